@@ -1,0 +1,53 @@
+"""The PettingZoo view in which UEs move in turn, as in the paper."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+from pettingzoo import AECEnv
+
+from d2d_gym.envs.actions import joint_from_rows
+from d2d_gym.envs.multi_agent import MultiAgentView
+from d2d_gym.envs.view import METADATA, one_ue, ue_info
+
+
+class SequentialEnv(MultiAgentView, AECEnv):
+    """Each move takes effect, and is rewarded, at once. Time advances when every UE has moved."""
+
+    metadata = METADATA | {"name": "d2d_underlay_aec_v0", "is_parallelizable": False}
+
+    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
+        self._reset_cell(seed, options)
+        self.agents = list(self.possible_agents)
+        self.agent_selection = self.agents[0]
+        self.rewards = dict.fromkeys(self.agents, 0.0)
+        self._cumulative_rewards = dict.fromkeys(self.agents, 0.0)
+        self.terminations = dict.fromkeys(self.agents, False)
+        self.truncations = dict.fromkeys(self.agents, False)
+        self.infos: dict[str, dict[str, Any]] = {agent: {} for agent in self.agents}
+        self._standing = np.full((len(self.agents), self.config.num_cellular), -1, np.float32)
+
+    def observe(self, agent: str) -> np.ndarray:
+        return self._rows()[self.possible_agents.index(agent)]
+
+    def step(self, action: np.ndarray | None) -> None:
+        if not self.agents:
+            raise ResetNeeded("No episode is running; call reset() first.")
+        agent = self.agent_selection
+        if self.truncations[agent]:
+            self._was_dead_step(action)
+            return
+        ue, standing = self.agents.index(agent), self._standing.copy()
+        standing[ue] = self._checked_row(agent, action)
+        info = self._step(joint_from_rows(standing), advance=agent == self.agents[-1])
+        self._standing = standing
+        self.rewards = dict.fromkeys(self.agents, 0.0)
+        self.rewards[agent] = self._cumulative_rewards[agent] = info["rewards"].item(0, ue)
+        self.infos[agent] = one_ue(ue_info(self.config, info), ue)
+        self.truncations = dict.fromkeys(self.agents, self._game.over)
+        self.agent_selection = self.agents[(ue + 1) % len(self.agents)]
+
+
+def aec_env(**settings: Any) -> SequentialEnv:
+    """A PettingZoo `AECEnv`. It takes the keywords of `gym.make`, and `scenario=ID`."""
+    return SequentialEnv(**settings)

@@ -1,0 +1,249 @@
+"""The game, played in B cells at once. Every view is a shell over this."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+
+from d2d_gym.envs import observations
+from d2d_gym.envs.actions import decode_cells
+from d2d_gym.envs.observations import local_rows
+from d2d_gym.envs.rewards import Outcome, apply_reward, ee_reward
+from d2d_gym.envs.rules import Rules
+from d2d_gym.radio import draws
+from d2d_gym.radio.arrays import check_gains
+from d2d_gym.radio.channel import Channel, DrawnChannel, RecordedChannel
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.physics import (
+    MIN_RATE,
+    NOISE,
+    cell_table,
+    energy_efficiency,
+    interference,
+    measure,
+    qos_shortfall,
+    ue_outcome,
+    within_threshold,
+)
+from d2d_gym.support.errors import InputError, check_int, check_size, unknown
+from d2d_gym.support.jit import kernel
+from d2d_gym.support.threads import run_batch
+
+MAX_CELLS = 10**6
+Info = dict[str, np.ndarray]
+
+
+@kernel
+def _play(
+    start: int,
+    stop: int,
+    table: np.ndarray,
+    blank: np.ndarray,
+    scale: float,
+    penalty: float,
+    gains: np.ndarray,
+    actions: np.ndarray,
+    powers_w: np.ndarray,
+    per_ue: np.ndarray,
+    qos_met: np.ndarray,
+    rows: np.ndarray,
+) -> None:
+    """One move. `per_ue` (4, B, U) gets reward, EE, rate and cost; `rows` the observation, unless empty."""
+    _, channels, links = powers_w.shape
+    heard_w, logs = np.empty((channels, links)), np.empty(3 * channels * links + len(table))
+    decode_cells(start, stop, table, actions, powers_w)
+    for b in range(start, stop):
+        cell, powers = gains[b], powers_w[b]
+        interference(cell, powers, table[0, NOISE], heard_w)
+        for ue in range(len(table)):
+            rate, consumed_w = ue_outcome(table, cell, powers, heard_w, ue)
+            ee, shortfall = energy_efficiency(rate, consumed_w), qos_shortfall(rate, table[ue, MIN_RATE])
+            per_ue[0, b, ue], per_ue[1, b, ue] = ee_reward(ee, shortfall, scale, penalty), ee
+            per_ue[2, b, ue], per_ue[3, b, ue] = rate, shortfall
+            qos_met[b, ue] = shortfall == 0.0
+        if len(rows):
+            local_rows(table, blank, cell, powers, heard_w, per_ue[2, b], logs, rows[b])
+
+
+_NO_ROWS = np.empty((0, 0, 0), np.float32)
+
+
+class Game:
+    """Drops, moves and observations of `count` cells. Nothing that it returns is written to again.
+
+    Attributes:
+        gains, known: what the next move will meet, and what the UEs know of it; shape (B, K, L, L).
+        powers_w, rate: the last move and its result; zero after a reset.
+        steps: the moves made so far in each cell's episode, shape (B,).
+        episodes: how many drops each cell has drawn since it was seeded.
+    """
+
+    def __init__(self, config: CellConfig, rules: Rules, count: int = 1) -> None:
+        self.config, self.rules = config, rules
+        self.count = count = check_int("The number of cells", count, 1, MAX_CELLS)
+        fix = "Use fewer cells at a time."
+        check_size(f"The gains of {count:,} cells", (count, *config.gains_shape, config.csi_delay_steps + 1), fix)
+        check_size("The observations", (count, observations.joint_size(config, rules.observation)), fix)
+        self.table, self._blank = cell_table(config), observations.blank_rows(config)
+        self._work = config.num_cellular * (config.num_d2d + 1) * (config.num_d2d + 12)
+        self._seeds = np.random.SeedSequence().generate_state(count, np.uint64)
+        self.episodes = np.zeros(count, np.int64)
+        self.keys = np.zeros(count, np.uint64)
+        self.powers_w = np.zeros((count, *config.powers_shape))
+        self.rate = np.zeros((count, config.num_ues))
+        self.gains = self.known = np.empty(0)
+        # Cells that were reset together share a channel: (channel, its cells, which of them still use it).
+        self._groups: list[tuple[Channel, np.ndarray, np.ndarray]] = []
+        self._all, self._all_live = np.arange(count), np.ones(count, bool)
+        self._clock, self._began = 0, np.zeros(count, np.int64)
+        self._still = False
+        self._rows: np.ndarray | None = None
+
+    @property
+    def steps(self) -> np.ndarray:
+        return self._clock - self._began
+
+    @property
+    def over(self) -> bool:
+        """Whether the first cell's episode has ended."""
+        return self._clock - self._began.item(0) >= self.rules.episode_length
+
+    @property
+    def moves(self) -> bool:
+        """Whether the true gains change within an episode."""
+        return any(channel.moves for channel, _, _ in self._groups)
+
+    def require_reset(self) -> None:
+        if not self._groups:
+            raise ResetNeeded("The environment has no drop yet; call reset() first.")
+
+    def seed(self, seeds: Sequence[int], cells: Sequence[int] | slice = slice(None)) -> None:
+        self._seeds[cells], self.episodes[cells] = draws.seed_words(seeds), 0
+
+    def recording(self, options: Mapping[str, Any] | None, batched: bool) -> np.ndarray | None:
+        """The gains in `reset`'s options, checked and copied, with shape (B, 1 or steps, K, L, L)."""
+        for name in options or ():
+            if name not in ("gains", "options"):  # PettingZoo's API test passes "options"
+                warnings.warn(unknown("reset option", name, ["gains"]), stacklevel=3)
+        if options is None or options.get("gains") is None:
+            return None
+        gains, steps = check_gains(self.config, options["gains"]), self.rules.episode_length
+        lead = gains.shape[:-3] if batched else (1, *gains.shape[:-3])
+        if lead in ((), (1,), (self.count,)) or (len(lead) == 2 and lead[0] == self.count and lead[1] >= steps):
+            sequence = gains.reshape(*(*lead, 1, 1)[:2], *self.config.gains_shape)[:, : steps + 1]
+            return np.broadcast_to(sequence, (self.count, *sequence.shape[1:])).copy()
+        cells = f" for each of the {self.count} cells" if batched else ""
+        raise InputError(
+            f"gains has shape {gains.shape}; give one drop of shape {self.config.gains_shape}{cells}, or a "
+            f"sequence of at least episode_length={steps} of them."
+        )
+
+    def reset(self, recording: np.ndarray | None = None, mask: np.ndarray | None = None) -> None:
+        """Start the next episode in every cell, or in those of `mask`."""
+        cells = slice(None) if mask is None else mask
+        keys = draws.drop_keys(self._seeds[cells], draws.TRAINING, self.episodes[cells])
+        self.start(keys, None if recording is None else recording[cells], mask)
+        self.episodes[cells] += 1
+
+    def start(self, keys: np.ndarray, recording: np.ndarray | None, mask: np.ndarray | None = None) -> None:
+        """Start episodes on the drops that `keys` name, or on a recording."""
+        config = self.config
+        channel = DrawnChannel(config, keys) if recording is None else RecordedChannel(config, keys, recording)
+        cells: np.ndarray | slice = slice(None)
+        if mask is None or mask.all():
+            self._groups = [(channel, self._all, self._all_live)]
+        else:
+            self.require_reset()
+            cells = np.flatnonzero(mask)
+            older = [(old, members, live & ~mask[members]) for old, members, live in self._groups]
+            self._groups = [group for group in older if group[2].any()] + [(channel, cells, mask[cells])]
+        self.keys[cells], self._began[cells], self.powers_w[cells], self.rate[cells] = keys, self._clock, 0, 0
+        self._still = not (self.moves or config.csi_error_db)
+        self._gather_gains()
+
+    def _gather_gains(self) -> None:
+        self._rows = None
+        if len(self._groups) == 1:
+            self.gains, self.known = self._groups[0][0].gains, self._groups[0][0].known
+            return
+        self.gains, self.known = np.empty_like(self.gains), np.empty_like(self.gains)
+        for channel, members, live in self._groups:
+            self.gains[members[live]], self.known[members[live]] = channel.gains[live], channel.known[live]
+
+    def points_m(self, cell: int) -> np.ndarray | None:
+        """One cell's device positions, shape (U + N, 2), or None if it plays recorded gains."""
+        self.require_reset()
+        channel, members, _ = next(group for group in reversed(self._groups) if cell in group[1])
+        return None if channel.points_m is None else channel.points_m[np.searchsorted(members, cell)].copy()
+
+    def step(self, actions: np.ndarray, advance: bool = True) -> Info:
+        """Play checked joint actions, B * K * L values. Time stands still unless `advance`."""
+        self.require_reset()
+        rules, count = self.rules, self.count
+        powers_w, per_ue = np.empty(self.powers_w.shape), np.empty((4, *self.rate.shape))
+        qos_met = np.empty(self.rate.shape, np.bool_)
+        # On a still channel the interference of this move is also the next observation's.
+        rows = np.empty((count, *self._blank.shape), np.float32) if self._still else _NO_ROWS
+        run_batch(
+            _play, count, self._work, self.table, self._blank, rules.reward_scale, rules.qos_penalty,
+            self.gains, actions.ravel(), powers_w, per_ue, qos_met, rows,
+        )  # fmt: skip
+        info = {
+            "rewards": per_ue[0],
+            "ee": per_ue[1],
+            "rate": per_ue[2],
+            "cost": per_ue[3],
+            "qos_met": qos_met,
+            "powers": powers_w,
+        }
+        if rules.reward != "ee":
+            info["rewards"] = apply_reward(rules.reward, self._outcome(info))
+        if self.config.max_interference_w is not None:
+            at_bs_w = measure(self.config, self.gains, powers_w).interference_w[..., -1].copy()
+            info.update(interference_w=at_bs_w, interference_met=within_threshold(self.config, at_bs_w))
+        self.powers_w, self.rate = powers_w.copy(), info["rate"].copy()
+        self._rows = rows if self._still else None
+        if advance:
+            self._clock += 1
+            if not self._still:
+                for channel, _, _ in self._groups:
+                    channel.advance()
+                self._gather_gains()
+        return info
+
+    def _outcome(self, info: Info) -> Outcome:
+        names = ("powers", "rate", "ee", "qos_met", "cost", "rewards")
+        arrays = [array.view() for array in (self.gains, *(info[name] for name in names))]
+        for array in arrays:
+            array.flags.writeable = False
+        return Outcome(self.config, self.rules.reward_scale, self.rules.qos_penalty, *arrays)
+
+    def rows(self, level: str) -> np.ndarray:
+        """Each UE's observation, shape (B, U, F)."""
+        rows, self._rows = self._rows, None
+        if rows is None:
+            self.require_reset()
+            rows = np.empty((self.count, *self._blank.shape), np.float32)
+            arrays = self.table, self._blank, self.known, self.powers_w, self.rate, rows
+            run_batch(observations.observe_local, self.count, self._work, *arrays)
+        if level == "local":
+            return rows
+        harm = np.zeros((*rows.shape[:2], self.config.num_cellular), np.float32)
+        run_batch(observations.observe_harm, self.count, self._work, self.table, self.known, self.powers_w, harm)
+        parts = [rows, harm]
+        if level == "global":
+            gains = observations.gain_features(self.config, self.known)[:, None]
+            parts.append(np.broadcast_to(gains, (*rows.shape[:2], gains.shape[-1])))
+        return np.concatenate(parts, axis=-1)
+
+    def joint(self, level: str) -> np.ndarray:
+        """The joint observation, shape (B, F)."""
+        if level == "global":
+            return np.hstack([self.joint("neighbours"), observations.gain_features(self.config, self.known)])
+        return self.rows(level).reshape(self.count, -1)
+
+    def state(self) -> np.ndarray:
+        """For central critics: as the `global` joint observation, but ending in the true gains."""
+        return np.hstack([self.joint("neighbours"), observations.gain_features(self.config, self.gains)])

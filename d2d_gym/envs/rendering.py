@@ -1,0 +1,167 @@
+"""Pictures and text of one cell: its map, the power on each channel, and each UE's EE and QoS."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from d2d_gym.envs.actions import rows_from_joint
+from d2d_gym.envs.game import Game
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.physics import Measurement, measure
+from d2d_gym.support.figures import new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+RENDER_MODES = ("rgb_array", "human", "ansi")
+D2D_COLOUR, CELLULAR_COLOUR, UNMET_COLOUR = "#0072B2", "#E69F00", "#CC3311"
+_SIZE_IN = (9.6, 4.8)
+_MAX_LABELS = 16
+
+
+@dataclass(frozen=True)
+class _Snapshot:
+    config: CellConfig
+    step: int
+    points_m: np.ndarray | None
+    powers_w: np.ndarray
+    result: Measurement
+
+    @property
+    def title(self) -> str:
+        met = self.result.qos_met
+        return f"step {self.step}: sum EE {self.result.ee.sum():.0f} bit/Hz/J, QoS met by {met.sum()} of {met.size}"
+
+
+def draw_map(axes: "Axes", config: CellConfig, points_m: np.ndarray) -> None:
+    """The cell from above. `points_m` has shape (U + N, 2)."""
+    from matplotlib.patches import Circle
+
+    pairs, ues = config.num_d2d, config.num_ues
+    tx_m, cellular_m, rx_m = points_m[:pairs], points_m[pairs:ues], points_m[ues:]
+    axes.add_patch(Circle((0, 0), config.cell_radius_m, color="0.95", zorder=0))
+    axes.plot(*np.stack([cellular_m, 0 * cellular_m]).transpose(2, 0, 1), color=CELLULAR_COLOUR, ls="--", lw=0.8)
+    axes.plot(*np.stack([tx_m, rx_m]).transpose(2, 0, 1), color=D2D_COLOUR, lw=1.2)
+    axes.scatter(0, 0, marker="^", s=70, color="black", label="base station", zorder=3)
+    axes.scatter(*cellular_m.T, marker="s", s=24, color=CELLULAR_COLOUR, label="cellular UE", zorder=3)
+    axes.scatter(*tx_m.T, s=20, color=D2D_COLOUR, label="D2D transmitter", zorder=3)
+    axes.scatter(*rx_m.T, s=14, color="white", edgecolors=D2D_COLOUR, label="D2D receiver", zorder=3)
+    if ues <= _MAX_LABELS:
+        for name, point_m in zip(_short_names(config), points_m, strict=False):
+            axes.annotate(name, point_m, xytext=(5, 5), textcoords="offset points", fontsize=8)
+    reach_m = 1.05 * config.cell_radius_m
+    axes.set(xlim=(-reach_m, reach_m), ylim=(-reach_m, reach_m), aspect="equal", xlabel="x (m)", ylabel="y (m)")
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, fontsize=7, frameon=False, columnspacing=0.6)
+
+
+def _short_names(config: CellConfig) -> list[str]:
+    return [name[0].upper() + name.rpartition("_")[2] for name in config.ue_names]
+
+
+def _draw(figure: "Figure", shot: _Snapshot) -> None:
+    from matplotlib import colormaps
+    from matplotlib.ticker import MaxNLocator
+
+    config, result = shot.config, shot.result
+    figure.clear()
+    # Fixed boxes keep the frames of a video from shifting.
+    figure.set_layout_engine("none")
+    figure.suptitle(shot.title, fontsize=11)
+    cell = figure.add_axes((0.07, 0.1, 0.38, 0.76))
+    if shot.points_m is None:
+        cell.text(0.5, 0.5, "recorded gains:\nno positions", ha="center", va="center")
+        cell.set_axis_off()
+    else:
+        draw_map(cell, config, shot.points_m)
+
+    power = figure.add_axes((0.54, 0.56, 0.36, 0.3))
+    rows_w = rows_from_joint(shot.powers_w, 0.0).T
+    top_dbm = 10 * np.log10(config.max_powers_w.max()) + 30
+    image = power.imshow(
+        10 * np.ma.log10(rows_w) + 30,
+        cmap=colormaps["viridis"].with_extremes(bad="0.95"),
+        vmin=top_dbm - 40,
+        vmax=top_dbm,
+        aspect="auto",
+        interpolation="nearest",
+    )
+    figure.colorbar(image, cax=figure.add_axes((0.91, 0.56, 0.015, 0.3)), label="power (dBm)")
+    power.set(ylabel="channel")
+    power.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+
+    bars, ues = figure.add_axes((0.54, 0.1, 0.36, 0.36)), np.arange(config.num_ues)
+    colours = np.where(result.qos_met, np.where(ues < config.num_d2d, D2D_COLOUR, CELLULAR_COLOUR), UNMET_COLOUR)
+    top = 10 ** np.ceil(np.log10(max(result.ee.max(), 1e3)))
+    bars.bar(ues, result.ee, color=colours.tolist())
+    bars.set(ylim=(top / 1e4, top), xlim=(-0.5, len(ues) - 0.5), ylabel="EE (bit/Hz/J)", yscale="log")
+    if not result.qos_met.all():
+        unmet = ues[~result.qos_met]
+        bars.plot(unmet, np.full(len(unmet), top / 1.6), "x", color=UNMET_COLOUR, label="QoS not met")
+        bars.legend(loc="upper right", bbox_to_anchor=(1.25, -0.12), fontsize=8, frameon=False)
+    every = -(-len(ues) // _MAX_LABELS)
+    for axes in (power, bars):
+        axes.set_xticks(ues[::every], _short_names(config)[::every], fontsize=8)
+
+
+def _text(shot: _Snapshot) -> str:
+    config, result = shot.config, shot.result
+    lines = [shot.title, f"{'UE':<14}{'position (m)':>16}{'rate':>9}{'EE':>10}  QoS  power per channel (mW)"]
+    for ue, row_w in enumerate(rows_from_joint(shot.powers_w, np.nan)):
+        place = "-" if shot.points_m is None else "({:.0f}, {:.0f})".format(*shot.points_m[ue])
+        powers = " ".join(f"{'-':>8}" if np.isnan(power_w) else f"{1e3 * power_w:8.3f}" for power_w in row_w)
+        met = "met" if result.qos_met[ue] else "NO "
+        lines.append(f"{config.ue_names[ue]:<14}{place:>16}{result.rate[ue]:9.3f}{result.ee[ue]:10.2f}  {met} {powers}")
+    return "\n".join(lines) + "\n"
+
+
+class Renderer:
+    """Draws the last move of a game, on the gains that it was played on."""
+
+    def __init__(self, game: Game, mode: str | None) -> None:
+        self._game, self._mode = game, mode
+        self._gains: np.ndarray | None = None
+        self._window: Figure | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_window": None}
+
+    def played_on(self, gains: np.ndarray) -> None:
+        self._gains = gains
+
+    def render(self, cell: int = 0) -> np.ndarray | str | None:
+        if self._mode is None:
+            return None
+        game = self._game
+        points_m, powers_w = game.points_m(cell), game.powers_w[cell]
+        # After a reset all UEs are silent, so any gains give the same result.
+        result = measure(game.config, (game.gains if self._gains is None else self._gains)[cell], powers_w)
+        shot = _Snapshot(game.config, int(game.steps[cell]), points_m, powers_w, result)
+        if self._mode == "ansi":
+            return _text(shot)
+        if self._mode == "human":
+            self._show(shot)
+            return None
+        figure: Any = new_figure(*_SIZE_IN)
+        _draw(figure, shot)
+        figure.canvas.draw()
+        return np.array(np.asarray(figure.canvas.buffer_rgba())[..., :3])
+
+    def _show(self, shot: _Snapshot) -> None:
+        from matplotlib import pyplot
+
+        if self._window is None:
+            self._window = pyplot.figure(figsize=_SIZE_IN)
+        if self._window.canvas.required_interactive_framework:
+            _draw(self._window, shot)
+            pyplot.pause(0.25)
+        else:  # there is no display to open a window on
+            print(_text(shot))
+
+    def close(self) -> None:
+        if self._window is not None:
+            from matplotlib import pyplot
+
+            pyplot.close(self._window)
+            self._window = None

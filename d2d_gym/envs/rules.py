@@ -1,0 +1,78 @@
+"""The settings of the game, and how keywords, files and ids combine into a cell and its rules."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from d2d_gym.envs.ids import DEFAULT, SCENARIOS, SOLO
+from d2d_gym.envs.observations import LEVELS
+from d2d_gym.envs.rewards import REWARDS
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.scenario_file import GAME_KEYS, read_scenario
+from d2d_gym.support.errors import (
+    InputError,
+    brief,
+    check_choice,
+    check_float,
+    check_int,
+    check_keywords,
+    import_object,
+    reference_to,
+)
+from d2d_gym.support.files import PathLike, reading
+
+MAX_EPISODE_LENGTH = 10**6
+
+
+@dataclass(frozen=True)
+class Rules:
+    episode_length: int = 20
+    observation: str = "local"
+    reward: str | Callable[[Any], Any] = "ee"
+    reward_scale: float = 0.01
+    qos_penalty: float = 3.0
+
+    def __post_init__(self) -> None:
+        reward = self.reward
+        if isinstance(reward, str) and ":" in reward:
+            reward = import_object(reward)
+        checked = {
+            "episode_length": check_int("episode_length", self.episode_length, 1, MAX_EPISODE_LENGTH),
+            "observation": check_choice("observation", self.observation, LEVELS),
+            "reward": reward if callable(reward) else check_choice("reward", reward, REWARDS),
+            "reward_scale": check_float("reward_scale", self.reward_scale, 1e-12, 1e12),
+            "qos_penalty": check_float("qos_penalty", self.qos_penalty, 0, 1e12),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"reward": reference_to(self.reward) if callable(self.reward) else self.reward}
+
+
+SETTINGS = (*CellConfig.__dataclass_fields__, *GAME_KEYS)
+
+
+def check_scenario(name: object) -> str:
+    if name == SOLO:
+        raise InputError(f"{SOLO} is a view of a cell, not a cell; use {DEFAULT}, where it is played.")
+    return check_choice("environment", str(name).removeprefix("d2d_gym:"), SCENARIOS)
+
+
+def resolve(
+    scenario: str = DEFAULT, config: CellConfig | PathLike | None = None, **settings: Any
+) -> tuple[CellConfig, Rules]:
+    """The scenario's cell, changed by a scenario file or replaced by a `CellConfig`, then by `settings`."""
+    check_keywords(settings, [*SETTINGS, "scenario", "config", "render_mode"])
+    cell, game = CellConfig(**SCENARIOS[check_scenario(scenario)].cell), {}
+    if isinstance(config, CellConfig):
+        cell = config
+    elif isinstance(config, str | os.PathLike):
+        cell, game = read_scenario(config, cell)
+        with reading(config):
+            Rules(**game)
+    elif config is not None:
+        raise InputError(f"config is {brief(config)}; give a CellConfig or the path of a scenario file.")
+    game |= {key: settings.pop(key) for key in GAME_KEYS if key in settings}
+    return cell.replace(**settings), Rules(**game)

@@ -1,0 +1,79 @@
+"""Checks on the gains and powers that callers bring."""
+
+from typing import Any
+
+import numpy as np
+
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.support.errors import InputError, check_size
+
+MAX_GAIN = 1e30
+MAX_POWER_W = 1e12
+
+
+def real_array(name: str, value: Any) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{name} is not an array ({error}); pass a rectangular array of numbers.") from None
+    if array.dtype.kind == "c":
+        fix = "pass power gains, abs(h) ** 2" if name == "gains" else "pass real numbers"
+        raise InputError(f"{name} has complex values; {fix}.")
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"{name} has values of type {array.dtype}; pass an array of real numbers.")
+    return array
+
+
+def _checked(name: str, value: Any, shape: tuple[int, ...], high: float, if_negative: str) -> np.ndarray:
+    array = real_array(name, value)
+    if array.shape[-len(shape) :] != shape or array.size == 0:
+        fix = "Check the order of the axes, num_d2d and num_cellular."
+        raise InputError(
+            f"{name} has shape {array.shape}, but with {shape[1] - 1} pairs and {shape[0]} cellular UEs it "
+            f"must be non-empty and end in {shape}: channels first, then links. {fix}"
+        )
+    check_size(name, array.shape, "Work in smaller batches.")
+    array = np.require(array, np.float64, "CWE")
+    least, most = array.min(), array.max()
+    if not (least >= 0 and most <= high):
+        where = tuple(map(int, np.argwhere(~((array >= 0) & (array <= high)))[0]))
+        fix = if_negative if -np.inf < array[where] < 0 else f"Use finite values from 0 to {high:g}."
+        raise InputError(f"{name}{list(where)} is {array[where]:g}. {fix}")
+    return array
+
+
+def check_gains(config: CellConfig, gains: Any) -> np.ndarray:
+    """`gains` as contiguous float64 of shape (..., K, L, L). It may be the caller's own array."""
+    fix = "Negative gains look like dB; pass linear power gains, 10 ** (gains_db / 10)."
+    return _checked("gains", gains, config.gains_shape, MAX_GAIN, fix)
+
+
+def check_powers(config: CellConfig, powers: Any) -> np.ndarray:
+    """`powers` as contiguous float64 of shape (..., K, L). It may be the caller's own array."""
+    fix = "Powers are in watts, not dBm, and cannot be negative."
+    return _checked("powers", powers, config.powers_shape, MAX_POWER_W, fix)
+
+
+def flat_gains(config: CellConfig, gains: Any) -> tuple[np.ndarray, tuple[int, ...]]:
+    """Checked gains of shape (B, K, L, L), and the batch shape that they came in."""
+    array = check_gains(config, gains)
+    return array.reshape(-1, *config.gains_shape), array.shape[:-3]
+
+
+def flat_drops(config: CellConfig, gains: Any, powers: Any) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
+    """Checked gains (B, K, L, L) and powers (B, K, L), broadcast together, and their batch shape."""
+    gains, powers = check_gains(config, gains), check_powers(config, powers)
+    try:
+        batch = np.broadcast_shapes(gains.shape[:-3], powers.shape[:-2])
+    except ValueError:
+        raise InputError(
+            f"gains of shape {gains.shape} and powers of shape {powers.shape} have different batch axes; "
+            "give one set of powers per drop, or one for all."
+        ) from None
+    check_size("The batch", batch + config.gains_shape, "Work in smaller batches.")
+
+    def spread(array: np.ndarray, tail: tuple[int, ...]) -> np.ndarray:
+        whole = array if array.shape == batch + tail else np.broadcast_to(array, batch + tail).copy()
+        return whole.reshape(-1, *tail)
+
+    return spread(gains, config.gains_shape), spread(powers, config.powers_shape), batch

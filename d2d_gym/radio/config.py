@@ -1,0 +1,272 @@
+"""The parameters of a cell."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from d2d_gym.radio.layout import Layout
+from d2d_gym.radio.path_loss import LIGHT_SPEED_M_S, MODELS
+from d2d_gym.radio.units import parse_power_w, thermal_noise_w
+from d2d_gym.support.errors import (
+    InputError,
+    brief,
+    check_choice,
+    check_float,
+    check_int,
+    check_keywords,
+    check_size,
+    import_object,
+    reference_to,
+)
+from d2d_gym.support.files import PathLike
+
+PerUE = float | tuple[float, ...]
+PathLoss = str | Callable[[np.ndarray], np.ndarray]
+
+MAX_D2D, MAX_CELLULAR = 5000, 1000
+_DEFAULT_NOISE_W = 1e-7
+
+
+def _number(default: Any, low: float, high: float, per: str | None = None) -> Any:
+    """A field with its range. `per` names the count of UEs, if the field takes one value for each."""
+    return dataclasses.field(default=default, metadata={"range": (low, high), "per": per})
+
+
+@dataclass(frozen=True, kw_only=True)
+class CellConfig:
+    """A cell. The defaults are Table I of Zhou et al.; docs/cells.md explains every field.
+
+    Limits and rates take one value, or one per UE of their class. Powers are watts, or text such as
+    "23 dBm". Rates are in bit/s/Hz.
+    """
+
+    num_d2d: int = 5
+    num_cellular: int = 3
+    cell_radius_m: float = _number(500.0, 1e-3, 1e6)
+    max_d2d_distance_m: float = _number(25.0, 1e-3, 1e6)
+    min_distance_m: float = _number(1.0, 1e-3, 1e6)
+    layout: Layout | None = None
+
+    max_power_d2d_w: PerUE = _number(0.2, 1e-12, 1e6, "num_d2d")
+    max_power_cellular_w: PerUE = _number(0.2, 1e-12, 1e6, "num_cellular")
+    circuit_power_w: float = _number(0.01, 0, 1e6)
+    noise_power_w: float = _number(_DEFAULT_NOISE_W, 1e-30, 1e6)
+    pa_efficiency: float = _number(0.35, 1e-6, 1)
+    bandwidth_hz: float | None = _number(None, 1, 1e12)
+    noise_figure_db: float | None = _number(None, 0, 100)
+
+    min_rate_d2d: PerUE = _number(0.5, 0, 1e12, "num_d2d")
+    min_rate_cellular: PerUE = _number(0.1, 0, 1e12, "num_cellular")
+    packet_d2d_bits: PerUE | None = _number(None, 0, 1e12, "num_d2d")
+    max_delay_d2d_s: PerUE | None = _number(None, 1e-9, 1e6, "num_d2d")
+    packet_cellular_bits: PerUE | None = _number(None, 0, 1e12, "num_cellular")
+    max_delay_cellular_s: PerUE | None = _number(None, 1e-9, 1e6, "num_cellular")
+    max_interference_w: PerUE | None = _number(None, 1e-30, 1e6, "num_cellular")
+
+    path_loss: PathLoss = "log-distance"
+    bs_path_loss: PathLoss | None = None
+    path_loss_exponent: float = _number(2.0, 0, 10)
+    reference_loss_db: float = _number(0.0, -100, 300)
+    carrier_ghz: float = _number(2.0, 0.1, 100)
+    shadowing_db: float | None = _number(None, 0, 30)
+    fading: str = "rayleigh"
+    rician_k_db: float | None = _number(None, -60, 60)
+    fading_correlation: float | None = _number(None, -1, 1)
+    doppler_hz: float | None = _number(None, 0, 1e6)
+    speed_m_s: float = _number(0.0, 0, 1e3)
+    step_duration_s: float = _number(0.01, 1e-9, 1e4)
+    csi_delay_steps: int = 0
+    csi_error_db: float = _number(0.0, 0, 30)
+
+    def __new__(cls, **keywords: Any) -> "CellConfig":
+        check_keywords(keywords, cls.__dataclass_fields__)
+        return super().__new__(cls)
+
+    def __post_init__(self) -> None:
+        self._set("num_d2d", check_int("num_d2d", self.num_d2d, 1, MAX_D2D))
+        self._set("num_cellular", check_int("num_cellular", self.num_cellular, 1, MAX_CELLULAR))
+        self._set("csi_delay_steps", check_int("csi_delay_steps", self.csi_delay_steps, 0, 100))
+        check_size("One drop's gains", self.gains_shape, "Lower num_d2d or num_cellular.")
+        for field in dataclasses.fields(self):
+            if field.metadata and not (field.default is None and getattr(self, field.name) is None):
+                self._set(field.name, self._checked_number(field))
+        self._check_qos_and_noise()
+        self._check_channel()
+        self._check_geometry()
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def _checked_number(self, field: dataclasses.Field[Any]) -> PerUE:
+        def one(value: Any) -> float:
+            if isinstance(value, str) and field.name.endswith("_w"):
+                value = parse_power_w(field.name, value)
+            return check_float(field.name, value, *field.metadata["range"])
+
+        value, per = getattr(self, field.name), field.metadata["per"]
+        if isinstance(value, np.ndarray):
+            value = value.tolist()
+        if per is None or not isinstance(value, list | tuple):
+            return one(value)
+        if len(value) != getattr(self, per):
+            raise InputError(
+                f"{field.name} has {len(value)} values, but {per} is {getattr(self, per)}; "
+                "give one value, or one per UE."
+            )
+        return tuple(map(one, value))
+
+    def _check_qos_and_noise(self) -> None:
+        for role in ("d2d", "cellular"):
+            bits, delay = f"packet_{role}_bits", f"max_delay_{role}_s"
+            if (getattr(self, bits) is None) != (getattr(self, delay) is None):
+                raise InputError(f"A delay bound needs both {bits} and {delay}; set the other one too.")
+        if self.noise_figure_db is not None:
+            if self.bandwidth_hz is None:
+                raise InputError("noise_figure_db needs a bandwidth; set bandwidth_hz too.")
+            noise_w = thermal_noise_w(self.bandwidth_hz, self.noise_figure_db)
+            if self.noise_power_w != _DEFAULT_NOISE_W and not math.isclose(self.noise_power_w, noise_w):
+                raise InputError(
+                    f"noise_power_w is {self.noise_power_w:g}, but noise_figure_db and bandwidth_hz give "
+                    f"{noise_w:g}; set either the power or the figure."
+                )
+            self._set("noise_power_w", noise_w)
+
+    def _check_channel(self) -> None:
+        for name in ("path_loss", "bs_path_loss"):
+            model = getattr(self, name)
+            if isinstance(model, str) and ":" in model:
+                model = import_object(model)
+            if not callable(model) and (model is not None or name == "path_loss"):
+                model = check_choice(name, model, MODELS)
+            self._set(name, model)
+        tuned = (self.path_loss_exponent, self.reference_loss_db) != (2, 0)
+        if tuned and "log-distance" not in (self.path_loss, self.bs_path_loss):
+            raise InputError('path_loss_exponent and reference_loss_db need path_loss="log-distance".')
+        self._set("fading", check_choice("fading", self.fading, ("rayleigh", "rician", "none")))
+        if (self.fading == "rician") != (self.rician_k_db is not None):
+            raise InputError('fading="rician" and rician_k_db go together; set both or neither.')
+        if self.fading_correlation is not None and self.doppler_hz is not None:
+            raise InputError("fading_correlation and doppler_hz both set the correlation; keep one.")
+
+    def _check_geometry(self) -> None:
+        for name in ("max_d2d_distance_m", "cell_radius_m"):
+            if self.min_distance_m > getattr(self, name):
+                raise InputError(
+                    f"min_distance_m ({self.min_distance_m:g}) is above {name} ({getattr(self, name):g}); "
+                    "lower the first or raise the second."
+                )
+        self._set("layout", layout := _as_layout(self.layout))
+        if layout is None:
+            return
+        pairs, cellular = len(layout.d2d_tx_m), len(layout.cellular_m)
+        if (pairs, cellular) != (self.num_d2d, self.num_cellular):
+            raise InputError(
+                f"The layout does not have {self.num_d2d} pairs and {self.num_cellular} cellular UEs; "
+                f"set num_d2d={pairs} and num_cellular={cellular}."
+            )
+        reach_m = np.hypot(*layout.points_m.T).max()
+        if reach_m > self.cell_radius_m * (1 + 1e-6):
+            raise InputError(
+                f"The layout has a UE {reach_m:g} m from the base station at (0, 0), outside the cell of "
+                f"{self.cell_radius_m:g} m; move it, or raise cell_radius_m."
+            )
+
+    @classmethod
+    def from_file(cls, path: PathLike) -> "CellConfig":
+        """The cell of a TOML scenario file."""
+        from d2d_gym.radio.scenario_file import read_scenario
+
+        return read_scenario(path, cls())[0]
+
+    def replace(self, **changes: Any) -> "CellConfig":
+        """A copy with `changes`. What they displace follows: a layout sets the UE counts, for example."""
+        check_keywords(changes, self.__dataclass_fields__)
+        implied: dict[str, Any] = {}
+        if changes.get("layout") is not None:
+            layout = changes["layout"] = _as_layout(changes["layout"])
+            assert layout is not None
+            implied.update(num_d2d=len(layout.d2d_tx_m), num_cellular=len(layout.cellular_m))
+        if "noise_power_w" in changes:
+            implied["noise_figure_db"] = None
+        elif changes.get("noise_figure_db", self.noise_figure_db) is not None:
+            implied["noise_power_w"] = _DEFAULT_NOISE_W
+        if "doppler_hz" in changes or "fading_correlation" in changes:
+            implied.update(doppler_hz=None, fading_correlation=None)
+        if str(changes.get("fading", "rician")).lower() != "rician":
+            implied["rician_k_db"] = None
+        return dataclasses.replace(self, **(implied | changes))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as JSON values, which the constructor accepts again."""
+
+        def plain(value: Any) -> Any:
+            if isinstance(value, Layout):
+                return {name: plain(points) for name, points in vars(value).items()}
+            if isinstance(value, tuple):
+                return [plain(item) for item in value]
+            return reference_to(value) if callable(value) else value
+
+        return {name: plain(getattr(self, name)) for name in self.__dataclass_fields__}
+
+    @property
+    def num_ues(self) -> int:
+        return self.num_d2d + self.num_cellular
+
+    @property
+    def powers_shape(self) -> tuple[int, int]:
+        return self.num_cellular, self.num_d2d + 1
+
+    @property
+    def gains_shape(self) -> tuple[int, int, int]:
+        return self.num_cellular, self.num_d2d + 1, self.num_d2d + 1
+
+    @property
+    def ue_names(self) -> list[str]:
+        pairs = [f"d2d_{index}" for index in range(self.num_d2d)]
+        return pairs + [f"cellular_{index}" for index in range(self.num_cellular)]
+
+    @property
+    def max_powers_w(self) -> np.ndarray:
+        """Each UE's power limit, shape (U,)."""
+        return self._per_ue(self.max_power_d2d_w, self.max_power_cellular_w)
+
+    @property
+    def min_rates(self) -> np.ndarray:
+        """Each UE's QoS rate, shape (U,): its minimum rate, or the rate of its delay bound if higher."""
+        bits = self._per_ue(self.packet_d2d_bits or 0.0, self.packet_cellular_bits or 0.0)
+        delay_s = self._per_ue(self.max_delay_d2d_s or 1.0, self.max_delay_cellular_s or 1.0)
+        floor = self._per_ue(self.min_rate_d2d, self.min_rate_cellular)
+        return np.maximum(floor, bits / (delay_s * (self.bandwidth_hz or 1.0)))
+
+    @cached_property
+    def step_correlation(self) -> float:
+        """The correlation of a fading coefficient between steps: as set, or J0(2 pi f_d T)."""
+        if self.fading_correlation is not None:
+            return self.fading_correlation
+        doppler_hz = self.doppler_hz
+        if doppler_hz is None:
+            doppler_hz = self.speed_m_s * self.carrier_ghz * 1e9 / LIGHT_SPEED_M_S
+        if doppler_hz == 0:
+            return 1.0
+        from scipy.special import j0
+
+        return float(j0(2 * math.pi * doppler_hz * self.step_duration_s))
+
+    def _per_ue(self, d2d: PerUE, cellular: PerUE) -> np.ndarray:
+        return np.concatenate([np.full(self.num_d2d, d2d), np.full(self.num_cellular, cellular)])
+
+
+def _as_layout(value: Any) -> Layout | None:
+    if value is None or isinstance(value, Layout):
+        return value
+    if isinstance(value, str | os.PathLike):
+        return Layout.from_csv(value)
+    if isinstance(value, dict) and value.keys() == Layout.__dataclass_fields__.keys():
+        return Layout(**value)
+    raise InputError(f"layout is {brief(value)}; give a Layout, or the path of a layout CSV.")

@@ -1,0 +1,111 @@
+"""Random numbers addressed by (drop, purpose, step, index).
+
+A drop must not depend on its batch or thread. A NumPy generator per drop would cost more than the drop
+itself, so each number is the SplitMix64 hash of its address.
+"""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from d2d_gym.radio.elementary import log
+from d2d_gym.support.errors import InputError, brief
+from d2d_gym.support.jit import inline, lean
+from d2d_gym.support.threads import run_batch
+
+# Streams of drops. One seed gives unrelated drops in each.
+TRAINING, VALIDATION, SCORING = 1, 2, 3
+# Purposes within a drop.
+PLACES, HEADINGS, LINE_OF_SIGHT, SHADOWING, FADING, CSI_ERROR, POLICY, SEARCH = range(1, 9)
+_PHASE = 64
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def check_seed(seed: Any) -> int:
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or int(seed) < 0:
+        raise InputError(f"seed is {brief(seed)}; use a whole number from 0 up.")
+    return int(seed)
+
+
+def seed_words(seeds: Iterable[Any]) -> np.ndarray:
+    """Seeds of any size as uint64."""
+    checked = map(check_seed, seeds)
+    words = [s if s < 2**64 else np.random.SeedSequence(s).generate_state(1, np.uint64)[0] for s in checked]
+    return np.array(words, dtype=np.uint64)
+
+
+@inline
+def child(key: Any, index: Any) -> np.uint64:
+    """Output number `index` of the SplitMix64 generator whose state is `key`."""
+    z = np.uint64(key) + (np.uint64(index) + np.uint64(1)) * _GOLDEN
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@inline
+def uniform_at(key: Any, index: int) -> float:
+    """A number in the open interval (0, 1)."""
+    return (np.int64(child(key, index) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@lean
+def _fill_keys(seeds: np.ndarray, stream: int, episodes: np.ndarray, keys: np.ndarray) -> None:
+    for b in range(len(keys)):
+        keys[b] = child(child(child(seeds[b], 0), stream), episodes[b])
+
+
+def drop_keys(seeds: np.ndarray, stream: int, episodes: np.ndarray) -> np.ndarray:
+    """The key of drop number `episodes[b]` under `seeds[b]`. All have shape (B,)."""
+    keys = np.empty(len(seeds), np.uint64)
+    _fill_keys(seeds, stream, episodes, keys)
+    return keys
+
+
+def stream_keys(seed: int, stream: int, start: int, stop: int) -> np.ndarray:
+    """The keys of drops `start` to `stop` of one seed."""
+    return drop_keys(np.repeat(seed_words([seed]), stop - start), stream, np.arange(start, stop))
+
+
+@lean
+def _fill(
+    start: int, stop: int, keys: np.ndarray, purpose: int, step: int, as_log: bool, out: np.ndarray
+) -> None:
+    for b in range(start, stop):
+        key, row = child(child(keys[b], purpose), step), out[b]
+        for j in range(len(row)):
+            row[j] = uniform_at(key, j)
+        if as_log:
+            for j in range(len(row)):
+                row[j] = -log(row[j])
+
+
+def _draw(keys: np.ndarray, purpose: int, step: int, shape: tuple[int, ...], as_log: bool) -> np.ndarray:
+    out = np.empty((len(keys), *shape))
+    rows = out.reshape(len(keys), -1)
+    run_batch(_fill, len(keys), rows.shape[1], keys, purpose, step, as_log, rows)
+    return out
+
+
+def uniform(keys: np.ndarray, purpose: int, step: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Shape (B, *shape), uniform on (0, 1)."""
+    return _draw(keys, purpose, step, shape, False)
+
+
+def exponential(keys: np.ndarray, purpose: int, step: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Shape (B, *shape), with mean 1: the squared magnitude of `complex_normal` at the same address."""
+    return _draw(keys, purpose, step, shape, True)
+
+
+def complex_normal(keys: np.ndarray, purpose: int, step: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Shape (B, *shape), distributed as CN(0, 1)."""
+    phase = uniform(keys, purpose + _PHASE, step, shape)
+    return np.sqrt(exponential(keys, purpose, step, shape)) * np.exp(2j * np.pi * phase)
+
+
+def normal(keys: np.ndarray, purpose: int, step: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Shape (B, *shape), with mean 0 and variance 1."""
+    return np.sqrt(2) * complex_normal(keys, purpose, step, shape).real

@@ -1,0 +1,91 @@
+"""TOML scenario files."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.units import parse_number
+from d2d_gym.support.errors import InputError, check_keywords
+from d2d_gym.support.files import PathLike, check_format, read_text, reading
+
+FORMAT = 1
+# Keys that a file may hold for the game played in the cell. They are passed on unread.
+GAME_KEYS = ("episode_length", "observation", "reward", "reward_scale", "qos_penalty")
+_CODE_KEYS = ("path_loss", "bs_path_loss", "reward")
+
+
+def read_scenario(path: PathLike, base: CellConfig) -> tuple[CellConfig, dict[str, Any]]:
+    """`base` with the file's cell keys applied, and the file's game keys."""
+    with reading(path):
+        settings = _flatten(_parse(read_text(path)))
+        if not settings:
+            raise InputError("the file sets nothing; add lines such as num_d2d = 5.")
+        check_format(settings.pop("format", FORMAT), FORMAT)
+        check_keywords(settings, [*CellConfig.__dataclass_fields__, *GAME_KEYS])
+        for key in _CODE_KEYS:
+            if ":" in str(settings.get(key)):
+                raise InputError(f"{key} names code, which a file may not run; pass it with --set instead.")
+        if isinstance(settings.get("layout"), str):
+            settings["layout"] = Path(path).parent / settings["layout"]
+        game = {key: settings.pop(key) for key in GAME_KEYS if key in settings}
+        return base.replace(**settings), game
+
+
+def parse_value(name: str, text: str) -> Any:
+    """The value of `name=text` on a command line: a TOML value, `none`, or else the text itself."""
+    if text.strip().lower() == "none" and name != "fading":
+        return None
+    try:
+        return tomllib.loads(_repair(f"{name} = {text}"))[name]
+    except (tomllib.TOMLDecodeError, KeyError):
+        try:
+            return float(text)  # TOML has no ".5"
+        except ValueError:
+            return text.strip()
+
+
+def _repair(line: str) -> str:
+    """Rewrite decimal commas, semicolons and curly quotes in one `key = value` line as TOML."""
+    line = line.translate({0x201C: '"', 0x201D: '"', 0x2018: "'", 0x2019: "'"})
+    match = re.fullmatch(r"\s*([\w-]+)\s*=\s*([^#]*?)[\s;]*(#.*)?", line)
+    if match is None:
+        return line
+    key, value = match[1], match[2]
+    if re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?", value):
+        return f"{key} = {parse_number(key, value)}"
+    if re.fullmatch(r"\[.*;.*\]", value):
+        return f"{key} = {value.replace(',', '.').replace(';', ',')}"
+    return f"{key} = {value}" if match[3] is None else line
+
+
+def _parse(text: str) -> dict[str, Any]:
+    lines = ["" if re.fullmatch(r"[\s;,]*", line) else line for line in text.split("\n")]
+    first = next((number for number, line in enumerate(lines) if line), 0)
+    word = re.split(r"[\s:;,]+", lines[first].strip().lower())[0]
+    is_key = word in CellConfig.__dataclass_fields__ or word in GAME_KEYS or "_" in word
+    if not is_key and not re.match(r"\s*(\[|#|\S+\s*=)", lines[first]):
+        lines[first] = ""  # a title row
+    try:
+        return tomllib.loads("\n".join(map(_repair, lines)))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = lines[int(number[1]) - 1] if number else lines[-1]
+        raise InputError(
+            f"{error}: {line.strip()[:60]!r}. Write each key once, as key = value, with text in quotes: "
+            'max_power_d2d_w = "23 dBm".'
+        ) from None
+
+
+def _flatten(table: dict[str, Any]) -> dict[str, Any]:
+    """Keys in lower case. Tables such as [cell] only group keys, so they are merged."""
+    settings: dict[str, Any] = {}
+    for name, value in table.items():
+        key = name.strip().lower()
+        grouped = isinstance(value, dict) and key not in CellConfig.__dataclass_fields__
+        for inner, item in (_flatten(value) if grouped else {key: value}).items():
+            if inner in settings:
+                raise InputError(f"{inner} is set twice; remove one.")
+            settings[inner] = item
+    return settings

@@ -1,0 +1,40 @@
+"""Powers as people write them, and thermal noise."""
+
+import re
+
+from d2d_gym.support.errors import InputError, brief
+
+_WATTS = {"w": 1.0, "mw": 1e3, "uw": 1e6, "\u03bcw": 1e6, "nw": 1e9, "pw": 1e12}
+_THERMAL_NOISE_DBM_HZ = -174.0
+
+
+def dbm_to_w(power_dbm: float) -> float:
+    return float(10 ** (power_dbm / 10 - 3))
+
+
+def thermal_noise_w(bandwidth_hz: float, noise_figure_db: float) -> float:
+    return dbm_to_w(_THERMAL_NOISE_DBM_HZ + noise_figure_db) * bandwidth_hz
+
+
+def parse_number(name: str, text: str) -> float:
+    """A number with a decimal point or a decimal comma. One such as 1,000 could be either, and is refused."""
+    if re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", text):
+        raise InputError(
+            f"{name} is {text!r}, which is ambiguous; write {text.replace(',', '')} "
+            f"or {text.replace(',', '.')}."
+        )
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        raise InputError(f"{name} is {brief(text)}; write a number such as 12.5.") from None
+
+
+def parse_power_w(name: str, text: str) -> float:
+    """Watts from text such as "23 dBm", "200 mW" or "0.2 W"."""
+    match = re.fullmatch(r"([+-]?[\d.,]+(?:e[+-]?\d+)?)\s*(\S*)", text.strip().casefold())
+    if match is None or match[2] not in {*_WATTS, "dbm", "dbw", ""}:
+        raise InputError(f'{name} is {brief(text)}; write watts, or a power such as "23 dBm" or "200 mW".')
+    number, unit = parse_number(name, match[1]), match[2] or "w"
+    if unit in _WATTS:
+        return number / _WATTS[unit]
+    return dbm_to_w(min(number, 1e3) + (30 if unit == "dbw" else 0))

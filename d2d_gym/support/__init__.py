@@ -1,0 +1,1 @@
+"""Errors, files, threads and compilation: helpers that know nothing of radio or RL."""

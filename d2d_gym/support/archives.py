@@ -1,0 +1,75 @@
+"""NumPy files, read without pickle and without trusting their headers."""
+
+import hashlib
+import json
+import math
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import IO, Any
+
+import numpy as np
+
+from d2d_gym.support.errors import InputError, check_size
+from d2d_gym.support.files import PathLike, atomic_write, check_format, reading
+
+
+@contextmanager
+def parsing(kind: str) -> Iterator[None]:
+    """Turn whatever a library's parser raises on a broken file into one message."""
+    try:
+        yield
+    except (InputError, FileNotFoundError, IsADirectoryError, PermissionError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"the file is damaged, or is not {kind} ({error}). Restore it or save it again."
+        ) from error
+
+
+def read_npy(file: IO[bytes], size_bytes: int) -> np.ndarray:
+    """The array in an open `.npy` stream of `size_bytes`."""
+    first_version = np.lib.format.read_magic(file) == (1, 0)
+    header = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
+    shape, _, dtype = header(file)
+    if dtype.hasobject:
+        raise InputError("it holds pickled Python objects, which are never loaded. Save a numeric array.")
+    check_size(f"an array of shape {shape}", (*shape, -(-dtype.itemsize // 8)), "Split the file.")
+    if math.prod(shape) * dtype.itemsize > size_bytes - file.tell():
+        raise InputError(f"it is cut short: too few bytes for an array of shape {shape}. Save it again.")
+    file.seek(0)
+    return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def read_member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(name) as file:
+        return read_npy(file, archive.getinfo(name).file_size)
+
+
+def _checksum(text: str, arrays: Mapping[str, np.ndarray]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name}{array.dtype.str}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()
+
+
+def write_sealed(path: PathLike, meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    """Write arrays, JSON and their checksum as one `.npz`, so that they are replaced together."""
+    text = json.dumps(meta)
+    members: dict[str, Any] = {"json": np.bytes_(text), "sha256": np.bytes_(_checksum(text, arrays))}
+    with atomic_write(path) as file:
+        np.savez(file, **members, **arrays)
+
+
+def read_sealed(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The JSON and arrays of `write_sealed`, whose `kind` and `format` entries are checked."""
+    with reading(path), parsing(f"a d2d-gym {kind}"), zipfile.ZipFile(path) as archive:
+        arrays = {name.removesuffix(".npy"): read_member(archive, name) for name in archive.namelist()}
+        text, checksum = (arrays.pop(name).item().decode() for name in ("json", "sha256"))
+        meta = json.loads(text)
+        if meta["kind"] != kind:
+            raise InputError(f"this is a d2d-gym {meta['kind']} file; give the {kind} file instead.")
+        check_format(meta["format"], newest)
+        if checksum != _checksum(text, arrays):
+            raise InputError("the file was altered: its checksum does not match. Restore it.")
+    return meta, arrays

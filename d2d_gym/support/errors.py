@@ -1,0 +1,115 @@
+"""The error for bad input, and the checks that raise it."""
+
+import difflib
+import importlib
+import importlib.util
+import math
+import numbers
+import os
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+# One array of 2**29 float64 values takes 4 GiB.
+MAX_VALUES = 2**29
+
+
+class InputError(ValueError):
+    """A value or file that cannot be used. The message names it and the fix."""
+
+
+class UnknownKeywordError(InputError, TypeError):
+    """A mistyped keyword, for which Python itself raises `TypeError`."""
+
+
+class MissingExtraError(ImportError):
+    """An optional dependency is not installed."""
+
+
+def brief(value: object) -> str:
+    """`repr`, cut to fit in a message."""
+    text = repr(value)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> str:
+    """The message for a name that is not among `known`, with the nearest one."""
+    names = list(known)
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=1)
+    hint = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(names)}."
+    return f"Unknown {kind} {brief(name)}. {hint}"
+
+
+def check_keywords(given: Iterable[str], known: Iterable[str]) -> None:
+    names = list(known)
+    for name in given:
+        if name not in names:
+            raise UnknownKeywordError(unknown("setting", name, names))
+
+
+def check_choice(kind: str, value: object, known: Iterable[str]) -> str:
+    """`value` in the spelling that `known` has for it, whatever its letter case."""
+    names = {name.lower(): name for name in known}
+    if not isinstance(value, str) or value.strip().lower() not in names:
+        raise InputError(unknown(kind, value, names.values()))
+    return names[value.strip().lower()]
+
+
+def check_int(name: str, value: Any, low: int, high: int) -> int:
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or not low <= value <= high:
+        raise InputError(f"{name} is {brief(value)}; use a whole number from {low:,} to {high:,}.")
+    return int(value)
+
+
+def check_float(name: str, value: Any, low: float, high: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= value <= high:  # type: ignore[operator]
+        raise InputError(f"{name} is {brief(value)}; use a number from {low:g} to {high:g}.")
+    return float(value)
+
+
+def check_size(what: str, shape: Iterable[int], fix: str) -> None:
+    """Refuse an array that is too large, before it is allocated."""
+    size = math.prod(shape)
+    if size > MAX_VALUES:
+        raise InputError(f"{what} would hold {size:,} values; the limit is {MAX_VALUES:,}. {fix}")
+
+
+def require_extra(extra: str) -> None:
+    modules = {
+        "train": ("torch", "stable_baselines3", "tensorboard", "filelock", "joblib"),
+        "cluster": ("distributed",),
+    }
+    for module in modules[extra]:
+        if importlib.util.find_spec(module) is None:
+            raise MissingExtraError(
+                f'This needs {module}, from the "{extra}" extra (d2d-gym[{extra}]). '
+                f'In the checkout, run: pip install ".[{extra}]"'
+            )
+
+
+def import_object(reference: str) -> Any:
+    """What `module:attribute` names. Modules in the working directory are found too."""
+    module_name, _, attribute = reference.partition(":")
+    directory = os.getcwd()
+    sys.path.append(directory)
+    try:
+        found = importlib.import_module(module_name.removesuffix(".py"))
+        for part in attribute.split("."):
+            found = getattr(found, part)
+    except MissingExtraError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"Cannot load {reference!r} ({type(error).__name__}: {error}). "
+            "Write module:attribute, for a module that imports from this directory."
+        ) from error
+    finally:
+        del sys.path[len(sys.path) - 1 - sys.path[::-1].index(directory)]
+    return found
+
+
+def reference_to(function: Any) -> str:
+    """The `module:attribute` name under which reports and runs record a user's callable."""
+    owner = function if hasattr(function, "__qualname__") else type(function)
+    return f"{owner.__module__}:{owner.__qualname__}"

@@ -1,0 +1,28 @@
+"""Matplotlib figures that need no display and leave pyplot's state alone."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from d2d_gym.support.files import PathLike, atomic_write
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def new_figure(width_in: float, height_in: float) -> "Figure":
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(width_in, height_in), dpi=100, layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def save_figure(figure: "Figure", path: PathLike) -> None:
+    with atomic_write(path) as file:
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=120)
+
+
+def literal(text: str) -> str:
+    """A user's text, kept from being typeset as mathematics or hidden from a legend."""
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")

@@ -1,0 +1,118 @@
+"""Atomic writes, and text as people really save it."""
+
+import codecs
+import csv
+import io
+import json
+import os
+import re
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from d2d_gym.support.errors import InputError, brief
+
+PathLike = str | os.PathLike[str]
+MAX_TEXT_BYTES = 2**20
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
+    """A binary file that replaces `path` only once it is whole and on disk."""
+    target = Path(path).resolve()
+    if target.exists() and not target.is_file() and not target.is_dir():
+        with open(path, "wb") as device:  # such as /dev/stdout, which must not be replaced
+            yield device
+        return
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def check_output(path: PathLike, directory: bool = False) -> None:
+    """Refuse a place that cannot be written, before the work that would fill it."""
+    target = Path(path).absolute()
+    existing = next(place for place in (target, *target.parents) if place.exists())
+    if existing.is_dir() != (directory or existing != target):
+        kind = "directory" if existing.is_dir() else "file"
+        raise InputError(f"Cannot write {path}: {existing} is a {kind}. Choose another path.")
+    if not os.access(existing, os.W_OK):
+        raise InputError(f"Cannot write {path}: {existing} is read-only. Choose another path.")
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomic_write(path) as file:
+        file.write(text.encode())
+
+
+def write_json(path: PathLike, data: Any) -> None:
+    write_text(path, json.dumps(data, indent=2, allow_nan=False) + "\n")
+
+
+def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write one row per mapping. Text that a spreadsheet would run as a formula gets a leading quote."""
+
+    def safe(value: Any) -> Any:
+        risky = isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
+        return f"'{value}" if risky else value
+
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
+    writer.writeheader()
+    writer.writerows({key: safe(value) for key, value in row.items()} for row in rows)
+    write_text(path, text.getvalue())
+
+
+@contextmanager
+def reading(path: PathLike) -> Iterator[None]:
+    """Put the file's name on every error that is raised while it is read."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror or error}). Check the path.") from error
+
+
+def read_text(path: PathLike) -> str:
+    """The text of a small file in UTF-8, UTF-16, UTF-32 or Windows-1252, with `\\n` line ends."""
+    with open(path, "rb") as file:
+        data = file.read(MAX_TEXT_BYTES + 1)
+    if len(data) > MAX_TEXT_BYTES:
+        raise InputError(f"the file is over the limit of {MAX_TEXT_BYTES:,} bytes. Check the path.")
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encodings = ["utf-32"]
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encodings = ["utf-16"]
+    elif b"\0" in data[:2]:
+        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    else:
+        # Keys and numbers are ASCII, so a wrong code page can only garble a title or a comment.
+        encodings = ["utf-8", "cp1252"]
+    for encoding in encodings:
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            plain = {0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " ", 0x202F: " ", 0x2212: "-"}
+            return re.sub(r"\r+\n|\r", "\n", text.translate(plain))
+    raise InputError("this is not a text file. Save it as plain text in UTF-8.")
+
+
+def check_format(version: object, newest: int) -> None:
+    if isinstance(version, bool) or version not in range(1, newest + 1):
+        raise InputError(
+            f"format is {brief(version)}, but this release reads format {newest}. Upgrade d2d-gym."
+        )

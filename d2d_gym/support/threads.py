@@ -1,0 +1,84 @@
+"""Run a kernel over a batch on several threads.
+
+Python threads and GIL-free kernels stand in for Numba's own pools, which break after a fork (OpenMP)
+or under concurrent callers (workqueue).
+"""
+
+import multiprocessing
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+from d2d_gym.support.errors import check_int
+
+MAX_THREADS = 1024
+# About the work, in multiply-adds, that repays waking a thread.
+_MIN_WORK = 40_000
+
+_chosen: int | None = None
+_pool: ThreadPoolExecutor | None = None
+
+
+def set_num_threads(count: int | None) -> None:
+    """Set the threads for large batches, or restore the default with `None`. Results do not depend on it."""
+    global _chosen
+    _chosen = None if count is None else check_int("The thread count", count, 1, MAX_THREADS)
+
+
+def get_num_threads() -> int:
+    """The chosen count, else `D2D_GYM_NUM_THREADS`, else 1 in a worker process, else the usable cores."""
+    if _chosen is not None:
+        return _chosen
+    if text := os.environ.get("D2D_GYM_NUM_THREADS"):
+        return check_int("D2D_GYM_NUM_THREADS", int(text) if text.isdigit() else text, 1, MAX_THREADS)
+    if multiprocessing.parent_process() is not None:
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_batch(function: Callable[..., None], count: int, work: int, *args: Any) -> None:
+    """Call `function(start, stop, *args)` on ranges that cover `count` items of about `work` each."""
+    global _pool
+    parts = min(count, count * work // _MIN_WORK)
+    threads = min(parts, get_num_threads()) if parts > 1 else 1
+    if threads == 1:
+        function(0, count, *args)
+        return
+    # Long jobs are cut finer: that evens out slow items, and lets Ctrl-C through between pieces.
+    pieces = min(count, max(threads, parts // 50))
+    todo = list(range(pieces))
+
+    def drain() -> None:
+        while todo:
+            try:
+                piece = todo.pop()
+            except IndexError:
+                return
+            function(count * piece // pieces, count * (piece + 1) // pieces, *args)
+
+    pool = _pool = _pool or ThreadPoolExecutor(MAX_THREADS, thread_name_prefix="d2d-gym")
+    helpers = [pool.submit(drain) for _ in range(threads - 1)]
+    try:
+        drain()
+    finally:
+        todo.clear()
+        wait(helpers)
+    for helper in helpers:
+        helper.result()
+
+
+def _close_pool() -> None:
+    global _pool
+    pool, _pool = _pool, None
+    if pool is not None:
+        pool.shutdown()
+
+
+def _forget_choice() -> None:
+    set_num_threads(None)
+
+
+if hasattr(os, "register_at_fork"):
+    # Registered after the executor module's own hook, so this runs before that takes its lock.
+    os.register_at_fork(before=_close_pool, after_in_child=_forget_choice)
