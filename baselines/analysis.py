@@ -1,0 +1,167 @@
+"""The paper's analysis: the EE-SE trade-off, the gaps between its two games, and the price of anarchy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from d2d_gym.baselines.nash import solve_nash
+from d2d_gym.baselines.optimum import solve_optimum
+from d2d_gym.radio import draws
+from d2d_gym.radio.arrays import flat_gains, real_array
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.physics import link_owners, measure, within_threshold
+from d2d_gym.support.errors import InputError, check_float, check_int
+
+
+@dataclass(frozen=True)
+class Tradeoff:
+    """A cellular UE's `ee` and `power_w` at each reachable `rate`, and the `max_rate` of its full power."""
+
+    rate: np.ndarray
+    ee: np.ndarray
+    power_w: np.ndarray
+    max_rate: float
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """How much EE the EE game gains over the SE game, and how much rate it gives up: means per class."""
+
+    d2d_ee: np.ndarray
+    d2d_se: np.ndarray
+    cellular_ee: np.ndarray
+    cellular_se: np.ndarray
+
+
+@dataclass(frozen=True)
+class PriceOfAnarchy:
+    """Sum EE per drop at the `optimum` and the worst `equilibrium` found, and whether that is `feasible`.
+
+    The two summaries cover the feasible drops only, and are NaN if there are none.
+    """
+
+    optimum: np.ndarray
+    equilibrium: np.ndarray
+    feasible: np.ndarray
+
+    @property
+    def ratio(self) -> np.ndarray:
+        return np.divide(
+            self.optimum, self.equilibrium, out=np.ones_like(self.optimum), where=self.equilibrium > 0
+        )
+
+    @property
+    def ratio_of_means(self) -> float:
+        total = self.equilibrium[self.feasible].sum()
+        return float(self.optimum[self.feasible].sum() / total) if total else np.nan
+
+    @property
+    def mean_of_ratios(self) -> float:
+        return float(self.ratio[self.feasible].mean()) if self.feasible.any() else np.nan
+
+
+def symmetric_gains(config: CellConfig, interference_db: ArrayLike, gain: float = 1.0) -> np.ndarray:
+    """Gains (..., K, N+1, N+1) with `gain` on every link, and `interference_db` from it between links."""
+    level = 10 ** (real_array("interference_db", interference_db)[..., None, None, None] / 10)
+    own = np.broadcast_to(np.eye(config.num_d2d + 1, dtype=bool), config.gains_shape)
+    return check_float("gain", gain, 1e-30, 1e30) * np.where(own, 1.0, level)
+
+
+def tradeoff_curve(
+    config: CellConfig, interference_db: float, rates: ArrayLike | None = None, gain: float = 1.0
+) -> Tradeoff:
+    """The first cellular UE's EE against its rate on symmetric gains, while the pairs send at full power.
+
+    `rates` defaults to the paper's 0, 0.2, ..., 7 bit/s/Hz. Those beyond the power limit are left out.
+    """
+    wanted = np.arange(36) / 5 if rates is None else real_array("rates", rates).ravel().astype(float)
+    if not (wanted >= 0).all():
+        raise InputError(f"rates holds {wanted.min()}; use rates from 0 up.")
+    gains = symmetric_gains(config, check_float("interference_db", interference_db, -300, 300), gain)
+    full_w = config.max_powers_w[link_owners(config)]
+    full_w[:, :-1] /= config.num_cellular
+    full = measure(config, gains, full_w)
+    max_rate = float(full.rate[config.num_d2d])
+    rate = wanted[wanted <= max_rate]
+    powers_w = np.tile(full_w, (len(rate), 1, 1))
+    powers_w[:, 0, -1] *= (2**rate - 1) / full.sinr[0, -1]
+    ee = measure(config, gains, powers_w).ee[:, config.num_d2d] if len(rate) else rate
+    return Tradeoff(rate, ee, powers_w[:, 0, -1], max_rate)
+
+
+def _gaps(config: CellConfig, gains: ArrayLike, ee_game_w: np.ndarray, se_game_w: np.ndarray) -> Gaps:
+    frugal, greedy = measure(config, gains, ee_game_w), measure(config, gains, se_game_w)
+    gaps = frugal.ee - greedy.ee, greedy.rate - frugal.rate
+    roles = slice(config.num_d2d), slice(config.num_d2d, None)
+    return Gaps(*(gap[..., role].mean(axis=-1) for role in roles for gap in gaps))
+
+
+def ee_se_gaps(config: CellConfig, gains: ArrayLike) -> Gaps:
+    """The gaps between the two equilibria of each drop of `gains`, shape (..., K, N+1, N+1)."""
+    return _gaps(
+        config, gains, solve_nash(config, gains, "ee").powers, solve_nash(config, gains, "se").powers
+    )
+
+
+def symmetric_gaps(config: CellConfig, interference_db: ArrayLike, gain: float = 1.0) -> Gaps:
+    """The paper's closed-form gaps: on symmetric gains, each class sends one power on all its channels.
+
+    A pair hears N - 1 other pairs. The powers are those of the symmetric equilibria.
+    """
+    from scipy.special import lambertw
+
+    pairs, channels = config.num_d2d, config.num_cellular
+    if any(
+        np.ptp(values[role])
+        for values in (config.max_powers_w, config.min_rates)
+        for role in np.s_[:pairs, pairs:]
+    ):
+        raise InputError("The symmetric gaps need one limit and one minimum rate per class; use ee_se_gaps.")
+    gains = symmetric_gains(config, interference_db, gain)
+    level = gains[..., 0, 0, 1, None] / gain
+    # Per channel, for a pair and for a cellular UE.
+    used = np.array([channels, 1])
+    most_w, least_sinr = (
+        config.max_powers_w[[0, -1]] / used,
+        2 ** np.minimum(config.min_rates[[0, -1]] / used, 500) - 1,
+    )
+    overhead_w = config.pa_efficiency * config.circuit_power_w * np.array([2, 1]) / used
+    frugal_w = np.broadcast_to(most_w, (*level.shape[:-1], 2))
+    for _ in range(10_000):
+        floors_w = level * (frugal_w @ np.array([[pairs - 1, pairs], [1, 0]])) + config.noise_power_w / gain
+        # log(1 + p / floor) / (p + overhead) peaks at 1 + p / floor = exp(1 + W((overhead / floor - 1) / e)).
+        peak = np.expm1(1 + lambertw(np.maximum(overhead_w / floors_w - 1, 1e-15 - 1) / np.e).real)
+        before_w, frugal_w = frugal_w, np.minimum(floors_w * np.maximum(peak, least_sinr), most_w)
+        if np.allclose(before_w, frugal_w, rtol=1e-12, atol=0):
+            break
+    role = np.broadcast_to(np.arange(pairs + 1) // pairs, config.powers_shape)
+    return _gaps(config, gains, frugal_w[..., role], most_w[role])
+
+
+def price_of_anarchy(
+    config: CellConfig, gains: ArrayLike, starts: int = 8, certify: bool = False
+) -> PriceOfAnarchy:
+    """The best sum EE found, against the worst equilibrium from silence and `starts - 1` random powers.
+
+    Equilibria that meet every QoS take precedence, since only they compare with a constrained optimum.
+    """
+    flat, batch = flat_gains(config, gains)
+    limits_w, found = config.max_powers_w[link_owners(config)] / config.num_cellular, []
+    for number, key in enumerate(
+        draws.stream_keys(0, draws.VALIDATION, 0, check_int("starts", starts, 1, 10**4))
+    ):
+        exponent = draws.uniform(np.array([key]), draws.SEARCH, 0, config.powers_shape)[0]
+        nash = solve_nash(config, flat, initial_powers=limits_w * 1e-4**exponent * (number > 0))
+        result = measure(config, flat, nash.powers)
+        allowed = result.qos_met & within_threshold(config, result.interference_w[..., -1]).all(
+            -1, keepdims=True
+        )
+        found.append((result.ee.sum(axis=-1), nash.converged * (1 + allowed.all(axis=-1))))
+    sum_ee, grade = map(np.array, zip(*found, strict=True))
+    best = solve_optimum(config, flat, certify=certify)
+    return PriceOfAnarchy(
+        optimum=best.value.reshape(batch),
+        equilibrium=np.where(grade == grade.max(axis=0), sum_ee, np.inf).min(axis=0).reshape(batch),
+        feasible=((grade.max(axis=0) == 2) & best.feasible).reshape(batch),
+    )
