@@ -1,0 +1,50 @@
+"""The `d2d-gym` command. Commands import what they need when they run, so `--help` is quick."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from d2d_gym import __version__
+from d2d_gym.cli import scoring, training
+from d2d_gym.support.errors import InputError, MissingExtraError
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+app.command()(training.demo)
+app.command("list")(scoring.list_names)
+app.command()(training.train)
+app.command()(scoring.evaluate)
+app.command()(scoring.render)
+app.command()(training.sweep)
+app.command()(scoring.paper)
+app.command()(scoring.leaderboard)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"d2d-gym {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Energy-efficient power control in a D2D underlay cell, as a multi-agent RL benchmark."""
+
+
+def main() -> None:
+    try:
+        app(prog_name="d2d-gym")
+    except (InputError, MissingExtraError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        place = f" ({error.filename})" if error.filename else ""
+        sys.exit(f"error: {error.strerror or error}{place}. Earlier saves are whole; fix this and run again.")
+    except MemoryError:
+        sys.exit("error: Out of memory. Use a smaller cell, or fewer cells at a time.")

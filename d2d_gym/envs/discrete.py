@@ -45,11 +45,15 @@ class DiscreteActions(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstruc
         gym.utils.RecordConstructorArgs.__init__(self, num_levels=num_levels, range_db=range_db)
         view: Any = env.unwrapped
         if not isinstance(env.unwrapped, CellEnv):
-            raise InputError("DiscreteActions wraps gym.make's envs; for parallel_env use ParallelDiscreteActions.")
+            raise InputError(
+                "DiscreteActions wraps gym.make's envs; for parallel_env use ParallelDiscreteActions."
+            )
         super().__init__(env)
         self._menu = _Menu(view.config.num_cellular, num_levels, range_db)
         self._joint = isinstance(view, JointEnv)
-        self._cellular = [name.startswith("cellular") for name in (view.config.ue_names if self._joint else [view.agent])]
+        self._cellular = [
+            name.startswith("cellular") for name in (view.config.ue_names if self._joint else [view.agent])
+        ]
         size = self._menu.size
         self.action_space = MultiDiscrete([size] * len(self._cellular)) if self._joint else Discrete(size)
 
@@ -58,7 +62,9 @@ class DiscreteActions(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstruc
         if not self._joint:
             return self._menu.row(action, self._cellular[0])
         if np.shape(action) != (len(self._cellular),):
-            raise InputError(f"The action is {brief(action)}; give {len(self._cellular)} integers, one per UE.")
+            raise InputError(
+                f"The action is {brief(action)}; give {len(self._cellular)} integers, one per UE."
+            )
         return joint_from_rows(np.array(list(map(self._menu.row, action, self._cellular)))).ravel()
 
 
@@ -70,11 +76,15 @@ class ParallelDiscreteActions(BaseParallelWrapper):
             raise InputError("ParallelDiscreteActions wraps parallel_env; for gym.make use DiscreteActions.")
         super().__init__(env)
         self._menu = _Menu(env.unwrapped.config.num_cellular, num_levels, range_db)
-        self.action_spaces: dict[str, Any] = {agent: Discrete(self._menu.size) for agent in env.possible_agents}
+        self.action_spaces: dict[str, Any] = {
+            agent: Discrete(self._menu.size) for agent in env.possible_agents
+        }
 
     def action_space(self, agent: str) -> Any:
         return self.action_spaces[agent]
 
     def step(self, actions: dict[str, Any]) -> Any:
-        rows = {agent: self._menu.row(choice, agent.startswith("cellular")) for agent, choice in actions.items()}
+        rows = {
+            agent: self._menu.row(choice, agent.startswith("cellular")) for agent, choice in actions.items()
+        }
         return self.env.step(rows)

@@ -84,7 +84,9 @@ class Game:
         self.config, self.rules = config, rules
         self.count = count = check_int("The number of cells", count, 1, MAX_CELLS)
         fix = "Use fewer cells at a time."
-        check_size(f"The gains of {count:,} cells", (count, *config.gains_shape, config.csi_delay_steps + 1), fix)
+        check_size(
+            f"The gains of {count:,} cells", (count, *config.gains_shape, config.csi_delay_steps + 1), fix
+        )
         check_size("The observations", (count, observations.joint_size(config, rules.observation)), fix)
         self.table, self._blank = cell_table(config), observations.blank_rows(config)
         self._work = config.num_cellular * (config.num_d2d + 1) * (config.num_d2d + 12)
@@ -131,7 +133,9 @@ class Game:
             return None
         gains, steps = check_gains(self.config, options["gains"]), self.rules.episode_length
         lead = gains.shape[:-3] if batched else (1, *gains.shape[:-3])
-        if lead in ((), (1,), (self.count,)) or (len(lead) == 2 and lead[0] == self.count and lead[1] >= steps):
+        if lead in ((), (1,), (self.count,)) or (
+            len(lead) == 2 and lead[0] == self.count and lead[1] >= steps
+        ):
             sequence = gains.reshape(*(*lead, 1, 1)[:2], *self.config.gains_shape)[:, : steps + 1]
             return np.broadcast_to(sequence, (self.count, *sequence.shape[1:])).copy()
         cells = f" for each of the {self.count} cells" if batched else ""
@@ -150,7 +154,9 @@ class Game:
     def start(self, keys: np.ndarray, recording: np.ndarray | None, mask: np.ndarray | None = None) -> None:
         """Start episodes on the drops that `keys` name, or on a recording."""
         config = self.config
-        channel = DrawnChannel(config, keys) if recording is None else RecordedChannel(config, keys, recording)
+        channel = (
+            DrawnChannel(config, keys) if recording is None else RecordedChannel(config, keys, recording)
+        )
         cells: np.ndarray | slice = slice(None)
         if mask is None or mask.all():
             self._groups = [(channel, self._all, self._all_live)]
@@ -231,7 +237,9 @@ class Game:
         if level == "local":
             return rows
         harm = np.zeros((*rows.shape[:2], self.config.num_cellular), np.float32)
-        run_batch(observations.observe_harm, self.count, self._work, self.table, self.known, self.powers_w, harm)
+        run_batch(
+            observations.observe_harm, self.count, self._work, self.table, self.known, self.powers_w, harm
+        )
         parts = [rows, harm]
         if level == "global":
             gains = observations.gain_features(self.config, self.known)[:, None]

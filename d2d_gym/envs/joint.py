@@ -47,6 +47,8 @@ class JointEnv(CellEnv):
         return self._game.joint(self._level)[0]
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        info = {name: array[0] for name, array in self._step(check_action(action, self._action_shape)).items()}
+        info = {
+            name: array[0] for name, array in self._step(check_action(action, self._action_shape)).items()
+        }
         rewards = info["rewards"].tolist()
         return self._observe(), sum(rewards) / len(rewards), False, self._game.over, info

@@ -16,7 +16,9 @@ Infos = dict[str, dict[str, Any]]
 class SimultaneousEnv(MultiAgentView, ParallelEnv):
     metadata = METADATA | {"name": "d2d_underlay_v0"}
 
-    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Observations, Infos]:
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observations, Infos]:
         self._reset_cell(seed, options)
         self.agents = list(self.possible_agents)
         return dict(zip(self.agents, self._rows(), strict=True)), {agent: {} for agent in self.agents}

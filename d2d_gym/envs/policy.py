@@ -9,10 +9,14 @@ from d2d_gym.envs.actions import check_action, encode, joint_from_rows
 from d2d_gym.envs.game import Game
 from d2d_gym.envs.observations import LEVELS
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.support.errors import check_choice
+from d2d_gym.support.errors import InputError, check_choice
 
 # What a policy may know, from least to most. An oracle has the true gains of the step that it plays.
 KNOWLEDGE = ("nothing", *LEVELS, "oracle")
+
+
+class MismatchError(InputError):
+    """The agent was trained for another number of pairs or channels."""
 
 
 class Policy:
@@ -70,7 +74,7 @@ class GainsPolicy(Policy):
     """Solves for a whole cell from all its gains: the true ones for an oracle, else the known ones."""
 
     knows = "oracle"
-    _solved: tuple[np.ndarray, np.ndarray] | None = None
+    shown: np.ndarray | None = None
 
     def solve(self, gains: np.ndarray) -> np.ndarray:
         """Powers (B, K, L) in watts for gains (B, K, L, L)."""
@@ -79,10 +83,10 @@ class GainsPolicy(Policy):
     def play(self, game: Game) -> np.ndarray:
         gains = game.gains if self.knows == "oracle" else game.known
         # A game never writes into its gains, so the same array means the same problem.
-        if self._solved is None or self._solved[0] is not gains:
-            actions = encode(self.config, self.solve(gains))
-            self._solved = gains, check_action(actions, game.powers_w.shape)
-        return self._solved[1].copy()
+        if self.shown is not gains:
+            self._actions = check_action(encode(self.config, self.solve(gains)), game.powers_w.shape)
+            self.shown = gains
+        return self._actions.copy()
 
 
 class PerUE:

@@ -37,7 +37,9 @@ class Predictor:
         self._config, self._level = game.config, game.rules.observation
         needed = self._policy.level
         if LEVELS.index(needed) > LEVELS.index(self._level):
-            raise InputError(f'This policy observes more than the env shows; pass observation="{needed}" to the env.')
+            raise InputError(
+                f'This policy observes more than the env shows; pass observation="{needed}" to the env.'
+            )
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -78,7 +80,9 @@ class Predictor:
         if isinstance(policy, JointPolicy):
             return policy.act(rows.reshape(count, -1))
         if policy.level == "global":
-            rows = np.concatenate([rows, np.repeat(observations[:, None, split:], config.num_ues, 1)], axis=-1)
+            rows = np.concatenate(
+                [rows, np.repeat(observations[:, None, split:], config.num_ues, 1)], axis=-1
+            )
         actions = np.asarray(policy.act(rows.reshape(-1, own_size)))
         return joint_from_rows(actions.reshape(count, config.num_ues, -1)).reshape(count, -1)
 

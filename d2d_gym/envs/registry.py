@@ -51,7 +51,9 @@ def load_policy(policy: Any, config: CellConfig, rules: Rules) -> Policy:
     if not isinstance(policy, str | os.PathLike):
         return adapt(policy, config, rules.observation)
     name = os.fspath(policy)
-    if isinstance(policy, str) and (name in POLICIES or (name.lower() in POLICIES and not os.path.exists(name))):
+    if isinstance(policy, str) and (
+        name in POLICIES or (name.lower() in POLICIES and not os.path.exists(name))
+    ):
         factory = POLICIES[name.lower()].factory
         if factory is None:
             return _saved("load_shipped", name.lower(), config)

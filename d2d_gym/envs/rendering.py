@@ -32,7 +32,8 @@ class _Snapshot:
     @property
     def title(self) -> str:
         met = self.result.qos_met
-        return f"step {self.step}: sum EE {self.result.ee.sum():.0f} bit/Hz/J, QoS met by {met.sum()} of {met.size}"
+        sum_ee = self.result.ee.sum()
+        return f"step {self.step}: sum EE {sum_ee:.0f} bit/Hz/J, QoS met by {met.sum()} of {met.size}"
 
 
 def draw_map(axes: "Axes", config: CellConfig, points_m: np.ndarray) -> None:
@@ -42,18 +43,34 @@ def draw_map(axes: "Axes", config: CellConfig, points_m: np.ndarray) -> None:
     pairs, ues = config.num_d2d, config.num_ues
     tx_m, cellular_m, rx_m = points_m[:pairs], points_m[pairs:ues], points_m[ues:]
     axes.add_patch(Circle((0, 0), config.cell_radius_m, color="0.95", zorder=0))
-    axes.plot(*np.stack([cellular_m, 0 * cellular_m]).transpose(2, 0, 1), color=CELLULAR_COLOUR, ls="--", lw=0.8)
+    axes.plot(
+        *np.stack([cellular_m, 0 * cellular_m]).transpose(2, 0, 1), color=CELLULAR_COLOUR, ls="--", lw=0.8
+    )
     axes.plot(*np.stack([tx_m, rx_m]).transpose(2, 0, 1), color=D2D_COLOUR, lw=1.2)
     axes.scatter(0, 0, marker="^", s=70, color="black", label="base station", zorder=3)
-    axes.scatter(*cellular_m.T, marker="s", s=24, color=CELLULAR_COLOUR, label="cellular UE", zorder=3)
-    axes.scatter(*tx_m.T, s=20, color=D2D_COLOUR, label="D2D transmitter", zorder=3)
-    axes.scatter(*rx_m.T, s=14, color="white", edgecolors=D2D_COLOUR, label="D2D receiver", zorder=3)
+    axes.scatter(
+        cellular_m[:, 0],
+        cellular_m[:, 1],
+        marker="s",
+        s=24,
+        color=CELLULAR_COLOUR,
+        label="cellular UE",
+        zorder=3,
+    )
+    axes.scatter(tx_m[:, 0], tx_m[:, 1], s=20, color=D2D_COLOUR, label="D2D transmitter", zorder=3)
+    axes.scatter(
+        rx_m[:, 0], rx_m[:, 1], s=14, color="white", edgecolors=D2D_COLOUR, label="D2D receiver", zorder=3
+    )
     if ues <= _MAX_LABELS:
         for name, point_m in zip(_short_names(config), points_m, strict=False):
             axes.annotate(name, point_m, xytext=(5, 5), textcoords="offset points", fontsize=8)
     reach_m = 1.05 * config.cell_radius_m
-    axes.set(xlim=(-reach_m, reach_m), ylim=(-reach_m, reach_m), aspect="equal", xlabel="x (m)", ylabel="y (m)")
-    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, fontsize=7, frameon=False, columnspacing=0.6)
+    axes.set(
+        xlim=(-reach_m, reach_m), ylim=(-reach_m, reach_m), aspect="equal", xlabel="x (m)", ylabel="y (m)"
+    )
+    axes.legend(
+        loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, fontsize=7, frameon=False, columnspacing=0.6
+    )
 
 
 def _short_names(config: CellConfig) -> list[str]:
@@ -92,7 +109,9 @@ def _draw(figure: "Figure", shot: _Snapshot) -> None:
     power.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
 
     bars, ues = figure.add_axes((0.54, 0.1, 0.36, 0.36)), np.arange(config.num_ues)
-    colours = np.where(result.qos_met, np.where(ues < config.num_d2d, D2D_COLOUR, CELLULAR_COLOUR), UNMET_COLOUR)
+    colours = np.where(
+        result.qos_met, np.where(ues < config.num_d2d, D2D_COLOUR, CELLULAR_COLOUR), UNMET_COLOUR
+    )
     top = 10 ** np.ceil(np.log10(max(result.ee.max(), 1e3)))
     bars.bar(ues, result.ee, color=colours.tolist())
     bars.set(ylim=(top / 1e4, top), xlim=(-0.5, len(ues) - 0.5), ylabel="EE (bit/Hz/J)", yscale="log")
@@ -112,7 +131,9 @@ def _text(shot: _Snapshot) -> str:
         place = "-" if shot.points_m is None else "({:.0f}, {:.0f})".format(*shot.points_m[ue])
         powers = " ".join(f"{'-':>8}" if np.isnan(power_w) else f"{1e3 * power_w:8.3f}" for power_w in row_w)
         met = "met" if result.qos_met[ue] else "NO "
-        lines.append(f"{config.ue_names[ue]:<14}{place:>16}{result.rate[ue]:9.3f}{result.ee[ue]:10.2f}  {met} {powers}")
+        lines.append(
+            f"{config.ue_names[ue]:<14}{place:>16}{result.rate[ue]:9.3f}{result.ee[ue]:10.2f}  {met} {powers}"
+        )
     return "\n".join(lines) + "\n"
 
 
@@ -130,23 +151,28 @@ class Renderer:
     def played_on(self, gains: np.ndarray) -> None:
         self._gains = gains
 
-    def render(self, cell: int = 0) -> np.ndarray | str | None:
-        if self._mode is None:
-            return None
+    def _snapshot(self, cell: int) -> _Snapshot:
         game = self._game
         points_m, powers_w = game.points_m(cell), game.powers_w[cell]
         # After a reset all UEs are silent, so any gains give the same result.
         result = measure(game.config, (game.gains if self._gains is None else self._gains)[cell], powers_w)
-        shot = _Snapshot(game.config, int(game.steps[cell]), points_m, powers_w, result)
-        if self._mode == "ansi":
-            return _text(shot)
-        if self._mode == "human":
-            self._show(shot)
-            return None
+        return _Snapshot(game.config, int(game.steps[cell]), points_m, powers_w, result)
+
+    def frame(self, cell: int = 0) -> np.ndarray:
+        """RGB pixels, shape (480, 960, 3)."""
         figure: Any = new_figure(*_SIZE_IN)
-        _draw(figure, shot)
+        _draw(figure, self._snapshot(cell))
         figure.canvas.draw()
         return np.array(np.asarray(figure.canvas.buffer_rgba())[..., :3])
+
+    def render(self, cell: int = 0) -> np.ndarray | str | None:
+        if self._mode == "rgb_array":
+            return self.frame(cell)
+        if self._mode == "ansi":
+            return _text(self._snapshot(cell))
+        if self._mode == "human":
+            self._show(self._snapshot(cell))
+        return None
 
     def _show(self, shot: _Snapshot) -> None:
         from matplotlib import pyplot

@@ -67,7 +67,12 @@ def _harm_done(
     """Fill zeroed `harm` (B, U) with the reward that the others would gain if a UE were silent."""
     _, channels, links = powers_w.shape
     ues, noise_w = len(table), table[0, NOISE]
-    heard_w, rate, consumed_w, relief = np.empty((channels, links)), np.empty(ues), np.empty(ues), np.empty(ues)
+    heard_w, rate, consumed_w, relief = (
+        np.empty((channels, links)),
+        np.empty(ues),
+        np.empty(ues),
+        np.empty(ues),
+    )
     for b in range(start, stop):
         cell, powers = gains[b], powers_w[b]
         interference(cell, powers, noise_w, heard_w)

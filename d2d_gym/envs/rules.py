@@ -65,7 +65,8 @@ def resolve(
 ) -> tuple[CellConfig, Rules]:
     """The scenario's cell, changed by a scenario file or replaced by a `CellConfig`, then by `settings`."""
     check_keywords(settings, [*SETTINGS, "scenario", "config", "render_mode"])
-    cell, game = CellConfig(**SCENARIOS[check_scenario(scenario)].cell), {}
+    cell = CellConfig(**SCENARIOS[check_scenario(scenario)].cell)
+    game: dict[str, Any] = {}
     if isinstance(config, CellConfig):
         cell = config
     elif isinstance(config, str | os.PathLike):
@@ -76,3 +77,12 @@ def resolve(
         raise InputError(f"config is {brief(config)}; give a CellConfig or the path of a scenario file.")
     game |= {key: settings.pop(key) for key in GAME_KEYS if key in settings}
     return cell.replace(**settings), Rules(**game)
+
+
+def changed_settings(scenario: str, config: CellConfig, rules: Rules) -> dict[str, Any]:
+    """The settings that differ from the scenario's own, as JSON values."""
+    usual_config, usual_rules = resolve(scenario)
+    usual = usual_config.to_dict() | usual_rules.to_dict()
+    return {
+        name: value for name, value in (config.to_dict() | rules.to_dict()).items() if value != usual[name]
+    }

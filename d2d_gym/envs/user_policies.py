@@ -86,7 +86,7 @@ def _from_spaces(model: Any, config: CellConfig) -> Policy:
             policy.knows = level
             return policy
     raise InputError(
-        f"The model observes shape {found[0]} and acts in shape {found[1]}, which fits no view of a cell with "
+        f"The model observes shape {found[0]} and acts in shape {found[1]}, which fits no view of "
         f"{config.num_d2d} pairs and {config.num_cellular} cellular UEs; set num_d2d and num_cellular as in "
         "its training."
     )

@@ -81,7 +81,9 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         self._show()
         return game.joint(game.rules.observation), {}
 
-    def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+    def step(
+        self, actions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         game, level, stale = self._game, self._game.rules.observation, self._ended
         actions = check_action(actions, (self.num_envs, game.powers_w[0].size))
         any_stale = stale.any()

@@ -33,7 +33,7 @@ def _checked(name: str, value: Any, shape: tuple[int, ...], high: float, if_nega
             f"must be non-empty and end in {shape}: channels first, then links. {fix}"
         )
     check_size(name, array.shape, "Work in smaller batches.")
-    array = np.require(array, np.float64, "CWE")
+    array = np.require(array, np.float64, ("C", "W", "E"))
     least, most = array.min(), array.max()
     if not (least >= 0 and most <= high):
         where = tuple(map(int, np.argwhere(~((array >= 0) & (array <= high)))[0]))

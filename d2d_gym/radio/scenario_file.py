@@ -1,7 +1,9 @@
 """TOML scenario files."""
 
+import difflib
 import re
 import tomllib
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +18,21 @@ GAME_KEYS = ("episode_length", "observation", "reward", "reward_scale", "qos_pen
 _CODE_KEYS = ("path_loss", "bs_path_loss", "reward")
 
 
+def read_settings(path: PathLike, known: Collection[str]) -> dict[str, Any]:
+    """The keys of a TOML file of settings, in lower case and without its format."""
+    settings = _flatten(_parse(read_text(path), known), known)
+    if not settings:
+        raise InputError(f"the file sets nothing; add lines such as {next(iter(known))} = 5.")
+    check_format(settings.pop("format", FORMAT), FORMAT)
+    return settings
+
+
 def read_scenario(path: PathLike, base: CellConfig) -> tuple[CellConfig, dict[str, Any]]:
     """`base` with the file's cell keys applied, and the file's game keys."""
+    known = [*CellConfig.__dataclass_fields__, *GAME_KEYS]
     with reading(path):
-        settings = _flatten(_parse(read_text(path)))
-        if not settings:
-            raise InputError("the file sets nothing; add lines such as num_d2d = 5.")
-        check_format(settings.pop("format", FORMAT), FORMAT)
-        check_keywords(settings, [*CellConfig.__dataclass_fields__, *GAME_KEYS])
+        settings = read_settings(path, known)
+        check_keywords(settings, known)
         for key in _CODE_KEYS:
             if ":" in str(settings.get(key)):
                 raise InputError(f"{key} names code, which a file may not run; pass it with --set instead.")
@@ -60,11 +69,11 @@ def _repair(line: str) -> str:
     return f"{key} = {value}" if match[3] is None else line
 
 
-def _parse(text: str) -> dict[str, Any]:
+def _parse(text: str, known: Collection[str]) -> dict[str, Any]:
     lines = ["" if re.fullmatch(r"[\s;,]*", line) else line for line in text.split("\n")]
     first = next((number for number, line in enumerate(lines) if line), 0)
     word = re.split(r"[\s:;,]+", lines[first].strip().lower())[0]
-    is_key = word in CellConfig.__dataclass_fields__ or word in GAME_KEYS or "_" in word
+    is_key = word in known or ("_" in word and bool(difflib.get_close_matches(word, known)))
     if not is_key and not re.match(r"\s*(\[|#|\S+\s*=)", lines[first]):
         lines[first] = ""  # a title row
     try:
@@ -78,13 +87,13 @@ def _parse(text: str) -> dict[str, Any]:
         ) from None
 
 
-def _flatten(table: dict[str, Any]) -> dict[str, Any]:
+def _flatten(table: dict[str, Any], known: Collection[str]) -> dict[str, Any]:
     """Keys in lower case. Tables such as [cell] only group keys, so they are merged."""
     settings: dict[str, Any] = {}
     for name, value in table.items():
         key = name.strip().lower()
-        grouped = isinstance(value, dict) and key not in CellConfig.__dataclass_fields__
-        for inner, item in (_flatten(value) if grouped else {key: value}).items():
+        grouped = isinstance(value, dict) and key not in known
+        for inner, item in (_flatten(value, known) if grouped else {key: value}).items():
             if inner in settings:
                 raise InputError(f"{inner} is set twice; remove one.")
             settings[inner] = item

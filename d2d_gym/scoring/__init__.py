@@ -1,0 +1,1 @@
+"""Rollouts on common drops, metrics, intervals and reports."""

@@ -10,7 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from d2d_gym.support.errors import InputError, check_size
+from d2d_gym.support.errors import InputError, MissingExtraError, check_size
 from d2d_gym.support.files import PathLike, atomic_write, check_format, reading
 
 
@@ -19,7 +19,7 @@ def parsing(kind: str) -> Iterator[None]:
     """Turn whatever a library's parser raises on a broken file into one message."""
     try:
         yield
-    except (InputError, FileNotFoundError, IsADirectoryError, PermissionError):
+    except (InputError, MissingExtraError, FileNotFoundError, IsADirectoryError, PermissionError):
         raise
     except Exception as error:
         raise InputError(
@@ -58,7 +58,7 @@ def write_sealed(path: PathLike, meta: Mapping[str, Any], arrays: Mapping[str, n
     text = json.dumps(meta)
     members: dict[str, Any] = {"json": np.bytes_(text), "sha256": np.bytes_(_checksum(text, arrays))}
     with atomic_write(path) as file:
-        np.savez(file, **members, **arrays)
+        np.savez(file, **(members | dict(arrays)))
 
 
 def read_sealed(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -1,0 +1,106 @@
+"""Learning curves: validation scores, their TensorBoard events and their picture."""
+
+import time
+import uuid
+from pathlib import Path
+
+import numpy as np
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
+
+from d2d_gym.agents import run
+from d2d_gym.envs.policy import Policy
+from d2d_gym.envs.registry import load_policy
+from d2d_gym.radio import draws
+from d2d_gym.scoring.plots import TITLES
+from d2d_gym.scoring.rollout import Drops, play
+from d2d_gym.support.archives import read_sealed
+from d2d_gym.support.figures import new_figure, save_figure
+from d2d_gym.support.files import PathLike
+
+BASELINES = ("nash", "dinkelbach", "random", "se")
+_METRICS = ("reward", "sum_ee", "d2d_ee", "cellular_ee", "d2d_qos", "cellular_qos")
+
+Scalars = dict[str, float]
+# (UE steps, wall time in seconds, scalars by curve: the agent's, and each baseline's)
+Point = tuple[int, float, dict[str, Scalars]]
+
+
+class Validation:
+    """Scores on fixed drops that neither training nor `evaluate` draws."""
+
+    def __init__(self, settings: run.RunSettings) -> None:
+        self._config, self._rules = settings.config, settings.rules
+        episodes = int(np.clip(2**19 // np.prod(self._config.gains_shape), 8, 400))
+        self._drops = Drops(episodes, 0, draws.VALIDATION)
+        means = {name: self._means(load_policy(name, self._config, self._rules)) for name in BASELINES}
+        self._nash_sum_ee = means["nash"]["sum_ee"]
+        self.baselines = {name: self._tagged(values) for name, values in means.items()}
+
+    def _means(self, policy: Policy) -> Scalars:
+        metrics = play({"": policy}, self._config, self._rules, self._drops)[""].metrics
+        return {name: float(metrics[name].mean()) for name in _METRICS}
+
+    def _tagged(self, means: Scalars) -> Scalars:
+        ratio = means["sum_ee"] / self._nash_sum_ee if self._nash_sum_ee else 1.0
+        return {f"validation/{name}": value for name, value in (means | {"vs_nash": ratio}).items()}
+
+    def score(self, policy: Policy) -> Scalars:
+        return self._tagged(self._means(policy))
+
+
+class Curves:
+    """Writes one TensorBoard run for the agent and one per baseline, so that they share each chart.
+
+    A resumed run rewrites its events from the checkpoint's history. Whatever a killed run logged after that
+    checkpoint is dropped, so the curve stays unbroken.
+    """
+
+    def __init__(self, directory: Path, history: list[Point]) -> None:
+        self.history = list(history)
+        name = f"events.out.tfevents.{int(time.time())}.{uuid.uuid4().hex[:8]}"
+        self._paths = {curve: directory / run.CURVES / curve / name for curve in ("agent", *BASELINES)}
+        for curve, path in self._paths.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            older = list(path.parent.glob("events.out.tfevents.*"))
+            self._append(curve, [Event(wall_time=time.time(), file_version="brain.Event:2")], history)
+            for stale in older:
+                stale.unlink()
+
+    def add(self, steps: int, scalars: dict[str, Scalars]) -> None:
+        self.history.append((steps, time.time(), scalars))
+        for curve in scalars:
+            self._append(curve, [], self.history[-1:])
+
+    def _append(self, curve: str, events: list[Event], points: list[Point]) -> None:
+        for steps, wall_time_s, scalars in points:
+            if curve in scalars:
+                values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars[curve].items()]
+                events.append(Event(wall_time=wall_time_s, step=steps, summary=Summary(value=values)))
+        # Written here, not by TensorBoard's background thread, so that a full disk is an error at once.
+        with self._paths[curve].open("ab") as file:
+            for event in events:
+                RecordWriter(file).write(event.SerializeToString())
+
+
+def plot_learning_curve(directory: Path, path: PathLike) -> None:
+    """Draw a run's validation scores beside the baselines'."""
+    history = read_sealed(directory / run.CHECKPOINT, "checkpoint", run.FORMAT)[0]["history"]
+    points = [(steps, scalars) for steps, _, scalars in history if "nash" in scalars]
+    figure = new_figure(11, 3.2)
+    panels = figure.subplots(1, 3)
+    for axes, metric in zip(panels, ("vs_nash", "cellular_ee", "cellular_qos"), strict=True):
+        for curve, style in zip(("agent", *BASELINES), ("-", "--", ":", "-.", "-."), strict=True):
+            values = [scalars[curve][f"validation/{metric}"] for _, scalars in points]
+            axes.plot(
+                [steps / 1e6 for steps, _ in points],
+                values,
+                style,
+                label=curve,
+                lw=2 if curve == "agent" else 1.3,
+            )
+        axes.set(xlabel="UE steps (millions)", title=TITLES[metric])
+        axes.grid(alpha=0.3)
+    panels[0].legend(loc="center right", frameon=False)
+    save_figure(figure, path)

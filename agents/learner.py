@@ -1,0 +1,70 @@
+"""What the training loop needs of an algorithm."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from d2d_gym.agents.run import RunSettings
+
+Arrays = dict[str, np.ndarray]
+
+
+class Learner:
+    """Trains in rounds. A round depends only on `state()`, its number and the global generators' seed.
+
+    Attributes:
+        round_steps: the UE steps in one round.
+    """
+
+    round_steps: int
+
+    def __init__(self, settings: RunSettings) -> None:
+        self.settings, self.recipe = settings, settings.recipe
+        self.cells = max(1, self.recipe["parallel_ues"] // settings.config.num_ues)
+
+    def train_round(self, number: int, rounds: int) -> dict[str, float]:
+        """Run round `number` of `rounds`, counted from 0, and return scalars to log."""
+        raise NotImplementedError
+
+    def weights(self) -> Arrays:
+        """What the policy needs to play."""
+        raise NotImplementedError
+
+    def parts(self) -> dict[str, Any]:
+        """The modules, optimisers, tensors and arrays that a checkpoint holds."""
+        raise NotImplementedError
+
+    def state(self) -> Arrays:
+        arrays = {}
+        for name, part in self.parts().items():
+            if isinstance(part, torch.optim.Optimizer):
+                moments = part.state_dict()["state"].items()
+                entries = {
+                    f"{index}/{key}": value for index, state in moments for key, value in state.items()
+                }
+            else:
+                entries = part.state_dict() if isinstance(part, torch.nn.Module) else {"value": part}
+            arrays.update(
+                {f"{name}/{key}": torch.as_tensor(value).detach().numpy() for key, value in entries.items()}
+            )
+        return arrays
+
+    def restore(self, arrays: Arrays, rounds_done: int) -> None:
+        for name, part in self.parts().items():
+            prefix = f"{name}/"
+            own = {
+                key.removeprefix(prefix): torch.tensor(a)
+                for key, a in arrays.items()
+                if key.startswith(prefix)
+            }
+            if isinstance(part, torch.optim.Optimizer):
+                state: dict[int, Any] = {}
+                for key, value in own.items():
+                    index, _, moment = key.partition("/")
+                    state.setdefault(int(index), {})[moment] = value
+                part.load_state_dict(part.state_dict() | {"state": state})
+            elif isinstance(part, torch.nn.Module):
+                part.load_state_dict(own)
+            else:
+                torch.as_tensor(part).detach().copy_(own["value"])

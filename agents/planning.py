@@ -1,0 +1,90 @@
+"""Turn what a user asked for into the settings of a run. Nothing here needs torch, so mistakes fail fast."""
+
+import json
+import shlex
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from d2d_gym.agents import run
+from d2d_gym.agents.recipe import ALGORITHMS, load_recipe
+from d2d_gym.envs.ids import DEFAULT
+from d2d_gym.envs.rules import changed_settings, check_scenario, resolve
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.support.archives import read_sealed
+from d2d_gym.support.errors import InputError, check_choice, check_int
+from d2d_gym.support.files import PathLike
+
+_DEFAULTS = {"algo": "ppo", "env": DEFAULT, "view": "shared", "seed": 0}
+
+
+def plan(
+    choices: Mapping[str, Any],
+    steps: int | None,
+    recipe: PathLike | None,
+    hyperparameters: Mapping[str, Any],
+    settings: Mapping[str, Any],
+    resumed: Path | None = None,
+) -> run.RunSettings:
+    """`choices` holds algo, env, view and seed, with None for the default or the `resumed` run's own."""
+    stored, settings = None, dict(settings)
+    if resumed is not None:
+        checkpoint = resumed / run.CHECKPOINT
+        sealed = (
+            read_sealed(checkpoint, "checkpoint", run.FORMAT)[0]["settings"] if checkpoint.exists() else None
+        )
+        stored = run.read_config(resumed, sealed)
+    given = {"env": settings.pop("scenario", None)} | {
+        name: value for name, value in choices.items() if value is not None
+    }
+    chosen = {
+        name: (stored or _DEFAULTS)[name] if given.get(name) is None else given[name] for name in _DEFAULTS
+    }
+    algo, view = (
+        check_choice("algo", chosen["algo"], ALGORITHMS),
+        check_choice("view", chosen["view"], run.VIEWS),
+    )
+    env, seed = check_scenario(chosen["env"]), check_int("seed", chosen["seed"], 0, 2**32 - 1)
+    changes = {**hyperparameters, **({} if steps is None else {"steps": steps})}
+    if stored is not None and algo == stored["algo"] and recipe is None:
+        changes = stored["recipe"] | changes
+    if stored is not None and settings.get("config") is None:
+        # The caller's own functions stand in for their stored names, which may not be importable.
+        own = {
+            name: value for name, value in settings.items() if callable(value) and name in stored["config"]
+        }
+        settings = stored["game"] | settings | {"config": CellConfig(**stored["config"] | own)}
+    planned = run.RunSettings(
+        algo, view, env, seed, load_recipe(algo, recipe, changes), *resolve(env, **settings)
+    )
+    if algo == "gnn" and (view != "shared" or planned.rules.reward != "ee"):
+        raise InputError(
+            "gnn has no view or reward to choose; pick its aim with --hp objective=sum_ee or fair."
+        )
+    if stored is not None and (changed := run.differences(stored, planned.to_dict())):
+        raise InputError(
+            f"In the run at {resumed}, {changed[0]}; leave that setting out, or start a new run."
+        )
+    return planned
+
+
+def command_for(settings: run.RunSettings) -> str:
+    """The command that makes a run with these settings."""
+    words = ["d2d-gym", "train", "--seed", str(settings.seed)]
+    for name in ("algo", "env", "view"):
+        if getattr(settings, name) != _DEFAULTS[name]:
+            words += [f"--{name}", getattr(settings, name)]
+    usual = load_recipe(settings.algo)
+    tuned = {name: value for name, value in settings.recipe.items() if value != usual[name]}
+    for flag, values in (
+        ("--set", changed_settings(settings.env, settings.config, settings.rules)),
+        ("--hp", tuned),
+    ):
+        for name, value in values.items():
+            text = value if isinstance(value, str) else "none" if value is None else json.dumps(value)
+            words += (
+                ["--steps", text]
+                if name == "steps"
+                else [flag, f"{name}={'LAYOUT.csv' if name == 'layout' else text}"]
+            )
+    return shlex.join(words)

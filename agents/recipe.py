@@ -1,0 +1,66 @@
+"""Hyperparameters: a small TOML file per algorithm, with overrides."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from d2d_gym.radio.scenario_file import read_settings
+from d2d_gym.support.errors import InputError, brief, check_choice, check_float, check_int, unknown
+from d2d_gym.support.files import PathLike, reading
+
+ALGORITHMS = ("ppo", "sac", "td3", "gnn")
+MAX_STEPS = 10**12
+
+_RANGES: dict[str, tuple[float, float]] = {
+    "steps": (1, MAX_STEPS),
+    "parallel_ues": (1, 10**6),
+    "batch_size": (2, 10**6),
+    "epochs": (1, 1000),
+    "gradient_steps": (1, 1000),
+    "buffer_size": (1, 10**7),
+    "random_steps": (0, 10**9),
+    "layers": (1, 32),
+    "width": (1, 4096),
+    "learning_rate": (1e-8, 1),
+    "gamma": (0, 1),
+    "log_std_init": (-10, 2),
+    "log_std_final": (-10, 2),
+    "target_entropy": (-100, 100),
+    "noise_init": (0, 2),
+    "noise_final": (0, 2),
+    "qos_weight": (0, 1e6),
+    "qos_margin": (0, 100),
+    "other_sizes_share": (0, 1),
+    "other_sizes_max": (1, 200),
+}
+_CHOICES = {"objective": ("sum_ee", "fair")}
+
+
+def _override(recipe: dict[str, Any], changes: Mapping[str, Any]) -> None:
+    for name, value in changes.items():
+        if name not in recipe:
+            raise InputError(unknown("hyperparameter", name, recipe))
+        if name in _CHOICES:
+            value = check_choice(name, value, _CHOICES[name])
+        elif isinstance(recipe[name], bool):
+            if not isinstance(value, bool):
+                raise InputError(f"{name} is {brief(value)}; use true or false.")
+        elif isinstance(recipe[name], int):
+            value = check_int(name, value, *map(int, _RANGES[name]))
+        else:
+            value = check_float(name, value, *_RANGES[name])
+        recipe[name] = value
+
+
+def load_recipe(
+    algo: str, path: PathLike | None = None, changes: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """The algorithm's own recipe, changed by the file at `path`, and then by `changes`."""
+    recipe = tomllib.loads((Path(__file__).parent / "recipes" / f"{algo}.toml").read_text(encoding="utf-8"))
+    del recipe["format"]
+    if path is not None:
+        with reading(path):
+            _override(recipe, read_settings(path, recipe))
+    _override(recipe, changes or {})
+    return recipe

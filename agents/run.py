@@ -1,0 +1,104 @@
+"""A run: its settings, and the directory that holds them with its checkpoint, curves and agent."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from d2d_gym.envs.rules import Rules
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.support.archives import parsing
+from d2d_gym.support.errors import InputError
+from d2d_gym.support.files import check_format, check_output, read_text, reading
+
+FORMAT = 1
+CONFIG, CHECKPOINT, AGENT, CURVES = "config.json", "checkpoint.npz", "agent.npz", "tensorboard"
+VIEWS = ("shared", "joint")
+
+
+@dataclass(frozen=True)
+class RunSettings:
+    algo: str
+    view: str
+    env: str
+    seed: int
+    recipe: dict[str, Any]
+    config: CellConfig
+    rules: Rules
+
+    def to_dict(self) -> dict[str, Any]:
+        plain = {name: getattr(self, name) for name in ("algo", "view", "env", "seed", "recipe")}
+        return {"format": FORMAT, **plain, "config": self.config.to_dict(), "game": self.rules.to_dict()}
+
+
+def differences(stored: dict[str, Any], other: dict[str, Any]) -> list[str]:
+    """How two `RunSettings.to_dict` results differ, in words. Steps do not count: a run may grow."""
+
+    def flat(settings: dict[str, Any]) -> dict[str, Any]:
+        top = {name: settings[name] for name in ("algo", "view", "env", "seed")}
+        return top | settings["config"] | settings["game"] | settings["recipe"] | {"steps": None}
+
+    ours, theirs = flat(stored), flat(other)
+    # Only shared names, so that a setting added by a later release does not shut out older runs.
+    return [
+        f"{name} is {ours[name]}, not {theirs[name]}"
+        for name in ours
+        if ours[name] != theirs.get(name, ours[name])
+    ]
+
+
+def read_config(directory: Path, sealed: dict[str, Any] | None = None) -> dict[str, Any]:
+    """A run's stored settings, checked against the copy `sealed` in its agent or checkpoint. Runs no code."""
+    path = directory / CONFIG
+    if not path.is_file():
+        raise InputError(
+            f"{directory} holds no run: it has no {CONFIG}. Check the path, or start the run first."
+        )
+    with reading(path), parsing("a run's config"):
+        stored = json.loads(read_text(path))
+        check_format(stored["format"], FORMAT)
+        changed = differences(sealed or stored, stored)
+        if changed:
+            raise InputError(f"it does not match the run's weights, for which {changed[0]}. Restore it.")
+    return dict(stored)
+
+
+def require_unused(directory: Path) -> None:
+    check_output(directory, directory=True)
+    if any((directory / name).exists() for name in (CONFIG, CHECKPOINT, AGENT, CURVES)):
+        raise InputError(
+            f"{directory} already holds a run; continue it with --resume, or choose another --out."
+        )
+
+
+def unused_directory(stem: str) -> Path:
+    """`runs/stem`, or the first of `runs/stem-2`, ... that does not exist."""
+    directory, number = Path("runs", stem), 1
+    while directory.exists():
+        number += 1
+        directory = Path("runs", f"{stem}-{number}")
+    return directory
+
+
+@contextmanager
+def locked(directory: Path) -> Iterator[None]:
+    """Hold `directory` against other processes. The lock dies with its process, however that ends."""
+    from filelock import FileLock, Timeout
+
+    check_output(directory, directory=True)
+    directory.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(directory / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise InputError(
+            f"{directory} is in use by another run; wait for it, or choose another --out."
+        ) from None
+    try:
+        for leftover in directory.glob(".*.partial"):
+            leftover.unlink()
+        yield
+    finally:
+        lock.release()

@@ -1,0 +1,94 @@
+"""What a sweep leaves for the paper: a tidy CSV, tables over seeds, and plots."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from d2d_gym.scoring import tables
+from d2d_gym.scoring.intervals import Interval, interquartile_mean
+from d2d_gym.scoring.plots import TITLES
+from d2d_gym.support.figures import literal, new_figure, save_figure
+from d2d_gym.support.files import write_csv, write_text
+
+FORMAT = 1
+_DIGITS = {"vs_nash": 3, "d2d_ee": 1, "cellular_ee": 2, "d2d_qos": 3, "cellular_qos": 3}
+
+
+@dataclass
+class Row:
+    """One run. `seed` is None for a policy that is not trained; `point` holds its grid values."""
+
+    algo: str
+    seed: int | None
+    point: dict[str, Any]
+    error: str = ""
+    directory: str = ""
+    scores: dict[str, Any] = field(default_factory=dict)
+
+
+def _over_seeds(rows: Sequence[Row], metric: str) -> tuple[float | None, Interval]:
+    values = [row.scores[metric] for row in rows if row.scores.get(metric) is not None]
+    return interquartile_mean(np.array(values)) if values else (None, None)
+
+
+def _plot(out: Path, groups: dict[tuple[str, ...], list[Row]], keys: list[str]) -> None:
+    """One picture per grid key, with a line for each algorithm and value of the other keys."""
+    for position, key in enumerate(keys) if keys else [(-1, "algo")]:
+        ticks = list(dict.fromkeys(labels[position + 1] for labels in groups))
+        lines: dict[str, list[tuple[int, list[Row]]]] = defaultdict(list)
+        for labels, rows in groups.items():
+            others = [f"{name}={value}" for name, value in zip(keys, labels[1:], strict=True) if name != key]
+            lines[", ".join([labels[0], *others])].append((ticks.index(labels[position + 1]), rows))
+        figure = new_figure(15, 3.4)
+        for axes, (metric, title) in zip(figure.subplots(1, len(TITLES)), TITLES.items(), strict=True):
+            for number, (label, points) in enumerate(lines.items()):
+                found = [(x, *_over_seeds(rows, metric)) for x, rows in points]
+                means = [np.nan if mean is None else mean for _, mean, _ in found]
+                axes.plot(
+                    [x for x, _, _ in found],
+                    means,
+                    "o-",
+                    color=f"C{number}",
+                    markersize=4,
+                    label=literal(label),
+                )
+                for x, _, interval in found:
+                    axes.plot([x, x] if interval else [], interval or [], "_-", color=f"C{number}")
+            axes.set_xticks(range(len(ticks)), map(literal, ticks))
+            axes.set(xlabel=key, title=title)
+            axes.grid(alpha=0.3)
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
+        save_figure(figure, out / f"by_{key}.png")
+
+
+def write_summary(out: Path, rows: Sequence[Row]) -> str:
+    """Write results.csv, table.md, table.tex and the plots; return the table as text."""
+    records = []
+    for row in rows:
+        scores = tables.score_rows({row.algo: row.scores})[0]
+        del scores["policy"]
+        # `reward` can be a grid key as well as a score.
+        point = {f"{key}_setting" if key == "reward" else key: value for key, value in row.point.items()}
+        status = {"status": "failed" if row.error else "ok", "error": row.error, "run": row.directory}
+        records.append({"algo": row.algo, "seed": row.seed, **point, **status, "format": FORMAT, **scores})
+    write_csv(out / "results.csv", records)
+
+    keys, groups = list(rows[0].point), defaultdict[tuple[str, ...], list[Row]](list)
+    for row in rows:
+        groups[row.algo, *map(str, row.point.values())].append(row)
+    table = [["algo", *keys, "finished", "qualified", *TITLES.values()]]
+    for labels, group in groups.items():
+        done = [row for row in group if not row.error]
+        counts = f"{len(done)}/{len(group)}", f"{sum(row.scores['qualified'] for row in done)}/{len(done)}"
+        table.append(
+            [*labels, *counts, *(tables.with_interval(*_over_seeds(done, m), _DIGITS[m]) for m in TITLES)]
+        )
+    caption = "Interquartile means over seeds, with 95% bootstrap intervals."
+    write_text(out / "table.md", f"{tables.markdown(table)}\n\n{caption}\n")
+    write_text(out / "table.tex", f"% {caption}\n{tables.latex(table)}\n")
+    _plot(out, groups, keys)
+    return f"{tables.plain(table)}\n\n{caption}"

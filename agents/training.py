@@ -1,0 +1,177 @@
+"""`train`: the loop around any learner, with validation, checkpoints and resumption."""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from d2d_gym.agents import run
+from d2d_gym.agents.curves import Curves, Validation
+from d2d_gym.agents.graph_learner import GraphLearner
+from d2d_gym.agents.learner import Learner
+from d2d_gym.agents.loading import build_policy
+from d2d_gym.agents.planning import command_for, plan
+from d2d_gym.agents.sb3_learner import PpoLearner, SacLearner, Td3Learner
+from d2d_gym.scoring.report import versions
+from d2d_gym.support.archives import parsing, read_sealed, write_sealed
+from d2d_gym.support.errors import InputError
+from d2d_gym.support.files import PathLike, reading, write_json
+from d2d_gym.support.progress import progress_bar
+
+LEARNERS: dict[str, type[Learner]] = {
+    "ppo": PpoLearner,
+    "sac": SacLearner,
+    "td3": Td3Learner,
+    "gnn": GraphLearner,
+}
+_VALIDATIONS, _LOGGED_ROUNDS, _CHECKPOINT_EVERY_S = 30, 1000, 30.0
+# SB3 draws from the global generators, so two runs in one process must take turns.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@contextmanager
+def _own_generators() -> Iterator[None]:
+    """Train on one thread, for equal weights on any core count, and leave the caller's generators alone."""
+    with _ONE_AT_A_TIME, torch.random.fork_rng(devices=[]):
+        threads, state = torch.get_num_threads(), np.random.get_state()  # noqa: NPY002
+        torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
+            np.random.set_state(state)  # noqa: NPY002
+
+
+def _reseed(seed: int, stage: int) -> None:
+    word = int(np.random.SeedSequence([seed, stage]).generate_state(1)[0])
+    torch.default_generator.manual_seed(word)
+    np.random.seed(word)  # noqa: NPY002
+
+
+@contextmanager
+def _deferred_interrupt() -> Iterator[Callable[[], bool]]:
+    """Turn the first Ctrl-C or SIGTERM into a flag, so that the round in hand can finish and be saved."""
+    caught: list[int] = []
+
+    def catch(number: int, frame: Any) -> None:
+        if caught:
+            raise KeyboardInterrupt
+        caught.append(number)
+
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    previous = {number: signal.signal(number, catch) for number in numbers}
+    try:
+        yield lambda: bool(caught)
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def _save(directory: Path, learner: Learner, curves: Curves, rounds_done: int) -> None:
+    settings, weights = learner.settings, learner.weights()
+    if not all(np.isfinite(array).all() for array in weights.values()):
+        raise InputError("Training diverged: a weight is not finite. Start again with a lower learning_rate.")
+    meta = {"format": run.FORMAT, "settings": settings.to_dict(), "steps": rounds_done * learner.round_steps}
+    progress = {"kind": "checkpoint", "rounds": rounds_done, "history": curves.history}
+    write_sealed(directory / run.CHECKPOINT, meta | progress, learner.state())
+    origin = {
+        "kind": "agent",
+        "command": command_for(settings),
+        "versions": versions() | {"torch": torch.__version__},
+    }
+    write_sealed(directory / run.AGENT, meta | origin, weights)
+
+
+def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
+    _reseed(settings.seed, 0)
+    learner, done, history = LEARNERS[settings.algo](settings), 0, []
+    if (path := directory / run.CHECKPOINT).exists():
+        meta, arrays = read_sealed(path, "checkpoint", run.FORMAT)
+        run.read_config(directory, meta["settings"])
+        with reading(path), parsing("a d2d-gym checkpoint"):
+            done, history = meta["rounds"], meta["history"]
+            learner.restore(arrays, done)
+    elif (directory / run.AGENT).exists():
+        raise InputError(
+            f"{directory} has an agent but no {run.CHECKPOINT}; restore it, or start a run elsewhere."
+        )
+    rounds = max(done, math.ceil(settings.recipe["steps"] / learner.round_steps))
+    write_json(directory / run.CONFIG, settings.to_dict())
+    validation, curves = Validation(settings), Curves(directory, history)
+
+    def validate(logged: dict[str, float]) -> str:
+        scores = validation.score(build_policy(settings.to_dict(), learner.weights(), settings.config))
+        curves.add(done * learner.round_steps, {"agent": logged | scores, **validation.baselines})
+        ratio, qos = scores["validation/vs_nash"], scores["validation/cellular_qos"]
+        return f"{ratio:.3f} of Nash, cellular QoS {qos:.1%}"
+
+    status, saved_s = "" if history else validate({}), time.monotonic()
+    with _deferred_interrupt() as interrupted, progress_bar("training", rounds, progress, done) as bar:
+        _save(directory, learner, curves, done)
+        while done < rounds and not interrupted():
+            _reseed(settings.seed, done + 1)
+            logged = learner.train_round(done, rounds)
+            done += 1
+            due = done == rounds or done % max(1, rounds // _VALIDATIONS) == 0
+            if due:
+                status = validate(logged)
+            elif done % max(1, rounds // _LOGGED_ROUNDS) == 0:
+                curves.add(done * learner.round_steps, {"agent": logged})
+            if due or time.monotonic() - saved_s > _CHECKPOINT_EVERY_S:
+                _save(directory, learner, curves, done)
+                saved_s = time.monotonic()
+            bar.advance(1, status)
+        if done < rounds:
+            _save(directory, learner, curves, done)
+            raise KeyboardInterrupt(
+                f"Saved at {done * learner.round_steps:,} steps. "
+                f"Continue with: d2d-gym train --out {directory} --resume"
+            )
+
+
+def run_training(directory: Path, settings: run.RunSettings, resume: bool, progress: bool) -> None:
+    with run.locked(directory), _own_generators():
+        if not resume:
+            run.require_unused(directory)
+        _loop(directory, settings, progress)
+
+
+def train(
+    out: PathLike,
+    *,
+    algo: str | None = None,
+    env: str | None = None,
+    view: str | None = None,
+    seed: int | None = None,
+    steps: int | None = None,
+    recipe: PathLike | None = None,
+    hyperparameters: Mapping[str, Any] | None = None,
+    resume: bool = False,
+    progress: bool = False,
+    **settings: Any,
+) -> Path:
+    """Train an agent into the run directory `out`, and return that path. `d2d-gym train` does the same.
+
+    Args:
+        algo: "ppo" (default), "sac", "td3" or "gnn".
+        env: the environment id.
+        view: "shared" (default) for one policy used by every UE, or "joint" for a central one.
+        seed: 0 by default.
+        steps: UE steps, rounded up to whole rounds.
+        recipe: a TOML file that changes the algorithm's hyperparameters.
+        hyperparameters: changes on top of that.
+        resume: continue the run in `out`. Whatever is not given is taken from it; only `steps` may differ.
+        progress: show a progress bar.
+        settings: `config`, and any keyword of `gym.make`.
+    """
+    choices = {"algo": algo, "env": env, "view": view, "seed": seed}
+    planned = plan(choices, steps, recipe, hyperparameters or {}, settings, Path(out) if resume else None)
+    run_training(Path(out), planned, resume, progress)
+    return Path(out)

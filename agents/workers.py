@@ -1,0 +1,67 @@
+"""Run tasks on local processes or on a Dask cluster. Each yields (index, result or error text) as it ends."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from typing import Any, TypeVar
+
+from d2d_gym.support.errors import InputError, check_int, require_extra
+from d2d_gym.support.threads import get_num_threads
+
+T = TypeVar("T")
+_CONNECT_TIMEOUT_S = 15
+
+
+def _describe(error: BaseException) -> str:
+    text = " ".join(str(error).split())
+    return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}"
+
+
+def _attempt(function: Callable[[Any], T], index: int, task: Any) -> tuple[int, T | str]:
+    try:
+        return index, function(task)
+    except Exception as error:
+        return index, _describe(error)
+
+
+def run_on_processes(
+    function: Callable[[Any], T], tasks: Sequence[Any], jobs: int | None
+) -> Iterator[tuple[int, T | str]]:
+    from joblib import Parallel, delayed
+
+    count = get_num_threads() if jobs is None else check_int("jobs", jobs, 1, 1024)
+    left = {index: delayed(_attempt)(function, index, task) for index, task in enumerate(tasks)}
+    try:
+        for index, result in Parallel(count, batch_size=1, return_as="generator_unordered")(
+            list(left.values())
+        ):
+            del left[index]
+            yield index, result
+    except BrokenExecutor:
+        # A dead worker takes the pool with it. Running the rest singly shows which task is to blame.
+        for index, call in left.items():
+            try:
+                yield Parallel(2)([call])[0]
+            except BrokenExecutor as error:
+                yield index, _describe(error)
+
+
+def run_on_cluster(
+    function: Callable[[Any], T], tasks: Sequence[Any], address: str
+) -> Iterator[tuple[int, T | str]]:
+    require_extra("cluster")
+    from distributed import Client, as_completed
+
+    try:
+        client = Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}); start one, and give its address as tcp://HOST:PORT."
+        ) from None
+    with client:
+        futures = {client.submit(_attempt, function, *item, pure=False): item[0] for item in enumerate(tasks)}
+        for future in as_completed(list(futures), loop=client.loop):
+            try:
+                yield future.result()
+            except Exception as error:
+                yield futures[future], _describe(error)
+            future.release()

@@ -1,0 +1,70 @@
+"""Options that several commands take, and the parsing of their values."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from d2d_gym.support.errors import InputError
+
+Env = Annotated[str, Option(metavar="ID", help="The environment id.")]
+Config = Annotated[Path | None, Option(metavar="FILE", help="A TOML scenario file.")]
+Set = Annotated[
+    list[str] | None,
+    Option("--set", metavar="NAME=VALUE", help="Change a setting of the cell or game. Repeatable."),
+]
+Hyperparameters = Annotated[
+    list[str] | None, Option("--hp", metavar="NAME=VALUE", help="Change a hyperparameter. Repeatable.")
+]
+Steps = Annotated[str | None, Option(metavar="N", help="UE steps to train for, such as 500000 or 2e6.")]
+ScoringSeed = Annotated[int, Option(help="Picks the scoring drops.")]
+
+
+def _split(flag: str, items: Sequence[str] | None) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for item in items or ():
+        match = re.fullmatch(r"\s*([\w-]+)\s*=(.*\S.*)", item)
+        if match is None:
+            raise InputError(f"{flag} got {item!r}; write NAME=VALUE, such as num_d2d=10.")
+        pairs[match[1].lower().replace("-", "_")] = match[2]
+    return pairs
+
+
+def assignments(flag: str, items: Sequence[str] | None) -> dict[str, Any]:
+    from d2d_gym.radio.scenario_file import parse_value
+
+    values = {}
+    for name, text in _split(flag, items).items():
+        if re.fullmatch(r"[\d\s.eE+-]*(,[\d\s.eE+-]*)+", text):
+            raise InputError(
+                f"{flag} {name}={text} is ambiguous; write a decimal point, or a list as {name}=[{text}]."
+            )
+        values[name] = parse_value(name, text)
+    return values
+
+
+def settings(config: Path | None, items: Sequence[str] | None) -> dict[str, Any]:
+    """The keywords of `gym.make` for `--config` and `--set`."""
+    from d2d_gym.envs.rules import SETTINGS
+    from d2d_gym.support.errors import check_keywords
+
+    values = assignments("--set", items)
+    check_keywords(values, SETTINGS)
+    return values | ({} if config is None else {"config": config})
+
+
+def values_of(name: str, text: str) -> list[Any]:
+    """The values in `a,b,c`. Commas inside brackets belong to a list."""
+    from d2d_gym.radio.scenario_file import parse_value
+
+    return [parse_value(name, item) for item in re.findall(r"\s*\[[^\]]*\]|[^,]+", text)]
+
+
+def grid(items: Sequence[str] | None) -> dict[str, list[Any]]:
+    return {name: values_of(name, text) for name, text in _split("--grid", items).items()}
+
+
+def hyperparameters(items: Sequence[str] | None, steps: str | None) -> dict[str, Any]:
+    return assignments("--hp", [*(items or ()), *([] if steps is None else [f"steps={steps}"])])

@@ -1,0 +1,126 @@
+"""The commands that score and draw."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from d2d_gym.cli import options
+from d2d_gym.envs.ids import DEFAULT, SCENARIOS, SOLO
+from d2d_gym.support.errors import InputError, require_extra
+from d2d_gym.support.files import check_output, write_text
+
+_POLICY = "A name from `d2d-gym list`, a run directory, an agent file, an SB3 zip or module:attribute."
+
+
+def list_names() -> None:
+    """Show the environments and the policies."""
+    from d2d_gym.envs.registry import POLICIES
+    from d2d_gym.scoring.tables import plain
+
+    envs = [[name, scenario.summary] for name, scenario in SCENARIOS.items()]
+    print(
+        plain([["environment", "cell"], *envs, [SOLO, "one learning UE among fixed policies"]], left=2),
+        end="\n\n",
+    )
+    policies = [[name, entry.knows, entry.summary] for name, entry in POLICIES.items()]
+    print(plain([["policy", "observes", "does"], *policies], left=3), end="\n\n")
+    print("local: its own gains and interference. neighbours: also the harm that it does. global: all gains.")
+    print("oracle: all true gains of the present step, even where the UEs' knowledge is late.")
+
+
+def evaluate(
+    policies: Annotated[list[str], Argument(metavar="POLICY...", help=_POLICY)],
+    env: options.Env = DEFAULT,
+    config: options.Config = None,
+    changes: options.Set = None,
+    episodes: Annotated[int | None, Option(help="[default: 1000, or all of --gains]")] = None,
+    seed: options.ScoringSeed = 0,
+    gains: Annotated[
+        Path | None, Option(metavar="FILE", help="Play one episode per drop of a .npy, .npz or .mat.")
+    ] = None,
+    replay: Annotated[
+        bool, Option("--replay", help="Read the drops of --gains as consecutive steps.")
+    ] = False,
+    json: Annotated[Path | None, Option(metavar="FILE", help="Write the report as JSON.")] = None,
+    csv: Annotated[Path | None, Option(metavar="FILE", help="Write a row per policy.")] = None,
+    trace: Annotated[Path | None, Option(metavar="FILE.npz", help="Write all gains and powers.")] = None,
+    plot: Annotated[Path | None, Option(metavar="DIR", help="Draw comparisons and EE distributions.")] = None,
+) -> None:
+    """Score policies against the equilibrium, on common drops."""
+    from d2d_gym.scoring import evaluation
+
+    taken = {Path(path).resolve() for path in (config, gains, *policies) if path is not None}
+    for path, directory in ((json, False), (csv, False), (trace, False), (plot, True)):
+        if path is not None:
+            check_output(path, directory)
+            in_run = (
+                path.name in ("config.json", "agent.npz", "checkpoint.npz")
+                and path.with_name("agent.npz").exists()
+            )
+            if not directory and (path.resolve() in taken or in_run):
+                raise InputError(f"{path} is an input, another output or part of a run; choose another path.")
+            taken.add(path.resolve())
+    settings = options.settings(config, changes)
+    report = evaluation.evaluate(
+        policies,
+        env,
+        episodes=episodes,
+        seed=seed,
+        gains=gains,
+        replay=replay,
+        trace=trace,
+        progress=True,
+        **settings,
+    )
+    print(report)
+    for path, write in ((json, report.to_json), (csv, report.to_csv), (plot, report.plot)):
+        if path is not None:
+            write(path)
+
+
+def render(
+    policy: Annotated[str, Argument(help=_POLICY)],
+    out: Annotated[Path, Option(metavar="FILE", help="A .gif of the episode, or a .png of its last step.")],
+    env: options.Env = DEFAULT,
+    config: options.Config = None,
+    changes: options.Set = None,
+    seed: options.ScoringSeed = 0,
+) -> None:
+    """Draw one episode of a policy."""
+    from d2d_gym.envs.registry import load_policy
+    from d2d_gym.envs.rules import resolve
+    from d2d_gym.scoring.film import film
+
+    cell, rules = resolve(env, **options.settings(config, changes))
+    film(load_policy(policy, cell, rules), rules, seed, out)
+    print(f"Wrote {out}")
+
+
+def paper(
+    out: Annotated[Path, Option(metavar="DIR", help="Where the figures and their data go.")],
+    policy: Annotated[
+        list[str] | None, Option(help="Add a policy to the per-iteration figures. Repeatable.")
+    ] = None,
+    drops: Annotated[int, Option(help="The number of random drops.")] = 1000,
+    seed: options.ScoringSeed = 0,
+) -> None:
+    """Redraw the figures of Zhou et al., and compare the numbers."""
+    from d2d_gym.scoring.paper import reproduce
+    from d2d_gym.scoring.tables import plain
+
+    print(plain(reproduce(out, drops, seed, policy or [])))
+    print("\n10 mW is the circuit power of Table I; 20 mW is what the paper's trade-off figure implies.")
+
+
+def leaderboard(
+    out: Annotated[Path, Option(metavar="FILE", help="The Markdown page to write.")],
+    episodes: Annotated[int, Option(help="Per environment; a tenth of it on the dense one.")] = 1000,
+) -> None:
+    """Score every named policy on every environment."""
+    from d2d_gym.scoring.leaderboard import leaderboard
+
+    require_extra("train")
+    check_output(out)
+    write_text(out, leaderboard(episodes, progress=True))
+    print(f"Wrote {out}")

@@ -1,0 +1,143 @@
+"""The commands that train."""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Exit, Option
+
+from d2d_gym.cli import options
+from d2d_gym.envs.ids import DEFAULT
+from d2d_gym.support.errors import InputError, require_extra
+
+if TYPE_CHECKING:
+    from d2d_gym.agents.run import RunSettings
+
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="The run directory. [default: a new one under runs/]")
+]
+
+
+def _tensorboard_command(directory: Path) -> str:
+    """With the path of this environment's own TensorBoard, since the environment may not be active."""
+    beside = Path(sys.executable).with_name("tensorboard")
+    if beside.is_relative_to(Path.cwd()) and beside.parent != Path.cwd():
+        beside = beside.relative_to(Path.cwd())
+    return shlex.join([str(beside) if beside.exists() else "tensorboard", "--logdir", str(directory)])
+
+
+def _run(directory: Path, settings: "RunSettings", resume: bool) -> None:
+    from d2d_gym.agents.run import require_unused
+
+    if not resume:
+        require_unused(directory)  # before the seconds that importing torch takes
+    from d2d_gym.agents.training import run_training
+
+    print(
+        f"Training {settings.algo} on {settings.env}. Watch it with: {_tensorboard_command(directory)}",
+        flush=True,
+    )
+    try:
+        run_training(directory, settings, resume, progress=True)
+    except KeyboardInterrupt as stop:
+        print(f"Interrupted. {stop}", file=sys.stderr)
+        raise Exit(130) from None
+
+
+def train(
+    algo: Annotated[str | None, Option(help="ppo, sac, td3 or gnn. [default: ppo]")] = None,
+    env: Annotated[str | None, Option(metavar="ID", help=f"The environment id. [default: {DEFAULT}]")] = None,
+    view: Annotated[
+        str | None, Option(help="shared: one policy for every UE. joint: a central one. [default: shared]")
+    ] = None,
+    config: options.Config = None,
+    changes: options.Set = None,
+    steps: options.Steps = None,
+    seed: Annotated[int | None, Option(help="[default: 0]")] = None,
+    recipe: Annotated[Path | None, Option(metavar="FILE", help="A TOML file of hyperparameters.")] = None,
+    hp: options.Hyperparameters = None,
+    out: Out = None,
+    resume: Annotated[
+        bool, Option("--resume", help="Continue the run in --out; --steps may extend it.")
+    ] = False,
+) -> None:
+    """Train an agent, with its curves in TensorBoard. Ctrl-C saves."""
+    require_extra("train")
+    from d2d_gym.agents.planning import plan
+    from d2d_gym.agents.run import unused_directory
+
+    if resume and out is None:
+        raise InputError("--resume needs the run to continue; add --out DIR.")
+    choices = {"algo": algo, "env": env, "view": view, "seed": seed}
+    tuning, settings = options.hyperparameters(hp, steps), options.settings(config, changes)
+    planned = plan(choices, None, recipe, tuning, settings, out if resume else None)
+    directory = out or unused_directory(f"{planned.algo}-seed{planned.seed}")
+    _run(directory, planned, resume)
+    cell = [] if planned.env == DEFAULT else ["--env", planned.env]
+    cell += [] if config is None else ["--config", str(config)]
+    cell += [word for change in changes or () for word in ("--set", change)]
+    print(
+        "Done. Score it with:",
+        shlex.join(["d2d-gym", "evaluate", str(directory), "dinkelbach", "nash", *cell]),
+    )
+
+
+def demo(
+    out: Out = None, steps: options.Steps = "1e6", seed: Annotated[int, Option(help="The training seed.")] = 0
+) -> None:
+    """Train PPO briefly, score it against the baselines, and draw its curve."""
+    require_extra("train")
+    from d2d_gym.agents.planning import plan
+    from d2d_gym.agents.run import unused_directory
+    from d2d_gym.scoring.evaluation import evaluate
+
+    directory = out or unused_directory("demo")
+    _run(directory, plan({"seed": seed}, None, None, options.hyperparameters(None, steps), {}), resume=False)
+    from d2d_gym.agents.curves import BASELINES, plot_learning_curve
+
+    plot_learning_curve(directory, directory / "learning_curve.png")
+    report = evaluate([directory, *BASELINES], progress=True)
+    report.to_json(directory / "scores.json")
+    print(f"\n{report}\n\nLearning curve: {directory / 'learning_curve.png'}")
+    print(f"TensorBoard:    {_tensorboard_command(directory)}")
+
+
+def sweep(
+    out: Annotated[
+        Path, Option(metavar="DIR", help="Where results go. A rerun skips the finished runs in it.")
+    ],
+    algo: Annotated[
+        list[str] | None, Option(metavar="A,B", help="Algorithms to train, or named policies. [default: ppo]")
+    ] = None,
+    seeds: Annotated[str, Option(metavar="A,B", help="The training seeds.")] = "0,1,2",
+    grid: Annotated[
+        list[str] | None, Option(metavar="NAME=A,B", help="Values of a setting to sweep. Repeatable.")
+    ] = None,
+    env: options.Env = DEFAULT,
+    config: options.Config = None,
+    changes: options.Set = None,
+    steps: options.Steps = None,
+    hp: options.Hyperparameters = None,
+    episodes: Annotated[int, Option(help="Scoring episodes per run.")] = 1000,
+    jobs: Annotated[int | None, Option(help="Local processes. [default: one per core]")] = None,
+    cluster: Annotated[
+        str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on instead.")
+    ] = None,
+) -> None:
+    """Train and score algorithms x seeds x settings, in parallel."""
+    require_extra("train")
+    from d2d_gym.agents.sweep import plan_sweep, run_sweep
+
+    algos = [name for item in algo or ["ppo"] for name in item.split(",")]
+    tuning, settings = options.hyperparameters(hp, steps), options.settings(config, changes)
+    planned = plan_sweep(
+        algos, options.values_of("seeds", seeds), options.grid(grid), env, episodes, tuning, settings
+    )
+    table, skipped = run_sweep(out, planned, jobs, cluster, progress=True)
+    print(f"{table}\n{len(planned)} runs, of which {skipped} had finished before. Wrote {out}")
+    failed = [row for row, _ in planned if row.error]
+    for row in failed:
+        print(f"failed: {row.algo}, seed {row.seed}, {row.point}: {row.error}", file=sys.stderr)
+    if failed:
+        raise Exit(1)

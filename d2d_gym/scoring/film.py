@@ -1,0 +1,44 @@
+"""One scoring episode of a policy, as a GIF or as a PNG of its last step."""
+
+from pathlib import Path
+
+from PIL import Image
+
+from d2d_gym.envs.policy import Policy
+from d2d_gym.envs.rendering import Renderer
+from d2d_gym.envs.rules import Rules
+from d2d_gym.envs.view import METADATA
+from d2d_gym.radio.draws import check_seed
+from d2d_gym.scoring.rollout import Drops, steps_of
+from d2d_gym.support.errors import InputError
+from d2d_gym.support.files import atomic_write, check_output
+
+MAX_FRAMES = 500
+
+
+def film(policy: Policy, rules: Rules, seed: int, path: Path) -> None:
+    kind = path.suffix[1:].lower()
+    if kind not in ("png", "gif"):
+        raise InputError(f"Cannot draw to {path}; name a .png or .gif file.")
+    if kind == "gif" and rules.episode_length > MAX_FRAMES:
+        raise InputError(
+            f"A GIF takes at most {MAX_FRAMES} steps, not {rules.episode_length}; lower episode_length."
+        )
+    check_output(path)
+    game = Drops(1, check_seed(seed)).start(policy.config, rules, 0, 1)
+    renderer, frames = Renderer(game, "rgb_array"), []
+    for gains, _, _ in steps_of(policy, game, 0 if kind == "gif" else rules.episode_length - 1):
+        renderer.played_on(gains)
+        frames.append(Image.fromarray(renderer.frame()))
+    with atomic_write(path) as file:
+        if kind == "png":
+            frames[0].save(file, kind)
+        else:
+            frames[0].save(
+                file,
+                kind,
+                save_all=True,
+                append_images=frames[1:],
+                duration=1000 // METADATA["render_fps"],
+                loop=0,
+            )

@@ -1,0 +1,55 @@
+"""Pictures of a report."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from d2d_gym.scoring.rollout import Metrics
+from d2d_gym.scoring.tables import Scores
+from d2d_gym.support.figures import literal, new_figure, save_figure
+from d2d_gym.support.files import PathLike
+
+TITLES = {
+    "vs_nash": "sum EE / Nash",
+    "d2d_ee": "D2D EE (bit/Hz/J)",
+    "cellular_ee": "cellular EE (bit/Hz/J)",
+    "d2d_qos": "D2D QoS met",
+    "cellular_qos": "cellular QoS met",
+}
+
+
+def plot_scores(scores: Scores, episodes: Mapping[str, Metrics], directory: PathLike) -> None:
+    labels = [
+        literal(name) + (" (oracle)" if score["knows"] == "oracle" else "") for name, score in scores.items()
+    ]
+    figure = new_figure(13, 1.3 + 0.35 * len(scores))
+    panels = figure.subplots(1, len(TITLES), sharey=True)
+    for axes, (metric, title) in zip(panels, TITLES.items(), strict=True):
+        for row, score in enumerate(scores.values()):
+            if score[metric] is not None:
+                colour = "C0" if score["qualified"] else "0.55"
+                axes.plot(
+                    score[f"{metric}_ci"] or [score[metric]] * 2, [row, row], "|-", color=colour, markersize=9
+                )
+                axes.plot(score[metric], row, "o", color=colour, markersize=4)
+        axes.set_title(title, fontsize=10)
+        axes.grid(alpha=0.3)
+    panels[0].set_yticks(range(len(labels)), labels)
+    panels[0].set_ylim(len(labels) - 0.5, -0.5)
+    figure.supxlabel("Means with 95% intervals. Grey: not qualified.", fontsize=9)
+    save_figure(figure, Path(directory) / "comparison.png")
+
+    figure = new_figure(11, 4)
+    panels = figure.subplots(1, 2, sharey=True)
+    levels = np.linspace(0, 1, 501)
+    for axes, metric in zip(panels, ("d2d_ee", "cellular_ee"), strict=True):
+        for row, (label, metrics) in enumerate(zip(labels, episodes.values(), strict=True)):
+            quantiles = np.quantile(metrics[metric], levels, method="inverted_cdf")
+            axes.step(quantiles, levels, "-" if row < 10 else "--", where="post", label=label)
+        axes.set_xscale("symlog", linthresh=1)
+        axes.set_xlabel(f"an episode's mean {TITLES[metric]}")
+        axes.grid(alpha=0.3)
+    panels[0].set_ylabel("share of episodes at or below")
+    panels[1].legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
+    save_figure(figure, Path(directory) / "distributions.png")

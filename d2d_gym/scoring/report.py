@@ -1,0 +1,84 @@
+"""The scores of some policies on common drops."""
+
+import importlib.metadata
+import platform
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from d2d_gym import __version__
+from d2d_gym.envs.policy import Policy
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.scoring.intervals import mean_interval, paired_ratio
+from d2d_gym.scoring.rollout import Metrics, Played
+from d2d_gym.scoring.tables import score_rows, score_text
+from d2d_gym.support.files import PathLike, write_csv, write_json
+
+FORMAT = 1
+# How far a policy's QoS rate may lie below the equilibrium's, in either class.
+QUALIFYING_MARGIN = 0.01
+Score = dict[str, Any]
+
+
+def versions() -> dict[str, str]:
+    libraries = {name: importlib.metadata.version(name) for name in ("gymnasium", "numpy", "numba", "scipy")}
+    return {"d2d-gym": __version__, "python": platform.python_version(), **libraries}
+
+
+def summarise(config: CellConfig, policy: Policy, played: Played, nash: Metrics) -> Score:
+    """One policy's means with their intervals, and its comparison with the equilibrium."""
+    metrics, score = played.metrics, dict[str, Any]()
+    for name, values in metrics.items():
+        score[name], score[f"{name}_ci"] = float(values.mean()), mean_interval(values)
+    for prefix, name in (("", "sum_ee"), ("d2d_", "d2d_ee"), ("cellular_", "cellular_ee")):
+        score[f"{prefix}vs_nash"], score[f"{prefix}vs_nash_ci"] = paired_ratio(metrics[name], nash[name])
+        if config.bandwidth_hz is not None:
+            score[f"{name}_mbit_per_j"] = score[name] * config.bandwidth_hz / 1e6
+    lag = max(nash[name].mean() - score[name] for name in ("d2d_qos", "cellular_qos"))
+    score.update(qualified=bool(lag <= QUALIFYING_MARGIN + 1e-12), knows=policy.knows, note=policy.note)
+    score["decision_time_s"] = played.decision_s / played.decisions
+    return {name: list(value) if isinstance(value, tuple) else value for name, value in score.items()}
+
+
+@dataclass(frozen=True)
+class Report:
+    """The result of `evaluate`. Printing it gives the table.
+
+    Attributes:
+        policies: each policy's scores by name, qualified policies first and then by sum EE.
+        nash: the scores of the reference on the same drops.
+        setup: the env id, config, game settings, seed and number of episodes.
+        episodes: for each policy, each metric's value per episode.
+    """
+
+    policies: dict[str, Score]
+    nash: Score
+    setup: dict[str, Any]
+    episodes: dict[str, dict[str, np.ndarray]] = field(repr=False)
+
+    def __str__(self) -> str:
+        return score_text(self.policies, self.nash, self.setup)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            **self.setup,
+            "versions": versions(),
+            "policies": self.policies,
+            "nash": self.nash,
+        }
+
+    def to_json(self, path: PathLike) -> None:
+        write_json(path, self.to_dict())
+
+    def to_csv(self, path: PathLike) -> None:
+        """One row per policy. An interval becomes two columns."""
+        shared = {name: self.setup[name] for name in ("env", "episodes", "seed")} | {"format": FORMAT}
+        write_csv(path, [row | shared for row in score_rows(self.policies)])
+
+    def plot(self, directory: PathLike) -> None:
+        """Draw `comparison.png` and `distributions.png`."""
+        from d2d_gym.scoring.plots import plot_scores
+
+        plot_scores(self.policies, self.episodes, directory)

@@ -1,0 +1,165 @@
+"""Play policies on common drops, in chunks, and keep each episode's metrics."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from time import perf_counter
+
+import numpy as np
+
+from d2d_gym.baselines.water_filling import deviations
+from d2d_gym.envs.game import Game, Info
+from d2d_gym.envs.observations import joint_size, row_size
+from d2d_gym.envs.policy import GainsPolicy, Policy
+from d2d_gym.envs.rewards import ee_reward
+from d2d_gym.envs.rules import Rules
+from d2d_gym.radio import draws
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.physics import MIN_RATE, qos_shortfall
+from d2d_gym.scoring.trace import Trace
+from d2d_gym.support.jit import lean
+
+_CHUNK_VALUES = 2**20
+Metrics = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Drops:
+    """Which episodes are played: the first `count` of a stream, or `recording` (count, steps, K, L, L)."""
+
+    count: int
+    seed: int
+    stream: int = draws.SCORING
+    recording: np.ndarray | None = None
+
+    def start(self, config: CellConfig, rules: Rules, first: int, last: int) -> Game:
+        game = Game(config, rules, last - first)
+        keys = draws.stream_keys(self.seed, self.stream, first, last)
+        game.start(keys, None if self.recording is None else self.recording[first:last])
+        return game
+
+
+@dataclass
+class Played:
+    """One policy's metrics, each of shape (episodes,), and the time that its decisions took."""
+
+    metrics: Metrics
+    decision_s: float = 0.0
+    decisions: int = 0
+
+
+@lean
+def _regret(
+    table: np.ndarray,
+    scale: float,
+    penalty: float,
+    best: np.ndarray,
+    ee: np.ndarray,
+    cost: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for b in range(len(out)):
+        for ue in range(len(table)):
+            could = ee_reward(
+                best[1, b, ue], qos_shortfall(best[0, b, ue], table[ue, MIN_RATE]), scale, penalty
+            )
+            out[b, ue] = max(could - ee_reward(ee[b, ue], cost[b, ue], scale, penalty), 0.0)
+
+
+def _step_metrics(game: Game, gains: np.ndarray, info: Info) -> Metrics:
+    """Per-UE arrays (B, U) of one step, to be averaged over time."""
+    regret, best = np.empty_like(info["ee"]), deviations(game.table, gains, info["powers"])[1]
+    _regret(
+        game.table, game.rules.reward_scale, game.rules.qos_penalty, best, info["ee"], info["cost"], regret
+    )
+    kept = ("rewards", "ee", "rate", "qos_met", "interference_met")
+    return {name: info[name].astype(float) for name in kept if name in info} | {"regret": regret}
+
+
+def _episode_metrics(pairs: int, means: Metrics) -> Metrics:
+    ee = means["ee"]
+    squares = (ee**2).sum(axis=1) * ee.shape[1]
+    metrics = {
+        "sum_ee": ee.sum(axis=1),
+        "reward": means["rewards"].mean(axis=1),
+        "sum_rate": means["rate"].sum(axis=1),
+        "fairness": np.divide(ee.sum(axis=1) ** 2, squares, out=np.ones(len(ee)), where=squares > 0),
+        "exploitability": means["regret"].mean(axis=1),
+    }
+    for role, ues in (("d2d", slice(pairs)), ("cellular", slice(pairs, None))):
+        for name, source in (("ee", "ee"), ("qos", "qos_met"), ("exploitability", "regret")):
+            metrics[f"{role}_{name}"] = means[source][:, ues].mean(axis=1)
+    if "interference_met" in means:
+        metrics["interference_met"] = means["interference_met"].mean(axis=1)
+    return metrics
+
+
+def steps_of(policy: Policy, game: Game, first_step: int = 0) -> Iterator[tuple[np.ndarray, Info, float]]:
+    """Play one episode; yield the gains, info and decision time of each step from `first_step` on.
+
+    A solver of gains has no memory, so it sits out the steps before that.
+    """
+    silence = np.full(game.powers_w.shape, -1, np.float32)
+    for step in range(game.rules.episode_length):
+        gains, began = game.gains, perf_counter()
+        actions = silence if step < first_step and isinstance(policy, GainsPolicy) else policy.play(game)
+        elapsed_s = perf_counter() - began
+        info = game.step(actions)
+        if step >= first_step:
+            yield gains, info, elapsed_s
+
+
+def _play_chunk(policy: Policy, game: Game, played: Played, trace: Trace | None, name: str) -> Metrics:
+    length = game.rules.episode_length
+    first_step = 0 if trace is not None and trace.wants(name) else length // 2
+    totals: Metrics = {}
+    powers_w, all_gains, solved = [], [], None
+    for step, (gains, info, elapsed_s) in enumerate(steps_of(policy, game, first_step), first_step):
+        # A solver answers once per set of gains; the repeats are not decisions.
+        if not isinstance(policy, GainsPolicy) or solved is not policy.shown:
+            played.decision_s, played.decisions = played.decision_s + elapsed_s, played.decisions + game.count
+            solved = getattr(policy, "shown", None)
+        if trace is not None:
+            powers_w.append(info["powers"])
+            all_gains.append(gains)
+        if step >= length // 2:
+            totals = {
+                key: totals.get(key, 0) + value for key, value in _step_metrics(game, gains, info).items()
+            }
+    if trace is not None and trace.wants(name):
+        trace.add(
+            name,
+            np.stack(powers_w, axis=1),
+            lambda: np.stack(all_gains, axis=1) if game.moves else all_gains[0],
+        )
+    return _episode_metrics(
+        game.config.num_d2d, {key: total / (length - length // 2) for key, total in totals.items()}
+    )
+
+
+def play(
+    policies: Mapping[str, Policy],
+    config: CellConfig,
+    rules: Rules,
+    drops: Drops,
+    trace: Trace | None = None,
+    on_progress: Callable[[str, int], None] = lambda name, episodes: None,
+) -> dict[str, Played]:
+    """Every policy's metrics on the same drops: means over the second half of each episode."""
+    results = {}
+    for name, policy in policies.items():
+        size = math.prod(config.gains_shape) * (1 + config.csi_delay_steps) + joint_size(config, "local")
+        size += config.num_ues * row_size(config, policy.level)
+        chunk = max(1, _CHUNK_VALUES // (size * (1 if trace is None else max(1, rules.episode_length // 20))))
+        chunk = chunk if policy.batched else 1
+        played = results[name] = Played({})
+        for first in range(0, drops.count, chunk):
+            last = min(first + chunk, drops.count)
+            for key, values in _play_chunk(
+                policy, drops.start(config, rules, first, last), played, trace, name
+            ).items():
+                if key not in played.metrics:
+                    played.metrics[key] = np.empty(drops.count)
+                played.metrics[key][first:last] = values
+            on_progress(name, last - first)
+    return results

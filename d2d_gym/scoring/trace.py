@@ -1,0 +1,65 @@
+"""The `--trace` file: all gains and powers of a scoring run, spooled to disk as they are played."""
+
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from d2d_gym.support.errors import InputError
+from d2d_gym.support.files import PathLike, atomic_write
+
+# The version is the zip file's comment, so that it takes no name that a policy might have.
+FORMAT_COMMENT = b'{"format": 1}'
+
+
+class Trace:
+    def __init__(self, names: Sequence[str], spools: dict[str, IO[bytes]], episodes: int) -> None:
+        self._names, self._spools, self._episodes = names, spools, episodes
+
+    def wants(self, name: str) -> bool:
+        return name in self._names
+
+    def add(self, name: str, powers_w: np.ndarray, gains: Callable[[], np.ndarray]) -> None:
+        """Append a chunk of episodes. All policies meet the same gains, so the first one's are kept."""
+        self._append(name, powers_w)
+        if name == self._names[0]:
+            self._append("gains", gains())
+
+    def _append(self, name: str, chunk: np.ndarray) -> None:
+        spool = self._spools[name]
+        if spool.tell() == 0:
+            header = {
+                "descr": chunk.dtype.str,
+                "fortran_order": False,
+                "shape": (self._episodes, *chunk.shape[1:]),
+            }
+            np.lib.format.write_array_header_1_0(spool, header)
+        spool.write(chunk.tobytes())
+
+
+@contextmanager
+def tracing(path: PathLike | None, names: Sequence[str], episodes: int) -> Iterator[Trace | None]:
+    """A trace of the named policies, which becomes an `.npz` at `path` if the block completes."""
+    if path is None:
+        yield None
+        return
+    if "gains" in names:
+        raise InputError("A trace keeps the name 'gains' for the gains; give that policy as ./gains.")
+    directory = Path(path).absolute().parent
+    directory.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        spools = {
+            name: stack.enter_context(tempfile.TemporaryFile(dir=directory)) for name in ("gains", *names)
+        }
+        yield Trace(names, dict(spools), episodes)
+        with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
+            archive.comment = FORMAT_COMMENT
+            for name, spool in spools.items():
+                spool.seek(0)
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    shutil.copyfileobj(spool, member)
