@@ -26,9 +26,9 @@ def load_gains(path: PathLike, config: CellConfig | None = None) -> np.ndarray:
         with parsing(f"a {suffix} file"):
             array = readers[suffix](path)
         gains = check_gains(config or _cell_of(array), array)
-        # No passive channel amplifies every link tenfold, but every loss in dB lies in this range.
+        # No passive channel amplifies most links tenfold, but losses in dB lie in this range.
         losses_db = gains[gains > 0]
-        if losses_db.size and losses_db.min() >= 10 and losses_db.max() <= 400:
+        if losses_db.size and losses_db.max() <= 400 and np.median(losses_db) >= 10:
             raise InputError(
                 f"the gains lie between {losses_db.min():.3g} and {losses_db.max():.3g}, which looks like "
                 "path loss in dB; save linear power gains, 10 ** (-loss_db / 10)."

@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from d2d_gym.radio.units import parse_number
 from d2d_gym.support.errors import InputError, brief, check_choice
 from d2d_gym.support.files import PathLike, check_format, read_text, reading, write_csv
 
@@ -62,9 +63,12 @@ class Layout:
         """Read the file of `to_csv`, in any row and column order. The format column is optional."""
         with reading(path):
             found: dict[str, dict[int, tuple[float, float]]] = {role: {} for role in _ROLES}
-            for line, row in _records(read_text(path)):
+            delimiter, records = _records(read_text(path))
+            # Semicolons go with decimal commas. Elsewhere 1,000 may be a thousand.
+            decimal_comma = delimiter == ";"
+            for line, row in records:
                 try:
-                    _add_device(found, row)
+                    _add_device(found, row, decimal_comma)
                 except InputError as error:
                     raise InputError(f"row {line}: {error}") from None
             first = min((index for points in found.values() for index in points), default=0)
@@ -80,8 +84,8 @@ def _name(cell: str) -> str:
     return re.sub(r"[\s_()\[\]-]+", "_", cell.lower()).strip("_")
 
 
-def _records(text: str) -> list[tuple[int, dict[str, str]]]:
-    """The rows below the header with their line numbers, under whichever delimiter yields that header."""
+def _records(text: str) -> tuple[str, list[tuple[int, dict[str, str]]]]:
+    """The delimiter that yields a header, and the rows below that with their line numbers."""
     for delimiter in ",;\t|":
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         try:
@@ -101,18 +105,20 @@ def _records(text: str) -> list[tuple[int, dict[str, str]]]:
                         f"row {line} has more cells than the header; "
                         "with decimal commas, separate the cells by semicolons."
                     )
-            return [(line, dict(zip(header, row, strict=False))) for line, row in body]
+            return delimiter, [(line, dict(zip(header, row, strict=False))) for line, row in body]
     raise InputError(f"no header row was found; add one with the columns {', '.join(_COLUMNS)}.")
 
 
-def _number(row: dict[str, str], column: str) -> float:
+def _number(row: dict[str, str], column: str, decimal_comma: bool = False) -> float:
     text = row.get(column, "")
     if not re.fullmatch(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,2})?", text, flags=re.IGNORECASE):
         raise InputError(f"{column} is {brief(text)}; write a number such as 12.5, with no unit or grouping.")
-    return float(text.replace(",", "."))
+    return parse_number(column, text.replace(",", ".") if decimal_comma else text)
 
 
-def _add_device(found: dict[str, dict[int, tuple[float, float]]], row: dict[str, str]) -> None:
+def _add_device(
+    found: dict[str, dict[int, tuple[float, float]]], row: dict[str, str], decimal_comma: bool
+) -> None:
     role = check_choice("role", _name(row.get("role", "")), _ROLES)
     if row.get("format"):
         check_format(_number(row, "format"), FORMAT)
@@ -121,4 +127,4 @@ def _add_device(found: dict[str, dict[int, tuple[float, float]]], row: dict[str,
         raise InputError(f"index is {row['index']!r}; number the devices of each role from 0.")
     if int(index) in found[role]:
         raise InputError(f"{role} {int(index)} appears twice; remove or renumber one.")
-    found[role][int(index)] = (_number(row, "x_m"), _number(row, "y_m"))
+    found[role][int(index)] = (_number(row, "x_m", decimal_comma), _number(row, "y_m", decimal_comma))

@@ -189,11 +189,10 @@ def _measure(
     heard_w = np.empty((channels, links))
     for b in range(start, stop):
         cell_gains, cell_powers_w = gains[b], powers_w[b]
-        interference(cell_gains, cell_powers_w, 0.0, heard_w)
+        interference(cell_gains, cell_powers_w, 0.0, per_link[1, b])
+        interference(cell_gains, cell_powers_w, table[0, NOISE], heard_w)  # rounds as the game does
         for k in range(channels):
             for t in range(links):
-                per_link[1, b, k, t] = heard_w[k, t]
-                heard_w[k, t] += table[0, NOISE]
                 per_link[0, b, k, t] = sinr(cell_powers_w[k, t], cell_gains[k, t, t], heard_w[k, t])
         for ue in range(len(table)):
             rate, consumed_w = ue_outcome(table, cell_gains, cell_powers_w, heard_w, ue)

@@ -49,6 +49,8 @@ def parse_value(name: str, text: str) -> Any:
     try:
         return tomllib.loads(_repair(f"{name} = {text}"))[name]
     except (tomllib.TOMLDecodeError, KeyError):
+        if re.fullmatch(r"\s*\[[^\[\]]+\]\s*", text):  # such as [20 dBm, 23 dBm]
+            return [parse_value(name, item) for item in text.strip()[1:-1].split(",")]
         try:
             return float(text)  # TOML has no ".5"
         except ValueError:

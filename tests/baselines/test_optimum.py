@@ -1,0 +1,104 @@
+import itertools
+
+import numpy as np
+import pytest
+from helpers import sent_w
+
+from d2d_gym import CellConfig, measure, sample_gains
+from d2d_gym.baselines import solve_nash, solve_optimum
+from d2d_gym.baselines.wmmse import solve_wmmse
+
+OBJECTIVES = {
+    "sum_ee": lambda m: m.ee.sum(axis=-1),
+    "fair": lambda m: np.log(np.maximum(m.ee, 1e-12)).sum(axis=-1),
+    "sum_rate": lambda m: m.rate.sum(axis=-1),
+    "global_ee": lambda m: m.rate.sum(axis=-1) / m.consumed_power_w.sum(axis=-1),
+}
+SMALL = [(1, 1), (2, 1), (3, 1), (1, 2)]
+
+
+def grid_best(config, gains, objective, required):
+    """The best value on a dense grid of lawful powers that meet the `required` QoS."""
+    size = np.prod(config.powers_shape)
+    levels = np.r_[0, np.geomspace(2e-6, 0.2, round(1e5 ** (1 / size)))]
+    grid = np.stack(np.meshgrid(*[levels] * size), axis=-1).reshape(-1, *config.powers_shape)
+    result = measure(config, gains, grid)
+    lawful = (sent_w(grid) <= 0.2).all(axis=1) & (result.qos_met >= required).all(axis=1)
+    lawful &= (result.interference_w[..., -1] <= (config.max_interference_w or np.inf)).all(axis=1)
+    return OBJECTIVES[objective](result)[lawful].max(initial=-np.inf)
+
+
+def test_the_optimum_beats_the_equilibrium_at_no_cost_in_qos():
+    config = CellConfig()
+    gains = sample_gains(config, 1000, 0)
+    best, fair = solve_optimum(config, gains), solve_optimum(config, gains, "fair")
+    nash, found, shared = (measure(config, gains, s.powers) for s in (solve_nash(config, gains), best, fair))
+    np.testing.assert_allclose(best.value, found.ee.sum(axis=1))
+    assert found.ee.sum() >= 1.13 * nash.ee.sum()
+    assert (best.value >= nash.ee.sum(axis=1) * (1 - 1e-12))[nash.qos_met.all(axis=1)].all()
+    assert (found.qos_met.sum(axis=1) >= nash.qos_met.sum(axis=1)).all()
+    assert np.array_equal(best.feasible, found.qos_met.all(axis=1)) and not best.feasible.all()
+    for role in np.s_[:5, 5:]:
+        assert found.qos_met[:, role].mean() >= nash.qos_met[:, role].mean()
+        assert shared.ee[:, role].mean() > nash.ee[:, role].mean()
+    assert np.array_equal(solve_optimum(config, gains[77]).powers, best.powers[77])
+
+
+@pytest.mark.parametrize(("size", "objective"), list(itertools.product(SMALL, OBJECTIVES)), ids=str)
+def test_branch_and_bound_on_small_cells(size, objective):
+    config = CellConfig(num_d2d=size[0], num_cellular=size[1])
+    gains = sample_gains(config, 60, 1)
+    proved, local = (
+        solve_optimum(config, gains, objective, certify=True),
+        solve_optimum(config, gains, objective),
+    )
+    result = measure(config, gains, proved.powers)
+    np.testing.assert_allclose(proved.value, OBJECTIVES[objective](result))
+    values = np.array([local.value, proved.value, proved.upper_bound])
+    found, value, bound = np.exp(values / config.num_ues) if objective == "fair" else values
+    assert np.array_equal(proved.certified, bound <= 1.01 * value) and proved.certified.mean() >= 0.95
+    assert (found / value).mean() >= 0.995
+    for drop in range(5):
+        assert grid_best(config, gains[drop], objective, result.qos_met[drop]) <= proved.upper_bound[drop]
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize("max_nodes", [1, 30, 100_000])
+def test_the_bound_holds_in_a_crowded_cell_after_a_poor_search_on_any_budget(objective, max_nodes):
+    config = CellConfig(num_d2d=1, num_cellular=2, cell_radius_m=40, min_rate_d2d=3, max_interference_w=3e-5)
+    gains = sample_gains(config, 8, 2)
+    best = solve_optimum(config, gains, objective, certify=True, starts=1, max_nodes=max_nodes)
+    met = measure(config, gains, best.powers).qos_met
+    assert all(
+        grid_best(config, g, objective, m) <= b for g, m, b in zip(gains, met, best.upper_bound, strict=True)
+    )
+    assert best.certified.any() if max_nodes > 30 else not best.certified.all()
+
+
+def test_an_interference_threshold_is_respected():
+    config = CellConfig(max_interference_w=[1e-8, 3e-8, 1])
+    gains = sample_gains(config, 100, 3)
+    bound, free = (solve_optimum(c, gains) for c in (config, CellConfig()))
+    heard_w = [measure(config, gains, each.powers).interference_w[..., 5] for each in (bound, free)]
+    assert (heard_w[0] <= np.array([1e-8, 3e-8, 1]) * (1 + 1e-9)).all() and (
+        heard_w[1][:, 0] > 1e-8
+    ).mean() > 0.5
+    assert 0.7 * free.value.sum() < bound.value.sum() < free.value.sum()
+
+
+def test_where_two_of_three_can_be_served_they_are():
+    config = CellConfig(num_d2d=2, num_cellular=1, min_rate_d2d=2, min_rate_cellular=2)
+    # Link 0 clashes with both others, which do not clash with each other.
+    gains = 1e-3 * np.array([[[2, 1, 1], [1, 1, 0], [1, 0, 1]]])
+    best = solve_optimum(config, gains)
+    assert not best.feasible and measure(config, gains, best.powers).qos_met.tolist() == [False, True, True]
+
+
+def test_wmmse_nears_the_best_sum_rate():
+    config = CellConfig(min_rate_d2d=0, min_rate_cellular=0)
+    gains = sample_gains(config, 50, 4)
+    powers = solve_wmmse(config, gains)
+    assert (sent_w(powers) <= 0.2 * (1 + 1e-9)).all()
+    rates = [measure(config, gains, p).rate.sum() for p in (solve_nash(config, gains, "se").powers, powers)]
+    best = solve_optimum(config, gains, "sum_rate").value.sum()
+    assert rates[0] < 0.95 * best < rates[1] <= best

@@ -1,0 +1,106 @@
+"""Extreme but legal cells give finite results and truthful flags. Cells past the limits are refused."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import IDS, random_powers, sent_w
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import d2d_gym
+from d2d_gym import CellConfig, InputError, measure, sample_gains
+from d2d_gym.baselines import best_response, solve_nash, solve_optimum
+
+
+@st.composite
+def cells(draw):
+    rates = st.sampled_from([0, 1e-6, 0.5, 20, 1e6])
+    config = CellConfig(
+        num_d2d=draw(st.integers(1, 3)),
+        num_cellular=draw(st.integers(1, 3)),
+        noise_power_w=10.0 ** draw(st.integers(-21, 0)),
+        circuit_power_w=draw(st.sampled_from([0, 1e-9, 0.01, 100])),
+        max_power_d2d_w=draw(st.sampled_from([1e-6, 0.2, 50])),
+        min_rate_d2d=draw(rates),
+        min_rate_cellular=draw(rates),
+        max_interference_w=draw(st.sampled_from([None, None, 1e-15])),
+    )
+    rng = np.random.default_rng(draw(st.integers(0, 10**6)))
+    present = rng.random(config.gains_shape) >= draw(st.sampled_from([0, 0, 0.3, 1]))
+    return config, 10 ** rng.uniform(-20, 0, config.gains_shape) * present
+
+
+def assert_lawful(config, gains, powers):
+    assert (powers >= 0).all() and (sent_w(powers) <= config.max_powers_w * (1 + 1e-9)).all()
+    assert all(np.isfinite(array).all() for array in vars(measure(config, gains, powers)).values())
+
+
+@settings(max_examples=100)
+@given(cells(), st.sampled_from(["dinkelbach", "se", "random", "nash", "wmmse", "optimum"]))
+def test_the_env_and_its_policies(cell, name):
+    config, gains = cell
+    env = gym.make(IDS[0], config=config, observation="global", reward="harm")
+    policy, observation = d2d_gym.make_policy(name, env), env.reset(options={"gains": gains})[0]
+    for _ in range(3):
+        observation, reward, _, _, info = env.step(policy.predict(observation)[0])
+        assert observation in env.observation_space and np.isfinite(reward)
+        assert_lawful(config, gains, info["powers"])
+        assert np.array_equal(info["qos_met"], info["rate"] >= config.min_rates * (1 - 1e-3))
+
+
+@settings(max_examples=150)
+@given(cells(), st.sampled_from(["ee", "se"]), st.sampled_from(["exact", "exact", "algorithm1"]))
+def test_the_equilibrium(cell, objective, method):
+    config, gains = cell
+    nash = solve_nash(config, gains, objective, method=method, max_rounds=300)
+    assert_lawful(config, gains, nash.powers)
+    assert np.isfinite(nash.nash_gap)
+    if nash.converged:  # then no lone deviation that keeps QoS may pay
+        now = measure(config, gains, nash.powers)
+        trials = np.minimum(random_powers(config, 200) ** 2 * 100, config.max_power_d2d_w / 3)
+        trials[0] = best_response(config, gains, nash.powers, objective)
+        trials[..., 1:] = nash.powers[:, 1:]
+        then, value = measure(config, gains, trials), "ee" if objective == "ee" else "rate"
+        allowed = then.rate[:, 0] >= config.min_rates[0]
+        assert (getattr(then, value)[allowed, 0] <= getattr(now, value)[0] * (1 + 2e-3)).all()
+
+
+@settings(max_examples=150)
+@given(cells(), st.sampled_from(["sum_ee", "fair", "sum_rate", "global_ee"]))
+def test_the_optimum(cell, objective):
+    config, gains = cell
+    best = solve_optimum(config, gains, objective, certify=True, starts=4, max_nodes=200)
+    assert_lawful(config, gains, best.powers)
+    assert np.isfinite([best.value, best.upper_bound]).all() and best.value <= best.upper_bound
+    assert best.feasible == measure(config, gains, best.powers).qos_met.all()
+
+
+@pytest.mark.parametrize(
+    "attempt",
+    [
+        lambda: gym.make(IDS[0], num_d2d=10**6),
+        lambda: gym.make_vec(IDS[0], num_envs=10**9),
+        lambda: gym.make_vec(IDS[1], num_envs=10**6),
+        lambda: d2d_gym.parallel_env(num_d2d=500, num_cellular=30, observation="global"),
+        lambda: sample_gains(CellConfig(), 10**12, 0),
+        lambda: sample_gains(CellConfig(num_d2d=500), 10**5, 0),
+        lambda: d2d_gym.evaluate("nash", episodes=10**10),
+    ],
+)
+def test_sizes_past_the_limits_are_refused(attempt):
+    with pytest.raises(InputError, match=r"the limit is|whole number from"):
+        attempt()
+
+
+def test_results_do_not_depend_on_the_thread_count():
+    def results(threads):
+        d2d_gym.set_num_threads(threads)
+        env, config = gym.make_vec(IDS[0], 4001, reward="harm", observation="neighbours"), CellConfig()
+        env.reset(seed=0)
+        solved = solve_nash(config, env.gains).powers, solve_optimum(config, env.gains[:9]).powers
+        return *solved, env.step(env.encode_powers(solved[0]))
+
+    try:
+        np.testing.assert_equal(results(1), results(3))
+    finally:
+        d2d_gym.set_num_threads(None)

@@ -1,0 +1,259 @@
+"""Faults that users of other environments report, on every view. Those of training are in tests/agents."""
+
+import copy
+import pickle
+import random
+import subprocess
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import data_equivalence
+from gymnasium.vector import AutoresetMode
+from helpers import IDS, SOLO, python
+from stable_baselines3.common.vec_env import VecVideoRecorder
+
+import d2d_gym
+from d2d_gym import InputError
+from d2d_gym.agents import SharedPolicyVecEnv
+
+MOVING = {"scenario": "D2DUrban-v0", "csi_delay_steps": 1, "csi_error_db": 1}
+VIEWS = {
+    "joint": lambda **settings: gym.make(IDS[0], **settings),
+    "batched": lambda **settings: gym.make_vec(IDS[0], 2, **settings),
+    "parallel": lambda **settings: d2d_gym.parallel_env(**settings),
+    "aec": lambda **settings: d2d_gym.aec_env(**settings),
+    "shared": lambda **settings: SharedPolicyVecEnv(2, **settings),
+    "solo": lambda **settings: gym.make(SOLO, opponents="random", **settings),
+}
+SHAPES = {"joint": (18,), "batched": (2, 18), "parallel": (3,), "aec": (3,), "shared": (16, 3), "solo": (3,)}
+
+
+class Driver:
+    """One way to play any view."""
+
+    def __init__(self, view, **settings):
+        self.view, self.env = view, VIEWS[view](**settings)
+
+    def reset(self, seed):
+        if self.view == "shared":
+            if seed is not None:
+                self.env.seed(seed)
+            return self.env.reset()
+        result = self.env.reset(seed=seed)
+        return self.env.last() if self.view == "aec" else result
+
+    def step(self, action=None):
+        if action is None:
+            action = np.full(SHAPES[self.view], 0.25, np.float32)
+        if self.view == "parallel":
+            action = dict.fromkeys(self.env.agents, np.zeros(3)) | {"cellular_2": action}
+        result = self.env.step(action)
+        return self.env.last() if self.view == "aec" else result
+
+    def play(self, seed):
+        return [self.reset(seed), *(self.step() for _ in range(10))]
+
+
+@pytest.fixture(params=[(view, cell) for view in VIEWS for cell in ("still", "moving")], ids="-".join)
+def make(request):
+    view, cell = request.param
+    return lambda **settings: Driver(view, **(MOVING if cell == "moving" else {}), **settings)
+
+
+def same(a, b):
+    return data_equivalence(a, b, exact=True)
+
+
+def arrays_in(value):
+    if isinstance(value, np.ndarray):
+        return [value]
+    items = value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else ()
+    return [array for item in items for array in arrays_in(item)]
+
+
+def test_seeds_count_and_global_generators_are_untouched(make):
+    before = pickle.dumps((random.getstate(), np.random.get_state()))  # noqa: NPY002
+    driver = make()
+    first = driver.play(1)
+    assert same(first, driver.play(1)) and same(first, make().play(1))
+    assert not same(first[0], driver.play(2)[0])
+    assert not same(make().play(None)[0], make().play(None)[0])
+    assert pickle.dumps((random.getstate(), np.random.get_state())) == before  # noqa: NPY002
+
+
+def test_what_is_returned_is_the_callers_own(make):
+    clean, vandal, kept = make(), make(), []
+    for turn in range(10):
+        mine, theirs = (driver.step() if turn else driver.reset(0) for driver in (clean, vandal))
+        assert same(mine[:2], theirs[:2])
+        kept.append((mine, copy.deepcopy(mine)))
+        for array in [*arrays_in(theirs), vandal.env.unwrapped.gains]:
+            array[...] = 1
+    assert all(same(*pair) for pair in kept)
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda driver: pickle.loads(pickle.dumps(driver))])
+def test_a_copy_has_the_same_future(make, clone):
+    driver = make(render_mode="rgb_array")
+    driver.play(0)
+    twin = clone(driver)
+    assert same(*([each.step(), each.step(), each.play(None)] for each in (driver, twin)))
+
+
+@pytest.mark.parametrize("fault", [np.nan, np.inf, "shape", "text"])
+def test_a_bad_action_raises_and_changes_nothing(make, fault):
+    driver, untouched = make(), make()
+    driver.reset(0), untouched.reset(0)
+    action = np.zeros(SHAPES[driver.view])
+    action.flat[-1] = 0 if isinstance(fault, str) else fault
+    with pytest.raises(InputError, match="action"):
+        driver.step({"shape": action[..., 1:], "text": action.astype(str)}.get(fault, action))
+    assert same(driver.step(), untouched.step())
+
+
+def test_a_step_before_reset_raises(make):
+    with pytest.raises(gym.error.ResetNeeded):
+        make().step()
+
+
+def test_a_mistyped_keyword_names_the_nearest(make):
+    with pytest.raises(InputError, match="Did you mean 'episode_length'"):
+        make(episode_lenght=3)
+
+
+def test_spaces_are_final_and_the_callers_objects_unchanged(make):
+    rates = [0.5, 1, 1, 1, 2]
+    driver = make(min_rate_d2d=rates)
+
+    def spaces():
+        both = driver.env.observation_space, driver.env.action_space
+        return [space("d2d_0") if callable(space) else space for space in both]
+
+    before, copies = spaces(), copy.deepcopy(spaces())
+    driver.play(0)
+    assert all(a is b for a, b in zip(before, spaces(), strict=True)) and copies == spaces()
+    assert rates == [0.5, 1, 1, 1, 2]
+
+
+@pytest.mark.parametrize("noise_w", [1e-30, 1e6])
+def test_observations_stay_in_bounds(make, noise_w):
+    driver = make(noise_power_w=noise_w, observation="global", max_power_d2d_w=1e6, min_rate_cellular=1e12)
+    for result in driver.play(0)[1:]:
+        assert all(a.dtype == np.float32 and abs(a).max() <= 10 for a in arrays_in(result[0]))
+
+
+def test_two_training_seeds_share_no_drop():
+    def drops(seed):
+        env = SharedPolicyVecEnv(16)
+        env.seed(seed)
+        return [(env.reset(), env.gains[:, 0, 0, 0])[1] for _ in range(16)]
+
+    assert len(np.unique([drops(0), drops(1)])) == 512
+
+
+def test_the_last_observation_reaches_each_row():
+    env, longer = SharedPolicyVecEnv(2, episode_length=2), SharedPolicyVecEnv(2, episode_length=3)
+    returns, action = 0, np.zeros((16, 3))
+    for each in (env, longer):
+        each.seed(0), each.reset()
+    for last in (False, True):
+        (rows, rewards, dones, infos), final = env.step(action), longer.step(action)[0]
+        returns += rewards
+        assert dones.tolist() == [info["TimeLimit.truncated"] for info in infos] == [last] * 16
+    assert np.array_equal([info["terminal_observation"] for info in infos], final)
+    assert np.array_equal(rows, longer.reset())
+    np.testing.assert_allclose([info["episode"]["r"] for info in infos], returns, rtol=1e-6)
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+@pytest.mark.parametrize("settings", [{}, MOVING | {"max_interference_w": 1e-12}], ids=["still", "moving"])
+def test_the_native_vector_env_equals_sync(mode, settings):
+    native = gym.make_vec(IDS[0], 3, autoreset_mode=mode, episode_length=3, **settings)
+    sync = gym.make_vec(IDS[0], 3, "sync", {"autoreset_mode": mode}, episode_length=3, **settings)
+
+    def both(call):
+        ours, theirs = call(native), call(sync)
+        for info in (ours[-1], theirs[-1]):
+            info["final_obs"] = list(info.get("final_obs", ()))
+        np.testing.assert_equal((ours[0], *ours[2:]), (theirs[0], *theirs[2:]))
+        if len(ours) == 5:
+            np.testing.assert_allclose(ours[1], theirs[1], rtol=1e-12)
+        return ours
+
+    both(lambda env: env.reset(seed=4))
+    for step, action in enumerate(np.random.default_rng(0).uniform(-1, 1, (22, 3, 18)).astype(np.float32)):
+        ended = both(lambda env, action=action: env.step(action))[3]
+        if mode is AutoresetMode.DISABLED and ended.any():
+            both(lambda env, ended=ended: env.reset(options={"reset_mask": ended}))
+        if step in (4, 9):  # puts the cells out of step with each other
+            both(
+                lambda env, step=step: env.reset(
+                    seed=[8, None, 1], options={"reset_mask": np.arange(3) == step % 3}
+                )
+            )
+        if step == 16:
+            both(lambda env: env.reset(seed=[3, None, 3]))
+
+
+def test_after_a_manual_reset_the_next_action_counts():
+    env = gym.make_vec(IDS[0], 2, episode_length=1)
+    for _ in range(2):
+        env.reset()
+        _, rewards, _, truncated, _ = env.step(np.zeros((2, 18)))
+        assert truncated.all() and rewards.all()
+
+
+WORKERS = """
+import gymnasium as gym, numpy as np, d2d_gym
+from stable_baselines3.common.vec_env import SubprocVecEnv
+
+def make():
+    env = gym.make("d2d_gym:D2DUnderlay-v0")
+    gains = d2d_gym.sample_gains(env.unwrapped.config, 2000, 0)
+    env.threads = d2d_gym.get_num_threads()
+    d2d_gym.set_num_threads(2)
+    d2d_gym.baselines.solve_nash(env.unwrapped.config, gains)
+    return env
+
+expected = make().reset(seed=1)[0]
+for method in ("fork", "forkserver", "spawn"):
+    make()
+    env = gym.vector.AsyncVectorEnv([make] * 2, context=method)
+    assert np.array_equal(env.reset(seed=0)[0][1], expected) and env.get_attr("threads") == (1, 1)
+    env.step(env.action_space.sample())
+    env.close()
+    env = SubprocVecEnv([make] * 2, start_method=method)
+    env.seed(0)
+    assert np.array_equal(env.reset()[1], expected)
+    env.step(np.zeros((2, 18), np.float32))
+    env.close()
+    print(method)
+"""
+
+
+def test_worker_processes_after_threaded_kernels():
+    assert python(WORKERS).split() == ["fork", "forkserver", "spawn"]
+
+
+def test_videos_have_real_frames(tmp_path):
+    import imageio_ffmpeg
+
+    single = gym.wrappers.RecordVideo(gym.make(IDS[0], render_mode="rgb_array"), str(tmp_path / "gym"))
+    rows = VecVideoRecorder(
+        SharedPolicyVecEnv(1, render_mode="rgb_array"), str(tmp_path / "sb3"), lambda step: step == 0
+    )
+    for env, shape in ((single, 18), (rows, (8, 3))):
+        env.reset()
+        for level in (-0.5, 0.5):
+            env.step(np.full(shape, level, np.float32))
+        env.close()
+    videos = list(tmp_path.glob("*/*.mp4"))
+    assert len(videos) == 2
+    for video in videos:
+        command = [imageio_ffmpeg.get_ffmpeg_exe(), "-i", video, "-f", "rawvideo", "-pix_fmt", "gray", "-"]
+        pixels = subprocess.run(command, capture_output=True, check=True).stdout
+        frames = np.frombuffer(pixels, np.uint8).reshape(-1, 480, 960).astype(float)
+        assert (
+            len(frames) >= 3 and frames.std(axis=(1, 2)).min() > 10 and abs(frames[0] - frames[-1]).mean() > 3
+        )
