@@ -90,7 +90,7 @@ class Game:
         check_size("The observations", (count, observations.joint_size(config, rules.observation)), fix)
         self.table, self._blank = cell_table(config), observations.blank_rows(config)
         self._work = config.num_cellular * (config.num_d2d + 1) * (config.num_d2d + 12)
-        self._seeds = np.random.SeedSequence().generate_state(count, np.uint64)
+        self._seeds, self._unseeded = np.zeros(count, np.uint64), np.ones(count, bool)
         self.episodes = np.zeros(count, np.int64)
         self.keys = np.zeros(count, np.uint64)
         self.powers_w = np.zeros((count, *config.powers_shape))
@@ -123,6 +123,7 @@ class Game:
 
     def seed(self, seeds: Sequence[int], cells: Sequence[int] | slice = slice(None)) -> None:
         self._seeds[cells], self.episodes[cells] = draws.seed_words(seeds), 0
+        self._unseeded[cells] = False
 
     def recording(self, options: Mapping[str, Any] | None, batched: bool) -> np.ndarray | None:
         """The gains in `reset`'s options, checked and copied, with shape (B, 1 or steps, K, L, L)."""
@@ -146,6 +147,10 @@ class Game:
 
     def reset(self, recording: np.ndarray | None = None, mask: np.ndarray | None = None) -> None:
         """Start the next episode in every cell, or in those of `mask`."""
+        if not self._groups:
+            # Not in the constructor: copies of a new env, as SuperSuit makes, must not share their drops.
+            fresh = np.random.SeedSequence().generate_state(self.count, np.uint64)
+            np.copyto(self._seeds, fresh, where=self._unseeded)
         cells = slice(None) if mask is None else mask
         keys = draws.drop_keys(self._seeds[cells], draws.TRAINING, self.episodes[cells])
         self.start(keys, None if recording is None else recording[cells], mask)

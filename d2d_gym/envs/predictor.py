@@ -9,29 +9,16 @@ from d2d_gym.envs.actions import joint_from_rows
 from d2d_gym.envs.observations import LEVELS, joint_size, row_size
 from d2d_gym.envs.policy import JointPolicy, RowPolicy
 from d2d_gym.envs.registry import load_policy
-from d2d_gym.envs.view import View
+from d2d_gym.envs.view import View, views_in
 from d2d_gym.radio.arrays import real_array
-from d2d_gym.support.errors import InputError, brief
-
-
-def _views(env: Any) -> list[View]:
-    """The d2d-gym views inside `env`: one, or those of a vector of separate environments."""
-    inner = getattr(env, "unwrapped", env)
-    if isinstance(inner, View):
-        return [inner]
-    if hasattr(inner, "envs"):
-        return [view for each in inner.envs for view in _views(each)]
-    raise InputError(
-        f"env is {brief(env)}; pass a d2d-gym environment of this process. For worker processes, pass one "
-        "made with the same keywords."
-    )
+from d2d_gym.support.errors import InputError
 
 
 class Predictor:
     """A policy bound to an environment."""
 
     def __init__(self, source: Any, env: Any) -> None:
-        self._d2d_source, self._views = source, _views(env)
+        self._d2d_source, self._views = source, views_in(env)
         game = self._views[0]._game
         self._policy = load_policy(source, game.config, game.rules)
         self._config, self._level = game.config, game.rules.observation

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from d2d_gym.envs import actions, observations
 from d2d_gym.envs.game import Game, Info
+from d2d_gym.envs.ids import DEFAULT
 from d2d_gym.envs.rendering import RENDER_MODES, Renderer
 from d2d_gym.envs.rules import resolve
 from d2d_gym.radio.arrays import check_powers, real_array
@@ -15,7 +16,7 @@ from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.draws import check_seed
 from d2d_gym.radio.geometry import layout_of
 from d2d_gym.radio.layout import Layout
-from d2d_gym.support.errors import InputError, check_choice, check_size
+from d2d_gym.support.errors import InputError, brief, check_choice, check_size
 
 METADATA: dict[str, Any] = {"render_modes": list(RENDER_MODES), "render_fps": 4}
 
@@ -61,7 +62,7 @@ class View:
     render_mode: str | None
 
     def _open(self, count: int, render_mode: str | None, settings: dict[str, Any]) -> None:
-        self._game = Game(*resolve(**settings), count)
+        self._game, self._scenario = Game(*resolve(**settings), count), settings.get("scenario", DEFAULT)
         self.render_mode = render_mode and check_choice("render_mode", render_mode, RENDER_MODES)
         self._renderer = Renderer(self._game, self.render_mode)
 
@@ -140,3 +141,16 @@ class View:
 
     def close(self) -> None:
         self._renderer.close()
+
+
+def views_in(env: Any) -> list[View]:
+    """The d2d-gym views inside `env`: one, or those of a vector of separate environments."""
+    inner = getattr(env, "unwrapped", env)
+    if isinstance(inner, View):
+        return [inner]
+    if hasattr(inner, "envs"):
+        return [view for each in inner.envs for view in views_in(each)]
+    raise InputError(
+        f"env is {brief(env)}; pass a d2d-gym environment of this process. For worker processes, pass one "
+        "made with the same keywords."
+    )

@@ -10,6 +10,7 @@ from d2d_gym.envs.ids import DEFAULT
 from d2d_gym.envs.policy import Policy
 from d2d_gym.envs.registry import load_policy
 from d2d_gym.envs.rules import Rules, changed_settings, check_scenario, resolve
+from d2d_gym.envs.view import views_in
 from d2d_gym.radio import draws
 from d2d_gym.radio.arrays import check_gains
 from d2d_gym.radio.config import CellConfig
@@ -94,7 +95,7 @@ def score(
 
 def evaluate(
     policies: Any,
-    env: str = DEFAULT,
+    env: Any = DEFAULT,
     *,
     episodes: int | None = None,
     seed: int = 0,
@@ -110,7 +111,7 @@ def evaluate(
         policies: one policy, a list, or a dict by name. A policy is a baseline's or trained agent's name, a
             run directory, an SB3 model or its zip, a function from a joint observation to a joint action,
             a `per_ue` function, or `module:attribute`.
-        env: the environment id.
+        env: the environment id, or an environment whose cell and rules are used, without its wrappers.
         episodes: 1,000 by default, or all of `gains`.
         seed: picks the drops, from a stream that no environment draws from.
         gains: an array or file to play on: one episode per drop, or (episodes, steps, K, N+1, N+1).
@@ -119,6 +120,9 @@ def evaluate(
         progress: show a progress bar.
         settings: `config`, and any keyword of `gym.make`.
     """
+    if not isinstance(env, str):
+        view = views_in(env)[0]
+        env, settings = view._scenario, {"config": view.config, **vars(view._game.rules), **settings}
     env = check_scenario(settings.pop("scenario", env))
     config, rules = resolve(env, **settings)
     if replay and gains is None:

@@ -78,7 +78,8 @@ def test_seeds_count_and_global_generators_are_untouched(make):
     first = driver.play(1)
     assert same(first, driver.play(1)) and same(first, make().play(1))
     assert not same(first[0], driver.play(2)[0])
-    assert not same(make().play(None)[0], make().play(None)[0])
+    new = make()
+    assert not same(copy.deepcopy(new).play(None)[0], new.play(None)[0])
     assert pickle.dumps((random.getstate(), np.random.get_state())) == before  # noqa: NPY002
 
 

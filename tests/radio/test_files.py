@@ -8,7 +8,12 @@ from scipy.io import savemat
 
 from d2d_gym import CellConfig, InputError, Layout, load_gains, sample_gains
 
-SCENARIO = 'num_d2d = 2\npa_efficiency = 0.25\nmax_power_d2d_w = "0.1 W"\nmin_rate_d2d = [0.5, 1.5]\nfading = "none"\n'
+SCENARIO = """num_d2d = 2
+pa_efficiency = 0.25
+max_power_d2d_w = "0.1 W"
+min_rate_d2d = [0.5, 1.5]
+fading = "none"
+"""
 CELL = CellConfig(num_d2d=2, pa_efficiency=0.25, max_power_d2d_w=0.1, min_rate_d2d=(0.5, 1.5), fading="none")
 TABLE = "role,index,x_m,y_m\nd2d_tx,0,10.5,-3.25\nd2d_rx,0,12.125,4\ncellular,0,100,200\ncellular,1,-7.5,0\n"
 LAYOUT = Layout([(10.5, -3.25)], [(12.125, 4)], [(100, 200), (-7.5, 0)])

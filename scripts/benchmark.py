@@ -1,0 +1,185 @@
+"""Measure speed as ratios to CartPole, in one run. docs/performance.md gives the method.
+
+python scripts/benchmark.py [--peers DIR] [--rounds 7]
+"""
+
+import argparse
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import gymnasium as gym
+import numpy as np
+from benchmark_peer import steps_per_s
+from scipy.optimize import minimize
+
+import d2d_gym
+from d2d_gym.baselines import best_response, solve_nash
+from d2d_gym.scoring.tables import markdown
+
+Rate = Callable[[], float]
+CONFIG = d2d_gym.CellConfig()
+SECONDS = 0.5
+
+
+def calls_per_s(call: Callable[[], Any], count: int, threads: int | None = None) -> Rate:
+    """`count` is the number of items that one call handles."""
+
+    def rate() -> float:
+        d2d_gym.set_num_threads(threads)
+        began, calls = time.perf_counter(), 0
+        while time.perf_counter() - began < SECONDS:
+            call()
+            calls += 1
+        d2d_gym.set_num_threads(None)
+        return calls * count / (time.perf_counter() - began)
+
+    return rate
+
+
+def single(env_id: str) -> Rate:
+    env = gym.make(env_id)
+    return lambda: steps_per_s(env, lambda: env.action_space.sample(), SECONDS)
+
+
+def batched(threads: int | None) -> Rate:
+    env = gym.make_vec("D2DUnderlay-v0", num_envs=1024)
+    env.reset(seed=0)
+    # The 21st call of each episode only resets, so it costs time and counts for no steps.
+    actions = [env.action_space.sample() for _ in range(21)]
+    return calls_per_s(lambda: any(env.step(action) is None for action in actions), 20 * 1024, threads)
+
+
+def slsqp(gains: np.ndarray) -> Rate:
+    """A pair's best response to noise alone, by a general solver."""
+    problems = itertools.cycle(CONFIG.noise_power_w / gains[:200, :, 0, 0] / 0.2)
+
+    def solve() -> None:
+        floors = next(problems)
+
+        def rate(shares: np.ndarray) -> float:
+            return float(np.log2(1 + shares / floors).sum())
+
+        rules = [{"type": "ineq", "fun": rule} for rule in (lambda x: 1 - x.sum(), lambda x: rate(x) - 0.5)]
+        minimize(
+            lambda x: -rate(x) / (1 + x.sum() / 0.035),
+            [0.01] * 3,
+            method="SLSQP",
+            bounds=[(0, 1)] * 3,
+            constraints=rules,
+        )
+
+    return calls_per_s(solve, 1)
+
+
+def peer(stack: ExitStack, directory: Path, name: str, *arguments: str) -> Rate:
+    """A peer in its own virtual environment, which is made on first use."""
+    python = directory / name / "bin" / "python"
+    if not (directory / name / "ready").exists():
+        subprocess.run([sys.executable, "-m", "venv", directory / name], check=True)
+        extra = ["numpy<2"] if name == "gym-d2d" else []
+        subprocess.run([python, "-m", "pip", "install", "--quiet", name, *extra], check=True)
+        (directory / name / "ready").touch()
+    command = [str(python), str(Path(__file__).with_name("benchmark_peer.py")), name, *arguments]
+    process = stack.enter_context(
+        subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+    )
+
+    def rate() -> float:
+        assert process.stdin and process.stdout
+        print(SECONDS, file=process.stdin, flush=True)
+        return float(next(line for line in process.stdout if line.startswith("rate ")).split()[1])
+
+    return rate
+
+
+def spread(values: Any, form: str = ".3g") -> str:
+    return f"{np.median(values):{form}} ({np.min(values):{form}} to {np.max(values):{form}})"
+
+
+def throughput(rounds: int, peers: Path | None) -> None:
+    gains, silence = d2d_gym.sample_gains(CONFIG, 20_000, 0), np.zeros(CONFIG.powers_shape)
+    rows = {
+        "CartPole-v1, steps": single("CartPole-v1"),
+        "D2DUnderlay-v0, steps": single("D2DUnderlay-v0"),
+        "D2DUnderlayDense-v0, steps": single("D2DUnderlayDense-v0"),
+        "D2DUnderlayFading-v0, steps": single("D2DUnderlayFading-v0"),
+        "D2DUrban-v0, steps": single("D2DUrban-v0"),
+        "make_vec, 1,024 cells, cell steps": batched(None),
+        "make_vec, on one thread": batched(1),
+        "solve_nash, 20,000 drops, equilibria": calls_per_s(lambda: solve_nash(CONFIG, gains), len(gains)),
+        "solve_nash, on one thread": calls_per_s(lambda: solve_nash(CONFIG, gains), len(gains), 1),
+        "best_response, pairs": calls_per_s(lambda: best_response(CONFIG, gains, silence), 5 * len(gains)),
+        "SciPy SLSQP, pairs": slsqp(gains),
+    }
+    with ExitStack() as stack:
+        if peers is not None:
+            rows["gym-d2d, 5 pairs, 3 channels, steps"] = peer(stack, peers, "gym-d2d", "5", "3")
+            rows["gym-d2d, 25 pairs, 25 channels, steps"] = peer(stack, peers, "gym-d2d", "25", "25")
+            rows["mobile-env, small, steps"] = peer(stack, peers, "mobile-env")
+        # The first round warms up, and is dropped.
+        rates = np.array([[rate() for rate in rows.values()] for _ in range(rounds + 1)])[1:]
+    table = [
+        [name, f"{np.median(own):,.0f}", spread(own / rates[:, 0])]
+        for name, own in zip(rows, rates.T, strict=True)
+    ]
+    print(markdown([["what", "per second", "x CartPole (least to most)"], *table]), end="\n\n")
+    if peers is not None:
+        print(f"D2DUnderlayDense-v0 over gym-d2d at the same size: {spread(rates[:, 2] / rates[:, -2])}")
+
+
+def start_up(rounds: int) -> None:
+    def seconds(module: str, env_id: str, **variables: str) -> float:
+        code = f"import gymnasium, {module}; env = gymnasium.make('{env_id}'); env.reset()"
+        code += "; env.step(env.action_space.sample())"
+        began = time.perf_counter()
+        subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | variables)
+        return time.perf_counter() - began
+
+    extra = [seconds("d2d_gym", "D2DUnderlay-v0") - seconds("sys", "CartPole-v1") for _ in range(rounds)]
+    print(f"Import, make and step, seconds more than CartPole: {spread(extra, '.2f')}")
+    with tempfile.TemporaryDirectory() as empty:
+        print(f"Cold cache, in all: {seconds('d2d_gym', 'D2DUnderlay-v0', NUMBA_CACHE_DIR=empty):.1f} s")
+
+
+def training_share() -> None:
+    from d2d_gym.agents import train
+    from d2d_gym.agents.sb3_learner import Sb3Learner
+    from d2d_gym.agents.training_env import TrainingEnv
+
+    spent_s = {"step": 0.0, "train_round": 0.0}
+
+    def timed(owner: type, name: str) -> Any:
+        original = getattr(owner, name)
+
+        def wrapper(*arguments: Any) -> Any:
+            began = time.perf_counter()
+            result = original(*arguments)
+            spent_s[name] += time.perf_counter() - began
+            return result
+
+        return mock.patch.object(owner, name, wrapper)
+
+    with tempfile.TemporaryDirectory() as out:
+        train(Path(out, "warm-up"), steps=1)
+        with timed(TrainingEnv, "step"), timed(Sb3Learner, "train_round"):
+            train(Path(out, "timed"), steps=300_000)
+    print(f"Env and adapter, share of PPO training: {spent_s['step'] / spent_s['train_round']:.1%}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--peers", type=Path, metavar="DIR", help="also time the peers, installed into DIR")
+    options = parser.parse_args()
+    throughput(options.rounds, options.peers)
+    start_up(options.rounds)
+    training_share()

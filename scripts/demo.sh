@@ -1,0 +1,6 @@
+#!/usr/bin/env bash
+# Train an agent, score it and draw its curve. Arguments go to `d2d-gym demo`.
+set -euo pipefail
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+bash "$root/scripts/setup.sh" train
+exec "$root/.venv/bin/d2d-gym" demo "$@"

@@ -1,0 +1,101 @@
+import csv
+import json
+import os
+import signal
+import subprocess
+import sys
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import pytest
+from helpers import COMMAND, wait_until, without_timing
+
+from d2d_gym import evaluate
+from d2d_gym.agents.workers import run_on_processes
+
+SWEEP = "sweep --algo ppo,dinkelbach --seeds 0,1,2 --grid num_d2d=2,0,3"
+SWEEP += " --steps 3000 --hp parallel_ues=40 --episodes 20"
+
+
+def results(directory):
+    return [
+        without_timing(row) for row in csv.DictReader((directory / "results.csv").read_text().splitlines())
+    ]
+
+
+def finished(directory):
+    return {path: path.stat().st_mtime_ns for path in directory.glob("runs/[!.]*/scores-20.json")}
+
+
+@contextmanager
+def running(command, **options):
+    """A process that is killed on exit, with all its children."""
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(command, start_new_session=True, **quiet, **options) as process:
+        try:
+            yield process
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def sweep(out, *flags):
+    return subprocess.run(
+        [*COMMAND, *SWEEP.split(), "--out", out, *flags], capture_output=True, text=True, timeout=400
+    )
+
+
+def test_a_sweep_survives_failure_and_kill_and_equals_dask(tmp_path):
+    local, remote, elsewhere = tmp_path / "local", tmp_path / "remote", tmp_path / "workers"
+    with running([*COMMAND, *SWEEP.split(), "--out", local, "--jobs", "2"]) as process:
+        wait_until(lambda: len(finished(local)) >= 2, process)
+    kept = finished(local)
+    done = sweep(local, "--jobs", "2")
+    assert 2 <= len(kept) < 8 and f"{len(kept)} had finished before" in done.stdout
+    assert kept.items() <= finished(local).items() and len(finished(local)) == 8
+    assert done.returncode == 1 and "num_d2d is 0" in done.stderr
+
+    rows = results(local)
+    assert [row["status"] for row in rows] == ["ok"] * 4 + ["failed"] * 4 + ["ok"] * 4
+    assert len({row["sum_ee"] for row in rows[:3]}) == 3
+    rescored = evaluate({"run": local / rows[0]["run"]}, episodes=20, num_d2d=2).policies["run"]
+    assert float(rows[0]["sum_ee"]) == rescored["sum_ee"]
+    assert f"{sum(float(row['vs_nash']) for row in rows[:3]) / 3:.3f} [" in (local / "table.md").read_text()
+    assert r"num\_d2d" in (local / "table.tex").read_text() and (local / "by_num_d2d.png").exists()
+
+    elsewhere.mkdir()
+    dask, card = [sys.executable, "-m", "dask"], elsewhere / "scheduler.json"
+    loopback = [
+        "--host",
+        "127.0.0.1",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+        "--scheduler-file",
+        card,
+    ]
+    with ExitStack() as stack:
+        scheduler = stack.enter_context(
+            running([*dask, "scheduler", "--port", "0", *loopback], cwd=elsewhere)
+        )
+        wait_until(lambda: card.exists() and card.read_text().endswith("}"), scheduler)
+        stack.enter_context(
+            running([*dask, "worker", "--nworkers", "2", "--nthreads", "2", *loopback], cwd=elsewhere)
+        )
+        done = sweep(remote, "--cluster", json.loads(card.read_text())["address"])
+    assert results(remote) == rows, done.stderr
+
+
+def fragile(task):
+    if task == "die":
+        os._exit(1)
+    return 1 / task
+
+
+def test_a_worker_that_raises_or_dies_fails_alone(monkeypatch):
+    monkeypatch.setenv(
+        "PYTHONPATH", os.pathsep.join([str(Path(__file__).parent), str(Path(__file__).parents[1])])
+    )
+    found = dict(run_on_processes(fragile, [2, 0, "die", 4], 2))
+    assert (found[0], found[3]) == pytest.approx((0.5, 0.25))
+    assert found[1].startswith("ZeroDivisionError") and found[2].startswith("TerminatedWorkerError")

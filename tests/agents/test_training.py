@@ -1,0 +1,243 @@
+import json
+import pickle
+import resource
+import shutil
+import signal
+import subprocess
+import time
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from helpers import COMMAND, IDS, TINY, arrays_of, python, wait_until
+from stable_baselines3 import PPO
+from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+
+from d2d_gym import InputError, evaluate
+from d2d_gym.agents import SharedPolicyVecEnv, train, training
+from d2d_gym.agents.loading import build_policy
+from d2d_gym.agents.planning import plan
+from d2d_gym.support.archives import read_sealed
+
+SMALL = {
+    "ppo": {"parallel_ues": 64},
+    "sac": {
+        "parallel_ues": 64,
+        "batch_size": 16,
+        "gradient_steps": 1,
+        "random_steps": 2000,
+        "buffer_size": 3000,
+    },
+    "gnn": {"parallel_ues": 64, "layers": 1, "width": 4},
+}
+SMALL["td3"] = SMALL["sac"]
+LONG = ["--steps", "128000", "--hp", "parallel_ues=64"]
+
+
+def curve(directory, tag):
+    """Every (step, value) in the event files, with nothing purged."""
+    events = [
+        e for path in sorted(directory.glob("events.*")) for e in LegacyEventFileLoader(str(path)).Load()
+    ]
+    return [(e.step, value.simple_value) for e in events for value in e.summary.value if value.tag == tag]
+
+
+def saved_steps(directory):
+    path = directory / "checkpoint.npz"
+    return read_sealed(path, "checkpoint", 1)[0]["steps"] if path.exists() else -1
+
+
+def test_ppo_learns_on_the_joint_env_with_no_wrapper():
+    model = PPO("MlpPolicy", gym.make(IDS[0]), seed=0)
+    before = evaluate(model, episodes=200).policies["PPO"]["reward"]
+    assert evaluate(model.learn(16_000), episodes=200).policies["PPO"]["reward"] > before + 0.1
+
+
+def test_plain_ppo_on_the_shared_view_logs_its_reward(tmp_path):
+    model = PPO("MlpPolicy", SharedPolicyVecEnv(2), n_steps=20, tensorboard_log=str(tmp_path)).learn(640)
+    model.logger.close()
+    assert [step for step, _ in curve(tmp_path / "PPO_1", "rollout/ep_rew_mean")] == [320, 640]
+
+
+def test_a_short_run_nears_the_equilibrium(tmp_path):
+    assert evaluate({"run": train(tmp_path, steps=400_000)}, episodes=300).policies["run"]["vs_nash"] > 0.95
+
+
+def test_the_agent_and_the_baselines_share_their_charts(tiny_run):
+    for tag in ("reward", "vs_nash", "d2d_ee", "cellular_ee", "d2d_qos", "cellular_qos"):
+        steps = [step for step, _ in curve(tiny_run / "tensorboard/agent", f"validation/{tag}")]
+        assert steps == [0, 1280, 2560, 3840, 5120]
+        for name in ("nash", "dinkelbach", "se", "random"):
+            line = curve(tiny_run / "tensorboard" / name, f"validation/{tag}")
+            assert [step for step, _ in line] == steps and len({value for _, value in line}) == 1
+    assert len(curve(tiny_run / "tensorboard/agent", "rollout/ep_rew_mean")) == 4
+
+
+def test_one_seed_gives_one_agent_and_leaves_global_generators_alone(tiny_run, tmp_path):
+    def state():
+        return pickle.dumps((np.random.get_state(), torch.get_rng_state().numpy()))  # noqa: NPY002
+
+    before, weights = state(), arrays_of(tiny_run / "agent.npz")
+    np.testing.assert_equal(arrays_of(train(tmp_path / "a", **TINY) / "agent.npz"), weights)
+    assert not np.allclose(
+        arrays_of(train(tmp_path / "b", seed=1, **TINY) / "agent.npz")["weight_0"], weights["weight_0"]
+    )
+    assert state() == before
+
+
+def test_an_agent_scores_the_same_in_a_new_process_without_torch(tiny_run):
+    call = f"d2d_gym.evaluate({{'a': {str(tiny_run)!r}}}, episodes=20).policies['a']['sum_ee']"
+    out = python(f"import d2d_gym, sys; print({call}, 'torch' in sys.modules)")
+    assert out.split() == [str(evaluate({"a": tiny_run}, episodes=20).policies["a"]["sum_ee"]), "False"]
+
+
+@pytest.mark.parametrize("view", ["shared", "joint"])
+@pytest.mark.parametrize("algo", ["ppo", "sac", "td3"])
+def test_the_saved_network_acts_as_the_sb3_model(algo, view):
+    settings = plan(
+        {"algo": algo, "view": view}, None, None, SMALL[algo] | {"gamma": 0.5}, {"observation": "neighbours"}
+    )
+    learner = training.LEARNERS[algo](settings)
+    for number in range(2):
+        learner.train_round(number, 2)
+    env = learner.env
+    expected = env._joint_action(learner.model.predict(env.reset(), deterministic=True)[0])
+    found = build_policy(settings.to_dict(), learner.weights(), settings.config).play(env._game)
+    np.testing.assert_allclose(found.ravel(), expected.ravel(), atol=1e-5)
+
+
+@pytest.mark.parametrize("env_id", IDS[1:])
+@pytest.mark.parametrize("algo", ["ppo", "gnn"])
+def test_every_id_trains(tmp_path, env_id, algo):
+    run = train(tmp_path, algo=algo, env=env_id, steps=1, hyperparameters=SMALL[algo], episode_length=4)
+    assert evaluate({"run": run}, env_id, episodes=2).policies["run"]["sum_ee"] > 0
+
+
+@pytest.mark.parametrize("algo", SMALL)
+@pytest.mark.parametrize("stop_after", [1, 3])
+def test_ctrl_c_saves_and_resuming_changes_nothing(tmp_path, monkeypatch, algo, stop_after):
+    options = {"algo": algo, "steps": 5120, "hyperparameters": SMALL[algo]}
+    whole, original = train(tmp_path / "whole", **options), training.LEARNERS[algo].train_round
+
+    def interrupted(self, number, rounds):
+        if number + 1 == stop_after:
+            signal.raise_signal(signal.SIGINT)
+        return original(self, number, rounds)
+
+    monkeypatch.setattr(training.LEARNERS[algo], "train_round", interrupted)
+    with pytest.raises(KeyboardInterrupt, match="--resume"):
+        train(tmp_path / "cut", **options)
+    assert saved_steps(tmp_path / "cut") == 1280 * stop_after
+    assert "training stopped at" in str(evaluate(tmp_path / "cut", episodes=2))
+    np.testing.assert_equal(
+        arrays_of(train(tmp_path / "cut", resume=True) / "agent.npz"), arrays_of(whole / "agent.npz")
+    )
+
+
+def test_kill_9_and_a_second_writer(tmp_path):
+    killed, args = tmp_path / "killed", LONG
+    for reached, delay_s in ((0, 0.0), (30_000, 0.03), (60_000, 0.11)):
+        with subprocess.Popen(
+            [*COMMAND, "train", "--out", killed, *args], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        ) as process:
+            try:
+                wait_until(lambda reached=reached: saved_steps(killed) >= reached, process)
+                process.send_signal(signal.SIGSTOP)
+                with pytest.raises(InputError, match="in use"):
+                    train(killed, resume=True)
+                process.send_signal(signal.SIGCONT)
+                time.sleep(delay_s)
+            finally:
+                process.kill()
+        assert reached <= saved_steps(killed) < 128_000
+        args = ["--resume"]
+    runs = (
+        train(killed, resume=True),
+        train(tmp_path / "whole", steps=128_000, hyperparameters={"parallel_ues": 64}),
+    )
+    np.testing.assert_equal(*(arrays_of(run / "agent.npz") for run in runs))
+    for tag in ("validation/vs_nash", "rollout/ep_rew_mean"):
+        assert curve(killed / "tensorboard/agent", tag) == curve(runs[1] / "tensorboard/agent", tag) != []
+
+
+def test_a_full_disk_leaves_the_checkpoint_whole(tiny_run, tmp_path):
+    run = shutil.copytree(tiny_run, tmp_path / "run")
+    before = (run / "checkpoint.npz").read_bytes()
+    # A cap on file size fails a write halfway, as a full disk does.
+    cap = f"import resource; resource.setrlimit({resource.RLIMIT_FSIZE}, ({len(before) // 2},) * 2); "
+    command = [
+        COMMAND[0],
+        "-c",
+        cap + "from d2d_gym.cli import main; main()",
+        "train",
+        "--out",
+        run,
+        "--resume",
+        "--steps",
+        "7000",
+    ]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 1 and "checkpoint.npz" in done.stderr and "Traceback" not in done.stderr
+    assert (run / "checkpoint.npz").read_bytes() == before and not list(run.glob("*.partial"))
+    train(run, resume=True, steps=7000)
+    assert [step for step, _ in curve(run / "tensorboard/agent", "validation/reward")] == list(
+        range(0, 7681, 1280)
+    )
+
+
+def rewrite(path, **changes):
+    with np.load(path) as file:
+        members = dict(file)
+    np.savez(path, **members | {name: change(members[name]) for name, change in changes.items()})
+
+
+def edit_config(path):
+    stored = json.loads(path.read_text())
+    stored["config"]["path_loss"] = "planted:model"
+    path.write_text(json.dumps(stored))
+
+
+class Bomb:
+    def __reduce__(self):
+        return pytest.fail, ("a file ran code",)
+
+
+@pytest.mark.parametrize(
+    ("name", "damage", "message"),
+    [
+        ("agent.npz", lambda path: path.write_bytes(path.read_bytes()[:9000]), "damaged"),
+        ("agent.npz", lambda path: path.unlink(), "cannot be read"),
+        ("agent.npz", lambda path: rewrite(path, bias_0=lambda bias: bias + 1), "altered"),
+        ("agent.npz", lambda path: rewrite(path, bias_0=lambda _: np.array([Bomb()])), "pickled"),
+        (
+            "agent.npz",
+            lambda path: rewrite(path, json=lambda j: j.item().replace(b'"format": 1', b'"format": 2')),
+            "Upgrade",
+        ),
+        ("config.json", lambda path: path.write_text(path.read_text()[:50]), "damaged"),
+        ("config.json", edit_config, "does not match"),
+        ("checkpoint.npz", lambda path: path.write_bytes(b""), "damaged"),
+    ],
+)
+def test_damaged_runs_are_named(tiny_run, tmp_path, name, damage, message):
+    run = shutil.copytree(tiny_run, tmp_path / "run")
+    damage(run / name)
+    with pytest.raises(InputError, match=f"{name}: .*{message}"):
+        train(run, resume=True) if name == "checkpoint.npz" else evaluate(run, episodes=1)
+
+
+def test_scoring_a_run_imports_nothing_that_it_names(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "planted.py").write_text("def reward(step):\n    return step.ee")
+    train("run", reward="planted:reward", **TINY)
+    out = python("import d2d_gym, sys; d2d_gym.evaluate('run', episodes=1); print('planted' in sys.modules)")
+    assert out == "False\n" and "planted:reward" in (tmp_path / "run/config.json").read_text()
+
+
+def test_a_recipe_file_and_overrides(tmp_path):
+    (tmp_path / "mine.toml").write_text("Width = 8\nlayers = 3\nsteps = 1", encoding="utf-16")
+    run = train(
+        tmp_path / "run", recipe=tmp_path / "mine.toml", hyperparameters={"layers": 1, "parallel_ues": 8}
+    )
+    assert [a.shape for a in arrays_of(run / "agent.npz").values()] == [(8, 19), (8,), (3, 8), (3,)]
