@@ -107,12 +107,16 @@ def _limit_depths(cell: _Cell, ue: int) -> bool:
 @lean
 def _best_ratio(cell: _Cell, first_ue: int, last_ue: int) -> None:
     """Dinkelbach's iteration for total rate over total consumed power of a range of UEs."""
-    per_ue, q = cell.per_ue, 0.0
+    per_ue, q, strongest = cell.per_ue, 0.0, first_ue
+    for ue in range(first_ue, last_ue):
+        strongest = ue if per_ue[4, ue] < per_ue[4, strongest] else strongest
     for _ in range(200):
         rate, consumed_w = 0.0, 0.0
         for ue in range(first_ue, last_ue):
             depth_w = cell.table[ue, EFFICIENCY] * LOG2_E / q - per_ue[4, ue]
-            depth_w = min(max(depth_w, per_ue[2, ue], 1e-10 * per_ue[4, ue]), per_ue[3, ue])
+            # With no circuit power the ratio peaks as all fall silent, so one UE keeps a trace of power.
+            trace_w = 1e-10 * per_ue[4, ue] * (ue == strongest)
+            depth_w = min(max(depth_w, per_ue[2, ue], trace_w), per_ue[3, ue])
             per_ue[0, ue], per_ue[1, ue], _ = _fill_box(cell, ue, depth_w)
             rate, consumed_w = rate + per_ue[0, ue], consumed_w + per_ue[1, ue]
         before, q = q, energy_efficiency(rate, consumed_w)

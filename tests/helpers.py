@@ -26,6 +26,15 @@ def paper_model(config, gains, powers):
     return rate, rate / (sent / config.pa_efficiency + circuits)
 
 
+def welfare(objective, result):
+    return {
+        "sum_ee": result.ee.sum(axis=-1),
+        "fair": np.log(np.maximum(result.ee, 1e-12)).sum(axis=-1),
+        "sum_rate": result.rate.sum(axis=-1),
+        "global_ee": result.rate.sum(axis=-1) / np.maximum(result.consumed_power_w.sum(axis=-1), 1e-300),
+    }[objective]
+
+
 def sent_w(powers):
     return np.concatenate([powers[..., :-1].sum(axis=-2), powers[..., -1]], axis=-1)
 

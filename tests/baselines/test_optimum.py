@@ -2,18 +2,13 @@ import itertools
 
 import numpy as np
 import pytest
-from helpers import sent_w
+from helpers import sent_w, welfare
 
 from d2d_gym import CellConfig, measure, sample_gains
 from d2d_gym.baselines import solve_nash, solve_optimum
 from d2d_gym.baselines.wmmse import solve_wmmse
 
-OBJECTIVES = {
-    "sum_ee": lambda m: m.ee.sum(axis=-1),
-    "fair": lambda m: np.log(np.maximum(m.ee, 1e-12)).sum(axis=-1),
-    "sum_rate": lambda m: m.rate.sum(axis=-1),
-    "global_ee": lambda m: m.rate.sum(axis=-1) / m.consumed_power_w.sum(axis=-1),
-}
+OBJECTIVES = ("sum_ee", "fair", "sum_rate", "global_ee")
 SMALL = [(1, 1), (2, 1), (3, 1), (1, 2)]
 
 
@@ -25,7 +20,7 @@ def grid_best(config, gains, objective, required):
     result = measure(config, gains, grid)
     lawful = (sent_w(grid) <= 0.2).all(axis=1) & (result.qos_met >= required).all(axis=1)
     lawful &= (result.interference_w[..., -1] <= (config.max_interference_w or np.inf)).all(axis=1)
-    return OBJECTIVES[objective](result)[lawful].max(initial=-np.inf)
+    return welfare(objective, result)[lawful].max(initial=-np.inf)
 
 
 def test_the_optimum_beats_the_equilibrium_at_no_cost_in_qos():
@@ -53,7 +48,7 @@ def test_branch_and_bound_on_small_cells(size, objective):
         solve_optimum(config, gains, objective),
     )
     result = measure(config, gains, proved.powers)
-    np.testing.assert_allclose(proved.value, OBJECTIVES[objective](result))
+    np.testing.assert_allclose(proved.value, welfare(objective, result))
     values = np.array([local.value, proved.value, proved.upper_bound])
     found, value, bound = np.exp(values / config.num_ues) if objective == "fair" else values
     assert np.array_equal(proved.certified, bound <= 1.01 * value) and proved.certified.mean() >= 0.95

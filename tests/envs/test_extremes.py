@@ -3,7 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import IDS, random_powers, sent_w
+from helpers import IDS, random_powers, sent_w, welfare
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -72,7 +72,20 @@ def test_the_optimum(cell, objective):
     best = solve_optimum(config, gains, objective, certify=True, starts=4, max_nodes=200)
     assert_lawful(config, gains, best.powers)
     assert np.isfinite([best.value, best.upper_bound]).all() and best.value <= best.upper_bound
-    assert best.feasible == measure(config, gains, best.powers).qos_met.all()
+    met = measure(config, gains, best.powers).qos_met
+    assert best.feasible == met.all()
+    trials = best.powers * np.random.default_rng(0).choice([0, 1e-3, 0.5, 1], (500, *config.powers_shape))
+    trials = np.concatenate([trials, np.maximum(trials, 1e-9)])
+    result = measure(config, gains, trials)
+    lawful = ((result.qos_met >= met) & (sent_w(trials) <= config.max_powers_w)).all(axis=1)
+    lawful &= (result.interference_w[..., -1] <= (config.max_interference_w or np.inf)).all(axis=1)
+    assert (welfare(objective, result)[lawful] <= best.upper_bound + 1e-9 * abs(best.upper_bound)).all()
+
+
+def test_a_ue_without_signal_does_not_lower_the_bound():
+    config = CellConfig(num_d2d=1, num_cellular=1, min_rate_d2d=0, min_rate_cellular=0)
+    best = solve_optimum(config, [[[1e-3, 0], [0, 0]]], "global_ee", certify=True, max_nodes=1)
+    assert best.value < best.upper_bound < 1.001 * best.value
 
 
 @pytest.mark.parametrize(

@@ -228,3 +228,9 @@ def fingerprint(env_id):
 @pytest.mark.parametrize("env_id", [*IDS, SOLO])
 def test_fingerprint(env_id):
     assert fingerprint(env_id) == pytest.approx(FINGERPRINTS[env_id], rel=1e-6)
+
+
+def test_an_unseeded_env_can_be_replayed():
+    env = gym.make(IDS[0])
+    first = env.reset()[0]
+    assert np.array_equal(first, gym.make(IDS[0]).reset(seed=env.np_random_seed)[0])
