@@ -44,7 +44,8 @@ class Validation:
 
     def _tagged(self, means: Scalars) -> Scalars:
         ratio = means["sum_ee"] / self._nash_sum_ee if self._nash_sum_ee else 1.0
-        return {f"validation/{name}": value for name, value in (means | {"vs_nash": ratio}).items()}
+        # TensorBoard lists groups by name, so this one comes first.
+        return {f"eval/{name}": value for name, value in (means | {"vs_nash": ratio}).items()}
 
     def score(self, policy: Policy) -> Scalars:
         return self._tagged(self._means(policy))
@@ -90,9 +91,9 @@ def plot_learning_curve(directory: Path, path: PathLike) -> None:
     points = [(steps, scalars) for steps, _, scalars in history if "nash" in scalars]
     figure = new_figure(11, 3.2)
     panels = figure.subplots(1, 3)
-    for axes, metric in zip(panels, ("vs_nash", "cellular_ee", "cellular_qos"), strict=True):
+    for axes, metric in zip(panels, ("reward", "vs_nash", "cellular_qos"), strict=True):
         for curve, style in zip(("agent", *BASELINES), ("-", "--", ":", "-.", "-."), strict=True):
-            values = [scalars[curve][f"validation/{metric}"] for _, scalars in points]
+            values = [scalars[curve][f"eval/{metric}"] for _, scalars in points]
             axes.plot(
                 [steps / 1e6 for steps, _ in points],
                 values,
@@ -100,7 +101,7 @@ def plot_learning_curve(directory: Path, path: PathLike) -> None:
                 label=curve,
                 lw=2 if curve == "agent" else 1.3,
             )
-        axes.set(xlabel="UE steps (millions)", title=TITLES[metric])
+        axes.set(xlabel="UE steps (millions)", title=TITLES.get(metric, "mean reward per UE"))
         axes.grid(alpha=0.3)
     panels[0].legend(loc="center right", frameon=False)
     save_figure(figure, path)

@@ -17,7 +17,7 @@ from d2d_gym.agents.recipe import ALGORITHMS, load_recipe
 from d2d_gym.agents.sweep_report import Row, write_summary
 from d2d_gym.agents.workers import run_on_cluster, run_on_processes
 from d2d_gym.envs.registry import POLICIES
-from d2d_gym.envs.rules import SETTINGS, resolve
+from d2d_gym.envs.rules import SETTINGS, changed_settings, resolve
 from d2d_gym.scoring.evaluation import MAX_EPISODES, evaluate
 from d2d_gym.scoring.report import FORMAT
 from d2d_gym.support.archives import parsing
@@ -39,9 +39,14 @@ class Job:
     @property
     def name(self) -> str:
         """The run's directory. It changes with any setting, so a stale result is never reused."""
-        stored = self.settings.to_dict()
+        settings = self.settings
+        stored = (
+            settings.env,
+            settings.recipe,
+            changed_settings(settings.env, settings.config, settings.rules),
+        )
         digest = hashlib.sha256(json.dumps(stored, sort_keys=True).encode()).hexdigest()[:12]
-        return f"{self.settings.algo}-seed{self.settings.seed}-{digest}"
+        return f"{settings.algo}-seed{settings.seed}-{digest}"
 
     @property
     def scores_file(self) -> str:

@@ -109,7 +109,7 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
     def validate(logged: dict[str, float]) -> str:
         scores = validation.score(build_policy(settings.to_dict(), learner.weights(), settings.config))
         curves.add(done * learner.round_steps, {"agent": logged | scores, **validation.baselines})
-        ratio, qos = scores["validation/vs_nash"], scores["validation/cellular_qos"]
+        ratio, qos = scores["eval/vs_nash"], scores["eval/cellular_qos"]
         return f"{ratio:.3f} of Nash, cellular QoS {qos:.1%}"
 
     status, saved_s = "" if history else validate({}), time.monotonic()

@@ -34,7 +34,7 @@ class SharedPolicyVecEnv(View, VecEnv):
         self.num_envs = rows  # get_attr needs it while SB3's constructor runs
         VecEnv.__init__(self, rows, *spaces(self._game, self._per_ue))
         self.metadata = dict(METADATA)
-        self._actions = np.empty(0, np.float32)
+        self._actions = np.full(self._game.powers_w.shape, -1, np.float32)
         self._returns, self._began_s = np.zeros(rows), time.time()
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:

@@ -86,7 +86,7 @@ def train(
 def demo(
     out: Out = None, steps: options.Steps = "1e6", seed: Annotated[int, Option(help="The training seed.")] = 0
 ) -> None:
-    """Train PPO briefly, score it against the baselines, and draw its curve."""
+    """Train PPO briefly, score it, and draw its curve."""
     require_extra("train")
     from d2d_gym.agents.planning import plan
     from d2d_gym.agents.run import unused_directory

@@ -117,6 +117,10 @@ class Game:
         """Whether the true gains change within an episode."""
         return any(channel.moves for channel, _, _ in self._groups)
 
+    @property
+    def started(self) -> bool:
+        return bool(self._groups)
+
     def require_reset(self) -> None:
         if not self._groups:
             raise ResetNeeded("The environment has no drop yet; call reset() first.")
@@ -147,7 +151,7 @@ class Game:
 
     def reset(self, recording: np.ndarray | None = None, mask: np.ndarray | None = None) -> None:
         """Start the next episode in every cell, or in those of `mask`."""
-        if not self._groups:
+        if not self.started:
             # Not in the constructor: copies of a new env, as SuperSuit makes, must not share their drops.
             fresh = np.random.SeedSequence().generate_state(self.count, np.uint64)
             np.copyto(self._seeds, fresh, where=self._unseeded)

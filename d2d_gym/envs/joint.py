@@ -22,6 +22,10 @@ class CellEnv(View, gym.Env[np.ndarray, np.ndarray]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        if seed is None and not self._game.started:
+            # Gymnasium's own seed, so that `np_random_seed` replays an unseeded env. It is -1 if unknown.
+            own = self.np_random_seed
+            self._game.seed([own if own >= 0 else int(self.np_random.integers(2**63))])
         self._reset_cell(seed, options)
         super().reset(seed=None if seed is None else int(seed))
         return self._observe(), {}

@@ -32,7 +32,7 @@ POLICIES = {
     "optimum": Entry("oracles:Optimum", "oracle", "the best sum EE found under QoS"),
     "optimum-fair": Entry("oracles:FairOptimum", "oracle", "the best sum of log EE found under QoS"),
     "ppo-selfish": Entry(None, "local", "trained: each UE for its own EE"),
-    "ppo-fading": Entry(None, "local", "trained: each UE for its own EE, on stale knowledge"),
+    "ppo-fading": Entry(None, "local", "trained on stale knowledge, charged for the harm it does"),
     "ppo-cooperative": Entry(None, "neighbours", "trained: each UE is charged for the harm it does"),
     "gnn-sum": Entry(None, "global", "trained, model-based: a graph network for sum EE"),
     "gnn-fair": Entry(None, "global", "trained, model-based: a graph network for fair EE"),

@@ -86,7 +86,7 @@ def _draw(figure: "Figure", shot: _Snapshot) -> None:
     # Fixed boxes keep the frames of a video from shifting.
     figure.set_layout_engine("none")
     figure.suptitle(shot.title, fontsize=11)
-    cell = figure.add_axes((0.07, 0.1, 0.38, 0.76))
+    cell = figure.add_axes((0.085, 0.1, 0.38, 0.76))
     if shot.points_m is None:
         cell.text(0.5, 0.5, "recorded gains:\nno positions", ha="center", va="center")
         cell.set_axis_off()

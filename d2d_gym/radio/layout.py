@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from d2d_gym.radio.units import parse_number
-from d2d_gym.support.errors import InputError, brief, check_choice
+from d2d_gym.support.errors import InputError, brief, unknown
 from d2d_gym.support.files import PathLike, check_format, read_text, reading, write_csv
 
 FORMAT = 1
@@ -98,7 +98,7 @@ def _records(text: str) -> tuple[str, list[tuple[int, dict[str, str]]]]:
                 continue
             if any(header.count(column) > 1 for column in _COLUMNS):
                 raise InputError("the header names a column twice; remove one.")
-            body = [(n, row) for n, row in rows[position + 1 :] if any(row) and not row[0].startswith("#")]
+            body = [(n, row) for n, row in rows[position + 1 :] if any(row) and not row[0].startswith("# ")]
             for line, row in body:
                 if any(row[len(header) :]):
                     raise InputError(
@@ -106,7 +106,7 @@ def _records(text: str) -> tuple[str, list[tuple[int, dict[str, str]]]]:
                         "with decimal commas, separate the cells by semicolons."
                     )
             return delimiter, [(line, dict(zip(header, row, strict=False))) for line, row in body]
-    raise InputError(f"no header row was found; add one with the columns {', '.join(_COLUMNS)}.")
+    raise InputError(f"no header row has all the columns {', '.join(_COLUMNS)}; add what is missing.")
 
 
 def _number(row: dict[str, str], column: str, decimal_comma: bool = False) -> float:
@@ -119,7 +119,9 @@ def _number(row: dict[str, str], column: str, decimal_comma: bool = False) -> fl
 def _add_device(
     found: dict[str, dict[int, tuple[float, float]]], row: dict[str, str], decimal_comma: bool
 ) -> None:
-    role = check_choice("role", _name(row.get("role", "")), _ROLES)
+    role = _name(row.get("role", ""))
+    if role not in _ROLES:
+        raise InputError(unknown("role", row.get("role", ""), _ROLES))
     if row.get("format"):
         check_format(_number(row, "format"), FORMAT)
     index = _number(row, "index")

@@ -33,7 +33,7 @@ def _iteration_claims(rows: Rows) -> list[Claim]:
     quoted = {"energy-efficient": 0.429, "random": 0.124, "spectral-efficient": 0.064}
     ours = {name: round(column(rows, "d2d_normalised", policy=name)[-1], 6) for name in quoted}
     claims = [
-        _value(f"normalised D2D EE, {name}", value, ours[name], 0.005) for name, value in quoted.items()
+        _value(f"normalised D2D EE, {name}", value, ours[name], 0.001) for name, value in quoted.items()
     ]
     best = "energy-efficient"
     for name in ("random", "spectral-efficient"):
@@ -57,7 +57,7 @@ def _iteration_claims(rows: Rows) -> list[Claim]:
     rounds = max(unsettled, default=-1) + 2
     return [
         *claims,
-        Claim("iterations until the means settle to 1%", "3 to 4", str(rounds), bool(rounds <= 4)),
+        Claim("iterations until the means settle to 1%", "within 3 to 4", str(rounds), bool(rounds <= 4)),
     ]
 
 

@@ -47,9 +47,9 @@ def plot_scores(scores: Scores, episodes: Mapping[str, Metrics], directory: Path
         for row, (label, metrics) in enumerate(zip(labels, episodes.values(), strict=True)):
             quantiles = np.quantile(metrics[metric], levels, method="inverted_cdf")
             axes.step(quantiles, levels, "-" if row < 10 else "--", where="post", label=label)
-        axes.set_xscale("symlog", linthresh=1)
         axes.set_xlabel(f"an episode's mean {TITLES[metric]}")
         axes.grid(alpha=0.3)
+    panels[1].set_xscale("symlog", linthresh=1)  # cellular EE spans decades, and can be 0
     panels[0].set_ylabel("share of episodes at or below")
     panels[1].legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
     save_figure(figure, Path(directory) / "distributions.png")

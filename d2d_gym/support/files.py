@@ -99,7 +99,7 @@ def read_text(path: PathLike) -> str:
         encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
     else:
         # Keys and numbers are ASCII, so a wrong code page can only garble a title or a comment.
-        encodings = ["utf-8", "cp1252"]
+        encodings = ["utf-8", "cp1252", "latin-1"]
     for encoding in encodings:
         try:
             text = data.decode(encoding)
@@ -112,7 +112,9 @@ def read_text(path: PathLike) -> str:
 
 
 def check_format(version: object, newest: int) -> None:
-    if isinstance(version, bool) or version not in range(1, newest + 1):
+    if isinstance(version, bool) or not isinstance(version, int | float):
+        raise InputError(f"format is {brief(version)}; write the number {newest}, without quotes.")
+    if version not in range(1, newest + 1):
         raise InputError(
             f"format is {brief(version)}, but this release reads format {newest}. Upgrade d2d-gym."
         )

@@ -61,15 +61,20 @@ def test_plain_ppo_on_the_shared_view_logs_its_reward(tmp_path):
 
 
 def test_a_short_run_nears_the_equilibrium(tmp_path):
-    assert evaluate({"run": train(tmp_path, steps=400_000)}, episodes=300).policies["run"]["vs_nash"] > 0.95
+    report = evaluate({"run": train(tmp_path, steps=400_000)}, episodes=300)
+    # An untrained network already has the sum EE, by starving the cellular UEs. The reward shows learning.
+    assert (
+        report.policies["run"]["qualified"]
+        and report.policies["run"]["reward"] > 0.95 * report.nash["reward"]
+    )
 
 
 def test_the_agent_and_the_baselines_share_their_charts(tiny_run):
     for tag in ("reward", "vs_nash", "d2d_ee", "cellular_ee", "d2d_qos", "cellular_qos"):
-        steps = [step for step, _ in curve(tiny_run / "tensorboard/agent", f"validation/{tag}")]
+        steps = [step for step, _ in curve(tiny_run / "tensorboard/agent", f"eval/{tag}")]
         assert steps == [0, 1280, 2560, 3840, 5120]
         for name in ("nash", "dinkelbach", "se", "random"):
-            line = curve(tiny_run / "tensorboard" / name, f"validation/{tag}")
+            line = curve(tiny_run / "tensorboard" / name, f"eval/{tag}")
             assert [step for step, _ in line] == steps and len({value for _, value in line}) == 1
     assert len(curve(tiny_run / "tensorboard/agent", "rollout/ep_rew_mean")) == 4
 
@@ -157,7 +162,7 @@ def test_kill_9_and_a_second_writer(tmp_path):
         train(tmp_path / "whole", steps=128_000, hyperparameters={"parallel_ues": 64}),
     )
     np.testing.assert_equal(*(arrays_of(run / "agent.npz") for run in runs))
-    for tag in ("validation/vs_nash", "rollout/ep_rew_mean"):
+    for tag in ("eval/vs_nash", "rollout/ep_rew_mean"):
         assert curve(killed / "tensorboard/agent", tag) == curve(runs[1] / "tensorboard/agent", tag) != []
 
 
@@ -181,9 +186,7 @@ def test_a_full_disk_leaves_the_checkpoint_whole(tiny_run, tmp_path):
     assert done.returncode == 1 and "checkpoint.npz" in done.stderr and "Traceback" not in done.stderr
     assert (run / "checkpoint.npz").read_bytes() == before and not list(run.glob("*.partial"))
     train(run, resume=True, steps=7000)
-    assert [step for step, _ in curve(run / "tensorboard/agent", "validation/reward")] == list(
-        range(0, 7681, 1280)
-    )
+    assert [step for step, _ in curve(run / "tensorboard/agent", "eval/reward")] == list(range(0, 7681, 1280))
 
 
 def rewrite(path, **changes):
