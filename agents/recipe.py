@@ -29,6 +29,8 @@ _RANGES: dict[str, tuple[float, float]] = {
     "target_entropy": (-100, 100),
     "noise_init": (0, 2),
     "noise_final": (0, 2),
+    "actor_wait": (0, 1),
+    "actor_pace": (0, 10),
     "qos_weight": (0, 1e6),
     "qos_margin": (0, 100),
     "other_sizes_share": (0, 1),

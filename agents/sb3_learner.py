@@ -146,12 +146,23 @@ class SacLearner(_OffPolicyLearner):
         return super().parts() | {"entropy": self.model.log_ent_coef, "tuner": self.model.ent_coef_optimizer}
 
 
+class _PacedTd3(TD3):
+    """An actor that outruns its critic drives its tanh to full power, and no gradient brings it back."""
+
+    actor_pace = 1.0
+
+    def _update_learning_rate(self, optimizers: Any) -> None:
+        super()._update_learning_rate(optimizers)
+        self.actor.optimizer.param_groups[0]["lr"] *= self.actor_pace
+
+
 class Td3Learner(_OffPolicyLearner):
     def _build(self, **shared: Any) -> TD3:
-        return TD3(**self._replay_settings(), **shared)
+        return _PacedTd3(**self._replay_settings(), **shared)
 
     def _explore(self) -> None:
         spread = self._left * self.recipe["noise_init"] + (1 - self._left) * self.recipe["noise_final"]
+        self.model.actor_pace = self.recipe["actor_pace"] * (1 - self._left >= self.recipe["actor_wait"])
         size = self.env.action_space.shape or ()
         self.model.action_noise = NormalActionNoise(np.zeros(size), np.full(size, spread))
 

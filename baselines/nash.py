@@ -9,7 +9,7 @@ from d2d_gym.baselines.algorithm1 import L_MAX, respond_as_printed
 from d2d_gym.baselines.water_filling import OBJECTIVES, deviations, floor_of, respond
 from d2d_gym.radio.arrays import flat_drops
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.physics import NOISE, cell_table, keep_within_limits, links_of
+from d2d_gym.radio.physics import NOISE, cell_table, heard_at, keep_within_limits, links_of
 from d2d_gym.support.errors import check_choice, check_int, check_size
 from d2d_gym.support.jit import inline, kernel
 from d2d_gym.support.threads import run_batch
@@ -28,15 +28,6 @@ def _damping(round_number: int) -> float:
     if round_number < 120:
         return 0.5
     return 0.2 if round_number < 800 else 0.05
-
-
-@inline
-def _floor_now(gains: np.ndarray, powers_w: np.ndarray, noise_w: float, k: int, link: int) -> float:
-    """One link's floor. A UE that moves alone needs this column of `interference`, and no other."""
-    heard_w = noise_w
-    for t in range(powers_w.shape[1]):
-        heard_w += powers_w[k, t] * gains[k, t, link] if t != link else 0.0
-    return floor_of(heard_w, gains[k, link, link])
 
 
 @kernel
@@ -69,7 +60,9 @@ def _play_rounds(
             for ue in range(len(table)):
                 link, first, last = links_of(ue, channels, links)
                 for k in range(first, last):
-                    floors_w[k] = _floor_now(cell, faced_w, table[0, NOISE], k, link)
+                    floors_w[k] = floor_of(
+                        heard_at(cell, faced_w, table[0, NOISE], k, link), cell[k, link, link]
+                    )
                 if as_printed:
                     respond_as_printed(floors_w[first:last], table[ue], for_ee, out_w[first:last], trace)
                 else:

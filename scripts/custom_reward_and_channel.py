@@ -27,6 +27,6 @@ settings: dict[str, Any] = {
 }
 env = gym.make("D2DUnderlay-v0", **settings)
 observation, _ = env.reset(seed=0)
-action, _ = d2d_gym.make_policy("dinkelbach", env).predict(observation)
+action = d2d_gym.make_policy("dinkelbach", env).predict(observation)[0]
 print("first rewards:", env.step(action)[4]["rewards"].round(2))
 print(d2d_gym.evaluate(["dinkelbach", "open-loop"], episodes=200, **settings))

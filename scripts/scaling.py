@@ -36,14 +36,15 @@ def scoring_row(episodes: int) -> list[str]:
 
 def certifying_row(pairs: int, channels: int) -> list[str]:
     config = d2d_gym.CellConfig(num_d2d=pairs, num_cellular=channels)
-    gains, cells = d2d_gym.sample_gains(config, 200, seed=0), []
-    for objective in ("sum_ee", "fair", "sum_rate", "global_ee"):
+    gains, cells = d2d_gym.sample_gains(config, 100, seed=0), []
+    # Beyond four powers most drops use their whole budget, so only one objective is tried.
+    for objective in ("sum_ee", "fair", "sum_rate", "global_ee")[: 4 if gains[0, :, 0].size <= 4 else 1]:
         best = d2d_gym.baselines.solve_optimum(config, gains, objective, certify=True)
-        cells.append(f"{best.certified.mean():.1%}")
+        cells.append(f"{best.certified.mean():.0%}")
         if objective == "sum_ee":
             local = d2d_gym.baselines.solve_optimum(config, gains).value
             gaps = [f"{(best.upper_bound / best.value - 1).mean():.1%}", f"{(local / best.value).mean():.4f}"]
-    return [str(pairs), str(channels), str(channels * (pairs + 1)), *cells, *gaps]
+    return [str(pairs), str(channels), str(channels * (pairs + 1)), *(cells + ["-"] * 3)[:4], *gaps]
 
 
 def show(header: list[str], row: Callable[..., list[str]], cases: list[Any]) -> None:

@@ -22,8 +22,6 @@ with tempfile.TemporaryDirectory() as empty:
         draws._fill,
         channel._apply_mean_gain,
     ):
-        code = "".join(kernel.inspect_llvm().values())  # type: ignore[attr-defined]
+        code = "".join(kernel.inspect_llvm().values())  # type: ignore[union-attr]
         widths = re.findall(r"= f(?:mul|add|div) <(\d+) x double>", code)
-        print(
-            f"{kernel.__name__}: {len(widths)} vector operations, up to {max(map(int, widths), default=1)} wide"
-        )
+        print(f"{kernel.__name__}: up to {max(map(int, widths), default=1)} doubles wide")

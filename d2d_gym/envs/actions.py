@@ -13,7 +13,7 @@ from d2d_gym.radio.arrays import real_array
 from d2d_gym.radio.elementary import exp2
 from d2d_gym.radio.physics import MAX_POWER, keep_within_limits, link_owners, owner_of
 from d2d_gym.support.errors import InputError
-from d2d_gym.support.jit import inline, lean
+from d2d_gym.support.jit import at, inline, lean
 
 DB_PER_UNIT = 30.0
 _OCTAVES_PER_UNIT = DB_PER_UNIT / 10 * math.log2(10)
@@ -53,7 +53,7 @@ def _share_of_limit(action: float) -> float:
     return exp2((min(max(action, -1.0), 1.0) - 1.0) * _OCTAVES_PER_UNIT) * (action > -1.0)
 
 
-@lean
+@inline
 def decode_cells(start: int, stop: int, table: np.ndarray, actions: np.ndarray, powers_w: np.ndarray) -> None:
     """Fill `powers_w` (B, K, L) from flat `actions` (B * K * L,). No power breaks a limit."""
     _, channels, links = powers_w.shape
@@ -64,7 +64,7 @@ def decode_cells(start: int, stop: int, table: np.ndarray, actions: np.ndarray, 
     for b in range(start, stop):
         for k in range(channels):
             for t in range(links):
-                powers_w[b, k, t] *= table[owner_of(k, t, links), MAX_POWER]
+                powers_w[at(b), at(k), at(t)] *= table[at(owner_of(k, t, links)), MAX_POWER]
         keep_within_limits(table, powers_w[b])
 
 

@@ -9,7 +9,7 @@ from gymnasium.error import ResetNeeded
 
 from d2d_gym.envs import observations
 from d2d_gym.envs.actions import decode_cells
-from d2d_gym.envs.observations import local_rows
+from d2d_gym.envs.observations import BLOCKS, SCALARS, local_rows, new_logs
 from d2d_gym.envs.rewards import Outcome, apply_reward, ee_reward
 from d2d_gym.envs.rules import Rules
 from d2d_gym.radio import draws
@@ -28,46 +28,58 @@ from d2d_gym.radio.physics import (
     within_threshold,
 )
 from d2d_gym.support.errors import InputError, check_int, check_size, unknown
-from d2d_gym.support.jit import kernel
+from d2d_gym.support.jit import inline, kernel
 from d2d_gym.support.threads import run_batch
 
 MAX_CELLS = 10**6
 Info = dict[str, np.ndarray]
 
 
-@kernel
-def _play(
-    start: int,
-    stop: int,
-    table: np.ndarray,
-    blank: np.ndarray,
-    scale: float,
-    penalty: float,
-    gains: np.ndarray,
-    actions: np.ndarray,
-    powers_w: np.ndarray,
-    per_ue: np.ndarray,
-    qos_met: np.ndarray,
-    rows: np.ndarray,
+@inline
+def _play_cells(
+    start: int, stop: int, channels: int, links: int, logs: np.ndarray, heard_w: np.ndarray, arguments: Any
 ) -> None:
-    """One move. `per_ue` (4, B, U) gets reward, EE, rate and cost; `rows` the observation, unless empty."""
-    _, channels, links = powers_w.shape
-    heard_w, logs = np.empty((channels, links)), np.empty(3 * channels * links + len(table))
+    table, blank, scale, penalty, gains, actions, powers_w, per_ue, qos_met, rows = arguments
+    # Reshaped to what they already are, so that sizes given as constants reach every loop.
+    ues, features = channels + links - 1, BLOCKS * channels + SCALARS
+    gains = gains.reshape(len(gains), channels, links, links)
+    powers_w = powers_w.reshape(len(gains), channels, links)
+    table, heard_w = table.reshape(ues, NOISE + 1), heard_w.reshape(channels, links)
+    blank, rows = blank.reshape(ues, features), rows.reshape(len(rows), ues, features)
     decode_cells(start, stop, table, actions, powers_w)
     for b in range(start, stop):
         cell, powers = gains[b], powers_w[b]
         interference(cell, powers, table[0, NOISE], heard_w)
-        for ue in range(len(table)):
-            rate, consumed_w = ue_outcome(table, cell, powers, heard_w, ue)
+        # A loop for each class, so that the number of channels is fixed in each.
+        for ue in range(links - 1):
+            per_ue[2, b, ue], per_ue[1, b, ue] = ue_outcome(table, cell, powers, heard_w, ue)
+        for ue in range(links - 1, ues):
+            per_ue[2, b, ue], per_ue[1, b, ue] = ue_outcome(table, cell, powers, heard_w, ue)
+        for ue in range(ues):
+            rate, consumed_w = per_ue[2, b, ue], per_ue[1, b, ue]
             ee, shortfall = energy_efficiency(rate, consumed_w), qos_shortfall(rate, table[ue, MIN_RATE])
             per_ue[0, b, ue], per_ue[1, b, ue] = ee_reward(ee, shortfall, scale, penalty), ee
-            per_ue[2, b, ue], per_ue[3, b, ue] = rate, shortfall
-            qos_met[b, ue] = shortfall == 0.0
+            per_ue[3, b, ue], qos_met[b, ue] = shortfall, shortfall == 0.0
         if len(rows):
             local_rows(table, blank, cell, powers, heard_w, per_ue[2, b], logs, rows[b])
 
 
-_NO_ROWS = np.empty((0, 0, 0), np.float32)
+@kernel
+def _play(start: int, stop: int, *arguments: Any) -> None:
+    """One move, on the arguments that `_play_cells` unpacks.
+
+    `per_ue` (4, B, U) gets reward, EE, rate and cost; `rows` gets the observation, unless it is empty.
+    """
+    _, channels, links, _ = arguments[4].shape
+    logs, heard_w = new_logs(channels, links), np.empty((channels, links))
+    if channels == 3 and links == 6:  # the paper's size gets a copy with its short loops unrolled
+        _play_cells(start, stop, 3, 6, logs, heard_w, arguments)
+    else:
+        _play_cells(start, stop, channels, links, logs, heard_w, arguments)
+
+
+_BOOL, _FLOAT32 = np.dtype(bool), np.dtype(np.float32)
+_NO_ROWS = np.empty((0, 0, 0), _FLOAT32)
 
 
 class Game:
@@ -197,10 +209,11 @@ class Game:
         """Play checked joint actions, B * K * L values. Time stands still unless `advance`."""
         self.require_reset()
         rules, count = self.rules, self.count
-        powers_w, per_ue = np.empty(self.powers_w.shape), np.empty((4, *self.rate.shape))
-        qos_met = np.empty(self.rate.shape, np.bool_)
+        ues, features = self._blank.shape
+        powers_w, per_ue = np.empty(self.powers_w.shape), np.empty((4, count, ues))
+        qos_met = np.empty((count, ues), _BOOL)
         # On a still channel the interference of this move is also the next observation's.
-        rows = np.empty((count, *self._blank.shape), np.float32) if self._still else _NO_ROWS
+        rows = np.empty((count, ues, features), _FLOAT32) if self._still else _NO_ROWS
         run_batch(
             _play, count, self._work, self.table, self._blank, rules.reward_scale, rules.qos_penalty,
             self.gains, actions.ravel(), powers_w, per_ue, qos_met, rows,

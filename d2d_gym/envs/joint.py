@@ -48,11 +48,11 @@ class JointEnv(CellEnv):
     """
 
     def _observe(self) -> np.ndarray:
-        return self._game.joint(self._level)[0]
+        return (self._game.rows("local") if self._level == "local" else self._game.joint(self._level)).ravel()
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        info = {
-            name: array[0] for name, array in self._step(check_action(action, self._action_shape)).items()
-        }
+        info = self._step(check_action(action, self._action_shape))
+        for name, array in info.items():
+            info[name] = array[0]
         rewards = info["rewards"].tolist()
         return self._observe(), sum(rewards) / len(rewards), False, self._game.over, info

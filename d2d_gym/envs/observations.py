@@ -22,7 +22,7 @@ from d2d_gym.radio.physics import (
     rate_loss_per_w,
     ue_outcome,
 )
-from d2d_gym.support.jit import inline, kernel
+from d2d_gym.support.jit import at, inline, kernel
 
 LEVELS = ("local", "neighbours", "global")
 BOUND = 10.0
@@ -96,6 +96,12 @@ def _bounded(feature: float) -> float:
     return min(max(feature, -BOUND), BOUND)
 
 
+@kernel
+def new_logs(channels: int, links: int) -> np.ndarray:
+    """Scratch space for `local_rows`, padded so that its loop of logarithms has no scalar tail."""
+    return np.empty((3 * channels * links + channels + links + 30) // 32 * 32)
+
+
 @inline
 def local_rows(
     table: np.ndarray,
@@ -107,32 +113,34 @@ def local_rows(
     logs: np.ndarray,
     rows: np.ndarray,
 ) -> None:
-    """Fill one cell's `rows` (U, F). `logs` is scratch space for 3 K L + U values."""
+    """Fill one cell's `rows` (U, F). `logs` comes from `new_logs`."""
     channels, links = powers_w.shape
     size, per_noise = channels * links, 1.0 / table[0, NOISE]
     for k in range(channels):
         for t in range(links):
-            j, limit_w = k * links + t, table[owner_of(k, t, links), MAX_POWER]
-            logs[j] = gains[k, t, t] * limit_w * per_noise
-            logs[size + j] = heard_w[k, t] * per_noise
-            logs[2 * size + j] = powers_w[k, t] / limit_w
-    for ue in range(len(rate)):
-        logs[3 * size + ue] = 1.0 + rate[ue]
+            j = k * links + t
+            limit_w = table[at(owner_of(k, t, links)), MAX_POWER]
+            logs[j] = gains[at(k), at(t), at(t)] * limit_w * per_noise
+            logs[at(size + j)] = heard_w[at(k), at(t)] * per_noise
+            logs[at(2 * size + j)] = powers_w[at(k), at(t)] / limit_w
+    for j in range(3 * size, len(logs)):
+        logs[at(j)] = 1.0 + rate[at(min(j - 3 * size, len(rate) - 1))]
     for j in range(len(logs)):  # gathered into one loop, so that it vectorises
         logs[j] = log(logs[j])
     target, source = rows.flat, blank.flat
     for j in range(blank.size):
         target[j] = source[j]
+    for k in range(channels):
+        for t in range(links):
+            j = k * links + t
+            row = rows[at(owner_of(k, t, links))]
+            gain, heard, sent = _PER_NAT * logs[j], _PER_NAT * logs[at(size + j)], logs[at(2 * size + j)]
+            row[at(GAIN * channels + k)] = _bounded(gain - _GAIN_CENTRE)
+            row[at(INTERFERENCE * channels + k)] = _bounded(heard)
+            row[at(QUALITY * channels + k)] = _bounded(gain - heard - _QUALITY_CENTRE)
+            row[at(POWER * channels + k)] = max(1.0 + _DB_PER_NAT / DB_PER_UNIT * sent, -1.0)
     for ue in range(len(rate)):
-        link, first, last = links_of(ue, channels, links)
-        for k in range(first, last):
-            j = k * links + link
-            gain, heard = _PER_NAT * logs[j], _PER_NAT * logs[size + j]
-            rows[ue, GAIN * channels + k] = _bounded(gain - _GAIN_CENTRE)
-            rows[ue, INTERFERENCE * channels + k] = _bounded(heard)
-            rows[ue, QUALITY * channels + k] = _bounded(gain - heard - _QUALITY_CENTRE)
-            rows[ue, POWER * channels + k] = max(1.0 + _DB_PER_NAT / DB_PER_UNIT * logs[2 * size + j], -1.0)
-        rows[ue, BLOCKS * channels + RATE] = _bounded(logs[3 * size + ue] * (0.5 / LN2))
+        rows[ue, at(BLOCKS * channels + RATE)] = _bounded(logs[at(3 * size + ue)] * (0.5 / LN2))
 
 
 @kernel
@@ -147,7 +155,7 @@ def observe_local(
     rows: np.ndarray,
 ) -> None:
     _, channels, links = powers_w.shape
-    heard_w, logs = np.empty((channels, links)), np.empty(3 * channels * links + len(table))
+    heard_w, logs = np.empty((channels, links)), new_logs(channels, links)
     for b in range(start, stop):
         interference(gains[b], powers_w[b], table[0, NOISE], heard_w)
         local_rows(table, blank, gains[b], powers_w[b], heard_w, rate[b], logs, rows[b])

@@ -12,6 +12,7 @@ from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.draws import HEADINGS, PLACES, child, uniform, uniform_at
 from d2d_gym.radio.layout import Layout
 from d2d_gym.support.jit import inline, lean
+from d2d_gym.support.threads import run_batch
 
 
 @inline
@@ -22,8 +23,10 @@ def _in_disc(key: np.uint64, attempt: int, radius_m: float) -> tuple[float, floa
 
 
 @lean
-def _place(keys: np.ndarray, ues: int, cell_m: float, pair_m: float, points_m: np.ndarray) -> None:
-    for b in range(len(keys)):
+def _place(
+    start: int, stop: int, keys: np.ndarray, ues: int, cell_m: float, pair_m: float, points_m: np.ndarray
+) -> None:
+    for b in range(start, stop):
         key, points = child(keys[b], PLACES), points_m[b]
         for u in range(ues):
             points[u, 0], points[u, 1] = _in_disc(child(key, u), 0, cell_m)
@@ -46,7 +49,8 @@ def place(config: CellConfig, keys: np.ndarray) -> np.ndarray:
     """The points of one drop per key, or the config's own layout in each."""
     points_m = np.empty((len(keys), config.num_ues + config.num_d2d, 2))
     if config.layout is None:
-        _place(keys, config.num_ues, config.cell_radius_m, config.max_d2d_distance_m, points_m)
+        sizes = config.num_ues, config.cell_radius_m, config.max_d2d_distance_m
+        run_batch(_place, len(keys), 10 * points_m[0].size, keys, *sizes, points_m)
     else:
         points_m[:] = config.layout.points_m
     return points_m

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from d2d_gym.radio.arrays import flat_drops
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.support.jit import inline, kernel
+from d2d_gym.support.jit import at, inline, kernel
 from d2d_gym.support.threads import run_batch
 
 LOG2_E = math.log2(math.e)
@@ -56,9 +56,24 @@ def owner_of(channel: int, link: int, links: int) -> int:
 
 
 @inline
+def heard_at(gains: np.ndarray, powers_w: np.ndarray, noise_w: float, channel: int, link: int) -> float:
+    """The noise plus interference at one link's receiver."""
+    heard_w = noise_w
+    for t in range(powers_w.shape[1]):
+        heard_w += powers_w[at(channel), t] * gains[at(channel), t, at(link)] if t != link else 0.0
+    return heard_w
+
+
+@inline
 def interference(gains: np.ndarray, powers_w: np.ndarray, noise_w: float, heard_w: np.ndarray) -> None:
-    """Fill `heard_w`, shape (K, L), with the noise plus interference at each link's receiver."""
+    """Fill `heard_w`, shape (K, L), with `heard_at` for every link."""
     channels, links = powers_w.shape
+    if links < 8:
+        for k in range(channels):
+            for r in range(links):
+                heard_w[k, r] = heard_at(gains, powers_w, noise_w, k, r)
+        return
+    # The same sums in the same order, but a row at a time, which vectorises.
     for k in range(channels):
         heard = heard_w[k]
         for r in range(links):
@@ -116,9 +131,9 @@ def ue_outcome(
     link, first, last = links_of(ue, powers_w.shape[0], powers_w.shape[1])
     nats, excess, sent_w = 0.0, 0.0, 0.0
     for k in range(first, last):
-        sent_w += powers_w[k, link]
-        link_sinr = sinr(powers_w[k, link], gains[k, link, link], heard_w[k, link])
-        nats, excess = add_channel(nats, excess, link_sinr)
+        power_w, gain = powers_w[at(k), at(link)], gains[at(k), at(link), at(link)]
+        sent_w += power_w
+        nats, excess = add_channel(nats, excess, sinr(power_w, gain, heard_w[at(k), at(link)]))
     return shannon_rate(nats, excess), consumed_power(sent_w, table[ue])
 
 
@@ -142,16 +157,16 @@ def harm_per_w(gains: np.ndarray, prices: np.ndarray, channel: int, link: int) -
 def keep_within_limits(table: np.ndarray, powers_w: np.ndarray) -> None:
     """Scale down, in place, the powers of each UE that is over its limit."""
     channels, links = powers_w.shape
-    for ue in range(len(table)):
-        link, first, last = links_of(ue, channels, links)
-        sent_w = 0.0
-        for k in range(first, last):
-            sent_w += powers_w[k, link]
-        if sent_w > table[ue, MAX_POWER]:
+    for pair in range(links - 1):
+        sent_w, limit_w = 0.0, table[pair, MAX_POWER]
+        for k in range(channels):
+            sent_w += powers_w[k, pair]
+        if sent_w > limit_w:
             # The margin covers rounding, in whatever order the caller sums.
-            scale = table[ue, MAX_POWER] / sent_w * (1.0 - 4e-16 * (last - first))
-            for k in range(first, last):
-                powers_w[k, link] *= scale
+            for k in range(channels):
+                powers_w[k, pair] *= limit_w / sent_w * (1.0 - 4e-16 * channels)
+    for k in range(channels):
+        powers_w[k, links - 1] = min(powers_w[k, links - 1], table[links - 1 + k, MAX_POWER])
 
 
 @dataclass(frozen=True)

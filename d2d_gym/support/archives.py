@@ -57,8 +57,9 @@ def write_sealed(path: PathLike, meta: Mapping[str, Any], arrays: Mapping[str, n
     """Write arrays, JSON and their checksum as one `.npz`, so that they are replaced together."""
     text = json.dumps(meta)
     members: dict[str, Any] = {"json": np.bytes_(text), "sha256": np.bytes_(_checksum(text, arrays))}
+    members.update(arrays)
     with atomic_write(path) as file:
-        np.savez(file, **(members | dict(arrays)))
+        np.savez(file, **members)
 
 
 def read_sealed(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -40,8 +40,8 @@ def get_num_threads() -> int:
 def run_batch(function: Callable[..., None], count: int, work: int, *args: Any) -> None:
     """Call `function(start, stop, *args)` on ranges that cover `count` items of about `work` each."""
     global _pool
-    parts = min(count, count * work // _MIN_WORK)
-    threads = min(parts, get_num_threads()) if parts > 1 else 1
+    parts = count * work // _MIN_WORK
+    threads = min(count, parts, get_num_threads()) if parts > 1 else 1
     if threads == 1:
         function(0, count, *args)
         return

@@ -1,0 +1,90 @@
+"""Every snippet in the docs, and every example script, runs as printed."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+import typer
+from helpers import ROOT, python
+
+from d2d_gym import CellConfig
+from d2d_gym.cli import app
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Long jobs are run with these flags added. The leaderboard and the paper have tests of their own.
+SHORTER = {"train": "--steps 1", "demo": "--steps 1", "sweep": "--steps 1 --seeds 0 --episodes 2 --jobs 1"}
+PARSED_ONLY = ("leaderboard", "paper")
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), flags=re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_the_snippets_of_a_page_run_in_order(page, cli):
+    namespace = {}
+    for language, text in blocks(page):
+        if language == "python":
+            exec(text, namespace)
+        elif language == "toml":
+            Path(re.match(r"# (\S+)", text)[1]).write_text(text)
+        elif language == "csv":
+            Path("site.csv").write_text(text)
+        else:
+            assert language in ("sh", "text")
+        for line in text.replace("\\\n", "").splitlines() if language == "sh" else ():
+            program, *words = shlex.split(line, comments=True)
+            if program != "d2d-gym":
+                assert program in ("pip", "python", "tensorboard", "dask") or (ROOT / program).exists()
+                assert all((ROOT / word).exists() for word in words if word.startswith("scripts/"))
+            elif words[0] in PARSED_ONLY or "--cluster" in words:
+                typer.main.get_command(app).commands[words[0]].make_context(words[0], words[1:])
+            else:
+                code, _, err = cli(*words, *SHORTER.get(words[0], "").split())
+                assert code == 0, err
+
+
+def test_the_readme_prints_the_script_that_it_names():
+    assert ("python", (ROOT / "scripts/train_sb3.py").read_text()) in blocks(ROOT / "README.md")
+
+
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [
+        ("dqn_solo", "\ntrained: "),
+        ("pettingzoo_supersuit", "PPO"),
+        ("custom_reward_and_channel", "open-loop"),
+    ],
+)
+def test_the_examples_run(script, expected, tmp_path):
+    assert expected in python((ROOT / "scripts" / f"{script}.py").read_text(), cwd=tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        headings = re.findall(r"^#+ (.*)", path.read_text(), flags=re.MULTILINE) if anchor else []
+        assert not anchor or anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_every_config_field_is_documented():
+    page = (ROOT / "docs/cells.md").read_text()
+    assert [name for name in CellConfig.__dataclass_fields__ if f"`{name}`" not in page] == []
+
+
+def test_the_readme_repeats_the_leaderboard():
+    def rows(text):
+        return [
+            [cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines() if line[:2] == "| "
+        ]
+
+    header, *board = rows((ROOT / "docs/leaderboard.md").read_text().split("\n## ")[1])
+    by_name = {row[0]: dict(zip(header, row, strict=True)) for row in board}
+    titles, *headline = rows((ROOT / "README.md").read_text().split("## Scores")[1].split("\n## ")[0])
+    assert len(headline) >= 5
+    for row in headline:
+        shown = {title: cell for title, cell in zip(titles, row, strict=True) if title != "knows"}
+        assert shown.items() <= by_name[row[0]].items()

@@ -1,0 +1,25 @@
+"""Files in format 1, as they were first written. Every release must open them: never regenerate them."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+from d2d_gym import CellConfig, Layout, evaluate
+from d2d_gym.agents import train
+
+STORED = Path(__file__).parent / "format1"
+
+
+def test_a_scenario_and_its_layout():
+    layout = Layout([(120, 40)], [(131.5, 44)], [(-200, 310)])
+    expected = CellConfig(num_d2d=1, num_cellular=1, layout=layout, max_power_d2d_w=0.1)
+    assert CellConfig.from_file(STORED / "scenario.toml") == expected
+
+
+def test_a_run_scores_and_resumes(tmp_path):
+    run = shutil.copytree(STORED / "run", tmp_path / "run")
+    stored = evaluate({"run": run}, episodes=5).policies["run"]["sum_ee"]
+    assert stored == pytest.approx(1933.0838211220137, rel=1e-6)
+    train(run, resume=True, steps=320)
+    assert evaluate({"run": run}, episodes=5).policies["run"]["sum_ee"] != stored

@@ -1,0 +1,75 @@
+import ast
+import inspect
+import os
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, python
+
+import d2d_gym
+from d2d_gym.envs.rules import Rules
+from d2d_gym.radio.scenario_file import GAME_KEYS
+from d2d_gym.support import jit
+
+LAYERS = ["support", "radio", "envs", "baselines", "scoring", "agents", "cli"]
+
+
+def imports_of(layer):
+    paths = list((ROOT / "d2d_gym" / layer).glob("*.py"))
+    assert paths
+    for path in paths:
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                yield from (alias.name.split(".") for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
+    allowed = {*LAYERS[: LAYERS.index(layer) + 1], "__version__"}
+    found = list(imports_of(layer))
+    assert {parts[1] for parts in found if parts[0] == "d2d_gym"} <= allowed
+    outside = {parts[0] for parts in found}
+    assert layer == "agents" or not outside & {"torch", "stable_baselines3", "tensorboard"}
+    assert layer not in ("support", "radio") or not outside & {"gymnasium", "pettingzoo"}
+
+
+def test_the_env_and_the_baselines_load_no_torch_and_no_matplotlib():
+    code = "import d2d_gym, sys; d2d_gym.evaluate(['se', 'ppo-selfish'], episodes=2); print(*sys.modules)"
+    assert not {"torch", "stable_baselines3", "matplotlib"} & set(python(code).split())
+
+
+def test_the_public_surface_is_the_documented_one():
+    page = (ROOT / "docs/api.md").read_text()
+    for module in (d2d_gym, d2d_gym.baselines, d2d_gym.agents):
+        section = page.split(f"## `{module.__name__}`\n")[1].split("\n## ")[0]
+        listed = [line.split("`")[1].split("(")[0] for line in section.splitlines() if line.startswith("| `")]
+        assert sorted(listed) == sorted(module.__all__)
+        assert all(inspect.getdoc(getattr(module, name)) for name in listed)
+
+
+def test_scenario_files_know_the_games_keys():
+    assert tuple(Rules.__dataclass_fields__) == GAME_KEYS
+
+
+def test_editing_a_called_function_retires_the_callers_cache(monkeypatch):
+    caller = "d2d_gym.baselines.nash"
+    assert d2d_gym.baselines.solve_nash.__module__ == caller
+    before, read = jit._source_digest(caller), Path.read_text
+    edited = Path(sys.modules["d2d_gym.radio.physics"].__file__)
+    monkeypatch.setattr(Path, "read_text", lambda path, **how: read(path, **how) + "#" * (path == edited))
+    jit._source_digest.cache_clear()
+    after = jit._source_digest(caller)
+    jit._source_digest.cache_clear()
+    assert after != before
+
+
+def test_a_damaged_compile_cache_is_not_an_error(tmp_path):
+    code = "from d2d_gym.radio.elementary import exp2; print(exp2(3.0), len(exp2.stats.cache_hits))"
+    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}}
+    assert [python(code, **options), python(code, **options)] == ["8.0 0\n", "8.0 1\n"]
+    for path in tmp_path.rglob("*.nb?"):
+        path.write_bytes(path.read_bytes()[:30])
+    assert python(code, **options) == "8.0 0\n"
