@@ -39,7 +39,8 @@ Info = dict[str, np.ndarray]
 def _play_cells(
     start: int, stop: int, channels: int, links: int, logs: np.ndarray, heard_w: np.ndarray, arguments: Any
 ) -> None:
-    table, blank, scale, penalty, gains, actions, powers_w, per_ue, qos_met, rows = arguments
+    table, blank, scale, penalty, gains, actions, powers_w, per_ue, qos_met, rows = arguments[:10]
+    last_w, last_rate, mean_reward = arguments[10:]
     # Reshaped to what they already are, so that sizes given as constants reach every loop.
     ues, features = channels + links - 1, BLOCKS * channels + SCALARS
     gains = gains.reshape(len(gains), channels, links, links)
@@ -55,11 +56,18 @@ def _play_cells(
             per_ue[2, b, ue], per_ue[1, b, ue] = ue_outcome(table, cell, powers, heard_w, ue)
         for ue in range(links - 1, ues):
             per_ue[2, b, ue], per_ue[1, b, ue] = ue_outcome(table, cell, powers, heard_w, ue)
+        total = 0.0
         for ue in range(ues):
             rate, consumed_w = per_ue[2, b, ue], per_ue[1, b, ue]
             ee, shortfall = energy_efficiency(rate, consumed_w), qos_shortfall(rate, table[ue, MIN_RATE])
             per_ue[0, b, ue], per_ue[1, b, ue] = ee_reward(ee, shortfall, scale, penalty), ee
             per_ue[3, b, ue], qos_met[b, ue] = shortfall, shortfall == 0.0
+            last_rate[b, ue], total = rate, total + per_ue[0, b, ue]
+        # The game's own copies are made here, while this thread has the values in its cache.
+        mean_reward[b] = total / ues
+        for k in range(channels):
+            for t in range(links):
+                last_w[b, k, t] = powers[k, t]
         if len(rows):
             local_rows(table, blank, cell, powers, heard_w, per_ue[2, b], logs, rows[b])
 
@@ -88,6 +96,7 @@ class Game:
     Attributes:
         gains, known: what the next move will meet, and what the UEs know of it; shape (B, K, L, L).
         powers_w, rate: the last move and its result; zero after a reset.
+        mean_reward: that move's mean reward in each cell, shape (B,).
         steps: the moves made so far in each cell's episode, shape (B,).
         episodes: how many drops each cell has drawn since it was seeded.
     """
@@ -107,6 +116,7 @@ class Game:
         self.keys = np.zeros(count, np.uint64)
         self.powers_w = np.zeros((count, *config.powers_shape))
         self.rate = np.zeros((count, config.num_ues))
+        self.mean_reward = np.zeros(count)
         self.gains = self.known = np.empty(0)
         # Cells that were reset together share a channel: (channel, its cells, which of them still use it).
         self._groups: list[tuple[Channel, np.ndarray, np.ndarray]] = []
@@ -217,7 +227,9 @@ class Game:
         run_batch(
             _play, count, self._work, self.table, self._blank, rules.reward_scale, rules.qos_penalty,
             self.gains, actions.ravel(), powers_w, per_ue, qos_met, rows,
+            self.powers_w, self.rate, self.mean_reward,
         )  # fmt: skip
+        self._rows = rows if self._still else None
         info = {
             "rewards": per_ue[0],
             "ee": per_ue[1],
@@ -228,11 +240,10 @@ class Game:
         }
         if rules.reward != "ee":
             info["rewards"] = apply_reward(rules.reward, self._outcome(info))
+            self.mean_reward = info["rewards"].mean(axis=1)
         if self.config.max_interference_w is not None:
             at_bs_w = measure(self.config, self.gains, powers_w).interference_w[..., -1].copy()
             info.update(interference_w=at_bs_w, interference_met=within_threshold(self.config, at_bs_w))
-        self.powers_w, self.rate = powers_w.copy(), info["rate"].copy()
-        self._rows = rows if self._still else None
         if advance:
             self._clock += 1
             if not self._still:

@@ -51,8 +51,7 @@ class JointEnv(CellEnv):
         return (self._game.rows("local") if self._level == "local" else self._game.joint(self._level)).ravel()
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        info = self._step(check_action(action, self._action_shape))
+        game, info = self._game, self._step(check_action(action, self._action_shape))
         for name, array in info.items():
             info[name] = array[0]
-        rewards = info["rewards"].tolist()
-        return self._observe(), sum(rewards) / len(rewards), False, self._game.over, info
+        return self._observe(), game.mean_reward.item(), False, game.over, info

@@ -93,7 +93,7 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         rewards = np.zeros(self.num_envs)
         if not (any_stale and stale.all()):
             step = self._step(actions)
-            rewards = np.einsum("bu->b", step["rewards"]) / self.config.num_ues
+            rewards = game.mean_reward.copy()
         if any_stale:
             game.reset(mask=stale)
             rewards[stale] = 0.0

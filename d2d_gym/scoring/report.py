@@ -37,7 +37,7 @@ def summarise(config: CellConfig, policy: Policy, played: Played, nash: Metrics)
             score[f"{name}_mbit_per_j"] = score[name] * config.bandwidth_hz / 1e6
     lag = max(nash[name].mean() - score[name] for name in ("d2d_qos", "cellular_qos"))
     score.update(qualified=bool(lag <= QUALIFYING_MARGIN + 1e-12), knows=policy.knows, note=policy.note)
-    score["decision_time_s"] = played.decision_s / played.decisions
+    score["decision_time_s"] = float(np.median(played.decisions_s))
     return {name: list(value) if isinstance(value, tuple) else value for name, value in score.items()}
 
 

@@ -1,8 +1,9 @@
 """Play policies on common drops, in chunks, and keep each episode's metrics."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from time import perf_counter
 
 import numpy as np
@@ -41,11 +42,10 @@ class Drops:
 
 @dataclass
 class Played:
-    """One policy's metrics, each of shape (episodes,), and the time that its decisions took."""
+    """One policy's metrics, each of shape (episodes,), and the time per cell of each batch of decisions."""
 
     metrics: Metrics
-    decision_s: float = 0.0
-    decisions: int = 0
+    decisions_s: list[float] = field(default_factory=list)
 
 
 @lean
@@ -117,7 +117,7 @@ def _play_chunk(policy: Policy, game: Game, played: Played, trace: Trace | None,
     for step, (gains, info, elapsed_s) in enumerate(steps_of(policy, game, first_step), first_step):
         # A solver answers once per set of gains; the repeats are not decisions.
         if not isinstance(policy, GainsPolicy) or solved is not policy.shown:
-            played.decision_s, played.decisions = played.decision_s + elapsed_s, played.decisions + game.count
+            played.decisions_s.append(elapsed_s / game.count)
             solved = getattr(policy, "shown", None)
         if trace is not None:
             powers_w.append(info["powers"])
@@ -153,6 +153,8 @@ def play(
         chunk = max(1, _CHUNK_VALUES // (size * (1 if trace is None else max(1, rules.episode_length // 20))))
         chunk = chunk if policy.batched else 1
         played = results[name] = Played({})
+        if isinstance(policy, GainsPolicy):  # it may decide only once, and loading its code is no decision
+            copy.copy(policy).solve(drops.start(config, rules, 0, 1).gains)
         for first in range(0, drops.count, chunk):
             last = min(first + chunk, drops.count)
             for key, values in _play_chunk(

@@ -7,7 +7,7 @@ or under concurrent callers (workqueue).
 import multiprocessing
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from d2d_gym.support.errors import check_int
@@ -47,6 +47,8 @@ def run_batch(function: Callable[..., None], count: int, work: int, *args: Any) 
         return
     # Long jobs are cut finer: that evens out slow items, and lets Ctrl-C through between pieces.
     pieces = min(count, max(threads, parts // 50))
+    # The caller starts first, on the last piece. That one is longer, so that it seldom has to sleep.
+    edges = [int(count * piece / (pieces + 0.4)) for piece in range(pieces)] + [count]
     todo = list(range(pieces))
 
     def drain() -> None:
@@ -55,7 +57,7 @@ def run_batch(function: Callable[..., None], count: int, work: int, *args: Any) 
                 piece = todo.pop()
             except IndexError:
                 return
-            function(count * piece // pieces, count * (piece + 1) // pieces, *args)
+            function(edges[piece], edges[piece + 1], *args)
 
     pool = _pool = _pool or ThreadPoolExecutor(MAX_THREADS, thread_name_prefix="d2d-gym")
     helpers = [pool.submit(drain) for _ in range(threads - 1)]
@@ -63,9 +65,9 @@ def run_batch(function: Callable[..., None], count: int, work: int, *args: Any) 
         drain()
     finally:
         todo.clear()
-        wait(helpers)
-    for helper in helpers:
-        helper.result()
+        for helper in helpers:
+            if not helper.cancel():  # one that never woke has nothing to wait for
+                helper.result()
 
 
 def _close_pool() -> None:

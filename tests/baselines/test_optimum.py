@@ -1,10 +1,11 @@
 import itertools
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import sent_w, welfare
 
-from d2d_gym import CellConfig, measure, sample_gains
+from d2d_gym import CellConfig, make_policy, measure, sample_gains
 from d2d_gym.baselines import solve_nash, solve_optimum
 from d2d_gym.baselines.wmmse import solve_wmmse
 
@@ -97,3 +98,10 @@ def test_wmmse_nears_the_best_sum_rate():
     rates = [measure(config, gains, p).rate.sum() for p in (solve_nash(config, gains, "se").powers, powers)]
     best = solve_optimum(config, gains, "sum_rate").value.sum()
     assert rates[0] < 0.95 * best < rates[1] <= best
+
+
+def test_the_policy_keeps_its_qos_where_powers_fall_below_the_action_range():
+    env = gym.make_vec("D2DUrban-v0", 500)
+    action = make_policy("optimum", env).predict(env.reset(seed=0)[0])[0]
+    solved = measure(env.config, env.gains, solve_optimum(env.config, env.gains).powers)
+    assert env.step(action)[4]["qos_met"][:, 5:].mean() >= solved.qos_met[:, 5:].mean() - 0.002

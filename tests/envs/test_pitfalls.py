@@ -177,9 +177,7 @@ def test_the_native_vector_env_equals_sync(mode, settings):
         ours, theirs = call(native), call(sync)
         for info in (ours[-1], theirs[-1]):
             info["final_obs"] = list(info.get("final_obs", ()))
-        np.testing.assert_equal((ours[0], *ours[2:]), (theirs[0], *theirs[2:]))
-        if len(ours) == 5:
-            np.testing.assert_allclose(ours[1], theirs[1], rtol=1e-12)
+        np.testing.assert_equal(ours, theirs)
         return ours
 
     both(lambda env: env.reset(seed=4))
