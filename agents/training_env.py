@@ -41,7 +41,7 @@ class TrainingEnv(SharedPolicyVecEnv):
         return per_ue.ravel() if self._per_ue else per_ue.mean(axis=1)
 
     def _signal(self, info: Info) -> np.ndarray:
-        # A pair's EE is about 18 times a cellular UE's. The log gives both classes a say, and keeps each
+        # A pair's EE is about 19 times a cellular UE's. The log gives both classes a say, and keeps each
         # UE's best action.
         logged = (
             np.where(info["qos_met"], np.log1p(info["ee"]), info["rewards"]) if self._log_signal else None

@@ -22,7 +22,7 @@ _SETTLED, _PRINTED_SETTLED = 2e-8, 1e-5
 
 @inline
 def _damping(round_number: int) -> float:
-    """The share of a best response that is taken. Undamped play circles for ever in about 1% of drops."""
+    """The share of a best response that is taken. Undamped play circles for ever in some drops."""
     if round_number < 20:
         return 1.0
     if round_number < 120:

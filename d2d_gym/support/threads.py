@@ -22,8 +22,9 @@ _pool: ThreadPoolExecutor | None = None
 
 def set_num_threads(count: int | None) -> None:
     """Set the threads for large batches, or restore the default with `None`. Results do not depend on it."""
-    global _chosen
+    global _chosen, _pool
     _chosen = None if count is None else check_int("The thread count", count, 1, MAX_THREADS)
+    _pool = None  # its threads end once it is unused, and the next one has the new size
 
 
 def get_num_threads() -> int:
@@ -59,7 +60,7 @@ def run_batch(function: Callable[..., None], count: int, work: int, *args: Any) 
                 return
             function(edges[piece], edges[piece + 1], *args)
 
-    pool = _pool = _pool or ThreadPoolExecutor(MAX_THREADS, thread_name_prefix="d2d-gym")
+    pool = _pool = _pool or ThreadPoolExecutor(max(get_num_threads() - 1, 1), thread_name_prefix="d2d-gym")
     helpers = [pool.submit(drain) for _ in range(threads - 1)]
     try:
         drain()
