@@ -7,17 +7,10 @@ from d2d_gym.baselines.water_filling import floor_of, own_result, respond
 from d2d_gym.baselines.welfare import FAIR, SUM_RATE, appraise
 from d2d_gym.radio.draws import SEARCH, child, uniform_at
 from d2d_gym.radio.physics import MAX_POWER, MIN_RATE, NOISE, links_of, owner_of
-from d2d_gym.support.jit import inline, kernel, lean
+from d2d_gym.support.jit import assign, inline, kernel, lean
 
 # Starts below this number ask for every QoS that is reachable at all. Later ones keep the best one's.
 _AMBITIOUS_STARTS = 4
-
-
-@inline
-def _assign(target: np.ndarray, source: np.ndarray) -> None:
-    into, out_of = target.flat, source.flat
-    for j in range(source.size):
-        into[j] = out_of[j]
 
 
 @kernel
@@ -103,7 +96,7 @@ def search(
         cell, best = gains[b], best_w[b]
         _survey(table, cell, objective != SUM_RATE, units_w, alone_w, reachable)
         values[b] = appraise(table, thresholds_w, objective, cell, best, heard_w, outcome, nash_met)
-        _assign(best_met[b], nash_met)
+        assign(best_met[b], nash_met)
         best_rank = _rank(nash_met, nash_met, links - 1)
         weight = 1.0 if objective == FAIR or values[b] <= 0.0 else ues / values[b]
         problem = Problem(
@@ -122,9 +115,9 @@ def search(
         for number in range(starts + 1):
             polishing = number == starts
             ambitious = 0 < number < _AMBITIOUS_STARTS and not polishing
-            _assign(required, reachable if ambitious else best_met[b])
+            assign(required, reachable if ambitious else best_met[b])
             if number < 2 or polishing:
-                _assign(powers_w, best)
+                assign(powers_w, best)
             else:
                 _next_start(number, alone_w, best, powers_w)
             ascend(problem, powers_w, 200 if polishing else 30, 1e-6 if polishing else 3e-3)
@@ -139,5 +132,5 @@ def search(
             rank = _rank(met, nash_met, links - 1)
             if np.isfinite(value + powers_w.sum()) and (rank, value) > (best_rank, values[b]):
                 best_rank, values[b] = rank, value
-                _assign(best, powers_w)
-                _assign(best_met[b], met)
+                assign(best, powers_w)
+                assign(best_met[b], met)

@@ -11,7 +11,7 @@ from d2d_gym.radio.arrays import flat_drops
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.physics import NOISE, cell_table, heard_at, keep_within_limits, links_of
 from d2d_gym.support.errors import check_choice, check_int, check_size
-from d2d_gym.support.jit import inline, kernel
+from d2d_gym.support.jit import assign, inline, kernel
 from d2d_gym.support.threads import run_batch
 
 GAP_TOLERANCE = 1e-6
@@ -56,7 +56,7 @@ def _play_rounds(
         while played < max_rounds:
             share, settled = 1.0 if finishing else _damping(played), True
             if not sequential:
-                _copy(powers, before_w)
+                assign(before_w, powers)
             for ue in range(len(table)):
                 link, first, last = links_of(ue, channels, links)
                 for k in range(first, last):
@@ -75,7 +75,7 @@ def _play_rounds(
                     powers[k, link] = (1.0 - share) * powers[k, link] + share * out_w[k]
                 settled &= moved_w <= tolerance * sent_w
             if played < history_w.shape[1]:
-                _copy(powers, history_w[b, played])
+                assign(history_w[b, played], powers)
             played += 1
             if finishing or (settled and share == 1.0):
                 break
@@ -84,14 +84,7 @@ def _play_rounds(
         keep_within_limits(table, powers)
         rounds[b] = played
         for later in range(played - 1, history_w.shape[1]):
-            _copy(powers, history_w[b, later])
-
-
-@inline
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    for k in range(source.shape[0]):
-        for t in range(source.shape[1]):
-            target[k, t] = source[k, t]
+            assign(history_w[b, later], powers)
 
 
 @dataclass(frozen=True)

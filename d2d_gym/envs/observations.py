@@ -22,7 +22,7 @@ from d2d_gym.radio.physics import (
     rate_loss_per_w,
     ue_outcome,
 )
-from d2d_gym.support.jit import at, inline, kernel
+from d2d_gym.support.jit import assign, at, inline, kernel
 
 LEVELS = ("local", "neighbours", "global")
 BOUND = 10.0
@@ -127,9 +127,7 @@ def local_rows(
         logs[at(j)] = 1.0 + rate[at(min(j - 3 * size, len(rate) - 1))]
     for j in range(len(logs)):  # gathered into one loop, so that it vectorises
         logs[j] = log(logs[j])
-    target, source = rows.flat, blank.flat
-    for j in range(blank.size):
-        target[j] = source[j]
+    assign(rows, blank)
     for k in range(channels):
         for t in range(links):
             j = k * links + t

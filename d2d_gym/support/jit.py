@@ -72,3 +72,11 @@ def inline(function: F) -> F:
 def at(index: int) -> np.uint64:
     """An index that is known not to be negative, which spares each access a test for that."""
     return np.uint64(index)
+
+
+@inline
+def assign(target: np.ndarray, source: np.ndarray) -> None:
+    """`target[...] = source` for arrays of one shape, without the allocation that Numba's own needs."""
+    into, out_of = target.flat, source.flat
+    for j in range(source.size):
+        into[j] = out_of[j]
