@@ -1,0 +1,19 @@
+"""What release 0.1.0 gave, to 1e-6, and the entry points that its saved env specs name."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.envs.registration import load_env_creator
+from pinned import CASES, PINS, flattened
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_released_result_holds(name):
+    with np.load(PINS / f"{name}.npz") as pin:
+        np.testing.assert_allclose(flattened(CASES[name]()), pin["values"], rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("path", ["joint:JointEnv", "vector:BatchedEnv", "solo:SoloEnv"])
+def test_the_entry_points_of_saved_specs_load(path):
+    env = load_env_creator(f"d2d_gym.envs.{path}")(scenario="D2DUnderlayFading-v0")
+    assert isinstance(env, gym.Env | gym.vector.VectorEnv) and env.reset(seed=0)[0] in env.observation_space
