@@ -10,8 +10,8 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from d2d_gym.agents import run
-from d2d_gym.envs.policy import Policy
-from d2d_gym.envs.registry import load_policy
+from d2d_gym.policies.policy import Policy
+from d2d_gym.policies.registry import load_policy
 from d2d_gym.radio import draws
 from d2d_gym.scoring.plots import TITLES
 from d2d_gym.scoring.rollout import Drops, play
@@ -40,7 +40,7 @@ class Validation:
 
     def _means(self, policy: Policy) -> Scalars:
         metrics = play({"": policy}, self._config, self._rules, self._drops)[""].metrics
-        return {name: float(metrics[name].mean()) for name in _METRICS}
+        return {name: float(metrics[name].mean()) for name in _METRICS if name in metrics}
 
     def _tagged(self, means: Scalars) -> Scalars:
         ratio = means["sum_ee"] / self._nash_sum_ee if self._nash_sum_ee else 1.0
@@ -89,9 +89,10 @@ def plot_learning_curve(directory: Path, path: PathLike) -> None:
     """Draw a run's validation scores beside the baselines'."""
     history = read_sealed(directory / run.CHECKPOINT, "checkpoint", run.FORMAT)[0]["history"]
     points = [(steps, scalars) for steps, _, scalars in history if "nash" in scalars]
+    qos = "cellular_qos" if "eval/cellular_qos" in points[0][1]["nash"] else "d2d_qos"
     figure = new_figure(11, 3.2)
     panels = figure.subplots(1, 3)
-    for axes, metric in zip(panels, ("reward", "vs_nash", "cellular_qos"), strict=True):
+    for axes, metric in zip(panels, ("reward", "vs_nash", qos), strict=True):
         for curve, style in zip(("agent", *BASELINES), ("-", "--", ":", "-.", "-."), strict=True):
             values = [scalars[curve][f"eval/{metric}"] for _, scalars in points]
             axes.plot(

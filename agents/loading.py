@@ -7,44 +7,80 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.agents import run
-from d2d_gym.agents.mlp import JointMlp, Mlp, SharedMlp
-from d2d_gym.envs.policy import MismatchError, Policy
-from d2d_gym.envs.user_policies import adapt
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.agents.networks.mlp import JointMlp, Mlp, SharedMlp
+from d2d_gym.game.game import Game
+from d2d_gym.game.observations import LEVELS, Level
+from d2d_gym.game.rules import Rules
+from d2d_gym.policies.policy import MismatchError, Policy
+from d2d_gym.policies.users import adapt
+from d2d_gym.radio.config import CellConfig, size_in_words
 from d2d_gym.support.archives import parsing, read_sealed
-from d2d_gym.support.errors import require_extra
+from d2d_gym.support.errors import reference_to, require_extra
 from d2d_gym.support.files import reading
 
 SHIPPED = Path(__file__).parent / "trained"
 
 
-def build_policy(settings: dict[str, Any], weights: dict[str, np.ndarray], config: CellConfig) -> Policy:
-    """The policy of a run's `settings` and `weights`, to play in the cell of `config`."""
+def _observation_of(settings: dict[str, Any], rules: Rules) -> Level:
+    """The level that a run learned on. A function is not imported from a file, so the caller must bring it."""
+    stored: str = settings["game"]["observation"]
+    if stored in LEVELS:
+        return stored
+    if (
+        callable(rules.observation)
+        and reference_to(rules.observation).split(":")[-1] == stored.split(":")[-1]
+    ):
+        return rules.observation
+    raise MismatchError(
+        f"the agent observes through the function {stored}, and a run never imports code; use --set observation={stored}."
+    )
+
+
+def build_policy(
+    settings: dict[str, Any], weights: dict[str, np.ndarray], config: CellConfig, rules: Rules
+) -> Policy:
+    """The policy of a run's `settings` and `weights`, to play in the cell of `config` under `rules`."""
     if settings["algo"] == "gnn":
         require_extra("train")
-        from d2d_gym.agents.graph_net import GraphPolicy
+        from d2d_gym.agents.networks.graph_net import GraphPolicy
 
-        return GraphPolicy(config, settings["recipe"], weights)
-    joint, trained = settings["view"] == "joint", settings["config"]
-    needs = ("num_d2d", "num_cellular") if joint else ("num_cellular",)
-    if any(trained[name] != getattr(config, name) for name in needs):
-        flags = " ".join(f"--set {name}={trained[name]}" for name in needs)
-        raise MismatchError(
-            f"the agent learned with {trained['num_d2d']} pairs and {trained['num_cellular']} channels, "
-            f"and does not fit {config.num_d2d} pairs and {config.num_cellular} channels; use {flags}."
+        return GraphPolicy(config, rules, settings["recipe"], weights)
+    joint, network = settings["view"] == "joint", Mlp(weights, squashed=settings["algo"] != "ppo")
+    sizes = {
+        name: value
+        for name in ("num_d2d", "num_cellular", "num_channels")
+        if (value := settings["config"].get(name)) is not None
+    }
+    trained = Game(
+        config, Rules(**settings["game"] | {"reward": "ee", "observation": _observation_of(settings, rules)})
+    )
+    observation, own = trained.sized(trained.rules.observation), CellConfig(**sizes)
+    if (
+        (own.num_ues, own.gains_shape) != (config.num_ues, config.gains_shape)
+        if joint
+        else own.num_channels != config.num_channels
+    ):
+        flags = " ".join(
+            f"--set {name}={value}" for name, value in sizes.items() if joint or name != "num_d2d"
         )
-    network = Mlp(weights, squashed=settings["algo"] != "ppo")
-    return (JointMlp if joint else SharedMlp)(config, network, settings["game"]["observation"])
+        raise MismatchError(
+            f"the agent learned with {size_in_words(own)}, and does not fit {size_in_words(config)}; use {flags}."
+        )
+    if network.inputs != (size := observation.joint_size if joint else observation.row_size):
+        raise MismatchError(
+            f"the agent learned on {network.inputs} features with {size_in_words(own)}, and would get {size} here; use the settings of its training."
+        )
+    return (JointMlp if joint else SharedMlp)(trained, network)
 
 
-def _load_agent(path: Path, config: CellConfig, directory: Path | None = None) -> Policy:
+def _load_agent(path: Path, config: CellConfig, rules: Rules, directory: Path | None = None) -> Policy:
     meta, weights = read_sealed(path, "agent", run.FORMAT)
     with parsing("a d2d-gym agent"):
         settings = meta["settings"]
         if directory is not None:
             run.read_config(directory, settings)
         with reading(path):
-            policy = build_policy(settings, weights, config)
+            policy = build_policy(settings, weights, config, rules)
         here = config.to_dict()
         changed = [name for name, value in settings["config"].items() if here[name] != value]
         notes = [policy.note] if policy.note else []
@@ -56,21 +92,21 @@ def _load_agent(path: Path, config: CellConfig, directory: Path | None = None) -
     return policy
 
 
-def load_shipped(name: str, config: CellConfig) -> Policy:
-    return _load_agent(SHIPPED / f"{name}.npz", config)
+def load_shipped(name: str, config: CellConfig, rules: Rules) -> Policy:
+    return _load_agent(SHIPPED / f"{name}.npz", config, rules)
 
 
-def load_path(path: Path, config: CellConfig) -> Policy:
+def load_path(path: Path, config: CellConfig, rules: Rules) -> Policy:
     """A run directory, an agent file or an SB3 zip."""
     if path.is_dir():
         run.read_config(path)
-        return _load_agent(path / run.AGENT, config, path)
+        return _load_agent(path / run.AGENT, config, rules, path)
     if path.suffix.lower() == ".zip":
-        return _load_sb3(path, config)
-    return _load_agent(path, config)
+        return _load_sb3(path, config, rules)
+    return _load_agent(path, config, rules)
 
 
-def _load_sb3(path: Path, config: CellConfig) -> Policy:
+def _load_sb3(path: Path, config: CellConfig, rules: Rules) -> Policy:
     require_extra("train")
     from stable_baselines3 import A2C, PPO, SAC, TD3
 
@@ -83,4 +119,4 @@ def _load_sb3(path: Path, config: CellConfig) -> Policy:
         model = algorithm.load(
             path, device="cpu", custom_objects={"seed": None, "buffer_size": 1, "verbose": 0}
         )
-        return adapt(model, config, "local")
+        return adapt(model, config, rules)

@@ -8,8 +8,8 @@ from typing import Any
 
 from d2d_gym.agents import run
 from d2d_gym.agents.recipe import ALGORITHMS, load_recipe
-from d2d_gym.envs.ids import DEFAULT
-from d2d_gym.envs.rules import changed_settings, check_scenario, resolve
+from d2d_gym.game.ids import DEFAULT
+from d2d_gym.game.rules import Rules, changed_settings, check_scenario, resolve
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.archives import read_sealed
 from d2d_gym.support.errors import InputError, check_choice, check_int
@@ -34,6 +34,7 @@ def plan(
             read_sealed(checkpoint, "checkpoint", run.FORMAT)[0]["settings"] if checkpoint.exists() else None
         )
         stored = run.read_config(resumed, sealed)
+        stored["game"] = Rules().to_dict() | stored["game"]  # settings that came after the run was made
     given = {"env": settings.pop("scenario", None)} | {
         name: value for name, value in choices.items() if value is not None
     }
@@ -46,17 +47,20 @@ def plan(
     )
     env, seed = check_scenario(chosen["env"]), check_int("seed", chosen["seed"], 0, 2**32 - 1)
     changes = {**hyperparameters, **({} if steps is None else {"steps": steps})}
-    if stored is not None and algo == stored["algo"] and recipe is None:
-        changes = stored["recipe"] | changes
     if stored is not None and settings.get("config") is None:
         # The caller's own functions stand in for their stored names, which may not be importable.
         own = {
             name: value for name, value in settings.items() if callable(value) and name in stored["config"]
         }
         settings = stored["game"] | settings | {"config": CellConfig(**stored["config"] | own)}
-    planned = run.RunSettings(
-        algo, view, env, seed, load_recipe(algo, recipe, changes), *resolve(env, **settings)
-    )
+    config, rules = resolve(env, **settings)
+    if stored is not None and (algo, rules.action, recipe) == (
+        stored["algo"],
+        stored["game"]["action"],
+        None,
+    ):
+        changes = stored["recipe"] | changes
+    planned = run.RunSettings(algo, view, env, seed, load_recipe(algo, rules, recipe, changes), config, rules)
     if algo == "gnn" and (view != "shared" or planned.rules.reward != "ee"):
         raise InputError(
             "gnn has no view or reward to choose; pick its aim with --hp objective=sum_ee or fair."
@@ -74,7 +78,7 @@ def command_for(settings: run.RunSettings) -> str:
     for name in ("algo", "env", "view"):
         if getattr(settings, name) != _DEFAULTS[name]:
             words += [f"--{name}", getattr(settings, name)]
-    usual = load_recipe(settings.algo)
+    usual = load_recipe(settings.algo, settings.rules)
     tuned = {name: value for name, value in settings.recipe.items() if value != usual[name]}
     for flag, values in (
         ("--set", changed_settings(settings.env, settings.config, settings.rules)),

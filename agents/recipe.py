@@ -5,12 +5,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from d2d_gym.radio.scenario_file import read_settings
+from d2d_gym.files.settings import read_settings
+from d2d_gym.game.rules import Rules
 from d2d_gym.support.errors import InputError, brief, check_choice, check_float, check_int, unknown
 from d2d_gym.support.files import PathLike, reading
 
 ALGORITHMS = ("ppo", "sac", "td3", "gnn")
 MAX_STEPS = 10**12
+_RECIPES = Path(__file__).parent / "recipes"
 
 _RANGES: dict[str, tuple[float, float]] = {
     "steps": (1, MAX_STEPS),
@@ -26,6 +28,7 @@ _RANGES: dict[str, tuple[float, float]] = {
     "gamma": (0, 1),
     "log_std_init": (-10, 2),
     "log_std_final": (-10, 2),
+    "entropy": (0, 10),
     "target_entropy": (-100, 100),
     "noise_init": (0, 2),
     "noise_final": (0, 2),
@@ -55,11 +58,20 @@ def _override(recipe: dict[str, Any], changes: Mapping[str, Any]) -> None:
         recipe[name] = value
 
 
+def hyperparameters_of(algo: str) -> list[str]:
+    """Those of the algorithm in any game."""
+    texts = (path.read_text(encoding="utf-8") for path in sorted(_RECIPES.glob(f"{algo}*.toml")))
+    return [name for text in texts for name in tomllib.loads(text) if name != "format"]
+
+
 def load_recipe(
-    algo: str, path: PathLike | None = None, changes: Mapping[str, Any] | None = None
+    algo: str, rules: Rules, path: PathLike | None = None, changes: Mapping[str, Any] | None = None
 ) -> dict[str, Any]:
-    """The algorithm's own recipe, changed by the file at `path`, and then by `changes`."""
-    recipe = tomllib.loads((Path(__file__).parent / "recipes" / f"{algo}.toml").read_text(encoding="utf-8"))
+    """The algorithm's recipe for this game, changed by the file at `path`, and then by `changes`."""
+    own = _RECIPES / f"{algo}{'-discrete' * (rules.action == 'discrete')}.toml"
+    if not own.exists():
+        raise InputError(f'{algo} learns continuous actions only; with action="discrete", use --algo ppo.')
+    recipe = tomllib.loads(own.read_text(encoding="utf-8"))
     del recipe["format"]
     if path is not None:
         with reading(path):

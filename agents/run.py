@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from d2d_gym.envs.rules import Rules
+from d2d_gym.game.rules import Rules
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.archives import parsing
 from d2d_gym.support.errors import InputError

@@ -14,11 +14,11 @@ import torch
 
 from d2d_gym.agents import run
 from d2d_gym.agents.curves import Curves, Validation
-from d2d_gym.agents.graph_learner import GraphLearner
-from d2d_gym.agents.learner import Learner
+from d2d_gym.agents.learners.graph_learner import GraphLearner
+from d2d_gym.agents.learners.learner import Learner
+from d2d_gym.agents.learners.sb3_learner import PpoLearner, SacLearner, Td3Learner
 from d2d_gym.agents.loading import build_policy
 from d2d_gym.agents.planning import command_for, plan
-from d2d_gym.agents.sb3_learner import PpoLearner, SacLearner, Td3Learner
 from d2d_gym.scoring.report import versions
 from d2d_gym.support.archives import parsing, read_sealed, write_sealed
 from d2d_gym.support.errors import InputError
@@ -107,10 +107,12 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
     validation, curves = Validation(settings), Curves(directory, history)
 
     def validate(logged: dict[str, float]) -> str:
-        scores = validation.score(build_policy(settings.to_dict(), learner.weights(), settings.config))
+        scores = validation.score(
+            build_policy(settings.to_dict(), learner.weights(), settings.config, settings.rules)
+        )
         curves.add(done * learner.round_steps, {"agent": logged | scores, **validation.baselines})
-        ratio, qos = scores["eval/vs_nash"], scores["eval/cellular_qos"]
-        return f"{ratio:.3f} of Nash, cellular QoS {qos:.1%}"
+        role = "cellular" if "eval/cellular_qos" in scores else "d2d"
+        return f"{scores['eval/vs_nash']:.3f} of Nash, {role} QoS {scores[f'eval/{role}_qos']:.1%}"
 
     status, saved_s = "" if history else validate({}), time.monotonic()
     with _deferred_interrupt() as interrupted, progress_bar("training", rounds, progress, done) as bar:

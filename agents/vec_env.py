@@ -9,9 +9,9 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from d2d_gym.envs.actions import check_action, joint_from_rows
-from d2d_gym.envs.game import Info
-from d2d_gym.envs.view import METADATA, View, spaces, ue_info
+from d2d_gym.envs.view import METADATA, View
+from d2d_gym.game.actions import SILENT
+from d2d_gym.game.traffic import Info
 from d2d_gym.radio.draws import check_seed
 from d2d_gym.support.errors import InputError
 
@@ -32,9 +32,9 @@ class SharedPolicyVecEnv(View, VecEnv):
         self.num_cells = self._game.count
         rows = self.num_cells * (self.config.num_ues if self._per_ue else 1)
         self.num_envs = rows  # get_attr needs it while SB3's constructor runs
-        VecEnv.__init__(self, rows, *spaces(self._game, self._per_ue))
+        VecEnv.__init__(self, rows, *self._spaces())
         self.metadata = dict(METADATA)
-        self._actions = np.full(self._game.powers_w.shape, -1, np.float32)
+        self._actions = np.full((self.num_cells, *self.config.powers_shape), SILENT)
         self._returns, self._began_s = np.zeros(rows), time.time()
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
@@ -48,37 +48,34 @@ class SharedPolicyVecEnv(View, VecEnv):
         """Start new episodes. `set_options({"gains": g})` gives one drop for all cells, or one each."""
         options, seeds = self._options[0], self._seeds[:: self.num_envs // self.num_cells]
         self._reset_options()
-        recording = self._game.recording(options, batched=True)
-        if seeds[0] is not None:
-            self._game.seed([check_seed(seed) for seed in seeds])
+        self._reset({cell: seed for cell, seed in enumerate(seeds) if seed is not None}, options)
         self._reset_seeds()
-        self._game.reset(recording)
         self._returns[:] = 0
-        self._show()
         return self._observe()
 
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = self._joint_action(
-            check_action(actions, (self.num_envs, *(self.action_space.shape or ())))
+            self._game.actions.check(actions, (self.num_envs, *(self.action_space.shape or ())))
         )
 
     def step_wait(self) -> VecEnvStepReturn:
-        game, info = self._game, self._step(self._actions)
-        rewards, over = self._per_row(info["rewards"]), game.over
-        self._returns += rewards
-        observations, infos = self._observe(), self._infos(info)
+        with self._game.all_or_nothing():
+            game, info = self._game, self._step(self._actions)
+            observations, infos, over = self._observe(), self._infos(info), game.over
+            if over:
+                game.reset()
+        self._returns += self._per_row(info["rewards"])
         if over:
             self._end_episodes(observations, infos)
             self._returns[:] = 0
-            game.reset()
             observations = self._observe()
         return observations, self._signal(info).astype(np.float32), np.full(self.num_envs, over), infos
 
     def _joint_action(self, actions: np.ndarray) -> np.ndarray:
-        return joint_from_rows(actions.reshape(self.num_cells, self.config.num_ues, -1))
+        return self._game.actions.from_ues(actions.reshape(self.num_cells, -1, *actions.shape[1:]))
 
     def _observe(self) -> np.ndarray:
-        return self._game.rows(self._game.rules.observation).reshape(self.num_envs, -1)
+        return self._rows().reshape(self.num_envs, -1)
 
     def _per_row(self, per_ue: np.ndarray) -> np.ndarray:
         return per_ue.ravel()
@@ -87,12 +84,7 @@ class SharedPolicyVecEnv(View, VecEnv):
         return self._per_row(info["rewards"])
 
     def _infos(self, info: Info) -> list[dict[str, Any]]:
-        per_ue = ue_info(self.config, info)
-        columns = [
-            a.reshape(self.num_envs, -1) if a.ndim > 2 else a.ravel().tolist() for a in per_ue.values()
-        ]
-        names = [*per_ue, "TimeLimit.truncated"]
-        return [dict(zip(names, (*row, False), strict=True)) for row in zip(*columns, strict=True)]
+        return [own | {"TimeLimit.truncated": False} for own in self._ue_infos(info)]
 
     def _end_episodes(self, observations: np.ndarray, infos: list[dict[str, Any]]) -> None:
         length, elapsed_s = self._game.rules.episode_length, round(time.time() - self._began_s, 6)

@@ -1,10 +1,9 @@
 """Classical solvers and the paper's analysis. The policies are reached by name, through `make_policy`."""
 
-from d2d_gym.baselines.algorithm1 import run_algorithm1
 from d2d_gym.baselines.analysis import ee_se_gaps, price_of_anarchy, symmetric_gaps, tradeoff_curve
-from d2d_gym.baselines.nash import solve_nash
-from d2d_gym.baselines.optimum import solve_optimum
-from d2d_gym.baselines.water_filling import best_response
+from d2d_gym.baselines.solvers.nash import solve_nash
+from d2d_gym.baselines.solvers.optimum import solve_optimum
+from d2d_gym.baselines.solvers.responses import best_response, run_algorithm1
 
 __all__ = [
     "best_response",

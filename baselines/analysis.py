@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from d2d_gym.baselines.nash import solve_nash
-from d2d_gym.baselines.optimum import solve_optimum
+from d2d_gym.baselines.solvers.nash import solve_nash
+from d2d_gym.baselines.solvers.optimum import solve_optimum
 from d2d_gym.radio import draws
 from d2d_gym.radio.arrays import flat_gains, real_array
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.physics import link_owners, measure, within_threshold
+from d2d_gym.radio.measurement import measure, within_threshold
+from d2d_gym.radio.network import Network, network_of
 from d2d_gym.support.errors import InputError, check_float, check_int
 
 
@@ -26,12 +27,15 @@ class Tradeoff:
 
 @dataclass(frozen=True)
 class Gaps:
-    """How much EE the EE game gains over the SE game, and how much rate it gives up: means per class."""
+    """How much EE the EE game gains over the SE game, and how much rate it gives up: means per class.
+
+    The cellular gaps are None in a cell with no cellular UEs.
+    """
 
     d2d_ee: np.ndarray
     d2d_se: np.ndarray
-    cellular_ee: np.ndarray
-    cellular_se: np.ndarray
+    cellular_ee: np.ndarray | None = None
+    cellular_se: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -61,10 +65,16 @@ class PriceOfAnarchy:
         return float(self.ratio[self.feasible].mean()) if self.feasible.any() else np.nan
 
 
+def _with_cellular(config: CellConfig) -> Network:
+    if not config.num_cellular:
+        raise InputError("This analysis is about a cellular UE, but num_cellular is 0; raise it.")
+    return network_of(config)
+
+
 def symmetric_gains(config: CellConfig, interference_db: ArrayLike, gain: float = 1.0) -> np.ndarray:
-    """Gains (..., K, N+1, N+1) with `gain` on every link, and `interference_db` from it between links."""
+    """Gains (..., K, L, L) with `gain` on every link, and `interference_db` from it between links."""
     level = 10 ** (real_array("interference_db", interference_db)[..., None, None, None] / 10)
-    own = np.broadcast_to(np.eye(config.num_d2d + 1, dtype=bool), config.gains_shape)
+    own = np.broadcast_to(np.eye(config.gains_shape[-1], dtype=bool), config.gains_shape)
     return check_float("gain", gain, 1e-30, 1e30) * np.where(own, 1.0, level)
 
 
@@ -79,26 +89,25 @@ def tradeoff_curve(
     if not (wanted >= 0).all():
         raise InputError(f"rates holds {wanted.min()}; use rates from 0 up.")
     gains = symmetric_gains(config, check_float("interference_db", interference_db, -300, 300), gain)
-    full_w = config.max_powers_w[link_owners(config)]
-    full_w[:, :-1] /= config.num_cellular
-    full = measure(config, gains, full_w)
-    max_rate = float(full.rate[config.num_d2d])
+    network = _with_cellular(config)
+    u, full_w = network.roles["cellular"][0], network.even_split_w
+    full, own = measure(config, gains, full_w), network.links["owner"] == u
+    max_rate = float(full.rate[u])
     rate = wanted[wanted <= max_rate]
     powers_w = np.tile(full_w, (len(rate), 1, 1))
-    powers_w[:, 0, -1] *= (2**rate - 1) / full.sinr[0, -1]
-    ee = measure(config, gains, powers_w).ee[:, config.num_d2d] if len(rate) else rate
-    return Tradeoff(rate, ee, powers_w[:, 0, -1], max_rate)
+    powers_w[:, own] *= (2 ** rate[:, None] - 1) / full.sinr[own]
+    ee = measure(config, gains, powers_w).ee[:, u] if len(rate) else rate
+    return Tradeoff(rate, ee, powers_w[:, own].ravel(), max_rate)
 
 
 def _gaps(config: CellConfig, gains: ArrayLike, ee_game_w: np.ndarray, se_game_w: np.ndarray) -> Gaps:
     frugal, greedy = measure(config, gains, ee_game_w), measure(config, gains, se_game_w)
     gaps = frugal.ee - greedy.ee, greedy.rate - frugal.rate
-    roles = slice(config.num_d2d), slice(config.num_d2d, None)
-    return Gaps(*(gap[..., role].mean(axis=-1) for role in roles for gap in gaps))
+    return Gaps(*(gap[..., role].mean(axis=-1) for role in network_of(config).roles.values() for gap in gaps))
 
 
 def ee_se_gaps(config: CellConfig, gains: ArrayLike) -> Gaps:
-    """The gaps between the two equilibria of each drop of `gains`, shape (..., K, N+1, N+1)."""
+    """The gaps between the two equilibria of each drop of `gains`, shape (..., K, L, L)."""
     return _gaps(
         config, gains, solve_nash(config, gains, "ee").powers, solve_nash(config, gains, "se").powers
     )
@@ -111,22 +120,23 @@ def symmetric_gaps(config: CellConfig, interference_db: ArrayLike, gain: float =
     """
     from scipy.special import lambertw
 
-    pairs, channels = config.num_d2d, config.num_cellular
+    network, pairs = _with_cellular(config), config.num_d2d
     if any(
         np.ptp(values[role])
         for values in (config.max_powers_w, config.min_rates)
-        for role in np.s_[:pairs, pairs:]
+        for role in network.roles.values()
     ):
         raise InputError("The symmetric gaps need one limit and one minimum rate per class; use ee_se_gaps.")
     gains = symmetric_gains(config, interference_db, gain)
     level = gains[..., 0, 0, 1, None] / gain
     # Per channel, for a pair and for a cellular UE.
-    used = np.array([channels, 1])
+    typical = [ues[0] for ues in network.roles.values()]
+    ues, used = network.ues[typical], network.usable[typical].sum(axis=1)
     most_w, least_sinr = (
-        config.max_powers_w[[0, -1]] / used,
-        2 ** np.minimum(config.min_rates[[0, -1]] / used, 500) - 1,
+        ues["max_power_w"] / used,
+        2 ** np.minimum(ues["min_rate"] / used, 500) - 1,
     )
-    overhead_w = config.pa_efficiency * config.circuit_power_w * np.array([2, 1]) / used
+    overhead_w = ues["pa_efficiency"] * ues["circuit_power_w"] / used
     frugal_w = np.broadcast_to(most_w, (*level.shape[:-1], 2))
     for _ in range(10_000):
         floors_w = level * (frugal_w @ np.array([[pairs - 1, pairs], [1, 0]])) + config.noise_power_w / gain
@@ -135,7 +145,7 @@ def symmetric_gaps(config: CellConfig, interference_db: ArrayLike, gain: float =
         before_w, frugal_w = frugal_w, np.minimum(floors_w * np.maximum(peak, least_sinr), most_w)
         if np.allclose(before_w, frugal_w, rtol=1e-12, atol=0):
             break
-    role = np.broadcast_to(np.arange(pairs + 1) // pairs, config.powers_shape)
+    role = network.links["is_cellular"].astype(int)
     return _gaps(config, gains, frugal_w[..., role], most_w[role])
 
 
@@ -147,16 +157,17 @@ def price_of_anarchy(
     Equilibria that meet every QoS take precedence, since only they compare with a constrained optimum.
     """
     flat, batch = flat_gains(config, gains)
-    limits_w, found = config.max_powers_w[link_owners(config)] / config.num_cellular, []
+    network = network_of(config)
+    limits_w, found = network.links["max_power_w"] / config.num_channels, []
     for number, key in enumerate(
         draws.stream_keys(0, draws.VALIDATION, 0, check_int("starts", starts, 1, 10**4))
     ):
         exponent = draws.uniform(np.array([key]), draws.SEARCH, 0, config.powers_shape)[0]
         nash = solve_nash(config, flat, initial_powers=limits_w * 1e-4**exponent * (number > 0))
         result = measure(config, flat, nash.powers)
-        allowed = result.qos_met & within_threshold(config, result.interference_w[..., -1]).all(
-            -1, keepdims=True
-        )
+        allowed = result.qos_met & within_threshold(network, result.interference_w).reshape(
+            len(flat), -1
+        ).all(axis=1, keepdims=True)
         found.append((result.ee.sum(axis=-1), nash.converged * (1 + allowed.all(axis=-1))))
     sum_ee, grade = map(np.array, zip(*found, strict=True))
     best = solve_optimum(config, flat, certify=certify)

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from d2d_gym.envs import observations
-from d2d_gym.envs.actions import encode_shares, joint_from_rows
-from d2d_gym.envs.game import Game
-from d2d_gym.envs.policy import RowPolicy
+from d2d_gym.game.actions import encode_shares
+from d2d_gym.game.features import Features
+from d2d_gym.game.game import Game
+from d2d_gym.game.rules import Rules
+from d2d_gym.policies.policy import RowPolicy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
 
@@ -16,7 +17,7 @@ class MaxPower(RowPolicy):
     knows = "nothing"
 
     def act(self, rows: np.ndarray) -> np.ndarray:
-        usable = observations.block(rows, self.config.num_cellular, observations.USABLE).astype(float)
+        usable = Features(rows, self.config.num_channels).usable
         return encode_shares(usable / usable.sum(axis=-1, keepdims=True))
 
 
@@ -25,19 +26,20 @@ class Random(RowPolicy):
 
     knows = "nothing"
 
-    def __init__(self, config: CellConfig) -> None:
-        super().__init__(config)
+    def __init__(self, config: CellConfig, rules: Rules) -> None:
+        super().__init__(config, rules)
         self._generator = np.random.default_rng(0)
 
-    def _split(self, rows: np.ndarray, uniform: np.ndarray) -> np.ndarray:
-        weights = uniform[..., 1:] * observations.block(rows, self.config.num_cellular, observations.USABLE)
+    def _split(self, usable: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+        weights = uniform[..., 1:] * usable
         return encode_shares(uniform[..., :1] * weights / weights.sum(axis=-1, keepdims=True))
 
     def act(self, rows: np.ndarray) -> np.ndarray:
-        return self._split(rows, 1 - self._generator.random((len(rows), self.config.num_cellular + 1)))
+        usable = Features(rows, self.config.num_channels).usable
+        return self._split(usable, 1 - self._generator.random((len(rows), self.config.num_channels + 1)))
 
-    def play(self, game: Game) -> np.ndarray:
+    def decide(self, game: Game) -> np.ndarray:
         # Drawn from each drop's own key, so that a score does not depend on how the drops are batched.
-        shape = (self.config.num_ues, self.config.num_cellular + 1)
-        uniform = draws.uniform(game.keys, draws.POLICY, int(game.steps[0]), shape)
-        return joint_from_rows(self._split(game.rows("local"), uniform))
+        shape = (self.config.num_ues, self.config.num_channels + 1)
+        uniform = draws.uniform(game.state.episodes.keys, draws.POLICY, int(game.steps[0]), shape)
+        return self.actions.from_ues(self._split(self.network.usable, uniform))

@@ -2,24 +2,23 @@
 
 import numpy as np
 
-from d2d_gym.baselines.water_filling import floor_of, respond
-from d2d_gym.envs import observations
-from d2d_gym.envs.actions import encode_shares
-from d2d_gym.envs.policy import RowPolicy
-from d2d_gym.radio.physics import MAX_POWER, MIN_RATE, cell_table
+from d2d_gym.baselines.solvers.water_filling import Filling, floor_of, water_fill
+from d2d_gym.game.actions import encode_shares
+from d2d_gym.game.features import Features
+from d2d_gym.policies.policy import RowPolicy
 from d2d_gym.support.jit import kernel
 from d2d_gym.support.threads import run_batch
 
 
 @kernel
 def _respond_rows(
-    start: int, stop: int, table: np.ndarray, for_ee: bool, quality: np.ndarray, powers_w: np.ndarray
+    start: int, stop: int, ues: np.ndarray, for_ee: bool, quality: np.ndarray, powers_w: np.ndarray
 ) -> None:
-    floors_w = np.empty(quality.shape[1])
-    for row in range(start, stop):
+    floors_w, sinrs = np.empty(quality.shape[1]), np.empty(quality.shape[1])
+    for m in range(start, stop):
         for k in range(len(floors_w)):
-            floors_w[k] = floor_of(table[row, MAX_POWER], quality[row, k])
-        respond(floors_w, table[row], for_ee, 0.0, powers_w[row])
+            floors_w[k] = floor_of(ues[m].max_power_w, quality[m, k])
+        water_fill(Filling(floors_w, powers_w[m], sinrs), ues[m], for_ee, 0.0)
 
 
 class Dinkelbach(RowPolicy):
@@ -28,15 +27,15 @@ class Dinkelbach(RowPolicy):
     _for_ee = True
 
     def act(self, rows: np.ndarray) -> np.ndarray:
-        channels = self.config.num_cellular
+        seen, roles = Features(rows, self.config.num_channels), self.network.roles
         # A device knows its own circuits and amplifier; its limits are in the observation.
-        is_cellular = observations.scalar(rows, channels, observations.IS_CELLULAR) > 0.5
-        table = cell_table(self.config)[np.where(is_cellular, -1, 0)]
-        table[:, MAX_POWER] = observations.read_limit_w(rows, channels)
-        table[:, MIN_RATE] = observations.read_min_rate(rows, channels)
-        quality, powers_w = observations.read_quality(rows, channels), np.empty((len(rows), channels))
-        run_batch(_respond_rows, len(rows), 30 * channels, table, self._for_ee, quality, powers_w)
-        return encode_shares(powers_w / table[:, MAX_POWER, None])
+        ues = self.network.ues.take(
+            np.where(seen.is_cellular, roles.get("cellular", roles["d2d"])[0], roles["d2d"][0])
+        )
+        ues["max_power_w"], ues["min_rate"] = seen.limit_w, seen.min_rate
+        powers_w = np.empty((len(rows), seen.channels))
+        run_batch(_respond_rows, len(rows), 30 * seen.channels, ues, self._for_ee, seen.quality, powers_w)
+        return encode_shares(powers_w / ues["max_power_w"][:, None])
 
 
 class SpectralEfficient(Dinkelbach):

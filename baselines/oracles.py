@@ -2,19 +2,22 @@
 
 import numpy as np
 
-from d2d_gym.baselines.nash import solve_nash
-from d2d_gym.baselines.optimum import solve_optimum
-from d2d_gym.baselines.wmmse import solve_wmmse
-from d2d_gym.envs.actions import decode, encode
-from d2d_gym.envs.policy import GainsPolicy
-from d2d_gym.radio.physics import cell_table, measure
+from d2d_gym.baselines.solvers.menu_search import search_menu
+from d2d_gym.baselines.solvers.nash import equilibrium
+from d2d_gym.baselines.solvers.optimum import solve_optimum
+from d2d_gym.baselines.solvers.responses import rule_in
+from d2d_gym.baselines.solvers.welfare import OBJECTIVES
+from d2d_gym.baselines.solvers.wmmse import solve_wmmse
+from d2d_gym.game.actions import decode, encode
+from d2d_gym.policies.policy import GainsPolicy
+from d2d_gym.radio.measurement import achieve
 
 
 class Nash(GainsPolicy):
     _drops = _unsettled = 0
 
     def solve(self, gains: np.ndarray) -> np.ndarray:
-        result = solve_nash(self.config, gains)
+        result = equilibrium(self.network, rule_in(self.rules.actions_in(self.network)), gains)
         self._drops += len(gains)
         self._unsettled += int((~result.converged).sum())
         if self._unsettled:
@@ -34,19 +37,25 @@ class Optimum(GainsPolicy):
     _objective = "sum_ee"
 
     def solve(self, gains: np.ndarray) -> np.ndarray:
-        config = self.config
-        exact_w = solve_optimum(config, gains, self._objective).powers
+        network, actions = self.network, self.rules.actions_in(self.network)
+        if len(actions.menu):
+            return search_menu(actions, OBJECTIVES.index(self._objective), gains)
+        exact_w = solve_optimum(self.config, gains, self._objective).powers
 
         def as_played(powers_w: np.ndarray) -> np.ndarray:
-            return decode(cell_table(config), encode(config, powers_w))
+            return decode(network, encode(network, powers_w))
 
-        # An action rounds a power below its range up, which can cost another UE its QoS. A pair can
+        # An action rounds a power below its range up, which can cost another UE its QoS. A UE can
         # leave such a channel instead, unless it is its main one.
-        raised = (as_played(exact_w) > 1.001 * exact_w) & (exact_w < exact_w.max(axis=-2, keepdims=True))
-        raised[..., -1] = False
-        options_w = np.stack([exact_w, exact_w * ~raised])
-        served = measure(config, gains, as_played(options_w)).qos_met.sum(axis=-1)
-        return options_w[served.argmax(axis=0), np.arange(len(gains))]
+        main_w = network.by_ue(exact_w).max(axis=-1)[:, network.links["owner"]]
+        options_w = np.stack(
+            [exact_w, exact_w * ~((as_played(exact_w) > 1.001 * exact_w) & (exact_w < main_w))]
+        )
+        served = [
+            (achieve(network, gains, as_played(powers_w)).shortfall == 0).sum(axis=1)
+            for powers_w in options_w
+        ]
+        return options_w[np.argmax(served, axis=0), np.arange(len(gains))]
 
 
 class FairOptimum(Optimum):

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from d2d_gym.envs import observations
-from d2d_gym.envs.actions import encode_shares, joint_from_rows
-from d2d_gym.envs.game import Game
-from d2d_gym.envs.policy import RowPolicy
-from d2d_gym.envs.rules import Rules
+from d2d_gym.game.actions import encode_shares
+from d2d_gym.game.features import Features
+from d2d_gym.game.game import Game
+from d2d_gym.game.rules import Rules
+from d2d_gym.policies.policy import RowPolicy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
 
@@ -17,25 +17,26 @@ class _Tuned(RowPolicy):
     """Sends `setting * shape` of the limit on each usable channel, up to an even split of all of it.
 
     Attributes:
-        settings_db: for the pairs and the cellular UEs. They maximise the mean default reward.
+        settings_db: for the pairs and any cellular UEs. They maximise the mean default reward.
     """
 
-    def __init__(self, config: CellConfig) -> None:
-        super().__init__(config)
+    def __init__(self, config: CellConfig, rules: Rules) -> None:
+        super().__init__(config, rules)
         drops = int(np.clip(2**20 // np.prod(config.gains_shape), 4, 1000))
-        game = Game(config, Rules(), drops)
-        game.start(draws.stream_keys(0, draws.VALIDATION, 0, drops), None)
-        rows = game.rows("local")
+        game = Game(
+            config, Rules(action=rules.action, num_levels=rules.num_levels, range_db=rules.range_db), drops
+        )
+        game.start(draws.stream_keys(0, draws.VALIDATION, 0, drops))
+        rows = game.observation.rows(game.state)
         shape = self._shape(rows)
-        is_cellular = np.arange(config.num_ues) >= config.num_d2d
 
         def reward(settings_db: np.ndarray) -> float:
-            actions = self._actions(rows, shape, settings_db)
-            return float(game.step(joint_from_rows(actions), advance=False)["rewards"].mean())
+            joint = game.actions.nearest(self.actions.from_ues(self._actions(rows, shape, settings_db)))
+            return float(game.step(joint, advance=False)["rewards"].mean())
 
-        typical_db = [10 * np.log10(np.median(shape[:, role])) for role in (~is_cellular, is_cellular)]
+        typical_db = [10 * np.log10(np.median(shape[:, role])) for role in self.network.roles.values()]
         self.settings_db = -20 - np.round(typical_db)
-        for role in (0, 1) * 3:
+        for role in [*range(len(typical_db))] * 3:
             trials = np.tile(self.settings_db, (51, 1))
             trials[:, role] += np.arange(-25, 26)
             self.settings_db = max(trials, key=reward)
@@ -45,11 +46,12 @@ class _Tuned(RowPolicy):
         raise NotImplementedError
 
     def _actions(self, rows: np.ndarray, shape: np.ndarray, settings_db: np.ndarray) -> np.ndarray:
-        channels = self.config.num_cellular
-        usable = observations.block(rows, channels, observations.USABLE)
-        role = observations.scalar(rows, channels, observations.IS_CELLULAR).astype(int)
-        share = np.minimum((10 ** (settings_db / 10))[role] * shape, 1 / usable.sum(axis=-1))
-        return np.where(usable > 0, encode_shares(share)[..., None], np.float32(-1))
+        seen = Features(rows, self.config.num_channels)
+        usable, role = seen.usable, seen.is_cellular.astype(int)
+        share = np.minimum(
+            (10 ** (settings_db / 10))[role] * shape, 1 / usable.sum(axis=-1, dtype=np.float32)
+        )
+        return np.where(usable, encode_shares(share)[..., None], np.float32(-1))
 
     def act(self, rows: np.ndarray) -> np.ndarray:
         return self._actions(rows, self._shape(rows), self.settings_db)
@@ -71,8 +73,6 @@ class OpenLoop(_Tuned):
     """
 
     def _shape(self, rows: np.ndarray) -> np.ndarray:
-        channels = self.config.num_cellular
-        limit_w = observations.read_limit_w(rows, channels)
-        used = observations.block(rows, channels, observations.USABLE).sum(axis=-1)
-        gain = observations.read_snr(rows, channels).sum(axis=-1) / used * self.config.noise_power_w / limit_w
-        return gain**-_PATH_LOSS_COMPENSATION / limit_w
+        seen = Features(rows, self.config.num_channels)
+        gain = seen.snr.sum(axis=-1) / seen.usable.sum(axis=-1) * self.config.noise_power_w / seen.limit_w
+        return gain**-_PATH_LOSS_COMPENSATION / seen.limit_w

@@ -7,7 +7,7 @@ in `d2d_gym.agents`; all other modules are internal.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from d2d_gym.envs import ids as _ids
+from d2d_gym.game import ids as _ids
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.threads import get_num_threads, set_num_threads
 
@@ -17,13 +17,13 @@ if TYPE_CHECKING:
     from d2d_gym.envs.aec import aec_env
     from d2d_gym.envs.discrete import DiscreteActions, ParallelDiscreteActions
     from d2d_gym.envs.parallel import parallel_env
-    from d2d_gym.envs.policy import per_ue
     from d2d_gym.envs.predictor import make_policy
+    from d2d_gym.policies.users import per_ue
+    from d2d_gym.radio.arrays import load_gains
     from d2d_gym.radio.channel import sample_gains
     from d2d_gym.radio.config import CellConfig
-    from d2d_gym.radio.gain_files import load_gains
     from d2d_gym.radio.layout import Layout
-    from d2d_gym.radio.physics import measure
+    from d2d_gym.radio.measurement import measure
     from d2d_gym.scoring.evaluation import evaluate
 
 __version__ = "0.1.0"
@@ -53,11 +53,11 @@ _HOMES = {
     "ParallelDiscreteActions": "envs.discrete",
     "aec_env": "envs.aec",
     "evaluate": "scoring.evaluation",
-    "load_gains": "radio.gain_files",
+    "load_gains": "radio.arrays",
     "make_policy": "envs.predictor",
-    "measure": "radio.physics",
+    "measure": "radio.measurement",
     "parallel_env": "envs.parallel",
-    "per_ue": "envs.policy",
+    "per_ue": "policies.users",
     "sample_gains": "radio.channel",
 }
 

@@ -152,8 +152,8 @@ def start_up(rounds: int) -> None:
 
 def training_share() -> None:
     from d2d_gym.agents import train
-    from d2d_gym.agents.sb3_learner import Sb3Learner
-    from d2d_gym.agents.training_env import TrainingEnv
+    from d2d_gym.agents.learners.sb3_learner import Sb3Learner
+    from d2d_gym.agents.learners.training_env import TrainingEnv
 
     spent_s = {"step": 0.0, "train_round": 0.0}
 

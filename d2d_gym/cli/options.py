@@ -33,7 +33,7 @@ def _split(flag: str, items: Sequence[str] | None) -> dict[str, str]:
 
 
 def assignments(flag: str, items: Sequence[str] | None) -> dict[str, Any]:
-    from d2d_gym.radio.scenario_file import parse_value
+    from d2d_gym.files.settings import parse_value
 
     values = {}
     for name, text in _split(flag, items).items():
@@ -47,7 +47,7 @@ def assignments(flag: str, items: Sequence[str] | None) -> dict[str, Any]:
 
 def settings(config: Path | None, items: Sequence[str] | None) -> dict[str, Any]:
     """The keywords of `gym.make` for `--config` and `--set`."""
-    from d2d_gym.envs.rules import SETTINGS
+    from d2d_gym.game.rules import SETTINGS
     from d2d_gym.support.errors import check_keywords
 
     values = assignments("--set", items)
@@ -57,7 +57,7 @@ def settings(config: Path | None, items: Sequence[str] | None) -> dict[str, Any]
 
 def values_of(name: str, text: str) -> list[Any]:
     """The values in `a,b,c`. Commas inside brackets belong to a list."""
-    from d2d_gym.radio.scenario_file import parse_value
+    from d2d_gym.files.settings import parse_value
 
     return [parse_value(name, item) for item in re.findall(r"\s*\[[^\]]*\]|[^,]+", text)]
 

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from d2d_gym.cli import options
-from d2d_gym.envs.ids import DEFAULT, SCENARIOS, SOLO
+from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO
 from d2d_gym.support.errors import InputError, require_extra
 from d2d_gym.support.files import check_output, write_text
 
@@ -15,7 +15,7 @@ _POLICY = "A name from `d2d-gym list`, a run directory, an agent file, an SB3 zi
 
 def list_names() -> None:
     """Show the environments and the policies."""
-    from d2d_gym.envs.registry import POLICIES
+    from d2d_gym.policies.registry import POLICIES
     from d2d_gym.scoring.tables import plain
 
     envs = [[name, scenario.summary] for name, scenario in SCENARIOS.items()]
@@ -88,8 +88,8 @@ def render(
     seed: options.ScoringSeed = 0,
 ) -> None:
     """Draw one episode of a policy."""
-    from d2d_gym.envs.registry import load_policy
-    from d2d_gym.envs.rules import resolve
+    from d2d_gym.game.rules import resolve
+    from d2d_gym.policies.registry import load_policy
     from d2d_gym.scoring.film import film
 
     cell, rules = resolve(env, **options.settings(config, changes))
@@ -106,7 +106,7 @@ def paper(
     seed: options.ScoringSeed = 0,
 ) -> None:
     """Redraw the figures of Zhou et al., and compare the numbers."""
-    from d2d_gym.scoring.paper import reproduce
+    from d2d_gym.paper.figures import reproduce
     from d2d_gym.scoring.tables import plain
 
     print(plain(reproduce(out, drops, seed, policy or [])))

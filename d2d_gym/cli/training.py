@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Exit, Option
 
 from d2d_gym.cli import options
-from d2d_gym.envs.ids import DEFAULT
+from d2d_gym.game.ids import DEFAULT
 from d2d_gym.support.errors import InputError, require_extra
 
 if TYPE_CHECKING:
@@ -127,7 +127,7 @@ def sweep(
 ) -> None:
     """Train and score algorithms x seeds x settings, in parallel."""
     require_extra("train")
-    from d2d_gym.agents.sweep import plan_sweep, run_sweep
+    from d2d_gym.agents.sweeps.sweep import plan_sweep, run_sweep
 
     algos = [name for item in algo or ["ppo"] for name in item.split(",")]
     tuning, settings = options.hyperparameters(hp, steps), options.settings(config, changes)

@@ -1,1 +1,1 @@
-"""One batched game, and the Gymnasium, vector and PettingZoo views of it."""
+"""The views of the game, and their pictures."""

@@ -6,9 +6,9 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from pettingzoo import AECEnv
 
-from d2d_gym.envs.actions import joint_from_rows
 from d2d_gym.envs.multi_agent import MultiAgentView
-from d2d_gym.envs.view import METADATA, one_ue, ue_info
+from d2d_gym.envs.view import METADATA
+from d2d_gym.game.actions import SILENT
 
 
 class SequentialEnv(MultiAgentView, AECEnv):
@@ -17,7 +17,7 @@ class SequentialEnv(MultiAgentView, AECEnv):
     metadata = METADATA | {"name": "d2d_underlay_aec_v0", "is_parallelizable": False}
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
-        self._reset_cell(seed, options)
+        self._reset({} if seed is None else {0: seed}, options)
         self.agents = list(self.possible_agents)
         self.agent_selection = self.agents[0]
         self.rewards = dict.fromkeys(self.agents, 0.0)
@@ -25,10 +25,14 @@ class SequentialEnv(MultiAgentView, AECEnv):
         self.terminations = dict.fromkeys(self.agents, False)
         self.truncations = dict.fromkeys(self.agents, False)
         self.infos: dict[str, dict[str, Any]] = {agent: {} for agent in self.agents}
-        self._standing = np.full((len(self.agents), self.config.num_cellular), -1, np.float32)
+        self._standing = self._game.actions.to_ues(np.full(self.config.powers_shape, SILENT))
+
+    @property
+    def _movers(self) -> np.ndarray:
+        return self._ues[[self.possible_agents.index(getattr(self, "agent_selection", "d2d_0"))]]
 
     def observe(self, agent: str) -> np.ndarray:
-        return self._rows()[self.possible_agents.index(agent)]
+        return self._rows()[0, self.possible_agents.index(agent)]
 
     def step(self, action: np.ndarray | None) -> None:
         if not self.agents:
@@ -38,12 +42,12 @@ class SequentialEnv(MultiAgentView, AECEnv):
             self._was_dead_step(action)
             return
         ue, standing = self.agents.index(agent), self._standing.copy()
-        standing[ue] = self._checked_row(agent, action)
-        info = self._step(joint_from_rows(standing), advance=agent == self.agents[-1])
+        standing[ue] = self._checked(agent, action)
+        info = self._step(self._game.actions.from_ues(standing), advance=agent == self.agents[-1])
         self._standing = standing
         self.rewards = dict.fromkeys(self.agents, 0.0)
         self.rewards[agent] = self._cumulative_rewards[agent] = info["rewards"].item(0, ue)
-        self.infos[agent] = one_ue(ue_info(self.config, info), ue)
+        self.infos[agent] = self._ue_infos(info)[ue]
         self.truncations = dict.fromkeys(self.agents, self._game.over)
         self.agent_selection = self.agents[(ue + 1) % len(self.agents)]
 

@@ -1,37 +1,24 @@
-"""Discrete (channel, power level) actions."""
+"""Wrappers that give a continuous view the menu of `action="discrete"`."""
 
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Discrete, MultiDiscrete
 from pettingzoo.utils import BaseParallelWrapper
 
-from d2d_gym.envs.actions import DB_PER_UNIT, joint_from_rows
-from d2d_gym.envs.joint import CellEnv, JointEnv
+from d2d_gym.envs.joint import CellEnv
 from d2d_gym.envs.parallel import SimultaneousEnv
-from d2d_gym.support.errors import InputError, brief, check_float, check_int
+from d2d_gym.envs.view import View
+from d2d_gym.game.actions import Menu
+from d2d_gym.support.errors import InputError
 
 
-class _Menu:
-    """Choice 0 is silence. Choice `1 + channel * num_levels + level` sends on that one channel."""
-
-    def __init__(self, channels: int, num_levels: int, range_db: float) -> None:
-        levels = check_int("num_levels", num_levels, 1, 1000)
-        lowest = 1 - check_float("range_db", range_db, 0, 59.9) / DB_PER_UNIT
-        self._channels, self._levels = channels, np.linspace(1, lowest, levels, dtype=np.float32)[::-1]
-        self.size = 1 + channels * levels
-
-    def row(self, choice: Any, is_cellular: bool) -> np.ndarray:
-        number = np.asarray(choice)
-        if number.shape != () or number.dtype.kind not in "iu" or not 0 <= number < self.size:
-            raise InputError(f"The action is {brief(choice)}; use an integer from 0 to {self.size - 1}.")
-        row = np.full(self._channels, -1, np.float32)
-        if number:
-            channel, level = divmod(int(number) - 1, len(self._levels))
-            # A cellular UE has one channel, so only its level counts.
-            row[slice(None) if is_cellular else channel] = self._levels[level]
-        return row
+def _menu_for(view: View, num_levels: int, range_db: float) -> Menu:
+    if isinstance(view._game.actions, Menu):
+        raise InputError(
+            'This env already has action="discrete"; give it num_levels and range_db, and no wrapper.'
+        )
+    return Menu(view._game.network, num_levels, range_db)
 
 
 class DiscreteActions(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -43,29 +30,21 @@ class DiscreteActions(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstruc
 
     def __init__(self, env: gym.Env[Any, Any], num_levels: int = 9, range_db: float = 40.0) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, num_levels=num_levels, range_db=range_db)
-        view: Any = env.unwrapped
         if not isinstance(env.unwrapped, CellEnv):
             raise InputError(
                 "DiscreteActions wraps gym.make's envs; for parallel_env use ParallelDiscreteActions."
             )
         super().__init__(env)
-        self._menu = _Menu(view.config.num_cellular, num_levels, range_db)
-        self._joint = isinstance(view, JointEnv)
-        self._cellular = [
-            name.startswith("cellular") for name in (view.config.ue_names if self._joint else [view.agent])
-        ]
-        size = self._menu.size
-        self.action_space = MultiDiscrete([size] * len(self._cellular)) if self._joint else Discrete(size)
+        self._menu = _menu_for(env.unwrapped, num_levels, range_db)
+        self._per_ue, self._ues = env.unwrapped._per_ue, env.unwrapped._ues
+        self.action_space = self._menu.space(self._per_ue)
 
     def action(self, action: Any) -> np.ndarray:
         """The continuous action for a discrete one."""
-        if not self._joint:
-            return self._menu.row(action, self._cellular[0])
-        if np.shape(action) != (len(self._cellular),):
-            raise InputError(
-                f"The action is {brief(action)}; give {len(self._cellular)} integers, one per UE."
-            )
-        return joint_from_rows(np.array(list(map(self._menu.row, action, self._cellular)))).ravel()
+        menu = self._menu
+        if self._per_ue:
+            return menu.to_rows(menu.check(action, ())[None], self._ues)[0]
+        return menu.from_cells(menu.check(action, menu.cell_shape)).ravel()
 
 
 class ParallelDiscreteActions(BaseParallelWrapper):
@@ -75,16 +54,19 @@ class ParallelDiscreteActions(BaseParallelWrapper):
         if not isinstance(env.unwrapped, SimultaneousEnv):
             raise InputError("ParallelDiscreteActions wraps parallel_env; for gym.make use DiscreteActions.")
         super().__init__(env)
-        self._menu = _Menu(env.unwrapped.config.num_cellular, num_levels, range_db)
-        self.action_spaces: dict[str, Any] = {
-            agent: Discrete(self._menu.size) for agent in env.possible_agents
-        }
+        self._menu = _menu_for(env.unwrapped, num_levels, range_db)
+        self.action_spaces: dict[str, Any] = {agent: self._menu.space(True) for agent in env.possible_agents}
+        self._ues = dict(zip(env.unwrapped.possible_agents, env.unwrapped._ues[:, None], strict=True))
 
     def action_space(self, agent: str) -> Any:
         return self.action_spaces[agent]
 
     def step(self, actions: dict[str, Any]) -> Any:
+        menu = self._menu
+        # An unknown name goes on as it is, for the view to refuse.
         rows = {
-            agent: self._menu.row(choice, agent.startswith("cellular")) for agent, choice in actions.items()
+            a: menu.to_rows(menu.check(c, ())[None], self._ues[a])[0]
+            for a, c in actions.items()
+            if a in self._ues
         }
-        return self.env.step(rows)
+        return self.env.step(actions | rows)

@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Space
 
-from d2d_gym.envs.actions import check_action, joint_from_rows, rows_from_joint
-from d2d_gym.envs.view import View, spaces
+from d2d_gym.envs.view import View
 from d2d_gym.support.errors import InputError, brief, unknown
 
 
@@ -20,35 +19,39 @@ class MultiAgentView(View):
         self._open(1, render_mode, settings)
         self.possible_agents = self.config.ue_names
         self.agents: list[str] = []
-        pairs = {agent: spaces(self._game, per_ue=True) for agent in self.possible_agents}
+        pairs = {agent: self._spaces() for agent in self.possible_agents}
         self.observation_spaces = {agent: pair[0] for agent, pair in pairs.items()}
         self.action_spaces = {agent: pair[1] for agent, pair in pairs.items()}
 
     def observation_space(self, agent: str) -> Box:
         return self.observation_spaces[agent]
 
-    def action_space(self, agent: str) -> Box:
+    def action_space(self, agent: str) -> Space[Any]:
         return self.action_spaces[agent]
 
-    def _rows(self) -> np.ndarray:
-        return self._game.rows(self._game.rules.observation)[0]
-
-    def _checked_row(self, agent: str, action: Any) -> np.ndarray:
+    def _checked(self, agent: str, action: Any) -> np.ndarray:
         try:
-            return check_action(action, (self.config.num_cellular,))
+            return self._game.actions.check(action, self._game.actions.ue_shape)
         except InputError as error:
             raise InputError(f"{agent}: {error}") from None
 
     def _from_joint(self, joint: np.ndarray) -> dict[str, np.ndarray]:
-        return dict(zip(self.possible_agents, np.moveaxis(rows_from_joint(joint), -2, 0), strict=True))
+        own = np.moveaxis(self._game.actions.to_ues(joint), joint.ndim - 2, 0)
+        return dict(zip(self.possible_agents, own, strict=True))
 
     def _to_joint(self, action: Any) -> np.ndarray:
+        actions, agents = self._game.actions, self.possible_agents
         if not isinstance(action, Mapping):
             raise InputError(f"The actions are {brief(action)}; give a dict from agent name to action.")
-        for agent in action:
-            if agent not in self.action_spaces:
-                raise InputError(unknown("agent", agent, self.possible_agents))
-        for agent in self.possible_agents:
-            if agent not in action:
-                raise InputError(f"There is no action for {agent}; every agent acts in every step.")
-        return joint_from_rows(np.array([self._checked_row(a, action[a]) for a in self.possible_agents]))
+        if action.keys() != self.action_spaces.keys():
+            for agent in action.keys() - agents:
+                raise InputError(unknown("agent", agent, agents))
+            missing = next(agent for agent in agents if agent not in action)
+            raise InputError(f"There is no action for {missing}; every agent acts in every step.")
+        try:
+            own = actions.check(
+                np.array([action[agent] for agent in agents]), (len(agents), *actions.ue_shape)
+            )
+        except (ValueError, TypeError, RuntimeError):  # one by one is slower, but says whose fault it is
+            own = np.array([self._checked(agent, action[agent]) for agent in agents])
+        return actions.from_ues(own)

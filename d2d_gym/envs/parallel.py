@@ -7,7 +7,7 @@ from gymnasium.error import ResetNeeded
 from pettingzoo import ParallelEnv
 
 from d2d_gym.envs.multi_agent import MultiAgentView
-from d2d_gym.envs.view import METADATA, one_ue, ue_info
+from d2d_gym.envs.view import METADATA
 
 Observations = dict[str, np.ndarray]
 Infos = dict[str, dict[str, Any]]
@@ -19,9 +19,9 @@ class SimultaneousEnv(MultiAgentView, ParallelEnv):
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, Infos]:
-        self._reset_cell(seed, options)
+        self._reset({} if seed is None else {0: seed}, options)
         self.agents = list(self.possible_agents)
-        return dict(zip(self.agents, self._rows(), strict=True)), {agent: {} for agent in self.agents}
+        return dict(zip(self.agents, self._rows()[0], strict=True)), {agent: {} for agent in self.agents}
 
     def step(
         self, actions: dict[str, np.ndarray]
@@ -29,15 +29,15 @@ class SimultaneousEnv(MultiAgentView, ParallelEnv):
         if not self.agents:
             raise ResetNeeded("No episode is running; call reset() first.")
         info = self._step(self._to_joint(actions))
-        names, per_ue, over = self.possible_agents, ue_info(self.config, info), self._game.over
+        names, over = self.possible_agents, self._game.over
         if over:
             self.agents = []
         return (
-            dict(zip(names, self._rows(), strict=True)),
+            dict(zip(names, self._rows()[0], strict=True)),
             dict(zip(names, info["rewards"][0].tolist(), strict=True)),
             dict.fromkeys(names, False),
             dict.fromkeys(names, over),
-            {agent: one_ue(per_ue, ue) for ue, agent in enumerate(names)},
+            dict(zip(names, self._ue_infos(info), strict=True)),
         )
 
 

@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.envs.actions import joint_from_rows
-from d2d_gym.envs.observations import LEVELS, joint_size, row_size
-from d2d_gym.envs.policy import JointPolicy, RowPolicy
-from d2d_gym.envs.registry import load_policy
 from d2d_gym.envs.view import View, views_in
+from d2d_gym.policies.policy import JointPolicy, RowPolicy
+from d2d_gym.policies.registry import load_policy
 from d2d_gym.radio.arrays import real_array
 from d2d_gym.support.errors import InputError
 
@@ -19,68 +17,80 @@ class Predictor:
 
     def __init__(self, source: Any, env: Any) -> None:
         self._d2d_source, self._views = source, views_in(env)
-        game = self._views[0]._game
-        self._policy = load_policy(source, game.config, game.rules)
-        self._config, self._level = game.config, game.rules.observation
-        needed = self._policy.level
-        if LEVELS.index(needed) > LEVELS.index(self._level):
+        view, game = self._views[0], self._views[0]._game
+        self._policy = policy = load_policy(source, game.config, game.rules)
+        self._needed = game.sized(policy.level)
+        shown = game.observation.includes(self._needed)
+        if not shown and isinstance(game.rules.observation, str) and isinstance(policy.level, str):
             raise InputError(
-                f'This policy observes more than the env shows; pass observation="{needed}" to the env.'
+                f'This policy observes more than the env shows; pass observation="{policy.level}" to the env.'
             )
+        self._reads_observations = shown and isinstance(
+            policy, RowPolicy if view._per_ue else RowPolicy | JointPolicy
+        )
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Any, None]:
         """The action for an observation of the env, a batch of them, or PettingZoo's dict of them.
 
-        Policies that know all gains read them from the env, and answer for its present step.
+        A policy that needs more than the observation reads the env, and answers for its present step.
         """
-        view, policy = self._views[0], self._policy
+        view = self._views[0]
         if isinstance(observation, Mapping):
-            if isinstance(policy, RowPolicy):
-                rows = self.predict(np.array(list(observation.values())))[0]
-                return dict(zip(observation, rows, strict=True)), None
-            return view._from_joint(policy.play(view._game)[0]), None
-        array = real_array("The observation", observation).astype(np.float32, copy=False)
-        size = (row_size if view._per_ue else joint_size)(self._config, self._level)
-        if array.shape[-1:] != (size,):
-            raise InputError(f"The observation has shape {array.shape}; this env's end in {size}.")
-        actions = self._act(array.reshape(-1, size))
-        if len(actions) != array.size // size:
+            if not self._reads_observations:
+                return view._from_joint(self._policy.play(view._game)[0]), None
+            ues = np.array([view.config.ue_names.index(agent) for agent in observation])
+            return dict(
+                zip(observation, self._for_ues(self._checked(list(observation.values())), ues), strict=True)
+            ), None
+        array = self._checked(observation)
+        flat = array.reshape(-1, array.shape[-1])
+        if not self._reads_observations:
+            actions = np.concatenate([self._from_game(view) for view in self._views])
+        else:
+            actions = (
+                self._for_ues(flat, np.resize(view._movers, len(flat)))
+                if view._per_ue
+                else self._for_cells(flat)
+            )
+        if len(actions) != len(flat):
             raise InputError(
                 "This policy reads the gains from the env that was given to make_policy; "
                 f"pass all of that env's observations, not shape {array.shape}."
             )
-        return np.asarray(actions, np.float32).reshape(*array.shape[:-1], -1), None
+        return actions.reshape((*array.shape[:-1], *actions.shape[1:])), None
 
-    def _act(self, observations: np.ndarray) -> np.ndarray:
-        config, policy, count = self._config, self._policy, len(observations)
-        own_size = row_size(config, policy.level)
-        if self._views[0]._per_ue and isinstance(policy, RowPolicy):
-            return policy.act(observations[:, :own_size])
-        if self._views[0]._per_ue or not isinstance(policy, RowPolicy | JointPolicy):
-            return np.vstack([self._from_game(view) for view in self._views])
-        if isinstance(policy, JointPolicy) and policy.level == self._level:
-            return policy.act(observations)
-        split = joint_size(config, "local" if self._level == "local" else "neighbours")
-        rows = observations[:, :split].reshape(count, config.num_ues, -1)[..., :own_size]
-        if isinstance(policy, JointPolicy):
-            return policy.act(rows.reshape(count, -1))
-        if policy.level == "global":
-            rows = np.concatenate(
-                [rows, np.repeat(observations[:, None, split:], config.num_ues, 1)], axis=-1
-            )
-        actions = np.asarray(policy.act(rows.reshape(-1, own_size)))
-        return joint_from_rows(actions.reshape(count, config.num_ues, -1)).reshape(count, -1)
+    def _checked(self, observation: Any) -> np.ndarray:
+        view, array = (
+            self._views[0],
+            real_array("The observation", observation).astype(np.float32, copy=False),
+        )
+        size = view._game.observation.row_size if view._per_ue else view._game.observation.joint_size
+        if array.shape[-1:] != (size,):
+            raise InputError(f"The observation has shape {array.shape}; this env's end in {size}.")
+        return array
+
+    def _for_ues(self, rows: np.ndarray, ues: np.ndarray) -> np.ndarray:
+        own = self._policy.answer(rows[:, : self._needed.row_size])  # type: ignore[attr-defined]
+        return self._views[0]._game.actions.from_rows(self._policy.actions.to_rows(own, ues), ues)
+
+    def _for_cells(self, observations: np.ndarray) -> np.ndarray:
+        game, policy = self._views[0]._game, self._policy
+        if isinstance(policy, JointPolicy) and self._needed is game.observation:
+            return game.actions.to_cells(policy.answer(observations))
+        rows = game.observation.rows_in(observations)[..., : self._needed.row_size]
+        if isinstance(policy, RowPolicy):
+            return game.actions.to_cells(policy.actions.from_ues(policy.answer(rows)))
+        return game.actions.to_cells(policy.answer(rows.reshape(len(rows), -1)))  # type: ignore[attr-defined]
 
     def _from_game(self, view: View) -> np.ndarray:
-        view._game.require_reset()
-        actions = view._from_joint(self._policy.play(view._game))
-        if not isinstance(actions, dict):
-            return actions
-        if not hasattr(view, "agent_selection"):
-            raise InputError("This policy decides for the whole cell; pass the dict of all observations.")
-        return actions[view.agent_selection]
+        actions, joint = view._game.actions, self._policy.play(view._game)
+        return (
+            actions.to_ues(joint)[:, view._movers].reshape(-1, *actions.ue_shape)
+            if view._per_ue
+            else actions.to_cells(joint)
+        )
 
 
 def make_policy(name_or_path: Any, env: Any) -> Predictor:

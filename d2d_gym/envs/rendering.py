@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from d2d_gym.envs.actions import rows_from_joint
-from d2d_gym.envs.game import Game
+from d2d_gym.game.game import Game
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.physics import Measurement, measure
+from d2d_gym.radio.measurement import Measurement, measure
+from d2d_gym.radio.network import Network
 from d2d_gym.support.figures import new_figure
 
 if TYPE_CHECKING:
@@ -24,6 +24,7 @@ _MAX_LABELS = 16
 @dataclass(frozen=True)
 class _Snapshot:
     config: CellConfig
+    network: Network
     step: int
     points_m: np.ndarray | None
     powers_w: np.ndarray
@@ -43,20 +44,13 @@ def draw_map(axes: "Axes", config: CellConfig, points_m: np.ndarray) -> None:
     pairs, ues = config.num_d2d, config.num_ues
     tx_m, cellular_m, rx_m = points_m[:pairs], points_m[pairs:ues], points_m[ues:]
     axes.add_patch(Circle((0, 0), config.cell_radius_m, color="0.95", zorder=0))
-    axes.plot(
-        *np.stack([cellular_m, 0 * cellular_m]).transpose(2, 0, 1), color=CELLULAR_COLOUR, ls="--", lw=0.8
-    )
     axes.plot(*np.stack([tx_m, rx_m]).transpose(2, 0, 1), color=D2D_COLOUR, lw=1.2)
-    axes.scatter(0, 0, marker="^", s=70, color="black", label="base station", zorder=3)
-    axes.scatter(
-        cellular_m[:, 0],
-        cellular_m[:, 1],
-        marker="s",
-        s=24,
-        color=CELLULAR_COLOUR,
-        label="cellular UE",
-        zorder=3,
-    )
+    if len(cellular_m):
+        uplinks_m = np.stack([cellular_m, 0 * cellular_m]).transpose(2, 0, 1)
+        axes.plot(*uplinks_m, color=CELLULAR_COLOUR, ls="--", lw=0.8)
+        axes.scatter(0, 0, marker="^", s=70, color="black", label="base station", zorder=3)
+        x_m, y_m = cellular_m.T
+        axes.scatter(x_m, y_m, marker="s", s=24, color=CELLULAR_COLOUR, label="cellular UE", zorder=3)
     axes.scatter(tx_m[:, 0], tx_m[:, 1], s=20, color=D2D_COLOUR, label="D2D transmitter", zorder=3)
     axes.scatter(
         rx_m[:, 0], rx_m[:, 1], s=14, color="white", edgecolors=D2D_COLOUR, label="D2D receiver", zorder=3
@@ -94,7 +88,7 @@ def _draw(figure: "Figure", shot: _Snapshot) -> None:
         draw_map(cell, config, shot.points_m)
 
     power = figure.add_axes((0.54, 0.56, 0.36, 0.3))
-    rows_w = rows_from_joint(shot.powers_w, 0.0).T
+    rows_w = shot.network.by_ue(shot.powers_w, 0.0).T
     top_dbm = 10 * np.log10(config.max_powers_w.max()) + 30
     image = power.imshow(
         10 * np.ma.log10(rows_w) + 30,
@@ -110,7 +104,7 @@ def _draw(figure: "Figure", shot: _Snapshot) -> None:
 
     bars, ues = figure.add_axes((0.54, 0.1, 0.36, 0.36)), np.arange(config.num_ues)
     colours = np.where(
-        result.qos_met, np.where(ues < config.num_d2d, D2D_COLOUR, CELLULAR_COLOUR), UNMET_COLOUR
+        result.qos_met, np.where(shot.network.ues["is_cellular"], CELLULAR_COLOUR, D2D_COLOUR), UNMET_COLOUR
     )
     top = 10 ** np.ceil(np.log10(max(result.ee.max(), 1e3)))
     bars.bar(ues, result.ee, color=colours.tolist())
@@ -127,7 +121,7 @@ def _draw(figure: "Figure", shot: _Snapshot) -> None:
 def _text(shot: _Snapshot) -> str:
     config, result = shot.config, shot.result
     lines = [shot.title, f"{'UE':<14}{'position (m)':>16}{'rate':>9}{'EE':>10}  QoS  power per channel (mW)"]
-    for ue, row_w in enumerate(rows_from_joint(shot.powers_w, np.nan)):
+    for ue, row_w in enumerate(shot.network.by_ue(shot.powers_w, np.nan)):
         place = "-" if shot.points_m is None else "({:.0f}, {:.0f})".format(*shot.points_m[ue])
         powers = " ".join(f"{'-':>8}" if np.isnan(power_w) else f"{1e3 * power_w:8.3f}" for power_w in row_w)
         met = "met" if result.qos_met[ue] else "NO "
@@ -142,21 +136,16 @@ class Renderer:
 
     def __init__(self, game: Game, mode: str | None) -> None:
         self._game, self._mode = game, mode
-        self._gains: np.ndarray | None = None
         self._window: Figure | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_window": None}
 
-    def played_on(self, gains: np.ndarray) -> None:
-        self._gains = gains
-
     def _snapshot(self, cell: int) -> _Snapshot:
-        game = self._game
-        points_m, powers_w = game.points_m(cell), game.powers_w[cell]
-        # After a reset all UEs are silent, so any gains give the same result.
-        result = measure(game.config, (game.gains if self._gains is None else self._gains)[cell], powers_w)
-        return _Snapshot(game.config, int(game.steps[cell]), points_m, powers_w, result)
+        game, state = self._game, self._game.state
+        result = measure(game.config, state.played_on[cell], state.powers_w[cell])
+        points_m, step = state.channel.points_m(cell), int(game.steps[cell])
+        return _Snapshot(game.config, game.network, step, points_m, state.powers_w[cell], result)
 
     def frame(self, cell: int = 0) -> np.ndarray:
         """RGB pixels, shape (480, 960, 3)."""

@@ -4,11 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.envs.actions import check_action, joint_from_rows, rows_from_joint
 from d2d_gym.envs.joint import CellEnv
-from d2d_gym.envs.registry import load_policy
-from d2d_gym.envs.view import one_ue, ue_info
-from d2d_gym.radio.physics import link_owners
+from d2d_gym.game.actions import SILENT
+from d2d_gym.policies.registry import load_policy
 from d2d_gym.support.errors import check_choice
 
 
@@ -25,24 +23,29 @@ class SoloEnv(CellEnv):
         super().__init__(**settings)
         self.agent = check_choice("agent", agent, self.config.ue_names)
         self._ue = self.config.ue_names.index(self.agent)
+        self._ues = np.array([self._ue])
         self._opponents = load_policy(opponents, self.config, self._game.rules)
 
     def _observe(self) -> np.ndarray:
-        return self._game.rows(self._level)[0, self._ue]
+        return self._rows()[0, self._ue]
 
-    def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        own = check_action(action, self._action_shape)
-        self._game.require_reset()
-        rows = rows_from_joint(self._opponents.play(self._game))
-        rows[0, self._ue] = own
-        info = self._step(joint_from_rows(rows))
-        reward = info["rewards"].item(0, self._ue)
-        return self._observe(), reward, False, self._game.over, one_ue(ue_info(self.config, info), self._ue)
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        game = self._game
+        own = self._to_joint(action)
+        info = self._step(np.where(game.network.links["owner"] == self._ue, own, self._opponents.play(game)))
+        return (
+            self._observe(),
+            info["rewards"].item(0, self._ue),
+            False,
+            game.over,
+            self._ue_infos(info)[self._ue],
+        )
 
     def _from_joint(self, joint: np.ndarray) -> np.ndarray:
-        return rows_from_joint(joint)[..., self._ue, :]
+        return self._game.actions.to_ues(joint).take(self._ue, axis=joint.ndim - 2)
 
     def _to_joint(self, action: Any) -> np.ndarray:
         """The UE's own action, with all others silent."""
-        own = check_action(action, self._action_shape)
-        return np.where(link_owners(self.config) == self._ue, own[:, None], np.float32(-1))
+        actions = self._game.actions
+        row = actions.to_rows(actions.check(action, actions.ue_shape)[None], self._ues)
+        return np.where(actions.network.links["owner"] == self._ue, row.T, SILENT)

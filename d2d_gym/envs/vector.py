@@ -9,12 +9,17 @@ from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from d2d_gym.envs.actions import check_action
-from d2d_gym.envs.game import Info
-from d2d_gym.envs.rules import MAX_EPISODE_LENGTH
-from d2d_gym.envs.view import METADATA, View, spaces
+from d2d_gym.envs.view import METADATA, View, mean_reward
+from d2d_gym.game.rules import MAX_EPISODE_LENGTH
+from d2d_gym.game.traffic import Info
 from d2d_gym.radio.draws import check_seed
 from d2d_gym.support.errors import InputError, check_choice, check_int
+from d2d_gym.support.jit import kernel
+
+
+@kernel
+def _mean_rewards(rewards: np.ndarray) -> np.ndarray:
+    return np.array([mean_reward(rewards, cell) for cell in range(len(rewards))])
 
 
 def _masked(info: Info, mask: np.ndarray) -> dict[str, Any]:
@@ -54,7 +59,7 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             autoreset_mode = AutoresetMode(check_choice("autoreset_mode", autoreset_mode, names))
         self.num_envs, self.autoreset_mode = game.count, autoreset_mode
         self.metadata = METADATA | {"autoreset_mode": autoreset_mode}
-        self.single_observation_space, self.single_action_space = spaces(game, per_ue=False)
+        self.single_observation_space, self.single_action_space = self._spaces()
         self.observation_space = batch_space(self.single_observation_space, game.count)
         self.action_space = batch_space(self.single_action_space, game.count)
         self._ended = np.zeros(game.count, bool)
@@ -63,11 +68,11 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """An int seeds cell i with `seed + i`. Options: `gains`, and `reset_mask` to reset some cells."""
-        game, options = self._game, dict(options or {})
+        options = dict(options or {})
         mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
         if mask.shape != (self.num_envs,) or mask.dtype != bool or not mask.any():
             raise InputError(f"reset_mask must be {self.num_envs} booleans, at least one of them true.")
-        recording = game.recording(options, batched=True)
+        given = {}
         if seed is not None:
             seeds = seed if isinstance(seed, Sequence | np.ndarray) else None
             if seeds is None:
@@ -75,30 +80,38 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             if len(seeds) != self.num_envs:
                 raise InputError(f"There are {len(seeds)} seeds for {self.num_envs} cells; give one each.")
             given = {cell: one for cell, one in enumerate(seeds) if one is not None and mask[cell]}
-            game.seed(list(given.values()), list(given))
-        game.reset(recording, mask)
+        self._reset(given, options, mask)
         self._ended[mask] = False
-        self._show()
-        return game.joint(game.rules.observation), {}
+        return self._observe(), {}
+
+    def _observe(self) -> np.ndarray:
+        return self._game.observation.joint(self._game.state)
 
     def step(
         self, actions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        game, level, stale = self._game, self._game.rules.observation, self._ended
-        actions = check_action(actions, (self.num_envs, game.powers_w[0].size))
+        kind = self._game.actions
+        joint = kind.from_cells(kind.check(actions, (self.num_envs, *kind.cell_shape)))
+        with self._game.all_or_nothing():
+            return self._step_and_reset(joint)
+
+    def _step_and_reset(
+        self, joint: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        game, stale = self._game, self._ended
         any_stale = stale.any()
         if any_stale and self.autoreset_mode is AutoresetMode.DISABLED:
             raise ResetNeeded("An episode has ended and autoreset is disabled; call reset() first.")
         step: Info = {}
         rewards = np.zeros(self.num_envs)
         if not (any_stale and stale.all()):
-            step = self._step(actions)
-            rewards = game.mean_reward.copy()
+            step = self._step(joint)
+            rewards = _mean_rewards(step["rewards"])
         if any_stale:
             game.reset(mask=stale)
             rewards[stale] = 0.0
         truncated = game.steps >= game.rules.episode_length
-        observation, terminated = game.joint(level), np.zeros(self.num_envs, bool)
+        observation, terminated = self._observe(), np.zeros(self.num_envs, bool)
         if self.autoreset_mode is not AutoresetMode.SAME_STEP or not truncated.any():
             self._ended = truncated.copy()
             return observation, rewards, terminated, truncated, _masked(step, ~stale)
@@ -109,7 +122,7 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         info.update(final_obs=final, final_info=_masked(step, truncated))
         info.update(_final_obs=truncated.copy(), _final_info=truncated.copy())
         game.reset(mask=truncated)
-        return game.joint(level), rewards, terminated, truncated, info
+        return self._observe(), rewards, terminated, truncated, info
 
     def render(self) -> tuple[Any, ...] | None:
         """One frame per cell. `human` shows the first cell."""

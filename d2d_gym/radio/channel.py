@@ -1,49 +1,62 @@
 """The gains of a batch of drops through time, and what the UEs know of them."""
 
-from collections import deque
+from typing import Self
 
 import numpy as np
 
 from d2d_gym.radio import draws, geometry
 from d2d_gym.radio.arrays import MAX_GAIN
-from d2d_gym.radio.config import CellConfig, PathLoss
-from d2d_gym.radio.fading import Fading
-from d2d_gym.radio.path_loss import MODELS, users_gain
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.fading import Scatter, fade, fading_moves
+from d2d_gym.radio.network import Network, network_of
+from d2d_gym.radio.path_loss import Luck, Site, mean_gain
 from d2d_gym.support.errors import check_int, check_size
-from d2d_gym.support.jit import lean
+from d2d_gym.support.jit import at, lean, over_cells
 
 MAX_DROPS = 10**7
 
 
 class Channel:
-    """Gains at the current step. `advance` replaces the arrays and never writes into them.
+    """The gains at one step. Neither it nor its arrays ever change: `advanced` gives the next step's.
 
     Attributes:
         gains: the true gains, shape (B, K, L, L).
         known: the gains as the UEs know them, late and noisy if the config says so.
-        points_m: the devices' positions, if the gains come from any.
         moves: whether the true gains change between steps.
     """
 
+    has_memory = False
     gains: np.ndarray
     known: np.ndarray
-    points_m: np.ndarray | None = None
     moves: bool
 
-    def __init__(self, config: CellConfig, keys: np.ndarray, gains: np.ndarray) -> None:
+    def __init__(self, config: CellConfig, keys: np.ndarray) -> None:
         self._config, self._keys, self._step = config, keys, 0
-        self._past: deque[np.ndarray] = deque(maxlen=config.csi_delay_steps + 1)
-        self._publish(gains)
+        self._past: tuple[np.ndarray, ...] = ()
+        self._publish(self._draw())
 
-    def advance(self) -> None:
+    def advanced(self) -> Self:
+        if not (self.moves or self._config.csi_error_db):
+            return self
+        after = object.__new__(type(self))
+        after.__dict__ = self.__dict__.copy()
+        after._advance()
+        return after
+
+    def points_m(self, cell: int) -> np.ndarray | None:
+        """One cell's device positions, shape (U + N, 2), if its gains come from any."""
+        return None
+
+    def _advance(self) -> None:
         self._step += 1
-        self._publish(self._next_gains() if self.moves else self.gains)
+        self._publish(self._draw() if self.moves else self.gains)
 
-    def _next_gains(self) -> np.ndarray:
+    def _draw(self) -> np.ndarray:
+        """The true gains of step `self._step`."""
         raise NotImplementedError
 
     def _publish(self, gains: np.ndarray) -> None:
-        self._past.append(gains)
+        self._past = (*self._past, gains)[-1 - self._config.csi_delay_steps :]
         self.gains, self.known = gains, self._past[0]
         if self._config.csi_error_db:
             error = draws.normal(self._keys, draws.CSI_ERROR, self._step, gains.shape[1:])
@@ -55,91 +68,115 @@ class RecordedChannel(Channel):
 
     def __init__(self, config: CellConfig, keys: np.ndarray, sequence: np.ndarray) -> None:
         self._sequence, self.moves = sequence, sequence.shape[1] > 1
-        super().__init__(config, keys, sequence[:, 0].copy())
+        super().__init__(config, keys)
 
-    def _next_gains(self) -> np.ndarray:
-        return self._sequence[:, min(self._step, self._sequence.shape[1] - 1)].copy()
+    def _draw(self) -> np.ndarray:
+        return self._sequence[:, min(self._step, self._sequence.shape[1] - 1)].astype(float, order="C")
 
 
 class DrawnChannel(Channel):
     """One random drop per key: path loss times shadowing times fading."""
 
-    points_m: np.ndarray
-
-    def __init__(self, config: CellConfig, keys: np.ndarray) -> None:
-        self._config, self._keys = config, keys
-        self.points_m = geometry.place(config, keys)
+    def __init__(self, config: CellConfig, network: Network, keys: np.ndarray) -> None:
+        self._network, self._points_m = network, geometry.place(config, keys)
         self._strides_m = geometry.draw_strides_m(config, keys) if config.speed_m_s else None
-        self._fading = Fading(config, keys)
-        self._mean_gain = self._large_scale()
-        self.moves = self._fading.moves or self._strides_m is not None
-        super().__init__(config, keys, self._faded())
+        self._scatter: Scatter | None = None
+        self.moves = fading_moves(config) or self._strides_m is not None
+        shadowing_db = -1.0 if config.shadowing_db is None else config.shadowing_db
+        self._site = Site(
+            config.carrier_ghz, config.path_loss_exponent, config.reference_loss_db, shadowing_db
+        )
+        shape = config.num_ues, network.links.shape[1]
+        self._luck = Luck(keys, shape, slice(None))
+        if config.bs_path_loss is not None:
+            self._stations = np.flatnonzero(network.links["is_cellular"][0])
+            self._station_luck = Luck(keys, shape, self._stations)
+        super().__init__(config, keys)
         # The channel ran before the episode began, so late knowledge is late from the first step.
         for _ in range(config.csi_delay_steps):
-            self.advance()
+            self._advance()
 
-    def _next_gains(self) -> np.ndarray:
-        if self._strides_m is not None:
-            geometry.walk(self._config, self.points_m, self._strides_m)
+    def points_m(self, cell: int) -> np.ndarray:
+        return self._points_m[cell].copy()
+
+    def _draw(self) -> np.ndarray:
+        if self._step == 0:
             self._mean_gain = self._large_scale()
-        self._fading.advance(self._step)
-        return self._faded()
-
-    def _large_scale(self) -> np.ndarray:
-        """Shape (B, U, L). Shadowing and line of sight use the draws of step 0, so they persist."""
-        config = self._config
-        distance_m = geometry.distances_m(config, self.points_m)
-        gain = self._shadowed(config.path_loss, distance_m, slice(None))
-        if config.bs_path_loss is not None:
-            gain[..., -1:] = self._shadowed(config.bs_path_loss, distance_m, slice(-1, None))
-        return gain
-
-    def _shadowed(self, model: PathLoss, distance_m: np.ndarray, receivers: slice) -> np.ndarray:
-        config, shape = self._config, distance_m.shape[1:]
-        spread_db: np.ndarray | float
-        if callable(model):
-            gain, spread_db = users_gain(model, distance_m[..., receivers]), 0.0
-        else:
-            gain, spread_db = MODELS[model](
-                config,
-                distance_m[..., receivers],
-                lambda: draws.uniform(self._keys, draws.LINE_OF_SIGHT, 0, shape)[..., receivers],
-            )
-        if config.shadowing_db is not None:
-            spread_db = config.shadowing_db
-        if isinstance(spread_db, np.ndarray) or spread_db > 0:
-            shadow = draws.normal(self._keys, draws.SHADOWING, 0, shape)[..., receivers]
-            gain *= 10 ** (spread_db * shadow / 10)
-        return gain
-
-    def _faded(self) -> np.ndarray:
-        gains = self._fading.power()
-        _apply_mean_gain(self._mean_gain, gains)
+        elif self._strides_m is not None:
+            self._points_m, self._strides_m = geometry.walk(self._config, self._points_m, self._strides_m)
+            self._mean_gain = self._large_scale()
+        gains, self._scatter = fade(self._config, self._keys, self._step, self._scatter)
+        _apply_mean_gain(len(gains), gains.size // len(gains), self._network, self._mean_gain, gains)
         return gains
 
+    def _large_scale(self) -> np.ndarray:
+        """From each UE to each link's receiver, shape (B, U, L)."""
+        config = self._config
+        distance_m = geometry.distances_m(config, self._network, self._points_m)
+        gain = mean_gain(config.path_loss, self._site, distance_m, self._luck)
+        if config.bs_path_loss is not None:
+            uplink_m = distance_m.take(self._stations, axis=2)
+            gain[..., self._stations] = mean_gain(
+                config.bs_path_loss, self._site, uplink_m, self._station_luck
+            )
+        return gain
 
+
+@over_cells
 @lean
-def _apply_mean_gain(mean_gain: np.ndarray, gains: np.ndarray) -> None:
-    count, channels, links, _ = gains.shape
-    for b in range(count):
+def _apply_mean_gain(start: int, stop: int, network: Network, mean: np.ndarray, gains: np.ndarray) -> None:
+    channels, links = network.links.shape
+    for b in range(start, stop):
         for k in range(channels):
             for t in range(links):
-                mean, row = mean_gain[b, t if t < links - 1 else t + k], gains[b, k, t]
+                own, row = mean[at(b), at(network.links[k, t].owner)], gains[at(b), k, t]
                 for r in range(links):
-                    row[r] = min(row[r] * mean[r], MAX_GAIN)
+                    row[r] = min(row[r] * own[r], MAX_GAIN)
+
+
+class MixedChannel(Channel):
+    """Cells whose episodes began at different times. Each part is a channel, its cells, and which still use it."""
+
+    def __init__(self, parts: list[tuple[Channel, np.ndarray, np.ndarray]]) -> None:
+        self._parts, self.moves = parts, any(channel.moves for channel, _, _ in parts)
+        shape = sum(live.sum() for _, _, live in parts), *parts[0][0].gains.shape[1:]
+        self.gains, self.known = np.empty(shape), np.empty(shape)
+        for channel, cells, live in parts:
+            self.gains[cells[live]], self.known[cells[live]] = channel.gains[live], channel.known[live]
+
+    @classmethod
+    def of(cls, old: Channel, new: Channel, mask: np.ndarray) -> Self:
+        """`old`, with the cells of `mask` (B,) taken from `new`."""
+        parts = (
+            old._parts if isinstance(old, cls) else [(old, np.arange(len(mask)), np.ones(len(mask), bool))]
+        )
+        kept = [(channel, cells, live & ~mask[cells]) for channel, cells, live in parts]
+        return cls([part for part in kept if part[2].any()] + [(new, np.flatnonzero(mask), mask[mask])])
+
+    def advanced(self) -> Self:
+        parts = [(channel.advanced(), cells, live) for channel, cells, live in self._parts]
+        return (
+            self
+            if all(new[0] is old[0] for new, old in zip(parts, self._parts, strict=True))
+            else type(self)(parts)
+        )
+
+    def points_m(self, cell: int) -> np.ndarray | None:
+        channel, cells, _ = next(part for part in reversed(self._parts) if cell in part[1])
+        return channel.points_m(int(np.searchsorted(cells, cell)))
 
 
 def sample_gains(config: CellConfig, count: int, seed: int = 0) -> np.ndarray:
-    """The gains of `count` random drops, shape (count, K, N+1, N+1).
+    """The gains of `count` random drops, shape (count, K, L, L). L is N + 1, or N with no cellular UEs.
 
     Drop i depends on `seed` and i alone. It is the first step of episode i after `env.reset(seed=seed)`,
     and never one of the scoring drops.
     """
     count = check_int("count", count, 1, MAX_DROPS)
     check_size(f"The gains of {count:,} drops", (count, *config.gains_shape), "Draw fewer at a time.")
-    gains = np.empty((count, *config.gains_shape))
+    gains, network = np.empty((count, *config.gains_shape)), network_of(config)
     chunk = max(1, 2**21 // (gains[0].size * (config.csi_delay_steps + 1)))
     for start in range(0, count, chunk):
         keys = draws.stream_keys(seed, draws.TRAINING, start, min(start + chunk, count))
-        gains[start : start + chunk] = DrawnChannel(config, keys).gains
+        gains[start : start + chunk] = DrawnChannel(config, network, keys).gains
     return gains

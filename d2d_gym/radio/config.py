@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from d2d_gym.files.settings import read_scenario
 from d2d_gym.radio.layout import Layout
 from d2d_gym.radio.path_loss import LIGHT_SPEED_M_S, MODELS
-from d2d_gym.radio.units import parse_power_w, thermal_noise_w
 from d2d_gym.support.errors import (
     InputError,
     brief,
@@ -24,13 +24,18 @@ from d2d_gym.support.errors import (
     import_object,
     reference_to,
 )
-from d2d_gym.support.files import PathLike
+from d2d_gym.support.files import PathLike, reading
+from d2d_gym.support.units import parse_power_w, thermal_noise_w
 
 PerUE = float | tuple[float, ...]
 PathLoss = str | Callable[[np.ndarray], np.ndarray]
 
-MAX_D2D, MAX_CELLULAR = 5000, 1000
-_DEFAULT_NOISE_W = 1e-7
+MAX_D2D, MAX_CHANNELS = 5000, 1000
+_DEFAULT_NOISE_W, _DEFAULT_CHANNELS = 1e-7, 3
+
+
+class _Following(int):
+    """A `num_channels` that only follows `num_cellular`, so that `dataclasses.replace` can change that."""
 
 
 def _number(default: Any, low: float, high: float, per: str | None = None) -> Any:
@@ -47,7 +52,8 @@ class CellConfig:
     """
 
     num_d2d: int = 5
-    num_cellular: int = 3
+    num_cellular: int = _DEFAULT_CHANNELS
+    num_channels: int = None  # type: ignore[assignment]
     cell_radius_m: float = _number(500.0, 1e-3, 1e6)
     max_d2d_distance_m: float = _number(25.0, 1e-3, 1e6)
     min_distance_m: float = _number(1.0, 1e-3, 1e6)
@@ -90,9 +96,10 @@ class CellConfig:
 
     def __post_init__(self) -> None:
         self._set("num_d2d", check_int("num_d2d", self.num_d2d, 1, MAX_D2D))
-        self._set("num_cellular", check_int("num_cellular", self.num_cellular, 1, MAX_CELLULAR))
+        self._set("num_cellular", check_int("num_cellular", self.num_cellular, 0, MAX_CHANNELS))
+        self._check_channels()
         self._set("csi_delay_steps", check_int("csi_delay_steps", self.csi_delay_steps, 0, 100))
-        check_size("One drop's gains", self.gains_shape, "Lower num_d2d or num_cellular.")
+        check_size("One drop's gains", self.gains_shape, "Lower num_d2d or the number of channels.")
         for field in dataclasses.fields(self):
             if field.metadata and not (field.default is None and getattr(self, field.name) is None):
                 self._set(field.name, self._checked_number(field))
@@ -102,6 +109,24 @@ class CellConfig:
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
+
+    def _check_channels(self) -> None:
+        channels, cellular = self.num_channels, self.num_cellular
+        if channels is None or isinstance(channels, _Following):
+            channels = cellular or channels or _DEFAULT_CHANNELS
+        channels = check_int("num_channels", channels, 1, MAX_CHANNELS)
+        if cellular not in (0, channels):
+            raise InputError(
+                f"num_channels is {channels}, but each of the {cellular} cellular UEs has one channel; "
+                f"set num_cellular={channels}, or num_cellular=0 for pairs alone."
+            )
+        self._set("num_channels", _Following(channels) if cellular else channels)
+        for name, default in () if cellular else _CELLULAR_DEFAULTS.items():
+            if not np.array_equal(value := getattr(self, name), default):
+                raise InputError(
+                    f"{name} is {brief(value)}, but num_cellular is 0, so there is no cellular UE or base "
+                    "station for it to apply to; leave it out, or raise num_cellular."
+                )
 
     def _checked_number(self, field: dataclasses.Field[Any]) -> PerUE:
         def one(value: Any) -> float:
@@ -180,9 +205,8 @@ class CellConfig:
     @classmethod
     def from_file(cls, path: PathLike) -> "CellConfig":
         """The cell of a TOML scenario file."""
-        from d2d_gym.radio.scenario_file import read_scenario
-
-        return read_scenario(path, cls())[0]
+        with reading(path):
+            return cls().replace(**read_scenario(path, cls.__dataclass_fields__)[0])
 
     def replace(self, **changes: Any) -> "CellConfig":
         """A copy with `changes`. What they displace follows: a layout sets the UE counts, for example."""
@@ -192,6 +216,9 @@ class CellConfig:
             layout = changes["layout"] = _as_layout(changes["layout"])
             assert layout is not None
             implied.update(num_d2d=len(layout.d2d_tx_m), num_cellular=len(layout.cellular_m))
+        if (cellular := (implied | changes).get("num_cellular")) is not None:
+            alone = check_int("num_cellular", cellular, 0, MAX_CHANNELS) == 0
+            implied.update(_CELLULAR_DEFAULTS if alone else {"num_channels": None})
         if "noise_power_w" in changes:
             implied["noise_figure_db"] = None
         elif changes.get("noise_figure_db", self.noise_figure_db) is not None:
@@ -206,6 +233,8 @@ class CellConfig:
         """The fields as JSON values, which the constructor accepts again."""
 
         def plain(value: Any) -> Any:
+            if isinstance(value, _Following):
+                return None
             if isinstance(value, Layout):
                 return {name: plain(points) for name, points in vars(value).items()}
             if isinstance(value, tuple):
@@ -220,11 +249,12 @@ class CellConfig:
 
     @property
     def powers_shape(self) -> tuple[int, int]:
-        return self.num_cellular, self.num_d2d + 1
+        return self.gains_shape[:2]
 
-    @property
+    @cached_property
     def gains_shape(self) -> tuple[int, int, int]:
-        return self.num_cellular, self.num_d2d + 1, self.num_d2d + 1
+        links = self.num_d2d + self.num_cellular // self.num_channels
+        return int(self.num_channels), links, links
 
     @property
     def ue_names(self) -> list[str]:
@@ -260,6 +290,22 @@ class CellConfig:
 
     def _per_ue(self, d2d: PerUE, cellular: PerUE) -> np.ndarray:
         return np.concatenate([np.full(self.num_d2d, d2d), np.full(self.num_cellular, cellular)])
+
+
+_CELLULAR_DEFAULTS: dict[str, Any] = {
+    field.name: field.default
+    for field in dataclasses.fields(CellConfig)
+    if field.metadata.get("per") == "num_cellular" or field.name == "bs_path_loss"
+}
+
+
+def size_in_words(config: CellConfig) -> str:
+    others = (
+        f"and {config.num_cellular} cellular UEs"
+        if config.num_cellular
+        else f"alone on {config.num_channels} channels"
+    )
+    return f"{config.num_d2d} pairs {others}"
 
 
 def _as_layout(value: Any) -> Layout | None:

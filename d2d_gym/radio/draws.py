@@ -4,16 +4,16 @@ A drop must not depend on its batch or thread. A NumPy generator per drop would 
 itself, so each number is the SplitMix64 hash of its address.
 """
 
+import math
 import numbers
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from d2d_gym.radio.elementary import log
+from d2d_gym.support.elementary import cos_sin, log
 from d2d_gym.support.errors import InputError, brief
-from d2d_gym.support.jit import inline, lean
-from d2d_gym.support.threads import run_batch
+from d2d_gym.support.jit import inline, lean, over_cells
 
 # Streams of drops. One seed gives unrelated drops in each.
 TRAINING, VALIDATION, SCORING = 1, 2, 3
@@ -71,23 +71,41 @@ def stream_keys(seed: int, stream: int, start: int, stop: int) -> np.ndarray:
 
 
 @lean
+def _fill_uniform(keys: np.ndarray, purpose: int, step: int, out: np.ndarray) -> None:
+    for b in range(len(keys)):
+        key, row = child(child(keys[b], purpose), step), out[b].flat
+        for j in range(len(row)):
+            row[j] = uniform_at(key, j)
+
+
+@lean
+def fill_complex_normal(
+    keys: np.ndarray, purpose: int, step: int, real: np.ndarray, imag: np.ndarray
+) -> None:
+    """Fill the two parts, each of shape (B, ...), of CN(0, 1)."""
+    _fill_uniform(keys, purpose, step, real)
+    _fill_uniform(keys, purpose + _PHASE, step, imag)
+    x, y = real.flat, imag.flat
+    for j in range(len(x)):
+        radius, (cos, sin) = math.sqrt(-log(x[j])), cos_sin(y[j])
+        x[j], y[j] = radius * cos, radius * sin
+
+
+@over_cells
+@lean
 def _fill(
     start: int, stop: int, keys: np.ndarray, purpose: int, step: int, as_log: bool, out: np.ndarray
 ) -> None:
-    for b in range(start, stop):
-        key, row = child(child(keys[b], purpose), step), out[b]
-        for j in range(len(row)):
-            row[j] = uniform_at(key, j)
-        if as_log:
-            for j in range(len(row)):
-                row[j] = -log(row[j])
+    _fill_uniform(keys[start:stop], purpose, step, out[start:stop])
+    values = out[start:stop].flat
+    for j in range(len(values) if as_log else 0):
+        values[j] = -log(values[j])
 
 
 def _draw(keys: np.ndarray, purpose: int, step: int, shape: tuple[int, ...], as_log: bool) -> np.ndarray:
-    out = np.empty((len(keys), *shape))
-    rows = out.reshape(len(keys), -1)
-    run_batch(_fill, len(keys), rows.shape[1], keys, purpose, step, as_log, rows)
-    return out
+    rows = np.empty((len(keys), math.prod(shape)))
+    _fill(len(keys), rows.shape[1], keys, purpose, step, as_log, rows)
+    return rows.reshape(-1, *shape)
 
 
 def uniform(keys: np.ndarray, purpose: int, step: int, shape: tuple[int, ...]) -> np.ndarray:
@@ -96,16 +114,12 @@ def uniform(keys: np.ndarray, purpose: int, step: int, shape: tuple[int, ...]) -
 
 
 def exponential(keys: np.ndarray, purpose: int, step: int, shape: tuple[int, ...]) -> np.ndarray:
-    """Shape (B, *shape), with mean 1: the squared magnitude of `complex_normal` at the same address."""
+    """Shape (B, *shape), with mean 1: the squared magnitude of the complex normal at the same address."""
     return _draw(keys, purpose, step, shape, True)
-
-
-def complex_normal(keys: np.ndarray, purpose: int, step: int, shape: tuple[int, ...]) -> np.ndarray:
-    """Shape (B, *shape), distributed as CN(0, 1)."""
-    phase = uniform(keys, purpose + _PHASE, step, shape)
-    return np.sqrt(exponential(keys, purpose, step, shape)) * np.exp(2j * np.pi * phase)
 
 
 def normal(keys: np.ndarray, purpose: int, step: int, shape: tuple[int, ...]) -> np.ndarray:
     """Shape (B, *shape), with mean 0 and variance 1."""
-    return np.sqrt(2) * complex_normal(keys, purpose, step, shape).real
+    real = np.empty((len(keys), math.prod(shape)))
+    fill_complex_normal(keys, purpose, step, real, np.empty_like(real))
+    return math.sqrt(2) * real.reshape(-1, *shape)

@@ -11,8 +11,8 @@ import numpy as np
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.draws import HEADINGS, PLACES, child, uniform, uniform_at
 from d2d_gym.radio.layout import Layout
-from d2d_gym.support.jit import inline, lean
-from d2d_gym.support.threads import run_batch
+from d2d_gym.radio.network import Network
+from d2d_gym.support.jit import at, inline, lean, over_cells
 
 
 @inline
@@ -22,6 +22,7 @@ def _in_disc(key: np.uint64, attempt: int, radius_m: float) -> tuple[float, floa
     return reach_m * math.cos(angle), reach_m * math.sin(angle)
 
 
+@over_cells
 @lean
 def _place(
     start: int, stop: int, keys: np.ndarray, ues: int, cell_m: float, pair_m: float, points_m: np.ndarray
@@ -50,7 +51,7 @@ def place(config: CellConfig, keys: np.ndarray) -> np.ndarray:
     points_m = np.empty((len(keys), config.num_ues + config.num_d2d, 2))
     if config.layout is None:
         sizes = config.num_ues, config.cell_radius_m, config.max_d2d_distance_m
-        run_batch(_place, len(keys), 10 * points_m[0].size, keys, *sizes, points_m)
+        _place(len(keys), 20 * points_m.shape[1], keys, *sizes, points_m)
     else:
         points_m[:] = config.layout.points_m
     return points_m
@@ -62,22 +63,29 @@ def layout_of(config: CellConfig, points_m: np.ndarray) -> Layout:
     return Layout(points_m[:pairs].tolist(), points_m[ues:].tolist(), points_m[pairs:ues].tolist())
 
 
+@over_cells
 @lean
-def _distances(points_m: np.ndarray, floor_m: float, out_m: np.ndarray) -> None:
-    count, ues, links = out_m.shape
-    for b in range(count):
-        for t in range(ues):
-            x, y = points_m[b, t, 0], points_m[b, t, 1]
-            for r in range(links - 1):
-                dx, dy = x - points_m[b, ues + r, 0], y - points_m[b, ues + r, 1]
-                out_m[b, t, r] = max(math.sqrt(dx * dx + dy * dy), floor_m)
-            out_m[b, t, links - 1] = max(math.sqrt(x * x + y * y), floor_m)
+def _distances(
+    start: int, stop: int, network: Network, points_m: np.ndarray, floor_m: float, out_m: np.ndarray
+) -> None:
+    ues = len(network.ues)
+    for b in range(start, stop):
+        points, out = points_m[b], out_m[b]
+        for r, link in enumerate(network.links[0]):
+            x, y = (
+                (0.0, 0.0) if link.is_cellular else (points[ues + link.owner, 0], points[ues + link.owner, 1])
+            )
+            for t in range(ues):
+                out[t, at(r)] = (points[t, 0] - x) ** 2 + (points[t, 1] - y) ** 2
+    squares = out_m[start:stop].flat
+    for j in range(len(squares)):
+        squares[j] = max(math.sqrt(squares[j]), floor_m)
 
 
-def distances_m(config: CellConfig, points_m: np.ndarray) -> np.ndarray:
-    """Shape (B, U, L): from each transmitter to each pair's receiver, then to the base station."""
-    out_m = np.empty((len(points_m), config.num_ues, config.num_d2d + 1))
-    _distances(points_m, config.min_distance_m, out_m)
+def distances_m(config: CellConfig, network: Network, points_m: np.ndarray) -> np.ndarray:
+    """Shape (B, U, L): from each UE to each link's receiver."""
+    out_m = np.empty((len(points_m), len(network.ues), network.links.shape[1]))
+    _distances(len(out_m), out_m.size // len(out_m), network, points_m, config.min_distance_m, out_m)
     return out_m
 
 
@@ -87,13 +95,28 @@ def draw_strides_m(config: CellConfig, keys: np.ndarray) -> np.ndarray:
     return config.speed_m_s * config.step_duration_s * np.stack([np.cos(angle), np.sin(angle)], axis=-1)
 
 
-def walk(config: CellConfig, points_m: np.ndarray, strides_m: np.ndarray) -> None:
-    """Move every UE one step, in place. A pair walks together; a UE at the cell's edge turns back."""
-    pairs, ues = config.num_d2d, config.num_ues
-    owner = np.r_[:ues, :pairs]
-    moved_m = points_m + strides_m[:, owner]
-    outside = np.linalg.norm(moved_m, axis=-1) > config.cell_radius_m
-    blocked = outside[:, :ues].copy()
-    blocked[:, :pairs] |= outside[:, ues:]
-    strides_m[blocked] *= -1
-    np.copyto(points_m, moved_m, where=~blocked[:, owner, None])
+@over_cells
+@lean
+def _walk(start: int, stop: int, cell_m: float, points_m: np.ndarray, strides_m: np.ndarray) -> None:
+    devices, ues = points_m.shape[1], strides_m.shape[1]
+    for b in range(start, stop):
+        points, strides = points_m[b], strides_m[b]
+        for u in range(ues):
+            dx, dy, tx, rx = strides[u, 0], strides[u, 1], u, (u + ues if u + ues < devices else u)
+            tx_x, tx_y, rx_x, rx_y = (
+                points[tx, 0] + dx,
+                points[tx, 1] + dy,
+                points[rx, 0] + dx,
+                points[rx, 1] + dy,
+            )
+            if max(tx_x**2 + tx_y**2, rx_x**2 + rx_y**2) > cell_m**2:
+                strides[u, 0], strides[u, 1] = -dx, -dy
+            else:
+                points[tx, 0], points[tx, 1], points[rx, 0], points[rx, 1] = tx_x, tx_y, rx_x, rx_y
+
+
+def walk(config: CellConfig, points_m: np.ndarray, strides_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points and strides one step on. A pair walks together; a UE at the cell's edge turns back."""
+    points_m, strides_m = points_m.copy(), strides_m.copy()
+    _walk(len(points_m), points_m.shape[1], config.cell_radius_m, points_m, strides_m)
+    return points_m, strides_m

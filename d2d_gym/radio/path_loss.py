@@ -1,84 +1,139 @@
-"""Path-loss models. Each maps distances to a mean power gain and a shadowing spread."""
+"""Path-loss models. Each maps distances to mean power gains, shadowing included."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from functools import cached_property
+from math import log10 as exact_log10
+from typing import NamedTuple
 
 import numpy as np
 
+from d2d_gym.radio.draws import LINE_OF_SIGHT, SHADOWING, normal, uniform
+from d2d_gym.support.elementary import LN2, exp2, from_db, log10
 from d2d_gym.support.errors import InputError, reference_to
-
-if TYPE_CHECKING:
-    from d2d_gym.radio.config import CellConfig
-
-# Called as (config, distance_m, draw). `draw()` gives each link's uniform number for the line-of-sight
-# state, the same one throughout an episode. Returns (gain, shadowing_db).
-Model = Callable[["CellConfig", np.ndarray, Callable[[], np.ndarray]], tuple[np.ndarray, np.ndarray | float]]
+from d2d_gym.support.jit import inline, lean, over_cells
 
 LIGHT_SPEED_M_S = 3e8
 _BS_HEIGHT_M, _UE_HEIGHT_M, _UE_EFFECTIVE_HEIGHT_M = 25.0, 1.5, 0.8
 
 
-def los_probability(distance_m: np.ndarray, decay_m: float) -> np.ndarray:
-    near = np.exp(-distance_m / decay_m)
-    return np.minimum(18 / distance_m, 1) * (1 - near) + near
+class Site(NamedTuple):
+    """What the models read of a config. A `shadowing_db` of -1 asks for the model's own."""
+
+    carrier_ghz: float
+    exponent: float
+    reference_loss_db: float
+    shadowing_db: float
 
 
-def urban_macro_loss_db(distance_m: np.ndarray, carrier_ghz: float, los: np.ndarray) -> np.ndarray:
-    """3GPP TR 38.901 urban macro, from a UE to the base station. Ground distances count as 10 m or more."""
-    rise_m = _BS_HEIGHT_M - _UE_HEIGHT_M
-    log_slant = np.log10(np.hypot(np.maximum(distance_m, 10), rise_m))
-    carrier_db = 20 * np.log10(carrier_ghz)
+class Luck:
+    """The draws that last an episode, for the paths into some `receivers`. Each has shape (B, U, receivers)."""
+
+    def __init__(self, keys: np.ndarray, shape: tuple[int, int], receivers: np.ndarray | slice) -> None:
+        self._keys, self._shape, self._receivers = keys, shape, receivers
+
+    @cached_property
+    def sight(self) -> np.ndarray:
+        """Uniform: a path has line of sight while this is below its probability."""
+        return np.ascontiguousarray(uniform(self._keys, LINE_OF_SIGHT, 0, self._shape)[..., self._receivers])
+
+    @cached_property
+    def shadow(self) -> np.ndarray:
+        """Normal, in standard deviations."""
+        return np.ascontiguousarray(normal(self._keys, SHADOWING, 0, self._shape)[..., self._receivers])
+
+
+Model = Callable[[Site, np.ndarray, Luck], np.ndarray]
+
+
+@inline
+def los_probability(distance_m: float, decay_m: float) -> float:
+    near = exp2(max(distance_m * (-1.0 / (decay_m * LN2)), -900.0))
+    return min(18.0 / distance_m, 1.0) * (1.0 - near) + near
+
+
+@inline
+def urban_macro(distance_m: float, carrier_ghz: float, sight: float) -> tuple[float, float]:
+    """3GPP TR 38.901 urban macro, from a UE to the base station: the loss and its spread, in dB."""
+    rise_m, los = _BS_HEIGHT_M - _UE_HEIGHT_M, sight < los_probability(distance_m, 63.0)
+    log_slant = 0.5 * log10(max(distance_m, 10.0) ** 2 + rise_m**2)
+    carrier_db = 20 * exact_log10(carrier_ghz)
     break_m = 4 * (_BS_HEIGHT_M - 1) * (_UE_HEIGHT_M - 1) * carrier_ghz * 1e9 / LIGHT_SPEED_M_S
-    far_db = 40 * log_slant - 9 * np.log10(break_m**2 + rise_m**2)
-    los_db = 28 + carrier_db + np.where(distance_m <= break_m, 22 * log_slant, far_db)
-    return np.where(los, los_db, np.maximum(los_db, 13.54 + 39.08 * log_slant + carrier_db))
+    far_db = 40 * log_slant - 9 * exact_log10(break_m**2 + rise_m**2)
+    los_db = 28 + carrier_db + (22 * log_slant if distance_m <= break_m else far_db)
+    nlos_db = max(los_db, 13.54 + 39.08 * log_slant + carrier_db)
+    return (los_db if los else nlos_db), (4.0 if los else 6.0)
 
 
-def outdoor_d2d_loss_db(distance_m: np.ndarray, carrier_ghz: float, los: np.ndarray) -> np.ndarray:
-    """3GPP TR 36.843 outdoor to outdoor, between two UEs."""
-    log_d, log_f, log_h = np.log10(distance_m), np.log10(carrier_ghz), np.log10(_UE_HEIGHT_M)
-    free_db = 20 * log_d + 46.4 + 20 * np.log10(carrier_ghz / 5)
+@inline
+def outdoor_d2d(distance_m: float, carrier_ghz: float, sight: float) -> tuple[float, float]:
+    """3GPP TR 36.843 outdoor to outdoor, between two UEs: the loss and its spread, in dB."""
+    log_d, log_f, log_h = log10(distance_m), exact_log10(carrier_ghz), exact_log10(_UE_HEIGHT_M)
+    free_db = 20 * log_d + 46.4 + 20 * exact_log10(carrier_ghz / 5)
     break_m = 4 * _UE_EFFECTIVE_HEIGHT_M**2 * carrier_ghz * 1e9 / LIGHT_SPEED_M_S
-    far_db = 40 * log_d + 7.56 - 2 * 17.3 * np.log10(_UE_EFFECTIVE_HEIGHT_M) + 2.7 * log_f
-    los_db = np.where(distance_m <= break_m, 22.7 * log_d + 27 + 20 * log_f, far_db)
+    far_db = 40 * log_d + 7.56 - 2 * 17.3 * exact_log10(_UE_EFFECTIVE_HEIGHT_M) + 2.7 * log_f
+    los_db = 22.7 * log_d + 27 + 20 * log_f if distance_m <= break_m else far_db
     nlos_db = (44.9 - 6.55 * log_h) * log_d + 5.83 * log_h + 14.78 + 34.97 * log_f - 5
-    return np.where(distance_m < 3, free_db, np.maximum(free_db, np.where(los, los_db, nlos_db)))
+    loss_db = max(free_db, los_db if sight < los_probability(distance_m, 36.0) else nlos_db)
+    return (free_db if distance_m < 3 else loss_db), 7.0
 
 
-def _log_distance(
-    config: "CellConfig", distance_m: np.ndarray, draw: Callable[[], np.ndarray]
-) -> tuple[np.ndarray, float]:
-    return 10 ** (-config.reference_loss_db / 10) * distance_m**-config.path_loss_exponent, 0.0
+@over_cells
+@lean
+def _3gpp_gains(
+    start: int,
+    stop: int,
+    site: Site,
+    is_macro: bool,
+    distance_m: np.ndarray,
+    sight: np.ndarray,
+    shadow: np.ndarray,
+    gain: np.ndarray,
+) -> None:
+    paths_m, sights = distance_m[start:stop].flat, sight[start:stop].flat
+    shadows, out = shadow[start:stop].flat, gain[start:stop].flat
+    for j in range(len(out)):
+        path = paths_m[j], site.carrier_ghz, sights[j]
+        loss_db, spread_db = urban_macro(*path) if is_macro else outdoor_d2d(*path)
+        out[j] = from_db((spread_db if site.shadowing_db < 0 else site.shadowing_db) * shadows[j] - loss_db)
 
 
-def _urban_macro(
-    config: "CellConfig", distance_m: np.ndarray, draw: Callable[[], np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    los = draw() < los_probability(distance_m, 63)
-    return 10 ** (-urban_macro_loss_db(distance_m, config.carrier_ghz, los) / 10), np.where(los, 4.0, 6.0)
+def _3gpp(is_macro: bool) -> Model:
+    def model(site: Site, distance_m: np.ndarray, luck: Luck) -> np.ndarray:
+        gain = np.empty(distance_m.shape)
+        _3gpp_gains(
+            len(gain), 5 * gain.size // len(gain), site, is_macro, distance_m, luck.sight, luck.shadow, gain
+        )
+        return gain
+
+    return model
 
 
-def _outdoor_d2d(
-    config: "CellConfig", distance_m: np.ndarray, draw: Callable[[], np.ndarray]
-) -> tuple[np.ndarray, float]:
-    los = draw() < los_probability(distance_m, 36)
-    return 10 ** (-outdoor_d2d_loss_db(distance_m, config.carrier_ghz, los) / 10), 7.0
+def _shadowed(gain: np.ndarray, site: Site, luck: Luck) -> np.ndarray:
+    return gain * 10 ** (site.shadowing_db * luck.shadow / 10) if site.shadowing_db > 0 else gain
+
+
+def _log_distance(site: Site, distance_m: np.ndarray, luck: Luck) -> np.ndarray:
+    return _shadowed(10 ** (-site.reference_loss_db / 10) * distance_m**-site.exponent, site, luck)
 
 
 MODELS: dict[str, Model] = {
     "log-distance": _log_distance,
-    "3gpp-uma": _urban_macro,
-    "3gpp-d2d": _outdoor_d2d,
+    "3gpp-uma": _3gpp(is_macro=True),
+    "3gpp-d2d": _3gpp(is_macro=False),
 }
 
 
-def users_gain(loss_db_at: Callable[[np.ndarray], np.ndarray], distance_m: np.ndarray) -> np.ndarray:
-    """The mean gain under a user's function from distances to losses in dB."""
-    loss_db = np.asarray(loss_db_at(distance_m.copy()))
+def mean_gain(
+    model: str | Callable[[np.ndarray], np.ndarray], site: Site, distance_m: np.ndarray, luck: Luck
+) -> np.ndarray:
+    """The gains under a named model, or under a user's function from distances to losses in dB."""
+    if isinstance(model, str):
+        return MODELS[model](site, distance_m, luck)
+    loss_db = np.asarray(model(distance_m.copy()))
     if loss_db.shape != distance_m.shape or loss_db.dtype.kind not in "fiu" or not (loss_db > -200).all():
         raise InputError(
-            f"The path loss {reference_to(loss_db_at)} must return one real loss in dB, above -200 and not "
+            f"The path loss {reference_to(model)} must return one real loss in dB, above -200 and not "
             f"NaN, per distance. For shape {distance_m.shape} it gave {loss_db.dtype} of shape "
             f"{loss_db.shape}, starting {loss_db.ravel()[:3]}."
         )
-    return 10 ** (-loss_db.astype(float) / 10)
+    return _shadowed(10 ** (-loss_db.astype(float, order="C") / 10), site, luck)

@@ -1,1 +1,1 @@
-"""Rollouts on common drops, metrics, intervals and reports."""
+"""Rollouts on common drops, intervals, reports and the leaderboard."""

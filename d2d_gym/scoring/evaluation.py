@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.envs.ids import DEFAULT
-from d2d_gym.envs.policy import Policy
-from d2d_gym.envs.registry import load_policy
-from d2d_gym.envs.rules import Rules, changed_settings, check_scenario, resolve
 from d2d_gym.envs.view import views_in
+from d2d_gym.game.ids import DEFAULT
+from d2d_gym.game.rules import Rules, changed_settings, check_scenario, resolve
+from d2d_gym.policies.policy import Policy
+from d2d_gym.policies.registry import load_policy
 from d2d_gym.radio import draws
-from d2d_gym.radio.arrays import check_gains
+from d2d_gym.radio.arrays import check_gains, load_gains
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.gain_files import load_gains
 from d2d_gym.scoring.report import Report, summarise
 from d2d_gym.scoring.rollout import Drops, play
 from d2d_gym.scoring.trace import tracing
@@ -114,7 +113,7 @@ def evaluate(
         env: the environment id, or an environment whose cell and rules are used, without its wrappers.
         episodes: 1,000 by default, or all of `gains`.
         seed: picks the drops, from a stream that no environment draws from.
-        gains: an array or file to play on: one episode per drop, or (episodes, steps, K, N+1, N+1).
+        gains: an array or file to play on: one episode per drop, or (episodes, steps, K, L, L).
         replay: read the first axis of `gains` as consecutive steps.
         trace: an `.npz` file for all gains and powers.
         progress: show a progress bar.

@@ -4,10 +4,10 @@ from pathlib import Path
 
 from PIL import Image
 
-from d2d_gym.envs.policy import Policy
 from d2d_gym.envs.rendering import Renderer
-from d2d_gym.envs.rules import Rules
 from d2d_gym.envs.view import METADATA
+from d2d_gym.game.rules import Rules
+from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.draws import check_seed
 from d2d_gym.scoring.rollout import Drops, steps_of
 from d2d_gym.support.errors import InputError
@@ -27,8 +27,7 @@ def film(policy: Policy, rules: Rules, seed: int, path: Path) -> None:
     check_output(path)
     game = Drops(1, check_seed(seed)).start(policy.config, rules, 0, 1)
     renderer, frames = Renderer(game, "rgb_array"), []
-    for gains, _, _ in steps_of(policy, game, 0 if kind == "gif" else rules.episode_length - 1):
-        renderer.played_on(gains)
+    for _ in steps_of(policy, game, 0 if kind == "gif" else rules.episode_length - 1):
         frames.append(Image.fromarray(renderer.frame()))
     with atomic_write(path) as file:
         if kind == "png":

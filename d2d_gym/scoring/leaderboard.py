@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from d2d_gym.envs.game import Game
-from d2d_gym.envs.ids import DEFAULT, SCENARIOS, SOLO
-from d2d_gym.envs.policy import KNOWLEDGE, MismatchError, Policy
-from d2d_gym.envs.registry import POLICIES, load_policy
-from d2d_gym.envs.rules import resolve
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.game.game import Game
+from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO
+from d2d_gym.game.rules import resolve
+from d2d_gym.policies.policy import KNOWLEDGE, MismatchError, Policy
+from d2d_gym.policies.registry import POLICIES, load_policy
 from d2d_gym.scoring.evaluation import MAX_EPISODES, evaluate
 from d2d_gym.scoring.intervals import mean_interval
 from d2d_gym.scoring.rollout import Drops, steps_of
@@ -76,14 +75,12 @@ def _section(env: str, episodes: int, progress: bool) -> str:
 class _Lone(Policy):
     """The first pair follows one policy, and all other UEs another."""
 
-    def __init__(self, config: CellConfig, own: Policy, others: Policy) -> None:
-        super().__init__(config)
+    def __init__(self, own: Policy, others: Policy) -> None:
+        super().__init__(own.config, own.rules)
         self._own, self._others = own, others
 
-    def play(self, game: Game) -> np.ndarray:
-        actions = self._others.play(game)
-        actions[..., 0] = self._own.play(game)[..., 0]
-        return actions
+    def decide(self, game: Game) -> np.ndarray:
+        return np.where(self.network.links["owner"] == 0, self._own.play(game), self._others.play(game))
 
 
 def _solo_section(episodes: int) -> str:
@@ -91,7 +88,7 @@ def _solo_section(episodes: int) -> str:
     table = [["policy", "knows", "reward [95%]", "EE", "QoS"]]
     for name, entry in POLICIES.items():
         if entry.knows in KNOWLEDGE[:3]:
-            policy = _Lone(config, load_policy(name, config, rules), load_policy("dinkelbach", config, rules))
+            policy = _Lone(load_policy(name, config, rules), load_policy("dinkelbach", config, rules))
             game = Drops(episodes, 0).start(config, rules, 0, episodes)
             steps = steps_of(policy, game, rules.episode_length // 2)
             own = [[info[key][:, 0] for key in ("rewards", "ee", "qos_met")] for _, info, _ in steps]

@@ -24,8 +24,13 @@ def plot_scores(scores: Scores, episodes: Mapping[str, Metrics], directory: Path
         literal(name) + (" (oracle)" if score["knows"] == "oracle" else "") for name, score in scores.items()
     ]
     figure = new_figure(13, 1.3 + 0.35 * len(scores))
-    panels = figure.subplots(1, len(TITLES), sharey=True)
-    for axes, (metric, title) in zip(panels, TITLES.items(), strict=True):
+    titles = {
+        metric: title
+        for metric, title in TITLES.items()
+        if any(s[metric] is not None for s in scores.values())
+    }
+    panels = figure.subplots(1, len(titles), sharey=True)
+    for axes, (metric, title) in zip(panels, titles.items(), strict=True):
         for row, score in enumerate(scores.values()):
             if score[metric] is not None:
                 colour = "C0" if score["qualified"] else "0.55"
@@ -41,15 +46,17 @@ def plot_scores(scores: Scores, episodes: Mapping[str, Metrics], directory: Path
     save_figure(figure, Path(directory) / "comparison.png")
 
     figure = new_figure(11, 4)
-    panels = figure.subplots(1, 2, sharey=True)
+    classes = [metric for metric in ("d2d_ee", "cellular_ee") if metric in titles]
+    panels = figure.subplots(1, len(classes), sharey=True, squeeze=False)[0]
     levels = np.linspace(0, 1, 501)
-    for axes, metric in zip(panels, ("d2d_ee", "cellular_ee"), strict=True):
+    for axes, metric in zip(panels, classes, strict=True):
         for row, (label, metrics) in enumerate(zip(labels, episodes.values(), strict=True)):
             quantiles = np.quantile(metrics[metric], levels, method="inverted_cdf")
             axes.step(quantiles, levels, "-" if row < 10 else "--", where="post", label=label)
         axes.set_xlabel(f"an episode's mean {TITLES[metric]}")
         axes.grid(alpha=0.3)
-    panels[1].set_xscale("symlog", linthresh=1)  # cellular EE spans decades, and can be 0
+        if metric == "cellular_ee":  # it spans decades, and can be 0
+            axes.set_xscale("symlog", linthresh=1)
     panels[0].set_ylabel("share of episodes at or below")
-    panels[1].legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
+    panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
     save_figure(figure, Path(directory) / "distributions.png")

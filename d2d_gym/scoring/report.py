@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from d2d_gym import __version__
-from d2d_gym.envs.policy import Policy
+from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.scoring.intervals import mean_interval, paired_ratio
 from d2d_gym.scoring.rollout import Metrics, Played
@@ -31,11 +31,15 @@ def summarise(config: CellConfig, policy: Policy, played: Played, nash: Metrics)
     metrics, score = played.metrics, dict[str, Any]()
     for name, values in metrics.items():
         score[name], score[f"{name}_ci"] = float(values.mean()), mean_interval(values)
+    for name in ("cellular_ee", "cellular_qos", "cellular_exploitability"):  # in a cell of pairs alone
+        score.setdefault(name, None)
+        score.setdefault(f"{name}_ci", None)
     for prefix, name in (("", "sum_ee"), ("d2d_", "d2d_ee"), ("cellular_", "cellular_ee")):
-        score[f"{prefix}vs_nash"], score[f"{prefix}vs_nash_ci"] = paired_ratio(metrics[name], nash[name])
+        ratio = paired_ratio(metrics[name], nash[name]) if name in metrics else (None, None)
+        score[f"{prefix}vs_nash"], score[f"{prefix}vs_nash_ci"] = ratio
         if config.bandwidth_hz is not None:
-            score[f"{name}_mbit_per_j"] = score[name] * config.bandwidth_hz / 1e6
-    lag = max(nash[name].mean() - score[name] for name in ("d2d_qos", "cellular_qos"))
+            score[f"{name}_mbit_per_j"] = score[name] and score[name] * config.bandwidth_hz / 1e6
+    lag = max(nash[name].mean() - score[name] for name in ("d2d_qos", "cellular_qos") if name in nash)
     score.update(qualified=bool(lag <= QUALIFYING_MARGIN + 1e-12), knows=policy.knows, note=policy.note)
     score["decision_time_s"] = float(np.median(played.decisions_s))
     return {name: list(value) if isinstance(value, tuple) else value for name, value in score.items()}

@@ -8,17 +8,17 @@ from time import perf_counter
 
 import numpy as np
 
-from d2d_gym.baselines.water_filling import deviations
-from d2d_gym.envs.game import Game, Info
-from d2d_gym.envs.observations import joint_size, row_size
-from d2d_gym.envs.policy import GainsPolicy, Policy
-from d2d_gym.envs.rewards import ee_reward
-from d2d_gym.envs.rules import Rules
+from d2d_gym.baselines.solvers.responses import responses, rule_in
+from d2d_gym.game.game import Game
+from d2d_gym.game.rules import Rules
+from d2d_gym.game.traffic import Info, Pay, ee_reward
+from d2d_gym.policies.policy import GainsPolicy, Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.physics import MIN_RATE, qos_shortfall
+from d2d_gym.radio.network import Network
+from d2d_gym.radio.physics import qos_shortfall
 from d2d_gym.scoring.trace import Trace
-from d2d_gym.support.jit import lean
+from d2d_gym.support.jit import kernel
 
 _CHUNK_VALUES = 2**20
 Metrics = dict[str, np.ndarray]
@@ -48,35 +48,28 @@ class Played:
     decisions_s: list[float] = field(default_factory=list)
 
 
-@lean
-def _regret(
-    table: np.ndarray,
-    scale: float,
-    penalty: float,
-    best: np.ndarray,
-    ee: np.ndarray,
-    cost: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    for b in range(len(out)):
-        for ue in range(len(table)):
-            could = ee_reward(
-                best[1, b, ue], qos_shortfall(best[0, b, ue], table[ue, MIN_RATE]), scale, penalty
-            )
-            out[b, ue] = max(could - ee_reward(ee[b, ue], cost[b, ue], scale, penalty), 0.0)
+@kernel
+def _ee_rewards(network: Network, pay: Pay, rate: np.ndarray, ee: np.ndarray) -> np.ndarray:
+    rewards = np.empty(ee.shape)
+    for b in range(len(ee)):
+        for u, ue in enumerate(network.ues):
+            rewards[b, u] = ee_reward(pay, ee[b, u], qos_shortfall(rate[b, u], ue.min_rate))
+    return rewards
 
 
 def _step_metrics(game: Game, gains: np.ndarray, info: Info) -> Metrics:
     """Per-UE arrays (B, U) of one step, to be averaged over time."""
-    regret, best = np.empty_like(info["ee"]), deviations(game.table, gains, info["powers"])[1]
-    _regret(
-        game.table, game.rules.reward_scale, game.rules.qos_penalty, best, info["ee"], info["cost"], regret
+    network, best = game.network, responses(game.network, rule_in(game.actions), gains, info["powers"])
+    could, did = (
+        _ee_rewards(network, game.pay, best.rate, best.ee),
+        _ee_rewards(network, game.pay, info["rate"], info["ee"]),
     )
+    regret = np.maximum(could - did, 0)
     kept = ("rewards", "ee", "rate", "qos_met", "interference_met")
     return {name: info[name].astype(float) for name in kept if name in info} | {"regret": regret}
 
 
-def _episode_metrics(pairs: int, means: Metrics) -> Metrics:
+def _episode_metrics(network: Network, means: Metrics) -> Metrics:
     ee = means["ee"]
     squares = (ee**2).sum(axis=1) * ee.shape[1]
     metrics = {
@@ -86,9 +79,9 @@ def _episode_metrics(pairs: int, means: Metrics) -> Metrics:
         "fairness": np.divide(ee.sum(axis=1) ** 2, squares, out=np.ones(len(ee)), where=squares > 0),
         "exploitability": means["regret"].mean(axis=1),
     }
-    for role, ues in (("d2d", slice(pairs)), ("cellular", slice(pairs, None))):
+    for role, ues in network.roles.items():
         for name, source in (("ee", "ee"), ("qos", "qos_met"), ("exploitability", "regret")):
-            metrics[f"{role}_{name}"] = means[source][:, ues].mean(axis=1)
+            metrics[f"{role}_{name}"] = means[source].take(ues, axis=1).mean(axis=1)
     if "interference_met" in means:
         metrics["interference_met"] = means["interference_met"].mean(axis=1)
     return metrics
@@ -97,12 +90,13 @@ def _episode_metrics(pairs: int, means: Metrics) -> Metrics:
 def steps_of(policy: Policy, game: Game, first_step: int = 0) -> Iterator[tuple[np.ndarray, Info, float]]:
     """Play one episode; yield the gains, info and decision time of each step from `first_step` on.
 
-    A solver of gains has no memory, so it sits out the steps before that.
+    Where neither the policy nor the game has a memory, the policy sits out the steps before that.
     """
-    silence = np.full(game.powers_w.shape, -1, np.float32)
+    silence = np.full(game.state.powers_w.shape, -1, np.float32)
+    first_move = 0 if policy.has_memory or game.has_memory else first_step
     for step in range(game.rules.episode_length):
-        gains, began = game.gains, perf_counter()
-        actions = silence if step < first_step and isinstance(policy, GainsPolicy) else policy.play(game)
+        gains, began = game.state.channel.gains, perf_counter()
+        actions = silence if step < first_move else policy.play(game)
         elapsed_s = perf_counter() - began
         info = game.step(actions)
         if step >= first_step:
@@ -130,10 +124,10 @@ def _play_chunk(policy: Policy, game: Game, played: Played, trace: Trace | None,
         trace.add(
             name,
             np.stack(powers_w, axis=1),
-            lambda: np.stack(all_gains, axis=1) if game.moves else all_gains[0],
+            lambda: np.stack(all_gains, axis=1) if game.state.channel.moves else all_gains[0],
         )
     return _episode_metrics(
-        game.config.num_d2d, {key: total / (length - length // 2) for key, total in totals.items()}
+        game.network, {key: total / (length - length // 2) for key, total in totals.items()}
     )
 
 
@@ -146,15 +140,15 @@ def play(
     on_progress: Callable[[str, int], None] = lambda name, episodes: None,
 ) -> dict[str, Played]:
     """Every policy's metrics on the same drops: means over the second half of each episode."""
-    results = {}
+    results, sample = {}, drops.start(config, rules, 0, 1)
     for name, policy in policies.items():
-        size = math.prod(config.gains_shape) * (1 + config.csi_delay_steps) + joint_size(config, "local")
-        size += config.num_ues * row_size(config, policy.level)
+        size = math.prod(config.gains_shape) * (1 + config.csi_delay_steps)
+        size += config.num_ues * sum(sample.sized(level).row_size for level in ("local", policy.level))
         chunk = max(1, _CHUNK_VALUES // (size * (1 if trace is None else max(1, rules.episode_length // 20))))
         chunk = chunk if policy.batched else 1
         played = results[name] = Played({})
         if isinstance(policy, GainsPolicy):  # it may decide only once, and loading its code is no decision
-            copy.copy(policy).solve(drops.start(config, rules, 0, 1).gains)
+            copy.copy(policy).solve(sample.state.channel.gains)
         for first in range(0, drops.count, chunk):
             last = min(first + chunk, drops.count)
             for key, values in _play_chunk(

@@ -10,7 +10,13 @@ Scores = Mapping[str, Mapping[str, Any]]
 Table = Sequence[Sequence[str]]
 
 
-def number(value: float) -> str:
+def percent(share: float | None) -> str:
+    return "-" if share is None else f"{share:.1%}"
+
+
+def number(value: float | None) -> str:
+    if value is None:
+        return "-"
     return f"{value:.0f}" if abs(value) >= 1000 else f"{value:#.4g}"
 
 
@@ -33,8 +39,8 @@ COLUMNS: dict[str, Callable[[Mapping[str, Any]], str]] = {
     "sum EE": lambda s: number(s["sum_ee"]),
     "D2D EE": lambda s: number(s["d2d_ee"]),
     "cell. EE": lambda s: number(s["cellular_ee"]),
-    "D2D QoS": lambda s: f"{s['d2d_qos']:.1%}",
-    "cell. QoS": lambda s: f"{s['cellular_qos']:.1%}",
+    "D2D QoS": lambda s: percent(s["d2d_qos"]),
+    "cell. QoS": lambda s: percent(s["cellular_qos"]),
     "reward": lambda s: f"{s['reward']:.3f}",
     "sum rate": lambda s: number(s["sum_rate"]),
     "fairness": lambda s: f"{s['fairness']:.3f}",
@@ -44,7 +50,7 @@ COLUMNS: dict[str, Callable[[Mapping[str, Any]], str]] = {
 _OPTIONAL: dict[str, tuple[str, Callable[[float], str]]] = {
     "D2D Mbit/J": ("d2d_ee_mbit_per_j", number),
     "cell. Mbit/J": ("cellular_ee_mbit_per_j", number),
-    "threshold met": ("interference_met", "{:.1%}".format),
+    "threshold met": ("interference_met", percent),
 }
 
 
@@ -112,6 +118,7 @@ def score_text(scores: Scores, nash: Mapping[str, Any], setup: Mapping[str, Any]
     titles = list(COLUMNS)
     source = f"of {setup['gains']}" if setup["gains"] else f"with seed {setup['seed']}"
     changed = f" ({', '.join(setup['changed'])} changed)" if setup["changed"] else ""
+    cellular = "" if nash["cellular_qos"] is None else f", cellular {nash['cellular_qos']:.1%}"
     notes = [f"{name}: {s['note']}." for name, s in {"nash": nash, **scores}.items() if s["note"]]
     lines = [
         f"{setup['env']}{changed}, {setup['episodes']:,} episodes {source}. EE is in bit/Hz/J.",
@@ -120,8 +127,7 @@ def score_text(scores: Scores, nash: Mapping[str, Any], setup: Mapping[str, Any]
         "",
         plain(score_table(scores, titles[:1] + titles[8:], optional=True)),
         "",
-        f"Qualified: QoS at most one point below that of nash (D2D {nash['d2d_qos']:.1%}, cellular "
-        f"{nash['cellular_qos']:.1%}).",
+        f"Qualified: QoS at most one point below that of nash (D2D {nash['d2d_qos']:.1%}{cellular}).",
         *map(_printable, notes),
     ]
     return "\n".join(lines)

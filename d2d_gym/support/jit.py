@@ -1,4 +1,7 @@
-"""Numba decorators, with a disk cache that is optional and never stale."""
+"""Numba decorators, with a disk cache that is optional and never stale.
+
+With `NUMBA_DISABLE_JIT=1` every kernel is a plain Python function, which a debugger can enter.
+"""
 
 import functools
 import hashlib
@@ -12,8 +15,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
+
+from d2d_gym.support.threads import run_batch
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -22,34 +25,44 @@ F = TypeVar("F", bound=Callable[..., Any])
 def _source_digest(module: str) -> str:
     """A hash of a module's source and of every project module that it imports from."""
     source = Path(str(sys.modules[module].__file__)).read_text(encoding="utf-8")
-    imported = re.findall(r"^from (d2d_gym\.\w+\.\w+) import", source, flags=re.MULTILINE)
+    imported = re.findall(r"^from (d2d_gym(?:\.\w+){2,}) import", source, flags=re.MULTILINE)
     return hashlib.sha256("".join([source, *map(_source_digest, imported)]).encode()).hexdigest()[:12]
 
 
-class _Cache(FunctionCache):
-    """Numba's cache, but quicker to open, and never the reason that a call fails."""
+@functools.cache
+def _cache_class() -> type:
+    """Numba's cache, but quicker to open, and never the reason that a call fails. This is private API."""
+    from numba.core.caching import FunctionCache
+    from numba.core.runtime import rtsys
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            # Numba would load its whole compiler here, for half a second. Cached code needs only the runtime.
-            rtsys.initialize(context)
-            return self._load_overload(signature, context)
-        except Exception:  # a damaged file: compile afresh
-            return None
+    initialise, load = rtsys.initialize, FunctionCache._load_overload
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(OSError, EOFError, pickle.UnpicklingError):  # a full disk, or a damaged index
-            super().save_overload(signature, compiled)
+    class Cache(FunctionCache):
+        def load_overload(self, signature: Any, context: Any) -> Any:
+            try:
+                # Numba would load its whole compiler here, for half a second. Cached code needs only this.
+                initialise(context)
+                return load(self, signature, context)
+            except Exception:  # a damaged file: compile afresh
+                return None
+
+        def save_overload(self, signature: Any, compiled: Any) -> None:
+            with suppress(OSError, EOFError, pickle.UnpicklingError):  # a full disk, or a damaged index
+                super().save_overload(signature, compiled)
+
+    return Cache
 
 
 def _compile(function: F, **options: Any) -> F:
+    if numba.config.DISABLE_JIT:  # compiled code overflows and divides by zero in silence
+        return function if "forceinline" in options else cast(F, np.errstate(all="ignore")(function))
     # Numba notices edits to a kernel's own file only, not to the functions that it calls.
     # The cache file is named after the function, so the digest retires it after any such edit.
     function.__qualname__ += "_" + _source_digest(function.__module__)
-    options.update(nogil=True, error_model="numpy")
-    compiled = numba.njit(**options)(function)
-    with suppress(RuntimeError):  # no writable cache directory
-        compiled._cache = _Cache(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    # Without the private API, or a writable directory, kernels compile in memory.
+    with suppress(ImportError, AttributeError, TypeError, RuntimeError):
+        compiled._cache = _cache_class()(function)
     return cast(F, compiled)
 
 
@@ -59,7 +72,10 @@ def kernel(function: F) -> F:
 
 
 def lean(function: F) -> F:
-    """Compile a function that allocates nothing, so that its slices need no reference counts."""
+    """Compile a function that allocates nothing, so that its slices need no reference counts.
+
+    It must not return an array to a `kernel`, which would release a reference that was never taken.
+    """
     return _compile(function, _nrt=False)
 
 
@@ -68,10 +84,36 @@ def inline(function: F) -> F:
     return _compile(function, _nrt=False, forceinline=True)
 
 
+def over_cells(compiled: Any) -> Callable[..., None]:
+    """Turn a kernel of `(start, stop, *args)` into `run(count, work, *args)`; see `run_batch`.
+
+    Numba takes longer to look up the type of a named tuple than a small cell takes to play. So the types are
+    those of the first call, and are not checked again: pass only C-contiguous arrays of one type.
+    """
+    entry: Any = compiled if numba.config.DISABLE_JIT else None
+
+    @functools.wraps(compiled, updated=())
+    def run(count: int, work: int, *args: Any) -> None:
+        nonlocal entry
+        if entry is None:
+            entry = compiled.compile(tuple(map(numba.typeof, (0, 0, *args))))
+        if count == 1:
+            entry(0, 1, *args)
+        else:
+            run_batch(entry, count, work, *args)
+
+    return run
+
+
+def record(**fields: type) -> np.dtype[Any]:
+    """The type of an array whose items have named fields: `items[i].name`, or `items["name"]` for all."""
+    return np.dtype((np.record, list(fields.items())), align=True)
+
+
 @inline
-def at(index: int) -> np.uint64:
+def at(index: int) -> int:
     """An index that is known not to be negative, which spares each access a test for that."""
-    return np.uint64(index)
+    return np.uint64(index)  # type: ignore[return-value]
 
 
 @inline

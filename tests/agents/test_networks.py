@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from d2d_gym import CellConfig, evaluate, make_policy, measure, sample_gains
 from d2d_gym.agents.loading import SHIPPED
-from d2d_gym.agents.torch_physics import TorchCell
-from d2d_gym.envs.registry import POLICIES
+from d2d_gym.agents.networks.torch_physics import TorchCell
+from d2d_gym.policies.registry import POLICIES
 from d2d_gym.support.archives import read_sealed
 
 AGENTS = [name for name, entry in POLICIES.items() if entry.factory is None]

@@ -11,7 +11,7 @@ import pytest
 from helpers import COMMAND, wait_until, without_timing
 
 from d2d_gym import evaluate
-from d2d_gym.agents.workers import run_on_processes
+from d2d_gym.agents.sweeps.workers import run_on_processes
 
 SWEEP = "sweep --algo ppo,dinkelbach --seeds 0,1,2 --grid num_d2d=2,0,3"
 SWEEP += " --steps 3000 --hp parallel_ues=40 --episodes 20"

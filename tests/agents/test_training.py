@@ -108,7 +108,9 @@ def test_the_saved_network_acts_as_the_sb3_model(algo, view):
         learner.train_round(number, 2)
     env = learner.env
     expected = env._joint_action(learner.model.predict(env.reset(), deterministic=True)[0])
-    found = build_policy(settings.to_dict(), learner.weights(), settings.config).play(env._game)
+    found = build_policy(settings.to_dict(), learner.weights(), settings.config, settings.rules).play(
+        env._game
+    )
     np.testing.assert_allclose(found.ravel(), expected.ravel(), atol=1e-5)
 
 

@@ -7,7 +7,7 @@ from helpers import sent_w, welfare
 
 from d2d_gym import CellConfig, make_policy, measure, sample_gains
 from d2d_gym.baselines import solve_nash, solve_optimum
-from d2d_gym.baselines.wmmse import solve_wmmse
+from d2d_gym.baselines.solvers.wmmse import solve_wmmse
 
 OBJECTIVES = ("sum_ee", "fair", "sum_rate", "global_ee")
 SMALL = [(1, 1), (2, 1), (3, 1), (1, 2)]

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import inspect
 import os
 import sys
@@ -8,32 +9,53 @@ import pytest
 from helpers import ROOT, python
 
 import d2d_gym
-from d2d_gym.envs.rules import Rules
-from d2d_gym.radio.scenario_file import GAME_KEYS
+from d2d_gym.files.settings import GAME_KEYS
+from d2d_gym.game.rules import Rules
 from d2d_gym.support import jit
 
-LAYERS = ["support", "radio", "envs", "baselines", "scoring", "agents", "cli"]
+LAYERS = [
+    "support",
+    "files",
+    "radio",
+    "game",
+    "policies",
+    "envs",
+    "baselines",
+    "scoring",
+    "paper",
+    "agents",
+    "cli",
+]
 
 
-def imports_of(layer):
-    paths = list((ROOT / "d2d_gym" / layer).glob("*.py"))
-    assert paths
-    for path in paths:
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                yield from (alias.name.split(".") for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield from ([*node.module.split("."), alias.name] for alias in node.names)
+def imports_in(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
     allowed = {*LAYERS[: LAYERS.index(layer) + 1], "__version__"}
-    found = list(imports_of(layer))
+    found = [parts for path in (ROOT / "d2d_gym" / layer).rglob("*.py") for parts in imports_in(path)]
+    assert found
     assert {parts[1] for parts in found if parts[0] == "d2d_gym"} <= allowed
     outside = {parts[0] for parts in found}
     assert layer == "agents" or not outside & {"torch", "stable_baselines3", "tensorboard"}
-    assert layer not in ("support", "radio") or not outside & {"gymnasium", "pettingzoo"}
+    assert layer not in ("support", "files", "radio") or not outside & {"gymnasium", "pettingzoo"}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = [path for layer in LAYERS for path in (ROOT / "d2d_gym" / layer).rglob("[!_]*.py")]
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in paths}
+    graph = {
+        module: {".".join(parts[:end]) for parts in imports_in(path) for end in (None, -1)} & modules.keys()
+        for module, path in modules.items()
+    }
+    assert "d2d_gym.radio.physics" in graph["d2d_gym.radio.measurement"]
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)
 
 
 def test_the_env_and_the_baselines_load_no_torch_and_no_matplotlib():
@@ -55,7 +77,7 @@ def test_scenario_files_know_the_games_keys():
 
 
 def test_editing_a_called_function_retires_the_callers_cache(monkeypatch):
-    caller = "d2d_gym.baselines.nash"
+    caller = "d2d_gym.baselines.solvers.nash"
     assert d2d_gym.baselines.solve_nash.__module__ == caller
     before, read = jit._source_digest(caller), Path.read_text
     edited = Path(sys.modules["d2d_gym.radio.physics"].__file__)
@@ -67,7 +89,7 @@ def test_editing_a_called_function_retires_the_callers_cache(monkeypatch):
 
 
 def test_a_damaged_compile_cache_is_not_an_error(tmp_path):
-    code = "from d2d_gym.radio.elementary import exp2; print(exp2(3.0), len(exp2.stats.cache_hits))"
+    code = "from d2d_gym.support.elementary import exp2; print(exp2(3.0), len(exp2.stats.cache_hits))"
     options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}}
     assert [python(code, **options), python(code, **options)] == ["8.0 0\n", "8.0 1\n"]
     for path in tmp_path.rglob("*.nb?"):

@@ -6,12 +6,14 @@ from scipy import special, stats
 from d2d_gym import CellConfig, InputError, sample_gains
 from d2d_gym.radio import draws, geometry, path_loss
 from d2d_gym.radio.channel import DrawnChannel
+from d2d_gym.radio.network import network_of
 
 FLAT = {"path_loss_exponent": 0}
 
 
 def channel(count=4000, **settings):
-    return DrawnChannel(CellConfig(**settings), draws.stream_keys(0, draws.TRAINING, 0, count))
+    config = CellConfig(**settings)
+    return DrawnChannel(config, network_of(config), draws.stream_keys(0, draws.TRAINING, 0, count))
 
 
 def ring(radius_m):
@@ -39,7 +41,7 @@ def test_the_three_streams_share_no_drop():
 
 
 def test_transmitters_and_receivers_are_uniform_over_their_areas():
-    points = channel().points_m
+    points = channel()._points_m
     tx, offset = points[:, :8].reshape(-1, 2), points[:, 8:] - points[:, :5]
     inner = offset[np.linalg.norm(points[:, :5], axis=-1) < 475]
     for sample, radius_m in ((tx, 500), (inner, 25)):
@@ -49,14 +51,14 @@ def test_transmitters_and_receivers_are_uniform_over_their_areas():
 
 @pytest.mark.parametrize(("cell_m", "pair_m"), [(30, 25), (20, 25), (2, 1e5)])
 def test_receivers_stay_in_the_cell_and_in_range(cell_m, pair_m):
-    points = channel(cell_radius_m=cell_m, max_d2d_distance_m=pair_m).points_m
+    points = channel(cell_radius_m=cell_m, max_d2d_distance_m=pair_m)._points_m
     assert np.linalg.norm(points, axis=-1).max() <= cell_m
     assert np.linalg.norm(points[:, 8:] - points[:, :5], axis=-1).max() <= pair_m
 
 
 def test_gains_run_from_transmitter_to_receiver():
     drawn = channel(1, fading="none", path_loss_exponent=3.5, reference_loss_db=30, min_distance_m=15)
-    points = drawn.points_m[0]
+    points = drawn._points_m[0]
     receivers = np.vstack([points[8:], [0, 0]])
     for k, t, r in np.ndindex(3, 6, 6):
         distance_m = max(np.linalg.norm(points[t if t < 5 else 5 + k] - receivers[r]), 15)
@@ -89,7 +91,7 @@ def test_fading_correlation_matches_its_parameter(settings, rho):
     drawn = channel(2000, **FLAT, **settings)
     first = drawn.gains.ravel()
     for lag in (1, 2, 3):
-        drawn.advance()
+        drawn = drawn.advanced()
         # Powers correlate as the square of the coefficients.
         assert np.corrcoef(first, drawn.gains.ravel())[0, 1] == pytest.approx(rho ** (2 * lag), abs=0.01)
     assert stats.kstest(drawn.gains.ravel(), "expon").pvalue > 0.001
@@ -102,7 +104,7 @@ def test_shadowing_is_normal_in_db_shared_by_channels_and_lasting():
     assert stats.kstest(shadow_db[:, 0].ravel() / 8, "norm").pvalue > 0.001
     assert np.array_equal(shadow_db[:, 0, :5], shadow_db[:, 2, :5])
     assert not np.isin(shadow_db[:, 0, 5], shadow_db[:, 1, 5]).any()
-    drawn.advance()
+    drawn = drawn.advanced()
     assert np.array_equal(10 * np.log10(drawn.gains), shadow_db)
 
 
@@ -121,33 +123,38 @@ def test_line_of_sight_share_and_spread(link, decay_m, spreads_db):
 @pytest.mark.parametrize(
     ("model", "distance_m", "los_db", "nlos_db"),
     [
-        (path_loss.urban_macro_loss_db, 100, 78.277, 98.177),
-        (path_loss.urban_macro_loss_db, 500, 96.885, 125.055),
-        (path_loss.outdoor_d2d_loss_db, 2, 44.462, 44.462),
-        (path_loss.outdoor_d2d_loss_db, 10, 58.441, 65.080),
-        (path_loss.outdoor_d2d_loss_db, 100, 91.726, 108.827),
+        (path_loss.urban_macro, 100, 78.277, 98.177),
+        (path_loss.urban_macro, 500, 96.885, 125.055),
+        (path_loss.outdoor_d2d, 2, 44.462, 44.462),
+        (path_loss.outdoor_d2d, 10, 58.441, 65.080),
+        (path_loss.outdoor_d2d, 100, 91.726, 108.827),
     ],
 )
 def test_3gpp_path_loss(model, distance_m, los_db, nlos_db):
-    found = model(np.full(2, float(distance_m)), 2.0, np.array([True, False]))
+    found = [model(float(distance_m), 2.0, sight)[0] for sight in (0.0, 1.0)]
     assert found == pytest.approx([los_db, nlos_db], abs=0.002)
 
 
 def test_urban_macro_is_continuous_at_its_breakpoint():
-    assert np.ptp(path_loss.urban_macro_loss_db(np.array([319.999, 320.001]), 2.0, np.array(True))) < 1e-3
+    assert (
+        np.ptp([path_loss.urban_macro(distance_m, 2.0, 0.0)[0] for distance_m in (319.999, 320.001)]) < 1e-3
+    )
 
 
 def test_ues_walk_at_their_speed_and_stay_in_the_cell():
     config = CellConfig(cell_radius_m=40, speed_m_s=2, step_duration_s=1)
-    drawn = DrawnChannel(config, draws.stream_keys(0, draws.TRAINING, 0, 50))
-    start = drawn.points_m.copy()
+    drawn = DrawnChannel(config, network_of(config), draws.stream_keys(0, draws.TRAINING, 0, 50))
+    start = drawn._points_m.copy()
     for _ in range(60):
-        before = drawn.points_m.copy()
-        drawn.advance()
-        moved_m = np.linalg.norm(drawn.points_m - before, axis=-1)
+        before = drawn._points_m.copy()
+        drawn = drawn.advanced()
+        moved_m = np.linalg.norm(drawn._points_m - before, axis=-1)
         assert set(moved_m.round(9).ravel()) <= {0, 2} and moved_m.mean() > 1.5
-        assert np.linalg.norm(drawn.points_m, axis=-1).max() <= 40
-    own_m = [np.diagonal(geometry.distances_m(config, p)[:, :5], 0, 1, 2) for p in (start, drawn.points_m)]
+        assert np.linalg.norm(drawn._points_m, axis=-1).max() <= 40
+    own_m = [
+        np.diagonal(geometry.distances_m(config, network_of(config), p)[:, :5], 0, 1, 2)
+        for p in (start, drawn._points_m)
+    ]
     np.testing.assert_allclose(*own_m)
 
 
@@ -155,8 +162,7 @@ def test_knowledge_can_be_late_or_noisy():
     late = channel(10, fading_correlation=0.5, csi_delay_steps=2)
     first = late.gains
     assert not np.isin(late.known, first).any()
-    late.advance()
-    late.advance()
+    late = late.advanced().advanced()
     assert np.array_equal(late.known, first)
     noisy = channel(1000, csi_error_db=3)
     assert (10 * np.log10(noisy.known / noisy.gains)).std() == pytest.approx(3, rel=0.01)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from d2d_gym import CellConfig, InputError, measure, sample_gains
-from d2d_gym.radio import elementary
+from d2d_gym.support import elementary
 
 
 @given(st.integers(1, 7), st.integers(1, 5), st.integers(0, 10**6))
@@ -68,3 +68,10 @@ def test_bad_arrays_are_named(gains, powers, message):
 def test_log_and_exp2_match_numpy(x, y):
     assert elementary.log(x) == pytest.approx(np.log(x), rel=2e-15, abs=1e-18)
     assert elementary.exp2(y) == pytest.approx(np.exp2(y), rel=2e-15, abs=0)
+
+
+@given(st.floats(-3, 3))
+def test_cos_sin_matches_numpy(turns):
+    assert elementary.cos_sin(turns) == pytest.approx(
+        (np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)), abs=5e-15
+    )

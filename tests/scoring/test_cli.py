@@ -7,7 +7,7 @@ import pytest
 from helpers import IDS, SOLO, python
 from PIL import Image
 
-from d2d_gym.envs.registry import POLICIES
+from d2d_gym.policies.registry import POLICIES
 
 
 def rows_of(path):

@@ -1,0 +1,1 @@
+"""Training algorithms, each in rounds that can be saved and resumed."""

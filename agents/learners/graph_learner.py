@@ -1,0 +1,92 @@
+"""Trains the graph network by gradient ascent through the physics."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from d2d_gym.agents.learners.learner import Arrays, Learner
+from d2d_gym.agents.networks.graph_net import GraphNet
+from d2d_gym.agents.networks.torch_physics import TorchCell
+from d2d_gym.agents.run import RunSettings
+from d2d_gym.game.actions import encode_shares
+from d2d_gym.game.game import Game
+from d2d_gym.radio import draws
+from d2d_gym.radio.config import CellConfig
+
+_UPDATES_PER_ROUND = 20
+_WARM_UP = 0.05
+
+
+class GraphLearner(Learner):
+    def __init__(self, settings: RunSettings) -> None:
+        super().__init__(settings)
+        self.round_steps = _UPDATES_PER_ROUND * self.cells * settings.config.num_ues
+        self._network = GraphNet(self.recipe["layers"], self.recipe["width"])
+        self._optimiser = torch.optim.Adam(self._network.parameters())
+        # A layout, or a value per UE, fixes the size of the cell.
+        config = settings.config
+        self._resizable = config.layout is None and not any(
+            isinstance(value, list) for value in config.to_dict().values()
+        )
+
+    def _cell_for(self, update: int) -> CellConfig:
+        config, rng = self.settings.config, np.random.default_rng([self.settings.seed, update])
+        if (
+            not self._resizable
+            or rng.random() >= self.recipe["other_sizes_share"]
+            or update % _UPDATES_PER_ROUND == 0
+        ):
+            return config
+        pairs, channels = rng.integers(1, self.recipe["other_sizes_max"], 2, endpoint=True)
+        return config.replace(
+            num_d2d=pairs, num_channels=channels, num_cellular=channels if config.num_cellular else 0
+        )
+
+    def _loss(self, cell: TorchCell, shares: torch.Tensor) -> torch.Tensor:
+        result = cell.measure(shares)
+        if self.recipe["objective"] == "fair":
+            welfare = torch.log(result.ee + 1e-12).mean()
+        else:
+            welfare = torch.log(result.ee.mean() + 1e-12)
+        lack = torch.relu(self.recipe["qos_margin"] - result.rate / cell.min_rate.clamp(min=1e-12))
+        return self.recipe["qos_weight"] * (lack * (cell.min_rate > 0)).mean() - welfare
+
+    def train_round(self, number: int, rounds: int) -> dict[str, float]:
+        settings, logged = self.settings, dict[str, float]()
+        for update in range(number * _UPDATES_PER_ROUND, (number + 1) * _UPDATES_PER_ROUND):
+            done = (update + 1) / (rounds * _UPDATES_PER_ROUND + 1)
+            rate = self.recipe["learning_rate"] * min(done / _WARM_UP, (1 + math.cos(math.pi * done)) / 2)
+            config = self._cell_for(update)
+            # The same number of nodes in every update, whatever the size of the cell.
+            nodes = self.cells * math.prod(settings.config.powers_shape)
+            count = min(max(1, nodes // math.prod(config.powers_shape)), self.cells)
+            game = Game(config, settings.rules, count)
+            game.start(
+                draws.stream_keys(
+                    settings.seed, draws.TRAINING, update * self.cells, update * self.cells + count
+                ),
+            )
+            channel = game.state.channel
+            known = TorchCell(config, channel.known)
+            shares = self._network(known)
+            loss = self._loss(
+                known if channel.known is channel.gains else TorchCell(config, channel.gains), shares
+            )
+            self._optimiser.param_groups[0]["lr"] = rate
+            self._optimiser.zero_grad()
+            loss.backward()
+            torch.nn.utils.clip_grad_norm_(self._network.parameters(), 1.0)
+            self._optimiser.step()
+            if not logged:  # a round's first update is always on the run's own cell
+                reward = game.step(encode_shares(shares.detach().numpy()))["rewards"].mean()
+                logged = {"train/loss": loss.item(), "train/learning_rate": rate}
+                logged["rollout/ep_rew_mean"] = float(reward) * settings.rules.episode_length
+        return logged
+
+    def weights(self) -> Arrays:
+        return {name: value.numpy().copy() for name, value in self._network.state_dict().items()}
+
+    def parts(self) -> dict[str, Any]:
+        return {"network": self._network, "optimiser": self._optimiser}

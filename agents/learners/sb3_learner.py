@@ -1,0 +1,174 @@
+"""PPO, SAC and TD3 from Stable-Baselines3, one episode of all cells per round."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import PPO, SAC, TD3
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.noise import NormalActionNoise
+
+from d2d_gym.agents.learners.learner import Arrays, Learner
+from d2d_gym.agents.learners.training_env import TrainingEnv
+from d2d_gym.agents.run import RunSettings
+from d2d_gym.support.errors import InputError, check_size
+
+
+class Sb3Learner(Learner):
+    def __init__(self, settings: RunSettings) -> None:
+        super().__init__(settings)
+        recipe, length, joint = self.recipe, settings.rules.episode_length, settings.view == "joint"
+        keywords = {"config": settings.config, **vars(settings.rules)}
+        self.env = TrainingEnv(self.cells, joint, recipe["log_signal"], recipe["gamma"] > 0, **keywords)
+        self.round_steps = self.cells * settings.config.num_ues * length
+        self._round_rows, self._left = self.env.num_envs * length, 1.0
+        # A joint row stands for all UEs of a cell, so counts of UE steps shrink by that much.
+        self._ues_per_row = self.round_steps // self._round_rows
+        kept = max(self._round_rows, recipe.get("buffer_size", 0) // self._ues_per_row)
+        fix = "Lower parallel_ues, buffer_size or episode_length."
+        check_size("The experience buffer", (kept, *(self.env.observation_space.shape or ())), fix)
+        self.model = self._build(
+            policy="MlpPolicy",
+            env=self.env,
+            gamma=recipe["gamma"],
+            learning_rate=lambda _: recipe["learning_rate"] * self._left,
+            device="cpu",
+            policy_kwargs={"net_arch": [recipe["width"]] * recipe["layers"]},
+        )
+        self.model.set_logger(Logger(None, []))
+        self.env.seek(settings.seed, 0)
+
+    def _build(self, **shared: Any) -> Any:
+        raise NotImplementedError
+
+    def _explore(self) -> None:
+        """Set the exploration for a round, with `self._left` of the run to go."""
+
+    def _actor(self) -> list[torch.nn.Module]:
+        raise NotImplementedError
+
+    def train_round(self, number: int, rounds: int) -> dict[str, float]:
+        self._left = 1 - number / rounds
+        self._explore()
+        self.env.action_space.seed(
+            int(torch.randint(2**31, ()))
+        )  # the warm-up of SAC and TD3 samples from it
+        self.model.learn(self._round_rows, reset_num_timesteps=False, log_interval=None)
+        logged = {tag: float(value) for tag, value in self.model.logger.name_to_value.items()}
+        return logged | {"rollout/ep_rew_mean": self.env.mean_return}
+
+    def weights(self) -> Arrays:
+        layers = [
+            layer
+            for module in self._actor()
+            for layer in module.modules()
+            if isinstance(layer, torch.nn.Linear)
+        ]
+        return {
+            f"{name}_{index}": value.detach().numpy().copy()
+            for index, layer in enumerate(layers)
+            for name, value in layer.named_parameters()
+        }
+
+    def state(self) -> Arrays:
+        return super().state() | {"updates": np.array(self.model._n_updates)}
+
+    def restore(self, arrays: Arrays, rounds_done: int) -> None:
+        super().restore(arrays, rounds_done)
+        self.model.num_timesteps, self.model._n_updates = (
+            rounds_done * self._round_rows,
+            int(arrays["updates"]),
+        )
+        self.env.seek(self.settings.seed, rounds_done)
+
+
+class PpoLearner(Sb3Learner):
+    def _build(self, **shared: Any) -> PPO:
+        rows = self._round_rows
+        if rows < 2:
+            raise InputError("PPO needs two samples or more per rollout; raise parallel_ues.")
+        # SB3 wants minibatches of equal size.
+        wanted = self.recipe["batch_size"] / self._ues_per_row
+        sizes = (size for size in range(2, rows + 1) if rows % size == 0)
+        shared["policy_kwargs"]["log_std_init"] = self.recipe.get("log_std_init", 0.0)
+        return PPO(
+            n_steps=self.settings.rules.episode_length,
+            batch_size=min(sizes, key=lambda size: abs(np.log(size / wanted))),
+            n_epochs=self.recipe["epochs"],
+            **shared,
+        )
+
+    def _explore(self) -> None:
+        # The policy is scored on its likeliest action, so it should end up trained for little noise.
+        self.model.ent_coef = self._left * self.recipe.get("entropy", 0.0)
+        if "log_std_init" in self.recipe:
+            ceiling = (
+                self._left * self.recipe["log_std_init"] + (1 - self._left) * self.recipe["log_std_final"]
+            )
+            self.model.policy.log_std.data.clamp_(max=ceiling)
+
+    def _actor(self) -> list[torch.nn.Module]:
+        return [self.model.policy.mlp_extractor.policy_net, self.model.policy.action_net]
+
+    def parts(self) -> dict[str, Any]:
+        return {"policy": self.model.policy, "optimiser": self.model.policy.optimizer}
+
+
+class _OffPolicyLearner(Sb3Learner):
+    def _replay_settings(self) -> dict[str, Any]:
+        return {
+            "batch_size": self.recipe["batch_size"],
+            "gradient_steps": self.recipe["gradient_steps"],
+            "buffer_size": self.recipe["buffer_size"] // self._ues_per_row,
+            "learning_starts": self.recipe["random_steps"] // self._ues_per_row,
+        }
+
+    def parts(self) -> dict[str, Any]:
+        model, kept = (
+            self.model,
+            ("observations", "next_observations", "actions", "rewards", "dones", "timeouts"),
+        )
+        parts = {"policy": model.policy, "actor": model.actor.optimizer, "critic": model.critic.optimizer}
+        return parts | {f"replay_{name}": getattr(model.replay_buffer, name) for name in kept}
+
+    def restore(self, arrays: Arrays, rounds_done: int) -> None:
+        super().restore(arrays, rounds_done)
+        buffer = self.model.replay_buffer
+        laps, buffer.pos = divmod(rounds_done * self.settings.rules.episode_length, buffer.buffer_size)
+        buffer.full = laps > 0
+
+
+class SacLearner(_OffPolicyLearner):
+    def _build(self, **shared: Any) -> SAC:
+        entropy = self.recipe["target_entropy"] * np.prod(self.env.action_space.shape or ())
+        return SAC(ent_coef="auto_0.05", target_entropy=float(entropy), **self._replay_settings(), **shared)
+
+    def _actor(self) -> list[torch.nn.Module]:
+        return [self.model.actor.latent_pi, self.model.actor.mu]
+
+    def parts(self) -> dict[str, Any]:
+        return super().parts() | {"entropy": self.model.log_ent_coef, "tuner": self.model.ent_coef_optimizer}
+
+
+class _PacedTd3(TD3):
+    """An actor that outruns its critic drives its tanh to full power, and no gradient brings it back."""
+
+    actor_pace = 1.0
+
+    def _update_learning_rate(self, optimizers: Any) -> None:
+        super()._update_learning_rate(optimizers)
+        self.actor.optimizer.param_groups[0]["lr"] *= self.actor_pace
+
+
+class Td3Learner(_OffPolicyLearner):
+    def _build(self, **shared: Any) -> TD3:
+        return _PacedTd3(**self._replay_settings(), **shared)
+
+    def _explore(self) -> None:
+        spread = self._left * self.recipe["noise_init"] + (1 - self._left) * self.recipe["noise_final"]
+        self.model.actor_pace = self.recipe["actor_pace"] * (1 - self._left >= self.recipe["actor_wait"])
+        size = self.env.action_space.shape or ()
+        self.model.action_noise = NormalActionNoise(np.zeros(size), np.full(size, spread))
+
+    def _actor(self) -> list[torch.nn.Module]:
+        return [self.model.actor.mu]

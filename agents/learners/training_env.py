@@ -1,0 +1,63 @@
+"""The environment as `d2d-gym train` shows it to SB3: shaped rewards, sorted channels and no infos."""
+
+from typing import Any
+
+import numpy as np
+
+from d2d_gym.agents.networks.mlp import sort_channels
+from d2d_gym.agents.vec_env import SharedPolicyVecEnv
+from d2d_gym.game.traffic import Info
+
+
+class TrainingEnv(SharedPolicyVecEnv):
+    """Attributes: `mean_return` is the unshaped return of the last episode, averaged over the rows."""
+
+    def __init__(
+        self, num_cells: int, joint: bool, log_signal: bool, bootstrap: bool, **settings: Any
+    ) -> None:
+        self._per_ue, self._bootstrap = not joint, bootstrap
+        super().__init__(num_cells, **settings)
+        self._log_signal = log_signal and self._game.rules.reward == "ee"
+        self._blank_infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        self.mean_return = 0.0
+
+    def seek(self, seed: int, episode: int) -> None:
+        """Make the next reset start episode number `episode` of `seed`."""
+        self.seed(seed)
+        self.reset()
+        self._game.state.episodes.drawn[:] = episode
+
+    def _observe(self) -> np.ndarray:
+        game = self._game
+        if not self._per_ue:
+            return game.observation.joint(game.state)
+        rows, self._order = sort_channels(super()._observe(), self.config.num_channels, game.observation)
+        return rows
+
+    def _joint_action(self, actions: np.ndarray) -> np.ndarray:
+        kind = self._game.actions
+        return (
+            super()._joint_action(kind.unsorted(actions, self._order))
+            if self._per_ue
+            else kind.from_cells(actions.copy())
+        )
+
+    def _per_row(self, per_ue: np.ndarray) -> np.ndarray:
+        return per_ue.ravel() if self._per_ue else per_ue.mean(axis=1)
+
+    def _signal(self, info: Info) -> np.ndarray:
+        # A pair's EE is about 19 times a cellular UE's. The log gives both classes a say, and keeps each
+        # UE's best action.
+        logged = (
+            np.where(info["qos_met"], np.log1p(info["ee"]), info["rewards"]) if self._log_signal else None
+        )
+        return self._per_row(info["rewards"] if logged is None else logged)
+
+    def _infos(self, info: Info) -> list[dict[str, Any]]:
+        return [{} for _ in range(self.num_envs)] if self._game.over else self._blank_infos
+
+    def _end_episodes(self, observations: np.ndarray, infos: list[dict[str, Any]]) -> None:
+        self.mean_return = float(self._returns.mean())
+        # SB3 values each last observation in a call of its own, which is wasted when gamma is 0.
+        if self._bootstrap:
+            super()._end_episodes(observations, infos)

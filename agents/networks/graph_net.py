@@ -1,0 +1,120 @@
+"""A graph network on (channel, link) nodes, equivariant in UEs and channels."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from d2d_gym.agents.networks.torch_physics import TorchCell
+from d2d_gym.game.actions import DB_PER_UNIT
+from d2d_gym.game.rules import Rules
+from d2d_gym.policies.policy import GainsPolicy
+from d2d_gym.radio.config import CellConfig
+
+_FEATURES = 12
+# The log of the quietest power that an action can ask for, as a share of the limit.
+_LOG_FLOOR = -2 * DB_PER_UNIT / 10 * math.log(10)
+_TINY = 1e-12
+
+
+def _log(x: Tensor) -> Tensor:
+    return torch.log(x + _TINY)
+
+
+def _shares(cell: TorchCell, log_shares: Tensor) -> Tensor:
+    """Within the range of an action, and within each UE's limit."""
+    shares = torch.exp(log_shares) + math.exp(_LOG_FLOOR)
+    return shares / cell.per_link(cell.per_ue(shares).clamp(min=1))
+
+
+@torch.no_grad()
+def _describe(cell: TorchCell, shares: Tensor) -> tuple[Tensor, Tensor]:
+    """Node features (B, K, L, F), and edges (B, K, L, L): the share of what r hears that comes from t.
+
+    All are ratios, so they mean the same in a cell of any size.
+    """
+    now = cell.measure(shares)
+    consumed_w, rate, ee = map(cell.per_link, (now.consumed_w, now.rate, now.ee))
+    edges = shares[..., None] * cell.cross / now.heard[..., None, :]
+    # What one more unit of log power brings in rate, costs in energy, and takes from the others.
+    slope = now.sinr / (1 + now.sinr) / math.log(2)
+    benefit = slope / consumed_w
+    cost = ee * shares * cell.drain_w[cell.owners] / consumed_w
+    harm = (edges * benefit[..., None, :]).sum(-1)
+    relative_harm = (edges * (slope / (rate + _TINY))[..., None, :]).sum(-1)
+    features = [
+        cell.is_cellular.expand_as(shares),
+        _log(cell.own / now.heard) / 4 - 1,
+        _log(now.heard) / 2,
+        _log(shares) / 3 + 2,
+        _log(now.sinr) / 3,
+        _log(ee) / 2 - 2,
+        (_log(rate) - _log(cell.min_rate[cell.owners])).clamp(-4, 4) / 2,
+        torch.tanh(2 * (rate / (cell.min_rate[cell.owners] + _TINY) - 1)),
+        (_log(benefit) - _log(cost + harm)).clamp(-6, 6),
+        (_log(harm) - _log(cost)).clamp(-9, 9) / 3,
+        (_log(slope / (rate + _TINY)) - _log(cost / (ee + _TINY) + relative_harm)).clamp(-6, 6),
+        cell.per_link(1 - cell.circuit_w / now.consumed_w) * 4 - 1,
+    ]
+    return torch.stack(features, -1), edges
+
+
+class _Layer(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.read = nn.Linear(width + _FEATURES, width)
+        self.mix = nn.Linear(4 * width, width)
+        self.nudge = nn.Linear(width, 1)
+        nn.init.zeros_(self.nudge.weight)
+        nn.init.zeros_(self.nudge.bias)
+
+    def forward(self, cell: TorchCell, hidden: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        features, edges = _describe(cell, shares)
+        own = nn.functional.silu(self.read(torch.cat([hidden, features], -1)))
+        weights = (shares / cell.per_link(cell.per_ue(shares))).detach()
+        same_ue = cell.per_link(cell.per_ue(own * weights[..., None]))
+        victims = edges @ own / edges.sum(-1, keepdim=True).clamp(min=1)
+        interferers = edges.transpose(-1, -2) @ own
+        hidden = nn.functional.silu(self.mix(torch.cat([own, same_ue, victims, interferers], -1)))
+        return hidden, self.nudge(hidden)[..., 0]
+
+
+class GraphNet(nn.Module):
+    """Each layer looks at what the present powers achieve, passes messages, and refines the log powers."""
+
+    def __init__(self, layers: int, width: int) -> None:
+        super().__init__()
+        self.width, self.layers = width, nn.ModuleList(_Layer(width) for _ in range(layers))
+
+    def forward(self, cell: TorchCell) -> Tensor:
+        """Powers as shares of their limits, shape (B, K, L)."""
+        links_per_ue = cell.per_link(cell.per_ue(torch.ones_like(cell.own)))
+        log_shares = math.log(0.01) - torch.log(links_per_ue)
+        hidden = cell.own.new_zeros(*cell.own.shape, self.width)
+        for layer in self.layers:
+            hidden, nudge = layer(cell, hidden, _shares(cell, log_shares))
+            log_shares = -nn.functional.softplus(-(log_shares + nudge), beta=2)
+        return _shares(cell, log_shares)
+
+
+class GraphPolicy(GainsPolicy):
+    knows = "global"
+    note = "model-based, and sees all gains"
+
+    def __init__(
+        self, config: CellConfig, rules: Rules, recipe: dict[str, Any], weights: dict[str, np.ndarray]
+    ) -> None:
+        super().__init__(config, rules)
+        with torch.device("meta"):  # no random start, so the global generator is left alone
+            self._network = GraphNet(recipe["layers"], recipe["width"])
+        # In float64, so that an action does not depend on the batch that it is in.
+        self._network.load_state_dict(
+            {name: torch.tensor(a).double() for name, a in weights.items()}, assign=True
+        )
+
+    @torch.no_grad()
+    def solve(self, gains: np.ndarray) -> np.ndarray:
+        cell = TorchCell(self.config, gains, torch.float64)
+        return self._network(cell).numpy() * self.network.links["max_power_w"]

@@ -1,0 +1,82 @@
+"""Trained PPO, SAC and TD3 policies, played in NumPy."""
+
+import numpy as np
+
+from d2d_gym.game.features import QUALITY, USABLE
+from d2d_gym.game.game import Game
+from d2d_gym.game.observations import Observation
+from d2d_gym.policies.policy import JointPolicy, Policy, RowPolicy
+from d2d_gym.support.jit import lean
+
+
+@lean
+def _sort(rows: np.ndarray, starts: np.ndarray, order: np.ndarray, out: np.ndarray) -> None:
+    channels = order.shape[1]
+    for m in range(len(rows)):
+        for k in range(channels):  # an insertion sort: stable, and rows are short
+            key, place = (rows[m, USABLE * channels + k], rows[m, QUALITY * channels + k]), k
+            while place > 0:
+                ahead = order[m, place - 1]
+                if (rows[m, USABLE * channels + ahead], rows[m, QUALITY * channels + ahead]) >= key:
+                    break
+                order[m, place], place = ahead, place - 1
+            order[m, place] = k
+        for start in starts:
+            for k in range(channels):
+                out[m, start + k] = rows[m, start + order[m, k]]
+
+
+def sort_channels(rows: np.ndarray, channels: int, observation: Observation) -> tuple[np.ndarray, np.ndarray]:
+    """Rows (M, F) with each UE's best usable channel first, and that order, shape (M, K).
+
+    A network then learns one rule, not one for each arrangement of the channels. The rows of a user's
+    function have no known order, and stay as they are.
+    """
+    rows = np.ascontiguousarray(rows)
+    out, order = rows.copy(), np.tile(np.arange(channels), (len(rows), 1))
+    if observation.channel_columns:
+        _sort(rows, np.array(observation.channel_columns), order, out)
+    return out, order
+
+
+class Mlp:
+    """Dense layers `weight_i`, `bias_i`. PPO: tanh, and a final clip. Others: ReLU, and a final tanh."""
+
+    def __init__(self, weights: dict[str, np.ndarray], squashed: bool) -> None:
+        names = [(f"weight_{i}", f"bias_{i}") for i in range(len(weights) // 2)]
+        # In float64, so that an action does not depend on the size of the batch that it is in.
+        self._layers = [(weights[w].T.astype(float), weights[b].astype(float)) for w, b in names]
+        self._squashed, self.inputs = squashed, len(self._layers[0][0])
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        for weight, bias in self._layers[:-1]:
+            x = x @ weight + bias
+            x = np.maximum(x, 0) if self._squashed else np.tanh(x)
+        x = x @ self._layers[-1][0] + self._layers[-1][1]
+        return np.tanh(x) if self._squashed else x
+
+
+class _MlpPolicy(Policy):
+    """`trained` is a game under the rules that the network learned."""
+
+    def __init__(self, trained: Game, network: Mlp) -> None:
+        super().__init__(trained.config, trained.rules)
+        self._network, self._observation = network, trained.observation
+        self.level, self.actions = trained.rules.observation, trained.actions
+
+
+class SharedMlp(_MlpPolicy, RowPolicy):
+    def __init__(self, trained: Game, network: Mlp) -> None:
+        super().__init__(trained, network)
+        self.knows = trained.observation.knows
+
+    def act(self, rows: np.ndarray) -> np.ndarray:
+        rows, order = sort_channels(rows, self.config.num_channels, self._observation)
+        return self.actions.unsorted(
+            self.actions.likeliest(self._network(rows), self.actions.ue_shape), order
+        )
+
+
+class JointMlp(_MlpPolicy, JointPolicy):
+    def act(self, observations: np.ndarray) -> np.ndarray:
+        return self.actions.likeliest(self._network(observations), self.actions.cell_shape)

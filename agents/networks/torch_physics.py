@@ -1,0 +1,61 @@
+"""The differentiable twin of `radio.physics`, which a test holds equal to it.
+
+Powers are shares of their UE's limit, and gains are the SNR that the whole limit would give. That keeps any
+cell within the range of float32.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.network import network_of
+
+
+class Signals(NamedTuple):
+    """`heard` (noise plus interference, over noise) and `sinr` are (B, K, L). The rest are (B, U)."""
+
+    heard: Tensor
+    sinr: Tensor
+    rate: Tensor
+    consumed_w: Tensor
+    ee: Tensor
+
+
+class TorchCell:
+    """B drops of one config.
+
+    Attributes:
+        own: each link's own gain, shape (B, K, L).
+        cross: the gains between links, shape (B, K, L, L), with a zero diagonal.
+    """
+
+    def __init__(self, config: CellConfig, gains: np.ndarray, dtype: torch.dtype = torch.float32) -> None:
+        ues, links, noise_w = network_of(config)
+        snr = torch.tensor(np.minimum(gains * (links["max_power_w"][..., None] / noise_w), 1e18), dtype=dtype)
+        self.own = snr.diagonal(dim1=-2, dim2=-1)
+        self.cross = snr * (1 - torch.eye(links.shape[1], dtype=dtype))
+        self.owners = torch.tensor(links["owner"].copy())
+        self.is_cellular = torch.tensor(links["is_cellular"].copy(), dtype=dtype)
+        self.min_rate = torch.tensor(ues["min_rate"].copy(), dtype=dtype)
+        self.circuit_w = torch.tensor(ues["circuit_power_w"].copy(), dtype=dtype)
+        self.drain_w = torch.tensor(ues["max_power_w"] / ues["pa_efficiency"], dtype=dtype)
+
+    def per_ue(self, per_link: Tensor) -> Tensor:
+        """Sum (B, K, L, ...) over each UE's links, to (B, U, ...)."""
+        totals = per_link.new_zeros(len(per_link), len(self.min_rate), *per_link.shape[3:])
+        return totals.index_add(1, self.owners.ravel(), per_link.flatten(1, 2))
+
+    def per_link(self, per_ue: Tensor) -> Tensor:
+        """Give each link its UE's value: (B, U, ...) to (B, K, L, ...)."""
+        return per_ue.index_select(1, self.owners.ravel()).unflatten(1, self.owners.shape)
+
+    def measure(self, shares: Tensor) -> Signals:
+        heard = 1 + (shares[..., None] * self.cross).sum(-2)
+        sinr = shares * self.own / heard
+        rate = self.per_ue(torch.log1p(sinr)) / math.log(2)
+        consumed_w = self.per_ue(shares) * self.drain_w + self.circuit_w
+        return Signals(heard, sinr, rate, consumed_w, rate / consumed_w)

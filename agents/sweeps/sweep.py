@@ -1,0 +1,172 @@
+"""Sweeps: algorithms x seeds x settings, trained and scored in parallel, and kept as they finish."""
+
+import hashlib
+import itertools
+import json
+import re
+import shutil
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from d2d_gym.agents import run
+from d2d_gym.agents.planning import plan
+from d2d_gym.agents.recipe import ALGORITHMS, hyperparameters_of
+from d2d_gym.agents.sweeps.summary import Row, write_summary
+from d2d_gym.agents.sweeps.workers import run_on_cluster, run_on_processes
+from d2d_gym.game.rules import SETTINGS, changed_settings, resolve
+from d2d_gym.policies.registry import POLICIES
+from d2d_gym.scoring.evaluation import MAX_EPISODES, evaluate
+from d2d_gym.scoring.report import FORMAT
+from d2d_gym.support.archives import parsing
+from d2d_gym.support.errors import InputError, check_choice, check_int, check_keywords
+from d2d_gym.support.files import atomic_write, check_format, read_text, reading
+from d2d_gym.support.progress import progress_bar
+
+MAX_RUNS = 100_000
+Files = dict[str, bytes]
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs. A named policy has an empty recipe, and is scored without training."""
+
+    settings: run.RunSettings
+    episodes: int
+
+    @property
+    def name(self) -> str:
+        """The run's directory. It changes with any setting, so a stale result is never reused."""
+        settings = self.settings
+        stored = (
+            settings.env,
+            settings.recipe,
+            changed_settings(settings.env, settings.config, settings.rules),
+        )
+        digest = hashlib.sha256(json.dumps(stored, sort_keys=True).encode()).hexdigest()[:12]
+        return f"{settings.algo}-seed{settings.seed}-{digest}"
+
+    @property
+    def scores_file(self) -> str:
+        return f"scores-{self.episodes}.json"
+
+    def score(self, directory: Path) -> None:
+        settings = self.settings
+        policy = {settings.algo: directory if settings.recipe else settings.algo}
+        report = evaluate(
+            policy, settings.env, episodes=self.episodes, config=settings.config, **vars(settings.rules)
+        )
+        report.to_json(directory / self.scores_file)
+
+
+def work(job: Job) -> Files:
+    """Train and score in the worker's own scratch space, and return the files."""
+    with tempfile.TemporaryDirectory(prefix="d2d-gym-") as scratch:
+        directory = Path(scratch)
+        if job.settings.recipe:
+            from d2d_gym.agents.training import run_training
+
+            run_training(directory, job.settings, resume=False, progress=False)
+        job.score(directory)
+        paths = (path for path in directory.rglob("*") if path.is_file() and path.name != ".lock")
+        return {path.relative_to(directory).as_posix(): path.read_bytes() for path in paths}
+
+
+def _keep(directory: Path, files: Files) -> None:
+    """The directory appears whole or not at all."""
+    partial = directory.with_name(f".{directory.name}.partial")
+    shutil.rmtree(partial, ignore_errors=True)
+    for name, content in files.items():
+        if not re.fullmatch(r"(\w[\w.-]*/)*\w[\w.-]*", name):
+            raise InputError(f"A worker returned the file name {name!r}; check that it runs this release.")
+        with atomic_write(partial / name) as file:
+            file.write(content)
+    partial.rename(directory)
+
+
+def _read_scores(directory: Path, job: Job) -> dict[str, Any]:
+    path = directory / job.scores_file
+    if not path.exists():  # trained earlier, for another number of episodes
+        job.score(directory)
+    with reading(path), parsing("a report"):
+        report = json.loads(read_text(path))
+        check_format(report["format"], FORMAT)
+        return dict(report["policies"][job.settings.algo])
+
+
+def plan_sweep(
+    algos: Sequence[str],
+    seeds: Sequence[int],
+    grid: Mapping[str, Sequence[Any]],
+    env: str,
+    episodes: int,
+    hyperparameters: Mapping[str, Any],
+    settings: Mapping[str, Any],
+) -> list[tuple[Row, Job | None]]:
+    """A row per run, with its job. A grid point that makes no cell fails alone, unless all do."""
+    check_keywords(grid, SETTINGS)
+    check_int("episodes", episodes, 1, MAX_EPISODES)
+    algos = list(dict.fromkeys(check_choice("algo", algo, [*ALGORITHMS, *POLICIES]) for algo in algos))
+    seeds = list(dict.fromkeys(check_int("seed", seed, 0, 2**32 - 1) for seed in seeds))
+    recipes = {algo: hyperparameters_of(algo) for algo in algos if algo in ALGORITHMS}
+    check_keywords(
+        set(hyperparameters) - {"steps"},
+        dict.fromkeys(name for recipe in recipes.values() for name in recipe),
+    )
+    count = len(algos) * len(seeds)
+    for values in grid.values():
+        count *= len(values)
+    check_int("The number of runs", count, 1, MAX_RUNS)
+    planned: dict[str, tuple[Row, Job | None]] = {}
+    for values, algo in itertools.product(itertools.product(*grid.values()), algos):
+        point = dict(zip(grid, values, strict=True))
+        for seed in seeds if algo in recipes else [None]:
+            row = Row(algo, seed, point)
+            try:
+                if seed is None:
+                    made = run.RunSettings(algo, "shared", env, 0, {}, *resolve(env, **{**settings, **point}))
+                else:
+                    own = {name: value for name, value in hyperparameters.items() if name in recipes[algo]}
+                    made = plan(
+                        {"algo": algo, "env": env, "seed": seed}, None, None, own, {**settings, **point}
+                    )
+                job = Job(made, episodes)
+                planned.setdefault(job.name, (row, job))
+            except InputError as error:
+                row.error = str(error)
+                planned[repr(row)] = row, None
+    if not any(job for _, job in planned.values()):
+        raise InputError(next(iter(planned.values()))[0].error)
+    return list(planned.values())
+
+
+def run_sweep(
+    out: Path,
+    planned: Sequence[tuple[Row, Job | None]],
+    jobs: int | None,
+    cluster: str | None,
+    progress: bool,
+) -> tuple[str, int]:
+    """Do the runs that `out` lacks, and write the results. Returns the table, and the runs skipped."""
+    with run.locked(out):
+        wanted = [(row, job) for row, job in planned if job is not None]
+        todo = [(row, job) for row, job in wanted if not (out / "runs" / job.name).is_dir()]
+        tasks = [job for _, job in todo]
+        results = run_on_cluster(work, tasks, cluster) if cluster else run_on_processes(work, tasks, jobs)
+        with progress_bar("sweep", len(wanted), progress, len(wanted) - len(todo)) as bar:
+            for index, result in results if todo else ():
+                row, job = todo[index]
+                if isinstance(result, str):
+                    row.error = result
+                else:
+                    _keep(out / "runs" / job.name, result)
+                bar.advance(1, job.name)
+        for row, job in wanted:
+            if not row.error:
+                try:
+                    row.scores, row.directory = _read_scores(out / "runs" / job.name, job), f"runs/{job.name}"
+                except InputError as error:
+                    row.error = str(error)
+        return write_summary(out, [row for row, _ in planned]), len(wanted) - len(todo)

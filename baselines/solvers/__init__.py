@@ -1,0 +1,1 @@
+"""Best responses, the equilibrium and the optimum of a batch of drops."""

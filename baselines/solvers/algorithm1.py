@@ -1,0 +1,61 @@
+"""Algorithm 1 of the paper as printed: Dinkelbach's iteration, with multipliers by subgradient steps."""
+
+import numpy as np
+
+from d2d_gym.baselines.solvers.water_filling import Filling, lowest_floor, own_result, water_fill
+from d2d_gym.radio.network import Ue
+from d2d_gym.radio.physics import LOG2_E
+from d2d_gym.support.jit import lean, record
+
+L_MAX = 10
+DELTA = 1e-3
+ITERATION = record(ran=bool, q=float, f=float, alpha=float, beta=float)
+_DUAL_STEPS = 2000
+_DUAL_TOLERANCE = 1e-7
+
+
+@lean
+def _solve_dual(own: Filling, ue: Ue, q: float) -> tuple[float, float]:
+    """Maximise rate - q * consumed power into `own`; return the multipliers of QoS and of the limit.
+
+    The paper leaves the step sizes open. These diminish, and are scaled by the slope of each constraint.
+    """
+    eta, limit_w, min_rate = ue.pa_efficiency, ue.max_power_w, ue.min_rate
+    floors_w, out_w, lowest_w = own.floors_w, own.powers_w, lowest_floor(own.floors_w)
+    # At q = 0 the water level is finite only if beta starts above zero.
+    alpha, beta = 0.0, max(LOG2_E / (lowest_w + limit_w) - q / eta, 0.0)
+    for tau in range(_DUAL_STEPS):
+        level_w = eta * (1.0 + alpha) * LOG2_E / (q + eta * beta)
+        wet, sent_w = 0, 0.0
+        for k in range(len(floors_w)):
+            out_w[k] = max(level_w - floors_w[k], 0.0)
+            wet, sent_w = wet + (out_w[k] > 0.0), sent_w + out_w[k]
+        surplus, excess_w = own_result(own, ue)[0] - min_rate, sent_w - limit_w
+        rate_settled = (abs(surplus) if alpha > 0.0 else -surplus) <= _DUAL_TOLERANCE * min_rate
+        if rate_settled and (abs(excess_w) if beta > 0.0 else excess_w) <= _DUAL_TOLERANCE * limit_w:
+            break
+        step = 1.0 / (max(wet, 1) * (1.0 + tau / 20.0) ** 0.5)
+        alpha = max(alpha - step * (1.0 + alpha) / LOG2_E * surplus, 0.0)
+        beta = max(beta + step * (q / eta + beta) * max(excess_w / level_w, -0.5), 0.0)
+    if sent_w > limit_w:
+        for k in range(len(out_w)):
+            out_w[k] *= limit_w / sent_w
+    return alpha, beta
+
+
+@lean
+def respond_as_printed(own: Filling, ue: Ue, for_ee: bool, trace: np.ndarray) -> None:
+    """Fill `own.powers_w`, and an item of `trace` (L_MAX,) for each iteration."""
+    # The multipliers diverge where QoS cannot be met. Such a UE takes its highest rate.
+    water_fill(own, ue, False, 0.0)
+    highest_rate = own_result(own, ue)[0]
+    if highest_rate < ue.min_rate or highest_rate == 0.0:
+        return
+    q = 0.0
+    for iteration in trace:
+        iteration.alpha, iteration.beta = _solve_dual(own, ue, q)
+        rate, consumed_w = own_result(own, ue)
+        iteration.ran, iteration.q, iteration.f = True, q, rate - q * consumed_w
+        if not for_ee or iteration.f <= DELTA:
+            return
+        q = rate / consumed_w

@@ -1,0 +1,281 @@
+"""Branch and bound over boxes of powers.
+
+Inside a box, every receiver hears at least the interference of the box's lower corner. So no UE can do
+better than its best response to that corner, with its own powers held in the box.
+"""
+
+import heapq
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from d2d_gym.baselines.solvers.water_filling import Filling, floor_of, lowest_floor, own_result
+from d2d_gym.baselines.solvers.welfare import (
+    FAIR,
+    GLOBAL_EE,
+    SUM_EE,
+    SUM_RATE,
+    Appraisal,
+    Best,
+    appraise,
+    new_appraisal,
+    welfare,
+)
+from d2d_gym.radio.network import Network
+from d2d_gym.radio.physics import LOG2_E, QOS_TOLERANCE, energy_efficiency, hear_all
+from d2d_gym.support.jit import assign, inline, kernel, lean, record
+
+# Covers the rounding and the stopping error of the bound.
+_SAFETY = 1e-7
+# A UE's lowest floor, and the range of depths above it that meets its QoS and its limit.
+_DEPTHS = record(floor_w=float, least_w=float, most_w=float)
+_CUT = record(channel=int, link=int, power_w=float)
+
+
+class Goal(NamedTuple):
+    objective: int
+    tolerance: float
+    max_nodes: int
+
+
+class _Box(NamedTuple):
+    """A box from `low_w` to `high_w` (K, L) in one cell, and its relaxation.
+
+    Attributes:
+        required: whose QoS must be met, shape (U,).
+        floors_w, point_w: each link's floor at the lower corner, and its relaxed power; shape (L, K).
+        relaxed: what the UEs hear at the lower corner, and achieve against that.
+    """
+
+    network: Network
+    objective: int
+    gains: np.ndarray
+    required: np.ndarray
+    low_w: np.ndarray
+    high_w: np.ndarray
+    floors_w: np.ndarray
+    point_w: np.ndarray
+    depths: np.ndarray
+    relaxed: Appraisal
+
+
+@lean
+def _fill(box: _Box, u: int, depth_w: float) -> float:
+    """Water-fill one UE's part of the box, into `box.relaxed`; return its sent power."""
+    ue, sent_w = box.network.ues[u], 0.0
+    t, first, end = ue.link, ue.first_channel, ue.end_channel
+    for k in range(first, end):
+        wanted_w = depth_w - (box.floors_w[t, k] - box.depths[u].floor_w)
+        box.point_w[t, k] = min(max(wanted_w, box.low_w[k, t]), box.high_w[k, t])
+        sent_w += box.point_w[t, k]
+    own = Filling(box.floors_w[t, first:end], box.point_w[t, first:end], box.relaxed.sinrs[first:end])
+    box.relaxed.rate[u], box.relaxed.consumed_w[u] = own_result(own, ue)
+    return sent_w
+
+
+@inline
+def _rate_at(box: _Box, u: int, depth_w: float) -> float:
+    _fill(box, u, depth_w)
+    return box.relaxed.rate[u]
+
+
+@lean
+def _crossing(box: _Box, u: int, of_rate: bool, target: float, high_w: float) -> tuple[float, float]:
+    """Depths just below and just above that at which the UE's rate, or sent power, passes `target`."""
+    low_w = 0.0
+    for _ in range(1000):
+        middle_w = (
+            0.5 * (low_w + high_w) if high_w < 1e3 * low_w else math.sqrt(max(low_w, 1e-9 * high_w) * high_w)
+        )
+        if (_rate_at(box, u, middle_w) if of_rate else _fill(box, u, middle_w)) > target:
+            high_w = middle_w
+        else:
+            low_w = middle_w
+        if high_w - low_w <= 1e-6 * high_w or high_w < 1e-100:
+            break
+    return low_w, high_w
+
+
+@lean
+def _limit_depths(box: _Box, u: int) -> bool:
+    """Bracket, from outside, the depths that meet the UE's limit and QoS; False if there are none."""
+    ue, depths, low_sum_w, most_w = box.network.ues[u], box.depths[u], 0.0, 0.0
+    depths.floor_w = lowest_floor(box.floors_w[ue.link, ue.first_channel : ue.end_channel])
+    for k in range(ue.first_channel, ue.end_channel):
+        # A channel whose floor is this far above the lowest adds nothing that a float can hold.
+        step_w = min(box.floors_w[ue.link, k] - depths.floor_w, 1e20 * (depths.floor_w + ue.max_power_w))
+        low_sum_w, most_w = low_sum_w + box.low_w[k, ue.link], max(most_w, step_w + box.high_w[k, ue.link])
+    if low_sum_w > ue.max_power_w * (1 + _SAFETY):
+        return False
+    depths.most_w = min(most_w, 1e150)
+    if _fill(box, u, depths.most_w) > ue.max_power_w:
+        depths.most_w = _crossing(box, u, False, ue.max_power_w, depths.most_w)[1]
+    needed = ue.min_rate * (1 - QOS_TOLERANCE) * box.required[u]
+    if _rate_at(box, u, depths.most_w) < needed * (1 - _SAFETY):
+        return False
+    depths.least_w = (
+        _crossing(box, u, True, needed, depths.most_w)[0] if _rate_at(box, u, 0.0) < needed else 0.0
+    )
+    return True
+
+
+@lean
+def _best_ratio(box: _Box, first_ue: int, end_ue: int) -> None:
+    """Dinkelbach's iteration for total rate over total consumed power of a range of UEs."""
+    q, strongest = 0.0, first_ue
+    for u in range(first_ue, end_ue):
+        strongest = u if box.depths[u].floor_w < box.depths[strongest].floor_w else strongest
+    for _ in range(200):
+        rate, consumed_w = 0.0, 0.0
+        for u in range(first_ue, end_ue):
+            depths = box.depths[u]
+            depth_w = box.network.ues[u].pa_efficiency * LOG2_E / q - depths.floor_w
+            # With no circuit power the ratio peaks as all fall silent, so one UE keeps a trace of power.
+            trace_w = 1e-10 * depths.floor_w * (u == strongest)
+            _fill(box, u, min(max(depth_w, depths.least_w, trace_w), depths.most_w))
+            rate, consumed_w = rate + box.relaxed.rate[u], consumed_w + box.relaxed.consumed_w[u]
+        before, q = q, energy_efficiency(rate, consumed_w)
+        if q <= before * (1 + 1e-10):
+            break
+
+
+@inline
+def _find_floors(box: _Box) -> bool:
+    """Also lower the upper corner to what the thresholds allow; False if the lower corner breaks one."""
+    gains, heard_w = box.gains, box.relaxed.heard_w
+    hear_all(gains, box.low_w, 0.0, heard_w)
+    for k in range(len(heard_w)):
+        for r, link in enumerate(box.network.links[k]):
+            room_w = link.threshold_w * (1 + QOS_TOLERANCE) - heard_w[k, r]
+            if room_w < 0.0:
+                return False
+            for t in range(heard_w.shape[1] if room_w < np.inf else 0):
+                if t != r and gains[k, t, r] > 0.0:
+                    box.high_w[k, t] = min(box.high_w[k, t], box.low_w[k, t] + room_w / gains[k, t, r])
+            heard_w[k, r] += box.network.noise_w
+            box.floors_w[r, k] = floor_of(heard_w[k, r], gains[k, r, r])
+    return True
+
+
+@lean
+def _bound(box: _Box) -> float:
+    """The most that the welfare can be in the box; -inf if no point of it is feasible."""
+    ues = box.network.ues
+    if not _find_floors(box):
+        return -np.inf
+    for u in range(len(ues)):
+        if not _limit_depths(box, u):
+            return -np.inf
+        if box.objective == SUM_RATE:
+            _fill(box, u, box.depths[u].most_w)
+        elif box.objective != GLOBAL_EE:
+            _best_ratio(box, u, u + 1)
+    if box.objective == GLOBAL_EE:
+        _best_ratio(box, 0, len(ues))
+    for u, ue in enumerate(ues):
+        k, t = ue.first_channel, ue.link
+        if ue.end_channel == k + 1:  # with one channel the depth is the power, so QoS raises the lower corner
+            box.low_w[k, t] = min(max(box.low_w[k, t], box.depths[u].least_w), box.high_w[k, t])
+    value = welfare(box.objective, box.relaxed.rate, box.relaxed.consumed_w)
+    return value + _SAFETY * (len(ues) if box.objective == FAIR else value)
+
+
+@inline
+def _blur(box: _Box, k: int, t: int, total: float) -> tuple[float, float]:
+    """How much the range of one power blurs the others' rates, and by what share it can raise what one hears."""
+    width_w, relaxed, blur, loudest = box.high_w[k, t] - box.low_w[k, t], box.relaxed, 0.0, 0.0
+    for r, link in enumerate(box.network.links[k]):
+        if r == t:
+            continue
+        growth, now = (
+            width_w * box.gains[k, t, r] / relaxed.heard_w[k, r],
+            box.point_w[r, k] / box.floors_w[r, k],
+        )
+        lost = LOG2_E * math.log1p(now * growth / (1.0 + now + growth))
+        if box.objective == FAIR:
+            lost = -math.log1p(-min(lost / max(relaxed.rate[link.owner], 1e-100), 1.0 - 1e-9)) / len(
+                relaxed.rate
+            )
+        else:
+            lost /= max(relaxed.consumed_w[link.owner] * total if box.objective == SUM_EE else total, 1e-100)
+        growth = max(growth, width_w * box.gains[k, t, r] / link.threshold_w)
+        # A victim with little to lose still counts: its QoS may be what binds.
+        blur, loudest = blur + lost + 0.002 * math.log1p(growth), max(loudest, growth)
+    return blur, loudest
+
+
+@lean
+def _choose_cut(box: _Box) -> tuple[int, int, float]:
+    """After `_bound`: the power whose range blurs most, and where to halve it."""
+    total = welfare(SUM_EE if box.objective == SUM_EE else SUM_RATE, box.relaxed.rate, box.relaxed.consumed_w)
+    cut, most = (0, 0, 0.5 * (box.low_w[0, 0] + box.high_w[0, 0])), 0.0
+    for k, t in np.ndindex(box.low_w.shape):
+        blur, loudest = _blur(box, k, t, total)
+        if blur > most:
+            width_w = box.high_w[k, t] - box.low_w[k, t]
+            cut, most = (k, t, box.low_w[k, t] + width_w / (1.0 + math.sqrt(1.0 + loudest))), blur
+    return cut
+
+
+@kernel
+def _close_gap(network: Network, goal: Goal, gains: np.ndarray, best: Best, b: int) -> tuple[float, bool]:
+    """The bound of drop `b`, and whether it closed. A better point, met on the way, replaces the best."""
+    (channels, links), ues, nodes = network.links.shape, len(network.ues), goal.max_nodes + 2
+    lows_w, highs_w, cuts = (
+        np.empty((nodes, channels, links)),
+        np.empty((nodes, channels, links)),
+        np.empty(nodes, _CUT),
+    )
+    space = (
+        np.empty((links, channels)),
+        np.empty((links, channels)),
+        np.empty(ues, _DEPTHS),
+        new_appraisal(network),
+    )
+    point_w, actual = np.empty((channels, links)), new_appraisal(network)
+    for j, link in enumerate(network.links.flat):
+        lows_w.flat[j], highs_w.flat[j] = 0.0, link.max_power_w
+    heap, fresh, nodes = [(-best.value[b], -1)], (0, -1), 1
+    while True:
+        for node in fresh:
+            box = _Box(network, goal.objective, gains, best.met[b], lows_w[node], highs_w[node], *space)
+            bound = -np.inf if node < 0 else _bound(box)
+            if bound <= best.value[b]:
+                continue
+            cuts[node].channel, cuts[node].link, cuts[node].power_w = _choose_cut(box)
+            heapq.heappush(heap, (-bound, node))
+            for k, t in np.ndindex(channels, links):
+                point_w[k, t] = box.point_w[t, k]
+            value = appraise(network, goal.objective, gains, point_w, actual)
+            if value > best.value[b] and np.all(actual.met >= best.met[b]):
+                best.value[b] = value
+                assign(best.powers_w[b], point_w)
+        negated, node = heapq.heappop(heap)
+        bound, value = max(-negated, best.value[b]), best.value[b]
+        # For the sum of logs, the tolerance applies to the geometric mean of EE.
+        closed = bound - value <= (
+            ues * math.log1p(goal.tolerance) if goal.objective == FAIR else goal.tolerance * value
+        )
+        if closed or nodes >= goal.max_nodes:
+            return bound, closed
+        assign(lows_w[nodes], lows_w[node])
+        assign(highs_w[nodes], highs_w[node])
+        cut = cuts[node]
+        highs_w[node, cut.channel, cut.link] = lows_w[nodes, cut.channel, cut.link] = cut.power_w
+        fresh, nodes = (node, nodes), nodes + 1
+
+
+@kernel
+def close_gaps(
+    start: int,
+    stop: int,
+    network: Network,
+    goal: Goal,
+    gains: np.ndarray,
+    best: Best,
+    bounds: np.ndarray,
+    closed: np.ndarray,
+) -> None:
+    for b in range(start, stop):
+        bounds[b], closed[b] = _close_gap(network, goal, gains[b], best, b)

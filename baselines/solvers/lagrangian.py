@@ -1,0 +1,244 @@
+"""One local ascent of the welfare: an augmented Lagrangian, minimised by L-BFGS.
+
+Powers are `unit * sinh(z)^2`. That is logarithmic where the signal is strong, and lets a link fall silent
+at a finite z. SciPy's L-BFGS would spend far longer on each call than on the cell itself.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from d2d_gym.baselines.solvers.welfare import (
+    FAIR,
+    GLOBAL_EE,
+    LEAST_EE,
+    SUM_EE,
+    Appraisal,
+    new_appraisal,
+    welfare,
+)
+from d2d_gym.radio.network import Network
+from d2d_gym.radio.physics import LOG2_E, harm_per_w, hear_all, rate_loss_per_w, ue_outcome
+from d2d_gym.support.jit import assign, inline, kernel, lean, record
+
+_CONSTRAINT = record(multiplier=float, violation=float)
+_MEMORY = 6
+_TINY = 1e-100
+# Rates are aimed this far above their minimum, and violations below it count as none.
+_SLACK = 1e-4
+
+
+class Problem(NamedTuple):
+    """One cell. The welfare counts `weight` times, and `required` (U,) says whose QoS is a constraint."""
+
+    network: Network
+    objective: int
+    weight: float
+    gains: np.ndarray
+    units_w: np.ndarray
+    required: np.ndarray
+
+
+class _Point(NamedTuple):
+    """The allocation in hand, its constraints, and the slopes of the merit there.
+
+    Attributes:
+        constraints: all of `qos` (U,), `limits` (U,) and `thresholds` (K, L).
+        by_heard: the slope in each receiver's interference, shape (K, L).
+        by_rate, by_sent: the slopes in each UE's rate and in its total power.
+    """
+
+    powers_w: np.ndarray
+    result: Appraisal
+    constraints: np.ndarray
+    qos: np.ndarray
+    limits: np.ndarray
+    thresholds: np.ndarray
+    by_heard: np.ndarray
+    by_rate: np.ndarray
+    by_sent: np.ndarray
+
+
+@kernel
+def _new_point(network: Network) -> _Point:
+    shape, ues = network.links.shape, len(network.ues)
+    every = np.empty(2 * ues + network.links.size, _CONSTRAINT)
+    kinds = every[:ues], every[ues : 2 * ues], every[2 * ues :].reshape(shape)
+    return _Point(
+        np.empty(shape), new_appraisal(network), every, *kinds, np.empty(shape), np.empty(ues), np.empty(ues)
+    )
+
+
+@inline
+def _penalty(constraint: Any, violation: float, stiffness: float) -> tuple[float, float]:
+    """The term of one constraint, and its slope."""
+    constraint.violation = violation
+    slope = max(constraint.multiplier + stiffness * violation, 0.0)
+    return slope * slope / (2.0 * stiffness), slope
+
+
+@inline
+def _listen(problem: Problem, point: _Point, stiffness: float) -> float:
+    """Find what each receiver hears; return the penalties of the interference thresholds."""
+    network, heard_w, penalties = problem.network, point.result.heard_w, 0.0
+    hear_all(problem.gains, point.powers_w, 0.0, heard_w)
+    for k in range(len(heard_w)):
+        for r, link in enumerate(network.links[k]):
+            loud_w, point.by_heard[k, r] = heard_w[k, r] + _TINY, 0.0
+            heard_w[k, r] += network.noise_w
+            if link.threshold_w < np.inf:
+                term, slope = _penalty(point.thresholds[k, r], math.log(loud_w / link.threshold_w), stiffness)
+                penalties, point.by_heard[k, r] = penalties + term, slope / loud_w
+    return penalties
+
+
+@inline
+def _slopes(
+    objective: int, rate: float, consumed_w: float, value: float, total_w: float
+) -> tuple[float, float]:
+    """How the welfare `value` rises with one UE's rate, and falls with its consumed power."""
+    if objective == SUM_EE:
+        return 1.0 / consumed_w, rate / consumed_w**2
+    if objective == FAIR:
+        return (1.0 / rate, 1.0 / consumed_w) if rate > LEAST_EE * consumed_w else (0.0, 0.0)
+    return (1.0 / total_w, value / total_w) if objective == GLOBAL_EE else (1.0, 0.0)
+
+
+@inline
+def _constrain(problem: Problem, point: _Point, u: int, stiffness: float) -> tuple[float, float]:
+    """The penalties of one UE's QoS and of its limit, whose slopes are added to the point's."""
+    ue, rate, for_qos = problem.network.ues[u], point.result.rate[u] + _TINY, 0.0
+    point.qos[u].violation = -np.inf
+    if problem.required[u] and ue.min_rate > 0.0:
+        for_qos, slope = _penalty(point.qos[u], math.log(ue.min_rate / rate) + _SLACK, stiffness)
+        point.by_rate[u] -= slope / rate
+    sent_w, t = _TINY, ue.link
+    for k in range(ue.first_channel, ue.end_channel):
+        sent_w += point.powers_w[k, t]
+        loss = rate_loss_per_w(point.powers_w[k, t], problem.gains[k, t, t], point.result.heard_w[k, t])
+        point.by_heard[k, t] -= point.by_rate[u] * loss
+    for_limit, slope = _penalty(point.limits[u], math.log(sent_w / ue.max_power_w), stiffness)
+    point.by_sent[u] += slope / sent_w
+    return for_qos, for_limit
+
+
+@lean
+def _merit(problem: Problem, point: _Point, z: np.ndarray, stiffness: float, gradient: np.ndarray) -> float:
+    """Move `point` to `z`; return minus the weighted welfare there, plus penalties."""
+    network, gains, powers_w, now = problem.network, problem.gains, point.powers_w, point.result
+    channels, links = powers_w.shape
+    for j in range(len(z)):
+        grown, unit_w = math.exp(z[j]), problem.units_w.flat[j]
+        sinh, cosh = 0.5 * (grown - 1.0 / grown), 0.5 * (grown + 1.0 / grown)
+        powers_w.flat[j], gradient[j] = unit_w * sinh * sinh, 2.0 * unit_w * sinh * cosh
+    merit, total_w = _listen(problem, point, stiffness), _TINY
+    for u, ue in enumerate(network.ues):
+        now.rate[u], consumed_w = ue_outcome(ue, gains, powers_w, now.heard_w, now.sinrs)
+        now.consumed_w[u] = consumed_w + _TINY
+        total_w += now.consumed_w[u]
+    value = welfare(problem.objective, now.rate, now.consumed_w)
+    for u, ue in enumerate(network.ues):
+        per_rate, per_w = _slopes(problem.objective, now.rate[u], now.consumed_w[u], value, total_w)
+        point.by_rate[u], point.by_sent[u] = (
+            -problem.weight * per_rate,
+            problem.weight * per_w / ue.pa_efficiency,
+        )
+        for_qos, for_limit = _constrain(problem, point, u, stiffness)
+        merit = merit + for_qos + for_limit
+    for k in range(channels):
+        for t in range(links):
+            u, gain = network.links[k, t].owner, gains[k, t, t]
+            own = point.by_rate[u] * LOG2_E * gain / (now.heard_w[k, t] + powers_w[k, t] * gain)
+            gradient[k * links + t] *= own + point.by_sent[u] + harm_per_w(gains, point.by_heard, k, t)
+    return merit - problem.weight * value
+
+
+@inline
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for j in range(len(a)):
+        total += a[j] * b[j]
+    return total
+
+
+@inline
+def _combine(out: np.ndarray, a: np.ndarray, factor: float, b: np.ndarray) -> None:
+    for j in range(len(out)):
+        out[j] = a[j] + factor * b[j]
+
+
+@kernel
+def _minimise(
+    problem: Problem, point: _Point, z: np.ndarray, stiffness: float, steps: int, tolerance: float
+) -> None:
+    size = len(z)
+    moves, bends = np.empty((_MEMORY, size)), np.empty((_MEMORY, size))
+    curvatures, shares = np.empty(_MEMORY), np.empty(_MEMORY)
+    gradient, next_gradient, trial, direction = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    merit, stored, scale = _merit(problem, point, z, stiffness, gradient), 0, 1.0 / stiffness
+    for _ in range(steps):
+        _combine(direction, gradient, 0.0, gradient)
+        for age in range(stored - 1, max(stored - _MEMORY, 0) - 1, -1):
+            i = age % _MEMORY
+            shares[i] = _dot(moves[i], direction) / curvatures[i]
+            _combine(direction, direction, -shares[i], bends[i])
+        _combine(direction, direction, scale - 1.0, direction)
+        for age in range(max(stored - _MEMORY, 0), stored):
+            i = age % _MEMORY
+            _combine(direction, direction, shares[i] - _dot(bends[i], direction) / curvatures[i], moves[i])
+        descent, longest = _dot(gradient, direction), 1.0
+        if not descent > 0.0 or not _dot(gradient, gradient) > tolerance**2:
+            break
+        for entry in direction:
+            longest = max(longest, abs(entry))
+        step, accepted = 1.0 / longest, False
+        for _ in range(25):
+            _combine(trial, z, -step, direction)
+            trial_merit = _merit(problem, point, trial, stiffness, next_gradient)
+            accepted = trial_merit <= merit - 1e-4 * step * descent
+            if accepted:
+                break
+            step *= 0.3
+        if not accepted:
+            break
+        curvature = step * (descent - _dot(next_gradient, direction))
+        if curvature > 1e-12 * step * descent:
+            i = stored % _MEMORY
+            _combine(moves[i], trial, -1.0, z)
+            _combine(bends[i], next_gradient, -1.0, gradient)
+            curvatures[i], scale, stored = curvature, curvature / _dot(bends[i], bends[i]), stored + 1
+        else:  # concave along this step, so a longer one is safe
+            scale, stored = 3.0 * scale, 0
+        _combine(z, trial, 0.0, trial)
+        merit, gradient, next_gradient = trial_merit, next_gradient, gradient
+    _merit(problem, point, z, stiffness, gradient)
+
+
+@kernel
+def ascend(problem: Problem, powers_w: np.ndarray, steps: int, tolerance: float) -> None:
+    """Climb from `powers_w`, in place. A QoS that proves out of reach is struck from `problem.required`."""
+    point, z = _new_point(problem.network), np.empty(powers_w.size)
+    for _ in range(len(point.qos) + 1):
+        for j in range(len(z)):
+            # Silence is a stationary point in z, so silent links start just off it.
+            z[j] = max(math.asinh(math.sqrt(powers_w.flat[j] / problem.units_w.flat[j])), 0.03)
+        for each in point.constraints:
+            each.multiplier, each.violation = 0.0, -np.inf
+        stiffness, before = 1.0, np.inf
+        for _ in range(24):
+            _minimise(problem, point, z, stiffness, steps, tolerance)
+            error = 0.0
+            for each in point.constraints:
+                error = max(error, each.violation, min(-each.violation, each.multiplier / stiffness) / 20.0)
+                each.multiplier = max(each.multiplier + stiffness * each.violation, 0.0)
+            if error < _SLACK or stiffness > 1e5:
+                break
+            stiffness, before = stiffness * (4.0 if error > 0.25 * before else 1.0), error
+        hardest = 0
+        for u, each in enumerate(point.qos):
+            hardest = u if each.violation > point.qos[hardest].violation else hardest
+        if point.qos[hardest].violation < 4 * _SLACK:
+            break
+        problem.required[hardest] = False
+    assign(powers_w, point.powers_w)

@@ -1,0 +1,138 @@
+"""Multi-start local search for the best allocation of each drop."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from d2d_gym.baselines.solvers.lagrangian import Problem, ascend
+from d2d_gym.baselines.solvers.nash import equilibrium
+from d2d_gym.baselines.solvers.responses import Rule, responses
+from d2d_gym.baselines.solvers.water_filling import DEAD_FLOOR_W
+from d2d_gym.baselines.solvers.welfare import FAIR, SUM_RATE, Best, appraise, new_appraisal
+from d2d_gym.radio.draws import SEARCH, child, uniform_at
+from d2d_gym.radio.network import Network
+from d2d_gym.support.jit import assign, inline, kernel, lean, record
+from d2d_gym.support.threads import run_batch
+
+# Where a start lies. Local optima differ in who uses which channel, so most switch links on and off.
+# BEST: the best so far. ALL_ON: every link. FRESH: a random choice of links. ONE_CHANNEL: the best, with
+# such a choice on one channel. FLIPS: the best, with some links switched.
+BEST, ALL_ON, FRESH, ONE_CHANNEL, FLIPS = range(5)
+_OPENING, _CYCLE = [BEST, BEST, ALL_ON], [FRESH, ONE_CHANNEL, FLIPS, FLIPS]
+# An `ambitious` start asks for every QoS that is reachable at all, and not just for the best one's.
+_START = record(number=int, kind=int, ambitious=bool, pairs_give_way=bool, steps=int, tolerance=float)
+
+
+def _plan(starts: int) -> np.ndarray:
+    """The starts, and then a last, fine ascent from the best."""
+    plan = np.zeros(starts + 1, _START)
+    plan["number"], plan["steps"], plan["tolerance"] = range(starts + 1), 30, 3e-3
+    plan["kind"] = (_OPENING + _CYCLE * starts)[: starts + 1]
+    plan["ambitious"][1:4] = True
+    plan["pairs_give_way"][7::8] = True  # in every other fresh start
+    plan[-1] = starts, BEST, False, False, 200, 1e-6
+    return plan
+
+
+class _Survey(NamedTuple):
+    """Each link's unit of power, its UE's best power with no interference, and whether that is `reachable` QoS."""
+
+    units_w: np.ndarray
+    alone_w: np.ndarray
+    reachable: np.ndarray
+
+
+def _survey(network: Network, objective: int, gains: np.ndarray) -> _Survey:
+    alone = responses(network, Rule(for_ee=objective != SUM_RATE), gains, np.zeros(gains.shape[:-1]))
+    usual_w = np.maximum(network.by_ue(alone.powers_w).max(axis=-1), 1e-9 * network.ues["max_power_w"])
+    alone_w = usual_w.take(network.links["owner"], axis=1)
+    audible_w = network.noise_w / np.maximum(gains.max(axis=-1), network.noise_w / DEAD_FLOOR_W)
+    return _Survey(
+        np.minimum(audible_w, alone_w), alone_w, alone.rate >= network.ues["min_rate"] * (1 - 1e-4)
+    )
+
+
+@lean
+def _place_start(
+    network: Network, start: Any, alone_w: np.ndarray, best_w: np.ndarray, powers_w: np.ndarray
+) -> None:
+    channels, links = powers_w.shape
+    key = child(SEARCH, start.number)
+    focus = int(uniform_at(key, 0) * channels)
+    for k in range(channels):
+        for t, link in enumerate(network.links[k]):
+            draw, level = uniform_at(key, 2 * (k * links + t) + 1), uniform_at(key, 2 * (k * links + t) + 2)
+            gives_way = link.is_cellular != start.pairs_give_way
+            fresh_w = alone_w[k, t] * 10.0 ** (-(4.0 if gives_way else 1.5) * level)
+            if start.kind == ALL_ON:
+                powers_w[k, t] = alone_w[k, t] * (0.03 if link.is_cellular else 0.3)
+            elif start.kind == FRESH or (start.kind == ONE_CHANNEL and k == focus):
+                powers_w[k, t] = fresh_w if draw < 0.6 or link.is_cellular else 0.0
+            elif start.kind == FLIPS and draw < 0.2:
+                powers_w[k, t] = fresh_w if best_w[k, t] < 0.01 * alone_w[k, t] else 0.0
+            else:
+                powers_w[k, t] = best_w[k, t]
+
+
+@inline
+def _silence_abandoned(problem: Problem, powers_w: np.ndarray) -> None:
+    """What is left on an abandoned link is rounding, unless a QoS hangs on that link alone."""
+    for j, link in enumerate(problem.network.links.flat):
+        if powers_w.flat[j] < 1e-5 * problem.units_w.flat[j] and not (
+            link.is_cellular and problem.required[link.owner]
+        ):
+            powers_w.flat[j] = 0.0
+
+
+@inline
+def _rank(network: Network, met: np.ndarray, reference: np.ndarray) -> int:
+    """More QoS ranks higher; then, leaving neither class with less than the reference has."""
+    count, spare_pairs, spare_cellular = 0, 0, 0
+    for u, ue in enumerate(network.ues):
+        count += int(met[u])
+        spare_pairs += 0 if ue.is_cellular else int(met[u]) - int(reference[u])
+        spare_cellular += int(met[u]) - int(reference[u]) if ue.is_cellular else 0
+    return 2 * count + (spare_pairs >= 0 and spare_cellular >= 0)
+
+
+@kernel
+def _search(
+    first: int,
+    stop: int,
+    network: Network,
+    objective: int,
+    plan: np.ndarray,
+    gains: np.ndarray,
+    survey: _Survey,
+    best: Best,
+) -> None:
+    now, powers_w = new_appraisal(network), np.empty(network.links.shape)
+    for b in range(first, stop):
+        best.value[b] = appraise(network, objective, gains[b], best.powers_w[b], now)
+        assign(best.met[b], now.met)
+        nash_met, best_rank = now.met.copy(), _rank(network, now.met, now.met)
+        weight = 1.0 if objective == FAIR or best.value[b] <= 0.0 else len(network.ues) / best.value[b]
+        problem = Problem(network, objective, weight, gains[b], survey.units_w[b], now.met.copy())
+        for start in plan:
+            assign(problem.required, survey.reachable[b] if start.ambitious else best.met[b])
+            _place_start(network, start, survey.alone_w[b], best.powers_w[b], powers_w)
+            ascend(problem, powers_w, start.steps, start.tolerance)
+            _silence_abandoned(problem, powers_w)
+            value = appraise(network, objective, gains[b], powers_w, now)
+            rank = _rank(network, now.met, nash_met)
+            if np.isfinite(value + powers_w.sum()) and (rank, value) > (best_rank, best.value[b]):
+                best_rank, best.value[b] = rank, value
+                assign(best.powers_w[b], powers_w)
+                assign(best.met[b], now.met)
+
+
+def search(network: Network, objective: int, gains: np.ndarray, starts: int) -> Best:
+    """The best of `starts` ascents on each drop of `gains` (B, K, L, L). The first is from the equilibrium."""
+    count, survey = len(gains), _survey(network, objective, gains)
+    best = Best(
+        equilibrium(network, Rule(), gains).powers, np.empty(count), np.empty((count, len(network.ues)), bool)
+    )
+    run_batch(
+        _search, count, 200 * starts * gains[0].size, network, objective, _plan(starts), gains, survey, best
+    )
+    return best

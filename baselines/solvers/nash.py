@@ -1,0 +1,211 @@
+"""The Nash equilibrium, by repeated best response."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from d2d_gym.baselines.solvers.algorithm1 import ITERATION, L_MAX
+from d2d_gym.baselines.solvers.responses import (
+    AS_PRINTED,
+    EXACT,
+    FROM_MENU,
+    Rule,
+    nash_gaps,
+    new_filling,
+    respond,
+    rule_for,
+)
+from d2d_gym.baselines.solvers.water_filling import Filling
+from d2d_gym.radio.arrays import flat_drops, with_batch
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.network import Network, network_of
+from d2d_gym.radio.physics import keep_within_limits
+from d2d_gym.support.errors import check_choice, check_int, check_size
+from d2d_gym.support.jit import assign, at, inline, kernel, lean
+from d2d_gym.support.threads import run_batch
+
+GAP_TOLERANCE = 1e-6
+# Algorithm 1 stops at its own tolerance, so its fixed points are equilibria only to about that.
+PRINTED_GAP_TOLERANCE = 1e-3
+_SETTLED, _PRINTED_SETTLED = 2e-8, 1e-5
+# Play over a menu cannot be damped, and what has not settled by then circles for ever.
+_MENU_ROUNDS = 50
+
+
+class Schedule(NamedTuple):
+    sequential: bool = True
+    max_rounds: int = 5000
+    history_rounds: int = 0
+
+
+class _Scratch(NamedTuple):
+    """`depths_w` (U,) holds each UE's last response, and `before_w` (K, L) the powers as a round began."""
+
+    filling: Filling
+    trace: np.ndarray
+    depths_w: np.ndarray
+    before_w: np.ndarray
+
+
+@inline
+def _damping(round_number: int) -> float:
+    """The share of a best response that is taken. Undamped play circles for ever in some drops."""
+    if round_number < 20:
+        return 1.0
+    if round_number < 120:
+        return 0.5
+    return 0.2 if round_number < 800 else 0.05
+
+
+@inline
+def _play_round(
+    network: Network,
+    rule: Rule,
+    gains: np.ndarray,
+    faced_w: np.ndarray,
+    powers_w: np.ndarray,
+    share: float,
+    scratch: _Scratch,
+) -> bool:
+    """Move each UE in turn by `share` of the way to its response; return whether all were there already."""
+    settled, tolerance = True, _PRINTED_SETTLED if rule.method == AS_PRINTED else _SETTLED
+    for u in range(len(network.ues)):
+        ue = network.ues[u]
+        own = respond(network, rule, gains, faced_w, ue, scratch.depths_w[u], scratch.filling, scratch.trace)
+        moved_w, sent_w, depth_w, link = 0.0, 0.0, 0.0, at(ue.link)
+        for j in range(len(own.powers_w)):
+            k, best_w = at(ue.first_channel + j), own.powers_w[j]
+            moved_w, sent_w, depth_w = (
+                moved_w + abs(best_w - powers_w[k, link]),
+                sent_w + best_w,
+                max(depth_w, best_w),
+            )
+            powers_w[k, link] = (1.0 - share) * powers_w[k, link] + share * best_w
+        scratch.depths_w[u] = depth_w
+        settled &= moved_w <= tolerance * sent_w
+    return settled
+
+
+@lean
+def _settle(
+    network: Network,
+    rule: Rule,
+    schedule: Schedule,
+    gains: np.ndarray,
+    powers_w: np.ndarray,
+    history_w: np.ndarray,
+    scratch: _Scratch,
+) -> int:
+    """Play one cell's rounds, in place; return how many."""
+    faced_w, played, finishing = powers_w if schedule.sequential else scratch.before_w, 0, False
+    while played < schedule.max_rounds:
+        share = 1.0 if finishing or rule.method == FROM_MENU else _damping(played)
+        if not schedule.sequential:
+            assign(faced_w, powers_w)
+        settled = _play_round(network, rule, gains, faced_w, powers_w, share, scratch)
+        if played < len(history_w):
+            assign(history_w[played], powers_w)
+        played += 1
+        if finishing or (settled and share == 1.0):
+            break
+        # One undamped round clears the traces of power that damping leaves on abandoned channels.
+        finishing = settled
+    keep_within_limits(network, powers_w)
+    for later in range(played - 1, len(history_w)):
+        assign(history_w[later], powers_w)
+    return played
+
+
+@kernel
+def _settle_all(
+    start: int,
+    stop: int,
+    network: Network,
+    rule: Rule,
+    schedule: Schedule,
+    gains: np.ndarray,
+    powers_w: np.ndarray,
+    history_w: np.ndarray,
+    rounds: np.ndarray,
+) -> None:
+    filling, trace = new_filling(len(network.links)), np.empty(L_MAX, ITERATION)
+    scratch = _Scratch(filling, trace, np.empty(len(network.ues)), np.empty(network.links.shape))
+    for b in range(start, stop):
+        scratch.depths_w[:] = 0.0
+        rounds[b] = _settle(network, rule, schedule, gains[b], powers_w[b], history_w[b], scratch)
+
+
+@dataclass(frozen=True)
+class NashResult:
+    """An equilibrium per drop. Leading axes are the batch.
+
+    Attributes:
+        powers: in watts, shape (..., K, L). Where not converged, the last round's.
+        converged: whether `nash_gap` is at most 1e-6 (1e-3 for Algorithm 1).
+        iterations: the rounds played.
+        nash_gap: the largest relative gain that one UE could get by changing its own powers.
+        history: the powers after each of the first rounds, (..., history_rounds, K, L), if asked for.
+    """
+
+    powers: np.ndarray
+    converged: np.ndarray
+    iterations: np.ndarray
+    nash_gap: np.ndarray
+    history: np.ndarray | None
+
+
+def equilibrium(
+    network: Network,
+    rule: Rule,
+    gains: np.ndarray,
+    start_w: np.ndarray | None = None,
+    schedule: Schedule | None = None,
+) -> NashResult:
+    """`solve_nash` on checked arrays with one batch axis. Play starts from silence unless told otherwise."""
+    schedule = schedule or (Schedule(max_rounds=_MENU_ROUNDS) if rule.method == FROM_MENU else Schedule())
+    powers_w = np.zeros(gains.shape[:-1]) if start_w is None else start_w.copy()
+    rounds, history_w = (
+        np.empty(len(gains), int),
+        np.empty((len(gains), schedule.history_rounds, *network.links.shape)),
+    )
+    work = 20 * (gains[0].size + 50 * len(network.ues))
+    run_batch(_settle_all, len(gains), work, network, rule, schedule, gains, powers_w, history_w, rounds)
+    printed = rule.method == AS_PRINTED
+    gap = nash_gaps(network, rule._replace(method=EXACT) if printed else rule, gains, powers_w)
+    converged = gap <= (PRINTED_GAP_TOLERANCE if printed else GAP_TOLERANCE)
+    return NashResult(powers_w, converged, rounds, gap, history_w if schedule.history_rounds else None)
+
+
+def solve_nash(
+    config: CellConfig,
+    gains: ArrayLike,
+    objective: str = "ee",
+    *,
+    method: str = "exact",
+    updates: str = "sequential",
+    initial_powers: ArrayLike | None = None,
+    max_rounds: int = 5000,
+    history_rounds: int = 0,
+) -> NashResult:
+    """The equilibrium of the EE or SE game on `gains`, shape (..., K, L, L).
+
+    Args:
+        objective: what each UE maximises: "ee" or "se".
+        method: "exact" best responses, or "algorithm1" as the paper prints it.
+        updates: "sequential" (the pairs, then the cellular UEs) or "simultaneous".
+        initial_powers: where play starts; silence by default.
+        max_rounds: when to give up. Updates are damped from round 21 on.
+        history_rounds: how many rounds of powers to return. A settled drop repeats its last.
+    """
+    methods = {"exact": EXACT, "algorithm1": AS_PRINTED}
+    rule = rule_for(objective, methods[check_choice("method", method, methods)])
+    sequential = check_choice("updates", updates, ("sequential", "simultaneous")) == "sequential"
+    max_rounds = check_int("max_rounds", max_rounds, 1, 10**6)
+    kept = check_int("history_rounds", history_rounds, 0, max_rounds)
+    start_w = np.zeros(config.powers_shape) if initial_powers is None else initial_powers
+    flat, powers_w, batch = flat_drops(config, gains, start_w)
+    check_size("The history", (kept, *powers_w.shape), "Lower history_rounds.")
+    result = equilibrium(network_of(config), rule, flat, powers_w, Schedule(sequential, max_rounds, kept))
+    return with_batch(result, batch)

@@ -1,0 +1,75 @@
+"""The centralised optimum: found by local search, and proved by branch and bound."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from d2d_gym.baselines.solvers.local_search import search
+from d2d_gym.baselines.solvers.welfare import OBJECTIVES
+from d2d_gym.radio.arrays import flat_gains, with_batch
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.measurement import achieve
+from d2d_gym.radio.network import network_of
+from d2d_gym.support.errors import check_choice, check_float, check_int, check_size
+from d2d_gym.support.threads import run_batch
+
+
+@dataclass(frozen=True)
+class OptimumResult:
+    """The best allocation found for each drop. Leading axes are the batch.
+
+    Attributes:
+        powers: in watts, shape (..., K, L). They always respect power limits and interference thresholds.
+        value: the objective at `powers`.
+        feasible: whether every UE meets its QoS. If not, as many do as the search could arrange.
+        upper_bound: no allocation that meets the same QoS does better. Infinite unless `certify` was set.
+        certified: whether `upper_bound` is within the tolerance of `value`.
+    """
+
+    powers: np.ndarray
+    value: np.ndarray
+    feasible: np.ndarray
+    upper_bound: np.ndarray
+    certified: np.ndarray
+
+
+def solve_optimum(
+    config: CellConfig,
+    gains: ArrayLike,
+    objective: str = "sum_ee",
+    certify: bool = False,
+    *,
+    starts: int = 24,
+    tolerance: float = 0.01,
+    max_nodes: int = 100_000,
+) -> OptimumResult:
+    """Maximise a welfare on `gains` (..., K, L, L) under QoS, power limits and interference thresholds.
+
+    Args:
+        objective: "sum_ee", "fair" (the sum of log EE), "sum_rate" or "global_ee" (total rate over total
+            consumed power).
+        certify: also run branch and bound.
+        starts: the number of local searches per drop. The first starts from the EE equilibrium.
+        tolerance: the relative gap at which branch and bound stops; for "fair", in the geometric mean of EE.
+        max_nodes: its budget of boxes per drop. The bound is valid when the budget runs out, too.
+    """
+    number = OBJECTIVES.index(check_choice("objective", objective, OBJECTIVES))
+    starts = check_int("starts", starts, 1, 10**6)
+    tolerance, max_nodes = (
+        check_float("tolerance", tolerance, 1e-6, 10),
+        check_int("max_nodes", max_nodes, 1, 10**8),
+    )
+    if certify:
+        check_size("The boxes of branch and bound", (max_nodes, 2, *config.powers_shape), "Lower max_nodes.")
+    flat, batch = flat_gains(config, gains)
+    network = network_of(config)
+    best = search(network, number, flat, starts)
+    bounds, closed = np.full(len(flat), np.inf), np.zeros(len(flat), bool)
+    if certify:
+        from d2d_gym.baselines.solvers.branch_bound import Goal, close_gaps
+
+        goal = Goal(number, tolerance, max_nodes)
+        run_batch(close_gaps, len(flat), max_nodes * flat[0].size, network, goal, flat, best, bounds, closed)
+    feasible = (achieve(network, flat, best.powers_w).shortfall == 0).all(axis=1)
+    return with_batch(OptimumResult(best.powers_w, best.value, feasible, bounds, closed), batch)

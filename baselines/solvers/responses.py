@@ -1,0 +1,218 @@
+"""One UE's answer to the powers of the others: gather its floors, and respond to them by some rule."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from d2d_gym.baselines.solvers.algorithm1 import ITERATION, L_MAX, respond_as_printed
+from d2d_gym.baselines.solvers.water_filling import Filling, floor_of, own_result, water_fill
+from d2d_gym.game.actions import Actions, share_of_limit
+from d2d_gym.radio.arrays import flat_drops
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.measurement import achieve
+from d2d_gym.radio.network import Network, Ue, network_of
+from d2d_gym.radio.physics import consumed_power, energy_efficiency, heard_at, qos_shortfall, rate
+from d2d_gym.support.errors import check_choice
+from d2d_gym.support.jit import at, inline, kernel, lean
+from d2d_gym.support.threads import run_batch
+
+EXACT, AS_PRINTED, FROM_MENU = range(3)
+
+
+class Rule(NamedTuple):
+    """How a UE responds: by one of the three methods, for its EE or else its rate. `menu` is `Actions.menu`."""
+
+    method: int = EXACT
+    for_ee: bool = True
+    menu: np.ndarray = Actions.menu
+
+
+def rule_for(objective: str, method: int = EXACT) -> Rule:
+    return Rule(method, check_choice("objective", objective, ("ee", "se")) == "ee")
+
+
+def rule_in(actions: Actions) -> Rule:
+    """The EE best response among these actions."""
+    return Rule(FROM_MENU if len(actions.menu) else EXACT, True, actions.menu)
+
+
+@kernel
+def new_filling(channels: int) -> Filling:
+    return Filling(np.empty(channels), np.empty(channels), np.empty(channels))
+
+
+@lean
+def _pick_from_menu(own: Filling, ue: Ue, menu: np.ndarray) -> None:
+    """The choice of highest EE among those that meet the UE's QoS, or else of highest rate."""
+    channel = 0
+    for k in range(len(own.floors_w)):
+        own.powers_w[k], channel = 0.0, k if own.floors_w[k] < own.floors_w[channel] else channel
+    best = -qos_shortfall(0.0, ue.min_rate), 0.0
+    for action in menu:
+        power_w = share_of_limit(action) * ue.max_power_w
+        own.sinrs[0] = power_w / own.floors_w[channel]
+        ue_rate = rate(own.sinrs[:1])
+        merit = -qos_shortfall(ue_rate, ue.min_rate), energy_efficiency(ue_rate, consumed_power(power_w, ue))
+        if merit > best:
+            best, own.powers_w[channel] = merit, power_w
+
+
+@inline
+def respond(
+    network: Network,
+    rule: Rule,
+    gains: np.ndarray,
+    faced_w: np.ndarray,
+    ue: Ue,
+    guess_w: float,
+    space: Filling,
+    trace: np.ndarray,
+) -> Filling:
+    """The UE's floors and best powers on its own channels, if the others send `faced_w` (K, L).
+
+    The result lies in `space`, so only a `lean` function may call this.
+    `guess_w` is near its highest power, or 0. Only Algorithm 1 fills `trace`.
+    """
+    count, link = ue.end_channel - ue.first_channel, at(ue.link)
+    own = Filling(space.floors_w[:count], space.powers_w[:count], space.sinrs[:count])
+    for j in range(count):
+        k = ue.first_channel + j
+        own.floors_w[j] = floor_of(
+            heard_at(gains, faced_w, network.noise_w, k, ue.link), gains[at(k), link, link]
+        )
+    if rule.method == EXACT:
+        water_fill(own, ue, rule.for_ee, guess_w)
+    elif rule.method == AS_PRINTED:
+        respond_as_printed(own, ue, rule.for_ee, trace)
+    else:
+        _pick_from_menu(own, ue, rule.menu)
+    return own
+
+
+class Responses(NamedTuple):
+    """Each UE's best `powers_w` (B, K, L), their `rate` and `ee` (B, U), and `traces` (B, U, L_MAX or 0)."""
+
+    powers_w: np.ndarray
+    rate: np.ndarray
+    ee: np.ndarray
+    traces: np.ndarray
+
+
+@lean
+def _respond_in_cell(
+    network: Network,
+    rule: Rule,
+    gains: np.ndarray,
+    powers_w: np.ndarray,
+    space: Filling,
+    out: Responses,
+    b: int,
+) -> None:
+    for u, ue in enumerate(network.ues):
+        guess_w = 0.0
+        for k in range(ue.first_channel, ue.end_channel):
+            guess_w = max(guess_w, powers_w[k, ue.link])
+        own = respond(network, rule, gains, powers_w, ue, guess_w, space, out.traces[b, u])
+        for j, power_w in enumerate(own.powers_w):
+            out.powers_w[b, ue.first_channel + j, ue.link] = power_w
+        out.rate[b, u], consumed_w = own_result(own, ue)
+        out.ee[b, u] = energy_efficiency(out.rate[b, u], consumed_w)
+
+
+@kernel
+def _respond_all(
+    start: int,
+    stop: int,
+    network: Network,
+    rule: Rule,
+    gains: np.ndarray,
+    powers_w: np.ndarray,
+    out: Responses,
+) -> None:
+    space = new_filling(len(network.links))
+    for b in range(start, stop):
+        _respond_in_cell(network, rule, gains[b], powers_w[b], space, out, b)
+
+
+def responses(network: Network, rule: Rule, gains: np.ndarray, powers_w: np.ndarray) -> Responses:
+    """Each UE's response if all the others keep `powers_w`. The arrays are checked, with one batch axis."""
+    per_ue, printed = (len(gains), len(network.ues)), rule.method == AS_PRINTED
+    out = Responses(
+        np.empty_like(powers_w),
+        np.empty(per_ue),
+        np.empty(per_ue),
+        np.zeros((*per_ue, L_MAX * printed), ITERATION),
+    )
+    run_batch(
+        _respond_all,
+        len(gains),
+        gains[0].size + (1000 if printed else 100) * per_ue[1],
+        network,
+        rule,
+        gains,
+        powers_w,
+        out,
+    )
+    return out
+
+
+def nash_gaps(network: Network, rule: Rule, gains: np.ndarray, powers_w: np.ndarray) -> np.ndarray:
+    """The most that one UE of each cell could gain alone: in its objective, or the rate that it lacks for QoS."""
+
+    def relative_gain(now: np.ndarray, best: np.ndarray) -> np.ndarray:
+        return np.maximum(best - now, 0) / np.maximum(now, 1e-12 * best + 1e-300)
+
+    now, best = achieve(network, gains, powers_w), responses(network, rule, gains, powers_w)
+    if not rule.for_ee:
+        return relative_gain(now.rate, best.rate).max(axis=1)
+    in_rate = relative_gain(now.rate, np.minimum(best.rate, network.ues["min_rate"]))
+    return np.maximum(in_rate, relative_gain(now.ee, best.ee)).max(axis=1)
+
+
+def best_response(
+    config: CellConfig, gains: ArrayLike, powers: ArrayLike, objective: str = "ee"
+) -> np.ndarray:
+    """Each UE's best powers if all the others keep `powers`. Shape (..., K, L), in watts."""
+    flat, powers_w, batch = flat_drops(config, gains, powers)
+    return responses(network_of(config), rule_for(objective), flat, powers_w).powers_w.reshape(
+        *batch, *config.powers_shape
+    )
+
+
+@dataclass(frozen=True)
+class Algorithm1Result:
+    """Each UE's response, and its trace. A trace repeats its last entry once the UE has stopped.
+
+    Attributes:
+        powers: in watts, shape (..., K, L).
+        iterations: shape (..., U). Zero where QoS cannot be met: that UE takes its highest rate.
+        q: the EE estimate of each iteration, from 0; shape (..., U, 10), as are the rest.
+        f: F(q), the most that rate - q * consumed power can be.
+        alpha, beta: the multipliers of the QoS and the power constraint.
+    """
+
+    powers: np.ndarray
+    iterations: np.ndarray
+    q: np.ndarray
+    f: np.ndarray
+    alpha: np.ndarray
+    beta: np.ndarray
+
+
+def run_algorithm1(
+    config: CellConfig, gains: ArrayLike, powers: ArrayLike, objective: str = "ee"
+) -> Algorithm1Result:
+    """Each UE's response by Algorithm 1, if all the others keep `powers`. The SE game is its first step."""
+    flat, powers_w, batch = flat_drops(config, gains, powers)
+    best = responses(network_of(config), rule_for(objective, AS_PRINTED), flat, powers_w)
+    iterations = best.traces["ran"].sum(axis=-1, keepdims=True)
+    traces = np.take_along_axis(
+        best.traces, np.minimum(np.arange(L_MAX), np.maximum(iterations - 1, 0)), axis=-1
+    )
+    return Algorithm1Result(
+        best.powers_w.reshape(*batch, *config.powers_shape),
+        iterations.reshape(*batch, -1),
+        *(traces[name].reshape(*batch, -1, L_MAX).copy() for name in ("q", "f", "alpha", "beta")),
+    )

@@ -1,0 +1,114 @@
+"""One UE's exact best response: Dinkelbach's iteration over water-filling.
+
+A channel's floor is (interference + noise) / gain, in watts. Every best response fills the floors up to one
+water level. Levels are held as a depth above the lowest floor, which stays exact when floors dwarf the power.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from d2d_gym.radio.network import Ue
+from d2d_gym.radio.physics import LOG2_E, consumed_power, rate
+from d2d_gym.support.jit import inline, lean
+
+DEAD_FLOOR_W = 1e200
+# With no circuit power and no QoS, EE grows as the power falls to zero. This SINR is as good as that limit.
+_LEAST_SINR = 1e-9
+
+
+class Filling(NamedTuple):
+    """One UE's floors, its powers, and scratch space for its SINRs. Each has one entry per channel."""
+
+    floors_w: np.ndarray
+    powers_w: np.ndarray
+    sinrs: np.ndarray
+
+
+@inline
+def floor_of(heard_w: float, gain: float) -> float:
+    return min(heard_w / gain, DEAD_FLOOR_W)
+
+
+@inline
+def lowest_floor(floors_w: np.ndarray) -> float:
+    lowest_w = DEAD_FLOOR_W
+    for k in range(len(floors_w)):
+        lowest_w = min(lowest_w, floors_w[k])
+    return lowest_w
+
+
+@inline
+def own_result(own: Filling, ue: Ue) -> tuple[float, float]:
+    """The rate and consumed power of one UE's powers against its floors."""
+    sent_w = 0.0
+    for k in range(len(own.floors_w)):
+        own.sinrs[k], sent_w = own.powers_w[k] / own.floors_w[k], sent_w + own.powers_w[k]
+    return rate(own.sinrs), consumed_power(sent_w, ue)
+
+
+@inline
+def _fill(own: Filling, lowest_w: float, depth_w: float) -> None:
+    for k in range(len(own.floors_w)):
+        own.powers_w[k] = max(depth_w - (own.floors_w[k] - lowest_w), 0.0)
+
+
+@inline
+def _depth_for_power(floors_w: np.ndarray, lowest_w: float, total_w: float) -> float:
+    """The depth that uses exactly `total_w`. Channels left dry are dropped until none is."""
+    depth_w, wet = total_w, 0
+    for _ in range(len(floors_w)):
+        count, steps_w = 0, 0.0
+        for floor_w in floors_w:
+            if floor_w - lowest_w < depth_w:
+                count, steps_w = count + 1, steps_w + (floor_w - lowest_w)
+        if count == wet:
+            break
+        depth_w, wet = (total_w + steps_w) / count, count
+    return depth_w
+
+
+@lean
+def _depth_for_rate(floors_w: np.ndarray, lowest_w: float, wanted: float, depth_w: float) -> float:
+    """The depth that gives exactly the `wanted` rate, found downwards from a `depth_w` that gives at least that."""
+    wet = 0
+    for _ in range(len(floors_w)):
+        count, nats = 0, wanted / LOG2_E
+        for floor_w in floors_w:
+            if floor_w - lowest_w < depth_w:
+                count, nats = count + 1, nats + math.log1p((floor_w - lowest_w) / lowest_w)
+        if count == wet or count == 0:
+            break
+        depth_w, wet = lowest_w * math.expm1(nats / count), count
+    return depth_w
+
+
+@inline
+def water_fill(own: Filling, ue: Ue, for_ee: bool, guess_w: float) -> None:
+    """Fill `own.powers_w` with the powers of highest EE, or rate, under the UE's limit and QoS.
+
+    A UE that cannot meet its QoS takes its highest rate. `guess_w` is an earlier depth, or 0.
+    """
+    lowest_w = lowest_floor(own.floors_w)
+    depth_w = deepest_w = (
+        _depth_for_power(own.floors_w, lowest_w, ue.max_power_w) if lowest_w < DEAD_FLOOR_W else 0.0
+    )
+    if for_ee and deepest_w > 0.0:
+        least_w, ue_rate = min(_LEAST_SINR * lowest_w, deepest_w), 0.0
+        if guess_w > 0.0:
+            depth_w = min(max(guess_w, least_w), deepest_w)
+        for _ in range(200):
+            _fill(own, lowest_w, depth_w)
+            ue_rate, consumed_w = own_result(own, ue)
+            level_w = ue.pa_efficiency * LOG2_E * consumed_w / ue_rate  # eta log2(e) / q
+            before_w, depth_w = depth_w, min(max(level_w - lowest_w, least_w), deepest_w)
+            # Convergence is quadratic, so the new depth is good to the square of this.
+            if abs(depth_w - before_w) <= 1e-5 * depth_w:
+                break
+        # EE has one peak in the depth, so QoS can be imposed afterwards.
+        if ue_rate < ue.min_rate * 1.001:
+            depth_w = min(
+                max(depth_w, _depth_for_rate(own.floors_w, lowest_w, ue.min_rate, deepest_w)), deepest_w
+            )
+    _fill(own, lowest_w, depth_w)

@@ -1,0 +1,92 @@
+"""What a central solver maximises, and how it compares two allocations of one cell."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from d2d_gym.radio.network import Network
+from d2d_gym.radio.physics import (
+    QOS_TOLERANCE,
+    energy_efficiency,
+    hear_all,
+    heard_at,
+    keep_within_limits,
+    ue_outcome,
+)
+from d2d_gym.support.jit import inline, kernel, lean
+
+OBJECTIVES = ("sum_ee", "fair", "sum_rate", "global_ee")
+SUM_EE, FAIR, SUM_RATE, GLOBAL_EE = range(4)
+# Keeps the log of a silent UE's EE finite.
+LEAST_EE = 1e-12
+
+
+class Best(NamedTuple):
+    """The best `powers_w` (B, K, L) so far, their `value` (B,), and whose QoS they have `met` (B, U)."""
+
+    powers_w: np.ndarray
+    value: np.ndarray
+    met: np.ndarray
+
+
+class Appraisal(NamedTuple):
+    """Space to judge one allocation in: `heard_w` (K, L), `sinrs` (K,), and the others per UE."""
+
+    heard_w: np.ndarray
+    sinrs: np.ndarray
+    rate: np.ndarray
+    consumed_w: np.ndarray
+    met: np.ndarray
+
+
+@kernel
+def new_appraisal(network: Network) -> Appraisal:
+    shape, ues = network.links.shape, len(network.ues)
+    return Appraisal(
+        np.empty(shape), np.empty(shape[0]), np.empty(ues), np.empty(ues), np.empty(ues, np.bool_)
+    )
+
+
+@inline
+def ue_welfare(objective: int, ue_rate: float, consumed_w: float) -> float:
+    """One UE's term of the objective; for global EE, of its numerator."""
+    ee = energy_efficiency(ue_rate, consumed_w)
+    if objective == FAIR:
+        return math.log(max(ee, LEAST_EE))
+    return ee if objective == SUM_EE else ue_rate
+
+
+@inline
+def welfare(objective: int, rate: np.ndarray, consumed_w: np.ndarray) -> float:
+    """The objective's value for per-UE rates and consumed powers."""
+    total, total_w = 0.0, 0.0
+    for u in range(len(rate)):
+        total, total_w = total + ue_welfare(objective, rate[u], consumed_w[u]), total_w + consumed_w[u]
+    return energy_efficiency(total, total_w) if objective == GLOBAL_EE else total
+
+
+@inline
+def is_served(ue_rate: float, min_rate: float) -> bool:
+    """Half the tolerance of QoS is left for the rounding of a float32 action."""
+    return ue_rate >= min_rate * (1.0 - QOS_TOLERANCE / 2)
+
+
+@lean
+def appraise(
+    network: Network, objective: int, gains: np.ndarray, powers_w: np.ndarray, out: Appraisal
+) -> float:
+    """Scale `powers_w` into the limits and thresholds, fill `out`, and return the objective's value."""
+    channels, links = powers_w.shape
+    keep_within_limits(network, powers_w)
+    for k in range(channels):
+        for r, link in enumerate(network.links[k]):
+            loud_w = heard_at(gains, powers_w, 0.0, k, r) if link.threshold_w < np.inf else 0.0
+            if loud_w > link.threshold_w:
+                for t in range(links):
+                    powers_w[k, t] *= link.threshold_w / loud_w if t != r else 1.0
+    hear_all(gains, powers_w, network.noise_w, out.heard_w)
+    for u, ue in enumerate(network.ues):
+        out.rate[u], out.consumed_w[u] = ue_outcome(ue, gains, powers_w, out.heard_w, out.sinrs)
+        out.met[u] = is_served(out.rate[u], ue.min_rate)
+    return welfare(objective, out.rate, out.consumed_w)

@@ -1,0 +1,97 @@
+"""The CSV file of a layout: one row per device."""
+
+import csv
+import io
+import re
+from collections.abc import Mapping
+
+from d2d_gym.support.errors import InputError, brief, unknown
+from d2d_gym.support.files import PathLike, check_format, read_text, write_csv
+from d2d_gym.support.units import parse_number
+
+FORMAT = 1
+_ROLES = ("d2d_tx", "d2d_rx", "cellular")
+_COLUMNS = ("role", "index", "x_m", "y_m")
+
+Points = tuple[tuple[float, float], ...]
+
+
+def write_layout(path: PathLike, points_m: Mapping[str, Points]) -> None:
+    rows = [
+        {"role": role, "index": index, "x_m": x_m, "y_m": y_m, "format": FORMAT}
+        for role in _ROLES
+        for index, (x_m, y_m) in enumerate(points_m[f"{role}_m"])
+    ]
+    write_csv(path, rows)
+
+
+def read_layout(path: PathLike) -> dict[str, Points]:
+    """The points under the keys `d2d_tx_m`, `d2d_rx_m` and `cellular_m`."""
+    found: dict[str, dict[int, tuple[float, float]]] = {role: {} for role in _ROLES}
+    delimiter, records = _records(read_text(path))
+    # Semicolons go with decimal commas. Elsewhere 1,000 may be a thousand.
+    decimal_comma = delimiter == ";"
+    for line, row in records:
+        try:
+            _add_device(found, row, decimal_comma)
+        except InputError as error:
+            raise InputError(f"row {line}: {error}") from None
+    first = min((index for points in found.values() for index in points), default=0)
+    pairs = max(len(found["d2d_tx"]), len(found["d2d_rx"]), 1)
+    for role, count in zip(_ROLES, (pairs, pairs, len(found["cellular"])), strict=True):
+        for index in range(first, first + count):
+            if index not in found[role]:
+                raise InputError(f"there is no row for {role} {index}; add it, or renumber.")
+    return {f"{role}_m": tuple(point for _, point in sorted(found[role].items())) for role in _ROLES}
+
+
+def _name(cell: str) -> str:
+    return re.sub(r"[\s_()\[\]-]+", "_", cell.lower()).strip("_")
+
+
+def _records(text: str) -> tuple[str, list[tuple[int, dict[str, str]]]]:
+    """The delimiter that yields a header, and the rows below that with their line numbers."""
+    for delimiter in ",;\t|":
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        try:
+            rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+        except csv.Error as error:
+            raise InputError(f"row {reader.line_num} is not CSV ({error}); check its quotes.") from None
+        for position, (_, cells) in enumerate(rows):
+            header = [_name(cell) for cell in cells]
+            if not set(_COLUMNS) <= set(header):
+                continue
+            if any(header.count(column) > 1 for column in _COLUMNS):
+                raise InputError("the header names a column twice; remove one.")
+            body = [(n, row) for n, row in rows[position + 1 :] if any(row) and not row[0].startswith("# ")]
+            for line, row in body:
+                if any(row[len(header) :]):
+                    raise InputError(
+                        f"row {line} has more cells than the header; "
+                        "with decimal commas, separate the cells by semicolons."
+                    )
+            return delimiter, [(line, dict(zip(header, row, strict=False))) for line, row in body]
+    raise InputError(f"no header row has all the columns {', '.join(_COLUMNS)}; add what is missing.")
+
+
+def _number(row: dict[str, str], column: str, decimal_comma: bool = False) -> float:
+    text = row.get(column, "")
+    if not re.fullmatch(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,2})?", text, flags=re.IGNORECASE):
+        raise InputError(f"{column} is {brief(text)}; write a number such as 12.5, with no unit or grouping.")
+    return parse_number(column, text.replace(",", ".") if decimal_comma else text)
+
+
+def _add_device(
+    found: dict[str, dict[int, tuple[float, float]]], row: dict[str, str], decimal_comma: bool
+) -> None:
+    role = _name(row.get("role", ""))
+    if role not in _ROLES:
+        raise InputError(unknown("role", row.get("role", ""), _ROLES))
+    if row.get("format"):
+        check_format(_number(row, "format"), FORMAT)
+    index = _number(row, "index")
+    if index < 0 or not index.is_integer():
+        raise InputError(f"index is {row['index']!r}; number the devices of each role from 0.")
+    if int(index) in found[role]:
+        raise InputError(f"{role} {int(index)} appears twice; remove or renumber one.")
+    found[role][int(index)] = (_number(row, "x_m", decimal_comma), _number(row, "y_m", decimal_comma))

@@ -1,0 +1,110 @@
+"""TOML files of settings: scenarios and recipes."""
+
+import difflib
+import re
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from d2d_gym.support.errors import InputError, check_keywords
+from d2d_gym.support.files import PathLike, check_format, read_text
+from d2d_gym.support.units import parse_number
+
+FORMAT = 1
+# Keys that a file may hold for the game played in the cell. They are passed on unread.
+GAME_KEYS = (
+    "episode_length",
+    "observation",
+    "reward",
+    "reward_scale",
+    "qos_penalty",
+    "action",
+    "num_levels",
+    "range_db",
+    "traffic",
+)
+_CODE_KEYS = ("path_loss", "bs_path_loss", "reward", "observation")
+
+
+def read_settings(path: PathLike, known: Collection[str]) -> dict[str, Any]:
+    """The keys of a TOML file of settings, in lower case and without its format."""
+    settings = _flatten(_parse(read_text(path), known), known)
+    if not settings:
+        raise InputError(f"the file sets nothing; add lines such as {next(iter(known))} = 5.")
+    check_format(settings.pop("format", FORMAT), FORMAT)
+    return settings
+
+
+def read_scenario(path: PathLike, cell_keys: Collection[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The file's settings of the cell, and those of the game."""
+    known = [*cell_keys, *GAME_KEYS]
+    settings = read_settings(path, known)
+    check_keywords(settings, known)
+    for key in _CODE_KEYS:
+        if ":" in str(settings.get(key)):
+            raise InputError(f"{key} names code, which a file may not run; pass it with --set instead.")
+    if isinstance(settings.get("layout"), str):
+        settings["layout"] = Path(path).parent / settings["layout"]
+    game = {key: settings.pop(key) for key in GAME_KEYS if key in settings}
+    return settings, game
+
+
+def parse_value(name: str, text: str) -> Any:
+    """The value of `name=text` on a command line: a TOML value, `none`, or else the text itself."""
+    if text.strip().lower() == "none" and name != "fading":
+        return None
+    try:
+        return tomllib.loads(_repair(f"{name} = {text}"))[name]
+    except (tomllib.TOMLDecodeError, KeyError):
+        if re.fullmatch(r"\s*\[[^\[\]]+\]\s*", text):  # such as [20 dBm, 23 dBm]
+            return [parse_value(name, item) for item in text.strip()[1:-1].split(",")]
+        try:
+            return float(text)  # TOML has no ".5"
+        except ValueError:
+            return text.strip()
+
+
+def _repair(line: str) -> str:
+    """Rewrite decimal commas, semicolons and curly quotes in one `key = value` line as TOML."""
+    line = line.translate({0x201C: '"', 0x201D: '"', 0x2018: "'", 0x2019: "'"})
+    match = re.fullmatch(r"\s*([\w-]+)\s*=\s*([^#]*?)[\s;]*(#.*)?", line)
+    if match is None:
+        return line
+    key, value = match[1], match[2]
+    if re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?", value):
+        return f"{key} = {parse_number(key, value)}"
+    if re.fullmatch(r"\[.*;.*\]", value):
+        return f"{key} = {value.replace(',', '.').replace(';', ',')}"
+    return f"{key} = {value}" if match[3] is None else line
+
+
+def _parse(text: str, known: Collection[str]) -> dict[str, Any]:
+    lines = ["" if re.fullmatch(r"[\s;,]*", line) else line for line in text.split("\n")]
+    first = next((number for number, line in enumerate(lines) if line), 0)
+    word = re.split(r"[\s:;,]+", lines[first].strip().lower())[0]
+    is_key = word in known or ("_" in word and bool(difflib.get_close_matches(word, known)))
+    if not is_key and not re.match(r"\s*(\[|#|\S+\s*=)", lines[first]):
+        lines[first] = ""  # a title row
+    try:
+        return tomllib.loads("\n".join(map(_repair, lines)))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = lines[int(number[1]) - 1] if number else lines[-1]
+        raise InputError(
+            f"{error}: {line.strip()[:60]!r}. Write each key once, as key = value, with text in quotes: "
+            'max_power_d2d_w = "23 dBm".'
+        ) from None
+
+
+def _flatten(table: dict[str, Any], known: Collection[str]) -> dict[str, Any]:
+    """Keys in lower case. Tables such as [cell] only group keys, so they are merged."""
+    settings: dict[str, Any] = {}
+    for name, value in table.items():
+        key = name.strip().lower()
+        grouped = isinstance(value, dict) and key not in known
+        for inner, item in (_flatten(value, known) if grouped else {key: value}).items():
+            if inner in settings:
+                raise InputError(f"{inner} is set twice; remove one.")
+            settings[inner] = item
+    return settings

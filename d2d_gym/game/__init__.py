@@ -1,0 +1,1 @@
+"""The game and its five parts: channel, actions, traffic, observation and reward."""

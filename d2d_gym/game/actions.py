@@ -1,0 +1,224 @@
+"""Actions, continuous or from a menu.
+
+Both kinds come down to a joint action: shape (..., K, L) like the powers, in [-1, 1] and linear in dB. A UE's
+row is its share of that, with one entry per channel. It is ignored on channels that the UE may not use.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box, Discrete, MultiDiscrete, Space
+
+from d2d_gym.radio.arrays import real_array
+from d2d_gym.radio.network import Network
+from d2d_gym.radio.physics import keep_within_limits
+from d2d_gym.support.elementary import exp2
+from d2d_gym.support.errors import InputError, brief, check_float, check_int
+from d2d_gym.support.jit import inline, lean, over_cells
+
+DB_PER_UNIT = 30.0
+SILENT = np.float32(-1)
+_OCTAVES_PER_UNIT = DB_PER_UNIT / 10 * math.log2(10)
+_QUIETEST = np.nextafter(SILENT, np.float32(0))
+_FLOAT32 = np.dtype(np.float32)
+
+
+@inline
+def share_of_limit(action: Any) -> float:
+    return exp2((min(max(np.float64(action), -1.0), 1.0) - 1.0) * _OCTAVES_PER_UNIT) * (action > -1.0)
+
+
+@over_cells
+@lean
+def _decode(start: int, stop: int, network: Network, joint: np.ndarray, powers_w: np.ndarray) -> None:
+    links = network.links.flat
+    given, shares = joint[start * len(links) : stop * len(links)], powers_w[start:stop].flat
+    for j in range(len(given)):
+        shares[j] = share_of_limit(given[j])
+    for b in range(start, stop):
+        cell_w = powers_w[b].flat
+        for j in range(len(links)):
+            cell_w[j] *= links[j].max_power_w
+        keep_within_limits(network, powers_w[b])
+
+
+def decode(network: Network, joint: np.ndarray) -> np.ndarray:
+    """The powers in watts, shape (B, K, L), of B checked joint actions. No power breaks a limit."""
+    size = network.links.size
+    powers_w = np.empty((joint.size // size, *network.links.shape))
+    _decode(len(powers_w), 2 * size, network, joint.ravel(), powers_w)
+    return powers_w
+
+
+def encode_shares(shares: np.ndarray) -> np.ndarray:
+    """The actions for powers given as shares of the limit. A share below the range is rounded up into it."""
+    actions = 1 + 10 * np.log10(np.maximum(shares, 1e-30)) / DB_PER_UNIT
+    return np.where(shares > 0, np.clip(actions, _QUIETEST, 1), -1).astype(np.float32)
+
+
+def encode(network: Network, powers_w: np.ndarray) -> np.ndarray:
+    """The joint actions, shape (..., K, L), for `powers_w` of that shape."""
+    shares = powers_w / network.links["max_power_w"]
+    # Scaled here as the game would scale them: clipping each channel instead would change the split.
+    return encode_shares(
+        shares / np.maximum(network.by_ue(shares).sum(axis=-1), 1)[..., network.links["owner"]]
+    )
+
+
+@lean
+def _all_finite(values: np.ndarray) -> bool:
+    finite = True
+    for value in values.flat:
+        finite &= abs(value) < np.inf
+    return finite
+
+
+class Actions:
+    """A power for every channel. The methods are those of any kind of action.
+
+    Attributes:
+        ue_shape, cell_shape: of one UE's action, and of one whole cell's.
+        menu: the actions that a UE can pick from on a channel, short of silence; empty if it may pick any.
+    """
+
+    has_memory = False
+    ue_shape: tuple[int, ...]
+    menu = np.empty(0, np.float32)
+
+    def __init__(self, network: Network) -> None:
+        self.network, self.everyone = network, np.arange(len(network.ues))
+        self.ue_shape, self.cell_shape = (len(network.links),), (network.links.size,)
+
+    def space(self, per_ue: bool) -> Space[Any]:
+        return Box(-1.0, 1.0, self.ue_shape if per_ue else self.cell_shape, np.float32)
+
+    def check(self, action: Any, shape: tuple[int, ...]) -> np.ndarray:
+        """`action` as a contiguous array of `shape`. It may be the caller's own."""
+        ready = type(action) is np.ndarray and action.dtype is _FLOAT32 and action.flags.carray
+        array = action if ready else real_array("The action", action)
+        if array.shape != shape:
+            raise InputError(f"The action has shape {array.shape}; the action space needs {shape}.")
+        if not ready:
+            # Clipped first, or a huge finite value would turn infinite in float32.
+            array = np.where(np.isfinite(array), np.clip(array.astype(float), -1, 1), array)
+            array = array.astype(np.float32, order="C")
+        if not _all_finite(array):
+            where = tuple(map(int, np.argwhere(~np.isfinite(array))[0]))
+            raise InputError(
+                f"The action is {array[where]} at index {list(where)}; use finite values in [-1, 1]. "
+                "If a network produced it, its training has probably diverged."
+            )
+        return array
+
+    def to_rows(self, own: np.ndarray, ues: np.ndarray) -> np.ndarray:
+        """The rows (..., A, K) for the checked actions (..., A, *ue_shape) of the A UEs numbered `ues`."""
+        return own
+
+    def from_rows(self, rows: np.ndarray, ues: np.ndarray) -> np.ndarray:
+        """The reverse of `to_rows`: the nearest actions."""
+        return rows
+
+    def from_ues(self, own: np.ndarray) -> np.ndarray:
+        """Every UE's checked action, (..., U, *ue_shape), as joint actions."""
+        return self.network.by_link(self.to_rows(own, self.everyone))
+
+    def to_ues(self, joint: np.ndarray) -> np.ndarray:
+        return self.from_rows(self.network.by_ue(joint, SILENT), self.everyone)
+
+    def from_cells(self, actions: np.ndarray) -> np.ndarray:
+        """Checked actions (..., *cell_shape) as joint actions."""
+        return actions.reshape(actions.shape[:-1] + self.network.links.shape)
+
+    def to_cells(self, joint: np.ndarray) -> np.ndarray:
+        return joint.reshape(*joint.shape[:-2], -1)
+
+    def nearest(self, joint: np.ndarray) -> np.ndarray:
+        """The nearest joint actions that UEs can take."""
+        return joint
+
+    def likeliest(self, outputs: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """M actions of `shape`, for the M outputs of a policy network: means here, logits for a menu."""
+        return np.clip(outputs, -1, 1).astype(np.float32)
+
+    def unsorted(self, own: np.ndarray, order: np.ndarray) -> np.ndarray:
+        """M actions that call channel `order[m, k]` number k, in the channels' true numbers."""
+        out = np.empty_like(own)
+        out[np.arange(len(out))[:, None], order] = own
+        return out
+
+
+def check_menu(num_levels: Any, range_db: Any) -> tuple[int, float]:
+    return check_int("num_levels", num_levels, 1, 1000), check_float("range_db", range_db, 0, 59.9)
+
+
+@lean
+def _spread(choices: np.ndarray, single: np.ndarray, menu: np.ndarray, rows: np.ndarray) -> None:
+    for m, choice in enumerate(choices):
+        channel, level = divmod(choice - 1, len(menu))
+        for k in range(rows.shape[1]):
+            rows[m, k] = menu[level] if choice and (k == channel or single[m % len(single)]) else SILENT
+
+
+class Menu(Actions):
+    """Choice 0 is silence. Choice `1 + channel * num_levels + level` sends on that one channel.
+
+    For a UE that has only one channel, only the level counts.
+    """
+
+    def __init__(self, network: Network, num_levels: int, range_db: float) -> None:
+        super().__init__(network)
+        num_levels, range_db = check_menu(num_levels, range_db)
+        self.menu = np.linspace(1, 1 - range_db / DB_PER_UNIT, num_levels, dtype=np.float32)[::-1].copy()
+        self.size = 1 + len(network.links) * num_levels
+        self.ue_shape, self.cell_shape = (), (len(network.ues),)
+        self._usable = network.usable
+        self._single = self._usable.sum(axis=1) == 1
+
+    def space(self, per_ue: bool) -> Space[Any]:
+        return Discrete(self.size) if per_ue else MultiDiscrete(np.full(self.cell_shape, self.size))
+
+    def check(self, action: Any, shape: tuple[int, ...]) -> np.ndarray:
+        array = real_array("The action", action)
+        if array.shape != shape or array.dtype.kind not in "iu":
+            wanted = f"integers of shape {shape}, one per UE, each" if shape else "an integer"
+            raise InputError(
+                f"The action is {brief(action)}; the action space needs {wanted} from 0 to {self.size - 1}."
+            )
+        if (off_menu := array.astype(np.uint64) >= self.size).any():
+            place = f" at index {np.argwhere(off_menu)[0].tolist()}" if shape else ""
+            raise InputError(
+                f"The action is {array[off_menu][0]}{place}; use an integer from 0 to {self.size - 1}."
+            )
+        return array.astype(np.int64, order="C")
+
+    def to_rows(self, own: np.ndarray, ues: np.ndarray) -> np.ndarray:
+        rows = np.empty((own.size, len(self.network.links)), np.float32)
+        _spread(own.ravel(), self._single[ues], self.menu, rows)
+        return rows.reshape(*own.shape, -1)
+
+    def from_rows(self, rows: np.ndarray, ues: np.ndarray) -> np.ndarray:
+        """All of a row's power goes to its loudest channel, at the level that is nearest in dB."""
+        rows, channels = np.where(self._usable[ues], rows.astype(float).clip(-1, 1), -1), rows.shape[-1]
+        total = encode_shares((10 ** ((rows - 1) * DB_PER_UNIT / 10) * (rows > -1)).sum(axis=-1))
+        level = np.searchsorted((self.menu[1:] + self.menu[:-1]) / 2, total)
+        # Among equals each UE prefers another channel, or an even split would put them all on the first.
+        preference = channels - (np.arange(channels) - ues[:, None]) % channels
+        channel = ((rows == rows.max(axis=-1, keepdims=True)) * preference).argmax(axis=-1)
+        return np.where(total > SILENT, 1 + channel * len(self.menu) + level, 0)
+
+    def from_cells(self, actions: np.ndarray) -> np.ndarray:
+        return self.from_ues(actions)
+
+    def to_cells(self, joint: np.ndarray) -> np.ndarray:
+        return self.to_ues(joint)
+
+    def nearest(self, joint: np.ndarray) -> np.ndarray:
+        return self.from_ues(self.to_ues(joint))
+
+    def likeliest(self, outputs: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        return outputs.reshape(len(outputs), *shape, self.size).argmax(axis=-1)
+
+    def unsorted(self, own: np.ndarray, order: np.ndarray) -> np.ndarray:
+        channel, level = np.divmod(own - 1, len(self.menu))
+        return np.where(own > 0, 1 + order[np.arange(len(own)), channel] * len(self.menu) + level, 0)

@@ -1,0 +1,210 @@
+"""The game, played in B cells at once. Every view is a shell over this."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+
+from d2d_gym.game.actions import decode
+from d2d_gym.game.observations import Level, Observation, observation_for
+from d2d_gym.game.rewards import reward_for
+from d2d_gym.game.rules import Rules
+from d2d_gym.game.state import Episodes, State
+from d2d_gym.game.traffic import TRAFFIC, Info, Pay
+from d2d_gym.radio import draws
+from d2d_gym.radio.arrays import check_gains
+from d2d_gym.radio.channel import DrawnChannel, MixedChannel, RecordedChannel
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.measurement import achieve, heard, within_threshold
+from d2d_gym.radio.network import network_of
+from d2d_gym.support.errors import InputError, check_int, check_size, unknown
+
+MAX_CELLS = 10**6
+
+
+class Game:
+    """`count` cells under one set of rules. Nothing that it returns is written to again.
+
+    Of its five parts, `actions`, `observation` and `reward` stand here. The channel and the traffic change
+    with time, so they are in `state`.
+    """
+
+    def __init__(self, config: CellConfig, rules: Rules, count: int = 1) -> None:
+        self.config, self.rules, self.network = config, rules, network_of(config)
+        self.count = count = check_int("The number of cells", count, 1, MAX_CELLS)
+        self.pay = Pay(rules.reward_scale, rules.qos_penalty)
+        self.actions = rules.actions_in(self.network)
+        self.observation = observation_for(config, self.network, rules.observation)
+        self.reward = reward_for(config, self.network, self.pay, rules.reward)
+        self._traffic = TRAFFIC[rules.traffic](config, self.network, self.pay)
+        self._observers = [(rules.observation, self.observation)]
+        fix = "Use fewer cells at a time."
+        check_size(
+            f"The gains of {count:,} cells", (count, *config.gains_shape, config.csi_delay_steps + 1), fix
+        )
+        check_size("The observations", (count, self.observation.joint_size), fix)
+        self.now: State | None = None
+
+    @property
+    def state(self) -> State:
+        if self.now is None:
+            raise ResetNeeded("The environment has no drop yet; call reset() first.")
+        return self.now
+
+    @property
+    def steps(self) -> np.ndarray:
+        """The moves made so far in each cell's episode, shape (B,)."""
+        return self.state.clock - self.state.episodes.began
+
+    @property
+    def over(self) -> bool:
+        """Whether the first cell's episode has ended."""
+        state = self.state
+        return state.clock - state.episodes.began.item(0) >= self.rules.episode_length
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether earlier moves can change what a move meets or earns."""
+        parts = self.state.channel, self.actions, self.state.traffic, self.observation, self.reward
+        return any(part.has_memory for part in parts)
+
+    def observer(self, level: Level) -> Observation:
+        """The game's own observation, or the one of another `level`, for a policy that wants that."""
+        for known, observation in self._observers:
+            if known == level:
+                return observation
+        self._observers.append((level, observation_for(self.config, self.network, level)))
+        return self._observers[-1][1]
+
+    def sized(self, level: Level) -> Observation:
+        """`observer(level)` with its sizes known. Those of a function are found on a trial drop."""
+        observation = self.observer(level)
+        if not observation.row_size:
+            keys = draws.stream_keys(0, draws.VALIDATION, 0, self.count)
+            observation.admit(self._begin(Episodes(keys, *np.zeros((3, self.count), int)), None, None))
+        return observation
+
+    def recording(self, options: Mapping[str, Any] | None, batched: bool) -> np.ndarray | None:
+        """The gains in `reset`'s options, checked and copied, with shape (B, 1 or steps, K, L, L)."""
+        for name in options or ():
+            if name not in ("gains", "options"):  # PettingZoo's API test passes "options"
+                warnings.warn(unknown("reset option", name, ["gains"]), stacklevel=3)
+        if options is None or options.get("gains") is None:
+            return None
+        gains, steps = check_gains(self.config, options["gains"]), self.rules.episode_length
+        lead = gains.shape[:-3] if batched else (1, *gains.shape[:-3])
+        if lead in ((), (1,), (self.count,)) or (
+            len(lead) == 2 and lead[0] == self.count and lead[1] >= steps
+        ):
+            sequence = gains.reshape(*(*lead, 1, 1)[:2], *self.config.gains_shape)[:, : steps + 1]
+            return np.broadcast_to(sequence, (self.count, *sequence.shape[1:])).copy()
+        cells = f" for each of the {self.count} cells" if batched else ""
+        raise InputError(
+            f"gains has shape {gains.shape}; give one drop of shape {self.config.gains_shape}{cells}, or a "
+            f"sequence of at least episode_length={steps} of them."
+        )
+
+    def reset(
+        self,
+        seeds: Mapping[int, int] | None = None,
+        recording: np.ndarray | None = None,
+        mask: np.ndarray | None = None,
+    ) -> None:
+        """Start the next episode in every cell, or in those of `mask`. `seeds` maps cells to new seeds."""
+        mask = None if mask is None or mask.all() else mask
+        if self.now is None and mask is None:
+            # Not in the constructor: copies of a new env, as SuperSuit makes, must not share their drops.
+            words, drawn = (
+                np.random.SeedSequence().generate_state(self.count, np.uint64),
+                np.zeros(self.count, int),
+            )
+        else:
+            words, drawn = self.state.episodes.seeds, self.state.episodes.drawn
+        if seeds:
+            words, drawn = words.copy(), drawn.copy()
+            words[list(seeds)], drawn[list(seeds)] = draws.seed_words(seeds.values()), 0
+        keys = draws.drop_keys(words, draws.TRAINING, drawn)
+        if mask is None:
+            episodes = Episodes(keys, np.zeros(self.count, int), words, drawn + 1)
+        else:
+            old, clock = self.state.episodes, self.state.clock
+            episodes = Episodes(
+                np.where(mask, keys, old.keys), np.where(mask, clock, old.began), words, drawn + mask
+            )
+        self._move_to(self._begin(episodes, recording, mask))
+
+    def start(self, keys: np.ndarray, recording: np.ndarray | None = None) -> None:
+        """Start episodes on the drops that `keys` name, or on a recording."""
+        zeros = np.zeros(self.count, int)
+        self._move_to(self._begin(Episodes(keys, zeros, keys, zeros), recording, None))
+
+    def _begin(self, episodes: Episodes, recording: np.ndarray | None, mask: np.ndarray | None) -> State:
+        config, network, cells = self.config, self.network, slice(None) if mask is None else mask
+        keys = episodes.keys[cells]
+        channel = (
+            DrawnChannel(config, network, keys)
+            if recording is None
+            else RecordedChannel(config, keys, recording[cells])
+        )
+        if mask is None:
+            silence_w, rate = (
+                np.zeros((self.count, *network.links.shape)),
+                np.zeros((self.count, len(network.ues))),
+            )
+            traffic = self._traffic.restarted(keys, None)
+            return State(
+                episodes, 0, channel, traffic, silence_w, silence_w + network.noise_w, rate, channel.known
+            )
+        old = self.state
+        powers_w, heard_w, rate = old.powers_w.copy(), old.heard_w.copy(), old.rate.copy()
+        powers_w[mask], heard_w[mask], rate[mask] = 0, network.noise_w, 0
+        mixed, traffic = (
+            MixedChannel.of(old.channel, channel, mask),
+            old.traffic.restarted(episodes.keys, mask),
+        )
+        return State(episodes, old.clock, mixed, traffic, powers_w, heard_w, rate, old.played_on)
+
+    def step(self, joint: np.ndarray, advance: bool = True) -> Info:
+        """Play B checked joint actions. Time stands still unless `advance`."""
+        state, network = self.state, self.network
+        gains = state.channel.gains
+        powers_w = state.traffic.sent_w(decode(network, joint))
+        achieved = achieve(network, gains, powers_w)
+        traffic, info = state.traffic.served(achieved, advance)
+        info["powers"] = powers_w.copy()
+        info["rewards"] = self.reward(gains, achieved, info)
+        if self.config.max_interference_w is not None:
+            interference_w, guarded = heard(gains, powers_w), network.links["is_cellular"]
+            info["interference_w"] = interference_w[:, guarded]
+            info["interference_met"] = within_threshold(network, interference_w)[:, guarded]
+        channel = state.channel.advanced() if advance else state.channel
+        self._move_to(
+            State(
+                state.episodes,
+                state.clock + advance,
+                channel,
+                traffic,
+                powers_w,
+                achieved.heard_w,
+                achieved.rate,
+                gains,
+            )
+        )
+        return info
+
+    @contextmanager
+    def all_or_nothing(self) -> Iterator[None]:
+        """Take back the steps and resets of a block that fails."""
+        before = self.now
+        try:
+            yield
+        except BaseException:
+            self.now = before
+            raise
+
+    def _move_to(self, state: State) -> None:
+        self.observation.admit(state)
+        self.now = state

@@ -1,0 +1,209 @@
+"""What the UEs observe: three built-in levels, each beginning with the one below it, or a user's function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from d2d_gym.game import features
+from d2d_gym.game.state import State
+from d2d_gym.radio.arrays import read_only, real_array
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.measurement import heard
+from d2d_gym.radio.network import Network
+from d2d_gym.support.errors import InputError, check_choice, import_object, reference_to
+
+_FLOAT32 = np.dtype(np.float32)
+
+
+class Observation:
+    """Turns a game's state into a row of F features for each UE, or into one joint observation per cell.
+
+    Attributes:
+        knows: what a policy that is shown its rows can know.
+        channel_columns: where each block of one value per channel begins; empty if that is not known.
+    """
+
+    has_memory = False
+    knows: str
+    bound = features.BOUND
+    channel_columns: tuple[int, ...] = ()
+    row_size: int
+
+    def __init__(self, config: CellConfig, network: Network) -> None:
+        self._config, self._network = config, network
+
+    @property
+    def joint_size(self) -> int:
+        return len(self._network.ues) * self.row_size
+
+    def space(self, per_ue: bool) -> Box:
+        return Box(-self.bound, self.bound, (self.row_size if per_ue else self.joint_size,), np.float32)
+
+    def admit(self, state: State) -> None:
+        """Raise if `state` cannot be observed, before the game moves to it."""
+
+    def rows(self, state: State) -> np.ndarray:
+        """A new array of shape (B, U, F)."""
+        raise NotImplementedError
+
+    def joint(self, state: State) -> np.ndarray:
+        """A new array of shape (B, joint_size)."""
+        rows = self.rows(state)
+        return rows.reshape(len(rows), -1)
+
+    def rows_in(self, joint: np.ndarray) -> np.ndarray:
+        """The rows that joint observations hold."""
+        return joint.reshape(len(joint), len(self._network.ues), -1)
+
+    def includes(self, other: "Observation") -> bool:
+        """Whether each row begins with the row of `other`."""
+        return isinstance(self, type(other))
+
+
+class Local(Observation):
+    """What the paper's UE knows: its own gains, the interference that it hears, and its own last move."""
+
+    knows, _harm_blocks = "local", 0
+
+    def __init__(self, config: CellConfig, network: Network) -> None:
+        super().__init__(config, network)
+        channels, self._work = len(network.links), 6 * network.links.size
+        self._harm_column = len(features.BLOCKS) * channels + len(features.SCALARS)
+        self.channel_columns = (
+            *(block * channels for block in features.BLOCKS),
+            *[self._harm_column] * self._harm_blocks,
+        )
+        self.row_size = self._harm_column + self._harm_blocks * channels
+        self._blank = features.blank_rows(network, self.row_size)
+
+    def rows(self, state: State) -> np.ndarray:
+        network, known, count = self._network, state.channel.known, len(state.rate)
+        heard_w = state.heard_w if known is state.played_on else heard(known, state.powers_w, network.noise_w)
+        now, rows = (
+            features.Sensed(known, state.powers_w, heard_w, state.rate),
+            np.empty((count, *self._blank.shape), _FLOAT32),
+        )
+        features.write_local(count, self._work, network, self._blank, now, rows)
+        if self._harm_blocks:
+            features.write_harm(
+                count, self._work + known.size // count, network, now, self._harm_column, rows
+            )
+        return rows
+
+
+class Neighbours(Local):
+    """Also the harm that it does on each channel, which its neighbours could report."""
+
+    knows, _harm_blocks = "neighbours", 1
+
+
+class Global(Neighbours):
+    """Also all known gains. The joint observation has them once, at its end."""
+
+    knows = "global"
+
+    def __init__(self, config: CellConfig, network: Network) -> None:
+        super().__init__(config, network)
+        self._gains_size = network.links.size * network.links.shape[1]
+        self.row_size += self._gains_size
+
+    @property
+    def joint_size(self) -> int:
+        return self._blank.size + self._gains_size
+
+    def rows(self, state: State) -> np.ndarray:
+        return self.rows_in(self.joint(state))
+
+    def joint(self, state: State, gains: np.ndarray | None = None) -> np.ndarray:
+        """`gains` replaces the known gains at the end."""
+        rows, gains = super().rows(state), state.channel.known if gains is None else gains
+        return np.hstack([rows.reshape(len(rows), -1), features.gain_features(self._network, gains)])
+
+    def rows_in(self, joint: np.ndarray) -> np.ndarray:
+        rows, gains = super().rows_in(joint[:, : self._blank.size]), joint[:, None, self._blank.size :]
+        return np.concatenate([rows, np.broadcast_to(gains, (*rows.shape[:2], self._gains_size))], axis=-1)
+
+
+@dataclass(frozen=True)
+class Known:
+    """B cells, as an observation function sees them. The arrays are read-only.
+
+    Attributes:
+        gains: as the UEs know them, shape (B, K, L, L).
+        interference_w: of the last powers on those gains, without noise, shape (B, K, L).
+        powers: the last move in watts, shape (B, K, L).
+        rate: each UE's last rate, shape (B, U).
+    """
+
+    config: CellConfig
+    gains: np.ndarray
+    interference_w: np.ndarray
+    powers: np.ndarray
+    rate: np.ndarray
+
+
+class Custom(Observation):
+    """A user's function of `Known`. It is called once for each state, and its first answer sets F."""
+
+    has_memory = True  # for all that we know
+    knows, bound, row_size = "global", float(np.finfo(np.float32).max), 0
+
+    def __init__(self, config: CellConfig, network: Network, function: Callable[[Known], Any]) -> None:
+        super().__init__(config, network)
+        self.function = function
+        self._last: tuple[State, np.ndarray] | None = None
+
+    def admit(self, state: State) -> None:
+        self.rows(state)
+
+    def rows(self, state: State) -> np.ndarray:
+        if self._last is None or self._last[0] is not state:
+            known = state.channel.known
+            arrays = known, heard(known, state.powers_w), state.powers_w, state.rate
+            self._last = (
+                state,
+                self._checked(self.function(Known(self._config, *map(read_only, arrays))), state.rate.shape),
+            )
+        return self._last[1].copy()
+
+    def _checked(self, answer: Any, lead: tuple[int, ...]) -> np.ndarray:
+        name = f"The observation {reference_to(self.function)}"
+        rows = real_array(f"{name}'s result", answer, kinds="fiub")
+        if rows.ndim != 3 or rows.shape[:2] != lead or not rows.size:
+            raise InputError(
+                f"{name} gave shape {rows.shape}; return (cells, UEs, features), here ({lead[0]}, {lead[1]}, F)."
+            )
+        if self.row_size not in (0, rows.shape[2]):
+            raise InputError(
+                f"{name} gave {rows.shape[2]} features per UE after {self.row_size} at first; an observation "
+                "space cannot change, so always return as many."
+            )
+        if not (finite := abs(rows.astype(float)) <= self.bound).all():
+            cell, ue, feature = np.argwhere(~finite)[0]
+            raise InputError(
+                f"{name} gave {rows[cell, ue, feature]} for feature {feature} of {self._config.ue_names[ue]}; "
+                "return finite float32 values. An episode starts with powers, interference and rates of 0."
+            )
+        self.row_size = rows.shape[2]
+        return rows.astype(np.float32, order="C")
+
+    def includes(self, other: Observation) -> bool:
+        return isinstance(other, Custom) and other.function == self.function
+
+
+LEVELS: dict[str, type[Observation]] = {"local": Local, "neighbours": Neighbours, "global": Global}
+Level = str | Callable[[Known], Any]
+
+
+def check_level(level: Any) -> Level:
+    """A built-in level's name, or a function, which may be given as `module:function`."""
+    if isinstance(level, str) and ":" in level:
+        level = import_object(level)
+    return level if callable(level) else check_choice("observation", level, LEVELS)
+
+
+def observation_for(config: CellConfig, network: Network, level: Level) -> Observation:
+    return LEVELS[level](config, network) if isinstance(level, str) else Custom(config, network, level)

@@ -1,0 +1,138 @@
+"""Per-UE rewards. Each starts from the default one, which the traffic has put in the info."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from d2d_gym.game.traffic import Info, Pay, ee_reward
+from d2d_gym.radio.arrays import read_only, real_array
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.measurement import Achieved
+from d2d_gym.radio.network import Network
+from d2d_gym.radio.physics import LOG2_E, energy_efficiency, qos_shortfall, sinr
+from d2d_gym.support.errors import InputError, reference_to
+from d2d_gym.support.jit import at, kernel, over_cells
+
+
+class Reward:
+    """Each UE's own EE, or a penalty where it misses its QoS."""
+
+    has_memory = False
+
+    def __init__(self, config: CellConfig, network: Network, pay: Pay) -> None:
+        self._config, self._network, self._pay = config, network, pay
+
+    def __call__(self, gains: np.ndarray, achieved: Achieved, info: Info) -> np.ndarray:
+        """The rewards of one move on the true `gains`, shape (B, U)."""
+        return info["rewards"]
+
+
+class _Rate(Reward):
+    def __call__(self, gains: np.ndarray, achieved: Achieved, info: Info) -> np.ndarray:
+        return np.where(info["qos_met"], self._pay.scale * info["rate"], info["rewards"])
+
+
+class _Team(Reward):
+    def __call__(self, gains: np.ndarray, achieved: Achieved, info: Info) -> np.ndarray:
+        return info["rewards"].mean(axis=1, keepdims=True).repeat(len(self._network.ues), axis=1)
+
+
+class _Move(NamedTuple):
+    gains: np.ndarray
+    powers_w: np.ndarray
+    rewards: np.ndarray
+
+
+@over_cells
+@kernel
+def _charge_harm(
+    start: int, stop: int, network: Network, pay: Pay, move: _Move, achieved: Achieved, out: np.ndarray
+) -> None:
+    """Each UE's reward, less what the others would gain if it were silent."""
+    ues, links = network.ues, network.links.shape[1]
+    relief = np.empty(len(ues))  # the rate that each victim would gain
+    for b in range(start, stop):
+        gains, powers_w, heard_w = move.gains[b], move.powers_w[b], achieved.heard_w[b]
+        for u, ue in enumerate(ues):
+            relief[:], t, harm = 0.0, at(ue.link), 0.0
+            for k in range(ue.first_channel, ue.end_channel):
+                for r in range(links if powers_w[k, t] > 0.0 else 0):
+                    if r != ue.link:
+                        quiet_w = max(heard_w[k, r] - powers_w[k, t] * gains[k, t, r], network.noise_w)
+                        now = sinr(powers_w[k, r], gains[k, r, r], heard_w[k, r])
+                        without = sinr(powers_w[k, r], gains[k, r, r], quiet_w)
+                        relief[network.links[k, r].owner] += LOG2_E * np.log1p((without - now) / (1.0 + now))
+            for v, victim in enumerate(ues):
+                rate = achieved.rate[b, v] + relief[v]
+                ee = energy_efficiency(rate, achieved.consumed_w[b, v])
+                harm = harm + ee_reward(pay, ee, qos_shortfall(rate, victim.min_rate)) - move.rewards[b, v]
+            out[b, u] = move.rewards[b, u] - harm
+
+
+class _Harm(Reward):
+    def __call__(self, gains: np.ndarray, achieved: Achieved, info: Info) -> np.ndarray:
+        move, out = _Move(gains, info["powers"], info["rewards"]), np.empty(achieved.ee.shape)
+        _charge_harm(len(out), 20 * gains.size // len(out), self._network, self._pay, move, achieved, out)
+        return out
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One step of B cells, as a reward function sees it. The arrays are read-only.
+
+    Attributes:
+        gains: the true gains, shape (B, K, L, L).
+        powers: in watts, shape (B, K, L).
+        rate, ee, qos_met, cost: per UE, shape (B, U).
+        ee_reward: the default reward, shape (B, U).
+    """
+
+    config: CellConfig
+    reward_scale: float
+    qos_penalty: float
+    gains: np.ndarray
+    powers: np.ndarray
+    rate: np.ndarray
+    ee: np.ndarray
+    qos_met: np.ndarray
+    cost: np.ndarray
+    ee_reward: np.ndarray
+
+
+class _Custom(Reward):
+    """A user's function of an `Outcome`."""
+
+    has_memory = True  # for all that we know
+
+    def __init__(
+        self, config: CellConfig, network: Network, pay: Pay, function: Callable[[Outcome], Any]
+    ) -> None:
+        super().__init__(config, network, pay)
+        self._function = function
+
+    def __call__(self, gains: np.ndarray, achieved: Achieved, info: Info) -> np.ndarray:
+        arrays = gains, *(info[name] for name in ("powers", "rate", "ee", "qos_met", "cost", "rewards"))
+        rewards = real_array(
+            "The reward", self._function(Outcome(self._config, *self._pay, *map(read_only, arrays)))
+        )
+        if rewards.shape != achieved.ee.shape or not np.isfinite(rewards).all():
+            raise InputError(
+                f"The reward {reference_to(self._function)} must return finite values of shape {achieved.ee.shape}, "
+                f"one per cell and UE. It gave shape {rewards.shape}, starting {rewards.ravel()[:8]}."
+            )
+        return rewards.astype(float, order="C")
+
+
+REWARDS = {"ee": Reward, "se": _Rate, "team": _Team, "harm": _Harm}
+
+
+def reward_for(
+    config: CellConfig, network: Network, pay: Pay, reward: str | Callable[[Outcome], Any]
+) -> Reward:
+    return (
+        REWARDS[reward](config, network, pay)
+        if isinstance(reward, str)
+        else _Custom(config, network, pay, reward)
+    )

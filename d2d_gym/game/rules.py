@@ -1,0 +1,108 @@
+"""The settings of the game, and how keywords, files and ids combine into a cell and its rules."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from d2d_gym.files.settings import GAME_KEYS, read_scenario
+from d2d_gym.game.actions import Actions, Menu, check_menu
+from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO
+from d2d_gym.game.observations import Level, check_level
+from d2d_gym.game.rewards import REWARDS
+from d2d_gym.game.traffic import TRAFFIC
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.network import Network
+from d2d_gym.support.errors import (
+    InputError,
+    brief,
+    check_choice,
+    check_float,
+    check_int,
+    check_keywords,
+    import_object,
+    reference_to,
+)
+from d2d_gym.support.files import PathLike, reading
+
+MAX_EPISODE_LENGTH = 10**6
+
+
+@dataclass(frozen=True)
+class Rules:
+    episode_length: int = 20
+    observation: Level = "local"
+    reward: str | Callable[[Any], Any] = "ee"
+    reward_scale: float = 0.01
+    qos_penalty: float = 3.0
+    action: str = "continuous"
+    num_levels: int = 9
+    range_db: float = 40.0
+    traffic: str = "full-buffer"
+
+    def __post_init__(self) -> None:
+        reward = self.reward
+        if isinstance(reward, str) and ":" in reward:
+            reward = import_object(reward)
+        checked = {
+            "episode_length": check_int("episode_length", self.episode_length, 1, MAX_EPISODE_LENGTH),
+            "observation": check_level(self.observation),
+            "reward": reward if callable(reward) else check_choice("reward", reward, REWARDS),
+            "reward_scale": check_float("reward_scale", self.reward_scale, 1e-12, 1e12),
+            "qos_penalty": check_float("qos_penalty", self.qos_penalty, 0, 1e12),
+            "action": check_choice("action", self.action, ("continuous", "discrete")),
+            "traffic": check_choice("traffic", self.traffic, TRAFFIC),
+        }
+        checked["num_levels"], checked["range_db"] = menu = check_menu(self.num_levels, self.range_db)
+        if checked["action"] != "discrete" and menu != (Rules.num_levels, Rules.range_db):
+            raise InputError(
+                'num_levels and range_db set the menu of discrete actions; add action="discrete".'
+            )
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: reference_to(value) if callable(value) else value for name, value in vars(self).items()}
+
+    def actions_in(self, network: Network) -> Actions:
+        return (
+            Menu(network, self.num_levels, self.range_db) if self.action == "discrete" else Actions(network)
+        )
+
+
+SETTINGS = (*CellConfig.__dataclass_fields__, *GAME_KEYS)
+
+
+def check_scenario(name: object) -> str:
+    if name == SOLO:
+        raise InputError(f"{SOLO} is a view of a cell, not a cell; use {DEFAULT}, where it is played.")
+    return check_choice("environment", str(name).removeprefix("d2d_gym:"), SCENARIOS)
+
+
+def resolve(
+    scenario: str = DEFAULT, config: CellConfig | PathLike | None = None, **settings: Any
+) -> tuple[CellConfig, Rules]:
+    """The scenario's cell, changed by a scenario file or replaced by a `CellConfig`, then by `settings`."""
+    check_keywords(settings, [*SETTINGS, "scenario", "config", "render_mode"])
+    cell = CellConfig(**SCENARIOS[check_scenario(scenario)].cell)
+    game: dict[str, Any] = {}
+    if isinstance(config, CellConfig):
+        cell = config
+    elif isinstance(config, str | os.PathLike):
+        with reading(config):
+            changes, game = read_scenario(config, CellConfig.__dataclass_fields__)
+            cell = cell.replace(**changes)
+            Rules(**dict[str, Any](action="discrete") | game)  # so that a file may set the menu alone
+    elif config is not None:
+        raise InputError(f"config is {brief(config)}; give a CellConfig or the path of a scenario file.")
+    game |= {key: settings.pop(key) for key in GAME_KEYS if key in settings}
+    return cell.replace(**settings), Rules(**game)
+
+
+def changed_settings(scenario: str, config: CellConfig, rules: Rules) -> dict[str, Any]:
+    """The settings that differ from the scenario's own, as JSON values."""
+    usual_config, usual_rules = resolve(scenario)
+    usual = usual_config.to_dict() | usual_rules.to_dict()
+    return {
+        name: value for name, value in (config.to_dict() | rules.to_dict()).items() if value != usual[name]
+    }

@@ -1,0 +1,42 @@
+"""All that changes as a game is played. A step makes a new state, so one that fails leaves the old one whole."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from d2d_gym.game.traffic import FullBuffer
+from d2d_gym.radio.channel import Channel
+
+
+@dataclass(slots=True)
+class Episodes:
+    """Each cell's episode. All have shape (B,).
+
+    Attributes:
+        keys: name its drop.
+        began: the clock at its start.
+        seeds, drawn: the cell's seed, and how many drops it has drawn since it was seeded.
+    """
+
+    keys: np.ndarray
+    began: np.ndarray
+    seeds: np.ndarray
+    drawn: np.ndarray
+
+
+@dataclass(slots=True)
+class State:
+    """Attributes:
+    channel, traffic: what the next move will meet.
+    powers_w, heard_w, rate: the last move, shape (B, K, L), what the receivers heard, and each UE's rate.
+    played_on: the gains of that move. An episode starts with a move of silence.
+    """
+
+    episodes: Episodes
+    clock: int
+    channel: Channel
+    traffic: FullBuffer
+    powers_w: np.ndarray
+    heard_w: np.ndarray
+    rate: np.ndarray
+    played_on: np.ndarray

@@ -1,0 +1,131 @@
+"""Each number that the paper quotes, beside ours."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from d2d_gym.paper.data import CIRCUIT_POWERS_MW, GAMES, Rows, column
+from d2d_gym.scoring.tables import Table
+
+
+class Claim(NamedTuple):
+    name: str
+    paper: str
+    ours: str
+    agrees: bool
+
+
+def _value(name: str, paper: float, ours: float, tolerance: float = 0.01) -> Claim:
+    return Claim(
+        name,
+        f"{paper:g}",
+        f"{ours:.5g}" if tolerance < 0.002 else f"{ours:.4g}",
+        abs(ours - paper) <= tolerance,
+    )
+
+
+def _holds(name: str, ours: bool) -> Claim:
+    return Claim(name, "yes", "yes" if ours else "no", bool(ours))
+
+
+def _iteration_claims(rows: Rows) -> list[Claim]:
+    quoted = {"energy-efficient": 0.429, "random": 0.124, "spectral-efficient": 0.064}
+    ours = {name: round(column(rows, "d2d_normalised", policy=name)[-1], 6) for name in quoted}
+    claims = [
+        _value(f"normalised D2D EE, {name}", value, ours[name], 0.001) for name, value in quoted.items()
+    ]
+    best = "energy-efficient"
+    for name in ("random", "spectral-efficient"):
+        claims.append(
+            _value(
+                f"D2D EE, {best} / {name}",
+                round(quoted[best] / quoted[name], 2),
+                ours[best] / ours[name],
+                0.1,
+            )
+        )
+    for role, metric in (("D2D", "d2d_ee"), ("cellular", "cellular_ee")):
+        first, second, third = (column(rows, metric, policy=name)[-1] for name in quoted)
+        claims.append(
+            _holds(f"{role} EE: energy-efficient > random > spectral-efficient", first > second > third)
+        )
+    curves = np.array(
+        [column(rows, metric, policy=name) for name in GAMES for metric in ("d2d_ee", "cellular_ee")]
+    )
+    unsettled = np.flatnonzero((abs(curves / curves[:, -1:] - 1) > 0.01).any(axis=0))
+    rounds = max(unsettled, default=-1) + 2
+    return [
+        *claims,
+        Claim("iterations until the means settle to 1%", "within 3 to 4", str(rounds), bool(rounds <= 4)),
+    ]
+
+
+def _tradeoff_claims(rows: Rows) -> list[Claim]:
+    se, ee = (
+        {level: column(rows, name, interference_db=level) for level in (-20, -15, -10)}
+        for name in ("se", "ee")
+    )
+    at_4 = ee[-20][se[-20] == 4][0]
+    claims = [
+        _value("at -20 dB: peak EE", 54.26, ee[-20].max()),
+        _value("at -20 dB: SE at the peak", 2.2, se[-20][ee[-20].argmax()]),
+        _value("at -20 dB: EE at SE 4", 37.83, at_4),
+        _value("at -20 dB: EE lost from SE 2.2 to 4", 16.43, ee[-20][se[-20] == 2.2][0] - at_4),
+        _value("at -20 dB: highest SE on the grid", 6.6, se[-20][-1]),
+        _value("at -15 dB: peak EE", 28.21, ee[-15].max()),
+        _value("at -15 dB: highest SE on the grid", 5, se[-15][-1]),
+        _value("at -15 dB: EE at SE 5", 8.618, ee[-15][-1]),
+        _value("at -15 dB: SE at full power", 5.0728, column(rows, "max_se", interference_db=-15)[0], 1e-4),
+        _value("from -20 to -15 dB: % of highest SE lost", 24, 100 * (1 - se[-15][-1] / se[-20][-1]), 0.5),
+        _value("from -20 to -15 dB: % of peak EE lost", 48, 100 * (1 - ee[-15].max() / ee[-20].max()), 0.5),
+    ]
+    for level, percent in ((-20, 91), (-15, 92), (-10, 89)):
+        better, count = int((ee[level] > ee[level][-1]).sum()), len(ee[level])
+        ours = round(100 * better / count)
+        name = f"at {level} dB: points with more EE than the last"
+        claims.append(Claim(name, f"{percent}%", f"{better}/{count} = {ours}%", ours == percent))
+    return claims
+
+
+def _gap_claims(rows: Rows) -> list[Claim]:
+    rows = [row for row in rows if -20 <= row["interference_db"] <= -10]
+    ee, se = column(rows, "cellular_ee_gap"), column(rows, "cellular_se_gap")
+    return [
+        _holds("from -20 to -10 dB: both cellular gaps fall", bool((np.diff([ee, se]) < 0).all())),
+        _holds("from -20 to -10 dB: the EE gap falls by more", ee[0] - ee[-1] > se[0] - se[-1]),
+    ]
+
+
+def _anarchy_claims(rows: Rows) -> list[Claim]:
+    claims = []
+    for name in ("ratio_of_means", "mean_of_ratios"):
+        values, label = column(rows, name), f"price of anarchy, {name.replace('_', ' ')}"
+        claims.append(Claim(f"{label}: highest", "below 1.23", f"{values.max():.3f}", values.max() < 1.23))
+        ends = f"{values[0]:.3f} to {values[-1]:.3f}"
+        claims.append(Claim(f"{label}: as QoS tightens", "rises", ends, values[-1] > values[0]))
+    return claims
+
+
+def comparison(data: Mapping[str, Rows]) -> Table:
+    """Every claim, with our value and verdict at each circuit power."""
+    checks = {
+        "iterations": _iteration_claims,
+        "tradeoff": _tradeoff_claims,
+        "gaps": _gap_claims,
+        "anarchy": _anarchy_claims,
+    }
+    header, found = ["quantity", "paper"], []
+    for power_mw in CIRCUIT_POWERS_MW:
+        header += [f"ours, {power_mw} mW", f"agrees, {power_mw} mW"]
+        own = {key: [row for row in data[key] if row["circuit_power_mw"] == power_mw] for key in checks}
+        found.append([claim for key, check in checks.items() for claim in check(own[key])])
+    rows = [
+        [
+            same[0].name,
+            same[0].paper,
+            *(cell for claim in same for cell in (claim.ours, "yes" if claim.agrees else "no")),
+        ]
+        for same in zip(*found, strict=True)
+    ]
+    return [header, *rows]

@@ -1,0 +1,112 @@
+"""The data behind the six result figures of Zhou et al., each as a list of CSV rows."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from d2d_gym.baselines import price_of_anarchy, solve_nash, symmetric_gaps, tradeoff_curve
+from d2d_gym.baselines.blind import Random
+from d2d_gym.game.rules import Rules
+from d2d_gym.policies.policy import Policy
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.measurement import measure
+from d2d_gym.scoring.rollout import Drops, steps_of
+
+Rows = list[dict[str, Any]]
+
+# Table I says 10 mW, but the values that the paper quotes from its trade-off figure follow from 20 mW.
+CIRCUIT_POWERS_MW = (10, 20)
+INTERFERENCE_LEVELS_DB = (-20, -15, -10)
+GAMES = {"energy-efficient": "ee", "spectral-efficient": "se"}
+_ITERATIONS = 10
+
+
+def column(rows: Rows, name: str, **where: Any) -> np.ndarray:
+    return np.array([row[name] for row in rows if all(row[key] == value for key, value in where.items())])
+
+
+def _pair_and_cellular(circuit_power_mw: float) -> CellConfig:
+    return CellConfig(num_d2d=1, num_cellular=1, circuit_power_w=circuit_power_mw / 1e3)
+
+
+def first_drop_m(drops: Drops) -> np.ndarray:
+    points_m = drops.start(CellConfig(), Rules(), 0, 1).state.channel.points_m(0)
+    assert points_m is not None
+    return points_m
+
+
+def ee_per_iteration(drops: Drops, extra: Mapping[str, Policy]) -> Rows:
+    """Each class's mean EE after each round of Algorithm 1, of random play, and of the `extra` policies.
+
+    The paper normalises by "the maximum value". `d2d_normalised` takes that as the best drop's mean.
+    """
+    rows, rules = [], Rules(episode_length=_ITERATIONS)
+    for circuit_power_mw in CIRCUIT_POWERS_MW:
+        config = CellConfig(circuit_power_w=circuit_power_mw / 1e3)
+        gains, pairs, ee = drops.start(config, rules, 0, drops.count).state.channel.gains, config.num_d2d, {}
+        for name, objective in GAMES.items():
+            rounds = {"max_rounds": _ITERATIONS, "history_rounds": _ITERATIONS}
+            history = solve_nash(config, gains, objective, method="algorithm1", **rounds).history  # type: ignore[arg-type]
+            assert history is not None
+            ee[name] = np.stack(
+                [measure(config, gains, history[:, n]).ee for n in range(_ITERATIONS)], axis=1
+            )
+        for name, policy in {
+            "random": Random(config, rules),
+            **(extra if config == CellConfig() else {}),
+        }.items():
+            size = drops.count if policy.batched else 1
+            games = (drops.start(config, rules, first, first + size) for first in range(0, drops.count, size))
+            ee[name] = np.vstack(
+                [np.stack([info["ee"] for _, info, _ in steps_of(policy, g)], 1) for g in games]
+            )
+        highest = ee["energy-efficient"][..., :pairs].mean(axis=-1).max()
+        for (name, values), n in itertools.product(ee.items(), range(_ITERATIONS)):
+            d2d, cellular = values[:, n, :pairs].mean(), values[:, n, pairs:].mean()
+            rows.append(
+                {"circuit_power_mw": circuit_power_mw, "policy": name, "iteration": n + 1}
+                | {"d2d_ee": d2d, "d2d_normalised": d2d / highest, "cellular_ee": cellular}
+            )
+    return rows
+
+
+def tradeoff() -> Rows:
+    rows = []
+    for circuit_power_mw, level_db in itertools.product(CIRCUIT_POWERS_MW, INTERFERENCE_LEVELS_DB):
+        curve = tradeoff_curve(_pair_and_cellular(circuit_power_mw), level_db)
+        shared = {"circuit_power_mw": circuit_power_mw, "interference_db": level_db, "max_se": curve.max_rate}
+        points = zip(curve.rate, curve.ee, curve.power_w, strict=True)
+        rows += [shared | {"se": se, "ee": ee, "power_w": power_w} for se, ee, power_w in points]
+    return rows
+
+
+def gaps() -> Rows:
+    rows, levels_db = [], np.arange(-30, 1)
+    for circuit_power_mw in CIRCUIT_POWERS_MW:
+        found = vars(symmetric_gaps(_pair_and_cellular(circuit_power_mw), levels_db))
+        for i, level_db in enumerate(levels_db):
+            values = {f"{name}_gap": gap[i] for name, gap in found.items()}
+            rows.append({"circuit_power_mw": circuit_power_mw, "interference_db": level_db} | values)
+    return rows
+
+
+def anarchy(drops: Drops) -> Rows:
+    rows = []
+    for circuit_power_mw, min_rate in itertools.product(CIRCUIT_POWERS_MW, np.arange(11) / 10):
+        config = _pair_and_cellular(circuit_power_mw).replace(
+            min_rate_d2d=min_rate, min_rate_cellular=min_rate / 5
+        )
+        price = price_of_anarchy(
+            config, drops.start(config, Rules(), 0, drops.count).state.channel.gains, certify=True
+        )
+        rows.append(
+            {
+                "circuit_power_mw": circuit_power_mw,
+                "min_rate_d2d": min_rate,
+                "feasible_drops": price.feasible.sum(),
+            }
+            | {"ratio_of_means": price.ratio_of_means, "mean_of_ratios": price.mean_of_ratios}
+        )
+    return rows

@@ -1,0 +1,108 @@
+"""`d2d-gym paper`: the six result figures of Zhou et al., with their data."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from d2d_gym.envs.rendering import draw_map
+from d2d_gym.game.rules import Rules
+from d2d_gym.paper import data as paper_data
+from d2d_gym.paper.claims import comparison
+from d2d_gym.paper.data import CIRCUIT_POWERS_MW, INTERFERENCE_LEVELS_DB, Rows, column
+from d2d_gym.policies.registry import load_policy
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.draws import check_seed
+from d2d_gym.radio.geometry import layout_of
+from d2d_gym.scoring.rollout import Drops
+from d2d_gym.scoring.tables import Table
+from d2d_gym.support.errors import check_int
+from d2d_gym.support.figures import literal, new_figure, save_figure
+from d2d_gym.support.files import check_output, write_csv
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_STYLES = dict(zip(CIRCUIT_POWERS_MW, ("-", "--"), strict=True))
+
+
+def _draw_iterations(axes: "Axes", rows: Rows, metric: str, role: str) -> None:
+    for name in dict.fromkeys(row["policy"] for row in rows):
+        x, y = (column(rows, key, policy=name, circuit_power_mw=10) for key in ("iteration", metric))
+        axes.plot(x, y, "o-", markersize=4, label=literal(name))
+    axes.set(xlabel="game iteration", ylabel=f"mean {role} EE (bit/Hz/J)", ylim=(0, None))
+
+
+def _draw_tradeoff(axes: "Axes", rows: Rows) -> None:
+    for power_mw, style in _STYLES.items():
+        for colour, level_db in enumerate(INTERFERENCE_LEVELS_DB):
+            x, y = (
+                column(rows, key, circuit_power_mw=power_mw, interference_db=level_db) for key in ("se", "ee")
+            )
+            axes.plot(
+                x, y, f"C{colour}.{style}", markersize=4, label=f"I = {level_db} dB, {power_mw} mW circuit"
+            )
+    axes.set(xlabel="cellular SE (bit/s/Hz)", ylabel="cellular EE (bit/Hz/J)", ylim=(0, None))
+
+
+def _draw_gaps(axes: "Axes", rows: Rows) -> None:
+    for power_mw, style in _STYLES.items():
+        for colour, (key, label) in enumerate({"ee": "EE gap (bit/Hz/J)", "se": "SE gap (bit/s/Hz)"}.items()):
+            x, y = (
+                column(rows, name, circuit_power_mw=power_mw)
+                for name in ("interference_db", f"cellular_{key}_gap")
+            )
+            axes.plot(x, y, f"C{colour}{style}", label=f"{label}, {power_mw} mW circuit")
+    axes.set(xlabel="interference level I (dB)", ylabel="the cellular UE's gap", yscale="log")
+
+
+def _draw_anarchy(axes: "Axes", rows: Rows) -> None:
+    for power_mw, style in _STYLES.items():
+        for colour, key in enumerate(("ratio_of_means", "mean_of_ratios")):
+            x, y = (column(rows, name, circuit_power_mw=power_mw) for name in ("min_rate_d2d", key))
+            axes.plot(x, y, f"C{colour}.{style}", label=f"{key.replace('_', ' ')}, {power_mw} mW circuit")
+    axes.axhline(1.23, color="0.5", ls=":", label="the paper's ceiling")
+    axes.set(
+        xlabel="D2D minimum rate (bit/s/Hz); cellular: a fifth of it",
+        ylabel="price of anarchy",
+        ylim=(1, None),
+    )
+
+
+def reproduce(out: Path, count: int, seed: int, policies: Sequence[str]) -> Table:
+    """Write each figure as PNG, PDF and CSV into `out`; return the comparison with the paper's numbers."""
+    drops, config = Drops(check_int("drops", count, 10, 10**5), check_seed(seed)), CellConfig()
+    extra = {name: load_policy(name, config, Rules()) for name in policies}
+    check_output(out, directory=True)
+    points_m = paper_data.first_drop_m(drops)
+    data = {
+        "iterations": paper_data.ee_per_iteration(drops, extra),
+        "tradeoff": paper_data.tradeoff(),
+        "gaps": paper_data.gaps(),
+        "anarchy": paper_data.anarchy(drops),
+    }
+    figures: dict[str, tuple[Rows, Callable[[Axes, Rows], None]]] = {
+        "drop": ([], lambda axes, _: draw_map(axes, config, points_m)),
+        "d2d_ee": (data["iterations"], lambda axes, rows: _draw_iterations(axes, rows, "d2d_ee", "D2D")),
+        "cellular_ee": (
+            data["iterations"],
+            lambda axes, rows: _draw_iterations(axes, rows, "cellular_ee", "cellular"),
+        ),
+        "tradeoff": (data["tradeoff"], _draw_tradeoff),
+        "gaps": (data["gaps"], _draw_gaps),
+        "price_of_anarchy": (data["anarchy"], _draw_anarchy),
+    }
+    layout_of(config, points_m).to_csv(out / "drop.csv")
+    for name, (rows, draw) in figures.items():
+        figure = new_figure(5.4, 4.2)
+        draw(axes := figure.subplots(), rows)
+        if rows:
+            axes.grid(alpha=0.3)
+            axes.legend(fontsize=8)
+            write_csv(out / f"{name}.csv", [row | {"format": 1} for row in rows])
+        for suffix in ("png", "pdf"):
+            save_figure(figure, out / f"{name}.{suffix}")
+    table = comparison(data)
+    write_csv(
+        out / "comparison.csv", [dict(zip(table[0], row, strict=True)) | {"format": 1} for row in table[1:]]
+    )
+    return table

@@ -1,0 +1,1 @@
+"""What a policy is, policies that users bring, and policies by name."""

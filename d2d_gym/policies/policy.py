@@ -1,0 +1,104 @@
+"""The three kinds of policy, by what they are shown."""
+
+import numpy as np
+
+from d2d_gym.game.actions import Actions, encode
+from d2d_gym.game.game import Game
+from d2d_gym.game.observations import LEVELS, Level
+from d2d_gym.game.rules import Rules
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.network import network_of
+from d2d_gym.support.errors import InputError
+
+# What a policy may know, from least to most. An oracle has the true gains of the step that it plays.
+KNOWLEDGE = ("nothing", *LEVELS, "oracle")
+
+
+class MismatchError(InputError):
+    """The agent was trained for another kind of cell."""
+
+
+class Policy:
+    """Picks the powers in a batch of cells of one `config`, under the `rules`.
+
+    Attributes:
+        knows: one of `KNOWLEDGE`.
+        level: the observation that it is shown.
+        actions: the kind of action that it answers in, which need not be the game's.
+        batched: False if it may keep state between calls, so that it must play one episode at a time.
+        has_memory: whether earlier moves can change its answer, also through its observation.
+        note: what a reader of its score should know.
+    """
+
+    knows = "local"
+    level: Level = "local"
+    batched = True
+    has_memory = True
+    note = ""
+
+    def __init__(self, config: CellConfig, rules: Rules) -> None:
+        self.config, self.rules, self.network = config, rules, network_of(config)
+        self.actions = Actions(self.network)
+
+    def decide(self, game: Game) -> np.ndarray:
+        """Checked joint actions, shape (B, K, L)."""
+        raise NotImplementedError
+
+    def play(self, game: Game) -> np.ndarray:
+        """The joint actions that the game offers which are nearest to its decision."""
+        return game.actions.nearest(self.decide(game))
+
+
+class RowPolicy(Policy):
+    """Decides for each UE from that UE's observation alone."""
+
+    def act(self, rows: np.ndarray) -> np.ndarray:
+        """The actions of any M UEs, for their observations (M, F)."""
+        raise NotImplementedError
+
+    def answer(self, rows: np.ndarray) -> np.ndarray:
+        """`act`, checked, for rows of shape (..., F)."""
+        flat, shape = rows.reshape(-1, rows.shape[-1]), self.actions.ue_shape
+        return self.actions.check(self.act(flat), (len(flat), *shape)).reshape((*rows.shape[:-1], *shape))
+
+    def decide(self, game: Game) -> np.ndarray:
+        return self.actions.from_ues(self.answer(game.observer(self.level).rows(game.state)))
+
+
+class JointPolicy(Policy):
+    """Decides for a whole cell from its joint observation."""
+
+    knows = "global"
+
+    def act(self, observations: np.ndarray) -> np.ndarray:
+        """The actions of B cells, for their joint observations (B, F)."""
+        raise NotImplementedError
+
+    def answer(self, observations: np.ndarray) -> np.ndarray:
+        """`act`, as checked joint actions."""
+        shape = len(observations), *self.actions.cell_shape
+        return self.actions.from_cells(self.actions.check(self.act(observations), shape))
+
+    def decide(self, game: Game) -> np.ndarray:
+        return self.answer(game.observer(self.level).joint(game.state))
+
+
+class GainsPolicy(Policy):
+    """Solves for a whole cell from all its gains: the true ones for an oracle, else the known ones."""
+
+    knows = "oracle"
+    has_memory = False
+    shown: np.ndarray | None = None
+
+    def solve(self, gains: np.ndarray) -> np.ndarray:
+        """Powers (B, K, L) in watts for gains (B, K, L, L)."""
+        raise NotImplementedError
+
+    def decide(self, game: Game) -> np.ndarray:
+        state = game.state
+        gains = state.channel.gains if self.knows == "oracle" else state.channel.known
+        # A game never writes into its gains, so the same array means the same problem, unless queues differ.
+        if self.shown is not gains or state.traffic.has_memory:
+            self._joint = self.actions.check(encode(self.network, self.solve(gains)), state.powers_w.shape)
+            self.shown = gains
+        return self._joint.copy()

@@ -1,0 +1,89 @@
+"""The network as data: which UE owns each link, and what each UE may spend and must reach.
+
+`network_of` alone knows the order of the links. Everything else reads it from here.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.support.jit import record
+
+# A UE sends on link number `link` of the channels `first_channel` to `end_channel`, which is excluded.
+UE = record(
+    max_power_w=float,
+    min_rate=float,
+    circuit_power_w=float,
+    pa_efficiency=float,
+    link=int,
+    first_channel=int,
+    end_channel=int,
+    is_cellular=bool,
+)
+# `slot` is the link's place in a flat (U, K) array. `threshold_w` bounds the interference at its receiver.
+LINK = record(owner=int, slot=int, max_power_w=float, threshold_w=float, is_cellular=bool)
+# One item of an array of `UE`.
+Ue = Any
+
+
+class Network(NamedTuple):
+    """`ues` has shape (U,) and the fields of `UE`; `links` has shape (K, L) and those of `LINK`."""
+
+    ues: np.ndarray
+    links: np.ndarray
+    noise_w: float
+
+    @property
+    def roles(self) -> dict[str, np.ndarray]:
+        """The indices of the UEs of each role that the cell has."""
+        cellular = self.ues["is_cellular"]
+        found = {"d2d": np.flatnonzero(~cellular), "cellular": np.flatnonzero(cellular)}
+        return {role: ues for role, ues in found.items() if len(ues)}
+
+    @property
+    def usable(self) -> np.ndarray:
+        """Whether each UE may send on each channel, shape (U, K)."""
+        return self.by_ue(np.ones(self.links.shape, bool), False)
+
+    @property
+    def even_split_w(self) -> np.ndarray:
+        """Each UE's limit, spread evenly over its links. Shape (K, L)."""
+        return (self.ues["max_power_w"] / self.usable.sum(axis=1))[self.links["owner"]]
+
+    def by_ue(self, per_link: np.ndarray, unused: Any = 0) -> np.ndarray:
+        """Shape (..., K, L) as a row per UE, (..., U, K), with `unused` on channels that it may not use."""
+        lead, channels = per_link.shape[:-2], len(self.links)
+        rows = np.full((*lead, len(self.ues) * channels), unused, per_link.dtype)
+        rows[..., self.links["slot"]] = per_link
+        return rows.reshape(*lead, -1, channels)
+
+    def by_link(self, rows: np.ndarray) -> np.ndarray:
+        """Shape (..., U, K) to (..., K, L)."""
+        return rows.reshape(*rows.shape[:-2], -1).take(self.links["slot"], axis=-1)
+
+
+def network_of(config: CellConfig) -> Network:
+    """Every channel carries the pairs and then, if the cell has any, its own cellular UE."""
+    pairs, channels = config.num_d2d, config.powers_shape[0]
+    ues, links, index = (
+        np.zeros(config.num_ues, UE),
+        np.zeros(config.powers_shape, LINK),
+        np.arange(config.num_ues),
+    )
+    ues["is_cellular"] = cellular = index >= pairs
+    ues["link"] = np.minimum(index, pairs)
+    ues["first_channel"] = np.where(cellular, index - pairs, 0)
+    ues["end_channel"] = np.where(cellular, index - pairs + 1, channels)
+    ues["max_power_w"], ues["min_rate"] = config.max_powers_w, config.min_rates
+    ues["circuit_power_w"] = config.circuit_power_w * np.where(cellular, 1, 2)  # a pair is two devices
+    ues["pa_efficiency"] = config.pa_efficiency
+
+    owner = links["owner"]
+    owner[:, :pairs], owner[:, pairs:] = index[:pairs], index[pairs:].reshape(channels, -1)
+    links["slot"] = owner * channels + np.arange(channels)[:, None]
+    links["max_power_w"], links["is_cellular"] = ues["max_power_w"][owner], cellular[owner]
+    links["threshold_w"] = np.inf
+    if config.max_interference_w is not None:
+        links["threshold_w"][cellular[owner]] = config.max_interference_w
+    return Network(ues, links, config.noise_power_w)
