@@ -11,7 +11,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 
 from d2d_gym.envs.view import METADATA, View
 from d2d_gym.game.actions import SILENT
-from d2d_gym.game.traffic import Info
+from d2d_gym.game.move import Info
 from d2d_gym.radio.draws import check_seed
 from d2d_gym.support.errors import InputError
 

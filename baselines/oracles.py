@@ -10,7 +10,7 @@ from d2d_gym.baselines.solvers.welfare import OBJECTIVES
 from d2d_gym.baselines.solvers.wmmse import solve_wmmse
 from d2d_gym.game.actions import decode, encode
 from d2d_gym.policies.policy import GainsPolicy
-from d2d_gym.radio.measurement import achieve
+from d2d_gym.radio.measurement import qos_met
 
 
 class Nash(GainsPolicy):
@@ -51,10 +51,7 @@ class Optimum(GainsPolicy):
         options_w = np.stack(
             [exact_w, exact_w * ~((as_played(exact_w) > 1.001 * exact_w) & (exact_w < main_w))]
         )
-        served = [
-            (achieve(network, gains, as_played(powers_w)).shortfall == 0).sum(axis=1)
-            for powers_w in options_w
-        ]
+        served = [qos_met(network, gains, as_played(powers_w)).sum(axis=1) for powers_w in options_w]
         return options_w[np.argmax(served, axis=0), np.arange(len(gains))]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from d2d_gym.agents.networks.mlp import sort_channels
 from d2d_gym.agents.vec_env import SharedPolicyVecEnv
-from d2d_gym.game.traffic import Info
+from d2d_gym.game.move import Info
 
 
 class TrainingEnv(SharedPolicyVecEnv):

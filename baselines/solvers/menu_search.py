@@ -33,7 +33,6 @@ class _Cell(NamedTuple):
     shares: np.ndarray
     gains: np.ndarray
     powers_w: np.ndarray
-    sinrs: np.ndarray
 
 
 @lean
@@ -45,8 +44,8 @@ def _channel_merit(cell: _Cell, k: int) -> Merit:
         if power_w == 0.0 and link.threshold_w == np.inf:
             continue
         ue, loud_w = network.ues[link.owner], heard_at(cell.gains, cell.powers_w, 0.0, k, t)
-        cell.sinrs[0] = sinr(power_w, cell.gains[k, t, t], loud_w + network.noise_w)
-        ue_rate, consumed_w = rate(cell.sinrs), consumed_power(power_w, ue)
+        link_sinr = sinr(power_w, cell.gains[k, t, t], loud_w + network.noise_w)
+        ue_rate, consumed_w = rate(link_sinr), consumed_power(power_w, ue)
         grade += int(is_served(ue_rate, ue.min_rate)) - int(is_served(0.0, ue.min_rate))
         grade -= (len(network.ues) + 1) * int(loud_w > link.threshold_w)
         value += ue_welfare(cell.objective, ue_rate, consumed_w) - ue_welfare(cell.objective, 0.0, consumed_w)
@@ -132,7 +131,7 @@ def _search(
 ) -> None:
     """Improve `best_w` (B, K, L), by trying all `combinations`, or by kicks if that is 0."""
     for b in range(start, stop):
-        cell = _Cell(network, objective, shares, gains[b], best_w[b].copy(), np.empty(1))
+        cell = _Cell(network, objective, shares, gains[b], best_w[b].copy())
         best = _merit(cell)
         for number in range(combinations or _KICKS):
             if combinations:

@@ -9,7 +9,7 @@ from d2d_gym.baselines.solvers.local_search import search
 from d2d_gym.baselines.solvers.welfare import OBJECTIVES
 from d2d_gym.radio.arrays import flat_gains, with_batch
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.measurement import achieve
+from d2d_gym.radio.measurement import qos_met
 from d2d_gym.radio.network import network_of
 from d2d_gym.support.errors import check_choice, check_float, check_int, check_size
 from d2d_gym.support.threads import run_batch
@@ -71,5 +71,5 @@ def solve_optimum(
 
         goal = Goal(number, tolerance, max_nodes)
         run_batch(close_gaps, len(flat), max_nodes * flat[0].size, network, goal, flat, best, bounds, closed)
-    feasible = (achieve(network, flat, best.powers_w).shortfall == 0).all(axis=1)
+    feasible = qos_met(network, flat, best.powers_w).all(axis=1)
     return with_batch(OptimumResult(best.powers_w, best.value, feasible, bounds, closed), batch)

@@ -52,8 +52,7 @@ def _pick_from_menu(own: Filling, ue: Ue, menu: np.ndarray) -> None:
     best = -qos_shortfall(0.0, ue.min_rate), 0.0
     for action in menu:
         power_w = share_of_limit(action) * ue.max_power_w
-        own.sinrs[0] = power_w / own.floors_w[channel]
-        ue_rate = rate(own.sinrs[:1])
+        ue_rate = rate(power_w / own.floors_w[channel])
         merit = -qos_shortfall(ue_rate, ue.min_rate), energy_efficiency(ue_rate, consumed_power(power_w, ue))
         if merit > best:
             best, own.powers_w[channel] = merit, power_w

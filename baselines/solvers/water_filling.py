@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from d2d_gym.radio.network import Ue
-from d2d_gym.radio.physics import LOG2_E, consumed_power, rate
+from d2d_gym.radio.physics import LOG2_E, consumed_power, total_rate
 from d2d_gym.support.jit import inline, lean
 
 DEAD_FLOOR_W = 1e200
@@ -45,7 +45,7 @@ def own_result(own: Filling, ue: Ue) -> tuple[float, float]:
     sent_w = 0.0
     for k in range(len(own.floors_w)):
         own.sinrs[k], sent_w = own.powers_w[k] / own.floors_w[k], sent_w + own.powers_w[k]
-    return rate(own.sinrs), consumed_power(sent_w, ue)
+    return total_rate(own.sinrs), consumed_power(sent_w, ue)
 
 
 @inline

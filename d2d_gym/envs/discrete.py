@@ -44,7 +44,7 @@ class DiscreteActions(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstruc
         menu = self._menu
         if self._per_ue:
             return menu.to_rows(menu.check(action, ())[None], self._ues)[0]
-        return menu.from_cells(menu.check(action, menu.cell_shape)).ravel()
+        return menu.from_cells(menu.check(action, menu.cell_shape))
 
 
 class ParallelDiscreteActions(BaseParallelWrapper):

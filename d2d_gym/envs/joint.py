@@ -48,16 +48,14 @@ class JointEnv(CellEnv):
     """
 
     def _observe(self) -> np.ndarray:
-        return self._game.observation.joint(self._game.state)[0]
+        return self._game.observation.flat(self._game.state)
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        actions = self._game.actions
-        info = self._step(actions.from_cells(actions.check(action, actions.cell_shape)))
+        game, actions = self._game, self._game.actions
+        info = game.step(actions.from_cells(actions.check(action, actions.cell_shape)))
+        if self.render_mode:
+            self._show()
         reward = float(mean_reward(info["rewards"], 0))
-        return (
-            self._observe(),
-            reward,
-            False,
-            self._game.over,
-            {name: array[0] for name, array in info.items()},
-        )
+        for name, array in info.items():
+            info[name] = array[0]
+        return self._observe(), reward, False, game.over, info

@@ -41,7 +41,7 @@ class MultiAgentView(View):
 
     def _to_joint(self, action: Any) -> np.ndarray:
         actions, agents = self._game.actions, self.possible_agents
-        if not isinstance(action, Mapping):
+        if not isinstance(action, (dict, Mapping)):
             raise InputError(f"The actions are {brief(action)}; give a dict from agent name to action.")
         if action.keys() != self.action_spaces.keys():
             for agent in action.keys() - agents:
@@ -49,9 +49,7 @@ class MultiAgentView(View):
             missing = next(agent for agent in agents if agent not in action)
             raise InputError(f"There is no action for {missing}; every agent acts in every step.")
         try:
-            own = actions.check(
-                np.array([action[agent] for agent in agents]), (len(agents), *actions.ue_shape)
-            )
+            own = actions.check(np.array([*map(action.get, agents)]), (len(agents), *actions.ue_shape))
         except (ValueError, TypeError, RuntimeError):  # one by one is slower, but says whose fault it is
             own = np.array([self._checked(agent, action[agent]) for agent in agents])
         return actions.from_ues(own)

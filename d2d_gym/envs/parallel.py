@@ -21,7 +21,7 @@ class SimultaneousEnv(MultiAgentView, ParallelEnv):
     ) -> tuple[Observations, Infos]:
         self._reset({} if seed is None else {0: seed}, options)
         self.agents = list(self.possible_agents)
-        return dict(zip(self.agents, self._rows()[0], strict=True)), {agent: {} for agent in self.agents}
+        return (dict(zip(self.agents, self._rows()[0])),)  # noqa: B905 {agent: {} for agent in self.agents}
 
     def step(
         self, actions: dict[str, np.ndarray]
@@ -32,12 +32,13 @@ class SimultaneousEnv(MultiAgentView, ParallelEnv):
         names, over = self.possible_agents, self._game.over
         if over:
             self.agents = []
+        # A strict zip would add a tenth to the step.
         return (
-            dict(zip(names, self._rows()[0], strict=True)),
-            dict(zip(names, info["rewards"][0].tolist(), strict=True)),
+            dict(zip(names, self._rows()[0])),  # noqa: B905
+            dict(zip(names, info["rewards"][0].tolist())),  # noqa: B905
             dict.fromkeys(names, False),
             dict.fromkeys(names, over),
-            dict(zip(names, self._ue_infos(info), strict=True)),
+            dict(zip(names, self._ue_infos(info))),  # noqa: B905
         )
 
 

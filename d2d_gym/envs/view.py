@@ -13,13 +13,13 @@ from d2d_gym.game.game import Game
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.observations import Global
 from d2d_gym.game.rules import resolve
-from d2d_gym.game.traffic import Info
+from d2d_gym.game.move import Info
 from d2d_gym.radio.arrays import check_powers, real_array
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.geometry import layout_of
 from d2d_gym.radio.layout import Layout
 from d2d_gym.support.errors import InputError, brief, check_choice, check_size
-from d2d_gym.support.jit import lean
+from d2d_gym.support.jit import lean, over_cells
 
 METADATA: dict[str, Any] = {"render_modes": list(RENDER_MODES), "render_fps": 4}
 # What a UE reads for an entry that belongs to the cellular UEs.
@@ -32,6 +32,15 @@ def mean_reward(rewards: np.ndarray, cell: int) -> float:
     for u in range(rewards.shape[1]):
         total += rewards[cell, u]
     return total / rewards.shape[1]
+
+
+@over_cells
+@lean
+def _fill_rows(start: int, stop: int, links: np.ndarray, powers_w: np.ndarray, rows_w: np.ndarray) -> None:
+    """`Network.by_ue`, quick enough for every step."""
+    for b in range(start, stop):
+        for j, link in enumerate(links.flat):
+            rows_w.flat[b * (rows_w.size // len(powers_w)) + link.slot] = powers_w[b].flat[j]
 
 
 class View:
@@ -65,7 +74,8 @@ class View:
 
     def _step(self, joint: np.ndarray, advance: bool = True) -> Info:
         info = self._game.step(joint, advance)
-        self._show()
+        if self.render_mode:
+            self._show()
         return info
 
     def _show(self) -> None:
@@ -83,17 +93,22 @@ class View:
 
     def _ue_infos(self, info: Info) -> list[dict[str, Any]]:
         """A step's info for each UE of each cell in turn. `powers` becomes the UE's row."""
-        network, columns = self._game.network, {}
-        for name, array in info.items():
-            if name == "powers":
-                columns[name] = list(network.by_ue(array).reshape(-1, len(network.links)))
-            elif name in _CELLULAR_ONLY:
+        network = self._game.network
+        columns = [info[name].ravel().tolist() for name in ("ee", "rate", "cost", "qos_met")]
+        rows_w = np.zeros((len(columns[0]), len(network.links)))
+        _fill_rows(self._game.count, 1, network.links, info["powers"], rows_w)
+        infos = [
+            {"ee": ee, "rate": rate, "cost": cost, "qos_met": met, "powers": row_w}
+            for ee, rate, cost, met, row_w in zip(*columns, rows_w)  # noqa: B905
+        ]
+        for name in list(info)[len(infos[0]) + 1 :]:  # what follows those and `rewards`
+            per_ue = info[name]
+            if name in _CELLULAR_ONLY:
                 per_ue = np.full(info["ee"].shape, _CELLULAR_ONLY[name])
-                per_ue[:, network.ues["is_cellular"]] = array
-                columns[name] = per_ue.ravel().tolist()
-            elif name != "rewards":
-                columns[name] = array.ravel().tolist()
-        return [dict(zip(columns, values, strict=False)) for values in zip(*columns.values(), strict=False)]
+                per_ue[:, network.ues["is_cellular"]] = info[name]
+            for own, value in zip(infos, per_ue.ravel().tolist(), strict=True):
+                own[name] = value
+        return infos
 
     @property
     def config(self) -> CellConfig:
@@ -119,8 +134,8 @@ class View:
         """For central critics: every UE's `neighbours` observation, then all true gains."""
         now, observer = self._game.state, self._game.observer("global")
         assert isinstance(observer, Global)
-        state = observer.joint(now, now.channel.gains)
-        return state if self._batched else state[0]
+        state = observer.flat(now, now.channel.gains)
+        return state.reshape(self._game.count, -1) if self._batched else state
 
     def encode_powers(self, powers: ArrayLike) -> Any:
         """The action that sends `powers`, in watts, of shape (..., K, L), or the nearest choices."""
@@ -129,7 +144,7 @@ class View:
     def decode_action(self, action: Any) -> np.ndarray:
         """The powers in watts, shape (..., K, L), that `action` sends."""
         joint = self._to_joint(action)
-        return decode(self._game.network, joint).reshape(joint.shape)
+        return decode(self._game.network, joint.reshape(-1, *joint.shape[-2:])).reshape(joint.shape)
 
     def _from_joint(self, joint: np.ndarray) -> Any:
         """Joint actions (..., K, L) in the form that this view's `step` takes."""
@@ -141,7 +156,8 @@ class View:
     def _to_joint(self, action: Any) -> np.ndarray:
         actions, array = self._game.actions, real_array("The action", action)
         if not self._per_ue:
-            return actions.from_cells(actions.check(array, (*array.shape[:-1], *actions.cell_shape)))
+            joint = actions.from_cells(actions.check(array, (*array.shape[:-1], *actions.cell_shape)))
+            return joint.reshape(*array.shape[:-1], *self.config.powers_shape)
         if not array.ndim or not array.size or len(array) % len(self._ues):
             raise InputError(f"The action has shape {array.shape}; give one row for each UE of a cell.")
         own = actions.check(array, (len(array), *actions.ue_shape))

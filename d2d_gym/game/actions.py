@@ -15,7 +15,7 @@ from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import keep_within_limits
 from d2d_gym.support.elementary import exp2
 from d2d_gym.support.errors import InputError, brief, check_float, check_int
-from d2d_gym.support.jit import inline, lean, over_cells
+from d2d_gym.support.jit import inline, lean
 
 DB_PER_UNIT = 30.0
 SILENT = np.float32(-1)
@@ -29,9 +29,9 @@ def share_of_limit(action: Any) -> float:
     return exp2((min(max(np.float64(action), -1.0), 1.0) - 1.0) * _OCTAVES_PER_UNIT) * (action > -1.0)
 
 
-@over_cells
 @lean
-def _decode(start: int, stop: int, network: Network, joint: np.ndarray, powers_w: np.ndarray) -> None:
+def decode_cells(start: int, stop: int, network: Network, joint: np.ndarray, powers_w: np.ndarray) -> None:
+    """Fill `powers_w` (B, K, L) from flat joint actions. No power breaks a limit."""
     links = network.links.flat
     given, shares = joint[start * len(links) : stop * len(links)], powers_w[start:stop].flat
     for j in range(len(given)):
@@ -44,10 +44,9 @@ def _decode(start: int, stop: int, network: Network, joint: np.ndarray, powers_w
 
 
 def decode(network: Network, joint: np.ndarray) -> np.ndarray:
-    """The powers in watts, shape (B, K, L), of B checked joint actions. No power breaks a limit."""
-    size = network.links.size
-    powers_w = np.empty((joint.size // size, *network.links.shape))
-    _decode(len(powers_w), 2 * size, network, joint.ravel(), powers_w)
+    """The powers in watts, of checked joint actions (B, K, L)."""
+    powers_w = np.empty(joint.shape)
+    decode_cells(0, len(joint), network, joint.ravel(), powers_w)
     return powers_w
 
 
@@ -89,6 +88,7 @@ class Actions:
     def __init__(self, network: Network) -> None:
         self.network, self.everyone = network, np.arange(len(network.ues))
         self.ue_shape, self.cell_shape = (len(network.links),), (network.links.size,)
+        self._slots = network.links["slot"].copy()
 
     def space(self, per_ue: bool) -> Space[Any]:
         return Box(-1.0, 1.0, self.ue_shape if per_ue else self.cell_shape, np.float32)
@@ -121,14 +121,15 @@ class Actions:
 
     def from_ues(self, own: np.ndarray) -> np.ndarray:
         """Every UE's checked action, (..., U, *ue_shape), as joint actions."""
-        return self.network.by_link(self.to_rows(own, self.everyone))
+        rows = self.to_rows(own, self.everyone)
+        return rows.reshape(*rows.shape[:-2], -1).take(self._slots, -1)
 
     def to_ues(self, joint: np.ndarray) -> np.ndarray:
         return self.from_rows(self.network.by_ue(joint, SILENT), self.everyone)
 
     def from_cells(self, actions: np.ndarray) -> np.ndarray:
-        """Checked actions (..., *cell_shape) as joint actions."""
-        return actions.reshape(actions.shape[:-1] + self.network.links.shape)
+        """Checked actions (..., *cell_shape) as flat joint actions, shape (..., K * L)."""
+        return actions
 
     def to_cells(self, joint: np.ndarray) -> np.ndarray:
         return joint.reshape(*joint.shape[:-2], -1)
@@ -208,7 +209,7 @@ class Menu(Actions):
         return np.where(total > SILENT, 1 + channel * len(self.menu) + level, 0)
 
     def from_cells(self, actions: np.ndarray) -> np.ndarray:
-        return self.from_ues(actions)
+        return self.from_ues(actions).reshape(*actions.shape[:-1], -1)
 
     def to_cells(self, joint: np.ndarray) -> np.ndarray:
         return self.to_ues(joint)

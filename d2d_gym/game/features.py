@@ -12,7 +12,7 @@ from d2d_gym.game.actions import DB_PER_UNIT
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import consumed_power, harm_per_w, rate_loss_per_w, sent_power
 from d2d_gym.support.elementary import LN2, log
-from d2d_gym.support.jit import assign, at, inline, kernel, over_cells
+from d2d_gym.support.jit import assign, at, inline, kernel, lean, over_cells
 
 BOUND = 10.0
 USABLE, GAIN, INTERFERENCE, QUALITY, POWER = BLOCKS = range(5)
@@ -24,8 +24,6 @@ _GAIN_CENTRE, _QUALITY_CENTRE, _HARM_CENTRE = 1.5, 1.0, 1.5
 _REFERENCE_LIMIT_W = 0.2
 _DB_PER_NAT = 10 / math.log(10)
 _PER_NAT = _DB_PER_NAT / _DB_PER_FEATURE
-# Logarithms are taken for about this many links at once: enough to vectorise, and few enough to stay in cache.
-_LINKS_AT_ONCE = 576
 
 
 class Features(NamedTuple):
@@ -78,13 +76,24 @@ def blank_rows(network: Network, size: int) -> np.ndarray:
     return blank.rows
 
 
-class Sensed(NamedTuple):
-    """The known `gains` (B, K, L, L); the last `powers_w` and `heard_w` (B, K, L); the last `rate` (B, U)."""
+class Columns(NamedTuple):
+    """Scratch space for all cells end to end, so that long loops vectorise. `rate` is per UE, the rest per link."""
 
-    gains: np.ndarray
-    powers_w: np.ndarray
-    heard_w: np.ndarray
+    limit_w: np.ndarray
+    direct: np.ndarray
+    gain: np.ndarray
+    interference: np.ndarray
+    quality: np.ndarray
+    power: np.ndarray
     rate: np.ndarray
+
+
+def new_columns(network: Network, cells: int) -> Columns:
+    limits_w = np.tile(network.links["max_power_w"].ravel(), cells)
+    per_link = np.empty((4, len(limits_w)), np.float32)
+    return Columns(
+        limits_w, np.empty_like(limits_w), *per_link, np.empty(cells * len(network.ues), np.float32)
+    )
 
 
 @inline
@@ -93,82 +102,77 @@ def _bounded(feature: float) -> float:
 
 
 @inline
-def _describe(
-    network: Network,
-    now: Sensed,
-    first: int,
-    last: int,
-    gain: np.ndarray,
-    heard: np.ndarray,
-    quality: np.ndarray,
-    power: np.ndarray,
-    rate: np.ndarray,
+def _lay_out(
+    start: int, stop: int, network: Network, blank: np.ndarray, columns: Columns, rows: np.ndarray
 ) -> None:
-    """Fill the flat arrays with those features of cells `first` to `last`: per link, and `rate` per UE."""
-    (channels, links), per_noise, j = network.links.shape, 1.0 / network.noise_w, 0
-    for b in range(first, last):
-        for k in range(channels):
-            for t in range(links):
-                power[at(j)] = network.links[k, t].max_power_w
-                gain[at(j)], j = now.gains[at(b), k, t, t], j + 1
-    powers_w, heard_w, rates = (
-        now.powers_w[first:last].flat,
-        now.heard_w[first:last].flat,
-        now.rate[first:last].flat,
-    )
-    for j in range(len(powers_w)):
-        snr, inr = _PER_NAT * log(gain[j] * power[j] * per_noise), _PER_NAT * log(heard_w[j] * per_noise)
-        gain[j], heard[j], quality[j] = (
-            _bounded(snr - _GAIN_CENTRE),
-            _bounded(inr),
-            _bounded(snr - inr - _QUALITY_CENTRE),
-        )
-        power[j] = max(1.0 + _DB_PER_NAT / DB_PER_UNIT * log(powers_w[j] / power[j]), -1.0)
-    for j in range(len(rates)):
-        rate[j] = _bounded(log(1.0 + rates[j]) * (0.5 / LN2))
-
-
-@over_cells
-@kernel
-def write_local(
-    start: int, stop: int, network: Network, blank: np.ndarray, now: Sensed, rows: np.ndarray
-) -> None:
-    """Fill `rows` (B, U, F) with `blank` and the local features."""
-    (channels, links), ues = network.links.shape, len(network.ues)
-    cells = min(stop - start, max(1, _LINKS_AT_ONCE // (channels * links)))
-    gain, heard, quality, power, rate = np.empty((5, cells * channels * links))
-    for first in range(start, stop, cells):
-        last, j = min(first + cells, stop), 0
-        _describe(network, now, first, last, gain, heard, quality, power, rate)
-        for b in range(first, last):
-            assign(rows[b], blank)
-            for k in range(channels):
-                for t in range(links):
-                    u = at(network.links[k, t].owner)
-                    rows[at(b), u, at(GAIN * channels + k)] = gain[at(j)]
-                    rows[at(b), u, at(INTERFERENCE * channels + k)] = heard[at(j)]
-                    rows[at(b), u, at(QUALITY * channels + k)] = quality[at(j)]
-                    rows[at(b), u, at(POWER * channels + k)], j = power[at(j)], j + 1
-            for u in range(ues):
-                rows[at(b), at(u), at(_SCALARS_FROM * channels + RATE)] = rate[at((b - first) * ues + u)]
-
-
-@over_cells
-@kernel
-def write_harm(start: int, stop: int, network: Network, now: Sensed, column: int, rows: np.ndarray) -> None:
-    """Fill K columns of `rows` from the EE that the others lose per watt of a UE's power."""
-    channels, links = network.links.shape
-    prices = np.empty((channels, links))
+    links, channels, (ues, size) = network.links.flat, len(network.links), blank.shape
     for b in range(start, stop):
-        gains, powers_w = now.gains[b], now.powers_w[b]
+        assign(rows[b], blank)
+        cell = rows[b].flat
+        for j in range(len(links)):
+            place, index = links[j].owner * size + links[j].channel, at(b * len(links) + j)
+            cell[at(place + GAIN * channels)] = columns.gain[index]
+            cell[at(place + INTERFERENCE * channels)] = columns.interference[index]
+            cell[at(place + QUALITY * channels)] = columns.quality[index]
+            cell[at(place + POWER * channels)] = columns.power[index]
+        for u in range(ues):
+            cell[at(u * size + _SCALARS_FROM * channels + RATE)] = columns.rate[at(b * ues + u)]
+
+
+@over_cells
+@lean
+def write_local(
+    start: int,
+    stop: int,
+    network: Network,
+    blank: np.ndarray,
+    out: Columns,
+    gains: np.ndarray,
+    powers_w: np.ndarray,
+    heard_w: np.ndarray,
+    rate: np.ndarray,
+    rows: np.ndarray,
+) -> None:
+    """Fill `rows` (B, U, F) with `blank`, and with the features of the known gains and of the last move."""
+    links, per_noise = network.links.flat, 1.0 / network.noise_w
+    for b in range(start, stop):
+        for j in range(len(links)):
+            out.direct[at(b * len(links) + j)] = gains[b].flat[at(links[j].direct)]
+    for index in range(start * len(links), stop * len(links)):
+        j = at(index)
+        snr = _PER_NAT * log(out.direct[j] * out.limit_w[j] * per_noise)
+        inr = _PER_NAT * log(heard_w.flat[j] * per_noise)
+        out.gain[j], out.interference[j] = _bounded(snr - _GAIN_CENTRE), _bounded(inr)
+        out.quality[j] = _bounded(snr - inr - _QUALITY_CENTRE)
+        out.power[j] = max(1.0 + _DB_PER_NAT / DB_PER_UNIT * log(powers_w.flat[j] / out.limit_w[j]), -1.0)
+    for index in range(start * len(blank), stop * len(blank)):
+        out.rate[at(index)] = _bounded(log(1.0 + rate.flat[at(index)]) * (0.5 / LN2))
+    _lay_out(start, stop, network, blank, out, rows)
+
+
+@over_cells
+@kernel
+def write_harm(
+    start: int,
+    stop: int,
+    network: Network,
+    gains: np.ndarray,
+    powers_w: np.ndarray,
+    heard_w: np.ndarray,
+    column: int,
+    rows: np.ndarray,
+) -> None:
+    """Fill K columns of `rows` from the EE that the others lose per watt of a UE's power."""
+    prices = np.empty(network.links.shape)
+    for b in range(start, stop):
         for ue in network.ues:
-            consumed_w, t = consumed_power(sent_power(powers_w, ue), ue), ue.link
+            consumed_w, t = consumed_power(sent_power(powers_w[b], ue), ue), ue.link
             for k in range(ue.first_channel, ue.end_channel):
-                loss = rate_loss_per_w(powers_w[k, t], gains[k, t, t], now.heard_w[b, k, t])
+                loss = rate_loss_per_w(powers_w[b, k, t], gains[b, k, t, t], heard_w[b, k, t])
                 prices[k, t] = loss / consumed_w if loss > 0.0 else 0.0
-        for k in range(channels):
+        for k in range(len(prices)):
             for t, link in enumerate(network.links[k]):
-                harm = harm_per_w(gains, prices, k, t) * link.max_power_w
+                harm = harm_per_w(gains[b], prices, k, t) * link.max_power_w
                 rows[b, link.owner, column + k] = _bounded(_PER_NAT * log(1.0 + harm) - _HARM_CENTRE)
 
 

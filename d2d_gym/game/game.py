@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from d2d_gym.game.actions import decode
 from d2d_gym.game.observations import Level, Observation, observation_for
 from d2d_gym.game.rewards import reward_for
 from d2d_gym.game.rules import Rules
 from d2d_gym.game.state import Episodes, State
-from d2d_gym.game.traffic import TRAFFIC, Info, Pay
+from d2d_gym.game.move import Info, Pay, play
+from d2d_gym.game.traffic import TRAFFIC
 from d2d_gym.radio import draws
 from d2d_gym.radio.arrays import check_gains
-from d2d_gym.radio.channel import DrawnChannel, MixedChannel, RecordedChannel
+from d2d_gym.radio.channel import DrawnChannel, MixedChannel, Propagation, RecordedChannel
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.measurement import achieve, heard, within_threshold
+from d2d_gym.radio.measurement import heard, within_threshold
 from d2d_gym.radio.network import network_of
 from d2d_gym.support.errors import InputError, check_int, check_size, unknown
 
@@ -40,12 +40,15 @@ class Game:
         self.observation = observation_for(config, self.network, rules.observation)
         self.reward = reward_for(config, self.network, self.pay, rules.reward)
         self._traffic = TRAFFIC[rules.traffic](config, self.network, self.pay)
+        self._propagation = Propagation(config, self.network)
         self._observers = [(rules.observation, self.observation)]
         fix = "Use fewer cells at a time."
         check_size(
             f"The gains of {count:,} cells", (count, *config.gains_shape, config.csi_delay_steps + 1), fix
         )
         check_size("The observations", (count, self.observation.joint_size), fix)
+        silence_w = np.zeros((count, *config.powers_shape))
+        self._silence = silence_w, silence_w + config.noise_power_w, np.zeros((count, config.num_ues))
         self.now: State | None = None
 
     @property
@@ -62,7 +65,7 @@ class Game:
     @property
     def over(self) -> bool:
         """Whether the first cell's episode has ended."""
-        state = self.state
+        state = self.now or self.state
         return state.clock - state.episodes.began.item(0) >= self.rules.episode_length
 
     @property
@@ -134,29 +137,24 @@ class Game:
             episodes = Episodes(
                 np.where(mask, keys, old.keys), np.where(mask, clock, old.began), words, drawn + mask
             )
-        self._move_to(self._begin(episodes, recording, mask))
+        self.now = self.observation.admit(self._begin(episodes, recording, mask))
 
     def start(self, keys: np.ndarray, recording: np.ndarray | None = None) -> None:
         """Start episodes on the drops that `keys` name, or on a recording."""
         zeros = np.zeros(self.count, int)
-        self._move_to(self._begin(Episodes(keys, zeros, keys, zeros), recording, None))
+        self.now = self.observation.admit(self._begin(Episodes(keys, zeros, keys, zeros), recording, None))
 
     def _begin(self, episodes: Episodes, recording: np.ndarray | None, mask: np.ndarray | None) -> State:
         config, network, cells = self.config, self.network, slice(None) if mask is None else mask
         keys = episodes.keys[cells]
         channel = (
-            DrawnChannel(config, network, keys)
+            DrawnChannel(self._propagation, keys)
             if recording is None
             else RecordedChannel(config, keys, recording[cells])
         )
         if mask is None:
-            silence_w, rate = (
-                np.zeros((self.count, *network.links.shape)),
-                np.zeros((self.count, len(network.ues))),
-            )
-            traffic = self._traffic.restarted(keys, None)
             return State(
-                episodes, 0, channel, traffic, silence_w, silence_w + network.noise_w, rate, channel.known
+                episodes, 0, channel, self._traffic.restarted(keys, None), *self._silence, channel.known
             )
         old = self.state
         powers_w, heard_w, rate = old.powers_w.copy(), old.heard_w.copy(), old.rate.copy()
@@ -168,31 +166,29 @@ class Game:
         return State(episodes, old.clock, mixed, traffic, powers_w, heard_w, rate, old.played_on)
 
     def step(self, joint: np.ndarray, advance: bool = True) -> Info:
-        """Play B checked joint actions. Time stands still unless `advance`."""
-        state, network = self.state, self.network
-        gains = state.channel.gains
-        powers_w = state.traffic.sent_w(decode(network, joint))
-        achieved = achieve(network, gains, powers_w)
-        traffic, info = state.traffic.served(achieved, advance)
-        info["powers"] = powers_w.copy()
-        info["rewards"] = self.reward(gains, achieved, info)
+        """Play B checked joint actions, flat or not. Time stands still unless `advance`."""
+        state = self.now or self.state
+        channel, gains = state.channel, state.channel.gains
+        move = play(self.network, self.pay, gains, state.traffic.allowed(joint))
+        traffic, info = state.traffic.served(move, advance)
+        info["rewards"] = self.reward.paid(gains, move, info)
         if self.config.max_interference_w is not None:
-            interference_w, guarded = heard(gains, powers_w), network.links["is_cellular"]
+            interference_w, guarded = heard(gains, move.powers_w), self.network.links["is_cellular"]
             info["interference_w"] = interference_w[:, guarded]
-            info["interference_met"] = within_threshold(network, interference_w)[:, guarded]
-        channel = state.channel.advanced() if advance else state.channel
-        self._move_to(
-            State(
-                state.episodes,
-                state.clock + advance,
-                channel,
-                traffic,
-                powers_w,
-                achieved.heard_w,
-                achieved.rate,
-                gains,
-            )
+            info["interference_met"] = within_threshold(self.network, interference_w)[:, guarded]
+        if advance:
+            channel = channel.advanced()
+        after = State(
+            state.episodes,
+            state.clock + advance,
+            channel,
+            traffic,
+            move.powers_w,
+            move.heard_w,
+            move.rate,
+            gains,
         )
+        self.now = self.observation.admit(after)
         return info
 
     @contextmanager
@@ -204,7 +200,3 @@ class Game:
         except BaseException:
             self.now = before
             raise
-
-    def _move_to(self, state: State) -> None:
-        self.observation.admit(state)
-        self.now = state

@@ -42,17 +42,21 @@ class Observation:
     def space(self, per_ue: bool) -> Box:
         return Box(-self.bound, self.bound, (self.row_size if per_ue else self.joint_size,), np.float32)
 
-    def admit(self, state: State) -> None:
-        """Raise if `state` cannot be observed, before the game moves to it."""
+    def admit(self, state: State) -> State:
+        """`state`, unless it cannot be observed. The game moves to a state only through this."""
+        return state
 
     def rows(self, state: State) -> np.ndarray:
         """A new array of shape (B, U, F)."""
         raise NotImplementedError
 
+    def flat(self, state: State) -> np.ndarray:
+        """The joint observations of all cells, end to end, in a new array."""
+        return self.rows(state).ravel()
+
     def joint(self, state: State) -> np.ndarray:
-        """A new array of shape (B, joint_size)."""
-        rows = self.rows(state)
-        return rows.reshape(len(rows), -1)
+        """Shape (B, joint_size)."""
+        return self.flat(state).reshape(len(state.rate), -1)
 
     def rows_in(self, joint: np.ndarray) -> np.ndarray:
         """The rows that joint observations hold."""
@@ -78,18 +82,36 @@ class Local(Observation):
         )
         self.row_size = self._harm_column + self._harm_blocks * channels
         self._blank = features.blank_rows(network, self.row_size)
+        self._shape, self._columns = (1, *self._blank.shape), features.new_columns(network, 1)
 
     def rows(self, state: State) -> np.ndarray:
         network, known, count = self._network, state.channel.known, len(state.rate)
         heard_w = state.heard_w if known is state.played_on else heard(known, state.powers_w, network.noise_w)
-        now, rows = (
-            features.Sensed(known, state.powers_w, heard_w, state.rate),
-            np.empty((count, *self._blank.shape), _FLOAT32),
+        if self._shape[0] != count:
+            self._shape, self._columns = (count, *self._blank.shape), features.new_columns(network, count)
+        rows = np.empty(self._shape, _FLOAT32)
+        features.write_local(
+            count,
+            self._work,
+            network,
+            self._blank,
+            self._columns,
+            known,
+            state.powers_w,
+            heard_w,
+            state.rate,
+            rows,
         )
-        features.write_local(count, self._work, network, self._blank, now, rows)
         if self._harm_blocks:
             features.write_harm(
-                count, self._work + known.size // count, network, now, self._harm_column, rows
+                count,
+                self._work + known.size // count,
+                network,
+                known,
+                state.powers_w,
+                heard_w,
+                self._harm_column,
+                rows,
             )
         return rows
 
@@ -117,10 +139,10 @@ class Global(Neighbours):
     def rows(self, state: State) -> np.ndarray:
         return self.rows_in(self.joint(state))
 
-    def joint(self, state: State, gains: np.ndarray | None = None) -> np.ndarray:
+    def flat(self, state: State, gains: np.ndarray | None = None) -> np.ndarray:
         """`gains` replaces the known gains at the end."""
         rows, gains = super().rows(state), state.channel.known if gains is None else gains
-        return np.hstack([rows.reshape(len(rows), -1), features.gain_features(self._network, gains)])
+        return np.hstack([rows.reshape(len(rows), -1), features.gain_features(self._network, gains)]).ravel()
 
     def rows_in(self, joint: np.ndarray) -> np.ndarray:
         rows, gains = super().rows_in(joint[:, : self._blank.size]), joint[:, None, self._blank.size :]
@@ -156,8 +178,9 @@ class Custom(Observation):
         self.function = function
         self._last: tuple[State, np.ndarray] | None = None
 
-    def admit(self, state: State) -> None:
+    def admit(self, state: State) -> State:
         self.rows(state)
+        return state
 
     def rows(self, state: State) -> np.ndarray:
         if self._last is None or self._last[0] is not state:

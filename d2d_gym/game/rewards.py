@@ -2,16 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from d2d_gym.game.traffic import Info, Pay, ee_reward
+from d2d_gym.game.move import Info, Move, Pay, ee_reward
 from d2d_gym.radio.arrays import read_only, real_array
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.measurement import Achieved
 from d2d_gym.radio.network import Network
-from d2d_gym.radio.physics import LOG2_E, energy_efficiency, qos_shortfall, sinr
+from d2d_gym.radio.physics import consumed_power, energy_efficiency, qos_shortfall, rate, sent_power, sinr
 from d2d_gym.support.errors import InputError, reference_to
 from d2d_gym.support.jit import at, kernel, over_cells
 
@@ -24,57 +23,53 @@ class Reward:
     def __init__(self, config: CellConfig, network: Network, pay: Pay) -> None:
         self._config, self._network, self._pay = config, network, pay
 
-    def __call__(self, gains: np.ndarray, achieved: Achieved, info: Info) -> np.ndarray:
+    def paid(self, gains: np.ndarray, move: Move, info: Info) -> np.ndarray:
         """The rewards of one move on the true `gains`, shape (B, U)."""
         return info["rewards"]
 
 
 class _Rate(Reward):
-    def __call__(self, gains: np.ndarray, achieved: Achieved, info: Info) -> np.ndarray:
+    def paid(self, gains: np.ndarray, move: Move, info: Info) -> np.ndarray:
         return np.where(info["qos_met"], self._pay.scale * info["rate"], info["rewards"])
 
 
 class _Team(Reward):
-    def __call__(self, gains: np.ndarray, achieved: Achieved, info: Info) -> np.ndarray:
+    def paid(self, gains: np.ndarray, move: Move, info: Info) -> np.ndarray:
         return info["rewards"].mean(axis=1, keepdims=True).repeat(len(self._network.ues), axis=1)
-
-
-class _Move(NamedTuple):
-    gains: np.ndarray
-    powers_w: np.ndarray
-    rewards: np.ndarray
 
 
 @over_cells
 @kernel
 def _charge_harm(
-    start: int, stop: int, network: Network, pay: Pay, move: _Move, achieved: Achieved, out: np.ndarray
+    start: int, stop: int, network: Network, pay: Pay, all_gains: np.ndarray, move: Move, out: np.ndarray
 ) -> None:
     """Each UE's reward, less what the others would gain if it were silent."""
     ues, links = network.ues, network.links.shape[1]
     relief = np.empty(len(ues))  # the rate that each victim would gain
+    consumed_w = np.empty(len(ues))
     for b in range(start, stop):
-        gains, powers_w, heard_w = move.gains[b], move.powers_w[b], achieved.heard_w[b]
+        gains, powers_w, heard_w = all_gains[b], move.powers_w[b], move.heard_w[b]
+        for u, ue in enumerate(ues):
+            consumed_w[u] = consumed_power(sent_power(powers_w, ue), ue)
         for u, ue in enumerate(ues):
             relief[:], t, harm = 0.0, at(ue.link), 0.0
             for k in range(ue.first_channel, ue.end_channel):
                 for r in range(links if powers_w[k, t] > 0.0 else 0):
                     if r != ue.link:
                         quiet_w = max(heard_w[k, r] - powers_w[k, t] * gains[k, t, r], network.noise_w)
-                        now = sinr(powers_w[k, r], gains[k, r, r], heard_w[k, r])
-                        without = sinr(powers_w[k, r], gains[k, r, r], quiet_w)
-                        relief[network.links[k, r].owner] += LOG2_E * np.log1p((without - now) / (1.0 + now))
+                        without = rate(sinr(powers_w[k, r], gains[k, r, r], quiet_w))
+                        relief[network.links[k, r].owner] += without - move.link_rate[b, k, r]
             for v, victim in enumerate(ues):
-                rate = achieved.rate[b, v] + relief[v]
-                ee = energy_efficiency(rate, achieved.consumed_w[b, v])
-                harm = harm + ee_reward(pay, ee, qos_shortfall(rate, victim.min_rate)) - move.rewards[b, v]
+                relieved = move.rate[b, v] + relief[v]
+                ee = energy_efficiency(relieved, consumed_w[v])
+                harm += ee_reward(pay, ee, qos_shortfall(relieved, victim.min_rate)) - move.rewards[b, v]
             out[b, u] = move.rewards[b, u] - harm
 
 
 class _Harm(Reward):
-    def __call__(self, gains: np.ndarray, achieved: Achieved, info: Info) -> np.ndarray:
-        move, out = _Move(gains, info["powers"], info["rewards"]), np.empty(achieved.ee.shape)
-        _charge_harm(len(out), 20 * gains.size // len(out), self._network, self._pay, move, achieved, out)
+    def paid(self, gains: np.ndarray, move: Move, info: Info) -> np.ndarray:
+        out = np.empty(move.ee.shape)
+        _charge_harm(len(out), 20 * gains.size // len(out), self._network, self._pay, gains, move, out)
         return out
 
 
@@ -112,14 +107,14 @@ class _Custom(Reward):
         super().__init__(config, network, pay)
         self._function = function
 
-    def __call__(self, gains: np.ndarray, achieved: Achieved, info: Info) -> np.ndarray:
+    def paid(self, gains: np.ndarray, move: Move, info: Info) -> np.ndarray:
         arrays = gains, *(info[name] for name in ("powers", "rate", "ee", "qos_met", "cost", "rewards"))
         rewards = real_array(
             "The reward", self._function(Outcome(self._config, *self._pay, *map(read_only, arrays)))
         )
-        if rewards.shape != achieved.ee.shape or not np.isfinite(rewards).all():
+        if rewards.shape != move.ee.shape or not np.isfinite(rewards).all():
             raise InputError(
-                f"The reward {reference_to(self._function)} must return finite values of shape {achieved.ee.shape}, "
+                f"The reward {reference_to(self._function)} must return finite values of shape {move.ee.shape}, "
                 f"one per cell and UE. It gave shape {rewards.shape}, starting {rewards.ravel()[:8]}."
             )
         return rewards.astype(float, order="C")

@@ -77,7 +77,8 @@ class JointPolicy(Policy):
     def answer(self, observations: np.ndarray) -> np.ndarray:
         """`act`, as checked joint actions."""
         shape = len(observations), *self.actions.cell_shape
-        return self.actions.from_cells(self.actions.check(self.act(observations), shape))
+        joint = self.actions.from_cells(self.actions.check(self.act(observations), shape))
+        return joint.reshape(-1, *self.config.powers_shape)
 
     def decide(self, game: Game) -> np.ndarray:
         return self.answer(game.observer(self.level).joint(game.state))

@@ -7,7 +7,7 @@ import numpy as np
 from d2d_gym.radio import draws, geometry
 from d2d_gym.radio.arrays import MAX_GAIN
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.fading import Scatter, fade, fading_moves
+from d2d_gym.radio.fading import Fading, Scatter
 from d2d_gym.radio.network import Network, network_of
 from d2d_gym.radio.path_loss import Luck, Site, mean_gain
 from d2d_gym.support.errors import check_int, check_size
@@ -74,23 +74,41 @@ class RecordedChannel(Channel):
         return self._sequence[:, min(self._step, self._sequence.shape[1] - 1)].astype(float, order="C")
 
 
-class DrawnChannel(Channel):
-    """One random drop per key: path loss times shadowing times fading."""
+class Propagation:
+    """How the gains of a cell come about: path loss times shadowing times fading."""
 
-    def __init__(self, config: CellConfig, network: Network, keys: np.ndarray) -> None:
-        self._network, self._points_m = network, geometry.place(config, keys)
-        self._strides_m = geometry.draw_strides_m(config, keys) if config.speed_m_s else None
-        self._scatter: Scatter | None = None
-        self.moves = fading_moves(config) or self._strides_m is not None
+    def __init__(self, config: CellConfig, network: Network) -> None:
+        self.config, self.network, self.fading = config, network, Fading(config)
         shadowing_db = -1.0 if config.shadowing_db is None else config.shadowing_db
         self._site = Site(
             config.carrier_ghz, config.path_loss_exponent, config.reference_loss_db, shadowing_db
         )
-        shape = config.num_ues, network.links.shape[1]
-        self._luck = Luck(keys, shape, slice(None))
+        self._stations = np.flatnonzero(network.links["is_cellular"][0])
+
+    def luck(self, keys: np.ndarray) -> Luck:
+        return Luck(keys, (len(self.network.ues), self.network.links.shape[1]), self._stations)
+
+    def mean_gain(self, points_m: np.ndarray, luck: Luck) -> np.ndarray:
+        """From each UE to each link's receiver, shape (B, U, L)."""
+        config = self.config
+        distance_m = geometry.distances_m(config, self.network, points_m)
+        gain = mean_gain(config.path_loss, self._site, distance_m, luck)
         if config.bs_path_loss is not None:
-            self._stations = np.flatnonzero(network.links["is_cellular"][0])
-            self._station_luck = Luck(keys, shape, self._stations)
+            uplink_m = distance_m.take(self._stations, axis=2)
+            gain[:, :, self._stations] = mean_gain(config.bs_path_loss, self._site, uplink_m, luck.of_uplinks)
+        return gain
+
+
+class DrawnChannel(Channel):
+    """One random drop per key."""
+
+    def __init__(self, propagation: Propagation, keys: np.ndarray) -> None:
+        config, self._propagation, self._luck = propagation.config, propagation, propagation.luck(keys)
+        self._points_m = geometry.place(config, keys)
+        self._strides_m = geometry.draw_strides_m(config, keys) if config.speed_m_s else None
+        self._mean_gain = propagation.mean_gain(self._points_m, self._luck)
+        self._scatter: Scatter | None = None
+        self.moves = propagation.fading.moves or self._strides_m is not None
         super().__init__(config, keys)
         # The channel ran before the episode began, so late knowledge is late from the first step.
         for _ in range(config.csi_delay_steps):
@@ -100,26 +118,13 @@ class DrawnChannel(Channel):
         return self._points_m[cell].copy()
 
     def _draw(self) -> np.ndarray:
-        if self._step == 0:
-            self._mean_gain = self._large_scale()
-        elif self._strides_m is not None:
+        propagation, count = self._propagation, len(self._keys)
+        if self._step and self._strides_m is not None:
             self._points_m, self._strides_m = geometry.walk(self._config, self._points_m, self._strides_m)
-            self._mean_gain = self._large_scale()
-        gains, self._scatter = fade(self._config, self._keys, self._step, self._scatter)
-        _apply_mean_gain(len(gains), gains.size // len(gains), self._network, self._mean_gain, gains)
+            self._mean_gain = propagation.mean_gain(self._points_m, self._luck)
+        gains, self._scatter = propagation.fading.power(self._keys, self._step, self._scatter)
+        _apply_mean_gain(count, gains.size // count, propagation.network, self._mean_gain, gains)
         return gains
-
-    def _large_scale(self) -> np.ndarray:
-        """From each UE to each link's receiver, shape (B, U, L)."""
-        config = self._config
-        distance_m = geometry.distances_m(config, self._network, self._points_m)
-        gain = mean_gain(config.path_loss, self._site, distance_m, self._luck)
-        if config.bs_path_loss is not None:
-            uplink_m = distance_m.take(self._stations, axis=2)
-            gain[..., self._stations] = mean_gain(
-                config.bs_path_loss, self._site, uplink_m, self._station_luck
-            )
-        return gain
 
 
 @over_cells
@@ -174,9 +179,9 @@ def sample_gains(config: CellConfig, count: int, seed: int = 0) -> np.ndarray:
     """
     count = check_int("count", count, 1, MAX_DROPS)
     check_size(f"The gains of {count:,} drops", (count, *config.gains_shape), "Draw fewer at a time.")
-    gains, network = np.empty((count, *config.gains_shape)), network_of(config)
+    gains, propagation = np.empty((count, *config.gains_shape)), Propagation(config, network_of(config))
     chunk = max(1, 2**21 // (gains[0].size * (config.csi_delay_steps + 1)))
     for start in range(0, count, chunk):
         keys = draws.stream_keys(seed, draws.TRAINING, start, min(start + chunk, count))
-        gains[start : start + chunk] = DrawnChannel(config, network, keys).gains
+        gains[start : start + chunk] = DrawnChannel(propagation, keys).gains
     return gains

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy import empty
 
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.draws import FADING, exponential, fill_complex_normal
@@ -40,21 +41,22 @@ def _follow(
         real[j], imag[j], out[j] = x, y, ((x + direct) ** 2 + y**2) * scale
 
 
-def fading_moves(config: CellConfig) -> bool:
-    return config.fading != "none" and config.step_correlation < 1
+class Fading:
+    """Attributes: `moves` says whether it changes between steps."""
 
+    def __init__(self, config: CellConfig) -> None:
+        self._kind, self._shape, self._rho = config.fading, config.gains_shape, config.step_correlation
+        self._k_factor = 0.0 if config.rician_k_db is None else 10 ** (config.rician_k_db / 10)
+        self._work, self.moves = 8 * math.prod(self._shape), config.fading != "none" and self._rho < 1
 
-def fade(
-    config: CellConfig, keys: np.ndarray, step: int, before: Scatter | None
-) -> tuple[np.ndarray, Scatter | None]:
-    """|h|^2 at `step` as a new array (B, K, L, L), and what the next step needs as `before`."""
-    shape, moves = (len(keys), *config.gains_shape), fading_moves(config)
-    if config.fading == "none":
-        return np.ones(shape), None
-    if config.fading == "rayleigh" and not moves:  # this needs no phase
-        return exponential(keys, FADING, 0, shape[1:]), None
-    k_factor = 0.0 if config.rician_k_db is None else 10 ** (config.rician_k_db / 10)
-    power, after = np.empty(shape), Scatter(np.empty(shape), np.empty(shape))
-    step, rho = (0, 0.0) if before is None else (step, config.step_correlation)
-    _follow(len(keys), 4 * power.size // len(keys), keys, step, rho, k_factor, before or after, after, power)
-    return power, after if moves else None
+    def power(self, keys: np.ndarray, step: int, before: Scatter | None) -> tuple[np.ndarray, Scatter | None]:
+        """|h|^2 at `step` as a new array (B, K, L, L), and what the next step needs as `before`."""
+        shape = (len(keys), *self._shape)
+        if self._kind == "none":
+            return np.ones(shape), None
+        if self._kind == "rayleigh" and not self.moves:  # this needs no phase
+            return exponential(keys, FADING, 0, self._shape), None
+        power, after = empty(shape), Scatter(empty(shape), empty(shape))
+        step, rho = (0, 0.0) if before is None else (step, self._rho)
+        _follow(len(keys), self._work, keys, step, rho, self._k_factor, before or after, after, power)
+        return power, after if self.moves else None

@@ -9,18 +9,26 @@ from numpy.typing import ArrayLike
 from d2d_gym.radio.arrays import flat_drops, with_batch
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import Network, network_of
-from d2d_gym.radio.physics import QOS_TOLERANCE, energy_efficiency, hear_all, qos_shortfall, sinr, ue_outcome
-from d2d_gym.support.jit import lean, over_cells
+from d2d_gym.radio.physics import (
+    QOS_TOLERANCE,
+    consumed_power,
+    energy_efficiency,
+    hear_all,
+    meets_qos,
+    rate,
+    sinr,
+)
+from d2d_gym.support.jit import at, lean, over_cells
+from d2d_gym.support.threads import run_batch
 
 
 class Achieved(NamedTuple):
-    """`heard_w` is interference plus noise, shape (B, K, L). The others are per UE, shape (B, U)."""
+    """Per link (B, K, L): the interference plus noise, and the rate. Per UE (B, U): rate and EE."""
 
     heard_w: np.ndarray
+    link_rate: np.ndarray
     rate: np.ndarray
-    consumed_w: np.ndarray
     ee: np.ndarray
-    shortfall: np.ndarray
 
 
 @over_cells
@@ -39,35 +47,51 @@ def heard(gains: np.ndarray, powers_w: np.ndarray, noise_w: float = 0.0) -> np.n
     return heard_w
 
 
-@over_cells
 @lean
-def _achieve(
-    start: int,
-    stop: int,
-    network: Network,
-    gains: np.ndarray,
-    powers_w: np.ndarray,
-    sinrs: np.ndarray,
-    out: Achieved,
+def achieve_cells(
+    start: int, stop: int, network: Network, gains: np.ndarray, powers_w: np.ndarray, out: Any
 ) -> None:
+    """Fill the arrays of `out` that `Achieved` names."""
+    links = network.links.flat
     for b in range(start, stop):
         hear_all(gains[b], powers_w[b], network.noise_w, out.heard_w[b])
-        for u, ue in enumerate(network.ues):
-            rate, consumed_w = ue_outcome(ue, gains[b], powers_w[b], out.heard_w[b], sinrs[b])
-            out.rate[b, u], out.consumed_w[b, u] = rate, consumed_w
-            out.ee[b, u] = energy_efficiency(rate, consumed_w)
-            out.shortfall[b, u] = qos_shortfall(rate, ue.min_rate)
+        cell, direct = gains[b].flat, out.link_rate[b].flat
+        for j in range(len(links)):
+            direct[j] = cell[at(links[j].direct)]
+    sent_w, heard_w, rates = (
+        powers_w[start:stop].flat,
+        out.heard_w[start:stop].flat,
+        out.link_rate[start:stop].flat,
+    )
+    for j in range(len(rates)):  # one long loop, so that it vectorises
+        rates[j] = rate(sinr(sent_w[j], rates[j], heard_w[j]))
+    for b in range(start, stop):
+        for u in range(len(network.ues)):
+            ue, ue_rate, total_w = network.ues[u], 0.0, 0.0
+            for k in range(ue.first_channel, ue.end_channel):
+                ue_rate += out.link_rate[at(b), at(k), at(ue.link)]
+                total_w += powers_w[at(b), at(k), at(ue.link)]
+            out.rate[at(b), u] = ue_rate
+            out.ee[at(b), u] = energy_efficiency(ue_rate, consumed_power(total_w, ue))
 
 
 def achieve(network: Network, gains: np.ndarray, powers_w: np.ndarray) -> Achieved:
     """Play `powers_w` (B, K, L) on `gains` (B, K, L, L). Both are checked and contiguous."""
     count, channels, links = shape = powers_w.shape
     per_ue = count, len(network.ues)
-    out = Achieved(np.empty(shape), np.empty(per_ue), np.empty(per_ue), np.empty(per_ue), np.empty(per_ue))
-    _achieve(
-        count, channels * links * (links + 4), network, gains, powers_w, np.empty((count, channels)), out
-    )
+    out = Achieved(np.empty(shape), np.empty(shape), np.empty(per_ue), np.empty(per_ue))
+    run_batch(achieve_cells, count, channels * links * (links + 4), network, gains, powers_w, out)
     return out
+
+
+def qos_met(network: Network, gains: np.ndarray, powers_w: np.ndarray) -> np.ndarray:
+    """Whose QoS `achieve` meets, shape (B, U)."""
+    return _any_shape(meets_qos)(achieve(network, gains, powers_w).rate, network.ues["min_rate"])
+
+
+def _any_shape(equation: Any) -> Any:
+    """A compiled equation without branches, for NumPy's arrays."""
+    return getattr(equation, "py_func", equation)
 
 
 def within_threshold(network: Network, interference_w: np.ndarray) -> np.ndarray:
@@ -102,9 +126,14 @@ def measure(config: CellConfig, gains: ArrayLike, powers: ArrayLike) -> Measurem
     L is N + 1, or N with no cellular UEs. The powers are taken as given, even above the config's limits.
     """
     flat, powers_w, batch = flat_drops(config, gains, powers)
-    now = achieve(network_of(config), flat, powers_w)
-    on_arrays: Any = getattr(sinr, "py_func", sinr)
-    sinrs = on_arrays(powers_w, np.diagonal(flat, axis1=2, axis2=3), now.heard_w)
-    return with_batch(
-        Measurement(sinrs, heard(flat, powers_w), now.rate, now.consumed_w, now.ee, now.shortfall == 0), batch
+    network = network_of(config)
+    now, ues = achieve(network, flat, powers_w), network.ues.view(np.recarray)
+    result = Measurement(
+        sinr=_any_shape(sinr)(powers_w, np.diagonal(flat, axis1=2, axis2=3), now.heard_w),
+        interference_w=heard(flat, powers_w),
+        rate=now.rate,
+        consumed_power_w=_any_shape(consumed_power)(network.by_ue(powers_w).sum(axis=-1), ues),
+        ee=now.ee,
+        qos_met=_any_shape(meets_qos)(now.rate, ues.min_rate),
     )
+    return with_batch(result, batch)

@@ -3,6 +3,7 @@
 `network_of` alone knows the order of the links. Everything else reads it from here.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,8 +22,11 @@ UE = record(
     end_channel=int,
     is_cellular=bool,
 )
-# `slot` is the link's place in a flat (U, K) array. `threshold_w` bounds the interference at its receiver.
-LINK = record(owner=int, slot=int, max_power_w=float, threshold_w=float, is_cellular=bool)
+# `slot` is the link's place in a flat (U, K) array, and `direct` that of its own gain in the flat gains.
+# `threshold_w` bounds the interference at its receiver.
+LINK = record(
+    owner=int, channel=int, slot=int, direct=int, max_power_w=float, threshold_w=float, is_cellular=bool
+)
 # One item of an array of `UE`.
 Ue = Any
 
@@ -54,13 +58,10 @@ class Network(NamedTuple):
     def by_ue(self, per_link: np.ndarray, unused: Any = 0) -> np.ndarray:
         """Shape (..., K, L) as a row per UE, (..., U, K), with `unused` on channels that it may not use."""
         lead, channels = per_link.shape[:-2], len(self.links)
-        rows = np.full((*lead, len(self.ues) * channels), unused, per_link.dtype)
-        rows[..., self.links["slot"]] = per_link
+        rows = np.empty((math.prod(lead), len(self.ues) * channels), per_link.dtype)
+        rows.fill(unused)
+        rows[:, self.links["slot"]] = per_link.reshape(-1, *self.links.shape)
         return rows.reshape(*lead, -1, channels)
-
-    def by_link(self, rows: np.ndarray) -> np.ndarray:
-        """Shape (..., U, K) to (..., K, L)."""
-        return rows.reshape(*rows.shape[:-2], -1).take(self.links["slot"], axis=-1)
 
 
 def network_of(config: CellConfig) -> Network:
@@ -81,7 +82,9 @@ def network_of(config: CellConfig) -> Network:
 
     owner = links["owner"]
     owner[:, :pairs], owner[:, pairs:] = index[:pairs], index[pairs:].reshape(channels, -1)
-    links["slot"] = owner * channels + np.arange(channels)[:, None]
+    links["channel"], position = np.indices(links.shape)
+    links["slot"] = owner * channels + links["channel"]
+    links["direct"] = np.ravel_multi_index((links["channel"], position, position), config.gains_shape)
     links["max_power_w"], links["is_cellular"] = ues["max_power_w"][owner], cellular[owner]
     links["threshold_w"] = np.inf
     if config.max_interference_w is not None:

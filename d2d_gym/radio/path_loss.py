@@ -26,20 +26,30 @@ class Site(NamedTuple):
 
 
 class Luck:
-    """The draws that last an episode, for the paths into some `receivers`. Each has shape (B, U, receivers)."""
+    """The draws that last an episode, for the paths from each UE to each receiver: shape (B, *shape)."""
 
-    def __init__(self, keys: np.ndarray, shape: tuple[int, int], receivers: np.ndarray | slice) -> None:
-        self._keys, self._shape, self._receivers = keys, shape, receivers
+    def __init__(self, keys: np.ndarray, shape: tuple[int, int], stations: np.ndarray) -> None:
+        self._keys, self._shape, self._stations = keys, shape, stations
 
     @cached_property
     def sight(self) -> np.ndarray:
         """Uniform: a path has line of sight while this is below its probability."""
-        return np.ascontiguousarray(uniform(self._keys, LINE_OF_SIGHT, 0, self._shape)[..., self._receivers])
+        return uniform(self._keys, LINE_OF_SIGHT, 0, self._shape)
 
     @cached_property
     def shadow(self) -> np.ndarray:
         """Normal, in standard deviations."""
-        return np.ascontiguousarray(normal(self._keys, SHADOWING, 0, self._shape)[..., self._receivers])
+        return normal(self._keys, SHADOWING, 0, self._shape)
+
+    @cached_property
+    def of_uplinks(self) -> "Luck":
+        """The same for the receivers that are base stations."""
+        own = Luck(self._keys, self._shape, self._stations)
+        own.sight, own.shadow = (
+            self.sight.take(self._stations, axis=2),
+            self.shadow.take(self._stations, axis=2),
+        )
+        return own
 
 
 Model = Callable[[Site, np.ndarray, Luck], np.ndarray]

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from d2d_gym.radio.network import Network, Ue
+from d2d_gym.support.elementary import log1p
 from d2d_gym.support.jit import at, inline
 
 LOG2_E = math.log2(math.e)
@@ -21,15 +22,9 @@ def sinr(power_w: float, gain: float, heard_w: float) -> float:
 
 
 @inline
-def rate(sinrs: np.ndarray) -> float:
-    """Equations (3) and (4): r = sum over the UE's channels k of log2(1 + SINR_k), in bit/s/Hz."""
-    nats, excess = 0.0, 0.0  # the sum is nats + log(1 + excess), so it takes one logarithm
-    for k in range(len(sinrs)):
-        excess += sinrs[k] + excess * sinrs[k]
-        if excess > 1e100:
-            nats, excess = nats + math.log(excess), 0.0
-    # log is much faster than log1p, and as accurate away from zero.
-    return (nats + (math.log(1.0 + excess) if excess > 0.01 else math.log1p(excess))) * LOG2_E
+def rate(link_sinr: float) -> float:
+    """Equations (3) and (4): r = log2(1 + SINR) on a channel, in bit/s/Hz. A UE's rate is the sum of these."""
+    return log1p(link_sinr) * LOG2_E
 
 
 @inline
@@ -45,9 +40,15 @@ def energy_efficiency(ue_rate: float, consumed_w: float) -> float:
 
 
 @inline
+def meets_qos(ue_rate: float, min_rate: float) -> bool:
+    """r >= R_min, within a tolerance."""
+    return ue_rate >= min_rate * (1.0 - QOS_TOLERANCE)
+
+
+@inline
 def qos_shortfall(ue_rate: float, min_rate: float) -> float:
-    """Zero if r >= R_min, else the missing share 1 - r / R_min."""
-    return 0.0 if ue_rate >= min_rate * (1.0 - QOS_TOLERANCE) else 1.0 - ue_rate / min_rate
+    """Zero if QoS is met, else the missing share 1 - r / R_min."""
+    return 0.0 if meets_qos(ue_rate, min_rate) else 1.0 - ue_rate / min_rate
 
 
 @inline
@@ -82,6 +83,18 @@ def hear_all(gains: np.ndarray, powers_w: np.ndarray, noise_w: float, heard_w: n
 
 
 @inline
+def total_rate(sinrs: np.ndarray) -> float:
+    """The sum of `rate` over some links, for solvers: one logarithm, of the product of all 1 + SINR."""
+    nats, excess = 0.0, 0.0  # the sum is nats + log(1 + excess)
+    for k in range(len(sinrs)):
+        excess += sinrs[k] + excess * sinrs[k]
+        if excess > 1e100:
+            nats, excess = nats + math.log(excess), 0.0
+    # log is much faster than log1p, and as accurate away from zero.
+    return (nats + (math.log(1.0 + excess) if excess > 0.01 else math.log1p(excess))) * LOG2_E
+
+
+@inline
 def sent_power(powers_w: np.ndarray, ue: Ue) -> float:
     total_w = 0.0
     for k in range(ue.first_channel, ue.end_channel):
@@ -98,7 +111,7 @@ def ue_outcome(
     for j in range(count):
         k = at(ue.first_channel + j)
         sinrs[j] = sinr(powers_w[k, link], gains[k, link, link], heard_w[k, link])
-    return rate(sinrs[:count]), consumed_power(sent_power(powers_w, ue), ue)
+    return total_rate(sinrs[:count]), consumed_power(sent_power(powers_w, ue), ue)
 
 
 @inline

@@ -11,7 +11,7 @@ import numpy as np
 from d2d_gym.baselines.solvers.responses import responses, rule_in
 from d2d_gym.game.game import Game
 from d2d_gym.game.rules import Rules
-from d2d_gym.game.traffic import Info, Pay, ee_reward
+from d2d_gym.game.move import Info, Pay, ee_reward
 from d2d_gym.policies.policy import GainsPolicy, Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig

@@ -34,6 +34,12 @@ def log(x: float) -> float:
 
 
 @inline
+def log1p(x: float) -> float:
+    """log(1 + x) for a finite x >= 0. The second term is what rounding took from the sum."""
+    return log(1.0 + x) + (x - ((1.0 + x) - 1.0)) / (1.0 + x)
+
+
+@inline
 def log10(x: float) -> float:
     return log(x) * _LOG10_E
 

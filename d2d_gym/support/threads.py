@@ -14,7 +14,7 @@ from d2d_gym.support.errors import check_int
 
 MAX_THREADS = 1024
 # About the work, in multiply-adds, that repays waking a thread.
-_MIN_WORK = 40_000
+_MIN_WORK = 400_000
 
 _chosen: int | None = None
 _pool: ThreadPoolExecutor | None = None
@@ -47,7 +47,7 @@ def run_batch(function: Callable[..., None], count: int, work: int, *args: Any) 
         function(0, count, *args)
         return
     # Long jobs are cut finer: that evens out slow items, and lets Ctrl-C through between pieces.
-    pieces = min(count, max(threads, parts // 50))
+    pieces = min(count, max(threads, parts // 5))
     # The caller starts first, on the last piece. That one is longer, so that it seldom has to sleep.
     edges = [int(count * piece / (pieces + 0.4)) for piece in range(pieces)] + [count]
     todo = list(range(pieces))

@@ -5,7 +5,7 @@ from scipy import special, stats
 
 from d2d_gym import CellConfig, InputError, sample_gains
 from d2d_gym.radio import draws, geometry, path_loss
-from d2d_gym.radio.channel import DrawnChannel
+from d2d_gym.radio.channel import DrawnChannel, Propagation
 from d2d_gym.radio.network import network_of
 
 FLAT = {"path_loss_exponent": 0}
@@ -13,7 +13,9 @@ FLAT = {"path_loss_exponent": 0}
 
 def channel(count=4000, **settings):
     config = CellConfig(**settings)
-    return DrawnChannel(config, network_of(config), draws.stream_keys(0, draws.TRAINING, 0, count))
+    return DrawnChannel(
+        Propagation(config, network_of(config)), draws.stream_keys(0, draws.TRAINING, 0, count)
+    )
 
 
 def ring(radius_m):
@@ -143,7 +145,7 @@ def test_urban_macro_is_continuous_at_its_breakpoint():
 
 def test_ues_walk_at_their_speed_and_stay_in_the_cell():
     config = CellConfig(cell_radius_m=40, speed_m_s=2, step_duration_s=1)
-    drawn = DrawnChannel(config, network_of(config), draws.stream_keys(0, draws.TRAINING, 0, 50))
+    drawn = DrawnChannel(Propagation(config, network_of(config)), draws.stream_keys(0, draws.TRAINING, 0, 50))
     start = drawn._points_m.copy()
     for _ in range(60):
         before = drawn._points_m.copy()

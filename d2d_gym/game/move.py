@@ -1,0 +1,66 @@
+"""One move of B cells, from joint actions to the paper's reward, in one compiled call."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import empty
+
+from d2d_gym.game.actions import decode_cells
+from d2d_gym.radio.measurement import achieve_cells
+from d2d_gym.radio.network import Network
+from d2d_gym.radio.physics import qos_shortfall
+from d2d_gym.support.jit import at, inline, lean, over_cells
+
+Info = dict[str, np.ndarray]
+_BOOL = np.dtype(bool)
+
+
+class Pay(NamedTuple):
+    """The settings `reward_scale` and `qos_penalty`."""
+
+    scale: float
+    penalty: float
+
+
+class Move(NamedTuple):
+    """The first three are per link, shape (B, K, L), and the others per UE, (B, U). See also `Achieved`."""
+
+    powers_w: np.ndarray
+    heard_w: np.ndarray
+    link_rate: np.ndarray
+    rate: np.ndarray
+    ee: np.ndarray
+    cost: np.ndarray
+    qos_met: np.ndarray
+    rewards: np.ndarray
+
+
+@inline
+def ee_reward(pay: Pay, ee: float, shortfall: float) -> float:
+    return pay.scale * ee if shortfall == 0.0 else -pay.penalty * (1.0 + shortfall)
+
+
+@over_cells
+@lean
+def _play(
+    start: int, stop: int, network: Network, pay: Pay, gains: np.ndarray, joint: np.ndarray, move: Move
+) -> None:
+    decode_cells(start, stop, network, joint, move.powers_w)
+    achieve_cells(start, stop, network, gains, move.powers_w, move)
+    for b in range(start, stop):
+        for u in range(len(network.ues)):
+            shortfall = qos_shortfall(move.rate[at(b), u], network.ues[u].min_rate)
+            move.cost[at(b), u], move.qos_met[at(b), u] = shortfall, shortfall == 0.0
+            move.rewards[at(b), u] = ee_reward(pay, move.ee[at(b), u], shortfall)
+
+
+def play(network: Network, pay: Pay, gains: np.ndarray, joint: np.ndarray) -> Move:
+    """Play B checked joint actions, in any shape, on `gains` (B, K, L, L)."""
+    count, channels, links, _ = gains.shape
+    per_link, per_ue = (count, channels, links), (count, len(network.ues))
+    move = Move(
+        empty(per_link), empty(per_link), empty(per_link),
+        empty(per_ue), empty(per_ue), empty(per_ue), empty(per_ue, _BOOL), empty(per_ue),
+    )  # fmt: skip
+    _play(count, channels * links * (links + 8), network, pay, gains, joint.ravel(), move)
+    return move
