@@ -21,18 +21,15 @@ from d2d_gym.support.files import reading
 SHIPPED = Path(__file__).parent / "trained"
 
 
-def _observation_of(settings: dict[str, Any], rules: Rules) -> Level:
-    """The level that a run learned on. A function is not imported from a file, so the caller must bring it."""
-    stored: str = settings["game"]["observation"]
+def _observation_of(stored: str, rules: Rules) -> Level:
+    """The level that a run learned on. No function is imported from a file, so the caller must bring it."""
     if stored in LEVELS:
         return stored
-    if (
-        callable(rules.observation)
-        and reference_to(rules.observation).split(":")[-1] == stored.split(":")[-1]
-    ):
-        return rules.observation
+    own = rules.observation
+    if callable(own) and reference_to(own).split(":")[-1] == stored.split(":")[-1]:
+        return own
     raise MismatchError(
-        f"the agent observes through the function {stored}, and a run never imports code; use --set observation={stored}."
+        f"the agent observes through code, which a run may not run; use --set observation={stored}."
     )
 
 
@@ -46,29 +43,20 @@ def build_policy(
 
         return GraphPolicy(config, rules, settings["recipe"], weights)
     joint, network = settings["view"] == "joint", Mlp(weights, squashed=settings["algo"] != "ppo")
-    sizes = {
-        name: value
-        for name in ("num_d2d", "num_cellular", "num_channels")
-        if (value := settings["config"].get(name)) is not None
-    }
-    trained = Game(
-        config, Rules(**settings["game"] | {"reward": "ee", "observation": _observation_of(settings, rules)})
-    )
-    observation, own = trained.sized(trained.rules.observation), CellConfig(**sizes)
-    if (
-        (own.num_ues, own.gains_shape) != (config.num_ues, config.gains_shape)
-        if joint
-        else own.num_channels != config.num_channels
-    ):
-        flags = " ".join(
-            f"--set {name}={value}" for name, value in sizes.items() if joint or name != "num_d2d"
-        )
+    sizes = {name: settings["config"].get(name) for name in ("num_d2d", "num_cellular", "num_channels")}
+    own, level = CellConfig(**sizes), _observation_of(settings["game"]["observation"], rules)
+    if own.num_channels != config.num_channels or (joint and size_in_words(own) != size_in_words(config)):
+        needed = {name: size for name, size in sizes.items() if joint or name != "num_d2d"}
+        flags = [f"--set {name}={size}" for name, size in needed.items() if size is not None]
         raise MismatchError(
-            f"the agent learned with {size_in_words(own)}, and does not fit {size_in_words(config)}; use {flags}."
+            f"the agent learned with {size_in_words(own)}, and does not fit {size_in_words(config)}; "
+            f"use {' '.join(flags)}."
         )
-    if network.inputs != (size := observation.joint_size if joint else observation.row_size):
+    trained = Game(config, Rules(**settings["game"] | {"reward": "ee", "observation": level}))
+    if (network.inputs,) != (shape := trained.sized(level).space(not joint).shape):
         raise MismatchError(
-            f"the agent learned on {network.inputs} features with {size_in_words(own)}, and would get {size} here; use the settings of its training."
+            f"the agent learned on {network.inputs} features with {size_in_words(own)}, and would get "
+            f"{shape[0]} here; use the settings of its training."
         )
     return (JointMlp if joint else SharedMlp)(trained, network)
 

@@ -41,10 +41,8 @@ def plan(
     chosen = {
         name: (stored or _DEFAULTS)[name] if given.get(name) is None else given[name] for name in _DEFAULTS
     }
-    algo, view = (
-        check_choice("algo", chosen["algo"], ALGORITHMS),
-        check_choice("view", chosen["view"], run.VIEWS),
-    )
+    algo = check_choice("algo", chosen["algo"], ALGORITHMS)
+    view = check_choice("view", chosen["view"], run.VIEWS)
     env, seed = check_scenario(chosen["env"]), check_int("seed", chosen["seed"], 0, 2**32 - 1)
     changes = {**hyperparameters, **({} if steps is None else {"steps": steps})}
     if stored is not None and settings.get("config") is None:

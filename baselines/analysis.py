@@ -132,10 +132,7 @@ def symmetric_gaps(config: CellConfig, interference_db: ArrayLike, gain: float =
     # Per channel, for a pair and for a cellular UE.
     typical = [ues[0] for ues in network.roles.values()]
     ues, used = network.ues[typical], network.usable[typical].sum(axis=1)
-    most_w, least_sinr = (
-        ues["max_power_w"] / used,
-        2 ** np.minimum(ues["min_rate"] / used, 500) - 1,
-    )
+    most_w, least_sinr = (ues["max_power_w"] / used, 2 ** np.minimum(ues["min_rate"] / used, 500) - 1)
     overhead_w = ues["pa_efficiency"] * ues["circuit_power_w"] / used
     frugal_w = np.broadcast_to(most_w, (*level.shape[:-1], 2))
     for _ in range(10_000):

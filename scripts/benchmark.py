@@ -1,6 +1,6 @@
 """Measure speed as ratios to CartPole, in one run. docs/performance.md gives the method.
 
-python scripts/benchmark.py [--peers DIR] [--rounds 7]
+python scripts/benchmark.py [--peers DIR] [--rounds 21]
 """
 
 import argparse
@@ -26,8 +26,8 @@ from d2d_gym.baselines import best_response, solve_nash
 from d2d_gym.scoring.tables import markdown
 
 Rate = Callable[[], float]
-CONFIG = d2d_gym.CellConfig()
-SECONDS = 0.5
+CONFIG, DEFAULT = d2d_gym.CellConfig(), "D2DUnderlay-v0"
+SECONDS = 0.1
 
 
 def calls_per_s(call: Callable[[], Any], count: int, threads: int | None = None) -> Rate:
@@ -45,17 +45,23 @@ def calls_per_s(call: Callable[[], Any], count: int, threads: int | None = None)
     return rate
 
 
-def single(env_id: str) -> Rate:
-    env = gym.make(env_id)
+def single(env_id: str, **settings: Any) -> Rate:
+    env = gym.make(env_id, **settings)
     return lambda: steps_per_s(env, lambda: env.action_space.sample(), SECONDS)
 
 
-def batched(threads: int | None) -> Rate:
-    env = gym.make_vec("D2DUnderlay-v0", num_envs=1024)
+def parallel() -> Rate:
+    env = d2d_gym.parallel_env()
+    actions = [{agent: env.action_space(agent).sample() for agent in env.possible_agents} for _ in range(20)]
+    return calls_per_s(lambda: (env.reset(), any(env.step(action) is None for action in actions)), 20)
+
+
+def batched(env_id: str) -> Rate:
+    env = gym.make_vec(env_id, num_envs=1024)
     env.reset(seed=0)
     # The 21st call of each episode only resets, so it costs time and counts for no steps.
     actions = [env.action_space.sample() for _ in range(21)]
-    return calls_per_s(lambda: any(env.step(action) is None for action in actions), 20 * 1024, threads)
+    return calls_per_s(lambda: any(env.step(action) is None for action in actions), 20 * 1024)
 
 
 def slsqp(gains: np.ndarray) -> Rate:
@@ -108,13 +114,16 @@ def spread(values: Any, form: str = ".3g") -> str:
 def throughput(rounds: int, peers: Path | None) -> None:
     gains, silence = d2d_gym.sample_gains(CONFIG, 20_000, 0), np.zeros(CONFIG.powers_shape)
     rows = {
-        "CartPole-v1, steps": single("CartPole-v1"),
-        "D2DUnderlay-v0, steps": single("D2DUnderlay-v0"),
+        "D2DUnderlay-v0, steps": single(DEFAULT),
         "D2DUnderlayDense-v0, steps": single("D2DUnderlayDense-v0"),
         "D2DUnderlayFading-v0, steps": single("D2DUnderlayFading-v0"),
         "D2DUrban-v0, steps": single("D2DUrban-v0"),
-        "make_vec, 1,024 cells, cell steps": batched(None),
-        "make_vec, on one thread": batched(1),
+        "neighbours observed, harm reward, steps": single(DEFAULT, observation="neighbours", reward="harm"),
+        "discrete actions, steps": single(DEFAULT, action="discrete"),
+        "parallel_env, steps": parallel(),
+        "make_vec, 1,024 cells, cell steps": batched(DEFAULT),
+        "make_vec, Fading": batched("D2DUnderlayFading-v0"),
+        "make_vec, Urban": batched("D2DUrban-v0"),
         "solve_nash, 20,000 drops, equilibria": calls_per_s(lambda: solve_nash(CONFIG, gains), len(gains)),
         "solve_nash, on one thread": calls_per_s(lambda: solve_nash(CONFIG, gains), len(gains), 1),
         "best_response, pairs": calls_per_s(lambda: best_response(CONFIG, gains, silence), 5 * len(gains)),
@@ -125,15 +134,22 @@ def throughput(rounds: int, peers: Path | None) -> None:
             rows["gym-d2d, 5 pairs, 3 channels, steps"] = peer(stack, peers, "gym-d2d", "5", "3")
             rows["gym-d2d, 25 pairs, 25 channels, steps"] = peer(stack, peers, "gym-d2d", "25", "25")
             rows["mobile-env, small, steps"] = peer(stack, peers, "mobile-env")
-        # The first round warms up, and is dropped.
-        rates = np.array([[rate() for rate in rows.values()] for _ in range(rounds + 1)])[1:]
+        cartpole = single("CartPole-v1")
+        # A machine's speed drifts, so CartPole runs just before each row. The first round only warms up.
+        timed = [[(cartpole(), rate()) for rate in rows.values()] for _ in range(rounds + 1)]
+    reference, rates = np.array(timed[1:]).T
+    ratios = dict(zip(rows, rates / reference, strict=True))
     table = [
-        [name, f"{np.median(own):,.0f}", spread(own / rates[:, 0])]
-        for name, own in zip(rows, rates.T, strict=True)
+        [name, f"{np.median(own):,.0f}", spread(ratios[name])] for name, own in zip(rows, rates, strict=True)
     ]
-    print(markdown([["what", "per second", "x CartPole (least to most)"], *table]), end="\n\n")
+    header = [
+        ["what", "per second", "x CartPole (least to most)"],
+        ["CartPole-v1, steps", f"{np.median(reference):,.0f}", "1"],
+    ]
+    print(markdown([*header, *table]), end="\n\n")
     if peers is not None:
-        print(f"D2DUnderlayDense-v0 over gym-d2d at the same size: {spread(rates[:, 2] / rates[:, -2])}")
+        dense = ratios["D2DUnderlayDense-v0, steps"] / ratios["gym-d2d, 25 pairs, 25 channels, steps"]
+        print(f"D2DUnderlayDense-v0 over gym-d2d at the same size: {spread(dense)}")
 
 
 def start_up(rounds: int) -> None:
@@ -177,9 +193,9 @@ def training_share() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=21)
     parser.add_argument("--peers", type=Path, metavar="DIR", help="also time the peers, installed into DIR")
     options = parser.parse_args()
     throughput(options.rounds, options.peers)
-    start_up(options.rounds)
+    start_up(min(options.rounds, 7))
     training_share()

@@ -3,7 +3,10 @@ import sys
 import time
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
+
+import d2d_gym
 
 ROOT = Path(__file__).parents[1]
 IDS = ["D2DUnderlay-v0", "D2DUnderlayDense-v0", "D2DUnderlayFading-v0", "D2DUrban-v0"]
@@ -14,15 +17,15 @@ COMMAND = [sys.executable, "-m", "d2d_gym"]
 
 def paper_model(config, gains, powers):
     """Rate and EE of one drop, by the paper's equations and nothing from the package."""
-    n, channels = config.num_d2d, config.num_cellular
-    rate, sent = np.zeros(n + channels), np.zeros(n + channels)
+    n, (channels, links) = config.num_d2d, powers.shape
+    rate, sent = np.zeros(config.num_ues), np.zeros(config.num_ues)
     for k in range(channels):
-        for r in range(n + 1):
-            others = sum(powers[k, t] * gains[k, t, r] for t in range(n + 1) if t != r)
+        for r in range(links):
+            others = sum(powers[k, t] * gains[k, t, r] for t in range(links) if t != r)
             ue = r if r < n else n + k
             rate[ue] += np.log1p(powers[k, r] * gains[k, r, r] / (others + config.noise_power_w)) / np.log(2)
             sent[ue] += powers[k, r]
-    circuits = np.array([2] * n + [1] * channels) * config.circuit_power_w
+    circuits = np.array([2] * n + [1] * config.num_cellular) * config.circuit_power_w
     return rate, rate / (sent / config.pa_efficiency + circuits)
 
 
@@ -67,3 +70,48 @@ def arrays_of(path):
 
 def without_timing(score):
     return {name: value for name, value in score.items() if name != "decision_time_s"}
+
+
+def own_and_heard(known):
+    """An observation function: 2K + 1 features, from the link that each UE has on every channel."""
+    links = np.minimum(np.arange(known.config.num_ues), known.config.num_d2d)
+    per_link = np.concatenate([np.diagonal(known.gains, 0, 2, 3), known.interference_w + 1e-9], axis=1)
+    return np.dstack([np.log10(per_link)[..., links].swapaxes(1, 2) / 5, known.rate / 10])
+
+
+VIEWS = {
+    "joint": lambda opponents, **settings: gym.make(IDS[0], **settings),
+    "batched": lambda opponents, **settings: gym.make_vec(IDS[0], 2, **settings),
+    "parallel": lambda opponents, **settings: d2d_gym.parallel_env(**settings),
+    "aec": lambda opponents, **settings: d2d_gym.aec_env(**settings),
+    "shared": lambda opponents, **settings: d2d_gym.agents.SharedPolicyVecEnv(2, **settings),
+    "solo": lambda opponents, **settings: gym.make(SOLO, opponents=opponents, **settings),
+}
+
+
+class Driver:
+    """One way to play any view. `shape` is that of the action that `step` takes."""
+
+    def __init__(self, view, opponents="random", **settings):
+        self.view, self.env = view, VIEWS[view](opponents, **settings)
+        space = self.env.action_space("d2d_0") if view in ("parallel", "aec") else self.env.action_space
+        self.shape = (self.env.num_envs, *space.shape) if view == "shared" else space.shape
+        self._usual = np.full(self.shape, 0.25 if space.dtype.kind == "f" else 4, space.dtype)
+
+    def reset(self, seed):
+        if self.view == "shared":
+            if seed is not None:
+                self.env.seed(seed)
+            return self.env.reset()
+        result = self.env.reset(seed=seed)
+        return self.env.last() if self.view == "aec" else result
+
+    def step(self, action=None):
+        action = self._usual.copy() if action is None else action
+        if self.view == "parallel":
+            action = dict.fromkeys(self.env.agents, self._usual) | {self.env.possible_agents[-1]: action}
+        result = self.env.step(action)
+        return self.env.last() if self.view == "aec" else result
+
+    def play(self, seed):
+        return [self.reset(seed), *(self.step() for _ in range(10))]

@@ -66,7 +66,7 @@ class GraphLearner(Learner):
             game.start(
                 draws.stream_keys(
                     settings.seed, draws.TRAINING, update * self.cells, update * self.cells + count
-                ),
+                )
             )
             channel = game.state.channel
             known = TorchCell(config, channel.known)

@@ -75,10 +75,8 @@ class Sb3Learner(Learner):
 
     def restore(self, arrays: Arrays, rounds_done: int) -> None:
         super().restore(arrays, rounds_done)
-        self.model.num_timesteps, self.model._n_updates = (
-            rounds_done * self._round_rows,
-            int(arrays["updates"]),
-        )
+        self.model.num_timesteps = rounds_done * self._round_rows
+        self.model._n_updates = int(arrays["updates"])
         self.env.seek(self.settings.seed, rounds_done)
 
 
@@ -124,10 +122,8 @@ class _OffPolicyLearner(Sb3Learner):
         }
 
     def parts(self) -> dict[str, Any]:
-        model, kept = (
-            self.model,
-            ("observations", "next_observations", "actions", "rewards", "dones", "timeouts"),
-        )
+        model = self.model
+        kept = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
         parts = {"policy": model.policy, "actor": model.actor.optimizer, "critic": model.critic.optimizer}
         return parts | {f"replay_{name}": getattr(model.replay_buffer, name) for name in kept}
 

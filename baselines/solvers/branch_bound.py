@@ -183,15 +183,13 @@ def _bound(box: _Box) -> float:
 
 @inline
 def _blur(box: _Box, k: int, t: int, total: float) -> tuple[float, float]:
-    """How much the range of one power blurs the others' rates, and by what share it can raise what one hears."""
+    """How much the range of one power blurs the others' rates, and the most that it can raise a floor."""
     width_w, relaxed, blur, loudest = box.high_w[k, t] - box.low_w[k, t], box.relaxed, 0.0, 0.0
     for r, link in enumerate(box.network.links[k]):
         if r == t:
             continue
-        growth, now = (
-            width_w * box.gains[k, t, r] / relaxed.heard_w[k, r],
-            box.point_w[r, k] / box.floors_w[r, k],
-        )
+        growth = width_w * box.gains[k, t, r] / relaxed.heard_w[k, r]
+        now = box.point_w[r, k] / box.floors_w[r, k]
         lost = LOG2_E * math.log1p(now * growth / (1.0 + now + growth))
         if box.objective == FAIR:
             lost = -math.log1p(-min(lost / max(relaxed.rate[link.owner], 1e-100), 1.0 - 1e-9)) / len(
@@ -222,11 +220,9 @@ def _choose_cut(box: _Box) -> tuple[int, int, float]:
 def _close_gap(network: Network, goal: Goal, gains: np.ndarray, best: Best, b: int) -> tuple[float, bool]:
     """The bound of drop `b`, and whether it closed. A better point, met on the way, replaces the best."""
     (channels, links), ues, nodes = network.links.shape, len(network.ues), goal.max_nodes + 2
-    lows_w, highs_w, cuts = (
-        np.empty((nodes, channels, links)),
-        np.empty((nodes, channels, links)),
-        np.empty(nodes, _CUT),
-    )
+    lows_w = np.empty((nodes, channels, links))
+    highs_w = np.empty((nodes, channels, links))
+    cuts = np.empty(nodes, _CUT)
     space = (
         np.empty((links, channels)),
         np.empty((links, channels)),

@@ -140,10 +140,8 @@ def _merit(problem: Problem, point: _Point, z: np.ndarray, stiffness: float, gra
     value = welfare(problem.objective, now.rate, now.consumed_w)
     for u, ue in enumerate(network.ues):
         per_rate, per_w = _slopes(problem.objective, now.rate[u], now.consumed_w[u], value, total_w)
-        point.by_rate[u], point.by_sent[u] = (
-            -problem.weight * per_rate,
-            problem.weight * per_w / ue.pa_efficiency,
-        )
+        point.by_rate[u] = -problem.weight * per_rate
+        point.by_sent[u] = problem.weight * per_w / ue.pa_efficiency
         for_qos, for_limit = _constrain(problem, point, u, stiffness)
         merit = merit + for_qos + for_limit
     for k in range(channels):

@@ -35,7 +35,7 @@ def _plan(starts: int) -> np.ndarray:
 
 
 class _Survey(NamedTuple):
-    """Each link's unit of power, its UE's best power with no interference, and whether that is `reachable` QoS."""
+    """Each link's unit of power, its UE's best power with no interference, and whose QoS that reaches."""
 
     units_w: np.ndarray
     alone_w: np.ndarray
@@ -127,7 +127,7 @@ def _search(
 
 
 def search(network: Network, objective: int, gains: np.ndarray, starts: int) -> Best:
-    """The best of `starts` ascents on each drop of `gains` (B, K, L, L). The first is from the equilibrium."""
+    """The best of `starts` ascents on each drop of `gains` (B, K, L, L). The first is from Nash."""
     count, survey = len(gains), _survey(network, objective, gains)
     best = Best(
         equilibrium(network, Rule(), gains).powers, np.empty(count), np.empty((count, len(network.ues)), bool)

@@ -144,13 +144,14 @@ def _search(
                 _kick(cell, number)
             else:
                 _climb(cell, 0)
-            if (merit := _merit(cell)) > best:
+            merit = _merit(cell)
+            if merit > best:
                 best = merit
                 assign(best_w[b], cell.powers_w)
 
 
 def search_menu(actions: Actions, objective: int, gains: np.ndarray) -> np.ndarray:
-    """Powers (B, K, L) for the sum of EE or of log EE on `gains` (B, K, L, L), starting from the equilibrium."""
+    """Powers (B, K, L) for the sum of EE or of log EE on `gains` (B, K, L, L), from the equilibrium on."""
     network, shares = actions.network, np.array([share_of_limit(action) for action in actions.menu])
     combinations = math.prod((1 + network.usable.sum(axis=1) * len(shares)).tolist())
     best_w = equilibrium(network, rule_in(actions), gains).powers

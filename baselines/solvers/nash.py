@@ -30,7 +30,7 @@ GAP_TOLERANCE = 1e-6
 # Algorithm 1 stops at its own tolerance, so its fixed points are equilibria only to about that.
 PRINTED_GAP_TOLERANCE = 1e-3
 _SETTLED, _PRINTED_SETTLED = 2e-8, 1e-5
-# Play over a menu cannot be damped, and what has not settled by then circles for ever.
+# Play over a menu cannot be damped, so a drop either settles soon or circles for ever.
 _MENU_ROUNDS = 50
 
 
@@ -77,11 +77,9 @@ def _play_round(
         moved_w, sent_w, depth_w, link = 0.0, 0.0, 0.0, at(ue.link)
         for j in range(len(own.powers_w)):
             k, best_w = at(ue.first_channel + j), own.powers_w[j]
-            moved_w, sent_w, depth_w = (
-                moved_w + abs(best_w - powers_w[k, link]),
-                sent_w + best_w,
-                max(depth_w, best_w),
-            )
+            moved_w = moved_w + abs(best_w - powers_w[k, link])
+            sent_w = sent_w + best_w
+            depth_w = max(depth_w, best_w)
             powers_w[k, link] = (1.0 - share) * powers_w[k, link] + share * best_w
         scratch.depths_w[u] = depth_w
         settled &= moved_w <= tolerance * sent_w
@@ -166,10 +164,8 @@ def equilibrium(
     """`solve_nash` on checked arrays with one batch axis. Play starts from silence unless told otherwise."""
     schedule = schedule or (Schedule(max_rounds=_MENU_ROUNDS) if rule.method == FROM_MENU else Schedule())
     powers_w = np.zeros(gains.shape[:-1]) if start_w is None else start_w.copy()
-    rounds, history_w = (
-        np.empty(len(gains), int),
-        np.empty((len(gains), schedule.history_rounds, *network.links.shape)),
-    )
+    rounds = np.empty(len(gains), int)
+    history_w = np.empty((len(gains), schedule.history_rounds, *network.links.shape))
     work = 20 * (gains[0].size + 50 * len(network.ues))
     run_batch(_settle_all, len(gains), work, network, rule, schedule, gains, powers_w, history_w, rounds)
     printed = rule.method == AS_PRINTED

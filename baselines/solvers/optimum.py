@@ -56,10 +56,8 @@ def solve_optimum(
     """
     number = OBJECTIVES.index(check_choice("objective", objective, OBJECTIVES))
     starts = check_int("starts", starts, 1, 10**6)
-    tolerance, max_nodes = (
-        check_float("tolerance", tolerance, 1e-6, 10),
-        check_int("max_nodes", max_nodes, 1, 10**8),
-    )
+    tolerance = check_float("tolerance", tolerance, 1e-6, 10)
+    max_nodes = check_int("max_nodes", max_nodes, 1, 10**8)
     if certify:
         check_size("The boxes of branch and bound", (max_nodes, 2, *config.powers_shape), "Lower max_nodes.")
     flat, batch = flat_gains(config, gains)
@@ -71,5 +69,5 @@ def solve_optimum(
 
         goal = Goal(number, tolerance, max_nodes)
         run_batch(close_gaps, len(flat), max_nodes * flat[0].size, network, goal, flat, best, bounds, closed)
-    feasible = qos_met(network, flat, best.powers_w).all(axis=1)
+    feasible = np.asarray(qos_met(network, flat, best.powers_w).all(axis=1))
     return with_batch(OptimumResult(best.powers_w, best.value, feasible, bounds, closed), batch)

@@ -22,7 +22,7 @@ EXACT, AS_PRINTED, FROM_MENU = range(3)
 
 
 class Rule(NamedTuple):
-    """How a UE responds: by one of the three methods, for its EE or else its rate. `menu` is `Actions.menu`."""
+    """How a UE responds: by one of three methods, for its EE or else its rate. `menu` is `Actions.menu`."""
 
     method: int = EXACT
     for_ee: bool = True
@@ -158,7 +158,7 @@ def responses(network: Network, rule: Rule, gains: np.ndarray, powers_w: np.ndar
 
 
 def nash_gaps(network: Network, rule: Rule, gains: np.ndarray, powers_w: np.ndarray) -> np.ndarray:
-    """The most that one UE of each cell could gain alone: in its objective, or the rate that it lacks for QoS."""
+    """The most that one UE of each cell could gain alone: in its objective, or the rate that QoS lacks."""
 
     def relative_gain(now: np.ndarray, best: np.ndarray) -> np.ndarray:
         return np.maximum(best - now, 0) / np.maximum(now, 1e-12 * best + 1e-300)

@@ -71,7 +71,7 @@ def _depth_for_power(floors_w: np.ndarray, lowest_w: float, total_w: float) -> f
 
 @lean
 def _depth_for_rate(floors_w: np.ndarray, lowest_w: float, wanted: float, depth_w: float) -> float:
-    """The depth that gives exactly the `wanted` rate, found downwards from a `depth_w` that gives at least that."""
+    """The depth that gives exactly the `wanted` rate, found downwards from a `depth_w` that is enough."""
     wet = 0
     for _ in range(len(floors_w)):
         count, nats = 0, wanted / LOG2_E

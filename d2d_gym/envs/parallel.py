@@ -21,7 +21,7 @@ class SimultaneousEnv(MultiAgentView, ParallelEnv):
     ) -> tuple[Observations, Infos]:
         self._reset({} if seed is None else {0: seed}, options)
         self.agents = list(self.possible_agents)
-        return (dict(zip(self.agents, self._rows()[0])),)  # noqa: B905 {agent: {} for agent in self.agents}
+        return dict(zip(self.agents, self._rows()[0], strict=True)), {agent: {} for agent in self.agents}
 
     def step(
         self, actions: dict[str, np.ndarray]

@@ -62,10 +62,8 @@ class Predictor:
         return actions.reshape((*array.shape[:-1], *actions.shape[1:])), None
 
     def _checked(self, observation: Any) -> np.ndarray:
-        view, array = (
-            self._views[0],
-            real_array("The observation", observation).astype(np.float32, copy=False),
-        )
+        view = self._views[0]
+        array = real_array("The observation", observation).astype(np.float32, copy=False)
         size = view._game.observation.row_size if view._per_ue else view._game.observation.joint_size
         if array.shape[-1:] != (size,):
             raise InputError(f"The observation has shape {array.shape}; this env's end in {size}.")

@@ -10,8 +10,8 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from d2d_gym.envs.view import METADATA, View, mean_reward
-from d2d_gym.game.rules import MAX_EPISODE_LENGTH
 from d2d_gym.game.move import Info
+from d2d_gym.game.rules import MAX_EPISODE_LENGTH
 from d2d_gym.radio.draws import check_seed
 from d2d_gym.support.errors import InputError, check_choice, check_int
 from d2d_gym.support.jit import kernel

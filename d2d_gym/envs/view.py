@@ -11,9 +11,9 @@ from d2d_gym.envs.rendering import RENDER_MODES, Renderer
 from d2d_gym.game.actions import decode, encode
 from d2d_gym.game.game import Game
 from d2d_gym.game.ids import DEFAULT
+from d2d_gym.game.move import Info
 from d2d_gym.game.observations import Global
 from d2d_gym.game.rules import resolve
-from d2d_gym.game.move import Info
 from d2d_gym.radio.arrays import check_powers, real_array
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.geometry import layout_of

@@ -77,7 +77,7 @@ def blank_rows(network: Network, size: int) -> np.ndarray:
 
 
 class Columns(NamedTuple):
-    """Scratch space for all cells end to end, so that long loops vectorise. `rate` is per UE, the rest per link."""
+    """Scratch space for all links of all cells end to end, so that loops vectorise. `rate` is per UE."""
 
     limit_w: np.ndarray
     direct: np.ndarray
@@ -90,9 +90,15 @@ class Columns(NamedTuple):
 
 def new_columns(network: Network, cells: int) -> Columns:
     limits_w = np.tile(network.links["max_power_w"].ravel(), cells)
-    per_link = np.empty((4, len(limits_w)), np.float32)
+    gain, heard, quality, power = np.empty((4, len(limits_w)), np.float32)
     return Columns(
-        limits_w, np.empty_like(limits_w), *per_link, np.empty(cells * len(network.ues), np.float32)
+        limits_w,
+        np.empty_like(limits_w),
+        gain,
+        heard,
+        quality,
+        power,
+        np.empty(cells * len(network.ues), np.float32),
     )
 
 

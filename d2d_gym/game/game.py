@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from gymnasium.error import ResetNeeded
 
+from d2d_gym.game.move import Info, Pay, play
 from d2d_gym.game.observations import Level, Observation, observation_for
 from d2d_gym.game.rewards import reward_for
 from d2d_gym.game.rules import Rules
 from d2d_gym.game.state import Episodes, State
-from d2d_gym.game.move import Info, Pay, play
 from d2d_gym.game.traffic import TRAFFIC
 from d2d_gym.radio import draws
 from d2d_gym.radio.arrays import check_gains
@@ -120,10 +120,8 @@ class Game:
         mask = None if mask is None or mask.all() else mask
         if self.now is None and mask is None:
             # Not in the constructor: copies of a new env, as SuperSuit makes, must not share their drops.
-            words, drawn = (
-                np.random.SeedSequence().generate_state(self.count, np.uint64),
-                np.zeros(self.count, int),
-            )
+            words = np.random.SeedSequence().generate_state(self.count, np.uint64)
+            drawn = np.zeros(self.count, int)
         else:
             words, drawn = self.state.episodes.seeds, self.state.episodes.drawn
         if seeds:
@@ -159,10 +157,8 @@ class Game:
         old = self.state
         powers_w, heard_w, rate = old.powers_w.copy(), old.heard_w.copy(), old.rate.copy()
         powers_w[mask], heard_w[mask], rate[mask] = 0, network.noise_w, 0
-        mixed, traffic = (
-            MixedChannel.of(old.channel, channel, mask),
-            old.traffic.restarted(episodes.keys, mask),
-        )
+        mixed = MixedChannel.of(old.channel, channel, mask)
+        traffic = old.traffic.restarted(episodes.keys, mask)
         return State(episodes, old.clock, mixed, traffic, powers_w, heard_w, rate, old.played_on)
 
     def step(self, joint: np.ndarray, advance: bool = True) -> Info:

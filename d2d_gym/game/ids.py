@@ -17,8 +17,7 @@ SCENARIOS = {
     DEFAULT: Scenario("the paper's cell: 5 pairs, 3 channels, gains fixed within an episode", {}),
     "D2DUnderlayDense-v0": Scenario("25 pairs on 25 channels", {"num_d2d": 25, "num_cellular": 25}),
     "D2DUnderlayFading-v0": Scenario(
-        "fading that moves every step, known one step late",
-        {"fading_correlation": 0.9, "csi_delay_steps": 1},
+        "fading that moves every step, known one step late", {"fading_correlation": 0.9, "csi_delay_steps": 1}
     ),
     "D2DUrban-v0": Scenario(
         "3GPP path loss at 2 GHz, shadowing, thermal noise, walking UEs",

@@ -197,7 +197,7 @@ class Custom(Observation):
         rows = real_array(f"{name}'s result", answer, kinds="fiub")
         if rows.ndim != 3 or rows.shape[:2] != lead or not rows.size:
             raise InputError(
-                f"{name} gave shape {rows.shape}; return (cells, UEs, features), here ({lead[0]}, {lead[1]}, F)."
+                f"{name} gave shape {rows.shape}; return (cells, UEs, features), here {lead} + (F,)."
             )
         if self.row_size not in (0, rows.shape[2]):
             raise InputError(
@@ -207,8 +207,8 @@ class Custom(Observation):
         if not (finite := abs(rows.astype(float)) <= self.bound).all():
             cell, ue, feature = np.argwhere(~finite)[0]
             raise InputError(
-                f"{name} gave {rows[cell, ue, feature]} for feature {feature} of {self._config.ue_names[ue]}; "
-                "return finite float32 values. An episode starts with powers, interference and rates of 0."
+                f"{name} gave {rows[cell, ue, feature]} for feature {feature} of "
+                f"{self._config.ue_names[ue]}; return finite values. At a reset, powers and rates are 0."
             )
         self.row_size = rows.shape[2]
         return rows.astype(np.float32, order="C")

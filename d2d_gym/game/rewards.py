@@ -114,8 +114,9 @@ class _Custom(Reward):
         )
         if rewards.shape != move.ee.shape or not np.isfinite(rewards).all():
             raise InputError(
-                f"The reward {reference_to(self._function)} must return finite values of shape {move.ee.shape}, "
-                f"one per cell and UE. It gave shape {rewards.shape}, starting {rewards.ravel()[:8]}."
+                f"The reward {reference_to(self._function)} must return finite values of shape "
+                f"{move.ee.shape}, one per cell and UE. It gave shape {rewards.shape}, starting "
+                f"{rewards.ravel()[:8]}."
             )
         return rewards.astype(float, order="C")
 

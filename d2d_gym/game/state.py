@@ -1,4 +1,4 @@
-"""All that changes as a game is played. A step makes a new state, so one that fails leaves the old one whole."""
+"""All that changes in a game. A step makes a new state, so one that fails leaves the old one whole."""
 
 from dataclasses import dataclass
 
@@ -26,10 +26,12 @@ class Episodes:
 
 @dataclass(slots=True)
 class State:
-    """Attributes:
-    channel, traffic: what the next move will meet.
-    powers_w, heard_w, rate: the last move, shape (B, K, L), what the receivers heard, and each UE's rate.
-    played_on: the gains of that move. An episode starts with a move of silence.
+    """B cells between two moves.
+
+    Attributes:
+        channel, traffic: what the next move will meet.
+        powers_w, heard_w, rate: the last move and what receivers heard, (B, K, L), and the rates, (B, U).
+        played_on: the gains of that move. An episode starts with a move of silence.
     """
 
     episodes: Episodes

@@ -13,7 +13,7 @@ from d2d_gym.support.errors import InputError, import_object, unknown
 
 
 class Entry(NamedTuple):
-    """`factory` is called with the config and rules. A trained agent has none: it is a file in the package."""
+    """`factory` takes the config and rules. A trained agent has none: it is a file in the package."""
 
     factory: str | None
     knows: str

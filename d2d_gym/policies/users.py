@@ -101,8 +101,9 @@ def _from_spaces(model: Any, config: CellConfig, rules: Rules) -> Policy:
                 policy.knows = observation.knows if per_ue else "global"
                 return policy
     raise InputError(
-        f"The model observes shape {model.observation_space.shape} and acts in {model.action_space}, which fits no view of "
-        f"{size_in_words(config)}; set num_d2d, num_cellular, action and observation as in its training."
+        f"The model observes shape {model.observation_space.shape} and acts in {model.action_space}, which "
+        f"fits no view of {size_in_words(config)}; set num_d2d, num_cellular, action and observation as in "
+        "its training."
     )
 
 

@@ -140,7 +140,7 @@ def _apply_mean_gain(start: int, stop: int, network: Network, mean: np.ndarray, 
 
 
 class MixedChannel(Channel):
-    """Cells whose episodes began at different times. Each part is a channel, its cells, and which still use it."""
+    """Cells that were reset at different times. A part is a channel, its cells, and which still use it."""
 
     def __init__(self, parts: list[tuple[Channel, np.ndarray, np.ndarray]]) -> None:
         self._parts, self.moves = parts, any(channel.moves for channel, _, _ in parts)

@@ -103,12 +103,10 @@ def _walk(start: int, stop: int, cell_m: float, points_m: np.ndarray, strides_m:
         points, strides = points_m[b], strides_m[b]
         for u in range(ues):
             dx, dy, tx, rx = strides[u, 0], strides[u, 1], u, (u + ues if u + ues < devices else u)
-            tx_x, tx_y, rx_x, rx_y = (
-                points[tx, 0] + dx,
-                points[tx, 1] + dy,
-                points[rx, 0] + dx,
-                points[rx, 1] + dy,
-            )
+            tx_x = points[tx, 0] + dx
+            tx_y = points[tx, 1] + dy
+            rx_x = points[rx, 0] + dx
+            rx_y = points[rx, 1] + dy
             if max(tx_x**2 + tx_y**2, rx_x**2 + rx_y**2) > cell_m**2:
                 strides[u, 0], strides[u, 1] = -dx, -dy
             else:

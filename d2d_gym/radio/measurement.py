@@ -58,11 +58,9 @@ def achieve_cells(
         cell, direct = gains[b].flat, out.link_rate[b].flat
         for j in range(len(links)):
             direct[j] = cell[at(links[j].direct)]
-    sent_w, heard_w, rates = (
-        powers_w[start:stop].flat,
-        out.heard_w[start:stop].flat,
-        out.link_rate[start:stop].flat,
-    )
+    sent_w = powers_w[start:stop].flat
+    heard_w = out.heard_w[start:stop].flat
+    rates = out.link_rate[start:stop].flat
     for j in range(len(rates)):  # one long loop, so that it vectorises
         rates[j] = rate(sinr(sent_w[j], rates[j], heard_w[j]))
     for b in range(start, stop):

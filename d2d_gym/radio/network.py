@@ -67,11 +67,9 @@ class Network(NamedTuple):
 def network_of(config: CellConfig) -> Network:
     """Every channel carries the pairs and then, if the cell has any, its own cellular UE."""
     pairs, channels = config.num_d2d, config.powers_shape[0]
-    ues, links, index = (
-        np.zeros(config.num_ues, UE),
-        np.zeros(config.powers_shape, LINK),
-        np.arange(config.num_ues),
-    )
+    ues = np.zeros(config.num_ues, UE)
+    links = np.zeros(config.powers_shape, LINK)
+    index = np.arange(config.num_ues)
     ues["is_cellular"] = cellular = index >= pairs
     ues["link"] = np.minimum(index, pairs)
     ues["first_channel"] = np.where(cellular, index - pairs, 0)

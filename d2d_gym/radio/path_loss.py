@@ -45,10 +45,8 @@ class Luck:
     def of_uplinks(self) -> "Luck":
         """The same for the receivers that are base stations."""
         own = Luck(self._keys, self._shape, self._stations)
-        own.sight, own.shadow = (
-            self.sight.take(self._stations, axis=2),
-            self.shadow.take(self._stations, axis=2),
-        )
+        own.sight = self.sight.take(self._stations, axis=2)
+        own.shadow = self.shadow.take(self._stations, axis=2)
         return own
 
 

@@ -23,7 +23,7 @@ def sinr(power_w: float, gain: float, heard_w: float) -> float:
 
 @inline
 def rate(link_sinr: float) -> float:
-    """Equations (3) and (4): r = log2(1 + SINR) on a channel, in bit/s/Hz. A UE's rate is the sum of these."""
+    """Equations (3) and (4): r = log2(1 + SINR) on a channel, in bit/s/Hz. A UE's rate is their sum."""
     return log1p(link_sinr) * LOG2_E
 
 

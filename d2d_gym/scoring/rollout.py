@@ -10,8 +10,8 @@ import numpy as np
 
 from d2d_gym.baselines.solvers.responses import responses, rule_in
 from d2d_gym.game.game import Game
-from d2d_gym.game.rules import Rules
 from d2d_gym.game.move import Info, Pay, ee_reward
+from d2d_gym.game.rules import Rules
 from d2d_gym.policies.policy import GainsPolicy, Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
@@ -60,10 +60,8 @@ def _ee_rewards(network: Network, pay: Pay, rate: np.ndarray, ee: np.ndarray) ->
 def _step_metrics(game: Game, gains: np.ndarray, info: Info) -> Metrics:
     """Per-UE arrays (B, U) of one step, to be averaged over time."""
     network, best = game.network, responses(game.network, rule_in(game.actions), gains, info["powers"])
-    could, did = (
-        _ee_rewards(network, game.pay, best.rate, best.ee),
-        _ee_rewards(network, game.pay, info["rate"], info["ee"]),
-    )
+    could = _ee_rewards(network, game.pay, best.rate, best.ee)
+    did = _ee_rewards(network, game.pay, info["rate"], info["ee"])
     regret = np.maximum(could - did, 0)
     kept = ("rewards", "ee", "rate", "qos_met", "interference_met")
     return {name: info[name].astype(float) for name in kept if name in info} | {"regret": regret}

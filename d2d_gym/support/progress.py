@@ -16,10 +16,8 @@ from rich.progress import (
 
 class Bar:
     def __init__(self, progress: Progress, title: str, total: int, done: int) -> None:
-        self._progress, self._task = (
-            progress,
-            progress.add_task(title, total=total, completed=done, status=""),
-        )
+        self._progress = progress
+        self._task = progress.add_task(title, total=total, completed=done, status="")
         self._title, self._total, self._done = title, total, done
 
     def advance(self, amount: int, status: str) -> None:

@@ -10,12 +10,13 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from helpers import COMMAND, IDS, TINY, arrays_of, python, wait_until
+from helpers import COMMAND, IDS, TINY, arrays_of, own_and_heard, python, wait_until
 from stable_baselines3 import PPO
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 from d2d_gym import InputError, evaluate
 from d2d_gym.agents import SharedPolicyVecEnv, train, training
+from d2d_gym.agents.curves import plot_learning_curve
 from d2d_gym.agents.loading import build_policy
 from d2d_gym.agents.planning import plan
 from d2d_gym.support.archives import read_sealed
@@ -91,6 +92,16 @@ def test_one_seed_gives_one_agent_and_leaves_global_generators_alone(tiny_run, t
     assert state() == before
 
 
+@pytest.mark.parametrize(
+    "settings", [{"num_cellular": 0}, {"action": "discrete"}, {"observation": own_and_heard}]
+)
+def test_training_with_other_parts_repeats_and_logs_its_reward(tmp_path, settings):
+    runs = [train(tmp_path / name, **TINY, **settings) for name in "ab"]
+    np.testing.assert_equal(*(arrays_of(run / "agent.npz") for run in runs))
+    assert curve(runs[0] / "tensorboard/agent", "rollout/ep_rew_mean")
+    plot_learning_curve(runs[0], tmp_path / "curve.png")
+
+
 def test_an_agent_scores_the_same_in_a_new_process_without_torch(tiny_run):
     call = f"d2d_gym.evaluate({{'a': {str(tiny_run)!r}}}, episodes=20).policies['a']['sum_ee']"
     out = python(f"import d2d_gym, sys; print({call}, 'torch' in sys.modules)")
@@ -98,10 +109,17 @@ def test_an_agent_scores_the_same_in_a_new_process_without_torch(tiny_run):
 
 
 @pytest.mark.parametrize("view", ["shared", "joint"])
-@pytest.mark.parametrize("algo", ["ppo", "sac", "td3"])
-def test_the_saved_network_acts_as_the_sb3_model(algo, view):
+@pytest.mark.parametrize(
+    ("algo", "action"),
+    [("ppo", "continuous"), ("ppo", "discrete"), ("sac", "continuous"), ("td3", "continuous")],
+)
+def test_the_saved_network_acts_as_the_sb3_model(algo, action, view):
     settings = plan(
-        {"algo": algo, "view": view}, None, None, SMALL[algo] | {"gamma": 0.5}, {"observation": "neighbours"}
+        {"algo": algo, "view": view},
+        None,
+        None,
+        SMALL[algo] | {"gamma": 0.5},
+        {"observation": "neighbours", "action": action},
     )
     learner = training.LEARNERS[algo](settings)
     for number in range(2):

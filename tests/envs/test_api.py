@@ -3,12 +3,14 @@
 import gymnasium as gym
 import pytest
 from gymnasium.utils.env_checker import check_env
-from helpers import IDS, SOLO
+from helpers import IDS, SOLO, own_and_heard
 from pettingzoo.test import api_test, parallel_api_test, parallel_seed_test, seed_test
 from pettingzoo.test.state_test import state_test
 from stable_baselines3.common.env_checker import check_env as check_sb3
 
 import d2d_gym
+
+PARTS = [{"num_cellular": 0, "num_channels": 2}, {"action": "discrete"}, {"observation": own_and_heard}]
 
 
 @pytest.mark.parametrize("env_id", [*IDS, SOLO])
@@ -30,11 +32,19 @@ def test_other_settings_pass_too(env_id, settings):
     check_sb3(d2d_gym.DiscreteActions(gym.make(env_id, **settings)))
 
 
-@pytest.mark.parametrize("scenario", IDS)
-def test_pettingzoo(scenario):
-    settings = {"scenario": scenario, "episode_length": 3}
+@pytest.mark.parametrize("env_id", [IDS[0], SOLO])
+@pytest.mark.parametrize("settings", PARTS, ids=lambda settings: next(iter(settings)))
+def test_both_check_envs_with_other_parts(env_id, settings):
+    check_env(gym.make(env_id, **settings).unwrapped)
+    check_sb3(gym.make(env_id, **settings))
+
+
+@pytest.mark.parametrize("cell", [*({"scenario": scenario} for scenario in IDS), *PARTS])
+def test_pettingzoo(cell):
+    settings = cell | {"episode_length": 3}
     parallel_api_test(d2d_gym.parallel_env(**settings), num_cycles=10)
-    parallel_api_test(d2d_gym.ParallelDiscreteActions(d2d_gym.parallel_env(**settings)), num_cycles=10)
+    if "action" not in cell:
+        parallel_api_test(d2d_gym.ParallelDiscreteActions(d2d_gym.parallel_env(**settings)), num_cycles=10)
     parallel_seed_test(lambda: d2d_gym.parallel_env(**settings))
     # The naming advice allows no digit before the underscore, so it objects to d2d_0. Others still fail.
     with pytest.warns(UserWarning, match="We recommend agents to be named"):

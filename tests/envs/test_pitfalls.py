@@ -10,55 +10,26 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
-from helpers import IDS, SOLO, python
+from helpers import IDS, VIEWS, Driver, own_and_heard, python
 from stable_baselines3.common.vec_env import VecVideoRecorder
 
-import d2d_gym
 from d2d_gym import InputError
 from d2d_gym.agents import SharedPolicyVecEnv
 
 MOVING = {"scenario": "D2DUrban-v0", "csi_delay_steps": 1, "csi_error_db": 1}
-VIEWS = {
-    "joint": lambda **settings: gym.make(IDS[0], **settings),
-    "batched": lambda **settings: gym.make_vec(IDS[0], 2, **settings),
-    "parallel": lambda **settings: d2d_gym.parallel_env(**settings),
-    "aec": lambda **settings: d2d_gym.aec_env(**settings),
-    "shared": lambda **settings: SharedPolicyVecEnv(2, **settings),
-    "solo": lambda **settings: gym.make(SOLO, opponents="random", **settings),
+CELLS = {
+    "still": {},
+    "moving": MOVING,
+    "pairs-alone": {"num_cellular": 0, "num_channels": 2},
+    "discrete": {"action": "discrete"},
+    "function": {"observation": own_and_heard},
 }
-SHAPES = {"joint": (18,), "batched": (2, 18), "parallel": (3,), "aec": (3,), "shared": (16, 3), "solo": (3,)}
 
 
-class Driver:
-    """One way to play any view."""
-
-    def __init__(self, view, **settings):
-        self.view, self.env = view, VIEWS[view](**settings)
-
-    def reset(self, seed):
-        if self.view == "shared":
-            if seed is not None:
-                self.env.seed(seed)
-            return self.env.reset()
-        result = self.env.reset(seed=seed)
-        return self.env.last() if self.view == "aec" else result
-
-    def step(self, action=None):
-        if action is None:
-            action = np.full(SHAPES[self.view], 0.25, np.float32)
-        if self.view == "parallel":
-            action = dict.fromkeys(self.env.agents, np.zeros(3)) | {"cellular_2": action}
-        result = self.env.step(action)
-        return self.env.last() if self.view == "aec" else result
-
-    def play(self, seed):
-        return [self.reset(seed), *(self.step() for _ in range(10))]
-
-
-@pytest.fixture(params=[(view, cell) for view in VIEWS for cell in ("still", "moving")], ids="-".join)
+@pytest.fixture(params=[(view, cell) for view in VIEWS for cell in CELLS], ids="-".join)
 def make(request):
     view, cell = request.param
-    return lambda **settings: Driver(view, **(MOVING if cell == "moving" else {}), **settings)
+    return lambda **settings: Driver(view, **CELLS[cell] | settings)
 
 
 def same(a, b):
@@ -106,10 +77,10 @@ def test_a_copy_has_the_same_future(make, clone):
 def test_a_bad_action_raises_and_changes_nothing(make, fault):
     driver, untouched = make(), make()
     driver.reset(0), untouched.reset(0)
-    action = np.zeros(SHAPES[driver.view])
+    action = np.zeros(driver.shape)
     action.flat[-1] = 0 if isinstance(fault, str) else fault
     with pytest.raises(InputError, match="action"):
-        driver.step({"shape": action[..., 1:], "text": action.astype(str)}.get(fault, action))
+        driver.step({"shape": action[..., None], "text": action.astype(str)}.get(fault, action))
     assert same(driver.step(), untouched.step())
 
 
@@ -139,37 +110,40 @@ def test_spaces_are_final_and_the_callers_objects_unchanged(make):
 
 @pytest.mark.parametrize("noise_w", [1e-30, 1e6])
 def test_observations_stay_in_bounds(make, noise_w):
-    driver = make(noise_power_w=noise_w, observation="global", max_power_d2d_w=1e6, min_rate_cellular=1e12)
+    driver = make(noise_power_w=noise_w, observation="global", max_power_d2d_w=1e6, min_rate_d2d=1e12)
     for result in driver.play(0)[1:]:
         assert all(a.dtype == np.float32 and abs(a).max() <= 10 for a in arrays_in(result[0]))
 
 
-def test_two_training_seeds_share_no_drop():
+@pytest.mark.parametrize("cell", CELLS)
+def test_two_training_seeds_share_no_drop(cell):
     def drops(seed):
-        env = SharedPolicyVecEnv(16)
+        env = SharedPolicyVecEnv(16, **CELLS[cell])
         env.seed(seed)
         return [(env.reset(), env.gains[:, 0, 0, 0])[1] for _ in range(16)]
 
     assert len(np.unique([drops(0), drops(1)])) == 512
 
 
-def test_the_last_observation_reaches_each_row():
-    env, longer = SharedPolicyVecEnv(2, episode_length=2), SharedPolicyVecEnv(2, episode_length=3)
-    returns, action = 0, np.zeros((16, 3))
+@pytest.mark.parametrize("cell", CELLS)
+def test_the_last_observation_reaches_each_row(cell):
+    env, longer = (SharedPolicyVecEnv(2, episode_length=length, **CELLS[cell]) for length in (2, 3))
+    returns, action = 0, np.ones((env.num_envs, *env.action_space.shape), int)
     for each in (env, longer):
         each.seed(0), each.reset()
     for last in (False, True):
         (rows, rewards, dones, infos), final = env.step(action), longer.step(action)[0]
         returns += rewards
-        assert dones.tolist() == [info["TimeLimit.truncated"] for info in infos] == [last] * 16
+        assert dones.tolist() == [info["TimeLimit.truncated"] for info in infos] == [last] * env.num_envs
     assert np.array_equal([info["terminal_observation"] for info in infos], final)
     assert np.array_equal(rows, longer.reset())
     np.testing.assert_allclose([info["episode"]["r"] for info in infos], returns, rtol=1e-6)
 
 
 @pytest.mark.parametrize("mode", AutoresetMode)
-@pytest.mark.parametrize("settings", [{}, MOVING | {"max_interference_w": 1e-12}], ids=["still", "moving"])
-def test_the_native_vector_env_equals_sync(mode, settings):
+@pytest.mark.parametrize("cell", CELLS)
+def test_the_native_vector_env_equals_sync(mode, cell):
+    settings = CELLS[cell] | ({"max_interference_w": 1e-12} if cell == "moving" else {})
     native = gym.make_vec(IDS[0], 3, autoreset_mode=mode, episode_length=3, **settings)
     sync = gym.make_vec(IDS[0], 3, "sync", {"autoreset_mode": mode}, episode_length=3, **settings)
 
@@ -181,7 +155,9 @@ def test_the_native_vector_env_equals_sync(mode, settings):
         return ours
 
     both(lambda env: env.reset(seed=4))
-    for step, action in enumerate(np.random.default_rng(0).uniform(-1, 1, (22, 3, 18)).astype(np.float32)):
+    native.action_space.seed(0)
+    for step in range(22):
+        action = native.action_space.sample()
         ended = both(lambda env, action=action: env.step(action))[3]
         if mode is AutoresetMode.DISABLED and ended.any():
             both(lambda env, ended=ended: env.reset(options={"reset_mask": ended}))
@@ -195,11 +171,12 @@ def test_the_native_vector_env_equals_sync(mode, settings):
             both(lambda env: env.reset(seed=[3, None, 3]))
 
 
-def test_after_a_manual_reset_the_next_action_counts():
-    env = gym.make_vec(IDS[0], 2, episode_length=1)
+@pytest.mark.parametrize("cell", CELLS)
+def test_after_a_manual_reset_the_next_action_counts(cell):
+    env = gym.make_vec(IDS[0], 2, episode_length=1, **CELLS[cell])
     for _ in range(2):
         env.reset()
-        _, rewards, _, truncated, _ = env.step(np.zeros((2, 18)))
+        _, rewards, _, truncated, _ = env.step(np.ones(env.action_space.shape, int))
         assert truncated.all() and rewards.all()
 
 
@@ -208,7 +185,7 @@ import gymnasium as gym, numpy as np, d2d_gym
 from stable_baselines3.common.vec_env import SubprocVecEnv
 
 def make():
-    env = gym.make("d2d_gym:D2DUnderlay-v0")
+    env = gym.make("d2d_gym:D2DUnderlay-v0", **SETTINGS)
     gains = d2d_gym.sample_gains(env.unwrapped.config, 2000, 0)
     env.threads = d2d_gym.get_num_threads()
     d2d_gym.set_num_threads(2)
@@ -225,14 +202,18 @@ for method in ("fork", "forkserver", "spawn"):
     env = SubprocVecEnv([make] * 2, start_method=method)
     env.seed(0)
     assert np.array_equal(env.reset()[1], expected)
-    env.step(np.zeros((2, 18), np.float32))
+    env.step(np.array([env.action_space.sample()] * 2))
     env.close()
     print(method)
 """
 
 
-def test_worker_processes_after_threaded_kernels():
-    assert python(WORKERS).split() == ["fork", "forkserver", "spawn"]
+NEW_PARTS = 'dict(num_cellular=0, action="discrete", observation=lambda known: known.gains.sum(axis=1))'
+
+
+@pytest.mark.parametrize("settings", ["{}", NEW_PARTS], ids=["default", "new-parts"])
+def test_worker_processes_after_threaded_kernels(settings):
+    assert python(WORKERS.replace("SETTINGS", settings)).split() == ["fork", "forkserver", "spawn"]
 
 
 def test_videos_have_real_frames(tmp_path):
@@ -240,9 +221,11 @@ def test_videos_have_real_frames(tmp_path):
 
     single = gym.wrappers.RecordVideo(gym.make(IDS[0], render_mode="rgb_array"), str(tmp_path / "gym"))
     rows = VecVideoRecorder(
-        SharedPolicyVecEnv(1, render_mode="rgb_array"), str(tmp_path / "sb3"), lambda step: step == 0
+        SharedPolicyVecEnv(1, render_mode="rgb_array", num_cellular=0),
+        str(tmp_path / "sb3"),
+        lambda step: step == 0,
     )
-    for env, shape in ((single, 18), (rows, (8, 3))):
+    for env, shape in ((single, 18), (rows, (5, 3))):
         env.reset()
         for level in (-0.5, 0.5):
             env.step(np.full(shape, level, np.float32))

@@ -95,3 +95,9 @@ def test_a_damaged_compile_cache_is_not_an_error(tmp_path):
     for path in tmp_path.rglob("*.nb?"):
         path.write_bytes(path.read_bytes()[:30])
     assert python(code, **options) == "8.0 0\n"
+
+
+def test_without_numbas_private_cache_kernels_compile_in_memory():
+    code = "import numba.core.caching as caching; del caching.Cache._load_overload\n"
+    code += "from d2d_gym.support.elementary import exp2; print(exp2(3.0), len(exp2.stats.cache_hits))"
+    assert [python(code), python(code)] == ["8.0 0\n"] * 2

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from d2d_gym import CellConfig, InputError, measure, sample_gains
+from d2d_gym.radio import physics
 from d2d_gym.support import elementary
 
 
@@ -74,4 +75,12 @@ def test_log_and_exp2_match_numpy(x, y):
 def test_cos_sin_matches_numpy(turns):
     assert elementary.cos_sin(turns) == pytest.approx(
         (np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)), abs=5e-15
+    )
+
+
+@given(st.lists(st.floats(0, 1e60), min_size=1, max_size=8))
+def test_the_solvers_rate_is_the_sum_of_the_links(sinrs):
+    expected = np.log1p(sinrs).sum() / np.log(2)
+    assert [physics.total_rate(np.array(sinrs)), sum(map(physics.rate, sinrs))] == pytest.approx(
+        [expected] * 2, rel=1e-12
     )
