@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.baselines.solvers.lagrangian import Problem, ascend
-from d2d_gym.baselines.solvers.nash import equilibrium
+from d2d_gym.baselines.solvers.nash import Schedule, equilibrium
 from d2d_gym.baselines.solvers.responses import Rule, responses
 from d2d_gym.baselines.solvers.water_filling import DEAD_FLOOR_W
 from d2d_gym.baselines.solvers.welfare import FAIR, SUM_RATE, Best, appraise, new_appraisal
@@ -129,9 +129,9 @@ def _search(
 def search(network: Network, objective: int, gains: np.ndarray, starts: int) -> Best:
     """The best of `starts` ascents on each drop of `gains` (B, K, L, L). The first is from Nash."""
     count, survey = len(gains), _survey(network, objective, gains)
-    best = Best(
-        equilibrium(network, Rule(), gains).powers, np.empty(count), np.empty((count, len(network.ues)), bool)
-    )
+    # Not warm: the search magnifies the last bits of its start, and its released results are to stay.
+    start_w = equilibrium(network, Rule(), gains, schedule=Schedule(warm=False)).powers
+    best = Best(start_w, np.empty(count), np.empty((count, len(network.ues)), bool))
     run_batch(
         _search, count, 200 * starts * gains[0].size, network, objective, _plan(starts), gains, survey, best
     )

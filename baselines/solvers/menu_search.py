@@ -1,25 +1,26 @@
-"""The best choices from a menu: every combination if they are few, else iterated local search.
+"""The best choices from a menu: exact in small cells, else iterated local search.
 
 A UE then sends on one channel, so the welfare is a sum over channels, and a move changes two of them at most.
 Allocations rank first by the thresholds that they keep, then by the QoS that they meet, then by welfare.
 """
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from d2d_gym.baselines.solvers.nash import equilibrium
 from d2d_gym.baselines.solvers.responses import rule_in
-from d2d_gym.baselines.solvers.welfare import is_served, ue_welfare
+from d2d_gym.baselines.solvers.welfare import ue_welfare
 from d2d_gym.game.actions import Actions, share_of_limit
 from d2d_gym.radio.draws import SEARCH, child, uniform_at
 from d2d_gym.radio.network import Network, Ue
-from d2d_gym.radio.physics import consumed_power, heard_at, rate, sinr
-from d2d_gym.support.jit import assign, inline, kernel, lean
+from d2d_gym.radio.physics import consumed_power, heard_at, meets_qos, rate, sinr
+from d2d_gym.support.jit import assign, inline, kernel, lean, record
 from d2d_gym.support.threads import run_batch
 
-MAX_EXHAUSTIVE = 50_000
+# The most channel states, K (levels + 1)^L, for which the search is exact.
+MAX_EXACT = 400_000
+_OPTION, _WORST = record(grade=int, value=float, digits=int), -(2**40)
 _KICKS, _KICKED_UES = 150, 3
 # A grade, which counts thresholds and QoS, and a welfare.
 Merit = tuple[int, float]
@@ -46,7 +47,7 @@ def _channel_merit(cell: _Cell, k: int) -> Merit:
         ue, loud_w = network.ues[link.owner], heard_at(cell.gains, cell.powers_w, 0.0, k, t)
         link_sinr = sinr(power_w, cell.gains[k, t, t], loud_w + network.noise_w)
         ue_rate, consumed_w = rate(link_sinr), consumed_power(power_w, ue)
-        grade += int(is_served(ue_rate, ue.min_rate)) - int(is_served(0.0, ue.min_rate))
+        grade += int(meets_qos(ue_rate, ue.min_rate)) - int(meets_qos(0.0, ue.min_rate))
         grade -= (len(network.ues) + 1) * int(loud_w > link.threshold_w)
         value += ue_welfare(cell.objective, ue_rate, consumed_w) - ue_welfare(cell.objective, 0.0, consumed_w)
     return grade, value
@@ -110,61 +111,80 @@ def _climb(cell: _Cell, first_ue: int) -> None:
 
 @lean
 def _kick(cell: _Cell, number: int) -> None:
-    """Give some UEs a random choice, and climb from there."""
+    """Give some UEs a random choice, and climb from there. The first kick moves no one."""
     ues, key = cell.network.ues, child(SEARCH, number)
-    for draw in range(_KICKED_UES + number % len(ues) // 2):
+    for draw in range(_KICKED_UES + number % len(ues) // 2 if number else 0):
         ue = ues[int(uniform_at(key, 2 * draw + 1) * len(ues))]
         _choose(cell, ue, int(uniform_at(key, 2 * draw + 2) * _num_choices(cell, ue)))
     _climb(cell, int(uniform_at(key, 0) * len(ues)))
 
 
 @kernel
-def _search(
-    start: int,
-    stop: int,
-    network: Network,
-    objective: int,
-    shares: np.ndarray,
-    combinations: int,
-    gains: np.ndarray,
-    best_w: np.ndarray,
-) -> None:
-    """Improve `best_w` (B, K, L), by trying all `combinations`, or by kicks if that is 0."""
-    for b in range(start, stop):
-        cell = _Cell(network, objective, shares, gains[b], best_w[b].copy())
-        best = _merit(cell)
-        for number in range(combinations or _KICKS):
-            if combinations:
-                digits = number
-                for ue in network.ues:
-                    digits, choice = divmod(digits, _num_choices(cell, ue))
-                    _choose(cell, ue, choice)
-            elif number:
-                assign(cell.powers_w, best_w[b])
-                _kick(cell, number)
-            else:
-                _climb(cell, 0)
-            merit = _merit(cell)
-            if merit > best:
-                best = merit
-                assign(best_w[b], cell.powers_w)
+def _search_locally(cell: _Cell, best_w: np.ndarray) -> None:
+    best = _merit(cell)
+    for number in range(_KICKS):
+        assign(cell.powers_w, best_w)
+        _kick(cell, number)
+        merit = _merit(cell)
+        if merit > best:
+            best = merit
+            assign(best_w, cell.powers_w)
+
+
+@inline
+def _set_channel(cell: _Cell, k: int, digits: int) -> int:
+    """Give each link the level of its digit. Return, as bits, the senders that could use another channel."""
+    taken = 0
+    for t, link in enumerate(cell.network.links[k]):
+        digits, level = divmod(digits, len(cell.shares) + 1)
+        cell.powers_w[k, t] = cell.shares[level - 1] * link.max_power_w if level else 0.0
+        taken |= int(level > 0 and not link.is_cellular) << t
+    return taken
+
+
+@kernel
+def _search_fully(cell: _Cell, best_w: np.ndarray) -> None:
+    """Find each channel's best levels for every set of pairs, then the best way to share the pairs out."""
+    channels, links = best_w.shape
+    alone = np.zeros(1 << links, _OPTION)
+    so_far = np.zeros(
+        (channels + 1, 1 << links), _OPTION
+    )  # the best on k channels with a set of pairs, or fewer
+    for k in range(channels):
+        for taken in range(1 << links):
+            alone[taken].grade = so_far[k + 1, taken].grade = _WORST
+        for digits in range((len(cell.shares) + 1) ** links):
+            taken = _set_channel(cell, k, digits)
+            _offer(alone[taken], _channel_merit(cell, k), digits)
+        for offered in range(1 << links):
+            taken = offered
+            for _ in range(1 << links):  # through the subsets of those offered
+                own, rest = alone[taken], so_far[k, offered & ~taken]
+                _offer(so_far[k + 1, offered], (own.grade + rest.grade, own.value + rest.value), own.digits)
+                if taken == 0:
+                    break
+                taken = (taken - 1) & offered
+    offered = (1 << links) - 1
+    for k in range(channels - 1, -1, -1):
+        offered &= ~_set_channel(cell, k, so_far[k + 1, offered].digits)
+    assign(best_w, cell.powers_w)
+
+
+@inline
+def _offer(option: Any, merit: Merit, digits: int) -> None:
+    if merit > (option.grade, option.value):
+        option.grade, option.value, option.digits = merit[0], merit[1], digits
 
 
 def search_menu(actions: Actions, objective: int, gains: np.ndarray) -> np.ndarray:
     """Powers (B, K, L) for the sum of EE or of log EE on `gains` (B, K, L, L), from the equilibrium on."""
     network, shares = actions.network, np.array([share_of_limit(action) for action in actions.menu])
-    combinations = math.prod((1 + network.usable.sum(axis=1) * len(shares)).tolist())
-    best_w = equilibrium(network, rule_in(actions), gains).powers
-    exhaustive = combinations if combinations <= MAX_EXHAUSTIVE else 0
-    run_batch(
-        _search,
-        len(gains),
-        20 * _KICKS * len(shares) * gains[0].size,
-        network,
-        objective,
-        shares,
-        exhaustive,
-        gains,
-        best_w,
-    )
+    (channels, links), best_w = network.links.shape, equilibrium(network, rule_in(actions), gains).powers
+    search = _search_fully if channels * max(len(shares) + 1, 3) ** links <= MAX_EXACT else _search_locally
+
+    def search_drops(start: int, stop: int) -> None:
+        for b in range(start, stop):
+            search(_Cell(network, objective, shares, gains[b], best_w[b].copy()), best_w[b])
+
+    run_batch(search_drops, len(gains), 20 * _KICKS * len(shares) * gains[0].size)
     return best_w

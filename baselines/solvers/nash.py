@@ -35,9 +35,12 @@ _MENU_ROUNDS = 50
 
 
 class Schedule(NamedTuple):
+    """A `warm` first response is sought from a typical power, not from the limit. Only rounding differs."""
+
     sequential: bool = True
     max_rounds: int = 5000
     history_rounds: int = 0
+    warm: bool = True
 
 
 class _Scratch(NamedTuple):
@@ -131,7 +134,9 @@ def _settle_all(
     filling, trace = new_filling(len(network.links)), np.empty(L_MAX, ITERATION)
     scratch = _Scratch(filling, trace, np.empty(len(network.ues)), np.empty(network.links.shape))
     for b in range(start, stop):
-        scratch.depths_w[:] = 0.0
+        for u, ue in enumerate(network.ues):
+            overhead_w = ue.pa_efficiency * ue.circuit_power_w / (ue.end_channel - ue.first_channel)
+            scratch.depths_w[u] = schedule.warm * overhead_w * (1.0 if ue.is_cellular else 0.4)
         rounds[b] = _settle(network, rule, schedule, gains[b], powers_w[b], history_w[b], scratch)
 
 

@@ -85,27 +85,42 @@ def _depth_for_rate(floors_w: np.ndarray, lowest_w: float, wanted: float, depth_
 
 
 @inline
+def _dinkelbach(
+    own: Filling, ue: Ue, lowest_w: float, depth_w: float, deepest_w: float
+) -> tuple[float, float]:
+    """The depth of highest EE up to `deepest_w`, found from `depth_w`, and about its rate."""
+    least_w, ue_rate = min(_LEAST_SINR * lowest_w, deepest_w), 0.0
+    depth_w = min(max(depth_w, least_w), deepest_w)
+    for _ in range(200):
+        _fill(own, lowest_w, depth_w)
+        ue_rate, consumed_w = own_result(own, ue)
+        level_w = ue.pa_efficiency * LOG2_E * consumed_w / ue_rate  # eta log2(e) / q
+        before_w, depth_w = depth_w, min(max(level_w - lowest_w, least_w), deepest_w)
+        # Convergence is quadratic, so the new depth is good to the square of this.
+        if abs(depth_w - before_w) <= 1e-5 * depth_w:
+            break
+    return depth_w, ue_rate
+
+
+@inline
 def water_fill(own: Filling, ue: Ue, for_ee: bool, guess_w: float) -> None:
     """Fill `own.powers_w` with the powers of highest EE, or rate, under the UE's limit and QoS.
 
     A UE that cannot meet its QoS takes its highest rate. `guess_w` is an earlier depth, or 0.
     """
     lowest_w = lowest_floor(own.floors_w)
-    depth_w = deepest_w = (
-        _depth_for_power(own.floors_w, lowest_w, ue.max_power_w) if lowest_w < DEAD_FLOOR_W else 0.0
-    )
-    if for_ee and deepest_w > 0.0:
-        least_w, ue_rate = min(_LEAST_SINR * lowest_w, deepest_w), 0.0
-        if guess_w > 0.0:
-            depth_w = min(max(guess_w, least_w), deepest_w)
-        for _ in range(200):
+    depth_w = deepest_w = 0.0
+    # No depth below an even split of the limit can break it, which mostly spares finding the deepest.
+    safe_w = ue.max_power_w / len(own.floors_w)
+    if for_ee and 0.0 < guess_w < safe_w and lowest_w < DEAD_FLOOR_W:
+        depth_w, ue_rate = _dinkelbach(own, ue, lowest_w, guess_w, safe_w)
+        if depth_w < safe_w and ue_rate >= ue.min_rate * 1.001:
             _fill(own, lowest_w, depth_w)
-            ue_rate, consumed_w = own_result(own, ue)
-            level_w = ue.pa_efficiency * LOG2_E * consumed_w / ue_rate  # eta log2(e) / q
-            before_w, depth_w = depth_w, min(max(level_w - lowest_w, least_w), deepest_w)
-            # Convergence is quadratic, so the new depth is good to the square of this.
-            if abs(depth_w - before_w) <= 1e-5 * depth_w:
-                break
+            return
+    if lowest_w < DEAD_FLOOR_W:
+        depth_w = deepest_w = _depth_for_power(own.floors_w, lowest_w, ue.max_power_w)
+    if for_ee and deepest_w > 0.0:
+        depth_w, ue_rate = _dinkelbach(own, ue, lowest_w, guess_w if guess_w > 0.0 else deepest_w, deepest_w)
         # EE has one peak in the depth, so QoS can be imposed afterwards.
         if ue_rate < ue.min_rate * 1.001:
             depth_w = min(

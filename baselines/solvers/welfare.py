@@ -66,12 +66,6 @@ def welfare(objective: int, rate: np.ndarray, consumed_w: np.ndarray) -> float:
     return energy_efficiency(total, total_w) if objective == GLOBAL_EE else total
 
 
-@inline
-def is_served(ue_rate: float, min_rate: float) -> bool:
-    """Half the tolerance of QoS is left for the rounding of a float32 action."""
-    return ue_rate >= min_rate * (1.0 - QOS_TOLERANCE / 2)
-
-
 @lean
 def appraise(
     network: Network, objective: int, gains: np.ndarray, powers_w: np.ndarray, out: Appraisal
@@ -88,5 +82,6 @@ def appraise(
     hear_all(gains, powers_w, network.noise_w, out.heard_w)
     for u, ue in enumerate(network.ues):
         out.rate[u], out.consumed_w[u] = ue_outcome(ue, gains, powers_w, out.heard_w, out.sinrs)
-        out.met[u] = is_served(out.rate[u], ue.min_rate)
+        # Half the tolerance is left for the rounding of a float32 action.
+        out.met[u] = out.rate[u] >= ue.min_rate * (1.0 - QOS_TOLERANCE / 2)
     return welfare(objective, out.rate, out.consumed_w)

@@ -142,14 +142,14 @@ def every_allocation(env):
     return env.decode_action(np.array(list(itertools.product(*own))))
 
 
-# The first cell is searched exhaustively, and the others locally.
+# The last cell is past the limit of the exact search.
 @pytest.mark.parametrize(
     "cell",
     [
-        {"num_d2d": 2, "num_cellular": 2, "num_levels": 5},
+        {"num_d2d": 2, "num_cellular": 3, "num_levels": 3, "max_interference_w": 1e-6},
         {"num_d2d": 3, "num_cellular": 2, "num_levels": 7},
         {"num_d2d": 4, "num_cellular": 0, "num_channels": 2, "min_rate_d2d": 6},
-        {"num_d2d": 5, "num_cellular": 1, "num_levels": 6, "max_interference_w": 1e-6},
+        {"num_d2d": 5, "num_cellular": 1, "num_levels": 8, "max_interference_w": 1e-6},
     ],
 )
 def test_the_discrete_optimum_equals_exhaustive_search(cell):
