@@ -21,7 +21,8 @@ from d2d_gym.support.threads import run_batch
 # The most channel states, K (levels + 1)^L, for which the search is exact.
 MAX_EXACT = 400_000
 _OPTION, _WORST = record(grade=int, value=float, digits=int), -(2**40)
-_KICKS, _KICKED_UES = 150, 3
+# A small cell gets more kicks than the least, up to this many gains read in one pass of each.
+_LEAST_KICKS, _KICK_BUDGET, _KICKED_UES = 150, 4_000_000, 3
 # A grade, which counts thresholds and QoS, and a welfare.
 Merit = tuple[int, float]
 
@@ -122,7 +123,8 @@ def _kick(cell: _Cell, number: int) -> None:
 @kernel
 def _search_locally(cell: _Cell, best_w: np.ndarray) -> None:
     best = _merit(cell)
-    for number in range(_KICKS):
+    reads = cell.gains.size * len(cell.shares) * len(cell.network.ues)
+    for number in range(max(_LEAST_KICKS, _KICK_BUDGET // reads)):
         assign(cell.powers_w, best_w)
         _kick(cell, number)
         merit = _merit(cell)
@@ -186,5 +188,5 @@ def search_menu(actions: Actions, objective: int, gains: np.ndarray) -> np.ndarr
         for b in range(start, stop):
             search(_Cell(network, objective, shares, gains[b], best_w[b].copy()), best_w[b])
 
-    run_batch(search_drops, len(gains), 20 * _KICKS * len(shares) * gains[0].size)
+    run_batch(search_drops, len(gains), 20 * _LEAST_KICKS * len(shares) * gains[0].size)
     return best_w
