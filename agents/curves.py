@@ -10,9 +10,10 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from d2d_gym.agents import run
+from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import Policy
-from d2d_gym.policies.registry import load_policy
 from d2d_gym.radio import draws
+from d2d_gym.scoring.entries import Venue
 from d2d_gym.scoring.plots import TITLES
 from d2d_gym.scoring.rollout import Drops, play
 from d2d_gym.support.archives import read_sealed
@@ -30,17 +31,23 @@ Point = tuple[int, float, dict[str, Scalars]]
 class Validation:
     """Scores on fixed drops that neither training nor `evaluate` draws."""
 
-    def __init__(self, settings: run.RunSettings) -> None:
-        self._config, self._rules = settings.config, settings.rules
-        episodes = int(np.clip(2**19 // np.prod(self._config.gains_shape), 8, 400))
+    def __init__(self, venue: Venue, episodes: int | None = None) -> None:
+        self._config, self._rules = venue.config, venue.rules
+        episodes = episodes or int(np.clip(2**19 // np.prod(self._config.gains_shape), 8, 400))
         self._drops = Drops(episodes, 0, draws.VALIDATION)
-        means = {name: self._means(load_policy(name, self._config, self._rules)) for name in BASELINES}
-        self._nash_sum_ee = means["nash"]["sum_ee"]
+        means = {name: self._means(venue.load(name)) for name in BASELINES}
+        # Among opponents, the curve of nash is that of its seat, but the reference has every UE play it.
+        reference = (
+            self._means(load_policy("nash", venue.config, venue.rules)) if venue.seat else means["nash"]
+        )
+        self._nash_sum_ee = reference["sum_ee"]
         self.baselines = {name: self._tagged(values) for name, values in means.items()}
 
     def _means(self, policy: Policy) -> Scalars:
         metrics = play({"": policy}, self._config, self._rules, self._drops)[""].metrics
-        return {name: float(metrics[name].mean()) for name in _METRICS if name in metrics}
+        return {
+            name: float(metrics[name].mean()) for name in metrics if name in _METRICS or name[:4] == "own_"
+        }
 
     def _tagged(self, means: Scalars) -> Scalars:
         ratio = means["sum_ee"] / self._nash_sum_ee if self._nash_sum_ee else 1.0
@@ -51,6 +58,28 @@ class Validation:
         return self._tagged(self._means(policy))
 
 
+class EventFile:
+    """A new file of TensorBoard events in `directory`."""
+
+    def __init__(self, directory: Path) -> None:
+        directory.mkdir(parents=True, exist_ok=True)
+        self._path = directory / f"events.out.tfevents.{int(time.time())}.{uuid.uuid4().hex[:8]}"
+        self._write([Event(wall_time=time.time(), file_version="brain.Event:2")])
+
+    def append(self, points: list[tuple[int, float, Scalars]]) -> None:
+        events = []
+        for steps, wall_time_s, scalars in points:
+            values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
+            events.append(Event(wall_time=wall_time_s, step=steps, summary=Summary(value=values)))
+        self._write(events)
+
+    def _write(self, events: list[Event]) -> None:
+        # Written here, not by TensorBoard's background thread, so that a full disk is an error at once.
+        with self._path.open("ab") as file:
+            for event in events:
+                RecordWriter(file).write(event.SerializeToString())
+
+
 class Curves:
     """Writes one TensorBoard run for the agent and one per baseline, so that they share each chart.
 
@@ -59,30 +88,21 @@ class Curves:
     """
 
     def __init__(self, directory: Path, history: list[Point]) -> None:
-        self.history = list(history)
-        name = f"events.out.tfevents.{int(time.time())}.{uuid.uuid4().hex[:8]}"
-        self._paths = {curve: directory / run.CURVES / curve / name for curve in ("agent", *BASELINES)}
-        for curve, path in self._paths.items():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            older = list(path.parent.glob("events.out.tfevents.*"))
-            self._append(curve, [Event(wall_time=time.time(), file_version="brain.Event:2")], history)
+        self.history, self._files = list(history), {}
+        for curve in ("agent", *BASELINES):
+            older = list((directory / run.CURVES / curve).glob("events.out.tfevents.*"))
+            self._files[curve] = EventFile(directory / run.CURVES / curve)
+            self._append(curve, history)
             for stale in older:
                 stale.unlink()
 
     def add(self, steps: int, scalars: dict[str, Scalars]) -> None:
         self.history.append((steps, time.time(), scalars))
         for curve in scalars:
-            self._append(curve, [], self.history[-1:])
+            self._append(curve, self.history[-1:])
 
-    def _append(self, curve: str, events: list[Event], points: list[Point]) -> None:
-        for steps, wall_time_s, scalars in points:
-            if curve in scalars:
-                values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars[curve].items()]
-                events.append(Event(wall_time=wall_time_s, step=steps, summary=Summary(value=values)))
-        # Written here, not by TensorBoard's background thread, so that a full disk is an error at once.
-        with self._paths[curve].open("ab") as file:
-            for event in events:
-                RecordWriter(file).write(event.SerializeToString())
+    def _append(self, curve: str, points: list[Point]) -> None:
+        self._files[curve].append([(steps, at_s, own[curve]) for steps, at_s, own in points if curve in own])
 
 
 def plot_learning_curve(directory: Path, path: PathLike) -> None:

@@ -8,11 +8,11 @@ import numpy as np
 
 from d2d_gym.agents import run
 from d2d_gym.agents.networks.mlp import JointMlp, Mlp, SharedMlp
+from d2d_gym.agents.zips import load_zip
 from d2d_gym.game.game import Game
 from d2d_gym.game.observations import LEVELS, Level
 from d2d_gym.game.rules import Rules
 from d2d_gym.policies.policy import MismatchError, Policy
-from d2d_gym.policies.users import adapt
 from d2d_gym.radio.config import CellConfig, size_in_words
 from d2d_gym.support.archives import parsing, read_sealed
 from d2d_gym.support.errors import reference_to, require_extra
@@ -38,7 +38,7 @@ def build_policy(
 ) -> Policy:
     """The policy of a run's `settings` and `weights`, to play in the cell of `config` under `rules`."""
     if settings["algo"] == "gnn":
-        require_extra("train")
+        require_extra("torch")
         from d2d_gym.agents.networks.graph_net import GraphPolicy
 
         return GraphPolicy(config, rules, settings["recipe"], weights)
@@ -58,7 +58,7 @@ def build_policy(
             f"the agent learned on {network.inputs} features with {size_in_words(own)}, and would get "
             f"{shape[0]} here; use the settings of its training."
         )
-    return (JointMlp if joint else SharedMlp)(trained, network)
+    return JointMlp(trained, network) if joint else SharedMlp(trained, network, "sorts_gains" in settings)
 
 
 def _load_agent(path: Path, config: CellConfig, rules: Rules, directory: Path | None = None) -> Policy:
@@ -84,27 +84,20 @@ def load_shipped(name: str, config: CellConfig, rules: Rules) -> Policy:
     return _load_agent(SHIPPED / f"{name}.npz", config, rules)
 
 
-def load_path(path: Path, config: CellConfig, rules: Rules) -> Policy:
-    """A run directory, an agent file or an SB3 zip."""
+def load_path(path: Path, config: CellConfig, rules: Rules) -> Any:
+    """The policy of a run directory or an agent file, or the model in an SB3 zip."""
     if path.is_dir():
         run.read_config(path)
         return _load_agent(path / run.AGENT, config, rules, path)
-    if path.suffix.lower() == ".zip":
-        return _load_sb3(path, config, rules)
+    # SB3 leaves ".zip" off a name that has a dot in it.
+    if path.suffix.lower() == ".zip" or _holds_sb3_model(path):
+        return load_zip(path, config, rules)
     return _load_agent(path, config, rules)
 
 
-def _load_sb3(path: Path, config: CellConfig, rules: Rules) -> Policy:
-    require_extra("train")
-    from stable_baselines3 import A2C, PPO, SAC, TD3
-
-    with reading(path), parsing("an SB3 model of PPO, A2C, SAC, TD3 or DDPG"):
+def _holds_sb3_model(path: Path) -> bool:
+    try:
         with zipfile.ZipFile(path) as archive:
-            data = archive.read("data").decode()
-        # The zip does not name its algorithm, but each leaves a mark. DDPG loads as TD3.
-        marks = {"sac.policies": SAC, "td3.policies": TD3, '"clip_range"': PPO}
-        algorithm: Any = next((found for mark, found in marks.items() if mark in data), A2C)
-        model = algorithm.load(
-            path, device="cpu", custom_objects={"seed": None, "buffer_size": 1, "verbose": 0}
-        )
-        return adapt(model, config, rules)
+            return "_stable_baselines3_version" in archive.namelist()
+    except Exception:  # the agent's reader will say what is wrong
+        return False

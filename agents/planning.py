@@ -58,7 +58,12 @@ def plan(
         None,
     ):
         changes = stored["recipe"] | changes
-    planned = run.RunSettings(algo, view, env, seed, load_recipe(algo, rules, recipe, changes), config, rules)
+    sorts = algo != "gnn" and (view, rules.observation) == ("shared", "global")
+    if stored is not None:
+        sorts = "sorts_gains" in (sealed or stored)
+    planned = run.RunSettings(
+        algo, view, env, seed, load_recipe(algo, rules, recipe, changes), config, rules, sorts
+    )
     if algo == "gnn" and (view != "shared" or planned.rules.reward != "ee"):
         raise InputError(
             "gnn has no view or reward to choose; pick its aim with --hp objective=sum_ee or fair."

@@ -20,6 +20,8 @@ VIEWS = ("shared", "joint")
 
 @dataclass(frozen=True)
 class RunSettings:
+    """`sorts_gains` is whether a `global` row's gains are sorted with its channels; in 0.1.0 they are not."""
+
     algo: str
     view: str
     env: str
@@ -27,9 +29,11 @@ class RunSettings:
     recipe: dict[str, Any]
     config: CellConfig
     rules: Rules
+    sorts_gains: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         plain = {name: getattr(self, name) for name in ("algo", "view", "env", "seed", "recipe")}
+        plain |= {"sorts_gains": True} if self.sorts_gains else {}
         return {"format": FORMAT, **plain, "config": self.config.to_dict(), "game": self.rules.to_dict()}
 
 

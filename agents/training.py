@@ -19,6 +19,7 @@ from d2d_gym.agents.learners.learner import Learner
 from d2d_gym.agents.learners.sb3_learner import PpoLearner, SacLearner, Td3Learner
 from d2d_gym.agents.loading import build_policy
 from d2d_gym.agents.planning import command_for, plan
+from d2d_gym.scoring.entries import Venue
 from d2d_gym.scoring.report import versions
 from d2d_gym.support.archives import parsing, read_sealed, write_sealed
 from d2d_gym.support.errors import InputError
@@ -104,7 +105,8 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
         )
     rounds = max(done, math.ceil(settings.recipe["steps"] / learner.round_steps))
     write_json(directory / run.CONFIG, settings.to_dict())
-    validation, curves = Validation(settings), Curves(directory, history)
+    validation = Validation(Venue(settings.env, settings.config, settings.rules))
+    curves = Curves(directory, history)
 
     def validate(logged: dict[str, float]) -> str:
         scores = validation.score(

@@ -12,8 +12,13 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 from d2d_gym.envs.view import METADATA, View
 from d2d_gym.game.actions import SILENT
 from d2d_gym.game.move import Info
+from d2d_gym.game.rules import SETTINGS
+from d2d_gym.policies.team import Seat
 from d2d_gym.radio.draws import check_seed
 from d2d_gym.support.errors import InputError
+
+_FIXED = {*SETTINGS, "config", "gains", "scenario", "opponents", "render_mode", "num_cells", "num_envs"}
+_FOR_ALL_ROWS = ("reset", "step", "step_async", "step_wait", "seed", "set_options", "close")
 
 
 class SharedPolicyVecEnv(View, VecEnv):
@@ -21,16 +26,22 @@ class SharedPolicyVecEnv(View, VecEnv):
 
     Rows run cell by cell: the pairs, then the cellular UEs. `num_timesteps` therefore counts UE steps.
     Cell i is seeded with `seed + i * 2**32`: the first cell matches the other views, and two seeds share
-    no drop. It takes the keywords of `gym.make`, and `scenario=ID`.
+    no drop. It takes the keywords of `gym.make`, and `scenario=ID`. With `opponents={"cellular": POLICY}`,
+    keyed by role or agent name, those UEs play it and have no rows.
     """
 
     _batched = True
     _per_ue = True
 
-    def __init__(self, num_cells: int = 1, render_mode: str | None = None, **settings: Any) -> None:
+    def __init__(
+        self, num_cells: int = 1, render_mode: str | None = None, opponents: Any = None, **settings: Any
+    ) -> None:
         self._open(num_cells, render_mode, settings)
+        if opponents:
+            self._take(Seat(None, opponents))
+        self._row_attributes: dict[str, dict[int, Any]] = {}
         self.num_cells = self._game.count
-        rows = self.num_cells * (self.config.num_ues if self._per_ue else 1)
+        rows = self.num_cells * (len(self._ues) if self._per_ue else 1)
         self.num_envs = rows  # get_attr needs it while SB3's constructor runs
         VecEnv.__init__(self, rows, *self._spaces())
         self.metadata = dict(METADATA)
@@ -46,12 +57,32 @@ class SharedPolicyVecEnv(View, VecEnv):
 
     def reset(self) -> np.ndarray:
         """Start new episodes. `set_options({"gains": g})` gives one drop for all cells, or one each."""
-        options, seeds = self._options[0], self._seeds[:: self.num_envs // self.num_cells]
+        by_row, seeds = self._options, self._seeds[:: self.num_envs // self.num_cells]
         self._reset_options()
-        self._reset({cell: seed for cell, seed in enumerate(seeds) if seed is not None}, options)
+        self._reset({cell: seed for cell, seed in enumerate(seeds) if seed is not None}, self._merged(by_row))
         self._reset_seeds()
         self._returns[:] = 0
+        self.reset_infos = self._ue_infos(self._game.blank_info())[: self.num_envs]
         return self._observe()
+
+    def _merged(self, by_row: list[dict[str, Any]]) -> dict[str, Any]:
+        """The options of the whole batch. A list of options may give each cell a drop of its own."""
+        if len(by_row) != self.num_envs:
+            raise InputError(
+                f"There are {len(by_row)} options for {self.num_envs} rows; give one each, or one dict."
+            )
+        gains: list[Any] = [options.get("gains") for options in by_row]
+        if all(each is gains[0] for each in gains):
+            return by_row[0]
+        per_cell = self.num_envs // self.num_cells
+        for row, each in enumerate(gains):
+            if each is None or not np.array_equal(each, gains[row - row % per_cell]):
+                raise InputError(
+                    f"Row {row} lacks the gains of its cell; give all {per_cell} rows of a cell the same."
+                )
+        same = all(np.array_equal(each, gains[0]) for each in gains[::per_cell])
+        whole = same and np.ndim(gains[0]) > 3
+        return by_row[0] | {"gains": gains[0] if whole else gains[::per_cell]}
 
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = self._joint_action(
@@ -72,13 +103,13 @@ class SharedPolicyVecEnv(View, VecEnv):
         return observations, self._signal(info).astype(np.float32), np.full(self.num_envs, over), infos
 
     def _joint_action(self, actions: np.ndarray) -> np.ndarray:
-        return self._game.actions.from_ues(actions.reshape(self.num_cells, -1, *actions.shape[1:]))
+        return self._game.actions.from_ues(actions.reshape(self.num_cells, -1, *actions.shape[1:]), self._ues)
 
     def _observe(self) -> np.ndarray:
         return self._rows().reshape(self.num_envs, -1)
 
     def _per_row(self, per_ue: np.ndarray) -> np.ndarray:
-        return per_ue.ravel()
+        return self._own(per_ue).ravel()
 
     def _signal(self, info: Info) -> np.ndarray:
         return self._per_row(info["rewards"])
@@ -101,21 +132,62 @@ class SharedPolicyVecEnv(View, VecEnv):
         """All cells, tiled, for `rgb_array`; otherwise the first cell."""
         return VecEnv.render(self, mode) if self.render_mode == "rgb_array" else self._renderer.render()
 
+    def _chosen(self, indices: VecEnvIndices) -> list[int]:
+        rows = range(self.num_envs)
+        return [
+            rows[index] for index in np.atleast_1d(np.array(rows if indices is None else indices, object))
+        ]
+
+    def _cell_of(self, row: int) -> int:
+        return row * self.num_cells // self.num_envs
+
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        return [getattr(self, attr_name)] * len(list(self._get_indices(indices)))
+        """A value for each row. `gains` and `layout` are those of its own cell."""
+        rows, own = self._chosen(indices), self._row_attributes.get(attr_name, {})
+        if attr_name in ("gains", "layout"):
+            of_cell = self._layout_of if attr_name == "layout" else self.gains.__getitem__
+            return [of_cell(self._cell_of(row)) for row in rows]
+        owner = self._game.rules if attr_name in SETTINGS and not hasattr(self, attr_name) else self
+        return [own[row] if row in own else getattr(owner, attr_name) for row in rows]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        if len(set(self._get_indices(indices))) != self.num_envs:
+        """Settings are refused, since they are fixed once the env is made."""
+        rows = self._chosen(indices)
+        if attr_name in _FIXED or attr_name.endswith("_space"):
+            fix = "set_options" if attr_name == "gains" else "a new SharedPolicyVecEnv"
+            raise InputError(f"{attr_name} cannot be set on a running env; pass it to {fix}.")
+        if len(set(rows)) == self.num_envs:
+            self._row_attributes.pop(attr_name, None)
+            setattr(self, attr_name, value)
+        elif hasattr(self, attr_name):
             raise InputError(f"All rows share {attr_name}; set it without indices.")
-        setattr(self, attr_name, value)
+        else:
+            self._row_attributes.setdefault(attr_name, {}).update(dict.fromkeys(rows, value))
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        return [getattr(self, method_name)(*args, **kwargs)] * len(list(self._get_indices(indices)))
+        """A result for each row. `state` and `render` are those of its own cell."""
+        rows = self._chosen(indices)
+        if method_name == "get_wrapper_attr":
+            return self.get_attr(args[0], rows)
+        if method_name in ("state", "render"):
+            of_cell = self._renderer.render if method_name == "render" else self.state().__getitem__
+            results = {cell: of_cell(cell) for cell in set(map(self._cell_of, rows))}
+            return [results[self._cell_of(row)] for row in rows]
+        if method_name in _FOR_ALL_ROWS and len(set(rows)) < self.num_envs:
+            raise InputError(f"All rows {method_name} together; call it without indices.")
+        if method_name == "reset":
+            if kwargs.get("seed") is not None:
+                self.seed(kwargs["seed"])
+            if kwargs.get("options"):
+                self.set_options(kwargs["options"])
+            observations = self.reset()
+            return [(observations[row], self.reset_infos[row]) for row in rows]
+        return [getattr(self, method_name)(*args, **kwargs)] * len(rows)
 
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
     ) -> list[bool]:
         """True for `Monitor` alone, since the rows carry its episode statistics."""
-        return [wrapper_class.__name__ == "Monitor"] * len(list(self._get_indices(indices)))
+        return [wrapper_class.__name__ == "Monitor"] * len(self._chosen(indices))

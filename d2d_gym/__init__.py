@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from d2d_gym.envs.discrete import DiscreteActions, ParallelDiscreteActions
     from d2d_gym.envs.parallel import parallel_env
     from d2d_gym.envs.predictor import make_policy
-    from d2d_gym.policies.users import per_ue
+    from d2d_gym.policies.marks import per_agent, per_ue, through
     from d2d_gym.radio.arrays import load_gains
     from d2d_gym.radio.channel import sample_gains
     from d2d_gym.radio.config import CellConfig
@@ -40,9 +40,11 @@ __all__ = [
     "make_policy",
     "measure",
     "parallel_env",
+    "per_agent",
     "per_ue",
     "sample_gains",
     "set_num_threads",
+    "through",
 ]
 
 # Loaded on first use, so that the import and `--help` do not wait for Numba.
@@ -57,8 +59,10 @@ _HOMES = {
     "make_policy": "envs.predictor",
     "measure": "radio.measurement",
     "parallel_env": "envs.parallel",
-    "per_ue": "policies.users",
+    "per_agent": "policies.marks",
+    "per_ue": "policies.marks",
     "sample_gains": "radio.channel",
+    "through": "policies.marks",
 }
 
 

@@ -23,7 +23,7 @@ from scipy.optimize import minimize
 
 import d2d_gym
 from d2d_gym.baselines import best_response, solve_nash
-from d2d_gym.scoring.tables import markdown
+from d2d_gym.support.markup import markdown
 
 Rate = Callable[[], float]
 CONFIG, DEFAULT = d2d_gym.CellConfig(), "D2DUnderlay-v0"

@@ -11,7 +11,7 @@ import gymnasium as gym
 from benchmark_peer import steps_per_s
 
 import d2d_gym
-from d2d_gym.scoring.tables import markdown
+from d2d_gym.support.markup import markdown
 
 
 def peak_mb() -> str:

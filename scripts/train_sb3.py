@@ -1,10 +1,13 @@
+import gymnasium as gym
 from stable_baselines3 import PPO
 
 import d2d_gym
-from d2d_gym.agents import SharedPolicyVecEnv
+from d2d_gym.agents import BaselineCurves
 
-env = SharedPolicyVecEnv(num_cells=32)  # a row per UE, each with its own reward
-quiet = {"log_std_init": -1.5}  # one unit of action is 30 dB, so explore gently
-model = PPO("MlpPolicy", env, 2e-3, n_steps=20, batch_size=512, n_epochs=4, gamma=0, policy_kwargs=quiet)
-model.learn(400_000)
+env = gym.make("D2DUnderlay-v0")
+model = PPO(
+    "MlpPolicy", env, learning_rate=lambda left: 1e-3 * left, n_steps=1280, batch_size=256, n_epochs=4,
+    gamma=0, policy_kwargs={"log_std_init": -2}, seed=0, tensorboard_log="runs",
+)  # fmt: skip
+model.learn(200_000, callback=BaselineCurves())
 print(d2d_gym.evaluate({"my-ppo": model, "dinkelbach": "dinkelbach", "random": "random"}))

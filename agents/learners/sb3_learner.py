@@ -17,9 +17,8 @@ from d2d_gym.support.errors import InputError, check_size
 class Sb3Learner(Learner):
     def __init__(self, settings: RunSettings) -> None:
         super().__init__(settings)
-        recipe, length, joint = self.recipe, settings.rules.episode_length, settings.view == "joint"
-        keywords = {"config": settings.config, **vars(settings.rules)}
-        self.env = TrainingEnv(self.cells, joint, recipe["log_signal"], recipe["gamma"] > 0, **keywords)
+        recipe, length = self.recipe, settings.rules.episode_length
+        self.env = TrainingEnv(self.cells, settings)
         self.round_steps = self.cells * settings.config.num_ues * length
         self._round_rows, self._left = self.env.num_envs * length, 1.0
         # A joint row stands for all UEs of a cell, so counts of UE steps shrink by that much.

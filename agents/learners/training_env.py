@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.agents.networks.mlp import sort_channels
+from d2d_gym.agents.run import RunSettings
 from d2d_gym.agents.vec_env import SharedPolicyVecEnv
 from d2d_gym.game.move import Info
 
@@ -12,12 +13,13 @@ from d2d_gym.game.move import Info
 class TrainingEnv(SharedPolicyVecEnv):
     """Attributes: `mean_return` is the unshaped return of the last episode, averaged over the rows."""
 
-    def __init__(
-        self, num_cells: int, joint: bool, log_signal: bool, bootstrap: bool, **settings: Any
-    ) -> None:
-        self._per_ue, self._bootstrap = not joint, bootstrap
-        super().__init__(num_cells, **settings)
-        self._log_signal = log_signal and self._game.rules.reward == "ee"
+    def __init__(self, num_cells: int, run: RunSettings) -> None:
+        self._per_ue, self._bootstrap = run.view != "joint", run.recipe["gamma"] > 0
+        super().__init__(num_cells, config=run.config, **vars(run.rules))
+        self._log_signal, self._sorts_gains = (
+            run.recipe["log_signal"] and run.rules.reward == "ee",
+            run.sorts_gains,
+        )
         self._blank_infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         self.mean_return = 0.0
 
@@ -31,7 +33,9 @@ class TrainingEnv(SharedPolicyVecEnv):
         game = self._game
         if not self._per_ue:
             return game.observation.joint(game.state)
-        rows, self._order = sort_channels(super()._observe(), self.config.num_channels, game.observation)
+        rows, self._order = sort_channels(
+            super()._observe(), self.config, game.observation, self._sorts_gains
+        )
         return rows
 
     def _joint_action(self, actions: np.ndarray) -> np.ndarray:

@@ -1,11 +1,14 @@
 """Trained PPO, SAC and TD3 policies, played in NumPy."""
 
+import math
+
 import numpy as np
 
 from d2d_gym.game.features import QUALITY, USABLE
 from d2d_gym.game.game import Game
 from d2d_gym.game.observations import Observation
 from d2d_gym.policies.policy import JointPolicy, Policy, RowPolicy
+from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.jit import lean
 
 
@@ -26,16 +29,22 @@ def _sort(rows: np.ndarray, starts: np.ndarray, order: np.ndarray, out: np.ndarr
                 out[m, start + k] = rows[m, start + order[m, k]]
 
 
-def sort_channels(rows: np.ndarray, channels: int, observation: Observation) -> tuple[np.ndarray, np.ndarray]:
+def sort_channels(
+    rows: np.ndarray, config: CellConfig, observation: Observation, gains_too: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Rows (M, F) with each UE's best usable channel first, and that order, shape (M, K).
 
     A network then learns one rule, not one for each arrangement of the channels. The rows of a user's
-    function have no known order, and stay as they are.
+    function have no known order, and stay as they are. `gains_too` is for rows that end in all gains.
     """
-    rows = np.ascontiguousarray(rows)
+    rows, channels = np.ascontiguousarray(rows), config.num_channels
     out, order = rows.copy(), np.tile(np.arange(channels), (len(rows), 1))
     if observation.channel_columns:
         _sort(rows, np.array(observation.channel_columns), order, out)
+    if gains_too:
+        size = math.prod(config.gains_shape)
+        gains = rows[:, -size:].reshape(len(rows), channels, -1)
+        out[:, -size:] = np.take_along_axis(gains, order[..., None], axis=1).reshape(len(rows), -1)
     return out, order
 
 
@@ -66,12 +75,12 @@ class _MlpPolicy(Policy):
 
 
 class SharedMlp(_MlpPolicy, RowPolicy):
-    def __init__(self, trained: Game, network: Mlp) -> None:
+    def __init__(self, trained: Game, network: Mlp, sorts_gains: bool) -> None:
         super().__init__(trained, network)
-        self.knows = trained.observation.knows
+        self.knows, self._sorts_gains = trained.observation.knows, sorts_gains
 
     def act(self, rows: np.ndarray) -> np.ndarray:
-        rows, order = sort_channels(rows, self.config.num_channels, self._observation)
+        rows, order = sort_channels(rows, self.config, self._observation, self._sorts_gains)
         return self.actions.unsorted(
             self.actions.likeliest(self._network(rows), self.actions.ue_shape), order
         )

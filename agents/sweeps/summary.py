@@ -11,6 +11,7 @@ import numpy as np
 from d2d_gym.scoring import tables
 from d2d_gym.scoring.intervals import Interval, interquartile_mean
 from d2d_gym.scoring.plots import TITLES
+from d2d_gym.support import markup
 from d2d_gym.support.figures import literal, new_figure, save_figure
 from d2d_gym.support.files import write_csv, write_text
 
@@ -88,7 +89,7 @@ def write_summary(out: Path, rows: Sequence[Row]) -> str:
             [*labels, *counts, *(tables.with_interval(*_over_seeds(done, m), _DIGITS[m]) for m in TITLES)]
         )
     caption = "Interquartile means over seeds, with 95% bootstrap intervals."
-    write_text(out / "table.md", f"{tables.markdown(table)}\n\n{caption}\n")
-    write_text(out / "table.tex", f"% {caption}\n{tables.latex(table)}\n")
+    write_text(out / "table.md", f"{markup.markdown(table)}\n\n{caption}\n")
+    write_text(out / "table.tex", f"% {caption}\n{markup.latex(table)}\n")
     _plot(out, groups, keys)
-    return f"{tables.plain(table)}\n\n{caption}"
+    return f"{markup.plain(table)}\n\n{caption}"

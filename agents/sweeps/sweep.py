@@ -8,6 +8,7 @@ import shutil
 import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from d2d_gym.agents import run
 from d2d_gym.agents.planning import plan
 from d2d_gym.agents.recipe import ALGORITHMS, hyperparameters_of
 from d2d_gym.agents.sweeps.summary import Row, write_summary
+from d2d_gym.agents.sweeps.user_code import fingerprint
 from d2d_gym.agents.sweeps.workers import run_on_cluster, run_on_processes
 from d2d_gym.game.rules import SETTINGS, changed_settings, resolve
 from d2d_gym.policies.registry import POLICIES
@@ -36,14 +38,16 @@ class Job:
     settings: run.RunSettings
     episodes: int
 
-    @property
+    @cached_property
     def name(self) -> str:
-        """The run's directory. It changes with any setting, so a stale result is never reused."""
+        """The run's directory. It changes with any setting or function, so a stale result is never reused."""
         settings = self.settings
         stored = (
             settings.env,
             settings.recipe,
             changed_settings(settings.env, settings.config, settings.rules),
+            *fingerprint(settings.config, settings.rules),
+            *["sorts_gains"] * settings.sorts_gains,
         )
         digest = hashlib.sha256(json.dumps(stored, sort_keys=True).encode()).hexdigest()[:12]
         return f"{settings.algo}-seed{settings.seed}-{digest}"

@@ -16,7 +16,7 @@ _POLICY = "A name from `d2d-gym list`, a run directory, an agent file, an SB3 zi
 def list_names() -> None:
     """Show the environments and the policies."""
     from d2d_gym.policies.registry import POLICIES
-    from d2d_gym.scoring.tables import plain
+    from d2d_gym.support.markup import plain
 
     envs = [[name, scenario.summary] for name, scenario in SCENARIOS.items()]
     print(
@@ -61,7 +61,7 @@ def evaluate(
             if not directory and (path.resolve() in taken or in_run):
                 raise InputError(f"{path} is an input, another output or part of a run; choose another path.")
             taken.add(path.resolve())
-    settings = options.settings(config, changes)
+    settings = options.settings(config, changes, "agent", "opponents", "scenario")
     report = evaluation.evaluate(
         policies,
         env,
@@ -89,7 +89,7 @@ def render(
 ) -> None:
     """Draw one episode of a policy."""
     from d2d_gym.game.rules import resolve
-    from d2d_gym.policies.registry import load_policy
+    from d2d_gym.policies.loading import load_policy
     from d2d_gym.scoring.film import film
 
     cell, rules = resolve(env, **options.settings(config, changes))
@@ -107,7 +107,7 @@ def paper(
 ) -> None:
     """Redraw the figures of Zhou et al., and compare the numbers."""
     from d2d_gym.paper.figures import reproduce
-    from d2d_gym.scoring.tables import plain
+    from d2d_gym.support.markup import plain
 
     print(plain(reproduce(out, drops, seed, policy or [])))
     print("\n10 mW is the circuit power of Table I; 20 mW is what the paper's trade-off figure implies.")
@@ -120,7 +120,7 @@ def leaderboard(
     """Score every named policy on every environment."""
     from d2d_gym.scoring.leaderboard import leaderboard
 
-    require_extra("train")
+    require_extra("torch")
     check_output(out)
     write_text(out, leaderboard(episodes, progress=True))
     print(f"Wrote {out}")

@@ -66,6 +66,7 @@ def train(
     require_extra("train")
     from d2d_gym.agents.planning import plan
     from d2d_gym.agents.run import unused_directory
+    from d2d_gym.policies.registry import path_as_policy
 
     if resume and out is None:
         raise InputError("--resume needs the run to continue; add --out DIR.")
@@ -79,7 +80,7 @@ def train(
     cell += [word for change in changes or () for word in ("--set", change)]
     print(
         "Done. Score it with:",
-        shlex.join(["d2d-gym", "evaluate", str(directory), "dinkelbach", "nash", *cell]),
+        shlex.join(["d2d-gym", "evaluate", path_as_policy(directory), "dinkelbach", "nash", *cell]),
     )
 
 
@@ -126,7 +127,7 @@ def sweep(
     ] = None,
 ) -> None:
     """Train and score algorithms x seeds x settings, in parallel."""
-    require_extra("train")
+    require_extra("sweep")
     from d2d_gym.agents.sweeps.sweep import plan_sweep, run_sweep
 
     algos = [name for item in algo or ["ppo"] for name in item.split(",")]

@@ -16,20 +16,18 @@ class SequentialEnv(MultiAgentView, AECEnv):
 
     metadata = METADATA | {"name": "d2d_underlay_aec_v0", "is_parallelizable": False}
 
+    def __init__(self, render_mode: str | None = None, **settings: Any) -> None:
+        self._open_agents(render_mode, None, settings)
+
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
-        self._reset({} if seed is None else {0: seed}, options)
-        self.agents = list(self.possible_agents)
+        self._start(seed, options)
         self.agent_selection = self.agents[0]
         self.rewards = dict.fromkeys(self.agents, 0.0)
         self._cumulative_rewards = dict.fromkeys(self.agents, 0.0)
         self.terminations = dict.fromkeys(self.agents, False)
         self.truncations = dict.fromkeys(self.agents, False)
-        self.infos: dict[str, dict[str, Any]] = {agent: {} for agent in self.agents}
+        self.infos = self._blank_infos()
         self._standing = self._game.actions.to_ues(np.full(self.config.powers_shape, SILENT))
-
-    @property
-    def _movers(self) -> np.ndarray:
-        return self._ues[[self.possible_agents.index(getattr(self, "agent_selection", "d2d_0"))]]
 
     def observe(self, agent: str) -> np.ndarray:
         return self._rows()[0, self.possible_agents.index(agent)]

@@ -36,14 +36,14 @@ class DiscreteActions(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstruc
             )
         super().__init__(env)
         self._menu = _menu_for(env.unwrapped, num_levels, range_db)
-        self._per_ue, self._ues = env.unwrapped._per_ue, env.unwrapped._ues
-        self.action_space = self._menu.space(self._per_ue)
+        self._view = env.unwrapped
+        self.action_space = self._menu.space(self._view._per_ue)
 
     def action(self, action: Any) -> np.ndarray:
         """The continuous action for a discrete one."""
         menu = self._menu
-        if self._per_ue:
-            return menu.to_rows(menu.check(action, ())[None], self._ues)[0]
+        if self._view._per_ue:
+            return menu.to_rows(menu.check(action, ())[None], self._view._ues)[0]
         return menu.from_cells(menu.check(action, menu.cell_shape))
 
 

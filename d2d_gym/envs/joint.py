@@ -1,11 +1,24 @@
 """The joint view: one agent sets every power in a cell."""
 
+import inspect
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from d2d_gym.envs.view import METADATA, View, mean_reward
+from d2d_gym.envs.view import METADATA, View, mean_reward, warn_if_longer
+from d2d_gym.game.move import Info
+
+
+def _time_limit_asked_for() -> int | None:
+    """The `max_episode_steps` of the `gym.make` that is running, which tells an env nothing of it."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not getattr(gym.envs.registration.make, "__code__", None):
+        frame = frame.f_back
+    if frame is None:
+        return None
+    given = frame.f_locals.get("max_episode_steps")
+    return getattr(frame.f_locals.get("env_spec"), "max_episode_steps", None) if given is None else given
 
 
 class CellEnv(View, gym.Env[np.ndarray, Any]):
@@ -16,6 +29,7 @@ class CellEnv(View, gym.Env[np.ndarray, Any]):
     def __init__(self, render_mode: str | None = None, **settings: Any) -> None:
         self._open(1, render_mode, settings)
         self.observation_space, self.action_space = self._spaces()
+        warn_if_longer(_time_limit_asked_for(), self._game.rules.episode_length)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -28,10 +42,15 @@ class CellEnv(View, gym.Env[np.ndarray, Any]):
             )
         self._reset(seeds, options)
         super().reset(seed=None if seed is None else int(seed))
-        return self._observe(), {}
+        return self._observe(), self._own_info(self._game.blank_info())
 
     def _observe(self) -> np.ndarray:
         raise NotImplementedError
+
+    def _own_info(self, info: Info) -> dict[str, Any]:
+        for name, array in info.items():
+            info[name] = array[0]
+        return info
 
 
 class JointEnv(CellEnv):
@@ -56,6 +75,4 @@ class JointEnv(CellEnv):
         if self.render_mode:
             self._show()
         reward = float(mean_reward(info["rewards"], 0))
-        for name, array in info.items():
-            info[name] = array[0]
-        return self._observe(), reward, False, game.over, info
+        return self._observe(), reward, False, game.over, self._own_info(info)

@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 
 from d2d_gym.envs.view import View
+from d2d_gym.policies.team import Seat
 from d2d_gym.support.errors import InputError, brief, unknown
 
 
@@ -15,19 +16,31 @@ class MultiAgentView(View):
 
     _per_ue = True
 
-    def __init__(self, render_mode: str | None = None, **settings: Any) -> None:
+    def _open_agents(self, render_mode: str | None, opponents: Any, settings: dict[str, Any]) -> None:
         self._open(1, render_mode, settings)
-        self.possible_agents = self.config.ue_names
+        if opponents:
+            self._take(Seat(None, opponents))
+        self.possible_agents = self._names
         self.agents: list[str] = []
+        self.np_random = np.random.default_rng()  # for wrappers that draw from it; the game never does
         pairs = {agent: self._spaces() for agent in self.possible_agents}
         self.observation_spaces = {agent: pair[0] for agent, pair in pairs.items()}
         self.action_spaces = {agent: pair[1] for agent, pair in pairs.items()}
+
+    def _start(self, seed: int | None, options: Mapping[str, Any] | None) -> None:
+        self._reset({} if seed is None else {0: seed}, options)
+        self.agents = list(self.possible_agents)
+        if seed is not None:
+            self.np_random = np.random.default_rng(int(seed))
 
     def observation_space(self, agent: str) -> Box:
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> Space[Any]:
         return self.action_spaces[agent]
+
+    def _blank_infos(self) -> dict[str, dict[str, Any]]:
+        return dict(zip(self.possible_agents, self._ue_infos(self._game.blank_info()), strict=True))
 
     def _checked(self, agent: str, action: Any) -> np.ndarray:
         try:
@@ -36,7 +49,7 @@ class MultiAgentView(View):
             raise InputError(f"{agent}: {error}") from None
 
     def _from_joint(self, joint: np.ndarray) -> dict[str, np.ndarray]:
-        own = np.moveaxis(self._game.actions.to_ues(joint), joint.ndim - 2, 0)
+        own = np.moveaxis(self._game.actions.to_ues(joint), joint.ndim - 2, 0)[self._ues]
         return dict(zip(self.possible_agents, own, strict=True))
 
     def _to_joint(self, action: Any) -> np.ndarray:
@@ -52,4 +65,4 @@ class MultiAgentView(View):
             own = actions.check(np.array([*map(action.get, agents)]), (len(agents), *actions.ue_shape))
         except (ValueError, TypeError, RuntimeError):  # one by one is slower, but says whose fault it is
             own = np.array([self._checked(agent, action[agent]) for agent in agents])
-        return actions.from_ues(own)
+        return actions.from_ues(own, self._ues)

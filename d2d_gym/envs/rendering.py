@@ -1,5 +1,7 @@
 """Pictures and text of one cell: its map, the power on each channel, and each UE's EE and QoS."""
 
+import importlib
+import sys
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +11,7 @@ from d2d_gym.game.game import Game
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.measurement import Measurement, measure
 from d2d_gym.radio.network import Network
-from d2d_gym.support.figures import new_figure
+from d2d_gym.support.figures import new_figure, png_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -137,9 +139,10 @@ class Renderer:
     def __init__(self, game: Game, mode: str | None) -> None:
         self._game, self._mode = game, mode
         self._window: Figure | None = None
+        self._shown: tuple[int, Any] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_window": None}
+        return vars(self) | {"_window": None, "_shown": None}
 
     def _snapshot(self, cell: int) -> _Snapshot:
         game, state = self._game, self._game.state
@@ -164,6 +167,9 @@ class Renderer:
         return None
 
     def _show(self, shot: _Snapshot) -> None:
+        shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+        if hasattr(shell, "kernel"):
+            return self._show_in_notebook(shot)
         from matplotlib import pyplot
 
         if self._window is None:
@@ -173,6 +179,16 @@ class Renderer:
             pyplot.pause(0.25)
         else:  # there is no display to open a window on
             print(_text(shot))
+
+    def _show_in_notebook(self, shot: _Snapshot) -> None:
+        """One picture for each notebook cell that renders, which every step replaces."""
+        display, figure = importlib.import_module("IPython.display"), new_figure(*_SIZE_IN)
+        _draw(figure, shot)
+        picture, cell = display.Image(png_of(figure)), sys.modules["IPython"].get_ipython().execution_count
+        if self._shown is not None and self._shown[0] == cell:
+            self._shown[1].update(picture)
+        else:
+            self._shown = cell, display.display(picture, display_id=True)
 
     def close(self) -> None:
         if self._window is not None:

@@ -9,7 +9,7 @@ from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from d2d_gym.envs.view import METADATA, View, mean_reward
+from d2d_gym.envs.view import METADATA, View, mean_reward, warn_if_longer
 from d2d_gym.game.move import Info
 from d2d_gym.game.rules import MAX_EPISODE_LENGTH
 from d2d_gym.radio.draws import check_seed
@@ -22,17 +22,15 @@ def _mean_rewards(rewards: np.ndarray) -> np.ndarray:
     return np.array([mean_reward(rewards, cell) for cell in range(len(rewards))])
 
 
-def _masked(info: Info, mask: np.ndarray) -> dict[str, Any]:
-    """Gymnasium's vector info: zeros outside `mask`, and the mask itself under `_name`."""
+def _masked(info: Info, mask: np.ndarray, told: np.ndarray) -> dict[str, Any]:
+    """Gymnasium's vector info: zeros outside `mask`, and under `_name` the cells that are `told` of."""
     everywhere = mask.all()
-    if not everywhere and not mask.any():
-        return {}
     result: dict[str, Any] = {}
     for name, array in info.items():
         if not everywhere:
             array = array.copy()
             array[~mask] = 0
-        result[name], result[f"_{name}"] = array, mask.copy()
+        result[name], result[f"_{name}"] = array, told.copy()
     return result
 
 
@@ -53,6 +51,7 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         game = self._game
         if max_episode_steps is not None:
             limit = check_int("max_episode_steps", max_episode_steps, 1, MAX_EPISODE_LENGTH)
+            warn_if_longer(limit, game.rules.episode_length)
             game.rules = dataclasses.replace(game.rules, episode_length=min(limit, game.rules.episode_length))
         if not isinstance(autoreset_mode, AutoresetMode):
             names = [mode.value for mode in AutoresetMode]
@@ -82,7 +81,7 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             given = {cell: one for cell, one in enumerate(seeds) if one is not None and mask[cell]}
         self._reset(given, options, mask)
         self._ended[mask] = False
-        return self._observe(), {}
+        return self._observe(), _masked(self._game.blank_info(), mask, mask)
 
     def _observe(self) -> np.ndarray:
         return self._game.observation.joint(self._game.state)
@@ -102,11 +101,8 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         any_stale = stale.any()
         if any_stale and self.autoreset_mode is AutoresetMode.DISABLED:
             raise ResetNeeded("An episode has ended and autoreset is disabled; call reset() first.")
-        step: Info = {}
-        rewards = np.zeros(self.num_envs)
-        if not (any_stale and stale.all()):
-            step = self._step(joint)
-            rewards = _mean_rewards(step["rewards"])
+        step = game.blank_info() if any_stale and stale.all() else self._step(joint)
+        rewards, every = _mean_rewards(step["rewards"]), np.ones(self.num_envs, bool)
         if any_stale:
             game.reset(mask=stale)
             rewards[stale] = 0.0
@@ -114,12 +110,12 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         observation, terminated = self._observe(), np.zeros(self.num_envs, bool)
         if self.autoreset_mode is not AutoresetMode.SAME_STEP or not truncated.any():
             self._ended = truncated.copy()
-            return observation, rewards, terminated, truncated, _masked(step, ~stale)
+            return observation, rewards, terminated, truncated, _masked(step, ~stale, every)
         final = np.full(self.num_envs, None, dtype=object)
         for cell in np.flatnonzero(truncated):
             final[cell] = observation[cell]
-        info = _masked(step, ~truncated)
-        info.update(final_obs=final, final_info=_masked(step, truncated))
+        info = _masked(step, ~truncated, every)
+        info.update(final_obs=final, final_info=_masked(step, truncated, truncated))
         info.update(_final_obs=truncated.copy(), _final_info=truncated.copy())
         game.reset(mask=truncated)
         return self._observe(), rewards, terminated, truncated, info

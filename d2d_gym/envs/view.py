@@ -1,8 +1,10 @@
 """What all views share: construction, spaces, unit conversion and rendering."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import cloudpickle
 import numpy as np
 from gymnasium.spaces import Box, Space
 from numpy.typing import ArrayLike
@@ -13,7 +15,10 @@ from d2d_gym.game.game import Game
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.move import Info
 from d2d_gym.game.observations import Global
-from d2d_gym.game.rules import resolve
+from d2d_gym.game.rules import SETTINGS, resolve
+from d2d_gym.policies.loading import load_opponents
+from d2d_gym.policies.policy import Policy
+from d2d_gym.policies.team import Seat
 from d2d_gym.radio.arrays import check_powers, real_array
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.geometry import layout_of
@@ -44,10 +49,15 @@ def _fill_rows(start: int, stop: int, links: np.ndarray, powers_w: np.ndarray, r
 
 
 class View:
-    """A mixin over a `Game`. Subclasses say whether their arrays have a batch axis and a row per UE."""
+    """A mixin over a `Game`. Subclasses say whether their arrays have a batch axis and a row per UE.
+
+    The caller plays the UEs `_ues`. Those are all of them, unless the view has taken a seat among opponents.
+    """
 
     _batched = False
     _per_ue = False
+    _seat: Seat | None = None
+    _opponents: Policy | None = None
     render_mode: str | None
 
     def _open(self, count: int, render_mode: str | None, settings: dict[str, Any]) -> None:
@@ -55,6 +65,23 @@ class View:
         self.render_mode = render_mode and check_choice("render_mode", render_mode, RENDER_MODES)
         self._renderer = Renderer(self._game, self.render_mode)
         self._ues = self._game.actions.everyone
+
+    def _take(self, seat: Seat) -> None:
+        self._seat, self._ues = seat, seat.ues(self.config)
+        self._opponents = load_opponents(seat, self.config, self._game.rules)
+
+    @property
+    def _names(self) -> list[str]:
+        names = self.config.ue_names
+        return [names[ue] for ue in self._ues]
+
+    def _own(self, per_ue: np.ndarray) -> np.ndarray:
+        """Shape (B, U, ...) without the opponents."""
+        return per_ue if self._opponents is None else per_ue[:, self._ues]
+
+    def _pickled(self) -> bytes:
+        """How a view in a worker process reaches its parent."""
+        return bytes(cloudpickle.dumps(self))
 
     def _spaces(self) -> tuple[Box, Space[Any]]:
         """The observation and action space of one UE, or of one whole cell."""
@@ -73,6 +100,12 @@ class View:
         self._show()
 
     def _step(self, joint: np.ndarray, advance: bool = True) -> Info:
+        if self._opponents is not None:
+            theirs = np.ones(self.config.num_ues, bool)
+            theirs[self._ues] = False
+            joint = np.where(
+                theirs[self._game.network.links["owner"]], self._opponents.play(self._game), joint
+            )
         info = self._game.step(joint, advance)
         if self.render_mode:
             self._show()
@@ -82,17 +115,12 @@ class View:
         if self.render_mode == "human":
             self._renderer.render()
 
-    @property
-    def _movers(self) -> np.ndarray:
-        """The UEs whose actions the next `step` takes."""
-        return self._ues
-
     def _rows(self) -> np.ndarray:
-        """Every UE's observation, shape (B, U, F)."""
-        return self._game.observation.rows(self._game.state)
+        """The observations of the caller's A UEs, shape (B, A, F)."""
+        return self._own(self._game.observation.rows(self._game.state))
 
     def _ue_infos(self, info: Info) -> list[dict[str, Any]]:
-        """A step's info for each UE of each cell in turn. `powers` becomes the UE's row."""
+        """A step's info for each of those UEs in each cell in turn. `powers` becomes the UE's row."""
         network = self._game.network
         columns = [info[name].ravel().tolist() for name in ("ee", "rate", "cost", "qos_met")]
         rows_w = np.zeros((len(columns[0]), len(network.links)))
@@ -108,7 +136,9 @@ class View:
                 per_ue[:, network.ues["is_cellular"]] = info[name]
             for own, value in zip(infos, per_ue.ravel().tolist(), strict=True):
                 own[name] = value
-        return infos
+        if self._opponents is None:
+            return infos
+        return [infos[first + ue] for first in range(0, len(infos), len(network.ues)) for ue in self._ues]
 
     @property
     def config(self) -> CellConfig:
@@ -123,7 +153,10 @@ class View:
     @property
     def layout(self) -> Layout | None:
         """Where the UEs of the (first) cell stand now; None while it plays the caller's gains."""
-        points_m = self._game.state.channel.points_m(0)
+        return self._layout_of(0)
+
+    def _layout_of(self, cell: int) -> Layout | None:
+        points_m = self._game.state.channel.points_m(cell)
         return None if points_m is None else layout_of(self.config, points_m)
 
     @property
@@ -149,9 +182,9 @@ class View:
     def _from_joint(self, joint: np.ndarray) -> Any:
         """Joint actions (..., K, L) in the form that this view's `step` takes."""
         actions = self._game.actions
-        return (
-            actions.to_ues(joint).reshape(-1, *actions.ue_shape) if self._per_ue else actions.to_cells(joint)
-        )
+        if not self._per_ue:
+            return actions.to_cells(joint)
+        return actions.to_ues(joint).take(self._ues, joint.ndim - 2).reshape(-1, *actions.ue_shape)
 
     def _to_joint(self, action: Any) -> np.ndarray:
         actions, array = self._game.actions, real_array("The action", action)
@@ -161,7 +194,7 @@ class View:
         if not array.ndim or not array.size or len(array) % len(self._ues):
             raise InputError(f"The action has shape {array.shape}; give one row for each UE of a cell.")
         own = actions.check(array, (len(array), *actions.ue_shape))
-        return actions.from_ues(own.reshape(-1, len(self._ues), *actions.ue_shape))
+        return actions.from_ues(own.reshape(-1, len(self._ues), *actions.ue_shape), self._ues)
 
     def render(self) -> Any:
         return self._renderer.render()
@@ -170,14 +203,25 @@ class View:
         self._renderer.close()
 
 
-def views_in(env: Any) -> list[View]:
-    """The d2d-gym views inside `env`: one, or those of a vector of separate environments."""
-    inner = getattr(env, "unwrapped", env)
-    if isinstance(inner, View):
-        return [inner]
-    if hasattr(inner, "envs"):
-        return [view for each in inner.envs for view in views_in(each)]
-    raise InputError(
-        f"env is {brief(env)}; pass a d2d-gym environment of this process. For worker processes, pass one "
-        "made with the same keywords."
-    )
+def _setting(name: str) -> property:
+    def read(view: View) -> Any:
+        return getattr(view.config if hasattr(view.config, name) else view._game.rules, name)
+
+    def refuse(view: View, value: Any) -> None:
+        raise InputError(f"{name} is fixed once an env is made; make a new one with {name}={brief(value)}.")
+
+    return property(read, refuse)
+
+
+# Assigning to a setting would otherwise pass, and change nothing. Three names are left to subclasses.
+for _name in set(SETTINGS) - {"action", "observation", "reward", *vars(View)}:
+    setattr(View, _name, _setting(_name))
+
+
+def warn_if_longer(max_episode_steps: int | None, length: int) -> None:
+    if max_episode_steps is not None and max_episode_steps > length:
+        warnings.warn(
+            f"max_episode_steps={max_episode_steps} can only shorten an episode, and these have {length} "
+            f"steps; pass episode_length={max_episode_steps} instead.",
+            stacklevel=2,
+        )

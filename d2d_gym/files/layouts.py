@@ -63,6 +63,9 @@ def _records(text: str) -> tuple[str, list[tuple[int, dict[str, str]]]]:
                 continue
             if any(header.count(column) > 1 for column in _COLUMNS):
                 raise InputError("the header names a column twice; remove one.")
+            for line, row in rows[:position]:
+                if _name(dict(zip(header, row, strict=False)).get("role", "")) in _ROLES and len(row) > 3:
+                    raise InputError(f"row {line} is a device above the header; move the header up.")
             body = [(n, row) for n, row in rows[position + 1 :] if any(row) and not row[0].startswith("# ")]
             for line, row in body:
                 if any(row[len(header) :]):

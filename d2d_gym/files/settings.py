@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from d2d_gym.support.errors import InputError, check_keywords
-from d2d_gym.support.files import PathLike, check_format, read_text
+from d2d_gym.support.files import PathLike, check_format, plain_text, read_text
 from d2d_gym.support.units import parse_number
 
 FORMAT = 1
@@ -45,7 +45,14 @@ def read_scenario(path: PathLike, cell_keys: Collection[str]) -> tuple[dict[str,
         if ":" in str(settings.get(key)):
             raise InputError(f"{key} names code, which a file may not run; pass it with --set instead.")
     if isinstance(settings.get("layout"), str):
-        settings["layout"] = Path(path).parent / settings["layout"]
+        named = Path(path).parent / settings["layout"]
+        # Reading makes odd blanks and minus signs plain, but a file's name may really have them.
+        alike = (
+            ()
+            if named.exists()
+            else (each for each in named.parent.glob("*") if plain_text(each.name) == named.name)
+        )
+        settings["layout"] = next(iter(alike), named)
     game = {key: settings.pop(key) for key in GAME_KEYS if key in settings}
     return settings, game
 
@@ -65,8 +72,18 @@ def parse_value(name: str, text: str) -> Any:
             return text.strip()
 
 
+def _is_toml(text: str) -> bool:
+    try:
+        tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError):
+        return False
+    return True
+
+
 def _repair(line: str) -> str:
-    """Rewrite decimal commas, semicolons and curly quotes in one `key = value` line as TOML."""
+    """Rewrite decimal commas, semicolons and curly quotes in a `key = value` line that is not yet TOML."""
+    if _is_toml(line):
+        return line
     line = line.translate({0x201C: '"', 0x201D: '"', 0x2018: "'", 0x2019: "'"})
     match = re.fullmatch(r"\s*([\w-]+)\s*=\s*([^#]*?)[\s;]*(#.*)?", line)
     if match is None:
@@ -79,12 +96,28 @@ def _repair(line: str) -> str:
     return f"{key} = {value}" if match[3] is None else line
 
 
+def _could_be_setting(line: str, known: Collection[str]) -> bool:
+    """Whether a line begins with a key, however it is spelled, or gives a value to anything."""
+    words = re.findall(r"[^\s:;,=\"']+", line[:200].lower().replace("-", " "))
+    for count in range(1, min(len(words), 6) + 1):
+        key, valued = (
+            "_".join(words[:count]),
+            "=" in line or any(word[0].isdigit() for word in words[count:][:1]),
+        )
+        cutoff = 0.6 if count == 1 and "_" in key else 0.85 if valued else 1
+        if difflib.get_close_matches(key, [*known, "format"], cutoff=cutoff):
+            return True
+    value = line.partition("=")[2].strip(" \t;,")
+    is_value = re.fullmatch(r"[+-]?[\d.,]+(e[+-]?\d+)?\s*[a-z/]{0,6}|\S+", value, re.IGNORECASE)
+    return bool(re.match(r"\s*(\[|#|\S+\s*=)", line) or is_value or _is_toml(f"key = {value}"))
+
+
 def _parse(text: str, known: Collection[str]) -> dict[str, Any]:
+    if _is_toml(text):
+        return tomllib.loads(text)
     lines = ["" if re.fullmatch(r"[\s;,]*", line) else line for line in text.split("\n")]
     first = next((number for number, line in enumerate(lines) if line), 0)
-    word = re.split(r"[\s:;,]+", lines[first].strip().lower())[0]
-    is_key = word in known or ("_" in word and bool(difflib.get_close_matches(word, known)))
-    if not is_key and not re.match(r"\s*(\[|#|\S+\s*=)", lines[first]):
+    if not _could_be_setting(lines[first], known):
         lines[first] = ""  # a title row
     try:
         return tomllib.loads("\n".join(map(_repair, lines)))
@@ -92,7 +125,7 @@ def _parse(text: str, known: Collection[str]) -> dict[str, Any]:
         number = re.search(r"line (\d+)", str(error))
         line = lines[int(number[1]) - 1] if number else lines[-1]
         raise InputError(
-            f"{error}: {line.strip()[:60]!r}. Write each key once, as key = value, with text in quotes: "
+            f"{error}: {line.strip()[:60]!r}. Write each key once, as key_name = value, with text in quotes: "
             'max_power_d2d_w = "23 dBm".'
         ) from None
 

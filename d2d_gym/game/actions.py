@@ -119,9 +119,12 @@ class Actions:
         """The reverse of `to_rows`: the nearest actions."""
         return rows
 
-    def from_ues(self, own: np.ndarray) -> np.ndarray:
-        """Every UE's checked action, (..., U, *ue_shape), as joint actions."""
-        rows = self.to_rows(own, self.everyone)
+    def from_ues(self, own: np.ndarray, ues: np.ndarray | None = None) -> np.ndarray:
+        """Joint actions, for the checked (..., A, *ue_shape) of all UEs, or of `ues` among silent ones."""
+        rows = self.to_rows(own, self.everyone if ues is None else ues)
+        if rows.shape[-2] < len(self.everyone):
+            some, rows = rows, np.full((*rows.shape[:-2], len(self.everyone), rows.shape[-1]), SILENT)
+            rows[..., ues, :] = some
         return rows.reshape(*rows.shape[:-2], -1).take(self._slots, -1)
 
     def to_ues(self, joint: np.ndarray) -> np.ndarray:
@@ -169,7 +172,7 @@ class Menu(Actions):
 
     def __init__(self, network: Network, num_levels: int, range_db: float) -> None:
         super().__init__(network)
-        num_levels, range_db = check_menu(num_levels, range_db)
+        num_levels, range_db = self.settings = check_menu(num_levels, range_db)
         self.menu = np.linspace(1, 1 - range_db / DB_PER_UNIT, num_levels, dtype=np.float32)[::-1].copy()
         self.size = 1 + len(network.links) * num_levels
         self.ue_shape, self.cell_shape = (), (len(network.ues),)

@@ -182,6 +182,12 @@ def write_harm(
                 rows[b, link.owner, column + k] = _bounded(_PER_NAT * log(1.0 + harm) - _HARM_CENTRE)
 
 
+def look_built_in(rows: np.ndarray, channels: int) -> bool:
+    """Whether `rows` (M, F) begin with usable channels, as they do unless a wrapper has changed them."""
+    usable = Features(rows, channels).block(USABLE)
+    return bool(((usable == 0) | (usable == 1)).all() and usable.any(axis=1).all())
+
+
 def gain_features(network: Network, gains: np.ndarray) -> np.ndarray:
     """All gains (B, K, L, L) on the scale of a UE's own, shape (B, K * L * L)."""
     snr = gains * (network.links["max_power_w"][..., None] / network.noise_w)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from d2d_gym.game.move import Info, Pay, play
+from d2d_gym.game.actions import SILENT
+from d2d_gym.game.move import Info, Move, Pay, play
 from d2d_gym.game.observations import Level, Observation, observation_for
 from d2d_gym.game.rewards import reward_for
 from d2d_gym.game.rules import Rules
@@ -49,6 +50,8 @@ class Game:
         check_size("The observations", (count, self.observation.joint_size), fix)
         silence_w = np.zeros((count, *config.powers_shape))
         self._silence = silence_w, silence_w + config.noise_power_w, np.zeros((count, config.num_ues))
+        self._no_move = np.broadcast_to(SILENT, silence_w.shape)
+        self._info_layout: list[tuple[str, tuple[int, ...], np.dtype]] = []
         self.now: State | None = None
 
     @property
@@ -151,15 +154,14 @@ class Game:
             else RecordedChannel(config, keys, recording[cells])
         )
         if mask is None:
-            return State(
-                episodes, 0, channel, self._traffic.restarted(keys, None), *self._silence, channel.known
-            )
+            episodes.recording, traffic = recording, self._traffic.restarted(keys, None)
+            return State(episodes, 0, channel, traffic, *self._silence, channel.known, self._no_move)
         old = self.state
         powers_w, heard_w, rate = old.powers_w.copy(), old.heard_w.copy(), old.rate.copy()
         powers_w[mask], heard_w[mask], rate[mask] = 0, network.noise_w, 0
         mixed = MixedChannel.of(old.channel, channel, mask)
         traffic = old.traffic.restarted(episodes.keys, mask)
-        return State(episodes, old.clock, mixed, traffic, powers_w, heard_w, rate, old.played_on)
+        return State(episodes, old.clock, mixed, traffic, powers_w, heard_w, rate, old.played_on, old.joint)
 
     def step(self, joint: np.ndarray, advance: bool = True) -> Info:
         """Play B checked joint actions, flat or not. Time stands still unless `advance`."""
@@ -169,9 +171,7 @@ class Game:
         traffic, info = state.traffic.served(move, advance)
         info["rewards"] = self.reward.paid(gains, move, info)
         if self.config.max_interference_w is not None:
-            interference_w, guarded = heard(gains, move.powers_w), self.network.links["is_cellular"]
-            info["interference_w"] = interference_w[:, guarded]
-            info["interference_met"] = within_threshold(self.network, interference_w)[:, guarded]
+            info |= self._at_the_station(gains, move)
         if advance:
             channel = channel.advanced()
         after = State(
@@ -183,9 +183,26 @@ class Game:
             move.heard_w,
             move.rate,
             gains,
+            joint,
         )
         self.now = self.observation.admit(after)
         return info
+
+    def _at_the_station(self, gains: np.ndarray, move: Move) -> Info:
+        interference_w, guarded = heard(gains, move.powers_w), self.network.links["is_cellular"]
+        met = within_threshold(self.network, interference_w)
+        return {"interference_w": interference_w[:, guarded], "interference_met": met[:, guarded]}
+
+    def blank_info(self) -> Info:
+        """The info of a reset: that of a step, with zeros, since libraries take their layout from it."""
+        if not self._info_layout:
+            gains = self.state.channel.gains
+            move = play(self.network, self.pay, gains, self._no_move.copy())
+            info = self.state.traffic.served(move, False)[1]
+            if self.config.max_interference_w is not None:
+                info |= self._at_the_station(gains, move)
+            self._info_layout = [(name, array.shape, array.dtype) for name, array in info.items()]
+        return {name: np.zeros(shape, dtype) for name, shape, dtype in self._info_layout}
 
     @contextmanager
     def all_or_nothing(self) -> Iterator[None]:

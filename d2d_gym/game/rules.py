@@ -1,7 +1,7 @@
 """The settings of the game, and how keywords, files and ids combine into a cell and its rules."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -80,21 +80,27 @@ def check_scenario(name: object) -> str:
 
 
 def resolve(
-    scenario: str = DEFAULT, config: CellConfig | PathLike | None = None, **settings: Any
+    scenario: str = DEFAULT, config: CellConfig | Mapping[str, Any] | PathLike | None = None, **settings: Any
 ) -> tuple[CellConfig, Rules]:
     """The scenario's cell, changed by a scenario file or replaced by a `CellConfig`, then by `settings`."""
-    check_keywords(settings, [*SETTINGS, "scenario", "config", "render_mode"])
+    check_keywords(settings, [*SETTINGS, "scenario", "config", "render_mode"], in_python=True)
     cell = CellConfig(**SCENARIOS[check_scenario(scenario)].cell)
     game: dict[str, Any] = {}
     if isinstance(config, CellConfig):
         cell = config
+    elif isinstance(config, Mapping):
+        whole = config.keys() >= CellConfig.__dataclass_fields__.keys()
+        check_keywords(config, CellConfig.__dataclass_fields__)
+        cell = CellConfig(**config) if whole else cell.replace(**config)
     elif isinstance(config, str | os.PathLike):
         with reading(config):
             changes, game = read_scenario(config, CellConfig.__dataclass_fields__)
             cell = cell.replace(**changes)
             Rules(**dict[str, Any](action="discrete") | game)  # so that a file may set the menu alone
     elif config is not None:
-        raise InputError(f"config is {brief(config)}; give a CellConfig or the path of a scenario file.")
+        raise InputError(
+            f"config is {brief(config)}; give a CellConfig, its to_dict(), or the path of a scenario file."
+        )
     game |= {key: settings.pop(key) for key in GAME_KEYS if key in settings}
     return cell.replace(**settings), Rules(**game)
 

@@ -16,12 +16,14 @@ class Episodes:
         keys: name its drop.
         began: the clock at its start.
         seeds, drawn: the cell's seed, and how many drops it has drawn since it was seeded.
+        recording: the caller's gains, if all cells began on them together.
     """
 
     keys: np.ndarray
     began: np.ndarray
     seeds: np.ndarray
     drawn: np.ndarray
+    recording: np.ndarray | None = None
 
 
 @dataclass(slots=True)
@@ -31,7 +33,7 @@ class State:
     Attributes:
         channel, traffic: what the next move will meet.
         powers_w, heard_w, rate: the last move and what receivers heard, (B, K, L), and the rates, (B, U).
-        played_on: the gains of that move. An episode starts with a move of silence.
+        played_on, joint: the gains and joint actions of that move. An episode starts with silence.
     """
 
     episodes: Episodes
@@ -42,3 +44,4 @@ class State:
     heard_w: np.ndarray
     rate: np.ndarray
     played_on: np.ndarray
+    joint: np.ndarray

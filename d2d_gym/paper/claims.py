@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from d2d_gym.paper.data import CIRCUIT_POWERS_MW, GAMES, Rows, column
-from d2d_gym.scoring.tables import Table
+from d2d_gym.support.markup import Table
 
 
 class Claim(NamedTuple):

@@ -57,8 +57,11 @@ def ee_per_iteration(drops: Drops, extra: Mapping[str, Policy]) -> Rows:
             "random": Random(config, rules),
             **(extra if config == CellConfig() else {}),
         }.items():
-            size = drops.count if policy.batched else 1
-            games = (drops.start(config, rules, first, first + size) for first in range(0, drops.count, size))
+            size = min(drops.count, policy.max_cells)
+            games = (
+                drops.start(config, rules, first, min(first + size, drops.count))
+                for first in range(0, drops.count, size)
+            )
             ee[name] = np.vstack(
                 [np.stack([info["ee"] for _, info, _ in steps_of(policy, g)], 1) for g in games]
             )

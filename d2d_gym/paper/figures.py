@@ -9,15 +9,15 @@ from d2d_gym.game.rules import Rules
 from d2d_gym.paper import data as paper_data
 from d2d_gym.paper.claims import comparison
 from d2d_gym.paper.data import CIRCUIT_POWERS_MW, INTERFERENCE_LEVELS_DB, Rows, column
-from d2d_gym.policies.registry import load_policy
+from d2d_gym.policies.loading import load_policy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.draws import check_seed
 from d2d_gym.radio.geometry import layout_of
 from d2d_gym.scoring.rollout import Drops
-from d2d_gym.scoring.tables import Table
 from d2d_gym.support.errors import check_int
 from d2d_gym.support.figures import literal, new_figure, save_figure
 from d2d_gym.support.files import check_output, write_csv
+from d2d_gym.support.markup import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,9 +1,12 @@
 """The three kinds of policy, by what they are shown."""
 
+import copy
+from typing import Self
+
 import numpy as np
 
-from d2d_gym.game.actions import Actions, encode
-from d2d_gym.game.game import Game
+from d2d_gym.game.actions import SILENT, Actions, encode
+from d2d_gym.game.game import MAX_CELLS, Game
 from d2d_gym.game.observations import LEVELS, Level
 from d2d_gym.game.rules import Rules
 from d2d_gym.radio.config import CellConfig
@@ -24,21 +27,30 @@ class Policy:
     Attributes:
         knows: one of `KNOWLEDGE`.
         level: the observation that it is shown.
+        ues: the UEs that it is asked about. A team ignores its answer for any other.
         actions: the kind of action that it answers in, which need not be the game's.
-        batched: False if it may keep state between calls, so that it must play one episode at a time.
+        max_cells: how many cells it should be given at a time.
+        own: the UEs whose scores are its own, if it plays among opponents.
         has_memory: whether earlier moves can change its answer, also through its observation.
         note: what a reader of its score should know.
     """
 
     knows = "local"
     level: Level = "local"
-    batched = True
+    max_cells = MAX_CELLS
+    own: np.ndarray | None = None
     has_memory = True
     note = ""
 
     def __init__(self, config: CellConfig, rules: Rules) -> None:
         self.config, self.rules, self.network = config, rules, network_of(config)
         self.actions = Actions(self.network)
+        self.ues = self.actions.everyone
+
+    @property
+    def levels(self) -> list[Level]:
+        """All observations that are made for it."""
+        return [self.level]
 
     def decide(self, game: Game) -> np.ndarray:
         """Checked joint actions, shape (B, K, L)."""
@@ -47,6 +59,24 @@ class Policy:
     def play(self, game: Game) -> np.ndarray:
         """The joint actions that the game offers which are nearest to its decision."""
         return game.actions.nearest(self.decide(game))
+
+    def another(self) -> Self:
+        """The same policy with a memory of its own, for a further game."""
+        return copy.copy(self)
+
+    def review(self) -> None:
+        """Bring `note` and `knows` up to date with what its play has shown."""
+
+    def add_note(self, note: str) -> None:
+        if note not in self.note:
+            self.note = f"{self.note}; {note}" if self.note else note
+
+
+class Silence(Policy):
+    knows, has_memory = "nothing", False
+
+    def decide(self, game: Game) -> np.ndarray:
+        return np.full(game.state.powers_w.shape, SILENT)
 
 
 class RowPolicy(Policy):
@@ -58,11 +88,14 @@ class RowPolicy(Policy):
 
     def answer(self, rows: np.ndarray) -> np.ndarray:
         """`act`, checked, for rows of shape (..., F)."""
-        flat, shape = rows.reshape(-1, rows.shape[-1]), self.actions.ue_shape
-        return self.actions.check(self.act(flat), (len(flat), *shape)).reshape((*rows.shape[:-1], *shape))
+        flat = rows.reshape(-1, rows.shape[-1])
+        own, shape = self.act(flat), self.actions.ue_shape
+        return self.actions.check(own, (len(flat), *shape)).reshape((*rows.shape[:-1], *shape))
 
     def decide(self, game: Game) -> np.ndarray:
-        return self.actions.from_ues(self.answer(game.observer(self.level).rows(game.state)))
+        rows = game.observer(self.level).rows(game.state)
+        own = self.answer(rows if len(self.ues) == rows.shape[1] else rows[:, self.ues])
+        return self.actions.from_ues(own, self.ues)
 
 
 class JointPolicy(Policy):
@@ -76,8 +109,8 @@ class JointPolicy(Policy):
 
     def answer(self, observations: np.ndarray) -> np.ndarray:
         """`act`, as checked joint actions."""
-        shape = len(observations), *self.actions.cell_shape
-        joint = self.actions.from_cells(self.actions.check(self.act(observations), shape))
+        own, shape = self.act(observations), (len(observations), *self.actions.cell_shape)
+        joint = self.actions.from_cells(self.actions.check(own, shape))
         return joint.reshape(-1, *self.config.powers_shape)
 
     def decide(self, game: Game) -> np.ndarray:

@@ -6,10 +6,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from d2d_gym.game.rules import Rules
-from d2d_gym.policies.policy import Policy
-from d2d_gym.policies.users import adapt
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError, import_object, unknown
+from d2d_gym.support.files import PathLike
 
 
 class Entry(NamedTuple):
@@ -39,30 +38,47 @@ POLICIES = {
 }
 
 
-def _saved(loader: str, *args: Any) -> Policy:
+def _saved(loader: str, *args: Any) -> Any:
     return getattr(importlib.import_module("d2d_gym.agents.loading"), loader)(*args)
 
 
-def load_policy(policy: Any, config: CellConfig, rules: Rules) -> Policy:
-    """The policy for a name, a path, `module:attribute`, a model or a function."""
-    policy = getattr(policy, "_d2d_source", policy)
-    if isinstance(policy, Policy):
-        return policy
-    if not isinstance(policy, str | os.PathLike):
-        return adapt(policy, config, rules)
-    name = os.fspath(policy)
-    if isinstance(policy, str) and (
+def is_built_in(name: Any) -> bool:
+    """Whether it is text that names one of `POLICIES`. Such a name wins over a path that is spelled alike."""
+    return isinstance(name, str) and (
         name in POLICIES or (name.lower() in POLICIES and not os.path.exists(name))
-    ):
+    )
+
+
+def path_as_policy(path: PathLike) -> str:
+    """The text that names the run or file at `path`, and no built-in policy or flag."""
+    text = os.fspath(path)
+    return os.path.join(".", text) if text.lower() in POLICIES or text.startswith("-") else text
+
+
+def look_up(reference: str | os.PathLike[str], config: CellConfig, rules: Rules) -> Any:
+    """What a name, a path or `module:attribute` stands for: a `Policy`, or a user's model or function."""
+    name = os.fspath(reference)
+    if is_built_in(reference):
         factory = POLICIES[name.lower()].factory
-        if factory is None:
-            return _saved("load_shipped", name.lower(), config, rules)
-        module, _, attribute = factory.partition(":")
-        return getattr(importlib.import_module(f"d2d_gym.baselines.{module}"), attribute)(config, rules)
-    if name and os.path.exists(name):
-        return _saved("load_path", Path(name), config, rules)
+        module, _, attribute = (factory or "").partition(":")
+        policy = (
+            getattr(importlib.import_module(f"d2d_gym.baselines.{module}"), attribute)(config, rules)
+            if factory
+            else _saved("load_shipped", name.lower(), config, rules)
+        )
+        if os.path.exists(os.path.join(name, "agent.npz")):
+            policy.add_note(f"this is the built-in policy; the run of that name is {path_as_policy(name)}")
+        return policy
+    # SB3 adds ".zip" to the name that it is given to save under.
+    for path in (f"{name}.zip", name) if os.path.isdir(name) and not _is_run(name) else (name, f"{name}.zip"):
+        if name and os.path.exists(path):
+            return _saved("load_path", Path(path), config, rules)
     if ":" in name and not any(slash in name for slash in "/\\"):
-        return load_policy(import_object(name), config, rules)
+        return import_object(name)
     if Path(name).name != name or Path(name).suffix:
         raise InputError(f"There is no run directory or agent file at {name}. Check the path.")
     raise InputError(unknown("policy", name, POLICIES))
+
+
+def _is_run(directory: str) -> bool:
+    return os.path.exists(os.path.join(directory, "config.json"))

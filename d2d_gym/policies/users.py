@@ -1,122 +1,179 @@
-"""Users' models and functions, as policies."""
+"""Users' models and functions as policies that read the game directly, without any wrapper."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from contextlib import suppress
+from typing import Any, Self
 
 import numpy as np
-from gymnasium.spaces import Box
 
+from d2d_gym.game.actions import Actions
 from d2d_gym.game.game import Game
-from d2d_gym.game.observations import LEVELS, Level, check_level
+from d2d_gym.game.observations import Level
 from d2d_gym.game.rules import Rules
+from d2d_gym.policies.actor import Actor, Tally
+from d2d_gym.policies.loops import by_name
 from d2d_gym.policies.policy import JointPolicy, Policy, RowPolicy
-from d2d_gym.radio.config import CellConfig, size_in_words
-from d2d_gym.support.errors import InputError, brief
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.support.errors import InputError
 
 
-@dataclass(frozen=True)
-class PerUE:
-    """A user's function, marked as deciding for single UEs."""
+class UserPolicy(Policy):
+    """Subclasses say how many observations `actor` is given in a call.
 
-    function: Callable[[np.ndarray], Any]
-    level: Level | None
-
-
-def per_ue(function: Callable[[np.ndarray], Any], observation: Level | None = None) -> PerUE:
-    """Make a policy of a stateless function from the observations (M, F) of any M UEs to their actions.
-
-    It is shown `observation`: by default "local", or the scoring env's own if that is a function.
+    Attributes:
+        menu: what integer answers stand for in a continuous game, if anything.
+        starts: for each cell or observation, whether it begins an episode.
     """
-    return PerUE(function, None if observation is None else check_level(observation))
 
-
-class _Model(Policy):
-    """Anything with SB3's `predict`. Its recurrent state is carried through each episode."""
-
-    def __init__(self, config: CellConfig, rules: Rules, model: Any, level: Level) -> None:
+    def __init__(
+        self, config: CellConfig, rules: Rules, actor: Actor, level: Level, ues: np.ndarray | None
+    ) -> None:
         super().__init__(config, rules)
-        self._model, self.level = model, level
-        self._state: Any = None
+        self.actor, self.level, self.actions = actor, level, rules.actions_in(self.network)
+        self.ues = self.ues if ues is None else ues
+        self._per_ue = isinstance(self, RowPolicy)
+        self.knows = level if self._per_ue and isinstance(level, str) else "global"
+        self.menu: Actions | None = None
+        self.starts: np.ndarray | None = None
+        self._actors, self._tally = [actor], Tally()
 
     def decide(self, game: Game) -> np.ndarray:
-        if game.steps[0] == 0:
-            self._state = None
+        self.starts = game.steps == 0
         return super().decide(game)
 
+    def another(self) -> Self:
+        other = super().another()
+        other.actor = self.actor.another()
+        other._actors = [other.actor]
+        return other
+
+    def _actor_for(self, slot: int, first: bool) -> Actor:
+        """Each slot, which is a UE, a cell or a whole batch, has a memory of its own."""
+        while self.actor.remembers and len(self._actors) <= slot:
+            self._actors.append(self.actor.another())
+        actor = self._actors[slot * self.actor.remembers]
+        if first:
+            actor.begin()
+        return actor
+
+    def _starts(self, count: int) -> np.ndarray:
+        starts = np.zeros(1, bool) if self.starts is None else self.starts
+        return np.repeat(starts, count // len(starts))
+
+    def _checked(self, answer: Any, *lead: int) -> np.ndarray:
+        """`lead` actions. Integers, one per UE, are choices from the menu."""
+        choices = lead if self._per_ue else (*lead, self.config.num_ues)
+        if not len(self.actions.menu) and _are_integers(answer, choices):
+            if self.menu is not None:
+                self.actions = self.menu
+            elif self._per_ue or choices[-1:] != self.actions.cell_shape:
+                raise InputError(
+                    "The policy answers with integers, but this game has no menu; score it with "
+                    'action="discrete", or on its env with DiscreteActions.'
+                )
+        if not len(self.actions.menu):
+            self._tally.add(answer)
+        shape = self.actions.ue_shape if self._per_ue else self.actions.cell_shape
+        return self.actions.check(answer, (*lead, *shape))
+
+    def review(self) -> None:
+        self.add_note(self._tally.note)
+
+
+def _are_integers(answer: Any, shape: tuple[int, ...]) -> bool:
+    try:
+        array = np.asarray(answer)
+    except (TypeError, ValueError):
+        return False
+    return array.dtype.kind in "iu" and array.shape == shape
+
+
+class _Batched(UserPolicy):
+    """One call for all observations, after `prepare`."""
+
+    prepare: Callable[[np.ndarray], np.ndarray] = staticmethod(np.asarray)
+    _sample: np.ndarray | None = None
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        if self.actor.resets:
+            self.max_cells = 1
+
     def act(self, observations: np.ndarray) -> np.ndarray:
-        # A model that was trained behind VecNormalize expects its statistics.
-        normaliser = getattr(self._model, "get_vec_normalize_env", lambda: None)()
-        if normaliser is not None:
-            observations = normaliser.normalize_obs(observations)
-        actions, self._state = self._model.predict(observations, state=self._state, deterministic=True)
-        return actions
+        self._sample, starts = observations[:64].copy(), self._starts(len(observations))
+        actor = self._actor_for(0, bool(starts.all()))
+        return self._checked(actor(self.prepare(observations), starts), len(observations))
+
+    def review(self) -> None:
+        super().review()
+        with suppress(Exception):  # the probe is ours, so its failure is not the policy's
+            if self._mixes_rows():
+                self.knows = "global"
+                self.add_note(
+                    "its answer for a row depends on the other rows, and so on the batch; rows must not mix, "
+                    "so put batch norm in eval mode, or use per_agent"
+                )
+
+    def _mixes_rows(self) -> bool:
+        """Asked after scoring, since further calls would move a policy's own random numbers on."""
+        if self._sample is None or self.actor.resets:
+            return False
+        altered = self._sample.copy()
+        altered[1::2] = altered[0]
+
+        def even_rows(observations: np.ndarray) -> np.ndarray:
+            actor = Actor(self.actor.source, self.actor.deterministic)
+            answer = actor(self.prepare(observations.copy()), np.ones(len(observations), bool))
+            return np.array(answer, float)[::2]
+
+        before, after, again = map(even_rows, (self._sample, altered, self._sample))
+        return np.array_equal(before, again) and not np.allclose(before, after, 0, 1e-5)
 
 
-class _RowModel(_Model, RowPolicy):
+class _Singly(UserPolicy):
+    """One observation at a time, episode by episode."""
+
+    max_cells = 1
+
+    def act(self, observations: np.ndarray) -> np.ndarray:
+        starts = self._starts(len(observations))
+        return np.array(
+            [
+                self._checked(self._actor_for(slot, starts[slot])(observation, starts[slot, None]))
+                for slot, observation in enumerate(observations)
+            ]
+        )
+
+
+class RowsAtOnce(_Batched, RowPolicy):
     pass
 
 
-class _JointModel(_Model, JointPolicy):
+class CellsAtOnce(_Batched, JointPolicy):
     pass
 
 
-class _RowFunction(RowPolicy):
-    def __init__(self, config: CellConfig, rules: Rules, marked: PerUE) -> None:
-        super().__init__(config, rules)
-        self._function, self.actions = marked.function, rules.actions_in(self.network)
-        self.level = marked.level or (rules.observation if callable(rules.observation) else "local")
-        self.knows = self.level if isinstance(self.level, str) else "global"
+class RowByRow(_Singly, RowPolicy):
+    pass
+
+
+class CellByCell(_Singly, JointPolicy):
+    pass
+
+
+class AgentsByName(UserPolicy, RowPolicy):
+    """One dict of observations for each cell."""
+
+    max_cells = 1
 
     def act(self, rows: np.ndarray) -> np.ndarray:
-        return self._function(rows)
-
-
-class _JointFunction(JointPolicy):
-    """Called as in a user's own loop over `gym.make`: one observation at a time, episode by episode."""
-
-    batched = False
-
-    def __init__(self, config: CellConfig, rules: Rules, function: Callable[[np.ndarray], Any]) -> None:
-        super().__init__(config, rules)
-        self._function, self.level, self.actions = function, rules.observation, rules.actions_in(self.network)
-
-    def act(self, observations: np.ndarray) -> np.ndarray:
-        results = map(self._function, observations)
-        actions = (r[0] if isinstance(r, tuple) and len(r) == 2 and np.ndim(r[0]) else r for r in results)
-        return np.array([self.actions.check(action, self.actions.cell_shape) for action in actions])
-
-
-def _from_spaces(model: Any, config: CellConfig, rules: Rules) -> Policy:
-    """A model's view, observation and kind of action follow from its spaces."""
-    game = Game(config, rules)
-    for level in (rules.observation, *LEVELS):
-        for per_ue, kind in ((False, _JointModel), (True, _RowModel)):
-            policy, observation = kind(config, rules, model, level), game.sized(level)
-            if not isinstance(model.action_space, Box):
-                policy.actions = game.actions
-            wanted = observation.space(per_ue).shape, policy.actions.space(per_ue).shape
-            fits = isinstance(model.action_space, Box) or model.action_space == game.actions.space(per_ue)
-            if fits and wanted == (model.observation_space.shape, model.action_space.shape):
-                policy.knows = observation.knows if per_ue else "global"
-                return policy
-    raise InputError(
-        f"The model observes shape {model.observation_space.shape} and acts in {model.action_space}, which "
-        f"fits no view of {size_in_words(config)}; set num_d2d, num_cellular, action and observation as in "
-        "its training."
-    )
-
-
-def adapt(policy: Any, config: CellConfig, rules: Rules) -> Policy:
-    """A function is shown the observation of the `rules`; a model with spaces brings its own."""
-    if isinstance(policy, PerUE):
-        return _RowFunction(config, rules, policy)
-    if isinstance(policy, type):
-        raise InputError(f"{policy.__name__} is a class; pass an instance of it.")
-    if hasattr(policy, "predict"):
-        if hasattr(policy, "observation_space") and hasattr(policy, "action_space"):
-            return _from_spaces(policy, config, rules)
-        return _JointFunction(config, rules, policy.predict)
-    if callable(policy):
-        return _JointFunction(config, rules, policy)
-    raise InputError(f"{brief(policy)} is not a policy; pass a name, a path, an SB3 model or a function.")
+        names, actions = [self.config.ue_names[ue] for ue in self.ues], []
+        cells = rows.reshape(-1, len(names), rows.shape[-1])
+        for slot, (cell, first) in enumerate(zip(cells, self._starts(len(cells)), strict=True)):
+            answers = by_name(self._actor_for(slot, first), dict(zip(names, cell, strict=True)), first)
+            for name, answer in zip(names, answers, strict=True):
+                try:
+                    actions.append(self._checked(answer))
+                except InputError as error:
+                    raise InputError(f"{name}: {error}") from None
+        return np.array(actions)

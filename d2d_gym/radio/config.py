@@ -25,6 +25,7 @@ from d2d_gym.support.errors import (
     reference_to,
 )
 from d2d_gym.support.files import PathLike, reading
+from d2d_gym.support.markup import html_table
 from d2d_gym.support.units import parse_power_w, thermal_noise_w
 
 PerUE = float | tuple[float, ...]
@@ -242,6 +243,10 @@ class CellConfig:
             return reference_to(value) if callable(value) else value
 
         return {name: plain(getattr(self, name)) for name in self.__dataclass_fields__}
+
+    def _repr_html_(self) -> str:
+        shown = {name: value for name, value in self.to_dict().items() if value is not None}
+        return html_table([["setting", "value"], *([name, brief(value)] for name, value in shown.items())])
 
     @property
     def num_ues(self) -> int:

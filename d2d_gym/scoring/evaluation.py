@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.envs.view import views_in
-from d2d_gym.game.ids import DEFAULT
-from d2d_gym.game.rules import Rules, changed_settings, check_scenario, resolve
+from d2d_gym.game.rules import Rules, changed_settings
+from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import Policy
-from d2d_gym.policies.registry import load_policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.arrays import check_gains, load_gains
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.scoring.entries import named, venue_of
 from d2d_gym.scoring.report import Report, summarise
 from d2d_gym.scoring.rollout import Drops, play
 from d2d_gym.scoring.trace import tracing
@@ -25,23 +24,6 @@ DEFAULT_EPISODES = 1000
 MAX_EPISODES = 10**6
 # The key of the reference in a rollout. No typed name can collide with it.
 _REFERENCE = "\0nash"
-
-
-def _named(policies: Any) -> dict[str, Any]:
-    if isinstance(policies, Mapping):
-        return {str(name): policy for name, policy in policies.items()}
-    named: dict[str, Any] = {}
-    for policy in policies if isinstance(policies, list | tuple) else [policies]:
-        source = getattr(policy, "_d2d_source", policy)
-        if isinstance(source, str | os.PathLike):
-            named[os.fspath(source)] = source
-            continue
-        source = getattr(source, "function", source)
-        name = stem = getattr(source, "__name__", type(source).__name__)
-        while name in named:
-            name = f"{stem}-{int(name[len(stem) + 1 :] or 1) + 1}"
-        named[name] = policy
-    return named
 
 
 def _recording(gains: Any, replay: bool, config: CellConfig, rules: Rules) -> np.ndarray:
@@ -87,14 +69,15 @@ def score(
     scores = {
         name: summarise(config, players[name], played[name], played[reference].metrics) for name in players
     }
-    ranking = sorted(policies, key=lambda name: (not scores[name]["qualified"], -scores[name]["sum_ee"]))
+    aim = "own_reward" if all(policy.own is not None for policy in policies.values()) else "sum_ee"
+    ranking = sorted(policies, key=lambda name: (not scores[name]["qualified"], -scores[name][aim]))
     episodes = {name: played[name].metrics for name in ranking}
     return Report({name: scores[name] for name in ranking}, scores[reference], setup, episodes)
 
 
 def evaluate(
     policies: Any,
-    env: Any = DEFAULT,
+    env: Any = None,
     *,
     episodes: int | None = None,
     seed: int = 0,
@@ -109,21 +92,20 @@ def evaluate(
     Args:
         policies: one policy, a list, or a dict by name. A policy is a baseline's or trained agent's name, a
             run directory, an SB3 model or its zip, a function from a joint observation to a joint action,
-            a `per_ue` function, or `module:attribute`.
-        env: the environment id, or an environment whose cell and rules are used, without its wrappers.
+            a result of `per_ue`, `per_agent` or `through`, or `module:attribute`.
+        env: an id, or an environment whose cell, rules and opponents are used. A model with the spaces of its
+            wrappers plays through them. By default the env of `through`, or else "D2DUnderlay-v0".
         episodes: 1,000 by default, or all of `gains`.
         seed: picks the drops, from a stream that no environment draws from.
         gains: an array or file to play on: one episode per drop, or (episodes, steps, K, L, L).
         replay: read the first axis of `gains` as consecutive steps.
         trace: an `.npz` file for all gains and powers.
         progress: show a progress bar.
-        settings: `config`, and any keyword of `gym.make`.
+        settings: `config`, `agent`, `opponents`, and any other keyword of `gym.make`.
     """
-    if not isinstance(env, str):
-        view = views_in(env)[0]
-        env, settings = view._scenario, {"config": view.config, **vars(view._game.rules), **settings}
-    env = check_scenario(settings.pop("scenario", env))
-    config, rules = resolve(env, **settings)
+    sources = named(policies)
+    venue = venue_of(env, sources.values(), settings)
+    env, config, rules = venue.scenario, venue.config, venue.rules
     if replay and gains is None:
         raise InputError("replay needs a recorded sequence; give gains too.")
     recording = None if gains is None else _recording(gains, replay, config, rules)
@@ -131,7 +113,7 @@ def evaluate(
     if episodes is None:
         episodes = DEFAULT_EPISODES if recording is None else len(recording)
     drops = Drops(check_int("episodes", episodes, 1, most), draws.check_seed(seed), draws.SCORING, recording)
-    loaded = {name: load_policy(policy, config, rules) for name, policy in _named(policies).items()}
+    loaded = {name: venue.load(source) for name, source in sources.items()}
     if not loaded:
         raise InputError("There is no policy to score; name at least one, such as 'dinkelbach'.")
     if trace is not None:
@@ -148,5 +130,5 @@ def evaluate(
         else os.fspath(gains)
         if isinstance(gains, str | os.PathLike)
         else "an array",
-    }
+    } | venue.seating()
     return score(loaded, config, rules, drops, setup, trace, progress)

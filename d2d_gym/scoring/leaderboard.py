@@ -1,17 +1,17 @@
 """The leaderboard: every named policy on every environment id, as a Markdown page."""
 
-import numpy as np
-
-from d2d_gym.game.game import Game
 from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO
 from d2d_gym.game.rules import resolve
-from d2d_gym.policies.policy import KNOWLEDGE, MismatchError, Policy
-from d2d_gym.policies.registry import POLICIES, load_policy
+from d2d_gym.policies.loading import load_policy, load_seated
+from d2d_gym.policies.policy import KNOWLEDGE, MismatchError
+from d2d_gym.policies.registry import POLICIES
+from d2d_gym.policies.team import SOLO_SEAT
 from d2d_gym.scoring.evaluation import MAX_EPISODES, evaluate
 from d2d_gym.scoring.intervals import mean_interval
-from d2d_gym.scoring.rollout import Drops, steps_of
-from d2d_gym.scoring.tables import COLUMNS, markdown, number, score_table, with_interval
+from d2d_gym.scoring.rollout import Drops, play
+from d2d_gym.scoring.tables import COLUMNS, number, score_table, with_interval
 from d2d_gym.support.errors import check_int
+from d2d_gym.support.markup import markdown
 
 _INTRODUCTION = """\
 # Leaderboard
@@ -72,27 +72,14 @@ def _section(env: str, episodes: int, progress: bool) -> str:
     return "\n".join(text)
 
 
-class _Lone(Policy):
-    """The first pair follows one policy, and all other UEs another."""
-
-    def __init__(self, own: Policy, others: Policy) -> None:
-        super().__init__(own.config, own.rules)
-        self._own, self._others = own, others
-
-    def decide(self, game: Game) -> np.ndarray:
-        return np.where(self.network.links["owner"] == 0, self._own.play(game), self._others.play(game))
-
-
 def _solo_section(episodes: int) -> str:
     config, rules = resolve(DEFAULT)
     table = [["policy", "knows", "reward [95%]", "EE", "QoS"]]
     for name, entry in POLICIES.items():
         if entry.knows in KNOWLEDGE[:3]:
-            policy = _Lone(load_policy(name, config, rules), load_policy("dinkelbach", config, rules))
-            game = Drops(episodes, 0).start(config, rules, 0, episodes)
-            steps = steps_of(policy, game, rules.episode_length // 2)
-            own = [[info[key][:, 0] for key in ("rewards", "ee", "qos_met")] for _, info, _ in steps]
-            reward, ee, qos = np.mean(own, axis=0)
+            policy = load_seated(name, config, rules, SOLO_SEAT)
+            metrics = play({name: policy}, config, rules, Drops(episodes, 0))[name].metrics
+            reward, ee, qos = (metrics[f"own_{key}"] for key in ("reward", "ee", "qos"))
             cells = (
                 with_interval(reward.mean(), mean_interval(reward)),
                 number(ee.mean()),

@@ -1,14 +1,12 @@
 """Pictures of a report."""
 
 from collections.abc import Mapping
-from pathlib import Path
 
 import numpy as np
 
 from d2d_gym.scoring.rollout import Metrics
 from d2d_gym.scoring.tables import Scores
-from d2d_gym.support.figures import literal, new_figure, save_figure
-from d2d_gym.support.files import PathLike
+from d2d_gym.support.figures import Figures, literal, new_figure
 
 TITLES = {
     "vs_nash": "sum EE / Nash",
@@ -19,7 +17,7 @@ TITLES = {
 }
 
 
-def plot_scores(scores: Scores, episodes: Mapping[str, Metrics], directory: PathLike) -> None:
+def plot_scores(scores: Scores, episodes: Mapping[str, Metrics]) -> Figures:
     labels = [
         literal(name) + (" (oracle)" if score["knows"] == "oracle" else "") for name, score in scores.items()
     ]
@@ -43,9 +41,8 @@ def plot_scores(scores: Scores, episodes: Mapping[str, Metrics], directory: Path
     panels[0].set_yticks(range(len(labels)), labels)
     panels[0].set_ylim(len(labels) - 0.5, -0.5)
     figure.supxlabel("Means with 95% intervals. Grey: not qualified.", fontsize=9)
-    save_figure(figure, Path(directory) / "comparison.png")
 
-    figure = new_figure(11, 4)
+    comparison, figure = figure, new_figure(11, 4)
     classes = [metric for metric in ("d2d_ee", "cellular_ee") if metric in titles]
     panels = figure.subplots(1, len(classes), sharey=True, squeeze=False)[0]
     levels = np.linspace(0, 1, 501)
@@ -59,4 +56,4 @@ def plot_scores(scores: Scores, episodes: Mapping[str, Metrics], directory: Path
             axes.set_xscale("symlog", linthresh=1)
     panels[0].set_ylabel("share of episodes at or below")
     panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
-    save_figure(figure, Path(directory) / "distributions.png")
+    return Figures([comparison, figure])

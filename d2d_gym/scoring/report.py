@@ -2,7 +2,8 @@
 
 import importlib.metadata
 import platform
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.scoring.intervals import mean_interval, paired_ratio
 from d2d_gym.scoring.rollout import Metrics, Played
-from d2d_gym.scoring.tables import score_rows, score_text
+from d2d_gym.scoring.tables import score_html, score_rows, score_text
+from d2d_gym.support.figures import Figures, save_figure
 from d2d_gym.support.files import PathLike, write_csv, write_json
 
 FORMAT = 1
@@ -45,9 +47,9 @@ def summarise(config: CellConfig, policy: Policy, played: Played, nash: Metrics)
     return {name: list(value) if isinstance(value, tuple) else value for name, value in score.items()}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Report:
-    """The result of `evaluate`. Printing it gives the table.
+    """The result of `evaluate`. Printing it gives the table, as does a notebook.
 
     Attributes:
         policies: each policy's scores by name, qualified policies first and then by sum EE.
@@ -59,10 +61,13 @@ class Report:
     policies: dict[str, Score]
     nash: Score
     setup: dict[str, Any]
-    episodes: dict[str, dict[str, np.ndarray]] = field(repr=False)
+    episodes: dict[str, dict[str, np.ndarray]]
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return score_text(self.policies, self.nash, self.setup)
+
+    def _repr_html_(self) -> str:
+        return score_html(self.policies, self.nash, self.setup)
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -81,8 +86,13 @@ class Report:
         shared = {name: self.setup[name] for name in ("env", "episodes", "seed")} | {"format": FORMAT}
         write_csv(path, [row | shared for row in score_rows(self.policies)])
 
-    def plot(self, directory: PathLike) -> None:
-        """Draw `comparison.png` and `distributions.png`."""
+    def plot(self, directory: PathLike | None = None) -> Figures | None:
+        """Write `comparison.png` and `distributions.png`; with no `directory`, return those two figures."""
         from d2d_gym.scoring.plots import plot_scores
 
-        plot_scores(self.policies, self.episodes, directory)
+        figures = plot_scores(self.policies, self.episodes)
+        if directory is None:
+            return figures
+        for figure, name in zip(figures, ("comparison.png", "distributions.png"), strict=True):
+            save_figure(figure, Path(directory) / name)
+        return None

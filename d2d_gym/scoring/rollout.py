@@ -67,7 +67,7 @@ def _step_metrics(game: Game, gains: np.ndarray, info: Info) -> Metrics:
     return {name: info[name].astype(float) for name in kept if name in info} | {"regret": regret}
 
 
-def _episode_metrics(network: Network, means: Metrics) -> Metrics:
+def _episode_metrics(network: Network, means: Metrics, own: np.ndarray | None) -> Metrics:
     ee = means["ee"]
     squares = (ee**2).sum(axis=1) * ee.shape[1]
     metrics = {
@@ -80,6 +80,9 @@ def _episode_metrics(network: Network, means: Metrics) -> Metrics:
     for role, ues in network.roles.items():
         for name, source in (("ee", "ee"), ("qos", "qos_met"), ("exploitability", "regret")):
             metrics[f"{role}_{name}"] = means[source].take(ues, axis=1).mean(axis=1)
+    if own is not None:
+        for name, source in (("ee", "ee"), ("qos", "qos_met"), ("reward", "rewards")):
+            metrics[f"own_{name}"] = means[source].take(own, axis=1).mean(axis=1)
     if "interference_met" in means:
         metrics["interference_met"] = means["interference_met"].mean(axis=1)
     return metrics
@@ -125,7 +128,7 @@ def _play_chunk(policy: Policy, game: Game, played: Played, trace: Trace | None,
             lambda: np.stack(all_gains, axis=1) if game.state.channel.moves else all_gains[0],
         )
     return _episode_metrics(
-        game.network, {key: total / (length - length // 2) for key, total in totals.items()}
+        game.network, {key: total / (length - length // 2) for key, total in totals.items()}, policy.own
     )
 
 
@@ -141,9 +144,9 @@ def play(
     results, sample = {}, drops.start(config, rules, 0, 1)
     for name, policy in policies.items():
         size = math.prod(config.gains_shape) * (1 + config.csi_delay_steps)
-        size += config.num_ues * sum(sample.sized(level).row_size for level in ("local", policy.level))
+        size += config.num_ues * sum(sample.sized(level).row_size for level in ("local", *policy.levels))
         chunk = max(1, _CHUNK_VALUES // (size * (1 if trace is None else max(1, rules.episode_length // 20))))
-        chunk = chunk if policy.batched else 1
+        chunk = min(chunk, policy.max_cells)
         played = results[name] = Played({})
         if isinstance(policy, GainsPolicy):  # it may decide only once, and loading its code is no decision
             copy.copy(policy).solve(sample.state.channel.gains)
@@ -156,4 +159,5 @@ def play(
                     played.metrics[key] = np.empty(drops.count)
                 played.metrics[key][first:last] = values
             on_progress(name, last - first)
+        policy.review()
     return results

@@ -12,6 +12,14 @@ from typing import Any
 
 # One array of 2**29 float64 values takes 4 GiB.
 MAX_VALUES = 2**29
+_NEEDS = {
+    "torch": ("train", "torch"),
+    "sb3": ("train", "torch", "stable_baselines3"),
+    "curves": ("train", "torch", "stable_baselines3", "tensorboard"),
+    "train": ("train", "torch", "stable_baselines3", "tensorboard", "filelock"),
+    "sweep": ("train", "torch", "stable_baselines3", "tensorboard", "filelock", "joblib"),
+    "cluster": ("cluster", "distributed"),
+}
 
 
 class InputError(ValueError):
@@ -40,11 +48,13 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     return f"Unknown {kind} {brief(name)}. {hint}"
 
 
-def check_keywords(given: Iterable[str], known: Iterable[str]) -> None:
+def check_keywords(given: Iterable[str], known: Iterable[str], in_python: bool = False) -> None:
+    """`in_python` adds Python's own words, by which libraries find out which keywords an env takes."""
     names = list(known)
     for name in given:
         if name not in names:
-            raise UnknownKeywordError(unknown("setting", name, names))
+            words = f"Got an unexpected keyword argument {brief(name)}. " * in_python
+            raise UnknownKeywordError(words + unknown("setting", name, names))
 
 
 def check_choice(kind: str, value: object, known: Iterable[str]) -> str:
@@ -75,12 +85,10 @@ def check_size(what: str, shape: Iterable[int], fix: str) -> None:
         raise InputError(f"{what} would hold {size:,} values; the limit is {MAX_VALUES:,}. {fix}")
 
 
-def require_extra(extra: str) -> None:
-    modules = {
-        "train": ("torch", "stable_baselines3", "tensorboard", "filelock", "joblib"),
-        "cluster": ("distributed",),
-    }
-    for module in modules[extra]:
+def require_extra(job: str) -> None:
+    """Refuse a job whose modules are missing. Each asks only for the part of an extra that it imports."""
+    extra, *modules = _NEEDS[job]
+    for module in modules:
         if importlib.util.find_spec(module) is None:
             raise MissingExtraError(
                 f'This needs {module}, from the "{extra}" extra (d2d-gym[{extra}]). '

@@ -1,5 +1,7 @@
 """Matplotlib figures that need no display and leave pyplot's state alone."""
 
+import base64
+import io
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -21,6 +23,20 @@ def new_figure(width_in: float, height_in: float) -> "Figure":
 def save_figure(figure: "Figure", path: PathLike) -> None:
     with atomic_write(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=120)
+
+
+def png_of(figure: "Figure") -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
+    return buffer.getvalue()
+
+
+class Figures(tuple["Figure", ...]):
+    """Figures that a notebook shows as pictures."""
+
+    def _repr_html_(self) -> str:
+        encoded = (base64.b64encode(png_of(figure)).decode() for figure in self)
+        return "".join(f'<img src="data:image/png;base64,{png}">' for png in encoded)
 
 
 def literal(text: str) -> str:

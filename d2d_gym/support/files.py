@@ -85,6 +85,11 @@ def reading(path: PathLike) -> Iterator[None]:
         raise InputError(f"{path}: cannot be read ({error.strerror or error}). Check the path.") from error
 
 
+def plain_text(text: str) -> str:
+    """Without the invisible marks, blanks and minus signs that word processors put in."""
+    return text.translate({0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " ", 0x202F: " ", 0x2212: "-"})
+
+
 def read_text(path: PathLike) -> str:
     """The text of a small file in UTF-8, UTF-16, UTF-32 or Windows-1252, with `\\n` line ends."""
     with open(path, "rb") as file:
@@ -106,8 +111,7 @@ def read_text(path: PathLike) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            plain = {0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " ", 0x202F: " ", 0x2212: "-"}
-            return re.sub(r"\r+\n|\r", "\n", text.translate(plain))
+            return re.sub(r"\r+\n|\r", "\n", plain_text(text))
     raise InputError("this is not a text file. Save it as plain text in UTF-8.")
 
 

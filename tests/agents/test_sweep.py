@@ -99,3 +99,25 @@ def test_a_worker_that_raises_or_dies_fails_alone(monkeypatch):
     found = dict(run_on_processes(fragile, [2, 0, "die", 4], 2))
     assert (found[0], found[3]) == pytest.approx((0.5, 0.25))
     assert found[1].startswith("ZeroDivisionError") and found[2].startswith("TerminatedWorkerError")
+
+
+def test_an_edit_to_the_users_code_is_run_again(tmp_path):
+    def swept():
+        words = "sweep --algo se --episodes 5 --jobs 1 --set path_loss=mymodel:loss --out out"
+        quick = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}
+        done = subprocess.run(
+            [*COMMAND, *words.split()], cwd=tmp_path, env=quick, capture_output=True, text=True
+        )
+        return results(tmp_path / "out")[0]["sum_ee"], "of which 1 had finished" in done.stdout
+
+    (tmp_path / "slope.txt").write_text("20")
+    code = (
+        "import numpy\ndef loss(distance_m):\n    return numpy.loadtxt('slope.txt') * numpy.log10(distance_m)"
+    )
+    (tmp_path / "mymodel.py").write_text(code)
+    first, again = swept(), swept()
+    (tmp_path / "mymodel.py").write_text(code + " + 9")
+    edited = swept()
+    (tmp_path / "slope.txt").write_text("30")
+    assert (first[1], again) == (False, (first[0], True))
+    assert len({first[0], edited[0], swept()[0]}) == 3

@@ -264,3 +264,22 @@ def test_a_recipe_file_and_overrides(tmp_path):
         tmp_path / "run", recipe=tmp_path / "mine.toml", hyperparameters={"layers": 1, "parallel_ues": 8}
     )
     assert [a.shape for a in arrays_of(run / "agent.npz").values()] == [(8, 19), (8,), (3, 8), (3,)]
+
+
+def test_a_recipes_first_line_is_no_title(tmp_path):
+    (tmp_path / "mine.toml").write_text("learning rate = 1e-4\nepochs = 2\n")
+    with pytest.raises(InputError, match="learning rate"):
+        train(tmp_path / "run", recipe=tmp_path / "mine.toml")
+
+
+def test_a_global_agent_does_not_care_how_channels_are_numbered(tmp_path):
+    meta, weights = read_sealed(train(tmp_path, observation="global", **TINY) / "agent.npz", "agent", 1)
+    env, order, gaps = SharedPolicyVecEnv(2, observation="global"), [2, 0, 1], []
+    env.reset()
+    env.set_options({"gains": np.stack([env.gains[0], env.gains[0][order]])})
+    rows = env.reset()
+    released = {name: value for name, value in meta["settings"].items() if name != "sorts_gains"}
+    for settings in (meta["settings"], released):
+        actions = build_policy(settings, weights, env.config, env._game.rules).act(rows)
+        gaps.append(abs(actions[:5, order] - actions[8:13]).max())
+    assert gaps[0] < 1e-6 < 1e-3 < gaps[1]

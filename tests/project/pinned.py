@@ -42,10 +42,16 @@ def _action(shape, step):
     return (1.2 * np.sin(np.arange(np.prod(shape)) * 1.7 + step) - 0.1).reshape(shape).astype(np.float32)
 
 
+def _of_a_move(info):
+    """The first release gave no info before an episode's first move. Zeros stand there now."""
+    return info if flattened([value for key, value in info.items() if key[0] != "_"]).any() else {}
+
+
 def _single(env, choose=None):
     results = [env.reset(seed=11)[0]]
     for step in range(_STEPS):
-        results.append(env.step(choose(step) if choose else _action(env.action_space.shape, step)))
+        *outcome, info = env.step(choose(step) if choose else _action(env.action_space.shape, step))
+        results.append((*outcome, _of_a_move(info)))
         results.append(env.unwrapped.state()[-9:])
         if results[-2][3] is True:
             results.append(env.reset()[0])
@@ -83,7 +89,8 @@ def aec(env_id, **settings):
     env, results = d2d_gym.aec_env(scenario=env_id, episode_length=2, **settings), []
     env.reset(seed=11)
     for turn, agent in enumerate(env.agent_iter()):
-        results.append(env.last())
+        *outcome, info = env.last()
+        results.append((*outcome, _of_a_move(info)))
         env.step(None if results[-1][3] else _action(env.action_space(agent).shape, turn))
     return results
 

@@ -17,6 +17,10 @@ SHORTER = {"train": "--steps 1", "demo": "--steps 1", "sweep": "--steps 1 --seed
 PARSED_ONLY = ("leaderboard", "paper")
 
 
+def cut_short(code):
+    return re.sub(r"\.learn\([\d_]+", ".learn(1", code)
+
+
 def blocks(page):
     return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), flags=re.MULTILINE | re.DOTALL)
 
@@ -26,7 +30,7 @@ def test_the_snippets_of_a_page_run_in_order(page, cli):
     namespace = {}
     for language, text in blocks(page):
         if language == "python":
-            exec(text, namespace)
+            exec(cut_short(text), namespace)
         elif language == "toml":
             Path(re.match(r"# (\S+)", text)[1]).write_text(text)
         elif language == "csv":
@@ -52,13 +56,13 @@ def test_the_readme_prints_the_script_that_it_names():
 @pytest.mark.parametrize(
     ("script", "expected"),
     [
-        ("dqn_solo", "\ntrained: "),
+        ("dqn_solo", "own EE"),
         ("pettingzoo_supersuit", "PPO"),
         ("custom_reward_and_channel", "open-loop"),
     ],
 )
 def test_the_examples_run(script, expected, tmp_path):
-    assert expected in python((ROOT / "scripts" / f"{script}.py").read_text(), cwd=tmp_path)
+    assert expected in python(cut_short((ROOT / "scripts" / f"{script}.py").read_text()), cwd=tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

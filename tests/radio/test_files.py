@@ -138,3 +138,41 @@ def test_a_header_that_claims_terabytes_is_refused(tmp_path):
     for name in ("g.npy", "g.npz"):
         with pytest.raises(InputError, match="the limit is"):
             load_gains(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "num d2d = 10",
+        "Num D2D: 10",
+        "num d2d 10",
+        "cell radius;250",
+        "number of pairs = 10",
+        'my limit = "23 dBm"',
+    ],
+)
+def test_a_first_line_that_could_be_a_setting_is_no_title(tmp_path, line):
+    (tmp_path / "cell.toml").write_text(f"{line}\nnum_cellular = 2\n")
+    with pytest.raises(InputError, match="key_name = value"):
+        CellConfig.from_file(tmp_path / "cell.toml")
+
+
+@pytest.mark.parametrize("title", ["Scenario 2", "Urban cell (N = 5, K = 2)", "Site: campus, 2026"])
+def test_titles_are_still_dropped(tmp_path, title):
+    (tmp_path / "cell.toml").write_text(f"{title}\nnum_cellular = 2\n")
+    assert CellConfig.from_file(tmp_path / "cell.toml") == CellConfig(num_cellular=2)
+
+
+@pytest.mark.parametrize("name", ["Bob\u2019s \u201csite\u201d.csv", "at\u202f9.csv", "a;b # c.csv"])
+@pytest.mark.parametrize("rest", ["", "min_rate_d2d = 0,5"])
+def test_a_repair_never_changes_valid_text(tmp_path, name, rest):
+    (tmp_path / name).write_text(TABLE)
+    (tmp_path / "cell.toml").write_text(f'layout = "{name}"\n{rest}', encoding="utf-8")
+    assert CellConfig.from_file(tmp_path / "cell.toml").layout == LAYOUT
+
+
+def test_a_device_above_the_header_is_no_title(tmp_path):
+    header, *rows = TABLE.splitlines()
+    (tmp_path / "site.csv").write_text("\n".join([rows[-1], header, *rows[:-1]]))
+    with pytest.raises(InputError, match="above the header"):
+        Layout.from_csv(tmp_path / "site.csv")

@@ -16,7 +16,8 @@ from d2d_gym import CellConfig, InputError, evaluate, make_policy, measure, samp
 from d2d_gym.agents import SharedPolicyVecEnv
 from d2d_gym.baselines import best_response
 from d2d_gym.policies.registry import POLICIES
-from d2d_gym.scoring import intervals, rollout, tables
+from d2d_gym.scoring import intervals, rollout
+from d2d_gym.support import markup
 
 BASELINES = [name for name, entry in POLICIES.items() if entry.factory]
 
@@ -216,8 +217,8 @@ def test_a_users_text_stays_text(tmp_path):
     assert "'=1+1" in [
         row["policy"] for row in csv.DictReader((tmp_path / "scores.csv").read_text().splitlines())
     ]
-    assert tables.markdown([["a|<b>_"]]).startswith(r"| a\|\<b\>\_ |")
-    assert r"5\% a\_b \textbackslash{}input" in tables.latex([[r"5% a_b \input"]])
+    assert markup.markdown([["a|<b>_"]]).startswith(r"| a\|\<b\>\_ |")
+    assert r"5\% a\_b \textbackslash{}input" in markup.latex([[r"5% a_b \input"]])
 
 
 def test_an_env_can_stand_for_its_settings():

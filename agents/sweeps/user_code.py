@@ -1,0 +1,65 @@
+"""A fingerprint of the user's functions in a cell, so that a sweep notices when they are edited."""
+
+import hashlib
+import inspect
+import sys
+import sysconfig
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from d2d_gym.game.game import Game
+from d2d_gym.game.rules import Rules
+from d2d_gym.radio import draws
+from d2d_gym.radio.config import CellConfig
+
+_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+
+
+def _module_of(value: Any) -> ModuleType | None:
+    value = getattr(value, "func", value)  # a partial
+    return value if inspect.ismodule(value) else sys.modules.get(str(getattr(value, "__module__", None)))
+
+
+def _sources(module: ModuleType | None, found: dict[str, bytes]) -> None:
+    """Add the text of `module`, and of the user's other modules that it takes names from."""
+    file = getattr(module, "__file__", None)
+    if module is None or file is None or module.__name__ in found or not Path(file).is_file():
+        return
+    found[module.__name__] = Path(file).read_bytes()
+    for value in list(vars(module).values()):
+        if inspect.ismodule(value) or inspect.isroutine(value) or inspect.isclass(value):
+            other = _module_of(value)
+            place = str(getattr(other, "__file__", None) or _INSTALLED[0])
+            if (
+                other is not None
+                and not place.startswith(_INSTALLED)
+                and not other.__name__.startswith("d2d_gym")
+            ):
+                _sources(other, found)
+
+
+def _behaviour(config: CellConfig, rules: Rules) -> bytes:
+    """What a short play gives. It shows changes that are in no source, such as those of a table on disk."""
+    game = Game(config, rules, 2)
+    try:
+        game.start(draws.stream_keys(0, draws.VALIDATION, 0, game.count))
+        joint = np.linspace(-1, 1, game.state.powers_w.size, dtype=np.float32)
+        arrays = [game.step(joint)["rewards"], game.state.channel.gains, game.observation.rows(game.state)]
+    except Exception:  # the run itself will report it
+        return b""
+    return b"".join(array.astype(np.float32).tobytes() for array in arrays)
+
+
+def fingerprint(config: CellConfig, rules: Rules) -> list[str]:
+    """One digest, or none if no setting is a function."""
+    functions = [value for value in (*vars(config).values(), *vars(rules).values()) if callable(value)]
+    if not functions:
+        return []
+    found: dict[str, bytes] = {}
+    for function in functions:
+        _sources(_module_of(function), found)
+    texts = [found[name] for name in sorted(found)]
+    return [hashlib.sha256(b"\0".join([*texts, _behaviour(config, rules)])).hexdigest()]

@@ -1,0 +1,99 @@
+"""Models that Stable-Baselines3 or a library built on it saved. Loading one runs code from the file."""
+
+import importlib
+import json
+import pickle
+import re
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from d2d_gym.game.rules import Rules
+from d2d_gym.policies.models import lacks_statistics
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.support.archives import parsing
+from d2d_gym.support.errors import InputError, require_extra
+from d2d_gym.support.files import reading
+
+_SB3, _CONTRIB = "stable_baselines3", "sb3_contrib"
+# A zip does not name its algorithm. It names its policy's module, and holds the algorithm's attributes.
+_MARKS = {
+    "recurrent": (_CONTRIB, "RecurrentPPO"),
+    "maskable": (_CONTRIB, "MaskablePPO"),
+    "ars": (_CONTRIB, "ARS"),
+    "crossq": (_CONTRIB, "CrossQ"),
+    "qrdqn": (_CONTRIB, "QRDQN"),
+    "top_quantiles_to_drop_per_net": (_CONTRIB, "TQC"),
+    "cg_max_steps": (_CONTRIB, "TRPO"),
+    "exploration_rate": (_SB3, "DQN"),
+    "target_entropy": (_SB3, "SAC"),
+    "policy_delay": (_SB3, "TD3"),  # and DDPG
+    "clip_range": (_SB3, "PPO"),
+    "vf_coef": (_SB3, "A2C"),
+}
+_STATISTICS_WORDS = r"vec_?normali[sz]e|vec_?norm|statistics|stats|[\W_]"
+
+
+def _algorithm(data: dict[str, Any]) -> Any:
+    module = str(data["policy_class"].get("__module__"))
+    library, *parts = module.split(".")
+    marks = {*data, *(parts if library == _CONTRIB else ())}
+    found = next((home for mark, home in _MARKS.items() if mark in marks), None)
+    if found is None or library == "sbx":
+        raise InputError(
+            f"its algorithm, with a policy from {module}, is not one of SB3 or sb3-contrib; load it with its "
+            "own class, and pass the model to d2d_gym.evaluate."
+        )
+    try:
+        return getattr(importlib.import_module(found[0]), found[1])
+    except ImportError:
+        raise InputError(
+            f"it is a {found[1]} model, which needs sb3-contrib; pip install sb3-contrib."
+        ) from None
+
+
+def _statistics_beside(path: Path) -> Path | None:
+    """The saved `VecNormalize` that is named after the zip, or else the only one that no other zip owns."""
+
+    def core(file: Path) -> str:
+        return re.sub(_STATISTICS_WORDS, "", file.stem.lower())
+
+    def holds_statistics(file: Path) -> bool:
+        with file.open("rb") as stream:
+            return b"VecNormalize" in stream.read(200)
+
+    def found_in(directory: Path) -> list[Path]:
+        return [
+            file for file in sorted(directory.glob("*.p*k*l*")) if file.is_file() and holds_statistics(file)
+        ]
+
+    beside, owned = found_in(path.parent), {core(other) for other in path.parent.glob("*.zip")}
+    named = [file for file in beside if core(file) == core(path)]
+    free = [file for file in beside if core(file) not in owned]
+    candidates = named or found_in(path.with_suffix("")) or free  # RL Zoo keeps them in a folder of that name
+    return candidates[0] if len(candidates) == 1 else None
+
+
+def load_zip(path: Path, config: CellConfig, rules: Rules) -> Any:
+    """The model, with the statistics of its `VecNormalize` if it had one and they lie beside it."""
+    require_extra("sb3")
+    with reading(path):
+        with parsing("an SB3 model"), zipfile.ZipFile(path) as archive:
+            if (broken := archive.testzip()) is not None:
+                raise zipfile.BadZipFile(f"{broken} has a wrong checksum")
+            algorithm = _algorithm(json.loads(archive.read("data")))
+        try:
+            model = algorithm.load(
+                path, device="cpu", custom_objects={"seed": None, "buffer_size": 1, "verbose": 0}
+            )
+        except Exception as error:
+            raise InputError(
+                f"{algorithm.__name__} cannot load it ({type(error).__name__}: {error}). Make its classes "
+                "importable, or load it yourself and pass the model to d2d_gym.evaluate."
+            ) from error
+    if lacks_statistics(model, config, rules) and (statistics := _statistics_beside(path)) is not None:
+        with reading(statistics), parsing("a saved VecNormalize"):
+            normaliser = pickle.loads(statistics.read_bytes())
+        if vars(normaliser)["observation_space"].shape == model.observation_space.shape:
+            model._vec_normalize_env, model._d2d_note = normaliser, f"normalised by {statistics.name}"
+    return model

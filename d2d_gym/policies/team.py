@@ -1,0 +1,110 @@
+"""Several policies in one cell, each playing its own UEs."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from d2d_gym.game.actions import SILENT
+from d2d_gym.game.game import Game
+from d2d_gym.game.rules import Rules
+from d2d_gym.policies.marks import PerAgent
+from d2d_gym.policies.policy import KNOWLEDGE, Policy
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.support.errors import InputError, brief, check_choice
+
+_ROLES = ("d2d", "cellular")
+
+
+def share_out(keys: Iterable[Any], config: CellConfig) -> dict[Any, np.ndarray]:
+    """The numbers of the UEs that each role or agent name stands for. A name wins over its role."""
+    names, spelled = config.ue_names, dict[str, Any]()
+    for key in keys:
+        if spelled.setdefault(check_choice("role or agent", key, [*_ROLES, *names]), key) != key:
+            raise InputError(f"{key} is given two policies; remove one.")
+    chosen = np.array([name if name in spelled else name.rpartition("_")[0] for name in names])
+    return {key: np.flatnonzero(chosen == name) for name, key in spelled.items()}
+
+
+@dataclass(frozen=True)
+class Seat:
+    """Whom a policy plays among `opponents`: the one UE `agent`, or else all that they leave."""
+
+    agent: str | None
+    opponents: Any
+
+    @property
+    def by_name(self) -> Mapping[Any, Any] | None:
+        """The opponents by role or name, if they are given so."""
+        inner = self.opponents.function if isinstance(self.opponents, PerAgent) else self.opponents
+        return inner if isinstance(inner, Mapping) else None
+
+    def ues(self, config: CellConfig) -> np.ndarray:
+        if self.agent is not None:
+            return np.array([config.ue_names.index(check_choice("agent", self.agent, config.ue_names))])
+        if self.by_name is None:
+            raise InputError(
+                f"opponents is {brief(self.opponents)}; say whom it plays, as in "
+                '{"cellular": "dinkelbach"}.'
+            )
+        taken = [ue for ues in share_out(self.by_name, config).values() for ue in ues]
+        if len(taken) == config.num_ues:
+            raise InputError("opponents covers every UE; leave a role or an agent out, to be the learner.")
+        return np.setdiff1d(np.arange(config.num_ues), taken)
+
+
+SOLO_SEAT = Seat("d2d_0", "dinkelbach")
+
+
+class Team(Policy):
+    """`members` are policies by label, each with its UEs. Any other UE is silent."""
+
+    def __init__(
+        self, config: CellConfig, rules: Rules, members: Mapping[str, tuple[Policy, np.ndarray]]
+    ) -> None:
+        super().__init__(config, rules)
+        owner = self.network.links["owner"]
+        self.members = {label: policy for label, (policy, _) in members.items()}
+        self._links = [np.isin(owner, ues) for _, ues in members.values()]
+        self.max_cells = min((policy.max_cells for policy in self.members.values()), default=self.max_cells)
+        self.has_memory = any(policy.has_memory for policy in self.members.values())
+        self.knows = self._most_known()
+
+    def _most_known(self) -> str:
+        return max((policy.knows for policy in self.members.values()), key=KNOWLEDGE.index, default="nothing")
+
+    @property
+    def levels(self) -> list[Any]:
+        return [level for policy in self.members.values() for level in policy.levels]
+
+    def decide(self, game: Game) -> np.ndarray:
+        joint = np.full(game.state.powers_w.shape, SILENT)
+        for policy, links in zip(self.members.values(), self._links, strict=True):
+            np.copyto(joint, policy.decide(game), where=links)
+        return joint
+
+    def another(self) -> Self:
+        other = super().another()
+        other.members = {label: policy.another() for label, policy in self.members.items()}
+        return other
+
+    def review(self) -> None:
+        for label, policy in self.members.items():
+            policy.review()
+            self.add_note(f"{label}: {policy.note}" if label and policy.note else policy.note)
+        self.knows = self._most_known()
+
+
+class Seated(Team):
+    """A policy among opponents. What it knows, and its `own_` scores, are about `ues` alone."""
+
+    def __init__(self, policy: Policy, opponents: Policy, ues: np.ndarray) -> None:
+        others = np.setdiff1d(policy.actions.everyone, ues)
+        super().__init__(
+            policy.config, opponents.rules, {"": (policy, ues), "opponents": (opponents, others)}
+        )
+        self.own = ues
+
+    def _most_known(self) -> str:
+        return self.members[""].knows

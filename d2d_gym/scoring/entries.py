@@ -1,0 +1,129 @@
+"""From the arguments of `evaluate` to named policies, and the one cell that they all play in."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from d2d_gym.game.ids import DEFAULT, SOLO
+from d2d_gym.game.rules import Rules, check_scenario, resolve
+from d2d_gym.policies.actor import name_of
+from d2d_gym.policies.loading import load_seated
+from d2d_gym.policies.marks import PerAgent, PerUE, Through
+from d2d_gym.policies.policy import Policy
+from d2d_gym.policies.registry import path_as_policy
+from d2d_gym.policies.stack import Stack
+from d2d_gym.policies.team import SOLO_SEAT, Seat
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.support.errors import InputError, import_object
+
+
+def label_of(source: Any) -> str:
+    source = getattr(source, "_d2d_source", source)
+    if isinstance(source, PerUE | PerAgent | Through):
+        return label_of(source.function)
+    if isinstance(source, Mapping):
+        return " + ".join(f"{key}={label_of(member)}" for key, member in source.items())
+    if isinstance(source, os.PathLike):
+        return path_as_policy(source)
+    return source if isinstance(source, str) else name_of(source)
+
+
+def named(policies: Any) -> dict[str, Any]:
+    """The policies by name. Typed names stand as typed, once each; any other that would clash is numbered."""
+    typed: dict[str, Any] = {}
+    if isinstance(policies, Mapping):
+        given = [(str(name), source) for name, source in policies.items()]
+    else:
+        listed = policies if isinstance(policies, list | tuple) else [policies]
+        given = [(label_of(source), source) for source in listed]
+        typed = {name: source for name, source in given if isinstance(source, str | os.PathLike)}
+    sources: dict[str, Any] = {}
+    for stem, source in given:
+        name, number = stem, 1
+        while (name in sources or name in typed) and not (typed and isinstance(source, str | os.PathLike)):
+            number += 1
+            name = f"{stem}-{number}"
+        sources[name] = source
+    return sources
+
+
+@dataclass(frozen=True)
+class Venue:
+    """Where policies are scored. `stack` is the env that the caller gave, if any."""
+
+    scenario: str
+    config: CellConfig
+    rules: Rules
+    seat: Seat | None = None
+    stack: Stack | None = None
+
+    def load(self, source: Any) -> Policy:
+        source = _imported(source)
+        own_seat = Stack(source.env).view._seat if isinstance(source, Through) else None
+        return load_seated(source, self.config, self.rules, self.seat or own_seat, self.stack)
+
+    def seating(self) -> dict[str, Any]:
+        """For a report's setup."""
+        if self.seat is None:
+            return {}
+        names = self.config.ue_names
+        return {
+            "agents": [names[ue] for ue in self.seat.ues(self.config)],
+            "opponents": label_of(self.seat.opponents),
+        }
+
+
+def _imported(source: Any) -> Any:
+    """What `module:attribute` names, since it may bring an env."""
+    is_reference = isinstance(source, str) and ":" in source and not {*"/\\"} & {*source}
+    return import_object(source) if is_reference and not os.path.exists(source) else source
+
+
+def _views_of(source: Any) -> Iterator[Any]:
+    if isinstance(source, Through):
+        yield Stack(source.env).view
+    elif isinstance(source, PerAgent) and isinstance(source.function, Mapping):
+        for member in source.function.values():
+            yield from _views_of(member)
+
+
+def _brought(sources: Iterable[Any]) -> tuple[str, dict[str, Any], Seat | None]:
+    """The cell that the envs of `through` share, with those of their rules that they agree on."""
+    sources = [_imported(source) for source in sources]
+    views = [view for source in sources for view in _views_of(source)]
+    if not views:
+        return DEFAULT, {}, None
+    first = views[0]
+    if any((view.config, view.episode_length) != (first.config, first.episode_length) for view in views):
+        raise InputError("The envs given to through have different cells; name the one to score on, as env=.")
+    rules = [vars(view._game.rules) for view in views]
+    # What a policy behind wrappers observes is its own affair.
+    shared = {name: value for name, value in rules[0].items() if name != "observation"}
+    shared = {name: value for name, value in shared.items() if all(other[name] == value for other in rules)}
+    if not {"action", "num_levels", "range_db"} <= shared.keys():
+        shared = {
+            name: value for name, value in shared.items() if name not in ("action", "num_levels", "range_db")
+        }
+    seats = [Stack(source.env).view._seat for source in sources if isinstance(source, Through)]
+    seat = seats[0] if seats and all(other == seats[0] for other in seats) else None
+    return first._scenario, {"config": first.config, **shared}, seat
+
+
+def venue_of(env: Any, sources: Iterable[Any], settings: Mapping[str, Any]) -> Venue:
+    stack = None
+    if env is None:
+        scenario, own, seat = (DEFAULT, {}, None) if "scenario" in settings else _brought(sources)
+    elif isinstance(env, str):
+        solo = env.removeprefix("d2d_gym:").strip().lower() == SOLO.lower()
+        scenario, own, seat = (DEFAULT, {}, SOLO_SEAT) if solo else (env, {}, None)
+    else:
+        stack = Stack(env)
+        view = stack.view
+        scenario, own, seat = view._scenario, {"config": view.config, **vars(view._game.rules)}, view._seat
+    own = {**own, **settings}
+    agent, opponents = own.pop("agent", seat and seat.agent), own.pop("opponents", seat and seat.opponents)
+    if agent is not None or opponents:
+        seat = Seat(agent, SOLO_SEAT.opponents if opponents is None else opponents)
+    scenario = check_scenario(own.pop("scenario", scenario))
+    return Venue(scenario, *resolve(scenario, **own), seat, stack)

@@ -1,0 +1,66 @@
+"""Tables as plain text, Markdown, LaTeX and HTML, in which a user's text stays text."""
+
+import html
+import re
+from collections.abc import Sequence
+
+from rich.cells import cell_len
+
+Table = Sequence[Sequence[str]]
+
+
+def printable(text: str) -> str:
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def plain(table: Table, left: int = 1) -> str:
+    """Aligned text, with the first `left` columns flush left. No cell is ever cut."""
+    cells = [list(map(printable, row)) for row in table]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    lines = []
+    for row in [cells[0], ["-" * width for width in widths], *cells[1:]]:
+        pads = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
+        lines.append(
+            "  ".join(c + p if i < left else p + c for i, (c, p) in enumerate(zip(row, pads, strict=True)))
+        )
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def markdown(table: Table) -> str:
+    def escape(cell: str) -> str:
+        return re.sub(r"([\\|*`<>$~&]|\](?=\()|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", printable(cell))
+
+    lines = ["| " + " | ".join(map(escape, row)) + " |" for row in table]
+    return "\n".join([lines[0], "|" + "---|" * len(table[0]), *lines[1:]])
+
+
+def latex(table: Table) -> str:
+    words = {
+        "\\": "textbackslash",
+        "~": "textasciitilde",
+        "^": "textasciicircum",
+        "<": "textless",
+        ">": "textgreater",
+    }
+    special = {char: f"\\{word}{{}}" for char, word in words.items()} | {
+        char: f"\\{char}" for char in "&%$#_{}"
+    }
+    rows = [
+        " & ".join(printable(cell).translate(str.maketrans(special)) for cell in row) + r" \\"
+        for row in table
+    ]
+    head = rf"\begin{{tabular}}{{{'l' * len(table[0])}}}"
+    return "\n".join([head, r"\hline", rows[0], r"\hline", *rows[1:], r"\hline", r"\end{tabular}"])
+
+
+def html_table(table: Table) -> str:
+    rows = (
+        "".join(f"<{tag}>{html_text(cell)}</{tag}>" for cell in row)
+        for row, tag in zip(table, ["th"] + ["td"] * len(table), strict=False)
+    )
+    return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+
+
+def html_text(text: str) -> str:
+    # A notebook would typeset what stands between two dollar signs in one element.
+    return html.escape(printable(text)).replace("$", "<span>$</span>")

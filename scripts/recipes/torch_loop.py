@@ -1,0 +1,36 @@
+"""A policy gradient in plain torch, on `make_vec` behind a normaliser. Argument: cell steps."""
+
+import sys
+
+import gymnasium as gym
+import torch
+from torch import nn
+
+import d2d_gym
+
+STEPS, CELLS = int(sys.argv[1]) if sys.argv[1:] else 3_000_000, 512
+torch.manual_seed(0)
+env = gym.wrappers.vector.NormalizeObservation(gym.make_vec("D2DUnderlay-v0", CELLS))
+features, actions = env.single_observation_space.shape[0], env.single_action_space.shape[0]
+network = nn.Sequential(
+    nn.Linear(features, 128), nn.Tanh(), nn.Linear(128, 128), nn.Tanh(), nn.Linear(128, actions + 1)
+)
+optimiser = torch.optim.Adam(network.parameters())
+
+seen, ended = env.reset(seed=0)[0], False
+for done in range(0, STEPS, CELLS):
+    left = 1 - done / STEPS
+    output = network(torch.from_numpy(seen))
+    policy, value = torch.distributions.Normal(output[:, :-1], 0.04 + 0.12 * left), output[:, -1]
+    action = policy.sample()
+    seen, reward, _, truncated, _ = env.step(action.numpy())
+    if not ended:  # the step after an episode's last only resets
+        advantage = torch.from_numpy(reward) - value
+        optimiser.param_groups[0]["lr"] = 2e-3 * left
+        optimiser.zero_grad()
+        (advantage**2 - advantage.detach() * policy.log_prob(action).sum(dim=1)).mean().backward()
+        optimiser.step()
+    ended = truncated.all()
+
+agent = d2d_gym.through(env, lambda seen: network(torch.from_numpy(seen))[:, :-1])
+print(d2d_gym.evaluate({"torch-loop": agent, "dinkelbach": "dinkelbach"}, episodes=min(STEPS // 40, 1000)))

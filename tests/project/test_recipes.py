@@ -1,0 +1,63 @@
+"""The recipes for other libraries and the tutorial run, cut short."""
+
+import os
+import re
+import subprocess
+import sys
+
+import nbclient
+import nbformat
+import pytest
+from helpers import ROOT, python
+
+RECIPES = sorted((ROOT / "scripts/recipes").glob("*.py"))
+OFFLINE = os.environ | {
+    "HF_HUB_OFFLINE": "1",
+    "HF_HUB_DISABLE_TELEMETRY": "1",
+    "RAY_USAGE_STATS_ENABLED": "0",
+}
+
+
+@pytest.mark.parametrize("script", RECIPES, ids=lambda script: script.stem)
+def test_a_recipe_trains_and_scores(script, tmp_path):
+    own = OFFLINE | {"MINARI_DATASETS_PATH": str(tmp_path)}
+    done = subprocess.run(
+        [sys.executable, script, "200"], cwd=tmp_path, env=own, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert len(re.findall(r"^\S+ +(yes|no) +\d\.\d{3} \[", done.stdout, flags=re.MULTILINE)) == 2
+    assert f"recipes/{script.name}" in (ROOT / "docs/libraries.md").read_text()
+
+
+def test_the_env_adapters_of_torchrl_and_rllib():
+    code = """
+import d2d_gym, ray
+from ray.rllib.env.wrappers.pettingzoo_env import ParallelPettingZooEnv
+from ray.rllib.utils.pre_checks.env import check_multiagent_environments
+from torchrl.envs import GymEnv, PettingZooWrapper, check_env_specs
+
+check_multiagent_environments(ParallelPettingZooEnv(d2d_gym.parallel_env(opponents={"cellular": "se"})))
+joint, agents = GymEnv("D2DUnderlay-v0").auto_register_info_dict(), PettingZooWrapper(d2d_gym.parallel_env())
+check_env_specs(joint)
+found = joint.rollout(3)["next", "ee"], agents.rollout(3)["next", "d2d", "info", "ee"]
+print(ray.is_initialized(), *(bool(ee.max() > 0) for ee in found))
+"""
+    assert python(code, env=OFFLINE).splitlines()[-1] == "False True True"
+
+
+def test_the_tutorial_shows_tables_and_pictures(tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
+    text = (ROOT / "docs/tutorial.ipynb").read_text()
+    notebook = nbformat.reads(text.replace("400_000", "5_000"), 4)
+    assert "400_000" in text
+    nbclient.execute(notebook, cwd=str(tmp_path), timeout=300)
+    config, look, _, report, plots = (
+        [output["data"] for output in cell.outputs if "data" in output]
+        for cell in notebook.cells
+        if cell.cell_type == "code"
+    )
+    assert "<td>num_d2d</td><td>5</td>" in config[0]["text/html"]
+    assert ["image/png" in shown for shown in look] == [True, False]
+    assert "<th>qualified</th>" in report[0]["text/html"] and len(report[0]["text/plain"]) < 2000
+    assert plots[0]["text/html"].count("<img") == 2
