@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import cloudpickle
 import numpy as np
 from gymnasium.spaces import Box, Space
 from numpy.typing import ArrayLike
@@ -18,6 +17,7 @@ from d2d_gym.game.observations import Global
 from d2d_gym.game.rules import SETTINGS, resolve
 from d2d_gym.policies.loading import load_opponents
 from d2d_gym.policies.policy import Policy
+from d2d_gym.policies.stack import pickled_with_wrappers
 from d2d_gym.policies.team import Seat
 from d2d_gym.radio.arrays import check_powers, real_array
 from d2d_gym.radio.config import CellConfig
@@ -79,9 +79,9 @@ class View:
         """Shape (B, U, ...) without the opponents."""
         return per_ue if self._opponents is None else per_ue[:, self._ues]
 
-    def _pickled(self) -> bytes:
+    def _pickled(self) -> bytes | str:
         """How a view in a worker process reaches its parent."""
-        return bytes(cloudpickle.dumps(self))
+        return pickled_with_wrappers(self)
 
     def _spaces(self) -> tuple[Box, Space[Any]]:
         """The observation and action space of one UE, or of one whole cell."""

@@ -151,5 +151,10 @@ class AecLoop(Loop):
 
 
 def loop_over(stack: Stack) -> Loop:
+    if hasattr(type(stack.env), "rollout"):
+        raise InputError(
+            "A TorchRL env steps on TensorDicts; apply its transforms in your function, and score that on "
+            "the d2d-gym env."
+        )
     kinds = {"gym": Loop, "vector": VectorLoop, "sb3": Sb3Loop, "parallel": ParallelLoop, "aec": AecLoop}
     return kinds[stack.protocol](stack)

@@ -32,12 +32,17 @@ def _same(one: Any, other: Any) -> bool:
     return bool(one == other)
 
 
+def _same_actions(one: Any, other: Any) -> bool:
+    """Wrappers that clip actions declare them unbounded, which says nothing of their units."""
+    if isinstance(one, Box) and isinstance(other, Box) and not (one.is_bounded() and other.is_bounded()):
+        return one.shape == other.shape
+    return _same(one, other)
+
+
 def fits(model: Any, stack: Stack) -> bool:
     """Whether the model's spaces are those of the wrapped env."""
     seen, acts = stack.space("observation"), stack.space("action")
-    # Some wrappers that clip actions declare them unbounded, and SB3 needs bounds.
-    unbounded = isinstance(acts, Box) and not acts.is_bounded() and acts.shape == model.action_space.shape
-    return _same(model.observation_space, seen) and (unbounded or _same(model.action_space, acts))
+    return _same(model.observation_space, seen) and _same_actions(model.action_space, acts)
 
 
 def _normaliser_of(model: Any) -> Any:
@@ -104,12 +109,14 @@ def _by_spaces(
         for per_ue in (False, True):
             for actions in kinds:
                 seen = game.sized(level).space(per_ue)
-                if _same(model.observation_space, seen) and _same(model.action_space, actions.space(per_ue)):
+                if _same(model.observation_space, seen) and _same_actions(
+                    model.action_space, actions.space(per_ue)
+                ):
                     return _in_view(model, config, rules, ues, per_ue, level, actions)
     raise InputError(
         f"The model observes {model.observation_space} and acts in {model.action_space}, which fits no "
         f"view of {size_in_words(config)}. If it learned behind wrappers, {_PASS_THE_ENV}. Otherwise set "
-        "num_d2d, num_cellular, action and observation as in its training."
+        'num_d2d, num_cellular, observation and action (such as action="discrete") as in its training.'
     )
 
 
@@ -149,6 +156,10 @@ def _as_it_learned(
         if not wrapped or fits_cell(own, config):
             policy = model_in(model, config, rules, ues, own)
             policy.add_note(f"played through its own env's {own.names()}" * wrapped)
+            if own.view._seat is not None and ues is None:
+                policy.add_note(
+                    "it learned among opponents, and plays every UE here; pass its env to seat it"
+                )
             return policy
     bare = _by_spaces(model, config, rules, ues, given)
     if normaliser is not None:

@@ -4,11 +4,15 @@ Layers are known by the names of their classes, so that no library has to be imp
 """
 
 import copy
+import inspect
+import io
 import pickle
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
+
+import cloudpickle
 
 from d2d_gym.support.errors import InputError, brief, import_object
 
@@ -79,20 +83,42 @@ class UnreachableError(InputError):
     """There is no d2d-gym view that can be reached inside an environment."""
 
 
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        # A monitor's log file stays behind, which a copy never writes to.
+        if isinstance(value, io.IOBase) or type(value).__name__ == "ResultsWriter":
+            return type(None), ()
+        return super().reducer_override(value)
+
+
+def pickled_with_wrappers(view: Any) -> bytes | str:
+    """In a worker process: its env, or why that cannot be pickled. An exception would end the worker."""
+    frame, file = inspect.currentframe(), io.BytesIO()
+    # A view does not know its wrappers, but the worker's loop holds them.
+    while frame is not None and getattr(frame.f_locals.get("env"), "unwrapped", None) is not view:
+        frame = frame.f_back
+    try:
+        _Pickler(file).dump(frame.f_locals["env"])  # type: ignore[union-attr]
+    except Exception as error:
+        return str(error)
+    return file.getvalue()
+
+
 def _stand_in(layer: Any) -> Any:
-    """For environments in worker processes, a vector of copies in this one."""
+    """For environments in worker processes, a vector of copies of the first one in this process."""
     name = type(layer).__name__
     ask = layer.env_method if name == "SubprocVecEnv" else layer.call
     if layer.closed:
-        raise UnreachableError(f"This {name} is closed; pass an env that is made in the same way.")
-    *wrappers, view = re.findall(r"<(\w+)(?!-|\w)", ask("__str__")[0]) or [""]
-    if view not in ("JointEnv", "SoloEnv") or (hidden := set(wrappers) - _TRANSPARENT):
-        what = ", ".join(sorted(hidden)) if view in ("JointEnv", "SoloEnv") else "envs"
-        raise InputError(
-            f"The {what} in the workers of this {name} cannot be reached; pass an env of this process with "
-            "the same wrappers and statistics."
+        pickled = "it is closed"
+    elif re.search("<(Joint|Solo)Env", ask("__str__")[0]):
+        pickled = ask("_pickled")[0]
+    else:
+        pickled = "they are not d2d-gym's"
+    if isinstance(pickled, str):
+        raise UnreachableError(
+            f"The envs of this {name} cannot be reached ({pickled}); pass an env of this process with the "
+            "same keywords, wrappers and statistics."
         )
-    pickled = ask("_pickled")[0]
     return import_object(_WORKERS[name])([lambda: pickle.loads(pickled)] * layer.num_envs)
 
 

@@ -100,7 +100,7 @@ class _Batched(UserPolicy):
             self.max_cells = 1
 
     def act(self, observations: np.ndarray) -> np.ndarray:
-        self._sample, starts = observations[:64].copy(), self._starts(len(observations))
+        self._sample, starts = observations[: 8 * len(self.ues)].copy(), self._starts(len(observations))
         actor = self._actor_for(0, bool(starts.all()))
         return self._checked(actor(self.prepare(observations), starts), len(observations))
 

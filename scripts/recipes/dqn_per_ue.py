@@ -57,6 +57,6 @@ for step in range(STEPS):
 
 print(
     d2d_gym.evaluate(
-        {"dqn": d2d_gym.per_agent(greedy), "dinkelbach": "dinkelbach"}, env, episodes=min(STEPS // 40, 1000)
+        {"dqn": d2d_gym.per_agent(greedy), "dinkelbach": "dinkelbach"}, env, episodes=min(STEPS // 20, 1000)
     )
 )

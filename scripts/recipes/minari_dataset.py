@@ -41,4 +41,4 @@ for update in range(STEPS // 2):
     optimiser.step()
 
 clone = d2d_gym.per_ue(lambda seen: network(torch.from_numpy(seen)).clamp(-1, 1))
-print(d2d_gym.evaluate({"clone": clone, "dinkelbach": "dinkelbach"}, env, episodes=min(STEPS // 40, 1000)))
+print(d2d_gym.evaluate({"clone": clone, "dinkelbach": "dinkelbach"}, env, episodes=min(STEPS // 20, 1000)))

@@ -33,4 +33,4 @@ for done in range(0, STEPS, CELLS):
     ended = truncated.all()
 
 agent = d2d_gym.through(env, lambda seen: network(torch.from_numpy(seen))[:, :-1])
-print(d2d_gym.evaluate({"torch-loop": agent, "dinkelbach": "dinkelbach"}, episodes=min(STEPS // 40, 1000)))
+print(d2d_gym.evaluate({"torch-loop": agent, "dinkelbach": "dinkelbach"}, episodes=min(STEPS // 20, 1000)))

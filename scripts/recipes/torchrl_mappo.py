@@ -56,4 +56,4 @@ for done in range(0, STEPS, BATCH):
 policy = d2d_gym.per_agent(
     lambda seen: dict(zip(seen, mean(torch.tensor(np.stack([*seen.values()]))), strict=True))
 )
-print(d2d_gym.evaluate({"mappo": policy, "dinkelbach": "dinkelbach"}, episodes=min(STEPS // 40, 1000)))
+print(d2d_gym.evaluate({"mappo": policy, "dinkelbach": "dinkelbach"}, episodes=min(STEPS // 20, 1000)))

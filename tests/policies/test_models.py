@@ -125,10 +125,18 @@ def test_envs_in_worker_processes():
         own_loop(model, VecFrameStack(make_vec_env(IDS[0]), 2))
     ] * 2
     env.close()
-    hidden = gym.make_vec(IDS[0], 2, "async", {"context": "fork"}, [gym.wrappers.NormalizeObservation])
-    with pytest.raises(InputError, match="NormalizeObservation in the workers"):
-        through(hidden, model)
-    hidden.close()
+    workers, own = (
+        gym.make_vec(IDS[0], 2, mode, keywords, [gym.wrappers.NormalizeObservation])
+        for mode, keywords in (("async", {"context": "fork"}), ("sync", {}))
+    )
+    for each in (workers, own):
+        each.reset(seed=0)
+        each.step(np.zeros((2, 18), np.float32))
+    scores = [sum_ee(through(each, lambda seen: seen[:, 3:21] / 3)) for each in (workers, own)]
+    assert scores[0] == scores[1].expected
+    workers.close()
+    with pytest.raises(InputError, match="it is closed"):
+        through(workers, model)
 
 
 def test_scoring_writes_nothing_to_a_monitors_log(tmp_path):
