@@ -30,7 +30,7 @@ class SimultaneousEnv(MultiAgentView, ParallelEnv):
         return dict(zip(self.agents, self._rows()[0], strict=True)), infos
 
     def step(
-        self, actions: dict[str, np.ndarray]
+        self, actions: dict[str, Any]
     ) -> tuple[Observations, dict[str, float], dict[str, bool], dict[str, bool], Infos]:
         if not self.agents:
             raise ResetNeeded("No episode is running; call reset() first.")

@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import torch
+from gymnasium.spaces import flatdim
 from torch import nn
 
 import d2d_gym
@@ -12,16 +13,15 @@ STEPS = int(sys.argv[1]) if sys.argv[1:] else 20_000
 torch.manual_seed(0)
 random = np.random.default_rng(0)
 env = d2d_gym.parallel_env(action="discrete", opponents={"cellular": "dinkelbach"})
-features, choices = env.observation_space("d2d_0").shape[0], int(env.action_space("d2d_0").n)
-networks = nn.ModuleDict(
-    (
-        pair,
-        nn.Sequential(
-            nn.Linear(features, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, choices)
-        ),
-    )
-    for pair in env.possible_agents
-)
+features, choices = flatdim(env.observation_space("d2d_0")), flatdim(env.action_space("d2d_0"))
+
+
+def network() -> nn.Module:
+    hidden = nn.Linear(features, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU()
+    return nn.Sequential(*hidden, nn.Linear(64, choices))
+
+
+networks = nn.ModuleDict({pair: network() for pair in env.possible_agents})
 optimiser = torch.optim.Adam(networks.parameters())
 replay = {
     pair: (torch.zeros(STEPS, features), torch.zeros(STEPS, 1).long(), torch.zeros(STEPS, 1))
@@ -37,7 +37,7 @@ seen = env.reset(seed=0)[0]
 for step in range(STEPS):
     left = 1 - step / STEPS
     chosen = {
-        pair: random.integers(choices) if random.random() < left**2 else best
+        pair: int(random.integers(choices)) if random.random() < left**2 else best
         for pair, best in greedy(seen).items()
     }
     after, rewards, *_ = env.step(chosen)
@@ -55,8 +55,5 @@ for step in range(STEPS):
             ).backward()
         optimiser.step()
 
-print(
-    d2d_gym.evaluate(
-        {"dqn": d2d_gym.per_agent(greedy), "dinkelbach": "dinkelbach"}, env, episodes=min(STEPS // 20, 1000)
-    )
-)
+policies = {"dqn": d2d_gym.per_agent(greedy), "dinkelbach": "dinkelbach"}
+print(d2d_gym.evaluate(policies, env, episodes=min(STEPS // 20, 1000)))

@@ -11,7 +11,7 @@ import d2d_gym
 STEPS, CELLS = int(sys.argv[1]) if sys.argv[1:] else 3_000_000, 512
 torch.manual_seed(0)
 env = gym.wrappers.vector.NormalizeObservation(gym.make_vec("D2DUnderlay-v0", CELLS))
-features, actions = env.single_observation_space.shape[0], env.single_action_space.shape[0]
+features, actions = map(gym.spaces.flatdim, (env.single_observation_space, env.single_action_space))
 network = nn.Sequential(
     nn.Linear(features, 128), nn.Tanh(), nn.Linear(128, 128), nn.Tanh(), nn.Linear(128, actions + 1)
 )
