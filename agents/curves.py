@@ -44,9 +44,11 @@ class Validation:
         self.baselines = {name: self._tagged(values) for name, values in means.items()}
 
     def _means(self, policy: Policy) -> Scalars:
-        metrics = play({"": policy}, self._config, self._rules, self._drops)[""].metrics
+        played = play({"": policy}, self._config, self._rules, self._drops)[""]
         return {
-            name: float(metrics[name].mean()) for name in metrics if name in _METRICS or name[:4] == "own_"
+            name: played.estimate(name)[0]
+            for name in played.metrics
+            if name in _METRICS or name[:4] == "own_"
         }
 
     def _tagged(self, means: Scalars) -> Scalars:

@@ -12,6 +12,7 @@ from d2d_gym.agents.zips import load_zip
 from d2d_gym.game.game import Game
 from d2d_gym.game.observations import LEVELS, Level
 from d2d_gym.game.rules import Rules
+from d2d_gym.game.traffic import FULL_BUFFER
 from d2d_gym.policies.policy import MismatchError, Policy
 from d2d_gym.radio.config import CellConfig, size_in_words
 from d2d_gym.support.archives import parsing, read_sealed
@@ -51,6 +52,11 @@ def build_policy(
         raise MismatchError(
             f"the agent learned with {size_in_words(own)}, and does not fit {size_in_words(config)}; "
             f"use {' '.join(flags)}."
+        )
+    if (settings["game"].get("traffic", FULL_BUFFER) != FULL_BUFFER) != rules.has_queues:
+        kind = settings["game"].get("traffic", FULL_BUFFER)
+        raise MismatchError(
+            f"the agent learned with {kind} traffic, and cannot play this; use --set traffic={kind}."
         )
     trained = Game(config, Rules(**settings["game"] | {"reward": "ee", "observation": level}))
     if (network.inputs,) != (shape := trained.sized(level).space(not joint).shape):

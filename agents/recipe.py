@@ -72,6 +72,10 @@ def load_recipe(
     if not own.exists():
         raise InputError(f'{algo} learns continuous actions only; with action="discrete", use --algo ppo.')
     recipe = tomllib.loads(own.read_text(encoding="utf-8"))
+    if rules.has_queues:
+        if not (under_traffic := _RECIPES / f"{algo}-traffic.toml").exists():
+            raise InputError(f"{algo} learns for UEs that always have data; under traffic, use --algo ppo.")
+        recipe |= tomllib.loads(under_traffic.read_text(encoding="utf-8"))
     del recipe["format"]
     if path is not None:
         with reading(path):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from d2d_gym.baselines.backlog import with_backlog
 from d2d_gym.baselines.solvers.water_filling import Filling, floor_of, water_fill
 from d2d_gym.game.actions import encode_shares
 from d2d_gym.game.features import Features
@@ -22,7 +23,7 @@ def _respond_rows(
 
 
 class Dinkelbach(RowPolicy):
-    """The EE best response to the interference that the UE last measured."""
+    """The EE best response to the interference that the UE last measured. It respects any backlog."""
 
     _for_ee = True
 
@@ -33,6 +34,8 @@ class Dinkelbach(RowPolicy):
             np.where(seen.is_cellular, roles.get("cellular", roles["d2d"])[0], roles["d2d"][0])
         )
         ues["max_power_w"], ues["min_rate"] = seen.limit_w, seen.min_rate
+        if self.rules.has_queues:
+            ues = with_backlog(ues, seen.backlog_rate, seen.steps_left)
         powers_w = np.empty((len(rows), seen.channels))
         run_batch(_respond_rows, len(rows), 30 * seen.channels, ues, self._for_ee, seen.quality, powers_w)
         return encode_shares(powers_w / ues["max_power_w"][:, None])

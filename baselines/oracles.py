@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from d2d_gym.baselines.backlog import with_backlog
 from d2d_gym.baselines.solvers.menu_search import search_menu
 from d2d_gym.baselines.solvers.nash import equilibrium
 from d2d_gym.baselines.solvers.optimum import solve_optimum
@@ -9,15 +10,30 @@ from d2d_gym.baselines.solvers.responses import rule_in
 from d2d_gym.baselines.solvers.welfare import OBJECTIVES
 from d2d_gym.baselines.solvers.wmmse import solve_wmmse
 from d2d_gym.game.actions import decode, encode
+from d2d_gym.game.game import Game
+from d2d_gym.game.traffic import Packets
 from d2d_gym.policies.policy import GainsPolicy
 from d2d_gym.radio.measurement import qos_met
 
 
 class Nash(GainsPolicy):
+    """Under traffic, the equilibrium of the present step among the UEs that have a backlog."""
+
+    reads_queues = True
     _drops = _unsettled = 0
+    _asking: np.ndarray | None = None
+
+    def decide(self, game: Game) -> np.ndarray:
+        if isinstance(traffic := game.state.traffic, Packets):
+            self._asking = with_backlog(self.network.ues, traffic.backlog_rate, traffic.queues["steps_left"])
+        try:
+            return super().decide(game)
+        finally:
+            self._asking = None
 
     def solve(self, gains: np.ndarray) -> np.ndarray:
-        result = equilibrium(self.network, rule_in(self.rules.actions_in(self.network)), gains)
+        network = self.network if self._asking is None else self.network._replace(ues=self._asking)
+        result = equilibrium(network, rule_in(self.rules.actions_in(self.network)), gains)
         self._drops += len(gains)
         self._unsettled += int((~result.converged).sum())
         if self._unsettled:

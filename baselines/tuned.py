@@ -1,5 +1,7 @@
 """Simple rules with one setting per role, tuned for the cell at hand on validation drops."""
 
+import functools
+
 import numpy as np
 
 from d2d_gym.game.actions import encode_shares
@@ -11,6 +13,8 @@ from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
 
 _PATH_LOSS_COMPENSATION = 0.8
+_EVERY_DB, _COARSE_TO_FINE_DB = [range(-25, 26)] * 3, [range(-25, 26, 5), range(-8, 9, 4), range(-2, 3)]
+_MAX_TRIAL_STEPS = 100
 
 
 class _Tuned(RowPolicy):
@@ -22,24 +26,32 @@ class _Tuned(RowPolicy):
 
     def __init__(self, config: CellConfig, rules: Rules) -> None:
         super().__init__(config, rules)
-        drops = int(np.clip(2**20 // np.prod(config.gains_shape), 4, 1000))
-        game = Game(
-            config, Rules(action=rules.action, num_levels=rules.num_levels, range_db=rules.range_db), drops
-        )
+        kept = {name: getattr(rules, name) for name in ("action", "num_levels", "range_db", "traffic")}
+        # Queues need whole episodes. Without them, one move on many more drops tells all.
+        steps = min(rules.episode_length, _MAX_TRIAL_STEPS) if rules.has_queues else 1
+        drops = int(np.clip(2**20 // np.prod(config.gains_shape) // steps, 4, 1000))
+        game = Game(config, Rules(**kept), drops)
         game.start(draws.stream_keys(0, draws.VALIDATION, 0, drops))
-        rows = game.observation.rows(game.state)
-        shape = self._shape(rows)
+        start, first_rows = game.state, game.observation.rows(game.state)
+        first_shape = self._shape(first_rows)
 
-        def reward(settings_db: np.ndarray) -> float:
-            joint = game.actions.nearest(self.actions.from_ues(self._actions(rows, shape, settings_db)))
-            return float(game.step(joint, advance=False)["rewards"].mean())
+        @functools.cache
+        def reward(settings_db: tuple[float, ...]) -> float:
+            game.now, total = start, 0.0
+            for step in range(steps):
+                rows = game.observation.rows(game.state) if step else first_rows
+                own = self._actions(rows, self._shape(rows) if step else first_shape, np.array(settings_db))
+                info = game.step(game.actions.nearest(self.actions.from_ues(own)), advance=steps > 1)
+                total += info["rewards"].mean()
+            return total
 
-        typical_db = [10 * np.log10(np.median(shape[:, role])) for role in self.network.roles.values()]
+        typical_db = [10 * np.log10(np.median(first_shape[:, role])) for role in self.network.roles.values()]
         self.settings_db = -20 - np.round(typical_db)
-        for role in [*range(len(typical_db))] * 3:
-            trials = np.tile(self.settings_db, (51, 1))
-            trials[:, role] += np.arange(-25, 26)
-            self.settings_db = max(trials, key=reward)
+        for offsets_db in _COARSE_TO_FINE_DB if rules.has_queues else _EVERY_DB:
+            for role in range(len(typical_db)):
+                trials = np.tile(self.settings_db, (len(offsets_db), 1))
+                trials[:, role] += offsets_db
+                self.settings_db = max(trials, key=lambda trial: reward(tuple(trial)))
 
     def _shape(self, rows: np.ndarray) -> np.ndarray:
         """One factor per row."""

@@ -28,6 +28,13 @@ from d2d_gym.support.markup import markdown
 Rate = Callable[[], float]
 CONFIG, DEFAULT = d2d_gym.CellConfig(), "D2DUnderlay-v0"
 SECONDS = 0.1
+LATER_IDS = (
+    "D2DUrban-v1",
+    "D2DUnderlayCrowded-v0",
+    "D2DUnderlayDiscrete-v0",
+    "D2DUnderlayTraffic-v0",
+    "D2DAdHoc-v0",
+)
 
 
 def calls_per_s(call: Callable[[], Any], count: int, threads: int | None = None) -> Rate:
@@ -56,12 +63,12 @@ def parallel() -> Rate:
     return calls_per_s(lambda: (env.reset(), any(env.step(action) is None for action in actions)), 20)
 
 
-def batched(env_id: str) -> Rate:
+def batched(env_id: str, steps: int = 20) -> Rate:
     env = gym.make_vec(env_id, num_envs=1024)
     env.reset(seed=0)
-    # The 21st call of each episode only resets, so it costs time and counts for no steps.
-    actions = [env.action_space.sample() for _ in range(21)]
-    return calls_per_s(lambda: any(env.step(action) is None for action in actions), 20 * 1024)
+    # The last call of each episode only resets, so it costs time and counts for no steps.
+    actions = [env.action_space.sample() for _ in range(steps + 1)]
+    return calls_per_s(lambda: any(env.step(action) is None for action in actions), steps * 1024)
 
 
 def slsqp(gains: np.ndarray) -> Rate:
@@ -118,12 +125,15 @@ def throughput(rounds: int, peers: Path | None) -> None:
         "D2DUnderlayDense-v0, steps": single("D2DUnderlayDense-v0"),
         "D2DUnderlayFading-v0, steps": single("D2DUnderlayFading-v0"),
         "D2DUrban-v0, steps": single("D2DUrban-v0"),
+        **{f"{name}, steps": single(name) for name in LATER_IDS},
         "neighbours observed, harm reward, steps": single(DEFAULT, observation="neighbours", reward="harm"),
         "discrete actions, steps": single(DEFAULT, action="discrete"),
         "parallel_env, steps": parallel(),
         "make_vec, 1,024 cells, cell steps": batched(DEFAULT),
         "make_vec, Fading": batched("D2DUnderlayFading-v0"),
         "make_vec, Urban": batched("D2DUrban-v0"),
+        "make_vec, Urban-v1": batched("D2DUrban-v1"),
+        "make_vec, Traffic": batched("D2DUnderlayTraffic-v0", 100),
         "solve_nash, 20,000 drops, equilibria": calls_per_s(lambda: solve_nash(CONFIG, gains), len(gains)),
         "solve_nash, on one thread": calls_per_s(lambda: solve_nash(CONFIG, gains), len(gains), 1),
         "best_response, pairs": calls_per_s(lambda: best_response(CONFIG, gains, silence), 5 * len(gains)),
@@ -147,6 +157,8 @@ def throughput(rounds: int, peers: Path | None) -> None:
         ["CartPole-v1, steps", f"{np.median(reference):,.0f}", "1"],
     ]
     print(markdown([*header, *table]), end="\n\n")
+    for one, other in (("D2DUnderlayTraffic-v0", "D2DUnderlayFading-v0"), ("D2DUrban-v1", "D2DUrban-v0")):
+        print(f"{one} over {other}: {spread(ratios[f'{one}, steps'] / ratios[f'{other}, steps'])}")
     if peers is not None:
         dense = ratios["D2DUnderlayDense-v0, steps"] / ratios["gym-d2d, 25 pairs, 25 channels, steps"]
         print(f"D2DUnderlayDense-v0 over gym-d2d at the same size: {spread(dense)}")

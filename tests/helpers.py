@@ -10,7 +10,8 @@ import d2d_gym
 
 ROOT = Path(__file__).parents[1]
 IDS = ["D2DUnderlay-v0", "D2DUnderlayDense-v0", "D2DUnderlayFading-v0", "D2DUrban-v0"]
-SOLO = "D2DUnderlaySolo-v0"
+SOLO, TRAFFIC = "D2DUnderlaySolo-v0", "D2DUnderlayTraffic-v0"
+LATER_IDS = ["D2DUrban-v1", "D2DUnderlayCrowded-v0", "D2DUnderlayDiscrete-v0", TRAFFIC, "D2DAdHoc-v0"]
 TINY = {"steps": 5120, "hyperparameters": {"parallel_ues": 64}}
 COMMAND = [sys.executable, "-m", "d2d_gym"]
 

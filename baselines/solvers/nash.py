@@ -12,6 +12,8 @@ from d2d_gym.baselines.solvers.responses import (
     EXACT,
     FROM_MENU,
     Rule,
+    by_cell,
+    in_cell,
     nash_gaps,
     new_filling,
     respond,
@@ -132,12 +134,13 @@ def _settle_all(
     rounds: np.ndarray,
 ) -> None:
     filling, trace = new_filling(len(network.links)), np.empty(L_MAX, ITERATION)
-    scratch = _Scratch(filling, trace, np.empty(len(network.ues)), np.empty(network.links.shape))
+    scratch = _Scratch(filling, trace, np.empty(network.ues.shape[1]), np.empty(network.links.shape))
     for b in range(start, stop):
-        for u, ue in enumerate(network.ues):
+        cell = in_cell(network, b)
+        for u, ue in enumerate(cell.ues):
             overhead_w = ue.pa_efficiency * ue.circuit_power_w / (ue.end_channel - ue.first_channel)
             scratch.depths_w[u] = schedule.warm * overhead_w * (1.0 if ue.is_cellular else 0.4)
-        rounds[b] = _settle(network, rule, schedule, gains[b], powers_w[b], history_w[b], scratch)
+        rounds[b] = _settle(cell, rule, schedule, gains[b], powers_w[b], history_w[b], scratch)
 
 
 @dataclass(frozen=True)
@@ -171,8 +174,10 @@ def equilibrium(
     powers_w = np.zeros(gains.shape[:-1]) if start_w is None else start_w.copy()
     rounds = np.empty(len(gains), int)
     history_w = np.empty((len(gains), schedule.history_rounds, *network.links.shape))
-    work = 20 * (gains[0].size + 50 * len(network.ues))
-    run_batch(_settle_all, len(gains), work, network, rule, schedule, gains, powers_w, history_w, rounds)
+    work = 20 * (gains[0].size + 50 * network.ues.shape[-1])
+    run_batch(
+        _settle_all, len(gains), work, by_cell(network), rule, schedule, gains, powers_w, history_w, rounds
+    )
     printed = rule.method == AS_PRINTED
     gap = nash_gaps(network, rule._replace(method=EXACT) if printed else rule, gains, powers_w)
     converged = gap <= (PRINTED_GAP_TOLERANCE if printed else GAP_TOLERANCE)

@@ -38,6 +38,17 @@ def rule_in(actions: Actions) -> Rule:
     return Rule(FROM_MENU if len(actions.menu) else EXACT, True, actions.menu)
 
 
+def by_cell(network: Network) -> Network:
+    """With `ues` of shape (1 or B, U). Under traffic, each cell's UEs ask for rates of their own."""
+    return network._replace(ues=np.atleast_2d(network.ues))
+
+
+@kernel
+def in_cell(network: Network, b: int) -> Network:
+    """The reverse of `by_cell`."""
+    return Network(network.ues[b % len(network.ues)], network.links, network.noise_w)
+
+
 @kernel
 def new_filling(channels: int) -> Filling:
     return Filling(np.empty(channels), np.empty(channels), np.empty(channels))
@@ -52,7 +63,7 @@ def _pick_from_menu(own: Filling, ue: Ue, menu: np.ndarray) -> None:
     best = -qos_shortfall(0.0, ue.min_rate), 0.0
     for action in menu:
         power_w = share_of_limit(action) * ue.max_power_w
-        ue_rate = rate(power_w / own.floors_w[channel])
+        ue_rate = min(rate(power_w / own.floors_w[channel]), ue.max_rate)
         merit = -qos_shortfall(ue_rate, ue.min_rate), energy_efficiency(ue_rate, consumed_power(power_w, ue))
         if merit > best:
             best, own.powers_w[channel] = merit, power_w
@@ -116,7 +127,8 @@ def _respond_in_cell(
         own = respond(network, rule, gains, powers_w, ue, guess_w, space, out.traces[b, u])
         for j, power_w in enumerate(own.powers_w):
             out.powers_w[b, ue.first_channel + j, ue.link] = power_w
-        out.rate[b, u], consumed_w = own_result(own, ue)
+        ue_rate, consumed_w = own_result(own, ue)
+        out.rate[b, u] = min(ue_rate, ue.max_rate)
         out.ee[b, u] = energy_efficiency(out.rate[b, u], consumed_w)
 
 
@@ -132,12 +144,12 @@ def _respond_all(
 ) -> None:
     space = new_filling(len(network.links))
     for b in range(start, stop):
-        _respond_in_cell(network, rule, gains[b], powers_w[b], space, out, b)
+        _respond_in_cell(in_cell(network, b), rule, gains[b], powers_w[b], space, out, b)
 
 
 def responses(network: Network, rule: Rule, gains: np.ndarray, powers_w: np.ndarray) -> Responses:
     """Each UE's response if all the others keep `powers_w`. The arrays are checked, with one batch axis."""
-    per_ue, printed = (len(gains), len(network.ues)), rule.method == AS_PRINTED
+    per_ue, printed = (len(gains), network.ues.shape[-1]), rule.method == AS_PRINTED
     out = Responses(
         np.empty_like(powers_w),
         np.empty(per_ue),
@@ -148,7 +160,7 @@ def responses(network: Network, rule: Rule, gains: np.ndarray, powers_w: np.ndar
         _respond_all,
         len(gains),
         gains[0].size + (1000 if printed else 100) * per_ue[1],
-        network,
+        by_cell(network),
         rule,
         gains,
         powers_w,
@@ -163,7 +175,11 @@ def nash_gaps(network: Network, rule: Rule, gains: np.ndarray, powers_w: np.ndar
     def relative_gain(now: np.ndarray, best: np.ndarray) -> np.ndarray:
         return np.maximum(best - now, 0) / np.maximum(now, 1e-12 * best + 1e-300)
 
-    now, best = achieve(network, gains, powers_w), responses(network, rule, gains, powers_w)
+    now = achieve(network._replace(ues=by_cell(network).ues[0]), gains, powers_w)
+    best, useful = responses(network, rule, gains, powers_w), np.minimum(now.rate, network.ues["max_rate"])
+    now = now._replace(
+        rate=useful, ee=now.ee * np.divide(useful, now.rate, out=0 * useful, where=now.rate > 0)
+    )
     if not rule.for_ee:
         return relative_gain(now.rate, best.rate).max(axis=1)
     in_rate = relative_gain(now.rate, np.minimum(best.rate, network.ues["min_rate"]))

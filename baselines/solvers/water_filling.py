@@ -104,7 +104,7 @@ def _dinkelbach(
 
 @inline
 def water_fill(own: Filling, ue: Ue, for_ee: bool, guess_w: float) -> None:
-    """Fill `own.powers_w` with the powers of highest EE, or rate, under the UE's limit and QoS.
+    """Fill `own.powers_w` with the powers of highest EE, or rate, under the UE's limit, QoS and `max_rate`.
 
     A UE that cannot meet its QoS takes its highest rate. `guess_w` is an earlier depth, or 0.
     """
@@ -114,7 +114,7 @@ def water_fill(own: Filling, ue: Ue, for_ee: bool, guess_w: float) -> None:
     safe_w = ue.max_power_w / len(own.floors_w)
     if for_ee and 0.0 < guess_w < safe_w and lowest_w < DEAD_FLOOR_W:
         depth_w, ue_rate = _dinkelbach(own, ue, lowest_w, guess_w, safe_w)
-        if depth_w < safe_w and ue_rate >= ue.min_rate * 1.001:
+        if depth_w < safe_w and ue.min_rate * 1.001 <= ue_rate < ue.max_rate * 0.999:
             _fill(own, lowest_w, depth_w)
             return
     if lowest_w < DEAD_FLOOR_W:
@@ -126,4 +126,23 @@ def water_fill(own: Filling, ue: Ue, for_ee: bool, guess_w: float) -> None:
             depth_w = min(
                 max(depth_w, _depth_for_rate(own.floors_w, lowest_w, ue.min_rate, deepest_w)), deepest_w
             )
+    _fill(own, lowest_w, _no_faster(own, ue, lowest_w, depth_w, ue.max_rate))
+
+
+@inline
+def _no_faster(own: Filling, ue: Ue, lowest_w: float, depth_w: float, most: float) -> float:
+    """`depth_w`, or the lower depth that gives the rate `most`."""
+    if most == np.inf:
+        return depth_w
     _fill(own, lowest_w, depth_w)
+    return (
+        _depth_for_rate(own.floors_w, lowest_w, most, depth_w) if own_result(own, ue)[0] > most else depth_w
+    )
+
+
+@lean
+def fill_to_rate(own: Filling, ue: Ue, wanted: float) -> None:
+    """Fill `own.powers_w` with the least power that gives the `wanted` rate, or else with the whole limit."""
+    lowest_w = lowest_floor(own.floors_w)
+    deepest_w = _depth_for_power(own.floors_w, lowest_w, ue.max_power_w) if lowest_w < DEAD_FLOOR_W else 0.0
+    _fill(own, lowest_w, _no_faster(own, ue, lowest_w, deepest_w, wanted))

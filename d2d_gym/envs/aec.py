@@ -40,12 +40,18 @@ class SequentialEnv(MultiAgentView, AECEnv):
             self._was_dead_step(action)
             return
         ue, standing = self.agents.index(agent), self._standing.copy()
+        ends_round = agent == self.agents[-1]
         standing[ue] = self._checked(agent, action)
-        info = self._step(self._game.actions.from_ues(standing), advance=agent == self.agents[-1])
+        info = self._step(self._game.actions.from_ues(standing), advance=ends_round)
         self._standing = standing
         self.rewards = dict.fromkeys(self.agents, 0.0)
-        self.rewards[agent] = self._cumulative_rewards[agent] = info["rewards"].item(0, ue)
-        self.infos[agent] = self._ue_infos(info)[ue]
+        self._cumulative_rewards[agent], infos = 0.0, self._ue_infos(info)
+        # Queues are served once, when all have moved, so only then is there anything to tell.
+        told = range(len(infos) * ends_round) if self._game.rules.has_queues else [ue]
+        for each in told:
+            name = self.agents[each]
+            self.rewards[name] = self._cumulative_rewards[name] = info["rewards"].item(0, each)
+            self.infos[name] = infos[each]
         self.truncations = dict.fromkeys(self.agents, self._game.over)
         self.agent_selection = self.agents[(ue + 1) % len(self.agents)]
 

@@ -2,12 +2,13 @@
 
 import importlib
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from d2d_gym.game.game import Game
+from d2d_gym.game.traffic import Packets
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.measurement import Measurement, measure
 from d2d_gym.radio.network import Network
@@ -31,6 +32,8 @@ class _Snapshot:
     points_m: np.ndarray | None
     powers_w: np.ndarray
     result: Measurement
+    traffic: Packets | None
+    queues: np.ndarray
 
     @property
     def title(self) -> str:
@@ -41,11 +44,15 @@ class _Snapshot:
 
 def draw_map(axes: "Axes", config: CellConfig, points_m: np.ndarray) -> None:
     """The cell from above. `points_m` has shape (U + N, 2)."""
-    from matplotlib.patches import Circle
+    from matplotlib.patches import Circle, Rectangle
 
     pairs, ues = config.num_d2d, config.num_ues
     tx_m, cellular_m, rx_m = points_m[:pairs], points_m[pairs:ues], points_m[ues:]
-    axes.add_patch(Circle((0, 0), config.cell_radius_m, color="0.95", zorder=0))
+    radius_m = config.cell_radius_m
+    square = Rectangle((-radius_m, -radius_m), 2 * radius_m, 2 * radius_m)
+    axes.add_patch(square if config.area == "square" else Circle((0, 0), radius_m)).set(
+        color="0.95", zorder=0
+    )
     axes.plot(*np.stack([tx_m, rx_m]).transpose(2, 0, 1), color=D2D_COLOUR, lw=1.2)
     if len(cellular_m):
         uplinks_m = np.stack([cellular_m, 0 * cellular_m]).transpose(2, 0, 1)
@@ -60,7 +67,7 @@ def draw_map(axes: "Axes", config: CellConfig, points_m: np.ndarray) -> None:
     if ues <= _MAX_LABELS:
         for name, point_m in zip(_short_names(config), points_m, strict=False):
             axes.annotate(name, point_m, xytext=(5, 5), textcoords="offset points", fontsize=8)
-    reach_m = 1.05 * config.cell_radius_m
+    reach_m = 1.05 * radius_m
     axes.set(
         xlim=(-reach_m, reach_m), ylim=(-reach_m, reach_m), aspect="equal", xlabel="x (m)", ylabel="y (m)"
     )
@@ -89,7 +96,10 @@ def _draw(figure: "Figure", shot: _Snapshot) -> None:
     else:
         draw_map(cell, config, shot.points_m)
 
-    power = figure.add_axes((0.54, 0.56, 0.36, 0.3))
+    (power_y, power_height), ee_box = (
+        ((0.56, 0.3), (0.1, 0.36)) if shot.traffic is None else ((0.71, 0.17), (0.42, 0.21))
+    )
+    power = figure.add_axes((0.54, power_y, 0.36, power_height))
     rows_w = shot.network.by_ue(shot.powers_w, 0.0).T
     top_dbm = 10 * np.log10(config.max_powers_w.max()) + 30
     image = power.imshow(
@@ -100,11 +110,11 @@ def _draw(figure: "Figure", shot: _Snapshot) -> None:
         aspect="auto",
         interpolation="nearest",
     )
-    figure.colorbar(image, cax=figure.add_axes((0.91, 0.56, 0.015, 0.3)), label="power (dBm)")
+    figure.colorbar(image, cax=figure.add_axes((0.91, power_y, 0.015, power_height)), label="power (dBm)")
     power.set(ylabel="channel")
     power.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
 
-    bars, ues = figure.add_axes((0.54, 0.1, 0.36, 0.36)), np.arange(config.num_ues)
+    bars, ues = figure.add_axes((0.54, ee_box[0], 0.36, ee_box[1])), np.arange(config.num_ues)
     colours = np.where(
         result.qos_met, np.where(shot.network.ues["is_cellular"], CELLULAR_COLOUR, D2D_COLOUR), UNMET_COLOUR
     )
@@ -116,8 +126,23 @@ def _draw(figure: "Figure", shot: _Snapshot) -> None:
         bars.plot(unmet, np.full(len(unmet), top / 1.6), "x", color=UNMET_COLOUR, label="QoS not met")
         bars.legend(loc="upper right", bbox_to_anchor=(1.25, -0.12), fontsize=8, frameon=False)
     every = -(-len(ues) // _MAX_LABELS)
-    for axes in (power, bars):
+    queue = [] if shot.traffic is None else [_draw_queues(figure, shot.traffic, shot.queues, colours)]
+    for axes in (power, bars, *queue):
         axes.set_xticks(ues[::every], _short_names(config)[::every], fontsize=8)
+
+
+def _draw_queues(figure: "Figure", traffic: Packets, queues: np.ndarray, colours: np.ndarray) -> "Axes":
+    """What waits for the next move, and the time that each oldest packet has left."""
+    flows, step_ms, ues = traffic.load.flows, 1e3 * traffic.load.step_s, np.arange(len(queues))
+    axes, packets = figure.add_axes((0.54, 0.1, 0.36, 0.22)), queues["backlog_bits"] / flows["packet_bits"]
+    axes.bar(ues, packets, color=colours.tolist(), alpha=0.6)
+    axes.set(
+        ylim=(0, 1.1 * max(1, np.ceil(packets.max()))), xlim=(-0.5, len(ues) - 0.5), ylabel="queue (packets)"
+    )
+    clock, waiting = axes.twinx(), queues["packets"] > 0
+    clock.plot(ues[waiting], queues["steps_left"][waiting] * step_ms, "D", color="black", markersize=4)
+    clock.set(ylim=(0, 1.1 * flows["deadline_steps"].max() * step_ms), ylabel="\u25c6 time left (ms)")
+    return axes
 
 
 def _text(shot: _Snapshot) -> str:
@@ -130,6 +155,9 @@ def _text(shot: _Snapshot) -> str:
         lines.append(
             f"{config.ue_names[ue]:<14}{place:>16}{result.rate[ue]:9.3f}{result.ee[ue]:10.2f}  {met} {powers}"
         )
+        if shot.traffic is not None and (queue := shot.queues[ue])["packets"]:
+            left_ms = 1e3 * queue["steps_left"] * shot.traffic.load.step_s
+            lines[-1] += f"  {queue['backlog_bits']:.6g} bits queued, {left_ms:g} ms left"
     return "\n".join(lines) + "\n"
 
 
@@ -148,7 +176,13 @@ class Renderer:
         game, state = self._game, self._game.state
         result = measure(game.config, state.played_on[cell], state.powers_w[cell])
         points_m, step = state.channel.points_m(cell), int(game.steps[cell])
-        return _Snapshot(game.config, game.network, step, points_m, state.powers_w[cell], result)
+        traffic = state.traffic if isinstance(state.traffic, Packets) else None
+        queues: Any = None if traffic is None else traffic.queues[cell]
+        if traffic is not None:
+            result = replace(result, qos_met=~queues["just_dropped"])
+        return _Snapshot(
+            game.config, game.network, step, points_m, state.powers_w[cell], result, traffic, queues
+        )
 
     def frame(self, cell: int = 0) -> np.ndarray:
         """RGB pixels, shape (480, 960, 3)."""

@@ -23,6 +23,7 @@ GAME_KEYS = (
     "num_levels",
     "range_db",
     "traffic",
+    "interference_feature",
 )
 _CODE_KEYS = ("path_loss", "bs_path_loss", "reward", "observation")
 

@@ -1,6 +1,7 @@
 """The features of the built-in observations. docs/environment.md has the table.
 
-A UE's row is five blocks of K values and four scalars. Harm and all gains, where shown, come after those.
+A UE's row is five blocks of K values and four scalars, and two more under traffic. Harm and all gains, where
+shown, come after those.
 """
 
 import math
@@ -11,12 +12,13 @@ import numpy as np
 from d2d_gym.game.actions import DB_PER_UNIT
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import consumed_power, harm_per_w, rate_loss_per_w, sent_power
-from d2d_gym.support.elementary import LN2, log
+from d2d_gym.support.elementary import LN2, log, log1p
 from d2d_gym.support.jit import assign, at, inline, kernel, lean, over_cells
 
 BOUND = 10.0
 USABLE, GAIN, INTERFERENCE, QUALITY, POWER = BLOCKS = range(5)
 IS_CELLULAR, RATE, MIN_RATE, LIMIT = SCALARS = range(4)
+BACKLOG, TIME_LEFT = QUEUE_SCALARS = range(4, 6)
 _SCALARS_FROM = len(BLOCKS)
 
 _DB_PER_FEATURE = 20.0
@@ -63,7 +65,25 @@ class Features(NamedTuple):
 
     @property
     def min_rate(self) -> np.ndarray:
-        return np.expm1(self.scalar(MIN_RATE).astype(float) * 2 * LN2)
+        return self._amount(MIN_RATE)
+
+    @property
+    def loudness(self) -> np.ndarray:
+        """Interference plus noise, over the noise."""
+        return np.exp(self.block(INTERFERENCE).astype(float) / _PER_NAT)
+
+    @property
+    def backlog_rate(self) -> np.ndarray:
+        """Under traffic: the rate that would empty the queue in one step."""
+        return self._amount(BACKLOG)
+
+    @property
+    def steps_left(self) -> np.ndarray:
+        """Under traffic: for the oldest packet, this step included; 0 if there is none."""
+        return np.rint(self._amount(TIME_LEFT))
+
+    def _amount(self, index: int) -> np.ndarray:
+        return np.expm1(self.scalar(index).astype(float) * 2 * LN2)
 
 
 def blank_rows(network: Network, size: int) -> np.ndarray:
@@ -180,6 +200,18 @@ def write_harm(
             for t, link in enumerate(network.links[k]):
                 harm = harm_per_w(gains[b], prices, k, t) * link.max_power_w
                 rows[b, link.owner, column + k] = _bounded(_PER_NAT * log(1.0 + harm) - _HARM_CENTRE)
+
+
+@over_cells
+@lean
+def write_queues(
+    start: int, stop: int, column: int, bits_per_rate: float, queues: np.ndarray, rows: np.ndarray
+) -> None:
+    """Fill each UE's backlog and time left. Its scalars begin at `column`."""
+    for b in range(start, stop):
+        for u, queue in enumerate(queues[b]):
+            rows[b, u, column + BACKLOG] = _bounded(log1p(queue.backlog_bits / bits_per_rate) * (0.5 / LN2))
+            rows[b, u, column + TIME_LEFT] = _bounded(log1p(float(queue.steps_left)) * (0.5 / LN2))
 
 
 def look_built_in(rows: np.ndarray, channels: int) -> bool:

@@ -10,11 +10,11 @@ from gymnasium.error import ResetNeeded
 
 from d2d_gym.game.actions import SILENT
 from d2d_gym.game.move import Info, Move, Pay, play
-from d2d_gym.game.observations import Level, Observation, observation_for
+from d2d_gym.game.observations import Level, Observation, Showing, observation_for
 from d2d_gym.game.rewards import reward_for
 from d2d_gym.game.rules import Rules
 from d2d_gym.game.state import Episodes, State
-from d2d_gym.game.traffic import TRAFFIC
+from d2d_gym.game.traffic import traffic_for
 from d2d_gym.radio import draws
 from d2d_gym.radio.arrays import check_gains
 from d2d_gym.radio.channel import DrawnChannel, MixedChannel, Propagation, RecordedChannel
@@ -38,9 +38,10 @@ class Game:
         self.count = count = check_int("The number of cells", count, 1, MAX_CELLS)
         self.pay = Pay(rules.reward_scale, rules.qos_penalty)
         self.actions = rules.actions_in(self.network)
-        self.observation = observation_for(config, self.network, rules.observation)
+        self._showing = Showing(config, self.network, rules.has_queues, rules.interference_feature == "heard")
+        self.observation = observation_for(self._showing, rules.observation)
         self.reward = reward_for(config, self.network, self.pay, rules.reward)
-        self._traffic = TRAFFIC[rules.traffic](config, self.network, self.pay)
+        self._traffic = traffic_for(config, self.network, self.pay, rules.traffic)
         self._propagation = Propagation(config, self.network)
         self._observers = [(rules.observation, self.observation)]
         fix = "Use fewer cells at a time."
@@ -82,7 +83,7 @@ class Game:
         for known, observation in self._observers:
             if known == level:
                 return observation
-        self._observers.append((level, observation_for(self.config, self.network, level)))
+        self._observers.append((level, observation_for(self._showing, level)))
         return self._observers[-1][1]
 
     def sized(self, level: Level) -> Observation:
@@ -140,10 +141,11 @@ class Game:
             )
         self.now = self.observation.admit(self._begin(episodes, recording, mask))
 
-    def start(self, keys: np.ndarray, recording: np.ndarray | None = None) -> None:
-        """Start episodes on the drops that `keys` name, or on a recording."""
+    def start(self, keys: np.ndarray, recording: np.ndarray | None = None, closed: bool = False) -> None:
+        """Start episodes on the drops that `keys` name, or on a recording. See `Episodes` for `closed`."""
         zeros = np.zeros(self.count, int)
-        self.now = self.observation.admit(self._begin(Episodes(keys, zeros, keys, zeros), recording, None))
+        episodes = Episodes(keys, zeros, keys, zeros, closed=closed)
+        self.now = self.observation.admit(self._begin(episodes, recording, None))
 
     def _begin(self, episodes: Episodes, recording: np.ndarray | None, mask: np.ndarray | None) -> State:
         config, network, cells = self.config, self.network, slice(None) if mask is None else mask
@@ -154,13 +156,14 @@ class Game:
             else RecordedChannel(config, keys, recording[cells])
         )
         if mask is None:
-            episodes.recording, traffic = recording, self._traffic.restarted(keys, None)
+            closes_after = self.rules.episode_length if episodes.closed else None
+            episodes.recording, traffic = recording, self._traffic.restarted(keys, None, closes_after)
             return State(episodes, 0, channel, traffic, *self._silence, channel.known, self._no_move)
         old = self.state
         powers_w, heard_w, rate = old.powers_w.copy(), old.heard_w.copy(), old.rate.copy()
         powers_w[mask], heard_w[mask], rate[mask] = 0, network.noise_w, 0
         mixed = MixedChannel.of(old.channel, channel, mask)
-        traffic = old.traffic.restarted(episodes.keys, mask)
+        traffic = old.traffic.restarted(episodes.keys, mask, None)
         return State(episodes, old.clock, mixed, traffic, powers_w, heard_w, rate, old.played_on, old.joint)
 
     def step(self, joint: np.ndarray, advance: bool = True) -> Info:
@@ -169,7 +172,7 @@ class Game:
         channel, gains = state.channel, state.channel.gains
         move = play(self.network, self.pay, gains, state.traffic.allowed(joint))
         traffic, info = state.traffic.served(move, advance)
-        info["rewards"] = self.reward.paid(gains, move, info)
+        info["rewards"] = self.reward.paid(gains, move, info, state.traffic)
         if self.config.max_interference_w is not None:
             info |= self._at_the_station(gains, move)
         if advance:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box
 
 from d2d_gym.game import features
 from d2d_gym.game.state import State
+from d2d_gym.game.traffic import Packets
 from d2d_gym.radio.arrays import read_only, real_array
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.measurement import heard
@@ -16,6 +17,15 @@ from d2d_gym.radio.network import Network
 from d2d_gym.support.errors import InputError, check_choice, import_object, reference_to
 
 _FLOAT32 = np.dtype(np.float32)
+
+
+class Showing(NamedTuple):
+    """What is observed. Interference is `as_heard` in the last move, or else that of its powers now."""
+
+    config: CellConfig
+    network: Network
+    has_queues: bool
+    as_heard: bool
 
 
 class Observation:
@@ -32,8 +42,8 @@ class Observation:
     channel_columns: tuple[int, ...] = ()
     row_size: int
 
-    def __init__(self, config: CellConfig, network: Network) -> None:
-        self._config, self._network = config, network
+    def __init__(self, showing: Showing) -> None:
+        self._config, self._network, self._has_queues, self._as_heard = showing
 
     @property
     def joint_size(self) -> int:
@@ -72,10 +82,13 @@ class Local(Observation):
 
     knows, _harm_blocks = "local", 0
 
-    def __init__(self, config: CellConfig, network: Network) -> None:
-        super().__init__(config, network)
+    def __init__(self, showing: Showing) -> None:
+        super().__init__(showing)
+        network = showing.network
         channels, self._work = len(network.links), 6 * network.links.size
-        self._harm_column = len(features.BLOCKS) * channels + len(features.SCALARS)
+        self._scalars_column = len(features.BLOCKS) * channels
+        scalars = len(features.SCALARS) + len(features.QUEUE_SCALARS) * showing.has_queues
+        self._harm_column = self._scalars_column + scalars
         self.channel_columns = (
             *(block * channels for block in features.BLOCKS),
             *[self._harm_column] * self._harm_blocks,
@@ -86,7 +99,9 @@ class Local(Observation):
 
     def rows(self, state: State) -> np.ndarray:
         network, known, count = self._network, state.channel.known, len(state.rate)
-        heard_w = state.heard_w if known is state.played_on else heard(known, state.powers_w, network.noise_w)
+        heard_w = state.heard_w
+        if known is not state.played_on and not self._as_heard:
+            heard_w = heard(known, state.powers_w, network.noise_w)
         if self._shape[0] != count:
             self._shape, self._columns = (count, *self._blank.shape), features.new_columns(network, count)
         rows = np.empty(self._shape, _FLOAT32)
@@ -102,6 +117,10 @@ class Local(Observation):
             state.rate,
             rows,
         )
+        if self._has_queues:
+            traffic: Any = state.traffic
+            bits_per_rate = traffic.load.step_s * traffic.load.bandwidth_hz
+            features.write_queues(count, 20, self._scalars_column, bits_per_rate, traffic.queues, rows)
         if self._harm_blocks:
             features.write_harm(
                 count,
@@ -127,8 +146,9 @@ class Global(Neighbours):
 
     knows = "global"
 
-    def __init__(self, config: CellConfig, network: Network) -> None:
-        super().__init__(config, network)
+    def __init__(self, showing: Showing) -> None:
+        super().__init__(showing)
+        network = showing.network
         self._gains_size = network.links.size * network.links.shape[1]
         self.row_size += self._gains_size
 
@@ -155,9 +175,10 @@ class Known:
 
     Attributes:
         gains: as the UEs know them, shape (B, K, L, L).
-        interference_w: of the last powers on those gains, without noise, shape (B, K, L).
+        interference_w: as the setting `interference_feature` says, without noise, shape (B, K, L).
         powers: the last move in watts, shape (B, K, L).
         rate: each UE's last rate, shape (B, U).
+        backlog_bits, time_left_s: under traffic, each UE's queue and the time of its oldest packet, (B, U).
     """
 
     config: CellConfig
@@ -165,6 +186,8 @@ class Known:
     interference_w: np.ndarray
     powers: np.ndarray
     rate: np.ndarray
+    backlog_bits: np.ndarray | None = None
+    time_left_s: np.ndarray | None = None
 
 
 class Custom(Observation):
@@ -173,8 +196,8 @@ class Custom(Observation):
     has_memory = True  # for all that we know
     knows, bound, row_size = "global", float(np.finfo(np.float32).max), 0
 
-    def __init__(self, config: CellConfig, network: Network, function: Callable[[Known], Any]) -> None:
-        super().__init__(config, network)
+    def __init__(self, showing: Showing, function: Callable[[Known], Any]) -> None:
+        super().__init__(showing)
         self.function = function
         self._last: tuple[State, np.ndarray] | None = None
 
@@ -185,7 +208,13 @@ class Custom(Observation):
     def rows(self, state: State) -> np.ndarray:
         if self._last is None or self._last[0] is not state:
             known = state.channel.known
-            arrays = known, heard(known, state.powers_w), state.powers_w, state.rate
+            interference_w = heard(state.played_on if self._as_heard else known, state.powers_w)
+            arrays = [known, interference_w, state.powers_w, state.rate]
+            if isinstance(traffic := state.traffic, Packets):
+                arrays += [
+                    traffic.queues["backlog_bits"].copy(),
+                    traffic.queues["steps_left"] * traffic.load.step_s,
+                ]
             self._last = (
                 state,
                 self._checked(self.function(Known(self._config, *map(read_only, arrays))), state.rate.shape),
@@ -228,5 +257,5 @@ def check_level(level: Any) -> Level:
     return level if callable(level) else check_choice("observation", level, LEVELS)
 
 
-def observation_for(config: CellConfig, network: Network, level: Level) -> Observation:
-    return LEVELS[level](config, network) if isinstance(level, str) else Custom(config, network, level)
+def observation_for(showing: Showing, level: Level) -> Observation:
+    return LEVELS[level](showing) if isinstance(level, str) else Custom(showing, level)

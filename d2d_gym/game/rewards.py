@@ -1,18 +1,19 @@
 """Per-UE rewards. Each starts from the default one, which the traffic has put in the info."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from d2d_gym.game.move import Info, Move, Pay, ee_reward
+from d2d_gym.game.traffic import FullBuffer
 from d2d_gym.radio.arrays import read_only, real_array
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.network import Network
+from d2d_gym.radio.network import Network, Ue
 from d2d_gym.radio.physics import consumed_power, energy_efficiency, qos_shortfall, rate, sent_power, sinr
 from d2d_gym.support.errors import InputError, reference_to
-from d2d_gym.support.jit import at, kernel, over_cells
+from d2d_gym.support.jit import at, inline, kernel, lean, over_cells
 
 
 class Reward:
@@ -23,19 +24,49 @@ class Reward:
     def __init__(self, config: CellConfig, network: Network, pay: Pay) -> None:
         self._config, self._network, self._pay = config, network, pay
 
-    def paid(self, gains: np.ndarray, move: Move, info: Info) -> np.ndarray:
-        """The rewards of one move on the true `gains`, shape (B, U)."""
+    def paid(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
+        """The rewards of one move on the true `gains`, shape (B, U). `traffic` is as before the move."""
         return info["rewards"]
 
 
 class _Rate(Reward):
-    def paid(self, gains: np.ndarray, move: Move, info: Info) -> np.ndarray:
+    def paid(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
         return np.where(info["qos_met"], self._pay.scale * info["rate"], info["rewards"])
 
 
 class _Team(Reward):
-    def paid(self, gains: np.ndarray, move: Move, info: Info) -> np.ndarray:
+    def paid(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
         return info["rewards"].mean(axis=1, keepdims=True).repeat(len(self._network.ues), axis=1)
+
+
+@inline
+def _relieve(
+    network: Network,
+    gains: np.ndarray,
+    powers_w: np.ndarray,
+    heard_w: np.ndarray,
+    link_rate: np.ndarray,
+    ue: Ue,
+    relief: np.ndarray,
+) -> None:
+    """Fill `relief` (U,) with the rate that each UE of one cell would gain if `ue` were silent."""
+    for v in range(len(relief)):
+        relief[v] = 0.0
+    t = at(ue.link)
+    for k in range(ue.first_channel, ue.end_channel):
+        for r in range(powers_w.shape[1] if powers_w[k, t] > 0.0 else 0):
+            if r != ue.link:
+                quiet_w = max(heard_w[k, r] - powers_w[k, t] * gains[k, t, r], network.noise_w)
+                without = rate(sinr(powers_w[k, r], gains[k, r, r], quiet_w))
+                relief[network.links[k, r].owner] += without - link_rate[k, r]
+
+
+@lean
+def _relieve_cells(network: Network, gains: np.ndarray, move: Move, u: int, relief: np.ndarray) -> None:
+    for b in range(len(gains)):
+        _relieve(
+            network, gains[b], move.powers_w[b], move.heard_w[b], move.link_rate[b], network.ues[u], relief[b]
+        )
 
 
 @over_cells
@@ -44,21 +75,15 @@ def _charge_harm(
     start: int, stop: int, network: Network, pay: Pay, all_gains: np.ndarray, move: Move, out: np.ndarray
 ) -> None:
     """Each UE's reward, less what the others would gain if it were silent."""
-    ues, links = network.ues, network.links.shape[1]
-    relief = np.empty(len(ues))  # the rate that each victim would gain
+    ues, relief = network.ues, np.empty(len(network.ues))
     consumed_w = np.empty(len(ues))
     for b in range(start, stop):
         gains, powers_w, heard_w = all_gains[b], move.powers_w[b], move.heard_w[b]
         for u, ue in enumerate(ues):
             consumed_w[u] = consumed_power(sent_power(powers_w, ue), ue)
         for u, ue in enumerate(ues):
-            relief[:], t, harm = 0.0, at(ue.link), 0.0
-            for k in range(ue.first_channel, ue.end_channel):
-                for r in range(links if powers_w[k, t] > 0.0 else 0):
-                    if r != ue.link:
-                        quiet_w = max(heard_w[k, r] - powers_w[k, t] * gains[k, t, r], network.noise_w)
-                        without = rate(sinr(powers_w[k, r], gains[k, r, r], quiet_w))
-                        relief[network.links[k, r].owner] += without - move.link_rate[b, k, r]
+            _relieve(network, gains, powers_w, heard_w, move.link_rate[b], ue, relief)
+            harm = 0.0
             for v, victim in enumerate(ues):
                 relieved = move.rate[b, v] + relief[v]
                 ee = energy_efficiency(relieved, consumed_w[v])
@@ -67,9 +92,16 @@ def _charge_harm(
 
 
 class _Harm(Reward):
-    def paid(self, gains: np.ndarray, move: Move, info: Info) -> np.ndarray:
+    def paid(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
         out = np.empty(move.ee.shape)
-        _charge_harm(len(out), 20 * gains.size // len(out), self._network, self._pay, gains, move, out)
+        if not traffic.has_memory:
+            _charge_harm(len(out), 20 * gains.size // len(out), self._network, self._pay, gains, move, out)
+            return out
+        relief = np.empty(move.ee.shape)
+        for u in range(len(self._network.ues)):  # only the queues know what a rate is worth
+            _relieve_cells(self._network, gains, move, u, relief)
+            relieved = traffic.served(move._replace(rate=move.rate + relief), False)[1]["rewards"]
+            out[:, u] = info["rewards"][:, u] - (relieved - info["rewards"]).sum(axis=1)
         return out
 
 
@@ -82,6 +114,7 @@ class Outcome:
         powers: in watts, shape (B, K, L).
         rate, ee, qos_met, cost: per UE, shape (B, U).
         ee_reward: the default reward, shape (B, U).
+        info: all of the step's info by name, such as `sent_bits` under traffic.
     """
 
     config: CellConfig
@@ -94,6 +127,7 @@ class Outcome:
     qos_met: np.ndarray
     cost: np.ndarray
     ee_reward: np.ndarray
+    info: Mapping[str, np.ndarray]
 
 
 class _Custom(Reward):
@@ -107,11 +141,19 @@ class _Custom(Reward):
         super().__init__(config, network, pay)
         self._function = function
 
-    def paid(self, gains: np.ndarray, move: Move, info: Info) -> np.ndarray:
-        arrays = gains, *(info[name] for name in ("powers", "rate", "ee", "qos_met", "cost", "rewards"))
-        rewards = real_array(
-            "The reward", self._function(Outcome(self._config, *self._pay, *map(read_only, arrays)))
+    def paid(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
+        shown = {name: read_only(array) for name, array in info.items()}
+        named = {name: shown[name] for name in ("powers", "rate", "ee", "qos_met", "cost")}
+        step = Outcome(
+            self._config,
+            self._pay.scale,
+            self._pay.penalty,
+            read_only(gains),
+            **named,
+            ee_reward=shown["rewards"],
+            info=shown,
         )
+        rewards = real_array("The reward", self._function(step))
         if rewards.shape != move.ee.shape or not np.isfinite(rewards).all():
             raise InputError(
                 f"The reward {reference_to(self._function)} must return finite values of shape "

@@ -10,7 +10,7 @@ from d2d_gym.game.actions import Actions, Menu, check_menu
 from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO
 from d2d_gym.game.observations import Level, check_level
 from d2d_gym.game.rewards import REWARDS
-from d2d_gym.game.traffic import TRAFFIC
+from d2d_gym.game.traffic import FULL_BUFFER, TRAFFIC, load_of
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import Network
 from d2d_gym.support.errors import (
@@ -38,7 +38,8 @@ class Rules:
     action: str = "continuous"
     num_levels: int = 9
     range_db: float = 40.0
-    traffic: str = "full-buffer"
+    traffic: str = FULL_BUFFER
+    interference_feature: str = "recomputed"
 
     def __post_init__(self) -> None:
         reward = self.reward
@@ -52,6 +53,9 @@ class Rules:
             "qos_penalty": check_float("qos_penalty", self.qos_penalty, 0, 1e12),
             "action": check_choice("action", self.action, ("continuous", "discrete")),
             "traffic": check_choice("traffic", self.traffic, TRAFFIC),
+            "interference_feature": check_choice(
+                "interference_feature", self.interference_feature, ("recomputed", "heard")
+            ),
         }
         checked["num_levels"], checked["range_db"] = menu = check_menu(self.num_levels, self.range_db)
         if checked["action"] != "discrete" and menu != (Rules.num_levels, Rules.range_db):
@@ -60,6 +64,10 @@ class Rules:
             )
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+    @property
+    def has_queues(self) -> bool:
+        return self.traffic != FULL_BUFFER
 
     def to_dict(self) -> dict[str, Any]:
         return {name: reference_to(value) if callable(value) else value for name, value in vars(self).items()}
@@ -71,6 +79,7 @@ class Rules:
 
 
 SETTINGS = (*CellConfig.__dataclass_fields__, *GAME_KEYS)
+_SINCE_FIRST_RELEASE = {"num_channels", "area", "min_d2d_distance_m", "packet_interval_s", "sleep_power_w"}
 
 
 def check_scenario(name: object) -> str:
@@ -84,12 +93,12 @@ def resolve(
 ) -> tuple[CellConfig, Rules]:
     """The scenario's cell, changed by a scenario file or replaced by a `CellConfig`, then by `settings`."""
     check_keywords(settings, [*SETTINGS, "scenario", "config", "render_mode"], in_python=True)
-    cell = CellConfig(**SCENARIOS[check_scenario(scenario)].cell)
-    game: dict[str, Any] = {}
+    usual = SCENARIOS[check_scenario(scenario)]
+    cell, changes, game = CellConfig(**usual.cell), dict[str, Any](), dict[str, Any]()
     if isinstance(config, CellConfig):
         cell = config
     elif isinstance(config, Mapping):
-        whole = config.keys() >= CellConfig.__dataclass_fields__.keys()
+        whole = config.keys() | _SINCE_FIRST_RELEASE >= CellConfig.__dataclass_fields__.keys()
         check_keywords(config, CellConfig.__dataclass_fields__)
         cell = CellConfig(**config) if whole else cell.replace(**config)
     elif isinstance(config, str | os.PathLike):
@@ -102,7 +111,12 @@ def resolve(
             f"config is {brief(config)}; give a CellConfig, its to_dict(), or the path of a scenario file."
         )
     game |= {key: settings.pop(key) for key in GAME_KEYS if key in settings}
-    return cell.replace(**settings), Rules(**game)
+    cell, rules = cell.replace(**settings), Rules(**{**usual.game, **game})
+    if rules.has_queues:
+        load_of(cell, rules.traffic)
+    elif idle := [name for name in ("packet_interval_s", "sleep_power_w") if (changes | settings).get(name)]:
+        raise InputError(f'{idle[0]} applies under traffic only; add traffic="periodic" or "poisson".')
+    return cell, rules
 
 
 def changed_settings(scenario: str, config: CellConfig, rules: Rules) -> dict[str, Any]:

@@ -17,6 +17,7 @@ class Episodes:
         began: the clock at its start.
         seeds, drawn: the cell's seed, and how many drops it has drawn since it was seeded.
         recording: the caller's gains, if all cells began on them together.
+        closed: whether packets stop arriving in time for all to end within the episode.
     """
 
     keys: np.ndarray
@@ -24,6 +25,7 @@ class Episodes:
     seeds: np.ndarray
     drawn: np.ndarray
     recording: np.ndarray | None = None
+    closed: bool = False
 
 
 @dataclass(slots=True)

@@ -3,10 +3,21 @@
 from typing import Self
 
 import numpy as np
+from numpy import empty
 
+from d2d_gym.game import queues
 from d2d_gym.game.move import Info, Move, Pay
+from d2d_gym.game.queues import Load, Served
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.network import Network
+from d2d_gym.radio.network import Network, network_of
+from d2d_gym.support.errors import InputError
+
+FULL_BUFFER = "full-buffer"
+TRAFFIC = (FULL_BUFFER, "periodic", "poisson")
+# The most packets that may arrive at a UE, on average, within one deadline.
+MAX_QUEUE = 500
+_NEVER = 2**62
+_BOOL, _INT = np.dtype(bool), np.dtype(np.int64)
 
 
 class FullBuffer:
@@ -14,11 +25,11 @@ class FullBuffer:
 
     has_memory = False
 
-    def __init__(self, config: CellConfig, network: Network, pay: Pay) -> None:
-        pass
+    def restarted(self, keys: np.ndarray, mask: np.ndarray | None, closes_after: int | None) -> Self:
+        """The traffic as episodes begin on the drops `keys` (B,), in every cell or in those of `mask`.
 
-    def restarted(self, keys: np.ndarray, mask: np.ndarray | None) -> Self:
-        """The traffic as episodes begin on the drops `keys` (B,), in every cell or in those of `mask`."""
+        With `closes_after`, no packet arrives whose deadline lies beyond that many steps.
+        """
         return self
 
     def allowed(self, joint: np.ndarray) -> np.ndarray:
@@ -37,4 +48,78 @@ class FullBuffer:
         }
 
 
-TRAFFIC = {"full-buffer": FullBuffer}
+class Packets(FullBuffer):
+    """Packets arrive, and must leave within their deadline. `queues` has shape (B, U)."""
+
+    has_memory = True
+
+    def __init__(self, network: Network, load: Load, pay: Pay, waiting: np.ndarray) -> None:
+        self._network, self.load, self._pay, self.queues = network, load, pay, waiting
+
+    @property
+    def backlog_rate(self) -> np.ndarray:
+        """The rate that would empty each queue in one step, shape (B, U)."""
+        return self.queues["backlog_bits"] / (self.load.step_s * self.load.bandwidth_hz)
+
+    def restarted(self, keys: np.ndarray, mask: np.ndarray | None, closes_after: int | None) -> Self:
+        flows = self.load.flows.copy()
+        flows["closing_step"] = _NEVER if closes_after is None else closes_after - flows["deadline_steps"]
+        load, fresh = self.load._replace(flows=flows), np.zeros((len(keys), len(flows)), queues.QUEUE)
+        queues.begin(len(keys), 20 * len(flows), load, keys, fresh)
+        if mask is not None:
+            fresh[~mask] = self.queues[~mask]
+        return type(self)(self._network, load, self._pay, fresh)
+
+    def allowed(self, joint: np.ndarray) -> np.ndarray:
+        joint = joint.flatten()
+        queues.silence_idle(len(self.queues), 1, self._network, self.queues, joint)
+        return joint
+
+    def served(self, move: Move, advance: bool) -> tuple[Self, Info]:
+        shape, after = move.rate.shape, np.empty_like(self.queues)
+        out = Served(
+            empty(shape), empty(shape), empty(shape, _BOOL), empty(shape), empty(shape), empty(shape),
+            empty(shape), empty(shape), empty(shape, _INT), empty(shape, _INT),
+        )  # fmt: skip
+        queues.serve(
+            shape[0], 50 * shape[1], self._network, self.load, self._pay, move, self.queues, after, out
+        )
+        info = FullBuffer.served(self, move, advance)[1]
+        info.update(zip(out._fields, out))  # noqa: B905
+        return type(self)(self._network, self.load, self._pay, after) if advance else self, info
+
+
+def load_of(config: CellConfig, kind: str) -> Load:
+    """The packets of a cell under traffic of that `kind`, if it can have any."""
+    network = network_of(config)
+    flows = np.zeros(len(network.ues), queues.FLOW)
+    for role, ues in network.roles.items():
+        size, bound = f"packet_{role}_bits", f"max_delay_{role}_s"
+        if getattr(config, size) is None or np.min(getattr(config, size)) <= 0:
+            raise InputError(
+                f'traffic="{kind}" needs a packet size above 0 and a deadline; set {size} and {bound}, as in '
+                f"{size}=1800, {bound}=0.1, bandwidth_hz=180e3."
+            )
+        delay_s = np.broadcast_to(getattr(config, bound), len(ues))
+        interval_s = config.packet_interval_s or delay_s
+        steps = np.floor(delay_s / config.step_duration_s * (1 + 1e-9))
+        if steps.min() < 1:
+            raise InputError(
+                f"{bound} is {delay_s.min():g}, shorter than a step of {config.step_duration_s:g} s; "
+                "raise it, or lower step_duration_s."
+            )
+        if (waiting := (delay_s / interval_s).max()) > MAX_QUEUE * (1 + 1e-9):
+            raise InputError(
+                f"{waiting:,.0f} packets would arrive within one {bound}, and a queue's limit is "
+                f"{MAX_QUEUE}; raise packet_interval_s to {delay_s.max() / MAX_QUEUE:g} or more."
+            )
+        flows["packet_bits"][ues], flows["deadline_steps"][ues] = getattr(config, size), steps
+        flows["per_step"][ues] = config.step_duration_s / interval_s
+    flows["sleep_power_w"] = config.sleep_power_w * network.ues["devices"]
+    return Load(flows, kind == "poisson", config.step_duration_s, config.bandwidth_hz or 1.0)
+
+
+def traffic_for(config: CellConfig, network: Network, pay: Pay, kind: str) -> FullBuffer:
+    if kind == FULL_BUFFER:
+        return FullBuffer()
+    return Packets(network, load_of(config, kind), pay, np.zeros((0, len(network.ues)), queues.QUEUE))

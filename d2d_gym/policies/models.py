@@ -116,7 +116,7 @@ def _by_spaces(
     raise InputError(
         f"The model observes {model.observation_space} and acts in {model.action_space}, which fits no "
         f"view of {size_in_words(config)}. If it learned behind wrappers, {_PASS_THE_ENV}. Otherwise set "
-        'num_d2d, num_cellular, observation and action (such as action="discrete") as in its training.'
+        'num_d2d, num_cellular, traffic, observation and action (such as "discrete") as in its training.'
     )
 
 

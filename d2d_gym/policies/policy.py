@@ -18,7 +18,7 @@ KNOWLEDGE = ("nothing", *LEVELS, "oracle")
 
 
 class MismatchError(InputError):
-    """The agent was trained for another kind of cell."""
+    """The policy is made for another kind of cell."""
 
 
 class Policy:
@@ -122,7 +122,16 @@ class GainsPolicy(Policy):
 
     knows = "oracle"
     has_memory = False
+    reads_queues = False
     shown: np.ndarray | None = None
+
+    def __init__(self, config: CellConfig, rules: Rules) -> None:
+        super().__init__(config, rules)
+        if rules.has_queues and not self.reads_queues:
+            raise MismatchError(
+                "this policy solves for UEs that always have data, so it cannot play under traffic; choose "
+                'nash or lookahead, or set traffic="full-buffer".'
+            )
 
     def solve(self, gains: np.ndarray) -> np.ndarray:
         """Powers (B, K, L) in watts for gains (B, K, L, L)."""

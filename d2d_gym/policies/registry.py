@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from d2d_gym.game.rules import Rules
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError, import_object, unknown
-from d2d_gym.support.files import PathLike
+from d2d_gym.support.files import PathLike, reading
 
 
 class Entry(NamedTuple):
@@ -26,6 +26,9 @@ POLICIES = {
     "dinkelbach": Entry("local:Dinkelbach", "local", "the paper's EE best response"),
     "se": Entry("local:SpectralEfficient", "local", "the paper's rate-maximising water-filling"),
     "open-loop": Entry("tuned:OpenLoop", "local", "LTE fractional power control, with a tuned P0"),
+    "lookahead": Entry(
+        "lookahead:lookahead", "local", "under traffic: waits for a good channel while it can"
+    ),
     "nash": Entry("oracles:Nash", "oracle", "the EE equilibrium: the reference of every score"),
     "wmmse": Entry("oracles:Wmmse", "oracle", "sum rate by weighted MMSE, without QoS"),
     "optimum": Entry("oracles:Optimum", "oracle", "the best sum EE found under QoS"),
@@ -61,11 +64,13 @@ def look_up(reference: str | os.PathLike[str], config: CellConfig, rules: Rules)
     if is_built_in(reference):
         factory = POLICIES[name.lower()].factory
         module, _, attribute = (factory or "").partition(":")
-        policy = (
-            getattr(importlib.import_module(f"d2d_gym.baselines.{module}"), attribute)(config, rules)
-            if factory
-            else _saved("load_shipped", name.lower(), config, rules)
-        )
+        if factory is None:
+            policy = _saved("load_shipped", name.lower(), config, rules)
+        else:
+            with reading(name):
+                policy = getattr(importlib.import_module(f"d2d_gym.baselines.{module}"), attribute)(
+                    config, rules
+                )
         if os.path.exists(os.path.join(name, "agent.npz")):
             policy.add_note(f"this is the built-in policy; the run of that name is {path_as_policy(name)}")
         return policy

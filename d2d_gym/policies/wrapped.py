@@ -26,7 +26,7 @@ from d2d_gym.support.errors import InputError
 from d2d_gym.support.relay import Relay
 
 # The rules that the scoring run sets. The others shape what the policy meets, so they stay the env's.
-_SCORED_RULES = ("episode_length", "traffic")
+_SCORED_RULES = ("episode_length", "traffic", "interference_feature")
 _MAX_IDLE_STEPS = 100_000
 
 
@@ -44,6 +44,7 @@ class _Shadow(Game):
 
     def follow(self, game: Game, cells: slice) -> None:
         episodes, self.now = game.state.episodes, None
+        self._closed = episodes.closed
         chosen = np.resize(np.arange(game.count)[cells], self.count)
         self._drops = (
             episodes.keys[chosen],
@@ -53,7 +54,7 @@ class _Shadow(Game):
     def reset(self, seeds: Any = None, recording: Any = None, mask: Any = None) -> None:
         if self.relay and self.now and self.now.clock:
             raise _ends_early(self.now.clock, self.rules.episode_length)
-        self.start(*self._drops)
+        self.start(*self._drops, self._closed)
 
     def step(self, joint: np.ndarray, advance: bool = True) -> Info:
         if self.relay and advance:

@@ -78,15 +78,16 @@ class Propagation:
     """How the gains of a cell come about: path loss times shadowing times fading."""
 
     def __init__(self, config: CellConfig, network: Network) -> None:
-        self.config, self.network, self.fading = config, network, Fading(config)
+        self.config, self.network, self.fading = config, network, Fading(config, network)
         shadowing_db = -1.0 if config.shadowing_db is None else config.shadowing_db
         self._site = Site(
             config.carrier_ghz, config.path_loss_exponent, config.reference_loss_db, shadowing_db
         )
         self._stations = np.flatnonzero(network.links["is_cellular"][0])
+        self._direct = network.ues["link"][:, None] == np.arange(network.links.shape[1])
 
     def luck(self, keys: np.ndarray) -> Luck:
-        return Luck(keys, (len(self.network.ues), self.network.links.shape[1]), self._stations)
+        return Luck(keys, self._direct, self._stations)
 
     def mean_gain(self, points_m: np.ndarray, luck: Luck) -> np.ndarray:
         """From each UE to each link's receiver, shape (B, U, L)."""

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.files.settings import read_scenario
-from d2d_gym.radio.layout import Layout
-from d2d_gym.radio.path_loss import LIGHT_SPEED_M_S, MODELS
+from d2d_gym.radio.layout import AREAS, Layout, as_layout, check_geometry
+from d2d_gym.radio.path_loss import LIGHT_SPEED_M_S, MODELS, warn_outside_bands
 from d2d_gym.support.errors import (
     InputError,
     brief,
@@ -56,6 +55,8 @@ class CellConfig:
     num_cellular: int = _DEFAULT_CHANNELS
     num_channels: int = None  # type: ignore[assignment]
     cell_radius_m: float = _number(500.0, 1e-3, 1e6)
+    area: str = "disc"
+    min_d2d_distance_m: float | None = _number(None, 0, 1e6)
     max_d2d_distance_m: float = _number(25.0, 1e-3, 1e6)
     min_distance_m: float = _number(1.0, 1e-3, 1e6)
     layout: Layout | None = None
@@ -74,6 +75,8 @@ class CellConfig:
     max_delay_d2d_s: PerUE | None = _number(None, 1e-9, 1e6, "num_d2d")
     packet_cellular_bits: PerUE | None = _number(None, 0, 1e12, "num_cellular")
     max_delay_cellular_s: PerUE | None = _number(None, 1e-9, 1e6, "num_cellular")
+    packet_interval_s: float | None = _number(None, 1e-9, 1e6)
+    sleep_power_w: float = _number(0.0, 0, 1e6)
     max_interference_w: PerUE | None = _number(None, 1e-30, 1e6, "num_cellular")
 
     path_loss: PathLoss = "log-distance"
@@ -106,7 +109,9 @@ class CellConfig:
                 self._set(field.name, self._checked_number(field))
         self._check_qos_and_noise()
         self._check_channel()
-        self._check_geometry()
+        self._set("area", check_choice("area", self.area, AREAS))
+        self._set("layout", as_layout(self.layout))
+        check_geometry(self)
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
@@ -174,34 +179,18 @@ class CellConfig:
         tuned = (self.path_loss_exponent, self.reference_loss_db) != (2, 0)
         if tuned and "log-distance" not in (self.path_loss, self.bs_path_loss):
             raise InputError('path_loss_exponent and reference_loss_db need path_loss="log-distance".')
-        self._set("fading", check_choice("fading", self.fading, ("rayleigh", "rician", "none")))
+        self._set("fading", check_choice("fading", self.fading, ("rayleigh", "rician", "jakes", "none")))
         if (self.fading == "rician") != (self.rician_k_db is not None):
             raise InputError('fading="rician" and rician_k_db go together; set both or neither.')
         if self.fading_correlation is not None and self.doppler_hz is not None:
             raise InputError("fading_correlation and doppler_hz both set the correlation; keep one.")
-
-    def _check_geometry(self) -> None:
-        for name in ("max_d2d_distance_m", "cell_radius_m"):
-            if self.min_distance_m > getattr(self, name):
-                raise InputError(
-                    f"min_distance_m ({self.min_distance_m:g}) is above {name} ({getattr(self, name):g}); "
-                    "lower the first or raise the second."
-                )
-        self._set("layout", layout := _as_layout(self.layout))
-        if layout is None:
-            return
-        pairs, cellular = len(layout.d2d_tx_m), len(layout.cellular_m)
-        if (pairs, cellular) != (self.num_d2d, self.num_cellular):
+        if self.fading == "jakes" and self.fading_correlation is not None:
             raise InputError(
-                f"The layout does not have {self.num_d2d} pairs and {self.num_cellular} cellular UEs; "
-                f"set num_d2d={pairs} and num_cellular={cellular}."
+                'fading="jakes" takes its correlations from doppler_hz or speed_m_s; set one of those, or '
+                'keep fading_correlation with fading="rayleigh".'
             )
-        reach_m = np.hypot(*layout.points_m.T).max()
-        if reach_m > self.cell_radius_m * (1 + 1e-6):
-            raise InputError(
-                f"The layout has a UE {reach_m:g} m from the base station at (0, 0), outside the cell of "
-                f"{self.cell_radius_m:g} m; move it, or raise cell_radius_m."
-            )
+        if "3gpp-d2d" in (self.path_loss, self.bs_path_loss):
+            warn_outside_bands(self.carrier_ghz)
 
     @classmethod
     def from_file(cls, path: PathLike) -> "CellConfig":
@@ -214,7 +203,7 @@ class CellConfig:
         check_keywords(changes, self.__dataclass_fields__)
         implied: dict[str, Any] = {}
         if changes.get("layout") is not None:
-            layout = changes["layout"] = _as_layout(changes["layout"])
+            layout = changes["layout"] = as_layout(changes["layout"])
             assert layout is not None
             implied.update(num_d2d=len(layout.d2d_tx_m), num_cellular=len(layout.cellular_m))
         if (cellular := (implied | changes).get("num_cellular")) is not None:
@@ -284,10 +273,7 @@ class CellConfig:
         """The correlation of a fading coefficient between steps: as set, or J0(2 pi f_d T)."""
         if self.fading_correlation is not None:
             return self.fading_correlation
-        doppler_hz = self.doppler_hz
-        if doppler_hz is None:
-            doppler_hz = self.speed_m_s * self.carrier_ghz * 1e9 / LIGHT_SPEED_M_S
-        if doppler_hz == 0:
+        if (doppler_hz := doppler_of(self)) == 0:
             return 1.0
         from scipy.special import j0
 
@@ -313,11 +299,7 @@ def size_in_words(config: CellConfig) -> str:
     return f"{config.num_d2d} pairs {others}"
 
 
-def _as_layout(value: Any) -> Layout | None:
-    if value is None or isinstance(value, Layout):
-        return value
-    if isinstance(value, str | os.PathLike):
-        return Layout.from_csv(value)
-    if isinstance(value, dict) and value.keys() == Layout.__dataclass_fields__.keys():
-        return Layout(**value)
-    raise InputError(f"layout is {brief(value)}; give a Layout, or the path of a layout CSV.")
+def doppler_of(config: CellConfig) -> float:
+    """The largest Doppler shift of one moving device, in Hz."""
+    from_speed = config.speed_m_s * config.carrier_ghz * 1e9 / LIGHT_SPEED_M_S
+    return from_speed if config.doppler_hz is None else config.doppler_hz

@@ -18,7 +18,7 @@ from d2d_gym.support.jit import inline, lean, over_cells
 # Streams of drops. One seed gives unrelated drops in each.
 TRAINING, VALIDATION, SCORING = 1, 2, 3
 # Purposes within a drop.
-PLACES, HEADINGS, LINE_OF_SIGHT, SHADOWING, FADING, CSI_ERROR, POLICY, SEARCH = range(1, 9)
+PLACES, HEADINGS, LINE_OF_SIGHT, SHADOWING, FADING, CSI_ERROR, POLICY, SEARCH, ARRIVALS = range(1, 10)
 _PHASE = 64
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -50,6 +50,13 @@ def child(key: Any, index: Any) -> np.uint64:
 def uniform_at(key: Any, index: int) -> float:
     """A number in the open interval (0, 1)."""
     return (np.int64(child(key, index) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@inline
+def three_uniforms_at(key: Any, index: int) -> tuple[float, float, float]:
+    """Three numbers in [0, 1) of 21 bits each, for the price of one."""
+    bits, mask = np.int64(child(key, index) >> np.uint64(1)), 2**21 - 1
+    return (bits & mask) * 2.0**-21, ((bits >> 21) & mask) * 2.0**-21, (bits >> 42) * 2.0**-21
 
 
 @lean

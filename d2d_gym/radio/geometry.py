@@ -5,6 +5,7 @@ the origin.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,16 @@ from d2d_gym.radio.draws import HEADINGS, PLACES, child, uniform, uniform_at
 from d2d_gym.radio.layout import Layout
 from d2d_gym.radio.network import Network
 from d2d_gym.support.jit import at, inline, lean, over_cells
+
+
+class _Area(NamedTuple):
+    """Receivers lie from `nearest_m` to `farthest_m` away, uniform `by_distance` or else by area."""
+
+    radius_m: float
+    square: bool
+    nearest_m: float
+    farthest_m: float
+    by_distance: bool
 
 
 @inline
@@ -46,14 +57,54 @@ def _place(
             points[u, 0], points[u, 1] = x, y
 
 
+@inline
+def _inside(x: float, y: float, cell_m: float, square: bool) -> bool:
+    return (max(x * x, y * y) if square else x * x + y * y) <= cell_m**2
+
+
+@over_cells
+@lean
+def _place_by_distance(
+    start: int, stop: int, keys: np.ndarray, ues: int, area: _Area, points_m: np.ndarray
+) -> None:
+    """For any area and law of distance: a receiver is drawn around its transmitter until it is inside."""
+    farthest_m = min(area.farthest_m, 3 * area.radius_m)  # nothing inside is farther
+    for b in range(start, stop):
+        key, points = child(keys[b], PLACES), points_m[b]
+        for u in range(ues):
+            own = child(key, u)
+            x, y = (2 * uniform_at(own, 0) - 1) * area.radius_m, (2 * uniform_at(own, 1) - 1) * area.radius_m
+            points[u, 0], points[u, 1] = (x, y) if area.square else _in_disc(own, 0, area.radius_m)
+        for u in range(ues, len(points)):
+            own, attempt, inside = child(key, u), 0, False
+            while not inside:
+                luck, angle = uniform_at(own, 2 * attempt), 2 * math.pi * uniform_at(own, 2 * attempt + 1)
+                reach_m = area.nearest_m + (farthest_m - area.nearest_m) * (
+                    luck if area.by_distance else math.sqrt(luck)
+                )
+                x, y = (
+                    points[u - ues, 0] + reach_m * math.cos(angle),
+                    points[u - ues, 1] + reach_m * math.sin(angle),
+                )
+                attempt, inside = attempt + 1, _inside(x, y, area.radius_m, area.square)
+            points[u, 0], points[u, 1] = x, y
+
+
 def place(config: CellConfig, keys: np.ndarray) -> np.ndarray:
     """The points of one drop per key, or the config's own layout in each."""
     points_m = np.empty((len(keys), config.num_ues + config.num_d2d, 2))
-    if config.layout is None:
-        sizes = config.num_ues, config.cell_radius_m, config.max_d2d_distance_m
-        _place(len(keys), 20 * points_m.shape[1], keys, *sizes, points_m)
-    else:
+    work, square, nearest_m = 20 * points_m.shape[1], config.area == "square", config.min_d2d_distance_m
+    if config.layout is not None:
         points_m[:] = config.layout.points_m
+    elif square or nearest_m is not None:
+        area = _Area(
+            config.cell_radius_m, square, nearest_m or 0.0, config.max_d2d_distance_m, nearest_m is not None
+        )
+        _place_by_distance(len(keys), work, keys, config.num_ues, area, points_m)
+    else:
+        _place(
+            len(keys), work, keys, config.num_ues, config.cell_radius_m, config.max_d2d_distance_m, points_m
+        )
     return points_m
 
 
@@ -97,7 +148,9 @@ def draw_strides_m(config: CellConfig, keys: np.ndarray) -> np.ndarray:
 
 @over_cells
 @lean
-def _walk(start: int, stop: int, cell_m: float, points_m: np.ndarray, strides_m: np.ndarray) -> None:
+def _walk(
+    start: int, stop: int, cell_m: float, square: bool, points_m: np.ndarray, strides_m: np.ndarray
+) -> None:
     devices, ues = points_m.shape[1], strides_m.shape[1]
     for b in range(start, stop):
         points, strides = points_m[b], strides_m[b]
@@ -107,7 +160,7 @@ def _walk(start: int, stop: int, cell_m: float, points_m: np.ndarray, strides_m:
             tx_y = points[tx, 1] + dy
             rx_x = points[rx, 0] + dx
             rx_y = points[rx, 1] + dy
-            if max(tx_x**2 + tx_y**2, rx_x**2 + rx_y**2) > cell_m**2:
+            if not (_inside(tx_x, tx_y, cell_m, square) and _inside(rx_x, rx_y, cell_m, square)):
                 strides[u, 0], strides[u, 1] = -dx, -dy
             else:
                 points[tx, 0], points[tx, 1], points[rx, 0], points[rx, 1] = tx_x, tx_y, rx_x, rx_y
@@ -116,5 +169,7 @@ def _walk(start: int, stop: int, cell_m: float, points_m: np.ndarray, strides_m:
 def walk(config: CellConfig, points_m: np.ndarray, strides_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The points and strides one step on. A pair walks together; a UE at the cell's edge turns back."""
     points_m, strides_m = points_m.copy(), strides_m.copy()
-    _walk(len(points_m), points_m.shape[1], config.cell_radius_m, points_m, strides_m)
+    _walk(
+        len(points_m), points_m.shape[1], config.cell_radius_m, config.area == "square", points_m, strides_m
+    )
     return points_m, strides_m

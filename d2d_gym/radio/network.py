@@ -12,11 +12,14 @@ from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.jit import record
 
 # A UE sends on link number `link` of the channels `first_channel` to `end_channel`, which is excluded.
+# A rate above `max_rate` is of no use to it, which only a queue can bring about.
 UE = record(
     max_power_w=float,
     min_rate=float,
+    max_rate=float,
     circuit_power_w=float,
     pa_efficiency=float,
+    devices=int,
     link=int,
     first_channel=int,
     end_channel=int,
@@ -75,7 +78,8 @@ def network_of(config: CellConfig) -> Network:
     ues["first_channel"] = np.where(cellular, index - pairs, 0)
     ues["end_channel"] = np.where(cellular, index - pairs + 1, channels)
     ues["max_power_w"], ues["min_rate"] = config.max_powers_w, config.min_rates
-    ues["circuit_power_w"] = config.circuit_power_w * np.where(cellular, 1, 2)  # a pair is two devices
+    ues["devices"], ues["max_rate"] = np.where(cellular, 1, 2), np.inf
+    ues["circuit_power_w"] = config.circuit_power_w * ues["devices"]
     ues["pa_efficiency"] = config.pa_efficiency
 
     owner = links["owner"]

@@ -1,5 +1,6 @@
 """Path-loss models. Each maps distances to mean power gains, shadowing included."""
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from math import log10 as exact_log10
@@ -14,6 +15,7 @@ from d2d_gym.support.jit import inline, lean, over_cells
 
 LIGHT_SPEED_M_S = 3e8
 _BS_HEIGHT_M, _UE_HEIGHT_M, _UE_EFFECTIVE_HEIGHT_M = 25.0, 1.5, 0.8
+_ITU_ANTENNA_DB = 2.5
 
 
 class Site(NamedTuple):
@@ -26,25 +28,28 @@ class Site(NamedTuple):
 
 
 class Luck:
-    """The draws that last an episode, for the paths from each UE to each receiver: shape (B, *shape)."""
+    """The draws that last an episode, for the paths from each UE to each receiver: shape (B, U, L).
 
-    def __init__(self, keys: np.ndarray, shape: tuple[int, int], stations: np.ndarray) -> None:
-        self._keys, self._shape, self._stations = keys, shape, stations
+    `direct` (U, L) tells which of those paths lead to the UE's own receiver.
+    """
+
+    def __init__(self, keys: np.ndarray, direct: np.ndarray, stations: np.ndarray) -> None:
+        self._keys, self.direct, self._stations = keys, direct, stations
 
     @cached_property
     def sight(self) -> np.ndarray:
         """Uniform: a path has line of sight while this is below its probability."""
-        return uniform(self._keys, LINE_OF_SIGHT, 0, self._shape)
+        return uniform(self._keys, LINE_OF_SIGHT, 0, self.direct.shape)
 
     @cached_property
     def shadow(self) -> np.ndarray:
         """Normal, in standard deviations."""
-        return normal(self._keys, SHADOWING, 0, self._shape)
+        return normal(self._keys, SHADOWING, 0, self.direct.shape)
 
     @cached_property
     def of_uplinks(self) -> "Luck":
         """The same for the receivers that are base stations."""
-        own = Luck(self._keys, self._shape, self._stations)
+        own = Luck(self._keys, self.direct.take(self._stations, axis=1), self._stations)
         own.sight = self.sight.take(self._stations, axis=2)
         own.shadow = self.shadow.take(self._stations, axis=2)
         return own
@@ -73,6 +78,24 @@ def urban_macro(distance_m: float, carrier_ghz: float, sight: float) -> tuple[fl
 
 
 @inline
+def _winner_band_db(carrier_ghz: float) -> float:
+    """What the carrier adds to the NLOS loss of WINNER+ B1, in each of its three bands."""
+    log_f = exact_log10(carrier_ghz)
+    if carrier_ghz < 1.5:
+        return 16.33 + 26.16 * log_f
+    return 14.78 + 34.97 * log_f if carrier_ghz <= 2.0 else 18.38 + 23.0 * log_f
+
+
+def warn_outside_bands(carrier_ghz: float) -> None:
+    if not 0.45 <= carrier_ghz <= 6:
+        warnings.warn(
+            f'carrier_ghz is {carrier_ghz:g}, but "3gpp-d2d" holds from 0.45 to 6 GHz; its nearest band is '
+            "stretched to that. Choose another path_loss, or a function.",
+            stacklevel=2,
+        )
+
+
+@inline
 def outdoor_d2d(distance_m: float, carrier_ghz: float, sight: float) -> tuple[float, float]:
     """3GPP TR 36.843 outdoor to outdoor, between two UEs: the loss and its spread, in dB."""
     log_d, log_f, log_h = log10(distance_m), exact_log10(carrier_ghz), exact_log10(_UE_HEIGHT_M)
@@ -80,7 +103,7 @@ def outdoor_d2d(distance_m: float, carrier_ghz: float, sight: float) -> tuple[fl
     break_m = 4 * _UE_EFFECTIVE_HEIGHT_M**2 * carrier_ghz * 1e9 / LIGHT_SPEED_M_S
     far_db = 40 * log_d + 7.56 - 2 * 17.3 * exact_log10(_UE_EFFECTIVE_HEIGHT_M) + 2.7 * log_f
     los_db = 22.7 * log_d + 27 + 20 * log_f if distance_m <= break_m else far_db
-    nlos_db = (44.9 - 6.55 * log_h) * log_d + 5.83 * log_h + 14.78 + 34.97 * log_f - 5
+    nlos_db = (44.9 - 6.55 * log_h) * log_d + 5.83 * log_h + _winner_band_db(carrier_ghz) - 5
     loss_db = max(free_db, los_db if sight < los_probability(distance_m, 36.0) else nlos_db)
     return (free_db if distance_m < 3 else loss_db), 7.0
 
@@ -124,10 +147,21 @@ def _log_distance(site: Site, distance_m: np.ndarray, luck: Luck) -> np.ndarray:
     return _shadowed(10 ** (-site.reference_loss_db / 10) * distance_m**-site.exponent, site, luck)
 
 
+def _itu_1411(site: Site, distance_m: np.ndarray, luck: Luck) -> np.ndarray:
+    """ITU-R P.1411, short range in line of sight. A UE's antennas favour its own receiver."""
+    wavelength_m = 0.299792458 / site.carrier_ghz
+    break_m = 4 * _UE_HEIGHT_M**2 / wavelength_m
+    break_db = abs(20 * exact_log10(wavelength_m**2 / (8 * np.pi * _UE_HEIGHT_M**2))) + 6
+    beyond = (distance_m / break_m) ** 2
+    at_break = 10 ** ((_ITU_ANTENNA_DB * luck.direct - break_db) / 10)
+    return _shadowed(at_break / (beyond * np.maximum(beyond, 1)), site, luck)
+
+
 MODELS: dict[str, Model] = {
     "log-distance": _log_distance,
     "3gpp-uma": _3gpp(is_macro=True),
     "3gpp-d2d": _3gpp(is_macro=False),
+    "itu-1411": _itu_1411,
 }
 
 

@@ -66,9 +66,7 @@ def score(
         played = play(
             players, config, rules, drops, sink, lambda name, done: bar.advance(done, name.lstrip("\0"))
         )
-    scores = {
-        name: summarise(config, players[name], played[name], played[reference].metrics) for name in players
-    }
+    scores = {name: summarise(config, players[name], played[name], played[reference]) for name in players}
     aim = "own_reward" if all(policy.own is not None for policy in policies.values()) else "sum_ee"
     ranking = sorted(policies, key=lambda name: (not scores[name]["qualified"], -scores[name][aim]))
     episodes = {name: played[name].metrics for name in ranking}

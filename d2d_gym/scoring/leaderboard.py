@@ -28,6 +28,7 @@ per cell and step in a batch, and depend on the machine.
   policy can be expected to qualify.
 - `ppo-fading` was trained on `D2DUnderlayFading-v0`, and the other agents on `D2DUnderlay-v0`.
 """
+_WITHOUT_TRAFFIC = {name: entry for name, entry in POLICIES.items() if name != "lookahead"}
 _GROUPS = {
     "nothing": "no channel knowledge",
     "local": "local",
@@ -40,7 +41,7 @@ _GROUPS = {
 def _section(env: str, episodes: int, progress: bool) -> str:
     config, rules = resolve(env)
     policies, unfit = {}, []
-    for name in POLICIES:
+    for name in POLICIES if rules.has_queues else _WITHOUT_TRAFFIC:
         try:
             policies[name] = load_policy(name, config, rules)
         except MismatchError:
@@ -66,7 +67,7 @@ def _section(env: str, episodes: int, progress: bool) -> str:
         *body,
     ]
     if unfit:
-        text += ["", f"Not listed, because they take three channels only: {', '.join(unfit)}."]
+        text += ["", f"Not listed, since they are made for other channels or traffic: {', '.join(unfit)}."]
     if report.nash["note"]:
         text += ["", f"`nash`: {report.nash['note']}."]
     return "\n".join(text)
@@ -75,7 +76,7 @@ def _section(env: str, episodes: int, progress: bool) -> str:
 def _solo_section(episodes: int) -> str:
     config, rules = resolve(DEFAULT)
     table = [["policy", "knows", "reward [95%]", "EE", "QoS"]]
-    for name, entry in POLICIES.items():
+    for name, entry in _WITHOUT_TRAFFIC.items():
         if entry.knows in KNOWLEDGE[:3]:
             policy = load_seated(name, config, rules, SOLO_SEAT)
             metrics = play({name: policy}, config, rules, Drops(episodes, 0))[name].metrics

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from d2d_gym.scoring.rollout import Metrics
+from d2d_gym.scoring.metrics import Metrics
 from d2d_gym.scoring.tables import Scores
 from d2d_gym.support.figures import Figures, literal, new_figure
 

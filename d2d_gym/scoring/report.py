@@ -11,8 +11,8 @@ import numpy as np
 from d2d_gym import __version__
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.scoring.intervals import mean_interval, paired_ratio
-from d2d_gym.scoring.rollout import Metrics, Played
+from d2d_gym.scoring.intervals import paired_ratio
+from d2d_gym.scoring.rollout import Played
 from d2d_gym.scoring.tables import score_html, score_rows, score_text
 from d2d_gym.support.figures import Figures, save_figure
 from d2d_gym.support.files import PathLike, write_csv, write_json
@@ -20,6 +20,14 @@ from d2d_gym.support.files import PathLike, write_csv, write_json
 FORMAT = 1
 # How far a policy's QoS rate may lie below the equilibrium's, in either class.
 QUALIFYING_MARGIN = 0.01
+# Pairs alone have no cellular scores, and under traffic one step's regret means nothing.
+_NOT_IN_EVERY_CELL = (
+    "cellular_ee",
+    "cellular_qos",
+    "exploitability",
+    "d2d_exploitability",
+    "cellular_exploitability",
+)
 Score = dict[str, Any]
 
 
@@ -28,12 +36,19 @@ def versions() -> dict[str, str]:
     return {"d2d-gym": __version__, "python": platform.python_version(), **libraries}
 
 
-def summarise(config: CellConfig, policy: Policy, played: Played, nash: Metrics) -> Score:
+def summarise(config: CellConfig, policy: Policy, played: Played, reference: Played) -> Score:
     """One policy's means with their intervals, and its comparison with the equilibrium."""
-    metrics, score = played.metrics, dict[str, Any]()
-    for name, values in metrics.items():
-        score[name], score[f"{name}_ci"] = float(values.mean()), mean_interval(values)
-    for name in ("cellular_ee", "cellular_qos", "cellular_exploitability"):  # in a cell of pairs alone
+    metrics, nash, score = played.metrics, reference.metrics, dict[str, Any]()
+    for name in metrics:
+        score[name], score[f"{name}_ci"] = played.estimate(name)
+    if played.delays is not None:
+        within = played.delays.cumsum()
+        score["delay_p95_s"] = float(np.argmax(20 * within >= 19 * within[-1]) * config.step_duration_s)
+        if not within[-1]:
+            score.update(delay_mean_s=None, delay_mean_s_ci=None, delay_p95_s=None)
+        if not played.weights["on_time"].any():
+            policy.add_note("no packet arrived; raise episode_length well above the deadline")
+    for name in _NOT_IN_EVERY_CELL:
         score.setdefault(name, None)
         score.setdefault(f"{name}_ci", None)
     for prefix, name in (("", "sum_ee"), ("d2d_", "d2d_ee"), ("cellular_", "cellular_ee")):
@@ -41,7 +56,9 @@ def summarise(config: CellConfig, policy: Policy, played: Played, nash: Metrics)
         score[f"{prefix}vs_nash"], score[f"{prefix}vs_nash_ci"] = ratio
         if config.bandwidth_hz is not None:
             score[f"{name}_mbit_per_j"] = score[name] and score[name] * config.bandwidth_hz / 1e6
-    lag = max(nash[name].mean() - score[name] for name in ("d2d_qos", "cellular_qos") if name in nash)
+    lag = max(
+        reference.estimate(name)[0] - score[name] for name in ("d2d_qos", "cellular_qos") if name in nash
+    )
     score.update(qualified=bool(lag <= QUALIFYING_MARGIN + 1e-12), knows=policy.knows, note=policy.note)
     score["decision_time_s"] = float(np.median(played.decisions_s))
     return {name: list(value) if isinstance(value, tuple) else value for name, value in score.items()}

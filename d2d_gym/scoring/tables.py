@@ -26,7 +26,9 @@ def with_interval(value: float | None, interval: Sequence[float] | None, digits:
     )
 
 
-def _duration(seconds: float) -> str:
+def _duration(seconds: float | None) -> str:
+    if seconds is None:
+        return "-"
     return f"{seconds * 1e3:.1f} ms" if seconds >= 1e-3 else f"{seconds * 1e6:.1f} us"
 
 
@@ -42,13 +44,16 @@ COLUMNS: dict[str, Callable[[Mapping[str, Any]], str]] = {
     "reward": lambda s: f"{s['reward']:.3f}",
     "sum rate": lambda s: number(s["sum_rate"]),
     "fairness": lambda s: f"{s['fairness']:.3f}",
-    "exploit.": lambda s: f"{s['exploitability']:.3f}",
+    "exploit.": lambda s: with_interval(s["exploitability"], None),
     "decision": lambda s: _duration(s["decision_time_s"]),
 }
 _OPTIONAL: dict[str, tuple[str, Callable[[float | None], str]]] = {
     "own EE": ("own_ee", number),
     "own QoS": ("own_qos", percent),
     "own reward": ("own_reward", lambda reward: with_interval(reward, None)),
+    "on time": ("on_time", percent),
+    "delay": ("delay_mean_s", _duration),
+    "95% within": ("delay_p95_s", _duration),
     "D2D Mbit/J": ("d2d_ee_mbit_per_j", number),
     "cell. Mbit/J": ("cellular_ee_mbit_per_j", number),
     "threshold met": ("interference_met", percent),

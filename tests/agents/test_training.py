@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from helpers import COMMAND, IDS, TINY, arrays_of, own_and_heard, python, wait_until
+from helpers import COMMAND, IDS, LATER_IDS, TINY, TRAFFIC, arrays_of, own_and_heard, python, wait_until
 from stable_baselines3 import PPO
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
@@ -283,3 +283,18 @@ def test_a_global_agent_does_not_care_how_channels_are_numbered(tmp_path):
         actions = build_policy(settings, weights, env.config, env._game.rules).act(rows)
         gaps.append(abs(actions[:5, order] - actions[8:13]).max())
     assert gaps[0] < 1e-6 < 1e-3 < gaps[1]
+
+
+@pytest.mark.parametrize("env_id", LATER_IDS)
+def test_every_later_id_trains_with_no_other_flag(cli, env_id):
+    code, out, _ = cli("train", "--env", env_id, "--steps", 1, "--out", "run")
+    assert code == 0 and cli(*out.split("d2d-gym")[-1].split(), "--episodes", 2)[0] == 0
+    with open("run/config.json") as file:
+        assert (json.load(file)["recipe"]["gamma"] > 0) == (env_id == TRAFFIC)
+
+
+def test_other_algorithms_under_traffic(tmp_path):
+    for algo in ("sac", "td3"):
+        assert plan({"algo": algo, "env": TRAFFIC}, None, None, {}, {}).recipe["gamma"] > 0
+    with pytest.raises(InputError, match="use --algo ppo"):
+        train(tmp_path, algo="gnn", env=TRAFFIC)

@@ -3,7 +3,7 @@
 import gymnasium as gym
 import pytest
 from gymnasium.utils.env_checker import check_env
-from helpers import IDS, SOLO, own_and_heard
+from helpers import IDS, LATER_IDS, SOLO, own_and_heard
 from pettingzoo.test import api_test, parallel_api_test, parallel_seed_test, seed_test
 from pettingzoo.test.state_test import state_test
 from stable_baselines3.common.env_checker import check_env as check_sb3
@@ -13,7 +13,7 @@ import d2d_gym
 PARTS = [{"num_cellular": 0, "num_channels": 2}, {"action": "discrete"}, {"observation": own_and_heard}]
 
 
-@pytest.mark.parametrize("env_id", [*IDS, SOLO])
+@pytest.mark.parametrize("env_id", [*IDS, *LATER_IDS, SOLO])
 def test_both_check_envs(env_id):
     check_env(gym.make(env_id).unwrapped)
     check_sb3(gym.make(env_id))
@@ -39,11 +39,11 @@ def test_both_check_envs_with_other_parts(env_id, settings):
     check_sb3(gym.make(env_id, **settings))
 
 
-@pytest.mark.parametrize("cell", [*({"scenario": scenario} for scenario in IDS), *PARTS])
+@pytest.mark.parametrize("cell", [*({"scenario": scenario} for scenario in IDS + LATER_IDS), *PARTS])
 def test_pettingzoo(cell):
     settings = cell | {"episode_length": 3}
     parallel_api_test(d2d_gym.parallel_env(**settings), num_cycles=10)
-    if "action" not in cell:
+    if "action" not in cell and "Discrete" not in cell.get("scenario", ""):
         parallel_api_test(d2d_gym.ParallelDiscreteActions(d2d_gym.parallel_env(**settings)), num_cycles=10)
     parallel_seed_test(lambda: d2d_gym.parallel_env(**settings))
     # The naming advice allows no digit before the underscore, so it objects to d2d_0. Others still fail.

@@ -1,7 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import IDS, SOLO, paper_model, random_powers, sent_w
+from helpers import IDS, LATER_IDS, SOLO, paper_model, random_powers, sent_w
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -210,6 +210,11 @@ FINGERPRINTS = {
     "D2DUnderlayFading-v0": [152, 18, 1102.801859, -32.822567],
     "D2DUrban-v0": [152, 18, 3098.080667, -3.818097],
     "D2DUnderlaySolo-v0": [19, 3, 270.776635, 16.079747],
+    "D2DUrban-v1": [152, 18, 3152.906874, -1.7040343],
+    "D2DUnderlayCrowded-v0": [437, 63, 6068.795353, -31.019673],
+    "D2DUnderlayDiscrete-v0": [384, 16, 2878.011361, -50.382863],
+    "D2DUnderlayTraffic-v0": [168, 18, 765.372946, 0.4634918],
+    "D2DAdHoc-v0": [450, 50, 13138.220066, 1.2684213],
 }
 
 
@@ -218,6 +223,8 @@ def fingerprint(env_id):
     env.reset(seed=2026)
     for step in range(25):
         action = np.sin(np.arange(env.action_space.shape[0]) * 1.7 + step).astype(np.float32)
+        if isinstance(env.action_space, gym.spaces.MultiDiscrete):
+            action = (abs(action) * (env.action_space.nvec - 1)).astype(int)
         observation, reward, _, truncated, _ = env.step(action)
         sums += observation @ np.linspace(1, 2, len(observation)), reward
         if truncated:
@@ -225,7 +232,7 @@ def fingerprint(env_id):
     return [*env.observation_space.shape, *env.action_space.shape, *sums]
 
 
-@pytest.mark.parametrize("env_id", [*IDS, SOLO])
+@pytest.mark.parametrize("env_id", [*IDS, *LATER_IDS, SOLO])
 def test_fingerprint(env_id):
     assert fingerprint(env_id) == pytest.approx(FINGERPRINTS[env_id], rel=1e-6)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
-from helpers import IDS, VIEWS, Driver, own_and_heard, python
+from helpers import IDS, LATER_IDS, TRAFFIC, VIEWS, Driver, own_and_heard, python
 from stable_baselines3.common.vec_env import VecVideoRecorder
 
 from d2d_gym import InputError
@@ -23,6 +23,13 @@ CELLS = {
     "pairs-alone": {"num_cellular": 0, "num_channels": 2},
     "discrete": {"action": "discrete"},
     "function": {"observation": own_and_heard},
+    "poisson": {
+        "scenario": TRAFFIC,
+        "traffic": "poisson",
+        "packet_interval_s": 0.02,
+        "max_delay_d2d_s": 0.03,
+    },
+    **{name: {"scenario": name} for name in LATER_IDS},
 }
 
 
@@ -96,7 +103,7 @@ def test_a_mistyped_keyword_names_the_nearest(make):
 
 def test_spaces_are_final_and_the_callers_objects_unchanged(make):
     rates = [0.5, 1, 1, 1, 2]
-    driver = make(min_rate_d2d=rates)
+    driver = make(num_d2d=5, min_rate_d2d=rates)
 
     def spaces():
         both = driver.env.observation_space, driver.env.action_space
@@ -176,8 +183,8 @@ def test_after_a_manual_reset_the_next_action_counts(cell):
     env = gym.make_vec(IDS[0], 2, episode_length=1, **CELLS[cell])
     for _ in range(2):
         env.reset()
-        _, rewards, _, truncated, _ = env.step(np.ones(env.action_space.shape, int))
-        assert truncated.all() and rewards.all()
+        _, rewards, _, truncated, info = env.step(np.ones(env.action_space.shape, int))
+        assert truncated.all() and (info["energy_j"] if "energy_j" in info else rewards).all()
 
 
 WORKERS = """

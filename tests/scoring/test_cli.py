@@ -4,7 +4,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import IDS, SOLO, python
+from helpers import IDS, LATER_IDS, SOLO, python
 from PIL import Image
 
 from d2d_gym.policies.registry import POLICIES
@@ -120,4 +120,5 @@ def test_paper(cli):
 def test_leaderboard(cli):
     assert cli("leaderboard", "--out", "board.md", "--episodes", 2)[0] == 0
     page = Path("board.md").read_text()
-    assert all(f"## {name}\n" in page for name in [*IDS, SOLO]) and page.count("| gnn-sum |") == 4
+    assert all(f"## {name}\n" in page for name in [*IDS, *LATER_IDS, SOLO])
+    assert (page.count("| gnn-sum |"), page.count("| lookahead |")) == (8, 1)

@@ -1,0 +1,134 @@
+"""Waiting for a good channel while the deadline allows."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import qmc
+
+from d2d_gym.baselines.backlog import ROUNDING_MARGIN
+from d2d_gym.baselines.local import Dinkelbach
+from d2d_gym.baselines.solvers.planning import LEVELS_DB, Plan, choose_powers, energy_to_go
+from d2d_gym.game.actions import encode_shares
+from d2d_gym.game.features import Features
+from d2d_gym.game.game import Game
+from d2d_gym.game.rules import Rules
+from d2d_gym.game.traffic import load_of
+from d2d_gym.policies.policy import Policy
+from d2d_gym.radio.config import CellConfig
+
+_FADES = 256
+# Further steps add little, since a good one among this many is likely.
+_HORIZON = 12
+
+
+class Caution(NamedTuple):
+    """Factors on the interference that a UE expects: when it means to finish, and at its last chance.
+
+    `reserve` steps before a deadline are kept out of the plan, unless nothing can surprise it. `lateness`
+    is the cost of a late packet, in steps at full power.
+    All were tuned on validation drops of D2DUnderlayTraffic-v0.
+    """
+
+    finishing: float = 1.8
+    last_chance: float = 10.0
+    reserve: int = 1
+    lateness: float = 3.0
+
+
+class _Memory(NamedTuple):
+    """Each UE's sums over the steps that it has seen, (B, U), and the last of those steps, (B,)."""
+
+    log_snr: np.ndarray
+    log_loudness: np.ndarray
+    seen: np.ndarray
+    step: np.ndarray
+
+
+class Lookahead(Policy):
+    """Each UE sends what costs least now plus what the rest is expected to cost later.
+
+    The second part is dynamic programming for a UE alone in independent Rayleigh fading, at the mean gain and
+    interference that this UE has observed so far.
+    """
+
+    caution = Caution()
+
+    def __init__(self, config: CellConfig, rules: Rules) -> None:
+        super().__init__(config, rules)
+        load = load_of(config, rules.traffic)
+        self._deadlines = load.flows["deadline_steps"]
+        self._packets = load.flows["packet_bits"] / (load.step_s * load.bandwidth_hz)
+        self._exact = not (config.csi_delay_steps or config.csi_error_db)
+        self._fades = config.fading != "none" and config.step_correlation < 1
+        self._plans = [(ues, self._plan(ues, load.flows[ues])) for ues in self.network.roles.values()]
+        self._memory: _Memory | None = None
+
+    def _plan(self, ues: np.ndarray, flows: np.ndarray) -> Plan:
+        weakest = self.network.ues[ues[[self.network.ues["max_power_w"][ues].argmin()]]]
+        channels = int(weakest["end_channel"][0] - weakest["first_channel"][0])
+        fades = (
+            -np.log1p(-qmc.Halton(channels, seed=0).random(_FADES)) if self._fades else np.ones((1, channels))
+        )
+        most = self._packets[ues].max() * max(1.0, (flows["per_step"] * flows["deadline_steps"]).max())
+        steps = min(int(flows["deadline_steps"].max()), _HORIZON)
+        sleep_w = float(flows["sleep_power_w"][0])
+        return energy_to_go(weakest, fades, most, steps, sleep_w, self.caution.lateness)
+
+    def _remember(self, log_snr: np.ndarray, log_loudness: np.ndarray, steps: np.ndarray) -> _Memory:
+        old = self._memory
+        if old is None or len(old.step) != len(steps):
+            old = _Memory(0 * log_snr, 0 * log_snr, 0 * log_snr, steps - 1)
+        kept, new = (steps > 0)[:, None], ((steps != old.step) | (steps == 0))[:, None]
+        self._memory = _Memory(
+            old.log_snr * kept + log_snr * new,
+            old.log_loudness * kept + log_loudness * new,
+            old.seen * kept + new,
+            steps,
+        )
+        return self._memory
+
+    def _usual(self, seen: Features, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each UE's mean SNR and its usual loudness, (B, U), from all that it has observed."""
+
+        def log_mean(values: np.ndarray) -> np.ndarray:
+            return np.log(np.where(seen.usable, values, 1.0)).sum(axis=-1) / seen.usable.sum(axis=-1)
+
+        memory = self._remember(log_mean(seen.snr), log_mean(seen.loudness), steps)
+        # The mean of a Rayleigh gain is e^gamma times its geometric mean.
+        snr = np.exp(memory.log_snr / memory.seen + np.euler_gamma * self._fades)
+        return snr, np.exp(memory.log_loudness / memory.seen)
+
+    def _due(self, seen: Features) -> np.ndarray:
+        """What to send in the time of the oldest packet: that one, and a fair share of those behind it."""
+        backlog = seen.backlog_rate
+        behind = np.maximum(np.ceil(backlog / self._packets - 1e-4) - 1, 0) * self._packets
+        return np.maximum(backlog - behind, backlog * seen.steps_left / self._deadlines) * ROUNDING_MARGIN
+
+    def decide(self, game: Game) -> np.ndarray:
+        seen = Features(game.observer("local").rows(game.state), self.config.num_channels)
+        (usual_snr, usual_loudness), caution = self._usual(seen, game.steps), self.caution
+        limit_w, left, due = seen.limit_w[..., None], seen.steps_left, self._due(seen)
+        quiet_w = limit_w / np.maximum(seen.snr, 1e-100)  # the floors that noise alone would give
+        expected = np.maximum(seen.loudness, usual_loudness[..., None]) - 1
+        margin = np.where(left <= 1, caution.last_chance, caution.finishing)[..., None]
+        floors_w, safe_w = (
+            quiet_w * seen.loudness,
+            quiet_w * ((1 if self._exact else margin) + margin * expected),
+        )
+
+        reserve = caution.reserve * ((usual_loudness > 1.001) | (not self._exact))
+        powers_w, later = np.zeros(floors_w.shape), np.maximum(left - 1 - reserve, 0).astype(int)
+        for ues, plan in self._plans:
+            level_db = 10 * np.log10(seen.limit_w * usual_loudness / usual_snr / plan.limit_w)
+            level = np.interp(level_db, LEVELS_DB, np.arange(len(LEVELS_DB)))
+            cases = (np.ascontiguousarray(each[:, ues]) for each in (floors_w, safe_w, due, later, level))
+            powers_w[:, ues] = choose_powers(plan, self.network.ues[ues], *cases)
+        return self.actions.from_ues(encode_shares(powers_w * seen.usable / limit_w))
+
+
+def lookahead(config: CellConfig, rules: Rules) -> Policy:
+    if rules.has_queues:
+        return Lookahead(config, rules)
+    policy = Dinkelbach(config, rules)
+    policy.add_note("without traffic there is nothing to wait for, so it plays as dinkelbach")
+    return policy

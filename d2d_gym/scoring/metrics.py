@@ -1,0 +1,139 @@
+"""From the steps of a batch of episodes to each episode's metrics."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from d2d_gym.baselines.solvers.responses import responses, rule_in
+from d2d_gym.game.game import Game
+from d2d_gym.game.move import Info, Pay, ee_reward
+from d2d_gym.game.traffic import Packets
+from d2d_gym.radio.network import Network
+from d2d_gym.radio.physics import qos_shortfall
+from d2d_gym.support.jit import kernel
+
+Metrics = dict[str, np.ndarray]
+
+
+@dataclass
+class Measured:
+    """Of some episodes. `metrics` and `weights` hold arrays of shape (episodes,).
+
+    Attributes:
+        weights: for a metric that is a mean over packets, each episode's number of them.
+        delays: under traffic, how many packets were delivered after 0, 1, 2, ... steps.
+    """
+
+    metrics: Metrics = field(default_factory=dict)
+    weights: Metrics = field(default_factory=dict)
+    delays: np.ndarray | None = None
+
+
+@kernel
+def _ee_rewards(network: Network, pay: Pay, rate: np.ndarray, ee: np.ndarray) -> np.ndarray:
+    rewards = np.empty(ee.shape)
+    for b in range(len(ee)):
+        for u, ue in enumerate(network.ues):
+            rewards[b, u] = ee_reward(pay, ee[b, u], qos_shortfall(rate[b, u], ue.min_rate))
+    return rewards
+
+
+def _share(part: np.ndarray, whole: np.ndarray, of_nothing: float) -> np.ndarray:
+    return np.divide(part, whole, out=np.full(whole.shape, of_nothing), where=whole > 0)
+
+
+class Meter:
+    """Means over the second half of each episode, once play has settled. `own` is `Policy.own`."""
+
+    def __init__(self, game: Game, own: np.ndarray | None) -> None:
+        self._game, self.first_step = game, game.rules.episode_length // 2
+        self._groups = game.network.roles | ({} if own is None else {"own": own})
+        self._totals: Metrics = {}
+
+    def add(self, gains: np.ndarray, info: Info) -> None:
+        """Count a step from `first_step` on."""
+        kept = {name: info[name] for name in ("rewards", "interference_met") if name in info}
+        for name, values in (kept | self._of_step(gains, info)).items():
+            self._totals[name] = self._totals.get(name, 0.0) + values
+
+    def _of_step(self, gains: np.ndarray, info: Info) -> Metrics:
+        network, pay = self._game.network, self._game.pay
+        best = responses(network, rule_in(self._game.actions), gains, info["powers"])
+        regret = _ee_rewards(network, pay, best.rate, best.ee) - _ee_rewards(
+            network, pay, info["rate"], info["ee"]
+        )
+        return {name: info[name] for name in ("ee", "rate", "qos_met")} | {"regret": np.maximum(regret, 0)}
+
+    def _means(self) -> Metrics:
+        """Arrays (B, U), or (B, K) for the threshold."""
+        steps = self._game.rules.episode_length - self.first_step
+        return {name: total / steps for name, total in self._totals.items()}
+
+    def result(self) -> Measured:
+        means = self._means()
+        ee = means["ee"]
+        metrics = {
+            "sum_ee": ee.sum(axis=1),
+            "reward": means["rewards"].mean(axis=1),
+            "sum_rate": means["rate"].sum(axis=1),
+            "fairness": _share(ee.sum(axis=1) ** 2, (ee**2).sum(axis=1) * ee.shape[1], 1.0),
+        }
+        if "regret" in means:
+            metrics["exploitability"] = means["regret"].mean(axis=1)
+        for group, ues in self._groups.items():
+            third = {"reward": "rewards"} if group == "own" else {"exploitability": "regret"}
+            for name, source in ({"ee": "ee", "qos": "qos_met"} | third).items():
+                if source in means:
+                    metrics[f"{group}_{name}"] = means[source].take(ues, axis=1).mean(axis=1)
+        if "interference_met" in means:
+            metrics["interference_met"] = means["interference_met"].mean(axis=1)
+        return Measured(metrics)
+
+
+class PacketMeter(Meter):
+    """Over whole episodes, in which every packet that arrives is also delivered or dropped."""
+
+    def __init__(self, game: Game, own: np.ndarray | None, traffic: Packets) -> None:
+        super().__init__(game, own)
+        self.first_step, self._load = 0, traffic.load
+        self._counts: list[np.ndarray] = []
+
+    def _of_step(self, gains: np.ndarray, info: Info) -> Metrics:
+        arrived = np.rint(info["arrived_bits"] / self._load.flows["packet_bits"])
+        self._counts.append(np.array([arrived, info["delivered_packets"], info["dropped_packets"]], np.int16))
+        return {name: info[name] for name in ("energy_j", "delivered_packets", "dropped_packets")}
+
+    def _means(self) -> Metrics:
+        means, load = super()._means(), self._load
+        bits_per_hz = means["delivered_packets"] * load.flows["packet_bits"] / load.bandwidth_hz
+        return means | {"ee": _share(bits_per_hz, means["energy_j"], 0.0), "rate": bits_per_hz / load.step_s}
+
+    def _delays(self) -> tuple[np.ndarray, np.ndarray]:
+        """The cell and the delay in steps of each delivered packet. Queues are first in, first out."""
+        arrived, delivered, dropped = np.stack(self._counts, axis=-1)
+        _, ues, steps = arrived.shape
+        came = np.arange(arrived.size).repeat(arrived.ravel())
+        # Within a step, deliveries come before drops.
+        left, late = np.divmod(
+            np.arange(2 * arrived.size).repeat(np.stack([delivered, dropped], -1).ravel()), 2
+        )
+        return came[late == 0] // (ues * steps), (left - came + 1)[late == 0]
+
+    def result(self) -> Measured:
+        found, delivered = super().result(), self._totals["delivered_packets"]
+        packets = delivered + self._totals["dropped_packets"]
+        groups = {f"{group}_qos": ues for group, ues in self._groups.items()}
+        for name, ues in (groups | {"on_time": self._game.actions.everyone}).items():
+            found.weights[name] = packets[:, ues].sum(axis=1)
+            found.metrics[name] = _share(delivered[:, ues].sum(axis=1), found.weights[name], 1.0)
+        cells, delays = self._delays()
+        found.weights["delay_mean_s"] = delivered.sum(axis=1)
+        waited_s = np.bincount(cells, delays, len(packets)) * self._load.step_s
+        found.metrics["delay_mean_s"] = _share(waited_s, delivered.sum(axis=1), 0.0)
+        found.delays = np.bincount(delays, minlength=self._game.rules.episode_length + 1)
+        return found
+
+
+def meter_for(game: Game, own: np.ndarray | None) -> Meter:
+    traffic = game.state.traffic
+    return PacketMeter(game, own, traffic) if isinstance(traffic, Packets) else Meter(game, own)
