@@ -67,7 +67,7 @@ class JointEnv(CellEnv):
     """
 
     def _observe(self) -> np.ndarray:
-        return self._game.observation.flat(self._game.state)
+        return self._game.observation.flat(self._game.now or self._game.state)
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         game, actions = self._game, self._game.actions

@@ -41,7 +41,7 @@ class SimultaneousEnv(MultiAgentView, ParallelEnv):
         # A strict zip would add a tenth to the step.
         return (
             dict(zip(names, self._rows()[0])),  # noqa: B905
-            dict(zip(names, self._own(info["rewards"])[0].tolist())),  # noqa: B905
+            dict(zip(names, self._own(info["rewards"]).tolist()[0])),  # noqa: B905
             dict.fromkeys(names, False),
             dict.fromkeys(names, over),
             dict(zip(names, infos)),  # noqa: B905

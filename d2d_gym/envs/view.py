@@ -117,7 +117,9 @@ class View:
 
     def _rows(self) -> np.ndarray:
         """The observations of the caller's A UEs, shape (B, A, F)."""
-        return self._own(self._game.observation.rows(self._game.state))
+        game = self._game
+        rows = game.observation.rows(game.now or game.state)
+        return rows if self._opponents is None else self._own(rows)
 
     def _ue_infos(self, info: Info) -> list[dict[str, Any]]:
         """A step's info for each of those UEs in each cell in turn. `powers` becomes the UE's row."""
@@ -129,7 +131,8 @@ class View:
             {"ee": ee, "rate": rate, "cost": cost, "qos_met": met, "powers": row_w}
             for ee, rate, cost, met, row_w in zip(*columns, rows_w)  # noqa: B905
         ]
-        for name in list(info)[len(infos[0]) + 1 :]:  # what follows those and `rewards`
+        told = len(infos[0]) + 1  # those and `rewards` come first
+        for name in list(info)[told:] if len(info) > told else ():
             per_ue = info[name]
             if name in _CELLULAR_ONLY:
                 per_ue = np.full(info["ee"].shape, _CELLULAR_ONLY[name])

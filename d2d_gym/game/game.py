@@ -52,7 +52,7 @@ class Game:
         silence_w = np.zeros((count, *config.powers_shape))
         self._silence = silence_w, silence_w + config.noise_power_w, np.zeros((count, config.num_ues))
         self._no_move = np.broadcast_to(SILENT, silence_w.shape)
-        self._info_layout: list[tuple[str, tuple[int, ...], np.dtype]] = []
+        self._blank_info: Info = {}
         self.now: State | None = None
 
     @property
@@ -198,14 +198,14 @@ class Game:
 
     def blank_info(self) -> Info:
         """The info of a reset: that of a step, with zeros, since libraries take their layout from it."""
-        if not self._info_layout:
+        if not self._blank_info:
             gains = self.state.channel.gains
             move = play(self.network, self.pay, gains, self._no_move.copy())
             info = self.state.traffic.served(move, False)[1]
             if self.config.max_interference_w is not None:
                 info |= self._at_the_station(gains, move)
-            self._info_layout = [(name, array.shape, array.dtype) for name, array in info.items()]
-        return {name: np.zeros(shape, dtype) for name, shape, dtype in self._info_layout}
+            self._blank_info = {name: np.zeros(array.shape, array.dtype) for name, array in info.items()}
+        return {name: zeros.copy() for name, zeros in self._blank_info.items()}
 
     @contextmanager
     def all_or_nothing(self) -> Iterator[None]:

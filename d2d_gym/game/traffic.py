@@ -76,7 +76,7 @@ class Packets(FullBuffer):
         return joint
 
     def served(self, move: Move, advance: bool) -> tuple[Self, Info]:
-        shape, after = move.rate.shape, np.empty_like(self.queues)
+        shape, after = move.rate.shape, empty(move.rate.shape, queues.QUEUE)
         out = Served(
             empty(shape), empty(shape), empty(shape, _BOOL), empty(shape), empty(shape), empty(shape),
             empty(shape), empty(shape), empty(shape, _INT), empty(shape, _INT),

@@ -184,7 +184,7 @@ def test_after_a_manual_reset_the_next_action_counts(cell):
     for _ in range(2):
         env.reset()
         _, rewards, _, truncated, info = env.step(np.ones(env.action_space.shape, int))
-        assert truncated.all() and (info["energy_j"] if "energy_j" in info else rewards).all()
+        assert truncated.all() and info.get("energy_j", rewards).all()
 
 
 WORKERS = """
