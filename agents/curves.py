@@ -2,6 +2,7 @@
 
 import time
 import uuid
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -35,7 +36,8 @@ class Validation:
         self._config, self._rules = venue.config, venue.rules
         episodes = episodes or int(np.clip(2**19 // np.prod(self._config.gains_shape), 8, 400))
         self._drops = Drops(episodes, 0, draws.VALIDATION)
-        means = {name: self._means(venue.load(name)) for name in BASELINES}
+        names = [*BASELINES, *["lookahead"] * venue.rules.has_queues]
+        means = {name: self._means(venue.load(name)) for name in names}
         # Among opponents, the curve of nash is that of its seat, but the reference has every UE play it.
         reference = (
             self._means(load_policy("nash", venue.config, venue.rules)) if venue.seat else means["nash"]
@@ -89,9 +91,9 @@ class Curves:
     checkpoint is dropped, so the curve stays unbroken.
     """
 
-    def __init__(self, directory: Path, history: list[Point]) -> None:
+    def __init__(self, directory: Path, history: list[Point], baselines: Iterable[str]) -> None:
         self.history, self._files = list(history), {}
-        for curve in ("agent", *BASELINES):
+        for curve in ("agent", *baselines):
             older = list((directory / run.CURVES / curve).glob("events.out.tfevents.*"))
             self._files[curve] = EventFile(directory / run.CURVES / curve)
             self._append(curve, history)

@@ -106,7 +106,7 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
     rounds = max(done, math.ceil(settings.recipe["steps"] / learner.round_steps))
     write_json(directory / run.CONFIG, settings.to_dict())
     validation = Validation(Venue(settings.env, settings.config, settings.rules))
-    curves = Curves(directory, history)
+    curves = Curves(directory, history, validation.baselines)
 
     def validate(logged: dict[str, float]) -> str:
         scores = validation.score(

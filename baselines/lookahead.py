@@ -67,7 +67,7 @@ class Lookahead(Policy):
         weakest = self.network.ues[ues[[self.network.ues["max_power_w"][ues].argmin()]]]
         channels = int(weakest["end_channel"][0] - weakest["first_channel"][0])
         fades = (
-            -np.log1p(-qmc.Halton(channels, seed=0).random(_FADES)) if self._fades else np.ones((1, channels))
+            -np.log1p(-qmc.Halton(channels, rng=0).random(_FADES)) if self._fades else np.ones((1, channels))
         )
         most = self._packets[ues].max() * max(1.0, (flows["per_step"] * flows["deadline_steps"]).max())
         steps = min(int(flows["deadline_steps"].max()), _HORIZON)

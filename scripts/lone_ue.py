@@ -19,7 +19,7 @@ CELL = {
     "fading_correlation": 0.0,
     "packet_d2d_bits": BACKLOG * 1800,
     "sleep_power_w": 0.0,
-    "episode_length": 400,
+    "episode_length": 2000,  # so long that an episode's ratio is that of the long run
 }
 
 
@@ -58,7 +58,7 @@ def scores(episodes: int) -> dict[str, dict]:
 
 if __name__ == "__main__":
     rows = [["policy", "EE", "on time", "best at that share", "ratio"]]
-    for name, score in scores(int(sys.argv[1]) if sys.argv[1:] else 1000).items():
+    for name, score in scores(int(sys.argv[1]) if sys.argv[1:] else 200).items():
         best = best_ee(min(score["on_time"], SURE))
         ratio = f"{score['sum_ee'] / best:.3f}"
         rows.append([name, f"{score['sum_ee']:.2f}", f"{score['on_time']:.1%}", f"{best:.2f}", ratio])

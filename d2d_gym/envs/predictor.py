@@ -11,7 +11,7 @@ from d2d_gym.game.features import look_built_in
 from d2d_gym.policies.actor import Actor, is_model
 from d2d_gym.policies.loading import load_policy, resolved
 from d2d_gym.policies.loops import stacked
-from d2d_gym.policies.marks import PerAgent, PerUE, Through
+from d2d_gym.policies.marks import PerAgent, Through
 from d2d_gym.policies.models import fits, needs_normaliser
 from d2d_gym.policies.policy import JointPolicy, RowPolicy
 from d2d_gym.policies.stack import Stack
@@ -74,8 +74,8 @@ class _PolicyPredictor(Predictor):
     def __init__(self, source: Any, stack: Stack, found: Any) -> None:
         super().__init__(source, stack)
         view, game = stack.view, stack.view._game
-        seated = view._seat is not None and not (is_model(found) or isinstance(found, PerUE))
-        ues = view._ues if seated else None
+        # A plain function reads the joint observation here, whatever the view.
+        ues = view._ues if isinstance(found, PerAgent | Through) else None
         self._policy = policy = load_policy(found, game.config, game.rules, ues)
         self._needed = game.sized(policy.level)
         shown = game.observation.includes(self._needed)

@@ -25,7 +25,8 @@ def film(policy: Policy, rules: Rules, seed: int, path: Path) -> None:
             f"A GIF takes at most {MAX_FRAMES} steps, not {rules.episode_length}; lower episode_length."
         )
     check_output(path)
-    game = Drops(1, check_seed(seed)).start(policy.config, rules, 0, 1)
+    # Packets arrive to the end, or the last picture would show empty queues.
+    game = Drops(1, check_seed(seed), closed=False).start(policy.config, rules, 0, 1)
     renderer, frames = Renderer(game, "rgb_array"), []
     for _ in steps_of(policy, game, 0 if kind == "gif" else rules.episode_length - 1):
         frames.append(Image.fromarray(renderer.frame()))

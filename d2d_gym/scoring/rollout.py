@@ -30,11 +30,12 @@ class Drops:
     seed: int
     stream: int = draws.SCORING
     recording: np.ndarray | None = None
+    closed: bool = True
 
     def start(self, config: CellConfig, rules: Rules, first: int, last: int) -> Game:
         game = Game(config, rules, last - first)
         keys = draws.stream_keys(self.seed, self.stream, first, last)
-        game.start(keys, None if self.recording is None else self.recording[first:last], closed=True)
+        game.start(keys, None if self.recording is None else self.recording[first:last], self.closed)
         return game
 
 

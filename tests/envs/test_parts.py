@@ -300,6 +300,9 @@ for action in ("continuous", "discrete"):
     menu = {"num_levels": 2} if action == "discrete" else {}
     report = d2d_gym.evaluate(["optimum", "se"], episodes=1, num_d2d=1, num_cellular=2, action=action, **menu)
     print(*(score["sum_ee"] for score in (report.nash, *report.policies.values())))
+for env_id in ("D2DUnderlayTraffic-v0", "D2DUrban-v1", "D2DAdHoc-v0"):
+    report = d2d_gym.evaluate("dinkelbach", env_id, episodes=1, num_d2d=2, episode_length=25)
+    print(report.nash["sum_ee"], report.policies["dinkelbach"]["reward"])
 """
 
 

@@ -6,7 +6,7 @@ import runpy
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import IDS, ROOT, TRAFFIC, paper_model, sent_w
+from helpers import IDS, ROOT, SOLO, TRAFFIC, paper_model, sent_w
 
 import d2d_gym
 from d2d_gym import InputError, evaluate, make_policy
@@ -110,7 +110,7 @@ def test_lookahead_qualifies_and_is_above_dinkelbach_in_both_classes():
 
 def test_no_baseline_beats_dynamic_programming_for_a_lone_ue():
     script = runpy.run_path(ROOT / "scripts/lone_ue.py")
-    scores, best = script["scores"](100), script["best_ee"](0.99)
+    scores, best = script["scores"](20), script["best_ee"](0.99)
     assert all(
         score["sum_ee"] < script["best_ee"](score["on_time"])
         for score in scores.values()
@@ -163,3 +163,13 @@ def test_a_policy_that_cannot_play_under_traffic_says_so(name):
 def test_without_traffic_lookahead_is_dinkelbach():
     one, other = evaluate(["lookahead", "dinkelbach"], IDS[0], episodes=3).policies.values()
     assert one["sum_ee"] == other["sum_ee"] and "plays as dinkelbach" in one["note"]
+
+
+def test_wrappers_and_teams_under_traffic():
+    def rule(rows):
+        return np.tanh(rows[..., 19:20] - rows[..., 20:21] + rows[..., 9:12]) / 3
+
+    stacked = gym.wrappers.FrameStackObservation(gym.make(SOLO, scenario=TRAFFIC), 2)
+    pairs = d2d_gym.per_ue(rule), d2d_gym.through(stacked, lambda frames: rule(frames[1]))
+    teams = [d2d_gym.per_agent({"d2d": own, "cellular": "lookahead"}) for own in pairs]
+    np.testing.assert_equal(*evaluate(teams, TRAFFIC, episodes=2, episode_length=30).episodes.values())
