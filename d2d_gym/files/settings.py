@@ -25,6 +25,9 @@ GAME_KEYS = (
     "traffic",
     "interference_feature",
 )
+# Titles may begin with these keys, as in "Traffic study", unless one of their values follows.
+_EVERYDAY_KEYS = {"action", "area", "traffic"}
+_EVERYDAY_VALUES = {"continuous", "discrete", "disc", "square", "full", "periodic", "poisson"}
 _CODE_KEYS = ("path_loss", "bs_path_loss", "reward", "observation")
 
 
@@ -100,13 +103,15 @@ def _repair(line: str) -> str:
 def _could_be_setting(line: str, known: Collection[str]) -> bool:
     """Whether a line begins with a key, however it is spelled, or gives a value to anything."""
     words = re.findall(r"[^\s:;,=\"']+", line[:200].lower().replace("-", " "))
+    everyday = "=" not in line and not _EVERYDAY_VALUES & set(words[1:2])
+    keys = [key for key in known if not (everyday and key in _EVERYDAY_KEYS)]
     for count in range(1, min(len(words), 6) + 1):
         key, valued = (
             "_".join(words[:count]),
             "=" in line or any(word[0].isdigit() for word in words[count:][:1]),
         )
         cutoff = 0.6 if count == 1 and "_" in key else 0.85 if valued else 1
-        if difflib.get_close_matches(key, [*known, "format"], cutoff=cutoff):
+        if difflib.get_close_matches(key, keys, cutoff=cutoff):
             return True
     value = line.partition("=")[2].strip(" \t;,")
     is_value = re.fullmatch(r"[+-]?[\d.,]+(e[+-]?\d+)?\s*[a-z/]{0,6}|\S+", value, re.IGNORECASE)

@@ -146,6 +146,7 @@ def test_a_header_that_claims_terabytes_is_refused(tmp_path):
         "num d2d = 10",
         "Num D2D: 10",
         "num d2d 10",
+        "traffic: poisson",
         "cell radius;250",
         "number of pairs = 10",
         'my limit = "23 dBm"',
@@ -157,7 +158,9 @@ def test_a_first_line_that_could_be_a_setting_is_no_title(tmp_path, line):
         CellConfig.from_file(tmp_path / "cell.toml")
 
 
-@pytest.mark.parametrize("title", ["Scenario 2", "Urban cell (N = 5, K = 2)", "Site: campus, 2026"])
+@pytest.mark.parametrize(
+    "title", ["Scenario 2", "Traffic study", "Area 3", "Urban cell (N = 5, K = 2)", "Site: campus, 2026"]
+)
 def test_titles_are_still_dropped(tmp_path, title):
     (tmp_path / "cell.toml").write_text(f"{title}\nnum_cellular = 2\n")
     assert CellConfig.from_file(tmp_path / "cell.toml") == CellConfig(num_cellular=2)
