@@ -62,7 +62,7 @@ def plan(
     if stored is not None:
         sorts = "sorts_gains" in (sealed or stored)
     planned = run.RunSettings(
-        algo, view, env, seed, load_recipe(algo, rules, recipe, changes), config, rules, sorts
+        algo, view, env, seed, load_recipe(algo, env, rules, recipe, changes), config, rules, sorts
     )
     if algo == "gnn" and (view != "shared" or planned.rules.reward != "ee"):
         raise InputError(
@@ -81,7 +81,7 @@ def command_for(settings: run.RunSettings) -> str:
     for name in ("algo", "env", "view"):
         if getattr(settings, name) != _DEFAULTS[name]:
             words += [f"--{name}", getattr(settings, name)]
-    usual = load_recipe(settings.algo, settings.rules)
+    usual = load_recipe(settings.algo, settings.env, settings.rules)
     tuned = {name: value for name, value in settings.recipe.items() if value != usual[name]}
     for flag, values in (
         ("--set", changed_settings(settings.env, settings.config, settings.rules)),

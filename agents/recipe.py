@@ -65,9 +65,9 @@ def hyperparameters_of(algo: str) -> list[str]:
 
 
 def load_recipe(
-    algo: str, rules: Rules, path: PathLike | None = None, changes: Mapping[str, Any] | None = None
+    algo: str, env: str, rules: Rules, path: PathLike | None = None, changes: Mapping[str, Any] | None = None
 ) -> dict[str, Any]:
-    """The algorithm's recipe for this game, changed by the file at `path`, and then by `changes`."""
+    """The algorithm's recipe for this id and game, changed by the file at `path`, and then by `changes`."""
     own = _RECIPES / f"{algo}{'-discrete' * (rules.action == 'discrete')}.toml"
     if not own.exists():
         raise InputError(f'{algo} learns continuous actions only; with action="discrete", use --algo ppo.')
@@ -76,6 +76,8 @@ def load_recipe(
         if not (under_traffic := _RECIPES / f"{algo}-traffic.toml").exists():
             raise InputError(f"{algo} learns for UEs that always have data; under traffic, use --algo ppo.")
         recipe |= tomllib.loads(under_traffic.read_text(encoding="utf-8"))
+    elif (of_id := _RECIPES / f"{own.stem}-{env}.toml").exists():
+        recipe |= tomllib.loads(of_id.read_text(encoding="utf-8"))
     del recipe["format"]
     if path is not None:
         with reading(path):
