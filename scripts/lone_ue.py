@@ -14,7 +14,7 @@ from d2d_gym.support.markup import markdown
 DISTANCE_M, BACKLOG, STEPS = 250.0, 6.0, 10  # a packet is 6 bit/s/Hz for one step
 SURE = 0.999  # in fading no policy is always on time
 CELL = {
-    "layout": d2d_gym.Layout([(0.0, 0.0)], [(DISTANCE_M, 0.0)]),
+    "layout": d2d_gym.Layout(((0.0, 0.0),), ((DISTANCE_M, 0.0),)),
     "num_channels": 1,
     "fading_correlation": 0.0,
     "packet_d2d_bits": BACKLOG * 1800,
