@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from d2d_gym.game.actions import Actions, Menu
-from d2d_gym.game.features import look_built_in
+from d2d_gym.game.features import USABLE, Features, look_built_in
 from d2d_gym.game.game import Game
 from d2d_gym.game.observations import LEVELS, Level
 from d2d_gym.game.rules import Rules
@@ -63,8 +63,20 @@ def lacks_statistics(model: Any, config: CellConfig, rules: Rules) -> bool:
     if getattr(model, "_last_original_obs", None) is None or model.get_vec_normalize_env() is not None:
         return False
     ours = _last_saw_ours(model, config, rules)
-    # Off-policy algorithms keep the original observations with or without a normaliser.
-    return not hasattr(model, "replay_buffer") if ours is None else not ours
+    if not hasattr(model, "replay_buffer"):
+        return not ours
+    # Off-policy algorithms keep the original observations with or without a normaliser, so compare the two.
+    if ours is None:
+        return False
+    return _has_plain_flags(model._last_original_obs, config) and not _has_plain_flags(
+        model._last_obs, config
+    )
+
+
+def _has_plain_flags(observations: np.ndarray, config: CellConfig) -> bool:
+    """Whether the usable channels read 0 or 1, as they do unscaled, and in a frame stack's empty frames."""
+    usable = Features(observations.reshape(len(observations), -1), config.num_channels).block(USABLE)
+    return bool(np.isin(usable, (0, 1)).all())
 
 
 def needs_normaliser(model: Any, config: CellConfig, rules: Rules) -> bool:

@@ -95,6 +95,20 @@ def test_gymnasiums_running_statistics_must_come_with_their_env(tmp_path):
     assert "statistics of its env are empty" in str(evaluate(model, fresh, episodes=1))
 
 
+@pytest.mark.parametrize("steps", [30, 40])  # the second ends as an episode does
+@pytest.mark.parametrize("wrapper", ["statistics", "frames"])
+def test_an_off_policy_model_behind_other_wrappers_needs_no_vec_normalize(tmp_path, wrapper, steps):
+    if wrapper == "frames":
+        env = VecFrameStack(make_vec_env(IDS[0]), 2)
+    else:
+        env = make_vec_env(IDS[0], wrapper_class=gym.wrappers.NormalizeObservation)
+    model = SAC("MlpPolicy", env, buffer_size=100, seed=0).learn(steps)
+    model.save(tmp_path / "model")
+    scored = [sum_ee(model, env), sum_ee(tmp_path / "model.zip", env)]
+    env.envs[0].update_running_mean = False
+    assert scored == [own_loop(model, env)] * 2
+
+
 def test_a_model_brings_its_own_wrappers_and_says_when_it_cannot(tmp_path):
     bare = gym.make(IDS[0])
     env = gym.wrappers.TransformObservation(gym.make(IDS[0]), np.negative, bare.observation_space)
