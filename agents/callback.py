@@ -7,13 +7,11 @@ from typing import Any
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import TensorBoardOutputFormat
 
-from d2d_gym.agents.curves import EventFile, Validation
+from d2d_gym.agents.curves import VALIDATIONS, EventFile, Validation
 from d2d_gym.policies.marks import through
 from d2d_gym.scoring.entries import venue_of
 from d2d_gym.scoring.evaluation import MAX_EPISODES
 from d2d_gym.support.errors import InputError, check_int
-
-_VALIDATIONS = 30
 
 
 class BaselineCurves(BaseCallback):
@@ -43,7 +41,7 @@ class BaselineCurves(BaseCallback):
         directory = Path(self._writer.get_logdir())
         self._files = {name: EventFile(directory / name) for name in self._validation.baselines}
         steps = self.model._total_timesteps - self.model.num_timesteps
-        self._period, self._scored_at = self._every or max(1, steps // _VALIDATIONS), self.model.num_timesteps
+        self._period, self._scored_at = self._every or max(1, steps // VALIDATIONS), self.model.num_timesteps
         self._score()
 
     def _on_rollout_start(self) -> None:

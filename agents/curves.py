@@ -22,6 +22,8 @@ from d2d_gym.support.figures import new_figure, save_figure
 from d2d_gym.support.files import PathLike
 
 BASELINES = ("nash", "dinkelbach", "random", "se")
+# How often a run is scored while it learns.
+VALIDATIONS = 30
 _METRICS = ("reward", "sum_ee", "d2d_ee", "cellular_ee", "d2d_qos", "cellular_qos")
 
 Scalars = dict[str, float]

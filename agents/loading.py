@@ -53,8 +53,8 @@ def build_policy(
             f"the agent learned with {size_in_words(own)}, and does not fit {size_in_words(config)}; "
             f"use {' '.join(flags)}."
         )
-    if (settings["game"].get("traffic", FULL_BUFFER) != FULL_BUFFER) != rules.has_queues:
-        kind = settings["game"].get("traffic", FULL_BUFFER)
+    kind = settings["game"].get("traffic", FULL_BUFFER)
+    if (kind != FULL_BUFFER) != rules.has_queues:
         raise MismatchError(
             f"the agent learned with {kind} traffic, and cannot play this; use --set traffic={kind}."
         )

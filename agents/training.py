@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from d2d_gym.agents import run
-from d2d_gym.agents.curves import Curves, Validation
+from d2d_gym.agents.curves import VALIDATIONS, Curves, Validation
 from d2d_gym.agents.learners.graph_learner import GraphLearner
 from d2d_gym.agents.learners.learner import Learner
 from d2d_gym.agents.learners.sb3_learner import PpoLearner, SacLearner, Td3Learner
@@ -32,7 +32,7 @@ LEARNERS: dict[str, type[Learner]] = {
     "td3": Td3Learner,
     "gnn": GraphLearner,
 }
-_VALIDATIONS, _LOGGED_ROUNDS, _CHECKPOINT_EVERY_S = 30, 1000, 30.0
+_LOGGED_ROUNDS, _CHECKPOINT_EVERY_S = 1000, 30.0
 # SB3 draws from the global generators, so two runs in one process must take turns.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -123,7 +123,7 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
             _reseed(settings.seed, done + 1)
             logged = learner.train_round(done, rounds)
             done += 1
-            due = done == rounds or done % max(1, rounds // _VALIDATIONS) == 0
+            due = done == rounds or done % max(1, rounds // VALIDATIONS) == 0
             if due:
                 status = validate(logged)
             elif done % max(1, rounds // _LOGGED_ROUNDS) == 0:

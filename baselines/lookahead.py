@@ -57,7 +57,7 @@ class Lookahead(Policy):
         super().__init__(config, rules)
         load = load_of(config, rules.traffic)
         self._deadlines = load.flows["deadline_steps"]
-        self._packets = load.flows["packet_bits"] / (load.step_s * load.bandwidth_hz)
+        self._packets = load.flows["packet_bits"] / load.bits_per_rate
         self._exact = not (config.csi_delay_steps or config.csi_error_db)
         self._fades = config.fading != "none" and config.step_correlation < 1
         self._plans = [(ues, self._plan(ues, load.flows[ues])) for ues in self.network.roles.values()]

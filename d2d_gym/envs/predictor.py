@@ -42,8 +42,9 @@ class Predictor:
 
     def _by_agent(self, observation: Any) -> bool:
         """Whether it is PettingZoo's dict, and no wrapper's dict of features."""
-        names = self._stack.view._names
-        return isinstance(observation, Mapping) and any(name in observation for name in names)
+        return isinstance(observation, Mapping) and any(
+            name in observation for name in self._stack.view._names
+        )
 
 
 class _ModelPredictor(Predictor):

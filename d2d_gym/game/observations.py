@@ -119,7 +119,7 @@ class Local(Observation):
         )
         if self._has_queues:
             traffic: Any = state.traffic
-            bits_per_rate = traffic.load.step_s * traffic.load.bandwidth_hz
+            bits_per_rate = traffic.load.bits_per_rate
             features.write_queues(count, 20, self._scalars_column, bits_per_rate, traffic.queues, rows)
         if self._harm_blocks:
             features.write_harm(

@@ -39,12 +39,17 @@ Queue = Any
 
 
 class Load(NamedTuple):
-    """The `flows` (U,) of a cell. A rate of 1 bit/s/Hz carries `step_s * bandwidth_hz` bits in a step."""
+    """The `flows` (U,) of a cell."""
 
     flows: np.ndarray
     poisson: bool
     step_s: float
     bandwidth_hz: float
+
+    @property
+    def bits_per_rate(self) -> float:
+        """What a rate of 1 bit/s/Hz carries in a step."""
+        return self.step_s * self.bandwidth_hz
 
 
 class Served(NamedTuple):

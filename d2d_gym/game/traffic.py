@@ -59,7 +59,7 @@ class Packets(FullBuffer):
     @property
     def backlog_rate(self) -> np.ndarray:
         """The rate that would empty each queue in one step, shape (B, U)."""
-        return self.queues["backlog_bits"] / (self.load.step_s * self.load.bandwidth_hz)
+        return self.queues["backlog_bits"] / self.load.bits_per_rate
 
     def restarted(self, keys: np.ndarray, mask: np.ndarray | None, closes_after: int | None) -> Self:
         flows = self.load.flows.copy()

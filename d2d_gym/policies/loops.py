@@ -26,10 +26,8 @@ def stacked(observations: list[Any]) -> Any:
 
 
 def _one_each(actions: Any, count: int) -> Any:
-    if (len(actions) if isinstance(actions, list | tuple) else np.shape(actions)[:1]) not in (
-        count,
-        (count,),
-    ):
+    rows = (len(actions),) if isinstance(actions, list | tuple) else np.shape(actions)[:1]
+    if rows != (count,):
         raise InputError(f"The policy gave {brief(actions)} for {count} rows; return one action for each.")
     return actions
 

@@ -9,7 +9,7 @@ from gymnasium.spaces import Box
 from d2d_gym.game.actions import Actions, Menu
 from d2d_gym.game.features import USABLE, Features, look_built_in
 from d2d_gym.game.game import Game
-from d2d_gym.game.observations import LEVELS, Level
+from d2d_gym.game.observations import LEVELS
 from d2d_gym.game.rules import Rules
 from d2d_gym.policies.actor import Actor
 from d2d_gym.policies.loops import WHOLE
@@ -91,22 +91,6 @@ def _own_stack(model: Any) -> Stack | None:
         return None
 
 
-def _in_view(
-    model: Any,
-    config: CellConfig,
-    rules: Rules,
-    ues: np.ndarray | None,
-    per_ue: bool,
-    level: Level,
-    actions: Actions,
-) -> RowsAtOnce | CellsAtOnce:
-    policy = (RowsAtOnce if per_ue else CellsAtOnce)(
-        config, rules, Actor(model), level, ues if per_ue else None
-    )
-    policy.actions = actions
-    return policy
-
-
 def _by_spaces(
     model: Any, config: CellConfig, rules: Rules, ues: np.ndarray | None, stack: Stack | None
 ) -> RowsAtOnce | CellsAtOnce:
@@ -124,7 +108,10 @@ def _by_spaces(
                 if _same(model.observation_space, seen) and _same_actions(
                     model.action_space, actions.space(per_ue)
                 ):
-                    return _in_view(model, config, rules, ues, per_ue, level, actions)
+                    kind = RowsAtOnce if per_ue else CellsAtOnce
+                    policy = kind(config, rules, Actor(model), level, ues if per_ue else None)
+                    policy.actions = actions
+                    return policy
     raise InputError(
         f"The model observes {model.observation_space} and acts in {model.action_space}, which fits no "
         f"view of {size_in_words(config)}. If it learned behind wrappers, {_PASS_THE_ENV}. Otherwise set "

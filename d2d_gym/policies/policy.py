@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from d2d_gym.game.actions import SILENT, Actions, encode
+from d2d_gym.game.actions import Actions, encode
 from d2d_gym.game.game import MAX_CELLS, Game
 from d2d_gym.game.observations import LEVELS, Level
 from d2d_gym.game.rules import Rules
@@ -70,13 +70,6 @@ class Policy:
     def add_note(self, note: str) -> None:
         if note not in self.note:
             self.note = f"{self.note}; {note}" if self.note else note
-
-
-class Silence(Policy):
-    knows, has_memory = "nothing", False
-
-    def decide(self, game: Game) -> np.ndarray:
-        return np.full(game.state.powers_w.shape, SILENT)
 
 
 class RowPolicy(Policy):

@@ -52,6 +52,11 @@ def is_built_in(name: Any) -> bool:
     )
 
 
+def names_code(text: str) -> bool:
+    """Whether it is `module:attribute`, and no path."""
+    return ":" in text and not any(slash in text for slash in "/\\") and not os.path.exists(text)
+
+
 def path_as_policy(path: PathLike) -> str:
     """The text that names the run or file at `path`, and no built-in policy or flag."""
     text = os.fspath(path)
@@ -78,7 +83,7 @@ def look_up(reference: str | os.PathLike[str], config: CellConfig, rules: Rules)
     for path in (f"{name}.zip", name) if os.path.isdir(name) and not _is_run(name) else (name, f"{name}.zip"):
         if name and os.path.exists(path):
             return _saved("load_path", Path(path), config, rules)
-    if ":" in name and not any(slash in name for slash in "/\\"):
+    if names_code(name):
         return import_object(name)
     if Path(name).name != name or Path(name).suffix:
         raise InputError(f"There is no run directory or agent file at {name}. Check the path.")

@@ -138,9 +138,9 @@ class Stack:
         self.layers = list(self._walk(env))
         self.views = [layer for layer in self.layers if is_view(layer)]
         self.view = self.views[0]
-        self.chain = self.layers[: 1 + [is_view(layer) for layer in self.layers].index(True)]
-        self.opaque = [layer for layer in self.chain if not _is_transparent(layer)]
-        self.protocol = next(_PROTOCOLS[k] for layer in self.chain for k in _kinds(layer) if k in _PROTOCOLS)
+        chain = self.layers[: 1 + [is_view(layer) for layer in self.layers].index(True)]
+        self.opaque = [layer for layer in chain if not _is_transparent(layer)]
+        self.protocol = next(_PROTOCOLS[k] for layer in chain for k in _kinds(layer) if k in _PROTOCOLS)
 
     def _walk(self, layer: Any) -> Iterator[Any]:
         yield layer

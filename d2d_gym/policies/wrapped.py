@@ -19,8 +19,9 @@ from d2d_gym.game.move import Info
 from d2d_gym.game.rules import Rules
 from d2d_gym.policies.actor import Actor, Tally
 from d2d_gym.policies.loops import NAMED, ROWS, loop_over
-from d2d_gym.policies.policy import Policy, Silence
+from d2d_gym.policies.policy import Policy
 from d2d_gym.policies.stack import Copy, Stack
+from d2d_gym.policies.team import Team
 from d2d_gym.radio.config import CellConfig, size_in_words
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.relay import Relay
@@ -68,7 +69,7 @@ class _Run:
     """One copy of the environment. `ue` moves a solo view to that UE's seat."""
 
     def __init__(self, policy: "WrappedPolicy", actor: Actor, ue: int | None) -> None:
-        self.ue, self._actor, self._loop, self._relay = ue, actor, loop_over(policy.stack), Relay()
+        self._actor, self._loop, self._relay = actor, loop_over(policy.stack), Relay()
         self._choose = partial(self._loop.choose, actor, policy.form)
         self._tally, self._space = policy.tally, policy.stack.space("action")
         self._shadows: list[_Shadow] = []
@@ -78,9 +79,8 @@ class _Run:
             rules = dataclasses.replace(view._game.rules, **scored)
             self._shadows.append(_Shadow(policy.config, rules, view._game.count))
             seat = {} if ue is None else {"_ues": np.array([ue]), "agent": policy.config.ue_names[ue]}
-            opponents = view._opponents and Silence(
-                policy.config, rules
-            )  # the real ones move in the real game
+            # The real opponents move in the real game, so the copy's are silent.
+            opponents = view._opponents and Team(policy.config, rules, {})
             return {"_game": self._shadows[-1], "_opponents": opponents, **seat}
 
         self._copy = Copy(policy.stack, changes)

@@ -24,7 +24,6 @@ from d2d_gym.support.errors import (
     reference_to,
 )
 from d2d_gym.support.files import PathLike, reading
-from d2d_gym.support.markup import html_table
 from d2d_gym.support.units import parse_power_w, thermal_noise_w
 
 PerUE = float | tuple[float, ...]
@@ -234,6 +233,8 @@ class CellConfig:
         return {name: plain(getattr(self, name)) for name in self.__dataclass_fields__}
 
     def _repr_html_(self) -> str:
+        from d2d_gym.support.markup import html_table  # it loads rich, which no env needs
+
         shown = {name: value for name, value in self.to_dict().items() if value is not None}
         return html_table([["setting", "value"], *([name, brief(value)] for name, value in shown.items())])
 

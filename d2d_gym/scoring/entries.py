@@ -11,7 +11,7 @@ from d2d_gym.policies.actor import name_of
 from d2d_gym.policies.loading import load_seated
 from d2d_gym.policies.marks import PerAgent, PerUE, Through
 from d2d_gym.policies.policy import Policy
-from d2d_gym.policies.registry import path_as_policy
+from d2d_gym.policies.registry import names_code, path_as_policy
 from d2d_gym.policies.stack import Stack
 from d2d_gym.policies.team import SOLO_SEAT, Seat
 from d2d_gym.radio.config import CellConfig
@@ -76,8 +76,7 @@ class Venue:
 
 def _imported(source: Any) -> Any:
     """What `module:attribute` names, since it may bring an env."""
-    is_reference = isinstance(source, str) and ":" in source and not {*"/\\"} & {*source}
-    return import_object(source) if is_reference and not os.path.exists(source) else source
+    return import_object(source) if isinstance(source, str) and names_code(source) else source
 
 
 def _views_of(source: Any) -> Iterator[Any]:
