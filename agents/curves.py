@@ -37,7 +37,7 @@ class Validation:
     def __init__(self, venue: Venue, episodes: int | None = None) -> None:
         self._config, self._rules = venue.config, venue.rules
         episodes = episodes or int(np.clip(2**19 // np.prod(self._config.gains_shape), 8, 400))
-        self._drops = Drops(episodes, 0, draws.VALIDATION)
+        self._drops = Drops(episodes, 0, draws.VALIDATION, regret=False)
         names = [*BASELINES, *["lookahead"] * venue.rules.has_queues]
         means = {name: self._means(venue.load(name)) for name in names}
         # Among opponents, the curve of nash is that of its seat, but the reference has every UE play it.

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.agents import run
+from d2d_gym.agents.networks.channel_net import ChannelPolicy
 from d2d_gym.agents.networks.mlp import JointMlp, Mlp, SharedMlp
 from d2d_gym.agents.zips import load_zip
 from d2d_gym.game.game import Game
+from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.observations import LEVELS, Level
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.rules import Rules, nearest_id
 from d2d_gym.game.traffic import FULL_BUFFER
 from d2d_gym.policies.policy import MismatchError, Policy
 from d2d_gym.radio.config import CellConfig, size_in_words
@@ -34,6 +36,14 @@ def _observation_of(stored: str, rules: Rules) -> Level:
     )
 
 
+def _check_traffic(settings: dict[str, Any], rules: Rules) -> None:
+    kind = settings["game"].get("traffic", FULL_BUFFER)
+    if (kind != FULL_BUFFER) != rules.has_queues:
+        raise MismatchError(
+            f"the agent learned with {kind} traffic, and cannot play this; use --set traffic={kind}."
+        )
+
+
 def build_policy(
     settings: dict[str, Any], weights: dict[str, np.ndarray], config: CellConfig, rules: Rules
 ) -> Policy:
@@ -43,6 +53,15 @@ def build_policy(
         from d2d_gym.agents.networks.graph_net import GraphPolicy
 
         return GraphPolicy(config, rules, settings["recipe"], weights)
+    if settings["algo"] == "rloo":
+        _check_traffic(settings, rules)
+        if config.num_cellular and not settings["config"]["num_cellular"]:
+            raise MismatchError(
+                "the agent learned among pairs alone, and has no cellular UE; use --set num_cellular=0."
+            )
+        return ChannelPolicy(
+            config, Rules(**settings["game"] | {"reward": "ee"}), weights, settings["recipe"]
+        )
     joint, network = settings["view"] == "joint", Mlp(weights, squashed=settings["algo"] != "ppo")
     sizes = {name: settings["config"].get(name) for name in ("num_d2d", "num_cellular", "num_channels")}
     own, level = CellConfig(**sizes), _observation_of(settings["game"]["observation"], rules)
@@ -53,11 +72,7 @@ def build_policy(
             f"the agent learned with {size_in_words(own)}, and does not fit {size_in_words(config)}; "
             f"use {' '.join(flags)}."
         )
-    kind = settings["game"].get("traffic", FULL_BUFFER)
-    if (kind != FULL_BUFFER) != rules.has_queues:
-        raise MismatchError(
-            f"the agent learned with {kind} traffic, and cannot play this; use --set traffic={kind}."
-        )
+    _check_traffic(settings, rules)
     trained = Game(config, Rules(**settings["game"] | {"reward": "ee", "observation": level}))
     if (network.inputs,) != (shape := trained.sized(level).space(not joint).shape):
         raise MismatchError(
@@ -88,6 +103,21 @@ def _load_agent(path: Path, config: CellConfig, rules: Rules, directory: Path | 
 
 def load_shipped(name: str, config: CellConfig, rules: Rules) -> Policy:
     return _load_agent(SHIPPED / f"{name}.npz", config, rules)
+
+
+def load_learned(name: str, config: CellConfig, rules: Rules) -> Policy:
+    """The agent of the id that is most like this game. Where a level has none, the one below it plays."""
+    level = name.removeprefix("learned-")
+    ids = [
+        env for env, own in SCENARIOS.items() if not config.num_cellular or own.cell.get("num_cellular") != 0
+    ]
+    folder = SHIPPED / nearest_id(config, rules, ids)[0]
+    found = next(own for own in [*LEVELS][[*LEVELS].index(level) :: -1] if (folder / f"{own}.npz").exists())
+    policy = _load_agent(folder / f"{found}.npz", config, rules)
+    policy.knows = level
+    if found != level:
+        policy.add_note(f"it plays as learned-{found}, since no agent that knows more is shipped for this id")
+    return policy
 
 
 def load_path(path: Path, config: CellConfig, rules: Rules) -> Any:

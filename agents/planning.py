@@ -68,6 +68,16 @@ def plan(
         raise InputError(
             "gnn has no view or reward to choose; pick its aim with --hp objective=sum_ee or fair."
         )
+    if algo == "rloo" and (view != "shared" or rules.observation not in ("local", "neighbours")):
+        raise InputError(
+            "rloo learns one policy for all UEs from a built-in observation; use the shared view, and set "
+            "observation to local or neighbours."
+        )
+    if planned.recipe.get("constrained") and rules.reward not in ("ee", "harm", "team"):
+        raise InputError(
+            f"Constrained training maximises EE, and cannot use reward={rules.to_dict()['reward']}; "
+            "set reward to ee, harm or team, or train with --hp constrained=false."
+        )
     if stored is not None and (changed := run.differences(stored, planned.to_dict())):
         raise InputError(
             f"In the run at {resumed}, {changed[0]}; leave that setting out, or start a new run."
@@ -82,7 +92,10 @@ def command_for(settings: run.RunSettings) -> str:
         if getattr(settings, name) != _DEFAULTS[name]:
             words += [f"--{name}", getattr(settings, name)]
     usual = load_recipe(settings.algo, settings.env, settings.rules)
-    tuned = {name: value for name, value in settings.recipe.items() if value != usual[name]}
+    if settings.recipe.get("constrained") and not usual.get("constrained"):
+        words += ["--constrained"]
+        usual = load_recipe(settings.algo, settings.env, settings.rules, changes={"constrained": True})
+    tuned = {name: value for name, value in settings.recipe.items() if value != usual.get(name, value)}
     for flag, values in (
         ("--set", changed_settings(settings.env, settings.config, settings.rules)),
         ("--hp", tuned),

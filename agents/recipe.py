@@ -10,9 +10,10 @@ from d2d_gym.game.rules import Rules
 from d2d_gym.support.errors import InputError, brief, check_choice, check_float, check_int, unknown
 from d2d_gym.support.files import PathLike, reading
 
-ALGORITHMS = ("ppo", "sac", "td3", "gnn")
+ALGORITHMS = ("ppo", "sac", "td3", "gnn", "rloo")
 MAX_STEPS = 10**12
 _RECIPES = Path(__file__).parent / "recipes"
+_CONSTRAINED = "constrained"
 
 _RANGES: dict[str, tuple[float, float]] = {
     "steps": (1, MAX_STEPS),
@@ -38,12 +39,19 @@ _RANGES: dict[str, tuple[float, float]] = {
     "qos_margin": (0, 100),
     "other_sizes_share": (0, 1),
     "other_sizes_max": (1, 200),
+    "passes": (1, 20),
+    "pairs_of_tries": (1, 100),
+    "qos_steepness": (1, 20),
+    "qos_room": (0, 20),
+    "first_multiplier": (1e-2, 1e4),
 }
 _CHOICES = {"objective": ("sum_ee", "fair")}
 
 
 def _override(recipe: dict[str, Any], changes: Mapping[str, Any]) -> None:
     for name, value in changes.items():
+        if name not in recipe and name in _read(_CONSTRAINED):
+            raise InputError(f"{name} belongs to constrained training; add --constrained.")
         if name not in recipe:
             raise InputError(unknown("hyperparameter", name, recipe))
         if name in _CHOICES:
@@ -58,29 +66,48 @@ def _override(recipe: dict[str, Any], changes: Mapping[str, Any]) -> None:
         recipe[name] = value
 
 
+def _read(name: str) -> dict[str, Any]:
+    recipe = tomllib.loads((_RECIPES / f"{name}.toml").read_text(encoding="utf-8"))
+    del recipe["format"]
+    return recipe
+
+
 def hyperparameters_of(algo: str) -> list[str]:
     """Those of the algorithm in any game."""
-    texts = (path.read_text(encoding="utf-8") for path in sorted(_RECIPES.glob(f"{algo}*.toml")))
-    return [name for text in texts for name in tomllib.loads(text) if name != "format"]
+    names = [path.stem for path in sorted(_RECIPES.glob(f"{algo}*.toml"))]
+    return [key for name in [*names, _CONSTRAINED] for key in _read(name)]
+
+
+def _usual(algo: str, env: str, rules: Rules, constrained: bool) -> dict[str, Any]:
+    """The algorithm's file, with those that change it laid over it."""
+    stem = f"{algo}{'-discrete' * (rules.action == 'discrete')}"
+    if not (_RECIPES / f"{stem}.toml").exists():
+        raise InputError(f'{algo} learns continuous actions only; with action="discrete", use --algo ppo.')
+    if rules.has_queues and not (_RECIPES / f"{algo}-traffic.toml").exists():
+        raise InputError(f"{algo} learns for UEs that always have data; under traffic, use --algo ppo.")
+    recipe = _read(stem)
+    if recipe.get(_CONSTRAINED) or constrained:
+        recipe = _read(_CONSTRAINED) | recipe
+    names = [f"{algo}-traffic" if rules.has_queues else f"{stem}-{env}"]
+    for name in names + [f"{stem}-{_CONSTRAINED}", f"{stem}-{_CONSTRAINED}-{env}"] * constrained:
+        recipe |= _read(name) if (_RECIPES / f"{name}.toml").exists() else {}
+    return recipe
 
 
 def load_recipe(
     algo: str, env: str, rules: Rules, path: PathLike | None = None, changes: Mapping[str, Any] | None = None
 ) -> dict[str, Any]:
     """The algorithm's recipe for this id and game, changed by the file at `path`, and then by `changes`."""
-    own = _RECIPES / f"{algo}{'-discrete' * (rules.action == 'discrete')}.toml"
-    if not own.exists():
-        raise InputError(f'{algo} learns continuous actions only; with action="discrete", use --algo ppo.')
-    recipe = tomllib.loads(own.read_text(encoding="utf-8"))
-    if rules.has_queues:
-        if not (under_traffic := _RECIPES / f"{algo}-traffic.toml").exists():
-            raise InputError(f"{algo} learns for UEs that always have data; under traffic, use --algo ppo.")
-        recipe |= tomllib.loads(under_traffic.read_text(encoding="utf-8"))
-    elif (of_id := _RECIPES / f"{own.stem}-{env}.toml").exists():
-        recipe |= tomllib.loads(of_id.read_text(encoding="utf-8"))
-    del recipe["format"]
+    changes, written = dict(changes or {}), dict[str, Any]()
     if path is not None:
         with reading(path):
-            _override(recipe, read_settings(path, recipe))
-    _override(recipe, changes or {})
+            written = read_settings(path, [*_usual(algo, env, rules, False), *_read(_CONSTRAINED)])
+    asked = (written | changes).get(_CONSTRAINED)
+    recipe = _usual(algo, env, rules, asked is True)
+    if asked is not None:
+        recipe.setdefault(_CONSTRAINED, False)
+    if path is not None:
+        with reading(path):
+            _override(recipe, written)
+    _override(recipe, changes)
     return recipe

@@ -42,6 +42,7 @@ def differences(stored: dict[str, Any], other: dict[str, Any]) -> list[str]:
 
     def flat(settings: dict[str, Any]) -> dict[str, Any]:
         top = {name: settings[name] for name in ("algo", "view", "env", "seed")}
+        top["constrained"] = False
         return top | settings["config"] | settings["game"] | settings["recipe"] | {"steps": None}
 
     ours, theirs = flat(stored), flat(other)

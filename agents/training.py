@@ -14,10 +14,11 @@ import torch
 
 from d2d_gym.agents import run
 from d2d_gym.agents.curves import VALIDATIONS, Curves, Validation
+from d2d_gym.agents.learners.constraint import CHECKS
 from d2d_gym.agents.learners.graph_learner import GraphLearner
 from d2d_gym.agents.learners.learner import Learner
+from d2d_gym.agents.learners.rloo_learner import RlooLearner
 from d2d_gym.agents.learners.sb3_learner import PpoLearner, SacLearner, Td3Learner
-from d2d_gym.agents.loading import build_policy
 from d2d_gym.agents.planning import command_for, plan
 from d2d_gym.scoring.entries import Venue
 from d2d_gym.scoring.report import versions
@@ -31,8 +32,11 @@ LEARNERS: dict[str, type[Learner]] = {
     "sac": SacLearner,
     "td3": Td3Learner,
     "gnn": GraphLearner,
+    "rloo": RlooLearner,
 }
 _LOGGED_ROUNDS, _CHECKPOINT_EVERY_S = 1000, 30.0
+# Overtime may lengthen a run by this factor, and holds the schedules at this share of their way.
+_MOST_OVERTIME, _OVERTIME_AT = 1.3, 0.97
 # SB3 draws from the global generators, so two runs in one process must take turns.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -103,41 +107,53 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
         raise InputError(
             f"{directory} has an agent but no {run.CHECKPOINT}; restore it, or start a run elsewhere."
         )
-    rounds = max(done, math.ceil(settings.recipe["steps"] / learner.round_steps))
+    rounds = math.ceil(settings.recipe["steps"] / learner.round_steps)
     write_json(directory / run.CONFIG, settings.to_dict())
     validation = Validation(Venue(settings.env, settings.config, settings.rules))
     curves = Curves(directory, history, validation.baselines)
 
     def validate(logged: dict[str, float]) -> str:
-        scores = validation.score(
-            build_policy(settings.to_dict(), learner.weights(), settings.config, settings.rules)
-        )
+        scores = validation.score(learner.policy())
         curves.add(done * learner.round_steps, {"agent": logged | scores, **validation.baselines})
         role = "cellular" if "eval/cellular_qos" in scores else "d2d"
         return f"{scores['eval/vs_nash']:.3f} of Nash, {role} QoS {scores[f'eval/{role}_qos']:.1%}"
 
-    status, saved_s = "" if history else validate({}), time.monotonic()
-    with _deferred_interrupt() as interrupted, progress_bar("training", rounds, progress, done) as bar:
+    def is_over() -> bool:
+        """A constrained run that still misses the gate goes into overtime."""
+        if done < rounds or not learner.constraint or done >= int(_MOST_OVERTIME * rounds):
+            return done >= rounds
+        return (done - rounds) % (2 * period) == 0 and learner.constraint.is_met_by(learner.policy())
+
+    status, saved_s, period = "" if history else validate({}), time.monotonic(), max(1, rounds // CHECKS)
+    with (
+        _deferred_interrupt() as interrupted,
+        progress_bar("training", rounds, progress, min(done, rounds)) as bar,
+    ):
         _save(directory, learner, curves, done)
-        while done < rounds and not interrupted():
+        while not is_over():
+            if interrupted():
+                _save(directory, learner, curves, done)
+                raise KeyboardInterrupt(
+                    f"Saved at {done * learner.round_steps:,} steps. "
+                    f"Continue with: d2d-gym train --out {directory} --resume"
+                )
             _reseed(settings.seed, done + 1)
-            logged = learner.train_round(done, rounds)
+            logged = learner.train_round(
+                done, rounds if done < rounds else math.ceil((done + 1) / _OVERTIME_AT)
+            )
             done += 1
+            if learner.constraint and done % period == 0:
+                steered = learner.constraint.adjust(learner.policy(), done // period, done / rounds)
+                curves.add(done * learner.round_steps, {"agent": steered})
             due = done == rounds or done % max(1, rounds // VALIDATIONS) == 0
             if due:
                 status = validate(logged)
             elif done % max(1, rounds // _LOGGED_ROUNDS) == 0:
                 curves.add(done * learner.round_steps, {"agent": logged})
-            if due or time.monotonic() - saved_s > _CHECKPOINT_EVERY_S:
+            if due or done > rounds or time.monotonic() - saved_s > _CHECKPOINT_EVERY_S:
                 _save(directory, learner, curves, done)
                 saved_s = time.monotonic()
-            bar.advance(1, status)
-        if done < rounds:
-            _save(directory, learner, curves, done)
-            raise KeyboardInterrupt(
-                f"Saved at {done * learner.round_steps:,} steps. "
-                f"Continue with: d2d-gym train --out {directory} --resume"
-            )
+            bar.advance(int(done <= rounds), status)
 
 
 def run_training(directory: Path, settings: run.RunSettings, resume: bool, progress: bool) -> None:
@@ -157,6 +173,7 @@ def train(
     steps: int | None = None,
     recipe: PathLike | None = None,
     hyperparameters: Mapping[str, Any] | None = None,
+    constrained: bool = False,
     resume: bool = False,
     progress: bool = False,
     **settings: Any,
@@ -164,18 +181,20 @@ def train(
     """Train an agent into the run directory `out`, and return that path. `d2d-gym train` does the same.
 
     Args:
-        algo: "ppo" (default), "sac", "td3" or "gnn".
+        algo: "ppo" (default), "sac", "td3", "rloo" or "gnn".
         env: the environment id.
         view: "shared" (default) for one policy used by every UE, or "joint" for a central one.
         seed: 0 by default.
         steps: UE steps, rounded up to whole rounds.
         recipe: a TOML file that changes the algorithm's hyperparameters.
         hyperparameters: changes on top of that.
+        constrained: steer the price of missed QoS until the agent qualifies. "rloo" does so unasked.
         resume: continue the run in `out`. Whatever is not given is taken from it; only `steps` may differ.
         progress: show a progress bar.
         settings: `config`, and any keyword of `gym.make`.
     """
     choices = {"algo": algo, "env": env, "view": view, "seed": seed}
-    planned = plan(choices, steps, recipe, hyperparameters or {}, settings, Path(out) if resume else None)
+    changes = {**(hyperparameters or {}), **({"constrained": True} if constrained else {})}
+    planned = plan(choices, steps, recipe, changes, settings, Path(out) if resume else None)
     run_training(Path(out), planned, resume, progress)
     return Path(out)

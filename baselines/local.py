@@ -27,16 +27,18 @@ class Dinkelbach(RowPolicy):
 
     _for_ee = True
 
-    def act(self, rows: np.ndarray) -> np.ndarray:
-        seen, roles = Features(rows, self.config.num_channels), self.network.roles
-        # A device knows its own circuits and amplifier; its limits are in the observation.
+    def _ues(self, seen: Features) -> np.ndarray:
+        """The UE of each row. A device knows its own circuits and amplifier; its limits are in the row."""
+        roles = self.network.roles
         ues = self.network.ues.take(
             np.where(seen.is_cellular, roles.get("cellular", roles["d2d"])[0], roles["d2d"][0])
         )
         ues["max_power_w"], ues["min_rate"] = seen.limit_w, seen.min_rate
-        if self.rules.has_queues:
-            ues = with_backlog(ues, seen.backlog_rate, seen.steps_left)
-        powers_w = np.empty((len(rows), seen.channels))
+        return with_backlog(ues, seen.backlog_rate, seen.steps_left) if self.rules.has_queues else ues
+
+    def act(self, rows: np.ndarray) -> np.ndarray:
+        seen = Features(rows, self.config.num_channels)
+        ues, powers_w = self._ues(seen), np.empty((len(rows), seen.channels))
         run_batch(_respond_rows, len(rows), 30 * seen.channels, ues, self._for_ee, seen.quality, powers_w)
         return encode_shares(powers_w / ues["max_power_w"][:, None])
 

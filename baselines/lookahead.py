@@ -1,12 +1,13 @@
 """Waiting for a good channel while the deadline allows."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.stats import qmc
 
 from d2d_gym.baselines.backlog import ROUNDING_MARGIN
-from d2d_gym.baselines.local import Dinkelbach
+from d2d_gym.baselines.knobs import Knob
 from d2d_gym.baselines.solvers.planning import LEVELS_DB, Plan, choose_powers, energy_to_go
 from d2d_gym.game.actions import encode_shares
 from d2d_gym.game.features import Features
@@ -26,13 +27,12 @@ class Caution(NamedTuple):
 
     `reserve` steps before a deadline are kept out of the plan, unless nothing can surprise it. `lateness`
     is the cost of a late packet, in steps at full power.
-    All were tuned on validation drops of D2DUnderlayTraffic-v0.
     """
 
-    finishing: float = 1.8
-    last_chance: float = 10.0
-    reserve: int = 1
-    lateness: float = 3.0
+    finishing: float
+    last_chance: float
+    reserve: float
+    lateness: float
 
 
 class _Memory(NamedTuple):
@@ -51,10 +51,16 @@ class Lookahead(Policy):
     interference that this UE has observed so far.
     """
 
-    caution = Caution()
+    knobs: ClassVar[Mapping[str, Knob]] = {
+        "finishing": Knob(1.8, 0.5, 30),
+        "last_chance": Knob(10, 0.5, 100),
+        "reserve": Knob(0.7, 0.1, 3),
+        "lateness": Knob(3, 0.03, 30),
+    }
 
-    def __init__(self, config: CellConfig, rules: Rules) -> None:
+    def __init__(self, config: CellConfig, rules: Rules, settings: Mapping[str, float]) -> None:
         super().__init__(config, rules)
+        self.caution = Caution(**settings)
         load = load_of(config, rules.traffic)
         self._deadlines = load.flows["deadline_steps"]
         self._packets = load.flows["packet_bits"] / load.bits_per_rate
@@ -116,7 +122,7 @@ class Lookahead(Policy):
             quiet_w * ((1 if self._exact else margin) + margin * expected),
         )
 
-        reserve = caution.reserve * ((usual_loudness > 1.001) | (not self._exact))
+        reserve = round(caution.reserve) * ((usual_loudness > 1.001) | (not self._exact))
         powers_w, later = np.zeros(floors_w.shape), np.maximum(left - 1 - reserve, 0).astype(int)
         for ues, plan in self._plans:
             level_db = 10 * np.log10(seen.limit_w * usual_loudness / usual_snr / plan.limit_w)
@@ -124,11 +130,3 @@ class Lookahead(Policy):
             cases = (np.ascontiguousarray(each[:, ues]) for each in (floors_w, safe_w, due, later, level))
             powers_w[:, ues] = choose_powers(plan, self.network.ues[ues], *cases)
         return self.actions.from_ues(encode_shares(powers_w * seen.usable / limit_w))
-
-
-def lookahead(config: CellConfig, rules: Rules) -> Policy:
-    if rules.has_queues:
-        return Lookahead(config, rules)
-    policy = Dinkelbach(config, rules)
-    policy.add_note("without traffic there is nothing to wait for, so it plays as dinkelbach")
-    return policy

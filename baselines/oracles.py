@@ -3,17 +3,16 @@
 import numpy as np
 
 from d2d_gym.baselines.backlog import with_backlog
+from d2d_gym.baselines.rounding import playable
 from d2d_gym.baselines.solvers.menu_search import search_menu
 from d2d_gym.baselines.solvers.nash import equilibrium
 from d2d_gym.baselines.solvers.optimum import solve_optimum
 from d2d_gym.baselines.solvers.responses import rule_in
 from d2d_gym.baselines.solvers.welfare import OBJECTIVES
 from d2d_gym.baselines.solvers.wmmse import solve_wmmse
-from d2d_gym.game.actions import decode, encode
 from d2d_gym.game.game import Game
 from d2d_gym.game.traffic import Packets
 from d2d_gym.policies.policy import GainsPolicy
-from d2d_gym.radio.measurement import qos_met
 
 
 class Nash(GainsPolicy):
@@ -56,19 +55,7 @@ class Optimum(GainsPolicy):
         network, actions = self.network, self.rules.actions_in(self.network)
         if len(actions.menu):
             return search_menu(actions, OBJECTIVES.index(self._objective), gains)
-        exact_w = solve_optimum(self.config, gains, self._objective).powers
-
-        def as_played(powers_w: np.ndarray) -> np.ndarray:
-            return decode(network, encode(network, powers_w))
-
-        # An action rounds a power below its range up, which can cost another UE its QoS. A UE can
-        # leave such a channel instead, unless it is its main one.
-        main_w = network.by_ue(exact_w).max(axis=-1)[:, network.links["owner"]]
-        options_w = np.stack(
-            [exact_w, exact_w * ~((as_played(exact_w) > 1.001 * exact_w) & (exact_w < main_w))]
-        )
-        served = [qos_met(network, gains, as_played(powers_w)).sum(axis=1) for powers_w in options_w]
-        return options_w[np.argmax(served, axis=0), np.arange(len(gains))]
+        return playable(network, gains, solve_optimum(self.config, gains, self._objective).powers)
 
 
 class FairOptimum(Optimum):

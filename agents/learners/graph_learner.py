@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from d2d_gym.agents.learners.learner import Arrays, Learner
+from d2d_gym.agents.learners.priced import lack_of
 from d2d_gym.agents.networks.graph_net import GraphNet
 from d2d_gym.agents.networks.torch_physics import TorchCell
 from d2d_gym.agents.run import RunSettings
@@ -14,6 +15,7 @@ from d2d_gym.game.actions import encode_shares
 from d2d_gym.game.game import Game
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.scoring.gate import THRESHOLD
 
 _UPDATES_PER_ROUND = 20
 _WARM_UP = 0.05
@@ -50,30 +52,45 @@ class GraphLearner(Learner):
             welfare = torch.log(result.ee + 1e-12).mean()
         else:
             welfare = torch.log(result.ee.mean() + 1e-12)
-        lack = torch.relu(self.recipe["qos_margin"] - result.rate / cell.min_rate.clamp(min=1e-12))
-        return self.recipe["qos_weight"] * (lack * (cell.min_rate > 0)).mean() - welfare
+        margin, reached = self.recipe["qos_margin"], result.rate / cell.min_rate.clamp(min=1e-12)
+        if self.constraint is None:
+            return (
+                self.recipe["qos_weight"] * (torch.relu(margin - reached) * (cell.min_rate > 0)).mean()
+                - welfare
+            )
+        lack = lack_of(reached, self.recipe) * (cell.min_rate > 0)
+        loudness = torch.log((margin * (result.heard - 1) / cell.threshold).clamp(min=1))
+        excess = self.constraint.multipliers.get(THRESHOLD, 0.0) * loudness.sum((1, 2)).mean() / lack.shape[1]
+        return (
+            (lack * torch.tensor(self.constraint.prices(cell.ues), dtype=lack.dtype)).mean()
+            + excess
+            - welfare
+        )
+
+    def _game_for(self, update: int) -> Game:
+        settings, config = self.settings, self._cell_for(update)
+        # The same number of nodes in every update, whatever the size of the cell.
+        nodes = self.cells * math.prod(settings.config.powers_shape)
+        game = Game(config, settings.rules, min(max(1, nodes // math.prod(config.powers_shape)), self.cells))
+        first = update * self.cells
+        game.start(draws.stream_keys(settings.seed, draws.TRAINING, first, first + game.count))
+        return game
 
     def train_round(self, number: int, rounds: int) -> dict[str, float]:
         settings, logged = self.settings, dict[str, float]()
-        for update in range(number * _UPDATES_PER_ROUND, (number + 1) * _UPDATES_PER_ROUND):
+        for index, update in enumerate(range(number * _UPDATES_PER_ROUND, (number + 1) * _UPDATES_PER_ROUND)):
             done = (update + 1) / (rounds * _UPDATES_PER_ROUND + 1)
             rate = self.recipe["learning_rate"] * min(done / _WARM_UP, (1 + math.cos(math.pi * done)) / 2)
-            config = self._cell_for(update)
-            # The same number of nodes in every update, whatever the size of the cell.
-            nodes = self.cells * math.prod(settings.config.powers_shape)
-            count = min(max(1, nodes // math.prod(config.powers_shape)), self.cells)
-            game = Game(config, settings.rules, count)
-            game.start(
-                draws.stream_keys(
-                    settings.seed, draws.TRAINING, update * self.cells, update * self.cells + count
-                )
-            )
-            channel = game.state.channel
-            known = TorchCell(config, channel.known)
-            shares = self._network(known)
-            loss = self._loss(
-                known if channel.known is channel.gains else TorchCell(config, channel.gains), shares
-            )
+            if index % self.recipe.get("passes", 1) == 0:  # each further pass is an update of its own
+                game = self._game_for(update)
+                channel = game.state.channel
+                known = TorchCell(game.config, channel.known)
+                true = known if channel.known is channel.gains else TorchCell(game.config, channel.gains)
+                draft = self._network.refine(known, None)
+            else:
+                draft = self._network.refine(known, draft.carried())
+            shares = draft.shares(known)
+            loss = self._loss(true, shares)
             self._optimiser.param_groups[0]["lr"] = rate
             self._optimiser.zero_grad()
             loss.backward()

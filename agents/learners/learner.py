@@ -5,7 +5,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from d2d_gym.agents.learners.constraint import Constraint
+from d2d_gym.agents.learners.priced import Priced
+from d2d_gym.agents.loading import build_policy
 from d2d_gym.agents.run import RunSettings
+from d2d_gym.policies.policy import Policy
 
 Arrays = dict[str, np.ndarray]
 
@@ -15,6 +19,7 @@ class Learner:
 
     Attributes:
         round_steps: the UE steps in one round.
+        constraint, reward: under constrained training, the multipliers, and the reward that they price.
     """
 
     round_steps: int
@@ -22,6 +27,8 @@ class Learner:
     def __init__(self, settings: RunSettings) -> None:
         self.settings, self.recipe = settings, settings.recipe
         self.cells = max(1, self.recipe["parallel_ues"] // settings.config.num_ues)
+        self.constraint = Constraint(settings) if self.recipe.get("constrained") else None
+        self.reward = Priced(settings, self.constraint) if self.constraint else None
 
     def train_round(self, number: int, rounds: int) -> dict[str, float]:
         """Run round `number` of `rounds`, counted from 0, and return scalars to log."""
@@ -31,13 +38,21 @@ class Learner:
         """What the policy needs to play."""
         raise NotImplementedError
 
+    def policy(self) -> Policy:
+        """As it would play now."""
+        settings = self.settings
+        return build_policy(settings.to_dict(), self.weights(), settings.config, settings.rules)
+
     def parts(self) -> dict[str, Any]:
         """The modules, optimisers, tensors and arrays that a checkpoint holds."""
         raise NotImplementedError
 
+    def _all_parts(self) -> dict[str, Any]:
+        return self.parts() | ({"multipliers": self.constraint.values} if self.constraint else {})
+
     def state(self) -> Arrays:
         arrays = {}
-        for name, part in self.parts().items():
+        for name, part in self._all_parts().items():
             if isinstance(part, torch.optim.Optimizer):
                 moments = part.state_dict()["state"].items()
                 entries = {
@@ -51,7 +66,7 @@ class Learner:
         return arrays
 
     def restore(self, arrays: Arrays, rounds_done: int) -> None:
-        for name, part in self.parts().items():
+        for name, part in self._all_parts().items():
             prefix = f"{name}/"
             own = {
                 key.removeprefix(prefix): torch.tensor(a)

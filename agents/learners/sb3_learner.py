@@ -18,7 +18,7 @@ class Sb3Learner(Learner):
     def __init__(self, settings: RunSettings) -> None:
         super().__init__(settings)
         recipe, length = self.recipe, settings.rules.episode_length
-        self.env = TrainingEnv(self.cells, settings)
+        self.env = TrainingEnv(self.cells, settings, self.reward)
         self.round_steps = self.cells * settings.config.num_ues * length
         self._round_rows, self._left = self.env.num_envs * length, 1.0
         # A joint row stands for all UEs of a cell, so counts of UE steps shrink by that much.

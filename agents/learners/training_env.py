@@ -8,18 +8,21 @@ from d2d_gym.agents.networks.mlp import sort_channels
 from d2d_gym.agents.run import RunSettings
 from d2d_gym.agents.vec_env import SharedPolicyVecEnv
 from d2d_gym.game.move import Info
+from d2d_gym.game.rewards import Reward
 
 
 class TrainingEnv(SharedPolicyVecEnv):
-    """Attributes: `mean_return` is the unshaped return of the last episode, averaged over the rows."""
+    """`reward` replaces that of the run's rules.
 
-    def __init__(self, num_cells: int, run: RunSettings) -> None:
+    Attributes:
+        mean_return: the unshaped return of the last episode, averaged over the rows.
+    """
+
+    def __init__(self, num_cells: int, run: RunSettings, reward: Reward | None = None) -> None:
         self._per_ue, self._bootstrap = run.view != "joint", run.recipe["gamma"] > 0
         super().__init__(num_cells, config=run.config, **vars(run.rules))
-        self._log_signal, self._sorts_gains = (
-            run.recipe["log_signal"] and run.rules.reward == "ee",
-            run.sorts_gains,
-        )
+        self._game.reward, self._sorts_gains = reward or self._game.reward, run.sorts_gains
+        self._log_signal = run.recipe["log_signal"] and run.rules.reward == "ee" and reward is None
         self._blank_infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         self.mean_return = 0.0
 

@@ -1,7 +1,7 @@
 """A graph network on (channel, link) nodes, equivariant in UEs and channels."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -81,6 +81,20 @@ class _Layer(nn.Module):
         return hidden, self.nudge(hidden)[..., 0]
 
 
+class Draft(NamedTuple):
+    """What a pass leaves: `log_shares` (B, K, L), and the nodes' `hidden` state (B, K, L, width)."""
+
+    log_shares: Tensor
+    hidden: Tensor
+
+    def shares(self, cell: TorchCell) -> Tensor:
+        return _shares(cell, self.log_shares)
+
+    def carried(self) -> "Draft":
+        """For the next pass: bounded, so that a silent link can return, and without gradients."""
+        return Draft(self.log_shares.detach().clamp(min=_LOG_FLOOR), torch.tanh(self.hidden.detach()))
+
+
 class GraphNet(nn.Module):
     """Each layer looks at what the present powers achieve, passes messages, and refines the log powers."""
 
@@ -88,15 +102,25 @@ class GraphNet(nn.Module):
         super().__init__()
         self.width, self.layers = width, nn.ModuleList(_Layer(width) for _ in range(layers))
 
-    def forward(self, cell: TorchCell) -> Tensor:
-        """Powers as shares of their limits, shape (B, K, L)."""
-        links_per_ue = cell.per_link(cell.per_ue(torch.ones_like(cell.own)))
-        log_shares = math.log(0.01) - torch.log(links_per_ue)
-        hidden = cell.own.new_zeros(*cell.own.shape, self.width)
+    def refine(self, cell: TorchCell, draft: Draft | None) -> Draft:
+        """One pass through the layers, from an earlier pass or else from a low, even power."""
+        if draft is None:
+            links_per_ue = cell.per_link(cell.per_ue(torch.ones_like(cell.own)))
+            draft = Draft(
+                math.log(0.01) - torch.log(links_per_ue), cell.own.new_zeros(*cell.own.shape, self.width)
+            )
+        log_shares, hidden = draft
         for layer in self.layers:
             hidden, nudge = layer(cell, hidden, _shares(cell, log_shares))
             log_shares = -nn.functional.softplus(-(log_shares + nudge), beta=2)
-        return _shares(cell, log_shares)
+        return Draft(log_shares, hidden)
+
+    def forward(self, cell: TorchCell, passes: int = 1) -> Tensor:
+        """Powers as shares of their limits, shape (B, K, L)."""
+        draft = self.refine(cell, None)
+        for _ in range(passes - 1):
+            draft = self.refine(cell, draft.carried())
+        return draft.shares(cell)
 
 
 class GraphPolicy(GainsPolicy):
@@ -109,6 +133,7 @@ class GraphPolicy(GainsPolicy):
         super().__init__(config, rules)
         with torch.device("meta"):  # no random start, so the global generator is left alone
             self._network = GraphNet(recipe["layers"], recipe["width"])
+        self._passes = recipe.get("passes", 1)
         # In float64, so that an action does not depend on the batch that it is in.
         self._network.load_state_dict(
             {name: torch.tensor(a).double() for name, a in weights.items()}, assign=True
@@ -117,4 +142,4 @@ class GraphPolicy(GainsPolicy):
     @torch.no_grad()
     def solve(self, gains: np.ndarray) -> np.ndarray:
         cell = TorchCell(self.config, gains, torch.float64)
-        return self._network(cell).numpy() * self.network.links["max_power_w"]
+        return self._network(cell, self._passes).numpy() * self.network.links["max_power_w"]

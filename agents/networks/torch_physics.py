@@ -31,6 +31,7 @@ class TorchCell:
     Attributes:
         own: each link's own gain, shape (B, K, L).
         cross: the gains between links, shape (B, K, L, L), with a zero diagonal.
+        threshold: on each link's interference, over the noise, shape (K, L).
     """
 
     def __init__(self, config: CellConfig, gains: np.ndarray, dtype: torch.dtype = torch.float32) -> None:
@@ -38,6 +39,7 @@ class TorchCell:
         snr = torch.tensor(np.minimum(gains * (links["max_power_w"][..., None] / noise_w), 1e18), dtype=dtype)
         self.own = snr.diagonal(dim1=-2, dim2=-1)
         self.cross = snr * (1 - torch.eye(links.shape[1], dtype=dtype))
+        self.ues, self.threshold = ues, torch.tensor(links["threshold_w"] / noise_w, dtype=dtype)
         self.owners = torch.tensor(links["owner"].copy())
         self.is_cellular = torch.tensor(links["is_cellular"].copy(), dtype=dtype)
         self.min_rate = torch.tensor(ues["min_rate"].copy(), dtype=dtype)

@@ -10,6 +10,7 @@ import numpy as np
 
 from d2d_gym.scoring import tables
 from d2d_gym.scoring.intervals import Interval, interquartile_mean
+from d2d_gym.scoring.metrics import is_share
 from d2d_gym.scoring.plots import TITLES
 from d2d_gym.support import markup
 from d2d_gym.support.figures import literal, new_figure, save_figure
@@ -21,19 +22,31 @@ _DIGITS = {"vs_nash": 3, "d2d_ee": 1, "cellular_ee": 2, "d2d_qos": 3, "cellular_
 
 @dataclass
 class Row:
-    """One run. `seed` is None for a policy that is not trained; `point` holds its grid values."""
+    """One run. `seed` is None for a policy that is not trained; `point` holds its grid values.
+
+    `changed` holds all that differs from the id `env`, as a report's CSV has it.
+    """
 
     algo: str
     seed: int | None
     point: dict[str, Any]
+    env: str
+    changed: str = ""
     error: str = ""
     directory: str = ""
     scores: dict[str, Any] = field(default_factory=dict)
 
 
 def _over_seeds(rows: Sequence[Row], metric: str) -> tuple[float | None, Interval]:
-    values = [row.scores[metric] for row in rows if row.scores.get(metric) is not None]
-    return interquartile_mean(np.array(values)) if values else (None, None)
+    scored = [row.scores for row in rows if row.scores.get(metric) is not None]
+    if not scored:
+        return None, None
+    centre, interval = interquartile_mean(np.array([scores[metric] for scores in scored]))
+    if interval is None or not is_share(metric):
+        return centre, interval
+    # Seeds can agree exactly on a share, such as 100%, that the drops leave uncertain.
+    low, high = np.mean([scores[f"{metric}_ci"] or interval for scores in scored], axis=0)
+    return centre, (max(min(interval[0], low), 0.0), min(max(interval[1], high), 1.0))
 
 
 def _plot(out: Path, groups: dict[tuple[str, ...], list[Row]], keys: list[str]) -> None:
@@ -75,7 +88,10 @@ def write_summary(out: Path, rows: Sequence[Row]) -> str:
         # `reward` can be a grid key as well as a score.
         point = {f"{key}_setting" if key == "reward" else key: value for key, value in row.point.items()}
         status = {"status": "failed" if row.error else "ok", "error": row.error, "run": row.directory}
-        records.append({"algo": row.algo, "seed": row.seed, **point, **status, "format": FORMAT, **scores})
+        records.append(
+            {"algo": row.algo, "seed": row.seed, **point, **status, "format": FORMAT, **scores}
+            | {"env": row.env, "changed": row.changed}
+        )
     write_csv(out / "results.csv", records)
 
     keys, groups = list(rows[0].point), defaultdict[tuple[str, ...], list[Row]](list)
@@ -88,8 +104,11 @@ def write_summary(out: Path, rows: Sequence[Row]) -> str:
         table.append(
             [*labels, *counts, *(tables.with_interval(*_over_seeds(done, m), _DIGITS[m]) for m in TITLES)]
         )
-    caption = "Interquartile means over seeds, with 95% bootstrap intervals."
-    write_text(out / "table.md", f"{markup.markdown(table)}\n\n{caption}\n")
+    changes = next(row.changed for row in rows if row.changed or row is rows[-1]).split("; ")
+    fixed = [change for change in changes if change and change.partition("=")[0] not in keys]
+    cell = rows[0].env + f" with {', '.join(fixed)}" * bool(fixed)
+    caption = f"{cell}. Interquartile means over seeds, with 95% intervals."
+    write_text(out / "table.md", f"{markup.markdown(table)}\n\n{markup.markdown_text(caption)}\n")
     write_text(out / "table.tex", f"% {caption}\n{markup.latex(table)}\n")
     _plot(out, groups, keys)
     return f"{markup.plain(table)}\n\n{caption}"

@@ -21,7 +21,9 @@ from d2d_gym.agents.sweeps.workers import run_on_cluster, run_on_processes
 from d2d_gym.game.rules import SETTINGS, changed_settings, resolve
 from d2d_gym.policies.registry import POLICIES
 from d2d_gym.scoring.evaluation import MAX_EPISODES, evaluate
+from d2d_gym.scoring.gate import QUALIFYING_MARGIN, Condition
 from d2d_gym.scoring.report import FORMAT
+from d2d_gym.scoring.tables import changes_in_words
 from d2d_gym.support.archives import parsing
 from d2d_gym.support.errors import InputError, check_choice, check_int, check_keywords
 from d2d_gym.support.files import atomic_write, check_format, read_text, reading
@@ -97,7 +99,10 @@ def _read_scores(directory: Path, job: Job) -> dict[str, Any]:
     with reading(path), parsing("a report"):
         report = json.loads(read_text(path))
         check_format(report["format"], FORMAT)
-        return dict(report["policies"][job.settings.algo])
+        scores = dict(report["policies"][job.settings.algo])
+        # The gate of 0.1.0 had no threshold.
+        scores["qualified"] &= Condition(1 - scores.get("interference_met", 1), QUALIFYING_MARGIN).met
+        return scores
 
 
 def plan_sweep(
@@ -127,7 +132,7 @@ def plan_sweep(
     for values, algo in itertools.product(itertools.product(*grid.values()), algos):
         point = dict(zip(grid, values, strict=True))
         for seed in seeds if algo in recipes else [None]:
-            row = Row(algo, seed, point)
+            row = Row(algo, seed, point, env)
             try:
                 if seed is None:
                     made = run.RunSettings(algo, "shared", env, 0, {}, *resolve(env, **{**settings, **point}))
@@ -136,6 +141,8 @@ def plan_sweep(
                     made = plan(
                         {"algo": algo, "env": env, "seed": seed}, None, None, own, {**settings, **point}
                     )
+                changed = changed_settings(made.env, made.config, made.rules)
+                row.changed = changes_in_words({"config": changed, "game": {}, "changed": changed})
                 job = Job(made, episodes)
                 planned.setdefault(job.name, (row, job))
             except InputError as error:

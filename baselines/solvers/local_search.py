@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from d2d_gym.baselines.solvers.greedy import greedy_starts
 from d2d_gym.baselines.solvers.lagrangian import Problem, ascend
 from d2d_gym.baselines.solvers.nash import Schedule, equilibrium
 from d2d_gym.baselines.solvers.responses import Rule, responses
@@ -16,22 +17,26 @@ from d2d_gym.support.threads import run_batch
 
 # Where a start lies. Local optima differ in who uses which channel, so most switch links on and off.
 # BEST: the best so far. ALL_ON: every link. FRESH: a random choice of links. ONE_CHANNEL: the best, with
-# such a choice on one channel. FLIPS: the best, with some links switched.
-BEST, ALL_ON, FRESH, ONE_CHANNEL, FLIPS = range(5)
+# such a choice on one channel. FLIPS: the best, with some links switched. GREEDY: see `greedy_starts`.
+BEST, ALL_ON, FRESH, ONE_CHANNEL, FLIPS, GREEDY = range(6)
+_GREEDY_STARTS = 4
 _OPENING, _CYCLE = [BEST, BEST, ALL_ON], [FRESH, ONE_CHANNEL, FLIPS, FLIPS]
 # An `ambitious` start asks for every QoS that is reachable at all, and not just for the best one's.
 _START = record(number=int, kind=int, ambitious=bool, pairs_give_way=bool, steps=int, tolerance=float)
 
 
-def _plan(starts: int) -> np.ndarray:
-    """The starts, and then a last, fine ascent from the best."""
+def _plan(starts: int, greedy: bool) -> np.ndarray:
+    """The starts, any greedy ones, and then a last, fine ascent from the best."""
     plan = np.zeros(starts + 1, _START)
     plan["number"], plan["steps"], plan["tolerance"] = range(starts + 1), 30, 3e-3
     plan["kind"] = (_OPENING + _CYCLE * starts)[: starts + 1]
     plan["ambitious"][1:4] = True
     plan["pairs_give_way"][7::8] = True  # in every other fresh start
     plan[-1] = starts, BEST, False, False, 200, 1e-6
-    return plan
+    # The first greedy start is also taken as it is, since an ascent can stray from a corner that was best.
+    tries = [(0, 0), *((number, 30) for number in range(_GREEDY_STARTS))] * greedy
+    extra = [(number, GREEDY, False, False, steps, 3e-3) for number, steps in tries]
+    return np.insert(plan, -1, np.array(extra, _START))
 
 
 class _Survey(NamedTuple):
@@ -113,10 +118,15 @@ def _search(
         nash_met, best_rank = now.met.copy(), _rank(network, now.met, now.met)
         weight = 1.0 if objective == FAIR or best.value[b] <= 0.0 else len(network.ues) / best.value[b]
         problem = Problem(network, objective, weight, gains[b], survey.units_w[b], now.met.copy())
+        seeds = (plan["kind"] == GREEDY).any() * len(plan)
+        greedy_w = greedy_starts(problem, survey.alone_w[b], seeds, _GREEDY_STARTS)
         for start in plan:
             assign(problem.required, survey.reachable[b] if start.ambitious else best.met[b])
             _place_start(network, start, survey.alone_w[b], best.powers_w[b], powers_w)
-            ascend(problem, powers_w, start.steps, start.tolerance)
+            if start.kind == GREEDY:
+                assign(powers_w, greedy_w[start.number])
+            if start.steps:
+                ascend(problem, powers_w, start.steps, start.tolerance)
             _silence_abandoned(problem, powers_w)
             value = appraise(network, objective, gains[b], powers_w, now)
             rank = _rank(network, now.met, nash_met)
@@ -132,7 +142,8 @@ def search(network: Network, objective: int, gains: np.ndarray, starts: int) -> 
     # Not warm: the search magnifies the last bits of its start, and its released results are to stay.
     start_w = equilibrium(network, Rule(), gains, schedule=Schedule(warm=False)).powers
     best = Best(start_w, np.empty(count), np.empty((count, len(network.ues)), bool))
-    run_batch(
-        _search, count, 200 * starts * gains[0].size, network, objective, _plan(starts), gains, survey, best
-    )
+    # Under a QoS, EE keeps every UE on at a low power. Otherwise most may be best left silent.
+    sparse = objective == SUM_RATE or (objective != FAIR and not network.ues["min_rate"].all())
+    plan = _plan(starts, sparse and starts > 1)
+    run_batch(_search, count, 200 * starts * gains[0].size, network, objective, plan, gains, survey, best)
     return best

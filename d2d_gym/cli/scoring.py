@@ -1,5 +1,7 @@
 """The commands that score and draw."""
 
+import shlex
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
@@ -8,9 +10,22 @@ from typer import Argument, Option
 from d2d_gym.cli import options
 from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO
 from d2d_gym.support.errors import InputError, require_extra
-from d2d_gym.support.files import check_output, write_text
+from d2d_gym.support.files import check_output
 
 _POLICY = "A name from `d2d-gym list`, a run directory, an agent file, an SB3 zip or module:attribute."
+
+
+def _check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | str | None]) -> None:
+    taken = {Path(path).resolve() for path in inputs if path is not None}
+    for path in filter(None, outputs):
+        check_output(path)
+        in_run = (
+            path.name in ("config.json", "agent.npz", "checkpoint.npz")
+            and path.with_name("agent.npz").exists()
+        )
+        if path.resolve() in taken or in_run:
+            raise InputError(f"{path} is an input, another output or part of a run; choose another path.")
+        taken.add(path.resolve())
 
 
 def list_names() -> None:
@@ -50,17 +65,9 @@ def evaluate(
     """Score policies against the equilibrium, on common drops."""
     from d2d_gym.scoring import evaluation
 
-    taken = {Path(path).resolve() for path in (config, gains, *policies) if path is not None}
-    for path, directory in ((json, False), (csv, False), (trace, False), (plot, True)):
-        if path is not None:
-            check_output(path, directory)
-            in_run = (
-                path.name in ("config.json", "agent.npz", "checkpoint.npz")
-                and path.with_name("agent.npz").exists()
-            )
-            if not directory and (path.resolve() in taken or in_run):
-                raise InputError(f"{path} is an input, another output or part of a run; choose another path.")
-            taken.add(path.resolve())
+    _check_outputs([json, csv, trace], [config, gains, *policies])
+    if plot is not None:
+        check_output(plot, directory=True)
     settings = options.settings(config, changes, "agent", "opponents", "scenario")
     report = evaluation.evaluate(
         policies,
@@ -114,13 +121,37 @@ def paper(
 
 
 def leaderboard(
-    out: Annotated[Path, Option(metavar="FILE", help="The Markdown page to write.")],
+    policies: Annotated[
+        list[str] | None, Argument(metavar="[POLICY...]", help=f"Your own, to rank among ours. {_POLICY}")
+    ] = None,
+    env: Annotated[
+        list[str] | None,
+        Option(metavar="ID", help=f"Repeatable. [default: every id, or with a POLICY, {DEFAULT}]"),
+    ] = None,
+    out: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="FILE",
+            help="Write a Markdown page, or LaTeX to a .tex file. Repeatable. [default: print]",
+        ),
+    ] = None,
     episodes: Annotated[int, Option(help="Per environment; a tenth of it on the dense one.")] = 1000,
 ) -> None:
-    """Score every named policy on every environment."""
-    from d2d_gym.scoring.leaderboard import leaderboard
+    """Rank every named policy, and yours, and compare the best agents with the best classical rules."""
+    from d2d_gym.scoring import leaderboard as board
 
     require_extra("torch")
-    check_output(out)
-    write_text(out, leaderboard(episodes, progress=True))
-    print(f"Wrote {out}")
+    policies, pages = policies or [], out or []
+    _check_outputs(pages, policies)
+    contests = board.run_contests(
+        policies, env or ([DEFAULT] if policies else board.ENVS), episodes, progress=True
+    )
+    words = ["d2d-gym", "leaderboard", *policies, *(word for each in env or () for word in ("--env", each))]
+    words += ["--episodes", str(episodes)] * (episodes != 1000)
+    for page in pages:
+        board.write_leaderboard(
+            contests, page, shlex.join([*words, "--out", page.name if page.is_absolute() else str(page)])
+        )
+        print(f"Wrote {page}")
+    if not pages:
+        print(board.as_text(contests))

@@ -46,7 +46,7 @@ def _run(directory: Path, settings: "RunSettings", resume: bool) -> None:
 
 
 def train(
-    algo: Annotated[str | None, Option(help="ppo, sac, td3 or gnn. [default: ppo]")] = None,
+    algo: Annotated[str | None, Option(help="ppo, sac, td3, rloo or gnn. [default: ppo]")] = None,
     env: Annotated[str | None, Option(metavar="ID", help=f"The environment id. [default: {DEFAULT}]")] = None,
     view: Annotated[
         str | None, Option(help="shared: one policy for every UE. joint: a central one. [default: shared]")
@@ -57,6 +57,9 @@ def train(
     seed: Annotated[int | None, Option(help="[default: 0]")] = None,
     recipe: Annotated[Path | None, Option(metavar="FILE", help="A TOML file of hyperparameters.")] = None,
     hp: options.Hyperparameters = None,
+    constrained: Annotated[
+        bool, Option("--constrained", help="Find the price of missed QoS that makes the agent qualify.")
+    ] = False,
     out: Out = None,
     resume: Annotated[
         bool, Option("--resume", help="Continue the run in --out; --steps may extend it.")
@@ -72,6 +75,7 @@ def train(
         raise InputError("--resume needs the run to continue; add --out DIR.")
     choices = {"algo": algo, "env": env, "view": view, "seed": seed}
     tuning, settings = options.hyperparameters(hp, steps), options.settings(config, changes)
+    tuning |= {"constrained": True} if constrained else {}
     planned = plan(choices, None, recipe, tuning, settings, out if resume else None)
     directory = out or unused_directory(f"{planned.algo}-seed{planned.seed}")
     _run(directory, planned, resume)

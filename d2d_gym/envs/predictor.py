@@ -91,6 +91,7 @@ class _PolicyPredictor(Predictor):
             shown
             and not (function and policy.actor.remembers and not stack.opaque)  # type: ignore[attr-defined]
             and isinstance(policy, RowPolicy if view._per_ue else RowPolicy | JointPolicy)
+            and getattr(policy, "reads_rows_alone", True)
             and (function or not (stack.may_change_observations or isinstance(found, PerAgent)))
         )
         self._outward = (

@@ -20,7 +20,7 @@ from d2d_gym.support.jit import inline, lean
 DB_PER_UNIT = 30.0
 SILENT = np.float32(-1)
 _OCTAVES_PER_UNIT = DB_PER_UNIT / 10 * math.log2(10)
-_QUIETEST = np.nextafter(SILENT, np.float32(0))
+QUIETEST = np.nextafter(SILENT, np.float32(0))
 _FLOAT32 = np.dtype(np.float32)
 
 
@@ -53,7 +53,7 @@ def decode(network: Network, joint: np.ndarray) -> np.ndarray:
 def encode_shares(shares: np.ndarray) -> np.ndarray:
     """The actions for powers given as shares of the limit. A share below the range is rounded up into it."""
     actions = 1 + 10 * np.log10(np.maximum(shares, 1e-30)) / DB_PER_UNIT
-    return np.where(shares > 0, np.clip(actions, _QUIETEST, 1), -1).astype(np.float32)
+    return np.where(shares > 0, np.clip(actions, QUIETEST, 1), -1).astype(np.float32)
 
 
 def encode(network: Network, powers_w: np.ndarray) -> np.ndarray:

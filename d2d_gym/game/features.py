@@ -73,6 +73,21 @@ class Features(NamedTuple):
         return np.exp(self.block(INTERFERENCE).astype(float) / _PER_NAT)
 
     @property
+    def shares(self) -> np.ndarray:
+        """The last move, as shares of the limit."""
+        feature = self.block(POWER).astype(float)
+        return np.exp((feature - 1) * DB_PER_UNIT / _DB_PER_NAT) * (feature > -1)
+
+    @property
+    def rate(self) -> np.ndarray:
+        return self._amount(RATE)
+
+    @property
+    def harm(self) -> np.ndarray:
+        """Of `neighbours` rows: the others' loss of EE per watt on each channel, times the limit."""
+        return np.expm1((self.rows[..., -self.channels :].astype(float) + _HARM_CENTRE) / _PER_NAT).clip(0)
+
+    @property
     def backlog_rate(self) -> np.ndarray:
         """Under traffic: the rate that would empty the queue in one step."""
         return self._amount(BACKLOG)

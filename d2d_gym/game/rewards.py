@@ -69,6 +69,22 @@ def _relieve_cells(network: Network, gains: np.ndarray, move: Move, u: int, reli
         )
 
 
+@lean
+def _relieve_all(network: Network, gains: np.ndarray, move: Move, relief: np.ndarray) -> None:
+    for b in range(len(gains)):
+        for u, ue in enumerate(network.ues):
+            _relieve(
+                network, gains[b], move.powers_w[b], move.heard_w[b], move.link_rate[b], ue, relief[b, u]
+            )
+
+
+def rate_relief(network: Network, gains: np.ndarray, move: Move) -> np.ndarray:
+    """Shape (B, U, U): for each UE, the rate that every UE would gain if it were silent."""
+    relief = np.empty((*move.rate.shape, len(network.ues)))
+    _relieve_all(network, gains, move, relief)
+    return relief
+
+
 @over_cells
 @kernel
 def _charge_harm(

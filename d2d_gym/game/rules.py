@@ -1,8 +1,8 @@
 """The settings of the game, and how keywords, files and ids combine into a cell and its rules."""
 
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from d2d_gym.files.settings import GAME_KEYS, read_scenario
@@ -126,3 +126,21 @@ def changed_settings(scenario: str, config: CellConfig, rules: Rules) -> dict[st
     return {
         name: value for name, value in (config.to_dict() | rules.to_dict()).items() if value != usual[name]
     }
+
+
+def as_played(rules: Rules) -> Rules:
+    """Without the observation and the reward, which change no policy's EE or QoS."""
+    unseen = ("observation", "reward", "reward_scale", "qos_penalty")
+    return replace(rules, **{name: getattr(Rules, name) for name in unseen})
+
+
+def nearest_id(config: CellConfig, rules: Rules, among: Iterable[str]) -> tuple[str, list[str]]:
+    """The id that is most like this game, and the settings that differ. The first wins among equals."""
+
+    def distance(scenario: str) -> tuple[bool, bool, int]:
+        own = resolve(scenario)[1]
+        return own.has_queues != rules.has_queues, own.action != rules.action, len(changed[scenario])
+
+    changed = {scenario: list(changed_settings(scenario, config, as_played(rules))) for scenario in among}
+    nearest = min(changed, key=distance)
+    return nearest, changed[nearest]

@@ -73,7 +73,13 @@ class Policy:
 
 
 class RowPolicy(Policy):
-    """Decides for each UE from that UE's observation alone."""
+    """Decides for each UE from that UE's observation alone.
+
+    Attributes:
+        reads_rows_alone: false if `decide` also gives each UE a memory or a coin of its own.
+    """
+
+    reads_rows_alone = True
 
     def act(self, rows: np.ndarray) -> np.ndarray:
         """The actions of any M UEs, for their observations (M, F)."""

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,37 +13,53 @@ from d2d_gym.support.files import PathLike, reading
 
 
 class Entry(NamedTuple):
-    """`factory` takes the config and rules. A trained agent has none: it is a file in the package."""
+    """`factory` is a class that takes the config and rules, or a function that takes the name first."""
 
-    factory: str | None
+    factory: str
     knows: str
     summary: str
 
+    @property
+    def is_trained(self) -> bool:
+        return self.factory in (_SHIPPED, _LEARNED)
 
+
+_TUNED, _SHIPPED, _LEARNED = (
+    "scoring.tuning:tuned",
+    "agents.loading:load_shipped",
+    "agents.loading:load_learned",
+)
 POLICIES = {
-    "random": Entry("blind:Random", "nothing", "a uniform total power, split at random"),
-    "max-power": Entry("blind:MaxPower", "nothing", "the whole limit, spread evenly"),
-    "fixed": Entry("tuned:Fixed", "nothing", "one tuned constant power per role"),
-    "dinkelbach": Entry("local:Dinkelbach", "local", "the paper's EE best response"),
-    "se": Entry("local:SpectralEfficient", "local", "the paper's rate-maximising water-filling"),
-    "open-loop": Entry("tuned:OpenLoop", "local", "LTE fractional power control, with a tuned P0"),
-    "lookahead": Entry(
-        "lookahead:lookahead", "local", "under traffic: waits for a good channel while it can"
+    "random": Entry("baselines.blind:Random", "nothing", "a uniform total power, split at random"),
+    "max-power": Entry("baselines.blind:MaxPower", "nothing", "the whole limit, spread evenly"),
+    "fixed": Entry("baselines.tuned:Fixed", "nothing", "one tuned constant power per role"),
+    "dinkelbach": Entry("baselines.local:Dinkelbach", "local", "the paper's EE best response"),
+    "dinkelbach-margin": Entry(_TUNED, "local", "the same, with the least QoS margin that qualifies"),
+    "polite": Entry(_TUNED, "local", "cellular UEs send only what they need, and pairs hold back"),
+    "se": Entry("baselines.local:SpectralEfficient", "local", "the paper's rate-maximising water-filling"),
+    "open-loop": Entry("baselines.tuned:OpenLoop", "local", "LTE fractional power control, with a tuned P0"),
+    "lookahead": Entry(_TUNED, "local", "under traffic: waits for a good channel while it can"),
+    "pricing": Entry(_TUNED, "neighbours", "best response, paying for the harm that it does"),
+    "nash": Entry("baselines.oracles:Nash", "oracle", "the EE equilibrium: the reference of every score"),
+    "wmmse": Entry("baselines.oracles:Wmmse", "oracle", "sum rate by weighted MMSE, without QoS"),
+    "optimum": Entry("baselines.oracles:Optimum", "oracle", "the best sum EE found under QoS"),
+    "optimum-fair": Entry(
+        "baselines.oracles:FairOptimum", "oracle", "the best sum of log EE found under QoS"
     ),
-    "nash": Entry("oracles:Nash", "oracle", "the EE equilibrium: the reference of every score"),
-    "wmmse": Entry("oracles:Wmmse", "oracle", "sum rate by weighted MMSE, without QoS"),
-    "optimum": Entry("oracles:Optimum", "oracle", "the best sum EE found under QoS"),
-    "optimum-fair": Entry("oracles:FairOptimum", "oracle", "the best sum of log EE found under QoS"),
-    "ppo-selfish": Entry(None, "local", "trained: each UE for its own EE"),
-    "ppo-fading": Entry(None, "local", "trained on stale knowledge, charged for the harm it does"),
-    "ppo-cooperative": Entry(None, "neighbours", "trained: each UE is charged for the harm it does"),
-    "gnn-sum": Entry(None, "global", "trained, model-based: a graph network for sum EE"),
-    "gnn-fair": Entry(None, "global", "trained, model-based: a graph network for fair EE"),
+    "learned-local": Entry(_LEARNED, "local", "trained: our best at this level, for the id"),
+    "learned-neighbours": Entry(_LEARNED, "neighbours", "trained: our best at this level, for the id"),
+    "learned-global": Entry(_LEARNED, "global", "trained, model-based: our best at this level, for the id"),
+    "ppo-selfish": Entry(_SHIPPED, "local", "trained: each UE for its own EE"),
+    "ppo-fading": Entry(_SHIPPED, "local", "trained on stale knowledge, charged for the harm it does"),
+    "ppo-cooperative": Entry(_SHIPPED, "neighbours", "trained: each UE is charged for the harm it does"),
+    "gnn-sum": Entry(_SHIPPED, "global", "trained, model-based: a graph network for sum EE"),
+    "gnn-fair": Entry(_SHIPPED, "global", "trained, model-based: a graph network for fair EE"),
 }
 
 
-def _saved(loader: str, *args: Any) -> Any:
-    return getattr(importlib.import_module("d2d_gym.agents.loading"), loader)(*args)
+def _own(reference: str) -> Any:
+    module, _, attribute = reference.partition(":")
+    return getattr(importlib.import_module(f"d2d_gym.{module}"), attribute)
 
 
 def is_built_in(name: Any) -> bool:
@@ -67,22 +84,19 @@ def look_up(reference: str | os.PathLike[str], config: CellConfig, rules: Rules)
     """What a name, a path or `module:attribute` stands for: a `Policy`, or a user's model or function."""
     name = os.fspath(reference)
     if is_built_in(reference):
-        factory = POLICIES[name.lower()].factory
-        module, _, attribute = (factory or "").partition(":")
-        if factory is None:
-            policy = _saved("load_shipped", name.lower(), config, rules)
-        else:
-            with reading(name):
-                policy = getattr(importlib.import_module(f"d2d_gym.baselines.{module}"), attribute)(
-                    config, rules
-                )
+        entry = POLICIES[name.lower()]
+        factory = _own(entry.factory)
+        with nullcontext() if entry.is_trained else reading(name):  # an agent's reader names its file
+            policy = (
+                factory(config, rules) if isinstance(factory, type) else factory(name.lower(), config, rules)
+            )
         if os.path.exists(os.path.join(name, "agent.npz")):
             policy.add_note(f"this is the built-in policy; the run of that name is {path_as_policy(name)}")
         return policy
     # SB3 adds ".zip" to the name that it is given to save under.
     for path in (f"{name}.zip", name) if os.path.isdir(name) and not _is_run(name) else (name, f"{name}.zip"):
         if name and os.path.exists(path):
-            return _saved("load_path", Path(path), config, rules)
+            return _own("agents.loading:load_path")(Path(path), config, rules)
     if names_code(name):
         return import_object(name)
     if Path(name).name != name or Path(name).suffix:

@@ -84,10 +84,10 @@ def achieve(network: Network, gains: np.ndarray, powers_w: np.ndarray) -> Achiev
 
 def qos_met(network: Network, gains: np.ndarray, powers_w: np.ndarray) -> np.ndarray:
     """Whose QoS `achieve` meets, shape (B, U)."""
-    return _any_shape(meets_qos)(achieve(network, gains, powers_w).rate, network.ues["min_rate"])
+    return any_shape(meets_qos)(achieve(network, gains, powers_w).rate, network.ues["min_rate"])
 
 
-def _any_shape(equation: Any) -> Any:
+def any_shape(equation: Any) -> Any:
     """A compiled equation without branches, for NumPy's arrays."""
     return getattr(equation, "py_func", equation)
 
@@ -127,11 +127,11 @@ def measure(config: CellConfig, gains: ArrayLike, powers: ArrayLike) -> Measurem
     network = network_of(config)
     now, ues = achieve(network, flat, powers_w), network.ues.view(np.recarray)
     result = Measurement(
-        sinr=_any_shape(sinr)(powers_w, np.diagonal(flat, axis1=2, axis2=3), now.heard_w),
+        sinr=any_shape(sinr)(powers_w, np.diagonal(flat, axis1=2, axis2=3), now.heard_w),
         interference_w=heard(flat, powers_w),
         rate=now.rate,
-        consumed_power_w=_any_shape(consumed_power)(network.by_ue(powers_w).sum(axis=-1), ues),
+        consumed_power_w=any_shape(consumed_power)(network.by_ue(powers_w).sum(axis=-1), ues),
         ee=now.ee,
-        qos_met=_any_shape(meets_qos)(now.rate, ues.min_rate),
+        qos_met=any_shape(meets_qos)(now.rate, ues.min_rate),
     )
     return with_batch(result, batch)

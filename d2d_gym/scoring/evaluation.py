@@ -12,15 +12,14 @@ from d2d_gym.policies.policy import Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.arrays import check_gains, load_gains
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.scoring.entries import named, venue_of
+from d2d_gym.scoring.entries import Venue, named, venue_of
 from d2d_gym.scoring.report import Report, summarise
-from d2d_gym.scoring.rollout import Drops, play
+from d2d_gym.scoring.rollout import DEFAULT_EPISODES, Drops, play
 from d2d_gym.scoring.trace import tracing
 from d2d_gym.support.errors import InputError, check_int
 from d2d_gym.support.files import PathLike, check_output
 from d2d_gym.support.progress import progress_bar
 
-DEFAULT_EPISODES = 1000
 MAX_EPISODES = 10**6
 # The key of the reference in a rollout. No typed name can collide with it.
 _REFERENCE = "\0nash"
@@ -48,14 +47,14 @@ def _recording(gains: Any, replay: bool, config: CellConfig, rules: Rules) -> np
 
 def score(
     policies: Mapping[str, Policy],
-    config: CellConfig,
-    rules: Rules,
+    venue: Venue,
     drops: Drops,
-    setup: dict[str, Any],
+    gains: str | None = None,
     trace: PathLike | None = None,
     progress: bool = False,
 ) -> Report:
-    """Play loaded policies, and the reference beside them unless it is one of them."""
+    """Play loaded policies, and the reference beside them unless it is one. `gains` names a recording."""
+    config, rules = venue.config, venue.rules
     nash = load_policy("nash", config, rules)
     reference = next((name for name, policy in policies.items() if type(policy) is type(nash)), _REFERENCE)
     players = {reference: nash, **policies}
@@ -66,11 +65,23 @@ def score(
         played = play(
             players, config, rules, drops, sink, lambda name, done: bar.advance(done, name.lstrip("\0"))
         )
+    for each in played.values():
+        each.weigh_against(played[reference])
     scores = {name: summarise(config, players[name], played[name], played[reference]) for name in players}
     aim = "own_reward" if all(policy.own is not None for policy in policies.values()) else "sum_ee"
     ranking = sorted(policies, key=lambda name: (not scores[name]["qualified"], -scores[name][aim]))
     episodes = {name: played[name].metrics for name in ranking}
-    return Report({name: scores[name] for name in ranking}, scores[reference], setup, episodes)
+    setup = {
+        "env": venue.scenario,
+        "changed": list(changed_settings(venue.scenario, config, rules)),
+        "config": config.to_dict(),
+        "game": rules.to_dict(),
+        "episodes": drops.count,
+        "seed": drops.seed,
+        "gains": gains,
+    } | venue.seating()
+    kept = {"nash": played[reference]} | {name: played[name] for name in ranking}
+    return Report({name: scores[name] for name in ranking}, scores[reference], setup, episodes, kept)
 
 
 def evaluate(
@@ -103,7 +114,7 @@ def evaluate(
     """
     sources = named(policies)
     venue = venue_of(env, sources.values(), settings)
-    env, config, rules = venue.scenario, venue.config, venue.rules
+    config, rules = venue.config, venue.rules
     if replay and gains is None:
         raise InputError("replay needs a recorded sequence; give gains too.")
     recording = None if gains is None else _recording(gains, replay, config, rules)
@@ -116,17 +127,7 @@ def evaluate(
         raise InputError("There is no policy to score; name at least one, such as 'dinkelbach'.")
     if trace is not None:
         check_output(trace)
-    setup = {
-        "env": env,
-        "changed": list(changed_settings(env, config, rules)),
-        "config": config.to_dict(),
-        "game": rules.to_dict(),
-        "episodes": drops.count,
-        "seed": drops.seed,
-        "gains": None
-        if gains is None
-        else os.fspath(gains)
-        if isinstance(gains, str | os.PathLike)
-        else "an array",
-    } | venue.seating()
-    return score(loaded, config, rules, drops, setup, trace, progress)
+    source = (
+        None if gains is None else os.fspath(gains) if isinstance(gains, str | os.PathLike) else "an array"
+    )
+    return score(loaded, venue, drops, source, trace, progress)

@@ -3,16 +3,47 @@
 import numpy as np
 
 Interval = tuple[float, float] | None
+_TRIMMED = 0.25
+
+
+def _student(freedom: int) -> float:
+    from scipy.special import stdtrit
+
+    return float(stdtrit(freedom, 0.975))
 
 
 def mean_interval(values: np.ndarray) -> Interval:
     """Student's interval for the mean of independent values; None for a single value."""
-    from scipy.special import stdtrit
-
     if len(values) < 2:
         return None
-    half = stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / np.sqrt(len(values))
+    half = _student(len(values) - 1) * values.std(ddof=1) / np.sqrt(len(values))
     return float(values.mean() - half), float(values.mean() + half)
+
+
+def _least_share(shares: np.ndarray, weights: np.ndarray) -> float:
+    from scipy.special import betaincinv
+
+    # One more episode of the worst kind stands for those too rare to have been seen.
+    shares, weights = np.append(shares, 0.0), np.append(weights, weights.mean())
+    weights = weights / weights.sum()
+    mean = float(weights @ shares)
+    variance = float(((weights * (shares - mean)) ** 2).sum()) * len(shares) / (len(shares) + 1)
+    if variance <= 0:
+        return 0.0
+    size = max(mean * (1 - mean) / variance - 1, 1e-9)
+    return float(betaincinv(mean * size, (1 - mean) * size, 0.025))
+
+
+def share_interval(shares: np.ndarray, weights: np.ndarray | None = None) -> Interval:
+    """For the weighted mean of independent values in [0, 1]. It stays in that range, and has a width.
+
+    This is Gaffke's bound, through a beta distribution of the same moments. For zeros and ones it is that of
+    Clopper and Pearson.
+    """
+    if len(shares) < 2:
+        return None
+    weights = np.ones(len(shares)) if weights is None or not weights.any() else weights
+    return _least_share(shares.clip(0, 1), weights), 1 - _least_share(1 - shares.clip(0, 1), weights)
 
 
 def paired_ratio(values: np.ndarray, reference: np.ndarray) -> tuple[float | None, Interval]:
@@ -23,17 +54,25 @@ def paired_ratio(values: np.ndarray, reference: np.ndarray) -> tuple[float | Non
     return ratio, mean_interval(ratio + (values - ratio * reference) / reference.mean())
 
 
+def geometric_mean(values: np.ndarray) -> tuple[float, Interval]:
+    interval = mean_interval(np.log(values))
+    return float(np.exp(np.log(values).mean())), interval and (
+        float(np.exp(interval[0])),
+        float(np.exp(interval[1])),
+    )
+
+
 def interquartile_mean(values: np.ndarray) -> tuple[float, Interval]:
-    """The mean of the middle half of per-seed scores, and its percentile bootstrap interval."""
-    from scipy import stats
+    """The mean of the middle half of per-seed scores, and its interval.
 
-    def statistic(sample: np.ndarray, axis: int = -1) -> np.ndarray:
-        return stats.trim_mean(sample, 0.25, axis=axis)
-
-    if len(values) < 2:
-        return float(values[0]), None
-    rng = np.random.default_rng(0)
-    interval = stats.bootstrap(
-        (np.sort(values),), statistic, method="percentile", rng=rng
-    ).confidence_interval
-    return float(statistic(values)), (float(interval.low), float(interval.high))
+    The interval spans Tukey and McLaughlin's for a trimmed mean, and Student's for the plain one. With so few
+    values the first alone is often too short.
+    """
+    ordered, cut = np.sort(values), int(_TRIMMED * len(values))
+    middle = ordered[cut : len(values) - cut]
+    centre, plain = float(middle.mean()), mean_interval(values)
+    if plain is None:
+        return centre, None
+    squares = ordered.clip(middle[0], middle[-1]).var() * len(values)
+    half = _student(len(middle) - 1) * float(np.sqrt(squares / (len(middle) * (len(middle) - 1))))
+    return centre, (min(centre - half, plain[0]), max(centre + half, plain[1]))

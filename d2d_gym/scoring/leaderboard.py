@@ -1,108 +1,156 @@
-"""The leaderboard: every named policy on every environment id, as a Markdown page."""
+"""The leaderboard, as a Markdown page with pictures, as LaTeX, or as plain text."""
 
-from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO
-from d2d_gym.game.rules import resolve
-from d2d_gym.policies.loading import load_policy, load_seated
-from d2d_gym.policies.policy import KNOWLEDGE, MismatchError
-from d2d_gym.policies.registry import POLICIES
-from d2d_gym.policies.team import SOLO_SEAT
-from d2d_gym.scoring.evaluation import MAX_EPISODES, evaluate
-from d2d_gym.scoring.intervals import mean_interval
-from d2d_gym.scoring.rollout import Drops, play
-from d2d_gym.scoring.tables import COLUMNS, number, score_table, with_interval
-from d2d_gym.support.errors import check_int
-from d2d_gym.support.markup import markdown
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
 
-_INTRODUCTION = """\
-# Leaderboard
+from d2d_gym.game.ids import SCENARIOS, SOLO
+from d2d_gym.policies.policy import KNOWLEDGE
+from d2d_gym.scoring.contest import Contest, Entrants
+from d2d_gym.scoring.entries import named
+from d2d_gym.scoring.evaluation import MAX_EPISODES
+from d2d_gym.scoring.plots import plot_trade_off
+from d2d_gym.scoring.tables import note_lines, number, percent, score_table, with_interval
+from d2d_gym.support import markup
+from d2d_gym.support.errors import check_choice, check_int
+from d2d_gym.support.figures import save_figure
+from d2d_gym.support.files import write_text
 
-Written by `{command}`, on the scoring drops of seed 0.
-
-Rows are grouped by what a policy may know; within a group, qualified policies come first. EE is in bit/Hz/J.
-[Scoring](scoring.md) defines the columns, and [cells](cells.md#environment-ids) the ids. Decision times are
-per cell and step in a batch, and depend on the machine.
-
-- `gnn-sum` and `gnn-fair` are model-based and see all gains: they were trained through the physics.
-- `optimum` and `optimum-fair` are the best found, not certified.
-- An oracle has the true gains of the step that it plays. `nash` is one, so with late knowledge no other
-  policy can be expected to qualify.
-- `ppo-fading` was trained on `D2DUnderlayFading-v0`, and the other agents on `D2DUnderlay-v0`.
-"""
-_WITHOUT_TRAFFIC = {name: entry for name, entry in POLICIES.items() if name != "lookahead"}
-_GROUPS = {
-    "nothing": "no channel knowledge",
-    "local": "local",
-    "neighbours": "local, and the harm done to neighbours",
-    "global": "all gains, as the UEs know them",
-    "oracle": "oracle",
-}
-
-
-def _section(env: str, episodes: int, progress: bool) -> str:
-    config, rules = resolve(env)
-    policies, unfit = {}, []
-    for name in POLICIES if rules.has_queues else _WITHOUT_TRAFFIC:
-        try:
-            policies[name] = load_policy(name, config, rules)
-        except MismatchError:
-            unfit.append(f"`{name}`")
-    report = evaluate(policies, env, episodes=episodes, progress=progress)
-    header, *rows = score_table(report.policies, list(COLUMNS)[1:], optional=True)
-    lines = markdown([header, *rows]).split("\n")
-    body = []
-    for knows in KNOWLEDGE:
-        group = [
-            line
-            for line, score in zip(lines[2:], report.policies.values(), strict=True)
-            if score["knows"] == knows
-        ]
-        body += [f"| **{_GROUPS[knows]}** |{' |' * (len(header) - 1)}", *group] if group else []
-    summary = SCENARIOS[env].summary
-    text = [
-        f"## {env}",
-        "",
-        f"{summary[0].upper()}{summary[1:]}. {episodes:,} episodes.",
-        "",
-        *lines[:2],
-        *body,
-    ]
-    if unfit:
-        text += ["", f"Not listed, since they are made for other channels or traffic: {', '.join(unfit)}."]
-    if report.nash["note"]:
-        text += ["", f"`nash`: {report.nash['note']}."]
-    return "\n".join(text)
+ENVS = (*SCENARIOS, SOLO)
+_OPENING = """\
+For each id and level of knowledge: the best classical rule and the best agent that know no more than that,
+with their sum EE over that of `nash`. Qualified policies come first. Between two of them, one wins only if
+the paired 95% interval of their ratio excludes 1. A level that changes neither side is left out. Where the
+UEs' knowledge is exact, the oracles compete as `global`."""
+_READING = """\
+Sum EE hides who pays. "fair" is the geometric mean of each UE's EE over its EE under `nash`, and "worse off"
+is the share of UEs more than 1% below that. A policy is qualified if its QoS is at most one point below that
+of `nash` in each class. `optimum` is the best found that serves every UE it can, so a policy that uses that
+point can pass it. The `gnn` agents and `learned-global` are model-based. EE is in bit/Hz/J. Decision times
+are per cell and step in a batch, and depend on the machine. `d2d-gym evaluate` gives every other score."""
+_COLUMNS = (
+    "knows",
+    "qualified",
+    "vs Nash [95%]",
+    "fair",
+    "worse off",
+    "D2D EE",
+    "cell. EE",
+    "D2D QoS",
+    "cell. QoS",
+)
 
 
-def _solo_section(episodes: int) -> str:
-    config, rules = resolve(DEFAULT)
-    table = [["policy", "knows", "reward [95%]", "EE", "QoS"]]
-    for name, entry in _WITHOUT_TRAFFIC.items():
-        if entry.knows in KNOWLEDGE[:3]:
-            policy = load_seated(name, config, rules, SOLO_SEAT)
-            metrics = play({name: policy}, config, rules, Drops(episodes, 0))[name].metrics
-            reward, ee, qos = (metrics[f"own_{key}"] for key in ("reward", "ee", "qos"))
-            cells = (
-                with_interval(reward.mean(), mean_interval(reward)),
-                number(ee.mean()),
-                f"{qos.mean():.1%}",
-            )
-            table.append([name, entry.knows, *cells])
-    table[1:] = sorted(table[1:], key=lambda row: KNOWLEDGE.index(row[1]))
-    lead = f"The scores of `d2d_0` alone, while all other UEs play `dinkelbach`. {episodes:,} episodes."
-    return "\n".join([f"## {SOLO}", "", lead, "", markdown(table)])
-
-
-def leaderboard(episodes: int, progress: bool = False) -> str:
-    """The page. Cells of more than 20 UEs get a tenth of the episodes."""
+def run_contests(
+    policies: Sequence[Any], envs: Sequence[str], episodes: int, progress: bool
+) -> list[Contest]:
+    """A user's `policies` must fit the id if there is only one. Among several, they play where they fit."""
     check_int("episodes", episodes, 2, MAX_EPISODES // 10)
-    command = "d2d-gym leaderboard --out docs/leaderboard.md" + (
-        f" --episodes {episodes}" if episodes != 1000 else ""
+    ids = dict.fromkeys(check_choice("environment", env.removeprefix("d2d_gym:"), ENVS) for env in envs)
+    entrants = [Entrants(env, named(list(policies)), guests_must_fit=len(ids) == 1) for env in ids]
+    return [each.play(episodes, progress) for each in entrants]
+
+
+def summary_table(contests: Sequence[Contest]) -> markup.Table:
+    def side(contest: Contest, name: str) -> str:
+        score = contest.report.policies[name]
+        return f"{name} {with_interval(score['vs_nash'], None)}" + ", not qualified" * (
+            not score["qualified"]
+        )
+
+    table = [["id", "knows", "best classical", "best agent", "agent / classical [95%]", "winner"]]
+    for contest in contests:
+        for duel in contest.duels:
+            passed = [contest.report.policies[name]["qualified"] for name in (duel.classical, duel.agent)]
+            winner = (
+                duel.winner
+                if all(passed)
+                else "classical"
+                if passed[0]
+                else "agent"
+                if passed[1]
+                else "neither"
+            )
+            sides = side(contest, duel.classical), side(contest, duel.agent)
+            table.append([contest.env, duel.level, *sides, with_interval(*duel.comparison, digits=4), winner])
+    return table
+
+
+def full_table(contest: Contest) -> markup.Table:
+    """By knowledge, and within that as the report ranks them."""
+    scores = dict(sorted(contest.report.policies.items(), key=lambda item: KNOWLEDGE.index(item[1]["knows"])))
+    if contest.env == SOLO:
+        rows = (
+            [
+                name,
+                s["knows"],
+                with_interval(s["own_reward"], s["own_reward_ci"]),
+                number(s["own_ee"]),
+                percent(s["own_qos"]),
+            ]
+            for name, s in scores.items()
+        )
+        return [["policy", "knows", "reward [95%]", "EE", "QoS"], *rows]
+    cellular = contest.report.nash["cellular_ee"] is not None
+    return score_table(
+        scores, [*(title for title in _COLUMNS if cellular or "cell." not in title), "decision"]
     )
-    sections = [
-        _section(env, max(2, episodes // 10) if resolve(env)[0].num_ues > 20 else episodes, progress)
-        for env in SCENARIOS
-    ]
-    return (
-        "\n\n".join([_INTRODUCTION.format(command=command).rstrip(), *sections, _solo_section(episodes)])
-        + "\n"
+
+
+def _lead(contest: Contest) -> str:
+    solo = "the scores of d2d_0 alone, while all other UEs play dinkelbach"
+    summary = solo if contest.env == SOLO else SCENARIOS[contest.env].summary
+    return f"{summary[0].upper()}{summary[1:]}. {contest.report.setup['episodes']:,} episodes."
+
+
+def _notes(contest: Contest) -> list[str]:
+    scores = contest.report.policies
+    shown = {"nash": contest.report.nash} | {name: scores[name] for name in contest.guests if name in scores}
+    unfit = f"Not listed, since they are made for other channels or traffic: {', '.join(contest.unfit)}."
+    return note_lines(shown) + [unfit] * bool(contest.unfit)
+
+
+def _titled_tables(contests: Sequence[Contest]) -> list[tuple[str, markup.Table, list[str]]]:
+    title = "The best classical rule and the best agent: sum EE over that of nash, with scoring seed 0."
+    tables = [(f"{each.env}. {_lead(each)}", full_table(each), _notes(each)) for each in contests]
+    return [(title, summary_table(contests), [])] * any(each.duels for each in contests) + tables
+
+
+def as_text(contests: Sequence[Contest]) -> str:
+    return "\n\n".join(
+        "\n".join([title, "", markup.plain(table, left=2), *map(markup.printable, notes)])
+        for title, table, notes in _titled_tables(contests)
     )
+
+
+def _as_latex(contests: Sequence[Contest]) -> str:
+    return "\n\n".join(
+        "\n".join([*(f"% {markup.printable(line)}" for line in (title, *notes)), markup.latex(table)])
+        for title, table, notes in _titled_tables(contests)
+    )
+
+
+def picture_of(page: Path, env: str) -> Path:
+    return page.parent / "images" / f"{page.stem}-{env}.png"
+
+
+def _as_markdown(contests: Sequence[Contest], page: Path, command: str) -> str:
+    parts = ["# Leaderboard", f"Written by `{markup.printable(command)}`, on the scoring drops of seed 0."]
+    if any(contest.duels for contest in contests):
+        parts += [_OPENING, markup.markdown(summary_table(contests))]
+    parts.append(_READING)
+    for contest in contests:
+        parts += [f"## {contest.env}", markup.markdown_text(_lead(contest))]
+        if contest.env != SOLO:
+            scores, picture = contest.report.policies, picture_of(page, contest.env)
+            save_figure(plot_trade_off(scores, set(filter(contest.is_agent, scores))), picture)
+            parts.append(f"![Sum EE against fairness on {contest.env}](images/{quote(picture.name)})")
+        parts += [markup.markdown(full_table(contest)), *map(markup.markdown_text, _notes(contest))]
+    return "\n\n".join(parts)
+
+
+def write_leaderboard(contests: Sequence[Contest], path: Path, command: str) -> None:
+    """LaTeX for a `.tex` file. Otherwise Markdown, with its pictures in `images/` beside it."""
+    text = _as_latex(contests) if path.suffix.lower() == ".tex" else _as_markdown(contests, path, command)
+    write_text(path, text + "\n")

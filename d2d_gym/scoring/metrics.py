@@ -13,6 +13,14 @@ from d2d_gym.radio.physics import qos_shortfall
 from d2d_gym.support.jit import kernel
 
 Metrics = dict[str, np.ndarray]
+FAIR = "fair_vs_nash"
+# A UE's EE counts as no less than this share of its EE under `nash`, and as no more than its inverse.
+FAIR_FLOOR = 1e-4
+_WORSE_OFF = 0.99
+
+
+def is_share(name: str) -> bool:
+    return name.endswith("_qos") or name in ("on_time", "interference_met", "worse_off", "fairness")
 
 
 @dataclass
@@ -22,11 +30,20 @@ class Measured:
     Attributes:
         weights: for a metric that is a mean over packets, each episode's number of them.
         delays: under traffic, how many packets were delivered after 0, 1, 2, ... steps.
+        ue_ee: each UE's EE, in pieces of shape (some episodes, U).
     """
 
     metrics: Metrics = field(default_factory=dict)
     weights: Metrics = field(default_factory=dict)
     delays: np.ndarray | None = None
+    ue_ee: list[np.ndarray] = field(default_factory=list)
+
+    def weigh_against(self, nash: "Measured") -> None:
+        """Add the metrics that compare each UE with itself under `nash`."""
+        own, theirs = np.concatenate(self.ue_ee), np.concatenate(nash.ue_ee)
+        ratio = np.where(theirs > 0, _share(own, theirs, 0.0), np.where(own > 0, np.inf, 1.0))
+        self.metrics[FAIR] = np.exp(np.log(ratio.clip(FAIR_FLOOR, 1 / FAIR_FLOOR)).mean(axis=1))
+        self.metrics["worse_off"] = (ratio < _WORSE_OFF).mean(axis=1)
 
 
 @kernel
@@ -45,8 +62,8 @@ def _share(part: np.ndarray, whole: np.ndarray, of_nothing: float) -> np.ndarray
 class Meter:
     """Means over the second half of each episode, once play has settled. `own` is `Policy.own`."""
 
-    def __init__(self, game: Game, own: np.ndarray | None) -> None:
-        self._game, self.first_step = game, game.rules.episode_length // 2
+    def __init__(self, game: Game, own: np.ndarray | None, regret: bool = False) -> None:
+        self._game, self.first_step, self._regret = game, game.rules.episode_length // 2, regret
         self._groups = game.network.roles | ({} if own is None else {"own": own})
         self._totals: Metrics = {}
 
@@ -58,11 +75,14 @@ class Meter:
 
     def _of_step(self, gains: np.ndarray, info: Info) -> Metrics:
         network, pay = self._game.network, self._game.pay
+        found = {name: info[name] for name in ("ee", "rate", "qos_met")}
+        if not self._regret:
+            return found
         best = responses(network, rule_in(self._game.actions), gains, info["powers"])
         regret = _ee_rewards(network, pay, best.rate, best.ee) - _ee_rewards(
             network, pay, info["rate"], info["ee"]
         )
-        return {name: info[name] for name in ("ee", "rate", "qos_met")} | {"regret": np.maximum(regret, 0)}
+        return found | {"regret": np.maximum(regret, 0)}
 
     def _means(self) -> Metrics:
         """Arrays (B, U), or (B, K) for the threshold."""
@@ -87,7 +107,7 @@ class Meter:
                     metrics[f"{group}_{name}"] = means[source].take(ues, axis=1).mean(axis=1)
         if "interference_met" in means:
             metrics["interference_met"] = means["interference_met"].mean(axis=1)
-        return Measured(metrics)
+        return Measured(metrics, ue_ee=[ee])
 
 
 class PacketMeter(Meter):
@@ -134,6 +154,6 @@ class PacketMeter(Meter):
         return found
 
 
-def meter_for(game: Game, own: np.ndarray | None) -> Meter:
+def meter_for(game: Game, own: np.ndarray | None, regret: bool) -> Meter:
     traffic = game.state.traffic
-    return PacketMeter(game, own, traffic) if isinstance(traffic, Packets) else Meter(game, own)
+    return PacketMeter(game, own, traffic) if isinstance(traffic, Packets) else Meter(game, own, regret)

@@ -1,12 +1,17 @@
 """Pictures of a report."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from d2d_gym.policies.policy import KNOWLEDGE
 from d2d_gym.scoring.metrics import Metrics
 from d2d_gym.scoring.tables import Scores
 from d2d_gym.support.figures import Figures, literal, new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 TITLES = {
     "vs_nash": "sum EE / Nash",
@@ -15,6 +20,7 @@ TITLES = {
     "d2d_qos": "D2D QoS met",
     "cellular_qos": "cellular QoS met",
 }
+_LEAST_SHOWN = 0.5
 
 
 def plot_scores(scores: Scores, episodes: Mapping[str, Metrics]) -> Figures:
@@ -57,3 +63,36 @@ def plot_scores(scores: Scores, episodes: Mapping[str, Metrics]) -> Figures:
     panels[0].set_ylabel("share of episodes at or below")
     panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
     return Figures([comparison, figure])
+
+
+def plot_trade_off(scores: Scores, agents: Collection[str]) -> "Figure":
+    """Sum EE against `fair_vs_nash`. Policies far below `nash` are left out, or they would crowd the rest."""
+    near = {name: s for name, s in scores.items() if (s["vs_nash"] or 0) >= _LEAST_SHOWN}
+    figure = new_figure(7.5, 4.4)
+    axes, ranked = figure.subplots(), sorted(near, key=lambda name: near[name]["vs_nash"])
+    for place, name in enumerate(ranked):
+        score = near[name]
+        point, colour = (score["fair_vs_nash"], score["vs_nash"]), f"C{KNOWLEDGE.index(score['knows'])}"
+        face = colour if score["qualified"] else "white"
+        axes.plot(*point, "D" if name in agents else "o", color=colour, markerfacecolor=face, markersize=6)
+        # The names stand in a column, since points lie too close together to carry them.
+        axes.annotate(
+            literal(name),
+            point,
+            (1.03, (place + 0.5) / len(ranked)),
+            textcoords="axes fraction",
+            va="center",
+            fontsize=8,
+            color=colour,
+            arrowprops={"arrowstyle": "-", "color": colour, "lw": 0.4, "alpha": 0.5, "relpos": (0, 0.5)},
+        )
+    for index, knows in enumerate(KNOWLEDGE):
+        axes.plot([], [], "s", color=f"C{index}", label=knows)
+    axes.axhline(1, color="0.6", lw=0.6, zorder=0)
+    axes.axvline(1, color="0.6", lw=0.6, zorder=0)
+    axes.set(xlabel="geometric mean of a UE's EE / Nash", ylabel=TITLES["vs_nash"])
+    axes.set_title(
+        f"Diamonds: agents. Hollow: not qualified. Below {_LEAST_SHOWN} of Nash: not shown.", fontsize=8
+    )
+    figure.legend(loc="outside lower center", ncols=len(KNOWLEDGE), fontsize=8, frameon=False)
+    return figure

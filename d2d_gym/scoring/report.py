@@ -2,24 +2,25 @@
 
 import importlib.metadata
 import platform
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from d2d_gym import __version__
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.scoring.intervals import paired_ratio
+from d2d_gym.scoring.gate import conditions
+from d2d_gym.scoring.intervals import Interval, geometric_mean, paired_ratio
+from d2d_gym.scoring.metrics import FAIR
 from d2d_gym.scoring.rollout import Played
-from d2d_gym.scoring.tables import score_html, score_rows, score_text
+from d2d_gym.scoring.tables import changes_in_words, score_html, score_rows, score_text
+from d2d_gym.support.errors import InputError, check_choice, unknown
 from d2d_gym.support.figures import Figures, save_figure
 from d2d_gym.support.files import PathLike, write_csv, write_json
 
 FORMAT = 1
-# How far a policy's QoS rate may lie below the equilibrium's, in either class.
-QUALIFYING_MARGIN = 0.01
 # Pairs alone have no cellular scores, and under traffic one step's regret means nothing.
 _NOT_IN_EVERY_CELL = (
     "cellular_ee",
@@ -28,7 +29,15 @@ _NOT_IN_EVERY_CELL = (
     "d2d_exploitability",
     "cellular_exploitability",
 )
+_RATIOS = {"vs_nash": "sum_ee", "d2d_vs_nash": "d2d_ee", "cellular_vs_nash": "cellular_ee"}
 Score = dict[str, Any]
+
+
+class Comparison(NamedTuple):
+    """One policy's score over another's, and its paired 95% interval. Both are None for a divisor of 0."""
+
+    ratio: float | None
+    ci: Interval
 
 
 def versions() -> dict[str, str]:
@@ -51,15 +60,18 @@ def summarise(config: CellConfig, policy: Policy, played: Played, reference: Pla
     for name in _NOT_IN_EVERY_CELL:
         score.setdefault(name, None)
         score.setdefault(f"{name}_ci", None)
-    for prefix, name in (("", "sum_ee"), ("d2d_", "d2d_ee"), ("cellular_", "cellular_ee")):
+    for key, name in _RATIOS.items():
         ratio = paired_ratio(metrics[name], nash[name]) if name in metrics else (None, None)
-        score[f"{prefix}vs_nash"], score[f"{prefix}vs_nash_ci"] = ratio
+        score[key], score[f"{key}_ci"] = ratio
         if config.bandwidth_hz is not None:
             score[f"{name}_mbit_per_j"] = score[name] and score[name] * config.bandwidth_hz / 1e6
-    lag = max(
-        reference.estimate(name)[0] - score[name] for name in ("d2d_qos", "cellular_qos") if name in nash
-    )
-    score.update(qualified=bool(lag <= QUALIFYING_MARGIN + 1e-12), knows=policy.knows, note=policy.note)
+    gate = conditions(played, reference)
+    if idle := [name for name, condition in gate.items() if condition.allowed >= 1]:
+        policy.add_note(
+            f"nash meets next to no {' or '.join(idle)} QoS here, so the gate says nothing of that"
+        )
+    qualified = all(condition.met for condition in gate.values())
+    score.update(qualified=qualified, knows=policy.knows, note=policy.note)
     score["decision_time_s"] = float(np.median(played.decisions_s))
     return {name: list(value) if isinstance(value, tuple) else value for name, value in score.items()}
 
@@ -79,12 +91,26 @@ class Report:
     nash: Score
     setup: dict[str, Any]
     episodes: dict[str, dict[str, np.ndarray]]
+    _played: dict[str, Played] = field(default_factory=dict, compare=False)
 
     def __repr__(self) -> str:
         return score_text(self.policies, self.nash, self.setup)
 
     def _repr_html_(self) -> str:
         return score_html(self.policies, self.nash, self.setup)
+
+    def compare(self, a: str, b: str, metric: str = "sum_ee") -> Comparison:
+        """The `metric` of policy `a` over that of `b`, drop by drop. Either may be "nash"."""
+        for name in (a, b):
+            if not isinstance(name, str) or name not in self._played:
+                raise InputError(unknown("policy", str(name), self._played))
+        first, second = self._played[a], self._played[b]
+        known = [name for name in first.metrics if name in second.metrics]
+        metric = check_choice("metric", metric, [*known, *(key for key in _RATIOS if _RATIOS[key] in known)])
+        if metric == FAIR:
+            return Comparison(*geometric_mean(first.metrics[FAIR] / second.metrics[FAIR]))
+        metric = _RATIOS.get(metric, metric)
+        return Comparison(*paired_ratio(first.samples(metric), second.samples(metric)))
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -101,6 +127,7 @@ class Report:
     def to_csv(self, path: PathLike) -> None:
         """One row per policy. An interval becomes two columns."""
         shared = {name: self.setup[name] for name in ("env", "episodes", "seed")} | {"format": FORMAT}
+        shared["changed"] = changes_in_words(self.setup)
         write_csv(path, [row | shared for row in score_rows(self.policies)])
 
     def plot(self, directory: PathLike | None = None) -> Figures | None:

@@ -15,22 +15,27 @@ from d2d_gym.game.traffic import load_of
 from d2d_gym.policies.policy import GainsPolicy, Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.scoring.intervals import Interval, mean_interval, paired_ratio
-from d2d_gym.scoring.metrics import Measured, meter_for
+from d2d_gym.scoring.intervals import Interval, geometric_mean, mean_interval, share_interval
+from d2d_gym.scoring.metrics import FAIR, Measured, Meter, is_share, meter_for
 from d2d_gym.scoring.trace import Trace
 
+DEFAULT_EPISODES = 1000
 _CHUNK_VALUES = 2**20
 
 
 @dataclass(frozen=True)
 class Drops:
-    """Which episodes are played: the first `count` of a stream, or `recording` (count, steps, K, L, L)."""
+    """Which episodes are played: the first `count` of a stream, or `recording` (count, steps, K, L, L).
+
+    Without `regret`, exploitability is not measured, which saves a best response in each step.
+    """
 
     count: int
     seed: int
     stream: int = draws.SCORING
     recording: np.ndarray | None = None
     closed: bool = True
+    regret: bool = True
 
     def start(self, config: CellConfig, rules: Rules, first: int, last: int) -> Game:
         game = Game(config, rules, last - first)
@@ -45,11 +50,24 @@ class Played(Measured):
 
     decisions_s: list[float] = field(default_factory=list)
 
+    def samples(self, name: str) -> np.ndarray:
+        """A value per episode. For a mean over packets, they have the mean and spread of that estimate."""
+        values, weights = self.metrics[name], self.weights.get(name)
+        if weights is None or not weights.any():
+            return values
+        mean = np.average(values, weights=weights)
+        return mean + weights * (values - mean) / weights.mean()
+
     def estimate(self, name: str) -> tuple[float, Interval]:
         """A metric's mean over all episodes, or over all their packets, and its interval."""
-        values, weights = self.metrics[name], self.weights.get(name)
-        mean, interval = (None, None) if weights is None else paired_ratio(values * weights, weights)
-        return (float(values.mean()), mean_interval(values)) if mean is None else (mean, interval)
+        if name == FAIR:
+            return geometric_mean(self.metrics[name])
+        samples = self.samples(name)
+        if is_share(name):
+            return float(samples.mean().clip(0, 1)), share_interval(
+                self.metrics[name], self.weights.get(name)
+            )
+        return float(samples.mean()), mean_interval(samples)
 
     def take(self, found: Measured, episodes: slice, count: int) -> None:
         """Add what was measured on some of its `count` episodes."""
@@ -58,6 +76,7 @@ class Played(Measured):
                 if name not in kept:
                     kept[name] = np.empty(count)
                 kept[name][episodes] = values
+        self.ue_ee += found.ue_ee
         self.delays = found.delays if self.delays is None else self.delays + found.delays
 
 
@@ -77,8 +96,9 @@ def steps_of(policy: Policy, game: Game, first_step: int = 0) -> Iterator[tuple[
             yield gains, info, elapsed_s
 
 
-def _play_chunk(policy: Policy, game: Game, played: Played, trace: Trace | None, name: str) -> Measured:
-    meter = meter_for(game, policy.own)
+def _play_chunk(
+    policy: Policy, game: Game, meter: Meter, played: Played, trace: Trace | None, name: str
+) -> Measured:
     first_step = 0 if trace is not None and trace.wants(name) else meter.first_step
     powers_w, all_gains, solved = [], [], None
     for step, (gains, info, elapsed_s) in enumerate(steps_of(policy, game, first_step), first_step):
@@ -123,7 +143,20 @@ def play(
         for first in range(0, drops.count, chunk):
             last = min(first + chunk, drops.count)
             game = drops.start(config, rules, first, last)
-            played.take(_play_chunk(policy, game, played, trace, name), slice(first, last), drops.count)
+            meter = meter_for(game, policy.own, drops.regret)
+            played.take(
+                _play_chunk(policy, game, meter, played, trace, name), slice(first, last), drops.count
+            )
             on_progress(name, last - first)
         policy.review()
     return results
+
+
+def affordable(config: CellConfig, rules: Rules, gains: int, most: int) -> int:
+    """How many episodes of 20 steps hold that many `gains`, up to `most`; of longer ones, fewer."""
+    return min(most, gains // math.prod(config.gains_shape)) // max(1, rules.episode_length // 20)
+
+
+def usual_episodes(config: CellConfig, episodes: int = DEFAULT_EPISODES) -> int:
+    """On the leaderboard. It is a tenth where `optimum` takes most of a second for each drop."""
+    return max(2, episodes // 10) if math.prod(config.gains_shape) > 10_000 else episodes

@@ -1,5 +1,6 @@
 """Scores as tables and CSV rows."""
 
+import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -41,6 +42,8 @@ COLUMNS: dict[str, Callable[[Mapping[str, Any]], str]] = {
     "cell. EE": lambda s: number(s["cellular_ee"]),
     "D2D QoS": lambda s: percent(s["d2d_qos"]),
     "cell. QoS": lambda s: percent(s["cellular_qos"]),
+    "fair": lambda s: f"{s['fair_vs_nash']:.3f}",
+    "worse off": lambda s: percent(s["worse_off"]),
     "reward": lambda s: f"{s['reward']:.3f}",
     "sum rate": lambda s: number(s["sum_rate"]),
     "fairness": lambda s: f"{s['fairness']:.3f}",
@@ -75,6 +78,27 @@ def score_table(scores: Scores, columns: Sequence[str], optional: bool = False) 
     return [["policy", *columns, *extra], *rows]
 
 
+def changes_in_words(setup: Mapping[str, Any]) -> str:
+    """How a report's `setup` differs from its id; empty if its scores are the benchmark's."""
+    values = setup["config"] | setup["game"]
+    changes = {name: "given" if name == "layout" else values[name] for name in setup["changed"]}
+    changes |= {name: setup[name] for name in ("gains", "agents", "opponents") if setup.get(name)}
+    return "; ".join(
+        f"{name}={value if isinstance(value, str) else json.dumps(value)}" for name, value in changes.items()
+    )
+
+
+def note_lines(scores: Scores) -> list[str]:
+    """A line for each policy with a note. What all of them say stands once."""
+    parts = {name: score["note"].split("; ") for name, score in scores.items() if score["note"]}
+    everywhere = [
+        part for part in next(iter(parts.values()), []) if all(part in own for own in parts.values())
+    ]
+    shared = everywhere if len(parts) == len(scores) > 1 else []
+    rest = {name: [part for part in own if part not in shared] for name, own in parts.items()}
+    return [f"{name}: {'; '.join(own)}." for name, own in ({"all": shared} | rest).items() if own]
+
+
 def _score_page(
     scores: Scores, nash: Mapping[str, Any], setup: Mapping[str, Any]
 ) -> tuple[str, list[Table], list[str]]:
@@ -84,9 +108,11 @@ def _score_page(
     changed = f" ({', '.join(setup['changed'])} changed)" if setup["changed"] else ""
     cellular = "" if nash["cellular_qos"] is None else f", cellular {nash['cellular_qos']:.1%}"
     notes = [f"Qualified: QoS at most one point below that of nash (D2D {nash['d2d_qos']:.1%}{cellular})."]
+    if "interference_met" in nash:
+        notes.append("The interference threshold must also be met in 99% of steps.")
     if "agents" in setup:
         notes.append(f"Each policy plays {', '.join(setup['agents'])}. Opponents: {setup['opponents']}.")
-    notes += [f"{name}: {s['note']}." for name, s in {"nash": nash, **scores}.items() if s["note"]]
+    notes += note_lines({"nash": nash, **scores})
     return (
         f"{setup['env']}{changed}, {setup['episodes']:,} episodes {source}. EE is in bit/Hz/J.",
         [score_table(scores, titles[1:8]), score_table(scores, titles[:1] + titles[8:], optional=True)],

@@ -26,11 +26,12 @@ def plain(table: Table, left: int = 1) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
-def markdown(table: Table) -> str:
-    def escape(cell: str) -> str:
-        return re.sub(r"([\\|*`<>$~&]|\](?=\()|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", printable(cell))
+def markdown_text(text: str) -> str:
+    return re.sub(r"([\\|*`<>$~&]|\](?=\()|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", printable(text))
 
-    lines = ["| " + " | ".join(map(escape, row)) + " |" for row in table]
+
+def markdown(table: Table) -> str:
+    lines = ["| " + " | ".join(map(markdown_text, row)) + " |" for row in table]
     return "\n".join([lines[0], "|" + "---|" * len(table[0]), *lines[1:]])
 
 
@@ -41,6 +42,7 @@ def latex(table: Table) -> str:
         "^": "textasciicircum",
         "<": "textless",
         ">": "textgreater",
+        "|": "textbar",
     }
     special = {char: f"\\{word}{{}}" for char, word in words.items()} | {
         char: f"\\{char}" for char in "&%$#_{}"
@@ -49,6 +51,8 @@ def latex(table: Table) -> str:
         " & ".join(printable(cell).translate(str.maketrans(special)) for cell in row) + r" \\"
         for row in table
     ]
+    # After a line break, LaTeX would read a bracket or a star as part of that command.
+    rows = ["{}" * row.startswith(("[", "*")) + row for row in rows]
     head = rf"\begin{{tabular}}{{{'l' * len(table[0])}}}"
     return "\n".join([head, r"\hline", rows[0], r"\hline", *rows[1:], r"\hline", r"\end{tabular}"])
 

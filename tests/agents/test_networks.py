@@ -12,7 +12,7 @@ from d2d_gym.agents.networks.torch_physics import TorchCell
 from d2d_gym.policies.registry import POLICIES
 from d2d_gym.support.archives import read_sealed
 
-AGENTS = [name for name, entry in POLICIES.items() if entry.factory is None]
+AGENTS = [name for name, entry in POLICIES.items() if entry.is_trained and "learned" not in name]
 sizes = st.tuples(st.integers(1, 6), st.integers(1, 5), st.integers(0, 1000))
 
 

@@ -20,7 +20,7 @@ from d2d_gym.baselines import ee_se_gaps, price_of_anarchy, solve_nash, solve_op
 from d2d_gym.policies.registry import POLICIES
 
 ALONE = {"num_cellular": 0, "num_channels": 2}
-BASELINES = [name for name, entry in POLICIES.items() if entry.factory]
+BASELINES = [name for name, entry in POLICIES.items() if not entry.is_trained]
 
 
 @given(st.integers(1, 9), st.integers(1, 4), st.integers(0, 10**6))

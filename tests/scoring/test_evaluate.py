@@ -19,7 +19,7 @@ from d2d_gym.policies.registry import POLICIES
 from d2d_gym.scoring import intervals, rollout
 from d2d_gym.support import markup
 
-BASELINES = [name for name, entry in POLICIES.items() if entry.factory]
+BASELINES = [name for name, entry in POLICIES.items() if not entry.is_trained]
 
 
 @pytest.mark.parametrize("env_id", ["D2DUnderlay-v0", "D2DUnderlayFading-v0"])

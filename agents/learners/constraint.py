@@ -1,0 +1,81 @@
+"""Constrained training: a multiplier for each condition of the gate, steered by validation scores."""
+
+import numpy as np
+
+from d2d_gym.agents.run import RunSettings
+from d2d_gym.game.rules import as_played
+from d2d_gym.policies.loading import load_policy
+from d2d_gym.policies.policy import Policy
+from d2d_gym.radio import draws
+from d2d_gym.scoring.gate import Condition, conditions, transfer_episodes
+from d2d_gym.scoring.rollout import Drops, Played, affordable, play
+
+# About how often a run is checked, and on how many sets of drops in turn.
+CHECKS, _SETS = 60, 10
+# In the log of a multiplier, per unit of excess. Too low a price does more damage than too high a one.
+_STEP_UP, _STEP_DOWN = 0.45, 0.2
+_LEAST, _MOST = 1e-2, 1e4
+# A new network misses its QoS at any price, and would only drive the multipliers up.
+_GRACE = 0.1
+# Training aims at the whole of `qos_room`, and may end once it has this share of it.
+_ENOUGH_ROOM = 2 / 3
+
+
+class Constraint:
+    """The multipliers of one run.
+
+    Attributes:
+        values: the multipliers, in units of `usual_ee`.
+        usual_ee: a UE's mean EE under `nash`.
+    """
+
+    def __init__(self, settings: RunSettings) -> None:
+        self._config, self._rules = settings.config, as_played(settings.rules)
+        self._room, self._nash = settings.recipe["qos_room"], dict[int, Played]()
+        self._episodes = max(4, affordable(self._config, self._rules, 2**18, 400))
+        nash = self._nash_on(0)
+        self.usual_ee = nash.estimate("sum_ee")[0] / self._config.num_ues or 1.0
+        self._names = list(conditions(nash, nash))
+        self.values = np.full(len(self._names), settings.recipe["first_multiplier"])
+
+    @property
+    def multipliers(self) -> dict[str, float]:
+        """By the names of the gate's conditions."""
+        return dict(zip(self._names, self.values.tolist(), strict=True))
+
+    def prices(self, ues: np.ndarray) -> np.ndarray:
+        """The multiplier of each UE's class."""
+        multipliers = self.multipliers
+        return np.where(ues["is_cellular"], multipliers.get("cellular", 0.0), multipliers["d2d"])
+
+    def _play(self, policy: Policy, number: int) -> Played:
+        drops = Drops(self._episodes, 1 + number, draws.VALIDATION, regret=False)
+        return play({"": policy}, self._config, self._rules, drops)[""]
+
+    def _nash_on(self, number: int) -> Played:
+        if number not in self._nash:
+            self._nash[number] = self._play(load_policy("nash", self._config, self._rules), number)
+        return self._nash[number]
+
+    def _gate(self, policy: Policy, number: int, room: float) -> dict[str, Condition]:
+        episodes = transfer_episodes(self._config, _SETS * self._episodes)
+        return conditions(self._play(policy, number), self._nash_on(number), room, episodes)
+
+    def adjust(self, policy: Policy, check: int, progress: float) -> dict[str, float]:
+        """Raise each multiplier whose condition `policy` misses, lower the others, and return what to log."""
+        gate = self._gate(policy, check % _SETS, self._room)
+        excess = np.clip([condition.excess for condition in gate.values()], -1, 1) * (progress > _GRACE)
+        steps = np.where(excess > 0, _STEP_UP, _STEP_DOWN) * excess
+        self.values[:] = np.clip(self.values * np.exp(steps), _LEAST, _MOST)
+        return {
+            f"constraint/{name}_{what}": value
+            for name, condition in gate.items()
+            for what, value in ({"multiplier": self.multipliers[name]} | condition._asdict()).items()
+        }
+
+    def is_met_by(self, policy: Policy) -> bool:
+        """On all sets together."""
+        gates = [
+            list(self._gate(policy, number, _ENOUGH_ROOM * self._room).values()) for number in range(_SETS)
+        ]
+        return all(Condition(*mean).met for mean in np.mean(gates, axis=0))

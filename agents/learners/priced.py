@@ -1,0 +1,92 @@
+"""The reward of constrained training: welfare, less the multipliers' price of missed QoS."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from d2d_gym.agents.learners.constraint import Constraint
+from d2d_gym.agents.run import RunSettings
+from d2d_gym.game.move import Info, Move, Pay
+from d2d_gym.game.rewards import Reward, rate_relief
+from d2d_gym.game.traffic import FullBuffer, Packets
+from d2d_gym.radio.measurement import any_shape
+from d2d_gym.radio.network import network_of
+from d2d_gym.radio.physics import consumed_power
+from d2d_gym.scoring.gate import THRESHOLD
+
+# Under the fair objective, a UE's EE counts as at least this share of the usual.
+_FAIR_FLOOR = 1e-3
+# Under traffic, the unit of energy is a step at about this share of the limit.
+_USUAL_SHARE = 0.01
+
+
+def lack_of(reached: Any, recipe: Mapping[str, Any]) -> Any:
+    """What a multiplier is charged on, for a rate over its minimum, as an array or a tensor.
+
+    It is 1 at no rate, and falls to 0 a little above the minimum, so that it has a slope where QoS is met.
+    """
+    return 1 - (reached / recipe["qos_margin"]).clip(0, 1) ** recipe["qos_steepness"]
+
+
+class Priced(Reward):
+    """It goes to each UE as the run's `reward` says: its own, the team's, or less the harm that it does."""
+
+    def __init__(self, settings: RunSettings, constraint: Constraint) -> None:
+        rules = settings.rules
+        super().__init__(settings.config, network_of(settings.config), Pay(rules.reward_scale, 0.0))
+        self._constraint, self._kind, self._recipe = constraint, rules.reward, settings.recipe
+        self._ues = self._network.ues.view(np.recarray)
+
+    def _worth(self, rate: np.ndarray, consumed_w: np.ndarray) -> np.ndarray:
+        """Of rates (..., U)."""
+        ee = rate / (consumed_w * self._constraint.usual_ee)
+        welfare = np.log(ee + _FAIR_FLOOR) if self._recipe["objective"] == "fair" else ee
+        prices = self._constraint.prices(self._ues) * (self._ues.min_rate > 0)
+        return welfare - prices * lack_of(rate / np.maximum(self._ues.min_rate, 1e-30), self._recipe)
+
+    def paid(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
+        if isinstance(traffic, Packets):
+            worth = self._of_packets(gains, move, info, traffic.load.step_s)
+        else:
+            worth = self._of_rates(gains, move)
+        if self._kind == "team":
+            worth = worth.mean(axis=1, keepdims=True).repeat(worth.shape[1], axis=1)
+        price = self._constraint.multipliers.get(THRESHOLD)
+        return worth if price is None else worth - price * self._excess(gains, move)
+
+    def _of_rates(self, gains: np.ndarray, move: Move) -> np.ndarray:
+        sent_w = self._network.by_ue(move.powers_w).sum(axis=-1)
+        consumed_w = np.maximum(any_shape(consumed_power)(sent_w, self._ues), 1e-100)
+        worth = self._worth(move.rate, consumed_w)
+        if self._kind != "harm":
+            return worth
+        relieved = self._worth(
+            move.rate[:, None] + rate_relief(self._network, gains, move), consumed_w[:, None]
+        )
+        return worth - (relieved - worth[:, None]).sum(axis=-1)
+
+    def _of_packets(self, gains: np.ndarray, move: Move, info: Info, step_s: float) -> np.ndarray:
+        """The bits to deliver are given, so a UE's EE is highest where its energy is least.
+
+        Its harm is the energy that the others would save, at their present rates, if it were silent.
+        """
+        energy_j = info["energy_j"]
+        if self._kind == "harm":
+            per_heard_j = move.powers_w / move.heard_w * step_s / self._config.pa_efficiency
+            per_sent_j = np.einsum("bktr,bkr->bkt", gains * (1 - np.eye(gains.shape[-1])), per_heard_j)
+            energy_j = energy_j + self._network.by_ue(per_sent_j * move.powers_w).sum(axis=-1)
+        usual_j = step_s * (self._ues.circuit_power_w + _USUAL_SHARE * self._ues.max_power_w)
+        return -energy_j / usual_j - self._constraint.prices(self._ues) * (
+            info["dropped_packets"] + info["cost"]
+        )
+
+    def _excess(self, gains: np.ndarray, move: Move) -> np.ndarray:
+        """How far the guarded receivers are above their threshold, in nats, shared out to the UEs. (B, U)."""
+        links = self._network.links
+        channel, guarded = np.nonzero(links["threshold_w"] < np.inf)
+        caused_w = move.powers_w * np.moveaxis(gains[:, channel, :, guarded], 0, 1) * ~links["is_cellular"]
+        total_w = caused_w.sum(axis=-1, keepdims=True)
+        bar_w = links["threshold_w"][channel, guarded][:, None] / self._recipe["qos_margin"]
+        now, without = (np.log(np.maximum(loud_w / bar_w, 1)) for loud_w in (total_w, total_w - caused_w))
+        return self._network.by_ue(now - without).sum(axis=-1)

@@ -1,0 +1,188 @@
+"""REINFORCE with a leave-one-out baseline (Kool et al., 2019), for the channel network.
+
+Several actions are tried from each state, and each is judged against the others. The luck of the drop then
+cancels, which a critic could only approximate. It learns from rewards alone, and never differentiates the
+physics.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from d2d_gym.agents.learners.learner import Arrays, Learner
+from d2d_gym.agents.networks import channel_net as net
+from d2d_gym.agents.networks.channel_features import Batch, Reader
+from d2d_gym.agents.run import RunSettings
+from d2d_gym.game.actions import SILENT
+from d2d_gym.game.game import Game
+from d2d_gym.policies.policy import Policy
+from d2d_gym.radio import draws
+from d2d_gym.support.errors import check_size
+
+# Games take turns, so that consecutive updates see different drops.
+_GAMES = 3
+_WARM_UP = 0.03
+_CRITIC_WIDTH = 32
+# Holds a power near the range of the actions, beyond which no try would differ from another.
+_WALL = 0.1
+
+
+def _new_network(sample: np.ndarray, width: int, layers: int, outputs: int) -> nn.ParameterDict:
+    """The weights of `channel_net.forward`, centred on a `sample` of its inputs."""
+
+    def dense(rows: int, scale: float) -> Tensor:
+        return torch.randn(rows, width) * scale / math.sqrt(rows)
+
+    inputs = sample.shape[-1]
+    weights = {"read": dense(inputs, 2), "read_bias": torch.randn(width) / 2}
+    for layer in range(layers):
+        weights |= {f"mix{layer}": dense(width, 1), f"pool{layer}": dense(width, 0.5)}
+        weights[f"bias{layer}"] = torch.zeros(width)
+    weights |= {"write": torch.zeros(width, outputs), "skip": torch.zeros(inputs, outputs)}
+    weights["write_bias"] = torch.zeros(outputs)
+    weights["centre"] = nn.Parameter(torch.tensor(sample.mean(axis=(0, 1))), requires_grad=False)
+    return nn.ParameterDict(weights)
+
+
+def _run(network: Any, batch: Batch) -> Tensor:
+    return net.forward(network, torch.from_numpy(batch.inputs).contiguous(), nn.functional.silu)
+
+
+class _Tries(NamedTuple):
+    """T tries of M UEs: `actions` (T, C, M), their `log_chance` (T, M), and a `loss` that needs no reward."""
+
+    actions: np.ndarray
+    log_chance: Tensor
+    loss: Tensor
+
+
+class RlooLearner(Learner):
+    def __init__(self, settings: RunSettings) -> None:
+        super().__init__(settings)
+        recipe, config, rules = self.recipe, settings.config, settings.rules
+        self._tries, self._options = 2 * recipe["pairs_of_tries"], net.Options.under(rules)
+        per_link = max(self._tries, recipe["width"] * 4 * (1 + recipe["layers"]), config.num_ues)
+        check_size("An update", (self.cells, *config.powers_shape, per_link), "Lower parallel_ues or width.")
+        self.round_steps = _GAMES * self.cells * config.num_ues * rules.episode_length * (self._tries + 1)
+        self._games = [Game(config, rules, self.cells) for _ in range(_GAMES)]
+        for game in self._games:
+            game.reward = self.reward or game.reward
+        self._reader = Reader(game.network, rules, recipe["memory"])
+        self._quietest = float(game.actions.menu.min(initial=1) if len(game.actions.menu) else SILENT)
+
+        self._start(0)
+        game.step(np.full(game.state.powers_w.shape, net.FIRST_ACTION, np.float32))
+        self._actors, self._critics = nn.ModuleDict(), nn.ModuleDict()
+        for batch in self._reader.batches(*self._see(game, None), idle_too=True):
+            sample = batch.inputs
+            self._actors[batch.role] = _new_network(
+                sample, recipe["width"], recipe["layers"], len(net.OUTPUTS)
+            )
+            if recipe["gamma"]:
+                self._critics[batch.role] = _new_network(sample, _CRITIC_WIDTH, recipe["layers"], 1)
+        weights = [*self._actors.parameters(), *self._critics.parameters()]
+        self._optimiser = torch.optim.Adam(weights, betas=(0.9, 0.99), foreach=True)
+
+    def _start(self, number: int) -> None:
+        for index, game in enumerate(self._games, number * _GAMES):
+            first = index * self.cells
+            game.start(draws.stream_keys(self.settings.seed, draws.TRAINING, first, first + self.cells))
+
+    def _see(self, game: Game, before: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+        rows = game.observation.rows(game.state)
+        return rows, self._reader.recall(rows, before, game.steps)
+
+    def _value(self, batch: Batch) -> Tensor:
+        return _run(self._critics[batch.role], batch).mean((0, 2))
+
+    def _draw(self, outputs: Tensor, batch: Batch, left: float) -> _Tries:
+        """Gaussian powers in mirrored pairs, and an option for each. `left` of the run is to go."""
+        recipe, options, mean = (
+            self.recipe,
+            self._options,
+            net.power_of(outputs, torch.from_numpy(batch.enough), torch),
+        )
+        spread = math.exp(left * recipe["log_std_init"] + (1 - left) * recipe["log_std_final"])
+        noise = torch.randn(self._tries // 2, *mean.shape)
+        noise = torch.cat([noise, -noise])
+        powers = (mean.detach() + spread * noise).numpy()
+        slopes = noise / spread * mean  # it has the gradient of the log density
+        wall = _WALL * (mean - mean.clamp(self._quietest, 1)).square().mean()
+        if not any(options):
+            return _Tries(powers.clip(-1, 1), slopes.sum(1), wall)
+        logits = nn.functional.pad(options.logits(outputs).T, (1, 0), value=options.silence)
+        choice = torch.distributions.Categorical(logits=logits, validate_args=False)
+        option = choice.sample((self._tries,))
+        actions = options.actions(option.numpy(), powers)
+        log_chance = choice.log_prob(option) + (slopes * torch.from_numpy(actions > SILENT)).sum(1)
+        return _Tries(actions, log_chance, wall - left * recipe["entropy"] * choice.entropy().mean())
+
+    @torch.no_grad()
+    def _try(self, game: Game, joint: np.ndarray, memory: np.ndarray | None) -> np.ndarray:
+        """Each UE's return, (B * U,), for a move that is then taken back. An empty queue ends a return."""
+        state, gamma = game.state, self.recipe["gamma"]
+        info = game.step(joint, advance=gamma > 0)
+        later = np.zeros(info["rewards"].size)
+        for batch in self._reader.batches(*self._see(game, memory)) if gamma else ():
+            later[batch.places] = self._value(batch).numpy()
+        game.now = state
+        return info["rewards"].ravel() + gamma * later * np.ravel(info.get("backlog_bits", 1) > 0)
+
+    def _update(self, game: Game, before: np.ndarray | None, left: float) -> tuple[np.ndarray | None, float]:
+        """Learn from this state, and move on by the likeliest actions. Returns the memory and reward."""
+        seen, memory = self._see(game, before)
+        count, drawn = game.config.num_channels, []
+        rows = np.full((self._tries + 1, game.count * game.config.num_ues, count), SILENT)
+        for batch in self._reader.batches(seen, memory):
+            outputs = _run(self._actors[batch.role], batch)
+            tries, best = (
+                self._draw(outputs, batch, left),
+                self._options.likeliest(outputs.detach().numpy(), batch.enough),
+            )
+            rows[:, batch.places] = batch.rows_for(np.concatenate([tries.actions, best[None]]), count)
+            drawn.append((batch, tries))
+        kind = game.actions
+        *tried, likeliest = kind.from_ues(
+            kind.from_rows(rows.reshape(-1, *seen.shape[:2], count), kind.everyone)
+        )
+        returns = torch.tensor(
+            np.array([self._try(game, joint, memory) for joint in tried]), dtype=torch.float32
+        )
+        self._optimiser.zero_grad()
+        for batch, tries in drawn:
+            own = returns[:, batch.places]
+            advantage = (own - own.mean(0)) * self._tries / (self._tries - 1)
+            loss = tries.loss - (advantage * tries.log_chance).mean()
+            if self._critics:
+                loss = loss + nn.functional.mse_loss(self._value(batch), own.mean(0))
+            loss.backward()
+        for network in (*self._actors.values(), *self._critics.values()):
+            nn.utils.clip_grad_norm_(network.parameters(), 1.0, foreach=True)
+        self._optimiser.step()
+        return memory, float(game.step(likeliest)["rewards"].mean())
+
+    def train_round(self, number: int, rounds: int) -> dict[str, float]:
+        self._start(number)
+        memories: list[np.ndarray | None] = [None] * _GAMES
+        length, total = self.settings.rules.episode_length, 0.0
+        for step in range(length):
+            left = 1 - (number + (step + 0.5) / length) / rounds
+            rate = self.recipe["learning_rate"] * min((1 - left) / _WARM_UP, left)
+            self._optimiser.param_groups[0]["lr"] = rate
+            for index, game in enumerate(self._games):
+                memories[index], reward = self._update(game, memories[index], left)
+                total += reward / _GAMES
+        return {"train/learning_rate": rate, "rollout/ep_rew_mean": total}
+
+    def weights(self) -> Arrays:
+        return {name: value.numpy().copy() for name, value in self._actors.state_dict().items()}
+
+    def policy(self) -> Policy:
+        config, rules = self.settings.config, self.settings.rules
+        return net.ChannelPolicy(config, rules, self.weights(), self.recipe, np.float32)
+
+    def parts(self) -> dict[str, Any]:
+        return {"actors": self._actors, "critics": self._critics, "optimiser": self._optimiser}

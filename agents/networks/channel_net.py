@@ -1,0 +1,129 @@
+"""An actor for any number of channels, equivariant in them. It learns in torch, and plays in NumPy.
+
+Each role has a network. It treats every channel alike, and channels meet only through their mean.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from d2d_gym.agents.networks.channel_features import Reader
+from d2d_gym.game.actions import QUIETEST, SILENT
+from d2d_gym.game.game import Game
+from d2d_gym.game.rules import Rules
+from d2d_gym.policies.policy import RowPolicy
+from d2d_gym.radio.config import CellConfig
+
+# A network's outputs for each channel: a logit, and three that `power_of` reads.
+CHOICE, POWER, MARGIN, GIVE_UP = OUTPUTS = range(4)
+FIRST_ACTION = 0.2
+# Per unit of action: the larger of two powers is blurred over 1 dB.
+_SHARPNESS = 30.0
+# Links per pass, so that the layers stay in the cache.
+_PIECE = 2048
+
+
+def forward(weights: Mapping[str, Any], x: Any, activation: Callable[[Any], Any]) -> Any:
+    """From features (C, M, F) to outputs (C, M, O), on arrays or on tensors."""
+    x = x - weights["centre"]
+    hidden = activation(x @ weights["read"] + weights["read_bias"])
+    for layer in range(sum(name.startswith("pool") for name in weights)):
+        pooled = hidden.mean(0) @ weights[f"pool{layer}"] + weights[f"bias{layer}"]
+        hidden = hidden + activation(hidden @ weights[f"mix{layer}"] + pooled)
+    return hidden @ weights["write"] + x @ weights["skip"] + weights["write_bias"]
+
+
+def power_of(outputs: Any, enough: Any, xp: Any) -> Any:
+    """The actions (C, M), in the array library `xp`: the larger of a free power and one relative to `enough`.
+
+    The second lets a UE aim at its QoS to a fraction of a dB, or give it up.
+    """
+    free, doubt = FIRST_ACTION + 0.1 * outputs[..., POWER], outputs[..., GIVE_UP] - 4
+    for_qos = enough + 0.02 * (1 + outputs[..., MARGIN]) - 0.3 * xp.logaddexp(doubt, 0 * doubt)
+    return xp.logaddexp(_SHARPNESS * free, _SHARPNESS * for_qos) / _SHARPNESS
+
+
+def _silu(x: np.ndarray) -> np.ndarray:
+    x *= 0.5
+    out = np.tanh(x)
+    out += 1
+    out *= x
+    return out
+
+
+class Options(NamedTuple):
+    """What a UE picks from besides its powers. Option 0 is silence, which only a queue makes worth having.
+
+    The others are to send on all its channels or, with a menu, on `one_channel`.
+    """
+
+    may_wait: bool
+    one_channel: bool
+
+    @classmethod
+    def under(cls, rules: Rules) -> Self:
+        return cls(rules.has_queues, rules.action == "discrete")
+
+    def logits(self, outputs: Any) -> Any:
+        """Of the options to send, shape (1 or C, M). That of silence is `silence`."""
+        return outputs[..., CHOICE] if self.one_channel else outputs[..., CHOICE].mean(0)[None]
+
+    @property
+    def silence(self) -> float:
+        return -2.0 if self.may_wait else -1e9
+
+    def actions(self, option: np.ndarray, powers: np.ndarray) -> np.ndarray:
+        """Shape (..., C, M) as `powers`, for the `option` (..., M) of each UE."""
+        numbers = 1 + np.arange(powers.shape[-2])[:, None] * self.one_channel
+        least = QUIETEST if any(self) else SILENT
+        return np.where(option[..., None, :] == numbers, powers.clip(least, 1), SILENT)
+
+    def likeliest(self, outputs: np.ndarray, enough: np.ndarray) -> np.ndarray:
+        logits = self.logits(outputs)
+        option = (1 + logits.argmax(axis=0)) * (logits.max(axis=0) > self.silence)
+        return self.actions(option, power_of(outputs, enough, np))
+
+
+class ChannelPolicy(RowPolicy):
+    """`trained` holds the rules that it learned under. In float64, an action does not depend on its batch."""
+
+    def __init__(
+        self,
+        config: CellConfig,
+        trained: Rules,
+        weights: Mapping[str, np.ndarray],
+        recipe: Mapping[str, Any],
+        dtype: type = np.float64,
+    ) -> None:
+        super().__init__(config, trained)
+        self.knows = self.level = str(trained.observation)
+        memory = recipe["memory"]
+        self.reads_rows_alone = not memory
+        self._reader, self._options = Reader(self.network, trained, memory), Options.under(trained)
+        self._dtype, self._weights = dtype, dict[str, dict[str, np.ndarray]]()
+        for key, array in weights.items():
+            role, name = key.split(".")
+            self._weights.setdefault(role, {})[name] = array.astype(dtype)
+        self._steps: np.ndarray | None = None
+        self._before: np.ndarray | None = None
+        self._memory: np.ndarray | None = None
+
+    def act(self, rows: np.ndarray, memory: np.ndarray | None = None) -> np.ndarray:
+        count = self.config.num_channels
+        out = np.full((rows.size // rows.shape[-1], count), SILENT)
+        for batch in self._reader.batches(rows, memory, _PIECE):
+            outputs = forward(self._weights[batch.role], batch.inputs.astype(self._dtype, order="C"), _silu)
+            out[batch.places] = batch.rows_for(self._options.likeliest(outputs, batch.enough), count)
+        return out.reshape(*rows.shape[:-1], count)
+
+    def decide(self, game: Game) -> np.ndarray:
+        if self.reads_rows_alone:
+            return super().decide(game)
+        rows, steps = game.observer(self.level).rows(game.state), game.steps
+        if self._steps is None or len(steps) != len(self._steps):
+            self._before = None
+        elif (steps != self._steps).any():  # asked again within a step, it must not count that step twice
+            self._before = self._memory
+        self._steps, self._memory = steps, self._reader.recall(rows, self._before, steps)
+        return self.actions.from_ues(self.act(rows, self._memory))

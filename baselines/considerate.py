@@ -1,0 +1,98 @@
+"""Best responses that keep a margin or mind the others. `scoring.tuning` finds their settings."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+
+from d2d_gym.baselines.knobs import Knob, per_role
+from d2d_gym.baselines.local import Dinkelbach
+from d2d_gym.baselines.solvers.priced_filling import respond_to_prices
+from d2d_gym.baselines.solvers.water_filling import DEAD_FLOOR_W
+from d2d_gym.game.actions import encode_shares
+from d2d_gym.game.features import Features
+from d2d_gym.game.game import Game
+from d2d_gym.game.rules import Rules
+from d2d_gym.radio import draws
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.support.threads import run_batch
+
+_MARGINS = per_role(margin=Knob(0.1, 1e-3, 100))
+# So high that a UE sends nothing beyond its QoS.
+_PROHIBITIVE = 1e9
+
+
+class WithMargin(Dinkelbach):
+    """Each role aims at `1 + margin` times its minimum rate, or under traffic its backlog."""
+
+    knobs: ClassVar[Mapping[str, Knob]] = _MARGINS
+
+    def __init__(self, config: CellConfig, rules: Rules, settings: Mapping[str, float]) -> None:
+        super().__init__(config, rules)
+        self.settings = settings
+
+    def _setting(self, name: str, seen: Features, otherwise: float = 0.0) -> np.ndarray:
+        """Its value for each row's role."""
+        of_role = (self.settings.get(f"{role}_{name}", otherwise) for role in ("cellular", "d2d"))
+        return np.where(seen.is_cellular, *of_role)
+
+    def _ues(self, seen: Features) -> np.ndarray:
+        ues, factor = super()._ues(seen), 1 + self._setting("margin", seen)
+        ues["min_rate"] *= factor
+        ues["max_rate"] *= factor
+        return ues
+
+
+class Polite(WithMargin):
+    """Cellular UEs send only what their QoS needs. Pairs count their power `1 + tax` times, and so send less.
+
+    A UE moves by the share `step` of the way to that response; on a menu, it takes it with that chance. It
+    gives up its QoS when even its best channel would need more than `give_up` times its limit.
+    """
+
+    knobs = _MARGINS | per_role(step=Knob(0.7, 0.05, 1), give_up=Knob(1, 1e-3, 100))
+    knobs["d2d_tax"] = Knob(0.3, 1e-3, 1e3)
+
+    def __init__(self, config: CellConfig, rules: Rules, settings: Mapping[str, float]) -> None:
+        super().__init__(config, rules, settings)
+        self._menu = rules.actions_in(self.network).menu
+        self.reads_rows_alone = not len(self._menu)
+
+    def _prices(self, seen: Features) -> np.ndarray:
+        """In EE per watt, shape (M, K)."""
+        return np.zeros((len(seen.rows), seen.channels))
+
+    def act(self, rows: np.ndarray, coins: np.ndarray | None = None) -> np.ndarray:
+        seen = Features(rows, self.config.num_channels)
+        ues, quality, limit_w = self._ues(seen), seen.quality, seen.limit_w[:, None]
+        if not self.rules.has_queues:
+            reach = np.log2(1 + quality.max(axis=1) * self._setting("give_up", seen))
+            ues["min_rate"] *= reach >= seen.min_rate
+        floors_w = np.where(quality > 0, limit_w / np.maximum(quality, 1e-100), DEAD_FLOOR_W)
+        cases = floors_w, self._setting("tax", seen, _PROHIBITIVE), self._prices(seen)
+        step, last = self._setting("step", seen), seen.shares
+        powers_w = last * limit_w
+        run_batch(respond_to_prices, len(rows), 200 * seen.channels, ues, self._menu, *cases, powers_w)
+        if coins is not None:
+            step = (coins < step) | ~last.any(axis=1)
+        shares = last + step[:, None] * (powers_w / limit_w - last)
+        # Damping alone would never leave a channel.
+        return encode_shares(np.where((powers_w > 0) | (shares > 1e-6), shares, 0))
+
+    def decide(self, game: Game) -> np.ndarray:
+        if self.reads_rows_alone:
+            return super().decide(game)
+        rows = game.observer(self.level).rows(game.state)
+        coins = draws.uniform(game.state.episodes.keys, draws.POLICY, int(game.steps[0]), rows.shape[1:2])
+        own = self.act(rows.reshape(-1, rows.shape[-1]), coins.ravel())
+        return self.actions.from_ues(own.reshape(*rows.shape[:2], -1))
+
+
+class Pricing(Polite):
+    """Each UE also pays `price` times the harm that its neighbours report, for each watt."""
+
+    knows = level = "neighbours"
+    knobs = Polite.knobs | per_role(tax=Knob(0.03, 1e-3, 1e3), price=Knob(1, 0.01, 100))
+
+    def _prices(self, seen: Features) -> np.ndarray:
+        return seen.harm * (self._setting("price", seen) / seen.limit_w)[:, None]

@@ -1,0 +1,81 @@
+"""Starts for cells in which most links are best left silent: from one link, add whichever helps most."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from d2d_gym.baselines.solvers.lagrangian import Problem
+from d2d_gym.baselines.solvers.welfare import ue_welfare
+from d2d_gym.radio.physics import consumed_power, rate, sinr
+from d2d_gym.support.jit import inline, kernel, lean
+
+
+class _Channel(NamedTuple):
+    """One channel's `gains` (L, L). Per link: its power and consumption if on, and what it hears."""
+
+    objective: int
+    gains: np.ndarray
+    on_w: np.ndarray
+    consumed_w: np.ndarray
+    heard_w: np.ndarray
+
+
+@inline
+def _term(channel: _Channel, t: int, heard_w: float) -> float:
+    link_rate = rate(sinr(channel.on_w[t], channel.gains[t, t], heard_w))
+    return ue_welfare(channel.objective, link_rate, channel.consumed_w[t])
+
+
+@lean
+def _grow(channel: _Channel, first: int, order: np.ndarray) -> tuple[float, int]:
+    """Return the welfare and the number of the links that are on. `order` is left with those in front."""
+    gains, on_w, heard_w = channel.gains, channel.on_w, channel.heard_w
+    for t in range(len(order)):
+        order[t] = t
+    value, place = _term(channel, first, heard_w[first]), first
+    for count in range(1, len(order) + 1):
+        added = order[place]
+        order[place] = order[count - 1]
+        order[count - 1] = added
+        for r in range(len(order)):
+            heard_w[r] += on_w[added] * gains[added, r] if r != added else 0.0
+        before = value
+        for trial in range(count, len(order)):
+            t = order[trial]
+            total = _term(channel, t, heard_w[t])
+            for r in order[:count]:
+                total += _term(channel, r, heard_w[r] + on_w[t] * gains[t, r])
+            if total > value:
+                value, place = total, trial
+        if value == before:
+            break
+    return value, count
+
+
+@kernel
+def greedy_starts(problem: Problem, on_w: np.ndarray, seeds: int, count: int) -> np.ndarray:
+    """Powers (count, K, L), in which a link is silent or has its power in `on_w` (K, L).
+
+    Each channel is grown alone from its `seeds` strongest links, and its best distinct results are kept.
+    """
+    network, (channels, links) = problem.network, on_w.shape
+    starts_w, consumed_w = np.zeros((count, channels, links)), np.empty(links)
+    for k in range(channels):
+        for t, link in enumerate(network.links[k]):
+            consumed_w[t] = consumed_power(on_w[k, t], network.ues[link.owner])
+        firsts = np.argsort(-on_w[k] * np.diag(problem.gains[k]))[:seeds]
+        values, used, orders = (
+            np.empty(len(firsts)),
+            np.empty_like(firsts),
+            np.empty((len(firsts), links), np.int64),
+        )
+        for seed, first in enumerate(firsts):
+            heard_w = np.full(links, network.noise_w)
+            channel = _Channel(problem.objective, problem.gains[k], on_w[k], consumed_w, heard_w)
+            values[seed], used[seed] = _grow(channel, first, orders[seed])
+        for start in range(count if len(firsts) else 0):
+            best = values.argmax()
+            for t in orders[best, : used[best]]:
+                starts_w[start, k, t] = on_w[k, t]
+            values[values >= values[best] * (1 - 1e-9)] = -1.0
+    return starts_w

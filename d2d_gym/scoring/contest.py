@@ -1,0 +1,90 @@
+"""Every named policy on one id, and who wins there at each level of knowledge."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from d2d_gym.game.ids import SOLO
+from d2d_gym.game.observations import LEVELS
+from d2d_gym.policies.policy import KNOWLEDGE, MismatchError, Policy
+from d2d_gym.policies.registry import POLICIES
+from d2d_gym.scoring.entries import venue_of
+from d2d_gym.scoring.evaluation import score
+from d2d_gym.scoring.report import Comparison, Report
+from d2d_gym.scoring.rollout import Drops, usual_episodes
+
+
+class Duel(NamedTuple):
+    """The best classical rule and the best agent that know no more than `level`."""
+
+    level: str
+    classical: str
+    agent: str
+    comparison: Comparison
+
+    @property
+    def winner(self) -> str:
+        low, high = self.comparison.ci or (1.0, 1.0)
+        return "agent" if low > 1 else "classical" if high < 1 else "neither"
+
+
+@dataclass(frozen=True)
+class Contest:
+    """`unfit` names the policies that are made for another kind of cell, and `guests` are the user's own."""
+
+    env: str
+    report: Report
+    unfit: list[str]
+    guests: list[str]
+
+    def is_agent(self, name: str) -> bool:
+        return name in self.guests or POLICIES[name].is_trained
+
+    def _best(self, level: str, agents: bool) -> str | None:
+        config = self.report.setup["config"]
+        # Where the UEs' knowledge is exact, an oracle knows no more than all gains.
+        exact = level == "global" and not (config["csi_delay_steps"] or config["csi_error_db"])
+        allowed = KNOWLEDGE if exact else KNOWLEDGE[: KNOWLEDGE.index(level) + 1]
+        ranked = (name for name, found in self.report.policies.items() if found["knows"] in allowed)
+        return next((name for name in ranked if self.is_agent(name) == agents), None)
+
+    @property
+    def duels(self) -> list[Duel]:
+        """One for each level at which more knowledge changes either side."""
+        found: list[Duel] = []
+        for level in LEVELS if self.env != SOLO else ():
+            classical, agent = self._best(level, False), self._best(level, True)
+            if (
+                classical
+                and agent
+                and not (found and (found[-1].classical, found[-1].agent) == (classical, agent))
+            ):
+                found.append(Duel(level, classical, agent, self.report.compare(agent, classical)))
+        return found
+
+
+class Entrants:
+    """The policies that fit one id, loaded, so that a mistake shows before any scoring."""
+
+    def __init__(self, env: str, guests: Mapping[str, Any], guests_must_fit: bool) -> None:
+        self.env, self._venue = env, venue_of(env, [], {})
+        self._guests = [name for name in guests if name not in POLICIES]
+        self._policies: dict[str, Policy] = {}
+        self._unfit: list[str] = []
+        for name, source in {**guests, **{name: name for name in POLICIES if self._is_listed(name)}}.items():
+            try:
+                self._policies[name] = self._venue.load(source)
+            except MismatchError:
+                if guests_must_fit and name in guests:
+                    raise
+                self._unfit.append(name)
+
+    def _is_listed(self, name: str) -> bool:
+        if name == "lookahead":
+            return self._venue.rules.has_queues
+        return self.env != SOLO or POLICIES[name].knows not in ("global", "oracle")
+
+    def play(self, episodes: int, progress: bool) -> Contest:
+        drops = Drops(usual_episodes(self._venue.config, episodes), 0)
+        report = score(self._policies, self._venue, drops, progress=progress)
+        return Contest(self.env, report, self._unfit, self._guests)

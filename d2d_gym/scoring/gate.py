@@ -1,0 +1,55 @@
+"""The gate that a policy must pass to be qualified."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.scoring.rollout import Played, usual_episodes
+
+# How far a policy's QoS rate may lie below the equilibrium's, and its threshold's below 100%.
+QUALIFYING_MARGIN = 0.01
+THRESHOLD = "threshold"
+# The `room` that tuning and training leave.
+ROOM = 2.0
+
+
+class Condition(NamedTuple):
+    """The share of steps that were `missed`, and the share that is `allowed`."""
+
+    missed: float
+    allowed: float
+
+    @property
+    def met(self) -> bool:
+        return self.missed <= self.allowed + 1e-12
+
+    @property
+    def excess(self) -> float:
+        """How much more was missed than is allowed, relative to that. It is negative if less was."""
+        return (self.missed - self.allowed) / max(self.allowed, QUALIFYING_MARGIN / 2)
+
+
+def conditions(
+    played: Played, nash: Played, room: float = 0.0, episodes: float = math.inf
+) -> dict[str, Condition]:
+    """One for each class of UE, and one for any interference threshold, which `nash` knows nothing of.
+
+    With `room`, less is allowed, by that many standard errors of a mean over so many `episodes`.
+    """
+    found = {}
+    for name, metric in {"d2d": "d2d_qos", "cellular": "cellular_qos", THRESHOLD: "interference_met"}.items():
+        if metric in played.metrics:
+            own = played.metrics[metric]
+            bar, level = (1.0, 1.0) if name == THRESHOLD else (nash.metrics[metric], nash.estimate(metric)[0])
+            error = float(np.std(own - bar)) / math.sqrt(episodes)
+            found[name] = Condition(
+                1 - played.estimate(metric)[0], 1 - level + QUALIFYING_MARGIN - room * error
+            )
+    return found
+
+
+def transfer_episodes(config: CellConfig, validated: int) -> float:
+    """The `episodes` whose error is that between so many `validated` ones and a score of the usual length."""
+    return 1 / (1 / validated + 1 / usual_episodes(config))

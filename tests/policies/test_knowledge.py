@@ -1,0 +1,82 @@
+"""No policy's action depends on a gain that its level of knowledge hides."""
+
+import numpy as np
+import pytest
+
+from d2d_gym.game.game import Game
+from d2d_gym.game.ids import SCENARIOS
+from d2d_gym.game.rules import resolve
+from d2d_gym.policies.loading import load_policy
+from d2d_gym.policies.policy import MismatchError
+from d2d_gym.policies.registry import POLICIES
+from d2d_gym.radio import draws
+
+STEPS, CELLS = 6, 4
+KEYS = draws.stream_keys(0, draws.TRAINING, 0, CELLS)
+DISTRIBUTED = [name for name, entry in POLICIES.items() if entry.knows in ("local", "neighbours")]
+
+
+def moving_gains(config, rules):
+    """Shape (CELLS, STEPS, K, L, L). They move on every id."""
+    game = Game(config, rules, CELLS)
+    game.start(KEYS)
+    gains = game.state.channel.gains[:, None]
+    return gains * np.random.default_rng(0).uniform(0.5, 2, (CELLS, STEPS, *gains.shape[2:]))
+
+
+def decisions(name, config, rules, gains):
+    """The policy's answer in each step, (STEPS, CELLS, K, L), while everyone really sends a fixed power."""
+    game, policy, found = Game(config, rules, CELLS), load_policy(name, config, rules), []
+    game.start(KEYS, gains)
+    for _ in range(STEPS):
+        found.append(policy.decide(game))
+        game.step(np.full(found[-1].shape, -0.2, np.float32))
+    return np.array(found)
+
+
+def hidden_changed(gains, link, knows):
+    """Gains that leave `link` its own gain and interference, and for neighbours its harm too."""
+    other, rest = gains.copy(), np.delete(np.arange(gains.shape[-1]), link)
+    if knows == "local":
+        other[..., rest] *= np.random.default_rng(1).uniform(0.1, 10, other[..., rest].shape)
+    # Every sender has the same power, so two of them can trade their gains to a third receiver.
+    for receiver in range(gains.shape[-1]):
+        a, b = [t for t in rest if t != receiver][:2]
+        other[..., [a, b], receiver] = other[..., [b, a], receiver]
+    return other
+
+
+@pytest.mark.parametrize("env_id", SCENARIOS)
+def test_hidden_gains_change_no_action(env_id):
+    config, rules = resolve(env_id)
+    gains, checked = moving_gains(config, rules), 0
+    for name in DISTRIBUTED:
+        try:
+            usual = decisions(name, config, rules, gains)
+        except MismatchError:
+            continue
+        for link in (0, gains.shape[-1] - 1):
+            found = decisions(name, config, rules, hidden_changed(gains, link, POLICIES[name].knows))
+            np.testing.assert_allclose(found[..., link], usual[..., link], atol=1e-4, err_msg=name)
+        checked += 1
+    assert checked >= 9
+
+
+@pytest.mark.parametrize("name", DISTRIBUTED)
+def test_late_knowledge_hides_the_present(name):
+    config, rules = resolve("D2DUnderlayFading-v0")
+    gains = moving_gains(config, rules)
+    other = gains.copy()
+    other[:, -2:] *= np.random.default_rng(1).uniform(0.1, 10, other[:, -2:].shape)
+    same = (decisions(name, config, rules, gains) == decisions(name, config, rules, other)).all(
+        axis=(1, 2, 3)
+    )
+    assert same.tolist() == [True] * (STEPS - 1) + [False]
+
+
+@pytest.mark.parametrize(("name", "hidden_from"), [("pricing", "local"), ("learned-global", "neighbours")])
+def test_the_check_catches_a_policy_that_knows_more(name, hidden_from):
+    config, rules = resolve()
+    gains = moving_gains(config, rules)
+    found = decisions(name, config, rules, hidden_changed(gains, 0, hidden_from))
+    assert abs(found - decisions(name, config, rules, gains))[..., 0].max() > 0.01
