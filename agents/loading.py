@@ -108,10 +108,11 @@ def load_shipped(name: str, config: CellConfig, rules: Rules) -> Policy:
 def load_learned(name: str, config: CellConfig, rules: Rules) -> Policy:
     """The agent of the id that is most like this game. Where a level has none, the one below it plays."""
     level = name.removeprefix("learned-")
+    # An agent that learned among pairs alone has no network for a cellular UE.
     ids = [
         env for env, own in SCENARIOS.items() if not config.num_cellular or own.cell.get("num_cellular") != 0
     ]
-    folder = SHIPPED / nearest_id(config, rules, ids)[0]
+    folder = SHIPPED / nearest_id(config, rules, [env for env in ids if (SHIPPED / env).is_dir()])[0]
     found = next(own for own in [*LEVELS][[*LEVELS].index(level) :: -1] if (folder / f"{own}.npz").exists())
     policy = _load_agent(folder / f"{found}.npz", config, rules)
     policy.knows = level

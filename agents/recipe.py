@@ -42,6 +42,9 @@ _RANGES: dict[str, tuple[float, float]] = {
     "passes": (1, 20),
     "pairs_of_tries": (1, 100),
     "qos_steepness": (1, 20),
+    "least_episodes": (2, 10**5),
+    "adam_beta2": (0, 0.99999),
+    "max_grad_norm": (1e-3, 1e6),
     "qos_room": (0, 20),
     "first_multiplier": (1e-2, 1e4),
 }

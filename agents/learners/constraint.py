@@ -13,7 +13,7 @@ from d2d_gym.scoring.rollout import Drops, Played, affordable, play
 # About how often a run is checked, and on how many sets of drops in turn.
 CHECKS, _SETS = 60, 10
 # In the log of a multiplier, per unit of excess. Too low a price does more damage than too high a one.
-_STEP_UP, _STEP_DOWN = 0.45, 0.2
+_STEP_UP, _STEP_DOWN = 0.5, 0.35
 _LEAST, _MOST = 1e-2, 1e4
 # A new network misses its QoS at any price, and would only drive the multipliers up.
 _GRACE = 0.1
@@ -32,16 +32,18 @@ class Constraint:
     def __init__(self, settings: RunSettings) -> None:
         self._config, self._rules = settings.config, as_played(settings.rules)
         self._room, self._nash = settings.recipe["qos_room"], dict[int, Played]()
-        self._episodes = max(4, affordable(self._config, self._rules, 2**18, 400))
+        self._episodes = max(
+            settings.recipe["least_episodes"], affordable(self._config, self._rules, 2**18, 400)
+        )
         nash = self._nash_on(0)
         self.usual_ee = nash.estimate("sum_ee")[0] / self._config.num_ues or 1.0
-        self._names = list(conditions(nash, nash))
-        self.values = np.full(len(self._names), settings.recipe["first_multiplier"])
+        self._scales = {name: condition.allowed for name, condition in conditions(nash, nash).items()}
+        self.values = np.full(len(self._scales), settings.recipe["first_multiplier"])
 
     @property
     def multipliers(self) -> dict[str, float]:
         """By the names of the gate's conditions."""
-        return dict(zip(self._names, self.values.tolist(), strict=True))
+        return dict(zip(self._scales, self.values.tolist(), strict=True))
 
     def prices(self, ues: np.ndarray) -> np.ndarray:
         """The multiplier of each UE's class."""
@@ -64,7 +66,11 @@ class Constraint:
     def adjust(self, policy: Policy, check: int, progress: float) -> dict[str, float]:
         """Raise each multiplier whose condition `policy` misses, lower the others, and return what to log."""
         gate = self._gate(policy, check % _SETS, self._room)
-        excess = np.clip([condition.excess for condition in gate.values()], -1, 1) * (progress > _GRACE)
+        # On one scale for all sets, or those that allow least would outvote the others.
+        excess = np.array(
+            [(missed - allowed) / self._scales[name] for name, (missed, allowed) in gate.items()]
+        )
+        excess = excess.clip(-1, 1) * (progress > _GRACE)
         steps = np.where(excess > 0, _STEP_UP, _STEP_DOWN) * excess
         self.values[:] = np.clip(self.values * np.exp(steps), _LEAST, _MOST)
         return {

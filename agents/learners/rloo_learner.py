@@ -84,7 +84,7 @@ class RlooLearner(Learner):
             if recipe["gamma"]:
                 self._critics[batch.role] = _new_network(sample, _CRITIC_WIDTH, recipe["layers"], 1)
         weights = [*self._actors.parameters(), *self._critics.parameters()]
-        self._optimiser = torch.optim.Adam(weights, betas=(0.9, 0.99), foreach=True)
+        self._optimiser = torch.optim.Adam(weights, betas=(0.9, recipe["adam_beta2"]), foreach=True)
 
     def _start(self, number: int) -> None:
         for index, game in enumerate(self._games, number * _GAMES):
@@ -160,7 +160,7 @@ class RlooLearner(Learner):
                 loss = loss + nn.functional.mse_loss(self._value(batch), own.mean(0))
             loss.backward()
         for network in (*self._actors.values(), *self._critics.values()):
-            nn.utils.clip_grad_norm_(network.parameters(), 1.0, foreach=True)
+            nn.utils.clip_grad_norm_(network.parameters(), self.recipe["max_grad_norm"], foreach=True)
         self._optimiser.step()
         return memory, float(game.step(likeliest)["rewards"].mean())
 
