@@ -85,10 +85,6 @@ def test_the_readme_repeats_the_leaderboard():
             [cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines() if line[:2] == "| "
         ]
 
-    header, *board = rows((ROOT / "docs/leaderboard.md").read_text().split("\n## ")[1])
-    by_name = {row[0]: dict(zip(header, row, strict=True)) for row in board}
-    titles, *headline = rows((ROOT / "README.md").read_text().split("## Scores")[1].split("\n## ")[0])
-    assert len(headline) >= 5
-    for row in headline:
-        shown = {title: cell for title, cell in zip(titles, row, strict=True) if title != "knows"}
-        assert shown.items() <= by_name[row[0]].items()
+    opening = rows((ROOT / "docs/leaderboard.md").read_text().split("\n## ")[0])
+    headline = rows((ROOT / "README.md").read_text().split("## Scores")[1].split("\n## ")[0])
+    assert len(headline) > 9 and headline[0] == opening[0] and all(row in opening for row in headline)
