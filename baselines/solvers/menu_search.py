@@ -13,6 +13,7 @@ from d2d_gym.baselines.solvers.responses import rule_in
 from d2d_gym.baselines.solvers.welfare import ue_welfare
 from d2d_gym.game.actions import Actions, share_of_limit
 from d2d_gym.radio.draws import SEARCH, child, uniform_at
+from d2d_gym.radio.measurement import heard, within_threshold
 from d2d_gym.radio.network import Network, Ue
 from d2d_gym.radio.physics import consumed_power, heard_at, meets_qos, rate, sinr
 from d2d_gym.support.jit import assign, inline, kernel, lean, record
@@ -182,6 +183,9 @@ def search_menu(actions: Actions, objective: int, gains: np.ndarray) -> np.ndarr
     """Powers (B, K, L) for the sum of EE or of log EE on `gains` (B, K, L, L), from the equilibrium on."""
     network, shares = actions.network, np.array([share_of_limit(action) for action in actions.menu])
     (channels, links), best_w = network.links.shape, equilibrium(network, rule_in(actions), gains).powers
+    # No single move may bring a loud channel back under its threshold, so its pairs start silent.
+    loud = ~within_threshold(network, heard(gains, best_w)).all(axis=-1, keepdims=True)
+    best_w[loud & ~network.links["is_cellular"]] = 0.0
     search = _search_fully if channels * max(len(shares) + 1, 3) ** links <= MAX_EXACT else _search_locally
 
     def search_drops(start: int, stop: int) -> None:

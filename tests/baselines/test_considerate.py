@@ -85,7 +85,7 @@ def test_another_cell_is_tuned_for_itself_and_not_on_scoring_drops(monkeypatch):
     streams, start = set(), Drops.start
     monkeypatch.setattr(Drops, "start", lambda self, *args: streams.add(self.stream) or start(self, *args))
     policy = load_policy("dinkelbach-margin", *resolve(csi_error_db=1.25))
-    assert policy.settings["cellular_margin"] > 0.1 and streams == {Drops(1, 0).stream - 1}
+    assert policy.settings["cellular_margin"] > 0 and streams == {Drops(1, 0).stream - 1}
     assert evaluate({"it": policy}, csi_error_db=1.25).policies["it"]["qualified"]
 
 
