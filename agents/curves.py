@@ -1,5 +1,6 @@
 """Learning curves: validation scores, their TensorBoard events and their picture."""
 
+import os
 import time
 import uuid
 from collections.abc import Iterable
@@ -13,10 +14,9 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from d2d_gym.agents import run
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import Policy
-from d2d_gym.radio import draws
 from d2d_gym.scoring.entries import Venue
 from d2d_gym.scoring.plots import TITLES
-from d2d_gym.scoring.rollout import Drops, play
+from d2d_gym.scoring.rollout import play, validation_drops
 from d2d_gym.support.archives import read_sealed
 from d2d_gym.support.figures import new_figure, save_figure
 from d2d_gym.support.files import PathLike
@@ -32,12 +32,12 @@ Point = tuple[int, float, dict[str, Scalars]]
 
 
 class Validation:
-    """Scores on fixed drops that neither training nor `evaluate` draws."""
+    """Scores on fixed drops that neither training nor `evaluate` draws, or on those that a pool holds out."""
 
     def __init__(self, venue: Venue, episodes: int | None = None) -> None:
         self._config, self._rules = venue.config, venue.rules
         episodes = episodes or int(np.clip(2**19 // np.prod(self._config.gains_shape), 8, 400))
-        self._drops = Drops(episodes, 0, draws.VALIDATION, regret=False)
+        self._drops = validation_drops(episodes, 0, venue.pool)
         names = [*BASELINES, *["lookahead"] * venue.rules.has_queues]
         means = {name: self._means(venue.load(name)) for name in names}
         # Among opponents, the curve of nash is that of its seat, but the reference has every UE play it.
@@ -64,13 +64,32 @@ class Validation:
         return self._tagged(self._means(policy))
 
 
-class EventFile:
-    """A new file of TensorBoard events in `directory`."""
+def _whole_records(path: Path) -> tuple[int, int]:
+    """How many records an event file holds, and where they end. A killed run may have torn one more."""
+    data, count, end = path.read_bytes(), 0, 0
+    # A record is its length in 8 bytes, a checksum of 4, the event, and another checksum.
+    while (length := int.from_bytes(data[end : end + 8], "little")) and end + length + 16 <= len(data):
+        count, end = count + 1, end + length + 16
+    return count, end
 
-    def __init__(self, directory: Path) -> None:
+
+class EventFile:
+    """A file of TensorBoard events in `directory`: a new one, or with `resume`, the last that is there.
+
+    Attributes:
+        count: the points that it holds.
+    """
+
+    def __init__(self, directory: Path, resume: bool = False) -> None:
         directory.mkdir(parents=True, exist_ok=True)
-        self._path = directory / f"events.out.tfevents.{int(time.time())}.{uuid.uuid4().hex[:8]}"
-        self._write([Event(wall_time=time.time(), file_version="brain.Event:2")])
+        new = directory / f"events.out.tfevents.{int(time.time())}.{uuid.uuid4().hex[:8]}"
+        self._path = max(directory.glob("events.out.tfevents.*"), default=new) if resume else new
+        records, end = _whole_records(self._path) if self._path.exists() else (0, 0)
+        if self._path.exists() and self._path.stat().st_size > end:
+            os.truncate(self._path, end)
+        if not records:
+            self._write([Event(wall_time=time.time(), file_version="brain.Event:2")])
+        self.count = max(records - 1, 0)
 
     def append(self, points: list[tuple[int, float, Scalars]]) -> None:
         events = []
@@ -78,6 +97,7 @@ class EventFile:
             values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
             events.append(Event(wall_time=wall_time_s, step=steps, summary=Summary(value=values)))
         self._write(events)
+        self.count += len(events)
 
     def _write(self, events: list[Event]) -> None:
         # Written here, not by TensorBoard's background thread, so that a full disk is an error at once.
@@ -89,26 +109,23 @@ class EventFile:
 class Curves:
     """Writes one TensorBoard run for the agent and one per baseline, so that they share each chart.
 
-    A resumed run rewrites its events from the checkpoint's history. Whatever a killed run logged after that
-    checkpoint is dropped, so the curve stays unbroken.
+    Events are only appended, since a TensorBoard that is open cannot follow a file that is replaced. They
+    are written after the checkpoint that holds them, so resuming a killed run repeats none.
     """
 
     def __init__(self, directory: Path, history: list[Point], baselines: Iterable[str]) -> None:
-        self.history, self._files = list(history), {}
-        for curve in ("agent", *baselines):
-            older = list((directory / run.CURVES / curve).glob("events.out.tfevents.*"))
-            self._files[curve] = EventFile(directory / run.CURVES / curve)
-            self._append(curve, history)
-            for stale in older:
-                stale.unlink()
+        self.history = list(history)
+        self._files = {
+            name: EventFile(directory / run.CURVES / name, resume=True) for name in ("agent", *baselines)
+        }
 
     def add(self, steps: int, scalars: dict[str, Scalars]) -> None:
         self.history.append((steps, time.time(), scalars))
-        for curve in scalars:
-            self._append(curve, self.history[-1:])
 
-    def _append(self, curve: str, points: list[Point]) -> None:
-        self._files[curve].append([(steps, at_s, own[curve]) for steps, at_s, own in points if curve in own])
+    def flush(self) -> None:
+        for curve, file in self._files.items():
+            points = [(steps, at_s, own[curve]) for steps, at_s, own in self.history if curve in own]
+            file.append(points[file.count :])
 
 
 def plot_learning_curve(directory: Path, path: PathLike) -> None:

@@ -13,6 +13,7 @@ from d2d_gym.agents.zips import load_zip
 from d2d_gym.game.game import Game
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.observations import LEVELS, Level
+from d2d_gym.game.recordings import Seen
 from d2d_gym.game.rules import Rules, nearest_id
 from d2d_gym.game.traffic import FULL_BUFFER
 from d2d_gym.policies.policy import MismatchError, Policy
@@ -88,11 +89,15 @@ def _load_agent(path: Path, config: CellConfig, rules: Rules, directory: Path | 
         settings = meta["settings"]
         if directory is not None:
             run.read_config(directory, settings)
+        marks = [weights.pop(run.SEEN + name) for name in Seen._fields if "gains" in settings]
         with reading(path):
             policy = build_policy(settings, weights, config, rules)
+        policy.seen = Seen(*marks) if marks else None
         here = config.to_dict()
         changed = [name for name, value in settings["config"].items() if here[name] != value]
         notes = [policy.note] if policy.note else []
+        if marks:
+            notes.append(f"trained on the gains of {Path(settings['gains']['gains'] or 'an array').name}")
         if changed:
             notes.append(f"trained on {settings['env']} with other values of {', '.join(changed)}")
         if meta["steps"] < settings["recipe"]["steps"]:

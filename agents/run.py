@@ -1,12 +1,14 @@
 """A run: its settings, and the directory that holds them with its checkpoint, curves and agent."""
 
 import json
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from d2d_gym.game.recordings import Pool
 from d2d_gym.game.rules import Rules
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.archives import parsing
@@ -15,12 +17,17 @@ from d2d_gym.support.files import check_format, check_output, read_text, reading
 
 FORMAT = 1
 CONFIG, CHECKPOINT, AGENT, CURVES = "config.json", "checkpoint.npz", "agent.npz", "tensorboard"
+# An agent keeps the marks of the caller's drops beside its weights, under names that start so.
+SEEN = "seen/"
 VIEWS = ("shared", "joint")
 
 
 @dataclass(frozen=True)
 class RunSettings:
-    """`sorts_gains` is whether a `global` row's gains are sorted with its channels; in 0.1.0 they are not."""
+    """`sorts_gains` is whether a `global` row's gains are sorted with its channels; in 0.1.0 they are not.
+
+    `pool` holds the caller's gains, if the run draws its drops from them.
+    """
 
     algo: str
     view: str
@@ -30,10 +37,17 @@ class RunSettings:
     config: CellConfig
     rules: Rules
     sorts_gains: bool = False
+    pool: Pool | None = None
 
     def to_dict(self) -> dict[str, Any]:
         plain = {name: getattr(self, name) for name in ("algo", "view", "env", "seed", "recipe")}
         plain |= {"sorts_gains": True} if self.sorts_gains else {}
+        if self.pool is not None:
+            path = self.pool.keywords["gains"]
+            plain["gains"] = self.pool.keywords | {
+                "gains": path and os.path.abspath(path),
+                "sha256": self.pool.digest,
+            }
         return {"format": FORMAT, **plain, "config": self.config.to_dict(), "game": self.rules.to_dict()}
 
 
@@ -43,6 +57,7 @@ def differences(stored: dict[str, Any], other: dict[str, Any]) -> list[str]:
     def flat(settings: dict[str, Any]) -> dict[str, Any]:
         top = {name: settings[name] for name in ("algo", "view", "env", "seed")}
         top["constrained"] = False
+        top["the gains' checksum"] = settings.get("gains", {}).get("sha256", "none")[:12]
         return top | settings["config"] | settings["game"] | settings["recipe"] | {"steps": None}
 
     ours, theirs = flat(stored), flat(other)

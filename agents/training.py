@@ -1,10 +1,9 @@
 """`train`: the loop around any learner, with validation, checkpoints and resumption."""
 
 import math
-import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ import torch
 
 from d2d_gym.agents import run
 from d2d_gym.agents.curves import VALIDATIONS, Curves, Validation
+from d2d_gym.agents.interrupts import GRACE_S, Interrupts
 from d2d_gym.agents.learners.constraint import CHECKS
 from d2d_gym.agents.learners.graph_learner import GraphLearner
 from d2d_gym.agents.learners.learner import Learner
@@ -25,6 +25,7 @@ from d2d_gym.scoring.report import versions
 from d2d_gym.support.archives import parsing, read_sealed, write_sealed
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.files import PathLike, reading, write_json
+from d2d_gym.support.memory import within_memory
 from d2d_gym.support.progress import progress_bar
 
 LEARNERS: dict[str, type[Learner]] = {
@@ -60,25 +61,6 @@ def _reseed(seed: int, stage: int) -> None:
     np.random.seed(word)  # noqa: NPY002
 
 
-@contextmanager
-def _deferred_interrupt() -> Iterator[Callable[[], bool]]:
-    """Turn the first Ctrl-C or SIGTERM into a flag, so that the round in hand can finish and be saved."""
-    caught: list[int] = []
-
-    def catch(number: int, frame: Any) -> None:
-        if caught:
-            raise KeyboardInterrupt
-        caught.append(number)
-
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, catch) for number in numbers}
-    try:
-        yield lambda: bool(caught)
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-
-
 def _save(directory: Path, learner: Learner, curves: Curves, rounds_done: int) -> None:
     settings, weights = learner.settings, learner.weights()
     if not all(np.isfinite(array).all() for array in weights.values()):
@@ -91,7 +73,10 @@ def _save(directory: Path, learner: Learner, curves: Curves, rounds_done: int) -
         "command": command_for(settings),
         "versions": versions() | {"torch": torch.__version__},
     }
+    if settings.pool is not None:
+        weights |= {run.SEEN + name: marks for name, marks in settings.pool.seen._asdict().items()}
     write_sealed(directory / run.AGENT, meta | origin, weights)
+    curves.flush()
 
 
 def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
@@ -109,8 +94,9 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
         )
     rounds = math.ceil(settings.recipe["steps"] / learner.round_steps)
     write_json(directory / run.CONFIG, settings.to_dict())
-    validation = Validation(Venue(settings.env, settings.config, settings.rules))
+    validation = Validation(Venue(settings.env, settings.config, settings.rules, pool=settings.pool))
     curves = Curves(directory, history, validation.baselines)
+    saved, saved_s, interrupts = done, 0.0, Interrupts()
 
     def validate(logged: dict[str, float]) -> str:
         scores = validation.score(learner.policy())
@@ -124,40 +110,58 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
             return done >= rounds
         return (done - rounds) % (2 * period) == 0 and learner.constraint.is_met_by(learner.policy())
 
-    status, saved_s, period = "" if history else validate({}), time.monotonic(), max(1, rounds // CHECKS)
-    with (
-        _deferred_interrupt() as interrupted,
-        progress_bar("training", rounds, progress, min(done, rounds)) as bar,
-    ):
-        _save(directory, learner, curves, done)
-        while not is_over():
-            if interrupted():
-                _save(directory, learner, curves, done)
-                raise KeyboardInterrupt(
-                    f"Saved at {done * learner.round_steps:,} steps. "
-                    f"Continue with: d2d-gym train --out {directory} --resume"
+    def learn_one_round() -> str | None:
+        """Returns the status, if the round ends with a validation."""
+        nonlocal done
+        _reseed(settings.seed, done + 1)
+        logged = learner.train_round(done, rounds if done < rounds else math.ceil((done + 1) / _OVERTIME_AT))
+        done += 1
+        if learner.constraint and done % period == 0:
+            steered = learner.constraint.adjust(learner.policy(), done // period, done / rounds)
+            curves.add(done * learner.round_steps, {"agent": steered})
+        if done == rounds or done % max(1, rounds // VALIDATIONS) == 0:
+            return validate(logged)
+        if done % max(1, rounds // _LOGGED_ROUNDS) == 0:
+            curves.add(done * learner.round_steps, {"agent": logged})
+        return None
+
+    def save() -> None:
+        nonlocal saved, saved_s
+        with interrupts.held():
+            _save(directory, learner, curves, done)
+            saved, saved_s = done, time.monotonic()
+
+    status, period = "" if history else validate({}), max(1, rounds // CHECKS)
+    try:
+        with interrupts.deferred(), progress_bar("training", rounds, progress, min(done, rounds)) as bar:
+            save()
+            while not is_over():
+                if interrupts.caught:
+                    save()
+                    raise KeyboardInterrupt
+                began_s, scored = time.monotonic(), learn_one_round()
+                # Ctrl-C would cut a slow round short, and with it lose any before it that is not saved.
+                is_slow, is_stale = (
+                    time.monotonic() - began_s > GRACE_S,
+                    time.monotonic() - saved_s > _CHECKPOINT_EVERY_S,
                 )
-            _reseed(settings.seed, done + 1)
-            logged = learner.train_round(
-                done, rounds if done < rounds else math.ceil((done + 1) / _OVERTIME_AT)
-            )
-            done += 1
-            if learner.constraint and done % period == 0:
-                steered = learner.constraint.adjust(learner.policy(), done // period, done / rounds)
-                curves.add(done * learner.round_steps, {"agent": steered})
-            due = done == rounds or done % max(1, rounds // VALIDATIONS) == 0
-            if due:
-                status = validate(logged)
-            elif done % max(1, rounds // _LOGGED_ROUNDS) == 0:
-                curves.add(done * learner.round_steps, {"agent": logged})
-            if due or done > rounds or time.monotonic() - saved_s > _CHECKPOINT_EVERY_S:
-                _save(directory, learner, curves, done)
-                saved_s = time.monotonic()
-            bar.advance(int(done <= rounds), status)
+                if scored or done > rounds or is_slow or is_stale:
+                    save()
+                status = scored or status
+                bar.advance(int(done <= rounds), status)
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(
+            f"Saved at {saved * learner.round_steps:,} steps. "
+            f"Continue with: d2d-gym train --out {directory} --resume"
+        ) from None
 
 
 def run_training(directory: Path, settings: run.RunSettings, resume: bool, progress: bool) -> None:
-    with run.locked(directory), _own_generators():
+    with (
+        run.locked(directory),
+        _own_generators(),
+        within_memory("Lower parallel_ues, or use a smaller cell."),
+    ):
         if not resume:
             run.require_unused(directory)
         _loop(directory, settings, progress)
@@ -191,7 +195,7 @@ def train(
         constrained: steer the price of missed QoS until the agent qualifies. "rloo" does so unasked.
         resume: continue the run in `out`. Whatever is not given is taken from it; only `steps` may differ.
         progress: show a progress bar.
-        settings: `config`, and any keyword of `gym.make`.
+        settings: `config`, and any keyword of `gym.make`, such as `gains` to train on your own.
     """
     choices = {"algo": algo, "env": env, "view": view, "seed": seed}
     changes = {**(hyperparameters or {}), **({"constrained": True} if constrained else {})}

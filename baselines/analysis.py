@@ -1,6 +1,7 @@
 """The paper's analysis: the EE-SE trade-off, the gaps between its two games, and the price of anarchy."""
 
 from dataclasses import dataclass
+from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,8 +9,9 @@ from numpy.typing import ArrayLike
 from d2d_gym.baselines.solvers.nash import solve_nash
 from d2d_gym.baselines.solvers.optimum import solve_optimum
 from d2d_gym.radio import draws
-from d2d_gym.radio.arrays import flat_gains, real_array
+from d2d_gym.radio.arrays import real_array
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.gain_source import VERIFIED, Form, Gains, flat_gains
 from d2d_gym.radio.measurement import measure, within_threshold
 from d2d_gym.radio.network import Network, network_of
 from d2d_gym.support.errors import InputError, check_float, check_int
@@ -91,25 +93,27 @@ def tradeoff_curve(
     gains = symmetric_gains(config, check_float("interference_db", interference_db, -300, 300), gain)
     network = _with_cellular(config)
     u, full_w = network.roles["cellular"][0], network.even_split_w
-    full, own = measure(config, gains, full_w), network.links["owner"] == u
+    full, own = measure(config, gains, full_w, **VERIFIED), network.links["owner"] == u
     max_rate = float(full.rate[u])
     rate = wanted[wanted <= max_rate]
     powers_w = np.tile(full_w, (len(rate), 1, 1))
     powers_w[:, own] *= (2 ** rate[:, None] - 1) / full.sinr[own]
-    ee = measure(config, gains, powers_w).ee[:, u] if len(rate) else rate
+    ee = measure(config, gains, powers_w, **VERIFIED).ee[:, u] if len(rate) else rate
     return Tradeoff(rate, ee, powers_w[:, own].ravel(), max_rate)
 
 
-def _gaps(config: CellConfig, gains: ArrayLike, ee_game_w: np.ndarray, se_game_w: np.ndarray) -> Gaps:
-    frugal, greedy = measure(config, gains, ee_game_w), measure(config, gains, se_game_w)
+def _gaps(config: CellConfig, gains: np.ndarray, ee_game_w: np.ndarray, se_game_w: np.ndarray) -> Gaps:
+    frugal, greedy = (measure(config, gains, powers_w, **VERIFIED) for powers_w in (ee_game_w, se_game_w))
     gaps = frugal.ee - greedy.ee, greedy.rate - frugal.rate
     return Gaps(*(gap[..., role].mean(axis=-1) for role in network_of(config).roles.values() for gap in gaps))
 
 
-def ee_se_gaps(config: CellConfig, gains: ArrayLike) -> Gaps:
+def ee_se_gaps(config: CellConfig, gains: Gains, **form: Unpack[Form]) -> Gaps:
     """The gaps between the two equilibria of each drop of `gains`, shape (..., K, L, L)."""
+    flat, batch = flat_gains(config, gains, form)
+    gains = flat.reshape(*batch, *config.gains_shape)
     return _gaps(
-        config, gains, solve_nash(config, gains, "ee").powers, solve_nash(config, gains, "se").powers
+        config, gains, *(solve_nash(config, gains, game, **VERIFIED).powers for game in ("ee", "se"))
     )
 
 
@@ -147,27 +151,27 @@ def symmetric_gaps(config: CellConfig, interference_db: ArrayLike, gain: float =
 
 
 def price_of_anarchy(
-    config: CellConfig, gains: ArrayLike, starts: int = 8, certify: bool = False
+    config: CellConfig, gains: Gains, starts: int = 8, certify: bool = False, **form: Unpack[Form]
 ) -> PriceOfAnarchy:
     """The best sum EE found, against the worst equilibrium from silence and `starts - 1` random powers.
 
     Equilibria that meet every QoS take precedence, since only they compare with a constrained optimum.
     """
-    flat, batch = flat_gains(config, gains)
+    flat, batch = flat_gains(config, gains, form)
     network = network_of(config)
     limits_w, found = network.links["max_power_w"] / config.num_channels, []
     for number, key in enumerate(
         draws.stream_keys(0, draws.VALIDATION, 0, check_int("starts", starts, 1, 10**4))
     ):
         exponent = draws.uniform(np.array([key]), draws.SEARCH, 0, config.powers_shape)[0]
-        nash = solve_nash(config, flat, initial_powers=limits_w * 1e-4**exponent * (number > 0))
-        result = measure(config, flat, nash.powers)
+        nash = solve_nash(config, flat, initial_powers=limits_w * 1e-4**exponent * (number > 0), **VERIFIED)
+        result = measure(config, flat, nash.powers, **VERIFIED)
         allowed = result.qos_met & within_threshold(network, result.interference_w).reshape(
             len(flat), -1
         ).all(axis=1, keepdims=True)
         found.append((result.ee.sum(axis=-1), nash.converged * (1 + allowed.all(axis=-1))))
     sum_ee, grade = map(np.array, zip(*found, strict=True))
-    best = solve_optimum(config, flat, certify=certify)
+    best = solve_optimum(config, flat, certify=certify, **VERIFIED)
     return PriceOfAnarchy(
         optimum=best.value.reshape(batch),
         equilibrium=np.where(grade == grade.max(axis=0), sum_ee, np.inf).min(axis=0).reshape(batch),

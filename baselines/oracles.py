@@ -13,6 +13,7 @@ from d2d_gym.baselines.solvers.wmmse import solve_wmmse
 from d2d_gym.game.game import Game
 from d2d_gym.game.traffic import Packets
 from d2d_gym.policies.policy import GainsPolicy
+from d2d_gym.radio.gain_source import VERIFIED
 
 
 class Nash(GainsPolicy):
@@ -55,7 +56,7 @@ class Optimum(GainsPolicy):
         network, actions = self.network, self.rules.actions_in(self.network)
         if len(actions.menu):
             return search_menu(actions, OBJECTIVES.index(self._objective), gains)
-        return playable(network, gains, solve_optimum(self.config, gains, self._objective).powers)
+        return playable(network, gains, solve_optimum(self.config, gains, self._objective, **VERIFIED).powers)
 
 
 class FairOptimum(Optimum):

@@ -5,6 +5,7 @@ in `d2d_gym.agents`; all other modules are internal.
 """
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 from d2d_gym.game import ids as _ids
@@ -19,14 +20,14 @@ if TYPE_CHECKING:
     from d2d_gym.envs.parallel import parallel_env
     from d2d_gym.envs.predictor import make_policy
     from d2d_gym.policies.marks import per_agent, per_ue, through
-    from d2d_gym.radio.arrays import load_gains
     from d2d_gym.radio.channel import sample_gains
     from d2d_gym.radio.config import CellConfig
+    from d2d_gym.radio.gain_source import load_gains
     from d2d_gym.radio.layout import Layout
     from d2d_gym.radio.measurement import measure
     from d2d_gym.scoring.evaluation import evaluate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "CellConfig",
     "DiscreteActions",
@@ -55,7 +56,7 @@ _HOMES = {
     "ParallelDiscreteActions": "envs.discrete",
     "aec_env": "envs.aec",
     "evaluate": "scoring.evaluation",
-    "load_gains": "radio.arrays",
+    "load_gains": "radio.gain_source",
     "make_policy": "envs.predictor",
     "measure": "radio.measurement",
     "parallel_env": "envs.parallel",
@@ -77,5 +78,9 @@ def __getattr__(name: str) -> Any:
 def __dir__() -> list[str]:
     return [*__all__, "agents", "baselines", "__version__"]
 
+
+# In a clone without symlinks, `agents` and `baselines` here are plain files. The packages lie one level up.
+if not os.path.isdir(os.path.join(__path__[0], "baselines")):
+    __path__.append(os.path.dirname(__path__[0]))
 
 _ids.register()

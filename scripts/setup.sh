@@ -18,7 +18,13 @@ if [ ! -x .venv/bin/pip ]; then
   fi
   "$python" -m venv .venv
 fi
-echo "Installing d2d-gym[$extra] into .venv. This takes a few minutes, once." >&2
-.venv/bin/python -m pip install --quiet --constraint constraints.txt torch
-.venv/bin/python -m pip install --quiet --constraint constraints.txt --editable ".[$extra]"
+echo "Installing d2d-gym[$extra] into .venv, once. On Linux, torch's default build is a 3 GB download." >&2
+install=(.venv/bin/python -m pip install)
+pinned=("${install[@]}" --constraint constraints.txt)
+if "${pinned[@]}" --only-binary torch torch; then
+  install=("${pinned[@]}")
+else
+  echo "The torch of constraints.txt cannot be installed here; trying the range in pyproject.toml." >&2
+fi
+"${install[@]}" --editable ".[$extra]"
 echo "$wanted" >"$stamp"

@@ -6,9 +6,8 @@ from d2d_gym.agents.run import RunSettings
 from d2d_gym.game.rules import as_played
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import Policy
-from d2d_gym.radio import draws
 from d2d_gym.scoring.gate import Condition, conditions, transfer_episodes
-from d2d_gym.scoring.rollout import Drops, Played, affordable, play
+from d2d_gym.scoring.rollout import Played, affordable, play, validation_drops
 
 # About how often a run is checked, and on how many sets of drops in turn.
 CHECKS, _SETS = 60, 10
@@ -35,6 +34,9 @@ class Constraint:
         self._episodes = max(
             settings.recipe["least_episodes"], affordable(self._config, self._rules, 2**18, 400)
         )
+        self._pool, self._validated = settings.pool, _SETS * self._episodes
+        if settings.pool is not None:
+            self._validated = min(self._validated, len(settings.pool.validation))
         nash = self._nash_on(0)
         self.usual_ee = nash.estimate("sum_ee")[0] / self._config.num_ues or 1.0
         self._scales = {name: condition.allowed for name, condition in conditions(nash, nash).items()}
@@ -51,7 +53,7 @@ class Constraint:
         return np.where(ues["is_cellular"], multipliers.get("cellular", 0.0), multipliers["d2d"])
 
     def _play(self, policy: Policy, number: int) -> Played:
-        drops = Drops(self._episodes, 1 + number, draws.VALIDATION, regret=False)
+        drops = validation_drops(self._episodes, 1 + number, self._pool)
         return play({"": policy}, self._config, self._rules, drops)[""]
 
     def _nash_on(self, number: int) -> Played:
@@ -60,7 +62,7 @@ class Constraint:
         return self._nash[number]
 
     def _gate(self, policy: Policy, number: int, room: float) -> dict[str, Condition]:
-        episodes = transfer_episodes(self._config, _SETS * self._episodes)
+        episodes = transfer_episodes(self._config, self._validated)
         return conditions(self._play(policy, number), self._nash_on(number), room, episodes)
 
     def adjust(self, policy: Policy, check: int, progress: float) -> dict[str, float]:

@@ -27,10 +27,12 @@ class GraphLearner(Learner):
         self.round_steps = _UPDATES_PER_ROUND * self.cells * settings.config.num_ues
         self._network = GraphNet(self.recipe["layers"], self.recipe["width"])
         self._optimiser = torch.optim.Adam(self._network.parameters())
-        # A layout, or a value per UE, fixes the size of the cell.
+        # A layout, the caller's gains or a value per UE fixes the size of the cell.
         config = settings.config
-        self._resizable = config.layout is None and not any(
-            isinstance(value, list) for value in config.to_dict().values()
+        self._resizable = (
+            config.layout is None
+            and settings.pool is None
+            and not any(isinstance(value, list) for value in config.to_dict().values())
         )
 
     def _cell_for(self, update: int) -> CellConfig:
@@ -71,7 +73,8 @@ class GraphLearner(Learner):
         settings, config = self.settings, self._cell_for(update)
         # The same number of nodes in every update, whatever the size of the cell.
         nodes = self.cells * math.prod(settings.config.powers_shape)
-        game = Game(config, settings.rules, min(max(1, nodes // math.prod(config.powers_shape)), self.cells))
+        cells = min(max(1, nodes // math.prod(config.powers_shape)), self.cells)
+        game = Game(config, settings.rules, cells, settings.pool)
         first = update * self.cells
         game.start(draws.stream_keys(settings.seed, draws.TRAINING, first, first + game.count))
         return game

@@ -67,7 +67,7 @@ class RlooLearner(Learner):
         per_link = max(self._tries, recipe["width"] * 4 * (1 + recipe["layers"]), config.num_ues)
         check_size("An update", (self.cells, *config.powers_shape, per_link), "Lower parallel_ues or width.")
         self.round_steps = _GAMES * self.cells * config.num_ues * rules.episode_length * (self._tries + 1)
-        self._games = [Game(config, rules, self.cells) for _ in range(_GAMES)]
+        self._games = [Game(config, rules, self.cells, settings.pool) for _ in range(_GAMES)]
         for game in self._games:
             game.reward = self.reward or game.reward
         self._reader = Reader(game.network, rules, recipe["memory"])

@@ -22,6 +22,7 @@ class TrainingEnv(SharedPolicyVecEnv):
         self._per_ue, self._bootstrap = run.view != "joint", run.recipe["gamma"] > 0
         super().__init__(num_cells, config=run.config, **vars(run.rules))
         self._game.reward, self._sorts_gains = reward or self._game.reward, run.sorts_gains
+        self._game.pool = run.pool
         self._log_signal = run.recipe["log_signal"] and run.rules.reward == "ee" and reward is None
         self._blank_infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         self.mean_return = 0.0

@@ -17,6 +17,7 @@ from d2d_gym.support.figures import literal, new_figure, save_figure
 from d2d_gym.support.files import write_csv, write_text
 
 FORMAT = 1
+SUMMARY_FILES = _CSV, _MARKDOWN, _LATEX = "results.csv", "table.md", "table.tex"
 _DIGITS = {"vs_nash": 3, "d2d_ee": 1, "cellular_ee": 2, "d2d_qos": 3, "cellular_qos": 3}
 
 
@@ -92,7 +93,7 @@ def write_summary(out: Path, rows: Sequence[Row]) -> str:
             {"algo": row.algo, "seed": row.seed, **point, **status, "format": FORMAT, **scores}
             | {"env": row.env, "changed": row.changed}
         )
-    write_csv(out / "results.csv", records)
+    write_csv(out / _CSV, records)
 
     keys, groups = list(rows[0].point), defaultdict[tuple[str, ...], list[Row]](list)
     for row in rows:
@@ -108,7 +109,7 @@ def write_summary(out: Path, rows: Sequence[Row]) -> str:
     fixed = [change for change in changes if change and change.partition("=")[0] not in keys]
     cell = rows[0].env + f" with {', '.join(fixed)}" * bool(fixed)
     caption = f"{cell}. Interquartile means over seeds, with 95% intervals."
-    write_text(out / "table.md", f"{markup.markdown(table)}\n\n{markup.markdown_text(caption)}\n")
-    write_text(out / "table.tex", f"% {caption}\n{markup.latex(table)}\n")
+    write_text(out / _MARKDOWN, f"{markup.markdown(table)}\n\n{markup.markdown_text(caption)}\n")
+    write_text(out / _LATEX, f"% {caption}\n{markup.latex(table)}\n")
     _plot(out, groups, keys)
     return f"{markup.plain(table)}\n\n{caption}"

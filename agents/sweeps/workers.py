@@ -1,5 +1,6 @@
 """Run tasks on local processes or on a Dask cluster. Each yields (index, result or error text) as it ends."""
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from typing import Any, TypeVar
@@ -58,6 +59,12 @@ def run_on_cluster(
             f"No Dask scheduler answers at {address} ({error}); start one, and give its address as tcp://HOST:PORT."
         ) from None
     with client:
+        if (threads := max(client.nthreads().values(), default=1)) > 1:
+            print(
+                f"note: a Dask worker has {threads} threads, but a process trains one run at a time. "
+                f"To use its cores, start it with: dask worker {address} --nworkers {threads} --nthreads 1",
+                file=sys.stderr,
+            )
         futures = {client.submit(_attempt, function, *item, pure=False): item[0] for item in enumerate(tasks)}
         for future in as_completed(list(futures), loop=client.loop):
             try:

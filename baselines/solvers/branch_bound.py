@@ -217,7 +217,9 @@ def _choose_cut(box: _Box) -> tuple[int, int, float]:
 
 
 @kernel
-def _close_gap(network: Network, goal: Goal, gains: np.ndarray, best: Best, b: int) -> tuple[float, bool]:
+def _close_gap(
+    network: Network, goal: Goal, gains: np.ndarray, best: Best, b: int, halt: np.ndarray
+) -> tuple[float, bool]:
     """The bound of drop `b`, and whether it closed. A better point, met on the way, replaces the best."""
     (channels, links), ues, nodes = network.links.shape, len(network.ues), goal.max_nodes + 2
     lows_w = np.empty((nodes, channels, links))
@@ -253,7 +255,7 @@ def _close_gap(network: Network, goal: Goal, gains: np.ndarray, best: Best, b: i
         closed = bound - value <= (
             ues * math.log1p(goal.tolerance) if goal.objective == FAIR else goal.tolerance * value
         )
-        if closed or nodes >= goal.max_nodes:
+        if closed or nodes >= goal.max_nodes or halt[0]:
             return bound, closed
         assign(lows_w[nodes], lows_w[node])
         assign(highs_w[nodes], highs_w[node])
@@ -266,6 +268,7 @@ def _close_gap(network: Network, goal: Goal, gains: np.ndarray, best: Best, b: i
 def close_gaps(
     start: int,
     stop: int,
+    halt: np.ndarray,
     network: Network,
     goal: Goal,
     gains: np.ndarray,
@@ -274,4 +277,5 @@ def close_gaps(
     closed: np.ndarray,
 ) -> None:
     for b in range(start, stop):
-        bounds[b], closed[b] = _close_gap(network, goal, gains[b], best, b)
+        if not halt[0]:
+            bounds[b], closed[b] = _close_gap(network, goal, gains[b], best, b, halt)

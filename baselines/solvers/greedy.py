@@ -18,6 +18,7 @@ class _Channel(NamedTuple):
     on_w: np.ndarray
     consumed_w: np.ndarray
     heard_w: np.ndarray
+    halt: np.ndarray
 
 
 @inline
@@ -47,7 +48,7 @@ def _grow(channel: _Channel, first: int, order: np.ndarray) -> tuple[float, int]
                 total += _term(channel, r, heard_w[r] + on_w[t] * gains[t, r])
             if total > value:
                 value, place = total, trial
-        if value == before:
+        if value == before or channel.halt[0]:
             break
     return value, count
 
@@ -71,7 +72,9 @@ def greedy_starts(problem: Problem, on_w: np.ndarray, seeds: int, count: int) ->
         )
         for seed, first in enumerate(firsts):
             heard_w = np.full(links, network.noise_w)
-            channel = _Channel(problem.objective, problem.gains[k], on_w[k], consumed_w, heard_w)
+            channel = _Channel(
+                problem.objective, problem.gains[k], on_w[k], consumed_w, heard_w, problem.halt
+            )
             values[seed], used[seed] = _grow(channel, first, orders[seed])
         for start in range(count if len(firsts) else 0):
             best = values.argmax()

@@ -30,7 +30,10 @@ _SLACK = 1e-4
 
 
 class Problem(NamedTuple):
-    """One cell. The welfare counts `weight` times, and `required` (U,) says whose QoS is a constraint."""
+    """One cell. The welfare counts `weight` times, and `required` (U,) says whose QoS is a constraint.
+
+    `halt` is that of `run_stoppable`.
+    """
 
     network: Network
     objective: int
@@ -38,6 +41,7 @@ class Problem(NamedTuple):
     gains: np.ndarray
     units_w: np.ndarray
     required: np.ndarray
+    halt: np.ndarray
 
 
 class _Point(NamedTuple):
@@ -186,7 +190,7 @@ def _minimise(
             i = age % _MEMORY
             _combine(direction, direction, shares[i] - _dot(bends[i], direction) / curvatures[i], moves[i])
         descent, longest = _dot(gradient, direction), 1.0
-        if not descent > 0.0 or not _dot(gradient, gradient) > tolerance**2:
+        if problem.halt[0] or not descent > 0.0 or not _dot(gradient, gradient) > tolerance**2:
             break
         for entry in direction:
             longest = max(longest, abs(entry))
@@ -226,6 +230,8 @@ def ascend(problem: Problem, powers_w: np.ndarray, steps: int, tolerance: float)
         stiffness, before = 1.0, np.inf
         for _ in range(24):
             _minimise(problem, point, z, stiffness, steps, tolerance)
+            if problem.halt[0]:
+                return
             error = 0.0
             for each in point.constraints:
                 error = max(error, each.violation, min(-each.violation, each.multiplier / stiffness) / 20.0)

@@ -13,7 +13,7 @@ from d2d_gym.baselines.solvers.welfare import FAIR, SUM_RATE, Best, appraise, ne
 from d2d_gym.radio.draws import SEARCH, child, uniform_at
 from d2d_gym.radio.network import Network
 from d2d_gym.support.jit import assign, inline, kernel, lean, record
-from d2d_gym.support.threads import run_batch
+from d2d_gym.support.threads import run_stoppable
 
 # Where a start lies. Local optima differ in who uses which channel, so most switch links on and off.
 # BEST: the best so far. ALL_ON: every link. FRESH: a random choice of links. ONE_CHANNEL: the best, with
@@ -104,6 +104,7 @@ def _rank(network: Network, met: np.ndarray, reference: np.ndarray) -> int:
 def _search(
     first: int,
     stop: int,
+    halt: np.ndarray,
     network: Network,
     objective: int,
     plan: np.ndarray,
@@ -117,10 +118,12 @@ def _search(
         assign(best.met[b], now.met)
         nash_met, best_rank = now.met.copy(), _rank(network, now.met, now.met)
         weight = 1.0 if objective == FAIR or best.value[b] <= 0.0 else len(network.ues) / best.value[b]
-        problem = Problem(network, objective, weight, gains[b], survey.units_w[b], now.met.copy())
+        problem = Problem(network, objective, weight, gains[b], survey.units_w[b], now.met.copy(), halt)
         seeds = (plan["kind"] == GREEDY).any() * len(plan)
         greedy_w = greedy_starts(problem, survey.alone_w[b], seeds, _GREEDY_STARTS)
         for start in plan:
+            if halt[0]:
+                return
             assign(problem.required, survey.reachable[b] if start.ambitious else best.met[b])
             _place_start(network, start, survey.alone_w[b], best.powers_w[b], powers_w)
             if start.kind == GREEDY:
@@ -145,5 +148,6 @@ def search(network: Network, objective: int, gains: np.ndarray, starts: int) -> 
     # Under a QoS, EE keeps every UE on at a low power. Otherwise most may be best left silent.
     sparse = objective == SUM_RATE or (objective != FAIR and not network.ues["min_rate"].all())
     plan = _plan(starts, sparse and starts > 1)
-    run_batch(_search, count, 200 * starts * gains[0].size, network, objective, plan, gains, survey, best)
+    work = 200 * starts * gains[0].size
+    run_stoppable(_search, count, work, 1000 * work, network, objective, plan, gains, survey, best)
     return best

@@ -17,7 +17,7 @@ from d2d_gym.radio.measurement import heard, within_threshold
 from d2d_gym.radio.network import Network, Ue
 from d2d_gym.radio.physics import consumed_power, heard_at, meets_qos, rate, sinr
 from d2d_gym.support.jit import assign, inline, kernel, lean, record
-from d2d_gym.support.threads import run_batch
+from d2d_gym.support.threads import run_stoppable
 
 # The most channel states, K (levels + 1)^L, for which the search is exact.
 MAX_EXACT = 400_000
@@ -29,13 +29,17 @@ Merit = tuple[int, float]
 
 
 class _Cell(NamedTuple):
-    """One drop, the `shares` of a limit that the menu offers, and the `powers_w` (K, L) in hand."""
+    """One drop, the `shares` of a limit that the menu offers, and the `powers_w` (K, L) in hand.
+
+    `halt` is that of `run_stoppable`.
+    """
 
     network: Network
     objective: int
     shares: np.ndarray
     gains: np.ndarray
     powers_w: np.ndarray
+    halt: np.ndarray
 
 
 @lean
@@ -107,7 +111,7 @@ def _climb(cell: _Cell, first_ue: int) -> None:
     ues, unchanged = cell.network.ues, 0
     for turn in range(first_ue, first_ue + 50 * len(ues)):
         unchanged = 1 if _improve(cell, ues[turn % len(ues)]) else unchanged + 1
-        if unchanged >= len(ues):
+        if unchanged >= len(ues) or cell.halt[0]:
             break
 
 
@@ -126,6 +130,8 @@ def _search_locally(cell: _Cell, best_w: np.ndarray) -> None:
     best = _merit(cell)
     reads = cell.gains.size * len(cell.shares) * len(cell.network.ues)
     for number in range(max(_LEAST_KICKS, _KICK_BUDGET // reads)):
+        if cell.halt[0]:
+            return
         assign(cell.powers_w, best_w)
         _kick(cell, number)
         merit = _merit(cell)
@@ -188,9 +194,12 @@ def search_menu(actions: Actions, objective: int, gains: np.ndarray) -> np.ndarr
     best_w[loud & ~network.links["is_cellular"]] = 0.0
     search = _search_fully if channels * max(len(shares) + 1, 3) ** links <= MAX_EXACT else _search_locally
 
-    def search_drops(start: int, stop: int) -> None:
+    def search_drops(start: int, stop: int, halt: np.ndarray) -> None:
         for b in range(start, stop):
-            search(_Cell(network, objective, shares, gains[b], best_w[b].copy()), best_w[b])
+            if halt[0]:
+                return
+            search(_Cell(network, objective, shares, gains[b], best_w[b].copy(), halt), best_w[b])
 
-    run_batch(search_drops, len(gains), 20 * _LEAST_KICKS * len(shares) * gains[0].size)
+    work = 20 * _LEAST_KICKS * len(shares) * gains[0].size
+    run_stoppable(search_drops, len(gains), work, work * links**2)
     return best_w

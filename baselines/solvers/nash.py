@@ -1,7 +1,7 @@
 """The Nash equilibrium, by repeated best response."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,13 +20,15 @@ from d2d_gym.baselines.solvers.responses import (
     rule_for,
 )
 from d2d_gym.baselines.solvers.water_filling import Filling
-from d2d_gym.radio.arrays import flat_drops, with_batch
+from d2d_gym.radio.arrays import with_batch
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.gain_source import Form, Gains, flat_drops
 from d2d_gym.radio.network import Network, network_of
 from d2d_gym.radio.physics import keep_within_limits
 from d2d_gym.support.errors import check_choice, check_int, check_size
 from d2d_gym.support.jit import assign, at, inline, kernel, lean
-from d2d_gym.support.threads import run_batch
+from d2d_gym.support.memory import within_memory
+from d2d_gym.support.threads import run_stoppable
 
 GAP_TOLERANCE = 1e-6
 # Algorithm 1 stops at its own tolerance, so its fixed points are equilibria only to about that.
@@ -46,12 +48,16 @@ class Schedule(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    """`depths_w` (U,) holds each UE's last response, and `before_w` (K, L) the powers as a round began."""
+    """`depths_w` (U,) holds each UE's last response, and `before_w` (K, L) the powers as a round began.
+
+    `halt` is that of `run_stoppable`.
+    """
 
     filling: Filling
     trace: np.ndarray
     depths_w: np.ndarray
     before_w: np.ndarray
+    halt: np.ndarray
 
 
 @inline
@@ -103,7 +109,7 @@ def _settle(
 ) -> int:
     """Play one cell's rounds, in place; return how many."""
     faced_w, played, finishing = powers_w if schedule.sequential else scratch.before_w, 0, False
-    while played < schedule.max_rounds:
+    while played < schedule.max_rounds and not scratch.halt[0]:
         share = 1.0 if finishing or rule.method == FROM_MENU else _damping(played)
         if not schedule.sequential:
             assign(faced_w, powers_w)
@@ -125,6 +131,7 @@ def _settle(
 def _settle_all(
     start: int,
     stop: int,
+    halt: np.ndarray,
     network: Network,
     rule: Rule,
     schedule: Schedule,
@@ -134,8 +141,10 @@ def _settle_all(
     rounds: np.ndarray,
 ) -> None:
     filling, trace = new_filling(len(network.links)), np.empty(L_MAX, ITERATION)
-    scratch = _Scratch(filling, trace, np.empty(network.ues.shape[1]), np.empty(network.links.shape))
+    scratch = _Scratch(filling, trace, np.empty(network.ues.shape[1]), np.empty(network.links.shape), halt)
     for b in range(start, stop):
+        if halt[0]:
+            return
         cell = in_cell(network, b)
         for u, ue in enumerate(cell.ues):
             overhead_w = ue.pa_efficiency * ue.circuit_power_w / (ue.end_channel - ue.first_channel)
@@ -175,18 +184,19 @@ def equilibrium(
     rounds = np.empty(len(gains), int)
     history_w = np.empty((len(gains), schedule.history_rounds, *network.links.shape))
     work = 20 * (gains[0].size + 50 * network.ues.shape[-1])
-    run_batch(
-        _settle_all, len(gains), work, by_cell(network), rule, schedule, gains, powers_w, history_w, rounds
-    )
-    printed = rule.method == AS_PRINTED
+    printed, arrays = rule.method == AS_PRINTED, (gains, powers_w, history_w, rounds)
+    # A drop that never settles plays every round, and a response by Algorithm 1 takes thousands of steps.
+    worst = work * schedule.max_rounds * (1000 if printed else 1) // 4
+    run_stoppable(_settle_all, len(gains), work, worst, by_cell(network), rule, schedule, *arrays)
     gap = nash_gaps(network, rule._replace(method=EXACT) if printed else rule, gains, powers_w)
     converged = gap <= (PRINTED_GAP_TOLERANCE if printed else GAP_TOLERANCE)
     return NashResult(powers_w, converged, rounds, gap, history_w if schedule.history_rounds else None)
 
 
+@within_memory()
 def solve_nash(
     config: CellConfig,
-    gains: ArrayLike,
+    gains: Gains,
     objective: str = "ee",
     *,
     method: str = "exact",
@@ -194,6 +204,7 @@ def solve_nash(
     initial_powers: ArrayLike | None = None,
     max_rounds: int = 5000,
     history_rounds: int = 0,
+    **form: Unpack[Form],
 ) -> NashResult:
     """The equilibrium of the EE or SE game on `gains`, shape (..., K, L, L).
 
@@ -211,7 +222,7 @@ def solve_nash(
     max_rounds = check_int("max_rounds", max_rounds, 1, 10**6)
     kept = check_int("history_rounds", history_rounds, 0, max_rounds)
     start_w = np.zeros(config.powers_shape) if initial_powers is None else initial_powers
-    flat, powers_w, batch = flat_drops(config, gains, start_w)
+    flat, powers_w, batch = flat_drops(config, gains, start_w, form)
     check_size("The history", (kept, *powers_w.shape), "Lower history_rounds.")
     result = equilibrium(network_of(config), rule, flat, powers_w, Schedule(sequential, max_rounds, kept))
     return with_batch(result, batch)

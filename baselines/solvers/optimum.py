@@ -1,18 +1,20 @@
 """The centralised optimum: found by local search, and proved by branch and bound."""
 
 from dataclasses import dataclass
+from typing import Unpack
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from d2d_gym.baselines.solvers.local_search import search
 from d2d_gym.baselines.solvers.welfare import OBJECTIVES
-from d2d_gym.radio.arrays import flat_gains, with_batch
+from d2d_gym.radio.arrays import with_batch
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.gain_source import Form, Gains, flat_gains
 from d2d_gym.radio.measurement import qos_met
 from d2d_gym.radio.network import network_of
 from d2d_gym.support.errors import check_choice, check_float, check_int, check_size
-from d2d_gym.support.threads import run_batch
+from d2d_gym.support.memory import within_memory
+from d2d_gym.support.threads import run_stoppable
 
 
 @dataclass(frozen=True)
@@ -34,15 +36,17 @@ class OptimumResult:
     certified: np.ndarray
 
 
+@within_memory()
 def solve_optimum(
     config: CellConfig,
-    gains: ArrayLike,
+    gains: Gains,
     objective: str = "sum_ee",
     certify: bool = False,
     *,
     starts: int = 24,
     tolerance: float = 0.01,
     max_nodes: int = 100_000,
+    **form: Unpack[Form],
 ) -> OptimumResult:
     """Maximise a welfare on `gains` (..., K, L, L) under QoS, power limits and interference thresholds.
 
@@ -60,7 +64,7 @@ def solve_optimum(
     max_nodes = check_int("max_nodes", max_nodes, 1, 10**8)
     if certify:
         check_size("The boxes of branch and bound", (max_nodes, 2, *config.powers_shape), "Lower max_nodes.")
-    flat, batch = flat_gains(config, gains)
+    flat, batch = flat_gains(config, gains, form)
     network = network_of(config)
     best = search(network, number, flat, starts)
     bounds, closed = np.full(len(flat), np.inf), np.zeros(len(flat), bool)
@@ -68,6 +72,7 @@ def solve_optimum(
         from d2d_gym.baselines.solvers.branch_bound import Goal, close_gaps
 
         goal = Goal(number, tolerance, max_nodes)
-        run_batch(close_gaps, len(flat), max_nodes * flat[0].size, network, goal, flat, best, bounds, closed)
+        work = max_nodes * flat[0].size
+        run_stoppable(close_gaps, len(flat), work, 10_000 * work, network, goal, flat, best, bounds, closed)
     feasible = np.asarray(qos_met(network, flat, best.powers_w).all(axis=1))
     return with_batch(OptimumResult(best.powers_w, best.value, feasible, bounds, closed), batch)

@@ -1,7 +1,7 @@
 """One UE's answer to the powers of the others: gather its floors, and respond to them by some rule."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from d2d_gym.baselines.solvers.algorithm1 import ITERATION, L_MAX, respond_as_printed
 from d2d_gym.baselines.solvers.water_filling import Filling, floor_of, own_result, water_fill
 from d2d_gym.game.actions import Actions, share_of_limit
-from d2d_gym.radio.arrays import flat_drops
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.gain_source import Form, Gains, flat_drops
 from d2d_gym.radio.measurement import achieve
 from d2d_gym.radio.network import Network, Ue, network_of
 from d2d_gym.radio.physics import consumed_power, energy_efficiency, heard_at, qos_shortfall, rate
@@ -187,10 +187,10 @@ def nash_gaps(network: Network, rule: Rule, gains: np.ndarray, powers_w: np.ndar
 
 
 def best_response(
-    config: CellConfig, gains: ArrayLike, powers: ArrayLike, objective: str = "ee"
+    config: CellConfig, gains: Gains, powers: ArrayLike, objective: str = "ee", **form: Unpack[Form]
 ) -> np.ndarray:
     """Each UE's best powers if all the others keep `powers`. Shape (..., K, L), in watts."""
-    flat, powers_w, batch = flat_drops(config, gains, powers)
+    flat, powers_w, batch = flat_drops(config, gains, powers, form)
     return responses(network_of(config), rule_for(objective), flat, powers_w).powers_w.reshape(
         *batch, *config.powers_shape
     )
@@ -217,10 +217,10 @@ class Algorithm1Result:
 
 
 def run_algorithm1(
-    config: CellConfig, gains: ArrayLike, powers: ArrayLike, objective: str = "ee"
+    config: CellConfig, gains: Gains, powers: ArrayLike, objective: str = "ee", **form: Unpack[Form]
 ) -> Algorithm1Result:
     """Each UE's response by Algorithm 1, if all the others keep `powers`. The SE game is its first step."""
-    flat, powers_w, batch = flat_drops(config, gains, powers)
+    flat, powers_w, batch = flat_drops(config, gains, powers, form)
     best = responses(network_of(config), rule_for(objective, AS_PRINTED), flat, powers_w)
     iterations = best.traces["ran"].sum(axis=-1, keepdims=True)
     traces = np.take_along_axis(

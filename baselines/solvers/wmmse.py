@@ -3,6 +3,7 @@
 import numpy as np
 
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.gain_source import VERIFIED
 from d2d_gym.radio.measurement import measure
 from d2d_gym.radio.network import network_of
 
@@ -16,7 +17,7 @@ def solve_wmmse(config: CellConfig, gains: np.ndarray, rounds: int = 100) -> np.
     direct = np.diagonal(gains, axis1=-2, axis2=-1)
     powers_w = np.broadcast_to(network.even_split_w, direct.shape)
     for _ in range(rounds):
-        now = measure(config, gains, powers_w)
+        now = measure(config, gains, powers_w, **VERIFIED)
         heard_w = now.interference_w + config.noise_power_w
         # With the MMSE receiver u and weight w = 1 + SINR, the best amplitude is pull / (push + mu).
         pull = np.sqrt(powers_w) * direct / heard_w

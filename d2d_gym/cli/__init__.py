@@ -1,7 +1,9 @@
 """The `d2d-gym` command. Commands import what they need when they run, so `--help` is quick."""
 
+import io
 import sys
-from typing import Annotated
+import warnings
+from typing import Annotated, Any
 
 import typer
 
@@ -37,9 +39,19 @@ def _root(
     """Energy-efficient power control in a D2D underlay cell, as a multi-agent RL benchmark."""
 
 
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
 def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        # A console in cp1252, say, cannot show every name.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="d2d-gym")
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            app(prog_name="d2d-gym")
     except (InputError, MissingExtraError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)

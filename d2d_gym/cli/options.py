@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from d2d_gym.support.errors import InputError
+from d2d_gym.support.errors import InputError, brief
 
 Env = Annotated[str, Option(metavar="ID", help="The environment id.")]
 Config = Annotated[Path | None, Option(metavar="FILE", help="A TOML scenario file.")]
@@ -20,14 +20,25 @@ Hyperparameters = Annotated[
 ]
 Steps = Annotated[str | None, Option(metavar="N", help="UE steps to train for, such as 500000 or 2e6.")]
 ScoringSeed = Annotated[int, Option(help="Picks the scoring drops.")]
+Axes = Annotated[
+    str | None,
+    Option(
+        metavar="A,B",
+        help="The axes of --gains in order, from drop, step, channel, tx and rx. "
+        "MATLAB's usual is rx,tx,channel,drop. [default: drop,channel,tx,rx]",
+    ),
+]
+Variable = Annotated[str | None, Option(metavar="NAME", help="Which array of --gains to read.")]
+Unit = Annotated[str | None, Option(help="Of --gains: power, amplitude, db or loss-db. [default: power]")]
+Replay = Annotated[bool, Option("--replay", help="Read the drops of --gains as consecutive steps.")]
 
 
 def _split(flag: str, items: Sequence[str] | None) -> dict[str, str]:
     pairs: dict[str, str] = {}
     for item in items or ():
-        match = re.fullmatch(r"\s*([\w-]+)\s*=(.*\S.*)", item)
-        if match is None:
-            raise InputError(f"{flag} got {item!r}; write NAME=VALUE, such as num_d2d=10.")
+        match = re.fullmatch(r"\s*([\w-]+)\s*=(.*)", item)
+        if match is None or not match[2].strip():
+            raise InputError(f"{flag} got {brief(item)}; write NAME=VALUE, such as num_d2d=10.")
         pairs[match[1].lower().replace("-", "_")] = match[2]
     return pairs
 

@@ -1,7 +1,8 @@
 """The commands that score and draw."""
 
 import shlex
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -11,21 +12,26 @@ from d2d_gym.cli import options
 from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO
 from d2d_gym.support.errors import InputError, require_extra
 from d2d_gym.support.files import check_output
+from d2d_gym.support.inputs import guarding, same_file
 
 _POLICY = "A name from `d2d-gym list`, a run directory, an agent file, an SB3 zip or module:attribute."
 
 
-def _check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | str | None]) -> None:
-    taken = {Path(path).resolve() for path in inputs if path is not None}
+@contextmanager
+def _writing(outputs: Iterable[Path | None]) -> Iterator[None]:
+    """Refuse outputs that cannot be written, or that would replace each other, a run or an input."""
+    taken: list[Path] = []
     for path in filter(None, outputs):
         check_output(path)
-        in_run = (
-            path.name in ("config.json", "agent.npz", "checkpoint.npz")
-            and path.with_name("agent.npz").exists()
+        place = path.resolve()
+        in_run = place.with_name("agent.npz").exists() and any(
+            same_file(place, place.with_name(name)) for name in ("config.json", "agent.npz", "checkpoint.npz")
         )
-        if path.resolve() in taken or in_run:
+        if in_run or any(same_file(path, other) for other in taken):
             raise InputError(f"{path} is an input, another output or part of a run; choose another path.")
-        taken.add(path.resolve())
+        taken.append(path)
+    with guarding(taken):
+        yield
 
 
 def list_names() -> None:
@@ -52,11 +58,13 @@ def evaluate(
     episodes: Annotated[int | None, Option(help="[default: 1000, or all of --gains]")] = None,
     seed: options.ScoringSeed = 0,
     gains: Annotated[
-        Path | None, Option(metavar="FILE", help="Play one episode per drop of a .npy, .npz or .mat.")
+        Path | None,
+        Option(metavar="FILE", help="Play one episode per drop of a .npy, .npz, .mat, HDF5 or CSV file."),
     ] = None,
-    replay: Annotated[
-        bool, Option("--replay", help="Read the drops of --gains as consecutive steps.")
-    ] = False,
+    axes: options.Axes = None,
+    variable: options.Variable = None,
+    unit: options.Unit = None,
+    replay: options.Replay = False,
     json: Annotated[Path | None, Option(metavar="FILE", help="Write the report as JSON.")] = None,
     csv: Annotated[Path | None, Option(metavar="FILE", help="Write a row per policy.")] = None,
     trace: Annotated[Path | None, Option(metavar="FILE.npz", help="Write all gains and powers.")] = None,
@@ -64,26 +72,22 @@ def evaluate(
 ) -> None:
     """Score policies against the equilibrium, on common drops."""
     from d2d_gym.scoring import evaluation
+    from d2d_gym.scoring.report import PICTURES
 
-    _check_outputs([json, csv, trace], [config, gains, *policies])
     if plot is not None:
         check_output(plot, directory=True)
-    settings = options.settings(config, changes, "agent", "opponents", "scenario")
-    report = evaluation.evaluate(
-        policies,
-        env,
-        episodes=episodes,
-        seed=seed,
-        gains=gains,
-        replay=replay,
-        trace=trace,
-        progress=True,
-        **settings,
-    )
-    print(report)
-    for path, write in ((json, report.to_json), (csv, report.to_csv), (plot, report.plot)):
-        if path is not None:
-            write(path)
+    with _writing([json, csv, trace, *(plot / name for name in PICTURES if plot)]):
+        settings = options.settings(config, changes, "agent", "opponents", "scenario")
+        settings |= {"gains": gains, "axes": axes, "variable": variable, "unit": unit, "replay": replay}
+        report = evaluation.evaluate(
+            policies, env, episodes=episodes, seed=seed, trace=trace, progress=True, **settings
+        )
+        try:
+            for path, write in ((json, report.to_json), (csv, report.to_csv), (plot, report.plot)):
+                if path is not None:
+                    write(path)
+        finally:  # last, so that a closed pipe loses no file, and a full disk no score
+            print(report)
 
 
 def render(
@@ -99,8 +103,9 @@ def render(
     from d2d_gym.policies.loading import load_policy
     from d2d_gym.scoring.film import film
 
-    cell, rules = resolve(env, **options.settings(config, changes))
-    film(load_policy(policy, cell, rules), rules, seed, out)
+    with _writing([out]):
+        cell, rules = resolve(env, **options.settings(config, changes))
+        film(load_policy(policy, cell, rules), rules, seed, out)
     print(f"Wrote {out}")
 
 
@@ -116,7 +121,8 @@ def paper(
     from d2d_gym.paper.figures import reproduce
     from d2d_gym.support.markup import plain
 
-    print(plain(reproduce(out, drops, seed, policy or [])))
+    with guarding():
+        print(plain(reproduce(out, drops, seed, policy or [])))
     print("\n10 mW is the circuit power of Table I; 20 mW is what the paper's trade-off figure implies.")
 
 
@@ -142,16 +148,15 @@ def leaderboard(
 
     require_extra("torch")
     policies, pages = policies or [], out or []
-    _check_outputs(pages, policies)
-    contests = board.run_contests(
-        policies, env or ([DEFAULT] if policies else board.ENVS), episodes, progress=True
-    )
     words = ["d2d-gym", "leaderboard", *policies, *(word for each in env or () for word in ("--env", each))]
     words += ["--episodes", str(episodes)] * (episodes != 1000)
-    for page in pages:
-        board.write_leaderboard(
-            contests, page, shlex.join([*words, "--out", page.name if page.is_absolute() else str(page)])
+    with _writing(pages):
+        contests = board.run_contests(
+            policies, env or ([DEFAULT] if policies else board.ENVS), episodes, progress=True
         )
-        print(f"Wrote {page}")
+        for page in pages:
+            command = shlex.join([*words, "--out", page.name if page.is_absolute() else str(page)])
+            board.write_leaderboard(contests, page, command)
+            print(f"Wrote {page}")
     if not pages:
         print(board.as_text(contests))

@@ -10,9 +10,12 @@ from typer import Exit, Option
 from d2d_gym.cli import options
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.support.errors import InputError, require_extra
+from d2d_gym.support.inputs import guarding
 
 if TYPE_CHECKING:
     from d2d_gym.agents.run import RunSettings
+    from d2d_gym.game.recordings import Pool
+    from d2d_gym.radio.config import CellConfig
 
 Out = Annotated[
     Path | None, Option(metavar="DIR", help="The run directory. [default: a new one under runs/]")
@@ -25,6 +28,17 @@ def _tensorboard_command(directory: Path) -> str:
     if beside.is_relative_to(Path.cwd()) and beside.parent != Path.cwd():
         beside = beside.relative_to(Path.cwd())
     return shlex.join([str(beside) if beside.exists() else "tensorboard", "--logdir", str(directory)])
+
+
+def _pool_in_words(pool: "Pool", config: "CellConfig") -> str:
+    from d2d_gym.scoring.tables import gains_in_words
+
+    split = (
+        f"Training on the first {len(pool.training):,}, and validating on the last {len(pool.held_out):,}."
+        if len(pool.held_out)
+        else "No drop is held out, so the validation curves are on the training drops."
+    )
+    return f"{gains_in_words(pool.recording.name, pool.recording.summary(config))}\n{split}"
 
 
 def _run(directory: Path, settings: "RunSettings", resume: bool) -> None:
@@ -53,6 +67,18 @@ def train(
     ] = None,
     config: options.Config = None,
     changes: options.Set = None,
+    gains: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Train on the drops of a .npy, .npz, .mat, HDF5 or CSV file."),
+    ] = None,
+    axes: options.Axes = None,
+    variable: options.Variable = None,
+    unit: options.Unit = None,
+    replay: options.Replay = False,
+    held_out: Annotated[
+        float | None,
+        Option(metavar="SHARE", help="The last drops of --gains, kept for validation. [default: 0.2]"),
+    ] = None,
     steps: options.Steps = None,
     seed: Annotated[int | None, Option(help="[default: 0]")] = None,
     recipe: Annotated[Path | None, Option(metavar="FILE", help="A TOML file of hyperparameters.")] = None,
@@ -67,7 +93,7 @@ def train(
 ) -> None:
     """Train an agent, with its curves in TensorBoard. Ctrl-C saves."""
     require_extra("train")
-    from d2d_gym.agents.planning import plan
+    from d2d_gym.agents.planning import flags_for, plan
     from d2d_gym.agents.run import unused_directory
     from d2d_gym.policies.registry import path_as_policy
 
@@ -76,12 +102,18 @@ def train(
     choices = {"algo": algo, "env": env, "view": view, "seed": seed}
     tuning, settings = options.hyperparameters(hp, steps), options.settings(config, changes)
     tuning |= {"constrained": True} if constrained else {}
+    settings |= {"gains": gains, "axes": axes, "variable": variable, "unit": unit}
+    settings |= {"replay": replay, "held_out": held_out}
     planned = plan(choices, None, recipe, tuning, settings, out if resume else None)
     directory = out or unused_directory(f"{planned.algo}-seed{planned.seed}")
+    if planned.pool is not None:
+        print(_pool_in_words(planned.pool, planned.config))
     _run(directory, planned, resume)
     cell = [] if planned.env == DEFAULT else ["--env", planned.env]
     cell += [] if config is None else ["--config", str(config)]
     cell += [word for change in changes or () for word in ("--set", change)]
+    if planned.pool is not None:  # drops that it has not seen, stored in the same way
+        cell += flags_for(planned.pool.keywords | {"gains": "OTHER_DROPS", "held_out": None})
     print(
         "Done. Score it with:",
         shlex.join(["d2d-gym", "evaluate", path_as_policy(directory), "dinkelbach", "nash", *cell]),
@@ -132,14 +164,16 @@ def sweep(
 ) -> None:
     """Train and score algorithms x seeds x settings, in parallel."""
     require_extra("sweep")
+    from d2d_gym.agents.sweeps.summary import SUMMARY_FILES
     from d2d_gym.agents.sweeps.sweep import plan_sweep, run_sweep
 
     algos = [name for item in algo or ["ppo"] for name in item.split(",")]
     tuning, settings = options.hyperparameters(hp, steps), options.settings(config, changes)
-    planned = plan_sweep(
-        algos, options.values_of("seeds", seeds), options.grid(grid), env, episodes, tuning, settings
-    )
-    table, skipped = run_sweep(out, planned, jobs, cluster, progress=True)
+    with guarding([out / name for name in SUMMARY_FILES]):
+        planned = plan_sweep(
+            algos, options.values_of("seeds", seeds), options.grid(grid), env, episodes, tuning, settings
+        )
+        table, skipped = run_sweep(out, planned, jobs, cluster, progress=True)
     print(f"{table}\n{len(planned)} runs, of which {skipped} had finished before. Wrote {out}")
     failed = [row for row, _ in planned if row.error]
     for row in failed:

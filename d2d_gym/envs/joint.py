@@ -63,7 +63,8 @@ class JointEnv(CellEnv):
     Rewards: the mean over UEs of `reward_scale * EE`, or of `-qos_penalty * (1 + shortfall)` without QoS.
     Start: a new random drop, or `options={"gains": ...}`, with all UEs silent.
     End: truncated after `episode_length` steps; never terminated.
-    Arguments: `scenario`, `config`, `render_mode`, any `CellConfig` field, and the game's settings.
+    Arguments: `scenario`, `config`, `render_mode`, any `CellConfig` field, and the game's settings. `gains`
+        draws the drops from a file or an array, with `axes`, `variable`, `unit`, `replay` and `held_out`.
     """
 
     def _observe(self) -> np.ndarray:

@@ -128,5 +128,5 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         return tuple(self._renderer.render(cell) for cell in range(self.num_envs))
 
     def close(self, **kwargs: Any) -> None:
-        self._renderer.close()
+        View.close(self)
         VectorEnv.close(self, **kwargs)

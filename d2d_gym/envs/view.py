@@ -1,5 +1,6 @@
 """What all views share: construction, spaces, unit conversion and rendering."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -14,7 +15,8 @@ from d2d_gym.game.game import Game
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.move import Info
 from d2d_gym.game.observations import Global
-from d2d_gym.game.rules import SETTINGS, resolve
+from d2d_gym.game.recordings import from_options
+from d2d_gym.game.rules import SETTINGS, resolve_with_pool
 from d2d_gym.policies.loading import load_opponents
 from d2d_gym.policies.policy import Policy
 from d2d_gym.policies.stack import pickled_with_wrappers
@@ -25,6 +27,7 @@ from d2d_gym.radio.geometry import layout_of
 from d2d_gym.radio.layout import Layout
 from d2d_gym.support.errors import InputError, brief, check_choice, check_size
 from d2d_gym.support.jit import lean, over_cells
+from d2d_gym.support.memory import check_memory, too_large, within_memory
 
 METADATA: dict[str, Any] = {"render_modes": list(RENDER_MODES), "render_fps": 4}
 # What a UE reads for an entry that belongs to the cellular UEs.
@@ -60,8 +63,10 @@ class View:
     _opponents: Policy | None = None
     render_mode: str | None
 
+    @within_memory()
     def _open(self, count: int, render_mode: str | None, settings: dict[str, Any]) -> None:
-        self._game, self._scenario = Game(*resolve(**settings), count), settings.get("scenario", DEFAULT)
+        config, rules, pool = resolve_with_pool(settings)
+        self._game, self._scenario = Game(config, rules, count, pool), settings.get("scenario", DEFAULT)
         self.render_mode = render_mode and check_choice("render_mode", render_mode, RENDER_MODES)
         self._renderer = Renderer(self._game, self.render_mode)
         self._ues = self._game.actions.everyone
@@ -83,20 +88,28 @@ class View:
         """How a view in a worker process reaches its parent."""
         return pickled_with_wrappers(self)
 
+    @within_memory()
     def _spaces(self) -> tuple[Box, Space[Any]]:
         """The observation and action space of one UE, or of one whole cell."""
         game = self._game
         observation = game.sized(game.rules.observation)
         if self._per_ue:
             shape = game.count, self.config.num_ues, observation.row_size
-            check_size("The observations", shape, 'Use observation="neighbours".')
+            check_size("The observations", shape, fix := 'Use observation="neighbours".')
+            # In float32. A loop holds the last while the next is made, and a learner copies it.
+            check_memory("Three steps' observations", 3 * 4 * math.prod(shape), fix)
         return observation.space(self._per_ue), game.actions.space(self._per_ue)
 
     def _reset(
         self, seeds: Mapping[int, int], options: Mapping[str, Any] | None, mask: np.ndarray | None = None
     ) -> None:
         """Bad input leaves the view as it was."""
-        self._game.reset(seeds, self._game.recording(options, self._batched), mask)
+        game = self._game
+        cells = game.count if self._batched else None
+        try:
+            game.reset(seeds, from_options(options, game.config, game.rules.episode_length, cells), mask)
+        except MemoryError as error:
+            raise too_large(error) from None
         self._show()
 
     def _step(self, joint: np.ndarray, advance: bool = True) -> Info:
@@ -203,7 +216,8 @@ class View:
         return self._renderer.render()
 
     def close(self) -> None:
-        self._renderer.close()
+        if "_renderer" in vars(self):  # Gymnasium also closes an env whose constructor failed
+            self._renderer.close()
 
 
 def _setting(name: str) -> property:

@@ -1,9 +1,11 @@
 """TOML files of settings: scenarios and recipes."""
 
 import difflib
+import itertools
 import re
 import tomllib
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +31,20 @@ GAME_KEYS = (
 _EVERYDAY_KEYS = {"action", "area", "traffic"}
 _EVERYDAY_VALUES = {"continuous", "discrete", "disc", "square", "full", "periodic", "poisson"}
 _CODE_KEYS = ("path_loss", "bs_path_loss", "reward", "observation")
+_MAX_DEPTH, _MAX_REPAIRED_LINES = 32, 20_000
+_DEEP_KEY = re.compile(
+    rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{_MAX_DEPTH}}}"""
+)
+
+
+def _check_depth(what: str, text: str) -> None:
+    """Before it is parsed, since deep nesting takes the parser long, or overflows its stack."""
+    code = re.sub(r"""#.*|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?""", "", text)
+    depths = itertools.accumulate(1 if mark in "[{" else -1 for mark in re.findall(r"[][{}]", code))
+    if max(depths, default=0) > _MAX_DEPTH or _DEEP_KEY.search(text):
+        raise InputError(
+            f"{what} is nested over {_MAX_DEPTH} deep; write plain values or lists, as name = value."
+        )
 
 
 def read_settings(path: PathLike, known: Collection[str]) -> dict[str, Any]:
@@ -65,9 +81,12 @@ def parse_value(name: str, text: str) -> Any:
     """The value of `name=text` on a command line: a TOML value, `none`, or else the text itself."""
     if text.strip().lower() == "none" and name != "fading":
         return None
+    _check_depth(f"The value of {name}", text)
     try:
         return tomllib.loads(_repair(f"{name} = {text}"))[name]
-    except (tomllib.TOMLDecodeError, KeyError):
+    except InputError:
+        raise
+    except (ValueError, KeyError, RecursionError):
         if re.fullmatch(r"\s*\[[^\[\]]+\]\s*", text):  # such as [20 dBm, 23 dBm]
             return [parse_value(name, item) for item in text.strip()[1:-1].split(",")]
         try:
@@ -79,7 +98,7 @@ def parse_value(name: str, text: str) -> Any:
 def _is_toml(text: str) -> bool:
     try:
         tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError):
+    except (ValueError, RecursionError):
         return False
     return True
 
@@ -89,13 +108,13 @@ def _repair(line: str) -> str:
     if _is_toml(line):
         return line
     line = line.translate({0x201C: '"', 0x201D: '"', 0x2018: "'", 0x2019: "'"})
-    match = re.fullmatch(r"\s*([\w-]+)\s*=\s*([^#]*?)[\s;]*(#.*)?", line)
+    match = re.fullmatch(r"\s*+([\w-]++)\s*+=([^#]*+)(#.*)?", line)
     if match is None:
         return line
-    key, value = match[1], match[2]
+    key, value = match[1], match[2].strip().rstrip("; \t")
     if re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?", value):
         return f"{key} = {parse_number(key, value)}"
-    if re.fullmatch(r"\[.*;.*\]", value):
+    if value[:1] + value[-1:] == "[]" and ";" in value:
         return f"{key} = {value.replace(',', '.').replace(';', ',')}"
     return f"{key} = {value}" if match[3] is None else line
 
@@ -119,15 +138,19 @@ def _could_be_setting(line: str, known: Collection[str]) -> bool:
 
 
 def _parse(text: str, known: Collection[str]) -> dict[str, Any]:
-    if _is_toml(text):
+    _check_depth("the file", text)
+    with suppress(ValueError, RecursionError):
         return tomllib.loads(text)
+    if text.count("\n") > _MAX_REPAIRED_LINES:
+        raise InputError(f"it is not TOML, and has over {_MAX_REPAIRED_LINES:,} lines. Check the path.")
     lines = ["" if re.fullmatch(r"[\s;,]*", line) else line for line in text.split("\n")]
     first = next((number for number, line in enumerate(lines) if line), 0)
     if not _could_be_setting(lines[first], known):
         lines[first] = ""  # a title row
+    repaired = "\n".join(map(_repair, lines))
     try:
-        return tomllib.loads("\n".join(map(_repair, lines)))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        return tomllib.loads(repaired)
+    except (ValueError, RecursionError) as error:
         number = re.search(r"line (\d+)", str(error))
         line = lines[int(number[1]) - 1] if number else lines[-1]
         raise InputError(

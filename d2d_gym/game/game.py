@@ -1,9 +1,7 @@
 """The game, played in B cells at once. Every view is a shell over this."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
@@ -11,17 +9,17 @@ from gymnasium.error import ResetNeeded
 from d2d_gym.game.actions import SILENT
 from d2d_gym.game.move import Info, Move, Pay, play
 from d2d_gym.game.observations import Level, Observation, Showing, observation_for
+from d2d_gym.game.recordings import Pool
 from d2d_gym.game.rewards import reward_for
 from d2d_gym.game.rules import Rules
 from d2d_gym.game.state import Episodes, State
 from d2d_gym.game.traffic import traffic_for
 from d2d_gym.radio import draws
-from d2d_gym.radio.arrays import check_gains
 from d2d_gym.radio.channel import DrawnChannel, MixedChannel, Propagation, RecordedChannel
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.measurement import heard, within_threshold
 from d2d_gym.radio.network import network_of
-from d2d_gym.support.errors import InputError, check_int, check_size, unknown
+from d2d_gym.support.errors import check_int, check_size
 
 MAX_CELLS = 10**6
 
@@ -30,10 +28,11 @@ class Game:
     """`count` cells under one set of rules. Nothing that it returns is written to again.
 
     Of its five parts, `actions`, `observation` and `reward` stand here. The channel and the traffic change
-    with time, so they are in `state`.
+    with time, so they are in `state`. With a `pool`, each drop is one of its training episodes.
     """
 
-    def __init__(self, config: CellConfig, rules: Rules, count: int = 1) -> None:
+    def __init__(self, config: CellConfig, rules: Rules, count: int = 1, pool: Pool | None = None) -> None:
+        self.pool = pool
         self.config, self.rules, self.network = config, rules, network_of(config)
         self.count = count = check_int("The number of cells", count, 1, MAX_CELLS)
         self.pay = Pay(rules.reward_scale, rules.qos_penalty)
@@ -94,26 +93,6 @@ class Game:
             observation.admit(self._begin(Episodes(keys, *np.zeros((3, self.count), int)), None, None))
         return observation
 
-    def recording(self, options: Mapping[str, Any] | None, batched: bool) -> np.ndarray | None:
-        """The gains in `reset`'s options, checked and copied, with shape (B, 1 or steps, K, L, L)."""
-        for name in options or ():
-            if name not in ("gains", "options"):  # PettingZoo's API test passes "options"
-                warnings.warn(unknown("reset option", name, ["gains"]), stacklevel=3)
-        if options is None or options.get("gains") is None:
-            return None
-        gains, steps = check_gains(self.config, options["gains"]), self.rules.episode_length
-        lead = gains.shape[:-3] if batched else (1, *gains.shape[:-3])
-        if lead in ((), (1,), (self.count,)) or (
-            len(lead) == 2 and lead[0] == self.count and lead[1] >= steps
-        ):
-            sequence = gains.reshape(*(*lead, 1, 1)[:2], *self.config.gains_shape)[:, : steps + 1]
-            return np.broadcast_to(sequence, (self.count, *sequence.shape[1:])).copy()
-        cells = f" for each of the {self.count} cells" if batched else ""
-        raise InputError(
-            f"gains has shape {gains.shape}; give one drop of shape {self.config.gains_shape}{cells}, or a "
-            f"sequence of at least episode_length={steps} of them."
-        )
-
     def reset(
         self,
         seeds: Mapping[int, int] | None = None,
@@ -150,6 +129,8 @@ class Game:
     def _begin(self, episodes: Episodes, recording: np.ndarray | None, mask: np.ndarray | None) -> State:
         config, network, cells = self.config, self.network, slice(None) if mask is None else mask
         keys = episodes.keys[cells]
+        if recording is None and self.pool is not None:
+            recording = self.pool.training[episodes.keys % np.uint64(len(self.pool.training))]
         channel = (
             DrawnChannel(self._propagation, keys)
             if recording is None

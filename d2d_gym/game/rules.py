@@ -9,9 +9,11 @@ from d2d_gym.files.settings import GAME_KEYS, read_scenario
 from d2d_gym.game.actions import Actions, Menu, check_menu
 from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO
 from d2d_gym.game.observations import Level, check_level
+from d2d_gym.game.recordings import POOL_KEYS, Pool, source_in
 from d2d_gym.game.rewards import REWARDS
 from d2d_gym.game.traffic import FULL_BUFFER, TRAFFIC, load_of
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.config import MAX_CHANNELS, CellConfig
+from d2d_gym.radio.gain_source import GainSource
 from d2d_gym.radio.network import Network
 from d2d_gym.support.errors import (
     InputError,
@@ -92,6 +94,36 @@ def resolve(
     scenario: str = DEFAULT, config: CellConfig | Mapping[str, Any] | PathLike | None = None, **settings: Any
 ) -> tuple[CellConfig, Rules]:
     """The scenario's cell, changed by a scenario file or replaced by a `CellConfig`, then by `settings`."""
+    return resolve_for(None, scenario, config, **settings)
+
+
+def _sized(cell: CellConfig, source: GainSource | None, given: Mapping[str, Any]) -> CellConfig:
+    """An id's cell with the N and K of the caller's gains. The settings `given` are applied after that."""
+    if source is None:
+        return cell
+    channels, links, _ = source.cell_shape
+    alone = given.get("num_cellular", cell.num_cellular) == 0
+    source.doubt_channels(
+        channels in (cell.num_channels, given.get("num_cellular"), given.get("num_channels"))
+    )
+    with source.named():
+        if channels > MAX_CHANNELS:
+            raise InputError(
+                f"gains has {channels:,} channels, and the limit is {MAX_CHANNELS:,}; if those are drops, "
+                'name the axes, as in axes="drop,tx,rx" (--axes).'
+            )
+        pairs = links if alone else max(links - 1, 1)
+        return cell.replace(num_d2d=pairs, num_cellular=0 if alone else channels, num_channels=channels)
+
+
+def resolve_for(
+    source: GainSource | None,
+    /,
+    scenario: str = DEFAULT,
+    config: CellConfig | Mapping[str, Any] | PathLike | None = None,
+    **settings: Any,
+) -> tuple[CellConfig, Rules]:
+    """As `resolve`, but the gains of `source` set N and K where nothing else does."""
     check_keywords(settings, [*SETTINGS, "scenario", "config", "render_mode"], in_python=True)
     usual = SCENARIOS[check_scenario(scenario)]
     cell, changes, game = CellConfig(**usual.cell), dict[str, Any](), dict[str, Any]()
@@ -100,16 +132,20 @@ def resolve(
     elif isinstance(config, Mapping):
         whole = config.keys() | _SINCE_FIRST_RELEASE >= CellConfig.__dataclass_fields__.keys()
         check_keywords(config, CellConfig.__dataclass_fields__)
-        cell = CellConfig(**config) if whole else cell.replace(**config)
+        cell = (
+            CellConfig(**config) if whole else _sized(cell, source, {**config, **settings}).replace(**config)
+        )
     elif isinstance(config, str | os.PathLike):
         with reading(config):
             changes, game = read_scenario(config, CellConfig.__dataclass_fields__)
-            cell = cell.replace(**changes)
+            cell = _sized(cell, source, changes | settings).replace(**changes)
             Rules(**dict[str, Any](action="discrete") | game)  # so that a file may set the menu alone
     elif config is not None:
         raise InputError(
             f"config is {brief(config)}; give a CellConfig, its to_dict(), or the path of a scenario file."
         )
+    else:
+        cell = _sized(cell, source, settings)
     game |= {key: settings.pop(key) for key in GAME_KEYS if key in settings}
     cell, rules = cell.replace(**settings), Rules(**{**usual.game, **game})
     if rules.has_queues:
@@ -117,6 +153,14 @@ def resolve(
     elif idle := [name for name in ("packet_interval_s", "sleep_power_w") if (changes | settings).get(name)]:
         raise InputError(f'{idle[0]} applies under traffic only; add traffic="periodic" or "poisson".')
     return cell, rules
+
+
+def resolve_with_pool(settings: Mapping[str, Any]) -> tuple[CellConfig, Rules, Pool | None]:
+    """As `resolve`, for keywords that may also give `gains` to draw the drops from."""
+    source = source_in(settings)
+    others = {name: value for name, value in settings.items() if name not in ("gains", *POOL_KEYS)}
+    config, rules = resolve_for(source, **others)
+    return config, rules, None if source is None else Pool.of(source, config, rules.episode_length, settings)
 
 
 def changed_settings(scenario: str, config: CellConfig, rules: Rules) -> dict[str, Any]:

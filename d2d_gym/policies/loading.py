@@ -14,7 +14,7 @@ from d2d_gym.game.rules import Rules
 from d2d_gym.policies.actor import Actor, is_model, name_of
 from d2d_gym.policies.loops import NAMED, ROWS, WHOLE
 from d2d_gym.policies.marks import PerAgent, PerUE, Through
-from d2d_gym.policies.models import load_model, model_in
+from d2d_gym.policies.models import load_model, model_in, with_its_drops
 from d2d_gym.policies.policy import Policy
 from d2d_gym.policies.registry import look_up
 from d2d_gym.policies.stack import Stack
@@ -61,7 +61,7 @@ def _through(source: Any, config: CellConfig, rules: Rules, ues: np.ndarray | No
     if isinstance(source, Policy | Through):
         return load_policy(source, config, rules, ues)
     if is_model(source):
-        return model_in(source, config, rules, ues, stack)
+        return with_its_drops(source, model_in(source, config, rules, ues, stack))
     form = {PerUE: ROWS, PerAgent: NAMED}.get(type(source), WHOLE)
     function = source if form == WHOLE else source.function
     if form == NAMED and isinstance(function, Mapping):
@@ -130,7 +130,7 @@ def load_policy(
             members, config, dataclasses.replace(rules, observation=_level(source, rules)), ues, stack
         )
     if is_model(source):
-        return load_model(source, config, rules, ues, stack)
+        return with_its_drops(source, load_model(source, config, rules, ues, stack))
     policy = _function(source, config, rules, ues)
     if stack is not None and stack.menu is not None:
         policy.menu = Menu(policy.network, *stack.menu.settings)

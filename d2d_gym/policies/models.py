@@ -130,6 +130,14 @@ def model_in(model: Any, config: CellConfig, rules: Rules, ues: np.ndarray | Non
     return policy
 
 
+def with_its_drops(model: Any, policy: Policy) -> Policy:
+    """If the model still has its env, and that drew from the caller's gains, `policy` knows those."""
+    own = _own_stack(model)
+    if own is not None and (pool := own.view._game.pool) is not None:
+        policy.seen = pool.seen._replace(validated=pool.seen.validated[:0])
+    return policy
+
+
 def _without(policy: Policy, what: str) -> None:
     policy.add_note(f"scored without {what}; see d2d_gym.through")
     warnings.warn(

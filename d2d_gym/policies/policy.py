@@ -8,6 +8,7 @@ import numpy as np
 from d2d_gym.game.actions import Actions, encode
 from d2d_gym.game.game import MAX_CELLS, Game
 from d2d_gym.game.observations import LEVELS, Level
+from d2d_gym.game.recordings import Seen
 from d2d_gym.game.rules import Rules
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import network_of
@@ -32,6 +33,7 @@ class Policy:
         max_cells: how many cells it should be given at a time.
         own: the UEs whose scores are its own, if it plays among opponents.
         has_memory: whether earlier moves can change its answer, also through its observation.
+        seen: the caller's drops that it learned from, if any.
         note: what a reader of its score should know.
     """
 
@@ -40,6 +42,7 @@ class Policy:
     max_cells = MAX_CELLS
     own: np.ndarray | None = None
     has_memory = True
+    seen: Seen | None = None
     note = ""
 
     def __init__(self, config: CellConfig, rules: Rules) -> None:
@@ -63,6 +66,11 @@ class Policy:
     def another(self) -> Self:
         """The same policy with a memory of its own, for a further game."""
         return copy.copy(self)
+
+    def meet(self, episodes: np.ndarray) -> None:
+        """Note whether it has seen any of the recorded `episodes` that it is about to be scored on."""
+        for note in self.seen.among(episodes) if self.seen else ():
+            self.add_note(note)
 
     def review(self) -> None:
         """Bring `note` and `knows` up to date with what its play has shown."""

@@ -89,6 +89,10 @@ class Team(Policy):
         other.members = {label: policy.another() for label, policy in self.members.items()}
         return other
 
+    def meet(self, episodes: np.ndarray) -> None:
+        for policy in self.members.values():
+            policy.meet(episodes)
+
     def review(self) -> None:
         for label, policy in self.members.items():
             policy.review()

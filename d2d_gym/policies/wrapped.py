@@ -201,7 +201,7 @@ def action_reaching(stack: Stack, action: Any) -> np.ndarray | None:
 
     def changes(view: Any) -> dict[str, Callable[[Any], None] | Game]:
         return {
-            "_game": Game(view.config, view._game.rules, view._game.count),
+            "_game": Game(view.config, view._game.rules, view._game.count, view._game.pool),
             "step": catch,
             "step_async": catch,
         }

@@ -12,6 +12,7 @@ from d2d_gym.radio.network import Network, network_of
 from d2d_gym.radio.path_loss import Luck, Site, mean_gain
 from d2d_gym.support.errors import check_int, check_size
 from d2d_gym.support.jit import at, lean, over_cells
+from d2d_gym.support.memory import within_memory
 
 MAX_DROPS = 10**7
 
@@ -172,6 +173,7 @@ class MixedChannel(Channel):
         return channel.points_m(int(np.searchsorted(cells, cell)))
 
 
+@within_memory()
 def sample_gains(config: CellConfig, count: int, seed: int = 0) -> np.ndarray:
     """The gains of `count` random drops, shape (count, K, L, L). L is N + 1, or N with no cellular UEs.
 
@@ -180,9 +182,14 @@ def sample_gains(config: CellConfig, count: int, seed: int = 0) -> np.ndarray:
     """
     count = check_int("count", count, 1, MAX_DROPS)
     check_size(f"The gains of {count:,} drops", (count, *config.gains_shape), "Draw fewer at a time.")
-    gains, propagation = np.empty((count, *config.gains_shape)), Propagation(config, network_of(config))
-    chunk = max(1, 2**21 // (gains[0].size * (config.csi_delay_steps + 1)))
+    # What the UEs know is not asked for, so the channel's past need not be kept.
+    exact = config.replace(csi_delay_steps=0, csi_error_db=0)
+    gains, propagation = np.empty((count, *config.gains_shape)), Propagation(exact, network_of(config))
+    chunk = max(1, 2**21 // gains[0].size)
     for start in range(0, count, chunk):
         keys = draws.stream_keys(seed, draws.TRAINING, start, min(start + chunk, count))
-        gains[start : start + chunk] = DrawnChannel(propagation, keys).gains
+        channel = DrawnChannel(propagation, keys)
+        for _ in range(config.csi_delay_steps):
+            channel = channel.advanced()
+        gains[start : start + chunk] = channel.gains
     return gains

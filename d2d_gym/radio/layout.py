@@ -53,7 +53,10 @@ class Layout:
 
     @classmethod
     def from_csv(cls, path: PathLike) -> "Layout":
-        """Read the file of `to_csv`, in any row and column order. The format column is optional."""
+        """Read the file of `to_csv`, in any row and column order. The format column is optional.
+
+        A row with the role `bs` puts the origin at the base station.
+        """
         with reading(path):
             return cls(**read_layout(path))
 

@@ -1,13 +1,14 @@
 """The physics of a batch of cells: what a set of powers achieves."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from d2d_gym.radio.arrays import flat_drops, with_batch
+from d2d_gym.radio.arrays import with_batch
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.gain_source import Form, Gains, flat_drops
 from d2d_gym.radio.network import Network, network_of
 from d2d_gym.radio.physics import (
     QOS_TOLERANCE,
@@ -118,12 +119,14 @@ class Measurement:
     qos_met: np.ndarray
 
 
-def measure(config: CellConfig, gains: ArrayLike, powers: ArrayLike) -> Measurement:
+def measure(config: CellConfig, gains: Gains, powers: ArrayLike, **form: Unpack[Form]) -> Measurement:
     """Evaluate `powers` (..., K, L), in watts, on `gains` (..., K, L, L). Batch axes broadcast.
 
     L is N + 1, or N with no cellular UEs. The powers are taken as given, even above the config's limits.
+    Here and in every solver, `gains` may be a file, and `form` holds the `axes`, `variable` and `unit` of
+    `load_gains`.
     """
-    flat, powers_w, batch = flat_drops(config, gains, powers)
+    flat, powers_w, batch = flat_drops(config, gains, powers, form)
     network = network_of(config)
     now, ues = achieve(network, flat, powers_w), network.ues.view(np.recarray)
     result = Measurement(

@@ -2,9 +2,10 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from math import log10 as exact_log10
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -165,13 +166,21 @@ MODELS: dict[str, Model] = {
 }
 
 
+def _losses_db(model: Callable[[Any], Any], distance_m: np.ndarray) -> np.ndarray:
+    """A function that fails on an array, as one with `math.log10` or an `if` does, gets single distances."""
+    with suppress(TypeError, ValueError):
+        return np.asarray(model(distance_m.copy()))
+    losses_db = np.array([model(one_m) for row in distance_m for one_m in row.ravel().tolist()])
+    return losses_db.reshape(*distance_m.shape, *losses_db.shape[1:])
+
+
 def mean_gain(
     model: str | Callable[[np.ndarray], np.ndarray], site: Site, distance_m: np.ndarray, luck: Luck
 ) -> np.ndarray:
     """The gains under a named model, or under a user's function from distances to losses in dB."""
     if isinstance(model, str):
         return MODELS[model](site, distance_m, luck)
-    loss_db = np.asarray(model(distance_m.copy()))
+    loss_db = _losses_db(model, distance_m)
     if loss_db.shape != distance_m.shape or loss_db.dtype.kind not in "fiu" or not (loss_db > -200).all():
         raise InputError(
             f"The path loss {reference_to(model)} must return one real loss in dB, above -200 and not "

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from d2d_gym.game.ids import DEFAULT, SOLO
-from d2d_gym.game.rules import Rules, check_scenario, resolve
+from d2d_gym.game.recordings import Pool
+from d2d_gym.game.rules import Rules, check_scenario, resolve_for
 from d2d_gym.policies.actor import name_of
 from d2d_gym.policies.loading import load_seated
 from d2d_gym.policies.marks import PerAgent, PerUE, Through
@@ -15,6 +16,7 @@ from d2d_gym.policies.registry import names_code, path_as_policy
 from d2d_gym.policies.stack import Stack
 from d2d_gym.policies.team import SOLO_SEAT, Seat
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.gain_source import GainSource
 from d2d_gym.support.errors import InputError, import_object
 
 
@@ -50,13 +52,14 @@ def named(policies: Any) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Venue:
-    """Where policies are scored. `stack` is the env that the caller gave, if any."""
+    """Where policies are scored. `stack` is the env that the caller gave, and `pool` any gains of its own."""
 
     scenario: str
     config: CellConfig
     rules: Rules
     seat: Seat | None = None
     stack: Stack | None = None
+    pool: Pool | None = None
 
     def load(self, source: Any) -> Policy:
         source = _imported(source)
@@ -87,14 +90,15 @@ def _views_of(source: Any) -> Iterator[Any]:
             yield from _views_of(member)
 
 
-def _brought(sources: Iterable[Any]) -> tuple[str, dict[str, Any], Seat | None]:
+def _brought(sources: Iterable[Any]) -> tuple[str, dict[str, Any], Seat | None, Pool | None]:
     """The cell that the envs of `through` share, with those of their rules that they agree on."""
     sources = [_imported(source) for source in sources]
     views = [view for source in sources for view in _views_of(source)]
     if not views:
-        return DEFAULT, {}, None
+        return DEFAULT, {}, None, None
     first = views[0]
-    if any((view.config, view.episode_length) != (first.config, first.episode_length) for view in views):
+    cells = [(view.config, view.episode_length, view._game.pool and view._game.pool.digest) for view in views]
+    if any(cell != cells[0] for cell in cells):
         raise InputError("The envs given to through have different cells; name the one to score on, as env=.")
     rules = [vars(view._game.rules) for view in views]
     # What a policy behind wrappers observes is its own affair.
@@ -106,23 +110,25 @@ def _brought(sources: Iterable[Any]) -> tuple[str, dict[str, Any], Seat | None]:
         }
     seats = [Stack(source.env).view._seat for source in sources if isinstance(source, Through)]
     seat = seats[0] if seats and all(other == seats[0] for other in seats) else None
-    return first._scenario, {"config": first.config, **shared}, seat
+    return first._scenario, {"config": first.config, **shared}, seat, first._game.pool
 
 
-def venue_of(env: Any, sources: Iterable[Any], settings: Mapping[str, Any]) -> Venue:
-    stack = None
+def venue_of(
+    env: Any, sources: Iterable[Any], settings: Mapping[str, Any], gains: GainSource | None = None
+) -> Venue:
+    stack, pool = None, None
     if env is None:
-        scenario, own, seat = (DEFAULT, {}, None) if "scenario" in settings else _brought(sources)
+        scenario, own, seat, pool = (DEFAULT, {}, None, None) if "scenario" in settings else _brought(sources)
     elif isinstance(env, str):
         solo = env.removeprefix("d2d_gym:").strip().lower() == SOLO.lower()
         scenario, own, seat = (DEFAULT, {}, SOLO_SEAT) if solo else (env, {}, None)
     else:
         stack = Stack(env)
-        view = stack.view
+        view, pool = stack.view, stack.view._game.pool
         scenario, own, seat = view._scenario, {"config": view.config, **vars(view._game.rules)}, view._seat
     own = {**own, **settings}
     agent, opponents = own.pop("agent", seat and seat.agent), own.pop("opponents", seat and seat.opponents)
     if agent is not None or opponents:
         seat = Seat(agent, SOLO_SEAT.opponents if opponents is None else opponents)
     scenario = check_scenario(own.pop("scenario", scenario))
-    return Venue(scenario, *resolve(scenario, **own), seat, stack)
+    return Venue(scenario, *resolve_for(gains, scenario, **own), seat, stack, pool)

@@ -1,67 +1,77 @@
 """`evaluate`: score policies against the equilibrium on common drops."""
 
-import os
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from d2d_gym.game.rules import Rules, changed_settings
+from d2d_gym.game.recordings import Recording, record, source_in
+from d2d_gym.game.rules import changed_settings
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio import draws
-from d2d_gym.radio.arrays import check_gains, load_gains
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.gain_source import Gains
 from d2d_gym.scoring.entries import Venue, named, venue_of
 from d2d_gym.scoring.report import Report, summarise
 from d2d_gym.scoring.rollout import DEFAULT_EPISODES, Drops, play
 from d2d_gym.scoring.trace import tracing
 from d2d_gym.support.errors import InputError, check_int
 from d2d_gym.support.files import PathLike, check_output
+from d2d_gym.support.inputs import guarding, note_input
+from d2d_gym.support.memory import within_memory
 from d2d_gym.support.progress import progress_bar
 
 MAX_EPISODES = 10**6
 # The key of the reference in a rollout. No typed name can collide with it.
 _REFERENCE = "\0nash"
+_HUGE_CELL, _LONG_EPISODE, _HUGE_JOB = 10**6, 10**5, 10**10
 
 
-def _recording(gains: Any, replay: bool, config: CellConfig, rules: Rules) -> np.ndarray:
-    """The caller's gains with shape (episodes, 1 or steps, K, L, L)."""
-    from_file = isinstance(gains, str | os.PathLike)
-    array = load_gains(gains, config) if from_file else check_gains(config, gains)
-    what, lead, length = f"{gains}: gains" if from_file else "gains", array.shape[:-3], rules.episode_length
-    if replay and len(lead) == 1:
-        if lead[0] % length:
-            raise InputError(
-                f"{what} has {lead[0]} steps, not a whole number of episodes of {length}; trim it, or "
-                f"set episode_length={lead[0]}."
-            )
-        return array.reshape(-1, length, *config.gains_shape)
-    if len(lead) > 2 or (len(lead) == 2 and lead[1] != length):
-        raise InputError(
-            f"{what} has shape {array.shape}; before {config.gains_shape} it needs the axis (episodes,), or "
-            f"(episodes, steps) with steps equal to episode_length, now {length}."
-        )
-    return array.reshape(*(*lead, 1, 1)[:2], *config.gains_shape)
+def _held_out(venue: Venue, episodes: int | None) -> Recording | None:
+    """What an env with gains of its own is scored on."""
+    if (pool := venue.pool) is None:
+        return None
+    own, whole = pool.validation, pool.recording
+    if own.shape[2:] != venue.config.gains_shape or own.shape[1] not in (1, venue.rules.episode_length):
+        raise InputError("The env's gains do not fit these settings; leave them out, or pass other gains.")
+    count = len(own) if episodes is None else check_int("episodes", episodes, 1, len(own))
+    return replace(
+        whole, episodes=own[:count], name=f"{whole.name}{' (held out)' * bool(len(pool.held_out))}"
+    )
+
+
+def _cost_in_words(venue: Venue, episodes: int) -> str:
+    """A warning for a job that takes minutes even with the cheapest policy, or else nothing."""
+    gains, length = math.prod(venue.config.gains_shape), venue.rules.episode_length
+    if gains < _HUGE_CELL and length < _LONG_EPISODE and episodes * length * gains < _HUGE_JOB:
+        return ""
+    return (
+        f"This is a large job: {episodes * length:,} steps of {gains:,} gains each, counting those of nash. "
+        "It may take minutes or hours; Ctrl-C stops it."
+    )
 
 
 def score(
     policies: Mapping[str, Policy],
     venue: Venue,
     drops: Drops,
-    gains: str | None = None,
+    recording: Recording | None = None,
     trace: PathLike | None = None,
     progress: bool = False,
 ) -> Report:
-    """Play loaded policies, and the reference beside them unless it is one. `gains` names a recording."""
+    """Play loaded policies, and the reference beside them unless it is one."""
     config, rules = venue.config, venue.rules
     nash = load_policy("nash", config, rules)
     reference = next((name for name, policy in policies.items() if type(policy) is type(nash)), _REFERENCE)
     players = {reference: nash, **policies}
+    if recording is not None:
+        for policy in policies.values():
+            policy.meet(recording.episodes)
     with (
         tracing(trace, list(policies), drops.count) as sink,
-        progress_bar("scoring", drops.count * len(players), progress) as bar,
+        progress_bar("scoring", drops.count * rules.episode_length * len(players), progress) as bar,
     ):
+        bar.say(_cost_in_words(venue, drops.count * len(players)))
         played = play(
             players, config, rules, drops, sink, lambda name, done: bar.advance(done, name.lstrip("\0"))
         )
@@ -78,8 +88,10 @@ def score(
         "game": rules.to_dict(),
         "episodes": drops.count,
         "seed": drops.seed,
-        "gains": gains,
+        "gains": recording and recording.name,
     } | venue.seating()
+    if recording is not None:
+        setup["gains_read"] = recording.summary(config)
     kept = {"nash": played[reference]} | {name: played[name] for name in ranking}
     return Report({name: scores[name] for name in ranking}, scores[reference], setup, episodes, kept)
 
@@ -90,7 +102,10 @@ def evaluate(
     *,
     episodes: int | None = None,
     seed: int = 0,
-    gains: np.ndarray | PathLike | None = None,
+    gains: Gains | None = None,
+    axes: str | Sequence[str] | None = None,
+    variable: str | None = None,
+    unit: str | None = None,
     replay: bool = False,
     trace: PathLike | None = None,
     progress: bool = False,
@@ -106,28 +121,35 @@ def evaluate(
             wrappers plays through them. By default the env of `through`, or else "D2DUnderlay-v0".
         episodes: 1,000 by default, or all of `gains`.
         seed: picks the drops, from a stream that no environment draws from.
-        gains: an array or file to play on: one episode per drop, or (episodes, steps, K, L, L).
+        gains: an array or file to play on: one episode per drop, or (episodes, steps, K, L, L). They set N
+            and K where nothing else does. Without them, an env with gains gives its held-out drops.
+        axes, variable, unit: how the gains are stored; see `load_gains`.
         replay: read the first axis of `gains` as consecutive steps.
         trace: an `.npz` file for all gains and powers.
         progress: show a progress bar.
         settings: `config`, `agent`, `opponents`, and any other keyword of `gym.make`.
     """
     sources = named(policies)
-    venue = venue_of(env, sources.values(), settings)
-    config, rules = venue.config, venue.rules
-    if replay and gains is None:
-        raise InputError("replay needs a recorded sequence; give gains too.")
-    recording = None if gains is None else _recording(gains, replay, config, rules)
-    most = MAX_EPISODES if recording is None else min(len(recording), MAX_EPISODES)
-    if episodes is None:
-        episodes = DEFAULT_EPISODES if recording is None else len(recording)
-    drops = Drops(check_int("episodes", episodes, 1, most), draws.check_seed(seed), draws.SCORING, recording)
-    loaded = {name: venue.load(source) for name, source in sources.items()}
-    if not loaded:
-        raise InputError("There is no policy to score; name at least one, such as 'dinkelbach'.")
-    if trace is not None:
-        check_output(trace)
-    source = (
-        None if gains is None else os.fspath(gains) if isinstance(gains, str | os.PathLike) else "an array"
-    )
-    return score(loaded, venue, drops, source, trace, progress)
+    count = None if episodes is None else check_int("episodes", episodes, 1, MAX_EPISODES)
+    with guarding([trace]) as inputs, within_memory():
+        source = source_in(
+            {"gains": gains, "axes": axes, "variable": variable, "unit": unit, "replay": replay}
+        )
+        venue = venue_of(env, sources.values(), settings, source)
+        if source is None:
+            recording = _held_out(venue, count)
+        else:
+            recording = record(source, venue.config, venue.rules.episode_length, replay, count)
+        stored = None if recording is None else recording.episodes
+        count = count or (DEFAULT_EPISODES if stored is None else len(stored))
+        drops = Drops(
+            check_int("episodes", count, 1, MAX_EPISODES), draws.check_seed(seed), draws.SCORING, stored
+        )
+        loaded = {name: venue.load(each) for name, each in sources.items()}
+        if not loaded:
+            raise InputError("There is no policy to score; name at least one, such as 'dinkelbach'.")
+        if venue.pool is not None and venue.pool.keywords["gains"]:
+            note_input(venue.pool.keywords["gains"])
+        if trace is not None:
+            check_output(trace)
+        return replace(score(loaded, venue, drops, recording, trace, progress), _inputs=frozenset(inputs))

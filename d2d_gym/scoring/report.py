@@ -19,8 +19,10 @@ from d2d_gym.scoring.tables import changes_in_words, score_html, score_rows, sco
 from d2d_gym.support.errors import InputError, check_choice, unknown
 from d2d_gym.support.figures import Figures, save_figure
 from d2d_gym.support.files import PathLike, write_csv, write_json
+from d2d_gym.support.inputs import guarding
 
 FORMAT = 1
+PICTURES = ("comparison.png", "distributions.png")
 # Pairs alone have no cellular scores, and under traffic one step's regret means nothing.
 _NOT_IN_EVERY_CELL = (
     "cellular_ee",
@@ -92,6 +94,7 @@ class Report:
     setup: dict[str, Any]
     episodes: dict[str, dict[str, np.ndarray]]
     _played: dict[str, Played] = field(default_factory=dict, compare=False)
+    _inputs: frozenset[Path] = field(default=frozenset(), compare=False)
 
     def __repr__(self) -> str:
         return score_text(self.policies, self.nash, self.setup)
@@ -122,13 +125,15 @@ class Report:
         }
 
     def to_json(self, path: PathLike) -> None:
-        write_json(path, self.to_dict())
+        with guarding(inputs=self._inputs):
+            write_json(path, self.to_dict())
 
     def to_csv(self, path: PathLike) -> None:
         """One row per policy. An interval becomes two columns."""
         shared = {name: self.setup[name] for name in ("env", "episodes", "seed")} | {"format": FORMAT}
         shared["changed"] = changes_in_words(self.setup)
-        write_csv(path, [row | shared for row in score_rows(self.policies)])
+        with guarding(inputs=self._inputs):
+            write_csv(path, [row | shared for row in score_rows(self.policies)])
 
     def plot(self, directory: PathLike | None = None) -> Figures | None:
         """Write `comparison.png` and `distributions.png`; with no `directory`, return those two figures."""
@@ -137,6 +142,7 @@ class Report:
         figures = plot_scores(self.policies, self.episodes)
         if directory is None:
             return figures
-        for figure, name in zip(figures, ("comparison.png", "distributions.png"), strict=True):
-            save_figure(figure, Path(directory) / name)
+        with guarding(inputs=self._inputs):
+            for figure, name in zip(figures, PICTURES, strict=True):
+                save_figure(figure, Path(directory) / name)
         return None

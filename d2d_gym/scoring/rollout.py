@@ -4,12 +4,14 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from time import perf_counter
 
 import numpy as np
 
 from d2d_gym.game.game import Game
 from d2d_gym.game.move import Info
+from d2d_gym.game.recordings import Pool
 from d2d_gym.game.rules import Rules
 from d2d_gym.game.traffic import load_of
 from d2d_gym.policies.policy import GainsPolicy, Policy
@@ -80,7 +82,9 @@ class Played(Measured):
         self.delays = found.delays if self.delays is None else self.delays + found.delays
 
 
-def steps_of(policy: Policy, game: Game, first_step: int = 0) -> Iterator[tuple[np.ndarray, Info, float]]:
+def steps_of(
+    policy: Policy, game: Game, first_step: int = 0, on_step: Callable[[], None] = lambda: None
+) -> Iterator[tuple[np.ndarray, Info, float]]:
     """Play one episode; yield the gains, info and decision time of each step from `first_step` on.
 
     Where neither the policy nor the game has a memory, the policy sits out the steps before that.
@@ -92,16 +96,23 @@ def steps_of(policy: Policy, game: Game, first_step: int = 0) -> Iterator[tuple[
         actions = silence if step < first_move else policy.play(game)
         elapsed_s = perf_counter() - began
         info = game.step(actions)
+        on_step()
         if step >= first_step:
             yield gains, info, elapsed_s
 
 
 def _play_chunk(
-    policy: Policy, game: Game, meter: Meter, played: Played, trace: Trace | None, name: str
+    policy: Policy,
+    game: Game,
+    meter: Meter,
+    played: Played,
+    trace: Trace | None,
+    name: str,
+    on_step: Callable[[], None],
 ) -> Measured:
     first_step = 0 if trace is not None and trace.wants(name) else meter.first_step
     powers_w, all_gains, solved = [], [], None
-    for step, (gains, info, elapsed_s) in enumerate(steps_of(policy, game, first_step), first_step):
+    for step, (gains, info, elapsed_s) in enumerate(steps_of(policy, game, first_step, on_step), first_step):
         # A solver answers once per set of gains; the repeats are not decisions.
         if not isinstance(policy, GainsPolicy) or solved is not policy.shown:
             played.decisions_s.append(elapsed_s / game.count)
@@ -126,30 +137,43 @@ def play(
     rules: Rules,
     drops: Drops,
     trace: Trace | None = None,
-    on_progress: Callable[[str, int], None] = lambda name, episodes: None,
+    on_progress: Callable[[str, int], None] = lambda name, steps: None,
 ) -> dict[str, Played]:
     """Every policy's metrics on the same drops."""
-    results, sample = {}, drops.start(config, rules, 0, 1)
+    results, sizes = {}, Game(config, rules)
+    sample = drops.start(config, rules, 0, 1) if math.prod(config.gains_shape) < _CHUNK_VALUES else None
     for name, policy in policies.items():
         size = math.prod(config.gains_shape) * (1 + config.csi_delay_steps)
-        size += config.num_ues * sum(sample.sized(level).row_size for level in ("local", *policy.levels))
+        size += config.num_ues * sum(sizes.sized(level).row_size for level in ("local", *policy.levels))
         if rules.has_queues:  # every packet is kept until the episode ends
             size += int(rules.episode_length * (1 + load_of(config, rules.traffic).flows["per_step"]).sum())
         chunk = max(1, _CHUNK_VALUES // (size * (1 if trace is None else max(1, rules.episode_length // 20))))
         chunk = min(chunk, policy.max_cells)
         played = results[name] = Played()
-        if isinstance(policy, GainsPolicy):  # it may decide only once, and loading its code is no decision
+        # It may decide only once, and loading its code is no decision. In a huge cell that does not show.
+        if isinstance(policy, GainsPolicy) and sample is not None:
             copy.copy(policy).solve(sample.state.channel.gains)
         for first in range(0, drops.count, chunk):
             last = min(first + chunk, drops.count)
             game = drops.start(config, rules, first, last)
             meter = meter_for(game, policy.own, drops.regret)
+            on_step = partial(on_progress, name, game.count)
             played.take(
-                _play_chunk(policy, game, meter, played, trace, name), slice(first, last), drops.count
+                _play_chunk(policy, game, meter, played, trace, name, on_step),
+                slice(first, last),
+                drops.count,
             )
-            on_progress(name, last - first)
         policy.review()
     return results
+
+
+def validation_drops(count: int, number: int, pool: Pool | None) -> Drops:
+    """Set `number` of the drops that neither training nor scoring draws. Sets of a pool's may overlap."""
+    if pool is None:
+        return Drops(count, number, draws.VALIDATION, regret=False)
+    own = pool.validation
+    chosen = (number * count + np.arange(min(count, len(own)))) % len(own)
+    return Drops(len(chosen), number, draws.VALIDATION, own[chosen], regret=False)
 
 
 def affordable(config: CellConfig, rules: Rules, gains: int, most: int) -> int:

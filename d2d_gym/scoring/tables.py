@@ -99,6 +99,22 @@ def note_lines(scores: Scores) -> list[str]:
     return [f"{name}: {'; '.join(own)}." for name, own in ({"all": shared} | rest).items() if own]
 
 
+def gains_in_words(name: str, read: Mapping[str, Any]) -> str:
+    """The `Recording.summary` of the gains of that name."""
+    drops = f"{read['drops']:,}" + f" of {read['drops_stored']:,}" * (read["drops"] < read["drops_stored"])
+    drops += " drop" + "s" * (read["drops_stored"] > 1) + f" of {read['steps']:,} steps" * (read["steps"] > 1)
+    direct, cross = (
+        "none" if level_db is None else f"{level_db:.1f} dB"
+        for level_db in (read["median_direct_db"], read["median_cross_db"])
+    )
+    others = "each with a cellular UE" if read["num_cellular"] else "no cellular UE"
+    return (
+        f"Read {name if read['variable'] is None else read['variable'] + ' in ' + name}: {drops}, "
+        f"N = {read['num_d2d']} pairs, K = {read['num_channels']} channels ({others}); "
+        f"median direct gain {direct}, cross gain {cross}."
+    )
+
+
 def _score_page(
     scores: Scores, nash: Mapping[str, Any], setup: Mapping[str, Any]
 ) -> tuple[str, list[Table], list[str]]:
@@ -112,6 +128,8 @@ def _score_page(
         notes.append("The interference threshold must also be met in 99% of steps.")
     if "agents" in setup:
         notes.append(f"Each policy plays {', '.join(setup['agents'])}. Opponents: {setup['opponents']}.")
+    if "gains_read" in setup:
+        notes.insert(0, gains_in_words(setup["gains"], setup["gains_read"]))
     notes += note_lines({"nash": nash, **scores})
     return (
         f"{setup['env']}{changed}, {setup['episodes']:,} episodes {source}. EE is in bit/Hz/J.",

@@ -6,12 +6,14 @@ import math
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from d2d_gym.support.errors import InputError, MissingExtraError, check_size
 from d2d_gym.support.files import PathLike, atomic_write, check_format, reading
+
+_BLOCK_BYTES = 2**24
 
 
 @contextmanager
@@ -19,7 +21,14 @@ def parsing(kind: str) -> Iterator[None]:
     """Turn whatever a library's parser raises on a broken file into one message."""
     try:
         yield
-    except (InputError, MissingExtraError, FileNotFoundError, IsADirectoryError, PermissionError):
+    except (
+        InputError,
+        MissingExtraError,
+        MemoryError,
+        FileNotFoundError,
+        IsADirectoryError,
+        PermissionError,
+    ):
         raise
     except Exception as error:
         raise InputError(
@@ -27,23 +36,52 @@ def parsing(kind: str) -> Iterator[None]:
         ) from error
 
 
-def read_npy(file: IO[bytes], size_bytes: int) -> np.ndarray:
-    """The array in an open `.npy` stream of `size_bytes`."""
-    first_version = np.lib.format.read_magic(file) == (1, 0)
-    header = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
-    shape, _, dtype = header(file)
-    if dtype.hasobject:
-        raise InputError("it holds pickled Python objects, which are never loaded. Save a numeric array.")
+class NpyHeader(NamedTuple):
+    """The values begin `offset` bytes into the stream."""
+
+    shape: tuple[int, ...]
+    fortran_order: bool
+    dtype: np.dtype[Any]
+    offset: int
+
+
+def _check_array_size(shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
     check_size(f"an array of shape {shape}", (*shape, -(-dtype.itemsize // 8)), "Split the file.")
-    if math.prod(shape) * dtype.itemsize > size_bytes - file.tell():
+
+
+def read_npy_header(file: IO[bytes], size_bytes: int | None = None) -> NpyHeader:
+    """With the `size_bytes` of the `.npy` stream, also check that its values can be read."""
+    first_version = np.lib.format.read_magic(file) == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
+    shape, fortran_order, dtype = read(file)
+    if size_bytes is not None and dtype.hasobject:
+        raise InputError("it holds pickled Python objects, which are never loaded. Save a numeric array.")
+    if size_bytes is not None and math.prod(shape) * dtype.itemsize > size_bytes - file.tell():
+        _check_array_size(shape, dtype)
         raise InputError(f"it is cut short: too few bytes for an array of shape {shape}. Save it again.")
-    file.seek(0)
-    return np.lib.format.read_array(file, allow_pickle=False)
+    return NpyHeader(shape, fortran_order, dtype, file.tell())
 
 
-def read_member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+def read_npy_part(file: IO[bytes], header: NpyHeader, axis: int, count: int) -> np.ndarray:
+    """The first `count` entries along `axis`. All other bytes are stepped over, in one pass."""
+    shape, axis = (header.shape[::-1], -1 - axis) if header.fortran_order else (header.shape, axis)
+    axis %= len(shape)
+    part = np.empty((*shape[:axis], count, *shape[axis + 1 :]), header.dtype)
+    runs = part.reshape(1 if count == shape[axis] else math.prod(shape[:axis]), -1).view(np.uint8)
+    for number, run in enumerate(runs):
+        file.seek(header.offset + number * math.prod(shape[axis:]) * part.itemsize)
+        for start in range(0, len(run), _BLOCK_BYTES):
+            block = run[start : start + _BLOCK_BYTES]
+            block[:] = np.frombuffer(file.read(len(block)), np.uint8, len(block))
+    return part.T if header.fortran_order else part
+
+
+def _read_member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     with archive.open(name) as file:
-        return read_npy(file, archive.getinfo(name).file_size)
+        header = read_npy_header(file, archive.getinfo(name).file_size)
+        _check_array_size(header.shape, header.dtype)
+        file.seek(0)
+        return np.lib.format.read_array(file, allow_pickle=False)
 
 
 def _checksum(text: str, arrays: Mapping[str, np.ndarray]) -> str:
@@ -65,7 +103,7 @@ def write_sealed(path: PathLike, meta: Mapping[str, Any], arrays: Mapping[str, n
 def read_sealed(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The JSON and arrays of `write_sealed`, whose `kind` and `format` entries are checked."""
     with reading(path), parsing(f"a d2d-gym {kind}"), zipfile.ZipFile(path) as archive:
-        arrays = {name.removesuffix(".npy"): read_member(archive, name) for name in archive.namelist()}
+        arrays = {name.removesuffix(".npy"): _read_member(archive, name) for name in archive.namelist()}
         text, checksum = (arrays.pop(name).item().decode() for name in ("json", "sha256"))
         meta = json.loads(text)
         if meta["kind"] != kind:

@@ -36,7 +36,10 @@ class MissingExtraError(ImportError):
 
 def brief(value: object) -> str:
     """`repr`, cut to fit in a message."""
-    text = repr(value)
+    try:
+        text = repr(value)
+    except (RecursionError, ValueError):  # nested too deeply, or with too many digits
+        text = f"a huge {type(value).__name__}"
     return text if len(text) <= 80 else text[:77] + "..."
 
 

@@ -13,14 +13,17 @@ from pathlib import Path
 from typing import IO, Any
 
 from d2d_gym.support.errors import InputError, brief
+from d2d_gym.support.inputs import PathLike as PathLike
+from d2d_gym.support.inputs import check_not_input, note_input
 
-PathLike = str | os.PathLike[str]
 MAX_TEXT_BYTES = 2**20
+_OFFICE_FILES = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
     """A binary file that replaces `path` only once it is whole and on disk."""
+    check_not_input(path)
     target = Path(path).resolve()
     if target.exists() and not target.is_file() and not target.is_dir():
         with open(path, "wb") as device:  # such as /dev/stdout, which must not be replaced
@@ -42,6 +45,7 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
 
 def check_output(path: PathLike, directory: bool = False) -> None:
     """Refuse a place that cannot be written, before the work that would fill it."""
+    check_not_input(path)
     target = Path(path).absolute()
     existing = next(place for place in (target, *target.parents) if place.exists())
     if existing.is_dir() != (directory or existing != target):
@@ -53,7 +57,7 @@ def check_output(path: PathLike, directory: bool = False) -> None:
 
 def write_text(path: PathLike, text: str) -> None:
     with atomic_write(path) as file:
-        file.write(text.encode())
+        file.write(text.encode(errors="backslashreplace"))  # a file's name need not be valid text
 
 
 def write_json(path: PathLike, data: Any) -> None:
@@ -77,6 +81,7 @@ def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
 @contextmanager
 def reading(path: PathLike) -> Iterator[None]:
     """Put the file's name on every error that is raised while it is read."""
+    note_input(path)
     try:
         yield
     except InputError as error:
@@ -90,12 +95,20 @@ def plain_text(text: str) -> str:
     return text.translate({0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " ", 0x202F: " ", 0x2212: "-"})
 
 
-def read_text(path: PathLike) -> str:
+def _line_ends(match: re.Match[str]) -> str:
+    return "\n" if match[0][-1] == "\n" else "\n" * len(match[0])
+
+
+def read_text(path: PathLike, max_bytes: int = MAX_TEXT_BYTES) -> str:
     """The text of a small file in UTF-8, UTF-16, UTF-32 or Windows-1252, with `\\n` line ends."""
     with open(path, "rb") as file:
-        data = file.read(MAX_TEXT_BYTES + 1)
-    if len(data) > MAX_TEXT_BYTES:
-        raise InputError(f"the file is over the limit of {MAX_TEXT_BYTES:,} bytes. Check the path.")
+        data = file.read(max_bytes + 1)
+    if data.startswith(_OFFICE_FILES):
+        raise InputError(
+            "this is a spreadsheet, such as .xlsx, or another archive. Save it as CSV or plain text."
+        )
+    if len(data) > max_bytes:
+        raise InputError(f"the file is over the limit of {max_bytes:,} bytes. Check the path.")
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encodings = ["utf-32"]
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -111,7 +124,7 @@ def read_text(path: PathLike) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return re.sub(r"\r+\n|\r", "\n", plain_text(text))
+            return re.sub(r"\r+\n?", _line_ends, plain_text(text))
     raise InputError("this is not a text file. Save it as plain text in UTF-8.")
 
 

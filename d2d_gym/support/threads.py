@@ -6,15 +6,20 @@ or under concurrent callers (workqueue).
 
 import multiprocessing
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
+
+import numpy as np
 
 from d2d_gym.support.errors import check_int
 
 MAX_THREADS = 1024
 # About the work, in multiply-adds, that repays waking a thread.
 _MIN_WORK = 400_000
+# In that unit: a job that one thread cuts up too, and one that cannot wait for its end to be stopped.
+_LONG_PARTS, _STOPPABLE_PARTS = 200, 5000
 
 _chosen: int | None = None
 _pool: ThreadPoolExecutor | None = None
@@ -43,11 +48,11 @@ def run_batch(function: Callable[..., None], count: int, work: int, *args: Any) 
     global _pool
     parts = count * work // _MIN_WORK
     threads = min(count, parts, get_num_threads()) if parts > 1 else 1
-    if threads == 1:
+    if threads == 1 and parts < _LONG_PARTS:
         function(0, count, *args)
         return
     # Long jobs are cut finer: that evens out slow items, and lets Ctrl-C through between pieces.
-    pieces = min(count, max(threads, parts // 5))
+    pieces = min(count, max(threads, parts // (5 if threads > 1 else _LONG_PARTS // 2)))
     # The caller starts first, on the last piece. That one is longer, so that it seldom has to sleep.
     edges = [int(count * piece / (pieces + 0.4)) for piece in range(pieces)] + [count]
     todo = list(range(pieces))
@@ -69,6 +74,38 @@ def run_batch(function: Callable[..., None], count: int, work: int, *args: Any) 
         for helper in helpers:
             if not helper.cancel():  # one that never woke has nothing to wait for
                 helper.result()
+
+
+def run_stoppable(function: Callable[..., None], count: int, work: int, worst: int, *args: Any) -> None:
+    """`run_batch` for `function(start, stop, halt, *args)`, in which one item may take `worst` work.
+
+    Python cannot interrupt compiled code. So that runs in another thread, and returns early once Ctrl-C has
+    set `halt[0]`.
+    """
+    halt, ended, errors = np.zeros(1, bool), threading.Event(), list[BaseException]()
+    in_a_piece = min(count, _LONG_PARTS * _MIN_WORK // work)
+    is_short = (1 + in_a_piece // 20) * worst < _STOPPABLE_PARTS * _MIN_WORK  # few items are at their worst
+    if is_short or threading.current_thread() is not threading.main_thread():
+        run_batch(function, count, work, halt, *args)
+        return
+
+    def run() -> None:
+        try:
+            run_batch(function, count, work, halt, *args)
+        except BaseException as error:
+            errors.append(error)
+        ended.set()
+
+    try:
+        threading.Thread(target=run, name="d2d-gym", daemon=True).start()
+        while not ended.wait(0.1):  # on Windows, a wait without a limit is deaf to Ctrl-C
+            pass
+    except BaseException:
+        halt[0] = True
+        ended.wait(0.5)
+        raise
+    if errors:
+        raise errors[0]
 
 
 def _close_pool() -> None:

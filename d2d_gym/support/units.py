@@ -31,7 +31,7 @@ def parse_number(name: str, text: str) -> float:
 
 def parse_power_w(name: str, text: str) -> float:
     """Watts from text such as "23 dBm", "200 mW" or "0.2 W"."""
-    match = re.fullmatch(r"([+-]?[\d.,]+(?:e[+-]?\d+)?)\s*(\S*)", text.strip().casefold())
+    match = re.fullmatch(r"([+-]?[\d.,]++(?:e[+-]?\d++)?)\s*+(\S*)", text.strip().casefold())
     if match is None or match[2] not in {*_WATTS, "dbm", "dbw", ""}:
         raise InputError(f'{name} is {brief(text)}; write watts, or a power such as "23 dBm" or "200 mW".')
     number, unit = parse_number(name, match[1]), match[2] or "w"

@@ -179,3 +179,55 @@ def test_a_device_above_the_header_is_no_title(tmp_path):
     (tmp_path / "site.csv").write_text("\n".join([rows[-1], header, *rows[:-1]]))
     with pytest.raises(InputError, match="above the header"):
         Layout.from_csv(tmp_path / "site.csv")
+
+
+@pytest.mark.parametrize("save", SAVED_AS.values(), ids=SAVED_AS)
+def test_plain_headers_and_a_base_station_that_is_the_origin(tmp_path, save):
+    moved = "role,index,x,y\nBase Station,,1000,-50\nd2d_tx,1,1010.5,-53.25\nd2d_rx,1,1012.125,-46\n"
+    (tmp_path / "site.csv").write_bytes(save(moved + "cellular,1,1100,150\ncellular,2,992.5,-50\n"))
+    assert Layout.from_csv(tmp_path / "site.csv") == LAYOUT
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("role,index,x_m,y_m\nd2d_tx,0,11.5751,48.1374\nd2d_rx,0,11.5753,48.1375", "degrees"),
+        (
+            "role,index,x,y\nbs,0,-122.41,37.77\nd2d_tx,0,-122.412,37.771\nd2d_rx,0,-122.4121,37.771",
+            "degrees",
+        ),
+        ("role,index,Lat,Lon\nd2d_tx,0,48.1374,11.5751\nd2d_rx,0,48.1375,11.5753", "latitude and longitude"),
+        (
+            "role;index;x_m;y_m\nd2d_tx;0;1.200;40,5\nd2d_rx;0;1210;41",
+            "row 2: x_m 1.200 is ambiguous beside '40,5'",
+        ),
+        ("role;index;x_m;y_m\nd2d_tx;0;1190;40.5\nd2d_rx;0;1,200;41", "row 3: x_m 1,200 is ambiguous"),
+        (TABLE + "bs,0,0,0\nenb,1,5,5", "second base station"),
+    ],
+)
+def test_a_layout_that_is_not_in_plain_metres_is_refused(tmp_path, text, message):
+    (tmp_path / "site.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        Layout.from_csv(tmp_path / "site.csv")
+
+
+HUGE = {
+    "blanks": ("num_d2d = 3" + " " * 200_000 + "x", "key_name = value"),
+    "semicolons": ("min_rate_d2d = [" + ";" * 200_000 + "x", "key_name = value"),
+    "table": ("[" + "a." * 200_000 + "a]\nnum_d2d = 3", "nested"),
+    "quoted key": ('"a" . ' * 2000 + "a = 3", "nested"),
+    "lists": ("num_d2d = " + "[" * 2000 + "]" * 2000, "nested"),
+    "tables": ("cell = " + "{a = " * 2000 + "1" + "}" * 2000, "nested"),
+    "digits": ("num_d2d = " + "9" * 200_000, "key_name = value"),
+    "power": ('noise_power_w = "' + "9" * 200_000 + ' a b"', "write watts"),
+    "lines": ("a b\n" * 200_000, "lines"),
+}
+
+
+@pytest.mark.parametrize(("text", "message"), HUGE.values(), ids=HUGE)
+def test_huge_text_is_refused(tmp_path, cli, text, message):
+    (tmp_path / "cell.toml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        CellConfig.from_file(tmp_path / "cell.toml")
+    code, _, err = cli("evaluate", "random", "--set", f"num_d2d={text.partition('=')[2] or text}x")
+    assert code == 2 and len(err) < 300

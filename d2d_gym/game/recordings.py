@@ -1,0 +1,188 @@
+"""A caller's gains as episodes: to score on, to start an episode from, or to draw training drops from."""
+
+import hashlib
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from d2d_gym.radio import draws
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.gain_source import Form, GainSource
+from d2d_gym.radio.plausibility import levels_of
+from d2d_gym.support.errors import InputError, brief, check_float, check_int, unknown
+
+HELD_OUT = 0.2
+FORM_KEYS = tuple(Form.__annotations__)
+# The keywords that go with `gains` wherever drops are drawn from them.
+POOL_KEYS = (*FORM_KEYS, "replay", "held_out")
+# Marks agree this closely whatever the unit or precision in which a drop was saved.
+_SAME_DROP = 2e-5
+
+
+def source_in(keywords: Mapping[str, Any]) -> GainSource | None:
+    """The source of `keywords["gains"]`, in the form that the other keywords give."""
+    form: Any = {key: keywords.get(key) for key in FORM_KEYS}
+    if keywords.get("gains") is not None:
+        return GainSource(keywords["gains"], **form)
+    for key in POOL_KEYS:
+        if keywords.get(key) is not None and keywords[key] is not False:
+            raise InputError(f"{key} is {brief(keywords[key])}, but it only describes gains; give gains too.")
+    return None
+
+
+def marks_of(gains: np.ndarray) -> np.ndarray:
+    """Three numbers for each drop of (B, K, L, L), by which it is known again. Shape (B, 3)."""
+    flat = gains.reshape(len(gains), -1)
+    weights = (
+        draws.normal(np.arange(3, dtype=np.uint64), draws.SEARCH, 0, flat.shape[1:]).T / flat.shape[1] ** 0.5
+    )
+    chunk = max(1, 2**20 // flat.shape[1])
+    return np.concatenate(
+        [np.log(flat[at : at + chunk] + 1e-30) @ weights for at in range(0, len(flat), chunk)]
+    )
+
+
+class Seen(NamedTuple):
+    """The marks of the drops that an agent `trained` on, and of those that it was `validated` on."""
+
+    trained: np.ndarray
+    validated: np.ndarray
+
+    def among(self, episodes: np.ndarray) -> list[str]:
+        """What to tell a reader of its score on `episodes` (B, steps, K, L, L)."""
+        from scipy.spatial import KDTree
+
+        marks, notes = marks_of(episodes[:, 0]), []
+        for verb, own in self._asdict().items():
+            distances = KDTree(np.unique(own, axis=0)).query(marks)[0] if len(own) else np.inf
+            if count := int(np.sum(distances < _SAME_DROP)):
+                notes.append(
+                    f"it {'was ' * (verb != 'trained')}{verb} on {count:,} of these {len(marks):,} drops"
+                )
+        return notes
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """`episodes` has the shape (B, 1 or steps, K, L, L). They are some of the `total` that `name` holds."""
+
+    episodes: np.ndarray
+    name: str
+    variable: str | None
+    total: int
+
+    def summary(self, config: CellConfig) -> dict[str, Any]:
+        """What was read, for a report."""
+        levels = levels_of(self.episodes)
+        return {
+            "variable": self.variable,
+            "drops": len(self.episodes),
+            "drops_stored": self.total,
+            "steps": self.episodes.shape[1],
+            "num_d2d": config.num_d2d,
+            "num_cellular": config.num_cellular,
+            "num_channels": int(config.num_channels),
+            "median_direct_db": levels.direct_db,
+            "median_cross_db": levels.cross_db,
+        }
+
+
+def record(
+    source: GainSource, config: CellConfig, length: int, replay: bool, count: int | None = None
+) -> Recording:
+    """The first `count` episodes of `length` steps, or all. No more than those is read."""
+    lead, shape = source.lead, (*source.lead, *source.cell_shape)
+    in_steps = len(lead) == 1 and (replay or source.lead_names == ("step",))
+    with source.named():
+        if in_steps and lead[0] % length:
+            raise InputError(
+                f"gains has {lead[0]} steps, not a whole number of episodes of {length}; trim it, or "
+                f"set episode_length={lead[0]}."
+            )
+        if len(lead) > 2 or (len(lead) == 2 and lead[1] != length and not (source.axes and lead[1] == 1)):
+            raise InputError(
+                f"gains has shape {shape}; before {config.gains_shape} it needs the axis (episodes,), or "
+                f"(episodes, steps) with steps equal to episode_length, now {length}."
+            )
+    total, steps = (lead[0] // length, length) if in_steps else (*lead, 1, 1)[:2]
+    count = total if count is None else check_int("episodes", count, 1, total)
+    gains = source.read(config, count * (length if in_steps else 1))
+    source.doubt_layout(gains, config)
+    episodes = gains.reshape(count, steps, *config.gains_shape)
+    return Recording(episodes, source.path or "an array", source.variable, total)
+
+
+def from_options(
+    options: Mapping[str, Any] | None, config: CellConfig, length: int, cells: int | None
+) -> np.ndarray | None:
+    """A copy of the gains in `reset`'s options, (B, 1 or steps, K, L, L). `cells` is None if unbatched."""
+    for name in options or ():
+        if name not in ("gains", *FORM_KEYS, "options"):  # PettingZoo's API test passes "options"
+            warnings.warn(unknown("reset option", name, ["gains", *FORM_KEYS]), stacklevel=3)
+    source = source_in({key: options.get(key) for key in ("gains", *FORM_KEYS)}) if options else None
+    if source is None:
+        return None
+    steps_first = cells is None if source.lead_names is None else "drop" not in source.lead_names
+    lead, count = (1,) * steps_first + source.lead, cells or 1
+    gains = source.read(config, length + 1 if steps_first else count)
+    if len(lead) > 2 or (*lead, 1)[0] not in (1, count) or (len(lead) == 2 and lead[1] < length):
+        each = "" if cells is None else f" for each of the {cells} cells"
+        raise InputError(
+            f"gains has shape {(*source.lead, *source.cell_shape)}; give one drop of shape "
+            f"{config.gains_shape}{each}, or a sequence of at least episode_length={length} of them."
+        )
+    source.doubt_layout(gains, config)
+    sequence = gains.reshape((*lead, 1)[0], -1, *config.gains_shape)[:, : length + 1]
+    return np.broadcast_to(sequence, (count, *sequence.shape[1:])).copy()
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """A recording whose first episodes are `training`. The rest are held out. `keywords` read it again."""
+
+    recording: Recording
+    training: np.ndarray
+    keywords: dict[str, Any]
+
+    @classmethod
+    def of(cls, source: GainSource, config: CellConfig, length: int, keywords: Mapping[str, Any]) -> "Pool":
+        share = HELD_OUT if keywords.get("held_out") is None else keywords["held_out"]
+        share, replay = check_float("held_out", share, 0, 0.9), bool(keywords.get("replay"))
+        recording = record(source, config, length, replay)
+        if source.path is None:  # the caller may go on to change the array
+            recording = replace(recording, episodes=recording.episodes.copy())
+        again = {
+            "gains": source.path,
+            "axes": source.axes and ",".join(source.axes),
+            "variable": source.variable,
+        }
+        again |= {"unit": source.unit}
+        # The last ones, since neighbours in a measurement are alike.
+        kept = recording.total - int(recording.total * share + 1e-9)
+        return cls(recording, recording.episodes[:kept], again | {"replay": replay, "held_out": share})
+
+    @property
+    def held_out(self) -> np.ndarray:
+        return self.recording.episodes[len(self.training) :]
+
+    @property
+    def validation(self) -> np.ndarray:
+        """The training drops stand in where none is held out."""
+        return self.held_out if len(self.held_out) else self.training
+
+    @cached_property
+    def digest(self) -> str:
+        episodes = self.recording.episodes
+        digest = hashlib.sha256(f"{episodes.shape} {len(self.training)}".encode())
+        digest.update(episodes.data)
+        return digest.hexdigest()
+
+    @cached_property
+    def seen(self) -> Seen:
+        episodes = self.recording.episodes
+        marks = marks_of(episodes.reshape(-1, *episodes.shape[2:]))
+        return Seen(*np.split(marks, [len(self.training) * episodes.shape[1]]))

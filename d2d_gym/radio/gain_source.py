@@ -1,0 +1,240 @@
+"""The one way in for a caller's gains: from a file or an array, in any order of axes and any unit."""
+
+import os
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import Any, TypedDict, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from d2d_gym.files.gains import Stored, in_memory, open_array
+from d2d_gym.radio import plausibility
+from d2d_gym.radio.arrays import check_gain_values, check_gains_shape, check_powers, real_array
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.support.errors import InputError, brief, check_choice, check_keywords, check_size
+from d2d_gym.support.files import PathLike, reading
+from d2d_gym.support.memory import within_memory
+
+AXES = ("drop", "step", "channel", "tx", "rx")
+UNITS = ("power", "amplitude", "db", "loss-db")
+Gains = ArrayLike | PathLike
+
+
+class Form(TypedDict, total=False):
+    """How gains are stored; see `load_gains`."""
+
+    axes: str | Sequence[str] | None
+    variable: str | None
+    unit: str | None
+
+
+# For gains that have come this way already.
+VERIFIED: Form = {"unit": "power"}
+
+
+def _axis_names(axes: Any) -> tuple[str, ...]:
+    words = re.findall(r"[^\s,;()\[\]\"']+", axes) if isinstance(axes, str) else axes
+    if not isinstance(words, Sequence):
+        raise InputError(f'axes is {brief(axes)}; name the axes in order, as in "rx,tx,channel,drop".')
+    names = tuple(check_choice("axis", str(word).lower().removesuffix("s"), AXES) for word in words)
+    if len(set(names)) < len(names) or not {"tx", "rx"} <= set(names):
+        raise InputError(f'axes is {brief(axes)}; name tx and rx, and no axis twice: "rx,tx,channel,drop".')
+    return names
+
+
+def _as_power(values: np.ndarray, unit: str | None) -> np.ndarray:
+    if unit in (None, "power") or (values.dtype.kind == "c" and unit != "amplitude"):
+        return real_array("gains", values)
+    out = np.array(abs(values) if values.dtype.kind == "c" else real_array("gains", values), float, order="C")
+    if unit == "amplitude" and out.min() < 0:
+        raise InputError(f'an amplitude is {out.min():g}; save abs(h), or for dB use unit="db".')
+    with np.errstate(over="ignore"):
+        if unit == "amplitude":
+            return np.square(out, out=out)
+        return np.power(10, np.divide(out, 10 if unit == "db" else -10, out=out), out=out)
+
+
+class GainSource:
+    """Gains whose shape is known, and whose values are read on demand.
+
+    Attributes:
+        path: the file, if there is one.
+        lead, cell_shape: what `read` gives has the shape (*lead, K, L, L).
+        lead_names: those of `lead`, if the caller named the axes.
+    """
+
+    def __init__(self, gains: Gains, **form: Unpack[Form]) -> None:
+        check_keywords(form, Form.__annotations__, in_python=True)
+        axes, self.variable, unit = form.get("axes"), form.get("variable"), form.get("unit")
+        self.axes = None if axes is None else _axis_names(axes)
+        self.unit = None if unit is None else check_choice("unit", str(unit).replace("_", "-"), UNITS)
+        self.path = os.fspath(gains) if isinstance(gains, str | os.PathLike) else None
+        self._array = None if self.path is not None else real_array("gains", gains, "fiuc")
+        with self._opened() as stored:
+            if self.variable is not None and stored.variable is None:
+                raise InputError(
+                    f"variable is {brief(self.variable)}, but this is one bare array; leave it out."
+                )
+            self.variable, self._stored_shape = stored.variable, stored.shape
+            self._arrange(stored.shape)
+
+    def named(self) -> Any:
+        """A block whose errors carry the file's name."""
+        return nullcontext() if self.path is None else reading(self.path)
+
+    @contextmanager
+    def _opened(self) -> Iterator[Stored]:
+        if self._array is not None:
+            yield self._with_all_axes(in_memory(self._array))
+            return
+        with (
+            self.named(),
+            within_memory("Read fewer drops."),
+            open_array(str(self.path), self.variable) as stored,
+        ):
+            yield self._with_all_axes(stored)
+
+    def _with_all_axes(self, stored: Stored) -> Stored:
+        """With the last axes that MATLAB left out, or with a tall matrix cut into its squares."""
+        shape, names = stored.shape, self.axes or ()
+        if len(shape) < len(names) and stored.from_matlab and "tx" in names[: len(shape)]:
+            whole = (*shape, *[1] * (len(names) - len(shape)))
+        elif (
+            len(shape) == 2 and len(names) == 3 and names[0] in AXES[:3] and shape[0] % max(shape[1], 1) == 0
+        ):
+            whole = (shape[0] // max(shape[1], 1), shape[1], shape[1])
+        else:
+            return stored
+        check_size(f"an array of shape {shape}", shape, "Split the file.")
+        return in_memory(stored.first(0, shape[0]).reshape(whole))._replace(variable=stored.variable)
+
+    def _arrange(self, shape: tuple[int, ...]) -> None:
+        names = self.axes
+        if names is not None and len(names) != len(shape):
+            raise InputError(
+                f"gains has shape {shape}, but axes names {len(names)}; give a name for each axis."
+            )
+        self._order = [names.index(name) for name in AXES if name in names] if names else [*range(len(shape))]
+        self.lead_names = names and tuple(name for name in AXES[:2] if name in names)
+        ordered = tuple(shape[axis] for axis in self._order)
+        if len(shape) < 2 or ordered[-1] != ordered[-2] or 0 in shape:
+            example = "drop,tx,rx" if len(shape) == 2 else "rx,tx,channel,drop"
+            raise InputError(
+                f"gains has shape {shape}; it must be non-empty, with as many tx as rx. Unless it ends in "
+                f'(K, L, L), name its axes in order with axes (--axes), as in "{example}".'
+            )
+        has_channels = "channel" in names if names else len(shape) > 2
+        self.lead = ordered[: -2 - has_channels]
+        self.cell_shape = (ordered[-3] if has_channels else 1, ordered[-2], ordered[-1])
+
+    def warn(self, doubt: str | None) -> None:
+        if doubt:
+            warnings.warn(
+                f"{self.path}: {doubt}" if self.path else doubt[0].upper() + doubt[1:], stacklevel=2
+            )
+
+    def doubt_channels(self, expected: bool) -> None:
+        """Three axes without names may as well be the drops of one channel."""
+        if self.axes is None and len(self._stored_shape) == 3 and not expected:
+            self.warn(
+                f"the shape {self._stored_shape} is read as one drop on {self.cell_shape[0]} channels; "
+                'say so with axes="channel,tx,rx" (--axes), or for drops of one channel, "drop,tx,rx".'
+            )
+
+    def read(self, config: CellConfig | None, count: int | None = None) -> np.ndarray:
+        """Checked power gains, or the first `count` along `lead`. It may be the caller's own array."""
+        shape = (*self.lead, *self.cell_shape)
+        with self._opened() as stored, within_memory("Read fewer drops."):
+            if config is not None:
+                check_gains_shape(config, shape)
+            if stored.shape != self._stored_shape:
+                raise InputError("the file changed while it was read; run again.")
+            size = stored.shape[axis := self._order[0]]
+            if self.lead and count is not None and count < size:
+                size, shape = count, (count, *shape[1:])
+            check_size(f"gains, of shape {shape},", shape, "Use fewer drops at a time.")
+            values = _as_power(stored.first(axis, size).transpose(self._order), self.unit)
+            gains = check_gain_values(values).reshape(shape)
+            self._doubt_unit(gains, config)
+        self.warn(plausibility.misplaced_links(gains.reshape(values.shape), self._order))
+        return gains
+
+    def _doubt_unit(self, gains: np.ndarray, config: CellConfig | None) -> None:
+        if self.unit == "power":
+            return
+        large = plausibility.may_be_too_large(gains)
+        losses = plausibility.like_losses(gains) if large and not self.unit else None
+        if losses and self.path is not None:
+            raise InputError(losses)
+        self.warn((losses or plausibility.amplifying(gains, self.unit, config)) if large else None)
+        if self.unit in ("db", "loss-db"):
+            self.warn(plausibility.like_linear(gains, self.unit))
+
+    def doubt_layout(self, gains: np.ndarray, config: CellConfig) -> None:
+        for doubt in plausibility.odd_layout(gains.reshape(-1, *self.cell_shape), config):
+            self.warn(doubt)
+
+
+def load_gains(
+    path: Gains,
+    config: CellConfig | None = None,
+    axes: str | Sequence[str] | None = None,
+    variable: str | None = None,
+    unit: str | None = None,
+) -> np.ndarray:
+    """Linear power gains of shape (..., K, L, L), checked against `config` if one is given.
+
+    Args:
+        path: a .npy, .npz, .mat, HDF5 or CSV file, or an array. Nothing is unpickled.
+        axes: the stored axes in order, from "drop", "step", "channel", "tx" and "rx". The result has them in
+            that order. Those of a MATLAB file are named as MATLAB shows them.
+        variable: which array of the file. By default the one named `gains`, or the only square one.
+        unit: "power" (the default), "amplitude", which may be complex, "db" or "loss-db".
+    """
+    source = GainSource(path, axes=axes, variable=variable, unit=unit)
+    gains, (channels, links, _) = source.read(config), source.cell_shape
+    source.doubt_channels(config is not None or channels <= max(links, 8))
+    source.doubt_layout(gains, config or CellConfig())
+    return gains
+
+
+def flat_gains(config: CellConfig, gains: Gains, form: Form) -> tuple[np.ndarray, tuple[int, ...]]:
+    """Checked gains of shape (B, K, L, L), and the batch shape that they came in."""
+    array = _for_solver(config, gains, form)
+    return array.reshape(-1, *config.gains_shape), array.shape[:-3]
+
+
+def _for_solver(config: CellConfig, gains: Gains, form: Form) -> np.ndarray:
+    """Solvers are called in loops, so an array that needs no conversion skips the tests of its layout."""
+    if isinstance(gains, np.ndarray) and gains.shape[-3:] == config.gains_shape and form in ({}, VERIFIED):
+        check_gains_shape(config, gains.shape)
+        array = check_gain_values(real_array("gains", gains))
+        if form or not plausibility.may_be_too_large(array):
+            return array
+    source = GainSource(gains, **form)
+    source.doubt_layout(array := source.read(config), config)
+    return array
+
+
+def flat_drops(
+    config: CellConfig, gains: Gains, powers: Any, form: Form
+) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
+    """Checked gains (B, K, L, L) and powers (B, K, L), broadcast together, and their batch shape."""
+    gains, powers = _for_solver(config, gains, form), check_powers(config, powers)
+    try:
+        batch = np.broadcast_shapes(gains.shape[:-3], powers.shape[:-2])
+    except ValueError:
+        raise InputError(
+            f"gains of shape {gains.shape} and powers of shape {powers.shape} have different batch axes; "
+            "give one set of powers per drop, or one for all."
+        ) from None
+    check_size("The batch", batch + config.gains_shape, "Work in smaller batches.")
+
+    def spread(array: np.ndarray, tail: tuple[int, ...]) -> np.ndarray:
+        whole = array if array.shape == batch + tail else np.broadcast_to(array, batch + tail).copy()
+        return whole.reshape(-1, *tail)
+
+    return spread(gains, config.gains_shape), spread(powers, config.powers_shape), batch

@@ -1,0 +1,154 @@
+"""Signs that gains are not what they were read as. Each check returns what it suspects, or None."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from d2d_gym.radio.config import CellConfig
+
+_SAMPLE_VALUES = 2**20
+# No passive channel amplifies most links tenfold, but losses in dB lie in this range.
+_LEAST_LOSS_DB, _MOST_LOSS_DB = 10, 400
+# With this much noise, gains are taken to be scaled by the true noise, and may be large.
+_SCALED_NOISE_W = 1e-3
+# A pattern counts once it is this many standard errors, and in levels also this many dB, from chance.
+_SURE, _CLEAR_DB = 3.5, 10
+
+
+class Levels(NamedTuple):
+    """Median gains. None stands for no such link, or for a gain of 0."""
+
+    direct_db: float | None
+    cross_db: float | None
+
+
+def _spread_over(items: np.ndarray, values: int = _SAMPLE_VALUES) -> np.ndarray:
+    """Evenly spaced items that hold about that many values, or one."""
+    return items[:: math.ceil(items.size / values)]
+
+
+def _db(gains: np.ndarray) -> np.ndarray:
+    """A link that is absent counts as the weakest that is there."""
+    return 10 * np.log10(np.maximum(gains, gains.min(where=gains > 1e-40, initial=gains.max(initial=0) or 1)))
+
+
+def levels_of(gains: np.ndarray) -> Levels:
+    """Of gains (..., L, L). A very large array is sampled."""
+    own = np.eye(gains.shape[-1], dtype=bool)
+    matrices = _spread_over(gains.reshape(-1, *own.shape), 16 * _SAMPLE_VALUES)
+    medians = (np.median(matrices[:, links]) if links.any() else 0 for links in (own, ~own))
+    return Levels(*(10 * math.log10(median) if median else None for median in medians))
+
+
+def may_be_too_large(gains: np.ndarray) -> bool:
+    """A quick look before `like_losses` and `amplifying`: whether many links that exist have 10 or more."""
+    values = gains.ravel()[:: gains.size // 1009 | 1]
+    return bool(3 * np.count_nonzero(values >= _LEAST_LOSS_DB) > np.count_nonzero(values))
+
+
+def like_losses(gains: np.ndarray) -> str | None:
+    """Whether gains could be losses in dB, apart from whole numbers such as 999 that mark "no link"."""
+    values = _spread_over(gains.ravel())
+    values = values[(values > 0) & ~((values >= 999) & (values == values.round()))]
+    if not values.size or values.max() > _MOST_LOSS_DB or np.median(values) < _LEAST_LOSS_DB:
+        return None
+    return (
+        f"the gains have a median of about {float(f'{np.median(values):.1g}'):g}, which looks like path loss "
+        'in dB; say so with unit="loss-db" (--unit loss-db), or confirm them with unit="power".'
+    )
+
+
+def amplifying(gains: np.ndarray, unit: str | None, config: CellConfig | None) -> str | None:
+    values = _spread_over(gains.ravel())
+    if not values.any() or (config and config.noise_power_w >= _SCALED_NOISE_W):
+        return None
+    median = np.median(values[values > 0])
+    if median < _LEAST_LOSS_DB:
+        return None
+    fix = {
+        "db": 'for losses, use unit="loss-db"',
+        "loss-db": 'for gains, use unit="db"',
+        None: 'for losses in dB, use unit="loss-db", or confirm them with unit="power"',
+    }.get(unit, "check the unit")
+    level_db = round(10 * math.log10(median), -1)
+    return f"most links amplify, by about {level_db:g} dB, as no real channel does; {fix}."
+
+
+def like_linear(gains: np.ndarray, unit: str) -> str | None:
+    """Of gains that were converted from dB."""
+    given_db = 10 * np.log10(_spread_over(gains.ravel()) + 1e-300) * (1 if unit == "db" else -1)
+    if given_db.min() < 0 or not 0 < np.median(given_db) < 1:
+        return None
+    return f"read as {unit}, most gains are within 1 dB of 1, so the values look linear; leave the unit out."
+
+
+def _certainty(differences: np.ndarray) -> float:
+    """How many standard errors their mean is above 0. A handful proves nothing."""
+    if differences.size < 20:
+        return 0.0
+    return float(differences.mean() / (differences.std() / math.sqrt(differences.size) + 1e-9))
+
+
+def _contrast_db(gains_db: np.ndarray, axes: tuple[int, int]) -> float:
+    """How far the diagonal of two axes stands above the rest, if that is no chance."""
+    matrices, own = np.moveaxis(gains_db, axes, (-2, -1)), np.eye(gains_db.shape[axes[0]], dtype=bool)
+    direct, cross = matrices[..., own], matrices[..., ~own]
+    contrast_db = float(direct.mean() - cross.mean())
+    return contrast_db * (contrast_db > _SURE * gains_db.std() / math.sqrt(direct.size))
+
+
+def misplaced_links(gains: np.ndarray, stored_axes: Sequence[int]) -> str | None:
+    """Direct gains are the strong ones, so their diagonal shows which two axes are the links'."""
+    rivals = [
+        pair
+        for pair in itertools.combinations(range(gains.ndim), 2)
+        if gains.shape[pair[0]] == gains.shape[pair[1]] > 1 and pair != (gains.ndim - 2, gains.ndim - 1)
+    ]
+    if not rivals or gains.shape[-1] == 1:
+        return None
+    gains_db = _db(gains[(slice(int(2 * _SAMPLE_VALUES ** (1 / gains.ndim)) + 8),) * gains.ndim])
+    best = max(rivals, key=lambda pair: _contrast_db(gains_db, pair))
+    if _contrast_db(gains_db, best) < max(_CLEAR_DB, 2 * _contrast_db(gains_db, (-2, -1))):
+        return None
+    first, second = sorted(stored_axes[axis] + 1 for axis in best)
+    return (
+        f"the strong gains lie on the diagonal of axes {first} and {second}, counted from 1, so those look "
+        'like tx and rx; name the order with axes (--axes), as in "rx,tx,channel,drop".'
+    )
+
+
+def odd_layout(gains: np.ndarray, config: CellConfig) -> Iterator[str]:
+    """Of gains (B, K, L, L). Each channel has its own cellular UE, but all share the base station.
+
+    So the cellular link's row changes more from channel to channel than its column, or any other row.
+    """
+    direct, cross = levels_of(gains := _spread_over(gains))
+    if direct is None and cross is not None:
+        yield "most direct gains are 0; put each link's own gain on the diagonal."
+    if not config.num_cellular or direct is None or cross is None or direct < cross + 3:
+        return
+    others = np.arange(1, gains.shape[-1] - 1)
+    first_row, last_row, first_column, last_column = (
+        _db(part).std(axis=1)
+        for part in (
+            gains[..., 0, others],
+            gains[..., -1, others],
+            gains[..., others, 0],
+            gains[..., others, -1],
+        )
+    )
+    own_db = np.median(_db(np.diagonal(gains, 0, 2, 3)), axis=(0, 1))
+    alike = len(others) and (first_row + first_column).mean() < (last_row + last_column).mean()
+    if len(gains) >= 5 and own_db[0] < own_db[1:].min() - _CLEAR_DB and not alike:
+        yield (
+            "the first link is far weaker than all others, so it looks like the cellular one, which "
+            "must come last; move it there with numpy.roll(gains, -1, axis=(-2, -1))."
+        )
+    elif _certainty(last_column - last_row) > _SURE:
+        yield (
+            "the gains into the base station change more between channels than those out of the cellular "
+            'UEs, so rx seems to come before tx; swap them with axes (--axes), as in "drop,channel,rx,tx".'
+        )
