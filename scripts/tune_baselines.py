@@ -22,7 +22,8 @@ def tune(name: str, env: str) -> Trial:
     if name == "dinkelbach-margin":
         return many.least_margins()
     # A simplex shrinks before it arrives, so it is opened again. The last search is on more drops.
-    few, settings = Bench(name, config, rules, affordable(config, rules, 2**18, 400)), {}
+    few = Bench(name, config, rules, affordable(config, rules, 2**18, 400))
+    settings: dict[str, float] = {}
     for reach in (2.0, 1.0):
         settings = few.search(settings, 18 * len(few.knobs), reach).settings
     return many.search(settings, 10 * len(many.knobs), 0.4)

@@ -63,8 +63,8 @@ def _check_decimal_marks(records: list[tuple[int, dict[str, str]]]) -> None:
         for line, column, text in cells if beside else ():
             if mark in text and grouped(text):
                 raise InputError(
-                    f"row {line}: {column} {text} is ambiguous beside {brief(beside)}, since its "
-                    f"'{mark}' may group thousands; write {text.replace(mark, '')} or {text.replace(mark, other)}."
+                    f"row {line}: {column} {text} is ambiguous beside {brief(beside)}, since its '{mark}' "
+                    f"may group thousands; write {text.replace(mark, '')} or {text.replace(mark, other)}."
                 )
 
 
