@@ -37,7 +37,8 @@ def read_only(array: np.ndarray) -> np.ndarray:
 
 def _check_shape(config: CellConfig, name: str, shape: tuple[int, ...], ending: tuple[int, ...]) -> None:
     if shape[-len(ending) :] != ending or 0 in shape:
-        fix = "Check the order of the axes, num_d2d, num_cellular and num_channels."
+        order = "give the stored order as axes (--axes)" if name == "gains" else "check the order of the axes"
+        fix = f"Check num_d2d, num_cellular and num_channels, or {order}."
         raise InputError(
             f"{name} has shape {shape}, but with {size_in_words(config)} it "
             f"must be non-empty and end in {ending}: channels first, then links. {fix}"

@@ -209,7 +209,7 @@ def flat_gains(config: CellConfig, gains: Gains, form: Form) -> tuple[np.ndarray
 
 def _for_solver(config: CellConfig, gains: Gains, form: Form) -> np.ndarray:
     """Solvers are called in loops, so an array that needs no conversion skips the tests of its layout."""
-    if isinstance(gains, np.ndarray) and gains.shape[-3:] == config.gains_shape and form in ({}, VERIFIED):
+    if isinstance(gains, np.ndarray) and gains.ndim > 2 and form in ({}, VERIFIED):
         check_gains_shape(config, gains.shape)
         array = check_gain_values(real_array("gains", gains))
         if form or not plausibility.may_be_too_large(array):

@@ -30,7 +30,10 @@ def same_file(a: PathLike, b: PathLike) -> bool:
 
 
 def _refuse_if_among(output: PathLike, inputs: Iterable[PathLike]) -> None:
-    for path in inputs if os.path.isfile(os.path.realpath(output)) else ():
+    is_device = os.path.exists(output) and not os.path.isfile(
+        output
+    )  # such as a terminal, which loses nothing
+    for path in () if is_device else inputs:
         if same_file(path, output):
             raise InputError(f"The output {output} is an input, and would be lost; choose another path.")
 
@@ -44,6 +47,8 @@ def note_input(path: PathLike) -> None:
 
 
 def check_not_input(output: PathLike) -> None:
+    if not os.path.exists(os.path.realpath(output)):
+        return
     for guard in _GUARDS.get():
         _refuse_if_among(output, guard.inputs)
     if _GUARDS.get() and os.path.realpath(output).lower().endswith(".py"):  # such as a policy's module

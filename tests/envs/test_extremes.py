@@ -35,6 +35,7 @@ def assert_lawful(config, gains, powers):
     assert all(np.isfinite(array).all() for array in vars(measure(config, gains, powers)).values())
 
 
+@pytest.mark.filterwarnings("ignore:Most direct gains are 0")
 @settings(max_examples=100)
 @given(cells(), st.sampled_from(["dinkelbach", "se", "random", "nash", "wmmse", "optimum"]))
 def test_the_env_and_its_policies(cell, name):
