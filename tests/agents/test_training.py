@@ -12,6 +12,7 @@ import pytest
 import torch
 from helpers import COMMAND, IDS, LATER_IDS, TINY, TRAFFIC, arrays_of, own_and_heard, python, wait_until
 from stable_baselines3 import PPO
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 from d2d_gym import InputError, evaluate
@@ -184,6 +185,16 @@ def test_kill_9_and_a_second_writer(tmp_path):
     np.testing.assert_equal(*(arrays_of(run / "agent.npz") for run in runs))
     for tag in ("eval/vs_nash", "rollout/ep_rew_mean"):
         assert curve(killed / "tensorboard/agent", tag) == curve(runs[1] / "tensorboard/agent", tag) != []
+
+
+def test_an_open_tensorboard_follows_a_resumed_run(tiny_run, tmp_path):
+    """This reader is the one behind --load_fast=false."""
+    run = shutil.copytree(tiny_run, tmp_path / "run")
+    reader = EventAccumulator(str(run / "tensorboard/agent")).Reload()
+    before = len(reader.Scalars("eval/reward"))
+    train(run, resume=True, steps=7000)
+    followed = [(event.step, event.value) for event in reader.Reload().Scalars("eval/reward")]
+    assert len(followed) > before and followed == curve(run / "tensorboard/agent", "eval/reward")
 
 
 def test_a_full_disk_leaves_the_checkpoint_whole(tiny_run, tmp_path):
