@@ -16,7 +16,7 @@ from d2d_gym.radio.draws import SEARCH, child, uniform_at
 from d2d_gym.radio.measurement import heard, within_threshold
 from d2d_gym.radio.network import Network, Ue
 from d2d_gym.radio.physics import consumed_power, heard_at, meets_qos, rate, sinr
-from d2d_gym.support.jit import assign, inline, kernel, lean, record
+from d2d_gym.support.jit import assign, compiled_for, inline, kernel, lean, record
 from d2d_gym.support.threads import run_stoppable
 
 # The most channel states, K (levels + 1)^L, for which the search is exact.
@@ -194,12 +194,16 @@ def search_menu(actions: Actions, objective: int, gains: np.ndarray) -> np.ndarr
     best_w[loud & ~network.links["is_cellular"]] = 0.0
     search = _search_fully if channels * max(len(shares) + 1, 3) ** links <= MAX_EXACT else _search_locally
 
+    def cell(b: int, halt: np.ndarray) -> _Cell:
+        return _Cell(network, objective, shares, gains[b], best_w[b].copy(), halt)
+
     def search_drops(start: int, stop: int, halt: np.ndarray) -> None:
         for b in range(start, stop):
             if halt[0]:
                 return
-            search(_Cell(network, objective, shares, gains[b], best_w[b].copy(), halt), best_w[b])
+            search(cell(b, halt), best_w[b])
 
+    compiled_for(search, cell(0, np.zeros(1, bool)), best_w[0])  # here, not in a helper thread
     work = 20 * _LEAST_KICKS * len(shares) * gains[0].size
     run_stoppable(search_drops, len(gains), work, work * links**2)
     return best_w

@@ -8,6 +8,7 @@ import hashlib
 import pickle
 import re
 import sys
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -53,6 +54,26 @@ def _cache_class() -> type:
     return Cache
 
 
+def _keeping_ctrl_c(compile_for: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Ctrl-C often lands in a callback from LLVM, where Python drops it. This raises it afterwards."""
+
+    def guarded(signature: Any) -> Any:
+        if threading.current_thread() is not threading.main_thread():
+            return compile_for(signature)
+        report, dropped = sys.unraisablehook, list[Any]()
+        sys.unraisablehook = lambda lost: (dropped.append if lost.exc_type is KeyboardInterrupt else report)(
+            lost
+        )
+        try:
+            return compile_for(signature)
+        finally:
+            sys.unraisablehook = report
+            if dropped:
+                raise KeyboardInterrupt from None
+
+    return guarded
+
+
 def _compile(function: F, **options: Any) -> F:
     if numba.config.DISABLE_JIT:  # compiled code overflows and divides by zero in silence
         return function if "forceinline" in options else cast(F, np.errstate(all="ignore")(function))
@@ -60,6 +81,7 @@ def _compile(function: F, **options: Any) -> F:
     # The cache file is named after the function, so the digest retires it after any such edit.
     function.__qualname__ += "_" + _source_digest(function.__module__)
     compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    compiled.compile = _keeping_ctrl_c(compiled.compile)
     # Without the private API, or a writable directory, kernels compile in memory.
     with suppress(ImportError, AttributeError, TypeError, RuntimeError):
         compiled._cache = _cache_class()(function)
@@ -84,19 +106,24 @@ def inline(function: F) -> F:
     return _compile(function, _nrt=False, forceinline=True)
 
 
+def compiled_for(function: Any, *args: Any) -> Callable[..., Any]:
+    """Compile a kernel for the types of `args`, and return its entry, which does not check types."""
+    return function if numba.config.DISABLE_JIT else function.compile(tuple(map(numba.typeof, args)))
+
+
 def over_cells(compiled: Any) -> Callable[..., None]:
     """Turn a kernel of `(start, stop, *args)` into `run(count, work, *args)`; see `run_batch`.
 
     Numba takes longer to look up the type of a named tuple than a small cell takes to play. So the types are
     those of the first call, and are not checked again: pass only C-contiguous arrays of one type.
     """
-    entry: Any = compiled if numba.config.DISABLE_JIT else None
+    entry: Any = None
 
     @functools.wraps(compiled, updated=())
     def run(count: int, work: int, *args: Any) -> None:
         nonlocal entry
         if entry is None:
-            entry = compiled.compile(tuple(map(numba.typeof, (0, 0, *args))))
+            entry = compiled_for(compiled, 0, 0, *args)
         if count == 1:
             entry(0, 1, *args)
         else:

@@ -19,6 +19,7 @@ from d2d_gym import CellConfig, InputError, evaluate, sample_gains
 from d2d_gym.baselines import solve_nash, solve_optimum
 from d2d_gym.envs.vector import BatchedEnv
 from d2d_gym.support import progress
+from d2d_gym.support.threads import run_batch
 
 LARGE = CellConfig(num_d2d=1000)
 # Each would take hours.
@@ -62,6 +63,41 @@ def test_ctrl_c_stops_a_solver_and_its_thread(solve):
         if thread.name == "d2d-gym":
             thread.join(60)
             assert not thread.is_alive()
+
+
+def test_ctrl_c_in_a_callback_of_the_compiler_is_not_lost(tmp_path):
+    script = """
+import signal, sys
+from numba.core.codegen import CPUCodeLibrary
+
+keep = CPUCodeLibrary._object_compiled_hook.__func__
+def interrupted(cls, module, code):
+    if "achieve" in module.name:
+        signal.raise_signal(signal.SIGINT)
+    keep(cls, module, code)
+CPUCodeLibrary._object_compiled_hook = classmethod(interrupted)
+
+import numpy as np, d2d_gym
+try:
+    d2d_gym.measure(d2d_gym.CellConfig(), np.ones((3, 6, 6)), np.zeros((3, 6)))
+except KeyboardInterrupt:
+    sys.exit(130)
+"""
+    cold = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", script], env=cold, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (130, "")
+
+
+def test_a_kernel_is_compiled_before_helper_threads_share_it():
+    calls = []
+
+    def uncompiled(start, stop):
+        calls.append((start, stop, threading.current_thread()))
+
+    uncompiled.signatures = []
+    run_batch(uncompiled, 8, 10**9)
+    assert calls[0] == (0, 0, threading.current_thread())
+    assert sorted(item for start, stop, _ in calls for item in range(start, stop)) == list(range(8))
 
 
 def test_ctrl_c_does_not_wait_for_a_long_round(tmp_path):
