@@ -36,6 +36,8 @@ PRINTED_GAP_TOLERANCE = 1e-3
 _SETTLED, _PRINTED_SETTLED = 2e-8, 1e-5
 # Play over a menu cannot be damped, so a drop either settles soon or circles for ever.
 _MENU_ROUNDS = 50
+# Gains are copied by receiver from this many links on, up to this many values.
+_MANY_LINKS, _MAX_COPIED = 1000, 2**27
 
 
 class Schedule(NamedTuple):
@@ -171,6 +173,13 @@ class NashResult:
     history: np.ndarray | None
 
 
+def _by_receiver(gains: np.ndarray) -> np.ndarray:
+    """The same array, stored so that a response reads along memory: thrice as fast in a huge cell."""
+    if gains.shape[-1] < _MANY_LINKS or gains.size > _MAX_COPIED:
+        return gains
+    return np.ascontiguousarray(gains.swapaxes(-1, -2)).swapaxes(-1, -2)
+
+
 def equilibrium(
     network: Network,
     rule: Rule,
@@ -184,7 +193,7 @@ def equilibrium(
     rounds = np.empty(len(gains), int)
     history_w = np.empty((len(gains), schedule.history_rounds, *network.links.shape))
     work = 20 * (gains[0].size + 50 * network.ues.shape[-1])
-    printed, arrays = rule.method == AS_PRINTED, (gains, powers_w, history_w, rounds)
+    printed, arrays = rule.method == AS_PRINTED, (_by_receiver(gains), powers_w, history_w, rounds)
     # A drop that never settles plays every round, and a response by Algorithm 1 takes thousands of steps.
     worst = work * schedule.max_rounds * (1000 if printed else 1) // 4
     run_stoppable(_settle_all, len(gains), work, worst, by_cell(network), rule, schedule, *arrays)

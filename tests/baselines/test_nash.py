@@ -119,3 +119,11 @@ def test_fixed_is_tuned():
         {"fixed": "fixed", "up": constant(5), "down": constant(0.2)}, episodes=300, episode_length=1
     )
     assert max(report.policies, key=lambda name: report.policies[name]["reward"]) == "fixed"
+
+
+def test_a_huge_cell_has_the_same_equilibrium_however_its_gains_are_stored(monkeypatch):
+    config = CellConfig(num_d2d=1000, num_cellular=2)
+    drop = sample_gains(config, 1, seed=0)
+    by_receiver = solve_nash(config, drop, max_rounds=3).powers
+    monkeypatch.setattr("d2d_gym.baselines.solvers.nash._MAX_COPIED", 0)
+    assert by_receiver.any() and np.array_equal(by_receiver, solve_nash(config, drop, max_rounds=3).powers)
