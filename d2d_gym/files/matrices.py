@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import re
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from d2d_gym.support.files import PathLike, read_text
 from d2d_gym.support.units import parse_number
 
 MAX_MATRIX_BYTES = 2**25
+# A spreadsheet's error, such as #DIV/0!, is a cell and not a comment.
+_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")
 Row = tuple[int, list[str]]
 
 
@@ -37,7 +40,7 @@ def _rows(text: str) -> tuple[str, list[Row]]:
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t;,|"') and line.lstrip()[0] not in "#%"
+        if line.strip(' \t;,|"') and not _COMMENT.match(line)
     ]
     last = "".join(line.strip(" \t;") for _, line in lines[-2:])
     delimiter = next((mark for mark in ";\t|," if mark in last), " ")
@@ -51,7 +54,8 @@ def _rows(text: str) -> tuple[str, list[Row]]:
         while cells and not cells[-1]:
             cells.pop()
         rows.append((number, cells))
-    body = itertools.dropwhile(lambda row: _is_title(row[1], len(rows[-1][1])), rows)
+    width = next((len(cells) for _, cells in reversed(rows) if any(map(_is_number, cells))), 0)
+    body = itertools.dropwhile(lambda row: _is_title(row[1], width), rows)
     return delimiter, list(body)
 
 
@@ -70,6 +74,11 @@ def _without_labels(rows: list[Row]) -> list[Row]:
             and not (_is_number(header[0]) and (corner or len(rows) % len(header) == 0))
         ):
             return body
+    if len(rows) > 1 and not any(_is_number(cells[0]) for _, cells in rows):
+        raise InputError(
+            f"beside its labels it has {len(rows)} rows and {len(header) - 1} columns; keep only a row for "
+            "each transmitter and a column for each receiver."
+        )
     return rows
 
 
