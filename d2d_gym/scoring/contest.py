@@ -10,8 +10,12 @@ from d2d_gym.policies.policy import KNOWLEDGE, MismatchError, Policy
 from d2d_gym.policies.registry import POLICIES
 from d2d_gym.scoring.entries import venue_of
 from d2d_gym.scoring.evaluation import score
+from d2d_gym.scoring.gate import conditions
 from d2d_gym.scoring.report import Comparison, Report
 from d2d_gym.scoring.rollout import Drops, usual_episodes
+
+# A policy that misses the gate by no more than this might have passed it on other drops.
+_NEAR = 0.0025
 
 
 class Duel(NamedTuple):
@@ -28,6 +32,15 @@ class Duel(NamedTuple):
         return "agent" if low > 1 else "classical" if high < 1 else "neither"
 
 
+class NearMiss(NamedTuple):
+    """A policy that was `short` of the gate by that share, and would else have met `rival` in a duel."""
+
+    name: str
+    short: float
+    rival: str
+    comparison: Comparison
+
+
 @dataclass(frozen=True)
 class Contest:
     """`unfit` names the policies that are made for another kind of cell, and `guests` are the user's own."""
@@ -40,20 +53,21 @@ class Contest:
     def is_agent(self, name: str) -> bool:
         return name in self.guests or POLICIES[name].is_trained
 
-    def _best(self, level: str, agents: bool) -> str | None:
+    def _side(self, level: str, agents: bool) -> list[str]:
+        """The agents, or the classical rules, that know no more than `level`. The best comes first."""
         config = self.report.setup["config"]
         # Where the UEs' knowledge is exact, an oracle knows no more than all gains.
         exact = level == "global" and not (config["csi_delay_steps"] or config["csi_error_db"])
         allowed = KNOWLEDGE if exact else KNOWLEDGE[: KNOWLEDGE.index(level) + 1]
         ranked = (name for name, found in self.report.policies.items() if found["knows"] in allowed)
-        return next((name for name in ranked if self.is_agent(name) == agents), None)
+        return [name for name in ranked if self.is_agent(name) == agents]
 
     @property
     def duels(self) -> list[Duel]:
         """One for each level at which more knowledge changes either side."""
         found: list[Duel] = []
         for level in LEVELS if self.env != SOLO else ():
-            classical, agent = self._best(level, False), self._best(level, True)
+            classical, agent = (next(iter(self._side(level, agents)), None) for agents in (False, True))
             if (
                 classical
                 and agent
@@ -61,6 +75,19 @@ class Contest:
             ):
                 found.append(Duel(level, classical, agent, self.report.compare(agent, classical)))
         return found
+
+    @property
+    def near_misses(self) -> list[NearMiss]:
+        """Those with more sum EE than the policy that stands for their side."""
+        found, scores, played = dict[str, NearMiss](), self.report.policies, self.report._played
+        for duel in self.duels:
+            for best, rival in ((duel.classical, duel.agent), (duel.agent, duel.classical)):
+                for name in self._side(duel.level, self.is_agent(best)):
+                    gate = conditions(played[name], played["nash"]).values()
+                    short = max(condition.missed - condition.allowed for condition in gate)
+                    if short <= _NEAR and scores[name]["sum_ee"] > scores[best]["sum_ee"]:
+                        found.setdefault(name, NearMiss(name, short, rival, self.report.compare(name, rival)))
+        return list(found.values())
 
 
 class Entrants:

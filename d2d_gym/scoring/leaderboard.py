@@ -27,8 +27,9 @@ _READING = """\
 Sum EE hides who pays. "fair" is the geometric mean of each UE's EE over its EE under `nash`, and "worse off"
 is the share of UEs more than 1% below that. A policy is qualified if its QoS is at most one point below that
 of `nash` in each class. `optimum` is the best found that serves every UE it can, so a policy that uses that
-point can pass it. The `gnn` agents and `learned-global` are model-based. EE is in bit/Hz/J. Decision times
-are per cell and step in a batch, and depend on the machine. `d2d-gym evaluate` gives every other score."""
+point can pass it. Where an id has no `learned-` agent of a level, that of the level below plays. The agents
+that see all gains are model-based. EE is in bit/Hz/J. Decision times are per cell and step in a batch, and
+depend on the machine. `d2d-gym evaluate` gives every other score."""
 _COLUMNS = (
     "knows",
     "qualified",
@@ -77,6 +78,15 @@ def summary_table(contests: Sequence[Contest]) -> markup.Table:
     return table
 
 
+def _near_misses(contests: Sequence[Contest]) -> list[str]:
+    return [
+        f"On {contest.env}, {miss.name} misses the gate by only {100 * miss.short:.2f} points. Its sum EE is "
+        f"{with_interval(*miss.comparison, digits=4)} of that of {miss.rival}."
+        for contest in contests
+        for miss in contest.near_misses
+    ]
+
+
 def full_table(contest: Contest) -> markup.Table:
     """By knowledge, and within that as the report ranks them."""
     scores = dict(sorted(contest.report.policies.items(), key=lambda item: KNOWLEDGE.index(item[1]["knows"])))
@@ -114,7 +124,8 @@ def _notes(contest: Contest) -> list[str]:
 def _titled_tables(contests: Sequence[Contest]) -> list[tuple[str, markup.Table, list[str]]]:
     title = "The best classical rule and the best agent: sum EE over that of nash, with scoring seed 0."
     tables = [(f"{each.env}. {_lead(each)}", full_table(each), _notes(each)) for each in contests]
-    return [(title, summary_table(contests), [])] * any(each.duels for each in contests) + tables
+    opening = (title, summary_table(contests), _near_misses(contests))
+    return [opening] * any(each.duels for each in contests) + tables
 
 
 def as_text(contests: Sequence[Contest]) -> str:
@@ -139,6 +150,7 @@ def _as_markdown(contests: Sequence[Contest], page: Path, command: str) -> str:
     parts = ["# Leaderboard", f"Written by `{markup.printable(command)}`, on the scoring drops of seed 0."]
     if any(contest.duels for contest in contests):
         parts += [_OPENING, markup.markdown(summary_table(contests))]
+        parts += map(markup.markdown_text, _near_misses(contests))
     parts.append(_READING)
     for contest in contests:
         parts += [f"## {contest.env}", markup.markdown_text(_lead(contest))]

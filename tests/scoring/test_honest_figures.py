@@ -10,7 +10,9 @@ from scipy import stats
 
 from d2d_gym import CellConfig, InputError, evaluate
 from d2d_gym.baselines import solve_optimum
+from d2d_gym.scoring.contest import Contest
 from d2d_gym.scoring.intervals import interquartile_mean, share_interval
+from d2d_gym.scoring.leaderboard import as_text
 
 
 @pytest.mark.parametrize("seeds", range(2, 11))
@@ -146,3 +148,14 @@ def test_compare_names_what_it_lacks():
         report.compare("randm", "nash")
     with pytest.raises(InputError, match="cellular_ee"):
         report.compare("random", "nash", "cellular_ee")
+
+
+def test_the_leaderboard_names_a_rule_that_only_just_misses_the_gate():
+    names, dense = ["polite", "pricing", "fixed", "learned-neighbours", "nash"], "D2DUnderlayDense-v0"
+    report = evaluate(names, dense, episodes=100)
+    contest = Contest(dense, report, [], [])
+    assert contest.duels[0][:3] == ("neighbours", "polite", "learned-neighbours")
+    (miss,) = contest.near_misses
+    short = report.nash["cellular_qos"] - 0.01 - report.policies["pricing"]["cellular_qos"]
+    assert miss[:3] == ("pricing", pytest.approx(short), "learned-neighbours") and miss.comparison.ci[0] > 1
+    assert f"pricing misses the gate by only {100 * short:.2f} points" in as_text([contest])
