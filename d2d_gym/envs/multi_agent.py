@@ -24,10 +24,10 @@ class MultiAgentView(View):
         self.possible_agents = self._names
         self.agents: list[str] = []
         self.np_random = np.random.default_rng()  # for wrappers that draw from it; the game never does
-        # Each agent's space has its own generator. The bounds of an observation can be large, and are shared.
+        # Each agent's space has its own generator. The bounds can be large, and are shared.
         seen, acts = self._spaces()
         self.observation_spaces = {agent: copy.copy(seen) for agent in self.possible_agents}
-        self.action_spaces = {agent: copy.deepcopy(acts) for agent in self.possible_agents}
+        self.action_spaces = {agent: copy.copy(acts) for agent in self.possible_agents}
 
     def _start(self, seed: int | None, options: Mapping[str, Any] | None) -> None:
         self._reset({} if seed is None else {0: seed}, options)
