@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from helpers import TRAFFIC
 
 from d2d_gym.game.game import Game
 from d2d_gym.game.ids import SCENARIOS
@@ -48,7 +49,8 @@ def hidden_changed(gains, link, knows):
 
 @pytest.mark.parametrize("env_id", SCENARIOS)
 def test_hidden_gains_change_no_action(env_id):
-    config, rules = resolve(env_id)
+    # With a packet in every step no sender is idle, which `hidden_changed` relies on.
+    config, rules = resolve(env_id, **{"packet_interval_s": 0.01} if env_id == TRAFFIC else {})
     gains, checked = moving_gains(config, rules), 0
     for name in DISTRIBUTED:
         try:
@@ -76,7 +78,7 @@ def test_late_knowledge_hides_the_present(name):
 
 @pytest.mark.parametrize(("name", "hidden_from"), [("pricing", "local"), ("learned-global", "neighbours")])
 def test_the_check_catches_a_policy_that_knows_more(name, hidden_from):
-    config, rules = resolve()
+    config, rules = resolve("D2DUnderlayCrowded-v0")  # the id with a global agent of its own
     gains = moving_gains(config, rules)
     found = decisions(name, config, rules, hidden_changed(gains, 0, hidden_from))
     assert abs(found - decisions(name, config, rules, gains))[..., 0].max() > 0.01

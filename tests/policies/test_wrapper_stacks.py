@@ -212,7 +212,7 @@ def own_loop(env, protocol, model, seed):
 def play(env, view, protocol, model):
     """Each episode's sum EE over its second half on `GAINS`; None if the wrappers end it early."""
     game, sums, found = view._game, [], []
-    step = game.step
+    step, reset = game.step, game.reset
 
     def logged(joint, advance=True):
         info = step(joint, advance)
@@ -221,7 +221,8 @@ def play(env, view, protocol, model):
 
     game.step = logged
     for gains in GAINS:
-        game.recording = lambda *_, gains=gains: np.stack([gains] * game.count)
+        given = np.stack([gains] * game.count)
+        game.reset = lambda seeds=None, _=None, mask=None, given=given: reset(seeds, given, mask)
         sums.clear()
         own_loop(env, protocol, model, 1)
         if len(sums) < STEPS:

@@ -33,13 +33,7 @@ ENDLESS = {
         tolerance=1e-6,
         max_nodes=cell.num_d2d**2,
     ),
-    "nash": lambda cell: solve_nash(
-        cell,
-        np.ones(cell.gains_shape),
-        method="algorithm1",
-        updates="simultaneous",
-        max_rounds=cell.num_d2d**2,
-    ),
+    "nash": lambda cell: solve_nash(cell, sample_gains(cell, 8, seed=0), max_rounds=cell.num_d2d**2),
     "menu": lambda cell: evaluate("optimum", config=cell, action="discrete", episodes=1, episode_length=1),
 }
 
@@ -47,18 +41,21 @@ ENDLESS = {
 @pytest.mark.parametrize("solve", ENDLESS.values(), ids=ENDLESS)
 def test_ctrl_c_stops_a_solver_and_its_thread(solve):
     solve(CellConfig())  # compiles it
-    before = set(threading.enumerate())
+    before, ended = set(threading.enumerate()), threading.Event()
 
     def interrupt_once_it_is_busy():
         solving = None
-        while solving is None or not solving.is_alive():
+        while not ended.wait(0.5):
+            if solving is not None and solving.is_alive():
+                return signal.raise_signal(signal.SIGINT)
             solving = next((each for each in threading.enumerate() if each.name == "d2d-gym"), None)
-            time.sleep(0.5)
-        signal.raise_signal(signal.SIGINT)
 
     threading.Thread(target=interrupt_once_it_is_busy, daemon=True).start()
     with pytest.raises(KeyboardInterrupt):
-        solve(LARGE)
+        try:
+            solve(LARGE)
+        finally:
+            ended.set()
     for thread in set(threading.enumerate()) - before:
         if thread.name == "d2d-gym":
             thread.join(60)
