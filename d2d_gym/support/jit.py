@@ -61,9 +61,14 @@ def _keeping_ctrl_c(compile_for: Callable[[Any], Any]) -> Callable[[Any], Any]:
         if threading.current_thread() is not threading.main_thread():
             return compile_for(signature)
         report, dropped = sys.unraisablehook, list[Any]()
-        sys.unraisablehook = lambda lost: (dropped.append if lost.exc_type is KeyboardInterrupt else report)(
-            lost
-        )
+
+        def keep(lost: Any) -> None:
+            if lost.exc_type is KeyboardInterrupt:
+                dropped.append(lost)
+            else:
+                report(lost)
+
+        sys.unraisablehook = keep
         try:
             return compile_for(signature)
         finally:
