@@ -34,6 +34,13 @@ ENDLESS = {
         max_nodes=cell.num_d2d**2,
     ),
     "nash": lambda cell: solve_nash(cell, sample_gains(cell, 8, seed=0), max_rounds=cell.num_d2d**2),
+    "algorithm1": lambda cell: solve_nash(
+        cell,
+        sample_gains(cell, 8, seed=0),
+        method="algorithm1",
+        updates="simultaneous",
+        max_rounds=cell.num_d2d**2,
+    ),
     "menu": lambda cell: evaluate("optimum", config=cell, action="discrete", episodes=1, episode_length=1),
 }
 
