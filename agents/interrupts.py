@@ -41,6 +41,9 @@ class Interrupts:
         try:
             yield
         finally:
+            self._held = True  # a timer that is already due must not interrupt the caller
             self._timer.cancel()
             for number, handler in previous.items():
                 signal.signal(number, handler)
+        if self.caught:  # it came as the block ended, and a loop over runs must still stop
+            raise KeyboardInterrupt
