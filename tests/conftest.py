@@ -1,10 +1,15 @@
 import os
+import signal
+import time
 
 # Set before NumPy, torch or matplotlib load. Tests run in parallel, and open no window.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPLBACKEND="agg")
 
 import pytest
 from hypothesis import settings
+
+# A shell starts a background job with Ctrl-C ignored, and the processes that tests start would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("project", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("project")
@@ -18,6 +23,32 @@ def tiny_run(tmp_path_factory):
     from d2d_gym.agents import train
 
     return train(tmp_path_factory.mktemp("runs") / "tiny", **TINY)
+
+
+@pytest.fixture
+def train_until_ctrl_c(monkeypatch):
+    """Train, and press Ctrl-C in round `number`. `slow`, not the machine, says if that outlasts the grace."""
+    from d2d_gym.agents import interrupts, train, training
+
+    def run(out, number, slow=False, **options):
+        learner = training.LEARNERS[options["algo"]]
+        original = learner.train_round
+
+        def interrupted(self, done, rounds):
+            logged = original(self, done, rounds)
+            if done + 1 == number:
+                signal.raise_signal(signal.SIGINT)
+                for _ in range(6000 * slow):
+                    time.sleep(0.01)
+            return logged
+
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt, match="--resume"):
+            patch.setattr(learner, "train_round", interrupted)
+            patch.setattr(interrupts, "GRACE_S", 0.01 if slow else 600)
+            patch.setattr(training, "GRACE_S", 0.0 if slow else 600)
+            train(out, **options)
+
+    return run
 
 
 @pytest.fixture

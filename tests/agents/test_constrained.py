@@ -1,5 +1,4 @@
 import json
-import signal
 
 import gymnasium as gym
 import numpy as np
@@ -86,22 +85,13 @@ def test_a_short_run_qualifies_with_no_penalty_set(tmp_path, algo, steps, change
         {"algo": "rloo", "reward": "harm", "env": TRAFFIC, "episode_length": 12},
     ],
 )
-def test_resuming_keeps_the_multipliers(tmp_path, monkeypatch, options):
+def test_resuming_keeps_the_multipliers(tmp_path, train_until_ctrl_c, options):
     options = {"hyperparameters": SMALL, "episode_length": 4, "constrained": True} | options
     options["steps"] = {"ppo": 768, "gnn": 3840, "rloo": 15_000 if "action" in options else 30_000}[
         options["algo"]
     ]
-    learner = training.LEARNERS[options["algo"]]
-    whole, original = train(tmp_path / "whole", **options), learner.train_round
-
-    def interrupted(self, number, rounds):
-        if number == 1:
-            signal.raise_signal(signal.SIGINT)
-        return original(self, number, rounds)
-
-    monkeypatch.setattr(learner, "train_round", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        train(tmp_path / "cut", **options)
+    whole = train(tmp_path / "whole", **options)
+    train_until_ctrl_c(tmp_path / "cut", 2, **options)
     runs = whole, train(tmp_path / "cut", resume=True)
     np.testing.assert_equal(*(arrays_of(run / "checkpoint.npz") for run in runs))
     assert len(logged(whole, "constraint/cellular_multiplier")) == 3

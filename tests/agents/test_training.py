@@ -141,23 +141,24 @@ def test_every_id_trains(tmp_path, env_id, algo):
 
 
 @pytest.mark.parametrize("algo", SMALL)
-@pytest.mark.parametrize("stop_after", [1, 3])
-def test_ctrl_c_saves_and_resuming_changes_nothing(tmp_path, monkeypatch, algo, stop_after):
+@pytest.mark.parametrize(("number", "slow", "kept"), [(1, False, 1), (3, True, 2)])
+def test_ctrl_c_saves_and_resuming_changes_nothing(tmp_path, train_until_ctrl_c, algo, number, slow, kept):
     options = {"algo": algo, "steps": 5120, "hyperparameters": SMALL[algo]}
-    whole, original = train(tmp_path / "whole", **options), training.LEARNERS[algo].train_round
-
-    def interrupted(self, number, rounds):
-        if number + 1 == stop_after:
-            signal.raise_signal(signal.SIGINT)
-        return original(self, number, rounds)
-
-    monkeypatch.setattr(training.LEARNERS[algo], "train_round", interrupted)
-    with pytest.raises(KeyboardInterrupt, match="--resume"):
-        train(tmp_path / "cut", **options)
-    assert saved_steps(tmp_path / "cut") == 1280 * stop_after
+    whole = train(tmp_path / "whole", **options)
+    train_until_ctrl_c(tmp_path / "cut", number, slow, **options)
+    assert saved_steps(tmp_path / "cut") == 1280 * kept
     assert "training stopped at" in str(evaluate(tmp_path / "cut", episodes=2))
     np.testing.assert_equal(
         arrays_of(train(tmp_path / "cut", resume=True) / "agent.npz"), arrays_of(whole / "agent.npz")
+    )
+
+
+def test_ctrl_c_in_the_last_round_keeps_the_run_and_stops_the_caller(tmp_path, train_until_ctrl_c, tiny_run):
+    handler = signal.getsignal(signal.SIGINT)
+    train_until_ctrl_c(tmp_path, 4, algo="ppo", **TINY)
+    assert signal.getsignal(signal.SIGINT) is handler and saved_steps(tmp_path) == 5120
+    np.testing.assert_equal(
+        *(arrays_of(run / "agent.npz") for run in (train(tmp_path, resume=True), tiny_run))
     )
 
 
