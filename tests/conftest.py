@@ -26,6 +26,12 @@ def tiny_run(tmp_path_factory):
 
 
 @pytest.fixture
+def few_validations(monkeypatch):
+    """For tests of the final agent. Points on its curve are much of a short run's time."""
+    monkeypatch.setattr("d2d_gym.agents.training.VALIDATIONS", 1)
+
+
+@pytest.fixture
 def train_until_ctrl_c(monkeypatch):
     """Train, and press Ctrl-C in round `number`. `slow`, not the machine, says if that outlasts the grace."""
     from d2d_gym.agents import interrupts, train, training

@@ -65,7 +65,7 @@ def test_the_priced_harm_is_the_welfare_that_a_ue_adds(objective):
         ("gnn", 4e5, {"parallel_ues": 256, "layers": 2, "width": 16}),
     ],
 )
-def test_a_short_run_qualifies_with_no_penalty_set(tmp_path, algo, steps, changes):
+def test_a_short_run_qualifies_with_no_penalty_set(tmp_path, few_validations, algo, steps, changes):
     settings = {"reward": "harm"} if algo == "rloo" else {}
     run = train(
         tmp_path, algo=algo, steps=steps, hyperparameters=changes, constrained=True, qos_penalty=0, **settings

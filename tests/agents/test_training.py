@@ -34,7 +34,7 @@ SMALL = {
     "gnn": {"parallel_ues": 64, "layers": 1, "width": 4},
 }
 SMALL["td3"] = SMALL["sac"]
-LONG = ["--steps", "128000", "--hp", "parallel_ues=64"]
+LONG = ["--steps", "76800", "--hp", "parallel_ues=64"]
 
 
 def curve(directory, tag):
@@ -62,7 +62,7 @@ def test_plain_ppo_on_the_shared_view_logs_its_reward(tmp_path):
     assert [step for step, _ in curve(tmp_path / "PPO_1", "rollout/ep_rew_mean")] == [320, 640]
 
 
-def test_a_short_run_nears_the_equilibrium(tmp_path):
+def test_a_short_run_nears_the_equilibrium(tmp_path, few_validations):
     report = evaluate({"run": train(tmp_path, steps=400_000)}, episodes=300)
     # An untrained network already has the sum EE, by starving the cellular UEs. The reward shows learning.
     assert (
@@ -164,7 +164,7 @@ def test_ctrl_c_in_the_last_round_keeps_the_run_and_stops_the_caller(tmp_path, t
 
 def test_kill_9_and_a_second_writer(tmp_path):
     killed, args = tmp_path / "killed", LONG
-    for reached, delay_s in ((0, 0.0), (30_000, 0.03), (60_000, 0.11)):
+    for reached, delay_s in ((0, 0.0), (15_000, 0.03), (30_000, 0.11)):
         with subprocess.Popen(
             [*COMMAND, "train", "--out", killed, *args], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
         ) as process:
@@ -177,11 +177,11 @@ def test_kill_9_and_a_second_writer(tmp_path):
                 time.sleep(delay_s)
             finally:
                 process.kill()
-        assert reached <= saved_steps(killed) < 128_000
+        assert reached <= saved_steps(killed) < 76_800
         args = ["--resume"]
     runs = (
         train(killed, resume=True),
-        train(tmp_path / "whole", steps=128_000, hyperparameters={"parallel_ues": 64}),
+        train(tmp_path / "whole", steps=76_800, hyperparameters={"parallel_ues": 64}),
     )
     np.testing.assert_equal(*(arrays_of(run / "agent.npz") for run in runs))
     for tag in ("eval/vs_nash", "rollout/ep_rew_mean"):

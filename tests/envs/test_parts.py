@@ -190,7 +190,7 @@ def test_every_policy_plays_on_the_menu(tmp_path):
             assert (trace[name][..., :5] > 0).sum(axis=-2).max() == 1
 
 
-def test_train_learns_discrete_actions(tmp_path):
+def test_train_learns_discrete_actions(tmp_path, few_validations):
     run = train(tmp_path / "run", action="discrete", steps=400_000)
     report = evaluate({"run": run}, action="discrete", episodes=300)
     assert report.policies["run"]["reward"] > 0.9 * report.nash["reward"]

@@ -1,5 +1,8 @@
 """No policy's action depends on a gain that its level of knowledge hides."""
 
+import copy
+import functools
+
 import numpy as np
 import pytest
 from helpers import TRAFFIC
@@ -15,6 +18,7 @@ from d2d_gym.radio import draws
 STEPS, CELLS = 6, 4
 KEYS = draws.stream_keys(0, draws.TRAINING, 0, CELLS)
 DISTRIBUTED = [name for name, entry in POLICIES.items() if entry.knows in ("local", "neighbours")]
+unplayed = functools.cache(load_policy)  # some tune themselves as they load
 
 
 def moving_gains(config, rules):
@@ -27,7 +31,7 @@ def moving_gains(config, rules):
 
 def decisions(name, config, rules, gains):
     """The policy's answer in each step, (STEPS, CELLS, K, L), while everyone really sends a fixed power."""
-    game, policy, found = Game(config, rules, CELLS), load_policy(name, config, rules), []
+    game, policy, found = Game(config, rules, CELLS), copy.deepcopy(unplayed(name, config, rules)), []
     game.start(KEYS, gains)
     for _ in range(STEPS):
         found.append(policy.decide(game))
