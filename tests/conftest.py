@@ -63,6 +63,7 @@ def cli(monkeypatch, capsys, tmp_path):
     from d2d_gym.cli import main
 
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("d2d_gym.support.progress._QUIET_S", 600)  # no extra lines on a slow machine
 
     def run(*args):
         monkeypatch.setattr("sys.argv", ["d2d-gym", *map(str, args)])

@@ -1,5 +1,6 @@
 """Large jobs stop, fit or are refused, and the package works on machines unlike ours."""
 
+import io
 import math
 import os
 import shutil
@@ -127,17 +128,20 @@ def test_ctrl_c_does_not_wait_for_a_long_round(tmp_path):
             process.kill()
 
 
-def test_a_long_episode_shows_its_cost_and_progress(capsys, monkeypatch):
+def test_a_long_episode_shows_its_cost_and_progress(monkeypatch):
     def slow(seen):
-        time.sleep(1.2 * (not waited))
-        waited.append(True)
+        deadline = time.monotonic() + 60
+        while "s so far" not in said.getvalue():
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
         return np.zeros(18)
 
-    waited = []
+    said = io.StringIO()
+    monkeypatch.setattr("sys.stderr", said)
     monkeypatch.setattr(progress, "_QUIET_S", 0.0)
     monkeypatch.setattr("d2d_gym.scoring.evaluation._LONG_EPISODE", 100)
     evaluate({"slow": slow}, episodes=1, episode_length=100, progress=True)
-    err = capsys.readouterr().err
+    err = said.getvalue()
     assert (
         err.startswith("This is a large job: 200 steps") and "scoring  80% slow" in err and "s so far" in err
     )
