@@ -25,11 +25,7 @@ class Duel(NamedTuple):
     classical: str
     agent: str
     comparison: Comparison
-
-    @property
-    def winner(self) -> str:
-        low, high = self.comparison.ci or (1.0, 1.0)
-        return "agent" if low > 1 else "classical" if high < 1 else "neither"
+    winner: str
 
 
 class NearMiss(NamedTuple):
@@ -62,6 +58,15 @@ class Contest:
         ranked = (name for name, found in self.report.policies.items() if found["knows"] in allowed)
         return [name for name in ranked if self.is_agent(name) == agents]
 
+    def _duel(self, level: str, classical: str, agent: str) -> Duel:
+        """A qualified policy beats one that is not. Between two that are, the interval decides."""
+        comparison, sides = self.report.compare(agent, classical), {"classical": classical, "agent": agent}
+        ahead = [side for side, name in sides.items() if self.report.policies[name]["qualified"]]
+        if len(ahead) == 2:
+            low, high = comparison.ci or (1.0, 1.0)
+            ahead = ["agent"] if low > 1 else ["classical"] if high < 1 else []
+        return Duel(level, classical, agent, comparison, ahead[0] if ahead else "neither")
+
     @property
     def duels(self) -> list[Duel]:
         """One for each level at which more knowledge changes either side."""
@@ -73,7 +78,7 @@ class Contest:
                 and agent
                 and not (found and (found[-1].classical, found[-1].agent) == (classical, agent))
             ):
-                found.append(Duel(level, classical, agent, self.report.compare(agent, classical)))
+                found.append(self._duel(level, classical, agent))
         return found
 
     @property

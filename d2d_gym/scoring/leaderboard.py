@@ -63,18 +63,9 @@ def summary_table(contests: Sequence[Contest]) -> markup.Table:
     table = [["id", "knows", "best classical", "best agent", "agent / classical [95%]", "winner"]]
     for contest in contests:
         for duel in contest.duels:
-            passed = [contest.report.policies[name]["qualified"] for name in (duel.classical, duel.agent)]
-            winner = (
-                duel.winner
-                if all(passed)
-                else "classical"
-                if passed[0]
-                else "agent"
-                if passed[1]
-                else "neither"
-            )
             sides = side(contest, duel.classical), side(contest, duel.agent)
-            table.append([contest.env, duel.level, *sides, with_interval(*duel.comparison, digits=4), winner])
+            ratio = with_interval(*duel.comparison, digits=4)
+            table.append([contest.env, duel.level, *sides, ratio, duel.winner])
     return table
 
 
