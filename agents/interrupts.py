@@ -34,6 +34,7 @@ class Interrupts:
 
     @contextmanager
     def deferred(self) -> Iterator[None]:
+        """A block that should end once `caught` is set. Its end raises what was caught."""
         in_main = threading.current_thread() is threading.main_thread()
         previous = {
             number: signal.signal(number, self._catch) for number in (signal.SIGINT, signal.SIGTERM) * in_main
@@ -45,5 +46,5 @@ class Interrupts:
             self._timer.cancel()
             for number, handler in previous.items():
                 signal.signal(number, handler)
-        if self.caught:  # it came as the block ended, and a loop over runs must still stop
+        if self.caught:
             raise KeyboardInterrupt

@@ -138,7 +138,7 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
             while not is_over():
                 if interrupts.caught:
                     save()
-                    raise KeyboardInterrupt
+                    break
                 began_s, scored = time.monotonic(), learn_one_round()
                 # Ctrl-C would cut a slow round short, and with it lose any before it that is not saved.
                 is_slow, is_stale = (
