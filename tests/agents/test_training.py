@@ -34,7 +34,7 @@ SMALL = {
     "gnn": {"parallel_ues": 64, "layers": 1, "width": 4},
 }
 SMALL["td3"] = SMALL["sac"]
-LONG = ["--steps", "76800", "--hp", "parallel_ues=64"]
+LONG = ["--steps", "128000", "--hp", "parallel_ues=64"]
 
 
 def curve(directory, tag):
@@ -141,7 +141,7 @@ def test_every_id_trains(tmp_path, env_id, algo):
 
 
 @pytest.mark.parametrize("algo", SMALL)
-@pytest.mark.parametrize(("number", "slow", "kept"), [(1, False, 1), (3, True, 2)])
+@pytest.mark.parametrize(("number", "slow", "kept"), [(1, False, 1), (3, False, 3), (3, True, 2)])
 def test_ctrl_c_saves_and_resuming_changes_nothing(tmp_path, train_until_ctrl_c, algo, number, slow, kept):
     options = {"algo": algo, "steps": 5120, "hyperparameters": SMALL[algo]}
     whole = train(tmp_path / "whole", **options)
@@ -164,7 +164,7 @@ def test_ctrl_c_in_the_last_round_keeps_the_run_and_stops_the_caller(tmp_path, t
 
 def test_kill_9_and_a_second_writer(tmp_path):
     killed, args = tmp_path / "killed", LONG
-    for reached, delay_s in ((0, 0.0), (15_000, 0.03), (30_000, 0.11)):
+    for reached, delay_s in ((0, 0.0), (30_000, 0.03), (60_000, 0.11)):
         with subprocess.Popen(
             [*COMMAND, "train", "--out", killed, *args], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
         ) as process:
@@ -177,11 +177,11 @@ def test_kill_9_and_a_second_writer(tmp_path):
                 time.sleep(delay_s)
             finally:
                 process.kill()
-        assert reached <= saved_steps(killed) < 76_800
+        assert reached <= saved_steps(killed) < 128_000
         args = ["--resume"]
     runs = (
         train(killed, resume=True),
-        train(tmp_path / "whole", steps=76_800, hyperparameters={"parallel_ues": 64}),
+        train(tmp_path / "whole", steps=128_000, hyperparameters={"parallel_ues": 64}),
     )
     np.testing.assert_equal(*(arrays_of(run / "agent.npz") for run in runs))
     for tag in ("eval/vs_nash", "rollout/ep_rew_mean"):
