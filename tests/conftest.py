@@ -1,6 +1,5 @@
 import os
 import signal
-import time
 
 # Set before NumPy, torch or matplotlib load. Tests run in parallel, and open no window.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPLBACKEND="agg")
@@ -34,6 +33,8 @@ def few_validations(monkeypatch):
 @pytest.fixture
 def train_until_ctrl_c(monkeypatch):
     """Train, and press Ctrl-C in round `number`. `slow`, not the machine, says if that outlasts the grace."""
+    from helpers import wait_until
+
     from d2d_gym.agents import interrupts, train, training
 
     def run(out, number, slow=False, **options):
@@ -44,14 +45,12 @@ def train_until_ctrl_c(monkeypatch):
             logged = original(self, done, rounds)
             if done + 1 == number:
                 signal.raise_signal(signal.SIGINT)
-                for _ in range(6000 * slow):
-                    time.sleep(0.01)
+                wait_until(lambda: not slow)  # only the interrupt ends a slow round
             return logged
 
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt, match="--resume"):
             patch.setattr(learner, "train_round", interrupted)
             patch.setattr(interrupts, "GRACE_S", 0.01 if slow else 600)
-            patch.setattr(training, "GRACE_S", 0.0 if slow else 600)
             train(out, **options)
 
     return run

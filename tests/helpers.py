@@ -56,10 +56,10 @@ def python(code, **options):
     return done.stdout
 
 
-def wait_until(condition, process):
+def wait_until(condition, process=None):
     deadline = time.monotonic() + 240
     while not condition():
-        assert process.poll() is None, "the process ended early"
+        assert process is None or process.poll() is None, "the process ended early"
         assert time.monotonic() < deadline
         time.sleep(0.01)
 

@@ -130,10 +130,7 @@ def test_ctrl_c_does_not_wait_for_a_long_round(tmp_path):
 
 def test_a_long_episode_shows_its_cost_and_progress(monkeypatch):
     def slow(seen):
-        deadline = time.monotonic() + 60
-        while "s so far" not in said.getvalue():
-            assert time.monotonic() < deadline
-            time.sleep(0.05)
+        wait_until(lambda: "s so far" in said.getvalue())
         return np.zeros(18)
 
     said = io.StringIO()
