@@ -162,7 +162,11 @@ def flattened(value):
     return np.ravel(value).astype(float)
 
 
-if __name__ == "__main__":
-    for name, play in CASES.items():
+def record(cases):
+    for name, play in cases.items():
         if not (PINS / f"{name}.npz").exists():
             np.savez_compressed(PINS / f"{name}.npz", values=flattened(play()).astype(np.float32))
+
+
+if __name__ == "__main__":
+    record(CASES)

@@ -23,3 +23,22 @@ def test_a_run_scores_and_resumes(tmp_path):
     assert stored == pytest.approx(1933.0838211220137, rel=1e-6)
     train(run, resume=True, steps=320)
     assert evaluate({"run": run}, episodes=5).policies["run"]["sum_ee"] != stored
+
+
+@pytest.mark.parametrize(
+    ("name", "env", "steps", "stored", "resumed"),
+    [
+        ("rloo", "D2DUnderlay-v0", 2880, 2136.998818667571, 2144.0356937266347),
+        ("discrete", "D2DUnderlayDiscrete-v0", 320, 133.69817969199661, 201.89901286451294),
+        ("traffic", "D2DUnderlayTraffic-v0", 1600, 1557.3362188675335, 1559.5292294189933),
+    ],
+)
+def test_a_run_of_the_second_release_scores_and_resumes(tmp_path, name, env, steps, stored, resumed):
+    def sum_ee():
+        return evaluate({"run": run}, env, episodes=5).policies["run"]["sum_ee"]
+
+    run = shutil.copytree(STORED.with_name("release-0.2.0") / name, tmp_path / "run")
+    assert sum_ee() == pytest.approx(stored, rel=1e-6)
+    train(run, resume=True, steps=2 * steps)
+    # A round of training magnifies the last bits, which depend on the processor.
+    assert abs(sum_ee() - resumed) < 0.5 * abs(resumed - stored)

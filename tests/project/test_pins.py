@@ -1,10 +1,14 @@
-"""What release 0.1.0 gave, to 1e-6, and the entry points that its saved env specs name."""
+"""What releases 0.1.0 and 0.2.0 gave, to 1e-6, and the entry points that their saved env specs name."""
 
 import gymnasium as gym
 import numpy as np
+import pinned
+import pinned_later
 import pytest
 from gymnasium.envs.registration import load_env_creator
-from pinned import CASES, PINS, flattened
+from pinned import PINS, flattened
+
+CASES = pinned.CASES | pinned_later.CASES
 
 
 @pytest.mark.parametrize("name", CASES)
