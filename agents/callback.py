@@ -9,8 +9,8 @@ from stable_baselines3.common.logger import TensorBoardOutputFormat
 
 from d2d_gym.agents.curves import VALIDATIONS, EventFile, Validation
 from d2d_gym.policies.marks import through
-from d2d_gym.scoring.entries import venue_of
 from d2d_gym.scoring.evaluation import MAX_EPISODES
+from d2d_gym.scoring.setup import scoring_setup
 from d2d_gym.support.errors import InputError, check_int
 
 
@@ -36,8 +36,8 @@ class BaselineCurves(BaseCallback):
         if not boards:
             raise InputError('BaselineCurves writes to TensorBoard; give the model tensorboard_log="runs".')
         self._writer, env = boards[0].writer, self.training_env if self._env is None else self._env
-        self._venue, self._played = venue_of(env, [], {}), through(env, self.model)
-        self._validation = Validation(self._venue, self._episodes)
+        self._setup, self._played = scoring_setup(env, [], {}), through(env, self.model)
+        self._validation = Validation(self._setup, self._episodes)
         directory = Path(self._writer.get_logdir())
         self._files = {name: EventFile(directory / name) for name in self._validation.baselines}
         steps = self.model._total_timesteps - self.model.num_timesteps
@@ -57,7 +57,7 @@ class BaselineCurves(BaseCallback):
 
     def _score(self) -> None:
         self._scored_at = steps = self.model.num_timesteps
-        for tag, value in self._validation.score(self._venue.load(self._played)).items():
+        for tag, value in self._validation.score(self._setup.load(self._played)).items():
             self._writer.add_scalar(tag, value, steps)
             self.logger.record(tag, value, exclude="tensorboard")
         self._writer.flush()

@@ -14,10 +14,10 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from d2d_gym.agents import run
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import Policy
-from d2d_gym.scoring.entries import Venue
 from d2d_gym.scoring.plots import TITLES
 from d2d_gym.scoring.rollout import play, validation_drops
-from d2d_gym.support.archives import read_sealed
+from d2d_gym.scoring.setup import ScoringSetup
+from d2d_gym.support.archives import read_checksummed
 from d2d_gym.support.figures import new_figure, save_figure
 from d2d_gym.support.files import PathLike
 
@@ -34,15 +34,15 @@ Point = tuple[int, float, dict[str, Scalars]]
 class Validation:
     """Scores on fixed drops that neither training nor `evaluate` draws, or on those that a pool holds out."""
 
-    def __init__(self, venue: Venue, episodes: int | None = None) -> None:
-        self._config, self._rules = venue.config, venue.rules
+    def __init__(self, setup: ScoringSetup, episodes: int | None = None) -> None:
+        self._config, self._rules = setup.config, setup.rules
         episodes = episodes or int(np.clip(2**19 // np.prod(self._config.gains_shape), 8, 400))
-        self._drops = validation_drops(episodes, 0, venue.pool)
-        names = [*BASELINES, *["lookahead"] * venue.rules.has_queues]
-        means = {name: self._means(venue.load(name)) for name in names}
+        self._drops = validation_drops(episodes, 0, setup.dataset)
+        names = [*BASELINES, *["lookahead"] * setup.rules.has_queues]
+        means = {name: self._means(setup.load(name)) for name in names}
         # Among opponents, the curve of nash is that of its seat, but the reference has every UE play it.
         reference = (
-            self._means(load_policy("nash", venue.config, venue.rules)) if venue.seat else means["nash"]
+            self._means(load_policy("nash", setup.config, setup.rules)) if setup.learners else means["nash"]
         )
         self._nash_sum_ee = reference["sum_ee"]
         self.baselines = {name: self._tagged(values) for name, values in means.items()}
@@ -130,7 +130,7 @@ class Curves:
 
 def plot_learning_curve(directory: Path, path: PathLike) -> None:
     """Draw a run's validation scores beside the baselines'."""
-    history = read_sealed(directory / run.CHECKPOINT, "checkpoint", run.FORMAT)[0]["history"]
+    history = read_checksummed(directory / run.CHECKPOINT, "checkpoint", run.FORMAT)[0]["history"]
     points = [(steps, scalars) for steps, _, scalars in history if "nash" in scalars]
     qos = "cellular_qos" if "eval/cellular_qos" in points[0][1]["nash"] else "d2d_qos"
     figure = new_figure(11, 3.2)

@@ -13,19 +13,19 @@ from d2d_gym.agents.zips import load_zip
 from d2d_gym.game.game import Game
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.observations import LEVELS, Level
-from d2d_gym.game.recordings import Seen
-from d2d_gym.game.rules import Rules, nearest_id
+from d2d_gym.game.recordings import DropFingerprints
+from d2d_gym.game.settings import GameSettings, nearest_id
 from d2d_gym.game.traffic import FULL_BUFFER
 from d2d_gym.policies.policy import MismatchError, Policy
 from d2d_gym.radio.config import CellConfig, size_in_words
-from d2d_gym.support.archives import parsing, read_sealed
+from d2d_gym.support.archives import parsing, read_checksummed
 from d2d_gym.support.errors import reference_to, require_extra
 from d2d_gym.support.files import reading
 
 SHIPPED = Path(__file__).parent / "trained"
 
 
-def _observation_of(stored: str, rules: Rules) -> Level:
+def _observation_of(stored: str, rules: GameSettings) -> Level:
     """The level that a run learned on. No function is imported from a file, so the caller must bring it."""
     if stored in LEVELS:
         return stored
@@ -37,7 +37,7 @@ def _observation_of(stored: str, rules: Rules) -> Level:
     )
 
 
-def _check_traffic(settings: dict[str, Any], rules: Rules) -> None:
+def _check_traffic(settings: dict[str, Any], rules: GameSettings) -> None:
     kind = settings["game"].get("traffic", FULL_BUFFER)
     if (kind != FULL_BUFFER) != rules.has_queues:
         raise MismatchError(
@@ -46,7 +46,7 @@ def _check_traffic(settings: dict[str, Any], rules: Rules) -> None:
 
 
 def build_policy(
-    settings: dict[str, Any], weights: dict[str, np.ndarray], config: CellConfig, rules: Rules
+    settings: dict[str, Any], weights: dict[str, np.ndarray], config: CellConfig, rules: GameSettings
 ) -> Policy:
     """The policy of a run's `settings` and `weights`, to play in the cell of `config` under `rules`."""
     if settings["algo"] == "gnn":
@@ -61,7 +61,7 @@ def build_policy(
                 "the agent learned among pairs alone, and has no cellular UE; use --set num_cellular=0."
             )
         return ChannelPolicy(
-            config, Rules(**settings["game"] | {"reward": "ee"}), weights, settings["recipe"]
+            config, GameSettings(**settings["game"] | {"reward": "ee"}), weights, settings["recipe"]
         )
     joint, network = settings["view"] == "joint", Mlp(weights, squashed=settings["algo"] != "ppo")
     sizes = {name: settings["config"].get(name) for name in ("num_d2d", "num_cellular", "num_channels")}
@@ -74,7 +74,7 @@ def build_policy(
             f"use {' '.join(flags)}."
         )
     _check_traffic(settings, rules)
-    trained = Game(config, Rules(**settings["game"] | {"reward": "ee", "observation": level}))
+    trained = Game(config, GameSettings(**settings["game"] | {"reward": "ee", "observation": level}))
     if (network.inputs,) != (shape := trained.sized(level).space(not joint).shape):
         raise MismatchError(
             f"the agent learned on {network.inputs} features with {size_in_words(own)}, and would get "
@@ -83,20 +83,22 @@ def build_policy(
     return JointMlp(trained, network) if joint else SharedMlp(trained, network, "sorts_gains" in settings)
 
 
-def _load_agent(path: Path, config: CellConfig, rules: Rules, directory: Path | None = None) -> Policy:
-    meta, weights = read_sealed(path, "agent", run.FORMAT)
+def _load_agent(path: Path, config: CellConfig, rules: GameSettings, directory: Path | None = None) -> Policy:
+    meta, weights = read_checksummed(path, "agent", run.FORMAT)
     with parsing("a d2d-gym agent"):
         settings = meta["settings"]
         if directory is not None:
             run.read_config(directory, settings)
-        marks = [weights.pop(run.SEEN + name) for name in Seen._fields if "gains" in settings]
+        fingerprints = [
+            weights.pop(run.FINGERPRINTS + name) for name in DropFingerprints._fields if "gains" in settings
+        ]
         with reading(path):
             policy = build_policy(settings, weights, config, rules)
-        policy.seen = Seen(*marks) if marks else None
+        policy.fingerprints = DropFingerprints(*fingerprints) if fingerprints else None
         here = config.to_dict()
         changed = [name for name, value in settings["config"].items() if here[name] != value]
         notes = [policy.note] if policy.note else []
-        if marks:
+        if fingerprints:
             notes.append(f"trained on the gains of {Path(settings['gains']['gains'] or 'an array').name}")
         if changed:
             notes.append(f"trained on {settings['env']} with other values of {', '.join(changed)}")
@@ -106,11 +108,11 @@ def _load_agent(path: Path, config: CellConfig, rules: Rules, directory: Path | 
     return policy
 
 
-def load_shipped(name: str, config: CellConfig, rules: Rules) -> Policy:
+def load_shipped(name: str, config: CellConfig, rules: GameSettings) -> Policy:
     return _load_agent(SHIPPED / f"{name}.npz", config, rules)
 
 
-def load_learned(name: str, config: CellConfig, rules: Rules) -> Policy:
+def load_learned(name: str, config: CellConfig, rules: GameSettings) -> Policy:
     """The agent of the id that is most like this game. Where a level has none, the one below it plays."""
     level = name.removeprefix("learned-")
     # An agent that learned among pairs alone has no network for a cellular UE.
@@ -126,7 +128,7 @@ def load_learned(name: str, config: CellConfig, rules: Rules) -> Policy:
     return policy
 
 
-def load_path(path: Path, config: CellConfig, rules: Rules) -> Any:
+def load_path(path: Path, config: CellConfig, rules: GameSettings) -> Any:
     """The policy of a run directory or an agent file, or the model in an SB3 zip."""
     if path.is_dir():
         run.read_config(path)

@@ -10,10 +10,10 @@ from typing import Any
 from d2d_gym.agents import run
 from d2d_gym.agents.recipe import ALGORITHMS, load_recipe
 from d2d_gym.game.ids import DEFAULT
-from d2d_gym.game.recordings import HELD_OUT, POOL_KEYS
-from d2d_gym.game.rules import Rules, changed_settings, check_scenario, resolve_with_pool
+from d2d_gym.game.recordings import DATASET_KEYS, HELD_OUT
+from d2d_gym.game.settings import GameSettings, changed_settings, check_scenario, resolve_with_dataset
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.support.archives import read_sealed
+from d2d_gym.support.archives import read_checksummed
 from d2d_gym.support.errors import InputError, check_choice, check_int
 from d2d_gym.support.files import PathLike
 
@@ -22,21 +22,21 @@ _DEFAULTS = {"algo": "ppo", "env": DEFAULT, "view": "shared", "seed": 0}
 
 def _gains_again(stored: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
     """The keywords that read a resumed run's gains. The caller may say where they are now."""
-    given = {key: settings[key] for key in ("gains", *POOL_KEYS) if settings.get(key) is not None}
+    given = {key: settings[key] for key in ("gains", *DATASET_KEYS) if settings.get(key) is not None}
     if "gains" not in given and not (stored["gains"] and Path(stored["gains"]).exists()):
         raise InputError(
             f"The run learned on {stored['gains'] or 'an array'}, which it does not keep; give the same "
             "gains again, with gains (--gains)."
         )
-    again = {key: stored[key] for key in ("gains", *POOL_KEYS)} | given
+    again = {key: stored[key] for key in ("gains", *DATASET_KEYS)} | given
     if not isinstance(again["gains"], str | os.PathLike):
         again["variable"] = given.get("variable")
     return again | {"replay": stored["replay"] or given.get("replay")}
 
 
-def flags_for(pool_keywords: Mapping[str, Any]) -> list[str]:
+def flags_for(dataset_keywords: Mapping[str, Any]) -> list[str]:
     words = []
-    for key, value in pool_keywords.items():
+    for key, value in dataset_keywords.items():
         if value is not None and value is not False and (key, value) != ("held_out", HELD_OUT):
             words += [f"--{key.replace('_', '-')}", *[str(value)] * (value is not True)]
     return words
@@ -54,11 +54,15 @@ def plan(
     stored, settings = None, dict(settings)
     if resumed is not None:
         checkpoint = resumed / run.CHECKPOINT
-        sealed = (
-            read_sealed(checkpoint, "checkpoint", run.FORMAT)[0]["settings"] if checkpoint.exists() else None
+        embedded = (
+            read_checksummed(checkpoint, "checkpoint", run.FORMAT)[0]["settings"]
+            if checkpoint.exists()
+            else None
         )
-        stored = run.read_config(resumed, sealed)
-        stored["game"] = Rules().to_dict() | stored["game"]  # settings that came after the run was made
+        stored = run.read_config(resumed, embedded)
+        stored["game"] = (
+            GameSettings().to_dict() | stored["game"]
+        )  # settings that came after the run was made
     given = {"env": settings.pop("scenario", None)} | {
         name: value for name, value in choices.items() if value is not None
     }
@@ -77,7 +81,7 @@ def plan(
         settings = stored["game"] | settings | {"config": CellConfig(**stored["config"] | own)}
     if stored is not None and "gains" in stored:
         settings |= _gains_again(stored["gains"], settings)
-    config, rules, pool = resolve_with_pool({"scenario": env, **settings})
+    config, rules, dataset = resolve_with_dataset({"scenario": env, **settings})
     if stored is not None and (algo, rules.action, recipe) == (
         stored["algo"],
         stored["game"]["action"],
@@ -86,9 +90,9 @@ def plan(
         changes = stored["recipe"] | changes
     sorts = algo != "gnn" and (view, rules.observation) == ("shared", "global")
     if stored is not None:
-        sorts = "sorts_gains" in (sealed or stored)
+        sorts = "sorts_gains" in (embedded or stored)
     planned = run.RunSettings(
-        algo, view, env, seed, load_recipe(algo, env, rules, recipe, changes), config, rules, sorts, pool
+        algo, view, env, seed, load_recipe(algo, env, rules, recipe, changes), config, rules, sorts, dataset
     )
     if algo == "gnn" and (view != "shared" or planned.rules.reward != "ee"):
         raise InputError(
@@ -117,8 +121,10 @@ def command_for(settings: run.RunSettings) -> str:
     for name in ("algo", "env", "view"):
         if getattr(settings, name) != _DEFAULTS[name]:
             words += [f"--{name}", getattr(settings, name)]
-    if settings.pool is not None:
-        words += flags_for(settings.pool.keywords | {"gains": settings.pool.keywords["gains"] or "GAINS.npy"})
+    if settings.dataset is not None:
+        words += flags_for(
+            settings.dataset.keywords | {"gains": settings.dataset.keywords["gains"] or "GAINS.npy"}
+        )
     usual = load_recipe(settings.algo, settings.env, settings.rules)
     if settings.recipe.get("constrained") and not usual.get("constrained"):
         words += ["--constrained"]

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from d2d_gym.files.settings import read_settings
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.settings import GameSettings
 from d2d_gym.support.errors import InputError, brief, check_choice, check_float, check_int, unknown
 from d2d_gym.support.files import PathLike, reading
 
@@ -81,7 +81,7 @@ def hyperparameters_of(algo: str) -> list[str]:
     return [key for name in [*names, _CONSTRAINED] for key in _read(name)]
 
 
-def _usual(algo: str, env: str, rules: Rules, constrained: bool) -> dict[str, Any]:
+def _usual(algo: str, env: str, rules: GameSettings, constrained: bool) -> dict[str, Any]:
     """The algorithm's file, with those that change it laid over it."""
     stem = f"{algo}{'-discrete' * (rules.action == 'discrete')}"
     if not (_RECIPES / f"{stem}.toml").exists():
@@ -98,7 +98,11 @@ def _usual(algo: str, env: str, rules: Rules, constrained: bool) -> dict[str, An
 
 
 def load_recipe(
-    algo: str, env: str, rules: Rules, path: PathLike | None = None, changes: Mapping[str, Any] | None = None
+    algo: str,
+    env: str,
+    rules: GameSettings,
+    path: PathLike | None = None,
+    changes: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """The algorithm's recipe for this id and game, changed by the file at `path`, and then by `changes`."""
     changes, written = dict(changes or {}), dict[str, Any]()

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from d2d_gym.game.recordings import Pool
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.recordings import GainDataset
+from d2d_gym.game.settings import GameSettings
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.archives import parsing
 from d2d_gym.support.errors import InputError
@@ -18,7 +18,7 @@ from d2d_gym.support.files import check_format, check_output, read_text, reading
 FORMAT = 1
 CONFIG, CHECKPOINT, AGENT, CURVES = "config.json", "checkpoint.npz", "agent.npz", "tensorboard"
 # An agent keeps the marks of the caller's drops beside its weights, under names that start so.
-SEEN = "seen/"
+FINGERPRINTS = "seen/"
 VIEWS = ("shared", "joint")
 
 
@@ -26,7 +26,7 @@ VIEWS = ("shared", "joint")
 class RunSettings:
     """`sorts_gains` is whether a `global` row's gains are sorted with its channels; in 0.1.0 they are not.
 
-    `pool` holds the caller's gains, if the run draws its drops from them.
+    `dataset` holds the caller's gains, if the run draws its drops from them.
     """
 
     algo: str
@@ -35,18 +35,18 @@ class RunSettings:
     seed: int
     recipe: dict[str, Any]
     config: CellConfig
-    rules: Rules
+    rules: GameSettings
     sorts_gains: bool = False
-    pool: Pool | None = None
+    dataset: GainDataset | None = None
 
     def to_dict(self) -> dict[str, Any]:
         plain = {name: getattr(self, name) for name in ("algo", "view", "env", "seed", "recipe")}
         plain |= {"sorts_gains": True} if self.sorts_gains else {}
-        if self.pool is not None:
-            path = self.pool.keywords["gains"]
-            plain["gains"] = self.pool.keywords | {
+        if self.dataset is not None:
+            path = self.dataset.keywords["gains"]
+            plain["gains"] = self.dataset.keywords | {
                 "gains": path and os.path.abspath(path),
-                "sha256": self.pool.digest,
+                "sha256": self.dataset.digest,
             }
         return {"format": FORMAT, **plain, "config": self.config.to_dict(), "game": self.rules.to_dict()}
 
@@ -69,8 +69,8 @@ def differences(stored: dict[str, Any], other: dict[str, Any]) -> list[str]:
     ]
 
 
-def read_config(directory: Path, sealed: dict[str, Any] | None = None) -> dict[str, Any]:
-    """A run's stored settings, checked against the copy `sealed` in its agent or checkpoint. Runs no code."""
+def read_config(directory: Path, embedded: dict[str, Any] | None = None) -> dict[str, Any]:
+    """A run's stored settings, checked against the copy `embedded` in its agent or checkpoint. Runs no code."""
     path = directory / CONFIG
     if not path.is_file():
         raise InputError(
@@ -79,7 +79,7 @@ def read_config(directory: Path, sealed: dict[str, Any] | None = None) -> dict[s
     with reading(path), parsing("a run's config"):
         stored = json.loads(read_text(path))
         check_format(stored["format"], FORMAT)
-        changed = differences(sealed or stored, stored)
+        changed = differences(embedded or stored, stored)
         if changed:
             raise InputError(f"it does not match the run's weights, for which {changed[0]}. Restore it.")
     return dict(stored)

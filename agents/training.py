@@ -20,9 +20,9 @@ from d2d_gym.agents.learners.learner import Learner
 from d2d_gym.agents.learners.rloo_learner import RlooLearner
 from d2d_gym.agents.learners.sb3_learner import PpoLearner, SacLearner, Td3Learner
 from d2d_gym.agents.planning import command_for, plan
-from d2d_gym.scoring.entries import Venue
 from d2d_gym.scoring.report import versions
-from d2d_gym.support.archives import parsing, read_sealed, write_sealed
+from d2d_gym.scoring.setup import ScoringSetup
+from d2d_gym.support.archives import parsing, read_checksummed, write_checksummed
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.files import PathLike, reading, write_json
 from d2d_gym.support.memory import within_memory
@@ -67,15 +67,18 @@ def _save(directory: Path, learner: Learner, curves: Curves, rounds_done: int) -
         raise InputError("Training diverged: a weight is not finite. Start again with a lower learning_rate.")
     meta = {"format": run.FORMAT, "settings": settings.to_dict(), "steps": rounds_done * learner.round_steps}
     progress = {"kind": "checkpoint", "rounds": rounds_done, "history": curves.history}
-    write_sealed(directory / run.CHECKPOINT, meta | progress, learner.state())
+    write_checksummed(directory / run.CHECKPOINT, meta | progress, learner.state())
     origin = {
         "kind": "agent",
         "command": command_for(settings),
         "versions": versions() | {"torch": torch.__version__},
     }
-    if settings.pool is not None:
-        weights |= {run.SEEN + name: marks for name, marks in settings.pool.seen._asdict().items()}
-    write_sealed(directory / run.AGENT, meta | origin, weights)
+    if settings.dataset is not None:
+        weights |= {
+            run.FINGERPRINTS + name: fingerprints
+            for name, fingerprints in settings.dataset.fingerprints._asdict().items()
+        }
+    write_checksummed(directory / run.AGENT, meta | origin, weights)
     curves.flush()
 
 
@@ -83,7 +86,7 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
     _reseed(settings.seed, 0)
     learner, done, history = LEARNERS[settings.algo](settings), 0, []
     if (path := directory / run.CHECKPOINT).exists():
-        meta, arrays = read_sealed(path, "checkpoint", run.FORMAT)
+        meta, arrays = read_checksummed(path, "checkpoint", run.FORMAT)
         run.read_config(directory, meta["settings"])
         with reading(path), parsing("a d2d-gym checkpoint"):
             done, history = meta["rounds"], meta["history"]
@@ -94,7 +97,9 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
         )
     rounds = math.ceil(settings.recipe["steps"] / learner.round_steps)
     write_json(directory / run.CONFIG, settings.to_dict())
-    validation = Validation(Venue(settings.env, settings.config, settings.rules, pool=settings.pool))
+    validation = Validation(
+        ScoringSetup(settings.env, settings.config, settings.rules, dataset=settings.dataset)
+    )
     curves = Curves(directory, history, validation.baselines)
     saved, saved_s, interrupts = done, 0.0, Interrupts()
 

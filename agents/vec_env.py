@@ -12,8 +12,8 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 from d2d_gym.envs.view import METADATA, View
 from d2d_gym.game.actions import SILENT
 from d2d_gym.game.move import Info
-from d2d_gym.game.rules import SETTINGS
-from d2d_gym.policies.team import Seat
+from d2d_gym.game.settings import SETTINGS
+from d2d_gym.policies.team import LearnerSlots
 from d2d_gym.radio.draws import check_seed
 from d2d_gym.support.errors import InputError
 
@@ -38,7 +38,7 @@ class SharedPolicyVecEnv(View, VecEnv):
     ) -> None:
         self._open(num_cells, render_mode, settings)
         if opponents:
-            self._take(Seat(None, opponents))
+            self._take(LearnerSlots(None, opponents))
         self._row_attributes: dict[str, dict[int, Any]] = {}
         self.num_cells = self._game.count
         rows = self.num_cells * (len(self._ues) if self._per_ue else 1)

@@ -8,7 +8,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.settings import GameSettings
 from d2d_gym.policies.models import lacks_statistics
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.archives import parsing
@@ -74,7 +74,7 @@ def _statistics_beside(path: Path) -> Path | None:
     return candidates[0] if len(candidates) == 1 else None
 
 
-def load_zip(path: Path, config: CellConfig, rules: Rules) -> Any:
+def load_zip(path: Path, config: CellConfig, rules: GameSettings) -> Any:
     """The model, with the statistics of its `VecNormalize` if it had one and they lie beside it."""
     require_extra("sb3")
     with reading(path):

@@ -5,7 +5,7 @@ import numpy as np
 from d2d_gym.game.actions import encode_shares
 from d2d_gym.game.features import Features
 from d2d_gym.game.game import Game
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.settings import GameSettings
 from d2d_gym.policies.policy import RowPolicy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
@@ -26,7 +26,7 @@ class Random(RowPolicy):
 
     knows = "nothing"
 
-    def __init__(self, config: CellConfig, rules: Rules) -> None:
+    def __init__(self, config: CellConfig, rules: GameSettings) -> None:
         super().__init__(config, rules)
         self._generator = np.random.default_rng(0)
 

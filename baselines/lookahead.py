@@ -7,13 +7,13 @@ import numpy as np
 from scipy.stats import qmc
 
 from d2d_gym.baselines.backlog import ROUNDING_MARGIN
-from d2d_gym.baselines.knobs import Knob
+from d2d_gym.baselines.search_range import SearchRange
 from d2d_gym.baselines.solvers.planning import LEVELS_DB, Plan, choose_powers, energy_to_go
 from d2d_gym.game.actions import encode_shares
 from d2d_gym.game.features import Features
 from d2d_gym.game.game import Game
-from d2d_gym.game.rules import Rules
-from d2d_gym.game.traffic import load_of
+from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.traffic import traffic_model
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.config import CellConfig
 
@@ -22,7 +22,7 @@ _FADES = 256
 _HORIZON = 12
 
 
-class Caution(NamedTuple):
+class Margins(NamedTuple):
     """Factors on the interference that a UE expects: when it means to finish, and at its last chance.
 
     `reserve` steps before a deadline are kept out of the plan, unless nothing can surprise it. `lateness`
@@ -39,7 +39,7 @@ class _Memory(NamedTuple):
     """Each UE's sums over the steps that it has seen, (B, U), and the last of those steps, (B,)."""
 
     log_snr: np.ndarray
-    log_loudness: np.ndarray
+    log_noise_rise: np.ndarray
     seen: np.ndarray
     step: np.ndarray
 
@@ -51,17 +51,17 @@ class Lookahead(Policy):
     interference that this UE has observed so far.
     """
 
-    knobs: ClassVar[Mapping[str, Knob]] = {
-        "finishing": Knob(1.8, 0.5, 30),
-        "last_chance": Knob(10, 0.5, 100),
-        "reserve": Knob(0.7, 0.1, 3),
-        "lateness": Knob(3, 0.03, 30),
+    ranges: ClassVar[Mapping[str, SearchRange]] = {
+        "finishing": SearchRange(1.8, 0.5, 30),
+        "last_chance": SearchRange(10, 0.5, 100),
+        "reserve": SearchRange(0.7, 0.1, 3),
+        "lateness": SearchRange(3, 0.03, 30),
     }
 
-    def __init__(self, config: CellConfig, rules: Rules, settings: Mapping[str, float]) -> None:
+    def __init__(self, config: CellConfig, rules: GameSettings, settings: Mapping[str, float]) -> None:
         super().__init__(config, rules)
-        self.caution = Caution(**settings)
-        load = load_of(config, rules.traffic)
+        self.margins = Margins(**settings)
+        load = traffic_model(config, rules.traffic)
         self._deadlines = load.flows["deadline_steps"]
         self._packets = load.flows["packet_bits"] / load.bits_per_rate
         self._exact = not (config.csi_delay_steps or config.csi_error_db)
@@ -78,16 +78,16 @@ class Lookahead(Policy):
         most = self._packets[ues].max() * max(1.0, (flows["per_step"] * flows["deadline_steps"]).max())
         steps = min(int(flows["deadline_steps"].max()), _HORIZON)
         sleep_w = float(flows["sleep_power_w"][0])
-        return energy_to_go(weakest, fades, most, steps, sleep_w, self.caution.lateness)
+        return energy_to_go(weakest, fades, most, steps, sleep_w, self.margins.lateness)
 
-    def _remember(self, log_snr: np.ndarray, log_loudness: np.ndarray, steps: np.ndarray) -> _Memory:
+    def _remember(self, log_snr: np.ndarray, log_noise_rise: np.ndarray, steps: np.ndarray) -> _Memory:
         old = self._memory
         if old is None or len(old.step) != len(steps):
             old = _Memory(0 * log_snr, 0 * log_snr, 0 * log_snr, steps - 1)
         kept, new = (steps > 0)[:, None], ((steps != old.step) | (steps == 0))[:, None]
         self._memory = _Memory(
             old.log_snr * kept + log_snr * new,
-            old.log_loudness * kept + log_loudness * new,
+            old.log_noise_rise * kept + log_noise_rise * new,
             old.seen * kept + new,
             steps,
         )
@@ -99,10 +99,10 @@ class Lookahead(Policy):
         def log_mean(values: np.ndarray) -> np.ndarray:
             return np.log(np.where(seen.usable, values, 1.0)).sum(axis=-1) / seen.usable.sum(axis=-1)
 
-        memory = self._remember(log_mean(seen.snr), log_mean(seen.loudness), steps)
+        memory = self._remember(log_mean(seen.snr), log_mean(seen.noise_rise), steps)
         # The mean of a Rayleigh gain is e^gamma times its geometric mean.
         snr = np.exp(memory.log_snr / memory.seen + np.euler_gamma * self._fades)
-        return snr, np.exp(memory.log_loudness / memory.seen)
+        return snr, np.exp(memory.log_noise_rise / memory.seen)
 
     def _due(self, seen: Features) -> np.ndarray:
         """What to send in the time of the oldest packet: that one, and a fair share of those behind it."""
@@ -112,20 +112,20 @@ class Lookahead(Policy):
 
     def decide(self, game: Game) -> np.ndarray:
         seen = Features(game.observer("local").rows(game.state), self.config.num_channels)
-        (usual_snr, usual_loudness), caution = self._usual(seen, game.steps), self.caution
+        (usual_snr, usual_noise_rise), margins = self._usual(seen, game.steps), self.margins
         limit_w, left, due = seen.limit_w[..., None], seen.steps_left, self._due(seen)
         quiet_w = limit_w / np.maximum(seen.snr, 1e-100)  # the floors that noise alone would give
-        expected = np.maximum(seen.loudness, usual_loudness[..., None]) - 1
-        margin = np.where(left <= 1, caution.last_chance, caution.finishing)[..., None]
+        expected = np.maximum(seen.noise_rise, usual_noise_rise[..., None]) - 1
+        margin = np.where(left <= 1, margins.last_chance, margins.finishing)[..., None]
         floors_w, safe_w = (
-            quiet_w * seen.loudness,
+            quiet_w * seen.noise_rise,
             quiet_w * ((1 if self._exact else margin) + margin * expected),
         )
 
-        reserve = round(caution.reserve) * ((usual_loudness > 1.001) | (not self._exact))
+        reserve = round(margins.reserve) * ((usual_noise_rise > 1.001) | (not self._exact))
         powers_w, later = np.zeros(floors_w.shape), np.maximum(left - 1 - reserve, 0).astype(int)
         for ues, plan in self._plans:
-            level_db = 10 * np.log10(seen.limit_w * usual_loudness / usual_snr / plan.limit_w)
+            level_db = 10 * np.log10(seen.limit_w * usual_noise_rise / usual_snr / plan.limit_w)
             level = np.interp(level_db, LEVELS_DB, np.arange(len(LEVELS_DB)))
             cases = (np.ascontiguousarray(each[:, ues]) for each in (floors_w, safe_w, due, later, level))
             powers_w[:, ues] = choose_powers(plan, self.network.ues[ues], *cases)

@@ -7,7 +7,7 @@ from d2d_gym.baselines.rounding import playable
 from d2d_gym.baselines.solvers.menu_search import search_menu
 from d2d_gym.baselines.solvers.nash import equilibrium
 from d2d_gym.baselines.solvers.optimum import solve_optimum
-from d2d_gym.baselines.solvers.responses import rule_in
+from d2d_gym.baselines.solvers.responses import response_among
 from d2d_gym.baselines.solvers.welfare import OBJECTIVES
 from d2d_gym.baselines.solvers.wmmse import solve_wmmse
 from d2d_gym.game.game import Game
@@ -33,7 +33,7 @@ class Nash(GainsPolicy):
 
     def solve(self, gains: np.ndarray) -> np.ndarray:
         network = self.network if self._asking is None else self.network._replace(ues=self._asking)
-        result = equilibrium(network, rule_in(self.rules.actions_in(self.network)), gains)
+        result = equilibrium(network, response_among(self.rules.actions_in(self.network)), gains)
         self._drops += len(gains)
         self._unsettled += int((~result.converged).sum())
         if self._unsettled:

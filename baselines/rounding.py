@@ -6,7 +6,7 @@ An action rounds a power below its range up. That can cost another UE its QoS, o
 import numpy as np
 
 from d2d_gym.game.actions import decode, encode
-from d2d_gym.radio.measurement import heard, qos_met, within_threshold
+from d2d_gym.radio.measurement import interference_at_receivers, qos_met, within_threshold
 from d2d_gym.radio.network import Network
 
 
@@ -46,7 +46,7 @@ def playable(network: Network, gains: np.ndarray, exact_w: np.ndarray) -> np.nda
         ]
     grades = [
         (1 + qos_met(network, gains, played_w).sum(axis=1))
-        * within_threshold(network, heard(gains, played_w)).all(axis=(1, 2))
+        * within_threshold(network, interference_at_receivers(gains, played_w)).all(axis=(1, 2))
         for played_w in (_as_played(network, powers_w) for powers_w in options_w)
     ]
     return np.stack(options_w)[np.argmax(grades, axis=0), np.arange(len(gains))]

@@ -7,7 +7,7 @@ import numpy as np
 from d2d_gym.game.actions import encode_shares
 from d2d_gym.game.features import Features
 from d2d_gym.game.game import Game
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.settings import GameSettings
 from d2d_gym.policies.policy import RowPolicy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
@@ -24,13 +24,13 @@ class _Tuned(RowPolicy):
         settings_db: for the pairs and any cellular UEs. They maximise the mean default reward.
     """
 
-    def __init__(self, config: CellConfig, rules: Rules) -> None:
+    def __init__(self, config: CellConfig, rules: GameSettings) -> None:
         super().__init__(config, rules)
         kept = {name: getattr(rules, name) for name in ("action", "num_levels", "range_db", "traffic")}
         # Queues need whole episodes. Without them, one move on many more drops tells all.
         steps = min(rules.episode_length, _MAX_TRIAL_STEPS) if rules.has_queues else 1
         drops = int(np.clip(2**20 // np.prod(config.gains_shape) // steps, 4, 1000))
-        game = Game(config, Rules(**kept), drops)
+        game = Game(config, GameSettings(**kept), drops)
         game.start(draws.stream_keys(0, draws.VALIDATION, 0, drops))
         start, first_rows = game.state, game.observation.rows(game.state)
         first_shape = self._shape(first_rows)

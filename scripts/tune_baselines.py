@@ -8,9 +8,9 @@ import tomllib
 from pathlib import Path
 
 from d2d_gym.game.ids import SCENARIOS
-from d2d_gym.game.rules import resolve
+from d2d_gym.game.settings import resolve
 from d2d_gym.scoring.rollout import affordable
-from d2d_gym.scoring.tuning import RULES, STORE, Bench, Trial
+from d2d_gym.scoring.tuning import STORE, TUNABLE, Trial, Tuner
 from d2d_gym.support.files import write_text
 
 HEADER = "# Written by scripts/tune_baselines.py. docs/baselines.md explains the settings.\n"
@@ -18,15 +18,15 @@ HEADER = "# Written by scripts/tune_baselines.py. docs/baselines.md explains the
 
 def tune(name: str, env: str) -> Trial:
     config, rules = resolve(env)
-    many = Bench(name, config, rules, affordable(config, rules, 2**21, 2000), seed=1)
+    many = Tuner(name, config, rules, affordable(config, rules, 2**21, 2000), seed=1)
     if name == "dinkelbach-margin":
         return many.least_margins()
     # A simplex shrinks before it arrives, so it is opened again. The last search is on more drops.
-    few = Bench(name, config, rules, affordable(config, rules, 2**18, 400))
+    few = Tuner(name, config, rules, affordable(config, rules, 2**18, 400))
     settings: dict[str, float] = {}
     for reach in (2.0, 1.0):
-        settings = few.search(settings, 18 * len(few.knobs), reach).settings
-    return many.search(settings, 10 * len(many.knobs), 0.4)
+        settings = few.search(settings, 18 * len(few.ranges), reach).settings
+    return many.search(settings, 10 * len(many.ranges), 0.4)
 
 
 def store(name: str, env: str, settings: dict[str, float]) -> None:
@@ -34,7 +34,7 @@ def store(name: str, env: str, settings: dict[str, float]) -> None:
     stored.setdefault(name, {})[env] = settings
     tables = (
         f"\n[{rule}.{each}]\n" + "".join(f"{key} = {value}\n" for key, value in stored[rule][each].items())
-        for rule in RULES
+        for rule in TUNABLE
         for each in SCENARIOS
         if each in stored.get(rule, {})
     )
@@ -43,7 +43,7 @@ def store(name: str, env: str, settings: dict[str, float]) -> None:
 
 if __name__ == "__main__":
     for env in sys.argv[1:] or SCENARIOS:
-        for name in RULES:
+        for name in TUNABLE:
             if name != "lookahead" or resolve(env)[1].has_queues:
                 best = tune(name, env)
                 store(name, env, best.settings)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from d2d_gym.agents.run import RunSettings
-from d2d_gym.game.rules import as_played
+from d2d_gym.game.settings import as_played
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import Policy
 from d2d_gym.scoring.gate import Condition, conditions, transfer_episodes
-from d2d_gym.scoring.rollout import Played, affordable, play, validation_drops
+from d2d_gym.scoring.rollout import Results, affordable, play, validation_drops
 
 # About how often a run is checked, and on how many sets of drops in turn.
 CHECKS, _SETS = 60, 10
@@ -30,13 +30,13 @@ class Constraint:
 
     def __init__(self, settings: RunSettings) -> None:
         self._config, self._rules = settings.config, as_played(settings.rules)
-        self._room, self._nash = settings.recipe["qos_room"], dict[int, Played]()
+        self._room, self._nash = settings.recipe["qos_room"], dict[int, Results]()
         self._episodes = max(
             settings.recipe["least_episodes"], affordable(self._config, self._rules, 2**18, 400)
         )
-        self._pool, self._validated = settings.pool, _SETS * self._episodes
-        if settings.pool is not None:
-            self._validated = min(self._validated, len(settings.pool.validation))
+        self._dataset, self._validated = settings.dataset, _SETS * self._episodes
+        if settings.dataset is not None:
+            self._validated = min(self._validated, len(settings.dataset.validation))
         nash = self._nash_on(0)
         self.usual_ee = nash.estimate("sum_ee")[0] / self._config.num_ues or 1.0
         self._scales = {name: condition.allowed for name, condition in conditions(nash, nash).items()}
@@ -52,11 +52,11 @@ class Constraint:
         multipliers = self.multipliers
         return np.where(ues["is_cellular"], multipliers.get("cellular", 0.0), multipliers["d2d"])
 
-    def _play(self, policy: Policy, number: int) -> Played:
-        drops = validation_drops(self._episodes, 1 + number, self._pool)
+    def _play(self, policy: Policy, number: int) -> Results:
+        drops = validation_drops(self._episodes, 1 + number, self._dataset)
         return play({"": policy}, self._config, self._rules, drops)[""]
 
-    def _nash_on(self, number: int) -> Played:
+    def _nash_on(self, number: int) -> Results:
         if number not in self._nash:
             self._nash[number] = self._play(load_policy("nash", self._config, self._rules), number)
         return self._nash[number]

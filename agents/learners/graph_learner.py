@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from d2d_gym.agents.learners.lagrangian_reward import qos_deficit
 from d2d_gym.agents.learners.learner import Arrays, Learner
-from d2d_gym.agents.learners.priced import lack_of
 from d2d_gym.agents.networks.graph_net import GraphNet
 from d2d_gym.agents.networks.torch_physics import TorchCell
 from d2d_gym.agents.run import RunSettings
@@ -31,7 +31,7 @@ class GraphLearner(Learner):
         config = settings.config
         self._resizable = (
             config.layout is None
-            and settings.pool is None
+            and settings.dataset is None
             and not any(isinstance(value, list) for value in config.to_dict().values())
         )
 
@@ -60,11 +60,15 @@ class GraphLearner(Learner):
                 self.recipe["qos_weight"] * (torch.relu(margin - reached) * (cell.min_rate > 0)).mean()
                 - welfare
             )
-        lack = lack_of(reached, self.recipe) * (cell.min_rate > 0)
-        loudness = torch.log((margin * (result.heard - 1) / cell.threshold).clamp(min=1))
-        excess = self.constraint.multipliers.get(THRESHOLD, 0.0) * loudness.sum((1, 2)).mean() / lack.shape[1]
+        deficit = qos_deficit(reached, self.recipe) * (cell.min_rate > 0)
+        excess_nats = torch.log((margin * (result.noise_rise - 1) / cell.threshold).clamp(min=1))
+        excess = (
+            self.constraint.multipliers.get(THRESHOLD, 0.0)
+            * excess_nats.sum((1, 2)).mean()
+            / deficit.shape[1]
+        )
         return (
-            (lack * torch.tensor(self.constraint.prices(cell.ues), dtype=lack.dtype)).mean()
+            (deficit * torch.tensor(self.constraint.prices(cell.ues), dtype=deficit.dtype)).mean()
             + excess
             - welfare
         )
@@ -74,7 +78,7 @@ class GraphLearner(Learner):
         # The same number of nodes in every update, whatever the size of the cell.
         nodes = self.cells * math.prod(settings.config.powers_shape)
         cells = min(max(1, nodes // math.prod(config.powers_shape)), self.cells)
-        game = Game(config, settings.rules, cells, settings.pool)
+        game = Game(config, settings.rules, cells, settings.dataset)
         first = update * self.cells
         game.start(draws.stream_keys(settings.seed, draws.TRAINING, first, first + game.count))
         return game

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from d2d_gym.agents.learners.constraint import Constraint
-from d2d_gym.agents.learners.priced import Priced
+from d2d_gym.agents.learners.lagrangian_reward import LagrangianReward
 from d2d_gym.agents.loading import build_policy
 from d2d_gym.agents.run import RunSettings
 from d2d_gym.policies.policy import Policy
@@ -28,7 +28,7 @@ class Learner:
         self.settings, self.recipe = settings, settings.recipe
         self.cells = max(1, self.recipe["parallel_ues"] // settings.config.num_ues)
         self.constraint = Constraint(settings) if self.recipe.get("constrained") else None
-        self.reward = Priced(settings, self.constraint) if self.constraint else None
+        self.reward = LagrangianReward(settings, self.constraint) if self.constraint else None
 
     def train_round(self, number: int, rounds: int) -> dict[str, float]:
         """Run round `number` of `rounds`, counted from 0, and return scalars to log."""

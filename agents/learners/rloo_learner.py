@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from d2d_gym.agents.learners.learner import Arrays, Learner
 from d2d_gym.agents.networks import channel_net as net
-from d2d_gym.agents.networks.channel_features import Batch, Reader
+from d2d_gym.agents.networks.channel_features import Batch, FeatureReader
 from d2d_gym.agents.run import RunSettings
 from d2d_gym.game.actions import SILENT
 from d2d_gym.game.game import Game
@@ -52,10 +52,10 @@ def _run(network: Any, batch: Batch) -> Tensor:
 
 
 class _Tries(NamedTuple):
-    """T tries of M UEs: `actions` (T, C, M), their `log_chance` (T, M), and a `loss` that needs no reward."""
+    """T tries of M UEs: `actions` (T, C, M), their `log_prob` (T, M), and a `loss` that needs no reward."""
 
     actions: np.ndarray
-    log_chance: Tensor
+    log_prob: Tensor
     loss: Tensor
 
 
@@ -67,10 +67,10 @@ class RlooLearner(Learner):
         per_link = max(self._tries, recipe["width"] * 4 * (1 + recipe["layers"]), config.num_ues)
         check_size("An update", (self.cells, *config.powers_shape, per_link), "Lower parallel_ues or width.")
         self.round_steps = _GAMES * self.cells * config.num_ues * rules.episode_length * (self._tries + 1)
-        self._games = [Game(config, rules, self.cells, settings.pool) for _ in range(_GAMES)]
+        self._games = [Game(config, rules, self.cells, settings.dataset) for _ in range(_GAMES)]
         for game in self._games:
             game.reward = self.reward or game.reward
-        self._reader = Reader(game.network, rules, recipe["memory"])
+        self._reader = FeatureReader(game.network, rules, recipe["memory"])
         self._quietest = float(game.actions.menu.min(initial=1) if len(game.actions.menu) else SILENT)
 
         self._start(0)
@@ -117,8 +117,8 @@ class RlooLearner(Learner):
         choice = torch.distributions.Categorical(logits=logits, validate_args=False)
         option = choice.sample((self._tries,))
         actions = options.actions(option.numpy(), powers)
-        log_chance = choice.log_prob(option) + (slopes * torch.from_numpy(actions > SILENT)).sum(1)
-        return _Tries(actions, log_chance, wall - left * recipe["entropy"] * choice.entropy().mean())
+        log_prob = choice.log_prob(option) + (slopes * torch.from_numpy(actions > SILENT)).sum(1)
+        return _Tries(actions, log_prob, wall - left * recipe["entropy"] * choice.entropy().mean())
 
     @torch.no_grad()
     def _try(self, game: Game, joint: np.ndarray, memory: np.ndarray | None) -> np.ndarray:
@@ -155,7 +155,7 @@ class RlooLearner(Learner):
         for batch, tries in drawn:
             own = returns[:, batch.places]
             advantage = (own - own.mean(0)) * self._tries / (self._tries - 1)
-            loss = tries.loss - (advantage * tries.log_chance).mean()
+            loss = tries.loss - (advantage * tries.log_prob).mean()
             if self._critics:
                 loss = loss + nn.functional.mse_loss(self._value(batch), own.mean(0))
             loss.backward()

@@ -22,7 +22,7 @@ class TrainingEnv(SharedPolicyVecEnv):
         self._per_ue, self._bootstrap = run.view != "joint", run.recipe["gamma"] > 0
         super().__init__(num_cells, config=run.config, **vars(run.rules))
         self._game.reward, self._sorts_gains = reward or self._game.reward, run.sorts_gains
-        self._game.pool = run.pool
+        self._game.dataset = run.dataset
         self._log_signal = run.recipe["log_signal"] and run.rules.reward == "ee" and reward is None
         self._blank_infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         self.mean_return = 0.0
@@ -47,7 +47,7 @@ class TrainingEnv(SharedPolicyVecEnv):
         return (
             super()._joint_action(kind.unsorted(actions, self._order))
             if self._per_ue
-            else kind.from_cells(actions.copy())
+            else kind.from_flat(actions.copy())
         )
 
     def _per_row(self, per_ue: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 
 from d2d_gym.game.actions import DB_PER_UNIT, SILENT
 from d2d_gym.game.features import GAIN, INTERFERENCE, Features
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.settings import GameSettings
 from d2d_gym.radio.measurement import any_shape
 from d2d_gym.radio.network import Network, Ue
 from d2d_gym.radio.physics import LOG2_E, consumed_power
@@ -49,10 +49,10 @@ def _bels(ratio: np.ndarray, low: float = -6, high: float = 6) -> np.ndarray:
     return np.log10(ratio + _TINY).clip(low, high)
 
 
-class Reader:
+class FeatureReader:
     """Reads the rows of a game under `rules`. Nothing here depends on the number or order of the channels."""
 
-    def __init__(self, network: Network, rules: Rules, remembers: bool) -> None:
+    def __init__(self, network: Network, rules: GameSettings, remembers: bool) -> None:
         self._count, self._remembers = len(network.links), remembers
         self._ues = {role: network.ues[ues[0]] for role, ues in network.roles.items()}
         self._has_harm, self._has_queues = rules.observation != "local", rules.has_queues
@@ -106,7 +106,7 @@ class Reader:
         features = [
             level / 2,
             (level - level.max(axis=0)).clip(-2),
-            _bels(own(seen.loudness), 0, 12) / 2,
+            _bels(own(seen.noise_rise), 0, 12) / 2,
             _bels(shares) / 2,
             shares / (sent + _TINY),
             _bels(sent) / 2,
@@ -129,10 +129,10 @@ class Reader:
         if self._has_harm:
             features += [_bels(harm / cost, -3, 4) / 2, harm / (harm + cost)]
         if memory is not None:
-            gain, heard, weight = map(own, np.moveaxis(memory, 1, 0))
+            gain, mean_interference, weight = map(own, np.moveaxis(memory, 1, 0))
             features += [
                 2 * (own(seen.block(GAIN)) - gain),
-                2 * (own(seen.block(INTERFERENCE)) - heard),
+                2 * (own(seen.block(INTERFERENCE)) - mean_interference),
                 weight,
             ]
         out = np.empty((len(features), *quality.shape), np.float32)

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from d2d_gym.agents.networks.channel_features import Reader
+from d2d_gym.agents.networks.channel_features import FeatureReader
 from d2d_gym.game.actions import QUIETEST, SILENT
 from d2d_gym.game.game import Game
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.settings import GameSettings
 from d2d_gym.policies.policy import RowPolicy
 from d2d_gym.radio.config import CellConfig
 
@@ -62,7 +62,7 @@ class Options(NamedTuple):
     one_channel: bool
 
     @classmethod
-    def under(cls, rules: Rules) -> Self:
+    def under(cls, rules: GameSettings) -> Self:
         return cls(rules.has_queues, rules.action == "discrete")
 
     def logits(self, outputs: Any) -> Any:
@@ -91,7 +91,7 @@ class ChannelPolicy(RowPolicy):
     def __init__(
         self,
         config: CellConfig,
-        trained: Rules,
+        trained: GameSettings,
         weights: Mapping[str, np.ndarray],
         recipe: Mapping[str, Any],
         dtype: type = np.float64,
@@ -100,7 +100,7 @@ class ChannelPolicy(RowPolicy):
         self.knows = self.level = str(trained.observation)
         memory = recipe["memory"]
         self.reads_rows_alone = not memory
-        self._reader, self._options = Reader(self.network, trained, memory), Options.under(trained)
+        self._reader, self._options = FeatureReader(self.network, trained, memory), Options.under(trained)
         self._dtype, self._weights = dtype, dict[str, dict[str, np.ndarray]]()
         for key, array in weights.items():
             role, name = key.split(".")

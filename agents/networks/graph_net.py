@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from d2d_gym.agents.networks.torch_physics import TorchCell
 from d2d_gym.game.actions import DB_PER_UNIT
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.settings import GameSettings
 from d2d_gym.policies.policy import GainsPolicy
 from d2d_gym.radio.config import CellConfig
 
@@ -37,7 +37,7 @@ def _describe(cell: TorchCell, shares: Tensor) -> tuple[Tensor, Tensor]:
     """
     now = cell.measure(shares)
     consumed_w, rate, ee = map(cell.per_link, (now.consumed_w, now.rate, now.ee))
-    edges = shares[..., None] * cell.cross / now.heard[..., None, :]
+    edges = shares[..., None] * cell.cross / now.noise_rise[..., None, :]
     # What one more unit of log power brings in rate, costs in energy, and takes from the others.
     slope = now.sinr / (1 + now.sinr) / math.log(2)
     benefit = slope / consumed_w
@@ -46,8 +46,8 @@ def _describe(cell: TorchCell, shares: Tensor) -> tuple[Tensor, Tensor]:
     relative_harm = (edges * (slope / (rate + _TINY))[..., None, :]).sum(-1)
     features = [
         cell.is_cellular.expand_as(shares),
-        _log(cell.own / now.heard) / 4 - 1,
-        _log(now.heard) / 2,
+        _log(cell.own / now.noise_rise) / 4 - 1,
+        _log(now.noise_rise) / 2,
         _log(shares) / 3 + 2,
         _log(now.sinr) / 3,
         _log(ee) / 2 - 2,
@@ -128,7 +128,7 @@ class GraphPolicy(GainsPolicy):
     note = "model-based, and sees all gains"
 
     def __init__(
-        self, config: CellConfig, rules: Rules, recipe: dict[str, Any], weights: dict[str, np.ndarray]
+        self, config: CellConfig, rules: GameSettings, recipe: dict[str, Any], weights: dict[str, np.ndarray]
     ) -> None:
         super().__init__(config, rules)
         with torch.device("meta"):  # no random start, so the global generator is left alone

@@ -88,4 +88,4 @@ class SharedMlp(_MlpPolicy, RowPolicy):
 
 class JointMlp(_MlpPolicy, JointPolicy):
     def act(self, observations: np.ndarray) -> np.ndarray:
-        return self.actions.likeliest(self._network(observations), self.actions.cell_shape)
+        return self.actions.likeliest(self._network(observations), self.actions.flat_shape)

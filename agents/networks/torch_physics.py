@@ -16,9 +16,9 @@ from d2d_gym.radio.network import network_of
 
 
 class Signals(NamedTuple):
-    """`heard` (noise plus interference, over noise) and `sinr` are (B, K, L). The rest are (B, U)."""
+    """`noise_rise` (noise plus interference, over noise) and `sinr` are (B, K, L). The rest are (B, U)."""
 
-    heard: Tensor
+    noise_rise: Tensor
     sinr: Tensor
     rate: Tensor
     consumed_w: Tensor
@@ -56,8 +56,8 @@ class TorchCell:
         return per_ue.index_select(1, self.owners.ravel()).unflatten(1, self.owners.shape)
 
     def measure(self, shares: Tensor) -> Signals:
-        heard = 1 + (shares[..., None] * self.cross).sum(-2)
-        sinr = shares * self.own / heard
+        noise_rise = 1 + (shares[..., None] * self.cross).sum(-2)
+        sinr = shares * self.own / noise_rise
         rate = self.per_ue(torch.log1p(sinr)) / math.log(2)
         consumed_w = self.per_ue(shares) * self.drain_w + self.circuit_w
-        return Signals(heard, sinr, rate, consumed_w, rate / consumed_w)
+        return Signals(noise_rise, sinr, rate, consumed_w, rate / consumed_w)

@@ -18,7 +18,7 @@ from d2d_gym.agents.recipe import ALGORITHMS, hyperparameters_of
 from d2d_gym.agents.sweeps.summary import Row, write_summary
 from d2d_gym.agents.sweeps.user_code import fingerprint
 from d2d_gym.agents.sweeps.workers import run_on_cluster, run_on_processes
-from d2d_gym.game.rules import SETTINGS, changed_settings, resolve
+from d2d_gym.game.settings import SETTINGS, changed_settings, resolve
 from d2d_gym.policies.registry import POLICIES
 from d2d_gym.scoring.evaluation import MAX_EPISODES, evaluate
 from d2d_gym.scoring.gate import QUALIFYING_MARGIN, Condition

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.game.game import Game
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.settings import GameSettings
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
 
@@ -41,7 +41,7 @@ def _sources(module: ModuleType | None, found: dict[str, bytes]) -> None:
                 _sources(other, found)
 
 
-def _behaviour(config: CellConfig, rules: Rules) -> bytes:
+def _behaviour(config: CellConfig, rules: GameSettings) -> bytes:
     """What a short play gives. It shows changes that are in no source, such as those of a table on disk."""
     game = Game(config, rules, 2)
     try:
@@ -53,7 +53,7 @@ def _behaviour(config: CellConfig, rules: Rules) -> bytes:
     return b"".join(array.astype(np.float32).tobytes() for array in arrays)
 
 
-def fingerprint(config: CellConfig, rules: Rules) -> list[str]:
+def fingerprint(config: CellConfig, rules: GameSettings) -> list[str]:
     """One digest, or none if no setting is a function."""
     functions = [value for value in (*vars(config).values(), *vars(rules).values()) if callable(value)]
     if not functions:

@@ -16,14 +16,14 @@ from d2d_gym.baselines.solvers.welfare import (
     GLOBAL_EE,
     SUM_EE,
     SUM_RATE,
-    Appraisal,
     Best,
-    appraise,
-    new_appraisal,
+    Evaluation,
+    evaluate_allocation,
+    new_evaluation,
     welfare,
 )
 from d2d_gym.radio.network import Network
-from d2d_gym.radio.physics import LOG2_E, QOS_TOLERANCE, energy_efficiency, hear_all
+from d2d_gym.radio.physics import LOG2_E, QOS_TOLERANCE, energy_efficiency, fill_interference
 from d2d_gym.support.jit import assign, inline, kernel, lean, record
 
 # Covers the rounding and the stopping error of the bound.
@@ -57,7 +57,7 @@ class _Box(NamedTuple):
     floors_w: np.ndarray
     point_w: np.ndarray
     depths: np.ndarray
-    relaxed: Appraisal
+    relaxed: Evaluation
 
 
 @lean
@@ -143,18 +143,18 @@ def _best_ratio(box: _Box, first_ue: int, end_ue: int) -> None:
 @inline
 def _find_floors(box: _Box) -> bool:
     """Also lower the upper corner to what the thresholds allow; False if the lower corner breaks one."""
-    gains, heard_w = box.gains, box.relaxed.heard_w
-    hear_all(gains, box.low_w, 0.0, heard_w)
-    for k in range(len(heard_w)):
+    gains, interference_noise_w = box.gains, box.relaxed.interference_noise_w
+    fill_interference(gains, box.low_w, 0.0, interference_noise_w)
+    for k in range(len(interference_noise_w)):
         for r, link in enumerate(box.network.links[k]):
-            room_w = link.threshold_w * (1 + QOS_TOLERANCE) - heard_w[k, r]
+            room_w = link.threshold_w * (1 + QOS_TOLERANCE) - interference_noise_w[k, r]
             if room_w < 0.0:
                 return False
-            for t in range(heard_w.shape[1] if room_w < np.inf else 0):
+            for t in range(interference_noise_w.shape[1] if room_w < np.inf else 0):
                 if t != r and gains[k, t, r] > 0.0:
                     box.high_w[k, t] = min(box.high_w[k, t], box.low_w[k, t] + room_w / gains[k, t, r])
-            heard_w[k, r] += box.network.noise_w
-            box.floors_w[r, k] = floor_of(heard_w[k, r], gains[k, r, r])
+            interference_noise_w[k, r] += box.network.noise_w
+            box.floors_w[r, k] = floor_of(interference_noise_w[k, r], gains[k, r, r])
     return True
 
 
@@ -182,13 +182,13 @@ def _bound(box: _Box) -> float:
 
 
 @inline
-def _blur(box: _Box, k: int, t: int, total: float) -> tuple[float, float]:
+def _looseness(box: _Box, k: int, t: int, total: float) -> tuple[float, float]:
     """How much the range of one power blurs the others' rates, and the most that it can raise a floor."""
-    width_w, relaxed, blur, loudest = box.high_w[k, t] - box.low_w[k, t], box.relaxed, 0.0, 0.0
+    width_w, relaxed, looseness, loudest = box.high_w[k, t] - box.low_w[k, t], box.relaxed, 0.0, 0.0
     for r, link in enumerate(box.network.links[k]):
         if r == t:
             continue
-        growth = width_w * box.gains[k, t, r] / relaxed.heard_w[k, r]
+        growth = width_w * box.gains[k, t, r] / relaxed.interference_noise_w[k, r]
         now = box.point_w[r, k] / box.floors_w[r, k]
         lost = LOG2_E * math.log1p(now * growth / (1.0 + now + growth))
         if box.objective == FAIR:
@@ -199,8 +199,8 @@ def _blur(box: _Box, k: int, t: int, total: float) -> tuple[float, float]:
             lost /= max(relaxed.consumed_w[link.owner] * total if box.objective == SUM_EE else total, 1e-100)
         growth = max(growth, width_w * box.gains[k, t, r] / link.threshold_w)
         # A victim with little to lose still counts: its QoS may be what binds.
-        blur, loudest = blur + lost + 0.002 * math.log1p(growth), max(loudest, growth)
-    return blur, loudest
+        looseness, loudest = looseness + lost + 0.002 * math.log1p(growth), max(loudest, growth)
+    return looseness, loudest
 
 
 @lean
@@ -209,10 +209,10 @@ def _choose_cut(box: _Box) -> tuple[int, int, float]:
     total = welfare(SUM_EE if box.objective == SUM_EE else SUM_RATE, box.relaxed.rate, box.relaxed.consumed_w)
     cut, most = (0, 0, 0.5 * (box.low_w[0, 0] + box.high_w[0, 0])), 0.0
     for k, t in np.ndindex(box.low_w.shape):
-        blur, loudest = _blur(box, k, t, total)
-        if blur > most:
+        looseness, loudest = _looseness(box, k, t, total)
+        if looseness > most:
             width_w = box.high_w[k, t] - box.low_w[k, t]
-            cut, most = (k, t, box.low_w[k, t] + width_w / (1.0 + math.sqrt(1.0 + loudest))), blur
+            cut, most = (k, t, box.low_w[k, t] + width_w / (1.0 + math.sqrt(1.0 + loudest))), looseness
     return cut
 
 
@@ -229,9 +229,9 @@ def _close_gap(
         np.empty((links, channels)),
         np.empty((links, channels)),
         np.empty(ues, _DEPTHS),
-        new_appraisal(network),
+        new_evaluation(network),
     )
-    point_w, actual = np.empty((channels, links)), new_appraisal(network)
+    point_w, actual = np.empty((channels, links)), new_evaluation(network)
     for j, link in enumerate(network.links.flat):
         lows_w.flat[j], highs_w.flat[j] = 0.0, link.max_power_w
     heap, fresh, nodes = [(-best.value[b], -1)], (0, -1), 1
@@ -245,7 +245,7 @@ def _close_gap(
             heapq.heappush(heap, (-bound, node))
             for k, t in np.ndindex(channels, links):
                 point_w[k, t] = box.point_w[t, k]
-            value = appraise(network, goal.objective, gains, point_w, actual)
+            value = evaluate_allocation(network, goal.objective, gains, point_w, actual)
             if value > best.value[b] and np.all(actual.met >= best.met[b]):
                 best.value[b] = value
                 assign(best.powers_w[b], point_w)

@@ -17,35 +17,35 @@ class _Channel(NamedTuple):
     gains: np.ndarray
     on_w: np.ndarray
     consumed_w: np.ndarray
-    heard_w: np.ndarray
+    interference_noise_w: np.ndarray
     halt: np.ndarray
 
 
 @inline
-def _term(channel: _Channel, t: int, heard_w: float) -> float:
-    link_rate = rate(sinr(channel.on_w[t], channel.gains[t, t], heard_w))
+def _term(channel: _Channel, t: int, interference_noise_w: float) -> float:
+    link_rate = rate(sinr(channel.on_w[t], channel.gains[t, t], interference_noise_w))
     return ue_welfare(channel.objective, link_rate, channel.consumed_w[t])
 
 
 @lean
 def _grow(channel: _Channel, first: int, order: np.ndarray) -> tuple[float, int]:
     """Return the welfare and the number of the links that are on. `order` is left with those in front."""
-    gains, on_w, heard_w = channel.gains, channel.on_w, channel.heard_w
+    gains, on_w, interference_noise_w = channel.gains, channel.on_w, channel.interference_noise_w
     for t in range(len(order)):
         order[t] = t
-    value, place = _term(channel, first, heard_w[first]), first
+    value, place = _term(channel, first, interference_noise_w[first]), first
     for count in range(1, len(order) + 1):
         added = order[place]
         order[place] = order[count - 1]
         order[count - 1] = added
         for r in range(len(order)):
-            heard_w[r] += on_w[added] * gains[added, r] if r != added else 0.0
+            interference_noise_w[r] += on_w[added] * gains[added, r] if r != added else 0.0
         before = value
         for trial in range(count, len(order)):
             t = order[trial]
-            total = _term(channel, t, heard_w[t])
+            total = _term(channel, t, interference_noise_w[t])
             for r in order[:count]:
-                total += _term(channel, r, heard_w[r] + on_w[t] * gains[t, r])
+                total += _term(channel, r, interference_noise_w[r] + on_w[t] * gains[t, r])
             if total > value:
                 value, place = total, trial
         if value == before or channel.halt[0]:
@@ -71,9 +71,9 @@ def greedy_starts(problem: Problem, on_w: np.ndarray, seeds: int, count: int) ->
             np.empty((len(firsts), links), np.int64),
         )
         for seed, first in enumerate(firsts):
-            heard_w = np.full(links, network.noise_w)
+            interference_noise_w = np.full(links, network.noise_w)
             channel = _Channel(
-                problem.objective, problem.gains[k], on_w[k], consumed_w, heard_w, problem.halt
+                problem.objective, problem.gains[k], on_w[k], consumed_w, interference_noise_w, problem.halt
             )
             values[seed], used[seed] = _grow(channel, first, orders[seed])
         for start in range(count if len(firsts) else 0):

@@ -7,9 +7,9 @@ import numpy as np
 from d2d_gym.baselines.solvers.greedy import greedy_starts
 from d2d_gym.baselines.solvers.lagrangian import Problem, ascend
 from d2d_gym.baselines.solvers.nash import Schedule, equilibrium
-from d2d_gym.baselines.solvers.responses import Rule, responses
+from d2d_gym.baselines.solvers.responses import ResponseMethod, responses
 from d2d_gym.baselines.solvers.water_filling import DEAD_FLOOR_W
-from d2d_gym.baselines.solvers.welfare import FAIR, SUM_RATE, Best, appraise, new_appraisal
+from d2d_gym.baselines.solvers.welfare import FAIR, SUM_RATE, Best, evaluate_allocation, new_evaluation
 from d2d_gym.radio.draws import SEARCH, child, uniform_at
 from d2d_gym.radio.network import Network
 from d2d_gym.support.jit import assign, inline, kernel, lean, record
@@ -39,7 +39,7 @@ def _plan(starts: int, greedy: bool) -> np.ndarray:
     return np.insert(plan, -1, np.array(extra, _START))
 
 
-class _Survey(NamedTuple):
+class _Isolated(NamedTuple):
     """Each link's unit of power, its UE's best power with no interference, and whose QoS that reaches."""
 
     units_w: np.ndarray
@@ -47,12 +47,14 @@ class _Survey(NamedTuple):
     reachable: np.ndarray
 
 
-def _survey(network: Network, objective: int, gains: np.ndarray) -> _Survey:
-    alone = responses(network, Rule(for_ee=objective != SUM_RATE), gains, np.zeros(gains.shape[:-1]))
+def _in_isolation(network: Network, objective: int, gains: np.ndarray) -> _Isolated:
+    alone = responses(
+        network, ResponseMethod(for_ee=objective != SUM_RATE), gains, np.zeros(gains.shape[:-1])
+    )
     usual_w = np.maximum(network.by_ue(alone.powers_w).max(axis=-1), 1e-9 * network.ues["max_power_w"])
     alone_w = usual_w.take(network.links["owner"], axis=1)
     audible_w = network.noise_w / np.maximum(gains.max(axis=-1), network.noise_w / DEAD_FLOOR_W)
-    return _Survey(
+    return _Isolated(
         np.minimum(audible_w, alone_w), alone_w, alone.rate >= network.ues["min_rate"] * (1 - 1e-4)
     )
 
@@ -109,29 +111,29 @@ def _search(
     objective: int,
     plan: np.ndarray,
     gains: np.ndarray,
-    survey: _Survey,
+    isolated: _Isolated,
     best: Best,
 ) -> None:
-    now, powers_w = new_appraisal(network), np.empty(network.links.shape)
+    now, powers_w = new_evaluation(network), np.empty(network.links.shape)
     for b in range(first, stop):
-        best.value[b] = appraise(network, objective, gains[b], best.powers_w[b], now)
+        best.value[b] = evaluate_allocation(network, objective, gains[b], best.powers_w[b], now)
         assign(best.met[b], now.met)
         nash_met, best_rank = now.met.copy(), _rank(network, now.met, now.met)
         weight = 1.0 if objective == FAIR or best.value[b] <= 0.0 else len(network.ues) / best.value[b]
-        problem = Problem(network, objective, weight, gains[b], survey.units_w[b], now.met.copy(), halt)
+        problem = Problem(network, objective, weight, gains[b], isolated.units_w[b], now.met.copy(), halt)
         seeds = (plan["kind"] == GREEDY).any() * len(plan)
-        greedy_w = greedy_starts(problem, survey.alone_w[b], seeds, _GREEDY_STARTS)
+        greedy_w = greedy_starts(problem, isolated.alone_w[b], seeds, _GREEDY_STARTS)
         for start in plan:
             if halt[0]:
                 return
-            assign(problem.required, survey.reachable[b] if start.ambitious else best.met[b])
-            _place_start(network, start, survey.alone_w[b], best.powers_w[b], powers_w)
+            assign(problem.required, isolated.reachable[b] if start.ambitious else best.met[b])
+            _place_start(network, start, isolated.alone_w[b], best.powers_w[b], powers_w)
             if start.kind == GREEDY:
                 assign(powers_w, greedy_w[start.number])
             if start.steps:
                 ascend(problem, powers_w, start.steps, start.tolerance)
             _silence_abandoned(problem, powers_w)
-            value = appraise(network, objective, gains[b], powers_w, now)
+            value = evaluate_allocation(network, objective, gains[b], powers_w, now)
             rank = _rank(network, now.met, nash_met)
             if np.isfinite(value + powers_w.sum()) and (rank, value) > (best_rank, best.value[b]):
                 best_rank, best.value[b] = rank, value
@@ -141,13 +143,13 @@ def _search(
 
 def search(network: Network, objective: int, gains: np.ndarray, starts: int) -> Best:
     """The best of `starts` ascents on each drop of `gains` (B, K, L, L). The first is from Nash."""
-    count, survey = len(gains), _survey(network, objective, gains)
+    count, isolated = len(gains), _in_isolation(network, objective, gains)
     # Not warm: the search magnifies the last bits of its start, and its released results are to stay.
-    start_w = equilibrium(network, Rule(), gains, schedule=Schedule(warm=False)).powers
+    start_w = equilibrium(network, ResponseMethod(), gains, schedule=Schedule(warm=False)).powers
     best = Best(start_w, np.empty(count), np.empty((count, len(network.ues)), bool))
     # Under a QoS, EE keeps every UE on at a low power. Otherwise most may be best left silent.
     sparse = objective == SUM_RATE or (objective != FAIR and not network.ues["min_rate"].all())
     plan = _plan(starts, sparse and starts > 1)
     work = 200 * starts * gains[0].size
-    run_stoppable(_search, count, work, 1000 * work, network, objective, plan, gains, survey, best)
+    run_stoppable(_search, count, work, 1000 * work, network, objective, plan, gains, isolated, best)
     return best

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.baselines.solvers.nash import equilibrium
-from d2d_gym.baselines.solvers.responses import rule_in
+from d2d_gym.baselines.solvers.responses import response_among
 from d2d_gym.baselines.solvers.welfare import ue_welfare
 from d2d_gym.game.actions import Actions, share_of_limit
 from d2d_gym.radio.draws import SEARCH, child, uniform_at
-from d2d_gym.radio.measurement import heard, within_threshold
+from d2d_gym.radio.measurement import interference_at_receivers, within_threshold
 from d2d_gym.radio.network import Network, Ue
-from d2d_gym.radio.physics import consumed_power, heard_at, meets_qos, rate, sinr
+from d2d_gym.radio.physics import consumed_power, interference_at, meets_qos, rate, sinr
 from d2d_gym.support.jit import assign, compiled_for, inline, kernel, lean, record
 from d2d_gym.support.threads import run_stoppable
 
@@ -23,7 +23,7 @@ from d2d_gym.support.threads import run_stoppable
 MAX_EXACT = 400_000
 _OPTION, _WORST = record(grade=int, value=float, digits=int), -(2**40)
 # A small cell gets more kicks than the least, up to this many gains read in one pass of each.
-_LEAST_KICKS, _KICK_BUDGET, _KICKED_UES = 150, 4_000_000, 3
+_LEAST_PERTURBATIONS, _READ_BUDGET, _PERTURBED_UES = 150, 4_000_000, 3
 # A grade, which counts thresholds and QoS, and a welfare.
 Merit = tuple[int, float]
 
@@ -50,11 +50,11 @@ def _channel_merit(cell: _Cell, k: int) -> Merit:
         link, power_w = network.links[k, t], cell.powers_w[k, t]
         if power_w == 0.0 and link.threshold_w == np.inf:
             continue
-        ue, loud_w = network.ues[link.owner], heard_at(cell.gains, cell.powers_w, 0.0, k, t)
-        link_sinr = sinr(power_w, cell.gains[k, t, t], loud_w + network.noise_w)
+        ue, interference_w = network.ues[link.owner], interference_at(cell.gains, cell.powers_w, 0.0, k, t)
+        link_sinr = sinr(power_w, cell.gains[k, t, t], interference_w + network.noise_w)
         ue_rate, consumed_w = rate(link_sinr), consumed_power(power_w, ue)
         grade += int(meets_qos(ue_rate, ue.min_rate)) - int(meets_qos(0.0, ue.min_rate))
-        grade -= (len(network.ues) + 1) * int(loud_w > link.threshold_w)
+        grade -= (len(network.ues) + 1) * int(interference_w > link.threshold_w)
         value += ue_welfare(cell.objective, ue_rate, consumed_w) - ue_welfare(cell.objective, 0.0, consumed_w)
     return grade, value
 
@@ -116,10 +116,10 @@ def _climb(cell: _Cell, first_ue: int) -> None:
 
 
 @lean
-def _kick(cell: _Cell, number: int) -> None:
+def _perturb(cell: _Cell, number: int) -> None:
     """Give some UEs a random choice, and climb from there. The first kick moves no one."""
     ues, key = cell.network.ues, child(SEARCH, number)
-    for draw in range(_KICKED_UES + number % len(ues) // 2 if number else 0):
+    for draw in range(_PERTURBED_UES + number % len(ues) // 2 if number else 0):
         ue = ues[int(uniform_at(key, 2 * draw + 1) * len(ues))]
         _choose(cell, ue, int(uniform_at(key, 2 * draw + 2) * _num_choices(cell, ue)))
     _climb(cell, int(uniform_at(key, 0) * len(ues)))
@@ -129,11 +129,11 @@ def _kick(cell: _Cell, number: int) -> None:
 def _search_locally(cell: _Cell, best_w: np.ndarray) -> None:
     best = _merit(cell)
     reads = cell.gains.size * len(cell.shares) * len(cell.network.ues)
-    for number in range(max(_LEAST_KICKS, _KICK_BUDGET // reads)):
+    for number in range(max(_LEAST_PERTURBATIONS, _READ_BUDGET // reads)):
         if cell.halt[0]:
             return
         assign(cell.powers_w, best_w)
-        _kick(cell, number)
+        _perturb(cell, number)
         merit = _merit(cell)
         if merit > best:
             best = merit
@@ -188,9 +188,12 @@ def _offer(option: Any, merit: Merit, digits: int) -> None:
 def search_menu(actions: Actions, objective: int, gains: np.ndarray) -> np.ndarray:
     """Powers (B, K, L) for the sum of EE or of log EE on `gains` (B, K, L, L), from the equilibrium on."""
     network, shares = actions.network, np.array([share_of_limit(action) for action in actions.menu])
-    (channels, links), best_w = network.links.shape, equilibrium(network, rule_in(actions), gains).powers
+    (channels, links), best_w = (
+        network.links.shape,
+        equilibrium(network, response_among(actions), gains).powers,
+    )
     # No single move may bring a loud channel back under its threshold, so its pairs start silent.
-    loud = ~within_threshold(network, heard(gains, best_w)).all(axis=-1, keepdims=True)
+    loud = ~within_threshold(network, interference_at_receivers(gains, best_w)).all(axis=-1, keepdims=True)
     best_w[loud & ~network.links["is_cellular"]] = 0.0
     search = _search_fully if channels * max(len(shares) + 1, 3) ** links <= MAX_EXACT else _search_locally
 
@@ -204,6 +207,6 @@ def search_menu(actions: Actions, objective: int, gains: np.ndarray) -> np.ndarr
             search(cell(b, halt), best_w[b])
 
     compiled_for(search, cell(0, np.zeros(1, bool)), best_w[0])  # here, not in a helper thread
-    work = 20 * _LEAST_KICKS * len(shares) * gains[0].size
+    work = 20 * _LEAST_PERTURBATIONS * len(shares) * gains[0].size
     run_stoppable(search_drops, len(gains), work, work * links**2)
     return best_w

@@ -11,13 +11,13 @@ from d2d_gym.baselines.solvers.responses import (
     AS_PRINTED,
     EXACT,
     FROM_MENU,
-    Rule,
-    by_cell,
-    in_cell,
+    ResponseMethod,
     nash_gaps,
     new_filling,
+    of_drop,
     respond,
-    rule_for,
+    response_for,
+    with_batch_axis,
 )
 from d2d_gym.baselines.solvers.water_filling import Filling
 from d2d_gym.radio.arrays import with_batch
@@ -75,7 +75,7 @@ def _damping(round_number: int) -> float:
 @inline
 def _play_round(
     network: Network,
-    rule: Rule,
+    response: ResponseMethod,
     gains: np.ndarray,
     faced_w: np.ndarray,
     powers_w: np.ndarray,
@@ -83,10 +83,12 @@ def _play_round(
     scratch: _Scratch,
 ) -> bool:
     """Move each UE in turn by `share` of the way to its response; return whether all were there already."""
-    settled, tolerance = True, _PRINTED_SETTLED if rule.method == AS_PRINTED else _SETTLED
+    settled, tolerance = True, _PRINTED_SETTLED if response.method == AS_PRINTED else _SETTLED
     for u in range(len(network.ues)):
         ue = network.ues[u]
-        own = respond(network, rule, gains, faced_w, ue, scratch.depths_w[u], scratch.filling, scratch.trace)
+        own = respond(
+            network, response, gains, faced_w, ue, scratch.depths_w[u], scratch.filling, scratch.trace
+        )
         moved_w, sent_w, depth_w, link = 0.0, 0.0, 0.0, at(ue.link)
         for j in range(len(own.powers_w)):
             k, best_w = at(ue.first_channel + j), own.powers_w[j]
@@ -102,7 +104,7 @@ def _play_round(
 @lean
 def _settle(
     network: Network,
-    rule: Rule,
+    response: ResponseMethod,
     schedule: Schedule,
     gains: np.ndarray,
     powers_w: np.ndarray,
@@ -112,10 +114,10 @@ def _settle(
     """Play one cell's rounds, in place; return how many."""
     faced_w, played, finishing = powers_w if schedule.sequential else scratch.before_w, 0, False
     while played < schedule.max_rounds and not scratch.halt[0]:
-        share = 1.0 if finishing or rule.method == FROM_MENU else _damping(played)
+        share = 1.0 if finishing or response.method == FROM_MENU else _damping(played)
         if not schedule.sequential:
             assign(faced_w, powers_w)
-        settled = _play_round(network, rule, gains, faced_w, powers_w, share, scratch)
+        settled = _play_round(network, response, gains, faced_w, powers_w, share, scratch)
         if played < len(history_w):
             assign(history_w[played], powers_w)
         played += 1
@@ -135,7 +137,7 @@ def _settle_all(
     stop: int,
     halt: np.ndarray,
     network: Network,
-    rule: Rule,
+    response: ResponseMethod,
     schedule: Schedule,
     gains: np.ndarray,
     powers_w: np.ndarray,
@@ -147,11 +149,11 @@ def _settle_all(
     for b in range(start, stop):
         if halt[0]:
             return
-        cell = in_cell(network, b)
+        cell = of_drop(network, b)
         for u, ue in enumerate(cell.ues):
             overhead_w = ue.pa_efficiency * ue.circuit_power_w / (ue.end_channel - ue.first_channel)
             scratch.depths_w[u] = schedule.warm * overhead_w * (1.0 if ue.is_cellular else 0.4)
-        rounds[b] = _settle(cell, rule, schedule, gains[b], powers_w[b], history_w[b], scratch)
+        rounds[b] = _settle(cell, response, schedule, gains[b], powers_w[b], history_w[b], scratch)
 
 
 @dataclass(frozen=True)
@@ -182,22 +184,22 @@ def _by_receiver(gains: np.ndarray) -> np.ndarray:
 
 def equilibrium(
     network: Network,
-    rule: Rule,
+    response: ResponseMethod,
     gains: np.ndarray,
     start_w: np.ndarray | None = None,
     schedule: Schedule | None = None,
 ) -> NashResult:
     """`solve_nash` on checked arrays with one batch axis. Play starts from silence unless told otherwise."""
-    schedule = schedule or (Schedule(max_rounds=_MENU_ROUNDS) if rule.method == FROM_MENU else Schedule())
+    schedule = schedule or (Schedule(max_rounds=_MENU_ROUNDS) if response.method == FROM_MENU else Schedule())
     powers_w = np.zeros(gains.shape[:-1]) if start_w is None else start_w.copy()
     rounds = np.empty(len(gains), int)
     history_w = np.empty((len(gains), schedule.history_rounds, *network.links.shape))
     work = 20 * (gains[0].size + 50 * network.ues.shape[-1])
-    printed, arrays = rule.method == AS_PRINTED, (_by_receiver(gains), powers_w, history_w, rounds)
+    printed, arrays = response.method == AS_PRINTED, (_by_receiver(gains), powers_w, history_w, rounds)
     # A drop that never settles plays every round, and a response by Algorithm 1 takes thousands of steps.
     worst = work * schedule.max_rounds * (1000 if printed else 1) // 4
-    run_stoppable(_settle_all, len(gains), work, worst, by_cell(network), rule, schedule, *arrays)
-    gap = nash_gaps(network, rule._replace(method=EXACT) if printed else rule, gains, powers_w)
+    run_stoppable(_settle_all, len(gains), work, worst, with_batch_axis(network), response, schedule, *arrays)
+    gap = nash_gaps(network, response._replace(method=EXACT) if printed else response, gains, powers_w)
     converged = gap <= (PRINTED_GAP_TOLERANCE if printed else GAP_TOLERANCE)
     return NashResult(powers_w, converged, rounds, gap, history_w if schedule.history_rounds else None)
 
@@ -226,12 +228,12 @@ def solve_nash(
         history_rounds: how many rounds of powers to return. A settled drop repeats its last.
     """
     methods = {"exact": EXACT, "algorithm1": AS_PRINTED}
-    rule = rule_for(objective, methods[check_choice("method", method, methods)])
+    response = response_for(objective, methods[check_choice("method", method, methods)])
     sequential = check_choice("updates", updates, ("sequential", "simultaneous")) == "sequential"
     max_rounds = check_int("max_rounds", max_rounds, 1, 10**6)
     kept = check_int("history_rounds", history_rounds, 0, max_rounds)
     start_w = np.zeros(config.powers_shape) if initial_powers is None else initial_powers
     flat, powers_w, batch = flat_drops(config, gains, start_w, form)
     check_size("The history", (kept, *powers_w.shape), "Lower history_rounds.")
-    result = equilibrium(network_of(config), rule, flat, powers_w, Schedule(sequential, max_rounds, kept))
+    result = equilibrium(network_of(config), response, flat, powers_w, Schedule(sequential, max_rounds, kept))
     return with_batch(result, batch)

@@ -13,7 +13,7 @@ from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.gain_source import Form, Gains, flat_drops
 from d2d_gym.radio.measurement import achieve
 from d2d_gym.radio.network import Network, Ue, network_of
-from d2d_gym.radio.physics import consumed_power, energy_efficiency, heard_at, qos_shortfall, rate
+from d2d_gym.radio.physics import consumed_power, energy_efficiency, interference_at, qos_shortfall, rate
 from d2d_gym.support.errors import check_choice
 from d2d_gym.support.jit import at, inline, kernel, lean
 from d2d_gym.support.threads import run_batch
@@ -21,7 +21,7 @@ from d2d_gym.support.threads import run_batch
 EXACT, AS_PRINTED, FROM_MENU = range(3)
 
 
-class Rule(NamedTuple):
+class ResponseMethod(NamedTuple):
     """How a UE responds: by one of three methods, for its EE or else its rate. `menu` is `Actions.menu`."""
 
     method: int = EXACT
@@ -29,23 +29,23 @@ class Rule(NamedTuple):
     menu: np.ndarray = Actions.menu
 
 
-def rule_for(objective: str, method: int = EXACT) -> Rule:
-    return Rule(method, check_choice("objective", objective, ("ee", "se")) == "ee")
+def response_for(objective: str, method: int = EXACT) -> ResponseMethod:
+    return ResponseMethod(method, check_choice("objective", objective, ("ee", "se")) == "ee")
 
 
-def rule_in(actions: Actions) -> Rule:
+def response_among(actions: Actions) -> ResponseMethod:
     """The EE best response among these actions."""
-    return Rule(FROM_MENU if len(actions.menu) else EXACT, True, actions.menu)
+    return ResponseMethod(FROM_MENU if len(actions.menu) else EXACT, True, actions.menu)
 
 
-def by_cell(network: Network) -> Network:
+def with_batch_axis(network: Network) -> Network:
     """With `ues` of shape (1 or B, U). Under traffic, each cell's UEs ask for rates of their own."""
     return network._replace(ues=np.atleast_2d(network.ues))
 
 
 @kernel
-def in_cell(network: Network, b: int) -> Network:
-    """The reverse of `by_cell`."""
+def of_drop(network: Network, b: int) -> Network:
+    """The reverse of `with_batch_axis`."""
     return Network(network.ues[b % len(network.ues)], network.links, network.noise_w)
 
 
@@ -72,7 +72,7 @@ def _pick_from_menu(own: Filling, ue: Ue, menu: np.ndarray) -> None:
 @inline
 def respond(
     network: Network,
-    rule: Rule,
+    response: ResponseMethod,
     gains: np.ndarray,
     faced_w: np.ndarray,
     ue: Ue,
@@ -90,14 +90,14 @@ def respond(
     for j in range(count):
         k = ue.first_channel + j
         own.floors_w[j] = floor_of(
-            heard_at(gains, faced_w, network.noise_w, k, ue.link), gains[at(k), link, link]
+            interference_at(gains, faced_w, network.noise_w, k, ue.link), gains[at(k), link, link]
         )
-    if rule.method == EXACT:
-        water_fill(own, ue, rule.for_ee, guess_w)
-    elif rule.method == AS_PRINTED:
-        respond_as_printed(own, ue, rule.for_ee, trace)
+    if response.method == EXACT:
+        water_fill(own, ue, response.for_ee, guess_w)
+    elif response.method == AS_PRINTED:
+        respond_as_printed(own, ue, response.for_ee, trace)
     else:
-        _pick_from_menu(own, ue, rule.menu)
+        _pick_from_menu(own, ue, response.menu)
     return own
 
 
@@ -111,9 +111,9 @@ class Responses(NamedTuple):
 
 
 @lean
-def _respond_in_cell(
+def _respond_in_drop(
     network: Network,
-    rule: Rule,
+    response: ResponseMethod,
     gains: np.ndarray,
     powers_w: np.ndarray,
     space: Filling,
@@ -124,7 +124,7 @@ def _respond_in_cell(
         guess_w = 0.0
         for k in range(ue.first_channel, ue.end_channel):
             guess_w = max(guess_w, powers_w[k, ue.link])
-        own = respond(network, rule, gains, powers_w, ue, guess_w, space, out.traces[b, u])
+        own = respond(network, response, gains, powers_w, ue, guess_w, space, out.traces[b, u])
         for j, power_w in enumerate(own.powers_w):
             out.powers_w[b, ue.first_channel + j, ue.link] = power_w
         ue_rate, consumed_w = own_result(own, ue)
@@ -137,19 +137,21 @@ def _respond_all(
     start: int,
     stop: int,
     network: Network,
-    rule: Rule,
+    response: ResponseMethod,
     gains: np.ndarray,
     powers_w: np.ndarray,
     out: Responses,
 ) -> None:
     space = new_filling(len(network.links))
     for b in range(start, stop):
-        _respond_in_cell(in_cell(network, b), rule, gains[b], powers_w[b], space, out, b)
+        _respond_in_drop(of_drop(network, b), response, gains[b], powers_w[b], space, out, b)
 
 
-def responses(network: Network, rule: Rule, gains: np.ndarray, powers_w: np.ndarray) -> Responses:
+def responses(
+    network: Network, response: ResponseMethod, gains: np.ndarray, powers_w: np.ndarray
+) -> Responses:
     """Each UE's response if all the others keep `powers_w`. The arrays are checked, with one batch axis."""
-    per_ue, printed = (len(gains), network.ues.shape[-1]), rule.method == AS_PRINTED
+    per_ue, printed = (len(gains), network.ues.shape[-1]), response.method == AS_PRINTED
     out = Responses(
         np.empty_like(powers_w),
         np.empty(per_ue),
@@ -160,8 +162,8 @@ def responses(network: Network, rule: Rule, gains: np.ndarray, powers_w: np.ndar
         _respond_all,
         len(gains),
         gains[0].size + (1000 if printed else 100) * per_ue[1],
-        by_cell(network),
-        rule,
+        with_batch_axis(network),
+        response,
         gains,
         powers_w,
         out,
@@ -169,18 +171,23 @@ def responses(network: Network, rule: Rule, gains: np.ndarray, powers_w: np.ndar
     return out
 
 
-def nash_gaps(network: Network, rule: Rule, gains: np.ndarray, powers_w: np.ndarray) -> np.ndarray:
+def nash_gaps(
+    network: Network, response: ResponseMethod, gains: np.ndarray, powers_w: np.ndarray
+) -> np.ndarray:
     """The most that one UE of each cell could gain alone: in its objective, or the rate that QoS lacks."""
 
     def relative_gain(now: np.ndarray, best: np.ndarray) -> np.ndarray:
         return np.maximum(best - now, 0) / np.maximum(now, 1e-12 * best + 1e-300)
 
-    now = achieve(network._replace(ues=by_cell(network).ues[0]), gains, powers_w)
-    best, useful = responses(network, rule, gains, powers_w), np.minimum(now.rate, network.ues["max_rate"])
+    now = achieve(network._replace(ues=with_batch_axis(network).ues[0]), gains, powers_w)
+    best, useful = (
+        responses(network, response, gains, powers_w),
+        np.minimum(now.rate, network.ues["max_rate"]),
+    )
     now = now._replace(
         rate=useful, ee=now.ee * np.divide(useful, now.rate, out=0 * useful, where=now.rate > 0)
     )
-    if not rule.for_ee:
+    if not response.for_ee:
         return relative_gain(now.rate, best.rate).max(axis=1)
     in_rate = relative_gain(now.rate, np.minimum(best.rate, network.ues["min_rate"]))
     return np.maximum(in_rate, relative_gain(now.ee, best.ee)).max(axis=1)
@@ -191,7 +198,7 @@ def best_response(
 ) -> np.ndarray:
     """Each UE's best powers if all the others keep `powers`. Shape (..., K, L), in watts."""
     flat, powers_w, batch = flat_drops(config, gains, powers, form)
-    return responses(network_of(config), rule_for(objective), flat, powers_w).powers_w.reshape(
+    return responses(network_of(config), response_for(objective), flat, powers_w).powers_w.reshape(
         *batch, *config.powers_shape
     )
 
@@ -221,7 +228,7 @@ def run_algorithm1(
 ) -> Algorithm1Result:
     """Each UE's response by Algorithm 1, if all the others keep `powers`. The SE game is its first step."""
     flat, powers_w, batch = flat_drops(config, gains, powers, form)
-    best = responses(network_of(config), rule_for(objective, AS_PRINTED), flat, powers_w)
+    best = responses(network_of(config), response_for(objective, AS_PRINTED), flat, powers_w)
     iterations = best.traces["ran"].sum(axis=-1, keepdims=True)
     traces = np.take_along_axis(
         best.traces, np.minimum(np.arange(L_MAX), np.maximum(iterations - 1, 0)), axis=-1

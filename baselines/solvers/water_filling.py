@@ -27,8 +27,8 @@ class Filling(NamedTuple):
 
 
 @inline
-def floor_of(heard_w: float, gain: float) -> float:
-    return min(heard_w / gain, DEAD_FLOOR_W)
+def floor_of(interference_noise_w: float, gain: float) -> float:
+    return min(interference_noise_w / gain, DEAD_FLOOR_W)
 
 
 @inline

@@ -9,8 +9,8 @@ from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import (
     QOS_TOLERANCE,
     energy_efficiency,
-    hear_all,
-    heard_at,
+    fill_interference,
+    interference_at,
     keep_within_limits,
     ue_outcome,
 )
@@ -30,10 +30,10 @@ class Best(NamedTuple):
     met: np.ndarray
 
 
-class Appraisal(NamedTuple):
-    """Space to judge one allocation in: `heard_w` (K, L), `sinrs` (K,), and the others per UE."""
+class Evaluation(NamedTuple):
+    """Space to judge one allocation in: `interference_noise_w` (K, L), `sinrs` (K,), and the others per UE."""
 
-    heard_w: np.ndarray
+    interference_noise_w: np.ndarray
     sinrs: np.ndarray
     rate: np.ndarray
     consumed_w: np.ndarray
@@ -41,9 +41,9 @@ class Appraisal(NamedTuple):
 
 
 @kernel
-def new_appraisal(network: Network) -> Appraisal:
+def new_evaluation(network: Network) -> Evaluation:
     shape, ues = network.links.shape, len(network.ues)
-    return Appraisal(
+    return Evaluation(
         np.empty(shape), np.empty(shape[0]), np.empty(ues), np.empty(ues), np.empty(ues, np.bool_)
     )
 
@@ -67,21 +67,21 @@ def welfare(objective: int, rate: np.ndarray, consumed_w: np.ndarray) -> float:
 
 
 @lean
-def appraise(
-    network: Network, objective: int, gains: np.ndarray, powers_w: np.ndarray, out: Appraisal
+def evaluate_allocation(
+    network: Network, objective: int, gains: np.ndarray, powers_w: np.ndarray, out: Evaluation
 ) -> float:
     """Scale `powers_w` into the limits and thresholds, fill `out`, and return the objective's value."""
     channels, links = powers_w.shape
     keep_within_limits(network, powers_w)
     for k in range(channels):
         for r, link in enumerate(network.links[k]):
-            loud_w = heard_at(gains, powers_w, 0.0, k, r) if link.threshold_w < np.inf else 0.0
-            if loud_w > link.threshold_w:
+            interference_w = interference_at(gains, powers_w, 0.0, k, r) if link.threshold_w < np.inf else 0.0
+            if interference_w > link.threshold_w:
                 for t in range(links):
-                    powers_w[k, t] *= link.threshold_w / loud_w if t != r else 1.0
-    hear_all(gains, powers_w, network.noise_w, out.heard_w)
+                    powers_w[k, t] *= link.threshold_w / interference_w if t != r else 1.0
+    fill_interference(gains, powers_w, network.noise_w, out.interference_noise_w)
     for u, ue in enumerate(network.ues):
-        out.rate[u], out.consumed_w[u] = ue_outcome(ue, gains, powers_w, out.heard_w, out.sinrs)
+        out.rate[u], out.consumed_w[u] = ue_outcome(ue, gains, powers_w, out.interference_noise_w, out.sinrs)
         # Half the tolerance is left for the rounding of a float32 action.
         out.met[u] = out.rate[u] >= ue.min_rate * (1.0 - QOS_TOLERANCE / 2)
     return welfare(objective, out.rate, out.consumed_w)

@@ -18,10 +18,10 @@ def solve_wmmse(config: CellConfig, gains: np.ndarray, rounds: int = 100) -> np.
     powers_w = np.broadcast_to(network.even_split_w, direct.shape)
     for _ in range(rounds):
         now = measure(config, gains, powers_w, **VERIFIED)
-        heard_w = now.interference_w + config.noise_power_w
+        interference_noise_w = now.interference_w + config.noise_power_w
         # With the MMSE receiver u and weight w = 1 + SINR, the best amplitude is pull / (push + mu).
-        pull = np.sqrt(powers_w) * direct / heard_w
-        push = np.einsum("bktr,bkr->bkt", gains, now.sinr / (heard_w * (1 + now.sinr))) + 1e-100
+        pull = np.sqrt(powers_w) * direct / interference_noise_w
+        push = np.einsum("bktr,bkr->bkt", gains, now.sinr / (interference_noise_w * (1 + now.sinr))) + 1e-100
         # mu is the price of the limit. Newton's steps on 1 / sqrt(total power) approach it from below.
         alone = np.maximum(pull / np.sqrt(limits_w[owners]) - push, 0)
         mu = network.by_ue(alone).max(axis=-1)

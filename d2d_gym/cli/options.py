@@ -58,7 +58,7 @@ def assignments(flag: str, items: Sequence[str] | None) -> dict[str, Any]:
 
 def settings(config: Path | None, items: Sequence[str] | None, *more: str) -> dict[str, Any]:
     """The keywords of `gym.make` for `--config` and `--set`, which may also give those in `more`."""
-    from d2d_gym.game.rules import SETTINGS
+    from d2d_gym.game.settings import SETTINGS
     from d2d_gym.support.errors import check_keywords
 
     values = assignments("--set", items)

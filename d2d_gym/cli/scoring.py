@@ -99,13 +99,13 @@ def render(
     seed: options.ScoringSeed = 0,
 ) -> None:
     """Draw one episode of a policy."""
-    from d2d_gym.game.rules import resolve
+    from d2d_gym.game.settings import resolve
     from d2d_gym.policies.loading import load_policy
-    from d2d_gym.scoring.film import film
+    from d2d_gym.scoring.animation import draw_episode
 
     with _writing([out]):
         cell, rules = resolve(env, **options.settings(config, changes))
-        film(load_policy(policy, cell, rules), rules, seed, out)
+        draw_episode(load_policy(policy, cell, rules), rules, seed, out)
     print(f"Wrote {out}")
 
 

@@ -14,7 +14,7 @@ from d2d_gym.support.inputs import guarding
 
 if TYPE_CHECKING:
     from d2d_gym.agents.run import RunSettings
-    from d2d_gym.game.recordings import Pool
+    from d2d_gym.game.recordings import GainDataset
     from d2d_gym.radio.config import CellConfig
 
 Out = Annotated[
@@ -30,15 +30,15 @@ def _tensorboard_command(directory: Path) -> str:
     return shlex.join([str(beside) if beside.exists() else "tensorboard", "--logdir", str(directory)])
 
 
-def _pool_in_words(pool: "Pool", config: "CellConfig") -> str:
+def _dataset_in_words(dataset: "GainDataset", config: "CellConfig") -> str:
     from d2d_gym.scoring.tables import gains_in_words
 
     split = (
-        f"Training on the first {len(pool.training):,}, and validating on the last {len(pool.held_out):,}."
-        if len(pool.held_out)
+        f"Training on the first {len(dataset.training):,}, and validating on the last {len(dataset.held_out):,}."
+        if len(dataset.held_out)
         else "No drop is held out, so the validation curves are on the training drops."
     )
-    return f"{gains_in_words(pool.recording.name, pool.recording.summary(config))}\n{split}"
+    return f"{gains_in_words(dataset.recording.name, dataset.recording.summary(config))}\n{split}"
 
 
 def _run(directory: Path, settings: "RunSettings", resume: bool) -> None:
@@ -106,14 +106,14 @@ def train(
     settings |= {"replay": replay, "held_out": held_out}
     planned = plan(choices, None, recipe, tuning, settings, out if resume else None)
     directory = out or unused_directory(f"{planned.algo}-seed{planned.seed}")
-    if planned.pool is not None:
-        print(_pool_in_words(planned.pool, planned.config))
+    if planned.dataset is not None:
+        print(_dataset_in_words(planned.dataset, planned.config))
     _run(directory, planned, resume)
     cell = [] if planned.env == DEFAULT else ["--env", planned.env]
     cell += [] if config is None else ["--config", str(config)]
     cell += [word for change in changes or () for word in ("--set", change)]
-    if planned.pool is not None:  # drops that it has not seen, stored in the same way
-        cell += flags_for(planned.pool.keywords | {"gains": "OTHER_DROPS", "held_out": None})
+    if planned.dataset is not None:  # drops that it has not seen, stored in the same way
+        cell += flags_for(planned.dataset.keywords | {"gains": "OTHER_DROPS", "held_out": None})
     print(
         "Done. Score it with:",
         shlex.join(["d2d-gym", "evaluate", path_as_policy(directory), "dinkelbach", "nash", *cell]),

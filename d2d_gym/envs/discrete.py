@@ -9,16 +9,16 @@ from pettingzoo.utils import BaseParallelWrapper
 from d2d_gym.envs.joint import CellEnv
 from d2d_gym.envs.parallel import SimultaneousEnv
 from d2d_gym.envs.view import View
-from d2d_gym.game.actions import Menu
+from d2d_gym.game.actions import DiscreteActionSet
 from d2d_gym.support.errors import InputError
 
 
-def _menu_for(view: View, num_levels: int, range_db: float) -> Menu:
-    if isinstance(view._game.actions, Menu):
+def _menu_for(view: View, num_levels: int, range_db: float) -> DiscreteActionSet:
+    if isinstance(view._game.actions, DiscreteActionSet):
         raise InputError(
             'This env already has action="discrete"; give it num_levels and range_db, and no wrapper.'
         )
-    return Menu(view._game.network, num_levels, range_db)
+    return DiscreteActionSet(view._game.network, num_levels, range_db)
 
 
 class DiscreteActions(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -44,7 +44,7 @@ class DiscreteActions(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstruc
         menu = self._menu
         if self._view._per_ue:
             return menu.to_rows(menu.check(action, ())[None], self._view._ues)[0]
-        return menu.from_cells(menu.check(action, menu.cell_shape))
+        return menu.from_flat(menu.check(action, menu.flat_shape))
 
 
 class ParallelDiscreteActions(BaseParallelWrapper):

@@ -42,7 +42,7 @@ def _nearest_choices(stack: Stack) -> Inverse:
     def inverse(actions: np.ndarray, ues: np.ndarray) -> np.ndarray:
         if view._per_ue:
             return menu.from_rows(actions, ues)
-        return menu.to_cells(actions.reshape(-1, *view.config.powers_shape))
+        return menu.to_flat(actions.reshape(-1, *view.config.powers_shape))
 
     return inverse
 
@@ -56,7 +56,7 @@ def _undoes(inverse: Inverse, stack: Stack) -> bool:
     for _ in range(_TRIALS):
         wanted = np.array([space.sample()])
         if stack.menu:
-            wanted = kind.to_rows(wanted, ue) if view._per_ue else kind.from_cells(wanted)
+            wanted = kind.to_rows(wanted, ue) if view._per_ue else kind.from_flat(wanted)
         reached = action_reaching(stack, inverse(wanted, ue)[0])
         if reached is None or reached.size % wanted.size:
             return False

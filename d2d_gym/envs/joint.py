@@ -72,7 +72,7 @@ class JointEnv(CellEnv):
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         game, actions = self._game, self._game.actions
-        info = game.step(actions.from_cells(actions.check(action, actions.cell_shape)))
+        info = game.step(actions.from_flat(actions.check(action, actions.flat_shape)))
         if self.render_mode:
             self._show()
         reward = float(mean_reward(info["rewards"], 0))

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 
 from d2d_gym.envs.view import View
-from d2d_gym.policies.team import Seat
+from d2d_gym.policies.team import LearnerSlots
 from d2d_gym.support.errors import InputError, brief, unknown
 
 
@@ -20,7 +20,7 @@ class MultiAgentView(View):
     def _open_agents(self, render_mode: str | None, opponents: Any, settings: dict[str, Any]) -> None:
         self._open(1, render_mode, settings)
         if opponents:
-            self._take(Seat(None, opponents))
+            self._take(LearnerSlots(None, opponents))
         self.possible_agents = self._names
         self.agents: list[str] = []
         self.np_random = np.random.default_rng()  # for wrappers that draw from it; the game never does

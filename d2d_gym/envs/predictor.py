@@ -181,19 +181,19 @@ class _PolicyPredictor(Predictor):
     def _for_cells(self, observations: np.ndarray) -> np.ndarray:
         game, policy = self._stack.view._game, self._policy
         if isinstance(policy, JointPolicy) and self._needed is game.observation:
-            return game.actions.to_cells(policy.answer(observations))
+            return game.actions.to_flat(policy.answer(observations))
         rows = game.observation.rows_in(observations)[..., : self._needed.row_size]
         if isinstance(policy, RowPolicy):
             own = policy.answer(rows)
-            return game.actions.to_cells(policy.actions.from_ues(own))
-        return game.actions.to_cells(policy.answer(rows.reshape(len(rows), -1)))  # type: ignore[attr-defined]
+            return game.actions.to_flat(policy.actions.from_ues(own))
+        return game.actions.to_flat(policy.answer(rows.reshape(len(rows), -1)))  # type: ignore[attr-defined]
 
     def _from_game(self, ues: np.ndarray) -> np.ndarray:
         found = []
         for view, policy in zip(self._stack.views, [self._policy, *self._others], strict=True):
             actions, joint = view._game.actions, policy.play(view._game)
             own = actions.to_ues(joint)[:, ues].reshape(-1, *actions.ue_shape) if view._per_ue else None
-            found.append(actions.to_cells(joint) if own is None else own)
+            found.append(actions.to_flat(joint) if own is None else own)
         return np.concatenate(found)
 
 

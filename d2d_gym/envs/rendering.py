@@ -133,7 +133,7 @@ def _draw(figure: "Figure", shot: _Snapshot) -> None:
 
 def _draw_queues(figure: "Figure", traffic: Packets, queues: np.ndarray, colours: np.ndarray) -> "Axes":
     """What waits for the next move, and the time that each oldest packet has left."""
-    flows, step_ms, ues = traffic.load.flows, 1e3 * traffic.load.step_s, np.arange(len(queues))
+    flows, step_ms, ues = traffic.model.flows, 1e3 * traffic.model.step_s, np.arange(len(queues))
     axes, packets = figure.add_axes((0.54, 0.1, 0.36, 0.22)), queues["backlog_bits"] / flows["packet_bits"]
     axes.bar(ues, packets, color=colours.tolist(), alpha=0.6)
     axes.set(
@@ -156,7 +156,7 @@ def _text(shot: _Snapshot) -> str:
             f"{config.ue_names[ue]:<14}{place:>16}{result.rate[ue]:9.3f}{result.ee[ue]:10.2f}  {met} {powers}"
         )
         if shot.traffic is not None and (queue := shot.queues[ue])["packets"]:
-            left_ms = 1e3 * queue["steps_left"] * shot.traffic.load.step_s
+            left_ms = 1e3 * queue["steps_left"] * shot.traffic.model.step_s
             lines[-1] += f"  {queue['backlog_bits']:.6g} bits queued, {left_ms:g} ms left"
     return "\n".join(lines) + "\n"
 

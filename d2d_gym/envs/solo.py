@@ -6,7 +6,7 @@ import numpy as np
 
 from d2d_gym.envs.joint import CellEnv
 from d2d_gym.game.move import Info
-from d2d_gym.policies.team import SOLO_SEAT, Seat
+from d2d_gym.policies.team import SOLO_LEARNER, LearnerSlots
 
 
 class SoloEnv(CellEnv):
@@ -19,9 +19,11 @@ class SoloEnv(CellEnv):
 
     _per_ue = True
 
-    def __init__(self, agent: str = "d2d_0", opponents: Any = SOLO_SEAT.opponents, **settings: Any) -> None:
+    def __init__(
+        self, agent: str = "d2d_0", opponents: Any = SOLO_LEARNER.opponents, **settings: Any
+    ) -> None:
         super().__init__(**settings)
-        self._take(Seat(str(agent), opponents))
+        self._take(LearnerSlots(str(agent), opponents))
         self.agent = self._names[0]
 
     def _observe(self) -> np.ndarray:

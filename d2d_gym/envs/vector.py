@@ -11,7 +11,7 @@ from gymnasium.vector.utils import batch_space
 
 from d2d_gym.envs.view import METADATA, View, mean_reward, warn_if_longer
 from d2d_gym.game.move import Info
-from d2d_gym.game.rules import MAX_EPISODE_LENGTH
+from d2d_gym.game.settings import MAX_EPISODE_LENGTH
 from d2d_gym.radio.draws import check_seed
 from d2d_gym.support.errors import InputError, check_choice, check_int
 from d2d_gym.support.jit import kernel
@@ -90,7 +90,7 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         self, actions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         kind = self._game.actions
-        joint = kind.from_cells(kind.check(actions, (self.num_envs, *kind.cell_shape)))
+        joint = kind.from_flat(kind.check(actions, (self.num_envs, *kind.flat_shape)))
         with self._game.all_or_nothing():
             return self._step_and_reset(joint)
 

@@ -16,17 +16,17 @@ from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.move import Info
 from d2d_gym.game.observations import Global
 from d2d_gym.game.recordings import from_options
-from d2d_gym.game.rules import SETTINGS, resolve_with_pool
+from d2d_gym.game.settings import SETTINGS, resolve_with_dataset
 from d2d_gym.policies.loading import load_opponents
 from d2d_gym.policies.policy import Policy
 from d2d_gym.policies.stack import pickled_with_wrappers
-from d2d_gym.policies.team import Seat
+from d2d_gym.policies.team import LearnerSlots
 from d2d_gym.radio.arrays import check_powers, real_array
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.geometry import layout_of
 from d2d_gym.radio.layout import Layout
 from d2d_gym.support.errors import InputError, brief, check_choice, check_size
-from d2d_gym.support.jit import lean, over_cells
+from d2d_gym.support.jit import lean, over_batch
 from d2d_gym.support.memory import check_memory, too_large, within_memory
 
 METADATA: dict[str, Any] = {"render_modes": list(RENDER_MODES), "render_fps": 4}
@@ -42,7 +42,7 @@ def mean_reward(rewards: np.ndarray, cell: int) -> float:
     return total / rewards.shape[1]
 
 
-@over_cells
+@over_batch
 @lean
 def _fill_rows(start: int, stop: int, links: np.ndarray, powers_w: np.ndarray, rows_w: np.ndarray) -> None:
     """`Network.by_ue`, quick enough for every step."""
@@ -59,21 +59,21 @@ class View:
 
     _batched = False
     _per_ue = False
-    _seat: Seat | None = None
+    _learners: LearnerSlots | None = None
     _opponents: Policy | None = None
     render_mode: str | None
 
     @within_memory()
     def _open(self, count: int, render_mode: str | None, settings: dict[str, Any]) -> None:
-        config, rules, pool = resolve_with_pool(settings)
-        self._game, self._scenario = Game(config, rules, count, pool), settings.get("scenario", DEFAULT)
+        config, rules, dataset = resolve_with_dataset(settings)
+        self._game, self._scenario = Game(config, rules, count, dataset), settings.get("scenario", DEFAULT)
         self.render_mode = render_mode and check_choice("render_mode", render_mode, RENDER_MODES)
         self._renderer = Renderer(self._game, self.render_mode)
         self._ues = self._game.actions.everyone
 
-    def _take(self, seat: Seat) -> None:
-        self._seat, self._ues = seat, seat.ues(self.config)
-        self._opponents = load_opponents(seat, self.config, self._game.rules)
+    def _take(self, learners: LearnerSlots) -> None:
+        self._learners, self._ues = learners, learners.ues(self.config)
+        self._opponents = load_opponents(learners, self.config, self._game.rules)
 
     @property
     def _names(self) -> list[str]:
@@ -199,13 +199,13 @@ class View:
         """Joint actions (..., K, L) in the form that this view's `step` takes."""
         actions = self._game.actions
         if not self._per_ue:
-            return actions.to_cells(joint)
+            return actions.to_flat(joint)
         return actions.to_ues(joint).take(self._ues, joint.ndim - 2).reshape(-1, *actions.ue_shape)
 
     def _to_joint(self, action: Any) -> np.ndarray:
         actions, array = self._game.actions, real_array("The action", action)
         if not self._per_ue:
-            joint = actions.from_cells(actions.check(array, (*array.shape[:-1], *actions.cell_shape)))
+            joint = actions.from_flat(actions.check(array, (*array.shape[:-1], *actions.flat_shape)))
             return joint.reshape(*array.shape[:-1], *self.config.powers_shape)
         if not array.ndim or not array.size or len(array) % len(self._ues):
             raise InputError(f"The action has shape {array.shape}; give one row for each UE of a cell.")

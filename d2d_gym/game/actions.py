@@ -30,7 +30,7 @@ def share_of_limit(action: Any) -> float:
 
 
 @lean
-def decode_cells(start: int, stop: int, network: Network, joint: np.ndarray, powers_w: np.ndarray) -> None:
+def decode_batch(start: int, stop: int, network: Network, joint: np.ndarray, powers_w: np.ndarray) -> None:
     """Fill `powers_w` (B, K, L) from flat joint actions. No power breaks a limit."""
     links = network.links.flat
     given, shares = joint[start * len(links) : stop * len(links)], powers_w[start:stop].flat
@@ -46,7 +46,7 @@ def decode_cells(start: int, stop: int, network: Network, joint: np.ndarray, pow
 def decode(network: Network, joint: np.ndarray) -> np.ndarray:
     """The powers in watts, of checked joint actions (B, K, L)."""
     powers_w = np.empty(joint.shape)
-    decode_cells(0, len(joint), network, joint.ravel(), powers_w)
+    decode_batch(0, len(joint), network, joint.ravel(), powers_w)
     return powers_w
 
 
@@ -77,7 +77,7 @@ class Actions:
     """A power for every channel. The methods are those of any kind of action.
 
     Attributes:
-        ue_shape, cell_shape: of one UE's action, and of one whole cell's.
+        ue_shape, flat_shape: of one UE's action, and of one whole cell's.
         menu: the actions that a UE can pick from on a channel, short of silence; empty if it may pick any.
     """
 
@@ -87,11 +87,11 @@ class Actions:
 
     def __init__(self, network: Network) -> None:
         self.network, self.everyone = network, np.arange(len(network.ues))
-        self.ue_shape, self.cell_shape = (len(network.links),), (network.links.size,)
+        self.ue_shape, self.flat_shape = (len(network.links),), (network.links.size,)
         self._slots = network.links["slot"].copy()
 
     def space(self, per_ue: bool) -> Space[Any]:
-        return Box(-1.0, 1.0, self.ue_shape if per_ue else self.cell_shape, np.float32)
+        return Box(-1.0, 1.0, self.ue_shape if per_ue else self.flat_shape, np.float32)
 
     def check(self, action: Any, shape: tuple[int, ...]) -> np.ndarray:
         """`action` as a contiguous array of `shape`. It may be the caller's own."""
@@ -130,11 +130,11 @@ class Actions:
     def to_ues(self, joint: np.ndarray) -> np.ndarray:
         return self.from_rows(self.network.by_ue(joint, SILENT), self.everyone)
 
-    def from_cells(self, actions: np.ndarray) -> np.ndarray:
+    def from_flat(self, actions: np.ndarray) -> np.ndarray:
         """Checked actions (..., *cell_shape) as flat joint actions, shape (..., K * L)."""
         return actions
 
-    def to_cells(self, joint: np.ndarray) -> np.ndarray:
+    def to_flat(self, joint: np.ndarray) -> np.ndarray:
         return joint.reshape(*joint.shape[:-2], -1)
 
     def nearest(self, joint: np.ndarray) -> np.ndarray:
@@ -152,7 +152,7 @@ class Actions:
         return out
 
 
-def check_menu(num_levels: Any, range_db: Any) -> tuple[int, float]:
+def check_levels(num_levels: Any, range_db: Any) -> tuple[int, float]:
     return check_int("num_levels", num_levels, 1, 1000), check_float("range_db", range_db, 0, 59.9)
 
 
@@ -164,7 +164,7 @@ def _spread(choices: np.ndarray, single: np.ndarray, menu: np.ndarray, rows: np.
             rows[m, k] = menu[level] if choice and (k == channel or single[m % len(single)]) else SILENT
 
 
-class Menu(Actions):
+class DiscreteActionSet(Actions):
     """Choice 0 is silence. Choice `1 + channel * num_levels + level` sends on that one channel.
 
     For a UE that has only one channel, only the level counts.
@@ -172,15 +172,15 @@ class Menu(Actions):
 
     def __init__(self, network: Network, num_levels: int, range_db: float) -> None:
         super().__init__(network)
-        num_levels, range_db = self.settings = check_menu(num_levels, range_db)
+        num_levels, range_db = self.settings = check_levels(num_levels, range_db)
         self.menu = np.linspace(1, 1 - range_db / DB_PER_UNIT, num_levels, dtype=np.float32)[::-1].copy()
         self.size = 1 + len(network.links) * num_levels
-        self.ue_shape, self.cell_shape = (), (len(network.ues),)
+        self.ue_shape, self.flat_shape = (), (len(network.ues),)
         self._usable = network.usable
         self._single = self._usable.sum(axis=1) == 1
 
     def space(self, per_ue: bool) -> Space[Any]:
-        return Discrete(self.size) if per_ue else MultiDiscrete(np.full(self.cell_shape, self.size))
+        return Discrete(self.size) if per_ue else MultiDiscrete(np.full(self.flat_shape, self.size))
 
     def check(self, action: Any, shape: tuple[int, ...]) -> np.ndarray:
         array = real_array("The action", action)
@@ -211,10 +211,10 @@ class Menu(Actions):
         channel = ((rows == rows.max(axis=-1, keepdims=True)) * preference).argmax(axis=-1)
         return np.where(total > SILENT, 1 + channel * len(self.menu) + level, 0)
 
-    def from_cells(self, actions: np.ndarray) -> np.ndarray:
+    def from_flat(self, actions: np.ndarray) -> np.ndarray:
         return self.from_ues(actions).reshape(*actions.shape[:-1], -1)
 
-    def to_cells(self, joint: np.ndarray) -> np.ndarray:
+    def to_flat(self, joint: np.ndarray) -> np.ndarray:
         return self.to_ues(joint)
 
     def nearest(self, joint: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from d2d_gym.game.actions import DB_PER_UNIT
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import consumed_power, harm_per_w, rate_loss_per_w, sent_power
 from d2d_gym.support.elementary import LN2, log, log1p
-from d2d_gym.support.jit import assign, at, inline, kernel, lean, over_cells
+from d2d_gym.support.jit import assign, at, inline, kernel, lean, over_batch
 
 BOUND = 10.0
 USABLE, GAIN, INTERFERENCE, QUALITY, POWER = BLOCKS = range(5)
@@ -68,7 +68,7 @@ class Features(NamedTuple):
         return self._amount(MIN_RATE)
 
     @property
-    def loudness(self) -> np.ndarray:
+    def noise_rise(self) -> np.ndarray:
         """Interference plus noise, over the noise."""
         return np.exp(self.block(INTERFERENCE).astype(float) / _PER_NAT)
 
@@ -125,12 +125,12 @@ class Columns(NamedTuple):
 
 def new_columns(network: Network, cells: int) -> Columns:
     limits_w = np.tile(network.links["max_power_w"].ravel(), cells)
-    gain, heard, quality, power = np.empty((4, len(limits_w)), np.float32)
+    gain, interference, quality, power = np.empty((4, len(limits_w)), np.float32)
     return Columns(
         limits_w,
         np.empty_like(limits_w),
         gain,
-        heard,
+        interference,
         quality,
         power,
         np.empty(cells * len(network.ues), np.float32),
@@ -160,7 +160,7 @@ def _lay_out(
             cell[at(u * size + _SCALARS_FROM * channels + RATE)] = columns.rate[at(b * ues + u)]
 
 
-@over_cells
+@over_batch
 @lean
 def write_local(
     start: int,
@@ -170,7 +170,7 @@ def write_local(
     out: Columns,
     gains: np.ndarray,
     powers_w: np.ndarray,
-    heard_w: np.ndarray,
+    interference_noise_w: np.ndarray,
     rate: np.ndarray,
     rows: np.ndarray,
 ) -> None:
@@ -182,7 +182,7 @@ def write_local(
     for index in range(start * len(links), stop * len(links)):
         j = at(index)
         snr = _PER_NAT * log(out.direct[j] * out.limit_w[j] * per_noise)
-        inr = _PER_NAT * log(heard_w.flat[j] * per_noise)
+        inr = _PER_NAT * log(interference_noise_w.flat[j] * per_noise)
         out.gain[j], out.interference[j] = _bounded(snr - _GAIN_CENTRE), _bounded(inr)
         out.quality[j] = _bounded(snr - inr - _QUALITY_CENTRE)
         out.power[j] = max(1.0 + _DB_PER_NAT / DB_PER_UNIT * log(powers_w.flat[j] / out.limit_w[j]), -1.0)
@@ -191,7 +191,7 @@ def write_local(
     _lay_out(start, stop, network, blank, out, rows)
 
 
-@over_cells
+@over_batch
 @kernel
 def write_harm(
     start: int,
@@ -199,7 +199,7 @@ def write_harm(
     network: Network,
     gains: np.ndarray,
     powers_w: np.ndarray,
-    heard_w: np.ndarray,
+    interference_noise_w: np.ndarray,
     column: int,
     rows: np.ndarray,
 ) -> None:
@@ -209,7 +209,7 @@ def write_harm(
         for ue in network.ues:
             consumed_w, t = consumed_power(sent_power(powers_w[b], ue), ue), ue.link
             for k in range(ue.first_channel, ue.end_channel):
-                loss = rate_loss_per_w(powers_w[b, k, t], gains[b, k, t, t], heard_w[b, k, t])
+                loss = rate_loss_per_w(powers_w[b, k, t], gains[b, k, t, t], interference_noise_w[b, k, t])
                 prices[k, t] = loss / consumed_w if loss > 0.0 else 0.0
         for k in range(len(prices)):
             for t, link in enumerate(network.links[k]):
@@ -217,7 +217,7 @@ def write_harm(
                 rows[b, link.owner, column + k] = _bounded(_PER_NAT * log(1.0 + harm) - _HARM_CENTRE)
 
 
-@over_cells
+@over_batch
 @lean
 def write_queues(
     start: int, stop: int, column: int, bits_per_rate: float, queues: np.ndarray, rows: np.ndarray

@@ -7,40 +7,44 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from d2d_gym.game.actions import SILENT
-from d2d_gym.game.move import Info, Move, Pay, play
-from d2d_gym.game.observations import Level, Observation, Showing, observation_for
-from d2d_gym.game.recordings import Pool
+from d2d_gym.game.move import Info, Move, RewardSettings, play
+from d2d_gym.game.observations import Level, Observation, ObservationSettings, observation_for
+from d2d_gym.game.recordings import GainDataset
 from d2d_gym.game.rewards import reward_for
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.settings import GameSettings
 from d2d_gym.game.state import Episodes, State
 from d2d_gym.game.traffic import traffic_for
 from d2d_gym.radio import draws
 from d2d_gym.radio.channel import DrawnChannel, MixedChannel, Propagation, RecordedChannel
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.measurement import heard, within_threshold
+from d2d_gym.radio.measurement import interference_at_receivers, within_threshold
 from d2d_gym.radio.network import network_of
 from d2d_gym.support.errors import check_int, check_size
 
-MAX_CELLS = 10**6
+MAX_BATCH = 10**6
 
 
 class Game:
     """`count` cells under one set of rules. Nothing that it returns is written to again.
 
     Of its five parts, `actions`, `observation` and `reward` stand here. The channel and the traffic change
-    with time, so they are in `state`. With a `pool`, each drop is one of its training episodes.
+    with time, so they are in `state`. With a `dataset`, each drop is one of its training episodes.
     """
 
-    def __init__(self, config: CellConfig, rules: Rules, count: int = 1, pool: Pool | None = None) -> None:
-        self.pool = pool
+    def __init__(
+        self, config: CellConfig, rules: GameSettings, count: int = 1, dataset: GainDataset | None = None
+    ) -> None:
+        self.dataset = dataset
         self.config, self.rules, self.network = config, rules, network_of(config)
-        self.count = count = check_int("The number of cells", count, 1, MAX_CELLS)
-        self.pay = Pay(rules.reward_scale, rules.qos_penalty)
+        self.count = count = check_int("The number of cells", count, 1, MAX_BATCH)
+        self.reward_settings = RewardSettings(rules.reward_scale, rules.qos_penalty)
         self.actions = rules.actions_in(self.network)
-        self._showing = Showing(config, self.network, rules.has_queues, rules.interference_feature == "heard")
-        self.observation = observation_for(self._showing, rules.observation)
-        self.reward = reward_for(config, self.network, self.pay, rules.reward)
-        self._traffic = traffic_for(config, self.network, self.pay, rules.traffic)
+        self._observation_settings = ObservationSettings(
+            config, self.network, rules.has_queues, rules.interference_feature == "heard"
+        )
+        self.observation = observation_for(self._observation_settings, rules.observation)
+        self.reward = reward_for(config, self.network, self.reward_settings, rules.reward)
+        self._traffic = traffic_for(config, self.network, self.reward_settings, rules.traffic)
         self._propagation = Propagation(config, self.network)
         self._observers = [(rules.observation, self.observation)]
         fix = "Use fewer cells at a time."
@@ -82,7 +86,7 @@ class Game:
         for known, observation in self._observers:
             if known == level:
                 return observation
-        self._observers.append((level, observation_for(self._showing, level)))
+        self._observers.append((level, observation_for(self._observation_settings, level)))
         return self._observers[-1][1]
 
     def sized(self, level: Level) -> Observation:
@@ -90,7 +94,7 @@ class Game:
         observation = self.observer(level)
         if not observation.row_size:
             keys = draws.stream_keys(0, draws.VALIDATION, 0, self.count)
-            observation.admit(self._begin(Episodes(keys, *np.zeros((3, self.count), int)), None, None))
+            observation.validate(self._begin(Episodes(keys, *np.zeros((3, self.count), int)), None, None))
         return observation
 
     def reset(
@@ -118,19 +122,19 @@ class Game:
             episodes = Episodes(
                 np.where(mask, keys, old.keys), np.where(mask, clock, old.began), words, drawn + mask
             )
-        self.now = self.observation.admit(self._begin(episodes, recording, mask))
+        self.now = self.observation.validate(self._begin(episodes, recording, mask))
 
     def start(self, keys: np.ndarray, recording: np.ndarray | None = None, closed: bool = False) -> None:
         """Start episodes on the drops that `keys` name, or on a recording. See `Episodes` for `closed`."""
         zeros = np.zeros(self.count, int)
         episodes = Episodes(keys, zeros, keys, zeros, closed=closed)
-        self.now = self.observation.admit(self._begin(episodes, recording, None))
+        self.now = self.observation.validate(self._begin(episodes, recording, None))
 
     def _begin(self, episodes: Episodes, recording: np.ndarray | None, mask: np.ndarray | None) -> State:
         config, network, cells = self.config, self.network, slice(None) if mask is None else mask
         keys = episodes.keys[cells]
-        if recording is None and self.pool is not None:
-            recording = self.pool.training[episodes.keys % np.uint64(len(self.pool.training))]
+        if recording is None and self.dataset is not None:
+            recording = self.dataset.training[episodes.keys % np.uint64(len(self.dataset.training))]
         channel = (
             DrawnChannel(self._propagation, keys)
             if recording is None
@@ -141,19 +145,33 @@ class Game:
             episodes.recording, traffic = recording, self._traffic.restarted(keys, None, closes_after)
             return State(episodes, 0, channel, traffic, *self._silence, channel.known, self._no_move)
         old = self.state
-        powers_w, heard_w, rate = old.powers_w.copy(), old.heard_w.copy(), old.rate.copy()
-        powers_w[mask], heard_w[mask], rate[mask] = 0, network.noise_w, 0
+        powers_w, interference_noise_w, rate = (
+            old.powers_w.copy(),
+            old.interference_noise_w.copy(),
+            old.rate.copy(),
+        )
+        powers_w[mask], interference_noise_w[mask], rate[mask] = 0, network.noise_w, 0
         mixed = MixedChannel.of(old.channel, channel, mask)
         traffic = old.traffic.restarted(episodes.keys, mask, None)
-        return State(episodes, old.clock, mixed, traffic, powers_w, heard_w, rate, old.played_on, old.joint)
+        return State(
+            episodes,
+            old.clock,
+            mixed,
+            traffic,
+            powers_w,
+            interference_noise_w,
+            rate,
+            old.played_on,
+            old.joint,
+        )
 
     def step(self, joint: np.ndarray, advance: bool = True) -> Info:
         """Play B checked joint actions, flat or not. Time stands still unless `advance`."""
         state = self.now or self.state
         channel, gains = state.channel, state.channel.gains
-        move = play(self.network, self.pay, gains, state.traffic.allowed(joint))
+        move = play(self.network, self.reward_settings, gains, state.traffic.allowed(joint))
         traffic, info = state.traffic.served(move, advance)
-        info["rewards"] = self.reward.paid(gains, move, info, state.traffic)
+        info["rewards"] = self.reward.compute(gains, move, info, state.traffic)
         if self.config.max_interference_w is not None:
             info |= self._at_the_station(gains, move)
         if advance:
@@ -164,16 +182,19 @@ class Game:
             channel,
             traffic,
             move.powers_w,
-            move.heard_w,
+            move.interference_noise_w,
             move.rate,
             gains,
             joint,
         )
-        self.now = self.observation.admit(after)
+        self.now = self.observation.validate(after)
         return info
 
     def _at_the_station(self, gains: np.ndarray, move: Move) -> Info:
-        interference_w, guarded = heard(gains, move.powers_w), self.network.links["is_cellular"]
+        interference_w, guarded = (
+            interference_at_receivers(gains, move.powers_w),
+            self.network.links["is_cellular"],
+        )
         met = within_threshold(self.network, interference_w)
         return {"interference_w": interference_w[:, guarded], "interference_met": met[:, guarded]}
 
@@ -181,7 +202,7 @@ class Game:
         """The info of a reset: that of a step, with zeros, since libraries take their layout from it."""
         if not self._blank_info:
             gains = self.state.channel.gains
-            move = play(self.network, self.pay, gains, self._no_move.copy())
+            move = play(self.network, self.reward_settings, gains, self._no_move.copy())
             info = self.state.traffic.served(move, False)[1]
             if self.config.max_interference_w is not None:
                 info |= self._at_the_station(gains, move)

@@ -5,17 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy import empty
 
-from d2d_gym.game.actions import decode_cells
-from d2d_gym.radio.measurement import achieve_cells
+from d2d_gym.game.actions import decode_batch
+from d2d_gym.radio.measurement import achieve_batch
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import qos_shortfall
-from d2d_gym.support.jit import at, inline, lean, over_cells
+from d2d_gym.support.jit import at, inline, lean, over_batch
 
 Info = dict[str, np.ndarray]
 _BOOL = np.dtype(bool)
 
 
-class Pay(NamedTuple):
+class RewardSettings(NamedTuple):
     """The settings `reward_scale` and `qos_penalty`."""
 
     scale: float
@@ -26,7 +26,7 @@ class Move(NamedTuple):
     """The first three are per link, shape (B, K, L), and the others per UE, (B, U). See also `Achieved`."""
 
     powers_w: np.ndarray
-    heard_w: np.ndarray
+    interference_noise_w: np.ndarray
     link_rate: np.ndarray
     rate: np.ndarray
     ee: np.ndarray
@@ -36,25 +36,31 @@ class Move(NamedTuple):
 
 
 @inline
-def ee_reward(pay: Pay, ee: float, shortfall: float) -> float:
-    return pay.scale * ee if shortfall == 0.0 else -pay.penalty * (1.0 + shortfall)
+def ee_reward(reward_settings: RewardSettings, ee: float, shortfall: float) -> float:
+    return reward_settings.scale * ee if shortfall == 0.0 else -reward_settings.penalty * (1.0 + shortfall)
 
 
-@over_cells
+@over_batch
 @lean
 def _play(
-    start: int, stop: int, network: Network, pay: Pay, gains: np.ndarray, joint: np.ndarray, move: Move
+    start: int,
+    stop: int,
+    network: Network,
+    reward_settings: RewardSettings,
+    gains: np.ndarray,
+    joint: np.ndarray,
+    move: Move,
 ) -> None:
-    decode_cells(start, stop, network, joint, move.powers_w)
-    achieve_cells(start, stop, network, gains, move.powers_w, move)
+    decode_batch(start, stop, network, joint, move.powers_w)
+    achieve_batch(start, stop, network, gains, move.powers_w, move)
     for b in range(start, stop):
         for u in range(len(network.ues)):
             shortfall = qos_shortfall(move.rate[at(b), u], network.ues[u].min_rate)
             move.cost[at(b), u], move.qos_met[at(b), u] = shortfall, shortfall == 0.0
-            move.rewards[at(b), u] = ee_reward(pay, move.ee[at(b), u], shortfall)
+            move.rewards[at(b), u] = ee_reward(reward_settings, move.ee[at(b), u], shortfall)
 
 
-def play(network: Network, pay: Pay, gains: np.ndarray, joint: np.ndarray) -> Move:
+def play(network: Network, reward_settings: RewardSettings, gains: np.ndarray, joint: np.ndarray) -> Move:
     """Play B checked joint actions, in any shape, on `gains` (B, K, L, L)."""
     count, channels, links, _ = gains.shape
     per_link, per_ue = (count, channels, links), (count, len(network.ues))
@@ -62,5 +68,5 @@ def play(network: Network, pay: Pay, gains: np.ndarray, joint: np.ndarray) -> Mo
         empty(per_link), empty(per_link), empty(per_link),
         empty(per_ue), empty(per_ue), empty(per_ue), empty(per_ue, _BOOL), empty(per_ue),
     )  # fmt: skip
-    _play(count, channels * links * (links + 8), network, pay, gains, joint.ravel(), move)
+    _play(count, channels * links * (links + 8), network, reward_settings, gains, joint.ravel(), move)
     return move

@@ -12,14 +12,14 @@ from d2d_gym.game.state import State
 from d2d_gym.game.traffic import Packets
 from d2d_gym.radio.arrays import read_only, real_array
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.measurement import heard
+from d2d_gym.radio.measurement import interference_at_receivers
 from d2d_gym.radio.network import Network
 from d2d_gym.support.errors import InputError, check_choice, import_object, reference_to
 
 _FLOAT32 = np.dtype(np.float32)
 
 
-class Showing(NamedTuple):
+class ObservationSettings(NamedTuple):
     """What is observed. Interference is `as_heard` in the last move, or else that of its powers now."""
 
     config: CellConfig
@@ -42,8 +42,8 @@ class Observation:
     channel_columns: tuple[int, ...] = ()
     row_size: int
 
-    def __init__(self, showing: Showing) -> None:
-        self._config, self._network, self._has_queues, self._as_heard = showing
+    def __init__(self, settings: ObservationSettings) -> None:
+        self._config, self._network, self._has_queues, self._as_heard = settings
 
     @property
     def joint_size(self) -> int:
@@ -52,7 +52,7 @@ class Observation:
     def space(self, per_ue: bool) -> Box:
         return Box(-self.bound, self.bound, (self.row_size if per_ue else self.joint_size,), np.float32)
 
-    def admit(self, state: State) -> State:
+    def validate(self, state: State) -> State:
         """`state`, unless it cannot be observed. The game moves to a state only through this."""
         return state
 
@@ -82,12 +82,12 @@ class Local(Observation):
 
     knows, _harm_blocks = "local", 0
 
-    def __init__(self, showing: Showing) -> None:
-        super().__init__(showing)
-        network = showing.network
+    def __init__(self, settings: ObservationSettings) -> None:
+        super().__init__(settings)
+        network = settings.network
         channels, self._work = len(network.links), 6 * network.links.size
         self._scalars_column = len(features.BLOCKS) * channels
-        scalars = len(features.SCALARS) + len(features.QUEUE_SCALARS) * showing.has_queues
+        scalars = len(features.SCALARS) + len(features.QUEUE_SCALARS) * settings.has_queues
         self._harm_column = self._scalars_column + scalars
         self.channel_columns = (
             *(block * channels for block in features.BLOCKS),
@@ -99,9 +99,9 @@ class Local(Observation):
 
     def rows(self, state: State) -> np.ndarray:
         network, known, count = self._network, state.channel.known, len(state.rate)
-        heard_w = state.heard_w
+        interference_noise_w = state.interference_noise_w
         if known is not state.played_on and not self._as_heard:
-            heard_w = heard(known, state.powers_w, network.noise_w)
+            interference_noise_w = interference_at_receivers(known, state.powers_w, network.noise_w)
         if self._shape[0] != count:
             self._shape, self._columns = (count, *self._blank.shape), features.new_columns(network, count)
         rows = np.empty(self._shape, _FLOAT32)
@@ -113,13 +113,13 @@ class Local(Observation):
             self._columns,
             known,
             state.powers_w,
-            heard_w,
+            interference_noise_w,
             state.rate,
             rows,
         )
         if self._has_queues:
             traffic: Any = state.traffic
-            bits_per_rate = traffic.load.bits_per_rate
+            bits_per_rate = traffic.model.bits_per_rate
             features.write_queues(count, 20, self._scalars_column, bits_per_rate, traffic.queues, rows)
         if self._harm_blocks:
             features.write_harm(
@@ -128,7 +128,7 @@ class Local(Observation):
                 network,
                 known,
                 state.powers_w,
-                heard_w,
+                interference_noise_w,
                 self._harm_column,
                 rows,
             )
@@ -146,9 +146,9 @@ class Global(Neighbours):
 
     knows = "global"
 
-    def __init__(self, showing: Showing) -> None:
-        super().__init__(showing)
-        network = showing.network
+    def __init__(self, settings: ObservationSettings) -> None:
+        super().__init__(settings)
+        network = settings.network
         self._gains_size = network.links.size * network.links.shape[1]
         self.row_size += self._gains_size
 
@@ -196,24 +196,26 @@ class Custom(Observation):
     has_memory = True  # for all that we know
     knows, bound, row_size = "global", float(np.finfo(np.float32).max), 0
 
-    def __init__(self, showing: Showing, function: Callable[[Known], Any]) -> None:
-        super().__init__(showing)
+    def __init__(self, settings: ObservationSettings, function: Callable[[Known], Any]) -> None:
+        super().__init__(settings)
         self.function = function
         self._last: tuple[State, np.ndarray] | None = None
 
-    def admit(self, state: State) -> State:
+    def validate(self, state: State) -> State:
         self.rows(state)
         return state
 
     def rows(self, state: State) -> np.ndarray:
         if self._last is None or self._last[0] is not state:
             known = state.channel.known
-            interference_w = heard(state.played_on if self._as_heard else known, state.powers_w)
+            interference_w = interference_at_receivers(
+                state.played_on if self._as_heard else known, state.powers_w
+            )
             arrays = [known, interference_w, state.powers_w, state.rate]
             if isinstance(traffic := state.traffic, Packets):
                 arrays += [
                     traffic.queues["backlog_bits"].copy(),
-                    traffic.queues["steps_left"] * traffic.load.step_s,
+                    traffic.queues["steps_left"] * traffic.model.step_s,
                 ]
             self._last = (
                 state,
@@ -257,5 +259,5 @@ def check_level(level: Any) -> Level:
     return level if callable(level) else check_choice("observation", level, LEVELS)
 
 
-def observation_for(showing: Showing, level: Level) -> Observation:
-    return LEVELS[level](showing) if isinstance(level, str) else Custom(showing, level)
+def observation_for(settings: ObservationSettings, level: Level) -> Observation:
+    return LEVELS[level](settings) if isinstance(level, str) else Custom(settings, level)

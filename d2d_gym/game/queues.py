@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.game.actions import SILENT
-from d2d_gym.game.move import Move, Pay
+from d2d_gym.game.move import Move, RewardSettings
 from d2d_gym.radio.draws import ARRIVALS, child, uniform_at
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import consumed_power, sent_power
-from d2d_gym.support.jit import at, inline, lean, over_cells, record
+from d2d_gym.support.jit import at, inline, lean, over_batch, record
 
 # A UE's packets. `per_step` is their mean number, and the last of them arrives at `closing_step`.
 FLOW = record(packet_bits=float, per_step=float, deadline_steps=int, closing_step=int, sleep_power_w=float)
@@ -38,7 +38,7 @@ Flow = Any
 Queue = Any
 
 
-class Load(NamedTuple):
+class TrafficModel(NamedTuple):
     """The `flows` (U,) of a cell."""
 
     flows: np.ndarray
@@ -68,15 +68,15 @@ class Served(NamedTuple):
 
 
 @inline
-def _arrivals(load: Load, flow: Flow, key: np.uint64, step: int) -> int:
+def _arrivals(model: TrafficModel, flow: Flow, key: np.uint64, step: int) -> int:
     if step > flow.closing_step:
         return 0
-    if not load.poisson:
+    if not model.poisson:
         phase = uniform_at(key, 0)
         return math.floor((step + 1) * flow.per_step + phase) - math.floor(step * flow.per_step + phase)
-    luck, count, chance = uniform_at(key, step + 1), 0, math.exp(-flow.per_step)
-    while luck > chance and chance > 0.0:
-        luck, count = luck - chance, count + 1
+    draw, count, chance = uniform_at(key, step + 1), 0, math.exp(-flow.per_step)
+    while draw > chance and chance > 0.0:
+        draw, count = draw - chance, count + 1
         chance *= flow.per_step / count
     return count
 
@@ -87,8 +87,8 @@ def _backlog_bits(flow: Flow, queue: Queue) -> float:
 
 
 @inline
-def _arrive(load: Load, flow: Flow, queue: Queue) -> None:
-    queue.arrived = _arrivals(load, flow, queue.key, queue.step)
+def _arrive(model: TrafficModel, flow: Flow, queue: Queue) -> None:
+    queue.arrived = _arrivals(model, flow, queue.key, queue.step)
     if queue.packets == 0:
         queue.oldest_step, queue.batch, queue.head_bits = queue.step, queue.arrived, flow.packet_bits
     queue.packets += queue.arrived
@@ -97,16 +97,16 @@ def _arrive(load: Load, flow: Flow, queue: Queue) -> None:
 
 
 @inline
-def _end_packet(load: Load, flow: Flow, queue: Queue) -> None:
+def _end_packet(model: TrafficModel, flow: Flow, queue: Queue) -> None:
     queue.packets, queue.batch = queue.packets - 1, queue.batch - 1
     queue.head_bits, queue.spent_j = flow.packet_bits, 0.0
     while queue.packets and queue.batch == 0:
         queue.oldest_step += 1
-        queue.batch = _arrivals(load, flow, queue.key, queue.oldest_step)
+        queue.batch = _arrivals(model, flow, queue.key, queue.oldest_step)
 
 
 @inline
-def _send(load: Load, flow: Flow, queue: Queue, sent_bits: float, energy_j: float) -> float:
+def _send(model: TrafficModel, flow: Flow, queue: Queue, sent_bits: float, energy_j: float) -> float:
     """Return the sum of EE over the packets delivered. They share the step's energy as they do its bits."""
     total_ee, left_bits, clears = 0.0, sent_bits, sent_bits >= queue.backlog_bits
     if sent_bits == 0.0:
@@ -114,26 +114,26 @@ def _send(load: Load, flow: Flow, queue: Queue, sent_bits: float, energy_j: floa
         return total_ee
     while queue.packets and (clears or left_bits >= queue.head_bits):
         spent_j = queue.spent_j + energy_j * queue.head_bits / sent_bits
-        total_ee += flow.packet_bits / load.bandwidth_hz / spent_j
+        total_ee += flow.packet_bits / model.bandwidth_hz / spent_j
         left_bits -= queue.head_bits
-        _end_packet(load, flow, queue)
+        _end_packet(model, flow, queue)
     if queue.packets:
         queue.head_bits -= left_bits
         queue.spent_j += energy_j * left_bits / sent_bits
     return total_ee
 
 
-@over_cells
+@over_batch
 @lean
-def begin(start: int, stop: int, load: Load, keys: np.ndarray, queues: np.ndarray) -> None:
+def begin(start: int, stop: int, model: TrafficModel, keys: np.ndarray, queues: np.ndarray) -> None:
     """Turn `queues` (B, U) of zeros into those of the first step."""
     for b in range(start, stop):
-        for u, flow in enumerate(load.flows):
+        for u, flow in enumerate(model.flows):
             queues[b, u].key = child(child(keys[b], ARRIVALS), u)
-            _arrive(load, flow, queues[b, u])
+            _arrive(model, flow, queues[b, u])
 
 
-@over_cells
+@over_batch
 @lean
 def silence_idle(start: int, stop: int, network: Network, queues: np.ndarray, joint: np.ndarray) -> None:
     """In the flat joint actions, silence each UE whose queue is empty."""
@@ -144,14 +144,14 @@ def silence_idle(start: int, stop: int, network: Network, queues: np.ndarray, jo
                 joint[at(b * len(links) + j)] = SILENT
 
 
-@over_cells
+@over_batch
 @lean
 def serve(
     start: int,
     stop: int,
     network: Network,
-    load: Load,
-    pay: Pay,
+    model: TrafficModel,
+    reward_settings: RewardSettings,
     move: Move,
     before: np.ndarray,
     after: np.ndarray,
@@ -159,22 +159,24 @@ def serve(
 ) -> None:
     """Play a move on the queues `before`, shape (B, U), and fill `after` with those of the next step."""
     for b in range(start, stop):
-        for u, flow in enumerate(load.flows):
+        for u, flow in enumerate(model.flows):
             after[b, u] = before[b, u]
             queue, ue = after[b, u], network.ues[u]
             sent_w = sent_power(move.powers_w[b], ue)
-            energy_j = load.step_s * (consumed_power(sent_w, ue) if sent_w > 0.0 else flow.sleep_power_w)
-            sent_bits = min(move.rate[b, u] * load.step_s * load.bandwidth_hz, queue.backlog_bits)
-            total_ee = _send(load, flow, queue, sent_bits, energy_j)
+            energy_j = model.step_s * (consumed_power(sent_w, ue) if sent_w > 0.0 else flow.sleep_power_w)
+            sent_bits = min(move.rate[b, u] * model.step_s * model.bandwidth_hz, queue.backlog_bits)
+            total_ee = _send(model, flow, queue, sent_bits, energy_j)
             delivered, dropped, dropped_bits = before[b, u].packets - queue.packets, 0, 0.0
             while queue.packets and queue.step + 1 >= queue.oldest_step + flow.deadline_steps:
                 dropped, dropped_bits = dropped + 1, dropped_bits + queue.head_bits
-                _end_packet(load, flow, queue)
+                _end_packet(model, flow, queue)
             out.cost[b, u], out.qos_met[b, u] = dropped_bits / flow.packet_bits, dropped == 0
-            out.rewards[b, u] = pay.scale * total_ee - pay.penalty * (dropped + out.cost[b, u])
+            out.rewards[b, u] = reward_settings.scale * total_ee - reward_settings.penalty * (
+                dropped + out.cost[b, u]
+            )
             out.arrived_bits[b, u], out.sent_bits[b, u] = queue.arrived * flow.packet_bits, sent_bits
             out.dropped_bits[b, u], out.backlog_bits[b, u] = dropped_bits, _backlog_bits(flow, queue)
             out.delivered_packets[b, u], out.dropped_packets[b, u] = delivered, dropped
             out.energy_j[b, u] = energy_j
             queue.step, queue.just_dropped = queue.step + 1, dropped > 0
-            _arrive(load, flow, queue)
+            _arrive(model, flow, queue)

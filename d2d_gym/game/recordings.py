@@ -18,7 +18,7 @@ from d2d_gym.support.errors import InputError, brief, check_float, check_int, un
 HELD_OUT = 0.2
 FORM_KEYS = tuple(Form.__annotations__)
 # The keywords that go with `gains` wherever drops are drawn from them.
-POOL_KEYS = (*FORM_KEYS, "replay", "held_out")
+DATASET_KEYS = (*FORM_KEYS, "replay", "held_out")
 # Marks agree this closely whatever the unit or precision in which a drop was saved.
 _SAME_DROP = 2e-5
 
@@ -28,13 +28,13 @@ def source_in(keywords: Mapping[str, Any]) -> GainSource | None:
     form: Any = {key: keywords.get(key) for key in FORM_KEYS}
     if keywords.get("gains") is not None:
         return GainSource(keywords["gains"], **form)
-    for key in POOL_KEYS:
+    for key in DATASET_KEYS:
         if keywords.get(key) is not None and keywords[key] is not False:
             raise InputError(f"{key} is {brief(keywords[key])}, but it only describes gains; give gains too.")
     return None
 
 
-def marks_of(gains: np.ndarray) -> np.ndarray:
+def fingerprints_of(gains: np.ndarray) -> np.ndarray:
     """Three numbers for each drop of (B, K, L, L), by which it is known again. Shape (B, 3)."""
     flat = gains.reshape(len(gains), -1)
     weights = (
@@ -46,7 +46,7 @@ def marks_of(gains: np.ndarray) -> np.ndarray:
     )
 
 
-class Seen(NamedTuple):
+class DropFingerprints(NamedTuple):
     """The marks of the drops that an agent `trained` on, and of those that it was `validated` on."""
 
     trained: np.ndarray
@@ -56,12 +56,12 @@ class Seen(NamedTuple):
         """What to tell a reader of its score on `episodes` (B, steps, K, L, L)."""
         from scipy.spatial import KDTree
 
-        marks, notes = marks_of(episodes[:, 0]), []
+        fingerprints, notes = fingerprints_of(episodes[:, 0]), []
         for verb, own in self._asdict().items():
-            distances = KDTree(np.unique(own, axis=0)).query(marks)[0] if len(own) else np.inf
+            distances = KDTree(np.unique(own, axis=0)).query(fingerprints)[0] if len(own) else np.inf
             if count := int(np.sum(distances < _SAME_DROP)):
                 notes.append(
-                    f"it {'was ' * (verb != 'trained')}{verb} on {count:,} of these {len(marks):,} drops"
+                    f"it {'was ' * (verb != 'trained')}{verb} on {count:,} of these {len(fingerprints):,} drops"
                 )
         return notes
 
@@ -95,7 +95,7 @@ def record(
     source: GainSource, config: CellConfig, length: int, replay: bool, count: int | None = None
 ) -> Recording:
     """The first `count` episodes of `length` steps, or all. No more than those is read."""
-    lead, shape = source.lead, (*source.lead, *source.cell_shape)
+    lead, shape = source.lead, (*source.lead, *source.drop_shape)
     in_steps = len(lead) == 1 and (replay or source.lead_names == ("step",))
     with source.named():
         if in_steps and lead[0] % length:
@@ -111,7 +111,7 @@ def record(
     total, steps = (lead[0] // length, length) if in_steps else (*lead, 1, 1)[:2]
     count = total if count is None else check_int("episodes", count, 1, total)
     gains = source.read(config, count * (length if in_steps else 1))
-    source.doubt_layout(gains, config)
+    source.warn_of_layout(gains, config)
     episodes = gains.reshape(count, steps, *config.gains_shape)
     return Recording(episodes, source.path or "an array", source.variable, total)
 
@@ -132,16 +132,16 @@ def from_options(
     if len(lead) > 2 or (*lead, 1)[0] not in (1, count) or (len(lead) == 2 and lead[1] < length):
         each = "" if cells is None else f" for each of the {cells} cells"
         raise InputError(
-            f"gains has shape {(*source.lead, *source.cell_shape)}; give one drop of shape "
+            f"gains has shape {(*source.lead, *source.drop_shape)}; give one drop of shape "
             f"{config.gains_shape}{each}, or a sequence of at least episode_length={length} of them."
         )
-    source.doubt_layout(gains, config)
+    source.warn_of_layout(gains, config)
     sequence = gains.reshape((*lead, 1)[0], -1, *config.gains_shape)[:, : length + 1]
     return np.broadcast_to(sequence, (count, *sequence.shape[1:])).copy()
 
 
 @dataclass(frozen=True, eq=False)
-class Pool:
+class GainDataset:
     """A recording whose first episodes are `training`. The rest are held out. `keywords` read it again."""
 
     recording: Recording
@@ -149,7 +149,9 @@ class Pool:
     keywords: dict[str, Any]
 
     @classmethod
-    def of(cls, source: GainSource, config: CellConfig, length: int, keywords: Mapping[str, Any]) -> "Pool":
+    def of(
+        cls, source: GainSource, config: CellConfig, length: int, keywords: Mapping[str, Any]
+    ) -> "GainDataset":
         share = HELD_OUT if keywords.get("held_out") is None else keywords["held_out"]
         share, replay = check_float("held_out", share, 0, 0.9), bool(keywords.get("replay"))
         recording = record(source, config, length, replay)
@@ -182,7 +184,7 @@ class Pool:
         return digest.hexdigest()
 
     @cached_property
-    def seen(self) -> Seen:
+    def fingerprints(self) -> DropFingerprints:
         episodes = self.recording.episodes
-        marks = marks_of(episodes.reshape(-1, *episodes.shape[2:]))
-        return Seen(*np.split(marks, [len(self.training) * episodes.shape[1]]))
+        fingerprints = fingerprints_of(episodes.reshape(-1, *episodes.shape[2:]))
+        return DropFingerprints(*np.split(fingerprints, [len(self.training) * episodes.shape[1]]))

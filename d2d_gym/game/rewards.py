@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.game.move import Info, Move, Pay, ee_reward
+from d2d_gym.game.move import Info, Move, RewardSettings, ee_reward
 from d2d_gym.game.traffic import FullBuffer
 from d2d_gym.radio.arrays import read_only, real_array
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import Network, Ue
 from d2d_gym.radio.physics import consumed_power, energy_efficiency, qos_shortfall, rate, sent_power, sinr
 from d2d_gym.support.errors import InputError, reference_to
-from d2d_gym.support.jit import at, inline, kernel, lean, over_cells
+from d2d_gym.support.jit import at, inline, kernel, lean, over_batch
 
 
 class Reward:
@@ -21,21 +21,21 @@ class Reward:
 
     has_memory = False
 
-    def __init__(self, config: CellConfig, network: Network, pay: Pay) -> None:
-        self._config, self._network, self._pay = config, network, pay
+    def __init__(self, config: CellConfig, network: Network, reward_settings: RewardSettings) -> None:
+        self._config, self._network, self._reward_settings = config, network, reward_settings
 
-    def paid(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
+    def compute(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
         """The rewards of one move on the true `gains`, shape (B, U). `traffic` is as before the move."""
         return info["rewards"]
 
 
 class _Rate(Reward):
-    def paid(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
-        return np.where(info["qos_met"], self._pay.scale * info["rate"], info["rewards"])
+    def compute(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
+        return np.where(info["qos_met"], self._reward_settings.scale * info["rate"], info["rewards"])
 
 
 class _Team(Reward):
-    def paid(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
+    def compute(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
         return info["rewards"].mean(axis=1, keepdims=True).repeat(len(self._network.ues), axis=1)
 
 
@@ -44,7 +44,7 @@ def _relieve(
     network: Network,
     gains: np.ndarray,
     powers_w: np.ndarray,
-    heard_w: np.ndarray,
+    interference_noise_w: np.ndarray,
     link_rate: np.ndarray,
     ue: Ue,
     relief: np.ndarray,
@@ -56,16 +56,22 @@ def _relieve(
     for k in range(ue.first_channel, ue.end_channel):
         for r in range(powers_w.shape[1] if powers_w[k, t] > 0.0 else 0):
             if r != ue.link:
-                quiet_w = max(heard_w[k, r] - powers_w[k, t] * gains[k, t, r], network.noise_w)
+                quiet_w = max(interference_noise_w[k, r] - powers_w[k, t] * gains[k, t, r], network.noise_w)
                 without = rate(sinr(powers_w[k, r], gains[k, r, r], quiet_w))
                 relief[network.links[k, r].owner] += without - link_rate[k, r]
 
 
 @lean
-def _relieve_cells(network: Network, gains: np.ndarray, move: Move, u: int, relief: np.ndarray) -> None:
+def _relieve_batch(network: Network, gains: np.ndarray, move: Move, u: int, relief: np.ndarray) -> None:
     for b in range(len(gains)):
         _relieve(
-            network, gains[b], move.powers_w[b], move.heard_w[b], move.link_rate[b], network.ues[u], relief[b]
+            network,
+            gains[b],
+            move.powers_w[b],
+            move.interference_noise_w[b],
+            move.link_rate[b],
+            network.ues[u],
+            relief[b],
         )
 
 
@@ -74,7 +80,13 @@ def _relieve_all(network: Network, gains: np.ndarray, move: Move, relief: np.nda
     for b in range(len(gains)):
         for u, ue in enumerate(network.ues):
             _relieve(
-                network, gains[b], move.powers_w[b], move.heard_w[b], move.link_rate[b], ue, relief[b, u]
+                network,
+                gains[b],
+                move.powers_w[b],
+                move.interference_noise_w[b],
+                move.link_rate[b],
+                ue,
+                relief[b, u],
             )
 
 
@@ -85,37 +97,48 @@ def rate_relief(network: Network, gains: np.ndarray, move: Move) -> np.ndarray:
     return relief
 
 
-@over_cells
+@over_batch
 @kernel
 def _charge_harm(
-    start: int, stop: int, network: Network, pay: Pay, all_gains: np.ndarray, move: Move, out: np.ndarray
+    start: int,
+    stop: int,
+    network: Network,
+    reward_settings: RewardSettings,
+    all_gains: np.ndarray,
+    move: Move,
+    out: np.ndarray,
 ) -> None:
     """Each UE's reward, less what the others would gain if it were silent."""
     ues, relief = network.ues, np.empty(len(network.ues))
     consumed_w = np.empty(len(ues))
     for b in range(start, stop):
-        gains, powers_w, heard_w = all_gains[b], move.powers_w[b], move.heard_w[b]
+        gains, powers_w, interference_noise_w = all_gains[b], move.powers_w[b], move.interference_noise_w[b]
         for u, ue in enumerate(ues):
             consumed_w[u] = consumed_power(sent_power(powers_w, ue), ue)
         for u, ue in enumerate(ues):
-            _relieve(network, gains, powers_w, heard_w, move.link_rate[b], ue, relief)
+            _relieve(network, gains, powers_w, interference_noise_w, move.link_rate[b], ue, relief)
             harm = 0.0
             for v, victim in enumerate(ues):
                 relieved = move.rate[b, v] + relief[v]
                 ee = energy_efficiency(relieved, consumed_w[v])
-                harm += ee_reward(pay, ee, qos_shortfall(relieved, victim.min_rate)) - move.rewards[b, v]
+                harm += (
+                    ee_reward(reward_settings, ee, qos_shortfall(relieved, victim.min_rate))
+                    - move.rewards[b, v]
+                )
             out[b, u] = move.rewards[b, u] - harm
 
 
 class _Harm(Reward):
-    def paid(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
+    def compute(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
         out = np.empty(move.ee.shape)
         if not traffic.has_memory:
-            _charge_harm(len(out), 20 * gains.size // len(out), self._network, self._pay, gains, move, out)
+            _charge_harm(
+                len(out), 20 * gains.size // len(out), self._network, self._reward_settings, gains, move, out
+            )
             return out
         relief = np.empty(move.ee.shape)
         for u in range(len(self._network.ues)):  # only the queues know what a rate is worth
-            _relieve_cells(self._network, gains, move, u, relief)
+            _relieve_batch(self._network, gains, move, u, relief)
             relieved = traffic.served(move._replace(rate=move.rate + relief), False)[1]["rewards"]
             out[:, u] = info["rewards"][:, u] - (relieved - info["rewards"]).sum(axis=1)
         return out
@@ -152,18 +175,22 @@ class _Custom(Reward):
     has_memory = True  # for all that we know
 
     def __init__(
-        self, config: CellConfig, network: Network, pay: Pay, function: Callable[[Outcome], Any]
+        self,
+        config: CellConfig,
+        network: Network,
+        reward_settings: RewardSettings,
+        function: Callable[[Outcome], Any],
     ) -> None:
-        super().__init__(config, network, pay)
+        super().__init__(config, network, reward_settings)
         self._function = function
 
-    def paid(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
+    def compute(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
         shown = {name: read_only(array) for name, array in info.items()}
         named = {name: shown[name] for name in ("powers", "rate", "ee", "qos_met", "cost")}
         step = Outcome(
             self._config,
-            self._pay.scale,
-            self._pay.penalty,
+            self._reward_settings.scale,
+            self._reward_settings.penalty,
             read_only(gains),
             **named,
             ee_reward=shown["rewards"],
@@ -183,10 +210,13 @@ REWARDS = {"ee": Reward, "se": _Rate, "team": _Team, "harm": _Harm}
 
 
 def reward_for(
-    config: CellConfig, network: Network, pay: Pay, reward: str | Callable[[Outcome], Any]
+    config: CellConfig,
+    network: Network,
+    reward_settings: RewardSettings,
+    reward: str | Callable[[Outcome], Any],
 ) -> Reward:
     return (
-        REWARDS[reward](config, network, pay)
+        REWARDS[reward](config, network, reward_settings)
         if isinstance(reward, str)
-        else _Custom(config, network, pay, reward)
+        else _Custom(config, network, reward_settings, reward)
     )

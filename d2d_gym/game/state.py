@@ -34,7 +34,7 @@ class State:
 
     Attributes:
         channel, traffic: what the next move will meet.
-        powers_w, heard_w, rate: the last move and what receivers heard, (B, K, L), and the rates, (B, U).
+        powers_w, interference_noise_w, rate: the last move and what receivers heard, (B, K, L), and the rates, (B, U).
         played_on, joint: the gains and joint actions of that move. An episode starts with silence.
     """
 
@@ -43,7 +43,7 @@ class State:
     channel: Channel
     traffic: FullBuffer
     powers_w: np.ndarray
-    heard_w: np.ndarray
+    interference_noise_w: np.ndarray
     rate: np.ndarray
     played_on: np.ndarray
     joint: np.ndarray

@@ -6,8 +6,8 @@ import numpy as np
 from numpy import empty
 
 from d2d_gym.game import queues
-from d2d_gym.game.move import Info, Move, Pay
-from d2d_gym.game.queues import Load, Served
+from d2d_gym.game.move import Info, Move, RewardSettings
+from d2d_gym.game.queues import Served, TrafficModel
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import Network, network_of
 from d2d_gym.support.errors import InputError
@@ -53,22 +53,29 @@ class Packets(FullBuffer):
 
     has_memory = True
 
-    def __init__(self, network: Network, load: Load, pay: Pay, waiting: np.ndarray) -> None:
-        self._network, self.load, self._pay, self.queues = network, load, pay, waiting
+    def __init__(
+        self, network: Network, model: TrafficModel, reward_settings: RewardSettings, waiting: np.ndarray
+    ) -> None:
+        self._network, self.model, self._reward_settings, self.queues = (
+            network,
+            model,
+            reward_settings,
+            waiting,
+        )
 
     @property
     def backlog_rate(self) -> np.ndarray:
         """The rate that would empty each queue in one step, shape (B, U)."""
-        return self.queues["backlog_bits"] / self.load.bits_per_rate
+        return self.queues["backlog_bits"] / self.model.bits_per_rate
 
     def restarted(self, keys: np.ndarray, mask: np.ndarray | None, closes_after: int | None) -> Self:
-        flows = self.load.flows.copy()
+        flows = self.model.flows.copy()
         flows["closing_step"] = _NEVER if closes_after is None else closes_after - flows["deadline_steps"]
-        load, fresh = self.load._replace(flows=flows), np.zeros((len(keys), len(flows)), queues.QUEUE)
-        queues.begin(len(keys), 20 * len(flows), load, keys, fresh)
+        model, fresh = self.model._replace(flows=flows), np.zeros((len(keys), len(flows)), queues.QUEUE)
+        queues.begin(len(keys), 20 * len(flows), model, keys, fresh)
         if mask is not None:
             fresh[~mask] = self.queues[~mask]
-        return type(self)(self._network, load, self._pay, fresh)
+        return type(self)(self._network, model, self._reward_settings, fresh)
 
     def allowed(self, joint: np.ndarray) -> np.ndarray:
         joint = joint.flatten()
@@ -82,14 +89,22 @@ class Packets(FullBuffer):
             empty(shape), empty(shape), empty(shape, _INT), empty(shape, _INT),
         )  # fmt: skip
         queues.serve(
-            shape[0], 50 * shape[1], self._network, self.load, self._pay, move, self.queues, after, out
+            shape[0],
+            50 * shape[1],
+            self._network,
+            self.model,
+            self._reward_settings,
+            move,
+            self.queues,
+            after,
+            out,
         )
         info = FullBuffer.served(self, move, advance)[1]
         info.update(zip(out._fields, out))  # noqa: B905
-        return type(self)(self._network, self.load, self._pay, after) if advance else self, info
+        return type(self)(self._network, self.model, self._reward_settings, after) if advance else self, info
 
 
-def load_of(config: CellConfig, kind: str) -> Load:
+def traffic_model(config: CellConfig, kind: str) -> TrafficModel:
     """The packets of a cell under traffic of that `kind`, if it can have any."""
     network = network_of(config)
     flows = np.zeros(len(network.ues), queues.FLOW)
@@ -116,10 +131,14 @@ def load_of(config: CellConfig, kind: str) -> Load:
         flows["packet_bits"][ues], flows["deadline_steps"][ues] = getattr(config, size), steps
         flows["per_step"][ues] = config.step_duration_s / interval_s
     flows["sleep_power_w"] = config.sleep_power_w * network.ues["devices"]
-    return Load(flows, kind == "poisson", config.step_duration_s, config.bandwidth_hz or 1.0)
+    return TrafficModel(flows, kind == "poisson", config.step_duration_s, config.bandwidth_hz or 1.0)
 
 
-def traffic_for(config: CellConfig, network: Network, pay: Pay, kind: str) -> FullBuffer:
+def traffic_for(
+    config: CellConfig, network: Network, reward_settings: RewardSettings, kind: str
+) -> FullBuffer:
     if kind == FULL_BUFFER:
         return FullBuffer()
-    return Packets(network, load_of(config, kind), pay, np.zeros((0, len(network.ues)), queues.QUEUE))
+    return Packets(
+        network, traffic_model(config, kind), reward_settings, np.zeros((0, len(network.ues)), queues.QUEUE)
+    )

@@ -8,7 +8,7 @@ import numpy as np
 
 from d2d_gym.baselines import price_of_anarchy, solve_nash, symmetric_gaps, tradeoff_curve
 from d2d_gym.baselines.blind import Random
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.settings import GameSettings
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.measurement import measure
@@ -32,7 +32,7 @@ def _pair_and_cellular(circuit_power_mw: float) -> CellConfig:
 
 
 def first_drop_m(drops: Drops) -> np.ndarray:
-    points_m = drops.start(CellConfig(), Rules(), 0, 1).state.channel.points_m(0)
+    points_m = drops.start(CellConfig(), GameSettings(), 0, 1).state.channel.points_m(0)
     assert points_m is not None
     return points_m
 
@@ -42,7 +42,7 @@ def ee_per_iteration(drops: Drops, extra: Mapping[str, Policy]) -> Rows:
 
     The paper normalises by "the maximum value". `d2d_normalised` takes that as the best drop's mean.
     """
-    rows, rules = [], Rules(episode_length=_ITERATIONS)
+    rows, rules = [], GameSettings(episode_length=_ITERATIONS)
     for circuit_power_mw in CIRCUIT_POWERS_MW:
         config = CellConfig(circuit_power_w=circuit_power_mw / 1e3)
         gains, pairs, ee = drops.start(config, rules, 0, drops.count).state.channel.gains, config.num_d2d, {}
@@ -57,7 +57,7 @@ def ee_per_iteration(drops: Drops, extra: Mapping[str, Policy]) -> Rows:
             "random": Random(config, rules),
             **(extra if config == CellConfig() else {}),
         }.items():
-            size = min(drops.count, policy.max_cells)
+            size = min(drops.count, policy.max_batch)
             games = (
                 drops.start(config, rules, first, min(first + size, drops.count))
                 for first in range(0, drops.count, size)
@@ -102,7 +102,7 @@ def anarchy(drops: Drops) -> Rows:
             min_rate_d2d=min_rate, min_rate_cellular=min_rate / 5
         )
         price = price_of_anarchy(
-            config, drops.start(config, Rules(), 0, drops.count).state.channel.gains, certify=True
+            config, drops.start(config, GameSettings(), 0, drops.count).state.channel.gains, certify=True
         )
         rows.append(
             {

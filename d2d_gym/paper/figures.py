@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from d2d_gym.envs.rendering import draw_map
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.settings import GameSettings
 from d2d_gym.paper import data as paper_data
 from d2d_gym.paper.claims import comparison
 from d2d_gym.paper.data import CIRCUIT_POWERS_MW, INTERFERENCE_LEVELS_DB, Rows, column
@@ -71,7 +71,7 @@ def _draw_anarchy(axes: "Axes", rows: Rows) -> None:
 def reproduce(out: Path, count: int, seed: int, policies: Sequence[str]) -> Table:
     """Write each figure as PNG, PDF and CSV into `out`; return the comparison with the paper's numbers."""
     drops, config = Drops(check_int("drops", count, 10, 10**5), check_seed(seed)), CellConfig()
-    extra = {name: load_policy(name, config, Rules()) for name in policies}
+    extra = {name: load_policy(name, config, GameSettings()) for name in policies}
     check_output(out, directory=True)
     points_m = paper_data.first_drop_m(drops)
     data = {

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.game.actions import Menu
+from d2d_gym.game.actions import DiscreteActionSet
 from d2d_gym.game.observations import Level
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.settings import GameSettings
 from d2d_gym.policies.actor import Actor, is_model, name_of
 from d2d_gym.policies.loops import NAMED, ROWS, WHOLE
 from d2d_gym.policies.marks import PerAgent, PerUE, Through
@@ -18,14 +18,14 @@ from d2d_gym.policies.models import load_model, model_in, with_its_drops
 from d2d_gym.policies.policy import Policy
 from d2d_gym.policies.registry import look_up
 from d2d_gym.policies.stack import Stack
-from d2d_gym.policies.team import Seat, Seated, Team, share_out
+from d2d_gym.policies.team import AmongOpponents, LearnerSlots, Team, share_out
 from d2d_gym.policies.users import AgentsByName, CellByCell, RowByRow, RowsAtOnce, UserPolicy
 from d2d_gym.policies.wrapped import WrappedPolicy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError
 
 
-def resolved(source: Any, config: CellConfig, rules: Rules) -> Any:
+def resolved(source: Any, config: CellConfig, rules: GameSettings) -> Any:
     """`source` without what only refers to a policy: a name, a path, `make_policy` or a model's `predict`."""
     if hasattr(source, "_d2d_source"):
         return resolved(source._d2d_source, config, rules)
@@ -36,12 +36,16 @@ def resolved(source: Any, config: CellConfig, rules: Rules) -> Any:
     return owner if is_model(owner) else source
 
 
-def _level(mark: PerUE | PerAgent, rules: Rules) -> Level:
+def _level(mark: PerUE | PerAgent, rules: GameSettings) -> Level:
     return mark.level or (rules.observation if callable(rules.observation) else "local")
 
 
 def _team(
-    sources: Mapping[Any, Any], config: CellConfig, rules: Rules, ues: np.ndarray | None, stack: Stack | None
+    sources: Mapping[Any, Any],
+    config: CellConfig,
+    rules: GameSettings,
+    ues: np.ndarray | None,
+    stack: Stack | None,
 ) -> Team:
     wanted = np.arange(config.num_ues) if ues is None else ues
     shares = {key: np.intersect1d(own, wanted) for key, own in share_out(sources, config).items()}
@@ -56,7 +60,9 @@ def _team(
     return Team(config, rules, members)
 
 
-def _through(source: Any, config: CellConfig, rules: Rules, ues: np.ndarray | None, stack: Stack) -> Policy:
+def _through(
+    source: Any, config: CellConfig, rules: GameSettings, ues: np.ndarray | None, stack: Stack
+) -> Policy:
     source = resolved(source, config, rules)
     if isinstance(source, Policy | Through):
         return load_policy(source, config, rules, ues)
@@ -89,13 +95,13 @@ class _EachRow:
         return [actor(row, episode_start[:1]) for actor, row in zip(self._actors, rows, strict=False)]
 
 
-def _for_single_ues(source: Any, config: CellConfig, rules: Rules) -> Any:
+def _for_single_ues(source: Any, config: CellConfig, rules: GameSettings) -> Any:
     source = resolved(source, config, rules)
     plain = not (is_model(source) or isinstance(source, Policy | PerUE | PerAgent | Through))
     return PerUE(_EachRow(source), None) if plain else source
 
 
-def _function(source: Any, config: CellConfig, rules: Rules, ues: np.ndarray | None) -> UserPolicy:
+def _function(source: Any, config: CellConfig, rules: GameSettings, ues: np.ndarray | None) -> UserPolicy:
     if isinstance(source, PerUE | PerAgent):
         kind = RowsAtOnce if isinstance(source, PerUE) else AgentsByName
         return kind(config, rules, Actor(source.function), _level(source, rules), ues)
@@ -105,7 +111,11 @@ def _function(source: Any, config: CellConfig, rules: Rules, ues: np.ndarray | N
 
 
 def load_policy(
-    source: Any, config: CellConfig, rules: Rules, ues: np.ndarray | None = None, stack: Stack | None = None
+    source: Any,
+    config: CellConfig,
+    rules: GameSettings,
+    ues: np.ndarray | None = None,
+    stack: Stack | None = None,
 ) -> Policy:
     """The policy for a name, a path, `module:attribute`, a model, a function or a mark.
 
@@ -133,7 +143,7 @@ def load_policy(
         return with_its_drops(source, load_model(source, config, rules, ues, stack))
     policy = _function(source, config, rules, ues)
     if stack is not None and stack.menu is not None:
-        policy.menu = Menu(policy.network, *stack.menu.settings)
+        policy.menu = DiscreteActionSet(policy.network, *stack.menu.settings)
     if stack is not None and (stack.unexplained or stack.in_turn):
         missed = stack.names() if stack.unexplained else "turns"
         policy.add_note(f"scored on the bare env, without its {missed}; see d2d_gym.through")
@@ -145,19 +155,25 @@ def load_policy(
     return policy
 
 
-def load_opponents(seat: Seat, config: CellConfig, rules: Rules) -> Policy:
-    others = np.setdiff1d(np.arange(config.num_ues), seat.ues(config))
-    if isinstance(seat.opponents, Mapping):
-        return _team(seat.opponents, config, rules, others, None)
-    marked = isinstance(seat.opponents, PerAgent | Through)
-    return load_policy(seat.opponents, config, rules, others if marked else None)
+def load_opponents(learners: LearnerSlots, config: CellConfig, rules: GameSettings) -> Policy:
+    others = np.setdiff1d(np.arange(config.num_ues), learners.ues(config))
+    if isinstance(learners.opponents, Mapping):
+        return _team(learners.opponents, config, rules, others, None)
+    marked = isinstance(learners.opponents, PerAgent | Through)
+    return load_policy(learners.opponents, config, rules, others if marked else None)
 
 
-def load_seated(
-    source: Any, config: CellConfig, rules: Rules, seat: Seat | None, stack: Stack | None = None
+def load_among_opponents(
+    source: Any,
+    config: CellConfig,
+    rules: GameSettings,
+    learners: LearnerSlots | None,
+    stack: Stack | None = None,
 ) -> Policy:
-    """`load_policy`, for the UEs of `seat` among its opponents, if there is one."""
-    if seat is None:
+    """`load_policy`, for the UEs of `learners` among its opponents, if there is one."""
+    if learners is None:
         return load_policy(source, config, rules, None, stack)
-    ues = seat.ues(config)
-    return Seated(load_policy(source, config, rules, ues, stack), load_opponents(seat, config, rules), ues)
+    ues = learners.ues(config)
+    return AmongOpponents(
+        load_policy(source, config, rules, ues, stack), load_opponents(learners, config, rules), ues
+    )

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from d2d_gym.game.actions import Actions, Menu
+from d2d_gym.game.actions import Actions, DiscreteActionSet
 from d2d_gym.game.features import USABLE, Features, look_built_in
 from d2d_gym.game.game import Game
 from d2d_gym.game.observations import LEVELS
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.settings import GameSettings
 from d2d_gym.policies.actor import Actor
 from d2d_gym.policies.loops import WHOLE
 from d2d_gym.policies.policy import Policy
@@ -41,8 +41,8 @@ def _same_actions(one: Any, other: Any) -> bool:
 
 def fits(model: Any, stack: Stack) -> bool:
     """Whether the model's spaces are those of the wrapped env."""
-    seen, acts = stack.space("observation"), stack.space("action")
-    return _same(model.observation_space, seen) and _same_actions(model.action_space, acts)
+    fingerprints, acts = stack.space("observation"), stack.space("action")
+    return _same(model.observation_space, fingerprints) and _same_actions(model.action_space, acts)
 
 
 def _normaliser_of(model: Any) -> Any:
@@ -50,7 +50,7 @@ def _normaliser_of(model: Any) -> Any:
     return found if found is not None and normalises(found) else None
 
 
-def _last_saw_ours(model: Any, config: CellConfig, rules: Rules) -> bool | None:
+def _last_saw_ours(model: Any, config: CellConfig, rules: GameSettings) -> bool | None:
     """Whether the last observation of its training was a bare view's; None if that cannot be told."""
     last = getattr(model, "_last_obs", None)
     if not isinstance(last, np.ndarray) or callable(rules.observation):
@@ -58,7 +58,7 @@ def _last_saw_ours(model: Any, config: CellConfig, rules: Rules) -> bool | None:
     return look_built_in(last.reshape(len(last), -1), config.num_channels)
 
 
-def lacks_statistics(model: Any, config: CellConfig, rules: Rules) -> bool:
+def lacks_statistics(model: Any, config: CellConfig, rules: GameSettings) -> bool:
     """Whether it learned on normalised observations, and has lost its `VecNormalize` by being saved."""
     if getattr(model, "_last_original_obs", None) is None or model.get_vec_normalize_env() is not None:
         return False
@@ -79,7 +79,7 @@ def _has_plain_flags(observations: np.ndarray, config: CellConfig) -> bool:
     return bool(np.isin(usable, (0, 1)).all())
 
 
-def needs_normaliser(model: Any, config: CellConfig, rules: Rules) -> bool:
+def needs_normaliser(model: Any, config: CellConfig, rules: GameSettings) -> bool:
     return _normaliser_of(model) is not None or lacks_statistics(model, config, rules)
 
 
@@ -92,20 +92,25 @@ def _own_stack(model: Any) -> Stack | None:
 
 
 def _by_spaces(
-    model: Any, config: CellConfig, rules: Rules, ues: np.ndarray | None, stack: Stack | None
+    model: Any, config: CellConfig, rules: GameSettings, ues: np.ndarray | None, stack: Stack | None
 ) -> RowsAtOnce | CellsAtOnce:
     """The view, observation and kind of action that the model's spaces fit. Those of `stack` come first."""
     game, levels = Game(config, rules), [rules.observation, *LEVELS]
     kinds = [Actions(game.network), game.actions]
     if stack is not None:
         own = stack.menu or stack.view._game.actions
-        kinds.insert(0, Menu(game.network, *own.settings) if isinstance(own, Menu) else kinds[0])
+        kinds.insert(
+            0,
+            DiscreteActionSet(game.network, *own.settings)
+            if isinstance(own, DiscreteActionSet)
+            else kinds[0],
+        )
         levels.insert(0, stack.view._game.rules.observation)
     for level in levels:
         for per_ue in (False, True):
             for actions in kinds:
-                seen = game.sized(level).space(per_ue)
-                if _same(model.observation_space, seen) and _same_actions(
+                fingerprints = game.sized(level).space(per_ue)
+                if _same(model.observation_space, fingerprints) and _same_actions(
                     model.action_space, actions.space(per_ue)
                 ):
                     kind = RowsAtOnce if per_ue else CellsAtOnce
@@ -119,7 +124,9 @@ def _by_spaces(
     )
 
 
-def model_in(model: Any, config: CellConfig, rules: Rules, ues: np.ndarray | None, stack: Stack) -> Policy:
+def model_in(
+    model: Any, config: CellConfig, rules: GameSettings, ues: np.ndarray | None, stack: Stack
+) -> Policy:
     """The model as it plays in `stack`. Behind no more than a menu and a normaliser, cells are batched."""
     if stack.in_turn or stack.unexplained not in ([], [stack.normaliser]) or not fits(model, stack):
         return WrappedPolicy(config, rules, stack, Actor(model), WHOLE, ues)
@@ -133,8 +140,8 @@ def model_in(model: Any, config: CellConfig, rules: Rules, ues: np.ndarray | Non
 def with_its_drops(model: Any, policy: Policy) -> Policy:
     """If the model still has its env, and that drew from the caller's gains, `policy` knows those."""
     own = _own_stack(model)
-    if own is not None and (pool := own.view._game.pool) is not None:
-        policy.seen = pool.seen._replace(validated=pool.seen.validated[:0])
+    if own is not None and (dataset := own.view._game.dataset) is not None:
+        policy.fingerprints = dataset.fingerprints._replace(validated=dataset.fingerprints.validated[:0])
     return policy
 
 
@@ -146,7 +153,7 @@ def _without(policy: Policy, what: str) -> None:
 
 
 def _as_it_learned(
-    model: Any, config: CellConfig, rules: Rules, ues: np.ndarray | None, given: Stack | None
+    model: Any, config: CellConfig, rules: GameSettings, ues: np.ndarray | None, given: Stack | None
 ) -> Policy:
     if lacks_statistics(model, config, rules):
         raise InputError(
@@ -163,7 +170,7 @@ def _as_it_learned(
         if not wrapped or fits_cell(own, config):
             policy = model_in(model, config, rules, ues, own)
             policy.add_note(f"played through its own env's {own.names()}" * wrapped)
-            if own.view._seat is not None and ues is None:
+            if own.view._learners is not None and ues is None:
                 policy.add_note(
                     "it learned among opponents, and plays every UE here; pass its env to seat it"
                 )
@@ -178,7 +185,7 @@ def _as_it_learned(
 
 
 def load_model(
-    model: Any, config: CellConfig, rules: Rules, ues: np.ndarray | None, given: Stack | None
+    model: Any, config: CellConfig, rules: GameSettings, ues: np.ndarray | None, given: Stack | None
 ) -> Policy:
     """The model in the env `given`, if that has its spaces and any normaliser; else as it learned."""
     if given is None or not fits(model, given):

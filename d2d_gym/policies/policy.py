@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 
 from d2d_gym.game.actions import Actions, encode
-from d2d_gym.game.game import MAX_CELLS, Game
+from d2d_gym.game.game import MAX_BATCH, Game
 from d2d_gym.game.observations import LEVELS, Level
-from d2d_gym.game.recordings import Seen
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.recordings import DropFingerprints
+from d2d_gym.game.settings import GameSettings
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import network_of
 from d2d_gym.support.errors import InputError
@@ -30,22 +30,22 @@ class Policy:
         level: the observation that it is shown.
         ues: the UEs that it is asked about. A team ignores its answer for any other.
         actions: the kind of action that it answers in, which need not be the game's.
-        max_cells: how many cells it should be given at a time.
+        max_batch: how many cells it should be given at a time.
         own: the UEs whose scores are its own, if it plays among opponents.
         has_memory: whether earlier moves can change its answer, also through its observation.
-        seen: the caller's drops that it learned from, if any.
+        fingerprints: the caller's drops that it learned from, if any.
         note: what a reader of its score should know.
     """
 
     knows = "local"
     level: Level = "local"
-    max_cells = MAX_CELLS
+    max_batch = MAX_BATCH
     own: np.ndarray | None = None
     has_memory = True
-    seen: Seen | None = None
+    fingerprints: DropFingerprints | None = None
     note = ""
 
-    def __init__(self, config: CellConfig, rules: Rules) -> None:
+    def __init__(self, config: CellConfig, rules: GameSettings) -> None:
         self.config, self.rules, self.network = config, rules, network_of(config)
         self.actions = Actions(self.network)
         self.ues = self.actions.everyone
@@ -67,9 +67,9 @@ class Policy:
         """The same policy with a memory of its own, for a further game."""
         return copy.copy(self)
 
-    def meet(self, episodes: np.ndarray) -> None:
+    def note_seen_drops(self, episodes: np.ndarray) -> None:
         """Note whether it has seen any of the recorded `episodes` that it is about to be scored on."""
-        for note in self.seen.among(episodes) if self.seen else ():
+        for note in self.fingerprints.among(episodes) if self.fingerprints else ():
             self.add_note(note)
 
     def review(self) -> None:
@@ -116,8 +116,8 @@ class JointPolicy(Policy):
 
     def answer(self, observations: np.ndarray) -> np.ndarray:
         """`act`, as checked joint actions."""
-        own, shape = self.act(observations), (len(observations), *self.actions.cell_shape)
-        joint = self.actions.from_cells(self.actions.check(own, shape))
+        own, shape = self.act(observations), (len(observations), *self.actions.flat_shape)
+        joint = self.actions.from_flat(self.actions.check(own, shape))
         return joint.reshape(-1, *self.config.powers_shape)
 
     def decide(self, game: Game) -> np.ndarray:
@@ -132,7 +132,7 @@ class GainsPolicy(Policy):
     reads_queues = False
     shown: np.ndarray | None = None
 
-    def __init__(self, config: CellConfig, rules: Rules) -> None:
+    def __init__(self, config: CellConfig, rules: GameSettings) -> None:
         super().__init__(config, rules)
         if rules.has_queues and not self.reads_queues:
             raise MismatchError(

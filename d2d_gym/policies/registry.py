@@ -6,7 +6,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.settings import GameSettings
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError, import_object, unknown
 from d2d_gym.support.files import PathLike, reading
@@ -80,7 +80,7 @@ def path_as_policy(path: PathLike) -> str:
     return os.path.join(".", text) if text.lower() in POLICIES or text.startswith("-") else text
 
 
-def look_up(reference: str | os.PathLike[str], config: CellConfig, rules: Rules) -> Any:
+def look_up(reference: str | os.PathLike[str], config: CellConfig, rules: GameSettings) -> Any:
     """What a name, a path or `module:attribute` stands for: a `Policy`, or a user's model or function."""
     name = os.fspath(reference)
     if is_built_in(reference):

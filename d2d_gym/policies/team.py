@@ -8,7 +8,7 @@ import numpy as np
 
 from d2d_gym.game.actions import SILENT
 from d2d_gym.game.game import Game
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.settings import GameSettings
 from d2d_gym.policies.marks import PerAgent
 from d2d_gym.policies.policy import KNOWLEDGE, Policy
 from d2d_gym.radio.config import CellConfig
@@ -28,7 +28,7 @@ def share_out(keys: Iterable[Any], config: CellConfig) -> dict[Any, np.ndarray]:
 
 
 @dataclass(frozen=True)
-class Seat:
+class LearnerSlots:
     """Whom a policy plays among `opponents`: the one UE `agent`, or else all that they leave."""
 
     agent: str | None
@@ -54,20 +54,20 @@ class Seat:
         return np.setdiff1d(np.arange(config.num_ues), taken)
 
 
-SOLO_SEAT = Seat("d2d_0", "dinkelbach")
+SOLO_LEARNER = LearnerSlots("d2d_0", "dinkelbach")
 
 
 class Team(Policy):
     """`members` are policies by label, each with its UEs. Any other UE is silent."""
 
     def __init__(
-        self, config: CellConfig, rules: Rules, members: Mapping[str, tuple[Policy, np.ndarray]]
+        self, config: CellConfig, rules: GameSettings, members: Mapping[str, tuple[Policy, np.ndarray]]
     ) -> None:
         super().__init__(config, rules)
         owner = self.network.links["owner"]
         self.members = {label: policy for label, (policy, _) in members.items()}
         self._links = [np.isin(owner, ues) for _, ues in members.values()]
-        self.max_cells = min((policy.max_cells for policy in self.members.values()), default=self.max_cells)
+        self.max_batch = min((policy.max_batch for policy in self.members.values()), default=self.max_batch)
         self.has_memory = any(policy.has_memory for policy in self.members.values())
         self.knows = self._most_known()
 
@@ -89,9 +89,9 @@ class Team(Policy):
         other.members = {label: policy.another() for label, policy in self.members.items()}
         return other
 
-    def meet(self, episodes: np.ndarray) -> None:
+    def note_seen_drops(self, episodes: np.ndarray) -> None:
         for policy in self.members.values():
-            policy.meet(episodes)
+            policy.note_seen_drops(episodes)
 
     def review(self) -> None:
         for label, policy in self.members.items():
@@ -100,7 +100,7 @@ class Team(Policy):
         self.knows = self._most_known()
 
 
-class Seated(Team):
+class AmongOpponents(Team):
     """A policy among opponents. What it knows, and its `own_` scores, are about `ues` alone."""
 
     def __init__(self, policy: Policy, opponents: Policy, ues: np.ndarray) -> None:

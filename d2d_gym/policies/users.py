@@ -9,7 +9,7 @@ import numpy as np
 from d2d_gym.game.actions import Actions
 from d2d_gym.game.game import Game
 from d2d_gym.game.observations import Level
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.settings import GameSettings
 from d2d_gym.policies.actor import Actor, Tally
 from d2d_gym.policies.loops import by_name
 from d2d_gym.policies.policy import JointPolicy, Policy, RowPolicy
@@ -26,7 +26,7 @@ class UserPolicy(Policy):
     """
 
     def __init__(
-        self, config: CellConfig, rules: Rules, actor: Actor, level: Level, ues: np.ndarray | None
+        self, config: CellConfig, rules: GameSettings, actor: Actor, level: Level, ues: np.ndarray | None
     ) -> None:
         super().__init__(config, rules)
         self.actor, self.level, self.actions = actor, level, rules.actions_in(self.network)
@@ -66,14 +66,14 @@ class UserPolicy(Policy):
         if not len(self.actions.menu) and _are_integers(answer, choices):
             if self.menu is not None:
                 self.actions = self.menu
-            elif self._per_ue or choices[-1:] != self.actions.cell_shape:
+            elif self._per_ue or choices[-1:] != self.actions.flat_shape:
                 raise InputError(
                     "The policy answers with integers, but this game has no menu; score it with "
                     'action="discrete", or on its env with DiscreteActions.'
                 )
         if not len(self.actions.menu):
             self._tally.add(answer)
-        shape = self.actions.ue_shape if self._per_ue else self.actions.cell_shape
+        shape = self.actions.ue_shape if self._per_ue else self.actions.flat_shape
         return self.actions.check(answer, (*lead, *shape))
 
     def review(self) -> None:
@@ -97,7 +97,7 @@ class _Batched(UserPolicy):
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
         if self.actor.resets:
-            self.max_cells = 1
+            self.max_batch = 1
 
     def act(self, observations: np.ndarray) -> np.ndarray:
         self._sample, starts = observations[: 8 * len(self.ues)].copy(), self._starts(len(observations))
@@ -133,7 +133,7 @@ class _Batched(UserPolicy):
 class _Singly(UserPolicy):
     """One observation at a time, episode by episode."""
 
-    max_cells = 1
+    max_batch = 1
 
     def act(self, observations: np.ndarray) -> np.ndarray:
         starts = self._starts(len(observations))
@@ -164,7 +164,7 @@ class CellByCell(_Singly, JointPolicy):
 class AgentsByName(UserPolicy, RowPolicy):
     """One dict of observations for each cell."""
 
-    max_cells = 1
+    max_batch = 1
 
     def act(self, rows: np.ndarray) -> np.ndarray:
         names, actions = [self.config.ue_names[ue] for ue in self.ues], []

@@ -16,7 +16,7 @@ from gymnasium.spaces import Box
 
 from d2d_gym.game.game import Game
 from d2d_gym.game.move import Info
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.settings import GameSettings
 from d2d_gym.policies.actor import Actor, Tally
 from d2d_gym.policies.loops import NAMED, ROWS, loop_over
 from d2d_gym.policies.policy import Policy
@@ -78,10 +78,10 @@ class _Run:
             scored = {name: getattr(policy.rules, name) for name in _SCORED_RULES}
             rules = dataclasses.replace(view._game.rules, **scored)
             self._shadows.append(_Shadow(policy.config, rules, view._game.count))
-            seat = {} if ue is None else {"_ues": np.array([ue]), "agent": policy.config.ue_names[ue]}
+            learners = {} if ue is None else {"_ues": np.array([ue]), "agent": policy.config.ue_names[ue]}
             # The real opponents move in the real game, so the copy's are silent.
             opponents = view._opponents and Team(policy.config, rules, {})
-            return {"_game": self._shadows[-1], "_opponents": opponents, **seat}
+            return {"_game": self._shadows[-1], "_opponents": opponents, **learners}
 
         self._copy = Copy(policy.stack, changes)
         weakref.finalize(self, self._relay.abandon).atexit = False
@@ -120,7 +120,13 @@ class WrappedPolicy(Policy):
     """`actor` plays the UEs `ues`, or all, in the env of `stack`. It is called in the `form` given."""
 
     def __init__(
-        self, config: CellConfig, rules: Rules, stack: Stack, actor: Actor, form: str, ues: np.ndarray | None
+        self,
+        config: CellConfig,
+        rules: GameSettings,
+        stack: Stack,
+        actor: Actor,
+        form: str,
+        ues: np.ndarray | None,
     ) -> None:
         super().__init__(config, rules)
         self.stack, self.form, self.actor, self.tally = stack, form, actor, Tally()
@@ -144,7 +150,7 @@ class WrappedPolicy(Policy):
                 "UEs that move in turn cannot share a cell with other policies; use parallel_env."
             )
         self.knows = view._game.observation.knows if view._per_ue else "global"
-        self.max_cells = 1 if form == NAMED else view._game.count
+        self.max_batch = 1 if form == NAMED else view._game.count
         self._runs: dict[tuple[int, int | None], _Run] = {}
         self._last: tuple[Any, int, np.ndarray] | None = None
         if stack.in_turn:
@@ -170,8 +176,8 @@ class WrappedPolicy(Policy):
                 "once; reset the env."
             )
         self._last, joint = None, np.empty(game.state.powers_w.shape, np.float32)
-        for first in range(0, game.count, self.max_cells):
-            cells = slice(first, first + self.max_cells)
+        for first in range(0, game.count, self.max_batch):
+            cells = slice(first, first + self.max_batch)
             for ue in self._seats:
                 if (first, ue) not in self._runs:
                     self._runs[first, ue] = _Run(self, self.actor.another() if self._runs else self.actor, ue)
@@ -201,7 +207,7 @@ def action_reaching(stack: Stack, action: Any) -> np.ndarray | None:
 
     def changes(view: Any) -> dict[str, Callable[[Any], None] | Game]:
         return {
-            "_game": Game(view.config, view._game.rules, view._game.count, view._game.pool),
+            "_game": Game(view.config, view._game.rules, view._game.count, view._game.dataset),
             "step": catch,
             "step_async": catch,
         }

@@ -9,9 +9,9 @@ from d2d_gym.radio.arrays import MAX_GAIN
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.fading import Fading, Scatter
 from d2d_gym.radio.network import Network, network_of
-from d2d_gym.radio.path_loss import Luck, Site, mean_gain
+from d2d_gym.radio.path_loss import LargeScaleDraws, Site, mean_gain
 from d2d_gym.support.errors import check_int, check_size
-from d2d_gym.support.jit import at, lean, over_cells
+from d2d_gym.support.jit import at, lean, over_batch
 from d2d_gym.support.memory import within_memory
 
 MAX_DROPS = 10**7
@@ -87,17 +87,19 @@ class Propagation:
         self._stations = np.flatnonzero(network.links["is_cellular"][0])
         self._direct = network.ues["link"][:, None] == np.arange(network.links.shape[1])
 
-    def luck(self, keys: np.ndarray) -> Luck:
-        return Luck(keys, self._direct, self._stations)
+    def large_scale(self, keys: np.ndarray) -> LargeScaleDraws:
+        return LargeScaleDraws(keys, self._direct, self._stations)
 
-    def mean_gain(self, points_m: np.ndarray, luck: Luck) -> np.ndarray:
+    def mean_gain(self, points_m: np.ndarray, large_scale: LargeScaleDraws) -> np.ndarray:
         """From each UE to each link's receiver, shape (B, U, L)."""
         config = self.config
         distance_m = geometry.distances_m(config, self.network, points_m)
-        gain = mean_gain(config.path_loss, self._site, distance_m, luck)
+        gain = mean_gain(config.path_loss, self._site, distance_m, large_scale)
         if config.bs_path_loss is not None:
             uplink_m = distance_m.take(self._stations, axis=2)
-            gain[:, :, self._stations] = mean_gain(config.bs_path_loss, self._site, uplink_m, luck.of_uplinks)
+            gain[:, :, self._stations] = mean_gain(
+                config.bs_path_loss, self._site, uplink_m, large_scale.of_uplinks
+            )
         return gain
 
 
@@ -105,10 +107,14 @@ class DrawnChannel(Channel):
     """One random drop per key."""
 
     def __init__(self, propagation: Propagation, keys: np.ndarray) -> None:
-        config, self._propagation, self._luck = propagation.config, propagation, propagation.luck(keys)
+        config, self._propagation, self._large_scale = (
+            propagation.config,
+            propagation,
+            propagation.large_scale(keys),
+        )
         self._points_m = geometry.place(config, keys)
         self._strides_m = geometry.draw_strides_m(config, keys) if config.speed_m_s else None
-        self._mean_gain = propagation.mean_gain(self._points_m, self._luck)
+        self._mean_gain = propagation.mean_gain(self._points_m, self._large_scale)
         self._scatter: Scatter | None = None
         self.moves = propagation.fading.moves or self._strides_m is not None
         super().__init__(config, keys)
@@ -123,13 +129,13 @@ class DrawnChannel(Channel):
         propagation, count = self._propagation, len(self._keys)
         if self._step and self._strides_m is not None:
             self._points_m, self._strides_m = geometry.walk(self._config, self._points_m, self._strides_m)
-            self._mean_gain = propagation.mean_gain(self._points_m, self._luck)
+            self._mean_gain = propagation.mean_gain(self._points_m, self._large_scale)
         gains, self._scatter = propagation.fading.power(self._keys, self._step, self._scatter)
         _apply_mean_gain(count, gains.size // count, propagation.network, self._mean_gain, gains)
         return gains
 
 
-@over_cells
+@over_batch
 @lean
 def _apply_mean_gain(start: int, stop: int, network: Network, mean: np.ndarray, gains: np.ndarray) -> None:
     channels, links = network.links.shape

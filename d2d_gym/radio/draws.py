@@ -13,7 +13,7 @@ import numpy as np
 
 from d2d_gym.support.elementary import cos_sin, log
 from d2d_gym.support.errors import InputError, brief
-from d2d_gym.support.jit import inline, lean, over_cells
+from d2d_gym.support.jit import inline, lean, over_batch
 
 # Streams of drops. One seed gives unrelated drops in each.
 TRAINING, VALIDATION, SCORING = 1, 2, 3
@@ -98,7 +98,7 @@ def fill_complex_normal(
         x[j], y[j] = radius * cos, radius * sin
 
 
-@over_cells
+@over_batch
 @lean
 def _fill(
     start: int, stop: int, keys: np.ndarray, purpose: int, step: int, as_log: bool, out: np.ndarray

@@ -10,7 +10,7 @@ from d2d_gym.radio.config import CellConfig, doppler_of
 from d2d_gym.radio.draws import FADING, child, exponential, fill_complex_normal, three_uniforms_at
 from d2d_gym.radio.network import Network
 from d2d_gym.support.elementary import cos_sin
-from d2d_gym.support.jit import lean, over_cells
+from d2d_gym.support.jit import lean, over_batch
 
 _PATHS = 16
 
@@ -22,7 +22,7 @@ class Scatter(NamedTuple):
     imag: np.ndarray
 
 
-@over_cells
+@over_batch
 @lean
 def _follow(
     start: int,
@@ -45,7 +45,7 @@ def _follow(
         real[j], imag[j], out[j] = x, y, ((x + direct) ** 2 + y**2) * scale
 
 
-@over_cells
+@over_batch
 @lean
 def _sum_paths(
     start: int,

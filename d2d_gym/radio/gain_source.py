@@ -62,7 +62,7 @@ class GainSource:
 
     Attributes:
         path: the file, if there is one.
-        lead, cell_shape: what `read` gives has the shape (*lead, K, L, L).
+        lead, drop_shape: what `read` gives has the shape (*lead, K, L, L).
         lead_names: those of `lead`, if the caller named the axes.
     """
 
@@ -128,7 +128,7 @@ class GainSource:
             )
         has_channels = "channel" in names if names else len(shape) > 2
         self.lead = ordered[: -2 - has_channels]
-        self.cell_shape = (ordered[-3] if has_channels else 1, ordered[-2], ordered[-1])
+        self.drop_shape = (ordered[-3] if has_channels else 1, ordered[-2], ordered[-1])
 
     def warn(self, doubt: str | None) -> None:
         if doubt:
@@ -136,17 +136,17 @@ class GainSource:
                 f"{self.path}: {doubt}" if self.path else doubt[0].upper() + doubt[1:], stacklevel=2
             )
 
-    def doubt_channels(self, expected: bool) -> None:
+    def warn_of_channels(self, expected: bool) -> None:
         """Three axes without names may as well be the drops of one channel."""
         if self.axes is None and len(self._stored_shape) == 3 and not expected:
             self.warn(
-                f"the shape {self._stored_shape} is read as one drop on {self.cell_shape[0]} channels; "
+                f"the shape {self._stored_shape} is read as one drop on {self.drop_shape[0]} channels; "
                 'say so with axes="channel,tx,rx" (--axes), or for drops of one channel, "drop,tx,rx".'
             )
 
     def read(self, config: CellConfig | None, count: int | None = None) -> np.ndarray:
         """Checked power gains, or the first `count` along `lead`. It may be the caller's own array."""
-        shape = (*self.lead, *self.cell_shape)
+        shape = (*self.lead, *self.drop_shape)
         with self._opened() as stored, within_memory("Read fewer drops."):
             if config is not None:
                 check_gains_shape(config, shape)
@@ -158,11 +158,11 @@ class GainSource:
             check_size(f"gains, of shape {shape},", shape, "Use fewer drops at a time.")
             values = _as_power(stored.first(axis, size).transpose(self._order), self.unit)
             gains = check_gain_values(values).reshape(shape)
-            self._doubt_unit(gains, config)
+            self._warn_of_unit(gains, config)
         self.warn(plausibility.misplaced_links(gains.reshape(values.shape), self._order))
         return gains
 
-    def _doubt_unit(self, gains: np.ndarray, config: CellConfig | None) -> None:
+    def _warn_of_unit(self, gains: np.ndarray, config: CellConfig | None) -> None:
         if self.unit == "power":
             return
         large = plausibility.may_be_too_large(gains)
@@ -173,8 +173,8 @@ class GainSource:
         if self.unit in ("db", "loss-db"):
             self.warn(plausibility.like_linear(gains, self.unit))
 
-    def doubt_layout(self, gains: np.ndarray, config: CellConfig) -> None:
-        for doubt in plausibility.odd_layout(gains.reshape(-1, *self.cell_shape), config):
+    def warn_of_layout(self, gains: np.ndarray, config: CellConfig) -> None:
+        for doubt in plausibility.odd_layout(gains.reshape(-1, *self.drop_shape), config):
             self.warn(doubt)
 
 
@@ -195,9 +195,9 @@ def load_gains(
         unit: "power" (the default), "amplitude", which may be complex, "db" or "loss-db".
     """
     source = GainSource(path, axes=axes, variable=variable, unit=unit)
-    gains, (channels, links, _) = source.read(config), source.cell_shape
-    source.doubt_channels(config is not None or channels <= max(links, 8))
-    source.doubt_layout(gains, config or CellConfig())
+    gains, (channels, links, _) = source.read(config), source.drop_shape
+    source.warn_of_channels(config is not None or channels <= max(links, 8))
+    source.warn_of_layout(gains, config or CellConfig())
     return gains
 
 
@@ -215,7 +215,7 @@ def _for_solver(config: CellConfig, gains: Gains, form: Form) -> np.ndarray:
         if form or not plausibility.may_be_too_large(array):
             return array
     source = GainSource(gains, **form)
-    source.doubt_layout(array := source.read(config), config)
+    source.warn_of_layout(array := source.read(config), config)
     return array
 
 

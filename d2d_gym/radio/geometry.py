@@ -13,7 +13,7 @@ from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.draws import HEADINGS, PLACES, child, uniform, uniform_at
 from d2d_gym.radio.layout import Layout
 from d2d_gym.radio.network import Network
-from d2d_gym.support.jit import at, inline, lean, over_cells
+from d2d_gym.support.jit import at, inline, lean, over_batch
 
 
 class _Area(NamedTuple):
@@ -33,7 +33,7 @@ def _in_disc(key: np.uint64, attempt: int, radius_m: float) -> tuple[float, floa
     return reach_m * math.cos(angle), reach_m * math.sin(angle)
 
 
-@over_cells
+@over_batch
 @lean
 def _place(
     start: int, stop: int, keys: np.ndarray, ues: int, cell_m: float, pair_m: float, points_m: np.ndarray
@@ -62,7 +62,7 @@ def _inside(x: float, y: float, cell_m: float, square: bool) -> bool:
     return (max(x * x, y * y) if square else x * x + y * y) <= cell_m**2
 
 
-@over_cells
+@over_batch
 @lean
 def _place_by_distance(
     start: int, stop: int, keys: np.ndarray, ues: int, area: _Area, points_m: np.ndarray
@@ -78,9 +78,9 @@ def _place_by_distance(
         for u in range(ues, len(points)):
             own, attempt, inside = child(key, u), 0, False
             while not inside:
-                luck, angle = uniform_at(own, 2 * attempt), 2 * math.pi * uniform_at(own, 2 * attempt + 1)
+                draw, angle = uniform_at(own, 2 * attempt), 2 * math.pi * uniform_at(own, 2 * attempt + 1)
                 reach_m = area.nearest_m + (farthest_m - area.nearest_m) * (
-                    luck if area.by_distance else math.sqrt(luck)
+                    draw if area.by_distance else math.sqrt(draw)
                 )
                 x, y = (
                     points[u - ues, 0] + reach_m * math.cos(angle),
@@ -114,7 +114,7 @@ def layout_of(config: CellConfig, points_m: np.ndarray) -> Layout:
     return Layout(points_m[:pairs].tolist(), points_m[ues:].tolist(), points_m[pairs:ues].tolist())
 
 
-@over_cells
+@over_batch
 @lean
 def _distances(
     start: int, stop: int, network: Network, points_m: np.ndarray, floor_m: float, out_m: np.ndarray
@@ -146,7 +146,7 @@ def draw_strides_m(config: CellConfig, keys: np.ndarray) -> np.ndarray:
     return config.speed_m_s * config.step_duration_s * np.stack([np.cos(angle), np.sin(angle)], axis=-1)
 
 
-@over_cells
+@over_batch
 @lean
 def _walk(
     start: int, stop: int, cell_m: float, square: bool, points_m: np.ndarray, strides_m: np.ndarray

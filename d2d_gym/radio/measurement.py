@@ -14,56 +14,61 @@ from d2d_gym.radio.physics import (
     QOS_TOLERANCE,
     consumed_power,
     energy_efficiency,
-    hear_all,
+    fill_interference,
     meets_qos,
     rate,
     sinr,
 )
-from d2d_gym.support.jit import at, lean, over_cells
+from d2d_gym.support.jit import at, lean, over_batch
 from d2d_gym.support.threads import run_batch
 
 
 class Achieved(NamedTuple):
     """Per link (B, K, L): the interference plus noise, and the rate. Per UE (B, U): rate and EE."""
 
-    heard_w: np.ndarray
+    interference_noise_w: np.ndarray
     link_rate: np.ndarray
     rate: np.ndarray
     ee: np.ndarray
 
 
-@over_cells
+@over_batch
 @lean
-def _hear(
-    start: int, stop: int, gains: np.ndarray, powers_w: np.ndarray, noise_w: float, heard_w: np.ndarray
+def _fill_interference(
+    start: int,
+    stop: int,
+    gains: np.ndarray,
+    powers_w: np.ndarray,
+    noise_w: float,
+    interference_noise_w: np.ndarray,
 ) -> None:
     for b in range(start, stop):
-        hear_all(gains[b], powers_w[b], noise_w, heard_w[b])
+        fill_interference(gains[b], powers_w[b], noise_w, interference_noise_w[b])
 
 
-def heard(gains: np.ndarray, powers_w: np.ndarray, noise_w: float = 0.0) -> np.ndarray:
+def interference_at_receivers(gains: np.ndarray, powers_w: np.ndarray, noise_w: float = 0.0) -> np.ndarray:
     """The interference at each receiver, plus `noise_w`. Shape (B, K, L), as is `powers_w`."""
-    heard_w = np.empty(powers_w.shape)
-    _hear(len(gains), gains.size // len(gains), gains, powers_w, noise_w, heard_w)
-    return heard_w
+    interference_noise_w = np.empty(powers_w.shape)
+    _fill_interference(len(gains), gains.size // len(gains), gains, powers_w, noise_w, interference_noise_w)
+    return interference_noise_w
 
 
 @lean
-def achieve_cells(
+def achieve_batch(
     start: int, stop: int, network: Network, gains: np.ndarray, powers_w: np.ndarray, out: Any
 ) -> None:
     """Fill the arrays of `out` that `Achieved` names."""
     links = network.links.flat
     for b in range(start, stop):
-        hear_all(gains[b], powers_w[b], network.noise_w, out.heard_w[b])
+        fill_interference(gains[b], powers_w[b], network.noise_w, out.interference_noise_w[b])
         cell, direct = gains[b].flat, out.link_rate[b].flat
         for j in range(len(links)):
             direct[j] = cell[at(links[j].direct)]
     sent_w = powers_w[start:stop].flat
-    heard_w = out.heard_w[start:stop].flat
+    interference_noise_w = out.interference_noise_w[start:stop].flat
     rates = out.link_rate[start:stop].flat
     for j in range(len(rates)):  # one long loop, so that it vectorises
-        rates[j] = rate(sinr(sent_w[j], rates[j], heard_w[j]))
+        rates[j] = rate(sinr(sent_w[j], rates[j], interference_noise_w[j]))
     for b in range(start, stop):
         for u in range(len(network.ues)):
             ue, ue_rate, total_w = network.ues[u], 0.0, 0.0
@@ -79,7 +84,7 @@ def achieve(network: Network, gains: np.ndarray, powers_w: np.ndarray) -> Achiev
     count, channels, links = shape = powers_w.shape
     per_ue = count, len(network.ues)
     out = Achieved(np.empty(shape), np.empty(shape), np.empty(per_ue), np.empty(per_ue))
-    run_batch(achieve_cells, count, channels * links * (links + 4), network, gains, powers_w, out)
+    run_batch(achieve_batch, count, channels * links * (links + 4), network, gains, powers_w, out)
     return out
 
 
@@ -130,8 +135,8 @@ def measure(config: CellConfig, gains: Gains, powers: ArrayLike, **form: Unpack[
     network = network_of(config)
     now, ues = achieve(network, flat, powers_w), network.ues.view(np.recarray)
     result = Measurement(
-        sinr=any_shape(sinr)(powers_w, np.diagonal(flat, axis1=2, axis2=3), now.heard_w),
-        interference_w=heard(flat, powers_w),
+        sinr=any_shape(sinr)(powers_w, np.diagonal(flat, axis1=2, axis2=3), now.interference_noise_w),
+        interference_w=interference_at_receivers(flat, powers_w),
         rate=now.rate,
         consumed_power_w=any_shape(consumed_power)(network.by_ue(powers_w).sum(axis=-1), ues),
         ee=now.ee,

@@ -12,7 +12,7 @@ import numpy as np
 from d2d_gym.radio.draws import LINE_OF_SIGHT, SHADOWING, normal, uniform
 from d2d_gym.support.elementary import LN2, exp2, from_db, log10
 from d2d_gym.support.errors import InputError, reference_to
-from d2d_gym.support.jit import inline, lean, over_cells
+from d2d_gym.support.jit import inline, lean, over_batch
 
 LIGHT_SPEED_M_S = 3e8
 _BS_HEIGHT_M, _UE_HEIGHT_M, _UE_EFFECTIVE_HEIGHT_M = 25.0, 1.5, 0.8
@@ -28,7 +28,7 @@ class Site(NamedTuple):
     shadowing_db: float
 
 
-class Luck:
+class LargeScaleDraws:
     """The draws that last an episode, for the paths from each UE to each receiver: shape (B, U, L).
 
     `direct` (U, L) tells which of those paths lead to the UE's own receiver.
@@ -48,15 +48,15 @@ class Luck:
         return normal(self._keys, SHADOWING, 0, self.direct.shape)
 
     @cached_property
-    def of_uplinks(self) -> "Luck":
+    def of_uplinks(self) -> "LargeScaleDraws":
         """The same for the receivers that are base stations."""
-        own = Luck(self._keys, self.direct.take(self._stations, axis=1), self._stations)
+        own = LargeScaleDraws(self._keys, self.direct.take(self._stations, axis=1), self._stations)
         own.sight = self.sight.take(self._stations, axis=2)
         own.shadow = self.shadow.take(self._stations, axis=2)
         return own
 
 
-Model = Callable[[Site, np.ndarray, Luck], np.ndarray]
+Model = Callable[[Site, np.ndarray, LargeScaleDraws], np.ndarray]
 
 
 @inline
@@ -109,7 +109,7 @@ def outdoor_d2d(distance_m: float, carrier_ghz: float, sight: float) -> tuple[fl
     return (free_db if distance_m < 3 else loss_db), 7.0
 
 
-@over_cells
+@over_batch
 @lean
 def _3gpp_gains(
     start: int,
@@ -130,32 +130,39 @@ def _3gpp_gains(
 
 
 def _3gpp(is_macro: bool) -> Model:
-    def model(site: Site, distance_m: np.ndarray, luck: Luck) -> np.ndarray:
+    def model(site: Site, distance_m: np.ndarray, large_scale: LargeScaleDraws) -> np.ndarray:
         gain = np.empty(distance_m.shape)
         _3gpp_gains(
-            len(gain), 5 * gain.size // len(gain), site, is_macro, distance_m, luck.sight, luck.shadow, gain
+            len(gain),
+            5 * gain.size // len(gain),
+            site,
+            is_macro,
+            distance_m,
+            large_scale.sight,
+            large_scale.shadow,
+            gain,
         )
         return gain
 
     return model
 
 
-def _shadowed(gain: np.ndarray, site: Site, luck: Luck) -> np.ndarray:
-    return gain * 10 ** (site.shadowing_db * luck.shadow / 10) if site.shadowing_db > 0 else gain
+def _shadowed(gain: np.ndarray, site: Site, large_scale: LargeScaleDraws) -> np.ndarray:
+    return gain * 10 ** (site.shadowing_db * large_scale.shadow / 10) if site.shadowing_db > 0 else gain
 
 
-def _log_distance(site: Site, distance_m: np.ndarray, luck: Luck) -> np.ndarray:
-    return _shadowed(10 ** (-site.reference_loss_db / 10) * distance_m**-site.exponent, site, luck)
+def _log_distance(site: Site, distance_m: np.ndarray, large_scale: LargeScaleDraws) -> np.ndarray:
+    return _shadowed(10 ** (-site.reference_loss_db / 10) * distance_m**-site.exponent, site, large_scale)
 
 
-def _itu_1411(site: Site, distance_m: np.ndarray, luck: Luck) -> np.ndarray:
+def _itu_1411(site: Site, distance_m: np.ndarray, large_scale: LargeScaleDraws) -> np.ndarray:
     """ITU-R P.1411, short range in line of sight. A UE's antennas favour its own receiver."""
     wavelength_m = 0.299792458 / site.carrier_ghz
     break_m = 4 * _UE_HEIGHT_M**2 / wavelength_m
     break_db = abs(20 * exact_log10(wavelength_m**2 / (8 * np.pi * _UE_HEIGHT_M**2))) + 6
     beyond = (distance_m / break_m) ** 2
-    at_break = 10 ** ((_ITU_ANTENNA_DB * luck.direct - break_db) / 10)
-    return _shadowed(at_break / (beyond * np.maximum(beyond, 1)), site, luck)
+    at_break = 10 ** ((_ITU_ANTENNA_DB * large_scale.direct - break_db) / 10)
+    return _shadowed(at_break / (beyond * np.maximum(beyond, 1)), site, large_scale)
 
 
 MODELS: dict[str, Model] = {
@@ -175,11 +182,14 @@ def _losses_db(model: Callable[[Any], Any], distance_m: np.ndarray) -> np.ndarra
 
 
 def mean_gain(
-    model: str | Callable[[np.ndarray], np.ndarray], site: Site, distance_m: np.ndarray, luck: Luck
+    model: str | Callable[[np.ndarray], np.ndarray],
+    site: Site,
+    distance_m: np.ndarray,
+    large_scale: LargeScaleDraws,
 ) -> np.ndarray:
     """The gains under a named model, or under a user's function from distances to losses in dB."""
     if isinstance(model, str):
-        return MODELS[model](site, distance_m, luck)
+        return MODELS[model](site, distance_m, large_scale)
     loss_db = _losses_db(model, distance_m)
     if loss_db.shape != distance_m.shape or loss_db.dtype.kind not in "fiu" or not (loss_db > -200).all():
         raise InputError(
@@ -187,4 +197,4 @@ def mean_gain(
             f"NaN, per distance. For shape {distance_m.shape} it gave {loss_db.dtype} of shape "
             f"{loss_db.shape}, starting {loss_db.ravel()[:3]}."
         )
-    return _shadowed(10 ** (-loss_db.astype(float, order="C") / 10), site, luck)
+    return _shadowed(10 ** (-loss_db.astype(float, order="C") / 10), site, large_scale)

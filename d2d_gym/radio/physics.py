@@ -16,9 +16,9 @@ QOS_TOLERANCE = 1e-3
 
 
 @inline
-def sinr(power_w: float, gain: float, heard_w: float) -> float:
-    """Equations (1) and (2): SINR = p g / (I + N0). `heard_w` is the interference plus noise, I + N0."""
-    return power_w * gain / heard_w
+def sinr(power_w: float, gain: float, interference_noise_w: float) -> float:
+    """Equations (1) and (2): SINR = p g / (I + N0). `interference_noise_w` is the interference plus noise, I + N0."""
+    return power_w * gain / interference_noise_w
 
 
 @inline
@@ -52,34 +52,40 @@ def qos_shortfall(ue_rate: float, min_rate: float) -> float:
 
 
 @inline
-def heard_at(gains: np.ndarray, powers_w: np.ndarray, noise_w: float, channel: int, link: int) -> float:
+def interference_at(
+    gains: np.ndarray, powers_w: np.ndarray, noise_w: float, channel: int, link: int
+) -> float:
     """I + N0 = N0 + sum over t != link of p_t g_t,link, at one link's receiver."""
-    heard_w = noise_w
+    interference_noise_w = noise_w
     for t in range(powers_w.shape[1]):
-        heard_w += powers_w[at(channel), t] * gains[at(channel), t, at(link)] if t != link else 0.0
-    return heard_w
+        interference_noise_w += (
+            powers_w[at(channel), t] * gains[at(channel), t, at(link)] if t != link else 0.0
+        )
+    return interference_noise_w
 
 
 @inline
-def hear_all(gains: np.ndarray, powers_w: np.ndarray, noise_w: float, heard_w: np.ndarray) -> None:
-    """Fill `heard_w`, shape (K, L), with `heard_at` for every link."""
+def fill_interference(
+    gains: np.ndarray, powers_w: np.ndarray, noise_w: float, interference_noise_w: np.ndarray
+) -> None:
+    """Fill `interference_noise_w`, shape (K, L), with `interference_at` for every link."""
     channels, links = powers_w.shape
     if links < 8:
         for k in range(channels):
             for r in range(links):
-                heard_w[k, r] = heard_at(gains, powers_w, noise_w, k, r)
+                interference_noise_w[k, r] = interference_at(gains, powers_w, noise_w, k, r)
         return
     # The same sums in the same order, but a row at a time, which vectorises.
     for k in range(channels):
-        heard = heard_w[k]
+        row_w = interference_noise_w[k]
         for r in range(links):
-            heard[r] = noise_w
+            row_w[r] = noise_w
         for t in range(links):
-            power_w, row, own_w = powers_w[k, t], gains[k, t], heard[t]
+            power_w, row, own_w = powers_w[k, t], gains[k, t], row_w[t]
             for r in range(links):
-                heard[r] += power_w * row[r]
+                row_w[r] += power_w * row[r]
             # Restored, not subtracted: a strong signal would round the noise away.
-            heard[t] = own_w
+            row_w[t] = own_w
 
 
 @inline
@@ -104,21 +110,21 @@ def sent_power(powers_w: np.ndarray, ue: Ue) -> float:
 
 @inline
 def ue_outcome(
-    ue: Ue, gains: np.ndarray, powers_w: np.ndarray, heard_w: np.ndarray, sinrs: np.ndarray
+    ue: Ue, gains: np.ndarray, powers_w: np.ndarray, interference_noise_w: np.ndarray, sinrs: np.ndarray
 ) -> tuple[float, float]:
     """One UE's rate and consumed power. `sinrs` (K,) is scratch space."""
     link, count = at(ue.link), ue.end_channel - ue.first_channel
     for j in range(count):
         k = at(ue.first_channel + j)
-        sinrs[j] = sinr(powers_w[k, link], gains[k, link, link], heard_w[k, link])
+        sinrs[j] = sinr(powers_w[k, link], gains[k, link, link], interference_noise_w[k, link])
     return total_rate(sinrs[:count]), consumed_power(sent_power(powers_w, ue), ue)
 
 
 @inline
-def rate_loss_per_w(power_w: float, gain: float, heard_w: float) -> float:
+def rate_loss_per_w(power_w: float, gain: float, interference_noise_w: float) -> float:
     """-dr/dI: how fast a link's rate falls as the interference at its receiver grows."""
-    link_sinr = sinr(power_w, gain, heard_w)
-    return LOG2_E * link_sinr / ((1.0 + link_sinr) * heard_w)
+    link_sinr = sinr(power_w, gain, interference_noise_w)
+    return LOG2_E * link_sinr / ((1.0 + link_sinr) * interference_noise_w)
 
 
 @inline

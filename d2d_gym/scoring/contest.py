@@ -8,11 +8,11 @@ from d2d_gym.game.ids import SOLO
 from d2d_gym.game.observations import LEVELS
 from d2d_gym.policies.policy import KNOWLEDGE, MismatchError, Policy
 from d2d_gym.policies.registry import POLICIES
-from d2d_gym.scoring.entries import venue_of
 from d2d_gym.scoring.evaluation import score
 from d2d_gym.scoring.gate import conditions
 from d2d_gym.scoring.report import Comparison, Report
 from d2d_gym.scoring.rollout import Drops, usual_episodes
+from d2d_gym.scoring.setup import scoring_setup
 
 # A policy that misses the gate by no more than this might have passed it on other drops.
 _NEAR = 0.0025
@@ -39,15 +39,15 @@ class NearMiss(NamedTuple):
 
 @dataclass(frozen=True)
 class Contest:
-    """`unfit` names the policies that are made for another kind of cell, and `guests` are the user's own."""
+    """`unfit` names the policies that are made for another kind of cell, and `user_policies` are the user's own."""
 
     env: str
     report: Report
     unfit: list[str]
-    guests: list[str]
+    user_policies: list[str]
 
     def is_agent(self, name: str) -> bool:
-        return name in self.guests or POLICIES[name].is_trained
+        return name in self.user_policies or POLICIES[name].is_trained
 
     def _side(self, level: str, agents: bool) -> list[str]:
         """The agents, or the classical rules, that know no more than `level`. The best comes first."""
@@ -95,28 +95,31 @@ class Contest:
         return list(found.values())
 
 
-class Entrants:
+class Candidates:
     """The policies that fit one id, loaded, so that a mistake shows before any scoring."""
 
-    def __init__(self, env: str, guests: Mapping[str, Any], guests_must_fit: bool) -> None:
-        self.env, self._venue = env, venue_of(env, [], {})
-        self._guests = [name for name in guests if name not in POLICIES]
+    def __init__(self, env: str, user_policies: Mapping[str, Any], must_fit: bool) -> None:
+        self.env, self._setup = env, scoring_setup(env, [], {})
+        self._user_policies = [name for name in user_policies if name not in POLICIES]
         self._policies: dict[str, Policy] = {}
         self._unfit: list[str] = []
-        for name, source in {**guests, **{name: name for name in POLICIES if self._is_listed(name)}}.items():
+        for name, source in {
+            **user_policies,
+            **{name: name for name in POLICIES if self._is_listed(name)},
+        }.items():
             try:
-                self._policies[name] = self._venue.load(source)
+                self._policies[name] = self._setup.load(source)
             except MismatchError:
-                if guests_must_fit and name in guests:
+                if must_fit and name in user_policies:
                     raise
                 self._unfit.append(name)
 
     def _is_listed(self, name: str) -> bool:
         if name == "lookahead":
-            return self._venue.rules.has_queues
+            return self._setup.rules.has_queues
         return self.env != SOLO or POLICIES[name].knows not in ("global", "oracle")
 
     def play(self, episodes: int, progress: bool) -> Contest:
-        drops = Drops(usual_episodes(self._venue.config, episodes), 0)
-        report = score(self._policies, self._venue, drops, progress=progress)
-        return Contest(self.env, report, self._unfit, self._guests)
+        drops = Drops(usual_episodes(self._setup.config, episodes), 0)
+        report = score(self._policies, self._setup, drops, progress=progress)
+        return Contest(self.env, report, self._unfit, self._user_policies)

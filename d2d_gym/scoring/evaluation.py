@@ -6,14 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 from d2d_gym.game.recordings import Recording, record, source_in
-from d2d_gym.game.rules import changed_settings
+from d2d_gym.game.settings import changed_settings
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.gain_source import Gains
-from d2d_gym.scoring.entries import Venue, named, venue_of
 from d2d_gym.scoring.report import Report, summarise
 from d2d_gym.scoring.rollout import DEFAULT_EPISODES, Drops, play
+from d2d_gym.scoring.setup import ScoringSetup, named, scoring_setup
 from d2d_gym.scoring.trace import tracing
 from d2d_gym.support.errors import InputError, check_int
 from d2d_gym.support.files import PathLike, check_output
@@ -27,22 +27,22 @@ _REFERENCE = "\0nash"
 _HUGE_CELL, _LONG_EPISODE, _HUGE_JOB = 10**6, 10**5, 10**10
 
 
-def _held_out(venue: Venue, episodes: int | None) -> Recording | None:
+def _held_out(setup: ScoringSetup, episodes: int | None) -> Recording | None:
     """What an env with gains of its own is scored on."""
-    if (pool := venue.pool) is None:
+    if (dataset := setup.dataset) is None:
         return None
-    own, whole = pool.validation, pool.recording
-    if own.shape[2:] != venue.config.gains_shape or own.shape[1] not in (1, venue.rules.episode_length):
+    own, whole = dataset.validation, dataset.recording
+    if own.shape[2:] != setup.config.gains_shape or own.shape[1] not in (1, setup.rules.episode_length):
         raise InputError("The env's gains do not fit these settings; leave them out, or pass other gains.")
     count = len(own) if episodes is None else check_int("episodes", episodes, 1, len(own))
     return replace(
-        whole, episodes=own[:count], name=f"{whole.name}{' (held out)' * bool(len(pool.held_out))}"
+        whole, episodes=own[:count], name=f"{whole.name}{' (held out)' * bool(len(dataset.held_out))}"
     )
 
 
-def _cost_in_words(venue: Venue, episodes: int) -> str:
+def _cost_in_words(setup: ScoringSetup, episodes: int) -> str:
     """A warning for a job that takes minutes even with the cheapest policy, or else nothing."""
-    gains, length = math.prod(venue.config.gains_shape), venue.rules.episode_length
+    gains, length = math.prod(setup.config.gains_shape), setup.rules.episode_length
     if gains < _HUGE_CELL and length < _LONG_EPISODE and episodes * length * gains < _HUGE_JOB:
         return ""
     return (
@@ -53,47 +53,47 @@ def _cost_in_words(venue: Venue, episodes: int) -> str:
 
 def score(
     policies: Mapping[str, Policy],
-    venue: Venue,
+    setup: ScoringSetup,
     drops: Drops,
     recording: Recording | None = None,
     trace: PathLike | None = None,
     progress: bool = False,
 ) -> Report:
     """Play loaded policies, and the reference beside them unless it is one."""
-    config, rules = venue.config, venue.rules
+    config, rules = setup.config, setup.rules
     nash = load_policy("nash", config, rules)
     reference = next((name for name, policy in policies.items() if type(policy) is type(nash)), _REFERENCE)
     players = {reference: nash, **policies}
     if recording is not None:
         for policy in policies.values():
-            policy.meet(recording.episodes)
+            policy.note_seen_drops(recording.episodes)
     with (
         tracing(trace, list(policies), drops.count) as sink,
         progress_bar("scoring", drops.count * rules.episode_length * len(players), progress) as bar,
     ):
-        bar.say(_cost_in_words(venue, drops.count * len(players)))
+        bar.say(_cost_in_words(setup, drops.count * len(players)))
         played = play(
             players, config, rules, drops, sink, lambda name, done: bar.advance(done, name.lstrip("\0"))
         )
     for each in played.values():
-        each.weigh_against(played[reference])
+        each.compare_with(played[reference])
     scores = {name: summarise(config, players[name], played[name], played[reference]) for name in players}
     aim = "own_reward" if all(policy.own is not None for policy in policies.values()) else "sum_ee"
     ranking = sorted(policies, key=lambda name: (not scores[name]["qualified"], -scores[name][aim]))
     episodes = {name: played[name].metrics for name in ranking}
-    setup = {
-        "env": venue.scenario,
-        "changed": list(changed_settings(venue.scenario, config, rules)),
+    described = {
+        "env": setup.scenario,
+        "changed": list(changed_settings(setup.scenario, config, rules)),
         "config": config.to_dict(),
         "game": rules.to_dict(),
         "episodes": drops.count,
         "seed": drops.seed,
         "gains": recording and recording.name,
-    } | venue.seating()
+    } | setup.describe_learners()
     if recording is not None:
-        setup["gains_read"] = recording.summary(config)
+        described["gains_read"] = recording.summary(config)
     kept = {"nash": played[reference]} | {name: played[name] for name in ranking}
-    return Report({name: scores[name] for name in ranking}, scores[reference], setup, episodes, kept)
+    return Report({name: scores[name] for name in ranking}, scores[reference], described, episodes, kept)
 
 
 def evaluate(
@@ -135,21 +135,21 @@ def evaluate(
         source = source_in(
             {"gains": gains, "axes": axes, "variable": variable, "unit": unit, "replay": replay}
         )
-        venue = venue_of(env, sources.values(), settings, source)
+        setup = scoring_setup(env, sources.values(), settings, source)
         if source is None:
-            recording = _held_out(venue, count)
+            recording = _held_out(setup, count)
         else:
-            recording = record(source, venue.config, venue.rules.episode_length, replay, count)
+            recording = record(source, setup.config, setup.rules.episode_length, replay, count)
         stored = None if recording is None else recording.episodes
         count = count or (DEFAULT_EPISODES if stored is None else len(stored))
         drops = Drops(
             check_int("episodes", count, 1, MAX_EPISODES), draws.check_seed(seed), draws.SCORING, stored
         )
-        loaded = {name: venue.load(each) for name, each in sources.items()}
+        loaded = {name: setup.load(each) for name, each in sources.items()}
         if not loaded:
             raise InputError("There is no policy to score; name at least one, such as 'dinkelbach'.")
-        if venue.pool is not None and venue.pool.keywords["gains"]:
-            note_input(venue.pool.keywords["gains"])
+        if setup.dataset is not None and setup.dataset.keywords["gains"]:
+            note_input(setup.dataset.keywords["gains"])
         if trace is not None:
             check_output(trace)
-        return replace(score(loaded, venue, drops, recording, trace, progress), _inputs=frozenset(inputs))
+        return replace(score(loaded, setup, drops, recording, trace, progress), _inputs=frozenset(inputs))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.scoring.rollout import Played, usual_episodes
+from d2d_gym.scoring.rollout import Results, usual_episodes
 
 # How far a policy's QoS rate may lie below the equilibrium's, and its threshold's below 100%.
 QUALIFYING_MARGIN = 0.01
@@ -32,7 +32,7 @@ class Condition(NamedTuple):
 
 
 def conditions(
-    played: Played, nash: Played, room: float = 0.0, episodes: float = math.inf
+    played: Results, nash: Results, room: float = 0.0, episodes: float = math.inf
 ) -> dict[str, Condition]:
     """One for each class of UE, and one for any interference threshold, which `nash` knows nothing of.
 

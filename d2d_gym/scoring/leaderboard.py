@@ -7,10 +7,10 @@ from urllib.parse import quote
 
 from d2d_gym.game.ids import SCENARIOS, SOLO
 from d2d_gym.policies.policy import KNOWLEDGE
-from d2d_gym.scoring.contest import Contest, Entrants
-from d2d_gym.scoring.entries import named
+from d2d_gym.scoring.contest import Candidates, Contest
 from d2d_gym.scoring.evaluation import MAX_EPISODES
 from d2d_gym.scoring.plots import plot_trade_off
+from d2d_gym.scoring.setup import named
 from d2d_gym.scoring.tables import note_lines, number, percent, score_table, with_interval
 from d2d_gym.support import markup
 from d2d_gym.support.errors import check_choice, check_int
@@ -49,8 +49,8 @@ def run_contests(
     """A user's `policies` must fit the id if there is only one. Among several, they play where they fit."""
     check_int("episodes", episodes, 2, MAX_EPISODES // 10)
     ids = dict.fromkeys(check_choice("environment", env.removeprefix("d2d_gym:"), ENVS) for env in envs)
-    entrants = [Entrants(env, named(list(policies)), guests_must_fit=len(ids) == 1) for env in ids]
-    return [each.play(episodes, progress) for each in entrants]
+    candidates = [Candidates(env, named(list(policies)), must_fit=len(ids) == 1) for env in ids]
+    return [each.play(episodes, progress) for each in candidates]
 
 
 def summary_table(contests: Sequence[Contest]) -> markup.Table:
@@ -107,7 +107,9 @@ def _lead(contest: Contest) -> str:
 
 def _notes(contest: Contest) -> list[str]:
     scores = contest.report.policies
-    shown = {"nash": contest.report.nash} | {name: scores[name] for name in contest.guests if name in scores}
+    shown = {"nash": contest.report.nash} | {
+        name: scores[name] for name in contest.user_policies if name in scores
+    }
     unfit = f"Not listed, since they are made for other channels or traffic: {', '.join(contest.unfit)}."
     return note_lines(shown) + [unfit] * bool(contest.unfit)
 

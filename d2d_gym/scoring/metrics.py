@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from d2d_gym.baselines.solvers.responses import responses, rule_in
+from d2d_gym.baselines.solvers.responses import response_among, responses
 from d2d_gym.game.game import Game
-from d2d_gym.game.move import Info, Pay, ee_reward
+from d2d_gym.game.move import Info, RewardSettings, ee_reward
 from d2d_gym.game.traffic import Packets
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import qos_shortfall
@@ -38,7 +38,7 @@ class Measured:
     delays: np.ndarray | None = None
     ue_ee: list[np.ndarray] = field(default_factory=list)
 
-    def weigh_against(self, nash: "Measured") -> None:
+    def compare_with(self, nash: "Measured") -> None:
         """Add the metrics that compare each UE with itself under `nash`."""
         own, theirs = np.concatenate(self.ue_ee), np.concatenate(nash.ue_ee)
         ratio = np.where(theirs > 0, _share(own, theirs, 0.0), np.where(own > 0, np.inf, 1.0))
@@ -47,11 +47,13 @@ class Measured:
 
 
 @kernel
-def _ee_rewards(network: Network, pay: Pay, rate: np.ndarray, ee: np.ndarray) -> np.ndarray:
+def _ee_rewards(
+    network: Network, reward_settings: RewardSettings, rate: np.ndarray, ee: np.ndarray
+) -> np.ndarray:
     rewards = np.empty(ee.shape)
     for b in range(len(ee)):
         for u, ue in enumerate(network.ues):
-            rewards[b, u] = ee_reward(pay, ee[b, u], qos_shortfall(rate[b, u], ue.min_rate))
+            rewards[b, u] = ee_reward(reward_settings, ee[b, u], qos_shortfall(rate[b, u], ue.min_rate))
     return rewards
 
 
@@ -59,7 +61,7 @@ def _share(part: np.ndarray, whole: np.ndarray, of_nothing: float) -> np.ndarray
     return np.divide(part, whole, out=np.full(whole.shape, of_nothing), where=whole > 0)
 
 
-class Meter:
+class Accumulator:
     """Means over the second half of each episode, once play has settled. `own` is `Policy.own`."""
 
     def __init__(self, game: Game, own: np.ndarray | None, regret: bool = False) -> None:
@@ -74,13 +76,13 @@ class Meter:
             self._totals[name] = self._totals.get(name, 0.0) + values
 
     def _of_step(self, gains: np.ndarray, info: Info) -> Metrics:
-        network, pay = self._game.network, self._game.pay
+        network, reward_settings = self._game.network, self._game.reward_settings
         found = {name: info[name] for name in ("ee", "rate", "qos_met")}
         if not self._regret:
             return found
-        best = responses(network, rule_in(self._game.actions), gains, info["powers"])
-        regret = _ee_rewards(network, pay, best.rate, best.ee) - _ee_rewards(
-            network, pay, info["rate"], info["ee"]
+        best = responses(network, response_among(self._game.actions), gains, info["powers"])
+        regret = _ee_rewards(network, reward_settings, best.rate, best.ee) - _ee_rewards(
+            network, reward_settings, info["rate"], info["ee"]
         )
         return found | {"regret": np.maximum(regret, 0)}
 
@@ -110,23 +112,23 @@ class Meter:
         return Measured(metrics, ue_ee=[ee])
 
 
-class PacketMeter(Meter):
+class PacketAccumulator(Accumulator):
     """Over whole episodes, in which every packet that arrives is also delivered or dropped."""
 
     def __init__(self, game: Game, own: np.ndarray | None, traffic: Packets) -> None:
         super().__init__(game, own)
-        self.first_step, self._load = 0, traffic.load
+        self.first_step, self._model = 0, traffic.model
         self._counts: list[np.ndarray] = []
 
     def _of_step(self, gains: np.ndarray, info: Info) -> Metrics:
-        arrived = np.rint(info["arrived_bits"] / self._load.flows["packet_bits"])
+        arrived = np.rint(info["arrived_bits"] / self._model.flows["packet_bits"])
         self._counts.append(np.array([arrived, info["delivered_packets"], info["dropped_packets"]], np.int16))
         return {name: info[name] for name in ("energy_j", "delivered_packets", "dropped_packets")}
 
     def _means(self) -> Metrics:
-        means, load = super()._means(), self._load
-        bits_per_hz = means["delivered_packets"] * load.flows["packet_bits"] / load.bandwidth_hz
-        return means | {"ee": _share(bits_per_hz, means["energy_j"], 0.0), "rate": bits_per_hz / load.step_s}
+        means, model = super()._means(), self._model
+        bits_per_hz = means["delivered_packets"] * model.flows["packet_bits"] / model.bandwidth_hz
+        return means | {"ee": _share(bits_per_hz, means["energy_j"], 0.0), "rate": bits_per_hz / model.step_s}
 
     def _delays(self) -> tuple[np.ndarray, np.ndarray]:
         """The cell and the delay in steps of each delivered packet. Queues are first in, first out."""
@@ -148,12 +150,16 @@ class PacketMeter(Meter):
             found.metrics[name] = _share(delivered[:, ues].sum(axis=1), found.weights[name], 1.0)
         cells, delays = self._delays()
         found.weights["delay_mean_s"] = delivered.sum(axis=1)
-        waited_s = np.bincount(cells, delays, len(packets)) * self._load.step_s
+        waited_s = np.bincount(cells, delays, len(packets)) * self._model.step_s
         found.metrics["delay_mean_s"] = _share(waited_s, delivered.sum(axis=1), 0.0)
         found.delays = np.bincount(delays, minlength=self._game.rules.episode_length + 1)
         return found
 
 
-def meter_for(game: Game, own: np.ndarray | None, regret: bool) -> Meter:
+def accumulator_for(game: Game, own: np.ndarray | None, regret: bool) -> Accumulator:
     traffic = game.state.traffic
-    return PacketMeter(game, own, traffic) if isinstance(traffic, Packets) else Meter(game, own, regret)
+    return (
+        PacketAccumulator(game, own, traffic)
+        if isinstance(traffic, Packets)
+        else Accumulator(game, own, regret)
+    )

@@ -14,7 +14,7 @@ from d2d_gym.radio.config import CellConfig
 from d2d_gym.scoring.gate import conditions
 from d2d_gym.scoring.intervals import Interval, geometric_mean, paired_ratio
 from d2d_gym.scoring.metrics import FAIR
-from d2d_gym.scoring.rollout import Played
+from d2d_gym.scoring.rollout import Results
 from d2d_gym.scoring.tables import changes_in_words, score_html, score_rows, score_text
 from d2d_gym.support.errors import InputError, check_choice, unknown
 from d2d_gym.support.figures import Figures, save_figure
@@ -47,7 +47,7 @@ def versions() -> dict[str, str]:
     return {"d2d-gym": __version__, "python": platform.python_version(), **libraries}
 
 
-def summarise(config: CellConfig, policy: Policy, played: Played, reference: Played) -> Score:
+def summarise(config: CellConfig, policy: Policy, played: Results, reference: Results) -> Score:
     """One policy's means with their intervals, and its comparison with the equilibrium."""
     metrics, nash, score = played.metrics, reference.metrics, dict[str, Any]()
     for name in metrics:
@@ -93,7 +93,7 @@ class Report:
     nash: Score
     setup: dict[str, Any]
     episodes: dict[str, dict[str, np.ndarray]]
-    _played: dict[str, Played] = field(default_factory=dict, compare=False)
+    _played: dict[str, Results] = field(default_factory=dict, compare=False)
     _inputs: frozenset[Path] = field(default=frozenset(), compare=False)
 
     def __repr__(self) -> str:

@@ -11,14 +11,14 @@ import numpy as np
 
 from d2d_gym.game.game import Game
 from d2d_gym.game.move import Info
-from d2d_gym.game.recordings import Pool
-from d2d_gym.game.rules import Rules
-from d2d_gym.game.traffic import load_of
+from d2d_gym.game.recordings import GainDataset
+from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.traffic import traffic_model
 from d2d_gym.policies.policy import GainsPolicy, Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.scoring.intervals import Interval, geometric_mean, mean_interval, share_interval
-from d2d_gym.scoring.metrics import FAIR, Measured, Meter, is_share, meter_for
+from d2d_gym.scoring.metrics import FAIR, Accumulator, Measured, accumulator_for, is_share
 from d2d_gym.scoring.trace import Trace
 
 DEFAULT_EPISODES = 1000
@@ -39,7 +39,7 @@ class Drops:
     closed: bool = True
     regret: bool = True
 
-    def start(self, config: CellConfig, rules: Rules, first: int, last: int) -> Game:
+    def start(self, config: CellConfig, rules: GameSettings, first: int, last: int) -> Game:
         game = Game(config, rules, last - first)
         keys = draws.stream_keys(self.seed, self.stream, first, last)
         game.start(keys, None if self.recording is None else self.recording[first:last], self.closed)
@@ -47,7 +47,7 @@ class Drops:
 
 
 @dataclass
-class Played(Measured):
+class Results(Measured):
     """One policy's episodes, and the time per cell of each batch of decisions."""
 
     decisions_s: list[float] = field(default_factory=list)
@@ -104,13 +104,13 @@ def steps_of(
 def _play_chunk(
     policy: Policy,
     game: Game,
-    meter: Meter,
-    played: Played,
+    accumulator: Accumulator,
+    played: Results,
     trace: Trace | None,
     name: str,
     on_step: Callable[[], None],
 ) -> Measured:
-    first_step = 0 if trace is not None and trace.wants(name) else meter.first_step
+    first_step = 0 if trace is not None and trace.wants(name) else accumulator.first_step
     powers_w, all_gains, solved = [], [], None
     for step, (gains, info, elapsed_s) in enumerate(steps_of(policy, game, first_step, on_step), first_step):
         # A solver answers once per set of gains; the repeats are not decisions.
@@ -120,25 +120,25 @@ def _play_chunk(
         if trace is not None:
             powers_w.append(info["powers"])
             all_gains.append(gains)
-        if step >= meter.first_step:
-            meter.add(gains, info)
+        if step >= accumulator.first_step:
+            accumulator.add(gains, info)
     if trace is not None and trace.wants(name):
         trace.add(
             name,
             np.stack(powers_w, axis=1),
             lambda: np.stack(all_gains, axis=1) if game.state.channel.moves else all_gains[0],
         )
-    return meter.result()
+    return accumulator.result()
 
 
 def play(
     policies: Mapping[str, Policy],
     config: CellConfig,
-    rules: Rules,
+    rules: GameSettings,
     drops: Drops,
     trace: Trace | None = None,
     on_progress: Callable[[str, int], None] = lambda name, steps: None,
-) -> dict[str, Played]:
+) -> dict[str, Results]:
     """Every policy's metrics on the same drops."""
     results, sizes = {}, Game(config, rules)
     sample = drops.start(config, rules, 0, 1) if math.prod(config.gains_shape) < _CHUNK_VALUES else None
@@ -146,20 +146,22 @@ def play(
         size = math.prod(config.gains_shape) * (1 + config.csi_delay_steps)
         size += config.num_ues * sum(sizes.sized(level).row_size for level in ("local", *policy.levels))
         if rules.has_queues:  # every packet is kept until the episode ends
-            size += int(rules.episode_length * (1 + load_of(config, rules.traffic).flows["per_step"]).sum())
+            size += int(
+                rules.episode_length * (1 + traffic_model(config, rules.traffic).flows["per_step"]).sum()
+            )
         chunk = max(1, _CHUNK_VALUES // (size * (1 if trace is None else max(1, rules.episode_length // 20))))
-        chunk = min(chunk, policy.max_cells)
-        played = results[name] = Played()
+        chunk = min(chunk, policy.max_batch)
+        played = results[name] = Results()
         # It may decide only once, and loading its code is no decision. In a huge cell that does not show.
         if isinstance(policy, GainsPolicy) and sample is not None:
             copy.copy(policy).solve(sample.state.channel.gains)
         for first in range(0, drops.count, chunk):
             last = min(first + chunk, drops.count)
             game = drops.start(config, rules, first, last)
-            meter = meter_for(game, policy.own, drops.regret)
+            accumulator = accumulator_for(game, policy.own, drops.regret)
             on_step = partial(on_progress, name, game.count)
             played.take(
-                _play_chunk(policy, game, meter, played, trace, name, on_step),
+                _play_chunk(policy, game, accumulator, played, trace, name, on_step),
                 slice(first, last),
                 drops.count,
             )
@@ -167,16 +169,16 @@ def play(
     return results
 
 
-def validation_drops(count: int, number: int, pool: Pool | None) -> Drops:
+def validation_drops(count: int, number: int, dataset: GainDataset | None) -> Drops:
     """Set `number` of the drops that neither training nor scoring draws. Sets of a pool's may overlap."""
-    if pool is None:
+    if dataset is None:
         return Drops(count, number, draws.VALIDATION, regret=False)
-    own = pool.validation
+    own = dataset.validation
     chosen = (number * count + np.arange(min(count, len(own)))) % len(own)
     return Drops(len(chosen), number, draws.VALIDATION, own[chosen], regret=False)
 
 
-def affordable(config: CellConfig, rules: Rules, gains: int, most: int) -> int:
+def affordable(config: CellConfig, rules: GameSettings, gains: int, most: int) -> int:
     """How many episodes of 20 steps hold that many `gains`, up to `most`; of longer ones, fewer."""
     return min(most, gains // math.prod(config.gains_shape)) // max(1, rules.episode_length // 20)
 

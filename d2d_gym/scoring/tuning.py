@@ -13,19 +13,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from d2d_gym.baselines.considerate import Polite, Pricing, WithMargin
 from d2d_gym.baselines.local import Dinkelbach
 from d2d_gym.baselines.lookahead import Lookahead
+from d2d_gym.baselines.priced_response import Polite, Pricing, WithMargin
 from d2d_gym.game.ids import SCENARIOS
-from d2d_gym.game.rules import Rules, as_played, nearest_id
+from d2d_gym.game.settings import GameSettings, as_played, nearest_id
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.scoring.gate import ROOM, Condition, conditions, transfer_episodes
-from d2d_gym.scoring.rollout import Drops, Played, affordable, play
+from d2d_gym.scoring.rollout import Drops, Results, affordable, play
 
-RULES: dict[str, Any] = {
+TUNABLE: dict[str, Any] = {
     "dinkelbach-margin": WithMargin,
     "polite": Polite,
     "pricing": Pricing,
@@ -49,25 +49,27 @@ class Trial(NamedTuple):
         return sum(max(condition.excess, 0) for condition in self.gate.values())
 
 
-class Bench:
+class Tuner:
     """Tries settings of one rule on the same validation drops, and keeps every trial."""
 
-    def __init__(self, name: str, config: CellConfig, rules: Rules, episodes: int, seed: int = 0) -> None:
-        self._rule, self._config, self._rules = RULES[name], config, rules
+    def __init__(
+        self, name: str, config: CellConfig, rules: GameSettings, episodes: int, seed: int = 0
+    ) -> None:
+        self._baseline, self._config, self._rules = TUNABLE[name], config, rules
         self._drops = Drops(episodes, seed, draws.VALIDATION, regret=False)
         self._nash = self._play(load_policy("nash", config, rules))
         self._error_of = transfer_episodes(config, episodes)
         cellular = bool(config.num_cellular)
-        self.knobs = {
-            key: knob for key, knob in self._rule.knobs.items() if cellular or "cellular" not in key
+        self.ranges = {
+            key: bounds for key, bounds in self._baseline.ranges.items() if cellular or "cellular" not in key
         }
         self.trials: list[Trial] = []
 
-    def _play(self, policy: Policy) -> Played:
+    def _play(self, policy: Policy) -> Results:
         return play({"": policy}, self._config, self._rules, self._drops)[""]
 
     def attempt(self, settings: Settings) -> Trial:
-        played = self._play(self._rule(self._config, self._rules, settings))
+        played = self._play(self._baseline(self._config, self._rules, settings))
         ratio = played.estimate("sum_ee")[0] / (self._nash.estimate("sum_ee")[0] or 1.0)
         self.trials.append(Trial(settings, ratio, conditions(played, self._nash, ROOM, self._error_of)))
         return self.trials[-1]
@@ -79,7 +81,7 @@ class Bench:
 
     def least_margins(self) -> Trial:
         """Raise the margin of each role that misses the gate until none does: in strides, then finely."""
-        rungs = {key.removesuffix("_margin"): 0 for key in self.knobs}
+        rungs = {key.removesuffix("_margin"): 0 for key in self.ranges}
         for stride in (_STRIDE, 1):
             while True:
                 trial = self.attempt({f"{role}_margin": _MARGINS[rung] for role, rung in rungs.items()})
@@ -96,13 +98,13 @@ class Bench:
         """Nelder-Mead from `start`, with first steps of about `reach` in the log of each setting."""
         from scipy.optimize import minimize
 
-        low, high = np.log([(knob.low, knob.high) for knob in self.knobs.values()]).T
-        first = np.log([start.get(key, knob.usual) for key, knob in self.knobs.items()]).clip(low, high)
+        low, high = np.log([(bounds.low, bounds.high) for bounds in self.ranges.values()]).T
+        first = np.log([start.get(key, bounds.usual) for key, bounds in self.ranges.items()]).clip(low, high)
         strides = reach * np.minimum((high - low) / 6, 1) * np.where(high - first > first - low, 1, -1)
 
         def loss(point: np.ndarray) -> float:
             trial = self.attempt(
-                {key: float(f"{x:.3g}") for key, x in zip(self.knobs, np.exp(point), strict=True)}
+                {key: float(f"{x:.3g}") for key, x in zip(self.ranges, np.exp(point), strict=True)}
             )
             return math.log1p(trial.excess) - math.log(trial.vs_nash + 1e-9)
 
@@ -114,16 +116,16 @@ class Bench:
 
 @functools.lru_cache(64)
 def _searched(
-    name: str, config: CellConfig, rules: Rules, start: tuple[tuple[str, float], ...]
+    name: str, config: CellConfig, rules: GameSettings, start: tuple[tuple[str, float], ...]
 ) -> Trial | None:
     episodes = affordable(config, rules, 2**17, 400)
     if episodes < _LEAST_EPISODES:
         return None
-    bench = Bench(name, config, rules, episodes)
-    return bench.least_margins() if RULES[name] is WithMargin else bench.search(dict(start), _SHORT_SEARCH)
+    tuner = Tuner(name, config, rules, episodes)
+    return tuner.least_margins() if TUNABLE[name] is WithMargin else tuner.search(dict(start), _SHORT_SEARCH)
 
 
-def tuned(name: str, config: CellConfig, rules: Rules) -> Policy:
+def tuned(name: str, config: CellConfig, rules: GameSettings) -> Policy:
     """The rule of that name, with its settings for this cell."""
     if name == "lookahead" and not rules.has_queues:
         policy = Dinkelbach(config, rules)
@@ -134,7 +136,7 @@ def tuned(name: str, config: CellConfig, rules: Rules) -> Policy:
     # A plan takes too long to make for a search at every load.
     searches = changed and name != "lookahead"
     found = _searched(name, config, as_played(rules), tuple(stored[env].items())) if searches else None
-    policy = RULES[name](config, rules, stored[env] if found is None else found.settings)
+    policy = TUNABLE[name](config, rules, stored[env] if found is None else found.settings)
     if changed and found is None:
         policy.add_note(f"its settings are those of {env}, and are not tuned for this cell")
     return policy

@@ -91,7 +91,7 @@ def _checksum(text: str, arrays: Mapping[str, np.ndarray]) -> str:
     return digest.hexdigest()
 
 
-def write_sealed(path: PathLike, meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+def write_checksummed(path: PathLike, meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
     """Write arrays, JSON and their checksum as one `.npz`, so that they are replaced together."""
     text = json.dumps(meta)
     members: dict[str, Any] = {"json": np.bytes_(text), "sha256": np.bytes_(_checksum(text, arrays))}
@@ -100,8 +100,8 @@ def write_sealed(path: PathLike, meta: Mapping[str, Any], arrays: Mapping[str, n
         np.savez(file, **members)
 
 
-def read_sealed(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The JSON and arrays of `write_sealed`, whose `kind` and `format` entries are checked."""
+def read_checksummed(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The JSON and arrays of `write_checksummed`, whose `kind` and `format` entries are checked."""
     with reading(path), parsing(f"a d2d-gym {kind}"), zipfile.ZipFile(path) as archive:
         arrays = {name.removesuffix(".npy"): _read_member(archive, name) for name in archive.namelist()}
         text, checksum = (arrays.pop(name).item().decode() for name in ("json", "sha256"))

@@ -116,7 +116,7 @@ def compiled_for(function: Any, *args: Any) -> Callable[..., Any]:
     return function if numba.config.DISABLE_JIT else function.compile(tuple(map(numba.typeof, args)))
 
 
-def over_cells(compiled: Any) -> Callable[..., None]:
+def over_batch(compiled: Any) -> Callable[..., None]:
     """Turn a kernel of `(start, stop, *args)` into `run(count, work, *args)`; see `run_batch`.
 
     Numba takes longer to look up the type of a named tuple than a small cell takes to play. So the types are

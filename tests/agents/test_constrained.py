@@ -12,7 +12,7 @@ from d2d_gym.agents import train, training
 from d2d_gym.agents.planning import plan
 from d2d_gym.game.game import Game
 from d2d_gym.policies.loading import load_policy
-from d2d_gym.support.archives import read_sealed
+from d2d_gym.support.archives import read_checksummed
 
 SMALL = {"parallel_ues": 64, "layers": 1, "width": 8}
 
@@ -23,7 +23,7 @@ def learner_of(algo="rloo", hyperparameters=(), **settings):
 
 
 def logged(run, tag):
-    history = read_sealed(run / "checkpoint.npz", "checkpoint", 1)[0]["history"]
+    history = read_checksummed(run / "checkpoint.npz", "checkpoint", 1)[0]["history"]
     return [scalars["agent"][tag] for _, _, scalars in history if tag in scalars["agent"]]
 
 
@@ -47,9 +47,9 @@ def test_the_priced_harm_is_the_welfare_that_a_ue_adds(objective):
 
     def worth(powers_w):
         rate, ee = paper_model(config, game.state.channel.gains[0], powers_w)
-        lack = 1 - np.minimum(rate / config.min_rates / recipe["qos_margin"], 1) ** recipe["qos_steepness"]
+        deficit = 1 - np.minimum(rate / config.min_rates / recipe["qos_margin"], 1) ** recipe["qos_steepness"]
         ee = ee / constraint.usual_ee
-        return (np.log(ee + 1e-3) if objective == "fair" else ee) - np.repeat([2, 5], [5, 3]) * lack
+        return (np.log(ee + 1e-3) if objective == "fair" else ee) - np.repeat([2, 5], [5, 3]) * deficit
 
     assert not info["qos_met"].all()
     for ue in range(8):
@@ -99,7 +99,7 @@ def test_resuming_keeps_the_multipliers(tmp_path, train_until_ctrl_c, options):
 
 def test_the_flag_is_stored_and_released_defaults_stay(cli, tiny_run):
     assert cli("train", "--constrained", "--steps", 1, "--out", "run")[0] == 0
-    assert "--constrained" in read_sealed("run/agent.npz", "agent", 1)[0]["command"]
+    assert "--constrained" in read_checksummed("run/agent.npz", "agent", 1)[0]["command"]
     assert "constrained" not in json.loads((tiny_run / "config.json").read_text())["recipe"]
     code, _, error = cli("train", "--constrained", "--resume", "--out", tiny_run)
     assert code == 2 and "constrained is False" in error

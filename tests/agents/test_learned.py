@@ -4,14 +4,14 @@ import pytest
 
 from d2d_gym import evaluate
 from d2d_gym.agents.loading import SHIPPED
-from d2d_gym.support.archives import read_sealed
+from d2d_gym.support.archives import read_checksummed
 
 FILES = sorted(SHIPPED.glob("*/*.npz"))
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_a_file_is_small_and_is_the_whole_run_of_seed_0_on_its_id(path):
-    meta, _ = read_sealed(path, "agent", 1)
+    meta, _ = read_checksummed(path, "agent", 1)
     settings = meta["settings"]
     assert path.stat().st_size < 10**6 and meta["command"].startswith("d2d-gym train --seed 0")
     assert settings["env"] == path.parent.name and meta["steps"] >= settings["recipe"]["steps"]

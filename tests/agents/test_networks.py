@@ -10,7 +10,7 @@ from d2d_gym import CellConfig, evaluate, make_policy, measure, sample_gains
 from d2d_gym.agents.loading import SHIPPED
 from d2d_gym.agents.networks.torch_physics import TorchCell
 from d2d_gym.policies.registry import POLICIES
-from d2d_gym.support.archives import read_sealed
+from d2d_gym.support.archives import read_checksummed
 
 AGENTS = [name for name, entry in POLICIES.items() if entry.is_trained and "learned" not in name]
 sizes = st.tuples(st.integers(1, 6), st.integers(1, 5), st.integers(0, 1000))
@@ -59,7 +59,7 @@ def test_a_local_policy_cannot_see_other_gains(name):
 @pytest.mark.parametrize("name", AGENTS)
 def test_a_shipped_agent_is_small_and_says_how_it_was_made(name):
     path = SHIPPED / f"{name}.npz"
-    meta, _ = read_sealed(path, "agent", 1)
+    meta, _ = read_checksummed(path, "agent", 1)
     assert path.stat().st_size < 10**6 and meta["command"].startswith("d2d-gym train --seed 0")
     assert evaluate(name, episodes=2).policies[name]["knows"] == POLICIES[name].knows
 

@@ -20,7 +20,7 @@ from d2d_gym.agents import SharedPolicyVecEnv, train, training
 from d2d_gym.agents.curves import plot_learning_curve
 from d2d_gym.agents.loading import build_policy
 from d2d_gym.agents.planning import plan
-from d2d_gym.support.archives import read_sealed
+from d2d_gym.support.archives import read_checksummed
 
 SMALL = {
     "ppo": {"parallel_ues": 64},
@@ -40,14 +40,16 @@ LONG = ["--steps", "128000", "--hp", "parallel_ues=64"]
 def curve(directory, tag):
     """Every (step, value) in the event files, with nothing purged."""
     events = [
-        e for path in sorted(directory.glob("events.*")) for e in LegacyEventFileLoader(str(path)).Load()
+        e
+        for path in sorted(directory.glob("events.*"))
+        for e in LegacyEventFileLoader(str(path)).TrafficModel()
     ]
     return [(e.step, value.simple_value) for e in events for value in e.summary.value if value.tag == tag]
 
 
 def saved_steps(directory):
     path = directory / "checkpoint.npz"
-    return read_sealed(path, "checkpoint", 1)[0]["steps"] if path.exists() else -1
+    return read_checksummed(path, "checkpoint", 1)[0]["steps"] if path.exists() else -1
 
 
 def test_ppo_learns_on_the_joint_env_with_no_wrapper():
@@ -285,7 +287,7 @@ def test_a_recipes_first_line_is_no_title(tmp_path):
 
 
 def test_a_global_agent_does_not_care_how_channels_are_numbered(tmp_path):
-    meta, weights = read_sealed(train(tmp_path, observation="global", **TINY) / "agent.npz", "agent", 1)
+    meta, weights = read_checksummed(train(tmp_path, observation="global", **TINY) / "agent.npz", "agent", 1)
     env, order, gaps = SharedPolicyVecEnv(2, observation="global"), [2, 0, 1], []
     env.reset()
     env.set_options({"gains": np.stack([env.gains[0], env.gains[0][order]])})

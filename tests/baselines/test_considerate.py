@@ -6,16 +6,16 @@ from scipy.optimize import minimize
 
 from d2d_gym import CellConfig, evaluate
 from d2d_gym.baselines.solvers.priced_filling import respond_to_prices
-from d2d_gym.game.actions import Actions, Menu
+from d2d_gym.game.actions import Actions, DiscreteActionSet
 from d2d_gym.game.ids import SCENARIOS
-from d2d_gym.game.rules import resolve
+from d2d_gym.game.settings import resolve
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.radio.network import network_of
 from d2d_gym.scoring.rollout import Drops
-from d2d_gym.scoring.tuning import Bench
+from d2d_gym.scoring.tuning import Tuner
 
 FADING = "D2DUnderlayFading-v0"
-RULES = ["dinkelbach-margin", "polite", "pricing"]
+TUNABLE = ["dinkelbach-margin", "polite", "pricing"]
 
 
 def case(seed):
@@ -57,12 +57,12 @@ def test_the_priced_choice_is_the_best_on_the_menu(seed):
     every_w = np.kron(np.eye(3), 0.2 * 10 ** np.linspace(-4, 0, 9)[:, None])
     rate, worth = rate_and_worth(every_w, floors_w, prices)
     best = np.lexsort([worth, np.minimum(rate, network.ues["min_rate"][0] * 0.999)])[-1]
-    found_w = respond(network, Menu(network, 9, 40).menu, floors_w, prices)
+    found_w = respond(network, DiscreteActionSet(network, 9, 40).menu, floors_w, prices)
     np.testing.assert_allclose(found_w, every_w[best], rtol=1e-5)
 
 
 def test_the_rules_are_strong_on_the_default_cell():
-    report = evaluate([*RULES, "dinkelbach"])
+    report = evaluate([*TUNABLE, "dinkelbach"])
     assert all(score["qualified"] for score in report.policies.values())
     assert report.compare("dinkelbach-margin", "dinkelbach").ratio == 1
     assert report.policies["polite"]["vs_nash"] > 1.108 and report.policies["pricing"]["vs_nash"] > 1.131
@@ -70,14 +70,14 @@ def test_the_rules_are_strong_on_the_default_cell():
 
 
 def test_a_margin_qualifies_with_late_knowledge():
-    scores = evaluate([*RULES, "dinkelbach"], FADING).policies
+    scores = evaluate([*TUNABLE, "dinkelbach"], FADING).policies
     assert [name for name, score in scores.items() if not score["qualified"]] == ["dinkelbach"]
 
 
 def test_the_margin_is_the_least_that_passes():
-    bench = Bench("dinkelbach-margin", *resolve(FADING), 200)
-    found = bench.least_margins()
-    less = bench.attempt(found.settings | {"cellular_margin": found.settings["cellular_margin"] / 1.04})
+    tuner = Tuner("dinkelbach-margin", *resolve(FADING), 200)
+    found = tuner.least_margins()
+    less = tuner.attempt(found.settings | {"cellular_margin": found.settings["cellular_margin"] / 1.04})
     assert found.excess == 0 < less.excess and found.settings["d2d_margin"] == 0
 
 
@@ -95,6 +95,6 @@ def test_a_cell_too_large_to_tune_says_so():
 
 @pytest.mark.parametrize("env_id", SCENARIOS)
 def test_every_id_has_its_own_settings(env_id, monkeypatch):
-    monkeypatch.setattr(Bench, "attempt", None)
-    for name in RULES:
+    monkeypatch.setattr(Tuner, "attempt", None)
+    for name in TUNABLE:
         assert load_policy(name, *resolve(env_id, observation="global", reward="harm")).note == ""

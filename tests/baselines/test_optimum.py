@@ -75,9 +75,11 @@ def test_an_interference_threshold_is_respected():
     config = CellConfig(max_interference_w=[1e-8, 3e-8, 1])
     gains = sample_gains(config, 100, 3)
     bound, free = (solve_optimum(c, gains) for c in (config, CellConfig()))
-    heard_w = [measure(config, gains, each.powers).interference_w[..., 5] for each in (bound, free)]
-    assert (heard_w[0] <= np.array([1e-8, 3e-8, 1]) * (1 + 1e-9)).all() and (
-        heard_w[1][:, 0] > 1e-8
+    interference_noise_w = [
+        measure(config, gains, each.powers).interference_w[..., 5] for each in (bound, free)
+    ]
+    assert (interference_noise_w[0] <= np.array([1e-8, 3e-8, 1]) * (1 + 1e-9)).all() and (
+        interference_noise_w[1][:, 0] > 1e-8
     ).mean() > 0.5
     assert 0.7 * free.value.sum() < bound.value.sum() < free.value.sum()
 

@@ -191,9 +191,9 @@ def test_a_solo_score_is_that_ues_own(cli):
 
 @pytest.mark.parametrize("action", ["continuous", "discrete"])
 def test_opponents_play_their_policy_and_are_no_agents(action):
-    seat = {"opponents": {"cellular": "dinkelbach", "d2d_1": "nash"}, "action": action}
-    env, whole = d2d_gym.parallel_env(**seat), d2d_gym.parallel_env(action=action)
-    shared = SharedPolicyVecEnv(2, **seat)
+    learners = {"opponents": {"cellular": "dinkelbach", "d2d_1": "nash"}, "action": action}
+    env, whole = d2d_gym.parallel_env(**learners), d2d_gym.parallel_env(action=action)
+    shared = SharedPolicyVecEnv(2, **learners)
     assert env.possible_agents == ["d2d_0", "d2d_2", "d2d_3", "d2d_4"] and shared.num_envs == 8
     mine, best, nash = make_policy("se", env), make_policy("dinkelbach", whole), make_policy("nash", whole)
     shared.seed(4)
@@ -211,8 +211,8 @@ def test_opponents_play_their_policy_and_are_no_agents(action):
     for twin in (copy.deepcopy(env), pickle.loads(pickle.dumps(env))):
         np.testing.assert_equal(twin.step(actions), copy.deepcopy(env).step(actions))
     parallel_api_test(env, 30)
-    parallel_seed_test(lambda: d2d_gym.parallel_env(**seat), 30)
-    team = per_agent({"d2d": "se"} | seat["opponents"])
+    parallel_seed_test(lambda: d2d_gym.parallel_env(**learners), 30)
+    team = per_agent({"d2d": "se"} | learners["opponents"])
     assert score("se", env)["sum_ee"] == score(team, action=action)["sum_ee"]
 
 

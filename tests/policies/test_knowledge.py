@@ -9,7 +9,7 @@ from helpers import TRAFFIC
 
 from d2d_gym.game.game import Game
 from d2d_gym.game.ids import SCENARIOS
-from d2d_gym.game.rules import resolve
+from d2d_gym.game.settings import resolve
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import MismatchError
 from d2d_gym.policies.registry import POLICIES

@@ -162,11 +162,11 @@ def test_scoring_writes_nothing_to_a_monitors_log(tmp_path):
 
 @pytest.mark.parametrize("wrapped", [False, True])
 def test_a_solo_model_plays_its_ue_among_the_opponents(tmp_path, wrapped):
-    seat = {"agent": "cellular_1", "opponents": "se"}
+    learners = {"agent": "cellular_1", "opponents": "se"}
     if wrapped:
-        env = d2d_gym.DiscreteActions(gym.make(SOLO, **seat), num_levels=4)
+        env = d2d_gym.DiscreteActions(gym.make(SOLO, **learners), num_levels=4)
     else:
-        env = gym.make(SOLO, action="discrete", **seat)
+        env = gym.make(SOLO, action="discrete", **learners)
     model = DQN("MlpPolicy", env, buffer_size=100, seed=1).learn(20)
     model.save(tmp_path / "dqn.v1")
     expected = own_loop(model, model.get_env())
@@ -174,7 +174,7 @@ def test_a_solo_model_plays_its_ue_among_the_opponents(tmp_path, wrapped):
     for policy in (model, tmp_path / "dqn.v1", through(env, model), model.predict):
         assert sum_ee(policy, env, key="own_ee") == expected
     assert sum_ee(through(env, model), key="own_ee") == expected
-    assert sum_ee(model, SOLO, key="own_ee", action=env.unwrapped._game.rules.action, **seat) == expected
+    assert sum_ee(model, SOLO, key="own_ee", action=env.unwrapped._game.rules.action, **learners) == expected
 
 
 @pytest.mark.parametrize("name", ["TQC", "CrossQ", "ARS", "TRPO", "QRDQN", "RecurrentPPO"])

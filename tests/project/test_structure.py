@@ -10,7 +10,7 @@ from helpers import ROOT, python
 
 import d2d_gym
 from d2d_gym.files.settings import GAME_KEYS
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.settings import GameSettings
 from d2d_gym.support import jit
 
 LAYERS = [
@@ -73,7 +73,7 @@ def test_the_public_surface_is_the_documented_one():
 
 
 def test_scenario_files_know_the_games_keys():
-    assert tuple(Rules.__dataclass_fields__) == GAME_KEYS
+    assert tuple(GameSettings.__dataclass_fields__) == GAME_KEYS
 
 
 def test_editing_a_called_function_retires_the_callers_cache(monkeypatch):

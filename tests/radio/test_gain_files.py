@@ -18,7 +18,7 @@ from scipy.io import savemat, whosmat
 import d2d_gym
 from d2d_gym import CellConfig, InputError, evaluate, load_gains, measure, sample_gains
 from d2d_gym.baselines import best_response, ee_se_gaps, price_of_anarchy, solve_nash, solve_optimum
-from d2d_gym.game.rules import resolve
+from d2d_gym.game.settings import resolve
 
 CELL = CellConfig()
 GAINS = sample_gains(CELL, 200, seed=3)

@@ -41,9 +41,13 @@ def test_urban_v1_shows_the_interference_that_was_heard(env_id, as_heard):
     own = gym.make(env_id, observation=lambda known: known.interference_w[:, 0, [0] * 8, None])
     env.reset(seed=0), own.reset(seed=0)
     before, (seen, *_, info) = env.gains, env.step(np.zeros(18))
-    heard_w = measure(env.config, before if as_heard else env.gains, info["powers"]).interference_w[:, 0]
-    np.testing.assert_allclose(seen[6:9], np.log10(1 + heard_w / env.config.noise_power_w) / 2, rtol=1e-5)
-    assert own.step(np.zeros(18))[0][0] == pytest.approx(heard_w[0], rel=1e-6, abs=0)
+    interference_noise_w = measure(
+        env.config, before if as_heard else env.gains, info["powers"]
+    ).interference_w[:, 0]
+    np.testing.assert_allclose(
+        seen[6:9], np.log10(1 + interference_noise_w / env.config.noise_power_w) / 2, rtol=1e-5
+    )
+    assert own.step(np.zeros(18))[0][0] == pytest.approx(interference_noise_w[0], rel=1e-6, abs=0)
 
 
 def losses_db(distance_m, drops=1, **cell):

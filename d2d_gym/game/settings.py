@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from d2d_gym.files.settings import GAME_KEYS, read_scenario
-from d2d_gym.game.actions import Actions, Menu, check_menu
+from d2d_gym.game.actions import Actions, DiscreteActionSet, check_levels
 from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO
 from d2d_gym.game.observations import Level, check_level
-from d2d_gym.game.recordings import POOL_KEYS, Pool, source_in
+from d2d_gym.game.recordings import DATASET_KEYS, GainDataset, source_in
 from d2d_gym.game.rewards import REWARDS
-from d2d_gym.game.traffic import FULL_BUFFER, TRAFFIC, load_of
+from d2d_gym.game.traffic import FULL_BUFFER, TRAFFIC, traffic_model
 from d2d_gym.radio.config import MAX_CHANNELS, CellConfig
 from d2d_gym.radio.gain_source import GainSource
 from d2d_gym.radio.network import Network
@@ -31,7 +31,7 @@ MAX_EPISODE_LENGTH = 10**6
 
 
 @dataclass(frozen=True)
-class Rules:
+class GameSettings:
     episode_length: int = 20
     observation: Level = "local"
     reward: str | Callable[[Any], Any] = "ee"
@@ -59,8 +59,8 @@ class Rules:
                 "interference_feature", self.interference_feature, ("recomputed", "heard")
             ),
         }
-        checked["num_levels"], checked["range_db"] = menu = check_menu(self.num_levels, self.range_db)
-        if checked["action"] != "discrete" and menu != (Rules.num_levels, Rules.range_db):
+        checked["num_levels"], checked["range_db"] = menu = check_levels(self.num_levels, self.range_db)
+        if checked["action"] != "discrete" and menu != (GameSettings.num_levels, GameSettings.range_db):
             raise InputError(
                 'num_levels and range_db set the menu of discrete actions; add action="discrete".'
             )
@@ -76,7 +76,9 @@ class Rules:
 
     def actions_in(self, network: Network) -> Actions:
         return (
-            Menu(network, self.num_levels, self.range_db) if self.action == "discrete" else Actions(network)
+            DiscreteActionSet(network, self.num_levels, self.range_db)
+            if self.action == "discrete"
+            else Actions(network)
         )
 
 
@@ -92,7 +94,7 @@ def check_scenario(name: object) -> str:
 
 def resolve(
     scenario: str = DEFAULT, config: CellConfig | Mapping[str, Any] | PathLike | None = None, **settings: Any
-) -> tuple[CellConfig, Rules]:
+) -> tuple[CellConfig, GameSettings]:
     """The scenario's cell, changed by a scenario file or replaced by a `CellConfig`, then by `settings`."""
     return resolve_for(None, scenario, config, **settings)
 
@@ -101,9 +103,9 @@ def _sized(cell: CellConfig, source: GainSource | None, given: Mapping[str, Any]
     """An id's cell with the N and K of the caller's gains. The settings `given` are applied after that."""
     if source is None:
         return cell
-    channels, links, _ = source.cell_shape
+    channels, links, _ = source.drop_shape
     alone = given.get("num_cellular", cell.num_cellular) == 0
-    source.doubt_channels(
+    source.warn_of_channels(
         channels in (cell.num_channels, given.get("num_cellular"), given.get("num_channels"))
     )
     with source.named():
@@ -122,7 +124,7 @@ def resolve_for(
     scenario: str = DEFAULT,
     config: CellConfig | Mapping[str, Any] | PathLike | None = None,
     **settings: Any,
-) -> tuple[CellConfig, Rules]:
+) -> tuple[CellConfig, GameSettings]:
     """As `resolve`, but the gains of `source` set N and K where nothing else does."""
     check_keywords(settings, [*SETTINGS, "scenario", "config", "render_mode"], in_python=True)
     usual = SCENARIOS[check_scenario(scenario)]
@@ -139,7 +141,7 @@ def resolve_for(
         with reading(config):
             changes, game = read_scenario(config, CellConfig.__dataclass_fields__)
             cell = _sized(cell, source, changes | settings).replace(**changes)
-            Rules(**dict[str, Any](action="discrete") | game)  # so that a file may set the menu alone
+            GameSettings(**dict[str, Any](action="discrete") | game)  # so that a file may set the menu alone
     elif config is not None:
         raise InputError(
             f"config is {brief(config)}; give a CellConfig, its to_dict(), or the path of a scenario file."
@@ -147,23 +149,27 @@ def resolve_for(
     else:
         cell = _sized(cell, source, settings)
     game |= {key: settings.pop(key) for key in GAME_KEYS if key in settings}
-    cell, rules = cell.replace(**settings), Rules(**{**usual.game, **game})
+    cell, rules = cell.replace(**settings), GameSettings(**{**usual.game, **game})
     if rules.has_queues:
-        load_of(cell, rules.traffic)
+        traffic_model(cell, rules.traffic)
     elif idle := [name for name in ("packet_interval_s", "sleep_power_w") if (changes | settings).get(name)]:
         raise InputError(f'{idle[0]} applies under traffic only; add traffic="periodic" or "poisson".')
     return cell, rules
 
 
-def resolve_with_pool(settings: Mapping[str, Any]) -> tuple[CellConfig, Rules, Pool | None]:
+def resolve_with_dataset(settings: Mapping[str, Any]) -> tuple[CellConfig, GameSettings, GainDataset | None]:
     """As `resolve`, for keywords that may also give `gains` to draw the drops from."""
     source = source_in(settings)
-    others = {name: value for name, value in settings.items() if name not in ("gains", *POOL_KEYS)}
+    others = {name: value for name, value in settings.items() if name not in ("gains", *DATASET_KEYS)}
     config, rules = resolve_for(source, **others)
-    return config, rules, None if source is None else Pool.of(source, config, rules.episode_length, settings)
+    return (
+        config,
+        rules,
+        None if source is None else GainDataset.of(source, config, rules.episode_length, settings),
+    )
 
 
-def changed_settings(scenario: str, config: CellConfig, rules: Rules) -> dict[str, Any]:
+def changed_settings(scenario: str, config: CellConfig, rules: GameSettings) -> dict[str, Any]:
     """The settings that differ from the scenario's own, as JSON values."""
     usual_config, usual_rules = resolve(scenario)
     usual = usual_config.to_dict() | usual_rules.to_dict()
@@ -172,13 +178,13 @@ def changed_settings(scenario: str, config: CellConfig, rules: Rules) -> dict[st
     }
 
 
-def as_played(rules: Rules) -> Rules:
+def as_played(rules: GameSettings) -> GameSettings:
     """Without the observation and the reward, which change no policy's EE or QoS."""
     unseen = ("observation", "reward", "reward_scale", "qos_penalty")
-    return replace(rules, **{name: getattr(Rules, name) for name in unseen})
+    return replace(rules, **{name: getattr(GameSettings, name) for name in unseen})
 
 
-def nearest_id(config: CellConfig, rules: Rules, among: Iterable[str]) -> tuple[str, list[str]]:
+def nearest_id(config: CellConfig, rules: GameSettings, among: Iterable[str]) -> tuple[str, list[str]]:
     """The id that is most like this game, and the settings that differ. The first wins among equals."""
 
     def distance(scenario: str) -> tuple[bool, bool, int]:

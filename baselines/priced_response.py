@@ -5,19 +5,19 @@ from typing import ClassVar
 
 import numpy as np
 
-from d2d_gym.baselines.knobs import Knob, per_role
 from d2d_gym.baselines.local import Dinkelbach
+from d2d_gym.baselines.search_range import SearchRange, per_role
 from d2d_gym.baselines.solvers.priced_filling import respond_to_prices
 from d2d_gym.baselines.solvers.water_filling import DEAD_FLOOR_W
 from d2d_gym.game.actions import encode_shares
 from d2d_gym.game.features import Features
 from d2d_gym.game.game import Game
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.settings import GameSettings
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.threads import run_batch
 
-_MARGINS = per_role(margin=Knob(0.1, 1e-3, 100))
+_MARGINS = per_role(margin=SearchRange(0.1, 1e-3, 100))
 # So high that a UE sends nothing beyond its QoS.
 _PROHIBITIVE = 1e9
 
@@ -25,9 +25,9 @@ _PROHIBITIVE = 1e9
 class WithMargin(Dinkelbach):
     """Each role aims at `1 + margin` times its minimum rate, or under traffic its backlog."""
 
-    knobs: ClassVar[Mapping[str, Knob]] = _MARGINS
+    ranges: ClassVar[Mapping[str, SearchRange]] = _MARGINS
 
-    def __init__(self, config: CellConfig, rules: Rules, settings: Mapping[str, float]) -> None:
+    def __init__(self, config: CellConfig, rules: GameSettings, settings: Mapping[str, float]) -> None:
         super().__init__(config, rules)
         self.settings = settings
 
@@ -50,10 +50,10 @@ class Polite(WithMargin):
     gives up its QoS when even its best channel would need more than `give_up` times its limit.
     """
 
-    knobs = _MARGINS | per_role(step=Knob(0.7, 0.05, 1), give_up=Knob(1, 1e-3, 100))
-    knobs["d2d_tax"] = Knob(0.3, 1e-3, 1e3)
+    ranges = _MARGINS | per_role(step=SearchRange(0.7, 0.05, 1), give_up=SearchRange(1, 1e-3, 100))
+    ranges["d2d_tax"] = SearchRange(0.3, 1e-3, 1e3)
 
-    def __init__(self, config: CellConfig, rules: Rules, settings: Mapping[str, float]) -> None:
+    def __init__(self, config: CellConfig, rules: GameSettings, settings: Mapping[str, float]) -> None:
         super().__init__(config, rules, settings)
         self._menu = rules.actions_in(self.network).menu
         self.reads_rows_alone = not len(self._menu)
@@ -92,7 +92,7 @@ class Pricing(Polite):
     """Each UE also pays `price` times the harm that its neighbours report, for each watt."""
 
     knows = level = "neighbours"
-    knobs = Polite.knobs | per_role(tax=Knob(0.03, 1e-3, 1e3), price=Knob(1, 0.01, 100))
+    ranges = Polite.ranges | per_role(tax=SearchRange(0.03, 1e-3, 1e3), price=SearchRange(1, 0.01, 100))
 
     def _prices(self, seen: Features) -> np.ndarray:
         return seen.harm * (self._setting("price", seen) / seen.limit_w)[:, None]

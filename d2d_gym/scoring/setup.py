@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from d2d_gym.game.ids import DEFAULT, SOLO
-from d2d_gym.game.recordings import Pool
-from d2d_gym.game.rules import Rules, check_scenario, resolve_for
+from d2d_gym.game.recordings import GainDataset
+from d2d_gym.game.settings import GameSettings, check_scenario, resolve_for
 from d2d_gym.policies.actor import name_of
-from d2d_gym.policies.loading import load_seated
+from d2d_gym.policies.loading import load_among_opponents
 from d2d_gym.policies.marks import PerAgent, PerUE, Through
 from d2d_gym.policies.policy import Policy
 from d2d_gym.policies.registry import names_code, path_as_policy
 from d2d_gym.policies.stack import Stack
-from d2d_gym.policies.team import SOLO_SEAT, Seat
+from d2d_gym.policies.team import SOLO_LEARNER, LearnerSlots
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.gain_source import GainSource
 from d2d_gym.support.errors import InputError, import_object
@@ -51,29 +51,29 @@ def named(policies: Any) -> dict[str, Any]:
 
 
 @dataclass(frozen=True)
-class Venue:
-    """Where policies are scored. `stack` is the env that the caller gave, and `pool` any gains of its own."""
+class ScoringSetup:
+    """Where policies are scored. `stack` is the env that the caller gave, and `dataset` any gains of its own."""
 
     scenario: str
     config: CellConfig
-    rules: Rules
-    seat: Seat | None = None
+    rules: GameSettings
+    learners: LearnerSlots | None = None
     stack: Stack | None = None
-    pool: Pool | None = None
+    dataset: GainDataset | None = None
 
     def load(self, source: Any) -> Policy:
         source = _imported(source)
-        own_seat = Stack(source.env).view._seat if isinstance(source, Through) else None
-        return load_seated(source, self.config, self.rules, self.seat or own_seat, self.stack)
+        own_seat = Stack(source.env).view._learners if isinstance(source, Through) else None
+        return load_among_opponents(source, self.config, self.rules, self.learners or own_seat, self.stack)
 
-    def seating(self) -> dict[str, Any]:
+    def describe_learners(self) -> dict[str, Any]:
         """For a report's setup."""
-        if self.seat is None:
+        if self.learners is None:
             return {}
         names = self.config.ue_names
         return {
-            "agents": [names[ue] for ue in self.seat.ues(self.config)],
-            "opponents": label_of(self.seat.opponents),
+            "agents": [names[ue] for ue in self.learners.ues(self.config)],
+            "opponents": label_of(self.learners.opponents),
         }
 
 
@@ -90,14 +90,16 @@ def _views_of(source: Any) -> Iterator[Any]:
             yield from _views_of(member)
 
 
-def _brought(sources: Iterable[Any]) -> tuple[str, dict[str, Any], Seat | None, Pool | None]:
+def _brought(sources: Iterable[Any]) -> tuple[str, dict[str, Any], LearnerSlots | None, GainDataset | None]:
     """The cell that the envs of `through` share, with those of their rules that they agree on."""
     sources = [_imported(source) for source in sources]
     views = [view for source in sources for view in _views_of(source)]
     if not views:
         return DEFAULT, {}, None, None
     first = views[0]
-    cells = [(view.config, view.episode_length, view._game.pool and view._game.pool.digest) for view in views]
+    cells = [
+        (view.config, view.episode_length, view._game.dataset and view._game.dataset.digest) for view in views
+    ]
     if any(cell != cells[0] for cell in cells):
         raise InputError("The envs given to through have different cells; name the one to score on, as env=.")
     rules = [vars(view._game.rules) for view in views]
@@ -108,27 +110,36 @@ def _brought(sources: Iterable[Any]) -> tuple[str, dict[str, Any], Seat | None, 
         shared = {
             name: value for name, value in shared.items() if name not in ("action", "num_levels", "range_db")
         }
-    seats = [Stack(source.env).view._seat for source in sources if isinstance(source, Through)]
-    seat = seats[0] if seats and all(other == seats[0] for other in seats) else None
-    return first._scenario, {"config": first.config, **shared}, seat, first._game.pool
+    seats = [Stack(source.env).view._learners for source in sources if isinstance(source, Through)]
+    learners = seats[0] if seats and all(other == seats[0] for other in seats) else None
+    return first._scenario, {"config": first.config, **shared}, learners, first._game.dataset
 
 
-def venue_of(
+def scoring_setup(
     env: Any, sources: Iterable[Any], settings: Mapping[str, Any], gains: GainSource | None = None
-) -> Venue:
-    stack, pool = None, None
+) -> ScoringSetup:
+    stack, dataset = None, None
     if env is None:
-        scenario, own, seat, pool = (DEFAULT, {}, None, None) if "scenario" in settings else _brought(sources)
+        scenario, own, learners, dataset = (
+            (DEFAULT, {}, None, None) if "scenario" in settings else _brought(sources)
+        )
     elif isinstance(env, str):
         solo = env.removeprefix("d2d_gym:").strip().lower() == SOLO.lower()
-        scenario, own, seat = (DEFAULT, {}, SOLO_SEAT) if solo else (env, {}, None)
+        scenario, own, learners = (DEFAULT, {}, SOLO_LEARNER) if solo else (env, {}, None)
     else:
         stack = Stack(env)
-        view, pool = stack.view, stack.view._game.pool
-        scenario, own, seat = view._scenario, {"config": view.config, **vars(view._game.rules)}, view._seat
+        view, dataset = stack.view, stack.view._game.dataset
+        scenario, own, learners = (
+            view._scenario,
+            {"config": view.config, **vars(view._game.rules)},
+            view._learners,
+        )
     own = {**own, **settings}
-    agent, opponents = own.pop("agent", seat and seat.agent), own.pop("opponents", seat and seat.opponents)
+    agent, opponents = (
+        own.pop("agent", learners and learners.agent),
+        own.pop("opponents", learners and learners.opponents),
+    )
     if agent is not None or opponents:
-        seat = Seat(agent, SOLO_SEAT.opponents if opponents is None else opponents)
+        learners = LearnerSlots(agent, SOLO_LEARNER.opponents if opponents is None else opponents)
     scenario = check_scenario(own.pop("scenario", scenario))
-    return Venue(scenario, *resolve_for(gains, scenario, **own), seat, stack, pool)
+    return ScoringSetup(scenario, *resolve_for(gains, scenario, **own), learners, stack, dataset)

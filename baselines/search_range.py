@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Knob(NamedTuple):
+class SearchRange(NamedTuple):
     """Where a search starts, and its range. It is searched on a log scale."""
 
     usual: float
@@ -11,5 +11,5 @@ class Knob(NamedTuple):
     high: float
 
 
-def per_role(**knobs: Knob) -> dict[str, Knob]:
-    return {f"{role}_{name}": knob for name, knob in knobs.items() for role in ("d2d", "cellular")}
+def per_role(**ranges: SearchRange) -> dict[str, SearchRange]:
+    return {f"{role}_{name}": bounds for name, bounds in ranges.items() for role in ("d2d", "cellular")}

@@ -6,7 +6,7 @@ from PIL import Image
 
 from d2d_gym.envs.rendering import Renderer
 from d2d_gym.envs.view import METADATA
-from d2d_gym.game.rules import Rules
+from d2d_gym.game.settings import GameSettings
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.draws import check_seed
 from d2d_gym.scoring.rollout import Drops, steps_of
@@ -16,7 +16,7 @@ from d2d_gym.support.files import atomic_write, check_output
 MAX_FRAMES = 500
 
 
-def film(policy: Policy, rules: Rules, seed: int, path: Path) -> None:
+def draw_episode(policy: Policy, rules: GameSettings, seed: int, path: Path) -> None:
     kind = path.suffix[1:].lower()
     if kind not in ("png", "gif"):
         raise InputError(f"Cannot draw to {path}; name a .png or .gif file.")

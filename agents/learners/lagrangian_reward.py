@@ -7,7 +7,7 @@ import numpy as np
 
 from d2d_gym.agents.learners.constraint import Constraint
 from d2d_gym.agents.run import RunSettings
-from d2d_gym.game.move import Info, Move, Pay
+from d2d_gym.game.move import Info, Move, RewardSettings
 from d2d_gym.game.rewards import Reward, rate_relief
 from d2d_gym.game.traffic import FullBuffer, Packets
 from d2d_gym.radio.measurement import any_shape
@@ -21,7 +21,7 @@ _FAIR_FLOOR = 1e-3
 _USUAL_SHARE = 0.01
 
 
-def lack_of(reached: Any, recipe: Mapping[str, Any]) -> Any:
+def qos_deficit(reached: Any, recipe: Mapping[str, Any]) -> Any:
     """What a multiplier is charged on, for a rate over its minimum, as an array or a tensor.
 
     It is 1 at no rate, and falls to 0 a little above the minimum, so that it has a slope where QoS is met.
@@ -29,12 +29,14 @@ def lack_of(reached: Any, recipe: Mapping[str, Any]) -> Any:
     return 1 - (reached / recipe["qos_margin"]).clip(0, 1) ** recipe["qos_steepness"]
 
 
-class Priced(Reward):
+class LagrangianReward(Reward):
     """It goes to each UE as the run's `reward` says: its own, the team's, or less the harm that it does."""
 
     def __init__(self, settings: RunSettings, constraint: Constraint) -> None:
         rules = settings.rules
-        super().__init__(settings.config, network_of(settings.config), Pay(rules.reward_scale, 0.0))
+        super().__init__(
+            settings.config, network_of(settings.config), RewardSettings(rules.reward_scale, 0.0)
+        )
         self._constraint, self._kind, self._recipe = constraint, rules.reward, settings.recipe
         self._ues = self._network.ues.view(np.recarray)
 
@@ -43,11 +45,11 @@ class Priced(Reward):
         ee = rate / (consumed_w * self._constraint.usual_ee)
         welfare = np.log(ee + _FAIR_FLOOR) if self._recipe["objective"] == "fair" else ee
         prices = self._constraint.prices(self._ues) * (self._ues.min_rate > 0)
-        return welfare - prices * lack_of(rate / np.maximum(self._ues.min_rate, 1e-30), self._recipe)
+        return welfare - prices * qos_deficit(rate / np.maximum(self._ues.min_rate, 1e-30), self._recipe)
 
-    def paid(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
+    def compute(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
         if isinstance(traffic, Packets):
-            worth = self._of_packets(gains, move, info, traffic.load.step_s)
+            worth = self._of_packets(gains, move, info, traffic.model.step_s)
         else:
             worth = self._of_rates(gains, move)
         if self._kind == "team":
@@ -73,8 +75,10 @@ class Priced(Reward):
         """
         energy_j = info["energy_j"]
         if self._kind == "harm":
-            per_heard_j = move.powers_w / move.heard_w * step_s / self._config.pa_efficiency
-            per_sent_j = np.einsum("bktr,bkr->bkt", gains * (1 - np.eye(gains.shape[-1])), per_heard_j)
+            per_interference_j = (
+                move.powers_w / move.interference_noise_w * step_s / self._config.pa_efficiency
+            )
+            per_sent_j = np.einsum("bktr,bkr->bkt", gains * (1 - np.eye(gains.shape[-1])), per_interference_j)
             energy_j = energy_j + self._network.by_ue(per_sent_j * move.powers_w).sum(axis=-1)
         usual_j = step_s * (self._ues.circuit_power_w + _USUAL_SHARE * self._ues.max_power_w)
         return -energy_j / usual_j - self._constraint.prices(self._ues) * (
@@ -88,5 +92,7 @@ class Priced(Reward):
         caused_w = move.powers_w * np.moveaxis(gains[:, channel, :, guarded], 0, 1) * ~links["is_cellular"]
         total_w = caused_w.sum(axis=-1, keepdims=True)
         bar_w = links["threshold_w"][channel, guarded][:, None] / self._recipe["qos_margin"]
-        now, without = (np.log(np.maximum(loud_w / bar_w, 1)) for loud_w in (total_w, total_w - caused_w))
+        now, without = (
+            np.log(np.maximum(interference_w / bar_w, 1)) for interference_w in (total_w, total_w - caused_w)
+        )
         return self._network.by_ue(now - without).sum(axis=-1)
