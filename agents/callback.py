@@ -1,13 +1,20 @@
 """The `eval/` charts of `d2d-gym train`, for any SB3 script."""
 
+import random
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import TensorBoardOutputFormat
 
 from d2d_gym.agents.curves import VALIDATIONS, EventFile, Validation
+from d2d_gym.game.meter import EarlyEndError
+from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.marks import through
 from d2d_gym.scoring.evaluation import MAX_EPISODES
 from d2d_gym.scoring.setup import scoring_setup
@@ -35,11 +42,28 @@ class BaselineCurves(BaseCallback):
         boards = [each for each in self.logger.output_formats if isinstance(each, TensorBoardOutputFormat)]
         if not boards:
             raise InputError('BaselineCurves writes to TensorBoard; give the model tensorboard_log="runs".')
-        self._writer, env = boards[0].writer, self.training_env if self._env is None else self._env
-        self._setup, self._played = scoring_setup(env, [], {}), through(env, self.model)
-        self._validation = Validation(self._setup, self._episodes)
-        directory = Path(self._writer.get_logdir())
-        self._files = {name: EventFile(directory / name) for name in self._validation.baselines}
+        self._writer, self._scored_in = (
+            boards[0].writer,
+            self.training_env if self._env is None else self._env,
+        )
+        try:
+            self._begin()
+        except EarlyEndError as error:  # the model learns under a time limit, so its curve does too
+            self._begin(episode_length=error.steps)
+
+    @contextmanager
+    def _unseen(self) -> Iterator[None]:
+        """Keep a block from changing the env, or the global generators that training draws from."""
+        generators = random.getstate(), np.random.get_state()  # noqa: NPY002
+        with LayeredEnv(self._scored_in).snapshot(), torch.random.fork_rng(devices=[]):
+            yield
+        random.setstate(generators[0])
+        np.random.set_state(generators[1])  # noqa: NPY002
+
+    def _begin(self, **settings: Any) -> None:
+        self._setup = scoring_setup(self._scored_in, [], settings)
+        with self._unseen():
+            self._validation = Validation(self._setup, self._episodes)
         steps = self.model._total_timesteps - self.model.num_timesteps
         self._period, self._scored_at = self._every or max(1, steps // VALIDATIONS), self.model.num_timesteps
         self._score()
@@ -57,9 +81,11 @@ class BaselineCurves(BaseCallback):
 
     def _score(self) -> None:
         self._scored_at = steps = self.model.num_timesteps
-        for tag, value in self._validation.score(self._setup.load(self._played)).items():
+        with self._unseen():
+            scores = self._validation.score(self._setup.load(through(self._scored_in, self.model)))
+        for tag, value in scores.items():
             self._writer.add_scalar(tag, value, steps)
             self.logger.record(tag, value, exclude="tensorboard")
         self._writer.flush()
-        for name, file in self._files.items():
-            file.append([(steps, time.time(), self._validation.baselines[name])])
+        for name, baseline in self._validation.baselines.items():
+            EventFile(Path(self._writer.get_logdir(), name)).append([(steps, time.time(), baseline)])

@@ -48,7 +48,7 @@ class Validation:
         self.baselines = {name: self._tagged(values) for name, values in means.items()}
 
     def _means(self, policy: Policy) -> Scalars:
-        played = play({"": policy}, self._config, self._rules, self._drops)[""]
+        played = play(policy, self._config, self._rules, self._drops)
         return {
             name: played.estimate(name)[0]
             for name in played.metrics
@@ -74,16 +74,16 @@ def _whole_records(path: Path) -> tuple[int, int]:
 
 
 class EventFile:
-    """A file of TensorBoard events in `directory`: a new one, or with `resume`, the last that is there.
+    """The last file of TensorBoard events in `directory`, or a new one if there is none.
 
     Attributes:
         count: the points that it holds.
     """
 
-    def __init__(self, directory: Path, resume: bool = False) -> None:
+    def __init__(self, directory: Path) -> None:
         directory.mkdir(parents=True, exist_ok=True)
         new = directory / f"events.out.tfevents.{int(time.time())}.{uuid.uuid4().hex[:8]}"
-        self._path = max(directory.glob("events.out.tfevents.*"), default=new) if resume else new
+        self._path = max(directory.glob("events.out.tfevents.*"), default=new)
         records, end = _whole_records(self._path) if self._path.exists() else (0, 0)
         if self._path.exists() and self._path.stat().st_size > end:
             os.truncate(self._path, end)
@@ -115,9 +115,7 @@ class Curves:
 
     def __init__(self, directory: Path, history: list[Point], baselines: Iterable[str]) -> None:
         self.history = list(history)
-        self._files = {
-            name: EventFile(directory / run.CURVES / name, resume=True) for name in ("agent", *baselines)
-        }
+        self._files = {name: EventFile(directory / run.CURVES / name) for name in ("agent", *baselines)}
 
     def add(self, steps: int, scalars: dict[str, Scalars]) -> None:
         self.history.append((steps, time.time(), scalars))

@@ -9,6 +9,7 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
+from d2d_gym.envs.rendering import frame
 from d2d_gym.envs.view import METADATA, View
 from d2d_gym.game.actions import SILENT
 from d2d_gym.game.move import Info
@@ -32,17 +33,18 @@ class SharedPolicyVecEnv(View, VecEnv):
 
     _batched = True
     _per_ue = True
+    num_cells: int
 
     def __init__(
         self, num_cells: int = 1, render_mode: str | None = None, opponents: Any = None, **settings: Any
     ) -> None:
         self._open(num_cells, render_mode, settings)
+        self._keywords |= {"opponents": opponents, "num_cells": self._game.count}
         if opponents:
-            self._take(LearnerSlots(None, opponents))
+            self._play_among(LearnerSlots(None, opponents))
         self._row_attributes: dict[str, dict[int, Any]] = {}
-        self.num_cells = self._game.count
         rows = self.num_cells * (len(self._ues) if self._per_ue else 1)
-        self.num_envs = rows  # get_attr needs it while SB3's constructor runs
+        self._keywords["num_envs"] = rows  # get_attr needs it while SB3's constructor runs
         VecEnv.__init__(self, rows, *self._spaces())
         self.metadata = dict(METADATA)
         self._actions = np.full((self.num_cells, *self.config.powers_shape), SILENT)
@@ -126,11 +128,11 @@ class SharedPolicyVecEnv(View, VecEnv):
 
     def get_images(self) -> list[np.ndarray | None]:
         """One frame per cell."""
-        return [self._renderer.frame(cell) for cell in range(self.num_cells)]
+        return [frame(self._game, cell) for cell in range(self.num_cells)]
 
     def render(self, mode: str | None = None) -> Any:
         """All cells, tiled, for `rgb_array`; otherwise the first cell."""
-        return VecEnv.render(self, mode) if self.render_mode == "rgb_array" else self._renderer.render()
+        return VecEnv.render(self, mode) if self.render_mode == "rgb_array" else self._render_one()
 
     def _chosen(self, indices: VecEnvIndices) -> list[int]:
         rows = range(self.num_envs)
@@ -147,8 +149,7 @@ class SharedPolicyVecEnv(View, VecEnv):
         if attr_name in ("gains", "layout"):
             of_cell = self._layout_of if attr_name == "layout" else self.gains.__getitem__
             return [of_cell(self._cell_of(row)) for row in rows]
-        owner = self._game.rules if attr_name in SETTINGS and not hasattr(self, attr_name) else self
-        return [own[row] if row in own else getattr(owner, attr_name) for row in rows]
+        return [own[row] if row in own else getattr(self, attr_name) for row in rows]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         """Settings are refused, since they are fixed once the env is made."""
@@ -172,7 +173,7 @@ class SharedPolicyVecEnv(View, VecEnv):
         if method_name == "get_wrapper_attr":
             return self.get_attr(args[0], rows)
         if method_name in ("state", "render"):
-            of_cell = self._renderer.render if method_name == "render" else self.state().__getitem__
+            of_cell = self._render_one if method_name == "render" else self.state().__getitem__
             results = {cell: of_cell(cell) for cell in set(map(self._cell_of, rows))}
             return [results[self._cell_of(row)] for row in rows]
         if method_name in _FOR_ALL_ROWS and len(set(rows)) < self.num_envs:

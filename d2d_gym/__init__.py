@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from d2d_gym.envs.discrete import DiscreteActions, ParallelDiscreteActions
     from d2d_gym.envs.parallel import parallel_env
     from d2d_gym.envs.predictor import make_policy
-    from d2d_gym.policies.marks import per_agent, per_ue, through
+    from d2d_gym.policies.marks import own_loop, per_agent, per_ue, through
     from d2d_gym.radio.channel import sample_gains
     from d2d_gym.radio.config import CellConfig
     from d2d_gym.radio.gain_source import load_gains
@@ -40,6 +40,7 @@ __all__ = [
     "load_gains",
     "make_policy",
     "measure",
+    "own_loop",
     "parallel_env",
     "per_agent",
     "per_ue",
@@ -59,6 +60,7 @@ _HOMES = {
     "load_gains": "radio.gain_source",
     "make_policy": "envs.predictor",
     "measure": "radio.measurement",
+    "own_loop": "policies.marks",
     "parallel_env": "envs.parallel",
     "per_agent": "policies.marks",
     "per_ue": "policies.marks",

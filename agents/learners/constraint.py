@@ -54,7 +54,7 @@ class Constraint:
 
     def _play(self, policy: Policy, number: int) -> Results:
         drops = validation_drops(self._episodes, 1 + number, self._dataset)
-        return play({"": policy}, self._config, self._rules, drops)[""]
+        return play(policy, self._config, self._rules, drops)
 
     def _nash_on(self, number: int) -> Results:
         if number not in self._nash:

@@ -15,6 +15,7 @@ class SequentialEnv(MultiAgentView, AECEnv):
     """Each move takes effect, and is rewarded, at once. Time advances when every UE has moved."""
 
     metadata = METADATA | {"name": "d2d_underlay_aec_v0", "is_parallelizable": False}
+    _in_turn = True
 
     def __init__(self, render_mode: str | None = None, **settings: Any) -> None:
         self._open_agents(render_mode, None, settings)

@@ -1,12 +1,14 @@
-"""From the actions that a view takes, back to those that its wrappers take."""
+"""Find by trial what an env's wrappers do, and the actions that they turn into wanted ones."""
 
+import copy
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
 
-from d2d_gym.policies.stack import Stack
-from d2d_gym.policies.wrapped import action_reaching
+from d2d_gym.policies.layers import LayeredEnv
+from d2d_gym.policies.loops import rehearse
 from d2d_gym.support.errors import InputError
 
 # From M actions of a view, and the UE of each, to M actions of the wrapped env.
@@ -14,16 +16,58 @@ Inverse = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _TRIALS = 3
 
 
-def _affine(stack: Stack, space: Box, shape: tuple[int, ...]) -> Inverse | None:
-    """The inverse if the wrappers scale and shift each entry, from what two actions turn into."""
+def _for_all(env: LayeredEnv, action: Any) -> Any:
+    """Return what `step` takes if every agent or env in it has the same `action`."""
+    if env.protocol == "parallel":
+        return dict.fromkeys(env.env.possible_agents, action)
+    return np.array([action] * env.env.num_envs) if env.protocol in ("vector", "sb3") else action
+
+
+def _reaching(env: LayeredEnv, action: Any) -> np.ndarray:
+    """Return what the first view is given when `action` starts an episode, flat. It may be empty."""
+    reached: Any = next(iter(rehearse(env, lambda _: _for_all(env, action))), [])
+    return np.ravel(list(reached.values()) if isinstance(reached, dict) else reached)
+
+
+def shows_present(env: LayeredEnv, observations: Any) -> bool:
+    """Whether each of `observations` is one that the views inside `env` give now."""
+    found = [
+        view._rows() if view._per_ue else view._game.observation.joint(view._game.state) for view in env.views
+    ]
+    present, given = (
+        {row.tobytes() for each in found for row in each.reshape(-1, each.shape[-1])},
+        observations,
+    )
+    if not isinstance(given, np.ndarray) or given.shape[-1:] != found[0].shape[-1:]:
+        return False
+    return all(row.tobytes() in present for row in given.astype(np.float32).reshape(-1, given.shape[-1]))
+
+
+def changes_observations(env: LayeredEnv) -> bool:
+    """Whether the wrappers or a subclass changed any observation in a few random steps."""
+    space, changed = copy.deepcopy(env.space("action")), list[bool]()
+    space.seed(0)
+
+    def choose(observation: Any) -> Any:
+        seen = np.array(list(observation.values())) if env.protocol == "parallel" else observation
+        changed.append(not shows_present(env, seen))
+        return _for_all(env, space.sample())
+
+    if env.space("observation") != env.view._game.observation.space(env.view._per_ue):
+        return True
+    if len(env.layers) > 1 or env.layers[0].is_users:
+        rehearse(env, choose, 2 * _TRIALS)
+    return any(changed)
+
+
+def _affine(env: LayeredEnv, space: Box, shape: tuple[int, ...]) -> Inverse | None:
+    """Return the inverse of wrappers that scale and shift each entry, from what two actions turn into."""
     low, high = np.nan_to_num([space.low, space.high], neginf=-1, posinf=1)
     sent = [(low + share * (high - low)).astype(space.dtype) for share in (0.375, 0.625)]
-    reached = [action_reaching(stack, action) for action in sent]
-    if np.prod(shape) != low.size or reached[0] is None or reached[1] is None:
+    first, second = (_reaching(env, action).astype(float)[: low.size] for action in sent)
+    if not np.prod(shape) == low.size == first.size == second.size or (first == second).any():
         return None
-    first, second = (each.astype(float).ravel()[: low.size].reshape(space.shape) for each in reached)  # type: ignore[union-attr]
-    if (first == second).any():
-        return None
+    first, second = first.reshape(space.shape), second.reshape(space.shape)
     slope = (sent[1].astype(float) - sent[0]) / (second - first)
 
     def inverse(actions: np.ndarray, ues: np.ndarray) -> np.ndarray:
@@ -36,52 +80,49 @@ def _affine(stack: Stack, space: Box, shape: tuple[int, ...]) -> Inverse | None:
     return inverse
 
 
-def _nearest_choices(stack: Stack) -> Inverse:
-    view, menu = stack.view, stack.menu
-
-    def inverse(actions: np.ndarray, ues: np.ndarray) -> np.ndarray:
-        if view._per_ue:
-            return menu.from_rows(actions, ues)
-        return menu.to_flat(actions.reshape(-1, *view.config.powers_shape))
-
-    return inverse
+def _nearest_choices(env: LayeredEnv) -> Inverse:
+    if env.view._per_ue:
+        return env.menu.from_rows
+    return lambda actions, ues: env.menu.to_flat(actions.reshape(-1, *env.view.config.powers_shape))
 
 
-def _undoes(inverse: Inverse, stack: Stack) -> bool:
+def _undoes(inverse: Inverse, env: LayeredEnv) -> bool:
     """Whether random actions that the env can take come out of the wrappers as they were meant."""
-    view = stack.view
-    kind, ue = stack.menu or view._game.actions, view._ues[:1]
+    view = env.view
+    kind, ue = env.menu or view._game.actions, view._ues[:1]
     space = kind.space(view._per_ue)
     space.seed(0)
     for _ in range(_TRIALS):
         wanted = np.array([space.sample()])
-        if stack.menu:
+        if env.menu:
             wanted = kind.to_rows(wanted, ue) if view._per_ue else kind.from_flat(wanted)
-        reached = action_reaching(stack, inverse(wanted, ue)[0])
-        if reached is None or reached.size % wanted.size:
+        reached = _reaching(env, inverse(wanted, ue)[0])
+        if not reached.size or reached.size % wanted.size:
             return False
         # Under a menu, one choice means other powers for a cellular UE than for a pair.
-        rows = reached.reshape(-1, wanted.size)[: 1 if stack.menu else None]
-        if not np.allclose(rows, wanted.ravel(), 0, 1e-5):
+        if not np.allclose(
+            reached.reshape(-1, wanted.size)[: 1 if env.menu else None], wanted.ravel(), 0, 1e-5
+        ):
             return False
     return True
 
 
-def inverse_of(stack: Stack) -> Inverse:
-    """Found by trying actions on a copy of the env, so that it serves the wrappers of any library."""
-    space, own = stack.space("action"), stack.view._game.actions.space(stack.view._per_ue)
-    if space.shape == own.shape and space.dtype.kind == own.dtype.kind and _undoes(unchanged, stack):
-        return unchanged
-    inverse = _nearest_choices(stack) if stack.menu and not isinstance(space, Box) else None
-    if isinstance(space, Box) and isinstance(own, Box):
-        inverse = _affine(stack, space, own.shape)
-    if inverse is None or not _undoes(inverse, stack):
-        raise InputError(
-            f"The wrappers {stack.names()} change actions in a way that cannot be undone, so this policy "
-            "cannot play through them; use it on env.unwrapped, or score it with d2d_gym.evaluate."
-        )
-    return inverse
-
-
 def unchanged(actions: np.ndarray, ues: np.ndarray) -> np.ndarray:
     return actions
+
+
+def inverse_of(env: LayeredEnv) -> Inverse:
+    """Return the inverse of the wrappers' change of actions. Trials find it, so any library's are served."""
+    space, own = env.space("action"), env.view._game.actions.space(env.view._per_ue)
+    alike = space.shape == own.shape and space.dtype.kind == own.dtype.kind
+    if len(env.layers) == 1 or (alike and _undoes(unchanged, env)):
+        return unchanged
+    inverse = _nearest_choices(env) if env.menu and not isinstance(space, Box) else None
+    if isinstance(space, Box) and isinstance(own, Box):
+        inverse = _affine(env, space, own.shape)
+    if inverse is None or not _undoes(inverse, env):
+        raise InputError(
+            f"The wrappers {env.names} change actions in a way that cannot be undone, so this policy cannot "
+            "play through them; use it on env.unwrapped, or score it with d2d_gym.evaluate."
+        )
+    return inverse

@@ -19,8 +19,9 @@ class MultiAgentView(View):
 
     def _open_agents(self, render_mode: str | None, opponents: Any, settings: dict[str, Any]) -> None:
         self._open(1, render_mode, settings)
+        self._keywords["opponents"] = opponents
         if opponents:
-            self._take(LearnerSlots(None, opponents))
+            self._play_among(LearnerSlots(None, opponents))
         self.possible_agents = self._names
         self.agents: list[str] = []
         self.np_random = np.random.default_rng()  # for wrappers that draw from it; the game never does

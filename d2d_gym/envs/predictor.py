@@ -2,195 +2,210 @@
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from d2d_gym.envs.inversion import inverse_of, unchanged
+from d2d_gym.envs.inversion import changes_observations, inverse_of, shows_present, unchanged
 from d2d_gym.game.features import look_built_in
-from d2d_gym.policies.actor import Actor, is_model
+from d2d_gym.policies.actor import Actor, is_model, stacked
+from d2d_gym.policies.layers import LayeredEnv, envs_around
 from d2d_gym.policies.loading import load_policy, resolved
-from d2d_gym.policies.loops import stacked
+from d2d_gym.policies.loops import masks_of
 from d2d_gym.policies.marks import PerAgent, Through
 from d2d_gym.policies.models import fits, needs_normaliser
 from d2d_gym.policies.policy import JointPolicy, RowPolicy
-from d2d_gym.policies.stack import Stack
-from d2d_gym.policies.users import CellsAtOnce, RowsAtOnce, UserPolicy
+from d2d_gym.policies.users import JointBatch, RowBatch, UserPolicy
 from d2d_gym.radio.arrays import real_array
 from d2d_gym.support.errors import InputError
 
 _READS_THE_ENV = (
-    "This policy reads the env that was given to make_policy; pass all of that env's observations"
+    "This policy reads the env that was given to make_policy; pass that env's present observations"
 )
 
 
 class Predictor:
-    """A policy bound to an environment."""
+    """A policy that is bound to an env."""
 
-    def __init__(self, source: Any, stack: Stack) -> None:
-        self._d2d_source, self._stack = source, stack
+    def __init__(self, source: Any, env: LayeredEnv) -> None:
+        self._d2d_source, self._env = source, env
 
     def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+        action_masks: Any = None,
     ) -> tuple[Any, Any]:
-        """The action for an observation of the env, a batch of them, or PettingZoo's dict of them.
+        """Return the action for an observation of the env, a batch of them, or PettingZoo's dict of them.
 
-        The second result is a recurrent model's state, to pass back in. A policy that needs more than the
-        observation, or a baseline under wrappers, reads the env and answers for its present step.
+        The second result is a recurrent model's state, to pass back in. A model that takes `action_masks`
+        gets the env's unless they are given.
         """
-        raise NotImplementedError
+        names = self._env.view._names
+        agents = isinstance(observation, Mapping) and any(name in observation for name in names)
+        given = stacked([*observation.values()]) if agents else observation
+        if agents and isinstance(episode_start, Mapping):
+            episode_start = [episode_start[agent] for agent in observation]
+        lead = self._batch_shape(given)
+        starts = None if episode_start is None else np.resize(episode_start, math.prod(lead)).astype(bool)
+        ues = np.array([*map(self._env.view.config.ue_names.index, observation)]) if agents else None
+        actions, state = self._answer(given, lead, ues, state, starts, deterministic, action_masks)
+        return dict(zip(observation, actions, strict=True)) if agents else actions, state
 
-    def _by_agent(self, observation: Any) -> bool:
-        """Whether it is PettingZoo's dict, and no wrapper's dict of features."""
-        return isinstance(observation, Mapping) and any(
-            name in observation for name in self._stack.view._names
-        )
+    def _batch_shape(self, observation: Any, space: Any = None) -> tuple[int, ...]:
+        """Check the observations, and return the axes that come before those of one."""
+        space = self._env.space("observation") if space is None else space
+        if space.shape is None:  # a dict or tuple of spaces
+            keys = space if isinstance(observation, Mapping) else range(len(space))
+            return [self._batch_shape(observation[key], space[key]) for key in keys][-1]
+        array = real_array("The observation", observation, "fiub")
+        if array.shape[array.ndim - len(space.shape) :] != space.shape or not array.size:
+            raise InputError(f"The observation has shape {array.shape}; give one or more of {space.shape}.")
+        if np.isnan(array).any() or (np.isinf(array).any() and space.is_bounded()):
+            where = np.argwhere(~np.isfinite(array))[0].tolist()
+            raise InputError(f"The observation is {array[*where]} at index {where}; pass finite values.")
+        return array.shape[: array.ndim - len(space.shape)]
+
+    def _answer(
+        self, given: Any, lead: tuple[int, ...], ues: Any, state: Any, starts: Any, *keywords: Any
+    ) -> Any:
+        raise NotImplementedError
 
 
 class _ModelPredictor(Predictor):
-    """A model whose spaces are the env's needs no help."""
+    """Passes everything on to a model whose spaces are the env's."""
 
-    def __init__(self, source: Any, stack: Stack, model: Any) -> None:
-        super().__init__(source, stack)
+    def __init__(self, source: Any, env: LayeredEnv, model: Any) -> None:
+        super().__init__(source, env)
         self._actor = Actor(model)
+        self._masks = masks_of(env) if "action_masks" in self._actor.takes else None
 
-    def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[Any, Any]:
-        actor = self._actor
-        actor.state, actor.deterministic = state, deterministic
-        if not self._by_agent(observation):
-            return actor(observation, episode_start), actor.state
-        if isinstance(episode_start, Mapping):
-            episode_start = [episode_start[agent] for agent in observation]
-        starts = None if episode_start is None else np.resize(episode_start, len(observation))
-        return dict(
-            zip(observation, actor(stacked([*observation.values()]), starts), strict=True)
-        ), actor.state
+    def _answer(
+        self, given: Any, lead: tuple[int, ...], ues: Any, state: Any, starts: Any, *keywords: Any
+    ) -> Any:
+        self._actor.state, (self._actor.deterministic, masks) = state, keywords
+        return self._actor(
+            given, starts, self._masks() if masks is None and self._masks else masks
+        ), self._actor.state
 
 
 class _PolicyPredictor(Predictor):
-    """Answers from the observations given where the policy needs no more, and else from the game."""
+    """Answers from the observations if the policy needs no more, and else from the env's present step."""
 
-    def __init__(self, source: Any, stack: Stack, found: Any) -> None:
-        super().__init__(source, stack)
-        view, game = stack.view, stack.view._game
+    def __init__(self, source: Any, env: LayeredEnv, found: Any) -> None:
+        super().__init__(source, env)
+        view, game = env.view, env.view._game
         # A plain function reads the joint observation here, whatever the view.
         ues = view._ues if isinstance(found, PerAgent | Through) else None
         self._policy = policy = load_policy(found, game.config, game.rules, ues)
-        self._needed = game.sized(policy.level)
-        shown = game.observation.includes(self._needed)
-        if not shown and isinstance(game.rules.observation, str) and isinstance(policy.level, str):
+        self._needed, self._others = game.sized(policy.level), [policy.another() for _ in env.views[1:]]
+        is_shown = game.observation.includes(self._needed)
+        if not is_shown and isinstance(game.rules.observation, str) and isinstance(policy.level, str):
             raise InputError(
                 f'This policy observes more than the env shows; pass observation="{policy.level}" to the env.'
             )
-        self._others = [policy.another() for _ in stack.views[1:]]
-        # A user's function gets what it is passed, and its answer goes back as it is, wrappers or none.
-        function = isinstance(policy, UserPolicy) and not (is_model(found) or isinstance(found, PerAgent))
-        self._reads_observations = (
-            shown
-            and not (function and policy.actor.remembers and not stack.opaque)  # type: ignore[attr-defined]
-            and isinstance(policy, RowPolicy if view._per_ue else RowPolicy | JointPolicy)
-            and getattr(policy, "reads_rows_alone", True)
-            and (function or not (stack.may_change_observations or isinstance(found, PerAgent)))
-        )
-        self._outward = (
-            inverse_of(stack) if stack.opaque and not (function and stack.unexplained) else unchanged
+        self._is_changed = changes_observations(env)
+        is_stateless = isinstance(policy, RowPolicy if view._per_ue else RowPolicy | JointPolicy)
+        is_stateless &= getattr(policy, "reads_rows_alone", True) and not isinstance(found, PerAgent)
+        self._reads_observations = is_shown and is_stateless and not self._is_changed
+        self._is_function = isinstance(policy, UserPolicy) and not (
+            is_model(found) or isinstance(found, PerAgent)
         )
         if isinstance(policy, UserPolicy):
-            policy.menu = stack.menu
+            policy.menu = env.menu
+        if isinstance(policy, UserPolicy) and self._is_function:
+            # It gets what it is passed, wrappers or none. Only the game can tell it when episodes begin.
+            is_bare = len(env.layers) == 1 or not self._is_changed
+            self._reads_observations = is_shown and is_stateless and not (policy.actor.remembers and is_bare)
+        self._outward = unchanged if self._is_function and not env.menu else inverse_of(env)
 
-    def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[Any, Any]:
-        view, agents = self._stack.view, self._by_agent(observation)
-        given = stacked([*observation.values()]) if agents else observation
-        ues = np.array([*map(view.config.ue_names.index, observation)]) if agents else self._movers()
-        lead, flat = self._lead(given), self._readable(given)
-        count = math.prod(lead)
-        if view._per_ue and count < len(ues):
-            ues = self._shown_in(given, count) if flat is None or self._outward is not unchanged else ues
+    def _answer(
+        self, given: Any, lead: tuple[int, ...], ues: Any, state: Any, starts: Any, *keywords: Any
+    ) -> Any:
+        ues, count, flat = self._movers() if ues is None else ues, math.prod(lead), self._readable(given)
+        if flat is None and not (self._is_changed or shows_present(self._env, np.asarray(given))):
+            self._check_wrapped_since(given)
+        if self._env.view._per_ue and count < len(ues) and (flat is None or self._outward is not unchanged):
+            ues = self._shown_in(given, count)
         if flat is None:
             actions, state = self._from_game(ues), None
         else:
-            actions, state = self._from_observations(flat, ues, state, episode_start)
+            actions, state = self._from_observations(flat, np.resize(ues, count), state, starts)
         if len(actions) != count:
             raise InputError(f"{_READS_THE_ENV}, not a batch of shape {lead}.")
         actions = self._outward(actions, np.resize(ues, count))
-        actions = actions.reshape((*lead, *actions.shape[1:]))
-        return dict(zip(observation, actions, strict=True)) if agents else actions, state
+        return actions.reshape((*lead, *actions.shape[1:])), state
+
+    @cached_property
+    def _is_wrapped_since(self) -> bool:
+        """Whether the caller has put more wrappers around the env, which change its observations."""
+        return any(map(changes_observations, envs_around(self._env.view)))
+
+    def _check_wrapped_since(self, given: Any) -> None:
+        if self._looks_built_in(np.reshape(given, (-1, np.shape(given)[-1]))) or not self._is_wrapped_since:
+            raise InputError(f"{_READS_THE_ENV}, or make a policy for the env that these come from.")
+
+    def _looks_built_in(self, flat: np.ndarray) -> bool:
+        game = self._env.view._game
+        return bool(game.observation.channel_columns) and look_built_in(flat, game.config.num_channels)
+
+    def _readable(self, observation: Any) -> np.ndarray | None:
+        """Return the observations as rows, if the policy can answer from them."""
+        if not self._reads_observations:
+            return None
+        view, shown = self._env.view, self._env.view._game.observation
+        array = real_array("The observation", observation).astype(np.float32, copy=False)
+        if array.shape[-1:] != (size := shown.row_size if view._per_ue else shown.joint_size,):
+            raise InputError(f"The observation has shape {array.shape}; pass d2d_gym.through(env, function).")
+        flat = array.reshape(-1, size)
+        is_sound = (
+            isinstance(self._policy, UserPolicy) or not shown.channel_columns or self._looks_built_in(flat)
+        )
+        return flat if is_sound or not (view._game.now and self._is_wrapped_since) else None
 
     def _shown_in(self, observations: Any, count: int) -> np.ndarray:
-        """The UEs whose present observations these are."""
-        view = self._stack.view
+        """Return the UEs whose present observations these are."""
+        view = self._env.view
         rows = view._rows()[0]
         if np.size(observations) == count * rows.shape[1]:
             same = (np.reshape(observations, (count, 1, -1)) == rows).all(axis=2)
             if (same.sum(axis=1) == 1).all():
                 return view._ues[same.argmax(axis=1)]
-        raise InputError(f"{_READS_THE_ENV} at once, as it returns them.")
-
-    def _from_observations(
-        self, flat: np.ndarray, ues: np.ndarray, state: Any, episode_start: Any
-    ) -> tuple[np.ndarray, Any]:
-        view, policy = self._stack.view, self._policy
-        carried = isinstance(policy, RowsAtOnce | CellsAtOnce)
-        if isinstance(policy, UserPolicy):
-            policy.starts = (
-                None if episode_start is None else np.resize(episode_start, len(flat)).astype(bool)
-            )
-            policy.actor.state = state if carried else policy.actor.state
-        actions = self._for_ues(flat, np.resize(ues, len(flat))) if view._per_ue else self._for_cells(flat)
-        return actions, policy.actor.state if isinstance(policy, UserPolicy) and carried else None
+        raise InputError(f"{_READS_THE_ENV} all at once, as it returns them.")
 
     def _movers(self) -> np.ndarray:
-        """The UEs whose actions the next `step` takes."""
-        view = self._stack.view
-        agent = getattr(self._stack.env, "agent_selection", None) if self._stack.protocol == "aec" else None
-        return view._ues if agent is None else np.array([view.config.ue_names.index(agent)])
+        """Return the UEs whose actions the next `step` takes."""
+        env = self._env
+        agent = getattr(env.env, "agent_selection", None) if env.protocol == "aec" else None
+        return env.view._ues if agent is None else np.array([env.view.config.ue_names.index(agent)])
 
-    def _lead(self, observation: Any) -> tuple[int, ...]:
-        """The shape of a batch of observations, before that of one."""
-        space = self._stack.space("observation")
-        while space.shape is None:  # a dict or tuple of spaces
-            key = next(iter(space)) if isinstance(observation, Mapping) else 0
-            space, observation = space[key], observation[key]
-        shape = real_array("The observation", observation, "fiub").shape
-        if shape[len(shape) - len(space.shape) :] != space.shape:
-            raise InputError(f"The observation has shape {shape}; this env's end in {space.shape}.")
-        return shape[: len(shape) - len(space.shape)]
-
-    def _readable(self, observation: Any) -> np.ndarray | None:
-        """The observations as rows, if the policy can answer from them."""
-        if not self._reads_observations:
-            return None
-        view, shown = self._stack.view, self._stack.view._game.observation
-        array = real_array("The observation", observation).astype(np.float32, copy=False)
-        size = shown.row_size if view._per_ue else shown.joint_size
-        if array.shape[-1:] != (size,):
-            raise InputError(f"The observation has shape {array.shape}; pass d2d_gym.through(env, function).")
-        flat = array.reshape(-1, size)
-        # The caller may have put wrappers around the env after handing it over.
-        changed = shown.channel_columns and not look_built_in(flat, view.config.num_channels)
-        return None if changed and not isinstance(self._policy, UserPolicy) and view._game.now else flat
-
-    def _for_ues(self, rows: np.ndarray, ues: np.ndarray) -> np.ndarray:
-        own = self._policy.answer(rows[:, : self._needed.row_size])  # type: ignore[attr-defined]
-        return self._stack.view._game.actions.from_rows(self._policy.actions.to_rows(own, ues), ues)
-
-    def _for_cells(self, observations: np.ndarray) -> np.ndarray:
-        game, policy = self._stack.view._game, self._policy
-        if isinstance(policy, JointPolicy) and self._needed is game.observation:
-            return game.actions.to_flat(policy.answer(observations))
-        rows = game.observation.rows_in(observations)[..., : self._needed.row_size]
-        if isinstance(policy, RowPolicy):
-            own = policy.answer(rows)
-            return game.actions.to_flat(policy.actions.from_ues(own))
-        return game.actions.to_flat(policy.answer(rows.reshape(len(rows), -1)))  # type: ignore[attr-defined]
+    def _from_observations(
+        self, flat: np.ndarray, ues: np.ndarray, state: Any, starts: Any
+    ) -> tuple[Any, Any]:
+        policy: Any = self._policy
+        game, size, carries = (
+            self._env.view._game,
+            self._needed.row_size,
+            isinstance(policy, RowBatch | JointBatch),
+        )
+        if isinstance(policy, UserPolicy):
+            policy.starts, policy.actor.state = starts, state if carries else policy.actor.state
+        if self._env.view._per_ue:
+            actions = game.actions.from_rows(policy.actions.to_rows(policy.answer(flat[:, :size]), ues), ues)
+        elif isinstance(policy, RowPolicy):
+            own = policy.answer(game.observation.rows_in(flat)[..., :size])
+            actions = game.actions.to_flat(policy.actions.from_ues(own))
+        else:
+            needed = flat if self._needed is game.observation else game.observation.rows_in(flat)[..., :size]
+            actions = game.actions.to_flat(policy.answer(needed.reshape(len(flat), -1)))
+        return actions, policy.actor.state if carries else None
 
     def _from_game(self, ues: np.ndarray) -> np.ndarray:
         found = []
-        for view, policy in zip(self._stack.views, [self._policy, *self._others], strict=True):
+        for view, policy in zip(self._env.views, [self._policy, *self._others], strict=True):
             actions, joint = view._game.actions, policy.play(view._game)
             own = actions.to_ues(joint)[:, ues].reshape(-1, *actions.ue_shape) if view._per_ue else None
             found.append(actions.to_flat(joint) if own is None else own)
@@ -198,24 +213,39 @@ class _PolicyPredictor(Predictor):
 
 
 def make_policy(name_or_path: Any, env: Any) -> Predictor:
-    """Any policy that `evaluate` takes, as an object with SB3's `predict` for `env`, wrappers and all."""
-    stack = Stack(env)
-    if stack.remote:
-        raise InputError(
-            "This env runs in worker processes; give make_policy one of this process with the same keywords."
-        )
-    config, rules = stack.view.config, stack.view._game.rules
+    """Return any policy as an object with SB3's `predict`, for use in a loop over `env`.
+
+    A policy that needs more than an observation, such as all gains or a memory, reads `env` and answers for
+    its present step. It refuses any other observation.
+
+    Args:
+        name_or_path: a name from `d2d-gym list`, a run directory, or any other policy of `evaluate`.
+        env: a d2d-gym view of this process, under any wrappers.
+
+    Returns:
+        An object whose `predict(observation)` gives `(action, state)`, in the shapes of the env's spaces.
+
+    Example:
+        >>> env = gym.make("D2DUnderlay-v0")
+        >>> policy = d2d_gym.make_policy("dinkelbach", env)
+        >>> policy.predict(env.reset(seed=0)[0])[0].shape
+        (18,)
+    """
+    layered = LayeredEnv(env)
+    if layered.workers is not None:
+        raise InputError("This env runs in worker processes; give make_policy one of this process instead.")
+    config, rules = layered.view.config, layered.view._game.rules
     found = resolved(name_or_path, config, rules)
     if (
         isinstance(found, Through)
         and found.env is env
         and is_model(inner := resolved(found.function, config, rules))
     ):
-        return _ModelPredictor(name_or_path, stack, inner)
+        return _ModelPredictor(name_or_path, layered, inner)
     if (
         is_model(found)
-        and fits(found, stack)
-        and (stack.normaliser or not needs_normaliser(found, config, rules))
+        and fits(found, layered)
+        and (layered.normaliser or not needs_normaliser(found, config, rules))
     ):
-        return _ModelPredictor(name_or_path, stack, found)
-    return _PolicyPredictor(name_or_path, stack, found)
+        return _ModelPredictor(name_or_path, layered, found)
+    return _PolicyPredictor(name_or_path, layered, found)

@@ -12,6 +12,7 @@ from d2d_gym.game.traffic import Packets
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.measurement import Measurement, measure
 from d2d_gym.radio.network import Network
+from d2d_gym.support.errors import check_choice
 from d2d_gym.support.figures import new_figure, png_of
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ _MAX_LABELS = 16
 
 
 @dataclass(frozen=True)
-class _Snapshot:
+class _Scene:
     config: CellConfig
     network: Network
     step: int
@@ -80,27 +81,27 @@ def _short_names(config: CellConfig) -> list[str]:
     return [name[0].upper() + name.rpartition("_")[2] for name in config.ue_names]
 
 
-def _draw(figure: "Figure", shot: _Snapshot) -> None:
+def _draw(figure: "Figure", scene: _Scene) -> None:
     from matplotlib import colormaps
     from matplotlib.ticker import MaxNLocator
 
-    config, result = shot.config, shot.result
+    config, result = scene.config, scene.result
     figure.clear()
     # Fixed boxes keep the frames of a video from shifting.
     figure.set_layout_engine("none")
-    figure.suptitle(shot.title, fontsize=11)
+    figure.suptitle(scene.title, fontsize=11)
     cell = figure.add_axes((0.085, 0.1, 0.38, 0.76))
-    if shot.points_m is None:
+    if scene.points_m is None:
         cell.text(0.5, 0.5, "recorded gains:\nno positions", ha="center", va="center")
         cell.set_axis_off()
     else:
-        draw_map(cell, config, shot.points_m)
+        draw_map(cell, config, scene.points_m)
 
     (power_y, power_height), ee_box = (
-        ((0.56, 0.3), (0.1, 0.36)) if shot.traffic is None else ((0.71, 0.17), (0.42, 0.21))
+        ((0.56, 0.3), (0.1, 0.36)) if scene.traffic is None else ((0.71, 0.17), (0.42, 0.21))
     )
     power = figure.add_axes((0.54, power_y, 0.36, power_height))
-    rows_w = shot.network.by_ue(shot.powers_w, 0.0).T
+    rows_w = scene.network.by_ue(scene.powers_w, 0.0).T
     top_dbm = 10 * np.log10(config.max_powers_w.max()) + 30
     image = power.imshow(
         10 * np.ma.log10(rows_w) + 30,
@@ -116,7 +117,7 @@ def _draw(figure: "Figure", shot: _Snapshot) -> None:
 
     bars, ues = figure.add_axes((0.54, ee_box[0], 0.36, ee_box[1])), np.arange(config.num_ues)
     colours = np.where(
-        result.qos_met, np.where(shot.network.ues["is_cellular"], CELLULAR_COLOUR, D2D_COLOUR), UNMET_COLOUR
+        result.qos_met, np.where(scene.network.ues["is_cellular"], CELLULAR_COLOUR, D2D_COLOUR), UNMET_COLOUR
     )
     top = 10 ** np.ceil(np.log10(max(result.ee.max(), 1e3)))
     bars.bar(ues, result.ee, color=colours.tolist())
@@ -126,7 +127,7 @@ def _draw(figure: "Figure", shot: _Snapshot) -> None:
         bars.plot(unmet, np.full(len(unmet), top / 1.6), "x", color=UNMET_COLOUR, label="QoS not met")
         bars.legend(loc="upper right", bbox_to_anchor=(1.25, -0.12), fontsize=8, frameon=False)
     every = -(-len(ues) // _MAX_LABELS)
-    queue = [] if shot.traffic is None else [_draw_queues(figure, shot.traffic, shot.queues, colours)]
+    queue = [] if scene.traffic is None else [_draw_queues(figure, scene.traffic, scene.queues, colours)]
     for axes in (power, bars, *queue):
         axes.set_xticks(ues[::every], _short_names(config)[::every], fontsize=8)
 
@@ -145,79 +146,79 @@ def _draw_queues(figure: "Figure", traffic: Packets, queues: np.ndarray, colours
     return axes
 
 
-def _text(shot: _Snapshot) -> str:
-    config, result = shot.config, shot.result
-    lines = [shot.title, f"{'UE':<14}{'position (m)':>16}{'rate':>9}{'EE':>10}  QoS  power per channel (mW)"]
-    for ue, row_w in enumerate(shot.network.by_ue(shot.powers_w, np.nan)):
-        place = "-" if shot.points_m is None else "({:.0f}, {:.0f})".format(*shot.points_m[ue])
+def _text(scene: _Scene) -> str:
+    config, result = scene.config, scene.result
+    lines = [scene.title, f"{'UE':<14}{'position (m)':>16}{'rate':>9}{'EE':>10}  QoS  power per channel (mW)"]
+    for ue, row_w in enumerate(scene.network.by_ue(scene.powers_w, np.nan)):
+        place = "-" if scene.points_m is None else "({:.0f}, {:.0f})".format(*scene.points_m[ue])
         powers = " ".join(f"{'-':>8}" if np.isnan(power_w) else f"{1e3 * power_w:8.3f}" for power_w in row_w)
         met = "met" if result.qos_met[ue] else "NO "
         lines.append(
             f"{config.ue_names[ue]:<14}{place:>16}{result.rate[ue]:9.3f}{result.ee[ue]:10.2f}  {met} {powers}"
         )
-        if shot.traffic is not None and (queue := shot.queues[ue])["packets"]:
-            left_ms = 1e3 * queue["steps_left"] * shot.traffic.model.step_s
+        if scene.traffic is not None and (queue := scene.queues[ue])["packets"]:
+            left_ms = 1e3 * queue["steps_left"] * scene.traffic.model.step_s
             lines[-1] += f"  {queue['backlog_bits']:.6g} bits queued, {left_ms:g} ms left"
     return "\n".join(lines) + "\n"
 
 
-class Renderer:
-    """Draws the last move of a game, on the gains that it was played on."""
+def _scene(game: Game, index: int) -> _Scene:
+    """Return the last move in one drop of the batch, on the gains that it was played on."""
+    state = game.state
+    result = measure(game.config, state.played_on[index], state.powers_w[index])
+    points_m, step = state.channel.points_m(index), int(game.steps[index])
+    traffic = state.traffic if isinstance(state.traffic, Packets) else None
+    queues: Any = None if traffic is None else traffic.queues[index]
+    if traffic is not None:
+        result = replace(result, qos_met=~queues["just_dropped"])
+    return _Scene(game.config, game.network, step, points_m, state.powers_w[index], result, traffic, queues)
 
-    def __init__(self, game: Game, mode: str | None) -> None:
-        self._game, self._mode = game, mode
-        self._window: Figure | None = None
-        self._shown: tuple[int, Any] | None = None
+
+def frame(game: Game, index: int = 0) -> np.ndarray:
+    """Return a picture of the last move as RGB pixels, shape (480, 960, 3)."""
+    figure: Any = new_figure(*_SIZE_IN)
+    _draw(figure, _scene(game, index))
+    figure.canvas.draw()
+    return np.array(np.asarray(figure.canvas.buffer_rgba())[..., :3])
+
+
+class Renderer:
+    """Draws the last move of a game in any render mode, and keeps the window of the `human` one."""
+
+    _window: "Figure | None" = None
+    _shown: tuple[int, Any] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_window": None, "_shown": None}
+        return {}
 
-    def _snapshot(self, cell: int) -> _Snapshot:
-        game, state = self._game, self._game.state
-        result = measure(game.config, state.played_on[cell], state.powers_w[cell])
-        points_m, step = state.channel.points_m(cell), int(game.steps[cell])
-        traffic = state.traffic if isinstance(state.traffic, Packets) else None
-        queues: Any = None if traffic is None else traffic.queues[cell]
-        if traffic is not None:
-            result = replace(result, qos_met=~queues["just_dropped"])
-        return _Snapshot(
-            game.config, game.network, step, points_m, state.powers_w[cell], result, traffic, queues
-        )
-
-    def frame(self, cell: int = 0) -> np.ndarray:
-        """RGB pixels, shape (480, 960, 3)."""
-        figure: Any = new_figure(*_SIZE_IN)
-        _draw(figure, self._snapshot(cell))
-        figure.canvas.draw()
-        return np.array(np.asarray(figure.canvas.buffer_rgba())[..., :3])
-
-    def render(self, cell: int = 0) -> np.ndarray | str | None:
-        if self._mode == "rgb_array":
-            return self.frame(cell)
-        if self._mode == "ansi":
-            return _text(self._snapshot(cell))
-        if self._mode == "human":
-            self._show(self._snapshot(cell))
+    def render(self, game: Game, mode: str | None, index: int = 0) -> np.ndarray | str | None:
+        mode = mode and check_choice("render_mode", mode, RENDER_MODES)
+        if mode == "rgb_array":
+            return frame(game, index)
+        if mode == "ansi":
+            return _text(_scene(game, index))
+        if mode == "human" and not game.is_scored:
+            self._show(_scene(game, index))
         return None
 
-    def _show(self, shot: _Snapshot) -> None:
+    def _show(self, scene: _Scene) -> None:
         shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
         if hasattr(shell, "kernel"):
-            return self._show_in_notebook(shot)
+            return self._show_in_notebook(scene)
         from matplotlib import pyplot
 
         if self._window is None:
             self._window = pyplot.figure(figsize=_SIZE_IN)
         if self._window.canvas.required_interactive_framework:
-            _draw(self._window, shot)
+            _draw(self._window, scene)
             pyplot.pause(0.25)
         else:  # there is no display to open a window on
-            print(_text(shot))
+            print(_text(scene))
 
-    def _show_in_notebook(self, shot: _Snapshot) -> None:
+    def _show_in_notebook(self, scene: _Scene) -> None:
         """One picture for each notebook cell that renders, which every step replaces."""
         display, figure = importlib.import_module("IPython.display"), new_figure(*_SIZE_IN)
-        _draw(figure, shot)
+        _draw(figure, scene)
         picture, cell = display.Image(png_of(figure)), sys.modules["IPython"].get_ipython().execution_count
         if self._shown is not None and self._shown[0] == cell:
             self._shown[1].update(picture)

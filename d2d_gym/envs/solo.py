@@ -23,8 +23,8 @@ class SoloEnv(CellEnv):
         self, agent: str = "d2d_0", opponents: Any = SOLO_LEARNER.opponents, **settings: Any
     ) -> None:
         super().__init__(**settings)
-        self._take(LearnerSlots(str(agent), opponents))
-        self.agent = self._names[0]
+        self._play_among(LearnerSlots(str(agent), opponents))
+        self._keywords["agent"] = self._names[0]
 
     def _observe(self) -> np.ndarray:
         return self._rows()[0, 0]

@@ -38,6 +38,7 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
     """`num_envs` joint environments. It returns what `SyncVectorEnv` would, in each autoreset mode."""
 
     _batched = True
+    autoreset_mode: AutoresetMode
 
     def __init__(
         self,
@@ -56,7 +57,8 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         if not isinstance(autoreset_mode, AutoresetMode):
             names = [mode.value for mode in AutoresetMode]
             autoreset_mode = AutoresetMode(check_choice("autoreset_mode", autoreset_mode, names))
-        self.num_envs, self.autoreset_mode = game.count, autoreset_mode
+        self._keywords |= {"num_envs": game.count, "autoreset_mode": autoreset_mode}
+        self._keywords["max_episode_steps"] = max_episode_steps
         self.metadata = METADATA | {"autoreset_mode": autoreset_mode}
         self.single_observation_space, self.single_action_space = self._spaces()
         self.observation_space = batch_space(self.single_observation_space, game.count)
@@ -80,6 +82,7 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
                 raise InputError(f"There are {len(seeds)} seeds for {self.num_envs} cells; give one each.")
             given = {cell: one for cell, one in enumerate(seeds) if one is not None and mask[cell]}
         self._reset(given, options, mask)
+        super().reset(seed=int(given[0]) if 0 in given else None)  # seeds `np_random`, for wrappers
         self._ended[mask] = False
         return self._observe(), _masked(self._game.blank_info(), mask, mask)
 
@@ -123,9 +126,9 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
     def render(self) -> tuple[Any, ...] | None:
         """One frame per cell. `human` shows the first cell."""
         if self.render_mode in (None, "human"):
-            self._renderer.render()
+            self._render_one()
             return None
-        return tuple(self._renderer.render(cell) for cell in range(self.num_envs))
+        return tuple(self._render_one(cell) for cell in range(self.num_envs))
 
     def close(self, **kwargs: Any) -> None:
         View.close(self)

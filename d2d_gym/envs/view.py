@@ -1,31 +1,35 @@
 """What all views share: construction, spaces, unit conversion and rendering."""
 
 import math
+import pickle
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import cloudpickle
 import numpy as np
 from gymnasium.spaces import Box, Space
 from numpy.typing import ArrayLike
 
+from d2d_gym.envs.fixed_settings import fix_settings
 from d2d_gym.envs.rendering import RENDER_MODES, Renderer
 from d2d_gym.game.actions import decode, encode
 from d2d_gym.game.game import Game
 from d2d_gym.game.ids import DEFAULT
+from d2d_gym.game.meter import UNSCORED_READS
 from d2d_gym.game.move import Info
 from d2d_gym.game.observations import Global
 from d2d_gym.game.recordings import from_options
-from d2d_gym.game.settings import SETTINGS, resolve_with_dataset
+from d2d_gym.game.settings import resolve_with_dataset
+from d2d_gym.game.state import State
 from d2d_gym.policies.loading import load_opponents
 from d2d_gym.policies.policy import Policy
-from d2d_gym.policies.stack import pickled_with_wrappers
 from d2d_gym.policies.team import LearnerSlots
 from d2d_gym.radio.arrays import check_powers, real_array
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.geometry import layout_of
 from d2d_gym.radio.layout import Layout
-from d2d_gym.support.errors import InputError, brief, check_choice, check_size
+from d2d_gym.support.errors import InputError, check_choice, check_size
 from d2d_gym.support.jit import lean, over_batch
 from d2d_gym.support.memory import check_memory, too_large, within_memory
 
@@ -51,6 +55,7 @@ def _fill_rows(start: int, stop: int, links: np.ndarray, powers_w: np.ndarray, r
             rows_w.flat[b * (rows_w.size // len(powers_w)) + link.slot] = powers_w[b].flat[j]
 
 
+@fix_settings
 class View:
     """A mixin over a `Game`. Subclasses say whether their arrays have a batch axis and a row per UE.
 
@@ -59,6 +64,7 @@ class View:
 
     _batched = False
     _per_ue = False
+    _in_turn = False
     _learners: LearnerSlots | None = None
     _opponents: Policy | None = None
     render_mode: str | None
@@ -66,14 +72,19 @@ class View:
     @within_memory()
     def _open(self, count: int, render_mode: str | None, settings: dict[str, Any]) -> None:
         config, rules, dataset = resolve_with_dataset(settings)
-        self._game, self._scenario = Game(config, rules, count, dataset), settings.get("scenario", DEFAULT)
+        self._game = Game(config, rules, count, dataset)
+        self._keywords = {"scenario": settings.get("scenario", DEFAULT)} | (
+            dataset.keywords if dataset else {}
+        )
         self.render_mode = render_mode and check_choice("render_mode", render_mode, RENDER_MODES)
-        self._renderer = Renderer(self._game, self.render_mode)
+        self._renderer = Renderer()
         self._ues = self._game.actions.everyone
 
-    def _take(self, learners: LearnerSlots) -> None:
+    def _play_among(self, learners: LearnerSlots) -> None:
+        self._keywords["opponents"] = learners.opponents
         self._learners, self._ues = learners, learners.ues(self.config)
         self._opponents = load_opponents(learners, self.config, self._game.rules)
+        self._own_links = self._opponents.links_of(self._ues)
 
     @property
     def _names(self) -> list[str]:
@@ -82,11 +93,15 @@ class View:
 
     def _own(self, per_ue: np.ndarray) -> np.ndarray:
         """Shape (B, U, ...) without the opponents."""
-        return per_ue if self._opponents is None else per_ue[:, self._ues]
+        return per_ue if self._learners is None else per_ue[:, self._ues]
 
-    def _pickled(self) -> bytes | str:
-        """How a view in a worker process reaches its parent."""
-        return pickled_with_wrappers(self)
+    def _run_here(self, call: bytes) -> bytes:
+        """Run a pickled function of this view, for the parent of a worker process. See `LayeredEnv.ask`."""
+        try:
+            function, args = pickle.loads(call)
+            return cloudpickle.dumps(function(self, *args))
+        except Exception as error:  # raised here, it would end the worker
+            return cloudpickle.dumps(error)
 
     @within_memory()
     def _spaces(self) -> tuple[Box, Space[Any]]:
@@ -114,11 +129,7 @@ class View:
 
     def _step(self, joint: np.ndarray, advance: bool = True) -> Info:
         if self._opponents is not None:
-            theirs = np.ones(self.config.num_ues, bool)
-            theirs[self._ues] = False
-            joint = np.where(
-                theirs[self._game.network.links["owner"]], self._opponents.play(self._game), joint
-            )
+            joint = np.where(self._own_links, joint, self._opponents.play(self._game))
         info = self._game.step(joint, advance)
         if self.render_mode:
             self._show()
@@ -126,13 +137,13 @@ class View:
 
     def _show(self) -> None:
         if self.render_mode == "human":
-            self._renderer.render()
+            self._render_one()
 
     def _rows(self) -> np.ndarray:
         """The observations of the caller's A UEs, shape (B, A, F)."""
         game = self._game
         rows = game.observation.rows(game.now or game.state)
-        return rows if self._opponents is None else self._own(rows)
+        return rows if self._learners is None else self._own(rows)
 
     def _ue_infos(self, info: Info) -> list[dict[str, Any]]:
         """A step's info for each of those UEs in each cell in turn. `powers` becomes the UE's row."""
@@ -152,9 +163,15 @@ class View:
                 per_ue[:, network.ues["is_cellular"]] = info[name]
             for own, value in zip(infos, per_ue.ravel().tolist(), strict=True):
                 own[name] = value
-        if self._opponents is None:
+        if self._learners is None:
             return infos
         return [infos[first + ue] for first in range(0, len(infos), len(network.ues)) for ue in self._ues]
+
+    def _read_state(self) -> State:
+        """Return the state for a user's code, and tell any scoring run that this env is not part of."""
+        if not self._game.is_scored and (reads := UNSCORED_READS.get()) is not None:
+            reads.add(self._game)
+        return self._game.state
 
     @property
     def config(self) -> CellConfig:
@@ -163,7 +180,7 @@ class View:
     @property
     def gains(self) -> np.ndarray:
         """A copy of the true gains that the next action will meet: (K, L, L) for each cell."""
-        gains = self._game.state.channel.gains
+        gains = self._read_state().channel.gains
         return (gains if self._batched else gains[0]).copy()
 
     @property
@@ -172,7 +189,7 @@ class View:
         return self._layout_of(0)
 
     def _layout_of(self, cell: int) -> Layout | None:
-        points_m = self._game.state.channel.points_m(cell)
+        points_m = self._read_state().channel.points_m(cell)
         return None if points_m is None else layout_of(self.config, points_m)
 
     @property
@@ -181,7 +198,7 @@ class View:
 
     def state(self) -> np.ndarray:
         """For central critics: every UE's `neighbours` observation, then all true gains."""
-        now, observer = self._game.state, self._game.observer("global")
+        now, observer = self._read_state(), self._game.observer("global")
         assert isinstance(observer, Global)
         state = observer.flat(now, now.channel.gains)
         return state.reshape(self._game.count, -1) if self._batched else state
@@ -213,26 +230,15 @@ class View:
         return actions.from_ues(own.reshape(-1, len(self._ues), *actions.ue_shape), self._ues)
 
     def render(self) -> Any:
-        return self._renderer.render()
+        """Draw the last move as `render_mode` says: as pixels (480, 960, 3), as text, or in a window."""
+        return self._render_one()
+
+    def _render_one(self, index: int = 0) -> Any:
+        return self._renderer.render(self._game, self.render_mode, index)
 
     def close(self) -> None:
         if "_renderer" in vars(self):  # Gymnasium also closes an env whose constructor failed
             self._renderer.close()
-
-
-def _setting(name: str) -> property:
-    def read(view: View) -> Any:
-        return getattr(view.config if hasattr(view.config, name) else view._game.rules, name)
-
-    def refuse(view: View, value: Any) -> None:
-        raise InputError(f"{name} is fixed once an env is made; make a new one with {name}={brief(value)}.")
-
-    return property(read, refuse)
-
-
-# Assigning to a setting would otherwise pass, and change nothing. Three names are left to subclasses.
-for _name in set(SETTINGS) - {"action", "observation", "reward", *vars(View)}:
-    setattr(View, _name, _setting(_name))
 
 
 def warn_if_longer(max_episode_steps: int | None, length: int) -> None:

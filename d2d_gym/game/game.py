@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
@@ -30,6 +31,8 @@ class Game:
     Of its five parts, `actions`, `observation` and `reward` stand here. The channel and the traffic change
     with time, so they are in `state`. With a `dataset`, each drop is one of its training episodes.
     """
+
+    is_scored = False
 
     def __init__(
         self, config: CellConfig, rules: GameSettings, count: int = 1, dataset: GainDataset | None = None
@@ -124,11 +127,12 @@ class Game:
             )
         self.now = self.observation.validate(self._begin(episodes, recording, mask))
 
-    def start(self, keys: np.ndarray, recording: np.ndarray | None = None, closed: bool = False) -> None:
+    def start(self, keys: np.ndarray, recording: Any = None, closed: bool = False, mask: Any = None) -> None:
         """Start episodes on the drops that `keys` name, or on a recording. See `Episodes` for `closed`."""
         zeros = np.zeros(self.count, int)
-        episodes = Episodes(keys, zeros, keys, zeros, closed=closed)
-        self.now = self.observation.validate(self._begin(episodes, recording, None))
+        began = zeros if mask is None else np.where(mask, self.state.clock, self.state.episodes.began)
+        episodes = Episodes(keys, began, keys, zeros, closed=closed)
+        self.now = self.observation.validate(self._begin(episodes, recording, mask))
 
     def _begin(self, episodes: Episodes, recording: np.ndarray | None, mask: np.ndarray | None) -> State:
         config, network, cells = self.config, self.network, slice(None) if mask is None else mask
@@ -140,8 +144,8 @@ class Game:
             if recording is None
             else RecordedChannel(config, keys, recording[cells])
         )
+        closes_after = self.rules.episode_length if episodes.closed else None
         if mask is None:
-            closes_after = self.rules.episode_length if episodes.closed else None
             episodes.recording, traffic = recording, self._traffic.restarted(keys, None, closes_after)
             return State(episodes, 0, channel, traffic, *self._silence, channel.known, self._no_move)
         old = self.state
@@ -152,7 +156,7 @@ class Game:
         )
         powers_w[mask], interference_noise_w[mask], rate[mask] = 0, network.noise_w, 0
         mixed = MixedChannel.of(old.channel, channel, mask)
-        traffic = old.traffic.restarted(episodes.keys, mask, None)
+        traffic = old.traffic.restarted(episodes.keys, mask, closes_after)
         return State(
             episodes,
             old.clock,

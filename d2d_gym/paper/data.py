@@ -8,11 +8,13 @@ import numpy as np
 
 from d2d_gym.baselines import price_of_anarchy, solve_nash, symmetric_gaps, tradeoff_curve
 from d2d_gym.baselines.blind import Random
+from d2d_gym.game.drops import Drops
 from d2d_gym.game.settings import GameSettings
+from d2d_gym.policies.looped import recorded
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.measurement import measure
-from d2d_gym.scoring.rollout import Drops, steps_of
+from d2d_gym.scoring.rollout import steps_of
 
 Rows = list[dict[str, Any]]
 
@@ -20,7 +22,7 @@ Rows = list[dict[str, Any]]
 CIRCUIT_POWERS_MW = (10, 20)
 INTERFERENCE_LEVELS_DB = (-20, -15, -10)
 GAMES = {"energy-efficient": "ee", "spectral-efficient": "se"}
-_ITERATIONS = 10
+ITERATIONS = 10
 
 
 def column(rows: Rows, name: str, **where: Any) -> np.ndarray:
@@ -42,31 +44,27 @@ def ee_per_iteration(drops: Drops, extra: Mapping[str, Policy]) -> Rows:
 
     The paper normalises by "the maximum value". `d2d_normalised` takes that as the best drop's mean.
     """
-    rows, rules = [], GameSettings(episode_length=_ITERATIONS)
+    rows, rules = [], GameSettings(episode_length=ITERATIONS)
     for circuit_power_mw in CIRCUIT_POWERS_MW:
         config = CellConfig(circuit_power_w=circuit_power_mw / 1e3)
         gains, pairs, ee = drops.start(config, rules, 0, drops.count).state.channel.gains, config.num_d2d, {}
         for name, objective in GAMES.items():
-            rounds = {"max_rounds": _ITERATIONS, "history_rounds": _ITERATIONS}
+            rounds = {"max_rounds": ITERATIONS, "history_rounds": ITERATIONS}
             history = solve_nash(config, gains, objective, method="algorithm1", **rounds).history  # type: ignore[arg-type]
             assert history is not None
-            ee[name] = np.stack(
-                [measure(config, gains, history[:, n]).ee for n in range(_ITERATIONS)], axis=1
-            )
-        for name, policy in {
+            ee[name] = np.stack([measure(config, gains, history[:, n]).ee for n in range(ITERATIONS)], axis=1)
+        for name, given in {
             "random": Random(config, rules),
             **(extra if config == CellConfig() else {}),
         }.items():
-            size = min(drops.count, policy.max_batch)
-            games = (
-                drops.start(config, rules, first, min(first + size, drops.count))
-                for first in range(0, drops.count, size)
-            )
+            policy = recorded(given, drops)
+            edges = [*range(0, drops.count, policy.max_batch), drops.count]
+            games = (drops.start(config, rules, *batch) for batch in itertools.pairwise(edges))
             ee[name] = np.vstack(
                 [np.stack([info["ee"] for _, info, _ in steps_of(policy, g)], 1) for g in games]
             )
         highest = ee["energy-efficient"][..., :pairs].mean(axis=-1).max()
-        for (name, values), n in itertools.product(ee.items(), range(_ITERATIONS)):
+        for (name, values), n in itertools.product(ee.items(), range(ITERATIONS)):
             d2d, cellular = values[:, n, :pairs].mean(), values[:, n, pairs:].mean()
             rows.append(
                 {"circuit_power_mw": circuit_power_mw, "policy": name, "iteration": n + 1}

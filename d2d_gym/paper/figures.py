@@ -5,15 +5,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from d2d_gym.envs.rendering import draw_map
+from d2d_gym.game.drops import Drops
 from d2d_gym.game.settings import GameSettings
 from d2d_gym.paper import data as paper_data
 from d2d_gym.paper.claims import comparison
-from d2d_gym.paper.data import CIRCUIT_POWERS_MW, INTERFERENCE_LEVELS_DB, Rows, column
+from d2d_gym.paper.data import CIRCUIT_POWERS_MW, INTERFERENCE_LEVELS_DB, ITERATIONS, Rows, column
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.draws import check_seed
 from d2d_gym.radio.geometry import layout_of
-from d2d_gym.scoring.rollout import Drops
 from d2d_gym.support.errors import check_int
 from d2d_gym.support.figures import literal, new_figure, save_figure
 from d2d_gym.support.files import check_output, write_csv
@@ -71,7 +71,7 @@ def _draw_anarchy(axes: "Axes", rows: Rows) -> None:
 def reproduce(out: Path, count: int, seed: int, policies: Sequence[str]) -> Table:
     """Write each figure as PNG, PDF and CSV into `out`; return the comparison with the paper's numbers."""
     drops, config = Drops(check_int("drops", count, 10, 10**5), check_seed(seed)), CellConfig()
-    extra = {name: load_policy(name, config, GameSettings()) for name in policies}
+    extra = {name: load_policy(name, config, GameSettings(ITERATIONS)) for name in policies}
     check_output(out, directory=True)
     points_m = paper_data.first_drop_m(drops)
     data = {

@@ -1,9 +1,10 @@
-"""Calling a user's model or function as their own loop does."""
+"""Call a user's model or function as their own loop does."""
 
 import copy
 import inspect
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +12,12 @@ import numpy as np
 
 from d2d_gym.support.errors import InputError, brief
 
+_KEYWORDS = {"state", "episode_start", "deterministic", "action_masks"}
 _MANY_OUT_OF_RANGE = 0.05
 
 
 def is_model(source: Any) -> bool:
-    """Whether it has SB3's `predict`, and says which spaces it was made for."""
+    """Whether `source` has SB3's `predict`, and says which spaces it was made for."""
     names = ("predict", "observation_space", "action_space")
     return not isinstance(source, type) and all(hasattr(source, name) for name in names)
 
@@ -36,34 +38,81 @@ def _is_required(parameter: inspect.Parameter) -> bool:
     return parameter.default is parameter.empty and parameter.kind not in starred
 
 
-def _as_numpy(answer: Any) -> Any:
-    if isinstance(answer, Mapping):
-        return {name: _as_numpy(value) for name, value in answer.items()}
-    return answer.detach().cpu().numpy() if hasattr(answer, "detach") else answer
+def as_numpy(answer: Any) -> Any:
+    """Return `answer` with arrays in place of its tensors. If it has none, it is the same object."""
+    if isinstance(answer, Mapping | tuple | list):
+        parts = list(answer.values() if isinstance(answer, Mapping) else answer)
+        arrays = list(map(as_numpy, parts))
+        if any(array is not part for array, part in zip(arrays, parts, strict=True)):
+            if isinstance(answer, Mapping):
+                return dict(zip(answer, arrays, strict=True))
+            return tuple(arrays) if isinstance(answer, tuple) else arrays
+    return answer.detach().cpu().numpy() if hasattr(answer, "data_ptr") else answer
+
+
+def first_of_pair(answer: Any) -> Any:
+    """Return the action of `(action, anything)`, or else `answer`. Two numbers are an action on two channels."""
+    is_pair = isinstance(answer, tuple) and len(answer) == 2
+    return answer[0] if is_pair and not all(isinstance(x, numbers.Number) for x in answer) else answer
+
+
+def stacked(rows: Any) -> Any:
+    """Return observations or actions as one batch. Dicts and tuples are stacked part by part."""
+    if isinstance(rows[0], Mapping):
+        return {key: stacked([row[key] for row in rows]) for key in rows[0]}
+    return tuple(map(stacked, zip(*rows, strict=True))) if isinstance(rows[0], tuple) else np.stack(rows)
+
+
+def unstacked(batch: Any, count: int, is_tuple: bool = False) -> list[Any]:
+    """Return the `count` rows of a batch. `is_tuple` says that each row is a tuple."""
+    if isinstance(batch, Mapping) or (is_tuple and isinstance(batch, tuple)):
+        parts = [unstacked(part, count) for part in (batch if isinstance(batch, tuple) else batch.values())]
+        rows = zip(*parts, strict=True)
+        return (
+            list(rows) if isinstance(batch, tuple) else [dict(zip(batch, row, strict=True)) for row in rows]
+        )
+    if ((len(batch),) if isinstance(batch, list | tuple) else np.shape(batch)[:1]) != (count,):
+        raise InputError(f"The policy gave {brief(batch)} for {count} rows; return one action for each.")
+    return list(batch)
+
+
+def in_order(actions: Any, names: Any) -> list[Any]:
+    """Return the actions that a `per_agent` function gave, in the order of `names`."""
+    if not isinstance(actions := first_of_pair(actions), Mapping):
+        raise InputError(f"The per_agent function gave {brief(actions)}; return a dict from agent to action.")
+    for name in names:
+        if name not in actions:
+            raise InputError(f"The per_agent function gave no action for {name}; give each agent one.")
+    return [actions[name] for name in names]
 
 
 @dataclass
 class Tally:
-    """Counts the action values that lay outside their space."""
+    """Counts the action values that suggest a mistake of units."""
 
     values: int = 0
     outside: int = 0
+    zeros: int = 0
+    ones: int = 0
 
-    def add(self, answer: Any, low: Any = -1.0, high: Any = 1.0) -> None:
-        try:
-            values = np.asarray(list(answer.values()) if isinstance(answer, Mapping) else answer, float)
-            self.outside += int(np.count_nonzero((values < low - 1e-6) | (values > high + 1e-6)))
-        except (TypeError, ValueError):  # no action at all, which its check will say
-            return
-        self.values += values.size
+    def add(self, actions: Any, low: Any = -1.0, high: Any = 1.0) -> None:
+        with suppress(TypeError, ValueError):  # no action at all, which its check will say
+            values: Any = np.asarray(actions, float)
+            self.outside += ((values < low - 1e-6) | (values > high + 1e-6)).sum()
+            self.values += values.size
+            self.zeros, self.ones = self.zeros + (values == 0).sum(), self.ones + (values == 1).sum()
 
     @property
-    def note(self) -> str:
-        if self.outside <= _MANY_OUT_OF_RANGE * self.values:
-            return ""
-        return (
-            f"{self.outside / self.values:.0%} of its action values were out of range, and were clipped; "
-            "if they are powers, convert watts with env.unwrapped.encode_powers"
+    def range_note(self) -> str:
+        return bool(self.outside > _MANY_OUT_OF_RANGE * self.values) * (
+            f"{self.outside / max(self.values, 1):.0%} of its action values were out of range, and were "
+            "clipped; if they are powers, convert watts with env.unwrapped.encode_powers"
+        )
+
+    @property
+    def on_off_note(self) -> str:
+        return bool(0 < self.zeros < self.zeros + self.ones == self.values) * (
+            "its actions are all 0 or 1, but 0 is 30 dB below the limit and not off; for silence, answer -1"
         )
 
 
@@ -73,6 +122,7 @@ class Actor:
     Attributes:
         state: the recurrent state that it last returned.
         deterministic: what a `predict` method is told; None leaves it at its default.
+        takes: the keywords that it takes.
         resets: whether it keeps a memory of its own, which its `reset()` clears.
         remembers: whether it shows any sign of a memory.
     """
@@ -82,29 +132,25 @@ class Actor:
             raise InputError(f"{source.__name__} is a class; pass an instance of it.")
         self.source, self._call = source, getattr(source, "predict", source)
         if not callable(self._call):
-            raise InputError(
-                f"{brief(source)} is not a policy; pass a name, a path, an SB3 model or a function."
-            )
+            raise InputError(f"{brief(source)} is not a policy; pass a name, a path, a model or a function.")
         self.state: Any = None
         parameters = _parameters(self._call)[1:]
-        self._takes = {parameter.name for parameter in parameters}
+        self.takes = {parameter.name for parameter in parameters} & _KEYWORDS
         self._needs = {parameter.name for parameter in parameters if _is_required(parameter)}
         if is_model(source) and any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
-            self._takes |= {"state", "episode_start", "deterministic"}
+            self.takes |= _KEYWORDS
         is_predict = hasattr(source, "predict") or name_of(source) == "predict"
         self.deterministic = deterministic if is_predict else None
-        self._reset = getattr(getattr(self._call, "__self__", source), "reset", None)
+        self._reset: Any = getattr(getattr(self._call, "__self__", source), "reset", None)
         self.resets = callable(self._reset) and not any(map(_is_required, _parameters(self._reset)))
-        self.remembers = self.resets or bool(self._takes & {"state", "episode_start"})
+        self.remembers = self.resets or bool(self.takes & {"state", "episode_start"})
 
     def another(self) -> "Actor":
-        """The same policy with a memory of its own, for a further UE or cell."""
+        """Return the same policy with a memory of its own, for a further UE or env."""
         source = self.source
         if self.resets:
-            try:
+            with suppress(Exception):
                 source = copy.deepcopy(source)
-            except Exception:
-                source = self.source
             if source is self.source:
                 raise InputError(
                     f"{name_of(source)} has a reset(), so each UE and cell needs a copy of it, but it cannot "
@@ -116,21 +162,32 @@ class Actor:
         """Forget the last episode."""
         self.state = None
         if self.resets:
-            self._reset()  # type: ignore[misc]
+            self._reset()
 
-    def __call__(self, observation: Any, starts: np.ndarray | None) -> Any:
-        """The action alone. `starts` tells, for each observation, whether it is an episode's first."""
+    def __call__(self, observation: Any, starts: np.ndarray | None, action_masks: Any = None) -> Any:
+        """Return the answer, without any recurrent state. `starts` marks the rows that begin an episode."""
         offered = {"state": self.state, "episode_start": starts, "deterministic": self.deterministic}
-        keywords = {
-            name: value
-            for name, value in offered.items()
-            if name in self._needs or (name in self._takes and value is not None)
-        }
+        offered["action_masks"] = action_masks
+        keywords = {key: offered[key] for key in self.takes if offered[key] is not None or key in self._needs}
         answer = self._call(observation, **keywords)
-        if isinstance(answer, tuple) and len(answer) == 2:
-            action, state = _as_numpy(answer[0]), answer[1]
-            # Two plain numbers are an action on two channels.
-            if "state" in self._takes or np.ndim(action) or not isinstance(state, numbers.Number):
-                self.state = state if "state" in self._takes else None
-                return action
-        return _as_numpy(answer)
+        if isinstance(answer, tuple) and len(answer) == 2 and ("state" in self.takes or answer[1] is None):
+            answer, self.state = answer
+        return answer
+
+    def mixes_rows(self, rows: Any, prepare: Callable[[Any], Any] = np.asarray) -> bool:
+        """Whether its answer for some of `rows` changes with the others. A random policy cannot be tried.
+
+        Ask after scoring, since further calls would move the policy's own random numbers on.
+        """
+
+        def even_rows(given: np.ndarray) -> np.ndarray:
+            answer = Actor(self.source, self.deterministic)(prepare(given.copy()), np.ones(len(given), bool))
+            return np.array(as_numpy(first_of_pair(answer)), float)[::2]
+
+        if isinstance(rows, np.ndarray) and not self.resets:
+            altered = rows.copy()
+            altered[1::2] = altered[0]
+            with suppress(Exception):  # the trial is ours, so its failure is not the policy's
+                before, after, again = map(even_rows, (rows, altered, rows))
+                return np.array_equal(before, again) and not np.allclose(before, after, 0, 1e-5)
+        return False

@@ -1,9 +1,10 @@
-"""`load_policy`: from whatever a user calls a policy, to a `Policy`."""
+"""Turn whatever a user calls a policy into a `Policy`."""
 
 import dataclasses
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,21 +13,26 @@ from d2d_gym.game.actions import DiscreteActionSet
 from d2d_gym.game.observations import Level
 from d2d_gym.game.settings import GameSettings
 from d2d_gym.policies.actor import Actor, is_model, name_of
-from d2d_gym.policies.loops import NAMED, ROWS, WHOLE
-from d2d_gym.policies.marks import PerAgent, PerUE, Through
+from d2d_gym.policies.fast_path import in_loop, plays_as_bare
+from d2d_gym.policies.layers import LayeredEnv
+from d2d_gym.policies.looped import Member, OwnLoopPolicy, PlainLoopPolicy
+from d2d_gym.policies.loops import AS_GIVEN, BY_AGENT, ROWS
+from d2d_gym.policies.marks import OwnLoop, PerAgent, PerUE, Through
 from d2d_gym.policies.models import load_model, model_in, with_its_drops
 from d2d_gym.policies.policy import Policy
 from d2d_gym.policies.registry import look_up
-from d2d_gym.policies.stack import Stack
 from d2d_gym.policies.team import AmongOpponents, LearnerSlots, Team, share_out
-from d2d_gym.policies.users import AgentsByName, CellByCell, RowByRow, RowsAtOnce, UserPolicy
-from d2d_gym.policies.wrapped import WrappedPolicy
+from d2d_gym.policies.users import AgentsByName, RowBatch, SingleJoint, SingleRows, UserPolicy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError
 
+# The numbers of the UEs that a policy plays, if it is one of several.
+Ues = np.ndarray | None
+_WHAT_IT_MEETS = ("observation", "action", "num_levels", "range_db")
+
 
 def resolved(source: Any, config: CellConfig, rules: GameSettings) -> Any:
-    """`source` without what only refers to a policy: a name, a path, `make_policy` or a model's `predict`."""
+    """Return the policy that `source` refers to, if it is a name, a path, a `make_policy` or a `predict`."""
     if hasattr(source, "_d2d_source"):
         return resolved(source._d2d_source, config, rules)
     if isinstance(source, str | os.PathLike):
@@ -40,95 +46,111 @@ def _level(mark: PerUE | PerAgent, rules: GameSettings) -> Level:
     return mark.level or (rules.observation if callable(rules.observation) else "local")
 
 
+def _share_a_loop(*policies: Any) -> bool:
+    """Whether all play in one PettingZoo env, whose wrappers must then see their actions together."""
+    loops = [each.env for each in policies if isinstance(each, PlainLoopPolicy)]
+    return len(loops) == 2 and loops[0].env is loops[1].env and loops[0].protocol in ("parallel", "aec")
+
+
 def _team(
-    sources: Mapping[Any, Any],
-    config: CellConfig,
-    rules: GameSettings,
-    ues: np.ndarray | None,
-    stack: Stack | None,
+    sources: Mapping[Any, Any], config: CellConfig, rules: GameSettings, ues: Ues, load: Callable[..., Policy]
 ) -> Team:
+    """Return a team of `sources`, each loaded by `load(source, config, rules, its UEs)`."""
     wanted = np.arange(config.num_ues) if ues is None else ues
     shares = {key: np.intersect1d(own, wanted) for key, own in share_out(sources, config).items()}
     for ue in np.setdiff1d(wanted, [ue for own in shares.values() for ue in own]):
         name = config.ue_names[ue]
         raise InputError(f'{name} has no policy; add one, such as "{name.rpartition("_")[0]}": "dinkelbach".')
-    members = {
-        str(key): (load_policy(sources[key], config, rules, own, stack), own)
-        for key, own in shares.items()
-        if len(own)
-    }
+    members: dict[str, Any] = {}
+    for key in (key for key in shares if len(shares[key])):
+        policy: Any = load(sources[key], config, rules, shares[key])
+        mate = next((label for label in members if _share_a_loop(members[label][0], policy)), None)
+        if mate is not None:
+            policy = PlainLoopPolicy(config, rules, policy.env, members[mate][0].members + policy.members)
+        members[mate or str(key)] = policy, policy.ues if mate else shares[key]
     return Team(config, rules, members)
 
 
 def _through(
-    source: Any, config: CellConfig, rules: GameSettings, ues: np.ndarray | None, stack: Stack
+    source: Any, config: CellConfig, rules: GameSettings, ues: Ues, env: LayeredEnv, per_ue: bool = False
 ) -> Policy:
-    source = resolved(source, config, rules)
+    """Return `source` as it plays in `env`. With `per_ue`, a plain function is shown one UE's observation."""
+    # A run that learned on an observation function finds it in its env.
+    observed = env.view._game.rules.observation
+    own_rules = dataclasses.replace(rules, observation=observed) if callable(observed) else rules
+    source = resolved(source, config, own_rules)
     if isinstance(source, Policy | Through):
         return load_policy(source, config, rules, ues)
     if is_model(source):
-        return with_its_drops(source, model_in(source, config, rules, ues, stack))
-    form = {PerUE: ROWS, PerAgent: NAMED}.get(type(source), WHOLE)
-    function = source if form == WHOLE else source.function
-    if form == NAMED and isinstance(function, Mapping):
-        # Each member decides for single UEs, whatever the env would hand a whole policy.
-        members = {
-            key: Through(_for_single_ues(member, config, rules), stack.env)
-            for key, member in function.items()
-        }
-        return _team(members, config, rules, ues, None)
-    return WrappedPolicy(config, rules, stack, Actor(function), form, ues)
+        return with_its_drops(source, model_in(source, config, rules, ues, env))
+    form = {PerUE: ROWS, PerAgent: BY_AGENT}.get(type(source))
+    if form is None and not per_ue:
+        return in_loop(Actor(source), config, rules, ues, env)
+    if form == BY_AGENT and isinstance(source.function, Mapping):
+        return _team(source.function, config, rules, ues, partial(_through, env=env, per_ue=True))
+    if not env.view._per_ue:
+        raise InputError(
+            "per_ue and per_agent functions decide for single UEs, but this env has the joint view; pass the "
+            "function itself, or wrap parallel_env."
+        )
+    actor, own = Actor(source.function if form else source), np.arange(config.num_ues) if ues is None else ues
+    return PlainLoopPolicy(config, rules, env, [Member(actor, form or AS_GIVEN, own, per_ue=form is None)])
 
 
-class _EachRow:
-    """A function of one UE's observation, as one of a batch of rows."""
-
-    def __init__(self, function: Any) -> None:
-        self._actors = [Actor(function)]
-
-    def reset(self) -> None:
-        for actor in self._actors:
-            actor.begin()
-
-    def __call__(self, rows: np.ndarray, episode_start: np.ndarray) -> list[Any]:
-        self._actors += [self._actors[0].another() for _ in range(len(rows) - len(self._actors))]
-        return [actor(row, episode_start[:1]) for actor, row in zip(self._actors, rows, strict=False)]
-
-
-def _for_single_ues(source: Any, config: CellConfig, rules: GameSettings) -> Any:
-    source = resolved(source, config, rules)
-    plain = not (is_model(source) or isinstance(source, Policy | PerUE | PerAgent | Through))
-    return PerUE(_EachRow(source), None) if plain else source
-
-
-def _function(source: Any, config: CellConfig, rules: GameSettings, ues: np.ndarray | None) -> UserPolicy:
+def _function(source: Any, config: CellConfig, rules: GameSettings, ues: Ues) -> UserPolicy:
     if isinstance(source, PerUE | PerAgent):
-        kind = RowsAtOnce if isinstance(source, PerUE) else AgentsByName
+        kind = RowBatch if isinstance(source, PerUE) else AgentsByName
         return kind(config, rules, Actor(source.function), _level(source, rules), ues)
     if ues is None:
-        return CellByCell(config, rules, Actor(source, None), rules.observation, None)
-    return RowByRow(config, rules, Actor(source), rules.observation, ues)
+        return SingleJoint(config, rules, Actor(source, None), rules.observation, None)
+    return SingleRows(config, rules, Actor(source), rules.observation, ues)
+
+
+def _beside(source: Any, config: CellConfig, rules: GameSettings, ues: Ues, env: LayeredEnv) -> Policy:
+    """Return a function as it plays on `env.unwrapped`, or in a bare view if that cannot show it its input."""
+    direct, view = _function(source, config, rules, ues), env.view
+    takes_rows = isinstance(source, PerUE | PerAgent)
+    same_form = view._per_ue if takes_rows else not view._batched and (env.is_solo or not view._per_ue)
+    same_form &= np.array_equal(direct.ues, view._ues) and env.has_size_of(config)
+    scored, own = dataclasses.replace(rules, observation=direct.level), view._game.rules
+    same_game = all(getattr(own, name) == getattr(scored, name) for name in _WHAT_IT_MEETS)
+    policy: Policy = direct
+    if same_form and same_game and not env.menu and env.views and (ues is None or view._learners):
+        policy = _through(source, config, rules, ues, LayeredEnv(view))
+        assert isinstance(policy, PlainLoopPolicy)
+        policy.members, policy.checks_rows = [policy.members[0]._replace(actor=direct.actor)], True
+    direct.view, direct.menu = view, env.menu and DiscreteActionSet(direct.network, *env.menu.settings)
+    missed = "turns" * (view._in_turn and policy is direct)
+    is_wrapped = len(env.layers) > 1 or (env.layers[0].is_users and policy is direct)
+    if is_wrapped and not view._in_turn and (env.normaliser or not plays_as_bare(env, config, rules)):
+        missed = env.names
+    if missed:
+        policy.add_note(f"scored on the bare env, without its {missed}; see d2d_gym.through")
+        warnings.warn(
+            f"{name_of(direct.actor.source)} is scored on the bare env, without its {missed}. To score it as "
+            "it plays in that env, pass d2d_gym.through(env, policy).",
+            stacklevel=2,
+        )
+    return policy
 
 
 def load_policy(
-    source: Any,
-    config: CellConfig,
-    rules: GameSettings,
-    ues: np.ndarray | None = None,
-    stack: Stack | None = None,
+    source: Any, config: CellConfig, rules: GameSettings, ues: Ues = None, env: LayeredEnv | None = None
 ) -> Policy:
-    """The policy for a name, a path, `module:attribute`, a model, a function or a mark.
+    """Return the policy for a name, a path, `module:attribute`, a model, a function or a mark.
 
     Args:
         ues: the UEs that it plays, if it is one of several. A plain function is then shown one UE's
             observation, and otherwise the joint one.
-        stack: the env that the user gave beside it.
+        env: the env that the user gave beside it.
     """
     source = resolved(source, config, rules)
     if isinstance(source, Policy):
         return source
+    if isinstance(source, OwnLoop):
+        return OwnLoopPolicy(source.function, config, rules, LayeredEnv(source.env), ues)
     if isinstance(source, Through):
-        return _through(source.function, config, rules, ues, Stack(source.env))
+        return _through(source.function, config, rules, ues, LayeredEnv(source.env))
     if isinstance(source, PerAgent) and isinstance(source.function, Mapping):
         members = {
             key: dataclasses.replace(member, level=member.level or source.level)
@@ -136,44 +158,26 @@ def load_policy(
             else member
             for key, member in source.function.items()
         }
-        return _team(
-            members, config, dataclasses.replace(rules, observation=_level(source, rules)), ues, stack
-        )
+        shown = dataclasses.replace(rules, observation=_level(source, rules))
+        return _team(members, config, shown, ues, partial(load_policy, env=env))
     if is_model(source):
-        return with_its_drops(source, load_model(source, config, rules, ues, stack))
-    policy = _function(source, config, rules, ues)
-    if stack is not None and stack.menu is not None:
-        policy.menu = DiscreteActionSet(policy.network, *stack.menu.settings)
-    if stack is not None and (stack.unexplained or stack.in_turn):
-        missed = stack.names() if stack.unexplained else "turns"
-        policy.add_note(f"scored on the bare env, without its {missed}; see d2d_gym.through")
-        warnings.warn(
-            f"{name_of(policy.actor.source)} is scored on the bare env, without its {missed}. To score it as "
-            "it plays in that env, pass d2d_gym.through(env, policy).",
-            stacklevel=2,
-        )
-    return policy
+        return with_its_drops(source, load_model(source, config, rules, ues, env))
+    return _function(source, config, rules, ues) if env is None else _beside(source, config, rules, ues, env)
 
 
 def load_opponents(learners: LearnerSlots, config: CellConfig, rules: GameSettings) -> Policy:
     others = np.setdiff1d(np.arange(config.num_ues), learners.ues(config))
     if isinstance(learners.opponents, Mapping):
-        return _team(learners.opponents, config, rules, others, None)
+        return _team(learners.opponents, config, rules, others, load_policy)
     marked = isinstance(learners.opponents, PerAgent | Through)
     return load_policy(learners.opponents, config, rules, others if marked else None)
 
 
 def load_among_opponents(
-    source: Any,
-    config: CellConfig,
-    rules: GameSettings,
-    learners: LearnerSlots | None,
-    stack: Stack | None = None,
+    source: Any, config: CellConfig, rules: GameSettings, learners: LearnerSlots | None, env: Any = None
 ) -> Policy:
-    """`load_policy`, for the UEs of `learners` among its opponents, if there is one."""
+    """Return the policy of `source` for the `learners` among their opponents, or else for all UEs."""
     if learners is None:
-        return load_policy(source, config, rules, None, stack)
-    ues = learners.ues(config)
-    return AmongOpponents(
-        load_policy(source, config, rules, ues, stack), load_opponents(learners, config, rules), ues
-    )
+        return load_policy(source, config, rules, None, env)
+    own = load_policy(source, config, rules, ues := learners.ues(config), env)
+    return AmongOpponents(own, load_opponents(learners, config, rules), ues)

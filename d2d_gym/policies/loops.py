@@ -1,158 +1,189 @@
-"""The user's own loop over an environment, for each way that environments are stepped."""
+"""The plain loop over each kind of env, as a user would write it."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box, Tuple
 
-from d2d_gym.policies.actor import Actor, is_model
-from d2d_gym.policies.stack import Stack
-from d2d_gym.support.errors import InputError, brief
+from d2d_gym.game.game import Game
+from d2d_gym.policies.actor import Actor, Tally, as_numpy, first_of_pair, in_order, stacked, unstacked
+from d2d_gym.policies.layers import LayeredEnv
+from d2d_gym.support.errors import InputError
 
-# What a policy is called with: whatever the env returns, a batch of rows, or a dict by agent.
-WHOLE, ROWS, NAMED = "whole", "rows", "named"
+# What a policy is called with: one observation as the env gives it, a batch of rows, or a dict by agent.
+AS_GIVEN, ROWS, BY_AGENT = "as given", "rows", "by agent"
+_MAX_IDLE_STEPS = 100_000
 
 
 def _any(flags: Any) -> bool:
-    return any(flags.values()) if isinstance(flags, Mapping) else bool(np.any(flags))
+    return flags is not False and (any(flags.values()) if isinstance(flags, Mapping) else bool(np.any(flags)))
 
 
-def stacked(observations: list[Any]) -> Any:
-    first = observations[0]
-    if isinstance(first, Mapping):
-        return {key: stacked([each[key] for each in observations]) for key in first}
-    return np.stack(observations)
+def _reset(env: LayeredEnv, seed: int) -> Any:
+    if env.protocol == "sb3":
+        with suppress(AttributeError):  # SuperSuit's cannot be seeded
+            env.env.seed(seed)
+        return env.env.reset()
+    if hasattr(type(env.env), "rollout"):
+        raise InputError("A TorchRL env steps on TensorDicts; score its rollout with d2d_gym.own_loop.")
+    result = env.env.reset(seed=seed)
+    return env.env.last()[0] if env.protocol == "aec" else result[0]
 
 
-def _one_each(actions: Any, count: int) -> Any:
-    rows = (len(actions),) if isinstance(actions, list | tuple) else np.shape(actions)[:1]
-    if rows != (count,):
-        raise InputError(f"The policy gave {brief(actions)} for {count} rows; return one action for each.")
-    return actions
+def _step(env: LayeredEnv, action: Any) -> tuple[Any, bool]:
+    """Step once. Return the next observation, and whether the episode is over."""
+    result = env.env.step(action)
+    result = env.env.last() if env.protocol == "aec" else result
+    if len(result) != (usual := 4 if env.protocol == "sb3" else 5):
+        raise InputError(
+            f"The env's step gives {len(result)} values, not {usual}; write its loop yourself, and score "
+            "that with d2d_gym.own_loop(env, play)."
+        )
+    return result[0], _any(result[2]) or _any(result[-2])
 
 
-def by_name(actor: Actor, observations: dict[str, Any], first: bool) -> list[Any]:
-    """The actions that a `per_agent` function gives, in the order of `observations`."""
-    names, actions = list(observations), actor(observations, np.array([first]))
-    if not isinstance(actions, Mapping):
-        raise InputError(f"The per_agent function gave {brief(actions)}; return a dict from agent to action.")
-    for name in names:
-        if name not in actions:
-            raise InputError(
-                f"The per_agent function gave no action for {name}; every agent acts in every step."
-            )
-    return [actions[name] for name in names]
+def masks_of(env: LayeredEnv) -> Callable[[], Any] | None:
+    """Return a function that gives the env's action masks, as sb3-contrib reads them, if it has any."""
+    for layer in env.chain:
+        if inspect.getattr_static(layer, "action_masks", None) is not None:
+            return layer.action_masks
+        with suppress(AttributeError):  # it is no vector of envs
+            if layer.has_attr("action_masks"):
+                return partial(lambda vector: np.stack(vector.env_method("action_masks")), layer)
+        with suppress(AttributeError):
+            if all(layer.call("has_wrapper_attr", "action_masks")):
+                return partial(lambda vector: np.stack(vector.call("action_masks")), layer)
+    return None
 
 
-class Loop:
-    """Over a Gymnasium environment.
+class _TrialOverError(BaseException):
+    """Ends a trial from inside a wrapper, where no `except Exception` stops it."""
+
+
+def rehearse(env: LayeredEnv, choose: Callable[[Any], Any], moves: int = 1) -> list[Any]:
+    """Play a few `moves` by `choose(observation)`, and leave `env` as it was.
+
+    Returns the actions that reached its first view. The last of them is not played.
+    """
+    reached, method = [], "step_async" if hasattr(env.view, "step_async") else "step"
+
+    def catch(action: Any) -> Any:
+        reached.append(action)
+        if len(reached) == moves:
+            raise _TrialOverError
+        return getattr(type(env.view), method)(env.view, action)
+
+    with env.borrowed(freeze=False), suppress(_TrialOverError):
+        for view in env.views:
+            view._game, view._opponents = Game(view.config, view._game.rules, view._game.count), None
+            view._game.is_scored = True
+        setattr(env.view, method, catch)
+        observation, done = _reset(env, 0), False
+        for _ in range(moves * env.view.config.num_ues):  # a parallel view waits for every agent's turn
+            observation, done = (observation, True) if done else _step(env, choose(observation))
+    return reached
+
+
+class Player:
+    """An actor in a plain loop. It is called in the `form` given, and answers for `agents`, or for all."""
+
+    def __init__(self, actor: Actor, form: str, agents: list[str] | None = None) -> None:
+        self.actor, self.form, self.agents = actor, form, agents
+        self.last_rows: Any = None
+        self._states: dict[Any, Any] = {}
+
+    def begin(self) -> None:
+        self.actor.begin()
+        self._states = {}
+
+    def __call__(self, observation: Any, masks: Any, rows: int, key: Any = None) -> Any:
+        """Ask the actor. Each `key`, such as an agent that moves in turn, has a recurrent state of its own."""
+        actor, self.last_rows = self.actor, observation if self.form == ROWS else None
+        if not actor.takes:
+            return actor(observation, None)
+        starts, actor.state = np.full(rows, key not in self._states), self._states.get(key)
+        answer, self._states[key] = actor(observation, starts, masks), actor.state
+        return answer
+
+    def by_agent(self, observations: dict[str, Any], masks: Any, is_tuple: bool) -> dict[str, Any]:
+        """Return the actions of its own agents among `observations`."""
+        names = tuple(name for name in observations if self.agents is None or name in self.agents)
+        if self.form == AS_GIVEN or not names:
+            return {name: self(observations[name], masks, 1, name) for name in names}
+        if self.form == BY_AGENT:
+            return dict(zip(names, in_order(self(observations, masks, 1, names), names), strict=True))
+        answer = self(stacked([observations[name] for name in names]), masks, len(names), names)
+        answer = answer if is_tuple else first_of_pair(answer)
+        return dict(zip(names, unstacked(answer, len(names), is_tuple), strict=True))
+
+
+class PlainLoop:
+    """Plays one episode of `length` steps at each call, with the actions of `players`.
 
     Attributes:
-        done: whether the environment has said that the episode is over.
+        batch: how many envs of a vector it decides for. Players of named agents know one, and the others
+            copy that one's actions.
     """
 
-    def __init__(self, stack: Stack) -> None:
-        self.stack, self.env = stack, stack.env
-        self.observation: Any = None
-        self.done, self.first = False, True
+    def __init__(self, env: LayeredEnv, players: list[Player], length: int, tally: Tally) -> None:
+        self._env, self._players, self._length, self._tally = env, players, length, tally
+        self._space, is_vector = env.space("action"), env.protocol in ("vector", "sb3")
+        self._masks = masks_of(env) if any("action_masks" in each.actor.takes for each in players) else None
+        self._rows, self._is_tuple = env.env.num_envs if is_vector else 1, isinstance(self._space, Tuple)
+        whole = ROWS if is_vector and env.view._per_ue else AS_GIVEN
+        self._is_whole = (players[0].form, players[0].agents) == (whole, None)
+        self._is_whole &= env.protocol not in ("parallel", "aec")
+        self.batch = None if self._is_whole else 1
+        self._takes_it_raw: bool | None = None
 
-    def reset(self, seed: int) -> None:
-        self.done, self.first = False, True
-        self._reset(seed)
+    def _choose(self, observation: Any) -> Any:
+        env, masks = self._env, self._masks and self._masks()
+        if self._is_whole:
+            return self._players[0](observation, masks, self._rows)
+        if env.protocol == "parallel":
+            return self._by_agent(observation, masks)
+        names = [env.env.agent_selection] if env.protocol == "aec" else env.view._names
+        if env.protocol in ("gym", "aec"):
+            return self._by_agent({names[0]: observation}, masks)[names[0]]
+        rows = unstacked(observation, self._rows, True)
+        actions = self._by_agent(dict(zip(names, rows, strict=False)), masks)
+        return stacked([as_numpy(actions[name]) for name in names] * (self._rows // len(names)))
 
-    def step(self, action: Any) -> None:
-        self.first = False
-        self._step(action)
+    def _by_agent(self, observations: dict[str, Any], masks: Any) -> dict[str, Any]:
+        actions: dict[str, Any] = {}
+        for player in self._players:
+            actions |= player.by_agent(observations, masks, self._is_tuple)
+        return {name: actions[name] for name in observations}
 
-    def _reset(self, seed: int) -> None:
-        self.observation = self.env.reset(seed=seed)[0]
+    def _plain(self, answer: Any) -> Any:
+        """Return the action in an answer, as NumPy arrays."""
+        return as_numpy(answer if self._is_tuple else first_of_pair(answer))
 
-    def _step(self, action: Any) -> None:
-        self.observation, _, terminated, truncated, _ = self.env.step(action)
-        self.done = _any(terminated) or _any(truncated)
+    def _for_env(self, answer: Any, plain: Any) -> Any:
+        """Return `answer` untouched if the wrappers take such answers, or else its `plain` form."""
+        if self._takes_it_raw is None:
+            self._takes_it_raw = False
+            with suppress(Exception):  # the trial is not made in worker processes, as an error ends them
+                self._takes_it_raw = self._env.workers is None and bool(
+                    rehearse(self._env, lambda _: answer, 2)
+                )
+        return answer if self._takes_it_raw else plain
 
-    def choose(self, actor: Actor, form: str) -> Any:
-        """The action of `actor` for the present observation."""
-        return self._for_one(actor, form, self.stack.view._names[0], self.first)
-
-    def _for_one(self, actor: Actor, form: str, agent: str, first: bool) -> Any:
-        if form == NAMED:
-            return by_name(actor, {agent: self.observation}, first)[0]
-        if form == ROWS:
-            return _one_each(actor(stacked([self.observation]), np.array([first])), 1)[0]
-        return actor(self.observation, np.array([first]))
-
-    def for_all(self, action: Any) -> Any:
-        """What `step` takes if every agent or environment in it has the same `action`."""
-        return action
-
-
-class VectorLoop(Loop):
-    def choose(self, actor: Actor, form: str) -> Any:
-        count = self.env.num_envs
-        if form != NAMED:
-            return actor(self.observation, np.full(count, self.first))
-        # The function knows one cell, so the others copy that.
-        cell = dict(zip(self.stack.view._names, self.observation, strict=False))
-        actions = np.array(by_name(actor, cell, self.first))
-        return np.resize(actions, (count, *actions.shape[1:]))
-
-    def for_all(self, action: Any) -> Any:
-        return np.array([action] * self.env.num_envs)
-
-
-class Sb3Loop(VectorLoop):
-    def _reset(self, seed: int) -> None:
-        with suppress(AttributeError):  # SuperSuit's cannot be seeded
-            self.env.seed(seed)
-        self.observation = self.env.reset()
-
-    def _step(self, action: Any) -> None:
-        self.observation, _, dones, _ = self.env.step(action)
-        self.done = _any(dones)
-
-
-class ParallelLoop(Loop):
-    def choose(self, actor: Actor, form: str) -> Any:
-        names = list(self.observation)
-        if form == ROWS or (form == WHOLE and is_model(actor.source)):
-            actions = actor(stacked(list(self.observation.values())), np.full(len(names), self.first))
-        else:
-            actions = by_name(actor, self.observation, self.first)
-        return dict(zip(names, _one_each(actions, len(names)), strict=True))
-
-    def for_all(self, action: Any) -> Any:
-        return dict.fromkeys(self.env.agents, action)
-
-
-class AecLoop(Loop):
-    def _reset(self, seed: int) -> None:
-        self._states: dict[str, Any] = {}
-        self.env.reset(seed=seed)
-        self._look()
-
-    def _step(self, action: Any) -> None:
-        self.env.step(action)
-        self._look()
-
-    def _look(self) -> None:
-        self.observation, _, terminated, truncated, _ = self.env.last()
-        self.done = bool(terminated or truncated)
-
-    def choose(self, actor: Actor, form: str) -> Any:
-        agent = self.env.agent_selection
-        first, actor.state = agent not in self._states, self._states.get(agent)
-        action = self._for_one(actor, form, agent, first)
-        self._states[agent] = actor.state
-        return action
-
-
-def loop_over(stack: Stack) -> Loop:
-    if hasattr(type(stack.env), "rollout"):
-        raise InputError(
-            "A TorchRL env steps on TensorDicts; apply its transforms in your function, and score that on "
-            "the d2d-gym env."
-        )
-    kinds = {"gym": Loop, "vector": VectorLoop, "sb3": Sb3Loop, "parallel": ParallelLoop, "aec": AecLoop}
-    return kinds[stack.protocol](stack)
+    def __call__(self, seed: int) -> None:
+        for player in self._players:
+            player.begin()
+        observation, values = _reset(self._env, seed), list[Any]()
+        for step in range(1, self._length + _MAX_IDLE_STEPS):
+            action = self._choose(observation)
+            plain = action if type(action) is np.ndarray else self._plain(action)
+            if isinstance(self._space, Box):
+                values += plain.values() if isinstance(plain, dict) else [plain]
+            observation, done = _step(self._env, action if plain is action else self._for_env(action, plain))
+            # A wrapper may hide the end of an episode.
+            if done or (step >= self._length and self._env.ask(lambda view: bool(view._game.finished))[0]):
+                return self._tally.add(values, self._space.low, self._space.high) if values else None
+        raise InputError("The wrappers never step the env inside them; check their step methods.")

@@ -1,4 +1,4 @@
-"""How users say what their policy is shown, and whom it plays. `load_policy` reads these marks."""
+"""The public functions by which users say how their policy plays. `load_policy` reads their results."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.game.observations import Level, check_level
-from d2d_gym.policies.stack import Stack
+from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.support.errors import InputError, brief
 
 
 @dataclass(frozen=True)
 class PerUE:
-    """A user's function, marked as deciding for single UEs."""
+    """A user's function that decides for single UEs, in a batch of rows."""
 
     function: Any
     level: Level | None
@@ -21,7 +21,7 @@ class PerUE:
 
 @dataclass(frozen=True)
 class PerAgent:
-    """A function of PettingZoo's dict of observations, or a policy for each role or name."""
+    """A user's function of PettingZoo's dict of observations, or a policy for each role or name."""
 
     function: Any
     level: Level | None
@@ -29,27 +29,45 @@ class PerAgent:
 
 @dataclass(frozen=True)
 class Through:
-    """A policy, and the environment that it plays in."""
+    """A policy and the env that it plays in."""
 
     function: Any
     env: Any
 
 
-def per_ue(function: Callable[[np.ndarray], Any], observation: Level | None = None) -> PerUE:
-    """Make a policy of a function from the observations (M, F) of any M UEs to their actions.
+class OwnLoop(Through):
+    """A user's loop and the env that it plays in."""
 
-    Rows must not mix: a row's action may depend on that row alone, so put batch norm in eval mode. It is
-    shown `observation`: by default "local", or the scoring env's own if that is a function.
+
+def per_ue(function: Callable[[np.ndarray], Any], observation: Level | None = None) -> PerUE:
+    """Make a policy of a function that decides for many UEs at once, each from its own observation.
+
+    Args:
+        function: from observations (M, F) of any M UEs to their actions, (M, K) or (M,) if discrete. A row's
+            action must depend on that row alone, so put batch norm in eval mode.
+        observation: what it is shown: "local", "neighbours", "global" or a function. The default is "local",
+            or the scoring env's own if that is a function.
+
+    Example:
+        >>> quiet = d2d_gym.per_ue(lambda rows: np.full((len(rows), 3), 0.1))
+        >>> d2d_gym.evaluate({"quiet": quiet}, episodes=5).policies["quiet"]["knows"]
+        'local'
     """
     return PerUE(function, None if observation is None else check_level(observation))
 
 
 def per_agent(function: Any, observation: Level | None = None) -> PerAgent:
-    """Make a policy of a function from `{agent: observation}` to `{agent: action}`, or of several policies.
+    """Make a policy of a function of PettingZoo's dicts, or a team of several policies.
 
-    The function is called for one cell at a time. A mapping gives a policy to each role ("d2d", "cellular")
-    or agent ("d2d_0"), and a name wins over its role. A plain function in it is shown one UE's observation.
-    `observation` is as in `per_ue`.
+    Args:
+        function: from `{agent: observation (F,)}` to `{agent: action (K,)}`, for one drop at a time. Or a
+            dict that gives a policy to each role ("d2d", "cellular") or agent ("d2d_0"). A name wins over
+            its role, and a plain function in the dict is shown one UE's observation.
+        observation: as in `per_ue`.
+
+    Example:
+        >>> team = d2d_gym.per_agent({"d2d": "polite", "cellular": lambda row: np.zeros(3)})
+        >>> report = d2d_gym.evaluate({"team": team}, episodes=5)
     """
     if not (isinstance(function, Mapping) or callable(function) or hasattr(function, "predict")):
         raise InputError(
@@ -61,10 +79,47 @@ def per_agent(function: Any, observation: Level | None = None) -> PerAgent:
 
 
 def through(env: Any, policy: Any) -> Through:
-    """`policy` as it plays in `env`, a d2d-gym view under any Gymnasium, SB3 or PettingZoo wrappers.
+    """Make a policy that plays in `env`, by the plain loop of that kind of env.
 
-    It is given what `env` returns, and its answer goes to `env.step`. Running statistics stay frozen, and
-    `env` is left as it was. Baselines and d2d-gym's own agents play as they do without wrappers.
+    It is `own_loop` with the loop written for you: `policy` gets what `env` returns, and its answer goes to
+    `env.step`.
+
+    Args:
+        env: a d2d-gym view under any Gymnasium, SB3, PettingZoo or SuperSuit wrappers.
+        policy: a function, a model, or any other policy of `evaluate`. Baselines and d2d-gym's own agents
+            play as they do without wrappers.
+
+    Example:
+        >>> env = gym.wrappers.FrameStackObservation(gym.make("D2DUnderlay-v0"), 2)
+        >>> mine = d2d_gym.through(env, lambda frames: np.tanh(frames.mean(axis=0)[:18]))
+        >>> report = d2d_gym.evaluate({"mine": mine, "dinkelbach": "dinkelbach"}, episodes=5)
     """
-    Stack(env)
+    LayeredEnv(env)
     return Through(policy, env)
+
+
+def own_loop(env: Any, play: Callable[[], Any]) -> OwnLoop:
+    """Make a policy of your own loop, which is scored on the moves that it makes in `env`.
+
+    While it is scored, each reset of `env` starts the next scoring drop, whatever its seed. `play` is called
+    until all drops are played; further episodes do not count. Running statistics are frozen, recorders
+    write nothing, and `env` is left as it was.
+
+    Args:
+        env: a d2d-gym view under any wrappers, or a vector of them, also in worker processes.
+        play: takes no arguments, and runs one or more whole episodes on `env`, each from a reset.
+
+    Example:
+        >>> env = gym.make("D2DUnderlay-v0")
+        >>> def play():
+        ...     env.reset()
+        ...     while not env.step(np.zeros(18))[3]:
+        ...         pass
+        >>> report = d2d_gym.evaluate({"mine": d2d_gym.own_loop(env, play)}, episodes=5)
+    """
+    LayeredEnv(env)
+    if not callable(play):
+        raise InputError(
+            f"play is {brief(play)}; pass a function that runs whole episodes: lambda: run(env)."
+        )
+    return OwnLoop(play, env)

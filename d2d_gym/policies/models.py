@@ -1,48 +1,28 @@
 """Where a model with SB3's interface plays: in the env that it is given, in its own, or in a bare view."""
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box
 
-from d2d_gym.game.actions import Actions, DiscreteActionSet
 from d2d_gym.game.features import USABLE, Features, look_built_in
-from d2d_gym.game.game import Game
-from d2d_gym.game.observations import LEVELS
 from d2d_gym.game.settings import GameSettings
+from d2d_gym.policies import fast_path
 from d2d_gym.policies.actor import Actor
-from d2d_gym.policies.loops import WHOLE
+from d2d_gym.policies.fast_path import PASS_THE_ENV, plays_as_bare
+from d2d_gym.policies.layers import LayeredEnv, UnreachableError, is_library_code, normalises
+from d2d_gym.policies.looped import LoopPolicy
+from d2d_gym.policies.loops import masks_of
+from d2d_gym.policies.metering import SAME_ACTION
 from d2d_gym.policies.policy import Policy
-from d2d_gym.policies.stack import Stack, UnreachableError, normalises
-from d2d_gym.policies.users import CellsAtOnce, RowsAtOnce
-from d2d_gym.policies.wrapped import WrappedPolicy, fits_cell
-from d2d_gym.radio.config import CellConfig, size_in_words
+from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError
 
-_PASS_THE_ENV = (
-    "pass the env that it plays in, wrappers and all: evaluate(model, env), or through(env, model)"
-)
 
-
-def _same(one: Any, other: Any) -> bool:
-    """Equality of spaces, but for the precision of a box."""
-    if isinstance(one, Box) and isinstance(other, Box):
-        return one.shape == other.shape and np.allclose([one.low, one.high], [other.low, other.high])
-    return bool(one == other)
-
-
-def _same_actions(one: Any, other: Any) -> bool:
-    """Wrappers that clip actions declare them unbounded, which says nothing of their units."""
-    if isinstance(one, Box) and isinstance(other, Box) and not (one.is_bounded() and other.is_bounded()):
-        return one.shape == other.shape
-    return _same(one, other)
-
-
-def fits(model: Any, stack: Stack) -> bool:
+def fits(model: Any, env: LayeredEnv) -> bool:
     """Whether the model's spaces are those of the wrapped env."""
-    fingerprints, acts = stack.space("observation"), stack.space("action")
-    return _same(model.observation_space, fingerprints) and _same_actions(model.action_space, acts)
+    return fast_path.has_spaces(model, env.space("observation"), env.space("action"))
 
 
 def _normaliser_of(model: Any) -> Any:
@@ -83,119 +63,103 @@ def needs_normaliser(model: Any, config: CellConfig, rules: GameSettings) -> boo
     return _normaliser_of(model) is not None or lacks_statistics(model, config, rules)
 
 
-def _own_stack(model: Any) -> Stack | None:
-    env = getattr(model, "get_env", lambda: None)()
-    try:
-        return None if env is None else Stack(env)
-    except UnreachableError:
-        return None
+def _own_env(model: Any) -> LayeredEnv | None:
+    with suppress(UnreachableError):
+        return LayeredEnv(getattr(model, "get_env", lambda: None)())
+    return None
 
 
-def _by_spaces(
-    model: Any, config: CellConfig, rules: GameSettings, ues: np.ndarray | None, stack: Stack | None
-) -> RowsAtOnce | CellsAtOnce:
-    """The view, observation and kind of action that the model's spaces fit. Those of `stack` come first."""
-    game, levels = Game(config, rules), [rules.observation, *LEVELS]
-    kinds = [Actions(game.network), game.actions]
-    if stack is not None:
-        own = stack.menu or stack.view._game.actions
-        kinds.insert(
-            0,
-            DiscreteActionSet(game.network, *own.settings)
-            if isinstance(own, DiscreteActionSet)
-            else kinds[0],
-        )
-        levels.insert(0, stack.view._game.rules.observation)
-    for level in levels:
-        for per_ue in (False, True):
-            for actions in kinds:
-                fingerprints = game.sized(level).space(per_ue)
-                if _same(model.observation_space, fingerprints) and _same_actions(
-                    model.action_space, actions.space(per_ue)
-                ):
-                    kind = RowsAtOnce if per_ue else CellsAtOnce
-                    policy = kind(config, rules, Actor(model), level, ues if per_ue else None)
-                    policy.actions = actions
-                    return policy
-    raise InputError(
-        f"The model observes {model.observation_space} and acts in {model.action_space}, which fits no "
-        f"view of {size_in_words(config)}. If it learned behind wrappers, {_PASS_THE_ENV}. Otherwise set "
-        'num_d2d, num_cellular, traffic, observation and action (such as "discrete") as in its training.'
-    )
+def model_in(model: Any, config: CellConfig, rules: GameSettings, ues: Any, env: LayeredEnv) -> Policy:
+    """Return the model as it plays in `env`: by the real loop, or by the fast path if that agrees with it.
 
-
-def model_in(
-    model: Any, config: CellConfig, rules: GameSettings, ues: np.ndarray | None, stack: Stack
-) -> Policy:
-    """The model as it plays in `stack`. Behind no more than a menu and a normaliser, cells are batched."""
-    if stack.in_turn or stack.unexplained not in ([], [stack.normaliser]) or not fits(model, stack):
-        return WrappedPolicy(config, rules, stack, Actor(model), WHOLE, ues)
-    policy = _by_spaces(model, config, rules, ues, stack)
-    if stack.normaliser is not None:
-        policy.prepare = stack.normaliser.normalize_obs
-        policy.add_note(stack.note)
+    A user's own code may do anything after the trial, so it gets the real loop wherever that can play.
+    """
+    actor, wanted = Actor(model), np.arange(config.num_ues) if ues is None else ues
+    is_users = any(layer.is_users for layer in env.layers) or callable(env.view._game.rules.observation)
+    is_users |= not is_library_code(model.predict)
+    can_loop = env.has_size_of(config) and np.array_equal(wanted, env.view._ues)
+    is_masked = "action_masks" in actor.takes and masks_of(env) is not None
+    if (is_users and can_loop) or is_masked or not plays_as_bare(env, config, rules, model):
+        return fast_path.in_loop(actor, config, rules, ues, env)
+    policy = fast_path.batched(model, config, rules, ues, env)
+    policy.prepare = env.normaliser.normalize_obs if env.normaliser else policy.prepare
+    policy.add_note(env.note)
     return policy
 
 
 def with_its_drops(model: Any, policy: Policy) -> Policy:
-    """If the model still has its env, and that drew from the caller's gains, `policy` knows those."""
-    own = _own_stack(model)
+    """Tell `policy` which of the user's drops the model learned from, if it still has its env."""
+    own = _own_env(model)
     if own is not None and (dataset := own.view._game.dataset) is not None:
         policy.fingerprints = dataset.fingerprints._replace(validated=dataset.fingerprints.validated[:0])
     return policy
 
 
-def _without(policy: Policy, what: str) -> None:
+def _warn_without(policy: Policy, what: str) -> None:
     policy.add_note(f"scored without {what}; see d2d_gym.through")
-    warnings.warn(
-        f"The model is scored without {what}. To score it with them, {_PASS_THE_ENV}.", stacklevel=2
-    )
+    warnings.warn(f"The model is scored without {what}. To score it with them, {PASS_THE_ENV}.", stacklevel=2)
 
 
 def _as_it_learned(
-    model: Any, config: CellConfig, rules: GameSettings, ues: np.ndarray | None, given: Stack | None
+    model: Any, config: CellConfig, rules: GameSettings, ues: Any, given: Any = None
 ) -> Policy:
+    """Return the model in its own env if it has one that fits, and else in a bare view."""
     if lacks_statistics(model, config, rules):
         raise InputError(
             "The model learned behind VecNormalize, whose statistics are not saved with it. Pass "
             "VecNormalize.load(statistics, env) as the env, or score its zip with vecnormalize.pkl beside it."
         )
-    own, normaliser = _own_stack(model), _normaliser_of(model)
-    wrapped = own is not None and own.unexplained not in ([], [normaliser])
+    own, normaliser = _own_env(model), _normaliser_of(model)
     if own is not None and own.normaliser is normaliser and fits(model, own):
-        if len(own.statistics) > (normaliser is not None):
+        if sum(layer.samples is not None for layer in own.layers) > (normaliser is not None):
             raise InputError(
-                f"The model learned behind {own.names()}, whose statistics belong to an env; {_PASS_THE_ENV}."
+                f"The model learned behind {own.names}, whose statistics belong to an env; {PASS_THE_ENV}."
             )
-        if not wrapped or fits_cell(own, config):
+        if own.has_size_of(config) or plays_as_bare(own, config, rules):
             policy = model_in(model, config, rules, ues, own)
-            policy.add_note(f"played through its own env's {own.names()}" * wrapped)
+            policy.add_note(f"played through its own env's {own.names}" * isinstance(policy, LoopPolicy))
             if own.view._learners is not None and ues is None:
                 policy.add_note(
                     "it learned among opponents, and plays every UE here; pass its env to seat it"
                 )
             return policy
-    bare = _by_spaces(model, config, rules, ues, given)
+    bare = fast_path.batched(model, config, rules, ues, given)
     if normaliser is not None:
         bare.prepare = normaliser.normalize_obs
         bare.add_note(getattr(model, "_d2d_note", ""))
-    if wrapped or (normaliser is None and _last_saw_ours(model, config, rules) is False):
-        _without(bare, "the wrappers that it learned behind")
-    return bare
+    saw_others = normaliser is None and _last_saw_ours(model, config, rules) is False
+    if saw_others or (own is not None and not plays_as_bare(own, config, rules)):
+        _warn_without(bare, "the wrappers that it learned behind")
+    if "action_masks" in bare.actor.takes and len(bare.actions.menu):
+        bare.add_note("scored without action masks; for those, pass its env")
+    return fast_path.checked_batch(bare)
+
+
+def _plays_otherwise(model: Any, config: CellConfig, rules: GameSettings, *envs: LayeredEnv) -> bool:
+    """Whether the model makes other moves in one env than in the other."""
+    if len({(tuple(env.view._ues), env.view._in_turn, env.has_size_of(config)) for env in envs}) > 1:
+        return len({(plays_as_bare(env, config, rules), env.normaliser is None) for env in envs}) > 1
+    with suppress(InputError):
+        first, second = (fast_path.trial_moves(model, config, rules, env) for env in envs)
+        return not np.allclose(first, second, 0, SAME_ACTION)
+    return envs[0].has_size_of(config)
 
 
 def load_model(
-    model: Any, config: CellConfig, rules: GameSettings, ues: np.ndarray | None, given: Stack | None
+    model: Any, config: CellConfig, rules: GameSettings, ues: Any, given: LayeredEnv | None
 ) -> Policy:
-    """The model in the env `given`, if that has its spaces and any normaliser; else as it learned."""
+    """Return the model in the env `given`, if that has its spaces and any normaliser, or else as it learned."""
     if given is None or not fits(model, given):
-        return _as_it_learned(model, config, rules, ues, None)
+        return _as_it_learned(model, config, rules, ues)
     if given.normaliser is None and needs_normaliser(model, config, rules):
         policy = _as_it_learned(model, config, rules, ues, given)
-        if given.unexplained:
-            _without(policy, f"the wrappers of the env given ({given.names()}), as that has no VecNormalize")
+        if not plays_as_bare(given, config, rules):
+            _warn_without(policy, f"the wrappers of the env given ({given.names}), as it has no VecNormalize")
         return policy
-    policy = model_in(model, config, rules, ues, given)
-    if not given.unexplained and _last_saw_ours(model, config, rules) is False:
-        _without(policy, "the wrappers that it learned behind")
+    policy, own = model_in(model, config, rules, ues, given), _own_env(model)
+    was_wrapped = given.normaliser is None and _last_saw_ours(model, config, rules) is False
+    if was_wrapped and plays_as_bare(given, config, rules):
+        _warn_without(policy, "the wrappers that it learned behind")
+    elif own is not None and own.env is not given.env and _plays_otherwise(model, config, rules, given, own):
+        policy.add_note(f"scored in the env given; it plays otherwise in its own, behind {own.names}")
     return policy

@@ -72,6 +72,17 @@ class Policy:
         for note in self.fingerprints.among(episodes) if self.fingerprints else ():
             self.add_note(note)
 
+    def links_of(self, ues: np.ndarray) -> np.ndarray:
+        """Return which links belong to `ues`, shape (K, L)."""
+        return np.isin(self.network.links["owner"], ues)
+
+    def note_mixed_rows(self) -> None:
+        self.knows = "global"
+        self.add_note(
+            "its answer for a row depends on the other rows, and so on the batch; rows must not mix, so put "
+            "batch norm in eval mode, or use per_agent"
+        )
+
     def review(self) -> None:
         """Bring `note` and `knows` up to date with what its play has shown."""
 

@@ -1,6 +1,6 @@
 """Several policies in one cell, each playing its own UEs."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -64,9 +64,9 @@ class Team(Policy):
         self, config: CellConfig, rules: GameSettings, members: Mapping[str, tuple[Policy, np.ndarray]]
     ) -> None:
         super().__init__(config, rules)
-        owner = self.network.links["owner"]
         self.members = {label: policy for label, (policy, _) in members.items()}
-        self._links = [np.isin(owner, ues) for _, ues in members.values()]
+        self._shares = [ues for _, ues in members.values()]
+        self._links = list(map(self.links_of, self._shares))
         self.max_batch = min((policy.max_batch for policy in self.members.values()), default=self.max_batch)
         self.has_memory = any(policy.has_memory for policy in self.members.values())
         self.knows = self._most_known()
@@ -83,6 +83,12 @@ class Team(Policy):
         for policy, links in zip(self.members.values(), self._links, strict=True):
             np.copyto(joint, policy.decide(game), where=links)
         return joint
+
+    def leaves(self) -> Iterator[tuple[Policy, np.ndarray]]:
+        """Yield each policy that is not itself a team, with the UEs that it plays."""
+        for policy, share in zip(self.members.values(), self._shares, strict=True):
+            for leaf, ues in policy.leaves() if isinstance(policy, Team) else [(policy, share)]:
+                yield leaf, np.intersect1d(ues, share)
 
     def another(self) -> Self:
         other = super().another()

@@ -1,7 +1,6 @@
 """Users' models and functions as policies that read the game directly, without any wrapper."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
@@ -10,8 +9,7 @@ from d2d_gym.game.actions import Actions
 from d2d_gym.game.game import Game
 from d2d_gym.game.observations import Level
 from d2d_gym.game.settings import GameSettings
-from d2d_gym.policies.actor import Actor, Tally
-from d2d_gym.policies.loops import by_name
+from d2d_gym.policies.actor import Actor, Tally, as_numpy, first_of_pair, in_order
 from d2d_gym.policies.policy import JointPolicy, Policy, RowPolicy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError
@@ -22,16 +20,22 @@ class UserPolicy(Policy):
 
     Attributes:
         menu: what integer answers stand for in a continuous game, if anything.
+        view: the env that the user gave beside it. It shows the scored drop while the actor runs.
+        prepare: is applied to the observations first, as a `VecNormalize` would be.
         starts: for each cell or observation, whether it begins an episode.
     """
+
+    view: Any = None
+    prepare: Callable[[np.ndarray], np.ndarray] = staticmethod(np.asarray)
+    unbatched = False
 
     def __init__(
         self, config: CellConfig, rules: GameSettings, actor: Actor, level: Level, ues: np.ndarray | None
     ) -> None:
         super().__init__(config, rules)
         self.actor, self.level, self.actions = actor, level, rules.actions_in(self.network)
-        self.ues = self.ues if ues is None else ues
         self._per_ue = isinstance(self, RowPolicy)
+        self.ues = ues if ues is not None and self._per_ue else self.ues
         self.knows = level if self._per_ue and isinstance(level, str) else "global"
         self.menu: Actions | None = None
         self.starts: np.ndarray | None = None
@@ -39,7 +43,13 @@ class UserPolicy(Policy):
 
     def decide(self, game: Game) -> np.ndarray:
         self.starts = game.steps == 0
-        return super().decide(game)
+        if self.view is None or game.count > 1:
+            return super().decide(game)
+        own, self.view._game = self.view._game, game
+        try:
+            return super().decide(game)
+        finally:
+            self.view._game = own
 
     def another(self) -> Self:
         other = super().another()
@@ -62,6 +72,7 @@ class UserPolicy(Policy):
 
     def _checked(self, answer: Any, *lead: int) -> np.ndarray:
         """`lead` actions. Integers, one per UE, are choices from the menu."""
+        answer = as_numpy(first_of_pair(answer))
         choices = lead if self._per_ue else (*lead, self.config.num_ues)
         if not len(self.actions.menu) and _are_integers(answer, choices):
             if self.menu is not None:
@@ -77,7 +88,8 @@ class UserPolicy(Policy):
         return self.actions.check(answer, (*lead, *shape))
 
     def review(self) -> None:
-        self.add_note(self._tally.note)
+        self.add_note(self._tally.range_note)
+        self.add_note(self._tally.on_off_note)
 
 
 def _are_integers(answer: Any, shape: tuple[int, ...]) -> bool:
@@ -89,9 +101,8 @@ def _are_integers(answer: Any, shape: tuple[int, ...]) -> bool:
 
 
 class _Batched(UserPolicy):
-    """One call for all observations, after `prepare`."""
+    """Calls the actor once for all observations or, if `unbatched`, with the only one by itself."""
 
-    prepare: Callable[[np.ndarray], np.ndarray] = staticmethod(np.asarray)
     _sample: np.ndarray | None = None
 
     def __init__(self, *args: Any) -> None:
@@ -102,32 +113,14 @@ class _Batched(UserPolicy):
     def act(self, observations: np.ndarray) -> np.ndarray:
         self._sample, starts = observations[: 8 * len(self.ues)].copy(), self._starts(len(observations))
         actor = self._actor_for(0, bool(starts.all()))
+        if self.unbatched:
+            return self._checked(actor(self.prepare(observations)[0], starts))[None]
         return self._checked(actor(self.prepare(observations), starts), len(observations))
 
     def review(self) -> None:
         super().review()
-        with suppress(Exception):  # the probe is ours, so its failure is not the policy's
-            if self._mixes_rows():
-                self.knows = "global"
-                self.add_note(
-                    "its answer for a row depends on the other rows, and so on the batch; rows must not mix, "
-                    "so put batch norm in eval mode, or use per_agent"
-                )
-
-    def _mixes_rows(self) -> bool:
-        """Asked after scoring, since further calls would move a policy's own random numbers on."""
-        if self._sample is None or self.actor.resets:
-            return False
-        altered = self._sample.copy()
-        altered[1::2] = altered[0]
-
-        def even_rows(observations: np.ndarray) -> np.ndarray:
-            actor = Actor(self.actor.source, self.actor.deterministic)
-            answer = actor(self.prepare(observations.copy()), np.ones(len(observations), bool))
-            return np.array(answer, float)[::2]
-
-        before, after, again = map(even_rows, (self._sample, altered, self._sample))
-        return np.array_equal(before, again) and not np.allclose(before, after, 0, 1e-5)
+        if not self.unbatched and self.actor.mixes_rows(self._sample, self.prepare):
+            self.note_mixed_rows()
 
 
 class _Singly(UserPolicy):
@@ -145,19 +138,19 @@ class _Singly(UserPolicy):
         )
 
 
-class RowsAtOnce(_Batched, RowPolicy):
+class RowBatch(_Batched, RowPolicy):
     pass
 
 
-class CellsAtOnce(_Batched, JointPolicy):
+class JointBatch(_Batched, JointPolicy):
     pass
 
 
-class RowByRow(_Singly, RowPolicy):
+class SingleRows(_Singly, RowPolicy):
     pass
 
 
-class CellByCell(_Singly, JointPolicy):
+class SingleJoint(_Singly, JointPolicy):
     pass
 
 
@@ -170,8 +163,8 @@ class AgentsByName(UserPolicy, RowPolicy):
         names, actions = [self.config.ue_names[ue] for ue in self.ues], []
         cells = rows.reshape(-1, len(names), rows.shape[-1])
         for slot, (cell, first) in enumerate(zip(cells, self._starts(len(cells)), strict=True)):
-            answers = by_name(self._actor_for(slot, first), dict(zip(names, cell, strict=True)), first)
-            for name, answer in zip(names, answers, strict=True):
+            answers = self._actor_for(slot, first)(dict(zip(names, cell, strict=True)), np.array([first]))
+            for name, answer in zip(names, in_order(answers, names), strict=True):
                 try:
                     actions.append(self._checked(answer))
                 except InputError as error:

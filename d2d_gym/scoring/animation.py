@@ -4,12 +4,14 @@ from pathlib import Path
 
 from PIL import Image
 
-from d2d_gym.envs.rendering import Renderer
+from d2d_gym.envs.rendering import frame
 from d2d_gym.envs.view import METADATA
+from d2d_gym.game.drops import Drops
 from d2d_gym.game.settings import GameSettings
+from d2d_gym.policies.looped import recorded
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.draws import check_seed
-from d2d_gym.scoring.rollout import Drops, steps_of
+from d2d_gym.scoring.rollout import steps_of
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.files import atomic_write, check_output
 
@@ -26,19 +28,10 @@ def draw_episode(policy: Policy, rules: GameSettings, seed: int, path: Path) -> 
         )
     check_output(path)
     # Packets arrive to the end, or the last picture would show empty queues.
-    game = Drops(1, check_seed(seed), closed=False).start(policy.config, rules, 0, 1)
-    renderer, frames = Renderer(game, "rgb_array"), []
-    for _ in steps_of(policy, game, 0 if kind == "gif" else rules.episode_length - 1):
-        frames.append(Image.fromarray(renderer.frame()))
+    drops, frames = Drops(1, check_seed(seed), closed=False), []
+    game = drops.start(policy.config, rules, 0, 1)
+    for _ in steps_of(recorded(policy, drops), game, 0 if kind == "gif" else rules.episode_length - 1):
+        frames.append(Image.fromarray(frame(game)))
+    animation = {"append_images": frames[1:], "duration": 1000 // METADATA["render_fps"], "loop": 0}
     with atomic_write(path) as file:
-        if kind == "png":
-            frames[0].save(file, kind)
-        else:
-            frames[0].save(
-                file,
-                kind,
-                save_all=True,
-                append_images=frames[1:],
-                duration=1000 // METADATA["render_fps"],
-                loop=0,
-            )
+        frames[0].save(file, kind, save_all=kind == "gif", **animation if kind == "gif" else {})

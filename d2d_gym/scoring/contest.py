@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import SOLO
 from d2d_gym.game.observations import LEVELS
 from d2d_gym.policies.policy import KNOWLEDGE, MismatchError, Policy
@@ -11,7 +12,7 @@ from d2d_gym.policies.registry import POLICIES
 from d2d_gym.scoring.evaluation import score
 from d2d_gym.scoring.gate import conditions
 from d2d_gym.scoring.report import Comparison, Report
-from d2d_gym.scoring.rollout import Drops, usual_episodes
+from d2d_gym.scoring.rollout import usual_episodes
 from d2d_gym.scoring.setup import scoring_setup
 
 # A policy that misses the gate by no more than this might have passed it on other drops.

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+from d2d_gym.game.drops import Drops
 from d2d_gym.game.recordings import Recording, record, source_in
 from d2d_gym.game.settings import changed_settings
 from d2d_gym.policies.loading import load_policy
@@ -12,7 +14,7 @@ from d2d_gym.policies.policy import Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.gain_source import Gains
 from d2d_gym.scoring.report import Report, summarise
-from d2d_gym.scoring.rollout import DEFAULT_EPISODES, Drops, play
+from d2d_gym.scoring.rollout import DEFAULT_EPISODES, play
 from d2d_gym.scoring.setup import ScoringSetup, named, scoring_setup
 from d2d_gym.scoring.trace import tracing
 from d2d_gym.support.errors import InputError, check_int
@@ -72,9 +74,14 @@ def score(
         progress_bar("scoring", drops.count * rules.episode_length * len(players), progress) as bar,
     ):
         bar.say(_cost_in_words(setup, drops.count * len(players)))
-        played = play(
-            players, config, rules, drops, sink, lambda name, done: bar.advance(done, name.lstrip("\0"))
-        )
+        played = {
+            name: play(
+                policy, config, rules, drops,
+                partial(sink.add, name) if sink and name in policies else None,
+                partial(bar.advance, status=name.lstrip("\0")),
+            )
+            for name, policy in players.items()
+        }  # fmt: skip
     for each in played.values():
         each.compare_with(played[reference])
     scores = {name: summarise(config, players[name], played[name], played[reference]) for name in players}

@@ -2,48 +2,33 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
 from functools import partial
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
+from d2d_gym.game.drops import Drops
 from d2d_gym.game.game import Game
+from d2d_gym.game.meter import UNSCORED_READS
 from d2d_gym.game.move import Info
 from d2d_gym.game.recordings import GainDataset
 from d2d_gym.game.settings import GameSettings
 from d2d_gym.game.traffic import traffic_model
+from d2d_gym.policies.looped import recorded
+from d2d_gym.policies.metering import Replay
 from d2d_gym.policies.policy import GainsPolicy, Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.scoring.intervals import Interval, geometric_mean, mean_interval, share_interval
 from d2d_gym.scoring.metrics import FAIR, Accumulator, Measured, accumulator_for, is_share
-from d2d_gym.scoring.trace import Trace
+from d2d_gym.support.snapshot import Snapshot
 
 DEFAULT_EPISODES = 1000
 _CHUNK_VALUES = 2**20
-
-
-@dataclass(frozen=True)
-class Drops:
-    """Which episodes are played: the first `count` of a stream, or `recording` (count, steps, K, L, L).
-
-    Without `regret`, exploitability is not measured, which saves a best response in each step.
-    """
-
-    count: int
-    seed: int
-    stream: int = draws.SCORING
-    recording: np.ndarray | None = None
-    closed: bool = True
-    regret: bool = True
-
-    def start(self, config: CellConfig, rules: GameSettings, first: int, last: int) -> Game:
-        game = Game(config, rules, last - first)
-        keys = draws.stream_keys(self.seed, self.stream, first, last)
-        game.start(keys, None if self.recording is None else self.recording[first:last], self.closed)
-        return game
 
 
 @dataclass
@@ -101,71 +86,70 @@ def steps_of(
             yield gains, info, elapsed_s
 
 
-def _play_chunk(
-    policy: Policy,
-    game: Game,
-    accumulator: Accumulator,
-    played: Results,
-    trace: Trace | None,
-    name: str,
-    on_step: Callable[[], None],
-) -> Measured:
-    first_step = 0 if trace is not None and trace.wants(name) else accumulator.first_step
-    powers_w, all_gains, solved = [], [], None
+def _play_batch(
+    policy: Policy, game: Game, accumulator: Accumulator, trace: Any, on_step: Callable[[], None]
+) -> tuple[Measured, list[float]]:
+    """Play one episode of a batch. Return its metrics, and the time of each decision for one drop."""
+    first_step = accumulator.first_step if trace is None else 0
+    powers_w, all_gains, solved, decisions_s = [], [], None, []
     for step, (gains, info, elapsed_s) in enumerate(steps_of(policy, game, first_step, on_step), first_step):
         # A solver answers once per set of gains; the repeats are not decisions.
         if not isinstance(policy, GainsPolicy) or solved is not policy.shown:
-            played.decisions_s.append(elapsed_s / game.count)
+            decisions_s.append(elapsed_s / game.count)
             solved = getattr(policy, "shown", None)
         if trace is not None:
             powers_w.append(info["powers"])
             all_gains.append(gains)
         if step >= accumulator.first_step:
             accumulator.add(gains, info)
-    if trace is not None and trace.wants(name):
-        trace.add(
-            name,
-            np.stack(powers_w, axis=1),
-            lambda: np.stack(all_gains, axis=1) if game.state.channel.moves else all_gains[0],
-        )
-    return accumulator.result()
+    if trace is not None:
+        moves = game.state.channel.moves
+        trace(np.stack(powers_w, axis=1), lambda: np.stack(all_gains, axis=1) if moves else all_gains[0])
+    return accumulator.result(), decisions_s
+
+
+def _batch_size(policy: Policy, rules: GameSettings, is_traced: bool) -> int:
+    config, sizes = policy.config, Game(policy.config, rules)
+    size = math.prod(config.gains_shape) * (1 + config.csi_delay_steps)
+    size += config.num_ues * sum(sizes.sized(level).row_size for level in ("local", *policy.levels))
+    if rules.has_queues:  # every packet is kept until the episode ends
+        size += int(rules.episode_length * (1 + traffic_model(config, rules.traffic).flows["per_step"]).sum())
+    size *= max(1, rules.episode_length // 20) if is_traced else 1
+    return min(max(1, _CHUNK_VALUES // size), policy.max_batch)
 
 
 def play(
-    policies: Mapping[str, Policy],
+    policy: Policy,
     config: CellConfig,
     rules: GameSettings,
     drops: Drops,
-    trace: Trace | None = None,
-    on_progress: Callable[[str, int], None] = lambda name, steps: None,
-) -> dict[str, Results]:
-    """Every policy's metrics on the same drops."""
-    results, sizes = {}, Game(config, rules)
-    sample = drops.start(config, rules, 0, 1) if math.prod(config.gains_shape) < _CHUNK_VALUES else None
-    for name, policy in policies.items():
-        size = math.prod(config.gains_shape) * (1 + config.csi_delay_steps)
-        size += config.num_ues * sum(sizes.sized(level).row_size for level in ("local", *policy.levels))
-        if rules.has_queues:  # every packet is kept until the episode ends
-            size += int(
-                rules.episode_length * (1 + traffic_model(config, rules.traffic).flows["per_step"]).sum()
-            )
-        chunk = max(1, _CHUNK_VALUES // (size * (1 if trace is None else max(1, rules.episode_length // 20))))
-        chunk = min(chunk, policy.max_batch)
-        played = results[name] = Results()
+    trace: Callable[..., None] | None = None,
+    on_steps: Callable[[int], None] = lambda steps: None,
+) -> Results:
+    """Return a policy's metrics on `drops`. `trace` is `Trace.add` for it, and `on_steps` counts progress."""
+    results, token = Results(), UNSCORED_READS.set(other_envs := set[Game]())
+    # A user's function may have a memory, which each policy must find as it was.
+    with Snapshot([rules]), ExitStack() as stack:
+        stack.callback(UNSCORED_READS.reset, token)
+        player = recorded(policy, drops, on_steps)
+        if rules.observation not in player.levels:
+            rules = replace(rules, observation="local")
         # It may decide only once, and loading its code is no decision. In a huge cell that does not show.
-        if isinstance(policy, GainsPolicy) and sample is not None:
-            copy.copy(policy).solve(sample.state.channel.gains)
-        for first in range(0, drops.count, chunk):
-            last = min(first + chunk, drops.count)
-            game = drops.start(config, rules, first, last)
+        if isinstance(player, GainsPolicy) and math.prod(config.gains_shape) < _CHUNK_VALUES:
+            copy.copy(player).solve(drops.start(config, rules, 0, 1).state.channel.gains)
+        for first in range(0, drops.count, size := _batch_size(player, rules, trace is not None)):
+            batch = slice(first, min(first + size, drops.count))
+            game = drops.start(config, rules, batch.start, batch.stop)
             accumulator = accumulator_for(game, policy.own, drops.regret)
-            on_step = partial(on_progress, name, game.count)
-            played.take(
-                _play_chunk(policy, game, accumulator, played, trace, name, on_step),
-                slice(first, last),
-                drops.count,
-            )
-        policy.review()
+            on_step = partial(on_steps, game.count * (player is policy))
+            measured, decisions_s = _play_batch(player, game, accumulator, trace, on_step)
+            results.take(measured, batch, drops.count)
+            results.decisions_s += decisions_s
+    if isinstance(player, Replay):
+        results.decisions_s = player.decisions_s
+    if other_envs:
+        policy.add_note("it read an env that did not hold the scored drops; score it by through(env, policy)")
+    policy.review()
     return results
 
 

@@ -9,11 +9,11 @@ from d2d_gym.game.ids import DEFAULT, SOLO
 from d2d_gym.game.recordings import GainDataset
 from d2d_gym.game.settings import GameSettings, check_scenario, resolve_for
 from d2d_gym.policies.actor import name_of
+from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.loading import load_among_opponents
 from d2d_gym.policies.marks import PerAgent, PerUE, Through
 from d2d_gym.policies.policy import Policy
 from d2d_gym.policies.registry import names_code, path_as_policy
-from d2d_gym.policies.stack import Stack
 from d2d_gym.policies.team import SOLO_LEARNER, LearnerSlots
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.gain_source import GainSource
@@ -52,19 +52,22 @@ def named(policies: Any) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class ScoringSetup:
-    """Where policies are scored. `stack` is the env that the caller gave, and `dataset` any gains of its own."""
+    """The cell and game that policies are scored in.
+
+    `env` is the env that the caller gave, and `dataset` holds any gains of its own.
+    """
 
     scenario: str
     config: CellConfig
     rules: GameSettings
     learners: LearnerSlots | None = None
-    stack: Stack | None = None
+    env: LayeredEnv | None = None
     dataset: GainDataset | None = None
 
     def load(self, source: Any) -> Policy:
         source = _imported(source)
-        own_seat = Stack(source.env).view._learners if isinstance(source, Through) else None
-        return load_among_opponents(source, self.config, self.rules, self.learners or own_seat, self.stack)
+        own = LayeredEnv(source.env).view._learners if isinstance(source, Through) else None
+        return load_among_opponents(source, self.config, self.rules, self.learners or own, self.env)
 
     def describe_learners(self) -> dict[str, Any]:
         """For a report's setup."""
@@ -84,62 +87,47 @@ def _imported(source: Any) -> Any:
 
 def _views_of(source: Any) -> Iterator[Any]:
     if isinstance(source, Through):
-        yield Stack(source.env).view
+        yield LayeredEnv(source.env).view
     elif isinstance(source, PerAgent) and isinstance(source.function, Mapping):
         for member in source.function.values():
             yield from _views_of(member)
 
 
-def _brought(sources: Iterable[Any]) -> tuple[str, dict[str, Any], LearnerSlots | None, GainDataset | None]:
-    """The cell that the envs of `through` share, with those of their rules that they agree on."""
-    sources = [_imported(source) for source in sources]
-    views = [view for source in sources for view in _views_of(source)]
-    if not views:
-        return DEFAULT, {}, None, None
-    first = views[0]
-    cells = [
-        (view.config, view.episode_length, view._game.dataset and view._game.dataset.digest) for view in views
-    ]
+def _shared_by(views: list[Any]) -> dict[str, Any]:
+    """Return the cell that the envs of `through` share, with the game settings that they agree on."""
+    games = [view._game for view in views]
+    cells = [(game.config, game.rules.episode_length, game.dataset and game.dataset.digest) for game in games]
     if any(cell != cells[0] for cell in cells):
         raise InputError("The envs given to through have different cells; name the one to score on, as env=.")
-    rules = [vars(view._game.rules) for view in views]
+    first, menu = vars(games[0].rules), {"action", "num_levels", "range_db"}
+    unlike = {name for game in games for name in first if getattr(game.rules, name) != first[name]}
     # What a policy behind wrappers observes is its own affair.
-    shared = {name: value for name, value in rules[0].items() if name != "observation"}
-    shared = {name: value for name, value in shared.items() if all(other[name] == value for other in rules)}
-    if not {"action", "num_levels", "range_db"} <= shared.keys():
-        shared = {
-            name: value for name, value in shared.items() if name not in ("action", "num_levels", "range_db")
-        }
-    seats = [Stack(source.env).view._learners for source in sources if isinstance(source, Through)]
-    learners = seats[0] if seats and all(other == seats[0] for other in seats) else None
-    return first._scenario, {"config": first.config, **shared}, learners, first._game.dataset
+    left_out = {"observation", *unlike, *(menu if unlike & menu else ())}
+    return {"config": games[0].config} | {name: first[name] for name in first.keys() - left_out}
 
 
 def scoring_setup(
     env: Any, sources: Iterable[Any], settings: Mapping[str, Any], gains: GainSource | None = None
 ) -> ScoringSetup:
-    stack, dataset = None, None
-    if env is None:
-        scenario, own, learners, dataset = (
-            (DEFAULT, {}, None, None) if "scenario" in settings else _brought(sources)
-        )
-    elif isinstance(env, str):
+    """Return the setup of `env`, or else of the envs that `sources` bring, changed by `settings`."""
+    layered = None if env is None or isinstance(env, str) else LayeredEnv(env)
+    own, views, learners = dict[str, Any](), list[Any](), None
+    if layered is not None:
+        views, learners = [layered.view], layered.view._learners
+        own = {"config": layered.view.config, **vars(layered.view._game.rules)}
+    elif env is not None:
         solo = env.removeprefix("d2d_gym:").strip().lower() == SOLO.lower()
-        scenario, own, learners = (DEFAULT, {}, SOLO_LEARNER) if solo else (env, {}, None)
-    else:
-        stack = Stack(env)
-        view, dataset = stack.view, stack.view._game.dataset
-        scenario, own, learners = (
-            view._scenario,
-            {"config": view.config, **vars(view._game.rules)},
-            view._learners,
-        )
-    own = {**own, **settings}
-    agent, opponents = (
-        own.pop("agent", learners and learners.agent),
-        own.pop("opponents", learners and learners.opponents),
-    )
+        own, learners = ({}, SOLO_LEARNER) if solo else ({"scenario": env}, None)
+    elif "scenario" not in settings:
+        sources = list(map(_imported, sources))
+        views = [view for source in sources for view in _views_of(source)]
+        own = _shared_by(views) if views else {}
+        slots = [LayeredEnv(source.env).view._learners for source in sources if isinstance(source, Through)]
+        learners = slots[0] if slots and all(other == slots[0] for other in slots) else None
+    own = {"scenario": views[0]._keywords["scenario"] if views else DEFAULT, **own, **settings}
+    agent = own.pop("agent", learners and learners.agent)
+    opponents = own.pop("opponents", learners and learners.opponents)
     if agent is not None or opponents:
         learners = LearnerSlots(agent, SOLO_LEARNER.opponents if opponents is None else opponents)
-    scenario = check_scenario(own.pop("scenario", scenario))
-    return ScoringSetup(scenario, *resolve_for(gains, scenario, **own), learners, stack, dataset)
+    scenario, dataset = check_scenario(own.pop("scenario")), views[0]._game.dataset if views else None
+    return ScoringSetup(scenario, *resolve_for(gains, scenario, **own), learners, layered, dataset)

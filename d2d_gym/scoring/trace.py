@@ -21,9 +21,6 @@ class Trace:
     def __init__(self, names: Sequence[str], spools: dict[str, IO[bytes]], episodes: int) -> None:
         self._names, self._spools, self._episodes = names, spools, episodes
 
-    def wants(self, name: str) -> bool:
-        return name in self._names
-
     def add(self, name: str, powers_w: np.ndarray, gains: Callable[[], np.ndarray]) -> None:
         """Append a chunk of episodes. All policies meet the same gains, so the first one's are kept."""
         self._append(name, powers_w)

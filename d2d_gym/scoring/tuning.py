@@ -16,6 +16,7 @@ import numpy as np
 from d2d_gym.baselines.local import Dinkelbach
 from d2d_gym.baselines.lookahead import Lookahead
 from d2d_gym.baselines.priced_response import Polite, Pricing, WithMargin
+from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.settings import GameSettings, as_played, nearest_id
 from d2d_gym.policies.loading import load_policy
@@ -23,7 +24,7 @@ from d2d_gym.policies.policy import Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.scoring.gate import ROOM, Condition, conditions, transfer_episodes
-from d2d_gym.scoring.rollout import Drops, Results, affordable, play
+from d2d_gym.scoring.rollout import Results, affordable, play
 
 TUNABLE: dict[str, Any] = {
     "dinkelbach-margin": WithMargin,
@@ -66,7 +67,7 @@ class Tuner:
         self.trials: list[Trial] = []
 
     def _play(self, policy: Policy) -> Results:
-        return play({"": policy}, self._config, self._rules, self._drops)[""]
+        return play(policy, self._config, self._rules, self._drops)
 
     def attempt(self, settings: Settings) -> Trial:
         played = self._play(self._baseline(self._config, self._rules, settings))

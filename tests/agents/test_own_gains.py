@@ -14,8 +14,8 @@ from stable_baselines3 import PPO
 import d2d_gym
 from d2d_gym import CellConfig, InputError, evaluate, sample_gains
 from d2d_gym.agents import SharedPolicyVecEnv, train
+from d2d_gym.game.drops import Drops
 from d2d_gym.game.game import Game
-from d2d_gym.scoring.rollout import Drops
 
 GAINS = sample_gains(CellConfig(num_d2d=3, num_cellular=2), 10, seed=5)
 SMALL = {"steps": 1200, "hyperparameters": {"parallel_ues": 20}}

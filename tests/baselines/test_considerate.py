@@ -7,11 +7,11 @@ from scipy.optimize import minimize
 from d2d_gym import CellConfig, evaluate
 from d2d_gym.baselines.solvers.priced_filling import respond_to_prices
 from d2d_gym.game.actions import Actions, DiscreteActionSet
+from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.settings import resolve
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.radio.network import network_of
-from d2d_gym.scoring.rollout import Drops
 from d2d_gym.scoring.tuning import Tuner
 
 FADING = "D2DUnderlayFading-v0"

@@ -1,0 +1,53 @@
+"""Settings as attributes of a view. They can be read; assigning one would change nothing, so it is refused."""
+
+import dis
+import inspect
+from typing import Any, TypeVar
+
+from d2d_gym.game.recordings import DATASET_KEYS
+from d2d_gym.game.settings import SETTINGS
+from d2d_gym.support.errors import InputError, brief
+
+T = TypeVar("T", bound=type)
+# Those that only some views have. Each keeps its own in `_keywords`.
+_KEYWORDS = ("scenario", "agent", "opponents", "num_envs", "num_cells", "autoreset_mode", "max_episode_steps")
+
+
+def _is_kept_by(kind: type, name: str) -> bool:
+    """Whether a user's subclass assigns an attribute of this name in any of its methods."""
+    classes = (each for each in kind.__mro__ if not each.__module__.startswith("d2d_gym."))
+    methods = (inspect.unwrap(m) for each in classes for m in vars(each).values() if inspect.isfunction(m))
+    steps = (step for method in methods for step in dis.get_instructions(method))
+    return any((step.opname, step.argval) == ("STORE_ATTR", name) for step in steps)
+
+
+def _setting(name: str) -> property:
+    def read(view: Any) -> Any:
+        game = vars(view).get("_game")
+        for values in (vars(view), *((vars(game.config), vars(game.rules), view._keywords) if game else ())):
+            if name in values:
+                return values[name]
+        raise AttributeError(f"{type(view).__name__!r} object has no attribute {name!r}")
+
+    def write(view: Any, value: Any) -> None:
+        is_setting = name not in vars(view) and hasattr(view, name)
+        if is_setting and (value is read(view) or repr(value) == repr(read(view))):
+            return
+        # Code often keeps the last action, observation or reward under these names.
+        is_last_step = name in ("action", "observation", "reward") and not (
+            isinstance(value, str) or callable(value)
+        )
+        if is_setting and not is_last_step and not _is_kept_by(type(view), name):
+            raise InputError(
+                f"{name} is fixed once an env is made; make a new one with {name}={brief(value)}."
+            )
+        vars(view)[name] = value
+
+    return property(read, write, doc=f"The setting `{name}`.")
+
+
+def fix_settings(view_class: T) -> T:
+    """Give a class a property for each setting that it does not define itself."""
+    for name in {*SETTINGS, *DATASET_KEYS, *_KEYWORDS} - vars(view_class).keys():
+        setattr(view_class, name, _setting(name))
+    return view_class

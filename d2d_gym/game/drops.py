@@ -1,0 +1,39 @@
+"""The drops that policies are scored on."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from d2d_gym.game.game import Game
+from d2d_gym.game.settings import GameSettings
+from d2d_gym.radio import draws
+from d2d_gym.radio.config import CellConfig
+
+
+@dataclass(frozen=True)
+class Drops:
+    """The first `count` drops of a random stream, or those of a `recording` (count, steps, K, L, L).
+
+    Attributes:
+        closed: whether packets stop arriving in time for all of them to end within the episode.
+        regret: whether exploitability is measured, which costs a best response in each step.
+    """
+
+    count: int
+    seed: int
+    stream: int = draws.SCORING
+    recording: np.ndarray | None = None
+    closed: bool = True
+    regret: bool = True
+
+    @cached_property
+    def keys(self) -> np.ndarray:
+        return draws.stream_keys(self.seed, self.stream, 0, self.count)
+
+    def start(self, config: CellConfig, rules: GameSettings, first: int, last: int) -> Game:
+        """Return a new game at the start of drops `first` to `last`, which is excluded."""
+        game, recording = Game(config, rules, last - first), self.recording
+        game.start(self.keys[first:last], None if recording is None else recording[first:last], self.closed)
+        game.is_scored, game.state.episodes.drawn = True, np.arange(first, last)
+        return game

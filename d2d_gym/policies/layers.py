@@ -1,0 +1,286 @@
+"""A user's env as its layers: d2d-gym views under wrappers, in this process or in worker processes.
+
+Layers are known by their attributes and class names, so that no library has to be imported.
+"""
+
+import functools
+import gc
+import io
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import cloudpickle
+
+from d2d_gym.game.game import Game
+from d2d_gym.radio.config import CellConfig, size_in_words
+from d2d_gym.support.errors import InputError, brief, import_object
+from d2d_gym.support.snapshot import Snapshot
+
+_LINKS = ("env", "venv", "par_env", "aec_env", "gym_env", "_env", "envs", "vec_envs")
+# The attributes of a view, and of SB3's and Gymnasium's worker processes.
+_INNERMOST = {"_game", "remotes", "parent_pipes"}
+_LIBRARIES = {"d2d_gym", "gymnasium", "stable_baselines3", "sb3_contrib", "pettingzoo", "supersuit"}
+_PROTOCOLS = {
+    "AECEnv": "aec",
+    "ParallelEnv": "parallel",
+    "VecEnv": "sb3",
+    "VectorEnv": "vector",
+    "Env": "gym",
+}
+_UPDATE_FLAGS = ("_update_running_mean", "update_running_mean", "training")
+
+
+def _nothing(*args: Any) -> None:
+    pass
+
+
+# The attributes that keep a recorder from writing files or opening windows, by its class.
+_NO_VIDEO = {"episode_trigger": None, "step_trigger": None, "recording": False}
+_MUTED: dict[str, dict[str, Any]] = {
+    "Monitor": {"results_writer": None, "allow_early_resets": True},
+    "VecMonitor": {"results_writer": None},
+    "RecordVideo": _NO_VIDEO,
+    "RecordVideoParallel": _NO_VIDEO,
+    "VecVideoRecorder": {"record_video_trigger": _nothing, "recording": False},
+    "HumanRendering": {"_render_frame": _nothing},
+    "MinariStorage": {"update_episodes": _nothing},
+}
+
+
+class UnreachableError(InputError):
+    """An env holds no d2d-gym view that can be reached."""
+
+
+def _kinds(layer: Any) -> list[str]:
+    return [kind.__name__ for kind in type(layer).__mro__]
+
+
+def _fields(layer: Any) -> dict[str, Any]:
+    """Return a layer's own attributes. `getattr` would also find those of the layers inside it."""
+    return getattr(layer, "__dict__", {})
+
+
+def is_library_code(code: Any) -> bool:
+    """Whether a class or function is ours, or from one of the RL libraries."""
+    return str(getattr(code, "__module__", "")).partition(".")[0] in _LIBRARIES
+
+
+def normalises(layer: Any) -> bool:
+    """Whether a layer is an SB3 `VecNormalize` that changes observations."""
+    return "VecNormalize" in _kinds(layer) and bool(_fields(layer).get("norm_obs"))
+
+
+def _walk(layer: Any) -> Iterator[Any]:
+    """Yield `layer` and all layers inside it, depth first."""
+    yield layer
+    fields = _fields(layer)
+    if not fields.keys() & _INNERMOST:
+        inner = next((fields[link] for link in _LINKS if fields.get(link) is not None), None)
+        inner = getattr(layer, "unwrapped", layer) if inner is None else inner
+        for each in inner if isinstance(inner, list | tuple) else [inner] * (inner is not layer):
+            yield from _walk(each)
+
+
+class Layer(NamedTuple):
+    """What scoring needs to know of a layer, in a form that a worker process can send.
+
+    Attributes:
+        is_users: whether it runs code of the user's own.
+        samples: how many observations its running statistics hold, if it has any.
+        menu: the discrete actions that it offers, if it is a `DiscreteActions` wrapper.
+    """
+
+    name: str
+    is_users: bool
+    samples: float | None
+    menu: Any
+
+    @classmethod
+    def of(cls, layer: Any) -> "Layer":
+        fields = _fields(layer)
+        is_users = not all(map(is_library_code, [type(layer), *filter(callable, fields.values())]))
+        has_statistics = "obs_rms" in fields and fields.get("norm_obs", True)
+        samples = getattr(fields["obs_rms"], "count", 1) if has_statistics else None
+        return cls(type(layer).__name__, is_users, samples, fields.get("_menu"))
+
+
+class LayeredEnv:
+    """A user's `env`, and what lies inside it.
+
+    Attributes:
+        views: the views in this process.
+        view: the first view. If it is in a worker process, this holds copies of its settings.
+        chain: the layers of this process from `env` down to that view, or to the workers.
+        layers: a `Layer` for each layer from `env` down to that view, in any process.
+        workers: the layer that runs the worker processes, if there is one.
+        protocol: how `env` is stepped: "gym", "vector", "sb3", "parallel" or "aec".
+    """
+
+    def __init__(self, env: Any) -> None:
+        self.env, self._all = env, list(_walk(env))
+        self.views = [layer for layer in self._all if "_game" in _fields(layer)]
+        ends = [bool(_fields(layer).keys() & _INNERMOST) for layer in self._all]
+        if not any(ends):
+            raise UnreachableError(
+                f"env is {brief(env)}; pass a d2d-gym environment, under any wrappers. For SuperSuit's "
+                "worker processes, pass one of this process with the same keywords."
+            )
+        self.chain = self._all[: 1 + ends.index(True)]
+        self.protocol = next(_PROTOCOLS[k] for layer in self.chain for k in _kinds(layer) if k in _PROTOCOLS)
+        self.view = self.chain[-1]
+        self.workers: Any = None if self.views else self.view
+        self.layers = list(map(Layer.of, self.chain))
+        if self.workers is not None:
+            if self.workers.closed or not all(self._call("has_wrapper_attr", "_run_here")):
+                cause = "it is closed" if self.workers.closed else "they are not d2d-gym's"
+                raise self._unreachable(cause)
+            self.view, inside = self.ask(_describe)[0]
+            self.layers += inside
+        self.normaliser = next(filter(normalises, self.chain), None)
+        self.menu: Any = next((layer.menu for layer in self.layers if layer.menu), None)
+        self.is_solo = "agent" in self.view._keywords
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.env,)
+
+    def _unreachable(self, cause: object) -> UnreachableError:
+        return UnreachableError(
+            f"The envs of this {type(self.workers).__name__} cannot be reached ({cause}); pass an env of "
+            "this process with the same keywords, wrappers and statistics."
+        )
+
+    def _call(self, *method: Any) -> Any:
+        return (getattr(self.workers, "env_method", None) or self.workers.call)(*method)
+
+    def ask(self, function: Callable[..., Any], *args: Any) -> list[Any]:
+        """Return `function(view, *args)` for every view, called in the process that holds the view."""
+        if self.workers is None:
+            return [function(view, *args) for view in self.views]
+        answers = list(map(pickle.loads, self._call("_run_here", cloudpickle.dumps((function, args)))))
+        for answer in answers:
+            if isinstance(answer, Exception):
+                raise answer
+        return answers
+
+    def space(self, name: str) -> Any:
+        """Return the "observation" or "action" space of one agent or env, outside all wrappers."""
+        space = getattr(self.env, f"single_{name}_space", None) if self.protocol == "vector" else None
+        space = getattr(self.env, f"{name}_space") if space is None else space
+        return space(self.env.possible_agents[0]) if callable(space) else space
+
+    def has_size_of(self, config: CellConfig) -> bool:
+        return size_in_words(self.view.config) == size_in_words(config)
+
+    @property
+    def note(self) -> str:
+        empty = any(layer.samples is not None and layer.samples < 1 for layer in self.layers)
+        return "the running statistics of its env are empty" * empty
+
+    @property
+    def names(self) -> str:
+        """The wrappers' classes, and the view's if it is the user's own."""
+        shown = self.layers if self.layers[-1].is_users else self.layers[:-1]
+        return ", ".join(dict.fromkeys(layer.name for layer in shown))
+
+    def snapshot(self) -> Snapshot:
+        """Save the layers of this process, and the user's functions in their games.
+
+        A game is replaced and not changed, and a model that a wrapper holds is not part of the env.
+        """
+        rules = [view._game.rules for view in self.views]
+        return Snapshot(
+            [*self._all, *rules], lambda held: isinstance(held, Game) or hasattr(held, "policy_class")
+        )
+
+    @contextmanager
+    def borrowed(self, freeze: bool = True) -> Iterator[None]:
+        """Mute the recorders and `freeze` running statistics for a block, then restore every layer."""
+        with self.snapshot(), ExitStack() as stack:
+            for layer in self._all:
+                fields = _fields(layer)
+                fields.update({flag: False for flag in _UPDATE_FLAGS if freeze and fields.get(flag) is True})
+                for recorder in (layer, fields.get("_storage")):
+                    for kind in _MUTED.keys() & _kinds(recorder):
+                        vars(recorder).update(_MUTED[kind])
+                if "RenderCollection" in _kinds(layer):
+                    layer.env.render = _nothing
+            if self.workers is not None:
+                stack.callback(self._give_back, any(self.ask(_lend)))
+            yield
+
+    def _give_back(self, was_over: bool) -> None:
+        with suppress(EOFError, OSError, AssertionError):  # an error or Ctrl-C has ended the workers
+            # Gymnasium's worker keeps "reset at the next step" in a local variable, which only play can set.
+            if hasattr(self.workers, "parent_pipes") and any(self.ask(lambda view: view._game.is_scored)):
+                self.workers.reset()
+                while self.workers.step(self.workers.action_space.sample())[3].any() < was_over:
+                    pass
+            self.ask(lambda view: view._loan.close())
+
+    def in_this_process(self) -> "LayeredEnv":
+        """Return this env, or a copy in which copies of its first env stand in for the worker processes."""
+        if self.workers is None:
+            return self
+        try:
+            pickled = self.ask(_pickled)[0]
+        except (TypeError, pickle.PicklingError) as error:
+            raise self._unreachable(error) from None
+        is_sb3 = hasattr(self.workers, "remotes")
+        kind = "stable_baselines3.common.vec_env:DummyVecEnv" if is_sb3 else "gymnasium.vector:SyncVectorEnv"
+        env = import_object(kind)([lambda: pickle.loads(pickled)] * self.workers.num_envs)
+        for layer, inner in zip(self.chain[-2::-1], self.chain[:0:-1], strict=True):
+            fields = {name: env if value is inner else value for name, value in vars(layer).items()}
+            vars(env := object.__new__(type(layer))).update(fields)
+        return LayeredEnv(env)
+
+
+def envs_around(view: Any) -> list[LayeredEnv]:
+    """Return every env of this process that holds `view`, outermost first. A view does not know them."""
+    objects = gc.get_objects()
+    kinds = {
+        kind for kind in set(map(type, objects)) if {base.__name__ for base in kind.__mro__} & {*_PROTOCOLS}
+    }
+    found = [each for each in objects if type(each) in kinds and _holds(each, view)]
+    return sorted(map(LayeredEnv, found), key=lambda env: -len(env.chain))
+
+
+def _holds(env: Any, view: Any) -> bool:
+    with suppress(Exception):  # a wrapper whose constructor failed
+        return any(layer is view for layer in _walk(env))
+    return False
+
+
+# The functions below run in a worker process, whose wrappers never change.
+_in_worker = functools.cache(envs_around)
+
+
+def _describe(view: Any) -> tuple[SimpleNamespace, list[Layer]]:
+    names = ("config", "_game", "_keywords", "_learners", "_ues", "_names", "_per_ue", "_in_turn")
+    return SimpleNamespace(**{name: getattr(view, name) for name in names}), LayeredEnv(
+        _in_worker(view)[0].env
+    ).layers
+
+
+def _lend(view: Any) -> bool:
+    """Borrow the worker's env until `view._loan` is closed. Return whether its episode is over."""
+    loan = ExitStack()
+    for env in _in_worker(view):
+        loan.enter_context(env.borrowed())
+    view._loan = loan
+    return view._game.now is not None and view._game.over
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        # A monitor's log file stays behind, since a copy never writes to it.
+        if isinstance(value, io.IOBase) or type(value).__name__ == "ResultsWriter":
+            return type(None), ()
+        return super().reducer_override(value)
+
+
+def _pickled(view: Any) -> bytes:
+    _Pickler(file := io.BytesIO()).dump(_in_worker(view)[0].env)
+    return file.getvalue()

@@ -1,0 +1,220 @@
+"""Policies that play in their user's own env, wrappers and all."""
+
+import sys
+from collections.abc import Callable
+from contextlib import nullcontext
+from contextvars import copy_context
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from d2d_gym.game.drops import Drops
+from d2d_gym.game.game import Game
+from d2d_gym.game.meter import EarlyEndError
+from d2d_gym.game.settings import GameSettings
+from d2d_gym.policies.actor import Actor, Tally
+from d2d_gym.policies.layers import LayeredEnv
+from d2d_gym.policies.loops import AS_GIVEN, BY_AGENT, PlainLoop, Player
+from d2d_gym.policies.metering import install_meter, record
+from d2d_gym.policies.policy import Policy
+from d2d_gym.policies.team import Team
+from d2d_gym.radio.config import CellConfig, size_in_words
+from d2d_gym.support.errors import InputError
+
+
+class LoopPolicy(Policy):
+    """Plays the UEs `ues` by a loop over `env`. `metering.record` scores it."""
+
+    def __init__(
+        self, config: CellConfig, rules: GameSettings, env: LayeredEnv, ues: np.ndarray | None
+    ) -> None:
+        super().__init__(config, rules)
+        self.env, self.ues, view = env, self.ues if ues is None else ues, env.view
+        if not env.has_size_of(config):
+            raise InputError(
+                f"The policy's env has {size_in_words(view.config)}, and the scored cell has "
+                f"{size_in_words(config)}; wrappers have a fixed size, so give the env the scored settings."
+            )
+        if not env.is_solo and not np.isin(self.ues, view._ues).all():
+            raise InputError("The policy's env has opponents; give those UEs to per_agent or opponents= too.")
+        if view._in_turn and len(self.ues) < config.num_ues:
+            raise InputError(
+                "UEs that move in turn cannot share a cell with other policies; use parallel_env."
+            )
+        self.knows = view._game.observation.knows if view._per_ue else "global"
+        self.add_note("its UEs move in turn" * view._in_turn)
+        self.add_note(env.note)
+
+    @property
+    def needs_one_env(self) -> bool:
+        """Whether one run of its env plays all its UEs. A solo env plays just one."""
+        return not self.env.is_solo or len(self.ues) == 1
+
+    def loop(self) -> Callable[[int], Any]:
+        """Return a function of a seed, which plays one or more episodes in `env`."""
+        raise NotImplementedError
+
+
+class OwnLoopPolicy(LoopPolicy):
+    """The user's function `play` is the loop."""
+
+    def __init__(self, play: Callable[[], Any], *args: Any) -> None:
+        super().__init__(*args)
+        # The loop sees the observations of all its UEs.
+        self._play, self.knows = play, self.knows if self.env.is_solo else "global"
+
+    def loop(self) -> Callable[[int], Any]:
+        return lambda seed: self._play()
+
+    def decide(self, game: Game) -> np.ndarray:
+        raise InputError(
+            "own_loop runs whole episodes, so it cannot be an opponent, one of two in a team, or several "
+            "UEs of a solo env; use d2d_gym.through(env, policy) there."
+        )
+
+
+class Member(NamedTuple):
+    """An actor, the `form` in which it is called, and its UEs. With `per_ue`, each of those gets a copy."""
+
+    actor: Actor
+    form: str
+    ues: np.ndarray
+    per_ue: bool = False
+
+
+class PlainLoopPolicy(LoopPolicy):
+    """The loop is the plain one for that kind of env, and asks `members` for the actions.
+
+    Where it cannot be recorded by itself, as an opponent or beside another loop, it plays move by move.
+    """
+
+    def __init__(
+        self, config: CellConfig, rules: GameSettings, env: LayeredEnv, members: list[Member]
+    ) -> None:
+        super().__init__(config, rules, env, np.sort(np.concatenate([member.ues for member in members])))
+        self.members, self._tally, self.checks_rows = members, Tally(), False
+        self.max_batch = env.view._game.count if members[0].form != BY_AGENT and not members[0].per_ue else 1
+        self._players: list[Player] = []
+        self._runs: dict[tuple[int, int], _PausedLoop] = {}
+        self._last: tuple[Any, int, np.ndarray] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_runs": {}, "_last": None}
+
+    def another(self) -> Self:
+        other = super().another()  # by way of `__getstate__`, so it has no runs yet
+        other.members = [member._replace(actor=member.actor.another()) for member in self.members]
+        return other
+
+    def loop(self, env: LayeredEnv | None = None) -> PlainLoop:
+        env, names, self._players = env or self.env, np.array(self.config.ue_names), []
+        # The env wants an action for UEs that other policies play too. The first member gives it, in vain.
+        spare = np.setdiff1d(env.view._ues, self.ues)
+        for number, (actor, form, ues, per_ue) in enumerate(self.members):
+            agents = names[np.union1d(ues, spare) if number == 0 else ues].tolist()
+            if per_ue and not env.is_solo:
+                for name in agents:
+                    self._players += [
+                        Player(actor if name == agents[0] else actor.another(), AS_GIVEN, [name])
+                    ]
+            else:
+                self._players += [Player(actor, form, agents if len(self.members) > 1 else None)]
+        return PlainLoop(env, self._players, self.rules.episode_length, self._tally)
+
+    def decide(self, game: Game) -> np.ndarray:
+        episodes, clock = game.state.episodes, game.state.clock
+        behind = clock - self._last[1] if self._last and self._last[0] is episodes else None
+        if self._last and behind == 0:
+            return self._last[2].copy()
+        if game.steps.any() and behind != 1:
+            raise InputError(
+                "A policy behind wrappers must play every step from the start of an episode, in all cells at "
+                "once; reset the env."
+            )
+        self._last, joint = None, np.empty(game.state.powers_w.shape, np.float32)
+        for first in range(0, game.count, self.max_batch):
+            batch = slice(first, first + self.max_batch)
+            for ues in self.ues[:, None] if self.env.is_solo else [self.ues]:
+                if (first, ues[0]) not in self._runs:
+                    self._runs[first, ues[0]] = _PausedLoop(self.another() if self._runs else self, ues)
+                move = self._runs[first, ues[0]].move(game, batch)
+                np.copyto(joint[batch], move, where=(ues[0] == self.ues[0]) | self.links_of(ues))
+        self._last = episodes, clock, joint.copy()
+        return joint
+
+    def review(self) -> None:
+        self.add_note(self._tally.range_note)
+        if self.checks_rows and any(player.actor.mixes_rows(player.last_rows) for player in self._players):
+            self.note_mixed_rows()
+
+
+def recorded(policy: Policy, drops: Drops, on_steps: Callable[[int], None] = lambda steps: None) -> Policy:
+    """Let any loop in `policy` play `drops`, and return the replay of its moves. Else return `policy`.
+
+    In a team one loop leads, and the meter asks the other members for their share of each move.
+    """
+    leaves = list(policy.leaves()) if isinstance(policy, Team) else [(policy, policy.ues)]
+    loops = [(each, ues) for each, ues in leaves if isinstance(each, LoopPolicy) and each.needs_one_env]
+    if not loops:
+        return policy
+    lead, ues = max(loops, key=lambda leaf: isinstance(leaf[0], OwnLoopPolicy))
+    rest = {str(number): leaf for number, leaf in enumerate(leaves) if leaf[0] is not lead}
+    scored, tally = Policy(policy.config, policy.rules), Tally()
+    scored.ues, others = ues, Team(policy.config, policy.rules, rest) if rest else None
+    replay = record(lead.env, lead.loop(), scored, others, drops, on_steps)
+    tally.add(replay.moves[:100, ..., scored.links_of(ues)])
+    lead.add_note(tally.on_off_note * (policy.rules.action == "continuous"))
+    return replay
+
+
+class _PausedLoop:
+    """One run of a plain loop, which pauses inside the wrappers whenever they step the view.
+
+    It goes on with the move that the scored game then played, which also holds the other members' share.
+    Several runs may share one env object, so each keeps its own snapshot of the wrappers.
+    """
+
+    def __init__(self, policy: PlainLoopPolicy, ues: np.ndarray) -> None:
+        self._policy, self._ues, self._env = policy, ues, policy.env.in_this_process()
+        self._loop = policy.loop(self._env)
+        self._saved: Any = None
+
+    def _begin(self, game: Game, batch: slice) -> np.ndarray | None:
+        from greenlet import greenlet
+
+        episodes, policy, recording = game.state.episodes, self._policy, game.state.episodes.recording
+        drops = episodes.keys[batch], None if recording is None else recording[batch], episodes.closed
+        meters = [
+            install_meter(view, policy.config, policy.rules, self._ues, drops) for view in self._env.views
+        ]
+        for meter in meters:
+            meter.deal(np.arange(meter.count) % len(drops[0]), 0)
+        self._meter, self._run = meters[0], greenlet(partial(self._loop, int(drops[0][0]) % 2**31))
+        self._meter.complete = lambda _, joint: np.resize(self._run.parent.switch(joint.copy()), joint.shape)
+        self._run.gr_context = copy_context()
+        return self._resume()
+
+    def _resume(self, *played: np.ndarray) -> np.ndarray | None:
+        from greenlet import getcurrent
+
+        # A wrapper may pause inside `torch.no_grad()`, which must not reach the caller.
+        torch, self._run.parent = sys.modules.get("torch"), getcurrent()
+        with torch.set_grad_enabled(torch.is_grad_enabled()) if torch else nullcontext():
+            return self._run.switch(*played)
+
+    def move(self, game: Game, batch: slice) -> np.ndarray:
+        """Return the joint actions that reach the view next, for that part of the game's batch."""
+        step, length, shape = int(game.steps[0]), self._policy.rules.episode_length, game.state.powers_w.shape
+        with self._env.borrowed():
+            if self._saved is not None:
+                self._saved.restore()
+                if step == 0:
+                    self._run.throw()  # ends the last run, if it was left in mid-episode
+            joint = self._resume(game.state.joint.reshape(shape)[batch]) if step else self._begin(game, batch)
+            if joint is None or self._meter.refusal:
+                raise self._meter.refusal or EarlyEndError(step, length)
+            if step == length - 1:  # no one will ask again, so let the wrappers finish
+                self._resume(joint)
+            self._saved = self._env.snapshot()
+        return joint[: len(range(game.count)[batch])]

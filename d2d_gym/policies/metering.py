@@ -1,0 +1,142 @@
+"""Score a user's loop: put meters into their env, let the loop play, and collect its moves."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from d2d_gym.game.drops import Drops
+from d2d_gym.game.game import Game
+from d2d_gym.game.meter import EarlyEndError, Meter
+from d2d_gym.game.settings import GameSettings
+from d2d_gym.policies.layers import LayeredEnv
+from d2d_gym.policies.policy import Policy
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.support.errors import InputError
+from d2d_gym.support.memory import check_memory
+
+# The game settings that scoring decides. The others shape what the policy meets, so they stay the env's.
+_SCORED = ("episode_length", "traffic", "interference_feature")
+# Actions that differ by less are the same move: it is 0.0003 dB.
+SAME_ACTION = 1e-5
+
+
+def install_meter(view: Any, config: CellConfig, rules: GameSettings, ues: np.ndarray, drops: Any) -> Meter:
+    """Give a borrowed view a meter for the scored game. `drops` holds the arguments of `Meter.load`.
+
+    A solo view moves to the UE in `ues`. The view's opponents leave, since scoring brings its own.
+    """
+    own = dataclasses.replace(view._game.rules, **{name: getattr(rules, name) for name in _SCORED})
+    view._game = meter = Meter(config, own, view._game.count)
+    view._opponents = None
+    if "agent" in view._keywords:
+        view._ues, view._keywords["agent"] = ues, config.ue_names[ues[0]]
+    meter.load(*drops)
+    return meter
+
+
+def _start(
+    view: Any, scored: Policy, others: Policy | None, unused: list[Any], drops: Any
+) -> tuple[Any, int]:
+    """Meter a view for the UEs of `scored`. Return a name for the view, and the size of its batch.
+
+    The first view takes `others` from `unused`, and each further one gets a copy with a memory of its own.
+    """
+    meter = install_meter(view, scored.config, scored.rules, scored.ues, drops)
+    offered, own = scored.rules.actions_in(meter.network), scored.links_of(scored.ues)
+    if others is not None:
+        mates = unused.pop() if unused else others.another()
+        meter.complete = lambda game, joint: offered.nearest(np.where(own, joint, mates.decide(game)))
+    elif len(offered.menu) and not np.array_equal(offered.menu, meter.actions.menu):
+        meter.complete = lambda game, joint: offered.nearest(joint)
+    return (os.getpid(), id(view)), meter.count
+
+
+def _deal(view: Any, numbers: dict[Any, np.ndarray], stride: int) -> None:
+    view._game.deal(numbers[os.getpid(), id(view)], stride)
+
+
+def _collect(view: Any) -> tuple[list[tuple[int, int, np.ndarray]], int]:
+    return view._game.collect(), 0 if view._game.now is None else int(view._game.steps.max())
+
+
+class Replay(Policy):
+    """Makes recorded `moves` (drops, steps, K, L) again. `decisions_s` holds the loop's time for a move."""
+
+    has_memory = False
+
+    def __init__(
+        self, config: CellConfig, rules: GameSettings, moves: np.ndarray, times_s: list[float]
+    ) -> None:
+        super().__init__(config, rules)
+        self.moves, self.decisions_s = moves, times_s
+        # A user's reward function may have a memory, so it meets the episodes one by one.
+        self.max_batch = 1 if callable(rules.reward) else self.max_batch
+
+    def play(self, game: Game) -> np.ndarray:
+        return self.moves[game.state.episodes.drawn, game.steps]
+
+
+def record(
+    env: LayeredEnv,
+    loop: Callable[[int], Any],
+    scored: Policy,
+    others: Policy | None,
+    drops: Drops,
+    on_steps: Callable[[int], None] = lambda steps: None,
+) -> Replay:
+    """Call `loop(seed)` until it has played all `drops` in `env`, and leave `env` as it was.
+
+    Args:
+        scored: gives the cell, the game settings and the UEs that the loop plays.
+        others: plays all other UEs.
+        on_steps: is told of the steps that each call has finished.
+
+    The envs of a vector share the drops out. A loop with a `batch` is a plain one, for which the first env
+    counts: the others take part only if they first make the same moves as it does.
+    """
+    length, shape = scored.rules.episode_length, scored.config.powers_shape
+    check_memory(
+        "The moves", 4 * drops.count * length * shape[0] * shape[1], "Score fewer episodes at a time."
+    )
+    moves, times_s = np.empty((drops.count, length, *shape), np.float32), []
+    with env.borrowed():
+        sizes = dict(env.ask(_start, scored, others, [others], (drops.keys, drops.recording, drops.closed)))
+        places = dict(zip(sizes, np.split(np.arange(sum(sizes.values())), len(sizes)), strict=True))
+
+        def deal(first: int, width: int) -> int:
+            env.ask(_deal, {view: first + own % width for view, own in places.items()}, width)
+            return width
+
+        total, first_env = sum(sizes.values()), next(iter(sizes.values()))
+        on_trial = getattr(loop, "batch", 0) is None and len(sizes) > 1
+        width = deal(0, first_env if on_trial else getattr(loop, "batch", None) or total)
+        done = 0
+        while done < drops.count:
+            began_s = perf_counter()
+            loop(int(drops.keys[done]) % 2**31)
+            elapsed_s = perf_counter() - began_s
+            finished, steps = zip(*env.ask(_collect), strict=True)
+            by_view = zip(places.values(), finished, strict=True)
+            episodes = [(own[at], *episode) for own, found in by_view for at, *episode in found]
+            counted = [(number, played) for place, number, played in episodes if place < width]
+            if not counted and 0 < max(steps) < length:
+                raise EarlyEndError(max(steps), length)
+            if not counted:
+                raise InputError(
+                    "The loop finished no episode on the scoring drops; in each call, reset and play the "
+                    "very env that was given to own_loop, and in a vector all of its envs."
+                )
+            for number, played in counted:
+                moves[number].flat = played
+            done += len(counted)
+            times_s.append(elapsed_s / (len(counted) * length))
+            on_steps(len(counted) * length)
+            if on_trial:
+                on_trial = False
+                if all(np.allclose(moves[n].flat, each.flat, 0, SAME_ACTION) for _, n, each in episodes):
+                    width = deal(done, total)
+    return Replay(scored.config, scored.rules, moves, times_s)

@@ -1,0 +1,75 @@
+"""Save the state of some objects, and put it back later."""
+
+import operator
+import random
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable
+from functools import partial
+from types import MethodType, SimpleNamespace
+from typing import Any, Self
+
+import numpy as np
+
+_IMMUTABLE = {type(None), bool, int, float, str}
+
+
+def _refill(container: Any, kept: Any) -> None:
+    now, before = ([*each, *each.values()] if isinstance(each, dict) else each for each in (container, kept))
+    if len(now) != len(before) or not all(map(operator.is_, now, before)):
+        container.clear()
+        (container.extend if isinstance(container, list | deque) else container.update)(kept)
+
+
+class Snapshot:
+    """The state of `roots` and of all that they hold. As a context manager, it restores that on exit.
+
+    Objects are restored in place, so other references to them stay valid. It does not look into functions,
+    into the standard library's objects (files, threads, loggers), or into what `skip` picks.
+    """
+
+    def __init__(self, roots: Iterable[Any], skip: Callable[[Any], bool] = lambda value: False) -> None:
+        self._undo: list[Callable[[], Any]] = []
+        visited, todo = dict[int, Any](), list(roots)
+        while todo:
+            value = todo.pop()
+            if type(value) not in _IMMUTABLE and id(value) not in visited:
+                visited[id(value)] = value
+                todo += () if isinstance(value, type | Snapshot) or skip(value) else self._save(value)
+
+    def _save(self, value: Any) -> Iterable[Any]:
+        """Save what `value` itself holds, and return the objects inside it."""
+        kind, undo = type(value), self._undo.append
+        if isinstance(value, dict | list | deque | set):
+            undo(partial(_refill, value, dict(value) if isinstance(value, dict) else list(value)))
+            return value.values() if isinstance(value, dict) else value
+        if isinstance(value, tuple):
+            return value
+        if kind is MethodType or kind is partial:
+            return [value.__self__] if kind is MethodType else [value.func, value.args, value.keywords]
+        if kind is np.ndarray and value.flags.writeable:
+            undo(partial(np.copyto, value, value.copy()))
+        elif kind is np.random.Generator:
+            undo(partial(setattr, value.bit_generator, "state", value.bit_generator.state))
+        elif kind is random.Random:
+            undo(partial(value.setstate, value.getstate()))
+        elif kind is np.random.RandomState or hasattr(kind, "manual_seed"):  # or a generator of torch
+            undo(partial(value.set_state, value.get_state()))
+        elif hasattr(kind, "data_ptr") and not value.requires_grad:  # a tensor, but no weight
+            undo(partial(value.data.copy_, value.clone()))
+        if kind.__module__.partition(".")[0] in sys.stdlib_module_names and kind is not SimpleNamespace:
+            return ()
+        names = (name for name in getattr(kind, "__slots__", ()) if not name.startswith("__"))
+        slots = {name: getattr(value, name) for name in names if hasattr(value, name)}
+        self._undo += [partial(object.__setattr__, value, *slot) for slot in slots.items()]
+        return [getattr(value, "__dict__", None), *slots.values()]
+
+    def restore(self) -> None:
+        for undo in self._undo:
+            undo()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.restore()
