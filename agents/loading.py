@@ -61,7 +61,7 @@ def build_policy(
                 "the agent learned among pairs alone, and has no cellular UE; use --set num_cellular=0."
             )
         return ChannelPolicy(
-            config, GameSettings(**settings["game"] | {"reward": "ee"}), weights, settings["recipe"]
+            config, GameSettings(**settings["game"] | {"reward": "ee"}), weights, settings["recipe"]["memory"]
         )
     joint, network = settings["view"] == "joint", Mlp(weights, squashed=settings["algo"] != "ppo")
     sizes = {name: settings["config"].get(name) for name in ("num_d2d", "num_cellular", "num_channels")}

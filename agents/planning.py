@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from d2d_gym.agents import run
-from d2d_gym.agents.recipe import ALGORITHMS, load_recipe
+from d2d_gym.agents.hyperparameters import ALGORITHMS
+from d2d_gym.agents.recipe import load_recipe, values_of
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.recordings import DATASET_KEYS, HELD_OUT
 from d2d_gym.game.settings import GameSettings, changed_settings, check_scenario, resolve_with_dataset
@@ -103,7 +104,7 @@ def plan(
             "rloo learns one policy for all UEs from a built-in observation; use the shared view, and set "
             "observation to local or neighbours."
         )
-    if planned.recipe.get("constrained") and rules.reward not in ("ee", "harm", "team"):
+    if planned.recipe.constrained and rules.reward not in ("ee", "harm", "team"):
         raise InputError(
             f"Constrained training maximises EE, and cannot use reward={rules.to_dict()['reward']}; "
             "set reward to ee, harm or team, or train with --hp constrained=false."
@@ -126,10 +127,11 @@ def command_for(settings: run.RunSettings) -> str:
             settings.dataset.keywords | {"gains": settings.dataset.keywords["gains"] or "GAINS.npy"}
         )
     usual = load_recipe(settings.algo, settings.env, settings.rules)
-    if settings.recipe.get("constrained") and not usual.get("constrained"):
+    if settings.recipe.constrained and not usual.constrained:
         words += ["--constrained"]
         usual = load_recipe(settings.algo, settings.env, settings.rules, changes={"constrained": True})
-    tuned = {name: value for name, value in settings.recipe.items() if value != usual.get(name, value)}
+    own, tuned_for = values_of(settings.recipe), values_of(usual)
+    tuned = {name: value for name, value in own.items() if value != tuned_for.get(name, value)}
     for flag, values in (
         ("--set", changed_settings(settings.env, settings.config, settings.rules)),
         ("--hp", tuned),

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from d2d_gym.agents.hyperparameters import Hyperparameters
+from d2d_gym.agents.recipe import values_of
 from d2d_gym.game.recordings import GainDataset
 from d2d_gym.game.settings import GameSettings
 from d2d_gym.radio.config import CellConfig
@@ -33,14 +35,15 @@ class RunSettings:
     view: str
     env: str
     seed: int
-    recipe: dict[str, Any]
+    recipe: Hyperparameters
     config: CellConfig
     rules: GameSettings
     sorts_gains: bool = False
     dataset: GainDataset | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        plain = {name: getattr(self, name) for name in ("algo", "view", "env", "seed", "recipe")}
+        plain = {name: getattr(self, name) for name in ("algo", "view", "env", "seed")}
+        plain["recipe"] = values_of(self.recipe)
         plain |= {"sorts_gains": True} if self.sorts_gains else {}
         if self.dataset is not None:
             path = self.dataset.keywords["gains"]

@@ -1,6 +1,7 @@
 """`train`: the loop around any learner, with validation, checkpoints and resumption."""
 
 import math
+import signal
 import threading
 import time
 from collections.abc import Iterator, Mapping
@@ -13,7 +14,6 @@ import torch
 
 from d2d_gym.agents import run
 from d2d_gym.agents.curves import VALIDATIONS, Curves, Validation
-from d2d_gym.agents.interrupts import GRACE_S, Interrupts
 from d2d_gym.agents.learners.constraint import CHECKS
 from d2d_gym.agents.learners.graph_learner import GraphLearner
 from d2d_gym.agents.learners.learner import Learner
@@ -25,10 +25,11 @@ from d2d_gym.scoring.setup import ScoringSetup
 from d2d_gym.support.archives import parsing, read_checksummed, write_checksummed
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.files import PathLike, reading, write_json
+from d2d_gym.support.interrupts import GRACE_S, Stoppable
 from d2d_gym.support.memory import within_memory
 from d2d_gym.support.progress import progress_bar
 
-LEARNERS: dict[str, type[Learner]] = {
+LEARNERS: dict[str, type[Learner[Any]]] = {
     "ppo": PpoLearner,
     "sac": SacLearner,
     "td3": Td3Learner,
@@ -61,7 +62,7 @@ def _reseed(seed: int, stage: int) -> None:
     np.random.seed(word)  # noqa: NPY002
 
 
-def _save(directory: Path, learner: Learner, curves: Curves, rounds_done: int) -> None:
+def _save(directory: Path, learner: Learner[Any], curves: Curves, rounds_done: int) -> None:
     settings, weights = learner.settings, learner.weights()
     if not all(np.isfinite(array).all() for array in weights.values()):
         raise InputError("Training diverged: a weight is not finite. Start again with a lower learning_rate.")
@@ -95,13 +96,13 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
         raise InputError(
             f"{directory} has an agent but no {run.CHECKPOINT}; restore it, or start a run elsewhere."
         )
-    rounds = math.ceil(settings.recipe["steps"] / learner.round_steps)
+    rounds = math.ceil(settings.recipe.steps / learner.round_steps)
     write_json(directory / run.CONFIG, settings.to_dict())
     validation = Validation(
         ScoringSetup(settings.env, settings.config, settings.rules, dataset=settings.dataset)
     )
     curves = Curves(directory, history, validation.baselines)
-    saved, saved_s, interrupts = done, 0.0, Interrupts()
+    saved, saved_s, interrupts = done, 0.0, Stoppable(signal.SIGINT, signal.SIGTERM)
 
     def validate(logged: dict[str, float]) -> str:
         scores = validation.score(learner.policy())
@@ -138,10 +139,10 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
 
     status, period = "" if history else validate({}), max(1, rounds // CHECKS)
     try:
-        with interrupts.deferred(), progress_bar("training", rounds, progress, min(done, rounds)) as bar:
+        with interrupts, progress_bar("training", rounds, progress, min(done, rounds)) as bar:
             save()
             while not is_over():
-                if interrupts.caught:
+                if interrupts.halt[0]:
                     save()
                     break
                 began_s, scored = time.monotonic(), learn_one_round()

@@ -35,7 +35,8 @@ def train_until_ctrl_c(monkeypatch):
     """Train, and press Ctrl-C in round `number`. `slow`, not the machine, says if that outlasts the grace."""
     from helpers import wait_until
 
-    from d2d_gym.agents import interrupts, train, training
+    from d2d_gym.agents import train, training
+    from d2d_gym.support import interrupts
 
     def run(out, number, slow=False, **options):
         learner = training.LEARNERS[options["algo"]]

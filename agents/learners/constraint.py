@@ -30,9 +30,9 @@ class Constraint:
 
     def __init__(self, settings: RunSettings) -> None:
         self._config, self._rules = settings.config, as_played(settings.rules)
-        self._room, self._nash = settings.recipe["qos_room"], dict[int, Results]()
+        self._room, self._nash = settings.recipe.qos_room, dict[int, Results]()
         self._episodes = max(
-            settings.recipe["least_episodes"], affordable(self._config, self._rules, 2**18, 400)
+            settings.recipe.least_episodes, affordable(self._config, self._rules, 2**18, 400)
         )
         self._dataset, self._validated = settings.dataset, _SETS * self._episodes
         if settings.dataset is not None:
@@ -40,7 +40,7 @@ class Constraint:
         nash = self._nash_on(0)
         self.usual_ee = nash.estimate("sum_ee")[0] / self._config.num_ues or 1.0
         self._scales = {name: condition.allowed for name, condition in conditions(nash, nash).items()}
-        self.values = np.full(len(self._scales), settings.recipe["first_multiplier"])
+        self.values = np.full(len(self._scales), settings.recipe.first_multiplier)
 
     @property
     def multipliers(self) -> dict[str, float]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from d2d_gym.agents.hyperparameters import Gnn
 from d2d_gym.agents.learners.lagrangian_reward import qos_deficit
 from d2d_gym.agents.learners.learner import Arrays, Learner
 from d2d_gym.agents.networks.graph_net import GraphNet
@@ -21,11 +22,11 @@ _UPDATES_PER_ROUND = 20
 _WARM_UP = 0.05
 
 
-class GraphLearner(Learner):
+class GraphLearner(Learner[Gnn]):
     def __init__(self, settings: RunSettings) -> None:
         super().__init__(settings)
         self.round_steps = _UPDATES_PER_ROUND * self.cells * settings.config.num_ues
-        self._network = GraphNet(self.recipe["layers"], self.recipe["width"])
+        self._network = GraphNet(self.recipe.layers, self.recipe.width)
         self._optimiser = torch.optim.Adam(self._network.parameters())
         # A layout, the caller's gains or a value per UE fixes the size of the cell.
         config = settings.config
@@ -39,26 +40,25 @@ class GraphLearner(Learner):
         config, rng = self.settings.config, np.random.default_rng([self.settings.seed, update])
         if (
             not self._resizable
-            or rng.random() >= self.recipe["other_sizes_share"]
+            or rng.random() >= self.recipe.other_sizes_share
             or update % _UPDATES_PER_ROUND == 0
         ):
             return config
-        pairs, channels = rng.integers(1, self.recipe["other_sizes_max"], 2, endpoint=True)
+        pairs, channels = rng.integers(1, self.recipe.other_sizes_max, 2, endpoint=True)
         return config.replace(
             num_d2d=pairs, num_channels=channels, num_cellular=channels if config.num_cellular else 0
         )
 
     def _loss(self, cell: TorchCell, shares: torch.Tensor) -> torch.Tensor:
         result = cell.measure(shares)
-        if self.recipe["objective"] == "fair":
+        if self.recipe.objective == "fair":
             welfare = torch.log(result.ee + 1e-12).mean()
         else:
             welfare = torch.log(result.ee.mean() + 1e-12)
-        margin, reached = self.recipe["qos_margin"], result.rate / cell.min_rate.clamp(min=1e-12)
+        margin, reached = self.recipe.qos_margin, result.rate / cell.min_rate.clamp(min=1e-12)
         if self.constraint is None:
             return (
-                self.recipe["qos_weight"] * (torch.relu(margin - reached) * (cell.min_rate > 0)).mean()
-                - welfare
+                self.recipe.qos_weight * (torch.relu(margin - reached) * (cell.min_rate > 0)).mean() - welfare
             )
         deficit = qos_deficit(reached, self.recipe) * (cell.min_rate > 0)
         excess_nats = torch.log((margin * (result.noise_rise - 1) / cell.threshold).clamp(min=1))
@@ -87,8 +87,8 @@ class GraphLearner(Learner):
         settings, logged = self.settings, dict[str, float]()
         for index, update in enumerate(range(number * _UPDATES_PER_ROUND, (number + 1) * _UPDATES_PER_ROUND)):
             done = (update + 1) / (rounds * _UPDATES_PER_ROUND + 1)
-            rate = self.recipe["learning_rate"] * min(done / _WARM_UP, (1 + math.cos(math.pi * done)) / 2)
-            if index % self.recipe.get("passes", 1) == 0:  # each further pass is an update of its own
+            rate = self.recipe.learning_rate * min(done / _WARM_UP, (1 + math.cos(math.pi * done)) / 2)
+            if index % (self.recipe.passes or 1) == 0:  # each further pass is an update of its own
                 game = self._game_for(update)
                 channel = game.state.channel
                 known = TorchCell(game.config, channel.known)

@@ -1,10 +1,10 @@
 """The reward of constrained training: welfare, less the multipliers' price of missed QoS."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from d2d_gym.agents.hyperparameters import Hyperparameters
 from d2d_gym.agents.learners.constraint import Constraint
 from d2d_gym.agents.run import RunSettings
 from d2d_gym.game.move import Info, Move, RewardSettings
@@ -21,12 +21,12 @@ _FAIR_FLOOR = 1e-3
 _USUAL_SHARE = 0.01
 
 
-def qos_deficit(reached: Any, recipe: Mapping[str, Any]) -> Any:
+def qos_deficit(reached: Any, recipe: Hyperparameters) -> Any:
     """What a multiplier is charged on, for a rate over its minimum, as an array or a tensor.
 
     It is 1 at no rate, and falls to 0 a little above the minimum, so that it has a slope where QoS is met.
     """
-    return 1 - (reached / recipe["qos_margin"]).clip(0, 1) ** recipe["qos_steepness"]
+    return 1 - (reached / recipe.qos_margin).clip(0, 1) ** recipe.qos_steepness
 
 
 class LagrangianReward(Reward):
@@ -43,7 +43,7 @@ class LagrangianReward(Reward):
     def _worth(self, rate: np.ndarray, consumed_w: np.ndarray) -> np.ndarray:
         """Of rates (..., U)."""
         ee = rate / (consumed_w * self._constraint.usual_ee)
-        welfare = np.log(ee + _FAIR_FLOOR) if self._recipe["objective"] == "fair" else ee
+        welfare = np.log(ee + _FAIR_FLOOR) if self._recipe.objective == "fair" else ee
         prices = self._constraint.prices(self._ues) * (self._ues.min_rate > 0)
         return welfare - prices * qos_deficit(rate / np.maximum(self._ues.min_rate, 1e-30), self._recipe)
 
@@ -91,7 +91,7 @@ class LagrangianReward(Reward):
         channel, guarded = np.nonzero(links["threshold_w"] < np.inf)
         caused_w = move.powers_w * np.moveaxis(gains[:, channel, :, guarded], 0, 1) * ~links["is_cellular"]
         total_w = caused_w.sum(axis=-1, keepdims=True)
-        bar_w = links["threshold_w"][channel, guarded][:, None] / self._recipe["qos_margin"]
+        bar_w = links["threshold_w"][channel, guarded][:, None] / self._recipe.qos_margin
         now, without = (
             np.log(np.maximum(interference_w / bar_w, 1)) for interference_w in (total_w, total_w - caused_w)
         )

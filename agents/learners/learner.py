@@ -1,10 +1,11 @@
 """What the training loop needs of an algorithm."""
 
-from typing import Any
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 import torch
 
+from d2d_gym.agents.hyperparameters import Hyperparameters
 from d2d_gym.agents.learners.constraint import Constraint
 from d2d_gym.agents.learners.lagrangian_reward import LagrangianReward
 from d2d_gym.agents.loading import build_policy
@@ -12,9 +13,10 @@ from d2d_gym.agents.run import RunSettings
 from d2d_gym.policies.policy import Policy
 
 Arrays = dict[str, np.ndarray]
+H = TypeVar("H", bound=Hyperparameters)
 
 
-class Learner:
+class Learner(Generic[H]):
     """Trains in rounds. A round depends only on `state()`, its number and the global generators' seed.
 
     Attributes:
@@ -25,9 +27,9 @@ class Learner:
     round_steps: int
 
     def __init__(self, settings: RunSettings) -> None:
-        self.settings, self.recipe = settings, settings.recipe
-        self.cells = max(1, self.recipe["parallel_ues"] // settings.config.num_ues)
-        self.constraint = Constraint(settings) if self.recipe.get("constrained") else None
+        self.settings, self.recipe = settings, cast(H, settings.recipe)
+        self.cells = max(1, self.recipe.parallel_ues // settings.config.num_ues)
+        self.constraint = Constraint(settings) if self.recipe.constrained else None
         self.reward = LagrangianReward(settings, self.constraint) if self.constraint else None
 
     def train_round(self, number: int, rounds: int) -> dict[str, float]:

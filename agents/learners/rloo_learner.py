@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from d2d_gym.agents.hyperparameters import Rloo
 from d2d_gym.agents.learners.learner import Arrays, Learner
 from d2d_gym.agents.networks import channel_net as net
 from d2d_gym.agents.networks.channel_features import Batch, FeatureReader
@@ -59,18 +60,18 @@ class _Tries(NamedTuple):
     loss: Tensor
 
 
-class RlooLearner(Learner):
+class RlooLearner(Learner[Rloo]):
     def __init__(self, settings: RunSettings) -> None:
         super().__init__(settings)
         recipe, config, rules = self.recipe, settings.config, settings.rules
-        self._tries, self._options = 2 * recipe["pairs_of_tries"], net.Options.under(rules)
-        per_link = max(self._tries, recipe["width"] * 4 * (1 + recipe["layers"]), config.num_ues)
+        self._tries, self._options = 2 * recipe.pairs_of_tries, net.Options.under(rules)
+        per_link = max(self._tries, recipe.width * 4 * (1 + recipe.layers), config.num_ues)
         check_size("An update", (self.cells, *config.powers_shape, per_link), "Lower parallel_ues or width.")
         self.round_steps = _GAMES * self.cells * config.num_ues * rules.episode_length * (self._tries + 1)
         self._games = [Game(config, rules, self.cells, settings.dataset) for _ in range(_GAMES)]
         for game in self._games:
             game.reward = self.reward or game.reward
-        self._reader = FeatureReader(game.network, rules, recipe["memory"])
+        self._reader = FeatureReader(game.network, rules, recipe.memory)
         self._quietest = float(game.actions.menu.min(initial=1) if len(game.actions.menu) else SILENT)
 
         self._start(0)
@@ -78,13 +79,11 @@ class RlooLearner(Learner):
         self._actors, self._critics = nn.ModuleDict(), nn.ModuleDict()
         for batch in self._reader.batches(*self._see(game, None), idle_too=True):
             sample = batch.inputs
-            self._actors[batch.role] = _new_network(
-                sample, recipe["width"], recipe["layers"], len(net.OUTPUTS)
-            )
-            if recipe["gamma"]:
-                self._critics[batch.role] = _new_network(sample, _CRITIC_WIDTH, recipe["layers"], 1)
+            self._actors[batch.role] = _new_network(sample, recipe.width, recipe.layers, len(net.OUTPUTS))
+            if recipe.gamma:
+                self._critics[batch.role] = _new_network(sample, _CRITIC_WIDTH, recipe.layers, 1)
         weights = [*self._actors.parameters(), *self._critics.parameters()]
-        self._optimiser = torch.optim.Adam(weights, betas=(0.9, recipe["adam_beta2"]), foreach=True)
+        self._optimiser = torch.optim.Adam(weights, betas=(0.9, recipe.adam_beta2), foreach=True)
 
     def _start(self, number: int) -> None:
         for index, game in enumerate(self._games, number * _GAMES):
@@ -105,7 +104,7 @@ class RlooLearner(Learner):
             self._options,
             net.power_of(outputs, torch.from_numpy(batch.enough), torch),
         )
-        spread = math.exp(left * recipe["log_std_init"] + (1 - left) * recipe["log_std_final"])
+        spread = math.exp(left * recipe.log_std_init + (1 - left) * recipe.log_std_final)
         noise = torch.randn(self._tries // 2, *mean.shape)
         noise = torch.cat([noise, -noise])
         powers = (mean.detach() + spread * noise).numpy()
@@ -118,12 +117,12 @@ class RlooLearner(Learner):
         option = choice.sample((self._tries,))
         actions = options.actions(option.numpy(), powers)
         log_prob = choice.log_prob(option) + (slopes * torch.from_numpy(actions > SILENT)).sum(1)
-        return _Tries(actions, log_prob, wall - left * recipe["entropy"] * choice.entropy().mean())
+        return _Tries(actions, log_prob, wall - left * recipe.entropy * choice.entropy().mean())
 
     @torch.no_grad()
     def _try(self, game: Game, joint: np.ndarray, memory: np.ndarray | None) -> np.ndarray:
         """Each UE's return, (B * U,), for a move that is then taken back. An empty queue ends a return."""
-        state, gamma = game.state, self.recipe["gamma"]
+        state, gamma = game.state, self.recipe.gamma
         info = game.step(joint, advance=gamma > 0)
         later = np.zeros(info["rewards"].size)
         for batch in self._reader.batches(*self._see(game, memory)) if gamma else ():
@@ -160,7 +159,7 @@ class RlooLearner(Learner):
                 loss = loss + nn.functional.mse_loss(self._value(batch), own.mean(0))
             loss.backward()
         for network in (*self._actors.values(), *self._critics.values()):
-            nn.utils.clip_grad_norm_(network.parameters(), self.recipe["max_grad_norm"], foreach=True)
+            nn.utils.clip_grad_norm_(network.parameters(), self.recipe.max_grad_norm, foreach=True)
         self._optimiser.step()
         return memory, float(game.step(likeliest)["rewards"].mean())
 
@@ -170,7 +169,7 @@ class RlooLearner(Learner):
         length, total = self.settings.rules.episode_length, 0.0
         for step in range(length):
             left = 1 - (number + (step + 0.5) / length) / rounds
-            rate = self.recipe["learning_rate"] * min((1 - left) / _WARM_UP, left)
+            rate = self.recipe.learning_rate * min((1 - left) / _WARM_UP, left)
             self._optimiser.param_groups[0]["lr"] = rate
             for index, game in enumerate(self._games):
                 memories[index], reward = self._update(game, memories[index], left)
@@ -182,7 +181,7 @@ class RlooLearner(Learner):
 
     def policy(self) -> Policy:
         config, rules = self.settings.config, self.settings.rules
-        return net.ChannelPolicy(config, rules, self.weights(), self.recipe, np.float32)
+        return net.ChannelPolicy(config, rules, self.weights(), self.recipe.memory, np.float32)
 
     def parts(self) -> dict[str, Any]:
         return {"actors": self._actors, "critics": self._critics, "optimiser": self._optimiser}

@@ -1,6 +1,6 @@
 """PPO, SAC and TD3 from Stable-Baselines3, one episode of all cells per round."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -8,31 +8,35 @@ from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 
+from d2d_gym.agents.hyperparameters import OffPolicy, Ppo, Sac, Sb3, Td3
 from d2d_gym.agents.learners.learner import Arrays, Learner
 from d2d_gym.agents.learners.training_env import TrainingEnv
 from d2d_gym.agents.run import RunSettings
 from d2d_gym.support.errors import InputError, check_size
 
+S = TypeVar("S", bound=Sb3)
+R = TypeVar("R", bound=OffPolicy)
 
-class Sb3Learner(Learner):
+
+class Sb3Learner(Learner[S]):
     def __init__(self, settings: RunSettings) -> None:
         super().__init__(settings)
         recipe, length = self.recipe, settings.rules.episode_length
-        self.env = TrainingEnv(self.cells, settings, self.reward)
+        self.env = TrainingEnv(self.cells, settings, recipe, self.reward)
         self.round_steps = self.cells * settings.config.num_ues * length
         self._round_rows, self._left = self.env.num_envs * length, 1.0
         # A joint row stands for all UEs of a cell, so counts of UE steps shrink by that much.
         self._ues_per_row = self.round_steps // self._round_rows
-        kept = max(self._round_rows, recipe.get("buffer_size", 0) // self._ues_per_row)
+        kept = max(self._round_rows, getattr(recipe, "buffer_size", 0) // self._ues_per_row)
         fix = "Lower parallel_ues, buffer_size or episode_length."
         check_size("The experience buffer", (kept, *(self.env.observation_space.shape or ())), fix)
         self.model = self._build(
             policy="MlpPolicy",
             env=self.env,
-            gamma=recipe["gamma"],
-            learning_rate=lambda _: recipe["learning_rate"] * self._left,
+            gamma=recipe.gamma,
+            learning_rate=lambda _: recipe.learning_rate * self._left,
             device="cpu",
-            policy_kwargs={"net_arch": [recipe["width"]] * recipe["layers"]},
+            policy_kwargs={"net_arch": [recipe.width] * recipe.layers},
         )
         self.model.set_logger(Logger(None, []))
         self.env.seek(settings.seed, 0)
@@ -79,29 +83,27 @@ class Sb3Learner(Learner):
         self.env.seek(self.settings.seed, rounds_done)
 
 
-class PpoLearner(Sb3Learner):
+class PpoLearner(Sb3Learner[Ppo]):
     def _build(self, **shared: Any) -> PPO:
         rows = self._round_rows
         if rows < 2:
             raise InputError("PPO needs two samples or more per rollout; raise parallel_ues.")
         # SB3 wants minibatches of equal size.
-        wanted = self.recipe["batch_size"] / self._ues_per_row
+        wanted = self.recipe.batch_size / self._ues_per_row
         sizes = (size for size in range(2, rows + 1) if rows % size == 0)
-        shared["policy_kwargs"]["log_std_init"] = self.recipe.get("log_std_init", 0.0)
+        shared["policy_kwargs"]["log_std_init"] = self.recipe.log_std_init or 0.0
         return PPO(
             n_steps=self.settings.rules.episode_length,
             batch_size=min(sizes, key=lambda size: abs(np.log(size / wanted))),
-            n_epochs=self.recipe["epochs"],
+            n_epochs=self.recipe.epochs,
             **shared,
         )
 
     def _explore(self) -> None:
         # The policy is scored on its likeliest action, so it should end up trained for little noise.
-        self.model.ent_coef = self._left * self.recipe.get("entropy", 0.0)
-        if "log_std_init" in self.recipe:
-            ceiling = (
-                self._left * self.recipe["log_std_init"] + (1 - self._left) * self.recipe["log_std_final"]
-            )
+        self.model.ent_coef = self._left * (self.recipe.entropy or 0.0)
+        if self.recipe.log_std_init is not None:
+            ceiling = self._left * self.recipe.log_std_init + (1 - self._left) * self.recipe.log_std_final
             self.model.policy.log_std.data.clamp_(max=ceiling)
 
     def _actor(self) -> list[torch.nn.Module]:
@@ -111,13 +113,13 @@ class PpoLearner(Sb3Learner):
         return {"policy": self.model.policy, "optimiser": self.model.policy.optimizer}
 
 
-class _OffPolicyLearner(Sb3Learner):
+class _OffPolicyLearner(Sb3Learner[R]):
     def _replay_settings(self) -> dict[str, Any]:
         return {
-            "batch_size": self.recipe["batch_size"],
-            "gradient_steps": self.recipe["gradient_steps"],
-            "buffer_size": self.recipe["buffer_size"] // self._ues_per_row,
-            "learning_starts": self.recipe["random_steps"] // self._ues_per_row,
+            "batch_size": self.recipe.batch_size,
+            "gradient_steps": self.recipe.gradient_steps,
+            "buffer_size": self.recipe.buffer_size // self._ues_per_row,
+            "learning_starts": self.recipe.random_steps // self._ues_per_row,
         }
 
     def parts(self) -> dict[str, Any]:
@@ -133,9 +135,9 @@ class _OffPolicyLearner(Sb3Learner):
         buffer.full = laps > 0
 
 
-class SacLearner(_OffPolicyLearner):
+class SacLearner(_OffPolicyLearner[Sac]):
     def _build(self, **shared: Any) -> SAC:
-        entropy = self.recipe["target_entropy"] * np.prod(self.env.action_space.shape or ())
+        entropy = self.recipe.target_entropy * np.prod(self.env.action_space.shape or ())
         return SAC(ent_coef="auto_0.05", target_entropy=float(entropy), **self._replay_settings(), **shared)
 
     def _actor(self) -> list[torch.nn.Module]:
@@ -155,13 +157,13 @@ class _PacedTd3(TD3):
         self.actor.optimizer.param_groups[0]["lr"] *= self.actor_pace
 
 
-class Td3Learner(_OffPolicyLearner):
+class Td3Learner(_OffPolicyLearner[Td3]):
     def _build(self, **shared: Any) -> TD3:
         return _PacedTd3(**self._replay_settings(), **shared)
 
     def _explore(self) -> None:
-        spread = self._left * self.recipe["noise_init"] + (1 - self._left) * self.recipe["noise_final"]
-        self.model.actor_pace = self.recipe["actor_pace"] * (1 - self._left >= self.recipe["actor_wait"])
+        spread = self._left * self.recipe.noise_init + (1 - self._left) * self.recipe.noise_final
+        self.model.actor_pace = self.recipe.actor_pace * (1 - self._left >= self.recipe.actor_wait)
         size = self.env.action_space.shape or ()
         self.model.action_noise = NormalActionNoise(np.zeros(size), np.full(size, spread))
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from d2d_gym.agents.hyperparameters import Sb3
 from d2d_gym.agents.networks.mlp import sort_channels
 from d2d_gym.agents.run import RunSettings
 from d2d_gym.agents.vec_env import SharedPolicyVecEnv
@@ -18,12 +19,12 @@ class TrainingEnv(SharedPolicyVecEnv):
         mean_return: the unshaped return of the last episode, averaged over the rows.
     """
 
-    def __init__(self, num_cells: int, run: RunSettings, reward: Reward | None = None) -> None:
-        self._per_ue, self._bootstrap = run.view != "joint", run.recipe["gamma"] > 0
+    def __init__(self, num_cells: int, run: RunSettings, recipe: Sb3, reward: Reward | None) -> None:
+        self._per_ue, self._bootstrap = run.view != "joint", recipe.gamma > 0
         super().__init__(num_cells, config=run.config, **vars(run.rules))
         self._game.reward, self._sorts_gains = reward or self._game.reward, run.sorts_gains
         self._game.dataset = run.dataset
-        self._log_signal = run.recipe["log_signal"] and run.rules.reward == "ee" and reward is None
+        self._log_signal = recipe.log_signal and run.rules.reward == "ee" and reward is None
         self._blank_infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         self.mean_return = 0.0
 

@@ -93,12 +93,11 @@ class ChannelPolicy(RowPolicy):
         config: CellConfig,
         trained: GameSettings,
         weights: Mapping[str, np.ndarray],
-        recipe: Mapping[str, Any],
+        memory: bool,
         dtype: type = np.float64,
     ) -> None:
         super().__init__(config, trained)
         self.knows = self.level = str(trained.observation)
-        memory = recipe["memory"]
         self.reads_rows_alone = not memory
         self._reader, self._options = FeatureReader(self.network, trained, memory), Options.under(trained)
         self._dtype, self._weights = dtype, dict[str, dict[str, np.ndarray]]()

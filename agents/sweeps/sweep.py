@@ -13,8 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from d2d_gym.agents import run
+from d2d_gym.agents.hyperparameters import ALGORITHMS, Hyperparameters
 from d2d_gym.agents.planning import plan
-from d2d_gym.agents.recipe import ALGORITHMS, hyperparameters_of
+from d2d_gym.agents.recipe import values_of
 from d2d_gym.agents.sweeps.summary import Row, write_summary
 from d2d_gym.agents.sweeps.user_code import fingerprint
 from d2d_gym.agents.sweeps.workers import run_on_cluster, run_on_processes
@@ -35,10 +36,14 @@ Files = dict[str, bytes]
 
 @dataclass(frozen=True)
 class Job:
-    """All that a worker needs. A named policy has an empty recipe, and is scored without training."""
+    """All that a worker needs. A named policy is scored without training."""
 
     settings: run.RunSettings
     episodes: int
+
+    @property
+    def trains(self) -> bool:
+        return self.settings.algo in ALGORITHMS
 
     @cached_property
     def name(self) -> str:
@@ -46,7 +51,7 @@ class Job:
         settings = self.settings
         stored = (
             settings.env,
-            settings.recipe,
+            values_of(settings.recipe) if self.trains else {},
             changed_settings(settings.env, settings.config, settings.rules),
             *fingerprint(settings.config, settings.rules),
             *["sorts_gains"] * settings.sorts_gains,
@@ -60,7 +65,7 @@ class Job:
 
     def score(self, directory: Path) -> None:
         settings = self.settings
-        policy = {settings.algo: directory if settings.recipe else settings.algo}
+        policy = {settings.algo: directory if self.trains else settings.algo}
         report = evaluate(
             policy, settings.env, episodes=self.episodes, config=settings.config, **vars(settings.rules)
         )
@@ -71,7 +76,7 @@ def work(job: Job) -> Files:
     """Train and score in the worker's own scratch space, and return the files."""
     with tempfile.TemporaryDirectory(prefix="d2d-gym-") as scratch:
         directory = Path(scratch)
-        if job.settings.recipe:
+        if job.trains:
             from d2d_gym.agents.training import run_training
 
             run_training(directory, job.settings, resume=False, progress=False)
@@ -119,7 +124,7 @@ def plan_sweep(
     check_int("episodes", episodes, 1, MAX_EPISODES)
     algos = list(dict.fromkeys(check_choice("algo", algo, [*ALGORITHMS, *POLICIES]) for algo in algos))
     seeds = list(dict.fromkeys(check_int("seed", seed, 0, 2**32 - 1) for seed in seeds))
-    recipes = {algo: hyperparameters_of(algo) for algo in algos if algo in ALGORITHMS}
+    recipes = {algo: ALGORITHMS[algo].__dataclass_fields__ for algo in algos if algo in ALGORITHMS}
     check_keywords(
         set(hyperparameters) - {"steps"},
         dict.fromkeys(name for recipe in recipes.values() for name in recipe),
@@ -135,7 +140,9 @@ def plan_sweep(
             row = Row(algo, seed, point, env)
             try:
                 if seed is None:
-                    made = run.RunSettings(algo, "shared", env, 0, {}, *resolve(env, **{**settings, **point}))
+                    made = run.RunSettings(
+                        algo, "shared", env, 0, Hyperparameters(), *resolve(env, **{**settings, **point})
+                    )
                 else:
                     own = {name: value for name, value in hyperparameters.items() if name in recipes[algo]}
                     made = plan(

@@ -161,5 +161,5 @@ def load_model(
     if was_wrapped and plays_as_bare(given, config, rules):
         _warn_without(policy, "the wrappers that it learned behind")
     elif own is not None and own.env is not given.env and _plays_otherwise(model, config, rules, given, own):
-        policy.add_note(f"scored in the env given; it plays otherwise in its own, behind {own.names}")
+        policy.add_note("scored in the env given, whose wrappers make it play otherwise than in its own")
     return policy

@@ -8,7 +8,6 @@ import hashlib
 import pickle
 import re
 import sys
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -17,6 +16,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
+from d2d_gym.support.interrupts import Stoppable
 from d2d_gym.support.threads import run_batch
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -54,29 +54,9 @@ def _cache_class() -> type:
     return Cache
 
 
-def _keeping_ctrl_c(compile_for: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Ctrl-C often lands in a callback from LLVM, where Python drops it. This raises it afterwards."""
-
-    def guarded(signature: Any) -> Any:
-        if threading.current_thread() is not threading.main_thread():
-            return compile_for(signature)
-        report, dropped = sys.unraisablehook, list[Any]()
-
-        def keep(lost: Any) -> None:
-            if lost.exc_type is KeyboardInterrupt:
-                dropped.append(lost)
-            else:
-                report(lost)
-
-        sys.unraisablehook = keep
-        try:
-            return compile_for(signature)
-        finally:
-            sys.unraisablehook = report
-            if dropped:
-                raise KeyboardInterrupt from None
-
-    return guarded
+def _stoppable(compile_for: Callable[[Any], Any], signature: Any) -> Any:
+    with Stoppable():
+        return compile_for(signature)
 
 
 def _compile(function: F, **options: Any) -> F:
@@ -86,7 +66,7 @@ def _compile(function: F, **options: Any) -> F:
     # The cache file is named after the function, so the digest retires it after any such edit.
     function.__qualname__ += "_" + _source_digest(function.__module__)
     compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    compiled.compile = _keeping_ctrl_c(compiled.compile)
+    compiled.compile = functools.partial(_stoppable, compiled.compile)
     # Without the private API, or a writable directory, kernels compile in memory.
     with suppress(ImportError, AttributeError, TypeError, RuntimeError):
         compiled._cache = _cache_class()(function)

@@ -8,12 +8,13 @@ import multiprocessing
 import os
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
 
 from d2d_gym.support.errors import check_int
+from d2d_gym.support.interrupts import Stoppable
 
 MAX_THREADS = 1024
 # About the work, in multiply-adds, that repays waking a thread.
@@ -84,30 +85,24 @@ def run_stoppable(function: Callable[..., None], count: int, work: int, worst: i
     Python cannot interrupt compiled code. So that runs in another thread, and returns early once Ctrl-C has
     set `halt[0]`.
     """
-    halt, ended, errors = np.zeros(1, bool), threading.Event(), list[BaseException]()
     in_a_piece = min(count, _LONG_PARTS * _MIN_WORK // work)
     is_short = (1 + in_a_piece // 20) * worst < _STOPPABLE_PARTS * _MIN_WORK  # few items are at their worst
     if is_short or threading.current_thread() is not threading.main_thread():
-        run_batch(function, count, work, halt, *args)
-        return
+        return run_batch(function, count, work, np.zeros(1, bool), *args)
+    result: Future[None] = Future()
 
     def run() -> None:
         try:
-            run_batch(function, count, work, halt, *args)
+            run_batch(function, count, work, block.halt, *args)
+            result.set_result(None)
         except BaseException as error:
-            errors.append(error)
-        ended.set()
+            result.set_exception(error)
 
-    try:
+    with Stoppable() as block:
         threading.Thread(target=run, name="d2d-gym", daemon=True).start()
-        while not ended.wait(0.1):  # on Windows, a wait without a limit is deaf to Ctrl-C
+        while not wait([result], 0.1).done:  # on Windows, a wait without a limit is deaf to Ctrl-C
             pass
-    except BaseException:
-        halt[0] = True
-        ended.wait(0.5)
-        raise
-    if errors:
-        raise errors[0]
+    result.result()
 
 
 def _close_pool() -> None:

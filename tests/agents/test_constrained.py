@@ -32,7 +32,7 @@ def test_a_multiplier_rises_while_its_class_misses_the_gate():
     constraint, settings = learner.constraint, learner.settings
     constraint.adjust(load_policy("fixed", settings.config, settings.rules), 0, 0.5)
     found = constraint.multipliers
-    assert found["d2d"] < settings.recipe["first_multiplier"] < min(found["cellular"], found["threshold"])
+    assert found["d2d"] < settings.recipe.first_multiplier < min(found["cellular"], found["threshold"])
 
 
 @pytest.mark.parametrize("objective", ["sum_ee", "fair"])
@@ -47,7 +47,7 @@ def test_the_priced_harm_is_the_welfare_that_a_ue_adds(objective):
 
     def worth(powers_w):
         rate, ee = paper_model(config, game.state.channel.gains[0], powers_w)
-        deficit = 1 - np.minimum(rate / config.min_rates / recipe["qos_margin"], 1) ** recipe["qos_steepness"]
+        deficit = 1 - np.minimum(rate / config.min_rates / recipe.qos_margin, 1) ** recipe.qos_steepness
         ee = ee / constraint.usual_ee
         return (np.log(ee + 1e-3) if objective == "fair" else ee) - np.repeat([2, 5], [5, 3]) * deficit
 

@@ -309,6 +309,6 @@ def test_every_later_id_trains_with_no_other_flag(cli, env_id):
 
 def test_other_algorithms_under_traffic(tmp_path):
     for algo in ("sac", "td3"):
-        assert plan({"algo": algo, "env": TRAFFIC}, None, None, {}, {}).recipe["gamma"] > 0
+        assert plan({"algo": algo, "env": TRAFFIC}, None, None, {}, {}).recipe.gamma > 0
     with pytest.raises(InputError, match="use --algo ppo"):
         train(tmp_path, algo="gnn", env=TRAFFIC)

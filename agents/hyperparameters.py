@@ -1,0 +1,129 @@
+"""Each learner's hyperparameters, with their defaults and ranges.
+
+A field that is None does not apply to a run, and is not stored with it.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+MAX_STEPS = 10**12
+
+
+def _within(default: Any, low: float, high: float) -> Any:
+    return field(default=default, metadata={"range": (low, high)})
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """Those of every learner. The fields from `constrained` on belong to constrained training."""
+
+    steps: int = _within(2_000_000, 1, MAX_STEPS)
+    """UE steps in all."""
+    parallel_ues: int = _within(1024, 1, 10**6)
+    """UEs in each step of a batch: 1,024 are 128 drops of the default cell."""
+    layers: int = _within(2, 1, 32)
+    width: int = _within(64, 1, 4096)
+    learning_rate: float = _within(2e-3, 1e-8, 1)
+    """Its peak. It falls to 0 over the run."""
+    constrained: bool | None = None
+    objective: str | None = field(default=None, metadata={"choices": ("sum_ee", "fair")})
+    """What is maximised: "sum_ee", or "fair" for the sum of log EE."""
+    qos_margin: float = _within(None, 0, 100)
+    """The multiple of the minimum rate below which a UE is charged."""
+    qos_steepness: float = _within(None, 1, 20)
+    """Above 1, a rate far below the minimum earns little credit."""
+    qos_room: float = _within(None, 0, 20)
+    """How far inside the gate to aim, in standard errors of the difference between validation and a score."""
+    first_multiplier: float = _within(None, 1e-2, 1e4)
+    least_episodes: int = _within(None, 2, 10**5)
+    """Episodes in each check of the gate. A small cell gets up to 400."""
+
+
+@dataclass(frozen=True)
+class Sb3(Hyperparameters):
+    """Those that PPO, SAC and TD3 share."""
+
+    gamma: float = _within(0.0, 0, 1)
+    """0, as a UE's reward follows from the present move alone."""
+    log_signal: bool = True
+    """Learn from log(1 + EE) when the reward is "ee"."""
+    batch_size: int = _within(512, 2, 10**6)
+
+
+@dataclass(frozen=True)
+class Ppo(Sb3):
+    """PPO, in which each rollout is one episode."""
+
+    epochs: int = _within(4, 1, 1000)
+    log_std_init: float = _within(-1.2, -10, 2)
+    log_std_final: float = _within(-3.0, -10, 2)
+    """A ceiling on the learned log std falls linearly to this."""
+    entropy: float = _within(None, 0, 10)
+    """For discrete actions: the weight of the entropy bonus, which falls linearly to 0."""
+
+
+@dataclass(frozen=True)
+class OffPolicy(Sb3):
+    """Those that SAC and TD3 share."""
+
+    gradient_steps: int = _within(2, 1, 1000)
+    """For each step of the batch."""
+    buffer_size: int = _within(50_000, 1, 10**7)
+    random_steps: int = _within(10_000, 0, 10**9)
+
+
+@dataclass(frozen=True)
+class Sac(OffPolicy):
+    """Soft actor-critic."""
+
+    target_entropy: float = _within(-1.0, -100, 100)
+    """For each entry of the action."""
+
+
+@dataclass(frozen=True)
+class Td3(OffPolicy):
+    """TD3, with an actor that starts late and learns slowly."""
+
+    noise_init: float = _within(0.25, 0, 2)
+    """The exploration noise, which falls linearly to `noise_final`."""
+    noise_final: float = _within(0.07, 0, 2)
+    actor_wait: float = _within(0.05, 0, 1)
+    """The share of the run in which only the critics learn."""
+    actor_pace: float = _within(0.1, 0, 10)
+    """The actor's learning rate, relative to the critics'."""
+
+
+@dataclass(frozen=True)
+class Gnn(Hyperparameters):
+    """The graph network, trained by gradients through the physics."""
+
+    qos_weight: float = _within(1.7, 0, 1e6)
+    """The weight of a hinge on rate over minimum rate, against EE relative to its mean."""
+    other_sizes_share: float = _within(0.25, 0, 1)
+    """The share of updates on cells with random numbers of pairs and channels, up to `other_sizes_max`."""
+    other_sizes_max: int = _within(30, 1, 200)
+    passes: int = _within(None, 1, 20)
+    """In constrained training: how often the layers are applied, each time to their own last result."""
+
+
+@dataclass(frozen=True)
+class Rloo(Hyperparameters):
+    """REINFORCE with a leave-one-out baseline. Every try counts in `steps`."""
+
+    pairs_of_tries: int = _within(3, 1, 100)
+    """Mirrored pairs of actions that are tried from each state."""
+    memory: bool = False
+    """Whether a UE also reads running means of its gains and interference."""
+    adam_beta2: float = _within(0.999, 0, 0.99999)
+    max_grad_norm: float = _within(1e3, 1e-3, 1e6)
+    """High, as a missed QoS is rare and costly, and clipping would hide its price."""
+    gamma: float = _within(0.0, 0, 1)
+    """Above 0, a critic values the next state."""
+    log_std_init: float = _within(-3.0, -10, 2)
+    log_std_final: float = _within(-7.5, -10, 2)
+    """Exploration blurs the edge of QoS, so it must end far below the margin."""
+    entropy: float = _within(0.0, 0, 10)
+    """The weight of the entropy of any discrete choice, which falls linearly to 0."""
+
+
+ALGORITHMS: dict[str, type[Hyperparameters]] = {"ppo": Ppo, "sac": Sac, "td3": Td3, "gnn": Gnn, "rloo": Rloo}

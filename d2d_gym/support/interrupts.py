@@ -1,0 +1,71 @@
+"""Ctrl-C for work that cannot stop at any instruction: training, solvers and compilation."""
+
+import _thread
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Self
+
+import numpy as np
+
+GRACE_S = 0.4
+
+
+class Stoppable:
+    """A block that Ctrl-C first asks to stop, by setting `halt[0]`, which compiled code can read too.
+
+    `KeyboardInterrupt` is raised when the block ends, after `GRACE_S`, or at a second Ctrl-C, whichever is
+    first. A program's own handler of Ctrl-C stays in charge, unless `signals` names the signal.
+    """
+
+    def __init__(self, *signals: int) -> None:
+        self.halt, self._signals, self._held = np.zeros(1, bool), set(signals), False
+        self._previous: dict[int, Any] = {}
+
+    def _raise_later(self, number: Any) -> None:
+        timer = threading.Timer(GRACE_S, lambda: None if self._held else _thread.interrupt_main(number))
+        timer.daemon = True
+        timer.start()
+
+    def _catch(self, number: int, frame: Any) -> None:
+        if self.halt[0]:
+            raise KeyboardInterrupt
+        self.halt[0] = True
+        self._raise_later(number)
+
+    def _on_lost(self, lost: Any) -> None:
+        """Try again if Python drops the interrupt, as it does in a callback from LLVM."""
+        if lost.exc_type is KeyboardInterrupt:
+            return self._raise_later(signal.SIGINT)
+        self._report(lost)
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Keep a part of the block, such as a save, from being cut short by anything but a second Ctrl-C."""
+        self._held = True
+        try:
+            yield
+        finally:
+            self._held = False
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            handler = signal.getsignal(signal.SIGINT)
+            if handler is signal.default_int_handler or isinstance(
+                getattr(handler, "__self__", 0), Stoppable
+            ):
+                self._signals.add(signal.SIGINT)
+            self._previous = {number: signal.signal(number, self._catch) for number in self._signals}
+        if self._previous:
+            self._report, sys.unraisablehook = sys.unraisablehook, self._on_lost
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._held, was_asked, self.halt[0] = True, self.halt[0], True  # also ends any thread that is left
+        for number, handler in self._previous.items():
+            signal.signal(number, handler)
+            sys.unraisablehook = self._report
+        if was_asked:
+            raise KeyboardInterrupt from None
