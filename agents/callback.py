@@ -22,7 +22,7 @@ from d2d_gym.support.errors import InputError, check_int
 
 
 class BaselineCurves(BaseCallback):
-    """Scores the model on validation drops as it learns, and draws the baselines in the same charts.
+    """An SB3 callback that scores the model as it learns, and draws the baselines in the same charts.
 
     The model needs `tensorboard_log`. It plays through its env's wrappers, and its training is unchanged.
 
@@ -30,6 +30,11 @@ class BaselineCurves(BaseCallback):
         every_steps: the least `num_timesteps` between two scores; by default a thirtieth of `learn`'s.
         episodes: by default 400, or fewer in a large cell.
         env: an env to score in, in place of the model's own.
+
+    Example:
+        >>> from stable_baselines3 import PPO
+        >>> model = PPO("MlpPolicy", gym.make("D2DUnderlay-v0"), n_steps=64, tensorboard_log="runs")
+        >>> model = model.learn(64, callback=d2d_gym.agents.BaselineCurves(episodes=10))
     """
 
     def __init__(self, every_steps: int | None = None, episodes: int | None = None, env: Any = None) -> None:
@@ -42,10 +47,8 @@ class BaselineCurves(BaseCallback):
         boards = [each for each in self.logger.output_formats if isinstance(each, TensorBoardOutputFormat)]
         if not boards:
             raise InputError('BaselineCurves writes to TensorBoard; give the model tensorboard_log="runs".')
-        self._writer, self._scored_in = (
-            boards[0].writer,
-            self.training_env if self._env is None else self._env,
-        )
+        self._writer = boards[0].writer
+        self._scored_in = self.training_env if self._env is None else self._env
         try:
             self._begin()
         except EarlyEndError as error:  # the model learns under a time limit, so its curve does too

@@ -32,7 +32,7 @@ Point = tuple[int, float, dict[str, Scalars]]
 
 
 class Validation:
-    """Scores on fixed drops that neither training nor `evaluate` draws, or on those that a pool holds out."""
+    """Scores policies on fixed drops that neither training nor `evaluate` draws, or on held-out ones."""
 
     def __init__(self, setup: ScoringSetup, episodes: int | None = None) -> None:
         self._config, self._rules = setup.config, setup.rules
@@ -40,20 +40,15 @@ class Validation:
         self._drops = validation_drops(episodes, 0, setup.dataset)
         names = [*BASELINES, *["lookahead"] * setup.rules.has_queues]
         means = {name: self._means(setup.load(name)) for name in names}
-        # Among opponents, the curve of nash is that of its seat, but the reference has every UE play it.
-        reference = (
-            self._means(load_policy("nash", setup.config, setup.rules)) if setup.learners else means["nash"]
-        )
-        self._nash_sum_ee = reference["sum_ee"]
+        # Among opponents, the curve of nash is the learners' alone, but in the reference every UE plays it.
+        everyone = load_policy("nash", setup.config, setup.rules)
+        self._nash_sum_ee = (self._means(everyone) if setup.learners else means["nash"])["sum_ee"]
         self.baselines = {name: self._tagged(values) for name, values in means.items()}
 
     def _means(self, policy: Policy) -> Scalars:
         played = play(policy, self._config, self._rules, self._drops)
-        return {
-            name: played.estimate(name)[0]
-            for name in played.metrics
-            if name in _METRICS or name[:4] == "own_"
-        }
+        charted = [name for name in played.metrics if name in _METRICS or name.startswith("own_")]
+        return {name: played.estimate(name)[0] for name in charted}
 
     def _tagged(self, means: Scalars) -> Scalars:
         ratio = means["sum_ee"] / self._nash_sum_ee if self._nash_sum_ee else 1.0
@@ -65,7 +60,7 @@ class Validation:
 
 
 def _whole_records(path: Path) -> tuple[int, int]:
-    """How many records an event file holds, and where they end. A killed run may have torn one more."""
+    """Return how many whole records an event file holds, and where they end. A kill may tear one more."""
     data, count, end = path.read_bytes(), 0, 0
     # A record is its length in 8 bytes, a checksum of 4, the event, and another checksum.
     while (length := int.from_bytes(data[end : end + 8], "little")) and end + length + 16 <= len(data):
@@ -136,13 +131,8 @@ def plot_learning_curve(directory: Path, path: PathLike) -> None:
     for axes, metric in zip(panels, ("reward", "vs_nash", qos), strict=True):
         for curve, style in zip(("agent", *BASELINES), ("-", "--", ":", "-.", "-."), strict=True):
             values = [scalars[curve][f"eval/{metric}"] for _, scalars in points]
-            axes.plot(
-                [steps / 1e6 for steps, _ in points],
-                values,
-                style,
-                label=curve,
-                lw=2 if curve == "agent" else 1.3,
-            )
+            width = 2 if curve == "agent" else 1.3
+            axes.plot([steps / 1e6 for steps, _ in points], values, style, label=curve, lw=width)
         axes.set(xlabel="UE steps (millions)", title=TITLES.get(metric, "mean reward per UE"))
         axes.grid(alpha=0.3)
     panels[0].legend(loc="center right", frameon=False)

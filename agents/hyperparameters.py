@@ -15,7 +15,7 @@ def _within(default: Any, low: float, high: float) -> Any:
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """Those of every learner. The fields from `constrained` on belong to constrained training."""
+    """The hyperparameters of every learner. Those from `constrained` on belong to constrained training."""
 
     steps: int = _within(2_000_000, 1, MAX_STEPS)
     """UE steps in all."""
@@ -41,7 +41,7 @@ class Hyperparameters:
 
 @dataclass(frozen=True)
 class Sb3(Hyperparameters):
-    """Those that PPO, SAC and TD3 share."""
+    """The hyperparameters that PPO, SAC and TD3 share."""
 
     gamma: float = _within(0.0, 0, 1)
     """0, as a UE's reward follows from the present move alone."""
@@ -64,7 +64,7 @@ class Ppo(Sb3):
 
 @dataclass(frozen=True)
 class OffPolicy(Sb3):
-    """Those that SAC and TD3 share."""
+    """The hyperparameters that SAC and TD3 share."""
 
     gradient_steps: int = _within(2, 1, 1000)
     """For each step of the batch."""

@@ -26,7 +26,7 @@ SHIPPED = Path(__file__).parent / "trained"
 
 
 def _observation_of(stored: str, rules: GameSettings) -> Level:
-    """The level that a run learned on. No function is imported from a file, so the caller must bring it."""
+    """Return the level that a run learned on. No function is imported, so the caller must bring it."""
     if stored in LEVELS:
         return stored
     own = rules.observation
@@ -48,7 +48,7 @@ def _check_traffic(settings: dict[str, Any], rules: GameSettings) -> None:
 def build_policy(
     settings: dict[str, Any], weights: dict[str, np.ndarray], config: CellConfig, rules: GameSettings
 ) -> Policy:
-    """The policy of a run's `settings` and `weights`, to play in the cell of `config` under `rules`."""
+    """Return the policy of a run's `settings` and `weights`, to play in `config` under `rules`."""
     if settings["algo"] == "gnn":
         require_extra("torch")
         from d2d_gym.agents.networks.graph_net import GraphPolicy
@@ -60,9 +60,8 @@ def build_policy(
             raise MismatchError(
                 "the agent learned among pairs alone, and has no cellular UE; use --set num_cellular=0."
             )
-        return ChannelPolicy(
-            config, GameSettings(**settings["game"] | {"reward": "ee"}), weights, settings["recipe"]["memory"]
-        )
+        learned_under = GameSettings(**settings["game"] | {"reward": "ee"})
+        return ChannelPolicy(config, learned_under, weights, settings["recipe"]["memory"])
     joint, network = settings["view"] == "joint", Mlp(weights, squashed=settings["algo"] != "ppo")
     sizes = {name: settings["config"].get(name) for name in ("num_d2d", "num_cellular", "num_channels")}
     own, level = CellConfig(**sizes), _observation_of(settings["game"]["observation"], rules)
@@ -89,9 +88,8 @@ def _load_agent(path: Path, config: CellConfig, rules: GameSettings, directory: 
         settings = meta["settings"]
         if directory is not None:
             run.read_config(directory, settings)
-        fingerprints = [
-            weights.pop(run.FINGERPRINTS + name) for name in DropFingerprints._fields if "gains" in settings
-        ]
+        names = DropFingerprints._fields if "gains" in settings else ()
+        fingerprints = [weights.pop(run.FINGERPRINTS + name) for name in names]
         with reading(path):
             policy = build_policy(settings, weights, config, rules)
         policy.fingerprints = DropFingerprints(*fingerprints) if fingerprints else None
@@ -113,12 +111,11 @@ def load_shipped(name: str, config: CellConfig, rules: GameSettings) -> Policy:
 
 
 def load_learned(name: str, config: CellConfig, rules: GameSettings) -> Policy:
-    """The agent of the id that is most like this game. Where a level has none, the one below it plays."""
+    """Return the agent of the id most like this game. Where a level has none, the one below it plays."""
     level = name.removeprefix("learned-")
     # An agent that learned among pairs alone has no network for a cellular UE.
-    ids = [
-        env for env, own in SCENARIOS.items() if not config.num_cellular or own.cell.get("num_cellular") != 0
-    ]
+    alone = {env for env, own in SCENARIOS.items() if own.cell.get("num_cellular") == 0}
+    ids = [env for env in SCENARIOS if not (config.num_cellular and env in alone)]
     folder = SHIPPED / nearest_id(config, rules, [env for env in ids if (SHIPPED / env).is_dir()])[0]
     found = next(own for own in [*LEVELS][[*LEVELS].index(level) :: -1] if (folder / f"{own}.npz").exists())
     policy = _load_agent(folder / f"{found}.npz", config, rules)
@@ -129,7 +126,7 @@ def load_learned(name: str, config: CellConfig, rules: GameSettings) -> Policy:
 
 
 def load_path(path: Path, config: CellConfig, rules: GameSettings) -> Any:
-    """The policy of a run directory or an agent file, or the model in an SB3 zip."""
+    """Return the policy of a run directory or an agent file, or the model in an SB3 zip."""
     if path.is_dir():
         run.read_config(path)
         return _load_agent(path / run.AGENT, config, rules, path)

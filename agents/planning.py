@@ -22,7 +22,7 @@ _DEFAULTS = {"algo": "ppo", "env": DEFAULT, "view": "shared", "seed": 0}
 
 
 def _gains_again(stored: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
-    """The keywords that read a resumed run's gains. The caller may say where they are now."""
+    """Return the keywords that read a resumed run's gains. The caller may say where they are now."""
     given = {key: settings[key] for key in ("gains", *DATASET_KEYS) if settings.get(key) is not None}
     if "gains" not in given and not (stored["gains"] and Path(stored["gains"]).exists()):
         raise InputError(
@@ -51,54 +51,37 @@ def plan(
     settings: Mapping[str, Any],
     resumed: Path | None = None,
 ) -> run.RunSettings:
-    """`choices` holds algo, env, view and seed, with None for the default or the `resumed` run's own."""
+    """Return a run's settings. In `choices`, None stands for the default or the `resumed` run's own."""
     stored, settings = None, dict(settings)
     if resumed is not None:
         checkpoint = resumed / run.CHECKPOINT
-        embedded = (
-            read_checksummed(checkpoint, "checkpoint", run.FORMAT)[0]["settings"]
-            if checkpoint.exists()
-            else None
-        )
+        embedded = None
+        if checkpoint.exists():
+            embedded = read_checksummed(checkpoint, "checkpoint", run.FORMAT)[0]["settings"]
         stored = run.read_config(resumed, embedded)
-        stored["game"] = (
-            GameSettings().to_dict() | stored["game"]
-        )  # settings that came after the run was made
-    given = {"env": settings.pop("scenario", None)} | {
-        name: value for name, value in choices.items() if value is not None
-    }
-    chosen = {
-        name: (stored or _DEFAULTS)[name] if given.get(name) is None else given[name] for name in _DEFAULTS
-    }
+        stored["game"] = GameSettings().to_dict() | stored["game"]  # with those of later releases
+    given = [("env", settings.pop("scenario", None)), *choices.items()]
+    chosen = (stored or _DEFAULTS) | {name: value for name, value in given if value is not None}
     algo = check_choice("algo", chosen["algo"], ALGORITHMS)
     view = check_choice("view", chosen["view"], run.VIEWS)
     env, seed = check_scenario(chosen["env"]), check_int("seed", chosen["seed"], 0, 2**32 - 1)
     changes = {**hyperparameters, **({} if steps is None else {"steps": steps})}
     if stored is not None and settings.get("config") is None:
         # The caller's own functions stand in for their stored names, which may not be importable.
-        own = {
-            name: value for name, value in settings.items() if callable(value) and name in stored["config"]
-        }
+        own = {name: settings[name] for name in stored["config"] if callable(settings.get(name))}
         settings = stored["game"] | settings | {"config": CellConfig(**stored["config"] | own)}
     if stored is not None and "gains" in stored:
         settings |= _gains_again(stored["gains"], settings)
     config, rules, dataset = resolve_with_dataset({"scenario": env, **settings})
-    if stored is not None and (algo, rules.action, recipe) == (
-        stored["algo"],
-        stored["game"]["action"],
-        None,
-    ):
+    if stored and recipe is None and (algo, rules.action) == (stored["algo"], stored["game"]["action"]):
         changes = stored["recipe"] | changes
     sorts = algo != "gnn" and (view, rules.observation) == ("shared", "global")
     if stored is not None:
         sorts = "sorts_gains" in (embedded or stored)
-    planned = run.RunSettings(
-        algo, view, env, seed, load_recipe(algo, env, rules, recipe, changes), config, rules, sorts, dataset
-    )
+    hyper = load_recipe(algo, env, rules, recipe, changes)
+    planned = run.RunSettings(algo, view, env, seed, hyper, config, rules, sorts, dataset)
     if algo == "gnn" and (view != "shared" or planned.rules.reward != "ee"):
-        raise InputError(
-            "gnn has no view or reward to choose; pick its aim with --hp objective=sum_ee or fair."
-        )
+        raise InputError("gnn has no view or reward to choose; pick its aim with --hp objective=fair.")
     if algo == "rloo" and (view != "shared" or rules.observation not in ("local", "neighbours")):
         raise InputError(
             "rloo learns one policy for all UEs from a built-in observation; use the shared view, and set "
@@ -110,37 +93,29 @@ def plan(
             "set reward to ee, harm or team, or train with --hp constrained=false."
         )
     if stored is not None and (changed := run.differences(stored, planned.to_dict())):
-        raise InputError(
-            f"In the run at {resumed}, {changed[0]}; leave that setting out, or start a new run."
-        )
+        raise InputError(f"In the run at {resumed}, {changed[0]}; leave that out, or start a new run.")
     return planned
 
 
 def command_for(settings: run.RunSettings) -> str:
-    """The command that makes a run with these settings."""
+    """Return the command that makes a run with these settings."""
     words = ["d2d-gym", "train", "--seed", str(settings.seed)]
     for name in ("algo", "env", "view"):
         if getattr(settings, name) != _DEFAULTS[name]:
             words += [f"--{name}", getattr(settings, name)]
     if settings.dataset is not None:
-        words += flags_for(
-            settings.dataset.keywords | {"gains": settings.dataset.keywords["gains"] or "GAINS.npy"}
-        )
+        keywords = settings.dataset.keywords
+        words += flags_for(keywords | {"gains": keywords["gains"] or "GAINS.npy"})
     usual = load_recipe(settings.algo, settings.env, settings.rules)
     if settings.recipe.constrained and not usual.constrained:
         words += ["--constrained"]
         usual = load_recipe(settings.algo, settings.env, settings.rules, changes={"constrained": True})
     own, tuned_for = values_of(settings.recipe), values_of(usual)
     tuned = {name: value for name, value in own.items() if value != tuned_for.get(name, value)}
-    for flag, values in (
-        ("--set", changed_settings(settings.env, settings.config, settings.rules)),
-        ("--hp", tuned),
-    ):
+    changed = changed_settings(settings.env, settings.config, settings.rules)
+    for flag, values in (("--set", changed), ("--hp", tuned)):
         for name, value in values.items():
             text = value if isinstance(value, str) else "none" if value is None else json.dumps(value)
-            words += (
-                ["--steps", text]
-                if name == "steps"
-                else [flag, f"{name}={'LAYOUT.csv' if name == 'layout' else text}"]
-            )
+            text = "LAYOUT.csv" if name == "layout" else text
+            words += ["--steps", text] if name == "steps" else [flag, f"{name}={text}"]
     return shlex.join(words)

@@ -31,9 +31,8 @@ def _changed(recipe: Hyperparameters, changes: Mapping[str, Any]) -> Hyperparame
         if "choices" in limits:
             checked[name] = check_choice(name, value, limits["choices"])
         elif limits:
-            checked[name] = (check_int if fields[name].type is int else check_float)(
-                name, value, *limits["range"]
-            )
+            check = check_int if fields[name].type is int else check_float
+            checked[name] = check(name, value, *limits["range"])
         elif not isinstance(value, bool):
             raise InputError(f"{name} is {brief(value)}; use true or false.")
     return dataclasses.replace(recipe, **checked)
@@ -63,9 +62,8 @@ def load_recipe(
     changes, written = changes or {}, dict[str, Any]()
     if path is not None:
         with reading(path):
-            written = read_settings(
-                path, [*values_of(_tuned(algo, env, rules, False)), *_RECIPES["constrained"]]
-            )
+            known = [*values_of(_tuned(algo, env, rules, False)), *_RECIPES["constrained"]]
+            written = read_settings(path, known)
     recipe = _tuned(algo, env, rules, (written | changes).get("constrained") is True)
     if path is not None:
         with reading(path):

@@ -19,16 +19,18 @@ from d2d_gym.support.files import check_format, check_output, read_text, reading
 
 FORMAT = 1
 CONFIG, CHECKPOINT, AGENT, CURVES = "config.json", "checkpoint.npz", "agent.npz", "tensorboard"
-# An agent keeps the marks of the caller's drops beside its weights, under names that start so.
+# An agent keeps the fingerprints of the caller's drops beside its weights, under names that start so.
 FINGERPRINTS = "seen/"
 VIEWS = ("shared", "joint")
 
 
 @dataclass(frozen=True)
 class RunSettings:
-    """`sorts_gains` is whether a `global` row's gains are sorted with its channels; in 0.1.0 they are not.
+    """All that decides a training run.
 
-    `dataset` holds the caller's gains, if the run draws its drops from them.
+    Attributes:
+        sorts_gains: whether a `global` row's gains are sorted with its channels. In 0.1.0 they are not.
+        dataset: the caller's gains, if the run draws its drops from them.
     """
 
     algo: str
@@ -47,15 +49,13 @@ class RunSettings:
         plain |= {"sorts_gains": True} if self.sorts_gains else {}
         if self.dataset is not None:
             path = self.dataset.keywords["gains"]
-            plain["gains"] = self.dataset.keywords | {
-                "gains": path and os.path.abspath(path),
-                "sha256": self.dataset.digest,
-            }
+            found_at = {"gains": path and os.path.abspath(path), "sha256": self.dataset.digest}
+            plain["gains"] = self.dataset.keywords | found_at
         return {"format": FORMAT, **plain, "config": self.config.to_dict(), "game": self.rules.to_dict()}
 
 
 def differences(stored: dict[str, Any], other: dict[str, Any]) -> list[str]:
-    """How two `RunSettings.to_dict` results differ, in words. Steps do not count: a run may grow."""
+    """Return how two `RunSettings.to_dict` results differ, in words. Steps may differ, as a run may grow."""
 
     def flat(settings: dict[str, Any]) -> dict[str, Any]:
         top = {name: settings[name] for name in ("algo", "view", "env", "seed")}
@@ -65,20 +65,15 @@ def differences(stored: dict[str, Any], other: dict[str, Any]) -> list[str]:
 
     ours, theirs = flat(stored), flat(other)
     # Only shared names, so that a setting added by a later release does not shut out older runs.
-    return [
-        f"{name} is {ours[name]}, not {theirs[name]}"
-        for name in ours
-        if ours[name] != theirs.get(name, ours[name])
-    ]
+    shared = [name for name in ours if name in theirs]
+    return [f"{name} is {ours[name]}, not {theirs[name]}" for name in shared if ours[name] != theirs[name]]
 
 
 def read_config(directory: Path, embedded: dict[str, Any] | None = None) -> dict[str, Any]:
-    """A run's stored settings, checked against the copy `embedded` in its agent or checkpoint. Runs no code."""
+    """Return a run's stored settings, checked against any copy `embedded` in its weights. It runs no code."""
     path = directory / CONFIG
     if not path.is_file():
-        raise InputError(
-            f"{directory} holds no run: it has no {CONFIG}. Check the path, or start the run first."
-        )
+        raise InputError(f"{directory} holds no run: it has no {CONFIG}. Check the path, or start the run.")
     with reading(path), parsing("a run's config"):
         stored = json.loads(read_text(path))
         check_format(stored["format"], FORMAT)
@@ -91,13 +86,11 @@ def read_config(directory: Path, embedded: dict[str, Any] | None = None) -> dict
 def require_unused(directory: Path) -> None:
     check_output(directory, directory=True)
     if any((directory / name).exists() for name in (CONFIG, CHECKPOINT, AGENT, CURVES)):
-        raise InputError(
-            f"{directory} already holds a run; continue it with --resume, or choose another --out."
-        )
+        raise InputError(f"{directory} already holds a run; add --resume, or choose another --out.")
 
 
 def unused_directory(stem: str) -> Path:
-    """`runs/stem`, or the first of `runs/stem-2`, ... that does not exist."""
+    """Return `runs/stem`, or the first of `runs/stem-2`, ... that does not exist."""
     directory, number = Path("runs", stem), 1
     while directory.exists():
         number += 1
@@ -116,9 +109,7 @@ def locked(directory: Path) -> Iterator[None]:
     try:
         lock.acquire(timeout=0)
     except Timeout:
-        raise InputError(
-            f"{directory} is in use by another run; wait for it, or choose another --out."
-        ) from None
+        raise InputError(f"{directory} is in use by another run; wait, or choose another --out.") from None
     try:
         for leftover in directory.glob(".*.partial"):
             leftover.unlink()

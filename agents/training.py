@@ -20,6 +20,7 @@ from d2d_gym.agents.learners.learner import Learner
 from d2d_gym.agents.learners.rloo_learner import RlooLearner
 from d2d_gym.agents.learners.sb3_learner import PpoLearner, SacLearner, Td3Learner
 from d2d_gym.agents.planning import command_for, plan
+from d2d_gym.game.settings import takes_settings
 from d2d_gym.scoring.report import versions
 from d2d_gym.scoring.setup import ScoringSetup
 from d2d_gym.support.archives import parsing, read_checksummed, write_checksummed
@@ -69,16 +70,11 @@ def _save(directory: Path, learner: Learner[Any], curves: Curves, rounds_done: i
     meta = {"format": run.FORMAT, "settings": settings.to_dict(), "steps": rounds_done * learner.round_steps}
     progress = {"kind": "checkpoint", "rounds": rounds_done, "history": curves.history}
     write_checksummed(directory / run.CHECKPOINT, meta | progress, learner.state())
-    origin = {
-        "kind": "agent",
-        "command": command_for(settings),
-        "versions": versions() | {"torch": torch.__version__},
-    }
+    origin: dict[str, Any] = {"kind": "agent", "command": command_for(settings)}
+    origin["versions"] = versions() | {"torch": torch.__version__}
     if settings.dataset is not None:
-        weights |= {
-            run.FINGERPRINTS + name: fingerprints
-            for name, fingerprints in settings.dataset.fingerprints._asdict().items()
-        }
+        fingerprints = settings.dataset.fingerprints._asdict()
+        weights |= {run.FINGERPRINTS + name: array for name, array in fingerprints.items()}
     write_checksummed(directory / run.AGENT, meta | origin, weights)
     curves.flush()
 
@@ -147,10 +143,8 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
                     break
                 began_s, scored = time.monotonic(), learn_one_round()
                 # Ctrl-C would cut a slow round short, and with it lose any before it that is not saved.
-                is_slow, is_stale = (
-                    time.monotonic() - began_s > GRACE_S,
-                    time.monotonic() - saved_s > _CHECKPOINT_EVERY_S,
-                )
+                now_s = time.monotonic()
+                is_slow, is_stale = now_s - began_s > GRACE_S, now_s - saved_s > _CHECKPOINT_EVERY_S
                 if scored or done > rounds or is_slow or is_stale:
                     save()
                 status = scored or status
@@ -163,16 +157,14 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
 
 
 def run_training(directory: Path, settings: run.RunSettings, resume: bool, progress: bool) -> None:
-    with (
-        run.locked(directory),
-        _own_generators(),
-        within_memory("Lower parallel_ues, or use a smaller cell."),
-    ):
+    fix = "Lower parallel_ues, or use a smaller cell."
+    with run.locked(directory), _own_generators(), within_memory(fix):
         if not resume:
             run.require_unused(directory)
         _loop(directory, settings, progress)
 
 
+@takes_settings
 def train(
     out: PathLike,
     *,
@@ -202,6 +194,10 @@ def train(
         resume: continue the run in `out`. Whatever is not given is taken from it; only `steps` may differ.
         progress: show a progress bar.
         settings: `config`, and any keyword of `gym.make`, such as `gains` to train on your own.
+
+    Example:
+        >>> run = d2d_gym.agents.train("runs/tiny", steps=1, hyperparameters={"parallel_ues": 8})
+        >>> report = d2d_gym.evaluate([run, "dinkelbach"], episodes=5)
     """
     choices = {"algo": algo, "env": env, "view": view, "seed": seed}
     changes = {**(hyperparameters or {}), **({"constrained": True} if constrained else {})}

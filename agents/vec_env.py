@@ -4,11 +4,11 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
+from d2d_gym.envs.manual import with_manual
 from d2d_gym.envs.rendering import frame
 from d2d_gym.envs.view import METADATA, View
 from d2d_gym.game.actions import SILENT
@@ -22,13 +22,32 @@ _FIXED = {*SETTINGS, "config", "gains", "scenario", "opponents", "render_mode", 
 _FOR_ALL_ROWS = ("reset", "step", "step_async", "step_wait", "seed", "set_options", "close")
 
 
+@with_manual
 class SharedPolicyVecEnv(View, VecEnv):
-    """`num_cells` cells with one row per UE, so that one SB3 policy learns from every UE's own reward.
+    """An SB3 `VecEnv` with one row for each UE, so that one policy learns from every UE's own reward.
 
-    Rows run cell by cell: the pairs, then the cellular UEs. `num_timesteps` therefore counts UE steps.
-    Cell i is seeded with `seed + i * 2**32`: the first cell matches the other views, and two seeds share
-    no drop. It takes the keywords of `gym.make`, and `scenario=ID`. With `opponents={"cellular": POLICY}`,
-    keyed by role or agent name, those UEs play it and have no rows.
+    ## Description
+    It runs `num_cells` independent copies of the cell. The rows run copy by copy: the pairs, then the
+    cellular UEs. SB3's `num_timesteps` therefore counts UE steps. Copy i is seeded with
+    `seed + i * 2**32`, so the first matches the other views, and two seeds share no drop.
+
+    ## Action Space
+    Shape (K,) in each row: that UE's power on each channel.
+
+    ## Observation Space
+    Shape (F,) in each row.
+
+    ## Rewards
+    Each row gets its UE's own.
+
+    ## Arguments
+    - `num_cells`: the number of copies.
+    - `opponents`: a policy for some roles or agent names. Those UEs play it, and have no rows.
+
+    ## Example
+    >>> env = d2d_gym.agents.SharedPolicyVecEnv(num_cells=4)
+    >>> env.reset().shape
+    (32, 19)
     """
 
     _batched = True
@@ -68,11 +87,9 @@ class SharedPolicyVecEnv(View, VecEnv):
         return self._observe()
 
     def _merged(self, by_row: list[dict[str, Any]]) -> dict[str, Any]:
-        """The options of the whole batch. A list of options may give each cell a drop of its own."""
+        """Return the options of the whole batch. A list of options may give each copy its own drop."""
         if len(by_row) != self.num_envs:
-            raise InputError(
-                f"There are {len(by_row)} options for {self.num_envs} rows; give one each, or one dict."
-            )
+            raise InputError(f"There are {len(by_row)} options for {self.num_envs} rows; give one each.")
         gains: list[Any] = [options.get("gains") for options in by_row]
         if all(each is gains[0] for each in gains):
             return by_row[0]
@@ -80,16 +97,15 @@ class SharedPolicyVecEnv(View, VecEnv):
         for row, each in enumerate(gains):
             if each is None or not np.array_equal(each, gains[row - row % per_cell]):
                 raise InputError(
-                    f"Row {row} lacks the gains of its cell; give all {per_cell} rows of a cell the same."
+                    f"Row {row} lacks the gains of its cell; give all its {per_cell} rows the same."
                 )
         same = all(np.array_equal(each, gains[0]) for each in gains[::per_cell])
         whole = same and np.ndim(gains[0]) > 3
         return by_row[0] | {"gains": gains[0] if whole else gains[::per_cell]}
 
     def step_async(self, actions: np.ndarray) -> None:
-        self._actions = self._joint_action(
-            self._game.actions.check(actions, (self.num_envs, *(self.action_space.shape or ())))
-        )
+        shape = self.num_envs, *(self.action_space.shape or ())
+        self._actions = self._joint_action(self._game.actions.check(actions, shape))
 
     def step_wait(self) -> VecEnvStepReturn:
         with self._game.all_or_nothing():
@@ -127,24 +143,23 @@ class SharedPolicyVecEnv(View, VecEnv):
             info["TimeLimit.truncated"] = True
 
     def get_images(self) -> list[np.ndarray | None]:
-        """One frame per cell."""
+        """Return one frame for each copy of the cell."""
         return [frame(self._game, cell) for cell in range(self.num_cells)]
 
     def render(self, mode: str | None = None) -> Any:
-        """All cells, tiled, for `rgb_array`; otherwise the first cell."""
+        """Return all copies, tiled, for `rgb_array`. Other modes show the first."""
         return VecEnv.render(self, mode) if self.render_mode == "rgb_array" else self._render_one()
 
     def _chosen(self, indices: VecEnvIndices) -> list[int]:
         rows = range(self.num_envs)
-        return [
-            rows[index] for index in np.atleast_1d(np.array(rows if indices is None else indices, object))
-        ]
+        wanted = np.array(rows if indices is None else indices, object)
+        return [rows[index] for index in np.atleast_1d(wanted)]
 
     def _cell_of(self, row: int) -> int:
         return row * self.num_cells // self.num_envs
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        """A value for each row. `gains` and `layout` are those of its own cell."""
+        """Return a value for each row. `gains` and `layout` are those of the row's own copy."""
         rows, own = self._chosen(indices), self._row_attributes.get(attr_name, {})
         if attr_name in ("gains", "layout"):
             of_cell = self._layout_of if attr_name == "layout" else self.gains.__getitem__
@@ -152,7 +167,7 @@ class SharedPolicyVecEnv(View, VecEnv):
         return [own[row] if row in own else getattr(self, attr_name) for row in rows]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        """Settings are refused, since they are fixed once the env is made."""
+        """Set an attribute. Settings are refused, since they are fixed once the env is made."""
         rows = self._chosen(indices)
         if attr_name in _FIXED or attr_name.endswith("_space"):
             fix = "set_options" if attr_name == "gains" else "a new SharedPolicyVecEnv"
@@ -168,7 +183,7 @@ class SharedPolicyVecEnv(View, VecEnv):
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        """A result for each row. `state` and `render` are those of its own cell."""
+        """Call a method, and return a result for each row. `state` and `render` are of its own copy."""
         rows = self._chosen(indices)
         if method_name == "get_wrapper_attr":
             return self.get_attr(args[0], rows)
@@ -187,8 +202,6 @@ class SharedPolicyVecEnv(View, VecEnv):
             return [(observations[row], self.reset_infos[row]) for row in rows]
         return [getattr(self, method_name)(*args, **kwargs)] * len(rows)
 
-    def env_is_wrapped(
-        self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
-    ) -> list[bool]:
-        """True for `Monitor` alone, since the rows carry its episode statistics."""
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        """Answer true for `Monitor` alone, since the rows carry its episode statistics."""
         return [wrapper_class.__name__ == "Monitor"] * len(self._chosen(indices))

@@ -47,13 +47,11 @@ def _algorithm(data: dict[str, Any]) -> Any:
     try:
         return getattr(importlib.import_module(found[0]), found[1])
     except ImportError:
-        raise InputError(
-            f"it is a {found[1]} model, which needs sb3-contrib; pip install sb3-contrib."
-        ) from None
+        raise InputError(f"it is a {found[1]} model; pip install sb3-contrib to load it.") from None
 
 
 def _statistics_beside(path: Path) -> Path | None:
-    """The saved `VecNormalize` that is named after the zip, or else the only one that no other zip owns."""
+    """Return the saved `VecNormalize` named after the zip, or else the only one that no other zip owns."""
 
     def core(file: Path) -> str:
         return re.sub(_STATISTICS_WORDS, "", file.stem.lower())
@@ -63,9 +61,9 @@ def _statistics_beside(path: Path) -> Path | None:
             return b"VecNormalize" in stream.read(200)
 
     def found_in(directory: Path) -> list[Path]:
-        return [
-            file for file in sorted(directory.glob("*.p*k*l*")) if file.is_file() and holds_statistics(file)
-        ]
+        return sorted(
+            file for file in directory.glob("*.p*k*l*") if file.is_file() and holds_statistics(file)
+        )
 
     beside, owned = found_in(path.parent), {core(other) for other in path.parent.glob("*.zip")}
     named = [file for file in beside if core(file) == core(path)]
@@ -75,7 +73,7 @@ def _statistics_beside(path: Path) -> Path | None:
 
 
 def load_zip(path: Path, config: CellConfig, rules: GameSettings) -> Any:
-    """The model, with the statistics of its `VecNormalize` if it had one and they lie beside it."""
+    """Return the model in a zip, with the statistics of any `VecNormalize` that lie beside it."""
     require_extra("sb3")
     with reading(path):
         with parsing("an SB3 model"), zipfile.ZipFile(path) as archive:
@@ -83,9 +81,8 @@ def load_zip(path: Path, config: CellConfig, rules: GameSettings) -> Any:
                 raise zipfile.BadZipFile(f"{broken} has a wrong checksum")
             algorithm = _algorithm(json.loads(archive.read("data")))
         try:
-            model = algorithm.load(
-                path, device="cpu", custom_objects={"seed": None, "buffer_size": 1, "verbose": 0}
-            )
+            unused = {"seed": None, "buffer_size": 1, "verbose": 0}
+            model = algorithm.load(path, device="cpu", custom_objects=unused)
         except Exception as error:
             raise InputError(
                 f"{algorithm.__name__} cannot load it ({type(error).__name__}: {error}). Make its classes "

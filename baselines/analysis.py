@@ -11,7 +11,7 @@ from d2d_gym.baselines.solvers.optimum import solve_optimum
 from d2d_gym.radio import draws
 from d2d_gym.radio.arrays import real_array
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.gain_source import VERIFIED, Form, Gains, flat_gains
+from d2d_gym.radio.gain_source import VERIFIED, Form, Gains, flat_gains, takes_form
 from d2d_gym.radio.measurement import measure, within_threshold
 from d2d_gym.radio.network import Network, network_of
 from d2d_gym.support.errors import InputError, check_float, check_int
@@ -53,9 +53,8 @@ class PriceOfAnarchy:
 
     @property
     def ratio(self) -> np.ndarray:
-        return np.divide(
-            self.optimum, self.equilibrium, out=np.ones_like(self.optimum), where=self.equilibrium > 0
-        )
+        ones = np.ones_like(self.optimum)
+        return np.divide(self.optimum, self.equilibrium, out=ones, where=self.equilibrium > 0)
 
     @property
     def ratio_of_means(self) -> float:
@@ -74,7 +73,7 @@ def _with_cellular(config: CellConfig) -> Network:
 
 
 def symmetric_gains(config: CellConfig, interference_db: ArrayLike, gain: float = 1.0) -> np.ndarray:
-    """Gains (..., K, L, L) with `gain` on every link, and `interference_db` from it between links."""
+    """Return gains (..., K, L, L) with `gain` on every link, and `interference_db` from it between links."""
     level = 10 ** (real_array("interference_db", interference_db)[..., None, None, None] / 10)
     own = np.broadcast_to(np.eye(config.gains_shape[-1], dtype=bool), config.gains_shape)
     return check_float("gain", gain, 1e-30, 1e30) * np.where(own, 1.0, level)
@@ -83,9 +82,21 @@ def symmetric_gains(config: CellConfig, interference_db: ArrayLike, gain: float 
 def tradeoff_curve(
     config: CellConfig, interference_db: float, rates: ArrayLike | None = None, gain: float = 1.0
 ) -> Tradeoff:
-    """The first cellular UE's EE against its rate on symmetric gains, while the pairs send at full power.
+    """Compute the first cellular UE's EE against its rate, while the pairs send at full power.
 
-    `rates` defaults to the paper's 0, 0.2, ..., 7 bit/s/Hz. Those beyond the power limit are left out.
+    Args:
+        config: the cell.
+        interference_db: the gain between any two links, relative to a link's own.
+        rates: in bit/s/Hz; by default the paper's 0, 0.2, ..., 7. Those beyond the power limit are left out.
+        gain: each link's own gain.
+
+    Returns:
+        `rate`, `ee` and `power_w`, each with a value per rate, and the `max_rate` of full power.
+
+    Example:
+        >>> curve = d2d_gym.baselines.tradeoff_curve(d2d_gym.CellConfig(num_d2d=1, num_cellular=1), -15)
+        >>> round(curve.max_rate, 2)
+        5.07
     """
     wanted = np.arange(36) / 5 if rates is None else real_array("rates", rates).ravel().astype(float)
     if not (wanted >= 0).all():
@@ -108,28 +119,47 @@ def _gaps(config: CellConfig, gains: np.ndarray, ee_game_w: np.ndarray, se_game_
     return Gaps(*(gap[..., role].mean(axis=-1) for role in network_of(config).roles.values() for gap in gaps))
 
 
+@takes_form
 def ee_se_gaps(config: CellConfig, gains: Gains, **form: Unpack[Form]) -> Gaps:
-    """The gaps between the two equilibria of each drop of `gains`, shape (..., K, L, L)."""
+    """Compute how much EE the EE game gains over the SE game, and how much rate it gives up.
+
+    Args:
+        config: the cell.
+        gains: shape (..., K, L, L), or their file, with `axes`, `variable` and `unit` as in `load_gains`.
+
+    Returns:
+        `d2d_ee`, `d2d_se`, `cellular_ee` and `cellular_se`: the mean gap of each class, shape (...).
+
+    Example:
+        >>> config = d2d_gym.CellConfig()
+        >>> d2d_gym.baselines.ee_se_gaps(config, d2d_gym.sample_gains(config, 10)).d2d_ee.shape
+        (10,)
+    """
     flat, batch = flat_gains(config, gains, form)
     gains = flat.reshape(*batch, *config.gains_shape)
-    return _gaps(
-        config, gains, *(solve_nash(config, gains, game, **VERIFIED).powers for game in ("ee", "se"))
-    )
+    equilibria_w = (solve_nash(config, gains, game, **VERIFIED).powers for game in ("ee", "se"))
+    return _gaps(config, gains, *equilibria_w)
 
 
 def symmetric_gaps(config: CellConfig, interference_db: ArrayLike, gain: float = 1.0) -> Gaps:
-    """The paper's closed-form gaps: on symmetric gains, each class sends one power on all its channels.
+    """Compute the gaps of `ee_se_gaps` in the paper's closed form, in which all cross gains are equal.
 
-    A pair hears N - 1 other pairs. The powers are those of the symmetric equilibria.
+    Each class sends one power on all its channels: that of the symmetric equilibrium.
+
+    Args:
+        config: the cell. It needs one limit and one minimum rate for each class.
+        interference_db: the gain between any two links, relative to a link's own. The results have its shape.
+        gain: each link's own gain.
+
+    Example:
+        >>> d2d_gym.baselines.symmetric_gaps(d2d_gym.CellConfig(), [-20, -15, -10]).cellular_ee.shape
+        (3,)
     """
     from scipy.special import lambertw
 
     network, pairs = _with_cellular(config), config.num_d2d
-    if any(
-        np.ptp(values[role])
-        for values in (config.max_powers_w, config.min_rates)
-        for role in network.roles.values()
-    ):
+    per_ue = config.max_powers_w, config.min_rates
+    if any(np.ptp(values[role]) for values in per_ue for role in network.roles.values()):
         raise InputError("The symmetric gaps need one limit and one minimum rate per class; use ee_se_gaps.")
     gains = symmetric_gains(config, interference_db, gain)
     level = gains[..., 0, 0, 1, None] / gain
@@ -150,26 +180,39 @@ def symmetric_gaps(config: CellConfig, interference_db: ArrayLike, gain: float =
     return _gaps(config, gains, frugal_w[..., role], most_w[role])
 
 
+@takes_form
 def price_of_anarchy(
     config: CellConfig, gains: Gains, starts: int = 8, certify: bool = False, **form: Unpack[Form]
 ) -> PriceOfAnarchy:
-    """The best sum EE found, against the worst equilibrium from silence and `starts - 1` random powers.
+    """Compare the best sum EE found with that of the worst equilibrium found, drop by drop.
 
-    Equilibria that meet every QoS take precedence, since only they compare with a constrained optimum.
+    Equilibria that meet every QoS come first, since only they compare with a constrained optimum.
+
+    Args:
+        config: the cell.
+        gains: shape (..., K, L, L), or their file, with `axes`, `variable` and `unit` as in `load_gains`.
+        starts: the number of equilibria sought: one from silence, and the others from random powers.
+        certify: as in `solve_optimum`.
+
+    Returns:
+        `optimum`, `equilibrium`, `feasible` and `ratio`, each of shape (...), and the two numbers
+        `ratio_of_means` and `mean_of_ratios`.
+
+    Example:
+        >>> config = d2d_gym.CellConfig(num_d2d=1, num_cellular=1)
+        >>> d2d_gym.baselines.price_of_anarchy(config, d2d_gym.sample_gains(config, 10)).ratio.shape
+        (10,)
     """
     flat, batch = flat_gains(config, gains, form)
     network = network_of(config)
     limits_w, found = network.links["max_power_w"] / config.num_channels, []
-    for number, key in enumerate(
-        draws.stream_keys(0, draws.VALIDATION, 0, check_int("starts", starts, 1, 10**4))
-    ):
+    keys = draws.stream_keys(0, draws.VALIDATION, 0, check_int("starts", starts, 1, 10**4))
+    for number, key in enumerate(keys):
         exponent = draws.uniform(np.array([key]), draws.SEARCH, 0, config.powers_shape)[0]
         nash = solve_nash(config, flat, initial_powers=limits_w * 1e-4**exponent * (number > 0), **VERIFIED)
         result = measure(config, flat, nash.powers, **VERIFIED)
-        allowed = result.qos_met & within_threshold(network, result.interference_w).reshape(
-            len(flat), -1
-        ).all(axis=1, keepdims=True)
-        found.append((result.ee.sum(axis=-1), nash.converged * (1 + allowed.all(axis=-1))))
+        allowed = result.qos_met.all(axis=1) & within_threshold(network, result.interference_w).all((1, 2))
+        found.append((result.ee.sum(axis=-1), nash.converged * (1 + allowed)))
     sum_ee, grade = map(np.array, zip(*found, strict=True))
     best = solve_optimum(config, flat, certify=certify, **VERIFIED)
     return PriceOfAnarchy(

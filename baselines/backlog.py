@@ -7,7 +7,7 @@ ROUNDING_MARGIN = 1.0001
 
 
 def with_backlog(ues: np.ndarray, backlog_rate: np.ndarray, steps_left: np.ndarray) -> np.ndarray:
-    """`ues`, broadcast, with the least rate that keeps the deadline and the most that there is to send."""
+    """Return `ues`, broadcast, with the least rate that keeps the deadline and the most there is to send."""
     ues = np.broadcast_to(ues, backlog_rate.shape).copy()
     ues["max_rate"] = backlog_rate * ROUNDING_MARGIN
     ues["min_rate"] = ues["max_rate"] / np.maximum(steps_left, 1)

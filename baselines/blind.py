@@ -12,7 +12,7 @@ from d2d_gym.radio.config import CellConfig
 
 
 class MaxPower(RowPolicy):
-    """The whole limit, spread evenly over the UE's channels."""
+    """A policy that sends the whole limit, spread evenly over the UE's channels."""
 
     knows = "nothing"
 
@@ -22,7 +22,7 @@ class MaxPower(RowPolicy):
 
 
 class Random(RowPolicy):
-    """A total power uniform up to the limit, split by normalised uniform weights."""
+    """A policy whose total power is uniform up to the limit, and is split by normalised uniform weights."""
 
     knows = "nothing"
 

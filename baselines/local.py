@@ -28,11 +28,10 @@ class Dinkelbach(RowPolicy):
     _for_ee = True
 
     def _ues(self, seen: Features) -> np.ndarray:
-        """The UE of each row. A device knows its own circuits and amplifier; its limits are in the row."""
+        """Return the UE of each row. A device knows its own circuits; its limits are in the row."""
         roles = self.network.roles
-        ues = self.network.ues.take(
-            np.where(seen.is_cellular, roles.get("cellular", roles["d2d"])[0], roles["d2d"][0])
-        )
+        pair = roles["d2d"][0]
+        ues = self.network.ues.take(np.where(seen.is_cellular, roles.get("cellular", [pair])[0], pair))
         ues["max_power_w"], ues["min_rate"] = seen.limit_w, seen.min_rate
         return with_backlog(ues, seen.backlog_rate, seen.steps_left) if self.rules.has_queues else ues
 

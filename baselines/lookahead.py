@@ -1,4 +1,4 @@
-"""Waiting for a good channel while the deadline allows."""
+"""A rule for traffic, which waits for a good channel while the deadline allows."""
 
 from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
@@ -72,9 +72,8 @@ class Lookahead(Policy):
     def _plan(self, ues: np.ndarray, flows: np.ndarray) -> Plan:
         weakest = self.network.ues[ues[[self.network.ues["max_power_w"][ues].argmin()]]]
         channels = int(weakest["end_channel"][0] - weakest["first_channel"][0])
-        fades = (
-            -np.log1p(-qmc.Halton(channels, rng=0).random(_FADES)) if self._fades else np.ones((1, channels))
-        )
+        draws = qmc.Halton(channels, rng=0).random(_FADES)
+        fades = -np.log1p(-draws) if self._fades else np.ones((1, channels))
         most = self._packets[ues].max() * max(1.0, (flows["per_step"] * flows["deadline_steps"]).max())
         steps = min(int(flows["deadline_steps"].max()), _HORIZON)
         sleep_w = float(flows["sleep_power_w"][0])
@@ -85,16 +84,12 @@ class Lookahead(Policy):
         if old is None or len(old.step) != len(steps):
             old = _Memory(0 * log_snr, 0 * log_snr, 0 * log_snr, steps - 1)
         kept, new = (steps > 0)[:, None], ((steps != old.step) | (steps == 0))[:, None]
-        self._memory = _Memory(
-            old.log_snr * kept + log_snr * new,
-            old.log_noise_rise * kept + log_noise_rise * new,
-            old.seen * kept + new,
-            steps,
-        )
+        snr, rise = old.log_snr * kept + log_snr * new, old.log_noise_rise * kept + log_noise_rise * new
+        self._memory = _Memory(snr, rise, old.seen * kept + new, steps)
         return self._memory
 
     def _usual(self, seen: Features, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each UE's mean SNR and its usual loudness, (B, U), from all that it has observed."""
+        """Return each UE's mean SNR and usual noise rise, shape (B, U), from all that it has observed."""
 
         def log_mean(values: np.ndarray) -> np.ndarray:
             return np.log(np.where(seen.usable, values, 1.0)).sum(axis=-1) / seen.usable.sum(axis=-1)
@@ -105,7 +100,7 @@ class Lookahead(Policy):
         return snr, np.exp(memory.log_noise_rise / memory.seen)
 
     def _due(self, seen: Features) -> np.ndarray:
-        """What to send in the time of the oldest packet: that one, and a fair share of those behind it."""
+        """Return what to send before the oldest packet's deadline: it, and a share of those behind it."""
         backlog = seen.backlog_rate
         behind = np.maximum(np.ceil(backlog / self._packets - 1e-4) - 1, 0) * self._packets
         return np.maximum(backlog - behind, backlog * seen.steps_left / self._deadlines) * ROUNDING_MARGIN
@@ -117,10 +112,8 @@ class Lookahead(Policy):
         quiet_w = limit_w / np.maximum(seen.snr, 1e-100)  # the floors that noise alone would give
         expected = np.maximum(seen.noise_rise, usual_noise_rise[..., None]) - 1
         margin = np.where(left <= 1, margins.last_chance, margins.finishing)[..., None]
-        floors_w, safe_w = (
-            quiet_w * seen.noise_rise,
-            quiet_w * ((1 if self._exact else margin) + margin * expected),
-        )
+        floors_w = quiet_w * seen.noise_rise
+        safe_w = quiet_w * ((1 if self._exact else margin) + margin * expected)
 
         reserve = round(margins.reserve) * ((usual_noise_rise > 1.001) | (not self._exact))
         powers_w, later = np.zeros(floors_w.shape), np.maximum(left - 1 - reserve, 0).astype(int)

@@ -17,7 +17,7 @@ from d2d_gym.radio.gain_source import VERIFIED
 
 
 class Nash(GainsPolicy):
-    """Under traffic, the equilibrium of the present step among the UEs that have a backlog."""
+    """The EE equilibrium. Under traffic it is that of the present step, among the UEs with a backlog."""
 
     reads_queues = True
     _drops = _unsettled = 0
@@ -37,9 +37,8 @@ class Nash(GainsPolicy):
         self._drops += len(gains)
         self._unsettled += int((~result.converged).sum())
         if self._unsettled:
-            self.note = (
-                f"{self._unsettled:,} of {self._drops:,} solves did not converge, and play their last round"
-            )
+            share = f"{self._unsettled:,} of {self._drops:,}"
+            self.note = f"{share} solves did not converge, and play their last round"
         return result.powers
 
 

@@ -23,7 +23,7 @@ _PROHIBITIVE = 1e9
 
 
 class WithMargin(Dinkelbach):
-    """Each role aims at `1 + margin` times its minimum rate, or under traffic its backlog."""
+    """A best response that aims at `1 + margin` times the minimum rate, or under traffic the backlog."""
 
     ranges: ClassVar[Mapping[str, SearchRange]] = _MARGINS
 
@@ -32,7 +32,7 @@ class WithMargin(Dinkelbach):
         self.settings = settings
 
     def _setting(self, name: str, seen: Features, otherwise: float = 0.0) -> np.ndarray:
-        """Its value for each row's role."""
+        """Return a setting's value for the role of each row."""
         of_role = (self.settings.get(f"{role}_{name}", otherwise) for role in ("cellular", "d2d"))
         return np.where(seen.is_cellular, *of_role)
 
@@ -44,7 +44,7 @@ class WithMargin(Dinkelbach):
 
 
 class Polite(WithMargin):
-    """Cellular UEs send only what their QoS needs. Pairs count their power `1 + tax` times, and so send less.
+    """A best response in which cellular UEs send only for their QoS, and pairs pay `1 + tax` for power.
 
     A UE moves by the share `step` of the way to that response; on a menu, it takes it with that chance. It
     gives up its QoS when even its best channel would need more than `give_up` times its limit.
@@ -59,7 +59,7 @@ class Polite(WithMargin):
         self.reads_rows_alone = not len(self._menu)
 
     def _prices(self, seen: Features) -> np.ndarray:
-        """In EE per watt, shape (M, K)."""
+        """Return each UE's price on each channel, in EE per watt. Shape (M, K)."""
         return np.zeros((len(seen.rows), seen.channels))
 
     def act(self, rows: np.ndarray, coins: np.ndarray | None = None) -> np.ndarray:
@@ -89,7 +89,7 @@ class Polite(WithMargin):
 
 
 class Pricing(Polite):
-    """Each UE also pays `price` times the harm that its neighbours report, for each watt."""
+    """A best response that also pays, per watt, `price` times the harm that the UE's neighbours report."""
 
     knows = level = "neighbours"
     ranges = Polite.ranges | per_role(tax=SearchRange(0.03, 1e-3, 1e3), price=SearchRange(1, 0.01, 100))

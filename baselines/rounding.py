@@ -1,4 +1,4 @@
-"""From a solver's exact powers to ones that an action can ask for.
+"""Round a solver's exact powers to ones that an action can ask for.
 
 An action rounds a power below its range up. That can cost another UE its QoS, or break a threshold.
 """
@@ -19,15 +19,12 @@ def _under_thresholds(network: Network, gains: np.ndarray, powers_w: np.ndarray)
     least_w = _as_played(network, 1e-30 * network.links["max_power_w"] * (powers_w > 0))
     powers_w = np.maximum(powers_w, least_w)
     for k, r in np.argwhere(network.links["threshold_w"] < np.inf):
-        reach, limit_w = (
-            gains[:, k, :, r] * (np.arange(gains.shape[-1]) != r),
-            network.links["threshold_w"][k, r],
-        )
+        reach = gains[:, k, :, r] * (np.arange(gains.shape[-1]) != r)
+        limit_w = network.links["threshold_w"][k, r]
         least = least_w[:, k] * reach
         order = least.argsort(axis=1)
-        fits = np.take_along_axis(
-            np.take_along_axis(least, order, 1).cumsum(axis=1) <= limit_w, order.argsort(axis=1), 1
-        )
+        fits_in_order = np.take_along_axis(least, order, 1).cumsum(axis=1) <= limit_w
+        fits = np.take_along_axis(fits_in_order, order.argsort(axis=1), 1)
         above_w = (powers_w[:, k] - least_w[:, k]) * fits
         room = (limit_w - (least * fits).sum(axis=1)) / np.maximum((above_w * reach).sum(axis=1), 1e-300)
         powers_w[:, k] = least_w[:, k] * fits + above_w * np.where(reach > 0, room.clip(0, 1)[:, None], 1)
@@ -35,15 +32,13 @@ def _under_thresholds(network: Network, gains: np.ndarray, powers_w: np.ndarray)
 
 
 def playable(network: Network, gains: np.ndarray, exact_w: np.ndarray) -> np.ndarray:
-    """The first way to round `exact_w` (B, K, L) that keeps the thresholds and serves the most UEs."""
+    """Return the first rounding of `exact_w` (B, K, L) that keeps the thresholds and serves the most UEs."""
     raised = _as_played(network, exact_w) > 1.001 * exact_w
     main_w = network.by_ue(exact_w).max(axis=-1)[:, network.links["owner"]]
     options_w = [exact_w, exact_w * ~(raised & (exact_w < main_w))]
     if (network.links["threshold_w"] < np.inf).any():
-        options_w += [
-            exact_w * ~(raised & ~network.links["is_cellular"]),
-            _under_thresholds(network, gains, options_w[1]),
-        ]
+        options_w += [exact_w * ~(raised & ~network.links["is_cellular"])]
+        options_w += [_under_thresholds(network, gains, options_w[1])]
     grades = [
         (1 + qos_met(network, gains, played_w).sum(axis=1))
         * within_threshold(network, interference_at_receivers(gains, played_w)).all(axis=(1, 2))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class SearchRange(NamedTuple):
-    """Where a search starts, and its range. It is searched on a log scale."""
+    """A setting's usual value and its range, which is searched on a log scale."""
 
     usual: float
     low: float

@@ -18,7 +18,7 @@ _MAX_TRIAL_STEPS = 100
 
 
 class _Tuned(RowPolicy):
-    """Sends `setting * shape` of the limit on each usable channel, up to an even split of all of it.
+    """A policy that sends `setting * shape` of the limit on each channel, up to an even split of it.
 
     Attributes:
         settings_db: for the pairs and any cellular UEs. They maximise the mean default reward.
@@ -54,15 +54,14 @@ class _Tuned(RowPolicy):
                 self.settings_db = max(trials, key=lambda trial: reward(tuple(trial)))
 
     def _shape(self, rows: np.ndarray) -> np.ndarray:
-        """One factor per row."""
+        """Return the factor that the setting is multiplied by, for each row."""
         raise NotImplementedError
 
     def _actions(self, rows: np.ndarray, shape: np.ndarray, settings_db: np.ndarray) -> np.ndarray:
         seen = Features(rows, self.config.num_channels)
         usable, role = seen.usable, seen.is_cellular.astype(int)
-        share = np.minimum(
-            (10 ** (settings_db / 10))[role] * shape, 1 / usable.sum(axis=-1, dtype=np.float32)
-        )
+        even = 1 / usable.sum(axis=-1, dtype=np.float32)
+        share = np.minimum((10 ** (settings_db / 10))[role] * shape, even)
         return np.where(usable, encode_shares(share)[..., None], np.float32(-1))
 
     def act(self, rows: np.ndarray) -> np.ndarray:
@@ -70,7 +69,7 @@ class _Tuned(RowPolicy):
 
 
 class Fixed(_Tuned):
-    """One constant share of the limit per role."""
+    """A policy that sends one constant share of the limit for each role."""
 
     knows = "nothing"
 

@@ -15,41 +15,25 @@ from d2d_gym.support.threads import get_num_threads, set_num_threads
 if TYPE_CHECKING:
     from d2d_gym import agents as agents
     from d2d_gym import baselines as baselines
-    from d2d_gym.envs.aec import aec_env
-    from d2d_gym.envs.discrete import DiscreteActions, ParallelDiscreteActions
-    from d2d_gym.envs.parallel import parallel_env
-    from d2d_gym.envs.predictor import make_policy
-    from d2d_gym.policies.marks import own_loop, per_agent, per_ue, through
-    from d2d_gym.radio.channel import sample_gains
-    from d2d_gym.radio.config import CellConfig
-    from d2d_gym.radio.gain_source import load_gains
-    from d2d_gym.radio.layout import Layout
-    from d2d_gym.radio.measurement import measure
-    from d2d_gym.scoring.evaluation import evaluate
+    from d2d_gym.envs.aec import aec_env as aec_env
+    from d2d_gym.envs.discrete import DiscreteActions as DiscreteActions
+    from d2d_gym.envs.discrete import ParallelDiscreteActions as ParallelDiscreteActions
+    from d2d_gym.envs.parallel import parallel_env as parallel_env
+    from d2d_gym.envs.predictor import make_policy as make_policy
+    from d2d_gym.policies.marks import own_loop as own_loop
+    from d2d_gym.policies.marks import per_agent as per_agent
+    from d2d_gym.policies.marks import per_ue as per_ue
+    from d2d_gym.policies.marks import through as through
+    from d2d_gym.radio.channel import sample_gains as sample_gains
+    from d2d_gym.radio.config import CellConfig as CellConfig
+    from d2d_gym.radio.gain_source import load_gains as load_gains
+    from d2d_gym.radio.layout import Layout as Layout
+    from d2d_gym.radio.measurement import measure as measure
+    from d2d_gym.scoring.evaluation import evaluate as evaluate
 
 __version__ = "0.2.0"
-__all__ = [
-    "CellConfig",
-    "DiscreteActions",
-    "InputError",
-    "Layout",
-    "ParallelDiscreteActions",
-    "aec_env",
-    "evaluate",
-    "get_num_threads",
-    "load_gains",
-    "make_policy",
-    "measure",
-    "own_loop",
-    "parallel_env",
-    "per_agent",
-    "per_ue",
-    "sample_gains",
-    "set_num_threads",
-    "through",
-]
 
-# Loaded on first use, so that the import and `--help` do not wait for Numba.
+# Each name's module is loaded on first use, so that the import and `--help` do not wait for Numba.
 _HOMES = {
     "CellConfig": "radio.config",
     "DiscreteActions": "envs.discrete",
@@ -67,6 +51,8 @@ _HOMES = {
     "sample_gains": "radio.channel",
     "through": "policies.marks",
 }
+__all__ = ["InputError", "get_num_threads", "set_num_threads"]
+__all__ += _HOMES
 
 
 def __getattr__(name: str) -> Any:

@@ -31,9 +31,8 @@ class Constraint:
     def __init__(self, settings: RunSettings) -> None:
         self._config, self._rules = settings.config, as_played(settings.rules)
         self._room, self._nash = settings.recipe.qos_room, dict[int, Results]()
-        self._episodes = max(
-            settings.recipe.least_episodes, affordable(self._config, self._rules, 2**18, 400)
-        )
+        usual = affordable(self._config, self._rules, 2**18, 400)
+        self._episodes = max(settings.recipe.least_episodes, usual)
         self._dataset, self._validated = settings.dataset, _SETS * self._episodes
         if settings.dataset is not None:
             self._validated = min(self._validated, len(settings.dataset.validation))
@@ -44,11 +43,11 @@ class Constraint:
 
     @property
     def multipliers(self) -> dict[str, float]:
-        """By the names of the gate's conditions."""
+        """The multipliers, by the names of the gate's conditions."""
         return dict(zip(self._scales, self.values.tolist(), strict=True))
 
     def prices(self, ues: np.ndarray) -> np.ndarray:
-        """The multiplier of each UE's class."""
+        """Return the multiplier of each UE's class."""
         multipliers = self.multipliers
         return np.where(ues["is_cellular"], multipliers.get("cellular", 0.0), multipliers["d2d"])
 
@@ -69,9 +68,7 @@ class Constraint:
         """Raise each multiplier whose condition `policy` misses, lower the others, and return what to log."""
         gate = self._gate(policy, check % _SETS, self._room)
         # On one scale for all sets, or those that allow least would outvote the others.
-        excess = np.array(
-            [(missed - allowed) / self._scales[name] for name, (missed, allowed) in gate.items()]
-        )
+        excess = np.array([(each.missed - each.allowed) / self._scales[name] for name, each in gate.items()])
         excess = excess.clip(-1, 1) * (progress > _GRACE)
         steps = np.where(excess > 0, _STEP_UP, _STEP_DOWN) * excess
         self.values[:] = np.clip(self.values * np.exp(steps), _LEAST, _MOST)
@@ -82,8 +79,7 @@ class Constraint:
         }
 
     def is_met_by(self, policy: Policy) -> bool:
-        """On all sets together."""
-        gates = [
-            list(self._gate(policy, number, _ENOUGH_ROOM * self._room).values()) for number in range(_SETS)
-        ]
+        """Whether `policy` passes the gate on all sets of validation drops together."""
+        room = _ENOUGH_ROOM * self._room
+        gates = [list(self._gate(policy, number, room).values()) for number in range(_SETS)]
         return all(Condition(*mean).met for mean in np.mean(gates, axis=0))

@@ -10,7 +10,7 @@ from d2d_gym.agents.hyperparameters import Gnn
 from d2d_gym.agents.learners.lagrangian_reward import qos_deficit
 from d2d_gym.agents.learners.learner import Arrays, Learner
 from d2d_gym.agents.networks.graph_net import GraphNet
-from d2d_gym.agents.networks.torch_physics import TorchCell
+from d2d_gym.agents.networks.torch_physics import TorchDrops
 from d2d_gym.agents.run import RunSettings
 from d2d_gym.game.actions import encode_shares
 from d2d_gym.game.game import Game
@@ -23,63 +23,50 @@ _WARM_UP = 0.05
 
 
 class GraphLearner(Learner[Gnn]):
+    """The learner of the graph network. It follows the gradient of the welfare through the physics."""
+
     def __init__(self, settings: RunSettings) -> None:
         super().__init__(settings)
-        self.round_steps = _UPDATES_PER_ROUND * self.cells * settings.config.num_ues
+        self.round_steps = _UPDATES_PER_ROUND * self.num_drops * settings.config.num_ues
         self._network = GraphNet(self.recipe.layers, self.recipe.width)
         self._optimiser = torch.optim.Adam(self._network.parameters())
         # A layout, the caller's gains or a value per UE fixes the size of the cell.
-        config = settings.config
-        self._resizable = (
-            config.layout is None
-            and settings.dataset is None
-            and not any(isinstance(value, list) for value in config.to_dict().values())
-        )
+        is_per_ue = any(isinstance(value, list) for value in settings.config.to_dict().values())
+        self._resizable = settings.config.layout is None and settings.dataset is None and not is_per_ue
 
     def _cell_for(self, update: int) -> CellConfig:
         config, rng = self.settings.config, np.random.default_rng([self.settings.seed, update])
-        if (
-            not self._resizable
-            or rng.random() >= self.recipe.other_sizes_share
-            or update % _UPDATES_PER_ROUND == 0
-        ):
+        is_usual = rng.random() >= self.recipe.other_sizes_share or update % _UPDATES_PER_ROUND == 0
+        if is_usual or not self._resizable:
             return config
         pairs, channels = rng.integers(1, self.recipe.other_sizes_max, 2, endpoint=True)
-        return config.replace(
-            num_d2d=pairs, num_channels=channels, num_cellular=channels if config.num_cellular else 0
-        )
+        cellular = channels if config.num_cellular else 0
+        return config.replace(num_d2d=pairs, num_channels=channels, num_cellular=cellular)
 
-    def _loss(self, cell: TorchCell, shares: torch.Tensor) -> torch.Tensor:
-        result = cell.measure(shares)
+    def _loss(self, drops: TorchDrops, shares: torch.Tensor) -> torch.Tensor:
+        result = drops.measure(shares)
         if self.recipe.objective == "fair":
             welfare = torch.log(result.ee + 1e-12).mean()
         else:
             welfare = torch.log(result.ee.mean() + 1e-12)
-        margin, reached = self.recipe.qos_margin, result.rate / cell.min_rate.clamp(min=1e-12)
+        margin, reached = self.recipe.qos_margin, result.rate / drops.min_rate.clamp(min=1e-12)
         if self.constraint is None:
-            return (
-                self.recipe.qos_weight * (torch.relu(margin - reached) * (cell.min_rate > 0)).mean() - welfare
-            )
-        deficit = qos_deficit(reached, self.recipe) * (cell.min_rate > 0)
-        excess_nats = torch.log((margin * (result.noise_rise - 1) / cell.threshold).clamp(min=1))
-        excess = (
-            self.constraint.multipliers.get(THRESHOLD, 0.0)
-            * excess_nats.sum((1, 2)).mean()
-            / deficit.shape[1]
-        )
-        return (
-            (deficit * torch.tensor(self.constraint.prices(cell.ues), dtype=deficit.dtype)).mean()
-            + excess
-            - welfare
-        )
+            hinge = torch.relu(margin - reached) * (drops.min_rate > 0)
+            return self.recipe.qos_weight * hinge.mean() - welfare
+        deficit = qos_deficit(reached, self.recipe) * (drops.min_rate > 0)
+        excess_nats = torch.log((margin * (result.noise_rise - 1) / drops.threshold).clamp(min=1))
+        price = self.constraint.multipliers.get(THRESHOLD, 0.0)
+        excess = price * excess_nats.sum((1, 2)).mean() / deficit.shape[1]
+        prices = torch.tensor(self.constraint.prices(drops.ues), dtype=deficit.dtype)
+        return (deficit * prices).mean() + excess - welfare
 
     def _game_for(self, update: int) -> Game:
         settings, config = self.settings, self._cell_for(update)
         # The same number of nodes in every update, whatever the size of the cell.
-        nodes = self.cells * math.prod(settings.config.powers_shape)
-        cells = min(max(1, nodes // math.prod(config.powers_shape)), self.cells)
-        game = Game(config, settings.rules, cells, settings.dataset)
-        first = update * self.cells
+        nodes = self.num_drops * math.prod(settings.config.powers_shape)
+        count = min(max(1, nodes // math.prod(config.powers_shape)), self.num_drops)
+        game = Game(config, settings.rules, count, settings.dataset)
+        first = update * self.num_drops
         game.start(draws.stream_keys(settings.seed, draws.TRAINING, first, first + game.count))
         return game
 
@@ -91,8 +78,8 @@ class GraphLearner(Learner[Gnn]):
             if index % (self.recipe.passes or 1) == 0:  # each further pass is an update of its own
                 game = self._game_for(update)
                 channel = game.state.channel
-                known = TorchCell(game.config, channel.known)
-                true = known if channel.known is channel.gains else TorchCell(game.config, channel.gains)
+                known = TorchDrops(game.config, channel.known)
+                true = known if channel.known is channel.gains else TorchDrops(game.config, channel.gains)
                 draft = self._network.refine(known, None)
             else:
                 draft = self._network.refine(known, draft.carried())

@@ -22,7 +22,7 @@ _USUAL_SHARE = 0.01
 
 
 def qos_deficit(reached: Any, recipe: Hyperparameters) -> Any:
-    """What a multiplier is charged on, for a rate over its minimum, as an array or a tensor.
+    """Return what a multiplier is charged on, for a rate over its minimum, as an array or a tensor.
 
     It is 1 at no rate, and falls to 0 a little above the minimum, so that it has a slope where QoS is met.
     """
@@ -30,18 +30,16 @@ def qos_deficit(reached: Any, recipe: Hyperparameters) -> Any:
 
 
 class LagrangianReward(Reward):
-    """It goes to each UE as the run's `reward` says: its own, the team's, or less the harm that it does."""
+    """The Lagrangian as a reward. The run's `reward` says if a UE gets its own, the team's, or less harm."""
 
     def __init__(self, settings: RunSettings, constraint: Constraint) -> None:
-        rules = settings.rules
-        super().__init__(
-            settings.config, network_of(settings.config), RewardSettings(rules.reward_scale, 0.0)
-        )
-        self._constraint, self._kind, self._recipe = constraint, rules.reward, settings.recipe
+        config = settings.config
+        super().__init__(config, network_of(config), RewardSettings(settings.rules.reward_scale, 0.0))
+        self._constraint, self._kind, self._recipe = constraint, settings.rules.reward, settings.recipe
         self._ues = self._network.ues.view(np.recarray)
 
     def _worth(self, rate: np.ndarray, consumed_w: np.ndarray) -> np.ndarray:
-        """Of rates (..., U)."""
+        """Return each UE's term of the Lagrangian, for rates (..., U)."""
         ee = rate / (consumed_w * self._constraint.usual_ee)
         welfare = np.log(ee + _FAIR_FLOOR) if self._recipe.objective == "fair" else ee
         prices = self._constraint.prices(self._ues) * (self._ues.min_rate > 0)
@@ -63,36 +61,30 @@ class LagrangianReward(Reward):
         worth = self._worth(move.rate, consumed_w)
         if self._kind != "harm":
             return worth
-        relieved = self._worth(
-            move.rate[:, None] + rate_relief(self._network, gains, move), consumed_w[:, None]
-        )
+        relief = rate_relief(self._network, gains, move, 0, len(self._ues))
+        relieved = self._worth(move.rate[:, None] + relief, consumed_w[:, None])
         return worth - (relieved - worth[:, None]).sum(axis=-1)
 
     def _of_packets(self, gains: np.ndarray, move: Move, info: Info, step_s: float) -> np.ndarray:
-        """The bits to deliver are given, so a UE's EE is highest where its energy is least.
+        """Return the rewards under traffic. The bits are given, so EE is highest where energy is least.
 
-        Its harm is the energy that the others would save, at their present rates, if it were silent.
+        A UE's harm is the energy that the others would save, at their present rates, if it were silent.
         """
         energy_j = info["energy_j"]
         if self._kind == "harm":
-            per_interference_j = (
-                move.powers_w / move.interference_noise_w * step_s / self._config.pa_efficiency
-            )
-            per_sent_j = np.einsum("bktr,bkr->bkt", gains * (1 - np.eye(gains.shape[-1])), per_interference_j)
+            per_w_j = move.powers_w / move.interference_noise_w * step_s / self._config.pa_efficiency
+            per_sent_j = np.einsum("bktr,bkr->bkt", gains * (1 - np.eye(gains.shape[-1])), per_w_j)
             energy_j = energy_j + self._network.by_ue(per_sent_j * move.powers_w).sum(axis=-1)
         usual_j = step_s * (self._ues.circuit_power_w + _USUAL_SHARE * self._ues.max_power_w)
-        return -energy_j / usual_j - self._constraint.prices(self._ues) * (
-            info["dropped_packets"] + info["cost"]
-        )
+        late = info["dropped_packets"] + info["cost"]
+        return -energy_j / usual_j - self._constraint.prices(self._ues) * late
 
     def _excess(self, gains: np.ndarray, move: Move) -> np.ndarray:
-        """How far the guarded receivers are above their threshold, in nats, shared out to the UEs. (B, U)."""
+        """Return each UE's share (B, U) of how far guarded receivers are above their threshold, in nats."""
         links = self._network.links
         channel, guarded = np.nonzero(links["threshold_w"] < np.inf)
         caused_w = move.powers_w * np.moveaxis(gains[:, channel, :, guarded], 0, 1) * ~links["is_cellular"]
         total_w = caused_w.sum(axis=-1, keepdims=True)
         bar_w = links["threshold_w"][channel, guarded][:, None] / self._recipe.qos_margin
-        now, without = (
-            np.log(np.maximum(interference_w / bar_w, 1)) for interference_w in (total_w, total_w - caused_w)
-        )
+        now, without = (np.log(np.maximum(sum_w / bar_w, 1)) for sum_w in (total_w, total_w - caused_w))
         return self._network.by_ue(now - without).sum(axis=-1)

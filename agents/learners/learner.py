@@ -17,7 +17,7 @@ H = TypeVar("H", bound=Hyperparameters)
 
 
 class Learner(Generic[H]):
-    """Trains in rounds. A round depends only on `state()`, its number and the global generators' seed.
+    """An algorithm that trains in rounds. A round depends only on `state()`, its number and the seed.
 
     Attributes:
         round_steps: the UE steps in one round.
@@ -28,7 +28,7 @@ class Learner(Generic[H]):
 
     def __init__(self, settings: RunSettings) -> None:
         self.settings, self.recipe = settings, cast(H, settings.recipe)
-        self.cells = max(1, self.recipe.parallel_ues // settings.config.num_ues)
+        self.num_drops = max(1, self.recipe.parallel_ues // settings.config.num_ues)
         self.constraint = Constraint(settings) if self.recipe.constrained else None
         self.reward = LagrangianReward(settings, self.constraint) if self.constraint else None
 
@@ -37,44 +37,36 @@ class Learner(Generic[H]):
         raise NotImplementedError
 
     def weights(self) -> Arrays:
-        """What the policy needs to play."""
+        """Return the arrays that the policy needs to play."""
         raise NotImplementedError
 
     def policy(self) -> Policy:
-        """As it would play now."""
+        """Return the policy as it would play now."""
         settings = self.settings
         return build_policy(settings.to_dict(), self.weights(), settings.config, settings.rules)
 
     def parts(self) -> dict[str, Any]:
-        """The modules, optimisers, tensors and arrays that a checkpoint holds."""
+        """Return the modules, optimisers, tensors and arrays that a checkpoint holds."""
         raise NotImplementedError
 
     def _all_parts(self) -> dict[str, Any]:
         return self.parts() | ({"multipliers": self.constraint.values} if self.constraint else {})
 
     def state(self) -> Arrays:
-        arrays = {}
+        arrays: Arrays = {}
         for name, part in self._all_parts().items():
             if isinstance(part, torch.optim.Optimizer):
                 moments = part.state_dict()["state"].items()
-                entries = {
-                    f"{index}/{key}": value for index, state in moments for key, value in state.items()
-                }
+                entries = {f"{i}/{key}": value for i, state in moments for key, value in state.items()}
             else:
                 entries = part.state_dict() if isinstance(part, torch.nn.Module) else {"value": part}
-            arrays.update(
-                {f"{name}/{key}": torch.as_tensor(value).detach().numpy() for key, value in entries.items()}
-            )
+            arrays |= {f"{name}/{key}": torch.as_tensor(x).detach().numpy() for key, x in entries.items()}
         return arrays
 
     def restore(self, arrays: Arrays, rounds_done: int) -> None:
         for name, part in self._all_parts().items():
             prefix = f"{name}/"
-            own = {
-                key.removeprefix(prefix): torch.tensor(a)
-                for key, a in arrays.items()
-                if key.startswith(prefix)
-            }
+            own = {key[len(prefix) :]: torch.tensor(a) for key, a in arrays.items() if key.startswith(prefix)}
             if isinstance(part, torch.optim.Optimizer):
                 state: dict[int, Any] = {}
                 for key, value in own.items():

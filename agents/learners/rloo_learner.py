@@ -1,6 +1,6 @@
 """REINFORCE with a leave-one-out baseline (Kool et al., 2019), for the channel network.
 
-Several actions are tried from each state, and each is judged against the others. The luck of the drop then
+Several actions are tried from each state, and each is judged against the others. The drop's effect then
 cancels, which a critic could only approximate. It learns from rewards alone, and never differentiates the
 physics.
 """
@@ -32,7 +32,7 @@ _WALL = 0.1
 
 
 def _new_network(sample: np.ndarray, width: int, layers: int, outputs: int) -> nn.ParameterDict:
-    """The weights of `channel_net.forward`, centred on a `sample` of its inputs."""
+    """Return new weights for `channel_net.forward`, centred on a `sample` of its inputs."""
 
     def dense(rows: int, scale: float) -> Tensor:
         return torch.randn(rows, width) * scale / math.sqrt(rows)
@@ -61,14 +61,18 @@ class _Tries(NamedTuple):
 
 
 class RlooLearner(Learner[Rloo]):
+    """The learner of the channel network."""
+
     def __init__(self, settings: RunSettings) -> None:
         super().__init__(settings)
         recipe, config, rules = self.recipe, settings.config, settings.rules
         self._tries, self._options = 2 * recipe.pairs_of_tries, net.Options.under(rules)
         per_link = max(self._tries, recipe.width * 4 * (1 + recipe.layers), config.num_ues)
-        check_size("An update", (self.cells, *config.powers_shape, per_link), "Lower parallel_ues or width.")
-        self.round_steps = _GAMES * self.cells * config.num_ues * rules.episode_length * (self._tries + 1)
-        self._games = [Game(config, rules, self.cells, settings.dataset) for _ in range(_GAMES)]
+        shape = self.num_drops, *config.powers_shape, per_link
+        check_size("An update", shape, "Lower parallel_ues or width.")
+        episode_steps = self.num_drops * config.num_ues * rules.episode_length
+        self.round_steps = _GAMES * episode_steps * (self._tries + 1)
+        self._games = [Game(config, rules, self.num_drops, settings.dataset) for _ in range(_GAMES)]
         for game in self._games:
             game.reward = self.reward or game.reward
         self._reader = FeatureReader(game.network, rules, recipe.memory)
@@ -87,8 +91,8 @@ class RlooLearner(Learner[Rloo]):
 
     def _start(self, number: int) -> None:
         for index, game in enumerate(self._games, number * _GAMES):
-            first = index * self.cells
-            game.start(draws.stream_keys(self.settings.seed, draws.TRAINING, first, first + self.cells))
+            first = index * self.num_drops
+            game.start(draws.stream_keys(self.settings.seed, draws.TRAINING, first, first + self.num_drops))
 
     def _see(self, game: Game, before: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
         rows = game.observation.rows(game.state)
@@ -98,12 +102,9 @@ class RlooLearner(Learner[Rloo]):
         return _run(self._critics[batch.role], batch).mean((0, 2))
 
     def _draw(self, outputs: Tensor, batch: Batch, left: float) -> _Tries:
-        """Gaussian powers in mirrored pairs, and an option for each. `left` of the run is to go."""
-        recipe, options, mean = (
-            self.recipe,
-            self._options,
-            net.power_of(outputs, torch.from_numpy(batch.enough), torch),
-        )
+        """Draw Gaussian powers in mirrored pairs, and an option for each. `left` of the run is to go."""
+        recipe, options = self.recipe, self._options
+        mean = net.power_of(outputs, torch.from_numpy(batch.enough), torch)
         spread = math.exp(left * recipe.log_std_init + (1 - left) * recipe.log_std_final)
         noise = torch.randn(self._tries // 2, *mean.shape)
         noise = torch.cat([noise, -noise])
@@ -121,7 +122,7 @@ class RlooLearner(Learner[Rloo]):
 
     @torch.no_grad()
     def _try(self, game: Game, joint: np.ndarray, memory: np.ndarray | None) -> np.ndarray:
-        """Each UE's return, (B * U,), for a move that is then taken back. An empty queue ends a return."""
+        """Play a move, take it back, and return each UE's return (B * U,). An empty queue ends one."""
         state, gamma = game.state, self.recipe.gamma
         info = game.step(joint, advance=gamma > 0)
         later = np.zeros(info["rewards"].size)
@@ -137,19 +138,14 @@ class RlooLearner(Learner[Rloo]):
         rows = np.full((self._tries + 1, game.count * game.config.num_ues, count), SILENT)
         for batch in self._reader.batches(seen, memory):
             outputs = _run(self._actors[batch.role], batch)
-            tries, best = (
-                self._draw(outputs, batch, left),
-                self._options.likeliest(outputs.detach().numpy(), batch.enough),
-            )
+            tries = self._draw(outputs, batch, left)
+            best = self._options.likeliest(outputs.detach().numpy(), batch.enough)
             rows[:, batch.places] = batch.rows_for(np.concatenate([tries.actions, best[None]]), count)
             drawn.append((batch, tries))
         kind = game.actions
-        *tried, likeliest = kind.from_ues(
-            kind.from_rows(rows.reshape(-1, *seen.shape[:2], count), kind.everyone)
-        )
-        returns = torch.tensor(
-            np.array([self._try(game, joint, memory) for joint in tried]), dtype=torch.float32
-        )
+        by_ue = rows.reshape(-1, *seen.shape[:2], count)
+        *tried, likeliest = kind.from_ues(kind.from_rows(by_ue, kind.everyone))
+        returns = torch.tensor(np.array([self._try(game, joint, memory) for joint in tried])).float()
         self._optimiser.zero_grad()
         for batch, tries in drawn:
             own = returns[:, batch.places]

@@ -1,4 +1,4 @@
-"""PPO, SAC and TD3 from Stable-Baselines3, one episode of all cells per round."""
+"""PPO, SAC and TD3 from Stable-Baselines3. A round is one episode of a whole batch."""
 
 from typing import Any, TypeVar
 
@@ -22,24 +22,23 @@ class Sb3Learner(Learner[S]):
     def __init__(self, settings: RunSettings) -> None:
         super().__init__(settings)
         recipe, length = self.recipe, settings.rules.episode_length
-        self.env = TrainingEnv(self.cells, settings, recipe, self.reward)
-        self.round_steps = self.cells * settings.config.num_ues * length
+        self.env = TrainingEnv(self.num_drops, settings, recipe, self.reward)
+        self.round_steps = self.num_drops * settings.config.num_ues * length
         self._round_rows, self._left = self.env.num_envs * length, 1.0
         # A joint row stands for all UEs of a cell, so counts of UE steps shrink by that much.
         self._ues_per_row = self.round_steps // self._round_rows
         kept = max(self._round_rows, getattr(recipe, "buffer_size", 0) // self._ues_per_row)
         fix = "Lower parallel_ues, buffer_size or episode_length."
         check_size("The experience buffer", (kept, *(self.env.observation_space.shape or ())), fix)
+        network = {"policy": "MlpPolicy", "policy_kwargs": {"net_arch": [recipe.width] * recipe.layers}}
         self.model = self._build(
-            policy="MlpPolicy",
-            env=self.env,
-            gamma=recipe.gamma,
-            learning_rate=lambda _: recipe.learning_rate * self._left,
-            device="cpu",
-            policy_kwargs={"net_arch": [recipe.width] * recipe.layers},
+            env=self.env, gamma=recipe.gamma, device="cpu", learning_rate=self._rate, **network
         )
         self.model.set_logger(Logger(None, []))
         self.env.seek(settings.seed, 0)
+
+    def _rate(self, _: float) -> float:
+        return self.recipe.learning_rate * self._left
 
     def _build(self, **shared: Any) -> Any:
         raise NotImplementedError
@@ -53,20 +52,15 @@ class Sb3Learner(Learner[S]):
     def train_round(self, number: int, rounds: int) -> dict[str, float]:
         self._left = 1 - number / rounds
         self._explore()
-        self.env.action_space.seed(
-            int(torch.randint(2**31, ()))
-        )  # the warm-up of SAC and TD3 samples from it
+        # The warm-up of SAC and TD3 samples from it.
+        self.env.action_space.seed(int(torch.randint(2**31, ())))
         self.model.learn(self._round_rows, reset_num_timesteps=False, log_interval=None)
         logged = {tag: float(value) for tag, value in self.model.logger.name_to_value.items()}
         return logged | {"rollout/ep_rew_mean": self.env.mean_return}
 
     def weights(self) -> Arrays:
-        layers = [
-            layer
-            for module in self._actor()
-            for layer in module.modules()
-            if isinstance(layer, torch.nn.Linear)
-        ]
+        parts = (part for module in self._actor() for part in module.modules())
+        layers = [part for part in parts if isinstance(part, torch.nn.Linear)]
         return {
             f"{name}_{index}": value.detach().numpy().copy()
             for index, layer in enumerate(layers)
@@ -92,11 +86,9 @@ class PpoLearner(Sb3Learner[Ppo]):
         wanted = self.recipe.batch_size / self._ues_per_row
         sizes = (size for size in range(2, rows + 1) if rows % size == 0)
         shared["policy_kwargs"]["log_std_init"] = self.recipe.log_std_init or 0.0
+        size = min(sizes, key=lambda size: abs(np.log(size / wanted)))
         return PPO(
-            n_steps=self.settings.rules.episode_length,
-            batch_size=min(sizes, key=lambda size: abs(np.log(size / wanted))),
-            n_epochs=self.recipe.epochs,
-            **shared,
+            n_steps=self.settings.rules.episode_length, batch_size=size, n_epochs=self.recipe.epochs, **shared
         )
 
     def _explore(self) -> None:
@@ -148,7 +140,7 @@ class SacLearner(_OffPolicyLearner[Sac]):
 
 
 class _PacedTd3(TD3):
-    """An actor that outruns its critic drives its tanh to full power, and no gradient brings it back."""
+    """TD3 with a slower actor. One that outruns its critic drives its tanh to full power, for good."""
 
     actor_pace = 1.0
 

@@ -13,7 +13,7 @@ from d2d_gym.game.rewards import Reward
 
 
 class TrainingEnv(SharedPolicyVecEnv):
-    """`reward` replaces that of the run's rules.
+    """The env that SB3's learners train in. `reward`, if given, replaces that of the run's rules.
 
     Attributes:
         mean_return: the unshaped return of the last episode, averaged over the rows.
@@ -38,18 +38,15 @@ class TrainingEnv(SharedPolicyVecEnv):
         game = self._game
         if not self._per_ue:
             return game.observation.joint(game.state)
-        rows, self._order = sort_channels(
-            super()._observe(), self.config, game.observation, self._sorts_gains
-        )
+        rows = super()._observe()
+        rows, self._order = sort_channels(rows, self.config, game.observation, self._sorts_gains)
         return rows
 
     def _joint_action(self, actions: np.ndarray) -> np.ndarray:
         kind = self._game.actions
-        return (
-            super()._joint_action(kind.unsorted(actions, self._order))
-            if self._per_ue
-            else kind.from_flat(actions.copy())
-        )
+        if not self._per_ue:
+            return kind.from_flat(actions.copy())
+        return super()._joint_action(kind.unsorted(actions, self._order))
 
     def _per_row(self, per_ue: np.ndarray) -> np.ndarray:
         return per_ue.ravel() if self._per_ue else per_ue.mean(axis=1)
@@ -57,10 +54,9 @@ class TrainingEnv(SharedPolicyVecEnv):
     def _signal(self, info: Info) -> np.ndarray:
         # A pair's EE is about 19 times a cellular UE's. The log gives both classes a say, and keeps each
         # UE's best action.
-        logged = (
-            np.where(info["qos_met"], np.log1p(info["ee"]), info["rewards"]) if self._log_signal else None
+        return self._per_row(
+            np.where(info["qos_met"] & self._log_signal, np.log1p(info["ee"]), info["rewards"])
         )
-        return self._per_row(info["rewards"] if logged is None else logged)
 
     def _infos(self, info: Info) -> list[dict[str, Any]]:
         return [{} for _ in range(self.num_envs)] if self._game.over else self._blank_infos

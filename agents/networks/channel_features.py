@@ -36,7 +36,7 @@ class Batch(NamedTuple):
     enough: np.ndarray
 
     def rows_for(self, actions: np.ndarray, count: int) -> np.ndarray:
-        """From actions (..., C, M) to rows on all `count` channels, (..., M, count)."""
+        """Turn actions (..., C, M) into rows on all `count` channels, shape (..., M, count)."""
         own = np.swapaxes(actions, -1, -2)
         if self.channels.shape[1] == count:
             return own
@@ -50,7 +50,7 @@ def _bels(ratio: np.ndarray, low: float = -6, high: float = 6) -> np.ndarray:
 
 
 class FeatureReader:
-    """Reads the rows of a game under `rules`. Nothing here depends on the number or order of the channels."""
+    """A reader of a game's rows. Nothing in it depends on the number or order of the channels."""
 
     def __init__(self, network: Network, rules: GameSettings, remembers: bool) -> None:
         self._count, self._remembers = len(network.links), remembers
@@ -58,7 +58,7 @@ class FeatureReader:
         self._has_harm, self._has_queues = rules.observation != "local", rules.has_queues
 
     def recall(self, rows: np.ndarray, before: np.ndarray | None, steps: np.ndarray) -> np.ndarray | None:
-        """Each UE's memory, if it has one, after seeing `rows` (B, U, F) at `steps` (B,). Shape (B, U, 3, K).
+        """Return each UE's memory (B, U, 3, K), if it has one, after seeing `rows` at `steps` (B,).
 
         It holds the running means of the gain and interference features, and the weight of the newest step.
         """
@@ -73,7 +73,7 @@ class FeatureReader:
     def batches(
         self, rows: np.ndarray, memory: np.ndarray | None, links: int = 2**62, idle_too: bool = False
     ) -> Iterator[Batch]:
-        """The UEs of `rows` (..., F) that have something to send, by role, and about `links` at a time."""
+        """Yield the UEs of `rows` (..., F) that have data to send, by role, about `links` at a time."""
         everyone = Features(rows.reshape(-1, rows.shape[-1]), self._count)
         memory = None if memory is None else memory.reshape(len(everyone.rows), -1, self._count)
         busy = everyone.steps_left > 0 if self._has_queues and not idle_too else True
@@ -130,11 +130,8 @@ class FeatureReader:
             features += [_bels(harm / cost, -3, 4) / 2, harm / (harm + cost)]
         if memory is not None:
             gain, mean_interference, weight = map(own, np.moveaxis(memory, 1, 0))
-            features += [
-                2 * (own(seen.block(GAIN)) - gain),
-                2 * (own(seen.block(INTERFERENCE)) - mean_interference),
-                weight,
-            ]
+            now_gain, now_interference = own(seen.block(GAIN)), own(seen.block(INTERFERENCE))
+            features += [2 * (now_gain - gain), 2 * (now_interference - mean_interference), weight]
         out = np.empty((len(features), *quality.shape), np.float32)
         for place, feature in zip(out, features, strict=True):
             place[:] = feature

@@ -25,7 +25,7 @@ _PIECE = 2048
 
 
 def forward(weights: Mapping[str, Any], x: Any, activation: Callable[[Any], Any]) -> Any:
-    """From features (C, M, F) to outputs (C, M, O), on arrays or on tensors."""
+    """Map features (C, M, F) to outputs (C, M, O), on arrays or on tensors."""
     x = x - weights["centre"]
     hidden = activation(x @ weights["read"] + weights["read_bias"])
     for layer in range(sum(name.startswith("pool") for name in weights)):
@@ -35,7 +35,7 @@ def forward(weights: Mapping[str, Any], x: Any, activation: Callable[[Any], Any]
 
 
 def power_of(outputs: Any, enough: Any, xp: Any) -> Any:
-    """The actions (C, M), in the array library `xp`: the larger of a free power and one relative to `enough`.
+    """Return actions (C, M), in the library `xp`: the larger of a free power and one near `enough`.
 
     The second lets a UE aim at its QoS to a fraction of a dB, or give it up.
     """
@@ -66,7 +66,7 @@ class Options(NamedTuple):
         return cls(rules.has_queues, rules.action == "discrete")
 
     def logits(self, outputs: Any) -> Any:
-        """Of the options to send, shape (1 or C, M). That of silence is `silence`."""
+        """Return the logits of the options to send, shape (1 or C, M). That of silence is `silence`."""
         return outputs[..., CHOICE] if self.one_channel else outputs[..., CHOICE].mean(0)[None]
 
     @property
@@ -74,7 +74,7 @@ class Options(NamedTuple):
         return -2.0 if self.may_wait else -1e9
 
     def actions(self, option: np.ndarray, powers: np.ndarray) -> np.ndarray:
-        """Shape (..., C, M) as `powers`, for the `option` (..., M) of each UE."""
+        """Return actions (..., C, M), shaped as `powers`, for the `option` (..., M) of each UE."""
         numbers = 1 + np.arange(powers.shape[-2])[:, None] * self.one_channel
         least = QUIETEST if any(self) else SILENT
         return np.where(option[..., None, :] == numbers, powers.clip(least, 1), SILENT)
@@ -86,7 +86,10 @@ class Options(NamedTuple):
 
 
 class ChannelPolicy(RowPolicy):
-    """`trained` holds the rules that it learned under. In float64, an action does not depend on its batch."""
+    """A trained channel network. `trained` holds the rules that it learned under.
+
+    It plays in float64, so that an action does not depend on its batch.
+    """
 
     def __init__(
         self,

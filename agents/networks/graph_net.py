@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from d2d_gym.agents.networks.torch_physics import TorchCell
+from d2d_gym.agents.networks.torch_physics import TorchDrops
 from d2d_gym.game.actions import DB_PER_UNIT
 from d2d_gym.game.settings import GameSettings
 from d2d_gym.policies.policy import GainsPolicy
@@ -23,40 +23,40 @@ def _log(x: Tensor) -> Tensor:
     return torch.log(x + _TINY)
 
 
-def _shares(cell: TorchCell, log_shares: Tensor) -> Tensor:
-    """Within the range of an action, and within each UE's limit."""
+def _shares(drops: TorchDrops, log_shares: Tensor) -> Tensor:
+    """Return the powers as shares, within the range of an action and within each UE's limit."""
     shares = torch.exp(log_shares) + math.exp(_LOG_FLOOR)
-    return shares / cell.per_link(cell.per_ue(shares).clamp(min=1))
+    return shares / drops.per_link(drops.per_ue(shares).clamp(min=1))
 
 
 @torch.no_grad()
-def _describe(cell: TorchCell, shares: Tensor) -> tuple[Tensor, Tensor]:
-    """Node features (B, K, L, F), and edges (B, K, L, L): the share of what r hears that comes from t.
+def _describe(drops: TorchDrops, shares: Tensor) -> tuple[Tensor, Tensor]:
+    """Return node features (B, K, L, F), and edges (B, K, L, L): t's share of what r hears.
 
     All are ratios, so they mean the same in a cell of any size.
     """
-    now = cell.measure(shares)
-    consumed_w, rate, ee = map(cell.per_link, (now.consumed_w, now.rate, now.ee))
-    edges = shares[..., None] * cell.cross / now.noise_rise[..., None, :]
+    now = drops.measure(shares)
+    consumed_w, rate, ee = map(drops.per_link, (now.consumed_w, now.rate, now.ee))
+    edges = shares[..., None] * drops.cross / now.noise_rise[..., None, :]
     # What one more unit of log power brings in rate, costs in energy, and takes from the others.
     slope = now.sinr / (1 + now.sinr) / math.log(2)
     benefit = slope / consumed_w
-    cost = ee * shares * cell.drain_w[cell.owners] / consumed_w
+    cost = ee * shares * drops.drain_w[drops.owners] / consumed_w
     harm = (edges * benefit[..., None, :]).sum(-1)
     relative_harm = (edges * (slope / (rate + _TINY))[..., None, :]).sum(-1)
     features = [
-        cell.is_cellular.expand_as(shares),
-        _log(cell.own / now.noise_rise) / 4 - 1,
+        drops.is_cellular.expand_as(shares),
+        _log(drops.own / now.noise_rise) / 4 - 1,
         _log(now.noise_rise) / 2,
         _log(shares) / 3 + 2,
         _log(now.sinr) / 3,
         _log(ee) / 2 - 2,
-        (_log(rate) - _log(cell.min_rate[cell.owners])).clamp(-4, 4) / 2,
-        torch.tanh(2 * (rate / (cell.min_rate[cell.owners] + _TINY) - 1)),
+        (_log(rate) - _log(drops.min_rate[drops.owners])).clamp(-4, 4) / 2,
+        torch.tanh(2 * (rate / (drops.min_rate[drops.owners] + _TINY) - 1)),
         (_log(benefit) - _log(cost + harm)).clamp(-6, 6),
         (_log(harm) - _log(cost)).clamp(-9, 9) / 3,
         (_log(slope / (rate + _TINY)) - _log(cost / (ee + _TINY) + relative_harm)).clamp(-6, 6),
-        cell.per_link(1 - cell.circuit_w / now.consumed_w) * 4 - 1,
+        drops.per_link(1 - drops.circuit_w / now.consumed_w) * 4 - 1,
     ]
     return torch.stack(features, -1), edges
 
@@ -70,11 +70,11 @@ class _Layer(nn.Module):
         nn.init.zeros_(self.nudge.weight)
         nn.init.zeros_(self.nudge.bias)
 
-    def forward(self, cell: TorchCell, hidden: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
-        features, edges = _describe(cell, shares)
+    def forward(self, drops: TorchDrops, hidden: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        features, edges = _describe(drops, shares)
         own = nn.functional.silu(self.read(torch.cat([hidden, features], -1)))
-        weights = (shares / cell.per_link(cell.per_ue(shares))).detach()
-        same_ue = cell.per_link(cell.per_ue(own * weights[..., None]))
+        weights = (shares / drops.per_link(drops.per_ue(shares))).detach()
+        same_ue = drops.per_link(drops.per_ue(own * weights[..., None]))
         victims = edges @ own / edges.sum(-1, keepdim=True).clamp(min=1)
         interferers = edges.transpose(-1, -2) @ own
         hidden = nn.functional.silu(self.mix(torch.cat([own, same_ue, victims, interferers], -1)))
@@ -87,40 +87,39 @@ class Draft(NamedTuple):
     log_shares: Tensor
     hidden: Tensor
 
-    def shares(self, cell: TorchCell) -> Tensor:
-        return _shares(cell, self.log_shares)
+    def shares(self, drops: TorchDrops) -> Tensor:
+        return _shares(drops, self.log_shares)
 
     def carried(self) -> "Draft":
-        """For the next pass: bounded, so that a silent link can return, and without gradients."""
+        """Return the draft for the next pass: bounded, so that a silent link can return, and detached."""
         return Draft(self.log_shares.detach().clamp(min=_LOG_FLOOR), torch.tanh(self.hidden.detach()))
 
 
 class GraphNet(nn.Module):
-    """Each layer looks at what the present powers achieve, passes messages, and refines the log powers."""
+    """A network whose layers each see what the present powers achieve, pass messages, and refine them."""
 
     def __init__(self, layers: int, width: int) -> None:
         super().__init__()
         self.width, self.layers = width, nn.ModuleList(_Layer(width) for _ in range(layers))
 
-    def refine(self, cell: TorchCell, draft: Draft | None) -> Draft:
-        """One pass through the layers, from an earlier pass or else from a low, even power."""
+    def refine(self, drops: TorchDrops, draft: Draft | None) -> Draft:
+        """Make one pass through the layers, from an earlier pass or else from a low, even power."""
         if draft is None:
-            links_per_ue = cell.per_link(cell.per_ue(torch.ones_like(cell.own)))
-            draft = Draft(
-                math.log(0.01) - torch.log(links_per_ue), cell.own.new_zeros(*cell.own.shape, self.width)
-            )
+            links_per_ue = drops.per_link(drops.per_ue(torch.ones_like(drops.own)))
+            hidden = drops.own.new_zeros(*drops.own.shape, self.width)
+            draft = Draft(math.log(0.01) - torch.log(links_per_ue), hidden)
         log_shares, hidden = draft
         for layer in self.layers:
-            hidden, nudge = layer(cell, hidden, _shares(cell, log_shares))
+            hidden, nudge = layer(drops, hidden, _shares(drops, log_shares))
             log_shares = -nn.functional.softplus(-(log_shares + nudge), beta=2)
         return Draft(log_shares, hidden)
 
-    def forward(self, cell: TorchCell, passes: int = 1) -> Tensor:
-        """Powers as shares of their limits, shape (B, K, L)."""
-        draft = self.refine(cell, None)
+    def forward(self, drops: TorchDrops, passes: int = 1) -> Tensor:
+        """Return the powers as shares of their limits, shape (B, K, L)."""
+        draft = self.refine(drops, None)
         for _ in range(passes - 1):
-            draft = self.refine(cell, draft.carried())
-        return draft.shares(cell)
+            draft = self.refine(drops, draft.carried())
+        return draft.shares(drops)
 
 
 class GraphPolicy(GainsPolicy):
@@ -135,11 +134,10 @@ class GraphPolicy(GainsPolicy):
             self._network = GraphNet(recipe["layers"], recipe["width"])
         self._passes = recipe.get("passes", 1)
         # In float64, so that an action does not depend on the batch that it is in.
-        self._network.load_state_dict(
-            {name: torch.tensor(a).double() for name, a in weights.items()}, assign=True
-        )
+        tensors = {name: torch.tensor(array).double() for name, array in weights.items()}
+        self._network.load_state_dict(tensors, assign=True)
 
     @torch.no_grad()
     def solve(self, gains: np.ndarray) -> np.ndarray:
-        cell = TorchCell(self.config, gains, torch.float64)
-        return self._network(cell, self._passes).numpy() * self.network.links["max_power_w"]
+        drops = TorchDrops(self.config, gains, torch.float64)
+        return self._network(drops, self._passes).numpy() * self.network.links["max_power_w"]

@@ -32,7 +32,7 @@ def _sort(rows: np.ndarray, starts: np.ndarray, order: np.ndarray, out: np.ndarr
 def sort_channels(
     rows: np.ndarray, config: CellConfig, observation: Observation, gains_too: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Rows (M, F) with each UE's best usable channel first, and that order, shape (M, K).
+    """Return rows (M, F) with each UE's best usable channel first, and that order, shape (M, K).
 
     A network then learns one rule, not one for each arrangement of the channels. The rows of a user's
     function have no known order, and stay as they are. `gains_too` is for rows that end in all gains.
@@ -66,7 +66,7 @@ class Mlp:
 
 
 class _MlpPolicy(Policy):
-    """`trained` is a game under the rules that the network learned."""
+    """A trained MLP. `trained` is a game under the rules that it learned."""
 
     def __init__(self, trained: Game, network: Mlp) -> None:
         super().__init__(trained.config, trained.rules)
@@ -81,9 +81,8 @@ class SharedMlp(_MlpPolicy, RowPolicy):
 
     def act(self, rows: np.ndarray) -> np.ndarray:
         rows, order = sort_channels(rows, self.config, self._observation, self._sorts_gains)
-        return self.actions.unsorted(
-            self.actions.likeliest(self._network(rows), self.actions.ue_shape), order
-        )
+        likeliest = self.actions.likeliest(self._network(rows), self.actions.ue_shape)
+        return self.actions.unsorted(likeliest, order)
 
 
 class JointMlp(_MlpPolicy, JointPolicy):

@@ -16,7 +16,7 @@ from d2d_gym.radio.network import network_of
 
 
 class Signals(NamedTuple):
-    """`noise_rise` (noise plus interference, over noise) and `sinr` are (B, K, L). The rest are (B, U)."""
+    """What powers achieve. `noise_rise`, (I + N0) / N0, and `sinr` are (B, K, L). The rest are (B, U)."""
 
     noise_rise: Tensor
     sinr: Tensor
@@ -25,7 +25,7 @@ class Signals(NamedTuple):
     ee: Tensor
 
 
-class TorchCell:
+class TorchDrops:
     """B drops of one config.
 
     Attributes:

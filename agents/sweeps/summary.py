@@ -51,7 +51,7 @@ def _over_seeds(rows: Sequence[Row], metric: str) -> tuple[float | None, Interva
 
 
 def _plot(out: Path, groups: dict[tuple[str, ...], list[Row]], keys: list[str]) -> None:
-    """One picture per grid key, with a line for each algorithm and value of the other keys."""
+    """Draw one picture per grid key, with a line for each algorithm and value of the other keys."""
     for position, key in enumerate(keys) if keys else [(-1, "algo")]:
         ticks = list(dict.fromkeys(labels[position + 1] for labels in groups))
         lines: dict[str, list[tuple[int, list[Row]]]] = defaultdict(list)
@@ -63,14 +63,8 @@ def _plot(out: Path, groups: dict[tuple[str, ...], list[Row]], keys: list[str]) 
             for number, (label, points) in enumerate(lines.items()):
                 found = [(x, *_over_seeds(rows, metric)) for x, rows in points]
                 means = [np.nan if mean is None else mean for _, mean, _ in found]
-                axes.plot(
-                    [x for x, _, _ in found],
-                    means,
-                    "o-",
-                    color=f"C{number}",
-                    markersize=4,
-                    label=literal(label),
-                )
+                places = [x for x, _, _ in found]
+                axes.plot(places, means, "o-", color=f"C{number}", markersize=4, label=literal(label))
                 for x, _, interval in found:
                     axes.plot([x, x] if interval else [], interval or [], "_-", color=f"C{number}")
             axes.set_xticks(range(len(ticks)), map(literal, ticks))
@@ -89,10 +83,8 @@ def write_summary(out: Path, rows: Sequence[Row]) -> str:
         # `reward` can be a grid key as well as a score.
         point = {f"{key}_setting" if key == "reward" else key: value for key, value in row.point.items()}
         status = {"status": "failed" if row.error else "ok", "error": row.error, "run": row.directory}
-        records.append(
-            {"algo": row.algo, "seed": row.seed, **point, **status, "format": FORMAT, **scores}
-            | {"env": row.env, "changed": row.changed}
-        )
+        record = {"algo": row.algo, "seed": row.seed, **point, **status, "format": FORMAT, **scores}
+        records.append(record | {"env": row.env, "changed": row.changed})
     write_csv(out / _CSV, records)
 
     keys, groups = list(rows[0].point), defaultdict[tuple[str, ...], list[Row]](list)
@@ -102,9 +94,8 @@ def write_summary(out: Path, rows: Sequence[Row]) -> str:
     for labels, group in groups.items():
         done = [row for row in group if not row.error]
         counts = f"{len(done)}/{len(group)}", f"{sum(row.scores['qualified'] for row in done)}/{len(done)}"
-        table.append(
-            [*labels, *counts, *(tables.with_interval(*_over_seeds(done, m), _DIGITS[m]) for m in TITLES)]
-        )
+        means = [tables.with_interval(*_over_seeds(done, metric), _DIGITS[metric]) for metric in TITLES]
+        table.append([*labels, *counts, *means])
     changes = next(row.changed for row in rows if row.changed or row is rows[-1]).split("; ")
     fixed = [change for change in changes if change and change.partition("=")[0] not in keys]
     cell = rows[0].env + f" with {', '.join(fixed)}" * bool(fixed)

@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import json
+import math
 import re
 import shutil
 import tempfile
@@ -66,10 +67,12 @@ class Job:
     def score(self, directory: Path) -> None:
         settings = self.settings
         policy = {settings.algo: directory if self.trains else settings.algo}
-        report = evaluate(
-            policy, settings.env, episodes=self.episodes, config=settings.config, **vars(settings.rules)
-        )
+        cell = {"config": settings.config, **vars(settings.rules)}
+        report = evaluate(policy, settings.env, episodes=self.episodes, **cell)
         report.to_json(directory / self.scores_file)
+
+
+Planned = tuple[Row, Job | None]
 
 
 def work(job: Job) -> Files:
@@ -86,7 +89,7 @@ def work(job: Job) -> Files:
 
 
 def _keep(directory: Path, files: Files) -> None:
-    """The directory appears whole or not at all."""
+    """Write a run's files, so that its directory appears whole or not at all."""
     partial = directory.with_name(f".{directory.name}.partial")
     shutil.rmtree(partial, ignore_errors=True)
     for name, content in files.items():
@@ -118,36 +121,27 @@ def plan_sweep(
     episodes: int,
     hyperparameters: Mapping[str, Any],
     settings: Mapping[str, Any],
-) -> list[tuple[Row, Job | None]]:
-    """A row per run, with its job. A grid point that makes no cell fails alone, unless all do."""
+) -> list[Planned]:
+    """Return a row for each run, with its job. A grid point that makes no cell fails alone, unless all do."""
     check_keywords(grid, SETTINGS)
     check_int("episodes", episodes, 1, MAX_EPISODES)
     algos = list(dict.fromkeys(check_choice("algo", algo, [*ALGORITHMS, *POLICIES]) for algo in algos))
     seeds = list(dict.fromkeys(check_int("seed", seed, 0, 2**32 - 1) for seed in seeds))
     recipes = {algo: ALGORITHMS[algo].__dataclass_fields__ for algo in algos if algo in ALGORITHMS}
-    check_keywords(
-        set(hyperparameters) - {"steps"},
-        dict.fromkeys(name for recipe in recipes.values() for name in recipe),
-    )
-    count = len(algos) * len(seeds)
-    for values in grid.values():
-        count *= len(values)
-    check_int("The number of runs", count, 1, MAX_RUNS)
-    planned: dict[str, tuple[Row, Job | None]] = {}
+    tunable = {name: None for recipe in recipes.values() for name in recipe}
+    check_keywords(set(hyperparameters) - {"steps"}, tunable)
+    check_int("The number of runs", len(algos) * len(seeds) * math.prod(map(len, grid.values())), 1, MAX_RUNS)
+    planned: dict[str, Planned] = {}
     for values, algo in itertools.product(itertools.product(*grid.values()), algos):
         point = dict(zip(grid, values, strict=True))
         for seed in seeds if algo in recipes else [None]:
-            row = Row(algo, seed, point, env)
+            row, given = Row(algo, seed, point, env), {**settings, **point}
             try:
                 if seed is None:
-                    made = run.RunSettings(
-                        algo, "shared", env, 0, Hyperparameters(), *resolve(env, **{**settings, **point})
-                    )
+                    made = run.RunSettings(algo, "shared", env, 0, Hyperparameters(), *resolve(env, **given))
                 else:
                     own = {name: value for name, value in hyperparameters.items() if name in recipes[algo]}
-                    made = plan(
-                        {"algo": algo, "env": env, "seed": seed}, None, None, own, {**settings, **point}
-                    )
+                    made = plan({"algo": algo, "env": env, "seed": seed}, None, None, own, given)
                 changed = changed_settings(made.env, made.config, made.rules)
                 row.changed = changes_in_words({"config": changed, "game": {}, "changed": changed})
                 job = Job(made, episodes)
@@ -161,11 +155,7 @@ def plan_sweep(
 
 
 def run_sweep(
-    out: Path,
-    planned: Sequence[tuple[Row, Job | None]],
-    jobs: int | None,
-    cluster: str | None,
-    progress: bool,
+    out: Path, planned: Sequence[Planned], jobs: int | None, cluster: str | None, progress: bool
 ) -> tuple[str, int]:
     """Do the runs that `out` lacks, and write the results. Returns the table, and the runs skipped."""
     with run.locked(out):

@@ -33,16 +33,13 @@ def _sources(module: ModuleType | None, found: dict[str, bytes]) -> None:
         if inspect.ismodule(value) or inspect.isroutine(value) or inspect.isclass(value):
             other = _module_of(value)
             place = str(getattr(other, "__file__", None) or _INSTALLED[0])
-            if (
-                other is not None
-                and not place.startswith(_INSTALLED)
-                and not other.__name__.startswith("d2d_gym")
-            ):
+            is_users = other and not (place.startswith(_INSTALLED) or other.__name__.startswith("d2d_gym"))
+            if is_users:
                 _sources(other, found)
 
 
 def _behaviour(config: CellConfig, rules: GameSettings) -> bytes:
-    """What a short play gives. It shows changes that are in no source, such as those of a table on disk."""
+    """Return what a short play gives. It shows changes that are in no source, as of a table on disk."""
     game = Game(config, rules, 2)
     try:
         game.start(draws.stream_keys(0, draws.VALIDATION, 0, game.count))
@@ -54,7 +51,7 @@ def _behaviour(config: CellConfig, rules: GameSettings) -> bytes:
 
 
 def fingerprint(config: CellConfig, rules: GameSettings) -> list[str]:
-    """One digest, or none if no setting is a function."""
+    """Return a list of one digest, or an empty one if no setting is a function."""
     functions = [value for value in (*vars(config).values(), *vars(rules).values()) if callable(value)]
     if not functions:
         return []

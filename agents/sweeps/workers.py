@@ -32,9 +32,8 @@ def run_on_processes(
     count = get_num_threads() if jobs is None else check_int("jobs", jobs, 1, 1024)
     left = {index: delayed(_attempt)(function, index, task) for index, task in enumerate(tasks)}
     try:
-        for index, result in Parallel(count, batch_size=1, return_as="generator_unordered")(
-            list(left.values())
-        ):
+        pool = Parallel(count, batch_size=1, return_as="generator_unordered")
+        for index, result in pool(list(left.values())):
             del left[index]
             yield index, result
     except BrokenExecutor:

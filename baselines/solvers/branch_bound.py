@@ -10,18 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from d2d_gym.baselines.solvers import welfare
 from d2d_gym.baselines.solvers.water_filling import Filling, floor_of, lowest_floor, own_result
-from d2d_gym.baselines.solvers.welfare import (
-    FAIR,
-    GLOBAL_EE,
-    SUM_EE,
-    SUM_RATE,
-    Best,
-    Evaluation,
-    evaluate_allocation,
-    new_evaluation,
-    welfare,
-)
+from d2d_gym.baselines.solvers.welfare import FAIR, GLOBAL_EE, SUM_EE, SUM_RATE, Best, new_evaluation
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import LOG2_E, QOS_TOLERANCE, energy_efficiency, fill_interference
 from d2d_gym.support.jit import assign, inline, kernel, lean, record
@@ -40,7 +31,7 @@ class Goal(NamedTuple):
 
 
 class _Box(NamedTuple):
-    """A box from `low_w` to `high_w` (K, L) in one cell, and its relaxation.
+    """A box from `low_w` to `high_w` (K, L) in one drop, and its relaxation.
 
     Attributes:
         required: whose QoS must be met, shape (U,).
@@ -57,7 +48,7 @@ class _Box(NamedTuple):
     floors_w: np.ndarray
     point_w: np.ndarray
     depths: np.ndarray
-    relaxed: Evaluation
+    relaxed: welfare.Evaluation
 
 
 @lean
@@ -82,12 +73,11 @@ def _rate_at(box: _Box, u: int, depth_w: float) -> float:
 
 @lean
 def _crossing(box: _Box, u: int, of_rate: bool, target: float, high_w: float) -> tuple[float, float]:
-    """Depths just below and just above that at which the UE's rate, or sent power, passes `target`."""
+    """Return depths just below and just above that at which the UE's rate, or power, passes `target`."""
     low_w = 0.0
     for _ in range(1000):
-        middle_w = (
-            0.5 * (low_w + high_w) if high_w < 1e3 * low_w else math.sqrt(max(low_w, 1e-9 * high_w) * high_w)
-        )
+        is_narrow = high_w < 1e3 * low_w
+        middle_w = 0.5 * (low_w + high_w) if is_narrow else math.sqrt(max(low_w, 1e-9 * high_w) * high_w)
         if (_rate_at(box, u, middle_w) if of_rate else _fill(box, u, middle_w)) > target:
             high_w = middle_w
         else:
@@ -114,15 +104,14 @@ def _limit_depths(box: _Box, u: int) -> bool:
     needed = ue.min_rate * (1 - QOS_TOLERANCE) * box.required[u]
     if _rate_at(box, u, depths.most_w) < needed * (1 - _SAFETY):
         return False
-    depths.least_w = (
-        _crossing(box, u, True, needed, depths.most_w)[0] if _rate_at(box, u, 0.0) < needed else 0.0
-    )
+    is_short = _rate_at(box, u, 0.0) < needed
+    depths.least_w = _crossing(box, u, True, needed, depths.most_w)[0] if is_short else 0.0
     return True
 
 
 @lean
 def _best_ratio(box: _Box, first_ue: int, end_ue: int) -> None:
-    """Dinkelbach's iteration for total rate over total consumed power of a range of UEs."""
+    """Run Dinkelbach's iteration for total rate over total consumed power of a range of UEs."""
     q, strongest = 0.0, first_ue
     for u in range(first_ue, end_ue):
         strongest = u if box.depths[u].floor_w < box.depths[strongest].floor_w else strongest
@@ -142,7 +131,7 @@ def _best_ratio(box: _Box, first_ue: int, end_ue: int) -> None:
 
 @inline
 def _find_floors(box: _Box) -> bool:
-    """Also lower the upper corner to what the thresholds allow; False if the lower corner breaks one."""
+    """Find the floors, and lower the upper corner to the thresholds. False if the lower one breaks one."""
     gains, interference_noise_w = box.gains, box.relaxed.interference_noise_w
     fill_interference(gains, box.low_w, 0.0, interference_noise_w)
     for k in range(len(interference_noise_w)):
@@ -160,7 +149,7 @@ def _find_floors(box: _Box) -> bool:
 
 @lean
 def _bound(box: _Box) -> float:
-    """The most that the welfare can be in the box; -inf if no point of it is feasible."""
+    """Return the most that the welfare can be in the box, or -inf if no point of it is feasible."""
     ues = box.network.ues
     if not _find_floors(box):
         return -np.inf
@@ -177,13 +166,13 @@ def _bound(box: _Box) -> float:
         k, t = ue.first_channel, ue.link
         if ue.end_channel == k + 1:  # with one channel the depth is the power, so QoS raises the lower corner
             box.low_w[k, t] = min(max(box.low_w[k, t], box.depths[u].least_w), box.high_w[k, t])
-    value = welfare(box.objective, box.relaxed.rate, box.relaxed.consumed_w)
+    value = welfare.total(box.objective, box.relaxed.rate, box.relaxed.consumed_w)
     return value + _SAFETY * (len(ues) if box.objective == FAIR else value)
 
 
 @inline
 def _looseness(box: _Box, k: int, t: int, total: float) -> tuple[float, float]:
-    """How much the range of one power blurs the others' rates, and the most that it can raise a floor."""
+    """Return how much the range of one power blurs the others' rates, and the most it raises a floor."""
     width_w, relaxed, looseness, loudest = box.high_w[k, t] - box.low_w[k, t], box.relaxed, 0.0, 0.0
     for r, link in enumerate(box.network.links[k]):
         if r == t:
@@ -192,9 +181,8 @@ def _looseness(box: _Box, k: int, t: int, total: float) -> tuple[float, float]:
         now = box.point_w[r, k] / box.floors_w[r, k]
         lost = LOG2_E * math.log1p(now * growth / (1.0 + now + growth))
         if box.objective == FAIR:
-            lost = -math.log1p(-min(lost / max(relaxed.rate[link.owner], 1e-100), 1.0 - 1e-9)) / len(
-                relaxed.rate
-            )
+            share = min(lost / max(relaxed.rate[link.owner], 1e-100), 1.0 - 1e-9)
+            lost = -math.log1p(-share) / len(relaxed.rate)
         else:
             lost /= max(relaxed.consumed_w[link.owner] * total if box.objective == SUM_EE else total, 1e-100)
         growth = max(growth, width_w * box.gains[k, t, r] / link.threshold_w)
@@ -205,8 +193,9 @@ def _looseness(box: _Box, k: int, t: int, total: float) -> tuple[float, float]:
 
 @lean
 def _choose_cut(box: _Box) -> tuple[int, int, float]:
-    """After `_bound`: the power whose range blurs most, and where to halve it."""
-    total = welfare(SUM_EE if box.objective == SUM_EE else SUM_RATE, box.relaxed.rate, box.relaxed.consumed_w)
+    """Return the power whose range blurs the bound most, and where to cut it. Call `_bound` first."""
+    objective = SUM_EE if box.objective == SUM_EE else SUM_RATE
+    total = welfare.total(objective, box.relaxed.rate, box.relaxed.consumed_w)
     cut, most = (0, 0, 0.5 * (box.low_w[0, 0] + box.high_w[0, 0])), 0.0
     for k, t in np.ndindex(box.low_w.shape):
         looseness, loudest = _looseness(box, k, t, total)
@@ -220,17 +209,11 @@ def _choose_cut(box: _Box) -> tuple[int, int, float]:
 def _close_gap(
     network: Network, goal: Goal, gains: np.ndarray, best: Best, b: int, halt: np.ndarray
 ) -> tuple[float, bool]:
-    """The bound of drop `b`, and whether it closed. A better point, met on the way, replaces the best."""
+    """Return the bound of drop `b`, and whether it closed. A better point on the way replaces the best."""
     (channels, links), ues, nodes = network.links.shape, len(network.ues), goal.max_nodes + 2
-    lows_w = np.empty((nodes, channels, links))
-    highs_w = np.empty((nodes, channels, links))
-    cuts = np.empty(nodes, _CUT)
-    space = (
-        np.empty((links, channels)),
-        np.empty((links, channels)),
-        np.empty(ues, _DEPTHS),
-        new_evaluation(network),
-    )
+    lows_w, highs_w = np.empty((nodes, channels, links)), np.empty((nodes, channels, links))
+    cuts, by_link = np.empty(nodes, _CUT), (links, channels)
+    space = np.empty(by_link), np.empty(by_link), np.empty(ues, _DEPTHS), new_evaluation(network)
     point_w, actual = np.empty((channels, links)), new_evaluation(network)
     for j, link in enumerate(network.links.flat):
         lows_w.flat[j], highs_w.flat[j] = 0.0, link.max_power_w
@@ -245,16 +228,15 @@ def _close_gap(
             heapq.heappush(heap, (-bound, node))
             for k, t in np.ndindex(channels, links):
                 point_w[k, t] = box.point_w[t, k]
-            value = evaluate_allocation(network, goal.objective, gains, point_w, actual)
+            value = welfare.evaluate_allocation(network, goal.objective, gains, point_w, actual)
             if value > best.value[b] and np.all(actual.met >= best.met[b]):
                 best.value[b] = value
                 assign(best.powers_w[b], point_w)
         negated, node = heapq.heappop(heap)
         bound, value = max(-negated, best.value[b]), best.value[b]
         # For the sum of logs, the tolerance applies to the geometric mean of EE.
-        closed = bound - value <= (
-            ues * math.log1p(goal.tolerance) if goal.objective == FAIR else goal.tolerance * value
-        )
+        allowed = ues * math.log1p(goal.tolerance) if goal.objective == FAIR else goal.tolerance * value
+        closed = bound - value <= allowed
         if closed or nodes >= goal.max_nodes or halt[0]:
             return bound, closed
         assign(lows_w[nodes], lows_w[node])

@@ -1,4 +1,4 @@
-"""Starts for cells in which most links are best left silent: from one link, add whichever helps most."""
+"""Starting points for drops in which most links are best left silent: add whichever link helps most."""
 
 from typing import NamedTuple
 
@@ -55,7 +55,7 @@ def _grow(channel: _Channel, first: int, order: np.ndarray) -> tuple[float, int]
 
 @kernel
 def greedy_starts(problem: Problem, on_w: np.ndarray, seeds: int, count: int) -> np.ndarray:
-    """Powers (count, K, L), in which a link is silent or has its power in `on_w` (K, L).
+    """Return powers (count, K, L) in which each link is silent, or has its power in `on_w` (K, L).
 
     Each channel is grown alone from its `seeds` strongest links, and its best distinct results are kept.
     """
@@ -65,15 +65,12 @@ def greedy_starts(problem: Problem, on_w: np.ndarray, seeds: int, count: int) ->
         for t, link in enumerate(network.links[k]):
             consumed_w[t] = consumed_power(on_w[k, t], network.ues[link.owner])
         firsts = np.argsort(-on_w[k] * np.diag(problem.gains[k]))[:seeds]
-        values, used, orders = (
-            np.empty(len(firsts)),
-            np.empty_like(firsts),
-            np.empty((len(firsts), links), np.int64),
-        )
+        values, used = np.empty(len(firsts)), np.empty_like(firsts)
+        orders = np.empty((len(firsts), links), np.int64)
         for seed, first in enumerate(firsts):
-            interference_noise_w = np.full(links, network.noise_w)
+            noise_w = np.full(links, network.noise_w)
             channel = _Channel(
-                problem.objective, problem.gains[k], on_w[k], consumed_w, interference_noise_w, problem.halt
+                problem.objective, problem.gains[k], on_w[k], consumed_w, noise_w, problem.halt
             )
             values[seed], used[seed] = _grow(channel, first, orders[seed])
         for start in range(count if len(firsts) else 0):

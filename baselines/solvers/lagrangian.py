@@ -1,7 +1,7 @@
 """One local ascent of the welfare: an augmented Lagrangian, minimised by L-BFGS.
 
 Powers are `unit * sinh(z)^2`. That is logarithmic where the signal is strong, and lets a link fall silent
-at a finite z. SciPy's L-BFGS would spend far longer on each call than on the cell itself.
+at a finite z. SciPy's L-BFGS would spend far longer on each call than on the drop itself.
 """
 
 import math
@@ -9,15 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from d2d_gym.baselines.solvers.welfare import (
-    FAIR,
-    GLOBAL_EE,
-    LEAST_EE,
-    SUM_EE,
-    Evaluation,
-    new_evaluation,
-    welfare,
-)
+from d2d_gym.baselines.solvers import welfare
+from d2d_gym.baselines.solvers.welfare import FAIR, GLOBAL_EE, LEAST_EE, SUM_EE
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import LOG2_E, fill_interference, harm_per_w, rate_loss_per_w, ue_outcome
 from d2d_gym.support.jit import assign, inline, kernel, lean, record
@@ -30,14 +23,14 @@ _SLACK = 1e-4
 
 
 class Problem(NamedTuple):
-    """One cell. The welfare counts `weight` times, and `required` (U,) says whose QoS is a constraint.
+    """One drop to solve. Its welfare counts `scale` times. `required` (U,) says whose QoS must be met.
 
     `halt` is that of `run_stoppable`.
     """
 
     network: Network
     objective: int
-    weight: float
+    scale: float
     gains: np.ndarray
     units_w: np.ndarray
     required: np.ndarray
@@ -54,7 +47,7 @@ class _Point(NamedTuple):
     """
 
     powers_w: np.ndarray
-    result: Evaluation
+    result: welfare.Evaluation
     constraints: np.ndarray
     qos: np.ndarray
     limits: np.ndarray
@@ -69,21 +62,20 @@ def _new_point(network: Network) -> _Point:
     shape, ues = network.links.shape, len(network.ues)
     every = np.empty(2 * ues + network.links.size, _CONSTRAINT)
     kinds = every[:ues], every[ues : 2 * ues], every[2 * ues :].reshape(shape)
-    return _Point(
-        np.empty(shape), new_evaluation(network), every, *kinds, np.empty(shape), np.empty(ues), np.empty(ues)
-    )
+    slopes = np.empty(shape), np.empty(ues), np.empty(ues)
+    return _Point(np.empty(shape), welfare.new_evaluation(network), every, *kinds, *slopes)
 
 
 @inline
-def _penalty(constraint: Any, violation: float, penalty_weight: float) -> tuple[float, float]:
-    """The term of one constraint, and its slope."""
+def _penalty(constraint: Any, violation: float, weight: float) -> tuple[float, float]:
+    """Return the penalty of one constraint under the penalty `weight`, and its slope."""
     constraint.violation = violation
-    slope = max(constraint.multiplier + penalty_weight * violation, 0.0)
-    return slope * slope / (2.0 * penalty_weight), slope
+    slope = max(constraint.multiplier + weight * violation, 0.0)
+    return slope * slope / (2.0 * weight), slope
 
 
 @inline
-def _threshold_penalties(problem: Problem, point: _Point, penalty_weight: float) -> float:
+def _threshold_penalties(problem: Problem, point: _Point, weight: float) -> float:
     """Find what each receiver hears; return the penalties of the interference thresholds."""
     network, interference_noise_w, penalties = problem.network, point.result.interference_noise_w, 0.0
     fill_interference(problem.gains, point.powers_w, 0.0, interference_noise_w)
@@ -92,9 +84,8 @@ def _threshold_penalties(problem: Problem, point: _Point, penalty_weight: float)
             interference_w, point.by_interference[k, r] = interference_noise_w[k, r] + _TINY, 0.0
             interference_noise_w[k, r] += network.noise_w
             if link.threshold_w < np.inf:
-                term, slope = _penalty(
-                    point.thresholds[k, r], math.log(interference_w / link.threshold_w), penalty_weight
-                )
+                violation = math.log(interference_w / link.threshold_w)
+                term, slope = _penalty(point.thresholds[k, r], violation, weight)
                 penalties, point.by_interference[k, r] = penalties + term, slope / interference_w
     return penalties
 
@@ -103,7 +94,7 @@ def _threshold_penalties(problem: Problem, point: _Point, penalty_weight: float)
 def _slopes(
     objective: int, rate: float, consumed_w: float, value: float, total_w: float
 ) -> tuple[float, float]:
-    """How the welfare `value` rises with one UE's rate, and falls with its consumed power."""
+    """Return how the welfare `value` rises with one UE's rate, and falls with its consumed power."""
     if objective == SUM_EE:
         return 1.0 / consumed_w, rate / consumed_w**2
     if objective == FAIR:
@@ -112,29 +103,26 @@ def _slopes(
 
 
 @inline
-def _constrain(problem: Problem, point: _Point, u: int, penalty_weight: float) -> tuple[float, float]:
-    """The penalties of one UE's QoS and of its limit, whose slopes are added to the point's."""
+def _constrain(problem: Problem, point: _Point, u: int, weight: float) -> tuple[float, float]:
+    """Return the penalties of one UE's QoS and of its limit, and add their slopes to the point's."""
     ue, rate, for_qos = problem.network.ues[u], point.result.rate[u] + _TINY, 0.0
     point.qos[u].violation = -np.inf
     if problem.required[u] and ue.min_rate > 0.0:
-        for_qos, slope = _penalty(point.qos[u], math.log(ue.min_rate / rate) + _SLACK, penalty_weight)
+        for_qos, slope = _penalty(point.qos[u], math.log(ue.min_rate / rate) + _SLACK, weight)
         point.by_rate[u] -= slope / rate
     sent_w, t = _TINY, ue.link
     for k in range(ue.first_channel, ue.end_channel):
         sent_w += point.powers_w[k, t]
-        loss = rate_loss_per_w(
-            point.powers_w[k, t], problem.gains[k, t, t], point.result.interference_noise_w[k, t]
-        )
+        gain, interference_noise_w = problem.gains[k, t, t], point.result.interference_noise_w[k, t]
+        loss = rate_loss_per_w(point.powers_w[k, t], gain, interference_noise_w)
         point.by_interference[k, t] -= point.by_rate[u] * loss
-    for_limit, slope = _penalty(point.limits[u], math.log(sent_w / ue.max_power_w), penalty_weight)
+    for_limit, slope = _penalty(point.limits[u], math.log(sent_w / ue.max_power_w), weight)
     point.by_sent[u] += slope / sent_w
     return for_qos, for_limit
 
 
 @lean
-def _merit(
-    problem: Problem, point: _Point, z: np.ndarray, penalty_weight: float, gradient: np.ndarray
-) -> float:
+def _merit(problem: Problem, point: _Point, z: np.ndarray, weight: float, gradient: np.ndarray) -> float:
     """Move `point` to `z`; return minus the weighted welfare there, plus penalties."""
     network, gains, powers_w, now = problem.network, problem.gains, point.powers_w, point.result
     channels, links = powers_w.shape
@@ -142,24 +130,24 @@ def _merit(
         grown, unit_w = math.exp(z[j]), problem.units_w.flat[j]
         sinh, cosh = 0.5 * (grown - 1.0 / grown), 0.5 * (grown + 1.0 / grown)
         powers_w.flat[j], gradient[j] = unit_w * sinh * sinh, 2.0 * unit_w * sinh * cosh
-    merit, total_w = _threshold_penalties(problem, point, penalty_weight), _TINY
+    merit, total_w = _threshold_penalties(problem, point, weight), _TINY
     for u, ue in enumerate(network.ues):
         now.rate[u], consumed_w = ue_outcome(ue, gains, powers_w, now.interference_noise_w, now.sinrs)
         now.consumed_w[u] = consumed_w + _TINY
         total_w += now.consumed_w[u]
-    value = welfare(problem.objective, now.rate, now.consumed_w)
+    value = welfare.total(problem.objective, now.rate, now.consumed_w)
     for u, ue in enumerate(network.ues):
         per_rate, per_w = _slopes(problem.objective, now.rate[u], now.consumed_w[u], value, total_w)
-        point.by_rate[u] = -problem.weight * per_rate
-        point.by_sent[u] = problem.weight * per_w / ue.pa_efficiency
-        for_qos, for_limit = _constrain(problem, point, u, penalty_weight)
+        point.by_rate[u] = -problem.scale * per_rate
+        point.by_sent[u] = problem.scale * per_w / ue.pa_efficiency
+        for_qos, for_limit = _constrain(problem, point, u, weight)
         merit = merit + for_qos + for_limit
     for k in range(channels):
         for t in range(links):
             u, gain = network.links[k, t].owner, gains[k, t, t]
             own = point.by_rate[u] * LOG2_E * gain / (now.interference_noise_w[k, t] + powers_w[k, t] * gain)
             gradient[k * links + t] *= own + point.by_sent[u] + harm_per_w(gains, point.by_interference, k, t)
-    return merit - problem.weight * value
+    return merit - problem.scale * value
 
 
 @inline
@@ -178,13 +166,13 @@ def _combine(out: np.ndarray, a: np.ndarray, factor: float, b: np.ndarray) -> No
 
 @kernel
 def _minimise(
-    problem: Problem, point: _Point, z: np.ndarray, penalty_weight: float, steps: int, tolerance: float
+    problem: Problem, point: _Point, z: np.ndarray, weight: float, steps: int, tolerance: float
 ) -> None:
     size = len(z)
     moves, bends = np.empty((_MEMORY, size)), np.empty((_MEMORY, size))
     curvatures, shares = np.empty(_MEMORY), np.empty(_MEMORY)
     gradient, next_gradient, trial, direction = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
-    merit, stored, scale = _merit(problem, point, z, penalty_weight, gradient), 0, 1.0 / penalty_weight
+    merit, stored, scale = _merit(problem, point, z, weight, gradient), 0, 1.0 / weight
     for _ in range(steps):
         _combine(direction, gradient, 0.0, gradient)
         for age in range(stored - 1, max(stored - _MEMORY, 0) - 1, -1):
@@ -203,7 +191,7 @@ def _minimise(
         step, accepted = 1.0 / longest, False
         for _ in range(25):
             _combine(trial, z, -step, direction)
-            trial_merit = _merit(problem, point, trial, penalty_weight, next_gradient)
+            trial_merit = _merit(problem, point, trial, weight, next_gradient)
             accepted = trial_merit <= merit - 1e-4 * step * descent
             if accepted:
                 break
@@ -220,7 +208,7 @@ def _minimise(
             scale, stored = 3.0 * scale, 0
         _combine(z, trial, 0.0, trial)
         merit, gradient, next_gradient = trial_merit, next_gradient, gradient
-    _merit(problem, point, z, penalty_weight, gradient)
+    _merit(problem, point, z, weight, gradient)
 
 
 @kernel
@@ -233,20 +221,18 @@ def ascend(problem: Problem, powers_w: np.ndarray, steps: int, tolerance: float)
             z[j] = max(math.asinh(math.sqrt(powers_w.flat[j] / problem.units_w.flat[j])), 0.03)
         for each in point.constraints:
             each.multiplier, each.violation = 0.0, -np.inf
-        penalty_weight, before = 1.0, np.inf
+        weight, before = 1.0, np.inf
         for _ in range(24):
-            _minimise(problem, point, z, penalty_weight, steps, tolerance)
+            _minimise(problem, point, z, weight, steps, tolerance)
             if problem.halt[0]:
                 return
             error = 0.0
             for each in point.constraints:
-                error = max(
-                    error, each.violation, min(-each.violation, each.multiplier / penalty_weight) / 20.0
-                )
-                each.multiplier = max(each.multiplier + penalty_weight * each.violation, 0.0)
-            if error < _SLACK or penalty_weight > 1e5:
+                error = max(error, each.violation, min(-each.violation, each.multiplier / weight) / 20.0)
+                each.multiplier = max(each.multiplier + weight * each.violation, 0.0)
+            if error < _SLACK or weight > 1e5:
                 break
-            penalty_weight, before = penalty_weight * (4.0 if error > 0.25 * before else 1.0), error
+            weight, before = weight * (4.0 if error > 0.25 * before else 1.0), error
         hardest = 0
         for u, each in enumerate(point.qos):
             hardest = u if each.violation > point.qos[hardest].violation else hardest

@@ -26,7 +26,7 @@ _START = record(number=int, kind=int, ambitious=bool, pairs_give_way=bool, steps
 
 
 def _plan(starts: int, greedy: bool) -> np.ndarray:
-    """The starts, any greedy ones, and then a last, fine ascent from the best."""
+    """Return the starts to try: the usual ones, any greedy ones, and a last, fine ascent from the best."""
     plan = np.zeros(starts + 1, _START)
     plan["number"], plan["steps"], plan["tolerance"] = range(starts + 1), 30, 3e-3
     plan["kind"] = (_OPENING + _CYCLE * starts)[: starts + 1]
@@ -48,15 +48,13 @@ class _Isolated(NamedTuple):
 
 
 def _in_isolation(network: Network, objective: int, gains: np.ndarray) -> _Isolated:
-    alone = responses(
-        network, ResponseMethod(for_ee=objective != SUM_RATE), gains, np.zeros(gains.shape[:-1])
-    )
+    method = ResponseMethod(for_ee=objective != SUM_RATE)
+    alone = responses(network, method, gains, np.zeros(gains.shape[:-1]))
     usual_w = np.maximum(network.by_ue(alone.powers_w).max(axis=-1), 1e-9 * network.ues["max_power_w"])
     alone_w = usual_w.take(network.links["owner"], axis=1)
     audible_w = network.noise_w / np.maximum(gains.max(axis=-1), network.noise_w / DEAD_FLOOR_W)
-    return _Isolated(
-        np.minimum(audible_w, alone_w), alone_w, alone.rate >= network.ues["min_rate"] * (1 - 1e-4)
-    )
+    reachable = alone.rate >= network.ues["min_rate"] * (1 - 1e-4)
+    return _Isolated(np.minimum(audible_w, alone_w), alone_w, reachable)
 
 
 @lean
@@ -83,17 +81,16 @@ def _place_start(
 
 @inline
 def _silence_abandoned(problem: Problem, powers_w: np.ndarray) -> None:
-    """What is left on an abandoned link is rounding, unless a QoS hangs on that link alone."""
+    """Silence links that have only rounding left on them, unless a QoS hangs on that link alone."""
     for j, link in enumerate(problem.network.links.flat):
-        if powers_w.flat[j] < 1e-5 * problem.units_w.flat[j] and not (
-            link.is_cellular and problem.required[link.owner]
-        ):
+        is_needed = link.is_cellular and problem.required[link.owner]
+        if powers_w.flat[j] < 1e-5 * problem.units_w.flat[j] and not is_needed:
             powers_w.flat[j] = 0.0
 
 
 @inline
 def _rank(network: Network, met: np.ndarray, reference: np.ndarray) -> int:
-    """More QoS ranks higher; then, leaving neither class with less than the reference has."""
+    """Rank an allocation by the QoS met, and then by whether each class has as much as the reference."""
     count, spare_pairs, spare_cellular = 0, 0, 0
     for u, ue in enumerate(network.ues):
         count += int(met[u])
@@ -142,7 +139,7 @@ def _search(
 
 
 def search(network: Network, objective: int, gains: np.ndarray, starts: int) -> Best:
-    """The best of `starts` ascents on each drop of `gains` (B, K, L, L). The first is from Nash."""
+    """Return the best of `starts` ascents on each drop of `gains` (B, K, L, L). The first is from Nash."""
     count, isolated = len(gains), _in_isolation(network, objective, gains)
     # Not warm: the search magnifies the last bits of its start, and its released results are to stay.
     start_w = equilibrium(network, ResponseMethod(), gains, schedule=Schedule(warm=False)).powers

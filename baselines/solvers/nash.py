@@ -6,23 +6,13 @@ from typing import NamedTuple, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from d2d_gym.baselines.solvers import responses
 from d2d_gym.baselines.solvers.algorithm1 import ITERATION, L_MAX
-from d2d_gym.baselines.solvers.responses import (
-    AS_PRINTED,
-    EXACT,
-    FROM_MENU,
-    ResponseMethod,
-    nash_gaps,
-    new_filling,
-    of_drop,
-    respond,
-    response_for,
-    with_batch_axis,
-)
+from d2d_gym.baselines.solvers.responses import AS_PRINTED, EXACT, FROM_MENU, ResponseMethod, respond
 from d2d_gym.baselines.solvers.water_filling import Filling
 from d2d_gym.radio.arrays import with_batch
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.gain_source import Form, Gains, flat_drops
+from d2d_gym.radio.gain_source import Form, Gains, flat_drops, takes_form
 from d2d_gym.radio.network import Network, network_of
 from d2d_gym.radio.physics import keep_within_limits
 from d2d_gym.support.errors import check_choice, check_int, check_size
@@ -41,7 +31,10 @@ _MANY_LINKS, _MAX_COPIED = 1000, 2**27
 
 
 class Schedule(NamedTuple):
-    """A `warm` first response is sought from a typical power, not from the limit. Only rounding differs."""
+    """The order and number of rounds of best responses.
+
+    A `warm` first response is sought from a typical power, and not from the limit. Only rounding differs.
+    """
 
     sequential: bool = True
     max_rounds: int = 5000
@@ -50,8 +43,9 @@ class Schedule(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    """`depths_w` (U,) holds each UE's last response, and `before_w` (K, L) the powers as a round began.
+    """Working space for one drop.
 
+    `depths_w` (U,) holds each UE's last response, and `before_w` (K, L) the powers as a round began.
     `halt` is that of `run_stoppable`.
     """
 
@@ -64,7 +58,7 @@ class _Scratch(NamedTuple):
 
 @inline
 def _damping(round_number: int) -> float:
-    """The share of a best response that is taken. Undamped play circles for ever in some drops."""
+    """Return the share of a best response that is taken. Undamped play circles for ever in some drops."""
     if round_number < 20:
         return 1.0
     if round_number < 120:
@@ -86,9 +80,8 @@ def _play_round(
     settled, tolerance = True, _PRINTED_SETTLED if response.method == AS_PRINTED else _SETTLED
     for u in range(len(network.ues)):
         ue = network.ues[u]
-        own = respond(
-            network, response, gains, faced_w, ue, scratch.depths_w[u], scratch.filling, scratch.trace
-        )
+        guess_w = scratch.depths_w[u]
+        own = respond(network, response, gains, faced_w, ue, guess_w, scratch.filling, scratch.trace)
         moved_w, sent_w, depth_w, link = 0.0, 0.0, 0.0, at(ue.link)
         for j in range(len(own.powers_w)):
             k, best_w = at(ue.first_channel + j), own.powers_w[j]
@@ -111,7 +104,7 @@ def _settle(
     history_w: np.ndarray,
     scratch: _Scratch,
 ) -> int:
-    """Play one cell's rounds, in place; return how many."""
+    """Play one drop's rounds in place, and return how many there were."""
     faced_w, played, finishing = powers_w if schedule.sequential else scratch.before_w, 0, False
     while played < schedule.max_rounds and not scratch.halt[0]:
         share = 1.0 if finishing or response.method == FROM_MENU else _damping(played)
@@ -144,16 +137,16 @@ def _settle_all(
     history_w: np.ndarray,
     rounds: np.ndarray,
 ) -> None:
-    filling, trace = new_filling(len(network.links)), np.empty(L_MAX, ITERATION)
+    filling, trace = responses.new_filling(len(network.links)), np.empty(L_MAX, ITERATION)
     scratch = _Scratch(filling, trace, np.empty(network.ues.shape[1]), np.empty(network.links.shape), halt)
     for b in range(start, stop):
         if halt[0]:
             return
-        cell = of_drop(network, b)
-        for u, ue in enumerate(cell.ues):
+        drop = responses.of_drop(network, b)
+        for u, ue in enumerate(drop.ues):
             overhead_w = ue.pa_efficiency * ue.circuit_power_w / (ue.end_channel - ue.first_channel)
             scratch.depths_w[u] = schedule.warm * overhead_w * (1.0 if ue.is_cellular else 0.4)
-        rounds[b] = _settle(cell, response, schedule, gains[b], powers_w[b], history_w[b], scratch)
+        rounds[b] = _settle(drop, response, schedule, gains[b], powers_w[b], history_w[b], scratch)
 
 
 @dataclass(frozen=True)
@@ -176,7 +169,7 @@ class NashResult:
 
 
 def _by_receiver(gains: np.ndarray) -> np.ndarray:
-    """The same array, stored so that a response reads along memory: thrice as fast in a huge cell."""
+    """Return the gains stored so that a response reads along memory, which is faster in a huge cell."""
     if gains.shape[-1] < _MANY_LINKS or gains.size > _MAX_COPIED:
         return gains
     return np.ascontiguousarray(gains.swapaxes(-1, -2)).swapaxes(-1, -2)
@@ -189,7 +182,7 @@ def equilibrium(
     start_w: np.ndarray | None = None,
     schedule: Schedule | None = None,
 ) -> NashResult:
-    """`solve_nash` on checked arrays with one batch axis. Play starts from silence unless told otherwise."""
+    """Do as `solve_nash` does, on checked arrays with one batch axis. Play starts from silence by default."""
     schedule = schedule or (Schedule(max_rounds=_MENU_ROUNDS) if response.method == FROM_MENU else Schedule())
     powers_w = np.zeros(gains.shape[:-1]) if start_w is None else start_w.copy()
     rounds = np.empty(len(gains), int)
@@ -198,12 +191,15 @@ def equilibrium(
     printed, arrays = response.method == AS_PRINTED, (_by_receiver(gains), powers_w, history_w, rounds)
     # A drop that never settles plays every round, and a response by Algorithm 1 takes thousands of steps.
     worst = work * schedule.max_rounds * (1000 if printed else 1) // 4
-    run_stoppable(_settle_all, len(gains), work, worst, with_batch_axis(network), response, schedule, *arrays)
-    gap = nash_gaps(network, response._replace(method=EXACT) if printed else response, gains, powers_w)
+    batched = responses.with_batch_axis(network)
+    run_stoppable(_settle_all, len(gains), work, worst, batched, response, schedule, *arrays)
+    exact = response._replace(method=EXACT) if printed else response
+    gap = responses.nash_gaps(network, exact, gains, powers_w)
     converged = gap <= (PRINTED_GAP_TOLERANCE if printed else GAP_TOLERANCE)
     return NashResult(powers_w, converged, rounds, gap, history_w if schedule.history_rounds else None)
 
 
+@takes_form
 @within_memory()
 def solve_nash(
     config: CellConfig,
@@ -217,18 +213,29 @@ def solve_nash(
     history_rounds: int = 0,
     **form: Unpack[Form],
 ) -> NashResult:
-    """The equilibrium of the EE or SE game on `gains`, shape (..., K, L, L).
+    """Find the Nash equilibrium of the EE or SE game, by repeated best responses.
 
     Args:
+        config: the cell.
+        gains: shape (..., K, L, L), or their file, with `axes`, `variable` and `unit` as in `load_gains`.
         objective: what each UE maximises: "ee" or "se".
         method: "exact" best responses, or "algorithm1" as the paper prints it.
         updates: "sequential" (the pairs, then the cellular UEs) or "simultaneous".
         initial_powers: where play starts; silence by default.
         max_rounds: when to give up. Updates are damped from round 21 on.
         history_rounds: how many rounds of powers to return. A settled drop repeats its last.
+
+    Returns:
+        `powers` (..., K, L) in watts; `converged`, `iterations` and `nash_gap`, shape (...); and `history`.
+
+    Example:
+        >>> config = d2d_gym.CellConfig()
+        >>> nash = d2d_gym.baselines.solve_nash(config, d2d_gym.sample_gains(config, 10))
+        >>> nash.powers.shape, bool(nash.converged.all())
+        ((10, 3, 6), True)
     """
     methods = {"exact": EXACT, "algorithm1": AS_PRINTED}
-    response = response_for(objective, methods[check_choice("method", method, methods)])
+    response = responses.response_for(objective, methods[check_choice("method", method, methods)])
     sequential = check_choice("updates", updates, ("sequential", "simultaneous")) == "sequential"
     max_rounds = check_int("max_rounds", max_rounds, 1, 10**6)
     kept = check_int("history_rounds", history_rounds, 0, max_rounds)

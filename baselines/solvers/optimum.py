@@ -9,7 +9,7 @@ from d2d_gym.baselines.solvers.local_search import search
 from d2d_gym.baselines.solvers.welfare import OBJECTIVES
 from d2d_gym.radio.arrays import with_batch
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.gain_source import Form, Gains, flat_gains
+from d2d_gym.radio.gain_source import Form, Gains, flat_gains, takes_form
 from d2d_gym.radio.measurement import qos_met
 from d2d_gym.radio.network import network_of
 from d2d_gym.support.errors import check_choice, check_float, check_int, check_size
@@ -36,6 +36,7 @@ class OptimumResult:
     certified: np.ndarray
 
 
+@takes_form
 @within_memory()
 def solve_optimum(
     config: CellConfig,
@@ -48,15 +49,25 @@ def solve_optimum(
     max_nodes: int = 100_000,
     **form: Unpack[Form],
 ) -> OptimumResult:
-    """Maximise a welfare on `gains` (..., K, L, L) under QoS, power limits and interference thresholds.
+    """Find the powers that maximise a welfare, under QoS, power limits and interference thresholds.
 
     Args:
+        config: the cell.
+        gains: shape (..., K, L, L), or their file, with `axes`, `variable` and `unit` as in `load_gains`.
         objective: "sum_ee", "fair" (the sum of log EE), "sum_rate" or "global_ee" (total rate over total
             consumed power).
         certify: also run branch and bound.
         starts: the number of local searches per drop. The first starts from the EE equilibrium.
         tolerance: the relative gap at which branch and bound stops; for "fair", in the geometric mean of EE.
         max_nodes: its budget of boxes per drop. The bound is valid when the budget runs out, too.
+
+    Returns:
+        `powers` (..., K, L) in watts, and `value`, `feasible`, `upper_bound` and `certified`, shape (...).
+
+    Example:
+        >>> config = d2d_gym.CellConfig()
+        >>> d2d_gym.baselines.solve_optimum(config, d2d_gym.sample_gains(config, 2)).powers.shape
+        (2, 3, 6)
     """
     number = OBJECTIVES.index(check_choice("objective", objective, OBJECTIVES))
     starts = check_int("starts", starts, 1, 10**6)

@@ -19,7 +19,7 @@ _PARTS = 24
 
 
 class Plan(NamedTuple):
-    """`cost[level, n, j]` is expected for sending `j * part` in n steps, beyond sleeping through them."""
+    """A UE's expected costs: `cost[level, n, j]` for sending `j * part` in n steps, beyond sleeping."""
 
     cost: np.ndarray
     part: float
@@ -29,7 +29,7 @@ class Plan(NamedTuple):
 
 @inline
 def _cost_now(own: Filling, ue: Ue, wanted: float, sleep_w: float) -> float:
-    """Of sending at the `wanted` rate, for which it fills `own`; infinite if the limit is too low."""
+    """Fill `own` for the `wanted` rate, and return its cost. That is infinite if the limit is too low."""
     fill_to_rate(own, ue, wanted)
     ue_rate, consumed_w = own_result(own, ue)
     return consumed_w - sleep_w if ue_rate >= wanted * (1 - 1e-9) else np.inf
@@ -55,7 +55,7 @@ def _solve(ues: np.ndarray, floors_w: np.ndarray, part: float, sleep_w: float, c
 def energy_to_go(
     ues: np.ndarray, fades: np.ndarray, most: float, steps: int, sleep_w: float, lateness: float
 ) -> Plan:
-    """The plan of `ues[0]` for backlogs up to `most`, if each step draws one of the `fades` (M, K)."""
+    """Return the plan of `ues[0]` for backlogs up to `most`, if each step draws one of the `fades` (M, K)."""
     limit_w, cost = float(ues["max_power_w"][0]), np.zeros((len(LEVELS_DB), steps + 1, _PARTS + 1))
     # What is left costs more the more it is, so that a UE that will be late still sends what is cheap.
     cost[:, 0, 1:] = lateness * consumed_power(limit_w, ues[0]) * np.linspace(1, 2, _PARTS)
@@ -66,7 +66,7 @@ def energy_to_go(
 
 @inline
 def _cost_later(plan: Plan, level: float, steps: int, backlog: float) -> float:
-    """Between the entries of the plan: geometric in the level, and linear in the backlog."""
+    """Return the cost of a backlog, interpolated geometrically in the level and linearly in the backlog."""
     horizon, place = plan.cost.shape[1] - 1, backlog / plan.part
     # Steps beyond the plan's count as several such spans, as far as the backlog can be split.
     spans = max(1.0, min(steps / horizon, place / 2))
@@ -90,7 +90,7 @@ def choose_powers(
     later: np.ndarray,
     level: np.ndarray,
 ) -> np.ndarray:
-    """Powers (B, A, K) for A `ues` that must send `due` (B, A) now and in `later` further steps.
+    """Return powers (B, A, K) for A `ues` that must send `due` (B, A), now and in `later` further steps.
 
     A part of it is sent against `floors_w`, and all of it against the higher `safe_w`. `level` is each UE's
     place among `LEVELS_DB`.
@@ -105,9 +105,8 @@ def choose_powers(
             for parts in range(1 if later[b, a] else _PARTS, _PARTS + 1):
                 sent = due[b, a] * parts / _PARTS
                 for k in range(channels):
-                    own.floors_w[k] = min(
-                        safe_w[b, a, k] if parts == _PARTS else floors_w[b, a, k], DEAD_FLOOR_W
-                    )
+                    floor_w = safe_w[b, a, k] if parts == _PARTS else floors_w[b, a, k]
+                    own.floors_w[k] = min(floor_w, DEAD_FLOOR_W)
                 cost = _cost_now(own, ue, sent, plan.sleep_w)
                 if parts < _PARTS:
                     cost += _cost_later(plan, level[b, a], later[b, a], due[b, a] - sent)

@@ -2,14 +2,8 @@
 
 import numpy as np
 
-from d2d_gym.baselines.solvers.water_filling import (
-    DEAD_FLOOR_W,
-    Filling,
-    fill_to_rate,
-    lowest_floor,
-    own_result,
-    water_fill,
-)
+from d2d_gym.baselines.solvers import water_filling
+from d2d_gym.baselines.solvers.water_filling import DEAD_FLOOR_W, Filling, fill_to_rate, own_result
 from d2d_gym.game.actions import share_of_limit
 from d2d_gym.radio.network import Ue
 from d2d_gym.radio.physics import LOG2_E, consumed_power, energy_efficiency, qos_shortfall, rate
@@ -23,7 +17,7 @@ _LEAST_START = 1e-3
 @inline
 def _cheapest(own: Filling, ue: Ue, costs: np.ndarray, wanted: float, scaled: Filling) -> None:
     """Fill `own.powers_w` with the `wanted` rate at the least cost: water-filling on scaled floors."""
-    least = lowest_floor(costs)
+    least = water_filling.lowest_floor(costs)
     for k in range(len(costs)):
         scaled.floors_w[k] = min(own.floors_w[k] * costs[k] / least, DEAD_FLOOR_W)
     fill_to_rate(scaled, ue, wanted)
@@ -35,10 +29,10 @@ def _cheapest(own: Filling, ue: Ue, costs: np.ndarray, wanted: float, scaled: Fi
 
 @lean
 def _fill(own: Filling, ue: Ue, tax: float, prices: np.ndarray, costs: np.ndarray, scaled: Filling) -> None:
-    """Dinkelbach's iteration from `own.powers_w`, with a water level for each channel."""
+    """Run Dinkelbach's iteration from `own.powers_w`, with a water level for each channel."""
     ue_rate, consumed_w = own_result(own, ue)
     if ue_rate < _LEAST_START:
-        water_fill(own, ue, True, 0.0)
+        water_filling.water_fill(own, ue, True, 0.0)
         ue_rate, consumed_w = own_result(own, ue)
     for _ in range(_ROUNDS if ue_rate > 0.0 else 0):
         own_cost, sent_w = (1.0 + tax) * energy_efficiency(ue_rate, consumed_w) / ue.pa_efficiency, 0.0
@@ -59,7 +53,7 @@ def _fill(own: Filling, ue: Ue, tax: float, prices: np.ndarray, costs: np.ndarra
 
 @lean
 def _pick(own: Filling, ue: Ue, tax: float, prices: np.ndarray, menu: np.ndarray) -> None:
-    """The choice of highest EE less its cost among those that meet the QoS, or else of highest rate."""
+    """Pick the choice of highest EE less its cost among those that meet the QoS, or else of highest rate."""
     best, channel, chosen_w = (-qos_shortfall(0.0, ue.min_rate), 0.0), 0, 0.0
     for k in range(len(prices)):
         own.powers_w[k] = 0.0

@@ -1,4 +1,4 @@
-"""One UE's answer to the powers of the others: gather its floors, and respond to them by some rule."""
+"""One UE's best response to the powers of the others: exact, as the paper prints it, or from a menu."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Unpack
@@ -10,7 +10,7 @@ from d2d_gym.baselines.solvers.algorithm1 import ITERATION, L_MAX, respond_as_pr
 from d2d_gym.baselines.solvers.water_filling import Filling, floor_of, own_result, water_fill
 from d2d_gym.game.actions import Actions, share_of_limit
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.gain_source import Form, Gains, flat_drops
+from d2d_gym.radio.gain_source import Form, Gains, flat_drops, takes_form
 from d2d_gym.radio.measurement import achieve
 from d2d_gym.radio.network import Network, Ue, network_of
 from d2d_gym.radio.physics import consumed_power, energy_efficiency, interference_at, qos_shortfall, rate
@@ -34,18 +34,18 @@ def response_for(objective: str, method: int = EXACT) -> ResponseMethod:
 
 
 def response_among(actions: Actions) -> ResponseMethod:
-    """The EE best response among these actions."""
+    """Return the method of the EE best response among these actions."""
     return ResponseMethod(FROM_MENU if len(actions.menu) else EXACT, True, actions.menu)
 
 
 def with_batch_axis(network: Network) -> Network:
-    """With `ues` of shape (1 or B, U). Under traffic, each cell's UEs ask for rates of their own."""
+    """Return the network with `ues` of shape (1 or B, U). Under traffic each drop has its own rates."""
     return network._replace(ues=np.atleast_2d(network.ues))
 
 
 @kernel
 def of_drop(network: Network, b: int) -> Network:
-    """The reverse of `with_batch_axis`."""
+    """Return the network of drop `b`. This is the reverse of `with_batch_axis`."""
     return Network(network.ues[b % len(network.ues)], network.links, network.noise_w)
 
 
@@ -56,7 +56,7 @@ def new_filling(channels: int) -> Filling:
 
 @lean
 def _pick_from_menu(own: Filling, ue: Ue, menu: np.ndarray) -> None:
-    """The choice of highest EE among those that meet the UE's QoS, or else of highest rate."""
+    """Pick the choice of highest EE among those that meet the UE's QoS, or else of highest rate."""
     channel = 0
     for k in range(len(own.floors_w)):
         own.powers_w[k], channel = 0.0, k if own.floors_w[k] < own.floors_w[channel] else channel
@@ -80,7 +80,7 @@ def respond(
     space: Filling,
     trace: np.ndarray,
 ) -> Filling:
-    """The UE's floors and best powers on its own channels, if the others send `faced_w` (K, L).
+    """Return the UE's floors and best powers on its own channels, if the others send `faced_w` (K, L).
 
     The result lies in `space`, so only a `lean` function may call this.
     `guess_w` is near its highest power, or 0. Only Algorithm 1 fills `trace`.
@@ -89,9 +89,8 @@ def respond(
     own = Filling(space.floors_w[:count], space.powers_w[:count], space.sinrs[:count])
     for j in range(count):
         k = ue.first_channel + j
-        own.floors_w[j] = floor_of(
-            interference_at(gains, faced_w, network.noise_w, k, ue.link), gains[at(k), link, link]
-        )
+        interference_noise_w = interference_at(gains, faced_w, network.noise_w, k, ue.link)
+        own.floors_w[j] = floor_of(interference_noise_w, gains[at(k), link, link])
     if response.method == EXACT:
         water_fill(own, ue, response.for_ee, guess_w)
     elif response.method == AS_PRINTED:
@@ -147,60 +146,51 @@ def _respond_all(
         _respond_in_drop(of_drop(network, b), response, gains[b], powers_w[b], space, out, b)
 
 
-def responses(
-    network: Network, response: ResponseMethod, gains: np.ndarray, powers_w: np.ndarray
-) -> Responses:
-    """Each UE's response if all the others keep `powers_w`. The arrays are checked, with one batch axis."""
-    per_ue, printed = (len(gains), network.ues.shape[-1]), response.method == AS_PRINTED
-    out = Responses(
-        np.empty_like(powers_w),
-        np.empty(per_ue),
-        np.empty(per_ue),
-        np.zeros((*per_ue, L_MAX * printed), ITERATION),
-    )
-    run_batch(
-        _respond_all,
-        len(gains),
-        gains[0].size + (1000 if printed else 100) * per_ue[1],
-        with_batch_axis(network),
-        response,
-        gains,
-        powers_w,
-        out,
-    )
+def responses(network: Network, method: ResponseMethod, gains: np.ndarray, powers_w: np.ndarray) -> Responses:
+    """Return each UE's response if all others keep `powers_w`. Arrays are checked, with one batch axis."""
+    per_ue, printed = (len(gains), network.ues.shape[-1]), method.method == AS_PRINTED
+    traces = np.zeros((*per_ue, L_MAX * printed), ITERATION)
+    out = Responses(np.empty_like(powers_w), np.empty(per_ue), np.empty(per_ue), traces)
+    work = gains[0].size + (1000 if printed else 100) * per_ue[1]
+    run_batch(_respond_all, len(gains), work, with_batch_axis(network), method, gains, powers_w, out)
     return out
 
 
-def nash_gaps(
-    network: Network, response: ResponseMethod, gains: np.ndarray, powers_w: np.ndarray
-) -> np.ndarray:
-    """The most that one UE of each cell could gain alone: in its objective, or the rate that QoS lacks."""
+def nash_gaps(network: Network, method: ResponseMethod, gains: np.ndarray, sent_w: np.ndarray) -> np.ndarray:
+    """Return the most that one UE of each drop could gain alone: in its objective, or the rate QoS lacks."""
 
     def relative_gain(now: np.ndarray, best: np.ndarray) -> np.ndarray:
         return np.maximum(best - now, 0) / np.maximum(now, 1e-12 * best + 1e-300)
 
-    now = achieve(network._replace(ues=with_batch_axis(network).ues[0]), gains, powers_w)
-    best, useful = (
-        responses(network, response, gains, powers_w),
-        np.minimum(now.rate, network.ues["max_rate"]),
-    )
-    now = now._replace(
-        rate=useful, ee=now.ee * np.divide(useful, now.rate, out=0 * useful, where=now.rate > 0)
-    )
-    if not response.for_ee:
-        return relative_gain(now.rate, best.rate).max(axis=1)
-    in_rate = relative_gain(now.rate, np.minimum(best.rate, network.ues["min_rate"]))
-    return np.maximum(in_rate, relative_gain(now.ee, best.ee)).max(axis=1)
+    now = achieve(network._replace(ues=with_batch_axis(network).ues[0]), gains, sent_w)
+    best, useful = responses(network, method, gains, sent_w), np.minimum(now.rate, network.ues["max_rate"])
+    if not method.for_ee:
+        return relative_gain(useful, best.rate).max(axis=1)
+    useful_ee = now.ee * np.divide(useful, now.rate, out=0 * useful, where=now.rate > 0)
+    in_rate = relative_gain(useful, np.minimum(best.rate, network.ues["min_rate"]))
+    return np.maximum(in_rate, relative_gain(useful_ee, best.ee)).max(axis=1)
 
 
+@takes_form
 def best_response(
     config: CellConfig, gains: Gains, powers: ArrayLike, objective: str = "ee", **form: Unpack[Form]
 ) -> np.ndarray:
-    """Each UE's best powers if all the others keep `powers`. Shape (..., K, L), in watts."""
+    """Compute each UE's best powers, if all the others keep theirs.
+
+    Args:
+        config: the cell.
+        gains: shape (..., K, L, L), or their file, with `axes`, `variable` and `unit` as in `load_gains`.
+        powers: what the others send, in watts. Shape (..., K, L), as is the result.
+        objective: what each UE maximises under its QoS and limit: "ee" or "se".
+
+    Example:
+        >>> config = d2d_gym.CellConfig()
+        >>> d2d_gym.baselines.best_response(config, d2d_gym.sample_gains(config, 10), np.zeros((3, 6))).shape
+        (10, 3, 6)
+    """
     flat, powers_w, batch = flat_drops(config, gains, powers, form)
-    return responses(network_of(config), response_for(objective), flat, powers_w).powers_w.reshape(
-        *batch, *config.powers_shape
-    )
+    best = responses(network_of(config), response_for(objective), flat, powers_w)
+    return best.powers_w.reshape(*batch, *config.powers_shape)
 
 
 @dataclass(frozen=True)
@@ -223,16 +213,28 @@ class Algorithm1Result:
     beta: np.ndarray
 
 
+@takes_form
 def run_algorithm1(
     config: CellConfig, gains: Gains, powers: ArrayLike, objective: str = "ee", **form: Unpack[Form]
 ) -> Algorithm1Result:
-    """Each UE's response by Algorithm 1, if all the others keep `powers`. The SE game is its first step."""
+    """Compute each UE's response by Algorithm 1 of the paper, with the trace of its iterations.
+
+    The arguments are those of `best_response`. The SE game is the algorithm's first step.
+
+    Returns:
+        `powers` (..., K, L) in watts, `iterations` (..., U), and `q`, `f`, `alpha` and `beta` (..., U, 10).
+
+    Example:
+        >>> config = d2d_gym.CellConfig()
+        >>> gains = d2d_gym.sample_gains(config, 1)[0]
+        >>> d2d_gym.baselines.run_algorithm1(config, gains, np.zeros((3, 6))).q.shape
+        (8, 10)
+    """
     flat, powers_w, batch = flat_drops(config, gains, powers, form)
     best = responses(network_of(config), response_for(objective, AS_PRINTED), flat, powers_w)
     iterations = best.traces["ran"].sum(axis=-1, keepdims=True)
-    traces = np.take_along_axis(
-        best.traces, np.minimum(np.arange(L_MAX), np.maximum(iterations - 1, 0)), axis=-1
-    )
+    held = np.minimum(np.arange(L_MAX), np.maximum(iterations - 1, 0))
+    traces = np.take_along_axis(best.traces, held, axis=-1)
     return Algorithm1Result(
         best.powers_w.reshape(*batch, *config.powers_shape),
         iterations.reshape(*batch, -1),

@@ -41,7 +41,7 @@ def lowest_floor(floors_w: np.ndarray) -> float:
 
 @inline
 def own_result(own: Filling, ue: Ue) -> tuple[float, float]:
-    """The rate and consumed power of one UE's powers against its floors."""
+    """Return the rate and consumed power of one UE's powers against its floors."""
     sent_w = 0.0
     for k in range(len(own.floors_w)):
         own.sinrs[k], sent_w = own.powers_w[k] / own.floors_w[k], sent_w + own.powers_w[k]
@@ -56,7 +56,7 @@ def _fill(own: Filling, lowest_w: float, depth_w: float) -> None:
 
 @inline
 def _depth_for_power(floors_w: np.ndarray, lowest_w: float, total_w: float) -> float:
-    """The depth that uses exactly `total_w`. Channels left dry are dropped until none is."""
+    """Return the depth that uses exactly `total_w`. Channels left dry are dropped until none is."""
     depth_w, wet = total_w, 0
     for _ in range(len(floors_w)):
         count, steps_w = 0, 0.0
@@ -71,7 +71,7 @@ def _depth_for_power(floors_w: np.ndarray, lowest_w: float, total_w: float) -> f
 
 @lean
 def _depth_for_rate(floors_w: np.ndarray, lowest_w: float, wanted: float, depth_w: float) -> float:
-    """The depth that gives exactly the `wanted` rate, found downwards from a `depth_w` that is enough."""
+    """Return the depth that gives exactly the `wanted` rate, searching down from one that is enough."""
     wet = 0
     for _ in range(len(floors_w)):
         count, nats = 0, wanted / LOG2_E
@@ -88,7 +88,7 @@ def _depth_for_rate(floors_w: np.ndarray, lowest_w: float, wanted: float, depth_
 def _dinkelbach(
     own: Filling, ue: Ue, lowest_w: float, depth_w: float, deepest_w: float
 ) -> tuple[float, float]:
-    """The depth of highest EE up to `deepest_w`, found from `depth_w`, and about its rate."""
+    """Return the depth of highest EE up to `deepest_w`, searching from `depth_w`, and about its rate."""
     least_w, ue_rate = min(_LEAST_SINR * lowest_w, deepest_w), 0.0
     depth_w = min(max(depth_w, least_w), deepest_w)
     for _ in range(200):
@@ -123,21 +123,19 @@ def water_fill(own: Filling, ue: Ue, for_ee: bool, guess_w: float) -> None:
         depth_w, ue_rate = _dinkelbach(own, ue, lowest_w, guess_w if guess_w > 0.0 else deepest_w, deepest_w)
         # EE has one peak in the depth, so QoS can be imposed afterwards.
         if ue_rate < ue.min_rate * 1.001:
-            depth_w = min(
-                max(depth_w, _depth_for_rate(own.floors_w, lowest_w, ue.min_rate, deepest_w)), deepest_w
-            )
+            needed_w = _depth_for_rate(own.floors_w, lowest_w, ue.min_rate, deepest_w)
+            depth_w = min(max(depth_w, needed_w), deepest_w)
     _fill(own, lowest_w, _no_faster(own, ue, lowest_w, depth_w, ue.max_rate))
 
 
 @inline
 def _no_faster(own: Filling, ue: Ue, lowest_w: float, depth_w: float, most: float) -> float:
-    """`depth_w`, or the lower depth that gives the rate `most`."""
+    """Return `depth_w`, or the lower depth that gives the rate `most`."""
     if most == np.inf:
         return depth_w
     _fill(own, lowest_w, depth_w)
-    return (
-        _depth_for_rate(own.floors_w, lowest_w, most, depth_w) if own_result(own, ue)[0] > most else depth_w
-    )
+    is_faster = own_result(own, ue)[0] > most
+    return _depth_for_rate(own.floors_w, lowest_w, most, depth_w) if is_faster else depth_w
 
 
 @lean

@@ -1,19 +1,13 @@
-"""What a central solver maximises, and how it compares two allocations of one cell."""
+"""What a central solver maximises, and how it compares two allocations of one drop."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from d2d_gym.radio import physics
 from d2d_gym.radio.network import Network
-from d2d_gym.radio.physics import (
-    QOS_TOLERANCE,
-    energy_efficiency,
-    fill_interference,
-    interference_at,
-    keep_within_limits,
-    ue_outcome,
-)
+from d2d_gym.radio.physics import QOS_TOLERANCE, energy_efficiency, interference_at, ue_outcome
 from d2d_gym.support.jit import inline, kernel, lean
 
 OBJECTIVES = ("sum_ee", "fair", "sum_rate", "global_ee")
@@ -31,7 +25,7 @@ class Best(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """Space to judge one allocation in: `interference_noise_w` (K, L), `sinrs` (K,), and the others per UE."""
+    """Space to judge one allocation in. It holds arrays per link (K, L), per channel, and per UE."""
 
     interference_noise_w: np.ndarray
     sinrs: np.ndarray
@@ -43,14 +37,13 @@ class Evaluation(NamedTuple):
 @kernel
 def new_evaluation(network: Network) -> Evaluation:
     shape, ues = network.links.shape, len(network.ues)
-    return Evaluation(
-        np.empty(shape), np.empty(shape[0]), np.empty(ues), np.empty(ues), np.empty(ues, np.bool_)
-    )
+    per_ue = np.empty(ues), np.empty(ues), np.empty(ues, np.bool_)
+    return Evaluation(np.empty(shape), np.empty(shape[0]), *per_ue)
 
 
 @inline
 def ue_welfare(objective: int, ue_rate: float, consumed_w: float) -> float:
-    """One UE's term of the objective; for global EE, of its numerator."""
+    """Return one UE's term of the objective, or for global EE of its numerator."""
     ee = energy_efficiency(ue_rate, consumed_w)
     if objective == FAIR:
         return math.log(max(ee, LEAST_EE))
@@ -58,12 +51,12 @@ def ue_welfare(objective: int, ue_rate: float, consumed_w: float) -> float:
 
 
 @inline
-def welfare(objective: int, rate: np.ndarray, consumed_w: np.ndarray) -> float:
-    """The objective's value for per-UE rates and consumed powers."""
-    total, total_w = 0.0, 0.0
+def total(objective: int, rate: np.ndarray, consumed_w: np.ndarray) -> float:
+    """Return the objective's value for each UE's rate and consumed power."""
+    value, total_w = 0.0, 0.0
     for u in range(len(rate)):
-        total, total_w = total + ue_welfare(objective, rate[u], consumed_w[u]), total_w + consumed_w[u]
-    return energy_efficiency(total, total_w) if objective == GLOBAL_EE else total
+        value, total_w = value + ue_welfare(objective, rate[u], consumed_w[u]), total_w + consumed_w[u]
+    return energy_efficiency(value, total_w) if objective == GLOBAL_EE else value
 
 
 @lean
@@ -72,16 +65,16 @@ def evaluate_allocation(
 ) -> float:
     """Scale `powers_w` into the limits and thresholds, fill `out`, and return the objective's value."""
     channels, links = powers_w.shape
-    keep_within_limits(network, powers_w)
+    physics.keep_within_limits(network, powers_w)
     for k in range(channels):
         for r, link in enumerate(network.links[k]):
             interference_w = interference_at(gains, powers_w, 0.0, k, r) if link.threshold_w < np.inf else 0.0
             if interference_w > link.threshold_w:
                 for t in range(links):
                     powers_w[k, t] *= link.threshold_w / interference_w if t != r else 1.0
-    fill_interference(gains, powers_w, network.noise_w, out.interference_noise_w)
+    physics.fill_interference(gains, powers_w, network.noise_w, out.interference_noise_w)
     for u, ue in enumerate(network.ues):
         out.rate[u], out.consumed_w[u] = ue_outcome(ue, gains, powers_w, out.interference_noise_w, out.sinrs)
         # Half the tolerance is left for the rounding of a float32 action.
         out.met[u] = out.rate[u] >= ue.min_rate * (1.0 - QOS_TOLERANCE / 2)
-    return welfare(objective, out.rate, out.consumed_w)
+    return total(objective, out.rate, out.consumed_w)

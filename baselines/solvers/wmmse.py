@@ -11,7 +11,7 @@ _NEWTON_STEPS = 12
 
 
 def solve_wmmse(config: CellConfig, gains: np.ndarray, rounds: int = 100) -> np.ndarray:
-    """Powers (B, K, L) in watts for gains (B, K, L, L), starting from an even split of each limit."""
+    """Return powers (B, K, L) in watts for gains (B, K, L, L), starting from an even split of each limit."""
     network = network_of(config)
     owners, limits_w = network.links["owner"], config.max_powers_w
     direct = np.diagonal(gains, axis1=-2, axis2=-1)

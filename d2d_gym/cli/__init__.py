@@ -30,12 +30,11 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
+_Version = Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")]
+
+
 @app.callback()
-def _root(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
-    ] = False,
-) -> None:
+def _root(version: _Version = False) -> None:
     """Energy-efficient power control in a D2D underlay cell, as a multi-agent RL benchmark."""
 
 

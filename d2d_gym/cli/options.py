@@ -9,24 +9,19 @@ from typer import Option
 
 from d2d_gym.support.errors import InputError, brief
 
+Texts = list[str] | None
 Env = Annotated[str, Option(metavar="ID", help="The environment id.")]
 Config = Annotated[Path | None, Option(metavar="FILE", help="A TOML scenario file.")]
-Set = Annotated[
-    list[str] | None,
-    Option("--set", metavar="NAME=VALUE", help="Change a setting of the cell or game. Repeatable."),
-]
-Hyperparameters = Annotated[
-    list[str] | None, Option("--hp", metavar="NAME=VALUE", help="Change a hyperparameter. Repeatable.")
-]
+Set = Annotated[Texts, Option("--set", metavar="NAME=VALUE", help="Change a setting. Repeatable.")]
+Hp = Annotated[Texts, Option("--hp", metavar="NAME=VALUE", help="Change a hyperparameter. Repeatable.")]
 Steps = Annotated[str | None, Option(metavar="N", help="UE steps to train for, such as 500000 or 2e6.")]
 ScoringSeed = Annotated[int, Option(help="Picks the scoring drops.")]
+Gains = Annotated[
+    Path | None, Option(metavar="FILE", help="Use the drops of a .npy, .npz, .mat, HDF5 or CSV file.")
+]
+_AXES = "From drop, step, channel, tx and rx. MATLAB's usual is rx,tx,channel,drop."
 Axes = Annotated[
-    str | None,
-    Option(
-        metavar="A,B",
-        help="The axes of --gains in order, from drop, step, channel, tx and rx. "
-        "MATLAB's usual is rx,tx,channel,drop. [default: drop,channel,tx,rx]",
-    ),
+    str | None, Option(metavar="A,B", help=f"The axes of --gains. {_AXES} [default: drop,channel,tx,rx]")
 ]
 Variable = Annotated[str | None, Option(metavar="NAME", help="Which array of --gains to read.")]
 Unit = Annotated[str | None, Option(help="Of --gains: power, amplitude, db or loss-db. [default: power]")]
@@ -57,7 +52,7 @@ def assignments(flag: str, items: Sequence[str] | None) -> dict[str, Any]:
 
 
 def settings(config: Path | None, items: Sequence[str] | None, *more: str) -> dict[str, Any]:
-    """The keywords of `gym.make` for `--config` and `--set`, which may also give those in `more`."""
+    """Return the keywords of `gym.make` for `--config` and `--set`, which may also give those in `more`."""
     from d2d_gym.game.settings import SETTINGS
     from d2d_gym.support.errors import check_keywords
 
@@ -67,7 +62,7 @@ def settings(config: Path | None, items: Sequence[str] | None, *more: str) -> di
 
 
 def values_of(name: str, text: str) -> list[Any]:
-    """The values in `a,b,c`. Commas inside brackets belong to a list."""
+    """Return the values in `a,b,c`. Commas inside brackets belong to a list."""
     from d2d_gym.files.settings import parse_value
 
     return [parse_value(name, item) for item in re.findall(r"\s*\[[^\]]*\]|[^,]+", text)]

@@ -24,9 +24,8 @@ def _writing(outputs: Iterable[Path | None]) -> Iterator[None]:
     for path in filter(None, outputs):
         check_output(path)
         place = path.resolve()
-        in_run = place.with_name("agent.npz").exists() and any(
-            same_file(place, place.with_name(name)) for name in ("config.json", "agent.npz", "checkpoint.npz")
-        )
+        parts = (place.with_name(name) for name in ("config.json", "agent.npz", "checkpoint.npz"))
+        in_run = place.with_name("agent.npz").exists() and any(same_file(place, part) for part in parts)
         if in_run or any(same_file(path, other) for other in taken):
             raise InputError(f"{path} is an input, another output or part of a run; choose another path.")
         taken.append(path)
@@ -40,10 +39,8 @@ def list_names() -> None:
     from d2d_gym.support.markup import plain
 
     envs = [[name, scenario.summary] for name, scenario in SCENARIOS.items()]
-    print(
-        plain([["environment", "cell"], *envs, [SOLO, "one learning UE among fixed policies"]], left=2),
-        end="\n\n",
-    )
+    envs += [[SOLO, "one learning UE among fixed policies"]]
+    print(plain([["environment", "cell"], *envs], left=2), end="\n\n")
     policies = [[name, entry.knows, entry.summary] for name, entry in POLICIES.items()]
     print(plain([["policy", "observes", "does"], *policies], left=3), end="\n\n")
     print("local: its own gains and interference. neighbours: also the harm that it does. global: all gains.")
@@ -57,10 +54,7 @@ def evaluate(
     changes: options.Set = None,
     episodes: Annotated[int | None, Option(help="[default: 1000, or all of --gains]")] = None,
     seed: options.ScoringSeed = 0,
-    gains: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Play one episode per drop of a .npy, .npz, .mat, HDF5 or CSV file."),
-    ] = None,
+    gains: options.Gains = None,
     axes: options.Axes = None,
     variable: options.Variable = None,
     unit: options.Unit = None,
@@ -79,9 +73,8 @@ def evaluate(
     with _writing([json, csv, trace, *(plot / name for name in PICTURES if plot)]):
         settings = options.settings(config, changes, "agent", "opponents", "scenario")
         settings |= {"gains": gains, "axes": axes, "variable": variable, "unit": unit, "replay": replay}
-        report = evaluation.evaluate(
-            policies, env, episodes=episodes, seed=seed, trace=trace, progress=True, **settings
-        )
+        settings |= {"episodes": episodes, "seed": seed, "trace": trace}
+        report = evaluation.evaluate(policies, env, progress=True, **settings)
         try:
             for path, write in ((json, report.to_json), (csv, report.to_csv), (plot, report.plot)):
                 if path is not None:
@@ -111,9 +104,7 @@ def render(
 
 def paper(
     out: Annotated[Path, Option(metavar="DIR", help="Where the figures and their data go.")],
-    policy: Annotated[
-        list[str] | None, Option(help="Add a policy to the per-iteration figures. Repeatable.")
-    ] = None,
+    policy: Annotated[options.Texts, Option(help="Add it to the per-iteration figures. Repeatable.")] = None,
     drops: Annotated[int, Option(help="The number of random drops.")] = 1000,
     seed: options.ScoringSeed = 0,
 ) -> None:
@@ -127,19 +118,12 @@ def paper(
 
 
 def leaderboard(
-    policies: Annotated[
-        list[str] | None, Argument(metavar="[POLICY...]", help=f"Your own, to rank among ours. {_POLICY}")
-    ] = None,
+    policies: Annotated[options.Texts, Argument(metavar="[POLICY...]", help=f"Your own. {_POLICY}")] = None,
     env: Annotated[
-        list[str] | None,
-        Option(metavar="ID", help=f"Repeatable. [default: every id, or with a POLICY, {DEFAULT}]"),
+        options.Texts, Option(metavar="ID", help=f"Repeatable. [default: all, or with a POLICY, {DEFAULT}]")
     ] = None,
     out: Annotated[
-        list[Path] | None,
-        Option(
-            metavar="FILE",
-            help="Write a Markdown page, or LaTeX to a .tex file. Repeatable. [default: print]",
-        ),
+        list[Path] | None, Option(metavar="FILE", help="Write Markdown, or LaTeX to a .tex file. Repeatable.")
     ] = None,
     episodes: Annotated[int, Option(help="Per environment; a tenth of it on the dense one.")] = 1000,
 ) -> None:
@@ -151,9 +135,8 @@ def leaderboard(
     words = ["d2d-gym", "leaderboard", *policies, *(word for each in env or () for word in ("--env", each))]
     words += ["--episodes", str(episodes)] * (episodes != 1000)
     with _writing(pages):
-        contests = board.run_contests(
-            policies, env or ([DEFAULT] if policies else board.ENVS), episodes, progress=True
-        )
+        ids = env or ([DEFAULT] if policies else board.ENVS)
+        contests = board.run_contests(policies, ids, episodes, progress=True)
         for page in pages:
             command = shlex.join([*words, "--out", page.name if page.is_absolute() else str(page)])
             board.write_leaderboard(contests, page, command)

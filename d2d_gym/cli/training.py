@@ -17,13 +17,11 @@ if TYPE_CHECKING:
     from d2d_gym.game.recordings import GainDataset
     from d2d_gym.radio.config import CellConfig
 
-Out = Annotated[
-    Path | None, Option(metavar="DIR", help="The run directory. [default: a new one under runs/]")
-]
+Out = Annotated[Path | None, Option(metavar="DIR", help="The run directory. [default: a new one in runs/]")]
 
 
 def _tensorboard_command(directory: Path) -> str:
-    """With the path of this environment's own TensorBoard, since the environment may not be active."""
+    """Return the command for TensorBoard, with its full path, since this virtual env may not be active."""
     beside = Path(sys.executable).with_name("tensorboard")
     if beside.is_relative_to(Path.cwd()) and beside.parent != Path.cwd():
         beside = beside.relative_to(Path.cwd())
@@ -33,11 +31,10 @@ def _tensorboard_command(directory: Path) -> str:
 def _dataset_in_words(dataset: "GainDataset", config: "CellConfig") -> str:
     from d2d_gym.scoring.tables import gains_in_words
 
-    split = (
-        f"Training on the first {len(dataset.training):,}, and validating on the last {len(dataset.held_out):,}."
-        if len(dataset.held_out)
-        else "No drop is held out, so the validation curves are on the training drops."
-    )
+    trained, held_out = len(dataset.training), len(dataset.held_out)
+    split = f"Training on the first {trained:,}, and validating on the last {held_out:,}."
+    if not held_out:
+        split = "No drop is held out, so the validation curves are on the training drops."
     return f"{gains_in_words(dataset.recording.name, dataset.recording.summary(config))}\n{split}"
 
 
@@ -48,10 +45,8 @@ def _run(directory: Path, settings: "RunSettings", resume: bool) -> None:
         require_unused(directory)  # before the seconds that importing torch takes
     from d2d_gym.agents.training import run_training
 
-    print(
-        f"Training {settings.algo} on {settings.env}. Watch it with: {_tensorboard_command(directory)}",
-        flush=True,
-    )
+    watch = _tensorboard_command(directory)
+    print(f"Training {settings.algo} on {settings.env}. Watch it with: {watch}", flush=True)
     try:
         run_training(directory, settings, resume, progress=True)
     except KeyboardInterrupt as stop:
@@ -67,29 +62,24 @@ def train(
     ] = None,
     config: options.Config = None,
     changes: options.Set = None,
-    gains: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Train on the drops of a .npy, .npz, .mat, HDF5 or CSV file."),
-    ] = None,
+    gains: options.Gains = None,
     axes: options.Axes = None,
     variable: options.Variable = None,
     unit: options.Unit = None,
     replay: options.Replay = False,
     held_out: Annotated[
         float | None,
-        Option(metavar="SHARE", help="The last drops of --gains, kept for validation. [default: 0.2]"),
+        Option(metavar="SHARE", help="The last drops of --gains, to validate on. [default: 0.2]"),
     ] = None,
     steps: options.Steps = None,
     seed: Annotated[int | None, Option(help="[default: 0]")] = None,
     recipe: Annotated[Path | None, Option(metavar="FILE", help="A TOML file of hyperparameters.")] = None,
-    hp: options.Hyperparameters = None,
+    hp: options.Hp = None,
     constrained: Annotated[
         bool, Option("--constrained", help="Find the price of missed QoS that makes the agent qualify.")
     ] = False,
     out: Out = None,
-    resume: Annotated[
-        bool, Option("--resume", help="Continue the run in --out; --steps may extend it.")
-    ] = False,
+    resume: Annotated[bool, Option("--resume", help="Continue the run in --out, up to --steps.")] = False,
 ) -> None:
     """Train an agent, with its curves in TensorBoard. Ctrl-C saves."""
     require_extra("train")
@@ -114,10 +104,8 @@ def train(
     cell += [word for change in changes or () for word in ("--set", change)]
     if planned.dataset is not None:  # drops that it has not seen, stored in the same way
         cell += flags_for(planned.dataset.keywords | {"gains": "OTHER_DROPS", "held_out": None})
-    print(
-        "Done. Score it with:",
-        shlex.join(["d2d-gym", "evaluate", path_as_policy(directory), "dinkelbach", "nash", *cell]),
-    )
+    command = shlex.join(["d2d-gym", "evaluate", path_as_policy(directory), "dinkelbach", "nash", *cell])
+    print(f"Done. Score it with: {command}")
 
 
 def demo(
@@ -141,26 +129,20 @@ def demo(
 
 
 def sweep(
-    out: Annotated[
-        Path, Option(metavar="DIR", help="Where results go. A rerun skips the finished runs in it.")
-    ],
+    out: Annotated[Path, Option(metavar="DIR", help="Where results go. A rerun skips finished runs.")],
     algo: Annotated[
-        list[str] | None, Option(metavar="A,B", help="Algorithms to train, or named policies. [default: ppo]")
+        options.Texts, Option(metavar="A,B", help="Algorithms to train, or named policies. [default: ppo]")
     ] = None,
     seeds: Annotated[str, Option(metavar="A,B", help="The training seeds.")] = "0,1,2",
-    grid: Annotated[
-        list[str] | None, Option(metavar="NAME=A,B", help="Values of a setting to sweep. Repeatable.")
-    ] = None,
+    grid: Annotated[options.Texts, Option(metavar="NAME=A,B", help="Values to sweep. Repeatable.")] = None,
     env: options.Env = DEFAULT,
     config: options.Config = None,
     changes: options.Set = None,
     steps: options.Steps = None,
-    hp: options.Hyperparameters = None,
+    hp: options.Hp = None,
     episodes: Annotated[int, Option(help="Scoring episodes per run.")] = 1000,
     jobs: Annotated[int | None, Option(help="Local processes. [default: one per core]")] = None,
-    cluster: Annotated[
-        str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on instead.")
-    ] = None,
+    cluster: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
 ) -> None:
     """Train and score algorithms x seeds x settings, in parallel."""
     require_extra("sweep")
@@ -170,9 +152,8 @@ def sweep(
     algos = [name for item in algo or ["ppo"] for name in item.split(",")]
     tuning, settings = options.hyperparameters(hp, steps), options.settings(config, changes)
     with guarding([out / name for name in SUMMARY_FILES]):
-        planned = plan_sweep(
-            algos, options.values_of("seeds", seeds), options.grid(grid), env, episodes, tuning, settings
-        )
+        numbers, points = options.values_of("seeds", seeds), options.grid(grid)
+        planned = plan_sweep(algos, numbers, points, env, episodes, tuning, settings)
         table, skipped = run_sweep(out, planned, jobs, cluster, progress=True)
     print(f"{table}\n{len(planned)} runs, of which {skipped} had finished before. Wrote {out}")
     failed = [row for row, _ in planned if row.error]

@@ -6,13 +6,37 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from pettingzoo import AECEnv
 
+from d2d_gym.envs.manual import with_manual
 from d2d_gym.envs.multi_agent import MultiAgentView
 from d2d_gym.envs.view import METADATA
 from d2d_gym.game.actions import SILENT
+from d2d_gym.game.settings import takes_settings
 
 
+@with_manual
 class SequentialEnv(MultiAgentView, AECEnv):
-    """Each move takes effect, and is rewarded, at once. Time advances when every UE has moved."""
+    """A PettingZoo AEC environment, in which the UEs move in turn. `d2d_gym.aec_env` makes it.
+
+    ## Description
+    The agents are `d2d_0`, ..., `cellular_0`, .... A move takes effect at once. Time advances when all have
+    moved.
+
+    ## Action Space
+    Shape (K,) for each agent: its power on each channel.
+
+    ## Observation Space
+    Shape (F,) for each agent: its own row.
+
+    ## Rewards
+    An agent gets its own reward as it moves. Under traffic, all get theirs when the round ends.
+
+    ## Example
+    >>> env = d2d_gym.aec_env()
+    >>> env.reset(seed=0)
+    >>> env.step(np.zeros(3))
+    >>> env.agent_selection
+    'd2d_1'
+    """
 
     metadata = METADATA | {"name": "d2d_underlay_aec_v0", "is_parallelizable": False}
     _in_turn = True
@@ -57,6 +81,14 @@ class SequentialEnv(MultiAgentView, AECEnv):
         self.agent_selection = self.agents[(ue + 1) % len(self.agents)]
 
 
+@takes_settings
 def aec_env(**settings: Any) -> SequentialEnv:
-    """A PettingZoo `AECEnv`. It takes the keywords of `gym.make`, and `scenario=ID`."""
+    """Make the PettingZoo environment in which UEs move in turn. `help()` on the result is its manual.
+
+    It takes the keywords of `gym.make`, and `scenario=ID`. An agent observes shape (F,), and acts in (K,).
+
+    Example:
+        >>> d2d_gym.aec_env(num_d2d=2, num_cellular=1).possible_agents
+        ['d2d_0', 'd2d_1', 'cellular_0']
+    """
     return SequentialEnv(**settings)

@@ -15,24 +15,31 @@ from d2d_gym.support.errors import InputError
 
 def _menu_for(view: View, num_levels: int, range_db: float) -> DiscreteActionSet:
     if isinstance(view._game.actions, DiscreteActionSet):
-        raise InputError(
-            'This env already has action="discrete"; give it num_levels and range_db, and no wrapper.'
-        )
+        raise InputError('This env already has action="discrete"; give it num_levels and range_db instead.')
     return DiscreteActionSet(view._game.network, num_levels, range_db)
 
 
 class DiscreteActions(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """Each UE picks silence, or one channel and one of `num_levels` powers.
+    """A wrapper that gives the joint or solo view discrete actions.
 
-    The levels are evenly spaced in dB, from `range_db` below the UE's limit up to it. The solo view gets a
-    `Discrete` space, and the joint view a `MultiDiscrete` one with an entry per UE.
+    Each UE picks 0 for silence, or `1 + channel * num_levels + level`. The solo view gets a `Discrete` space,
+    and the joint view a `MultiDiscrete` one of shape (U,).
+
+    Args:
+        env: an env of `gym.make`, with continuous actions.
+        num_levels: the number of powers, which are evenly spaced in dB.
+        range_db: how far the lowest of them lies below the UE's limit.
+
+    Example:
+        >>> d2d_gym.DiscreteActions(gym.make("D2DUnderlaySolo-v0"), num_levels=4).action_space
+        Discrete(13)
     """
 
     def __init__(self, env: gym.Env[Any, Any], num_levels: int = 9, range_db: float = 40.0) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, num_levels=num_levels, range_db=range_db)
         if not isinstance(env.unwrapped, CellEnv):
             raise InputError(
-                "DiscreteActions wraps gym.make's envs; for parallel_env use ParallelDiscreteActions."
+                "DiscreteActions wraps gym.make's envs; for PettingZoo, ParallelDiscreteActions."
             )
         super().__init__(env)
         self._menu = _menu_for(env.unwrapped, num_levels, range_db)
@@ -40,7 +47,7 @@ class DiscreteActions(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstruc
         self.action_space = self._menu.space(self._view._per_ue)
 
     def action(self, action: Any) -> np.ndarray:
-        """The continuous action for a discrete one."""
+        """Return the continuous action for a discrete one."""
         menu = self._menu
         if self._view._per_ue:
             return menu.to_rows(menu.check(action, ())[None], self._view._ues)[0]
@@ -48,7 +55,14 @@ class DiscreteActions(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstruc
 
 
 class ParallelDiscreteActions(BaseParallelWrapper):
-    """`DiscreteActions` for `parallel_env`: every agent gets the same `Discrete` space."""
+    """A wrapper that gives every agent of `parallel_env` the same `Discrete` space.
+
+    Its arguments and choices are those of `DiscreteActions`.
+
+    Example:
+        >>> d2d_gym.ParallelDiscreteActions(d2d_gym.parallel_env(), num_levels=4).action_space("d2d_0")
+        Discrete(13)
+    """
 
     def __init__(self, env: SimultaneousEnv, num_levels: int = 9, range_db: float = 40.0) -> None:
         if not isinstance(env.unwrapped, SimultaneousEnv):
@@ -64,9 +78,6 @@ class ParallelDiscreteActions(BaseParallelWrapper):
     def step(self, actions: dict[str, Any]) -> Any:
         menu = self._menu
         # An unknown name goes on as it is, for the view to refuse.
-        rows = {
-            a: menu.to_rows(menu.check(c, ())[None], self._ues[a])[0]
-            for a, c in actions.items()
-            if a in self._ues
-        }
+        choices = {agent: menu.check(actions[agent], ()) for agent in actions if agent in self._ues}
+        rows = {agent: menu.to_rows(own[None], self._ues[agent])[0] for agent, own in choices.items()}
         return self.env.step(actions | rows)

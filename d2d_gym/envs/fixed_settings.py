@@ -1,4 +1,4 @@
-"""Settings as attributes of a view. They can be read; assigning one would change nothing, so it is refused."""
+"""Settings as attributes of a view. They can be read, and an assignment that would be ignored is refused."""
 
 import dis
 import inspect
@@ -34,13 +34,10 @@ def _setting(name: str) -> property:
         if is_setting and (value is read(view) or repr(value) == repr(read(view))):
             return
         # Code often keeps the last action, observation or reward under these names.
-        is_last_step = name in ("action", "observation", "reward") and not (
-            isinstance(value, str) or callable(value)
-        )
+        is_data = not (isinstance(value, str) or callable(value))
+        is_last_step = is_data and name in ("action", "observation", "reward")
         if is_setting and not is_last_step and not _is_kept_by(type(view), name):
-            raise InputError(
-                f"{name} is fixed once an env is made; make a new one with {name}={brief(value)}."
-            )
+            raise InputError(f"{name} is fixed once an env is made; make one with {name}={brief(value)}.")
         vars(view)[name] = value
 
     return property(read, write, doc=f"The setting `{name}`.")

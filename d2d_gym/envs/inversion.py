@@ -29,17 +29,12 @@ def _reaching(env: LayeredEnv, action: Any) -> np.ndarray:
     return np.ravel(list(reached.values()) if isinstance(reached, dict) else reached)
 
 
-def shows_present(env: LayeredEnv, observations: Any) -> bool:
-    """Whether each of `observations` is one that the views inside `env` give now."""
-    found = [
-        view._rows() if view._per_ue else view._game.observation.joint(view._game.state) for view in env.views
-    ]
-    present, given = (
-        {row.tobytes() for each in found for row in each.reshape(-1, each.shape[-1])},
-        observations,
-    )
+def shows_present(env: LayeredEnv, given: Any) -> bool:
+    """Whether each of the observations `given` is one that the views inside `env` give now."""
+    found = [v._rows() if v._per_ue else v._game.observation.joint(v._game.state) for v in env.views]
     if not isinstance(given, np.ndarray) or given.shape[-1:] != found[0].shape[-1:]:
         return False
+    present = {row.tobytes() for each in found for row in each.reshape(-1, each.shape[-1])}
     return all(row.tobytes() in present for row in given.astype(np.float32).reshape(-1, given.shape[-1]))
 
 
@@ -100,9 +95,8 @@ def _undoes(inverse: Inverse, env: LayeredEnv) -> bool:
         if not reached.size or reached.size % wanted.size:
             return False
         # Under a menu, one choice means other powers for a cellular UE than for a pair.
-        if not np.allclose(
-            reached.reshape(-1, wanted.size)[: 1 if env.menu else None], wanted.ravel(), 0, 1e-5
-        ):
+        compared = reached.reshape(-1, wanted.size)[: 1 if env.menu else None]
+        if not np.allclose(compared, wanted.ravel(), 0, 1e-5):
             return False
     return True
 

@@ -6,12 +6,13 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from d2d_gym.envs.view import METADATA, View, mean_reward, warn_if_longer
+from d2d_gym.envs.manual import with_manual
+from d2d_gym.envs.view import METADATA, Options, View, mean_reward, warn_if_longer
 from d2d_gym.game.move import Info
 
 
 def _time_limit_asked_for() -> int | None:
-    """The `max_episode_steps` of the `gym.make` that is running, which tells an env nothing of it."""
+    """Return the `max_episode_steps` of the running `gym.make`, which does not pass it to the env."""
     frame = inspect.currentframe()
     while frame is not None and frame.f_code is not getattr(gym.envs.registration.make, "__code__", None):
         frame = frame.f_back
@@ -31,15 +32,11 @@ class CellEnv(View, gym.Env[np.ndarray, Any]):
         self.observation_space, self.action_space = self._spaces()
         warn_if_longer(_time_limit_asked_for(), self._game.rules.episode_length)
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[np.ndarray, dict[str, Any]]:
-        seeds = {} if seed is None else {0: seed}
+    def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[np.ndarray, dict[str, Any]]:
+        seeds: dict[int, Any] = {} if seed is None else {0: seed}
         if seed is None and self._game.now is None:
             # Gymnasium's own seed, so that `np_random_seed` replays an unseeded env. It is -1 if unknown.
-            seeds[0] = (
-                self.np_random_seed if self.np_random_seed >= 0 else int(self.np_random.integers(2**63))
-            )
+            seeds[0] = self.np_random_seed if self.np_random_seed >= 0 else self.np_random.integers(2**63)
         self._reset(seeds, options)
         super().reset(seed=None if seed is None else int(seed))
         return self._observe(), self._own_info(self._game.blank_info())
@@ -53,18 +50,25 @@ class CellEnv(View, gym.Env[np.ndarray, Any]):
         return info
 
 
+@with_manual
 class JointEnv(CellEnv):
-    """A D2D underlay cell in which one agent picks the powers of all N pairs and K cellular UEs.
+    """A Gymnasium environment in which one agent picks the powers of all UEs. `gym.make` makes it.
 
-    Actions: K * L values in [-1, 1], in the order of `powers.ravel()`. +1 is the UE's limit, each unit
-        below it is 30 dB less, and -1 is silence. A pair over its limit is scaled down to it. With
-        `action="discrete"`, one choice of channel and level for each UE.
-    Observations: every UE's features, end to end; docs/environment.md has the table.
-    Rewards: the mean over UEs of `reward_scale * EE`, or of `-qos_penalty * (1 + shortfall)` without QoS.
-    Start: a new random drop, or `options={"gains": ...}`, with all UEs silent.
-    End: truncated after `episode_length` steps; never terminated.
-    Arguments: `scenario`, `config`, `render_mode`, any `CellConfig` field, and the game's settings. `gains`
-        draws the drops from a file or an array, with `axes`, `variable`, `unit`, `replay` and `held_out`.
+    ## Action Space
+    Shape (K * L,): the power of each link, channel by channel. With discrete actions, shape (U,).
+
+    ## Observation Space
+    Shape (U * F,): the rows of all UEs, end to end.
+
+    ## Rewards
+    The mean over all UEs. `info["rewards"]` has each UE's own.
+
+    ## Example
+    >>> env = gym.make("D2DUnderlay-v0", num_d2d=4)
+    >>> observation, info = env.reset(seed=0)
+    >>> observation, reward, terminated, truncated, info = env.step(np.zeros(15))
+    >>> observation.shape, info["ee"].shape
+    ((133,), (7,))
     """
 
     def _observe(self) -> np.ndarray:

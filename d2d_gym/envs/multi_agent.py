@@ -13,7 +13,7 @@ from d2d_gym.support.errors import InputError, brief, unknown
 
 
 class MultiAgentView(View):
-    """Agents named `d2d_0`, ..., `cellular_0`, ..., all with the same spaces."""
+    """A view with agents named `d2d_0`, ..., `cellular_0`, ..., which all have the same spaces."""
 
     _per_ue = True
 

@@ -6,32 +6,57 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from pettingzoo import ParallelEnv
 
+from d2d_gym.envs.manual import with_manual
 from d2d_gym.envs.multi_agent import MultiAgentView
-from d2d_gym.envs.view import METADATA
+from d2d_gym.envs.view import METADATA, Options
+from d2d_gym.game.settings import takes_settings
 
 Observations = dict[str, np.ndarray]
 Infos = dict[str, dict[str, Any]]
+Flags = dict[str, bool]
 
 
+@with_manual
 class SimultaneousEnv(MultiAgentView, ParallelEnv):
+    """A PettingZoo parallel environment, in which all UEs move at once. `d2d_gym.parallel_env` makes it.
+
+    ## Description
+    The agents are `d2d_0`, ..., `cellular_0`, ..., and all have the same spaces.
+
+    ## Action Space
+    Shape (K,) for each agent: its power on each channel.
+
+    ## Observation Space
+    Shape (F,) for each agent: its own row.
+
+    ## Rewards
+    Each agent gets its own.
+
+    ## Arguments
+    - `opponents`: a policy for some roles or agent names. Those UEs play it, and are not agents.
+
+    ## Example
+    >>> env = d2d_gym.parallel_env()
+    >>> observations, infos = env.reset(seed=0)
+    >>> observations, rewards, *_ = env.step({agent: np.zeros(3) for agent in env.agents})
+    >>> observations["d2d_0"].shape, len(rewards)
+    ((19,), 8)
+    """
+
     metadata = METADATA | {"name": "d2d_underlay_v0"}
 
     def __init__(self, render_mode: str | None = None, opponents: Any = None, **settings: Any) -> None:
         self._open_agents(render_mode, opponents, settings)
         self._last_info: dict[str, Any] = {}
 
-    def reset(
-        self, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Observations, Infos]:
+    def reset(self, seed: int | None = None, options: Options = None) -> tuple[Observations, Infos]:
         self._start(seed, options)
         # SuperSuit marks the last step's infos, resets, and lays these over them. Zeros would wipe them out.
         merged, self._last_info = "terminal_observation" in self._last_info, {}
         infos = {agent: {} for agent in self.agents} if merged else self._blank_infos()
         return dict(zip(self.agents, self._rows()[0], strict=True)), infos
 
-    def step(
-        self, actions: dict[str, Any]
-    ) -> tuple[Observations, dict[str, float], dict[str, bool], dict[str, bool], Infos]:
+    def step(self, actions: dict[str, Any]) -> tuple[Observations, dict[str, float], Flags, Flags, Infos]:
         if not self.agents:
             raise ResetNeeded("No episode is running; call reset() first.")
         info = self._step(self._to_joint(actions))
@@ -48,9 +73,17 @@ class SimultaneousEnv(MultiAgentView, ParallelEnv):
         )
 
 
-def parallel_env(**settings: Any) -> SimultaneousEnv:
-    """A PettingZoo `ParallelEnv`. It takes the keywords of `gym.make`, and `scenario=ID`.
+@takes_settings
+def parallel_env(*, opponents: Any = None, **settings: Any) -> SimultaneousEnv:
+    """Make the PettingZoo environment in which all UEs move at once. `help()` on the result is its manual.
 
-    With `opponents={"cellular": POLICY}`, keyed by role or agent name, those UEs play it and are not agents.
+    It takes the keywords of `gym.make`, and `scenario=ID`. An agent observes shape (F,), and acts in (K,).
+
+    Args:
+        opponents: a policy for some roles or agent names. Those UEs play it, and are not agents.
+
+    Example:
+        >>> d2d_gym.parallel_env(num_d2d=2, opponents={"cellular": "dinkelbach"}).possible_agents
+        ['d2d_0', 'd2d_1']
     """
-    return SimultaneousEnv(**settings)
+    return SimultaneousEnv(opponents=opponents, **settings)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,9 +20,19 @@ from d2d_gym.policies.users import JointBatch, RowBatch, UserPolicy
 from d2d_gym.radio.arrays import real_array
 from d2d_gym.support.errors import InputError
 
-_READS_THE_ENV = (
-    "This policy reads the env that was given to make_policy; pass that env's present observations"
-)
+_READS_THE_ENV = "This policy reads the env given to make_policy; pass that env's present observations"
+
+
+class _Call(NamedTuple):
+    """The checked arguments of `predict`. `lead` is the batch shape, and `ues` holds any agents named."""
+
+    observation: Any
+    lead: tuple[int, ...]
+    ues: np.ndarray | None
+    state: Any
+    starts: np.ndarray | None
+    deterministic: bool
+    masks: Any
 
 
 class Predictor:
@@ -52,7 +62,7 @@ class Predictor:
         lead = self._batch_shape(given)
         starts = None if episode_start is None else np.resize(episode_start, math.prod(lead)).astype(bool)
         ues = np.array([*map(self._env.view.config.ue_names.index, observation)]) if agents else None
-        actions, state = self._answer(given, lead, ues, state, starts, deterministic, action_masks)
+        actions, state = self._answer(_Call(given, lead, ues, state, starts, deterministic, action_masks))
         return dict(zip(observation, actions, strict=True)) if agents else actions, state
 
     def _batch_shape(self, observation: Any, space: Any = None) -> tuple[int, ...]:
@@ -69,9 +79,7 @@ class Predictor:
             raise InputError(f"The observation is {array[*where]} at index {where}; pass finite values.")
         return array.shape[: array.ndim - len(space.shape)]
 
-    def _answer(
-        self, given: Any, lead: tuple[int, ...], ues: Any, state: Any, starts: Any, *keywords: Any
-    ) -> Any:
+    def _answer(self, call: _Call) -> tuple[Any, Any]:
         raise NotImplementedError
 
 
@@ -83,13 +91,10 @@ class _ModelPredictor(Predictor):
         self._actor = Actor(model)
         self._masks = masks_of(env) if "action_masks" in self._actor.takes else None
 
-    def _answer(
-        self, given: Any, lead: tuple[int, ...], ues: Any, state: Any, starts: Any, *keywords: Any
-    ) -> Any:
-        self._actor.state, (self._actor.deterministic, masks) = state, keywords
-        return self._actor(
-            given, starts, self._masks() if masks is None and self._masks else masks
-        ), self._actor.state
+    def _answer(self, call: _Call) -> tuple[Any, Any]:
+        self._actor.state, self._actor.deterministic = call.state, call.deterministic
+        masks = self._masks() if call.masks is None and self._masks else call.masks
+        return self._actor(call.observation, call.starts, masks), self._actor.state
 
 
 class _PolicyPredictor(Predictor):
@@ -111,20 +116,17 @@ class _PolicyPredictor(Predictor):
         is_stateless = isinstance(policy, RowPolicy if view._per_ue else RowPolicy | JointPolicy)
         is_stateless &= getattr(policy, "reads_rows_alone", True) and not isinstance(found, PerAgent)
         self._reads_observations = is_shown and is_stateless and not self._is_changed
-        self._is_function = isinstance(policy, UserPolicy) and not (
-            is_model(found) or isinstance(found, PerAgent)
-        )
+        is_function = isinstance(policy, UserPolicy) and not (is_model(found) or isinstance(found, PerAgent))
         if isinstance(policy, UserPolicy):
             policy.menu = env.menu
-        if isinstance(policy, UserPolicy) and self._is_function:
+        if isinstance(policy, UserPolicy) and is_function:
             # It gets what it is passed, wrappers or none. Only the game can tell it when episodes begin.
             is_bare = len(env.layers) == 1 or not self._is_changed
             self._reads_observations = is_shown and is_stateless and not (policy.actor.remembers and is_bare)
-        self._outward = unchanged if self._is_function and not env.menu else inverse_of(env)
+        self._outward = unchanged if is_function and not env.menu else inverse_of(env)
 
-    def _answer(
-        self, given: Any, lead: tuple[int, ...], ues: Any, state: Any, starts: Any, *keywords: Any
-    ) -> Any:
+    def _answer(self, call: _Call) -> tuple[Any, Any]:
+        given, lead, ues, state, starts, *_ = call
         ues, count, flat = self._movers() if ues is None else ues, math.prod(lead), self._readable(given)
         if flat is None and not (self._is_changed or shows_present(self._env, np.asarray(given))):
             self._check_wrapped_since(given)
@@ -161,9 +163,8 @@ class _PolicyPredictor(Predictor):
         if array.shape[-1:] != (size := shown.row_size if view._per_ue else shown.joint_size,):
             raise InputError(f"The observation has shape {array.shape}; pass d2d_gym.through(env, function).")
         flat = array.reshape(-1, size)
-        is_sound = (
-            isinstance(self._policy, UserPolicy) or not shown.channel_columns or self._looks_built_in(flat)
-        )
+        is_ours = shown.channel_columns and not isinstance(self._policy, UserPolicy)
+        is_sound = not is_ours or self._looks_built_in(flat)
         return flat if is_sound or not (view._game.now and self._is_wrapped_since) else None
 
     def _shown_in(self, observations: Any, count: int) -> np.ndarray:
@@ -182,15 +183,10 @@ class _PolicyPredictor(Predictor):
         agent = getattr(env.env, "agent_selection", None) if env.protocol == "aec" else None
         return env.view._ues if agent is None else np.array([env.view.config.ue_names.index(agent)])
 
-    def _from_observations(
-        self, flat: np.ndarray, ues: np.ndarray, state: Any, starts: Any
-    ) -> tuple[Any, Any]:
+    def _from_observations(self, flat: np.ndarray, ues: np.ndarray, state: Any, starts: Any) -> Any:
         policy: Any = self._policy
-        game, size, carries = (
-            self._env.view._game,
-            self._needed.row_size,
-            isinstance(policy, RowBatch | JointBatch),
-        )
+        game, size = self._env.view._game, self._needed.row_size
+        carries = isinstance(policy, RowBatch | JointBatch)
         if isinstance(policy, UserPolicy):
             policy.starts, policy.actor.state = starts, state if carries else policy.actor.state
         if self._env.view._per_ue:
@@ -236,16 +232,10 @@ def make_policy(name_or_path: Any, env: Any) -> Predictor:
         raise InputError("This env runs in worker processes; give make_policy one of this process instead.")
     config, rules = layered.view.config, layered.view._game.rules
     found = resolved(name_or_path, config, rules)
-    if (
-        isinstance(found, Through)
-        and found.env is env
-        and is_model(inner := resolved(found.function, config, rules))
-    ):
+    is_through_env = isinstance(found, Through) and found.env is env
+    if is_through_env and is_model(inner := resolved(found.function, config, rules)):
         return _ModelPredictor(name_or_path, layered, inner)
-    if (
-        is_model(found)
-        and fits(found, layered)
-        and (layered.normaliser or not needs_normaliser(found, config, rules))
-    ):
+    can_play = is_model(found) and fits(found, layered)
+    if can_play and (layered.normaliser or not needs_normaliser(found, config, rules)):
         return _ModelPredictor(name_or_path, layered, found)
     return _PolicyPredictor(name_or_path, layered, found)

@@ -1,4 +1,4 @@
-"""Pictures and text of one cell: its map, the power on each channel, and each UE's EE and QoS."""
+"""Pictures and text of one drop: its map, the power on each channel, and each UE's EE and QoS."""
 
 import importlib
 import sys
@@ -44,34 +44,28 @@ class _Scene:
 
 
 def draw_map(axes: "Axes", config: CellConfig, points_m: np.ndarray) -> None:
-    """The cell from above. `points_m` has shape (U + N, 2)."""
+    """Draw the cell from above. `points_m` has shape (U + N, 2)."""
     from matplotlib.patches import Circle, Rectangle
 
     pairs, ues = config.num_d2d, config.num_ues
     tx_m, cellular_m, rx_m = points_m[:pairs], points_m[pairs:ues], points_m[ues:]
     radius_m = config.cell_radius_m
     square = Rectangle((-radius_m, -radius_m), 2 * radius_m, 2 * radius_m)
-    axes.add_patch(square if config.area == "square" else Circle((0, 0), radius_m)).set(
-        color="0.95", zorder=0
-    )
+    area = square if config.area == "square" else Circle((0, 0), radius_m)
+    axes.add_patch(area).set(color="0.95", zorder=0)
     axes.plot(*np.stack([tx_m, rx_m]).transpose(2, 0, 1), color=D2D_COLOUR, lw=1.2)
     if len(cellular_m):
         uplinks_m = np.stack([cellular_m, 0 * cellular_m]).transpose(2, 0, 1)
         axes.plot(*uplinks_m, color=CELLULAR_COLOUR, ls="--", lw=0.8)
         axes.scatter(0, 0, marker="^", s=70, color="black", label="base station", zorder=3)
-        x_m, y_m = cellular_m.T
-        axes.scatter(x_m, y_m, marker="s", s=24, color=CELLULAR_COLOUR, label="cellular UE", zorder=3)
-    axes.scatter(tx_m[:, 0], tx_m[:, 1], s=20, color=D2D_COLOUR, label="D2D transmitter", zorder=3)
-    axes.scatter(
-        rx_m[:, 0], rx_m[:, 1], s=14, color="white", edgecolors=D2D_COLOUR, label="D2D receiver", zorder=3
-    )
+        axes.plot(*cellular_m.T, "s", ms=4.9, color=CELLULAR_COLOUR, label="cellular UE", zorder=3)
+    axes.plot(*tx_m.T, "o", ms=4.5, color=D2D_COLOUR, label="D2D transmitter", zorder=3)
+    axes.plot(*rx_m.T, "o", ms=3.7, color=D2D_COLOUR, mfc="white", label="D2D receiver", zorder=3)
     if ues <= _MAX_LABELS:
         for name, point_m in zip(_short_names(config), points_m, strict=False):
             axes.annotate(name, point_m, xytext=(5, 5), textcoords="offset points", fontsize=8)
-    reach_m = 1.05 * radius_m
-    axes.set(
-        xlim=(-reach_m, reach_m), ylim=(-reach_m, reach_m), aspect="equal", xlabel="x (m)", ylabel="y (m)"
-    )
+    span_m = -1.05 * radius_m, 1.05 * radius_m
+    axes.set(xlim=span_m, ylim=span_m, aspect="equal", xlabel="x (m)", ylabel="y (m)")
     axes.legend(
         loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, fontsize=7, frameon=False, columnspacing=0.6
     )
@@ -97,28 +91,22 @@ def _draw(figure: "Figure", scene: _Scene) -> None:
     else:
         draw_map(cell, config, scene.points_m)
 
-    (power_y, power_height), ee_box = (
-        ((0.56, 0.3), (0.1, 0.36)) if scene.traffic is None else ((0.71, 0.17), (0.42, 0.21))
+    power_y, power_height, *ee_box = (
+        (0.56, 0.3, 0.1, 0.36) if scene.traffic is None else (0.71, 0.17, 0.42, 0.21)
     )
     power = figure.add_axes((0.54, power_y, 0.36, power_height))
     rows_w = scene.network.by_ue(scene.powers_w, 0.0).T
     top_dbm = 10 * np.log10(config.max_powers_w.max()) + 30
-    image = power.imshow(
-        10 * np.ma.log10(rows_w) + 30,
-        cmap=colormaps["viridis"].with_extremes(bad="0.95"),
-        vmin=top_dbm - 40,
-        vmax=top_dbm,
-        aspect="auto",
-        interpolation="nearest",
-    )
+    palette = colormaps["viridis"].with_extremes(bad="0.95")
+    image = power.imshow(10 * np.ma.log10(rows_w) + 30, palette, aspect="auto", interpolation="nearest")
+    image.set_clim(top_dbm - 40, top_dbm)
     figure.colorbar(image, cax=figure.add_axes((0.91, power_y, 0.015, power_height)), label="power (dBm)")
     power.set(ylabel="channel")
     power.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
 
     bars, ues = figure.add_axes((0.54, ee_box[0], 0.36, ee_box[1])), np.arange(config.num_ues)
-    colours = np.where(
-        result.qos_met, np.where(scene.network.ues["is_cellular"], CELLULAR_COLOUR, D2D_COLOUR), UNMET_COLOUR
-    )
+    by_role = np.where(scene.network.ues["is_cellular"], CELLULAR_COLOUR, D2D_COLOUR)
+    colours = np.where(result.qos_met, by_role, UNMET_COLOUR)
     top = 10 ** np.ceil(np.log10(max(result.ee.max(), 1e3)))
     bars.bar(ues, result.ee, color=colours.tolist())
     bars.set(ylim=(top / 1e4, top), xlim=(-0.5, len(ues) - 0.5), ylabel="EE (bit/Hz/J)", yscale="log")
@@ -133,13 +121,12 @@ def _draw(figure: "Figure", scene: _Scene) -> None:
 
 
 def _draw_queues(figure: "Figure", traffic: Packets, queues: np.ndarray, colours: np.ndarray) -> "Axes":
-    """What waits for the next move, and the time that each oldest packet has left."""
+    """Draw what waits for the next move, and the time that each oldest packet has left."""
     flows, step_ms, ues = traffic.model.flows, 1e3 * traffic.model.step_s, np.arange(len(queues))
     axes, packets = figure.add_axes((0.54, 0.1, 0.36, 0.22)), queues["backlog_bits"] / flows["packet_bits"]
     axes.bar(ues, packets, color=colours.tolist(), alpha=0.6)
-    axes.set(
-        ylim=(0, 1.1 * max(1, np.ceil(packets.max()))), xlim=(-0.5, len(ues) - 0.5), ylabel="queue (packets)"
-    )
+    most = max(1, np.ceil(packets.max()))
+    axes.set(ylim=(0, 1.1 * most), xlim=(-0.5, len(ues) - 0.5), ylabel="queue (packets)")
     clock, waiting = axes.twinx(), queues["packets"] > 0
     clock.plot(ues[waiting], queues["steps_left"][waiting] * step_ms, "D", color="black", markersize=4)
     clock.set(ylim=(0, 1.1 * flows["deadline_steps"].max() * step_ms), ylabel="\u25c6 time left (ms)")
@@ -153,9 +140,8 @@ def _text(scene: _Scene) -> str:
         place = "-" if scene.points_m is None else "({:.0f}, {:.0f})".format(*scene.points_m[ue])
         powers = " ".join(f"{'-':>8}" if np.isnan(power_w) else f"{1e3 * power_w:8.3f}" for power_w in row_w)
         met = "met" if result.qos_met[ue] else "NO "
-        lines.append(
-            f"{config.ue_names[ue]:<14}{place:>16}{result.rate[ue]:9.3f}{result.ee[ue]:10.2f}  {met} {powers}"
-        )
+        figures = f"{result.rate[ue]:9.3f}{result.ee[ue]:10.2f}"
+        lines.append(f"{config.ue_names[ue]:<14}{place:>16}{figures}  {met} {powers}")
         if scene.traffic is not None and (queue := scene.queues[ue])["packets"]:
             left_ms = 1e3 * queue["steps_left"] * scene.traffic.model.step_s
             lines[-1] += f"  {queue['backlog_bits']:.6g} bits queued, {left_ms:g} ms left"
@@ -216,7 +202,7 @@ class Renderer:
             print(_text(scene))
 
     def _show_in_notebook(self, scene: _Scene) -> None:
-        """One picture for each notebook cell that renders, which every step replaces."""
+        """Show one picture for each notebook cell that renders. Every step replaces it."""
         display, figure = importlib.import_module("IPython.display"), new_figure(*_SIZE_IN)
         _draw(figure, scene)
         picture, cell = display.Image(png_of(figure)), sys.modules["IPython"].get_ipython().execution_count

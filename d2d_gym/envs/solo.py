@@ -5,23 +5,38 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.envs.joint import CellEnv
+from d2d_gym.envs.manual import with_manual
 from d2d_gym.game.move import Info
-from d2d_gym.policies.team import SOLO_LEARNER, LearnerSlots
+from d2d_gym.policies.team import LearnerSlots
 
 
+@with_manual
 class SoloEnv(CellEnv):
-    """One UE's side of the game, with the spaces, reward and info that it has in `parallel_env`.
+    """A Gymnasium environment for one learning UE, among UEs that follow a fixed policy.
 
-    Arguments: `agent` names the UE. `opponents` is any policy that `evaluate` takes, or a dict of them by
-        role or name; it moves for all other UEs, at the same time. The other keywords are those of the
-        joint view.
+    ## Action Space
+    Shape (K,): the UE's power on each channel.
+
+    ## Observation Space
+    Shape (F,): the UE's own row.
+
+    ## Rewards
+    The UE's own.
+
+    ## Arguments
+    - `agent`: the name of the UE, such as "d2d_0" or "cellular_1".
+    - `opponents`: any policy of `evaluate`, or a dict of them by role or name. They move at the same time.
+
+    ## Example
+    >>> env = gym.make("D2DUnderlaySolo-v0", agent="d2d_0", opponents="dinkelbach")
+    >>> observation, info = env.reset(seed=0)
+    >>> env.step(np.zeros(3))[0].shape
+    (19,)
     """
 
     _per_ue = True
 
-    def __init__(
-        self, agent: str = "d2d_0", opponents: Any = SOLO_LEARNER.opponents, **settings: Any
-    ) -> None:
+    def __init__(self, agent: str = "d2d_0", opponents: Any = "dinkelbach", **settings: Any) -> None:
         super().__init__(**settings)
         self._play_among(LearnerSlots(str(agent), opponents))
         self._keywords["agent"] = self._names[0]
@@ -34,18 +49,13 @@ class SoloEnv(CellEnv):
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         info = self._step(self._to_joint(action))
-        return (
-            self._observe(),
-            self._own(info["rewards"]).item(),
-            False,
-            self._game.over,
-            self._own_info(info),
-        )
+        reward = self._own(info["rewards"]).item()
+        return self._observe(), reward, False, self._game.over, self._own_info(info)
 
     def _from_joint(self, joint: np.ndarray) -> np.ndarray:
         return self._game.actions.to_ues(joint).take(self._ues[0], axis=joint.ndim - 2)
 
     def _to_joint(self, action: Any) -> np.ndarray:
-        """The UE's own action, with all others silent."""
+        """Return the joint action in which the UE plays `action`, and all others are silent."""
         actions = self._game.actions
         return actions.from_ues(actions.check(action, actions.ue_shape)[None], self._ues)

@@ -1,4 +1,4 @@
-"""The batched view: a native `VectorEnv` that steps all its cells in one kernel call."""
+"""The batched view: a native `VectorEnv` that steps all its envs in one kernel call."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -9,21 +9,24 @@ from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from d2d_gym.envs.view import METADATA, View, mean_reward, warn_if_longer
+from d2d_gym.envs.manual import with_manual
+from d2d_gym.envs.view import METADATA, Options, View, mean_reward, warn_if_longer
 from d2d_gym.game.move import Info
 from d2d_gym.game.settings import MAX_EPISODE_LENGTH
 from d2d_gym.radio.draws import check_seed
 from d2d_gym.support.errors import InputError, check_choice, check_int
 from d2d_gym.support.jit import kernel
 
+Step = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
+
 
 @kernel
 def _mean_rewards(rewards: np.ndarray) -> np.ndarray:
-    return np.array([mean_reward(rewards, cell) for cell in range(len(rewards))])
+    return np.array([mean_reward(rewards, index) for index in range(len(rewards))])
 
 
 def _masked(info: Info, mask: np.ndarray, told: np.ndarray) -> dict[str, Any]:
-    """Gymnasium's vector info: zeros outside `mask`, and under `_name` the cells that are `told` of."""
+    """Return Gymnasium's vector info: zeros outside `mask`, and the mask `told` under each `_name`."""
     everywhere = mask.all()
     result: dict[str, Any] = {}
     for name, array in info.items():
@@ -34,8 +37,32 @@ def _masked(info: Info, mask: np.ndarray, told: np.ndarray) -> dict[str, Any]:
     return result
 
 
+@with_manual
 class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
-    """`num_envs` joint environments. It returns what `SyncVectorEnv` would, in each autoreset mode."""
+    """A Gymnasium vector of joint environments, stepped in one call. `gym.make_vec` makes it.
+
+    ## Description
+    It returns what `SyncVectorEnv` would, in each autoreset mode.
+
+    ## Action Space
+    Shape (num_envs, K * L). With discrete actions, shape (num_envs, U).
+
+    ## Observation Space
+    Shape (num_envs, U * F): in each env, the rows of all UEs end to end.
+
+    ## Rewards
+    Shape (num_envs,): in each env, the mean over all UEs.
+
+    ## Arguments
+    - `num_envs`, `autoreset_mode`: as in any Gymnasium vector.
+    - `max_episode_steps`: shortens the episodes.
+
+    ## Example
+    >>> envs = gym.make_vec("D2DUnderlay-v0", num_envs=64)
+    >>> observations, info = envs.reset(seed=0)
+    >>> envs.step(np.zeros((64, 18)))[0].shape
+    (64, 152)
+    """
 
     _batched = True
     autoreset_mode: AutoresetMode
@@ -66,9 +93,9 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         self._ended = np.zeros(game.count, bool)
 
     def reset(
-        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+        self, *, seed: int | Sequence[int | None] | None = None, options: Options = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """An int seeds cell i with `seed + i`. Options: `gains`, and `reset_mask` to reset some cells."""
+        """Start episodes. An int seeds env i with `seed + i`. The options are `gains` and `reset_mask`."""
         options = dict(options or {})
         mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
         if mask.shape != (self.num_envs,) or mask.dtype != bool or not mask.any():
@@ -79,8 +106,8 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             if seeds is None:
                 seeds = range(check_seed(seed), check_seed(seed) + self.num_envs)
             if len(seeds) != self.num_envs:
-                raise InputError(f"There are {len(seeds)} seeds for {self.num_envs} cells; give one each.")
-            given = {cell: one for cell, one in enumerate(seeds) if one is not None and mask[cell]}
+                raise InputError(f"There are {len(seeds)} seeds for {self.num_envs} envs; give one each.")
+            given = {index: one for index, one in enumerate(seeds) if one is not None and mask[index]}
         self._reset(given, options, mask)
         super().reset(seed=int(given[0]) if 0 in given else None)  # seeds `np_random`, for wrappers
         self._ended[mask] = False
@@ -89,17 +116,13 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
     def _observe(self) -> np.ndarray:
         return self._game.observation.joint(self._game.state)
 
-    def step(
-        self, actions: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+    def step(self, actions: np.ndarray) -> Step:
         kind = self._game.actions
         joint = kind.from_flat(kind.check(actions, (self.num_envs, *kind.flat_shape)))
         with self._game.all_or_nothing():
             return self._step_and_reset(joint)
 
-    def _step_and_reset(
-        self, joint: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+    def _step_and_reset(self, joint: np.ndarray) -> Step:
         game, stale = self._game, self._ended
         any_stale = stale.any()
         if any_stale and self.autoreset_mode is AutoresetMode.DISABLED:
@@ -115,8 +138,8 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             self._ended = truncated.copy()
             return observation, rewards, terminated, truncated, _masked(step, ~stale, every)
         final = np.full(self.num_envs, None, dtype=object)
-        for cell in np.flatnonzero(truncated):
-            final[cell] = observation[cell]
+        for index in np.flatnonzero(truncated):
+            final[index] = observation[index]
         info = _masked(step, ~truncated, every)
         info.update(final_obs=final, final_info=_masked(step, truncated, truncated))
         info.update(_final_obs=truncated.copy(), _final_info=truncated.copy())
@@ -124,11 +147,11 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         return self._observe(), rewards, terminated, truncated, info
 
     def render(self) -> tuple[Any, ...] | None:
-        """One frame per cell. `human` shows the first cell."""
+        """Return one frame for each env. The `human` mode shows the first."""
         if self.render_mode in (None, "human"):
             self._render_one()
             return None
-        return tuple(self._render_one(cell) for cell in range(self.num_envs))
+        return tuple(self._render_one(index) for index in range(self.num_envs))
 
     def close(self, **kwargs: Any) -> None:
         View.close(self)

@@ -33,23 +33,24 @@ from d2d_gym.support.errors import InputError, check_choice, check_size
 from d2d_gym.support.jit import lean, over_batch
 from d2d_gym.support.memory import check_memory, too_large, within_memory
 
+Options = Mapping[str, Any] | None
 METADATA: dict[str, Any] = {"render_modes": list(RENDER_MODES), "render_fps": 4}
 # What a UE reads for an entry that belongs to the cellular UEs.
 _CELLULAR_ONLY = {"interference_w": 0.0, "interference_met": True}
 
 
 @lean
-def mean_reward(rewards: np.ndarray, cell: int) -> float:
+def mean_reward(rewards: np.ndarray, b: int) -> float:
     total = 0.0
     for u in range(rewards.shape[1]):
-        total += rewards[cell, u]
+        total += rewards[b, u]
     return total / rewards.shape[1]
 
 
 @over_batch
 @lean
 def _fill_rows(start: int, stop: int, links: np.ndarray, powers_w: np.ndarray, rows_w: np.ndarray) -> None:
-    """`Network.by_ue`, quick enough for every step."""
+    """Fill `rows_w` as `Network.by_ue` would, but quickly enough for every step."""
     for b in range(start, stop):
         for j, link in enumerate(links.flat):
             rows_w.flat[b * (rows_w.size // len(powers_w)) + link.slot] = powers_w[b].flat[j]
@@ -57,9 +58,9 @@ def _fill_rows(start: int, stop: int, links: np.ndarray, powers_w: np.ndarray, r
 
 @fix_settings
 class View:
-    """A mixin over a `Game`. Subclasses say whether their arrays have a batch axis and a row per UE.
+    """The base of every env: a shell over a `Game`, with or without a batch axis and a row per UE.
 
-    The caller plays the UEs `_ues`. Those are all of them, unless the view has taken a seat among opponents.
+    The caller plays the UEs `_ues`. Those are all UEs, unless the view has opponents.
     """
 
     _batched = False
@@ -73,9 +74,7 @@ class View:
     def _open(self, count: int, render_mode: str | None, settings: dict[str, Any]) -> None:
         config, rules, dataset = resolve_with_dataset(settings)
         self._game = Game(config, rules, count, dataset)
-        self._keywords = {"scenario": settings.get("scenario", DEFAULT)} | (
-            dataset.keywords if dataset else {}
-        )
+        self._keywords = {"scenario": settings.get("scenario", DEFAULT), **getattr(dataset, "keywords", {})}
         self.render_mode = render_mode and check_choice("render_mode", render_mode, RENDER_MODES)
         self._renderer = Renderer()
         self._ues = self._game.actions.everyone
@@ -92,7 +91,7 @@ class View:
         return [names[ue] for ue in self._ues]
 
     def _own(self, per_ue: np.ndarray) -> np.ndarray:
-        """Shape (B, U, ...) without the opponents."""
+        """Return an array (B, U, ...) without the opponents."""
         return per_ue if self._learners is None else per_ue[:, self._ues]
 
     def _run_here(self, call: bytes) -> bytes:
@@ -105,7 +104,7 @@ class View:
 
     @within_memory()
     def _spaces(self) -> tuple[Box, Space[Any]]:
-        """The observation and action space of one UE, or of one whole cell."""
+        """Return the observation and action spaces of one UE, or of all UEs together."""
         game = self._game
         observation = game.sized(game.rules.observation)
         if self._per_ue:
@@ -115,14 +114,12 @@ class View:
             check_memory("Three steps' observations", 3 * 4 * math.prod(shape), fix)
         return observation.space(self._per_ue), game.actions.space(self._per_ue)
 
-    def _reset(
-        self, seeds: Mapping[int, int], options: Mapping[str, Any] | None, mask: np.ndarray | None = None
-    ) -> None:
-        """Bad input leaves the view as it was."""
+    def _reset(self, seeds: Mapping[int, int], options: Options, mask: np.ndarray | None = None) -> None:
+        """Start episodes. Bad input leaves the view as it was."""
         game = self._game
-        cells = game.count if self._batched else None
+        count = game.count if self._batched else None
         try:
-            game.reset(seeds, from_options(options, game.config, game.rules.episode_length, cells), mask)
+            game.reset(seeds, from_options(options, game.config, game.rules.episode_length, count), mask)
         except MemoryError as error:
             raise too_large(error) from None
         self._show()
@@ -140,13 +137,13 @@ class View:
             self._render_one()
 
     def _rows(self) -> np.ndarray:
-        """The observations of the caller's A UEs, shape (B, A, F)."""
+        """Return the observations of the caller's A UEs, shape (B, A, F)."""
         game = self._game
         rows = game.observation.rows(game.now or game.state)
         return rows if self._learners is None else self._own(rows)
 
     def _ue_infos(self, info: Info) -> list[dict[str, Any]]:
-        """A step's info for each of those UEs in each cell in turn. `powers` becomes the UE's row."""
+        """Split a step's info into a dict for each of the caller's UEs, drop by drop."""
         network = self._game.network
         columns = [info[name].ravel().tolist() for name in ("ee", "rate", "cost", "qos_met")]
         rows_w = np.zeros((len(columns[0]), len(network.links)))
@@ -175,45 +172,47 @@ class View:
 
     @property
     def config(self) -> CellConfig:
+        """The settings of the cell."""
         return self._game.config
 
     @property
     def gains(self) -> np.ndarray:
-        """A copy of the true gains that the next action will meet: (K, L, L) for each cell."""
+        """A copy of the true gains that the next action will meet: (K, L, L), or (B, K, L, L) in a batch."""
         gains = self._read_state().channel.gains
         return (gains if self._batched else gains[0]).copy()
 
     @property
     def layout(self) -> Layout | None:
-        """Where the UEs of the (first) cell stand now; None while it plays the caller's gains."""
+        """Where the UEs of the first drop stand now; None while the env plays the caller's gains."""
         return self._layout_of(0)
 
-    def _layout_of(self, cell: int) -> Layout | None:
-        points_m = self._read_state().channel.points_m(cell)
+    def _layout_of(self, index: int) -> Layout | None:
+        points_m = self._read_state().channel.points_m(index)
         return None if points_m is None else layout_of(self.config, points_m)
 
     @property
     def state_space(self) -> Box:
+        """The space of `state()`."""
         return self._game.observer("global").space(per_ue=False)
 
     def state(self) -> np.ndarray:
-        """For central critics: every UE's `neighbours` observation, then all true gains."""
+        """Return the state for central critics: every UE's `neighbours` observation, then all true gains."""
         now, observer = self._read_state(), self._game.observer("global")
         assert isinstance(observer, Global)
         state = observer.flat(now, now.channel.gains)
         return state.reshape(self._game.count, -1) if self._batched else state
 
     def encode_powers(self, powers: ArrayLike) -> Any:
-        """The action that sends `powers`, in watts, of shape (..., K, L), or the nearest choices."""
+        """Return the action that sends `powers` (..., K, L), in watts, or the nearest discrete choices."""
         return self._from_joint(encode(self._game.network, check_powers(self.config, powers)))
 
     def decode_action(self, action: Any) -> np.ndarray:
-        """The powers in watts, shape (..., K, L), that `action` sends."""
+        """Return the powers in watts, shape (..., K, L), that `action` sends."""
         joint = self._to_joint(action)
         return decode(self._game.network, joint.reshape(-1, *joint.shape[-2:])).reshape(joint.shape)
 
     def _from_joint(self, joint: np.ndarray) -> Any:
-        """Joint actions (..., K, L) in the form that this view's `step` takes."""
+        """Return joint actions (..., K, L) in the form that this view's `step` takes."""
         actions = self._game.actions
         if not self._per_ue:
             return actions.to_flat(joint)

@@ -1,4 +1,4 @@
-"""The array in a file of gains: NumPy, MATLAB, HDF5 or text. Nothing is unpickled."""
+"""Open the array in a file of gains: NumPy, MATLAB, HDF5 or text. Nothing is unpickled."""
 
 import os
 import warnings
@@ -43,12 +43,11 @@ def in_memory(array: np.ndarray) -> Stored:
 
 
 def _pick(shapes: Mapping[str, Shape], variable: str | None) -> str:
-    """The one asked for, or the one named `gains`, or the only one that is a matrix of links."""
+    """Return the name of the array that was asked for, or else `gains`, or else the only square one."""
     wanted = "gains" if variable is None else variable.strip().lstrip("/")
     named = [name for name in shapes if name == wanted]
-    named = named or [
-        name for name in shapes if wanted.lower() in (name.lower(), name.lower().split("/")[-1])
-    ]
+    loosely = [name for name in shapes if wanted.lower() in (name.lower(), name.lower().split("/")[-1])]
+    named = named or loosely
     if variable is not None and not named:
         raise InputError(unknown("variable", variable, list(shapes)[:20]))
     square = [name for name, shape in shapes.items() if any(n > 1 and shape.count(n) > 1 for n in shape)]
@@ -112,9 +111,8 @@ def _from_hdf5(file: IO[bytes], variable: str | None, from_matlab: bool) -> Iter
 
         def collect(name: str, item: Any) -> None:
             if isinstance(item, h5py.Dataset) and name[0] != "#":  # MATLAB keeps objects' parts under #refs#
-                datasets[
-                    name.removesuffix("/value") if "OCTAVE_NEW_FORMAT" in item.parent.attrs else name
-                ] = item
+                from_octave = "OCTAVE_NEW_FORMAT" in item.parent.attrs
+                datasets[name.removesuffix("/value") if from_octave else name] = item
 
         root.visititems(collect)
         name = _pick({name: item.shape or () for name, item in datasets.items()}, variable)
@@ -136,7 +134,7 @@ def _from_hdf5(file: IO[bytes], variable: str | None, from_matlab: bool) -> Iter
 
 @contextmanager
 def open_array(path: PathLike, variable: str | None) -> Iterator[Stored]:
-    """The format is told by the file's first bytes, so that a wrong suffix does no harm."""
+    """Open a file's array. Its first bytes tell the format, so a wrong suffix does no harm."""
     suffix = Path(path).suffix.lower()
     with parsing(f"a {suffix or 'NumPy'} file"), open(path, "rb", buffering=0) as file:
         start = file.read(4096)

@@ -16,7 +16,8 @@ _ALIASES = {"x": "x_m", "y": "y_m"}
 _STATIONS = ("bs", "base_station", "basestation", "enb", "enodeb", "gnb", "gnodeb")
 _TO_METRES = "project them to metres from the base station, in the columns x_m and y_m."
 
-Points = tuple[tuple[float, float], ...]
+Point = tuple[float, float]
+Points = tuple[Point, ...]
 
 
 def write_layout(path: PathLike, points_m: Mapping[str, Points]) -> None:
@@ -29,7 +30,7 @@ def write_layout(path: PathLike, points_m: Mapping[str, Points]) -> None:
 
 
 def read_layout(path: PathLike) -> dict[str, Points]:
-    """The points under the keys `d2d_tx_m`, `d2d_rx_m` and `cellular_m`, from the base station."""
+    """Return the points, relative to the base station, under `d2d_tx_m`, `d2d_rx_m` and `cellular_m`."""
     found: dict[str, dict[int, tuple[float, float]]] = {role: {} for role in (*_ROLES, "bs")}
     delimiter, records = _records(read_text(path))
     _check_decimal_marks(records)
@@ -55,7 +56,7 @@ def read_layout(path: PathLike) -> dict[str, Points]:
 
 
 def _check_decimal_marks(records: list[tuple[int, dict[str, str]]]) -> None:
-    """Beside 40,5, the point in 1.200 groups thousands, and the other way round."""
+    """Refuse a number whose mark may group thousands, as the point of 1.200 may beside 40,5."""
     cells = [(line, column, row.get(column, "")) for line, row in records for column in ("x_m", "y_m")]
     grouped = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}").fullmatch
     for mark, other in (".,", ",."):
@@ -69,7 +70,7 @@ def _check_decimal_marks(records: list[tuple[int, dict[str, str]]]) -> None:
 
 
 def _check_metres(points: list[tuple[float, float]]) -> None:
-    """Degrees put all devices on one spot, far from the origin."""
+    """Refuse points that look like degrees, which put all devices on one spot far from the origin."""
     span = max((max(axis) - min(axis) for axis in zip(*points, strict=True)), default=0)
     if 0 < span < 0.2 and 20 * span < max(map(abs, points[0])) <= 360:
         raise InputError(
@@ -83,7 +84,7 @@ def _name(cell: str) -> str:
 
 
 def _records(text: str) -> tuple[str, list[tuple[int, dict[str, str]]]]:
-    """The delimiter that yields a header, and the rows below that with their line numbers."""
+    """Return the delimiter that yields a header, and the rows below that header with their line numbers."""
     for delimiter in ",;\t|":
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         try:
@@ -100,10 +101,8 @@ def _records(text: str) -> tuple[str, list[tuple[int, dict[str, str]]]]:
             if any(header.count(column) > 1 for column in _COLUMNS):
                 raise InputError("the header names a column twice; remove one.")
             for line, row in rows[:position]:
-                if (
-                    _name(dict(zip(header, row, strict=False)).get("role", "")) in (*_ROLES, *_STATIONS)
-                    and len(row) > 3
-                ):
+                role = _name(dict(zip(header, row, strict=False)).get("role", ""))
+                if role in (*_ROLES, *_STATIONS) and len(row) > 3:
                     raise InputError(f"row {line} is a device above the header; move the header up.")
             body = [(n, row) for n, row in rows[position + 1 :] if any(row) and not row[0].startswith("# ")]
             for line, row in body:
@@ -125,9 +124,7 @@ def _number(row: dict[str, str], column: str, decimal_comma: bool = False) -> fl
     return parse_number(column, text.replace(",", ".") if decimal_comma else text)
 
 
-def _add_device(
-    found: dict[str, dict[int, tuple[float, float]]], row: dict[str, str], decimal_comma: bool
-) -> None:
+def _add_device(found: dict[str, dict[int, Point]], row: dict[str, str], decimal_comma: bool) -> None:
     role = "bs" if _name(row.get("role", "")) in _STATIONS else _name(row.get("role", ""))
     if role not in found:
         raise InputError(unknown("role", row.get("role", ""), found))

@@ -25,18 +25,18 @@ def _is_number(cell: str) -> bool:
 
 
 def _are_labels(cells: list[str]) -> bool:
-    """All text, or a count from 0 or 1."""
+    """Whether the entries are all text, or count up from 0 or 1."""
     counts = ([str(number) for number in range(first, first + len(cells))] for first in (0, 1))
     return (len(cells) > 1 and cells in counts) or not any(map(_is_number, cells))
 
 
 def _is_title(cells: list[str], width: int) -> bool:
-    """Or a header of words."""
+    """Whether a row is a title, or a header of words."""
     return not any(map(_is_number, cells)) or (len(cells) != width and not _is_number(cells[0]))
 
 
 def _rows(text: str) -> tuple[str, list[Row]]:
-    """The delimiter, and each row that holds a number, with its line. Words above the first are a title."""
+    """Return the delimiter, and the rows below any title with their line numbers."""
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
@@ -60,7 +60,7 @@ def _rows(text: str) -> tuple[str, list[Row]]:
 
 
 def _without_labels(rows: list[Row]) -> list[Row]:
-    """Numbers are taken for labels only if that leaves a square, or squares stacked on each other."""
+    """Drop a header and a column of labels. Numbers count as labels only if that leaves whole squares."""
     header = rows[0][1]
     for skipped_rows, skipped_columns in ((1, 1), (1, 0), (0, 1)):
         body = [(number, cells[skipped_columns:]) for number, cells in rows[skipped_rows:]]
@@ -83,7 +83,7 @@ def _without_labels(rows: list[Row]) -> list[Row]:
 
 
 def read_matrix(path: PathLike) -> np.ndarray:
-    """Cells are split by commas, semicolons, tabs or blanks. With any but commas, a comma is decimal."""
+    """Read a matrix split by commas, semicolons, tabs or blanks. With any but commas, a comma is decimal."""
     delimiter, rows = _rows(read_text(path, MAX_MATRIX_BYTES))
     if not rows:
         raise InputError("it holds no numbers; save a matrix with a row for each transmitter.")

@@ -14,41 +14,30 @@ from d2d_gym.support.files import PathLike, check_format, plain_text, read_text
 from d2d_gym.support.units import parse_number
 
 FORMAT = 1
+ACTION_KEYS, REWARD_KEYS = ("action", "num_levels", "range_db"), ("reward", "reward_scale", "qos_penalty")
 # Keys that a file may hold for the game played in the cell. They are passed on unread.
-GAME_KEYS = (
-    "episode_length",
-    "observation",
-    "reward",
-    "reward_scale",
-    "qos_penalty",
-    "action",
-    "num_levels",
-    "range_db",
-    "traffic",
-    "interference_feature",
-)
+GAME_KEYS = ("episode_length", "observation", *REWARD_KEYS, *ACTION_KEYS, "traffic", "interference_feature")
 # Titles may begin with these keys, as in "Traffic study", unless one of their values follows.
 _EVERYDAY_KEYS = {"action", "area", "traffic"}
 _EVERYDAY_VALUES = {"continuous", "discrete", "disc", "square", "full", "periodic", "poisson"}
 _CODE_KEYS = ("path_loss", "bs_path_loss", "reward", "observation")
 _MAX_DEPTH, _MAX_REPAIRED_LINES = 32, 20_000
-_DEEP_KEY = re.compile(
-    rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{_MAX_DEPTH}}}"""
-)
+_DOTTED_PART = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_DEEP_KEY = re.compile(f"(?:{_DOTTED_PART}){{{_MAX_DEPTH}}}")
 
 
 def _check_depth(what: str, text: str) -> None:
-    """Before it is parsed, since deep nesting takes the parser long, or overflows its stack."""
+    """Refuse deep nesting before it is parsed, since it makes the parser slow or overflows its stack."""
     code = re.sub(r"""#.*|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?""", "", text)
     depths = itertools.accumulate(1 if mark in "[{" else -1 for mark in re.findall(r"[][{}]", code))
     if max(depths, default=0) > _MAX_DEPTH or _DEEP_KEY.search(text):
         raise InputError(
-            f"{what} is nested over {_MAX_DEPTH} deep; write plain values or lists, as name = value."
+            f"{what} is nested over {_MAX_DEPTH} deep; write plain values or lists: name = value."
         )
 
 
 def read_settings(path: PathLike, known: Collection[str]) -> dict[str, Any]:
-    """The keys of a TOML file of settings, in lower case and without its format."""
+    """Return the settings in a TOML file, with keys in lower case and without its `format`."""
     settings = _flatten(_parse(read_text(path), known), known)
     if not settings:
         raise InputError(f"the file sets nothing; add lines such as {next(iter(known))} = 5.")
@@ -57,7 +46,7 @@ def read_settings(path: PathLike, known: Collection[str]) -> dict[str, Any]:
 
 
 def read_scenario(path: PathLike, cell_keys: Collection[str]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The file's settings of the cell, and those of the game."""
+    """Return a scenario file's settings of the cell, and its settings of the game."""
     known = [*cell_keys, *GAME_KEYS]
     settings = read_settings(path, known)
     check_keywords(settings, known)
@@ -67,18 +56,14 @@ def read_scenario(path: PathLike, cell_keys: Collection[str]) -> tuple[dict[str,
     if isinstance(settings.get("layout"), str):
         named = Path(path).parent / settings["layout"]
         # Reading makes odd blanks and minus signs plain, but a file's name may really have them.
-        alike = (
-            ()
-            if named.exists()
-            else (each for each in named.parent.glob("*") if plain_text(each.name) == named.name)
-        )
-        settings["layout"] = next(iter(alike), named)
+        alike = (each for each in named.parent.glob("*") if plain_text(each.name) == named.name)
+        settings["layout"] = named if named.exists() else next(alike, named)
     game = {key: settings.pop(key) for key in GAME_KEYS if key in settings}
     return settings, game
 
 
 def parse_value(name: str, text: str) -> Any:
-    """The value of `name=text` on a command line: a TOML value, `none`, or else the text itself."""
+    """Return the value of `name=text` on a command line: a TOML value, `none`, or else the text itself."""
     if text.strip().lower() == "none" and name != "fading":
         return None
     _check_depth(f"The value of {name}", text)
@@ -125,10 +110,8 @@ def _could_be_setting(line: str, known: Collection[str]) -> bool:
     everyday = "=" not in line and not _EVERYDAY_VALUES & set(words[1:2])
     keys = [key for key in known if not (everyday and key in _EVERYDAY_KEYS)]
     for count in range(1, min(len(words), 6) + 1):
-        key, valued = (
-            "_".join(words[:count]),
-            "=" in line or any(word[0].isdigit() for word in words[count:][:1]),
-        )
+        key = "_".join(words[:count])
+        valued = "=" in line or any(word[0].isdigit() for word in words[count:][:1])
         cutoff = 0.6 if count == 1 and "_" in key else 0.85 if valued else 1
         if difflib.get_close_matches(key, keys, cutoff=cutoff):
             return True
@@ -160,7 +143,7 @@ def _parse(text: str, known: Collection[str]) -> dict[str, Any]:
 
 
 def _flatten(table: dict[str, Any], known: Collection[str]) -> dict[str, Any]:
-    """Keys in lower case. Tables such as [cell] only group keys, so they are merged."""
+    """Return the keys in lower case. Tables such as [cell] only group keys, so they are merged."""
     settings: dict[str, Any] = {}
     for name, value in table.items():
         key = name.strip().lower()

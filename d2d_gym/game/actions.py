@@ -37,32 +37,31 @@ def decode_batch(start: int, stop: int, network: Network, joint: np.ndarray, pow
     for j in range(len(given)):
         shares[j] = share_of_limit(given[j])
     for b in range(start, stop):
-        cell_w = powers_w[b].flat
+        drop_w = powers_w[b].flat
         for j in range(len(links)):
-            cell_w[j] *= links[j].max_power_w
+            drop_w[j] *= links[j].max_power_w
         keep_within_limits(network, powers_w[b])
 
 
 def decode(network: Network, joint: np.ndarray) -> np.ndarray:
-    """The powers in watts, of checked joint actions (B, K, L)."""
+    """Return the powers in watts of checked joint actions (B, K, L)."""
     powers_w = np.empty(joint.shape)
     decode_batch(0, len(joint), network, joint.ravel(), powers_w)
     return powers_w
 
 
 def encode_shares(shares: np.ndarray) -> np.ndarray:
-    """The actions for powers given as shares of the limit. A share below the range is rounded up into it."""
+    """Return the actions for powers given as shares of the limit. One below the range is rounded up."""
     actions = 1 + 10 * np.log10(np.maximum(shares, 1e-30)) / DB_PER_UNIT
     return np.where(shares > 0, np.clip(actions, QUIETEST, 1), -1).astype(np.float32)
 
 
 def encode(network: Network, powers_w: np.ndarray) -> np.ndarray:
-    """The joint actions, shape (..., K, L), for `powers_w` of that shape."""
+    """Return the joint actions, shape (..., K, L), for `powers_w` of that shape."""
     shares = powers_w / network.links["max_power_w"]
     # Scaled here as the game would scale them: clipping each channel instead would change the split.
-    return encode_shares(
-        shares / np.maximum(network.by_ue(shares).sum(axis=-1), 1)[..., network.links["owner"]]
-    )
+    totals = np.maximum(network.by_ue(shares).sum(axis=-1), 1)
+    return encode_shares(shares / totals[..., network.links["owner"]])
 
 
 @lean
@@ -74,10 +73,10 @@ def _all_finite(values: np.ndarray) -> bool:
 
 
 class Actions:
-    """A power for every channel. The methods are those of any kind of action.
+    """Continuous actions: a power for every channel. Every other kind of action has the same methods.
 
     Attributes:
-        ue_shape, flat_shape: of one UE's action, and of one whole cell's.
+        ue_shape, flat_shape: the shape of one UE's action, and of all UEs' together.
         menu: the actions that a UE can pick from on a channel, short of silence; empty if it may pick any.
     """
 
@@ -94,7 +93,7 @@ class Actions:
         return Box(-1.0, 1.0, self.ue_shape if per_ue else self.flat_shape, np.float32)
 
     def check(self, action: Any, shape: tuple[int, ...]) -> np.ndarray:
-        """`action` as a contiguous array of `shape`. It may be the caller's own."""
+        """Return `action` as a contiguous array of `shape`, or refuse it. It may be the caller's own."""
         ready = type(action) is np.ndarray and action.dtype is _FLOAT32 and action.flags.carray
         array = action if ready else real_array("The action", action)
         if array.shape != shape:
@@ -112,15 +111,15 @@ class Actions:
         return array
 
     def to_rows(self, own: np.ndarray, ues: np.ndarray) -> np.ndarray:
-        """The rows (..., A, K) for the checked actions (..., A, *ue_shape) of the A UEs numbered `ues`."""
+        """Return the rows (..., A, K) for the checked actions (..., A, *ue_shape) of the A UEs `ues`."""
         return own
 
     def from_rows(self, rows: np.ndarray, ues: np.ndarray) -> np.ndarray:
-        """The reverse of `to_rows`: the nearest actions."""
+        """Return the actions that are nearest to `rows`. This is the reverse of `to_rows`."""
         return rows
 
     def from_ues(self, own: np.ndarray, ues: np.ndarray | None = None) -> np.ndarray:
-        """Joint actions, for the checked (..., A, *ue_shape) of all UEs, or of `ues` among silent ones."""
+        """Return joint actions for checked (..., A, *ue_shape) of all UEs, or of `ues` among silent ones."""
         rows = self.to_rows(own, self.everyone if ues is None else ues)
         if rows.shape[-2] < len(self.everyone):
             some, rows = rows, np.full((*rows.shape[:-2], len(self.everyone), rows.shape[-1]), SILENT)
@@ -131,22 +130,22 @@ class Actions:
         return self.from_rows(self.network.by_ue(joint, SILENT), self.everyone)
 
     def from_flat(self, actions: np.ndarray) -> np.ndarray:
-        """Checked actions (..., *cell_shape) as flat joint actions, shape (..., K * L)."""
+        """Turn checked actions (..., *flat_shape) into flat joint actions, shape (..., K * L)."""
         return actions
 
     def to_flat(self, joint: np.ndarray) -> np.ndarray:
         return joint.reshape(*joint.shape[:-2], -1)
 
     def nearest(self, joint: np.ndarray) -> np.ndarray:
-        """The nearest joint actions that UEs can take."""
+        """Return the nearest joint actions that UEs can take."""
         return joint
 
     def likeliest(self, outputs: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """M actions of `shape`, for the M outputs of a policy network: means here, logits for a menu."""
+        """Return M actions of `shape` for M outputs of a policy network, which are means or logits."""
         return np.clip(outputs, -1, 1).astype(np.float32)
 
     def unsorted(self, own: np.ndarray, order: np.ndarray) -> np.ndarray:
-        """M actions that call channel `order[m, k]` number k, in the channels' true numbers."""
+        """Renumber the channels of M actions: what they call channel k is channel `order[m, k]`."""
         out = np.empty_like(own)
         out[np.arange(len(out))[:, None], order] = own
         return out
@@ -165,9 +164,10 @@ def _spread(choices: np.ndarray, single: np.ndarray, menu: np.ndarray, rows: np.
 
 
 class DiscreteActionSet(Actions):
-    """Choice 0 is silence. Choice `1 + channel * num_levels + level` sends on that one channel.
+    """Discrete actions: each UE picks silence, or one channel and one power level from a menu.
 
-    For a UE that has only one channel, only the level counts.
+    Choice 0 is silence, and choice `1 + channel * num_levels + level` sends. For a UE that has only one
+    channel, only the level counts.
     """
 
     def __init__(self, network: Network, num_levels: int, range_db: float) -> None:
@@ -191,9 +191,8 @@ class DiscreteActionSet(Actions):
             )
         if (off_menu := array.astype(np.uint64) >= self.size).any():
             place = f" at index {np.argwhere(off_menu)[0].tolist()}" if shape else ""
-            raise InputError(
-                f"The action is {array[off_menu][0]}{place}; use an integer from 0 to {self.size - 1}."
-            )
+            value = array[off_menu][0]
+            raise InputError(f"The action is {value}{place}; use an integer from 0 to {self.size - 1}.")
         return array.astype(np.int64, order="C")
 
     def to_rows(self, own: np.ndarray, ues: np.ndarray) -> np.ndarray:
@@ -202,7 +201,7 @@ class DiscreteActionSet(Actions):
         return rows.reshape(*own.shape, -1)
 
     def from_rows(self, rows: np.ndarray, ues: np.ndarray) -> np.ndarray:
-        """All of a row's power goes to its loudest channel, at the level that is nearest in dB."""
+        """Return choices that put all of a row's power on its loudest channel, at the level nearest in dB."""
         rows, channels = np.where(self._usable[ues], rows.astype(float).clip(-1, 1), -1), rows.shape[-1]
         total = encode_shares((10 ** ((rows - 1) * DB_PER_UNIT / 10) * (rows > -1)).sum(axis=-1))
         level = np.searchsorted((self.menu[1:] + self.menu[:-1]) / 2, total)

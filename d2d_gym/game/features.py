@@ -29,7 +29,7 @@ _PER_NAT = _DB_PER_NAT / _DB_PER_FEATURE
 
 
 class Features(NamedTuple):
-    """Reads `rows` (..., F) of a cell with `channels`, in the units that the features were made from."""
+    """A reader of observation `rows` (..., F), which gives each feature in the unit that it was made from."""
 
     rows: np.ndarray
     channels: int
@@ -56,7 +56,7 @@ class Features(NamedTuple):
 
     @property
     def snr(self) -> np.ndarray:
-        """As `quality`, but against the noise alone."""
+        """The SNR that the whole power limit would give on each channel."""
         return np.exp((self.block(GAIN).astype(float) + _GAIN_CENTRE) / _PER_NAT) * self.usable
 
     @property
@@ -84,17 +84,17 @@ class Features(NamedTuple):
 
     @property
     def harm(self) -> np.ndarray:
-        """Of `neighbours` rows: the others' loss of EE per watt on each channel, times the limit."""
+        """The EE that the others lose per watt on each channel, times the limit. Only `neighbours` has it."""
         return np.expm1((self.rows[..., -self.channels :].astype(float) + _HARM_CENTRE) / _PER_NAT).clip(0)
 
     @property
     def backlog_rate(self) -> np.ndarray:
-        """Under traffic: the rate that would empty the queue in one step."""
+        """The rate that would empty the queue in one step. Only a game with traffic has it."""
         return self._amount(BACKLOG)
 
     @property
     def steps_left(self) -> np.ndarray:
-        """Under traffic: for the oldest packet, this step included; 0 if there is none."""
+        """The steps that the oldest packet has left, this one included; 0 if there is no packet."""
         return np.rint(self._amount(TIME_LEFT))
 
     def _amount(self, index: int) -> np.ndarray:
@@ -102,7 +102,7 @@ class Features(NamedTuple):
 
 
 def blank_rows(network: Network, size: int) -> np.ndarray:
-    """Rows of shape (U, size), holding the features that never change."""
+    """Return rows of shape (U, size) that hold the features that never change."""
     ues, blank = network.ues, Features(np.zeros((len(network.ues), size), np.float32), len(network.links))
     blank.block(USABLE)[:], blank.block(POWER)[:] = network.usable, -1
     blank.scalar(IS_CELLULAR)[:] = ues["is_cellular"]
@@ -112,7 +112,7 @@ def blank_rows(network: Network, size: int) -> np.ndarray:
 
 
 class Columns(NamedTuple):
-    """Scratch space for all links of all cells end to end, so that loops vectorise. `rate` is per UE."""
+    """Scratch space for the links of all drops end to end, so that loops vectorise. `rate` is per UE."""
 
     limit_w: np.ndarray
     direct: np.ndarray
@@ -123,18 +123,11 @@ class Columns(NamedTuple):
     rate: np.ndarray
 
 
-def new_columns(network: Network, cells: int) -> Columns:
-    limits_w = np.tile(network.links["max_power_w"].ravel(), cells)
+def new_columns(network: Network, count: int) -> Columns:
+    limits_w = np.tile(network.links["max_power_w"].ravel(), count)
     gain, interference, quality, power = np.empty((4, len(limits_w)), np.float32)
-    return Columns(
-        limits_w,
-        np.empty_like(limits_w),
-        gain,
-        interference,
-        quality,
-        power,
-        np.empty(cells * len(network.ues), np.float32),
-    )
+    rate = np.empty(count * len(network.ues), np.float32)
+    return Columns(limits_w, np.empty_like(limits_w), gain, interference, quality, power, rate)
 
 
 @inline
@@ -149,15 +142,15 @@ def _lay_out(
     links, channels, (ues, size) = network.links.flat, len(network.links), blank.shape
     for b in range(start, stop):
         assign(rows[b], blank)
-        cell = rows[b].flat
+        flat = rows[b].flat
         for j in range(len(links)):
             place, index = links[j].owner * size + links[j].channel, at(b * len(links) + j)
-            cell[at(place + GAIN * channels)] = columns.gain[index]
-            cell[at(place + INTERFERENCE * channels)] = columns.interference[index]
-            cell[at(place + QUALITY * channels)] = columns.quality[index]
-            cell[at(place + POWER * channels)] = columns.power[index]
+            flat[at(place + GAIN * channels)] = columns.gain[index]
+            flat[at(place + INTERFERENCE * channels)] = columns.interference[index]
+            flat[at(place + QUALITY * channels)] = columns.quality[index]
+            flat[at(place + POWER * channels)] = columns.power[index]
         for u in range(ues):
-            cell[at(u * size + _SCALARS_FROM * channels + RATE)] = columns.rate[at(b * ues + u)]
+            flat[at(u * size + _SCALARS_FROM * channels + RATE)] = columns.rate[at(b * ues + u)]
 
 
 @over_batch
@@ -236,7 +229,7 @@ def look_built_in(rows: np.ndarray, channels: int) -> bool:
 
 
 def gain_features(network: Network, gains: np.ndarray) -> np.ndarray:
-    """All gains (B, K, L, L) on the scale of a UE's own, shape (B, K * L * L)."""
+    """Return all gains (B, K, L, L) on the scale of a UE's own gain feature, shape (B, K * L * L)."""
     snr = gains * (network.links["max_power_w"][..., None] / network.noise_w)
     features = np.clip(_PER_NAT * np.log(np.maximum(snr, 1e-300)) - _GAIN_CENTRE, -BOUND, BOUND)
     return features.reshape(len(gains), -1).astype(np.float32)

@@ -1,4 +1,4 @@
-"""The game, played in B cells at once. Every view is a shell over this."""
+"""The game, played on a batch of B drops at once. Every view is a shell over it."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -16,7 +16,7 @@ from d2d_gym.game.settings import GameSettings
 from d2d_gym.game.state import Episodes, State
 from d2d_gym.game.traffic import traffic_for
 from d2d_gym.radio import draws
-from d2d_gym.radio.channel import DrawnChannel, MixedChannel, Propagation, RecordedChannel
+from d2d_gym.radio.channel import Channel, DrawnChannel, MixedChannel, Propagation, RecordedChannel
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.measurement import interference_at_receivers, within_threshold
 from d2d_gym.radio.network import network_of
@@ -26,7 +26,7 @@ MAX_BATCH = 10**6
 
 
 class Game:
-    """`count` cells under one set of rules. Nothing that it returns is written to again.
+    """A batch of `count` episodes in one cell, under one set of rules. What it returns is never changed.
 
     Of its five parts, `actions`, `observation` and `reward` stand here. The channel and the traffic change
     with time, so they are in `state`. With a `dataset`, each drop is one of its training episodes.
@@ -42,18 +42,16 @@ class Game:
         self.count = count = check_int("The number of cells", count, 1, MAX_BATCH)
         self.reward_settings = RewardSettings(rules.reward_scale, rules.qos_penalty)
         self.actions = rules.actions_in(self.network)
-        self._observation_settings = ObservationSettings(
-            config, self.network, rules.has_queues, rules.interference_feature == "heard"
-        )
+        as_heard = rules.interference_feature == "heard"
+        self._observation_settings = ObservationSettings(config, self.network, rules.has_queues, as_heard)
         self.observation = observation_for(self._observation_settings, rules.observation)
         self.reward = reward_for(config, self.network, self.reward_settings, rules.reward)
         self._traffic = traffic_for(config, self.network, self.reward_settings, rules.traffic)
         self._propagation = Propagation(config, self.network)
         self._observers = [(rules.observation, self.observation)]
         fix = "Use fewer cells at a time."
-        check_size(
-            f"The gains of {count:,} cells", (count, *config.gains_shape, config.csi_delay_steps + 1), fix
-        )
+        known_shape = count, *config.gains_shape, config.csi_delay_steps + 1
+        check_size(f"The gains of {count:,} cells", known_shape, fix)
         check_size("The observations", (count, self.observation.joint_size), fix)
         silence_w = np.zeros((count, *config.powers_shape))
         self._silence = silence_w, silence_w + config.noise_power_w, np.zeros((count, config.num_ues))
@@ -69,12 +67,12 @@ class Game:
 
     @property
     def steps(self) -> np.ndarray:
-        """The moves made so far in each cell's episode, shape (B,)."""
+        """The moves made so far in each episode, shape (B,)."""
         return self.state.clock - self.state.episodes.began
 
     @property
     def over(self) -> bool:
-        """Whether the first cell's episode has ended."""
+        """Whether the first episode of the batch has ended."""
         state = self.now or self.state
         return state.clock - state.episodes.began.item(0) >= self.rules.episode_length
 
@@ -85,7 +83,7 @@ class Game:
         return any(part.has_memory for part in parts)
 
     def observer(self, level: Level) -> Observation:
-        """The game's own observation, or the one of another `level`, for a policy that wants that."""
+        """Return the game's own observation, or one of another `level` for a policy that wants that."""
         for known, observation in self._observers:
             if known == level:
                 return observation
@@ -93,7 +91,7 @@ class Game:
         return self._observers[-1][1]
 
     def sized(self, level: Level) -> Observation:
-        """`observer(level)` with its sizes known. Those of a function are found on a trial drop."""
+        """Return `observer(level)` with its sizes known. Those of a function are found on a trial drop."""
         observation = self.observer(level)
         if not observation.row_size:
             keys = draws.stream_keys(0, draws.VALIDATION, 0, self.count)
@@ -106,7 +104,7 @@ class Game:
         recording: np.ndarray | None = None,
         mask: np.ndarray | None = None,
     ) -> None:
-        """Start the next episode in every cell, or in those of `mask`. `seeds` maps cells to new seeds."""
+        """Start the next episodes, at all places or those of `mask` (B,). `seeds` maps places to seeds."""
         mask = None if mask is None or mask.all() else mask
         if self.now is None and mask is None:
             # Not in the constructor: copies of a new env, as SuperSuit makes, must not share their drops.
@@ -122,9 +120,8 @@ class Game:
             episodes = Episodes(keys, np.zeros(self.count, int), words, drawn + 1)
         else:
             old, clock = self.state.episodes, self.state.clock
-            episodes = Episodes(
-                np.where(mask, keys, old.keys), np.where(mask, clock, old.began), words, drawn + mask
-            )
+            keys, began = np.where(mask, keys, old.keys), np.where(mask, clock, old.began)
+            episodes = Episodes(keys, began, words, drawn + mask)
         self.now = self.observation.validate(self._begin(episodes, recording, mask))
 
     def start(self, keys: np.ndarray, recording: Any = None, closed: bool = False, mask: Any = None) -> None:
@@ -135,39 +132,25 @@ class Game:
         self.now = self.observation.validate(self._begin(episodes, recording, mask))
 
     def _begin(self, episodes: Episodes, recording: np.ndarray | None, mask: np.ndarray | None) -> State:
-        config, network, cells = self.config, self.network, slice(None) if mask is None else mask
-        keys = episodes.keys[cells]
+        config, fresh = self.config, slice(None) if mask is None else mask
+        keys = episodes.keys[fresh]
         if recording is None and self.dataset is not None:
             recording = self.dataset.training[episodes.keys % np.uint64(len(self.dataset.training))]
-        channel = (
-            DrawnChannel(self._propagation, keys)
-            if recording is None
-            else RecordedChannel(config, keys, recording[cells])
-        )
+        if recording is None:
+            channel: Channel = DrawnChannel(self._propagation, keys)
+        else:
+            channel = RecordedChannel(config, keys, recording[fresh])
         closes_after = self.rules.episode_length if episodes.closed else None
         if mask is None:
             episodes.recording, traffic = recording, self._traffic.restarted(keys, None, closes_after)
             return State(episodes, 0, channel, traffic, *self._silence, channel.known, self._no_move)
         old = self.state
-        powers_w, interference_noise_w, rate = (
-            old.powers_w.copy(),
-            old.interference_noise_w.copy(),
-            old.rate.copy(),
-        )
-        powers_w[mask], interference_noise_w[mask], rate[mask] = 0, network.noise_w, 0
+        last_move = old.powers_w.copy(), old.interference_noise_w.copy(), old.rate.copy()
+        for array, silent in zip(last_move, self._silence, strict=True):
+            array[mask] = silent[mask]
         mixed = MixedChannel.of(old.channel, channel, mask)
         traffic = old.traffic.restarted(episodes.keys, mask, closes_after)
-        return State(
-            episodes,
-            old.clock,
-            mixed,
-            traffic,
-            powers_w,
-            interference_noise_w,
-            rate,
-            old.played_on,
-            old.joint,
-        )
+        return State(episodes, old.clock, mixed, traffic, *last_move, old.played_on, old.joint)
 
     def step(self, joint: np.ndarray, advance: bool = True) -> Info:
         """Play B checked joint actions, flat or not. Time stands still unless `advance`."""
@@ -180,30 +163,19 @@ class Game:
             info |= self._at_the_station(gains, move)
         if advance:
             channel = channel.advanced()
-        after = State(
-            state.episodes,
-            state.clock + advance,
-            channel,
-            traffic,
-            move.powers_w,
-            move.interference_noise_w,
-            move.rate,
-            gains,
-            joint,
-        )
+        last_move = move.powers_w, move.interference_noise_w, move.rate, gains, joint
+        after = State(state.episodes, state.clock + advance, channel, traffic, *last_move)
         self.now = self.observation.validate(after)
         return info
 
     def _at_the_station(self, gains: np.ndarray, move: Move) -> Info:
-        interference_w, guarded = (
-            interference_at_receivers(gains, move.powers_w),
-            self.network.links["is_cellular"],
-        )
+        interference_w = interference_at_receivers(gains, move.powers_w)
+        guarded = self.network.links["is_cellular"]
         met = within_threshold(self.network, interference_w)
         return {"interference_w": interference_w[:, guarded], "interference_met": met[:, guarded]}
 
     def blank_info(self) -> Info:
-        """The info of a reset: that of a step, with zeros, since libraries take their layout from it."""
+        """Return the info of a reset: that of a step with zeros, as libraries take the layout from it."""
         if not self._blank_info:
             gains = self.state.channel.gains
             move = play(self.network, self.reward_settings, gains, self._no_move.copy())

@@ -11,7 +11,7 @@ SOLO = "D2DUnderlaySolo-v0"
 
 
 class Scenario(NamedTuple):
-    """An id's own defaults, of the config and of the rules."""
+    """What an id stands for: a summary, and its own settings of the cell and of the game."""
 
     summary: str
     cell: dict[str, Any]
@@ -81,12 +81,7 @@ SCENARIOS = {
 def register() -> None:
     # The views check call order and actions themselves, so Gymnasium's two checking wrappers are left off.
     unwrapped: dict[str, Any] = {"order_enforce": False, "disable_env_checker": True}
+    joint, batched = "d2d_gym.envs.joint:JointEnv", "d2d_gym.envs.vector:BatchedEnv"
     for name in SCENARIOS:
-        gym.register(
-            name,
-            entry_point="d2d_gym.envs.joint:JointEnv",
-            vector_entry_point="d2d_gym.envs.vector:BatchedEnv",
-            kwargs={"scenario": name},
-            **unwrapped,
-        )
+        gym.register(name, joint, vector_entry_point=batched, kwargs={"scenario": name}, **unwrapped)
     gym.register(SOLO, entry_point="d2d_gym.envs.solo:SoloEnv", **unwrapped)

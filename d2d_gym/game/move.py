@@ -1,4 +1,4 @@
-"""One move of B cells, from joint actions to the paper's reward, in one compiled call."""
+"""One move on a batch of drops, from joint actions to the paper's reward, in one compiled call."""
 
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ class RewardSettings(NamedTuple):
 
 
 class Move(NamedTuple):
-    """The first three are per link, shape (B, K, L), and the others per UE, (B, U). See also `Achieved`."""
+    """What a move achieved. The first three are per link, shape (B, K, L), and the others per UE, (B, U)."""
 
     powers_w: np.ndarray
     interference_noise_w: np.ndarray
@@ -36,8 +36,8 @@ class Move(NamedTuple):
 
 
 @inline
-def ee_reward(reward_settings: RewardSettings, ee: float, shortfall: float) -> float:
-    return reward_settings.scale * ee if shortfall == 0.0 else -reward_settings.penalty * (1.0 + shortfall)
+def ee_reward(settings: RewardSettings, ee: float, shortfall: float) -> float:
+    return settings.scale * ee if shortfall == 0.0 else -settings.penalty * (1.0 + shortfall)
 
 
 @over_batch
@@ -46,7 +46,7 @@ def _play(
     start: int,
     stop: int,
     network: Network,
-    reward_settings: RewardSettings,
+    settings: RewardSettings,
     gains: np.ndarray,
     joint: np.ndarray,
     move: Move,
@@ -57,10 +57,10 @@ def _play(
         for u in range(len(network.ues)):
             shortfall = qos_shortfall(move.rate[at(b), u], network.ues[u].min_rate)
             move.cost[at(b), u], move.qos_met[at(b), u] = shortfall, shortfall == 0.0
-            move.rewards[at(b), u] = ee_reward(reward_settings, move.ee[at(b), u], shortfall)
+            move.rewards[at(b), u] = ee_reward(settings, move.ee[at(b), u], shortfall)
 
 
-def play(network: Network, reward_settings: RewardSettings, gains: np.ndarray, joint: np.ndarray) -> Move:
+def play(network: Network, settings: RewardSettings, gains: np.ndarray, joint: np.ndarray) -> Move:
     """Play B checked joint actions, in any shape, on `gains` (B, K, L, L)."""
     count, channels, links, _ = gains.shape
     per_link, per_ue = (count, channels, links), (count, len(network.ues))
@@ -68,5 +68,5 @@ def play(network: Network, reward_settings: RewardSettings, gains: np.ndarray, j
         empty(per_link), empty(per_link), empty(per_link),
         empty(per_ue), empty(per_ue), empty(per_ue), empty(per_ue, _BOOL), empty(per_ue),
     )  # fmt: skip
-    _play(count, channels * links * (links + 8), network, reward_settings, gains, joint.ravel(), move)
+    _play(count, channels * links * (links + 8), network, settings, gains, joint.ravel(), move)
     return move

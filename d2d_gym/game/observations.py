@@ -20,7 +20,7 @@ _FLOAT32 = np.dtype(np.float32)
 
 
 class ObservationSettings(NamedTuple):
-    """What is observed. Interference is `as_heard` in the last move, or else that of its powers now."""
+    """The settings of an observation. Interference is `as_heard` in the last move, or else recomputed."""
 
     config: CellConfig
     network: Network
@@ -29,7 +29,7 @@ class ObservationSettings(NamedTuple):
 
 
 class Observation:
-    """Turns a game's state into a row of F features for each UE, or into one joint observation per cell.
+    """A part that turns a game's state into F features for each UE, or into one joint observation.
 
     Attributes:
         knows: what a policy that is shown its rows can know.
@@ -53,23 +53,23 @@ class Observation:
         return Box(-self.bound, self.bound, (self.row_size if per_ue else self.joint_size,), np.float32)
 
     def validate(self, state: State) -> State:
-        """`state`, unless it cannot be observed. The game moves to a state only through this."""
+        """Return `state`. Raise `InputError` if a user's observation function fails on it."""
         return state
 
     def rows(self, state: State) -> np.ndarray:
-        """A new array of shape (B, U, F)."""
+        """Return each UE's features in a new array, shape (B, U, F)."""
         raise NotImplementedError
 
     def flat(self, state: State) -> np.ndarray:
-        """The joint observations of all cells, end to end, in a new array."""
+        """Return the joint observations of the whole batch, end to end, in a new array."""
         return self.rows(state).ravel()
 
     def joint(self, state: State) -> np.ndarray:
-        """Shape (B, joint_size)."""
+        """Return the joint observations, shape (B, joint_size)."""
         return self.flat(state).reshape(len(state.rate), -1)
 
     def rows_in(self, joint: np.ndarray) -> np.ndarray:
-        """The rows that joint observations hold."""
+        """Return the rows (B, U, F) that joint observations hold."""
         return joint.reshape(len(joint), len(self._network.ues), -1)
 
     def includes(self, other: "Observation") -> bool:
@@ -89,10 +89,8 @@ class Local(Observation):
         self._scalars_column = len(features.BLOCKS) * channels
         scalars = len(features.SCALARS) + len(features.QUEUE_SCALARS) * settings.has_queues
         self._harm_column = self._scalars_column + scalars
-        self.channel_columns = (
-            *(block * channels for block in features.BLOCKS),
-            *[self._harm_column] * self._harm_blocks,
-        )
+        blocks = [block * channels for block in features.BLOCKS]
+        self.channel_columns = (*blocks, *[self._harm_column] * self._harm_blocks)
         self.row_size = self._harm_column + self._harm_blocks * channels
         self._blank = features.blank_rows(network, self.row_size)
         self._shape, self._columns = (1, *self._blank.shape), features.new_columns(network, 1)
@@ -105,44 +103,26 @@ class Local(Observation):
         if self._shape[0] != count:
             self._shape, self._columns = (count, *self._blank.shape), features.new_columns(network, count)
         rows = np.empty(self._shape, _FLOAT32)
-        features.write_local(
-            count,
-            self._work,
-            network,
-            self._blank,
-            self._columns,
-            known,
-            state.powers_w,
-            interference_noise_w,
-            state.rate,
-            rows,
-        )
+        seen = known, state.powers_w, interference_noise_w
+        features.write_local(count, self._work, network, self._blank, self._columns, *seen, state.rate, rows)
         if self._has_queues:
             traffic: Any = state.traffic
             bits_per_rate = traffic.model.bits_per_rate
             features.write_queues(count, 20, self._scalars_column, bits_per_rate, traffic.queues, rows)
         if self._harm_blocks:
-            features.write_harm(
-                count,
-                self._work + known.size // count,
-                network,
-                known,
-                state.powers_w,
-                interference_noise_w,
-                self._harm_column,
-                rows,
-            )
+            work = self._work + known.size // count
+            features.write_harm(count, work, network, *seen, self._harm_column, rows)
         return rows
 
 
 class Neighbours(Local):
-    """Also the harm that it does on each channel, which its neighbours could report."""
+    """The local observation, and the harm that the UE does on each channel, as its neighbours report it."""
 
     knows, _harm_blocks = "neighbours", 1
 
 
 class Global(Neighbours):
-    """Also all known gains. The joint observation has them once, at its end."""
+    """The neighbours' observation, and all known gains. The joint observation has those once, at its end."""
 
     knows = "global"
 
@@ -160,7 +140,7 @@ class Global(Neighbours):
         return self.rows_in(self.joint(state))
 
     def flat(self, state: State, gains: np.ndarray | None = None) -> np.ndarray:
-        """`gains` replaces the known gains at the end."""
+        """Return the joint observations, end to end. `gains` replaces the known gains in them."""
         rows, gains = super().rows(state), state.channel.known if gains is None else gains
         return np.hstack([rows.reshape(len(rows), -1), features.gain_features(self._network, gains)]).ravel()
 
@@ -171,7 +151,7 @@ class Global(Neighbours):
 
 @dataclass(frozen=True)
 class Known:
-    """B cells, as an observation function sees them. The arrays are read-only.
+    """What an observation function is given: B drops, as the UEs know them. The arrays are read-only.
 
     Attributes:
         gains: as the UEs know them, shape (B, K, L, L).
@@ -208,37 +188,29 @@ class Custom(Observation):
     def rows(self, state: State) -> np.ndarray:
         if self._last is None or self._last[0] is not state:
             known = state.channel.known
-            interference_w = interference_at_receivers(
-                state.played_on if self._as_heard else known, state.powers_w
-            )
-            arrays = [known, interference_w, state.powers_w, state.rate]
+            heard_on = state.played_on if self._as_heard else known
+            arrays = [known, interference_at_receivers(heard_on, state.powers_w), state.powers_w, state.rate]
             if isinstance(traffic := state.traffic, Packets):
-                arrays += [
-                    traffic.queues["backlog_bits"].copy(),
-                    traffic.queues["steps_left"] * traffic.model.step_s,
-                ]
-            self._last = (
-                state,
-                self._checked(self.function(Known(self._config, *map(read_only, arrays))), state.rate.shape),
-            )
+                queues = traffic.queues
+                arrays += [queues["backlog_bits"].copy(), queues["steps_left"] * traffic.model.step_s]
+            answer = self.function(Known(self._config, *map(read_only, arrays)))
+            self._last = state, self._checked(answer, state.rate.shape)
         return self._last[1].copy()
 
     def _checked(self, answer: Any, lead: tuple[int, ...]) -> np.ndarray:
         name = f"The observation {reference_to(self.function)}"
         rows = real_array(f"{name}'s result", answer, kinds="fiub")
         if rows.ndim != 3 or rows.shape[:2] != lead or not rows.size:
-            raise InputError(
-                f"{name} gave shape {rows.shape}; return (cells, UEs, features), here {lead} + (F,)."
-            )
+            raise InputError(f"{name} gave shape {rows.shape}; return (drops, UEs, features): {lead} + (F,).")
         if self.row_size not in (0, rows.shape[2]):
             raise InputError(
                 f"{name} gave {rows.shape[2]} features per UE after {self.row_size} at first; an observation "
                 "space cannot change, so always return as many."
             )
         if not (finite := abs(rows.astype(float)) <= self.bound).all():
-            cell, ue, feature = np.argwhere(~finite)[0]
+            drop, ue, feature = np.argwhere(~finite)[0]
             raise InputError(
-                f"{name} gave {rows[cell, ue, feature]} for feature {feature} of "
+                f"{name} gave {rows[drop, ue, feature]} for feature {feature} of "
                 f"{self._config.ue_names[ue]}; return finite values. At a reset, powers and rates are 0."
             )
         self.row_size = rows.shape[2]
@@ -253,7 +225,7 @@ Level = str | Callable[[Known], Any]
 
 
 def check_level(level: Any) -> Level:
-    """A built-in level's name, or a function, which may be given as `module:function`."""
+    """Return a built-in level's name, or a function. That may be given as `module:function`."""
     if isinstance(level, str) and ":" in level:
         level = import_object(level)
     return level if callable(level) else check_choice("observation", level, LEVELS)

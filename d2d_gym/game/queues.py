@@ -39,7 +39,7 @@ Queue = Any
 
 
 class TrafficModel(NamedTuple):
-    """The `flows` (U,) of a cell."""
+    """How packets arrive in a cell. `flows` (U,) has the fields of `FLOW`."""
 
     flows: np.ndarray
     poisson: bool
@@ -48,7 +48,7 @@ class TrafficModel(NamedTuple):
 
     @property
     def bits_per_rate(self) -> float:
-        """What a rate of 1 bit/s/Hz carries in a step."""
+        """The bits that a rate of 1 bit/s/Hz carries in a step."""
         return self.step_s * self.bandwidth_hz
 
 
@@ -107,7 +107,7 @@ def _end_packet(model: TrafficModel, flow: Flow, queue: Queue) -> None:
 
 @inline
 def _send(model: TrafficModel, flow: Flow, queue: Queue, sent_bits: float, energy_j: float) -> float:
-    """Return the sum of EE over the packets delivered. They share the step's energy as they do its bits."""
+    """Send bits, and return the sum of EE over the packets delivered. They share energy as they do bits."""
     total_ee, left_bits, clears = 0.0, sent_bits, sent_bits >= queue.backlog_bits
     if sent_bits == 0.0:
         queue.spent_j += energy_j
@@ -151,7 +151,7 @@ def serve(
     stop: int,
     network: Network,
     model: TrafficModel,
-    reward_settings: RewardSettings,
+    settings: RewardSettings,
     move: Move,
     before: np.ndarray,
     after: np.ndarray,
@@ -171,9 +171,7 @@ def serve(
                 dropped, dropped_bits = dropped + 1, dropped_bits + queue.head_bits
                 _end_packet(model, flow, queue)
             out.cost[b, u], out.qos_met[b, u] = dropped_bits / flow.packet_bits, dropped == 0
-            out.rewards[b, u] = reward_settings.scale * total_ee - reward_settings.penalty * (
-                dropped + out.cost[b, u]
-            )
+            out.rewards[b, u] = settings.scale * total_ee - settings.penalty * (dropped + out.cost[b, u])
             out.arrived_bits[b, u], out.sent_bits[b, u] = queue.arrived * flow.packet_bits, sent_bits
             out.dropped_bits[b, u], out.backlog_bits[b, u] = dropped_bits, _backlog_bits(flow, queue)
             out.delivered_packets[b, u], out.dropped_packets[b, u] = delivered, dropped

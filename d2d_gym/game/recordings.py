@@ -19,12 +19,12 @@ HELD_OUT = 0.2
 FORM_KEYS = tuple(Form.__annotations__)
 # The keywords that go with `gains` wherever drops are drawn from them.
 DATASET_KEYS = (*FORM_KEYS, "replay", "held_out")
-# Marks agree this closely whatever the unit or precision in which a drop was saved.
+# Fingerprints agree this closely whatever the unit or precision in which a drop was saved.
 _SAME_DROP = 2e-5
 
 
 def source_in(keywords: Mapping[str, Any]) -> GainSource | None:
-    """The source of `keywords["gains"]`, in the form that the other keywords give."""
+    """Return the source of `keywords["gains"]` in the form that the other keywords give, or None."""
     form: Any = {key: keywords.get(key) for key in FORM_KEYS}
     if keywords.get("gains") is not None:
         return GainSource(keywords["gains"], **form)
@@ -35,40 +35,35 @@ def source_in(keywords: Mapping[str, Any]) -> GainSource | None:
 
 
 def fingerprints_of(gains: np.ndarray) -> np.ndarray:
-    """Three numbers for each drop of (B, K, L, L), by which it is known again. Shape (B, 3)."""
-    flat = gains.reshape(len(gains), -1)
-    weights = (
-        draws.normal(np.arange(3, dtype=np.uint64), draws.SEARCH, 0, flat.shape[1:]).T / flat.shape[1] ** 0.5
-    )
-    chunk = max(1, 2**20 // flat.shape[1])
-    return np.concatenate(
-        [np.log(flat[at : at + chunk] + 1e-30) @ weights for at in range(0, len(flat), chunk)]
-    )
+    """Return three numbers for each drop of (B, K, L, L), by which it can be recognised. Shape (B, 3)."""
+    flat, size = gains.reshape(len(gains), -1), gains[0].size
+    weights = draws.normal(np.arange(3, dtype=np.uint64), draws.SEARCH, 0, (size,)).T / size**0.5
+    chunks = np.split(flat, range(0, len(flat), max(1, 2**20 // size))[1:])
+    return np.concatenate([np.log(chunk + 1e-30) @ weights for chunk in chunks])
 
 
 class DropFingerprints(NamedTuple):
-    """The marks of the drops that an agent `trained` on, and of those that it was `validated` on."""
+    """The fingerprints of the drops that an agent `trained` on, and of those that it was `validated` on."""
 
     trained: np.ndarray
     validated: np.ndarray
 
     def among(self, episodes: np.ndarray) -> list[str]:
-        """What to tell a reader of its score on `episodes` (B, steps, K, L, L)."""
+        """Return notes on how many of `episodes` (B, steps, K, L, L) the agent has seen."""
         from scipy.spatial import KDTree
 
         fingerprints, notes = fingerprints_of(episodes[:, 0]), []
         for verb, own in self._asdict().items():
             distances = KDTree(np.unique(own, axis=0)).query(fingerprints)[0] if len(own) else np.inf
             if count := int(np.sum(distances < _SAME_DROP)):
-                notes.append(
-                    f"it {'was ' * (verb != 'trained')}{verb} on {count:,} of these {len(fingerprints):,} drops"
-                )
+                was = "was " * (verb != "trained")
+                notes.append(f"it {was}{verb} on {count:,} of these {len(fingerprints):,} drops")
         return notes
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """`episodes` has the shape (B, 1 or steps, K, L, L). They are some of the `total` that `name` holds."""
+    """A caller's gains as `episodes` (B, 1 or steps, K, L, L). They are some of the `total` in `name`."""
 
     episodes: np.ndarray
     name: str
@@ -76,7 +71,7 @@ class Recording:
     total: int
 
     def summary(self, config: CellConfig) -> dict[str, Any]:
-        """What was read, for a report."""
+        """Return what was read, for a report."""
         levels = levels_of(self.episodes)
         return {
             "variable": self.variable,
@@ -94,7 +89,7 @@ class Recording:
 def record(
     source: GainSource, config: CellConfig, length: int, replay: bool, count: int | None = None
 ) -> Recording:
-    """The first `count` episodes of `length` steps, or all. No more than those is read."""
+    """Read the first `count` episodes of `length` steps, or all of them."""
     lead, shape = source.lead, (*source.lead, *source.drop_shape)
     in_steps = len(lead) == 1 and (replay or source.lead_names == ("step",))
     with source.named():
@@ -119,7 +114,7 @@ def record(
 def from_options(
     options: Mapping[str, Any] | None, config: CellConfig, length: int, cells: int | None
 ) -> np.ndarray | None:
-    """A copy of the gains in `reset`'s options, (B, 1 or steps, K, L, L). `cells` is None if unbatched."""
+    """Return a copy of the gains in `reset`'s options, (B, 1 or steps, K, L, L). `cells` is B or None."""
     for name in options or ():
         if name not in ("gains", *FORM_KEYS, "options"):  # PettingZoo's API test passes "options"
             warnings.warn(unknown("reset option", name, ["gains", *FORM_KEYS]), stacklevel=3)
@@ -142,7 +137,7 @@ def from_options(
 
 @dataclass(frozen=True, eq=False)
 class GainDataset:
-    """A recording whose first episodes are `training`. The rest are held out. `keywords` read it again."""
+    """A recording to train on. The episodes after `training` are held out. `keywords` read it again."""
 
     recording: Recording
     training: np.ndarray
@@ -157,12 +152,8 @@ class GainDataset:
         recording = record(source, config, length, replay)
         if source.path is None:  # the caller may go on to change the array
             recording = replace(recording, episodes=recording.episodes.copy())
-        again = {
-            "gains": source.path,
-            "axes": source.axes and ",".join(source.axes),
-            "variable": source.variable,
-        }
-        again |= {"unit": source.unit}
+        again = {"gains": source.path, "axes": source.axes and ",".join(source.axes)}
+        again |= {"variable": source.variable, "unit": source.unit}
         # The last ones, since neighbours in a measurement are alike.
         kept = recording.total - int(recording.total * share + 1e-9)
         return cls(recording, recording.episodes[:kept], again | {"replay": replay, "held_out": share})
@@ -173,7 +164,7 @@ class GainDataset:
 
     @property
     def validation(self) -> np.ndarray:
-        """The training drops stand in where none is held out."""
+        """The held-out episodes, or the training ones if none is held out."""
         return self.held_out if len(self.held_out) else self.training
 
     @cached_property

@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from d2d_gym.files.settings import GAME_KEYS, read_scenario
+from d2d_gym.files.settings import GAME_KEYS, REWARD_KEYS, read_scenario
 from d2d_gym.game.actions import Actions, DiscreteActionSet, check_levels
 from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO
 from d2d_gym.game.observations import Level, check_level
@@ -15,23 +15,19 @@ from d2d_gym.game.traffic import FULL_BUFFER, TRAFFIC, traffic_model
 from d2d_gym.radio.config import MAX_CHANNELS, CellConfig
 from d2d_gym.radio.gain_source import GainSource
 from d2d_gym.radio.network import Network
-from d2d_gym.support.errors import (
-    InputError,
-    brief,
-    check_choice,
-    check_float,
-    check_int,
-    check_keywords,
-    import_object,
-    reference_to,
-)
+from d2d_gym.support import errors
+from d2d_gym.support.errors import InputError, brief, check_choice, check_float, check_int, check_keywords
 from d2d_gym.support.files import PathLike, reading
+from d2d_gym.support.signatures import shows_keywords
 
 MAX_EPISODE_LENGTH = 10**6
+_SOURCES = ("recomputed", "heard")  # of the interference feature
 
 
 @dataclass(frozen=True)
 class GameSettings:
+    """The rules of the game that is played in a cell. docs/environment.md explains each."""
+
     episode_length: int = 20
     observation: Level = "local"
     reward: str | Callable[[Any], Any] = "ee"
@@ -46,7 +42,7 @@ class GameSettings:
     def __post_init__(self) -> None:
         reward = self.reward
         if isinstance(reward, str) and ":" in reward:
-            reward = import_object(reward)
+            reward = errors.import_object(reward)
         checked = {
             "episode_length": check_int("episode_length", self.episode_length, 1, MAX_EPISODE_LENGTH),
             "observation": check_level(self.observation),
@@ -55,15 +51,11 @@ class GameSettings:
             "qos_penalty": check_float("qos_penalty", self.qos_penalty, 0, 1e12),
             "action": check_choice("action", self.action, ("continuous", "discrete")),
             "traffic": check_choice("traffic", self.traffic, TRAFFIC),
-            "interference_feature": check_choice(
-                "interference_feature", self.interference_feature, ("recomputed", "heard")
-            ),
+            "interference_feature": check_choice("interference_feature", self.interference_feature, _SOURCES),
         }
         checked["num_levels"], checked["range_db"] = menu = check_levels(self.num_levels, self.range_db)
         if checked["action"] != "discrete" and menu != (GameSettings.num_levels, GameSettings.range_db):
-            raise InputError(
-                'num_levels and range_db set the menu of discrete actions; add action="discrete".'
-            )
+            raise InputError('num_levels and range_db belong to discrete actions; add action="discrete".')
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
@@ -72,17 +64,19 @@ class GameSettings:
         return self.traffic != FULL_BUFFER
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: reference_to(value) if callable(value) else value for name, value in vars(self).items()}
+        return {name: errors.reference_to(v) if callable(v) else v for name, v in vars(self).items()}
 
     def actions_in(self, network: Network) -> Actions:
-        return (
-            DiscreteActionSet(network, self.num_levels, self.range_db)
-            if self.action == "discrete"
-            else Actions(network)
-        )
+        is_discrete = self.action == "discrete"
+        return DiscreteActionSet(network, self.num_levels, self.range_db) if is_discrete else Actions(network)
 
 
 SETTINGS = (*CellConfig.__dataclass_fields__, *GAME_KEYS)
+_DEFAULTS = {f.name: f.default for kind in (CellConfig, GameSettings) for f in fields(kind)}
+takes_settings = shows_keywords(
+    {"scenario": DEFAULT, "config": None, **_DEFAULTS, **dict.fromkeys(("gains", *DATASET_KEYS))}
+)
+Config = CellConfig | Mapping[str, Any] | PathLike | None
 _SINCE_FIRST_RELEASE = {"num_channels", "area", "min_d2d_distance_m", "packet_interval_s", "sleep_power_w"}
 
 
@@ -92,22 +86,19 @@ def check_scenario(name: object) -> str:
     return check_choice("environment", str(name).removeprefix("d2d_gym:"), SCENARIOS)
 
 
-def resolve(
-    scenario: str = DEFAULT, config: CellConfig | Mapping[str, Any] | PathLike | None = None, **settings: Any
-) -> tuple[CellConfig, GameSettings]:
-    """The scenario's cell, changed by a scenario file or replaced by a `CellConfig`, then by `settings`."""
-    return resolve_for(None, scenario, config, **settings)
+def resolve(scenario: str = DEFAULT, **settings: Any) -> tuple[CellConfig, GameSettings]:
+    """Return an id's cell and rules, changed first by any `config` and then by the other `settings`."""
+    return resolve_for(None, scenario, **settings)
 
 
 def _sized(cell: CellConfig, source: GainSource | None, given: Mapping[str, Any]) -> CellConfig:
-    """An id's cell with the N and K of the caller's gains. The settings `given` are applied after that."""
+    """Return an id's cell with the N and K of the caller's gains. The settings `given` come after that."""
     if source is None:
         return cell
     channels, links, _ = source.drop_shape
     alone = given.get("num_cellular", cell.num_cellular) == 0
-    source.warn_of_channels(
-        channels in (cell.num_channels, given.get("num_cellular"), given.get("num_channels"))
-    )
+    expected = cell.num_channels, given.get("num_cellular"), given.get("num_channels")
+    source.warn_of_channels(channels in expected)
     with source.named():
         if channels > MAX_CHANNELS:
             raise InputError(
@@ -119,13 +110,9 @@ def _sized(cell: CellConfig, source: GainSource | None, given: Mapping[str, Any]
 
 
 def resolve_for(
-    source: GainSource | None,
-    /,
-    scenario: str = DEFAULT,
-    config: CellConfig | Mapping[str, Any] | PathLike | None = None,
-    **settings: Any,
+    source: GainSource | None, /, scenario: str = DEFAULT, config: Config = None, **settings: Any
 ) -> tuple[CellConfig, GameSettings]:
-    """As `resolve`, but the gains of `source` set N and K where nothing else does."""
+    """Do as `resolve` does, and let the gains of `source` set N and K where nothing else does."""
     check_keywords(settings, [*SETTINGS, "scenario", "config", "render_mode"], in_python=True)
     usual = SCENARIOS[check_scenario(scenario)]
     cell, changes, game = CellConfig(**usual.cell), dict[str, Any](), dict[str, Any]()
@@ -158,34 +145,29 @@ def resolve_for(
 
 
 def resolve_with_dataset(settings: Mapping[str, Any]) -> tuple[CellConfig, GameSettings, GainDataset | None]:
-    """As `resolve`, for keywords that may also give `gains` to draw the drops from."""
+    """Do as `resolve` does, for keywords that may also give `gains` to draw the drops from."""
     source = source_in(settings)
     others = {name: value for name, value in settings.items() if name not in ("gains", *DATASET_KEYS)}
     config, rules = resolve_for(source, **others)
-    return (
-        config,
-        rules,
-        None if source is None else GainDataset.of(source, config, rules.episode_length, settings),
-    )
+    dataset = None if source is None else GainDataset.of(source, config, rules.episode_length, settings)
+    return config, rules, dataset
 
 
 def changed_settings(scenario: str, config: CellConfig, rules: GameSettings) -> dict[str, Any]:
-    """The settings that differ from the scenario's own, as JSON values."""
+    """Return the settings that differ from the id's own, as JSON values."""
     usual_config, usual_rules = resolve(scenario)
     usual = usual_config.to_dict() | usual_rules.to_dict()
-    return {
-        name: value for name, value in (config.to_dict() | rules.to_dict()).items() if value != usual[name]
-    }
+    given = config.to_dict() | rules.to_dict()
+    return {name: value for name, value in given.items() if value != usual[name]}
 
 
 def as_played(rules: GameSettings) -> GameSettings:
-    """Without the observation and the reward, which change no policy's EE or QoS."""
-    unseen = ("observation", "reward", "reward_scale", "qos_penalty")
-    return replace(rules, **{name: getattr(GameSettings, name) for name in unseen})
+    """Return `rules` with the default observation and reward, which change no policy's EE or QoS."""
+    return replace(rules, **{name: getattr(GameSettings, name) for name in ("observation", *REWARD_KEYS)})
 
 
 def nearest_id(config: CellConfig, rules: GameSettings, among: Iterable[str]) -> tuple[str, list[str]]:
-    """The id that is most like this game, and the settings that differ. The first wins among equals."""
+    """Return the id that is most like this game, and the settings that differ. Among equals, the first."""
 
     def distance(scenario: str) -> tuple[bool, bool, int]:
         own = resolve(scenario)[1]

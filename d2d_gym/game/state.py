@@ -10,13 +10,13 @@ from d2d_gym.radio.channel import Channel
 
 @dataclass(slots=True)
 class Episodes:
-    """Each cell's episode. All have shape (B,).
+    """The episode at each place of a batch. The arrays have shape (B,).
 
     Attributes:
         keys: name its drop.
         began: the clock at its start.
-        seeds, drawn: the cell's seed, and how many drops it has drawn since it was seeded.
-        recording: the caller's gains, if all cells began on them together.
+        seeds, drawn: its place's seed, and how many drops it has drawn since it was seeded.
+        recording: the caller's gains, if all episodes began on them together.
         closed: whether packets stop arriving in time for all to end within the episode.
     """
 
@@ -30,11 +30,12 @@ class Episodes:
 
 @dataclass(slots=True)
 class State:
-    """B cells between two moves.
+    """A batch of B episodes between two moves.
 
     Attributes:
         channel, traffic: what the next move will meet.
-        powers_w, interference_noise_w, rate: the last move and what receivers heard, (B, K, L), and the rates, (B, U).
+        powers_w, interference_noise_w: the last move, and what its receivers heard. Shape (B, K, L).
+        rate: each UE's rate in that move, shape (B, U).
         played_on, joint: the gains and joint actions of that move. An episode starts with silence.
     """
 

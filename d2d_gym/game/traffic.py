@@ -1,5 +1,6 @@
 """What the UEs have to send: who may send in a move, and what the move earns them."""
 
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -21,23 +22,23 @@ _BOOL, _INT = np.dtype(bool), np.dtype(np.int64)
 
 
 class FullBuffer:
-    """Every UE always has data, so each move is judged alone. Like a channel, a traffic never changes."""
+    """Traffic in which every UE always has data. As with a channel, a step gives a new object."""
 
     has_memory = False
 
     def restarted(self, keys: np.ndarray, mask: np.ndarray | None, closes_after: int | None) -> Self:
-        """The traffic as episodes begin on the drops `keys` (B,), in every cell or in those of `mask`.
+        """Return the traffic as episodes begin on the drops `keys` (B,), everywhere or only in `mask`.
 
         With `closes_after`, no packet arrives whose deadline lies beyond that many steps.
         """
         return self
 
     def allowed(self, joint: np.ndarray) -> np.ndarray:
-        """The joint actions, with silence for each UE that has nothing to send."""
+        """Return the joint actions, with silence for each UE that has nothing to send."""
         return joint
 
     def served(self, move: Move, advance: bool) -> tuple[Self, Info]:
-        """The traffic after a move, and that move's info. The game keeps the powers and rates for itself."""
+        """Return the traffic after a move, and that move's info. The game keeps its own powers and rates."""
         return self, {
             "rewards": move.rewards,
             "ee": move.ee,
@@ -48,20 +49,16 @@ class FullBuffer:
         }
 
 
+@dataclass(eq=False, slots=True)
 class Packets(FullBuffer):
-    """Packets arrive, and must leave within their deadline. `queues` has shape (B, U)."""
+    """Traffic in which packets arrive, and must leave within their deadline. `queues` has shape (B, U)."""
 
     has_memory = True
 
-    def __init__(
-        self, network: Network, model: TrafficModel, reward_settings: RewardSettings, waiting: np.ndarray
-    ) -> None:
-        self._network, self.model, self._reward_settings, self.queues = (
-            network,
-            model,
-            reward_settings,
-            waiting,
-        )
+    network: Network
+    model: TrafficModel
+    settings: RewardSettings
+    queues: np.ndarray
 
     @property
     def backlog_rate(self) -> np.ndarray:
@@ -75,11 +72,11 @@ class Packets(FullBuffer):
         queues.begin(len(keys), 20 * len(flows), model, keys, fresh)
         if mask is not None:
             fresh[~mask] = self.queues[~mask]
-        return type(self)(self._network, model, self._reward_settings, fresh)
+        return type(self)(self.network, model, self.settings, fresh)
 
     def allowed(self, joint: np.ndarray) -> np.ndarray:
         joint = joint.flatten()
-        queues.silence_idle(len(self.queues), 1, self._network, self.queues, joint)
+        queues.silence_idle(len(self.queues), 1, self.network, self.queues, joint)
         return joint
 
     def served(self, move: Move, advance: bool) -> tuple[Self, Info]:
@@ -88,24 +85,15 @@ class Packets(FullBuffer):
             empty(shape), empty(shape), empty(shape, _BOOL), empty(shape), empty(shape), empty(shape),
             empty(shape), empty(shape), empty(shape, _INT), empty(shape, _INT),
         )  # fmt: skip
-        queues.serve(
-            shape[0],
-            50 * shape[1],
-            self._network,
-            self.model,
-            self._reward_settings,
-            move,
-            self.queues,
-            after,
-            out,
-        )
+        cell = self.network, self.model, self.settings
+        queues.serve(shape[0], 50 * shape[1], *cell, move, self.queues, after, out)
         info = FullBuffer.served(self, move, advance)[1]
         info.update(zip(out._fields, out))  # noqa: B905
-        return type(self)(self._network, self.model, self._reward_settings, after) if advance else self, info
+        return type(self)(*cell, after) if advance else self, info
 
 
 def traffic_model(config: CellConfig, kind: str) -> TrafficModel:
-    """The packets of a cell under traffic of that `kind`, if it can have any."""
+    """Return how packets arrive in a cell under that `kind` of traffic, or refuse its settings."""
     network = network_of(config)
     flows = np.zeros(len(network.ues), queues.FLOW)
     for role, ues in network.roles.items():
@@ -134,11 +122,8 @@ def traffic_model(config: CellConfig, kind: str) -> TrafficModel:
     return TrafficModel(flows, kind == "poisson", config.step_duration_s, config.bandwidth_hz or 1.0)
 
 
-def traffic_for(
-    config: CellConfig, network: Network, reward_settings: RewardSettings, kind: str
-) -> FullBuffer:
+def traffic_for(config: CellConfig, network: Network, settings: RewardSettings, kind: str) -> FullBuffer:
     if kind == FULL_BUFFER:
         return FullBuffer()
-    return Packets(
-        network, traffic_model(config, kind), reward_settings, np.zeros((0, len(network.ues)), queues.QUEUE)
-    )
+    empty_queues = np.zeros((0, len(network.ues)), queues.QUEUE)
+    return Packets(network, traffic_model(config, kind), settings, empty_queues)

@@ -17,12 +17,8 @@ class Claim(NamedTuple):
 
 
 def _value(name: str, paper: float, ours: float, tolerance: float = 0.01) -> Claim:
-    return Claim(
-        name,
-        f"{paper:g}",
-        f"{ours:.5g}" if tolerance < 0.002 else f"{ours:.4g}",
-        abs(ours - paper) <= tolerance,
-    )
+    shown = f"{ours:.5g}" if tolerance < 0.002 else f"{ours:.4g}"
+    return Claim(name, f"{paper:g}", shown, abs(ours - paper) <= tolerance)
 
 
 def _holds(name: str, ours: bool) -> Claim:
@@ -32,40 +28,23 @@ def _holds(name: str, ours: bool) -> Claim:
 def _iteration_claims(rows: Rows) -> list[Claim]:
     quoted = {"energy-efficient": 0.429, "random": 0.124, "spectral-efficient": 0.064}
     ours = {name: round(column(rows, "d2d_normalised", policy=name)[-1], 6) for name in quoted}
-    claims = [
-        _value(f"normalised D2D EE, {name}", value, ours[name], 0.001) for name, value in quoted.items()
-    ]
+    claims = [_value(f"normalised D2D EE, {name}", quoted[name], ours[name], 0.001) for name in quoted]
     best = "energy-efficient"
     for name in ("random", "spectral-efficient"):
-        claims.append(
-            _value(
-                f"D2D EE, {best} / {name}",
-                round(quoted[best] / quoted[name], 2),
-                ours[best] / ours[name],
-                0.1,
-            )
-        )
+        ratio = round(quoted[best] / quoted[name], 2)
+        claims.append(_value(f"D2D EE, {best} / {name}", ratio, ours[best] / ours[name], 0.1))
     for role, metric in (("D2D", "d2d_ee"), ("cellular", "cellular_ee")):
         first, second, third = (column(rows, metric, policy=name)[-1] for name in quoted)
-        claims.append(
-            _holds(f"{role} EE: energy-efficient > random > spectral-efficient", first > second > third)
-        )
-    curves = np.array(
-        [column(rows, metric, policy=name) for name in GAMES for metric in ("d2d_ee", "cellular_ee")]
-    )
+        claims.append(_holds(f"{role} EE: {' > '.join(quoted)}", first > second > third))
+    curves = np.array([column(rows, key, policy=game) for game in GAMES for key in ("d2d_ee", "cellular_ee")])
     unsettled = np.flatnonzero((abs(curves / curves[:, -1:] - 1) > 0.01).any(axis=0))
-    rounds = max(unsettled, default=-1) + 2
-    return [
-        *claims,
-        Claim("iterations until the means settle to 1%", "within 3 to 4", str(rounds), bool(rounds <= 4)),
-    ]
+    rounds = int(max(unsettled, default=-1)) + 2
+    claims.append(Claim("iterations until the means settle to 1%", "within 3 to 4", str(rounds), rounds <= 4))
+    return claims
 
 
 def _tradeoff_claims(rows: Rows) -> list[Claim]:
-    se, ee = (
-        {level: column(rows, name, interference_db=level) for level in (-20, -15, -10)}
-        for name in ("se", "ee")
-    )
+    se, ee = ({db: column(rows, name, interference_db=db) for db in (-20, -15, -10)} for name in ("se", "ee"))
     at_4 = ee[-20][se[-20] == 4][0]
     claims = [
         _value("at -20 dB: peak EE", 54.26, ee[-20].max()),
@@ -108,24 +87,16 @@ def _anarchy_claims(rows: Rows) -> list[Claim]:
 
 
 def comparison(data: Mapping[str, Rows]) -> Table:
-    """Every claim, with our value and verdict at each circuit power."""
-    checks = {
-        "iterations": _iteration_claims,
-        "tradeoff": _tradeoff_claims,
-        "gaps": _gap_claims,
-        "anarchy": _anarchy_claims,
-    }
+    """Return a table of every claim, with our value and verdict at each circuit power."""
+    checks = {"iterations": _iteration_claims, "tradeoff": _tradeoff_claims}
+    checks |= {"gaps": _gap_claims, "anarchy": _anarchy_claims}
     header, found = ["quantity", "paper"], []
     for power_mw in CIRCUIT_POWERS_MW:
         header += [f"ours, {power_mw} mW", f"agrees, {power_mw} mW"]
         own = {key: [row for row in data[key] if row["circuit_power_mw"] == power_mw] for key in checks}
         found.append([claim for key, check in checks.items() for claim in check(own[key])])
-    rows = [
-        [
-            same[0].name,
-            same[0].paper,
-            *(cell for claim in same for cell in (claim.ours, "yes" if claim.agrees else "no")),
-        ]
-        for same in zip(*found, strict=True)
-    ]
+    rows = [[claim.name, claim.paper] for claim in found[0]]
+    for claims in found:
+        for row, claim in zip(rows, claims, strict=True):
+            row += [claim.ours, "yes" if claim.agrees else "no"]
     return [header, *rows]

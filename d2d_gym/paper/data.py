@@ -29,8 +29,8 @@ def column(rows: Rows, name: str, **where: Any) -> np.ndarray:
     return np.array([row[name] for row in rows if all(row[key] == value for key, value in where.items())])
 
 
-def _pair_and_cellular(circuit_power_mw: float) -> CellConfig:
-    return CellConfig(num_d2d=1, num_cellular=1, circuit_power_w=circuit_power_mw / 1e3)
+def _pair_and_cellular(circuit_power_mw: float, **settings: Any) -> CellConfig:
+    return CellConfig(num_d2d=1, num_cellular=1, circuit_power_w=circuit_power_mw / 1e3, **settings)
 
 
 def first_drop_m(drops: Drops) -> np.ndarray:
@@ -40,7 +40,7 @@ def first_drop_m(drops: Drops) -> np.ndarray:
 
 
 def ee_per_iteration(drops: Drops, extra: Mapping[str, Policy]) -> Rows:
-    """Each class's mean EE after each round of Algorithm 1, of random play, and of the `extra` policies.
+    """Return each class's mean EE after each round of Algorithm 1, of random play, and of `extra` policies.
 
     The paper normalises by "the maximum value". `d2d_normalised` takes that as the best drop's mean.
     """
@@ -53,23 +53,17 @@ def ee_per_iteration(drops: Drops, extra: Mapping[str, Policy]) -> Rows:
             history = solve_nash(config, gains, objective, method="algorithm1", **rounds).history  # type: ignore[arg-type]
             assert history is not None
             ee[name] = np.stack([measure(config, gains, history[:, n]).ee for n in range(ITERATIONS)], axis=1)
-        for name, given in {
-            "random": Random(config, rules),
-            **(extra if config == CellConfig() else {}),
-        }.items():
+        players = {"random": Random(config, rules), **(extra if config == CellConfig() else {})}
+        for name, given in players.items():
             policy = recorded(given, drops)
             edges = [*range(0, drops.count, policy.max_batch), drops.count]
             games = (drops.start(config, rules, *batch) for batch in itertools.pairwise(edges))
-            ee[name] = np.vstack(
-                [np.stack([info["ee"] for _, info, _ in steps_of(policy, g)], 1) for g in games]
-            )
+            ee[name] = np.vstack([np.stack([s[1]["ee"] for s in steps_of(policy, g)], 1) for g in games])
         highest = ee["energy-efficient"][..., :pairs].mean(axis=-1).max()
         for (name, values), n in itertools.product(ee.items(), range(ITERATIONS)):
             d2d, cellular = values[:, n, :pairs].mean(), values[:, n, pairs:].mean()
-            rows.append(
-                {"circuit_power_mw": circuit_power_mw, "policy": name, "iteration": n + 1}
-                | {"d2d_ee": d2d, "d2d_normalised": d2d / highest, "cellular_ee": cellular}
-            )
+            rows.append({"circuit_power_mw": circuit_power_mw, "policy": name, "iteration": n + 1})
+            rows[-1] |= {"d2d_ee": d2d, "d2d_normalised": d2d / highest, "cellular_ee": cellular}
     return rows
 
 
@@ -96,18 +90,10 @@ def gaps() -> Rows:
 def anarchy(drops: Drops) -> Rows:
     rows = []
     for circuit_power_mw, min_rate in itertools.product(CIRCUIT_POWERS_MW, np.arange(11) / 10):
-        config = _pair_and_cellular(circuit_power_mw).replace(
-            min_rate_d2d=min_rate, min_rate_cellular=min_rate / 5
-        )
-        price = price_of_anarchy(
-            config, drops.start(config, GameSettings(), 0, drops.count).state.channel.gains, certify=True
-        )
-        rows.append(
-            {
-                "circuit_power_mw": circuit_power_mw,
-                "min_rate_d2d": min_rate,
-                "feasible_drops": price.feasible.sum(),
-            }
-            | {"ratio_of_means": price.ratio_of_means, "mean_of_ratios": price.mean_of_ratios}
-        )
+        config = _pair_and_cellular(circuit_power_mw, min_rate_d2d=min_rate, min_rate_cellular=min_rate / 5)
+        gains = drops.start(config, GameSettings(), 0, drops.count).state.channel.gains
+        price = price_of_anarchy(config, gains, certify=True)
+        row = {"circuit_power_mw": circuit_power_mw, "min_rate_d2d": min_rate}
+        row |= {"feasible_drops": price.feasible.sum(), "ratio_of_means": price.ratio_of_means}
+        rows.append(row | {"mean_of_ratios": price.mean_of_ratios})
     return rows

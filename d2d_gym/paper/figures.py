@@ -1,6 +1,7 @@
 """`d2d-gym paper`: the six result figures of Zhou et al., with their data."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -25,7 +26,8 @@ if TYPE_CHECKING:
 _STYLES = dict(zip(CIRCUIT_POWERS_MW, ("-", "--"), strict=True))
 
 
-def _draw_iterations(axes: "Axes", rows: Rows, metric: str, role: str) -> None:
+def _draw_iterations(axes: "Axes", rows: Rows, role: str) -> None:
+    metric = f"{role.lower()}_ee"
     for name in dict.fromkeys(row["policy"] for row in rows):
         x, y = (column(rows, key, policy=name, circuit_power_mw=10) for key in ("iteration", metric))
         axes.plot(x, y, "o-", markersize=4, label=literal(name))
@@ -35,22 +37,17 @@ def _draw_iterations(axes: "Axes", rows: Rows, metric: str, role: str) -> None:
 def _draw_tradeoff(axes: "Axes", rows: Rows) -> None:
     for power_mw, style in _STYLES.items():
         for colour, level_db in enumerate(INTERFERENCE_LEVELS_DB):
-            x, y = (
-                column(rows, key, circuit_power_mw=power_mw, interference_db=level_db) for key in ("se", "ee")
-            )
-            axes.plot(
-                x, y, f"C{colour}.{style}", markersize=4, label=f"I = {level_db} dB, {power_mw} mW circuit"
-            )
+            curve = partial(column, rows, circuit_power_mw=power_mw, interference_db=level_db)
+            label = f"I = {level_db} dB, {power_mw} mW circuit"
+            axes.plot(curve("se"), curve("ee"), f"C{colour}.{style}", markersize=4, label=label)
     axes.set(xlabel="cellular SE (bit/s/Hz)", ylabel="cellular EE (bit/Hz/J)", ylim=(0, None))
 
 
 def _draw_gaps(axes: "Axes", rows: Rows) -> None:
     for power_mw, style in _STYLES.items():
         for colour, (key, label) in enumerate({"ee": "EE gap (bit/Hz/J)", "se": "SE gap (bit/s/Hz)"}.items()):
-            x, y = (
-                column(rows, name, circuit_power_mw=power_mw)
-                for name in ("interference_db", f"cellular_{key}_gap")
-            )
+            x = column(rows, "interference_db", circuit_power_mw=power_mw)
+            y = column(rows, f"cellular_{key}_gap", circuit_power_mw=power_mw)
             axes.plot(x, y, f"C{colour}{style}", label=f"{label}, {power_mw} mW circuit")
     axes.set(xlabel="interference level I (dB)", ylabel="the cellular UE's gap", yscale="log")
 
@@ -61,11 +58,8 @@ def _draw_anarchy(axes: "Axes", rows: Rows) -> None:
             x, y = (column(rows, name, circuit_power_mw=power_mw) for name in ("min_rate_d2d", key))
             axes.plot(x, y, f"C{colour}.{style}", label=f"{key.replace('_', ' ')}, {power_mw} mW circuit")
     axes.axhline(1.23, color="0.5", ls=":", label="the paper's ceiling")
-    axes.set(
-        xlabel="D2D minimum rate (bit/s/Hz); cellular: a fifth of it",
-        ylabel="price of anarchy",
-        ylim=(1, None),
-    )
+    axes.set(xlabel="D2D minimum rate (bit/s/Hz); cellular: a fifth of it", ylabel="price of anarchy")
+    axes.set_ylim(1, None)
 
 
 def reproduce(out: Path, count: int, seed: int, policies: Sequence[str]) -> Table:
@@ -74,19 +68,12 @@ def reproduce(out: Path, count: int, seed: int, policies: Sequence[str]) -> Tabl
     extra = {name: load_policy(name, config, GameSettings(ITERATIONS)) for name in policies}
     check_output(out, directory=True)
     points_m = paper_data.first_drop_m(drops)
-    data = {
-        "iterations": paper_data.ee_per_iteration(drops, extra),
-        "tradeoff": paper_data.tradeoff(),
-        "gaps": paper_data.gaps(),
-        "anarchy": paper_data.anarchy(drops),
-    }
+    data = {"iterations": paper_data.ee_per_iteration(drops, extra), "tradeoff": paper_data.tradeoff()}
+    data |= {"gaps": paper_data.gaps(), "anarchy": paper_data.anarchy(drops)}
     figures: dict[str, tuple[Rows, Callable[[Axes, Rows], None]]] = {
         "drop": ([], lambda axes, _: draw_map(axes, config, points_m)),
-        "d2d_ee": (data["iterations"], lambda axes, rows: _draw_iterations(axes, rows, "d2d_ee", "D2D")),
-        "cellular_ee": (
-            data["iterations"],
-            lambda axes, rows: _draw_iterations(axes, rows, "cellular_ee", "cellular"),
-        ),
+        "d2d_ee": (data["iterations"], partial(_draw_iterations, role="D2D")),
+        "cellular_ee": (data["iterations"], partial(_draw_iterations, role="cellular")),
         "tradeoff": (data["tradeoff"], _draw_tradeoff),
         "gaps": (data["gaps"], _draw_gaps),
         "price_of_anarchy": (data["anarchy"], _draw_anarchy),
@@ -102,7 +89,6 @@ def reproduce(out: Path, count: int, seed: int, policies: Sequence[str]) -> Tabl
         for suffix in ("png", "pdf"):
             save_figure(figure, out / f"{name}.{suffix}")
     table = comparison(data)
-    write_csv(
-        out / "comparison.csv", [dict(zip(table[0], row, strict=True)) | {"format": 1} for row in table[1:]]
-    )
+    claims = [dict(zip(table[0], row, strict=True)) | {"format": 1} for row in table[1:]]
+    write_csv(out / "comparison.csv", claims)
     return table

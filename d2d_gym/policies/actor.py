@@ -51,7 +51,7 @@ def as_numpy(answer: Any) -> Any:
 
 
 def first_of_pair(answer: Any) -> Any:
-    """Return the action of `(action, anything)`, or else `answer`. Two numbers are an action on two channels."""
+    """Return the action of `(action, anything)`, or else `answer`. Two numbers are one action."""
     is_pair = isinstance(answer, tuple) and len(answer) == 2
     return answer[0] if is_pair and not all(isinstance(x, numbers.Number) for x in answer) else answer
 
@@ -68,9 +68,7 @@ def unstacked(batch: Any, count: int, is_tuple: bool = False) -> list[Any]:
     if isinstance(batch, Mapping) or (is_tuple and isinstance(batch, tuple)):
         parts = [unstacked(part, count) for part in (batch if isinstance(batch, tuple) else batch.values())]
         rows = zip(*parts, strict=True)
-        return (
-            list(rows) if isinstance(batch, tuple) else [dict(zip(batch, row, strict=True)) for row in rows]
-        )
+        return [row if isinstance(batch, tuple) else dict(zip(batch, row, strict=True)) for row in rows]
     if ((len(batch),) if isinstance(batch, list | tuple) else np.shape(batch)[:1]) != (count,):
         raise InputError(f"The policy gave {brief(batch)} for {count} rows; return one action for each.")
     return list(batch)
@@ -153,8 +151,8 @@ class Actor:
                 source = copy.deepcopy(source)
             if source is self.source:
                 raise InputError(
-                    f"{name_of(source)} has a reset(), so each UE and cell needs a copy of it, but it cannot "
-                    "be copied; give each UE its own by name in per_agent, and play one cell at a time."
+                    f"{name_of(source)} has a reset(), so each UE and env needs a copy of it, but it cannot "
+                    "be copied; give each UE its own by name in per_agent, and play one env at a time."
                 )
         return Actor(source, self.deterministic)
 

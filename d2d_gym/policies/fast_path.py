@@ -17,6 +17,7 @@ from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.looped import Member, PlainLoopPolicy
 from d2d_gym.policies.loops import AS_GIVEN, BY_AGENT, ROWS
 from d2d_gym.policies.metering import SAME_ACTION, record
+from d2d_gym.policies.policy import Ues
 from d2d_gym.policies.users import JointBatch, RowBatch, UserPolicy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig, size_in_words
@@ -42,7 +43,7 @@ def has_spaces(model: Any, observations: Any, actions: Any) -> bool:
 
 
 def batched(
-    model: Any, config: CellConfig, rules: GameSettings, ues: Any, env: LayeredEnv | None
+    model: Any, config: CellConfig, rules: GameSettings, ues: Ues, env: LayeredEnv | None
 ) -> UserPolicy:
     """Return the model as a policy in the bare view that has its spaces. Those of `env` are tried first."""
     game = Game(config, rules)
@@ -65,7 +66,7 @@ def batched(
 
 
 def in_loop(
-    actor: Actor, config: CellConfig, rules: GameSettings, ues: Any, env: LayeredEnv
+    actor: Actor, config: CellConfig, rules: GameSettings, ues: Ues, env: LayeredEnv
 ) -> PlainLoopPolicy:
     """Return the policy of an actor that is given whatever `env` returns."""
     form = ROWS if env.view._per_ue and env.protocol in ("vector", "sb3") else AS_GIVEN
@@ -100,10 +101,8 @@ class _Probe:
     def predict(self, observation: np.ndarray) -> np.ndarray:
         space, size = self.action_space, observation.shape[-1]
         mixed = observation.astype(float) @ np.sin(np.arange(size) + 1.0)
-        share = 0.5 + 0.5 * np.sin(
-            np.multiply.outer(mixed, 100.0 + np.arange(np.prod(space.shape, dtype=int)))
-        )
-        share = share.reshape((*mixed.shape, *space.shape))
+        speeds = 100.0 + np.arange(np.prod(space.shape, dtype=int)).reshape(space.shape)
+        share = 0.5 + 0.5 * np.sin(np.multiply.outer(mixed, speeds))
         if isinstance(space, Box):
             return (2.2 * share - 1.1).clip(-1, 1).astype(np.float32)
         return (0.999 * share * (space.nvec if space.shape else space.n)).astype(int)

@@ -23,13 +23,8 @@ _LINKS = ("env", "venv", "par_env", "aec_env", "gym_env", "_env", "envs", "vec_e
 # The attributes of a view, and of SB3's and Gymnasium's worker processes.
 _INNERMOST = {"_game", "remotes", "parent_pipes"}
 _LIBRARIES = {"d2d_gym", "gymnasium", "stable_baselines3", "sb3_contrib", "pettingzoo", "supersuit"}
-_PROTOCOLS = {
-    "AECEnv": "aec",
-    "ParallelEnv": "parallel",
-    "VecEnv": "sb3",
-    "VectorEnv": "vector",
-    "Env": "gym",
-}
+_PROTOCOLS = {"AECEnv": "aec", "ParallelEnv": "parallel", "VecEnv": "sb3"}
+_PROTOCOLS |= {"VectorEnv": "vector", "Env": "gym"}
 _UPDATE_FLAGS = ("_update_running_mean", "update_running_mean", "training")
 
 
@@ -191,9 +186,7 @@ class LayeredEnv:
         A game is replaced and not changed, and a model that a wrapper holds is not part of the env.
         """
         rules = [view._game.rules for view in self.views]
-        return Snapshot(
-            [*self._all, *rules], lambda held: isinstance(held, Game) or hasattr(held, "policy_class")
-        )
+        return Snapshot([*self._all, *rules], lambda x: isinstance(x, Game) or hasattr(x, "policy_class"))
 
     @contextmanager
     def borrowed(self, freeze: bool = True) -> Iterator[None]:
@@ -240,9 +233,7 @@ class LayeredEnv:
 def envs_around(view: Any) -> list[LayeredEnv]:
     """Return every env of this process that holds `view`, outermost first. A view does not know them."""
     objects = gc.get_objects()
-    kinds = {
-        kind for kind in set(map(type, objects)) if {base.__name__ for base in kind.__mro__} & {*_PROTOCOLS}
-    }
+    kinds = {kind for kind in set(map(type, objects)) if any(b.__name__ in _PROTOCOLS for b in kind.__mro__)}
     found = [each for each in objects if type(each) in kinds and _holds(each, view)]
     return sorted(map(LayeredEnv, found), key=lambda env: -len(env.chain))
 
@@ -259,9 +250,8 @@ _in_worker = functools.cache(envs_around)
 
 def _describe(view: Any) -> tuple[SimpleNamespace, list[Layer]]:
     names = ("config", "_game", "_keywords", "_learners", "_ues", "_names", "_per_ue", "_in_turn")
-    return SimpleNamespace(**{name: getattr(view, name) for name in names}), LayeredEnv(
-        _in_worker(view)[0].env
-    ).layers
+    settings = SimpleNamespace(**{name: getattr(view, name) for name in names})
+    return settings, LayeredEnv(_in_worker(view)[0].env).layers
 
 
 def _lend(view: Any) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from d2d_gym.files.settings import ACTION_KEYS
 from d2d_gym.game.actions import DiscreteActionSet
 from d2d_gym.game.observations import Level
 from d2d_gym.game.settings import GameSettings
@@ -19,16 +20,12 @@ from d2d_gym.policies.looped import Member, OwnLoopPolicy, PlainLoopPolicy
 from d2d_gym.policies.loops import AS_GIVEN, BY_AGENT, ROWS
 from d2d_gym.policies.marks import OwnLoop, PerAgent, PerUE, Through
 from d2d_gym.policies.models import load_model, model_in, with_its_drops
-from d2d_gym.policies.policy import Policy
+from d2d_gym.policies.policy import Policy, Ues
 from d2d_gym.policies.registry import look_up
 from d2d_gym.policies.team import AmongOpponents, LearnerSlots, Team, share_out
 from d2d_gym.policies.users import AgentsByName, RowBatch, SingleJoint, SingleRows, UserPolicy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError
-
-# The numbers of the UEs that a policy plays, if it is one of several.
-Ues = np.ndarray | None
-_WHAT_IT_MEETS = ("observation", "action", "num_levels", "range_db")
 
 
 def resolved(source: Any, config: CellConfig, rules: GameSettings) -> Any:
@@ -107,13 +104,13 @@ def _function(source: Any, config: CellConfig, rules: GameSettings, ues: Ues) ->
 
 
 def _beside(source: Any, config: CellConfig, rules: GameSettings, ues: Ues, env: LayeredEnv) -> Policy:
-    """Return a function as it plays on `env.unwrapped`, or in a bare view if that cannot show it its input."""
+    """Return a function as it plays on `env.unwrapped`, or in a bare view if that lacks its input."""
     direct, view = _function(source, config, rules, ues), env.view
     takes_rows = isinstance(source, PerUE | PerAgent)
     same_form = view._per_ue if takes_rows else not view._batched and (env.is_solo or not view._per_ue)
     same_form &= np.array_equal(direct.ues, view._ues) and env.has_size_of(config)
     scored, own = dataclasses.replace(rules, observation=direct.level), view._game.rules
-    same_game = all(getattr(own, name) == getattr(scored, name) for name in _WHAT_IT_MEETS)
+    same_game = all(getattr(own, name) == getattr(scored, name) for name in ("observation", *ACTION_KEYS))
     policy: Policy = direct
     if same_form and same_game and not env.menu and env.views and (ues is None or view._learners):
         policy = _through(source, config, rules, ues, LayeredEnv(view))
@@ -152,12 +149,9 @@ def load_policy(
     if isinstance(source, Through):
         return _through(source.function, config, rules, ues, LayeredEnv(source.env))
     if isinstance(source, PerAgent) and isinstance(source.function, Mapping):
-        members = {
-            key: dataclasses.replace(member, level=member.level or source.level)
-            if isinstance(member, PerUE | PerAgent)
-            else member
-            for key, member in source.function.items()
-        }
+        members = dict(source.function)
+        for key in (key for key, member in members.items() if isinstance(member, PerUE | PerAgent)):
+            members[key] = dataclasses.replace(members[key], level=members[key].level or source.level)
         shown = dataclasses.replace(rules, observation=_level(source, rules))
         return _team(members, config, shown, ues, partial(load_policy, env=env))
     if is_model(source):

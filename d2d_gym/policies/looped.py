@@ -17,7 +17,7 @@ from d2d_gym.policies.actor import Actor, Tally
 from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.loops import AS_GIVEN, BY_AGENT, PlainLoop, Player
 from d2d_gym.policies.metering import install_meter, record
-from d2d_gym.policies.policy import Policy
+from d2d_gym.policies.policy import Policy, Ues
 from d2d_gym.policies.team import Team
 from d2d_gym.radio.config import CellConfig, size_in_words
 from d2d_gym.support.errors import InputError
@@ -26,9 +26,7 @@ from d2d_gym.support.errors import InputError
 class LoopPolicy(Policy):
     """Plays the UEs `ues` by a loop over `env`. `metering.record` scores it."""
 
-    def __init__(
-        self, config: CellConfig, rules: GameSettings, env: LayeredEnv, ues: np.ndarray | None
-    ) -> None:
+    def __init__(self, config: CellConfig, rules: GameSettings, env: LayeredEnv, ues: Ues) -> None:
         super().__init__(config, rules)
         self.env, self.ues, view = env, self.ues if ues is None else ues, env.view
         if not env.has_size_of(config):
@@ -39,9 +37,7 @@ class LoopPolicy(Policy):
         if not env.is_solo and not np.isin(self.ues, view._ues).all():
             raise InputError("The policy's env has opponents; give those UEs to per_agent or opponents= too.")
         if view._in_turn and len(self.ues) < config.num_ues:
-            raise InputError(
-                "UEs that move in turn cannot share a cell with other policies; use parallel_env."
-            )
+            raise InputError("UEs that move in turn cannot play with other policies; use parallel_env.")
         self.knows = view._game.observation.knows if view._per_ue else "global"
         self.add_note("its UEs move in turn" * view._in_turn)
         self.add_note(env.note)
@@ -114,10 +110,8 @@ class PlainLoopPolicy(LoopPolicy):
         for number, (actor, form, ues, per_ue) in enumerate(self.members):
             agents = names[np.union1d(ues, spare) if number == 0 else ues].tolist()
             if per_ue and not env.is_solo:
-                for name in agents:
-                    self._players += [
-                        Player(actor if name == agents[0] else actor.another(), AS_GIVEN, [name])
-                    ]
+                self._players += [Player(actor, AS_GIVEN, agents[:1])]
+                self._players += [Player(actor.another(), AS_GIVEN, [name]) for name in agents[1:]]
             else:
                 self._players += [Player(actor, form, agents if len(self.members) > 1 else None)]
         return PlainLoop(env, self._players, self.rules.episode_length, self._tally)
@@ -129,7 +123,7 @@ class PlainLoopPolicy(LoopPolicy):
             return self._last[2].copy()
         if game.steps.any() and behind != 1:
             raise InputError(
-                "A policy behind wrappers must play every step from the start of an episode, in all cells at "
+                "A policy behind wrappers must play every step from the start of an episode, in all envs at "
                 "once; reset the env."
             )
         self._last, joint = None, np.empty(game.state.powers_w.shape, np.float32)
@@ -185,9 +179,7 @@ class _PausedLoop:
 
         episodes, policy, recording = game.state.episodes, self._policy, game.state.episodes.recording
         drops = episodes.keys[batch], None if recording is None else recording[batch], episodes.closed
-        meters = [
-            install_meter(view, policy.config, policy.rules, self._ues, drops) for view in self._env.views
-        ]
+        meters = [install_meter(view, policy, self._ues, drops) for view in self._env.views]
         for meter in meters:
             meter.deal(np.arange(meter.count) % len(drops[0]), 0)
         self._meter, self._run = meters[0], greenlet(partial(self._loop, int(drops[0][0]) % 2**31))

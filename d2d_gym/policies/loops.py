@@ -101,7 +101,7 @@ class Player:
         self._states = {}
 
     def __call__(self, observation: Any, masks: Any, rows: int, key: Any = None) -> Any:
-        """Ask the actor. Each `key`, such as an agent that moves in turn, has a recurrent state of its own."""
+        """Ask the actor. Each `key`, such as an agent that moves in turn, has its own recurrent state."""
         actor, self.last_rows = self.actor, observation if self.form == ROWS else None
         if not actor.takes:
             return actor(observation, None)
@@ -168,9 +168,7 @@ class PlainLoop:
         if self._takes_it_raw is None:
             self._takes_it_raw = False
             with suppress(Exception):  # the trial is not made in worker processes, as an error ends them
-                self._takes_it_raw = self._env.workers is None and bool(
-                    rehearse(self._env, lambda _: answer, 2)
-                )
+                self._takes_it_raw = not self._env.workers and bool(rehearse(self._env, lambda _: answer, 2))
         return answer if self._takes_it_raw else plain
 
     def __call__(self, seed: int) -> None:

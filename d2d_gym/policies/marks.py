@@ -119,7 +119,5 @@ def own_loop(env: Any, play: Callable[[], Any]) -> OwnLoop:
     """
     LayeredEnv(env)
     if not callable(play):
-        raise InputError(
-            f"play is {brief(play)}; pass a function that runs whole episodes: lambda: run(env)."
-        )
+        raise InputError(f"play is {brief(play)}; pass a function that runs episodes: lambda: run(env).")
     return OwnLoop(play, env)

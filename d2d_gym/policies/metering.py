@@ -11,10 +11,8 @@ import numpy as np
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.game import Game
 from d2d_gym.game.meter import EarlyEndError, Meter
-from d2d_gym.game.settings import GameSettings
 from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.policy import Policy
-from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.memory import check_memory
 
@@ -24,16 +22,16 @@ _SCORED = ("episode_length", "traffic", "interference_feature")
 SAME_ACTION = 1e-5
 
 
-def install_meter(view: Any, config: CellConfig, rules: GameSettings, ues: np.ndarray, drops: Any) -> Meter:
-    """Give a borrowed view a meter for the scored game. `drops` holds the arguments of `Meter.load`.
+def install_meter(view: Any, policy: Policy, ues: np.ndarray, drops: Any) -> Meter:
+    """Give a borrowed view a meter for the policy's game. `drops` holds the arguments of `Meter.load`.
 
     A solo view moves to the UE in `ues`. The view's opponents leave, since scoring brings its own.
     """
-    own = dataclasses.replace(view._game.rules, **{name: getattr(rules, name) for name in _SCORED})
-    view._game = meter = Meter(config, own, view._game.count)
+    own = dataclasses.replace(view._game.rules, **{name: getattr(policy.rules, name) for name in _SCORED})
+    view._game = meter = Meter(policy.config, own, view._game.count)
     view._opponents = None
     if "agent" in view._keywords:
-        view._ues, view._keywords["agent"] = ues, config.ue_names[ues[0]]
+        view._ues, view._keywords["agent"] = ues, policy.config.ue_names[ues[0]]
     meter.load(*drops)
     return meter
 
@@ -45,7 +43,7 @@ def _start(
 
     The first view takes `others` from `unused`, and each further one gets a copy with a memory of its own.
     """
-    meter = install_meter(view, scored.config, scored.rules, scored.ues, drops)
+    meter = install_meter(view, scored, scored.ues, drops)
     offered, own = scored.rules.actions_in(meter.network), scored.links_of(scored.ues)
     if others is not None:
         mates = unused.pop() if unused else others.another()
@@ -53,10 +51,6 @@ def _start(
     elif len(offered.menu) and not np.array_equal(offered.menu, meter.actions.menu):
         meter.complete = lambda game, joint: offered.nearest(joint)
     return (os.getpid(), id(view)), meter.count
-
-
-def _deal(view: Any, numbers: dict[Any, np.ndarray], stride: int) -> None:
-    view._game.deal(numbers[os.getpid(), id(view)], stride)
 
 
 def _collect(view: Any) -> tuple[list[tuple[int, int, np.ndarray]], int]:
@@ -68,13 +62,11 @@ class Replay(Policy):
 
     has_memory = False
 
-    def __init__(
-        self, config: CellConfig, rules: GameSettings, moves: np.ndarray, times_s: list[float]
-    ) -> None:
-        super().__init__(config, rules)
+    def __init__(self, scored: Policy, moves: np.ndarray, times_s: list[float]) -> None:
+        super().__init__(scored.config, scored.rules)
         self.moves, self.decisions_s = moves, times_s
         # A user's reward function may have a memory, so it meets the episodes one by one.
-        self.max_batch = 1 if callable(rules.reward) else self.max_batch
+        self.max_batch = 1 if callable(scored.rules.reward) else self.max_batch
 
     def play(self, game: Game) -> np.ndarray:
         return self.moves[game.state.episodes.drawn, game.steps]
@@ -99,16 +91,15 @@ def record(
     counts: the others take part only if they first make the same moves as it does.
     """
     length, shape = scored.rules.episode_length, scored.config.powers_shape
-    check_memory(
-        "The moves", 4 * drops.count * length * shape[0] * shape[1], "Score fewer episodes at a time."
-    )
+    check_memory("The moves", 4 * drops.count * length * shape[0] * shape[1], "Score fewer episodes.")
     moves, times_s = np.empty((drops.count, length, *shape), np.float32), []
     with env.borrowed():
         sizes = dict(env.ask(_start, scored, others, [others], (drops.keys, drops.recording, drops.closed)))
         places = dict(zip(sizes, np.split(np.arange(sum(sizes.values())), len(sizes)), strict=True))
 
         def deal(first: int, width: int) -> int:
-            env.ask(_deal, {view: first + own % width for view, own in places.items()}, width)
+            numbers = {name: first + own % width for name, own in places.items()}
+            env.ask(lambda view: view._game.deal(numbers[os.getpid(), id(view)], width))
             return width
 
         total, first_env = sum(sizes.values()), next(iter(sizes.values()))
@@ -139,4 +130,4 @@ def record(
                 on_trial = False
                 if all(np.allclose(moves[n].flat, each.flat, 0, SAME_ACTION) for _, n, each in episodes):
                     width = deal(done, total)
-    return Replay(scored.config, scored.rules, moves, times_s)
+    return Replay(scored, moves, times_s)

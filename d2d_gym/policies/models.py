@@ -15,7 +15,7 @@ from d2d_gym.policies.layers import LayeredEnv, UnreachableError, is_library_cod
 from d2d_gym.policies.looped import LoopPolicy
 from d2d_gym.policies.loops import masks_of
 from d2d_gym.policies.metering import SAME_ACTION
-from d2d_gym.policies.policy import Policy
+from d2d_gym.policies.policy import Policy, Ues
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError
 
@@ -46,11 +46,8 @@ def lacks_statistics(model: Any, config: CellConfig, rules: GameSettings) -> boo
     if not hasattr(model, "replay_buffer"):
         return not ours
     # Off-policy algorithms keep the original observations with or without a normaliser, so compare the two.
-    if ours is None:
-        return False
-    return _has_plain_flags(model._last_original_obs, config) and not _has_plain_flags(
-        model._last_obs, config
-    )
+    was_plain = ours is not None and _has_plain_flags(model._last_original_obs, config)
+    return was_plain and not _has_plain_flags(model._last_obs, config)
 
 
 def _has_plain_flags(observations: np.ndarray, config: CellConfig) -> bool:
@@ -69,7 +66,7 @@ def _own_env(model: Any) -> LayeredEnv | None:
     return None
 
 
-def model_in(model: Any, config: CellConfig, rules: GameSettings, ues: Any, env: LayeredEnv) -> Policy:
+def model_in(model: Any, config: CellConfig, rules: GameSettings, ues: Ues, env: LayeredEnv) -> Policy:
     """Return the model as it plays in `env`: by the real loop, or by the fast path if that agrees with it.
 
     A user's own code may do anything after the trial, so it gets the real loop wherever that can play.
@@ -101,7 +98,7 @@ def _warn_without(policy: Policy, what: str) -> None:
 
 
 def _as_it_learned(
-    model: Any, config: CellConfig, rules: GameSettings, ues: Any, given: Any = None
+    model: Any, config: CellConfig, rules: GameSettings, ues: Ues, given: Any = None
 ) -> Policy:
     """Return the model in its own env if it has one that fits, and else in a bare view."""
     if lacks_statistics(model, config, rules):
@@ -119,9 +116,7 @@ def _as_it_learned(
             policy = model_in(model, config, rules, ues, own)
             policy.add_note(f"played through its own env's {own.names}" * isinstance(policy, LoopPolicy))
             if own.view._learners is not None and ues is None:
-                policy.add_note(
-                    "it learned among opponents, and plays every UE here; pass its env to seat it"
-                )
+                policy.add_note("it learned among opponents, and plays every UE here; pass its env for those")
             return policy
     bare = fast_path.batched(model, config, rules, ues, given)
     if normaliser is not None:
@@ -146,9 +141,9 @@ def _plays_otherwise(model: Any, config: CellConfig, rules: GameSettings, *envs:
 
 
 def load_model(
-    model: Any, config: CellConfig, rules: GameSettings, ues: Any, given: LayeredEnv | None
+    model: Any, config: CellConfig, rules: GameSettings, ues: Ues, given: LayeredEnv | None
 ) -> Policy:
-    """Return the model in the env `given`, if that has its spaces and any normaliser, or else as it learned."""
+    """Return the model in the env `given`, if that has its spaces and normaliser, or else as it learned."""
     if given is None or not fits(model, given):
         return _as_it_learned(model, config, rules, ues)
     if given.normaliser is None and needs_normaliser(model, config, rules):

@@ -14,6 +14,8 @@ from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import network_of
 from d2d_gym.support.errors import InputError
 
+# The numbers of the UEs that a policy plays, if it is one of several.
+Ues = np.ndarray | None
 # What a policy may know, from least to most. An oracle has the true gains of the step that it plays.
 KNOWLEDGE = ("nothing", *LEVELS, "oracle")
 
@@ -23,14 +25,14 @@ class MismatchError(InputError):
 
 
 class Policy:
-    """Picks the powers in a batch of cells of one `config`, under the `rules`.
+    """Anything that picks the powers for a batch of drops of one `config`, under the `rules`.
 
     Attributes:
         knows: one of `KNOWLEDGE`.
         level: the observation that it is shown.
         ues: the UEs that it is asked about. A team ignores its answer for any other.
         actions: the kind of action that it answers in, which need not be the game's.
-        max_batch: how many cells it should be given at a time.
+        max_batch: how many drops it should be given at a time.
         own: the UEs whose scores are its own, if it plays among opponents.
         has_memory: whether earlier moves can change its answer, also through its observation.
         fingerprints: the caller's drops that it learned from, if any.
@@ -56,15 +58,15 @@ class Policy:
         return [self.level]
 
     def decide(self, game: Game) -> np.ndarray:
-        """Checked joint actions, shape (B, K, L)."""
+        """Return checked joint actions, shape (B, K, L)."""
         raise NotImplementedError
 
     def play(self, game: Game) -> np.ndarray:
-        """The joint actions that the game offers which are nearest to its decision."""
+        """Return the joint actions that are nearest to its decision, among those that the game offers."""
         return game.actions.nearest(self.decide(game))
 
     def another(self) -> Self:
-        """The same policy with a memory of its own, for a further game."""
+        """Return the same policy with a memory of its own, for a further game."""
         return copy.copy(self)
 
     def note_seen_drops(self, episodes: np.ndarray) -> None:
@@ -92,7 +94,7 @@ class Policy:
 
 
 class RowPolicy(Policy):
-    """Decides for each UE from that UE's observation alone.
+    """A policy that decides for each UE from that UE's observation alone.
 
     Attributes:
         reads_rows_alone: false if `decide` also gives each UE a memory or a coin of its own.
@@ -101,11 +103,11 @@ class RowPolicy(Policy):
     reads_rows_alone = True
 
     def act(self, rows: np.ndarray) -> np.ndarray:
-        """The actions of any M UEs, for their observations (M, F)."""
+        """Return the actions of any M UEs, for their observations (M, F)."""
         raise NotImplementedError
 
     def answer(self, rows: np.ndarray) -> np.ndarray:
-        """`act`, checked, for rows of shape (..., F)."""
+        """Call `act` on rows of shape (..., F), and check its result."""
         flat = rows.reshape(-1, rows.shape[-1])
         own, shape = self.act(flat), self.actions.ue_shape
         return self.actions.check(own, (len(flat), *shape)).reshape((*rows.shape[:-1], *shape))
@@ -117,16 +119,16 @@ class RowPolicy(Policy):
 
 
 class JointPolicy(Policy):
-    """Decides for a whole cell from its joint observation."""
+    """A policy that decides for all UEs from their joint observation."""
 
     knows = "global"
 
     def act(self, observations: np.ndarray) -> np.ndarray:
-        """The actions of B cells, for their joint observations (B, F)."""
+        """Return the actions for B joint observations (B, F)."""
         raise NotImplementedError
 
     def answer(self, observations: np.ndarray) -> np.ndarray:
-        """`act`, as checked joint actions."""
+        """Call `act`, and return its result as checked joint actions."""
         own, shape = self.act(observations), (len(observations), *self.actions.flat_shape)
         joint = self.actions.from_flat(self.actions.check(own, shape))
         return joint.reshape(-1, *self.config.powers_shape)
@@ -136,7 +138,7 @@ class JointPolicy(Policy):
 
 
 class GainsPolicy(Policy):
-    """Solves for a whole cell from all its gains: the true ones for an oracle, else the known ones."""
+    """A policy that solves for all UEs from all gains: the true ones for an oracle, else the known ones."""
 
     knows = "oracle"
     has_memory = False
@@ -152,7 +154,7 @@ class GainsPolicy(Policy):
             )
 
     def solve(self, gains: np.ndarray) -> np.ndarray:
-        """Powers (B, K, L) in watts for gains (B, K, L, L)."""
+        """Return powers (B, K, L) in watts for gains (B, K, L, L)."""
         raise NotImplementedError
 
     def decide(self, game: Game) -> np.ndarray:

@@ -3,6 +3,7 @@
 import importlib
 import os
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from d2d_gym.support.files import PathLike, reading
 
 
 class Entry(NamedTuple):
-    """`factory` is a class that takes the config and rules, or a function that takes the name first."""
+    """A named policy. `factory` is a class of the config and rules, or a function of the name and those."""
 
     factory: str
     knows: str
@@ -24,11 +25,8 @@ class Entry(NamedTuple):
         return self.factory in (_SHIPPED, _LEARNED)
 
 
-_TUNED, _SHIPPED, _LEARNED = (
-    "scoring.tuning:tuned",
-    "agents.loading:load_shipped",
-    "agents.loading:load_learned",
-)
+_TUNED = "scoring.tuning:tuned"
+_SHIPPED, _LEARNED = "agents.loading:load_shipped", "agents.loading:load_learned"
 POLICIES = {
     "random": Entry("baselines.blind:Random", "nothing", "a uniform total power, split at random"),
     "max-power": Entry("baselines.blind:MaxPower", "nothing", "the whole limit, spread evenly"),
@@ -43,9 +41,7 @@ POLICIES = {
     "nash": Entry("baselines.oracles:Nash", "oracle", "the EE equilibrium: the reference of every score"),
     "wmmse": Entry("baselines.oracles:Wmmse", "oracle", "sum rate by weighted MMSE, without QoS"),
     "optimum": Entry("baselines.oracles:Optimum", "oracle", "the best sum EE found under QoS"),
-    "optimum-fair": Entry(
-        "baselines.oracles:FairOptimum", "oracle", "the best sum of log EE found under QoS"
-    ),
+    "optimum-fair": Entry("baselines.oracles:FairOptimum", "oracle", "the best sum of log EE under QoS"),
     "learned-local": Entry(_LEARNED, "local", "trained: our best at this level, for the id"),
     "learned-neighbours": Entry(_LEARNED, "neighbours", "trained: our best at this level, for the id"),
     "learned-global": Entry(_LEARNED, "global", "trained, model-based: our best at this level, for the id"),
@@ -64,9 +60,8 @@ def _own(reference: str) -> Any:
 
 def is_built_in(name: Any) -> bool:
     """Whether it is text that names one of `POLICIES`. Such a name wins over a path that is spelled alike."""
-    return isinstance(name, str) and (
-        name in POLICIES or (name.lower() in POLICIES and not os.path.exists(name))
-    )
+    is_known = isinstance(name, str) and name.lower() in POLICIES
+    return is_known and (name in POLICIES or not os.path.exists(name))
 
 
 def names_code(text: str) -> bool:
@@ -75,21 +70,20 @@ def names_code(text: str) -> bool:
 
 
 def path_as_policy(path: PathLike) -> str:
-    """The text that names the run or file at `path`, and no built-in policy or flag."""
+    """Return a text that names the run or file at `path`, and is no built-in policy or flag."""
     text = os.fspath(path)
     return os.path.join(".", text) if text.lower() in POLICIES or text.startswith("-") else text
 
 
 def look_up(reference: str | os.PathLike[str], config: CellConfig, rules: GameSettings) -> Any:
-    """What a name, a path or `module:attribute` stands for: a `Policy`, or a user's model or function."""
+    """Return what a name, a path or `module:attribute` stands for: a `Policy`, a model or a function."""
     name = os.fspath(reference)
     if is_built_in(reference):
         entry = POLICIES[name.lower()]
         factory = _own(entry.factory)
+        factory = factory if isinstance(factory, type) else partial(factory, name.lower())
         with nullcontext() if entry.is_trained else reading(name):  # an agent's reader names its file
-            policy = (
-                factory(config, rules) if isinstance(factory, type) else factory(name.lower(), config, rules)
-            )
+            policy = factory(config, rules)
         if os.path.exists(os.path.join(name, "agent.npz")):
             policy.add_note(f"this is the built-in policy; the run of that name is {path_as_policy(name)}")
         return policy

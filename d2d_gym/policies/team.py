@@ -18,7 +18,7 @@ _ROLES = ("d2d", "cellular")
 
 
 def share_out(keys: Iterable[Any], config: CellConfig) -> dict[Any, np.ndarray]:
-    """The numbers of the UEs that each role or agent name stands for. A name wins over its role."""
+    """Return the numbers of the UEs that each role or agent name stands for. A name wins over its role."""
     names, spelled = config.ue_names, dict[str, Any]()
     for key in keys:
         if spelled.setdefault(check_choice("role or agent", key, [*_ROLES, *names]), key) != key:
@@ -29,7 +29,7 @@ def share_out(keys: Iterable[Any], config: CellConfig) -> dict[Any, np.ndarray]:
 
 @dataclass(frozen=True)
 class LearnerSlots:
-    """Whom a policy plays among `opponents`: the one UE `agent`, or else all that they leave."""
+    """The UEs that a policy controls when others are fixed `opponents`: one `agent`, or all the rest."""
 
     agent: str | None
     opponents: Any
@@ -44,10 +44,8 @@ class LearnerSlots:
         if self.agent is not None:
             return np.array([config.ue_names.index(check_choice("agent", self.agent, config.ue_names))])
         if self.by_name is None:
-            raise InputError(
-                f"opponents is {brief(self.opponents)}; say whom it plays, as in "
-                '{"cellular": "dinkelbach"}.'
-            )
+            example = '{"cellular": "dinkelbach"}'
+            raise InputError(f"opponents is {brief(self.opponents)}; say whom it plays, as in {example}.")
         taken = [ue for ues in share_out(self.by_name, config).values() for ue in ues]
         if len(taken) == config.num_ues:
             raise InputError("opponents covers every UE; leave a role or an agent out, to be the learner.")
@@ -58,7 +56,7 @@ SOLO_LEARNER = LearnerSlots("d2d_0", "dinkelbach")
 
 
 class Team(Policy):
-    """`members` are policies by label, each with its UEs. Any other UE is silent."""
+    """Several policies in one cell. `members` holds them by label, with their UEs. Any other UE is silent."""
 
     def __init__(
         self, config: CellConfig, rules: GameSettings, members: Mapping[str, tuple[Policy, np.ndarray]]
@@ -111,9 +109,8 @@ class AmongOpponents(Team):
 
     def __init__(self, policy: Policy, opponents: Policy, ues: np.ndarray) -> None:
         others = np.setdiff1d(policy.actions.everyone, ues)
-        super().__init__(
-            policy.config, opponents.rules, {"": (policy, ues), "opponents": (opponents, others)}
-        )
+        members = {"": (policy, ues), "opponents": (opponents, others)}
+        super().__init__(policy.config, opponents.rules, members)
         self.own = ues
 
     def _most_known(self) -> str:

@@ -10,28 +10,26 @@ from d2d_gym.game.game import Game
 from d2d_gym.game.observations import Level
 from d2d_gym.game.settings import GameSettings
 from d2d_gym.policies.actor import Actor, Tally, as_numpy, first_of_pair, in_order
-from d2d_gym.policies.policy import JointPolicy, Policy, RowPolicy
+from d2d_gym.policies.policy import JointPolicy, Policy, RowPolicy, Ues
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError
 
 
 class UserPolicy(Policy):
-    """Subclasses say how many observations `actor` is given in a call.
+    """A user's `actor` as a policy. Subclasses say how many observations it is given in a call.
 
     Attributes:
         menu: what integer answers stand for in a continuous game, if anything.
         view: the env that the user gave beside it. It shows the scored drop while the actor runs.
         prepare: is applied to the observations first, as a `VecNormalize` would be.
-        starts: for each cell or observation, whether it begins an episode.
+        starts: for each drop or observation, whether it begins an episode.
     """
 
     view: Any = None
     prepare: Callable[[np.ndarray], np.ndarray] = staticmethod(np.asarray)
     unbatched = False
 
-    def __init__(
-        self, config: CellConfig, rules: GameSettings, actor: Actor, level: Level, ues: np.ndarray | None
-    ) -> None:
+    def __init__(self, config: CellConfig, rules: GameSettings, actor: Actor, level: Level, ues: Ues) -> None:
         super().__init__(config, rules)
         self.actor, self.level, self.actions = actor, level, rules.actions_in(self.network)
         self._per_ue = isinstance(self, RowPolicy)
@@ -58,7 +56,7 @@ class UserPolicy(Policy):
         return other
 
     def _actor_for(self, slot: int, first: bool) -> Actor:
-        """Each slot, which is a UE, a cell or a whole batch, has a memory of its own."""
+        """Return the actor of a slot, which is a UE, a drop or a whole batch. Each has its own memory."""
         while self.actor.remembers and len(self._actors) <= slot:
             self._actors.append(self.actor.another())
         actor = self._actors[slot * self.actor.remembers]
@@ -71,7 +69,7 @@ class UserPolicy(Policy):
         return np.repeat(starts, count // len(starts))
 
     def _checked(self, answer: Any, *lead: int) -> np.ndarray:
-        """`lead` actions. Integers, one per UE, are choices from the menu."""
+        """Return an answer as checked actions with the leading axes `lead`. Integers are discrete choices."""
         answer = as_numpy(first_of_pair(answer))
         choices = lead if self._per_ue else (*lead, self.config.num_ues)
         if not len(self.actions.menu) and _are_integers(answer, choices):
@@ -124,46 +122,42 @@ class _Batched(UserPolicy):
 
 
 class _Singly(UserPolicy):
-    """One observation at a time, episode by episode."""
+    """Calls the actor with one observation at a time, episode by episode."""
 
     max_batch = 1
 
     def act(self, observations: np.ndarray) -> np.ndarray:
         starts = self._starts(len(observations))
-        return np.array(
-            [
-                self._checked(self._actor_for(slot, starts[slot])(observation, starts[slot, None]))
-                for slot, observation in enumerate(observations)
-            ]
-        )
+        actors = [self._actor_for(slot, first) for slot, first in enumerate(starts)]
+        return np.array([self._checked(a(observations[i], starts[i, None])) for i, a in enumerate(actors)])
 
 
 class RowBatch(_Batched, RowPolicy):
-    pass
+    """A policy that is called once for a whole batch."""
 
 
 class JointBatch(_Batched, JointPolicy):
-    pass
+    """A policy that is called once for a whole batch."""
 
 
 class SingleRows(_Singly, RowPolicy):
-    pass
+    """A policy that is called once for each observation."""
 
 
 class SingleJoint(_Singly, JointPolicy):
-    pass
+    """A policy that is called once for each observation."""
 
 
 class AgentsByName(UserPolicy, RowPolicy):
-    """One dict of observations for each cell."""
+    """A policy that is called with one dict of observations for each drop."""
 
     max_batch = 1
 
     def act(self, rows: np.ndarray) -> np.ndarray:
         names, actions = [self.config.ue_names[ue] for ue in self.ues], []
-        cells = rows.reshape(-1, len(names), rows.shape[-1])
-        for slot, (cell, first) in enumerate(zip(cells, self._starts(len(cells)), strict=True)):
-            answers = self._actor_for(slot, first)(dict(zip(names, cell, strict=True)), np.array([first]))
+        drops = rows.reshape(-1, len(names), rows.shape[-1])
+        for slot, (drop, first) in enumerate(zip(drops, self._starts(len(drops)), strict=True)):
+            answers = self._actor_for(slot, first)(dict(zip(names, drop, strict=True)), np.array([first]))
             for name, answer in zip(names, in_order(answers, names), strict=True):
                 try:
                     actions.append(self._checked(answer))

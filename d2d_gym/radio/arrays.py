@@ -13,17 +13,16 @@ MAX_POWER_W = 1e12
 
 
 def real_array(name: str, value: Any, kinds: str = "fiu") -> np.ndarray:
+    """Return `value` as an array of one of NumPy's `kinds`, or refuse it under that `name`."""
     try:
         array = np.asarray(value)
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{name} is not an array ({error}); pass a rectangular array of numbers.") from None
     if array.dtype.kind == "c" and "c" not in kinds:
-        fix = (
-            'use unit="amplitude" (--unit amplitude), or pass abs(h) ** 2'
-            if name == "gains"
-            else "pass real numbers"
+        for_gains = 'use unit="amplitude" (--unit amplitude), or pass abs(h) ** 2'
+        raise InputError(
+            f"{name} has complex values; {for_gains if name == 'gains' else 'pass real numbers'}."
         )
-        raise InputError(f"{name} has complex values; {fix}.")
     if array.dtype.kind not in kinds:
         raise InputError(f"{name} has values of type {array.dtype}; pass an array of real numbers.")
     return array
@@ -61,13 +60,13 @@ def check_gains_shape(config: CellConfig, shape: tuple[int, ...]) -> None:
 
 
 def check_gain_values(gains: np.ndarray) -> np.ndarray:
-    """Real `gains` as contiguous float64. It may be the caller's own array."""
+    """Return real `gains` as contiguous float64, or refuse them. It may be the caller's own array."""
     fix = 'Negative gains look like dB; say so with unit="db" (--unit db), or pass 10 ** (gains_db / 10).'
     return _checked_values("gains", gains, MAX_GAIN, fix)
 
 
 def check_powers(config: CellConfig, powers: Any) -> np.ndarray:
-    """`powers` as contiguous float64 of shape (..., K, L). It may be the caller's own array."""
+    """Return `powers` as contiguous float64 of shape (..., K, L). It may be the caller's own array."""
     array = real_array("powers", powers)
     _check_shape(config, "powers", array.shape, config.powers_shape)
     return _checked_values(
@@ -76,8 +75,6 @@ def check_powers(config: CellConfig, powers: Any) -> np.ndarray:
 
 
 def with_batch(result: T, batch: tuple[int, ...]) -> T:
-    """A dataclass of arrays with one batch axis, in the batch shape that its input came in."""
-    arrays = {name: array for name, array in vars(result).items() if array is not None}
-    return type(result)(
-        **vars(result) | {name: a.reshape((*batch, *a.shape[1:])) for name, a in arrays.items()}
-    )
+    """Reshape the batch axis of a dataclass of arrays to `batch`, the shape that its input came in."""
+    arrays = {name: a.reshape((*batch, *a.shape[1:])) for name, a in vars(result).items() if a is not None}
+    return type(result)(**vars(result) | arrays)

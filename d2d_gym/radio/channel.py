@@ -44,8 +44,8 @@ class Channel:
         after._advance()
         return after
 
-    def points_m(self, cell: int) -> np.ndarray | None:
-        """One cell's device positions, shape (U + N, 2), if its gains come from any."""
+    def points_m(self, index: int) -> np.ndarray | None:
+        """Return the positions in one drop, shape (U + N, 2), or None if its gains come from no positions."""
         return None
 
     def _advance(self) -> None:
@@ -53,7 +53,7 @@ class Channel:
         self._publish(self._draw() if self.moves else self.gains)
 
     def _draw(self) -> np.ndarray:
-        """The true gains of step `self._step`."""
+        """Return the true gains of step `self._step`."""
         raise NotImplementedError
 
     def _publish(self, gains: np.ndarray) -> None:
@@ -65,7 +65,7 @@ class Channel:
 
 
 class RecordedChannel(Channel):
-    """Replays gains of shape (B, steps, K, L, L), and holds the last step once they run out."""
+    """A channel that replays gains (B, steps, K, L, L), and holds the last step once they run out."""
 
     def __init__(self, config: CellConfig, keys: np.ndarray, sequence: np.ndarray) -> None:
         self._sequence, self.moves = sequence, sequence.shape[1] > 1
@@ -76,14 +76,12 @@ class RecordedChannel(Channel):
 
 
 class Propagation:
-    """How the gains of a cell come about: path loss times shadowing times fading."""
+    """The model of a cell's gains: path loss times shadowing times fading."""
 
     def __init__(self, config: CellConfig, network: Network) -> None:
         self.config, self.network, self.fading = config, network, Fading(config, network)
-        shadowing_db = -1.0 if config.shadowing_db is None else config.shadowing_db
-        self._site = Site(
-            config.carrier_ghz, config.path_loss_exponent, config.reference_loss_db, shadowing_db
-        )
+        spread_db = -1.0 if config.shadowing_db is None else config.shadowing_db
+        self._site = Site(config.carrier_ghz, config.path_loss_exponent, config.reference_loss_db, spread_db)
         self._stations = np.flatnonzero(network.links["is_cellular"][0])
         self._direct = network.ues["link"][:, None] == np.arange(network.links.shape[1])
 
@@ -91,27 +89,22 @@ class Propagation:
         return LargeScaleDraws(keys, self._direct, self._stations)
 
     def mean_gain(self, points_m: np.ndarray, large_scale: LargeScaleDraws) -> np.ndarray:
-        """From each UE to each link's receiver, shape (B, U, L)."""
+        """Return the gain without fading from each UE to each link's receiver, shape (B, U, L)."""
         config = self.config
         distance_m = geometry.distances_m(config, self.network, points_m)
         gain = mean_gain(config.path_loss, self._site, distance_m, large_scale)
         if config.bs_path_loss is not None:
-            uplink_m = distance_m.take(self._stations, axis=2)
-            gain[:, :, self._stations] = mean_gain(
-                config.bs_path_loss, self._site, uplink_m, large_scale.of_uplinks
-            )
+            uplink_m, of_uplinks = distance_m.take(self._stations, axis=2), large_scale.of_uplinks
+            gain[:, :, self._stations] = mean_gain(config.bs_path_loss, self._site, uplink_m, of_uplinks)
         return gain
 
 
 class DrawnChannel(Channel):
-    """One random drop per key."""
+    """A channel with one random drop for each key."""
 
     def __init__(self, propagation: Propagation, keys: np.ndarray) -> None:
-        config, self._propagation, self._large_scale = (
-            propagation.config,
-            propagation,
-            propagation.large_scale(keys),
-        )
+        config, self._propagation = propagation.config, propagation
+        self._large_scale = propagation.large_scale(keys)
         self._points_m = geometry.place(config, keys)
         self._strides_m = geometry.draw_strides_m(config, keys) if config.speed_m_s else None
         self._mean_gain = propagation.mean_gain(self._points_m, self._large_scale)
@@ -122,8 +115,8 @@ class DrawnChannel(Channel):
         for _ in range(config.csi_delay_steps):
             self._advance()
 
-    def points_m(self, cell: int) -> np.ndarray:
-        return self._points_m[cell].copy()
+    def points_m(self, index: int) -> np.ndarray:
+        return self._points_m[index].copy()
 
     def _draw(self) -> np.ndarray:
         propagation, count = self._propagation, len(self._keys)
@@ -148,43 +141,55 @@ def _apply_mean_gain(start: int, stop: int, network: Network, mean: np.ndarray, 
 
 
 class MixedChannel(Channel):
-    """Cells that were reset at different times. A part is a channel, its cells, and which still use it."""
+    """The channel of a batch whose drops began at different times.
+
+    Each part is a channel, the places of its drops in the batch, and a mask of those that are still in use.
+    """
 
     def __init__(self, parts: list[tuple[Channel, np.ndarray, np.ndarray]]) -> None:
         self._parts, self.moves = parts, any(channel.moves for channel, _, _ in parts)
         shape = sum(live.sum() for _, _, live in parts), *parts[0][0].gains.shape[1:]
         self.gains, self.known = np.empty(shape), np.empty(shape)
-        for channel, cells, live in parts:
-            self.gains[cells[live]], self.known[cells[live]] = channel.gains[live], channel.known[live]
+        for channel, places, live in parts:
+            self.gains[places[live]], self.known[places[live]] = channel.gains[live], channel.known[live]
 
     @classmethod
     def of(cls, old: Channel, new: Channel, mask: np.ndarray) -> Self:
-        """`old`, with the cells of `mask` (B,) taken from `new`."""
-        parts = (
-            old._parts if isinstance(old, cls) else [(old, np.arange(len(mask)), np.ones(len(mask), bool))]
-        )
-        kept = [(channel, cells, live & ~mask[cells]) for channel, cells, live in parts]
+        """Return `old`, with the drops of `mask` (B,) taken from `new`."""
+        parts = [(old, np.arange(len(mask)), np.ones(len(mask), bool))]
+        parts = old._parts if isinstance(old, cls) else parts
+        kept = [(channel, places, live & ~mask[places]) for channel, places, live in parts]
         return cls([part for part in kept if part[2].any()] + [(new, np.flatnonzero(mask), mask[mask])])
 
     def advanced(self) -> Self:
-        parts = [(channel.advanced(), cells, live) for channel, cells, live in self._parts]
-        return (
-            self
-            if all(new[0] is old[0] for new, old in zip(parts, self._parts, strict=True))
-            else type(self)(parts)
-        )
+        parts = [(channel.advanced(), places, live) for channel, places, live in self._parts]
+        unchanged = all(new[0] is old[0] for new, old in zip(parts, self._parts, strict=True))
+        return self if unchanged else type(self)(parts)
 
-    def points_m(self, cell: int) -> np.ndarray | None:
-        channel, cells, _ = next(part for part in reversed(self._parts) if cell in part[1])
-        return channel.points_m(int(np.searchsorted(cells, cell)))
+    def points_m(self, index: int) -> np.ndarray | None:
+        channel, places, _ = next(part for part in reversed(self._parts) if index in part[1])
+        return channel.points_m(int(np.searchsorted(places, index)))
 
 
 @within_memory()
 def sample_gains(config: CellConfig, count: int, seed: int = 0) -> np.ndarray:
-    """The gains of `count` random drops, shape (count, K, L, L). L is N + 1, or N with no cellular UEs.
+    """Draw the gains of random drops of a cell.
 
-    Drop i depends on `seed` and i alone. It is the first step of episode i after `env.reset(seed=seed)`,
-    and never one of the scoring drops.
+    Drop i depends on `seed` and i alone. It is the first step of episode i after `env.reset(seed=seed)`, and
+    never one of the scoring drops.
+
+    Args:
+        config: the cell.
+        count: the number of drops.
+        seed: picks the drops.
+
+    Returns:
+        Linear power gains of shape (count, K, L, L), indexed by channel, transmitter and receiver.
+        L is N + 1, or N with no cellular UEs.
+
+    Example:
+        >>> d2d_gym.sample_gains(d2d_gym.CellConfig(), 100, seed=0).shape
+        (100, 3, 6, 6)
     """
     count = check_int("count", count, 1, MAX_DROPS)
     check_size(f"The gains of {count:,} drops", (count, *config.gains_shape), "Draw fewer at a time.")

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,23 +10,14 @@ import numpy as np
 
 from d2d_gym.files.settings import read_scenario
 from d2d_gym.radio.layout import AREAS, Layout, as_layout, check_geometry
-from d2d_gym.radio.path_loss import LIGHT_SPEED_M_S, MODELS, warn_outside_bands
-from d2d_gym.support.errors import (
-    InputError,
-    brief,
-    check_choice,
-    check_float,
-    check_int,
-    check_keywords,
-    check_size,
-    import_object,
-    reference_to,
-)
+from d2d_gym.radio.path_loss import LIGHT_SPEED_M_S, MODELS, PathLoss, warn_outside_bands
+from d2d_gym.support import errors
+from d2d_gym.support.errors import InputError, brief, check_choice, check_float, check_int, check_keywords
 from d2d_gym.support.files import PathLike, reading
+from d2d_gym.support.signatures import checks_keywords
 from d2d_gym.support.units import parse_power_w, thermal_noise_w
 
 PerUE = float | tuple[float, ...]
-PathLoss = str | Callable[[np.ndarray], np.ndarray]
 
 MAX_D2D, MAX_CHANNELS = 5000, 1000
 _DEFAULT_NOISE_W, _DEFAULT_CHANNELS = 1e-7, 3
@@ -38,16 +28,45 @@ class _Following(int):
 
 
 def _number(default: Any, low: float, high: float, per: str | None = None) -> Any:
-    """A field with its range. `per` names the count of UEs, if the field takes one value for each."""
+    """Return a field with its range. `per` names the count of UEs, if it takes one value for each."""
     return dataclasses.field(default=default, metadata={"range": (low, high), "per": per})
 
 
+@checks_keywords
 @dataclass(frozen=True, kw_only=True)
 class CellConfig:
-    """A cell. The defaults are Table I of Zhou et al.; docs/cells.md explains every field.
+    """The settings of a cell. The defaults are Table I of Zhou et al.; docs/cells.md has the models.
 
-    Limits and rates take one value, or one per UE of their class. Powers are watts, or text such as
-    "23 dBm". Rates are in bit/s/Hz.
+    Limits, rates, packets and deadlines take one value, or one for each UE of their class. A power is in
+    watts, or is text such as "23 dBm". Rates are in bit/s/Hz.
+
+    Args:
+        num_d2d: N, the number of D2D pairs.
+        num_cellular: the number of cellular UEs, one on each channel; 0 leaves the pairs alone.
+        num_channels: K. It follows `num_cellular` unless that is 0.
+        cell_radius_m, area: the size and shape, "disc" or "square", of the area.
+        min_d2d_distance_m, max_d2d_distance_m: how far a pair's receiver is from its transmitter.
+        min_distance_m: shorter paths lose as much as one of this length.
+        layout: fixed positions, as a `Layout` or its CSV file.
+        max_power_d2d_w, max_power_cellular_w: each UE's limit, over all its channels.
+        circuit_power_w, pa_efficiency: a device's own consumption, and the efficiency of its amplifier.
+        noise_power_w: the noise on one channel. Or give `bandwidth_hz` and `noise_figure_db`.
+        min_rate_d2d, min_rate_cellular: the rate that meets a UE's QoS.
+        packet_d2d_bits, max_delay_d2d_s, packet_cellular_bits, max_delay_cellular_s: packets and deadlines.
+        packet_interval_s, sleep_power_w: under traffic, the time between packets, and an idle device's power.
+        max_interference_w: a threshold on the interference at the base station.
+        path_loss, bs_path_loss: "log-distance", "3gpp-d2d", "3gpp-uma", "itu-1411", or a function from metres
+            to dB. The second, if set, holds for paths to the base station.
+        path_loss_exponent, reference_loss_db: the parameters of "log-distance".
+        carrier_ghz, shadowing_db: the frequency, and the spread of log-normal shadowing.
+        fading, rician_k_db: "rayleigh", "jakes", "none", or "rician" with its K factor.
+        fading_correlation, doppler_hz, speed_m_s, step_duration_s: how fast the fading and the UEs move.
+        csi_delay_steps, csi_error_db: how late and how noisy the UEs' knowledge of the gains is.
+
+    Example:
+        >>> config = d2d_gym.CellConfig(num_d2d=10, max_power_d2d_w="20 dBm")
+        >>> config.gains_shape, config.powers_shape, config.num_ues
+        ((3, 11, 11), (3, 11), 13)
     """
 
     num_d2d: int = 5
@@ -93,16 +112,12 @@ class CellConfig:
     csi_delay_steps: int = 0
     csi_error_db: float = _number(0.0, 0, 30)
 
-    def __new__(cls, **keywords: Any) -> "CellConfig":
-        check_keywords(keywords, cls.__dataclass_fields__)
-        return super().__new__(cls)
-
     def __post_init__(self) -> None:
         self._set("num_d2d", check_int("num_d2d", self.num_d2d, 1, MAX_D2D))
         self._set("num_cellular", check_int("num_cellular", self.num_cellular, 0, MAX_CHANNELS))
         self._check_channels()
         self._set("csi_delay_steps", check_int("csi_delay_steps", self.csi_delay_steps, 0, 100))
-        check_size("One drop's gains", self.gains_shape, "Lower num_d2d or the number of channels.")
+        errors.check_size("One drop's gains", self.gains_shape, "Lower num_d2d or the number of channels.")
         for field in dataclasses.fields(self):
             if field.metadata and not (field.default is None and getattr(self, field.name) is None):
                 self._set(field.name, self._checked_number(field))
@@ -171,7 +186,7 @@ class CellConfig:
         for name in ("path_loss", "bs_path_loss"):
             model = getattr(self, name)
             if isinstance(model, str) and ":" in model:
-                model = import_object(model)
+                model = errors.import_object(model)
             if not callable(model) and (model is not None or name == "path_loss"):
                 model = check_choice(name, model, MODELS)
             self._set(name, model)
@@ -193,12 +208,12 @@ class CellConfig:
 
     @classmethod
     def from_file(cls, path: PathLike) -> "CellConfig":
-        """The cell of a TOML scenario file."""
+        """Return the cell of a TOML scenario file."""
         with reading(path):
             return cls().replace(**read_scenario(path, cls.__dataclass_fields__)[0])
 
     def replace(self, **changes: Any) -> "CellConfig":
-        """A copy with `changes`. What they displace follows: a layout sets the UE counts, for example."""
+        """Return a copy with `changes`. Dependent settings follow: a layout sets the UE counts, say."""
         check_keywords(changes, self.__dataclass_fields__)
         implied: dict[str, Any] = {}
         if changes.get("layout") is not None:
@@ -219,7 +234,7 @@ class CellConfig:
         return dataclasses.replace(self, **(implied | changes))
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields as JSON values, which the constructor accepts again."""
+        """Return the fields as JSON values, which the constructor accepts again."""
 
         def plain(value: Any) -> Any:
             if isinstance(value, _Following):
@@ -228,7 +243,7 @@ class CellConfig:
                 return {name: plain(points) for name, points in vars(value).items()}
             if isinstance(value, tuple):
                 return [plain(item) for item in value]
-            return reference_to(value) if callable(value) else value
+            return errors.reference_to(value) if callable(value) else value
 
         return {name: plain(getattr(self, name)) for name in self.__dataclass_fields__}
 
@@ -240,19 +255,23 @@ class CellConfig:
 
     @property
     def num_ues(self) -> int:
+        """U, the number of pairs and cellular UEs."""
         return self.num_d2d + self.num_cellular
 
     @property
     def powers_shape(self) -> tuple[int, int]:
+        """(K, L): the channels, and the links on each."""
         return self.gains_shape[:2]
 
     @cached_property
     def gains_shape(self) -> tuple[int, int, int]:
+        """(K, L, L): the channels, transmitters and receivers."""
         links = self.num_d2d + self.num_cellular // self.num_channels
         return int(self.num_channels), links, links
 
     @property
     def ue_names(self) -> list[str]:
+        """The agents' names, in the order of every array over UEs."""
         pairs = [f"d2d_{index}" for index in range(self.num_d2d)]
         return pairs + [f"cellular_{index}" for index in range(self.num_cellular)]
 
@@ -292,15 +311,12 @@ _CELLULAR_DEFAULTS: dict[str, Any] = {
 
 
 def size_in_words(config: CellConfig) -> str:
-    others = (
-        f"and {config.num_cellular} cellular UEs"
-        if config.num_cellular
-        else f"alone on {config.num_channels} channels"
-    )
-    return f"{config.num_d2d} pairs {others}"
+    if config.num_cellular:
+        return f"{config.num_d2d} pairs and {config.num_cellular} cellular UEs"
+    return f"{config.num_d2d} pairs alone on {config.num_channels} channels"
 
 
 def doppler_of(config: CellConfig) -> float:
-    """The largest Doppler shift of one moving device, in Hz."""
+    """Return the largest Doppler shift of one moving device, in Hz."""
     from_speed = config.speed_m_s * config.carrier_ghz * 1e9 / LIGHT_SPEED_M_S
     return from_speed if config.doppler_hz is None else config.doppler_hz

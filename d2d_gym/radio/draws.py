@@ -31,7 +31,7 @@ def check_seed(seed: Any) -> int:
 
 
 def seed_words(seeds: Iterable[Any]) -> np.ndarray:
-    """Seeds of any size as uint64."""
+    """Return seeds of any size as uint64."""
     checked = map(check_seed, seeds)
     words = [s if s < 2**64 else np.random.SeedSequence(s).generate_state(1, np.uint64)[0] for s in checked]
     return np.array(words, dtype=np.uint64)
@@ -39,7 +39,7 @@ def seed_words(seeds: Iterable[Any]) -> np.ndarray:
 
 @inline
 def child(key: Any, index: Any) -> np.uint64:
-    """Output number `index` of the SplitMix64 generator whose state is `key`."""
+    """Return output number `index` of the SplitMix64 generator whose state is `key`."""
     z = np.uint64(key) + (np.uint64(index) + np.uint64(1)) * _GOLDEN
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -48,13 +48,13 @@ def child(key: Any, index: Any) -> np.uint64:
 
 @inline
 def uniform_at(key: Any, index: int) -> float:
-    """A number in the open interval (0, 1)."""
+    """Return a number in the open interval (0, 1)."""
     return (np.int64(child(key, index) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @inline
 def three_uniforms_at(key: Any, index: int) -> tuple[float, float, float]:
-    """Three numbers in [0, 1) of 21 bits each, for the price of one."""
+    """Return three numbers in [0, 1) of 21 bits each, from one hash."""
     bits, mask = np.int64(child(key, index) >> np.uint64(1)), 2**21 - 1
     return (bits & mask) * 2.0**-21, ((bits >> 21) & mask) * 2.0**-21, (bits >> 42) * 2.0**-21
 
@@ -66,14 +66,14 @@ def _fill_keys(seeds: np.ndarray, stream: int, episodes: np.ndarray, keys: np.nd
 
 
 def drop_keys(seeds: np.ndarray, stream: int, episodes: np.ndarray) -> np.ndarray:
-    """The key of drop number `episodes[b]` under `seeds[b]`. All have shape (B,)."""
+    """Return the key of drop number `episodes[b]` under `seeds[b]`. All have shape (B,)."""
     keys = np.empty(len(seeds), np.uint64)
     _fill_keys(seeds, stream, episodes, keys)
     return keys
 
 
 def stream_keys(seed: int, stream: int, start: int, stop: int) -> np.ndarray:
-    """The keys of drops `start` to `stop` of one seed."""
+    """Return the keys of drops `start` to `stop` of one seed."""
     return drop_keys(np.repeat(seed_words([seed]), stop - start), stream, np.arange(start, stop))
 
 
@@ -116,17 +116,17 @@ def _draw(keys: np.ndarray, purpose: int, step: int, shape: tuple[int, ...], as_
 
 
 def uniform(keys: np.ndarray, purpose: int, step: int, shape: tuple[int, ...]) -> np.ndarray:
-    """Shape (B, *shape), uniform on (0, 1)."""
+    """Draw numbers that are uniform on (0, 1), shape (B, *shape)."""
     return _draw(keys, purpose, step, shape, False)
 
 
 def exponential(keys: np.ndarray, purpose: int, step: int, shape: tuple[int, ...]) -> np.ndarray:
-    """Shape (B, *shape), with mean 1: the squared magnitude of the complex normal at the same address."""
+    """Draw the squared magnitudes of the complex normals at the same address, shape (B, *shape)."""
     return _draw(keys, purpose, step, shape, True)
 
 
 def normal(keys: np.ndarray, purpose: int, step: int, shape: tuple[int, ...]) -> np.ndarray:
-    """Shape (B, *shape), with mean 0 and variance 1."""
+    """Draw standard normal numbers, shape (B, *shape)."""
     real = np.empty((len(keys), math.prod(shape)))
     fill_complex_normal(keys, purpose, step, real, np.empty_like(real))
     return math.sqrt(2) * real.reshape(-1, *shape)

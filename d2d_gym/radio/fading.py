@@ -35,7 +35,7 @@ def _follow(
     after: Scatter,
     power: np.ndarray,
 ) -> None:
-    """h' = rho h + sqrt(1 - rho^2) CN(0, 1), and power = |h' + sqrt(K)|^2 / (K + 1)."""
+    """Take one step of h' = rho h + sqrt(1 - rho^2) CN(0, 1), with power = |h' + sqrt(K)|^2 / (K + 1)."""
     fill_complex_normal(keys[start:stop], FADING, step, after.real[start:stop], after.imag[start:stop])
     old_real, old_imag = before.real[start:stop].flat, before.imag[start:stop].flat
     real, imag, out = after.real[start:stop].flat, after.imag[start:stop].flat, power[start:stop].flat
@@ -57,18 +57,14 @@ def _sum_paths(
     scratch: Scatter,
     power: np.ndarray,
 ) -> None:
-    """Jakes' model: the sum of paths, each with a random phase and a random angle at each moving end.
+    """Sum Jakes' paths, each with a random phase and a random angle at each moving end.
 
     `turns` is the Doppler shift times a step. The angles are drawn again at every step, so nothing is stored.
     """
     size = moving_receiver.size
     for b in range(start, stop):
-        key, real, imag, out = (
-            child(keys[b], FADING),
-            scratch.real[b].flat,
-            scratch.imag[b].flat,
-            power[b].flat,
-        )
+        key, out = child(keys[b], FADING), power[b].flat
+        real, imag = scratch.real[b].flat, scratch.imag[b].flat
         for j in range(size):
             real[j] = imag[j] = 0.0
         for path in range(_PATHS):
@@ -85,7 +81,7 @@ def _sum_paths(
 
 
 class Fading:
-    """Attributes: `moves` says whether it changes between steps."""
+    """The fading model of a cell. `moves` says whether it changes between steps."""
 
     def __init__(self, config: CellConfig, network: Network) -> None:
         self._kind, self._shape, self._rho = config.fading, config.gains_shape, config.step_correlation
@@ -93,12 +89,11 @@ class Fading:
         self._work, self.moves = 8 * math.prod(self._shape), config.fading != "none" and self._rho < 1
         if config.fading == "jakes":
             self._turns = doppler_of(config) * config.step_duration_s
-            self._moving_receiver = np.broadcast_to(
-                ~network.links["is_cellular"][:, None], self._shape
-            ).copy()
+            is_ue = ~network.links["is_cellular"][:, None]
+            self._moving_receiver = np.broadcast_to(is_ue, self._shape).copy()
 
     def power(self, keys: np.ndarray, step: int, before: Scatter | None) -> tuple[np.ndarray, Scatter | None]:
-        """|h|^2 at `step` as a new array (B, K, L, L), and what the next step needs as `before`."""
+        """Return |h|^2 at `step` as a new array (B, K, L, L), and what the next step needs as `before`."""
         shape = (len(keys), *self._shape)
         if self._kind == "none":
             return np.ones(shape), None

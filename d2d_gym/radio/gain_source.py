@@ -17,6 +17,7 @@ from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError, brief, check_choice, check_keywords, check_size
 from d2d_gym.support.files import PathLike, reading
 from d2d_gym.support.memory import within_memory
+from d2d_gym.support.signatures import shows_keywords
 
 AXES = ("drop", "step", "channel", "tx", "rx")
 UNITS = ("power", "amplitude", "db", "loss-db")
@@ -33,6 +34,7 @@ class Form(TypedDict, total=False):
 
 # For gains that have come this way already.
 VERIFIED: Form = {"unit": "power"}
+takes_form = shows_keywords(dict.fromkeys(Form.__annotations__))
 
 
 def _axis_names(axes: Any) -> tuple[str, ...]:
@@ -68,21 +70,20 @@ class GainSource:
 
     def __init__(self, gains: Gains, **form: Unpack[Form]) -> None:
         check_keywords(form, Form.__annotations__, in_python=True)
-        axes, self.variable, unit = form.get("axes"), form.get("variable"), form.get("unit")
+        axes, variable, unit = form.get("axes"), form.get("variable"), form.get("unit")
+        self.variable = variable
         self.axes = None if axes is None else _axis_names(axes)
         self.unit = None if unit is None else check_choice("unit", str(unit).replace("_", "-"), UNITS)
         self.path = os.fspath(gains) if isinstance(gains, str | os.PathLike) else None
         self._array = None if self.path is not None else real_array("gains", gains, "fiuc")
         with self._opened() as stored:
             if self.variable is not None and stored.variable is None:
-                raise InputError(
-                    f"variable is {brief(self.variable)}, but this is one bare array; leave it out."
-                )
+                raise InputError(f"variable is {brief(variable)}, but this is one bare array; leave it out.")
             self.variable, self._stored_shape = stored.variable, stored.shape
             self._arrange(stored.shape)
 
     def named(self) -> Any:
-        """A block whose errors carry the file's name."""
+        """Return a context in which errors carry the file's name."""
         return nullcontext() if self.path is None else reading(self.path)
 
     @contextmanager
@@ -90,21 +91,16 @@ class GainSource:
         if self._array is not None:
             yield self._with_all_axes(in_memory(self._array))
             return
-        with (
-            self.named(),
-            within_memory("Read fewer drops."),
-            open_array(str(self.path), self.variable) as stored,
-        ):
+        opened = open_array(str(self.path), self.variable)
+        with self.named(), within_memory("Read fewer drops."), opened as stored:
             yield self._with_all_axes(stored)
 
     def _with_all_axes(self, stored: Stored) -> Stored:
-        """With the last axes that MATLAB left out, or with a tall matrix cut into its squares."""
+        """Add the last axes that MATLAB left out, or cut a tall matrix into its squares."""
         shape, names = stored.shape, self.axes or ()
         if len(shape) < len(names) and stored.from_matlab and "tx" in names[: len(shape)]:
             whole = (*shape, *[1] * (len(names) - len(shape)))
-        elif (
-            len(shape) == 2 and len(names) == 3 and names[0] in AXES[:3] and shape[0] % max(shape[1], 1) == 0
-        ):
+        elif (len(shape), len(names)) == (2, 3) and names[0] in AXES[:3] and not shape[0] % max(shape[1], 1):
             whole = (shape[0] // max(shape[1], 1), shape[1], shape[1])
         else:
             return stored
@@ -114,9 +110,7 @@ class GainSource:
     def _arrange(self, shape: tuple[int, ...]) -> None:
         names = self.axes
         if names is not None and len(names) != len(shape):
-            raise InputError(
-                f"gains has shape {shape}, but axes names {len(names)}; give a name for each axis."
-            )
+            raise InputError(f"gains has shape {shape}, but axes names {len(names)}; name each axis.")
         self._order = [names.index(name) for name in AXES if name in names] if names else [*range(len(shape))]
         self.lead_names = names and tuple(name for name in AXES[:2] if name in names)
         ordered = tuple(shape[axis] for axis in self._order)
@@ -132,12 +126,11 @@ class GainSource:
 
     def warn(self, doubt: str | None) -> None:
         if doubt:
-            warnings.warn(
-                f"{self.path}: {doubt}" if self.path else doubt[0].upper() + doubt[1:], stacklevel=2
-            )
+            message = f"{self.path}: {doubt}" if self.path else doubt[0].upper() + doubt[1:]
+            warnings.warn(message, stacklevel=2)
 
     def warn_of_channels(self, expected: bool) -> None:
-        """Three axes without names may as well be the drops of one channel."""
+        """Warn that three unnamed axes may be the drops of one channel, unless they are `expected`."""
         if self.axes is None and len(self._stored_shape) == 3 and not expected:
             self.warn(
                 f"the shape {self._stored_shape} is read as one drop on {self.drop_shape[0]} channels; "
@@ -145,7 +138,7 @@ class GainSource:
             )
 
     def read(self, config: CellConfig | None, count: int | None = None) -> np.ndarray:
-        """Checked power gains, or the first `count` along `lead`. It may be the caller's own array."""
+        """Return checked power gains, or the first `count` along `lead`. It may be the caller's own array."""
         shape = (*self.lead, *self.drop_shape)
         with self._opened() as stored, within_memory("Read fewer drops."):
             if config is not None:
@@ -185,14 +178,23 @@ def load_gains(
     variable: str | None = None,
     unit: str | None = None,
 ) -> np.ndarray:
-    """Linear power gains of shape (..., K, L, L), checked against `config` if one is given.
+    """Read gains from a file or an array, in any order of axes and any unit.
 
     Args:
         path: a .npy, .npz, .mat, HDF5 or CSV file, or an array. Nothing is unpickled.
+        config: a cell whose shape the gains must have.
         axes: the stored axes in order, from "drop", "step", "channel", "tx" and "rx". The result has them in
             that order. Those of a MATLAB file are named as MATLAB shows them.
         variable: which array of the file. By default the one named `gains`, or the only square one.
         unit: "power" (the default), "amplitude", which may be complex, "db" or "loss-db".
+
+    Returns:
+        Linear power gains of shape (..., K, L, L).
+
+    Example:
+        >>> stored_db = 10 * np.log10(d2d_gym.sample_gains(d2d_gym.CellConfig(), 10)).T
+        >>> d2d_gym.load_gains(stored_db, axes="rx,tx,channel,drop", unit="db").shape
+        (10, 3, 6, 6)
     """
     source = GainSource(path, axes=axes, variable=variable, unit=unit)
     gains, (channels, links, _) = source.read(config), source.drop_shape
@@ -202,13 +204,13 @@ def load_gains(
 
 
 def flat_gains(config: CellConfig, gains: Gains, form: Form) -> tuple[np.ndarray, tuple[int, ...]]:
-    """Checked gains of shape (B, K, L, L), and the batch shape that they came in."""
+    """Return checked gains of shape (B, K, L, L), and the batch shape that they came in."""
     array = _for_solver(config, gains, form)
     return array.reshape(-1, *config.gains_shape), array.shape[:-3]
 
 
 def _for_solver(config: CellConfig, gains: Gains, form: Form) -> np.ndarray:
-    """Solvers are called in loops, so an array that needs no conversion skips the tests of its layout."""
+    """Return checked gains. Solvers run in loops, so an array that needs no conversion skips some tests."""
     if isinstance(gains, np.ndarray) and gains.ndim > 2 and form in ({}, VERIFIED):
         check_gains_shape(config, gains.shape)
         array = check_gain_values(real_array("gains", gains))
@@ -222,7 +224,7 @@ def _for_solver(config: CellConfig, gains: Gains, form: Form) -> np.ndarray:
 def flat_drops(
     config: CellConfig, gains: Gains, powers: Any, form: Form
 ) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
-    """Checked gains (B, K, L, L) and powers (B, K, L), broadcast together, and their batch shape."""
+    """Return checked gains (B, K, L, L) and powers (B, K, L), broadcast together, and their batch shape."""
     gains, powers = _for_solver(config, gains, form), check_powers(config, powers)
     try:
         batch = np.broadcast_shapes(gains.shape[:-3], powers.shape[:-2])

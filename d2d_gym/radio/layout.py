@@ -16,9 +16,16 @@ AREAS = {"disc": 2, "square": np.inf}
 
 @dataclass(frozen=True)
 class Layout:
-    """Positions in metres around a base station at (0, 0): arrays of shape (N, 2), (N, 2) and (K, 2).
+    """Fixed positions of a cell's UEs, in metres around a base station at (0, 0).
 
-    Without `cellular_m` the pairs are alone.
+    Args:
+        d2d_tx_m, d2d_rx_m: each pair's transmitter and receiver, shape (N, 2).
+        cellular_m: the cellular UEs, shape (K, 2). Without them the pairs are alone.
+
+    Example:
+        >>> layout = d2d_gym.Layout([(100, 0)], [(110, 0)], [(0, 200), (-50, 50)])
+        >>> gym.make("D2DUnderlay-v0", layout=layout).unwrapped.config.ue_names
+        ['d2d_0', 'cellular_0', 'cellular_1']
     """
 
     d2d_tx_m: Points
@@ -44,7 +51,7 @@ class Layout:
 
     @property
     def points_m(self) -> np.ndarray:
-        """Shape (U + N, 2): every UE's transmitter, then the pairs' receivers."""
+        """Every UE's transmitter, then the pairs' receivers. Shape (U + N, 2)."""
         return np.array(self.d2d_tx_m + self.cellular_m + self.d2d_rx_m)
 
     def to_csv(self, path: PathLike) -> None:
@@ -80,9 +87,8 @@ def check_geometry(config: Any) -> None:
                 "lower the first or raise the second."
             )
     nearest_m, layout = config.min_d2d_distance_m, config.layout
-    if nearest_m is not None and nearest_m > (
-        most_m := min(config.max_d2d_distance_m, config.cell_radius_m / 2)
-    ):
+    most_m = min(config.max_d2d_distance_m, config.cell_radius_m / 2)
+    if nearest_m is not None and nearest_m > most_m:
         raise InputError(
             f"min_d2d_distance_m is {nearest_m:g}; use at most {most_m:g}, or raise max_d2d_distance_m and "
             "cell_radius_m, which must be twice as large."

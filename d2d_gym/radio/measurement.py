@@ -1,4 +1,4 @@
-"""The physics of a batch of cells: what a set of powers achieves."""
+"""The physics of a batch of drops: what a set of powers achieves."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Unpack
@@ -6,25 +6,17 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from d2d_gym.radio import physics
 from d2d_gym.radio.arrays import with_batch
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.gain_source import Form, Gains, flat_drops
+from d2d_gym.radio.gain_source import Form, Gains, flat_drops, takes_form
 from d2d_gym.radio.network import Network, network_of
-from d2d_gym.radio.physics import (
-    QOS_TOLERANCE,
-    consumed_power,
-    energy_efficiency,
-    fill_interference,
-    meets_qos,
-    rate,
-    sinr,
-)
 from d2d_gym.support.jit import at, lean, over_batch
 from d2d_gym.support.threads import run_batch
 
 
 class Achieved(NamedTuple):
-    """Per link (B, K, L): the interference plus noise, and the rate. Per UE (B, U): rate and EE."""
+    """What powers achieve. The first two are per link, (B, K, L), and the others per UE, (B, U)."""
 
     interference_noise_w: np.ndarray
     link_rate: np.ndarray
@@ -35,19 +27,14 @@ class Achieved(NamedTuple):
 @over_batch
 @lean
 def _fill_interference(
-    start: int,
-    stop: int,
-    gains: np.ndarray,
-    powers_w: np.ndarray,
-    noise_w: float,
-    interference_noise_w: np.ndarray,
+    start: int, stop: int, gains: np.ndarray, powers_w: np.ndarray, noise_w: float, out_w: np.ndarray
 ) -> None:
     for b in range(start, stop):
-        fill_interference(gains[b], powers_w[b], noise_w, interference_noise_w[b])
+        physics.fill_interference(gains[b], powers_w[b], noise_w, out_w[b])
 
 
 def interference_at_receivers(gains: np.ndarray, powers_w: np.ndarray, noise_w: float = 0.0) -> np.ndarray:
-    """The interference at each receiver, plus `noise_w`. Shape (B, K, L), as is `powers_w`."""
+    """Return the interference at each receiver, plus `noise_w`. Shape (B, K, L), as is `powers_w`."""
     interference_noise_w = np.empty(powers_w.shape)
     _fill_interference(len(gains), gains.size // len(gains), gains, powers_w, noise_w, interference_noise_w)
     return interference_noise_w
@@ -60,15 +47,15 @@ def achieve_batch(
     """Fill the arrays of `out` that `Achieved` names."""
     links = network.links.flat
     for b in range(start, stop):
-        fill_interference(gains[b], powers_w[b], network.noise_w, out.interference_noise_w[b])
-        cell, direct = gains[b].flat, out.link_rate[b].flat
+        physics.fill_interference(gains[b], powers_w[b], network.noise_w, out.interference_noise_w[b])
+        drop, direct = gains[b].flat, out.link_rate[b].flat
         for j in range(len(links)):
-            direct[j] = cell[at(links[j].direct)]
+            direct[j] = drop[at(links[j].direct)]
     sent_w = powers_w[start:stop].flat
     interference_noise_w = out.interference_noise_w[start:stop].flat
     rates = out.link_rate[start:stop].flat
     for j in range(len(rates)):  # one long loop, so that it vectorises
-        rates[j] = rate(sinr(sent_w[j], rates[j], interference_noise_w[j]))
+        rates[j] = physics.rate(physics.sinr(sent_w[j], rates[j], interference_noise_w[j]))
     for b in range(start, stop):
         for u in range(len(network.ues)):
             ue, ue_rate, total_w = network.ues[u], 0.0, 0.0
@@ -76,7 +63,7 @@ def achieve_batch(
                 ue_rate += out.link_rate[at(b), at(k), at(ue.link)]
                 total_w += powers_w[at(b), at(k), at(ue.link)]
             out.rate[at(b), u] = ue_rate
-            out.ee[at(b), u] = energy_efficiency(ue_rate, consumed_power(total_w, ue))
+            out.ee[at(b), u] = physics.energy_efficiency(ue_rate, physics.consumed_power(total_w, ue))
 
 
 def achieve(network: Network, gains: np.ndarray, powers_w: np.ndarray) -> Achieved:
@@ -89,18 +76,18 @@ def achieve(network: Network, gains: np.ndarray, powers_w: np.ndarray) -> Achiev
 
 
 def qos_met(network: Network, gains: np.ndarray, powers_w: np.ndarray) -> np.ndarray:
-    """Whose QoS `achieve` meets, shape (B, U)."""
-    return any_shape(meets_qos)(achieve(network, gains, powers_w).rate, network.ues["min_rate"])
+    """Return whose QoS the powers meet, shape (B, U)."""
+    return any_shape(physics.meets_qos)(achieve(network, gains, powers_w).rate, network.ues["min_rate"])
 
 
 def any_shape(equation: Any) -> Any:
-    """A compiled equation without branches, for NumPy's arrays."""
+    """Return the Python form of a compiled equation, which takes NumPy arrays if it has no branches."""
     return getattr(equation, "py_func", equation)
 
 
 def within_threshold(network: Network, interference_w: np.ndarray) -> np.ndarray:
     """Whether the interference on each link, shape (..., K, L), respects its threshold."""
-    return interference_w <= network.links["threshold_w"] * (1 + QOS_TOLERANCE)
+    return interference_w <= network.links["threshold_w"] * (1 + physics.QOS_TOLERANCE)
 
 
 @dataclass(frozen=True)
@@ -124,22 +111,35 @@ class Measurement:
     qos_met: np.ndarray
 
 
+@takes_form
 def measure(config: CellConfig, gains: Gains, powers: ArrayLike, **form: Unpack[Form]) -> Measurement:
-    """Evaluate `powers` (..., K, L), in watts, on `gains` (..., K, L, L). Batch axes broadcast.
+    """Compute what a set of powers achieves on a set of gains.
 
-    L is N + 1, or N with no cellular UEs. The powers are taken as given, even above the config's limits.
-    Here and in every solver, `gains` may be a file, and `form` holds the `axes`, `variable` and `unit` of
-    `load_gains`.
+    Args:
+        config: the cell.
+        gains: linear power gains of shape (..., K, L, L), or their file. L is N + 1, or N for pairs alone.
+        powers: in watts, shape (..., K, L). They are taken as given, even above the limits. Batch axes
+            broadcast with those of `gains`.
+        axes, variable, unit: how the gains are stored; see `load_gains`.
+
+    Returns:
+        `sinr` and `interference_w` per link, shape (..., K, L), and `rate`, `consumed_power_w`, `ee` and
+        `qos_met` per UE, shape (..., U).
+
+    Example:
+        >>> config = d2d_gym.CellConfig()
+        >>> d2d_gym.measure(config, d2d_gym.sample_gains(config, 100), np.full((3, 6), 0.01)).ee.shape
+        (100, 8)
     """
     flat, powers_w, batch = flat_drops(config, gains, powers, form)
     network = network_of(config)
     now, ues = achieve(network, flat, powers_w), network.ues.view(np.recarray)
     result = Measurement(
-        sinr=any_shape(sinr)(powers_w, np.diagonal(flat, axis1=2, axis2=3), now.interference_noise_w),
+        sinr=any_shape(physics.sinr)(powers_w, np.diagonal(flat, axis1=2, axis2=3), now.interference_noise_w),
         interference_w=interference_at_receivers(flat, powers_w),
         rate=now.rate,
-        consumed_power_w=any_shape(consumed_power)(network.by_ue(powers_w).sum(axis=-1), ues),
+        consumed_power_w=any_shape(physics.consumed_power)(network.by_ue(powers_w).sum(axis=-1), ues),
         ee=now.ee,
-        qos_met=any_shape(meets_qos)(now.rate, ues.min_rate),
+        qos_met=any_shape(physics.meets_qos)(now.rate, ues.min_rate),
     )
     return with_batch(result, batch)

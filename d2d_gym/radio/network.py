@@ -1,7 +1,4 @@
-"""The network as data: which UE owns each link, and what each UE may spend and must reach.
-
-`network_of` alone knows the order of the links. Everything else reads it from here.
-"""
+"""The network as data: which UE owns each link, and what each UE may spend and must reach."""
 
 import math
 from typing import Any, NamedTuple
@@ -35,7 +32,7 @@ Ue = Any
 
 
 class Network(NamedTuple):
-    """`ues` has shape (U,) and the fields of `UE`; `links` has shape (K, L) and those of `LINK`."""
+    """A cell's UEs and links. `ues` (U,) has the fields of `UE`, and `links` (K, L) those of `LINK`."""
 
     ues: np.ndarray
     links: np.ndarray
@@ -59,7 +56,7 @@ class Network(NamedTuple):
         return (self.ues["max_power_w"] / self.usable.sum(axis=1))[self.links["owner"]]
 
     def by_ue(self, per_link: np.ndarray, unused: Any = 0) -> np.ndarray:
-        """Shape (..., K, L) as a row per UE, (..., U, K), with `unused` on channels that it may not use."""
+        """Turn (..., K, L) into a row per UE, (..., U, K), with `unused` on channels that it may not use."""
         lead, channels = per_link.shape[:-2], len(self.links)
         rows = np.empty((math.prod(lead), len(self.ues) * channels), per_link.dtype)
         rows.fill(unused)
@@ -68,7 +65,7 @@ class Network(NamedTuple):
 
 
 def network_of(config: CellConfig) -> Network:
-    """Every channel carries the pairs and then, if the cell has any, its own cellular UE."""
+    """Return a cell's network. Each channel carries the pairs, and then its own cellular UE if any."""
     pairs, channels = config.num_d2d, config.powers_shape[0]
     ues = np.zeros(config.num_ues, UE)
     links = np.zeros(config.powers_shape, LINK)

@@ -20,7 +20,7 @@ _ITU_ANTENNA_DB = 2.5
 
 
 class Site(NamedTuple):
-    """What the models read of a config. A `shadowing_db` of -1 asks for the model's own."""
+    """The settings that path-loss models read. A `shadowing_db` of -1 asks for the model's own."""
 
     carrier_ghz: float
     exponent: float
@@ -39,23 +39,24 @@ class LargeScaleDraws:
 
     @cached_property
     def sight(self) -> np.ndarray:
-        """Uniform: a path has line of sight while this is below its probability."""
+        """Uniform draws. A path has line of sight while its draw is below the probability of that."""
         return uniform(self._keys, LINE_OF_SIGHT, 0, self.direct.shape)
 
     @cached_property
     def shadow(self) -> np.ndarray:
-        """Normal, in standard deviations."""
+        """Standard normal draws, for the shadowing."""
         return normal(self._keys, SHADOWING, 0, self.direct.shape)
 
     @cached_property
     def of_uplinks(self) -> "LargeScaleDraws":
-        """The same for the receivers that are base stations."""
+        """The draws of the paths that end at a base station."""
         own = LargeScaleDraws(self._keys, self.direct.take(self._stations, axis=1), self._stations)
         own.sight = self.sight.take(self._stations, axis=2)
         own.shadow = self.shadow.take(self._stations, axis=2)
         return own
 
 
+PathLoss = str | Callable[[np.ndarray], np.ndarray]
 Model = Callable[[Site, np.ndarray, LargeScaleDraws], np.ndarray]
 
 
@@ -67,7 +68,7 @@ def los_probability(distance_m: float, decay_m: float) -> float:
 
 @inline
 def urban_macro(distance_m: float, carrier_ghz: float, sight: float) -> tuple[float, float]:
-    """3GPP TR 38.901 urban macro, from a UE to the base station: the loss and its spread, in dB."""
+    """Return the loss and its spread in dB from a UE to the base station: 3GPP TR 38.901, urban macro."""
     rise_m, los = _BS_HEIGHT_M - _UE_HEIGHT_M, sight < los_probability(distance_m, 63.0)
     log_slant = 0.5 * log10(max(distance_m, 10.0) ** 2 + rise_m**2)
     carrier_db = 20 * exact_log10(carrier_ghz)
@@ -80,7 +81,7 @@ def urban_macro(distance_m: float, carrier_ghz: float, sight: float) -> tuple[fl
 
 @inline
 def _winner_band_db(carrier_ghz: float) -> float:
-    """What the carrier adds to the NLOS loss of WINNER+ B1, in each of its three bands."""
+    """Return what the carrier adds to the NLOS loss of WINNER+ B1, in each of its three bands."""
     log_f = exact_log10(carrier_ghz)
     if carrier_ghz < 1.5:
         return 16.33 + 26.16 * log_f
@@ -98,7 +99,7 @@ def warn_outside_bands(carrier_ghz: float) -> None:
 
 @inline
 def outdoor_d2d(distance_m: float, carrier_ghz: float, sight: float) -> tuple[float, float]:
-    """3GPP TR 36.843 outdoor to outdoor, between two UEs: the loss and its spread, in dB."""
+    """Return the loss and its spread in dB between two UEs: 3GPP TR 36.843, outdoor to outdoor."""
     log_d, log_f, log_h = log10(distance_m), exact_log10(carrier_ghz), exact_log10(_UE_HEIGHT_M)
     free_db = 20 * log_d + 46.4 + 20 * exact_log10(carrier_ghz / 5)
     break_m = 4 * _UE_EFFECTIVE_HEIGHT_M**2 * carrier_ghz * 1e9 / LIGHT_SPEED_M_S
@@ -132,16 +133,8 @@ def _3gpp_gains(
 def _3gpp(is_macro: bool) -> Model:
     def model(site: Site, distance_m: np.ndarray, large_scale: LargeScaleDraws) -> np.ndarray:
         gain = np.empty(distance_m.shape)
-        _3gpp_gains(
-            len(gain),
-            5 * gain.size // len(gain),
-            site,
-            is_macro,
-            distance_m,
-            large_scale.sight,
-            large_scale.shadow,
-            gain,
-        )
+        arrays = distance_m, large_scale.sight, large_scale.shadow, gain
+        _3gpp_gains(len(gain), 5 * gain.size // len(gain), site, is_macro, *arrays)
         return gain
 
     return model
@@ -156,7 +149,7 @@ def _log_distance(site: Site, distance_m: np.ndarray, large_scale: LargeScaleDra
 
 
 def _itu_1411(site: Site, distance_m: np.ndarray, large_scale: LargeScaleDraws) -> np.ndarray:
-    """ITU-R P.1411, short range in line of sight. A UE's antennas favour its own receiver."""
+    """Return the gains of ITU-R P.1411, short range in line of sight. Antennas favour the own receiver."""
     wavelength_m = 0.299792458 / site.carrier_ghz
     break_m = 4 * _UE_HEIGHT_M**2 / wavelength_m
     break_db = abs(20 * exact_log10(wavelength_m**2 / (8 * np.pi * _UE_HEIGHT_M**2))) + 6
@@ -174,22 +167,17 @@ MODELS: dict[str, Model] = {
 
 
 def _losses_db(model: Callable[[Any], Any], distance_m: np.ndarray) -> np.ndarray:
-    """A function that fails on an array, as one with `math.log10` or an `if` does, gets single distances."""
+    """Call a user's path loss on an array. If it fails on one, as `math.log10` does, call it per distance."""
     with suppress(TypeError, ValueError):
         return np.asarray(model(distance_m.copy()))
     losses_db = np.array([model(one_m) for row in distance_m for one_m in row.ravel().tolist()])
     return losses_db.reshape(*distance_m.shape, *losses_db.shape[1:])
 
 
-def mean_gain(
-    model: str | Callable[[np.ndarray], np.ndarray],
-    site: Site,
-    distance_m: np.ndarray,
-    large_scale: LargeScaleDraws,
-) -> np.ndarray:
-    """The gains under a named model, or under a user's function from distances to losses in dB."""
+def mean_gain(model: PathLoss, site: Site, distance_m: np.ndarray, draws: LargeScaleDraws) -> np.ndarray:
+    """Return the gains under a named model, or under a user's function from distances to losses in dB."""
     if isinstance(model, str):
-        return MODELS[model](site, distance_m, large_scale)
+        return MODELS[model](site, distance_m, draws)
     loss_db = _losses_db(model, distance_m)
     if loss_db.shape != distance_m.shape or loss_db.dtype.kind not in "fiu" or not (loss_db > -200).all():
         raise InputError(
@@ -197,4 +185,4 @@ def mean_gain(
             f"NaN, per distance. For shape {distance_m.shape} it gave {loss_db.dtype} of shape "
             f"{loss_db.shape}, starting {loss_db.ravel()[:3]}."
         )
-    return _shadowed(10 ** (-loss_db.astype(float, order="C") / 10), site, large_scale)
+    return _shadowed(10 ** (-loss_db.astype(float, order="C") / 10), site, draws)

@@ -1,6 +1,6 @@
 """The paper's system model: SINR, rate, consumed power and energy efficiency.
 
-These work on one cell: gains g have shape (K, L, L), from transmitter to receiver, and powers p (K, L).
+These work on one drop: gains g have shape (K, L, L), from transmitter to receiver, and powers p (K, L).
 """
 
 import math
@@ -17,7 +17,7 @@ QOS_TOLERANCE = 1e-3
 
 @inline
 def sinr(power_w: float, gain: float, interference_noise_w: float) -> float:
-    """Equations (1) and (2): SINR = p g / (I + N0). `interference_noise_w` is the interference plus noise, I + N0."""
+    """Equations (1) and (2): SINR = p g / (I + N0)."""
     return power_w * gain / interference_noise_w
 
 
@@ -41,43 +41,37 @@ def energy_efficiency(ue_rate: float, consumed_w: float) -> float:
 
 @inline
 def meets_qos(ue_rate: float, min_rate: float) -> bool:
-    """r >= R_min, within a tolerance."""
+    """Whether r >= R_min, within a tolerance."""
     return ue_rate >= min_rate * (1.0 - QOS_TOLERANCE)
 
 
 @inline
 def qos_shortfall(ue_rate: float, min_rate: float) -> float:
-    """Zero if QoS is met, else the missing share 1 - r / R_min."""
+    """Return 0 if QoS is met, and else the missing share 1 - r / R_min."""
     return 0.0 if meets_qos(ue_rate, min_rate) else 1.0 - ue_rate / min_rate
 
 
 @inline
-def interference_at(
-    gains: np.ndarray, powers_w: np.ndarray, noise_w: float, channel: int, link: int
-) -> float:
-    """I + N0 = N0 + sum over t != link of p_t g_t,link, at one link's receiver."""
-    interference_noise_w = noise_w
+def interference_at(gains: np.ndarray, powers_w: np.ndarray, noise_w: float, k: int, link: int) -> float:
+    """Return I + N0 = N0 + sum over t != link of p_t g_t,link, at one link's receiver on channel `k`."""
+    total_w = noise_w
     for t in range(powers_w.shape[1]):
-        interference_noise_w += (
-            powers_w[at(channel), t] * gains[at(channel), t, at(link)] if t != link else 0.0
-        )
-    return interference_noise_w
+        total_w += powers_w[at(k), t] * gains[at(k), t, at(link)] if t != link else 0.0
+    return total_w
 
 
 @inline
-def fill_interference(
-    gains: np.ndarray, powers_w: np.ndarray, noise_w: float, interference_noise_w: np.ndarray
-) -> None:
-    """Fill `interference_noise_w`, shape (K, L), with `interference_at` for every link."""
+def fill_interference(gains: np.ndarray, powers_w: np.ndarray, noise_w: float, out_w: np.ndarray) -> None:
+    """Fill `out_w`, shape (K, L), with `interference_at` for every link."""
     channels, links = powers_w.shape
     if links < 8:
         for k in range(channels):
             for r in range(links):
-                interference_noise_w[k, r] = interference_at(gains, powers_w, noise_w, k, r)
+                out_w[k, r] = interference_at(gains, powers_w, noise_w, k, r)
         return
     # The same sums in the same order, but a row at a time, which vectorises.
     for k in range(channels):
-        row_w = interference_noise_w[k]
+        row_w = out_w[k]
         for r in range(links):
             row_w[r] = noise_w
         for t in range(links):
@@ -90,7 +84,7 @@ def fill_interference(
 
 @inline
 def total_rate(sinrs: np.ndarray) -> float:
-    """The sum of `rate` over some links, for solvers: one logarithm, of the product of all 1 + SINR."""
+    """Return the sum of `rate` over some links, by one logarithm of the product of all 1 + SINR."""
     nats, excess = 0.0, 0.0  # the sum is nats + log(1 + excess)
     for k in range(len(sinrs)):
         excess += sinrs[k] + excess * sinrs[k]
@@ -112,7 +106,7 @@ def sent_power(powers_w: np.ndarray, ue: Ue) -> float:
 def ue_outcome(
     ue: Ue, gains: np.ndarray, powers_w: np.ndarray, interference_noise_w: np.ndarray, sinrs: np.ndarray
 ) -> tuple[float, float]:
-    """One UE's rate and consumed power. `sinrs` (K,) is scratch space."""
+    """Return one UE's rate and consumed power. `sinrs` (K,) is scratch space."""
     link, count = at(ue.link), ue.end_channel - ue.first_channel
     for j in range(count):
         k = at(ue.first_channel + j)
@@ -122,14 +116,14 @@ def ue_outcome(
 
 @inline
 def rate_loss_per_w(power_w: float, gain: float, interference_noise_w: float) -> float:
-    """-dr/dI: how fast a link's rate falls as the interference at its receiver grows."""
+    """Return -dr/dI: how fast a link's rate falls as the interference at its receiver grows."""
     link_sinr = sinr(power_w, gain, interference_noise_w)
     return LOG2_E * link_sinr / ((1.0 + link_sinr) * interference_noise_w)
 
 
 @inline
 def harm_per_w(gains: np.ndarray, prices: np.ndarray, channel: int, link: int) -> float:
-    """What one more watt on a link costs the others, at `prices` (K, L) per watt of interference."""
+    """Return what one more watt on a link costs the others, at `prices` (K, L) per watt of interference."""
     total = 0.0
     for r in range(prices.shape[1]):
         total += gains[channel, link, r] * prices[channel, r] if r != link else 0.0

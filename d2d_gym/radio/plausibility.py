@@ -19,24 +19,24 @@ _SURE, _CLEAR_DB = 3.5, 10
 
 
 class Levels(NamedTuple):
-    """Median gains. None stands for no such link, or for a gain of 0."""
+    """The median direct and cross gains. None stands for no such link, or for a gain of 0."""
 
     direct_db: float | None
     cross_db: float | None
 
 
 def _spread_over(items: np.ndarray, values: int = _SAMPLE_VALUES) -> np.ndarray:
-    """Evenly spaced items that hold about that many values, or one."""
+    """Return evenly spaced items that hold about that many values, and at least one item."""
     return items[:: math.ceil(items.size / values)]
 
 
 def _db(gains: np.ndarray) -> np.ndarray:
-    """A link that is absent counts as the weakest that is there."""
+    """Return gains in dB. A link that is absent counts as the weakest that is there."""
     return 10 * np.log10(np.maximum(gains, gains.min(where=gains > 1e-40, initial=gains.max(initial=0) or 1)))
 
 
 def levels_of(gains: np.ndarray) -> Levels:
-    """Of gains (..., L, L). A very large array is sampled."""
+    """Return the median levels of gains (..., L, L). A very large array is sampled."""
     own = np.eye(gains.shape[-1], dtype=bool)
     matrices = _spread_over(gains.reshape(-1, *own.shape), 16 * _SAMPLE_VALUES)
     medians = (np.median(matrices[:, links]) if links.any() else 0 for links in (own, ~own))
@@ -44,13 +44,13 @@ def levels_of(gains: np.ndarray) -> Levels:
 
 
 def may_be_too_large(gains: np.ndarray) -> bool:
-    """A quick look before `like_losses` and `amplifying`: whether many links that exist have 10 or more."""
+    """Whether many links have a gain of 10 or more. It is a quick look before the next two checks."""
     values = gains.ravel()[:: gains.size // 1009 | 1]
     return bool(3 * np.count_nonzero(values >= _LEAST_LOSS_DB) > np.count_nonzero(values))
 
 
 def like_losses(gains: np.ndarray) -> str | None:
-    """Whether gains could be losses in dB, apart from whole numbers such as 999 that mark "no link"."""
+    """Check whether gains could be losses in dB, apart from whole numbers such as 999 that mean "no link"."""
     values = _spread_over(gains.ravel())
     values = values[(values > 0) & ~((values >= 999) & (values == values.round()))]
     if not values.size or values.max() > _MOST_LOSS_DB or np.median(values) < _LEAST_LOSS_DB:
@@ -62,6 +62,7 @@ def like_losses(gains: np.ndarray) -> str | None:
 
 
 def amplifying(gains: np.ndarray, unit: str | None, config: CellConfig | None) -> str | None:
+    """Check whether most links amplify, as no real channel does."""
     values = _spread_over(gains.ravel())
     if not values.any() or (config and config.noise_power_w >= _SCALED_NOISE_W):
         return None
@@ -78,7 +79,7 @@ def amplifying(gains: np.ndarray, unit: str | None, config: CellConfig | None) -
 
 
 def like_linear(gains: np.ndarray, unit: str) -> str | None:
-    """Of gains that were converted from dB."""
+    """Check whether gains that were converted from dB look as if they were linear already."""
     given_db = 10 * np.log10(_spread_over(gains.ravel()) + 1e-300) * (1 if unit == "db" else -1)
     if given_db.min() < 0 or not 0 < np.median(given_db) < 1:
         return None
@@ -86,14 +87,14 @@ def like_linear(gains: np.ndarray, unit: str) -> str | None:
 
 
 def _certainty(differences: np.ndarray) -> float:
-    """How many standard errors their mean is above 0. A handful proves nothing."""
+    """Return how many standard errors the mean is above 0. A handful of values proves nothing."""
     if differences.size < 20:
         return 0.0
     return float(differences.mean() / (differences.std() / math.sqrt(differences.size) + 1e-9))
 
 
 def _contrast_db(gains_db: np.ndarray, axes: tuple[int, int]) -> float:
-    """How far the diagonal of two axes stands above the rest, if that is no chance."""
+    """Return how far the diagonal of two axes stands above the rest, or 0 if that may be chance."""
     matrices, own = np.moveaxis(gains_db, axes, (-2, -1)), np.eye(gains_db.shape[axes[0]], dtype=bool)
     direct, cross = matrices[..., own], matrices[..., ~own]
     contrast_db = float(direct.mean() - cross.mean())
@@ -101,12 +102,9 @@ def _contrast_db(gains_db: np.ndarray, axes: tuple[int, int]) -> float:
 
 
 def misplaced_links(gains: np.ndarray, stored_axes: Sequence[int]) -> str | None:
-    """Direct gains are the strong ones, so their diagonal shows which two axes are the links'."""
-    rivals = [
-        pair
-        for pair in itertools.combinations(range(gains.ndim), 2)
-        if gains.shape[pair[0]] == gains.shape[pair[1]] > 1 and pair != (gains.ndim - 2, gains.ndim - 1)
-    ]
+    """Check which two axes are the links'. Direct gains are the strong ones, so their diagonal shows it."""
+    *others, _ = itertools.combinations(range(gains.ndim), 2)
+    rivals = [pair for pair in others if gains.shape[pair[0]] == gains.shape[pair[1]] > 1]
     if not rivals or gains.shape[-1] == 1:
         return None
     gains_db = _db(gains[(slice(int(2 * _SAMPLE_VALUES ** (1 / gains.ndim)) + 8),) * gains.ndim])
@@ -121,7 +119,7 @@ def misplaced_links(gains: np.ndarray, stored_axes: Sequence[int]) -> str | None
 
 
 def odd_layout(gains: np.ndarray, config: CellConfig) -> Iterator[str]:
-    """Of gains (B, K, L, L). Each channel has its own cellular UE, but all share the base station.
+    """Check the order of links in gains (B, K, L, L). Each channel has its own cellular UE, but one station.
 
     So the cellular link's row changes more from channel to channel than its column, or any other row.
     """
@@ -131,15 +129,8 @@ def odd_layout(gains: np.ndarray, config: CellConfig) -> Iterator[str]:
     if not config.num_cellular or direct is None or cross is None or direct < cross + 3:
         return
     others = np.arange(1, gains.shape[-1] - 1)
-    first_row, last_row, first_column, last_column = (
-        _db(part).std(axis=1)
-        for part in (
-            gains[..., 0, others],
-            gains[..., -1, others],
-            gains[..., others, 0],
-            gains[..., others, -1],
-        )
-    )
+    first_row, last_row = (_db(gains[..., link, others]).std(axis=1) for link in (0, -1))
+    first_column, last_column = (_db(gains[..., others, link]).std(axis=1) for link in (0, -1))
     own_db = np.median(_db(np.diagonal(gains, 0, 2, 3)), axis=(0, 1))
     alike = len(others) and (first_row + first_column).mean() < (last_row + last_column).mean()
     if len(gains) >= 5 and own_db[0] < own_db[1:].min() - _CLEAR_DB and not alike:

@@ -23,9 +23,7 @@ def draw_episode(policy: Policy, rules: GameSettings, seed: int, path: Path) -> 
     if kind not in ("png", "gif"):
         raise InputError(f"Cannot draw to {path}; name a .png or .gif file.")
     if kind == "gif" and rules.episode_length > MAX_FRAMES:
-        raise InputError(
-            f"A GIF takes at most {MAX_FRAMES} steps, not {rules.episode_length}; lower episode_length."
-        )
+        raise InputError(f"A GIF takes {MAX_FRAMES} steps at most; lower episode_length to that.")
     check_output(path)
     # Packets arrive to the end, or the last picture would show empty queues.
     drops, frames = Drops(1, check_seed(seed), closed=False), []

@@ -40,7 +40,7 @@ class NearMiss(NamedTuple):
 
 @dataclass(frozen=True)
 class Contest:
-    """`unfit` names the policies that are made for another kind of cell, and `user_policies` are the user's own."""
+    """One id's scores. `unfit` names the policies made for another kind of cell."""
 
     env: str
     report: Report
@@ -51,7 +51,7 @@ class Contest:
         return name in self.user_policies or POLICIES[name].is_trained
 
     def _side(self, level: str, agents: bool) -> list[str]:
-        """The agents, or the classical rules, that know no more than `level`. The best comes first."""
+        """Return the agents, or the classical rules, that know no more than `level`, best first."""
         config = self.report.setup["config"]
         # Where the UEs' knowledge is exact, an oracle knows no more than all gains.
         exact = level == "global" and not (config["csi_delay_steps"] or config["csi_error_db"])
@@ -74,11 +74,8 @@ class Contest:
         found: list[Duel] = []
         for level in LEVELS if self.env != SOLO else ():
             classical, agent = (next(iter(self._side(level, agents)), None) for agents in (False, True))
-            if (
-                classical
-                and agent
-                and not (found and (found[-1].classical, found[-1].agent) == (classical, agent))
-            ):
+            is_new = not found or (found[-1].classical, found[-1].agent) != (classical, agent)
+            if classical and agent and is_new:
                 found.append(self._duel(level, classical, agent))
         return found
 
@@ -104,10 +101,8 @@ class Candidates:
         self._user_policies = [name for name in user_policies if name not in POLICIES]
         self._policies: dict[str, Policy] = {}
         self._unfit: list[str] = []
-        for name, source in {
-            **user_policies,
-            **{name: name for name in POLICIES if self._is_listed(name)},
-        }.items():
+        listed = {name: name for name in POLICIES if self._is_listed(name)}
+        for name, source in {**user_policies, **listed}.items():
             try:
                 self._policies[name] = self._setup.load(source)
             except MismatchError:

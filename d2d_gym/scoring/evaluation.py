@@ -30,20 +30,19 @@ _HUGE_CELL, _LONG_EPISODE, _HUGE_JOB = 10**6, 10**5, 10**10
 
 
 def _held_out(setup: ScoringSetup, episodes: int | None) -> Recording | None:
-    """What an env with gains of its own is scored on."""
+    """Return the drops that an env with gains of its own is scored on."""
     if (dataset := setup.dataset) is None:
         return None
     own, whole = dataset.validation, dataset.recording
     if own.shape[2:] != setup.config.gains_shape or own.shape[1] not in (1, setup.rules.episode_length):
         raise InputError("The env's gains do not fit these settings; leave them out, or pass other gains.")
     count = len(own) if episodes is None else check_int("episodes", episodes, 1, len(own))
-    return replace(
-        whole, episodes=own[:count], name=f"{whole.name}{' (held out)' * bool(len(dataset.held_out))}"
-    )
+    name = whole.name + " (held out)" * bool(len(dataset.held_out))
+    return replace(whole, episodes=own[:count], name=name)
 
 
 def _cost_in_words(setup: ScoringSetup, episodes: int) -> str:
-    """A warning for a job that takes minutes even with the cheapest policy, or else nothing."""
+    """Return a warning for a job that takes minutes even with the cheapest policy, or else ""."""
     gains, length = math.prod(setup.config.gains_shape), setup.rules.episode_length
     if gains < _HUGE_CELL and length < _LONG_EPISODE and episodes * length * gains < _HUGE_JOB:
         return ""
@@ -74,14 +73,11 @@ def score(
         progress_bar("scoring", drops.count * rules.episode_length * len(players), progress) as bar,
     ):
         bar.say(_cost_in_words(setup, drops.count * len(players)))
-        played = {
-            name: play(
-                policy, config, rules, drops,
-                partial(sink.add, name) if sink and name in policies else None,
-                partial(bar.advance, status=name.lstrip("\0")),
-            )
-            for name, policy in players.items()
-        }  # fmt: skip
+        played = {}
+        for name, policy in players.items():
+            traced = partial(sink.add, name) if sink and name in policies else None
+            on_steps = partial(bar.advance, status=name.lstrip("\0"))
+            played[name] = play(policy, config, rules, drops, traced, on_steps)
     for each in played.values():
         each.compare_with(played[reference])
     scores = {name: summarise(config, players[name], played[name], played[reference]) for name in players}
@@ -123,7 +119,7 @@ def evaluate(
     Args:
         policies: one policy, a list, or a dict by name. A policy is a baseline's or trained agent's name, a
             run directory, an SB3 model or its zip, a function from a joint observation to a joint action,
-            a result of `per_ue`, `per_agent` or `through`, or `module:attribute`.
+            a result of `per_ue`, `per_agent`, `through` or `own_loop`, or `module:attribute`.
         env: an id, or an environment whose cell, rules and opponents are used. A model with the spaces of its
             wrappers plays through them. By default the env of `through`, or else "D2DUnderlay-v0".
         episodes: 1,000 by default, or all of `gains`.
@@ -135,13 +131,20 @@ def evaluate(
         trace: an `.npz` file for all gains and powers.
         progress: show a progress bar.
         settings: `config`, `agent`, `opponents`, and any other keyword of `gym.make`.
+
+    Returns:
+        A report. Print it, or read `report.policies[name]` for a policy's scores.
+
+    Example:
+        >>> report = d2d_gym.evaluate(["dinkelbach", "random"], episodes=20)
+        >>> list(report.policies)
+        ['dinkelbach', 'random']
     """
     sources = named(policies)
     count = None if episodes is None else check_int("episodes", episodes, 1, MAX_EPISODES)
     with guarding([trace]) as inputs, within_memory():
-        source = source_in(
-            {"gains": gains, "axes": axes, "variable": variable, "unit": unit, "replay": replay}
-        )
+        form = {"axes": axes, "variable": variable, "unit": unit}
+        source = source_in({"gains": gains, "replay": replay, **form})
         setup = scoring_setup(env, sources.values(), settings, source)
         if source is None:
             recording = _held_out(setup, count)
@@ -149,9 +152,8 @@ def evaluate(
             recording = record(source, setup.config, setup.rules.episode_length, replay, count)
         stored = None if recording is None else recording.episodes
         count = count or (DEFAULT_EPISODES if stored is None else len(stored))
-        drops = Drops(
-            check_int("episodes", count, 1, MAX_EPISODES), draws.check_seed(seed), draws.SCORING, stored
-        )
+        count = check_int("episodes", count, 1, MAX_EPISODES)
+        drops = Drops(count, draws.check_seed(seed), draws.SCORING, stored)
         loaded = {name: setup.load(each) for name, each in sources.items()}
         if not loaded:
             raise InputError("There is no policy to score; name at least one, such as 'dinkelbach'.")

@@ -34,7 +34,7 @@ class Condition(NamedTuple):
 def conditions(
     played: Results, nash: Results, room: float = 0.0, episodes: float = math.inf
 ) -> dict[str, Condition]:
-    """One for each class of UE, and one for any interference threshold, which `nash` knows nothing of.
+    """Return a condition for each class of UE, and for any interference threshold, which `nash` ignores.
 
     With `room`, less is allowed, by that many standard errors of a mean over so many `episodes`.
     """
@@ -44,12 +44,11 @@ def conditions(
             own = played.metrics[metric]
             bar, level = (1.0, 1.0) if name == THRESHOLD else (nash.metrics[metric], nash.estimate(metric)[0])
             error = float(np.std(own - bar)) / math.sqrt(episodes)
-            found[name] = Condition(
-                1 - played.estimate(metric)[0], 1 - level + QUALIFYING_MARGIN - room * error
-            )
+            allowed = 1 - level + QUALIFYING_MARGIN - room * error
+            found[name] = Condition(1 - played.estimate(metric)[0], allowed)
     return found
 
 
 def transfer_episodes(config: CellConfig, validated: int) -> float:
-    """The `episodes` whose error is that between so many `validated` ones and a score of the usual length."""
+    """Return the `episodes` whose error is that between `validated` ones and a score of the usual length."""
     return 1 / (1 / validated + 1 / usual_episodes(config))

@@ -13,7 +13,7 @@ def _student(freedom: int) -> float:
 
 
 def mean_interval(values: np.ndarray) -> Interval:
-    """Student's interval for the mean of independent values; None for a single value."""
+    """Return Student's interval for the mean of independent values, or None for a single value."""
     if len(values) < 2:
         return None
     half = _student(len(values) - 1) * values.std(ddof=1) / np.sqrt(len(values))
@@ -35,7 +35,7 @@ def _least_share(shares: np.ndarray, weights: np.ndarray) -> float:
 
 
 def share_interval(shares: np.ndarray, weights: np.ndarray | None = None) -> Interval:
-    """For the weighted mean of independent values in [0, 1]. It stays in that range, and has a width.
+    """Return an interval for the weighted mean of independent values in [0, 1]. It always has a width.
 
     This is Gaffke's bound, through a beta distribution of the same moments. For zeros and ones it is that of
     Clopper and Pearson.
@@ -47,7 +47,7 @@ def share_interval(shares: np.ndarray, weights: np.ndarray | None = None) -> Int
 
 
 def paired_ratio(values: np.ndarray, reference: np.ndarray) -> tuple[float | None, Interval]:
-    """The ratio of two means over the same drops, and its interval by the delta method."""
+    """Return the ratio of two means over the same drops, and its interval by the delta method."""
     if reference.mean() == 0:
         return None, None
     ratio = float(values.mean() / reference.mean())
@@ -55,15 +55,12 @@ def paired_ratio(values: np.ndarray, reference: np.ndarray) -> tuple[float | Non
 
 
 def geometric_mean(values: np.ndarray) -> tuple[float, Interval]:
-    interval = mean_interval(np.log(values))
-    return float(np.exp(np.log(values).mean())), interval and (
-        float(np.exp(interval[0])),
-        float(np.exp(interval[1])),
-    )
+    logs = mean_interval(np.log(values))
+    return float(np.exp(np.log(values).mean())), logs and (float(np.exp(logs[0])), float(np.exp(logs[1])))
 
 
 def interquartile_mean(values: np.ndarray) -> tuple[float, Interval]:
-    """The mean of the middle half of per-seed scores, and its interval.
+    """Return the mean of the middle half of per-seed scores, and its interval.
 
     The interval spans Tukey and McLaughlin's for a trimmed mean, and Student's for the plain one. With so few
     values the first alone is often too short.

@@ -11,7 +11,7 @@ from d2d_gym.scoring.contest import Candidates, Contest
 from d2d_gym.scoring.evaluation import MAX_EPISODES
 from d2d_gym.scoring.plots import plot_trade_off
 from d2d_gym.scoring.setup import named
-from d2d_gym.scoring.tables import note_lines, number, percent, score_table, with_interval
+from d2d_gym.scoring.tables import note_lines, score_table, with_interval
 from d2d_gym.support import markup
 from d2d_gym.support.errors import check_choice, check_int
 from d2d_gym.support.figures import save_figure
@@ -30,23 +30,14 @@ of `nash` in each class. `optimum` is the best found that serves every UE it can
 point can pass it. Where an id has no `learned-` agent of a level, that of the level below plays. The agents
 that see all gains are model-based. EE is in bit/Hz/J. Decision times are per cell and step in a batch, and
 depend on the machine. `d2d-gym evaluate` gives every other score."""
-_COLUMNS = (
-    "knows",
-    "qualified",
-    "vs Nash [95%]",
-    "fair",
-    "worse off",
-    "D2D EE",
-    "cell. EE",
-    "D2D QoS",
-    "cell. QoS",
-)
+_CELLULAR_COLUMNS = ("cell. EE", "cell. QoS")
+_COLUMNS = ("knows", "qualified", "vs Nash [95%]", "fair", "worse off", "D2D EE", "D2D QoS")
 
 
 def run_contests(
     policies: Sequence[Any], envs: Sequence[str], episodes: int, progress: bool
 ) -> list[Contest]:
-    """A user's `policies` must fit the id if there is only one. Among several, they play where they fit."""
+    """Score each id. A user's `policies` must fit a lone id. Among several, they play where they fit."""
     check_int("episodes", episodes, 2, MAX_EPISODES // 10)
     ids = dict.fromkeys(check_choice("environment", env.removeprefix("d2d_gym:"), ENVS) for env in envs)
     candidates = [Candidates(env, named(list(policies)), must_fit=len(ids) == 1) for env in ids]
@@ -56,9 +47,8 @@ def run_contests(
 def summary_table(contests: Sequence[Contest]) -> markup.Table:
     def side(contest: Contest, name: str) -> str:
         score = contest.report.policies[name]
-        return f"{name} {with_interval(score['vs_nash'], None)}" + ", not qualified" * (
-            not score["qualified"]
-        )
+        verdict = "" if score["qualified"] else ", not qualified"
+        return f"{name} {with_interval(score['vs_nash'], None)}{verdict}"
 
     table = [["id", "knows", "best classical", "best agent", "agent / classical [95%]", "winner"]]
     for contest in contests:
@@ -79,24 +69,12 @@ def _near_misses(contests: Sequence[Contest]) -> list[str]:
 
 
 def full_table(contest: Contest) -> markup.Table:
-    """By knowledge, and within that as the report ranks them."""
+    """Return one id's table, ordered by knowledge, and within that as the report ranks them."""
     scores = dict(sorted(contest.report.policies.items(), key=lambda item: KNOWLEDGE.index(item[1]["knows"])))
     if contest.env == SOLO:
-        rows = (
-            [
-                name,
-                s["knows"],
-                with_interval(s["own_reward"], s["own_reward_ci"]),
-                number(s["own_ee"]),
-                percent(s["own_qos"]),
-            ]
-            for name, s in scores.items()
-        )
-        return [["policy", "knows", "reward [95%]", "EE", "QoS"], *rows]
-    cellular = contest.report.nash["cellular_ee"] is not None
-    return score_table(
-        scores, [*(title for title in _COLUMNS if cellular or "cell." not in title), "decision"]
-    )
+        return score_table(scores, ["knows"], optional=True)
+    has_cellular = contest.report.nash["cellular_ee"] is not None
+    return score_table(scores, [*_COLUMNS, *_CELLULAR_COLUMNS * has_cellular, "decision"])
 
 
 def _lead(contest: Contest) -> str:
@@ -107,9 +85,7 @@ def _lead(contest: Contest) -> str:
 
 def _notes(contest: Contest) -> list[str]:
     scores = contest.report.policies
-    shown = {"nash": contest.report.nash} | {
-        name: scores[name] for name in contest.user_policies if name in scores
-    }
+    shown = {"nash": contest.report.nash} | {n: scores[n] for n in contest.user_policies if n in scores}
     unfit = f"Not listed, since they are made for other channels or traffic: {', '.join(contest.unfit)}."
     return note_lines(shown) + [unfit] * bool(contest.unfit)
 
@@ -156,6 +132,6 @@ def _as_markdown(contests: Sequence[Contest], page: Path, command: str) -> str:
 
 
 def write_leaderboard(contests: Sequence[Contest], path: Path, command: str) -> None:
-    """LaTeX for a `.tex` file. Otherwise Markdown, with its pictures in `images/` beside it."""
+    """Write LaTeX to a `.tex` file. Otherwise write Markdown, with its pictures in `images/` beside it."""
     text = _as_latex(contests) if path.suffix.lower() == ".tex" else _as_markdown(contests, path, command)
     write_text(path, text + "\n")

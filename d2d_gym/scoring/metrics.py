@@ -25,7 +25,7 @@ def is_share(name: str) -> bool:
 
 @dataclass
 class Measured:
-    """Of some episodes. `metrics` and `weights` hold arrays of shape (episodes,).
+    """The metrics of some episodes. `metrics` and `weights` hold arrays of shape (episodes,).
 
     Attributes:
         weights: for a metric that is a mean over packets, each episode's number of them.
@@ -47,13 +47,11 @@ class Measured:
 
 
 @kernel
-def _ee_rewards(
-    network: Network, reward_settings: RewardSettings, rate: np.ndarray, ee: np.ndarray
-) -> np.ndarray:
+def _ee_rewards(network: Network, settings: RewardSettings, rate: np.ndarray, ee: np.ndarray) -> np.ndarray:
     rewards = np.empty(ee.shape)
     for b in range(len(ee)):
         for u, ue in enumerate(network.ues):
-            rewards[b, u] = ee_reward(reward_settings, ee[b, u], qos_shortfall(rate[b, u], ue.min_rate))
+            rewards[b, u] = ee_reward(settings, ee[b, u], qos_shortfall(rate[b, u], ue.min_rate))
     return rewards
 
 
@@ -62,7 +60,7 @@ def _share(part: np.ndarray, whole: np.ndarray, of_nothing: float) -> np.ndarray
 
 
 class Accumulator:
-    """Means over the second half of each episode, once play has settled. `own` is `Policy.own`."""
+    """Sums the steps of the second half of each episode, once play has settled. `own` is `Policy.own`."""
 
     def __init__(self, game: Game, own: np.ndarray | None, regret: bool = False) -> None:
         self._game, self.first_step, self._regret = game, game.rules.episode_length // 2, regret
@@ -76,18 +74,17 @@ class Accumulator:
             self._totals[name] = self._totals.get(name, 0.0) + values
 
     def _of_step(self, gains: np.ndarray, info: Info) -> Metrics:
-        network, reward_settings = self._game.network, self._game.reward_settings
+        network, settings = self._game.network, self._game.reward_settings
         found = {name: info[name] for name in ("ee", "rate", "qos_met")}
         if not self._regret:
             return found
         best = responses(network, response_among(self._game.actions), gains, info["powers"])
-        regret = _ee_rewards(network, reward_settings, best.rate, best.ee) - _ee_rewards(
-            network, reward_settings, info["rate"], info["ee"]
-        )
+        now = _ee_rewards(network, settings, info["rate"], info["ee"])
+        regret = _ee_rewards(network, settings, best.rate, best.ee) - now
         return found | {"regret": np.maximum(regret, 0)}
 
     def _means(self) -> Metrics:
-        """Arrays (B, U), or (B, K) for the threshold."""
+        """Return the means over steps: arrays (B, U), or (B, K) for the threshold."""
         steps = self._game.rules.episode_length - self.first_step
         return {name: total / steps for name, total in self._totals.items()}
 
@@ -113,7 +110,7 @@ class Accumulator:
 
 
 class PacketAccumulator(Accumulator):
-    """Over whole episodes, in which every packet that arrives is also delivered or dropped."""
+    """Sums whole episodes under traffic, in which every packet that arrives is delivered or dropped."""
 
     def __init__(self, game: Game, own: np.ndarray | None, traffic: Packets) -> None:
         super().__init__(game, own)
@@ -131,14 +128,13 @@ class PacketAccumulator(Accumulator):
         return means | {"ee": _share(bits_per_hz, means["energy_j"], 0.0), "rate": bits_per_hz / model.step_s}
 
     def _delays(self) -> tuple[np.ndarray, np.ndarray]:
-        """The cell and the delay in steps of each delivered packet. Queues are first in, first out."""
+        """Return the drop and the delay in steps of each delivered packet. Queues are first in, first out."""
         arrived, delivered, dropped = np.stack(self._counts, axis=-1)
         _, ues, steps = arrived.shape
         came = np.arange(arrived.size).repeat(arrived.ravel())
         # Within a step, deliveries come before drops.
-        left, late = np.divmod(
-            np.arange(2 * arrived.size).repeat(np.stack([delivered, dropped], -1).ravel()), 2
-        )
+        ended = np.stack([delivered, dropped], -1).ravel()
+        left, late = np.divmod(np.arange(2 * arrived.size).repeat(ended), 2)
         return came[late == 0] // (ues * steps), (left - came + 1)[late == 0]
 
     def result(self) -> Measured:
@@ -148,9 +144,9 @@ class PacketAccumulator(Accumulator):
         for name, ues in (groups | {"on_time": self._game.actions.everyone}).items():
             found.weights[name] = packets[:, ues].sum(axis=1)
             found.metrics[name] = _share(delivered[:, ues].sum(axis=1), found.weights[name], 1.0)
-        cells, delays = self._delays()
+        drops, delays = self._delays()
         found.weights["delay_mean_s"] = delivered.sum(axis=1)
-        waited_s = np.bincount(cells, delays, len(packets)) * self._model.step_s
+        waited_s = np.bincount(drops, delays, len(packets)) * self._model.step_s
         found.metrics["delay_mean_s"] = _share(waited_s, delivered.sum(axis=1), 0.0)
         found.delays = np.bincount(delays, minlength=self._game.rules.episode_length + 1)
         return found
@@ -158,8 +154,6 @@ class PacketAccumulator(Accumulator):
 
 def accumulator_for(game: Game, own: np.ndarray | None, regret: bool) -> Accumulator:
     traffic = game.state.traffic
-    return (
-        PacketAccumulator(game, own, traffic)
-        if isinstance(traffic, Packets)
-        else Accumulator(game, own, regret)
-    )
+    if isinstance(traffic, Packets):
+        return PacketAccumulator(game, own, traffic)
+    return Accumulator(game, own, regret)

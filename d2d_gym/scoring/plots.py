@@ -1,7 +1,7 @@
 """Pictures of a report."""
 
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,23 +24,16 @@ _LEAST_SHOWN = 0.5
 
 
 def plot_scores(scores: Scores, episodes: Mapping[str, Metrics]) -> Figures:
-    labels = [
-        literal(name) + (" (oracle)" if score["knows"] == "oracle" else "") for name, score in scores.items()
-    ]
+    labels = [literal(name) + " (oracle)" * (s["knows"] == "oracle") for name, s in scores.items()]
     figure = new_figure(13, 1.3 + 0.35 * len(scores))
-    titles = {
-        metric: title
-        for metric, title in TITLES.items()
-        if any(s[metric] is not None for s in scores.values())
-    }
+    titles = {key: TITLES[key] for key in TITLES if any(s[key] is not None for s in scores.values())}
     panels = figure.subplots(1, len(titles), sharey=True)
     for axes, (metric, title) in zip(panels, titles.items(), strict=True):
         for row, score in enumerate(scores.values()):
             if score[metric] is not None:
                 colour = "C0" if score["qualified"] else "0.55"
-                axes.plot(
-                    score[f"{metric}_ci"] or [score[metric]] * 2, [row, row], "|-", color=colour, markersize=9
-                )
+                interval = score[f"{metric}_ci"] or [score[metric]] * 2
+                axes.plot(interval, [row, row], "|-", color=colour, markersize=9)
                 axes.plot(score[metric], row, "o", color=colour, markersize=4)
         axes.set_title(title, fontsize=10)
         axes.grid(alpha=0.3)
@@ -76,16 +69,14 @@ def plot_trade_off(scores: Scores, agents: Collection[str]) -> "Figure":
         face = colour if score["qualified"] else "white"
         axes.plot(*point, "D" if name in agents else "o", color=colour, markerfacecolor=face, markersize=6)
         # The names stand in a column, since points lie too close together to carry them.
-        axes.annotate(
-            literal(name),
-            point,
-            (1.03, (place + 0.5) / len(ranked)),
-            textcoords="axes fraction",
-            va="center",
-            fontsize=8,
-            color=colour,
-            arrowprops={"arrowstyle": "-", "color": colour, "lw": 0.4, "alpha": 0.5, "relpos": (0, 0.5)},
-        )
+        line = {"arrowstyle": "-", "color": colour, "lw": 0.4, "alpha": 0.5, "relpos": (0, 0.5)}
+        style: dict[str, Any] = {
+            "textcoords": "axes fraction",
+            "va": "center",
+            "fontsize": 8,
+            "color": colour,
+        }
+        axes.annotate(literal(name), point, (1.03, (place + 0.5) / len(ranked)), arrowprops=line, **style)
     for index, knows in enumerate(KNOWLEDGE):
         axes.plot([], [], "s", color=f"C{index}", label=knows)
     axes.axhline(1, color="0.6", lw=0.6, zorder=0)

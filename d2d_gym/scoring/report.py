@@ -24,13 +24,8 @@ from d2d_gym.support.inputs import guarding
 FORMAT = 1
 PICTURES = ("comparison.png", "distributions.png")
 # Pairs alone have no cellular scores, and under traffic one step's regret means nothing.
-_NOT_IN_EVERY_CELL = (
-    "cellular_ee",
-    "cellular_qos",
-    "exploitability",
-    "d2d_exploitability",
-    "cellular_exploitability",
-)
+_NOT_IN_EVERY_CELL = ["cellular_ee", "cellular_qos"]
+_NOT_IN_EVERY_CELL += ["exploitability", "d2d_exploitability", "cellular_exploitability"]
 _RATIOS = {"vs_nash": "sum_ee", "d2d_vs_nash": "d2d_ee", "cellular_vs_nash": "cellular_ee"}
 Score = dict[str, Any]
 
@@ -48,7 +43,7 @@ def versions() -> dict[str, str]:
 
 
 def summarise(config: CellConfig, policy: Policy, played: Results, reference: Results) -> Score:
-    """One policy's means with their intervals, and its comparison with the equilibrium."""
+    """Return one policy's means with their intervals, and its comparison with the equilibrium."""
     metrics, nash, score = played.metrics, reference.metrics, dict[str, Any]()
     for name in metrics:
         score[name], score[f"{name}_ci"] = played.estimate(name)
@@ -69,9 +64,7 @@ def summarise(config: CellConfig, policy: Policy, played: Results, reference: Re
             score[f"{name}_mbit_per_j"] = score[name] and score[name] * config.bandwidth_hz / 1e6
     gate = conditions(played, reference)
     if idle := [name for name, condition in gate.items() if condition.allowed >= 1]:
-        policy.add_note(
-            f"nash meets next to no {' or '.join(idle)} QoS here, so the gate says nothing of that"
-        )
+        policy.add_note(f"nash meets next to no {' or '.join(idle)} QoS here, so the gate says nothing of it")
     qualified = all(condition.met for condition in gate.values())
     score.update(qualified=qualified, knows=policy.knows, note=policy.note)
     score["decision_time_s"] = float(np.median(played.decisions_s))
@@ -116,13 +109,8 @@ class Report:
         return Comparison(*paired_ratio(first.samples(metric), second.samples(metric)))
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            "format": FORMAT,
-            **self.setup,
-            "versions": versions(),
-            "policies": self.policies,
-            "nash": self.nash,
-        }
+        scores = {"policies": self.policies, "nash": self.nash}
+        return {"format": FORMAT, **self.setup, "versions": versions(), **scores}
 
     def to_json(self, path: PathLike) -> None:
         with guarding(inputs=self._inputs):

@@ -33,12 +33,12 @@ _CHUNK_VALUES = 2**20
 
 @dataclass
 class Results(Measured):
-    """One policy's episodes, and the time per cell of each batch of decisions."""
+    """One policy's episodes, and the time per drop of each batch of decisions."""
 
     decisions_s: list[float] = field(default_factory=list)
 
     def samples(self, name: str) -> np.ndarray:
-        """A value per episode. For a mean over packets, they have the mean and spread of that estimate."""
+        """Return a value per episode. For a mean over packets, they have that estimate's mean and spread."""
         values, weights = self.metrics[name], self.weights.get(name)
         if weights is None or not weights.any():
             return values
@@ -46,14 +46,13 @@ class Results(Measured):
         return mean + weights * (values - mean) / weights.mean()
 
     def estimate(self, name: str) -> tuple[float, Interval]:
-        """A metric's mean over all episodes, or over all their packets, and its interval."""
+        """Return a metric's mean over all episodes, or over all their packets, and its interval."""
         if name == FAIR:
             return geometric_mean(self.metrics[name])
         samples = self.samples(name)
         if is_share(name):
-            return float(samples.mean().clip(0, 1)), share_interval(
-                self.metrics[name], self.weights.get(name)
-            )
+            interval = share_interval(self.metrics[name], self.weights.get(name))
+            return float(samples.mean().clip(0, 1)), interval
         return float(samples.mean()), mean_interval(samples)
 
     def take(self, found: Measured, episodes: slice, count: int) -> None:
@@ -154,7 +153,7 @@ def play(
 
 
 def validation_drops(count: int, number: int, dataset: GainDataset | None) -> Drops:
-    """Set `number` of the drops that neither training nor scoring draws. Sets of a pool's may overlap."""
+    """Return set `number` of the drops that neither training nor scoring draws. A dataset's may overlap."""
     if dataset is None:
         return Drops(count, number, draws.VALIDATION, regret=False)
     own = dataset.validation
@@ -163,10 +162,10 @@ def validation_drops(count: int, number: int, dataset: GainDataset | None) -> Dr
 
 
 def affordable(config: CellConfig, rules: GameSettings, gains: int, most: int) -> int:
-    """How many episodes of 20 steps hold that many `gains`, up to `most`; of longer ones, fewer."""
+    """Return how many episodes of 20 steps hold that many `gains`, up to `most`. Of longer ones, fewer."""
     return min(most, gains // math.prod(config.gains_shape)) // max(1, rules.episode_length // 20)
 
 
 def usual_episodes(config: CellConfig, episodes: int = DEFAULT_EPISODES) -> int:
-    """On the leaderboard. It is a tenth where `optimum` takes most of a second for each drop."""
+    """Return the leaderboard's number of episodes: a tenth where `optimum` takes about a second a drop."""
     return max(2, episodes // 10) if math.prod(config.gains_shape) > 10_000 else episodes

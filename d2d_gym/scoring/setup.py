@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from d2d_gym.files.settings import ACTION_KEYS
 from d2d_gym.game.ids import DEFAULT, SOLO
 from d2d_gym.game.recordings import GainDataset
 from d2d_gym.game.settings import GameSettings, check_scenario, resolve_for
@@ -32,7 +33,7 @@ def label_of(source: Any) -> str:
 
 
 def named(policies: Any) -> dict[str, Any]:
-    """The policies by name. Typed names stand as typed, once each; any other that would clash is numbered."""
+    """Return the policies by name. Typed names stand as typed, once each. Others that clash are numbered."""
     typed: dict[str, Any] = {}
     if isinstance(policies, Mapping):
         given = [(str(name), source) for name, source in policies.items()]
@@ -70,18 +71,16 @@ class ScoringSetup:
         return load_among_opponents(source, self.config, self.rules, self.learners or own, self.env)
 
     def describe_learners(self) -> dict[str, Any]:
-        """For a report's setup."""
+        """Return the learners and their opponents, for a report's setup."""
         if self.learners is None:
             return {}
         names = self.config.ue_names
-        return {
-            "agents": [names[ue] for ue in self.learners.ues(self.config)],
-            "opponents": label_of(self.learners.opponents),
-        }
+        agents = [names[ue] for ue in self.learners.ues(self.config)]
+        return {"agents": agents, "opponents": label_of(self.learners.opponents)}
 
 
 def _imported(source: Any) -> Any:
-    """What `module:attribute` names, since it may bring an env."""
+    """Import what `module:attribute` names, since it may bring an env. Return any other source as it is."""
     return import_object(source) if isinstance(source, str) and names_code(source) else source
 
 
@@ -99,7 +98,7 @@ def _shared_by(views: list[Any]) -> dict[str, Any]:
     cells = [(game.config, game.rules.episode_length, game.dataset and game.dataset.digest) for game in games]
     if any(cell != cells[0] for cell in cells):
         raise InputError("The envs given to through have different cells; name the one to score on, as env=.")
-    first, menu = vars(games[0].rules), {"action", "num_levels", "range_db"}
+    first, menu = vars(games[0].rules), set(ACTION_KEYS)
     unlike = {name for game in games for name in first if getattr(game.rules, name) != first[name]}
     # What a policy behind wrappers observes is its own affair.
     left_out = {"observation", *unlike, *(menu if unlike & menu else ())}

@@ -22,9 +22,8 @@ def number(value: float | None) -> str:
 def with_interval(value: float | None, interval: Sequence[float] | None, digits: int = 3) -> str:
     if value is None:
         return "-"
-    return f"{value:.{digits}f}" + (
-        f" [{interval[0]:.{digits}f}, {interval[1]:.{digits}f}]" if interval else ""
-    )
+    bounds = f" [{interval[0]:.{digits}f}, {interval[1]:.{digits}f}]" if interval else ""
+    return f"{value:.{digits}f}{bounds}"
 
 
 def _duration(seconds: float | None) -> str:
@@ -64,43 +63,35 @@ _OPTIONAL: dict[str, tuple[str, Callable[[float | None], str]]] = {
 
 
 def score_table(scores: Scores, columns: Sequence[str], optional: bool = False) -> Table:
-    """A header and one row per policy. `optional` adds the columns that only some cells have."""
+    """Return a header and one row per policy. `optional` adds the columns that only some cells have."""
     keys = {key for score in scores.values() for key in score} if optional else ()
     extra = {title: cell for title, cell in _OPTIONAL.items() if cell[0] in keys}
-    rows = [
-        [
-            name,
-            *(COLUMNS[title](score) for title in columns),
-            *(show(score.get(key)) for key, show in extra.values()),
-        ]
-        for name, score in scores.items()
-    ]
+    rows = [[name, *(COLUMNS[title](score) for title in columns)] for name, score in scores.items()]
+    for row, score in zip(rows, scores.values(), strict=True):
+        row += [show(score.get(key)) for key, show in extra.values()]
     return [["policy", *columns, *extra], *rows]
 
 
 def changes_in_words(setup: Mapping[str, Any]) -> str:
-    """How a report's `setup` differs from its id; empty if its scores are the benchmark's."""
+    """Return how a report's `setup` differs from its id. It is empty if its scores are the benchmark's."""
     values = setup["config"] | setup["game"]
     changes = {name: "given" if name == "layout" else values[name] for name in setup["changed"]}
     changes |= {name: setup[name] for name in ("gains", "agents", "opponents") if setup.get(name)}
-    return "; ".join(
-        f"{name}={value if isinstance(value, str) else json.dumps(value)}" for name, value in changes.items()
-    )
+    return "; ".join(f"{name}={v if isinstance(v, str) else json.dumps(v)}" for name, v in changes.items())
 
 
 def note_lines(scores: Scores) -> list[str]:
-    """A line for each policy with a note. What all of them say stands once."""
+    """Return a line for each policy with a note. What all of them say stands once."""
     parts = {name: score["note"].split("; ") for name, score in scores.items() if score["note"]}
-    everywhere = [
-        part for part in next(iter(parts.values()), []) if all(part in own for own in parts.values())
-    ]
+    first: list[str] = next(iter(parts.values()), [])
+    everywhere = [part for part in first if all(part in own for own in parts.values())]
     shared = everywhere if len(parts) == len(scores) > 1 else []
     rest = {name: [part for part in own if part not in shared] for name, own in parts.items()}
     return [f"{name}: {'; '.join(own)}." for name, own in ({"all": shared} | rest).items() if own]
 
 
 def gains_in_words(name: str, read: Mapping[str, Any]) -> str:
-    """The `Recording.summary` of the gains of that name."""
+    """Return the `Recording.summary` of the gains of that name as a sentence."""
     drops = f"{read['drops']:,}" + f" of {read['drops_stored']:,}" * (read["drops"] < read["drops_stored"])
     drops += " drop" + "s" * (read["drops_stored"] > 1) + f" of {read['steps']:,} steps" * (read["steps"] > 1)
     direct, cross = (
@@ -118,7 +109,7 @@ def gains_in_words(name: str, read: Mapping[str, Any]) -> str:
 def _score_page(
     scores: Scores, nash: Mapping[str, Any], setup: Mapping[str, Any]
 ) -> tuple[str, list[Table], list[str]]:
-    """A title, two tables so that each fits a terminal, and the notes that belong to them."""
+    """Return a title, two tables that each fit a terminal, and the notes that belong to them."""
     titles = list(COLUMNS)
     source = f"of {setup['gains']}" if setup["gains"] else f"with seed {setup['seed']}"
     changed = f" ({', '.join(setup['changed'])} changed)" if setup["changed"] else ""
@@ -131,9 +122,10 @@ def _score_page(
     if "gains_read" in setup:
         notes.insert(0, gains_in_words(setup["gains"], setup["gains_read"]))
     notes += note_lines({"nash": nash, **scores})
+    title = f"{setup['env']}{changed}, {setup['episodes']:,} episodes {source}. EE is in bit/Hz/J."
     return (
-        f"{setup['env']}{changed}, {setup['episodes']:,} episodes {source}. EE is in bit/Hz/J.",
-        [score_table(scores, titles[1:8]), score_table(scores, titles[:1] + titles[8:], optional=True)],
+        title,
+        [score_table(scores, titles[1:8]), score_table(scores, titles[:1] + titles[8:], True)],
         notes,
     )
 

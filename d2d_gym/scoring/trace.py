@@ -30,18 +30,15 @@ class Trace:
     def _append(self, name: str, chunk: np.ndarray) -> None:
         spool = self._spools[name]
         if spool.tell() == 0:
-            header = {
-                "descr": chunk.dtype.str,
-                "fortran_order": False,
-                "shape": (self._episodes, *chunk.shape[1:]),
-            }
+            shape = self._episodes, *chunk.shape[1:]
+            header = {"descr": chunk.dtype.str, "fortran_order": False, "shape": shape}
             np.lib.format.write_array_header_1_0(spool, header)
         spool.write(chunk.tobytes())
 
 
 @contextmanager
 def tracing(path: PathLike | None, names: Sequence[str], episodes: int) -> Iterator[Trace | None]:
-    """A trace of the named policies, which becomes an `.npz` at `path` if the block completes."""
+    """Open a trace of the named policies, which becomes an `.npz` at `path` if the block completes."""
     if path is None:
         yield None
         return
@@ -50,9 +47,7 @@ def tracing(path: PathLike | None, names: Sequence[str], episodes: int) -> Itera
     directory = Path(path).absolute().parent
     directory.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
-        spools = {
-            name: stack.enter_context(tempfile.TemporaryFile(dir=directory)) for name in ("gains", *names)
-        }
+        spools = {n: stack.enter_context(tempfile.TemporaryFile(dir=directory)) for n in ("gains", *names)}
         yield Trace(names, dict(spools), episodes)
         with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
             archive.comment = FORMAT_COMMENT

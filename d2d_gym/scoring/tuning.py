@@ -46,7 +46,7 @@ class Trial(NamedTuple):
 
     @property
     def excess(self) -> float:
-        """Zero if it qualifies with room to spare."""
+        """How far it misses the gate; 0 if it qualifies with room to spare."""
         return sum(max(condition.excess, 0) for condition in self.gate.values())
 
 
@@ -61,9 +61,7 @@ class Tuner:
         self._nash = self._play(load_policy("nash", config, rules))
         self._error_of = transfer_episodes(config, episodes)
         cellular = bool(config.num_cellular)
-        self.ranges = {
-            key: bounds for key, bounds in self._baseline.ranges.items() if cellular or "cellular" not in key
-        }
+        self.ranges = {k: r for k, r in self._baseline.ranges.items() if cellular or "cellular" not in k}
         self.trials: list[Trial] = []
 
     def _play(self, policy: Policy) -> Results:
@@ -77,7 +75,7 @@ class Tuner:
 
     @property
     def best(self) -> Trial:
-        """The highest sum EE that qualifies, or else what comes nearest to qualifying."""
+        """The trial of highest sum EE that qualifies, or else the one that comes nearest to qualifying."""
         return min(self.trials, key=lambda trial: (trial.excess, -trial.vs_nash))
 
     def least_margins(self) -> Trial:
@@ -96,7 +94,7 @@ class Tuner:
         return trial
 
     def search(self, start: Mapping[str, float], trials: int, reach: float = 1.0) -> Trial:
-        """Nelder-Mead from `start`, with first steps of about `reach` in the log of each setting."""
+        """Run Nelder-Mead from `start`, with first steps of about `reach` in the log of each setting."""
         from scipy.optimize import minimize
 
         low, high = np.log([(bounds.low, bounds.high) for bounds in self.ranges.values()]).T
@@ -104,9 +102,8 @@ class Tuner:
         strides = reach * np.minimum((high - low) / 6, 1) * np.where(high - first > first - low, 1, -1)
 
         def loss(point: np.ndarray) -> float:
-            trial = self.attempt(
-                {key: float(f"{x:.3g}") for key, x in zip(self.ranges, np.exp(point), strict=True)}
-            )
+            rounded = (float(f"{x:.3g}") for x in np.exp(point))
+            trial = self.attempt(dict(zip(self.ranges, rounded, strict=True)))
             return math.log1p(trial.excess) - math.log(trial.vs_nash + 1e-9)
 
         simplex = np.vstack([first, first + np.diag(strides)])
@@ -127,7 +124,7 @@ def _searched(
 
 
 def tuned(name: str, config: CellConfig, rules: GameSettings) -> Policy:
-    """The rule of that name, with its settings for this cell."""
+    """Return the rule of that name, with its settings for this cell."""
     if name == "lookahead" and not rules.has_queues:
         policy = Dinkelbach(config, rules)
         policy.add_note("without traffic there is nothing to wait for, so it plays as dinkelbach")

@@ -1,4 +1,4 @@
-"""NumPy files, read without pickle and without trusting their headers."""
+"""Read and write NumPy files, without pickle and without trusting their headers."""
 
 import hashlib
 import json
@@ -14,6 +14,7 @@ from d2d_gym.support.errors import InputError, MissingExtraError, check_size
 from d2d_gym.support.files import PathLike, atomic_write, check_format, reading
 
 _BLOCK_BYTES = 2**24
+_UNREADABLE = FileNotFoundError, IsADirectoryError, PermissionError
 
 
 @contextmanager
@@ -21,14 +22,7 @@ def parsing(kind: str) -> Iterator[None]:
     """Turn whatever a library's parser raises on a broken file into one message."""
     try:
         yield
-    except (
-        InputError,
-        MissingExtraError,
-        MemoryError,
-        FileNotFoundError,
-        IsADirectoryError,
-        PermissionError,
-    ):
+    except (InputError, MissingExtraError, MemoryError, *_UNREADABLE):
         raise
     except Exception as error:
         raise InputError(
@@ -37,7 +31,7 @@ def parsing(kind: str) -> Iterator[None]:
 
 
 class NpyHeader(NamedTuple):
-    """The values begin `offset` bytes into the stream."""
+    """The header of a `.npy` stream. The values begin `offset` bytes into the stream."""
 
     shape: tuple[int, ...]
     fortran_order: bool
@@ -50,7 +44,7 @@ def _check_array_size(shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
 
 
 def read_npy_header(file: IO[bytes], size_bytes: int | None = None) -> NpyHeader:
-    """With the `size_bytes` of the `.npy` stream, also check that its values can be read."""
+    """Read the header of a `.npy` stream. Given its `size_bytes`, also check that the values can be read."""
     first_version = np.lib.format.read_magic(file) == (1, 0)
     read = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
     shape, fortran_order, dtype = read(file)
@@ -63,7 +57,7 @@ def read_npy_header(file: IO[bytes], size_bytes: int | None = None) -> NpyHeader
 
 
 def read_npy_part(file: IO[bytes], header: NpyHeader, axis: int, count: int) -> np.ndarray:
-    """The first `count` entries along `axis`. All other bytes are stepped over, in one pass."""
+    """Read the first `count` entries along `axis`, in one pass that steps over all other bytes."""
     shape, axis = (header.shape[::-1], -1 - axis) if header.fortran_order else (header.shape, axis)
     axis %= len(shape)
     part = np.empty((*shape[:axis], count, *shape[axis + 1 :]), header.dtype)
@@ -101,7 +95,7 @@ def write_checksummed(path: PathLike, meta: Mapping[str, Any], arrays: Mapping[s
 
 
 def read_checksummed(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The JSON and arrays of `write_checksummed`, whose `kind` and `format` entries are checked."""
+    """Return the JSON and arrays that `write_checksummed` wrote, after checking kind, format and checksum."""
     with reading(path), parsing(f"a d2d-gym {kind}"), zipfile.ZipFile(path) as archive:
         arrays = {name.removesuffix(".npy"): _read_member(archive, name) for name in archive.namelist()}
         text, checksum = (arrays.pop(name).item().decode() for name in ("json", "sha256"))

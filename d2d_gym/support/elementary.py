@@ -25,7 +25,7 @@ def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
 
 @inline
 def log(x: float) -> float:
-    """The natural logarithm of a finite x >= 0, to about 1e-15. Zero gives -709 in place of -inf."""
+    """Return the natural logarithm of a finite x >= 0, to about 1e-15. Zero gives -709, not -inf."""
     bits = np.float64(x).view(np.int64)
     exponent = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
@@ -35,7 +35,7 @@ def log(x: float) -> float:
 
 @inline
 def log1p(x: float) -> float:
-    """log(1 + x) for a finite x >= 0. The second term is what rounding took from the sum."""
+    """Return log(1 + x) for a finite x >= 0. The second term is what rounding took from the sum."""
     return log(1.0 + x) + (x - ((1.0 + x) - 1.0)) / (1.0 + x)
 
 
@@ -46,7 +46,7 @@ def log10(x: float) -> float:
 
 @inline
 def exp2(x: float) -> float:
-    """2 ** x for |x| < 1000, to about 1e-15, and exact at whole numbers."""
+    """Return 2 ** x for |x| < 1000, to about 1e-15. It is exact at whole numbers."""
     whole = np.floor(x + 0.5)
     power = np.int64((np.int64(np.int32(whole)) + 1023) << 52).view(np.float64)
     return _polynomial(_EXP_SERIES, (x - whole) * LN2) * power
@@ -59,7 +59,7 @@ def from_db(level_db: float) -> float:
 
 @inline
 def cos_sin(turns: float) -> tuple[float, float]:
-    """The cosine and sine of 2 pi `turns`, to about 1e-15, for |turns| < 1e8."""
+    """Return the cosine and sine of 2 pi `turns`, to about 1e-15, for |turns| < 1e8."""
     quarters = np.floor(4.0 * turns + 0.5)
     angle, quadrant = (turns - 0.25 * quarters) * (2 * math.pi), np.int32(quarters)
     cos, sin = _polynomial(_COS_SERIES, angle * angle), angle * _polynomial(_SIN_SERIES, angle * angle)

@@ -23,7 +23,15 @@ _NEEDS = {
 
 
 class InputError(ValueError):
-    """A value or file that cannot be used. The message names it and the fix."""
+    """The error for a value or file that cannot be used. Its message names the value and the fix.
+
+    Example:
+        >>> try:
+        ...     d2d_gym.CellConfig(num_d2d=0)
+        ... except d2d_gym.InputError as error:
+        ...     print(error)
+        num_d2d is 0; use a whole number from 1 to 5,000.
+    """
 
 
 class UnknownKeywordError(InputError, TypeError):
@@ -35,7 +43,7 @@ class MissingExtraError(ImportError):
 
 
 def brief(value: object) -> str:
-    """`repr`, cut to fit in a message."""
+    """Return `repr(value)`, cut to fit in a message."""
     try:
         text = repr(value)
     except (RecursionError, ValueError):  # nested too deeply, or with too many digits
@@ -44,7 +52,7 @@ def brief(value: object) -> str:
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
-    """The message for a name that is not among `known`, with the nearest one."""
+    """Return the message for a name that is not among `known`. It suggests the nearest one."""
     names = list(known)
     nearest = difflib.get_close_matches(str(name).lower(), names, n=1)
     hint = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(names)}."
@@ -52,7 +60,10 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
 
 
 def check_keywords(given: Iterable[str], known: Iterable[str], in_python: bool = False) -> None:
-    """`in_python` adds Python's own words, by which libraries find out which keywords an env takes."""
+    """Refuse any name that is not `known`.
+
+    `in_python` adds Python's own words, by which libraries find out which keywords an env takes.
+    """
     names = list(known)
     for name in given:
         if name not in names:
@@ -61,7 +72,7 @@ def check_keywords(given: Iterable[str], known: Iterable[str], in_python: bool =
 
 
 def check_choice(kind: str, value: object, known: Iterable[str]) -> str:
-    """`value` in the spelling that `known` has for it, whatever its letter case."""
+    """Return `value` as `known` spells it, whatever its letter case, or refuse it."""
     names = {name.lower(): name for name in known}
     if not isinstance(value, str) or value.strip().lower() not in names:
         raise InputError(unknown(kind, value, names.values()))
@@ -100,7 +111,7 @@ def require_extra(job: str) -> None:
 
 
 def import_object(reference: str) -> Any:
-    """What `module:attribute` names. Modules in the working directory are found too."""
+    """Import what `module:attribute` names. Modules in the working directory are found too."""
     module_name, _, attribute = reference.partition(":")
     directory = os.getcwd()
     sys.path.append(directory)
@@ -121,6 +132,6 @@ def import_object(reference: str) -> Any:
 
 
 def reference_to(function: Any) -> str:
-    """The `module:attribute` name under which reports and runs record a user's callable."""
+    """Return the `module:attribute` name under which reports and runs record a user's callable."""
     owner = function if hasattr(function, "__qualname__") else type(function)
     return f"{owner.__module__}:{owner.__qualname__}"

@@ -40,5 +40,5 @@ class Figures(tuple["Figure", ...]):
 
 
 def literal(text: str) -> str:
-    """A user's text, kept from being typeset as mathematics or hidden from a legend."""
+    """Escape a user's text, so that it is neither typeset as mathematics nor hidden from a legend."""
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")

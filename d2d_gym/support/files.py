@@ -1,4 +1,4 @@
-"""Atomic writes, and text as people really save it."""
+"""Write files atomically, and read text in the encodings that people really save it in."""
 
 import codecs
 import csv
@@ -22,7 +22,7 @@ _OFFICE_FILES = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
-    """A binary file that replaces `path` only once it is whole and on disk."""
+    """Open a binary file that replaces `path` only once it is whole and on disk."""
     check_not_input(path)
     target = Path(path).resolve()
     if target.exists() and not target.is_file() and not target.is_dir():
@@ -91,7 +91,7 @@ def reading(path: PathLike) -> Iterator[None]:
 
 
 def plain_text(text: str) -> str:
-    """Without the invisible marks, blanks and minus signs that word processors put in."""
+    """Replace the invisible marks, blanks and minus signs that word processors put into text."""
     return text.translate({0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " ", 0x202F: " ", 0x2212: "-"})
 
 
@@ -100,13 +100,11 @@ def _line_ends(match: re.Match[str]) -> str:
 
 
 def read_text(path: PathLike, max_bytes: int = MAX_TEXT_BYTES) -> str:
-    """The text of a small file in UTF-8, UTF-16, UTF-32 or Windows-1252, with `\\n` line ends."""
+    """Return the text of a small file in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain line ends."""
     with open(path, "rb") as file:
         data = file.read(max_bytes + 1)
     if data.startswith(_OFFICE_FILES):
-        raise InputError(
-            "this is a spreadsheet, such as .xlsx, or another archive. Save it as CSV or plain text."
-        )
+        raise InputError("this is a spreadsheet, such as .xlsx, or an archive. Save it as CSV or plain text.")
     if len(data) > max_bytes:
         raise InputError(f"the file is over the limit of {max_bytes:,} bytes. Check the path.")
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
@@ -133,5 +131,5 @@ def check_format(version: object, newest: int) -> None:
         raise InputError(f"format is {brief(version)}; write the number {newest}, without quotes.")
     if version not in range(1, newest + 1):
         raise InputError(
-            f"format is {brief(version)}, but this release reads format {newest}. Upgrade d2d-gym."
+            f"format is {version!r:.80}, but this release reads format {newest}. Upgrade d2d-gym."
         )

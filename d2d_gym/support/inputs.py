@@ -1,4 +1,4 @@
-"""Keeps a command's outputs off its inputs, under whatever names or links they are given."""
+"""Keep a command from writing over its own inputs, under whatever names or links they are given."""
 
 import os
 import sys
@@ -22,7 +22,7 @@ _GUARDS: ContextVar[tuple[_Guard, ...]] = ContextVar("guards", default=())
 
 
 def same_file(a: PathLike, b: PathLike) -> bool:
-    """Through links of both kinds, and any letter case that the disk ignores. Neither need exist."""
+    """Whether two paths name one file, through links or a disk that ignores case. Neither need exist."""
     try:
         return os.path.samefile(os.path.realpath(a), os.path.realpath(b))
     except OSError:
@@ -30,9 +30,8 @@ def same_file(a: PathLike, b: PathLike) -> bool:
 
 
 def _refuse_if_among(output: PathLike, inputs: Iterable[PathLike]) -> None:
-    is_device = os.path.exists(output) and not os.path.isfile(
-        output
-    )  # such as a terminal, which loses nothing
+    # A device, such as a terminal, loses nothing.
+    is_device = os.path.exists(output) and not os.path.isfile(output)
     for path in () if is_device else inputs:
         if same_file(path, output):
             raise InputError(f"The output {output} is an input, and would be lost; choose another path.")
@@ -58,7 +57,7 @@ def check_not_input(output: PathLike) -> None:
 
 @contextmanager
 def guarding(outputs: Iterable[PathLike | None] = (), inputs: Iterable[Path] = ()) -> Iterator[set[Path]]:
-    """In this block, nothing replaces the `inputs` or a file that the block reads. It yields all those."""
+    """Refuse, within a block, any write over `inputs` or over a file that the block reads. Yield those."""
     guard = _Guard(set(inputs), [path for path in outputs if path is not None])
     token = _GUARDS.set((*_GUARDS.get(), guard))
     try:

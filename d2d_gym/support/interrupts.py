@@ -53,9 +53,8 @@ class Stoppable:
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
             handler = signal.getsignal(signal.SIGINT)
-            if handler is signal.default_int_handler or isinstance(
-                getattr(handler, "__self__", 0), Stoppable
-            ):
+            is_ours = isinstance(getattr(handler, "__self__", None), Stoppable)
+            if handler is signal.default_int_handler or is_ours:
                 self._signals.add(signal.SIGINT)
             self._previous = {number: signal.signal(number, self._catch) for number in self._signals}
         if self._previous:

@@ -24,15 +24,17 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 @functools.cache
 def _source_digest(module: str) -> str:
-    """A hash of a module's source and of every project module that it imports from."""
-    source = Path(str(sys.modules[module].__file__)).read_text(encoding="utf-8")
-    imported = re.findall(r"^from (d2d_gym(?:\.\w+){2,}) import", source, flags=re.MULTILINE)
+    """Return a hash of a module's source and of every project module that it imports."""
+    source, imported = Path(str(sys.modules[module].__file__)).read_text(encoding="utf-8"), list[str]()
+    for home, names in re.findall(r"^from (d2d_gym\.[\w.]+) import (.*)", source, flags=re.MULTILINE):
+        is_package = hasattr(sys.modules[home], "__path__")
+        imported += [f"{home}.{name.split()[0]}" for name in names.split(", ")] if is_package else [home]
     return hashlib.sha256("".join([source, *map(_source_digest, imported)]).encode()).hexdigest()[:12]
 
 
 @functools.cache
 def _cache_class() -> type:
-    """Numba's cache, but quicker to open, and never the reason that a call fails. This is private API."""
+    """Return a subclass of Numba's private cache that opens faster, and never makes a call fail."""
     from numba.core.caching import FunctionCache
     from numba.core.runtime import rtsys
 
@@ -87,7 +89,7 @@ def lean(function: F) -> F:
 
 
 def inline(function: F) -> F:
-    """As `lean`, and merged into its callers, where its loops can vectorise."""
+    """Compile a function as `lean` does, and merge it into its callers, where its loops can vectorise."""
     return _compile(function, _nrt=False, forceinline=True)
 
 
@@ -118,19 +120,19 @@ def over_batch(compiled: Any) -> Callable[..., None]:
 
 
 def record(**fields: type) -> np.dtype[Any]:
-    """The type of an array whose items have named fields: `items[i].name`, or `items["name"]` for all."""
+    """Return the dtype of an array whose items have named fields: `items[i].name`, or `items["name"]`."""
     return np.dtype((np.record, list(fields.items())), align=True)
 
 
 @inline
 def at(index: int) -> int:
-    """An index that is known not to be negative, which spares each access a test for that."""
+    """Mark an index as not negative, which spares each access a test for that."""
     return np.uint64(index)  # type: ignore[return-value]
 
 
 @inline
 def assign(target: np.ndarray, source: np.ndarray) -> None:
-    """`target[...] = source` for arrays of one shape, without the allocation that Numba's own needs."""
+    """Copy `source` into `target` of the same shape, without the allocation that Numba's own copy needs."""
     into, out_of = target.flat, source.flat
     for j in range(source.size):
         into[j] = out_of[j]

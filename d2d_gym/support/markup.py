@@ -14,15 +14,14 @@ def printable(text: str) -> str:
 
 
 def plain(table: Table, left: int = 1) -> str:
-    """Aligned text, with the first `left` columns flush left. No cell is ever cut."""
+    """Return a table as aligned text, with the first `left` columns flush left. Nothing is ever cut."""
     cells = [list(map(printable, row)) for row in table]
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
     lines = []
     for row in [cells[0], ["-" * width for width in widths], *cells[1:]]:
         pads = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
-        lines.append(
-            "  ".join(c + p if i < left else p + c for i, (c, p) in enumerate(zip(row, pads, strict=True)))
-        )
+        parts = (c + p if i < left else p + c for i, (c, p) in enumerate(zip(row, pads, strict=True)))
+        lines.append("  ".join(parts))
     return "\n".join(line.rstrip() for line in lines)
 
 
@@ -36,21 +35,10 @@ def markdown(table: Table) -> str:
 
 
 def latex(table: Table) -> str:
-    words = {
-        "\\": "textbackslash",
-        "~": "textasciitilde",
-        "^": "textasciicircum",
-        "<": "textless",
-        ">": "textgreater",
-        "|": "textbar",
-    }
-    special = {char: f"\\{word}{{}}" for char, word in words.items()} | {
-        char: f"\\{char}" for char in "&%$#_{}"
-    }
-    rows = [
-        " & ".join(printable(cell).translate(str.maketrans(special)) for cell in row) + r" \\"
-        for row in table
-    ]
+    words = ("backslash", "asciitilde", "asciicircum", "less", "greater", "bar")
+    special = {ord(char): f"\\text{word}{{}}" for char, word in zip("\\~^<>|", words, strict=True)}
+    special |= {ord(char): f"\\{char}" for char in "&%$#_{}"}
+    rows = [" & ".join(printable(cell).translate(special) for cell in row) + r" \\" for row in table]
     # After a line break, LaTeX would read a bracket or a star as part of that command.
     rows = ["{}" * row.startswith(("[", "*")) + row for row in rows]
     head = rf"\begin{{tabular}}{{{'l' * len(table[0])}}}"

@@ -15,7 +15,7 @@ class TooLargeError(InputError, MemoryError):
 
 
 def usable_bytes() -> float:
-    """The machine's memory, or the process's cap if that is lower. Infinite where neither can be read."""
+    """Return the machine's memory, or the process's cap if that is lower, or infinity if both are unknown."""
     found = [math.inf]
     with suppress(ImportError, AttributeError, ValueError, OSError):
         import resource

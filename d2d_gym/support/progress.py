@@ -5,22 +5,17 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from rich import progress as bars
 from rich.console import Console
-from rich.progress import (
-    BarColumn,
-    Progress,
-    TaskProgressColumn,
-    TextColumn,
-    TimeElapsedColumn,
-    TimeRemainingColumn,
-)
 
 # A log file cannot be redrawn, so it gets a line at each fifth of the way, and after this long without one.
 _QUIET_S = 15.0
 
 
 class Bar:
-    def __init__(self, progress: Progress, title: str, total: int, done: int) -> None:
+    """A progress bar that prints plain lines when standard error is not a terminal."""
+
+    def __init__(self, progress: bars.Progress, title: str, total: int, done: int) -> None:
         self._progress = progress
         self._task = progress.add_task(title, total=total, completed=done, status="")
         self._title, self._total, self._done, self._status = title, total, done, ""
@@ -52,12 +47,11 @@ class Bar:
 
 @contextmanager
 def progress_bar(title: str, total: int, shown: bool, done: int = 0) -> Iterator[Bar]:
-    columns = TextColumn("{task.description}"), BarColumn(20), TaskProgressColumn(), TimeElapsedColumn()
-    status = TextColumn("{task.fields[status]}", markup=False)
+    columns = [bars.TextColumn("{task.description}"), bars.BarColumn(20), bars.TaskProgressColumn()]
+    columns += [bars.TimeElapsedColumn(), bars.TimeRemainingColumn()]
+    columns.append(bars.TextColumn("{task.fields[status]}", markup=False))
     console, ended = Console(stderr=True, quiet=not shown), threading.Event()
-    with Progress(
-        *columns, TimeRemainingColumn(), status, console=console, disable=not shown, redirect_stdout=False
-    ) as progress:
+    with bars.Progress(*columns, console=console, disable=not shown, redirect_stdout=False) as progress:
         bar = Bar(progress, title, total, done)
         if bar.logs and not console.is_jupyter:
             threading.Thread(target=bar.keep_alive, args=(ended,), daemon=True).start()

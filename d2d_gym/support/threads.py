@@ -27,14 +27,30 @@ _pool: ThreadPoolExecutor | None = None
 
 
 def set_num_threads(count: int | None) -> None:
-    """Set the threads for large batches, or restore the default with `None`. Results do not depend on it."""
+    """Set the number of threads that share a large batch. Results do not depend on it.
+
+    Args:
+        count: from 1 to 1,024, or `None` for the default of `get_num_threads`.
+
+    Example:
+        >>> d2d_gym.set_num_threads(1)
+        >>> d2d_gym.set_num_threads(None)
+    """
     global _chosen, _pool
     _chosen = None if count is None else check_int("The thread count", count, 1, MAX_THREADS)
     _pool = None  # its threads end once it is unused, and the next one has the new size
 
 
 def get_num_threads() -> int:
-    """The chosen count, else `D2D_GYM_NUM_THREADS`, else 1 in a worker process, else the usable cores."""
+    """Return the number of threads that share a large batch.
+
+    It is the count of `set_num_threads`, else `D2D_GYM_NUM_THREADS`, else 1 in a worker process, and else the
+    number of usable cores.
+
+    Example:
+        >>> d2d_gym.get_num_threads() >= 1
+        True
+    """
     if _chosen is not None:
         return _chosen
     if text := os.environ.get("D2D_GYM_NUM_THREADS"):
@@ -80,7 +96,7 @@ def run_batch(function: Callable[..., None], count: int, work: int, *args: Any) 
 
 
 def run_stoppable(function: Callable[..., None], count: int, work: int, worst: int, *args: Any) -> None:
-    """`run_batch` for `function(start, stop, halt, *args)`, in which one item may take `worst` work.
+    """Call `function(start, stop, halt, *args)` as `run_batch` does. One item may take `worst` work.
 
     Python cannot interrupt compiled code. So that runs in another thread, and returns early once Ctrl-C has
     set `halt[0]`.
@@ -112,10 +128,6 @@ def _close_pool() -> None:
         pool.shutdown()
 
 
-def _forget_choice() -> None:
-    set_num_threads(None)
-
-
 if hasattr(os, "register_at_fork"):
     # Registered after the executor module's own hook, so this runs before that takes its lock.
-    os.register_at_fork(before=_close_pool, after_in_child=_forget_choice)
+    os.register_at_fork(before=_close_pool, after_in_child=lambda: set_num_threads(None))

@@ -17,12 +17,10 @@ def thermal_noise_w(bandwidth_hz: float, noise_figure_db: float) -> float:
 
 
 def parse_number(name: str, text: str) -> float:
-    """A number with a decimal point or a decimal comma. One such as 1,000 could be either, and is refused."""
+    """Read a number with a decimal point or comma. One such as 1,000 could be either, and is refused."""
     if re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", text):
-        raise InputError(
-            f"{name} is {text!r}, which is ambiguous; write {text.replace(',', '')} "
-            f"or {text.replace(',', '.')}."
-        )
+        whole, fraction = text.replace(",", ""), text.replace(",", ".")
+        raise InputError(f"{name} is {text!r}, which is ambiguous; write {whole} or {fraction}.")
     try:
         return float(text.replace(",", "."))
     except ValueError:
@@ -30,7 +28,7 @@ def parse_number(name: str, text: str) -> float:
 
 
 def parse_power_w(name: str, text: str) -> float:
-    """Watts from text such as "23 dBm", "200 mW" or "0.2 W"."""
+    """Return the watts of a text such as "23 dBm", "200 mW" or "0.2 W"."""
     match = re.fullmatch(r"([+-]?[\d.,]++(?:e[+-]?\d++)?)\s*+(\S*)", text.strip().casefold())
     if match is None or match[2] not in {*_WATTS, "dbm", "dbw", ""}:
         raise InputError(f'{name} is {brief(text)}; write watts, or a power such as "23 dBm" or "200 mW".')

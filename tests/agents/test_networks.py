@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from d2d_gym import CellConfig, evaluate, make_policy, measure, sample_gains
 from d2d_gym.agents.loading import SHIPPED
-from d2d_gym.agents.networks.torch_physics import TorchCell
+from d2d_gym.agents.networks.torch_physics import TorchDrops
 from d2d_gym.policies.registry import POLICIES
 from d2d_gym.support.archives import read_checksummed
 
@@ -21,7 +21,7 @@ def test_the_torch_physics_equals_measure(size):
     pairs, channels, seed = size
     config = CellConfig(num_d2d=pairs, num_cellular=channels, max_power_d2d_w=np.linspace(0.1, 0.3, pairs))
     gains, powers = sample_gains(config, 3, seed), random_powers(config, 3, seed)
-    cell, expected = TorchCell(config, gains, torch.float64), measure(config, gains, powers)
+    cell, expected = TorchDrops(config, gains, torch.float64), measure(config, gains, powers)
     found = cell.measure(torch.tensor(powers / config.max_powers_w[cell.owners.numpy()]))
     for name in ("sinr", "rate", "ee"):
         np.testing.assert_allclose(getattr(found, name).numpy(), getattr(expected, name), rtol=1e-11)

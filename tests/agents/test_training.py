@@ -40,9 +40,7 @@ LONG = ["--steps", "128000", "--hp", "parallel_ues=64"]
 def curve(directory, tag):
     """Every (step, value) in the event files, with nothing purged."""
     events = [
-        e
-        for path in sorted(directory.glob("events.*"))
-        for e in LegacyEventFileLoader(str(path)).TrafficModel()
+        e for path in sorted(directory.glob("events.*")) for e in LegacyEventFileLoader(str(path)).Load()
     ]
     return [(e.step, value.simple_value) for e in events for value in e.summary.value if value.tag == tag]
 

@@ -1,0 +1,35 @@
+"""Decorators that keep `help()` and the errors for mistyped keywords true to what a function takes."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+from d2d_gym.support.errors import check_keywords
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def shows_keywords(defaults: Mapping[str, Any]) -> Callable[[F], F]:
+    """Return a decorator that lists these keywords in a function's signature, in place of its `**`."""
+
+    def decorate(function: Any) -> Any:
+        signature, kind = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+        listed = {name: each for name, each in signature.parameters.items() if each.kind != each.VAR_KEYWORD}
+        more = [inspect.Parameter(n, kind, default=value) for n, value in defaults.items() if n not in listed]
+        function.__signature__ = signature.replace(parameters=[*listed.values(), *more])
+        return function
+
+    return decorate
+
+
+def checks_keywords(kind: F) -> F:
+    """Make a dataclass answer a mistyped keyword with the nearest field."""
+
+    @functools.wraps(initialise := vars(kind)["__init__"])
+    def checked(self: Any, *args: Any, **keywords: Any) -> None:
+        check_keywords(keywords, vars(kind)["__dataclass_fields__"])
+        initialise(self, *args, **keywords)
+
+    kind.__init__ = checked  # type: ignore[method-assign, assignment]
+    return kind
