@@ -1,6 +1,7 @@
 """Saved agents as policies. Only an SB3 zip runs code from the file."""
 
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from d2d_gym.agents import run
 from d2d_gym.agents.networks.channel_net import ChannelPolicy
 from d2d_gym.agents.networks.mlp import JointMlp, Mlp, SharedMlp
 from d2d_gym.agents.zips import load_zip
+from d2d_gym.game.drops import Drops
 from d2d_gym.game.game import Game
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.observations import LEVELS, Level
@@ -17,10 +19,12 @@ from d2d_gym.game.recordings import DropFingerprints
 from d2d_gym.game.settings import GameSettings, nearest_id
 from d2d_gym.game.traffic import FULL_BUFFER
 from d2d_gym.policies.policy import MismatchError, Policy
+from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig, size_in_words
 from d2d_gym.support.archives import parsing, read_checksummed
 from d2d_gym.support.errors import reference_to, require_extra
 from d2d_gym.support.files import reading
+from d2d_gym.support.snapshot import Snapshot
 
 SHIPPED = Path(__file__).parent / "trained"
 
@@ -35,6 +39,16 @@ def _observation_of(stored: str, rules: GameSettings) -> Level:
     raise MismatchError(
         f"the agent observes through code, which a run may not run; use --set observation={stored}."
     )
+
+
+def observed_sample(config: CellConfig, rules: GameSettings) -> list[float]:
+    """Return some values of a user's observation function on a fixed drop, by which it can be recognised."""
+    if not callable(rules.observation):
+        return []
+    with Snapshot([rules]):
+        game = Drops(1, 0, draws.VALIDATION).start(config, replace(rules, reward="ee"), 0, 1)
+        game.step(np.zeros(game.state.powers_w.shape, np.float32))
+        return [float(f"{value:.4g}") for value in game.observation.rows(game.state)[0, 0, :32]]
 
 
 def _check_traffic(settings: dict[str, Any], rules: GameSettings) -> None:
@@ -100,6 +114,8 @@ def _load_agent(path: Path, config: CellConfig, rules: GameSettings, directory: 
             notes.append(f"trained on the gains of {Path(settings['gains']['gains'] or 'an array').name}")
         if changed:
             notes.append(f"trained on {settings['env']} with other values of {', '.join(changed)}")
+        elif (learned_on := meta.get("observed")) and observed_sample(config, rules) != learned_on:
+            notes.append("its observation function gives other values than the one that it learned on")
         if meta["steps"] < settings["recipe"]["steps"]:
             notes.append(f"training stopped at {meta['steps']:,} of {settings['recipe']['steps']:,} steps")
     policy.note = "; ".join(notes)

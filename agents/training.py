@@ -72,6 +72,7 @@ def _save(directory: Path, learner: Learner[Any], curves: Curves, rounds_done: i
     write_checksummed(directory / run.CHECKPOINT, meta | progress, learner.state())
     origin: dict[str, Any] = {"kind": "agent", "command": command_for(settings)}
     origin["versions"] = versions() | {"torch": torch.__version__}
+    origin |= {"observed": learner.observed} if learner.observed else {}
     if settings.dataset is not None:
         fingerprints = settings.dataset.fingerprints._asdict()
         weights |= {run.FINGERPRINTS + name: array for name, array in fingerprints.items()}

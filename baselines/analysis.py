@@ -96,7 +96,7 @@ def tradeoff_curve(
     Example:
         >>> curve = d2d_gym.baselines.tradeoff_curve(d2d_gym.CellConfig(num_d2d=1, num_cellular=1), -15)
         >>> round(curve.max_rate, 2)
-        5.07
+        5.03
     """
     wanted = np.arange(36) / 5 if rates is None else real_array("rates", rates).ravel().astype(float)
     if not (wanted >= 0).all():

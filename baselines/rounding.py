@@ -39,9 +39,7 @@ def playable(network: Network, gains: np.ndarray, exact_w: np.ndarray) -> np.nda
     if (network.links["threshold_w"] < np.inf).any():
         options_w += [exact_w * ~(raised & ~network.links["is_cellular"])]
         options_w += [_under_thresholds(network, gains, options_w[1])]
-    grades = [
-        (1 + qos_met(network, gains, played_w).sum(axis=1))
-        * within_threshold(network, interference_at_receivers(gains, played_w)).all(axis=(1, 2))
-        for played_w in (_as_played(network, powers_w) for powers_w in options_w)
-    ]
+    played_w = [_as_played(network, powers_w) for powers_w in options_w]
+    kept = [within_threshold(network, interference_at_receivers(gains, p)).all(axis=(1, 2)) for p in played_w]
+    grades = (1 + np.array([qos_met(network, gains, p).sum(axis=1) for p in played_w])) * kept
     return np.stack(options_w)[np.argmax(grades, axis=0), np.arange(len(gains))]

@@ -1,10 +1,11 @@
 """Measure speed as ratios to CartPole, in one run. docs/performance.md gives the method.
 
-python scripts/benchmark.py [--peers DIR] [--rounds 21]
+python scripts/benchmark.py [--peers DIR] [--release DIR] [--rounds 21] [--only scoring]
 """
 
 import argparse
 import itertools
+import json
 import os
 import subprocess
 import sys
@@ -13,6 +14,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
+from timeit import timeit
 from typing import Any
 from unittest import mock
 
@@ -178,6 +180,42 @@ def start_up(rounds: int) -> None:
         print(f"Cold cache, in all: {seconds('d2d_gym', 'D2DUnderlay-v0', NUMBA_CACHE_DIR=empty):.1f} s")
 
 
+SCORE_A_MODEL = """
+import time, gymnasium, d2d_gym, stable_baselines3
+model = stable_baselines3.PPO("MlpPolicy", gymnasium.make("D2DUnderlay-v0"), seed=0, device="cpu")
+def seconds(*env):
+    began = time.perf_counter()
+    d2d_gym.evaluate(model, *env)
+    return time.perf_counter() - began
+print([min(seconds(*env) for _ in range(6)) for env in ((), (gymnasium.make("D2DUnderlay-v0"),))])
+"""
+
+
+def scoring(rounds: int, release: Path | None) -> None:
+    """Time `through` against the user's own loop, and a bare model against the checkout of a release."""
+    env = gym.wrappers.TransformObservation(gym.make(DEFAULT), lambda seen: seen / 2, None)
+
+    def policy(seen: np.ndarray) -> np.ndarray:
+        return np.tanh(seen[:18])
+
+    def own_loop() -> None:
+        for _ in range(1000):
+            seen, truncated = env.reset()[0], False
+            while not truncated:
+                seen, _, _, truncated, _ = env.step(policy(seen))
+
+    def model_s(checkout: Path) -> list[float]:
+        return json.loads(subprocess.check_output([sys.executable, "-c", SCORE_A_MODEL], cwd=checkout))
+
+    calls = own_loop, lambda: d2d_gym.evaluate(d2d_gym.through(env, policy))
+    own_s, through_s = np.array([[timeit(call, number=1) for call in calls] for _ in range(rounds + 1)])[1:].T
+    print(f"through on 1,000 episodes, over the user's own loop: {spread(through_s / own_s)}")
+    if release is not None:
+        ratios = np.array([np.divide(model_s(Path(__file__).parents[1]), model_s(release)) for _ in range(3)])
+        for call, own in zip(("evaluate(model)", "evaluate(model, env)"), ratios.T, strict=True):
+            print(f"{call}, over the time in {release}: {spread(own)}")
+
+
 def training_share() -> None:
     from d2d_gym.agents import train
     from d2d_gym.agents.learners.sb3_learner import Sb3Learner
@@ -207,7 +245,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=21)
     parser.add_argument("--peers", type=Path, metavar="DIR", help="also time the peers, installed into DIR")
+    parser.add_argument("--release", type=Path, metavar="DIR", help="a checkout to compare scoring with")
+    parts = {
+        "throughput": lambda: throughput(options.rounds, options.peers),
+        "start-up": lambda: start_up(min(options.rounds, 7)),
+        "scoring": lambda: scoring(min(options.rounds, 7), options.release),
+        "training": training_share,
+    }
+    parser.add_argument("--only", choices=parts)
     options = parser.parse_args()
-    throughput(options.rounds, options.peers)
-    start_up(min(options.rounds, 7))
-    training_share()
+    for name in [options.only] if options.only else parts:
+        parts[name]()

@@ -1,3 +1,4 @@
+import csv
 import subprocess
 import sys
 import time
@@ -116,3 +117,7 @@ class Driver:
 
     def play(self, seed):
         return [self.reset(seed), *(self.step() for _ in range(10))]
+
+
+def rows_of(path):
+    return list(csv.DictReader(Path(path).read_text().splitlines()))

@@ -72,11 +72,8 @@ class Constraint:
         excess = excess.clip(-1, 1) * (progress > _GRACE)
         steps = np.where(excess > 0, _STEP_UP, _STEP_DOWN) * excess
         self.values[:] = np.clip(self.values * np.exp(steps), _LEAST, _MOST)
-        return {
-            f"constraint/{name}_{what}": value
-            for name, condition in gate.items()
-            for what, value in ({"multiplier": self.multipliers[name]} | condition._asdict()).items()
-        }
+        logged = {name: {"multiplier": self.multipliers[name], **gate[name]._asdict()} for name in gate}
+        return {f"constraint/{name}_{what}": logged[name][what] for name in gate for what in logged[name]}
 
     def is_met_by(self, policy: Policy) -> bool:
         """Whether `policy` passes the gate on all sets of validation drops together."""

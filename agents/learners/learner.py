@@ -8,7 +8,7 @@ import torch
 from d2d_gym.agents.hyperparameters import Hyperparameters
 from d2d_gym.agents.learners.constraint import Constraint
 from d2d_gym.agents.learners.lagrangian_reward import LagrangianReward
-from d2d_gym.agents.loading import build_policy
+from d2d_gym.agents.loading import build_policy, observed_sample
 from d2d_gym.agents.run import RunSettings
 from d2d_gym.policies.policy import Policy
 
@@ -21,6 +21,7 @@ class Learner(Generic[H]):
 
     Attributes:
         round_steps: the UE steps in one round.
+        observed: what recognises a user's observation function; see `observed_sample`.
         constraint, reward: under constrained training, the multipliers, and the reward that they price.
     """
 
@@ -28,6 +29,7 @@ class Learner(Generic[H]):
 
     def __init__(self, settings: RunSettings) -> None:
         self.settings, self.recipe = settings, cast(H, settings.recipe)
+        self.observed = observed_sample(settings.config, settings.rules)
         self.num_drops = max(1, self.recipe.parallel_ues // settings.config.num_ues)
         self.constraint = Constraint(settings) if self.recipe.constrained else None
         self.reward = LagrangianReward(settings, self.constraint) if self.constraint else None

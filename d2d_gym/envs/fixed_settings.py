@@ -37,7 +37,7 @@ def _setting(name: str) -> property:
         is_data = not (isinstance(value, str) or callable(value))
         is_last_step = is_data and name in ("action", "observation", "reward")
         if is_setting and not is_last_step and not _is_kept_by(type(view), name):
-            raise InputError(f"{name} is fixed once an env is made; make one with {name}={brief(value)}.")
+            raise InputError(f"{name} is fixed in this env; make a new one with {name}={brief(value)}.")
         vars(view)[name] = value
 
     return property(read, write, doc=f"The setting `{name}`.")

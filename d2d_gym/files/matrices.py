@@ -37,11 +37,8 @@ def _is_title(cells: list[str], width: int) -> bool:
 
 def _rows(text: str) -> tuple[str, list[Row]]:
     """Return the delimiter, and the rows below any title with their line numbers."""
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t;,|"') and not _COMMENT.match(line)
-    ]
+    numbered = enumerate(text.split("\n"), 1)
+    lines = [(n, line) for n, line in numbered if line.strip(' \t;,|"') and not _COMMENT.match(line)]
     last = "".join(line.strip(" \t;") for _, line in lines[-2:])
     delimiter = next((mark for mark in ";\t|," if mark in last), " ")
     rows: list[Row] = []

@@ -22,10 +22,8 @@ class EarlyEndError(InputError):
         self.steps, self._length = steps, length
 
     def __str__(self) -> str:
-        return (
-            f"The loop or a wrapper ends the episode after {self.steps} of {self._length} steps; play whole "
-            f"episodes, or score with episode_length={self.steps}."
-        )
+        fix = f"play whole episodes, or score with episode_length={self.steps}"
+        return f"The loop or a wrapper ends the episode after {self.steps} of {self._length} steps; {fix}."
 
 
 class Meter(Game):
@@ -81,9 +79,9 @@ class Meter(Game):
         if self.complete is not None and advance:
             joint = self.complete(self, joint.reshape(state.powers_w.shape))
         info = Game.step(self, joint, advance)
-        self._moves[state.clock % length].flat = joint
+        self._moves[state.clock % length] = joint.reshape(self.count, -1)
         if advance and state.clock + 1 in self._ends:
-            moves = self._moves.take(range(state.clock + 1, state.clock + 1 + length), axis=0, mode="wrap")
+            moves = self._moves[np.arange(state.clock + 1, state.clock + 1 + length) % length]
             ended = np.flatnonzero((self.steps == length) & (self._numbers < len(self._keys)))
             self.finished += [(place, self._numbers[place], moves[:, place]) for place in ended.tolist()]
         return info

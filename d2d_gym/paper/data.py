@@ -34,9 +34,7 @@ def _pair_and_cellular(circuit_power_mw: float, **settings: Any) -> CellConfig:
 
 
 def first_drop_m(drops: Drops) -> np.ndarray:
-    points_m = drops.start(CellConfig(), GameSettings(), 0, 1).state.channel.points_m(0)
-    assert points_m is not None
-    return points_m
+    return np.asarray(drops.start(CellConfig(), GameSettings(), 0, 1).state.channel.points_m(0))
 
 
 def ee_per_iteration(drops: Drops, extra: Mapping[str, Policy]) -> Rows:

@@ -12,7 +12,7 @@ import numpy as np
 
 from d2d_gym.support.errors import InputError, brief
 
-_KEYWORDS = {"state", "episode_start", "deterministic", "action_masks"}
+_KEYWORDS = ("state", "episode_start", "deterministic", "action_masks")
 _MANY_OUT_OF_RANGE = 0.05
 
 
@@ -133,10 +133,10 @@ class Actor:
             raise InputError(f"{brief(source)} is not a policy; pass a name, a path, a model or a function.")
         self.state: Any = None
         parameters = _parameters(self._call)[1:]
-        self.takes = {parameter.name for parameter in parameters} & _KEYWORDS
+        self.takes = {parameter.name for parameter in parameters}.intersection(_KEYWORDS)
         self._needs = {parameter.name for parameter in parameters if _is_required(parameter)}
         if is_model(source) and any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
-            self.takes |= _KEYWORDS
+            self.takes.update(_KEYWORDS)
         is_predict = hasattr(source, "predict") or name_of(source) == "predict"
         self.deterministic = deterministic if is_predict else None
         self._reset: Any = getattr(getattr(self._call, "__self__", source), "reset", None)
@@ -164,9 +164,10 @@ class Actor:
 
     def __call__(self, observation: Any, starts: np.ndarray | None, action_masks: Any = None) -> Any:
         """Return the answer, without any recurrent state. `starts` marks the rows that begin an episode."""
-        offered = {"state": self.state, "episode_start": starts, "deterministic": self.deterministic}
-        offered["action_masks"] = action_masks
-        keywords = {key: offered[key] for key in self.takes if offered[key] is not None or key in self._needs}
+        keywords = {}
+        if self.takes:
+            given = zip(_KEYWORDS, (self.state, starts, self.deterministic, action_masks), strict=True)
+            keywords = {k: v for k, v in given if k in self.takes and (v is not None or k in self._needs)}
         answer = self._call(observation, **keywords)
         if isinstance(answer, tuple) and len(answer) == 2 and ("state" in self.takes or answer[1] is None):
             answer, self.state = answer

@@ -2,6 +2,7 @@
 
 import copy
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ from d2d_gym.support.errors import InputError
 
 PASS_THE_ENV = "pass the env that it plays in, wrappers and all: evaluate(model, env), or through(env, model)"
 TRIAL = Drops(2, 0, draws.VALIDATION)
+# The probe plays whole episodes. A model is slow, and a few steps show whether it minds being in a batch.
+_MODEL_STEPS = 4
 
 
 def has_spaces(model: Any, observations: Any, actions: Any) -> bool:
@@ -89,7 +92,7 @@ def makes_moves(policy: UserPolicy, moves: np.ndarray) -> bool:
 def trial_moves(model: Any, config: CellConfig, rules: GameSettings, env: LayeredEnv) -> np.ndarray:
     """Return the moves that the real loop makes on the `TRIAL` drops, while any opponents are silent."""
     policy = in_loop(Actor(model), config, rules, env.view._ues, env)
-    return record(env, policy.loop(), policy, None, TRIAL).moves
+    return record(env, policy.loop(), (policy, None), TRIAL).moves
 
 
 class _Probe:
@@ -116,11 +119,12 @@ def plays_as_bare(env: LayeredEnv, config: CellConfig, rules: GameSettings, mode
     """
     if not env.has_size_of(config):
         config, rules = env.view.config, env.view._game.rules
+    short = replace(rules, episode_length=min(rules.episode_length, _MODEL_STEPS))
     with suppress(InputError), env.snapshot():
-        for tried in [_Probe(env)] + [model] * (model is not None):
-            policy = batched(tried, config, rules, env.view._ues, env)
+        for tried, own in [(_Probe(env), rules), (model, short)][: 1 + (model is not None)]:
+            policy = batched(tried, config, own, env.view._ues, env)
             policy.prepare = env.normaliser.normalize_obs if env.normaliser else policy.prepare
-            if not makes_moves(policy, trial_moves(tried, config, rules, env)):
+            if not makes_moves(policy, trial_moves(tried, config, own, env)):
                 return False
         return True
     return False
@@ -133,7 +137,7 @@ def checked_batch(policy: UserPolicy) -> UserPolicy:
     with suppress(Exception):  # a model may take nothing but batches; any other error will show again
         for number in range(TRIAL.count):
             game = TRIAL.start(policy.config, policy.rules, number, number + 1)
-            for _ in range(policy.rules.episode_length):
+            for _ in range(min(policy.rules.episode_length, _MODEL_STEPS)):
                 moves.append(single.play(game))
                 game.step(moves[-1])
         shape = TRIAL.count, -1, *policy.config.powers_shape

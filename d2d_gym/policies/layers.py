@@ -142,10 +142,8 @@ class LayeredEnv:
         return type(self), (self.env,)
 
     def _unreachable(self, cause: object) -> UnreachableError:
-        return UnreachableError(
-            f"The envs of this {type(self.workers).__name__} cannot be reached ({cause}); pass an env of "
-            "this process with the same keywords, wrappers and statistics."
-        )
+        fix = "pass an env of this process with the same keywords, wrappers and statistics"
+        return UnreachableError(f"This {type(self.workers).__name__} cannot be reached ({cause}); {fix}.")
 
     def _call(self, *method: Any) -> Any:
         return (getattr(self.workers, "env_method", None) or self.workers.call)(*method)

@@ -47,7 +47,7 @@ class LoopPolicy(Policy):
         """Whether one run of its env plays all its UEs. A solo env plays just one."""
         return not self.env.is_solo or len(self.ues) == 1
 
-    def loop(self) -> Callable[[int], Any]:
+    def loop(self) -> Callable[[int | None], Any]:
         """Return a function of a seed, which plays one or more episodes in `env`."""
         raise NotImplementedError
 
@@ -60,7 +60,7 @@ class OwnLoopPolicy(LoopPolicy):
         # The loop sees the observations of all its UEs.
         self._play, self.knows = play, self.knows if self.env.is_solo else "global"
 
-    def loop(self) -> Callable[[int], Any]:
+    def loop(self) -> Callable[[int | None], Any]:
         return lambda seed: self._play()
 
     def decide(self, game: Game) -> np.ndarray:
@@ -154,10 +154,9 @@ def recorded(policy: Policy, drops: Drops, on_steps: Callable[[int], None] = lam
         return policy
     lead, ues = max(loops, key=lambda leaf: isinstance(leaf[0], OwnLoopPolicy))
     rest = {str(number): leaf for number, leaf in enumerate(leaves) if leaf[0] is not lead}
-    scored, tally = Policy(policy.config, policy.rules), Tally()
-    scored.ues, others = ues, Team(policy.config, policy.rules, rest) if rest else None
-    replay = record(lead.env, lead.loop(), scored, others, drops, on_steps)
-    tally.add(replay.moves[:100, ..., scored.links_of(ues)])
+    lead.ues, tally, others = ues, Tally(), Team(policy.config, policy.rules, rest) if rest else None
+    replay = record(lead.env, lead.loop(), (lead, others), drops, on_steps)
+    tally.add(replay.moves[:100, ..., lead.links_of(ues)])
     lead.add_note(tally.on_off_note * (policy.rules.action == "continuous"))
     return replay
 

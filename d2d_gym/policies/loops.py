@@ -16,17 +16,18 @@ from d2d_gym.support.errors import InputError
 
 # What a policy is called with: one observation as the env gives it, a batch of rows, or a dict by agent.
 AS_GIVEN, ROWS, BY_AGENT = "as given", "rows", "by agent"
-_MAX_IDLE_STEPS = 100_000
+_MAX_IDLE_STEPS = _ENOUGH_VALUES = 100_000
 
 
 def _any(flags: Any) -> bool:
-    return flags is not False and (any(flags.values()) if isinstance(flags, Mapping) else bool(np.any(flags)))
+    return any(flags.values()) if isinstance(flags, Mapping) else bool(np.asarray(flags).any())
 
 
-def _reset(env: LayeredEnv, seed: int) -> Any:
+def _reset(env: LayeredEnv, seed: int | None) -> Any:
     if env.protocol == "sb3":
-        with suppress(AttributeError):  # SuperSuit's cannot be seeded
-            env.env.seed(seed)
+        if seed is not None:
+            with suppress(AttributeError):  # SuperSuit's cannot be seeded
+                env.env.seed(seed)
         return env.env.reset()
     if hasattr(type(env.env), "rollout"):
         raise InputError("A TorchRL env steps on TensorDicts; score its rollout with d2d_gym.own_loop.")
@@ -43,7 +44,7 @@ def _step(env: LayeredEnv, action: Any) -> tuple[Any, bool]:
             f"The env's step gives {len(result)} values, not {usual}; write its loop yourself, and score "
             "that with d2d_gym.own_loop(env, play)."
         )
-    return result[0], _any(result[2]) or _any(result[-2])
+    return result[0], not (result[2] is result[-2] is False) and (_any(result[2]) or _any(result[-2]))
 
 
 def masks_of(env: LayeredEnv) -> Callable[[], Any] | None:
@@ -171,14 +172,15 @@ class PlainLoop:
                 self._takes_it_raw = not self._env.workers and bool(rehearse(self._env, lambda _: answer, 2))
         return answer if self._takes_it_raw else plain
 
-    def __call__(self, seed: int) -> None:
+    def __call__(self, seed: int | None) -> None:
         for player in self._players:
             player.begin()
         observation, values = _reset(self._env, seed), list[Any]()
+        is_tallied = isinstance(self._space, Box) and self._tally.values < _ENOUGH_VALUES
         for step in range(1, self._length + _MAX_IDLE_STEPS):
             action = self._choose(observation)
             plain = action if type(action) is np.ndarray else self._plain(action)
-            if isinstance(self._space, Box):
+            if is_tallied:
                 values += plain.values() if isinstance(plain, dict) else [plain]
             observation, done = _step(self._env, action if plain is action else self._for_env(action, plain))
             # A wrapper may hide the end of an episode.

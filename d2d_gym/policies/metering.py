@@ -74,22 +74,22 @@ class Replay(Policy):
 
 def record(
     env: LayeredEnv,
-    loop: Callable[[int], Any],
-    scored: Policy,
-    others: Policy | None,
+    loop: Callable[[int | None], Any],
+    players: tuple[Policy, Policy | None],
     drops: Drops,
     on_steps: Callable[[int], None] = lambda steps: None,
 ) -> Replay:
-    """Call `loop(seed)` until it has played all `drops` in `env`, and leave `env` as it was.
+    """Call `loop(seed)`, then `loop(None)`, until it has played all `drops`. Leave `env` as it was.
 
     Args:
-        scored: gives the cell, the game settings and the UEs that the loop plays.
-        others: plays all other UEs.
+        players: a policy with the cell, rules and UEs of the loop, and any policy for all other UEs.
         on_steps: is told of the steps that each call has finished.
 
     The envs of a vector share the drops out. A loop with a `batch` is a plain one, for which the first env
     counts: the others take part only if they first make the same moves as it does.
     """
+    scored, others = Policy(players[0].config, players[0].rules), players[1]  # one that a worker can be sent
+    scored.ues = players[0].ues
     length, shape = scored.rules.episode_length, scored.config.powers_shape
     check_memory("The moves", 4 * drops.count * length * shape[0] * shape[1], "Score fewer episodes.")
     moves, times_s = np.empty((drops.count, length, *shape), np.float32), []
@@ -108,7 +108,7 @@ def record(
         done = 0
         while done < drops.count:
             began_s = perf_counter()
-            loop(int(drops.keys[done]) % 2**31)
+            loop(None if done else int(drops.keys[0]) % 2**31)
             elapsed_s = perf_counter() - began_s
             finished, steps = zip(*env.ask(_collect), strict=True)
             by_view = zip(places.values(), finished, strict=True)

@@ -130,14 +130,17 @@ def _as_it_learned(
     return fast_path.checked_batch(bare)
 
 
-def _plays_otherwise(model: Any, config: CellConfig, rules: GameSettings, *envs: LayeredEnv) -> bool:
-    """Whether the model makes other moves in one env than in the other."""
-    if len({(tuple(env.view._ues), env.view._in_turn, env.has_size_of(config)) for env in envs}) > 1:
-        return len({(plays_as_bare(env, config, rules), env.normaliser is None) for env in envs}) > 1
+def _plays_otherwise(model: Any, policy: Policy, given: LayeredEnv, own: LayeredEnv) -> bool:
+    """Whether the model makes other moves in its `own` env than `policy` does in the one `given`."""
+    config, rules, is_batch = policy.config, policy.rules, not isinstance(policy, LoopPolicy)
+    if is_batch and given.normaliser is own.normaliser and plays_as_bare(own, config, rules):
+        return False
+    if len({(tuple(env.view._ues), env.view._in_turn, env.has_size_of(config)) for env in (given, own)}) > 1:
+        return len({(plays_as_bare(env, config, rules), env.normaliser is None) for env in (given, own)}) > 1
     with suppress(InputError):
-        first, second = (fast_path.trial_moves(model, config, rules, env) for env in envs)
+        first, second = (fast_path.trial_moves(model, config, rules, env) for env in (given, own))
         return not np.allclose(first, second, 0, SAME_ACTION)
-    return envs[0].has_size_of(config)
+    return given.has_size_of(config)
 
 
 def load_model(
@@ -155,6 +158,6 @@ def load_model(
     was_wrapped = given.normaliser is None and _last_saw_ours(model, config, rules) is False
     if was_wrapped and plays_as_bare(given, config, rules):
         _warn_without(policy, "the wrappers that it learned behind")
-    elif own is not None and own.env is not given.env and _plays_otherwise(model, config, rules, given, own):
+    elif own is not None and own.env is not given.env and _plays_otherwise(model, policy, given, own):
         policy.add_note("scored in the env given, whose wrappers make it play otherwise than in its own")
     return policy

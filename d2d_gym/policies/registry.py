@@ -88,7 +88,8 @@ def look_up(reference: str | os.PathLike[str], config: CellConfig, rules: GameSe
             policy.add_note(f"this is the built-in policy; the run of that name is {path_as_policy(name)}")
         return policy
     # SB3 adds ".zip" to the name that it is given to save under.
-    for path in (f"{name}.zip", name) if os.path.isdir(name) and not _is_run(name) else (name, f"{name}.zip"):
+    is_plain_folder = os.path.isdir(name) and not os.path.exists(os.path.join(name, "config.json"))
+    for path in (f"{name}.zip", name) if is_plain_folder else (name, f"{name}.zip"):
         if name and os.path.exists(path):
             return _own("agents.loading:load_path")(Path(path), config, rules)
     if names_code(name):
@@ -96,7 +97,3 @@ def look_up(reference: str | os.PathLike[str], config: CellConfig, rules: GameSe
     if Path(name).name != name or Path(name).suffix:
         raise InputError(f"There is no run directory or agent file at {name}. Check the path.")
     raise InputError(unknown("policy", name, POLICIES))
-
-
-def _is_run(directory: str) -> bool:
-    return os.path.exists(os.path.join(directory, "config.json"))

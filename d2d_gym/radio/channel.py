@@ -156,8 +156,8 @@ class MixedChannel(Channel):
     @classmethod
     def of(cls, old: Channel, new: Channel, mask: np.ndarray) -> Self:
         """Return `old`, with the drops of `mask` (B,) taken from `new`."""
-        parts = [(old, np.arange(len(mask)), np.ones(len(mask), bool))]
-        parts = old._parts if isinstance(old, cls) else parts
+        whole = [(old, np.arange(len(mask)), np.ones(len(mask), bool))]
+        parts = old._parts if isinstance(old, cls) else whole
         kept = [(channel, places, live & ~mask[places]) for channel, places, live in parts]
         return cls([part for part in kept if part[2].any()] + [(new, np.flatnonzero(mask), mask[mask])])
 

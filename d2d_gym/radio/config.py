@@ -303,11 +303,8 @@ class CellConfig:
         return np.concatenate([np.full(self.num_d2d, d2d), np.full(self.num_cellular, cellular)])
 
 
-_CELLULAR_DEFAULTS: dict[str, Any] = {
-    field.name: field.default
-    for field in dataclasses.fields(CellConfig)
-    if field.metadata.get("per") == "num_cellular" or field.name == "bs_path_loss"
-}
+_PER_CELLULAR = [f for f in dataclasses.fields(CellConfig) if f.metadata.get("per") == "num_cellular"]
+_CELLULAR_DEFAULTS: dict[str, Any] = {f.name: f.default for f in _PER_CELLULAR} | {"bs_path_loss": None}
 
 
 def size_in_words(config: CellConfig) -> str:

@@ -1,6 +1,7 @@
 """From the steps of a batch of episodes to each episode's metrics."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -66,6 +67,7 @@ class Accumulator:
         self._game, self.first_step, self._regret = game, game.rules.episode_length // 2, regret
         self._groups = game.network.roles | ({} if own is None else {"own": own})
         self._totals: Metrics = {}
+        self._last: tuple[Any, Any, Metrics] = None, None, {}  # a solver repeats its move
 
     def add(self, gains: np.ndarray, info: Info) -> None:
         """Count a step from `first_step` on."""
@@ -78,10 +80,13 @@ class Accumulator:
         found = {name: info[name] for name in ("ee", "rate", "qos_met")}
         if not self._regret:
             return found
+        if gains is self._last[0] and np.array_equal(info["powers"], self._last[1]):
+            return self._last[2]
         best = responses(network, response_among(self._game.actions), gains, info["powers"])
         now = _ee_rewards(network, settings, info["rate"], info["ee"])
         regret = _ee_rewards(network, settings, best.rate, best.ee) - now
-        return found | {"regret": np.maximum(regret, 0)}
+        self._last = gains, info["powers"], found | {"regret": np.maximum(regret, 0)}
+        return self._last[2]
 
     def _means(self) -> Metrics:
         """Return the means over steps: arrays (B, U), or (B, K) for the threshold."""

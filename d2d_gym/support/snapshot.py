@@ -57,7 +57,8 @@ class Snapshot:
             undo(partial(value.set_state, value.get_state()))
         elif hasattr(kind, "data_ptr") and not value.requires_grad:  # a tensor, but no weight
             undo(partial(value.data.copy_, value.clone()))
-        if kind.__module__.partition(".")[0] in sys.stdlib_module_names and kind is not SimpleNamespace:
+        homes = {base.__module__.partition(".")[0] for base in kind.__mro__}
+        if homes <= sys.stdlib_module_names and kind is not SimpleNamespace:
             return ()
         names = (name for name in getattr(kind, "__slots__", ()) if not name.startswith("__"))
         slots = {name: getattr(value, name) for name in names if hasattr(value, name)}

@@ -58,6 +58,7 @@ def test_the_priced_harm_is_the_welfare_that_a_ue_adds(objective):
         assert info["rewards"][0, ue] == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algo", "steps", "changes"),
     [
@@ -75,6 +76,7 @@ def test_a_short_run_qualifies_with_no_penalty_set(tmp_path, few_validations, al
     assert len(set(logged(run, "constraint/cellular_multiplier"))) > 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -97,6 +99,7 @@ def test_resuming_keeps_the_multipliers(tmp_path, train_until_ctrl_c, options):
     assert len(logged(whole, "constraint/cellular_multiplier")) == 3
 
 
+@pytest.mark.slow
 def test_the_flag_is_stored_and_released_defaults_stay(cli, tiny_run):
     assert cli("train", "--constrained", "--steps", 1, "--out", "run")[0] == 0
     assert "--constrained" in read_checksummed("run/agent.npz", "agent", 1)[0]["command"]
@@ -120,6 +123,7 @@ def test_what_cannot_be_trained_is_refused(tmp_path, options, fix):
         train(tmp_path, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", [*IDS, *LATER_IDS])
 def test_rloo_trains_on_every_id_also_without_the_constraint(tmp_path, env_id):
     changes = SMALL | {"constrained": False}
@@ -143,6 +147,7 @@ def test_the_channel_network_is_equivariant_at_any_size(pairs, channels, seed, l
     np.testing.assert_allclose(found[1], found[0][order], rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"action": "discrete"}, {"scenario": TRAFFIC}])
 def test_the_network_plays_in_numpy_as_it_learns_in_torch(settings):
     learner = learner_of(observation="neighbours", **settings)

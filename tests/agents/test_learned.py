@@ -18,23 +18,25 @@ def test_a_file_is_small_and_is_the_whole_run_of_seed_0_on_its_id(path):
     assert settings["algo"] == ("gnn" if path.stem == "global" else "rloo")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("env", "name", "least"),
+    ("env", "name", "published"),
     [
-        ("D2DUnderlay-v0", "learned-local", 1.12),
-        ("D2DUnderlay-v0", "learned-neighbours", 1.133),
-        ("D2DUnderlayCrowded-v0", "learned-local", 2.45),
-        ("D2DUnderlayCrowded-v0", "learned-neighbours", 2.65),
-        ("D2DUnderlayFading-v0", "learned-local", 0.92),
-        ("D2DUnderlayDiscrete-v0", "learned-neighbours", 1.35),
-        ("D2DUnderlayTraffic-v0", "learned-local", 1.10),
+        ("D2DUnderlay-v0", "learned-local", 1.128),
+        ("D2DUnderlay-v0", "learned-neighbours", 1.145),
+        ("D2DUnderlayCrowded-v0", "learned-local", 2.671),
+        ("D2DUnderlayCrowded-v0", "learned-neighbours", 2.878),
+        ("D2DUnderlayFading-v0", "learned-local", 0.944),
+        ("D2DUnderlayDiscrete-v0", "learned-neighbours", 1.522),
+        ("D2DUnderlayTraffic-v0", "learned-local", 1.226),
     ],
 )
-def test_an_agent_qualifies_with_its_share_of_nash(env, name, least):
+def test_an_agent_qualifies_with_its_share_of_nash(env, name, published):
     score = evaluate(name, env).policies[name]
-    assert score["qualified"] and score["vs_nash"] >= least
+    assert score["qualified"] and score["vs_nash"] == pytest.approx(published, abs=0.001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "episodes", "name", "rival", "least"),
     [

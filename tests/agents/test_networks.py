@@ -74,6 +74,7 @@ SCORES = {
 }
 
 
+@pytest.mark.slow
 def test_the_shipped_agents_meet_their_targets():
     scores = evaluate(AGENTS).policies
     assert {name: score["vs_nash"] for name, score in scores.items()} == pytest.approx(SCORES, abs=2e-4)
@@ -87,6 +88,7 @@ def test_the_shipped_agents_meet_their_targets():
         assert scores[name]["qualified"] and all(scores[name][metric] >= low for metric, low in least.items())
 
 
+@pytest.mark.slow
 def test_the_graph_agent_carries_over_to_the_dense_cell():
     scores = evaluate(["gnn-sum", "optimum"], "D2DUnderlayDense-v0", episodes=100).policies
     assert (

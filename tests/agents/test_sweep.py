@@ -45,6 +45,7 @@ def sweep(out, *flags):
     )
 
 
+@pytest.mark.slow
 def test_a_sweep_survives_failure_and_kill_and_equals_dask(tmp_path):
     local, remote, elsewhere = tmp_path / "local", tmp_path / "remote", tmp_path / "workers"
     with running([*COMMAND, *SWEEP.split(), "--out", local, "--jobs", "2"]) as process:
@@ -92,6 +93,7 @@ def fragile(task):
     return 1 / task
 
 
+@pytest.mark.slow
 def test_a_worker_that_raises_or_dies_fails_alone(monkeypatch):
     monkeypatch.setenv(
         "PYTHONPATH", os.pathsep.join([str(Path(__file__).parent), str(Path(__file__).parents[1])])
@@ -101,6 +103,7 @@ def test_a_worker_that_raises_or_dies_fails_alone(monkeypatch):
     assert found[1].startswith("ZeroDivisionError") and found[2].startswith("TerminatedWorkerError")
 
 
+@pytest.mark.slow
 def test_an_edit_to_the_users_code_is_run_again(tmp_path):
     def swept():
         words = "sweep --algo se --episodes 5 --jobs 1 --set path_loss=mymodel:loss --out out"

@@ -50,6 +50,7 @@ def saved_steps(directory):
     return read_checksummed(path, "checkpoint", 1)[0]["steps"] if path.exists() else -1
 
 
+@pytest.mark.slow
 def test_ppo_learns_on_the_joint_env_with_no_wrapper():
     model = PPO("MlpPolicy", gym.make(IDS[0]), seed=0)
     before = evaluate(model, episodes=200).policies["PPO"]["reward"]
@@ -62,6 +63,7 @@ def test_plain_ppo_on_the_shared_view_logs_its_reward(tmp_path):
     assert [step for step, _ in curve(tmp_path / "PPO_1", "rollout/ep_rew_mean")] == [320, 640]
 
 
+@pytest.mark.slow
 def test_a_short_run_nears_the_equilibrium(tmp_path, few_validations):
     report = evaluate({"run": train(tmp_path, steps=400_000)}, episodes=300)
     # An untrained network already has the sum EE, by starving the cellular UEs. The reward shows learning.
@@ -81,6 +83,7 @@ def test_the_agent_and_the_baselines_share_their_charts(tiny_run):
     assert len(curve(tiny_run / "tensorboard/agent", "rollout/ep_rew_mean")) == 4
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_agent_and_leaves_global_generators_alone(tiny_run, tmp_path):
     def state():
         return pickle.dumps((np.random.get_state(), torch.get_rng_state().numpy()))  # noqa: NPY002
@@ -93,6 +96,7 @@ def test_one_seed_gives_one_agent_and_leaves_global_generators_alone(tiny_run, t
     assert state() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings", [{"num_cellular": 0}, {"action": "discrete"}, {"observation": own_and_heard}]
 )
@@ -140,6 +144,7 @@ def test_every_id_trains(tmp_path, env_id, algo):
     assert evaluate({"run": run}, env_id, episodes=2).policies["run"]["sum_ee"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", SMALL)
 @pytest.mark.parametrize(("number", "slow", "kept"), [(1, False, 1), (3, False, 3), (3, True, 2)])
 def test_ctrl_c_saves_and_resuming_changes_nothing(tmp_path, train_until_ctrl_c, algo, number, slow, kept):
@@ -162,6 +167,7 @@ def test_ctrl_c_in_the_last_round_keeps_the_run_and_stops_the_caller(tmp_path, t
     )
 
 
+@pytest.mark.slow
 def test_kill_9_and_a_second_writer(tmp_path):
     killed, args = tmp_path / "killed", LONG
     for reached, delay_s in ((0, 0.0), (30_000, 0.03), (60_000, 0.11)):
@@ -198,6 +204,7 @@ def test_an_open_tensorboard_follows_a_resumed_run(tiny_run, tmp_path):
     assert len(followed) > before and followed == curve(run / "tensorboard/agent", "eval/reward")
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_checkpoint_whole(tiny_run, tmp_path):
     run = shutil.copytree(tiny_run, tmp_path / "run")
     before = (run / "checkpoint.npz").read_bytes()
@@ -262,6 +269,7 @@ def test_damaged_runs_are_named(tiny_run, tmp_path, name, damage, message):
         train(run, resume=True) if name == "checkpoint.npz" else evaluate(run, episodes=1)
 
 
+@pytest.mark.slow
 def test_scoring_a_run_imports_nothing_that_it_names(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "planted.py").write_text("def reward(step):\n    return step.ee")
@@ -297,6 +305,7 @@ def test_a_global_agent_does_not_care_how_channels_are_numbered(tmp_path):
     assert gaps[0] < 1e-6 < 1e-3 < gaps[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", LATER_IDS)
 def test_every_later_id_trains_with_no_other_flag(cli, env_id):
     code, out, _ = cli("train", "--env", env_id, "--steps", 1, "--out", "run")

@@ -56,6 +56,7 @@ def alone(config, gains, powers, responses, link):
     return measure(config, gains, moved)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("case", "objective"), [*((case, "ee") for case in CASES), ("infeasible", "se")])
 def test_best_responses_match_scipy(case, objective):
     config = CASES[case]

@@ -24,6 +24,7 @@ def grid_best(config, gains, objective, required):
     return welfare(objective, result)[lawful].max(initial=-np.inf)
 
 
+@pytest.mark.slow
 def test_the_optimum_beats_the_equilibrium_at_no_cost_in_qos():
     config = CellConfig()
     gains = sample_gains(config, 1000, 0)
@@ -40,6 +41,7 @@ def test_the_optimum_beats_the_equilibrium_at_no_cost_in_qos():
     assert np.array_equal(solve_optimum(config, gains[77]).powers, best.powers[77])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "objective"), list(itertools.product(SMALL, OBJECTIVES)), ids=str)
 def test_branch_and_bound_on_small_cells(size, objective):
     config = CellConfig(num_d2d=size[0], num_cellular=size[1])
@@ -58,6 +60,7 @@ def test_branch_and_bound_on_small_cells(size, objective):
         assert grid_best(config, gains[drop], objective, result.qos_met[drop]) <= proved.upper_bound[drop]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", OBJECTIVES)
 @pytest.mark.parametrize("max_nodes", [1, 30, 100_000])
 def test_the_bound_holds_in_a_crowded_cell_after_a_poor_search_on_any_budget(objective, max_nodes):
@@ -102,6 +105,7 @@ def test_wmmse_nears_the_best_sum_rate():
     assert rates[0] < 0.95 * best < rates[1] <= best
 
 
+@pytest.mark.slow
 def test_the_policy_keeps_its_qos_where_powers_fall_below_the_action_range():
     env = gym.make_vec("D2DUrban-v0", 500)
     action = make_policy("optimum", env).predict(env.reset(seed=0)[0])[0]

@@ -13,6 +13,7 @@ import d2d_gym
 PARTS = [{"num_cellular": 0, "num_channels": 2}, {"action": "discrete"}, {"observation": own_and_heard}]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", [*IDS, *LATER_IDS, SOLO])
 def test_both_check_envs(env_id):
     check_env(gym.make(env_id).unwrapped)
@@ -32,6 +33,7 @@ def test_other_settings_pass_too(env_id, settings):
     check_sb3(d2d_gym.DiscreteActions(gym.make(env_id, **settings)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", [IDS[0], SOLO])
 @pytest.mark.parametrize("settings", PARTS, ids=lambda settings: next(iter(settings)))
 def test_both_check_envs_with_other_parts(env_id, settings):

@@ -101,6 +101,7 @@ def test_a_mistyped_keyword_names_the_nearest(make):
         make(episode_lenght=3)
 
 
+@pytest.mark.slow
 def test_spaces_are_final_and_the_callers_objects_unchanged(make):
     rates = [0.5, 1, 1, 1, 2]
     driver = make(num_d2d=5, min_rate_d2d=rates)
@@ -218,11 +219,13 @@ for method in ("fork", "forkserver", "spawn"):
 NEW_PARTS = 'dict(num_cellular=0, action="discrete", observation=lambda known: known.gains.sum(axis=1))'
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", ["{}", NEW_PARTS], ids=["default", "new-parts"])
 def test_worker_processes_after_threaded_kernels(settings):
     assert python(WORKERS.replace("SETTINGS", settings)).split() == ["fork", "forkserver", "spawn"]
 
 
+@pytest.mark.slow
 def test_videos_have_real_frames(tmp_path):
     import imageio_ffmpeg
 

@@ -268,6 +268,7 @@ def test_actions_out_of_range_get_a_note():
     assert score(lambda seen: np.ones(18))["note"] == ""
 
 
+@pytest.mark.slow
 def test_two_things_with_one_name_never_replace_each_other(cli, tiny_run):
     def random(seen):
         return np.zeros(18)

@@ -51,6 +51,7 @@ def hidden_changed(gains, link, knows):
     return other
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", SCENARIOS)
 def test_hidden_gains_change_no_action(env_id):
     # With a packet in every step no sender is idle, which `hidden_changed` relies on.

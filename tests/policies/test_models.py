@@ -45,6 +45,7 @@ def sensitive(model):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [PPO, SAC])
 @pytest.mark.parametrize("make", [lambda: make_vec_env(IDS[0]), SharedPolicyVecEnv], ids=["joint", "shared"])
 def test_vec_normalize_counts_live_and_saved_or_is_refused(tmp_path, algorithm, make):
@@ -207,6 +208,7 @@ def test_make_policy_passes_a_recurrent_models_state(normalised):
     assert [sum_ee(model), sum_ee(d2d_gym.per_ue(model.predict))] == [expected] * 2
 
 
+@pytest.mark.slow
 def test_the_shared_view_needs_neither_joblib_nor_tensorboard():
     hide = "import sys; sys.modules.update(joblib=None, tensorboard=None)\n"
     assert python(hide + "import d2d_gym; print(d2d_gym.agents.SharedPolicyVecEnv().num_envs)") == "8\n"

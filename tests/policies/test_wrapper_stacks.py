@@ -9,16 +9,17 @@ import numpy as np
 import pytest
 import supersuit as ss
 from gymnasium import wrappers as gw
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Tuple
 from helpers import IDS, SOLO
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from pettingzoo.utils import parallel_to_aec
 from stable_baselines3.common import vec_env as sb3
 from stable_baselines3.common.monitor import Monitor
+from user_wrappers import Clock, ReadsGains, Structured, subclassed, wrapper
 
 import d2d_gym
-from d2d_gym import CellConfig, InputError, evaluate, make_policy, sample_gains, through
+from d2d_gym import CellConfig, InputError, evaluate, make_policy, own_loop, sample_gains, through
 from d2d_gym.agents import SharedPolicyVecEnv
 
 STEPS, EPISODES = 6, 2
@@ -101,7 +102,7 @@ CONVERSIONS = {
 
 
 @st.composite
-def stacks(draw, timing=True):
+def stacks(draw, timing=True, users=False):
     view, action = (
         draw(st.sampled_from(list(VIEWS))),
         draw(st.sampled_from(["continuous", "discrete", "menu"])),
@@ -119,8 +120,14 @@ def stacks(draw, timing=True):
 
     inner = [menus[protocol]] * (action == "menu") if protocol in menus else []
     inner += layers(protocol)
+    if users:
+        changes = draw(st.lists(st.sampled_from([Clock, ReadsGains]), max_size=2))
+        for wrap in [wrapper(protocol, change) for change in changes]:
+            inner.insert(draw(st.integers(int(action == "menu"), len(inner))), wrap)
+        inner = [subclassed] * draw(st.booleans()) + inner
     convert, protocol = draw(st.sampled_from([(None, protocol), *CONVERSIONS.get(protocol, [])]))
     outer = layers(protocol) if convert else []
+    outer += [wrapper(protocol, Structured)] * (users and draw(st.booleans()))
 
     def build():
         """The env after an episode of use, and its first view."""
@@ -138,7 +145,7 @@ def stacks(draw, timing=True):
             env = convert(make) if convert else make()
             for wrap in outer:
                 env = wrap(env)
-        own_loop(env, protocol, Network(env, protocol, recurrent=False), 0)
+        hand_loop(env, protocol, Network(env, protocol, recurrent=False), 0)
         return env, views[0]
 
     return SimpleNamespace(build=build, protocol=protocol, view=view)
@@ -156,29 +163,32 @@ class Network:
     """A random model with SB3's interface. In float64, so that a row's action is the same in any batch."""
 
     def __init__(self, env, protocol, recurrent):
-        self.observation_space, self.action_space = spaces_of(env, protocol)
-        self.recurrent, inputs = recurrent, np.prod(self.observation_space.shape)
-        outputs = int(np.prod(self.action_space.shape))
+        self.observation_space, self.action_space = seen, acts = spaces_of(env, protocol)
+        self.seen = seen["plain"] if isinstance(seen, gym.spaces.Dict) else seen
+        self.acts = acts[0] if isinstance(acts, Tuple) else acts
+        self.recurrent, inputs = recurrent, np.prod(self.seen.shape)
+        outputs = int(np.prod(self.acts.shape))
         self.weights = np.random.default_rng(0).normal(size=(inputs, outputs)) / np.sqrt(inputs)
 
     def predict(self, observation, state=None, episode_start=None, deterministic=False):
         assert deterministic
-        lead = np.shape(observation)[: np.ndim(observation) - len(self.observation_space.shape)]
+        if isinstance(observation, dict):
+            observation = observation["plain"] + observation["half"]
+        lead = np.shape(observation)[: np.ndim(observation) - len(self.seen.shape)]
         hidden = np.reshape(observation, (-1, len(self.weights))) @ self.weights
         if self.recurrent:
-            hidden = state = (
-                hidden + (0 if state is None else state) * ~np.reshape(episode_start, (-1, 1)) * 0.9
-            )
-        share, space = (
-            (0.5 + 0.45 * np.sin(hidden)).reshape((*lead, *self.action_space.shape)),
-            self.action_space,
-        )
-        if isinstance(space, Box):
-            return (space.low + share * (space.high - space.low)).astype(np.float32), state
-        return (share * getattr(space, "nvec", getattr(space, "n", None))).astype(int), state
+            kept = 0 if state is None else state
+            hidden = state = hidden + kept * ~np.reshape(episode_start, (-1, 1)) * 0.9
+        share, space = (0.5 + 0.45 * np.sin(hidden)).reshape((*lead, *self.acts.shape)), self.acts
+        if not isinstance(space, Box):
+            return (share * getattr(space, "nvec", getattr(space, "n", None))).astype(int), state
+        parts = [
+            (space.low + part * (space.high - space.low)).astype(np.float32) for part in (share, share**2)
+        ]
+        return tuple(parts) if isinstance(self.action_space, Tuple) else parts[0], state
 
 
-def own_loop(env, protocol, model, seed):
+def hand_loop(env, protocol, model, seed):
     """One episode, as a user would write it."""
     states, over = {}, False
 
@@ -224,7 +234,7 @@ def play(env, view, protocol, model):
         given = np.stack([gains] * game.count)
         game.reset = lambda seeds=None, _=None, mask=None, given=given: reset(seeds, given, mask)
         sums.clear()
-        own_loop(env, protocol, model, 1)
+        hand_loop(env, protocol, model, 1)
         if len(sums) < STEPS:
             return None
         found.append(np.mean(sums[STEPS // 2 :]))
@@ -245,6 +255,8 @@ def condition(env):
             value = value.state if name == "_game" else value
             if name in ("obs_rms", "ret_rms", "return_rms", "_game", "stacked_obs", "_np_random", "agents"):
                 kept.append(pickle.dumps(value))
+            elif name == "change":
+                kept.append(repr(vars(value)))
             elif isinstance(value, np.ndarray | bool | int | float | list):
                 kept.append(repr(value))
     return kept
@@ -256,9 +268,10 @@ def freeze(env):
             setattr(layer, flag, False)
 
 
-@settings(max_examples=250)
-@given(stacks(), st.booleans(), st.sampled_from(["through", "beside", "function"]))
-def test_a_policy_scores_as_in_its_own_loop(stack, recurrent, how):
+@pytest.mark.slow
+@settings(max_examples=500)
+@given(stacks(users=True), st.booleans(), st.sampled_from(["through", "beside", "function", "own_loop"]))
+def test_a_policy_scores_as_in_a_loop_written_by_hand(stack, recurrent, how):
     (env, _), (twin, view) = stack.build(), stack.build()
     model, before = Network(env, stack.protocol, recurrent), condition(env)
     freeze(twin)
@@ -267,20 +280,57 @@ def test_a_policy_scores_as_in_its_own_loop(stack, recurrent, how):
     def function(observation, state, episode_start):
         if stack.protocol != "parallel":
             return model.predict(observation, state, episode_start, True)
-        actions, state = model.predict(np.stack([*observation.values()]), state, episode_start, True)
-        return dict(zip(observation, actions, strict=True)), state
+        states, starts = state or {}, episode_start[:1]
+        answers = {a: model.predict(seen, states.get(a), starts, True) for a, seen in observation.items()}
+        return tuple({agent: answer[part] for agent, answer in answers.items()} for part in (0, 1))
 
-    arguments = (model, env) if how == "beside" else (through(env, model if how == "through" else function),)
-    try:
-        (scores,) = evaluate(*arguments, gains=GAINS).episodes.values()
-    except InputError as error:
-        assert expected is None and f"episode_length={STEPS - 2}" in str(error)
+    arguments = {
+        "through": [through(env, model)],
+        "beside": [model, env],
+        "function": [through(env, function)],
+        "own_loop": [own_loop(env, lambda: hand_loop(env, stack.protocol, model, 1))],
+    }[how]
+    if expected is None:
+        with pytest.raises(InputError, match=f"episode_length={STEPS - 2}"):
+            evaluate(*arguments, gains=GAINS)
     else:
-        if expected is not None or how == "function":  # a time limit alone does not touch a model's play
-            np.testing.assert_allclose(scores["sum_ee"], expected, rtol=1e-6)
+        (scores,) = evaluate(*arguments, gains=GAINS).episodes.values()
+        np.testing.assert_allclose(scores["sum_ee"], expected, rtol=1e-6)
     assert condition(env) == before
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@settings(max_examples=16)
+@given(
+    st.sampled_from(["sb3", "vector"]),
+    st.lists(st.sampled_from([subclassed, *(wrapper("gym", c) for c in (Clock, ReadsGains))]), max_size=3),
+    st.booleans(),
+    st.sampled_from(["through", "beside", "own_loop"]),
+)
+def test_so_it_does_in_worker_processes(protocol, wrappers, structured, how):
+    def make():
+        env = gym.make(IDS[0], **CELL)
+        for wrap in wrappers + [wrapper("gym", Structured)] * structured:
+            env = wrap(env)
+        return env
+
+    assume(protocol != "sb3" or not structured)  # SB3's vectors take no tuples of actions
+    twin = make()
+    model = Network(twin, "gym", recurrent=True)
+    env = (
+        sb3.SubprocVecEnv([make] * 2, "fork") if protocol == "sb3" else gym.vector.AsyncVectorEnv([make] * 2)
+    )
+    try:
+        loop = own_loop(env, lambda: hand_loop(env, protocol, model, 1))
+        arguments = {"through": [through(env, model)], "beside": [model, env], "own_loop": [loop]}[how]
+        (scores,) = evaluate(*arguments, gains=GAINS).episodes.values()
+    finally:
+        env.close()
+    np.testing.assert_allclose(scores["sum_ee"], play(twin, twin.unwrapped, "gym", model), rtol=1e-6)
+
+
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(stacks(timing=False), st.sampled_from(["dinkelbach", "nash", "se"]))
 def test_a_baseline_keeps_its_score_under_any_stack(stack, name):

@@ -1,13 +1,18 @@
 """Every snippet in the docs, and every example script, runs as printed."""
 
+import doctest
+import inspect
 import re
 import shlex
 from pathlib import Path
 
+import gymnasium as gym
+import numpy as np
 import pytest
 import typer
-from helpers import ROOT, python
+from helpers import ROOT, VIEWS, python
 
+import d2d_gym
 from d2d_gym import CellConfig
 from d2d_gym.cli import app
 
@@ -25,6 +30,7 @@ def blocks(page):
     return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), flags=re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_the_snippets_of_a_page_run_in_order(page, cli):
     namespace = {}
@@ -53,6 +59,7 @@ def test_the_readme_prints_the_script_that_it_names():
     assert ("python", (ROOT / "scripts/train_sb3.py").read_text()) in blocks(ROOT / "README.md")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "expected"),
     [
@@ -77,6 +84,37 @@ def test_links_lead_somewhere(page):
 def test_every_config_field_is_documented():
     page = (ROOT / "docs/cells.md").read_text()
     assert [name for name in CellConfig.__dataclass_fields__ if f"`{name}`" not in page] == []
+    assert [name for name in CellConfig.__dataclass_fields__ if name not in CellConfig.__doc__] == []
+    assert list(inspect.signature(CellConfig).parameters) == list(CellConfig.__dataclass_fields__)
+
+
+def run_example(thing):
+    names = {"d2d_gym": d2d_gym, "gym": gym, "np": np}
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(thing), names, thing.__name__, None, None)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
+
+
+MODULES = d2d_gym, d2d_gym.baselines, d2d_gym.agents
+PUBLIC = {name: module for module in MODULES for name in module.__all__}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_example_of_a_public_name_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_example(getattr(PUBLIC[name], name))
+
+
+@pytest.mark.parametrize("view", VIEWS)
+def test_help_on_an_env_is_its_manual(view):
+    kind = type(VIEWS[view]("random").unwrapped)
+    sections = re.findall(r"^## (.*)\n.", inspect.getdoc(kind), flags=re.MULTILINE)
+    assert sections[1:6] == ["Action Space", "Observation Space", "Rewards", "Starting State", "Episode End"]
+    arguments = inspect.signature(kind).parameters
+    assert arguments["num_d2d"].default == 5 and "settings" not in arguments
+    assert all(name in kind.__doc__ for name in arguments.keys() - CellConfig.__dataclass_fields__.keys())
+    run_example(kind)
 
 
 def test_the_readme_repeats_the_leaderboard():

@@ -25,6 +25,7 @@ def test_a_run_scores_and_resumes(tmp_path):
     assert evaluate({"run": run}, episodes=5).policies["run"]["sum_ee"] != stored
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "env", "steps", "stored", "resumed"),
     [

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
 from helpers import COMMAND, ROOT, python
 
 WITHOUT_EXTRAS = """
@@ -23,6 +24,7 @@ except SystemExit as stop:
 """
 
 
+@pytest.mark.slow
 def test_the_wheel(tmp_path):
     # A checkout without its two links, as on Windows, built through an sdist.
     source, site, work = tmp_path / "source", tmp_path / "site", tmp_path / "work"

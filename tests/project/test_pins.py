@@ -11,6 +11,7 @@ from pinned import PINS, flattened
 CASES = pinned.CASES | pinned_later.CASES
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_released_result_holds(name):
     # The optimum's search magnifies the last bit of a gain, and that depends on the processor.

@@ -18,6 +18,7 @@ OFFLINE = os.environ | {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", RECIPES, ids=lambda script: script.stem)
 def test_a_recipe_trains_and_scores(script, tmp_path):
     own = OFFLINE | {"MINARI_DATASETS_PATH": str(tmp_path)}
@@ -29,6 +30,7 @@ def test_a_recipe_trains_and_scores(script, tmp_path):
     assert f"recipes/{script.name}" in (ROOT / "docs/libraries.md").read_text()
 
 
+@pytest.mark.slow
 def test_the_env_adapters_of_torchrl_and_rllib():
     code = """
 import d2d_gym, ray
@@ -45,6 +47,7 @@ print(ray.is_initialized(), *(bool(ee.max() > 0) for ee in found))
     assert python(code, env=OFFLINE).splitlines()[-1] == "False True True"
 
 
+@pytest.mark.slow
 def test_the_tutorial_shows_tables_and_pictures(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))

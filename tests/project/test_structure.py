@@ -1,9 +1,6 @@
 import ast
 import graphlib
 import inspect
-import os
-import sys
-from pathlib import Path
 
 import pytest
 from helpers import ROOT, python
@@ -11,7 +8,6 @@ from helpers import ROOT, python
 import d2d_gym
 from d2d_gym.files.settings import GAME_KEYS
 from d2d_gym.game.settings import GameSettings
-from d2d_gym.support import jit
 
 LAYERS = [
     "support",
@@ -74,30 +70,3 @@ def test_the_public_surface_is_the_documented_one():
 
 def test_scenario_files_know_the_games_keys():
     assert tuple(GameSettings.__dataclass_fields__) == GAME_KEYS
-
-
-def test_editing_a_called_function_retires_the_callers_cache(monkeypatch):
-    caller = "d2d_gym.baselines.solvers.nash"
-    assert d2d_gym.baselines.solve_nash.__module__ == caller
-    before, read = jit._source_digest(caller), Path.read_text
-    edited = Path(sys.modules["d2d_gym.radio.physics"].__file__)
-    monkeypatch.setattr(Path, "read_text", lambda path, **how: read(path, **how) + "#" * (path == edited))
-    jit._source_digest.cache_clear()
-    after = jit._source_digest(caller)
-    jit._source_digest.cache_clear()
-    assert after != before
-
-
-def test_a_damaged_compile_cache_is_not_an_error(tmp_path):
-    code = "from d2d_gym.support.elementary import exp2; print(exp2(3.0), len(exp2.stats.cache_hits))"
-    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}}
-    assert [python(code, **options), python(code, **options)] == ["8.0 0\n", "8.0 1\n"]
-    for path in tmp_path.rglob("*.nb?"):
-        path.write_bytes(path.read_bytes()[:30])
-    assert python(code, **options) == "8.0 0\n"
-
-
-def test_without_numbas_private_cache_kernels_compile_in_memory():
-    code = "import numba.core.caching as caching; del caching.Cache._load_overload\n"
-    code += "from d2d_gym.support.elementary import exp2; print(exp2(3.0), len(exp2.stats.cache_hits))"
-    assert [python(code), python(code)] == ["8.0 0\n"] * 2

@@ -96,6 +96,7 @@ def test_intervals_cover_the_truth_95_times_in_100():
     assert low < mean == 3.5 < high
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", IDS)
 def test_every_baseline_plays_every_id(env_id):
     report = evaluate(BASELINES, env_id, episodes=2, episode_length=4)

@@ -15,6 +15,7 @@ from d2d_gym.scoring.intervals import interquartile_mean, share_interval
 from d2d_gym.scoring.leaderboard import as_text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seeds", range(2, 11))
 @pytest.mark.parametrize(
     "scores", [stats.norm(), stats.t(3), stats.lognorm(0.3)], ids=["normal", "t", "skewed"]
@@ -62,6 +63,7 @@ def test_the_threshold_is_part_of_the_gate():
     assert report.policies["ppo-cooperative"]["cellular_qos"] >= report.nash["cellular_qos"] - 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threshold", ["-120 dBm", "-140 dBm"])
 @pytest.mark.parametrize("action", ["continuous", "discrete"])
 def test_the_optimum_keeps_a_threshold_through_the_actions(threshold, action):
@@ -131,6 +133,7 @@ def test_compare_is_paired():
     assert found.ci == pytest.approx(tuple(expected.confidence_interval), abs=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "metric", ["sum_ee", "vs_nash", "cellular_ee", "fair_vs_nash", "on_time", "delay_mean_s"]
 )
@@ -150,6 +153,7 @@ def test_compare_names_what_it_lacks():
         report.compare("random", "nash", "cellular_ee")
 
 
+@pytest.mark.slow
 def test_the_leaderboard_names_a_rule_that_only_just_misses_the_gate():
     names, dense = ["polite", "pricing", "fixed", "learned-neighbours", "nash"], "D2DUnderlayDense-v0"
     report = evaluate(names, dense, episodes=100)

@@ -108,6 +108,7 @@ def test_lookahead_qualifies_and_is_above_dinkelbach_in_both_classes():
         assert scores["lookahead"][key][0] > scores["dinkelbach"][key][1]
 
 
+@pytest.mark.slow
 def test_no_baseline_beats_dynamic_programming_for_a_lone_ue():
     script = runpy.run_path(ROOT / "scripts/lone_ue.py")
     scores, best = script["scores"](20), script["best_ee"](0.99)

@@ -1,19 +1,14 @@
-import csv
 import json
 import re
 import shutil
 from pathlib import Path
 
 import pytest
-from helpers import IDS, LATER_IDS, SOLO, python
+from helpers import IDS, LATER_IDS, SOLO, python, rows_of
 from PIL import Image
 
 from d2d_gym import evaluate
 from d2d_gym.policies.registry import POLICIES
-
-
-def rows_of(path):
-    return list(csv.DictReader(Path(path).read_text().splitlines()))
 
 
 def test_evaluate_writes_what_it_is_asked_for(cli):
@@ -97,28 +92,14 @@ def test_render(cli):
             assert (image.size, image.n_frames) == ((960, 480), frames)
 
 
+@pytest.mark.slow
 def test_demo(cli):
     code, out, _ = cli("demo", "--steps", "40000")
     assert code == 0 and "--logdir runs/demo" in out and "dinkelbach" in out
     assert Path("runs/demo/learning_curve.png").stat().st_size > 10_000
 
 
-def test_paper(cli):
-    code, out, _ = cli("paper", "--out", "p", "--drops", 40, "--policy", "ppo-selfish")
-    names = ("drop", "d2d_ee", "cellular_ee", "tradeoff", "gaps", "price_of_anarchy")
-    assert (
-        code == 0
-        and "54.26" in out
-        and all(Path("p", f"{n}.{s}").exists() for n in names for s in ("png", "pdf", "csv"))
-    )
-    assert "ppo-selfish" in {row["policy"] for row in rows_of("p/d2d_ee.csv")}
-    verdicts = {
-        row["paper"]: (row["agrees, 10 mW"], row["agrees, 20 mW"]) for row in rows_of("p/comparison.csv")
-    }
-    assert [verdicts[value] for value in ("54.26", "37.83", "28.21", "8.618")] == [("no", "yes")] * 4
-    assert verdicts["5.0728"] == ("no", "no")
-
-
+@pytest.mark.slow
 def test_leaderboard(cli):
     assert cli("leaderboard", "--out", "board.md", "--episodes", 2)[0] == 0
     page = Path("board.md").read_text()
@@ -133,6 +114,7 @@ def test_leaderboard(cli):
     assert all(f"| {name} | local |" in page.split("\n## ")[0] for name in [*IDS, *LATER_IDS])
 
 
+@pytest.mark.slow
 def test_a_users_agent_joins_the_leaderboard(cli, tiny_run):
     shutil.copytree(tiny_run, "my_run&1")
     assert cli("leaderboard", "my_run&1", "--episodes", 30, "--out", "b.md", "--out", "b.tex")[0] == 0

@@ -53,6 +53,7 @@ def inputs(cli):
     assert before == {path: path.read_bytes() for path in before}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spell", SPELLINGS.values(), ids=SPELLINGS)
 @pytest.mark.parametrize(("name", "command"), COMMANDS)
 def test_a_command_keeps_what_it_reads(cli, inputs, name, command, spell):

@@ -68,6 +68,7 @@ def score(gains, **keywords):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*FORMATS, "array"])
 @given(data=st.data())
 def test_one_set_of_gains_gives_one_score(tmp_path_factory, name, data):

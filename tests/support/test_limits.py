@@ -46,6 +46,7 @@ ENDLESS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solve", ENDLESS.values(), ids=ENDLESS)
 def test_ctrl_c_stops_a_solver_and_its_thread(solve):
     solve(CellConfig())  # compiles it
@@ -70,6 +71,7 @@ def test_ctrl_c_stops_a_solver_and_its_thread(solve):
             assert not thread.is_alive()
 
 
+@pytest.mark.slow
 def test_ctrl_c_in_a_callback_of_the_compiler_is_not_lost(tmp_path):
     script = """
 import signal, sys
@@ -105,6 +107,7 @@ def test_a_kernel_is_compiled_before_helper_threads_share_it():
     assert sorted(item for start, stop, _ in calls for item in range(start, stop)) == list(range(8))
 
 
+@pytest.mark.slow
 def test_ctrl_c_does_not_wait_for_a_long_round(tmp_path):
     flags = [
         "train",
@@ -164,6 +167,7 @@ for job in (
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_under_a_cap_a_job_fits_or_is_refused():
     printed = python(CAPPED, env=os.environ | {"D2D_GYM_NUM_THREADS": "1"})

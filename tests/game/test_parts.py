@@ -73,6 +73,7 @@ def test_a_cellular_setting_needs_cellular_ues(setting):
         gym.make(IDS[0], **ALONE, **setting)
 
 
+@pytest.mark.slow
 def test_pairs_alone_in_scores_pictures_and_files(cli):
     Layout([(0, 0), (50, 0)], [(0, 9), (50, 9)]).to_csv("site.csv")
     Path("cell.toml").write_text('layout = "site.csv"\nnum_channels = 2\nbandwidth_hz = 1e6')
@@ -99,6 +100,7 @@ def test_pairs_alone_in_scores_pictures_and_files(cli):
     assert "use --set num_cellular=0 --set num_channels=2" in cli("evaluate", "ppo")[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("links", "published"), [(10, 2.82), (20, 3.62), (30, 4.15)])
 def test_wmmse_on_the_gaussian_interference_channel(links, published):
     gains = np.random.default_rng(links).exponential(size=(4000, 1, links, links))
@@ -143,6 +145,7 @@ def every_allocation(env):
 
 
 # The last cell is past the limit of the exact search.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cell",
     [
@@ -181,6 +184,7 @@ def test_discrete_nash_leaves_no_better_choice_or_says_so():
     assert (report.episodes["nash"]["exploitability"] > 1e-9).sum() == unsettled
 
 
+@pytest.mark.slow
 def test_every_policy_plays_on_the_menu(tmp_path):
     names = [*BASELINES, "ppo-selfish", "gnn-sum"]
     evaluate(names, action="discrete", num_levels=3, range_db=20, episodes=3, trace=tmp_path / "t.npz")
@@ -190,6 +194,7 @@ def test_every_policy_plays_on_the_menu(tmp_path):
             assert (trace[name][..., :5] > 0).sum(axis=-2).max() == 1
 
 
+@pytest.mark.slow
 def test_train_learns_discrete_actions(tmp_path, few_validations):
     run = train(tmp_path / "run", action="discrete", steps=400_000)
     report = evaluate({"run": run}, action="discrete", episodes=300)
@@ -228,7 +233,7 @@ def test_an_observation_function_sees_what_the_ues_know():
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda rows: rows[0], "return .cells, UEs, features."),
+        (lambda rows: rows[0], "return .drops, UEs, features."),
         (lambda rows: rows * np.nan, "gave nan for feature 0 of d2d_0"),
         (lambda rows: rows[..., :1], "1 features per UE after 7"),
         (lambda rows: None, "real numbers"),
@@ -306,6 +311,7 @@ for env_id in ("D2DUnderlayTraffic-v0", "D2DUrban-v1", "D2DAdHoc-v0"):
 """
 
 
+@pytest.mark.slow
 def test_without_the_compiler_the_results_are_the_same():
     variables = {
         "NUMBA_DISABLE_JIT": "1",
