@@ -24,7 +24,7 @@ from d2d_gym.support.files import PathLike
 BASELINES = ("nash", "dinkelbach", "random", "se")
 # How often a run is scored while it learns.
 VALIDATIONS = 30
-_METRICS = ("reward", "sum_ee", "d2d_ee", "cellular_ee", "d2d_qos", "cellular_qos")
+_METRICS = ("score", "missed", "reward", "sum_ee", "d2d_ee", "cellular_ee", "d2d_qos", "cellular_qos")
 
 Scalars = dict[str, float]
 # (UE steps, wall time in seconds, scalars by curve: the agent's, and each baseline's)
@@ -42,18 +42,20 @@ class Validation:
         means = {name: self._means(setup.load(name)) for name in names}
         # Among opponents, the curve of nash is the learners' alone, but in the reference every UE plays it.
         everyone = load_policy("nash", setup.config, setup.rules)
-        self._nash_sum_ee = (self._means(everyone) if setup.learners else means["nash"])["sum_ee"]
+        self._nash = self._means(everyone) if setup.learners else means["nash"]
         self.baselines = {name: self._tagged(values) for name, values in means.items()}
 
     def _means(self, policy: Policy) -> Scalars:
         played = play(policy, self._config, self._rules, self._drops)
         charted = [name for name in played.metrics if name in _METRICS or name.startswith("own_")]
-        return {name: played.estimate(name)[0] for name in charted}
+        return {name: played.mean(name) for name in charted if played.has(name)}
 
     def _tagged(self, means: Scalars) -> Scalars:
-        ratio = means["sum_ee"] / self._nash_sum_ee if self._nash_sum_ee else 1.0
+        ratios = {"vs_nash": means["sum_ee"] / self._nash["sum_ee"] if self._nash["sum_ee"] else 1.0}
+        if self._nash["score"] > 0:
+            ratios["score_vs_nash"] = means["score"] / self._nash["score"]
         # TensorBoard lists groups by name, so this one comes first.
-        return {f"eval/{name}": value for name, value in (means | {"vs_nash": ratio}).items()}
+        return {f"eval/{name}": value for name, value in (means | ratios).items()}
 
     def score(self, policy: Policy) -> Scalars:
         return self._tagged(self._means(policy))
@@ -124,16 +126,16 @@ class Curves:
 def plot_learning_curve(directory: Path, path: PathLike) -> None:
     """Draw a run's validation scores beside the baselines'."""
     history = read_checksummed(directory / run.CHECKPOINT, "checkpoint", run.FORMAT)[0]["history"]
-    points = [(steps, scalars) for steps, _, scalars in history if "nash" in scalars]
+    points = [(steps, scalars) for steps, _, scalars in history if "eval/score" in scalars.get("nash", ())]
     qos = "cellular_qos" if "eval/cellular_qos" in points[0][1]["nash"] else "d2d_qos"
     figure = new_figure(11, 3.2)
     panels = figure.subplots(1, 3)
-    for axes, metric in zip(panels, ("reward", "vs_nash", qos), strict=True):
+    for axes, metric in zip(panels, ("score", "vs_nash", qos), strict=True):
         for curve, style in zip(("agent", *BASELINES), ("-", "--", ":", "-.", "-."), strict=True):
             values = [scalars[curve][f"eval/{metric}"] for _, scalars in points]
             width = 2 if curve == "agent" else 1.3
             axes.plot([steps / 1e6 for steps, _ in points], values, style, label=curve, lw=width)
-        axes.set(xlabel="UE steps (millions)", title=TITLES.get(metric, "mean reward per UE"))
+        axes.set(xlabel="UE steps (millions)", title=TITLES[metric])
         axes.grid(alpha=0.3)
     panels[0].legend(loc="center right", frameon=False)
     save_figure(figure, path)

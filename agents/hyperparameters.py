@@ -26,8 +26,8 @@ class Hyperparameters:
     learning_rate: float = _within(2e-3, 1e-8, 1)
     """Its peak. It falls to 0 over the run."""
     constrained: bool | None = None
-    objective: str | None = field(default=None, metadata={"choices": ("sum_ee", "fair")})
-    """What is maximised: "sum_ee", or "fair" for the sum of log EE."""
+    objective: str | None = field(default=None, metadata={"choices": ("sum_ee", "sum_rate", "fair")})
+    """What is maximised; by default the game's objective. In any other game, "fair" sums log EE."""
     qos_margin: float = _within(None, 0, 100)
     """The multiple of the minimum rate below which a UE is charged."""
     qos_steepness: float = _within(None, 1, 20)
@@ -46,7 +46,7 @@ class Sb3(Hyperparameters):
     gamma: float = _within(0.0, 0, 1)
     """0, as a UE's reward follows from the present move alone."""
     log_signal: bool = True
-    """Learn from log(1 + EE) when the reward is "ee"."""
+    """Learn from log(1 + EE) when the reward is each UE's own EE."""
     batch_size: int = _within(512, 2, 10**6)
 
 

@@ -81,7 +81,7 @@ def plan(
     hyper = load_recipe(algo, env, rules, recipe, changes)
     planned = run.RunSettings(algo, view, env, seed, hyper, config, rules, sorts, dataset)
     if algo == "gnn" and (view != "shared" or planned.rules.reward != "ee"):
-        raise InputError("gnn has no view or reward to choose; pick its aim with --hp objective=fair.")
+        raise InputError("gnn has no view or reward to choose; pick its aim with --set objective=fair.")
     if algo == "rloo" and (view != "shared" or rules.observation not in ("local", "neighbours")):
         raise InputError(
             "rloo learns one policy for all UEs from a built-in observation; use the shared view, and set "
@@ -89,7 +89,7 @@ def plan(
         )
     if planned.recipe.constrained and rules.reward not in ("ee", "harm", "team"):
         raise InputError(
-            f"Constrained training maximises EE, and cannot use reward={rules.to_dict()['reward']}; "
+            f"Constrained training follows the objective, and cannot use reward={rules.to_dict()['reward']}; "
             "set reward to ee, harm or team, or train with --hp constrained=false."
         )
     if stored is not None and (changed := run.differences(stored, planned.to_dict())):

@@ -52,6 +52,7 @@ def _tuned(algo: str, env: str, rules: GameSettings, constrained: bool) -> Hyper
         tables += [extra, extra.get(env, {})]
     values = {name: value for table in tables for name, value in table.items() if not isinstance(value, dict)}
     values |= dict.fromkeys(values.pop("without", ()))
+    values |= {"objective": rules.objective} if "objective" in values else {}
     return ALGORITHMS[algo](**values)
 
 

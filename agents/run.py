@@ -43,6 +43,13 @@ class RunSettings:
     sorts_gains: bool = False
     dataset: GainDataset | None = None
 
+    @property
+    def aim(self) -> str:
+        """What the learner maximises: an objective of the game, or "log_ee" for the hyperparameter `fair`."""
+        if self.recipe.objective == "fair" and self.rules.objective != "fair":
+            return "log_ee"
+        return self.recipe.objective or self.rules.objective
+
     def to_dict(self) -> dict[str, Any]:
         plain = {name: getattr(self, name) for name in ("algo", "view", "env", "seed")}
         plain["recipe"] = values_of(self.recipe)
@@ -61,6 +68,7 @@ def differences(stored: dict[str, Any], other: dict[str, Any]) -> list[str]:
         top = {name: settings[name] for name in ("algo", "view", "env", "seed")}
         top["constrained"] = False
         top["the gains' checksum"] = settings.get("gains", {}).get("sha256", "none")[:12]
+        top["the score's objective"] = settings["game"].get("objective", "sum_ee")  # a recipe has one too
         return top | settings["config"] | settings["game"] | settings["recipe"] | {"steps": None}
 
     ours, theirs = flat(stored), flat(other)

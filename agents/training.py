@@ -104,8 +104,7 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
     def validate(logged: dict[str, float]) -> str:
         scores = validation.score(learner.policy())
         curves.add(done * learner.round_steps, {"agent": logged | scores, **validation.baselines})
-        role = "cellular" if "eval/cellular_qos" in scores else "d2d"
-        return f"{scores['eval/vs_nash']:.3f} of Nash, {role} QoS {scores[f'eval/{role}_qos']:.1%}"
+        return f"score {scores['eval/score']:.4g}, QoS missed {scores.get('eval/missed', 0):.1%}"
 
     def is_over() -> bool:
         """A constrained run that still misses the gate goes into overtime."""

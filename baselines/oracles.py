@@ -3,12 +3,14 @@
 import numpy as np
 
 from d2d_gym.baselines.backlog import with_backlog
-from d2d_gym.baselines.rounding import playable
+from d2d_gym.baselines.rounding import playable, played_roundings
+from d2d_gym.baselines.solvers.coordinate_search import coordinate_search, greedy
+from d2d_gym.baselines.solvers.local_search import search_score
 from d2d_gym.baselines.solvers.menu_search import search_menu
 from d2d_gym.baselines.solvers.nash import equilibrium
 from d2d_gym.baselines.solvers.optimum import solve_optimum
 from d2d_gym.baselines.solvers.responses import response_among
-from d2d_gym.baselines.solvers.welfare import OBJECTIVES
+from d2d_gym.baselines.solvers.welfare import WELFARES
 from d2d_gym.baselines.solvers.wmmse import solve_wmmse
 from d2d_gym.game.game import Game
 from d2d_gym.game.traffic import Packets
@@ -54,9 +56,25 @@ class Optimum(GainsPolicy):
     def solve(self, gains: np.ndarray) -> np.ndarray:
         network, actions = self.network, self.rules.actions_in(self.network)
         if len(actions.menu):
-            return search_menu(actions, OBJECTIVES.index(self._objective), gains)
+            return search_menu(actions, WELFARES[self._objective], gains)
         return playable(network, gains, solve_optimum(self.config, gains, self._objective, **VERIFIED).powers)
 
 
 class FairOptimum(Optimum):
     _objective = "fair"
+
+
+class ScoreOptimum(GainsPolicy):
+    """The best score found for each step. It goes on from the best found under QoS, and may give a UE up."""
+
+    note = Optimum.note
+
+    def solve(self, gains: np.ndarray) -> np.ndarray:
+        network, settings = self.network.without_thresholds, self.rules.score_settings
+        if len((actions := self.rules.actions_in(network)).menu):
+            under_qos_w = search_menu(actions, settings.objective, gains)
+            return search_menu(actions, settings.objective, gains, settings.penalty, under_qos_w)
+        greedy_w = greedy(network, settings, gains)
+        exact_w = search_score(network, settings, gains, greedy_w).powers_w
+        # Rounding into the range of the actions can cost a QoS, which a last search wins back.
+        return coordinate_search(network, settings, gains, [*played_roundings(network, exact_w), greedy_w])

@@ -7,7 +7,7 @@ import numpy as np
 
 from d2d_gym.baselines.local import Dinkelbach
 from d2d_gym.baselines.search_range import SearchRange, per_role
-from d2d_gym.baselines.solvers.priced_filling import respond_to_prices
+from d2d_gym.baselines.solvers.priced_filling import Costs, respond_to_prices
 from d2d_gym.baselines.solvers.water_filling import DEAD_FLOOR_W
 from d2d_gym.game.actions import encode_shares
 from d2d_gym.game.features import Features
@@ -18,8 +18,6 @@ from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.threads import run_batch
 
 _MARGINS = per_role(margin=SearchRange(0.1, 1e-3, 100))
-# So high that a UE sends nothing beyond its QoS.
-_PROHIBITIVE = 1e9
 
 
 class WithMargin(Dinkelbach):
@@ -36,8 +34,11 @@ class WithMargin(Dinkelbach):
         of_role = (self.settings.get(f"{role}_{name}", otherwise) for role in ("cellular", "d2d"))
         return np.where(seen.is_cellular, *of_role)
 
+    def _margins(self, seen: Features) -> np.ndarray:
+        return self._setting("margin", seen)
+
     def _ues(self, seen: Features) -> np.ndarray:
-        ues, factor = super()._ues(seen), 1 + self._setting("margin", seen)
+        ues, factor = super()._ues(seen), 1 + self._margins(seen)
         ues["min_rate"] *= factor
         ues["max_rate"] *= factor
         return ues
@@ -52,6 +53,7 @@ class Polite(WithMargin):
 
     ranges = _MARGINS | per_role(step=SearchRange(0.7, 0.05, 1), give_up=SearchRange(1, 1e-3, 100))
     ranges["d2d_tax"] = SearchRange(0.3, 1e-3, 1e3)
+    _untuned_tax = 1e9  # so high that a UE sends nothing beyond its QoS
 
     def __init__(self, config: CellConfig, rules: GameSettings, settings: Mapping[str, float]) -> None:
         super().__init__(config, rules, settings)
@@ -59,8 +61,11 @@ class Polite(WithMargin):
         self.reads_rows_alone = not len(self._menu)
 
     def _prices(self, seen: Features) -> np.ndarray:
-        """Return each UE's price on each channel, in EE per watt. Shape (M, K)."""
+        """Return each UE's price on each channel, in utility per watt. Shape (M, K)."""
         return np.zeros((len(seen.rows), seen.channels))
+
+    def _steps(self, seen: Features) -> np.ndarray:
+        return self._setting("step", seen)
 
     def act(self, rows: np.ndarray, coins: np.ndarray | None = None) -> np.ndarray:
         seen = Features(rows, self.config.num_channels)
@@ -69,10 +74,10 @@ class Polite(WithMargin):
             reach = np.log2(1 + quality.max(axis=1) * self._setting("give_up", seen))
             ues["min_rate"] *= reach >= seen.min_rate
         floors_w = np.where(quality > 0, limit_w / np.maximum(quality, 1e-100), DEAD_FLOOR_W)
-        cases = floors_w, self._setting("tax", seen, _PROHIBITIVE), self._prices(seen)
-        step, last = self._setting("step", seen), seen.shares
-        powers_w = last * limit_w
-        run_batch(respond_to_prices, len(rows), 200 * seen.channels, ues, self._menu, *cases, powers_w)
+        step, last, taxes = self._steps(seen), seen.shares, self._setting("tax", seen, self._untuned_tax)
+        costs, powers_w = Costs(taxes, self._prices(seen), self._setting("stay", seen)), last * limit_w
+        task = self.rules.score_settings.objective, self._menu, floors_w, costs
+        run_batch(respond_to_prices, len(rows), 200 * seen.channels, ues, *task, powers_w)
         if coins is not None:
             step = (coins < step) | ~last.any(axis=1)
         shares = last + step[:, None] * (powers_w / limit_w - last)
@@ -82,7 +87,7 @@ class Polite(WithMargin):
     def decide(self, game: Game) -> np.ndarray:
         if self.reads_rows_alone:
             return super().decide(game)
-        rows = game.observer(self.level).rows(game.state)
+        rows = self.observer(game).rows(game.state)
         coins = draws.uniform(game.state.episodes.keys, draws.POLICY, int(game.steps[0]), rows.shape[1:2])
         own = self.act(rows.reshape(-1, rows.shape[-1]), coins.ravel())
         return self.actions.from_ues(own.reshape(*rows.shape[:2], -1))

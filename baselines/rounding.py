@@ -31,11 +31,21 @@ def _under_thresholds(network: Network, gains: np.ndarray, powers_w: np.ndarray)
     return powers_w
 
 
-def playable(network: Network, gains: np.ndarray, exact_w: np.ndarray) -> np.ndarray:
-    """Return the first rounding of `exact_w` (B, K, L) that keeps the thresholds and serves the most UEs."""
+def _roundings(network: Network, exact_w: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return the powers as they are, and without their faint side channels; and which are below the range."""
     raised = _as_played(network, exact_w) > 1.001 * exact_w
     main_w = network.by_ue(exact_w).max(axis=-1)[:, network.links["owner"]]
-    options_w = [exact_w, exact_w * ~(raised & (exact_w < main_w))]
+    return [exact_w, exact_w * ~(raised & (exact_w < main_w))], raised
+
+
+def played_roundings(network: Network, exact_w: np.ndarray) -> list[np.ndarray]:
+    """Return powers that actions can send, by each way of rounding `exact_w` (B, K, L)."""
+    return [_as_played(network, powers_w) for powers_w in _roundings(network, exact_w)[0]]
+
+
+def playable(network: Network, gains: np.ndarray, exact_w: np.ndarray) -> np.ndarray:
+    """Return the first rounding of `exact_w` (B, K, L) that keeps the thresholds and serves the most UEs."""
+    options_w, raised = _roundings(network, exact_w)
     if (network.links["threshold_w"] < np.inf).any():
         options_w += [exact_w * ~(raised & ~network.links["is_cellular"])]
         options_w += [_under_thresholds(network, gains, options_w[1])]

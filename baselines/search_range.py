@@ -1,15 +1,31 @@
 """The settings that a classical rule leaves to tuning."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
+
+from d2d_gym.game.settings import GameSettings
+from d2d_gym.radio.config import CellConfig
 
 
 class SearchRange(NamedTuple):
-    """A setting's usual value and its range, which is searched on a log scale."""
+    """A setting's usual value and its range, on a log scale. One that `needs` a "menu" is idle without it."""
 
     usual: float
     low: float
     high: float
+    needs: str = ""
 
 
 def per_role(**ranges: SearchRange) -> dict[str, SearchRange]:
     return {f"{role}_{name}": bounds for name, bounds in ranges.items() for role in ("d2d", "cellular")}
+
+
+def ranges_in(
+    ranges: Mapping[str, SearchRange], config: CellConfig, rules: GameSettings
+) -> dict[str, SearchRange]:
+    """Return the settings that have an effect in this game."""
+    return {
+        name: own
+        for name, own in ranges.items()
+        if (config.num_cellular or "cellular" not in name) and (rules.action == "discrete" or not own.needs)
+    }

@@ -48,7 +48,7 @@ def certifying_row(pairs: int, channels: int) -> list[str]:
 
 
 def show(header: list[str], row: Callable[..., list[str]], cases: list[Any]) -> None:
-    with multiprocessing.get_context("spawn").GainDataset(
+    with multiprocessing.get_context("spawn").Pool(
         1, d2d_gym.set_num_threads, [d2d_gym.get_num_threads()], 1
     ) as pool:
         print(markdown([header, *pool.starmap(row, cases, chunksize=1)]), end="\n\n", flush=True)

@@ -1,50 +1,97 @@
-"""Tune the classical rules for each id on validation drops, and store the settings in the package.
+"""Tune the classical rules on validation drops, and store their settings in the package.
 
-python scripts/tune_baselines.py [ID ...]
+python scripts/tune_baselines.py [--rule NAME] [--objective NAME] [--env ID] [--refine]
 """
 
-import sys
+import argparse
+import itertools
 import tomllib
 from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
 
 from d2d_gym.game.ids import SCENARIOS
+from d2d_gym.game.objectives import OBJECTIVES
 from d2d_gym.game.settings import resolve
+from d2d_gym.scoring import score_tuning, tuning
 from d2d_gym.scoring.rollout import affordable
-from d2d_gym.scoring.tuning import STORE, TUNABLE, Trial, Tuner
 from d2d_gym.support.files import write_text
 
 HEADER = "# Written by scripts/tune_baselines.py. docs/baselines.md explains the settings.\n"
+Settings = dict[str, float]
+# For the other objectives. Any further id tunes itself when it is loaded.
+MAIN_IDS = ("D2DUnderlay-v0", "D2DUnderlayCrowded-v0", "D2DAdHoc-v0")
 
 
-def tune(name: str, env: str) -> Trial:
+def behind_the_gate(name: str, env: str) -> Settings:
     config, rules = resolve(env)
-    many = Tuner(name, config, rules, affordable(config, rules, 2**21, 2000), seed=1)
+    many = tuning.Tuner(name, config, rules, affordable(config, rules, 2**21, 2000), seed=1)
     if name == "dinkelbach-margin":
-        return many.least_margins()
+        return many.least_margins().settings
     # A simplex shrinks before it arrives, so it is opened again. The last search is on more drops.
-    few = Tuner(name, config, rules, affordable(config, rules, 2**18, 400))
-    settings: dict[str, float] = {}
+    few = tuning.Tuner(name, config, rules, affordable(config, rules, 2**18, 400))
+    settings: Settings = {}
     for reach in (2.0, 1.0):
         settings = few.search(settings, 18 * len(few.ranges), reach).settings
-    return many.search(settings, 10 * len(many.ranges), 0.4)
+    return many.search(settings, 10 * len(many.ranges), 0.4).settings
 
 
-def store(name: str, env: str, settings: dict[str, float]) -> None:
-    stored = tomllib.loads(STORE.read_text(encoding="utf-8"))
-    stored.setdefault(name, {})[env] = settings
-    tables = (
-        f"\n[{rule}.{each}]\n" + "".join(f"{key} = {value}\n" for key, value in stored[rule][each].items())
-        for rule in TUNABLE
-        for each in SCENARIOS
-        if each in stored.get(rule, {})
+def for_the_score(name: str, objective: str, env: str, refine: bool) -> Settings:
+    """Search from the usual settings on few drops, or `refine` the stored ones on more."""
+    config, rules = resolve(env, objective=objective)
+    few, many = (
+        max(4, budget // (config.num_ues * config.num_channels * rules.episode_length))
+        for budget in (50_000, 200_000)
     )
-    write_text(Path(str(STORE)), HEADER + "".join(tables))
+    tuner = score_tuning.ScoreTuner(name, config, rules, many if refine else few)
+    if refine:
+        stored = read(score_tuning.STORE)[name][objective][env]
+        return max(stored, tuner.evolve(stored, 30, 0.35, first=1000), key=lambda own: tuner.score(own, 2000))
+    return tuner.evolve(tuner.scan({}), min(60, 8 * len(tuner.ranges)), 1.0)
+
+
+def read(store: Any) -> dict[str, Any]:
+    return tomllib.loads(store.read_text(encoding="utf-8"))
+
+
+def as_toml(table: dict[str, Any], *keys: str) -> str:
+    if isinstance(next(iter(table.values())), dict):
+        return "".join(as_toml(inner, *keys, key) for key, inner in table.items())
+    return f"\n[{'.'.join(keys)}]\n" + "".join(f"{key} = {value}\n" for key, value in table.items())
+
+
+def store(path: Any, keys: list[str], settings: Settings) -> None:
+    with FileLock(Path(__file__).parents[1] / ".venv" / "tuning.lock"):  # several of these may run at once
+        table = stored = read(path)
+        for key in keys[:-1]:
+            table = table.setdefault(key, {})
+        table[keys[-1]] = settings
+        write_text(Path(str(path)), HEADER + as_toml(stored))
+    print("tuned", *keys, flush=True)
 
 
 if __name__ == "__main__":
-    for env in sys.argv[1:] or SCENARIOS:
-        for name in TUNABLE:
-            if name != "lookahead" or resolve(env)[1].has_queues:
-                best = tune(name, env)
-                store(name, env, best.settings)
-                print(f"{env} {name}: {best.vs_nash:.3f} of Nash, excess {best.excess:.2f}", flush=True)
+    parser = argparse.ArgumentParser(description=__doc__)
+    choices = {
+        "rule": [*tuning.TUNABLE, *score_tuning.RULES],
+        "objective": [*OBJECTIVES],
+        "env": [*SCENARIOS],
+    }
+    for flag, values in choices.items():
+        parser.add_argument(f"--{flag}", choices=values, nargs="+", default=values)
+    parser.add_argument("--refine", action="store_true", help="go on from the stored settings, on more drops")
+    options = parser.parse_args()
+    for objective, env, name in itertools.product(options.objective, options.env, options.rule):
+        config, rules = resolve(env)
+        if name in tuning.TUNABLE:
+            if objective == "sum_ee" and not options.refine and (name != "lookahead" or rules.has_queues):
+                store(tuning.STORE, [name, env], behind_the_gate(name, env))
+        elif (objective == "sum_ee" or env in MAIN_IDS) and not (
+            name.endswith("linq") and config.num_cellular
+        ):
+            store(
+                score_tuning.STORE,
+                [name, objective, env],
+                for_the_score(name, objective, env, options.refine),
+            )

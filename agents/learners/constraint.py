@@ -24,8 +24,8 @@ class Constraint:
     """The multipliers of one run.
 
     Attributes:
-        values: the multipliers, in units of `usual_ee`.
-        usual_ee: a UE's mean EE under `nash`.
+        values: the multipliers, in units of a UE's usual utility.
+        usual_ee, usual_rate: a UE's mean EE and rate under `nash`.
     """
 
     def __init__(self, settings: RunSettings) -> None:
@@ -37,7 +37,8 @@ class Constraint:
         if settings.dataset is not None:
             self._validated = min(self._validated, len(settings.dataset.validation))
         nash = self._nash_on(0)
-        self.usual_ee = nash.estimate("sum_ee")[0] / self._config.num_ues or 1.0
+        totals = (nash.mean(name) / self._config.num_ues or 1.0 for name in ("sum_ee", "sum_rate"))
+        self.usual_ee, self.usual_rate = totals
         self._scales = {name: condition.allowed for name, condition in conditions(nash, nash).items()}
         self.values = np.full(len(self._scales), settings.recipe.first_multiplier)
 
@@ -49,7 +50,7 @@ class Constraint:
     def prices(self, ues: np.ndarray) -> np.ndarray:
         """Return the multiplier of each UE's class."""
         multipliers = self.multipliers
-        return np.where(ues["is_cellular"], multipliers.get("cellular", 0.0), multipliers["d2d"])
+        return np.where(ues["is_cellular"], multipliers.get("cellular", 0.0), multipliers.get("d2d", 0.0))
 
     def _play(self, policy: Policy, number: int) -> Results:
         drops = validation_drops(self._episodes, 1 + number, self._dataset)

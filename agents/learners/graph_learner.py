@@ -45,10 +45,10 @@ class GraphLearner(Learner[Gnn]):
 
     def _loss(self, drops: TorchDrops, shares: torch.Tensor) -> torch.Tensor:
         result = drops.measure(shares)
-        if self.recipe.objective == "fair":
-            welfare = torch.log(result.ee + 1e-12).mean()
+        if (aim := self.settings.aim) in ("fair", "log_ee"):
+            welfare = torch.log(result.ee + (1 if aim == "fair" else 1e-12)).mean()
         else:
-            welfare = torch.log(result.ee.mean() + 1e-12)
+            welfare = torch.log((result.rate if aim == "sum_rate" else result.ee).mean() + 1e-12)
         margin, reached = self.recipe.qos_margin, result.rate / drops.min_rate.clamp(min=1e-12)
         if self.constraint is None:
             hinge = torch.relu(margin - reached) * (drops.min_rate > 0)

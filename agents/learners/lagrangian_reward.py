@@ -7,7 +7,8 @@ import numpy as np
 from d2d_gym.agents.hyperparameters import Hyperparameters
 from d2d_gym.agents.learners.constraint import Constraint
 from d2d_gym.agents.run import RunSettings
-from d2d_gym.game.move import Info, Move, RewardSettings
+from d2d_gym.game.move import Info, Move
+from d2d_gym.game.objectives import RewardSettings
 from d2d_gym.game.rewards import Reward, rate_relief
 from d2d_gym.game.traffic import FullBuffer, Packets
 from d2d_gym.radio.measurement import any_shape
@@ -15,7 +16,7 @@ from d2d_gym.radio.network import network_of
 from d2d_gym.radio.physics import consumed_power
 from d2d_gym.scoring.gate import THRESHOLD
 
-# Under the fair objective, a UE's EE counts as at least this share of the usual.
+# In the sum of log EE, a UE's EE counts as at least this share of the usual.
 _FAIR_FLOOR = 1e-3
 # Under traffic, the unit of energy is a step at about this share of the limit.
 _USUAL_SHARE = 0.01
@@ -36,12 +37,15 @@ class LagrangianReward(Reward):
         config = settings.config
         super().__init__(config, network_of(config), RewardSettings(settings.rules.reward_scale, 0.0))
         self._constraint, self._kind, self._recipe = constraint, settings.rules.reward, settings.recipe
+        self._aim = settings.aim
         self._ues = self._network.ues.view(np.recarray)
 
     def _worth(self, rate: np.ndarray, consumed_w: np.ndarray) -> np.ndarray:
         """Return each UE's term of the Lagrangian, for rates (..., U)."""
         ee = rate / (consumed_w * self._constraint.usual_ee)
-        welfare = np.log(ee + _FAIR_FLOOR) if self._recipe.objective == "fair" else ee
+        welfare = rate / self._constraint.usual_rate if self._aim == "sum_rate" else ee
+        if self._aim in ("fair", "log_ee"):
+            welfare = np.log(ee + (1 / self._constraint.usual_ee if self._aim == "fair" else _FAIR_FLOOR))
         prices = self._constraint.prices(self._ues) * (self._ues.min_rate > 0)
         return welfare - prices * qos_deficit(rate / np.maximum(self._ues.min_rate, 1e-30), self._recipe)
 
@@ -77,7 +81,7 @@ class LagrangianReward(Reward):
             energy_j = energy_j + self._network.by_ue(per_sent_j * move.powers_w).sum(axis=-1)
         usual_j = step_s * (self._ues.circuit_power_w + _USUAL_SHARE * self._ues.max_power_w)
         late = info["dropped_packets"] + info["cost"]
-        return -energy_j / usual_j - self._constraint.prices(self._ues) * late
+        return -energy_j / usual_j * (self._aim != "sum_rate") - self._constraint.prices(self._ues) * late
 
     def _excess(self, gains: np.ndarray, move: Move) -> np.ndarray:
         """Return each UE's share (B, U) of how far guarded receivers are above their threshold, in nats."""

@@ -24,7 +24,8 @@ class TrainingEnv(SharedPolicyVecEnv):
         super().__init__(num_cells, config=run.config, **vars(run.rules))
         self._game.reward, self._sorts_gains = reward or self._game.reward, run.sorts_gains
         self._game.dataset = run.dataset
-        self._log_signal = recipe.log_signal and run.rules.reward == "ee" and reward is None
+        is_own_ee = (run.rules.reward, run.rules.objective, reward) == ("ee", "sum_ee", None)
+        self._log_signal = recipe.log_signal and is_own_ee
         self._blank_infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         self.mean_return = 0.0
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from d2d_gym.game.actions import DB_PER_UNIT, SILENT
 from d2d_gym.game.features import GAIN, INTERFERENCE, Features
+from d2d_gym.game.objectives import SUM_RATE, rate_per_utility
 from d2d_gym.game.settings import GameSettings
 from d2d_gym.radio.measurement import any_shape
 from d2d_gym.radio.network import Network, Ue
@@ -55,6 +56,7 @@ class FeatureReader:
     def __init__(self, network: Network, rules: GameSettings, remembers: bool) -> None:
         self._count, self._remembers = len(network.links), remembers
         self._ues = {role: network.ues[ues[0]] for role, ues in network.roles.items()}
+        self._objective = rules.reward_settings.objective
         self._has_harm, self._has_queues = rules.observation != "local", rules.has_queues
 
     def recall(self, rows: np.ndarray, before: np.ndarray | None, steps: np.ndarray) -> np.ndarray | None:
@@ -96,11 +98,13 @@ class FeatureReader:
         quality, shares, rate, limit_w = own(seen.quality), own(seen.shares), seen.rate, seen.limit_w
         sent, sinr, level = shares.sum(axis=0), quality * shares, _bels(quality, -3, 12)
         consumed_w = any_shape(consumed_power)(sent * limit_w, ue) + _TINY
-        # In EE per whole limit of power: what sending costs the UE itself, and what it costs the others.
-        cost = np.maximum(rate, 0.1) / consumed_w**2 * limit_w / ue.pa_efficiency
+        per_utility = any_shape(rate_per_utility)(self._objective, rate, consumed_w).astype(consumed_w.dtype)
+        # In utility per whole limit of power: what sending costs the UE itself, and what it costs the others.
+        cost = np.maximum(rate, 0.1) / (consumed_w * per_utility) * limit_w / ue.pa_efficiency
+        cost = np.ones_like(cost) if self._objective == SUM_RATE else cost
         harm = own(seen.harm) if self._has_harm else 0.0
         # What the first watt on a channel brings, against those costs.
-        worth = _bels(LOG2_E * quality / consumed_w / (cost + harm), -3, 9)
+        worth = _bels(LOG2_E * quality / per_utility / (cost + harm), -3, 9)
         wanted = seen.backlog_rate if self._has_queues else seen.min_rate
         needed = _bels(np.expm1(np.minimum(wanted, 40) / LOG2_E) / (quality + _TINY), -9, 2)
         features = [

@@ -10,7 +10,7 @@ import numpy as np
 
 from d2d_gym.scoring import tables
 from d2d_gym.scoring.intervals import Interval, interquartile_mean
-from d2d_gym.scoring.metrics import is_share
+from d2d_gym.scoring.metrics import SHARES
 from d2d_gym.scoring.plots import TITLES
 from d2d_gym.support import markup
 from d2d_gym.support.figures import literal, new_figure, save_figure
@@ -18,7 +18,7 @@ from d2d_gym.support.files import write_csv, write_text
 
 FORMAT = 1
 SUMMARY_FILES = _CSV, _MARKDOWN, _LATEX = "results.csv", "table.md", "table.tex"
-_DIGITS = {"vs_nash": 3, "d2d_ee": 1, "cellular_ee": 2, "d2d_qos": 3, "cellular_qos": 3}
+_DIGITS = {"score": 2, "vs_nash": 3, "d2d_ee": 1, "cellular_ee": 2, "d2d_qos": 3, "cellular_qos": 3}
 
 
 @dataclass
@@ -43,7 +43,7 @@ def _over_seeds(rows: Sequence[Row], metric: str) -> tuple[float | None, Interva
     if not scored:
         return None, None
     centre, interval = interquartile_mean(np.array([scores[metric] for scores in scored]))
-    if interval is None or not is_share(metric):
+    if interval is None or metric not in SHARES:
         return centre, interval
     # Seeds can agree exactly on a share, such as 100%, that the drops leave uncertain.
     low, high = np.mean([scores[f"{metric}_ci"] or interval for scores in scored], axis=0)

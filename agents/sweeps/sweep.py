@@ -23,7 +23,6 @@ from d2d_gym.agents.sweeps.workers import run_on_cluster, run_on_processes
 from d2d_gym.game.settings import SETTINGS, changed_settings, resolve
 from d2d_gym.policies.registry import POLICIES
 from d2d_gym.scoring.evaluation import MAX_EPISODES, evaluate
-from d2d_gym.scoring.gate import QUALIFYING_MARGIN, Condition
 from d2d_gym.scoring.report import FORMAT
 from d2d_gym.scoring.tables import changes_in_words
 from d2d_gym.support.archives import parsing
@@ -64,12 +63,12 @@ class Job:
     def scores_file(self) -> str:
         return f"scores-{self.episodes}.json"
 
-    def score(self, directory: Path) -> None:
+    def score(self, directory: Path, file: str = "") -> None:
         settings = self.settings
         policy = {settings.algo: directory if self.trains else settings.algo}
         cell = {"config": settings.config, **vars(settings.rules)}
         report = evaluate(policy, settings.env, episodes=self.episodes, **cell)
-        report.to_json(directory / self.scores_file)
+        report.to_json(directory / (file or self.scores_file))
 
 
 Planned = tuple[Row, Job | None]
@@ -100,17 +99,16 @@ def _keep(directory: Path, files: Files) -> None:
     partial.rename(directory)
 
 
-def _read_scores(directory: Path, job: Job) -> dict[str, Any]:
-    path = directory / job.scores_file
+def _read_scores(directory: Path, job: Job, file: str = "") -> dict[str, Any]:
+    path = directory / (file or job.scores_file)
     if not path.exists():  # trained earlier, for another number of episodes
-        job.score(directory)
+        job.score(directory, path.name)
     with reading(path), parsing("a report"):
         report = json.loads(read_text(path))
         check_format(report["format"], FORMAT)
         scores = dict(report["policies"][job.settings.algo])
-        # The gate of 0.1.0 had no threshold.
-        scores["qualified"] &= Condition(1 - scores.get("interference_met", 1), QUALIFYING_MARGIN).met
-        return scores
+    # A report of release 0.2.0 or earlier lacks the score. It stays as it is, beside a new one.
+    return scores if "score" in scores or file else _read_scores(directory, job, f"new-{job.scores_file}")
 
 
 def plan_sweep(

@@ -1,7 +1,8 @@
 """Branch and bound over boxes of powers.
 
 Inside a box, every receiver hears at least the interference of the box's lower corner. So no UE can do
-better than its best response to that corner, with its own powers held in the box.
+better than its best response to that corner, with its own powers held in the box. The sum of EE also has
+the tighter bound of `priced_bound`.
 """
 
 import heapq
@@ -10,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2d_gym.baselines.solvers import welfare
+from d2d_gym.baselines.solvers import priced_bound, welfare
 from d2d_gym.baselines.solvers.water_filling import Filling, floor_of, lowest_floor, own_result
-from d2d_gym.baselines.solvers.welfare import FAIR, GLOBAL_EE, SUM_EE, SUM_RATE, Best, new_evaluation
+from d2d_gym.baselines.solvers.welfare import GLOBAL_EE, LOG_EE, Best, new_evaluation
+from d2d_gym.game.objectives import SUM_EE, SUM_RATE
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import LOG2_E, QOS_TOLERANCE, energy_efficiency, fill_interference
 from d2d_gym.support.jit import assign, inline, kernel, lean, record
@@ -167,7 +169,7 @@ def _bound(box: _Box) -> float:
         if ue.end_channel == k + 1:  # with one channel the depth is the power, so QoS raises the lower corner
             box.low_w[k, t] = min(max(box.low_w[k, t], box.depths[u].least_w), box.high_w[k, t])
     value = welfare.total(box.objective, box.relaxed.rate, box.relaxed.consumed_w)
-    return value + _SAFETY * (len(ues) if box.objective == FAIR else value)
+    return value + _SAFETY * (len(ues) if box.objective == LOG_EE else value)
 
 
 @inline
@@ -180,7 +182,7 @@ def _looseness(box: _Box, k: int, t: int, total: float) -> tuple[float, float]:
         growth = width_w * box.gains[k, t, r] / relaxed.interference_noise_w[k, r]
         now = box.point_w[r, k] / box.floors_w[r, k]
         lost = LOG2_E * math.log1p(now * growth / (1.0 + now + growth))
-        if box.objective == FAIR:
+        if box.objective == LOG_EE:
             share = min(lost / max(relaxed.rate[link.owner], 1e-100), 1.0 - 1e-9)
             lost = -math.log1p(-share) / len(relaxed.rate)
         else:
@@ -217,14 +219,28 @@ def _close_gap(
     point_w, actual = np.empty((channels, links)), new_evaluation(network)
     for j, link in enumerate(network.links.flat):
         lows_w.flat[j], highs_w.flat[j] = 0.0, link.max_power_w
+    priced = priced_bound.new_space(network, gains, best.met[b])
     heap, fresh, nodes = [(-best.value[b], -1)], (0, -1), 1
+    within = -np.inf
     while True:
         for node in fresh:
             box = _Box(network, goal.objective, gains, best.met[b], lows_w[node], highs_w[node], *space)
-            bound = -np.inf if node < 0 else _bound(box)
-            if bound <= best.value[b]:
+            if node < 0:
                 continue
-            cuts[node].channel, cuts[node].link, cuts[node].power_w = _choose_cut(box)
+            # What cannot pass this is within the tolerance. It is cut away, and `within` stands for it.
+            target = best.value[b] * (1 + 0.999 * goal.tolerance)
+            if goal.objective == SUM_EE:
+                bound = priced_bound.shrink(priced, box.low_w, box.high_w, target)
+                bound, within = min(bound, _bound(box)) if bound > target else target, target
+            else:
+                bound = _bound(box)
+            if bound <= max(best.value[b], within):
+                continue
+            cut = _choose_cut(box)
+            if goal.objective == SUM_EE:
+                tried = priced_bound.best_cut(priced, box.low_w, box.high_w, target)
+                cut = cut if tried[0] < 0 else tried
+            cuts[node].channel, cuts[node].link, cuts[node].power_w = cut
             heapq.heappush(heap, (-bound, node))
             for k, t in np.ndindex(channels, links):
                 point_w[k, t] = box.point_w[t, k]
@@ -233,16 +249,16 @@ def _close_gap(
                 best.value[b] = value
                 assign(best.powers_w[b], point_w)
         negated, node = heapq.heappop(heap)
-        bound, value = max(-negated, best.value[b]), best.value[b]
+        bound, value = max(-negated, best.value[b], within), best.value[b]
         # For the sum of logs, the tolerance applies to the geometric mean of EE.
-        allowed = ues * math.log1p(goal.tolerance) if goal.objective == FAIR else goal.tolerance * value
+        allowed = ues * math.log1p(goal.tolerance) if goal.objective == LOG_EE else goal.tolerance * value
         closed = bound - value <= allowed
         if closed or nodes >= goal.max_nodes or halt[0]:
             return bound, closed
         assign(lows_w[nodes], lows_w[node])
         assign(highs_w[nodes], highs_w[node])
-        cut = cuts[node]
-        highs_w[node, cut.channel, cut.link] = lows_w[nodes, cut.channel, cut.link] = cut.power_w
+        k, t = cuts[node].channel, cuts[node].link
+        highs_w[node, k, t] = lows_w[nodes, k, t] = cuts[node].power_w
         fresh, nodes = (node, nodes), nodes + 1
 
 

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.baselines.solvers import welfare
-from d2d_gym.baselines.solvers.welfare import FAIR, GLOBAL_EE, LEAST_EE, SUM_EE
+from d2d_gym.baselines.solvers.welfare import GLOBAL_EE, HARD, LEAST_EE, LOG_EE
+from d2d_gym.game.objectives import FAIR, SUM_EE
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import LOG2_E, fill_interference, harm_per_w, rate_loss_per_w, ue_outcome
 from d2d_gym.support.jit import assign, inline, kernel, lean, record
@@ -25,11 +26,13 @@ _SLACK = 1e-4
 class Problem(NamedTuple):
     """One drop to solve. Its welfare counts `scale` times. `required` (U,) says whose QoS must be met.
 
+    Unless `miss_price` is `HARD`, any other UE earns no utility, and pays that price for its shortfall.
     `halt` is that of `run_stoppable`.
     """
 
     network: Network
     objective: int
+    miss_price: float
     scale: float
     gains: np.ndarray
     units_w: np.ndarray
@@ -98,6 +101,8 @@ def _slopes(
     if objective == SUM_EE:
         return 1.0 / consumed_w, rate / consumed_w**2
     if objective == FAIR:
+        return 1.0 / (consumed_w + rate), rate / (consumed_w * (consumed_w + rate))
+    if objective == LOG_EE:
         return (1.0 / rate, 1.0 / consumed_w) if rate > LEAST_EE * consumed_w else (0.0, 0.0)
     return (1.0 / total_w, value / total_w) if objective == GLOBAL_EE else (1.0, 0.0)
 
@@ -138,6 +143,10 @@ def _merit(problem: Problem, point: _Point, z: np.ndarray, weight: float, gradie
     value = welfare.total(problem.objective, now.rate, now.consumed_w)
     for u, ue in enumerate(network.ues):
         per_rate, per_w = _slopes(problem.objective, now.rate[u], now.consumed_w[u], value, total_w)
+        if problem.miss_price < HARD and ue.min_rate > 0.0 and not problem.required[u]:
+            per_rate, per_w = problem.miss_price / ue.min_rate * (now.rate[u] < ue.min_rate), 0.0
+            value += problem.miss_price * min(now.rate[u] / ue.min_rate, 1.0)
+            value -= welfare.ue_welfare(problem.objective, now.rate[u], now.consumed_w[u])
         point.by_rate[u] = -problem.scale * per_rate
         point.by_sent[u] = problem.scale * per_w / ue.pa_efficiency
         for_qos, for_limit = _constrain(problem, point, u, weight)

@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from d2d_gym.baselines.solvers import welfare
 from d2d_gym.baselines.solvers.greedy import greedy_starts
 from d2d_gym.baselines.solvers.lagrangian import Problem, ascend
 from d2d_gym.baselines.solvers.nash import Schedule, equilibrium
 from d2d_gym.baselines.solvers.responses import ResponseMethod, responses
 from d2d_gym.baselines.solvers.water_filling import DEAD_FLOOR_W
-from d2d_gym.baselines.solvers.welfare import FAIR, SUM_RATE, Best, evaluate_allocation, new_evaluation
+from d2d_gym.baselines.solvers.welfare import HARD, LOG_EE, Best, evaluate_allocation, new_evaluation
+from d2d_gym.game.objectives import SUM_RATE, RewardSettings
 from d2d_gym.radio.draws import SEARCH, child, uniform_at
 from d2d_gym.radio.network import Network
 from d2d_gym.support.jit import assign, inline, kernel, lean, record
@@ -18,8 +20,10 @@ from d2d_gym.support.threads import run_stoppable
 # Where a start lies. Local optima differ in who uses which channel, so most switch links on and off.
 # BEST: the best so far. ALL_ON: every link. FRESH: a random choice of links. ONE_CHANNEL: the best, with
 # such a choice on one channel. FLIPS: the best, with some links switched. GREEDY: see `greedy_starts`.
-BEST, ALL_ON, FRESH, ONE_CHANNEL, FLIPS, GREEDY = range(6)
-_GREEDY_STARTS = 4
+# TOGGLE: the best, with one UE's QoS given up or taken up. AGAIN: the same, if a toggle has paid.
+# GIVEN: the caller's.
+BEST, ALL_ON, FRESH, ONE_CHANNEL, FLIPS, GREEDY, GIVEN, TOGGLE, AGAIN = range(9)
+_GREEDY_STARTS, _PRICED_STARTS = 4, 7
 _OPENING, _CYCLE = [BEST, BEST, ALL_ON], [FRESH, ONE_CHANNEL, FLIPS, FLIPS]
 # An `ambitious` start asks for every QoS that is reachable at all, and not just for the best one's.
 _START = record(number=int, kind=int, ambitious=bool, pairs_give_way=bool, steps=int, tolerance=float)
@@ -37,6 +41,25 @@ def _plan(starts: int, greedy: bool) -> np.ndarray:
     tries = [(0, 0), *((number, 30) for number in range(_GREEDY_STARTS))] * greedy
     extra = [(number, GREEDY, False, False, steps, 3e-3) for number, steps in tries]
     return np.insert(plan, -1, np.array(extra, _START))
+
+
+def _priced_plan(ues: int) -> np.ndarray:
+    """Return the starts for the score: the caller's, some random ones, and tries at each UE's QoS."""
+    usual = _plan(_PRICED_STARTS, greedy=False)[1:]
+    usual["number"] += 1000  # other random starts than those under constraints
+    given = [(0, GIVEN, False, False, steps, 3e-3) for steps in (0, 30)]
+    toggles = [(u, kind, False, False, 15, 1e-2) for kind in (TOGGLE, AGAIN) for u in range(ues)]
+    return np.concatenate([np.array(given, _START), usual[:-1], np.array(toggles, _START), usual[-1:]])
+
+
+class _Task(NamedTuple):
+    """What to maximise, from which starts. `given_w` (B, K, L) holds those of the kind `GIVEN`."""
+
+    network: Network
+    objective: int
+    miss_price: float
+    plan: np.ndarray
+    given_w: np.ndarray
 
 
 class _Isolated(NamedTuple):
@@ -99,54 +122,85 @@ def _rank(network: Network, met: np.ndarray, reference: np.ndarray) -> int:
     return 2 * count + (spare_pairs >= 0 and spare_cellular >= 0)
 
 
+@inline
+def _toggle(problem: Problem, u: int, rate: float, alone_w: np.ndarray, powers_w: np.ndarray) -> bool:
+    """Give up a UE's QoS if that binds, or take it up if it is missed. Return whether either was done."""
+    ue, was_met = problem.network.ues[u], problem.required[u]
+    if ue.min_rate == 0.0 or rate > 1.02 * ue.min_rate:
+        return False
+    problem.required[u] = not was_met
+    for k in range(ue.first_channel, ue.end_channel):
+        powers_w[k, ue.link] = 0.0 if was_met else alone_w[k, ue.link]
+    return True
+
+
 @kernel
 def _search(
-    first: int,
-    stop: int,
-    halt: np.ndarray,
-    network: Network,
-    objective: int,
-    plan: np.ndarray,
-    gains: np.ndarray,
-    isolated: _Isolated,
-    best: Best,
+    first: int, stop: int, halt: np.ndarray, task: _Task, gains: np.ndarray, isolated: _Isolated, best: Best
 ) -> None:
+    network, objective, price, plan, given_w = task
     now, powers_w = new_evaluation(network), np.empty(network.links.shape)
     for b in range(first, stop):
-        best.value[b] = evaluate_allocation(network, objective, gains[b], best.powers_w[b], now)
+        total = evaluate_allocation(network, objective, gains[b], best.powers_w[b], now)
+        best.value[b] = total if price == HARD else welfare.priced_total(network, objective, price, now)
         assign(best.met[b], now.met)
-        nash_met, best_rank = now.met.copy(), _rank(network, now.met, now.met)
-        weight = 1.0 if objective == FAIR or best.value[b] <= 0.0 else len(network.ues) / best.value[b]
-        problem = Problem(network, objective, weight, gains[b], isolated.units_w[b], now.met.copy(), halt)
+        nash_met, best_rank, best_rate = now.met.copy(), _rank(network, now.met, now.met), now.rate.copy()
+        scale = 1.0 if objective == LOG_EE or total <= 0.0 else len(network.ues) / total
+        units_w, alone_w = isolated.units_w[b], isolated.alone_w[b]
+        problem = Problem(network, objective, price, scale, gains[b], units_w, now.met.copy(), halt)
+        has_paid = False
         seeds = (plan["kind"] == GREEDY).any() * len(plan)
-        greedy_w = greedy_starts(problem, isolated.alone_w[b], seeds, _GREEDY_STARTS)
+        greedy_w = greedy_starts(problem, alone_w, seeds, _GREEDY_STARTS)
         for start in plan:
             if halt[0]:
                 return
             assign(problem.required, isolated.reachable[b] if start.ambitious else best.met[b])
-            _place_start(network, start, isolated.alone_w[b], best.powers_w[b], powers_w)
+            _place_start(network, start, alone_w, best.powers_w[b], powers_w)
             if start.kind == GREEDY:
                 assign(powers_w, greedy_w[start.number])
+            elif start.kind == GIVEN:
+                assign(powers_w, given_w[b])
+                evaluate_allocation(network, objective, gains[b], powers_w, now)
+                assign(problem.required, now.met)
+            elif start.kind >= TOGGLE:
+                u = start.number
+                is_due = isolated.reachable[b, u] and (start.kind == TOGGLE or has_paid)
+                if not (is_due and _toggle(problem, u, best_rate[u], alone_w, powers_w)):
+                    continue
             if start.steps:
                 ascend(problem, powers_w, start.steps, start.tolerance)
             _silence_abandoned(problem, powers_w)
             value = evaluate_allocation(network, objective, gains[b], powers_w, now)
             rank = _rank(network, now.met, nash_met)
+            if price < HARD:
+                rank, value = best_rank, welfare.priced_total(network, objective, price, now)
             if np.isfinite(value + powers_w.sum()) and (rank, value) > (best_rank, best.value[b]):
-                best_rank, best.value[b] = rank, value
+                best_rank, best.value[b], has_paid = rank, value, has_paid or start.kind == TOGGLE
                 assign(best.powers_w[b], powers_w)
                 assign(best.met[b], now.met)
+                assign(best_rate, now.rate)
 
 
-def search(network: Network, objective: int, gains: np.ndarray, starts: int) -> Best:
-    """Return the best of `starts` ascents on each drop of `gains` (B, K, L, L). The first is from Nash."""
-    count, isolated = len(gains), _in_isolation(network, objective, gains)
+def _run(task: _Task, gains: np.ndarray, start_w: np.ndarray) -> Best:
+    count, isolated = len(gains), _in_isolation(task.network, task.objective, gains)
+    best = Best(start_w, np.empty(count), np.empty((count, len(task.network.ues)), bool))
+    work = 200 * len(task.plan) * gains[0].size
+    run_stoppable(_search, count, work, 1000 * work, task, gains, isolated, best)
+    return best
+
+
+def search(network: Network, objective: int, gains: np.ndarray, starts: int = 24) -> Best:
+    """Return the best of `starts` ascents under QoS on each drop of `gains` (B, K, L, L), first from Nash."""
     # Not warm: the search magnifies the last bits of its start, and its released results are to stay.
     start_w = equilibrium(network, ResponseMethod(), gains, schedule=Schedule(warm=False)).powers
-    best = Best(start_w, np.empty(count), np.empty((count, len(network.ues)), bool))
     # Under a QoS, EE keeps every UE on at a low power. Otherwise most may be best left silent.
-    sparse = objective == SUM_RATE or (objective != FAIR and not network.ues["min_rate"].all())
-    plan = _plan(starts, sparse and starts > 1)
-    work = 200 * starts * gains[0].size
-    run_stoppable(_search, count, work, 1000 * work, network, objective, plan, gains, isolated, best)
-    return best
+    sparse = objective == SUM_RATE or (objective != LOG_EE and not network.ues["min_rate"].all())
+    return _run(
+        _Task(network, objective, HARD, _plan(starts, sparse and starts > 1), start_w), gains, start_w
+    )
+
+
+def search_score(network: Network, settings: RewardSettings, gains: np.ndarray, given_w: np.ndarray) -> Best:
+    """Return the best score found, going on from `search` and from `given_w` (B, K, L). QoS has a price."""
+    task = _Task(network, settings.objective, settings.penalty, _priced_plan(len(network.ues)), given_w)
+    return _run(task, gains, search(network, settings.objective, gains).powers_w)

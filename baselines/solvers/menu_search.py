@@ -2,20 +2,24 @@
 
 A UE then sends on one channel, so the welfare is a sum over channels, and a move changes two of them at most.
 Allocations rank first by the thresholds that they keep, then by the QoS that they meet, then by welfare.
+Unless the price of a missed QoS is `HARD`, they rank by the score alone.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from d2d_gym.baselines.solvers.nash import equilibrium
 from d2d_gym.baselines.solvers.responses import response_among
-from d2d_gym.baselines.solvers.welfare import ue_welfare
+from d2d_gym.baselines.solvers.welfare import HARD, ue_welfare
 from d2d_gym.game.actions import Actions, share_of_limit
+from d2d_gym.game.objectives import RewardSettings, ue_reward
+from d2d_gym.radio import physics
 from d2d_gym.radio.draws import SEARCH, child, uniform_at
 from d2d_gym.radio.measurement import interference_at_receivers, within_threshold
 from d2d_gym.radio.network import Network, Ue
-from d2d_gym.radio.physics import consumed_power, interference_at, meets_qos, rate, sinr
+from d2d_gym.radio.physics import interference_at, meets_qos, qos_shortfall, rate, sinr
 from d2d_gym.support.jit import assign, compiled_for, inline, kernel, lean, record
 from d2d_gym.support.threads import run_stoppable
 
@@ -28,7 +32,7 @@ _LEAST_PERTURBATIONS, _READ_BUDGET, _PERTURBED_UES = 150, 4_000_000, 3
 Merit = tuple[int, float]
 
 
-class _Drop(NamedTuple):
+class Drop(NamedTuple):
     """One drop, the `shares` of a limit that the menu offers, and the `powers_w` (K, L) in hand.
 
     `halt` is that of `run_stoppable`.
@@ -36,6 +40,7 @@ class _Drop(NamedTuple):
 
     network: Network
     objective: int
+    miss_price: float
     shares: np.ndarray
     gains: np.ndarray
     powers_w: np.ndarray
@@ -43,7 +48,7 @@ class _Drop(NamedTuple):
 
 
 @lean
-def _channel_merit(drop: _Drop, k: int) -> Merit:
+def channel_merit(drop: Drop, k: int) -> Merit:
     """Return what the UEs on channel `k` have, beyond what they would have in silence."""
     network, grade, value = drop.network, 0, 0.0
     for t in range(drop.powers_w.shape[1]):
@@ -52,7 +57,15 @@ def _channel_merit(drop: _Drop, k: int) -> Merit:
             continue
         ue, interference_w = network.ues[link.owner], interference_at(drop.gains, drop.powers_w, 0.0, k, t)
         link_sinr = sinr(power_w, drop.gains[k, t, t], interference_w + network.noise_w)
-        ue_rate, consumed_w = rate(link_sinr), consumed_power(power_w, ue)
+        ue_rate, consumed_w = rate(link_sinr), physics.consumed_power(power_w, ue)
+        if drop.miss_price < HARD:
+            settings, ee = (
+                RewardSettings(1.0, drop.miss_price, drop.objective),
+                physics.energy_efficiency(ue_rate, consumed_w),
+            )
+            value += ue_reward(settings, ue_rate, ee, qos_shortfall(ue_rate, ue.min_rate))
+            value -= ue_reward(settings, 0.0, 0.0, qos_shortfall(0.0, ue.min_rate))
+            continue
         grade += int(meets_qos(ue_rate, ue.min_rate)) - int(meets_qos(0.0, ue.min_rate))
         grade -= (len(network.ues) + 1) * int(interference_w > link.threshold_w)
         value += ue_welfare(drop.objective, ue_rate, consumed_w) - ue_welfare(drop.objective, 0.0, consumed_w)
@@ -60,21 +73,21 @@ def _channel_merit(drop: _Drop, k: int) -> Merit:
 
 
 @inline
-def _merit(drop: _Drop) -> Merit:
+def merit_of(drop: Drop) -> Merit:
     grade, value = 0, 0.0
     for k in range(len(drop.powers_w)):
-        own = _channel_merit(drop, k)
+        own = channel_merit(drop, k)
         grade, value = grade + own[0], value + own[1]
     return grade, value
 
 
 @inline
-def _num_choices(drop: _Drop, ue: Ue) -> int:
+def _num_choices(drop: Drop, ue: Ue) -> int:
     return 1 + (ue.end_channel - ue.first_channel) * len(drop.shares)
 
 
 @inline
-def _choose(drop: _Drop, ue: Ue, choice: int) -> None:
+def _choose(drop: Drop, ue: Ue, choice: int) -> None:
     """Give a UE one choice. They are numbered as in the menu, but over its own channels only."""
     channel, level = divmod(choice - 1, len(drop.shares))
     for k in range(ue.first_channel, ue.end_channel):
@@ -83,7 +96,7 @@ def _choose(drop: _Drop, ue: Ue, choice: int) -> None:
 
 
 @lean
-def _improve(drop: _Drop, ue: Ue) -> bool:
+def improve(drop: Drop, ue: Ue) -> bool:
     """Give one UE the choice that is best for all; return whether that is a gain."""
     held_w, held_channel = 0.0, -1
     for k in range(ue.first_channel, ue.end_channel):
@@ -92,10 +105,10 @@ def _improve(drop: _Drop, ue: Ue) -> bool:
     held, best, best_choice = (0, 0.0), (0, 0.0), 0
     for k in range(ue.first_channel, ue.end_channel):
         drop.powers_w[k, ue.link] = 0.0
-        without = _channel_merit(drop, k)
+        without = channel_merit(drop, k)
         for level, share in enumerate(drop.shares):
             drop.powers_w[k, ue.link] = share * ue.max_power_w
-            grade, value = _channel_merit(drop, k)
+            grade, value = channel_merit(drop, k)
             added = grade - without[0], value - without[1]
             if k == held_channel and drop.powers_w[k, ue.link] == held_w:
                 held = added
@@ -106,16 +119,16 @@ def _improve(drop: _Drop, ue: Ue) -> bool:
 
 
 @lean
-def _climb(drop: _Drop, first_ue: int) -> None:
+def _climb(drop: Drop, first_ue: int) -> None:
     ues, unchanged = drop.network.ues, 0
     for turn in range(first_ue, first_ue + 50 * len(ues)):
-        unchanged = 1 if _improve(drop, ues[turn % len(ues)]) else unchanged + 1
+        unchanged = 1 if improve(drop, ues[turn % len(ues)]) else unchanged + 1
         if unchanged >= len(ues) or drop.halt[0]:
             break
 
 
 @lean
-def _perturb(drop: _Drop, number: int) -> None:
+def _perturb(drop: Drop, number: int) -> None:
     """Give some UEs a random choice, and climb from there. Number 0 moves no one."""
     ues, key = drop.network.ues, child(SEARCH, number)
     for draw in range(_PERTURBED_UES + number % len(ues) // 2 if number else 0):
@@ -125,22 +138,22 @@ def _perturb(drop: _Drop, number: int) -> None:
 
 
 @kernel
-def _search_locally(drop: _Drop, best_w: np.ndarray) -> None:
-    best = _merit(drop)
+def _search_locally(drop: Drop, best_w: np.ndarray) -> None:
+    best = merit_of(drop)
     reads = drop.gains.size * len(drop.shares) * len(drop.network.ues)
     for number in range(max(_LEAST_PERTURBATIONS, _READ_BUDGET // reads)):
         if drop.halt[0]:
             return
         assign(drop.powers_w, best_w)
         _perturb(drop, number)
-        merit = _merit(drop)
+        merit = merit_of(drop)
         if merit > best:
             best = merit
             assign(best_w, drop.powers_w)
 
 
 @inline
-def _set_channel(drop: _Drop, k: int, digits: int) -> int:
+def _set_channel(drop: Drop, k: int, digits: int) -> int:
     """Give each link the level of its digit. Return, as bits, the senders that could use another channel."""
     taken = 0
     for t, link in enumerate(drop.network.links[k]):
@@ -151,7 +164,7 @@ def _set_channel(drop: _Drop, k: int, digits: int) -> int:
 
 
 @kernel
-def _search_fully(drop: _Drop, best_w: np.ndarray) -> None:
+def _search_fully(drop: Drop, best_w: np.ndarray) -> None:
     """Find each channel's best levels for every set of pairs, then the best way to share the pairs out."""
     channels, links = best_w.shape
     alone = np.zeros(1 << links, _OPTION)
@@ -162,7 +175,7 @@ def _search_fully(drop: _Drop, best_w: np.ndarray) -> None:
             alone[taken].grade = so_far[k + 1, taken].grade = _WORST
         for digits in range((len(drop.shares) + 1) ** links):
             taken = _set_channel(drop, k, digits)
-            _offer(alone[taken], _channel_merit(drop, k), digits)
+            _offer(alone[taken], channel_merit(drop, k), digits)
         for offered in range(1 << links):
             taken = offered
             for _ in range(1 << links):  # through the subsets of those offered
@@ -183,26 +196,42 @@ def _offer(option: Any, merit: Merit, digits: int) -> None:
         option.grade, option.value, option.digits = merit[0], merit[1], digits
 
 
-def search_menu(actions: Actions, objective: int, gains: np.ndarray) -> np.ndarray:
-    """Return the best powers (B, K, L) found for `gains` (B, K, L, L), starting from the equilibrium."""
+def each_drop(
+    rule: Callable[[Drop, np.ndarray], None],
+    actions: Actions,
+    objective: int,
+    miss_price: float,
+    gains: np.ndarray,
+    powers_w: np.ndarray,
+) -> np.ndarray:
+    """Let `rule(drop, out_w)` improve `powers_w` (B, K, L) in place, drop by drop. Return them."""
     network, shares = actions.network, np.array([share_of_limit(action) for action in actions.menu])
-    channels, links = network.links.shape
-    best_w = equilibrium(network, response_among(actions), gains).powers
-    # No single move may bring a loud channel back under its threshold, so its pairs start silent.
-    loud = ~within_threshold(network, interference_at_receivers(gains, best_w)).all(axis=-1, keepdims=True)
-    best_w[loud & ~network.links["is_cellular"]] = 0.0
-    search = _search_fully if channels * max(len(shares) + 1, 3) ** links <= MAX_EXACT else _search_locally
 
-    def drop(b: int, halt: np.ndarray) -> _Drop:
-        return _Drop(network, objective, shares, gains[b], best_w[b].copy(), halt)
+    def drop(b: int, halt: np.ndarray) -> Drop:
+        return Drop(network, objective, miss_price, shares, gains[b], powers_w[b].copy(), halt)
 
-    def search_drops(start: int, stop: int, halt: np.ndarray) -> None:
+    def solve(start: int, stop: int, halt: np.ndarray) -> None:
         for b in range(start, stop):
-            if halt[0]:
-                return
-            search(drop(b, halt), best_w[b])
+            if not halt[0]:
+                rule(drop(b, halt), powers_w[b])
 
-    compiled_for(search, drop(0, np.zeros(1, bool)), best_w[0])  # here, not in a helper thread
+    if hasattr(rule, "compile"):
+        compiled_for(rule, drop(0, np.zeros(1, bool)), powers_w[0])  # here, not in a helper thread
     work = 20 * _LEAST_PERTURBATIONS * len(shares) * gains[0].size
-    run_stoppable(search_drops, len(gains), work, work * links**2)
-    return best_w
+    run_stoppable(solve, len(gains), work, work * gains.shape[-1] ** 2)
+    return powers_w
+
+
+def search_menu(
+    actions: Actions, objective: int, gains: np.ndarray, miss_price: float = HARD, start_w: Any = None
+) -> np.ndarray:
+    """Return the best powers (B, K, L) found for `gains` (B, K, L, L), by default from the equilibrium."""
+    network, (channels, links) = actions.network, actions.network.links.shape
+    start_w = equilibrium(network, response_among(actions), gains).powers if start_w is None else start_w
+    # No single move may bring a loud channel back under its threshold, so its pairs start silent.
+    loud = ~within_threshold(network, interference_at_receivers(gains, start_w)).all(axis=-1, keepdims=True)
+    start_w[loud & ~network.links["is_cellular"]] = 0.0
+    is_small = channels * max(len(actions.menu) + 1, 3) ** links <= MAX_EXACT
+    return each_drop(
+        _search_fully if is_small else _search_locally, actions, objective, miss_price, gains, start_w
+    )

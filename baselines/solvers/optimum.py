@@ -6,7 +6,7 @@ from typing import Unpack
 import numpy as np
 
 from d2d_gym.baselines.solvers.local_search import search
-from d2d_gym.baselines.solvers.welfare import OBJECTIVES
+from d2d_gym.baselines.solvers.welfare import WELFARES
 from d2d_gym.radio.arrays import with_batch
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.gain_source import Form, Gains, flat_gains, takes_form
@@ -69,7 +69,7 @@ def solve_optimum(
         >>> d2d_gym.baselines.solve_optimum(config, d2d_gym.sample_gains(config, 2)).powers.shape
         (2, 3, 6)
     """
-    number = OBJECTIVES.index(check_choice("objective", objective, OBJECTIVES))
+    number = WELFARES[check_choice("objective", objective, WELFARES)]
     starts = check_int("starts", starts, 1, 10**6)
     tolerance = check_float("tolerance", tolerance, 1e-6, 10)
     max_nodes = check_int("max_nodes", max_nodes, 1, 10**8)

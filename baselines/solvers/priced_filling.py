@@ -1,10 +1,13 @@
 """One UE's best response when a watt costs it more than its own energy."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from d2d_gym.baselines.solvers import water_filling
 from d2d_gym.baselines.solvers.water_filling import DEAD_FLOOR_W, Filling, fill_to_rate, own_result
 from d2d_gym.game.actions import share_of_limit
+from d2d_gym.game.objectives import SUM_RATE, rate_per_utility, utility
 from d2d_gym.radio.network import Ue
 from d2d_gym.radio.physics import LOG2_E, consumed_power, energy_efficiency, qos_shortfall, rate
 from d2d_gym.support.jit import inline, kernel, lean
@@ -12,6 +15,40 @@ from d2d_gym.support.jit import inline, kernel, lean
 _ROUNDS = 8
 # From a lower rate, the plain best response is the better start.
 _LEAST_START = 1e-3
+
+
+class Costs(NamedTuple):
+    """What M UEs pay.
+
+    Attributes:
+        taxes: a UE counts its own power `1 + taxes` times. Shape (M,).
+        prices: in utility per watt, shape (M, K).
+        stay: on a menu, the share by which a UE overrates its present channel. Shape (M,).
+    """
+
+    taxes: np.ndarray
+    prices: np.ndarray
+    stay: np.ndarray
+
+
+@inline
+def _fill_levels(own: Filling, costs: np.ndarray, extra: float) -> float:
+    """Fill each channel to the level at which a watt costs `costs + extra` in rate. Return the power."""
+    sent_w = 0.0
+    for k in range(len(costs)):
+        own.powers_w[k] = max(LOG2_E / (costs[k] + extra) - own.floors_w[k], 0.0)
+        sent_w += own.powers_w[k]
+    return sent_w
+
+
+@lean
+def _fill_limit(own: Filling, costs: np.ndarray, limit_w: float) -> float:
+    """Raise all costs alike, by bisection, until the powers just fit the limit. Return the power."""
+    low, high = 0.0, LOG2_E * len(costs) / limit_w
+    for _ in range(30):
+        middle = 0.5 * (low + high)
+        low, high = (middle, high) if _fill_levels(own, costs, middle) > limit_w else (low, middle)
+    return _fill_levels(own, costs, low)
 
 
 @inline
@@ -28,18 +65,22 @@ def _cheapest(own: Filling, ue: Ue, costs: np.ndarray, wanted: float, scaled: Fi
 
 
 @lean
-def _fill(own: Filling, ue: Ue, tax: float, prices: np.ndarray, costs: np.ndarray, scaled: Filling) -> None:
+def _fill(
+    own: Filling, ue: Ue, objective: int, tax: float, prices: np.ndarray, costs: np.ndarray, scaled: Filling
+) -> None:
     """Run Dinkelbach's iteration from `own.powers_w`, with a water level for each channel."""
     ue_rate, consumed_w = own_result(own, ue)
     if ue_rate < _LEAST_START:
         water_filling.water_fill(own, ue, True, 0.0)
         ue_rate, consumed_w = own_result(own, ue)
     for _ in range(_ROUNDS if ue_rate > 0.0 else 0):
-        own_cost, sent_w = (1.0 + tax) * energy_efficiency(ue_rate, consumed_w) / ue.pa_efficiency, 0.0
+        own_cost = (1.0 + tax) * energy_efficiency(ue_rate, consumed_w) / ue.pa_efficiency
+        per_utility = rate_per_utility(objective, ue_rate, consumed_w)
         for k in range(len(costs)):
-            costs[k] = max(own_cost + prices[k] * consumed_w, 1e-100)
-            own.powers_w[k] = max(LOG2_E / costs[k] - own.floors_w[k], 0.0)
-            sent_w += own.powers_w[k]
+            costs[k] = max(own_cost * (objective != SUM_RATE) + prices[k] * per_utility, 1e-100)
+        sent_w = _fill_levels(own, costs, 0.0)
+        if objective == SUM_RATE and sent_w > ue.max_power_w:  # no cost of its own keeps it from its limit
+            sent_w = _fill_limit(own, costs, ue.max_power_w)
         for k in range(len(costs) if sent_w > ue.max_power_w else 0):
             own.powers_w[k] *= ue.max_power_w / sent_w
         before, (now, consumed_w) = ue_rate, own_result(own, ue)
@@ -52,16 +93,17 @@ def _fill(own: Filling, ue: Ue, tax: float, prices: np.ndarray, costs: np.ndarra
 
 
 @lean
-def _pick(own: Filling, ue: Ue, tax: float, prices: np.ndarray, menu: np.ndarray) -> None:
-    """Pick the choice of highest EE less its cost among those that meet the QoS, or else of highest rate."""
+def _pick(own: Filling, ue: Ue, objective: int, costs: Costs, m: int, menu: np.ndarray) -> None:
+    """Pick the choice of highest utility less cost among those that meet the QoS, or else of highest rate."""
     best, channel, chosen_w = (-qos_shortfall(0.0, ue.min_rate), 0.0), 0, 0.0
-    for k in range(len(prices)):
-        own.powers_w[k] = 0.0
+    for k in range(len(own.floors_w)):
+        bonus, own.powers_w[k] = costs.stay[m] * (own.powers_w[k] > 0.0), 0.0
         for action in menu[: len(menu) * (own.floors_w[k] < DEAD_FLOOR_W)]:
             power_w = share_of_limit(action) * ue.max_power_w
             ue_rate = min(rate(power_w / own.floors_w[k]), ue.max_rate)
-            ee = energy_efficiency(ue_rate, consumed_power(power_w * (1.0 + tax), ue))
-            merit = -qos_shortfall(ue_rate, ue.min_rate), ee - prices[k] * power_w
+            ee = energy_efficiency(ue_rate, consumed_power(power_w * (1.0 + costs.taxes[m]), ue))
+            value = utility(objective, ue_rate, ee) - costs.prices[m, k] * power_w
+            merit = -qos_shortfall(ue_rate, ue.min_rate), value + bonus * abs(value)
             if merit > best:
                 best, channel, chosen_w = merit, k, power_w
     own.powers_w[channel] = chosen_w
@@ -72,22 +114,21 @@ def respond_to_prices(
     start: int,
     stop: int,
     ues: np.ndarray,
+    objective: int,
     menu: np.ndarray,
     floors_w: np.ndarray,
-    taxes: np.ndarray,
-    prices: np.ndarray,
+    costs: Costs,
     powers_w: np.ndarray,
 ) -> None:
-    """Fill `powers_w` (M, K) with each of M UEs' best EE less `prices` (M, K) per watt, under its QoS.
+    """Fill `powers_w` (M, K) with each of M UEs' best utility less its `costs`, under its QoS.
 
-    The search starts from what `powers_w` holds. A UE also counts its own power `1 + taxes` times.
-    `menu` is `Actions.menu`.
+    The search starts from what `powers_w` holds. `menu` is `Actions.menu`.
     """
     count = floors_w.shape[1]
-    costs, scaled = np.empty(count), Filling(np.empty(count), np.empty(count), np.empty(count))
+    per_w, scaled = np.empty(count), Filling(np.empty(count), np.empty(count), np.empty(count))
     for m in range(start, stop):
         own = Filling(floors_w[m], powers_w[m], scaled.sinrs)
         if len(menu):
-            _pick(own, ues[m], taxes[m], prices[m], menu)
+            _pick(own, ues[m], objective, costs, m, menu)
         else:
-            _fill(own, ues[m], taxes[m], prices[m], costs, scaled)
+            _fill(own, ues[m], objective, costs.taxes[m], costs.prices[m], per_w, scaled)

@@ -5,13 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from d2d_gym.game.objectives import SUM_EE, SUM_RATE, utility
 from d2d_gym.radio import physics
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import QOS_TOLERANCE, energy_efficiency, interference_at, ue_outcome
 from d2d_gym.support.jit import inline, kernel, lean
 
-OBJECTIVES = ("sum_ee", "fair", "sum_rate", "global_ee")
-SUM_EE, FAIR, SUM_RATE, GLOBAL_EE = range(4)
+# Beside the objectives of the game, which price a missed QoS: the sum of log EE, and total rate over power.
+LOG_EE, GLOBAL_EE = 3, 4
+WELFARES = {"sum_ee": SUM_EE, "fair": LOG_EE, "sum_rate": SUM_RATE, "global_ee": GLOBAL_EE}
+# A miss price that makes QoS a constraint.
+HARD = math.inf
 # Keeps the log of a silent UE's EE finite.
 LEAST_EE = 1e-12
 
@@ -45,9 +49,9 @@ def new_evaluation(network: Network) -> Evaluation:
 def ue_welfare(objective: int, ue_rate: float, consumed_w: float) -> float:
     """Return one UE's term of the objective, or for global EE of its numerator."""
     ee = energy_efficiency(ue_rate, consumed_w)
-    if objective == FAIR:
+    if objective == LOG_EE:
         return math.log(max(ee, LEAST_EE))
-    return ee if objective == SUM_EE else ue_rate
+    return ue_rate if objective == GLOBAL_EE else utility(objective, ue_rate, ee)
 
 
 @inline
@@ -78,3 +82,15 @@ def evaluate_allocation(
         # Half the tolerance is left for the rounding of a float32 action.
         out.met[u] = out.rate[u] >= ue.min_rate * (1.0 - QOS_TOLERANCE / 2)
     return total(objective, out.rate, out.consumed_w)
+
+
+@inline
+def priced_total(network: Network, objective: int, miss_price: float, now: Evaluation) -> float:
+    """Return the score of an evaluated allocation."""
+    score = 0.0
+    for u, ue in enumerate(network.ues):
+        if now.met[u]:
+            score += ue_welfare(objective, now.rate[u], now.consumed_w[u])
+        else:
+            score -= miss_price * (2.0 - now.rate[u] / ue.min_rate)
+    return score

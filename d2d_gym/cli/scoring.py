@@ -59,12 +59,13 @@ def evaluate(
     variable: options.Variable = None,
     unit: options.Unit = None,
     replay: options.Replay = False,
+    rank_by: Annotated[str, Option(metavar="KEY", help="The key that orders the report.")] = "score",
     json: Annotated[Path | None, Option(metavar="FILE", help="Write the report as JSON.")] = None,
     csv: Annotated[Path | None, Option(metavar="FILE", help="Write a row per policy.")] = None,
     trace: Annotated[Path | None, Option(metavar="FILE.npz", help="Write all gains and powers.")] = None,
     plot: Annotated[Path | None, Option(metavar="DIR", help="Draw comparisons and EE distributions.")] = None,
 ) -> None:
-    """Score policies against the equilibrium, on common drops."""
+    """Score policies on common drops."""
     from d2d_gym.scoring import evaluation
     from d2d_gym.scoring.report import PICTURES
 
@@ -73,7 +74,7 @@ def evaluate(
     with _writing([json, csv, trace, *(plot / name for name in PICTURES if plot)]):
         settings = options.settings(config, changes, "agent", "opponents", "scenario")
         settings |= {"gains": gains, "axes": axes, "variable": variable, "unit": unit, "replay": replay}
-        settings |= {"episodes": episodes, "seed": seed, "trace": trace}
+        settings |= {"episodes": episodes, "seed": seed, "trace": trace, "rank_by": rank_by}
         report = evaluation.evaluate(policies, env, progress=True, **settings)
         try:
             for path, write in ((json, report.to_json), (csv, report.to_csv), (plot, report.plot)):
@@ -126,6 +127,9 @@ def leaderboard(
         list[Path] | None, Option(metavar="FILE", help="Write Markdown, or LaTeX to a .tex file. Repeatable.")
     ] = None,
     episodes: Annotated[int, Option(help="Per environment; a tenth of it on the dense one.")] = 1000,
+    objective: Annotated[
+        options.Texts, Option(help="sum_ee, sum_rate or fair. Repeatable. [default: the id's]")
+    ] = None,
 ) -> None:
     """Rank every named policy, and yours, and compare the best agents with the best classical rules."""
     from d2d_gym.scoring import leaderboard as board
@@ -133,10 +137,13 @@ def leaderboard(
     require_extra("torch")
     policies, pages = policies or [], out or []
     words = ["d2d-gym", "leaderboard", *policies, *(word for each in env or () for word in ("--env", each))]
+    words += [word for each in objective or () for word in ("--objective", each)]
     words += ["--episodes", str(episodes)] * (episodes != 1000)
     with _writing(pages):
         ids = env or ([DEFAULT] if policies else board.ENVS)
-        contests = board.run_contests(policies, ids, episodes, progress=True)
+        tables = [(each, aim) for each in ids for aim in objective or [""]]
+        is_ours = not (policies or env or objective)
+        contests = board.run_contests(policies, board.TABLES if is_ours else tables, episodes, progress=True)
         for page in pages:
             command = shlex.join([*words, "--out", page.name if page.is_absolute() else str(page)])
             board.write_leaderboard(contests, page, command)

@@ -28,8 +28,9 @@ each channel, and `"global"` adds all gains too.
 | 5K+3       | limit                  | dB(P / 0.2 W) / 20                 |
 
 ## Rewards
-A UE earns `reward_scale * EE` if its QoS is met, and else `-qos_penalty * (1 + shortfall)`. The shortfall is
-the share of its minimum rate that it lacks.
+A UE earns `reward_scale * utility` if its QoS is met, and else `-qos_penalty * (1 + shortfall)`.
+The shortfall is the share of its minimum rate that it lacks. Its utility is its EE, or with `objective`
+its rate or ln(1 + EE).
 
 ## Starting State
 A new drop: a random draw of all positions and channels. All UEs are silent. `options={"gains": g}` in `reset`
@@ -43,6 +44,7 @@ An episode is truncated after `episode_length` steps. It is never terminated.
 - `config`: a `CellConfig` or a scenario file. Each field of `CellConfig` is a keyword too.
 - `episode_length`, `observation`, `reward`, `reward_scale`, `qos_penalty`, `action`, `num_levels`,
   `range_db`, `traffic`, `interference_feature`: the rules of the game; see docs/environment.md.
+- `objective`, `miss_price`: "sum_ee", "sum_rate" or "fair", and what a missed QoS costs in the score.
 - `gains`: a file or an array to draw the drops from, with `axes`, `variable`, `unit`, `replay`, `held_out`.
 - `render_mode`: "rgb_array", "ansi" or "human".
 

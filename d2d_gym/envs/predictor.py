@@ -112,6 +112,7 @@ class _PolicyPredictor(Predictor):
             raise InputError(
                 f'This policy observes more than the env shows; pass observation="{policy.level}" to the env.'
             )
+        is_shown &= policy.observer(game).objective == game.observation.objective
         self._is_changed = changes_observations(env)
         is_stateless = isinstance(policy, RowPolicy if view._per_ue else RowPolicy | JointPolicy)
         is_stateless &= getattr(policy, "reads_rows_alone", True) and not isinstance(found, PerAgent)

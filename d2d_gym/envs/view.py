@@ -16,7 +16,7 @@ from d2d_gym.envs.rendering import RENDER_MODES, Renderer
 from d2d_gym.game.actions import decode, encode
 from d2d_gym.game.game import Game
 from d2d_gym.game.ids import DEFAULT
-from d2d_gym.game.meter import UNSCORED_READS
+from d2d_gym.game.meter import READS
 from d2d_gym.game.move import Info
 from d2d_gym.game.observations import Global
 from d2d_gym.game.recordings import from_options
@@ -165,8 +165,8 @@ class View:
         return [infos[first + ue] for first in range(0, len(infos), len(network.ues)) for ue in self._ues]
 
     def _read_state(self) -> State:
-        """Return the state for a user's code, and tell any scoring run that this env is not part of."""
-        if not self._game.is_scored and (reads := UNSCORED_READS.get()) is not None:
+        """Return the state for a user's code, and tell any scoring run of that."""
+        if (reads := READS.get()) is not None:
             reads.add(self._game)
         return self._game.state
 

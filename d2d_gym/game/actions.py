@@ -80,7 +80,6 @@ class Actions:
         menu: the actions that a UE can pick from on a channel, short of silence; empty if it may pick any.
     """
 
-    has_memory = False
     ue_shape: tuple[int, ...]
     menu = np.empty(0, np.float32)
 

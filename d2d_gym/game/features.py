@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from d2d_gym.game.actions import DB_PER_UNIT
+from d2d_gym.game.objectives import rate_per_utility
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import consumed_power, harm_per_w, rate_loss_per_w, sent_power
 from d2d_gym.support.elementary import LN2, log, log1p
@@ -84,7 +85,7 @@ class Features(NamedTuple):
 
     @property
     def harm(self) -> np.ndarray:
-        """The EE that the others lose per watt on each channel, times the limit. Only `neighbours` has it."""
+        """The utility that the others lose per watt on each channel, times the limit. `local` lacks it."""
         return np.expm1((self.rows[..., -self.channels :].astype(float) + _HARM_CENTRE) / _PER_NAT).clip(0)
 
     @property
@@ -193,17 +194,21 @@ def write_harm(
     gains: np.ndarray,
     powers_w: np.ndarray,
     interference_noise_w: np.ndarray,
+    rate: np.ndarray,
+    objective: int,
     column: int,
     rows: np.ndarray,
 ) -> None:
-    """Fill K columns of `rows` from the EE that the others lose per watt of a UE's power."""
+    """Fill K columns of `rows` from the utility that the others lose per watt of a UE's power."""
     prices = np.empty(network.links.shape)
     for b in range(start, stop):
-        for ue in network.ues:
+        for u, ue in enumerate(network.ues):
             consumed_w, t = consumed_power(sent_power(powers_w[b], ue), ue), ue.link
             for k in range(ue.first_channel, ue.end_channel):
                 loss = rate_loss_per_w(powers_w[b, k, t], gains[b, k, t, t], interference_noise_w[b, k, t])
-                prices[k, t] = loss / consumed_w if loss > 0.0 else 0.0
+                prices[k, t] = (
+                    loss / rate_per_utility(objective, rate[b, u], consumed_w) if loss > 0.0 else 0.0
+                )
         for k in range(len(prices)):
             for t, link in enumerate(network.links[k]):
                 harm = harm_per_w(gains[b], prices, k, t) * link.max_power_w

@@ -8,7 +8,8 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from d2d_gym.game.actions import SILENT
-from d2d_gym.game.move import Info, Move, RewardSettings, play
+from d2d_gym.game.move import Info, Move, play
+from d2d_gym.game.objectives import OBJECTIVES
 from d2d_gym.game.observations import Level, Observation, ObservationSettings, observation_for
 from d2d_gym.game.recordings import GainDataset
 from d2d_gym.game.rewards import reward_for
@@ -40,15 +41,16 @@ class Game:
         self.dataset = dataset
         self.config, self.rules, self.network = config, rules, network_of(config)
         self.count = count = check_int("The number of cells", count, 1, MAX_BATCH)
-        self.reward_settings = RewardSettings(rules.reward_scale, rules.qos_penalty)
+        self.reward_settings = rules.reward_settings
         self.actions = rules.actions_in(self.network)
         as_heard = rules.interference_feature == "heard"
-        self._observation_settings = ObservationSettings(config, self.network, rules.has_queues, as_heard)
+        shown = rules.has_queues, as_heard, self.reward_settings.objective
+        self._observation_settings = ObservationSettings(config, self.network, *shown)
         self.observation = observation_for(self._observation_settings, rules.observation)
         self.reward = reward_for(config, self.network, self.reward_settings, rules.reward)
         self._traffic = traffic_for(config, self.network, self.reward_settings, rules.traffic)
         self._propagation = Propagation(config, self.network)
-        self._observers = [(rules.observation, self.observation)]
+        self._observers = [((rules.observation, self.reward_settings.objective), self.observation)]
         fix = "Use fewer cells at a time."
         known_shape = count, *config.gains_shape, config.csi_delay_steps + 1
         check_size(f"The gains of {count:,} cells", known_shape, fix)
@@ -76,19 +78,19 @@ class Game:
         state = self.now or self.state
         return state.clock - state.episodes.began.item(0) >= self.rules.episode_length
 
-    @property
-    def has_memory(self) -> bool:
-        """Whether earlier moves can change what a move meets or earns."""
-        parts = self.state.channel, self.actions, self.state.traffic, self.observation, self.reward
-        return any(part.has_memory for part in parts)
+    def observer(self, level: Level, objective: str | None = None) -> Observation:
+        """Return the game's own observation, or another for a policy that wants that.
 
-    def observer(self, level: Level) -> Observation:
-        """Return the game's own observation, or one of another `level` for a policy that wants that."""
+        A policy that was made for another `objective` is shown the harm in the units of that one.
+        """
+        is_asked = objective is not None and level in ("neighbours", "global")
+        code = OBJECTIVES[str(objective) if is_asked else self.rules.objective].code
         for known, observation in self._observers:
-            if known == level:
+            if known == (level, code):
                 return observation
-        self._observers.append((level, observation_for(self._observation_settings, level)))
-        return self._observers[-1][1]
+        observation = observation_for(self._observation_settings._replace(objective=code), level)
+        self._observers.append(((level, code), observation))
+        return observation
 
     def sized(self, level: Level) -> Observation:
         """Return `observer(level)` with its sizes known. Those of a function are found on a trial drop."""

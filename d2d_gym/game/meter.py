@@ -10,8 +10,8 @@ from d2d_gym.game.game import Game
 from d2d_gym.game.move import Info
 from d2d_gym.support.errors import InputError
 
-# While a policy is scored: the games of other envs that it has read, which do not show the scored drop.
-UNSCORED_READS: ContextVar[set[Game] | None] = ContextVar("unscored_reads", default=None)
+# While a policy is scored: the games whose true gains it has read. Only a meter shows the scored drop.
+READS: ContextVar[set[Game] | None] = ContextVar("reads", default=None)
 
 
 class EarlyEndError(InputError):

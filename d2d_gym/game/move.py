@@ -1,4 +1,4 @@
-"""One move on a batch of drops, from joint actions to the paper's reward, in one compiled call."""
+"""One move on a batch of drops, from joint actions to the default reward, in one compiled call."""
 
 from typing import NamedTuple
 
@@ -6,20 +6,14 @@ import numpy as np
 from numpy import empty
 
 from d2d_gym.game.actions import decode_batch
+from d2d_gym.game.objectives import RewardSettings, ue_reward
 from d2d_gym.radio.measurement import achieve_batch
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import qos_shortfall
-from d2d_gym.support.jit import at, inline, lean, over_batch
+from d2d_gym.support.jit import at, lean, over_batch
 
 Info = dict[str, np.ndarray]
 _BOOL = np.dtype(bool)
-
-
-class RewardSettings(NamedTuple):
-    """The settings `reward_scale` and `qos_penalty`."""
-
-    scale: float
-    penalty: float
 
 
 class Move(NamedTuple):
@@ -33,11 +27,6 @@ class Move(NamedTuple):
     cost: np.ndarray
     qos_met: np.ndarray
     rewards: np.ndarray
-
-
-@inline
-def ee_reward(settings: RewardSettings, ee: float, shortfall: float) -> float:
-    return settings.scale * ee if shortfall == 0.0 else -settings.penalty * (1.0 + shortfall)
 
 
 @over_batch
@@ -57,7 +46,7 @@ def _play(
         for u in range(len(network.ues)):
             shortfall = qos_shortfall(move.rate[at(b), u], network.ues[u].min_rate)
             move.cost[at(b), u], move.qos_met[at(b), u] = shortfall, shortfall == 0.0
-            move.rewards[at(b), u] = ee_reward(settings, move.ee[at(b), u], shortfall)
+            move.rewards[at(b), u] = ue_reward(settings, move.rate[at(b), u], move.ee[at(b), u], shortfall)
 
 
 def play(network: Network, settings: RewardSettings, gains: np.ndarray, joint: np.ndarray) -> Move:

@@ -26,6 +26,7 @@ class ObservationSettings(NamedTuple):
     network: Network
     has_queues: bool
     as_heard: bool
+    objective: int
 
 
 class Observation:
@@ -36,14 +37,13 @@ class Observation:
         channel_columns: where each block of one value per channel begins; empty if that is not known.
     """
 
-    has_memory = False
     knows: str
     bound = features.BOUND
     channel_columns: tuple[int, ...] = ()
     row_size: int
 
     def __init__(self, settings: ObservationSettings) -> None:
-        self._config, self._network, self._has_queues, self._as_heard = settings
+        self._config, self._network, self._has_queues, self._as_heard, self.objective = settings
 
     @property
     def joint_size(self) -> int:
@@ -111,7 +111,9 @@ class Local(Observation):
             features.write_queues(count, 20, self._scalars_column, bits_per_rate, traffic.queues, rows)
         if self._harm_blocks:
             work = self._work + known.size // count
-            features.write_harm(count, work, network, *seen, self._harm_column, rows)
+            features.write_harm(
+                count, work, network, *seen, state.rate, self.objective, self._harm_column, rows
+            )
         return rows
 
 
@@ -173,7 +175,6 @@ class Known:
 class Custom(Observation):
     """A user's function of `Known`. It is called once for each state, and its first answer sets F."""
 
-    has_memory = True  # for all that we know
     knows, bound, row_size = "global", float(np.finfo(np.float32).max), 0
 
     def __init__(self, settings: ObservationSettings, function: Callable[[Known], Any]) -> None:

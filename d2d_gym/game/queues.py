@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.game.actions import SILENT
-from d2d_gym.game.move import Move, RewardSettings
+from d2d_gym.game.move import Move
+from d2d_gym.game.objectives import RewardSettings, utility
 from d2d_gym.radio.draws import ARRIVALS, child, uniform_at
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import consumed_power, sent_power
@@ -20,6 +21,7 @@ from d2d_gym.support.jit import at, inline, lean, over_batch, record
 FLOW = record(packet_bits=float, per_step=float, deadline_steps=int, closing_step=int, sleep_power_w=float)
 # A UE's queue before a step, with the `arrived` packets of that step. `batch` of its `packets` came at
 # `oldest_step`, and the first has `head_bits` left. `spent_j` has been used since the last packet ended.
+# `utility` is the sum over all packets delivered so far.
 QUEUE = record(
     key=np.uint64,
     step=int,
@@ -32,6 +34,7 @@ QUEUE = record(
     backlog_bits=float,
     steps_left=int,
     just_dropped=bool,
+    utility=float,
 )
 # One item of an array of `FLOW` or `QUEUE`.
 Flow = Any
@@ -106,21 +109,26 @@ def _end_packet(model: TrafficModel, flow: Flow, queue: Queue) -> None:
 
 
 @inline
-def _send(model: TrafficModel, flow: Flow, queue: Queue, sent_bits: float, energy_j: float) -> float:
-    """Send bits, and return the sum of EE over the packets delivered. They share energy as they do bits."""
-    total_ee, left_bits, clears = 0.0, sent_bits, sent_bits >= queue.backlog_bits
+def _send(
+    model: TrafficModel, flow: Flow, queue: Queue, sent_bits: float, energy_j: float, objective: int
+) -> float:
+    """Send bits, and return the sum of utility over the packets delivered.
+
+    They share the step's energy as they do its bits. A packet's bits are fixed, so its rate is worth nothing.
+    """
+    earned, left_bits, clears = 0.0, sent_bits, sent_bits >= queue.backlog_bits
     if sent_bits == 0.0:
         queue.spent_j += energy_j
-        return total_ee
+        return earned
     while queue.packets and (clears or left_bits >= queue.head_bits):
         spent_j = queue.spent_j + energy_j * queue.head_bits / sent_bits
-        total_ee += flow.packet_bits / model.bandwidth_hz / spent_j
+        earned += utility(objective, 0.0, flow.packet_bits / model.bandwidth_hz / spent_j)
         left_bits -= queue.head_bits
         _end_packet(model, flow, queue)
     if queue.packets:
         queue.head_bits -= left_bits
         queue.spent_j += energy_j * left_bits / sent_bits
-    return total_ee
+    return earned
 
 
 @over_batch
@@ -165,13 +173,14 @@ def serve(
             sent_w = sent_power(move.powers_w[b], ue)
             energy_j = model.step_s * (consumed_power(sent_w, ue) if sent_w > 0.0 else flow.sleep_power_w)
             sent_bits = min(move.rate[b, u] * model.step_s * model.bandwidth_hz, queue.backlog_bits)
-            total_ee = _send(model, flow, queue, sent_bits, energy_j)
+            earned = _send(model, flow, queue, sent_bits, energy_j, settings.objective)
+            queue.utility += earned
             delivered, dropped, dropped_bits = before[b, u].packets - queue.packets, 0, 0.0
             while queue.packets and queue.step + 1 >= queue.oldest_step + flow.deadline_steps:
                 dropped, dropped_bits = dropped + 1, dropped_bits + queue.head_bits
                 _end_packet(model, flow, queue)
             out.cost[b, u], out.qos_met[b, u] = dropped_bits / flow.packet_bits, dropped == 0
-            out.rewards[b, u] = settings.scale * total_ee - settings.penalty * (dropped + out.cost[b, u])
+            out.rewards[b, u] = settings.scale * earned - settings.penalty * (dropped + out.cost[b, u])
             out.arrived_bits[b, u], out.sent_bits[b, u] = queue.arrived * flow.packet_bits, sent_bits
             out.dropped_bits[b, u], out.backlog_bits[b, u] = dropped_bits, _backlog_bits(flow, queue)
             out.delivered_packets[b, u], out.dropped_packets[b, u] = delivered, dropped

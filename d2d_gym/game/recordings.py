@@ -69,6 +69,7 @@ class Recording:
     name: str
     variable: str | None
     total: int
+    is_one_sequence: bool = False
 
     def summary(self, config: CellConfig) -> dict[str, Any]:
         """Return what was read, for a report."""
@@ -108,7 +109,7 @@ def record(
     gains = source.read(config, count * (length if in_steps else 1))
     source.warn_of_layout(gains, config)
     episodes = gains.reshape(count, steps, *config.gains_shape)
-    return Recording(episodes, source.path or "an array", source.variable, total)
+    return Recording(episodes, source.path or "an array", source.variable, total, in_steps)
 
 
 def from_options(

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.game.move import Info, Move, RewardSettings, ee_reward
+from d2d_gym.game.move import Info, Move
+from d2d_gym.game.objectives import RewardSettings, ue_reward
 from d2d_gym.game.traffic import FullBuffer
 from d2d_gym.radio.arrays import read_only, real_array
 from d2d_gym.radio.config import CellConfig
@@ -18,9 +19,7 @@ from d2d_gym.support.jit import at, inline, kernel, over_batch
 
 
 class Reward:
-    """The default reward: each UE's own EE, or a penalty where it misses its QoS."""
-
-    has_memory = False
+    """The default reward: each UE's own utility, or a penalty where it misses its QoS."""
 
     def __init__(self, config: CellConfig, network: Network, settings: RewardSettings) -> None:
         self._config, self._network, self._settings = config, network, settings
@@ -86,14 +85,15 @@ def _charge_harm(
             for v, victim in enumerate(ues):
                 relieved = move.rate[b, v] + relief[v]
                 ee = energy_efficiency(relieved, consumed_w[v])
-                harm += ee_reward(settings, ee, qos_shortfall(relieved, victim.min_rate)) - move.rewards[b, v]
+                shortfall = qos_shortfall(relieved, victim.min_rate)
+                harm += ue_reward(settings, relieved, ee, shortfall) - move.rewards[b, v]
             out[b, u] = move.rewards[b, u] - harm
 
 
 class _Harm(Reward):
     def compute(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
         out = np.empty(move.ee.shape)
-        if not traffic.has_memory:
+        if not traffic.has_queues:
             work = 20 * gains.size // len(out)
             _charge_harm(len(out), work, self._network, self._settings, gains, move, out)
             return out
@@ -131,8 +131,6 @@ class Outcome:
 
 class _Custom(Reward):
     """A user's function of an `Outcome`."""
-
-    has_memory = True  # for all that we know
 
     def __init__(self, function: Callable[[Outcome], Any], *args: Any) -> None:
         super().__init__(*args)

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from d2d_gym.files.settings import GAME_KEYS, REWARD_KEYS, read_scenario
+from d2d_gym.files.settings import GAME_KEYS, REWARD_KEYS, SCORE_KEYS, read_scenario
 from d2d_gym.game.actions import Actions, DiscreteActionSet, check_levels
 from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO
+from d2d_gym.game.objectives import OBJECTIVES, RewardSettings
 from d2d_gym.game.observations import Level, check_level
 from d2d_gym.game.recordings import DATASET_KEYS, GainDataset, source_in
 from d2d_gym.game.rewards import REWARDS
@@ -24,6 +25,10 @@ MAX_EPISODE_LENGTH = 10**6
 _SOURCES = ("recomputed", "heard")  # of the interference feature
 
 
+class _Default(float):
+    """A price or scale that no one has set, and that therefore follows a change of objective."""
+
+
 @dataclass(frozen=True)
 class GameSettings:
     """The rules of the game that is played in a cell. docs/environment.md explains each."""
@@ -31,13 +36,15 @@ class GameSettings:
     episode_length: int = 20
     observation: Level = "local"
     reward: str | Callable[[Any], Any] = "ee"
-    reward_scale: float = 0.01
-    qos_penalty: float = 3.0
+    reward_scale: float = _Default(0.01)
+    qos_penalty: float = _Default(3.0)
     action: str = "continuous"
     num_levels: int = 9
     range_db: float = 40.0
     traffic: str = FULL_BUFFER
     interference_feature: str = "recomputed"
+    objective: str = "sum_ee"
+    miss_price: float = _Default(300.0)
 
     def __post_init__(self) -> None:
         reward = self.reward
@@ -47,8 +54,7 @@ class GameSettings:
             "episode_length": check_int("episode_length", self.episode_length, 1, MAX_EPISODE_LENGTH),
             "observation": check_level(self.observation),
             "reward": reward if callable(reward) else check_choice("reward", reward, REWARDS),
-            "reward_scale": check_float("reward_scale", self.reward_scale, 1e-12, 1e12),
-            "qos_penalty": check_float("qos_penalty", self.qos_penalty, 0, 1e12),
+            **self._prices(),
             "action": check_choice("action", self.action, ("continuous", "discrete")),
             "traffic": check_choice("traffic", self.traffic, TRAFFIC),
             "interference_feature": check_choice("interference_feature", self.interference_feature, _SOURCES),
@@ -59,12 +65,41 @@ class GameSettings:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
+    def _prices(self) -> dict[str, Any]:
+        """Return the checked objective, with the three numbers whose defaults follow from it."""
+
+        def checked(name: str, default: float, least: float) -> float:
+            value = getattr(self, name)
+            is_set = value is not None and not isinstance(value, _Default)
+            return check_float(name, value, least, 1e12) if is_set else _Default(default)
+
+        name = check_choice("objective", str(self.objective).replace("-", "_"), OBJECTIVES)
+        usual = OBJECTIVES[name]
+        price, scale = (
+            checked("miss_price", usual.miss_price, 0),
+            checked("reward_scale", usual.reward_scale, 1e-12),
+        )
+        penalty = checked("qos_penalty", usual.reward_scale * price, 0)
+        return {"objective": name, "miss_price": price, "reward_scale": scale, "qos_penalty": penalty}
+
+    @property
+    def reward_settings(self) -> RewardSettings:
+        return RewardSettings(
+            float(self.reward_scale), float(self.qos_penalty), OBJECTIVES[self.objective].code
+        )
+
+    @property
+    def score_settings(self) -> RewardSettings:
+        """The settings under which a UE's reward is its term of the score."""
+        return RewardSettings(1.0, float(self.miss_price), OBJECTIVES[self.objective].code)
+
     @property
     def has_queues(self) -> bool:
         return self.traffic != FULL_BUFFER
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: errors.reference_to(v) if callable(v) else v for name, v in vars(self).items()}
+        plain = {name: float(v) if isinstance(v, _Default) else v for name, v in vars(self).items()}
+        return {name: errors.reference_to(v) if callable(v) else v for name, v in plain.items()}
 
     def actions_in(self, network: Network) -> Actions:
         is_discrete = self.action == "discrete"
@@ -158,12 +193,18 @@ def changed_settings(scenario: str, config: CellConfig, rules: GameSettings) -> 
     usual_config, usual_rules = resolve(scenario)
     usual = usual_config.to_dict() | usual_rules.to_dict()
     given = config.to_dict() | rules.to_dict()
-    return {name: value for name, value in given.items() if value != usual[name]}
+    changed = {name: value for name, value in given.items() if value != usual[name]}
+    return {name: value for name, value in changed.items() if not isinstance(vars(rules).get(name), _Default)}
+
+
+def as_scored(rules: GameSettings) -> GameSettings:
+    """Return `rules` with the default observation and reward, which change no policy's score."""
+    return replace(rules, **{name: getattr(GameSettings, name) for name in ("observation", *REWARD_KEYS)})
 
 
 def as_played(rules: GameSettings) -> GameSettings:
-    """Return `rules` with the default observation and reward, which change no policy's EE or QoS."""
-    return replace(rules, **{name: getattr(GameSettings, name) for name in ("observation", *REWARD_KEYS)})
+    """Return `as_scored(rules)` with the default objective too, which changes no policy's EE or QoS."""
+    return replace(as_scored(rules), **{name: getattr(GameSettings, name) for name in SCORE_KEYS})
 
 
 def nearest_id(config: CellConfig, rules: GameSettings, among: Iterable[str]) -> tuple[str, list[str]]:

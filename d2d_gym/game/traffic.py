@@ -7,7 +7,8 @@ import numpy as np
 from numpy import empty
 
 from d2d_gym.game import queues
-from d2d_gym.game.move import Info, Move, RewardSettings
+from d2d_gym.game.move import Info, Move
+from d2d_gym.game.objectives import RewardSettings
 from d2d_gym.game.queues import Served, TrafficModel
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import Network, network_of
@@ -24,7 +25,7 @@ _BOOL, _INT = np.dtype(bool), np.dtype(np.int64)
 class FullBuffer:
     """Traffic in which every UE always has data. As with a channel, a step gives a new object."""
 
-    has_memory = False
+    has_queues = False
 
     def restarted(self, keys: np.ndarray, mask: np.ndarray | None, closes_after: int | None) -> Self:
         """Return the traffic as episodes begin on the drops `keys` (B,), everywhere or only in `mask`.
@@ -53,7 +54,7 @@ class FullBuffer:
 class Packets(FullBuffer):
     """Traffic in which packets arrive, and must leave within their deadline. `queues` has shape (B, U)."""
 
-    has_memory = True
+    has_queues = True
 
     network: Network
     model: TrafficModel

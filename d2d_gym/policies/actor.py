@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from d2d_gym.policies.layers import is_library_code
 from d2d_gym.support.errors import InputError, brief
 
 _KEYWORDS = ("state", "episode_start", "deterministic", "action_masks")
@@ -120,6 +121,7 @@ class Actor:
     Attributes:
         state: the recurrent state that it last returned.
         deterministic: what a `predict` method is told; None leaves it at its default.
+        is_users: whether it is the user's own code, and not a library's.
         takes: the keywords that it takes.
         resets: whether it keeps a memory of its own, which its `reset()` clears.
         remembers: whether it shows any sign of a memory.
@@ -132,6 +134,7 @@ class Actor:
         if not callable(self._call):
             raise InputError(f"{brief(source)} is not a policy; pass a name, a path, a model or a function.")
         self.state: Any = None
+        self.is_users = not is_library_code(self._call)
         parameters = _parameters(self._call)[1:]
         self.takes = {parameter.name for parameter in parameters}.intersection(_KEYWORDS)
         self._needs = {parameter.name for parameter in parameters if _is_required(parameter)}

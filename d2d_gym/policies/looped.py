@@ -91,6 +91,8 @@ class PlainLoopPolicy(LoopPolicy):
         super().__init__(config, rules, env, np.sort(np.concatenate([member.ues for member in members])))
         self.members, self._tally, self.checks_rows = members, Tally(), False
         self.max_batch = env.view._game.count if members[0].form != BY_AGENT and not members[0].per_ue else 1
+        if any(layer.is_users for layer in env.layers) or any(member.actor.is_users for member in members):
+            self.trust(any(member.form == BY_AGENT for member in members))
         self._players: list[Player] = []
         self._runs: dict[tuple[int, int], _PausedLoop] = {}
         self._last: tuple[Any, int, np.ndarray] | None = None

@@ -60,8 +60,6 @@ def _collect(view: Any) -> tuple[list[tuple[int, int, np.ndarray]], int]:
 class Replay(Policy):
     """Makes recorded `moves` (drops, steps, K, L) again. `decisions_s` holds the loop's time for a move."""
 
-    has_memory = False
-
     def __init__(self, scored: Policy, moves: np.ndarray, times_s: list[float]) -> None:
         super().__init__(scored.config, scored.rules)
         self.moves, self.decisions_s = moves, times_s

@@ -11,7 +11,7 @@ from d2d_gym.game.settings import GameSettings
 from d2d_gym.policies import fast_path
 from d2d_gym.policies.actor import Actor
 from d2d_gym.policies.fast_path import PASS_THE_ENV, plays_as_bare
-from d2d_gym.policies.layers import LayeredEnv, UnreachableError, is_library_code, normalises
+from d2d_gym.policies.layers import LayeredEnv, UnreachableError, normalises
 from d2d_gym.policies.looped import LoopPolicy
 from d2d_gym.policies.loops import masks_of
 from d2d_gym.policies.metering import SAME_ACTION
@@ -73,10 +73,13 @@ def model_in(model: Any, config: CellConfig, rules: GameSettings, ues: Ues, env:
     """
     actor, wanted = Actor(model), np.arange(config.num_ues) if ues is None else ues
     is_users = any(layer.is_users for layer in env.layers) or callable(env.view._game.rules.observation)
-    is_users |= not is_library_code(model.predict)
     can_loop = env.has_size_of(config) and np.array_equal(wanted, env.view._ues)
     is_masked = "action_masks" in actor.takes and masks_of(env) is not None
-    if (is_users and can_loop) or is_masked or not plays_as_bare(env, config, rules, model):
+    if (
+        ((is_users or actor.is_users) and can_loop)
+        or is_masked
+        or not plays_as_bare(env, config, rules, model)
+    ):
         return fast_path.in_loop(actor, config, rules, ues, env)
     policy = fast_path.batched(model, config, rules, ues, env)
     policy.prepare = env.normaliser.normalize_obs if env.normaliser else policy.prepare

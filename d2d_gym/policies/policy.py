@@ -7,7 +7,7 @@ import numpy as np
 
 from d2d_gym.game.actions import Actions, encode
 from d2d_gym.game.game import MAX_BATCH, Game
-from d2d_gym.game.observations import LEVELS, Level
+from d2d_gym.game.observations import LEVELS, Level, Observation
 from d2d_gym.game.recordings import DropFingerprints
 from d2d_gym.game.settings import GameSettings
 from d2d_gym.radio.config import CellConfig
@@ -29,21 +29,20 @@ class Policy:
 
     Attributes:
         knows: one of `KNOWLEDGE`.
+        knows_checked: false if a user's code is handed the rows of several UEs, and could pool them.
         level: the observation that it is shown.
         ues: the UEs that it is asked about. A team ignores its answer for any other.
         actions: the kind of action that it answers in, which need not be the game's.
         max_batch: how many drops it should be given at a time.
         own: the UEs whose scores are its own, if it plays among opponents.
-        has_memory: whether earlier moves can change its answer, also through its observation.
         fingerprints: the caller's drops that it learned from, if any.
         note: what a reader of its score should know.
     """
 
-    knows = "local"
+    knows, knows_checked = "local", True
     level: Level = "local"
     max_batch = MAX_BATCH
     own: np.ndarray | None = None
-    has_memory = True
     fingerprints: DropFingerprints | None = None
     note = ""
 
@@ -56,6 +55,10 @@ class Policy:
     def levels(self) -> list[Level]:
         """All observations that are made for it."""
         return [self.level]
+
+    def observer(self, game: Game) -> Observation:
+        """Return the observation that it is shown in `game`."""
+        return game.observer(self.level, self.rules.objective)
 
     def decide(self, game: Game) -> np.ndarray:
         """Return checked joint actions, shape (B, K, L)."""
@@ -85,6 +88,14 @@ class Policy:
             "batch norm in eval mode, or use per_agent"
         )
 
+    def trust(self, takes_all_agents: bool) -> None:
+        """Record that its level of knowledge rests on the word of a user's code."""
+        if len(self.ues) > 1 and self.knows != "global":
+            self.knows_checked = False
+            self.add_note(
+                "it is handed all agents' rows, so its level of knowledge is not checked" * takes_all_agents
+            )
+
     def review(self) -> None:
         """Bring `note` and `knows` up to date with what its play has shown."""
 
@@ -113,7 +124,7 @@ class RowPolicy(Policy):
         return self.actions.check(own, (len(flat), *shape)).reshape((*rows.shape[:-1], *shape))
 
     def decide(self, game: Game) -> np.ndarray:
-        rows = game.observer(self.level).rows(game.state)
+        rows = self.observer(game).rows(game.state)
         own = self.answer(rows if len(self.ues) == rows.shape[1] else rows[:, self.ues])
         return self.actions.from_ues(own, self.ues)
 
@@ -134,14 +145,13 @@ class JointPolicy(Policy):
         return joint.reshape(-1, *self.config.powers_shape)
 
     def decide(self, game: Game) -> np.ndarray:
-        return self.answer(game.observer(self.level).joint(game.state))
+        return self.answer(self.observer(game).joint(game.state))
 
 
 class GainsPolicy(Policy):
     """A policy that solves for all UEs from all gains: the true ones for an oracle, else the known ones."""
 
     knows = "oracle"
-    has_memory = False
     reads_queues = False
     shown: np.ndarray | None = None
 
@@ -161,7 +171,7 @@ class GainsPolicy(Policy):
         state = game.state
         gains = state.channel.gains if self.knows == "oracle" else state.channel.known
         # A game never writes into its gains, so the same array means the same problem, unless queues differ.
-        if self.shown is not gains or state.traffic.has_memory:
+        if self.shown is not gains or state.traffic.has_queues:
             self._joint = self.actions.check(encode(self.network, self.solve(gains)), state.powers_w.shape)
             self.shown = gains
         return self._joint.copy()

@@ -25,7 +25,7 @@ class Entry(NamedTuple):
         return self.factory in (_SHIPPED, _LEARNED)
 
 
-_TUNED = "scoring.tuning:tuned"
+_TUNED, _FOR_THE_SCORE = "scoring.tuning:tuned", "scoring.score_tuning:tuned"
 _SHIPPED, _LEARNED = "agents.loading:load_shipped", "agents.loading:load_learned"
 POLICIES = {
     "random": Entry("baselines.blind:Random", "nothing", "a uniform total power, split at random"),
@@ -37,9 +37,19 @@ POLICIES = {
     "se": Entry("baselines.local:SpectralEfficient", "local", "the paper's rate-maximising water-filling"),
     "open-loop": Entry("baselines.tuned:OpenLoop", "local", "LTE fractional power control, with a tuned P0"),
     "lookahead": Entry(_TUNED, "local", "under traffic: waits for a good channel while it can"),
+    "price-local": Entry(_FOR_THE_SCORE, "local", "best response to a price per watt, tuned for the score"),
+    "price-neighbours": Entry(
+        _FOR_THE_SCORE, "neighbours", "the same, also paying for the harm that it does"
+    ),
     "pricing": Entry(_TUNED, "neighbours", "best response, paying for the harm that it does"),
+    "greedy": Entry("baselines.central:Greedy", "global", "coordinate search over levels and channels"),
+    "matching": Entry("baselines.central:Matching", "global", "Hungarian assignment, then power control"),
+    "flashlinq": Entry(_FOR_THE_SCORE, "global", "on/off scheduling of pairs alone, by SIR thresholds"),
+    "itlinq": Entry(_FOR_THE_SCORE, "global", "on/off scheduling of pairs alone, by INR against SNR"),
+    "fplinq": Entry(_FOR_THE_SCORE, "global", "on/off scheduling of pairs alone, by fractional programming"),
     "nash": Entry("baselines.oracles:Nash", "oracle", "the EE equilibrium: the reference of every score"),
     "wmmse": Entry("baselines.oracles:Wmmse", "oracle", "sum rate by weighted MMSE, without QoS"),
+    "optimum-score": Entry("baselines.oracles:ScoreOptimum", "oracle", "the best score found: the ceiling"),
     "optimum": Entry("baselines.oracles:Optimum", "oracle", "the best sum EE found under QoS"),
     "optimum-fair": Entry("baselines.oracles:FairOptimum", "oracle", "the best sum of log EE under QoS"),
     "learned-local": Entry(_LEARNED, "local", "trained: our best at this level, for the id"),

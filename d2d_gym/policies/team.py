@@ -1,6 +1,6 @@
 """Several policies in one cell, each playing its own UEs."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -66,11 +66,11 @@ class Team(Policy):
         self._shares = [ues for _, ues in members.values()]
         self._links = list(map(self.links_of, self._shares))
         self.max_batch = min((policy.max_batch for policy in self.members.values()), default=self.max_batch)
-        self.has_memory = any(policy.has_memory for policy in self.members.values())
-        self.knows = self._most_known()
+        self._sum_up(self.members.values())
 
-    def _most_known(self) -> str:
-        return max((policy.knows for policy in self.members.values()), key=KNOWLEDGE.index, default="nothing")
+    def _sum_up(self, members: Collection[Policy]) -> None:
+        self.knows = max((policy.knows for policy in members), key=KNOWLEDGE.index, default="nothing")
+        self.knows_checked = all(policy.knows_checked for policy in members)
 
     @property
     def levels(self) -> list[Any]:
@@ -101,7 +101,7 @@ class Team(Policy):
         for label, policy in self.members.items():
             policy.review()
             self.add_note(f"{label}: {policy.note}" if label and policy.note else policy.note)
-        self.knows = self._most_known()
+        self._sum_up(self.members.values())
 
 
 class AmongOpponents(Team):
@@ -113,5 +113,5 @@ class AmongOpponents(Team):
         super().__init__(policy.config, opponents.rules, members)
         self.own = ues
 
-    def _most_known(self) -> str:
-        return self.members[""].knows
+    def _sum_up(self, members: Collection[Policy]) -> None:
+        super()._sum_up([self.members[""]])

@@ -38,6 +38,8 @@ class UserPolicy(Policy):
         self.menu: Actions | None = None
         self.starts: np.ndarray | None = None
         self._actors, self._tally = [actor], Tally()
+        if actor.is_users:
+            self.trust(isinstance(self, AgentsByName))
 
     def decide(self, game: Game) -> np.ndarray:
         self.starts = game.steps == 0

@@ -26,7 +26,6 @@ class Channel:
         moves: whether the true gains change between steps.
     """
 
-    has_memory = False
     gains: np.ndarray
     known: np.ndarray
     moves: bool

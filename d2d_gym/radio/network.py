@@ -55,6 +55,13 @@ class Network(NamedTuple):
         """Each UE's limit, spread evenly over its links. Shape (K, L)."""
         return (self.ues["max_power_w"] / self.usable.sum(axis=1))[self.links["owner"]]
 
+    @property
+    def without_thresholds(self) -> "Network":
+        """The same network with no threshold on interference, which the score does not price."""
+        links = self.links.copy()
+        links["threshold_w"] = np.inf
+        return self._replace(links=links)
+
     def by_ue(self, per_link: np.ndarray, unused: Any = 0) -> np.ndarray:
         """Turn (..., K, L) into a row per UE, (..., U, K), with `unused` on channels that it may not use."""
         lead, channels = per_link.shape[:-2], len(self.links)

@@ -28,8 +28,9 @@ def draw_episode(policy: Policy, rules: GameSettings, seed: int, path: Path) -> 
     # Packets arrive to the end, or the last picture would show empty queues.
     drops, frames = Drops(1, check_seed(seed), closed=False), []
     game = drops.start(policy.config, rules, 0, 1)
-    for _ in steps_of(recorded(policy, drops), game, 0 if kind == "gif" else rules.episode_length - 1):
-        frames.append(Image.fromarray(frame(game)))
+    for _ in steps_of(recorded(policy, drops), game):
+        if kind == "gif" or game.over:
+            frames.append(Image.fromarray(frame(game)))
     animation = {"append_images": frames[1:], "duration": 1000 // METADATA["render_fps"], "loop": 0}
     with atomic_write(path) as file:
         frames[0].save(file, kind, save_all=kind == "gif", **animation if kind == "gif" else {})

@@ -1,8 +1,11 @@
-"""Every named policy on one id, and who wins there at each level of knowledge."""
+"""Every named policy on one id under one objective, and who wins there at each level of knowledge."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import SOLO
@@ -10,13 +13,12 @@ from d2d_gym.game.observations import LEVELS
 from d2d_gym.policies.policy import KNOWLEDGE, MismatchError, Policy
 from d2d_gym.policies.registry import POLICIES
 from d2d_gym.scoring.evaluation import score
-from d2d_gym.scoring.gate import conditions
-from d2d_gym.scoring.report import Comparison, Report
+from d2d_gym.scoring.intervals import mean_interval
+from d2d_gym.scoring.report import Comparison, Report, Score
 from d2d_gym.scoring.rollout import usual_episodes
 from d2d_gym.scoring.setup import scoring_setup
 
-# A policy that misses the gate by no more than this might have passed it on other drops.
-_NEAR = 0.0025
+CEILING = "optimum-score"
 
 
 class Duel(NamedTuple):
@@ -29,18 +31,9 @@ class Duel(NamedTuple):
     winner: str
 
 
-class NearMiss(NamedTuple):
-    """A policy that was `short` of the gate by that share, and would else have met `rival` in a duel."""
-
-    name: str
-    short: float
-    rival: str
-    comparison: Comparison
-
-
 @dataclass(frozen=True)
 class Contest:
-    """One id's scores. `unfit` names the policies made for another kind of cell."""
+    """One id's scores. `unfit` names the policies that are made for another kind of cell."""
 
     env: str
     report: Report
@@ -50,58 +43,65 @@ class Contest:
     def is_agent(self, name: str) -> bool:
         return name in self.user_policies or POLICIES[name].is_trained
 
-    def _side(self, level: str, agents: bool) -> list[str]:
-        """Return the agents, or the classical rules, that know no more than `level`, best first."""
+    @cached_property
+    def aliases(self) -> dict[str, str]:
+        """Each named policy that scores as an earlier one does in every episode, and that earlier one."""
+        episodes, found, kept = self.report.episodes, dict[str, str](), list[str]()
+        for name in (name for name in POLICIES if name in episodes):
+            own = episodes[name]["score"]
+            same = (other for other in kept if np.allclose(own, episodes[other]["score"], rtol=1e-6, atol=0))
+            if name not in ("nash", CEILING) and (other := next(same, None)):
+                found[name] = other
+            else:
+                kept.append(name)
+        return found
+
+    @property
+    def rows(self) -> dict[str, Score]:
+        """The scores without the aliases, best first."""
+        return {name: row for name, row in self.report.policies.items() if name not in self.aliases}
+
+    def share_of_ceiling(self, name: str) -> float | None:
+        return self.report.compare(name, CEILING, "score").ratio if CEILING in self.report.policies else None
+
+    def _best(self, level: str, agents: bool) -> str | None:
+        """Return the best agent, or classical rule, that knows no more than `level`."""
         config = self.report.setup["config"]
         # Where the UEs' knowledge is exact, an oracle knows no more than all gains.
         exact = level == "global" and not (config["csi_delay_steps"] or config["csi_error_db"])
         allowed = KNOWLEDGE if exact else KNOWLEDGE[: KNOWLEDGE.index(level) + 1]
-        ranked = (name for name, found in self.report.policies.items() if found["knows"] in allowed)
-        return [name for name in ranked if self.is_agent(name) == agents]
+        ranked = (name for name, row in self.rows.items() if row["knows"] in allowed)
+        return next((name for name in ranked if self.is_agent(name) == agents), None)
 
     def _duel(self, level: str, classical: str, agent: str) -> Duel:
-        """A qualified policy beats one that is not. Between two that are, the interval decides."""
-        comparison, sides = self.report.compare(agent, classical), {"classical": classical, "agent": agent}
-        ahead = [side for side, name in sides.items() if self.report.policies[name]["qualified"]]
-        if len(ahead) == 2:
-            low, high = comparison.ci or (1.0, 1.0)
-            ahead = ["agent"] if low > 1 else ["classical"] if high < 1 else []
-        return Duel(level, classical, agent, comparison, ahead[0] if ahead else "neither")
+        """Return the duel. The interval of the difference decides it, as a score may be negative."""
+        episodes = self.report.episodes
+        low, high = mean_interval(episodes[agent]["score"] - episodes[classical]["score"]) or (0.0, 0.0)
+        winner = "agent" if low > 0 else "classical" if high < 0 else "neither"
+        return Duel(level, classical, agent, self.report.compare(agent, classical, "score"), winner)
 
     @property
     def duels(self) -> list[Duel]:
         """One for each level at which more knowledge changes either side."""
         found: list[Duel] = []
         for level in LEVELS if self.env != SOLO else ():
-            classical, agent = (next(iter(self._side(level, agents)), None) for agents in (False, True))
+            classical, agent = self._best(level, agents=False), self._best(level, agents=True)
             is_new = not found or (found[-1].classical, found[-1].agent) != (classical, agent)
             if classical and agent and is_new:
                 found.append(self._duel(level, classical, agent))
         return found
 
-    @property
-    def near_misses(self) -> list[NearMiss]:
-        """Those with more sum EE than the policy that stands for their side."""
-        found, scores, played = dict[str, NearMiss](), self.report.policies, self.report._played
-        for duel in self.duels:
-            for best, rival in ((duel.classical, duel.agent), (duel.agent, duel.classical)):
-                for name in self._side(duel.level, self.is_agent(best)):
-                    gate = conditions(played[name], played["nash"]).values()
-                    short = max(condition.missed - condition.allowed for condition in gate)
-                    if short <= _NEAR and scores[name]["sum_ee"] > scores[best]["sum_ee"]:
-                        found.setdefault(name, NearMiss(name, short, rival, self.report.compare(name, rival)))
-        return list(found.values())
-
 
 class Candidates:
     """The policies that fit one id, loaded, so that a mistake shows before any scoring."""
 
-    def __init__(self, env: str, user_policies: Mapping[str, Any], must_fit: bool) -> None:
-        self.env, self._setup = env, scoring_setup(env, [], {})
+    def __init__(self, env: str, objective: str, user_policies: Mapping[str, Any], must_fit: bool) -> None:
+        self.env, self._setup = env, scoring_setup(env, [], {"objective": objective} if objective else {})
         self._user_policies = [name for name in user_policies if name not in POLICIES]
         self._policies: dict[str, Policy] = {}
         self._unfit: list[str] = []
-        listed = {name: name for name in POLICIES if self._is_listed(name)}
+        central = ("global", "oracle") if env == SOLO else ()
+        listed = {name: name for name, entry in POLICIES.items() if entry.knows not in central}
         for name, source in {**user_policies, **listed}.items():
             try:
                 self._policies[name] = self._setup.load(source)
@@ -110,12 +110,7 @@ class Candidates:
                     raise
                 self._unfit.append(name)
 
-    def _is_listed(self, name: str) -> bool:
-        if name == "lookahead":
-            return self._setup.rules.has_queues
-        return self.env != SOLO or POLICIES[name].knows not in ("global", "oracle")
-
     def play(self, episodes: int, progress: bool) -> Contest:
-        drops = Drops(usual_episodes(self._setup.config, episodes), 0)
+        drops = Drops(usual_episodes(self._setup.config, episodes), 0, regret=False)
         report = score(self._policies, self._setup, drops, progress=progress)
         return Contest(self.env, report, self._unfit, self._user_policies)

@@ -13,11 +13,13 @@ from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.gain_source import Gains
-from d2d_gym.scoring.report import Report, summarise
-from d2d_gym.scoring.rollout import DEFAULT_EPISODES, play
+from d2d_gym.scoring.coverage import dependence_note
+from d2d_gym.scoring.report import KEYS, NUMBERS, Report, ranked, summarise
+from d2d_gym.scoring.rollout import DEFAULT_EPISODES, Watcher, play
 from d2d_gym.scoring.setup import ScoringSetup, named, scoring_setup
 from d2d_gym.scoring.trace import tracing
-from d2d_gym.support.errors import InputError, check_int
+from d2d_gym.scoring.user_metrics import Functions, check_metrics, measure_with
+from d2d_gym.support.errors import InputError, check_choice, check_int
 from d2d_gym.support.files import PathLike, check_output
 from d2d_gym.support.inputs import guarding, note_input
 from d2d_gym.support.memory import within_memory
@@ -59,6 +61,8 @@ def score(
     recording: Recording | None = None,
     trace: PathLike | None = None,
     progress: bool = False,
+    rank_by: str = "score",
+    metrics: Functions | None = None,
 ) -> Report:
     """Play loaded policies, and the reference beside them unless it is one."""
     config, rules = setup.config, setup.rules
@@ -66,8 +70,10 @@ def score(
     reference = next((name for name, policy in policies.items() if type(policy) is type(nash)), _REFERENCE)
     players = {reference: nash, **policies}
     if recording is not None:
+        dependence = dependence_note(recording)
         for policy in policies.values():
             policy.note_seen_drops(recording.episodes)
+            policy.add_note(dependence)
     with (
         tracing(trace, list(policies), drops.count) as sink,
         progress_bar("scoring", drops.count * rules.episode_length * len(players), progress) as bar,
@@ -75,14 +81,14 @@ def score(
         bar.say(_cost_in_words(setup, drops.count * len(players)))
         played = {}
         for name, policy in players.items():
-            traced = partial(sink.add, name) if sink and name in policies else None
+            watchers: list[Watcher] = [partial(sink.add, name)] if sink and name in policies else []
+            watchers += [partial(measure_with, metrics, config)] if metrics else []
             on_steps = partial(bar.advance, status=name.lstrip("\0"))
-            played[name] = play(policy, config, rules, drops, traced, on_steps)
+            played[name] = play(policy, config, rules, drops, watchers, on_steps)
     for each in played.values():
         each.compare_with(played[reference])
-    scores = {name: summarise(config, players[name], played[name], played[reference]) for name in players}
-    aim = "own_reward" if all(policy.own is not None for policy in policies.values()) else "sum_ee"
-    ranking = sorted(policies, key=lambda name: (not scores[name]["qualified"], -scores[name][aim]))
+    scores = {name: summarise(setup, players[name], played[name], played[reference]) for name in players}
+    ranking = ranked({name: scores[name] for name in policies}, rank_by)
     episodes = {name: played[name].metrics for name in ranking}
     described = {
         "env": setup.scenario,
@@ -92,6 +98,8 @@ def score(
         "episodes": drops.count,
         "seed": drops.seed,
         "gains": recording and recording.name,
+        "rank_by": rank_by,
+        "metrics": list(metrics or ()),
     } | setup.describe_learners()
     if recording is not None:
         described["gains_read"] = recording.summary(config)
@@ -112,9 +120,14 @@ def evaluate(
     replay: bool = False,
     trace: PathLike | None = None,
     progress: bool = False,
+    rank_by: str = "score",
+    metrics: Functions | None = None,
     **settings: Any,
 ) -> Report:
-    """Score policies against the EE equilibrium, all on the same drops.
+    """Score policies on the same drops, beside the EE equilibrium.
+
+    The score is the sum over UEs of the mean over all steps of the UE's utility, or of
+    `-miss_price * (1 + shortfall)` where its QoS is missed. The setting `objective` picks the utility.
 
     Args:
         policies: one policy, a list, or a dict by name. A policy is a baseline's or trained agent's name, a
@@ -130,7 +143,10 @@ def evaluate(
         replay: read the first axis of `gains` as consecutive steps.
         trace: an `.npz` file for all gains and powers.
         progress: show a progress bar.
-        settings: `config`, `agent`, `opponents`, and any other keyword of `gym.make`.
+        rank_by: the key that orders the report. With "sum_ee", qualified policies come first.
+        metrics: your own, as functions by name. Each gets one episode's `measure` result, whose arrays have
+            a leading axis of steps, and returns a number. More is taken to be better.
+        settings: `config`, `agent`, `opponents`, `objective`, and any other keyword of `gym.make`.
 
     Returns:
         A report. Print it, or read `report.policies[name]` for a policy's scores.
@@ -140,7 +156,9 @@ def evaluate(
         >>> list(report.policies)
         ['dinkelbach', 'random']
     """
-    sources = named(policies)
+    sources, metrics = named(policies), check_metrics(metrics, KEYS)
+    if not (isinstance(rank_by, str) and rank_by in metrics):
+        rank_by = check_choice("rank_by", rank_by, [*sorted(NUMBERS), *metrics])
     count = None if episodes is None else check_int("episodes", episodes, 1, MAX_EPISODES)
     with guarding([trace]) as inputs, within_memory():
         form = {"axes": axes, "variable": variable, "unit": unit}
@@ -161,4 +179,5 @@ def evaluate(
             note_input(setup.dataset.keywords["gains"])
         if trace is not None:
             check_output(trace)
-        return replace(score(loaded, setup, drops, recording, trace, progress), _inputs=frozenset(inputs))
+        report = score(loaded, setup, drops, recording, trace, progress, rank_by, metrics)
+        return replace(report, _inputs=frozenset(inputs))

@@ -13,6 +13,7 @@ QUALIFYING_MARGIN = 0.01
 THRESHOLD = "threshold"
 # The `room` that tuning and training leave.
 ROOM = 2.0
+_SURE = 3.0
 
 
 class Condition(NamedTuple):
@@ -40,15 +41,24 @@ def conditions(
     """
     found = {}
     for name, metric in {"d2d": "d2d_qos", "cellular": "cellular_qos", THRESHOLD: "interference_met"}.items():
-        if metric in played.metrics:
+        if played.has(metric):
             own = played.metrics[metric]
-            bar, level = (1.0, 1.0) if name == THRESHOLD else (nash.metrics[metric], nash.estimate(metric)[0])
+            bar, level = (1.0, 1.0) if name == THRESHOLD else (nash.metrics[metric], nash.mean(metric))
             error = float(np.std(own - bar)) / math.sqrt(episodes)
             allowed = 1 - level + QUALIFYING_MARGIN - room * error
-            found[name] = Condition(1 - played.estimate(metric)[0], allowed)
+            found[name] = Condition(1 - played.mean(metric), allowed)
     return found
 
 
 def transfer_episodes(config: CellConfig, validated: int) -> float:
     """Return the `episodes` whose error is that between `validated` ones and a score of the usual length."""
     return 1 / (1 / validated + 1 / usual_episodes(config))
+
+
+def is_too_close(played: Results, nash: Results) -> bool:
+    """Whether other drops might well give the other verdict: it lies within three standard errors."""
+    episodes = len(played.metrics["score"])
+    if played is nash and not played.has("interference_met"):
+        return False
+    strict, lenient = (conditions(played, nash, room, episodes).values() for room in (_SURE, -_SURE))
+    return episodes < 2 or all(each.met for each in lenient) != all(each.met for each in strict)

@@ -54,6 +54,17 @@ def paired_ratio(values: np.ndarray, reference: np.ndarray) -> tuple[float | Non
     return ratio, mean_interval(ratio + (values - ratio * reference) / reference.mean())
 
 
+def paired_share_ratio(shares: np.ndarray, reference: np.ndarray) -> tuple[float | None, Interval]:
+    """Return `paired_ratio` for values in [0, 1]. Its interval allows for episodes too rare to be seen."""
+    ratio, usual = paired_ratio(shares, reference)
+    if ratio is None or usual is None:
+        return ratio, usual
+    # The residuals have a mean of 0, and lie between -ratio and 1.
+    bounds = np.array(share_interval((shares - ratio * reference + ratio) / (1 + ratio)))
+    low, high = ratio + (bounds * (1 + ratio) - ratio) / reference.mean()
+    return ratio, (max(min(float(low), usual[0]), 0.0), max(float(high), usual[1]))
+
+
 def geometric_mean(values: np.ndarray) -> tuple[float, Interval]:
     logs = mean_interval(np.log(values))
     return float(np.exp(np.log(values).mean())), logs and (float(np.exp(logs[0])), float(np.exp(logs[1])))

@@ -1,27 +1,35 @@
 """From the steps of a batch of episodes to each episode's metrics."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from d2d_gym.baselines.solvers.responses import response_among, responses
 from d2d_gym.game.game import Game
-from d2d_gym.game.move import Info, RewardSettings, ee_reward
+from d2d_gym.game.move import Info
+from d2d_gym.game.objectives import ue_rewards
 from d2d_gym.game.traffic import Packets
-from d2d_gym.radio.network import Network
-from d2d_gym.radio.physics import qos_shortfall
-from d2d_gym.support.jit import kernel
+from d2d_gym.radio.measurement import any_shape
+from d2d_gym.radio.physics import consumed_power
 
 Metrics = dict[str, np.ndarray]
-FAIR = "fair_vs_nash"
+FAIR_VS_NASH = "fair_vs_nash"
 # A UE's EE counts as no less than this share of its EE under `nash`, and as no more than its inverse.
 FAIR_FLOOR = 1e-4
 _WORSE_OFF = 0.99
 
 
-def is_share(name: str) -> bool:
-    return name.endswith("_qos") or name in ("on_time", "interference_met", "worse_off", "fairness")
+SHARES = {
+    "missed",
+    "on_time",
+    "interference_met",
+    "worse_off",
+    "fairness",
+    "d2d_qos",
+    "cellular_qos",
+    "own_qos",
+}
 
 
 @dataclass
@@ -43,60 +51,75 @@ class Measured:
         """Add the metrics that compare each UE with itself under `nash`."""
         own, theirs = np.concatenate(self.ue_ee), np.concatenate(nash.ue_ee)
         ratio = np.where(theirs > 0, _share(own, theirs, 0.0), np.where(own > 0, np.inf, 1.0))
-        self.metrics[FAIR] = np.exp(np.log(ratio.clip(FAIR_FLOOR, 1 / FAIR_FLOOR)).mean(axis=1))
+        self.metrics[FAIR_VS_NASH] = np.exp(np.log(ratio.clip(FAIR_FLOOR, 1 / FAIR_FLOOR)).mean(axis=1))
         self.metrics["worse_off"] = (ratio < _WORSE_OFF).mean(axis=1)
-
-
-@kernel
-def _ee_rewards(network: Network, settings: RewardSettings, rate: np.ndarray, ee: np.ndarray) -> np.ndarray:
-    rewards = np.empty(ee.shape)
-    for b in range(len(ee)):
-        for u, ue in enumerate(network.ues):
-            rewards[b, u] = ee_reward(settings, ee[b, u], qos_shortfall(rate[b, u], ue.min_rate))
-    return rewards
 
 
 def _share(part: np.ndarray, whole: np.ndarray, of_nothing: float) -> np.ndarray:
     return np.divide(part, whole, out=np.full(whole.shape, of_nothing), where=whole > 0)
 
 
+def _add_to(totals: Metrics, values: Metrics) -> None:
+    for name, value in values.items():
+        totals[name] = totals.get(name, 0.0) + value
+
+
 class Accumulator:
-    """Sums the steps of the second half of each episode, once play has settled. `own` is `Policy.own`."""
+    """Sums the steps of a batch of episodes, and turns the sums into metrics. `own` is `Policy.own`.
+
+    The score and the metrics beside it cover all steps. The others cover the second half of an episode, once
+    play has settled.
+    """
 
     def __init__(self, game: Game, own: np.ndarray | None, regret: bool = False) -> None:
-        self._game, self.first_step, self._regret = game, game.rules.episode_length // 2, regret
+        self._game, self._settled_from, self._regret = game, game.rules.episode_length // 2, regret
         self._groups = game.network.roles | ({} if own is None else {"own": own})
-        self._totals: Metrics = {}
+        self._whole: Metrics = {}
+        self._settled: Metrics = {}
         self._last: tuple[Any, Any, Metrics] = None, None, {}  # a solver repeats its move
 
-    def add(self, gains: np.ndarray, info: Info) -> None:
-        """Count a step from `first_step` on."""
-        kept = {name: info[name] for name in ("rewards", "interference_met") if name in info}
-        for name, values in (kept | self._of_step(gains, info)).items():
-            self._totals[name] = self._totals.get(name, 0.0) + values
+    def add(self, step: int, gains: np.ndarray, info: Info) -> None:
+        found = self._of_step(info)
+        _add_to(self._whole, found)
+        if step >= self._settled_from:
+            kept = {name: info[name] for name in ("rewards", "interference_met") if name in info}
+            _add_to(self._settled, kept | found | (self._regret_of(gains, info) if self._regret else {}))
 
-    def _of_step(self, gains: np.ndarray, info: Info) -> Metrics:
-        network, settings = self._game.network, self._game.reward_settings
-        found = {name: info[name] for name in ("ee", "rate", "qos_met")}
-        if not self._regret:
-            return found
-        if gains is self._last[0] and np.array_equal(info["powers"], self._last[1]):
-            return self._last[2]
-        best = responses(network, response_among(self._game.actions), gains, info["powers"])
-        now = _ee_rewards(network, settings, info["rate"], info["ee"])
-        regret = _ee_rewards(network, settings, best.rate, best.ee) - now
-        self._last = gains, info["powers"], found | {"regret": np.maximum(regret, 0)}
+    def _of_step(self, info: Info) -> Metrics:
+        score = ue_rewards(self._game.network, self._game.rules.score_settings, info["rate"], info["ee"])
+        return {name: info[name] for name in ("ee", "rate", "qos_met", "powers")} | {"score": score}
+
+    def _regret_of(self, gains: np.ndarray, info: Info) -> Metrics:
+        """Return what each UE would gain in the EE game by a best response, whatever the objective."""
+        if gains is not self._last[0] or not np.array_equal(info["powers"], self._last[1]):
+            network, rules = self._game.network, replace(self._game.rules, objective="sum_ee")
+            best = responses(network, response_among(self._game.actions), gains, info["powers"])
+            now = ue_rewards(network, rules.reward_settings, info["rate"], info["ee"])
+            regret = ue_rewards(network, rules.reward_settings, best.rate, best.ee) - now
+            self._last = gains, info["powers"], {"regret": np.maximum(regret, 0)}
         return self._last[2]
 
-    def _means(self) -> Metrics:
+    def _means(self, totals: Metrics, steps: int) -> Metrics:
         """Return the means over steps: arrays (B, U), or (B, K) for the threshold."""
-        steps = self._game.rules.episode_length - self.first_step
-        return {name: total / steps for name, total in self._totals.items()}
+        means, network = {name: total / steps for name, total in totals.items()}, self._game.network
+        sent_w = network.by_ue(means["powers"]).sum(axis=-1)
+        return means | {"consumed_w": any_shape(consumed_power)(sent_w, network.ues.view(np.recarray))}
+
+    def _of_whole_episodes(self) -> Metrics:
+        means = self._means(self._whole, self._game.rules.episode_length)
+        rate, metrics = means["rate"], {"score": means["score"].sum(axis=1)}
+        if "own" in self._groups:
+            metrics["own_score"] = means["score"][:, self._groups["own"]].sum(axis=1)
+        metrics["missed"] = 1 - means["qos_met"].mean(axis=1)
+        metrics["network_ee"] = _share(rate.sum(axis=1), means["consumed_w"].sum(axis=1), 0.0)
+        if "cellular" in self._groups:
+            metrics["cellular_sum_rate"] = rate[:, self._groups["cellular"]].sum(axis=1)
+        return metrics | {"worst_rate": rate.min(axis=1), "worst_ee": means["ee"].min(axis=1)}
 
     def result(self) -> Measured:
-        means = self._means()
+        means = self._means(self._settled, self._game.rules.episode_length - self._settled_from)
         ee = means["ee"]
-        metrics = {
+        metrics = self._of_whole_episodes() | {
             "sum_ee": ee.sum(axis=1),
             "reward": means["rewards"].mean(axis=1),
             "sum_rate": means["rate"].sum(axis=1),
@@ -119,18 +142,23 @@ class PacketAccumulator(Accumulator):
 
     def __init__(self, game: Game, own: np.ndarray | None, traffic: Packets) -> None:
         super().__init__(game, own)
-        self.first_step, self._model = 0, traffic.model
+        self._settled_from, self._model = 0, traffic.model
         self._counts: list[np.ndarray] = []
 
-    def _of_step(self, gains: np.ndarray, info: Info) -> Metrics:
+    def _of_step(self, info: Info) -> Metrics:
         arrived = np.rint(info["arrived_bits"] / self._model.flows["packet_bits"])
         self._counts.append(np.array([arrived, info["delivered_packets"], info["dropped_packets"]], np.int16))
-        return {name: info[name] for name in ("energy_j", "delivered_packets", "dropped_packets")}
+        return {name: info[name] for name in ("energy_j", "delivered_packets", "dropped_packets", "cost")}
 
-    def _means(self) -> Metrics:
-        means, model = super()._means(), self._model
+    def _means(self, totals: Metrics, steps: int) -> Metrics:
+        means, model, game = {name: total / steps for name, total in totals.items()}, self._model, self._game
         bits_per_hz = means["delivered_packets"] * model.flows["packet_bits"] / model.bandwidth_hz
-        return means | {"ee": _share(bits_per_hz, means["energy_j"], 0.0), "rate": bits_per_hz / model.step_s}
+        means |= {"ee": _share(bits_per_hz, means["energy_j"], 0.0), "rate": bits_per_hz / model.step_s}
+        traffic: Any = game.state.traffic
+        late, packets = totals["dropped_packets"], totals["delivered_packets"] + totals["dropped_packets"]
+        earned = traffic.queues["utility"] - game.rules.miss_price * (late + totals["cost"])
+        means |= {"score": _share(earned, packets, 0.0), "qos_met": 1 - _share(late, packets, 0.0)}
+        return means | {"consumed_w": means["energy_j"] / model.step_s}
 
     def _delays(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the drop and the delay in steps of each delivered packet. Queues are first in, first out."""
@@ -143,12 +171,16 @@ class PacketAccumulator(Accumulator):
         return came[late == 0] // (ues * steps), (left - came + 1)[late == 0]
 
     def result(self) -> Measured:
-        found, delivered = super().result(), self._totals["delivered_packets"]
-        packets = delivered + self._totals["dropped_packets"]
+        found, delivered = super().result(), self._whole["delivered_packets"]
+        packets = delivered + self._whole["dropped_packets"]
         groups = {f"{group}_qos": ues for group, ues in self._groups.items()}
         for name, ues in (groups | {"on_time": self._game.actions.everyone}).items():
             found.weights[name] = packets[:, ues].sum(axis=1)
             found.metrics[name] = _share(delivered[:, ues].sum(axis=1), found.weights[name], 1.0)
+        found.metrics["missed"], found.weights["missed"] = (
+            1 - found.metrics["on_time"],
+            found.weights["on_time"],
+        )
         drops, delays = self._delays()
         found.weights["delay_mean_s"] = delivered.sum(axis=1)
         waited_s = np.bincount(drops, delays, len(packets)) * self._model.step_s

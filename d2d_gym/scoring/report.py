@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import platform
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,12 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym import __version__
+from d2d_gym.game.traffic import traffic_model
 from d2d_gym.policies.policy import Policy
-from d2d_gym.radio.config import CellConfig
-from d2d_gym.scoring.gate import conditions
-from d2d_gym.scoring.intervals import Interval, geometric_mean, paired_ratio
-from d2d_gym.scoring.metrics import FAIR
+from d2d_gym.scoring.coverage import doubtful_keys
+from d2d_gym.scoring.gate import conditions, is_too_close
+from d2d_gym.scoring.intervals import Interval, geometric_mean, paired_ratio, paired_share_ratio
+from d2d_gym.scoring.metrics import FAIR_VS_NASH, SHARES
 from d2d_gym.scoring.rollout import Results
+from d2d_gym.scoring.setup import ScoringSetup
 from d2d_gym.scoring.tables import changes_in_words, score_html, score_rows, score_text
 from d2d_gym.support.errors import InputError, check_choice, unknown
 from d2d_gym.support.figures import Figures, save_figure
@@ -24,9 +27,28 @@ from d2d_gym.support.inputs import guarding
 FORMAT = 1
 PICTURES = ("comparison.png", "distributions.png")
 # Pairs alone have no cellular scores, and under traffic one step's regret means nothing.
-_NOT_IN_EVERY_CELL = ["cellular_ee", "cellular_qos"]
+_NOT_IN_EVERY_CELL = ["cellular_ee", "cellular_qos", "cellular_sum_rate"]
 _NOT_IN_EVERY_CELL += ["exploitability", "d2d_exploitability", "cellular_exploitability"]
-_RATIOS = {"vs_nash": "sum_ee", "d2d_vs_nash": "d2d_ee", "cellular_vs_nash": "cellular_ee"}
+_EE_RATIOS = {"vs_nash": "sum_ee", "d2d_vs_nash": "d2d_ee", "cellular_vs_nash": "cellular_ee"}
+RATIOS = {"score_vs_nash": "score", **_EE_RATIOS}
+_OF_OTHER_CELLS = ("own_score", "own_ee", "own_reward", "delay_mean_s", "delay_p95_s")
+# Every number that a report can hold for a policy, and then its other keys.
+NUMBERS = {
+    "score",
+    "network_ee",
+    "worst_rate",
+    "worst_ee",
+    "sum_ee",
+    "d2d_ee",
+    "reward",
+    "sum_rate",
+    FAIR_VS_NASH,
+}
+NUMBERS |= {*SHARES, *_NOT_IN_EVERY_CELL, *_OF_OTHER_CELLS, *RATIOS, "decision_time_s"}
+NUMBERS |= {f"{name}_mbit_per_j" for name in _EE_RATIOS.values()}
+KEYS = NUMBERS | {"qualified", "too_close_to_call", "knows", "knows_checked", "note", "doubtful_intervals"}
+KEYS |= {"policy", "env", "episodes", "seed", "format", "changed"}  # the other columns of its CSV
+_LESS_IS_BETTER = ("missed", "worse_off", "exploitability", "delay_mean_s", "delay_p95_s", "decision_time_s")
 Score = dict[str, Any]
 
 
@@ -42,33 +64,73 @@ def versions() -> dict[str, str]:
     return {"d2d-gym": __version__, "python": platform.python_version(), **libraries}
 
 
-def summarise(config: CellConfig, policy: Policy, played: Results, reference: Results) -> Score:
+def ratio_of(first: Results, second: Results, metric: str) -> Comparison:
+    if not (first.has(metric) and second.has(metric)):
+        return Comparison(None, None)
+    if metric == FAIR_VS_NASH:
+        return Comparison(*geometric_mean(first.metrics[metric] / second.metrics[metric]))
+    # Over a negative score, the better policy would have the lower ratio.
+    if metric in ("score", "own_score") and second.mean(metric) <= 0:
+        return Comparison(None, None)
+    paired = paired_share_ratio if metric in SHARES else paired_ratio
+    return Comparison(*paired(first.samples(metric), second.samples(metric)))
+
+
+def _note_packets(setup: ScoringSetup, policy: Policy, played: Results) -> None:
+    """Note a score under traffic that rests on no packets, or on those of the first steps alone."""
+    for name in ("d2d", "cellular", "own"):
+        if f"{name}_qos" in played.metrics and played.has("on_time") and not played.has(f"{name}_qos"):
+            policy.add_note(f"no {name} packet arrived, so neither the score nor the gate covers those UEs")
+    length = setup.rules.episode_length
+    deadline = traffic_model(setup.config, setup.rules.traffic).flows["deadline_steps"].max()
+    if not played.has("on_time"):
+        policy.add_note("no packet arrived; raise episode_length well above the deadline")
+    elif length < 2 * deadline:
+        policy.add_note(f"a deadline takes {deadline} of {length} steps, so few packets count")
+
+
+def summarise(setup: ScoringSetup, policy: Policy, played: Results, reference: Results) -> Score:
     """Return one policy's means with their intervals, and its comparison with the equilibrium."""
-    metrics, nash, score = played.metrics, reference.metrics, dict[str, Any]()
-    for name in metrics:
-        score[name], score[f"{name}_ci"] = played.estimate(name)
+    config, score = setup.config, dict[str, Any]()
+    for name in dict.fromkeys([*played.metrics, *_NOT_IN_EVERY_CELL]):
+        score[name], score[f"{name}_ci"] = (
+            (played.mean(name), played.interval(name)) if played.has(name) else (None, None)
+        )
     if played.delays is not None:
         within = played.delays.cumsum()
-        score["delay_p95_s"] = float(np.argmax(20 * within >= 19 * within[-1]) * config.step_duration_s)
-        if not within[-1]:
-            score.update(delay_mean_s=None, delay_mean_s_ci=None, delay_p95_s=None)
-        if not played.weights["on_time"].any():
-            policy.add_note("no packet arrived; raise episode_length well above the deadline")
-    for name in _NOT_IN_EVERY_CELL:
-        score.setdefault(name, None)
-        score.setdefault(f"{name}_ci", None)
-    for key, name in _RATIOS.items():
-        ratio = paired_ratio(metrics[name], nash[name]) if name in metrics else (None, None)
-        score[key], score[f"{key}_ci"] = ratio
-        if config.bandwidth_hz is not None:
+        steps = np.argmax(20 * within >= 19 * within[-1])
+        score["delay_p95_s"] = float(steps * config.step_duration_s) if within[-1] else None
+        _note_packets(setup, policy, played)
+    for key, name in RATIOS.items():
+        score[key], score[f"{key}_ci"] = ratio_of(played, reference, name)
+        if config.bandwidth_hz is not None and key in _EE_RATIOS:
             score[f"{name}_mbit_per_j"] = score[name] and score[name] * config.bandwidth_hz / 1e6
     gate = conditions(played, reference)
     if idle := [name for name, condition in gate.items() if condition.allowed >= 1]:
         policy.add_note(f"nash meets next to no {' or '.join(idle)} QoS here, so the gate says nothing of it")
-    qualified = all(condition.met for condition in gate.values())
-    score.update(qualified=qualified, knows=policy.knows, note=policy.note)
+    score["qualified"] = all(condition.met for condition in gate.values())
+    score.update(too_close_to_call=is_too_close(played, reference), knows=policy.knows)
+    score.update(knows_checked=policy.knows_checked or policy.knows in ("global", "oracle"), note=policy.note)
+    score["doubtful_intervals"] = " ".join(doubtful_keys(played, reference, RATIOS))
     score["decision_time_s"] = float(np.median(played.decisions_s))
     return {name: list(value) if isinstance(value, tuple) else value for name, value in score.items()}
+
+
+def ranked(scores: Mapping[str, Score], rank_by: str) -> list[str]:
+    """Return the names, best first. Among opponents, the two usual keys stand for the learners' own."""
+    among_opponents = all("own_score" in score for score in scores.values())
+    key = {"score": "own_score", "sum_ee": "own_reward"}.get(rank_by, rank_by) if among_opponents else rank_by
+    if all(score.get(key) is None for score in scores.values()):
+        raise InputError(f"No policy has a value of {rank_by} here; rank by another key, such as score.")
+    sign = 1 if key.endswith(_LESS_IS_BETTER) and key in NUMBERS else -1
+
+    def place(name: str) -> tuple[bool, float]:
+        value = scores[name].get(key)
+        return rank_by == "sum_ee" and not scores[name][
+            "qualified"
+        ], np.inf if value is None else sign * value
+
+    return sorted(scores, key=place)
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,7 +138,7 @@ class Report:
     """The result of `evaluate`. Printing it gives the table, as does a notebook.
 
     Attributes:
-        policies: each policy's scores by name, qualified policies first and then by sum EE.
+        policies: each policy's scores by name, best first.
         nash: the scores of the reference on the same drops.
         setup: the env id, config, game settings, seed and number of episodes.
         episodes: for each policy, each metric's value per episode.
@@ -96,28 +158,30 @@ class Report:
         return score_html(self.policies, self.nash, self.setup)
 
     def compare(self, a: str, b: str, metric: str = "sum_ee") -> Comparison:
-        """The `metric` of policy `a` over that of `b`, drop by drop. Either may be "nash"."""
+        """Return the `metric` of policy `a` over that of `b`, paired drop by drop. Either may be "nash"."""
         for name in (a, b):
             if not isinstance(name, str) or name not in self._played:
                 raise InputError(unknown("policy", str(name), self._played))
         first, second = self._played[a], self._played[b]
         known = [name for name in first.metrics if name in second.metrics]
-        metric = check_choice("metric", metric, [*known, *(key for key in _RATIOS if _RATIOS[key] in known)])
-        if metric == FAIR:
-            return Comparison(*geometric_mean(first.metrics[FAIR] / second.metrics[FAIR]))
-        metric = _RATIOS.get(metric, metric)
-        return Comparison(*paired_ratio(first.samples(metric), second.samples(metric)))
+        if metric not in known:
+            metric = check_choice(
+                "metric", metric, [*known, *(key for key in RATIOS if RATIOS[key] in known)]
+            )
+        return ratio_of(first, second, RATIOS.get(metric, metric))
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the setup, the library versions and all scores, as JSON values."""
         scores = {"policies": self.policies, "nash": self.nash}
         return {"format": FORMAT, **self.setup, "versions": versions(), **scores}
 
     def to_json(self, path: PathLike) -> None:
+        """Write `to_dict()` as JSON."""
         with guarding(inputs=self._inputs):
             write_json(path, self.to_dict())
 
     def to_csv(self, path: PathLike) -> None:
-        """One row per policy. An interval becomes two columns."""
+        """Write one row per policy. An interval becomes two columns."""
         shared = {name: self.setup[name] for name in ("env", "episodes", "seed")} | {"format": FORMAT}
         shared["changed"] = changes_in_words(self.setup)
         with guarding(inputs=self._inputs):

@@ -2,18 +2,17 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.game import Game
-from d2d_gym.game.meter import UNSCORED_READS
+from d2d_gym.game.meter import READS
 from d2d_gym.game.move import Info
 from d2d_gym.game.recordings import GainDataset
 from d2d_gym.game.settings import GameSettings
@@ -24,11 +23,13 @@ from d2d_gym.policies.policy import GainsPolicy, Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.scoring.intervals import Interval, geometric_mean, mean_interval, share_interval
-from d2d_gym.scoring.metrics import FAIR, Accumulator, Measured, accumulator_for, is_share
+from d2d_gym.scoring.metrics import FAIR_VS_NASH, SHARES, Accumulator, Measured, Metrics, accumulator_for
 from d2d_gym.support.snapshot import Snapshot
 
 DEFAULT_EPISODES = 1000
 _CHUNK_VALUES = 2**20
+# It is shown a batch's powers (B, steps, K, L), and its gains (B, [steps,] K, L, L). It may return metrics.
+Watcher = Callable[[np.ndarray, np.ndarray], Metrics | None]
 
 
 @dataclass
@@ -45,15 +46,24 @@ class Results(Measured):
         mean = np.average(values, weights=weights)
         return mean + weights * (values - mean) / weights.mean()
 
-    def estimate(self, name: str) -> tuple[float, Interval]:
-        """Return a metric's mean over all episodes, or over all their packets, and its interval."""
-        if name == FAIR:
-            return geometric_mean(self.metrics[name])
-        samples = self.samples(name)
-        if is_share(name):
-            interval = share_interval(self.metrics[name], self.weights.get(name))
-            return float(samples.mean().clip(0, 1)), interval
-        return float(samples.mean()), mean_interval(samples)
+    def has(self, name: str) -> bool:
+        """Whether the metric was measured. A mean over packets is not, if there were none."""
+        return name in self.metrics and bool(np.any(self.weights.get(name, 1)))
+
+    def mean(self, name: str) -> float:
+        """Return a metric's mean over all episodes, or over all their packets."""
+        if name == FAIR_VS_NASH:
+            return geometric_mean(self.metrics[name])[0]
+        mean = self.samples(name).mean()
+        return float(mean.clip(0, 1) if name in SHARES else mean)
+
+    def interval(self, name: str) -> Interval:
+        """Return the 95% interval of that mean."""
+        if name == FAIR_VS_NASH:
+            return geometric_mean(self.metrics[name])[1]
+        if name in SHARES:
+            return share_interval(self.metrics[name], self.weights.get(name))
+        return mean_interval(self.samples(name))
 
     def take(self, found: Measured, episodes: slice, count: int) -> None:
         """Add what was measured on some of its `count` episodes."""
@@ -66,54 +76,49 @@ class Results(Measured):
         self.delays = found.delays if self.delays is None else self.delays + found.delays
 
 
-def steps_of(
-    policy: Policy, game: Game, first_step: int = 0, on_step: Callable[[], None] = lambda: None
-) -> Iterator[tuple[np.ndarray, Info, float]]:
-    """Play one episode; yield the gains, info and decision time of each step from `first_step` on.
-
-    Where neither the policy nor the game has a memory, the policy sits out the steps before that.
-    """
-    silence = np.full(game.state.powers_w.shape, -1, np.float32)
-    first_move = 0 if policy.has_memory or game.has_memory else first_step
-    for step in range(game.rules.episode_length):
-        gains, began = game.state.channel.gains, perf_counter()
-        actions = silence if step < first_move else policy.play(game)
-        elapsed_s = perf_counter() - began
-        info = game.step(actions)
-        on_step()
-        if step >= first_step:
-            yield gains, info, elapsed_s
+def steps_of(policy: Policy, game: Game) -> Iterator[tuple[np.ndarray, Info, float]]:
+    """Play one episode, and yield the gains, info and decision time of each step."""
+    for _ in range(game.rules.episode_length):
+        gains, began_s = game.state.channel.gains, perf_counter()
+        actions = policy.play(game)
+        elapsed_s = perf_counter() - began_s
+        yield gains, game.step(actions), elapsed_s
 
 
 def _play_batch(
-    policy: Policy, game: Game, accumulator: Accumulator, trace: Any, on_step: Callable[[], None]
+    policy: Policy,
+    game: Game,
+    accumulator: Accumulator,
+    watchers: Sequence[Watcher],
+    on_step: Callable[[], None],
 ) -> tuple[Measured, list[float]]:
     """Play one episode of a batch. Return its metrics, and the time of each decision for one drop."""
-    first_step = accumulator.first_step if trace is None else 0
     powers_w, all_gains, solved, decisions_s = [], [], None, []
-    for step, (gains, info, elapsed_s) in enumerate(steps_of(policy, game, first_step, on_step), first_step):
+    for step, (gains, info, elapsed_s) in enumerate(steps_of(policy, game)):
         # A solver answers once per set of gains; the repeats are not decisions.
         if not isinstance(policy, GainsPolicy) or solved is not policy.shown:
             decisions_s.append(elapsed_s / game.count)
             solved = getattr(policy, "shown", None)
-        if trace is not None:
+        if watchers:
             powers_w.append(info["powers"])
             all_gains.append(gains)
-        if step >= accumulator.first_step:
-            accumulator.add(gains, info)
-    if trace is not None:
-        moves = game.state.channel.moves
-        trace(np.stack(powers_w, axis=1), lambda: np.stack(all_gains, axis=1) if moves else all_gains[0])
-    return accumulator.result(), decisions_s
+        accumulator.add(step, gains, info)
+        on_step()
+    measured = accumulator.result()
+    if watchers:
+        gains = np.stack(all_gains, axis=1) if game.state.channel.moves else all_gains[0]
+        for watch in watchers:
+            measured.metrics |= watch(np.stack(powers_w, axis=1), gains) or {}
+    return measured, decisions_s
 
 
-def _batch_size(policy: Policy, rules: GameSettings, is_traced: bool) -> int:
+def _batch_size(policy: Policy, rules: GameSettings, is_watched: bool) -> int:
     config, sizes = policy.config, Game(policy.config, rules)
     size = math.prod(config.gains_shape) * (1 + config.csi_delay_steps)
     size += config.num_ues * sum(sizes.sized(level).row_size for level in ("local", *policy.levels))
     if rules.has_queues:  # every packet is kept until the episode ends
         size += int(rules.episode_length * (1 + traffic_model(config, rules.traffic).flows["per_step"]).sum())
-    size *= max(1, rules.episode_length // 20) if is_traced else 1
+    size *= max(1, rules.episode_length // 20) if is_watched else 1
     return min(max(1, _CHUNK_VALUES // size), policy.max_batch)
 
 
@@ -122,33 +127,35 @@ def play(
     config: CellConfig,
     rules: GameSettings,
     drops: Drops,
-    trace: Callable[..., None] | None = None,
+    watchers: Sequence[Watcher] = (),
     on_steps: Callable[[int], None] = lambda steps: None,
 ) -> Results:
-    """Return a policy's metrics on `drops`. `trace` is `Trace.add` for it, and `on_steps` counts progress."""
-    results, token = Results(), UNSCORED_READS.set(other_envs := set[Game]())
+    """Return a policy's metrics on `drops`. `on_steps` counts progress."""
+    results, token = Results(), READS.set(read := set[Game]())
     # A user's function may have a memory, which each policy must find as it was.
     with Snapshot([rules]), ExitStack() as stack:
-        stack.callback(UNSCORED_READS.reset, token)
+        stack.callback(READS.reset, token)
         player = recorded(policy, drops, on_steps)
         if rules.observation not in player.levels:
             rules = replace(rules, observation="local")
         # It may decide only once, and loading its code is no decision. In a huge cell that does not show.
         if isinstance(player, GainsPolicy) and math.prod(config.gains_shape) < _CHUNK_VALUES:
             copy.copy(player).solve(drops.start(config, rules, 0, 1).state.channel.gains)
-        for first in range(0, drops.count, size := _batch_size(player, rules, trace is not None)):
+        for first in range(0, drops.count, size := _batch_size(player, rules, bool(watchers))):
             batch = slice(first, min(first + size, drops.count))
             game = drops.start(config, rules, batch.start, batch.stop)
             accumulator = accumulator_for(game, policy.own, drops.regret)
             on_step = partial(on_steps, game.count * (player is policy))
-            measured, decisions_s = _play_batch(player, game, accumulator, trace, on_step)
+            measured, decisions_s = _play_batch(player, game, accumulator, watchers, on_step)
             results.take(measured, batch, drops.count)
             results.decisions_s += decisions_s
     if isinstance(player, Replay):
         results.decisions_s = player.decisions_s
-    if other_envs:
+    if not all(game.is_scored for game in read):
         policy.add_note("it read an env that did not hold the scored drops; score it by through(env, policy)")
     policy.review()
+    if any(game.is_scored for game in read) and policy.knows != "oracle":
+        policy.knows = "oracle" if config.csi_delay_steps or config.csi_error_db else "global"
     return results
 
 

@@ -26,6 +26,11 @@ def with_interval(value: float | None, interval: Sequence[float] | None, digits:
     return f"{value:.{digits}f}{bounds}"
 
 
+def estimate(value: float | None, interval: Sequence[float] | None) -> str:
+    """Return a value and its interval, to four digits."""
+    return number(value) + (f" [{number(interval[0])}, {number(interval[1])}]" if interval else "")
+
+
 def _duration(seconds: float | None) -> str:
     if seconds is None:
         return "-"
@@ -33,9 +38,17 @@ def _duration(seconds: float | None) -> str:
 
 
 COLUMNS: dict[str, Callable[[Mapping[str, Any]], str]] = {
-    "knows": lambda s: s["knows"],
-    "qualified": lambda s: "yes" if s["qualified"] else "no",
+    "score [95%]": lambda s: estimate(s["score"], s["score_ci"]),
+    "own score [95%]": lambda s: estimate(s.get("own_score"), s.get("own_score_ci")),
+    "score / Nash": lambda s: with_interval(s["score_vs_nash"], None),
+    "missed": lambda s: percent(s["missed"]),
+    "network EE": lambda s: number(s["network_ee"]),
+    "worst EE": lambda s: number(s["worst_ee"]),
+    "worst rate": lambda s: number(s["worst_rate"]),
+    "knows": lambda s: s["knows"] + " (not checked)" * (not s["knows_checked"]),
+    "qualified": lambda s: ("yes" if s["qualified"] else "no") + " (close)" * s["too_close_to_call"],
     "vs Nash [95%]": lambda s: with_interval(s["vs_nash"], s["vs_nash_ci"]),
+    "sum EE / Nash": lambda s: with_interval(s["vs_nash"], None),
     "sum EE": lambda s: number(s["sum_ee"]),
     "D2D EE": lambda s: number(s["d2d_ee"]),
     "cell. EE": lambda s: number(s["cellular_ee"]),
@@ -49,6 +62,10 @@ COLUMNS: dict[str, Callable[[Mapping[str, Any]], str]] = {
     "exploit.": lambda s: with_interval(s["exploitability"], None),
     "decision": lambda s: _duration(s["decision_time_s"]),
 }
+_UTILITIES = {"sum_ee": "EE", "sum_rate": "rate", "fair": "ln(1 + EE)"}
+_SCORE_COLUMNS = ("score [95%]", "score / Nash", "missed", "network EE", "worst EE", "worst rate")
+_EE_COLUMNS = ("qualified", "vs Nash [95%]", "sum EE", "D2D EE", "cell. EE", "D2D QoS", "cell. QoS")
+_OTHER_COLUMNS = ("knows", "fair", "worse off", "reward", "sum rate", "fairness", "exploit.", "decision")
 _OPTIONAL: dict[str, tuple[str, Callable[[float | None], str]]] = {
     "own EE": ("own_ee", number),
     "own QoS": ("own_qos", percent),
@@ -106,28 +123,53 @@ def gains_in_words(name: str, read: Mapping[str, Any]) -> str:
     )
 
 
+def _caveats(scores: Scores) -> list[str]:
+    """Return what a reader should know of the marks in the tables, and of the intervals."""
+    notes, rows = [], scores.values()
+    if any(score["too_close_to_call"] for score in rows):
+        notes.append("(close): too close to call, as other drops might give the other verdict.")
+    if not all(score["knows_checked"] for score in rows):
+        notes.append("(not checked): your code sees several UEs' rows, and is trusted not to pool them.")
+    if doubtful := dict.fromkeys(key for score in rows for key in score["doubtful_intervals"].split()):
+        some = ", ".join(doubtful) if len(doubtful) <= 6 else f"{len(doubtful)} keys (see doubtful_intervals)"
+        notes.append(
+            f"Episodes are too few for their skew, so the intervals of {some} may cover less than 90%."
+        )
+    return notes
+
+
 def _score_page(
     scores: Scores, nash: Mapping[str, Any], setup: Mapping[str, Any]
 ) -> tuple[str, list[Table], list[str]]:
-    """Return a title, two tables that each fit a terminal, and the notes that belong to them."""
-    titles = list(COLUMNS)
+    """Return a title, tables that each fit a terminal, and the notes that belong to them."""
     source = f"of {setup['gains']}" if setup["gains"] else f"with seed {setup['seed']}"
     changed = f" ({', '.join(setup['changed'])} changed)" if setup["changed"] else ""
-    cellular = "" if nash["cellular_qos"] is None else f", cellular {nash['cellular_qos']:.1%}"
-    notes = [f"Qualified: QoS at most one point below that of nash (D2D {nash['d2d_qos']:.1%}{cellular})."]
+    bars = [
+        f"{role} {nash[key]:.1%}"
+        for role, key in (("D2D", "d2d_qos"), ("cellular", "cellular_qos"))
+        if nash[key] is not None
+    ]
+    utility, price = _UTILITIES[setup["game"]["objective"]], setup["game"]["miss_price"]
+    notes = [
+        f"Score: the sum over UEs of their mean {utility}, or of -{price:g} (1 + shortfall) without QoS.",
+        "Without traffic, the last two tables cover only the second half of each episode.",
+        f"Qualified: QoS at most one point below that of nash ({', '.join(bars) or 'none'}).",
+    ]
     if "interference_met" in nash:
         notes.append("The interference threshold must also be met in 99% of steps.")
     if "agents" in setup:
         notes.append(f"Each policy plays {', '.join(setup['agents'])}. Opponents: {setup['opponents']}.")
     if "gains_read" in setup:
         notes.insert(0, gains_in_words(setup["gains"], setup["gains_read"]))
-    notes += note_lines({"nash": nash, **scores})
+    notes += _caveats(scores) + note_lines({"nash": nash, **scores})
     title = f"{setup['env']}{changed}, {setup['episodes']:,} episodes {source}. EE is in bit/Hz/J."
-    return (
-        title,
-        [score_table(scores, titles[1:8]), score_table(scores, titles[:1] + titles[8:], True)],
-        notes,
-    )
+    own_score = ["own score [95%]"] * any("own_score" in score for score in scores.values())
+    tables = [score_table(scores, [*own_score, *_SCORE_COLUMNS]), score_table(scores, _EE_COLUMNS)]
+    tables.append(score_table(scores, _OTHER_COLUMNS, optional=True))
+    if own := setup["metrics"]:
+        rows = ([name, *(estimate(s[key], s[f"{key}_ci"]) for key in own)] for name, s in scores.items())
+        tables.insert(1, [["policy", *(f"{key} [95%]" for key in own)], *rows])
+    return title + f" Ranked by {setup['rank_by']}." * (setup["rank_by"] != "score"), tables, notes
 
 
 def score_text(scores: Scores, nash: Mapping[str, Any], setup: Mapping[str, Any]) -> str:

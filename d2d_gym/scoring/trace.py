@@ -3,7 +3,7 @@
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO
@@ -21,11 +21,11 @@ class Trace:
     def __init__(self, names: Sequence[str], spools: dict[str, IO[bytes]], episodes: int) -> None:
         self._names, self._spools, self._episodes = names, spools, episodes
 
-    def add(self, name: str, powers_w: np.ndarray, gains: Callable[[], np.ndarray]) -> None:
+    def add(self, name: str, powers_w: np.ndarray, gains: np.ndarray) -> None:
         """Append a chunk of episodes. All policies meet the same gains, so the first one's are kept."""
         self._append(name, powers_w)
         if name == self._names[0]:
-            self._append("gains", gains())
+            self._append("gains", gains)
 
     def _append(self, name: str, chunk: np.ndarray) -> None:
         spool = self._spools[name]

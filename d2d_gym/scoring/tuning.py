@@ -1,4 +1,4 @@
-"""Settings for the classical rules, found on validation drops and held to the same gate as the agents.
+"""Settings for the rules that are tuned for sum EE behind the gate, found on validation drops.
 
 Those of the ids were searched at length by scripts/tune_baselines.py. Any other cell gets a short search that
 starts from the nearest id's.
@@ -16,6 +16,7 @@ import numpy as np
 from d2d_gym.baselines.local import Dinkelbach
 from d2d_gym.baselines.lookahead import Lookahead
 from d2d_gym.baselines.priced_response import Polite, Pricing, WithMargin
+from d2d_gym.baselines.search_range import ranges_in
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.settings import GameSettings, as_played, nearest_id
@@ -60,8 +61,7 @@ class Tuner:
         self._drops = Drops(episodes, seed, draws.VALIDATION, regret=False)
         self._nash = self._play(load_policy("nash", config, rules))
         self._error_of = transfer_episodes(config, episodes)
-        cellular = bool(config.num_cellular)
-        self.ranges = {k: r for k, r in self._baseline.ranges.items() if cellular or "cellular" not in k}
+        self.ranges = ranges_in(self._baseline.ranges, config, rules)
         self.trials: list[Trial] = []
 
     def _play(self, policy: Policy) -> Results:
@@ -69,7 +69,7 @@ class Tuner:
 
     def attempt(self, settings: Settings) -> Trial:
         played = self._play(self._baseline(self._config, self._rules, settings))
-        ratio = played.estimate("sum_ee")[0] / (self._nash.estimate("sum_ee")[0] or 1.0)
+        ratio = played.mean("sum_ee") / (self._nash.mean("sum_ee") or 1.0)
         self.trials.append(Trial(settings, ratio, conditions(played, self._nash, ROOM, self._error_of)))
         return self.trials[-1]
 
@@ -129,11 +129,12 @@ def tuned(name: str, config: CellConfig, rules: GameSettings) -> Policy:
         policy = Dinkelbach(config, rules)
         policy.add_note("without traffic there is nothing to wait for, so it plays as dinkelbach")
         return policy
+    rules = as_played(rules)  # these rules serve sum EE, whatever the objective
     stored = tomllib.loads(STORE.read_text(encoding="utf-8"))[name]
     env, changed = nearest_id(config, rules, [env for env in SCENARIOS if env in stored])
     # A plan takes too long to make for a search at every load.
     searches = changed and name != "lookahead"
-    found = _searched(name, config, as_played(rules), tuple(stored[env].items())) if searches else None
+    found = _searched(name, config, rules, tuple(stored[env].items())) if searches else None
     policy = TUNABLE[name](config, rules, stored[env] if found is None else found.settings)
     if changed and found is None:
         policy.add_note(f"its settings are those of {env}, and are not tuned for this cell")

@@ -319,3 +319,20 @@ def test_other_algorithms_under_traffic(tmp_path):
         assert plan({"algo": algo, "env": TRAFFIC}, None, None, {}, {}).recipe.gamma > 0
     with pytest.raises(InputError, match="use --algo ppo"):
         train(tmp_path, algo="gnn", env=TRAFFIC)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("algo", ["ppo", "rloo", "gnn"])
+def test_a_learner_follows_the_objective(tmp_path, algo, few_validations):
+    sizes = {"ppo": 60_000, "rloo": 400_000, "gnn": 20_000}
+    cell = {"num_d2d": 2, "num_cellular": 1, "hyperparameters": {"parallel_ues": 96}}
+    runs = {
+        aim: train(tmp_path / aim, algo=algo, steps=sizes[algo], objective=aim, **cell)
+        for aim in ("sum_ee", "sum_rate")
+    }
+    for aim in runs:
+        assert (
+            next(iter(evaluate(runs, episodes=100, num_d2d=2, num_cellular=1, objective=aim).policies)) == aim
+        )
+    with pytest.raises(InputError, match="objective is sum_ee, not fair"):
+        train(runs["sum_ee"], resume=True, objective="fair")

@@ -4,10 +4,14 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import sent_w, welfare
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from d2d_gym import CellConfig, make_policy, measure, sample_gains
 from d2d_gym.baselines import solve_nash, solve_optimum
+from d2d_gym.baselines.solvers.priced_bound import new_space, priced_bound, shrink
 from d2d_gym.baselines.solvers.wmmse import solve_wmmse
+from d2d_gym.radio.network import network_of
 
 OBJECTIVES = ("sum_ee", "fair", "sum_rate", "global_ee")
 SMALL = [(1, 1), (2, 1), (3, 1), (1, 2)]
@@ -72,6 +76,47 @@ def test_the_bound_holds_in_a_crowded_cell_after_a_poor_search_on_any_budget(obj
         grid_best(config, g, objective, m) <= b for g, m, b in zip(gains, met, best.upper_bound, strict=True)
     )
     assert best.certified.any() if max_nodes > 30 else not best.certified.all()
+
+
+CELLS = [
+    CellConfig(),
+    CellConfig(num_d2d=3, num_cellular=1, cell_radius_m=60),
+    CellConfig(num_cellular=0, num_channels=1),
+]
+
+
+@pytest.mark.slow
+@settings(max_examples=300)
+@given(st.sampled_from(CELLS), st.integers(0, 10**6), st.sampled_from([0.01, 0.1, 0.5, 2]))
+def test_no_point_passes_the_bound_of_its_box(config, seed, decades):
+    rng, gains = np.random.default_rng(seed), sample_gains(config, 1, seed)[0]
+    best = solve_optimum(config, gains, starts=4)
+    required = measure(config, gains, best.powers).qos_met
+    # Boxes around the optimum, where a bound is tightest, and boxes anywhere.
+    centre_w = (best.powers + 1e-7) * 10 ** (rng.normal(size=best.powers.shape) * (seed % 2))
+    low_w, high_w = (
+        np.minimum(centre_w * 10 ** (side * decades * rng.random(centre_w.shape)), 0.06) for side in (-1, 1)
+    )
+    low_w *= rng.random(low_w.shape) > 0.1
+    points_w = low_w + (high_w - low_w) * rng.beta(0.3, 0.3, (2000, *low_w.shape))
+    points_w[0] = best.powers.clip(low_w, high_w)
+    result = measure(config, gains, points_w)
+    values, space = result.ee.sum(axis=1), new_space(network_of(config), gains, required)
+    bound = priced_bound(space, low_w.copy(), high_w.copy())
+    assert values[(result.qos_met >= required).all(axis=1)].max(initial=-np.inf) <= bound
+    assert decades > 0.01 or not low_w.all() or bound <= 1.01 * values.max()
+    # Shrinking may cut away any point but an optimum.
+    whole_w = np.zeros_like(low_w), np.full_like(low_w, 0.2)
+    assert shrink(space, *whole_w, 0.9 * best.value) >= best.value
+
+
+@pytest.mark.slow
+def test_most_default_drops_are_certified_and_a_longer_search_stays_below_the_bound():
+    config = CellConfig()
+    gains = sample_gains(config, 16, 0)
+    proved = solve_optimum(config, gains, certify=True, starts=1, max_nodes=3000)
+    longer = solve_optimum(config, gains, starts=200)
+    assert proved.certified.mean() >= 0.75 and (longer.value <= proved.upper_bound).all()
 
 
 def test_an_interference_threshold_is_respected():

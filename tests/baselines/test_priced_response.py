@@ -5,10 +5,11 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from d2d_gym import CellConfig, evaluate
-from d2d_gym.baselines.solvers.priced_filling import respond_to_prices
+from d2d_gym.baselines.solvers.priced_filling import Costs, respond_to_prices
 from d2d_gym.game.actions import Actions, DiscreteActionSet
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import SCENARIOS
+from d2d_gym.game.objectives import SUM_EE
 from d2d_gym.game.settings import resolve
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.radio.network import network_of
@@ -27,7 +28,8 @@ def case(seed):
 def respond(network, menu, floors_w, prices):
     powers_w = np.zeros((1, 3))
     for _ in range(5):  # as in the steps of an episode
-        respond_to_prices(0, 1, network.ues[:1], menu, floors_w[None], np.zeros(1), prices[None], powers_w)
+        costs = Costs(np.zeros(1), prices[None], np.zeros(1))
+        respond_to_prices(0, 1, network.ues[:1], SUM_EE, menu, floors_w[None], costs, powers_w)
     return powers_w[0]
 
 

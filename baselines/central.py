@@ -1,0 +1,40 @@
+"""Central rules that maximise the score on the known gains."""
+
+import numpy as np
+
+from d2d_gym.baselines.solvers.coordinate_search import greedy
+from d2d_gym.baselines.solvers.menu_rules import greedy_on_menu, matching
+from d2d_gym.game.settings import GameSettings
+from d2d_gym.policies.policy import GainsPolicy, MismatchError
+from d2d_gym.radio.config import CellConfig
+
+
+class Greedy(GainsPolicy):
+    """Coordinate search over each UE's levels and channels."""
+
+    knows = "global"
+
+    def solve(self, gains: np.ndarray) -> np.ndarray:
+        actions = self.rules.actions_in(self.network.without_thresholds)
+        if len(actions.menu):
+            return greedy_on_menu(actions, self.rules.score_settings, gains)
+        return greedy(self.network, self.rules.score_settings, gains)
+
+
+class Matching(GainsPolicy):
+    """Hungarian assignment of one channel to each pair, with power control."""
+
+    knows = "global"
+
+    def __init__(self, config: CellConfig, rules: GameSettings) -> None:
+        super().__init__(config, rules)
+        if rules.action != "discrete":
+            raise MismatchError(
+                "this policy gives each pair one channel and one level, so it needs discrete actions; use "
+                "--set action=discrete."
+            )
+
+    def solve(self, gains: np.ndarray) -> np.ndarray:
+        return matching(
+            self.rules.actions_in(self.network.without_thresholds), self.rules.score_settings, gains
+        )

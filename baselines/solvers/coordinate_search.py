@@ -1,0 +1,135 @@
+"""Coordinate search for the score: give one link at a time the power that is best for all UEs together."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from d2d_gym.game.actions import DB_PER_UNIT
+from d2d_gym.game.objectives import RewardSettings, ue_reward
+from d2d_gym.radio import physics
+from d2d_gym.radio.network import Network, Ue
+from d2d_gym.support.jit import inline, kernel, lean
+from d2d_gym.support.threads import run_stoppable
+
+# Silence, and the range of an action in steps of 2 dB, as shares of the limit.
+_SHARES = np.append(0.0, 10 ** (np.arange(2 - 2 * DB_PER_UNIT, 1, 2) / 10))
+_LEAST_SHARE, _SWEEPS = 1.001 * 10 ** (-2 * DB_PER_UNIT / 10), 6
+
+
+class _Point(NamedTuple):
+    """One drop and its `powers_w`, with what they achieve per link (K, L) and per UE (U,)."""
+
+    network: Network
+    settings: RewardSettings
+    gains: np.ndarray
+    powers_w: np.ndarray
+    interference_noise_w: np.ndarray
+    link_rate: np.ndarray
+    rate: np.ndarray
+    sent_w: np.ndarray
+
+
+@inline
+def _term(point: _Point, ue: Ue, rate: float, sent_w: float) -> float:
+    ee = physics.energy_efficiency(rate, physics.consumed_power(sent_w, ue))
+    shortfall = physics.qos_shortfall(rate, ue.min_rate * 1.0002)  # room for the rounding of an action
+    return ue_reward(point.settings, rate, ee, shortfall if ue.min_rate > 0.0 else 0.0)
+
+
+@lean
+def _measure(point: _Point) -> float:
+    """Bring `point` up to date with its powers, and return its score."""
+    network, powers_w, score = point.network, point.powers_w, 0.0
+    physics.fill_interference(point.gains, powers_w, network.noise_w, point.interference_noise_w)
+    for u, ue in enumerate(network.ues):
+        point.rate[u], point.sent_w[u], t = 0.0, physics.sent_power(powers_w, ue), ue.link
+        for k in range(ue.first_channel, ue.end_channel):
+            sinr = physics.sinr(powers_w[k, t], point.gains[k, t, t], point.interference_noise_w[k, t])
+            point.link_rate[k, t] = physics.rate(sinr)
+            point.rate[u] += point.link_rate[k, t]
+        score += _term(point, ue, point.rate[u], point.sent_w[u])
+    return score
+
+
+@lean
+def _try(point: _Point, k: int, t: int, power_w: float, keep: bool) -> float:
+    """Return the score of the UEs on channel `k`, if link `t` sends `power_w`. With `keep`, make it so."""
+    network, change_w, score = point.network, power_w - point.powers_w[k, t], 0.0
+    for r, link in enumerate(network.links[k]):
+        own_w, u = power_w if r == t else point.powers_w[k, r], link.owner
+        if own_w == 0.0 and r != t and not keep:
+            continue
+        heard_w = max(
+            point.interference_noise_w[k, r] + change_w * point.gains[k, t, r] * (r != t), network.noise_w
+        )
+        link_rate = physics.rate(physics.sinr(own_w, point.gains[k, r, r], heard_w))
+        rate = max(point.rate[u] + link_rate - point.link_rate[k, r], 0.0)
+        sent_w = max(point.sent_w[u] + change_w * (r == t), 0.0)
+        score += _term(point, network.ues[u], rate, sent_w)
+        if keep:
+            point.interference_noise_w[k, r], point.link_rate[k, r] = heard_w, link_rate
+            point.rate[u], point.sent_w[u], point.powers_w[k, r] = rate, sent_w, own_w
+    return score
+
+
+@lean
+def _improve(point: _Point, k: int, t: int) -> bool:
+    """Give a link the best of the levels, or the power that just meets its QoS. Return whether it moved."""
+    u, now_w = point.network.links[k, t].owner, point.powers_w[k, t]
+    ue, best_w, best = point.network.ues[u], now_w, _try(point, k, t, now_w, False)
+    lacking = ue.min_rate - (point.rate[u] - point.link_rate[k, t])
+    needed_w = (2.0 ** min(lacking, 200.0) - 1.0) * point.interference_noise_w[k, t] / point.gains[k, t, t]
+    room_w = ue.max_power_w - (point.sent_w[u] - now_w)
+    for level in range(len(_SHARES) + (lacking > 0.0)):
+        power_w = min(_SHARES[level] * ue.max_power_w if level < len(_SHARES) else needed_w, room_w)
+        if power_w == 0.0 or power_w >= _LEAST_SHARE * ue.max_power_w:
+            score = _try(point, k, t, power_w, False)
+            if score > best + 1e-9 * abs(best):
+                best, best_w = score, power_w
+    _try(point, k, t, best_w, True)
+    return best_w != now_w
+
+
+@kernel
+def _search(
+    start: int,
+    stop: int,
+    halt: np.ndarray,
+    network: Network,
+    settings: RewardSettings,
+    gains: np.ndarray,
+    powers_w: np.ndarray,
+    scores: np.ndarray,
+) -> None:
+    shape, ues = network.links.shape, len(network.ues)
+    space = np.empty(shape), np.empty(shape), np.empty(ues), np.empty(ues)
+    for b in range(start, stop):
+        point, direct = _Point(network, settings, gains[b], powers_w[b], *space), np.empty(network.links.size)
+        for j, link in enumerate(network.links.flat):
+            direct[j] = gains[b].flat[link.direct] * link.max_power_w
+        for _ in range(_SWEEPS):
+            _measure(point)
+            moved = False
+            for j in np.argsort(-direct):
+                moved |= not halt[0] and _improve(point, j // shape[1], j % shape[1])
+            if not moved:
+                break
+        scores[b] = _measure(point)
+
+
+def coordinate_search(
+    network: Network, settings: RewardSettings, gains: np.ndarray, starts_w: list[np.ndarray]
+) -> np.ndarray:
+    """Return the best powers (B, K, L) that sweeps over the links, strongest first, reach from any start."""
+    found_w = np.array([np.broadcast_to(start_w, gains.shape[:-1]) for start_w in starts_w], order="C")
+    scores, work = np.empty(found_w.shape[:2]), 20 * _SWEEPS * len(_SHARES) * gains[0].size
+    for powers_w, own in zip(found_w, scores, strict=True):
+        run_stoppable(_search, len(gains), work, work, network, settings, gains, powers_w, own)
+    return found_w[scores.argmax(axis=0), np.arange(len(gains))]
+
+
+def greedy(network: Network, settings: RewardSettings, gains: np.ndarray) -> np.ndarray:
+    """Return the powers (B, K, L) of coordinate search from silence, from low power and from full power."""
+    return coordinate_search(
+        network, settings, gains, [share * network.even_split_w for share in (0, 0.01, 1)]
+    )

@@ -1,0 +1,111 @@
+"""Two central rules for discrete actions: coordinate search, and matching with power control."""
+
+import numpy as np
+
+from d2d_gym.baselines.solvers.menu_search import Drop, channel_merit, each_drop, improve, merit_of
+from d2d_gym.game.actions import Actions
+from d2d_gym.game.objectives import RewardSettings
+from d2d_gym.support.jit import assign, kernel, lean
+
+_SWEEPS, _REMATCHES = 10, 8
+
+
+@kernel
+def _sweep(drop: Drop, order: np.ndarray) -> float:
+    """Give each UE its best choice in this `order`, until none moves. Return the score."""
+    for _ in range(_SWEEPS):
+        moved = False
+        for u in order:
+            moved |= not drop.halt[0] and improve(drop, drop.network.ues[u])
+        if not moved:
+            break
+    return merit_of(drop)[1]
+
+
+def _greedy(drop: Drop, out_w: np.ndarray) -> None:
+    """Sweep from silence, and from each level with every UE on its best channel. Keep the best result."""
+    links, best = drop.network.links, -np.inf
+    snr = drop.network.by_ue(np.diagonal(drop.gains, 0, 1, 2) * links["max_power_w"], -1.0)
+    favourite_w = links["max_power_w"] * (snr.argmax(axis=1)[links["owner"]] == links["channel"])
+    for share in (0.0, *drop.shares[:: 1 + len(drop.shares) // 10]):
+        drop.powers_w[:] = share * favourite_w
+        if (score := _sweep(drop, np.argsort(-snr.max(axis=1)))) > best:
+            best, out_w[:] = score, drop.powers_w
+
+
+def greedy_on_menu(actions: Actions, settings: RewardSettings, gains: np.ndarray) -> np.ndarray:
+    """Return powers (B, K, L), by giving each UE in turn the choice that is best for the score."""
+    return each_drop(
+        _greedy, actions, settings.objective, settings.penalty, gains, np.zeros(gains.shape[:-1])
+    )
+
+
+@lean
+def _control_power(drop: Drop, k: int, newcomer: int) -> float:
+    """Give each UE on channel `k` its best level in turn, the `newcomer` first. Return their score."""
+    links, best = drop.network.links[k], -np.inf
+    for _ in range(_SWEEPS):
+        before = best
+        for turn in range(len(links)):
+            t = (newcomer + turn) % len(links)
+            if t == newcomer or drop.powers_w[k, t] > 0.0 or links[t].is_cellular:
+                best_w = drop.powers_w[k, t]
+                for share in drop.shares:
+                    drop.powers_w[k, t] = share * links[t].max_power_w
+                    value = channel_merit(drop, k)[1]
+                    if value > best:
+                        best, best_w = value, drop.powers_w[k, t]
+                drop.powers_w[k, t] = best_w
+        if best == before or drop.halt[0]:
+            break
+    return best
+
+
+@kernel
+def _offers(drop: Drop, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return what each `free` link would add on each channel, (F, K), and the powers there, (F, K, L)."""
+    channels, links = drop.powers_w.shape
+    added, powers_w = np.empty((len(free), channels)), np.empty((len(free), channels, links))
+    for k in range(channels):
+        now_w, now = drop.powers_w[k].copy(), channel_merit(drop, k)[1]
+        for row, t in enumerate(free):
+            added[row, k] = _control_power(drop, k, t) - now
+            assign(powers_w[row, k], drop.powers_w[k])
+            assign(drop.powers_w[k], now_w)
+    return added, powers_w
+
+
+def _assign(drop: Drop, free: np.ndarray) -> bool:
+    """Give each channel at most one of the `free` links, by the Hungarian method. Return whether any did."""
+    from scipy.optimize import linear_sum_assignment
+
+    added, powers_w = _offers(drop, free)
+    rows, channels = linear_sum_assignment(added.clip(0), maximize=True)
+    rows, channels = (each[added[rows, channels] > 0] for each in (rows, channels))
+    drop.powers_w[channels] = powers_w[rows, channels]
+    return len(rows) > 0
+
+
+def _match(drop: Drop, out_w: np.ndarray) -> None:
+    is_pair, best = ~drop.network.links["is_cellular"][0], -np.inf
+    for t in np.flatnonzero(~is_pair):
+        added, powers_w = _offers(drop, np.array([t]))
+        drop.powers_w[:] = powers_w[0] * (added[0, :, None] > 0)
+    for turn in range(_REMATCHES + 1):
+        while not drop.halt[0] and _assign(drop, np.flatnonzero(is_pair & ~drop.powers_w.any(axis=0))):
+            pass
+        if (score := merit_of(drop)[1]) > best:
+            best, out_w[:] = score, drop.powers_w
+        drop.powers_w[:] = out_w
+        for k, channel_w in enumerate(drop.powers_w):
+            if len(on := np.flatnonzero(is_pair & (channel_w > 0))):
+                channel_w[on[(turn + k * (turn // len(on))) % len(on)]] = 0.0
+
+
+def matching(actions: Actions, settings: RewardSettings, gains: np.ndarray) -> np.ndarray:
+    """Return powers (B, K, L), by rounds of Hungarian assignment in which each channel takes one more pair.
+
+    The weight of a pair on a channel is what it adds to the score, after power control on that channel.
+    Then one pair at a time leaves each channel, and those are matched again.
+    """
+    return each_drop(_match, actions, settings.objective, settings.penalty, gains, np.zeros(gains.shape[:-1]))
