@@ -10,11 +10,7 @@ from d2d_gym.game.features import Features
 class PriceLocal(Polite):
     """A UE maximises its utility less a price for each watt, under its QoS and its limit.
 
-    The price on a channel is `price`, times `per_noise_rise` for each 10 dB of interference over the noise,
-    and times `per_snr` for each 10 dB by which the UE's SNR at its limit passes 30 dB. Before its first move
-    a UE has heard nothing. It then pays `first_price` times as much, aims at `1 + first_margin` times its
-    minimum rate, and is not damped. On a menu, it adds the share `stay` of its value to its present channel,
-    and moves with the chance `step`, or `retry` while it misses its QoS.
+    docs/baselines.md explains the settings, which each role has for itself.
     """
 
     ranges = per_role(
@@ -25,23 +21,32 @@ class PriceLocal(Polite):
         give_up=SearchRange(1, 1e-3, 100),
         step=SearchRange(0.7, 0.05, 1),
         first_price=SearchRange(1, 0.01, 1000),
-        first_margin=SearchRange(1, 1e-3, 100),
+        first_margin=SearchRange(0.3, 1e-3, 100),
+        first_noise_rise=SearchRange(10, 0.5, 1e4),
+        step_down=SearchRange(1, 0.05, 20),
+        step_if_missed=SearchRange(2, 0.05, 20),
         stay=SearchRange(0.03, 1e-3, 1, "menu"),
-        retry=SearchRange(0.7, 0.05, 1, "menu"),
     )
     _untuned_tax = 0.0
 
     def _is_first(self, seen: Features) -> np.ndarray:
+        """Whether each UE has neither sent nor heard anything, as before its first move."""
         return (seen.noise_rise < 1 + 1e-9).all(axis=1) & (seen.rate == 0)
 
     def _margins(self, seen: Features) -> np.ndarray:
         return np.where(self._is_first(seen), self._setting("first_margin", seen), super()._margins(seen))
 
-    def _steps(self, seen: Features) -> np.ndarray:
-        step = super()._steps(seen)
-        if len(self._menu):
-            step = np.where(seen.rate < 0.999 * seen.min_rate, self._setting("retry", seen), step)
-        return np.where(self._is_first(seen), 1.0, step)
+    def _quality(self, seen: Features) -> np.ndarray:
+        return (
+            seen.quality
+            / np.where(self._is_first(seen), self._setting("first_noise_rise", seen), 1.0)[:, None]
+        )
+
+    def _steps(self, seen: Features, falls: np.ndarray) -> np.ndarray:
+        missed = np.where(seen.rate < 0.999 * seen.min_rate, self._setting("step_if_missed", seen), 1.0)
+        down = np.where(falls, self._setting("step_down", seen)[:, None], 1.0)
+        step = (self._setting("step", seen) * missed)[:, None] * down
+        return np.where(self._is_first(seen)[:, None], 1.0, np.minimum(step, 1.0))
 
     def _prices(self, seen: Features) -> np.ndarray:
         first = np.where(self._is_first(seen), self._setting("first_price", seen), 1.0)

@@ -64,25 +64,41 @@ class Polite(WithMargin):
         """Return each UE's price on each channel, in utility per watt. Shape (M, K)."""
         return np.zeros((len(seen.rows), seen.channels))
 
-    def _steps(self, seen: Features) -> np.ndarray:
-        return self._setting("step", seen)
+    def _quality(self, seen: Features) -> np.ndarray:
+        """Return the SINR that it expects from its whole limit on each channel, shape (M, K)."""
+        return seen.quality
 
-    def act(self, rows: np.ndarray, coins: np.ndarray | None = None) -> np.ndarray:
-        seen = Features(rows, self.config.num_channels)
-        ues, quality, limit_w = self._ues(seen), seen.quality, seen.limit_w[:, None]
+    def _steps(self, seen: Features, falls: np.ndarray) -> np.ndarray:
+        """Return the share of the way that it moves, (M, K or 1). `falls` marks moves to a lower power."""
+        return self._setting("step", seen)[:, None]
+
+    def _respond(self, seen: Features, quality: np.ndarray) -> np.ndarray:
+        """Return the best response to channels of that `quality`, as shares of the limit. Both are (M, K)."""
+        ues, limit_w = self._ues(seen), seen.limit_w[:, None]
         if not self.rules.has_queues:
             reach = np.log2(1 + quality.max(axis=1) * self._setting("give_up", seen))
             ues["min_rate"] *= reach >= seen.min_rate
         floors_w = np.where(quality > 0, limit_w / np.maximum(quality, 1e-100), DEAD_FLOOR_W)
-        step, last, taxes = self._steps(seen), seen.shares, self._setting("tax", seen, self._untuned_tax)
-        costs, powers_w = Costs(taxes, self._prices(seen), self._setting("stay", seen)), last * limit_w
-        task = self.rules.score_settings.objective, self._menu, floors_w, costs
-        run_batch(respond_to_prices, len(rows), 200 * seen.channels, ues, *task, powers_w)
-        if coins is not None:
-            step = (coins < step) | ~last.any(axis=1)
-        shares = last + step[:, None] * (powers_w / limit_w - last)
-        # Damping alone would never leave a channel.
-        return encode_shares(np.where((powers_w > 0) | (shares > 1e-6), shares, 0))
+        costs = Costs(
+            self._setting("tax", seen, self._untuned_tax), self._prices(seen), self._setting("stay", seen)
+        )
+        task, powers_w = (
+            (self.rules.score_settings.objective, self._menu, floors_w, costs),
+            seen.shares * limit_w,
+        )
+        run_batch(respond_to_prices, len(ues), 200 * seen.channels, ues, *task, powers_w)
+        return powers_w / limit_w
+
+    def act(self, rows: np.ndarray, coins: np.ndarray | None = None) -> np.ndarray:
+        seen = Features(rows, self.config.num_channels)
+        last, best = seen.shares, self._respond(seen, self._quality(seen))
+        if coins is None:
+            shares = last + self._steps(seen, best < last) * (best - last)
+            # Damping alone would never leave a channel.
+            return encode_shares(np.where((best > 0) | (shares > 1e-6), shares, 0))
+        falls = (best - last).sum(axis=1, keepdims=True) < -1e-9
+        moves = (coins[:, None] < self._steps(seen, falls)) | ~last.any(axis=1, keepdims=True)
+        return encode_shares(np.where(moves, best, last))
 
     def decide(self, game: Game) -> np.ndarray:
         if self.reads_rows_alone:

@@ -1,11 +1,12 @@
 """Tune the classical rules on validation drops, and store their settings in the package.
 
-python scripts/tune_baselines.py [--rule NAME] [--objective NAME] [--env ID] [--refine]
+python scripts/tune_baselines.py [--rule NAME] [--objective NAME] [--env ID] [--refine N]
 """
 
 import argparse
 import itertools
 import tomllib
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -37,18 +38,19 @@ def behind_the_gate(name: str, env: str) -> Settings:
     return many.search(settings, 10 * len(many.ranges), 0.4).settings
 
 
-def for_the_score(name: str, objective: str, env: str, refine: bool) -> Settings:
-    """Search from the usual settings on few drops, or `refine` the stored ones on more."""
+def for_the_score(name: str, objective: str, env: str, refine: int) -> Settings:
+    """Search from the usual settings, or go on from the stored ones on `refine` times the drops."""
     config, rules = resolve(env, objective=objective)
-    few, many = (
-        max(4, budget // (config.num_ues * config.num_channels * rules.episode_length))
-        for budget in (50_000, 200_000)
-    )
-    tuner = score_tuning.ScoreTuner(name, config, rules, many if refine else few)
-    if refine:
-        stored = read(score_tuning.STORE)[name][objective][env]
-        return max(stored, tuner.evolve(stored, 30, 0.35, first=1000), key=lambda own: tuner.score(own, 2000))
-    return tuner.evolve(tuner.scan({}), min(60, 8 * len(tuner.ranges)), 1.0)
+    episodes = max(4, 60_000 // (config.num_ues * config.num_channels * rules.episode_length))
+    tuner = score_tuning.ScoreTuner(name, config, rules, episodes * max(refine, 1))
+    generations = min(60, 8 * len(tuner.ranges))
+    if not refine:
+        return tuner.evolve(tuner.scan({}), generations, 1.0)
+    stored = tuner.complete(read(score_tuning.STORE)[name][objective][env])
+    # Other drops at each call, so that refining again is not the same search.
+    first = 1000 + zlib.crc32(repr(stored).encode())
+    judge = score_tuning.ScoreTuner(name, config, rules, 20 * episodes)
+    return max(stored, tuner.evolve(stored, generations, 0.5 / refine**0.5, first), key=judge.score)
 
 
 def read(store: Any) -> dict[str, Any]:
@@ -80,7 +82,7 @@ if __name__ == "__main__":
     }
     for flag, values in choices.items():
         parser.add_argument(f"--{flag}", choices=values, nargs="+", default=values)
-    parser.add_argument("--refine", action="store_true", help="go on from the stored settings, on more drops")
+    parser.add_argument("--refine", type=int, default=0, metavar="N", help="go on, with N times the drops")
     options = parser.parse_args()
     for objective, env, name in itertools.product(options.objective, options.env, options.rule):
         config, rules = resolve(env)

@@ -17,6 +17,8 @@ from d2d_gym.radio.network import Network, Ue
 from d2d_gym.radio.physics import LOG2_E, consumed_power
 
 _TINY = 1e-12
+# The feature that holds one step of water-filling under a price: half the log of a share of the limit.
+FILLING = 11
 # A step never counts for less in a running mean, so that the mean follows a UE that moves.
 _LEAST_WEIGHT = 0.1
 

@@ -79,11 +79,14 @@ class ScoreTuner:
             return dict(zip(self.ranges, np.exp(np.clip(point * unit, low, high)), strict=True))
 
         # Unbounded, and clipped afterwards, so that a best setting at the end of its range can be reached.
-        search = CMA(np.log(list(self.complete(start).values())) / unit, spread, seed=first)
+        search = CMA(np.log(list(self.complete(start).values())) / unit, spread, seed=first % 2**31)
+        centres = []
         for drops in range(first, first + generations):
             points = [search.ask() for _ in range(search.population_size)]
             search.tell([(point, -self.score(settings_at(point), drops)) for point in points])
-        return self.complete(settings_at(search.mean))
+            centres.append(search.mean.copy())
+        # The drops' noise moves the centre about, so its last positions are averaged.
+        return self.complete(settings_at(np.mean(centres[2 * generations // 3 :], axis=0)))
 
 
 @functools.lru_cache(64)

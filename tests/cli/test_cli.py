@@ -104,13 +104,10 @@ def test_leaderboard(cli):
     assert cli("leaderboard", "--out", "board.md", "--episodes", 2)[0] == 0
     page = Path("board.md").read_text()
     assert all(f"## {name}\n" in page for name in [*IDS, *LATER_IDS, SOLO])
-    assert (page.count("| gnn-sum |"), page.count("| lookahead |"), page.count("| learned-local |")) == (
-        8,
-        1,
-        10,
-    )
+    assert [page.count(f"| {name} |") for name in ("gnn-sum", "lookahead", "optimum-score")] == [11, 1, 11]
+    assert all(f"## {title}\n" in page for title in (f"{IDS[0]}, fair", "D2DAdHoc-v0, sum_rate"))
     pictures = re.findall(r"]\((images/.*)\)", page)
-    assert len(pictures) == 9 and all(Path(picture).is_file() for picture in pictures)
+    assert len(pictures) == 12 and all(Path(picture).is_file() for picture in pictures)
     assert all(f"| {name} | local |" in page.split("\n## ")[0] for name in [*IDS, *LATER_IDS])
 
 
@@ -121,8 +118,9 @@ def test_a_users_agent_joins_the_leaderboard(cli, tiny_run):
     page, latex = Path("b.md").read_text(), Path("b.tex").read_text()
     assert page.count("\n## ") == 1 and "| my_run\\&1 | local |" in page
     assert "\nmy\\_run\\&1 & local &" in latex and latex.count("\\begin{tabular}") == 2
-    ratio = evaluate(["learned-local", "polite"], episodes=30).compare("learned-local", "polite").ratio
-    assert f"| {ratio:.4f} [" in page.split("| local |")[1].splitlines()[0]
+    rivals = ["learned-local", "price-local"]
+    ratio = evaluate(rivals, episodes=30).compare(*rivals, "score").ratio
+    assert f"| {ratio:.3f} [" in page.split("| local |")[1].splitlines()[0]
     code, _, error = cli("leaderboard", "my_run&1", "--env", "D2DUnderlayDense-v0")
     assert code == 2 and "does not fit" in error
     assert cli("leaderboard", "my_run&1", "--out", "my_run&1/agent.npz")[0] == 2

@@ -80,7 +80,9 @@ def test_pairs_alone_in_scores_pictures_and_files(cli):
     config = CellConfig.from_file("cell.toml")
     np.save("gains.npy", sample_gains(config, 4))
     assert d2d_gym.load_gains("gains.npy").shape == (4, 2, 2, 2)
-    report = evaluate(BASELINES, config="cell.toml", gains="gains.npy")
+    report = evaluate(
+        [name for name in BASELINES if name != "matching"], config="cell.toml", gains="gains.npy"
+    )
     cellular = {key: value for key, value in report.policies["se"].items() if key.startswith("cellular")}
     assert set(cellular.values()) == {None}
     assert cellular.keys() == {
@@ -186,7 +188,7 @@ def test_discrete_nash_leaves_no_better_choice_or_says_so():
 
 @pytest.mark.slow
 def test_every_policy_plays_on_the_menu(tmp_path):
-    names = [*BASELINES, "ppo-selfish", "gnn-sum"]
+    names = [*(name for name in BASELINES if not name.endswith("linq")), "ppo-selfish", "gnn-sum"]
     evaluate(names, action="discrete", num_levels=3, range_db=20, episodes=3, trace=tmp_path / "t.npz")
     with np.load(tmp_path / "t.npz") as trace:
         for name in names:

@@ -19,7 +19,8 @@ from d2d_gym.policies.registry import POLICIES
 from d2d_gym.scoring import intervals, rollout
 from d2d_gym.support import markup
 
-BASELINES = [name for name, entry in POLICIES.items() if not entry.is_trained]
+FOR_OTHER_CELLS = ("matching", "flashlinq", "itlinq", "fplinq")
+BASELINES = [name for name, entry in POLICIES.items() if not entry.is_trained and name not in FOR_OTHER_CELLS]
 
 
 @pytest.mark.parametrize("env_id", ["D2DUnderlay-v0", "D2DUnderlayFading-v0"])
@@ -158,7 +159,7 @@ def test_functions_and_shared_models():
     }
     scores = evaluate(policies, episodes=3).policies
     assert len({scores[name]["sum_ee"] for name in ("se", "bound", "function", "rows")}) == 1
-    assert without_timing(scores["model"]) == without_timing(scores["marked"])
+    assert without_timing(scores["model"]) == without_timing(scores["marked"]) | {"knows_checked": True}
 
 
 def test_a_function_with_a_memory_sees_whole_episodes():

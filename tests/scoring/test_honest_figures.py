@@ -55,7 +55,7 @@ def test_intervals_of_shares_stay_in_range_and_have_a_width(settings, episodes):
 
 
 def test_the_threshold_is_part_of_the_gate():
-    report = evaluate(["ppo-cooperative", "optimum"], episodes=50, max_interference_w=1e-8)
+    report = evaluate(["ppo-cooperative", "optimum"], episodes=50, max_interference_w=1e-8, rank_by="sum_ee")
     assert [(name, s["qualified"]) for name, s in report.policies.items()] == [
         ("optimum", True),
         ("ppo-cooperative", False),
@@ -153,13 +153,27 @@ def test_compare_names_what_it_lacks():
         report.compare("random", "nash", "cellular_ee")
 
 
-@pytest.mark.slow
-def test_the_leaderboard_names_a_rule_that_only_just_misses_the_gate():
-    names, dense = ["polite", "pricing", "fixed", "learned-neighbours", "nash"], "D2DUnderlayDense-v0"
-    report = evaluate(names, dense, episodes=100)
-    contest = Contest(dense, report, [], [])
-    assert contest.duels[0][:3] == ("neighbours", "polite", "learned-neighbours")
-    (miss,) = contest.near_misses
-    short = report.nash["cellular_qos"] - 0.01 - report.policies["pricing"]["cellular_qos"]
-    assert miss[:3] == ("pricing", pytest.approx(short), "learned-neighbours") and miss.comparison.ci[0] > 1
-    assert f"pricing misses the gate by only {100 * short:.2f} points" in as_text([contest])
+def test_a_contest_ranks_by_the_score_and_lists_no_alias():
+    names = [
+        "dinkelbach",
+        "dinkelbach-margin",
+        "price-local",
+        "polite",
+        "learned-neighbours",
+        "learned-global",
+        "optimum-score",
+    ]
+    report = evaluate(names, episodes=60)
+    contest, text = (
+        Contest("D2DUnderlay-v0", report, [], []),
+        as_text([Contest("D2DUnderlay-v0", report, [], [])]),
+    )
+    assert contest.aliases == {"dinkelbach-margin": "dinkelbach", "learned-global": "learned-neighbours"}
+    assert [duel[:3] for duel in contest.duels] == [
+        ("neighbours", "price-local", "learned-neighbours"),
+        ("global", "optimum-score", "learned-neighbours"),
+    ]
+    share = report.policies["polite"]["score"] / report.policies["optimum-score"]["score"]
+    assert (
+        contest.duels[1].winner == "classical" and f"{share:.3f}" in text and "\nlearned-global " not in text
+    )
