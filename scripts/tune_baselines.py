@@ -1,6 +1,6 @@
 """Tune the classical rules on validation drops, and store their settings in the package.
 
-python scripts/tune_baselines.py [--rule NAME] [--objective NAME] [--env ID] [--refine N]
+python scripts/tune_baselines.py [--rule NAME] [--objective NAME] [--env ID] [--refine N | --polish]
 """
 
 import argparse
@@ -38,18 +38,20 @@ def behind_the_gate(name: str, env: str) -> Settings:
     return many.search(settings, 10 * len(many.ranges), 0.4).settings
 
 
-def for_the_score(name: str, objective: str, env: str, refine: int) -> Settings:
+def for_the_score(name: str, objective: str, env: str, refine: int, polish: bool) -> Settings:
     """Search from the usual settings, or go on from the stored ones on `refine` times the drops."""
     config, rules = resolve(env, objective=objective)
     episodes = max(4, 60_000 // (config.num_ues * config.num_channels * rules.episode_length))
     tuner = score_tuning.ScoreTuner(name, config, rules, episodes * max(refine, 1))
     generations = min(60, 8 * len(tuner.ranges))
-    if not refine:
+    if not (refine or polish):
         return tuner.evolve(tuner.scan({}), generations, 1.0)
     stored = tuner.complete(read(score_tuning.STORE)[name][objective][env])
     # Other drops at each call, so that refining again is not the same search.
     first = 1000 + zlib.crc32(repr(stored).encode())
     judge = score_tuning.ScoreTuner(name, config, rules, 20 * episodes)
+    if polish:
+        return judge.scale(stored, judge.ranges, (0.5, 2))
     return max(stored, tuner.evolve(stored, generations, 0.5 / refine**0.5, first), key=judge.score)
 
 
@@ -83,11 +85,16 @@ if __name__ == "__main__":
     for flag, values in choices.items():
         parser.add_argument(f"--{flag}", choices=values, nargs="+", default=values)
     parser.add_argument("--refine", type=int, default=0, metavar="N", help="go on, with N times the drops")
+    parser.add_argument("--polish", action="store_true", help="halve and double each stored setting in turn")
     options = parser.parse_args()
     for objective, env, name in itertools.product(options.objective, options.env, options.rule):
         config, rules = resolve(env)
         if name in tuning.TUNABLE:
-            if objective == "sum_ee" and not options.refine and (name != "lookahead" or rules.has_queues):
+            if (
+                objective == "sum_ee"
+                and not (options.refine or options.polish)
+                and (name != "lookahead" or rules.has_queues)
+            ):
                 store(tuning.STORE, [name, env], behind_the_gate(name, env))
         elif (objective == "sum_ee" or env in MAIN_IDS) and not (
             name.endswith("linq") and config.num_cellular
@@ -95,5 +102,5 @@ if __name__ == "__main__":
             store(
                 score_tuning.STORE,
                 [name, objective, env],
-                for_the_score(name, objective, env, options.refine),
+                for_the_score(name, objective, env, options.refine, options.polish),
             )

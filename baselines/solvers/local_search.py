@@ -21,9 +21,12 @@ from d2d_gym.support.threads import run_stoppable
 # BEST: the best so far. ALL_ON: every link. FRESH: a random choice of links. ONE_CHANNEL: the best, with
 # such a choice on one channel. FLIPS: the best, with some links switched. GREEDY: see `greedy_starts`.
 # TOGGLE: the best, with one UE's QoS given up or taken up. AGAIN: the same, if a toggle has paid.
-# GIVEN: the caller's.
-BEST, ALL_ON, FRESH, ONE_CHANNEL, FLIPS, GREEDY, GIVEN, TOGGLE, AGAIN = range(9)
+# GIVEN: the caller's. SERVING: the QoS of the UEs whose bits are set in the start's number.
+# The others start silent, but for the one, if any, whose number is in the higher bits.
+BEST, ALL_ON, FRESH, ONE_CHANNEL, FLIPS, GREEDY, GIVEN, SERVING, TOGGLE, AGAIN = range(10)
 _GREEDY_STARTS, _PRICED_STARTS = 4, 7
+# Up to this many UEs, the search for the score tries serving every set of them.
+_FEW_UES = 5
 _OPENING, _CYCLE = [BEST, BEST, ALL_ON], [FRESH, ONE_CHANNEL, FLIPS, FLIPS]
 # An `ambitious` start asks for every QoS that is reachable at all, and not just for the best one's.
 _START = record(number=int, kind=int, ambitious=bool, pairs_give_way=bool, steps=int, tolerance=float)
@@ -48,6 +51,10 @@ def _priced_plan(ues: int) -> np.ndarray:
     usual = _plan(_PRICED_STARTS, greedy=False)[1:]
     usual["number"] += 1000  # other random starts than those under constraints
     given = [(0, GIVEN, False, False, steps, 3e-3) for steps in (0, 30)]
+    sets = range(2**ues * (ues + 1) if ues <= _FEW_UES else 0)
+    given += [
+        (n, SERVING, False, False, 30, 3e-3) for n in sets if not (n >> (n >> ues)) & 1 or n >> ues == ues
+    ]
     toggles = [(u, kind, False, False, 15, 1e-2) for kind in (TOGGLE, AGAIN) for u in range(ues)]
     return np.concatenate([np.array(given, _START), usual[:-1], np.array(toggles, _START), usual[-1:]])
 
@@ -162,6 +169,11 @@ def _search(
                 assign(powers_w, given_w[b])
                 evaluate_allocation(network, objective, gains[b], powers_w, now)
                 assign(problem.required, now.met)
+            elif start.kind == SERVING:
+                for j, link in enumerate(network.links.flat):
+                    problem.required[link.owner] = (start.number >> link.owner) & 1
+                    loud_w = 0.1 * link.max_power_w * (link.owner == start.number >> len(network.ues))
+                    powers_w.flat[j] = alone_w.flat[j] if problem.required[link.owner] else loud_w
             elif start.kind >= TOGGLE:
                 u = start.number
                 is_due = isolated.reachable[b, u] and (start.kind == TOGGLE or has_paid)

@@ -7,7 +7,7 @@ starts from the nearest id's.
 import functools
 import importlib.resources
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -54,17 +54,19 @@ class ScoreTuner:
         policy = self._rule(*self._game, self.complete(settings))
         return play(policy, *self._game, validation_drops(self._episodes, drops, None)).mean("score")
 
+    def scale(self, start: Mapping[str, float], keys: Iterable[str], factors: Sequence[float]) -> Settings:
+        """Multiply each of these settings in turn by the factor that pays most, if any pays."""
+        best, highest = self.complete(start), self.score(start)
+        for key in keys:
+            for trial in [self.complete(best | {key: best[key] * factor}) for factor in factors]:
+                if trial != best and (score := self.score(trial)) > highest:
+                    best, highest = trial, score
+        return best
+
     def scan(self, start: Mapping[str, float]) -> Settings:
         """Return `start` with each price, or the power, moved by the decades that pay most."""
-        best = self.complete(start)
-        for key in (
-            key for key in self.ranges if key.removeprefix("d2d_").removeprefix("cellular_") in _SCALES
-        ):
-            for factors in ((1, 1e-3, 1e-2, 0.1, 10, 100, 1e3), (1, 0.3, 3)):
-                best = max(
-                    (self.complete(best | {key: best[key] * each}) for each in factors), key=self.score
-                )
-        return best
+        keys = [key for key in self.ranges if key.removeprefix("d2d_").removeprefix("cellular_") in _SCALES]
+        return self.scale(self.scale(start, keys, (1e-3, 1e-2, 0.1, 10, 100, 1e3)), keys, (0.3, 3))
 
     def evolve(self, start: Mapping[str, float], generations: int, spread: float, first: int = 1) -> Settings:
         """Run CMA-ES in the logs of the settings, on fresh drops in each generation from set `first` on."""

@@ -42,22 +42,31 @@ def scores_of(config, objective, gains, powers):
 HARD = {"cell_radius_m": 30, "min_rate_d2d": 3, "min_rate_cellular": 2, "episode_length": 1}
 
 
+def brute_force(config, objective, gains):
+    """The best score on a grid over the range of the actions, then on finer ones around its best."""
+    size = np.prod(config.powers_shape)
+    count = round(1e5 ** (1 / size))
+    axes, spacing, best = [np.r_[0, np.geomspace(2.1e-7, 0.2, count)]] * size, 1e6 ** (1 / count), -np.inf
+    for _ in range(5):
+        grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, *config.powers_shape)
+        grid = grid[(sent_w(grid) <= 0.2).all(axis=1) & ((grid == 0) | (grid > 2e-7)).all(axis=(1, 2))]
+        scores = scores_of(config, objective, gains, grid)
+        axes = np.outer(grid[scores.argmax()], spacing ** np.linspace(-2, 2, 9))
+        spacing, best = spacing**0.4, max(best, scores.max())
+    return best
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("objective", OBJECTIVES)
 @pytest.mark.parametrize(("pairs", "channels"), [(1, 1), (2, 1), (3, 1), (1, 2)])
 def test_the_ceiling_equals_brute_force(pairs, channels, objective):
     config, _ = resolve(num_d2d=pairs, num_cellular=channels, **HARD)
-    gains, size = sample_gains(config, 12, 0), np.prod(config.powers_shape)
-    levels = np.r_[0, np.geomspace(2.1e-7, 0.2, round(2e5 ** (1 / size)))]
-    grid = np.stack(np.meshgrid(*[levels] * size), axis=-1).reshape(-1, *config.powers_shape)
-    grid = grid[(sent_w(grid) <= 0.2).all(axis=1)]
-    best = np.array([scores_of(config, objective, drop, grid).max() for drop in gains])
+    gains = sample_gains(config, 12, 0)
+    best = np.array([brute_force(config, objective, drop) for drop in gains])
     report = evaluate(["optimum-score", "optimum"], gains=gains, objective=objective, **HARD)
-    found = report.episodes["optimum-score"]["score"]
-    assert (found >= best - 2e-3 * abs(best)).all() and found.mean() > report.policies["optimum"][
-        "score"
-    ] - 1e-3
-    assert size > 2 or found == pytest.approx(best, rel=0.03, abs=0.03 * OBJECTIVES[objective].miss_price)
+    found, scale = report.episodes["optimum-score"]["score"], abs(best) + OBJECTIVES[objective].miss_price
+    assert ((found - best) / scale >= -2e-3).all() and abs(np.median((found - best) / scale)) < 2e-3
+    assert found.mean() > report.policies["optimum"]["score"] - 1e-3
 
 
 @pytest.mark.slow
