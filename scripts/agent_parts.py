@@ -37,7 +37,7 @@ def parts(env: str, level: str, with_filling: bool) -> object:
 
 
 if __name__ == "__main__":
-    table = [["id", "knows", "QoS inversion alone", "with the water-filling step", "the trained agent"]]
+    table = [["id", "knows", "inversion, constant power", "inversion, water-filling", "the trained agent"]]
     for env in ("D2DUnderlay-v0", "D2DUnderlayCrowded-v0"):
         for level in ("local", "neighbours"):
             policies = {"a": parts(env, level, False), "b": parts(env, level, True), "c": f"learned-{level}"}
