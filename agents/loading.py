@@ -1,6 +1,7 @@
 """Saved agents as policies. Only an SB3 zip runs code from the file."""
 
 import zipfile
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,8 @@ from d2d_gym.game.game import Game
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.observations import LEVELS, Level
 from d2d_gym.game.recordings import DropFingerprints
-from d2d_gym.game.settings import GameSettings, nearest_id
+from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.settings import nearest_id
 from d2d_gym.game.traffic import FULL_BUFFER
 from d2d_gym.policies.policy import MismatchError, Policy
 from d2d_gym.radio import draws
@@ -27,6 +29,8 @@ from d2d_gym.support.files import reading
 from d2d_gym.support.snapshot import Snapshot
 
 SHIPPED = Path(__file__).parent / "trained"
+# With their defaults, which hold for the runs of releases that lack them.
+_LATER_SIZES = {"num_sites": 1, "fixed_cellular": False}
 
 
 def _observation_of(stored: str, rules: GameSettings) -> Level:
@@ -51,6 +55,10 @@ def observed_sample(config: CellConfig, rules: GameSettings) -> list[float]:
         return [float(f"{value:.4g}") for value in game.observation.rows(game.state)[0, 0, :32]]
 
 
+def _has_cellular_agents(cell: Mapping[str, Any]) -> bool:
+    return cell.get("num_cellular") != 0 and not cell.get("fixed_cellular")
+
+
 def _check_traffic(settings: dict[str, Any], rules: GameSettings) -> None:
     kind = settings["game"].get("traffic", FULL_BUFFER)
     if (kind != FULL_BUFFER) != rules.has_queues:
@@ -68,17 +76,23 @@ def build_policy(
         from d2d_gym.agents.networks.graph_net import GraphPolicy
 
         return GraphPolicy(config, rules, settings["recipe"], weights)
+    level = _observation_of(settings["game"]["observation"], rules)
     if settings["algo"] == "rloo":
         _check_traffic(settings, rules)
-        if config.num_cellular and not settings["config"]["num_cellular"]:
+        if config.num_agents > config.num_d2d and not _has_cellular_agents(settings["config"]):
             raise MismatchError(
-                "the agent learned among pairs alone, and has no cellular UE; use --set num_cellular=0."
+                "the agent learned to play pairs alone, and no cellular UE; use --set num_cellular=0."
             )
-        learned_under = GameSettings(**settings["game"] | {"reward": "ee"})
+        learned_under = GameSettings(**settings["game"] | {"reward": "ee", "observation": level})
         return ChannelPolicy(config, learned_under, weights, settings["recipe"]["memory"])
     joint, network = settings["view"] == "joint", Mlp(weights, squashed=settings["algo"] != "ppo")
     sizes = {name: settings["config"].get(name) for name in ("num_d2d", "num_cellular", "num_channels")}
-    own, level = CellConfig(**sizes), _observation_of(settings["game"]["observation"], rules)
+    sizes |= {
+        name: settings["config"][name]
+        for name in _LATER_SIZES
+        if settings["config"].get(name, 0) > _LATER_SIZES[name]
+    }
+    own = CellConfig(**sizes, placement="hex-cells")  # a placement that takes any sizes
     if own.num_channels != config.num_channels or (joint and size_in_words(own) != size_in_words(config)):
         needed = {name: size for name, size in sizes.items() if joint or name != "num_d2d"}
         flags = [f"--set {name}={size}" for name, size in needed.items() if size is not None]
@@ -107,8 +121,8 @@ def _load_agent(path: Path, config: CellConfig, rules: GameSettings, directory: 
         with reading(path):
             policy = build_policy(settings, weights, config, rules)
         policy.fingerprints = DropFingerprints(*fingerprints) if fingerprints else None
-        here = config.to_dict()
-        changed = [name for name, value in settings["config"].items() if here[name] != value]
+        here, there = config.to_dict(), CellConfig().to_dict() | settings["config"]
+        changed = [name for name, value in there.items() if here[name] != value]
         notes = [policy.note] if policy.note else []
         if fingerprints:
             notes.append(f"trained on the gains of {Path(settings['gains']['gains'] or 'an array').name}")
@@ -129,9 +143,9 @@ def load_shipped(name: str, config: CellConfig, rules: GameSettings) -> Policy:
 def load_learned(name: str, config: CellConfig, rules: GameSettings) -> Policy:
     """Return the agent of the id most like this game. Where a level has none, the one below it plays."""
     level = name.removeprefix("learned-")
-    # An agent that learned among pairs alone has no network for a cellular UE.
-    alone = {env for env, own in SCENARIOS.items() if own.cell.get("num_cellular") == 0}
-    ids = [env for env in SCENARIOS if not (config.num_cellular and env in alone)]
+    # An agent that learned to play pairs alone has no network for a cellular UE.
+    needs_cellular = config.num_agents > config.num_d2d
+    ids = [env for env, own in SCENARIOS.items() if _has_cellular_agents(own.cell) or not needs_cellular]
     folder = SHIPPED / nearest_id(config, rules, [env for env in ids if (SHIPPED / env).is_dir()])[0]
     found = next(own for own in [*LEVELS][[*LEVELS].index(level) :: -1] if (folder / f"{own}.npz").exists())
     policy = _load_agent(folder / f"{found}.npz", config, rules)

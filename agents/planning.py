@@ -12,10 +12,11 @@ from d2d_gym.agents.hyperparameters import ALGORITHMS
 from d2d_gym.agents.recipe import load_recipe, values_of
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.recordings import DATASET_KEYS, HELD_OUT
-from d2d_gym.game.settings import GameSettings, changed_settings, check_scenario, resolve_with_dataset
+from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.settings import EnvId, changed_settings, check_scenario, resolve_with_dataset
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.archives import read_checksummed
-from d2d_gym.support.errors import InputError, check_choice, check_int
+from d2d_gym.support.errors import InputError, check_choice, check_int, reference_to
 from d2d_gym.support.files import PathLike
 
 _DEFAULTS = {"algo": "ppo", "env": DEFAULT, "view": "shared", "seed": 0}
@@ -33,6 +34,14 @@ def _gains_again(stored: Mapping[str, Any], settings: Mapping[str, Any]) -> dict
     if not isinstance(again["gains"], str | os.PathLike):
         again["variable"] = given.get("variable")
     return again | {"replay": stored["replay"] or given.get("replay")}
+
+
+def _with_functions_of(env: EnvId, stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Return stored settings, with the id's own functions in place of their names."""
+    own = {name: value for name, value in (vars(env.config) | vars(env.rules)).items() if callable(value)}
+    return {**stored} | {
+        name: value for name, value in own.items() if stored.get(name) == reference_to(value)
+    }
 
 
 def flags_for(dataset_keywords: Mapping[str, Any]) -> list[str]:
@@ -61,15 +70,19 @@ def plan(
         stored = run.read_config(resumed, embedded)
         stored["game"] = GameSettings().to_dict() | stored["game"]  # with those of later releases
     given = [("env", settings.pop("scenario", None)), *choices.items()]
-    chosen = (stored or _DEFAULTS) | {name: value for name, value in given if value is not None}
+    usual = (
+        _DEFAULTS if stored is None else stored | {"env": f"{stored.get('env_module', '')}:{stored['env']}"}
+    )
+    chosen = usual | {name: value for name, value in given if value is not None}
     algo = check_choice("algo", chosen["algo"], ALGORITHMS)
     view = check_choice("view", chosen["view"], run.VIEWS)
     env, seed = check_scenario(chosen["env"]), check_int("seed", chosen["seed"], 0, 2**32 - 1)
     changes = {**hyperparameters, **({} if steps is None else {"steps": steps})}
     if stored is not None and settings.get("config") is None:
         # The caller's own functions stand in for their stored names, which may not be importable.
-        own = {name: settings[name] for name in stored["config"] if callable(settings.get(name))}
-        settings = stored["game"] | settings | {"config": CellConfig(**stored["config"] | own)}
+        cell, game = (_with_functions_of(env, stored[part]) for part in ("config", "game"))
+        own = {name: settings[name] for name in cell if callable(settings.get(name))}
+        settings = game | settings | {"config": CellConfig(**cell | own)}
     if stored is not None and "gains" in stored:
         settings |= _gains_again(stored["gains"], settings)
     config, rules, dataset = resolve_with_dataset({"scenario": env, **settings})
@@ -78,10 +91,12 @@ def plan(
     sorts = algo != "gnn" and (view, rules.observation) == ("shared", "global")
     if stored is not None:
         sorts = "sorts_gains" in (embedded or stored)
-    hyper = load_recipe(algo, env, rules, recipe, changes)
+    hyper = load_recipe(algo, env.base, rules, recipe, changes)
     planned = run.RunSettings(algo, view, env, seed, hyper, config, rules, sorts, dataset)
     if algo == "gnn" and (view != "shared" or planned.rules.reward != "ee"):
         raise InputError("gnn has no view or reward to choose; pick its aim with --set objective=fair.")
+    if algo == "gnn" and config.fixed_cellular:
+        raise InputError("gnn picks the powers of all UEs, but the cellular ones are fixed; use --algo ppo.")
     if algo == "rloo" and (view != "shared" or rules.observation not in ("local", "neighbours")):
         raise InputError(
             "rloo learns one policy for all UEs from a built-in observation; use the shared view, and set "
@@ -100,16 +115,19 @@ def plan(
 def command_for(settings: run.RunSettings) -> str:
     """Return the command that makes a run with these settings."""
     words = ["d2d-gym", "train", "--seed", str(settings.seed)]
-    for name in ("algo", "env", "view"):
-        if getattr(settings, name) != _DEFAULTS[name]:
-            words += [f"--{name}", getattr(settings, name)]
+    for name, value in {
+        "algo": settings.algo,
+        "env": settings.env.on_command_line,
+        "view": settings.view,
+    }.items():
+        words += [f"--{name}", value] * (value != _DEFAULTS[name])
     if settings.dataset is not None:
         keywords = settings.dataset.keywords
         words += flags_for(keywords | {"gains": keywords["gains"] or "GAINS.npy"})
-    usual = load_recipe(settings.algo, settings.env, settings.rules)
+    usual = load_recipe(settings.algo, settings.env.base, settings.rules)
     if settings.recipe.constrained and not usual.constrained:
         words += ["--constrained"]
-        usual = load_recipe(settings.algo, settings.env, settings.rules, changes={"constrained": True})
+        usual = load_recipe(settings.algo, settings.env.base, settings.rules, changes={"constrained": True})
     own, tuned_for = values_of(settings.recipe), values_of(usual)
     tuned = {name: value for name, value in own.items() if value != tuned_for.get(name, value)}
     changed = changed_settings(settings.env, settings.config, settings.rules)

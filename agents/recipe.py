@@ -8,7 +8,7 @@ from typing import Any
 
 from d2d_gym.agents.hyperparameters import ALGORITHMS, Hyperparameters
 from d2d_gym.files.settings import read_settings
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.support.errors import InputError, brief, check_choice, check_float, check_int, unknown
 from d2d_gym.support.files import PathLike, reading
 

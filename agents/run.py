@@ -11,7 +11,8 @@ from typing import Any
 from d2d_gym.agents.hyperparameters import Hyperparameters
 from d2d_gym.agents.recipe import values_of
 from d2d_gym.game.recordings import GainDataset
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.settings import EnvId
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.archives import parsing
 from d2d_gym.support.errors import InputError
@@ -35,7 +36,7 @@ class RunSettings:
 
     algo: str
     view: str
-    env: str
+    env: EnvId
     seed: int
     recipe: Hyperparameters
     config: CellConfig
@@ -52,7 +53,8 @@ class RunSettings:
 
     def to_dict(self) -> dict[str, Any]:
         plain = {name: getattr(self, name) for name in ("algo", "view", "env", "seed")}
-        plain["recipe"] = values_of(self.recipe)
+        plain |= {"env": str(self.env), "recipe": values_of(self.recipe)}
+        plain |= {"env_module": self.env.module} if self.env.module else {}
         plain |= {"sorts_gains": True} if self.sorts_gains else {}
         if self.dataset is not None:
             path = self.dataset.keywords["gains"]

@@ -8,7 +8,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.models import lacks_statistics
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.archives import parsing

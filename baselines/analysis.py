@@ -158,6 +158,8 @@ def symmetric_gaps(config: CellConfig, interference_db: ArrayLike, gain: float =
     from scipy.special import lambertw
 
     network, pairs = _with_cellular(config), config.num_d2d
+    if config.num_sites > 1 or config.fixed_cellular or config.max_sinr_db is not None:
+        raise InputError("The symmetric gaps are for the paper's one cell and its game; use ee_se_gaps.")
     per_ue = config.max_powers_w, config.min_rates
     if any(np.ptp(values[role]) for values in per_ue for role in network.roles.values()):
         raise InputError("The symmetric gaps need one limit and one minimum rate per class; use ee_se_gaps.")

@@ -5,7 +5,7 @@ import numpy as np
 from d2d_gym.game.actions import encode_shares
 from d2d_gym.game.features import Features
 from d2d_gym.game.game import Game
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.policy import RowPolicy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig

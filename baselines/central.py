@@ -4,7 +4,7 @@ import numpy as np
 
 from d2d_gym.baselines.solvers.coordinate_search import greedy
 from d2d_gym.baselines.solvers.menu_rules import greedy_on_menu, matching
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.policy import GainsPolicy, MismatchError
 from d2d_gym.radio.config import CellConfig
 

@@ -12,7 +12,7 @@ from d2d_gym.baselines.solvers.planning import LEVELS_DB, Plan, choose_powers, e
 from d2d_gym.game.actions import encode_shares
 from d2d_gym.game.features import Features
 from d2d_gym.game.game import Game
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.game.traffic import traffic_model
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.config import CellConfig
@@ -62,11 +62,11 @@ class Lookahead(Policy):
         super().__init__(config, rules)
         self.margins = Margins(**settings)
         load = traffic_model(config, rules.traffic)
-        self._deadlines = load.flows["deadline_steps"]
-        self._packets = load.flows["packet_bits"] / load.bits_per_rate
+        self._deadlines = load.flows["deadline_steps"][self.ues]
+        self._packets = load.flows["packet_bits"][self.ues] / load.bits_per_rate
         self._exact = not (config.csi_delay_steps or config.csi_error_db)
         self._fades = config.fading != "none" and config.step_correlation < 1
-        self._plans = [(ues, self._plan(ues, load.flows[ues])) for ues in self.network.roles.values()]
+        self._plans = [(ues, self._plan(ues, load.flows[ues])) for ues in self.network.agent_roles.values()]
         self._memory: _Memory | None = None
 
     def _plan(self, ues: np.ndarray, flows: np.ndarray) -> Plan:
@@ -74,7 +74,8 @@ class Lookahead(Policy):
         channels = int(weakest["end_channel"][0] - weakest["first_channel"][0])
         draws = qmc.Halton(channels, rng=0).random(_FADES)
         fades = -np.log1p(-draws) if self._fades else np.ones((1, channels))
-        most = self._packets[ues].max() * max(1.0, (flows["per_step"] * flows["deadline_steps"]).max())
+        arriving_steps = np.minimum(flows["deadline_steps"], flows["closing_step"] + 1)
+        most = self._packets[ues].max() * max(1.0, (flows["per_step"] * arriving_steps).max())
         steps = min(int(flows["deadline_steps"].max()), _HORIZON)
         sleep_w = float(flows["sleep_power_w"][0])
         return energy_to_go(weakest, fades, most, steps, sleep_w, self.margins.lateness)

@@ -21,7 +21,7 @@ from d2d_gym.radio.gain_source import VERIFIED
 class Nash(GainsPolicy):
     """The EE equilibrium. Under traffic it is that of the present step, among the UEs with a backlog."""
 
-    reads_queues = True
+    plays_any_game = True
     _drops = _unsettled = 0
     _asking: np.ndarray | None = None
 

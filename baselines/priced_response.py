@@ -12,7 +12,7 @@ from d2d_gym.baselines.solvers.water_filling import DEAD_FLOOR_W
 from d2d_gym.game.actions import encode_shares
 from d2d_gym.game.features import Features
 from d2d_gym.game.game import Game
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.threads import run_batch

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from d2d_gym.baselines.search_range import SearchRange
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.policy import GainsPolicy, MismatchError
 from d2d_gym.radio.config import CellConfig
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.radio.config import CellConfig
 
 
@@ -27,5 +27,6 @@ def ranges_in(
     return {
         name: own
         for name, own in ranges.items()
-        if (config.num_cellular or "cellular" not in name) and (rules.action == "discrete" or not own.needs)
+        if (config.num_agents > config.num_d2d or "cellular" not in name)
+        and (rules.action == "discrete" or not own.needs)
     }

@@ -4,10 +4,11 @@ import functools
 
 import numpy as np
 
+from d2d_gym.files.settings import ACTION_KEYS
 from d2d_gym.game.actions import encode_shares
 from d2d_gym.game.features import Features
 from d2d_gym.game.game import Game
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.policy import RowPolicy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
@@ -26,7 +27,7 @@ class _Tuned(RowPolicy):
 
     def __init__(self, config: CellConfig, rules: GameSettings) -> None:
         super().__init__(config, rules)
-        kept = {name: getattr(rules, name) for name in ("action", "num_levels", "range_db", "traffic")}
+        kept = {name: getattr(rules, name) for name in (*ACTION_KEYS, "traffic")}
         # Queues need whole episodes. Without them, one move on many more drops tells all.
         steps = min(rules.episode_length, _MAX_TRIAL_STEPS) if rules.has_queues else 1
         drops = int(np.clip(2**20 // np.prod(config.gains_shape) // steps, 4, 1000))
@@ -45,7 +46,9 @@ class _Tuned(RowPolicy):
                 total += info["rewards"].mean()
             return total
 
-        typical_db = [10 * np.log10(np.median(first_shape[:, role])) for role in self.network.roles.values()]
+        typical_db = [
+            10 * np.log10(np.median(first_shape[:, role])) for role in self.network.agent_roles.values()
+        ]
         self.settings_db = -20 - np.round(typical_db)
         for offsets_db in _COARSE_TO_FINE_DB if rules.has_queues else _EVERY_DB:
             for role in range(len(typical_db)):

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from d2d_gym.envs.discrete import ParallelDiscreteActions as ParallelDiscreteActions
     from d2d_gym.envs.parallel import parallel_env as parallel_env
     from d2d_gym.envs.predictor import make_policy as make_policy
+    from d2d_gym.game.registration import register as register
     from d2d_gym.policies.marks import own_loop as own_loop
     from d2d_gym.policies.marks import per_agent as per_agent
     from d2d_gym.policies.marks import per_ue as per_ue
@@ -48,6 +49,7 @@ _HOMES = {
     "parallel_env": "envs.parallel",
     "per_agent": "policies.marks",
     "per_ue": "policies.marks",
+    "register": "game.registration",
     "sample_gains": "radio.channel",
     "through": "policies.marks",
 }
@@ -71,4 +73,4 @@ def __dir__() -> list[str]:
 if not os.path.isdir(os.path.join(__path__[0], "baselines")):
     __path__.append(os.path.dirname(__path__[0]))
 
-_ids.register()
+_ids.register_ours()

@@ -14,6 +14,7 @@ from filelock import FileLock
 
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.objectives import OBJECTIVES
+from d2d_gym.game.rules import as_played
 from d2d_gym.game.settings import resolve
 from d2d_gym.scoring import score_tuning, tuning
 from d2d_gym.scoring.rollout import affordable
@@ -27,6 +28,7 @@ MAIN_IDS = ("D2DUnderlay-v0", "D2DUnderlayCrowded-v0", "D2DAdHoc-v0")
 
 def behind_the_gate(name: str, env: str) -> Settings:
     config, rules = resolve(env)
+    rules = as_played(rules)
     many = tuning.Tuner(name, config, rules, affordable(config, rules, 2**21, 2000), seed=1)
     if name == "dinkelbach-margin":
         return many.least_margins().settings
@@ -89,16 +91,15 @@ if __name__ == "__main__":
     options = parser.parse_args()
     for objective, env, name in itertools.product(options.objective, options.env, options.rule):
         config, rules = resolve(env)
+        is_own = objective == rules.objective
         if name in tuning.TUNABLE:
             if (
-                objective == "sum_ee"
+                is_own
                 and not (options.refine or options.polish)
                 and (name != "lookahead" or rules.has_queues)
             ):
                 store(tuning.STORE, [name, env], behind_the_gate(name, env))
-        elif (objective == "sum_ee" or env in MAIN_IDS) and not (
-            name.endswith("linq") and config.num_cellular
-        ):
+        elif (is_own or env in MAIN_IDS) and not (name.endswith("linq") and config.num_cellular):
             store(
                 score_tuning.STORE,
                 [name, objective, env],

@@ -3,7 +3,7 @@
 import numpy as np
 
 from d2d_gym.agents.run import RunSettings
-from d2d_gym.game.settings import as_played
+from d2d_gym.game.rules import as_played
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import Policy
 from d2d_gym.scoring.gate import Condition, conditions, transfer_episodes

@@ -40,7 +40,7 @@ class GraphLearner(Learner[Gnn]):
         if is_usual or not self._resizable:
             return config
         pairs, channels = rng.integers(1, self.recipe.other_sizes_max, 2, endpoint=True)
-        cellular = channels if config.num_cellular else 0
+        cellular = channels * config.num_sites if config.num_cellular else 0
         return config.replace(num_d2d=pairs, num_channels=channels, num_cellular=cellular)
 
     def _loss(self, drops: TorchDrops, shares: torch.Tensor) -> torch.Tensor:

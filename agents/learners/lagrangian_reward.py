@@ -52,6 +52,8 @@ class LagrangianReward(Reward):
     def compute(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
         if isinstance(traffic, Packets):
             worth = self._of_packets(gains, move, info, traffic.model.step_s)
+            if self._config.fixed_cellular:  # those UEs have no queue
+                worth = np.where(self._ues.is_fixed, self._of_rates(gains, move), worth)
         else:
             worth = self._of_rates(gains, move)
         if self._kind == "team":
@@ -87,8 +89,10 @@ class LagrangianReward(Reward):
         """Return each UE's share (B, U) of how far guarded receivers are above their threshold, in nats."""
         links = self._network.links
         channel, guarded = np.nonzero(links["threshold_w"] < np.inf)
-        caused_w = move.powers_w * np.moveaxis(gains[:, channel, :, guarded], 0, 1) * ~links["is_cellular"]
+        others = np.arange(links.shape[1]) != guarded[:, None]
+        caused_w = move.powers_w[:, channel] * np.moveaxis(gains[:, channel, :, guarded], 0, 1) * others
         total_w = caused_w.sum(axis=-1, keepdims=True)
         bar_w = links["threshold_w"][channel, guarded][:, None] / self._recipe.qos_margin
         now, without = (np.log(np.maximum(sum_w / bar_w, 1)) for sum_w in (total_w, total_w - caused_w))
-        return self._network.by_ue(now - without).sum(axis=-1)
+        by_station = (now - without).reshape(len(gains), len(links), -1, links.shape[1])
+        return self._network.by_ue(by_station.sum(axis=2)).sum(axis=-1)

@@ -30,7 +30,7 @@ class Learner(Generic[H]):
     def __init__(self, settings: RunSettings) -> None:
         self.settings, self.recipe = settings, cast(H, settings.recipe)
         self.observed = observed_sample(settings.config, settings.rules)
-        self.num_drops = max(1, self.recipe.parallel_ues // settings.config.num_ues)
+        self.num_drops = max(1, self.recipe.parallel_ues // settings.config.num_agents)
         self.constraint = Constraint(settings) if self.recipe.constrained else None
         self.reward = LagrangianReward(settings, self.constraint) if self.constraint else None
 

@@ -70,7 +70,7 @@ class RlooLearner(Learner[Rloo]):
         per_link = max(self._tries, recipe.width * 4 * (1 + recipe.layers), config.num_ues)
         shape = self.num_drops, *config.powers_shape, per_link
         check_size("An update", shape, "Lower parallel_ues or width.")
-        episode_steps = self.num_drops * config.num_ues * rules.episode_length
+        episode_steps = self.num_drops * config.num_agents * rules.episode_length
         self.round_steps = _GAMES * episode_steps * (self._tries + 1)
         self._games = [Game(config, rules, self.num_drops, settings.dataset) for _ in range(_GAMES)]
         for game in self._games:
@@ -125,6 +125,10 @@ class RlooLearner(Learner[Rloo]):
         """Play a move, take it back, and return each UE's return (B * U,). An empty queue ends one."""
         state, gamma = game.state, self.recipe.gamma
         info = game.step(joint, advance=gamma > 0)
+        info = {
+            name: info[name][:, : game.config.num_agents]
+            for name in info.keys() & {"rewards", "backlog_bits"}
+        }
         later = np.zeros(info["rewards"].size)
         for batch in self._reader.batches(*self._see(game, memory)) if gamma else ():
             later[batch.places] = self._value(batch).numpy()
@@ -135,7 +139,7 @@ class RlooLearner(Learner[Rloo]):
         """Learn from this state, and move on by the likeliest actions. Returns the memory and reward."""
         seen, memory = self._see(game, before)
         count, drawn = game.config.num_channels, []
-        rows = np.full((self._tries + 1, game.count * game.config.num_ues, count), SILENT)
+        rows = np.full((self._tries + 1, game.count * game.config.num_agents, count), SILENT)
         for batch in self._reader.batches(seen, memory):
             outputs = _run(self._actors[batch.role], batch)
             tries = self._draw(outputs, batch, left)

@@ -23,7 +23,7 @@ class Sb3Learner(Learner[S]):
         super().__init__(settings)
         recipe, length = self.recipe, settings.rules.episode_length
         self.env = TrainingEnv(self.num_drops, settings, recipe, self.reward)
-        self.round_steps = self.num_drops * settings.config.num_ues * length
+        self.round_steps = self.num_drops * settings.config.num_agents * length
         self._round_rows, self._left = self.env.num_envs * length, 1.0
         # A joint row stands for all UEs of a cell, so counts of UE steps shrink by that much.
         self._ues_per_row = self.round_steps // self._round_rows

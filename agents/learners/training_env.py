@@ -50,7 +50,7 @@ class TrainingEnv(SharedPolicyVecEnv):
         return super()._joint_action(kind.unsorted(actions, self._order))
 
     def _per_row(self, per_ue: np.ndarray) -> np.ndarray:
-        return per_ue.ravel() if self._per_ue else per_ue.mean(axis=1)
+        return super()._per_row(per_ue) if self._per_ue else per_ue.mean(axis=1)
 
     def _signal(self, info: Info) -> np.ndarray:
         # A pair's EE is about 19 times a cellular UE's. The log gives both classes a say, and keeps each

@@ -11,7 +11,7 @@ import numpy as np
 from d2d_gym.game.actions import DB_PER_UNIT, SILENT
 from d2d_gym.game.features import GAIN, INTERFERENCE, Features
 from d2d_gym.game.objectives import SUM_RATE, rate_per_utility
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.radio.measurement import any_shape
 from d2d_gym.radio.network import Network, Ue
 from d2d_gym.radio.physics import LOG2_E, consumed_power
@@ -57,7 +57,7 @@ class FeatureReader:
 
     def __init__(self, network: Network, rules: GameSettings, remembers: bool) -> None:
         self._count, self._remembers = len(network.links), remembers
-        self._ues = {role: network.ues[ues[0]] for role, ues in network.roles.items()}
+        self._ues = {role: network.ues[ues[0]] for role, ues in network.agent_roles.items()}
         self._objective = rules.reward_settings.objective
         self._has_harm, self._has_queues = rules.observation != "local", rules.has_queues
 

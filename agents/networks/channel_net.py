@@ -11,7 +11,7 @@ import numpy as np
 from d2d_gym.agents.networks.channel_features import FeatureReader
 from d2d_gym.game.actions import QUIETEST, SILENT
 from d2d_gym.game.game import Game
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.policy import RowPolicy
 from d2d_gym.radio.config import CellConfig
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from d2d_gym.agents.networks.torch_physics import TorchDrops
 from d2d_gym.game.actions import DB_PER_UNIT
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.policy import GainsPolicy
 from d2d_gym.radio.config import CellConfig
 

@@ -40,6 +40,7 @@ class TorchDrops:
         self.own = snr.diagonal(dim1=-2, dim2=-1)
         self.cross = snr * (1 - torch.eye(links.shape[1], dtype=dtype))
         self.ues, self.threshold = ues, torch.tensor(links["threshold_w"] / noise_w, dtype=dtype)
+        self._max_sinr = float(ues["max_sinr"][0])
         self.owners = torch.tensor(links["owner"].copy())
         self.is_cellular = torch.tensor(links["is_cellular"].copy(), dtype=dtype)
         self.min_rate = torch.tensor(ues["min_rate"].copy(), dtype=dtype)
@@ -58,6 +59,6 @@ class TorchDrops:
     def measure(self, shares: Tensor) -> Signals:
         noise_rise = 1 + (shares[..., None] * self.cross).sum(-2)
         sinr = shares * self.own / noise_rise
-        rate = self.per_ue(torch.log1p(sinr)) / math.log(2)
+        rate = self.per_ue(torch.log1p(sinr.clamp(max=self._max_sinr))) / math.log(2)
         consumed_w = self.per_ue(shares) * self.drain_w + self.circuit_w
         return Signals(noise_rise, sinr, rate, consumed_w, rate / consumed_w)

@@ -20,7 +20,14 @@ from d2d_gym.agents.recipe import values_of
 from d2d_gym.agents.sweeps.summary import Row, write_summary
 from d2d_gym.agents.sweeps.user_code import fingerprint
 from d2d_gym.agents.sweeps.workers import run_on_cluster, run_on_processes
-from d2d_gym.game.settings import SETTINGS, changed_settings, resolve
+from d2d_gym.game.settings import (
+    SETTINGS,
+    EnvId,
+    changed_settings,
+    check_scenario,
+    resolve,
+    resolve_with_dataset,
+)
 from d2d_gym.policies.registry import POLICIES
 from d2d_gym.scoring.evaluation import MAX_EPISODES, evaluate
 from d2d_gym.scoring.report import FORMAT
@@ -32,6 +39,14 @@ from d2d_gym.support.progress import progress_bar
 
 MAX_RUNS = 100_000
 Files = dict[str, bytes]
+
+
+def _meaning_of(env: EnvId) -> list[Any]:
+    """Return what a user's id stands for, as they may edit that. Ours never change."""
+    if env == env.base:
+        return []
+    config, rules, dataset = resolve_with_dataset({"scenario": env})
+    return [env.base, changed_settings(env.base, config, rules), dataset and dataset.digest]
 
 
 @dataclass(frozen=True)
@@ -55,6 +70,7 @@ class Job:
             changed_settings(settings.env, settings.config, settings.rules),
             *fingerprint(settings.config, settings.rules),
             *["sorts_gains"] * settings.sorts_gains,
+            *_meaning_of(settings.env),
         )
         digest = hashlib.sha256(json.dumps(stored, sort_keys=True).encode()).hexdigest()[:12]
         return f"{settings.algo}-seed{settings.seed}-{digest}"
@@ -122,6 +138,7 @@ def plan_sweep(
 ) -> list[Planned]:
     """Return a row for each run, with its job. A grid point that makes no cell fails alone, unless all do."""
     check_keywords(grid, SETTINGS)
+    env = check_scenario(env)
     check_int("episodes", episodes, 1, MAX_EPISODES)
     algos = list(dict.fromkeys(check_choice("algo", algo, [*ALGORITHMS, *POLICIES]) for algo in algos))
     seeds = list(dict.fromkeys(check_int("seed", seed, 0, 2**32 - 1) for seed in seeds))

@@ -44,7 +44,9 @@ def _measure(point: _Point) -> float:
     for u, ue in enumerate(network.ues):
         point.rate[u], point.sent_w[u], t = 0.0, physics.sent_power(powers_w, ue), ue.link
         for k in range(ue.first_channel, ue.end_channel):
-            sinr = physics.sinr(powers_w[k, t], point.gains[k, t, t], point.interference_noise_w[k, t])
+            sinr = physics.capped_sinr(
+                powers_w[k, t], point.gains[k, t, t], point.interference_noise_w[k, t], ue
+            )
             point.link_rate[k, t] = physics.rate(sinr)
             point.rate[u] += point.link_rate[k, t]
         score += _term(point, ue, point.rate[u], point.sent_w[u])
@@ -62,7 +64,7 @@ def _try(point: _Point, k: int, t: int, power_w: float, keep: bool) -> float:
         heard_w = max(
             point.interference_noise_w[k, r] + change_w * point.gains[k, t, r] * (r != t), network.noise_w
         )
-        link_rate = physics.rate(physics.sinr(own_w, point.gains[k, r, r], heard_w))
+        link_rate = physics.rate(physics.capped_sinr(own_w, point.gains[k, r, r], heard_w, network.ues[u]))
         rate = max(point.rate[u] + link_rate - point.link_rate[k, r], 0.0)
         sent_w = max(point.sent_w[u] + change_w * (r == t), 0.0)
         score += _term(point, network.ues[u], rate, sent_w)

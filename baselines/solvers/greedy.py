@@ -14,6 +14,7 @@ class _Channel(NamedTuple):
     """One channel's `gains` (L, L). Per link: its power and consumption if on, and what it hears."""
 
     objective: int
+    max_sinr: float
     gains: np.ndarray
     on_w: np.ndarray
     consumed_w: np.ndarray
@@ -23,7 +24,7 @@ class _Channel(NamedTuple):
 
 @inline
 def _term(channel: _Channel, t: int, interference_noise_w: float) -> float:
-    link_rate = rate(sinr(channel.on_w[t], channel.gains[t, t], interference_noise_w))
+    link_rate = rate(min(sinr(channel.on_w[t], channel.gains[t, t], interference_noise_w), channel.max_sinr))
     return ue_welfare(channel.objective, link_rate, channel.consumed_w[t])
 
 
@@ -69,9 +70,8 @@ def greedy_starts(problem: Problem, on_w: np.ndarray, seeds: int, count: int) ->
         orders = np.empty((len(firsts), links), np.int64)
         for seed, first in enumerate(firsts):
             noise_w = np.full(links, network.noise_w)
-            channel = _Channel(
-                problem.objective, problem.gains[k], on_w[k], consumed_w, noise_w, problem.halt
-            )
+            aim = problem.objective, network.ues[0].max_sinr
+            channel = _Channel(*aim, problem.gains[k], on_w[k], consumed_w, noise_w, problem.halt)
             values[seed], used[seed] = _grow(channel, first, orders[seed])
         for start in range(count if len(firsts) else 0):
             best = values.argmax()

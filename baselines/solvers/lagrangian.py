@@ -119,7 +119,7 @@ def _constrain(problem: Problem, point: _Point, u: int, weight: float) -> tuple[
     for k in range(ue.first_channel, ue.end_channel):
         sent_w += point.powers_w[k, t]
         gain, interference_noise_w = problem.gains[k, t, t], point.result.interference_noise_w[k, t]
-        loss = rate_loss_per_w(point.powers_w[k, t], gain, interference_noise_w)
+        loss = rate_loss_per_w(point.powers_w[k, t], gain, interference_noise_w, ue.max_sinr)
         point.by_interference[k, t] -= point.by_rate[u] * loss
     for_limit, slope = _penalty(point.limits[u], math.log(sent_w / ue.max_power_w), weight)
     point.by_sent[u] += slope / sent_w
@@ -155,6 +155,7 @@ def _merit(problem: Problem, point: _Point, z: np.ndarray, weight: float, gradie
         for t in range(links):
             u, gain = network.links[k, t].owner, gains[k, t, t]
             own = point.by_rate[u] * LOG2_E * gain / (now.interference_noise_w[k, t] + powers_w[k, t] * gain)
+            own *= powers_w[k, t] * gain <= network.ues[u].max_sinr * now.interference_noise_w[k, t]
             gradient[k * links + t] *= own + point.by_sent[u] + harm_per_w(gains, point.by_interference, k, t)
     return merit - problem.scale * value
 

@@ -90,7 +90,7 @@ def _match(drop: Drop, out_w: np.ndarray) -> None:
     is_pair, best = ~drop.network.links["is_cellular"][0], -np.inf
     for t in np.flatnonzero(~is_pair):
         added, powers_w = _offers(drop, np.array([t]))
-        drop.powers_w[:] = powers_w[0] * (added[0, :, None] > 0)
+        drop.powers_w[:] = np.where(added[0, :, None] > 0, powers_w[0], drop.powers_w)
     for turn in range(_REMATCHES + 1):
         while not drop.halt[0] and _assign(drop, np.flatnonzero(is_pair & ~drop.powers_w.any(axis=0))):
             pass

@@ -19,7 +19,7 @@ from d2d_gym.radio import physics
 from d2d_gym.radio.draws import SEARCH, child, uniform_at
 from d2d_gym.radio.measurement import interference_at_receivers, within_threshold
 from d2d_gym.radio.network import Network, Ue
-from d2d_gym.radio.physics import interference_at, meets_qos, qos_shortfall, rate, sinr
+from d2d_gym.radio.physics import interference_at, meets_qos, qos_shortfall, rate
 from d2d_gym.support.jit import assign, compiled_for, inline, kernel, lean, record
 from d2d_gym.support.threads import run_stoppable
 
@@ -56,7 +56,7 @@ def channel_merit(drop: Drop, k: int) -> Merit:
         if power_w == 0.0 and link.threshold_w == np.inf:
             continue
         ue, interference_w = network.ues[link.owner], interference_at(drop.gains, drop.powers_w, 0.0, k, t)
-        link_sinr = sinr(power_w, drop.gains[k, t, t], interference_w + network.noise_w)
+        link_sinr = physics.capped_sinr(power_w, drop.gains[k, t, t], interference_w + network.noise_w, ue)
         ue_rate, consumed_w = rate(link_sinr), physics.consumed_power(power_w, ue)
         if drop.miss_price < HARD:
             settings, ee = (

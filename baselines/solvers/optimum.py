@@ -12,7 +12,7 @@ from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.gain_source import Form, Gains, flat_gains, takes_form
 from d2d_gym.radio.measurement import qos_met
 from d2d_gym.radio.network import network_of
-from d2d_gym.support.errors import check_choice, check_float, check_int, check_size
+from d2d_gym.support.errors import InputError, check_choice, check_float, check_int, check_size
 from d2d_gym.support.memory import within_memory
 from d2d_gym.support.threads import run_stoppable
 
@@ -70,6 +70,10 @@ def solve_optimum(
         (2, 3, 6)
     """
     number = WELFARES[check_choice("objective", objective, WELFARES)]
+    if config.fixed_cellular:
+        raise InputError(
+            "The optimum picks the powers of all UEs, but fixed_cellular is set; leave that out."
+        )
     starts = check_int("starts", starts, 1, 10**6)
     tolerance = check_float("tolerance", tolerance, 1e-6, 10)
     max_nodes = check_int("max_nodes", max_nodes, 1, 10**8)

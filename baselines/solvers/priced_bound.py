@@ -210,7 +210,9 @@ def _cut_waste(space: Space, low_w: np.ndarray, high_w: np.ndarray, target: floa
         for k in range(ue.first_channel, ue.end_channel):
             most_w += high_w[k, t] / ue.pa_efficiency
         for k in range(ue.first_channel, ue.end_channel):
-            space.losses[k, t] = rate_loss_per_w(low_w[k, t], gains[k, t, t], space.loud_w[k, t]) / most_w
+            space.losses[k, t] = (
+                rate_loss_per_w(low_w[k, t], gains[k, t, t], space.loud_w[k, t], np.inf) / most_w
+            )
     for u, ue in enumerate(network.ues):
         t, least_rate, least_w, most_w = ue.link, 0.0, ue.circuit_power_w, ue.circuit_power_w
         for k in range(ue.first_channel, ue.end_channel):

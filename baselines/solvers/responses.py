@@ -91,7 +91,9 @@ def respond(
         k = ue.first_channel + j
         interference_noise_w = interference_at(gains, faced_w, network.noise_w, k, ue.link)
         own.floors_w[j] = floor_of(interference_noise_w, gains[at(k), link, link])
-    if response.method == EXACT:
+    if ue.is_fixed:
+        own.powers_w[0] = ue.max_power_w
+    elif response.method == EXACT:
         water_fill(own, ue, response.for_ee, guess_w)
     elif response.method == AS_PRINTED:
         respond_as_printed(own, ue, response.for_ee, trace)

@@ -16,6 +16,7 @@ from d2d_gym.support.jit import inline, lean
 DEAD_FLOOR_W = 1e200
 # With no circuit power and no QoS, EE grows as the power falls to zero. This SINR is as good as that limit.
 _LEAST_SINR = 1e-9
+_BISECTIONS = 50
 
 
 class Filling(NamedTuple):
@@ -44,7 +45,7 @@ def own_result(own: Filling, ue: Ue) -> tuple[float, float]:
     """Return the rate and consumed power of one UE's powers against its floors."""
     sent_w = 0.0
     for k in range(len(own.floors_w)):
-        own.sinrs[k], sent_w = own.powers_w[k] / own.floors_w[k], sent_w + own.powers_w[k]
+        own.sinrs[k], sent_w = min(own.powers_w[k] / own.floors_w[k], ue.max_sinr), sent_w + own.powers_w[k]
     return total_rate(own.sinrs), consumed_power(sent_w, ue)
 
 
@@ -102,6 +103,30 @@ def _dinkelbach(
     return depth_w, ue_rate
 
 
+@lean
+def _fill_under_cap(own: Filling, ue: Ue, for_ee: bool, lowest_w: float) -> None:
+    """Do as `water_fill` does, with no channel above the cap on its SINR. It bisects the log of the depth."""
+    low_w, high_w = min(_LEAST_SINR * lowest_w, ue.max_power_w / len(own.floors_w)), ue.max_power_w
+    for floor_w in own.floors_w:
+        high_w += floor_w if floor_w < DEAD_FLOOR_W else 0.0
+    for step in range(_BISECTIONS + 1):
+        depth_w, sent_w = math.sqrt(low_w * high_w) if step < _BISECTIONS else low_w, 0.0
+        _fill(own, lowest_w, depth_w)
+        for k in range(len(own.floors_w)):
+            own.powers_w[k] = min(own.powers_w[k], ue.max_sinr * own.floors_w[k])
+            sent_w += own.powers_w[k]
+        ue_rate, consumed_w = own_result(own, ue)
+        past_peak = (lowest_w + depth_w) * ue_rate > ue.pa_efficiency * LOG2_E * consumed_w
+        if (
+            sent_w > ue.max_power_w
+            or ue_rate > ue.max_rate
+            or (for_ee and past_peak and ue_rate > ue.min_rate)
+        ):
+            high_w = depth_w
+        else:
+            low_w = depth_w
+
+
 @inline
 def water_fill(own: Filling, ue: Ue, for_ee: bool, guess_w: float) -> None:
     """Fill `own.powers_w` with the powers of highest EE, or rate, under the UE's limit, QoS and `max_rate`.
@@ -109,6 +134,8 @@ def water_fill(own: Filling, ue: Ue, for_ee: bool, guess_w: float) -> None:
     A UE that cannot meet its QoS takes its highest rate. `guess_w` is an earlier depth, or 0.
     """
     lowest_w = lowest_floor(own.floors_w)
+    if ue.max_sinr < np.inf and len(own.floors_w) > 1 and lowest_w < DEAD_FLOOR_W:
+        return _fill_under_cap(own, ue, for_ee, lowest_w)
     depth_w = deepest_w = 0.0
     # No depth below an even split of the limit can break it, which mostly spares finding the deepest.
     safe_w = ue.max_power_w / len(own.floors_w)

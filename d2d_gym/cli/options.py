@@ -10,7 +10,7 @@ from typer import Option
 from d2d_gym.support.errors import InputError, brief
 
 Texts = list[str] | None
-Env = Annotated[str, Option(metavar="ID", help="The environment id.")]
+Env = Annotated[str, Option(metavar="ID", help="The environment id, or module:Id for your own.")]
 Config = Annotated[Path | None, Option(metavar="FILE", help="A TOML scenario file.")]
 Set = Annotated[Texts, Option("--set", metavar="NAME=VALUE", help="Change a setting. Repeatable.")]
 Hp = Annotated[Texts, Option("--hp", metavar="NAME=VALUE", help="Change a hyperparameter. Repeatable.")]

@@ -93,13 +93,12 @@ def render(
     seed: options.ScoringSeed = 0,
 ) -> None:
     """Draw one episode of a policy."""
-    from d2d_gym.game.settings import resolve
-    from d2d_gym.policies.loading import load_policy
     from d2d_gym.scoring.animation import draw_episode
+    from d2d_gym.scoring.setup import scoring_setup
 
     with _writing([out]):
-        cell, rules = resolve(env, **options.settings(config, changes))
-        draw_episode(load_policy(policy, cell, rules), rules, seed, out)
+        setup = scoring_setup(env, [], options.settings(config, changes))
+        draw_episode(setup.load(policy), setup, seed, out)
     print(f"Wrote {out}")
 
 
@@ -126,7 +125,7 @@ def leaderboard(
     out: Annotated[
         list[Path] | None, Option(metavar="FILE", help="Write Markdown, or LaTeX to a .tex file. Repeatable.")
     ] = None,
-    episodes: Annotated[int, Option(help="Per environment; a tenth of it on the dense one.")] = 1000,
+    episodes: Annotated[int, Option(help="Per environment; a tenth of it on the costly ones.")] = 1000,
     objective: Annotated[
         options.Texts, Option(help="sum_ee, sum_rate or fair. Repeatable. [default: the id's]")
     ] = None,

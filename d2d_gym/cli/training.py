@@ -99,10 +99,12 @@ def train(
     if planned.dataset is not None:
         print(_dataset_in_words(planned.dataset, planned.config))
     _run(directory, planned, resume)
-    cell = [] if planned.env == DEFAULT else ["--env", planned.env]
+    cell = [] if planned.env == DEFAULT else ["--env", planned.env.on_command_line]
     cell += [] if config is None else ["--config", str(config)]
     cell += [word for change in changes or () for word in ("--set", change)]
-    if planned.dataset is not None:  # drops that it has not seen, stored in the same way
+    if (
+        planned.dataset is not None and not planned.env.gains
+    ):  # drops that it has not seen, stored in the same way
         cell += flags_for(planned.dataset.keywords | {"gains": "OTHER_DROPS", "held_out": None})
     command = shlex.join(["d2d-gym", "evaluate", path_as_policy(directory), "dinkelbach", "nash", *cell])
     print(f"Done. Score it with: {command}")

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from d2d_gym.envs.cell_map import CELLULAR_COLOUR, D2D_COLOUR, MAX_LABELS, draw_map, short_names
 from d2d_gym.game.game import Game
 from d2d_gym.game.traffic import Packets
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.layout import Layout
 from d2d_gym.radio.measurement import Measurement, measure
 from d2d_gym.radio.network import Network
 from d2d_gym.support.errors import check_choice
@@ -20,59 +22,32 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 RENDER_MODES = ("rgb_array", "human", "ansi")
-D2D_COLOUR, CELLULAR_COLOUR, UNMET_COLOUR = "#0072B2", "#E69F00", "#CC3311"
+UNMET_COLOUR = "#CC3311"
 _SIZE_IN = (9.6, 4.8)
-_MAX_LABELS = 16
 
 
 @dataclass(frozen=True)
 class _Scene:
     config: CellConfig
     network: Network
+    objective: str
     step: int
-    points_m: np.ndarray | None
+    layout: Layout | None
     powers_w: np.ndarray
     result: Measurement
     traffic: Packets | None
     queues: np.ndarray
 
     @property
+    def quantity(self) -> tuple[str, str, np.ndarray]:
+        """The name, unit and values per UE of what the objective is about."""
+        is_rate = self.objective == "sum_rate"
+        return ("rate", "bit/s/Hz", self.result.rate) if is_rate else ("EE", "bit/Hz/J", self.result.ee)
+
+    @property
     def title(self) -> str:
-        met = self.result.qos_met
-        sum_ee = self.result.ee.sum()
-        return f"step {self.step}: sum EE {sum_ee:.0f} bit/Hz/J, QoS met by {met.sum()} of {met.size}"
-
-
-def draw_map(axes: "Axes", config: CellConfig, points_m: np.ndarray) -> None:
-    """Draw the cell from above. `points_m` has shape (U + N, 2)."""
-    from matplotlib.patches import Circle, Rectangle
-
-    pairs, ues = config.num_d2d, config.num_ues
-    tx_m, cellular_m, rx_m = points_m[:pairs], points_m[pairs:ues], points_m[ues:]
-    radius_m = config.cell_radius_m
-    square = Rectangle((-radius_m, -radius_m), 2 * radius_m, 2 * radius_m)
-    area = square if config.area == "square" else Circle((0, 0), radius_m)
-    axes.add_patch(area).set(color="0.95", zorder=0)
-    axes.plot(*np.stack([tx_m, rx_m]).transpose(2, 0, 1), color=D2D_COLOUR, lw=1.2)
-    if len(cellular_m):
-        uplinks_m = np.stack([cellular_m, 0 * cellular_m]).transpose(2, 0, 1)
-        axes.plot(*uplinks_m, color=CELLULAR_COLOUR, ls="--", lw=0.8)
-        axes.scatter(0, 0, marker="^", s=70, color="black", label="base station", zorder=3)
-        axes.plot(*cellular_m.T, "s", ms=4.9, color=CELLULAR_COLOUR, label="cellular UE", zorder=3)
-    axes.plot(*tx_m.T, "o", ms=4.5, color=D2D_COLOUR, label="D2D transmitter", zorder=3)
-    axes.plot(*rx_m.T, "o", ms=3.7, color=D2D_COLOUR, mfc="white", label="D2D receiver", zorder=3)
-    if ues <= _MAX_LABELS:
-        for name, point_m in zip(_short_names(config), points_m, strict=False):
-            axes.annotate(name, point_m, xytext=(5, 5), textcoords="offset points", fontsize=8)
-    span_m = -1.05 * radius_m, 1.05 * radius_m
-    axes.set(xlim=span_m, ylim=span_m, aspect="equal", xlabel="x (m)", ylabel="y (m)")
-    axes.legend(
-        loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, fontsize=7, frameon=False, columnspacing=0.6
-    )
-
-
-def _short_names(config: CellConfig) -> list[str]:
-    return [name[0].upper() + name.rpartition("_")[2] for name in config.ue_names]
+        met, (name, unit, values) = self.result.qos_met, self.quantity
+        return f"step {self.step}: sum {name} {values.sum():.0f} {unit}, QoS met by {met.sum()} of {met.size}"
 
 
 def _draw(figure: "Figure", scene: _Scene) -> None:
@@ -85,11 +60,11 @@ def _draw(figure: "Figure", scene: _Scene) -> None:
     figure.set_layout_engine("none")
     figure.suptitle(scene.title, fontsize=11)
     cell = figure.add_axes((0.085, 0.1, 0.38, 0.76))
-    if scene.points_m is None:
+    if scene.layout is None:
         cell.text(0.5, 0.5, "recorded gains:\nno positions", ha="center", va="center")
         cell.set_axis_off()
     else:
-        draw_map(cell, config, scene.points_m)
+        draw_map(cell, config, scene.layout)
 
     power_y, power_height, *ee_box = (
         (0.56, 0.3, 0.1, 0.36) if scene.traffic is None else (0.71, 0.17, 0.42, 0.21)
@@ -107,17 +82,18 @@ def _draw(figure: "Figure", scene: _Scene) -> None:
     bars, ues = figure.add_axes((0.54, ee_box[0], 0.36, ee_box[1])), np.arange(config.num_ues)
     by_role = np.where(scene.network.ues["is_cellular"], CELLULAR_COLOUR, D2D_COLOUR)
     colours = np.where(result.qos_met, by_role, UNMET_COLOUR)
-    top = 10 ** np.ceil(np.log10(max(result.ee.max(), 1e3)))
-    bars.bar(ues, result.ee, color=colours.tolist())
-    bars.set(ylim=(top / 1e4, top), xlim=(-0.5, len(ues) - 0.5), ylabel="EE (bit/Hz/J)", yscale="log")
+    name, unit, values = scene.quantity
+    top = 10 ** np.ceil(np.log10(max(values.max(), 1e3 if name == "EE" else 100)))
+    bars.bar(ues, values, color=colours.tolist())
+    bars.set(ylim=(top / 1e4, top), xlim=(-0.5, len(ues) - 0.5), ylabel=f"{name} ({unit})", yscale="log")
     if not result.qos_met.all():
         unmet = ues[~result.qos_met]
         bars.plot(unmet, np.full(len(unmet), top / 1.6), "x", color=UNMET_COLOUR, label="QoS not met")
         bars.legend(loc="upper right", bbox_to_anchor=(1.25, -0.12), fontsize=8, frameon=False)
-    every = -(-len(ues) // _MAX_LABELS)
+    every = -(-len(ues) // MAX_LABELS)
     queue = [] if scene.traffic is None else [_draw_queues(figure, scene.traffic, scene.queues, colours)]
     for axes in (power, bars, *queue):
-        axes.set_xticks(ues[::every], _short_names(config)[::every], fontsize=8)
+        axes.set_xticks(ues[::every], short_names(config)[::every], fontsize=8)
 
 
 def _draw_queues(figure: "Figure", traffic: Packets, queues: np.ndarray, colours: np.ndarray) -> "Axes":
@@ -135,9 +111,10 @@ def _draw_queues(figure: "Figure", traffic: Packets, queues: np.ndarray, colours
 
 def _text(scene: _Scene) -> str:
     config, result = scene.config, scene.result
+    points_m = None if scene.layout is None else scene.layout.points_m
     lines = [scene.title, f"{'UE':<14}{'position (m)':>16}{'rate':>9}{'EE':>10}  QoS  power per channel (mW)"]
     for ue, row_w in enumerate(scene.network.by_ue(scene.powers_w, np.nan)):
-        place = "-" if scene.points_m is None else "({:.0f}, {:.0f})".format(*scene.points_m[ue])
+        place = "-" if points_m is None else "({:.0f}, {:.0f})".format(*points_m[ue])
         powers = " ".join(f"{'-':>8}" if np.isnan(power_w) else f"{1e3 * power_w:8.3f}" for power_w in row_w)
         met = "met" if result.qos_met[ue] else "NO "
         figures = f"{result.rate[ue]:9.3f}{result.ee[ue]:10.2f}"
@@ -152,12 +129,24 @@ def _scene(game: Game, index: int) -> _Scene:
     """Return the last move in one drop of the batch, on the gains that it was played on."""
     state = game.state
     result = measure(game.config, state.played_on[index], state.powers_w[index])
-    points_m, step = state.channel.points_m(index), int(game.steps[index])
+    layout, step = state.channel.layout(index), int(game.steps[index])
     traffic = state.traffic if isinstance(state.traffic, Packets) else None
     queues: Any = None if traffic is None else traffic.queues[index]
     if traffic is not None:
-        result = replace(result, qos_met=~queues["just_dropped"])
-    return _Scene(game.config, game.network, step, points_m, state.powers_w[index], result, traffic, queues)
+        result = replace(
+            result, qos_met=np.where(game.network.ues["is_fixed"], result.qos_met, ~queues["just_dropped"])
+        )
+    return _Scene(
+        game.config,
+        game.network,
+        game.rules.objective,
+        step,
+        layout,
+        state.powers_w[index],
+        result,
+        traffic,
+        queues,
+    )
 
 
 def frame(game: Game, index: int = 0) -> np.ndarray:

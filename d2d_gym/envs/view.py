@@ -15,19 +15,19 @@ from d2d_gym.envs.fixed_settings import fix_settings
 from d2d_gym.envs.rendering import RENDER_MODES, Renderer
 from d2d_gym.game.actions import decode, encode
 from d2d_gym.game.game import Game
-from d2d_gym.game.ids import DEFAULT
+from d2d_gym.game.idle import warn_of_idle_settings
+from d2d_gym.game.ids import DEFAULT, registered_id
 from d2d_gym.game.meter import READS
 from d2d_gym.game.move import Info
 from d2d_gym.game.observations import Global
 from d2d_gym.game.recordings import from_options
-from d2d_gym.game.settings import resolve_with_dataset
+from d2d_gym.game.settings import EnvId, check_scenario, find_id, resolve_with_dataset
 from d2d_gym.game.state import State
 from d2d_gym.policies.loading import load_opponents
 from d2d_gym.policies.policy import Policy
 from d2d_gym.policies.team import LearnerSlots
 from d2d_gym.radio.arrays import check_powers, real_array
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.geometry import layout_of
 from d2d_gym.radio.layout import Layout
 from d2d_gym.support.errors import InputError, check_choice, check_size
 from d2d_gym.support.jit import lean, over_batch
@@ -60,7 +60,7 @@ def _fill_rows(start: int, stop: int, links: np.ndarray, powers_w: np.ndarray, r
 class View:
     """The base of every env: a shell over a `Game`, with or without a batch axis and a row per UE.
 
-    The caller plays the UEs `_ues`. Those are all UEs, unless the view has opponents.
+    The caller plays the UEs `_ues`. Those are all that act, unless the view has opponents.
     """
 
     _batched = False
@@ -72,9 +72,11 @@ class View:
 
     @within_memory()
     def _open(self, count: int, render_mode: str | None, settings: dict[str, Any]) -> None:
-        config, rules, dataset = resolve_with_dataset(settings)
+        scenario = check_scenario(settings.get("scenario", DEFAULT))
+        config, rules, dataset = resolve_with_dataset(settings | {"scenario": scenario})
+        warn_of_idle_settings(scenario, config, rules, dataset is not None)
         self._game = Game(config, rules, count, dataset)
-        self._keywords = {"scenario": settings.get("scenario", DEFAULT), **getattr(dataset, "keywords", {})}
+        self._keywords: dict[str, Any] = {"scenario": scenario, **getattr(dataset, "keywords", {})}
         self.render_mode = render_mode and check_choice("render_mode", render_mode, RENDER_MODES)
         self._renderer = Renderer()
         self._ues = self._game.actions.everyone
@@ -86,13 +88,22 @@ class View:
         self._own_links = self._opponents.links_of(self._ues)
 
     @property
+    def _id(self) -> EnvId:
+        """The id that this env is reported under. One from `gym.register` shows only in its spec."""
+        spec, scenario = getattr(self, "spec", None), self._keywords["scenario"]
+        own = spec and spec.id != scenario and registered_id(spec.id)
+        if own and find_id(own.kwargs.get("scenario", DEFAULT)) == scenario:
+            return find_id(own.id).but(solo=None)
+        return find_id(scenario)
+
+    @property
     def _names(self) -> list[str]:
         names = self.config.ue_names
         return [names[ue] for ue in self._ues]
 
     def _own(self, per_ue: np.ndarray) -> np.ndarray:
-        """Return an array (B, U, ...) without the opponents."""
-        return per_ue if self._learners is None else per_ue[:, self._ues]
+        """Return an array (B, U, ...) without the opponents and the fixed UEs."""
+        return per_ue if len(self._ues) == per_ue.shape[1] else per_ue[:, self._ues]
 
     def _run_here(self, call: bytes) -> bytes:
         """Run a pickled function of this view, for the parent of a worker process. See `LayeredEnv.ask`."""
@@ -108,7 +119,7 @@ class View:
         game = self._game
         observation = game.sized(game.rules.observation)
         if self._per_ue:
-            shape = game.count, self.config.num_ues, observation.row_size
+            shape = game.count, self.config.num_agents, observation.row_size
             check_size("The observations", shape, fix := 'Use observation="neighbours".')
             # In float32. A loop holds the last while the next is made, and a learner copies it.
             check_memory("Three steps' observations", 3 * 4 * math.prod(shape), fix)
@@ -160,7 +171,7 @@ class View:
                 per_ue[:, network.ues["is_cellular"]] = info[name]
             for own, value in zip(infos, per_ue.ravel().tolist(), strict=True):
                 own[name] = value
-        if self._learners is None:
+        if len(self._ues) == len(network.ues):
             return infos
         return [infos[first + ue] for first in range(0, len(infos), len(network.ues)) for ue in self._ues]
 
@@ -187,8 +198,7 @@ class View:
         return self._layout_of(0)
 
     def _layout_of(self, index: int) -> Layout | None:
-        points_m = self._read_state().channel.points_m(index)
-        return None if points_m is None else layout_of(self.config, points_m)
+        return self._read_state().channel.layout(index)
 
     @property
     def state_space(self) -> Box:

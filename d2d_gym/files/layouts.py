@@ -1,15 +1,19 @@
-"""The CSV file of a layout: one row per device."""
+"""The CSV file of a layout: one row per device, or per end of a link where links share a device."""
 
 import csv
 import io
+import math
 import re
+import warnings
 from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from d2d_gym.support.errors import InputError, brief, unknown
 from d2d_gym.support.files import PathLike, check_format, read_text, write_csv
 from d2d_gym.support.units import parse_number
 
-FORMAT = 1
+# Version 2 added the column `device`, and leaves the origin where it is. A file needs it only for those.
+FORMAT = 2
 _ROLES = ("d2d_tx", "d2d_rx", "cellular")
 _COLUMNS = ("role", "index", "x_m", "y_m")
 _ALIASES = {"x": "x_m", "y": "y_m"}
@@ -20,39 +24,87 @@ Point = tuple[float, float]
 Points = tuple[Point, ...]
 
 
-def write_layout(path: PathLike, points_m: Mapping[str, Points]) -> None:
+class _Row(NamedTuple):
+    """A row's number in the file, its place, and its optional cells, which may be ""."""
+
+    line: int
+    point: Point
+    device: str
+    station: str
+
+
+def write_layout(path: PathLike, layout: Mapping[str, Any]) -> None:
+    version, parts = (
+        FORMAT if layout["stations_m"] or layout["devices"] else 1,
+        {role: f"{role}_m" for role in _ROLES},
+    )
     rows = [
-        {"role": role, "index": index, "x_m": x_m, "y_m": y_m, "format": FORMAT}
-        for role in _ROLES
-        for index, (x_m, y_m) in enumerate(points_m[f"{role}_m"])
+        {"role": role, "index": index, "x_m": x_m, "y_m": y_m, "format": version}
+        for role, part in (parts | {"bs": "stations_m"}).items()
+        for index, (x_m, y_m) in enumerate(layout[part])
     ]
+    for row, device in zip(
+        rows, (*layout["devices"], *[""] * len(rows)) if layout["devices"] else (), strict=False
+    ):
+        row["device"] = device
     write_csv(path, rows)
 
 
-def read_layout(path: PathLike) -> dict[str, Points]:
-    """Return the points, relative to the base station, under `d2d_tx_m`, `d2d_rx_m` and `cellular_m`."""
-    found: dict[str, dict[int, tuple[float, float]]] = {role: {} for role in (*_ROLES, "bs")}
+def read_layout(path: PathLike) -> dict[str, Any]:
+    """Return the arguments of `Layout`. In version 1, a lone base station becomes the origin."""
+    found: dict[str, dict[int, _Row]] = {role: {} for role in (*_ROLES, "bs")}
     delimiter, records = _records(read_text(path))
     _check_decimal_marks(records)
-    # Semicolons go with decimal commas. Elsewhere 1,000 may be a thousand.
-    decimal_comma = delimiter == ";"
+    is_lone = sum(_name(row.get("role", "")) in _STATIONS for _, row in records) == 1
+    version = 1.0
     for line, row in records:
         try:
-            _add_device(found, row, decimal_comma)
+            version = max(version, _version(row))
+            # Semicolons go with decimal commas. Elsewhere 1,000 may be a thousand.
+            _add_device(found, line, row, delimiter == ";", is_lone)
         except InputError as error:
             raise InputError(f"row {line}: {error}") from None
-    origin_x_m, origin_y_m = found.pop("bs").get(0, (0.0, 0.0))
-    _check_metres([point for points in found.values() for point in points.values()])
-    first = min((index for points in found.values() for index in points), default=0)
+    first = min((index for role in _ROLES for index in found[role]), default=0)
     pairs = max(len(found["d2d_tx"]), len(found["d2d_rx"]), 1)
-    for role, count in zip(_ROLES, (pairs, pairs, len(found["cellular"])), strict=True):
-        for index in range(first, first + count):
-            if index not in found[role]:
+    _check_metres([row.point for role in _ROLES for row in found[role].values()])
+    rows = {}
+    for role, own in found.items():
+        start = min(own, default=0) if role == "bs" else first
+        for index in range(start, start + (pairs if role.startswith("d2d") else len(own))):
+            if index not in own:
                 raise InputError(f"there is no row for {role} {index}; add it, or renumber.")
-    return {
-        f"{role}_m": tuple((x - origin_x_m, y - origin_y_m) for _, (x, y) in sorted(found[role].items()))
-        for role in _ROLES
+        rows[role] = [own[index] for index in sorted(own)]
+    _check_stations(rows["cellular"], dict(sorted(found["bs"].items())))
+    x0_m, y0_m = rows.pop("bs")[0].point if is_lone and version == 1 else (0.0, 0.0)
+    layout: dict[str, Any] = {
+        "stations_m" if role == "bs" else f"{role}_m": [(x - x0_m, y - y0_m) for _, (x, y), *_ in own]
+        for role, own in rows.items()
     }
+    names = [row.device.lower() or row.line for role in _ROLES for row in rows[role]]
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
+    return layout | {"devices": [numbers[name] for name in names]}
+
+
+def _check_stations(cellular: list[_Row], stations: dict[int, _Row]) -> None:
+    """Check that the cellular UEs are numbered station by station, which is how they are served."""
+    if len(stations) < 2 or not cellular or len(cellular) % len(stations):
+        return
+    channels = len(cellular) // len(stations)
+    order = f"number the cellular UEs station by station, {channels} for each."
+    served, strays = [index for index in stations for _ in range(channels)], 0
+    for row, index in zip(cellular, served, strict=True):
+        if row.station and not re.fullmatch(f"0*{index}([.,]0*)?", row.station):
+            raise InputError(
+                f"row {row.line}: station is {brief(row.station)}, but its index gives {index}; {order}"
+            )
+        nearest = min(stations, key=lambda each, point=row.point: math.dist(point, stations[each].point))  # type: ignore[misc]
+        strays += not row.station and nearest != index
+    if 3 * strays > len(cellular):
+        warnings.warn(
+            f"{strays} of the layout's {len(cellular)} cellular UEs are nearer to another base station than "
+            f"to their own; confirm that in a column named station, or {order}",
+            stacklevel=2,
+        )
 
 
 def _check_decimal_marks(records: list[tuple[int, dict[str, str]]]) -> None:
@@ -124,17 +176,23 @@ def _number(row: dict[str, str], column: str, decimal_comma: bool = False) -> fl
     return parse_number(column, text.replace(",", ".") if decimal_comma else text)
 
 
-def _add_device(found: dict[str, dict[int, Point]], row: dict[str, str], decimal_comma: bool) -> None:
+def _version(row: dict[str, str]) -> float:
+    version = _number(row, "format") if row.get("format") else 1.0
+    check_format(version, FORMAT)
+    return version
+
+
+def _add_device(
+    found: dict[str, dict[int, _Row]], line: int, row: dict[str, str], decimal_comma: bool, is_lone: bool
+) -> None:
     role = "bs" if _name(row.get("role", "")) in _STATIONS else _name(row.get("role", ""))
     if role not in found:
         raise InputError(unknown("role", row.get("role", ""), found))
-    if row.get("format"):
-        check_format(_number(row, "format"), FORMAT)
-    if role == "bs" and found[role]:
-        raise InputError("this is a second base station, and a cell has one; remove it.")
-    index = 0.0 if role == "bs" else _number(row, "index")
+    is_unnumbered = role == "bs" and (is_lone or not row.get("index"))
+    index = float(len(found[role])) if is_unnumbered else _number(row, "index")
     if index < 0 or not index.is_integer():
         raise InputError(f"index is {row['index']!r}; number the devices of each role from 0.")
     if int(index) in found[role]:
         raise InputError(f"{role} {int(index)} appears twice; remove or renumber one.")
-    found[role][int(index)] = (_number(row, "x_m", decimal_comma), _number(row, "y_m", decimal_comma))
+    point = _number(row, "x_m", decimal_comma), _number(row, "y_m", decimal_comma)
+    found[role][int(index)] = _Row(line, point, row.get("device", ""), row.get("station", ""))

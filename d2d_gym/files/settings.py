@@ -14,7 +14,10 @@ from d2d_gym.support.files import PathLike, check_format, plain_text, read_text
 from d2d_gym.support.units import parse_number
 
 FORMAT = 1
-ACTION_KEYS, REWARD_KEYS = ("action", "num_levels", "range_db"), ("reward", "reward_scale", "qos_penalty")
+ACTION_KEYS, REWARD_KEYS = (
+    ("action", "num_levels", "range_db", "levels_db"),
+    ("reward", "reward_scale", "qos_penalty"),
+)
 SCORE_KEYS = ("objective", "miss_price")
 # Keys that a file may hold for the game played in the cell. They are passed on unread.
 GAME_KEYS = (
@@ -27,10 +30,21 @@ GAME_KEYS = (
     *SCORE_KEYS,
 )
 # Titles may begin with these keys, as in "Traffic study", unless one of their values follows.
-_EVERYDAY_KEYS = {"action", "area", "objective", "traffic"}
+_EVERYDAY_KEYS = {"action", "area", "mobility", "objective", "placement", "traffic"}
 _EVERYDAY_VALUES = {"continuous", "discrete", "disc", "square", "full", "periodic", "poisson"}
-_EVERYDAY_VALUES |= {"fair", "sum", "sum_ee", "sum_rate"}
-_CODE_KEYS = ("path_loss", "bs_path_loss", "reward", "observation")
+_EVERYDAY_VALUES |= {
+    "fair",
+    "sum",
+    "sum_ee",
+    "sum_rate",
+    "single",
+    "uniform",
+    "hex",
+    "streets",
+    "walk",
+    "receivers",
+}
+_CODE_KEYS = ("path_loss", "bs_path_loss", "placement", "mobility", "reward", "observation")
 _MAX_DEPTH, _MAX_REPAIRED_LINES = 32, 20_000
 _DOTTED_PART = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 _DEEP_KEY = re.compile(f"(?:{_DOTTED_PART}){{{_MAX_DEPTH}}}")

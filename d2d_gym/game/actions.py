@@ -21,7 +21,7 @@ DB_PER_UNIT = 30.0
 SILENT = np.float32(-1)
 _OCTAVES_PER_UNIT = DB_PER_UNIT / 10 * math.log2(10)
 QUIETEST = np.nextafter(SILENT, np.float32(0))
-_FLOAT32 = np.dtype(np.float32)
+_FLOAT32, _WIDEST_DB = np.dtype(np.float32), 59.9
 
 
 @inline
@@ -39,7 +39,7 @@ def decode_batch(start: int, stop: int, network: Network, joint: np.ndarray, pow
     for b in range(start, stop):
         drop_w = powers_w[b].flat
         for j in range(len(links)):
-            drop_w[j] *= links[j].max_power_w
+            drop_w[j] = (1.0 if links[j].is_fixed else drop_w[j]) * links[j].max_power_w
         keep_within_limits(network, powers_w[b])
 
 
@@ -76,7 +76,8 @@ class Actions:
     """Continuous actions: a power for every channel. Every other kind of action has the same methods.
 
     Attributes:
-        ue_shape, flat_shape: the shape of one UE's action, and of all UEs' together.
+        everyone: the indices of all UEs that act.
+        ue_shape, flat_shape: the shape of one UE's action, and of everyone's together.
         menu: the actions that a UE can pick from on a channel, short of silence; empty if it may pick any.
     """
 
@@ -84,8 +85,9 @@ class Actions:
     menu = np.empty(0, np.float32)
 
     def __init__(self, network: Network) -> None:
-        self.network, self.everyone = network, np.arange(len(network.ues))
-        self.ue_shape, self.flat_shape = (len(network.links),), (network.links.size,)
+        self.network, self.everyone = network, network.agents
+        self._free_links = int((~network.links["is_fixed"][0]).sum())  # they come first on each channel
+        self.ue_shape, self.flat_shape = (len(network.links),), (len(network.links) * self._free_links,)
         self._slots = network.links["slot"].copy()
 
     def space(self, per_ue: bool) -> Space[Any]:
@@ -120,20 +122,24 @@ class Actions:
     def from_ues(self, own: np.ndarray, ues: np.ndarray | None = None) -> np.ndarray:
         """Return joint actions for checked (..., A, *ue_shape) of all UEs, or of `ues` among silent ones."""
         rows = self.to_rows(own, self.everyone if ues is None else ues)
-        if rows.shape[-2] < len(self.everyone):
-            some, rows = rows, np.full((*rows.shape[:-2], len(self.everyone), rows.shape[-1]), SILENT)
-            rows[..., ues, :] = some
+        if rows.shape[-2] < len(self.network.ues):
+            some, rows = rows, np.full((*rows.shape[:-2], len(self.network.ues), rows.shape[-1]), SILENT)
+            rows[..., self.everyone if ues is None else ues, :] = some
         return rows.reshape(*rows.shape[:-2], -1).take(self._slots, -1)
 
     def to_ues(self, joint: np.ndarray) -> np.ndarray:
-        return self.from_rows(self.network.by_ue(joint, SILENT), self.everyone)
+        return self.from_rows(self.network.by_ue(joint, SILENT)[..., : len(self.everyone), :], self.everyone)
 
     def from_flat(self, actions: np.ndarray) -> np.ndarray:
         """Turn checked actions (..., *flat_shape) into flat joint actions, shape (..., K * L)."""
-        return actions
+        if self.flat_shape[0] == self._slots.size:
+            return actions
+        joint = np.full((*actions.shape[:-1], *self._slots.shape), SILENT)
+        joint[..., : self._free_links] = actions.reshape(*joint.shape[:-1], -1)
+        return joint.reshape(*actions.shape[:-1], -1)
 
     def to_flat(self, joint: np.ndarray) -> np.ndarray:
-        return joint.reshape(*joint.shape[:-2], -1)
+        return joint[..., : self._free_links].reshape(*joint.shape[:-2], -1)
 
     def nearest(self, joint: np.ndarray) -> np.ndarray:
         """Return the nearest joint actions that UEs can take."""
@@ -151,7 +157,19 @@ class Actions:
 
 
 def check_levels(num_levels: Any, range_db: Any) -> tuple[int, float]:
-    return check_int("num_levels", num_levels, 1, 1000), check_float("range_db", range_db, 0, 59.9)
+    return check_int("num_levels", num_levels, 1, 1000), check_float("range_db", range_db, 0, _WIDEST_DB)
+
+
+def check_levels_db(levels_db: Any) -> tuple[float, ...]:
+    """Return a menu's own levels, in dB from the limit, or refuse them."""
+    values = real_array("levels_db", levels_db)
+    is_list = values.ndim == 1 and 0 < len(values) <= 1000
+    if not (is_list and (np.diff(values) > 0).all() and -_WIDEST_DB <= values[0] <= values[-1] <= 0):
+        raise InputError(
+            f"levels_db is {brief(levels_db)}; give up to 1,000 rising levels in dB from the UE's limit, "
+            f"from {-_WIDEST_DB} to 0, such as [-18, -8, 0]."
+        )
+    return tuple(map(float, values))
 
 
 @lean
@@ -169,12 +187,15 @@ class DiscreteActionSet(Actions):
     channel, only the level counts.
     """
 
-    def __init__(self, network: Network, num_levels: int, range_db: float) -> None:
+    def __init__(self, network: Network, num_levels: int, range_db: float, levels_db: Any = None) -> None:
         super().__init__(network)
-        num_levels, range_db = self.settings = check_levels(num_levels, range_db)
+        num_levels, range_db = check_levels(num_levels, range_db)
+        self.settings = num_levels, range_db, levels_db
         self.menu = np.linspace(1, 1 - range_db / DB_PER_UNIT, num_levels, dtype=np.float32)[::-1].copy()
-        self.size = 1 + len(network.links) * num_levels
-        self.ue_shape, self.flat_shape = (), (len(network.ues),)
+        if levels_db is not None:
+            self.menu = (1 + np.array(levels_db) / DB_PER_UNIT).astype(np.float32)
+        self.size = 1 + len(network.links) * len(self.menu)
+        self.ue_shape, self.flat_shape = (), self.everyone.shape
         self._usable = network.usable
         self._single = self._usable.sum(axis=1) == 1
 

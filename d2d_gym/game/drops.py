@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from d2d_gym.game.game import Game
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
 

@@ -205,14 +205,15 @@ def write_harm(
         for u, ue in enumerate(network.ues):
             consumed_w, t = consumed_power(sent_power(powers_w[b], ue), ue), ue.link
             for k in range(ue.first_channel, ue.end_channel):
-                loss = rate_loss_per_w(powers_w[b, k, t], gains[b, k, t, t], interference_noise_w[b, k, t])
+                link = powers_w[b, k, t], gains[b, k, t, t], interference_noise_w[b, k, t]
+                loss = rate_loss_per_w(*link, ue.max_sinr)
                 prices[k, t] = (
                     loss / rate_per_utility(objective, rate[b, u], consumed_w) if loss > 0.0 else 0.0
                 )
         for k in range(len(prices)):
-            for t, link in enumerate(network.links[k]):
-                harm = harm_per_w(gains[b], prices, k, t) * link.max_power_w
-                rows[b, link.owner, column + k] = _bounded(_PER_NAT * log(1.0 + harm) - _HARM_CENTRE)
+            for t, own in enumerate(network.links[k]):
+                harm = harm_per_w(gains[b], prices, k, t) * own.max_power_w
+                rows[b, own.owner, column + k] = _bounded(_PER_NAT * log(1.0 + harm) - _HARM_CENTRE)
 
 
 @over_batch

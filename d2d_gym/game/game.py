@@ -13,14 +13,15 @@ from d2d_gym.game.objectives import OBJECTIVES
 from d2d_gym.game.observations import Level, Observation, ObservationSettings, observation_for
 from d2d_gym.game.recordings import GainDataset
 from d2d_gym.game.rewards import reward_for
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.game.state import Episodes, State
 from d2d_gym.game.traffic import traffic_for
 from d2d_gym.radio import draws
-from d2d_gym.radio.channel import Channel, DrawnChannel, MixedChannel, Propagation, RecordedChannel
+from d2d_gym.radio.channel import Channel, DrawnChannel, MixedChannel, RecordedChannel
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.measurement import interference_at_receivers, within_threshold
 from d2d_gym.radio.network import network_of
+from d2d_gym.radio.propagation import Propagation
 from d2d_gym.support.errors import check_int, check_size
 
 MAX_BATCH = 10**6
@@ -48,7 +49,9 @@ class Game:
         self._observation_settings = ObservationSettings(config, self.network, *shown)
         self.observation = observation_for(self._observation_settings, rules.observation)
         self.reward = reward_for(config, self.network, self.reward_settings, rules.reward)
-        self._traffic = traffic_for(config, self.network, self.reward_settings, rules.traffic)
+        self._traffic = traffic_for(
+            config, self.network, self.reward_settings, rules.traffic, rules.episode_length
+        )
         self._propagation = Propagation(config, self.network)
         self._observers = [((rules.observation, self.reward_settings.objective), self.observation)]
         fix = "Use fewer cells at a time."
@@ -56,7 +59,8 @@ class Game:
         check_size(f"The gains of {count:,} cells", known_shape, fix)
         check_size("The observations", (count, self.observation.joint_size), fix)
         silence_w = np.zeros((count, *config.powers_shape))
-        self._silence = silence_w, silence_w + config.noise_power_w, np.zeros((count, config.num_ues))
+        silence_w += self.network.links["max_power_w"] * self.network.links["is_fixed"]
+        self._silence = silence_w, 0 * silence_w + config.noise_power_w, np.zeros((count, config.num_ues))
         self._no_move = np.broadcast_to(SILENT, silence_w.shape)
         self._blank_info: Info = {}
         self.now: State | None = None
@@ -143,16 +147,25 @@ class Game:
         else:
             channel = RecordedChannel(config, keys, recording[fresh])
         closes_after = self.rules.episode_length if episodes.closed else None
+        silence = self._before_first_move(channel, fresh)
         if mask is None:
             episodes.recording, traffic = recording, self._traffic.restarted(keys, None, closes_after)
-            return State(episodes, 0, channel, traffic, *self._silence, channel.known, self._no_move)
+            return State(episodes, 0, channel, traffic, *silence, channel.known, self._no_move)
         old = self.state
         last_move = old.powers_w.copy(), old.interference_noise_w.copy(), old.rate.copy()
-        for array, silent in zip(last_move, self._silence, strict=True):
-            array[mask] = silent[mask]
+        for array, silent in zip(last_move, silence, strict=True):
+            array[mask] = silent
         mixed = MixedChannel.of(old.channel, channel, mask)
         traffic = old.traffic.restarted(episodes.keys, mask, closes_after)
         return State(episodes, old.clock, mixed, traffic, *last_move, old.played_on, old.joint)
+
+    def _before_first_move(self, channel: Channel, places: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the powers, what the receivers hear and the rates, while only the fixed UEs send."""
+        powers_w, heard_w, rate = self._silence
+        powers_w, heard_w = powers_w[places], heard_w[places]
+        if self.config.fixed_cellular:
+            heard_w = interference_at_receivers(channel.known, powers_w, self.network.noise_w)
+        return powers_w, heard_w, rate[places]
 
     def step(self, joint: np.ndarray, advance: bool = True) -> Info:
         """Play B checked joint actions, flat or not. Time stands still unless `advance`."""
@@ -171,10 +184,13 @@ class Game:
         return info
 
     def _at_the_station(self, gains: np.ndarray, move: Move) -> Info:
-        interference_w = interference_at_receivers(gains, move.powers_w)
-        guarded = self.network.links["is_cellular"]
-        met = within_threshold(self.network, interference_w)
-        return {"interference_w": interference_w[:, guarded], "interference_met": met[:, guarded]}
+        """Return the interference at each cellular UE's receiver, and whether it is within the threshold."""
+        interference_w, ues = (
+            interference_at_receivers(gains, move.powers_w),
+            self.network.ues[self.config.num_d2d :],
+        )
+        met, own = within_threshold(self.network, interference_w), np.s_[:, ues["first_channel"], ues["link"]]
+        return {"interference_w": interference_w[own], "interference_met": met[own]}
 
     def blank_info(self) -> Info:
         """Return the info of a reset: that of a step with zeros, as libraries take the layout from it."""

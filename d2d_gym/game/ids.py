@@ -5,9 +5,12 @@ from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
 
 DEFAULT = "D2DUnderlay-v0"
 SOLO = "D2DUnderlaySolo-v0"
+JOINT_VIEW, SOLO_VIEW = "d2d_gym.envs.joint:JointEnv", "d2d_gym.envs.solo:SoloEnv"
+BATCHED_VIEW = "d2d_gym.envs.vector:BatchedEnv"
 
 
 class Scenario(NamedTuple):
@@ -75,13 +78,99 @@ SCENARIOS = {
             "min_rate_d2d": 0,
         },
     ),
+    "D2DUnderlayMultiCell-v0": Scenario(
+        "seven of the paper's cells, of radius 100 m, with wrap-around",
+        {
+            "num_d2d": 35,
+            "num_cellular": 21,
+            "num_sites": 7,
+            "placement": "hex-cells",
+            "wrap_around": True,
+            "cell_radius_m": 100,
+        },
+    ),
+    "HexDownlink-v0": Scenario(
+        "40 downlinks from 20 sites on one channel, with gains known one slot late",
+        {
+            "num_d2d": 40,
+            "num_cellular": 0,
+            "num_channels": 1,
+            "num_sites": 20,
+            "placement": "hex-downlink",
+            "cell_radius_m": 800 / 3**0.5,
+            "min_d2d_distance_m": 35,
+            "mobility": "receivers-walk",
+            "speed_m_s": 2.5,
+            "step_duration_s": 0.02,
+            "path_loss_exponent": 3.76,
+            "reference_loss_db": 15.3,
+            "shadowing_db": 10,
+            "shadowing_distance_m": 10,
+            "max_power_d2d_w": "38 dBm",
+            "noise_power_w": "-114 dBm",
+            "max_sinr_db": 30,
+            "min_rate_d2d": 0,
+            "csi_delay_steps": 1,
+        },
+        {"objective": "sum_rate", "reward_scale": 1, "qos_penalty": 10, "episode_length": 100},
+    ),
+    "D2DVehicles-v0": Scenario(
+        "four cars, whose V2V links each deliver one packet beside their V2I links",
+        {
+            "num_d2d": 4,
+            "num_cellular": 4,
+            "fixed_cellular": True,
+            "placement": "streets-liang",
+            "path_loss": "winner-b1-liang",
+            "bs_path_loss": "3gpp-v2i",
+            "fading_correlation": 0,
+            "step_duration_s": 0.001,
+            "bandwidth_hz": 1e6,
+            "noise_power_w": "-114 dBm",
+            "max_power_d2d_w": "23 dBm",
+            "max_power_cellular_w": "23 dBm",
+            "min_rate_d2d": 0,
+            "min_rate_cellular": 0,
+            "packet_d2d_bits": 16_960,
+            "max_delay_d2d_s": 0.1,
+        },
+        {
+            "objective": "sum_rate",
+            "reward": "team",
+            "action": "discrete",
+            "levels_db": (-18, -8, 0),
+            "traffic": "single",
+            "episode_length": 100,
+        },
+    ),
 }
 
 
-def register() -> None:
+def tell_gymnasium(name: str, is_solo: bool, keywords: dict[str, Any]) -> None:
     # The views check call order and actions themselves, so Gymnasium's two checking wrappers are left off.
-    unwrapped: dict[str, Any] = {"order_enforce": False, "disable_env_checker": True}
-    joint, batched = "d2d_gym.envs.joint:JointEnv", "d2d_gym.envs.vector:BatchedEnv"
+    views: Any = (
+        {"entry_point": SOLO_VIEW}
+        if is_solo
+        else {"entry_point": JOINT_VIEW, "vector_entry_point": BATCHED_VIEW}
+    )
+    gym.register(name, kwargs=keywords, order_enforce=False, disable_env_checker=True, **views)
+
+
+def register_ours() -> None:
     for name in SCENARIOS:
-        gym.register(name, joint, vector_entry_point=batched, kwargs={"scenario": name}, **unwrapped)
-    gym.register(SOLO, entry_point="d2d_gym.envs.solo:SoloEnv", **unwrapped)
+        tell_gymnasium(name, False, {"scenario": name})
+    tell_gymnasium(SOLO, True, {})
+
+
+def view_of(spec: EnvSpec) -> str:
+    """Return `module:attribute` for the class that a spec makes."""
+    entry: Any = spec.entry_point or spec.vector_entry_point
+    return entry if isinstance(entry, str) else f"{entry.__module__}:{getattr(entry, '__qualname__', '')}"
+
+
+def registered_id(name: str) -> EnvSpec | None:
+    """Return the spec of a user's id that makes one of our views as it is, or None."""
+    spec = gym.registry.get(name)
+    if spec is None or name in (*SCENARIOS, SOLO) or spec.additional_wrappers:
+        return None
+    return spec if view_of(spec) in (JOINT_VIEW, SOLO_VIEW, BATCHED_VIEW) else None

@@ -30,7 +30,7 @@ class ObservationSettings(NamedTuple):
 
 
 class Observation:
-    """A part that turns a game's state into F features for each UE, or into one joint observation.
+    """A part that turns a state into F features for each of the A agents, or into one joint observation.
 
     Attributes:
         knows: what a policy that is shown its rows can know.
@@ -44,10 +44,11 @@ class Observation:
 
     def __init__(self, settings: ObservationSettings) -> None:
         self._config, self._network, self._has_queues, self._as_heard, self.objective = settings
+        self._agents = settings.config.num_agents
 
     @property
     def joint_size(self) -> int:
-        return len(self._network.ues) * self.row_size
+        return self._agents * self.row_size
 
     def space(self, per_ue: bool) -> Box:
         return Box(-self.bound, self.bound, (self.row_size if per_ue else self.joint_size,), np.float32)
@@ -57,7 +58,7 @@ class Observation:
         return state
 
     def rows(self, state: State) -> np.ndarray:
-        """Return each UE's features in a new array, shape (B, U, F)."""
+        """Return each UE's features in a new array, shape (B, A, F)."""
         raise NotImplementedError
 
     def flat(self, state: State) -> np.ndarray:
@@ -69,8 +70,8 @@ class Observation:
         return self.flat(state).reshape(len(state.rate), -1)
 
     def rows_in(self, joint: np.ndarray) -> np.ndarray:
-        """Return the rows (B, U, F) that joint observations hold."""
-        return joint.reshape(len(joint), len(self._network.ues), -1)
+        """Return the rows (B, A, F) that joint observations hold."""
+        return joint.reshape(len(joint), self._agents, -1)
 
     def includes(self, other: "Observation") -> bool:
         """Whether each row begins with the row of `other`."""
@@ -114,7 +115,7 @@ class Local(Observation):
             features.write_harm(
                 count, work, network, *seen, state.rate, self.objective, self._harm_column, rows
             )
-        return rows
+        return rows if self._agents == len(self._blank) else rows[:, : self._agents].copy()
 
 
 class Neighbours(Local):
@@ -136,7 +137,7 @@ class Global(Neighbours):
 
     @property
     def joint_size(self) -> int:
-        return self._blank.size + self._gains_size
+        return self._agents * self._blank.shape[1] + self._gains_size
 
     def rows(self, state: State) -> np.ndarray:
         return self.rows_in(self.joint(state))
@@ -147,7 +148,7 @@ class Global(Neighbours):
         return np.hstack([rows.reshape(len(rows), -1), features.gain_features(self._network, gains)]).ravel()
 
     def rows_in(self, joint: np.ndarray) -> np.ndarray:
-        rows, gains = super().rows_in(joint[:, : self._blank.size]), joint[:, None, self._blank.size :]
+        rows, gains = super().rows_in(joint[:, : -self._gains_size]), joint[:, None, -self._gains_size :]
         return np.concatenate([rows, np.broadcast_to(gains, (*rows.shape[:2], self._gains_size))], axis=-1)
 
 
@@ -196,12 +197,12 @@ class Custom(Observation):
                 arrays += [queues["backlog_bits"].copy(), queues["steps_left"] * traffic.model.step_s]
             answer = self.function(Known(self._config, *map(read_only, arrays)))
             self._last = state, self._checked(answer, state.rate.shape)
-        return self._last[1].copy()
+        return self._last[1][:, : self._agents].copy()
 
     def _checked(self, answer: Any, lead: tuple[int, ...]) -> np.ndarray:
         name = f"The observation {reference_to(self.function)}"
         rows = real_array(f"{name}'s result", answer, kinds="fiub")
-        if rows.ndim != 3 or rows.shape[:2] != lead or not rows.size:
+        if rows.ndim != 3 or rows.shape[:2] not in (lead, (lead[0], self._agents)) or not rows.size:
             raise InputError(f"{name} gave shape {rows.shape}; return (drops, UEs, features): {lead} + (F,).")
         if self.row_size not in (0, rows.shape[2]):
             raise InputError(

@@ -17,7 +17,7 @@ from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import consumed_power, sent_power
 from d2d_gym.support.jit import at, inline, lean, over_batch, record
 
-# A UE's packets. `per_step` is their mean number, and the last of them arrives at `closing_step`.
+# A UE's packets. `per_step` is their mean number, and none arrives after `closing_step`.
 FLOW = record(packet_bits=float, per_step=float, deadline_steps=int, closing_step=int, sleep_power_w=float)
 # A UE's queue before a step, with the `arrived` packets of that step. `batch` of its `packets` came at
 # `oldest_step`, and the first has `head_bits` left. `spent_j` has been used since the last packet ended.
@@ -185,5 +185,9 @@ def serve(
             out.dropped_bits[b, u], out.backlog_bits[b, u] = dropped_bits, _backlog_bits(flow, queue)
             out.delivered_packets[b, u], out.dropped_packets[b, u] = delivered, dropped
             out.energy_j[b, u] = energy_j
+            if ue.is_fixed:  # it has no queue, and always data
+                out.rewards[b, u], out.cost[b, u] = move.rewards[b, u], move.cost[b, u]
+                out.qos_met[b, u] = move.qos_met[b, u]
+                out.sent_bits[b, u] = move.rate[b, u] * model.step_s * model.bandwidth_hz
             queue.step, queue.just_dropped = queue.step + 1, dropped > 0
             _arrive(model, flow, queue)

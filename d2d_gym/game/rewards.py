@@ -13,7 +13,14 @@ from d2d_gym.game.traffic import FullBuffer
 from d2d_gym.radio.arrays import read_only, real_array
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import Network, Ue
-from d2d_gym.radio.physics import consumed_power, energy_efficiency, qos_shortfall, rate, sent_power, sinr
+from d2d_gym.radio.physics import (
+    capped_sinr,
+    consumed_power,
+    energy_efficiency,
+    qos_shortfall,
+    rate,
+    sent_power,
+)
 from d2d_gym.support.errors import InputError, reference_to
 from d2d_gym.support.jit import at, inline, kernel, over_batch
 
@@ -49,7 +56,9 @@ def _relieve(network: Network, gains: np.ndarray, move: Move, b: int, ue: Ue, re
         for r in range(powers_w.shape[1] if powers_w[k, t] > 0.0 else 0):
             if r != ue.link:
                 quiet_w = move.interference_noise_w[b, k, r] - powers_w[k, t] * gains[b, k, t, r]
-                without = rate(sinr(powers_w[k, r], gains[b, k, r, r], max(quiet_w, network.noise_w)))
+                without = rate(
+                    capped_sinr(powers_w[k, r], gains[b, k, r, r], max(quiet_w, network.noise_w), ue)
+                )
                 relief[network.links[k, r].owner] += without - move.link_rate[b, k, r]
 
 

@@ -1,124 +1,134 @@
-"""The settings of the game, and how keywords, files and ids combine into a cell and its rules."""
+"""How keywords, files and ids combine into a cell and its rules."""
 
+import functools
 import os
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+from typing import Any, Self
 
-from d2d_gym.files.settings import GAME_KEYS, REWARD_KEYS, SCORE_KEYS, read_scenario
-from d2d_gym.game.actions import Actions, DiscreteActionSet, check_levels
-from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO
-from d2d_gym.game.objectives import OBJECTIVES, RewardSettings
-from d2d_gym.game.observations import Level, check_level
+import gymnasium as gym
+
+from d2d_gym.files.settings import GAME_KEYS, read_scenario
+from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO, SOLO_VIEW, registered_id, view_of
 from d2d_gym.game.recordings import DATASET_KEYS, GainDataset, source_in
-from d2d_gym.game.rewards import REWARDS
-from d2d_gym.game.traffic import FULL_BUFFER, TRAFFIC, traffic_model
-from d2d_gym.radio.config import MAX_CHANNELS, CellConfig
+from d2d_gym.game.rules import GameSettings, as_played, is_default
+from d2d_gym.game.traffic import traffic_model
+from d2d_gym.radio.config import MAX_CHANNELS, MAX_SITES, CellConfig
 from d2d_gym.radio.gain_source import GainSource
-from d2d_gym.radio.network import Network
-from d2d_gym.support import errors
-from d2d_gym.support.errors import InputError, brief, check_choice, check_float, check_int, check_keywords
+from d2d_gym.support.errors import (
+    InputError,
+    brief,
+    check_choice,
+    check_int,
+    check_keywords,
+    import_object,
+    unknown,
+)
 from d2d_gym.support.files import PathLike, reading
 from d2d_gym.support.signatures import shows_keywords
 
-MAX_EPISODE_LENGTH = 10**6
-_SOURCES = ("recomputed", "heard")  # of the interference feature
-
-
-class _Default(float):
-    """A price or scale that no one has set, and that therefore follows a change of objective."""
-
-
-@dataclass(frozen=True)
-class GameSettings:
-    """The rules of the game that is played in a cell. docs/environment.md explains each."""
-
-    episode_length: int = 20
-    observation: Level = "local"
-    reward: str | Callable[[Any], Any] = "ee"
-    reward_scale: float = _Default(0.01)
-    qos_penalty: float = _Default(3.0)
-    action: str = "continuous"
-    num_levels: int = 9
-    range_db: float = 40.0
-    traffic: str = FULL_BUFFER
-    interference_feature: str = "recomputed"
-    objective: str = "sum_ee"
-    miss_price: float = _Default(300.0)
-
-    def __post_init__(self) -> None:
-        reward = self.reward
-        if isinstance(reward, str) and ":" in reward:
-            reward = errors.import_object(reward)
-        checked = {
-            "episode_length": check_int("episode_length", self.episode_length, 1, MAX_EPISODE_LENGTH),
-            "observation": check_level(self.observation),
-            "reward": reward if callable(reward) else check_choice("reward", reward, REWARDS),
-            **self._prices(),
-            "action": check_choice("action", self.action, ("continuous", "discrete")),
-            "traffic": check_choice("traffic", self.traffic, TRAFFIC),
-            "interference_feature": check_choice("interference_feature", self.interference_feature, _SOURCES),
-        }
-        checked["num_levels"], checked["range_db"] = menu = check_levels(self.num_levels, self.range_db)
-        if checked["action"] != "discrete" and menu != (GameSettings.num_levels, GameSettings.range_db):
-            raise InputError('num_levels and range_db belong to discrete actions; add action="discrete".')
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
-
-    def _prices(self) -> dict[str, Any]:
-        """Return the checked objective, with the three numbers whose defaults follow from it."""
-
-        def checked(name: str, default: float, least: float) -> float:
-            value = getattr(self, name)
-            is_set = value is not None and not isinstance(value, _Default)
-            return check_float(name, value, least, 1e12) if is_set else _Default(default)
-
-        name = check_choice("objective", str(self.objective).replace("-", "_"), OBJECTIVES)
-        usual = OBJECTIVES[name]
-        price, scale = (
-            checked("miss_price", usual.miss_price, 0),
-            checked("reward_scale", usual.reward_scale, 1e-12),
-        )
-        penalty = checked("qos_penalty", usual.reward_scale * price, 0)
-        return {"objective": name, "miss_price": price, "reward_scale": scale, "qos_penalty": penalty}
-
-    @property
-    def reward_settings(self) -> RewardSettings:
-        return RewardSettings(
-            float(self.reward_scale), float(self.qos_penalty), OBJECTIVES[self.objective].code
-        )
-
-    @property
-    def score_settings(self) -> RewardSettings:
-        """The settings under which a UE's reward is its term of the score."""
-        return RewardSettings(1.0, float(self.miss_price), OBJECTIVES[self.objective].code)
-
-    @property
-    def has_queues(self) -> bool:
-        return self.traffic != FULL_BUFFER
-
-    def to_dict(self) -> dict[str, Any]:
-        plain = {name: float(v) if isinstance(v, _Default) else v for name, v in vars(self).items()}
-        return {name: errors.reference_to(v) if callable(v) else v for name, v in plain.items()}
-
-    def actions_in(self, network: Network) -> Actions:
-        is_discrete = self.action == "discrete"
-        return DiscreteActionSet(network, self.num_levels, self.range_db) if is_discrete else Actions(network)
-
-
 SETTINGS = (*CellConfig.__dataclass_fields__, *GAME_KEYS)
+_GAINS_KEYS = ("gains", *DATASET_KEYS)
+_OF_SITES = ("num_sites", "placement", "wrap_around")
 _DEFAULTS = {f.name: f.default for kind in (CellConfig, GameSettings) for f in fields(kind)}
 takes_settings = shows_keywords(
-    {"scenario": DEFAULT, "config": None, **_DEFAULTS, **dict.fromkeys(("gains", *DATASET_KEYS))}
+    {"scenario": DEFAULT, "config": None, **_DEFAULTS, **dict.fromkeys(_GAINS_KEYS)}
 )
 Config = CellConfig | Mapping[str, Any] | PathLike | None
 _SINCE_FIRST_RELEASE = {"num_channels", "area", "min_d2d_distance_m", "packet_interval_s", "sleep_power_w"}
+_SINCE_FIRST_RELEASE |= {"num_sites", "wrap_around", "fixed_cellular", "placement", "mobility", "fading_per"}
+_SINCE_FIRST_RELEASE |= {"max_sinr_db", "shadowing_distance_m"}
 
 
-def check_scenario(name: object) -> str:
+class EnvId(str):
+    """An id with all that it stands for. So it works in a process where it was never registered.
+
+    Attributes:
+        base: the id of ours that it derives from.
+        gains: the keywords that give its own gains, if it has any.
+        solo: the `agent` and `opponents`, if it is an id of the solo view.
+        module: the module that registers it, if it was given as `module:Id`.
+    """
+
+    config: CellConfig
+    rules: GameSettings
+    base: str
+    gains: dict[str, Any]
+    solo: dict[str, Any] | None = None
+    module: str | None = None
+
+    def but(self, name: str | None = None, **changes: Any) -> Self:
+        """Return a copy with other attributes, or under another name."""
+        other = type(self)(name or self)
+        vars(other).update(vars(self), **changes)
+        return other
+
+    @property
+    def on_command_line(self) -> str:
+        return f"{self.module}:{self}" if self.module else str(self)
+
+
+@functools.cache
+def _our_id(name: str) -> EnvId:
     if name == SOLO:
-        raise InputError(f"{SOLO} is a view of a cell, not a cell; use {DEFAULT}, where it is played.")
-    return check_choice("environment", str(name).removeprefix("d2d_gym:"), SCENARIOS)
+        return _our_id(DEFAULT).but(solo={})
+    _, cell, game = SCENARIOS[name]
+    return EnvId(name).but(config=CellConfig(**cell), rules=GameSettings(**game), base=name, gains={})
+
+
+def derived_id(name: str, base: EnvId, settings: Mapping[str, Any]) -> EnvId:
+    """Return the id `name` for `base`, changed by keywords of `gym.make`."""
+    own, solo = dict(settings), base.solo
+    if solo is not None:
+        solo = solo | {key: own.pop(key) for key in ("agent", "opponents") if key in own}
+    cell = check_scenario(own.pop("scenario", base.but(solo=None)))
+    config, rules = resolve_with_dataset({"scenario": cell, **own})[:2] if own else (cell.config, cell.rules)
+    gains = {key: value for key, value in _with_gains_of(cell, own).items() if key in _GAINS_KEYS}
+    return cell.but(name, config=config, rules=rules, gains=gains, solo=solo, module=None)
+
+
+def _users_id(name: str) -> EnvId | None:
+    """Return what a user has registered under this name, with `register` or with `gym.register`."""
+    if (spec := registered_id(name)) is None:
+        return None
+    keywords = {key: value for key, value in spec.kwargs.items() if key != "render_mode"}
+    found = derived_id(name, _our_id(SOLO if view_of(spec) == SOLO_VIEW else DEFAULT), keywords)
+    steps = min(found.rules.episode_length, spec.max_episode_steps or found.rules.episode_length)
+    return found.but(rules=found.rules.changed(episode_length=steps))
+
+
+def find_id(name: object) -> EnvId:
+    """Return one of our ids, or a user's. For `module:Id`, the module is imported first."""
+    if isinstance(name, EnvId):
+        return name
+    module, _, text = str(name).strip().removeprefix("d2d_gym:").rpartition(":")
+    if module:
+        import_object(f"{module}:__name__")
+    known = [*SCENARIOS, SOLO, *filter(registered_id, gym.registry)]
+    if text.lower() not in map(str.lower, known):
+        how = " Register your own with d2d_gym.register, and on the command line write it as module:Id."
+        if text in gym.registry:
+            how = " That id makes a subclass, a wrapped env or no d2d-gym env; pass the env itself."
+        raise InputError(unknown("environment", text, known) + how)
+    text = text if text in known else check_choice("environment", text, known)
+    found = _users_id(text)
+    return _our_id(text) if found is None else found.but(module=module or None)
+
+
+def check_scenario(name: object) -> EnvId:
+    """Return the id of a cell. One of the solo view is refused."""
+    if (found := find_id(name)).solo is not None:
+        shown = SOLO if found == DEFAULT else found
+        raise InputError(f"{shown} is a view of a cell, not a cell; use {found.base}, where it is played.")
+    return found
+
+
+def _with_gains_of(scenario: EnvId, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `settings` with the id's own gains, unless they give others."""
+    given = {key: value for key, value in settings.items() if key not in _GAINS_KEYS or value is not None}
+    if given.get("replay") is False:
+        del given["replay"]
+    return given if "gains" in given else scenario.gains | given
 
 
 def resolve(scenario: str = DEFAULT, **settings: Any) -> tuple[CellConfig, GameSettings]:
@@ -140,8 +150,9 @@ def _sized(cell: CellConfig, source: GainSource | None, given: Mapping[str, Any]
                 f"gains has {channels:,} channels, and the limit is {MAX_CHANNELS:,}; if those are drops, "
                 'name the axes, as in axes="drop,tx,rx" (--axes).'
             )
-        pairs = links if alone else max(links - 1, 1)
-        return cell.replace(num_d2d=pairs, num_cellular=0 if alone else channels, num_channels=channels)
+        sites = 0 if alone else check_int("num_sites", given.get("num_sites", cell.num_sites), 1, MAX_SITES)
+        sizes = {"num_d2d": max(links - sites, 1), "num_cellular": channels * sites, "num_channels": channels}
+        return cell.replace(**sizes, **{name: given[name] for name in _OF_SITES if name in given})
 
 
 def resolve_for(
@@ -149,8 +160,8 @@ def resolve_for(
 ) -> tuple[CellConfig, GameSettings]:
     """Do as `resolve` does, and let the gains of `source` set N and K where nothing else does."""
     check_keywords(settings, [*SETTINGS, "scenario", "config", "render_mode"], in_python=True)
-    usual = SCENARIOS[check_scenario(scenario)]
-    cell, changes, game = CellConfig(**usual.cell), dict[str, Any](), dict[str, Any]()
+    usual = check_scenario(scenario)
+    cell, changes, game = usual.config, dict[str, Any](), dict[str, Any]()
     if isinstance(config, CellConfig):
         cell = config
     elif isinstance(config, Mapping):
@@ -171,7 +182,7 @@ def resolve_for(
     else:
         cell = _sized(cell, source, settings)
     game |= {key: settings.pop(key) for key in GAME_KEYS if key in settings}
-    cell, rules = cell.replace(**settings), GameSettings(**{**usual.game, **game})
+    cell, rules = cell.replace(**settings), usual.rules.changed(**game)
     if rules.has_queues:
         traffic_model(cell, rules.traffic)
     elif idle := [name for name in ("packet_interval_s", "sleep_power_w") if (changes | settings).get(name)]:
@@ -181,39 +192,30 @@ def resolve_for(
 
 def resolve_with_dataset(settings: Mapping[str, Any]) -> tuple[CellConfig, GameSettings, GainDataset | None]:
     """Do as `resolve` does, for keywords that may also give `gains` to draw the drops from."""
-    source = source_in(settings)
-    others = {name: value for name, value in settings.items() if name not in ("gains", *DATASET_KEYS)}
-    config, rules = resolve_for(source, **others)
+    scenario = check_scenario(settings.get("scenario", DEFAULT))
+    source = source_in(settings := _with_gains_of(scenario, settings))
+    others = {name: value for name, value in settings.items() if name not in _GAINS_KEYS}
+    config, rules = resolve_for(source, **others | {"scenario": scenario})
     dataset = None if source is None else GainDataset.of(source, config, rules.episode_length, settings)
     return config, rules, dataset
 
 
 def changed_settings(scenario: str, config: CellConfig, rules: GameSettings) -> dict[str, Any]:
     """Return the settings that differ from the id's own, as JSON values."""
-    usual_config, usual_rules = resolve(scenario)
-    usual = usual_config.to_dict() | usual_rules.to_dict()
-    given = config.to_dict() | rules.to_dict()
+    own = find_id(scenario)
+    usual, given = own.config.to_dict() | own.rules.to_dict(), config.to_dict() | rules.to_dict()
     changed = {name: value for name, value in given.items() if value != usual[name]}
-    return {name: value for name, value in changed.items() if not isinstance(vars(rules).get(name), _Default)}
-
-
-def as_scored(rules: GameSettings) -> GameSettings:
-    """Return `rules` with the default observation and reward, which change no policy's score."""
-    return replace(rules, **{name: getattr(GameSettings, name) for name in ("observation", *REWARD_KEYS)})
-
-
-def as_played(rules: GameSettings) -> GameSettings:
-    """Return `as_scored(rules)` with the default objective too, which changes no policy's EE or QoS."""
-    return replace(as_scored(rules), **{name: getattr(GameSettings, name) for name in SCORE_KEYS})
+    return {name: value for name, value in changed.items() if not is_default(vars(rules).get(name))}
 
 
 def nearest_id(config: CellConfig, rules: GameSettings, among: Iterable[str]) -> tuple[str, list[str]]:
     """Return the id that is most like this game, and the settings that differ. Among equals, the first."""
 
-    def distance(scenario: str) -> tuple[bool, bool, int]:
-        own = resolve(scenario)[1]
-        return own.has_queues != rules.has_queues, own.action != rules.action, len(changed[scenario])
+    def distance(own: EnvId) -> tuple[bool, bool, bool, int]:
+        kind = own.rules.has_queues != rules.has_queues, own.rules.action != rules.action
+        return *kind, own.config.placement != config.placement, len(changed[own])
 
-    changed = {scenario: list(changed_settings(scenario, config, as_played(rules))) for scenario in among}
+    ids = [own.but(rules=as_played(own.rules)) for own in map(find_id, among)]
+    changed = {own: list(changed_settings(own, config, as_played(rules))) for own in ids}
     nearest = min(changed, key=distance)
-    return nearest, changed[nearest]
+    return str(nearest), changed[nearest]

@@ -15,7 +15,9 @@ from d2d_gym.radio.network import Network, network_of
 from d2d_gym.support.errors import InputError
 
 FULL_BUFFER = "full-buffer"
-TRAFFIC = (FULL_BUFFER, "periodic", "poisson")
+# Each UE has one packet, which arrives at the first step.
+SINGLE = "single"
+TRAFFIC = (FULL_BUFFER, "periodic", "poisson", SINGLE)
 # The most packets that may arrive at a UE, on average, within one deadline.
 MAX_QUEUE = 500
 _NEVER = 2**62
@@ -68,7 +70,8 @@ class Packets(FullBuffer):
 
     def restarted(self, keys: np.ndarray, mask: np.ndarray | None, closes_after: int | None) -> Self:
         flows = self.model.flows.copy()
-        flows["closing_step"] = _NEVER if closes_after is None else closes_after - flows["deadline_steps"]
+        if closes_after is not None:
+            flows["closing_step"] = np.minimum(flows["closing_step"], closes_after - flows["deadline_steps"])
         model, fresh = self.model._replace(flows=flows), np.zeros((len(keys), len(flows)), queues.QUEUE)
         queues.begin(len(keys), 20 * len(flows), model, keys, fresh)
         if mask is not None:
@@ -97,7 +100,8 @@ def traffic_model(config: CellConfig, kind: str) -> TrafficModel:
     """Return how packets arrive in a cell under that `kind` of traffic, or refuse its settings."""
     network = network_of(config)
     flows = np.zeros(len(network.ues), queues.FLOW)
-    for role, ues in network.roles.items():
+    flows["packet_bits"], flows["closing_step"] = 1, -1  # for fixed UEs, which have no queue
+    for role, ues in network.agent_roles.items():
         size, bound = f"packet_{role}_bits", f"max_delay_{role}_s"
         if getattr(config, size) is None or np.min(getattr(config, size)) <= 0:
             raise InputError(
@@ -105,7 +109,7 @@ def traffic_model(config: CellConfig, kind: str) -> TrafficModel:
                 f"{size}=1800, {bound}=0.1, bandwidth_hz=180e3."
             )
         delay_s = np.broadcast_to(getattr(config, bound), len(ues))
-        interval_s = config.packet_interval_s or delay_s
+        interval_s = delay_s if kind == SINGLE else config.packet_interval_s or delay_s
         steps = np.floor(delay_s / config.step_duration_s * (1 + 1e-9))
         if steps.min() < 1:
             raise InputError(
@@ -118,13 +122,21 @@ def traffic_model(config: CellConfig, kind: str) -> TrafficModel:
                 f"{MAX_QUEUE}; raise packet_interval_s to {delay_s.max() / MAX_QUEUE:g} or more."
             )
         flows["packet_bits"][ues], flows["deadline_steps"][ues] = getattr(config, size), steps
-        flows["per_step"][ues] = config.step_duration_s / interval_s
+        flows["per_step"][ues] = 1 if kind == SINGLE else config.step_duration_s / interval_s
+        flows["closing_step"][ues] = 0 if kind == SINGLE else _NEVER
     flows["sleep_power_w"] = config.sleep_power_w * network.ues["devices"]
     return TrafficModel(flows, kind == "poisson", config.step_duration_s, config.bandwidth_hz or 1.0)
 
 
-def traffic_for(config: CellConfig, network: Network, settings: RewardSettings, kind: str) -> FullBuffer:
+def traffic_for(
+    config: CellConfig, network: Network, settings: RewardSettings, kind: str, steps: int
+) -> FullBuffer:
+    """Return the traffic of that `kind`, for episodes of so many `steps`."""
     if kind == FULL_BUFFER:
         return FullBuffer()
+    if (
+        kind == SINGLE
+    ):  # in the score, that one packet weighs as much as all the steps of a UE without a queue
+        settings = settings._replace(scale=settings.scale * steps, penalty=settings.penalty * steps)
     empty_queues = np.zeros((0, len(network.ues)), queues.QUEUE)
     return Packets(network, traffic_model(config, kind), settings, empty_queues)

@@ -9,10 +9,11 @@ import numpy as np
 from d2d_gym.baselines import price_of_anarchy, solve_nash, symmetric_gaps, tradeoff_curve
 from d2d_gym.baselines.blind import Random
 from d2d_gym.game.drops import Drops
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.looped import recorded
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.layout import Layout
 from d2d_gym.radio.measurement import measure
 from d2d_gym.scoring.rollout import steps_of
 
@@ -33,8 +34,10 @@ def _pair_and_cellular(circuit_power_mw: float, **settings: Any) -> CellConfig:
     return CellConfig(num_d2d=1, num_cellular=1, circuit_power_w=circuit_power_mw / 1e3, **settings)
 
 
-def first_drop_m(drops: Drops) -> np.ndarray:
-    return np.asarray(drops.start(CellConfig(), GameSettings(), 0, 1).state.channel.points_m(0))
+def first_layout(drops: Drops) -> Layout:
+    layout = drops.start(CellConfig(), GameSettings(), 0, 1).state.channel.layout(0)
+    assert layout is not None
+    return layout
 
 
 def ee_per_iteration(drops: Drops, extra: Mapping[str, Policy]) -> Rows:

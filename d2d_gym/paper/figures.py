@@ -5,16 +5,15 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from d2d_gym.envs.rendering import draw_map
+from d2d_gym.envs.cell_map import draw_map
 from d2d_gym.game.drops import Drops
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.paper import data as paper_data
 from d2d_gym.paper.claims import comparison
 from d2d_gym.paper.data import CIRCUIT_POWERS_MW, INTERFERENCE_LEVELS_DB, ITERATIONS, Rows, column
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.draws import check_seed
-from d2d_gym.radio.geometry import layout_of
 from d2d_gym.support.errors import check_int
 from d2d_gym.support.figures import literal, new_figure, save_figure
 from d2d_gym.support.files import check_output, write_csv
@@ -67,18 +66,18 @@ def reproduce(out: Path, count: int, seed: int, policies: Sequence[str]) -> Tabl
     drops, config = Drops(check_int("drops", count, 10, 10**5), check_seed(seed)), CellConfig()
     extra = {name: load_policy(name, config, GameSettings(ITERATIONS)) for name in policies}
     check_output(out, directory=True)
-    points_m = paper_data.first_drop_m(drops)
+    layout = paper_data.first_layout(drops)
     data = {"iterations": paper_data.ee_per_iteration(drops, extra), "tradeoff": paper_data.tradeoff()}
     data |= {"gaps": paper_data.gaps(), "anarchy": paper_data.anarchy(drops)}
     figures: dict[str, tuple[Rows, Callable[[Axes, Rows], None]]] = {
-        "drop": ([], lambda axes, _: draw_map(axes, config, points_m)),
+        "drop": ([], lambda axes, _: draw_map(axes, config, layout)),
         "d2d_ee": (data["iterations"], partial(_draw_iterations, role="D2D")),
         "cellular_ee": (data["iterations"], partial(_draw_iterations, role="cellular")),
         "tradeoff": (data["tradeoff"], _draw_tradeoff),
         "gaps": (data["gaps"], _draw_gaps),
         "price_of_anarchy": (data["anarchy"], _draw_anarchy),
     }
-    layout_of(config, points_m).to_csv(out / "drop.csv")
+    layout.to_csv(out / "drop.csv")
     for name, (rows, draw) in figures.items():
         figure = new_figure(5.4, 4.2)
         draw(axes := figure.subplots(), rows)

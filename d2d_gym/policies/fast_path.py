@@ -12,7 +12,7 @@ from d2d_gym.game.actions import Actions, DiscreteActionSet
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.game import Game
 from d2d_gym.game.observations import LEVELS
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.actor import Actor, is_model
 from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.looped import Member, PlainLoopPolicy
@@ -75,7 +75,7 @@ def in_loop(
     form = ROWS if env.view._per_ue and env.protocol in ("vector", "sb3") else AS_GIVEN
     if env.protocol == "parallel":
         form = ROWS if is_model(actor.source) else BY_AGENT
-    everyone = np.arange(config.num_ues)
+    everyone = np.arange(config.num_agents)
     return PlainLoopPolicy(config, rules, env, [Member(actor, form, everyone if ues is None else ues)])
 
 

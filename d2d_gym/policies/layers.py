@@ -247,7 +247,7 @@ _in_worker = functools.cache(envs_around)
 
 
 def _describe(view: Any) -> tuple[SimpleNamespace, list[Layer]]:
-    names = ("config", "_game", "_keywords", "_learners", "_ues", "_names", "_per_ue", "_in_turn")
+    names = ("config", "_game", "_keywords", "_id", "_learners", "_ues", "_names", "_per_ue", "_in_turn")
     settings = SimpleNamespace(**{name: getattr(view, name) for name in names})
     return settings, LayeredEnv(_in_worker(view)[0].env).layers
 

@@ -12,7 +12,7 @@ import numpy as np
 from d2d_gym.files.settings import ACTION_KEYS
 from d2d_gym.game.actions import DiscreteActionSet
 from d2d_gym.game.observations import Level
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.actor import Actor, is_model, name_of
 from d2d_gym.policies.fast_path import in_loop, plays_as_bare
 from d2d_gym.policies.layers import LayeredEnv
@@ -53,7 +53,7 @@ def _team(
     sources: Mapping[Any, Any], config: CellConfig, rules: GameSettings, ues: Ues, load: Callable[..., Policy]
 ) -> Team:
     """Return a team of `sources`, each loaded by `load(source, config, rules, its UEs)`."""
-    wanted = np.arange(config.num_ues) if ues is None else ues
+    wanted = np.arange(config.num_agents) if ues is None else ues
     shares = {key: np.intersect1d(own, wanted) for key, own in share_out(sources, config).items()}
     for ue in np.setdiff1d(wanted, [ue for own in shares.values() for ue in own]):
         name = config.ue_names[ue]
@@ -90,7 +90,10 @@ def _through(
             "per_ue and per_agent functions decide for single UEs, but this env has the joint view; pass the "
             "function itself, or wrap parallel_env."
         )
-    actor, own = Actor(source.function if form else source), np.arange(config.num_ues) if ues is None else ues
+    actor, own = (
+        Actor(source.function if form else source),
+        np.arange(config.num_agents) if ues is None else ues,
+    )
     return PlainLoopPolicy(config, rules, env, [Member(actor, form or AS_GIVEN, own, per_ue=form is None)])
 
 
@@ -160,7 +163,7 @@ def load_policy(
 
 
 def load_opponents(learners: LearnerSlots, config: CellConfig, rules: GameSettings) -> Policy:
-    others = np.setdiff1d(np.arange(config.num_ues), learners.ues(config))
+    others = np.setdiff1d(np.arange(config.num_agents), learners.ues(config))
     if isinstance(learners.opponents, Mapping):
         return _team(learners.opponents, config, rules, others, load_policy)
     marked = isinstance(learners.opponents, PerAgent | Through)

@@ -12,7 +12,7 @@ import numpy as np
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.game import Game
 from d2d_gym.game.meter import EarlyEndError
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.actor import Actor, Tally
 from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.loops import AS_GIVEN, BY_AGENT, PlainLoop, Player
@@ -36,7 +36,7 @@ class LoopPolicy(Policy):
             )
         if not env.is_solo and not np.isin(self.ues, view._ues).all():
             raise InputError("The policy's env has opponents; give those UEs to per_agent or opponents= too.")
-        if view._in_turn and len(self.ues) < config.num_ues:
+        if view._in_turn and len(self.ues) < config.num_agents:
             raise InputError("UEs that move in turn cannot play with other policies; use parallel_env.")
         self.knows = view._game.observation.knows if view._per_ue else "global"
         self.add_note("its UEs move in turn" * view._in_turn)

@@ -84,7 +84,7 @@ def rehearse(env: LayeredEnv, choose: Callable[[Any], Any], moves: int = 1) -> l
             view._game.is_scored = True
         setattr(env.view, method, catch)
         observation, done = _reset(env, 0), False
-        for _ in range(moves * env.view.config.num_ues):  # a parallel view waits for every agent's turn
+        for _ in range(moves * env.view.config.num_agents):  # a parallel view waits for every agent's turn
             observation, done = (observation, True) if done else _step(env, choose(observation))
     return reached
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.game.features import USABLE, Features, look_built_in
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies import fast_path
 from d2d_gym.policies.actor import Actor
 from d2d_gym.policies.fast_path import PASS_THE_ENV, plays_as_bare
@@ -71,7 +71,7 @@ def model_in(model: Any, config: CellConfig, rules: GameSettings, ues: Ues, env:
 
     A user's own code may do anything after the trial, so it gets the real loop wherever that can play.
     """
-    actor, wanted = Actor(model), np.arange(config.num_ues) if ues is None else ues
+    actor, wanted = Actor(model), np.arange(config.num_agents) if ues is None else ues
     is_users = any(layer.is_users for layer in env.layers) or callable(env.view._game.rules.observation)
     can_loop = env.has_size_of(config) and np.array_equal(wanted, env.view._ues)
     is_masked = "action_masks" in actor.takes and masks_of(env) is not None

@@ -9,7 +9,7 @@ from d2d_gym.game.actions import Actions, encode
 from d2d_gym.game.game import MAX_BATCH, Game
 from d2d_gym.game.observations import LEVELS, Level, Observation
 from d2d_gym.game.recordings import DropFingerprints
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import network_of
 from d2d_gym.support.errors import InputError
@@ -152,15 +152,20 @@ class GainsPolicy(Policy):
     """A policy that solves for all UEs from all gains: the true ones for an oracle, else the known ones."""
 
     knows = "oracle"
-    reads_queues = False
+    plays_any_game = False
     shown: np.ndarray | None = None
 
     def __init__(self, config: CellConfig, rules: GameSettings) -> None:
         super().__init__(config, rules)
-        if rules.has_queues and not self.reads_queues:
+        if rules.has_queues and not self.plays_any_game:
             raise MismatchError(
                 "this policy solves for UEs that always have data, so it cannot play under traffic; choose "
                 'nash or lookahead, or set traffic="full-buffer".'
+            )
+        if config.fixed_cellular and not self.plays_any_game:
+            raise MismatchError(
+                "this policy picks the powers of all UEs, but the cellular ones are fixed; choose nash, or "
+                "set fixed_cellular=false."
             )
 
     def solve(self, gains: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError, import_object, unknown
 from d2d_gym.support.files import PathLike, reading
@@ -42,6 +42,10 @@ POLICIES = {
         _FOR_THE_SCORE, "neighbours", "the same, also paying for the harm that it does"
     ),
     "pricing": Entry(_TUNED, "neighbours", "best response, paying for the harm that it does"),
+    "sticky": Entry("baselines.sticky:Sticky", "local", "one band at full power, now and then the best one"),
+    "best-user": Entry(
+        "baselines.best_user:BestUser", "neighbours", "on a downlink: a site serves its best user"
+    ),
     "greedy": Entry("baselines.central:Greedy", "global", "coordinate search over levels and channels"),
     "matching": Entry("baselines.central:Matching", "global", "Hungarian assignment, then power control"),
     "flashlinq": Entry(_FOR_THE_SCORE, "global", "on/off scheduling of pairs alone, by SIR thresholds"),

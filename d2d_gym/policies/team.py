@@ -8,7 +8,7 @@ import numpy as np
 
 from d2d_gym.game.actions import SILENT
 from d2d_gym.game.game import Game
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.marks import PerAgent
 from d2d_gym.policies.policy import KNOWLEDGE, Policy
 from d2d_gym.radio.config import CellConfig
@@ -19,9 +19,14 @@ _ROLES = ("d2d", "cellular")
 
 def share_out(keys: Iterable[Any], config: CellConfig) -> dict[Any, np.ndarray]:
     """Return the numbers of the UEs that each role or agent name stands for. A name wins over its role."""
-    names, spelled = config.ue_names, dict[str, Any]()
+    names, spelled = config.ue_names[: config.num_agents], dict[str, Any]()
     for key in keys:
-        if spelled.setdefault(check_choice("role or agent", key, [*_ROLES, *names]), key) != key:
+        if (
+            spelled.setdefault(
+                check_choice("role or agent", key, [*_ROLES[: 2 - config.fixed_cellular], *names]), key
+            )
+            != key
+        ):
             raise InputError(f"{key} is given two policies; remove one.")
     chosen = np.array([name if name in spelled else name.rpartition("_")[0] for name in names])
     return {key: np.flatnonzero(chosen == name) for name, key in spelled.items()}
@@ -42,14 +47,15 @@ class LearnerSlots:
 
     def ues(self, config: CellConfig) -> np.ndarray:
         if self.agent is not None:
-            return np.array([config.ue_names.index(check_choice("agent", self.agent, config.ue_names))])
+            names = config.ue_names[: config.num_agents]
+            return np.array([names.index(check_choice("agent", self.agent, names))])
         if self.by_name is None:
             example = '{"cellular": "dinkelbach"}'
             raise InputError(f"opponents is {brief(self.opponents)}; say whom it plays, as in {example}.")
         taken = [ue for ues in share_out(self.by_name, config).values() for ue in ues]
-        if len(taken) == config.num_ues:
+        if len(taken) == config.num_agents:
             raise InputError("opponents covers every UE; leave a role or an agent out, to be the learner.")
-        return np.setdiff1d(np.arange(config.num_ues), taken)
+        return np.setdiff1d(np.arange(config.num_agents), taken)
 
 
 SOLO_LEARNER = LearnerSlots("d2d_0", "dinkelbach")

@@ -8,7 +8,7 @@ import numpy as np
 from d2d_gym.game.actions import Actions
 from d2d_gym.game.game import Game
 from d2d_gym.game.observations import Level
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.actor import Actor, Tally, as_numpy, first_of_pair, in_order
 from d2d_gym.policies.policy import JointPolicy, Policy, RowPolicy, Ues
 from d2d_gym.radio.config import CellConfig
@@ -73,7 +73,7 @@ class UserPolicy(Policy):
     def _checked(self, answer: Any, *lead: int) -> np.ndarray:
         """Return an answer as checked actions with the leading axes `lead`. Integers are discrete choices."""
         answer = as_numpy(first_of_pair(answer))
-        choices = lead if self._per_ue else (*lead, self.config.num_ues)
+        choices = lead if self._per_ue else (*lead, self.config.num_agents)
         if not len(self.actions.menu) and _are_integers(answer, choices):
             if self.menu is not None:
                 self.actions = self.menu

@@ -4,14 +4,12 @@ from typing import Self
 
 import numpy as np
 
-from d2d_gym.radio import draws, geometry
-from d2d_gym.radio.arrays import MAX_GAIN
+from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.fading import Fading, Scatter
-from d2d_gym.radio.network import Network, network_of
-from d2d_gym.radio.path_loss import LargeScaleDraws, Site, mean_gain
+from d2d_gym.radio.layout import Layout
+from d2d_gym.radio.network import network_of
+from d2d_gym.radio.propagation import Propagation
 from d2d_gym.support.errors import check_int, check_size
-from d2d_gym.support.jit import at, lean, over_batch
 from d2d_gym.support.memory import within_memory
 
 MAX_DROPS = 10**7
@@ -43,9 +41,15 @@ class Channel:
         after._advance()
         return after
 
-    def points_m(self, index: int) -> np.ndarray | None:
-        """Return the positions in one drop, shape (U + N, 2), or None if its gains come from no positions."""
+    def layout(self, index: int) -> Layout | None:
+        """Return the positions in one drop, or None if its gains come from no positions."""
         return None
+
+    @property
+    def senders(self) -> np.ndarray:
+        """A number for each link's sending device, shape (B, L). Without positions, equal gains tell them."""
+        rows = self.gains[:, 0]
+        return np.array([np.unique(drop, axis=0, return_inverse=True)[1].ravel() for drop in rows])
 
     def _advance(self) -> None:
         self._step += 1
@@ -74,69 +78,27 @@ class RecordedChannel(Channel):
         return self._sequence[:, min(self._step, self._sequence.shape[1] - 1)].astype(float, order="C")
 
 
-class Propagation:
-    """The model of a cell's gains: path loss times shadowing times fading."""
-
-    def __init__(self, config: CellConfig, network: Network) -> None:
-        self.config, self.network, self.fading = config, network, Fading(config, network)
-        spread_db = -1.0 if config.shadowing_db is None else config.shadowing_db
-        self._site = Site(config.carrier_ghz, config.path_loss_exponent, config.reference_loss_db, spread_db)
-        self._stations = np.flatnonzero(network.links["is_cellular"][0])
-        self._direct = network.ues["link"][:, None] == np.arange(network.links.shape[1])
-
-    def large_scale(self, keys: np.ndarray) -> LargeScaleDraws:
-        return LargeScaleDraws(keys, self._direct, self._stations)
-
-    def mean_gain(self, points_m: np.ndarray, large_scale: LargeScaleDraws) -> np.ndarray:
-        """Return the gain without fading from each UE to each link's receiver, shape (B, U, L)."""
-        config = self.config
-        distance_m = geometry.distances_m(config, self.network, points_m)
-        gain = mean_gain(config.path_loss, self._site, distance_m, large_scale)
-        if config.bs_path_loss is not None:
-            uplink_m, of_uplinks = distance_m.take(self._stations, axis=2), large_scale.of_uplinks
-            gain[:, :, self._stations] = mean_gain(config.bs_path_loss, self._site, uplink_m, of_uplinks)
-        return gain
-
-
 class DrawnChannel(Channel):
     """A channel with one random drop for each key."""
 
     def __init__(self, propagation: Propagation, keys: np.ndarray) -> None:
-        config, self._propagation = propagation.config, propagation
-        self._large_scale = propagation.large_scale(keys)
-        self._points_m = geometry.place(config, keys)
-        self._strides_m = geometry.draw_strides_m(config, keys) if config.speed_m_s else None
-        self._mean_gain = propagation.mean_gain(self._points_m, self._large_scale)
-        self._scatter: Scatter | None = None
-        self.moves = propagation.fading.moves or self._strides_m is not None
-        super().__init__(config, keys)
+        self._propagation, self._now, self.moves = propagation, propagation.first(keys), propagation.moves
+        super().__init__(propagation.config, keys)
         # The channel ran before the episode began, so late knowledge is late from the first step.
-        for _ in range(config.csi_delay_steps):
+        for _ in range(self._config.csi_delay_steps):
             self._advance()
 
-    def points_m(self, index: int) -> np.ndarray:
-        return self._points_m[index].copy()
+    def layout(self, index: int) -> Layout:
+        return self._now.places.layout(self._config, index)
+
+    @property
+    def senders(self) -> np.ndarray:
+        return np.broadcast_to(self._now.sharing.row[:, 0], self.gains[:, 0, 0].shape)
 
     def _draw(self) -> np.ndarray:
-        propagation, count = self._propagation, len(self._keys)
-        if self._step and self._strides_m is not None:
-            self._points_m, self._strides_m = geometry.walk(self._config, self._points_m, self._strides_m)
-            self._mean_gain = propagation.mean_gain(self._points_m, self._large_scale)
-        gains, self._scatter = propagation.fading.power(self._keys, self._step, self._scatter)
-        _apply_mean_gain(count, gains.size // count, propagation.network, self._mean_gain, gains)
-        return gains
-
-
-@over_batch
-@lean
-def _apply_mean_gain(start: int, stop: int, network: Network, mean: np.ndarray, gains: np.ndarray) -> None:
-    channels, links = network.links.shape
-    for b in range(start, stop):
-        for k in range(channels):
-            for t in range(links):
-                own, row = mean[at(b), at(network.links[k, t].owner)], gains[at(b), k, t]
-                for r in range(links):
-                    row[r] = min(row[r] * own[r], MAX_GAIN)
+        if self._step:
+            self._now = self._propagation.after(self._now, self._keys, self._step)
+        return self._now.gains
 
 
 class MixedChannel(Channel):
@@ -165,9 +127,16 @@ class MixedChannel(Channel):
         unchanged = all(new[0] is old[0] for new, old in zip(parts, self._parts, strict=True))
         return self if unchanged else type(self)(parts)
 
-    def points_m(self, index: int) -> np.ndarray | None:
+    def layout(self, index: int) -> Layout | None:
         channel, places, _ = next(part for part in reversed(self._parts) if index in part[1])
-        return channel.points_m(int(np.searchsorted(places, index)))
+        return channel.layout(int(np.searchsorted(places, index)))
+
+    @property
+    def senders(self) -> np.ndarray:
+        senders = np.empty(self.gains[:, 0, 0].shape, int)
+        for channel, places, live in self._parts:
+            senders[places[live]] = channel.senders[live]
+        return senders
 
 
 @within_memory()
@@ -184,7 +153,7 @@ def sample_gains(config: CellConfig, count: int, seed: int = 0) -> np.ndarray:
 
     Returns:
         Linear power gains of shape (count, K, L, L), indexed by channel, transmitter and receiver.
-        L is N + 1, or N with no cellular UEs.
+        L is N plus the number of base stations, or N with no cellular UEs.
 
     Example:
         >>> d2d_gym.sample_gains(d2d_gym.CellConfig(), 100, seed=0).shape

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,17 +10,18 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.files.settings import read_scenario
-from d2d_gym.radio.layout import AREAS, Layout, as_layout, check_geometry
-from d2d_gym.radio.path_loss import LIGHT_SPEED_M_S, MODELS, PathLoss, warn_outside_bands
+from d2d_gym.radio.config_checks import check_channel, check_geometry, check_qos_and_noise, checked_parts
+from d2d_gym.radio.layout import Layout, as_layout, sizes_of
+from d2d_gym.radio.path_loss import PathLoss
 from d2d_gym.support import errors
-from d2d_gym.support.errors import InputError, brief, check_choice, check_float, check_int, check_keywords
+from d2d_gym.support.errors import InputError, brief, check_float, check_int, check_keywords
 from d2d_gym.support.files import PathLike, reading
 from d2d_gym.support.signatures import checks_keywords
-from d2d_gym.support.units import parse_power_w, thermal_noise_w
+from d2d_gym.support.units import LIGHT_SPEED_M_S, parse_power_w, thermal_noise_w
 
 PerUE = float | tuple[float, ...]
 
-MAX_D2D, MAX_CHANNELS = 5000, 1000
+MAX_D2D, MAX_CHANNELS, MAX_SITES = 5000, 1000, 1000
 _DEFAULT_NOISE_W, _DEFAULT_CHANNELS = 1e-7, 3
 
 
@@ -42,12 +44,17 @@ class CellConfig:
 
     Args:
         num_d2d: N, the number of D2D pairs.
-        num_cellular: the number of cellular UEs, one on each channel; 0 leaves the pairs alone.
+        num_cellular: the number of cellular UEs, one on each channel of each site; 0 leaves the pairs alone.
         num_channels: K. It follows `num_cellular` unless that is 0.
+        num_sites, wrap_around: the number of base stations, and whether their hexagonal grid is a torus.
+        fixed_cellular: whether cellular UEs always send their whole limit, so that only the pairs act.
+        placement: "uniform", "hex-cells", "hex-downlink", "streets", "streets-liang", or a
+            `function(rng, config)` that returns the `Layout` of one drop.
+        mobility: "walk", "receivers-walk", or a `function(layout, rng, config)` that returns the next step's.
         cell_radius_m, area: the size and shape, "disc" or "square", of the area.
         min_d2d_distance_m, max_d2d_distance_m: how far a pair's receiver is from its transmitter.
         min_distance_m: shorter paths lose as much as one of this length.
-        layout: fixed positions, as a `Layout` or its CSV file.
+        layout: fixed positions in place of the placement's, as a `Layout` or its CSV file.
         max_power_d2d_w, max_power_cellular_w: each UE's limit, over all its channels.
         circuit_power_w, pa_efficiency: a device's own consumption, and the efficiency of its amplifier.
         noise_power_w: the noise on one channel. Or give `bandwidth_hz` and `noise_figure_db`.
@@ -55,11 +62,14 @@ class CellConfig:
         packet_d2d_bits, max_delay_d2d_s, packet_cellular_bits, max_delay_cellular_s: packets and deadlines.
         packet_interval_s, sleep_power_w: under traffic, the time between packets, and an idle device's power.
         max_interference_w: a threshold on the interference at the base station.
-        path_loss, bs_path_loss: "log-distance", "3gpp-d2d", "3gpp-uma", "itu-1411", or a function from metres
-            to dB. The second, if set, holds for paths to the base station.
+        max_sinr_db: a cap on the SINR that counts for a rate.
+        path_loss, bs_path_loss: a model's name, such as "log-distance" or "3gpp-d2d", or a function to dB
+            from metres or from positions `tx_m` and `rx_m`. The second, if set, holds into a base station.
         path_loss_exponent, reference_loss_db: the parameters of "log-distance".
         carrier_ghz, shadowing_db: the frequency, and the spread of log-normal shadowing.
+        shadowing_distance_m: the travel over which the shadowing's correlation falls to 1/e.
         fading, rician_k_db: "rayleigh", "jakes", "none", or "rician" with its K factor.
+        fading_per: "device", so that links between the same two devices fade alike, or "link".
         fading_correlation, doppler_hz, speed_m_s, step_duration_s: how fast the fading and the UEs move.
         csi_delay_steps, csi_error_db: how late and how noisy the UEs' knowledge of the gains is.
 
@@ -72,6 +82,11 @@ class CellConfig:
     num_d2d: int = 5
     num_cellular: int = _DEFAULT_CHANNELS
     num_channels: int = None  # type: ignore[assignment]
+    num_sites: int = 1
+    wrap_around: bool = False
+    fixed_cellular: bool = False
+    placement: str | Callable[..., Layout] = "uniform"
+    mobility: str | Callable[..., Layout] = "walk"
     cell_radius_m: float = _number(500.0, 1e-3, 1e6)
     area: str = "disc"
     min_d2d_distance_m: float | None = _number(None, 0, 1e6)
@@ -96,6 +111,7 @@ class CellConfig:
     packet_interval_s: float | None = _number(None, 1e-9, 1e6)
     sleep_power_w: float = _number(0.0, 0, 1e6)
     max_interference_w: PerUE | None = _number(None, 1e-30, 1e6, "num_cellular")
+    max_sinr_db: float | None = _number(None, -30, 200)
 
     path_loss: PathLoss = "log-distance"
     bs_path_loss: PathLoss | None = None
@@ -103,7 +119,9 @@ class CellConfig:
     reference_loss_db: float = _number(0.0, -100, 300)
     carrier_ghz: float = _number(2.0, 0.1, 100)
     shadowing_db: float | None = _number(None, 0, 30)
+    shadowing_distance_m: float | None = _number(None, 1e-3, 1e6)
     fading: str = "rayleigh"
+    fading_per: str = "device"
     rician_k_db: float | None = _number(None, -60, 60)
     fading_correlation: float | None = _number(None, -1, 1)
     doppler_hz: float | None = _number(None, 0, 1e6)
@@ -115,30 +133,37 @@ class CellConfig:
     def __post_init__(self) -> None:
         self._set("num_d2d", check_int("num_d2d", self.num_d2d, 1, MAX_D2D))
         self._set("num_cellular", check_int("num_cellular", self.num_cellular, 0, MAX_CHANNELS))
+        self._set("num_sites", check_int("num_sites", self.num_sites, 1, MAX_SITES))
         self._check_channels()
         self._set("csi_delay_steps", check_int("csi_delay_steps", self.csi_delay_steps, 0, 100))
         errors.check_size("One drop's gains", self.gains_shape, "Lower num_d2d or the number of channels.")
         for field in dataclasses.fields(self):
             if field.metadata and not (field.default is None and getattr(self, field.name) is None):
                 self._set(field.name, self._checked_number(field))
-        self._check_qos_and_noise()
-        self._check_channel()
-        self._set("area", check_choice("area", self.area, AREAS))
-        self._set("layout", as_layout(self.layout))
+        check_qos_and_noise(self)
+        self._follow_noise_figure()
+        for name, value in checked_parts(self).items():
+            self._set(name, value)
+        check_channel(self)
         check_geometry(self)
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
 
     def _check_channels(self) -> None:
-        channels, cellular = self.num_channels, self.num_cellular
+        channels, cellular, sites = self.num_channels, self.num_cellular, self.num_sites
+        if cellular % sites:
+            raise InputError(
+                f"num_cellular is {cellular}, but each of the {sites} sites has one cellular UE on each "
+                f"channel; for {cellular} channels, set num_cellular={cellular * sites}."
+            )
         if channels is None or isinstance(channels, _Following):
-            channels = cellular or channels or _DEFAULT_CHANNELS
+            channels = cellular // sites or channels or _DEFAULT_CHANNELS
         channels = check_int("num_channels", channels, 1, MAX_CHANNELS)
-        if cellular not in (0, channels):
+        if cellular not in (0, channels * sites):
             raise InputError(
                 f"num_channels is {channels}, but each of the {cellular} cellular UEs has one channel; "
-                f"set num_cellular={channels}, or num_cellular=0 for pairs alone."
+                f"set num_cellular={channels * sites}, or num_cellular=0 for pairs alone."
             )
         self._set("num_channels", _Following(channels) if cellular else channels)
         for name, default in () if cellular else _CELLULAR_DEFAULTS.items():
@@ -166,14 +191,8 @@ class CellConfig:
             )
         return tuple(map(one, value))
 
-    def _check_qos_and_noise(self) -> None:
-        for role in ("d2d", "cellular"):
-            bits, delay = f"packet_{role}_bits", f"max_delay_{role}_s"
-            if (getattr(self, bits) is None) != (getattr(self, delay) is None):
-                raise InputError(f"A delay bound needs both {bits} and {delay}; set the other one too.")
-        if self.noise_figure_db is not None:
-            if self.bandwidth_hz is None:
-                raise InputError("noise_figure_db needs a bandwidth; set bandwidth_hz too.")
+    def _follow_noise_figure(self) -> None:
+        if self.noise_figure_db is not None and self.bandwidth_hz is not None:
             noise_w = thermal_noise_w(self.bandwidth_hz, self.noise_figure_db)
             if self.noise_power_w != _DEFAULT_NOISE_W and not math.isclose(self.noise_power_w, noise_w):
                 raise InputError(
@@ -181,30 +200,6 @@ class CellConfig:
                     f"{noise_w:g}; set either the power or the figure."
                 )
             self._set("noise_power_w", noise_w)
-
-    def _check_channel(self) -> None:
-        for name in ("path_loss", "bs_path_loss"):
-            model = getattr(self, name)
-            if isinstance(model, str) and ":" in model:
-                model = errors.import_object(model)
-            if not callable(model) and (model is not None or name == "path_loss"):
-                model = check_choice(name, model, MODELS)
-            self._set(name, model)
-        tuned = (self.path_loss_exponent, self.reference_loss_db) != (2, 0)
-        if tuned and "log-distance" not in (self.path_loss, self.bs_path_loss):
-            raise InputError('path_loss_exponent and reference_loss_db need path_loss="log-distance".')
-        self._set("fading", check_choice("fading", self.fading, ("rayleigh", "rician", "jakes", "none")))
-        if (self.fading == "rician") != (self.rician_k_db is not None):
-            raise InputError('fading="rician" and rician_k_db go together; set both or neither.')
-        if self.fading_correlation is not None and self.doppler_hz is not None:
-            raise InputError("fading_correlation and doppler_hz both set the correlation; keep one.")
-        if self.fading == "jakes" and self.fading_correlation is not None:
-            raise InputError(
-                'fading="jakes" takes its correlations from doppler_hz or speed_m_s; set one of those, or '
-                'keep fading_correlation with fading="rayleigh".'
-            )
-        if "3gpp-d2d" in (self.path_loss, self.bs_path_loss):
-            warn_outside_bands(self.carrier_ghz)
 
     @classmethod
     def from_file(cls, path: PathLike) -> "CellConfig":
@@ -219,7 +214,13 @@ class CellConfig:
         if changes.get("layout") is not None:
             layout = changes["layout"] = as_layout(changes["layout"])
             assert layout is not None
-            implied.update(num_d2d=len(layout.d2d_tx_m), num_cellular=len(layout.cellular_m))
+            implied.update(sizes_of(layout))
+        elif "num_sites" in changes and self.num_cellular:
+            sites = check_int("num_sites", changes["num_sites"], 1, MAX_SITES)
+            channels = check_int(
+                "num_channels", changes.get("num_channels") or self.num_channels, 1, MAX_CHANNELS
+            )
+            implied["num_cellular"] = sites * channels
         if (cellular := (implied | changes).get("num_cellular")) is not None:
             alone = check_int("num_cellular", cellular, 0, MAX_CHANNELS) == 0
             implied.update(_CELLULAR_DEFAULTS if alone else {"num_channels": None})
@@ -240,7 +241,8 @@ class CellConfig:
             if isinstance(value, _Following):
                 return None
             if isinstance(value, Layout):
-                return {name: plain(points) for name, points in vars(value).items()}
+                parts = {name: getattr(value, name) for name in Layout.__dataclass_fields__}
+                return {name: plain(part) for name, part in parts.items() if part or name == "cellular_m"}
             if isinstance(value, tuple):
                 return [plain(item) for item in value]
             return errors.reference_to(value) if callable(value) else value
@@ -259,6 +261,11 @@ class CellConfig:
         return self.num_d2d + self.num_cellular
 
     @property
+    def num_agents(self) -> int:
+        """A, the number of UEs that pick their powers. They come first among the UEs."""
+        return self.num_d2d if self.fixed_cellular else self.num_ues
+
+    @property
     def powers_shape(self) -> tuple[int, int]:
         """(K, L): the channels, and the links on each."""
         return self.gains_shape[:2]
@@ -271,7 +278,7 @@ class CellConfig:
 
     @property
     def ue_names(self) -> list[str]:
-        """The agents' names, in the order of every array over UEs."""
+        """The UEs' names, in the order of every array over UEs."""
         pairs = [f"d2d_{index}" for index in range(self.num_d2d)]
         return pairs + [f"cellular_{index}" for index in range(self.num_cellular)]
 
@@ -304,12 +311,17 @@ class CellConfig:
 
 
 _PER_CELLULAR = [f for f in dataclasses.fields(CellConfig) if f.metadata.get("per") == "num_cellular"]
-_CELLULAR_DEFAULTS: dict[str, Any] = {f.name: f.default for f in _PER_CELLULAR} | {"bs_path_loss": None}
+_CELLULAR_DEFAULTS: dict[str, Any] = {f.name: f.default for f in _PER_CELLULAR} | {
+    "bs_path_loss": None,
+    "fixed_cellular": False,
+}
 
 
 def size_in_words(config: CellConfig) -> str:
     if config.num_cellular:
-        return f"{config.num_d2d} pairs and {config.num_cellular} cellular UEs"
+        cells = f" in {config.num_sites} cells" * (config.num_sites > 1)
+        fixed = "fixed " * config.fixed_cellular
+        return f"{config.num_d2d} pairs and {config.num_cellular} {fixed}cellular UEs{cells}"
     return f"{config.num_d2d} pairs alone on {config.num_channels} channels"
 
 

@@ -130,3 +130,8 @@ def normal(keys: np.ndarray, purpose: int, step: int, shape: tuple[int, ...]) ->
     real = np.empty((len(keys), math.prod(shape)))
     fill_complex_normal(keys, purpose, step, real, np.empty_like(real))
     return math.sqrt(2) * real.reshape(-1, *shape)
+
+
+def generator(key: np.uint64, purpose: int, step: int) -> np.random.Generator:
+    """Return a NumPy generator for one address, for a user's function to draw from."""
+    return np.random.default_rng([purpose, step, int(key)])

@@ -1,25 +1,36 @@
-"""Small-scale fading, independent per link and channel, with a mean power of 1."""
+"""Small-scale fading, independent for each pair of devices and each channel, with a mean power of 1."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import empty
 
 from d2d_gym.radio.config import CellConfig, doppler_of
 from d2d_gym.radio.draws import FADING, child, exponential, fill_complex_normal, three_uniforms_at
-from d2d_gym.radio.network import Network
+from d2d_gym.radio.paths import at_both_ends
 from d2d_gym.support.elementary import cos_sin
-from d2d_gym.support.jit import lean, over_batch
+from d2d_gym.support.jit import inline, lean, over_batch
+from d2d_gym.support.units import LIGHT_SPEED_M_S
 
-_PATHS = 16
+_PATHS, _UNCORRELATED = 16, np.zeros(1)
 
 
 class Scatter(NamedTuple):
-    """The scattered part of each fading coefficient, shape (B, K, L, L)."""
+    """The scattered part of each fading coefficient, shape (B, K, senders, L)."""
 
     real: np.ndarray
     imag: np.ndarray
+
+
+@inline
+def _step(
+    j: int, rho: float, k_factor: float, old_real: Any, old_imag: Any, real: Any, imag: Any, out: Any
+) -> None:
+    """Take one step of h' = rho h + sqrt(1 - rho^2) CN(0, 1), with power = |h' + sqrt(K)|^2 / (K + 1)."""
+    fresh = math.sqrt(1.0 - rho**2)
+    x, y = rho * old_real[j] + fresh * real[j], rho * old_imag[j] + fresh * imag[j]
+    real[j], imag[j], out[j] = x, y, ((x + math.sqrt(k_factor)) ** 2 + y**2) * (1.0 / (k_factor + 1.0))
 
 
 @over_batch
@@ -29,20 +40,21 @@ def _follow(
     stop: int,
     keys: np.ndarray,
     step: int,
-    rho: float,
+    rhos: np.ndarray,
     k_factor: float,
     before: Scatter,
     after: Scatter,
     power: np.ndarray,
 ) -> None:
-    """Take one step of h' = rho h + sqrt(1 - rho^2) CN(0, 1), with power = |h' + sqrt(K)|^2 / (K + 1)."""
+    """Step every coefficient. `rhos` is flat, with one correlation for each, or one for all."""
     fill_complex_normal(keys[start:stop], FADING, step, after.real[start:stop], after.imag[start:stop])
     old_real, old_imag = before.real[start:stop].flat, before.imag[start:stop].flat
     real, imag, out = after.real[start:stop].flat, after.imag[start:stop].flat, power[start:stop].flat
-    fresh, direct, scale = math.sqrt(1.0 - rho**2), math.sqrt(k_factor), 1.0 / (k_factor + 1.0)
-    for j in range(len(out)):
-        x, y = rho * old_real[j] + fresh * real[j], rho * old_imag[j] + fresh * imag[j]
-        real[j], imag[j], out[j] = x, y, ((x + direct) ** 2 + y**2) * scale
+    rho, own = rhos[0], rhos[start * (power.size // len(power)) :]
+    for j in range(len(out) if len(rhos) == 1 else 0):
+        _step(j, rho, k_factor, old_real, old_imag, real, imag, out)
+    for j in range(len(out) if len(rhos) > 1 else 0):
+        _step(j, own[j], k_factor, old_real, old_imag, real, imag, out)
 
 
 @over_batch
@@ -81,19 +93,35 @@ def _sum_paths(
 
 
 class Fading:
-    """The fading model of a cell. `moves` says whether it changes between steps."""
+    """The fading model of a cell, for coefficients of `shape` (K, senders, L).
 
-    def __init__(self, config: CellConfig, network: Network) -> None:
-        self._kind, self._shape, self._rho = config.fading, config.gains_shape, config.step_correlation
+    Attributes:
+        follows_travel: whether its correlation comes from how far each device moves.
+        moves: whether it changes between steps.
+    """
+
+    def __init__(self, config: CellConfig, shape: tuple[int, int, int], may_follow_travel: bool) -> None:
+        self._kind, self._shape, self._rho = config.fading, shape, np.array([config.step_correlation])
         self._k_factor = 0.0 if config.rician_k_db is None else 10 ** (config.rician_k_db / 10)
-        self._work, self.moves = 8 * math.prod(self._shape), config.fading != "none" and self._rho < 1
+        self._work, self._per_m = 8 * math.prod(shape), 2e9 * math.pi * config.carrier_ghz / LIGHT_SPEED_M_S
+        is_open = config.doppler_hz is None and config.fading_correlation is None
+        self.follows_travel = may_follow_travel and is_open and config.fading in ("rayleigh", "rician")
+        self.moves = self.follows_travel or (config.fading != "none" and config.step_correlation < 1)
         if config.fading == "jakes":
             self._turns = doppler_of(config) * config.step_duration_s
-            is_ue = ~network.links["is_cellular"][:, None]
-            self._moving_receiver = np.broadcast_to(is_ue, self._shape).copy()
+            self._moving_receiver = np.broadcast_to(np.arange(shape[2]) < config.num_d2d, shape).copy()
 
-    def power(self, keys: np.ndarray, step: int, before: Scatter | None) -> tuple[np.ndarray, Scatter | None]:
-        """Return |h|^2 at `step` as a new array (B, K, L, L), and what the next step needs as `before`."""
+    def correlations(self, travel_m: np.ndarray, senders: np.ndarray) -> np.ndarray:
+        """Return the flat product of J0(2 pi travel / wavelength) at both ends. `senders` is `row_ue`."""
+        from scipy.special import j0
+
+        ues = senders.reshape(len(senders), -1)
+        return at_both_ends(j0(self._per_m * travel_m), ues, self._shape[2]).ravel()
+
+    def power(
+        self, keys: np.ndarray, step: int, before: Scatter | None, rhos: np.ndarray | None = None
+    ) -> tuple[np.ndarray, Scatter | None]:
+        """Return |h|^2 at `step` as a new array (B, *shape), and what the next step needs as `before`."""
         shape = (len(keys), *self._shape)
         if self._kind == "none":
             return np.ones(shape), None
@@ -104,6 +132,6 @@ class Fading:
             work = self._work * _PATHS
             _sum_paths(len(keys), work, keys, step, self._turns, self._moving_receiver, after, power)
             return power, None
-        step, rho = (0, 0.0) if before is None else (step, self._rho)
-        _follow(len(keys), self._work, keys, step, rho, self._k_factor, before or after, after, power)
+        step, rhos = (0, _UNCORRELATED) if before is None else (step, self._rho if rhos is None else rhos)
+        _follow(len(keys), self._work, keys, step, rhos, self._k_factor, before or after, after, power)
         return power, after if self.moves else None

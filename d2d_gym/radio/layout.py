@@ -1,7 +1,7 @@
-"""Fixed UE positions, and the area that holds them."""
+"""The positions of one drop's devices."""
 
 import os
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,20 @@ from d2d_gym.files.layouts import Points, read_layout, write_layout
 from d2d_gym.support.errors import InputError, brief
 from d2d_gym.support.files import PathLike, reading
 
-# The norm in which an area is the points within `cell_radius_m` of the origin.
-AREAS = {"disc": 2, "square": np.inf}
+_REQUIRED, _OPTIONAL = ("d2d_tx_m", "d2d_rx_m"), ("cellular_m", "stations_m")
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Fixed positions of a cell's UEs, in metres around a base station at (0, 0).
+    """The positions of a cell's devices, in metres. Each argument may be an array.
 
     Args:
         d2d_tx_m, d2d_rx_m: each pair's transmitter and receiver, shape (N, 2).
-        cellular_m: the cellular UEs, shape (K, 2). Without them the pairs are alone.
+        cellular_m: the cellular UEs, shape (S * K, 2). Without them the pairs are alone. The first K send to
+            the first base station, one on each channel, the next K to the second, and so on.
+        stations_m: the base stations, shape (S, 2). By default there is one, at (0, 0).
+        devices: a number for each point of the first three arguments, in their order. Points with the same
+            number are one device, so their links share loss, shadowing and fading. By default all differ.
 
     Example:
         >>> layout = d2d_gym.Layout([(100, 0)], [(110, 0)], [(0, 200), (-50, 50)])
@@ -31,23 +34,53 @@ class Layout:
     d2d_tx_m: Points
     d2d_rx_m: Points
     cellular_m: Points = ()
+    stations_m: Points = ()
+    devices: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            value = getattr(self, field.name)
+        for name in (*_REQUIRED, *_OPTIONAL):
+            value = getattr(self, name)
             try:
                 points = np.array(value, dtype=float)
             except (TypeError, ValueError):
                 points = np.empty(1)
-            absent = field.name == "cellular_m" and not points.size
+            absent = name in _OPTIONAL and not points.size
             if not absent and (points.shape[1:] != (2,) or not points.size or not np.isfinite(points).all()):
-                raise InputError(f"{field.name} is {brief(value)}; give one or more finite (x, y) points.")
-            object.__setattr__(self, field.name, tuple(map(tuple, points.tolist())))
+                raise InputError(f"{name} is {brief(value)}; give one or more finite (x, y) points.")
+            object.__setattr__(self, name, tuple(map(tuple, points.tolist())))
+        if self.stations_m == ((0, 0),):
+            object.__setattr__(self, "stations_m", ())
         if len(self.d2d_tx_m) != len(self.d2d_rx_m):
             raise InputError(
                 f"the layout has {len(self.d2d_tx_m)} d2d_tx and {len(self.d2d_rx_m)} d2d_rx positions; "
                 "give each pair both."
             )
+        if len(self.cellular_m) % max(len(self.stations_m), 1):
+            raise InputError(
+                f"the layout has {len(self.cellular_m)} cellular UEs for {len(self.stations_m)} base "
+                "stations; give each station as many, one for each channel."
+            )
+        object.__setattr__(self, "devices", self._checked_devices())
+
+    def _checked_devices(self) -> tuple[int, ...]:
+        """Return the devices, numbered from 0 as they first appear; or none, if no two points share one."""
+        points, pairs = self.d2d_tx_m + self.d2d_rx_m + self.cellular_m, len(self.d2d_tx_m)
+        given = np.array(self.devices, dtype=object)
+        if not given.size:
+            return ()
+        if given.shape != (len(points),) or not all(isinstance(each, int | np.integer) for each in given):
+            raise InputError(
+                f"devices is {brief(self.devices)}; give {len(points)} whole numbers: one for each d2d_tx, "
+                "then each d2d_rx, then each cellular UE."
+            )
+        where: dict[int, Any] = {}
+        for device, point in zip(given, points, strict=True):
+            if where.setdefault(device, point) != point:
+                raise InputError(f"device {device} is at {where[device]} and at {point}; give it one place.")
+        for pair in np.flatnonzero(given[:pairs] == given[pairs : 2 * pairs]):
+            raise InputError(f"pair {pair} sends from device {given[pair]} to itself; give it two devices.")
+        numbers = {device: number for number, device in enumerate(where)}
+        return tuple(numbers[device] for device in given) if len(where) < len(points) else ()
 
     @property
     def points_m(self) -> np.ndarray:
@@ -55,15 +88,12 @@ class Layout:
         return np.array(self.d2d_tx_m + self.cellular_m + self.d2d_rx_m)
 
     def to_csv(self, path: PathLike) -> None:
-        """Write one row per device, with the columns role, index, x_m, y_m and format."""
+        """Write one row per point, with the columns role, index, x_m, y_m, format and any device."""
         write_layout(path, vars(self))
 
     @classmethod
     def from_csv(cls, path: PathLike) -> "Layout":
-        """Read the file of `to_csv`, in any row and column order. The format column is optional.
-
-        A row with the role `bs` puts the origin at the base station.
-        """
+        """Read the file of `to_csv`, in any row and column order. docs/files.md has the format."""
         with reading(path):
             return cls(**read_layout(path))
 
@@ -73,37 +103,21 @@ def as_layout(value: Any) -> Layout | None:
         return value
     if isinstance(value, str | os.PathLike):
         return Layout.from_csv(value)
-    if isinstance(value, dict) and value.keys() == Layout.__dataclass_fields__.keys():
+    if isinstance(value, dict) and {*_REQUIRED} <= value.keys() <= Layout.__dataclass_fields__.keys():
         return Layout(**value)
     raise InputError(f"layout is {brief(value)}; give a Layout, or the path of a layout CSV.")
 
 
-def check_geometry(config: Any) -> None:
-    """Refuse a `CellConfig` whose distances, area and layout do not fit together."""
-    for name in ("max_d2d_distance_m", "cell_radius_m"):
-        if config.min_distance_m > getattr(config, name):
-            raise InputError(
-                f"min_distance_m ({config.min_distance_m:g}) is above {name} ({getattr(config, name):g}); "
-                "lower the first or raise the second."
-            )
-    nearest_m, layout = config.min_d2d_distance_m, config.layout
-    most_m = min(config.max_d2d_distance_m, config.cell_radius_m / 2)
-    if nearest_m is not None and nearest_m > most_m:
-        raise InputError(
-            f"min_d2d_distance_m is {nearest_m:g}; use at most {most_m:g}, or raise max_d2d_distance_m and "
-            "cell_radius_m, which must be twice as large."
-        )
-    if layout is None:
-        return
-    pairs, cellular = len(layout.d2d_tx_m), len(layout.cellular_m)
-    if (pairs, cellular) != (config.num_d2d, config.num_cellular):
-        raise InputError(
-            f"The layout does not have {config.num_d2d} pairs and {config.num_cellular} cellular UEs; "
-            f"set num_d2d={pairs} and num_cellular={cellular}."
-        )
-    reach_m = np.linalg.norm(layout.points_m, AREAS[config.area], axis=1).max()
-    if reach_m > config.cell_radius_m * (1 + 1e-6):
-        raise InputError(
-            f"The layout has a UE {reach_m:g} m from the base station at (0, 0), outside the cell of "
-            f"{config.cell_radius_m:g} m; move it, or raise cell_radius_m."
-        )
+def sizes_of(layout: Layout) -> dict[str, int]:
+    """Return the settings that a layout fixes. Pairs alone need no base station."""
+    sizes = {"num_d2d": len(layout.d2d_tx_m), "num_cellular": len(layout.cellular_m)}
+    return sizes | ({"num_sites": len(layout.stations_m) or 1} if layout.cellular_m else {})
+
+
+def misfit(layout: Layout, config: Any) -> str | None:
+    """Return the settings that a `CellConfig` would need to hold this layout, unless it has them."""
+    sizes = sizes_of(layout)
+    if all(getattr(config, name) == size for name, size in sizes.items()):
+        return None
+    shown = (name for name in sizes if name != "num_sites" or sizes[name] != config.num_sites)
+    return " and ".join(f"{name}={sizes[name]}" for name in shown)

@@ -53,9 +53,9 @@ def achieve_batch(
             direct[j] = drop[at(links[j].direct)]
     sent_w = powers_w[start:stop].flat
     interference_noise_w = out.interference_noise_w[start:stop].flat
-    rates = out.link_rate[start:stop].flat
+    rates, ue = out.link_rate[start:stop].flat, network.ues[0]  # all UEs have one cap
     for j in range(len(rates)):  # one long loop, so that it vectorises
-        rates[j] = physics.rate(physics.sinr(sent_w[j], rates[j], interference_noise_w[j]))
+        rates[j] = physics.rate(physics.capped_sinr(sent_w[j], rates[j], interference_noise_w[j], ue))
     for b in range(start, stop):
         for u in range(len(network.ues)):
             ue, ue_rate, total_w = network.ues[u], 0.0, 0.0
@@ -95,7 +95,7 @@ class Measurement:
     """What a set of powers achieves. Leading axes are the batch.
 
     Attributes:
-        sinr: per link, shape (..., K, L).
+        sinr: per link, shape (..., K, L). Any `max_sinr_db` caps the rates, and not this.
         interference_w: from other transmitters at each link's receiver, without noise, (..., K, L).
         rate: per UE in bit/s/Hz, shape (..., U).
         consumed_power_w: per UE, amplifier and circuits together.
@@ -117,7 +117,7 @@ def measure(config: CellConfig, gains: Gains, powers: ArrayLike, **form: Unpack[
 
     Args:
         config: the cell.
-        gains: linear power gains of shape (..., K, L, L), or their file. L is N + 1, or N for pairs alone.
+        gains: linear power gains of shape (..., K, L, L), or their file. L is N plus the base stations.
         powers: in watts, shape (..., K, L). They are taken as given, even above the limits. Batch axes
             broadcast with those of `gains`.
         axes, variable, unit: how the gains are stored; see `load_gains`.

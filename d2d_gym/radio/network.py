@@ -9,11 +9,13 @@ from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.jit import record
 
 # A UE sends on link number `link` of the channels `first_channel` to `end_channel`, which is excluded.
-# A rate above `max_rate` is of no use to it, which only a queue can bring about.
+# A rate above `max_rate` is of no use to it, which a queue or the cap `max_sinr` brings about.
+# One that `is_fixed` is no agent, and always sends its whole limit.
 UE = record(
     max_power_w=float,
     min_rate=float,
     max_rate=float,
+    max_sinr=float,
     circuit_power_w=float,
     pa_efficiency=float,
     devices=int,
@@ -21,11 +23,19 @@ UE = record(
     first_channel=int,
     end_channel=int,
     is_cellular=bool,
+    is_fixed=bool,
 )
 # `slot` is the link's place in a flat (U, K) array, and `direct` that of its own gain in the flat gains.
 # `threshold_w` bounds the interference at its receiver.
 LINK = record(
-    owner=int, channel=int, slot=int, direct=int, max_power_w=float, threshold_w=float, is_cellular=bool
+    owner=int,
+    channel=int,
+    slot=int,
+    direct=int,
+    max_power_w=float,
+    threshold_w=float,
+    is_cellular=bool,
+    is_fixed=bool,
 )
 # One item of an array of `UE`.
 Ue = Any
@@ -44,6 +54,16 @@ class Network(NamedTuple):
         cellular = self.ues["is_cellular"]
         found = {"d2d": np.flatnonzero(~cellular), "cellular": np.flatnonzero(cellular)}
         return {role: ues for role, ues in found.items() if len(ues)}
+
+    @property
+    def agents(self) -> np.ndarray:
+        """The indices of the UEs that pick their own powers. They are the first A."""
+        return np.flatnonzero(~self.ues["is_fixed"])
+
+    @property
+    def agent_roles(self) -> dict[str, np.ndarray]:
+        """The same as `roles`, for the agents alone."""
+        return {role: ues for role, ues in self.roles.items() if not self.ues["is_fixed"][ues[0]]}
 
     @property
     def usable(self) -> np.ndarray:
@@ -72,27 +92,32 @@ class Network(NamedTuple):
 
 
 def network_of(config: CellConfig) -> Network:
-    """Return a cell's network. Each channel carries the pairs, and then its own cellular UE if any."""
+    """Return a cell's network. Each channel carries the pairs, and then one cellular UE of each station."""
     pairs, channels = config.num_d2d, config.powers_shape[0]
     ues = np.zeros(config.num_ues, UE)
     links = np.zeros(config.powers_shape, LINK)
     index = np.arange(config.num_ues)
     ues["is_cellular"] = cellular = index >= pairs
-    ues["link"] = np.minimum(index, pairs)
-    ues["first_channel"] = np.where(cellular, index - pairs, 0)
-    ues["end_channel"] = np.where(cellular, index - pairs + 1, channels)
+    ues["is_fixed"] = index >= config.num_agents
+    station, channel = np.divmod(index - pairs, channels)
+    ues["link"] = np.where(cellular, pairs + station, index)
+    ues["first_channel"] = np.where(cellular, channel, 0)
+    ues["end_channel"] = np.where(cellular, channel + 1, channels)
     ues["max_power_w"], ues["min_rate"] = config.max_powers_w, config.min_rates
-    ues["devices"], ues["max_rate"] = np.where(cellular, 1, 2), np.inf
+    ues["devices"] = np.where(cellular, 1, 2)
+    ues["max_sinr"] = np.inf if config.max_sinr_db is None else 10 ** (config.max_sinr_db / 10)
+    ues["max_rate"] = np.log2(1 + ues["max_sinr"]) * np.where(cellular, 1, channels)
     ues["circuit_power_w"] = config.circuit_power_w * ues["devices"]
     ues["pa_efficiency"] = config.pa_efficiency
 
     owner = links["owner"]
-    owner[:, :pairs], owner[:, pairs:] = index[:pairs], index[pairs:].reshape(channels, -1)
+    owner[:, :pairs], owner[:, pairs:] = index[:pairs], index[pairs:].reshape(-1, channels).T
     links["channel"], position = np.indices(links.shape)
     links["slot"] = owner * channels + links["channel"]
     links["direct"] = np.ravel_multi_index((links["channel"], position, position), config.gains_shape)
-    links["max_power_w"], links["is_cellular"] = ues["max_power_w"][owner], cellular[owner]
-    links["threshold_w"] = np.inf
-    if config.max_interference_w is not None:
-        links["threshold_w"][cellular[owner]] = config.max_interference_w
+    for name in ("max_power_w", "is_cellular", "is_fixed"):
+        links[name] = ues[name][owner]
+    thresholds_w = np.full(len(ues), np.inf)
+    thresholds_w[pairs:] = config.max_interference_w or np.inf
+    links["threshold_w"] = thresholds_w[owner]
     return Network(ues, links, config.noise_power_w)

@@ -2,62 +2,23 @@
 
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cached_property
+from functools import partial
 from math import log10 as exact_log10
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from d2d_gym.radio.draws import LINE_OF_SIGHT, SHADOWING, normal, uniform
+from d2d_gym.radio.custom_loss import custom_gain
+from d2d_gym.radio.paths import Paths
+from d2d_gym.radio.streets import v2i_gain, v2v_gain
 from d2d_gym.support.elementary import LN2, exp2, from_db, log10
-from d2d_gym.support.errors import InputError, reference_to
 from d2d_gym.support.jit import inline, lean, over_batch
+from d2d_gym.support.units import LIGHT_SPEED_M_S
 
-LIGHT_SPEED_M_S = 3e8
 _BS_HEIGHT_M, _UE_HEIGHT_M, _UE_EFFECTIVE_HEIGHT_M = 25.0, 1.5, 0.8
 _ITU_ANTENNA_DB = 2.5
 
 
-class Site(NamedTuple):
-    """The settings that path-loss models read. A `shadowing_db` of -1 asks for the model's own."""
-
-    carrier_ghz: float
-    exponent: float
-    reference_loss_db: float
-    shadowing_db: float
-
-
-class LargeScaleDraws:
-    """The draws that last an episode, for the paths from each UE to each receiver: shape (B, U, L).
-
-    `direct` (U, L) tells which of those paths lead to the UE's own receiver.
-    """
-
-    def __init__(self, keys: np.ndarray, direct: np.ndarray, stations: np.ndarray) -> None:
-        self._keys, self.direct, self._stations = keys, direct, stations
-
-    @cached_property
-    def sight(self) -> np.ndarray:
-        """Uniform draws. A path has line of sight while its draw is below the probability of that."""
-        return uniform(self._keys, LINE_OF_SIGHT, 0, self.direct.shape)
-
-    @cached_property
-    def shadow(self) -> np.ndarray:
-        """Standard normal draws, for the shadowing."""
-        return normal(self._keys, SHADOWING, 0, self.direct.shape)
-
-    @cached_property
-    def of_uplinks(self) -> "LargeScaleDraws":
-        """The draws of the paths that end at a base station."""
-        own = LargeScaleDraws(self._keys, self.direct.take(self._stations, axis=1), self._stations)
-        own.sight = self.sight.take(self._stations, axis=2)
-        own.shadow = self.shadow.take(self._stations, axis=2)
-        return own
-
-
-PathLoss = str | Callable[[np.ndarray], np.ndarray]
-Model = Callable[[Site, np.ndarray, LargeScaleDraws], np.ndarray]
+PathLoss = str | Callable[..., np.ndarray]
 
 
 @inline
@@ -115,7 +76,8 @@ def outdoor_d2d(distance_m: float, carrier_ghz: float, sight: float) -> tuple[fl
 def _3gpp_gains(
     start: int,
     stop: int,
-    site: Site,
+    carrier_ghz: float,
+    shadowing_db: float,
     is_macro: bool,
     distance_m: np.ndarray,
     sight: np.ndarray,
@@ -125,64 +87,49 @@ def _3gpp_gains(
     paths_m, sights = distance_m[start:stop].flat, sight[start:stop].flat
     shadows, out = shadow[start:stop].flat, gain[start:stop].flat
     for j in range(len(out)):
-        path = paths_m[j], site.carrier_ghz, sights[j]
+        path = paths_m[j], carrier_ghz, sights[j]
         loss_db, spread_db = urban_macro(*path) if is_macro else outdoor_d2d(*path)
-        out[j] = from_db((spread_db if site.shadowing_db < 0 else site.shadowing_db) * shadows[j] - loss_db)
+        out[j] = from_db((spread_db if shadowing_db < 0 else shadowing_db) * shadows[j] - loss_db)
 
 
-def _3gpp(is_macro: bool) -> Model:
-    def model(site: Site, distance_m: np.ndarray, large_scale: LargeScaleDraws) -> np.ndarray:
-        gain = np.empty(distance_m.shape)
-        arrays = distance_m, large_scale.sight, large_scale.shadow, gain
-        _3gpp_gains(len(gain), 5 * gain.size // len(gain), site, is_macro, *arrays)
-        return gain
-
-    return model
-
-
-def _shadowed(gain: np.ndarray, site: Site, large_scale: LargeScaleDraws) -> np.ndarray:
-    return gain * 10 ** (site.shadowing_db * large_scale.shadow / 10) if site.shadowing_db > 0 else gain
+def _3gpp(is_macro: bool, paths: Paths) -> np.ndarray:
+    gain, config = np.empty(paths.distance_m.shape), paths.config
+    site = config.carrier_ghz, -1.0 if config.shadowing_db is None else config.shadowing_db, is_macro
+    _3gpp_gains(
+        len(gain), 5 * gain.size // len(gain), *site, paths.distance_m, paths.sight, paths.shadow, gain
+    )
+    return gain
 
 
-def _log_distance(site: Site, distance_m: np.ndarray, large_scale: LargeScaleDraws) -> np.ndarray:
-    return _shadowed(10 ** (-site.reference_loss_db / 10) * distance_m**-site.exponent, site, large_scale)
+def _log_distance(paths: Paths) -> np.ndarray:
+    config = paths.config
+    return paths.shadowed(
+        10 ** (-config.reference_loss_db / 10) * paths.distance_m**-config.path_loss_exponent
+    )
 
 
-def _itu_1411(site: Site, distance_m: np.ndarray, large_scale: LargeScaleDraws) -> np.ndarray:
+def _itu_1411(paths: Paths) -> np.ndarray:
     """Return the gains of ITU-R P.1411, short range in line of sight. Antennas favour the own receiver."""
-    wavelength_m = 0.299792458 / site.carrier_ghz
+    wavelength_m = 0.299792458 / paths.config.carrier_ghz
     break_m = 4 * _UE_HEIGHT_M**2 / wavelength_m
     break_db = abs(20 * exact_log10(wavelength_m**2 / (8 * np.pi * _UE_HEIGHT_M**2))) + 6
-    beyond = (distance_m / break_m) ** 2
-    at_break = 10 ** ((_ITU_ANTENNA_DB * large_scale.direct - break_db) / 10)
-    return _shadowed(at_break / (beyond * np.maximum(beyond, 1)), site, large_scale)
+    beyond = (paths.distance_m / break_m) ** 2
+    at_break = 10 ** ((_ITU_ANTENNA_DB * paths.direct - break_db) / 10)
+    return paths.shadowed(at_break / (beyond * np.maximum(beyond, 1)))
 
 
-MODELS: dict[str, Model] = {
+MODELS: dict[str, Callable[[Paths], np.ndarray]] = {
     "log-distance": _log_distance,
-    "3gpp-uma": _3gpp(is_macro=True),
-    "3gpp-d2d": _3gpp(is_macro=False),
+    "3gpp-uma": partial(_3gpp, True),
+    "3gpp-d2d": partial(_3gpp, False),
     "itu-1411": _itu_1411,
+    "3gpp-v2i": v2i_gain,
+    "winner-b1": partial(v2v_gain, 0.5),
+    # Their code takes the antennas' true height where the model has the effective one.
+    "winner-b1-liang": partial(v2v_gain, 1.5),
 }
 
 
-def _losses_db(model: Callable[[Any], Any], distance_m: np.ndarray) -> np.ndarray:
-    """Call a user's path loss on an array. If it fails on one, as `math.log10` does, call it per distance."""
-    with suppress(TypeError, ValueError):
-        return np.asarray(model(distance_m.copy()))
-    losses_db = np.array([model(one_m) for row in distance_m for one_m in row.ravel().tolist()])
-    return losses_db.reshape(*distance_m.shape, *losses_db.shape[1:])
-
-
-def mean_gain(model: PathLoss, site: Site, distance_m: np.ndarray, draws: LargeScaleDraws) -> np.ndarray:
-    """Return the gains under a named model, or under a user's function from distances to losses in dB."""
-    if isinstance(model, str):
-        return MODELS[model](site, distance_m, draws)
-    loss_db = _losses_db(model, distance_m)
-    if loss_db.shape != distance_m.shape or loss_db.dtype.kind not in "fiu" or not (loss_db > -200).all():
-        raise InputError(
-            f"The path loss {reference_to(model)} must return one real loss in dB, above -200 and not "
-            f"NaN, per distance. For shape {distance_m.shape} it gave {loss_db.dtype} of shape "
-            f"{loss_db.shape}, starting {loss_db.ravel()[:3]}."
-        )
-    return _shadowed(10 ** (-loss_db.astype(float, order="C") / 10), site, draws)
+def mean_gain(model: PathLoss, paths: Paths, is_new: bool) -> np.ndarray:
+    """Return the gains under a named model or a user's function, whose losses are checked if `is_new`."""
+    return MODELS[model](paths) if isinstance(model, str) else custom_gain(model, paths, is_new)

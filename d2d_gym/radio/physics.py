@@ -28,6 +28,12 @@ def rate(link_sinr: float) -> float:
 
 
 @inline
+def capped_sinr(power_w: float, gain: float, interference_noise_w: float, ue: Ue) -> float:
+    """Return the SINR that counts for a rate: no more than the cap that a receiver can use."""
+    return min(sinr(power_w, gain, interference_noise_w), ue.max_sinr)
+
+
+@inline
 def consumed_power(sent_w: float, ue: Ue) -> float:
     """Equations (5) and (6): p_total = (sum over k of p_k) / eta + p_cir, in watts. A pair pays 2 p_cir."""
     return sent_w / ue.pa_efficiency + ue.circuit_power_w
@@ -110,15 +116,15 @@ def ue_outcome(
     link, count = at(ue.link), ue.end_channel - ue.first_channel
     for j in range(count):
         k = at(ue.first_channel + j)
-        sinrs[j] = sinr(powers_w[k, link], gains[k, link, link], interference_noise_w[k, link])
+        sinrs[j] = capped_sinr(powers_w[k, link], gains[k, link, link], interference_noise_w[k, link], ue)
     return total_rate(sinrs[:count]), consumed_power(sent_power(powers_w, ue), ue)
 
 
 @inline
-def rate_loss_per_w(power_w: float, gain: float, interference_noise_w: float) -> float:
+def rate_loss_per_w(power_w: float, gain: float, interference_noise_w: float, max_sinr: float) -> float:
     """Return -dr/dI: how fast a link's rate falls as the interference at its receiver grows."""
     link_sinr = sinr(power_w, gain, interference_noise_w)
-    return LOG2_E * link_sinr / ((1.0 + link_sinr) * interference_noise_w)
+    return LOG2_E * link_sinr / ((1.0 + link_sinr) * interference_noise_w) if link_sinr <= max_sinr else 0.0
 
 
 @inline

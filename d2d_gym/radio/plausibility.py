@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.custom_loss import SCALED_NOISE_W
 
 _SAMPLE_VALUES = 2**20
 # No passive channel amplifies most links tenfold, but losses in dB lie in this range.
 _LEAST_LOSS_DB, _MOST_LOSS_DB = 10, 400
-# With this much noise, gains are taken to be scaled by the true noise, and may be large.
-_SCALED_NOISE_W = 1e-3
 # A pattern counts once it is this many standard errors, and in levels also this many dB, from chance.
 _SURE, _CLEAR_DB = 3.5, 10
 
@@ -64,7 +63,7 @@ def like_losses(gains: np.ndarray) -> str | None:
 def amplifying(gains: np.ndarray, unit: str | None, config: CellConfig | None) -> str | None:
     """Check whether most links amplify, as no real channel does."""
     values = _spread_over(gains.ravel())
-    if not values.any() or (config and config.noise_power_w >= _SCALED_NOISE_W):
+    if not values.any() or (config and config.noise_power_w >= SCALED_NOISE_W):
         return None
     median = np.median(values[values > 0])
     if median < _LEAST_LOSS_DB:
@@ -126,7 +125,8 @@ def odd_layout(gains: np.ndarray, config: CellConfig) -> Iterator[str]:
     direct, cross = levels_of(gains := _spread_over(gains))
     if direct is None and cross is not None:
         yield "most direct gains are 0; put each link's own gain on the diagonal."
-    if not config.num_cellular or direct is None or cross is None or direct < cross + 3:
+    is_one_cell = config.num_cellular and config.num_sites == 1 and config.placement == "uniform"
+    if not is_one_cell or direct is None or cross is None or direct < cross + 3:
         return
     others = np.arange(1, gains.shape[-1] - 1)
     first_row, last_row = (_db(gains[..., link, others]).std(axis=1) for link in (0, -1))

@@ -7,26 +7,27 @@ from PIL import Image
 from d2d_gym.envs.rendering import frame
 from d2d_gym.envs.view import METADATA
 from d2d_gym.game.drops import Drops
-from d2d_gym.game.settings import GameSettings
 from d2d_gym.policies.looped import recorded
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.draws import check_seed
 from d2d_gym.scoring.rollout import steps_of
+from d2d_gym.scoring.setup import ScoringSetup
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.files import atomic_write, check_output
 
 MAX_FRAMES = 500
 
 
-def draw_episode(policy: Policy, rules: GameSettings, seed: int, path: Path) -> None:
-    kind = path.suffix[1:].lower()
+def draw_episode(policy: Policy, setup: ScoringSetup, seed: int, path: Path) -> None:
+    rules, kind = setup.rules, path.suffix[1:].lower()
     if kind not in ("png", "gif"):
         raise InputError(f"Cannot draw to {path}; name a .png or .gif file.")
     if kind == "gif" and rules.episode_length > MAX_FRAMES:
         raise InputError(f"A GIF takes {MAX_FRAMES} steps at most; lower episode_length to that.")
     check_output(path)
     # Packets arrive to the end, or the last picture would show empty queues.
-    drops, frames = Drops(1, check_seed(seed), closed=False), []
+    recording = None if setup.dataset is None else setup.dataset.validation[:1]
+    drops, frames = Drops(1, check_seed(seed), recording=recording, closed=False), []
     game = drops.start(policy.config, rules, 0, 1)
     for _ in steps_of(recorded(policy, drops), game):
         if kind == "gif" or game.over:

@@ -1,24 +1,36 @@
 """Every named policy on one id under one objective, and who wins there at each level of knowledge."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from d2d_gym.game.drops import Drops
-from d2d_gym.game.ids import SOLO
+from d2d_gym.game.ids import DEFAULT, SOLO
 from d2d_gym.game.observations import LEVELS
+from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.settings import find_id
 from d2d_gym.policies.policy import KNOWLEDGE, MismatchError, Policy
 from d2d_gym.policies.registry import POLICIES
-from d2d_gym.scoring.evaluation import score
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.network import network_of
+from d2d_gym.radio.propagation import Propagation
+from d2d_gym.scoring.evaluation import held_out, score
 from d2d_gym.scoring.intervals import mean_interval
 from d2d_gym.scoring.report import Comparison, Report, Score
-from d2d_gym.scoring.rollout import usual_episodes
 from d2d_gym.scoring.setup import scoring_setup
 
 CEILING = "optimum-score"
+_COSTLY_GAINS = 15_000
+
+
+def id_name(env: str) -> str:
+    """Return an id as we spell it, without its module."""
+    found = find_id(env)
+    return SOLO if found.solo is not None and found == DEFAULT else str(found)
 
 
 class Duel(NamedTuple):
@@ -39,6 +51,10 @@ class Contest:
     report: Report
     unfit: list[str]
     user_policies: list[str]
+
+    @property
+    def is_solo(self) -> bool:
+        return "agents" in self.report.setup
 
     def is_agent(self, name: str) -> bool:
         return name in self.user_policies or POLICIES[name].is_trained
@@ -84,7 +100,7 @@ class Contest:
     def duels(self) -> list[Duel]:
         """One for each level at which more knowledge changes either side."""
         found: list[Duel] = []
-        for level in LEVELS if self.env != SOLO else ():
+        for level in LEVELS if not self.is_solo else ():
             classical, agent = self._best(level, agents=False), self._best(level, agents=True)
             is_new = not found or (found[-1].classical, found[-1].agent) != (classical, agent)
             if classical and agent and is_new:
@@ -92,15 +108,24 @@ class Contest:
         return found
 
 
+def table_episodes(config: CellConfig, rules: GameSettings, episodes: int) -> int:
+    """Return a table's episodes: a tenth where the optima must solve many or large cells in each."""
+    solves = rules.episode_length if Propagation(config, network_of(config)).moves else 1
+    return max(2, episodes // 10) if solves * math.prod(config.gains_shape) > _COSTLY_GAINS else episodes
+
+
 class Candidates:
     """The policies that fit one id, loaded, so that a mistake shows before any scoring."""
 
     def __init__(self, env: str, objective: str, user_policies: Mapping[str, Any], must_fit: bool) -> None:
-        self.env, self._setup = env, scoring_setup(env, [], {"objective": objective} if objective else {})
+        self.env, self._setup = (
+            id_name(env),
+            scoring_setup(env, [], {"objective": objective} if objective else {}),
+        )
         self._user_policies = [name for name in user_policies if name not in POLICIES]
         self._policies: dict[str, Policy] = {}
         self._unfit: list[str] = []
-        central = ("global", "oracle") if env == SOLO else ()
+        central = ("global", "oracle") if self._setup.learners else ()
         listed = {name: name for name, entry in POLICIES.items() if entry.knows not in central}
         for name, source in {**user_policies, **listed}.items():
             try:
@@ -111,6 +136,11 @@ class Candidates:
                 self._unfit.append(name)
 
     def play(self, episodes: int, progress: bool) -> Contest:
-        drops = Drops(usual_episodes(self._setup.config, episodes), 0, regret=False)
-        report = score(self._policies, self._setup, drops, progress=progress)
+        setup, recording = self._setup, held_out(self._setup, None)
+        drops = Drops(table_episodes(setup.config, setup.rules, episodes), 0, regret=False)
+        if recording is not None:
+            recording = held_out(setup, min(drops.count, len(recording.episodes)))
+            assert recording is not None
+            drops = replace(drops, count=len(recording.episodes), recording=recording.episodes)
+        report = score(self._policies, setup, drops, recording, progress=progress)
         return Contest(self.env, report, self._unfit, self._user_policies)

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from d2d_gym.game.drops import Drops
+from d2d_gym.game.idle import idle_settings
 from d2d_gym.game.recordings import Recording, record, source_in
 from d2d_gym.game.settings import changed_settings
 from d2d_gym.policies.loading import load_policy
@@ -31,7 +32,7 @@ _REFERENCE = "\0nash"
 _HUGE_CELL, _LONG_EPISODE, _HUGE_JOB = 10**6, 10**5, 10**10
 
 
-def _held_out(setup: ScoringSetup, episodes: int | None) -> Recording | None:
+def held_out(setup: ScoringSetup, episodes: int | None) -> Recording | None:
     """Return the drops that an env with gains of its own is scored on."""
     if (dataset := setup.dataset) is None:
         return None
@@ -91,7 +92,7 @@ def score(
     ranking = ranked({name: scores[name] for name in policies}, rank_by)
     episodes = {name: played[name].metrics for name in ranking}
     described = {
-        "env": setup.scenario,
+        "env": str(setup.scenario),
         "changed": list(changed_settings(setup.scenario, config, rules)),
         "config": config.to_dict(),
         "game": rules.to_dict(),
@@ -101,6 +102,8 @@ def score(
         "rank_by": rank_by,
         "metrics": list(metrics or ()),
     } | setup.describe_learners()
+    if idle := idle_settings(setup.scenario, config, rules, recording is not None):
+        described["idle"] = idle
     if recording is not None:
         described["gains_read"] = recording.summary(config)
     kept = {"nash": played[reference]} | {name: played[name] for name in ranking}
@@ -165,7 +168,7 @@ def evaluate(
         source = source_in({"gains": gains, "replay": replay, **form})
         setup = scoring_setup(env, sources.values(), settings, source)
         if source is None:
-            recording = _held_out(setup, count)
+            recording = held_out(setup, count)
         else:
             recording = record(source, setup.config, setup.rules.episode_length, replay, count)
         stored = None if recording is None else recording.episodes

@@ -6,13 +6,13 @@ from typing import Any
 from urllib.parse import quote
 
 from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO
-from d2d_gym.scoring.contest import CEILING, Candidates, Contest
+from d2d_gym.scoring.contest import CEILING, Candidates, Contest, id_name
 from d2d_gym.scoring.evaluation import MAX_EPISODES
 from d2d_gym.scoring.plots import plot_ranking
 from d2d_gym.scoring.setup import named
 from d2d_gym.scoring.tables import note_lines, number, score_table, with_interval
 from d2d_gym.support import markup
-from d2d_gym.support.errors import check_choice, check_int
+from d2d_gym.support.errors import check_int
 from d2d_gym.support.figures import save_figure
 from d2d_gym.support.files import write_text
 
@@ -42,12 +42,9 @@ def run_contests(
 ) -> list[Contest]:
     """Score each id and objective. A user's `policies` must fit a lone id, and else play where they fit."""
     check_int("episodes", episodes, 2, MAX_EPISODES // 10)
-    checked = dict.fromkeys(
-        (check_choice("environment", env.removeprefix("d2d_gym:"), ENVS), objective)
-        for env, objective in tables
-    )
-    must_fit = len({env for env, _ in checked}) == 1
-    candidates = [Candidates(*table, named(list(policies)), must_fit) for table in checked]
+    checked = {(id_name(env), objective): env for env, objective in tables}
+    must_fit = len({name for name, _ in checked}) == 1
+    candidates = [Candidates(env, aim, named(list(policies)), must_fit) for (_, aim), env in checked.items()]
     return [each.play(episodes, progress) for each in candidates]
 
 
@@ -74,7 +71,7 @@ def summary_table(contests: Sequence[Contest]) -> markup.Table:
 
 def full_table(contest: Contest) -> markup.Table:
     """Return one contest's table, best first."""
-    if contest.env == SOLO:
+    if contest.is_solo:
         return score_table(contest.rows, ["knows", "own score [95%]"], optional=True)
     header, *rows = score_table(contest.rows, ["knows", "score [95%]", *_COLUMNS])
     if CEILING not in contest.rows:
@@ -84,9 +81,11 @@ def full_table(contest: Contest) -> markup.Table:
 
 
 def _lead(contest: Contest) -> str:
-    solo = "the scores of d2d_0 alone, while all other UEs play dinkelbach"
-    summary = solo if contest.env == SOLO else SCENARIOS[contest.env].summary
-    return f"{summary[0].upper()}{summary[1:]}. {contest.report.setup['episodes']:,} episodes."
+    setup = contest.report.setup
+    summary = SCENARIOS[contest.env].summary if contest.env in SCENARIOS else "your own id"
+    if contest.is_solo:
+        summary = f"the scores of {setup['agents'][0]} alone, while all other UEs play {setup['opponents']}"
+    return f"{summary[0].upper()}{summary[1:]}. {setup['episodes']:,} episodes."
 
 
 def _notes(contest: Contest) -> list[str]:
@@ -133,7 +132,7 @@ def _as_markdown(contests: Sequence[Contest], page: Path, command: str) -> str:
     parts.append(_READING)
     for contest in contests:
         parts += [f"## {_title(contest)}", markup.markdown_text(_lead(contest))]
-        if contest.env != SOLO:
+        if not contest.is_solo:
             scores, picture = contest.rows, picture_of(page, contest)
             save_figure(plot_ranking(scores, set(filter(contest.is_agent, scores)), "score"), picture)
             parts.append(f"![The scores on {_title(contest)}](images/{quote(picture.name)})")

@@ -144,11 +144,13 @@ class PacketAccumulator(Accumulator):
         super().__init__(game, own)
         self._settled_from, self._model = 0, traffic.model
         self._counts: list[np.ndarray] = []
+        self._is_fixed = game.network.ues["is_fixed"]
 
     def _of_step(self, info: Info) -> Metrics:
         arrived = np.rint(info["arrived_bits"] / self._model.flows["packet_bits"])
         self._counts.append(np.array([arrived, info["delivered_packets"], info["dropped_packets"]], np.int16))
-        return {name: info[name] for name in ("energy_j", "delivered_packets", "dropped_packets", "cost")}
+        found = {name: info[name] for name in ("energy_j", "delivered_packets", "dropped_packets", "cost")}
+        return found | (super()._of_step(info) if self._is_fixed.any() else {})
 
     def _means(self, totals: Metrics, steps: int) -> Metrics:
         means, model, game = {name: total / steps for name, total in totals.items()}, self._model, self._game
@@ -158,7 +160,11 @@ class PacketAccumulator(Accumulator):
         late, packets = totals["dropped_packets"], totals["delivered_packets"] + totals["dropped_packets"]
         earned = traffic.queues["utility"] - game.rules.miss_price * (late + totals["cost"])
         means |= {"score": _share(earned, packets, 0.0), "qos_met": 1 - _share(late, packets, 0.0)}
-        return means | {"consumed_w": means["energy_j"] / model.step_s}
+        means["consumed_w"] = means["energy_j"] / model.step_s
+        without_queue = super()._means(totals, steps) if self._is_fixed.any() else {}
+        for name in without_queue.keys() & {"ee", "rate", "score", "qos_met"}:
+            means[name] = np.where(self._is_fixed, without_queue[name], means[name])
+        return means
 
     def _delays(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the drop and the delay in steps of each delivered packet. Queues are first in, first out."""
@@ -173,7 +179,7 @@ class PacketAccumulator(Accumulator):
     def result(self) -> Measured:
         found, delivered = super().result(), self._whole["delivered_packets"]
         packets = delivered + self._whole["dropped_packets"]
-        groups = {f"{group}_qos": ues for group, ues in self._groups.items()}
+        groups = {f"{group}_qos": ues for group, ues in self._groups.items() if not self._is_fixed[ues[0]]}
         for name, ues in (groups | {"on_time": self._game.actions.everyone}).items():
             found.weights[name] = packets[:, ues].sum(axis=1)
             found.metrics[name] = _share(delivered[:, ues].sum(axis=1), found.weights[name], 1.0)

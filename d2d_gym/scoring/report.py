@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym import __version__
-from d2d_gym.game.traffic import traffic_model
+from d2d_gym.game.traffic import SINGLE, traffic_model
 from d2d_gym.policies.policy import Policy
 from d2d_gym.scoring.coverage import doubtful_keys
 from d2d_gym.scoring.gate import conditions, is_too_close
@@ -85,7 +85,7 @@ def _note_packets(setup: ScoringSetup, policy: Policy, played: Results) -> None:
     deadline = traffic_model(setup.config, setup.rules.traffic).flows["deadline_steps"].max()
     if not played.has("on_time"):
         policy.add_note("no packet arrived; raise episode_length well above the deadline")
-    elif length < 2 * deadline:
+    elif length < 2 * deadline and setup.rules.traffic != SINGLE:
         policy.add_note(f"a deadline takes {deadline} of {length} steps, so few packets count")
 
 

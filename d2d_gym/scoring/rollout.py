@@ -15,7 +15,7 @@ from d2d_gym.game.game import Game
 from d2d_gym.game.meter import READS
 from d2d_gym.game.move import Info
 from d2d_gym.game.recordings import GainDataset
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.game.traffic import traffic_model
 from d2d_gym.policies.looped import recorded
 from d2d_gym.policies.metering import Replay
@@ -133,7 +133,7 @@ def play(
     """Return a policy's metrics on `drops`. `on_steps` counts progress."""
     results, token = Results(), READS.set(read := set[Game]())
     # A user's function may have a memory, which each policy must find as it was.
-    with Snapshot([rules]), ExitStack() as stack:
+    with Snapshot([rules, *filter(callable, vars(config).values())]), ExitStack() as stack:
         stack.callback(READS.reset, token)
         player = recorded(policy, drops, on_steps)
         if rules.observation not in player.levels:

@@ -15,7 +15,8 @@ import numpy as np
 from d2d_gym.baselines.price_rules import PriceLocal, PriceNeighbours
 from d2d_gym.baselines.schedulers import FlashLinq, FpLinq, ItLinq
 from d2d_gym.baselines.search_range import ranges_in
-from d2d_gym.game.settings import GameSettings, as_scored, nearest_id
+from d2d_gym.game.rules import GameSettings, as_scored
+from d2d_gym.game.settings import nearest_id
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.scoring.rollout import affordable, play, validation_drops

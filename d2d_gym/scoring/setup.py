@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from d2d_gym.files.settings import ACTION_KEYS
-from d2d_gym.game.ids import DEFAULT, SOLO
+from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.recordings import GainDataset
-from d2d_gym.game.settings import GameSettings, check_scenario, resolve_for
+from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.settings import check_scenario, find_id, resolve_for, resolve_with_dataset
 from d2d_gym.policies.actor import name_of
 from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.loading import load_among_opponents
@@ -115,18 +116,23 @@ def scoring_setup(
         views, learners = [layered.view], layered.view._learners
         own = {"config": layered.view.config, **vars(layered.view._game.rules)}
     elif env is not None:
-        solo = env.removeprefix("d2d_gym:").strip().lower() == SOLO.lower()
-        own, learners = ({}, SOLO_LEARNER) if solo else ({"scenario": env}, None)
+        found = find_id(env)
+        own = {"scenario": found.but(solo=None), **(found.solo or {})}
+        learners = None if found.solo is None else SOLO_LEARNER
     elif "scenario" not in settings:
         sources = list(map(_imported, sources))
         views = [view for source in sources for view in _views_of(source)]
         own = _shared_by(views) if views else {}
         slots = [LayeredEnv(source.env).view._learners for source in sources if isinstance(source, Through)]
         learners = slots[0] if slots and all(other == slots[0] for other in slots) else None
-    own = {"scenario": views[0]._keywords["scenario"] if views else DEFAULT, **own, **settings}
+    own = {"scenario": views[0]._id if views else DEFAULT, **own, **settings}
     agent = own.pop("agent", learners and learners.agent)
     opponents = own.pop("opponents", learners and learners.opponents)
     if agent is not None or opponents:
         learners = LearnerSlots(agent, SOLO_LEARNER.opponents if opponents is None else opponents)
     scenario, dataset = check_scenario(own.pop("scenario")), views[0]._game.dataset if views else None
-    return ScoringSetup(scenario, *resolve_for(gains, scenario, **own), learners, layered, dataset)
+    if scenario.gains and not views and gains is None:
+        config, rules, dataset = resolve_with_dataset({"scenario": scenario, **own})
+    else:
+        config, rules = resolve_for(gains, scenario, **own)
+    return ScoringSetup(scenario, config, rules, learners, layered, dataset)

@@ -161,7 +161,7 @@ def _score_page(
         notes.append(f"Each policy plays {', '.join(setup['agents'])}. Opponents: {setup['opponents']}.")
     if "gains_read" in setup:
         notes.insert(0, gains_in_words(setup["gains"], setup["gains_read"]))
-    notes += _caveats(scores) + note_lines({"nash": nash, **scores})
+    notes += setup.get("idle", []) + _caveats(scores) + note_lines({"nash": nash, **scores})
     title = f"{setup['env']}{changed}, {setup['episodes']:,} episodes {source}. EE is in bit/Hz/J."
     own_score = ["own score [95%]"] * any("own_score" in score for score in scores.values())
     tables = [score_table(scores, [*own_score, *_SCORE_COLUMNS]), score_table(scores, _EE_COLUMNS)]

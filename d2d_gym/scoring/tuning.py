@@ -19,7 +19,8 @@ from d2d_gym.baselines.priced_response import Polite, Pricing, WithMargin
 from d2d_gym.baselines.search_range import ranges_in
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import SCENARIOS
-from d2d_gym.game.settings import GameSettings, as_played, nearest_id
+from d2d_gym.game.rules import GameSettings, as_played
+from d2d_gym.game.settings import nearest_id
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio import draws

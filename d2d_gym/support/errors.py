@@ -7,7 +7,8 @@ import math
 import numbers
 import os
 import sys
-from collections.abc import Iterable
+import traceback
+from collections.abc import Callable, Iterable
 from typing import Any
 
 # One array of 2**29 float64 values takes 4 GiB.
@@ -19,6 +20,12 @@ _NEEDS = {
     "train": ("train", "torch", "stable_baselines3", "tensorboard", "filelock"),
     "sweep": ("train", "torch", "stable_baselines3", "tensorboard", "filelock", "joblib"),
     "cluster": ("cluster", "distributed"),
+}
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_CALLED_AS = {
+    "placement": "placement(rng, config), and returns a Layout",
+    "mobility": "mobility(layout, rng, config), and returns a Layout",
+    "path loss": "path_loss(tx_m, rx_m) on arrays of shape (..., 2), and returns dB of shape (...)",
 }
 
 
@@ -135,3 +142,22 @@ def reference_to(function: Any) -> str:
     """Return the `module:attribute` name under which reports and runs record a user's callable."""
     owner = function if hasattr(function, "__qualname__") else type(function)
     return f"{owner.__module__}:{owner.__qualname__}"
+
+
+def call_users(kind: str, function: Callable[..., Any], *args: Any) -> Any:
+    """Call a user's function. If it fails, raise an `InputError` that names it and the line."""
+    try:
+        return function(*args)
+    except MemoryError:
+        raise
+    except Exception as error:
+        frames = [
+            each
+            for each in traceback.extract_tb(error.__traceback__)
+            if not each.filename.startswith(_PACKAGE)
+        ]
+        where = "".join(f" at line {each.lineno} of {os.path.basename(each.filename)}" for each in frames[:1])
+        raise InputError(
+            f"The {kind} {reference_to(function)} failed{where} ({type(error).__name__}: {error}). "
+            f"It is called as {_CALLED_AS[kind]}."
+        ) from error

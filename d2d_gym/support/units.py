@@ -6,6 +6,7 @@ from d2d_gym.support.errors import InputError, brief
 
 _WATTS = {"w": 1.0, "mw": 1e3, "uw": 1e6, "\u03bcw": 1e6, "nw": 1e9, "pw": 1e12}
 _THERMAL_NOISE_DBM_HZ = -174.0
+LIGHT_SPEED_M_S = 3e8
 
 
 def dbm_to_w(power_dbm: float) -> float:

@@ -7,7 +7,7 @@ from helpers import ROOT, python
 
 import d2d_gym
 from d2d_gym.files.settings import GAME_KEYS
-from d2d_gym.game.settings import GameSettings
+from d2d_gym.game.rules import GameSettings
 
 LAYERS = [
     "support",

@@ -1,0 +1,33 @@
+"""Opportunistic scheduling on a downlink."""
+
+import numpy as np
+
+from d2d_gym.game.game import Game
+from d2d_gym.game.rules import GameSettings
+from d2d_gym.policies.policy import GainsPolicy, MismatchError
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.parts import shares_devices
+
+
+class BestUser(GainsPolicy):
+    """On each channel, a site serves only its user of highest known gain, at that link's full power."""
+
+    knows = "neighbours"
+
+    def __init__(self, config: CellConfig, rules: GameSettings) -> None:
+        if config.num_cellular or not shares_devices(config):
+            raise MismatchError(
+                "this policy picks one of each site's users, so it needs a downlink, whose links share their "
+                "transmitters; use HexDownlink-v0."
+            )
+        super().__init__(config, rules)
+        self._senders = np.arange(config.num_d2d)[None]
+
+    def decide(self, game: Game) -> np.ndarray:
+        self._senders = game.state.channel.senders
+        return super().decide(game)
+
+    def solve(self, gains: np.ndarray) -> np.ndarray:
+        same_site = self._senders[:, None, :, None] == self._senders[:, None, None, :]
+        best = np.where(same_site, gains.diagonal(axis1=2, axis2=3)[:, :, None], -1).argmax(axis=-1)
+        return (best == np.arange(gains.shape[-1])) * self.network.even_split_w

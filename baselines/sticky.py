@@ -1,0 +1,33 @@
+"""A rule for links that each use one band: keep it, and only now and then move to a better one."""
+
+import numpy as np
+
+from d2d_gym.game.actions import SILENT
+from d2d_gym.game.features import Features
+from d2d_gym.game.game import Game
+from d2d_gym.game.rules import GameSettings
+from d2d_gym.policies.policy import MismatchError, Policy
+from d2d_gym.radio import draws
+from d2d_gym.radio.config import CellConfig
+
+# If all links moved at once, those that collide would move together, and collide again.
+_CHANCE_TO_MOVE = 0.5
+
+
+class Sticky(Policy):
+    """Pair k starts on band k at its limit. In each step it may move to its band of highest SINR."""
+
+    def __init__(self, config: CellConfig, rules: GameSettings) -> None:
+        super().__init__(config, rules)
+        if config.num_channels < 2 or config.num_agents > config.num_d2d:
+            raise MismatchError(
+                "this policy picks one of several bands for each pair, and has no rule for cellular UEs; use "
+                "two or more channels, with fixed_cellular=true or num_cellular=0."
+            )
+
+    def decide(self, game: Game) -> np.ndarray:
+        seen = Features(game.observer("local").rows(game.state), self.config.num_channels)
+        kept = np.where(seen.shares.any(axis=-1), seen.shares.argmax(axis=-1), self.ues % seen.channels)
+        coins = draws.uniform(game.state.episodes.keys, draws.POLICY, int(game.steps[0]), kept.shape[1:])
+        band = np.where(coins < _CHANCE_TO_MOVE, seen.quality.argmax(axis=-1), kept)
+        return self.actions.from_ues(np.where(band[..., None] == np.arange(seen.channels), -SILENT, SILENT))

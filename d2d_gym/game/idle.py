@@ -1,0 +1,73 @@
+"""Settings that have no effect in a game, so that nobody publishes them as if they had."""
+
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from d2d_gym.game.ids import DEFAULT
+from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.settings import changed_settings
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.parts import motion_of, placement_of, shares_devices
+
+_GEOMETRY = ("cell_radius_m", "area", "min_d2d_distance_m", "max_d2d_distance_m")
+_FADING = ("fading_per", "fading_correlation", "doppler_hz")
+# All that only serves to draw gains.
+_CHANNEL = (
+    *_GEOMETRY, "wrap_around", "placement", "mobility", "speed_m_s", "layout", "min_distance_m",
+    "path_loss", "bs_path_loss", "path_loss_exponent", "reference_loss_db", "carrier_ghz",
+    "shadowing_db", "shadowing_distance_m", "fading", "rician_k_db", *_FADING,
+)  # fmt: skip
+
+
+class _Cause(NamedTuple):
+    """A reason why some settings do nothing. A report names all; an env `warns` of the less plain."""
+
+    reason: str
+    settings: tuple[str, ...]
+    warns: bool = True
+
+
+def _causes(config: CellConfig, rules: GameSettings, has_gains: bool) -> Iterator[_Cause]:
+    if has_gains:
+        yield _Cause("the gains are given", _CHANNEL + ("step_duration_s",) * (not rules.has_queues))
+        yield _Cause("the gains are given", ("num_sites",) * (not config.num_cellular))
+        return
+    if config.layout is not None and callable(config.placement):
+        yield _Cause("the layout fixes all places", ("placement",))
+    if any(map(callable, (config.placement, config.mobility))):
+        return  # a user's function may read any setting
+    placement, moves = placement_of(config), motion_of(config) is not None
+    if config.layout is not None:
+        yield _Cause("the layout fixes all places", _GEOMETRY[2:], warns=False)
+    used = {*placement.reads, *("cell_radius_m", "area") * moves, *("cell_radius_m",) * config.wrap_around}
+    yield _Cause(f'placement is "{config.placement}"', tuple(name for name in _GEOMETRY if name not in used))
+    if not moves:
+        yield _Cause("nothing moves", ("mobility", "shadowing_distance_m"))
+    if not shares_devices(config):
+        yield _Cause("no links share a device", ("fading_per",))
+    if config.fading == "none":
+        yield _Cause('fading is "none"', _FADING, warns=False)
+    follows_speed = moves and config.doppler_hz is None and config.fading_correlation is None
+    models = (model for model in (config.path_loss, config.bs_path_loss) if isinstance(model, str))
+    if set(models) <= {"log-distance", "3gpp-v2i"} and not follows_speed:
+        yield _Cause("neither the path loss nor the fading depends on it", ("carrier_ghz",), warns=False)
+    if not (moves or config.doppler_hz or rules.has_queues):
+        yield _Cause("nothing depends on time", ("step_duration_s",), warns=False)
+
+
+def idle_settings(
+    scenario: str, config: CellConfig, rules: GameSettings, has_gains: bool, to_warn: bool = False
+) -> list[str]:
+    """Return a sentence for each cause that leaves changed settings idle. Gains idle an id's own too."""
+    changed, notes = dict(changed_settings(DEFAULT if has_gains else scenario, config, rules)), []
+    for reason, settings, warns in _causes(config, rules, has_gains):
+        names = [name for name in settings if name in changed and changed.pop(name) is not None]
+        if names and (warns or not to_warn):
+            notes.append(f"{', '.join(names)} {'have' if names[1:] else 'has'} no effect, as {reason}.")
+    return notes
+
+
+def warn_of_idle_settings(scenario: str, config: CellConfig, rules: GameSettings, has_gains: bool) -> None:
+    for note in idle_settings(scenario, config, rules, has_gains, to_warn=True):
+        warnings.warn(note, stacklevel=2)

@@ -1,0 +1,142 @@
+"""The rules of the game: episodes, actions, observations, rewards and the score."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from d2d_gym.files.settings import REWARD_KEYS, SCORE_KEYS
+from d2d_gym.game.actions import Actions, DiscreteActionSet, check_levels, check_levels_db
+from d2d_gym.game.objectives import OBJECTIVES, RewardSettings
+from d2d_gym.game.observations import Level, check_level
+from d2d_gym.game.rewards import REWARDS
+from d2d_gym.game.traffic import FULL_BUFFER, TRAFFIC
+from d2d_gym.radio.network import Network
+from d2d_gym.support import errors
+from d2d_gym.support.errors import InputError, check_choice, check_float, check_int
+
+MAX_EPISODE_LENGTH = 10**6
+_SOURCES = ("recomputed", "heard")  # of the interference feature
+
+
+class _Default(float):
+    """A price or scale that no one has set, and that therefore follows a change of objective."""
+
+
+@dataclass(frozen=True)
+class GameSettings:
+    """The rules of the game that is played in a cell. docs/environment.md explains each."""
+
+    episode_length: int = 20
+    observation: Level = "local"
+    reward: str | Callable[[Any], Any] = "ee"
+    reward_scale: float = _Default(0.01)
+    qos_penalty: float = _Default(3.0)
+    action: str = "continuous"
+    num_levels: int = 9
+    range_db: float = 40.0
+    levels_db: tuple[float, ...] | None = None
+    traffic: str = FULL_BUFFER
+    interference_feature: str = "recomputed"
+    objective: str = "sum_ee"
+    miss_price: float = _Default(300.0)
+
+    def __post_init__(self) -> None:
+        reward = self.reward
+        if isinstance(reward, str) and ":" in reward:
+            reward = errors.import_object(reward)
+        checked = {
+            "episode_length": check_int("episode_length", self.episode_length, 1, MAX_EPISODE_LENGTH),
+            "observation": check_level(self.observation),
+            "reward": reward if callable(reward) else check_choice("reward", reward, REWARDS),
+            **self._prices(),
+            "action": check_choice("action", self.action, ("continuous", "discrete")),
+            "traffic": check_choice("traffic", self.traffic, TRAFFIC),
+            "interference_feature": check_choice("interference_feature", self.interference_feature, _SOURCES),
+        }
+        menu = self._menu()
+        if checked["action"] != "discrete" and menu != _USUAL_MENU:
+            names = "levels_db belongs" if menu["levels_db"] else "num_levels and range_db belong"
+            raise InputError(f'{names} to discrete actions; add action="discrete".')
+        for name, value in (checked | menu).items():
+            object.__setattr__(self, name, value)
+
+    def _menu(self) -> dict[str, Any]:
+        """Return the checked levels of discrete actions. A list of them sets their number and range."""
+        menu = dict(zip(_USUAL_MENU, (*check_levels(self.num_levels, self.range_db), None), strict=True))
+        if self.levels_db is None:
+            return menu
+        levels_db = check_levels_db(self.levels_db)
+        listed = {"num_levels": len(levels_db), "range_db": abs(levels_db[0]), "levels_db": levels_db}
+        for name in menu:
+            if menu[name] not in (_USUAL_MENU[name], listed[name]):
+                raise InputError(
+                    f"{name} is {menu[name]:g}, but levels_db gives {listed[name]:g}; leave {name} out, or "
+                    "set levels_db=None."
+                )
+        return listed
+
+    def changed(self, **changes: Any) -> "GameSettings":
+        """Return a copy with `changes`. A new kind of action or of menu replaces the old menu."""
+        is_even = changes.keys() & {"num_levels", "range_db"}
+        is_new = changes.get("levels_db") is not None or str(changes.get("action")).lower() == "continuous"
+        return replace(self, **(_USUAL_MENU if is_new else {"levels_db": None} if is_even else {}) | changes)
+
+    def _prices(self) -> dict[str, Any]:
+        """Return the checked objective, with the three numbers whose defaults follow from it."""
+
+        def checked(name: str, default: float, least: float) -> float:
+            value = getattr(self, name)
+            is_set = value is not None and not isinstance(value, _Default)
+            return check_float(name, value, least, 1e12) if is_set else _Default(default)
+
+        name = check_choice("objective", str(self.objective).replace("-", "_"), OBJECTIVES)
+        usual = OBJECTIVES[name]
+        price, scale = (
+            checked("miss_price", usual.miss_price, 0),
+            checked("reward_scale", usual.reward_scale, 1e-12),
+        )
+        penalty = checked("qos_penalty", usual.reward_scale * price, 0)
+        return {"objective": name, "miss_price": price, "reward_scale": scale, "qos_penalty": penalty}
+
+    @property
+    def reward_settings(self) -> RewardSettings:
+        return RewardSettings(
+            float(self.reward_scale), float(self.qos_penalty), OBJECTIVES[self.objective].code
+        )
+
+    @property
+    def score_settings(self) -> RewardSettings:
+        """The settings under which a UE's reward is its term of the score."""
+        return RewardSettings(1.0, float(self.miss_price), OBJECTIVES[self.objective].code)
+
+    @property
+    def has_queues(self) -> bool:
+        return self.traffic != FULL_BUFFER
+
+    def to_dict(self) -> dict[str, Any]:
+        plain = {name: float(v) if isinstance(v, _Default) else v for name, v in vars(self).items()}
+        plain["levels_db"] = self.levels_db and list(self.levels_db)
+        return {name: errors.reference_to(v) if callable(v) else v for name, v in plain.items()}
+
+    def actions_in(self, network: Network) -> Actions:
+        if self.action != "discrete":
+            return Actions(network)
+        return DiscreteActionSet(network, self.num_levels, self.range_db, self.levels_db)
+
+
+_USUAL_MENU = {name: getattr(GameSettings, name) for name in ("num_levels", "range_db", "levels_db")}
+
+
+def is_default(value: Any) -> bool:
+    """Whether a setting's value only follows from the objective."""
+    return isinstance(value, _Default)
+
+
+def as_scored(rules: GameSettings) -> GameSettings:
+    """Return `rules` with the default observation and reward, which change no policy's score."""
+    return replace(rules, **{name: getattr(GameSettings, name) for name in ("observation", *REWARD_KEYS)})
+
+
+def as_played(rules: GameSettings) -> GameSettings:
+    """Return `as_scored(rules)` with the default objective too, which changes no policy's EE or QoS."""
+    return replace(as_scored(rules), **{name: getattr(GameSettings, name) for name in SCORE_KEYS})

@@ -1,0 +1,93 @@
+"""The checks of a `CellConfig` that go beyond the range of one number."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from d2d_gym.radio.custom_loss import check_arguments
+from d2d_gym.radio.hexagons import image_shifts_m
+from d2d_gym.radio.layout import as_layout, misfit
+from d2d_gym.radio.parts import MOTIONS, PLACEMENTS, placement_of
+from d2d_gym.radio.path_loss import MODELS, warn_outside_bands
+from d2d_gym.radio.placement import Config
+from d2d_gym.radio.single_cell import AREAS
+from d2d_gym.support.errors import InputError, brief, check_choice, import_object
+
+_PARTS: dict[str, Collection[str]] = {
+    "placement": PLACEMENTS,
+    "mobility": MOTIONS,
+    "path_loss": MODELS,
+    "bs_path_loss": MODELS,
+}
+_CHOICES: dict[str, Collection[str]] = {
+    "fading": ("rayleigh", "rician", "jakes", "none"),
+    "fading_per": ("device", "link"),
+    "area": AREAS,
+}
+
+
+def checked_parts(config: Config) -> dict[str, Any]:
+    """Return the settings that are no numbers, spelled as we do. `module:function` is imported."""
+    found: dict[str, Any] = {
+        name: check_choice(name, getattr(config, name), own) for name, own in _CHOICES.items()
+    }
+    for name, known in _PARTS.items():
+        part = getattr(config, name)
+        part = import_object(part) if isinstance(part, str) and ":" in part else part
+        is_unset = part is None and name == "bs_path_loss"
+        found[name] = part if callable(part) or is_unset else check_choice(name, part, known)
+        if callable(part) and known is MODELS:
+            check_arguments(name, part)
+    for name in ("wrap_around", "fixed_cellular"):
+        if not isinstance(value := getattr(config, name), bool | np.bool_):
+            raise InputError(f"{name} is {brief(value)}; use true or false.")
+        found[name] = bool(value)
+    return found | {"layout": as_layout(config.layout)}
+
+
+def check_qos_and_noise(config: Config) -> None:
+    for role in ("d2d", "cellular"):
+        bits, delay = f"packet_{role}_bits", f"max_delay_{role}_s"
+        if (getattr(config, bits) is None) != (getattr(config, delay) is None):
+            raise InputError(f"A delay bound needs both {bits} and {delay}; set the other one too.")
+    if config.noise_figure_db is not None and config.bandwidth_hz is None:
+        raise InputError("noise_figure_db needs a bandwidth; set bandwidth_hz too.")
+
+
+def check_channel(config: Config) -> None:
+    models = config.path_loss, config.bs_path_loss
+    if (config.path_loss_exponent, config.reference_loss_db) != (2, 0) and "log-distance" not in models:
+        raise InputError('path_loss_exponent and reference_loss_db need path_loss="log-distance".')
+    if (config.fading == "rician") != (config.rician_k_db is not None):
+        raise InputError('fading="rician" and rician_k_db go together; set both or neither.')
+    if config.fading_correlation is not None and config.doppler_hz is not None:
+        raise InputError("fading_correlation and doppler_hz both set the correlation; keep one.")
+    if config.fading == "jakes" and config.fading_correlation is not None:
+        raise InputError(
+            'fading="jakes" takes its correlations from doppler_hz or speed_m_s; set one of those, or '
+            'keep fading_correlation with fading="rayleigh".'
+        )
+    if (
+        config.fading == "jakes"
+        and callable(config.mobility)
+        and config.doppler_hz is None
+        and not config.speed_m_s
+    ):
+        raise InputError(
+            'fading="jakes" has one Doppler shift, and cannot follow a mobility function; set doppler_hz or '
+            'speed_m_s, or use fading="rayleigh".'
+        )
+    if "3gpp-d2d" in models:
+        warn_outside_bands(config.carrier_ghz)
+
+
+def check_geometry(config: Config) -> None:
+    """Refuse sizes, distances and a layout that do not fit together."""
+    if config.layout is not None and (needed := misfit(config.layout, config)):
+        raise InputError(
+            f"The layout does not have {config.num_d2d} pairs and {config.num_cellular} cellular UEs"
+            f"{f' in {config.num_sites} cells' * (config.num_sites > 1)}; set {needed}."
+        )
+    placement_of(config).check(config)
+    image_shifts_m(config)

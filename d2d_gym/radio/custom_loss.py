@@ -1,0 +1,96 @@
+"""A user's path loss: a function of the distance, or of the positions `tx_m` and `rx_m`."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from d2d_gym.radio.paths import Paths
+from d2d_gym.support.errors import InputError, call_users, reference_to
+
+_ENDS = ("tx_m", "rx_m")
+# With this much noise, gains are taken to be scaled by the true noise, and may be large.
+SCALED_NOISE_W = 1e-3
+
+
+def _order_of_ends(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Return a function's parameters `tx_m` and `rx_m` in its own order; none, if it takes a distance."""
+    with suppress(TypeError, ValueError):  # a builtin has no signature
+        parameters = inspect.signature(function).parameters
+        if {*_ENDS} <= parameters.keys():
+            return [parameter for name, parameter in parameters.items() if name in _ENDS]
+    return []
+
+
+def check_arguments(name: str, function: Callable[..., Any]) -> None:
+    """Refuse a function that can be called neither with a distance nor with the two ends."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return
+    try:
+        _order_of_ends(function) or signature.bind(1.0)
+    except TypeError:
+        raise InputError(
+            f"{name} is {reference_to(function)}{signature}; take one distance in metres, or two positions "
+            "that are named tx_m and rx_m."
+        ) from None
+
+
+def _by_position(function: Callable[..., Any], ends: list[inspect.Parameter], paths: Paths) -> Any:
+    """Call the function on arrays. If it fails on those, as `math.dist` does, call it path by path."""
+
+    def on(*points_m: np.ndarray) -> Any:
+        given = {end.name: points_m[_ENDS.index(end.name)].copy() for end in ends}
+        unnamed = [given.pop(end.name) for end in ends if end.kind is end.POSITIONAL_ONLY]
+        return function(*unnamed, **given)
+
+    on.__module__, _, on.__qualname__ = reference_to(function).partition(":")
+    # With a first axis of length 1, code that takes `tx_m[1]` for one point's y cannot pass by chance.
+    with suppress(Exception):
+        losses_db = np.asarray(on(*(end_m[None] for end_m in paths.ends_m)))
+        if losses_db.shape == (1, *paths.distance_m.shape):
+            return losses_db[0]
+    flat_m = (end_m.reshape(-1, 2) for end_m in paths.ends_m)
+    found = [call_users("path loss", on, *path_m) for path_m in zip(*flat_m, strict=True)]
+    return np.array(found).reshape(*paths.distance_m.shape, *np.shape(found[0]))
+
+
+def _by_distance(function: Callable[..., Any], distance_m: np.ndarray) -> np.ndarray:
+    """Call the function on an array. If it fails on one, as `math.log10` does, call it per distance."""
+    with suppress(TypeError, ValueError):
+        return np.asarray(function(distance_m.copy()))
+    losses_db = np.array([function(one_m) for row in distance_m for one_m in row.ravel().tolist()])
+    return losses_db.reshape(*distance_m.shape, *losses_db.shape[1:])
+
+
+def _doubt(loss_db: np.ndarray, noise_w: float) -> str | None:
+    """Return why these do not look like losses in dB, if they do not."""
+    some_db = loss_db.ravel()[:: loss_db.size // 1009 | 1]
+    middle_db = np.partition(some_db, len(some_db) // 2)[len(some_db) // 2]
+    if middle_db <= -10 and noise_w < SCALED_NOISE_W:
+        return "are negative, so that paths amplify. If they are gains in dB, change their sign"
+    if 0 < middle_db < 1 and some_db.min() >= 0:
+        return "are below 1. If they are linear gains, return -10 * log10 of them"
+    if 400 < middle_db < np.inf:
+        return "are above 400. If they are linear losses, return 10 * log10 of them"
+    return None
+
+
+def custom_gain(function: Callable[..., Any], paths: Paths, is_new: bool) -> np.ndarray:
+    """Return the mean gains (B, T, L) under a user's loss in dB. New drops are checked for a wrong unit."""
+    ends, name = _order_of_ends(function), f"The path loss {reference_to(function)}"
+    loss_db = _by_position(function, ends, paths) if ends else _by_distance(function, paths.distance_m)
+    shape = paths.distance_m.shape
+    if loss_db.shape != shape or loss_db.dtype.kind not in "fiu" or not (loss_db > -200).all():
+        raise InputError(
+            f"{name} must return one real loss in dB, above -200 and not NaN, per "
+            f"{'path, also where both ends coincide' if ends else 'distance'}. For shape {shape} it gave "
+            f"{loss_db.dtype} of shape {loss_db.shape}, starting {loss_db.ravel()[:3]}."
+        )
+    if is_new and (doubt := _doubt(loss_db, paths.config.noise_power_w)):
+        warnings.warn(f"{name} must give losses in dB, but most of its values {doubt}.", stacklevel=2)
+    return paths.shadowed(10 ** (-loss_db.astype(float, order="C") / 10))

@@ -1,0 +1,83 @@
+"""Which links share a device. Loss, shadowing and fading belong to a pair of devices, not to a link."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from d2d_gym.support.jit import kernel, lean, over_batch
+
+
+class Sharing(NamedTuple):
+    """The distinct devices of B drops, of which T send. Where the batch axis is 1, it serves all drops.
+
+    Attributes:
+        sender: the number of each UE's sending device, shape (B, U).
+        sender_ue: a UE on each sending device, shape (B, T).
+        receiver: for each link, the first link with the same receiving device. Shape (B, L).
+        as_sender: the number of each link's receiving device among the senders, or -1. Shape (B, L).
+        row: the number of each link's sending device among those on its channel, shape (B, K, L).
+        row_ue: a UE on each of those, shape (B, K, min(T, L)).
+    """
+
+    sender: np.ndarray
+    sender_ue: np.ndarray
+    receiver: np.ndarray
+    as_sender: np.ndarray
+    row: np.ndarray
+    row_ue: np.ndarray
+
+
+@lean
+def _number(devices: np.ndarray, numbers: np.ndarray, found: np.ndarray, first: np.ndarray) -> None:
+    """Number `devices` as they first appear, in `found`. Fill `first` with the place of that appearance."""
+    count = 0
+    for device in devices:
+        numbers[device] = -1
+    for place, device in enumerate(devices):
+        if numbers[device] < 0:
+            numbers[device], first[count], count = count, place, count + 1
+        found[place] = numbers[device]
+
+
+@kernel
+def _share(owners: np.ndarray, devices: np.ndarray, out: Sharing) -> None:
+    ues, links = out.sender.shape[1], owners.shape[1]
+    numbers, first = np.empty(devices.max() + ues + 1, np.int64), np.empty(links, np.int64)
+    for b, own in enumerate(devices):
+        numbers[:] = -1
+        _number(own[:ues], numbers, out.sender[b], out.sender_ue[b])
+        for r in range(links):
+            out.receiver[b, r], out.as_sender[b, r] = r, numbers[own[ues + r]] if ues + r < len(own) else -1
+        _number(own[ues:], numbers, out.receiver[b], first)
+        for r in range(len(own) - ues):
+            out.receiver[b, r] = first[out.receiver[b, r]]
+        for k in range(len(owners)):
+            _number(out.sender[b][owners[k]], numbers, out.row[b, k], out.row_ue[b, k])
+            out.row_ue[b, k] = owners[k][out.row_ue[b, k]]
+
+
+def sharing_of(owners: np.ndarray, devices: np.ndarray, senders: int) -> Sharing:
+    """Return the sharing for `Places.devices`, with room for that many `senders`. `owners` is (K, L)."""
+    count, (channels, links), ues = len(devices), owners.shape, int(owners.max()) + 1
+    shapes = (ues,), (senders,), (links,), (links,), (channels, links), (channels, min(senders, links))
+    out = Sharing(*(np.zeros((count, *shape), np.int64) for shape in shapes))
+    _share(np.ascontiguousarray(owners), np.ascontiguousarray(devices), out)
+    return out
+
+
+@over_batch
+@lean
+def _mirror(start: int, stop: int, sharing: Sharing, values: np.ndarray) -> None:
+    for b in range(start, stop):
+        receiver, as_sender = sharing.receiver[b], sharing.as_sender[b]
+        for r in range(len(receiver)):
+            for other in range(r if as_sender[r] >= 0 and receiver[r] == r else 0):
+                if as_sender[other] >= 0 and receiver[other] == other:
+                    values[b, as_sender[r], other] = values[b, as_sender[other], r]
+
+
+def reciprocal(sharing: Sharing, values: np.ndarray) -> np.ndarray:
+    """Give the paths there and back between two devices the same of `values` (B, T, L), in place."""
+    if len(sharing.receiver) == len(values):  # or else no device is shared
+        _mirror(len(values), values.shape[2], sharing, values)
+    return values

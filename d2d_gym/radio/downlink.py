@@ -1,0 +1,123 @@
+"""The hexagonal downlink of Nasir and Guo (2020): where its users stand, and how they walk.
+
+Each link is a pair. Its transmitter is a site, which it shares with the other users of that cell.
+"""
+
+import math
+
+import numpy as np
+
+from d2d_gym.radio.draws import HEADINGS, PLACES, child, uniform, uniform_at
+from d2d_gym.radio.hexagons import hexagon_reach_m, hexagon_scenery, in_hexagon, sites_m
+from d2d_gym.radio.layout import Layout
+from d2d_gym.radio.motion import Motion, directions
+from d2d_gym.radio.placement import Config, Placement, Places, Scenery
+from d2d_gym.support.errors import InputError
+from d2d_gym.support.jit import inline, lean, over_batch
+
+
+@inline
+def _outside_m(x: float, y: float, nearest_m: float, radius_m: float) -> float:
+    """Return how far a point, seen from its site, is from the part of the cell that users may enter."""
+    return max(hexagon_reach_m(x, y) - radius_m, nearest_m - math.sqrt(x * x + y * y), 0.0)
+
+
+@over_batch
+@lean
+def _place(
+    start: int,
+    stop: int,
+    keys: np.ndarray,
+    sites: np.ndarray,
+    nearest_m: float,
+    radius_m: float,
+    points_m: np.ndarray,
+    devices: np.ndarray,
+) -> None:
+    users = points_m.shape[1] // 2
+    for b in range(start, stop):
+        key, points = child(keys[b], PLACES), points_m[b]
+        for u in range(users):
+            site, attempt = int(len(sites) * uniform_at(child(key, u), 0)), 0
+            x, y = 0.0, 0.0
+            while attempt == 0 or x * x + y * y < nearest_m**2:
+                x, y = in_hexagon(child(key, users + u), attempt, radius_m)
+                attempt += 1
+            points[u, 0], points[u, 1] = sites[site, 0], sites[site, 1]
+            points[users + u, 0], points[users + u, 1] = sites[site, 0] + x, sites[site, 1] + y
+            devices[b, u], devices[b, users + u] = users + site, u
+
+
+class HexDownlink(Placement):
+    """Each user draws its cell, and is uniform in it. So loads are unequal, and a cell may be empty."""
+
+    reads = ("num_sites", "cell_radius_m", "min_d2d_distance_m")
+    shares_devices = True
+
+    def place(self, config: Config, keys: np.ndarray) -> Places:
+        shape = len(keys), 2 * config.num_d2d
+        points_m, devices = np.empty((*shape, 2)), np.empty(shape, np.int64)
+        cell = sites_m(config), config.min_d2d_distance_m or 0.0, config.cell_radius_m
+        _place(len(keys), 40 * shape[1], keys, *cell, points_m, devices)
+        return Places(points_m, devices)
+
+    def check(self, config: Config) -> None:
+        if config.num_cellular and config.layout is None:
+            raise InputError(
+                f"num_cellular is {config.num_cellular}, but on the downlink every link is a pair; set "
+                "num_cellular=0, and give the number of users as num_d2d."
+            )
+        if (config.min_d2d_distance_m or 0) > config.cell_radius_m / 2:
+            raise InputError(
+                f"min_d2d_distance_m is {config.min_d2d_distance_m:g}; use at most half of cell_radius_m, "
+                f"which is {config.cell_radius_m:g}."
+            )
+
+    def num_senders(self, config: Config) -> int:
+        return int(min(config.num_sites, config.num_d2d))
+
+    def scenery(self, config: Config, layout: Layout) -> Scenery:
+        return hexagon_scenery(config)
+
+
+@over_batch
+@lean
+def _walk(
+    start: int,
+    stop: int,
+    ues: int,
+    nearest_m: float,
+    radius_m: float,
+    points_m: np.ndarray,
+    strides_m: np.ndarray,
+) -> None:
+    for b in range(start, stop):
+        points, strides = points_m[b], strides_m[b]
+        for u in range(len(strides)):
+            rx, dx, dy = points[ues + u], strides[u, 0], strides[u, 1]
+            x, y = rx[0] - points[u, 0], rx[1] - points[u, 1]
+            if _outside_m(x + dx, y + dy, nearest_m, radius_m) > _outside_m(x, y, nearest_m, radius_m):
+                strides[u, 0], strides[u, 1] = -dx, -dy
+            else:
+                rx[0], rx[1] = rx[0] + dx, rx[1] + dy
+
+
+class ReceiversWalk(Motion):
+    """Only receivers walk, each at its own speed of up to `speed_m_s`. One turns back at its cell's edge."""
+
+    def __init__(self, config: Config, keys: np.ndarray, places: Places) -> None:
+        super().__init__(config, keys, places)
+        devices = np.arange(2 * config.num_d2d)[None] if places.devices is None else places.devices
+        if ((devices[:, -config.num_d2d :, None] == devices[:, None]).sum(axis=-1) > 1).any():
+            raise InputError(
+                'mobility="receivers-walk" moves each receiver alone, but one here is part of another link '
+                "too; set speed_m_s=0, or give a mobility function."
+            )
+        heading, share = np.moveaxis(uniform(keys, HEADINGS, 0, (2, config.num_d2d)), 1, 0)
+        self._strides_m = config.speed_m_s * config.step_duration_s * share[..., None] * directions(heading)
+
+    def _next(self, step: int) -> Places:
+        config, points_m, self._strides_m = self._config, self.places.points_m.copy(), self._strides_m.copy()
+        cell = config.num_ues, config.min_d2d_distance_m or 0.0, config.cell_radius_m
+        _walk(len(points_m), points_m.shape[1], *cell, points_m, self._strides_m)
+        return Places(points_m, self.places.devices)

@@ -1,0 +1,124 @@
+"""Motion: the part that moves the devices of a drop from step to step."""
+
+from typing import Self
+
+import numpy as np
+
+from d2d_gym.radio.draws import HEADINGS, generator, uniform
+from d2d_gym.radio.placement import Config, Places, checked_layout
+from d2d_gym.radio.single_cell import squared_reach
+from d2d_gym.support.errors import InputError, reference_to
+from d2d_gym.support.jit import inline, lean, over_batch
+
+
+class Motion:
+    """The `places` of B drops at one step. It never changes: `moved` gives the next step's.
+
+    Attributes:
+        sets_doppler: whether fading follows each device's own travel, unless a setting gives its correlation.
+    """
+
+    sets_doppler = True
+
+    def __init__(self, config: Config, keys: np.ndarray, places: Places) -> None:
+        self._config, self._keys, self.places = config, keys, places
+
+    def moved(self, step: int) -> Self:
+        after = object.__new__(type(self))
+        after.__dict__ = self.__dict__.copy()
+        after.places = after._next(step)
+        return after
+
+    def _next(self, step: int) -> Places:
+        """Return the places of `step`. It may replace attributes, but not write into them."""
+        raise NotImplementedError
+
+
+def directions(turns: np.ndarray) -> np.ndarray:
+    """Return unit vectors (..., 2) for headings that are given as shares of a full turn."""
+    return np.stack([np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)], axis=-1)
+
+
+@inline
+def _leaves(
+    point_m: np.ndarray, dx: float, dy: float, centre_m: np.ndarray, cell_m: float, square: bool
+) -> bool:
+    """Whether a stride ends outside the cell, and farther out than it began."""
+    x, y = point_m[0] - centre_m[0], point_m[1] - centre_m[1]
+    return squared_reach(x + dx, y + dy, square) > max(cell_m**2, squared_reach(x, y, square))
+
+
+@over_batch
+@lean
+def _walk(
+    start: int,
+    stop: int,
+    pairs: int,
+    cell_m: float,
+    square: bool,
+    centres_m: np.ndarray,
+    points_m: np.ndarray,
+    strides_m: np.ndarray,
+) -> None:
+    ues = strides_m.shape[1]
+    for b in range(start, stop):
+        points, strides = points_m[b], strides_m[b]
+        for u in range(ues):
+            dx, dy, centre_m = strides[u, 0], strides[u, 1], centres_m[b, u]
+            tx, rx = points[u], points[u + ues if u < pairs else u]
+            if _leaves(tx, dx, dy, centre_m, cell_m, square) or _leaves(rx, dx, dy, centre_m, cell_m, square):
+                strides[u, 0], strides[u, 1] = -dx, -dy
+            else:
+                tx[0], tx[1], rx[0], rx[1] = tx[0] + dx, tx[1] + dy, rx[0] + dx, rx[1] + dy
+
+
+class Walk(Motion):
+    """Every UE walks straight at `speed_m_s`, a pair together. It turns back at the edge of its own cell."""
+
+    sets_doppler = False  # one speed gives one Doppler shift
+
+    def __init__(self, config: Config, keys: np.ndarray, places: Places) -> None:
+        super().__init__(config, keys, places)
+        if places.devices is not None:
+            raise InputError(
+                f"speed_m_s is {config.speed_m_s:g}, but links here share devices, which cannot walk with "
+                "each of them; set speed_m_s=0, or give a mobility function."
+            )
+        ues = config.num_ues
+        stride_m = config.speed_m_s * config.step_duration_s
+        self._strides_m = stride_m * directions(uniform(keys, HEADINGS, 0, (ues,)))
+        self._centres_m = np.zeros(self._strides_m.shape)
+        if (stations_m := places.points_m[:, ues + config.num_d2d :]).any():
+            nearest = np.linalg.norm(places.points_m[:, :ues, None] - stations_m[:, None], axis=-1).argmin(-1)
+            self._centres_m[:] = np.take_along_axis(stations_m, nearest[..., None], axis=1)
+
+    def _next(self, step: int) -> Places:
+        config, points_m, self._strides_m = self._config, self.places.points_m.copy(), self._strides_m.copy()
+        cell = config.num_d2d, config.cell_radius_m, config.area == "square", self._centres_m
+        _walk(len(points_m), points_m.shape[1], *cell, points_m, self._strides_m)
+        return Places(points_m)
+
+
+class CustomMotion(Motion):
+    """A user's `function(layout, rng, config)`, which gives one drop's layout a step later."""
+
+    def _next(self, step: int) -> Places:
+        config, layouts = self._config, []
+        for index, key in enumerate(self._keys):
+            before = self.places.layout(config, index)
+            after = checked_layout(
+                "mobility", config.mobility, config, before, generator(key, HEADINGS, step)
+            )
+            for name in ("devices", "stations_m"):
+                if getattr(before, name) and not getattr(after, name):
+                    raise InputError(
+                        f"The mobility {reference_to(config.mobility)} gave a layout without {name}; keep "
+                        "them, as dataclasses.replace(layout, d2d_tx_m=..., d2d_rx_m=...) does."
+                    )
+            if after.devices != before.devices:
+                raise InputError(
+                    f"The mobility {reference_to(config.mobility)} changed which points share a device; "
+                    "links last an episode, so keep layout.devices."
+                )
+            layouts.append(after)
+        return Places.of(layouts)

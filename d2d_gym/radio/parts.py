@@ -1,0 +1,33 @@
+"""The placements and motions by name."""
+
+from d2d_gym.radio.downlink import HexDownlink, ReceiversWalk
+from d2d_gym.radio.hexagons import HexCells
+from d2d_gym.radio.motion import CustomMotion, Motion, Walk
+from d2d_gym.radio.placement import Config, CustomPlacement, Placement
+from d2d_gym.radio.single_cell import SingleCell
+from d2d_gym.radio.streets import CENTRE_M, CORNER_M, Streets
+
+PLACEMENTS: dict[str, Placement] = {
+    "uniform": SingleCell(),
+    "hex-cells": HexCells(),
+    "hex-downlink": HexDownlink(),
+    "streets": Streets(CENTRE_M),
+    "streets-liang": Streets(CORNER_M),
+}
+MOTIONS: dict[str, type[Motion]] = {"walk": Walk, "receivers-walk": ReceiversWalk}
+
+
+def placement_of(config: Config) -> Placement:
+    return CustomPlacement() if callable(config.placement) else PLACEMENTS[config.placement]
+
+
+def motion_of(config: Config) -> type[Motion] | None:
+    """Return how a cell's devices move, or None if they stand still."""
+    if callable(config.mobility):
+        return CustomMotion
+    return MOTIONS[config.mobility] if config.speed_m_s else None
+
+
+def shares_devices(config: Config) -> bool:
+    """Whether a device may serve several links."""
+    return bool(config.layout.devices if config.layout else placement_of(config).shares_devices)

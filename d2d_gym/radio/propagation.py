@@ -1,0 +1,134 @@
+"""The model of a cell's gains: path loss times shadowing times fading, between devices that may move."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from d2d_gym.radio.arrays import MAX_GAIN
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.devices import Sharing, sharing_of
+from d2d_gym.radio.fading import Fading, Scatter
+from d2d_gym.radio.hexagons import image_shifts_m
+from d2d_gym.radio.motion import Motion
+from d2d_gym.radio.network import Network
+from d2d_gym.radio.parts import motion_of, placement_of
+from d2d_gym.radio.path_loss import mean_gain
+from d2d_gym.radio.paths import Paths, Uplinks
+from d2d_gym.radio.placement import Places
+from d2d_gym.support.jit import at, lean, over_batch
+
+
+class Moment(NamedTuple):
+    """B drops at one step: their true `gains` (B, K, L, L), and all that the next step follows from."""
+
+    gains: np.ndarray
+    places: Places
+    sharing: Sharing
+    motion: Motion | None
+    paths: Paths
+    mean_gain: np.ndarray
+    scatter: Scatter | None
+
+
+@over_batch
+@lean
+def _scale(start: int, stop: int, owners: np.ndarray, mean: np.ndarray, gains: np.ndarray) -> None:
+    """Turn the fading of links that share no device into their gains, in place."""
+    channels, links = owners.shape
+    for b in range(start, stop):
+        for k in range(channels):
+            for t in range(links):
+                own, row = mean[at(b), at(owners[k, t])], gains[at(b), k, t]
+                for r in range(links):
+                    row[r] = min(row[r] * own[r], MAX_GAIN)
+
+
+@over_batch
+@lean
+def _gather(
+    start: int,
+    stop: int,
+    owners: np.ndarray,
+    sharing: Sharing,
+    per_link: bool,
+    mean: np.ndarray,
+    fading: np.ndarray,
+    gains: np.ndarray,
+) -> None:
+    """Give each path between links the mean gain of its two devices, and their fading unless `per_link`."""
+    channels, links = owners.shape
+    for b in range(start, stop):
+        receiver = sharing.receiver[b]
+        for k in range(channels):
+            for t in range(links):
+                own, row = mean[b, at(sharing.sender[b, at(owners[k, t])])], gains[b, k, t]
+                fades = fading[b, k, at(t if per_link else sharing.row[b, k, t])]
+                for r in range(links):
+                    row[r] = min(fades[at(r if per_link else receiver[r])] * own[at(receiver[r])], MAX_GAIN)
+
+
+class Propagation:
+    """The model of one cell's gains. `moves` says whether they change between steps."""
+
+    def __init__(self, config: CellConfig, network: Network) -> None:
+        self.config, self._owners = config, network.links["owner"].copy()
+        self._placement, self._motion = placement_of(config), motion_of(config)
+        self._fixed = None if config.layout is None else Places.of([config.layout])
+        self._shifts_m, self._per_link = image_shifts_m(config), config.fading_per == "link"
+        self._senders = config.num_ues if self._fixed else self._placement.num_senders(config)
+        everyone = np.arange(config.num_ues + config.num_d2d)[None]
+        self._unshared = sharing_of(self._owners, everyone, config.num_ues)
+        channels, links = config.powers_shape
+        rows = links if self._per_link else min(self._senders, links)
+        follows_travel = self._motion is not None and self._motion.sets_doppler
+        self._fading = Fading(config, (channels, rows, links), follows_travel)
+        self.moves = self._fading.moves or self._motion is not None
+
+    def _place(self, keys: np.ndarray) -> Places:
+        if self._fixed is None:
+            return self._placement.place(self.config, keys)
+        points_m, devices, layouts = self._fixed
+        devices = None if devices is None else devices.repeat(len(keys), axis=0)
+        return Places(points_m.repeat(len(keys), axis=0), devices, [*layouts] * len(keys))
+
+    def first(self, keys: np.ndarray) -> Moment:
+        """Return step 0 of one random drop for each key."""
+        places, sharing = self._place(keys), self._unshared
+        if places.devices is not None:
+            sharing = sharing_of(self._owners, places.devices, self._senders)
+        motion = None if self._motion is None else self._motion(self.config, keys, places)
+        paths = Paths(self.config, keys, sharing, self._shifts_m, places.points_m)
+        mean, (fading, scatter) = self._mean_gain(paths, is_new=True), self._fading.power(keys, 0, None)
+        return Moment(self._gains(sharing, mean, fading), places, sharing, motion, paths, mean, scatter)
+
+    def after(self, before: Moment, keys: np.ndarray, step: int) -> Moment:
+        """Return the step that follows `before`."""
+        _, places, sharing, motion, paths, mean, scatter = before
+        rho = None
+        if motion is not None:
+            motion = motion.moved(step)
+            places = motion.places
+            if self._fading.follows_travel:
+                senders = (self._unshared if self._per_link else sharing).row_ue
+                rho = self._fading.correlations(paths.travel_m(places.points_m), senders)
+            paths = paths.moved(step, places.points_m)
+            mean = self._mean_gain(paths, is_new=False)
+        fading, scatter = self._fading.power(keys, step, scatter, rho)
+        return Moment(self._gains(sharing, mean, fading), places, sharing, motion, paths, mean, scatter)
+
+    def _mean_gain(self, paths: Paths, is_new: bool) -> np.ndarray:
+        """Return the gain without fading of each path, shape (B, T, L)."""
+        config = self.config
+        gain = mean_gain(config.path_loss, paths, is_new)
+        if config.bs_path_loss is not None:
+            gain[:, :, config.num_d2d :] = mean_gain(config.bs_path_loss, Uplinks(paths), is_new)
+        return gain
+
+    def _gains(self, sharing: Sharing, mean: np.ndarray, fading: np.ndarray) -> np.ndarray:
+        count = len(mean)
+        if sharing is self._unshared:
+            _scale(count, fading.size // count, self._owners, mean, fading)
+            return fading
+        gains = np.empty((count, *self.config.gains_shape))
+        _gather(count, gains.size // count, self._owners, sharing, self._per_link, mean, fading, gains)
+        return gains

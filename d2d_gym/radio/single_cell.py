@@ -1,0 +1,156 @@
+"""The paper's placement: devices uniform in one disc or square, around a base station at the origin."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from d2d_gym.radio.draws import PLACES, child, uniform_at
+from d2d_gym.radio.layout import Layout
+from d2d_gym.radio.placement import Config, Placement, Places, Scenery
+from d2d_gym.support.errors import InputError
+from d2d_gym.support.jit import inline, lean, over_batch
+
+# The norm in which an area is the points within `cell_radius_m` of its centre.
+AREAS = {"disc": 2, "square": np.inf}
+
+
+class Area(NamedTuple):
+    """An area, in which receivers lie `nearest_m` to `farthest_m` away, uniform by distance or by area."""
+
+    radius_m: float
+    square: bool
+    nearest_m: float
+    farthest_m: float
+    by_distance: bool
+
+
+def area_of(config: Config) -> Area:
+    reach_m = config.min_d2d_distance_m or 0.0, config.max_d2d_distance_m
+    return Area(
+        config.cell_radius_m, config.area == "square", *reach_m, config.min_d2d_distance_m is not None
+    )
+
+
+@inline
+def _in_disc(key: np.uint64, attempt: int, radius_m: float) -> tuple[float, float]:
+    reach_m = radius_m * math.sqrt(uniform_at(key, 2 * attempt))
+    angle = 2 * math.pi * uniform_at(key, 2 * attempt + 1)
+    return reach_m * math.cos(angle), reach_m * math.sin(angle)
+
+
+@inline
+def squared_reach(x: float, y: float, square: bool) -> float:
+    """Return the squared radius of the least disc, or square, around the origin that holds a point."""
+    return max(x * x, y * y) if square else x * x + y * y
+
+
+@inline
+def receiver_offset(key: np.uint64, attempt: int, area: Area) -> tuple[float, float]:
+    """Return a receiver's place, seen from its transmitter."""
+    farthest_m = min(area.farthest_m, 3 * area.radius_m)  # nothing in a cell is farther
+    draw, angle = uniform_at(key, 2 * attempt), 2 * math.pi * uniform_at(key, 2 * attempt + 1)
+    reach_m = area.nearest_m + (farthest_m - area.nearest_m) * (draw if area.by_distance else math.sqrt(draw))
+    return reach_m * math.cos(angle), reach_m * math.sin(angle)
+
+
+@over_batch
+@lean
+def _place(
+    start: int, stop: int, keys: np.ndarray, ues: int, pairs: int, area: Area, points_m: np.ndarray
+) -> None:
+    """Place devices in a disc, with each receiver uniform over the area around its transmitter."""
+    cell_m, pair_m = area.radius_m, area.farthest_m
+    for b in range(start, stop):
+        key, points = child(keys[b], PLACES), points_m[b]
+        for u in range(ues):
+            points[u, 0], points[u, 1] = _in_disc(child(key, u), 0, cell_m)
+        for u in range(ues, ues + pairs):
+            tx_x, tx_y = points[u - ues, 0], points[u - ues, 1]
+            # Drawing from the smaller disc and testing against the larger accepts over a third of draws.
+            attempt, inside = 0, False
+            while not inside:
+                x, y = _in_disc(child(key, u), attempt, min(cell_m, pair_m))
+                if pair_m <= cell_m:
+                    x, y = x + tx_x, y + tx_y
+                    inside = x * x + y * y <= cell_m**2
+                else:
+                    inside = (x - tx_x) ** 2 + (y - tx_y) ** 2 <= pair_m**2
+                attempt += 1
+            points[u, 0], points[u, 1] = x, y
+
+
+@over_batch
+@lean
+def _place_by_distance(
+    start: int, stop: int, keys: np.ndarray, ues: int, pairs: int, area: Area, points_m: np.ndarray
+) -> None:
+    """Place devices in any area. A receiver is drawn around its transmitter until it lies inside."""
+    for b in range(start, stop):
+        key, points = child(keys[b], PLACES), points_m[b]
+        for u in range(ues):
+            own = child(key, u)
+            x, y = (2 * uniform_at(own, 0) - 1) * area.radius_m, (2 * uniform_at(own, 1) - 1) * area.radius_m
+            points[u, 0], points[u, 1] = (x, y) if area.square else _in_disc(own, 0, area.radius_m)
+        for u in range(ues, ues + pairs):
+            attempt, inside = 0, False
+            while not inside:
+                dx, dy = receiver_offset(child(key, u), attempt, area)
+                x, y = points[u - ues, 0] + dx, points[u - ues, 1] + dy
+                attempt, inside = attempt + 1, squared_reach(x, y, area.square) <= area.radius_m**2
+            points[u, 0], points[u, 1] = x, y
+
+
+def check_distances(config: Config) -> None:
+    """Refuse distances between a pair's devices that do not fit each other, or the cell."""
+    for name in ("max_d2d_distance_m", "cell_radius_m"):
+        if config.min_distance_m > getattr(config, name):
+            raise InputError(
+                f"min_distance_m ({config.min_distance_m:g}) is above {name} ({getattr(config, name):g}); "
+                "lower the first or raise the second."
+            )
+    nearest_m, most_m = config.min_d2d_distance_m, min(config.max_d2d_distance_m, config.cell_radius_m / 2)
+    if nearest_m is not None and nearest_m > most_m:
+        raise InputError(
+            f"min_d2d_distance_m is {nearest_m:g}; use at most {most_m:g}, or raise max_d2d_distance_m and "
+            "cell_radius_m, which must be twice as large."
+        )
+
+
+def _centres_m(layout: Layout) -> np.ndarray:
+    return np.array(layout.stations_m or [(0.0, 0.0)])
+
+
+class SingleCell(Placement):
+    """Transmitters are uniform in the cell, and each receiver lies inside it, near its transmitter."""
+
+    reads = ("cell_radius_m", "area", "min_d2d_distance_m", "max_d2d_distance_m")
+
+    def place(self, config: Config, keys: np.ndarray) -> Places:
+        ues, area = config.num_ues, area_of(config)
+        points_m = np.zeros((len(keys), ues + config.gains_shape[1], 2))
+        draw = _place_by_distance if area.square or area.by_distance else _place
+        draw(len(keys), 20 * points_m.shape[1], keys, ues, config.num_d2d, area, points_m)
+        return Places(points_m)
+
+    def check(self, config: Config) -> None:
+        check_distances(config)
+        if config.layout is None and config.num_sites > 1:
+            raise InputError(
+                f'num_sites is {config.num_sites}, but placement="uniform" fills one cell; use '
+                'placement="hex-cells" or "hex-downlink", or a layout with that many base stations.'
+            )
+        # The cells of several base stations have no shape that a layout could break.
+        if config.layout is not None and len(centres_m := _centres_m(config.layout)) == 1:
+            reach_m = np.linalg.norm(config.layout.points_m - centres_m, AREAS[config.area], axis=1).max()
+            if reach_m > config.cell_radius_m * (1 + 1e-6):
+                raise InputError(
+                    f"The layout has a UE {reach_m:g} m from the base station at ({centres_m[0, 0]:g}, "
+                    f"{centres_m[0, 1]:g}), outside the cell of {config.cell_radius_m:g} m; move it, or "
+                    "raise cell_radius_m."
+                )
+
+    def scenery(self, config: Config, layout: Layout) -> Scenery:
+        turns = (np.arange(4) + 0.5) / 4 if config.area == "square" else np.arange(120) / 120
+        corners = np.stack([np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)], axis=-1)
+        return Scenery(_centres_m(layout)[:, None] + corners * config.cell_radius_m / corners.max())
