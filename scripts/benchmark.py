@@ -36,6 +36,9 @@ LATER_IDS = (
     "D2DUnderlayDiscrete-v0",
     "D2DUnderlayTraffic-v0",
     "D2DAdHoc-v0",
+    "D2DUnderlayMultiCell-v0",
+    "HexDownlink-v0",
+    "D2DVehicles-v0",
 )
 
 
@@ -136,6 +139,7 @@ def throughput(rounds: int, peers: Path | None) -> None:
         "make_vec, Urban": batched("D2DUrban-v0"),
         "make_vec, Urban-v1": batched("D2DUrban-v1"),
         "make_vec, Traffic": batched("D2DUnderlayTraffic-v0", 100),
+        "make_vec, Vehicles": batched("D2DVehicles-v0", 100),
         "solve_nash, 20,000 drops, equilibria": calls_per_s(lambda: solve_nash(CONFIG, gains), len(gains)),
         "solve_nash, on one thread": calls_per_s(lambda: solve_nash(CONFIG, gains), len(gains), 1),
         "best_response, pairs": calls_per_s(lambda: best_response(CONFIG, gains, silence), 5 * len(gains)),
@@ -216,6 +220,35 @@ def scoring(rounds: int, release: Path | None) -> None:
             print(f"{call}, over the time in {release}: {spread(own)}")
 
 
+TIME_STEPS = """
+import sys, gymnasium, d2d_gym
+sys.path.append(SCRIPTS)
+from benchmark_peer import steps_per_s
+for line in sys.stdin:
+    env = gymnasium.make(line.strip())
+    print(max(steps_per_s(env, env.action_space.sample, 0.03) for _ in range(4)), flush=True)
+""".replace("SCRIPTS", repr(str(Path(__file__).parent)))
+
+
+def against_release(rounds: int, release: Path) -> None:
+    """Time each id of a release here and in that checkout, in turn."""
+    names = [DEFAULT, "D2DUnderlayDense-v0", "D2DUnderlayFading-v0", "D2DUrban-v0", "D2DUnderlaySolo-v0"]
+    pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    command = [sys.executable, "-W", "ignore", "-c", TIME_STEPS]
+
+    def rate(process: Any, name: str) -> float:
+        print(name, file=process.stdin, flush=True)
+        return float(process.stdout.readline())
+
+    with (
+        subprocess.Popen(command, cwd=Path(__file__).parents[1], **pipes) as new,
+        subprocess.Popen(command, cwd=release, **pipes) as old,
+    ):
+        for name in [*names, *LATER_IDS[:5]]:
+            ratios = [rate(new, name) / rate(old, name) for _ in range(rounds + 1)][1:]
+            print(f"{name}, steps per second over those in {release}: {spread(ratios)}")
+
+
 def training_share() -> None:
     from d2d_gym.agents import train
     from d2d_gym.agents.learners.sb3_learner import Sb3Learner
@@ -245,11 +278,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=21)
     parser.add_argument("--peers", type=Path, metavar="DIR", help="also time the peers, installed into DIR")
-    parser.add_argument("--release", type=Path, metavar="DIR", help="a checkout to compare scoring with")
+    parser.add_argument("--release", type=Path, metavar="DIR", help="a checkout to compare with")
     parts = {
         "throughput": lambda: throughput(options.rounds, options.peers),
         "start-up": lambda: start_up(min(options.rounds, 7)),
         "scoring": lambda: scoring(min(options.rounds, 7), options.release),
+        "release": lambda: options.release and against_release(options.rounds, options.release),
         "training": training_share,
     }
     parser.add_argument("--only", choices=parts)

@@ -125,7 +125,7 @@ def leaderboard(
     out: Annotated[
         list[Path] | None, Option(metavar="FILE", help="Write Markdown, or LaTeX to a .tex file. Repeatable.")
     ] = None,
-    episodes: Annotated[int, Option(help="Per environment; a tenth of it on the costly ones.")] = 1000,
+    episodes: Annotated[int, Option(help="Per environment; fewer on the costly ones.")] = 1000,
     objective: Annotated[
         options.Texts, Option(help="sum_ee, sum_rate or fair. Repeatable. [default: the id's]")
     ] = None,

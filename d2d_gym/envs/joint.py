@@ -7,8 +7,9 @@ import gymnasium as gym
 import numpy as np
 
 from d2d_gym.envs.manual import with_manual
-from d2d_gym.envs.view import METADATA, Options, View, mean_reward, warn_if_longer
+from d2d_gym.envs.view import METADATA, Options, View, warn_if_longer
 from d2d_gym.game.move import Info
+from d2d_gym.game.rewards import mean_reward
 
 
 def _time_limit_asked_for() -> int | None:

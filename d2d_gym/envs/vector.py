@@ -10,8 +10,9 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from d2d_gym.envs.manual import with_manual
-from d2d_gym.envs.view import METADATA, Options, View, mean_reward, warn_if_longer
+from d2d_gym.envs.view import METADATA, Options, View, warn_if_longer
 from d2d_gym.game.move import Info
+from d2d_gym.game.rewards import mean_reward
 from d2d_gym.game.rules import MAX_EPISODE_LENGTH
 from d2d_gym.radio.draws import check_seed
 from d2d_gym.support.errors import InputError, check_choice, check_int

@@ -39,14 +39,6 @@ METADATA: dict[str, Any] = {"render_modes": list(RENDER_MODES), "render_fps": 4}
 _CELLULAR_ONLY = {"interference_w": 0.0, "interference_met": True}
 
 
-@lean
-def mean_reward(rewards: np.ndarray, b: int) -> float:
-    total = 0.0
-    for u in range(rewards.shape[1]):
-        total += rewards[b, u]
-    return total / rewards.shape[1]
-
-
 @over_batch
 @lean
 def _fill_rows(start: int, stop: int, links: np.ndarray, powers_w: np.ndarray, rows_w: np.ndarray) -> None:

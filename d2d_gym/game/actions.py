@@ -15,13 +15,13 @@ from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import keep_within_limits
 from d2d_gym.support.elementary import exp2
 from d2d_gym.support.errors import InputError, brief, check_float, check_int
-from d2d_gym.support.jit import inline, lean
+from d2d_gym.support.jit import inline, lean, over_batch
 
 DB_PER_UNIT = 30.0
 SILENT = np.float32(-1)
 _OCTAVES_PER_UNIT = DB_PER_UNIT / 10 * math.log2(10)
 QUIETEST = np.nextafter(SILENT, np.float32(0))
-_FLOAT32, _WIDEST_DB = np.dtype(np.float32), 59.9
+_FLOAT32, _INT64, _WIDEST_DB = np.dtype(np.float32), np.dtype(np.int64), 59.9
 
 
 @inline
@@ -172,12 +172,45 @@ def check_levels_db(levels_db: Any) -> tuple[float, ...]:
     return tuple(map(float, values))
 
 
+@inline
+def _chosen(choice: int, channel: int, is_single: bool, menu: np.ndarray) -> Any:
+    """Return the action on one channel for a choice. A UE with a single channel picks only the level."""
+    picked, level = divmod(choice - 1, len(menu))
+    return menu[level] if choice and (is_single or picked == channel) else SILENT
+
+
 @lean
 def _spread(choices: np.ndarray, single: np.ndarray, menu: np.ndarray, rows: np.ndarray) -> None:
     for m, choice in enumerate(choices):
-        channel, level = divmod(choice - 1, len(menu))
         for k in range(rows.shape[1]):
-            rows[m, k] = menu[level] if choice and (k == channel or single[m % len(single)]) else SILENT
+            rows[m, k] = _chosen(choice, k, single[m % len(single)], menu)
+
+
+@over_batch
+@lean
+def _join(
+    start: int,
+    stop: int,
+    links: np.ndarray,
+    single: np.ndarray,
+    menu: np.ndarray,
+    choices: np.ndarray,
+    joint: np.ndarray,
+) -> None:
+    """Fill joint actions from all agents' choices. Both are flat, over all drops."""
+    agents = len(choices) // (len(joint) // links.size)
+    for b in range(start, stop):
+        for j, link in enumerate(links.flat):
+            choice = 0 if link.is_fixed else choices[b * agents + link.owner]
+            joint[b * links.size + j] = _chosen(choice, link.channel, single[link.owner], menu)
+
+
+@lean
+def _all_below(choices: np.ndarray, size: int) -> bool:
+    within = True
+    for choice in choices.flat:
+        within &= 0 <= choice < size
+    return within
 
 
 class DiscreteActionSet(Actions):
@@ -203,6 +236,9 @@ class DiscreteActionSet(Actions):
         return Discrete(self.size) if per_ue else MultiDiscrete(np.full(self.flat_shape, self.size))
 
     def check(self, action: Any, shape: tuple[int, ...]) -> np.ndarray:
+        ready = type(action) is np.ndarray and action.dtype is _INT64 and action.flags.carray
+        if ready and action.shape == shape and _all_below(action, self.size):
+            return action
         array = real_array("The action", action)
         if array.shape != shape or array.dtype.kind not in "iu":
             wanted = f"integers of shape {shape}, one per UE, each" if shape else "an integer"
@@ -231,7 +267,10 @@ class DiscreteActionSet(Actions):
         return np.where(total > SILENT, 1 + channel * len(self.menu) + level, 0)
 
     def from_flat(self, actions: np.ndarray) -> np.ndarray:
-        return self.from_ues(actions).reshape(*actions.shape[:-1], -1)
+        size, choices = self._slots.size, actions.astype(_INT64, copy=False).ravel()
+        joint = np.empty((*actions.shape[:-1], size), _FLOAT32)
+        _join(joint.size // size, size, self.network.links, self._single, self.menu, choices, joint.ravel())
+        return joint
 
     def to_flat(self, joint: np.ndarray) -> np.ndarray:
         return self.to_ues(joint)

@@ -22,7 +22,7 @@ from d2d_gym.radio.physics import (
     sent_power,
 )
 from d2d_gym.support.errors import InputError, reference_to
-from d2d_gym.support.jit import at, inline, kernel, over_batch
+from d2d_gym.support.jit import at, inline, kernel, lean, over_batch
 
 
 class Reward:
@@ -41,9 +41,28 @@ class _Rate(Reward):
         return np.where(info["qos_met"], self._settings.scale * info["rate"], info["rewards"])
 
 
+@lean
+def mean_reward(rewards: np.ndarray, b: int) -> float:
+    total = 0.0
+    for u in range(rewards.shape[1]):
+        total += rewards[b, u]
+    return total / rewards.shape[1]
+
+
+@over_batch
+@lean
+def _share_evenly(start: int, stop: int, rewards: np.ndarray, out: np.ndarray) -> None:
+    for b in range(start, stop):
+        mean = mean_reward(rewards, b)
+        for u in range(out.shape[1]):
+            out[b, u] = mean
+
+
 class _Team(Reward):
     def compute(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
-        return info["rewards"].mean(axis=1, keepdims=True).repeat(len(self._network.ues), axis=1)
+        out = np.empty(move.ee.shape)
+        _share_evenly(len(out), 1, info["rewards"], out)
+        return out
 
 
 @inline

@@ -91,8 +91,13 @@ class Packets(FullBuffer):
         )  # fmt: skip
         cell = self.network, self.model, self.settings
         queues.serve(shape[0], 50 * shape[1], *cell, move, self.queues, after, out)
-        info = FullBuffer.served(self, move, advance)[1]
-        info.update(zip(out._fields, out))  # noqa: B905
+        info = {
+            "rewards": out.rewards, "ee": move.ee, "rate": move.rate.copy(), "cost": out.cost,
+            "qos_met": out.qos_met, "powers": move.powers_w.copy(),
+            "arrived_bits": out.arrived_bits, "sent_bits": out.sent_bits, "dropped_bits": out.dropped_bits,
+            "backlog_bits": out.backlog_bits, "energy_j": out.energy_j,
+            "delivered_packets": out.delivered_packets, "dropped_packets": out.dropped_packets,
+        }  # fmt: skip
         return type(self)(*cell, after) if advance else self, info
 
 

@@ -60,8 +60,10 @@ class Channel:
         raise NotImplementedError
 
     def _publish(self, gains: np.ndarray) -> None:
-        self._past = (*self._past, gains)[-1 - self._config.csi_delay_steps :]
-        self.gains, self.known = gains, self._past[0]
+        self.gains = self.known = gains
+        if delay := self._config.csi_delay_steps:
+            self._past = (*self._past[-delay:], gains)
+            self.known = self._past[0]
         if self._config.csi_error_db:
             error = draws.normal(self._keys, draws.CSI_ERROR, self._step, gains.shape[1:])
             self.known = self.known * 10 ** (self._config.csi_error_db * error / 10)

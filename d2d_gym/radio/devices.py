@@ -78,6 +78,5 @@ def _mirror(start: int, stop: int, sharing: Sharing, values: np.ndarray) -> None
 
 def reciprocal(sharing: Sharing, values: np.ndarray) -> np.ndarray:
     """Give the paths there and back between two devices the same of `values` (B, T, L), in place."""
-    if len(sharing.receiver) == len(values):  # or else no device is shared
-        _mirror(len(values), values.shape[2], sharing, values)
+    _mirror(len(values), values.shape[2], sharing, values)
     return values

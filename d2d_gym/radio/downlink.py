@@ -13,7 +13,7 @@ from d2d_gym.radio.layout import Layout
 from d2d_gym.radio.motion import Motion, directions
 from d2d_gym.radio.placement import Config, Placement, Places, Scenery
 from d2d_gym.support.errors import InputError
-from d2d_gym.support.jit import inline, lean, over_batch
+from d2d_gym.support.jit import inline, kernel, lean, over_batch
 
 
 @inline
@@ -102,18 +102,23 @@ def _walk(
                 rx[0], rx[1] = rx[0] + dx, rx[1] + dy
 
 
+@kernel
+def _most_links_at_a_receiver(devices: np.ndarray, pairs: int) -> int:
+    return max([np.bincount(own)[own[-pairs:]].max() for own in devices])
+
+
 class ReceiversWalk(Motion):
     """Only receivers walk, each at its own speed of up to `speed_m_s`. One turns back at its cell's edge."""
 
     def __init__(self, config: Config, keys: np.ndarray, places: Places) -> None:
         super().__init__(config, keys, places)
         devices = np.arange(2 * config.num_d2d)[None] if places.devices is None else places.devices
-        if ((devices[:, -config.num_d2d :, None] == devices[:, None]).sum(axis=-1) > 1).any():
+        if _most_links_at_a_receiver(devices, config.num_d2d) > 1:
             raise InputError(
                 'mobility="receivers-walk" moves each receiver alone, but one here is part of another link '
                 "too; set speed_m_s=0, or give a mobility function."
             )
-        heading, share = np.moveaxis(uniform(keys, HEADINGS, 0, (2, config.num_d2d)), 1, 0)
+        heading, share = uniform(keys, HEADINGS, 0, (2, config.num_d2d)).swapaxes(0, 1)
         self._strides_m = config.speed_m_s * config.step_duration_s * share[..., None] * directions(heading)
 
     def _next(self, step: int) -> Places:

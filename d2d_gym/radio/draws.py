@@ -110,8 +110,8 @@ def _fill(
 
 
 def _draw(keys: np.ndarray, purpose: int, step: int, shape: tuple[int, ...], as_log: bool) -> np.ndarray:
-    rows = np.empty((len(keys), math.prod(shape)))
-    _fill(len(keys), rows.shape[1], keys, purpose, step, as_log, rows)
+    rows = np.empty((len(keys), size := math.prod(shape)))
+    _fill(len(keys), size, keys, purpose, step, as_log, rows)
     return rows.reshape(-1, *shape)
 
 

@@ -8,12 +8,13 @@ from numpy import empty
 
 from d2d_gym.radio.config import CellConfig, doppler_of
 from d2d_gym.radio.draws import FADING, child, exponential, fill_complex_normal, three_uniforms_at
-from d2d_gym.radio.paths import at_both_ends
+from d2d_gym.radio.paths import multiply_ends
 from d2d_gym.support.elementary import cos_sin
 from d2d_gym.support.jit import inline, lean, over_batch
 from d2d_gym.support.units import LIGHT_SPEED_M_S
 
 _PATHS, _UNCORRELATED = 16, np.zeros(1)
+_multiply_ends = over_batch(multiply_ends)
 
 
 class Scatter(NamedTuple):
@@ -107,16 +108,22 @@ class Fading:
         is_open = config.doppler_hz is None and config.fading_correlation is None
         self.follows_travel = may_follow_travel and is_open and config.fading in ("rayleigh", "rician")
         self.moves = self.follows_travel or (config.fading != "none" and config.step_correlation < 1)
+        is_memoryless = config.fading == "rayleigh" and config.fading_correlation == 0
+        self._needs_no_phase = is_memoryless or (config.fading != "rician" and not self.moves)
+        if self.follows_travel:
+            from scipy.special import j0
+
+            self._j0 = j0
         if config.fading == "jakes":
             self._turns = doppler_of(config) * config.step_duration_s
             self._moving_receiver = np.broadcast_to(np.arange(shape[2]) < config.num_d2d, shape).copy()
 
     def correlations(self, travel_m: np.ndarray, senders: np.ndarray) -> np.ndarray:
         """Return the flat product of J0(2 pi travel / wavelength) at both ends. `senders` is `row_ue`."""
-        from scipy.special import j0
-
-        ues = senders.reshape(len(senders), -1)
-        return at_both_ends(j0(self._per_m * travel_m), ues, self._shape[2]).ravel()
+        count, ues = len(travel_m), senders.reshape(len(senders), -1)
+        rhos = empty((count, ues.shape[1], self._shape[2]))
+        _multiply_ends(count, self._work // 8, self._j0(self._per_m * travel_m), ues, rhos)
+        return rhos.ravel()
 
     def power(
         self, keys: np.ndarray, step: int, before: Scatter | None, rhos: np.ndarray | None = None
@@ -125,8 +132,8 @@ class Fading:
         shape = (len(keys), *self._shape)
         if self._kind == "none":
             return np.ones(shape), None
-        if self._kind != "rician" and not self.moves:  # this needs no phase
-            return exponential(keys, FADING, 0, self._shape), None
+        if self._needs_no_phase:
+            return exponential(keys, FADING, step * self.moves, self._shape), None
         power, after = empty(shape), Scatter(empty(shape), empty(shape))
         if self._kind == "jakes":
             work = self._work * _PATHS

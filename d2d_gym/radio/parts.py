@@ -11,8 +11,8 @@ PLACEMENTS: dict[str, Placement] = {
     "uniform": SingleCell(),
     "hex-cells": HexCells(),
     "hex-downlink": HexDownlink(),
-    "streets": Streets(CENTRE_M),
-    "streets-liang": Streets(CORNER_M),
+    "streets": Streets(CENTRE_M, common_lane=False),
+    "streets-liang": Streets(CORNER_M, common_lane=True),
 }
 MOTIONS: dict[str, type[Motion]] = {"walk": Walk, "receivers-walk": ReceiversWalk}
 

@@ -101,11 +101,32 @@ def _3gpp(is_macro: bool, paths: Paths) -> np.ndarray:
     return gain
 
 
+@over_batch
+@lean
+def _shadowed_power_law(
+    start: int,
+    stop: int,
+    model: tuple[float, float, float],
+    distance_m: np.ndarray,
+    shadow: np.ndarray,
+    gain: np.ndarray,
+) -> None:
+    (reference_db, exponent, spread_db), out = model, gain[start:stop].flat
+    paths_m, shadows = distance_m[start:stop].flat, shadow[start:stop].flat
+    for j in range(len(out)):
+        out[j] = from_db(spread_db * shadows[j] - reference_db - 10 * exponent * log10(paths_m[j]))
+
+
 def _log_distance(paths: Paths) -> np.ndarray:
-    config = paths.config
-    return paths.shadowed(
-        10 ** (-config.reference_loss_db / 10) * paths.distance_m**-config.path_loss_exponent
+    config, distance_m = paths.config, paths.distance_m
+    if config.shadowing_distance_m is None:  # released results rest on NumPy's rounding
+        return paths.shadowed(10 ** (-config.reference_loss_db / 10) * distance_m**-config.path_loss_exponent)
+    model, gain = (
+        (config.reference_loss_db, config.path_loss_exponent, config.shadowing_db or 0.0),
+        np.empty(distance_m.shape),
     )
+    _shadowed_power_law(len(gain), 4 * gain.size // len(gain), model, distance_m, paths.shadow, gain)
+    return gain
 
 
 def _itu_1411(paths: Paths) -> np.ndarray:

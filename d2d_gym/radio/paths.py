@@ -6,9 +6,10 @@ from typing import Self
 import numpy as np
 
 from d2d_gym.radio.devices import Sharing, reciprocal
-from d2d_gym.radio.draws import LINE_OF_SIGHT, SHADOWING, normal, uniform
+from d2d_gym.radio.draws import LINE_OF_SIGHT, SHADOWING, fill_complex_normal, normal, uniform
 from d2d_gym.radio.placement import Config
-from d2d_gym.support.jit import at, lean, over_batch
+from d2d_gym.support.elementary import LN2, exp2
+from d2d_gym.support.jit import at, kernel, lean, over_batch
 
 
 @over_batch
@@ -38,6 +39,77 @@ def _distances(
         squares[j] = max(np.sqrt(squares[j]), floor_m)
 
 
+@over_batch
+@lean
+def _ends(
+    start: int,
+    stop: int,
+    senders: np.ndarray,
+    shifts_m: np.ndarray,
+    points_m: np.ndarray,
+    tx_m: np.ndarray,
+    rx_m: np.ndarray,
+) -> None:
+    for b in range(start, stop):
+        receivers_m, own = points_m[b, points_m.shape[1] - tx_m.shape[2] :], senders[min(b, len(senders) - 1)]
+        for t in range(len(own)):
+            for r in range(len(receivers_m)):
+                tx, rx = tx_m[b, t, r], rx_m[b, t, r]
+                tx[0], tx[1] = points_m[b, own[t], 0], points_m[b, own[t], 1]
+                least = 0.0
+                for image in range(len(shifts_m)):
+                    x, y = receivers_m[r, 0] + shifts_m[image, 0], receivers_m[r, 1] + shifts_m[image, 1]
+                    square = (x - tx[0]) ** 2 + (y - tx[1]) ** 2
+                    if square < least or image == 0:
+                        rx[0], rx[1], least = x, y, square
+
+
+@over_batch
+@lean
+def _travel(start: int, stop: int, before_m: np.ndarray, after_m: np.ndarray, out_m: np.ndarray) -> None:
+    for b in range(start, stop):
+        for p in range(out_m.shape[1]):
+            dx, dy = after_m[b, p, 0] - before_m[b, p, 0], after_m[b, p, 1] - before_m[b, p, 1]
+            out_m[b, p] = np.sqrt(dx * dx + dy * dy)
+
+
+@lean
+def multiply_ends(start: int, stop: int, per_point: np.ndarray, ues: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` (B, T, L) with a value per point (B, U + L) at `ues` (B or 1, T), times the receiver's."""
+    for b in range(start, stop):
+        receivers, own = per_point[b, per_point.shape[1] - out.shape[2] :], ues[min(b, len(ues) - 1)]
+        for t in range(len(own)):
+            sender, row = per_point[b, at(own[t])], out[b, t]
+            for r in range(len(row)):
+                row[r] = sender * receivers[r]
+
+
+@over_batch
+@kernel
+def _drift(
+    start: int,
+    stop: int,
+    keys: np.ndarray,
+    step: int,
+    ues: np.ndarray,
+    travel_m: np.ndarray,
+    distance_m: float,
+    before: np.ndarray,
+    after: np.ndarray,
+) -> None:
+    """Fill `after` with rho X + sqrt(1 - rho^2) N(0, 1), for X in `before`. Both ends' travel lowers rho."""
+    size, kept = after[0].size, np.empty((1, travel_m.shape[1]))
+    fresh = np.empty((2, 1, (size + 1) // 2))
+    for b in range(start, stop):
+        fill_complex_normal(keys[b : b + 1], SHADOWING, step, fresh[0], fresh[1])
+        for p in range(kept.shape[1]):
+            kept[0, p] = exp2(max(travel_m[b, p] * (-1 / (LN2 * distance_m)), -900.0))
+        multiply_ends(0, 1, kept, ues[min(b, len(ues) - 1) :], after[b : b + 1])
+        old, new, drawn = before[b].flat, after[b].flat, fresh.flat
+        for j in range(size):
+            new[j] = new[j] * old[j] + np.sqrt(2 * (1 - new[j] * new[j])) * drawn[j]
+
+
 class Paths:
     """The paths of B drops at one step. Each array has shape (B, T, L), and is made when a model asks for it.
 
@@ -52,23 +124,30 @@ class Paths:
         self._shifts_m, self._points_m = shifts_m, points_m
         self._shape = sharing.sender_ue.shape[1], sharing.receiver.shape[1]
 
+    def _distances_m(self, points_m: np.ndarray) -> np.ndarray:
+        out_m, count = np.empty((len(points_m), *self._shape)), len(points_m)
+        cell = self._sharing.sender_ue, self._shifts_m, self.config.min_distance_m
+        _distances(count, out_m.size // count, *cell, points_m, out_m)
+        return out_m
+
     @cached_property
     def distance_m(self) -> np.ndarray:
-        out_m, count = np.empty((len(self._keys), *self._shape)), len(self._keys)
-        cell = self._sharing.sender_ue, self._shifts_m, self.config.min_distance_m
-        _distances(count, out_m.size // count, *cell, self._points_m, out_m)
-        return out_m
+        return self._distances_m(self._points_m)
+
+    @cached_property
+    def _is_two_way(self) -> bool:
+        """Whether any device both sends and receives."""
+        return bool(self._sharing.as_sender.max() >= 0)
+
+    def _reciprocal(self, values: np.ndarray) -> np.ndarray:
+        return reciprocal(self._sharing, values) if self._is_two_way else values
 
     @cached_property
     def ends_m(self) -> tuple[np.ndarray, np.ndarray]:
         """The positions of both ends, each of shape (B, T, L, 2)."""
-        tx_m = np.take_along_axis(self._points_m, self._sharing.sender_ue[..., None], axis=1)[:, :, None]
-        nearest_m = rx_m = self._points_m[:, None, -self._shape[1] :]
-        for shift_m in self._shifts_m[1:]:
-            image, best = (np.square(tx_m - end_m).sum(axis=-1) for end_m in (rx_m + shift_m, nearest_m))
-            nearest_m = np.where((image < best)[..., None], rx_m + shift_m, nearest_m)
-        tx_m, nearest_m = np.broadcast_arrays(tx_m, nearest_m)
-        return tx_m, nearest_m
+        tx_m, rx_m = np.empty((2, len(self._keys), *self._shape, 2))
+        _ends(len(tx_m), tx_m[0].size, self._sharing.sender_ue, self._shifts_m, self._points_m, tx_m, rx_m)
+        return tx_m, rx_m
 
     @cached_property
     def direct(self) -> np.ndarray:
@@ -82,15 +161,12 @@ class Paths:
     @cached_property
     def sight(self) -> np.ndarray:
         """Uniform draws. A path has line of sight while its draw is below the probability of that."""
-        return reciprocal(self._sharing, uniform(self._keys, LINE_OF_SIGHT, 0, self._shape))
+        return self._reciprocal(uniform(self._keys, LINE_OF_SIGHT, 0, self._shape))
 
     @cached_property
     def shadow(self) -> np.ndarray:
         """Standard normal draws, for the shadowing."""
-        return self._normal(0)
-
-    def _normal(self, step: int) -> np.ndarray:
-        return reciprocal(self._sharing, normal(self._keys, SHADOWING, step, self._shape))
+        return self._reciprocal(normal(self._keys, SHADOWING, 0, self._shape))
 
     def shadowed(self, gain: np.ndarray, spread_db: float = 0.0) -> np.ndarray:
         """Return `gain` with log-normal shadowing: of `shadowing_db`, or else of the model's own spread."""
@@ -99,26 +175,22 @@ class Paths:
 
     def travel_m(self, points_m: np.ndarray) -> np.ndarray:
         """Return how far each point has moved when it is at `points_m`, shape (B, U + L)."""
-        offset_m = points_m - self._points_m
-        return np.hypot(offset_m[..., 0], offset_m[..., 1])
+        count, points, _ = points_m.shape
+        out_m = np.empty((count, points))
+        _travel(count, points, self._points_m, points_m, out_m)
+        return out_m
 
-    def moved(self, step: int, points_m: np.ndarray) -> Self:
+    def moved(self, step: int, points_m: np.ndarray, travel_m: np.ndarray) -> Self:
         """Return the paths of `step`. They keep their draws, but shadowing may fade with the travel."""
-        after = type(self)(self.config, self._keys, self._sharing, self._shifts_m, points_m)
-        vars(after).update({name: vars(self)[name] for name in vars(self).keys() & _LASTING})
-        if self.config.shadowing_distance_m is not None:
-            kept = np.exp(self.travel_m(points_m) / -self.config.shadowing_distance_m)
-            rho = at_both_ends(kept, self._sharing.sender_ue, self._shape[1])
-            after.shadow = rho * self.shadow + np.sqrt(1 - rho * rho) * self._normal(step)
+        after = object.__new__(type(self))
+        after.__dict__ = self.__dict__.copy()
+        after._points_m, after.distance_m = points_m, self._distances_m(points_m)
+        vars(after).pop("ends_m", None)
+        if (distance_m := self.config.shadowing_distance_m) is not None:
+            ends, shadow = (self._sharing.sender_ue, travel_m, distance_m), np.empty(self.shadow.shape)
+            _drift(len(shadow), 8 * shadow.size // len(shadow), self._keys, step, *ends, self.shadow, shadow)
+            after.shadow = self._reciprocal(shadow)
         return after
-
-
-_LASTING = {"direct", "sight", "shadow"}
-
-
-def at_both_ends(per_point: np.ndarray, ues: np.ndarray, links: int) -> np.ndarray:
-    """Multiply a value per point (B, U + L) at `ues` (B or 1, T) by that at each receiver: (B, T, L)."""
-    return per_point[np.arange(len(per_point))[:, None], ues][:, :, None] * per_point[:, None, -links:]
 
 
 class Uplinks(Paths):

@@ -1,6 +1,6 @@
 """The model of a cell's gains: path loss times shadowing times fading, between devices that may move."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -82,6 +82,7 @@ class Propagation:
         rows = links if self._per_link else min(self._senders, links)
         follows_travel = self._motion is not None and self._motion.sets_doppler
         self._fading = Fading(config, (channels, rows, links), follows_travel)
+        self._needs_travel = self._fading.follows_travel or config.shadowing_distance_m is not None
         self.moves = self._fading.moves or self._motion is not None
 
     def _place(self, keys: np.ndarray) -> Places:
@@ -108,10 +109,11 @@ class Propagation:
         if motion is not None:
             motion = motion.moved(step)
             places = motion.places
+            travel_m: Any = paths.travel_m(places.points_m) if self._needs_travel else None
             if self._fading.follows_travel:
                 senders = (self._unshared if self._per_link else sharing).row_ue
-                rho = self._fading.correlations(paths.travel_m(places.points_m), senders)
-            paths = paths.moved(step, places.points_m)
+                rho = self._fading.correlations(travel_m, senders)
+            paths = paths.moved(step, places.points_m, travel_m)
             mean = self._mean_gain(paths, is_new=False)
         fading, scatter = self._fading.power(keys, step, scatter, rho)
         return Moment(self._gains(sharing, mean, fading), places, sharing, motion, paths, mean, scatter)

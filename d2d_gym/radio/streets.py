@@ -11,8 +11,9 @@ from d2d_gym.radio.draws import PLACES, uniform
 from d2d_gym.radio.layout import Layout
 from d2d_gym.radio.paths import Paths
 from d2d_gym.radio.placement import Config, Placement, Places, Scenery
+from d2d_gym.support.elementary import from_db, log10
 from d2d_gym.support.errors import InputError
-from d2d_gym.support.jit import lean, over_batch
+from d2d_gym.support.jit import inline, kernel, lean, over_batch
 from d2d_gym.support.units import LIGHT_SPEED_M_S
 
 _MAP_M, _BLOCK_M = np.array([375.0, 649.0]), np.array([125.0, 216.5])
@@ -28,41 +29,60 @@ _CAR_HEIGHT_M, _STATION_HEIGHT_M, _SAME_STREET_M, _SAME_CAR_DB = 1.5, 25.0, 7.0,
 _INTO_CAR_DB, _INTO_STATION_DB = 3 + 3 - 9, 3 + 8 - 5
 
 
-@over_batch
 @lean
-def _find_nearest(start: int, stop: int, cars_m: np.ndarray, nearest: np.ndarray) -> None:
+def _nearest(cars_m: np.ndarray, car: int) -> int:
+    least, nearest = np.inf, 0
+    for other in range(len(cars_m)):
+        square = (cars_m[other, 0] - cars_m[car, 0]) ** 2 + (cars_m[other, 1] - cars_m[car, 1]) ** 2
+        if other != car and square < least:
+            least, nearest = square, other
+    return nearest
+
+
+@over_batch
+@kernel
+def _place(
+    start: int,
+    stop: int,
+    drawn: np.ndarray,
+    pairs: int,
+    common_lane: bool,
+    points_m: np.ndarray,
+    devices: np.ndarray,
+) -> None:
+    """Place cars by two uniform draws each, `drawn` (B, cars, 2), and give each point its car."""
+    cars_m, ues = np.empty(drawn.shape[1:]), devices.shape[1] - pairs
     for b in range(start, stop):
-        for car in range(nearest.shape[1]):
-            least = np.inf
-            for other in range(cars_m.shape[1]):
-                dx, dy = cars_m[b, other, 0] - cars_m[b, car, 0], cars_m[b, other, 1] - cars_m[b, car, 1]
-                if other != car and dx * dx + dy * dy < least:
-                    least, nearest[b, car] = dx * dx + dy * dy, other
+        for car in range(len(cars_m)):
+            heading, across = car % 4, _ACROSS[car % 4]
+            cars_m[car, across] = _LANES_M[heading, int(6 * drawn[b, car - heading * common_lane, 0])]
+            cars_m[car, 1 - across] = drawn[b, car, 1] * _MAP_M[1 - across]
+        for p in range(devices.shape[1]):
+            car = devices[b, p] = p if p < pairs else p - pairs if p < ues else _nearest(cars_m, p - ues)
+            points_m[b, p, 0], points_m[b, p, 1] = cars_m[car, 0], cars_m[car, 1]
 
 
 class Streets(Placement):
-    """Each car is uniform on one of the six lanes of its heading. The base station is at `station_m`."""
+    """Each car is uniform on one of the six lanes of its heading. The base station is at `station_m`.
+
+    With `common_lane`, each four cars draw one lane number, so that two of them seldom share a street.
+    """
 
     shares_devices = True
 
-    def __init__(self, station_m: tuple[float, float]) -> None:
-        self._station_m = station_m
+    def __init__(self, station_m: tuple[float, float], common_lane: bool) -> None:
+        self._station_m, self._common_lane = station_m, common_lane
 
     def num_senders(self, config: Config) -> int:
         return int(max(config.num_d2d, config.num_cellular))
 
     def place(self, config: Config, keys: np.ndarray) -> Places:
-        pairs, cars = config.num_d2d, max(self.num_senders(config), 2)
-        lane, along = np.moveaxis(uniform(keys, PLACES, 0, (cars, 2)), -1, 0)
-        heading = np.arange(cars) % 4
-        is_across = _ACROSS[heading, None] == np.arange(2)
-        lanes_m = _LANES_M[heading, (6 * lane).astype(int)]
-        cars_m = np.where(is_across, lanes_m[..., None], along[..., None] * _MAP_M)
-        nearest = np.empty((len(keys), pairs), np.int64)
-        _find_nearest(len(keys), pairs * cars, np.ascontiguousarray(cars_m), nearest)
-        devices = np.hstack([np.tile(np.r_[:pairs, : config.num_cellular], (len(keys), 1)), nearest])
-        station_m = np.tile(self._station_m, (len(keys), min(config.num_cellular, 1), 1))
-        return Places(np.hstack([np.take_along_axis(cars_m, devices[..., None], 1), station_m]), devices)
+        pairs, ues, cars = config.num_d2d, config.num_ues, max(self.num_senders(config), 2)
+        points_m = np.empty((len(keys), ues + config.gains_shape[1], 2))
+        points_m[:, ues + pairs :], devices = self._station_m, np.empty((len(keys), ues + pairs), np.int64)
+        drawn = uniform(keys, PLACES, 0, (cars, 2))
+        _place(len(keys), pairs * cars, drawn, pairs, self._common_lane, points_m, devices)
+        return Places(points_m, devices)
 
     def check(self, config: Config) -> None:
         if config.num_sites > 1 and config.layout is None:
@@ -74,24 +94,46 @@ class Streets(Placement):
         return Scenery(roads_m=ends_m.reshape(-1, 2, 2))
 
 
-def v2v_loss_db(offset_m: np.ndarray, carrier_ghz: float, far_height_m: float) -> np.ndarray:
-    """Return the loss of WINNER+ B1 between cars that are `offset_m` (..., 2) apart along the streets.
+@inline
+def _in_sight_db(distance_m: float, carrier_ghz: float, far_height_m: float) -> float:
+    log_f, break_m = (
+        log10(carrier_ghz / 5),
+        4 * (_CAR_HEIGHT_M - 1) ** 2 * carrier_ghz * 1e9 / LIGHT_SPEED_M_S,
+    )
+    if distance_m < break_m:
+        return 22.7 * log10(max(distance_m, 3.0)) + 41 + 20 * log_f
+    return 40 * log10(distance_m) + 9.45 - 34.6 * log10(far_height_m) + 2.7 * log_f
+
+
+@inline
+def _round_corner_db(main_m: float, side_m: float, carrier_ghz: float, far_height_m: float) -> float:
+    turn_db = 20 + max(2.8 - 0.0024 * side_m, 1.84) * (10 * log10(side_m) - 12.5) + 3 * log10(carrier_ghz / 5)
+    return _in_sight_db(main_m, carrier_ghz, far_height_m) + turn_db
+
+
+@inline
+def v2v_loss_db(dx_m: float, dy_m: float, carrier_ghz: float, far_height_m: float) -> float:
+    """Return the loss of WINNER+ B1 between cars that are so far apart along the two kinds of street.
 
     `far_height_m` is the antenna height that counts beyond the breakpoint.
     """
-    log_f = math.log10(carrier_ghz / 5)
-    break_m = 4 * (_CAR_HEIGHT_M - 1) ** 2 * carrier_ghz * 1e9 / LIGHT_SPEED_M_S
+    site = carrier_ghz, far_height_m
+    if dx_m == dy_m == 0:
+        return _SAME_CAR_DB
+    if min(dx_m, dy_m) < _SAME_STREET_M:
+        return _in_sight_db(math.hypot(dx_m, dy_m) + 0.001, *site)
+    return min(_round_corner_db(dx_m, dy_m, *site), _round_corner_db(dy_m, dx_m, *site))
 
-    def in_sight_db(distance_m: np.ndarray) -> np.ndarray:
-        log_d = np.log10(np.maximum(distance_m, min(3, break_m)))
-        far_db = 40 * log_d + 9.45 - 34.6 * math.log10(far_height_m) + 2.7 * log_f
-        return np.where(distance_m < break_m, 22.7 * log_d + 41 + 20 * log_f, far_db)
 
-    legs_m = abs(np.moveaxis(offset_m, -1, 0))
-    exponent, side_m = np.maximum(2.8 - 0.0024 * legs_m[::-1], 1.84), np.maximum(legs_m[::-1], 1)
-    round_corner_db = in_sight_db(legs_m) + 20 + exponent * (10 * np.log10(side_m) - 12.5) + 3 * log_f
-    straight_db = np.where(legs_m.any(axis=0), in_sight_db(np.hypot(*legs_m) + 0.001), _SAME_CAR_DB)
-    return np.where(legs_m.min(axis=0) < _SAME_STREET_M, straight_db, round_corner_db.min(axis=0))
+@over_batch
+@lean
+def _v2v_gains(
+    start: int, stop: int, site: tuple[float, float], tx_m: np.ndarray, rx_m: np.ndarray, gain: np.ndarray
+) -> None:
+    tx, rx, out = tx_m[start:stop].flat, rx_m[start:stop].flat, gain[start:stop].flat
+    for j in range(len(out)):
+        loss_db = v2v_loss_db(abs(rx[2 * j] - tx[2 * j]), abs(rx[2 * j + 1] - tx[2 * j + 1]), *site)
+        out[j] = from_db(_INTO_CAR_DB - loss_db)
 
 
 def v2i_loss_db(distance_m: np.ndarray) -> np.ndarray:
@@ -101,8 +143,9 @@ def v2i_loss_db(distance_m: np.ndarray) -> np.ndarray:
 
 def v2v_gain(far_height_m: float, paths: Paths) -> np.ndarray:
     tx_m, rx_m = paths.ends_m
-    loss_db = v2v_loss_db(rx_m - tx_m, paths.config.carrier_ghz, far_height_m)
-    return paths.shadowed(10 ** ((_INTO_CAR_DB - loss_db) / 10), spread_db=3.0)
+    gain = np.empty(tx_m.shape[:-1])
+    _v2v_gains(len(gain), 5 * gain[0].size, (paths.config.carrier_ghz, far_height_m), tx_m, rx_m, gain)
+    return paths.shadowed(gain, spread_db=3.0)
 
 
 def v2i_gain(paths: Paths) -> np.ndarray:

@@ -24,7 +24,6 @@ from d2d_gym.scoring.report import Comparison, Report, Score
 from d2d_gym.scoring.setup import scoring_setup
 
 CEILING = "optimum-score"
-_COSTLY_GAINS = 15_000
 
 
 def id_name(env: str) -> str:
@@ -109,9 +108,10 @@ class Contest:
 
 
 def table_episodes(config: CellConfig, rules: GameSettings, episodes: int) -> int:
-    """Return a table's episodes: a tenth where the optima must solve many or large cells in each."""
-    solves = rules.episode_length if Propagation(config, network_of(config)).moves else 1
-    return max(2, episodes // 10) if solves * math.prod(config.gains_shape) > _COSTLY_GAINS else episodes
+    """Return a table's episodes: fewer where the optima have many gains to solve for in each."""
+    steps = rules.episode_length if Propagation(config, network_of(config)).moves else 1
+    gains = math.prod(config.gains_shape) * (1 if rules.has_queues else steps)
+    return max(2, episodes // (25 if gains > 100_000 else 10 if gains > 5000 else 1))
 
 
 class Candidates:
