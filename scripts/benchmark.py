@@ -230,8 +230,10 @@ for line in sys.stdin:
 """.replace("SCRIPTS", repr(str(Path(__file__).parent)))
 
 
-def against_release(rounds: int, release: Path) -> None:
+def against_release(rounds: int, release: Path | None) -> None:
     """Time each id of a release here and in that checkout, in turn."""
+    if release is None:
+        return
     names = [DEFAULT, "D2DUnderlayDense-v0", "D2DUnderlayFading-v0", "D2DUrban-v0", "D2DUnderlaySolo-v0"]
     pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     command = [sys.executable, "-W", "ignore", "-c", TIME_STEPS]
@@ -279,14 +281,15 @@ if __name__ == "__main__":
     parser.add_argument("--rounds", type=int, default=21)
     parser.add_argument("--peers", type=Path, metavar="DIR", help="also time the peers, installed into DIR")
     parser.add_argument("--release", type=Path, metavar="DIR", help="a checkout to compare with")
-    parts = {
+    options = argparse.Namespace()
+    parts: dict[str, Callable[[], None]] = {
         "throughput": lambda: throughput(options.rounds, options.peers),
         "start-up": lambda: start_up(min(options.rounds, 7)),
         "scoring": lambda: scoring(min(options.rounds, 7), options.release),
-        "release": lambda: options.release and against_release(options.rounds, options.release),
+        "release": lambda: against_release(options.rounds, options.release),
         "training": training_share,
     }
     parser.add_argument("--only", choices=parts)
-    options = parser.parse_args()
+    parser.parse_args(namespace=options)
     for name in [options.only] if options.only else parts:
         parts[name]()

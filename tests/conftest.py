@@ -24,6 +24,19 @@ def tiny_run(tmp_path_factory):
     return train(tmp_path_factory.mktemp("runs") / "tiny", **TINY)
 
 
+@pytest.fixture(autouse=True)
+def forget_registered_ids():
+    import gymnasium as gym
+
+    import d2d_gym  # noqa: F401
+
+    before = set(gym.registry)
+    yield
+    for name in gym.registry.keys() - before:
+        if "d2d_gym" in str(gym.registry[name].entry_point):
+            del gym.registry[name]
+
+
 @pytest.fixture
 def few_validations(monkeypatch):
     """For tests of the final agent. Points on its curve are much of a short run's time."""

@@ -13,6 +13,7 @@ ROOT = Path(__file__).parents[1]
 IDS = ["D2DUnderlay-v0", "D2DUnderlayDense-v0", "D2DUnderlayFading-v0", "D2DUrban-v0"]
 SOLO, TRAFFIC = "D2DUnderlaySolo-v0", "D2DUnderlayTraffic-v0"
 LATER_IDS = ["D2DUrban-v1", "D2DUnderlayCrowded-v0", "D2DUnderlayDiscrete-v0", TRAFFIC, "D2DAdHoc-v0"]
+MULTI_CELL, DOWNLINK, VEHICLES = NEW_IDS = "D2DUnderlayMultiCell-v0", "HexDownlink-v0", "D2DVehicles-v0"
 TINY = {"steps": 5120, "hyperparameters": {"parallel_ues": 64}}
 COMMAND = [sys.executable, "-m", "d2d_gym"]
 
@@ -79,6 +80,24 @@ def own_and_heard(known):
     links = np.minimum(np.arange(known.config.num_ues), known.config.num_d2d)
     per_link = np.concatenate([np.diagonal(known.gains, 0, 2, 3), known.interference_w + 1e-9], axis=1)
     return np.dstack([np.log10(per_link)[..., links].swapaxes(1, 2) / 5, known.rate / 10])
+
+
+def on_a_road(rng, config):
+    tx_m = np.c_[rng.uniform(-400, 400, config.num_d2d), np.full(config.num_d2d, 50)]
+    return d2d_gym.Layout(tx_m, np.add(tx_m, (20, 0)), rng.uniform(-300, 300, (config.num_cellular, 2)))
+
+
+def drive(layout, rng, config):
+    step_m = np.c_[rng.uniform(0, 0.02, config.num_d2d), np.zeros(config.num_d2d)]
+    return d2d_gym.Layout(layout.d2d_tx_m + step_m, layout.d2d_rx_m + step_m, layout.cellular_m)
+
+
+def city_blocks(tx_m, rx_m):
+    return 20 * np.log10(1 + abs(tx_m - rx_m).sum(axis=-1))
+
+
+ROAD = "TestRoad-v0"
+d2d_gym.register(ROAD, placement=on_a_road, mobility=drive, path_loss=city_blocks)
 
 
 VIEWS = {

@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.files.layouts import Points, read_layout, write_layout
+from d2d_gym.files.layouts import read_layout, write_layout
 from d2d_gym.support.errors import InputError, brief
 from d2d_gym.support.files import PathLike, reading
 
+# Anything like an array when it is given, and tuples once it is stored.
+Points = Any
+Numbers = Any
 _REQUIRED, _OPTIONAL = ("d2d_tx_m", "d2d_rx_m"), ("cellular_m", "stations_m")
 
 
@@ -35,7 +38,7 @@ class Layout:
     d2d_rx_m: Points
     cellular_m: Points = ()
     stations_m: Points = ()
-    devices: tuple[int, ...] = ()
+    devices: Numbers = ()
 
     def __post_init__(self) -> None:
         for name in (*_REQUIRED, *_OPTIONAL):

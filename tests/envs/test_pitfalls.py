@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
-from helpers import IDS, LATER_IDS, TRAFFIC, VIEWS, Driver, own_and_heard, python
+from helpers import IDS, LATER_IDS, NEW_IDS, ROAD, ROOT, TRAFFIC, VIEWS, Driver, own_and_heard, python
 from stable_baselines3.common.vec_env import VecVideoRecorder
 
 from d2d_gym import InputError
@@ -29,7 +29,7 @@ CELLS = {
         "packet_interval_s": 0.02,
         "max_delay_d2d_s": 0.03,
     },
-    **{name: {"scenario": name} for name in LATER_IDS},
+    **{name: {"scenario": name} for name in (*LATER_IDS, *NEW_IDS, ROAD)},
 }
 
 
@@ -223,6 +223,38 @@ NEW_PARTS = 'dict(num_cellular=0, action="discrete", observation=lambda known: k
 @pytest.mark.parametrize("settings", ["{}", NEW_PARTS], ids=["default", "new-parts"])
 def test_worker_processes_after_threaded_kernels(settings):
     assert python(WORKERS.replace("SETTINGS", settings)).split() == ["fork", "forkserver", "spawn"]
+
+
+IDS_IN_WORKERS = """
+import gymnasium as gym, numpy as np, d2d_gym
+from helpers import NEW_IDS, drive, on_a_road
+
+d2d_gym.register("Mine-v0", placement=lambda *args: on_a_road(*args), mobility=drive)
+for name in (*NEW_IDS, "Mine-v0"):
+    here = gym.make_vec(name, 1)
+    action = here.action_space.sample()
+    expected = here.reset(seed=1)[0], here.step(action)[0]
+    for method in ("fork", "forkserver", "spawn"):
+        env = gym.make_vec(name, 1, "async", {"context": method})
+        np.testing.assert_equal((env.reset(seed=1)[0], env.step(action)[0]), expected)
+        env.close()
+    print(name)
+"""
+
+
+@pytest.mark.slow
+def test_worker_processes_know_the_new_ids_and_a_registered_one():
+    assert python(IDS_IN_WORKERS, cwd=ROOT / "tests").split() == [*NEW_IDS, "Mine-v0"]
+
+
+@pytest.mark.parametrize("name", [*NEW_IDS, ROAD])
+def test_a_picture_follows_the_move(name):
+    env = gym.make(name, render_mode="rgb_array")
+    env.reset(seed=0)
+    frames = [env.render()]
+    env.step(np.ones(env.action_space.shape, int))
+    frames = np.array([*frames, env.render()], float)
+    assert frames.std(axis=(1, 2, 3)).min() > 10 and abs(frames[0] - frames[1]).mean() > 1
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -65,11 +66,29 @@ def test_the_readme_prints_the_script_that_it_names():
     [
         ("dqn_solo", "own EE"),
         ("pettingzoo_supersuit", "PPO"),
-        ("custom_reward_and_channel", "open-loop"),
     ],
 )
 def test_the_examples_run(script, expected, tmp_path):
     assert expected in python(cut_short((ROOT / "scripts" / f"{script}.py").read_text()), cwd=tmp_path)
+
+
+EXAMPLES = {
+    "cell": "Hotspot-v0, 100 episodes",
+    "metric": "edge_rate [95%]",
+    "motion": "Road-v0, 100 episodes",
+    "observation": "d2d_0 observes",
+    "path_loss": "Wall-v0, 100 episodes",
+    "policy": "best_channel",
+    "reward": "rewards: [",
+}
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.stem)
+def test_an_example_of_adding_something_is_short_and_runs(script, capsys):
+    runpy.run_path(script, run_name="__main__")
+    assert EXAMPLES[script.stem] in capsys.readouterr().out
+    assert len(script.read_text().splitlines()) < 25
+    assert f"examples/{script.name}" in (ROOT / "docs/own-cells.md").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -4,9 +4,10 @@ import pytest
 from scipy import special, stats
 
 from d2d_gym import CellConfig, InputError, sample_gains
-from d2d_gym.radio import draws, geometry, path_loss
-from d2d_gym.radio.channel import DrawnChannel, Propagation
+from d2d_gym.radio import draws, path_loss
+from d2d_gym.radio.channel import DrawnChannel
 from d2d_gym.radio.network import network_of
+from d2d_gym.radio.propagation import Propagation
 
 FLAT = {"path_loss_exponent": 0}
 
@@ -60,7 +61,7 @@ def test_receivers_stay_in_the_cell_and_in_range(cell_m, pair_m):
 
 def test_gains_run_from_transmitter_to_receiver():
     drawn = channel(1, fading="none", path_loss_exponent=3.5, reference_loss_db=30, min_distance_m=15)
-    points = drawn._points_m[0]
+    points = drawn._now.places.points_m[0]
     receivers = np.vstack([points[8:], [0, 0]])
     for k, t, r in np.ndindex(3, 6, 6):
         distance_m = max(np.linalg.norm(points[t if t < 5 else 5 + k] - receivers[r]), 15)
@@ -146,17 +147,14 @@ def test_urban_macro_is_continuous_at_its_breakpoint():
 def test_ues_walk_at_their_speed_and_stay_in_the_cell():
     config = CellConfig(cell_radius_m=40, speed_m_s=2, step_duration_s=1)
     drawn = DrawnChannel(Propagation(config, network_of(config)), draws.stream_keys(0, draws.TRAINING, 0, 50))
-    start = drawn._points_m.copy()
+    start = drawn._now.places.points_m.copy()
     for _ in range(60):
-        before = drawn._points_m.copy()
+        before = drawn._now.places.points_m.copy()
         drawn = drawn.advanced()
-        moved_m = np.linalg.norm(drawn._points_m - before, axis=-1)
+        moved_m = np.linalg.norm(drawn._now.places.points_m - before, axis=-1)
         assert set(moved_m.round(9).ravel()) <= {0, 2} and moved_m.mean() > 1.5
-        assert np.linalg.norm(drawn._points_m, axis=-1).max() <= 40
-    own_m = [
-        np.diagonal(geometry.distances_m(config, network_of(config), p)[:, :5], 0, 1, 2)
-        for p in (start, drawn._points_m)
-    ]
+        assert np.linalg.norm(drawn._now.places.points_m, axis=-1).max() <= 40
+    own_m = [np.linalg.norm(p[:, :5] - p[:, 8:13], axis=-1) for p in (start, drawn._now.places.points_m)]
     np.testing.assert_allclose(*own_m)
 
 

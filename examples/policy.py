@@ -1,0 +1,17 @@
+"""A policy of your own: each UE sends on its best channel alone, 15 dB below its limit."""
+
+import numpy as np
+
+import d2d_gym
+
+CHANNELS = 3
+
+
+def best_channel(rows: np.ndarray) -> np.ndarray:
+    usable, quality = rows[:, :CHANNELS], rows[:, 3 * CHANNELS : 4 * CHANNELS]
+    best = np.where(usable > 0, quality, -np.inf).argmax(axis=1)
+    return np.where(best[:, None] == np.arange(CHANNELS), 0.5, -1.0)
+
+
+if __name__ == "__main__":
+    print(d2d_gym.evaluate([d2d_gym.per_ue(best_channel), "dinkelbach"], episodes=100))

@@ -1,0 +1,19 @@
+"""A reward of your own: the log of each UE's EE, less a price for the QoS that it lacks."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+import d2d_gym
+
+
+def log_ee(step: Any) -> np.ndarray:
+    return np.log1p(step.ee) - 10 * step.cost  # shape (drops, UEs)
+
+
+if __name__ == "__main__":
+    env = gym.make("D2DUnderlay-v0", reward=log_ee)
+    observation, _ = env.reset(seed=0)
+    action, _ = d2d_gym.make_policy("dinkelbach", env).predict(observation)
+    print("rewards:", env.step(action)[4]["rewards"].round(2))
