@@ -9,6 +9,7 @@ import sys
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from d2d_gym.scoring.report import RATIOS, ratio_of
 from d2d_gym.scoring.rollout import Results, play
 from d2d_gym.support.markup import markdown
 
-CASES = {
+CASES: dict[str, Any] = {
     "D2DUnderlay-v0": (30_000, "random", "dinkelbach", "polite", "price-local"),
     "D2DUnderlayCrowded-v0": (10_000, "dinkelbach", "price-neighbours"),
     "D2DUnderlayTraffic-v0": (4_000, "dinkelbach", "polite"),

@@ -1,11 +1,15 @@
 """Run tasks on local processes or on a Dask cluster. Each yields (index, result or error text) as it ends."""
 
+import os
+import pickle
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from typing import Any, TypeVar
 
-from d2d_gym.support.errors import InputError, check_int, require_extra
+import cloudpickle
+
+from d2d_gym.support.errors import InputError, check_int, importing_from, require_extra
 from d2d_gym.support.threads import get_num_threads
 
 T = TypeVar("T")
@@ -17,9 +21,15 @@ def _describe(error: BaseException) -> str:
     return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}"
 
 
-def _attempt(function: Callable[[Any], T], index: int, task: Any) -> tuple[int, T | str]:
+def _packed(task: Any) -> tuple[bytes, str]:
+    """Return a task with the working directory, whose modules it may name."""
+    return cloudpickle.dumps(task), os.getcwd()
+
+
+def _attempt(function: Callable[[Any], T], index: int, task: bytes, directory: str) -> tuple[int, T | str]:
     try:
-        return index, function(task)
+        with importing_from(directory):
+            return index, function(pickle.loads(task))
     except Exception as error:
         return index, _describe(error)
 
@@ -30,7 +40,7 @@ def run_on_processes(
     from joblib import Parallel, delayed
 
     count = get_num_threads() if jobs is None else check_int("jobs", jobs, 1, 1024)
-    left = {index: delayed(_attempt)(function, index, task) for index, task in enumerate(tasks)}
+    left = {index: delayed(_attempt)(function, index, *_packed(task)) for index, task in enumerate(tasks)}
     try:
         pool = Parallel(count, batch_size=1, return_as="generator_unordered")
         for index, result in pool(list(left.values())):
@@ -64,7 +74,10 @@ def run_on_cluster(
                 f"To use its cores, start it with: dask worker {address} --nworkers {threads} --nthreads 1",
                 file=sys.stderr,
             )
-        futures = {client.submit(_attempt, function, *item, pure=False): item[0] for item in enumerate(tasks)}
+        futures = {
+            client.submit(_attempt, function, index, *_packed(task), pure=False): index
+            for index, task in enumerate(tasks)
+        }
         for future in as_completed(list(futures), loop=client.loop):
             try:
                 yield future.result()

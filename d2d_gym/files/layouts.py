@@ -21,7 +21,6 @@ _STATIONS = ("bs", "base_station", "basestation", "enb", "enodeb", "gnb", "gnode
 _TO_METRES = "project them to metres from the base station, in the columns x_m and y_m."
 
 Point = tuple[float, float]
-Points = tuple[Point, ...]
 
 
 class _Row(NamedTuple):
@@ -34,19 +33,17 @@ class _Row(NamedTuple):
 
 
 def write_layout(path: PathLike, layout: Mapping[str, Any]) -> None:
-    version, parts = (
-        FORMAT if layout["stations_m"] or layout["devices"] else 1,
-        {role: f"{role}_m" for role in _ROLES},
-    )
-    rows = [
-        {"role": role, "index": index, "x_m": x_m, "y_m": y_m, "format": version}
-        for role, part in (parts | {"bs": "stations_m"}).items()
-        for index, (x_m, y_m) in enumerate(layout[part])
-    ]
-    for row, device in zip(
-        rows, (*layout["devices"], *[""] * len(rows)) if layout["devices"] else (), strict=False
-    ):
-        row["device"] = device
+    stations, devices, rows = layout["stations_m"], iter(layout["devices"]), []
+    version = FORMAT if stations or layout["devices"] else 1
+    for role in (*_ROLES, "bs"):
+        points = stations if role == "bs" else layout[f"{role}_m"]
+        for index, (x_m, y_m) in enumerate(points):
+            row = {"role": role, "index": index, "x_m": x_m, "y_m": y_m, "format": version}
+            if layout["devices"]:
+                row["device"] = next(devices, "")
+            if len(stations) > 1:
+                row["station"] = index * len(stations) // len(points) if role == "cellular" else ""
+            rows.append(row)
     write_csv(path, rows)
 
 
@@ -97,7 +94,7 @@ def _check_stations(cellular: list[_Row], stations: dict[int, _Row]) -> None:
             raise InputError(
                 f"row {row.line}: station is {brief(row.station)}, but its index gives {index}; {order}"
             )
-        nearest = min(stations, key=lambda each, point=row.point: math.dist(point, stations[each].point))  # type: ignore[misc]
+        _, nearest = min((math.dist(row.point, site.point), number) for number, site in stations.items())
         strays += not row.station and nearest != index
     if 3 * strays > len(cellular):
         warnings.warn(

@@ -37,10 +37,11 @@ def _causes(config: CellConfig, rules: GameSettings, has_gains: bool) -> Iterato
         yield _Cause("the layout fixes all places", ("placement",))
     if any(map(callable, (config.placement, config.mobility))):
         return  # a user's function may read any setting
-    placement, moves = placement_of(config), motion_of(config) is not None
+    placement, motion = placement_of(config), motion_of(config)
+    moves = motion is not None
     if config.layout is not None:
         yield _Cause("the layout fixes all places", _GEOMETRY[2:], warns=False)
-    used = {*placement.reads, *("cell_radius_m", "area") * moves, *("cell_radius_m",) * config.wrap_around}
+    used = {*placement.reads, *getattr(motion, "reads", ()), *("cell_radius_m",) * config.wrap_around}
     yield _Cause(f'placement is "{config.placement}"', tuple(name for name in _GEOMETRY if name not in used))
     if not moves:
         yield _Cause("nothing moves", ("mobility", "shadowing_distance_m"))

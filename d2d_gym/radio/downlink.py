@@ -110,6 +110,8 @@ def _most_links_at_a_receiver(devices: np.ndarray, pairs: int) -> int:
 class ReceiversWalk(Motion):
     """Only receivers walk, each at its own speed of up to `speed_m_s`. One turns back at its cell's edge."""
 
+    reads = ("cell_radius_m", "min_d2d_distance_m")
+
     def __init__(self, config: Config, keys: np.ndarray, places: Places) -> None:
         super().__init__(config, keys, places)
         devices = np.arange(2 * config.num_d2d)[None] if places.devices is None else places.devices

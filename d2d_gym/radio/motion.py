@@ -15,9 +15,11 @@ class Motion:
     """The `places` of B drops at one step. It never changes: `moved` gives the next step's.
 
     Attributes:
+        reads: the settings of the geometry that it follows.
         sets_doppler: whether fading follows each device's own travel, unless a setting gives its correlation.
     """
 
+    reads: tuple[str, ...] = ()
     sets_doppler = True
 
     def __init__(self, config: Config, keys: np.ndarray, places: Places) -> None:
@@ -75,6 +77,7 @@ def _walk(
 class Walk(Motion):
     """Every UE walks straight at `speed_m_s`, a pair together. It turns back at the edge of its own cell."""
 
+    reads = ("cell_radius_m", "area")
     sets_doppler = False  # one speed gives one Doppler shift
 
     def __init__(self, config: Config, keys: np.ndarray, places: Places) -> None:

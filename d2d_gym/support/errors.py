@@ -8,7 +8,8 @@ import numbers
 import os
 import sys
 import traceback
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 # One array of 2**29 float64 values takes 4 GiB.
@@ -117,15 +118,24 @@ def require_extra(job: str) -> None:
             )
 
 
+@contextmanager
+def importing_from(directory: str) -> Iterator[None]:
+    """Let a block import the modules in `directory`, after all others."""
+    sys.path.append(directory)
+    try:
+        yield
+    finally:
+        del sys.path[len(sys.path) - 1 - sys.path[::-1].index(directory)]
+
+
 def import_object(reference: str) -> Any:
     """Import what `module:attribute` names. Modules in the working directory are found too."""
     module_name, _, attribute = reference.partition(":")
-    directory = os.getcwd()
-    sys.path.append(directory)
     try:
-        found = importlib.import_module(module_name.removesuffix(".py"))
-        for part in attribute.split("."):
-            found = getattr(found, part)
+        with importing_from(os.getcwd()):
+            found = importlib.import_module(module_name.removesuffix(".py"))
+            for part in attribute.split("."):
+                found = getattr(found, part)
     except MissingExtraError:
         raise
     except Exception as error:
@@ -133,8 +143,6 @@ def import_object(reference: str) -> Any:
             f"Cannot load {reference!r} ({type(error).__name__}: {error}). "
             "Write module:attribute, for a module that imports from this directory."
         ) from error
-    finally:
-        del sys.path[len(sys.path) - 1 - sys.path[::-1].index(directory)]
     return found
 
 

@@ -55,8 +55,10 @@ def test_a_setting_is_named_exactly_if_it_changes_nothing(env_id):
     usual, wrong = resolve(env_id), []
     for name, value in CHANGES.items():
         try:
+            # No user is within 20 m of a site, and next to no car of the base station.
+            value = 400 if name == "min_distance_m" and env_id in (DOWNLINK, VEHICLES) else value
             changed = resolve(env_id, **{name: value})
-            is_idle = np.array_equal(played(*usual), played(*changed))
+            is_idle = np.allclose(played(*usual), played(*changed), rtol=1e-11, atol=0)
         except InputError:
             continue
         if changed != usual and is_idle != any(
