@@ -1,9 +1,11 @@
 """Measure time and peak memory as the cell and the number of episodes grow. Each row is a new process."""
 
+import math
 import multiprocessing
 import resource
 import sys
 import time
+import tracemalloc
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +26,18 @@ def cell_row(pairs: int, channels: int) -> list[str]:
     step_s = 1 / max(steps_per_s(env, env.action_space.sample, 0.5) for _ in range(3))
     per_gain_ns = 1e9 * step_s / (channels * (pairs + 1) ** 2)
     return [str(pairs), str(channels), f"{1e6 * step_s:,.0f}", f"{per_gain_ns:.2f}", peak_mb()]
+
+
+def id_row(env_id: str, settings: dict[str, Any]) -> list[str]:
+    env: Any = gym.make(env_id, **settings)
+    step_s = 1 / max(steps_per_s(env, env.action_space.sample, 0.5) for _ in range(3))
+    tracemalloc.start()
+    env.reset()
+    for _ in range(3):
+        env.step(env.action_space.sample())
+    gains, size = math.prod(env.config.gains_shape), ", ".join(f"{k}={v}" for k, v in settings.items())
+    per_gain = f"{1e9 * step_s / gains:.2f}", f"{tracemalloc.get_traced_memory()[1] / gains:.0f}"
+    return [env_id, size or "as it is", f"{gains:,}", f"{1e6 * step_s:,.0f}", *per_gain]
 
 
 def scoring_row(episodes: int) -> list[str]:
@@ -71,4 +85,11 @@ if __name__ == "__main__":
     else:
         sizes = [(pairs, channels) for channels in (3, 30) for pairs in (5, 50, 500)]
         show(["N", "K", "step (us)", "per gain (ns)", "peak (MB)"], cell_row, sizes)
+        larger = {
+            "D2DUnderlayMultiCell-v0": {"num_sites": 91, "num_d2d": 455},
+            "HexDownlink-v0": {"num_sites": 200, "num_d2d": 400},
+            "D2DVehicles-v0": {"num_d2d": 40, "num_cellular": 40},
+        }
+        cases = [(name, settings) for name in larger for settings in ({}, larger[name])]
+        show(["id", "settings", "gains", "step (us)", "ns per gain", "bytes per gain"], id_row, cases)
         show(["episodes", "seconds", "peak (MB)"], scoring_row, [(1000,), (10_000,), (100_000,)])

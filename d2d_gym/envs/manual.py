@@ -3,7 +3,8 @@
 ## Description
 A base station serves K cellular UEs on the uplink, one on each channel, and N D2D pairs reuse all K channels.
 So there are U = N + K UEs, and L = N + 1 links on a channel. Each UE picks its transmit powers. Its energy
-efficiency (EE) is its rate over the power that it consumes, and its QoS is a minimum rate.
+efficiency (EE) is its rate over the power that it consumes, and its QoS is a minimum rate. With S base
+stations, U = N + S K and L = N + S. With `fixed_cellular`, only the pairs act and observe.
 
 ## Action Space
 A value in [-1, 1] sets one power: +1 is the UE's limit, each unit below that is 30 dB less, and -1 is
@@ -43,7 +44,7 @@ An episode is truncated after `episode_length` steps. It is never terminated.
 - `scenario`: the id whose settings are the defaults. The signature shows those of D2DUnderlay-v0.
 - `config`: a `CellConfig` or a scenario file. Each field of `CellConfig` is a keyword too.
 - `episode_length`, `observation`, `reward`, `reward_scale`, `qos_penalty`, `action`, `num_levels`,
-  `range_db`, `traffic`, `interference_feature`: the rules of the game; see docs/environment.md.
+  `range_db`, `levels_db`, `traffic`, `interference_feature`: the rules of the game; see docs/environment.md.
 - `objective`, `miss_price`: "sum_ee", "sum_rate" or "fair", and what a missed QoS costs in the score.
 - `gains`: a file or an array to draw the drops from, with `axes`, `variable`, `unit`, `replay`, `held_out`.
 - `render_mode`: "rgb_array", "ansi" or "human".

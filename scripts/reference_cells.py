@@ -1,0 +1,75 @@
+"""Print the tables in the pages of the three ids that reproduce other models.
+
+python scripts/reference_cells.py [downlink] [vehicles] [seven-cells]
+"""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+import d2d_gym
+from d2d_gym.support.markup import markdown
+
+
+def scores(policy: Any, env: str, episodes: int, **settings: Any) -> dict[str, Any]:
+    return d2d_gym.evaluate({"own": policy}, env, episodes=episodes, **settings).policies["own"]
+
+
+def shown(row: dict[str, Any], key: str, digits: int, divisor: int = 1) -> str:
+    """Return a mean, and half the width of its 95% interval."""
+    low, high = row[f"{key}_ci"]
+    return f"{row[key] / divisor:.{digits}f} ± {(high - low) / 2 / divisor:.{digits}f}"
+
+
+def downlink() -> list[list[str]]:
+    def per_link(name: str, links: int) -> str:
+        if name == "optimum-score" and links > 40:
+            return "-"
+        return shown(scores(name, "HexDownlink-v0", 1000, num_d2d=links, episode_length=1), "score", 3, links)
+
+    names, sizes = ("optimum-score", "wmmse", "best-user", "random", "max-power"), (40, 60, 100)
+    rows = [[f"`{name}`", *(per_link(name, links) for links in sizes)] for name in names]
+    return [["policy", *(f"{links} links" for links in sizes)], *rows]
+
+
+def vehicles() -> list[list[str]]:
+    rng = np.random.default_rng(0)
+
+    def published_random(rows: np.ndarray) -> np.ndarray:
+        level, band = rng.integers(4, size=(2, len(rows)))
+        return np.where(level > 0, 3 * band + level, 0)
+
+    def pair(policy: Any, payload: int, **settings: Any) -> str:
+        row = scores(policy, "D2DVehicles-v0", 10_000, packet_d2d_bits=8480 * payload, **settings)
+        return f"{row['cellular_sum_rate']:.2f} / {row['d2d_qos']:.3f}"
+
+    rules = {"the published random rule": d2d_gym.per_ue(published_random), "`sticky`": "sticky"}
+    payloads, silent = (1, 2, 4, 6), d2d_gym.per_ue(lambda rows: np.zeros(len(rows), int))
+    table = [["rule", *(f"{payload} x 8,480 bits" for payload in payloads)]]
+    table += [[name, *(pair(policy, payload) for payload in payloads)] for name, policy in rules.items()]
+    table += [["no V2V", "", pair(silent, 2), "", ""]]
+    for name, value in {"path_loss": "winner-b1", "placement": "streets", "fading_per": "link"}.items():
+        mended = pair(d2d_gym.per_ue(published_random), 2, **{name: value})
+        table += [[f'random, with `{name}="{value}"`', "", mended, "", ""]]
+    return table
+
+
+def seven_cells() -> list[list[str]]:
+    table = [["cell radius (m)", "D2D EE", "cellular EE", "cellular QoS", "`optimum` / `nash`"]]
+    for radius_m in (100, 500):
+        cell: dict[str, Any] = {
+            "env": "D2DUnderlayMultiCell-v0",
+            "cell_radius_m": radius_m,
+            "episode_length": 1,
+        }
+        nash, best = scores("nash", episodes=1000, **cell), scores("optimum", episodes=200, **cell)
+        own = shown(nash, "d2d_ee", 1), shown(nash, "cellular_ee", 2), shown(nash, "cellular_qos", 3)
+        table.append([str(radius_m), *own, shown(best, "vs_nash", 2)])
+    return table
+
+
+if __name__ == "__main__":
+    tables = {"downlink": downlink, "vehicles": vehicles, "seven-cells": seven_cells}
+    for name in sys.argv[1:] or tables:
+        print(markdown(tables[name]()), end="\n\n", flush=True)
