@@ -25,6 +25,8 @@ class BestUser(GainsPolicy):
 
     def decide(self, game: Game) -> np.ndarray:
         self._senders = game.state.channel.senders
+        if len(np.unique(self._senders[0])) == self.config.num_d2d > self.config.num_sites:
+            self.add_note("it found no links with a common transmitter, so it serves all of them")
         return super().decide(game)
 
     def solve(self, gains: np.ndarray) -> np.ndarray:

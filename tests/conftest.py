@@ -44,6 +44,13 @@ def few_validations(monkeypatch):
 
 
 @pytest.fixture
+def untuned(monkeypatch):
+    """For tests that hold at any settings of a rule. It keeps the nearest id's, without a search."""
+    for module in ("tuning", "score_tuning"):
+        monkeypatch.setattr(f"d2d_gym.scoring.{module}._searched", lambda *cell: None)
+
+
+@pytest.fixture
 def train_until_ctrl_c(monkeypatch):
     """Train, and press Ctrl-C in round `number`. `slow`, not the machine, says if that outlasts the grace."""
     from helpers import wait_until

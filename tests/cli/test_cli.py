@@ -4,7 +4,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import IDS, LATER_IDS, SOLO, python, rows_of
+from helpers import IDS, LATER_IDS, NEW_IDS, SOLO, python, rows_of
 from PIL import Image
 
 from d2d_gym import evaluate
@@ -103,12 +103,12 @@ def test_demo(cli):
 def test_leaderboard(cli):
     assert cli("leaderboard", "--out", "board.md", "--episodes", 2)[0] == 0
     page = Path("board.md").read_text()
-    assert all(f"## {name}\n" in page for name in [*IDS, *LATER_IDS, SOLO])
-    assert [page.count(f"| {name} |") for name in ("gnn-sum", "lookahead", "optimum-score")] == [11, 1, 11]
+    assert all(f"## {name}\n" in page for name in [*IDS, *LATER_IDS, *NEW_IDS, SOLO])
+    assert [page.count(f"| {name} |") for name in ("gnn-sum", "lookahead", "optimum-score")] == [13, 2, 13]
     assert all(f"## {title}\n" in page for title in (f"{IDS[0]}, fair", "D2DAdHoc-v0, sum_rate"))
     pictures = re.findall(r"]\((images/.*)\)", page)
-    assert len(pictures) == 12 and all(Path(picture).is_file() for picture in pictures)
-    assert all(f"| {name} | local |" in page.split("\n## ")[0] for name in [*IDS, *LATER_IDS])
+    assert len(pictures) == 15 and all(Path(picture).is_file() for picture in pictures)
+    assert all(f"| {name} | local |" in page.split("\n## ")[0] for name in [*IDS, *LATER_IDS, *NEW_IDS])
 
 
 @pytest.mark.slow

@@ -202,7 +202,7 @@ def test_plain_headers_and_a_base_station_that_is_the_origin(tmp_path, save):
             "row 2: x_m 1.200 is ambiguous beside '40,5'",
         ),
         ("role;index;x_m;y_m\nd2d_tx;0;1190;40.5\nd2d_rx;0;1,200;41", "row 3: x_m 1,200 is ambiguous"),
-        (TABLE + "bs,0,0,0\nenb,1,5,5", "second base station"),
+        (TABLE + "bs,0,0,0\nenb,1,5,5\nbs,2,9,9", "for 3 base stations"),
     ],
 )
 def test_a_layout_that_is_not_in_plain_metres_is_refused(tmp_path, text, message):

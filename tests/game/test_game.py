@@ -1,7 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import IDS, LATER_IDS, SOLO, paper_model, random_powers, sent_w
+from helpers import IDS, LATER_IDS, NEW_IDS, SOLO, paper_model, random_powers, sent_w
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -215,6 +215,9 @@ FINGERPRINTS = {
     "D2DUnderlayDiscrete-v0": [384, 16, 2878.011361, -50.382863],
     "D2DUnderlayTraffic-v0": [168, 18, 765.372946, 0.4634918],
     "D2DAdHoc-v0": [450, 50, 13138.220066, 1.2684213],
+    "D2DUnderlayMultiCell-v0": [1064, 126, 8884.378136, -55.428698],
+    "HexDownlink-v0": [360, 40, 6437.790815, 26.120006],
+    "D2DVehicles-v0": [104, 4, 251.843296, 18.344851],
 }
 
 
@@ -232,7 +235,7 @@ def fingerprint(env_id):
     return [*env.observation_space.shape, *env.action_space.shape, *sums]
 
 
-@pytest.mark.parametrize("env_id", [*IDS, *LATER_IDS, SOLO])
+@pytest.mark.parametrize("env_id", [*IDS, *LATER_IDS, *NEW_IDS, SOLO])
 def test_fingerprint(env_id):
     assert fingerprint(env_id) == pytest.approx(FINGERPRINTS[env_id], rel=1e-6)
 

@@ -74,14 +74,16 @@ def test_a_cellular_setting_needs_cellular_ues(setting):
 
 
 @pytest.mark.slow
-def test_pairs_alone_in_scores_pictures_and_files(cli):
+def test_pairs_alone_in_scores_pictures_and_files(cli, untuned):
     Layout([(0, 0), (50, 0)], [(0, 9), (50, 9)]).to_csv("site.csv")
     Path("cell.toml").write_text('layout = "site.csv"\nnum_channels = 2\nbandwidth_hz = 1e6')
     config = CellConfig.from_file("cell.toml")
     np.save("gains.npy", sample_gains(config, 4))
     assert d2d_gym.load_gains("gains.npy").shape == (4, 2, 2, 2)
     report = evaluate(
-        [name for name in BASELINES if name != "matching"], config="cell.toml", gains="gains.npy"
+        [name for name in BASELINES if name not in ("matching", "best-user")],
+        config="cell.toml",
+        gains="gains.npy",
     )
     cellular = {key: value for key, value in report.policies["se"].items() if key.startswith("cellular")}
     assert set(cellular.values()) == {None}
@@ -187,8 +189,12 @@ def test_discrete_nash_leaves_no_better_choice_or_says_so():
 
 
 @pytest.mark.slow
-def test_every_policy_plays_on_the_menu(tmp_path):
-    names = [*(name for name in BASELINES if not name.endswith("linq")), "ppo-selfish", "gnn-sum"]
+def test_every_policy_plays_on_the_menu(tmp_path, untuned):
+    names = [
+        *(name for name in BASELINES if not name.endswith(("linq", "sticky", "best-user"))),
+        "ppo-selfish",
+        "gnn-sum",
+    ]
     evaluate(names, action="discrete", num_levels=3, range_db=20, episodes=3, trace=tmp_path / "t.npz")
     with np.load(tmp_path / "t.npz") as trace:
         for name in names:

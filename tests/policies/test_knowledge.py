@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 import pytest
-from helpers import TRAFFIC
+from helpers import DOWNLINK, TRAFFIC, VEHICLES
 
 from d2d_gym.game.game import Game
 from d2d_gym.game.ids import SCENARIOS
@@ -53,7 +53,7 @@ def hidden_changed(gains, link, knows):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("env_id", SCENARIOS)
-def test_hidden_gains_change_no_action(env_id):
+def test_hidden_gains_change_no_action(env_id, untuned):
     # With a packet in every step no sender is idle, which `hidden_changed` relies on.
     config, rules = resolve(env_id, **{"packet_interval_s": 0.01} if env_id == TRAFFIC else {})
     gains, checked = moving_gains(config, rules), 0
@@ -71,10 +71,13 @@ def test_hidden_gains_change_no_action(env_id):
 
 @pytest.mark.parametrize("name", DISTRIBUTED)
 def test_late_knowledge_hides_the_present(name):
-    config, rules = resolve("D2DUnderlayFading-v0")
+    own_id = {"sticky": VEHICLES, "best-user": DOWNLINK}.get(name, "D2DUnderlayFading-v0")
+    config, rules = resolve(own_id, csi_delay_steps=1)
     gains = moving_gains(config, rules)
     other = gains.copy()
     other[:, -2:] *= np.random.default_rng(1).uniform(0.1, 10, other[:, -2:].shape)
+    if name == "best-user":  # it tells a site by its links' equal rows, so two sites get half of them each
+        gains, other = (each[..., np.arange(40) // 20, :] for each in (gains, other))
     same = (decisions(name, config, rules, gains) == decisions(name, config, rules, other)).all(
         axis=(1, 2, 3)
     )

@@ -26,7 +26,7 @@ def test_a_recipe_trains_and_scores(script, tmp_path):
         [sys.executable, script, "200"], cwd=tmp_path, env=own, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    assert len(re.findall(r"^\S+ +(yes|no) +\d\.\d{3} \[", done.stdout, flags=re.MULTILINE)) == 2
+    assert len(re.findall(r"^\S+ +(yes|no)( \(close\))? +\d\.\d{3} \[", done.stdout, flags=re.MULTILINE)) == 2
     assert f"recipes/{script.name}" in (ROOT / "docs/libraries.md").read_text()
 
 
@@ -62,5 +62,5 @@ def test_the_tutorial_shows_tables_and_pictures(tmp_path, monkeypatch):
     )
     assert "<td>num_d2d</td><td>5</td>" in config[0]["text/html"]
     assert ["image/png" in shown for shown in look] == [True, False]
-    assert "<th>qualified</th>" in report[0]["text/html"] and len(report[0]["text/plain"]) < 2000
+    assert "<th>qualified</th>" in report[0]["text/html"] and len(report[0]["text/plain"]) < 2500
     assert plots[0]["text/html"].count("<img") == 2

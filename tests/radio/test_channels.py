@@ -44,8 +44,8 @@ def test_the_three_streams_share_no_drop():
 
 
 def test_transmitters_and_receivers_are_uniform_over_their_areas():
-    points = channel()._points_m
-    tx, offset = points[:, :8].reshape(-1, 2), points[:, 8:] - points[:, :5]
+    points = channel()._now.places.points_m
+    tx, offset = points[:, :8].reshape(-1, 2), points[:, 8:13] - points[:, :5]
     inner = offset[np.linalg.norm(points[:, :5], axis=-1) < 475]
     for sample, radius_m in ((tx, 500), (inner, 25)):
         assert stats.kstest((sample**2).sum(axis=1) / radius_m**2, "uniform").pvalue > 0.001
@@ -54,9 +54,9 @@ def test_transmitters_and_receivers_are_uniform_over_their_areas():
 
 @pytest.mark.parametrize(("cell_m", "pair_m"), [(30, 25), (20, 25), (2, 1e5)])
 def test_receivers_stay_in_the_cell_and_in_range(cell_m, pair_m):
-    points = channel(cell_radius_m=cell_m, max_d2d_distance_m=pair_m)._points_m
+    points = channel(cell_radius_m=cell_m, max_d2d_distance_m=pair_m)._now.places.points_m
     assert np.linalg.norm(points, axis=-1).max() <= cell_m
-    assert np.linalg.norm(points[:, 8:] - points[:, :5], axis=-1).max() <= pair_m
+    assert np.linalg.norm(points[:, 8:13] - points[:, :5], axis=-1).max() <= pair_m
 
 
 def test_gains_run_from_transmitter_to_receiver():

@@ -19,7 +19,7 @@ from d2d_gym.policies.registry import POLICIES
 from d2d_gym.scoring import intervals, rollout
 from d2d_gym.support import markup
 
-FOR_OTHER_CELLS = ("matching", "flashlinq", "itlinq", "fplinq")
+FOR_OTHER_CELLS = ("sticky", "best-user", "matching", "flashlinq", "itlinq", "fplinq")
 BASELINES = [name for name, entry in POLICIES.items() if not entry.is_trained and name not in FOR_OTHER_CELLS]
 
 
@@ -99,7 +99,7 @@ def test_intervals_cover_the_truth_95_times_in_100():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("env_id", IDS)
-def test_every_baseline_plays_every_id(env_id):
+def test_every_baseline_plays_every_id(env_id, untuned):
     report = evaluate(BASELINES, env_id, episodes=2, episode_length=4)
     json.dumps(report.to_dict(), allow_nan=False)
     assert {name: score["knows"] for name, score in report.policies.items()} == {
