@@ -72,4 +72,4 @@ def seven_cells() -> list[list[str]]:
 if __name__ == "__main__":
     tables = {"downlink": downlink, "vehicles": vehicles, "seven-cells": seven_cells}
     for name in sys.argv[1:] or tables:
-        print(markdown(tables[name]()), end="\n\n", flush=True)
+        print(markdown(tables[name]()).replace("\\`", "`"), end="\n\n", flush=True)
