@@ -7,14 +7,16 @@ from d2d_gym.support.errors import require_extra
 
 if TYPE_CHECKING:
     from d2d_gym.agents.callback import BaselineCurves
+    from d2d_gym.agents.own_curves import Curves
     from d2d_gym.agents.training import train
     from d2d_gym.agents.vec_env import SharedPolicyVecEnv
 
-__all__ = ["BaselineCurves", "SharedPolicyVecEnv", "train"]
+__all__ = ["BaselineCurves", "Curves", "SharedPolicyVecEnv", "train"]
 
 # Loaded on first use: saved PPO, SAC and TD3 agents play without torch.
 _HOMES = {
     "BaselineCurves": ("callback", "curves"),
+    "Curves": ("own_curves", "tensorboard"),
     "SharedPolicyVecEnv": ("vec_env", "sb3"),
     "train": ("training", "train"),
 }

@@ -1,20 +1,15 @@
 """The `eval/` charts of `d2d-gym train`, for any SB3 script."""
 
-import random
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import TensorBoardOutputFormat
 
 from d2d_gym.agents.curves import VALIDATIONS, EventFile, Validation
+from d2d_gym.agents.own_curves import unseen
 from d2d_gym.game.meter import EarlyEndError
-from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.marks import through
 from d2d_gym.scoring.evaluation import MAX_EPISODES
 from d2d_gym.scoring.setup import scoring_setup
@@ -54,18 +49,9 @@ class BaselineCurves(BaseCallback):
         except EarlyEndError as error:  # the model learns under a time limit, so its curve does too
             self._begin(episode_length=error.steps)
 
-    @contextmanager
-    def _unseen(self) -> Iterator[None]:
-        """Keep a block from changing the env, or the global generators that training draws from."""
-        generators = random.getstate(), np.random.get_state()  # noqa: NPY002
-        with LayeredEnv(self._scored_in).snapshot(), torch.random.fork_rng(devices=[]):
-            yield
-        random.setstate(generators[0])
-        np.random.set_state(generators[1])  # noqa: NPY002
-
     def _begin(self, **settings: Any) -> None:
         self._setup = scoring_setup(self._scored_in, [], settings)
-        with self._unseen():
+        with unseen(self._scored_in):
             self._validation = Validation(self._setup, self._episodes)
         steps = self.model._total_timesteps - self.model.num_timesteps
         self._period, self._scored_at = self._every or max(1, steps // VALIDATIONS), self.model.num_timesteps
@@ -84,7 +70,7 @@ class BaselineCurves(BaseCallback):
 
     def _score(self) -> None:
         self._scored_at = steps = self.model.num_timesteps
-        with self._unseen():
+        with unseen(self._scored_in):
             scores = self._validation.score(self._setup.load(through(self._scored_in, self.model)))
         for tag, value in scores.items():
             self._writer.add_scalar(tag, value, steps)

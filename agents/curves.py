@@ -3,7 +3,8 @@
 import os
 import time
 import uuid
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +15,10 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from d2d_gym.agents import run
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import Policy
-from d2d_gym.scoring.plots import TITLES
+from d2d_gym.scoring import line_plots
 from d2d_gym.scoring.rollout import play, validation_drops
 from d2d_gym.scoring.setup import ScoringSetup
-from d2d_gym.support.archives import read_checksummed
-from d2d_gym.support.figures import new_figure, save_figure
-from d2d_gym.support.files import PathLike
+from d2d_gym.support.files import PathLike, write_csv
 
 BASELINES = ("nash", "dinkelbach", "random", "se")
 # How often a run is scored while it learns.
@@ -103,7 +102,7 @@ class EventFile:
                 RecordWriter(file).write(event.SerializeToString())
 
 
-class Curves:
+class RunCurves:
     """Writes one TensorBoard run for the agent and one per baseline, so that they share each chart.
 
     Events are only appended, since a TensorBoard that is open cannot follow a file that is replaced. They
@@ -123,19 +122,31 @@ class Curves:
             file.append(points[file.count :])
 
 
-def plot_learning_curve(directory: Path, path: PathLike) -> None:
-    """Draw a run's validation scores beside the baselines'."""
-    history = read_checksummed(directory / run.CHECKPOINT, "checkpoint", run.FORMAT)[0]["history"]
-    points = [(steps, scalars) for steps, _, scalars in history if "eval/score" in scalars.get("nash", ())]
-    qos = "cellular_qos" if "eval/cellular_qos" in points[0][1]["nash"] else "d2d_qos"
-    figure = new_figure(11, 3.2)
-    panels = figure.subplots(1, 3)
-    for axes, metric in zip(panels, ("score", "vs_nash", qos), strict=True):
-        for curve, style in zip(("agent", *BASELINES), ("-", "--", ":", "-.", "-."), strict=True):
-            values = [scalars[curve][f"eval/{metric}"] for _, scalars in points]
-            width = 2 if curve == "agent" else 1.3
-            axes.plot([steps / 1e6 for steps, _ in points], values, style, label=curve, lw=width)
-        axes.set(xlabel="UE steps (millions)", title=TITLES[metric])
-        axes.grid(alpha=0.3)
-    panels[0].legend(loc="center right", frameon=False)
-    save_figure(figure, path)
+def write_learning_curve(history: Sequence[Point], table: PathLike) -> None:
+    """Write the validation scores as CSV, with a row for each step and curve."""
+    rows = [
+        {
+            "steps": steps,
+            "curve": curve,
+            **{tag.removeprefix("eval/"): own[tag] for tag in own if "eval/" in tag},
+        }
+        for steps, _, scalars in history
+        for curve, own in scalars.items()
+        if "eval/score" in own
+    ]
+    write_csv(table, [row | {"format": run.FORMAT} for row in rows])
+
+
+def learning_curves(history: Sequence[Point], metric: str) -> dict[str, list[line_plots.Point]]:
+    """Return each curve's values of a metric, in the order of the steps."""
+    lines = defaultdict[str, list[line_plots.Point]](list)
+    for steps, _, scalars in history:
+        for curve in (curve for curve in scalars if f"eval/{metric}" in scalars[curve]):
+            lines[curve].append(line_plots.Point(steps, scalars[curve][f"eval/{metric}"]))
+    return dict(lines)
+
+
+def plot_learning_curve(history: Sequence[Point], path: PathLike) -> None:
+    """Draw a run's validation scores beside the baselines'. Runs of earlier releases lack some."""
+    panels = {metric: learning_curves(history, metric) for metric in ("score", "vs_nash", "missed")}
+    line_plots.plot_lines("UE_steps", {metric: lines for metric, lines in panels.items() if lines}, path)

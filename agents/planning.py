@@ -112,6 +112,20 @@ def plan(
     return planned
 
 
+def _as_flags(flag: str, values: Mapping[str, Any]) -> list[str]:
+    words = []
+    for name, value in values.items():
+        text = value if isinstance(value, str) else "none" if value is None else json.dumps(value)
+        words += ["--steps", text] if name == "steps" else [flag, f"{name}={text}"]
+    return words
+
+
+def flags_for_cell(settings: run.RunSettings, layout_file: str = "LAYOUT.csv") -> list[str]:
+    """Return the `--set` flags that turn a run's id into its cell and game."""
+    changed = changed_settings(settings.env, settings.config, settings.rules)
+    return _as_flags("--set", changed | ({"layout": layout_file} if changed.get("layout") else {}))
+
+
 def command_for(settings: run.RunSettings) -> str:
     """Return the command that makes a run with these settings."""
     words = ["d2d-gym", "train", "--seed", str(settings.seed)]
@@ -130,10 +144,4 @@ def command_for(settings: run.RunSettings) -> str:
         usual = load_recipe(settings.algo, settings.env.base, settings.rules, changes={"constrained": True})
     own, tuned_for = values_of(settings.recipe), values_of(usual)
     tuned = {name: value for name, value in own.items() if value != tuned_for.get(name, value)}
-    changed = changed_settings(settings.env, settings.config, settings.rules)
-    for flag, values in (("--set", changed), ("--hp", tuned)):
-        for name, value in values.items():
-            text = value if isinstance(value, str) else "none" if value is None else json.dumps(value)
-            text = "LAYOUT.csv" if name == "layout" else text
-            words += ["--steps", text] if name == "steps" else [flag, f"{name}={text}"]
-    return shlex.join(words)
+    return shlex.join([*words, *flags_for_cell(settings), *_as_flags("--hp", tuned)])

@@ -20,6 +20,7 @@ from d2d_gym.support.files import check_format, check_output, read_text, reading
 
 FORMAT = 1
 CONFIG, CHECKPOINT, AGENT, CURVES = "config.json", "checkpoint.npz", "agent.npz", "tensorboard"
+CURVE_TABLE, CURVE_PICTURE = "learning_curve.csv", "learning_curve.png"
 # An agent keeps the fingerprints of the caller's drops beside its weights, under names that start so.
 FINGERPRINTS = "seen/"
 VIEWS = ("shared", "joint")

@@ -13,7 +13,13 @@ import numpy as np
 import torch
 
 from d2d_gym.agents import run
-from d2d_gym.agents.curves import VALIDATIONS, Curves, Validation
+from d2d_gym.agents.curves import (
+    VALIDATIONS,
+    RunCurves,
+    Validation,
+    plot_learning_curve,
+    write_learning_curve,
+)
 from d2d_gym.agents.learners.constraint import CHECKS
 from d2d_gym.agents.learners.graph_learner import GraphLearner
 from d2d_gym.agents.learners.learner import Learner
@@ -63,7 +69,7 @@ def _reseed(seed: int, stage: int) -> None:
     np.random.seed(word)  # noqa: NPY002
 
 
-def _save(directory: Path, learner: Learner[Any], curves: Curves, rounds_done: int) -> None:
+def _save(directory: Path, learner: Learner[Any], curves: RunCurves, rounds_done: int) -> None:
     settings, weights = learner.settings, learner.weights()
     if not all(np.isfinite(array).all() for array in weights.values()):
         raise InputError("Training diverged: a weight is not finite. Start again with a lower learning_rate.")
@@ -98,7 +104,7 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
     validation = Validation(
         ScoringSetup(settings.env, settings.config, settings.rules, dataset=settings.dataset)
     )
-    curves = Curves(directory, history, validation.baselines)
+    curves = RunCurves(directory, history, validation.baselines)
     saved, saved_s, interrupts = done, 0.0, Stoppable(signal.SIGINT, signal.SIGTERM)
 
     def validate(logged: dict[str, float]) -> str:
@@ -154,6 +160,8 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
             f"Saved at {saved * learner.round_steps:,} steps. "
             f"Continue with: d2d-gym train --out {directory} --resume"
         ) from None
+    write_learning_curve(curves.history, directory / run.CURVE_TABLE)
+    plot_learning_curve(curves.history, directory / run.CURVE_PICTURE)
 
 
 def run_training(directory: Path, settings: run.RunSettings, resume: bool, progress: bool) -> None:

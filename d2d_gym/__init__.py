@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from d2d_gym.envs.parallel import parallel_env as parallel_env
     from d2d_gym.envs.predictor import make_policy as make_policy
     from d2d_gym.game.registration import register as register
+    from d2d_gym.policies.marks import from_gains as from_gains
     from d2d_gym.policies.marks import own_loop as own_loop
     from d2d_gym.policies.marks import per_agent as per_agent
     from d2d_gym.policies.marks import per_ue as per_ue
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from d2d_gym.radio.layout import Layout as Layout
     from d2d_gym.radio.measurement import measure as measure
     from d2d_gym.scoring.evaluation import evaluate as evaluate
+    from d2d_gym.scoring.sweeping import sweep as sweep
 
 __version__ = "0.2.0"
 
@@ -42,6 +44,7 @@ _HOMES = {
     "ParallelDiscreteActions": "envs.discrete",
     "aec_env": "envs.aec",
     "evaluate": "scoring.evaluation",
+    "from_gains": "policies.marks",
     "load_gains": "radio.gain_source",
     "make_policy": "envs.predictor",
     "measure": "radio.measurement",
@@ -51,6 +54,7 @@ _HOMES = {
     "per_ue": "policies.marks",
     "register": "game.registration",
     "sample_gains": "radio.channel",
+    "sweep": "scoring.sweeping",
     "through": "policies.marks",
 }
 __all__ = ["InputError", "get_num_threads", "set_num_threads"]

@@ -4,6 +4,8 @@ import signal
 # Set before NumPy, torch or matplotlib load. Tests run in parallel, and open no window.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPLBACKEND="agg")
 
+import sys
+
 import pytest
 from hypothesis import settings
 
@@ -41,6 +43,13 @@ def forget_registered_ids():
 def few_validations(monkeypatch):
     """For tests of the final agent. Points on its curve are much of a short run's time."""
     monkeypatch.setattr("d2d_gym.agents.training.VALIDATIONS", 1)
+
+
+@pytest.fixture(autouse=True)
+def no_picture_of_a_run(monkeypatch):
+    """Drawing takes longer than most tests' training. The demo's test and the wheel's still draw."""
+    if training := sys.modules.get("d2d_gym.agents.training"):
+        monkeypatch.setattr(training, "plot_learning_curve", lambda *curve: None)
 
 
 @pytest.fixture

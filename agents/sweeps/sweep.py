@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import json
 import math
+import os
 import re
 import shutil
 import tempfile
@@ -18,19 +19,21 @@ from d2d_gym.agents.hyperparameters import ALGORITHMS, Hyperparameters
 from d2d_gym.agents.planning import plan
 from d2d_gym.agents.recipe import values_of
 from d2d_gym.agents.sweeps.summary import Row, write_summary
-from d2d_gym.agents.sweeps.user_code import fingerprint
+from d2d_gym.agents.sweeps.user_code import fingerprint, policy_fingerprint
 from d2d_gym.agents.sweeps.workers import run_on_cluster, run_on_processes
+from d2d_gym.game.drops import Drops
 from d2d_gym.game.settings import (
     SETTINGS,
     EnvId,
     changed_settings,
     check_scenario,
-    resolve,
     resolve_with_dataset,
 )
-from d2d_gym.policies.registry import POLICIES
-from d2d_gym.scoring.evaluation import MAX_EPISODES, evaluate
+from d2d_gym.policies.registry import POLICIES, names_code
+from d2d_gym.scoring.evaluation import MAX_EPISODES, held_out, score
+from d2d_gym.scoring.grid import points_of
 from d2d_gym.scoring.report import FORMAT
+from d2d_gym.scoring.setup import ScoringSetup
 from d2d_gym.scoring.tables import changes_in_words
 from d2d_gym.support.archives import parsing
 from d2d_gym.support.errors import InputError, check_choice, check_int, check_keywords
@@ -51,10 +54,11 @@ def _meaning_of(env: EnvId) -> list[Any]:
 
 @dataclass(frozen=True)
 class Job:
-    """All that a worker needs. A named policy is scored without training."""
+    """All that a worker needs. A policy in the place of the algorithm is scored without training."""
 
     settings: run.RunSettings
     episodes: int
+    policy: str = ""
 
     @property
     def trains(self) -> bool:
@@ -71,20 +75,25 @@ class Job:
             *fingerprint(settings.config, settings.rules),
             *["sorts_gains"] * settings.sorts_gains,
             *_meaning_of(settings.env),
+            *([settings.dataset.digest] if settings.dataset else ()),
+            *([settings.algo, policy_fingerprint(self.policy)] if self.policy else ()),
         )
         digest = hashlib.sha256(json.dumps(stored, sort_keys=True).encode()).hexdigest()[:12]
-        return f"{settings.algo}-seed{settings.seed}-{digest}"
+        stem = re.sub(r"\W+", "-", settings.algo, flags=re.ASCII).strip("-")[-40:] or "policy"
+        return f"{stem}-seed{settings.seed}-{digest}"
 
     @property
     def scores_file(self) -> str:
         return f"scores-{self.episodes}.json"
 
     def score(self, directory: Path, file: str = "") -> None:
-        settings = self.settings
-        policy = {settings.algo: directory if self.trains else settings.algo}
-        cell = {"config": settings.config, **vars(settings.rules)}
-        report = evaluate(policy, settings.env, episodes=self.episodes, **cell)
-        report.to_json(directory / (file or self.scores_file))
+        own, dataset = self.settings, self.settings.dataset
+        setup = ScoringSetup(own.env, own.config, own.rules, dataset=dataset)
+        count = self.episodes if dataset is None else min(self.episodes, len(dataset.validation))
+        recording = held_out(setup, count)
+        policy = setup.load(directory if self.trains else self.policy or own.algo)
+        drops = Drops(count, 0, recording=None if recording is None else recording.episodes)
+        score({own.algo: [policy]}, setup, drops, recording).to_json(directory / (file or self.scores_file))
 
 
 Planned = tuple[Row, Job | None]
@@ -127,6 +136,16 @@ def _read_scores(directory: Path, job: Job, file: str = "") -> dict[str, Any]:
     return scores if "score" in scores or file else _read_scores(directory, job, f"new-{job.scores_file}")
 
 
+def _algo_or_policy(name: str) -> tuple[str, str]:
+    """Return an entry of `--algo` as we spell it, and for a user's policy, how any process finds it."""
+    if name.strip().lower() not in (*ALGORITHMS, *POLICIES):
+        if names_code(name):
+            return name, name
+        if name and (os.path.exists(name) or os.path.exists(f"{name}.zip")):
+            return name, os.path.abspath(name)
+    return check_choice("algo", name, [*ALGORITHMS, *POLICIES]), ""
+
+
 def plan_sweep(
     algos: Sequence[str],
     seeds: Sequence[int],
@@ -137,30 +156,37 @@ def plan_sweep(
     settings: Mapping[str, Any],
 ) -> list[Planned]:
     """Return a row for each run, with its job. A grid point that makes no cell fails alone, unless all do."""
-    check_keywords(grid, SETTINGS)
-    env = check_scenario(env)
+    env, policies = check_scenario(env), dict(map(_algo_or_policy, algos))
     check_int("episodes", episodes, 1, MAX_EPISODES)
-    algos = list(dict.fromkeys(check_choice("algo", algo, [*ALGORITHMS, *POLICIES]) for algo in algos))
     seeds = list(dict.fromkeys(check_int("seed", seed, 0, 2**32 - 1) for seed in seeds))
-    recipes = {algo: ALGORITHMS[algo].__dataclass_fields__ for algo in algos if algo in ALGORITHMS}
+    recipes = {algo: ALGORITHMS[algo].__dataclass_fields__ for algo in policies if algo in ALGORITHMS}
     tunable = {name: None for recipe in recipes.values() for name in recipe}
+    check_keywords(grid, [*SETTINGS, *tunable])
     check_keywords(set(hyperparameters) - {"steps"}, tunable)
-    check_int("The number of runs", len(algos) * len(seeds) * math.prod(map(len, grid.values())), 1, MAX_RUNS)
+    check_int(
+        "The number of runs", len(policies) * len(seeds) * math.prod(map(len, grid.values())), 1, MAX_RUNS
+    )
     planned: dict[str, Planned] = {}
-    for values, algo in itertools.product(itertools.product(*grid.values()), algos):
-        point = dict(zip(grid, values, strict=True))
+    for point, algo in itertools.product(points_of(grid), policies):
+        tuned = {name: value for name, value in point.items() if name not in SETTINGS}
+        given = {**settings, **{name: value for name, value in point.items() if name in SETTINGS}}
+        own = {name: v for name, v in {**hyperparameters, **tuned}.items() if name in recipes.get(algo, ())}
         for seed in seeds if algo in recipes else [None]:
-            row, given = Row(algo, seed, point, env), {**settings, **point}
+            row = Row(algo, seed, point, env)
             try:
                 if seed is None:
-                    made = run.RunSettings(algo, "shared", env, 0, Hyperparameters(), *resolve(env, **given))
+                    config, rules, dataset = resolve_with_dataset({"scenario": env, **given})
+                    made = run.RunSettings(
+                        algo, "shared", env, 0, Hyperparameters(), config, rules, False, dataset
+                    )
                 else:
-                    own = {name: value for name, value in hyperparameters.items() if name in recipes[algo]}
                     made = plan({"algo": algo, "env": env, "seed": seed}, None, None, own, given)
                 changed = changed_settings(made.env, made.config, made.rules)
-                row.changed = changes_in_words({"config": changed, "game": {}, "changed": changed})
-                job = Job(made, episodes)
-                planned.setdefault(job.name, (row, job))
+                read = {"gains": made.dataset and made.dataset.recording.name}
+                row.changed = changes_in_words({"config": changed, "game": {}, "changed": changed, **read})
+                # A policy that ignores a hyperparameter is played once, and has a row for each value.
+                job = Job(made, episodes, policies[algo])
+                planned.setdefault(f"{job.name} {tuned}", (row, job))
             except InputError as error:
                 row.error = str(error)
                 planned[repr(row)] = row, None
@@ -170,26 +196,27 @@ def plan_sweep(
 
 
 def run_sweep(
-    out: Path, planned: Sequence[Planned], jobs: int | None, cluster: str | None, progress: bool
+    out: Path, planned: Sequence[Planned], jobs: int | None, cluster: str | None, metrics: Sequence[str]
 ) -> tuple[str, int]:
-    """Do the runs that `out` lacks, and write the results. Returns the table, and the runs skipped."""
+    """Do the runs that `out` lacks, and write the results. Returns the table, and the rows that were done."""
     with run.locked(out):
-        wanted = [(row, job) for row, job in planned if job is not None]
-        todo = [(row, job) for row, job in wanted if not (out / "runs" / job.name).is_dir()]
-        tasks = [job for _, job in todo]
-        results = run_on_cluster(work, tasks, cluster) if cluster else run_on_processes(work, tasks, jobs)
-        with progress_bar("sweep", len(wanted), progress, len(wanted) - len(todo)) as bar:
+        wanted, errors = {job.name: job for _, job in planned if job is not None}, dict[str, str]()
+        todo = [job for name, job in wanted.items() if not (out / "runs" / name).is_dir()]
+        skipped = sum(job is not None and (out / "runs" / job.name).is_dir() for _, job in planned)
+        results = run_on_cluster(work, todo, cluster) if cluster else run_on_processes(work, todo, jobs)
+        with progress_bar("sweep", len(wanted), True, len(wanted) - len(todo)) as bar:
             for index, result in results if todo else ():
-                row, job = todo[index]
                 if isinstance(result, str):
-                    row.error = result
+                    errors[todo[index].name] = result
                 else:
-                    _keep(out / "runs" / job.name, result)
-                bar.advance(1, job.name)
-        for row, job in wanted:
-            if not row.error:
+                    _keep(out / "runs" / todo[index].name, result)
+                bar.advance(1, todo[index].name)
+        for row, job in planned:
+            if job is not None and job.name in errors:
+                row.error = errors[job.name]
+            elif job is not None:
                 try:
                     row.scores, row.directory = _read_scores(out / "runs" / job.name, job), f"runs/{job.name}"
                 except InputError as error:
                     row.error = str(error)
-        return write_summary(out, [row for row, _ in planned]), len(wanted) - len(todo)
+        return write_summary(out, [row for row, _ in planned], metrics), skipped

@@ -10,10 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from d2d_gym.agents import run
 from d2d_gym.game.game import Game
 from d2d_gym.game.rules import GameSettings
+from d2d_gym.policies.registry import names_code
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.support.errors import import_object
 
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
@@ -60,3 +63,14 @@ def fingerprint(config: CellConfig, rules: GameSettings) -> list[str]:
         _sources(_module_of(function), found)
     texts = [found[name] for name in sorted(found)]
     return [hashlib.sha256(b"\0".join([*texts, _behaviour(config, rules)])).hexdigest()]
+
+
+def policy_fingerprint(policy: str) -> str:
+    """Return a digest of a user's policy: the weights of a run or file, or the code of `module:attribute`."""
+    found: dict[str, bytes] = {}
+    if names_code(policy):
+        _sources(sys.modules[import_object(policy.partition(":")[0] + ":__name__")], found)
+    else:
+        files = Path(policy, run.AGENT), Path(policy), Path(f"{policy}.zip")
+        found = {file.name: file.read_bytes() for file in files if file.is_file()}
+    return hashlib.sha256(b"\0".join(found[name] for name in sorted(found))).hexdigest()

@@ -9,7 +9,7 @@ from typer import Exit, Option
 
 from d2d_gym.cli import options
 from d2d_gym.game.ids import DEFAULT
-from d2d_gym.support.errors import InputError, require_extra
+from d2d_gym.support.errors import InputError, check_choice, require_extra
 from d2d_gym.support.inputs import guarding
 
 if TYPE_CHECKING:
@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     from d2d_gym.game.recordings import GainDataset
     from d2d_gym.radio.config import CellConfig
 
+HeldOut = Annotated[
+    float | None,
+    Option(metavar="SHARE", help="The last drops of --gains, which are not trained on. [default: 0.2]"),
+]
 Out = Annotated[Path | None, Option(metavar="DIR", help="The run directory. [default: a new one in runs/]")]
 
 
@@ -67,10 +71,7 @@ def train(
     variable: options.Variable = None,
     unit: options.Unit = None,
     replay: options.Replay = False,
-    held_out: Annotated[
-        float | None,
-        Option(metavar="SHARE", help="The last drops of --gains, to validate on. [default: 0.2]"),
-    ] = None,
+    held_out: HeldOut = None,
     steps: options.Steps = None,
     seed: Annotated[int | None, Option(help="[default: 0]")] = None,
     recipe: Annotated[Path | None, Option(metavar="FILE", help="A TOML file of hyperparameters.")] = None,
@@ -83,7 +84,7 @@ def train(
 ) -> None:
     """Train an agent, with its curves in TensorBoard. Ctrl-C saves."""
     require_extra("train")
-    from d2d_gym.agents.planning import flags_for, plan
+    from d2d_gym.agents.planning import flags_for, flags_for_cell, plan
     from d2d_gym.agents.run import unused_directory
     from d2d_gym.policies.registry import path_as_policy
 
@@ -100,8 +101,9 @@ def train(
         print(_dataset_in_words(planned.dataset, planned.config))
     _run(directory, planned, resume)
     cell = [] if planned.env == DEFAULT else ["--env", planned.env.on_command_line]
-    cell += [] if config is None else ["--config", str(config)]
-    cell += [word for change in changes or () for word in ("--set", change)]
+    if layout := planned.config.layout:  # a resumed run does not know the file that this came from
+        layout.to_csv(directory / "run_layout.csv")
+    cell += flags_for_cell(planned, str(directory / "run_layout.csv"))
     if (
         planned.dataset is not None and not planned.env.gains
     ):  # drops that it has not seen, stored in the same way
@@ -121,9 +123,8 @@ def demo(
 
     directory = out or unused_directory("demo")
     _run(directory, plan({"seed": seed}, None, None, options.hyperparameters(None, steps), {}), resume=False)
-    from d2d_gym.agents.curves import BASELINES, plot_learning_curve
+    from d2d_gym.agents.curves import BASELINES
 
-    plot_learning_curve(directory, directory / "learning_curve.png")
     report = evaluate([directory, *BASELINES], progress=True)
     report.to_json(directory / "scores.json")
     print(f"\n{report}\n\nLearning curve: {directory / 'learning_curve.png'}")
@@ -133,16 +134,27 @@ def demo(
 def sweep(
     out: Annotated[Path, Option(metavar="DIR", help="Where results go. A rerun skips finished runs.")],
     algo: Annotated[
-        options.Texts, Option(metavar="A,B", help="Algorithms to train, or named policies. [default: ppo]")
+        options.Texts, Option(metavar="A,B", help="Algorithms to train, or any POLICY. [default: ppo]")
     ] = None,
     seeds: Annotated[str, Option(metavar="A,B", help="The training seeds.")] = "0,1,2",
-    grid: Annotated[options.Texts, Option(metavar="NAME=A,B", help="Values to sweep. Repeatable.")] = None,
+    grid: Annotated[
+        options.Texts, Option(metavar="NAME=A,B", help="A setting or hyperparameter to sweep. Repeatable.")
+    ] = None,
     env: options.Env = DEFAULT,
     config: options.Config = None,
     changes: options.Set = None,
+    gains: options.Gains = None,
+    axes: options.Axes = None,
+    variable: options.Variable = None,
+    unit: options.Unit = None,
+    replay: options.Replay = False,
+    held_out: HeldOut = None,
     steps: options.Steps = None,
     hp: options.Hp = None,
-    episodes: Annotated[int, Option(help="Scoring episodes per run.")] = 1000,
+    episodes: Annotated[int, Option(help="Scoring episodes per run; at most the held-out ones.")] = 1000,
+    metric: Annotated[
+        options.Texts, Option(metavar="KEY", help="One more to tabulate and draw. Repeatable.")
+    ] = None,
     jobs: Annotated[int | None, Option(help="Local processes. [default: one per core]")] = None,
     cluster: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
 ) -> None:
@@ -150,13 +162,17 @@ def sweep(
     require_extra("sweep")
     from d2d_gym.agents.sweeps.summary import SUMMARY_FILES
     from d2d_gym.agents.sweeps.sweep import plan_sweep, run_sweep
+    from d2d_gym.scoring.report import NUMBERS
 
     algos = [name for item in algo or ["ppo"] for name in item.split(",")]
     tuning, settings = options.hyperparameters(hp, steps), options.settings(config, changes)
+    settings |= {"gains": gains, "axes": axes, "variable": variable, "unit": unit}
+    settings |= {"replay": replay, "held_out": held_out}
+    metrics = [check_choice("metric", key, sorted(NUMBERS)) for key in metric or ()]
     with guarding([out / name for name in SUMMARY_FILES]):
         numbers, points = options.values_of("seeds", seeds), options.grid(grid)
         planned = plan_sweep(algos, numbers, points, env, episodes, tuning, settings)
-        table, skipped = run_sweep(out, planned, jobs, cluster, progress=True)
+        table, skipped = run_sweep(out, planned, jobs, cluster, metrics)
     print(f"{table}\n{len(planned)} runs, of which {skipped} had finished before. Wrote {out}")
     failed = [row for row, _ in planned if row.error]
     for row in failed:

@@ -15,10 +15,11 @@ from d2d_gym.game.observations import Level
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.actor import Actor, is_model, name_of
 from d2d_gym.policies.fast_path import in_loop, plays_as_bare
+from d2d_gym.policies.gains_function import GainsFunction
 from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.looped import Member, OwnLoopPolicy, PlainLoopPolicy
 from d2d_gym.policies.loops import AS_GIVEN, BY_AGENT, ROWS
-from d2d_gym.policies.marks import OwnLoop, PerAgent, PerUE, Through
+from d2d_gym.policies.marks import FromGains, OwnLoop, PerAgent, PerUE, Through
 from d2d_gym.policies.models import load_model, model_in, with_its_drops
 from d2d_gym.policies.policy import Policy, Ues
 from d2d_gym.policies.registry import look_up
@@ -76,7 +77,7 @@ def _through(
     observed = env.view._game.rules.observation
     own_rules = dataclasses.replace(rules, observation=observed) if callable(observed) else rules
     source = resolved(source, config, own_rules)
-    if isinstance(source, Policy | Through):
+    if isinstance(source, Policy | Through | FromGains):
         return load_policy(source, config, rules, ues)
     if is_model(source):
         return with_its_drops(source, model_in(source, config, rules, ues, env))
@@ -147,6 +148,8 @@ def load_policy(
     source = resolved(source, config, rules)
     if isinstance(source, Policy):
         return source
+    if isinstance(source, FromGains):
+        return GainsFunction(config, rules, source.function)
     if isinstance(source, OwnLoop):
         return OwnLoopPolicy(source.function, config, rules, LayeredEnv(source.env), ues)
     if isinstance(source, Through):

@@ -39,6 +39,36 @@ class OwnLoop(Through):
     """A user's loop and the env that it plays in."""
 
 
+@dataclass(frozen=True)
+class FromGains:
+    """A user's function from one cell's gains to its powers in watts."""
+
+    function: Any
+
+
+def from_gains(function: Callable[[np.ndarray, Any], Any]) -> FromGains:
+    """Make a policy of a function that picks powers in watts from the gains.
+
+    It is called for each drop, and again whenever the known gains or any queues change. A UE over its limit
+    is scaled down to it, and a power that no action sends becomes the nearest that one does. A note says so.
+
+    Args:
+        function: `function(gains, config)`. It gets one cell's gains as the UEs know them, shape (K, L, L),
+            and its `CellConfig`. It returns the watts of each link, shape (K, L).
+
+    Example:
+        >>> def inversion(gains, config):
+        ...     return np.minimum(1e-5 / gains.diagonal(axis1=1, axis2=2), 0.05)
+        >>> d2d_gym.evaluate(d2d_gym.from_gains(inversion), episodes=5).policies["inversion"]["knows"]
+        'global'
+    """
+    if not callable(function):
+        raise InputError(
+            f"from_gains got {brief(function)}; pass a function(gains, config) that gives watts."
+        )
+    return FromGains(function)
+
+
 def per_ue(function: Callable[[np.ndarray], Any], observation: Level | None = None) -> PerUE:
     """Make a policy of a function that decides for many UEs at once, each from its own observation.
 

@@ -149,10 +149,15 @@ class JointPolicy(Policy):
 
 
 class GainsPolicy(Policy):
-    """A policy that solves for all UEs from all gains: the true ones for an oracle, else the known ones."""
+    """A policy that solves for all UEs from all gains: the true ones for an oracle, else the known ones.
+
+    Attributes:
+        plays_any_game: whether it can play with queues, and beside fixed UEs.
+        warms_up: whether it is tried once before it is timed, so that its code is loaded.
+    """
 
     knows = "oracle"
-    plays_any_game = False
+    plays_any_game, warms_up = False, True
     shown: np.ndarray | None = None
 
     def __init__(self, config: CellConfig, rules: GameSettings) -> None:

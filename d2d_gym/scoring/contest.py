@@ -123,13 +123,13 @@ class Candidates:
             scoring_setup(env, [], {"objective": objective} if objective else {}),
         )
         self._user_policies = [name for name in user_policies if name not in POLICIES]
-        self._policies: dict[str, Policy] = {}
+        self._policies: dict[str, list[Policy]] = {}
         self._unfit: list[str] = []
         central = ("global", "oracle") if self._setup.learners else ()
         listed = {name: name for name, entry in POLICIES.items() if entry.knows not in central}
         for name, source in {**user_policies, **listed}.items():
             try:
-                self._policies[name] = self._setup.load(source)
+                self._policies[name] = [self._setup.load(source)]
             except MismatchError:
                 if must_fit and name in user_policies:
                     raise

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 from d2d_gym.game.drops import Drops
@@ -16,8 +17,9 @@ from d2d_gym.radio import draws
 from d2d_gym.radio.gain_source import Gains
 from d2d_gym.scoring.coverage import dependence_note
 from d2d_gym.scoring.report import KEYS, NUMBERS, Report, ranked, summarise
-from d2d_gym.scoring.rollout import DEFAULT_EPISODES, Watcher, play
-from d2d_gym.scoring.setup import ScoringSetup, named, scoring_setup
+from d2d_gym.scoring.rollout import DEFAULT_EPISODES, Results, Watcher, play
+from d2d_gym.scoring.seeds import as_one, mean_of_seeds
+from d2d_gym.scoring.setup import ScoringSetup, named, scoring_setup, seeds_of
 from d2d_gym.scoring.trace import tracing
 from d2d_gym.scoring.user_metrics import Functions, check_metrics, measure_with
 from d2d_gym.support.errors import InputError, check_choice, check_int
@@ -55,8 +57,13 @@ def _cost_in_words(setup: ScoringSetup, episodes: int) -> str:
     )
 
 
+def _labels(name: str, seeds: int) -> list[str]:
+    """Return the names of a row's seeds, in a trace and on the progress bar."""
+    return [name] if seeds == 1 else [f"{name}[{seed}]" for seed in range(seeds)]
+
+
 def score(
-    policies: Mapping[str, Policy],
+    policies: Mapping[str, Sequence[Policy]],
     setup: ScoringSetup,
     drops: Drops,
     recording: Recording | None = None,
@@ -65,30 +72,39 @@ def score(
     rank_by: str = "score",
     metrics: Functions | None = None,
 ) -> Report:
-    """Play loaded policies, and the reference beside them unless it is one."""
+    """Play each name's loaded seeds, and the reference beside them unless it is one of them."""
     config, rules = setup.config, setup.rules
     nash = load_policy("nash", config, rules)
-    reference = next((name for name, policy in policies.items() if type(policy) is type(nash)), _REFERENCE)
-    players = {reference: nash, **policies}
+    is_nash = (name for name, seeds in policies.items() if [*map(type, seeds)] == [type(nash)])
+    reference = next(is_nash, _REFERENCE)
+    players = {reference: [nash], **policies}
     if recording is not None:
         dependence = dependence_note(recording)
-        for policy in policies.values():
+        for policy in chain(*policies.values()):
             policy.note_seen_drops(recording.episodes)
             policy.add_note(dependence)
+    labels = {name: _labels(name, len(seeds)) for name, seeds in players.items()}
+    episodes_in_all = drops.count * sum(map(len, players.values()))
     with (
-        tracing(trace, list(policies), drops.count) as sink,
-        progress_bar("scoring", drops.count * rules.episode_length * len(players), progress) as bar,
+        tracing(trace, [*chain(*map(labels.__getitem__, policies))], drops.count) as sink,
+        progress_bar("scoring", episodes_in_all * rules.episode_length, progress) as bar,
     ):
-        bar.say(_cost_in_words(setup, drops.count * len(players)))
-        played = {}
-        for name, policy in players.items():
-            watchers: list[Watcher] = [partial(sink.add, name)] if sink and name in policies else []
+
+        def play_one(label: str, policy: Policy) -> Results:
+            watchers: list[Watcher] = [partial(sink.add, label)] if sink and label != _REFERENCE else []
             watchers += [partial(measure_with, metrics, config)] if metrics else []
-            on_steps = partial(bar.advance, status=name.lstrip("\0"))
-            played[name] = play(policy, config, rules, drops, watchers, on_steps)
-    for each in played.values():
-        each.compare_with(played[reference])
-    scores = {name: summarise(setup, players[name], played[name], played[reference]) for name in players}
+            return play(
+                policy, config, rules, drops, watchers, partial(bar.advance, status=label.lstrip("\0"))
+            )
+
+        bar.say(_cost_in_words(setup, episodes_in_all))
+        by_seed = {name: [*map(play_one, labels[name], seeds)] for name, seeds in players.items()}
+    for each in chain(*by_seed.values()):
+        each.compare_with(by_seed[reference][0])
+    played = {name: mean_of_seeds(seeds) for name, seeds in by_seed.items()}
+    scores = {
+        name: summarise(setup, as_one(players[name]), played[name], played[reference]) for name in players
+    }
     ranking = ranked({name: scores[name] for name in policies}, rank_by)
     episodes = {name: played[name].metrics for name in ranking}
     described = {
@@ -107,7 +123,9 @@ def score(
     if recording is not None:
         described["gains_read"] = recording.summary(config)
     kept = {"nash": played[reference]} | {name: played[name] for name in ranking}
-    return Report({name: scores[name] for name in ranking}, scores[reference], described, episodes, kept)
+    return Report(
+        {name: scores[name] for name in ranking}, scores[reference], described, episodes, kept, (*policies,)
+    )
 
 
 def evaluate(
@@ -135,7 +153,8 @@ def evaluate(
     Args:
         policies: one policy, a list, or a dict by name. A policy is a baseline's or trained agent's name, a
             run directory, an SB3 model or its zip, a function from a joint observation to a joint action,
-            a result of `per_ue`, `per_agent`, `through` or `own_loop`, or `module:attribute`.
+            a result of `from_gains`, `per_ue`, `per_agent`, `through` or `own_loop`, or `module:attribute`.
+            A list under one name holds that policy's seeds: its row's intervals cover seeds and drops.
         env: an id, or an environment whose cell, rules and opponents are used. A model with the spaces of its
             wrappers plays through them. By default the env of `through`, or else "D2DUnderlay-v0".
         episodes: 1,000 by default, or all of `gains`.
@@ -159,14 +178,15 @@ def evaluate(
         >>> list(report.policies)
         ['dinkelbach', 'random']
     """
-    sources, metrics = named(policies), check_metrics(metrics, KEYS)
+    sources = {name: seeds_of(name, source) for name, source in named(policies).items()}
+    metrics = check_metrics(metrics, KEYS)
     if not (isinstance(rank_by, str) and rank_by in metrics):
         rank_by = check_choice("rank_by", rank_by, [*sorted(NUMBERS), *metrics])
     count = None if episodes is None else check_int("episodes", episodes, 1, MAX_EPISODES)
     with guarding([trace]) as inputs, within_memory():
         form = {"axes": axes, "variable": variable, "unit": unit}
         source = source_in({"gains": gains, "replay": replay, **form})
-        setup = scoring_setup(env, sources.values(), settings, source)
+        setup = scoring_setup(env, [*chain(*sources.values())], settings, source)
         if source is None:
             recording = held_out(setup, count)
         else:
@@ -175,7 +195,7 @@ def evaluate(
         count = count or (DEFAULT_EPISODES if stored is None else len(stored))
         count = check_int("episodes", count, 1, MAX_EPISODES)
         drops = Drops(count, draws.check_seed(seed), draws.SCORING, stored)
-        loaded = {name: setup.load(each) for name, each in sources.items()}
+        loaded = {name: [*map(setup.load, seeds)] for name, seeds in sources.items()}
         if not loaded:
             raise InputError("There is no policy to score; name at least one, such as 'dinkelbach'.")
         if setup.dataset is not None and setup.dataset.keywords["gains"]:

@@ -1,5 +1,8 @@
 """95% confidence intervals."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 Interval = tuple[float, float] | None
@@ -18,6 +21,15 @@ def mean_interval(values: np.ndarray) -> Interval:
         return None
     half = _student(len(values) - 1) * values.std(ddof=1) / np.sqrt(len(values))
     return float(values.mean() - half), float(values.mean() + half)
+
+
+def with_seeds(interval: Interval, centre: float, per_seed: Sequence[float | None]) -> Interval:
+    """Widen an interval over drops by Student's over the seeds' own values, as independent errors add."""
+    values = np.array([value for value in per_seed if value is not None])
+    if interval is None or (over_seeds := mean_interval(values)) is None:
+        return interval
+    half = (over_seeds[1] - over_seeds[0]) / 2
+    return centre - math.hypot(centre - interval[0], half), centre + math.hypot(interval[1] - centre, half)
 
 
 def _least_share(shares: np.ndarray, weights: np.ndarray) -> float:

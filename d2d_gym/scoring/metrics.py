@@ -12,6 +12,7 @@ from d2d_gym.game.objectives import ue_rewards
 from d2d_gym.game.traffic import Packets
 from d2d_gym.radio.measurement import any_shape
 from d2d_gym.radio.physics import consumed_power
+from d2d_gym.scoring.per_ue import UeResults, add_best_sinr
 
 Metrics = dict[str, np.ndarray]
 FAIR_VS_NASH = "fair_vs_nash"
@@ -39,13 +40,15 @@ class Measured:
     Attributes:
         weights: for a metric that is a mean over packets, each episode's number of them.
         delays: under traffic, how many packets were delivered after 0, 1, 2, ... steps.
-        ue_ee: each UE's EE, in pieces of shape (some episodes, U).
+        ue_ee: each UE's settled EE, in pieces of shape (some episodes, U).
+        per_ue: each UE's results over whole episodes, in the same pieces.
     """
 
     metrics: Metrics = field(default_factory=dict)
     weights: Metrics = field(default_factory=dict)
     delays: np.ndarray | None = None
     ue_ee: list[np.ndarray] = field(default_factory=list)
+    per_ue: list[UeResults] = field(default_factory=list)
 
     def compare_with(self, nash: "Measured") -> None:
         """Add the metrics that compare each UE with itself under `nash`."""
@@ -74,12 +77,15 @@ class Accumulator:
     def __init__(self, game: Game, own: np.ndarray | None, regret: bool = False) -> None:
         self._game, self._settled_from, self._regret = game, game.rules.episode_length // 2, regret
         self._groups = game.network.roles | ({} if own is None else {"own": own})
+        self._sinr = np.zeros((2, game.count, game.config.num_ues))
         self._whole: Metrics = {}
         self._settled: Metrics = {}
         self._last: tuple[Any, Any, Metrics] = None, None, {}  # a solver repeats its move
 
     def add(self, step: int, gains: np.ndarray, info: Info) -> None:
-        found = self._of_step(info)
+        found, state = self._of_step(info), self._game.state
+        move = gains, state.powers_w, state.interference_noise_w
+        add_best_sinr(len(gains), state.powers_w[0].size, self._game.network, *move, self._sinr)
         _add_to(self._whole, found)
         if step >= self._settled_from:
             kept = {name: info[name] for name in ("rewards", "interference_met") if name in info}
@@ -103,10 +109,17 @@ class Accumulator:
         """Return the means over steps: arrays (B, U), or (B, K) for the threshold."""
         means, network = {name: total / steps for name, total in totals.items()}, self._game.network
         sent_w = network.by_ue(means["powers"]).sum(axis=-1)
-        return means | {"consumed_w": any_shape(consumed_power)(sent_w, network.ues.view(np.recarray))}
+        return means | {
+            "sent_w": sent_w,
+            "consumed_w": any_shape(consumed_power)(sent_w, network.ues.view(np.recarray)),
+        }
 
-    def _of_whole_episodes(self) -> Metrics:
-        means = self._means(self._whole, self._game.rules.episode_length)
+    def _of_each_ue(self, means: Metrics) -> UeResults:
+        with np.errstate(divide="ignore"):
+            sinr_db = 10 * np.log10(_share(self._sinr[0], self._sinr[1], 0.0))
+        return UeResults(means["ee"], means["rate"], sinr_db, means["sent_w"], means["qos_met"])
+
+    def _of_whole_episodes(self, means: Metrics) -> Metrics:
         rate, metrics = means["rate"], {"score": means["score"].sum(axis=1)}
         if "own" in self._groups:
             metrics["own_score"] = means["score"][:, self._groups["own"]].sum(axis=1)
@@ -118,8 +131,8 @@ class Accumulator:
 
     def result(self) -> Measured:
         means = self._means(self._settled, self._game.rules.episode_length - self._settled_from)
-        ee = means["ee"]
-        metrics = self._of_whole_episodes() | {
+        ee, whole = means["ee"], self._means(self._whole, self._game.rules.episode_length)
+        metrics = self._of_whole_episodes(whole) | {
             "sum_ee": ee.sum(axis=1),
             "reward": means["rewards"].mean(axis=1),
             "sum_rate": means["rate"].sum(axis=1),
@@ -134,7 +147,7 @@ class Accumulator:
                     metrics[f"{group}_{name}"] = means[source].take(ues, axis=1).mean(axis=1)
         if "interference_met" in means:
             metrics["interference_met"] = means["interference_met"].mean(axis=1)
-        return Measured(metrics, ue_ee=[ee])
+        return Measured(metrics, ue_ee=[ee], per_ue=[self._of_each_ue(whole)])
 
 
 class PacketAccumulator(Accumulator):
@@ -149,7 +162,10 @@ class PacketAccumulator(Accumulator):
     def _of_step(self, info: Info) -> Metrics:
         arrived = np.rint(info["arrived_bits"] / self._model.flows["packet_bits"])
         self._counts.append(np.array([arrived, info["delivered_packets"], info["dropped_packets"]], np.int16))
-        found = {name: info[name] for name in ("energy_j", "delivered_packets", "dropped_packets", "cost")}
+        found = {
+            name: info[name]
+            for name in ("energy_j", "delivered_packets", "dropped_packets", "cost", "powers")
+        }
         return found | (super()._of_step(info) if self._is_fixed.any() else {})
 
     def _means(self, totals: Metrics, steps: int) -> Metrics:
@@ -160,6 +176,7 @@ class PacketAccumulator(Accumulator):
         late, packets = totals["dropped_packets"], totals["delivered_packets"] + totals["dropped_packets"]
         earned = traffic.queues["utility"] - game.rules.miss_price * (late + totals["cost"])
         means |= {"score": _share(earned, packets, 0.0), "qos_met": 1 - _share(late, packets, 0.0)}
+        means["sent_w"] = game.network.by_ue(means["powers"]).sum(axis=-1)
         means["consumed_w"] = means["energy_j"] / model.step_s
         without_queue = super()._means(totals, steps) if self._is_fixed.any() else {}
         for name in without_queue.keys() & {"ee", "rate", "score", "qos_met"}:

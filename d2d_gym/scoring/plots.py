@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from d2d_gym.policies.policy import KNOWLEDGE
+from d2d_gym.scoring.labels import label_of_key
 from d2d_gym.scoring.metrics import Metrics
 from d2d_gym.scoring.tables import Scores
 from d2d_gym.support.figures import Figures, literal, new_figure
@@ -14,12 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 TITLES = {
-    "score": "score",
-    "vs_nash": "sum EE / Nash",
-    "d2d_ee": "D2D EE (bit/Hz/J)",
-    "cellular_ee": "cellular EE (bit/Hz/J)",
-    "d2d_qos": "D2D QoS met",
-    "cellular_qos": "cellular QoS met",
+    key: label_of_key(key) for key in ("score", "vs_nash", "d2d_ee", "cellular_ee", "d2d_qos", "cellular_qos")
 }
 _SHOWN_RANGE = 0.5
 

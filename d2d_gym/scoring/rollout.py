@@ -22,7 +22,7 @@ from d2d_gym.policies.metering import Replay
 from d2d_gym.policies.policy import GainsPolicy, Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.scoring.intervals import Interval, geometric_mean, mean_interval, share_interval
+from d2d_gym.scoring.intervals import Interval, geometric_mean, mean_interval, share_interval, with_seeds
 from d2d_gym.scoring.metrics import FAIR_VS_NASH, SHARES, Accumulator, Measured, Metrics, accumulator_for
 from d2d_gym.support.snapshot import Snapshot
 
@@ -34,9 +34,14 @@ Watcher = Callable[[np.ndarray, np.ndarray], Metrics | None]
 
 @dataclass
 class Results(Measured):
-    """One policy's episodes, and the time per drop of each batch of decisions."""
+    """One policy's episodes, and the time per drop of each batch of decisions.
+
+    Attributes:
+        seeds: the results of each training seed, if these are their means.
+    """
 
     decisions_s: list[float] = field(default_factory=list)
+    seeds: list["Results"] = field(default_factory=list)
 
     def samples(self, name: str) -> np.ndarray:
         """Return a value per episode. For a mean over packets, they have that estimate's mean and spread."""
@@ -58,12 +63,15 @@ class Results(Measured):
         return float(mean.clip(0, 1) if name in SHARES else mean)
 
     def interval(self, name: str) -> Interval:
-        """Return the 95% interval of that mean."""
+        """Return the 95% interval of that mean, over the drops and any seeds."""
         if name == FAIR_VS_NASH:
-            return geometric_mean(self.metrics[name])[1]
-        if name in SHARES:
-            return share_interval(self.metrics[name], self.weights.get(name))
-        return mean_interval(self.samples(name))
+            found = geometric_mean(self.metrics[name])[1]
+        elif name in SHARES:
+            found = share_interval(self.metrics[name], self.weights.get(name))
+        else:
+            found = mean_interval(self.samples(name))
+        found = with_seeds(found, self.mean(name), [seed.mean(name) for seed in self.seeds if seed.has(name)])
+        return found and ((max(found[0], 0.0), min(found[1], 1.0)) if name in SHARES else found)
 
     def take(self, found: Measured, episodes: slice, count: int) -> None:
         """Add what was measured on some of its `count` episodes."""
@@ -73,6 +81,7 @@ class Results(Measured):
                     kept[name] = np.empty(count)
                 kept[name][episodes] = values
         self.ue_ee += found.ue_ee
+        self.per_ue += found.per_ue
         self.delays = found.delays if self.delays is None else self.delays + found.delays
 
 
@@ -139,7 +148,11 @@ def play(
         if rules.observation not in player.levels:
             rules = replace(rules, observation="local")
         # It may decide only once, and loading its code is no decision. In a huge cell that does not show.
-        if isinstance(player, GainsPolicy) and math.prod(config.gains_shape) < _CHUNK_VALUES:
+        if (
+            isinstance(player, GainsPolicy)
+            and player.warms_up
+            and math.prod(config.gains_shape) < _CHUNK_VALUES
+        ):
             copy.copy(player).solve(drops.start(config, rules, 0, 1).state.channel.gains)
         for first in range(0, drops.count, size := _batch_size(player, rules, bool(watchers))):
             batch = slice(first, min(first + size, drops.count))

@@ -13,18 +13,20 @@ from d2d_gym.game.settings import check_scenario, find_id, resolve_for, resolve_
 from d2d_gym.policies.actor import name_of
 from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.loading import load_among_opponents
-from d2d_gym.policies.marks import PerAgent, PerUE, Through
+from d2d_gym.policies.marks import FromGains, PerAgent, PerUE, Through
 from d2d_gym.policies.policy import Policy
 from d2d_gym.policies.registry import names_code, path_as_policy
 from d2d_gym.policies.team import SOLO_LEARNER, LearnerSlots
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.gain_source import GainSource
-from d2d_gym.support.errors import InputError, import_object
+from d2d_gym.support.errors import InputError, brief, import_object
 
 
 def label_of(source: Any) -> str:
     source = getattr(source, "_d2d_source", source)
-    if isinstance(source, PerUE | PerAgent | Through):
+    if isinstance(source, list | tuple):
+        raise InputError('A list of seeds needs a name; write evaluate({"mine": [run0, run1, run2]}).')
+    if isinstance(source, PerUE | PerAgent | Through | FromGains):
         return label_of(source.function)
     if isinstance(source, Mapping):
         return " + ".join(f"{key}={label_of(member)}" for key, member in source.items())
@@ -50,6 +52,14 @@ def named(policies: Any) -> dict[str, Any]:
             name = f"{stem}-{number}"
         sources[name] = source
     return sources
+
+
+def seeds_of(name: str, source: Any) -> list[Any]:
+    """Return the policies under one name: its seeds, or the only one."""
+    seeds = list(source) if isinstance(source, list | tuple) else [source]
+    if not seeds or any(isinstance(seed, list | tuple) for seed in seeds):
+        raise InputError(f"{name} is {brief(source)}; give a policy, or a list with one for each seed.")
+    return seeds
 
 
 @dataclass(frozen=True)

@@ -126,6 +126,10 @@ def gains_in_words(name: str, read: Mapping[str, Any]) -> str:
 def _caveats(scores: Scores) -> list[str]:
     """Return what a reader should know of the marks in the tables, and of the intervals."""
     notes, rows = [], scores.values()
+    for name, score in scores.items():
+        if seeds := score.get("seed_scores"):
+            each = ", ".join(map(number, seeds))
+            notes.append(f"{name} is the mean of {len(seeds)} seeds ({each}). Its intervals cover them too.")
     if any(score["too_close_to_call"] for score in rows):
         notes.append("(close): too close to call, as other drops might give the other verdict.")
     if not all(score["knows_checked"] for score in rows):
@@ -138,12 +142,16 @@ def _caveats(scores: Scores) -> list[str]:
     return notes
 
 
+def title_of(setup: Mapping[str, Any]) -> str:
+    source = f"of {setup['gains']}" if setup["gains"] else f"with seed {setup['seed']}"
+    changed = f" ({', '.join(setup['changed'])} changed)" if setup["changed"] else ""
+    return f"{setup['env']}{changed}, {setup['episodes']:,} episodes {source}."
+
+
 def _score_page(
     scores: Scores, nash: Mapping[str, Any], setup: Mapping[str, Any]
 ) -> tuple[str, list[Table], list[str]]:
     """Return a title, tables that each fit a terminal, and the notes that belong to them."""
-    source = f"of {setup['gains']}" if setup["gains"] else f"with seed {setup['seed']}"
-    changed = f" ({', '.join(setup['changed'])} changed)" if setup["changed"] else ""
     bars = [
         f"{role} {nash[key]:.1%}"
         for role, key in (("D2D", "d2d_qos"), ("cellular", "cellular_qos"))
@@ -162,7 +170,7 @@ def _score_page(
     if "gains_read" in setup:
         notes.insert(0, gains_in_words(setup["gains"], setup["gains_read"]))
     notes += setup.get("idle", []) + _caveats(scores) + note_lines({"nash": nash, **scores})
-    title = f"{setup['env']}{changed}, {setup['episodes']:,} episodes {source}. EE is in bit/Hz/J."
+    title = f"{title_of(setup)} EE is in bit/Hz/J."
     own_score = ["own score [95%]"] * any("own_score" in score for score in scores.values())
     tables = [score_table(scores, [*own_score, *_SCORE_COLUMNS]), score_table(scores, _EE_COLUMNS)]
     tables.append(score_table(scores, _OTHER_COLUMNS, optional=True))
@@ -191,6 +199,6 @@ def score_rows(scores: Scores) -> list[dict[str, Any]]:
             if key.endswith("_ci"):
                 row[f"{key}_low"], row[f"{key}_high"] = value or (None, None)
             else:
-                row[key] = value
+                row[key] = json.dumps(value) if isinstance(value, list) else value
         rows.append(row)
     return rows

@@ -16,6 +16,7 @@ from typing import Any
 MAX_VALUES = 2**29
 _NEEDS = {
     "torch": ("train", "torch"),
+    "tensorboard": ("train", "tensorboard"),
     "sb3": ("train", "torch", "stable_baselines3"),
     "curves": ("train", "torch", "stable_baselines3", "tensorboard"),
     "train": ("train", "torch", "stable_baselines3", "tensorboard", "filelock"),

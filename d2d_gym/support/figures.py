@@ -5,6 +5,7 @@ import io
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from d2d_gym.support.errors import InputError
 from d2d_gym.support.files import PathLike, atomic_write
 
 if TYPE_CHECKING:
@@ -20,9 +21,18 @@ def new_figure(width_in: float, height_in: float) -> "Figure":
     return figure
 
 
-def save_figure(figure: "Figure", path: PathLike) -> None:
-    with atomic_write(path) as file:
-        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=120)
+def save_figure(figure: "Figure", path: PathLike, dpi: int = 120) -> None:
+    """Write a figure in the format of the path's ending. Fonts are embedded as publishers ask."""
+    from matplotlib import rc_context
+
+    kind, known = (
+        Path(path).suffix[1:].lower(),
+        ("pdf", "svg", "eps", "ps", "png", "jpg", "jpeg", "tif", "tiff"),
+    )
+    if kind not in known:
+        raise InputError(f"Cannot draw to {path}; end its name in one of .{', .'.join(known)}.")
+    with atomic_write(path) as file, rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+        figure.savefig(file, format=kind, dpi=dpi)
 
 
 def png_of(figure: "Figure") -> bytes:

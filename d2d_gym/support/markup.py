@@ -9,6 +9,10 @@ from rich.cells import cell_len
 Table = Sequence[Sequence[str]]
 
 
+class Math(str):
+    """A cell of our own that LaTeX sets as mathematics."""
+
+
 def printable(text: str) -> str:
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
@@ -38,10 +42,17 @@ def latex(table: Table) -> str:
     words = ("backslash", "asciitilde", "asciicircum", "less", "greater", "bar")
     special = {ord(char): f"\\text{word}{{}}" for char, word in zip("\\~^<>|", words, strict=True)}
     special |= {ord(char): f"\\{char}" for char in "&%$#_{}"}
-    rows = [" & ".join(printable(cell).translate(special) for cell in row) + r" \\" for row in table]
+
+    def set_cell(cell: str) -> str:
+        return f"${cell}$" if isinstance(cell, Math) else printable(cell).translate(special)
+
+    rows = [" & ".join(map(set_cell, row)) + r" \\" for row in table]
     # After a line break, LaTeX would read a bracket or a star as part of that command.
     rows = ["{}" * row.startswith(("[", "*")) + row for row in rows]
-    head = rf"\begin{{tabular}}{{{'l' * len(table[0])}}}"
+    sides = (
+        "r" if any(isinstance(cell, Math) for cell in column) else "l" for column in zip(*table, strict=True)
+    )
+    head = rf"\begin{{tabular}}{{{''.join(sides)}}}"
     return "\n".join([head, r"\hline", rows[0], r"\hline", *rows[1:], r"\hline", r"\end{tabular}"])
 
 

@@ -1,16 +1,18 @@
 import csv
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import COMMAND, wait_until, without_timing
 
-from d2d_gym import evaluate
+from d2d_gym import CellConfig, evaluate, sample_gains
 from d2d_gym.agents.sweeps.workers import run_on_processes
 
 SWEEP = "sweep --algo ppo,dinkelbach --seeds 0,1,2 --grid num_d2d=2,0,3"
@@ -124,3 +126,21 @@ def test_an_edit_to_the_users_code_is_run_again(tmp_path):
     (tmp_path / "slope.txt").write_text("30")
     assert (first[1], again) == (False, (first[0], True))
     assert len({first[0], edited[0], swept()[0]}) == 3
+
+
+@pytest.mark.slow
+def test_a_sweep_over_a_hyperparameter_with_a_users_run_and_gains(cli, tiny_run, few_validations):
+    gains = sample_gains(CellConfig(), 20)
+    np.save("gains.npy", gains)
+    shutil.copytree(tiny_run, "my run")
+    words = "sweep --out s --seeds 0 --grid learning_rate=1e-2,1e-5 --steps 1 --hp parallel_ues=8 --jobs 1"
+    flags = "--algo", "ppo,my run,optimum", "--gains", "gains.npy", "--metric", "worst_ee"
+    code, out, _ = cli(*words.split(), *flags)
+    rows = {(row["algo"], row["learning_rate"]): float(row["score"]) for row in results(Path("s"))}
+    assert code == 0 and len(rows) == 6 and rows["ppo", "0.01"] != rows["ppo", "1e-05"]
+    expected = evaluate({"own": tiny_run}, gains=gains[16:]).policies["own"]["score"]
+    assert rows["my run", "0.01"] == rows["my run", "1e-05"] == expected
+    assert "worst EE" in out and "optimum: best found, not certified" in Path("s/table.md").read_text()
+    shutil.rmtree("my run")
+    shutil.copytree(next(Path("s/runs").glob("ppo*")), "my run")
+    assert "of which 4 had finished" in cli(*words.split(), *flags)[1]

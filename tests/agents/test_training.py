@@ -104,7 +104,8 @@ def test_training_with_other_parts_repeats_and_logs_its_reward(tmp_path, setting
     runs = [train(tmp_path / name, **TINY, **settings) for name in "ab"]
     np.testing.assert_equal(*(arrays_of(run / "agent.npz") for run in runs))
     assert curve(runs[0] / "tensorboard/agent", "rollout/ep_rew_mean")
-    plot_learning_curve(runs[0], tmp_path / "curve.png")
+    history = read_checksummed(runs[0] / "checkpoint.npz", "checkpoint", 1)[0]["history"]
+    plot_learning_curve(history, tmp_path / "curve.png")
 
 
 def test_an_agent_scores_the_same_in_a_new_process_without_torch(tiny_run):

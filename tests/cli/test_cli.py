@@ -1,5 +1,6 @@
 import json
 import re
+import shlex
 import shutil
 from pathlib import Path
 
@@ -7,7 +8,8 @@ import pytest
 from helpers import IDS, LATER_IDS, NEW_IDS, SOLO, python, rows_of
 from PIL import Image
 
-from d2d_gym import evaluate
+from d2d_gym import Layout, evaluate
+from d2d_gym.agents.curves import plot_learning_curve
 from d2d_gym.policies.registry import POLICIES
 
 
@@ -93,10 +95,13 @@ def test_render(cli):
 
 
 @pytest.mark.slow
-def test_demo(cli):
+def test_demo(cli, monkeypatch):
+    monkeypatch.setattr("d2d_gym.agents.training.plot_learning_curve", plot_learning_curve)
     code, out, _ = cli("demo", "--steps", "40000")
     assert code == 0 and "--logdir runs/demo" in out and "dinkelbach" in out
     assert Path("runs/demo/learning_curve.png").stat().st_size > 10_000
+    last = [row for row in rows_of("runs/demo/learning_curve.csv") if row["curve"] == "agent"][-1]
+    assert int(last["steps"]) >= 40_000 and float(last["score"]) > 0
 
 
 @pytest.mark.slow
@@ -124,3 +129,16 @@ def test_a_users_agent_joins_the_leaderboard(cli, tiny_run):
     code, _, error = cli("leaderboard", "my_run&1", "--env", "D2DUnderlayDense-v0")
     assert code == 2 and "does not fit" in error
     assert cli("leaderboard", "my_run&1", "--out", "my_run&1/agent.npz")[0] == 2
+
+
+@pytest.mark.slow
+def test_after_a_resume_the_printed_command_scores_the_runs_own_cell(cli, few_validations):
+    Layout([(0, 0), (50, 0)], [(0, 9), (50, 9)], [(5, 5)]).to_csv("site.csv")
+    Path("cell.toml").write_text('layout = "site.csv"\nmin_rate_d2d = [1, 2]\nobjective = "fair"')
+    cell = ["--config", "cell.toml", "--set", "max_power_d2d_w=10 dBm"]
+    cli("train", "--out", "run", "--steps", 1, "--hp", "parallel_ues=6", *cell)
+    Path("site.csv").unlink()
+    words = shlex.split(cli("train", "--out", "run", "--resume")[1].split("Score it with:")[1])
+    assert cli(*words[1:], "--episodes", 2, "--json", "scores.json")[0] == 0
+    scored, trained = (json.loads(Path(name).read_text()) for name in ("scores.json", "run/config.json"))
+    assert (scored["config"], scored["game"]) == (trained["config"], trained["game"])

@@ -91,6 +91,15 @@ def test_an_example_of_adding_something_is_short_and_runs(script, capsys):
     assert f"examples/{script.name}" in (ROOT / "docs/own-cells.md").read_text()
 
 
+@pytest.mark.slow
+def test_the_study_leaves_its_figures_and_its_table(tmp_path, monkeypatch, untuned):
+    code = (ROOT / "scripts/study.py").read_text()
+    assert len(code.splitlines()) < 80 and ", 300, 150, 16\n" in code
+    monkeypatch.setattr("sys.argv", ["study.py", str(tmp_path)])
+    exec(code.replace(", 300, 150, 16\n", ", 3, 1, 2\n"), {})
+    assert len(list(tmp_path.glob("*.pdf"))) == 6 and "learner & $" in (tmp_path / "table.tex").read_text()
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):

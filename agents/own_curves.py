@@ -1,0 +1,101 @@
+"""The `eval/` charts of `d2d-gym train`, for a learner of your own."""
+
+import random
+import re
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from d2d_gym.agents.curves import EventFile, Point, Validation, learning_curves, write_learning_curve
+from d2d_gym.policies.layers import LayeredEnv
+from d2d_gym.scoring.evaluation import MAX_EPISODES
+from d2d_gym.scoring.labels import checked_keys
+from d2d_gym.scoring.line_plots import plot_lines
+from d2d_gym.scoring.setup import scoring_setup
+from d2d_gym.support.errors import InputError, check_int
+from d2d_gym.support.files import PathLike, check_output
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@contextmanager
+def unseen(env: Any) -> Iterator[None]:
+    """Keep a block from changing the env, or the global generators that training draws from."""
+    with ExitStack() as stack:
+        stack.callback(random.setstate, random.getstate())
+        stack.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
+        if torch := sys.modules.get("torch"):
+            stack.enter_context(torch.random.fork_rng(devices=[]))
+        if not isinstance(env, str | None):
+            stack.enter_context(LayeredEnv(env).snapshot())
+        yield
+
+
+class Curves:
+    """Learning curves for any learner: its scores on validation drops, beside the baselines' in TensorBoard.
+
+    Args:
+        logdir: the directory for TensorBoard's events. Points are added to any that it holds.
+        env: an id or an environment, as in `evaluate`.
+        episodes: by default 400, or fewer in a large cell.
+        settings: any keyword of `gym.make`.
+
+    Example:
+        >>> curves = d2d_gym.agents.Curves("runs/mine", "D2DUnderlay-v0", episodes=10)
+        >>> scores = curves.log(0, lambda observation: np.zeros(18))
+        >>> figure = curves.plot("score")
+    """
+
+    def __init__(
+        self, logdir: PathLike, env: Any = None, episodes: int | None = None, **settings: Any
+    ) -> None:
+        check_output(logdir, directory=True)
+        episodes = None if episodes is None else check_int("episodes", episodes, 1, MAX_EPISODES)
+        self._env, self._setup, self._history = env, scoring_setup(env, [], settings), list[Point]()
+        with unseen(env):
+            self._validation = Validation(self._setup, episodes)
+        self._logdir, self._files = Path(logdir), dict[str, EventFile]()
+
+    def log(self, step: int, policy: Any, name: str = "agent") -> dict[str, float]:
+        """Score a policy, add that to its curve at `step`, and return its scores by key.
+
+        Args:
+            policy: any policy of `evaluate`. Scoring it changes neither the env nor any global generator.
+            name: the curve's, so that several learners or seeds can share a chart.
+        """
+        step, baselines = check_int("step", step, 0, 2**62), self._validation.baselines
+        if name in baselines or not re.fullmatch(r"\w[\w .+=-]*", str(name)):
+            raise InputError(f"The curve's name is {name!r}; use letters and digits, and no baseline's name.")
+        with unseen(self._env):
+            scores = self._validation.score(self._setup.load(policy))
+        is_new = all(step != earlier for earlier, _, _ in self._history)
+        self._history.append((step, now_s := time.time(), {name: scores, **(baselines if is_new else {})}))
+        for curve, scalars in self._history[-1][2].items():
+            if curve not in self._files:
+                self._files[curve] = EventFile(self._logdir / curve)
+            self._files[curve].append([(step, now_s, scalars)])
+        return {tag.removeprefix("eval/"): value for tag, value in scores.items()}
+
+    def _logged(self) -> list[Point]:
+        if not self._history:
+            raise InputError("There is no curve yet; call log(step, policy) first.")
+        return self._history
+
+    def plot(self, metric: str = "score", path: PathLike | None = None) -> "Figure":
+        """Draw what this object has logged, write it to any `path`, and return the figure."""
+        tags = (tag for _, _, scalars in self._logged() for own in scalars.values() for tag in own)
+        (metric,) = checked_keys([metric], [dict.fromkeys((tag.removeprefix("eval/") for tag in tags), 0.0)])
+        lines, baselines = learning_curves(self._history, metric), self._validation.baselines
+        return plot_lines(
+            "steps", {metric: dict(sorted(lines.items(), key=lambda line: line[0] in baselines))}, path
+        )
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write what this object has logged, with a row for each step and curve."""
+        write_learning_curve(self._logged(), path)

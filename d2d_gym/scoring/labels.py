@@ -1,0 +1,52 @@
+"""The names, with units, of what figures and tables show."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from d2d_gym.support.errors import InputError, check_choice
+
+_UNITS = {"_ee": "bit/Hz/J", "_rate": "bit/s/Hz", "_mbit_per_j": "Mbit/J", "_m_s": "m/s", "_dbm": "dBm"}
+_UNITS |= {"_db": "dB", "_ghz": "GHz", "_hz": "Hz", "_w": "W", "_m": "m", "_s": "s", "_bits": "bit"}
+_SPELLINGS = {"d2d": "D2D", "ee": "EE", "qos": "QoS", "sinr": "SINR", "csi": "CSI", "bs": "BS", "pa": "PA"}
+_LABELS = {
+    "vs_nash": "sum EE / Nash",
+    "score_vs_nash": "score / Nash",
+    "d2d_vs_nash": "D2D EE / Nash",
+    "cellular_vs_nash": "cellular EE / Nash",
+    "fair_vs_nash": "geometric mean of EE / Nash",
+    "missed": "QoS missed",
+    "d2d_qos": "D2D QoS met",
+    "cellular_qos": "cellular QoS met",
+    "num_d2d": "number of D2D pairs",
+    "num_cellular": "number of cellular UEs",
+    "min_rate_d2d": "minimum D2D rate (bit/s/Hz)",
+    "min_rate_cellular": "minimum cellular rate (bit/s/Hz)",
+    "max_power_d2d_w": "D2D power limit (W)",
+    "max_power_cellular_w": "cellular power limit (W)",
+    "max_d2d_distance_m": "longest pair distance (m)",
+    "learning_rate": "learning rate",
+    "ee": "EE (bit/Hz/J)",
+    "rate": "rate (bit/s/Hz)",
+}
+
+
+def label_of_key(key: str, role: str | None = None) -> str:
+    """Return a score's or a setting's key in words, with the unit that its name ends in."""
+    ending = next((ending for ending in _UNITS if key.endswith(ending)), "")
+    stem = key if ending in ("_ee", "_rate") else key.removesuffix(ending)
+    words = " ".join(_SPELLINGS.get(word, word) for word in stem.split("_"))
+    label = _LABELS.get(key, f"{words} ({_UNITS[ending]})" if ending else words)
+    return f"{_SPELLINGS.get(role, role)} {label}" if role else label
+
+
+def checked_keys(keys: Any, rows: Iterable[Mapping[str, Any]]) -> list[str]:
+    """Return one key or several as a list, if each has a value in some row."""
+    known = dict.fromkeys(
+        key for row in rows for key, value in row.items() if isinstance(value, float | int | str)
+    )
+    listed = list(keys) if isinstance(keys, Iterable) and not isinstance(keys, str) else [keys]
+    if not listed:
+        raise InputError("No key is given; name one, such as 'score'.")
+    return [
+        key if isinstance(key, str) and key in known else check_choice("key", key, known) for key in listed
+    ]

@@ -1,0 +1,41 @@
+"""Several training seeds of one policy, as one row of a report."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from d2d_gym.policies.policy import KNOWLEDGE, Policy
+from d2d_gym.scoring.metrics import FAIR_VS_NASH
+from d2d_gym.scoring.rollout import Results
+
+
+def mean_of_seeds(seeds: list[Results]) -> Results:
+    """Return each episode's mean over the seeds. A mean over packets pools the packets."""
+    if len(seeds) == 1:
+        return seeds[0]
+    pooled = Results(seeds=seeds)
+    for name in (name for name in seeds[0].metrics if all(name in seed.metrics for seed in seeds)):
+        values = np.array([seed.metrics[name] for seed in seeds])
+        if name in seeds[0].weights:
+            weights = np.array([seed.weights[name] for seed in seeds])
+            pooled.weights[name] = weights.mean(axis=0)
+            pooled.metrics[name] = np.average(values, 0, weights + ~weights.any(axis=0))
+        else:
+            pooled.metrics[name] = np.exp(np.log(values).mean(0)) if name == FAIR_VS_NASH else values.mean(0)
+    for seed in seeds:
+        pooled.decisions_s += seed.decisions_s
+        pooled.per_ue += seed.per_ue
+        pooled.delays = seed.delays if pooled.delays is None else pooled.delays + seed.delays
+    return pooled
+
+
+def as_one(seeds: Sequence[Policy]) -> Policy:
+    """Return a stand-in that knows what any seed knows, and has all their notes."""
+    if len(seeds) == 1:
+        return seeds[0]
+    one = Policy(seeds[0].config, seeds[0].rules)
+    one.knows = max((seed.knows for seed in seeds), key=KNOWLEDGE.index)
+    one.knows_checked = all(seed.knows_checked for seed in seeds)
+    for note in (note for seed in seeds for note in seed.note.split("; ")):
+        one.add_note(note)
+    return one

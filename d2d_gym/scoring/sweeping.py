@@ -1,0 +1,128 @@
+"""`sweep`: `evaluate` at each point of a grid of settings."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import TYPE_CHECKING, Any
+
+from d2d_gym.game.settings import SETTINGS
+from d2d_gym.scoring.evaluation import evaluate
+from d2d_gym.scoring.grid import in_words, lines_through, points_of
+from d2d_gym.scoring.labels import checked_keys, label_of_key
+from d2d_gym.scoring.latex import latex_cell, latex_table
+from d2d_gym.scoring.line_plots import plot_lines
+from d2d_gym.scoring.report import Report, Score, csv_rows
+from d2d_gym.scoring.setup import named, scoring_setup, seeds_of
+from d2d_gym.scoring.tables import estimate, note_lines
+from d2d_gym.support import markup
+from d2d_gym.support.errors import InputError, check_choice, check_keywords
+from d2d_gym.support.files import PathLike, write_csv
+from d2d_gym.support.inputs import guarding
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_OF_THE_CELL = (*SETTINGS, "scenario", "config", "agent", "opponents")
+
+
+@dataclass(frozen=True, repr=False)
+class Sweep:
+    """The result of `sweep`. Printing it gives the scores and their notes.
+
+    Attributes:
+        points: the settings of each point, in the grid's order.
+        reports: the report of each point.
+    """
+
+    points: list[dict[str, Any]]
+    reports: list[Report]
+    _names: list[str]
+
+    @property
+    def _rows(self) -> list[tuple[str, dict[str, Any], Score]]:
+        both = zip(self.points, self.reports, strict=True)
+        return [(name, point, report.policies[name]) for point, report in both for name in self._names]
+
+    def _guarded(self) -> Any:
+        return guarding(inputs=frozenset(chain(*(report._inputs for report in self.reports))))
+
+    def _table(self, cell: Any) -> markup.Table:
+        rows = [
+            [*map(in_words, point.values()), *(cell(report.policies[name]) for name in self._names)]
+            for point, report in zip(self.points, self.reports, strict=True)
+        ]
+        return [[*map(label_of_key, self.points[0]), *self._names], *rows]
+
+    def __repr__(self) -> str:
+        notes = [
+            f"At {', '.join(f'{key}={in_words(value)}' for key, value in point.items())}: {line}"
+            for point, report in zip(self.points, self.reports, strict=True)
+            for line in (*report.setup.get("idle", ()), *note_lines(report.policies))
+        ]
+        table = markup.plain(self._table(lambda row: estimate(row["score"], row["score_ci"])))
+        title = f"{self.reports[0].setup['env']}: scores, with 95% intervals."
+        return "\n\n".join([title, table, "\n".join(map(markup.printable, notes))]).rstrip()
+
+    def plot(self, metric: str = "score", path: PathLike | None = None, x: str | None = None) -> "Figure":
+        """Draw a metric with its intervals, with a line per policy, and return the figure.
+
+        Args:
+            metric: any key of the scores that is a number.
+            path: a file to write it to, such as a .pdf, .svg or .png.
+            x: the grid's key on the horizontal axis; by default its first. Any other key splits the lines.
+        """
+        numbers = ({key: v for key, v in row.items() if isinstance(v, float)} for _, _, row in self._rows)
+        (metric,) = checked_keys([metric], numbers)
+        key = check_choice("key of the grid", x or next(iter(self.points[0])), self.points[0])
+        rows = ((name, point, row.get(metric), row.get(f"{metric}_ci")) for name, point, row in self._rows)
+        with self._guarded():
+            return plot_lines(key, {metric: lines_through(key, rows)}, path)
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write a row for each point and policy: the point's settings, and then the row of its report."""
+        rows = []
+        for point, report in zip(self.points, self.reports, strict=True):
+            for row in csv_rows(report):
+                plain = {key: v if isinstance(v, float | int) else in_words(v) for key, v in point.items()}
+                rows.append({f"{key}_setting" if key in row else key: v for key, v in plain.items()} | row)
+        with self._guarded():
+            write_csv(path, rows)
+
+    def to_latex(self, path: PathLike | None = None, metric: str = "score") -> str:
+        """Return a LaTeX `tabular` of a metric, with a row per point and a column per policy."""
+        (metric,) = checked_keys([metric], (row for _, _, row in self._rows))
+        comment = f"{label_of_key(metric)} on {self.reports[0].setup['env']}."
+        with self._guarded():
+            return latex_table(self._table(lambda row: latex_cell(row, metric)), comment, path)
+
+
+def sweep(
+    policies: Any, env: Any = None, grid: Mapping[str, Sequence[Any]] | None = None, **keywords: Any
+) -> Sweep:
+    """Score policies at each point of a grid of settings. All points are played with the same seed.
+
+    Args:
+        policies, env: as in `evaluate`.
+        grid: a list of values for each setting. Every combination is a point.
+        keywords: any other keyword of `evaluate` but `trace`, such as `episodes`, or settings that are fixed.
+
+    Returns:
+        A result with `reports`, `points`, `plot`, `to_csv` and `to_latex`.
+
+    Example:
+        >>> result = d2d_gym.sweep(["dinkelbach", "random"], grid={"num_d2d": [2, 4, 8]}, episodes=20)
+        >>> figure = result.plot("d2d_ee")
+        >>> [report.setup["config"]["num_d2d"] for report in result.reports]
+        [2, 4, 8]
+    """
+    points, sources = points_of(grid), named(policies)
+    if not points[0]:
+        raise InputError('The grid is empty; give a setting to vary, such as {"num_d2d": [4, 8, 16]}.')
+    check_keywords(points[0], [*_OF_THE_CELL, "seed"])
+    for key in keywords.keys() & {*points[0], "trace"}:
+        raise InputError(f"{key} cannot have one value for all points of this grid; leave it out.")
+    seeds = [seed for name, source in sources.items() for seed in seeds_of(name, source)]
+    # A mistake at the last point should not wait for the others. Gains may yet set the sizes.
+    for point in points if keywords.get("gains") is None else ():
+        scoring_setup(env, seeds, {key: v for key, v in (keywords | point).items() if key in _OF_THE_CELL})
+    return Sweep(points, [evaluate(sources, env, **keywords, **point) for point in points], list(sources))
