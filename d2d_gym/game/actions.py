@@ -88,7 +88,7 @@ class Actions:
         self.network, self.everyone = network, network.agents
         self._free_links = int((~network.links["is_fixed"][0]).sum())  # they come first on each channel
         self.ue_shape, self.flat_shape = (len(network.links),), (len(network.links) * self._free_links,)
-        self._slots = network.links["slot"].copy()
+        self._slots, self._all_act = network.links["slot"].copy(), len(self.everyone) == len(network.ues)
 
     def space(self, per_ue: bool) -> Space[Any]:
         return Box(-1.0, 1.0, self.ue_shape if per_ue else self.flat_shape, np.float32)
@@ -132,7 +132,7 @@ class Actions:
 
     def from_flat(self, actions: np.ndarray) -> np.ndarray:
         """Turn checked actions (..., *flat_shape) into flat joint actions, shape (..., K * L)."""
-        if self.flat_shape[0] == self._slots.size:
+        if self._all_act:
             return actions
         joint = np.full((*actions.shape[:-1], *self._slots.shape), SILENT)
         joint[..., : self._free_links] = actions.reshape(*joint.shape[:-1], -1)

@@ -161,6 +161,8 @@ class Game:
 
     def _before_first_move(self, channel: Channel, places: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the powers, what the receivers hear and the rates, while only the fixed UEs send."""
+        if isinstance(places, slice) and not self.config.fixed_cellular:
+            return self._silence
         powers_w, heard_w, rate = self._silence
         powers_w, heard_w = powers_w[places], heard_w[places]
         if self.config.fixed_cellular:

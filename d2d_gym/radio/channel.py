@@ -95,7 +95,7 @@ class DrawnChannel(Channel):
 
     @property
     def senders(self) -> np.ndarray:
-        return np.broadcast_to(self._now.sharing.row[:, 0], self.gains[:, 0, 0].shape)
+        return np.broadcast_to(self._now.paths.draws.sharing.row[:, 0], self.gains[:, 0, 0].shape)
 
     def _draw(self) -> np.ndarray:
         if self._step:

@@ -38,7 +38,9 @@ class Motion:
 
 def directions(turns: np.ndarray) -> np.ndarray:
     """Return unit vectors (..., 2) for headings that are given as shares of a full turn."""
-    return np.stack([np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)], axis=-1)
+    angles, vectors = 2 * np.pi * turns, np.empty((*turns.shape, 2))
+    vectors[..., 0], vectors[..., 1] = np.cos(angles), np.sin(angles)
+    return vectors
 
 
 @inline
@@ -90,15 +92,15 @@ class Walk(Motion):
         ues = config.num_ues
         stride_m = config.speed_m_s * config.step_duration_s
         self._strides_m = stride_m * directions(uniform(keys, HEADINGS, 0, (ues,)))
-        self._centres_m = np.zeros(self._strides_m.shape)
-        if (stations_m := places.points_m[:, ues + config.num_d2d :]).any():
+        centres_m = np.zeros(self._strides_m.shape)
+        self._cell = config.num_d2d, config.cell_radius_m, config.area == "square", centres_m
+        if np.count_nonzero(stations_m := places.points_m[:, ues + config.num_d2d :]):
             nearest = np.linalg.norm(places.points_m[:, :ues, None] - stations_m[:, None], axis=-1).argmin(-1)
-            self._centres_m[:] = np.take_along_axis(stations_m, nearest[..., None], axis=1)
+            centres_m[:] = np.take_along_axis(stations_m, nearest[..., None], axis=1)
 
     def _next(self, step: int) -> Places:
-        config, points_m, self._strides_m = self._config, self.places.points_m.copy(), self._strides_m.copy()
-        cell = config.num_d2d, config.cell_radius_m, config.area == "square", self._centres_m
-        _walk(len(points_m), points_m.shape[1], *cell, points_m, self._strides_m)
+        points_m, self._strides_m = self.places.points_m.copy(), self._strides_m.copy()
+        _walk(len(points_m), points_m.shape[1], *self._cell, points_m, self._strides_m)
         return Places(points_m)
 
 

@@ -96,7 +96,7 @@ def _3gpp(is_macro: bool, paths: Paths) -> np.ndarray:
     gain, config = np.empty(paths.distance_m.shape), paths.config
     site = config.carrier_ghz, -1.0 if config.shadowing_db is None else config.shadowing_db, is_macro
     _3gpp_gains(
-        len(gain), 5 * gain.size // len(gain), *site, paths.distance_m, paths.sight, paths.shadow, gain
+        len(gain), 5 * gain.size // len(gain), *site, paths.distance_m, paths.draws.sight, paths.shadow, gain
     )
     return gain
 
@@ -135,7 +135,7 @@ def _itu_1411(paths: Paths) -> np.ndarray:
     break_m = 4 * _UE_HEIGHT_M**2 / wavelength_m
     break_db = abs(20 * exact_log10(wavelength_m**2 / (8 * np.pi * _UE_HEIGHT_M**2))) + 6
     beyond = (paths.distance_m / break_m) ** 2
-    at_break = 10 ** ((_ITU_ANTENNA_DB * paths.direct - break_db) / 10)
+    at_break = 10 ** ((_ITU_ANTENNA_DB * paths.draws.direct - break_db) / 10)
     return paths.shadowed(at_break / (beyond * np.maximum(beyond, 1)))
 
 

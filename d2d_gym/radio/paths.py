@@ -1,5 +1,6 @@
 """The paths from each sending device to each link's receiver, as path-loss models see them."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -110,63 +111,105 @@ def _drift(
             new[j] = new[j] * old[j] + np.sqrt(2 * (1 - new[j] * new[j])) * drawn[j]
 
 
-class Paths:
-    """The paths of B drops at one step. Each array has shape (B, T, L), and is made when a model asks for it.
+def direct_paths(config: Config, sharing: Sharing) -> np.ndarray:
+    """Return whether each path is a link's own, shape (B or 1, T, L)."""
+    sender, receiver, pairs = sharing.sender, sharing.receiver, config.num_d2d
+    direct = np.zeros((*sharing.sender_ue.shape, receiver.shape[1]), bool)
+    link = np.r_[:pairs, pairs + np.arange(config.num_cellular) // config.num_channels]
+    direct[np.arange(len(sender))[:, None], sender, receiver[:, link]] = True
+    return direct
 
-    Attributes:
+
+class PathDraws:
+    """What stays for an episode on the paths of B drops. Each array is made when a model asks for it.
+
+    Args:
         shifts_m: those of `image_shifts_m`. Only the nearest image of a receiver is heard.
+        direct: the result of `direct_paths` if no device is shared, as it is then the same in all drops.
     """
 
     def __init__(
-        self, config: Config, keys: np.ndarray, sharing: Sharing, shifts_m: np.ndarray, points_m: np.ndarray
+        self,
+        config: Config,
+        keys: np.ndarray,
+        sharing: Sharing,
+        shifts_m: np.ndarray,
+        direct: np.ndarray | None,
     ) -> None:
-        self.config, self._keys, self._sharing = config, keys, sharing
-        self._shifts_m, self._points_m = shifts_m, points_m
-        self._shape = sharing.sender_ue.shape[1], sharing.receiver.shape[1]
+        self.config, self.keys, self.sharing, self.shifts_m = config, keys, sharing, shifts_m
+        self.shape = len(keys), sharing.sender_ue.shape[1], sharing.receiver.shape[1]
+        self._is_two_way = direct is None and sharing.as_sender.max() >= 0
+        if direct is not None:
+            self.direct = direct
 
-    def _distances_m(self, points_m: np.ndarray) -> np.ndarray:
-        out_m, count = np.empty((len(points_m), *self._shape)), len(points_m)
-        cell = self._sharing.sender_ue, self._shifts_m, self.config.min_distance_m
-        _distances(count, out_m.size // count, *cell, points_m, out_m)
-        return out_m
-
-    @cached_property
-    def distance_m(self) -> np.ndarray:
-        return self._distances_m(self._points_m)
-
-    @cached_property
-    def _is_two_way(self) -> bool:
-        """Whether any device both sends and receives."""
-        return bool(self._sharing.as_sender.max() >= 0)
-
-    def _reciprocal(self, values: np.ndarray) -> np.ndarray:
-        return reciprocal(self._sharing, values) if self._is_two_way else values
-
-    @cached_property
-    def ends_m(self) -> tuple[np.ndarray, np.ndarray]:
-        """The positions of both ends, each of shape (B, T, L, 2)."""
-        tx_m, rx_m = np.empty((2, len(self._keys), *self._shape, 2))
-        _ends(len(tx_m), tx_m[0].size, self._sharing.sender_ue, self._shifts_m, self._points_m, tx_m, rx_m)
-        return tx_m, rx_m
+    def reciprocal(self, values: np.ndarray) -> np.ndarray:
+        return reciprocal(self.sharing, values) if self._is_two_way else values
 
     @cached_property
     def direct(self) -> np.ndarray:
-        """Whether a path is a link's own. The batch axis may be 1."""
-        sender, receiver = self._sharing.sender, self._sharing.receiver
-        pairs, direct = self.config.num_d2d, np.zeros((len(sender), *self._shape), bool)
-        link = np.r_[:pairs, pairs + np.arange(self.config.num_cellular) // self.config.num_channels]
-        direct[np.arange(len(sender))[:, None], sender, receiver[:, link]] = True
-        return direct
+        return direct_paths(self.config, self.sharing)
 
     @cached_property
     def sight(self) -> np.ndarray:
         """Uniform draws. A path has line of sight while its draw is below the probability of that."""
-        return self._reciprocal(uniform(self._keys, LINE_OF_SIGHT, 0, self._shape))
+        return self.reciprocal(uniform(self.keys, LINE_OF_SIGHT, 0, self.shape[1:]))
 
     @cached_property
     def shadow(self) -> np.ndarray:
         """Standard normal draws, for the shadowing."""
-        return self._reciprocal(normal(self._keys, SHADOWING, 0, self._shape))
+        return self.reciprocal(normal(self.keys, SHADOWING, 0, self.shape[1:]))
+
+
+class UplinkDraws(PathDraws):
+    """Those of `whole` on the paths that end at a base station."""
+
+    def __init__(self, whole: PathDraws) -> None:
+        self.config, self.sharing, self.shifts_m = whole.config, whole.sharing, whole.shifts_m
+        self._pairs, self._whole = whole.config.num_d2d, whole
+
+    def part(self, values: np.ndarray) -> np.ndarray:
+        return values[:, :, self._pairs :].copy()
+
+    direct = cached_property(lambda self: self.part(self._whole.direct))
+    sight = cached_property(lambda self: self.part(self._whole.sight))
+    shadow = cached_property(lambda self: self.part(self._whole.shadow))
+
+
+@dataclass(slots=True)
+class Paths:
+    """The paths of B drops at one step. `distance_m` and the draws have shape (B, T, L).
+
+    Attributes:
+        drifted: the shadowing's draws, once they have moved from those of the episode's start.
+    """
+
+    config: Config
+    draws: PathDraws
+    points_m: np.ndarray
+    distance_m: np.ndarray
+    drifted: np.ndarray | None = None
+
+    @classmethod
+    def between(cls, draws: PathDraws, points_m: np.ndarray, drifted: np.ndarray | None = None) -> Self:
+        (count, senders, links), config, distance_m = draws.shape, draws.config, np.empty(draws.shape)
+        cell = draws.sharing.sender_ue, draws.shifts_m, config.min_distance_m
+        _distances(count, senders * links, *cell, points_m, distance_m)
+        return cls(config, draws, points_m, distance_m, drifted)
+
+    def uplinks(self, draws: UplinkDraws) -> "Paths":
+        drifted = None if self.drifted is None else draws.part(self.drifted)
+        return Paths(self.config, draws, self.points_m, draws.part(self.distance_m), drifted)
+
+    @property
+    def ends_m(self) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of both ends, each of shape (B, T, L, 2)."""
+        (tx_m, rx_m), draws = np.empty((2, *self.distance_m.shape, 2)), self.draws
+        _ends(len(tx_m), tx_m[0].size, draws.sharing.sender_ue, draws.shifts_m, self.points_m, tx_m, rx_m)
+        return tx_m, rx_m
+
+    @property
+    def shadow(self) -> np.ndarray:
+        return self.draws.shadow if self.drifted is None else self.drifted
 
     def shadowed(self, gain: np.ndarray, spread_db: float = 0.0) -> np.ndarray:
         """Return `gain` with log-normal shadowing: of `shadowing_db`, or else of the model's own spread."""
@@ -177,33 +220,15 @@ class Paths:
         """Return how far each point has moved when it is at `points_m`, shape (B, U + L)."""
         count, points, _ = points_m.shape
         out_m = np.empty((count, points))
-        _travel(count, points, self._points_m, points_m, out_m)
+        _travel(count, points, self.points_m, points_m, out_m)
         return out_m
 
     def moved(self, step: int, points_m: np.ndarray, travel_m: np.ndarray) -> Self:
         """Return the paths of `step`. They keep their draws, but shadowing may fade with the travel."""
-        after = object.__new__(type(self))
-        after.__dict__ = self.__dict__.copy()
-        after._points_m, after.distance_m = points_m, self._distances_m(points_m)
-        vars(after).pop("ends_m", None)
-        if (distance_m := self.config.shadowing_distance_m) is not None:
-            ends, shadow = (self._sharing.sender_ue, travel_m, distance_m), np.empty(self.shadow.shape)
-            _drift(len(shadow), 8 * shadow.size // len(shadow), self._keys, step, *ends, self.shadow, shadow)
-            after.shadow = self._reciprocal(shadow)
-        return after
-
-
-class Uplinks(Paths):
-    """Those of `whole` that end at a base station. Each array has shape (B, T, S)."""
-
-    def __init__(self, whole: Paths) -> None:
-        self.config, self._whole, self._first = whole.config, whole, whole.config.num_d2d
-
-    def _part(self, values: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(values[:, :, self._first :])
-
-    distance_m = cached_property(lambda self: self._part(self._whole.distance_m))
-    ends_m = cached_property(lambda self: tuple(map(self._part, self._whole.ends_m)))
-    direct = cached_property(lambda self: self._part(self._whole.direct))
-    sight = cached_property(lambda self: self._part(self._whole.sight))
-    shadow = cached_property(lambda self: self._part(self._whole.shadow))
+        draws, distance_m = self.draws, self.config.shadowing_distance_m
+        if distance_m is None:
+            return self.between(draws, points_m)
+        (count, senders, links), shadow = draws.shape, np.empty(draws.shape)
+        ends = draws.sharing.sender_ue, travel_m, distance_m
+        _drift(count, 8 * senders * links, draws.keys, step, *ends, self.shadow, shadow)
+        return self.between(draws, points_m, draws.reciprocal(shadow))

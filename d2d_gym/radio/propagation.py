@@ -1,6 +1,7 @@
 """The model of a cell's gains: path loss times shadowing times fading, between devices that may move."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,19 +14,20 @@ from d2d_gym.radio.motion import Motion
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.parts import motion_of, placement_of
 from d2d_gym.radio.path_loss import mean_gain
-from d2d_gym.radio.paths import Paths, Uplinks
+from d2d_gym.radio.paths import PathDraws, Paths, UplinkDraws, direct_paths
 from d2d_gym.radio.placement import Places
 from d2d_gym.support.jit import at, lean, over_batch
 
 
-class Moment(NamedTuple):
+@dataclass(slots=True)
+class Moment:
     """B drops at one step: their true `gains` (B, K, L, L), and all that the next step follows from."""
 
     gains: np.ndarray
     places: Places
-    sharing: Sharing
     motion: Motion | None
     paths: Paths
+    uplinks: UplinkDraws | None
     mean_gain: np.ndarray
     scatter: Scatter | None
 
@@ -78,7 +80,7 @@ class Propagation:
         self._senders = config.num_ues if self._fixed else self._placement.num_senders(config)
         everyone = np.arange(config.num_ues + config.num_d2d)[None]
         self._unshared = sharing_of(self._owners, everyone, config.num_ues)
-        channels, links = config.powers_shape
+        self._direct, (channels, links) = direct_paths(config, self._unshared), config.powers_shape
         rows = links if self._per_link else min(self._senders, links)
         follows_travel = self._motion is not None and self._motion.sets_doppler
         self._fading = Fading(config, (channels, rows, links), follows_travel)
@@ -94,18 +96,22 @@ class Propagation:
 
     def first(self, keys: np.ndarray) -> Moment:
         """Return step 0 of one random drop for each key."""
-        places, sharing = self._place(keys), self._unshared
-        if places.devices is not None:
+        config, places = self.config, self._place(keys)
+        if places.devices is None:
+            draws = PathDraws(config, keys, self._unshared, self._shifts_m, self._direct)
+        else:
             sharing = sharing_of(self._owners, places.devices, self._senders)
-        motion = None if self._motion is None else self._motion(self.config, keys, places)
-        paths = Paths(self.config, keys, sharing, self._shifts_m, places.points_m)
-        mean, (fading, scatter) = self._mean_gain(paths, is_new=True), self._fading.power(keys, 0, None)
-        return Moment(self._gains(sharing, mean, fading), places, sharing, motion, paths, mean, scatter)
+            draws = PathDraws(config, keys, sharing, self._shifts_m, None)
+        motion = None if self._motion is None else self._motion(config, keys, places)
+        paths = Paths.between(draws, places.points_m)
+        uplinks = None if config.bs_path_loss is None else UplinkDraws(draws)
+        mean, (fading, scatter) = self._mean_gain(paths, uplinks, True), self._fading.power(keys, 0, None)
+        return Moment(self._gains(draws.sharing, mean, fading), places, motion, paths, uplinks, mean, scatter)
 
     def after(self, before: Moment, keys: np.ndarray, step: int) -> Moment:
         """Return the step that follows `before`."""
-        _, places, sharing, motion, paths, mean, scatter = before
-        rho = None
+        places, motion, paths, uplinks = before.places, before.motion, before.paths, before.uplinks
+        sharing, mean, rho = paths.draws.sharing, before.mean_gain, None
         if motion is not None:
             motion = motion.moved(step)
             places = motion.places
@@ -114,16 +120,16 @@ class Propagation:
                 senders = (self._unshared if self._per_link else sharing).row_ue
                 rho = self._fading.correlations(travel_m, senders)
             paths = paths.moved(step, places.points_m, travel_m)
-            mean = self._mean_gain(paths, is_new=False)
-        fading, scatter = self._fading.power(keys, step, scatter, rho)
-        return Moment(self._gains(sharing, mean, fading), places, sharing, motion, paths, mean, scatter)
+            mean = self._mean_gain(paths, uplinks, False)
+        fading, scatter = self._fading.power(keys, step, before.scatter, rho)
+        return Moment(self._gains(sharing, mean, fading), places, motion, paths, uplinks, mean, scatter)
 
-    def _mean_gain(self, paths: Paths, is_new: bool) -> np.ndarray:
+    def _mean_gain(self, paths: Paths, uplinks: UplinkDraws | None, is_new: bool) -> np.ndarray:
         """Return the gain without fading of each path, shape (B, T, L)."""
         config = self.config
         gain = mean_gain(config.path_loss, paths, is_new)
-        if config.bs_path_loss is not None:
-            gain[:, :, config.num_d2d :] = mean_gain(config.bs_path_loss, Uplinks(paths), is_new)
+        if uplinks is not None and config.bs_path_loss is not None:
+            gain[:, :, config.num_d2d :] = mean_gain(config.bs_path_loss, paths.uplinks(uplinks), is_new)
         return gain
 
     def _gains(self, sharing: Sharing, mean: np.ndarray, fading: np.ndarray) -> np.ndarray:

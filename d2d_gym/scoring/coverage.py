@@ -19,7 +19,8 @@ def is_doubtful(values: np.ndarray) -> bool:
     spread = values.std()
     if len(values) < 2 or spread <= 1e-12 * abs(values).max():
         return len(values) > 1  # equal values give no width, yet a rare episode may differ
-    skew = (((values - values.mean()) / spread) ** 3).mean()
+    standard = (values - values.mean()) / spread
+    skew = (standard * standard * standard).mean()
     return bool(len(values) < _LEAST_EPISODES + _EPISODES_PER_SKEW * skew**2)
 
 
