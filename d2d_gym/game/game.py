@@ -180,8 +180,10 @@ class Game:
             info |= self._at_the_station(gains, move)
         if advance:
             channel = channel.advanced()
-        last_move = move.powers_w, move.interference_noise_w, move.rate, gains, joint
-        after = State(state.episodes, state.clock + advance, channel, traffic, *last_move)
+        clock, heard_w = state.clock + advance, move.interference_noise_w
+        after = State(
+            state.episodes, clock, channel, traffic, move.powers_w, heard_w, move.rate, gains, joint
+        )
         self.now = self.observation.validate(after)
         return info
 

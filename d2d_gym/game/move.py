@@ -10,7 +10,7 @@ from d2d_gym.game.objectives import RewardSettings, ue_reward
 from d2d_gym.radio.measurement import achieve_batch
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import qos_shortfall
-from d2d_gym.support.jit import at, lean, over_batch
+from d2d_gym.support.jit import at, lean, new_tuple, over_batch
 
 Info = dict[str, np.ndarray]
 _BOOL = np.dtype(bool)
@@ -53,9 +53,9 @@ def play(network: Network, settings: RewardSettings, gains: np.ndarray, joint: n
     """Play B checked joint actions, in any shape, on `gains` (B, K, L, L)."""
     count, channels, links, _ = gains.shape
     per_link, per_ue = (count, channels, links), (count, len(network.ues))
-    move = Move(
+    move = new_tuple(Move, (
         empty(per_link), empty(per_link), empty(per_link),
         empty(per_ue), empty(per_ue), empty(per_ue), empty(per_ue, _BOOL), empty(per_ue),
-    )  # fmt: skip
+    ))  # fmt: skip
     _play(count, channels * links * (links + 8), network, settings, gains, joint.ravel(), move)
     return move

@@ -98,24 +98,26 @@ class Local(Observation):
 
     def rows(self, state: State) -> np.ndarray:
         network, known, count = self._network, state.channel.known, len(state.rate)
-        interference_noise_w = state.interference_noise_w
+        heard_w = state.interference_noise_w
         if known is not state.played_on and not self._as_heard:
-            interference_noise_w = interference_at_receivers(known, state.powers_w, network.noise_w)
+            heard_w = interference_at_receivers(known, state.powers_w, network.noise_w)
         if self._shape[0] != count:
             self._shape, self._columns = (count, *self._blank.shape), features.new_columns(network, count)
         rows = np.empty(self._shape, _FLOAT32)
-        seen = known, state.powers_w, interference_noise_w
-        features.write_local(count, self._work, network, self._blank, self._columns, *seen, state.rate, rows)
+        powers_w, blank = state.powers_w, self._blank
+        features.write_local(
+            count, self._work, network, blank, self._columns, known, powers_w, heard_w, state.rate, rows
+        )
         if self._has_queues:
             traffic: Any = state.traffic
             bits_per_rate = traffic.model.bits_per_rate
             features.write_queues(count, 20, self._scalars_column, bits_per_rate, traffic.queues, rows)
         if self._harm_blocks:
-            work = self._work + known.size // count
+            work, seen = self._work + known.size // count, (known, powers_w, heard_w)
             features.write_harm(
                 count, work, network, *seen, state.rate, self.objective, self._harm_column, rows
             )
-        return rows if self._agents == len(self._blank) else rows[:, : self._agents].copy()
+        return rows if self._agents == len(blank) else rows[:, : self._agents].copy()
 
 
 class Neighbours(Local):

@@ -13,6 +13,7 @@ from d2d_gym.game.queues import Served, TrafficModel
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import Network, network_of
 from d2d_gym.support.errors import InputError
+from d2d_gym.support.jit import new_tuple
 
 FULL_BUFFER = "full-buffer"
 # Each UE has one packet, which arrives at the first step.
@@ -85,10 +86,10 @@ class Packets(FullBuffer):
 
     def served(self, move: Move, advance: bool) -> tuple[Self, Info]:
         shape, after = move.rate.shape, empty(move.rate.shape, queues.QUEUE)
-        out = Served(
+        out = new_tuple(Served, (
             empty(shape), empty(shape), empty(shape, _BOOL), empty(shape), empty(shape), empty(shape),
             empty(shape), empty(shape), empty(shape, _INT), empty(shape, _INT),
-        )  # fmt: skip
+        ))  # fmt: skip
         cell = self.network, self.model, self.settings
         queues.serve(shape[0], 50 * shape[1], *cell, move, self.queues, after, out)
         info = {

@@ -10,7 +10,7 @@ from d2d_gym.radio.config import CellConfig, doppler_of
 from d2d_gym.radio.draws import FADING, child, exponential, fill_complex_normal, three_uniforms_at
 from d2d_gym.radio.paths import multiply_ends
 from d2d_gym.support.elementary import cos_sin
-from d2d_gym.support.jit import inline, lean, over_batch
+from d2d_gym.support.jit import inline, lean, new_tuple, over_batch
 from d2d_gym.support.units import LIGHT_SPEED_M_S
 
 _PATHS, _UNCORRELATED = 16, np.zeros(1)
@@ -134,7 +134,7 @@ class Fading:
             return np.ones(shape), None
         if self._needs_no_phase:
             return exponential(keys, FADING, step * self.moves, self._shape), None
-        power, after = empty(shape), Scatter(empty(shape), empty(shape))
+        power, after = empty(shape), new_tuple(Scatter, (empty(shape), empty(shape)))
         if self._kind == "jakes":
             work = self._work * _PATHS
             _sum_paths(len(keys), work, keys, step, self._turns, self._moving_receiver, after, power)

@@ -20,6 +20,8 @@ from d2d_gym.support.interrupts import Stoppable
 from d2d_gym.support.threads import run_batch
 
 F = TypeVar("F", bound=Callable[..., Any])
+# `new_tuple(Kind, fields)` makes a named tuple in half the time of `Kind(*fields)`, which shows in a step.
+new_tuple = tuple.__new__
 
 
 @functools.cache
