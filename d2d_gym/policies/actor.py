@@ -97,9 +97,10 @@ class Tally:
     def add(self, actions: Any, low: Any = -1.0, high: Any = 1.0) -> None:
         with suppress(TypeError, ValueError):  # no action at all, which its check will say
             values: Any = np.asarray(actions, float)
-            self.outside += ((values < low - 1e-6) | (values > high + 1e-6)).sum()
+            self.outside += int(np.count_nonzero((values < low - 1e-6) | (values > high + 1e-6)))
             self.values += values.size
-            self.zeros, self.ones = self.zeros + (values == 0).sum(), self.ones + (values == 1).sum()
+            self.zeros += int(np.count_nonzero(values == 0))
+            self.ones += int(np.count_nonzero(values == 1))
 
     @property
     def range_note(self) -> str:

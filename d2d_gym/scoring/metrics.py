@@ -64,7 +64,10 @@ def _share(part: np.ndarray, whole: np.ndarray, of_nothing: float) -> np.ndarray
 
 def _add_to(totals: Metrics, values: Metrics) -> None:
     for name, value in values.items():
-        totals[name] = totals.get(name, 0.0) + value
+        if name in totals:
+            totals[name] += value
+        else:
+            totals[name] = 0.0 + value
 
 
 class Accumulator:

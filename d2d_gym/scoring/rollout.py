@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import repeat
 from time import perf_counter
 
 import numpy as np
@@ -70,6 +71,8 @@ class Results(Measured):
             found = share_interval(self.metrics[name], self.weights.get(name))
         else:
             found = mean_interval(self.samples(name))
+        if not self.seeds:
+            return found
         found = with_seeds(found, self.mean(name), [seed.mean(name) for seed in self.seeds if seed.has(name)])
         return found and ((max(found[0], 0.0), min(found[1], 1.0)) if name in SHARES else found)
 
@@ -94,6 +97,15 @@ def steps_of(policy: Policy, game: Game) -> Iterator[tuple[np.ndarray, Info, flo
         yield gains, game.step(actions), elapsed_s
 
 
+def _scored_steps(policy: Policy, game: Game) -> Iterator[tuple[np.ndarray, Info, float]]:
+    """Do as `steps_of` does. A solver's step is played once if nothing can change, and then repeated."""
+    channel, rules, steps = game.state.channel, game.rules, steps_of(policy, game)
+    is_still = not (channel.moves or game.config.csi_error_db or rules.has_queues or callable(rules.reward))
+    return (
+        repeat(next(steps), rules.episode_length) if is_still and isinstance(policy, GainsPolicy) else steps
+    )
+
+
 def _play_batch(
     policy: Policy,
     game: Game,
@@ -103,7 +115,7 @@ def _play_batch(
 ) -> tuple[Measured, list[float]]:
     """Play one episode of a batch. Return its metrics, and the time of each decision for one drop."""
     powers_w, all_gains, solved, decisions_s = [], [], None, []
-    for step, (gains, info, elapsed_s) in enumerate(steps_of(policy, game)):
+    for step, (gains, info, elapsed_s) in enumerate(_scored_steps(policy, game)):
         # A solver answers once per set of gains; the repeats are not decisions.
         if not isinstance(policy, GainsPolicy) or solved is not policy.shown:
             decisions_s.append(elapsed_s / game.count)
