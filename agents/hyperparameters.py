@@ -102,18 +102,32 @@ class Gnn(Hyperparameters):
     other_sizes_share: float = _within(0.25, 0, 1)
     """The share of updates on cells with random numbers of pairs and channels, up to `other_sizes_max`."""
     other_sizes_max: int = _within(30, 1, 200)
-    passes: int = _within(None, 1, 20)
-    """In constrained training: how often the layers are applied, each time to their own last result."""
+    passes: int = _within(1, 1, 20)
+    """How often the layers are applied, each time to their own last result."""
+    blur_final: float = _within(0.0, 0, 10)
+    """Above 0, it learns the score as `Bptt` does, and its other cells are those of other_cells.py."""
 
 
 @dataclass(frozen=True)
-class Rloo(Hyperparameters):
+class ChannelNetwork(Hyperparameters):
+    """The hyperparameters that the learners of the channel network share."""
+
+    memory: bool = False
+    """Whether a UE also reads running means of its gains and interference."""
+    in_watts: bool = False
+    """Whether the network reads and gives powers in watts. Else they are shares of each UE's limit."""
+    first_action: float = _within(0.2, -1, 1)
+    """The power that a new network sends, as an action."""
+    other_cells_share: float = _within(0.0, 0, 1)
+    """The chance that a batch has other limits, QoS targets, distances or sizes; see other_cells.py."""
+
+
+@dataclass(frozen=True)
+class Rloo(ChannelNetwork):
     """REINFORCE with a leave-one-out baseline. Every try counts in `steps`."""
 
     pairs_of_tries: int = _within(3, 1, 100)
     """Mirrored pairs of actions that are tried from each state."""
-    memory: bool = False
-    """Whether a UE also reads running means of its gains and interference."""
     adam_beta2: float = _within(0.999, 0, 0.99999)
     max_grad_norm: float = _within(1e3, 1e-3, 1e6)
     """High, as a missed QoS is rare and costly, and clipping would hide its price."""
@@ -124,6 +138,31 @@ class Rloo(Hyperparameters):
     """Exploration blurs the edge of QoS, so it must end far below the margin."""
     entropy: float = _within(0.0, 0, 10)
     """The weight of the entropy of any discrete choice, which falls linearly to 0."""
+    max_wait_logit: float = _within(1e6, 0, 1e6)
+    """Under traffic, it holds the log odds of waiting below this. A UE that never sends cannot learn to."""
 
 
-ALGORITHMS: dict[str, type[Hyperparameters]] = {"ppo": Ppo, "sac": Sac, "td3": Td3, "gnn": Gnn, "rloo": Rloo}
+@dataclass(frozen=True)
+class Bptt(ChannelNetwork):
+    """Backpropagation through time, and through the physics."""
+
+    in_watts: bool = True
+    horizon: int = _within(5, 1, 1000)
+    """The steps in one update, beyond which no gradient reaches."""
+    episode_steps: int = _within(20, 1, 10**6)
+    """A longer episode is cut to this many steps."""
+    blur_init: float = _within(0.1, 1e-4, 10)
+    """The score jumps where QoS is met. That edge is blurred over so many nats of rate, and in the end over
+    `blur_final`."""
+    blur_final: float = _within(0.02, 1e-4, 10)
+    max_grad_norm: float = _within(0.15, 1e-3, 1e6)
+
+
+ALGORITHMS: dict[str, type[Hyperparameters]] = {
+    "ppo": Ppo,
+    "sac": Sac,
+    "td3": Td3,
+    "gnn": Gnn,
+    "rloo": Rloo,
+    "bptt": Bptt,
+}

@@ -10,6 +10,7 @@ import numpy as np
 
 from d2d_gym.agents import run
 from d2d_gym.agents.networks.channel_net import ChannelPolicy
+from d2d_gym.agents.networks.channel_reader import Inputs
 from d2d_gym.agents.networks.mlp import JointMlp, Mlp, SharedMlp
 from d2d_gym.agents.zips import load_zip
 from d2d_gym.game.drops import Drops
@@ -77,14 +78,14 @@ def build_policy(
 
         return GraphPolicy(config, rules, settings["recipe"], weights)
     level = _observation_of(settings["game"]["observation"], rules)
-    if settings["algo"] == "rloo":
+    if settings["algo"] in ("rloo", "bptt"):
         _check_traffic(settings, rules)
         if config.num_agents > config.num_d2d and not _has_cellular_agents(settings["config"]):
             raise MismatchError(
                 "the agent learned to play pairs alone, and no cellular UE; use --set num_cellular=0."
             )
         learned_under = GameSettings(**settings["game"] | {"reward": "ee", "observation": level})
-        return ChannelPolicy(config, learned_under, weights, settings["recipe"]["memory"])
+        return ChannelPolicy(config, learned_under, weights, Inputs.of_run(settings))
     joint, network = settings["view"] == "joint", Mlp(weights, squashed=settings["algo"] != "ppo")
     sizes = {name: settings["config"].get(name) for name in ("num_d2d", "num_cellular", "num_channels")}
     sizes |= {

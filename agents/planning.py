@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from d2d_gym.agents import run
-from d2d_gym.agents.hyperparameters import ALGORITHMS
+from d2d_gym.agents.hyperparameters import ALGORITHMS, Bptt, ChannelNetwork, Gnn
 from d2d_gym.agents.recipe import load_recipe, values_of
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.recordings import DATASET_KEYS, HELD_OUT
@@ -20,6 +20,8 @@ from d2d_gym.support.errors import InputError, check_choice, check_int, referenc
 from d2d_gym.support.files import PathLike
 
 _DEFAULTS = {"algo": "ppo", "env": DEFAULT, "view": "shared", "seed": 0}
+# They follow a gradient through the physics, and never see a reward.
+MODEL_BASED = ("gnn", "bptt")
 
 
 def _gains_again(stored: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -50,6 +52,33 @@ def flags_for(dataset_keywords: Mapping[str, Any]) -> list[str]:
         if value is not None and value is not False and (key, value) != ("held_out", HELD_OUT):
             words += [f"--{key.replace('_', '-')}", *[str(value)] * (value is not True)]
     return words
+
+
+def check_fit(settings: run.RunSettings) -> None:
+    """Refuse a game, view or recipe that the algorithm cannot learn."""
+    algo, view, rules, recipe = settings.algo, settings.view, settings.rules, settings.recipe
+    if algo in MODEL_BASED and (view != "shared" or rules.reward != "ee"):
+        raise InputError(f"{algo} has no view or reward to choose; pick its aim with --set objective=fair.")
+    if algo in MODEL_BASED and settings.config.fixed_cellular:
+        raise InputError(
+            f"{algo} picks the powers of all UEs, but the cellular ones are fixed; use --algo ppo."
+        )
+    if isinstance(recipe, ChannelNetwork) and (
+        view != "shared" or rules.observation not in ("local", "neighbours")
+    ):
+        raise InputError(
+            f"{algo} learns one policy for all UEs from a built-in observation; use the shared view, and set "
+            "observation to local or neighbours."
+        )
+    if recipe.constrained and isinstance(recipe, Gnn | Bptt) and recipe.blur_final:
+        raise InputError(
+            f"This {algo} run learns the score, which has its own price; leave out --constrained."
+        )
+    if recipe.constrained and rules.reward not in ("ee", "harm", "team"):
+        raise InputError(
+            f"Constrained training follows the objective, and cannot use reward={rules.to_dict()['reward']}; "
+            "set reward to ee, harm or team, or train with --hp constrained=false."
+        )
 
 
 def plan(
@@ -93,20 +122,7 @@ def plan(
         sorts = "sorts_gains" in (embedded or stored)
     hyper = load_recipe(algo, env.base, rules, recipe, changes)
     planned = run.RunSettings(algo, view, env, seed, hyper, config, rules, sorts, dataset)
-    if algo == "gnn" and (view != "shared" or planned.rules.reward != "ee"):
-        raise InputError("gnn has no view or reward to choose; pick its aim with --set objective=fair.")
-    if algo == "gnn" and config.fixed_cellular:
-        raise InputError("gnn picks the powers of all UEs, but the cellular ones are fixed; use --algo ppo.")
-    if algo == "rloo" and (view != "shared" or rules.observation not in ("local", "neighbours")):
-        raise InputError(
-            "rloo learns one policy for all UEs from a built-in observation; use the shared view, and set "
-            "observation to local or neighbours."
-        )
-    if planned.recipe.constrained and rules.reward not in ("ee", "harm", "team"):
-        raise InputError(
-            f"Constrained training follows the objective, and cannot use reward={rules.to_dict()['reward']}; "
-            "set reward to ee, harm or team, or train with --hp constrained=false."
-        )
+    check_fit(planned)
     if stored is not None and (changed := run.differences(stored, planned.to_dict())):
         raise InputError(f"In the run at {resumed}, {changed[0]}; leave that out, or start a new run.")
     return planned

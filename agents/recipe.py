@@ -47,7 +47,8 @@ def _tuned(algo: str, env: str, rules: GameSettings, constrained: bool) -> Hyper
     if rules.has_queues and "traffic" not in own:
         raise InputError(f"{algo} learns for UEs that always have data; under traffic, use --algo ppo.")
     tables = [_RECIPES["constrained"]] * (constrained or own.get("constrained") is True)
-    tables += [own, by_action, own["traffic"] if rules.has_queues else by_action.get(env, {})]
+    by_kind = own["traffic"] if rules.has_queues else by_action
+    tables += [own, by_action, by_kind, by_kind.get(env, {})]
     if constrained and isinstance(extra := by_action.get("constrained"), dict):
         tables += [extra, extra.get(env, {})]
     values = {name: value for table in tables for name, value in table.items() if not isinstance(value, dict)}

@@ -20,6 +20,7 @@ from d2d_gym.agents.curves import (
     plot_learning_curve,
     write_learning_curve,
 )
+from d2d_gym.agents.learners.bptt_learner import BpttLearner
 from d2d_gym.agents.learners.constraint import CHECKS
 from d2d_gym.agents.learners.graph_learner import GraphLearner
 from d2d_gym.agents.learners.learner import Learner
@@ -42,6 +43,7 @@ LEARNERS: dict[str, type[Learner[Any]]] = {
     "td3": Td3Learner,
     "gnn": GraphLearner,
     "rloo": RlooLearner,
+    "bptt": BpttLearner,
 }
 _LOGGED_ROUNDS, _CHECKPOINT_EVERY_S = 1000, 30.0
 # Overtime may lengthen a run by this factor, and holds the schedules at this share of their way.
@@ -191,7 +193,7 @@ def train(
     """Train an agent into the run directory `out`, and return that path. `d2d-gym train` does the same.
 
     Args:
-        algo: "ppo" (default), "sac", "td3", "rloo" or "gnn".
+        algo: "ppo" (default), "sac", "td3", "rloo", "bptt" or "gnn".
         env: the environment id.
         view: "shared" (default) for one policy used by every UE, or "joint" for a central one.
         seed: 0 by default.

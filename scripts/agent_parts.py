@@ -6,8 +6,9 @@ python scripts/agent_parts.py
 import numpy as np
 
 import d2d_gym
-from d2d_gym.agents.networks.channel_features import FILLING, FeatureReader
+from d2d_gym.agents.networks.channel_features import FILLING
 from d2d_gym.agents.networks.channel_net import FIRST_ACTION, OUTPUTS, POWER, power_of
+from d2d_gym.agents.networks.channel_reader import FeatureReader, Inputs
 from d2d_gym.game.actions import DB_PER_UNIT, SILENT
 from d2d_gym.game.settings import resolve
 from d2d_gym.radio.network import network_of
@@ -20,7 +21,7 @@ _NO_POWER = -2.0
 def parts(env: str, level: str, with_filling: bool) -> object:
     """Return the untrained network as a policy. Its water-filling step may set the free power."""
     config, rules = resolve(env, observation=level)
-    reader = FeatureReader(network_of(config), rules, remembers=False)
+    reader = FeatureReader(network_of(config), rules, Inputs(memory=False))
 
     def act(rows: np.ndarray) -> np.ndarray:
         actions = np.full((len(rows), config.num_channels), SILENT)

@@ -9,17 +9,21 @@ import torch
 from d2d_gym.agents.hyperparameters import Gnn
 from d2d_gym.agents.learners.lagrangian_reward import qos_deficit
 from d2d_gym.agents.learners.learner import Arrays, Learner
+from d2d_gym.agents.learners.other_cells import cell_for
 from d2d_gym.agents.networks.graph_net import GraphNet
-from d2d_gym.agents.networks.torch_physics import TorchDrops
+from d2d_gym.agents.networks.torch_physics import TorchDrops, blurred_score
 from d2d_gym.agents.run import RunSettings
 from d2d_gym.game.actions import encode_shares
 from d2d_gym.game.game import Game
+from d2d_gym.game.objectives import OBJECTIVES
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.scoring.gate import THRESHOLD
 
 _UPDATES_PER_ROUND = 20
 _WARM_UP = 0.05
+# As a multiple of the last.
+_FIRST_BLUR = 10.0
 
 
 class GraphLearner(Learner[Gnn]):
@@ -37,14 +41,19 @@ class GraphLearner(Learner[Gnn]):
     def _cell_for(self, update: int) -> CellConfig:
         config, rng = self.settings.config, np.random.default_rng([self.settings.seed, update])
         is_usual = rng.random() >= self.recipe.other_sizes_share or update % _UPDATES_PER_ROUND == 0
+        if self.recipe.blur_final and not is_usual:
+            return cell_for(self.settings, 1, update)
         if is_usual or not self._resizable:
             return config
         pairs, channels = rng.integers(1, self.recipe.other_sizes_max, 2, endpoint=True)
         cellular = channels * config.num_sites if config.num_cellular else 0
         return config.replace(num_d2d=pairs, num_channels=channels, num_cellular=cellular)
 
-    def _loss(self, drops: TorchDrops, shares: torch.Tensor) -> torch.Tensor:
-        result = drops.measure(shares)
+    def _loss(self, drops: TorchDrops, shares: torch.Tensor, done: float) -> torch.Tensor:
+        result, rules = drops.measure(shares), self.settings.rules
+        if blur := self.recipe.blur_final * _FIRST_BLUR ** (1 - done):
+            score = blurred_score(rules, result.rate, result.ee, drops.min_rate, blur)
+            return -score.mean() / OBJECTIVES[rules.objective].miss_price
         if (aim := self.settings.aim) in ("fair", "log_ee"):
             welfare = torch.log(result.ee + (1 if aim == "fair" else 1e-12)).mean()
         else:
@@ -75,7 +84,7 @@ class GraphLearner(Learner[Gnn]):
         for index, update in enumerate(range(number * _UPDATES_PER_ROUND, (number + 1) * _UPDATES_PER_ROUND)):
             done = (update + 1) / (rounds * _UPDATES_PER_ROUND + 1)
             rate = self.recipe.learning_rate * min(done / _WARM_UP, (1 + math.cos(math.pi * done)) / 2)
-            if index % (self.recipe.passes or 1) == 0:  # each further pass is an update of its own
+            if index % self.recipe.passes == 0:  # each further pass is an update of its own
                 game = self._game_for(update)
                 channel = game.state.channel
                 known = TorchDrops(game.config, channel.known)
@@ -84,7 +93,7 @@ class GraphLearner(Learner[Gnn]):
             else:
                 draft = self._network.refine(known, draft.carried())
             shares = draft.shares(known)
-            loss = self._loss(true, shares)
+            loss = self._loss(true, shares, done)
             self._optimiser.param_groups[0]["lr"] = rate
             self._optimiser.zero_grad()
             loss.backward()

@@ -10,7 +10,10 @@ from d2d_gym.agents.learners.constraint import Constraint
 from d2d_gym.agents.learners.lagrangian_reward import LagrangianReward
 from d2d_gym.agents.loading import build_policy, observed_sample
 from d2d_gym.agents.run import RunSettings
+from d2d_gym.game.game import Game
 from d2d_gym.policies.policy import Policy
+from d2d_gym.radio import draws
+from d2d_gym.radio.config import CellConfig
 
 Arrays = dict[str, np.ndarray]
 H = TypeVar("H", bound=Hyperparameters)
@@ -33,6 +36,14 @@ class Learner(Generic[H]):
         self.num_drops = max(1, self.recipe.parallel_ues // settings.config.num_agents)
         self.constraint = Constraint(settings) if self.recipe.constrained else None
         self.reward = LagrangianReward(settings, self.constraint) if self.constraint else None
+
+    def new_game(self, config: CellConfig, number: int) -> Game:
+        """Return batch `number` of the run, begun in `config`. In a larger cell it has fewer drops."""
+        settings, first = self.settings, number * self.num_drops
+        count = max(1, min(self.num_drops, self.recipe.parallel_ues // config.num_agents))
+        game = Game(config, settings.rules, count, settings.dataset)
+        game.start(draws.stream_keys(settings.seed, draws.TRAINING, first, first + count))
+        return game
 
     def train_round(self, number: int, rounds: int) -> dict[str, float]:
         """Run round `number` of `rounds`, counted from 0, and return scalars to log."""

@@ -6,6 +6,7 @@ physics.
 """
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +14,17 @@ import torch
 from torch import Tensor, nn
 
 from d2d_gym.agents.hyperparameters import Rloo
+from d2d_gym.agents.learners.lagrangian_reward import LagrangianReward
 from d2d_gym.agents.learners.learner import Arrays, Learner
+from d2d_gym.agents.learners.other_cells import cell_for
 from d2d_gym.agents.networks import channel_net as net
-from d2d_gym.agents.networks.channel_features import Batch, FeatureReader
+from d2d_gym.agents.networks.channel_reader import Batch, FeatureReader, Inputs
+from d2d_gym.agents.networks.channel_weights import new_actor, new_network
 from d2d_gym.agents.run import RunSettings
 from d2d_gym.game.actions import SILENT
 from d2d_gym.game.game import Game
 from d2d_gym.policies.policy import Policy
-from d2d_gym.radio import draws
+from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import check_size
 
 # Games take turns, so that consecutive updates see different drops.
@@ -29,23 +33,6 @@ _WARM_UP = 0.03
 _CRITIC_WIDTH = 32
 # Holds a power near the range of the actions, beyond which no try would differ from another.
 _WALL = 0.1
-
-
-def _new_network(sample: np.ndarray, width: int, layers: int, outputs: int) -> nn.ParameterDict:
-    """Return new weights for `channel_net.forward`, centred on a `sample` of its inputs."""
-
-    def dense(rows: int, scale: float) -> Tensor:
-        return torch.randn(rows, width) * scale / math.sqrt(rows)
-
-    inputs = sample.shape[-1]
-    weights = {"read": dense(inputs, 2), "read_bias": torch.randn(width) / 2}
-    for layer in range(layers):
-        weights |= {f"mix{layer}": dense(width, 1), f"pool{layer}": dense(width, 0.5)}
-        weights[f"bias{layer}"] = torch.zeros(width)
-    weights |= {"write": torch.zeros(width, outputs), "skip": torch.zeros(inputs, outputs)}
-    weights["write_bias"] = torch.zeros(outputs)
-    weights["centre"] = nn.Parameter(torch.tensor(sample.mean(axis=(0, 1))), requires_grad=False)
-    return nn.ParameterDict(weights)
 
 
 def _run(network: Any, batch: Batch) -> Tensor:
@@ -72,27 +59,26 @@ class RlooLearner(Learner[Rloo]):
         check_size("An update", shape, "Lower parallel_ues or width.")
         episode_steps = self.num_drops * config.num_agents * rules.episode_length
         self.round_steps = _GAMES * episode_steps * (self._tries + 1)
-        self._games = [Game(config, rules, self.num_drops, settings.dataset) for _ in range(_GAMES)]
-        for game in self._games:
-            game.reward = self.reward or game.reward
-        self._reader = FeatureReader(game.network, rules, recipe.memory)
+        self._inputs = Inputs.of_run(settings.to_dict())
+        game = self._start(config, _GAMES - 1)
+        self._reader = FeatureReader(game.network, rules, self._inputs)
         self._quietest = float(game.actions.menu.min(initial=1) if len(game.actions.menu) else SILENT)
 
-        self._start(0)
-        game.step(np.full(game.state.powers_w.shape, net.FIRST_ACTION, np.float32))
+        game.step(np.full(game.state.powers_w.shape, recipe.first_action, np.float32))
         self._actors, self._critics = nn.ModuleDict(), nn.ModuleDict()
         for batch in self._reader.batches(*self._see(game, None), idle_too=True):
-            sample = batch.inputs
-            self._actors[batch.role] = _new_network(sample, recipe.width, recipe.layers, len(net.OUTPUTS))
+            sample = torch.from_numpy(batch.inputs)
+            self._actors[batch.role] = new_actor(sample, recipe)
             if recipe.gamma:
-                self._critics[batch.role] = _new_network(sample, _CRITIC_WIDTH, recipe.layers, 1)
+                self._critics[batch.role] = new_network(sample, _CRITIC_WIDTH, recipe.layers, 1)
         weights = [*self._actors.parameters(), *self._critics.parameters()]
         self._optimiser = torch.optim.Adam(weights, betas=(0.9, recipe.adam_beta2), foreach=True)
 
-    def _start(self, number: int) -> None:
-        for index, game in enumerate(self._games, number * _GAMES):
-            first = index * self.num_drops
-            game.start(draws.stream_keys(self.settings.seed, draws.TRAINING, first, first + self.num_drops))
+    def _start(self, config: CellConfig, number: int) -> Game:
+        game = self.new_game(config, number)
+        if self.constraint:
+            game.reward = LagrangianReward(replace(self.settings, config=config), self.constraint)
+        return game
 
     def _see(self, game: Game, before: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
         rows = game.observation.rows(game.state)
@@ -104,7 +90,7 @@ class RlooLearner(Learner[Rloo]):
     def _draw(self, outputs: Tensor, batch: Batch, left: float) -> _Tries:
         """Draw Gaussian powers in mirrored pairs, and an option for each. `left` of the run is to go."""
         recipe, options = self.recipe, self._options
-        mean = net.power_of(outputs, torch.from_numpy(batch.enough), torch)
+        mean = net.power_of(outputs, torch.from_numpy(batch.enough), torch) + torch.from_numpy(batch.shift)
         spread = math.exp(left * recipe.log_std_init + (1 - left) * recipe.log_std_final)
         noise = torch.randn(self._tries // 2, *mean.shape)
         noise = torch.cat([noise, -noise])
@@ -114,6 +100,10 @@ class RlooLearner(Learner[Rloo]):
         if not any(options):
             return _Tries(powers.clip(-1, 1), slopes.sum(1), wall)
         logits = nn.functional.pad(options.logits(outputs).T, (1, 0), value=options.silence)
+        wall = (
+            wall
+            + _WALL * (options.silence - logits[:, 1:].amax(1) - recipe.max_wait_logit).relu().square().mean()
+        )
         choice = torch.distributions.Categorical(logits=logits, validate_args=False)
         option = choice.sample((self._tries,))
         actions = options.actions(option.numpy(), powers)
@@ -143,7 +133,7 @@ class RlooLearner(Learner[Rloo]):
         for batch in self._reader.batches(seen, memory):
             outputs = _run(self._actors[batch.role], batch)
             tries = self._draw(outputs, batch, left)
-            best = self._options.likeliest(outputs.detach().numpy(), batch.enough)
+            best = self._options.likeliest(outputs.detach().numpy(), batch)
             rows[:, batch.places] = batch.rows_for(np.concatenate([tries.actions, best[None]]), count)
             drawn.append((batch, tries))
         kind = game.actions
@@ -164,14 +154,15 @@ class RlooLearner(Learner[Rloo]):
         return memory, float(game.step(likeliest)["rewards"].mean())
 
     def train_round(self, number: int, rounds: int) -> dict[str, float]:
-        self._start(number)
+        numbers, share = range(number * _GAMES, (number + 1) * _GAMES), self.recipe.other_cells_share
+        games = [self._start(cell_for(self.settings, share, each), each) for each in numbers]
         memories: list[np.ndarray | None] = [None] * _GAMES
         length, total = self.settings.rules.episode_length, 0.0
         for step in range(length):
             left = 1 - (number + (step + 0.5) / length) / rounds
             rate = self.recipe.learning_rate * min((1 - left) / _WARM_UP, left)
             self._optimiser.param_groups[0]["lr"] = rate
-            for index, game in enumerate(self._games):
+            for index, game in enumerate(games):
                 memories[index], reward = self._update(game, memories[index], left)
                 total += reward / _GAMES
         return {"train/learning_rate": rate, "rollout/ep_rew_mean": total}
@@ -181,7 +172,7 @@ class RlooLearner(Learner[Rloo]):
 
     def policy(self) -> Policy:
         config, rules = self.settings.config, self.settings.rules
-        return net.ChannelPolicy(config, rules, self.weights(), self.recipe.memory, np.float32)
+        return net.ChannelPolicy(config, rules, self.weights(), self._inputs, np.float32)
 
     def parts(self) -> dict[str, Any]:
         return {"actors": self._actors, "critics": self._critics, "optimiser": self._optimiser}

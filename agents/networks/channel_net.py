@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from d2d_gym.agents.networks.channel_features import FeatureReader
+from d2d_gym.agents.networks.channel_reader import Batch, FeatureReader, Inputs
 from d2d_gym.game.actions import QUIETEST, SILENT
 from d2d_gym.game.game import Game
 from d2d_gym.game.rules import GameSettings
@@ -17,7 +17,7 @@ from d2d_gym.radio.config import CellConfig
 
 # A network's outputs for each channel: a logit, and three that `power_of` reads.
 CHOICE, POWER, MARGIN, GIVE_UP = OUTPUTS = range(4)
-FIRST_ACTION = 0.2
+FIRST_ACTION, ACTION_PER_OUTPUT = 0.2, 0.1
 # Per unit of action: the larger of two powers is blurred over 1 dB.
 _SHARPNESS = 30.0
 # Links per pass, so that the layers stay in the cache.
@@ -39,7 +39,7 @@ def power_of(outputs: Any, enough: Any, xp: Any) -> Any:
 
     The second lets a UE aim at its QoS to a fraction of a dB, or give it up.
     """
-    free, doubt = FIRST_ACTION + 0.1 * outputs[..., POWER], outputs[..., GIVE_UP] - 4
+    free, doubt = FIRST_ACTION + ACTION_PER_OUTPUT * outputs[..., POWER], outputs[..., GIVE_UP] - 4
     for_qos = enough + 0.02 * (1 + outputs[..., MARGIN]) - 0.3 * xp.logaddexp(doubt, 0 * doubt)
     return xp.logaddexp(_SHARPNESS * free, _SHARPNESS * for_qos) / _SHARPNESS
 
@@ -79,10 +79,10 @@ class Options(NamedTuple):
         least = QUIETEST if any(self) else SILENT
         return np.where(option[..., None, :] == numbers, powers.clip(least, 1), SILENT)
 
-    def likeliest(self, outputs: np.ndarray, enough: np.ndarray) -> np.ndarray:
+    def likeliest(self, outputs: np.ndarray, batch: Batch) -> np.ndarray:
         logits = self.logits(outputs)
         option = (1 + logits.argmax(axis=0)) * (logits.max(axis=0) > self.silence)
-        return self.actions(option, power_of(outputs, enough, np))
+        return self.actions(option, power_of(outputs, batch.enough, np) + batch.shift)
 
 
 class ChannelPolicy(RowPolicy):
@@ -96,13 +96,13 @@ class ChannelPolicy(RowPolicy):
         config: CellConfig,
         trained: GameSettings,
         weights: Mapping[str, np.ndarray],
-        memory: bool,
+        inputs: Inputs,
         dtype: type = np.float64,
     ) -> None:
         super().__init__(config, trained)
         self.knows = self.level = str(trained.observation)
-        self.reads_rows_alone = not memory
-        self._reader, self._options = FeatureReader(self.network, trained, memory), Options.under(trained)
+        self.reads_rows_alone = not inputs.memory
+        self._reader, self._options = FeatureReader(self.network, trained, inputs), Options.under(trained)
         self._dtype, self._weights = dtype, dict[str, dict[str, np.ndarray]]()
         for key, array in weights.items():
             role, name = key.split(".")
@@ -116,7 +116,7 @@ class ChannelPolicy(RowPolicy):
         out = np.full((rows.size // rows.shape[-1], count), SILENT)
         for batch in self._reader.batches(rows, memory, _PIECE):
             outputs = forward(self._weights[batch.role], batch.inputs.astype(self._dtype, order="C"), _silu)
-            out[batch.places] = batch.rows_for(self._options.likeliest(outputs, batch.enough), count)
+            out[batch.places] = batch.rows_for(self._options.likeliest(outputs, batch), count)
         return out.reshape(*rows.shape[:-1], count)
 
     def decide(self, game: Game) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import network_of
 
@@ -40,7 +41,7 @@ class TorchDrops:
         self.own = snr.diagonal(dim1=-2, dim2=-1)
         self.cross = snr * (1 - torch.eye(links.shape[1], dtype=dtype))
         self.ues, self.threshold = ues, torch.tensor(links["threshold_w"] / noise_w, dtype=dtype)
-        self._max_sinr = float(ues["max_sinr"][0])
+        self.max_sinr = float(ues["max_sinr"][0])
         self.owners = torch.tensor(links["owner"].copy())
         self.is_cellular = torch.tensor(links["is_cellular"].copy(), dtype=dtype)
         self.min_rate = torch.tensor(ues["min_rate"].copy(), dtype=dtype)
@@ -56,9 +57,23 @@ class TorchDrops:
         """Give each link its UE's value: (B, U, ...) to (B, K, L, ...)."""
         return per_ue.index_select(1, self.owners.ravel()).unflatten(1, self.owners.shape)
 
+    def noise_rise(self, shares: Tensor) -> Tensor:
+        return 1 + (shares[..., None] * self.cross).sum(-2)
+
+    def rate_of(self, sinr: Tensor) -> Tensor:
+        return torch.log1p(sinr.clamp(max=self.max_sinr)) / math.log(2)
+
     def measure(self, shares: Tensor) -> Signals:
-        noise_rise = 1 + (shares[..., None] * self.cross).sum(-2)
+        noise_rise = self.noise_rise(shares)
         sinr = shares * self.own / noise_rise
-        rate = self.per_ue(torch.log1p(sinr.clamp(max=self._max_sinr))) / math.log(2)
+        rate = self.per_ue(torch.log1p(sinr.clamp(max=self.max_sinr))) / math.log(2)
         consumed_w = self.per_ue(shares) * self.drain_w + self.circuit_w
         return Signals(noise_rise, sinr, rate, consumed_w, rate / consumed_w)
+
+
+def blurred_score(rules: GameSettings, rate: Tensor, ee: Tensor, min_rate: Tensor, blur: float) -> Tensor:
+    """Return UEs' terms of the score. Its jump where QoS is met is blurred over `blur` nats of rate."""
+    reached = (rate + 1e-12) / min_rate.clamp(min=1e-12)
+    utility = rate if rules.objective == "sum_rate" else ee.log1p() if rules.objective == "fair" else ee
+    met = torch.where(min_rate > 0, torch.sigmoid(reached.log() / blur), 1)
+    return torch.lerp(-rules.miss_price * (2 - reached.clamp(max=1)), utility, met)

@@ -59,7 +59,7 @@ def _run(directory: Path, settings: "RunSettings", resume: bool) -> None:
 
 
 def train(
-    algo: Annotated[str | None, Option(help="ppo, sac, td3, rloo or gnn. [default: ppo]")] = None,
+    algo: Annotated[str | None, Option(help="ppo, sac, td3, rloo, bptt or gnn. [default: ppo]")] = None,
     env: Annotated[str | None, Option(metavar="ID", help=f"The environment id. [default: {DEFAULT}]")] = None,
     view: Annotated[
         str | None, Option(help="shared: one policy for every UE. joint: a central one. [default: shared]")
@@ -84,6 +84,7 @@ def train(
 ) -> None:
     """Train an agent, with its curves in TensorBoard. Ctrl-C saves."""
     require_extra("train")
+    from d2d_gym.agents.advice import selfish_play
     from d2d_gym.agents.planning import flags_for, flags_for_cell, plan
     from d2d_gym.agents.run import unused_directory
     from d2d_gym.policies.registry import path_as_policy
@@ -100,6 +101,8 @@ def train(
     if planned.dataset is not None:
         print(_dataset_in_words(planned.dataset, planned.config))
     _run(directory, planned, resume)
+    if advice := selfish_play(planned):
+        print(advice)
     cell = [] if planned.env == DEFAULT else ["--env", planned.env.on_command_line]
     if layout := planned.config.layout:  # a resumed run does not know the file that this came from
         layout.to_csv(directory / "run_layout.csv")

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.game.move import Info, Move
-from d2d_gym.game.objectives import RewardSettings, ue_reward
+from d2d_gym.game.objectives import RewardSettings, ue_reward, ue_rewards
 from d2d_gym.game.traffic import FullBuffer
 from d2d_gym.radio.arrays import read_only, real_array
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.measurement import any_shape
 from d2d_gym.radio.network import Network, Ue
 from d2d_gym.radio.physics import (
     capped_sinr,
@@ -125,9 +126,16 @@ class _Harm(Reward):
             work = 20 * gains.size // len(out)
             _charge_harm(len(out), work, self._network, self._settings, gains, move, out)
             return out
+        sent_w = self._network.by_ue(move.powers_w).sum(axis=-1)
+        consumed_w = np.maximum(
+            any_shape(consumed_power)(sent_w, self._network.ues.view(np.recarray)), 1e-100
+        )
         for u in range(len(self._network.ues)):  # only the queues know what a rate is worth
             relief = rate_relief(self._network, gains, move, u, u + 1)[:, 0]
-            relieved = traffic.served(move._replace(rate=move.rate + relief), False)[1]["rewards"]
+            rates = move.rate + relief
+            # A fixed UE has no queue, so the traffic passes its reward on as it is.
+            unqueued = ue_rewards(self._network, self._settings, rates, rates / consumed_w)
+            relieved = traffic.served(move._replace(rate=rates, rewards=unqueued), False)[1]["rewards"]
             out[:, u] = info["rewards"][:, u] - (relieved - info["rewards"]).sum(axis=1)
         return out
 

@@ -152,8 +152,7 @@ def test_the_channel_network_is_equivariant_at_any_size(pairs, channels, seed, l
 def test_the_network_plays_in_numpy_as_it_learns_in_torch(settings):
     learner = learner_of(observation="neighbours", **settings)
     learner.train_round(0, 2)
-    learner._start(1)
-    game, policy, memory = learner._games[0], training.Learner.policy(learner), None
+    game, policy, memory = learner._start(learner.settings.config, 3), training.Learner.policy(learner), None
     learner._optimiser.param_groups[0]["lr"] = 0
     for _ in range(6):
         expected = game.state.traffic.allowed(policy.play(game))

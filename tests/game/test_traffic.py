@@ -162,6 +162,14 @@ def test_harm_is_what_the_others_packets_would_gain():
     assert harmed
 
 
+def test_harm_counts_the_rate_of_a_fixed_ue_that_has_no_queue():
+    env, plain = (gym.make("D2DVehicles-v0", reward=reward).unwrapped for reward in ("harm", "ee"))
+    env.reset(seed=1), plain.reset(seed=1)
+    without, own = (copy.deepcopy(plain).step(np.array([first, 6, 9, 12]))[4]["rewards"] for first in (0, 3))
+    harm = (without - own)[1:].sum()
+    assert harm > 0 and env.step(np.array([3, 6, 9, 12]))[4]["rewards"][0] == pytest.approx(own[0] - harm)
+
+
 def test_functions_see_the_queues():
     env = gym.make(
         TRAFFIC,

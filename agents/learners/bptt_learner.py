@@ -1,0 +1,77 @@
+"""Trains the channel network for the score, by backpropagation through time and through the physics.
+
+A UE's move changes what the others hear, and so their next moves. The gradient follows that too.
+"""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from d2d_gym.agents.hyperparameters import Bptt
+from d2d_gym.agents.learners.learner import Arrays, Learner
+from d2d_gym.agents.learners.other_cells import cell_for
+from d2d_gym.agents.networks.channel_reader import Inputs
+from d2d_gym.agents.networks.channel_weights import new_actor
+from d2d_gym.agents.networks.torch_episode import TorchEpisodes
+from d2d_gym.agents.run import RunSettings
+from d2d_gym.game.objectives import OBJECTIVES
+
+# Games take turns, so that consecutive updates see different drops.
+_GAMES = 4
+_WARM_UP = 0.03
+# Holds a power near the range of the actions, beyond which it has no gradient.
+_WALL = 0.1
+
+
+class BpttLearner(Learner[Bptt]):
+    """The learner that differentiates several steps of an episode at a time."""
+
+    def __init__(self, settings: RunSettings) -> None:
+        super().__init__(settings)
+        recipe, self._inputs = self.recipe, Inputs.of_run(settings.to_dict())
+        self._length = min(recipe.episode_steps, settings.rules.episode_length)
+        self.round_steps = _GAMES * self.num_drops * settings.config.num_agents * self._length
+        episodes = TorchEpisodes(self.new_game(settings.config, 0), self._inputs)
+        episodes.send(torch.full(episodes.drops.own.shape, recipe.first_action), recipe.blur_init)
+        samples = episodes.inputs()[0]
+        self._actors = nn.ModuleDict({role: new_actor(sample, recipe) for role, sample in samples.items()})
+        self._optimiser = torch.optim.Adam(self._actors.parameters(), betas=(0.9, 0.99), foreach=True)
+
+    def _update(self, episodes: TorchEpisodes, steps: int, blur: float) -> float:
+        """Play `steps` and learn from them. Returns the sum of their mean scores for a UE."""
+        played = [episodes.step(self._actors, blur) for _ in range(steps)]
+        score, outside = (torch.stack(each).sum() for each in zip(*played, strict=True))
+        usual_utility = OBJECTIVES[self.settings.rules.objective].miss_price
+        self._optimiser.zero_grad()
+        ((_WALL * outside - score / usual_utility) / steps).backward()
+        nn.utils.clip_grad_norm_(self._actors.parameters(), self.recipe.max_grad_norm, foreach=True)
+        self._optimiser.step()
+        episodes.detach()
+        return score.item()
+
+    def train_round(self, number: int, rounds: int) -> dict[str, float]:
+        settings, recipe, total = self.settings, self.recipe, 0.0
+        games = [
+            TorchEpisodes(
+                self.new_game(cell_for(settings, recipe.other_cells_share, each), each), self._inputs
+            )
+            for each in range(number * _GAMES, (number + 1) * _GAMES)
+        ]
+        for step in range(0, self._length, recipe.horizon):
+            left = 1 - (number + (step + 0.5) / self._length) / rounds
+            rate = recipe.learning_rate * min((1 - left) / _WARM_UP, left)
+            self._optimiser.param_groups[0]["lr"] = rate
+            blur = recipe.blur_init**left * recipe.blur_final ** (1 - left)
+            total += sum(self._update(game, min(recipe.horizon, self._length - step), blur) for game in games)
+        mean_reward = settings.rules.reward_scale * total / (_GAMES * self._length)
+        return {
+            "train/learning_rate": rate,
+            "rollout/ep_rew_mean": mean_reward * settings.rules.episode_length,
+        }
+
+    def weights(self) -> Arrays:
+        return {name: value.numpy().copy() for name, value in self._actors.state_dict().items()}
+
+    def parts(self) -> dict[str, Any]:
+        return {"actors": self._actors, "optimiser": self._optimiser}

@@ -1,0 +1,162 @@
+"""Episodes that the channel network plays in torch, so that a gradient runs back through their steps."""
+
+import math
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from d2d_gym.agents.networks import channel_net as net
+from d2d_gym.agents.networks.channel_features import LEAST_WEIGHT, Sensed, bels, describe, remember
+from d2d_gym.agents.networks.channel_reader import Inputs
+from d2d_gym.agents.networks.torch_physics import Signals, TorchDrops, blurred_score
+from d2d_gym.game.actions import DB_PER_UNIT, SILENT
+from d2d_gym.game.game import Game
+from d2d_gym.game.objectives import rate_per_utility
+from d2d_gym.radio.measurement import any_shape
+from d2d_gym.radio.physics import LOG2_E
+
+_BELS_PER_UNIT = DB_PER_UNIT / 10
+# Over the blur, this multiplies the logits of a menu's channels. A soft choice is no move a UE can make.
+_SHARPNESS = 3.0
+
+
+class Step(NamedTuple):
+    """A step's mean `score` for a UE, and the mean square by which actions lay `outside` their range."""
+
+    score: Tensor
+    outside: Tensor
+
+
+def _shares_of(actions: Tensor) -> Tensor:
+    return 10 ** (_BELS_PER_UNIT * (actions.clamp(max=1) - 1)) * (actions > float(SILENT))
+
+
+class TorchEpisodes:
+    """The episodes that `game` has begun. A test holds their moves equal to those of `ChannelPolicy`.
+
+    Attributes:
+        drops: the true gains of the next step.
+    """
+
+    def __init__(self, game: Game, inputs: Inputs) -> None:
+        self._game, self._channel, self._remembers = game, game.state.channel, inputs.memory
+        links, self._pairs = game.network.links, game.config.num_d2d
+        ues = game.network.ues[links["owner"]]
+
+        def constant(values: np.ndarray) -> Tensor:
+            return torch.tensor(values[:, None].astype(np.float32))
+
+        unit_w, self._in_watts = links["max_power_w"], inputs.units_w is not None
+        if inputs.units_w is not None:
+            unit_w = np.where(links["is_cellular"], inputs.units_w["cellular"], inputs.units_w["d2d"])
+        self._unit_w, self._headroom = constant(unit_w), constant(links["max_power_w"] / unit_w)
+        self._min_rate, self._alone = constant(ues["min_rate"]), constant(links["is_cellular"]) > 0
+        self._ue = SimpleNamespace(
+            **{name: constant(ues[name]) for name in ("circuit_power_w", "pa_efficiency")}
+        )
+        self._shift, self._menu = self._headroom.log10() / _BELS_PER_UNIT, torch.tensor(game.actions.menu)
+        self._converted: list[tuple[np.ndarray, TorchDrops]] = []
+        self._played_on = self.drops = self._in_torch(self._channel.gains)
+        self._shares, self._steps, self._means = torch.zeros(self.drops.own.shape), 0, None
+        self._last = self.drops.measure(self._shares)
+
+    def _in_torch(self, gains: np.ndarray) -> TorchDrops:
+        for array, drops in self._converted:
+            if array is gains:
+                return drops
+        self._converted = [(gains, drops := TorchDrops(self._game.config, gains)), *self._converted[:2]]
+        return drops
+
+    def _harm(self, known: TorchDrops, noise_rise: Tensor) -> Tensor:
+        """Return the utility that the others lose to a link's whole limit, to first order: (B, K, L)."""
+        last, objective = self._last, self._game.reward_settings.objective
+        sinr = self._shares * known.own / noise_rise
+        loss = LOG2_E * sinr / ((1 + sinr) * noise_rise) * (sinr <= known.max_sinr)
+        per_utility = any_shape(rate_per_utility)(objective, last.rate, last.consumed_w)
+        return (known.cross @ (loss / known.per_link(per_utility + 1e-12))[..., None])[..., 0]
+
+    def inputs(self) -> tuple[dict[str, Tensor], Tensor]:
+        """Return each role's inputs (C, ..., F) at this step, and the actions that meet QoS, (K, B, L)."""
+        rules, known = self._game.rules, self._in_torch(self._channel.known)
+        is_heard = rules.interference_feature == "heard" or known is self._played_on
+        noise_rise = self._last.noise_rise if is_heard else known.noise_rise(self._shares)
+        harm = None if rules.observation == "local" else self._harm(known, noise_rise).transpose(0, 1)
+        own, noise_rise = known.own.transpose(0, 1), noise_rise.transpose(0, 1).contiguous()
+        changes: tuple[Tensor, ...] = ()
+        if self._remembers:
+            now, weight = bels(torch.stack([own, noise_rise]), torch, -20, 20), 1 / (1 + self._steps)
+            self._means = remember(now, self._means, weight := max(weight, LEAST_WEIGHT))
+            changes = *(now - self._means), torch.tensor(weight)
+        sensed = Sensed(
+            self._ue,
+            self._unit_w,
+            self._headroom if self._in_watts else None,
+            quality=1 / noise_rise * own / self._headroom,
+            noise_rise=noise_rise,
+            shares=self._shares.transpose(0, 1).contiguous() * self._headroom,
+            rate=known.per_link(self._last.rate).transpose(0, 1).contiguous(),
+            wanted=self._min_rate,
+            harm=None if harm is None else harm.contiguous() / self._headroom,
+            alone=self._alone,
+            changes=changes,
+        )
+        features, enough = describe(sensed, self._game.reward_settings.objective, torch)
+        every = torch.stack(torch.broadcast_tensors(*features)).movedim(0, -1)
+        pairs, cellular = every.split([self._pairs, every.shape[2] - self._pairs], dim=2)
+        by_role = {"d2d": pairs, "cellular": cellular[None]}
+        return {role: x.contiguous() for role, x in by_role.items() if x.numel()}, enough
+
+    def step(self, actors: Any, blur: float) -> Step:
+        """Play the networks' move. The edges of QoS and of a menu's levels are blurred by `blur` nats."""
+        inputs, enough = self.inputs()
+        by_role = [net.forward(actors[role], x, nn.functional.silu) for role, x in inputs.items()]
+        outputs = torch.cat([own.reshape(own.shape[-4:]) for own in by_role], dim=2)
+        actions = (net.power_of(outputs, enough, torch) - self._shift).transpose(0, 1)
+        if len(self._menu):
+            channels = torch.where(
+                self._alone, 1, outputs[..., net.CHOICE].mul(_SHARPNESS / blur).softmax(0)
+            ).transpose(0, 1)
+            apart = (actions[..., None] - self._menu) * (_BELS_PER_UNIT * math.log(10))
+            chances = channels[..., None] * (-apart.square() / (2 * blur)).softmax(-1)
+            score = self._send_by_chance(chances, blur)
+        else:
+            score = self.send(actions, blur)
+        lowest = self._menu[0] if len(self._menu) else float(SILENT)
+        return Step(score.mean(), (actions - actions.clamp(float(lowest), 1)).square().mean())
+
+    def send(self, actions: Tensor, blur: float) -> Tensor:
+        """Play continuous `actions` (B, K, L), and return each UE's term of the score, (B, U)."""
+        drops = self.drops
+        shares = _shares_of(actions)
+        shares = shares / drops.per_link(drops.per_ue(shares)).clamp(min=1)
+        result = drops.measure(shares)
+        self._advance(shares, result)
+        return blurred_score(self._game.rules, result.rate, result.ee, drops.min_rate, blur)
+
+    def _send_by_chance(self, chances: Tensor, blur: float) -> Tensor:
+        """Play `chances` (B, K, L, J) of the menu's J levels. The others hear each link's mean power.
+
+        A UE loses by spreading its chances, so it learns to settle on one choice.
+        """
+        drops, levels = self.drops, _shares_of(self._menu)
+        heard = drops.measure(shares := chances @ levels)
+        rate = drops.rate_of((drops.own / heard.noise_rise)[..., None] * levels)
+        drain_w, circuit_w, min_rate = (
+            drops.per_link(x[None])[..., None] for x in (drops.drain_w, drops.circuit_w, drops.min_rate)
+        )
+        score = blurred_score(self._game.rules, rate, rate / (levels * drain_w + circuit_w), min_rate, blur)
+        self._advance(shares, heard._replace(rate=drops.per_ue((chances * rate).sum(-1))))
+        return drops.per_ue((chances * score).sum(-1))
+
+    def _advance(self, shares: Tensor, result: Signals) -> None:
+        self._shares, self._last, self._played_on = shares, result, self.drops
+        self._channel, self._steps = self._channel.advanced(), self._steps + 1
+        self.drops = self._in_torch(self._channel.gains)
+
+    def detach(self) -> None:
+        """Let no later gradient reach the steps so far."""
+        self._shares, self._last = self._shares.detach(), Signals(*(x.detach() for x in self._last))
+        self._means = None if self._means is None else self._means.detach()
