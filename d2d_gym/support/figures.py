@@ -14,9 +14,10 @@ if TYPE_CHECKING:
 
 def new_figure(width_in: float, height_in: float) -> "Figure":
     from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(width_in, height_in), dpi=100, layout="constrained")
+    from d2d_gym.support.shown_figure import ShownFigure
+
+    figure = ShownFigure(figsize=(width_in, height_in), dpi=100, layout="constrained")
     FigureCanvasAgg(figure)
     return figure
 
