@@ -52,10 +52,11 @@ def test_the_tutorial_shows_tables_and_pictures(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     text = (ROOT / "docs/tutorial.ipynb").read_text()
-    notebook = nbformat.reads(text.replace("400_000", "5_000"), 4)
-    assert "400_000" in text
+    # The price rule would be tuned at each point of the sweeps.
+    short = text.replace(", 300, 150, 16", ", 3, 1, 2").replace(r": \"price-local\"", r": \"se\"")
+    notebook = nbformat.reads(short, 4)
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=300)
-    config, look, _, report, plots = (
+    config, look, _, _, curve, report, _, cdf, sweeps = (
         [output["data"] for output in cell.outputs if "data" in output]
         for cell in notebook.cells
         if cell.cell_type == "code"
@@ -63,4 +64,14 @@ def test_the_tutorial_shows_tables_and_pictures(tmp_path, monkeypatch):
     assert "<td>num_d2d</td><td>5</td>" in config[0]["text/html"]
     assert ["image/png" in shown for shown in look] == [True, False]
     assert "<th>qualified</th>" in report[0]["text/html"] and len(report[0]["text/plain"]) < 2500
-    assert plots[0]["text/html"].count("<img") == 2
+    assert ["image/png" in shown for shown in curve + cdf + sweeps] == [True] * 6
+
+
+def test_the_tutorial_is_the_study_with_its_outputs_saved():
+    cells = [
+        cell for cell in nbformat.read(ROOT / "docs/tutorial.ipynb", 4).cells if cell.cell_type == "code"
+    ]
+    code, script = "\n".join(cell.source for cell in cells), (ROOT / "scripts/study.py").read_text()
+    shared = script[script.index("def inversion") : script.index("report.to_latex")].splitlines()
+    assert [line for line in shared if line.split("  # type")[0] not in code] == []
+    assert sum("image/png" in output.get("data", {}) for cell in cells for output in cell.outputs) == 7
