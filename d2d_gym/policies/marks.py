@@ -54,7 +54,8 @@ def from_gains(function: Callable[[np.ndarray, Any], Any]) -> FromGains:
 
     Args:
         function: `function(gains, config)`. It gets one cell's gains as the UEs know them, shape (K, L, L),
-            and its `CellConfig`. It returns the watts of each link, shape (K, L).
+            indexed by channel, transmitter and receiver, and its `CellConfig`. It returns the watts of each
+            link, shape (K, L).
 
     Example:
         >>> def inversion(gains, config):
