@@ -16,13 +16,12 @@ from d2d_gym.agents.run import RunSettings
 from d2d_gym.game.actions import encode_shares
 from d2d_gym.game.game import Game
 from d2d_gym.game.objectives import OBJECTIVES
-from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.scoring.gate import THRESHOLD
 
 _UPDATES_PER_ROUND = 20
 _WARM_UP = 0.05
-# As a multiple of the last.
+# The first blur, as a multiple of `blur_final`.
 _FIRST_BLUR = 10.0
 
 
@@ -73,11 +72,7 @@ class GraphLearner(Learner[Gnn]):
         settings, config = self.settings, self._cell_for(update)
         # The same number of nodes in every update, whatever the size of the cell.
         nodes = self.num_drops * math.prod(settings.config.powers_shape)
-        count = min(max(1, nodes // math.prod(config.powers_shape)), self.num_drops)
-        game = Game(config, settings.rules, count, settings.dataset)
-        first = update * self.num_drops
-        game.start(draws.stream_keys(settings.seed, draws.TRAINING, first, first + game.count))
-        return game
+        return self.new_game(config, update, nodes // math.prod(config.powers_shape))
 
     def train_round(self, number: int, rounds: int) -> dict[str, float]:
         settings, logged = self.settings, dict[str, float]()

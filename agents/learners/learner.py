@@ -37,10 +37,14 @@ class Learner(Generic[H]):
         self.constraint = Constraint(settings) if self.recipe.constrained else None
         self.reward = LagrangianReward(settings, self.constraint) if self.constraint else None
 
-    def new_game(self, config: CellConfig, number: int) -> Game:
-        """Return batch `number` of the run, begun in `config`. In a larger cell it has fewer drops."""
+    def new_game(self, config: CellConfig, number: int, drops: int | None = None) -> Game:
+        """Return batch `number` of the run, begun in `config`.
+
+        It has `drops` drops, by default as many as hold `parallel_ues`, and never more than `num_drops`.
+        """
         settings, first = self.settings, number * self.num_drops
-        count = max(1, min(self.num_drops, self.recipe.parallel_ues // config.num_agents))
+        drops = self.recipe.parallel_ues // config.num_agents if drops is None else drops
+        count = max(1, min(self.num_drops, drops))
         game = Game(config, settings.rules, count, settings.dataset)
         game.start(draws.stream_keys(settings.seed, draws.TRAINING, first, first + count))
         return game
