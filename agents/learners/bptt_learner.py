@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from d2d_gym.agents.hyperparameters import Bptt
-from d2d_gym.agents.learners.learner import Arrays, Learner
+from d2d_gym.agents.learners.learner import Arrays, Learner, warm_up_and_decay
 from d2d_gym.agents.learners.other_cells import cell_for
 from d2d_gym.agents.networks.channel_reader import Inputs
 from d2d_gym.agents.networks.channel_weights import new_actor
@@ -19,7 +19,6 @@ from d2d_gym.game.objectives import OBJECTIVES
 
 # Games take turns, so that consecutive updates see different drops.
 _GAMES = 4
-_WARM_UP = 0.03
 # Holds a power near the range of the actions, beyond which it has no gradient.
 _WALL = 0.1
 
@@ -60,7 +59,7 @@ class BpttLearner(Learner[Bptt]):
         ]
         for step in range(0, self._length, recipe.horizon):
             left = 1 - (number + (step + 0.5) / self._length) / rounds
-            rate = recipe.learning_rate * min((1 - left) / _WARM_UP, left)
+            rate = recipe.learning_rate * warm_up_and_decay(left)
             self._optimiser.param_groups[0]["lr"] = rate
             blur = recipe.blur_init**left * recipe.blur_final ** (1 - left)
             total += sum(self._update(game, min(recipe.horizon, self._length - step), blur) for game in games)

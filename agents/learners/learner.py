@@ -17,6 +17,12 @@ from d2d_gym.radio.config import CellConfig
 
 Arrays = dict[str, np.ndarray]
 H = TypeVar("H", bound=Hyperparameters)
+_WARM_UP = 0.03
+
+
+def warm_up_and_decay(left: float) -> float:
+    """Return the share of the peak learning rate, when `left` of a run is to go."""
+    return min((1 - left) / _WARM_UP, left)
 
 
 class Learner(Generic[H]):

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from d2d_gym.agents.hyperparameters import Rloo
 from d2d_gym.agents.learners.lagrangian_reward import LagrangianReward
-from d2d_gym.agents.learners.learner import Arrays, Learner
+from d2d_gym.agents.learners.learner import Arrays, Learner, warm_up_and_decay
 from d2d_gym.agents.learners.other_cells import cell_for
 from d2d_gym.agents.networks import channel_net as net
 from d2d_gym.agents.networks.channel_reader import Batch, FeatureReader, Inputs
@@ -29,7 +29,6 @@ from d2d_gym.support.errors import check_size
 
 # Games take turns, so that consecutive updates see different drops.
 _GAMES = 3
-_WARM_UP = 0.03
 _CRITIC_WIDTH = 32
 # Holds a power near the range of the actions, beyond which no try would differ from another.
 _WALL = 0.1
@@ -100,10 +99,8 @@ class RlooLearner(Learner[Rloo]):
         if not any(options):
             return _Tries(powers.clip(-1, 1), slopes.sum(1), wall)
         logits = nn.functional.pad(options.logits(outputs).T, (1, 0), value=options.silence)
-        wall = (
-            wall
-            + _WALL * (options.silence - logits[:, 1:].amax(1) - recipe.max_wait_logit).relu().square().mean()
-        )
+        wait_logit = options.silence - logits[:, 1:].amax(1)
+        wall = wall + _WALL * (wait_logit - recipe.max_wait_logit).relu().square().mean()
         choice = torch.distributions.Categorical(logits=logits, validate_args=False)
         option = choice.sample((self._tries,))
         actions = options.actions(option.numpy(), powers)
@@ -160,7 +157,7 @@ class RlooLearner(Learner[Rloo]):
         length, total = self.settings.rules.episode_length, 0.0
         for step in range(length):
             left = 1 - (number + (step + 0.5) / length) / rounds
-            rate = self.recipe.learning_rate * min((1 - left) / _WARM_UP, left)
+            rate = self.recipe.learning_rate * warm_up_and_decay(left)
             self._optimiser.param_groups[0]["lr"] = rate
             for index, game in enumerate(games):
                 memories[index], reward = self._update(game, memories[index], left)
