@@ -178,7 +178,7 @@ def symmetric_gaps(config: CellConfig, interference_db: ArrayLike, gain: float =
         before_w, frugal_w = frugal_w, np.minimum(floors_w * np.maximum(peak, least_sinr), most_w)
         if np.allclose(before_w, frugal_w, rtol=1e-12, atol=0):
             break
-    role = network.links["is_cellular"].astype(int)
+    role = network.links["is_cellular"].astype(np.int64)
     return _gaps(config, gains, frugal_w[..., role], most_w[role])
 
 

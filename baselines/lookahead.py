@@ -117,7 +117,7 @@ class Lookahead(Policy):
         safe_w = quiet_w * ((1 if self._exact else margin) + margin * expected)
 
         reserve = round(margins.reserve) * ((usual_noise_rise > 1.001) | (not self._exact))
-        powers_w, later = np.zeros(floors_w.shape), np.maximum(left - 1 - reserve, 0).astype(int)
+        powers_w, later = np.zeros(floors_w.shape), np.maximum(left - 1 - reserve, 0).astype(np.int64)
         for ues, plan in self._plans:
             level_db = 10 * np.log10(seen.limit_w * usual_noise_rise / usual_snr / plan.limit_w)
             level = np.interp(level_db, LEVELS_DB, np.arange(len(LEVELS_DB)))

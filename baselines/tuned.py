@@ -62,7 +62,7 @@ class _Tuned(RowPolicy):
 
     def _actions(self, rows: np.ndarray, shape: np.ndarray, settings_db: np.ndarray) -> np.ndarray:
         seen = Features(rows, self.config.num_channels)
-        usable, role = seen.usable, seen.is_cellular.astype(int)
+        usable, role = seen.usable, seen.is_cellular.astype(np.int64)
         even = 1 / usable.sum(axis=-1, dtype=np.float32)
         share = np.minimum((10 ** (settings_db / 10))[role] * shape, even)
         return np.where(usable, encode_shares(share)[..., None], np.float32(-1))

@@ -185,7 +185,7 @@ def equilibrium(
     """Do as `solve_nash` does, on checked arrays with one batch axis. Play starts from silence by default."""
     schedule = schedule or (Schedule(max_rounds=_MENU_ROUNDS) if response.method == FROM_MENU else Schedule())
     powers_w = np.zeros(gains.shape[:-1]) if start_w is None else start_w.copy()
-    rounds = np.empty(len(gains), int)
+    rounds = np.empty(len(gains), np.int64)
     history_w = np.empty((len(gains), schedule.history_rounds, *network.links.shape))
     work = 20 * (gains[0].size + 50 * network.ues.shape[-1])
     printed, arrays = response.method == AS_PRINTED, (_by_receiver(gains), powers_w, history_w, rounds)

@@ -1,11 +1,12 @@
-"""A matrix of numbers in a text file, with or without a title, a header and a column of labels."""
+"""A matrix of numbers in a text file, with or without a title, a header and columns of labels."""
 
 import csv
-import itertools
 import re
 
 import numpy as np
 
+from d2d_gym.files.labels import arrange, as_number, count_labels, is_header
+from d2d_gym.files.variables import Stored
 from d2d_gym.support.errors import InputError, brief
 from d2d_gym.support.files import PathLike, read_text
 from d2d_gym.support.units import parse_number
@@ -16,27 +17,8 @@ _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")
 Row = tuple[int, list[str]]
 
 
-def _is_number(cell: str) -> bool:
-    try:
-        float(cell.replace(",", "."))
-    except ValueError:
-        return False
-    return "_" not in cell
-
-
-def _are_labels(cells: list[str]) -> bool:
-    """Whether the entries are all text, or count up from 0 or 1."""
-    counts = ([str(number) for number in range(first, first + len(cells))] for first in (0, 1))
-    return (len(cells) > 1 and cells in counts) or not any(map(_is_number, cells))
-
-
-def _is_title(cells: list[str], width: int) -> bool:
-    """Whether a row is a title, or a header of words."""
-    return not any(map(_is_number, cells)) or (len(cells) != width and not _is_number(cells[0]))
-
-
 def _rows(text: str) -> tuple[str, list[Row]]:
-    """Return the delimiter, and the rows below any title with their line numbers."""
+    """Return the delimiter, and the rows with their line numbers."""
     numbered = enumerate(text.split("\n"), 1)
     lines = [(n, line) for n, line in numbered if line.strip(' \t;,|"') and not _COMMENT.match(line)]
     last = "".join(line.strip(" \t;") for _, line in lines[-2:])
@@ -51,37 +33,41 @@ def _rows(text: str) -> tuple[str, list[Row]]:
         while cells and not cells[-1]:
             cells.pop()
         rows.append((number, cells))
-    width = next((len(cells) for _, cells in reversed(rows) if any(map(_is_number, cells))), 0)
-    body = itertools.dropwhile(lambda row: _is_title(row[1], width), rows)
-    return delimiter, list(body)
+    return delimiter, rows
 
 
-def _without_labels(rows: list[Row]) -> list[Row]:
-    """Drop a header and a column of labels. Numbers count as labels only if that leaves whole squares."""
-    header = rows[0][1]
-    for skipped_rows, skipped_columns in ((1, 1), (1, 0), (0, 1)):
-        body = [(number, cells[skipped_columns:]) for number, cells in rows[skipped_rows:]]
-        width, corner = len(header) - skipped_columns, skipped_rows and skipped_columns
-        if (
-            body
-            and width
-            and len(body) % width == 0
-            and (not skipped_rows or _are_labels(header[skipped_columns:]))
-            and (not skipped_columns or _are_labels([cells[0] for _, cells in rows[skipped_rows:]]))
-            and not (_is_number(header[0]) and (corner or len(rows) % len(header) == 0))
-        ):
-            return body
-    if len(rows) > 1 and not any(_is_number(cells[0]) for _, cells in rows):
-        raise InputError(
-            f"beside its labels it has {len(rows)} rows and {len(header) - 1} columns; keep only a row for "
-            "each transmitter and a column for each receiver."
-        )
-    return rows
+def _has_number(cells: list[str]) -> bool:
+    return any(as_number(cell) is not None for cell in cells)
 
 
-def read_matrix(path: PathLike) -> np.ndarray:
+def _split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
+    """Return the header, which may be empty, and the rows below it. Any title is left out."""
+    width = next((len(cells) for _, cells in reversed(rows) if _has_number(cells)), 0)
+    header: list[str] = []
+    for place, (_, cells) in enumerate(rows):
+        if _has_number(cells) and (len(cells) == width or as_number(cells[0]) is not None):
+            if is_header(cells, [cells for _, cells in rows[place + 1 :]]):
+                header, place = cells, place + 1
+            # R leaves out the cell above its row names, and repeats the header when it appends.
+            header = [""] * (len(header) == width - 1 > 0) + header
+            body = [row for row in rows[place:] if _has_number(row[1]) or row[1] not in (header, header[1:])]
+            return header * (len(header) == width), body
+        header = cells
+    return [], []
+
+
+def _value(line: int, cell: str, decimal_comma: bool) -> complex:
+    value = as_number(cell)
+    if value is None or (decimal_comma and "." in cell):
+        fix = "a number, with no unit" if value is None else "one decimal mark throughout"
+        raise InputError(f"row {line} holds {brief(cell)}; write {fix}.")
+    return value if decimal_comma or isinstance(value, complex) else parse_number(f"row {line}", cell)
+
+
+def read_matrix(path: PathLike) -> Stored:
     """Read a matrix split by commas, semicolons, tabs or blanks. With any but commas, a comma is decimal."""
     delimiter, rows = _rows(read_text(path, MAX_MATRIX_BYTES))
+    header, rows = _split_header(rows)
     if not rows:
         raise InputError("it holds no numbers; save a matrix with a row for each transmitter.")
     for number, cells in rows:
@@ -90,13 +76,8 @@ def read_matrix(path: PathLike) -> np.ndarray:
                 f"row {number} has {len(cells)} cells, and row {rows[0][0]} has {len(rows[0][1])}; "
                 "fill every cell, and with decimal commas, separate the cells by semicolons."
             )
-    rows = _without_labels(rows)
-    commas = delimiter != "," and any("," in cell for _, cells in rows for cell in cells)
-    matrix = np.empty((len(rows), len(rows[0][1])))
-    for values, (number, cells) in zip(matrix, rows, strict=True):
-        for column, cell in enumerate(cells):
-            if not _is_number(cell) or (commas and "." in cell):
-                fix = "one decimal mark throughout" if _is_number(cell) else "a real number, with no unit"
-                raise InputError(f"row {number} holds {brief(cell)}; write {fix}.")
-            values[column] = float(cell.replace(",", ".")) if commas else parse_number(f"row {number}", cell)
-    return matrix
+    table = [cells for _, cells in rows]
+    count = count_labels(header, table)
+    commas = delimiter != "," and any("," in cell for cells in table for cell in cells[count:])
+    matrix = np.array([[_value(number, cell, commas) for cell in cells[count:]] for number, cells in rows])
+    return arrange(matrix, header, [[cells[column] for cells in table] for column in range(count)])

@@ -35,5 +35,5 @@ class Drops:
         """Return a new game at the start of drops `first` to `last`, which is excluded."""
         game, recording = Game(config, rules, last - first), self.recording
         game.start(self.keys[first:last], None if recording is None else recording[first:last], self.closed)
-        game.is_scored, game.state.episodes.drawn = True, np.arange(first, last)
+        game.is_scored, game.state.episodes.drawn = True, np.arange(first, last, dtype=np.int64)
         return game

@@ -101,7 +101,9 @@ class Game:
         observation = self.observer(level)
         if not observation.row_size:
             keys = draws.stream_keys(0, draws.VALIDATION, 0, self.count)
-            observation.validate(self._begin(Episodes(keys, *np.zeros((3, self.count), int)), None, None))
+            observation.validate(
+                self._begin(Episodes(keys, *np.zeros((3, self.count), np.int64)), None, None)
+            )
         return observation
 
     def reset(
@@ -115,7 +117,7 @@ class Game:
         if self.now is None and mask is None:
             # Not in the constructor: copies of a new env, as SuperSuit makes, must not share their drops.
             words = np.random.SeedSequence().generate_state(self.count, np.uint64)
-            drawn = np.zeros(self.count, int)
+            drawn = np.zeros(self.count, np.int64)
         else:
             words, drawn = self.state.episodes.seeds, self.state.episodes.drawn
         if seeds:
@@ -123,7 +125,7 @@ class Game:
             words[list(seeds)], drawn[list(seeds)] = draws.seed_words(seeds.values()), 0
         keys = draws.drop_keys(words, draws.TRAINING, drawn)
         if mask is None:
-            episodes = Episodes(keys, np.zeros(self.count, int), words, drawn + 1)
+            episodes = Episodes(keys, np.zeros(self.count, np.int64), words, drawn + 1)
         else:
             old, clock = self.state.episodes, self.state.clock
             keys, began = np.where(mask, keys, old.keys), np.where(mask, clock, old.began)
@@ -132,7 +134,7 @@ class Game:
 
     def start(self, keys: np.ndarray, recording: Any = None, closed: bool = False, mask: Any = None) -> None:
         """Start episodes on the drops that `keys` name, or on a recording. See `Episodes` for `closed`."""
-        zeros = np.zeros(self.count, int)
+        zeros = np.zeros(self.count, np.int64)
         began = zeros if mask is None else np.where(mask, self.state.clock, self.state.episodes.began)
         episodes = Episodes(keys, began, keys, zeros, closed=closed)
         self.now = self.observation.validate(self._begin(episodes, recording, mask))

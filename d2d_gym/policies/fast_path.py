@@ -104,11 +104,11 @@ class _Probe:
     def predict(self, observation: np.ndarray) -> np.ndarray:
         space, size = self.action_space, observation.shape[-1]
         mixed = observation.astype(float) @ np.sin(np.arange(size) + 1.0)
-        speeds = 100.0 + np.arange(np.prod(space.shape, dtype=int)).reshape(space.shape)
+        speeds = 100.0 + np.arange(np.prod(space.shape, dtype=np.int64)).reshape(space.shape)
         share = 0.5 + 0.5 * np.sin(np.multiply.outer(mixed, speeds))
         if isinstance(space, Box):
             return (2.2 * share - 1.1).clip(-1, 1).astype(np.float32)
-        return (0.999 * share * (space.nvec if space.shape else space.n)).astype(int)
+        return (0.999 * share * (space.nvec if space.shape else space.n)).astype(np.int64)
 
 
 def plays_as_bare(env: LayeredEnv, config: CellConfig, rules: GameSettings, model: Any = None) -> bool:

@@ -12,8 +12,16 @@ MAX_GAIN = 1e30
 MAX_POWER_W = 1e12
 
 
+def _is_masked(value: Any, depth: int = 5) -> bool:
+    if isinstance(value, list | tuple):
+        return depth > 0 and any(_is_masked(each, depth - 1) for each in value)
+    return isinstance(value, np.ndarray) and type(value) is not np.ndarray and np.ma.is_masked(value)
+
+
 def real_array(name: str, value: Any, kinds: str = "fiu") -> np.ndarray:
     """Return `value` as an array of one of NumPy's `kinds`, or refuse it under that `name`."""
+    if _is_masked(value):
+        raise InputError(f"{name} has masked values; fill them in, as with .filled(0).")
     try:
         array = np.asarray(value)
     except (ValueError, TypeError, RuntimeError) as error:

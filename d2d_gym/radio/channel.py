@@ -135,7 +135,7 @@ class MixedChannel(Channel):
 
     @property
     def senders(self) -> np.ndarray:
-        senders = np.empty(self.gains[:, 0, 0].shape, int)
+        senders = np.empty(self.gains[:, 0, 0].shape, np.int64)
         for channel, places, live in self._parts:
             senders[places[live]] = channel.senders[live]
         return senders

@@ -10,7 +10,8 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from d2d_gym.files.gains import Stored, in_memory, open_array
+from d2d_gym.files.gains import open_array
+from d2d_gym.files.variables import Stored, axis_named, in_memory
 from d2d_gym.radio import plausibility
 from d2d_gym.radio.arrays import check_gain_values, check_gains_shape, check_powers, real_array
 from d2d_gym.radio.config import CellConfig
@@ -76,10 +77,12 @@ class GainSource:
         self.unit = None if unit is None else check_choice("unit", str(unit).replace("_", "-"), UNITS)
         self.path = os.fspath(gains) if isinstance(gains, str | os.PathLike) else None
         self._array = None if self.path is not None else real_array("gains", gains, "fiuc")
+        self._labels = tuple(map(axis_named, getattr(gains, "dims", ())))  # as xarray has them
         with self._opened() as stored:
             if self.variable is not None and stored.variable is None:
                 raise InputError(f"variable is {brief(variable)}, but this is one bare array; leave it out.")
             self.variable, self._stored_shape = stored.variable, stored.shape
+            self._follow_labels(stored)
             self._arrange(stored.shape)
 
     def named(self) -> Any:
@@ -89,7 +92,7 @@ class GainSource:
     @contextmanager
     def _opened(self) -> Iterator[Stored]:
         if self._array is not None:
-            yield self._with_all_axes(in_memory(self._array))
+            yield self._with_all_axes(in_memory(self._array)._replace(axes=self._labels))
             return
         opened = open_array(str(self.path), self.variable)
         with self.named(), within_memory("Read fewer drops."), opened as stored:
@@ -99,13 +102,41 @@ class GainSource:
         """Add the last axes that MATLAB left out, or cut a tall matrix into its squares."""
         shape, names = stored.shape, self.axes or ()
         if len(shape) < len(names) and stored.from_matlab and "tx" in names[: len(shape)]:
-            whole = (*shape, *[1] * (len(names) - len(shape)))
+            whole, labels = (*shape, *[1] * (len(names) - len(shape))), stored.axes
         elif (len(shape), len(names)) == (2, 3) and names[0] in AXES[:3] and not shape[0] % max(shape[1], 1):
-            whole = (shape[0] // max(shape[1], 1), shape[1], shape[1])
+            whole, labels = (shape[0] // max(shape[1], 1), shape[1], shape[1]), (None, *stored.axes)
         else:
             return stored
         check_size(f"an array of shape {shape}", shape, "Split the file.")
-        return in_memory(stored.first(0, shape[0]).reshape(whole))._replace(variable=stored.variable)
+        array = stored.first(0, shape[0]).reshape(whole)
+        return stored._replace(shape=whole, first=in_memory(array).first, axes=labels)
+
+    def _follow_labels(self, stored: Stored) -> None:
+        """Take the axes that the gains name themselves, unless the caller names them."""
+        count = len(stored.shape)
+        if self.unit is None and re.search("db|amplitude|magnitude", stored.unit, re.IGNORECASE):
+            raise InputError(
+                f"its unit is given as {brief(stored.unit)}; say which of {', '.join(UNITS)} that is, with "
+                "unit (--unit)."
+            )
+        # Without names, one axis before the channels may hold drops or steps.
+        assumed = self.axes or [*[None] * count, *AXES[:2][: 2 * (count == len(AXES))], *AXES[2:]][-count:]
+        clashes = [
+            (own, other)
+            for own, other in zip(stored.axes, assumed, strict=False)
+            if own not in (None, other) and (other is not None or own in AXES[2:])
+        ]
+        labelled = ",".join(name or "?" for name in stored.axes)
+        if self.axes is None and clashes and None not in stored.axes:
+            self.axes = _axis_names(labelled)
+        elif self.axes is None and clashes:
+            raise InputError(
+                f"its labels say that its axes are {labelled}; name them all with axes (--axes)."
+            )
+        elif any({"tx", "rx"} & {*clash} for clash in clashes):
+            self.warn(
+                f"its labels say that its axes are {labelled}, but it is read as axes says; check that."
+            )
 
     def _arrange(self, shape: tuple[int, ...]) -> None:
         names = self.axes

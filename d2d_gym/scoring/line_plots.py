@@ -128,7 +128,7 @@ def plot_cdfs(values: Mapping[str, np.ndarray], label: str, is_log: bool, path: 
     axes = (figure := _panels(list(values), 1)).axes[0]
     for number, (name, own) in enumerate(values.items()):
         ordered = np.sort(own, axis=None)
-        kept = np.unique(np.linspace(0, len(ordered) - 1, _CDF_LEVELS).round().astype(int))
+        kept = np.unique(np.linspace(0, len(ordered) - 1, _CDF_LEVELS).round().astype(np.int64))
         kept = kept[ordered[kept] > (0 if is_log else -np.inf)]
         shares, style = (kept + 1) / len(ordered), _style(number, len(kept))
         axes.plot(ordered[kept], shares, drawstyle="steps-post", label=literal(name), **style)

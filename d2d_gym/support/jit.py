@@ -123,7 +123,9 @@ def over_batch(compiled: Any) -> Callable[..., None]:
 
 def record(**fields: type) -> np.dtype[Any]:
     """Return the dtype of an array whose items have named fields: `items[i].name`, or `items["name"]`."""
-    return np.dtype((np.record, list(fields.items())), align=True)
+    # Before NumPy 2, an `int` has only 32 bits on Windows.
+    typed = [(name, np.int64 if kind is int else kind) for name, kind in fields.items()]
+    return np.dtype((np.record, typed), align=True)
 
 
 @inline

@@ -4,6 +4,7 @@ import json
 import tracemalloc
 import warnings
 import zipfile
+from contextlib import nullcontext
 from pathlib import Path
 
 import gymnasium as gym
@@ -114,7 +115,9 @@ MATRICES = {
 def test_a_csv_matrix(tmp_path, saved):
     (path := tmp_path / "g.csv").write_bytes(saved)
     assert np.array_equal(load_gains(path), [MATRIX])
-    assert np.array_equal(load_gains(path, axes="rx,tx"), [MATRIX.T])
+    names_its_axes = b"rx0" in saved or b"tx," in saved
+    with pytest.warns(UserWarning, match="its axes are tx,rx") if names_its_axes else nullcontext():
+        assert np.array_equal(load_gains(path, axes="rx,tx"), [MATRIX.T])
     assert score(path) == score(MATRIX[None], num_d2d=2, num_cellular=1)
 
 

@@ -1,9 +1,11 @@
 import os
+import re
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
-from helpers import python
+from helpers import ROOT, python
 
 import d2d_gym
 from d2d_gym.support import jit
@@ -36,3 +38,17 @@ def test_without_numbas_private_cache_kernels_compile_in_memory():
     code = "import numba.core.caching as caching; del caching.Cache._load_overload\n"
     code += "from d2d_gym.support.elementary import exp2; print(exp2(3.0), len(exp2.stats.cache_hits))"
     assert [python(code), python(code)] == ["8.0 0\n"] * 2
+
+
+def test_no_integer_array_has_the_platforms_width():
+    """On Windows, NumPy 1 gives an `int` 32 bits, which the kernels' counts and hashes overflow."""
+    platform_int = re.compile(r"astype\(int\)|dtype=int\b|np\.(zeros|empty|ones|full)\(.*, int\)|np\.int_\b")
+    for folder in ("d2d_gym", "agents", "baselines"):
+        assert [path for path in (ROOT / folder).rglob("*.py") if platform_int.search(path.read_text())] == []
+
+
+def test_a_record_never_asks_numpy_for_its_own_int(monkeypatch):
+    asked, dtype = [], np.dtype
+    monkeypatch.setattr(np, "dtype", lambda kind, align: asked.append(kind[1]) or dtype(kind, align=align))
+    assert jit.record(count=int, share=float).itemsize == 16
+    assert asked == [[("count", np.int64), ("share", float)]]

@@ -1,0 +1,154 @@
+"""Gains in an HDF5 file, as h5py, netCDF-4, Octave and MATLAB's v7.3 write it. No other file is opened."""
+
+import posixpath
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import islice
+from typing import IO, Any
+
+import h5py
+import numpy as np
+
+from d2d_gym.files.matlab import PLAIN_OBJECTS, refusal_of
+from d2d_gym.files.variables import Shape, Stored, Variable, axis_named, beginning, pick
+from d2d_gym.support.errors import InputError
+
+_ELSEWHERE = "only points to other files; copy its values into this one."
+# Limits on a search through links and cells, which may form loops.
+_MOST_LINKS, _MOST_NAMES, _MOST_CELLS = 8, 10**5, 1000
+
+
+def _text(value: Any) -> str:
+    value = np.ravel(value)[0] if np.size(value) else ""
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _is_sparse(item: Any) -> bool:
+    return isinstance(item, h5py.Group) and ("MATLAB_sparse" in item.attrs or {"cidx", "ridx"} <= {*item})
+
+
+def _items(root: Any) -> dict[str, Any]:
+    """Return the file's datasets and sparse arrays by each of their names. A link to nothing here is None."""
+    items: dict[str, Any] = {}
+    soft: dict[str, str] = {}
+
+    def collect(name: str, link: Any) -> None:
+        if name[0] == "#" or posixpath.dirname(name) in items:  # MATLAB keeps objects' parts under #refs#
+            return
+        if isinstance(link, h5py.SoftLink):
+            soft[name] = posixpath.normpath(posixpath.join("/", posixpath.dirname(name), link.path))[1:]
+        elif isinstance(link, h5py.ExternalLink):
+            items[name] = None
+        elif isinstance(item := root[name], h5py.Dataset) or _is_sparse(item):
+            items[name] = item
+
+    root.visititems_links(collect)
+    for _ in range(_MOST_LINKS):
+        for name, target in soft.items():
+            below = [own for own in items if f"{own}/".startswith(f"{target}/") and len(items) < _MOST_NAMES]
+            items |= {
+                name + own[len(target) :]: items[own] for own in below if not own.startswith(f"{name}/")
+            }
+    groups = {own[:end] for own in items for end, mark in enumerate(own) if mark == "/"}
+    return {name: None for name in soft if name not in groups} | items
+
+
+def _is_from_octave(item: Any) -> bool:
+    return "OCTAVE_NEW_FORMAT" in item.parent.attrs
+
+
+def _shapes_in(item: Any, depth: int = 0) -> Iterator[Shape]:
+    """Yield the shape of an array, or the shapes of those in a cell or a struct."""
+    if depth > _MOST_LINKS:
+        return
+    if "MATLAB_sparse" in item.attrs:
+        yield int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
+    elif isinstance(item, h5py.Group):
+        for name in item:
+            is_here = isinstance(item.get(name, getlink=True), h5py.HardLink)
+            yield from _shapes_in(item[name], depth + 1) if is_here else ()
+    elif h5py.check_ref_dtype(item.dtype) and item.size:
+        for reference in np.ravel(item[(slice(_MOST_CELLS),) * item.ndim]):
+            yield from _shapes_in(item.file[reference], depth + 1) if reference else ()
+    else:
+        yield item.shape or ()
+
+
+def _variable(item: Any) -> Variable:
+    if item is None:
+        return Variable(None, "is a link to another file, or to nothing; copy its values into this one.")
+    kind = "sparse" if _is_sparse(item) else _text(item.attrs.get("MATLAB_class", "double"))
+    is_object = "MATLAB_object_decode" in item.attrs and kind not in PLAIN_OBJECTS
+    if is_object or (kind == "sparse" and "MATLAB_sparse" not in item.attrs):
+        return Variable(None, refusal_of(kind), item)
+    shapes = [*islice(_shapes_in(item), _MOST_CELLS)]
+    if kind == "sparse":
+        return Variable(shapes, refusal_of(kind), item)
+    if h5py.check_ref_dtype(item.dtype):
+        return Variable(shapes, refusal_of("cell or struct array"), item)
+    fields = [item.shape + item.dtype[field].shape for field in item.dtype.names or ()] if item.shape else []
+    return Variable(
+        shapes + fields, _ELSEWHERE if item.external or item.is_virtual else refusal_of(kind), item
+    )
+
+
+def _unpacked(name: str, array: np.ndarray, attributes: dict[str, Any]) -> np.ndarray:
+    """Apply the attributes by which netCDF and other writers pack values and mark missing ones."""
+    for key in ("_fillvalue", "missing_value"):
+        marks = np.ravel(attributes.get(key, []))
+        if (holes := np.isin(array, marks[marks != 0])).any():  # a 0 is a missing link either way
+            raise InputError(
+                f"{name} has {holes.sum():,} values that its attributes mark as missing; fill them in, with "
+                "a gain of 0 for a missing link."
+            )
+    if _text(attributes.get("_unsigned", "")).lower() == "true" and array.dtype.kind == "i":
+        array = array.view(array.dtype.str.replace("i", "u"))
+    for key in attributes.keys() & {"scale", "scaling_factor", "offset"}:
+        warnings.warn(
+            f"{name} has an attribute {key}, which is not applied; if it should be, rename it to "
+            "scale_factor or add_offset.",
+            stacklevel=2,
+        )
+    if not attributes.keys() & {"scale_factor", "add_offset"}:
+        return array
+    try:
+        scale = float(np.asarray(attributes.get("scale_factor", 1)).item())
+        offset = float(np.asarray(attributes.get("add_offset", 0)).item())
+    except (TypeError, ValueError):
+        raise InputError(
+            f"the scale_factor or add_offset of {name} is not one number; apply it yourself."
+        ) from None
+    return array * np.float64(scale) + offset
+
+
+def _axes_of(dataset: Any) -> tuple[str | None, ...]:
+    """Return the axes that a dataset's labels name, or the scales that netCDF attaches."""
+    names = (
+        [axis.label, *(posixpath.basename(scale.name) for scale in axis.values())] for axis in dataset.dims
+    )
+    return tuple(next(filter(None, map(axis_named, each)), None) for each in names)
+
+
+@contextmanager
+def from_hdf5(file: IO[bytes], variable: str | None, from_matlab: bool) -> Iterator[Stored]:
+    with h5py.File(file, "r") as root:
+        items = {
+            name.removesuffix("/value") if item is not None and _is_from_octave(item) else name: item
+            for name, item in _items(root).items()
+        }
+        name = pick({name: _variable(item) for name, item in items.items()}, variable)
+        dataset = items[name]
+        wanted = [key for key in dataset.attrs if key not in ("DIMENSION_LIST", "REFERENCE_LIST")]
+        attributes = {key.lower(): dataset.attrs[key] for key in wanted}
+        # MATLAB and Octave store their axes in reverse.
+        reverse = from_matlab or "matlab_class" in attributes or _is_from_octave(dataset)
+
+        def first(axis: int, count: int) -> np.ndarray:
+            array = dataset[beginning(dataset.ndim - 1 - axis if reverse else axis, count)]
+            array = array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
+            return _unpacked(name, np.asarray(array.T if reverse else array), attributes)
+
+        order, unit = -1 if reverse else 1, _text(attributes.get("units", attributes.get("unit", "")))
+        shape = (dataset.shape or ())[::order]
+        yield Stored(shape, first, name, reverse, _axes_of(dataset)[::order] if shape else (), unit)
