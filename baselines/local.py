@@ -4,22 +4,41 @@ import numpy as np
 
 from d2d_gym.baselines.backlog import with_backlog
 from d2d_gym.baselines.solvers.water_filling import Filling, floor_of, water_fill
-from d2d_gym.game.actions import encode_shares
-from d2d_gym.game.features import Features
+from d2d_gym.game import features
+from d2d_gym.game.actions import action_for
+from d2d_gym.game.features import Features, amount_of, limit_of, quality_of
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.policy import RowPolicy
-from d2d_gym.support.jit import kernel
-from d2d_gym.support.threads import run_batch
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.support.jit import kernel, lean, over_batch
 
 
+@over_batch
+@lean
+def _read_ues(
+    start: int, stop: int, by_role: np.ndarray, channels: int, rows: np.ndarray, ues: np.ndarray
+) -> None:
+    for m in range(start, stop):
+        scalars = rows[m, features.SCALARS_FROM * channels :]
+        ues[m] = by_role[1 if scalars[features.IS_CELLULAR] > 0.5 else 0]
+        ues[m].max_power_w = limit_of(np.float64(scalars[features.LIMIT]))
+        ues[m].min_rate = amount_of(np.float64(scalars[features.MIN_RATE]))
+
+
+@over_batch
 @kernel
 def _respond_rows(
-    start: int, stop: int, ues: np.ndarray, for_ee: bool, quality: np.ndarray, powers_w: np.ndarray
+    start: int, stop: int, ues: np.ndarray, for_ee: bool, rows: np.ndarray, actions: np.ndarray
 ) -> None:
-    floors_w, sinrs = np.empty(quality.shape[1]), np.empty(quality.shape[1])
+    channels = actions.shape[1]
+    own = Filling(np.empty(channels), np.empty(channels), np.empty(channels))
     for m in range(start, stop):
-        for k in range(len(floors_w)):
-            floors_w[k] = floor_of(ues[m].max_power_w, quality[m, k])
-        water_fill(Filling(floors_w, powers_w[m], sinrs), ues[m], for_ee, 0.0)
+        qualities, usable = rows[m, features.QUALITY * channels :], rows[m, features.USABLE * channels :]
+        for k in range(channels):
+            own.floors_w[k] = floor_of(ues[m].max_power_w, quality_of(np.float64(qualities[k]), usable[k]))
+        water_fill(own, ues[m], for_ee, 0.0)
+        for k in range(channels):
+            actions[m, k] = action_for(own.powers_w[k] / ues[m].max_power_w)
 
 
 class Dinkelbach(RowPolicy):
@@ -27,19 +46,21 @@ class Dinkelbach(RowPolicy):
 
     _for_ee = True
 
+    def __init__(self, config: CellConfig, rules: GameSettings) -> None:
+        super().__init__(config, rules)
+        self._by_role = self.network.ues[[0, -1]]  # the pairs come first
+
     def _ues(self, seen: Features) -> np.ndarray:
         """Return the UE of each row. A device knows its own circuits; its limits are in the row."""
-        roles = self.network.roles
-        pair = roles["d2d"][0]
-        ues = self.network.ues.take(np.where(seen.is_cellular, roles.get("cellular", [pair])[0], pair))
-        ues["max_power_w"], ues["min_rate"] = seen.limit_w, seen.min_rate
+        rows, ues = np.ascontiguousarray(seen.rows, np.float32), np.empty(len(seen.rows), self._by_role.dtype)
+        _read_ues(len(rows), 40, self._by_role, seen.channels, rows, ues)
         return with_backlog(ues, seen.backlog_rate, seen.steps_left) if self.rules.has_queues else ues
 
     def act(self, rows: np.ndarray) -> np.ndarray:
-        seen = Features(rows, self.config.num_channels)
-        ues, powers_w = self._ues(seen), np.empty((len(rows), seen.channels))
-        run_batch(_respond_rows, len(rows), 30 * seen.channels, ues, self._for_ee, seen.quality, powers_w)
-        return encode_shares(powers_w / ues["max_power_w"][:, None])
+        rows, channels = np.ascontiguousarray(rows, np.float32), len(self.network.links)
+        ues, actions = self._ues(Features(rows, channels)), np.empty((len(rows), channels), np.float32)
+        _respond_rows(len(rows), 60 * channels, ues, self._for_ee, rows, actions)
+        return actions
 
 
 class SpectralEfficient(Dinkelbach):

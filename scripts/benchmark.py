@@ -133,6 +133,7 @@ def throughput(rounds: int, peers: Path | None) -> None:
         **{f"{name}, steps": single(name) for name in LATER_IDS},
         "neighbours observed, harm reward, steps": single(DEFAULT, observation="neighbours", reward="harm"),
         "discrete actions, steps": single(DEFAULT, action="discrete"),
+        "D2DUnderlaySolo-v0, steps": single("D2DUnderlaySolo-v0"),
         "parallel_env, steps": parallel(),
         "make_vec, 1,024 cells, cell steps": batched(DEFAULT),
         "make_vec, Fading": batched("D2DUnderlayFading-v0"),
@@ -251,6 +252,23 @@ def against_release(rounds: int, release: Path | None) -> None:
             print(f"{name}, steps per second over those in {release}: {spread(ratios)}")
 
 
+def large_cell(release: Path | None) -> None:
+    """Time one scored episode at 5,000 pairs, here and in the checkout of a release. It takes minutes."""
+
+    def seconds(checkout: Path, pairs: int) -> float:
+        words = "-m", "d2d_gym", "evaluate", "random", "--episodes", "1", "--set", f"num_d2d={pairs}"
+        began = time.perf_counter()
+        subprocess.run([sys.executable, *words], cwd=checkout, check=True, capture_output=True)
+        return time.perf_counter() - began
+
+    if release is not None:
+        # The small cell only fills the cache of compiled code.
+        new, old = (
+            [seconds(own, n) for n in (1000, 5000)][1] for own in (Path(__file__).parents[1], release)
+        )
+        print(f"evaluate at 5,000 pairs: {new:.0f} s, which is {new / old:.2f} of the time in {release}")
+
+
 def training_share() -> None:
     from d2d_gym.agents import train
     from d2d_gym.agents.learners.sb3_learner import Sb3Learner
@@ -287,6 +305,7 @@ if __name__ == "__main__":
         "start-up": lambda: start_up(min(options.rounds, 7)),
         "scoring": lambda: scoring(min(options.rounds, 7), options.release),
         "release": lambda: against_release(options.rounds, options.release),
+        "large-cell": lambda: large_cell(options.release),
         "training": training_share,
     }
     parser.add_argument("--only", choices=parts)

@@ -13,7 +13,7 @@ from d2d_gym.baselines.solvers.water_filling import Filling
 from d2d_gym.radio.arrays import with_batch
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.gain_source import Form, Gains, flat_drops, takes_form
-from d2d_gym.radio.network import Network, network_of
+from d2d_gym.radio.network import Network, Ue, network_of
 from d2d_gym.radio.physics import keep_within_limits
 from d2d_gym.support.errors import check_choice, check_int, check_size
 from d2d_gym.support.jit import assign, at, inline, kernel, lean
@@ -26,33 +26,38 @@ PRINTED_GAP_TOLERANCE = 1e-3
 _SETTLED, _PRINTED_SETTLED = 2e-8, 1e-5
 # Play over a menu cannot be damped, so a drop either settles soon or circles for ever.
 _MENU_ROUNDS = 50
-# Gains are copied by receiver from this many links on, up to this many values.
-_MANY_LINKS, _MAX_COPIED = 1000, 2**27
+# From this many links on, interference is summed by `_pass_on`. It is faster, but rounds otherwise.
+_MANY_LINKS = 1000
+# A share of a UE's limit. Damping leaves such traces on the channels that it has abandoned.
+_NO_POWER = 1e-24
 
 
 class Schedule(NamedTuple):
     """The order and number of rounds of best responses.
 
-    A `warm` first response is sought from a typical power, and not from the limit. Only rounding differs.
+    A `warm` first response is sought from a typical power, and not from the limit. Only rounding differs,
+    as it does if each move `passes_on` its interference; see `_pass_on`.
     """
 
     sequential: bool = True
     max_rounds: int = 5000
     history_rounds: int = 0
     warm: bool = True
+    passes_on: bool = False
 
 
 class _Scratch(NamedTuple):
     """Working space for one drop.
 
     `depths_w` (U,) holds each UE's last response, and `before_w` (K, L) the powers as a round began.
-    `halt` is that of `run_stoppable`.
+    `heard_w` is that of `_pass_on`, or empty. `halt` is that of `run_stoppable`.
     """
 
     filling: Filling
     trace: np.ndarray
     depths_w: np.ndarray
     before_w: np.ndarray
+    heard_w: np.ndarray
     halt: np.ndarray
 
 
@@ -64,6 +69,20 @@ def _damping(round_number: int) -> float:
     if round_number < 120:
         return 0.5
     return 0.2 if round_number < 800 else 0.05
+
+
+@lean
+def _pass_on(network: Network, gains: np.ndarray, powers_w: np.ndarray, ue: Ue, heard_w: np.ndarray) -> None:
+    """Add a UE's move to what all others hear, `heard_w` (K, L), and begin its own sum anew.
+
+    Each link moves once between two moves of another, so a sum is whole when it is read. This reads the
+    gains along memory, and none on a channel where the UE is silent.
+    """
+    for k in range(ue.first_channel, ue.end_channel):
+        power_w, row, sums_w = powers_w[k, ue.link], gains[k, ue.link], heard_w[k]
+        for r in range(len(row) if power_w > _NO_POWER * ue.max_power_w else 0):
+            sums_w[r] += power_w * row[r]
+        sums_w[ue.link] = network.noise_w
 
 
 @inline
@@ -81,7 +100,9 @@ def _play_round(
     for u in range(len(network.ues)):
         ue = network.ues[u]
         guess_w = scratch.depths_w[u]
-        own = respond(network, response, gains, faced_w, ue, guess_w, scratch.filling, scratch.trace)
+        own = respond(
+            network, response, gains, faced_w, scratch.heard_w, ue, guess_w, scratch.filling, scratch.trace
+        )
         moved_w, sent_w, depth_w, link = 0.0, 0.0, 0.0, at(ue.link)
         for j in range(len(own.powers_w)):
             k, best_w = at(ue.first_channel + j), own.powers_w[j]
@@ -90,6 +111,8 @@ def _play_round(
             depth_w = max(depth_w, best_w)
             powers_w[k, link] = (1.0 - share) * powers_w[k, link] + share * best_w
         scratch.depths_w[u] = depth_w
+        if len(scratch.heard_w):
+            _pass_on(network, gains, faced_w, ue, scratch.heard_w)
         settled &= moved_w <= tolerance * sent_w
     return settled
 
@@ -110,6 +133,9 @@ def _settle(
         share = 1.0 if finishing or response.method == FROM_MENU else _damping(played)
         if not schedule.sequential:
             assign(faced_w, powers_w)
+        if schedule.passes_on and (played == 0 or not schedule.sequential):
+            for ue in network.ues:
+                _pass_on(network, gains, faced_w, ue, scratch.heard_w)
         settled = _play_round(network, response, gains, faced_w, powers_w, share, scratch)
         if played < len(history_w):
             assign(history_w[played], powers_w)
@@ -138,7 +164,9 @@ def _settle_all(
     rounds: np.ndarray,
 ) -> None:
     filling, trace = responses.new_filling(len(network.links)), np.empty(L_MAX, ITERATION)
-    scratch = _Scratch(filling, trace, np.empty(network.ues.shape[1]), np.empty(network.links.shape), halt)
+    depths_w, before_w = np.empty(network.ues.shape[1]), np.empty(network.links.shape)
+    heard_w = np.zeros((len(before_w) * schedule.passes_on, before_w.shape[1]))
+    scratch = _Scratch(filling, trace, depths_w, before_w, heard_w, halt)
     for b in range(start, stop):
         if halt[0]:
             return
@@ -168,13 +196,6 @@ class NashResult:
     history: np.ndarray | None
 
 
-def _by_receiver(gains: np.ndarray) -> np.ndarray:
-    """Return the gains stored so that a response reads along memory, which is faster in a huge cell."""
-    if gains.shape[-1] < _MANY_LINKS or gains.size > _MAX_COPIED:
-        return gains
-    return np.ascontiguousarray(gains.swapaxes(-1, -2)).swapaxes(-1, -2)
-
-
 def equilibrium(
     network: Network,
     response: ResponseMethod,
@@ -184,11 +205,13 @@ def equilibrium(
 ) -> NashResult:
     """Do as `solve_nash` does, on checked arrays with one batch axis. Play starts from silence by default."""
     schedule = schedule or (Schedule(max_rounds=_MENU_ROUNDS) if response.method == FROM_MENU else Schedule())
+    if gains.shape[-1] >= _MANY_LINKS:
+        schedule = schedule._replace(passes_on=True)
     powers_w = np.zeros(gains.shape[:-1]) if start_w is None else start_w.copy()
     rounds = np.empty(len(gains), np.int64)
     history_w = np.empty((len(gains), schedule.history_rounds, *network.links.shape))
     work = 20 * (gains[0].size + 50 * network.ues.shape[-1])
-    printed, arrays = response.method == AS_PRINTED, (_by_receiver(gains), powers_w, history_w, rounds)
+    printed, arrays = response.method == AS_PRINTED, (gains, powers_w, history_w, rounds)
     # A drop that never settles plays every round, and a response by Algorithm 1 takes thousands of steps.
     worst = work * schedule.max_rounds * (1000 if printed else 1) // 4
     batched = responses.with_batch_axis(network)

@@ -75,6 +75,7 @@ def respond(
     response: ResponseMethod,
     gains: np.ndarray,
     faced_w: np.ndarray,
+    heard_w: np.ndarray,
     ue: Ue,
     guess_w: float,
     space: Filling,
@@ -82,6 +83,7 @@ def respond(
 ) -> Filling:
     """Return the UE's floors and best powers on its own channels, if the others send `faced_w` (K, L).
 
+    `heard_w` is what its receiver then hears, shape (K, L), or empty if that is yet to be summed.
     The result lies in `space`, so only a `lean` function may call this.
     `guess_w` is near its highest power, or 0. Only Algorithm 1 fills `trace`.
     """
@@ -89,7 +91,10 @@ def respond(
     own = Filling(space.floors_w[:count], space.powers_w[:count], space.sinrs[:count])
     for j in range(count):
         k = ue.first_channel + j
-        interference_noise_w = interference_at(gains, faced_w, network.noise_w, k, ue.link)
+        if len(heard_w):
+            interference_noise_w = heard_w[at(k), link]
+        else:
+            interference_noise_w = interference_at(gains, faced_w, network.noise_w, k, ue.link)
         own.floors_w[j] = floor_of(interference_noise_w, gains[at(k), link, link])
     if ue.is_fixed:
         own.powers_w[0] = ue.max_power_w
@@ -125,7 +130,7 @@ def _respond_in_drop(
         guess_w = 0.0
         for k in range(ue.first_channel, ue.end_channel):
             guess_w = max(guess_w, powers_w[k, ue.link])
-        own = respond(network, response, gains, powers_w, ue, guess_w, space, out.traces[b, u])
+        own = respond(network, response, gains, powers_w, powers_w[:0], ue, guess_w, space, out.traces[b, u])
         for j, power_w in enumerate(own.powers_w):
             out.powers_w[b, ue.first_channel + j, ue.link] = power_w
         ue_rate, consumed_w = own_result(own, ue)

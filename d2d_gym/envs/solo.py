@@ -42,14 +42,16 @@ class SoloEnv(CellEnv):
         self._keywords["agent"] = self._names[0]
 
     def _observe(self) -> np.ndarray:
-        return self._rows()[0, 0]
+        return self._game.observation.rows(self._game.state)[0, self._places[0]].copy()
 
     def _own_info(self, info: Info) -> dict[str, Any]:
         return self._ue_infos(info)[0]
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        info = self._step(self._to_joint(action))
-        reward = self._own(info["rewards"]).item()
+        actions = self._game.actions
+        # As a column, the UE's row lies on every link, of which `_step` takes the UE's own.
+        info = self._step(actions.to_rows(actions.check(action, actions.ue_shape)[None], self._ues).T)
+        reward = info["rewards"].item(self._places[0])
         return self._observe(), reward, False, self._game.over, self._own_info(info)
 
     def _from_joint(self, joint: np.ndarray) -> np.ndarray:

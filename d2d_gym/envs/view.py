@@ -71,11 +71,17 @@ class View:
         self._keywords: dict[str, Any] = {"scenario": scenario, **getattr(dataset, "keywords", {})}
         self.render_mode = render_mode and check_choice("render_mode", render_mode, RENDER_MODES)
         self._renderer = Renderer()
-        self._ues = self._game.actions.everyone
+        self._control(self._game.actions.everyone)
+
+    def _control(self, ues: np.ndarray) -> None:
+        """Give the caller `ues`. `_places` are theirs in an array (B, U) that is made flat."""
+        firsts = np.arange(self._game.count * self._per_ue)[:, None] * self.config.num_ues
+        self._ues, self._places = ues, (firsts + ues).ravel().tolist()
 
     def _play_among(self, learners: LearnerSlots) -> None:
         self._keywords["opponents"] = learners.opponents
-        self._learners, self._ues = learners, learners.ues(self.config)
+        self._learners = learners
+        self._control(learners.ues(self.config))
         self._opponents = load_opponents(learners, self.config, self._game.rules)
         self._own_links = self._opponents.links_of(self._ues)
 
@@ -147,13 +153,14 @@ class View:
 
     def _ue_infos(self, info: Info) -> list[dict[str, Any]]:
         """Split a step's info into a dict for each of the caller's UEs, drop by drop."""
-        network = self._game.network
-        columns = [info[name].ravel().tolist() for name in ("ee", "rate", "cost", "qos_met")]
-        rows_w = np.zeros((len(columns[0]), len(network.links)))
+        network, places = self._game.network, self._places
+        ee, rate = info["ee"].ravel().tolist(), info["rate"].ravel().tolist()
+        cost, met = info["cost"].ravel().tolist(), info["qos_met"].ravel().tolist()
+        rows_w = np.zeros((len(ee), len(network.links)))
         _fill_rows(self._game.count, 1, network.links, info["powers"], rows_w)
         infos = [
-            {"ee": ee, "rate": rate, "cost": cost, "qos_met": met, "powers": row_w}
-            for ee, rate, cost, met, row_w in zip(*columns, rows_w)  # noqa: B905
+            {"ee": ee[at], "rate": rate[at], "cost": cost[at], "qos_met": met[at], "powers": rows_w[at]}
+            for at in places
         ]
         told = len(infos[0]) + 1  # those and `rewards` come first
         for name in list(info)[told:] if len(info) > told else ():
@@ -161,11 +168,9 @@ class View:
             if name in _CELLULAR_ONLY:
                 per_ue = np.full(info["ee"].shape, _CELLULAR_ONLY[name])
                 per_ue[:, network.ues["is_cellular"]] = info[name]
-            for own, value in zip(infos, per_ue.ravel().tolist(), strict=True):
-                own[name] = value
-        if len(self._ues) == len(network.ues):
-            return infos
-        return [infos[first + ue] for first in range(0, len(infos), len(network.ues)) for ue in self._ues]
+            for own, at in zip(infos, places, strict=True):
+                own[name] = per_ue.item(at)
+        return infos
 
     def _read_state(self) -> State:
         """Return the state for a user's code, and tell any scoring run of that."""

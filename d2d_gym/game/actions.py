@@ -13,7 +13,7 @@ from gymnasium.spaces import Box, Discrete, MultiDiscrete, Space
 from d2d_gym.radio.arrays import real_array
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import keep_within_limits
-from d2d_gym.support.elementary import exp2
+from d2d_gym.support.elementary import exp2, log10
 from d2d_gym.support.errors import InputError, brief, check_float, check_int
 from d2d_gym.support.jit import inline, lean, over_batch
 
@@ -50,10 +50,23 @@ def decode(network: Network, joint: np.ndarray) -> np.ndarray:
     return powers_w
 
 
+@inline
+def action_for(share: float) -> float:
+    """Return the action for a power given as a share of the limit. One below the range is rounded up."""
+    return min(max(1 + 10 * log10(share) / DB_PER_UNIT, QUIETEST), 1.0) if share > 0 else SILENT
+
+
+@lean
+def _encode_all(shares: np.ndarray, actions: np.ndarray) -> None:
+    for j in range(len(shares)):
+        actions[j] = action_for(shares[j])
+
+
 def encode_shares(shares: np.ndarray) -> np.ndarray:
-    """Return the actions for powers given as shares of the limit. One below the range is rounded up."""
-    actions = 1 + 10 * np.log10(np.maximum(shares, 1e-30)) / DB_PER_UNIT
-    return np.where(shares > 0, np.clip(actions, QUIETEST, 1), -1).astype(np.float32)
+    """Return `action_for` of each share, in an array of the same shape."""
+    actions = np.empty(np.shape(shares), np.float32)
+    _encode_all(np.require(shares, np.float64, "CW").ravel(), actions.ravel())
+    return actions
 
 
 def encode(network: Network, powers_w: np.ndarray) -> np.ndarray:

@@ -5,12 +5,13 @@ shown, come after those.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from d2d_gym.game.actions import DB_PER_UNIT
 from d2d_gym.game.objectives import rate_per_utility
+from d2d_gym.radio.measurement import any_shape
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import consumed_power, harm_per_w, rate_loss_per_w, sent_power
 from d2d_gym.support.elementary import LN2, log, log1p
@@ -20,13 +21,30 @@ BOUND = 10.0
 USABLE, GAIN, INTERFERENCE, QUALITY, POWER = BLOCKS = range(5)
 IS_CELLULAR, RATE, MIN_RATE, LIMIT = SCALARS = range(4)
 BACKLOG, TIME_LEFT = QUEUE_SCALARS = range(4, 6)
-_SCALARS_FROM = len(BLOCKS)
+SCALARS_FROM = len(BLOCKS)
 
 _DB_PER_FEATURE = 20.0
 _GAIN_CENTRE, _QUALITY_CENTRE, _HARM_CENTRE = 1.5, 1.0, 1.5
 _REFERENCE_LIMIT_W = 0.2
 _DB_PER_NAT = 10 / math.log(10)
 _PER_NAT = _DB_PER_NAT / _DB_PER_FEATURE
+
+
+@inline
+def quality_of(feature: Any, usable: Any) -> Any:
+    """Return the SINR at the whole power limit, from its feature. This and the next two take arrays too."""
+    return np.exp((feature + _QUALITY_CENTRE) / _PER_NAT) * ((usable > 0.5) & (feature > -BOUND))
+
+
+@inline
+def limit_of(feature: Any) -> Any:
+    return _REFERENCE_LIMIT_W * np.exp(feature / _PER_NAT)
+
+
+@inline
+def amount_of(feature: Any) -> Any:
+    """Return a rate, or a count of steps, from its feature."""
+    return np.expm1(feature * 2 * LN2)
 
 
 class Features(NamedTuple):
@@ -39,7 +57,7 @@ class Features(NamedTuple):
         return self.rows[..., index * self.channels : (index + 1) * self.channels]
 
     def scalar(self, index: int) -> np.ndarray:
-        return self.rows[..., _SCALARS_FROM * self.channels + index]
+        return self.rows[..., SCALARS_FROM * self.channels + index]
 
     @property
     def usable(self) -> np.ndarray:
@@ -52,8 +70,7 @@ class Features(NamedTuple):
     @property
     def quality(self) -> np.ndarray:
         """The SINR that the whole power limit would give on each channel; 0 where the UE cannot send."""
-        feature = self.block(QUALITY).astype(float)
-        return np.exp((feature + _QUALITY_CENTRE) / _PER_NAT) * (self.usable & (feature > -BOUND))
+        return any_shape(quality_of)(self.block(QUALITY).astype(float), self.block(USABLE))
 
     @property
     def snr(self) -> np.ndarray:
@@ -62,7 +79,7 @@ class Features(NamedTuple):
 
     @property
     def limit_w(self) -> np.ndarray:
-        return _REFERENCE_LIMIT_W * np.exp(self.scalar(LIMIT).astype(float) / _PER_NAT)
+        return any_shape(limit_of)(self.scalar(LIMIT).astype(float))
 
     @property
     def min_rate(self) -> np.ndarray:
@@ -99,7 +116,7 @@ class Features(NamedTuple):
         return np.rint(self._amount(TIME_LEFT))
 
     def _amount(self, index: int) -> np.ndarray:
-        return np.expm1(self.scalar(index).astype(float) * 2 * LN2)
+        return any_shape(amount_of)(self.scalar(index).astype(float))
 
 
 def blank_rows(network: Network, size: int) -> np.ndarray:
@@ -151,7 +168,7 @@ def _lay_out(
             flat[at(place + QUALITY * channels)] = columns.quality[index]
             flat[at(place + POWER * channels)] = columns.power[index]
         for u in range(ues):
-            flat[at(u * size + _SCALARS_FROM * channels + RATE)] = columns.rate[at(b * ues + u)]
+            flat[at(u * size + SCALARS_FROM * channels + RATE)] = columns.rate[at(b * ues + u)]
 
 
 @over_batch

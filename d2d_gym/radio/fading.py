@@ -7,21 +7,28 @@ import numpy as np
 from numpy import empty
 
 from d2d_gym.radio.config import CellConfig, doppler_of
-from d2d_gym.radio.draws import FADING, child, exponential, fill_complex_normal, three_uniforms_at
+from d2d_gym.radio.draws import FADING, exponential, fill_complex_normal
+from d2d_gym.radio.jakes import SPAN, sum_paths
 from d2d_gym.radio.paths import multiply_ends
-from d2d_gym.support.elementary import cos_sin
-from d2d_gym.support.jit import inline, lean, new_tuple, over_batch
+from d2d_gym.support.jit import inline, lean, over_batch
 from d2d_gym.support.units import LIGHT_SPEED_M_S
 
-_PATHS, _UNCORRELATED = 16, np.zeros(1)
+# The most values drawn ahead. Jakes' paths are costly to begin; other fading should stay in the cache.
+_JAKES_AHEAD, _OTHER_AHEAD = 2**23, 2**13
 _multiply_ends = over_batch(multiply_ends)
 
 
-class Scatter(NamedTuple):
-    """The scattered part of each fading coefficient, shape (B, K, senders, L)."""
+class Ahead(NamedTuple):
+    """Fading that is drawn for several steps at once, which spares the work that each draw begins with.
 
-    real: np.ndarray
-    imag: np.ndarray
+    Attributes:
+        powers: |h|^2 from step `first` on, shape (steps, B, size).
+        scatter: the real and imaginary scattered part of h at the last of them, shape (2, B, size).
+    """
+
+    first: int
+    powers: np.ndarray
+    scatter: Any = None
 
 
 @inline
@@ -40,57 +47,29 @@ def _follow(
     start: int,
     stop: int,
     keys: np.ndarray,
-    step: int,
+    first: int,
     rhos: np.ndarray,
     k_factor: float,
-    before: Scatter,
-    after: Scatter,
-    power: np.ndarray,
+    before: np.ndarray,
+    scatters: np.ndarray,
+    powers: np.ndarray,
 ) -> None:
-    """Step every coefficient. `rhos` is flat, with one correlation for each, or one for all."""
-    fill_complex_normal(keys[start:stop], FADING, step, after.real[start:stop], after.imag[start:stop])
-    old_real, old_imag = before.real[start:stop].flat, before.imag[start:stop].flat
-    real, imag, out = after.real[start:stop].flat, after.imag[start:stop].flat, power[start:stop].flat
-    rho, own = rhos[0], rhos[start * (power.size // len(power)) :]
-    for j in range(len(out) if len(rhos) == 1 else 0):
-        _step(j, rho, k_factor, old_real, old_imag, real, imag, out)
-    for j in range(len(out) if len(rhos) > 1 else 0):
-        _step(j, own[j], k_factor, old_real, old_imag, real, imag, out)
+    """Fill `powers` as `Ahead` has them. `rhos` is flat, with one correlation for each, or one for all.
 
-
-@over_batch
-@lean
-def _sum_paths(
-    start: int,
-    stop: int,
-    keys: np.ndarray,
-    step: int,
-    turns: float,
-    moving_receiver: np.ndarray,
-    scratch: Scatter,
-    power: np.ndarray,
-) -> None:
-    """Sum Jakes' paths, each with a random phase and a random angle at each moving end.
-
-    `turns` is the Doppler shift times a step. The angles are drawn again at every step, so nothing is stored.
+    The steps take turns to write into `scatters` (1 or 2, 2, B, size).
     """
-    size = moving_receiver.size
-    for b in range(start, stop):
-        key, out = child(keys[b], FADING), power[b].flat
-        real, imag = scratch.real[b].flat, scratch.imag[b].flat
-        for j in range(size):
-            real[j] = imag[j] = 0.0
-        for path in range(_PATHS):
-            own = child(key, path)
-            for j in range(size):
-                phase, leaving, arriving = three_uniforms_at(own, j)
-                shift = turns * (cos_sin(leaving)[0] + moving_receiver.flat[j] * cos_sin(arriving)[0])
-                cos, sin = cos_sin(phase + (shift - np.floor(shift)) * step)
-                real[j], imag[j] = real[j] + cos, imag[j] + sin
-        for j in range(size):
-            summed = (real[j] ** 2 + imag[j] ** 2) / _PATHS
-            # A finite sum has too few peaks. This is the first correction towards the exponential law.
-            out[j] = summed + summed * (summed - 2.0) / (4 * _PATHS)
+    for later in range(len(powers)):
+        after, rho, own = scatters[later % 2], rhos[0] * (first + later > 0), rhos[start * powers.shape[2] :]
+        fill_complex_normal(
+            keys[start:stop], FADING, first + later, after[0, start:stop], after[1, start:stop]
+        )
+        old_real, old_imag = before[0, start:stop].flat, before[1, start:stop].flat
+        real, imag, out = after[0, start:stop].flat, after[1, start:stop].flat, powers[later, start:stop].flat
+        for j in range(len(out) if len(rhos) == 1 else 0):
+            _step(j, rho, k_factor, old_real, old_imag, real, imag, out)
+        for j in range(len(out) if len(rhos) > 1 else 0):
+            _step(j, own[j], k_factor, old_real, old_imag, real, imag, out)
+        before = after
 
 
 class Fading:
@@ -114,9 +93,11 @@ class Fading:
             from scipy.special import j0
 
             self._j0 = j0
+        self._any_batch, is_foreseen = (-1, *shape), self.moves and not self.follows_travel
+        self._most_ahead = is_foreseen * (_JAKES_AHEAD if config.fading == "jakes" else _OTHER_AHEAD)
         if config.fading == "jakes":
             self._turns = doppler_of(config) * config.step_duration_s
-            self._moving_receiver = np.broadcast_to(np.arange(shape[2]) < config.num_d2d, shape).copy()
+            self._moving_receiver = np.resize(np.arange(shape[2]) < config.num_d2d, math.prod(shape)) * 1.0
 
     def correlations(self, travel_m: np.ndarray, senders: np.ndarray) -> np.ndarray:
         """Return the flat product of J0(2 pi travel / wavelength) at both ends. `senders` is `row_ue`."""
@@ -126,19 +107,29 @@ class Fading:
         return rhos.ravel()
 
     def power(
-        self, keys: np.ndarray, step: int, before: Scatter | None, rhos: np.ndarray | None = None
-    ) -> tuple[np.ndarray, Scatter | None]:
-        """Return |h|^2 at `step` as a new array (B, *shape), and what the next step needs as `before`."""
-        shape = (len(keys), *self._shape)
-        if self._kind == "none":
-            return np.ones(shape), None
-        if self._needs_no_phase:
-            return exponential(keys, FADING, step * self.moves, self._shape), None
-        power, after = empty(shape), new_tuple(Scatter, (empty(shape), empty(shape)))
+        self, keys: np.ndarray, step: int, ahead: Ahead | None, rhos: np.ndarray | None = None
+    ) -> tuple[np.ndarray, Ahead | None]:
+        """Return |h|^2 at `step`, (B, *shape), free to write into, and the next step's `ahead`."""
+        if ahead is None or step - ahead.first == len(ahead.powers):
+            if self._kind == "none":
+                return np.ones((len(keys), *self._shape)), None
+            if self._needs_no_phase:
+                return exponential(keys, FADING, step * self.moves, self._shape), None
+            ahead = self._draw_ahead(keys, step, ahead, rhos)
+        power = ahead.powers[step - ahead.first].reshape(self._any_batch)
+        return power.copy() if len(ahead.powers) > 1 else power, ahead if self.moves else None
+
+    def _draw_ahead(
+        self, keys: np.ndarray, step: int, before: Ahead | None, rhos: np.ndarray | None
+    ) -> Ahead:
+        """Draw from `step` on. No value depends on how many steps are drawn with it."""
+        step, shape = 0 if before is None else step, (len(keys), math.prod(self._shape))
+        steps = min(SPAN - step % SPAN, max(1, self._most_ahead // math.prod(shape)))
+        powers = empty((steps, *shape))
         if self._kind == "jakes":
-            work = self._work * _PATHS
-            _sum_paths(len(keys), work, keys, step, self._turns, self._moving_receiver, after, power)
-            return power, None
-        step, rhos = (0, _UNCORRELATED) if before is None else (step, self._rho if rhos is None else rhos)
-        _follow(len(keys), self._work, keys, step, rhos, self._k_factor, before or after, after, power)
-        return power, after if self.moves else None
+            sum_paths(len(keys), 40 * self._work, keys, step, self._turns, self._moving_receiver, powers)
+            return Ahead(step, powers)
+        scatters, rhos = empty((min(steps, 2), 2, *shape)), self._rho if rhos is None else rhos
+        old = scatters[0] if before is None else before.scatter
+        _follow(len(keys), steps * self._work, keys, step, rhos, self._k_factor, old, scatters, powers)
+        return Ahead(step, powers, scatters[(steps - 1) % 2])

@@ -8,7 +8,7 @@ from d2d_gym.radio.draws import HEADINGS, generator, uniform
 from d2d_gym.radio.placement import Config, Places, checked_layout
 from d2d_gym.radio.single_cell import squared_reach
 from d2d_gym.support.errors import InputError, reference_to
-from d2d_gym.support.jit import inline, lean, over_batch
+from d2d_gym.support.jit import inline, lean, new_tuple, over_batch
 
 
 class Motion:
@@ -101,7 +101,7 @@ class Walk(Motion):
     def _next(self, step: int) -> Places:
         points_m, self._strides_m = self.places.points_m.copy(), self._strides_m.copy()
         _walk(len(points_m), points_m.shape[1], *self._cell, points_m, self._strides_m)
-        return Places(points_m)
+        return new_tuple(Places, (points_m, None, ()))
 
 
 class CustomMotion(Motion):

@@ -8,7 +8,7 @@ import numpy as np
 from d2d_gym.radio.arrays import MAX_GAIN
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.devices import Sharing, sharing_of
-from d2d_gym.radio.fading import Fading, Scatter
+from d2d_gym.radio.fading import Ahead, Fading
 from d2d_gym.radio.hexagons import image_shifts_m
 from d2d_gym.radio.motion import Motion
 from d2d_gym.radio.network import Network
@@ -29,7 +29,7 @@ class Moment:
     paths: Paths
     uplinks: UplinkDraws | None
     mean_gain: np.ndarray
-    scatter: Scatter | None
+    ahead: Ahead | None
 
 
 @over_batch
@@ -105,8 +105,8 @@ class Propagation:
         motion = None if self._motion is None else self._motion(config, keys, places)
         paths = Paths.between(draws, places.points_m)
         uplinks = None if config.bs_path_loss is None else UplinkDraws(draws)
-        mean, (fading, scatter) = self._mean_gain(paths, uplinks, True), self._fading.power(keys, 0, None)
-        return Moment(self._gains(draws.sharing, mean, fading), places, motion, paths, uplinks, mean, scatter)
+        mean, (fading, ahead) = self._mean_gain(paths, uplinks, True), self._fading.power(keys, 0, None)
+        return Moment(self._gains(draws.sharing, mean, fading), places, motion, paths, uplinks, mean, ahead)
 
     def after(self, before: Moment, keys: np.ndarray, step: int) -> Moment:
         """Return the step that follows `before`."""
@@ -121,8 +121,8 @@ class Propagation:
                 rho = self._fading.correlations(travel_m, senders)
             paths = paths.moved(step, places.points_m, travel_m)
             mean = self._mean_gain(paths, uplinks, False)
-        fading, scatter = self._fading.power(keys, step, before.scatter, rho)
-        return Moment(self._gains(sharing, mean, fading), places, motion, paths, uplinks, mean, scatter)
+        fading, ahead = self._fading.power(keys, step, before.ahead, rho)
+        return Moment(self._gains(sharing, mean, fading), places, motion, paths, uplinks, mean, ahead)
 
     def _mean_gain(self, paths: Paths, uplinks: UplinkDraws | None, is_new: bool) -> np.ndarray:
         """Return the gain without fading of each path, shape (B, T, L)."""

@@ -121,9 +121,24 @@ def test_fixed_is_tuned():
     assert max(report.policies, key=lambda name: report.policies[name]["reward"]) == "fixed"
 
 
-def test_a_huge_cell_has_the_same_equilibrium_however_its_gains_are_stored(monkeypatch):
+def test_a_huge_cell_plays_as_a_small_one_does(monkeypatch):
     config = CellConfig(num_d2d=1000, num_cellular=2)
     drop = sample_gains(config, 1, seed=0)
-    by_receiver = solve_nash(config, drop, max_rounds=3).powers
-    monkeypatch.setattr("d2d_gym.baselines.solvers.nash._MAX_COPIED", 0)
-    assert by_receiver.any() and np.array_equal(by_receiver, solve_nash(config, drop, max_rounds=3).powers)
+    passed_on = solve_nash(config, drop, max_rounds=3).powers
+    monkeypatch.setattr("d2d_gym.baselines.solvers.nash._MANY_LINKS", 10**6)
+    assert passed_on.any() and np.allclose(
+        passed_on, solve_nash(config, drop, max_rounds=3).powers, 1e-7, 1e-14
+    )
+
+
+@pytest.mark.parametrize("updates", ["sequential", "simultaneous"])
+@pytest.mark.parametrize(
+    "cell", [{}, {"num_cellular": 0}, {"num_sites": 7, "num_cellular": 14, "placement": "hex-cells"}]
+)
+def test_the_sums_of_a_huge_cell_give_the_same_rounds(monkeypatch, updates, cell):
+    config = CellConfig(num_d2d=14, cell_radius_m=100, **cell)
+    gains, how = sample_gains(config, 5), {"updates": updates, "max_rounds": 25, "history_rounds": 25}
+    how["initial_powers"] = np.full(config.powers_shape, 0.01)
+    direct = solve_nash(config, gains, **how).history
+    monkeypatch.setattr("d2d_gym.baselines.solvers.nash._MANY_LINKS", 1)
+    np.testing.assert_allclose(solve_nash(config, gains, **how).history, direct, rtol=1e-6, atol=1e-12)

@@ -1,9 +1,12 @@
 """Extreme but legal cells give finite results and truthful flags. Cells past the limits are refused."""
 
+import contextlib
+import itertools
+
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import IDS, random_powers, sent_w, welfare
+from helpers import IDS, VIEWS, random_powers, sent_w, welfare
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -118,3 +121,16 @@ def test_results_do_not_depend_on_the_thread_count():
         np.testing.assert_equal(results(1), results(3))
     finally:
         d2d_gym.set_num_threads(None)
+
+
+@pytest.mark.parametrize("action", ["continuous", "discrete"])
+@pytest.mark.parametrize("view", VIEWS)
+def test_an_empty_batch_gives_nothing_or_a_clear_error(view, action):
+    env = VIEWS[view]("random", action=action)
+    policy, core = d2d_gym.make_policy("dinkelbach", env), env.unwrapped
+    uses = policy.predict, core.decode_action, core.encode_powers
+    tails = (), (3,), (8,), (18,), (19,), (152,), (3, 6), (8, 3), (8, 19)
+    for use, lead, tail, kind in itertools.product(uses, [(0,), (2, 0)], tails, [np.float32, np.int64]):
+        with contextlib.suppress(InputError):
+            result = use(np.zeros(lead + tail, kind))
+            assert not np.size(result[0] if isinstance(result, tuple) else result)

@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 from d2d_gym import CellConfig, InputError, Layout, evaluate, measure, sample_gains
+from d2d_gym.radio import draws
 
 AD_HOC = "D2DAdHoc-v0"
 
@@ -116,3 +117,32 @@ def test_the_published_sum_rates_of_the_ad_hoc_cell():
 def test_selfish_play_leaves_room(env_id, least):
     score = evaluate("optimum", env_id, episodes=20).policies["optimum"]
     assert score["vs_nash"] >= least and score["qualified"]
+
+
+def gains_through_time(envs, steps, **settings):
+    env = gym.make_vec(
+        "D2DUnderlay-v0", envs, doppler_hz=11.0, path_loss_exponent=0, episode_length=99, **settings
+    )
+    env.reset(seed=0)
+    silence = -np.ones(env.action_space.shape, np.float32)
+    return np.array([(env.unwrapped.gains[0], env.step(silence))[0] for _ in range(steps)])
+
+
+def test_rotating_jakes_paths_gives_the_sum_of_sinusoids():
+    key = draws.child(draws.stream_keys(0, draws.TRAINING, 0, 1)[0], draws.FADING)
+    paths = [np.uint64(draws.child(np.uint64(key), path)) for path in range(16)]
+    drawn = np.array([[draws.three_uniforms_at(path, j) for j in range(108)] for path in paths])
+    phase, leaving, arriving = 2 * np.pi * np.moveaxis(drawn, -1, 0)
+    shift = 2 * np.pi * 11.0 * 0.01 * (np.cos(leaving) + (np.arange(108) % 6 < 5) * np.cos(arriving))
+    summed = abs(np.exp(1j * (phase + shift * np.arange(50)[:, None, None])).sum(axis=1)) ** 2 / 16
+    found = gains_through_time(1, 50, fading="jakes").reshape(50, -1)
+    np.testing.assert_allclose(found, summed + summed * (summed - 2) / 64, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("fading", [{"fading": "jakes"}, {}, {"fading": "rician", "rician_k_db": 3}])
+@pytest.mark.parametrize("steps_ahead", [1, 5])
+def test_fading_does_not_depend_on_how_far_it_is_drawn_ahead(monkeypatch, fading, steps_ahead):
+    alone = gains_through_time(1, 50, **fading)
+    for name in ("_JAKES_AHEAD", "_OTHER_AHEAD"):
+        monkeypatch.setattr(f"d2d_gym.radio.fading.{name}", 3 * 108 * steps_ahead)
+    np.testing.assert_array_equal(gains_through_time(3, 50, **fading), alone)

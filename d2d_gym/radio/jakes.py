@@ -1,0 +1,85 @@
+"""Jakes fading: a sum of paths, each with a random phase and a random angle at each moving end."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from d2d_gym.radio.draws import FADING, child, three_uniforms_at
+from d2d_gym.support.elementary import cos_sin
+from d2d_gym.support.jit import at, kernel, lean, over_batch
+
+_PATHS = 16
+# Sines are costly, so they are taken once in so many steps. Between those, each path is rotated.
+SPAN = 22
+# Coefficients per pass, so that their paths stay in the cache.
+_PIECE = 56
+
+
+class _Paths(NamedTuple):
+    """The complex value of each path, and its rotation in one step. All are flat, (paths * piece,)."""
+
+    real: np.ndarray
+    imag: np.ndarray
+    turn_real: np.ndarray
+    turn_imag: np.ndarray
+
+
+@lean
+def _draw_paths(
+    key: np.uint64, offset: int, step: int, turns: float, moves: np.ndarray, paths: _Paths
+) -> None:
+    """Fill `paths` for `step`, and the coefficients from `offset` on. Short loops vectorise best."""
+    phase, leaving, arriving, shift = paths
+    for path in range(_PATHS):
+        own, first = child(key, path), path * _PIECE
+        for j in range(_PIECE):
+            phase[at(first + j)], leaving[at(first + j)], arriving[at(first + j)] = three_uniforms_at(
+                own, offset + j
+            )
+            shift[at(first + j)] = moves[at(min(offset + j, len(moves) - 1))]
+    for j in range(len(phase)):
+        shift[j] *= cos_sin(arriving[j])[0]
+    for j in range(len(phase)):
+        total = turns * (cos_sin(leaving[j])[0] + shift[j])
+        shift[j] = total - np.floor(total)
+    for j in range(len(phase)):
+        paths.real[j], paths.imag[j] = cos_sin(phase[j] + shift[j] * step)
+    for j in range(len(phase)):
+        paths.turn_real[j], paths.turn_imag[j] = cos_sin(shift[j])
+
+
+@lean
+def _sum_and_rotate(paths: _Paths, real: np.ndarray, imag: np.ndarray) -> None:
+    """Fill the two parts (piece,) of the sum of the paths, and move those on by one step."""
+    for j in range(len(real)):
+        real[j] = imag[j] = 0.0
+    for path in range(_PATHS):
+        for j in range(len(real)):
+            own = at(path * _PIECE + j)
+            real[j], imag[j] = real[j] + paths.real[own], imag[j] + paths.imag[own]
+    for j in range(len(paths.real)):
+        x, y, u, v = paths.real[j], paths.imag[j], paths.turn_real[j], paths.turn_imag[j]
+        paths.real[j], paths.imag[j] = x * u - y * v, x * v + y * u
+
+
+@over_batch
+@kernel
+def sum_paths(
+    start: int, stop: int, keys: np.ndarray, first: int, turns: float, moves: np.ndarray, powers: np.ndarray
+) -> None:
+    """Fill `powers` (steps, B, size) from step `first` on, within one span.
+
+    `turns` is the Doppler shift times a step. `moves` (size,) is 1 where the receiver moves too.
+    """
+    space, real, imag = np.empty((4, _PATHS * _PIECE)), np.empty(_PIECE), np.empty(_PIECE)
+    paths, anchor = _Paths(space[0], space[1], space[2], space[3]), first - first % SPAN
+    for b in range(start, stop):
+        for offset in range(0, powers.shape[2], _PIECE):
+            _draw_paths(child(keys[b], FADING), offset, anchor, turns, moves, paths)
+            for step in range(anchor, first + len(powers)):
+                _sum_and_rotate(paths, real, imag)
+                out = powers[max(step - first, 0), b, offset : offset + _PIECE]
+                for j in range(len(out)):
+                    summed = (real[j] ** 2 + imag[j] ** 2) / _PATHS
+                    # A finite sum has too few peaks. This corrects it towards the exponential law.
+                    out[j] = summed + summed * (summed - 2.0) / (4 * _PATHS)
