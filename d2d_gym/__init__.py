@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from d2d_gym.scoring.evaluation import evaluate as evaluate
     from d2d_gym.scoring.sweeping import sweep as sweep
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Each name's module is loaded on first use, so that the import and `--help` do not wait for Numba.
 _HOMES = {

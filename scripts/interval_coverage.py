@@ -1,4 +1,4 @@
-"""Simulate how often each 95% interval covers the true value. docs/scoring.md gives the results.
+"""Simulate how often each 95% interval covers the true value. docs/metrics.md gives the results.
 
 python scripts/interval_coverage.py
 

@@ -16,11 +16,16 @@ from helpers import ROOT, VIEWS, python
 import d2d_gym
 from d2d_gym import CellConfig
 from d2d_gym.cli import app
+from d2d_gym.scoring.leaderboard import ENVS
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # Long jobs are run with these flags added. The leaderboard and the paper have tests of their own.
 SHORTER = {"train": "--steps 1", "demo": "--steps 1", "sweep": "--steps 1 --seeds 0 --episodes 2 --jobs 1"}
 PARSED_ONLY = ("leaderboard", "paper")
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def cut_short(code):
@@ -32,7 +37,7 @@ def blocks(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name_of)
 def test_the_snippets_of_a_page_run_in_order(page, cli):
     namespace = {}
     for language, text in blocks(page):
@@ -43,7 +48,7 @@ def test_the_snippets_of_a_page_run_in_order(page, cli):
         elif language == "csv":
             Path("site.csv").write_text(text)
         else:
-            assert language in ("sh", "text")
+            assert language in ("sh", "text", "bibtex")
         for line in text.replace("\\\n", "").splitlines() if language == "sh" else ():
             program, *words = shlex.split(line, comments=True)
             if program != "d2d-gym":
@@ -56,8 +61,18 @@ def test_the_snippets_of_a_page_run_in_order(page, cli):
                 assert code == 0, err
 
 
-def test_the_readme_prints_the_script_that_it_names():
-    assert ("python", (ROOT / "scripts/train_sb3.py").read_text()) in blocks(ROOT / "README.md")
+def test_the_guide_prints_the_script_that_it_names():
+    assert ("python", (ROOT / "scripts/train_sb3.py").read_text()) in blocks(ROOT / "docs/training.md")
+
+
+def test_every_id_has_a_page_with_a_picture():
+    texts = [page.read_text() for page in (ROOT / "docs/ids").glob("*.md")]
+    assert {text.split()[1] for text in texts if "\n![" in text} == set(ENVS)
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {d2d_gym.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    assert f"version {d2d_gym.__version__}}}" in (ROOT / "docs/citing.md").read_text()
 
 
 @pytest.mark.slow
@@ -100,7 +115,7 @@ def test_the_study_leaves_its_figures_and_its_table(tmp_path, monkeypatch, untun
     assert len(list(tmp_path.glob("*.pdf"))) == 6 and "learner & $" in (tmp_path / "table.tex").read_text()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page

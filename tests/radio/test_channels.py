@@ -122,7 +122,7 @@ def test_line_of_sight_share_and_spread(link, decay_m, spreads_db):
     assert [shadow_db[los].std(), shadow_db[~los].std()] == pytest.approx(spreads_db, rel=0.02)
 
 
-# Worked out from the formulas of docs/cells.md, at 2 GHz.
+# Worked out from the formulas of docs/channels.md, at 2 GHz.
 @pytest.mark.parametrize(
     ("model", "distance_m", "los_db", "nlos_db"),
     [
