@@ -140,6 +140,8 @@ class Rloo(ChannelNetwork):
     """The weight of the entropy of any discrete choice, which falls linearly to 0."""
     max_wait_logit: float = _within(1e6, 0, 1e6)
     """Under traffic, it holds the log odds of waiting below this. A UE that never sends cannot learn to."""
+    on_policy_share: float = _within(0.0, 0, 1)
+    """The share of drops that go on from a try, not from the likeliest action. The critic then sees more."""
 
 
 @dataclass(frozen=True)

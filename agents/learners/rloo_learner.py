@@ -148,6 +148,8 @@ class RlooLearner(Learner[Rloo]):
         for network in (*self._actors.values(), *self._critics.values()):
             nn.utils.clip_grad_norm_(network.parameters(), self.recipe.max_grad_norm, foreach=True)
         self._optimiser.step()
+        on_policy = slice(round(self.recipe.on_policy_share * game.count))
+        likeliest[on_policy] = tried[0][on_policy]
         return memory, float(game.step(likeliest)["rewards"].mean())
 
     def train_round(self, number: int, rounds: int) -> dict[str, float]:
