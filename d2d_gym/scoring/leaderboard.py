@@ -24,16 +24,16 @@ _OPENING = """\
 The score is the sum over UEs of their mean utility, with a price on each missed QoS. The ceiling is the
 score of `optimum-score`: the best found, with the true gains of each step.
 
-Each row below has the best classical rule and the best agent that know no more than that level. One wins
-only if the 95% interval of their difference, on the same drops, excludes 0. A level that changes neither
-side is left out. Where the UEs' knowledge is exact, the oracles compete as `global`."""
+Each row below has the best classical rule and the best agent that know no more than that level. We
+name a winner only if the 95% interval of their difference, on the same random cells, excludes 0. A level
+is left out if it has the same two policies as the one above it. An oracle knows the true gains, so it
+counts as `global` in an id whose UEs know their gains exactly."""
 _READING = """\
 In the tables of each id, "missed" is the share of UE steps, or of packets, without QoS. A policy is
 qualified if its QoS is at most one point below that of `nash` in each class; "close" means too close to
 call. "fair" is the geometric mean of each UE's EE over its EE under `nash`. Those two, sum EE and sum
-rate cover the second half of an episode. The shipped agents were trained for sum EE, whatever the table's
-objective, and those that see all gains are model-based. Decision times are per drop and step in a batch,
-and depend on the machine."""
+rate cover the second half of an episode. A `learned-` agent was trained for its id's own objective,
+whatever the table's. Decision times are per drop and step in a batch, and depend on the machine."""
 _COLUMNS = ("score / Nash", "missed", "qualified", "sum EE / Nash", "sum rate", "fair", "decision")
 
 
