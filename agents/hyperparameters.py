@@ -139,7 +139,7 @@ class Rloo(ChannelNetwork):
     entropy: float = _within(0.0, 0, 10)
     """The weight of the entropy of any discrete choice, which falls linearly to 0."""
     max_wait_logit: float = _within(1e6, 0, 1e6)
-    """Under traffic, it holds the log odds of waiting below this. A UE that never sends cannot learn to."""
+    """Under traffic, it bounds the log odds of waiting on both sides, so that a UE keeps trying both."""
     on_policy_share: float = _within(0.0, 0, 1)
     """The share of drops that go on from a try, not from the likeliest action. The critic then sees more."""
 

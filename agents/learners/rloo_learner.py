@@ -100,7 +100,7 @@ class RlooLearner(Learner[Rloo]):
             return _Tries(powers.clip(-1, 1), slopes.sum(1), wall)
         logits = nn.functional.pad(options.logits(outputs).T, (1, 0), value=options.silence)
         wait_logit = options.silence - logits[:, 1:].amax(1)
-        wall = wall + _WALL * (wait_logit - recipe.max_wait_logit).relu().square().mean()
+        wall = wall + _WALL * (wait_logit.abs() * options.may_wait - recipe.max_wait_logit).relu().square().mean()
         choice = torch.distributions.Categorical(logits=logits, validate_args=False)
         option = choice.sample((self._tries,))
         actions = options.actions(option.numpy(), powers)
