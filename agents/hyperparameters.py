@@ -142,6 +142,9 @@ class Rloo(ChannelNetwork):
     """Under traffic, it bounds the log odds of waiting on both sides, so that a UE keeps trying both."""
     on_policy_share: float = _within(0.0, 0, 1)
     """The share of drops that go on from a try, not from the likeliest action. The critic then sees more."""
+    critic_reads_move: bool = True
+    """Whether the critic reads a UE's last powers and rate. They tell of its link, and so bias a comparison
+    of moves."""
 
 
 @dataclass(frozen=True)

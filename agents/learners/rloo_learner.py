@@ -6,6 +6,7 @@ physics.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from d2d_gym.agents.networks.channel_reader import Batch, FeatureReader, Inputs
 from d2d_gym.agents.networks.channel_weights import new_actor, new_network
 from d2d_gym.agents.run import RunSettings
 from d2d_gym.game.actions import SILENT
+from d2d_gym.game.features import POWER, RATE, Features
 from d2d_gym.game.game import Game
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.config import CellConfig
@@ -83,6 +85,12 @@ class RlooLearner(Learner[Rloo]):
         rows = game.observation.rows(game.state)
         return rows, self._reader.recall(rows, before, game.steps)
 
+    def _for_critic(self, rows: np.ndarray, memory: np.ndarray | None) -> Iterator[Batch]:
+        if not self.recipe.critic_reads_move:
+            seen = Features(rows := rows.copy(), self.settings.config.num_channels)
+            seen.block(POWER)[:], seen.scalar(RATE)[:] = SILENT, 0
+        return self._reader.batches(rows, memory)
+
     def _value(self, batch: Batch) -> Tensor:
         return _run(self._critics[batch.role], batch).mean((0, 2))
 
@@ -117,7 +125,7 @@ class RlooLearner(Learner[Rloo]):
             for name in info.keys() & {"rewards", "backlog_bits"}
         }
         later = np.zeros(info["rewards"].size)
-        for batch in self._reader.batches(*self._see(game, memory)) if gamma else ():
+        for batch in self._for_critic(*self._see(game, memory)) if gamma else ():
             later[batch.places] = self._value(batch).numpy()
         game.now = state
         return info["rewards"].ravel() + gamma * later * np.ravel(info.get("backlog_bits", 1) > 0)
@@ -141,10 +149,9 @@ class RlooLearner(Learner[Rloo]):
         for batch, tries in drawn:
             own = returns[:, batch.places]
             advantage = (own - own.mean(0)) * self._tries / (self._tries - 1)
-            loss = tries.loss - (advantage * tries.log_prob).mean()
-            if self._critics:
-                loss = loss + nn.functional.mse_loss(self._value(batch), own.mean(0))
-            loss.backward()
+            (tries.loss - (advantage * tries.log_prob).mean()).backward()
+        for batch in self._for_critic(seen, memory) if self._critics else ():
+            nn.functional.mse_loss(self._value(batch), returns[:, batch.places].mean(0)).backward()
         for network in (*self._actors.values(), *self._critics.values()):
             nn.utils.clip_grad_norm_(network.parameters(), self.recipe.max_grad_norm, foreach=True)
         self._optimiser.step()
