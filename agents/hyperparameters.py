@@ -145,6 +145,9 @@ class Rloo(ChannelNetwork):
     critic_reads_move: bool = True
     """Whether the critic reads a UE's last powers and rate. They tell of its link, and so bias a comparison
     of moves."""
+    replays_steps: bool = False
+    """Play each round first, and then learn from its steps in a random order, each as often as it has UEs
+    with data. Otherwise the few UEs that are left late in an episode get most of the updates."""
 
 
 @dataclass(frozen=True)
