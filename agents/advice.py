@@ -28,7 +28,9 @@ def selfish_play(settings: RunSettings) -> str:
     """Return advice if the run's UEs are selfish, and their equilibrium is far below cooperation. Else ""."""
     config, rules = settings.config, as_scored(settings.rules)
     is_selfish = (
-        settings.rules.reward == "ee" and settings.view == "shared" and settings.algo not in MODEL_BASED
+        settings.rules.reward == "ee"
+        and settings.view == "shared"
+        and settings.algo not in (*MODEL_BASED, "es")
     )
     # With queues, `nash` also loses by not planning, so the comparison would not show the cause.
     if not is_selfish or rules.has_queues or (episodes := affordable(config, rules, 2**17, 50)) < 1:

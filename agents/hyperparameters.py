@@ -138,16 +138,6 @@ class Rloo(ChannelNetwork):
     """Exploration blurs the edge of QoS, so it must end far below the margin."""
     entropy: float = _within(0.0, 0, 10)
     """The weight of the entropy of any discrete choice, which falls linearly to 0."""
-    max_wait_logit: float = _within(1e6, 0, 1e6)
-    """Under traffic, it bounds the log odds of waiting on both sides, so that a UE keeps trying both."""
-    on_policy_share: float = _within(0.0, 0, 1)
-    """The share of drops that go on from a try, not from the likeliest action. The critic then sees more."""
-    critic_reads_move: bool = True
-    """Whether the critic reads a UE's last powers and rate. They tell of its link, and so bias a comparison
-    of moves."""
-    replays_steps: bool = False
-    """Play each round first, and then learn from its steps in a random order, each as often as it has UEs
-    with data. Otherwise the few UEs that are left late in an episode get most of the updates."""
 
 
 @dataclass(frozen=True)
@@ -166,6 +156,15 @@ class Bptt(ChannelNetwork):
     max_grad_norm: float = _within(0.15, 1e-3, 1e6)
 
 
+@dataclass(frozen=True)
+class Es(ChannelNetwork):
+    """Evolution strategies. Only the network's linear part learns, so `layers` and `width` change nothing."""
+
+    in_watts: bool = True
+    noise: float = _within(0.3, 1e-4, 100)
+    """The standard deviation of the shift of each weight."""
+
+
 ALGORITHMS: dict[str, type[Hyperparameters]] = {
     "ppo": Ppo,
     "sac": Sac,
@@ -173,4 +172,5 @@ ALGORITHMS: dict[str, type[Hyperparameters]] = {
     "gnn": Gnn,
     "rloo": Rloo,
     "bptt": Bptt,
+    "es": Es,
 }

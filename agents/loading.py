@@ -78,7 +78,7 @@ def build_policy(
 
         return GraphPolicy(config, rules, settings["recipe"], weights)
     level = _observation_of(settings["game"]["observation"], rules)
-    if settings["algo"] in ("rloo", "bptt"):
+    if settings["algo"] in ("rloo", "bptt", "es"):
         _check_traffic(settings, rules)
         if config.num_agents > config.num_d2d and not _has_cellular_agents(settings["config"]):
             raise MismatchError(

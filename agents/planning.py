@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from d2d_gym.agents import run
-from d2d_gym.agents.hyperparameters import ALGORITHMS, Bptt, ChannelNetwork, Gnn
+from d2d_gym.agents.hyperparameters import ALGORITHMS, Bptt, ChannelNetwork, Es, Gnn
 from d2d_gym.agents.recipe import load_recipe, values_of
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.recordings import DATASET_KEYS, HELD_OUT
@@ -70,7 +70,8 @@ def check_fit(settings: run.RunSettings) -> None:
             f"{algo} learns one policy for all UEs from a built-in observation; use the shared view, and set "
             "observation to local or neighbours."
         )
-    if recipe.constrained and isinstance(recipe, Gnn | Bptt) and recipe.blur_final:
+    learns_the_score = isinstance(recipe, Es) or (isinstance(recipe, Gnn | Bptt) and recipe.blur_final)
+    if recipe.constrained and learns_the_score:
         raise InputError(
             f"This {algo} run learns the score, which has its own price; leave out --constrained."
         )

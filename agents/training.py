@@ -21,6 +21,7 @@ from d2d_gym.agents.curves import (
     write_learning_curve,
 )
 from d2d_gym.agents.learners.bptt_learner import BpttLearner
+from d2d_gym.agents.learners.es_learner import EsLearner
 from d2d_gym.agents.learners.constraint import CHECKS
 from d2d_gym.agents.learners.graph_learner import GraphLearner
 from d2d_gym.agents.learners.learner import Learner
@@ -44,6 +45,7 @@ LEARNERS: dict[str, type[Learner[Any]]] = {
     "gnn": GraphLearner,
     "rloo": RlooLearner,
     "bptt": BpttLearner,
+    "es": EsLearner,
 }
 _LOGGED_ROUNDS, _CHECKPOINT_EVERY_S = 1000, 30.0
 # Overtime may lengthen a run by this factor, and holds the schedules at this share of their way.
@@ -193,7 +195,7 @@ def train(
     """Train an agent into the run directory `out`, and return that path. `d2d-gym train` does the same.
 
     Args:
-        algo: "ppo" (default), "sac", "td3", "rloo", "bptt" or "gnn".
+        algo: "ppo" (default), "sac", "td3", "rloo", "bptt", "es" or "gnn".
         env: the environment id.
         view: "shared" (default) for one policy used by every UE, or "joint" for a central one.
         seed: 0 by default.

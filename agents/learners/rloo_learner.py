@@ -6,7 +6,6 @@ physics.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -23,9 +22,7 @@ from d2d_gym.agents.networks.channel_reader import Batch, FeatureReader, Inputs
 from d2d_gym.agents.networks.channel_weights import new_actor, new_network
 from d2d_gym.agents.run import RunSettings
 from d2d_gym.game.actions import SILENT
-from d2d_gym.game.features import POWER, RATE, Features
 from d2d_gym.game.game import Game
-from d2d_gym.game.state import State
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import check_size
@@ -47,24 +44,6 @@ class _Tries(NamedTuple):
     actions: np.ndarray
     log_prob: Tensor
     loss: Tensor
-
-
-class _Moves(NamedTuple):
-    """Each role's tries in one state, the T joint actions that they make, and the one to go `onward` by."""
-
-    drawn: list[tuple[Batch, _Tries]]
-    tried: list[np.ndarray]
-    onward: np.ndarray
-
-
-class _Visit(NamedTuple):
-    """A state that a game was in, with its rows and the UEs' memory. `busy` UEs had data to send."""
-
-    game: Game
-    state: State
-    seen: np.ndarray
-    memory: np.ndarray | None
-    busy: int
 
 
 class RlooLearner(Learner[Rloo]):
@@ -104,12 +83,6 @@ class RlooLearner(Learner[Rloo]):
         rows = game.observation.rows(game.state)
         return rows, self._reader.recall(rows, before, game.steps)
 
-    def _for_critic(self, rows: np.ndarray, memory: np.ndarray | None) -> Iterator[Batch]:
-        if not self.recipe.critic_reads_move:
-            seen = Features(rows := rows.copy(), self.settings.config.num_channels)
-            seen.block(POWER)[:], seen.scalar(RATE)[:] = SILENT, 0
-        return self._reader.batches(rows, memory)
-
     def _value(self, batch: Batch) -> Tensor:
         return _run(self._critics[batch.role], batch).mean((0, 2))
 
@@ -126,11 +99,6 @@ class RlooLearner(Learner[Rloo]):
         if not any(options):
             return _Tries(powers.clip(-1, 1), slopes.sum(1), wall)
         logits = nn.functional.pad(options.logits(outputs).T, (1, 0), value=options.silence)
-        wait_logit = options.silence - logits[:, 1:].amax(1)
-        wall = (
-            wall
-            + _WALL * (wait_logit.abs() * options.may_wait - recipe.max_wait_logit).relu().square().mean()
-        )
         choice = torch.distributions.Categorical(logits=logits, validate_args=False)
         option = choice.sample((self._tries,))
         actions = options.actions(option.numpy(), powers)
@@ -147,12 +115,14 @@ class RlooLearner(Learner[Rloo]):
             for name in info.keys() & {"rewards", "backlog_bits"}
         }
         later = np.zeros(info["rewards"].size)
-        for batch in self._for_critic(*self._see(game, memory)) if gamma else ():
+        for batch in self._reader.batches(*self._see(game, memory)) if gamma else ():
             later[batch.places] = self._value(batch).numpy()
         game.now = state
         return info["rewards"].ravel() + gamma * later * np.ravel(info.get("backlog_bits", 1) > 0)
 
-    def _moves(self, game: Game, seen: np.ndarray, memory: np.ndarray | None, left: float) -> _Moves:
+    def _update(self, game: Game, before: np.ndarray | None, left: float) -> tuple[np.ndarray | None, float]:
+        """Learn from this state, and move on by the likeliest actions. Returns the memory and reward."""
+        seen, memory = self._see(game, before)
         count, drawn = game.config.num_channels, []
         rows = np.full((self._tries + 1, game.count * game.config.num_agents, count), SILENT)
         for batch in self._reader.batches(seen, memory):
@@ -163,61 +133,34 @@ class RlooLearner(Learner[Rloo]):
             drawn.append((batch, tries))
         kind = game.actions
         by_ue = rows.reshape(-1, *seen.shape[:2], count)
-        *tried, onward = kind.from_ues(kind.from_rows(by_ue, kind.everyone))
-        on_policy = slice(round(self.recipe.on_policy_share * game.count))
-        onward[on_policy] = tried[0][on_policy]
-        return _Moves(drawn, tried, onward)
-
-    def _learn(self, game: Game, seen: np.ndarray, memory: np.ndarray | None, left: float) -> np.ndarray:
-        """Learn from the game's state, which shows the rows `seen`. Returns the move to go on by."""
-        drawn, tried, onward = self._moves(game, seen, memory, left)
+        *tried, likeliest = kind.from_ues(kind.from_rows(by_ue, kind.everyone))
         returns = torch.tensor(np.array([self._try(game, joint, memory) for joint in tried])).float()
-        self._optimiser.param_groups[0]["lr"] = self.recipe.learning_rate * warm_up_and_decay(left)
         self._optimiser.zero_grad()
         for batch, tries in drawn:
             own = returns[:, batch.places]
             advantage = (own - own.mean(0)) * self._tries / (self._tries - 1)
-            (tries.loss - (advantage * tries.log_prob).mean()).backward()
-        for batch in self._for_critic(seen, memory) if self._critics else ():
-            nn.functional.mse_loss(self._value(batch), returns[:, batch.places].mean(0)).backward()
+            loss = tries.loss - (advantage * tries.log_prob).mean()
+            if self._critics:
+                loss = loss + nn.functional.mse_loss(self._value(batch), own.mean(0))
+            loss.backward()
         for network in (*self._actors.values(), *self._critics.values()):
             nn.utils.clip_grad_norm_(network.parameters(), self.recipe.max_grad_norm, foreach=True)
         self._optimiser.step()
-        return onward
-
-    def _replay(self, visits: list[_Visit], lefts: list[float]) -> None:
-        """Learn from as many of the `visits` as there are, drawn by how many UEs have data in each."""
-        busy = torch.tensor([visit.busy + 1e-9 for visit in visits])
-        for left, index in zip(
-            np.repeat(lefts, _GAMES), torch.multinomial(busy, len(visits), True), strict=True
-        ):
-            game, game.now, seen, memory, _ = visits[index]
-            self._learn(game, seen, memory, left)
+        return memory, float(game.step(likeliest)["rewards"].mean())
 
     def train_round(self, number: int, rounds: int) -> dict[str, float]:
-        recipe, length, total = self.recipe, self.settings.rules.episode_length, 0.0
-        numbers = range(number * _GAMES, (number + 1) * _GAMES)
-        games = [
-            self._start(cell_for(self.settings, recipe.other_cells_share, each), each) for each in numbers
-        ]
+        numbers, share = range(number * _GAMES, (number + 1) * _GAMES), self.recipe.other_cells_share
+        games = [self._start(cell_for(self.settings, share, each), each) for each in numbers]
         memories: list[np.ndarray | None] = [None] * _GAMES
-        visits: list[_Visit] = []
-        lefts = [1 - (number + (step + 0.5) / length) / rounds for step in range(length)]
-        for left in lefts:
+        length, total = self.settings.rules.episode_length, 0.0
+        for step in range(length):
+            left = 1 - (number + (step + 0.5) / length) / rounds
+            rate = self.recipe.learning_rate * warm_up_and_decay(left)
+            self._optimiser.param_groups[0]["lr"] = rate
             for index, game in enumerate(games):
-                seen, memory = self._see(game, memories[index])
-                if recipe.replays_steps:
-                    with torch.no_grad():
-                        drawn, _, onward = self._moves(game, seen, memory, left)
-                    visits.append(
-                        _Visit(game, game.state, seen, memory, sum(len(b.places) for b, _ in drawn))
-                    )
-                else:
-                    onward = self._learn(game, seen, memory, left)
-                memories[index], total = memory, total + float(game.step(onward)["rewards"].mean()) / _GAMES
-        if visits:
-            self._replay(visits, lefts)
-        return {"train/learning_rate": self._optimiser.param_groups[0]["lr"], "rollout/ep_rew_mean": total}
+                memories[index], reward = self._update(game, memories[index], left)
+                total += reward / _GAMES
+        return {"train/learning_rate": rate, "rollout/ep_rew_mean": total}
 
     def weights(self) -> Arrays:
         return {name: value.numpy().copy() for name, value in self._actors.state_dict().items()}

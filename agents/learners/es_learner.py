@@ -1,0 +1,93 @@
+"""Evolution strategies (Salimans et al., 2017) for the linear part of the channel network.
+
+Each drop is played twice, with weights that are shifted one way and then the other. Whole episodes are
+compared, with the very actions that the agent will be scored by. So it needs no critic, and can learn to wait.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from d2d_gym.agents.hyperparameters import Es
+from d2d_gym.agents.learners.learner import Arrays, Learner, warm_up_and_decay
+from d2d_gym.agents.learners.other_cells import cell_for
+from d2d_gym.agents.networks import channel_net as net
+from d2d_gym.agents.networks.channel_reader import FeatureReader, Inputs
+from d2d_gym.agents.networks.channel_weights import new_actor
+from d2d_gym.agents.run import RunSettings
+from d2d_gym.game.actions import SILENT
+from d2d_gym.game.game import Game
+
+_UPDATES_PER_ROUND = 4
+
+
+class EsLearner(Learner[Es]):
+    """The learner that compares the total reward of all UEs under shifted weights."""
+
+    def __init__(self, settings: RunSettings) -> None:
+        super().__init__(settings)
+        config, rules = settings.config, settings.rules
+        self.round_steps = _UPDATES_PER_ROUND * 2 * self.num_drops * config.num_agents * rules.episode_length
+        game, self._options = self.new_game(config, 0), net.Options.under(rules)
+        self._reader = FeatureReader(game.network, rules, Inputs.of_run(settings.to_dict()))
+        game.step(np.full(game.state.powers_w.shape, self.recipe.first_action, np.float32))
+        rows = game.observation.rows(game.state)
+        batches = self._reader.batches(rows, self._reader.recall(rows, None, game.steps), idle_too=True)
+        actors = {batch.role: new_actor(torch.from_numpy(batch.inputs), self.recipe) for batch in batches}
+        self._actors: Any = nn.ModuleDict(actors)
+        linear = [actor[name] for actor in actors.values() for name in ("skip", "write_bias")]
+        self._optimiser = torch.optim.Adam(linear, maximize=True)
+
+    def _play(self, game: Game, shifts: Arrays) -> np.ndarray:
+        """Return each drop's return for a UE, (B,). By role, `shifts` (B, F + 1, O) move its weights."""
+        weights, kind, memory, total = self.weights(), game.actions, None, np.zeros(game.count)
+        agents, channels = game.config.num_agents, game.config.num_channels
+        while not game.over:
+            seen = game.observation.rows(game.state)
+            memory = self._reader.recall(seen, memory, game.steps)
+            rows = np.full((game.count * agents, channels), SILENT)
+            for batch in self._reader.batches(seen, memory):
+                centre, skip, bias = (
+                    weights[f"{batch.role}.{name}"] for name in ("centre", "skip", "write_bias")
+                )
+                own = np.vstack([skip, bias]) + shifts[batch.role][batch.places // agents]
+                outputs = ((batch.inputs - centre).swapaxes(0, 1) @ own[:, :-1] + own[:, -1:]).swapaxes(0, 1)
+                rows[batch.places] = batch.rows_for(self._options.likeliest(outputs, batch), channels)
+            joint = kind.from_ues(kind.from_rows(rows.reshape(-1, agents, channels), kind.everyone))
+            total += game.step(joint)["rewards"].mean(axis=1)
+        return total
+
+    def _update(self, number: int) -> float:
+        """Learn from batch `number` of the run, and return its mean return."""
+        config = cell_for(self.settings, self.recipe.other_cells_share, number)
+        one, other = self.new_game(config, number), self.new_game(config, number)
+        shifts = {
+            role: self.recipe.noise * torch.randn(one.count, len(actor["skip"]) + 1, len(net.OUTPUTS)).numpy()
+            for role, actor in self._actors.items()
+        }
+        up, down = self._play(one, shifts), self._play(other, {role: -own for role, own in shifts.items()})
+        # Cells differ in how much their returns vary, and each batch should count alike.
+        gains = (up - down) / (np.linalg.norm(up - down) + 1e-12)
+        for role, actor in self._actors.items():
+            slope = torch.tensor(np.tensordot(gains, shifts[role], 1), dtype=torch.float32)
+            actor["skip"].grad, actor["write_bias"].grad = slope[:-1], slope[-1]
+        self._optimiser.step()
+        return float((up + down).mean() / 2)
+
+    def train_round(self, number: int, rounds: int) -> dict[str, float]:
+        total = 0.0
+        for update in range(number * _UPDATES_PER_ROUND, (number + 1) * _UPDATES_PER_ROUND):
+            rate = self.recipe.learning_rate * warm_up_and_decay(
+                1 - (update + 0.5) / (rounds * _UPDATES_PER_ROUND)
+            )
+            self._optimiser.param_groups[0]["lr"] = rate
+            total += self._update(update)
+        return {"train/learning_rate": rate, "rollout/ep_rew_mean": total / _UPDATES_PER_ROUND}
+
+    def weights(self) -> Arrays:
+        return {name: value.numpy().copy() for name, value in self._actors.state_dict().items()}
+
+    def parts(self) -> dict[str, Any]:
+        return {"actors": self._actors, "optimiser": self._optimiser}
