@@ -38,7 +38,7 @@ class EsLearner(Learner[Es]):
         actors = {batch.role: new_actor(torch.from_numpy(batch.inputs), self.recipe) for batch in batches}
         self._actors: Any = nn.ModuleDict(actors)
         linear = [actor[name] for actor in actors.values() for name in ("skip", "write_bias")]
-        self._optimiser = torch.optim.Adam(linear, maximize=True)
+        self._optimiser = torch.optim.AdamW(linear, weight_decay=self.recipe.weight_decay, maximize=True)
 
     def _play(self, game: Game, shifts: Arrays) -> np.ndarray:
         """Return each drop's return for a UE, (B,). By role, `shifts` (B, F + 1, O) move its weights."""
