@@ -161,10 +161,10 @@ class Es(ChannelNetwork):
     """Evolution strategies. Only the network's linear part learns, so `layers` and `width` change nothing."""
 
     in_watts: bool = True
-    noise: float = _within(0.3, 1e-4, 100)
+    noise: float = _within(0.15, 1e-4, 100)
     """The standard deviation of the shift of each weight."""
     weight_decay: float = _within(0.1, 0, 10)
-    """It keeps the weights within reach of the noise. Else a UE that has learned to send never tries to wait."""
+    """It keeps the weights within reach of the noise, so that a UE still tries to wait."""
 
 
 ALGORITHMS: dict[str, type[Hyperparameters]] = {

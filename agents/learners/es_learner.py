@@ -21,6 +21,8 @@ from d2d_gym.game.actions import SILENT
 from d2d_gym.game.game import Game
 
 _UPDATES_PER_ROUND = 4
+# The UEs of each step whose inputs are measured, and the least spread that an input is taken to have.
+_SAMPLED, _LEAST_SPREAD = 256, 0.3
 
 
 class EsLearner(Learner[Es]):
@@ -32,28 +34,43 @@ class EsLearner(Learner[Es]):
         self.round_steps = _UPDATES_PER_ROUND * 2 * self.num_drops * config.num_agents * rules.episode_length
         game, self._options = self.new_game(config, 0), net.Options.under(rules)
         self._reader = FeatureReader(game.network, rules, Inputs.of_run(settings.to_dict()))
-        game.step(np.full(game.state.powers_w.shape, self.recipe.first_action, np.float32))
-        rows = game.observation.rows(game.state)
-        batches = self._reader.batches(rows, self._reader.recall(rows, None, game.steps), idle_too=True)
-        actors = {batch.role: new_actor(torch.from_numpy(batch.inputs), self.recipe) for batch in batches}
+        samples = self._sample_inputs(game)
+        actors = {role: new_actor(torch.from_numpy(sample), self.recipe) for role, sample in samples.items()}
         self._actors: Any = nn.ModuleDict(actors)
+        # The weights are learned for inputs of equal spread, or the widest would drown the others in noise.
+        self._scales = {
+            role: 1 / sample.std(axis=0).clip(_LEAST_SPREAD)[:, None] for role, sample in samples.items()
+        }
         linear = [actor[name] for actor in actors.values() for name in ("skip", "write_bias")]
         self._optimiser = torch.optim.AdamW(linear, weight_decay=self.recipe.weight_decay, maximize=True)
 
+    def _sample_inputs(self, game: Game) -> Arrays:
+        """Return each role's inputs (M, F) in an episode of random moves."""
+        memory, found = None, dict[str, list[np.ndarray]]()
+        while not game.over:
+            seen = game.observation.rows(game.state)
+            memory = self._reader.recall(seen, memory, game.steps)
+            for batch in self._reader.batches(seen, memory, idle_too=not found):
+                found.setdefault(batch.role, []).append(
+                    batch.inputs[:, :_SAMPLED].reshape(-1, batch.inputs.shape[-1])
+                )
+            actions = self.recipe.first_action - torch.rand(game.state.powers_w.shape).numpy() / 2
+            game.step(game.actions.nearest(actions))
+        return {role: np.concatenate(own) for role, own in found.items()}
+
     def _play(self, game: Game, shifts: Arrays) -> np.ndarray:
         """Return each drop's return for a UE, (B,). By role, `shifts` (B, F + 1, O) move its weights."""
-        weights, kind, memory, total = self.weights(), game.actions, None, np.zeros(game.count)
+        kind, memory, total = game.actions, None, np.zeros(game.count)
         agents, channels = game.config.num_agents, game.config.num_channels
         while not game.over:
             seen = game.observation.rows(game.state)
             memory = self._reader.recall(seen, memory, game.steps)
             rows = np.full((game.count * agents, channels), SILENT)
             for batch in self._reader.batches(seen, memory):
-                centre, skip, bias = (
-                    weights[f"{batch.role}.{name}"] for name in ("centre", "skip", "write_bias")
-                )
-                own = np.vstack([skip, bias]) + shifts[batch.role][batch.places // agents]
-                outputs = ((batch.inputs - centre).swapaxes(0, 1) @ own[:, :-1] + own[:, -1:]).swapaxes(0, 1)
+                actor, shift = self._actors[batch.role], shifts[batch.role][batch.places // agents]
+                own = shift + torch.vstack([actor["skip"], actor["write_bias"]]).detach().numpy()
+                inputs = (batch.inputs - actor["centre"].numpy()) * self._scales[batch.role].T
+                outputs = (inputs.swapaxes(0, 1) @ own[:, :-1] + own[:, -1:]).swapaxes(0, 1)
                 rows[batch.places] = batch.rows_for(self._options.likeliest(outputs, batch), channels)
             joint = kind.from_ues(kind.from_rows(rows.reshape(-1, agents, channels), kind.everyone))
             total += game.step(joint)["rewards"].mean(axis=1)
@@ -87,7 +104,8 @@ class EsLearner(Learner[Es]):
         return {"train/learning_rate": rate, "rollout/ep_rew_mean": total / _UPDATES_PER_ROUND}
 
     def weights(self) -> Arrays:
-        return {name: value.numpy().copy() for name, value in self._actors.state_dict().items()}
+        weights = {name: value.numpy().copy() for name, value in self._actors.state_dict().items()}
+        return weights | {f"{role}.skip": weights[f"{role}.skip"] * own for role, own in self._scales.items()}
 
     def parts(self) -> dict[str, Any]:
         return {"actors": self._actors, "optimiser": self._optimiser}
