@@ -21,8 +21,8 @@ from d2d_gym.agents.curves import (
     write_learning_curve,
 )
 from d2d_gym.agents.learners.bptt_learner import BpttLearner
-from d2d_gym.agents.learners.es_learner import EsLearner
 from d2d_gym.agents.learners.constraint import CHECKS
+from d2d_gym.agents.learners.es_learner import EsLearner
 from d2d_gym.agents.learners.graph_learner import GraphLearner
 from d2d_gym.agents.learners.learner import Learner
 from d2d_gym.agents.learners.rloo_learner import RlooLearner

@@ -1,7 +1,7 @@
 """Evolution strategies (Salimans et al., 2017) for the linear part of the channel network.
 
 Each drop is played twice, with weights that are shifted one way and then the other. Whole episodes are
-compared, with the very actions that the agent will be scored by. So it needs no critic, and can learn to wait.
+compared, with the very actions that the agent will be scored by. So it needs no critic.
 """
 
 from typing import Any
