@@ -1,9 +1,18 @@
 """The shipped `learned-*` agents, on the drops of the leaderboard."""
 
-import pytest
+import re
 
-from d2d_gym import evaluate
+import pytest
+from helpers import ROOT
+
+from d2d_gym import sweep
 from d2d_gym.agents.loading import SHIPPED
+from d2d_gym.game.drops import Drops
+from d2d_gym.game.ids import SCENARIOS
+from d2d_gym.game.rules import as_scored
+from d2d_gym.game.settings import resolve
+from d2d_gym.policies.loading import load_policy
+from d2d_gym.scoring.rollout import play
 from d2d_gym.support.archives import read_checksummed
 
 FILES = sorted(SHIPPED.glob("*/*.npz"))
@@ -15,36 +24,48 @@ def test_a_file_is_small_and_is_the_whole_run_of_seed_0_on_its_id(path):
     settings = meta["settings"]
     assert path.stat().st_size < 10**6 and meta["command"].startswith("d2d-gym train --seed 0")
     assert settings["env"] == path.parent.name and meta["steps"] >= settings["recipe"]["steps"]
-    assert settings["algo"] == ("gnn" if path.stem == "global" else "rloo")
+    assert (settings["algo"] == "gnn") == (path.stem == "global") and not settings["recipe"].get(
+        "constrained"
+    )
+    assert path.stem == "global" or (
+        settings["recipe"]["in_watts"] and settings["recipe"]["other_cells_share"]
+    )
+
+
+def test_every_id_has_its_own_agents():
+    for env in SCENARIOS:
+        levels = {"local"} if resolve(env)[1].has_queues else {"local", "neighbours"}
+        assert levels <= {path.stem for path in FILES if path.parent.name == env}
+
+
+def published(env, name):
+    """Return an id's episodes on the leaderboard, and a policy's score there as it is printed."""
+    table = (ROOT / "docs/leaderboard.md").read_text().split(f"\n## {env}\n")[1].split("\n## ")[0]
+    episodes = re.search(r"([\d,]+) episodes", table)[1].replace(",", "")
+    return int(episodes), re.search(rf"\n\| {name} \| \w+ \| ([\d.]+) ", table)[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_an_agent_has_the_score_that_the_leaderboard_prints(path):
+    env, name = path.parent.name, f"learned-{path.stem}"
+    (episodes, printed), (config, rules) = published(env, name), resolve(env)
+    rules = as_scored(rules)
+    played = play(load_policy(name, config, rules), config, rules, Drops(episodes, 0, regret=False))
+    assert played.mean("score") == pytest.approx(float(printed), rel=6e-4)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("env", "name", "published"),
+    "grid",
     [
-        ("D2DUnderlay-v0", "learned-local", 1.128),
-        ("D2DUnderlay-v0", "learned-neighbours", 1.145),
-        ("D2DUnderlayCrowded-v0", "learned-local", 2.671),
-        ("D2DUnderlayCrowded-v0", "learned-neighbours", 2.878),
-        ("D2DUnderlayFading-v0", "learned-local", 0.944),
-        ("D2DUnderlayDiscrete-v0", "learned-neighbours", 1.522),
-        ("D2DUnderlayTraffic-v0", "learned-local", 1.226),
+        {"max_power_d2d_w": ["5 dBm", "10 dBm", "33 dBm"]},
+        {"min_rate_d2d": [3]},
+        {"max_d2d_distance_m": [80]},
+        {"num_d2d": [3, 30]},
     ],
+    ids=lambda grid: next(iter(grid)),
 )
-def test_an_agent_qualifies_with_its_share_of_nash(env, name, published):
-    score = evaluate(name, env).policies[name]
-    assert score["qualified"] and score["vs_nash"] == pytest.approx(published, abs=0.001)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("env", "episodes", "name", "rival", "least"),
-    [
-        ("D2DUnderlayCrowded-v0", 100, "learned-global", "optimum", 0.96),
-        ("D2DUnderlayTraffic-v0", 200, "learned-local", "lookahead", 1),
-        ("D2DUrban-v1", 1000, "learned-neighbours", "pricing", 1),
-    ],
-)
-def test_an_agent_qualifies_with_its_share_of_a_rival(env, episodes, name, rival, least):
-    report = evaluate([name, rival], env, episodes=episodes)
-    assert report.policies[name]["qualified"] and report.compare(name, rival).ci[0] > least
+def test_the_local_agent_stays_above_dinkelbach_in_other_cells(grid):
+    for report in sweep(["learned-local", "dinkelbach"], grid=grid, episodes=100).reports:
+        assert report.compare("learned-local", "dinkelbach", "score").ci[0] > 1.03

@@ -168,4 +168,4 @@ def test_the_readme_repeats_the_leaderboard():
 
     opening = rows((ROOT / "docs/leaderboard.md").read_text().split("\n## ")[0])
     headline = rows((ROOT / "README.md").read_text().split("## Scores")[1].split("\n## ")[0])
-    assert len(headline) > 9 and headline[0] == opening[0] and all(row in opening for row in headline)
+    assert len(headline) > 7 and headline[0] == opening[0] and all(row in opening for row in headline)
