@@ -165,7 +165,7 @@ def _settle_all(
 ) -> None:
     filling, trace = responses.new_filling(len(network.links)), np.empty(L_MAX, ITERATION)
     depths_w, before_w = np.empty(network.ues.shape[1]), np.empty(network.links.shape)
-    heard_w = np.zeros((len(before_w) * schedule.passes_on, before_w.shape[1]))
+    heard_w = np.zeros((len(before_w) * schedule.passes_on, gains.shape[-1]))
     scratch = _Scratch(filling, trace, depths_w, before_w, heard_w, halt)
     for b in range(start, stop):
         if halt[0]:

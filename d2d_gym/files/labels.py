@@ -32,7 +32,7 @@ def as_number(cell: str) -> complex | None:
 
 
 def _whole_numbers(cells: Sequence[str]) -> np.ndarray | None:
-    values = []
+    values: list[float] = []
     for value in map(as_number, cells):
         if not isinstance(value, float) or not value.is_integer() or value < 0:
             return None

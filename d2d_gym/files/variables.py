@@ -95,7 +95,7 @@ def pick(variables: Mapping[str, Variable], variable: str | None) -> str:
     found = named or _like_gains(variables) or list(variables)
     found = [*{variables[name].identity or name: name for name in reversed(found)}.values()][::-1]
     if len(found) != 1:
-        listed = ", ".join(f"{name} {(variables[name].shapes or ['(?)'])[0]}" for name in found[:10])
+        listed = ", ".join(f"{name} {next(iter(variables[name].shapes or ()), '')}" for name in found[:10])
         raise InputError(
             f"it holds {listed or 'no array'}; name one array 'gains', or choose it with variable "
             "(--variable)."

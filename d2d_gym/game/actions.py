@@ -51,7 +51,7 @@ def decode(network: Network, joint: np.ndarray) -> np.ndarray:
 
 
 @inline
-def action_for(share: float) -> float:
+def action_for(share: float) -> Any:
     """Return the action for a power given as a share of the limit. One below the range is rounded up."""
     return min(max(1 + 10 * log10(share) / DB_PER_UNIT, QUIETEST), 1.0) if share > 0 else SILENT
 
@@ -65,7 +65,7 @@ def _encode_all(shares: np.ndarray, actions: np.ndarray) -> None:
 def encode_shares(shares: np.ndarray) -> np.ndarray:
     """Return `action_for` of each share, in an array of the same shape."""
     actions = np.empty(np.shape(shares), np.float32)
-    _encode_all(np.require(shares, np.float64, "CW").ravel(), actions.ravel())
+    _encode_all(np.require(shares, np.float64, ("C", "W")).ravel(), actions.ravel())
     return actions
 
 
