@@ -23,11 +23,12 @@ default_role = "literal"  # docstrings mark code as Markdown does
 autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "none", "bysource", True
 
 
-def _include_readme(app: Sphinx, name: str, source: list[str]) -> None:
-    """Begin the first page with the README. Its links are relative to the folder above."""
-    if name == "index":
-        readme = (Path(app.srcdir).parent / "README.md").read_text(encoding="utf-8")
-        moved = re.sub(r"\]\((?!http|#)(docs/)?", lambda link: "](" if link[1] else "](../", readme)
+def _include_from_root(app: Sphinx, name: str, source: list[str]) -> None:
+    """Begin a page with its file from the folder above, and mend that file's links."""
+    if file := {"index": "README.md", "contributing": "CONTRIBUTING.md"}.get(name):
+        text = (Path(app.srcdir).parent / file).read_text(encoding="utf-8")
+        text = text.replace("](CONTRIBUTING.md", "](docs/contributing.md")
+        moved = re.sub(r"\]\((?!http|#)(docs/)?", lambda link: "](" if link[1] else "](../", text)
         source[0] = f"{moved}\n{source[0]}"
 
 
@@ -40,6 +41,6 @@ def _as_mathml(writer: Any, node: nodes.Element) -> None:
 
 
 def setup(app: Sphinx) -> None:
-    app.connect("source-read", _include_readme)
+    app.connect("source-read", _include_from_root)
     app.add_lexer("csv", TextLexer)
     app.add_html_math_renderer("mathml", (_as_mathml, None), (_as_mathml, None))
