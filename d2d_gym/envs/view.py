@@ -71,17 +71,11 @@ class View:
         self._keywords: dict[str, Any] = {"scenario": scenario, **getattr(dataset, "keywords", {})}
         self.render_mode = render_mode and check_choice("render_mode", render_mode, RENDER_MODES)
         self._renderer = Renderer()
-        self._control(self._game.actions.everyone)
-
-    def _control(self, ues: np.ndarray) -> None:
-        """Give the caller `ues`. `_places` are theirs in an array (B, U) that is made flat."""
-        firsts = np.arange(self._game.count * self._per_ue)[:, None] * self.config.num_ues
-        self._ues, self._places = ues, (firsts + ues).ravel().tolist()
+        self._ues = self._game.actions.everyone
 
     def _play_among(self, learners: LearnerSlots) -> None:
         self._keywords["opponents"] = learners.opponents
-        self._learners = learners
-        self._control(learners.ues(self.config))
+        self._learners, self._ues = learners, learners.ues(self.config)
         self._opponents = load_opponents(learners, self.config, self._game.rules)
         self._own_links = self._opponents.links_of(self._ues)
 
@@ -153,7 +147,8 @@ class View:
 
     def _ue_infos(self, info: Info) -> list[dict[str, Any]]:
         """Split a step's info into a dict for each of the caller's UEs, drop by drop."""
-        network, places = self._game.network, self._places
+        network, ues = self._game.network, self._ues.tolist()
+        places = [first + ue for first in range(0, info["ee"].size, len(network.ues)) for ue in ues]
         ee, rate = info["ee"].ravel().tolist(), info["rate"].ravel().tolist()
         cost, met = info["cost"].ravel().tolist(), info["qos_met"].ravel().tolist()
         rows_w = np.zeros((len(ee), len(network.links)))
