@@ -9,7 +9,7 @@ from typing import IO
 
 from d2d_gym.files.matlab import from_mat
 from d2d_gym.files.matrices import read_matrix
-from d2d_gym.files.variables import Stored, Variable, pick
+from d2d_gym.files.variables import Stored, Variable, field_shapes, pick
 from d2d_gym.support.archives import parsing, read_npy_header, read_npy_part
 from d2d_gym.support.errors import InputError, brief
 from d2d_gym.support.files import PathLike
@@ -35,8 +35,7 @@ def _from_npz(file: IO[bytes], variable: str | None) -> Iterator[Stored]:
         for name, info in members.items():
             with archive.open(info) as member:
                 shape, _, dtype, _ = read_npy_header(member)
-            fields = [shape + dtype[field].shape for field in dtype.names or ()]
-            variables[name] = Variable(None if dtype.hasobject else [shape, *fields])
+            variables[name] = Variable(None if dtype.hasobject else [shape, *field_shapes(shape, dtype)])
         with archive.open(members[name := pick(variables, variable)]) as member:
             yield _from_npy(member, members[name].file_size)._replace(variable=name)
 

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from d2d_gym.files.matlab import PLAIN_OBJECTS, refusal_of
-from d2d_gym.files.variables import Shape, Stored, Variable, axis_named, beginning, pick
+from d2d_gym.files.variables import Shape, Stored, Variable, axis_named, beginning, field_shapes, pick
 from d2d_gym.support.errors import InputError
 
 _ELSEWHERE = "only points to other files; copy its values into this one."
@@ -87,7 +87,7 @@ def _variable(item: Any) -> Variable:
         return Variable(shapes, refusal_of(kind), item)
     if h5py.check_ref_dtype(item.dtype):
         return Variable(shapes, refusal_of("cell or struct array"), item)
-    fields = [item.shape + item.dtype[field].shape for field in item.dtype.names or ()] if item.shape else []
+    fields = field_shapes(item.shape, item.dtype) if item.shape else []
     return Variable(
         shapes + fields, _ELSEWHERE if item.external or item.is_virtual else refusal_of(kind), item
     )

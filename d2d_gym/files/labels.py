@@ -78,24 +78,35 @@ def is_header(cells: Sequence[str], below: Table) -> bool:
     return _are_counted(names) and len(set(names)) == len(names) and not is_whole
 
 
+def labels_first(header: Sequence[str], table: Table) -> tuple[Sequence[str], Table]:
+    """Move the columns that number the axes to the left, if there are several."""
+    if len({axis_named(head) for head in header if _names_labels(head)} - {None}) < 2:
+        return header, table
+    order = sorted(range(len(header)), key=lambda column: not _names_labels(header[column]))
+    return [header[column] for column in order], [[row[column] for column in order] for row in table]
+
+
 def count_labels(header: Sequence[str], table: Table) -> int:
     """Return how many columns, from the left, hold labels."""
-    width, count, is_sure = len(table[0]), 0, False
-    while count < width - 1:
-        cells = [row[count] for row in table]
-        is_named = bool(header) and _names_labels(header[count]) and _whole_numbers(cells) is not None
-        is_counted = _are_counted(cells) and not _may_be_gains(table)
-        is_text = _are_text(cells) and len(table) > 1
-        if not (is_named or is_counted or is_text or (_are_text(cells) and width == 2)):
-            break
-        count, is_sure = count + 1, is_sure or is_counted or is_text
-    if count and len(table) % (width - count):
-        if not is_sure and not len(table) % width:  # what looked like a header was a title
-            return 0
-        raise InputError(
-            f"beside its labels it has {len(table)} rows and {width - count} columns; {_KEEP_SQUARES}"
-        )
-    return count
+    height, width = len(table), len(table[0])
+
+    def shows_labels(column: int) -> bool:
+        cells = [row[column] for row in table]
+        return (_are_text(cells) and height > 1) or (_are_counted(cells) and not _may_be_gains(table))
+
+    def suggests_labels(column: int) -> bool:
+        cells = [row[column] for row in table]
+        is_named = bool(header) and _names_labels(header[column]) and _whole_numbers(cells) is not None
+        return is_named or (_are_text(cells) and width == 2)
+
+    labels = [*itertools.takewhile(lambda at: shows_labels(at) or suggests_labels(at), range(width - 1))]
+    if not labels or not height % (width - len(labels)):
+        return len(labels)
+    if not height % width and not any(map(shows_labels, labels)):  # what looked like a header was a title
+        return 0
+    raise InputError(
+        f"beside its labels it has {height} rows and {width - len(labels)} columns; {_KEEP_SQUARES}"
+    )
 
 
 def _numbers_in(labels: Sequence[str]) -> list[float] | None:
@@ -135,6 +146,8 @@ def _one_axis(labels: Sequence[str]) -> str | None:
 
 def _unstacked(matrix: np.ndarray, named: dict[str, Sequence[str]], columns: Sequence[str]) -> Stored:
     """Return the array of a table in which each of several columns numbers one axis."""
+    # The axis whose labels change least often is the outermost.
+    named = dict(sorted(named.items(), key=lambda column: len([*itertools.groupby(column[1])])))
     labels = {axis: [*dict.fromkeys(cells)] for axis, cells in named.items()}
     shape = tuple(map(len, labels.values()))
     rows = zip(*named.values(), strict=True)

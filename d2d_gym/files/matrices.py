@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from d2d_gym.files.labels import arrange, as_number, count_labels, is_header
+from d2d_gym.files.labels import arrange, as_number, count_labels, is_header, labels_first
 from d2d_gym.files.variables import Stored
 from d2d_gym.support.errors import InputError, brief
 from d2d_gym.support.files import PathLike, read_text
@@ -76,8 +76,11 @@ def read_matrix(path: PathLike) -> Stored:
                 f"row {number} has {len(cells)} cells, and row {rows[0][0]} has {len(rows[0][1])}; "
                 "fill every cell, and with decimal commas, separate the cells by semicolons."
             )
-    table = [cells for _, cells in rows]
-    count = count_labels(header, table)
+    heads, table = labels_first(header, [cells for _, cells in rows])
+    count = count_labels(heads, table)
     commas = delimiter != "," and any("," in cell for cells in table for cell in cells[count:])
-    matrix = np.array([[_value(number, cell, commas) for cell in cells[count:]] for number, cells in rows])
-    return arrange(matrix, header, [[cells[column] for cells in table] for column in range(count)])
+    numbered = zip((number for number, _ in rows), table, strict=True)
+    matrix = np.array(
+        [[_value(number, cell, commas) for cell in cells[count:]] for number, cells in numbered]
+    )
+    return arrange(matrix, heads, [[cells[column] for cells in table] for column in range(count)])

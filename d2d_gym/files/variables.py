@@ -55,6 +55,11 @@ def beginning(axis: int, count: int) -> tuple[slice, ...]:
     return *[slice(None)] * axis, slice(count)
 
 
+def field_shapes(shape: Shape, dtype: np.dtype) -> list[Shape]:
+    """Return the shape of each field in an array of records. Any other array has none."""
+    return [shape + dtype[field].shape for field in dtype.names or ()]
+
+
 def in_memory(array: np.ndarray) -> Stored:
     return Stored(array.shape, lambda axis, count: array[beginning(axis, count)])
 
@@ -82,6 +87,14 @@ def _like_gains(variables: Mapping[str, Variable]) -> list[str]:
     return [*dict.fromkeys(name for name, shape in shapes if _is_square(shape) or is_stack(shape))]
 
 
+def _without_aliases(names: list[str], variables: Mapping[str, Variable]) -> list[str]:
+    """Return the first name of each array."""
+    first: dict[Hashable, str] = {}
+    for name in names:
+        first.setdefault(variables[name].identity or name, name)
+    return [*first.values()]
+
+
 def pick(variables: Mapping[str, Variable], variable: str | None) -> str:
     """Return the name of the array that was asked for, or else `gains`, or else the only square one."""
     wanted = "gains" if variable is None else variable.strip().lstrip("/")
@@ -92,8 +105,7 @@ def pick(variables: Mapping[str, Variable], variable: str | None) -> str:
     if variable is not None and not named:
         raise InputError(unknown("variable", variable, list(variables)[:20]))
     unseen = [name for name, entry in variables.items() if entry.shapes is None]
-    found = named or _like_gains(variables) or list(variables)
-    found = [*{variables[name].identity or name: name for name in reversed(found)}.values()][::-1]
+    found = _without_aliases(named or _like_gains(variables) or list(variables), variables)
     if len(found) != 1:
         listed = ", ".join(f"{name} {next(iter(variables[name].shapes or ()), '')}" for name in found[:10])
         raise InputError(

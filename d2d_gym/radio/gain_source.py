@@ -38,6 +38,11 @@ VERIFIED: Form = {"unit": "power"}
 takes_form = shows_keywords(dict.fromkeys(Form.__annotations__))
 
 
+def _usual_axes(count: int) -> tuple[str | None, ...]:
+    """Return what each of `count` unnamed axes is read as. None stands for drops or steps."""
+    return AXES if count == len(AXES) else (*[None] * count, *AXES[2:])[-count:]
+
+
 def _axis_names(axes: Any) -> tuple[str, ...]:
     words = re.findall(r"[^\s,;()\[\]\"']+", axes) if isinstance(axes, str) else axes
     if not isinstance(words, Sequence):
@@ -113,18 +118,16 @@ class GainSource:
 
     def _follow_labels(self, stored: Stored) -> None:
         """Take the axes that the gains name themselves, unless the caller names them."""
-        count = len(stored.shape)
         if self.unit is None and re.search("db|amplitude|magnitude", stored.unit, re.IGNORECASE):
             raise InputError(
                 f"its unit is given as {brief(stored.unit)}; say which of {', '.join(UNITS)} that is, with "
                 "unit (--unit)."
             )
-        # Without names, one axis before the channels may hold drops or steps.
-        assumed = self.axes or [*[None] * count, *AXES[:2][: 2 * (count == len(AXES))], *AXES[2:]][-count:]
+        read_as = self.axes or _usual_axes(len(stored.shape))
         clashes = [
-            (own, other)
-            for own, other in zip(stored.axes, assumed, strict=False)
-            if own not in (None, other) and (other is not None or own in AXES[2:])
+            (label, axis)
+            for label, axis in zip(stored.axes, read_as, strict=False)
+            if label not in (None, axis) and (axis is not None or label in AXES[2:])
         ]
         labelled = ",".join(name or "?" for name in stored.axes)
         if self.axes is None and clashes and None not in stored.axes:

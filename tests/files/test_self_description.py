@@ -92,6 +92,15 @@ def test_columns_that_number_the_axes_give_the_shape(tmp_path):
         load_gains(write(path, [], labels, values), axes="drop,tx,rx")
 
 
+@given(st.permutations(range(4)), st.sampled_from([(1, 2, 2), (2, 3, 3)]))
+def test_those_columns_may_stand_in_any_order(tmp_path_factory, order, shape):
+    gains = GAINS[: shape[0], 0, : shape[1], : shape[2]]
+    lines = [("drop", "tx", "rx", "gain"), *((*place, gains[place]) for place in np.ndindex(shape))]
+    path = tmp_path_factory.mktemp("long") / "g.csv"
+    path.write_text("\n".join(",".join(str(line[column]) for column in order) for line in lines))
+    np.testing.assert_array_equal(load_gains(path), gains[:, None])
+
+
 @pytest.mark.parametrize("form", ["({:.17e}{:+.17e}j)", "{!r}{:+}i", "{!r} + {!r}i"])
 def test_complex_numbers_in_text(tmp_path, form):
     amplitudes = np.sqrt(MATRIX) * np.exp(1j * np.arange(36).reshape(6, 6))
