@@ -7,7 +7,6 @@ from d2d_gym.game.features import Features
 from d2d_gym.game.game import Game
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.policy import RowPolicy
-from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
 
 
@@ -39,7 +38,6 @@ class Random(RowPolicy):
         return self._split(usable, 1 - self._generator.random((len(rows), self.config.num_channels + 1)))
 
     def decide(self, game: Game) -> np.ndarray:
-        # Drawn from each drop's own key, so that a score does not depend on how the drops are batched.
         shape = (self.config.num_ues, self.config.num_channels + 1)
-        uniform = draws.uniform(game.state.episodes.keys, draws.POLICY, int(game.steps[0]), shape)
+        uniform = game.coins(shape)
         return self.actions.from_ues(self._split(self.network.usable, uniform))

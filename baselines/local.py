@@ -3,7 +3,8 @@
 import numpy as np
 
 from d2d_gym.baselines.backlog import with_backlog
-from d2d_gym.baselines.solvers.water_filling import Filling, floor_of, water_fill
+from d2d_gym.baselines.solvers.responses import new_filling
+from d2d_gym.baselines.solvers.water_filling import floor_of, water_fill
 from d2d_gym.game import features
 from d2d_gym.game.actions import action_for
 from d2d_gym.game.features import Features, amount_of, limit_of, quality_of
@@ -31,7 +32,7 @@ def _respond_rows(
     start: int, stop: int, ues: np.ndarray, for_ee: bool, rows: np.ndarray, actions: np.ndarray
 ) -> None:
     channels = actions.shape[1]
-    own = Filling(np.empty(channels), np.empty(channels), np.empty(channels))
+    own = new_filling(channels)
     for m in range(start, stop):
         qualities, usable = rows[m, features.QUALITY * channels :], rows[m, features.USABLE * channels :]
         for k in range(channels):

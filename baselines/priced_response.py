@@ -13,7 +13,6 @@ from d2d_gym.game.actions import encode_shares
 from d2d_gym.game.features import Features
 from d2d_gym.game.game import Game
 from d2d_gym.game.rules import GameSettings
-from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.threads import run_batch
 
@@ -103,8 +102,8 @@ class Polite(WithMargin):
     def decide(self, game: Game) -> np.ndarray:
         if self.reads_rows_alone:
             return super().decide(game)
-        rows = self.observer(game).rows(game.state)
-        coins = draws.uniform(game.state.episodes.keys, draws.POLICY, int(game.steps[0]), rows.shape[1:2])
+        rows = game.rows(self.observer(game))
+        coins = game.coins(rows.shape[1:2])
         own = self.act(rows.reshape(-1, rows.shape[-1]), coins.ravel())
         return self.actions.from_ues(own.reshape(*rows.shape[:2], -1))
 

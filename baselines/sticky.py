@@ -7,7 +7,6 @@ from d2d_gym.game.features import Features
 from d2d_gym.game.game import Game
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.policy import MismatchError, Policy
-from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
 
 # If all links moved at once, those that collide would move together, and collide again.
@@ -28,6 +27,6 @@ class Sticky(Policy):
     def decide(self, game: Game) -> np.ndarray:
         seen = Features(game.observer("local").rows(game.state), self.config.num_channels)
         kept = np.where(seen.shares.any(axis=-1), seen.shares.argmax(axis=-1), self.ues % seen.channels)
-        coins = draws.uniform(game.state.episodes.keys, draws.POLICY, int(game.steps[0]), kept.shape[1:])
+        coins = game.coins(kept.shape[1:])
         band = np.where(coins < _CHANCE_TO_MOVE, seen.quality.argmax(axis=-1), kept)
         return self.actions.from_ues(np.where(band[..., None] == np.arange(seen.channels), -SILENT, SILENT))

@@ -122,7 +122,7 @@ class ChannelPolicy(RowPolicy):
     def decide(self, game: Game) -> np.ndarray:
         if self.reads_rows_alone:
             return super().decide(game)
-        rows, steps = self.observer(game).rows(game.state), game.steps
+        rows, steps = game.rows(self.observer(game)), game.steps
         if self._steps is None or len(steps) != len(self._steps):
             self._before = None
         elif (steps != self._steps).any():  # asked again within a step, it must not count that step twice

@@ -6,7 +6,6 @@ import numpy as np
 
 from d2d_gym.envs.joint import CellEnv
 from d2d_gym.envs.manual import with_manual
-from d2d_gym.game.actions import SILENT
 from d2d_gym.game.move import Info
 from d2d_gym.policies.team import LearnerSlots
 
@@ -43,14 +42,16 @@ class SoloEnv(CellEnv):
         self._keywords["agent"] = self._names[0]
 
     def _observe(self) -> np.ndarray:
-        return self._game.observation.rows(self._game.state)[0, self._ues.item()].copy()
+        return self._game.spare_rows()[0, self._places[0]].copy()
 
     def _own_info(self, info: Info) -> dict[str, Any]:
         return self._ue_infos(info)[0]
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        info = self._step(self._to_joint(action))
-        reward = info["rewards"].item(self._ues.item())
+        actions = self._game.actions
+        # As a column (K, 1), the UE's row lies on all links. `_step` keeps it on the UE's own.
+        info = self._step(actions.to_rows(actions.check(action, actions.ue_shape)[None], self._ues).T)
+        reward = info["rewards"].item(self._places[0])
         return self._observe(), reward, False, self._game.over, self._own_info(info)
 
     def _from_joint(self, joint: np.ndarray) -> np.ndarray:
@@ -59,5 +60,4 @@ class SoloEnv(CellEnv):
     def _to_joint(self, action: Any) -> np.ndarray:
         """Return the joint action in which the UE plays `action`, and all others are silent."""
         actions = self._game.actions
-        row = actions.to_rows(actions.check(action, actions.ue_shape)[None], self._ues)
-        return np.where(self._game.network.links["owner"] == self._ues.item(), row.T, SILENT)
+        return actions.from_ues(actions.check(action, actions.ue_shape)[None], self._ues)

@@ -4,6 +4,7 @@ import math
 import pickle
 import warnings
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import cloudpickle
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from d2d_gym.envs.fixed_settings import fix_settings
 from d2d_gym.envs.rendering import RENDER_MODES, Renderer
-from d2d_gym.game.actions import decode, encode
+from d2d_gym.game.actions import SILENT, decode, encode
 from d2d_gym.game.game import Game
 from d2d_gym.game.idle import warn_of_idle_settings
 from d2d_gym.game.ids import DEFAULT, registered_id
@@ -71,13 +72,23 @@ class View:
         self._keywords: dict[str, Any] = {"scenario": scenario, **getattr(dataset, "keywords", {})}
         self.render_mode = render_mode and check_choice("render_mode", render_mode, RENDER_MODES)
         self._renderer = Renderer()
-        self._ues = self._game.actions.everyone
+        self._control(self._game.actions.everyone)
+
+    def _control(self, ues: np.ndarray) -> None:
+        """Let the caller play `ues`."""
+        self._ues, self._own_links = ues, self._game.network.links_of(ues)
+        vars(self).pop("_places", None)
+
+    @cached_property
+    def _places(self) -> list[int]:
+        """Where the caller's UEs are in a flattened array (B, U)."""
+        return (np.arange(self._game.count)[:, None] * self.config.num_ues + self._ues).ravel().tolist()
 
     def _play_among(self, learners: LearnerSlots) -> None:
         self._keywords["opponents"] = learners.opponents
-        self._learners, self._ues = learners, learners.ues(self.config)
+        self._learners = learners
+        self._control(learners.ues(self.config))
         self._opponents = load_opponents(learners, self.config, self._game.rules)
-        self._own_links = self._opponents.links_of(self._ues)
 
     @property
     def _id(self) -> EnvId:
@@ -128,8 +139,9 @@ class View:
         self._show()
 
     def _step(self, joint: np.ndarray, advance: bool = True) -> Info:
-        if self._opponents is not None:
-            joint = np.where(self._own_links, joint, self._opponents.play(self._game))
+        if self._learners is not None:
+            others = SILENT if self._opponents is None else self._opponents.play(self._game)
+            joint = np.where(self._own_links, joint, others)
         info = self._game.step(joint, advance)
         if self.render_mode:
             self._show()
@@ -147,8 +159,7 @@ class View:
 
     def _ue_infos(self, info: Info) -> list[dict[str, Any]]:
         """Split a step's info into a dict for each of the caller's UEs, drop by drop."""
-        network, ues = self._game.network, self._ues.tolist()
-        places = [first + ue for first in range(0, info["ee"].size, len(network.ues)) for ue in ues]
+        network, places = self._game.network, self._places
         ee, rate = info["ee"].ravel().tolist(), info["rate"].ravel().tolist()
         cost, met = info["cost"].ravel().tolist(), info["qos_met"].ravel().tolist()
         rows_w = np.zeros((len(ee), len(network.links)))

@@ -64,6 +64,7 @@ class Game:
         self._no_move = np.broadcast_to(SILENT, silence_w.shape)
         self._blank_info: Info = {}
         self.now: State | None = None
+        self._spare: tuple[State, np.ndarray] | None = None
 
     @property
     def state(self) -> State:
@@ -82,6 +83,13 @@ class Game:
         state = self.now or self.state
         return state.clock - state.episodes.began.item(0) >= self.rules.episode_length
 
+    def coins(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Return a policy's uniform draws for this step, shape (B, *shape).
+
+        They come from each drop's own key, so that a score does not depend on how the drops are batched.
+        """
+        return draws.uniform(self.state.episodes.keys, draws.POLICY, int(self.steps[0]), shape)
+
     def observer(self, level: Level, objective: str | None = None) -> Observation:
         """Return the game's own observation, or another for a policy that wants that.
 
@@ -95,6 +103,19 @@ class Game:
         observation = observation_for(self._observation_settings._replace(objective=code), level)
         self._observers.append(((level, code), observation))
         return observation
+
+    def rows(self, observer: Observation) -> np.ndarray:
+        """Return the present rows of an `observer`, shape (B, A, F), in an array that the caller may keep."""
+        state, spare, self._spare = self.now or self.state, self._spare, None
+        if spare is not None and spare[0] is state and observer is self.observation:
+            return spare[1]
+        return observer.rows(state)
+
+    def spare_rows(self) -> np.ndarray:
+        """Return the rows of the game's own observation, only to be read. The next `rows` takes them over."""
+        state = self.now or self.state
+        self._spare = state, self.observation.rows(state)
+        return self._spare[1]
 
     def sized(self, level: Level) -> Observation:
         """Return `observer(level)` with its sizes known. Those of a function are found on a trial drop."""

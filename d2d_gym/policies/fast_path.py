@@ -81,7 +81,8 @@ def in_loop(
 
 def makes_moves(policy: UserPolicy, moves: np.ndarray) -> bool:
     """Whether `policy`, on all `TRIAL` drops at once, would make the `moves` (drops, steps, K, L)."""
-    game, links = TRIAL.start(policy.config, policy.rules, 0, TRIAL.count), policy.links_of(policy.ues)
+    game = TRIAL.start(policy.config, policy.rules, 0, TRIAL.count)
+    links = policy.network.links_of(policy.ues)
     for joint in moves.swapaxes(0, 1):
         if not np.allclose(policy.play(game)[:, links], joint.clip(-1, 1)[:, links], 0, SAME_ACTION):
             return False

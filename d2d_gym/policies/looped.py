@@ -135,7 +135,7 @@ class PlainLoopPolicy(LoopPolicy):
                 if (first, ues[0]) not in self._runs:
                     self._runs[first, ues[0]] = _PausedLoop(self.another() if self._runs else self, ues)
                 move = self._runs[first, ues[0]].move(game, batch)
-                np.copyto(joint[batch], move, where=(ues[0] == self.ues[0]) | self.links_of(ues))
+                np.copyto(joint[batch], move, where=(ues[0] == self.ues[0]) | self.network.links_of(ues))
         self._last = episodes, clock, joint.copy()
         return joint
 
@@ -158,7 +158,7 @@ def recorded(policy: Policy, drops: Drops, on_steps: Callable[[int], None] = lam
     rest = {str(number): leaf for number, leaf in enumerate(leaves) if leaf[0] is not lead}
     lead.ues, tally, others = ues, Tally(), Team(policy.config, policy.rules, rest) if rest else None
     replay = record(lead.env, lead.loop(), (lead, others), drops, on_steps)
-    tally.add(replay.moves[:100, ..., lead.links_of(ues)])
+    tally.add(replay.moves[:100, ..., lead.network.links_of(ues)])
     lead.add_note(tally.on_off_note * (policy.rules.action == "continuous"))
     return replay
 

@@ -31,7 +31,8 @@ def install_meter(view: Any, policy: Policy, ues: np.ndarray, drops: Any) -> Met
     view._game = meter = Meter(policy.config, own, view._game.count)
     view._opponents = None
     if "agent" in view._keywords:
-        view._ues, view._keywords["agent"] = ues, policy.config.ue_names[ues[0]]
+        view._control(ues)
+        view._keywords["agent"] = policy.config.ue_names[ues[0]]
     meter.load(*drops)
     return meter
 
@@ -44,7 +45,7 @@ def _start(
     The first view takes `others` from `unused`, and each further one gets a copy with a memory of its own.
     """
     meter = install_meter(view, scored, scored.ues, drops)
-    offered, own = scored.rules.actions_in(meter.network), scored.links_of(scored.ues)
+    offered, own = scored.rules.actions_in(meter.network), scored.network.links_of(scored.ues)
     if others is not None:
         mates = unused.pop() if unused else others.another()
         meter.complete = lambda game, joint: offered.nearest(np.where(own, joint, mates.decide(game)))

@@ -77,10 +77,6 @@ class Policy:
         for note in self.fingerprints.among(episodes) if self.fingerprints else ():
             self.add_note(note)
 
-    def links_of(self, ues: np.ndarray) -> np.ndarray:
-        """Return which links belong to `ues`, shape (K, L)."""
-        return np.isin(self.network.links["owner"], ues)
-
     def note_mixed_rows(self) -> None:
         self.knows = "global"
         self.add_note(
@@ -124,7 +120,7 @@ class RowPolicy(Policy):
         return self.actions.check(own, (len(flat), *shape)).reshape((*rows.shape[:-1], *shape))
 
     def decide(self, game: Game) -> np.ndarray:
-        rows = self.observer(game).rows(game.state)
+        rows = game.rows(self.observer(game))
         own = self.answer(rows if len(self.ues) == rows.shape[1] else rows[:, self.ues])
         return self.actions.from_ues(own, self.ues)
 

@@ -70,7 +70,7 @@ class Team(Policy):
         super().__init__(config, rules)
         self.members = {label: policy for label, (policy, _) in members.items()}
         self._shares = [ues for _, ues in members.values()]
-        self._links = list(map(self.links_of, self._shares))
+        self._links = list(map(self.network.links_of, self._shares))
         self.max_batch = min((policy.max_batch for policy in self.members.values()), default=self.max_batch)
         self._sum_up(self.members.values())
 

@@ -29,6 +29,7 @@ def _draw_paths(
     key: np.uint64, offset: int, step: int, turns: float, moves: np.ndarray, paths: _Paths
 ) -> None:
     """Fill `paths` for `step`, and the coefficients from `offset` on. Short loops vectorise best."""
+    # The four arrays first hold the draws that each path is made from, so that all stays in the cache.
     phase, leaving, arriving, shift = paths
     for path in range(_PATHS):
         own, first = child(key, path), path * _PIECE

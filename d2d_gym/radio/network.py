@@ -82,6 +82,10 @@ class Network(NamedTuple):
         links["threshold_w"] = np.inf
         return self._replace(links=links)
 
+    def links_of(self, ues: np.ndarray) -> np.ndarray:
+        """Return which links belong to `ues`, shape (K, L)."""
+        return np.isin(self.links["owner"], ues)
+
     def by_ue(self, per_link: np.ndarray, unused: Any = 0) -> np.ndarray:
         """Turn (..., K, L) into a row per UE, (..., U, K), with `unused` on channels that it may not use."""
         lead, channels = per_link.shape[:-2], len(self.links)
