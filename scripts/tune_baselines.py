@@ -16,6 +16,7 @@ from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.objectives import OBJECTIVES
 from d2d_gym.game.rules import as_played
 from d2d_gym.game.settings import resolve
+from d2d_gym.policies.policy import MismatchError
 from d2d_gym.scoring import score_tuning, tuning
 from d2d_gym.scoring.rollout import affordable
 from d2d_gym.support.files import write_text
@@ -55,6 +56,15 @@ def for_the_score(name: str, objective: str, env: str, refine: int, polish: bool
     if polish:
         return judge.scale(stored, judge.ranges, (0.5, 2))
     return max(stored, tuner.evolve(stored, generations, 0.5 / refine**0.5, first), key=judge.score)
+
+
+def fits(name: str, env: str) -> bool:
+    rule = score_tuning.RULES[name]
+    try:
+        rule(*resolve(env), {key: own.usual for key, own in rule.ranges.items()})
+    except MismatchError:
+        return False
+    return True
 
 
 def read(store: Any) -> dict[str, Any]:
@@ -99,7 +109,7 @@ if __name__ == "__main__":
                 and (name != "lookahead" or rules.has_queues)
             ):
                 store(tuning.STORE, [name, env], behind_the_gate(name, env))
-        elif (is_own or env in MAIN_IDS) and not (name.endswith("linq") and config.num_cellular):
+        elif (is_own or env in MAIN_IDS) and fits(name, env):
             store(
                 score_tuning.STORE,
                 [name, objective, env],

@@ -37,6 +37,7 @@ POLICIES = {
     "se": Entry("baselines.local:SpectralEfficient", "local", "the paper's rate-maximising water-filling"),
     "open-loop": Entry("baselines.tuned:OpenLoop", "local", "LTE fractional power control, with a tuned P0"),
     "lookahead": Entry(_TUNED, "local", "under traffic: waits for a good channel while it can"),
+    "opportunistic": Entry(_FOR_THE_SCORE, "local", "under traffic: pairs send at the peaks of their fading"),
     "price-local": Entry(_FOR_THE_SCORE, "local", "best response to a price per watt, tuned for the score"),
     "price-neighbours": Entry(
         _FOR_THE_SCORE, "neighbours", "the same, also paying for the harm that it does"

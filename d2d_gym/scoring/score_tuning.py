@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from d2d_gym.baselines.opportunistic import Opportunistic
 from d2d_gym.baselines.price_rules import PriceLocal, PriceNeighbours
 from d2d_gym.baselines.schedulers import FlashLinq, FpLinq, ItLinq
 from d2d_gym.baselines.search_range import ranges_in
@@ -24,6 +25,7 @@ from d2d_gym.scoring.rollout import affordable, play, validation_drops
 RULES: dict[str, Any] = {
     "price-local": PriceLocal,
     "price-neighbours": PriceNeighbours,
+    "opportunistic": Opportunistic,
     "flashlinq": FlashLinq,
     "itlinq": ItLinq,
     "fplinq": FpLinq,
@@ -104,8 +106,11 @@ def _searched(name: str, config: CellConfig, rules: GameSettings, start: Any) ->
 
 def tuned(name: str, config: CellConfig, rules: GameSettings) -> Policy:
     """Return the rule of that name, with its settings for this cell and objective."""
-    stored, rules = tomllib.loads(STORE.read_text(encoding="utf-8"))[name][rules.objective], as_scored(rules)
+    by_objective, rules = tomllib.loads(STORE.read_text(encoding="utf-8"))[name], as_scored(rules)
+    stored = by_objective.get(rules.objective) or next(iter(by_objective.values()))
     env, changed = nearest_id(config, rules, stored)
+    if rules.objective not in by_objective:
+        changed.append("objective")
     if rules.miss_price != GameSettings(objective=rules.objective).miss_price:
         changed.append("miss_price")
     settings = {key: own.usual for key, own in RULES[name].ranges.items()} | stored[env]

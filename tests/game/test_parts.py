@@ -81,7 +81,7 @@ def test_pairs_alone_in_scores_pictures_and_files(cli, untuned):
     np.save("gains.npy", sample_gains(config, 4))
     assert d2d_gym.load_gains("gains.npy").shape == (4, 2, 2, 2)
     report = evaluate(
-        [name for name in BASELINES if name not in ("matching", "best-user")],
+        [name for name in BASELINES if name not in ("matching", "best-user", "opportunistic")],
         config="cell.toml",
         gains="gains.npy",
     )
@@ -191,7 +191,7 @@ def test_discrete_nash_leaves_no_better_choice_or_says_so():
 @pytest.mark.slow
 def test_every_policy_plays_on_the_menu(tmp_path, untuned):
     names = [
-        *(name for name in BASELINES if not name.endswith(("linq", "sticky", "best-user"))),
+        *(name for name in BASELINES if not name.endswith(("linq", "sticky", "opportunistic", "best-user"))),
         "ppo-selfish",
         "gnn-sum",
     ]

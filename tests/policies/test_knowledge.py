@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 import pytest
-from helpers import DOWNLINK, TRAFFIC, VEHICLES
+from helpers import DOWNLINK, IDS, TRAFFIC, VEHICLES
 
 from d2d_gym.game.game import Game
 from d2d_gym.game.ids import SCENARIOS
@@ -71,7 +71,7 @@ def test_hidden_gains_change_no_action(env_id, untuned):
 
 @pytest.mark.parametrize("name", DISTRIBUTED)
 def test_late_knowledge_hides_the_present(name):
-    own_id = {"sticky": VEHICLES, "best-user": DOWNLINK}.get(name, "D2DUnderlayFading-v0")
+    own_id = {"sticky": VEHICLES, "opportunistic": VEHICLES, "best-user": DOWNLINK}.get(name, IDS[2])
     config, rules = resolve(own_id, csi_delay_steps=1)
     gains = moving_gains(config, rules)
     other = gains.copy()

@@ -19,7 +19,7 @@ from d2d_gym.policies.registry import POLICIES
 from d2d_gym.scoring import intervals, rollout
 from d2d_gym.support import markup
 
-FOR_OTHER_CELLS = ("sticky", "best-user", "matching", "flashlinq", "itlinq", "fplinq")
+FOR_OTHER_CELLS = ("sticky", "opportunistic", "best-user", "matching", "flashlinq", "itlinq", "fplinq")
 BASELINES = [name for name, entry in POLICIES.items() if not entry.is_trained and name not in FOR_OTHER_CELLS]
 
 

@@ -3,10 +3,10 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import DOWNLINK, MULTI_CELL, VEHICLES
+from helpers import DOWNLINK, MULTI_CELL, TRAFFIC, VEHICLES
 
 import d2d_gym
-from d2d_gym import InputError, evaluate
+from d2d_gym import InputError, evaluate, make_policy
 from d2d_gym.game.drops import Drops
 from d2d_gym.scoring.rollout import play
 from d2d_gym.scoring.setup import scoring_setup
@@ -127,3 +127,30 @@ def test_best_user_serves_one_user_of_each_site_with_or_without_positions(tmp_pa
 def test_a_rule_says_why_it_does_not_fit(name, env_id):
     with pytest.raises(InputError, match="this policy picks one of"):
         evaluate(name, env_id, episodes=1)
+
+
+@pytest.mark.parametrize("env_id", [DOWNLINK, TRAFFIC])
+def test_so_does_opportunistic(env_id):
+    with pytest.raises(InputError, match="this policy picks a step and a band"):
+        evaluate("opportunistic", env_id, episodes=1)
+
+
+@pytest.mark.parametrize(
+    ("snrs", "bits", "band"),
+    [((100, 120, 90), 1000, None), ((100, 2000, 90), 1000, 1), ((100, 90, 120), 700_000, 2)],
+    ids=["waits", "at a peak", "urgent"],
+)
+def test_opportunistic_sends_at_a_peak_or_when_it_must(snrs, bits, band):
+    cell = {"num_d2d": 1, "num_cellular": 0, "num_channels": 3, "packet_d2d_bits": bits}
+    env = gym.make(VEHICLES, fixed_cellular=False, placement="uniform", **cell).unwrapped
+    limit_w = env.config.max_powers_w[0]
+    seen, _ = env.reset(options={"gains": np.reshape(snrs, (3, 1, 1)) * env.config.noise_power_w / limit_w})
+    sent_w = env.decode_action(make_policy("opportunistic", env).predict(seen)[0]).ravel()
+    np.testing.assert_allclose(sent_w, limit_w * (np.arange(3) == band), rtol=1e-6)
+
+
+@pytest.mark.parametrize("objective", ["sum_rate", "sum_ee"])
+def test_waiting_beats_sticky(objective, untuned):
+    report = evaluate(["opportunistic", "sticky"], VEHICLES, episodes=100, objective=objective)
+    assert report.compare("opportunistic", "sticky", "score").ci[0] > 1.01
+    assert ("not tuned" in str(report)) == (objective == "sum_ee")

@@ -1,0 +1,48 @@
+"""A rule for links that share several bands and have time to spare: send when a band is unusually good."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+
+from d2d_gym.baselines.search_range import SearchRange
+from d2d_gym.game.actions import encode_shares
+from d2d_gym.game.features import Features
+from d2d_gym.game.rules import GameSettings
+from d2d_gym.policies.policy import MismatchError, RowPolicy
+from d2d_gym.radio.config import CellConfig
+
+
+class Opportunistic(RowPolicy):
+    """A pair sends on its best band if that is at a peak of its fading, or if its packet cannot wait.
+
+    docs/traffic.md explains the settings.
+    """
+
+    ranges: ClassVar[Mapping[str, SearchRange]] = {
+        "power": SearchRange(1, 1e-6, 1),
+        "threshold": SearchRange(1.5, 0.03, 30),
+        "exponent": SearchRange(0.5, 0.03, 10),
+        "margin": SearchRange(0.3, 0.01, 30),
+    }
+
+    def __init__(self, config: CellConfig, rules: GameSettings, settings: Mapping[str, float]) -> None:
+        super().__init__(config, rules)
+        if not rules.has_queues or config.num_channels < 2 or config.num_agents > config.num_d2d:
+            raise MismatchError(
+                "this policy picks a step and a band for each pair's packets, and has no rule for cellular "
+                "UEs; use traffic on two or more channels, with fixed_cellular=true or num_cellular=0."
+            )
+        self.settings = settings
+        self._deadline_steps = np.max(np.asarray(config.max_delay_d2d_s)) / config.step_duration_s
+
+    def act(self, rows: np.ndarray) -> np.ndarray:
+        seen, settings = Features(rows, self.config.num_channels), self.settings
+        quality = seen.quality
+        best, usual = quality.max(axis=1), seen.snr.mean(axis=1) / seen.noise_rise.min(axis=1)
+        patience = (seen.steps_left / self._deadline_steps) ** settings["exponent"]
+        is_peak = best >= settings["threshold"] * patience * usual
+        reach = np.log2(1 + settings["power"] * best) * seen.steps_left
+        is_urgent = reach < (1 + settings["margin"]) * seen.backlog_rate
+        on_best = quality.argmax(axis=1)[:, None] == np.arange(seen.channels)
+        return encode_shares(settings["power"] * on_best * (is_peak | is_urgent)[:, None])
