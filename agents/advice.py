@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from d2d_gym.agents.planning import MODEL_BASED, check_fit
+from d2d_gym.agents.planning import check_fit
 from d2d_gym.agents.recipe import load_recipe
 from d2d_gym.agents.run import RunSettings
 from d2d_gym.game.rules import as_scored
@@ -27,11 +27,8 @@ def _better_flags(settings: RunSettings) -> str:
 def selfish_play(settings: RunSettings) -> str:
     """Return advice if the run's UEs are selfish, and their equilibrium is far below cooperation. Else ""."""
     config, rules = settings.config, as_scored(settings.rules)
-    is_selfish = (
-        settings.rules.reward == "ee"
-        and settings.view == "shared"
-        and settings.algo not in (*MODEL_BASED, "es")
-    )
+    follows_rewards = not (settings.recipe.is_model_based or settings.recipe.learns_the_score)
+    is_selfish = follows_rewards and settings.rules.reward == "ee" and settings.view == "shared"
     # With queues, `nash` also loses by not planning, so the comparison would not show the cause.
     if not is_selfish or rules.has_queues or (episodes := affordable(config, rules, 2**17, 50)) < 1:
         return ""

@@ -4,7 +4,7 @@ A field that is None does not apply to a run, and is not stored with it.
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 MAX_STEPS = 10**12
 
@@ -16,6 +16,9 @@ def _within(default: Any, low: float, high: float) -> Any:
 @dataclass(frozen=True)
 class Hyperparameters:
     """The hyperparameters of every learner. Those from `constrained` on belong to constrained training."""
+
+    is_model_based: ClassVar[bool] = False
+    """Whether the learner follows a gradient through the physics, and so never sees a reward."""
 
     steps: int = _within(2_000_000, 1, MAX_STEPS)
     """UE steps in all."""
@@ -37,6 +40,11 @@ class Hyperparameters:
     first_multiplier: float = _within(None, 1e-2, 1e4)
     least_episodes: int = _within(None, 2, 10**5)
     """Episodes in each check of the gate. A small cell gets up to 400."""
+
+    @property
+    def learns_the_score(self) -> bool:
+        """Whether the learner maximises the score itself, whatever each UE's own reward is."""
+        return False
 
 
 @dataclass(frozen=True)
@@ -60,6 +68,8 @@ class Ppo(Sb3):
     """A ceiling on the learned log std falls linearly to this."""
     entropy: float = _within(None, 0, 10)
     """For discrete actions: the weight of the entropy bonus, which falls linearly to 0."""
+    stochastic: bool | None = None
+    """For a shared policy with discrete actions: whether the agent draws them, or takes the likeliest."""
 
 
 @dataclass(frozen=True)
@@ -97,6 +107,8 @@ class Td3(OffPolicy):
 class Gnn(Hyperparameters):
     """The graph network, trained by gradients through the physics."""
 
+    is_model_based = True
+
     qos_weight: float = _within(1.7, 0, 1e6)
     """The weight of a hinge on rate over minimum rate, against EE relative to its mean."""
     other_sizes_share: float = _within(0.25, 0, 1)
@@ -106,6 +118,10 @@ class Gnn(Hyperparameters):
     """How often the layers are applied, each time to their own last result."""
     blur_final: float = _within(0.0, 0, 10)
     """Above 0, it learns the score as `Bptt` does, and its other cells are those of other_cells.py."""
+
+    @property
+    def learns_the_score(self) -> bool:
+        return self.blur_final > 0
 
 
 @dataclass(frozen=True)
@@ -144,6 +160,8 @@ class Rloo(ChannelNetwork):
 class Bptt(ChannelNetwork):
     """Backpropagation through time, and through the physics."""
 
+    is_model_based = learns_the_score = True
+
     in_watts: bool = True
     horizon: int = _within(5, 1, 1000)
     """The steps in one update, beyond which no gradient reaches."""
@@ -159,6 +177,8 @@ class Bptt(ChannelNetwork):
 @dataclass(frozen=True)
 class Es(ChannelNetwork):
     """Evolution strategies. Only the network's linear part learns, so `layers` and `width` change nothing."""
+
+    learns_the_score = True
 
     in_watts: bool = True
     noise: float = _within(0.15, 1e-4, 100)

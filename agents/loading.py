@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.agents import run
+from d2d_gym.agents.hyperparameters import ALGORITHMS, ChannelNetwork
 from d2d_gym.agents.networks.channel_net import ChannelPolicy
 from d2d_gym.agents.networks.channel_reader import Inputs
-from d2d_gym.agents.networks.mlp import JointMlp, Mlp, SharedMlp
+from d2d_gym.agents.networks.mlp import JointMlp, Mlp, SharedMlp, StochasticMlp
 from d2d_gym.agents.zips import load_zip
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.game import Game
@@ -78,7 +79,7 @@ def build_policy(
 
         return GraphPolicy(config, rules, settings["recipe"], weights)
     level = _observation_of(settings["game"]["observation"], rules)
-    if settings["algo"] in ("rloo", "bptt", "es"):
+    if issubclass(ALGORITHMS[settings["algo"]], ChannelNetwork):
         _check_traffic(settings, rules)
         if config.num_agents > config.num_d2d and not _has_cellular_agents(settings["config"]):
             raise MismatchError(
@@ -108,7 +109,10 @@ def build_policy(
             f"the agent learned on {network.inputs} features with {size_in_words(own)}, and would get "
             f"{shape[0]} here; use the settings of its training."
         )
-    return JointMlp(trained, network) if joint else SharedMlp(trained, network, "sorts_gains" in settings)
+    if joint:
+        return JointMlp(trained, network)
+    draws_actions = settings["recipe"].get("stochastic") and trained.rules.action == "discrete"
+    return (StochasticMlp if draws_actions else SharedMlp)(trained, network, "sorts_gains" in settings)
 
 
 def _load_agent(path: Path, config: CellConfig, rules: GameSettings, directory: Path | None = None) -> Policy:

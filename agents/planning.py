@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from d2d_gym.agents import run
-from d2d_gym.agents.hyperparameters import ALGORITHMS, Bptt, ChannelNetwork, Es, Gnn
+from d2d_gym.agents.hyperparameters import ALGORITHMS, ChannelNetwork
 from d2d_gym.agents.recipe import load_recipe, values_of
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.recordings import DATASET_KEYS, HELD_OUT
@@ -20,8 +20,6 @@ from d2d_gym.support.errors import InputError, check_choice, check_int, referenc
 from d2d_gym.support.files import PathLike
 
 _DEFAULTS = {"algo": "ppo", "env": DEFAULT, "view": "shared", "seed": 0}
-# They follow a gradient through the physics, and never see a reward.
-MODEL_BASED = ("gnn", "bptt")
 
 
 def _gains_again(stored: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -57,9 +55,9 @@ def flags_for(dataset_keywords: Mapping[str, Any]) -> list[str]:
 def check_fit(settings: run.RunSettings) -> None:
     """Refuse a game, view or recipe that the algorithm cannot learn."""
     algo, view, rules, recipe = settings.algo, settings.view, settings.rules, settings.recipe
-    if algo in MODEL_BASED and (view != "shared" or rules.reward != "ee"):
+    if recipe.is_model_based and (view != "shared" or rules.reward != "ee"):
         raise InputError(f"{algo} has no view or reward to choose; pick its aim with --set objective=fair.")
-    if algo in MODEL_BASED and settings.config.fixed_cellular:
+    if recipe.is_model_based and settings.config.fixed_cellular:
         raise InputError(
             f"{algo} picks the powers of all UEs, but the cellular ones are fixed; use --algo ppo."
         )
@@ -70,8 +68,7 @@ def check_fit(settings: run.RunSettings) -> None:
             f"{algo} learns one policy for all UEs from a built-in observation; use the shared view, and set "
             "observation to local or neighbours."
         )
-    learns_the_score = isinstance(recipe, Es) or (isinstance(recipe, Gnn | Bptt) and recipe.blur_final)
-    if recipe.constrained and learns_the_score:
+    if recipe.constrained and recipe.learns_the_score:
         raise InputError(
             f"This {algo} run learns the score, which has its own price; leave out --constrained."
         )

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from d2d_gym.agents.hyperparameters import Bptt
-from d2d_gym.agents.learners.learner import Arrays, Learner, warm_up_and_decay
+from d2d_gym.agents.learners.learner import Arrays, Learner, warm_up_and_decay, weights_of
 from d2d_gym.agents.learners.other_cells import cell_for
 from d2d_gym.agents.networks.channel_reader import Inputs
 from d2d_gym.agents.networks.channel_weights import new_actor
@@ -70,7 +70,7 @@ class BpttLearner(Learner[Bptt]):
         }
 
     def weights(self) -> Arrays:
-        return {name: value.numpy().copy() for name, value in self._actors.state_dict().items()}
+        return weights_of(self._actors)
 
     def parts(self) -> dict[str, Any]:
         return {"actors": self._actors, "optimiser": self._optimiser}

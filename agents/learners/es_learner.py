@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from d2d_gym.agents.hyperparameters import Es
-from d2d_gym.agents.learners.learner import Arrays, Learner, warm_up_and_decay
+from d2d_gym.agents.learners.learner import Arrays, Learner, warm_up_and_decay, weights_of
 from d2d_gym.agents.learners.other_cells import cell_for
 from d2d_gym.agents.networks import channel_net as net
 from d2d_gym.agents.networks.channel_reader import FeatureReader, Inputs
@@ -86,9 +86,9 @@ class EsLearner(Learner[Es]):
         }
         up, down = self._play(one, shifts), self._play(other, {role: -own for role, own in shifts.items()})
         # Cells differ in how much their returns vary, and each batch should count alike.
-        gains = (up - down) / (np.linalg.norm(up - down) + 1e-12)
+        advantages = (up - down) / (np.linalg.norm(up - down) + 1e-12)
         for role, actor in self._actors.items():
-            slope = torch.tensor(np.tensordot(gains, shifts[role], 1), dtype=torch.float32)
+            slope = torch.tensor(np.tensordot(advantages, shifts[role], 1), dtype=torch.float32)
             actor["skip"].grad, actor["write_bias"].grad = slope[:-1], slope[-1]
         self._optimiser.step()
         return float((up + down).mean() / 2)
@@ -104,7 +104,7 @@ class EsLearner(Learner[Es]):
         return {"train/learning_rate": rate, "rollout/ep_rew_mean": total / _UPDATES_PER_ROUND}
 
     def weights(self) -> Arrays:
-        weights = {name: value.numpy().copy() for name, value in self._actors.state_dict().items()}
+        weights = weights_of(self._actors)
         return weights | {f"{role}.skip": weights[f"{role}.skip"] * own for role, own in self._scales.items()}
 
     def parts(self) -> dict[str, Any]:

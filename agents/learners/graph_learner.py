@@ -8,7 +8,7 @@ import torch
 
 from d2d_gym.agents.hyperparameters import Gnn
 from d2d_gym.agents.learners.lagrangian_reward import qos_deficit
-from d2d_gym.agents.learners.learner import Arrays, Learner
+from d2d_gym.agents.learners.learner import Arrays, Learner, weights_of
 from d2d_gym.agents.learners.other_cells import cell_for
 from d2d_gym.agents.networks.graph_net import GraphNet
 from d2d_gym.agents.networks.torch_physics import TorchDrops, blurred_score
@@ -101,7 +101,7 @@ class GraphLearner(Learner[Gnn]):
         return logged
 
     def weights(self) -> Arrays:
-        return {name: value.numpy().copy() for name, value in self._network.state_dict().items()}
+        return weights_of(self._network)
 
     def parts(self) -> dict[str, Any]:
         return {"network": self._network, "optimiser": self._optimiser}

@@ -25,6 +25,11 @@ def warm_up_and_decay(left: float) -> float:
     return min((1 - left) / _WARM_UP, left)
 
 
+def weights_of(module: torch.nn.Module) -> Arrays:
+    """Return a copy of a module's weights, by name."""
+    return {name: value.numpy().copy() for name, value in module.state_dict().items()}
+
+
 class Learner(Generic[H]):
     """An algorithm that trains in rounds. A round depends only on `state()`, its number and the seed.
 

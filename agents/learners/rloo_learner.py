@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from d2d_gym.agents.hyperparameters import Rloo
 from d2d_gym.agents.learners.lagrangian_reward import LagrangianReward
-from d2d_gym.agents.learners.learner import Arrays, Learner, warm_up_and_decay
+from d2d_gym.agents.learners.learner import Arrays, Learner, warm_up_and_decay, weights_of
 from d2d_gym.agents.learners.other_cells import cell_for
 from d2d_gym.agents.networks import channel_net as net
 from d2d_gym.agents.networks.channel_reader import Batch, FeatureReader, Inputs
@@ -163,7 +163,7 @@ class RlooLearner(Learner[Rloo]):
         return {"train/learning_rate": rate, "rollout/ep_rew_mean": total}
 
     def weights(self) -> Arrays:
-        return {name: value.numpy().copy() for name, value in self._actors.state_dict().items()}
+        return weights_of(self._actors)
 
     def policy(self) -> Policy:
         config, rules = self.settings.config, self.settings.rules

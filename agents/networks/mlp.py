@@ -56,6 +56,7 @@ class Mlp:
         # In float64, so that an action does not depend on the size of the batch that it is in.
         self._layers = [(weights[w].T.astype(float), weights[b].astype(float)) for w, b in names]
         self._squashed, self.inputs = squashed, len(self._layers[0][0])
+        self.outputs = len(self._layers[-1][1])
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         for weight, bias in self._layers[:-1]:
@@ -79,10 +80,25 @@ class SharedMlp(_MlpPolicy, RowPolicy):
         super().__init__(trained, network)
         self.knows, self._sorts_gains = trained.observation.knows, sorts_gains
 
-    def act(self, rows: np.ndarray) -> np.ndarray:
+    def act(self, rows: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return the likeliest actions, once `noise` is added to the network's outputs."""
         rows, order = sort_channels(rows, self.config, self._observation, self._sorts_gains)
-        likeliest = self.actions.likeliest(self._network(rows), self.actions.ue_shape)
+        likeliest = self.actions.likeliest(self._network(rows) + noise, self.actions.ue_shape)
         return self.actions.unsorted(likeliest, order)
+
+
+class StochasticMlp(SharedMlp):
+    """A shared MLP that draws each UE's discrete action, as it did in training."""
+
+    reads_rows_alone = False
+
+    def decide(self, game: Game) -> np.ndarray:
+        rows = game.rows(self.observer(game))
+        shape = rows.shape[1], self._network.outputs
+        uniform = game.coins(shape)
+        gumbel = -np.log(-np.log(uniform.reshape(-1, shape[1])))
+        own = self.act(rows.reshape(-1, rows.shape[-1]), gumbel)
+        return self.actions.from_ues(own.reshape(rows.shape[:2]))
 
 
 class JointMlp(_MlpPolicy, JointPolicy):

@@ -79,22 +79,12 @@ def test_the_gradient_through_an_episode_equals_finite_differences():
 
 @pytest.mark.slow
 def test_it_passes_the_equilibrium_in_a_crowd_and_resumes_to_the_same_weights(
-    tmp_path, few_validations, monkeypatch
+    tmp_path, few_validations, train_until_ctrl_c
 ):
     options = {"algo": "bptt", "env": CROWDED, "steps": 29_440, "hyperparameters": {"parallel_ues": 92}}
     whole = train(tmp_path / "whole", **options)
     assert evaluate({"run": whole}, CROWDED, episodes=30).policies["run"]["score_vs_nash"] > 1.3
-    real = training.BpttLearner.train_round
-
-    def cut(learner, number, rounds):
-        if number == 2:
-            raise KeyboardInterrupt
-        return real(learner, number, rounds)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(training, "_CHECKPOINT_EVERY_S", 0)
-        patch.setattr(training.BpttLearner, "train_round", cut)
-        train(tmp_path / "cut", **options)
+    train_until_ctrl_c(tmp_path / "cut", 2, **options)
     resumed = arrays_of(train(tmp_path / "cut", resume=True) / "agent.npz")
     np.testing.assert_equal(resumed, arrays_of(whole / "agent.npz"))
 

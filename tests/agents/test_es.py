@@ -28,7 +28,7 @@ def test_shifted_weights_earn_what_the_agent_with_those_weights_earns(env):
 
 
 @pytest.mark.slow
-def test_it_learns_to_deliver_and_resumes_to_the_same_weights(tmp_path, few_validations, monkeypatch):
+def test_it_learns_to_deliver_and_resumes_to_the_same_weights(tmp_path, few_validations, train_until_ctrl_c):
     options = {"algo": "es", "env": VEHICLES, "steps": 409_600, "episode_length": 20, "packet_d2d_bits": 3000}
     options |= {"max_delay_d2d_s": 0.02, "hyperparameters": {"parallel_ues": 512, "other_cells_share": 0}}
     whole = train(tmp_path / "whole", **options)
@@ -39,17 +39,7 @@ def test_it_learns_to_deliver_and_resumes_to_the_same_weights(tmp_path, few_vali
         .ci[0]
         > 1
     )
-    real = training.EsLearner.train_round
-
-    def cut(learner, number, rounds):
-        if number == 2:
-            raise KeyboardInterrupt
-        return real(learner, number, rounds)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(training, "_CHECKPOINT_EVERY_S", 0)
-        patch.setattr(training.EsLearner, "train_round", cut)
-        train(tmp_path / "cut", **options)
+    train_until_ctrl_c(tmp_path / "cut", 2, **options)
     resumed = arrays_of(train(tmp_path / "cut", resume=True) / "agent.npz")
     np.testing.assert_equal(resumed, arrays_of(whole / "agent.npz"))
 

@@ -2,14 +2,17 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from helpers import IDS, random_powers
+from helpers import IDS, VEHICLES, random_powers
 from hypothesis import given
 from hypothesis import strategies as st
 
 from d2d_gym import CellConfig, evaluate, make_policy, measure, sample_gains
-from d2d_gym.agents.loading import SHIPPED
+from d2d_gym.agents.loading import SHIPPED, build_policy
 from d2d_gym.agents.networks.torch_physics import TorchDrops
+from d2d_gym.agents.planning import plan
+from d2d_gym.game.drops import Drops
 from d2d_gym.policies.registry import POLICIES
+from d2d_gym.radio.draws import VALIDATION
 from d2d_gym.support.archives import read_checksummed
 
 AGENTS = [name for name, entry in POLICIES.items() if entry.is_trained and "learned" not in name]
@@ -100,3 +103,17 @@ def test_the_fading_agent_beats_stale_best_response():
     scores = evaluate(["ppo-fading", "dinkelbach"], "D2DUnderlayFading-v0").policies
     for interval in ("reward_ci", "cellular_qos_ci"):
         assert scores["ppo-fading"][interval][0] > scores["dinkelbach"][interval][1]
+
+
+def test_a_stochastic_agent_draws_by_its_logits_whatever_the_batch():
+    settings = plan({"env": VEHICLES}, None, None, {}, {})
+    config, rules, chances = settings.config, settings.rules, np.array([0.5, 0.1, 0.1, 0.3, *[1e-30] * 9])
+    weights = {"weight_0": np.zeros((13, 26)), "bias_0": np.log(chances)}
+    policy = build_policy(settings.to_dict(), weights, config, rules)
+    all_drops, one_drop = (
+        Drops(2000, 0, VALIDATION).start(config, rules, *own) for own in ((0, 2000), (7, 8))
+    )
+    choices = all_drops.actions.to_ues(policy.play(all_drops))
+    levels = np.where(choices > 0, (choices - 1) % 3 + 1, 0)  # each UE numbers its channels in its own order
+    np.testing.assert_allclose(np.bincount(levels.ravel()) / levels.size, chances[:4], atol=0.02)
+    assert np.array_equal(policy.play(one_drop)[0], policy.play(all_drops)[7])

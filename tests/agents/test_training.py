@@ -10,7 +10,19 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from helpers import COMMAND, IDS, LATER_IDS, TINY, TRAFFIC, arrays_of, own_and_heard, python, wait_until
+from helpers import (
+    COMMAND,
+    IDS,
+    LATER_IDS,
+    MULTI_CELL,
+    TINY,
+    TRAFFIC,
+    VEHICLES,
+    arrays_of,
+    own_and_heard,
+    python,
+    wait_until,
+)
 from stable_baselines3 import PPO
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
@@ -147,16 +159,14 @@ def test_every_id_trains(tmp_path, env_id, algo):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("algo", SMALL)
-@pytest.mark.parametrize(("number", "slow", "kept"), [(1, False, 1), (3, False, 3), (3, True, 2)])
-def test_ctrl_c_saves_and_resuming_changes_nothing(tmp_path, train_until_ctrl_c, algo, number, slow, kept):
+def test_ctrl_c_saves_and_resuming_changes_nothing(tmp_path, train_until_ctrl_c, algo):
     options = {"algo": algo, "steps": 5120, "hyperparameters": SMALL[algo]}
-    whole = train(tmp_path / "whole", **options)
-    train_until_ctrl_c(tmp_path / "cut", number, slow, **options)
-    assert saved_steps(tmp_path / "cut") == 1280 * kept
-    assert "training stopped at" in str(evaluate(tmp_path / "cut", episodes=2))
-    np.testing.assert_equal(
-        arrays_of(train(tmp_path / "cut", resume=True) / "agent.npz"), arrays_of(whole / "agent.npz")
-    )
+    whole = arrays_of(train(tmp_path / "whole", **options) / "agent.npz")
+    for number, slow, kept in (1, False, 1), (3, False, 3), (3, True, 2):
+        train_until_ctrl_c(cut := tmp_path / f"cut{kept}", number, slow, **options)
+        assert saved_steps(cut) == 1280 * kept
+        assert "training stopped at" in str(evaluate(cut, episodes=2))
+        np.testing.assert_equal(arrays_of(train(cut, resume=True) / "agent.npz"), whole)
 
 
 def test_ctrl_c_in_the_last_round_keeps_the_run_and_stops_the_caller(tmp_path, train_until_ctrl_c, tiny_run):
@@ -307,12 +317,12 @@ def test_a_global_agent_does_not_care_how_channels_are_numbered(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("env_id", LATER_IDS)
+@pytest.mark.parametrize("env_id", [*LATER_IDS, MULTI_CELL, VEHICLES])
 def test_every_later_id_trains_with_no_other_flag(cli, env_id):
     code, out, _ = cli("train", "--env", env_id, "--steps", 1, "--out", "run")
     assert code == 0 and cli(*out.split("d2d-gym")[-1].split(), "--episodes", 2)[0] == 0
     with open("run/config.json") as file:
-        assert (json.load(file)["recipe"]["gamma"] > 0) == (env_id == TRAFFIC)
+        assert (json.load(file)["recipe"]["gamma"] > 0) == (env_id in (TRAFFIC, VEHICLES))
 
 
 def test_other_algorithms_under_traffic(tmp_path):
