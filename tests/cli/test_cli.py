@@ -5,12 +5,13 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import IDS, LATER_IDS, NEW_IDS, SOLO, python, rows_of
+from helpers import DOWNLINK, IDS, LATER_IDS, NEW_IDS, SOLO, python, rows_of
 from PIL import Image
 
 from d2d_gym import Layout, evaluate
 from d2d_gym.agents.curves import plot_learning_curve
 from d2d_gym.policies.registry import POLICIES
+from d2d_gym.scoring.setup import scoring_setup
 
 
 def test_evaluate_writes_what_it_is_asked_for(cli):
@@ -105,7 +106,11 @@ def test_demo(cli, monkeypatch):
 
 
 @pytest.mark.slow
-def test_leaderboard(cli):
+def test_leaderboard(cli, untuned, monkeypatch):
+    def shorter(env, sources, settings):  # the optima solve each of the downlink's 100 steps anew
+        return scoring_setup(env, sources, settings | ({"episode_length": 4} if env == DOWNLINK else {}))
+
+    monkeypatch.setattr("d2d_gym.scoring.contest.scoring_setup", shorter)
     assert cli("leaderboard", "--out", "board.md", "--episodes", 2)[0] == 0
     page = Path("board.md").read_text()
     assert all(f"## {name}\n" in page for name in [*IDS, *LATER_IDS, *NEW_IDS, SOLO])

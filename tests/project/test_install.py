@@ -56,7 +56,8 @@ def test_the_wheel(tmp_path):
         (work / own).mkdir(parents=True)
         (work / own / "__init__.py").write_text("raise RuntimeError('the user owns this name')")
     variables = {name: value for name, value in os.environ.items() if "CACHE" not in name}
-    options = {"cwd": work, "env": variables | {"PYTHONPATH": str(site), "HOME": str(tmp_path / "home")}}
+    path = os.pathsep.join(map(str, (site, ROOT / "tests/startup")))
+    options = {"cwd": work, "env": variables | {"PYTHONPATH": path, "HOME": str(tmp_path / "home")}}
     where, error, code = python(WITHOUT_EXTRAS, **options).splitlines()
     assert where.startswith(str(site)) and 'pip install ".[train]"' in error and code == "2"
 
