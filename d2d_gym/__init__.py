@@ -38,27 +38,27 @@ __version__ = "0.3.0"
 
 # Each name's module is loaded on first use, so that the import and `--help` do not wait for Numba.
 _HOMES = {
-    "CellConfig": "radio.config",
-    "DiscreteActions": "envs.discrete",
-    "Layout": "radio.layout",
-    "ParallelDiscreteActions": "envs.discrete",
-    "aec_env": "envs.aec",
     "evaluate": "scoring.evaluation",
-    "from_gains": "policies.marks",
-    "load_gains": "radio.gain_source",
+    "sweep": "scoring.sweeping",
     "make_policy": "envs.predictor",
-    "measure": "radio.measurement",
+    "from_gains": "policies.marks",
+    "per_ue": "policies.marks",
+    "per_agent": "policies.marks",
+    "through": "policies.marks",
     "own_loop": "policies.marks",
     "parallel_env": "envs.parallel",
-    "per_agent": "policies.marks",
-    "per_ue": "policies.marks",
+    "aec_env": "envs.aec",
+    "DiscreteActions": "envs.discrete",
+    "ParallelDiscreteActions": "envs.discrete",
+    "CellConfig": "radio.config",
     "register": "game.registration",
+    "Layout": "radio.layout",
     "sample_gains": "radio.channel",
-    "sweep": "scoring.sweeping",
-    "through": "policies.marks",
+    "load_gains": "radio.gain_source",
+    "measure": "radio.measurement",
 }
-__all__ = ["InputError", "get_num_threads", "set_num_threads"]
-__all__ += _HOMES
+__all__ = [*_HOMES]  # the API reference keeps this order
+__all__ += ["InputError", "get_num_threads", "set_num_threads"]
 
 
 def __getattr__(name: str) -> Any:

@@ -45,7 +45,7 @@ class CellConfig:
     Args:
         num_d2d: N, the number of D2D pairs.
         num_cellular: the number of cellular UEs, one on each channel of each site; 0 leaves the pairs alone.
-        num_channels: K. It follows `num_cellular` unless that is 0.
+        num_channels: K, which follows `num_cellular` unless that is 0.
         num_sites, wrap_around: the number of base stations, and whether their hexagonal grid is a torus.
         fixed_cellular: whether cellular UEs always send their whole limit, so that only the pairs act.
         placement: "uniform", "hex-cells", "hex-downlink", "streets", "streets-liang", or a
