@@ -30,6 +30,8 @@ _MENU_ROUNDS = 50
 _MANY_LINKS = 1000
 # A share of a UE's limit. Damping leaves such traces on the channels that it has abandoned.
 _NO_POWER = 1e-24
+# A damped round at most halves a power, so in this many rounds a sum loses at most 16 bits to rounding.
+_ROUNDS_PER_SUM = 16
 
 
 class Schedule(NamedTuple):
@@ -50,7 +52,8 @@ class _Scratch(NamedTuple):
     """Working space for one drop.
 
     `depths_w` (U,) holds each UE's last response, and `before_w` (K, L) the powers as a round began.
-    `heard_w` is that of `_pass_on`, or empty. `halt` is that of `run_stoppable`.
+    `heard_w` (K, L) is what each link hears of the powers `counted_w`; both are empty unless moves are passed
+    on. `halt` is that of `run_stoppable`.
     """
 
     filling: Filling
@@ -58,6 +61,7 @@ class _Scratch(NamedTuple):
     depths_w: np.ndarray
     before_w: np.ndarray
     heard_w: np.ndarray
+    counted_w: np.ndarray
     halt: np.ndarray
 
 
@@ -72,17 +76,28 @@ def _damping(round_number: int) -> float:
 
 
 @lean
-def _pass_on(network: Network, gains: np.ndarray, powers_w: np.ndarray, ue: Ue, heard_w: np.ndarray) -> None:
-    """Add a UE's move to what all others hear, `heard_w` (K, L), and begin its own sum anew.
+def _pass_on(network: Network, gains: np.ndarray, powers_w: np.ndarray, ue: Ue, scratch: _Scratch) -> None:
+    """Add the change in a UE's powers to what all others hear.
 
-    Each link moves once between two moves of another, so a sum is whole when it is read. This reads the
-    gains along memory, and none on a channel where the UE is silent.
+    This reads the gains along memory, and only where a power has changed. In a large cell, few do.
     """
     for k in range(ue.first_channel, ue.end_channel):
-        power_w, row, sums_w = powers_w[k, ue.link], gains[k, ue.link], heard_w[k]
-        for r in range(len(row) if power_w > _NO_POWER * ue.max_power_w else 0):
-            sums_w[r] += power_w * row[r]
-        sums_w[ue.link] = network.noise_w
+        change_w = powers_w[k, ue.link] - scratch.counted_w[k, ue.link]
+        if abs(change_w) > _NO_POWER * ue.max_power_w:
+            row, sums_w, own_w = gains[k, ue.link], scratch.heard_w[k], scratch.heard_w[k, ue.link]
+            for r in range(len(row)):
+                sums_w[r] = max(sums_w[r] + change_w * row[r], network.noise_w)
+            sums_w[ue.link], scratch.counted_w[k, ue.link] = own_w, powers_w[k, ue.link]
+
+
+@lean
+def _sum_anew(network: Network, gains: np.ndarray, powers_w: np.ndarray, scratch: _Scratch) -> None:
+    """Sum what each link hears from silence on, which clears the rounding errors of `_pass_on`."""
+    heard_w, counted_w = scratch.heard_w.flat, scratch.counted_w.flat
+    for j in range(len(heard_w)):
+        heard_w[j], counted_w[j] = network.noise_w, 0.0
+    for ue in network.ues:
+        _pass_on(network, gains, powers_w, ue, scratch)
 
 
 @inline
@@ -112,7 +127,7 @@ def _play_round(
             powers_w[k, link] = (1.0 - share) * powers_w[k, link] + share * best_w
         scratch.depths_w[u] = depth_w
         if len(scratch.heard_w):
-            _pass_on(network, gains, faced_w, ue, scratch.heard_w)
+            _pass_on(network, gains, faced_w, ue, scratch)
         settled &= moved_w <= tolerance * sent_w
     return settled
 
@@ -133,9 +148,8 @@ def _settle(
         share = 1.0 if finishing or response.method == FROM_MENU else _damping(played)
         if not schedule.sequential:
             assign(faced_w, powers_w)
-        if schedule.passes_on and (played == 0 or not schedule.sequential):
-            for ue in network.ues:
-                _pass_on(network, gains, faced_w, ue, scratch.heard_w)
+        if schedule.passes_on and (share == 1.0 or played % _ROUNDS_PER_SUM == 0 or not schedule.sequential):
+            _sum_anew(network, gains, faced_w, scratch)
         settled = _play_round(network, response, gains, faced_w, powers_w, share, scratch)
         if played < len(history_w):
             assign(history_w[played], powers_w)
@@ -165,8 +179,8 @@ def _settle_all(
 ) -> None:
     filling, trace = responses.new_filling(len(network.links)), np.empty(L_MAX, ITERATION)
     depths_w, before_w = np.empty(network.ues.shape[1]), np.empty(network.links.shape)
-    heard_w = np.zeros((len(before_w) * schedule.passes_on, gains.shape[-1]))
-    scratch = _Scratch(filling, trace, depths_w, before_w, heard_w, halt)
+    heard_w = np.empty((len(before_w) * schedule.passes_on, gains.shape[-1]))
+    scratch = _Scratch(filling, trace, depths_w, before_w, heard_w, np.empty_like(heard_w), halt)
     for b in range(start, stop):
         if halt[0]:
             return

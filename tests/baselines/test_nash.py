@@ -137,8 +137,20 @@ def test_a_huge_cell_plays_as_a_small_one_does(monkeypatch):
 )
 def test_the_sums_of_a_huge_cell_give_the_same_rounds(monkeypatch, updates, cell):
     config = CellConfig(num_d2d=14, cell_radius_m=100, **cell)
-    gains, how = sample_gains(config, 5), {"updates": updates, "max_rounds": 25, "history_rounds": 25}
+    gains, how = sample_gains(config, 5), {"updates": updates, "max_rounds": 50, "history_rounds": 50}
     how["initial_powers"] = np.full(config.powers_shape, 0.01)
     direct = solve_nash(config, gains, **how).history
     monkeypatch.setattr("d2d_gym.baselines.solvers.nash._MANY_LINKS", 1)
     np.testing.assert_allclose(solve_nash(config, gains, **how).history, direct, rtol=1e-6, atol=1e-12)
+
+
+def test_a_loud_sender_that_leaves_does_not_spoil_those_sums(monkeypatch):
+    config = CellConfig(num_d2d=2, num_cellular=0, num_channels=2, noise_power_w=1e-20)
+    # The first pair leaves the second channel, where it was 10^19 times louder than the noise.
+    gains = np.array([[[1e-6, 1e-30], [1e-30, 1e-30]], [[1e-30, 1], [1e-30, 1e-15]]])
+    how = {"initial_powers": np.full((2, 2), 0.1)}
+    direct = solve_nash(config, gains, **how)
+    monkeypatch.setattr("d2d_gym.baselines.solvers.nash._MANY_LINKS", 1)
+    passed_on = solve_nash(config, gains, **how)
+    assert passed_on.converged and direct.powers[1, 0] == 0
+    np.testing.assert_allclose(passed_on.powers, direct.powers, rtol=1e-6)
