@@ -98,15 +98,14 @@ class Local(Observation):
 
     def rows(self, state: State) -> np.ndarray:
         network, known, count = self._network, state.channel.known, len(state.rate)
-        heard_w = state.interference_noise_w
-        if known is not state.played_on and not self._as_heard:
-            heard_w = interference_at_receivers(known, state.powers_w, network.noise_w)
+        powers_w, heard_w, blank, work = state.powers_w, state.interference_noise_w, self._blank, self._work
+        if recompute := known is not state.played_on and not self._as_heard:
+            heard_w, work = np.empty(powers_w.shape), work + known.size // count
         if self._shape[0] != count:
             self._shape, self._columns = (count, *self._blank.shape), features.new_columns(network, count)
         rows = np.empty(self._shape, _FLOAT32)
-        powers_w, blank = state.powers_w, self._blank
         features.write_local(
-            count, self._work, network, blank, self._columns, known, powers_w, heard_w, state.rate, rows
+            count, work, network, blank, self._columns, known, powers_w, heard_w, recompute, state.rate, rows
         )
         if self._has_queues:
             traffic: Any = state.traffic

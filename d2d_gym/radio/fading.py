@@ -22,7 +22,7 @@ class Ahead(NamedTuple):
     """Fading that is drawn for several steps at once, which spares the work that each draw begins with.
 
     Attributes:
-        powers: |h|^2 from step `first` on, shape (steps, B, size).
+        powers: |h|^2 from step `first` on, shape (steps, B, K, senders, L).
         scatter: the real and imaginary scattered part of h at the last of them, shape (2, B, size).
     """
 
@@ -54,7 +54,7 @@ def _follow(
     scatters: np.ndarray,
     powers: np.ndarray,
 ) -> None:
-    """Fill `powers` as `Ahead` has them. `rhos` is flat, with one correlation for each, or one for all.
+    """Fill `powers` (steps, B, size) from step `first` on. `rhos` is flat: one for each, or one for all.
 
     The steps take turns to write into `scatters` (1 or 2, 2, B, size).
     """
@@ -93,7 +93,7 @@ class Fading:
             from scipy.special import j0
 
             self._j0 = j0
-        self._any_batch, is_foreseen = (-1, *shape), self.moves and not self.follows_travel
+        is_foreseen = self.moves and not self.follows_travel
         self._most_ahead = is_foreseen * (_JAKES_AHEAD if config.fading == "jakes" else _OTHER_AHEAD)
         if config.fading == "jakes":
             self._turns = doppler_of(config) * config.step_duration_s
@@ -116,7 +116,7 @@ class Fading:
             if self._needs_no_phase:
                 return exponential(keys, FADING, step * self.moves, self._shape), None
             ahead = self._draw_ahead(keys, step, ahead, rhos)
-        power = ahead.powers[step - ahead.first].reshape(self._any_batch)
+        power = ahead.powers[step - ahead.first]
         return power.copy() if len(ahead.powers) > 1 else power, ahead if self.moves else None
 
     def _draw_ahead(
@@ -125,11 +125,12 @@ class Fading:
         """Draw from `step` on. No value depends on how many steps are drawn with it."""
         step, shape = 0 if before is None else step, (len(keys), math.prod(self._shape))
         steps = min(SPAN - step % SPAN, max(1, self._most_ahead // math.prod(shape)))
-        powers = empty((steps, *shape))
+        powers = empty((steps, len(keys), *self._shape))
+        flat = powers.reshape(steps, *shape)
         if self._kind == "jakes":
-            sum_paths(len(keys), 40 * self._work, keys, step, self._turns, self._moving_receiver, powers)
+            sum_paths(len(keys), 40 * self._work, keys, step, self._turns, self._moving_receiver, flat)
             return Ahead(step, powers)
         scatters, rhos = empty((min(steps, 2), 2, *shape)), self._rho if rhos is None else rhos
         old = scatters[0] if before is None else before.scatter
-        _follow(len(keys), steps * self._work, keys, step, rhos, self._k_factor, old, scatters, powers)
+        _follow(len(keys), steps * self._work, keys, step, rhos, self._k_factor, old, scatters, flat)
         return Ahead(step, powers, scatters[(steps - 1) % 2])

@@ -17,7 +17,7 @@ import numba
 import numpy as np
 
 from d2d_gym.support.interrupts import Stoppable
-from d2d_gym.support.threads import run_batch
+from d2d_gym.support.threads import MIN_WORK, run_batch
 
 F = TypeVar("F", bound=Callable[..., Any])
 # `new_tuple(Kind, fields)` makes a named tuple in half the time of `Kind(*fields)`, which shows in a step.
@@ -113,8 +113,8 @@ def over_batch(compiled: Any) -> Callable[..., None]:
         nonlocal entry
         if entry is None:
             entry = compiled_for(compiled, 0, 0, *args)
-        if count == 1:
-            entry(0, 1, *args)
+        if count == 1 or count * work < MIN_WORK:
+            entry(0, count, *args)
         else:
             run_batch(entry, count, work, *args)
 

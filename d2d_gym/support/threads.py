@@ -18,7 +18,7 @@ from d2d_gym.support.interrupts import Stoppable
 
 MAX_THREADS = 1024
 # About the work, in multiply-adds, that repays waking a thread.
-_MIN_WORK = 400_000
+MIN_WORK = 400_000
 # In that unit: a job that one thread cuts up too, and one that cannot wait for its end to be stopped.
 _LONG_PARTS, _STOPPABLE_PARTS = 200, 5000
 
@@ -63,7 +63,7 @@ def get_num_threads() -> int:
 def run_batch(function: Callable[..., None], count: int, work: int, *args: Any) -> None:
     """Call `function(start, stop, *args)` on ranges that cover `count` items of about `work` each."""
     global _pool
-    parts = count * work // _MIN_WORK
+    parts = count * work // MIN_WORK
     threads = min(count, parts, get_num_threads()) if parts > 1 else 1
     if threads == 1 and parts < _LONG_PARTS:
         function(0, count, *args)
@@ -101,8 +101,8 @@ def run_stoppable(function: Callable[..., None], count: int, work: int, worst: i
     Python cannot interrupt compiled code. So that runs in another thread, and returns early once Ctrl-C has
     set `halt[0]`.
     """
-    in_a_piece = min(count, _LONG_PARTS * _MIN_WORK // work)
-    is_short = (1 + in_a_piece // 20) * worst < _STOPPABLE_PARTS * _MIN_WORK  # few items are at their worst
+    in_a_piece = min(count, _LONG_PARTS * MIN_WORK // work)
+    is_short = (1 + in_a_piece // 20) * worst < _STOPPABLE_PARTS * MIN_WORK  # few items are at their worst
     if is_short or threading.current_thread() is not threading.main_thread():
         return run_batch(function, count, work, np.zeros(1, bool), *args)
     result: Future[None] = Future()
