@@ -115,8 +115,10 @@ class RowPolicy(Policy):
 
     def answer(self, rows: np.ndarray) -> np.ndarray:
         """Call `act` on rows of shape (..., F), and check its result."""
-        flat, shape = rows.reshape(-1, rows.shape[-1]), self.actions.ue_shape
-        return self.actions.check(self.act(flat), flat.shape[:1] + shape).reshape(rows.shape[:-1] + shape)
+        flat = rows.reshape(-1, rows.shape[-1])
+        own = self.act(flat)  # first, as a user's integer answers switch `actions` to a menu
+        shape = self.actions.ue_shape
+        return self.actions.check(own, flat.shape[:1] + shape).reshape(rows.shape[:-1] + shape)
 
     def decide(self, game: Game) -> np.ndarray:
         rows = game.rows(self.observer(game))
