@@ -51,6 +51,15 @@ class MultiAgentView(View):
         except InputError as error:
             raise InputError(f"{agent}: {error}") from None
 
+    def _in_order(self, actions: Mapping[str, Any]) -> list[Any]:
+        """Return each agent's action, in the order of `possible_agents`."""
+        for agent in actions.keys() - self.possible_agents:
+            raise InputError(unknown("agent", agent, self.possible_agents))
+        for agent in self.possible_agents:
+            if agent not in actions:
+                raise InputError(f"There is no action for {agent}; every agent acts in every step.")
+        return [actions[agent] for agent in self.possible_agents]
+
     def _from_joint(self, joint: np.ndarray) -> dict[str, np.ndarray]:
         own = np.moveaxis(self._game.actions.to_ues(joint), joint.ndim - 2, 0)[self._ues]
         return dict(zip(self.possible_agents, own, strict=True))
@@ -59,13 +68,9 @@ class MultiAgentView(View):
         actions, agents = self._game.actions, self.possible_agents
         if not isinstance(action, (dict, Mapping)):
             raise InputError(f"The actions are {brief(action)}; give a dict from agent name to action.")
-        if action.keys() != self.action_spaces.keys():
-            for agent in action.keys() - agents:
-                raise InputError(unknown("agent", agent, agents))
-            missing = next(agent for agent in agents if agent not in action)
-            raise InputError(f"There is no action for {missing}; every agent acts in every step.")
+        given = [*action.values()] if [*action] == agents else self._in_order(action)
         try:
-            own = actions.check(np.array([*map(action.get, agents)]), (len(agents), *actions.ue_shape))
+            own = actions.check(np.array(given), (len(agents), *actions.ue_shape))
         except (ValueError, TypeError, RuntimeError):  # one by one is slower, but says whose fault it is
-            own = np.array([self._checked(agent, action[agent]) for agent in agents])
+            own = np.array([*map(self._checked, agents, given)])
         return actions.from_ues(own, self._ues)

@@ -48,6 +48,7 @@ class SimultaneousEnv(MultiAgentView, ParallelEnv):
     def __init__(self, render_mode: str | None = None, opponents: Any = None, **settings: Any) -> None:
         self._open_agents(render_mode, opponents, settings)
         self._last_info: dict[str, Any] = {}
+        self._flags = {flag: dict.fromkeys(self.possible_agents, flag) for flag in (False, True)}
 
     def reset(self, seed: int | None = None, options: Options = None) -> tuple[Observations, Infos]:
         self._start(seed, options)
@@ -67,8 +68,8 @@ class SimultaneousEnv(MultiAgentView, ParallelEnv):
         return (
             dict(zip(names, self._rows()[0])),  # noqa: B905
             dict(zip(names, self._own(info["rewards"]).tolist()[0])),  # noqa: B905
-            dict.fromkeys(names, False),
-            dict.fromkeys(names, over),
+            self._flags[False].copy(),
+            self._flags[over].copy(),
             dict(zip(names, infos)),  # noqa: B905
         )
 
