@@ -63,6 +63,10 @@ class Dinkelbach(RowPolicy):
         _respond_rows(len(rows), 60 * channels, ues, self._for_ee, rows, actions)
         return actions
 
+    def answer(self, rows: np.ndarray) -> np.ndarray:
+        # `action_for` gives only valid actions, so they need no check.
+        return self.act(rows.reshape(-1, rows.shape[-1])).reshape(rows.shape[:-1] + self.actions.ue_shape)
+
 
 class SpectralEfficient(Dinkelbach):
     """Water-filling of the whole power limit, for the highest rate."""
