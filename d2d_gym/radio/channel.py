@@ -98,9 +98,10 @@ class DrawnChannel(Channel):
         return np.broadcast_to(self._now.paths.draws.sharing.row[:, 0], self.gains[:, 0, 0].shape)
 
     def _draw(self) -> np.ndarray:
-        if self._step:
-            self._now = self._propagation.after(self._now, self._keys, self._step)
-        return self._now.gains
+        now, step = self._now, self._step
+        if step - now.step == len(now.gains):
+            now = self._now = self._propagation.after(now, self._keys, step)
+        return now.gains[step - now.step]
 
 
 class MixedChannel(Channel):

@@ -107,17 +107,22 @@ class Fading:
         return rhos.ravel()
 
     def power(
-        self, keys: np.ndarray, step: int, ahead: Ahead | None, rhos: np.ndarray | None = None
+        self, keys: np.ndarray, step: int, ahead: Ahead | None, rhos: np.ndarray | None, all_steps: bool
     ) -> tuple[np.ndarray, Ahead | None]:
-        """Return |h|^2 at `step`, (B, *shape), free to write into, and the next step's `ahead`."""
+        """Return |h|^2 from `step` on, (steps, B, *shape), free to write into, and the next call's `ahead`.
+
+        It holds one step, or with `all_steps` as many as are drawn at once.
+        """
         if ahead is None or step - ahead.first == len(ahead.powers):
             if self._kind == "none":
-                return np.ones((len(keys), *self._shape)), None
+                return np.ones((1, len(keys), *self._shape)), None
             if self._needs_no_phase:
-                return exponential(keys, FADING, step * self.moves, self._shape), None
+                return exponential(keys, FADING, step * self.moves, self._shape)[None], None
             ahead = self._draw_ahead(keys, step, ahead, rhos)
-        power = ahead.powers[step - ahead.first]
-        return power.copy() if len(ahead.powers) > 1 else power, ahead if self.moves else None
+        powers = ahead.powers
+        if len(powers) > 1 and not all_steps:
+            powers = powers[None, step - ahead.first].copy()
+        return powers, ahead if self.moves else None
 
     def _draw_ahead(
         self, keys: np.ndarray, step: int, before: Ahead | None, rhos: np.ndarray | None

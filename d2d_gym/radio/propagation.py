@@ -21,8 +21,13 @@ from d2d_gym.support.jit import at, lean, over_batch
 
 @dataclass(slots=True)
 class Moment:
-    """B drops at one step: their true `gains` (B, K, L, L), and all that the next step follows from."""
+    """B drops at `step`, and all that later steps follow from.
 
+    Attributes:
+        gains: the true gains from `step` on, shape (steps, B, K, L, L). If a device moves, there is one step.
+    """
+
+    step: int
     gains: np.ndarray
     places: Places
     motion: Motion | None
@@ -35,14 +40,15 @@ class Moment:
 @over_batch
 @lean
 def _scale(start: int, stop: int, owners: np.ndarray, mean: np.ndarray, gains: np.ndarray) -> None:
-    """Turn the fading of links that share no device into their gains, in place."""
+    """Turn the fading (steps, B, K, L, L) of links that share no device into their gains, in place."""
     channels, links = owners.shape
-    for b in range(start, stop):
-        for k in range(channels):
-            for t in range(links):
-                own, row = mean[at(b), at(owners[k, t])], gains[at(b), k, t]
-                for r in range(links):
-                    row[r] = min(row[r] * own[r], MAX_GAIN)
+    for step in range(len(gains)):
+        for b in range(start, stop):
+            for k in range(channels):
+                for t in range(links):
+                    own, row = mean[at(b), at(owners[k, t])], gains[step, at(b), k, t]
+                    for r in range(links):
+                        row[r] = min(row[r] * own[r], MAX_GAIN)
 
 
 @over_batch
@@ -63,8 +69,8 @@ def _gather(
         receiver = sharing.receiver[b]
         for k in range(channels):
             for t in range(links):
-                own, row = mean[b, at(sharing.sender[b, at(owners[k, t])])], gains[b, k, t]
-                fades = fading[b, k, at(t if per_link else sharing.row[b, k, t])]
+                own, row = mean[b, at(sharing.sender[b, at(owners[k, t])])], gains[0, b, k, t]
+                fades = fading[0, b, k, at(t if per_link else sharing.row[b, k, t])]
                 for r in range(links):
                     row[r] = min(fades[at(r if per_link else receiver[r])] * own[at(receiver[r])], MAX_GAIN)
 
@@ -105,11 +111,12 @@ class Propagation:
         motion = None if self._motion is None else self._motion(config, keys, places)
         paths = Paths.between(draws, places.points_m)
         uplinks = None if config.bs_path_loss is None else UplinkDraws(draws)
-        mean, (fading, ahead) = self._mean_gain(paths, uplinks, True), self._fading.power(keys, 0, None)
-        return Moment(self._gains(draws.sharing, mean, fading), places, motion, paths, uplinks, mean, ahead)
+        mean = self._mean_gain(paths, uplinks, True)
+        gains, ahead = self._faded(draws.sharing, mean, keys, 0, None, None)
+        return Moment(0, gains, places, motion, paths, uplinks, mean, ahead)
 
     def after(self, before: Moment, keys: np.ndarray, step: int) -> Moment:
-        """Return the step that follows `before`."""
+        """Return the drops at `step`, the first that `before` has no gains for."""
         places, motion, paths, uplinks = before.places, before.motion, before.paths, before.uplinks
         sharing, mean, rho = paths.draws.sharing, before.mean_gain, None
         if motion is not None:
@@ -121,8 +128,8 @@ class Propagation:
                 rho = self._fading.correlations(travel_m, senders)
             paths = paths.moved(step, places.points_m, travel_m)
             mean = self._mean_gain(paths, uplinks, False)
-        fading, ahead = self._fading.power(keys, step, before.ahead, rho)
-        return Moment(self._gains(sharing, mean, fading), places, motion, paths, uplinks, mean, ahead)
+        gains, ahead = self._faded(sharing, mean, keys, step, before.ahead, rho)
+        return Moment(step, gains, places, motion, paths, uplinks, mean, ahead)
 
     def _mean_gain(self, paths: Paths, uplinks: UplinkDraws | None, is_new: bool) -> np.ndarray:
         """Return the gain without fading of each path, shape (B, T, L)."""
@@ -132,11 +139,21 @@ class Propagation:
             gain[:, :, config.num_d2d :] = mean_gain(config.bs_path_loss, paths.uplinks(uplinks), is_new)
         return gain
 
-    def _gains(self, sharing: Sharing, mean: np.ndarray, fading: np.ndarray) -> np.ndarray:
-        count = len(mean)
-        if sharing is self._unshared:
+    def _faded(
+        self,
+        sharing: Sharing,
+        mean: np.ndarray,
+        keys: np.ndarray,
+        step: int,
+        ahead: Ahead | None,
+        rhos: np.ndarray | None,
+    ) -> tuple[np.ndarray, Ahead | None]:
+        """Return the gains from `step` on, shape (steps, B, K, L, L), and the fading that is drawn ahead."""
+        count, in_place = len(mean), sharing is self._unshared
+        fading, ahead = self._fading.power(keys, step, ahead, rhos, in_place and self._motion is None)
+        if in_place:
             _scale(count, fading.size // count, self._owners, mean, fading)
-            return fading
-        gains = np.empty((count, *self.config.gains_shape))
+            return fading, ahead
+        gains = np.empty((1, count, *self.config.gains_shape))
         _gather(count, gains.size // count, self._owners, sharing, self._per_link, mean, fading, gains)
-        return gains
+        return gains, ahead
