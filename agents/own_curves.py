@@ -92,9 +92,8 @@ class Curves:
         tags = (tag for _, _, scalars in self._logged() for own in scalars.values() for tag in own)
         (metric,) = checked_keys([metric], [dict.fromkeys((tag.removeprefix("eval/") for tag in tags), 0.0)])
         lines, baselines = learning_curves(self._history, metric), self._validation.baselines
-        return plot_lines(
-            "steps", {metric: dict(sorted(lines.items(), key=lambda line: line[0] in baselines))}, path
-        )
+        own_first = dict(sorted(lines.items(), key=lambda line: line[0] in baselines))
+        return plot_lines("steps", {metric: own_first}, path, self._setup.rules.objective)
 
     def to_csv(self, path: PathLike) -> None:
         """Write what this object has logged, with a row for each step and curve."""

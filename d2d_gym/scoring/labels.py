@@ -7,6 +7,7 @@ from d2d_gym.support.errors import InputError, check_choice
 
 _UNITS = {"_ee": "bit/Hz/J", "_rate": "bit/s/Hz", "_mbit_per_j": "Mbit/J", "_m_s": "m/s", "_dbm": "dBm"}
 _UNITS |= {"_db": "dB", "_ghz": "GHz", "_hz": "Hz", "_w": "W", "_m": "m", "_s": "s", "_bits": "bit"}
+_SCORE_UNITS = {"sum_ee": _UNITS["_ee"], "sum_rate": _UNITS["_rate"]}
 _SPELLINGS = {"d2d": "D2D", "ee": "EE", "qos": "QoS", "sinr": "SINR", "csi": "CSI", "bs": "BS", "pa": "PA"}
 _LABELS = {
     "vs_nash": "sum EE / Nash",
@@ -37,6 +38,13 @@ def label_of_key(key: str, role: str | None = None) -> str:
     words = " ".join(_SPELLINGS.get(word, word) for word in stem.split("_"))
     label = _LABELS.get(key, f"{words} ({_UNITS[ending]})" if ending else words)
     return f"{_SPELLINGS.get(role, role)} {label}" if role else label
+
+
+def label_of_metric(metric: str, objective: str | None) -> str:
+    """Return a metric's label. The score has the unit of its objective, where that has one."""
+    if metric == "score" and objective in _SCORE_UNITS:
+        return f"score ({_SCORE_UNITS[objective]})"
+    return label_of_key(metric)
 
 
 def checked_keys(keys: Any, rows: Iterable[Mapping[str, Any]]) -> list[str]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from d2d_gym.scoring.intervals import Interval
-from d2d_gym.scoring.labels import label_of_key
+from d2d_gym.scoring.labels import label_of_key, label_of_metric
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.figures import literal, new_figure, save_figure
 from d2d_gym.support.files import PathLike
@@ -71,8 +71,8 @@ def _set_x_axis(axes: "Axes", key: str, values: list[Any]) -> list[float]:
     return [float(place) for place in places]
 
 
-def _draw_lines(axes: "Axes", key: str, metric: str, lines: Lines) -> None:
-    """Draw a `metric` against the setting `key`, with its 95% intervals."""
+def _draw_lines(axes: "Axes", key: str, label: str, lines: Lines) -> None:
+    """Draw the metric called `label` against the setting `key`, with its 95% intervals."""
     places = iter(_set_x_axis(axes, key, [point.x for line in lines.values() for point in line]))
     for number, (name, line) in enumerate(lines.items()):
         rows = [(next(places), mean, *(interval or (mean, mean))) for _, mean, interval in line]
@@ -84,7 +84,7 @@ def _draw_lines(axes: "Axes", key: str, metric: str, lines: Lines) -> None:
         else:
             errors = np.maximum([mean - low, high - mean], 0)
             axes.errorbar(x, mean, errors, fmt="none", ecolor=style["color"], elinewidth=0.7, capsize=2)
-    axes.set_ylabel(literal(label_of_key(metric)), fontsize=_POINTS)
+    axes.set_ylabel(literal(label), fontsize=_POINTS)
 
 
 def _legend_columns(names: Sequence[str], across: int) -> int:
@@ -115,11 +115,13 @@ def _finished(figure: "Figure", path: PathLike | None) -> "Figure":
     return figure
 
 
-def plot_lines(key: str, panels: Mapping[str, Lines], path: PathLike | None) -> "Figure":
-    """Draw a panel for each metric, side by side."""
+def plot_lines(
+    key: str, panels: Mapping[str, Lines], path: PathLike | None, objective: str | None = None
+) -> "Figure":
+    """Draw a panel for each metric, side by side. The `objective` gives the score its unit."""
     figure = _panels(list(next(iter(panels.values()))), len(panels))
     for axes, metric in zip(figure.axes, panels, strict=True):
-        _draw_lines(axes, key, metric, panels[metric])
+        _draw_lines(axes, key, label_of_metric(metric, objective), panels[metric])
     return _finished(figure, path)
 
 

@@ -75,8 +75,9 @@ class Sweep:
         (metric,) = checked_keys([metric], numbers)
         key = check_choice("key of the grid", x or next(iter(self.points[0])), self.points[0])
         rows = ((name, point, row.get(metric), row.get(f"{metric}_ci")) for name, point, row in self._rows)
+        objective, *others = {report.setup["game"]["objective"] for report in self.reports}
         with self._guarded():
-            return plot_lines(key, {metric: lines_through(key, rows)}, path)
+            return plot_lines(key, {metric: lines_through(key, rows)}, path, None if others else objective)
 
     def to_csv(self, path: PathLike) -> None:
         """Write a row for each point and policy: the point's settings, and then the row of its report."""

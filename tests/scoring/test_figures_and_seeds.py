@@ -118,6 +118,19 @@ def test_a_sweep_is_evaluate_at_each_point_on_a_true_axis(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("objectives", "label"),
+    [
+        (["sum_ee"], "score (bit/Hz/J)"),
+        (["sum_rate"], "score (bit/s/Hz)"),
+        (["fair"], "score"),
+        (["sum_ee", "sum_rate"], "score"),
+    ],
+)
+def test_the_score_has_the_unit_of_its_objective(objectives, label):
+    assert sweep("random", grid={"objective": objectives}, episodes=2).plot().axes[0].get_ylabel() == label
+
+
+@pytest.mark.parametrize(
     ("values", "places", "unit"),
     [(["5 dBm", "23 dBm", "33 dBm"], [5, 23, 33], "(dBm)"), (["10 mW", 0.2], [0.01, 0.2], "(W)")],
 )
