@@ -1,14 +1,15 @@
-"""What releases 0.1.0 and 0.2.0 gave, to 1e-6, and the entry points that their saved env specs name."""
+"""What each release gave, to 1e-6, and the entry points that their saved env specs name."""
 
 import gymnasium as gym
 import numpy as np
 import pinned
 import pinned_later
+import pinned_third
 import pytest
 from gymnasium.envs.registration import load_env_creator
 from pinned import PINS, flattened
 
-CASES = pinned.CASES | pinned_later.CASES
+CASES = pinned.CASES | pinned_later.CASES | pinned_third.CASES
 
 
 @pytest.mark.slow
