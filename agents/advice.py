@@ -5,10 +5,10 @@ from dataclasses import replace
 from d2d_gym.agents.planning import check_fit
 from d2d_gym.agents.recipe import load_recipe
 from d2d_gym.agents.run import RunSettings
-from d2d_gym.game.rules import as_scored
+from d2d_gym.game.rules import without_training_settings
 from d2d_gym.policies.loading import load_policy
+from d2d_gym.reports.tables import number
 from d2d_gym.scoring.rollout import affordable, play, validation_drops
-from d2d_gym.scoring.tables import number
 from d2d_gym.support.errors import InputError
 
 # Selfish play is worth a word if it loses this share of the score.
@@ -26,7 +26,7 @@ def _better_flags(settings: RunSettings) -> str:
 
 def selfish_play(settings: RunSettings) -> str:
     """Return advice if the run's UEs are selfish, and their equilibrium is far below cooperation. Else ""."""
-    config, rules = settings.config, as_scored(settings.rules)
+    config, rules = settings.config, without_training_settings(settings.rules)
     follows_rewards = not (settings.recipe.is_model_based or settings.recipe.learns_the_score)
     is_selfish = follows_rewards and settings.rules.reward == "ee" and settings.view == "shared"
     # With queues, `nash` also loses by not planning, so the comparison would not show the cause.

@@ -8,10 +8,10 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import TensorBoardOutputFormat
 
 from d2d_gym.agents.curves import VALIDATIONS, EventFile, Validation
-from d2d_gym.agents.own_curves import unseen
+from d2d_gym.agents.own_curves import preserve_rng_and_env
 from d2d_gym.game.meter import EarlyEndError
 from d2d_gym.policies.marks import through
-from d2d_gym.scoring.evaluation import MAX_EPISODES
+from d2d_gym.reports.evaluation import MAX_EPISODES
 from d2d_gym.scoring.setup import scoring_setup
 from d2d_gym.support.errors import InputError, check_int
 
@@ -51,7 +51,7 @@ class BaselineCurves(BaseCallback):
 
     def _begin(self, **settings: Any) -> None:
         self._setup = scoring_setup(self._scored_in, [], settings)
-        with unseen(self._scored_in):
+        with preserve_rng_and_env(self._scored_in):
             self._validation = Validation(self._setup, self._episodes)
         steps = self.model._total_timesteps - self.model.num_timesteps
         self._period, self._scored_at = self._every or max(1, steps // VALIDATIONS), self.model.num_timesteps
@@ -70,7 +70,7 @@ class BaselineCurves(BaseCallback):
 
     def _score(self) -> None:
         self._scored_at = steps = self.model.num_timesteps
-        with unseen(self._scored_in):
+        with preserve_rng_and_env(self._scored_in):
             scores = self._validation.score(self._setup.load(through(self._scored_in, self.model)))
         for tag, value in scores.items():
             self._writer.add_scalar(tag, value, steps)

@@ -15,7 +15,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from d2d_gym.agents import run
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import Policy
-from d2d_gym.scoring import line_plots
+from d2d_gym.reports import line_plots
 from d2d_gym.scoring.rollout import play, validation_drops
 from d2d_gym.scoring.setup import ScoringSetup
 from d2d_gym.support.files import PathLike, write_csv

@@ -13,9 +13,9 @@ import numpy as np
 
 from d2d_gym.agents.curves import EventFile, Point, Validation, learning_curves, write_learning_curve
 from d2d_gym.policies.layers import LayeredEnv
-from d2d_gym.scoring.evaluation import MAX_EPISODES
-from d2d_gym.scoring.labels import checked_keys
-from d2d_gym.scoring.line_plots import plot_lines
+from d2d_gym.reports.evaluation import MAX_EPISODES
+from d2d_gym.reports.labels import checked_keys
+from d2d_gym.reports.line_plots import plot_lines
 from d2d_gym.scoring.setup import scoring_setup
 from d2d_gym.support.errors import InputError, check_int
 from d2d_gym.support.files import PathLike, check_output
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def unseen(env: Any) -> Iterator[None]:
+def preserve_rng_and_env(env: Any) -> Iterator[None]:
     """Keep a block from changing the env, or the global generators that training draws from."""
     with ExitStack() as stack:
         stack.callback(random.setstate, random.getstate())
@@ -58,7 +58,7 @@ class Curves:
         check_output(logdir, directory=True)
         episodes = None if episodes is None else check_int("episodes", episodes, 1, MAX_EPISODES)
         self._env, self._setup, self._history = env, scoring_setup(env, [], settings), list[Point]()
-        with unseen(env):
+        with preserve_rng_and_env(env):
             self._validation = Validation(self._setup, episodes)
         self._logdir, self._files = Path(logdir), dict[str, EventFile]()
 
@@ -72,7 +72,7 @@ class Curves:
         step, baselines = check_int("step", step, 0, 2**62), self._validation.baselines
         if name in baselines or not re.fullmatch(r"\w[\w .+=-]*", str(name)):
             raise InputError(f"The curve's name is {name!r}; use letters and digits, and no baseline's name.")
-        with unseen(self._env):
+        with preserve_rng_and_env(self._env):
             scores = self._validation.score(self._setup.load(policy))
         is_new = all(step != earlier for earlier, _, _ in self._history)
         self._history.append((step, now_s := time.time(), {name: scores, **(baselines if is_new else {})}))

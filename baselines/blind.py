@@ -39,5 +39,5 @@ class Random(RowPolicy):
 
     def decide(self, game: Game) -> np.ndarray:
         shape = (self.config.num_ues, self.config.num_channels + 1)
-        uniform = game.coins(shape)
+        uniform = game.policy_uniforms(shape)
         return self.actions.from_ues(self._split(self.network.usable, uniform))

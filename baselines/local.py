@@ -11,11 +11,11 @@ from d2d_gym.game.features import Features, amount_of, limit_of, quality_of
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.policy import RowPolicy
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.support.jit import kernel, lean, over_batch
+from d2d_gym.support.jit import kernel, no_alloc, over_batch
 
 
 @over_batch
-@lean
+@no_alloc
 def _read_ues(
     start: int, stop: int, by_role: np.ndarray, channels: int, rows: np.ndarray, ues: np.ndarray
 ) -> None:

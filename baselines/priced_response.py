@@ -88,23 +88,23 @@ class Polite(WithMargin):
         run_batch(respond_to_prices, len(ues), 200 * seen.channels, ues, *task, powers_w)
         return powers_w / limit_w
 
-    def act(self, rows: np.ndarray, coins: np.ndarray | None = None) -> np.ndarray:
+    def act(self, rows: np.ndarray, uniforms: np.ndarray | None = None) -> np.ndarray:
         seen = Features(rows, self.config.num_channels)
         last, best = seen.shares, self._respond(seen, self._quality(seen))
-        if coins is None:
+        if uniforms is None:
             shares = last + self._steps(seen, best < last) * (best - last)
             # Damping alone would never leave a channel.
             return encode_shares(np.where((best > 0) | (shares > 1e-6), shares, 0))
         falls = (best - last).sum(axis=1, keepdims=True) < -1e-9
-        moves = (coins[:, None] < self._steps(seen, falls)) | ~last.any(axis=1, keepdims=True)
+        moves = (uniforms[:, None] < self._steps(seen, falls)) | ~last.any(axis=1, keepdims=True)
         return encode_shares(np.where(moves, best, last))
 
     def decide(self, game: Game) -> np.ndarray:
         if self.reads_rows_alone:
             return super().decide(game)
         rows = game.rows(self.observer(game))
-        coins = game.coins(rows.shape[1:2])
-        own = self.act(rows.reshape(-1, rows.shape[-1]), coins.ravel())
+        uniforms = game.policy_uniforms(rows.shape[1:2])
+        own = self.act(rows.reshape(-1, rows.shape[-1]), uniforms.ravel())
         return self.actions.from_ues(own.reshape(*rows.shape[:2], -1))
 
 

@@ -27,6 +27,6 @@ class Sticky(Policy):
     def decide(self, game: Game) -> np.ndarray:
         seen = Features(game.observer("local").rows(game.state), self.config.num_channels)
         kept = np.where(seen.shares.any(axis=-1), seen.shares.argmax(axis=-1), self.ues % seen.channels)
-        coins = game.coins(kept.shape[1:])
-        band = np.where(coins < _CHANCE_TO_MOVE, seen.quality.argmax(axis=-1), kept)
+        uniforms = game.policy_uniforms(kept.shape[1:])
+        band = np.where(uniforms < _CHANCE_TO_MOVE, seen.quality.argmax(axis=-1), kept)
         return self.actions.from_ues(np.where(band[..., None] == np.arange(seen.channels), -SILENT, SILENT))

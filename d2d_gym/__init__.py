@@ -31,15 +31,15 @@ if TYPE_CHECKING:
     from d2d_gym.radio.gain_source import load_gains as load_gains
     from d2d_gym.radio.layout import Layout as Layout
     from d2d_gym.radio.measurement import measure as measure
-    from d2d_gym.scoring.evaluation import evaluate as evaluate
-    from d2d_gym.scoring.sweeping import sweep as sweep
+    from d2d_gym.reports.evaluation import evaluate as evaluate
+    from d2d_gym.reports.sweeping import sweep as sweep
 
 __version__ = "0.3.0"
 
 # Each name's module is loaded on first use, so that the import and `--help` do not wait for Numba.
 _HOMES = {
-    "evaluate": "scoring.evaluation",
-    "sweep": "scoring.sweeping",
+    "evaluate": "reports.evaluation",
+    "sweep": "reports.sweeping",
     "make_policy": "envs.predictor",
     "from_gains": "policies.marks",
     "per_ue": "policies.marks",

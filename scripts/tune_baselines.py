@@ -14,7 +14,7 @@ from filelock import FileLock
 
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.objectives import OBJECTIVES
-from d2d_gym.game.rules import as_played
+from d2d_gym.game.rules import without_objective
 from d2d_gym.game.settings import resolve
 from d2d_gym.policies.policy import MismatchError
 from d2d_gym.scoring import score_tuning, tuning
@@ -29,7 +29,7 @@ MAIN_IDS = ("D2DUnderlay-v0", "D2DUnderlayCrowded-v0", "D2DAdHoc-v0")
 
 def behind_the_gate(name: str, env: str) -> Settings:
     config, rules = resolve(env)
-    rules = as_played(rules)
+    rules = without_objective(rules)
     many = tuning.Tuner(name, config, rules, affordable(config, rules, 2**21, 2000), seed=1)
     if name == "dinkelbach-margin":
         return many.least_margins().settings

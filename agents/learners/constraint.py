@@ -3,7 +3,7 @@
 import numpy as np
 
 from d2d_gym.agents.run import RunSettings
-from d2d_gym.game.rules import as_played
+from d2d_gym.game.rules import without_objective
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import Policy
 from d2d_gym.scoring.gate import Condition, conditions, transfer_episodes
@@ -29,7 +29,7 @@ class Constraint:
     """
 
     def __init__(self, settings: RunSettings) -> None:
-        self._config, self._rules = settings.config, as_played(settings.rules)
+        self._config, self._rules = settings.config, without_objective(settings.rules)
         self._room, self._nash = settings.recipe.qos_room, dict[int, Results]()
         usual = affordable(self._config, self._rules, 2**18, 400)
         self._episodes = max(settings.recipe.least_episodes, usual)

@@ -11,7 +11,7 @@ from d2d_gym.game.move import Info, Move
 from d2d_gym.game.objectives import RewardSettings
 from d2d_gym.game.rewards import Reward, rate_relief
 from d2d_gym.game.traffic import FullBuffer, Packets
-from d2d_gym.radio.measurement import any_shape
+from d2d_gym.radio.measurement import as_python
 from d2d_gym.radio.network import network_of
 from d2d_gym.radio.physics import consumed_power
 from d2d_gym.scoring.gate import THRESHOLD
@@ -63,7 +63,7 @@ class LagrangianReward(Reward):
 
     def _of_rates(self, gains: np.ndarray, move: Move) -> np.ndarray:
         sent_w = self._network.by_ue(move.powers_w).sum(axis=-1)
-        consumed_w = np.maximum(any_shape(consumed_power)(sent_w, self._ues), 1e-100)
+        consumed_w = np.maximum(as_python(consumed_power)(sent_w, self._ues), 1e-100)
         worth = self._worth(move.rate, consumed_w)
         if self._kind != "harm":
             return worth

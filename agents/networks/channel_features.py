@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from d2d_gym.game.actions import DB_PER_UNIT, SILENT
 from d2d_gym.game.objectives import SUM_RATE, rate_per_utility
-from d2d_gym.radio.measurement import any_shape
+from d2d_gym.radio.measurement import as_python
 from d2d_gym.radio.physics import LOG2_E, consumed_power
 
 _TINY = 1e-12
@@ -66,8 +66,8 @@ def describe(seen: Sensed, objective: int, xp: Any) -> tuple[list[Any], Any]:
 
     quality, shares, rate, wanted = seen.quality, seen.shares, seen.rate, seen.wanted
     sent, sinr, level = over_channels(xp.sum, shares), quality * shares, bels(quality, xp, -3, 12)
-    consumed_w = any_shape(consumed_power)(sent * seen.unit_w, seen.ue) + _TINY
-    per_utility = any_shape(rate_per_utility)(objective, rate, consumed_w)
+    consumed_w = as_python(consumed_power)(sent * seen.unit_w, seen.ue) + _TINY
+    per_utility = as_python(rate_per_utility)(objective, rate, consumed_w)
     # In utility per unit of power: what sending costs the UE itself, and what it costs the others.
     cost = rate.clip(0.1) / (consumed_w * per_utility) * seen.unit_w / seen.ue.pa_efficiency
     cost = xp.ones_like(cost) if objective == SUM_RATE else cost

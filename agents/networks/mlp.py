@@ -9,10 +9,10 @@ from d2d_gym.game.game import Game
 from d2d_gym.game.observations import Observation
 from d2d_gym.policies.policy import JointPolicy, Policy, RowPolicy
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.support.jit import lean
+from d2d_gym.support.jit import no_alloc
 
 
-@lean
+@no_alloc
 def _sort(rows: np.ndarray, starts: np.ndarray, order: np.ndarray, out: np.ndarray) -> None:
     channels = order.shape[1]
     for m in range(len(rows)):
@@ -95,7 +95,7 @@ class StochasticMlp(SharedMlp):
     def decide(self, game: Game) -> np.ndarray:
         rows = game.rows(self.observer(game))
         shape = rows.shape[1], self._network.outputs
-        uniform = game.coins(shape)
+        uniform = game.policy_uniforms(shape)
         gumbel = -np.log(-np.log(uniform.reshape(-1, shape[1])))
         own = self.act(rows.reshape(-1, rows.shape[-1]), gumbel)
         return self.actions.from_ues(own.reshape(rows.shape[:2]))

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.scoring import tables
-from d2d_gym.scoring.grid import lines_through
+from d2d_gym.reports import tables
+from d2d_gym.reports.grid import lines_through
+from d2d_gym.reports.labels import label_of_key
+from d2d_gym.reports.line_plots import plot_lines
 from d2d_gym.scoring.intervals import Interval, interquartile_mean
-from d2d_gym.scoring.labels import label_of_key
-from d2d_gym.scoring.line_plots import plot_lines
 from d2d_gym.scoring.metrics import SHARES
 from d2d_gym.support import markup
 from d2d_gym.support.files import write_csv, write_text

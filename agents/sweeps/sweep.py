@@ -30,11 +30,11 @@ from d2d_gym.game.settings import (
     resolve_with_dataset,
 )
 from d2d_gym.policies.registry import POLICIES, names_code
-from d2d_gym.scoring.evaluation import MAX_EPISODES, held_out, score
-from d2d_gym.scoring.grid import points_of
-from d2d_gym.scoring.report import FORMAT
+from d2d_gym.reports.evaluation import MAX_EPISODES, held_out, score
+from d2d_gym.reports.grid import points_of
+from d2d_gym.reports.report import FORMAT
+from d2d_gym.reports.tables import changes_in_words
 from d2d_gym.scoring.setup import ScoringSetup
-from d2d_gym.scoring.tables import changes_in_words
 from d2d_gym.support.archives import parsing
 from d2d_gym.support.errors import InputError, check_choice, check_int, check_keywords
 from d2d_gym.support.files import atomic_write, check_format, read_text, reading

@@ -17,7 +17,7 @@ from d2d_gym.baselines.solvers.welfare import GLOBAL_EE, LOG_EE, Best, new_evalu
 from d2d_gym.game.objectives import SUM_EE, SUM_RATE
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import LOG2_E, QOS_TOLERANCE, energy_efficiency, fill_interference
-from d2d_gym.support.jit import assign, inline, kernel, lean, record
+from d2d_gym.support.jit import assign, inline, kernel, no_alloc, record
 
 # Covers the rounding and the stopping error of the bound.
 _SAFETY = 1e-7
@@ -53,7 +53,7 @@ class _Box(NamedTuple):
     relaxed: welfare.Evaluation
 
 
-@lean
+@no_alloc
 def _fill(box: _Box, u: int, depth_w: float) -> float:
     """Water-fill one UE's part of the box, into `box.relaxed`; return its sent power."""
     ue, sent_w = box.network.ues[u], 0.0
@@ -73,7 +73,7 @@ def _rate_at(box: _Box, u: int, depth_w: float) -> float:
     return box.relaxed.rate[u]
 
 
-@lean
+@no_alloc
 def _crossing(box: _Box, u: int, of_rate: bool, target: float, high_w: float) -> tuple[float, float]:
     """Return depths just below and just above that at which the UE's rate, or power, passes `target`."""
     low_w = 0.0
@@ -89,7 +89,7 @@ def _crossing(box: _Box, u: int, of_rate: bool, target: float, high_w: float) ->
     return low_w, high_w
 
 
-@lean
+@no_alloc
 def _limit_depths(box: _Box, u: int) -> bool:
     """Bracket, from outside, the depths that meet the UE's limit and QoS; False if there are none."""
     ue, depths, low_sum_w, most_w = box.network.ues[u], box.depths[u], 0.0, 0.0
@@ -111,7 +111,7 @@ def _limit_depths(box: _Box, u: int) -> bool:
     return True
 
 
-@lean
+@no_alloc
 def _best_ratio(box: _Box, first_ue: int, end_ue: int) -> None:
     """Run Dinkelbach's iteration for total rate over total consumed power of a range of UEs."""
     q, strongest = 0.0, first_ue
@@ -149,7 +149,7 @@ def _find_floors(box: _Box) -> bool:
     return True
 
 
-@lean
+@no_alloc
 def _bound(box: _Box) -> float:
     """Return the most that the welfare can be in the box, or -inf if no point of it is feasible."""
     ues = box.network.ues
@@ -193,7 +193,7 @@ def _looseness(box: _Box, k: int, t: int, total: float) -> tuple[float, float]:
     return looseness, loudest
 
 
-@lean
+@no_alloc
 def _choose_cut(box: _Box) -> tuple[int, int, float]:
     """Return the power whose range blurs the bound most, and where to cut it. Call `_bound` first."""
     objective = SUM_EE if box.objective == SUM_EE else SUM_RATE

@@ -8,7 +8,7 @@ from d2d_gym.game.actions import DB_PER_UNIT
 from d2d_gym.game.objectives import RewardSettings, ue_reward
 from d2d_gym.radio import physics
 from d2d_gym.radio.network import Network, Ue
-from d2d_gym.support.jit import inline, kernel, lean
+from d2d_gym.support.jit import inline, kernel, no_alloc
 from d2d_gym.support.threads import run_stoppable
 
 # Silence, and the range of an action in steps of 2 dB, as shares of the limit.
@@ -36,7 +36,7 @@ def _term(point: _Point, ue: Ue, rate: float, sent_w: float) -> float:
     return ue_reward(point.settings, rate, ee, shortfall if ue.min_rate > 0.0 else 0.0)
 
 
-@lean
+@no_alloc
 def _measure(point: _Point) -> float:
     """Bring `point` up to date with its powers, and return its score."""
     network, powers_w, score = point.network, point.powers_w, 0.0
@@ -53,7 +53,7 @@ def _measure(point: _Point) -> float:
     return score
 
 
-@lean
+@no_alloc
 def _try(point: _Point, k: int, t: int, power_w: float, keep: bool) -> float:
     """Return the score of the UEs on channel `k`, if link `t` sends `power_w`. With `keep`, make it so."""
     network, change_w, score = point.network, power_w - point.powers_w[k, t], 0.0
@@ -74,7 +74,7 @@ def _try(point: _Point, k: int, t: int, power_w: float, keep: bool) -> float:
     return score
 
 
-@lean
+@no_alloc
 def _improve(point: _Point, k: int, t: int) -> bool:
     """Give a link the best of the levels, or the power that just meets its QoS. Return whether it moved."""
     u, now_w = point.network.links[k, t].owner, point.powers_w[k, t]

@@ -14,7 +14,7 @@ from d2d_gym.baselines.solvers.welfare import GLOBAL_EE, HARD, LEAST_EE, LOG_EE
 from d2d_gym.game.objectives import FAIR, SUM_EE
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import LOG2_E, fill_interference, harm_per_w, rate_loss_per_w, ue_outcome
-from d2d_gym.support.jit import assign, inline, kernel, lean, record
+from d2d_gym.support.jit import assign, inline, kernel, no_alloc, record
 
 _CONSTRAINT = record(multiplier=float, violation=float)
 _MEMORY = 6
@@ -126,7 +126,7 @@ def _constrain(problem: Problem, point: _Point, u: int, weight: float) -> tuple[
     return for_qos, for_limit
 
 
-@lean
+@no_alloc
 def _merit(problem: Problem, point: _Point, z: np.ndarray, weight: float, gradient: np.ndarray) -> float:
     """Move `point` to `z`; return minus the weighted welfare there, plus penalties."""
     network, gains, powers_w, now = problem.network, problem.gains, point.powers_w, point.result

@@ -14,7 +14,7 @@ from d2d_gym.baselines.solvers.welfare import HARD, LOG_EE, Best, evaluate_alloc
 from d2d_gym.game.objectives import SUM_RATE, RewardSettings
 from d2d_gym.radio.draws import SEARCH, child, uniform_at
 from d2d_gym.radio.network import Network
-from d2d_gym.support.jit import assign, inline, kernel, lean, record
+from d2d_gym.support.jit import assign, inline, kernel, no_alloc, record
 from d2d_gym.support.threads import run_stoppable
 
 # Where a start lies. Local optima differ in who uses which channel, so most switch links on and off.
@@ -87,7 +87,7 @@ def _in_isolation(network: Network, objective: int, gains: np.ndarray) -> _Isola
     return _Isolated(np.minimum(audible_w, alone_w), alone_w, reachable)
 
 
-@lean
+@no_alloc
 def _place_start(
     network: Network, start: Any, alone_w: np.ndarray, best_w: np.ndarray, powers_w: np.ndarray
 ) -> None:

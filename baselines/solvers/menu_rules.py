@@ -5,7 +5,7 @@ import numpy as np
 from d2d_gym.baselines.solvers.menu_search import Drop, channel_merit, each_drop, improve, merit_of
 from d2d_gym.game.actions import Actions
 from d2d_gym.game.objectives import RewardSettings
-from d2d_gym.support.jit import assign, kernel, lean
+from d2d_gym.support.jit import assign, kernel, no_alloc
 
 _SWEEPS, _REMATCHES = 10, 8
 
@@ -40,7 +40,7 @@ def greedy_on_menu(actions: Actions, settings: RewardSettings, gains: np.ndarray
     )
 
 
-@lean
+@no_alloc
 def _control_power(drop: Drop, k: int, newcomer: int) -> float:
     """Give each UE on channel `k` its best level in turn, the `newcomer` first. Return their score."""
     links, best = drop.network.links[k], -np.inf

@@ -20,7 +20,7 @@ from d2d_gym.radio.draws import SEARCH, child, uniform_at
 from d2d_gym.radio.measurement import interference_at_receivers, within_threshold
 from d2d_gym.radio.network import Network, Ue
 from d2d_gym.radio.physics import interference_at, meets_qos, qos_shortfall, rate
-from d2d_gym.support.jit import assign, compiled_for, inline, kernel, lean, record
+from d2d_gym.support.jit import assign, compiled_for, inline, kernel, no_alloc, record
 from d2d_gym.support.threads import run_stoppable
 
 # The most channel states, K (levels + 1)^L, for which the search is exact.
@@ -47,7 +47,7 @@ class Drop(NamedTuple):
     halt: np.ndarray
 
 
-@lean
+@no_alloc
 def channel_merit(drop: Drop, k: int) -> Merit:
     """Return what the UEs on channel `k` have, beyond what they would have in silence."""
     network, grade, value = drop.network, 0, 0.0
@@ -95,7 +95,7 @@ def _choose(drop: Drop, ue: Ue, choice: int) -> None:
         drop.powers_w[k, ue.link] = drop.shares[level] * ue.max_power_w if is_chosen else 0.0
 
 
-@lean
+@no_alloc
 def improve(drop: Drop, ue: Ue) -> bool:
     """Give one UE the choice that is best for all; return whether that is a gain."""
     held_w, held_channel = 0.0, -1
@@ -118,7 +118,7 @@ def improve(drop: Drop, ue: Ue) -> bool:
     return best > (held[0], held[1] + 1e-9 * abs(held[1]))
 
 
-@lean
+@no_alloc
 def _climb(drop: Drop, first_ue: int) -> None:
     ues, unchanged = drop.network.ues, 0
     for turn in range(first_ue, first_ue + 50 * len(ues)):
@@ -127,7 +127,7 @@ def _climb(drop: Drop, first_ue: int) -> None:
             break
 
 
-@lean
+@no_alloc
 def _perturb(drop: Drop, number: int) -> None:
     """Give some UEs a random choice, and climb from there. Number 0 moves no one."""
     ues, key = drop.network.ues, child(SEARCH, number)

@@ -16,7 +16,7 @@ from d2d_gym.radio.gain_source import Form, Gains, flat_drops, takes_form
 from d2d_gym.radio.network import Network, Ue, network_of
 from d2d_gym.radio.physics import keep_within_limits
 from d2d_gym.support.errors import check_choice, check_int, check_size
-from d2d_gym.support.jit import assign, at, inline, kernel, lean
+from d2d_gym.support.jit import assign, inline, kernel, no_alloc, unsigned
 from d2d_gym.support.memory import within_memory
 from d2d_gym.support.threads import run_stoppable
 
@@ -75,7 +75,7 @@ def _damping(round_number: int) -> float:
     return 0.2 if round_number < 800 else 0.05
 
 
-@lean
+@no_alloc
 def _pass_on(network: Network, gains: np.ndarray, powers_w: np.ndarray, ue: Ue, scratch: _Scratch) -> None:
     """Add the change in a UE's powers to what all others hear.
 
@@ -90,7 +90,7 @@ def _pass_on(network: Network, gains: np.ndarray, powers_w: np.ndarray, ue: Ue, 
             sums_w[ue.link], scratch.counted_w[k, ue.link] = own_w, powers_w[k, ue.link]
 
 
-@lean
+@no_alloc
 def _sum_anew(network: Network, gains: np.ndarray, powers_w: np.ndarray, scratch: _Scratch) -> None:
     """Sum what each link hears from silence on, which clears the rounding errors of `_pass_on`."""
     heard_w, counted_w = scratch.heard_w.flat, scratch.counted_w.flat
@@ -118,9 +118,9 @@ def _play_round(
         own = respond(
             network, response, gains, faced_w, scratch.heard_w, ue, guess_w, scratch.filling, scratch.trace
         )
-        moved_w, sent_w, depth_w, link = 0.0, 0.0, 0.0, at(ue.link)
+        moved_w, sent_w, depth_w, link = 0.0, 0.0, 0.0, unsigned(ue.link)
         for j in range(len(own.powers_w)):
-            k, best_w = at(ue.first_channel + j), own.powers_w[j]
+            k, best_w = unsigned(ue.first_channel + j), own.powers_w[j]
             moved_w = moved_w + abs(best_w - powers_w[k, link])
             sent_w = sent_w + best_w
             depth_w = max(depth_w, best_w)
@@ -132,7 +132,7 @@ def _play_round(
     return settled
 
 
-@lean
+@no_alloc
 def _settle(
     network: Network,
     response: ResponseMethod,

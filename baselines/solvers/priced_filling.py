@@ -10,7 +10,7 @@ from d2d_gym.game.actions import share_of_limit
 from d2d_gym.game.objectives import SUM_RATE, rate_per_utility, utility
 from d2d_gym.radio.network import Ue
 from d2d_gym.radio.physics import LOG2_E, consumed_power, energy_efficiency, qos_shortfall, rate
-from d2d_gym.support.jit import inline, kernel, lean
+from d2d_gym.support.jit import inline, kernel, no_alloc
 
 _ROUNDS = 8
 # From a lower rate, the plain best response is the better start.
@@ -41,7 +41,7 @@ def _fill_levels(own: Filling, costs: np.ndarray, extra: float) -> float:
     return sent_w
 
 
-@lean
+@no_alloc
 def _fill_limit(own: Filling, costs: np.ndarray, limit_w: float) -> float:
     """Raise all costs alike, by bisection, until the powers just fit the limit. Return the power."""
     low, high = 0.0, LOG2_E * len(costs) / limit_w
@@ -64,7 +64,7 @@ def _cheapest(own: Filling, ue: Ue, costs: np.ndarray, wanted: float, scaled: Fi
         fill_to_rate(own, ue, wanted)
 
 
-@lean
+@no_alloc
 def _fill(
     own: Filling, ue: Ue, objective: int, tax: float, prices: np.ndarray, costs: np.ndarray, scaled: Filling
 ) -> None:
@@ -92,7 +92,7 @@ def _fill(
             break
 
 
-@lean
+@no_alloc
 def _pick(own: Filling, ue: Ue, objective: int, costs: Costs, m: int, menu: np.ndarray) -> None:
     """Pick the choice of highest utility less cost among those that meet the QoS, or else of highest rate."""
     best, channel, chosen_w = (-qos_shortfall(0.0, ue.min_rate), 0.0), 0, 0.0

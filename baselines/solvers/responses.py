@@ -15,7 +15,7 @@ from d2d_gym.radio.measurement import achieve
 from d2d_gym.radio.network import Network, Ue, network_of
 from d2d_gym.radio.physics import consumed_power, energy_efficiency, interference_at, qos_shortfall, rate
 from d2d_gym.support.errors import check_choice
-from d2d_gym.support.jit import at, inline, kernel, lean
+from d2d_gym.support.jit import inline, kernel, no_alloc, unsigned
 from d2d_gym.support.threads import run_batch
 
 EXACT, AS_PRINTED, FROM_MENU = range(3)
@@ -54,7 +54,7 @@ def new_filling(channels: int) -> Filling:
     return Filling(np.empty(channels), np.empty(channels), np.empty(channels))
 
 
-@lean
+@no_alloc
 def _pick_from_menu(own: Filling, ue: Ue, menu: np.ndarray) -> None:
     """Pick the choice of highest EE among those that meet the UE's QoS, or else of highest rate."""
     channel = 0
@@ -84,18 +84,18 @@ def respond(
     """Return the UE's floors and best powers on its own channels, if the others send `faced_w` (K, L).
 
     `heard_w` is what its receiver then hears, shape (K, L), or empty if that is yet to be summed.
-    The result lies in `space`, so only a `lean` function may call this.
+    The result lies in `space`, so only a `no_alloc` function may call this.
     `guess_w` is near its highest power, or 0. Only Algorithm 1 fills `trace`.
     """
-    count, link = ue.end_channel - ue.first_channel, at(ue.link)
+    count, link = ue.end_channel - ue.first_channel, unsigned(ue.link)
     own = Filling(space.floors_w[:count], space.powers_w[:count], space.sinrs[:count])
     for j in range(count):
         k = ue.first_channel + j
         if len(heard_w):
-            interference_noise_w = heard_w[at(k), link]
+            interference_noise_w = heard_w[unsigned(k), link]
         else:
             interference_noise_w = interference_at(gains, faced_w, network.noise_w, k, ue.link)
-        own.floors_w[j] = floor_of(interference_noise_w, gains[at(k), link, link])
+        own.floors_w[j] = floor_of(interference_noise_w, gains[unsigned(k), link, link])
     if ue.is_fixed:
         own.powers_w[0] = ue.max_power_w
     elif response.method == EXACT:
@@ -116,7 +116,7 @@ class Responses(NamedTuple):
     traces: np.ndarray
 
 
-@lean
+@no_alloc
 def _respond_in_drop(
     network: Network,
     response: ResponseMethod,

@@ -66,8 +66,8 @@ def evaluate(
     plot: Annotated[Path | None, Option(metavar="DIR", help="Draw comparisons and EE distributions.")] = None,
 ) -> None:
     """Score policies on common drops."""
-    from d2d_gym.scoring import evaluation
-    from d2d_gym.scoring.report import PICTURES
+    from d2d_gym.reports import evaluation
+    from d2d_gym.reports.report import PICTURES
 
     if plot is not None:
         check_output(plot, directory=True)
@@ -93,7 +93,7 @@ def render(
     seed: options.ScoringSeed = 0,
 ) -> None:
     """Draw one episode of a policy."""
-    from d2d_gym.scoring.animation import draw_episode
+    from d2d_gym.reports.animation import draw_episode
     from d2d_gym.scoring.setup import scoring_setup
 
     with _writing([out]):
@@ -131,7 +131,7 @@ def leaderboard(
     ] = None,
 ) -> None:
     """Rank every named policy, and yours, and compare the best agents with the best classical rules."""
-    from d2d_gym.scoring import leaderboard as board
+    from d2d_gym.reports import leaderboard as board
 
     require_extra("torch")
     policies, pages = policies or [], out or []

@@ -33,7 +33,7 @@ def _tensorboard_command(directory: Path) -> str:
 
 
 def _dataset_in_words(dataset: "GainDataset", config: "CellConfig") -> str:
-    from d2d_gym.scoring.tables import gains_in_words
+    from d2d_gym.reports.tables import gains_in_words
 
     trained, held_out = len(dataset.training), len(dataset.held_out)
     split = f"Training on the first {trained:,}, and validating on the last {held_out:,}."
@@ -122,7 +122,7 @@ def demo(
     require_extra("train")
     from d2d_gym.agents.planning import plan
     from d2d_gym.agents.run import unused_directory
-    from d2d_gym.scoring.evaluation import evaluate
+    from d2d_gym.reports.evaluation import evaluate
 
     directory = out or unused_directory("demo")
     _run(directory, plan({"seed": seed}, None, None, options.hyperparameters(None, steps), {}), resume=False)
@@ -165,7 +165,7 @@ def sweep(
     require_extra("sweep")
     from d2d_gym.agents.sweeps.summary import SUMMARY_FILES
     from d2d_gym.agents.sweeps.sweep import plan_sweep, run_sweep
-    from d2d_gym.scoring.report import NUMBERS
+    from d2d_gym.reports.report import NUMBERS
 
     algos = [name for item in algo or ["ppo"] for name in item.split(",")]
     tuning, settings = options.hyperparameters(hp, steps), options.settings(config, changes)

@@ -106,7 +106,7 @@ class _PolicyPredictor(Predictor):
         # A plain function reads the joint observation here, whatever the view.
         ues = view._ues if isinstance(found, PerAgent | Through) else None
         self._policy = policy = load_policy(found, game.config, game.rules, ues)
-        self._needed, self._others = game.sized(policy.level), [policy.another() for _ in env.views[1:]]
+        self._needed, self._others = game.sized(policy.level), [policy.clone() for _ in env.views[1:]]
         is_shown = game.observation.includes(self._needed)
         if not is_shown and isinstance(game.rules.observation, str) and isinstance(policy.level, str):
             raise InputError(

@@ -31,7 +31,7 @@ from d2d_gym.radio.arrays import check_powers, real_array
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.layout import Layout
 from d2d_gym.support.errors import InputError, check_choice, check_size
-from d2d_gym.support.jit import lean, over_batch
+from d2d_gym.support.jit import no_alloc, over_batch
 from d2d_gym.support.memory import check_memory, too_large, within_memory
 
 Options = Mapping[str, Any] | None
@@ -41,7 +41,7 @@ _CELLULAR_ONLY = {"interference_w": 0.0, "interference_met": True}
 
 
 @over_batch
-@lean
+@no_alloc
 def _fill_rows(start: int, stop: int, links: np.ndarray, powers_w: np.ndarray, rows_w: np.ndarray) -> None:
     """Fill `rows_w` as `Network.by_ue` would, but quickly enough for every step."""
     for b in range(start, stop):

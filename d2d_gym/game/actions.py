@@ -15,7 +15,7 @@ from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import keep_within_limits
 from d2d_gym.support.elementary import exp2, log10
 from d2d_gym.support.errors import InputError, brief, check_float, check_int
-from d2d_gym.support.jit import inline, lean, over_batch
+from d2d_gym.support.jit import inline, no_alloc, over_batch
 
 DB_PER_UNIT = 30.0
 SILENT = np.float32(-1)
@@ -29,7 +29,7 @@ def share_of_limit(action: Any) -> float:
     return exp2((min(max(np.float64(action), -1.0), 1.0) - 1.0) * _OCTAVES_PER_UNIT) * (action > -1.0)
 
 
-@lean
+@no_alloc
 def decode_batch(start: int, stop: int, network: Network, joint: np.ndarray, powers_w: np.ndarray) -> None:
     """Fill `powers_w` (B, K, L) from flat joint actions. No power breaks a limit."""
     links = network.links.flat
@@ -56,7 +56,7 @@ def action_for(share: float) -> Any:
     return min(max(1 + 10 * log10(share) / DB_PER_UNIT, QUIETEST), 1.0) if share > 0 else SILENT
 
 
-@lean
+@no_alloc
 def _encode_all(shares: np.ndarray, actions: np.ndarray) -> None:
     for j in range(len(shares)):
         actions[j] = action_for(shares[j])
@@ -77,7 +77,7 @@ def encode(network: Network, powers_w: np.ndarray) -> np.ndarray:
     return encode_shares(shares / totals[..., network.links["owner"]])
 
 
-@lean
+@no_alloc
 def _all_finite(values: np.ndarray) -> bool:
     finite = True
     for value in values.flat:
@@ -192,7 +192,7 @@ def _chosen(choice: int, channel: int, is_single: bool, menu: np.ndarray) -> Any
     return menu[level] if choice and (is_single or picked == channel) else SILENT
 
 
-@lean
+@no_alloc
 def _spread(choices: np.ndarray, single: np.ndarray, menu: np.ndarray, rows: np.ndarray) -> None:
     for m, choice in enumerate(choices):
         for k in range(rows.shape[1]):
@@ -200,7 +200,7 @@ def _spread(choices: np.ndarray, single: np.ndarray, menu: np.ndarray, rows: np.
 
 
 @over_batch
-@lean
+@no_alloc
 def _join(
     start: int,
     stop: int,
@@ -218,7 +218,7 @@ def _join(
             joint[b * links.size + j] = _chosen(choice, link.channel, single[link.owner], menu)
 
 
-@lean
+@no_alloc
 def _all_below(choices: np.ndarray, size: int) -> bool:
     within = True
     for choice in choices.flat:

@@ -11,11 +11,11 @@ import numpy as np
 
 from d2d_gym.game.actions import DB_PER_UNIT
 from d2d_gym.game.objectives import rate_per_utility
-from d2d_gym.radio.measurement import any_shape
+from d2d_gym.radio.measurement import as_python
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import consumed_power, fill_interference, harm_per_w, rate_loss_per_w, sent_power
 from d2d_gym.support.elementary import LN2, log, log1p
-from d2d_gym.support.jit import assign, at, inline, kernel, lean, over_batch
+from d2d_gym.support.jit import assign, inline, kernel, no_alloc, over_batch, unsigned
 
 BOUND = 10.0
 USABLE, GAIN, INTERFERENCE, QUALITY, POWER = BLOCKS = range(5)
@@ -70,7 +70,7 @@ class Features(NamedTuple):
     @property
     def quality(self) -> np.ndarray:
         """The SINR that the whole power limit would give on each channel; 0 where the UE cannot send."""
-        return any_shape(quality_of)(self.block(QUALITY).astype(float), self.block(USABLE))
+        return as_python(quality_of)(self.block(QUALITY).astype(float), self.block(USABLE))
 
     @property
     def snr(self) -> np.ndarray:
@@ -79,7 +79,7 @@ class Features(NamedTuple):
 
     @property
     def limit_w(self) -> np.ndarray:
-        return any_shape(limit_of)(self.scalar(LIMIT).astype(float))
+        return as_python(limit_of)(self.scalar(LIMIT).astype(float))
 
     @property
     def min_rate(self) -> np.ndarray:
@@ -116,7 +116,7 @@ class Features(NamedTuple):
         return np.rint(self._amount(TIME_LEFT))
 
     def _amount(self, index: int) -> np.ndarray:
-        return any_shape(amount_of)(self.scalar(index).astype(float))
+        return as_python(amount_of)(self.scalar(index).astype(float))
 
 
 def blank_rows(network: Network, size: int) -> np.ndarray:
@@ -162,17 +162,17 @@ def _lay_out(
         assign(rows[b], blank)
         flat = rows[b].flat
         for j in range(len(links)):
-            place, index = links[j].owner * size + links[j].channel, at(b * len(links) + j)
-            flat[at(place + GAIN * channels)] = columns.gain[index]
-            flat[at(place + INTERFERENCE * channels)] = columns.interference[index]
-            flat[at(place + QUALITY * channels)] = columns.quality[index]
-            flat[at(place + POWER * channels)] = columns.power[index]
+            place, index = links[j].owner * size + links[j].channel, unsigned(b * len(links) + j)
+            flat[unsigned(place + GAIN * channels)] = columns.gain[index]
+            flat[unsigned(place + INTERFERENCE * channels)] = columns.interference[index]
+            flat[unsigned(place + QUALITY * channels)] = columns.quality[index]
+            flat[unsigned(place + POWER * channels)] = columns.power[index]
         for u in range(ues):
-            flat[at(u * size + SCALARS_FROM * channels + RATE)] = columns.rate[at(b * ues + u)]
+            flat[unsigned(u * size + SCALARS_FROM * channels + RATE)] = columns.rate[unsigned(b * ues + u)]
 
 
 @over_batch
-@lean
+@no_alloc
 def write_local(
     start: int,
     stop: int,
@@ -195,16 +195,16 @@ def write_local(
         if recompute:
             fill_interference(gains[b], powers_w[b], network.noise_w, interference_noise_w[b])
         for j in range(len(links)):
-            out.direct[at(b * len(links) + j)] = gains[b].flat[at(links[j].direct)]
+            out.direct[unsigned(b * len(links) + j)] = gains[b].flat[unsigned(links[j].direct)]
     for index in range(start * len(links), stop * len(links)):
-        j = at(index)
+        j = unsigned(index)
         snr = _PER_NAT * log(out.direct[j] * out.limit_w[j] * per_noise)
         inr = _PER_NAT * log(interference_noise_w.flat[j] * per_noise)
         out.gain[j], out.interference[j] = _bounded(snr - _GAIN_CENTRE), _bounded(inr)
         out.quality[j] = _bounded(snr - inr - _QUALITY_CENTRE)
         out.power[j] = max(1.0 + _DB_PER_NAT / DB_PER_UNIT * log(powers_w.flat[j] / out.limit_w[j]), -1.0)
     for index in range(start * len(blank), stop * len(blank)):
-        out.rate[at(index)] = _bounded(log(1.0 + rate.flat[at(index)]) * (0.5 / LN2))
+        out.rate[unsigned(index)] = _bounded(log(1.0 + rate.flat[unsigned(index)]) * (0.5 / LN2))
     _lay_out(start, stop, network, blank, out, rows)
 
 
@@ -240,7 +240,7 @@ def write_harm(
 
 
 @over_batch
-@lean
+@no_alloc
 def write_queues(
     start: int, stop: int, column: int, bits_per_rate: float, queues: np.ndarray, rows: np.ndarray
 ) -> None:

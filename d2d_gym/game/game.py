@@ -83,7 +83,7 @@ class Game:
         state = self.now or self.state
         return state.clock - state.episodes.began.item(0) >= self.rules.episode_length
 
-    def coins(self, shape: tuple[int, ...]) -> np.ndarray:
+    def policy_uniforms(self, shape: tuple[int, ...]) -> np.ndarray:
         """Return a policy's uniform draws for this step, shape (B, *shape).
 
         They come from each drop's own key, so that a score does not depend on how the drops are batched.

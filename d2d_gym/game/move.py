@@ -10,7 +10,7 @@ from d2d_gym.game.objectives import RewardSettings, ue_reward
 from d2d_gym.radio.measurement import achieve_batch
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import qos_shortfall
-from d2d_gym.support.jit import at, lean, new_tuple, over_batch
+from d2d_gym.support.jit import new_tuple, no_alloc, over_batch, unsigned
 
 Info = dict[str, np.ndarray]
 _BOOL = np.dtype(bool)
@@ -30,7 +30,7 @@ class Move(NamedTuple):
 
 
 @over_batch
-@lean
+@no_alloc
 def _play(
     start: int,
     stop: int,
@@ -44,9 +44,11 @@ def _play(
     achieve_batch(start, stop, network, gains, move.powers_w, move)
     for b in range(start, stop):
         for u in range(len(network.ues)):
-            shortfall = qos_shortfall(move.rate[at(b), u], network.ues[u].min_rate)
-            move.cost[at(b), u], move.qos_met[at(b), u] = shortfall, shortfall == 0.0
-            move.rewards[at(b), u] = ue_reward(settings, move.rate[at(b), u], move.ee[at(b), u], shortfall)
+            shortfall = qos_shortfall(move.rate[unsigned(b), u], network.ues[u].min_rate)
+            move.cost[unsigned(b), u], move.qos_met[unsigned(b), u] = shortfall, shortfall == 0.0
+            move.rewards[unsigned(b), u] = ue_reward(
+                settings, move.rate[unsigned(b), u], move.ee[unsigned(b), u], shortfall
+            )
 
 
 def play(network: Network, settings: RewardSettings, gains: np.ndarray, joint: np.ndarray) -> Move:

@@ -15,7 +15,7 @@ from d2d_gym.game.objectives import RewardSettings, utility
 from d2d_gym.radio.draws import ARRIVALS, child, uniform_at
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import consumed_power, sent_power
-from d2d_gym.support.jit import at, inline, lean, over_batch, record
+from d2d_gym.support.jit import inline, no_alloc, over_batch, record, unsigned
 
 # A UE's packets. `per_step` is their mean number, and none arrives after `closing_step`.
 FLOW = record(packet_bits=float, per_step=float, deadline_steps=int, closing_step=int, sleep_power_w=float)
@@ -132,7 +132,7 @@ def _send(
 
 
 @over_batch
-@lean
+@no_alloc
 def begin(start: int, stop: int, model: TrafficModel, keys: np.ndarray, queues: np.ndarray) -> None:
     """Turn `queues` (B, U) of zeros into those of the first step."""
     for b in range(start, stop):
@@ -142,18 +142,18 @@ def begin(start: int, stop: int, model: TrafficModel, keys: np.ndarray, queues: 
 
 
 @over_batch
-@lean
+@no_alloc
 def silence_idle(start: int, stop: int, network: Network, queues: np.ndarray, joint: np.ndarray) -> None:
     """In the flat joint actions, silence each UE whose queue is empty."""
     links = network.links.flat
     for b in range(start, stop):
         for j in range(len(links)):
-            if queues[at(b), at(links[j].owner)].packets == 0:
-                joint[at(b * len(links) + j)] = SILENT
+            if queues[unsigned(b), unsigned(links[j].owner)].packets == 0:
+                joint[unsigned(b * len(links) + j)] = SILENT
 
 
 @over_batch
-@lean
+@no_alloc
 def serve(
     start: int,
     stop: int,

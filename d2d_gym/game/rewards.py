@@ -12,7 +12,7 @@ from d2d_gym.game.objectives import RewardSettings, ue_reward, ue_rewards
 from d2d_gym.game.traffic import FullBuffer
 from d2d_gym.radio.arrays import read_only, real_array
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.measurement import any_shape
+from d2d_gym.radio.measurement import as_python
 from d2d_gym.radio.network import Network, Ue
 from d2d_gym.radio.physics import (
     capped_sinr,
@@ -23,7 +23,7 @@ from d2d_gym.radio.physics import (
     sent_power,
 )
 from d2d_gym.support.errors import InputError, reference_to
-from d2d_gym.support.jit import at, inline, kernel, lean, over_batch
+from d2d_gym.support.jit import inline, kernel, no_alloc, over_batch, unsigned
 
 
 class Reward:
@@ -42,7 +42,7 @@ class _Rate(Reward):
         return np.where(info["qos_met"], self._settings.scale * info["rate"], info["rewards"])
 
 
-@lean
+@no_alloc
 def mean_reward(rewards: np.ndarray, b: int) -> float:
     total = 0.0
     for u in range(rewards.shape[1]):
@@ -51,7 +51,7 @@ def mean_reward(rewards: np.ndarray, b: int) -> float:
 
 
 @over_batch
-@lean
+@no_alloc
 def _share_evenly(start: int, stop: int, rewards: np.ndarray, out: np.ndarray) -> None:
     for b in range(start, stop):
         mean = mean_reward(rewards, b)
@@ -71,7 +71,7 @@ def _relieve(network: Network, gains: np.ndarray, move: Move, b: int, ue: Ue, re
     """Fill `relief` (U,) with the rate that each UE in drop `b` would gain if `ue` were silent."""
     for v in range(len(relief)):
         relief[v] = 0.0
-    t, powers_w = at(ue.link), move.powers_w[b]
+    t, powers_w = unsigned(ue.link), move.powers_w[b]
     for k in range(ue.first_channel, ue.end_channel):
         for r in range(powers_w.shape[1] if powers_w[k, t] > 0.0 else 0):
             if r != ue.link:
@@ -128,7 +128,7 @@ class _Harm(Reward):
             return out
         sent_w = self._network.by_ue(move.powers_w).sum(axis=-1)
         consumed_w = np.maximum(
-            any_shape(consumed_power)(sent_w, self._network.ues.view(np.recarray)), 1e-100
+            as_python(consumed_power)(sent_w, self._network.ues.view(np.recarray)), 1e-100
         )
         for u in range(len(self._network.ues)):  # only the queues know what a rate is worth
             relief = rate_relief(self._network, gains, move, u, u + 1)[:, 0]

@@ -132,11 +132,13 @@ def is_default(value: Any) -> bool:
     return isinstance(value, _Default)
 
 
-def as_scored(rules: GameSettings) -> GameSettings:
+def without_training_settings(rules: GameSettings) -> GameSettings:
     """Return `rules` with the default observation and reward, which change no policy's score."""
     return replace(rules, **{name: getattr(GameSettings, name) for name in ("observation", *REWARD_KEYS)})
 
 
-def as_played(rules: GameSettings) -> GameSettings:
-    """Return `as_scored(rules)` with the default objective too, which changes no policy's EE or QoS."""
-    return replace(as_scored(rules), **{name: getattr(GameSettings, name) for name in SCORE_KEYS})
+def without_objective(rules: GameSettings) -> GameSettings:
+    """Return `rules` with the default observation, reward and objective, which change no EE or QoS."""
+    return replace(
+        without_training_settings(rules), **{name: getattr(GameSettings, name) for name in SCORE_KEYS}
+    )

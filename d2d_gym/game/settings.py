@@ -11,7 +11,7 @@ import gymnasium as gym
 from d2d_gym.files.settings import GAME_KEYS, read_scenario
 from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO, SOLO_VIEW, registered_id, view_of
 from d2d_gym.game.recordings import DATASET_KEYS, GainDataset, source_in
-from d2d_gym.game.rules import GameSettings, as_played, is_default
+from d2d_gym.game.rules import GameSettings, is_default, without_objective
 from d2d_gym.game.traffic import traffic_model
 from d2d_gym.radio.config import MAX_CHANNELS, MAX_SITES, CellConfig
 from d2d_gym.radio.gain_source import GainSource
@@ -215,7 +215,7 @@ def nearest_id(config: CellConfig, rules: GameSettings, among: Iterable[str]) ->
         kind = own.rules.has_queues != rules.has_queues, own.rules.action != rules.action
         return *kind, own.config.placement != config.placement, len(changed[own])
 
-    ids = [own.but(rules=as_played(own.rules)) for own in map(find_id, among)]
-    changed = {own: list(changed_settings(own, config, as_played(rules))) for own in ids}
+    ids = [own.but(rules=without_objective(own.rules)) for own in map(find_id, among)]
+    changed = {own: list(changed_settings(own, config, without_objective(rules))) for own in ids}
     nearest = min(changed, key=distance)
     return str(nearest), changed[nearest]

@@ -147,7 +147,7 @@ class Actor:
         self.resets = callable(self._reset) and not any(map(_is_required, _parameters(self._reset)))
         self.remembers = self.resets or bool(self.takes & {"state", "episode_start"})
 
-    def another(self) -> "Actor":
+    def clone(self) -> "Actor":
         """Return the same policy with a memory of its own, for a further UE or env."""
         source = self.source
         if self.resets:

@@ -107,7 +107,9 @@ def _function(source: Any, config: CellConfig, rules: GameSettings, ues: Ues) ->
     return SingleRows(config, rules, Actor(source), rules.observation, ues)
 
 
-def _beside(source: Any, config: CellConfig, rules: GameSettings, ues: Ues, env: LayeredEnv) -> Policy:
+def load_function_for_env(
+    source: Any, config: CellConfig, rules: GameSettings, ues: Ues, env: LayeredEnv
+) -> Policy:
     """Return a function as it plays on `env.unwrapped`, or in a bare view if that lacks its input."""
     direct, view = _function(source, config, rules, ues), env.view
     takes_rows = isinstance(source, PerUE | PerAgent)
@@ -162,7 +164,11 @@ def load_policy(
         return _team(members, config, shown, ues, partial(load_policy, env=env))
     if is_model(source):
         return with_its_drops(source, load_model(source, config, rules, ues, env))
-    return _function(source, config, rules, ues) if env is None else _beside(source, config, rules, ues, env)
+    return (
+        _function(source, config, rules, ues)
+        if env is None
+        else load_function_for_env(source, config, rules, ues, env)
+    )
 
 
 def load_opponents(learners: LearnerSlots, config: CellConfig, rules: GameSettings) -> Policy:

@@ -92,7 +92,7 @@ class PlainLoopPolicy(LoopPolicy):
         self.members, self._tally, self.checks_rows = members, Tally(), False
         self.max_batch = env.view._game.count if members[0].form != BY_AGENT and not members[0].per_ue else 1
         if any(layer.is_users for layer in env.layers) or any(member.actor.is_users for member in members):
-            self.trust(any(member.form == BY_AGENT for member in members))
+            self.mark_unchecked(any(member.form == BY_AGENT for member in members))
         self._players: list[Player] = []
         self._runs: dict[tuple[int, int], _PausedLoop] = {}
         self._last: tuple[Any, int, np.ndarray] | None = None
@@ -100,20 +100,21 @@ class PlainLoopPolicy(LoopPolicy):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_runs": {}, "_last": None}
 
-    def another(self) -> Self:
-        other = super().another()  # by way of `__getstate__`, so it has no runs yet
-        other.members = [member._replace(actor=member.actor.another()) for member in self.members]
+    def clone(self) -> Self:
+        other = super().clone()  # by way of `__getstate__`, so it has no runs yet
+        other.members = [member._replace(actor=member.actor.clone()) for member in self.members]
         return other
 
     def loop(self, env: LayeredEnv | None = None) -> PlainLoop:
         env, names, self._players = env or self.env, np.array(self.config.ue_names), []
-        # The env wants an action for UEs that other policies play too. The first member gives it, in vain.
+        # The env wants an action for UEs that other policies play too. The first member gives it.
+        # That action is discarded.
         spare = np.setdiff1d(env.view._ues, self.ues)
         for number, (actor, form, ues, per_ue) in enumerate(self.members):
             agents = names[np.union1d(ues, spare) if number == 0 else ues].tolist()
             if per_ue and not env.is_solo:
                 self._players += [Player(actor, AS_GIVEN, agents[:1])]
-                self._players += [Player(actor.another(), AS_GIVEN, [name]) for name in agents[1:]]
+                self._players += [Player(actor.clone(), AS_GIVEN, [name]) for name in agents[1:]]
             else:
                 self._players += [Player(actor, form, agents if len(self.members) > 1 else None)]
         return PlainLoop(env, self._players, self.rules.episode_length, self._tally)
@@ -133,7 +134,7 @@ class PlainLoopPolicy(LoopPolicy):
             batch = slice(first, first + self.max_batch)
             for ues in self.ues[:, None] if self.env.is_solo else [self.ues]:
                 if (first, ues[0]) not in self._runs:
-                    self._runs[first, ues[0]] = _PausedLoop(self.another() if self._runs else self, ues)
+                    self._runs[first, ues[0]] = _PausedLoop(self.clone() if self._runs else self, ues)
                 move = self._runs[first, ues[0]].move(game, batch)
                 np.copyto(joint[batch], move, where=(ues[0] == self.ues[0]) | self.network.links_of(ues))
         self._last = episodes, clock, joint.copy()

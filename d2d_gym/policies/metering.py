@@ -47,7 +47,7 @@ def _start(
     meter = install_meter(view, scored, scored.ues, drops)
     offered, own = scored.rules.actions_in(meter.network), scored.network.links_of(scored.ues)
     if others is not None:
-        mates = unused.pop() if unused else others.another()
+        mates = unused.pop() if unused else others.clone()
         meter.complete = lambda game, joint: offered.nearest(np.where(own, joint, mates.decide(game)))
     elif len(offered.menu) and not np.array_equal(offered.menu, meter.actions.menu):
         meter.complete = lambda game, joint: offered.nearest(joint)

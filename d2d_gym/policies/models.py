@@ -100,7 +100,7 @@ def _warn_without(policy: Policy, what: str) -> None:
     warnings.warn(f"The model is scored without {what}. To score it with them, {PASS_THE_ENV}.", stacklevel=2)
 
 
-def _as_it_learned(
+def load_in_training_env(
     model: Any, config: CellConfig, rules: GameSettings, ues: Ues, given: Any = None
 ) -> Policy:
     """Return the model in its own env if it has one that fits, and else in a bare view."""
@@ -151,9 +151,9 @@ def load_model(
 ) -> Policy:
     """Return the model in the env `given`, if that has its spaces and normaliser, or else as it learned."""
     if given is None or not fits(model, given):
-        return _as_it_learned(model, config, rules, ues)
+        return load_in_training_env(model, config, rules, ues)
     if given.normaliser is None and needs_normaliser(model, config, rules):
-        policy = _as_it_learned(model, config, rules, ues, given)
+        policy = load_in_training_env(model, config, rules, ues, given)
         if not plays_as_bare(given, config, rules):
             _warn_without(policy, f"the wrappers of the env given ({given.names}), as it has no VecNormalize")
         return policy

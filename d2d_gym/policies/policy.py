@@ -68,7 +68,7 @@ class Policy:
         """Return the joint actions that are nearest to its decision, among those that the game offers."""
         return game.actions.nearest(self.decide(game))
 
-    def another(self) -> Self:
+    def clone(self) -> Self:
         """Return the same policy with a memory of its own, for a further game."""
         return copy.copy(self)
 
@@ -84,7 +84,7 @@ class Policy:
             "batch norm in eval mode, or use per_agent"
         )
 
-    def trust(self, takes_all_agents: bool) -> None:
+    def mark_unchecked(self, takes_all_agents: bool) -> None:
         """Record that its level of knowledge rests on the word of a user's code."""
         if len(self.ues) > 1 and self.knows != "global":
             self.knows_checked = False
@@ -104,7 +104,7 @@ class RowPolicy(Policy):
     """A policy that decides for each UE from that UE's observation alone.
 
     Attributes:
-        reads_rows_alone: false if `decide` also gives each UE a memory or a coin of its own.
+        reads_rows_alone: false if `decide` also gives each UE a memory or a random draw of its own.
     """
 
     reads_rows_alone = True

@@ -94,9 +94,9 @@ class Team(Policy):
             for leaf, ues in policy.leaves() if isinstance(policy, Team) else [(policy, share)]:
                 yield leaf, np.intersect1d(ues, share)
 
-    def another(self) -> Self:
-        other = super().another()
-        other.members = {label: policy.another() for label, policy in self.members.items()}
+    def clone(self) -> Self:
+        other = super().clone()
+        other.members = {label: policy.clone() for label, policy in self.members.items()}
         return other
 
     def note_seen_drops(self, episodes: np.ndarray) -> None:

@@ -39,7 +39,7 @@ class UserPolicy(Policy):
         self.starts: np.ndarray | None = None
         self._actors, self._tally = [actor], Tally()
         if actor.is_users:
-            self.trust(isinstance(self, AgentsByName))
+            self.mark_unchecked(isinstance(self, AgentsByName))
 
     def decide(self, game: Game) -> np.ndarray:
         self.starts = game.steps == 0
@@ -51,16 +51,16 @@ class UserPolicy(Policy):
         finally:
             self.view._game = own
 
-    def another(self) -> Self:
-        other = super().another()
-        other.actor = self.actor.another()
+    def clone(self) -> Self:
+        other = super().clone()
+        other.actor = self.actor.clone()
         other._actors = [other.actor]
         return other
 
     def _actor_for(self, slot: int, first: bool) -> Actor:
         """Return the actor of a slot, which is a UE, a drop or a whole batch. Each has its own memory."""
         while self.actor.remembers and len(self._actors) <= slot:
-            self._actors.append(self.actor.another())
+            self._actors.append(self.actor.clone())
         actor = self._actors[slot * self.actor.remembers]
         if first:
             actor.begin()

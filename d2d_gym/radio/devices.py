@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2d_gym.support.jit import kernel, lean, over_batch
+from d2d_gym.support.jit import kernel, no_alloc, over_batch
 
 
 class Sharing(NamedTuple):
@@ -27,7 +27,7 @@ class Sharing(NamedTuple):
     row_ue: np.ndarray
 
 
-@lean
+@no_alloc
 def _number(devices: np.ndarray, numbers: np.ndarray, found: np.ndarray, first: np.ndarray) -> None:
     """Number `devices` as they first appear, in `found`. Fill `first` with the place of that appearance."""
     count = 0
@@ -66,7 +66,7 @@ def sharing_of(owners: np.ndarray, devices: np.ndarray, senders: int) -> Sharing
 
 
 @over_batch
-@lean
+@no_alloc
 def _mirror(start: int, stop: int, sharing: Sharing, values: np.ndarray) -> None:
     for b in range(start, stop):
         receiver, as_sender = sharing.receiver[b], sharing.as_sender[b]

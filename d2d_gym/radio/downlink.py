@@ -13,7 +13,7 @@ from d2d_gym.radio.layout import Layout
 from d2d_gym.radio.motion import Motion, directions
 from d2d_gym.radio.placement import Config, Placement, Places, Scenery
 from d2d_gym.support.errors import InputError
-from d2d_gym.support.jit import inline, kernel, lean, over_batch
+from d2d_gym.support.jit import inline, kernel, no_alloc, over_batch
 
 
 @inline
@@ -23,7 +23,7 @@ def _outside_m(x: float, y: float, nearest_m: float, radius_m: float) -> float:
 
 
 @over_batch
-@lean
+@no_alloc
 def _place(
     start: int,
     stop: int,
@@ -81,7 +81,7 @@ class HexDownlink(Placement):
 
 
 @over_batch
-@lean
+@no_alloc
 def _walk(
     start: int,
     stop: int,

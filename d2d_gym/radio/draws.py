@@ -13,7 +13,7 @@ import numpy as np
 
 from d2d_gym.support.elementary import cos_sin, log
 from d2d_gym.support.errors import InputError, brief
-from d2d_gym.support.jit import inline, lean, over_batch
+from d2d_gym.support.jit import inline, no_alloc, over_batch
 
 # Streams of drops. One seed gives unrelated drops in each.
 TRAINING, VALIDATION, SCORING = 1, 2, 3
@@ -59,7 +59,7 @@ def three_uniforms_at(key: Any, index: int) -> tuple[float, float, float]:
     return (bits & mask) * 2.0**-21, ((bits >> 21) & mask) * 2.0**-21, (bits >> 42) * 2.0**-21
 
 
-@lean
+@no_alloc
 def _fill_keys(seeds: np.ndarray, stream: int, episodes: np.ndarray, keys: np.ndarray) -> None:
     for b in range(len(keys)):
         keys[b] = child(child(child(seeds[b], 0), stream), episodes[b])
@@ -77,7 +77,7 @@ def stream_keys(seed: int, stream: int, start: int, stop: int) -> np.ndarray:
     return drop_keys(np.repeat(seed_words([seed]), stop - start), stream, np.arange(start, stop))
 
 
-@lean
+@no_alloc
 def _fill_uniform(keys: np.ndarray, purpose: int, step: int, out: np.ndarray) -> None:
     for b in range(len(keys)):
         key, row = child(child(keys[b], purpose), step), out[b].flat
@@ -85,7 +85,7 @@ def _fill_uniform(keys: np.ndarray, purpose: int, step: int, out: np.ndarray) ->
             row[j] = uniform_at(key, j)
 
 
-@lean
+@no_alloc
 def fill_complex_normal(
     keys: np.ndarray, purpose: int, step: int, real: np.ndarray, imag: np.ndarray
 ) -> None:
@@ -99,7 +99,7 @@ def fill_complex_normal(
 
 
 @over_batch
-@lean
+@no_alloc
 def _fill(
     start: int, stop: int, keys: np.ndarray, purpose: int, step: int, as_log: bool, out: np.ndarray
 ) -> None:

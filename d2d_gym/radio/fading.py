@@ -10,7 +10,7 @@ from d2d_gym.radio.config import CellConfig, doppler_of
 from d2d_gym.radio.draws import FADING, exponential, fill_complex_normal
 from d2d_gym.radio.jakes import SPAN, sum_paths
 from d2d_gym.radio.paths import multiply_ends
-from d2d_gym.support.jit import inline, lean, over_batch
+from d2d_gym.support.jit import inline, no_alloc, over_batch
 from d2d_gym.support.units import LIGHT_SPEED_M_S
 
 # The most values drawn ahead. Jakes' paths are costly to begin; other fading should stay in the cache.
@@ -42,7 +42,7 @@ def _step(
 
 
 @over_batch
-@lean
+@no_alloc
 def _follow(
     start: int,
     stop: int,

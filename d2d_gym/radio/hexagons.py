@@ -10,7 +10,7 @@ from d2d_gym.radio.layout import Layout
 from d2d_gym.radio.placement import Config, Placement, Places, Scenery
 from d2d_gym.radio.single_cell import Area, area_of, check_distances, receiver_offset
 from d2d_gym.support.errors import InputError
-from d2d_gym.support.jit import inline, lean, over_batch
+from d2d_gym.support.jit import inline, no_alloc, over_batch
 
 _ROOT_3 = math.sqrt(3)
 # A site's neighbours at 0, 60, ... 300 degrees, in steps along the directions of 0 and 60 degrees.
@@ -71,7 +71,7 @@ def hexagon_scenery(config: Config) -> Scenery:
 
 
 @over_batch
-@lean
+@no_alloc
 def _place(
     start: int, stop: int, keys: np.ndarray, homes_m: np.ndarray, pairs: int, area: Area, points_m: np.ndarray
 ) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from d2d_gym.radio.draws import FADING, child, three_uniforms_at
 from d2d_gym.support.elementary import cos_sin
-from d2d_gym.support.jit import at, kernel, lean, over_batch
+from d2d_gym.support.jit import kernel, no_alloc, over_batch, unsigned
 
 _PATHS = 16
 # Sines are costly, so they are taken once in so many steps. Between those, each path is rotated.
@@ -24,7 +24,7 @@ class _Paths(NamedTuple):
     turn_imag: np.ndarray
 
 
-@lean
+@no_alloc
 def _draw_paths(
     key: np.uint64, offset: int, step: int, turns: float, moves: np.ndarray, paths: _Paths
 ) -> None:
@@ -34,10 +34,10 @@ def _draw_paths(
     for path in range(_PATHS):
         own, first = child(key, path), path * _PIECE
         for j in range(_PIECE):
-            phase[at(first + j)], leaving[at(first + j)], arriving[at(first + j)] = three_uniforms_at(
-                own, offset + j
+            phase[unsigned(first + j)], leaving[unsigned(first + j)], arriving[unsigned(first + j)] = (
+                three_uniforms_at(own, offset + j)
             )
-            shift[at(first + j)] = moves[at(min(offset + j, len(moves) - 1))]
+            shift[unsigned(first + j)] = moves[unsigned(min(offset + j, len(moves) - 1))]
     for j in range(len(phase)):
         shift[j] *= cos_sin(arriving[j])[0]
     for j in range(len(phase)):
@@ -49,14 +49,14 @@ def _draw_paths(
         paths.turn_real[j], paths.turn_imag[j] = cos_sin(shift[j])
 
 
-@lean
+@no_alloc
 def _sum_and_rotate(paths: _Paths, real: np.ndarray, imag: np.ndarray) -> None:
     """Fill the two parts (piece,) of the sum of the paths, and move those on by one step."""
     for j in range(len(real)):
         real[j] = imag[j] = 0.0
     for path in range(_PATHS):
         for j in range(len(real)):
-            own = at(path * _PIECE + j)
+            own = unsigned(path * _PIECE + j)
             real[j], imag[j] = real[j] + paths.real[own], imag[j] + paths.imag[own]
     for j in range(len(paths.real)):
         x, y, u, v = paths.real[j], paths.imag[j], paths.turn_real[j], paths.turn_imag[j]

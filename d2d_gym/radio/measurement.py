@@ -11,7 +11,7 @@ from d2d_gym.radio.arrays import with_batch
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.gain_source import Form, Gains, flat_drops, takes_form
 from d2d_gym.radio.network import Network, network_of
-from d2d_gym.support.jit import at, lean, over_batch
+from d2d_gym.support.jit import no_alloc, over_batch, unsigned
 from d2d_gym.support.threads import run_batch
 
 
@@ -25,7 +25,7 @@ class Achieved(NamedTuple):
 
 
 @over_batch
-@lean
+@no_alloc
 def _fill_interference(
     start: int, stop: int, gains: np.ndarray, powers_w: np.ndarray, noise_w: float, out_w: np.ndarray
 ) -> None:
@@ -40,7 +40,7 @@ def interference_at_receivers(gains: np.ndarray, powers_w: np.ndarray, noise_w: 
     return interference_noise_w
 
 
-@lean
+@no_alloc
 def achieve_batch(
     start: int, stop: int, network: Network, gains: np.ndarray, powers_w: np.ndarray, out: Any
 ) -> None:
@@ -50,7 +50,7 @@ def achieve_batch(
         physics.fill_interference(gains[b], powers_w[b], network.noise_w, out.interference_noise_w[b])
         drop, direct = gains[b].flat, out.link_rate[b].flat
         for j in range(len(links)):
-            direct[j] = drop[at(links[j].direct)]
+            direct[j] = drop[unsigned(links[j].direct)]
     sent_w = powers_w[start:stop].flat
     interference_noise_w = out.interference_noise_w[start:stop].flat
     rates, ue = out.link_rate[start:stop].flat, network.ues[0]  # all UEs have one cap
@@ -60,10 +60,10 @@ def achieve_batch(
         for u in range(len(network.ues)):
             ue, ue_rate, total_w = network.ues[u], 0.0, 0.0
             for k in range(ue.first_channel, ue.end_channel):
-                ue_rate += out.link_rate[at(b), at(k), at(ue.link)]
-                total_w += powers_w[at(b), at(k), at(ue.link)]
-            out.rate[at(b), u] = ue_rate
-            out.ee[at(b), u] = physics.energy_efficiency(ue_rate, physics.consumed_power(total_w, ue))
+                ue_rate += out.link_rate[unsigned(b), unsigned(k), unsigned(ue.link)]
+                total_w += powers_w[unsigned(b), unsigned(k), unsigned(ue.link)]
+            out.rate[unsigned(b), u] = ue_rate
+            out.ee[unsigned(b), u] = physics.energy_efficiency(ue_rate, physics.consumed_power(total_w, ue))
 
 
 def achieve(network: Network, gains: np.ndarray, powers_w: np.ndarray) -> Achieved:
@@ -77,10 +77,10 @@ def achieve(network: Network, gains: np.ndarray, powers_w: np.ndarray) -> Achiev
 
 def qos_met(network: Network, gains: np.ndarray, powers_w: np.ndarray) -> np.ndarray:
     """Return whose QoS the powers meet, shape (B, U)."""
-    return any_shape(physics.meets_qos)(achieve(network, gains, powers_w).rate, network.ues["min_rate"])
+    return as_python(physics.meets_qos)(achieve(network, gains, powers_w).rate, network.ues["min_rate"])
 
 
-def any_shape(equation: Any) -> Any:
+def as_python(equation: Any) -> Any:
     """Return the Python form of a compiled equation, which takes NumPy arrays if it has no branches."""
     return getattr(equation, "py_func", equation)
 
@@ -135,11 +135,11 @@ def measure(config: CellConfig, gains: Gains, powers: ArrayLike, **form: Unpack[
     network = network_of(config)
     now, ues = achieve(network, flat, powers_w), network.ues.view(np.recarray)
     result = Measurement(
-        sinr=any_shape(physics.sinr)(powers_w, np.diagonal(flat, axis1=2, axis2=3), now.interference_noise_w),
+        sinr=as_python(physics.sinr)(powers_w, np.diagonal(flat, axis1=2, axis2=3), now.interference_noise_w),
         interference_w=interference_at_receivers(flat, powers_w),
         rate=now.rate,
-        consumed_power_w=any_shape(physics.consumed_power)(network.by_ue(powers_w).sum(axis=-1), ues),
+        consumed_power_w=as_python(physics.consumed_power)(network.by_ue(powers_w).sum(axis=-1), ues),
         ee=now.ee,
-        qos_met=any_shape(physics.meets_qos)(now.rate, ues.min_rate),
+        qos_met=as_python(physics.meets_qos)(now.rate, ues.min_rate),
     )
     return with_batch(result, batch)

@@ -8,7 +8,7 @@ from d2d_gym.radio.draws import HEADINGS, generator, uniform
 from d2d_gym.radio.placement import Config, Places, checked_layout
 from d2d_gym.radio.single_cell import squared_reach
 from d2d_gym.support.errors import InputError, reference_to
-from d2d_gym.support.jit import inline, lean, new_tuple, over_batch
+from d2d_gym.support.jit import inline, new_tuple, no_alloc, over_batch
 
 
 class Motion:
@@ -53,7 +53,7 @@ def _leaves(
 
 
 @over_batch
-@lean
+@no_alloc
 def _walk(
     start: int,
     stop: int,

@@ -11,7 +11,7 @@ from d2d_gym.radio.custom_loss import custom_gain
 from d2d_gym.radio.paths import Paths
 from d2d_gym.radio.streets import v2i_gain, v2v_gain
 from d2d_gym.support.elementary import LN2, exp2, from_db, log10
-from d2d_gym.support.jit import inline, lean, over_batch
+from d2d_gym.support.jit import inline, no_alloc, over_batch
 from d2d_gym.support.units import LIGHT_SPEED_M_S
 
 _BS_HEIGHT_M, _UE_HEIGHT_M, _UE_EFFECTIVE_HEIGHT_M = 25.0, 1.5, 0.8
@@ -72,7 +72,7 @@ def outdoor_d2d(distance_m: float, carrier_ghz: float, sight: float) -> tuple[fl
 
 
 @over_batch
-@lean
+@no_alloc
 def _3gpp_gains(
     start: int,
     stop: int,
@@ -102,7 +102,7 @@ def _3gpp(is_macro: bool, paths: Paths) -> np.ndarray:
 
 
 @over_batch
-@lean
+@no_alloc
 def _shadowed_power_law(
     start: int,
     stop: int,

@@ -10,11 +10,11 @@ from d2d_gym.radio.devices import Sharing, reciprocal
 from d2d_gym.radio.draws import LINE_OF_SIGHT, SHADOWING, fill_complex_normal, normal, uniform
 from d2d_gym.radio.placement import Config
 from d2d_gym.support.elementary import LN2, exp2
-from d2d_gym.support.jit import at, kernel, lean, over_batch
+from d2d_gym.support.jit import kernel, no_alloc, over_batch, unsigned
 
 
 @over_batch
-@lean
+@no_alloc
 def _distances(
     start: int,
     stop: int,
@@ -30,8 +30,8 @@ def _distances(
         for t in range(len(own)):
             out = out_m[b, t]
             for image in range(len(shifts_m)):
-                x = points_m[b, at(own[t]), 0] + shifts_m[image, 0]
-                y = points_m[b, at(own[t]), 1] + shifts_m[image, 1]
+                x = points_m[b, unsigned(own[t]), 0] + shifts_m[image, 0]
+                y = points_m[b, unsigned(own[t]), 1] + shifts_m[image, 1]
                 for r in range(links):
                     square = (x - receivers_m[r, 0]) ** 2 + (y - receivers_m[r, 1]) ** 2
                     out[r] = min(square, out[r]) if image else square
@@ -41,7 +41,7 @@ def _distances(
 
 
 @over_batch
-@lean
+@no_alloc
 def _ends(
     start: int,
     stop: int,
@@ -66,7 +66,7 @@ def _ends(
 
 
 @over_batch
-@lean
+@no_alloc
 def _travel(start: int, stop: int, before_m: np.ndarray, after_m: np.ndarray, out_m: np.ndarray) -> None:
     for b in range(start, stop):
         for p in range(out_m.shape[1]):
@@ -74,13 +74,13 @@ def _travel(start: int, stop: int, before_m: np.ndarray, after_m: np.ndarray, ou
             out_m[b, p] = np.sqrt(dx * dx + dy * dy)
 
 
-@lean
+@no_alloc
 def multiply_ends(start: int, stop: int, per_point: np.ndarray, ues: np.ndarray, out: np.ndarray) -> None:
     """Fill `out` (B, T, L) with a value per point (B, U + L) at `ues` (B or 1, T), times the receiver's."""
     for b in range(start, stop):
         receivers, own = per_point[b, per_point.shape[1] - out.shape[2] :], ues[min(b, len(ues) - 1)]
         for t in range(len(own)):
-            sender, row = per_point[b, at(own[t])], out[b, t]
+            sender, row = per_point[b, unsigned(own[t])], out[b, t]
             for r in range(len(row)):
                 row[r] = sender * receivers[r]
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from d2d_gym.radio.network import Network, Ue
 from d2d_gym.support.elementary import log1p
-from d2d_gym.support.jit import at, inline
+from d2d_gym.support.jit import inline, unsigned
 
 LOG2_E = math.log2(math.e)
 QOS_TOLERANCE = 1e-3
@@ -62,7 +62,7 @@ def interference_at(gains: np.ndarray, powers_w: np.ndarray, noise_w: float, k: 
     """Return I + N0 = N0 + sum over t != link of p_t g_t,link, at one link's receiver on channel `k`."""
     total_w = noise_w
     for t in range(powers_w.shape[1]):
-        total_w += powers_w[at(k), t] * gains[at(k), t, at(link)] if t != link else 0.0
+        total_w += powers_w[unsigned(k), t] * gains[unsigned(k), t, unsigned(link)] if t != link else 0.0
     return total_w
 
 
@@ -104,7 +104,7 @@ def total_rate(sinrs: np.ndarray) -> float:
 def sent_power(powers_w: np.ndarray, ue: Ue) -> float:
     total_w = 0.0
     for k in range(ue.first_channel, ue.end_channel):
-        total_w += powers_w[at(k), at(ue.link)]
+        total_w += powers_w[unsigned(k), unsigned(ue.link)]
     return total_w
 
 
@@ -113,9 +113,9 @@ def ue_outcome(
     ue: Ue, gains: np.ndarray, powers_w: np.ndarray, interference_noise_w: np.ndarray, sinrs: np.ndarray
 ) -> tuple[float, float]:
     """Return one UE's rate and consumed power. `sinrs` (K,) is scratch space."""
-    link, count = at(ue.link), ue.end_channel - ue.first_channel
+    link, count = unsigned(ue.link), ue.end_channel - ue.first_channel
     for j in range(count):
-        k = at(ue.first_channel + j)
+        k = unsigned(ue.first_channel + j)
         sinrs[j] = capped_sinr(powers_w[k, link], gains[k, link, link], interference_noise_w[k, link], ue)
     return total_rate(sinrs[:count]), consumed_power(sent_power(powers_w, ue), ue)
 

@@ -16,7 +16,7 @@ from d2d_gym.radio.parts import motion_of, placement_of
 from d2d_gym.radio.path_loss import mean_gain
 from d2d_gym.radio.paths import PathDraws, Paths, UplinkDraws, direct_paths
 from d2d_gym.radio.placement import Places
-from d2d_gym.support.jit import at, lean, over_batch
+from d2d_gym.support.jit import no_alloc, over_batch, unsigned
 
 
 @dataclass(slots=True)
@@ -38,7 +38,7 @@ class Moment:
 
 
 @over_batch
-@lean
+@no_alloc
 def _scale(start: int, stop: int, owners: np.ndarray, mean: np.ndarray, gains: np.ndarray) -> None:
     """Turn the fading (steps, B, K, L, L) of links that share no device into their gains, in place."""
     channels, links = owners.shape
@@ -46,13 +46,13 @@ def _scale(start: int, stop: int, owners: np.ndarray, mean: np.ndarray, gains: n
         for b in range(start, stop):
             for k in range(channels):
                 for t in range(links):
-                    own, row = mean[at(b), at(owners[k, t])], gains[step, at(b), k, t]
+                    own, row = mean[unsigned(b), unsigned(owners[k, t])], gains[step, unsigned(b), k, t]
                     for r in range(links):
                         row[r] = min(row[r] * own[r], MAX_GAIN)
 
 
 @over_batch
-@lean
+@no_alloc
 def _gather(
     start: int,
     stop: int,
@@ -69,10 +69,12 @@ def _gather(
         receiver = sharing.receiver[b]
         for k in range(channels):
             for t in range(links):
-                own, row = mean[b, at(sharing.sender[b, at(owners[k, t])])], gains[0, b, k, t]
-                fades = fading[0, b, k, at(t if per_link else sharing.row[b, k, t])]
+                own, row = mean[b, unsigned(sharing.sender[b, unsigned(owners[k, t])])], gains[0, b, k, t]
+                fades = fading[0, b, k, unsigned(t if per_link else sharing.row[b, k, t])]
                 for r in range(links):
-                    row[r] = min(fades[at(r if per_link else receiver[r])] * own[at(receiver[r])], MAX_GAIN)
+                    row[r] = min(
+                        fades[unsigned(r if per_link else receiver[r])] * own[unsigned(receiver[r])], MAX_GAIN
+                    )
 
 
 class Propagation:

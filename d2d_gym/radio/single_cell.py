@@ -9,7 +9,7 @@ from d2d_gym.radio.draws import PLACES, child, uniform_at
 from d2d_gym.radio.layout import Layout
 from d2d_gym.radio.placement import Config, Placement, Places, Scenery
 from d2d_gym.support.errors import InputError
-from d2d_gym.support.jit import inline, lean, over_batch
+from d2d_gym.support.jit import inline, no_alloc, over_batch
 
 # The norm in which an area is the points within `cell_radius_m` of its centre.
 AREAS = {"disc": 2, "square": np.inf}
@@ -55,7 +55,7 @@ def receiver_offset(key: np.uint64, attempt: int, area: Area) -> tuple[float, fl
 
 
 @over_batch
-@lean
+@no_alloc
 def _place(
     start: int, stop: int, keys: np.ndarray, ues: int, pairs: int, area: Area, points_m: np.ndarray
 ) -> None:
@@ -81,7 +81,7 @@ def _place(
 
 
 @over_batch
-@lean
+@no_alloc
 def _place_by_distance(
     start: int, stop: int, keys: np.ndarray, ues: int, pairs: int, area: Area, points_m: np.ndarray
 ) -> None:

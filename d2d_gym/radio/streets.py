@@ -13,7 +13,7 @@ from d2d_gym.radio.paths import Paths
 from d2d_gym.radio.placement import Config, Placement, Places, Scenery
 from d2d_gym.support.elementary import from_db, log10
 from d2d_gym.support.errors import InputError
-from d2d_gym.support.jit import inline, kernel, lean, over_batch
+from d2d_gym.support.jit import inline, kernel, no_alloc, over_batch
 from d2d_gym.support.units import LIGHT_SPEED_M_S
 
 _MAP_M, _BLOCK_M = np.array([375.0, 649.0]), np.array([125.0, 216.5])
@@ -29,7 +29,7 @@ _CAR_HEIGHT_M, _STATION_HEIGHT_M, _SAME_STREET_M, _SAME_CAR_DB = 1.5, 25.0, 7.0,
 _INTO_CAR_DB, _INTO_STATION_DB = 3 + 3 - 9, 3 + 8 - 5
 
 
-@lean
+@no_alloc
 def _nearest(cars_m: np.ndarray, car: int) -> int:
     least, nearest = np.inf, 0
     for other in range(len(cars_m)):
@@ -126,7 +126,7 @@ def v2v_loss_db(dx_m: float, dy_m: float, carrier_ghz: float, far_height_m: floa
 
 
 @over_batch
-@lean
+@no_alloc
 def _v2v_gains(
     start: int, stop: int, site: tuple[float, float], tx_m: np.ndarray, rx_m: np.ndarray, gain: np.ndarray
 ) -> None:

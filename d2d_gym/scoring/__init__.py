@@ -1,1 +1,1 @@
-"""Rollouts on common drops, intervals, reports and the leaderboard."""
+"""Playing policies on common drops, and measuring what they achieve."""

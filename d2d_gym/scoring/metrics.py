@@ -10,7 +10,7 @@ from d2d_gym.game.game import Game
 from d2d_gym.game.move import Info
 from d2d_gym.game.objectives import ue_rewards
 from d2d_gym.game.traffic import Packets
-from d2d_gym.radio.measurement import any_shape
+from d2d_gym.radio.measurement import as_python
 from d2d_gym.radio.physics import consumed_power
 from d2d_gym.scoring.per_ue import UeResults, add_best_sinr
 
@@ -114,7 +114,7 @@ class Accumulator:
         sent_w = network.by_ue(means["powers"]).sum(axis=-1)
         return means | {
             "sent_w": sent_w,
-            "consumed_w": any_shape(consumed_power)(sent_w, network.ues.view(np.recarray)),
+            "consumed_w": as_python(consumed_power)(sent_w, network.ues.view(np.recarray)),
         }
 
     def _of_each_ue(self, means: Metrics) -> UeResults:

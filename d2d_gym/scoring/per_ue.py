@@ -7,7 +7,7 @@ import numpy as np
 
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import sinr
-from d2d_gym.support.jit import lean, over_batch
+from d2d_gym.support.jit import no_alloc, over_batch
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ def joined(pieces: Sequence[UeResults]) -> UeResults:
 
 
 @over_batch
-@lean
+@no_alloc
 def add_best_sinr(
     start: int,
     stop: int,

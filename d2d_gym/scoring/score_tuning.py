@@ -16,7 +16,7 @@ from d2d_gym.baselines.opportunistic import Opportunistic
 from d2d_gym.baselines.price_rules import PriceLocal, PriceNeighbours
 from d2d_gym.baselines.schedulers import FlashLinq, FpLinq, ItLinq
 from d2d_gym.baselines.search_range import ranges_in
-from d2d_gym.game.rules import GameSettings, as_scored
+from d2d_gym.game.rules import GameSettings, without_training_settings
 from d2d_gym.game.settings import nearest_id
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.config import CellConfig
@@ -106,7 +106,10 @@ def _searched(name: str, config: CellConfig, rules: GameSettings, start: Any) ->
 
 def tuned(name: str, config: CellConfig, rules: GameSettings) -> Policy:
     """Return the rule of that name, with its settings for this cell and objective."""
-    by_objective, rules = tomllib.loads(STORE.read_text(encoding="utf-8"))[name], as_scored(rules)
+    by_objective, rules = (
+        tomllib.loads(STORE.read_text(encoding="utf-8"))[name],
+        without_training_settings(rules),
+    )
     stored = by_objective.get(rules.objective) or next(iter(by_objective.values()))
     env, changed = nearest_id(config, rules, stored)
     if rules.objective not in by_objective:

@@ -19,7 +19,7 @@ from d2d_gym.baselines.priced_response import Polite, Pricing, WithMargin
 from d2d_gym.baselines.search_range import ranges_in
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import SCENARIOS
-from d2d_gym.game.rules import GameSettings, as_played
+from d2d_gym.game.rules import GameSettings, without_objective
 from d2d_gym.game.settings import nearest_id
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import Policy
@@ -130,7 +130,7 @@ def tuned(name: str, config: CellConfig, rules: GameSettings) -> Policy:
         policy = Dinkelbach(config, rules)
         policy.add_note("without traffic there is nothing to wait for, so it plays as dinkelbach")
         return policy
-    rules = as_played(rules)  # these rules serve sum EE, whatever the objective
+    rules = without_objective(rules)  # these rules serve sum EE, whatever the objective
     stored = tomllib.loads(STORE.read_text(encoding="utf-8"))[name]
     env, changed = nearest_id(config, rules, [env for env in SCENARIOS if env in stored])
     # A plan takes too long to make for a search at every load.

@@ -82,7 +82,7 @@ def kernel(function: F) -> F:
     return _compile(function)
 
 
-def lean(function: F) -> F:
+def no_alloc(function: F) -> F:
     """Compile a function that allocates nothing, so that its slices need no reference counts.
 
     It must not return an array to a `kernel`, which would release a reference that was never taken.
@@ -91,7 +91,7 @@ def lean(function: F) -> F:
 
 
 def inline(function: F) -> F:
-    """Compile a function as `lean` does, and merge it into its callers, where its loops can vectorise."""
+    """Compile a function as `no_alloc` does, and merge it into its callers, where its loops can vectorise."""
     return _compile(function, _nrt=False, forceinline=True)
 
 
@@ -129,7 +129,7 @@ def record(**fields: type) -> np.dtype[Any]:
 
 
 @inline
-def at(index: int) -> int:
+def unsigned(index: int) -> int:
     """Mark an index as not negative, which spares each access a test for that."""
     return np.uint64(index)  # type: ignore[return-value]
 

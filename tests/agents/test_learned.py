@@ -9,7 +9,7 @@ from d2d_gym import sweep
 from d2d_gym.agents.loading import SHIPPED
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import SCENARIOS
-from d2d_gym.game.rules import as_scored
+from d2d_gym.game.rules import without_training_settings
 from d2d_gym.game.settings import resolve
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.scoring.rollout import play
@@ -50,7 +50,7 @@ def published(env, name):
 def test_an_agent_has_the_score_that_the_leaderboard_prints(path):
     env, name = path.parent.name, f"learned-{path.stem}"
     (episodes, printed), (config, rules) = published(env, name), resolve(env)
-    rules = as_scored(rules)
+    rules = without_training_settings(rules)
     played = play(load_policy(name, config, rules), config, rules, Drops(episodes, 0, regret=False))
     assert played.mean("score") == pytest.approx(float(printed), rel=6e-4)
 

@@ -110,7 +110,7 @@ def test_leaderboard(cli, untuned, monkeypatch):
     def shorter(env, sources, settings):  # the optima solve each of the downlink's 100 steps anew
         return scoring_setup(env, sources, settings | ({"episode_length": 4} if env == DOWNLINK else {}))
 
-    monkeypatch.setattr("d2d_gym.scoring.contest.scoring_setup", shorter)
+    monkeypatch.setattr("d2d_gym.reports.contest.scoring_setup", shorter)
     assert cli("leaderboard", "--out", "board.md", "--episodes", 2)[0] == 0
     page = Path("board.md").read_text()
     assert all(f"## {name}\n" in page for name in [*IDS, *LATER_IDS, *NEW_IDS, SOLO])

@@ -16,7 +16,7 @@ from helpers import ROOT, VIEWS, python
 import d2d_gym
 from d2d_gym import CellConfig
 from d2d_gym.cli import app
-from d2d_gym.scoring.leaderboard import ENVS
+from d2d_gym.reports.leaderboard import ENVS
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # Long jobs are run with these flags added. The leaderboard and the paper have tests of their own.

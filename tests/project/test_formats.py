@@ -78,7 +78,7 @@ def test_a_report_keeps_the_keys_and_values_of_a_stored_one(tmp_path):
         if isinstance(stored, dict):
             varies = {"versions", "decision_time_s"}
             return all(key in new and (key in varies or holds(stored[key], new[key])) for key in stored)
-        return new == pytest.approx(stored, rel=1e-6, abs=1e-9)
+        return new == (stored if stored == new else pytest.approx(stored, rel=1e-6, abs=1e-9))
 
     policies = {"price-local": "price-local", "seeds": ["dinkelbach", "se"]}
     report = evaluate(policies, "D2DUnderlayFading-v0", episodes=5)

@@ -18,6 +18,8 @@ LAYERS = [
     "envs",
     "baselines",
     "scoring",
+    "tuning",
+    "reports",
     "paper",
     "agents",
     "cli",

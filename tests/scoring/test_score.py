@@ -9,7 +9,7 @@ from helpers import IDS, LATER_IDS, SOLO, TRAFFIC, paper_model
 
 import d2d_gym
 from d2d_gym import CellConfig, InputError, evaluate, make_policy, own_loop, per_agent, per_ue, sample_gains
-from d2d_gym.scoring.report import KEYS
+from d2d_gym.reports.report import KEYS
 
 FULL_BUFFER = [env for env in IDS + LATER_IDS if env != TRAFFIC]
 # The utility, the price of a miss and the scale of the reward.

@@ -139,7 +139,7 @@ def test_a_long_episode_shows_its_cost_and_progress(monkeypatch):
     said = io.StringIO()
     monkeypatch.setattr("sys.stderr", said)
     monkeypatch.setattr(progress, "_QUIET_S", 0.0)
-    monkeypatch.setattr("d2d_gym.scoring.evaluation._LONG_EPISODE", 100)
+    monkeypatch.setattr("d2d_gym.reports.evaluation._LONG_EPISODE", 100)
     evaluate({"slow": slow}, episodes=1, episode_length=100, progress=True)
     err = said.getvalue()
     assert (

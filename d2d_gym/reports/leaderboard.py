@@ -6,11 +6,11 @@ from typing import Any
 from urllib.parse import quote
 
 from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO
-from d2d_gym.scoring.contest import CEILING, Candidates, Contest, id_name
-from d2d_gym.scoring.evaluation import MAX_EPISODES
-from d2d_gym.scoring.plots import plot_ranking
+from d2d_gym.reports.contest import CEILING, Candidates, Contest, id_name
+from d2d_gym.reports.evaluation import MAX_EPISODES
+from d2d_gym.reports.plots import plot_ranking
+from d2d_gym.reports.tables import note_lines, number, score_table, with_interval
 from d2d_gym.scoring.setup import named
-from d2d_gym.scoring.tables import note_lines, number, score_table, with_interval
 from d2d_gym.support import markup
 from d2d_gym.support.errors import check_int
 from d2d_gym.support.figures import save_figure

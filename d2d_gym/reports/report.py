@@ -12,17 +12,17 @@ import numpy as np
 from d2d_gym import __version__
 from d2d_gym.game.traffic import SINGLE, traffic_model
 from d2d_gym.policies.policy import Policy
+from d2d_gym.reports.labels import checked_keys, label_of_key
+from d2d_gym.reports.latex import latex_cell, latex_table
+from d2d_gym.reports.line_plots import plot_cdfs
+from d2d_gym.reports.tables import changes_in_words, score_html, score_rows, score_text, title_of
 from d2d_gym.scoring.coverage import doubtful_keys
 from d2d_gym.scoring.gate import conditions, is_too_close
 from d2d_gym.scoring.intervals import Interval, geometric_mean, paired_ratio, paired_share_ratio, with_seeds
-from d2d_gym.scoring.labels import checked_keys, label_of_key
-from d2d_gym.scoring.latex import latex_cell, latex_table
-from d2d_gym.scoring.line_plots import plot_cdfs
 from d2d_gym.scoring.metrics import FAIR_VS_NASH, SHARES
 from d2d_gym.scoring.per_ue import UeResults, joined
 from d2d_gym.scoring.rollout import Results
 from d2d_gym.scoring.setup import ScoringSetup
-from d2d_gym.scoring.tables import changes_in_words, score_html, score_rows, score_text, title_of
 from d2d_gym.support.errors import InputError, check_choice, unknown
 from d2d_gym.support.figures import Figures, save_figure
 from d2d_gym.support.files import PathLike, write_csv, write_json
@@ -247,7 +247,7 @@ class Report:
 
     def plot(self, directory: PathLike | None = None) -> Figures | None:
         """Write `comparison.png` and `distributions.png`; with no `directory`, return those two figures."""
-        from d2d_gym.scoring.plots import plot_scores
+        from d2d_gym.reports.plots import plot_scores
 
         figures = plot_scores(self.policies, self.episodes)
         if directory is None:

@@ -6,7 +6,7 @@ from helpers import IDS, TRAFFIC, python, rows_of
 
 import d2d_gym
 from d2d_gym import CellConfig, InputError, evaluate, sweep
-from d2d_gym.scoring.report import ratio_of
+from d2d_gym.reports.report import ratio_of
 from d2d_gym.scoring.rollout import Results
 from d2d_gym.scoring.seeds import mean_of_seeds
 

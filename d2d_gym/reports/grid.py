@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from d2d_gym.reports.line_plots import Point
 from d2d_gym.scoring.intervals import Interval
-from d2d_gym.scoring.line_plots import Point
 from d2d_gym.support.errors import InputError, brief, check_int
 
 MAX_POINTS = 100_000

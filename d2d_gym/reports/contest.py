@@ -18,9 +18,9 @@ from d2d_gym.policies.registry import POLICIES
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import network_of
 from d2d_gym.radio.propagation import Propagation
-from d2d_gym.scoring.evaluation import held_out, score
+from d2d_gym.reports.evaluation import held_out, score
+from d2d_gym.reports.report import Comparison, Report, Score
 from d2d_gym.scoring.intervals import mean_interval
-from d2d_gym.scoring.report import Comparison, Report, Score
 from d2d_gym.scoring.setup import scoring_setup
 
 CEILING = "optimum-score"

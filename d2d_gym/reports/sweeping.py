@@ -6,14 +6,14 @@ from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 from d2d_gym.game.settings import SETTINGS
-from d2d_gym.scoring.evaluation import evaluate
-from d2d_gym.scoring.grid import in_words, lines_through, points_of
-from d2d_gym.scoring.labels import checked_keys, label_of_key
-from d2d_gym.scoring.latex import latex_cell, latex_table
-from d2d_gym.scoring.line_plots import plot_lines
-from d2d_gym.scoring.report import Report, Score, csv_rows
+from d2d_gym.reports.evaluation import evaluate
+from d2d_gym.reports.grid import in_words, lines_through, points_of
+from d2d_gym.reports.labels import checked_keys, label_of_key
+from d2d_gym.reports.latex import latex_cell, latex_table
+from d2d_gym.reports.line_plots import plot_lines
+from d2d_gym.reports.report import Report, Score, csv_rows
+from d2d_gym.reports.tables import estimate, note_lines
 from d2d_gym.scoring.setup import named, scoring_setup, seeds_of
-from d2d_gym.scoring.tables import estimate, note_lines
 from d2d_gym.support import markup
 from d2d_gym.support.errors import InputError, check_choice, check_keywords
 from d2d_gym.support.files import PathLike, write_csv

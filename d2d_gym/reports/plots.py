@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from d2d_gym.policies.policy import KNOWLEDGE
-from d2d_gym.scoring.labels import label_of_key
+from d2d_gym.reports.labels import label_of_key
+from d2d_gym.reports.tables import Scores
 from d2d_gym.scoring.metrics import Metrics
-from d2d_gym.scoring.tables import Scores
 from d2d_gym.support.figures import Figures, literal, new_figure
 
 if TYPE_CHECKING:

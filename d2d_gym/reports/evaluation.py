@@ -15,8 +15,8 @@ from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.gain_source import Gains
+from d2d_gym.reports.report import KEYS, NUMBERS, Report, ranked, summarise
 from d2d_gym.scoring.coverage import dependence_note
-from d2d_gym.scoring.report import KEYS, NUMBERS, Report, ranked, summarise
 from d2d_gym.scoring.rollout import DEFAULT_EPISODES, Results, Watcher, play
 from d2d_gym.scoring.seeds import as_one, mean_of_seeds
 from d2d_gym.scoring.setup import ScoringSetup, named, scoring_setup, seeds_of

@@ -10,9 +10,9 @@ from scipy import stats
 
 from d2d_gym import CellConfig, InputError, evaluate
 from d2d_gym.baselines import solve_optimum
-from d2d_gym.scoring.contest import Contest
+from d2d_gym.reports.contest import Contest
+from d2d_gym.reports.leaderboard import as_text
 from d2d_gym.scoring.intervals import interquartile_mean, share_interval
-from d2d_gym.scoring.leaderboard import as_text
 
 
 @pytest.mark.slow

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from d2d_gym.reports.labels import label_of_key, label_of_metric
 from d2d_gym.scoring.intervals import Interval
-from d2d_gym.scoring.labels import label_of_key, label_of_metric
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.figures import literal, new_figure, save_figure
 from d2d_gym.support.files import PathLike

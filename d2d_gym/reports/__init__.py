@@ -1,0 +1,1 @@
+"""`evaluate`, `sweep` and the leaderboard, with their reports, tables and figures."""
