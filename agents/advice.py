@@ -5,6 +5,7 @@ from dataclasses import replace
 from d2d_gym.agents.planning import check_fit
 from d2d_gym.agents.recipe import load_recipe
 from d2d_gym.agents.run import RunSettings
+from d2d_gym.game.parts import parts_of
 from d2d_gym.game.rules import without_training_settings
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.reports.tables import number
@@ -17,7 +18,7 @@ _LOSS = 0.2
 
 def _better_flags(settings: RunSettings) -> str:
     try:
-        recipe = load_recipe("bptt", settings.env.base, settings.rules)
+        recipe = load_recipe("bptt", settings.env.base, settings.config, settings.rules)
         check_fit(replace(settings, algo="bptt", recipe=recipe))
     except InputError:
         return "--set reward=harm"
@@ -29,8 +30,8 @@ def selfish_play(settings: RunSettings) -> str:
     config, rules = settings.config, without_training_settings(settings.rules)
     follows_rewards = not (settings.recipe.is_model_based or settings.recipe.learns_the_score)
     is_selfish = follows_rewards and settings.rules.reward == "ee" and settings.view == "shared"
-    # With queues, `nash` also loses by not planning, so the comparison would not show the cause.
-    if not is_selfish or rules.has_queues or (episodes := affordable(config, rules, 2**17, 50)) < 1:
+    # With a part, `nash` also loses by not planning, so the comparison would not show the cause.
+    if not is_selfish or parts_of(config, rules) or (episodes := affordable(config, rules, 2**17, 50)) < 1:
         return ""
     drops = validation_drops(episodes, 0, settings.dataset)
     selfish, together = (

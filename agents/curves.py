@@ -13,14 +13,18 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from d2d_gym.agents import run
+from d2d_gym.game.parts import parts_of
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import Policy
 from d2d_gym.reports import line_plots
+from d2d_gym.scoring.checks import check_dynamics
 from d2d_gym.scoring.rollout import play, validation_drops
 from d2d_gym.scoring.setup import ScoringSetup
 from d2d_gym.support.files import PathLike, write_csv
 
 BASELINES = ("nash", "dinkelbach", "random", "se")
+# The rule that is made for a part, by the part's setting.
+_RIVALS = {"traffic": "lookahead"}
 # How often a run is scored while it learns.
 VALIDATIONS = 30
 _METRICS = ("score", "missed", "reward", "sum_ee", "d2d_ee", "cellular_ee", "d2d_qos", "cellular_qos")
@@ -37,7 +41,9 @@ class Validation:
         self._config, self._rules = setup.config, setup.rules
         episodes = episodes or int(np.clip(2**19 // np.prod(self._config.gains_shape), 8, 400))
         self._drops = validation_drops(episodes, 0, setup.dataset)
-        names = [*BASELINES, *["lookahead"] * setup.rules.has_queues]
+        check_dynamics(setup.config, setup.rules)
+        rivals = [_RIVALS.get(part.setting) for part in parts_of(setup.config, setup.rules)]
+        names = [*BASELINES, *filter(None, rivals)]
         means = {name: self._means(setup.load(name)) for name in names}
         # Among opponents, the curve of nash is the learners' alone, but in the reference every UE plays it.
         everyone = load_policy("nash", setup.config, setup.rules)

@@ -15,24 +15,25 @@ from d2d_gym.agents.networks.channel_reader import Inputs
 from d2d_gym.agents.networks.mlp import JointMlp, Mlp, SharedMlp, StochasticMlp
 from d2d_gym.agents.zips import load_zip
 from d2d_gym.game.drops import Drops
+from d2d_gym.game.dynamics import class_in, describe
 from d2d_gym.game.game import Game
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.observations import LEVELS, Level
+from d2d_gym.game.parts import parts_of
 from d2d_gym.game.recordings import DropFingerprints
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.game.settings import nearest_id
-from d2d_gym.game.traffic import FULL_BUFFER
+from d2d_gym.game.task import Task
 from d2d_gym.policies.policy import MismatchError, Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig, size_in_words
 from d2d_gym.support.archives import parsing, read_checksummed
 from d2d_gym.support.errors import reference_to, require_extra
+from d2d_gym.support.fields import Tag, tagged
 from d2d_gym.support.files import reading
 from d2d_gym.support.snapshot import Snapshot
 
 SHIPPED = Path(__file__).parent / "trained"
-# With their defaults, which hold for the runs of releases that lack them.
-_LATER_SIZES = {"num_sites": 1, "fixed_cellular": False}
 
 
 def _observation_of(stored: str, rules: GameSettings) -> Level:
@@ -61,12 +62,36 @@ def _has_cellular_agents(cell: Mapping[str, Any]) -> bool:
     return cell.get("num_cellular") != 0 and not cell.get("fixed_cellular")
 
 
-def _check_traffic(settings: dict[str, Any], rules: GameSettings) -> None:
-    kind = settings["game"].get("traffic", FULL_BUFFER)
-    if (kind != FULL_BUFFER) != rules.has_queues:
+def _parts_of_run(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the run's value of each setting that switches a part on."""
+    stored = CellConfig().to_dict() | GameSettings().to_dict() | settings["config"] | settings["game"]
+    return {name: stored[name] for kind in (CellConfig, GameSettings) for name in tagged(kind, Tag.PART)}
+
+
+def _as_trained(settings: dict[str, Any], config: CellConfig, rules: GameSettings) -> Game:
+    """Return a game of this cell under the rules that a run learned. It imports none of the run's code."""
+    stored = GameSettings().to_dict() | settings["game"]
+    description = stored["dynamics"]
+    if description and class_in(description).split(":")[-1] != type(rules.dynamics).__qualname__:
         raise MismatchError(
-            f"the agent learned with {kind} traffic, and cannot play this; use --set traffic={kind}."
+            f"the agent observes the state of its dynamics, which a run may not import; use --set "
+            f"dynamics={class_in(description)}."
         )
+    own = {
+        "reward": "ee",
+        "observation": _observation_of(stored["observation"], rules),
+        "dynamics": rules.dynamics if description else None,
+    }
+    trained = GameSettings(**stored | own)
+    here = {part.setting: part for part in parts_of(config, rules)}
+    for setting, value in _parts_of_run(settings).items():
+        was_on = value != getattr(GameSettings, setting, None)
+        if was_on != (setting in here) and (was_on or not here[setting].is_optional):
+            raise MismatchError(
+                f"the agent learned with {setting}={value}, and cannot play this; "
+                f"use --set {setting}={value}."
+            )
+    return Game(config, trained)
 
 
 def build_policy(
@@ -78,33 +103,38 @@ def build_policy(
         from d2d_gym.agents.networks.graph_net import GraphPolicy
 
         return GraphPolicy(config, rules, settings["recipe"], weights)
-    level = _observation_of(settings["game"]["observation"], rules)
+    trained = _as_trained(settings, config, rules)
     if issubclass(ALGORITHMS[settings["algo"]], ChannelNetwork):
-        _check_traffic(settings, rules)
         if config.num_agents > config.num_d2d and not _has_cellular_agents(settings["config"]):
             raise MismatchError(
                 "the agent learned to play pairs alone, and no cellular UE; use --set num_cellular=0."
             )
-        learned_under = GameSettings(**settings["game"] | {"reward": "ee", "observation": level})
-        return ChannelPolicy(config, learned_under, weights, Inputs.of_run(settings))
-    joint, network = settings["view"] == "joint", Mlp(weights, squashed=settings["algo"] != "ppo")
-    sizes = {name: settings["config"].get(name) for name in ("num_d2d", "num_cellular", "num_channels")}
-    sizes |= {
-        name: settings["config"][name]
-        for name in _LATER_SIZES
-        if settings["config"].get(name, 0) > _LATER_SIZES[name]
-    }
+        policy: Policy = ChannelPolicy(trained.config, trained.rules, weights, Inputs.of_run(settings))
+    else:
+        policy = _mlp_policy(settings, weights, trained)
+    policy.config = config
+    policy.parts = parts_of(config, rules)
+    policy.observe_only(trained.observation.part_features)
+    return policy
+
+
+def _mlp_policy(settings: dict[str, Any], weights: dict[str, np.ndarray], trained: Game) -> Policy:
+    config = trained.config
+    joint = settings["view"] == "joint"
+    network = Mlp(weights, squashed=settings["algo"] != "ppo")
+    sizes = {name: settings["config"].get(name) for name in tagged(CellConfig, Tag.SIZE)}
+    # A later setting is left out at its default, which holds for the runs of releases that lack it.
+    for name in tagged(CellConfig, Tag.ADDED):
+        if name in sizes and sizes[name] in (None, getattr(CellConfig, name)):
+            del sizes[name]
     own = CellConfig(**sizes, placement="hex-cells")  # a placement that takes any sizes
     if own.num_channels != config.num_channels or (joint and size_in_words(own) != size_in_words(config)):
-        needed = {name: size for name, size in sizes.items() if joint or name != "num_d2d"}
-        flags = [f"--set {name}={size}" for name, size in needed.items() if size is not None]
+        flags = [f"--set {name}={size}" for name, size in sizes.items() if joint or name != "num_d2d"]
         raise MismatchError(
             f"the agent learned with {size_in_words(own)}, and does not fit {size_in_words(config)}; "
             f"use {' '.join(flags)}."
         )
-    _check_traffic(settings, rules)
-    trained = Game(config, GameSettings(**settings["game"] | {"reward": "ee", "observation": level}))
-    if (network.inputs,) != (shape := trained.sized(level).space(not joint).shape):
+    if (network.inputs,) != (shape := trained.sized(trained.rules.observation).space(not joint).shape):
         raise MismatchError(
             f"the agent learned on {network.inputs} features with {size_in_words(own)}, and would get "
             f"{shape[0]} here; use the settings of its training."
@@ -128,6 +158,12 @@ def _load_agent(path: Path, config: CellConfig, rules: GameSettings, directory: 
         policy.fingerprints = DropFingerprints(*fingerprints) if fingerprints else None
         here, there = config.to_dict(), CellConfig().to_dict() | settings["config"]
         changed = [name for name, value in there.items() if here[name] != value]
+        learned_under = settings["game"].get("dynamics")
+        if (
+            learned_under
+            and learned_under.split(":", 1)[1] != str(describe(rules.dynamics)).split(":", 1)[-1]
+        ):
+            changed.append("dynamics")
         notes = [policy.note] if policy.note else []
         if fingerprints:
             notes.append(f"trained on the gains of {Path(settings['gains']['gains'] or 'an array').name}")
@@ -141,12 +177,14 @@ def _load_agent(path: Path, config: CellConfig, rules: GameSettings, directory: 
     return policy
 
 
-def load_shipped(name: str, config: CellConfig, rules: GameSettings) -> Policy:
-    return _load_agent(SHIPPED / f"{name}.npz", config, rules)
+def load_shipped(name: str, task: Task) -> Policy:
+    return _load_agent(SHIPPED / f"{name}.npz", task.config, task.rules)
 
 
-def load_learned(name: str, config: CellConfig, rules: GameSettings) -> Policy:
+def load_learned(name: str, task: Task) -> Policy:
     """Return the agent of the id most like this game. Where a level has none, the one below it plays."""
+    config = task.config
+    rules = task.rules
     level = name.removeprefix("learned-")
     # An agent that learned to play pairs alone has no network for a cellular UE.
     needs_cellular = config.num_agents > config.num_d2d

@@ -12,11 +12,11 @@ from d2d_gym.agents.hyperparameters import ALGORITHMS, ChannelNetwork
 from d2d_gym.agents.recipe import load_recipe, values_of
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.recordings import DATASET_KEYS, HELD_OUT
-from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.rules import GameSettings, users_code
 from d2d_gym.game.settings import EnvId, changed_settings, check_scenario, resolve_with_dataset
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.archives import read_checksummed
-from d2d_gym.support.errors import InputError, check_choice, check_int, reference_to
+from d2d_gym.support.errors import InputError, check_choice, check_int
 from d2d_gym.support.files import PathLike
 
 _DEFAULTS = {"algo": "ppo", "env": DEFAULT, "view": "shared", "seed": 0}
@@ -38,10 +38,9 @@ def _gains_again(stored: Mapping[str, Any], settings: Mapping[str, Any]) -> dict
 
 def _with_functions_of(env: EnvId, stored: Mapping[str, Any]) -> dict[str, Any]:
     """Return stored settings, with the id's own functions in place of their names."""
-    own = {name: value for name, value in (vars(env.config) | vars(env.rules)).items() if callable(value)}
-    return {**stored} | {
-        name: value for name, value in own.items() if stored.get(name) == reference_to(value)
-    }
+    names = env.config.to_dict() | env.rules.to_dict()
+    own = users_code(env.config, env.rules)
+    return {**stored} | {name: value for name, value in own.items() if stored.get(name) == names[name]}
 
 
 def flags_for(dataset_keywords: Mapping[str, Any]) -> list[str]:
@@ -118,7 +117,7 @@ def plan(
     sorts = algo != "gnn" and (view, rules.observation) == ("shared", "global")
     if stored is not None:
         sorts = "sorts_gains" in (embedded or stored)
-    hyper = load_recipe(algo, env.base, rules, recipe, changes)
+    hyper = load_recipe(algo, env.base, config, rules, recipe, changes)
     planned = run.RunSettings(algo, view, env, seed, hyper, config, rules, sorts, dataset)
     check_fit(planned)
     if stored is not None and (changed := run.differences(stored, planned.to_dict())):
@@ -152,10 +151,12 @@ def command_for(settings: run.RunSettings) -> str:
     if settings.dataset is not None:
         keywords = settings.dataset.keywords
         words += flags_for(keywords | {"gains": keywords["gains"] or "GAINS.npy"})
-    usual = load_recipe(settings.algo, settings.env.base, settings.rules)
+    usual = load_recipe(settings.algo, settings.env.base, settings.config, settings.rules)
     if settings.recipe.constrained and not usual.constrained:
         words += ["--constrained"]
-        usual = load_recipe(settings.algo, settings.env.base, settings.rules, changes={"constrained": True})
+        usual = load_recipe(
+            settings.algo, settings.env.base, settings.config, settings.rules, changes={"constrained": True}
+        )
     own, tuned_for = values_of(settings.recipe), values_of(usual)
     tuned = {name: value for name, value in own.items() if value != tuned_for.get(name, value)}
     return shlex.join([*words, *flags_for_cell(settings), *_as_flags("--hp", tuned)])

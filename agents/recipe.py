@@ -8,7 +8,9 @@ from typing import Any
 
 from d2d_gym.agents.hyperparameters import ALGORITHMS, Hyperparameters
 from d2d_gym.files.settings import read_settings
+from d2d_gym.game.parts import parts_of
 from d2d_gym.game.rules import GameSettings
+from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError, brief, check_choice, check_float, check_int, unknown
 from d2d_gym.support.files import PathLike, reading
 
@@ -38,17 +40,21 @@ def _changed(recipe: Hyperparameters, changes: Mapping[str, Any]) -> Hyperparame
     return dataclasses.replace(recipe, **checked)
 
 
-def _tuned(algo: str, env: str, rules: GameSettings, constrained: bool) -> Hyperparameters:
+def _tuned(
+    algo: str, env: str, config: CellConfig, rules: GameSettings, constrained: bool
+) -> Hyperparameters:
     """Return the defaults with the tables of recipes.toml that apply."""
     own = _RECIPES[algo]
     by_action = own.get("discrete") if rules.action == "discrete" else own
     if by_action is None:
         raise InputError(f'{algo} learns continuous actions only; with action="discrete", use --algo ppo.')
-    if rules.has_queues and "traffic" not in own:
-        raise InputError(f"{algo} learns for UEs that always have data; under traffic, use --algo ppo.")
-    tables = [_RECIPES["constrained"]] * (constrained or own.get("constrained") is True)
-    by_kind = own["traffic"] if rules.has_queues else by_action
-    tables += [own, by_action, by_kind, by_kind.get(env, {})]
+    by_part = []
+    for part in parts_of(config, rules):
+        if part.setting not in own:
+            raise InputError(f"{algo} cannot learn under {part.setting}; use --algo ppo.")
+        by_part.append(own[part.setting])
+    tables = [_RECIPES["constrained"]] if constrained or own.get("constrained") is True else []
+    tables += [own, by_action, *by_part, (by_part or [by_action])[0].get(env, {})]
     if constrained and isinstance(extra := by_action.get("constrained"), dict):
         tables += [extra, extra.get(env, {})]
     values = {name: value for table in tables for name, value in table.items() if not isinstance(value, dict)}
@@ -58,15 +64,20 @@ def _tuned(algo: str, env: str, rules: GameSettings, constrained: bool) -> Hyper
 
 
 def load_recipe(
-    algo: str, env: str, rules: GameSettings, path: PathLike | None = None, changes: Any = None
+    algo: str,
+    env: str,
+    config: CellConfig,
+    rules: GameSettings,
+    path: PathLike | None = None,
+    changes: Any = None,
 ) -> Hyperparameters:
     """Return the algorithm's recipe for this id and game, changed by the file at `path` and by `changes`."""
     changes, written = changes or {}, dict[str, Any]()
     if path is not None:
         with reading(path):
-            known = [*values_of(_tuned(algo, env, rules, False)), *_RECIPES["constrained"]]
+            known = [*values_of(_tuned(algo, env, config, rules, False)), *_RECIPES["constrained"]]
             written = read_settings(path, known)
-    recipe = _tuned(algo, env, rules, (written | changes).get("constrained") is True)
+    recipe = _tuned(algo, env, config, rules, (written | changes).get("constrained") is True)
     if path is not None:
         with reading(path):
             recipe = _changed(recipe, written)

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +53,11 @@ class RunSettings:
             return "log_ee"
         return self.recipe.objective or self.rules.objective
 
+    @cached_property
+    def _game(self) -> dict[str, Any]:
+        """The rules as they are stored. They are read once, as a `Dynamics` may go on to cache something."""
+        return self.rules.to_dict()
+
     def to_dict(self) -> dict[str, Any]:
         plain = {name: getattr(self, name) for name in ("algo", "view", "env", "seed")}
         plain |= {"env": str(self.env), "recipe": values_of(self.recipe)}
@@ -61,7 +67,7 @@ class RunSettings:
             path = self.dataset.keywords["gains"]
             found_at = {"gains": path and os.path.abspath(path), "sha256": self.dataset.digest}
             plain["gains"] = self.dataset.keywords | found_at
-        return {"format": FORMAT, **plain, "config": self.config.to_dict(), "game": self.rules.to_dict()}
+        return {"format": FORMAT, **plain, "config": self.config.to_dict(), "game": dict(self._game)}
 
 
 def differences(stored: dict[str, Any], other: dict[str, Any]) -> list[str]:

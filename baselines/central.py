@@ -4,24 +4,26 @@ import numpy as np
 
 from d2d_gym.baselines.solvers.coordinate_search import greedy
 from d2d_gym.baselines.solvers.menu_rules import greedy_on_menu, matching
+from d2d_gym.baselines.step_search import StepSearch
 from d2d_gym.game.rules import GameSettings
-from d2d_gym.policies.policy import GainsPolicy, MismatchError
+from d2d_gym.policies.policy import MismatchError
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.network import Network
 
 
-class Greedy(GainsPolicy):
+class Greedy(StepSearch):
     """Coordinate search over each UE's levels and channels."""
 
     knows = "global"
 
-    def solve(self, gains: np.ndarray) -> np.ndarray:
-        actions = self.rules.actions_in(self.network.without_thresholds)
+    def search(self, network: Network, gains: np.ndarray) -> np.ndarray:
+        actions = self.rules.actions_in(network.without_thresholds)
         if len(actions.menu):
             return greedy_on_menu(actions, self.rules.score_settings, gains)
-        return greedy(self.network, self.rules.score_settings, gains)
+        return greedy(network, self.rules.score_settings, gains)
 
 
-class Matching(GainsPolicy):
+class Matching(StepSearch):
     """Hungarian assignment of one channel to each pair, with power control."""
 
     knows = "global"
@@ -34,7 +36,5 @@ class Matching(GainsPolicy):
                 "--set action=discrete."
             )
 
-    def solve(self, gains: np.ndarray) -> np.ndarray:
-        return matching(
-            self.rules.actions_in(self.network.without_thresholds), self.rules.score_settings, gains
-        )
+    def search(self, network: Network, gains: np.ndarray) -> np.ndarray:
+        return matching(self.rules.actions_in(network.without_thresholds), self.rules.score_settings, gains)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from d2d_gym.baselines.backlog import with_backlog
 from d2d_gym.baselines.solvers.responses import new_filling
 from d2d_gym.baselines.solvers.water_filling import floor_of, water_fill
 from d2d_gym.game import features
@@ -22,7 +21,7 @@ def _read_ues(
     for m in range(start, stop):
         scalars = rows[m, features.SCALARS_FROM * channels :]
         ues[m] = by_role[1 if scalars[features.IS_CELLULAR] > 0.5 else 0]
-        ues[m].max_power_w = limit_of(np.float64(scalars[features.LIMIT]))
+        ues[m].max_power_w = ues[m].full_power_w = limit_of(np.float64(scalars[features.LIMIT]))
         ues[m].min_rate = amount_of(np.float64(scalars[features.MIN_RATE]))
 
 
@@ -36,14 +35,14 @@ def _respond_rows(
     for m in range(start, stop):
         qualities, usable = rows[m, features.QUALITY * channels :], rows[m, features.USABLE * channels :]
         for k in range(channels):
-            own.floors_w[k] = floor_of(ues[m].max_power_w, quality_of(np.float64(qualities[k]), usable[k]))
+            own.floors_w[k] = floor_of(ues[m].full_power_w, quality_of(np.float64(qualities[k]), usable[k]))
         water_fill(own, ues[m], for_ee, 0.0)
         for k in range(channels):
-            actions[m, k] = action_for(own.powers_w[k] / ues[m].max_power_w)
+            actions[m, k] = action_for(own.powers_w[k] / ues[m].full_power_w)
 
 
 class Dinkelbach(RowPolicy):
-    """The EE best response to the interference that the UE last measured. It respects any backlog."""
+    """The EE best response to the interference that the UE last measured. It respects the present terms."""
 
     _for_ee = True
 
@@ -55,11 +54,11 @@ class Dinkelbach(RowPolicy):
         """Return the UE of each row. A device knows its own circuits; its limits are in the row."""
         rows, ues = np.ascontiguousarray(seen.rows, np.float32), np.empty(len(seen.rows), self._by_role.dtype)
         _read_ues(len(rows), 40, self._by_role, seen.channels, rows, ues)
-        return with_backlog(ues, seen.backlog_rate, seen.steps_left) if self.rules.has_queues else ues
+        return seen.demands(ues) if seen.of_parts else ues
 
     def act(self, rows: np.ndarray) -> np.ndarray:
         rows, channels = np.ascontiguousarray(rows, np.float32), len(self.network.links)
-        ues, actions = self._ues(Features(rows, channels)), np.empty((len(rows), channels), np.float32)
+        ues, actions = self._ues(self.read(rows)), np.empty((len(rows), channels), np.float32)
         _respond_rows(len(rows), 60 * channels, ues, self._for_ee, rows, actions)
         return actions
 

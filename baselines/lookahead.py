@@ -6,12 +6,14 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy.stats import qmc
 
-from d2d_gym.baselines.backlog import ROUNDING_MARGIN
+from d2d_gym.baselines.local import Dinkelbach
 from d2d_gym.baselines.search_range import SearchRange
 from d2d_gym.baselines.solvers.planning import LEVELS_DB, Plan, choose_powers, energy_to_go
 from d2d_gym.game.actions import encode_shares
-from d2d_gym.game.features import Features
+from d2d_gym.game.features import BACKLOG, Features
 from d2d_gym.game.game import Game
+from d2d_gym.game.parts import features_of, parts_of
+from d2d_gym.game.queues import ROUNDING_MARGIN
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.game.traffic import traffic_model
 from d2d_gym.policies.policy import Policy
@@ -58,8 +60,18 @@ class Lookahead(Policy):
         "lateness": SearchRange(3, 0.03, 30),
     }
 
+    @staticmethod
+    def stand_in(config: CellConfig, rules: GameSettings) -> Policy | None:
+        """Return the policy that plays in its place, in a game without traffic."""
+        if BACKLOG in features_of(parts_of(config, rules)):
+            return None
+        policy = Dinkelbach(config, rules)
+        policy.add_note("without traffic there is nothing to wait for, so it plays as dinkelbach")
+        return policy
+
     def __init__(self, config: CellConfig, rules: GameSettings, settings: Mapping[str, float]) -> None:
         super().__init__(config, rules)
+        self.settings = settings
         self.margins = Margins(**settings)
         load = traffic_model(config, rules.traffic)
         self._deadlines = load.flows["deadline_steps"][self.ues]
@@ -107,7 +119,7 @@ class Lookahead(Policy):
         return np.maximum(backlog - behind, backlog * seen.steps_left / self._deadlines) * ROUNDING_MARGIN
 
     def decide(self, game: Game) -> np.ndarray:
-        seen = Features(game.observer("local").rows(game.state), self.config.num_channels)
+        seen = self.read(game.rows(self.observer(game)))
         (usual_snr, usual_noise_rise), margins = self._usual(seen, game.steps), self.margins
         limit_w, left, due = seen.limit_w[..., None], seen.steps_left, self._due(seen)
         quiet_w = limit_w / np.maximum(seen.snr, 1e-100)  # the floors that noise alone would give

@@ -7,7 +7,7 @@ import numpy as np
 
 from d2d_gym.baselines.search_range import SearchRange
 from d2d_gym.game.actions import encode_shares
-from d2d_gym.game.features import Features
+from d2d_gym.game.features import BACKLOG
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.policy import MismatchError, RowPolicy
 from d2d_gym.radio.config import CellConfig
@@ -28,7 +28,7 @@ class Opportunistic(RowPolicy):
 
     def __init__(self, config: CellConfig, rules: GameSettings, settings: Mapping[str, float]) -> None:
         super().__init__(config, rules)
-        if not rules.has_queues or config.num_channels < 2 or config.num_agents > config.num_d2d:
+        if BACKLOG not in self.part_features or config.num_channels < 2 or config.num_agents > config.num_d2d:
             raise MismatchError(
                 "this policy picks a step and a band for each pair's packets, and has no rule for cellular "
                 "UEs; use traffic on two or more channels, with fixed_cellular=true or num_cellular=0."
@@ -37,7 +37,7 @@ class Opportunistic(RowPolicy):
         self._deadline_steps = np.max(np.asarray(config.max_delay_d2d_s)) / config.step_duration_s
 
     def act(self, rows: np.ndarray) -> np.ndarray:
-        seen, settings = Features(rows, self.config.num_channels), self.settings
+        seen, settings = self.read(rows), self.settings
         quality = seen.quality
         best, usual = quality.max(axis=1), seen.snr.mean(axis=1) / seen.noise_rise.min(axis=1)
         patience = (seen.steps_left / self._deadline_steps) ** settings["exponent"]

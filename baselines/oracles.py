@@ -2,75 +2,82 @@
 
 import numpy as np
 
-from d2d_gym.baselines.backlog import with_backlog
 from d2d_gym.baselines.rounding import playable, played_roundings
 from d2d_gym.baselines.solvers.coordinate_search import coordinate_search, greedy
-from d2d_gym.baselines.solvers.local_search import search_score
+from d2d_gym.baselines.solvers.local_search import search, search_score
 from d2d_gym.baselines.solvers.menu_search import search_menu
 from d2d_gym.baselines.solvers.nash import equilibrium
-from d2d_gym.baselines.solvers.optimum import solve_optimum
 from d2d_gym.baselines.solvers.responses import response_among
 from d2d_gym.baselines.solvers.welfare import WELFARES
 from d2d_gym.baselines.solvers.wmmse import solve_wmmse
-from d2d_gym.game.game import Game
-from d2d_gym.game.traffic import Packets
+from d2d_gym.baselines.step_search import StepSearch
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.policy import GainsPolicy
-from d2d_gym.radio.gain_source import VERIFIED
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.network import Network
 
 
 class Nash(GainsPolicy):
-    """The EE equilibrium. Under traffic it is that of the present step, among the UEs with a backlog."""
+    """The EE equilibrium of the present step, under its terms and among the UEs that have data."""
 
     plays_any_game = True
     _drops = _unsettled = 0
-    _asking: np.ndarray | None = None
-
-    def decide(self, game: Game) -> np.ndarray:
-        if isinstance(traffic := game.state.traffic, Packets):
-            self._asking = with_backlog(self.network.ues, traffic.backlog_rate, traffic.queues["steps_left"])
-        try:
-            return super().decide(game)
-        finally:
-            self._asking = None
 
     def solve(self, gains: np.ndarray) -> np.ndarray:
-        network = self.network if self._asking is None else self.network._replace(ues=self._asking)
-        result = equilibrium(network, response_among(self.rules.actions_in(self.network)), gains)
+        return self.solve_for(gains, self.network.ues)
+
+    def solve_for(self, gains: np.ndarray, ues: np.ndarray) -> np.ndarray:
+        method = response_among(self.rules.actions_in(self.network))
+        result = equilibrium(self.network._replace(ues=ues), method, gains)
         self._drops += len(gains)
         self._unsettled += int((~result.converged).sum())
+        return result.powers
+
+    def review(self) -> None:
         if self._unsettled:
             share = f"{self._unsettled:,} of {self._drops:,}"
-            self.note = f"{share} solves did not converge, and play their last round"
-        return result.powers
+            self.add_note(f"{share} solves did not converge, and play their last round")
 
 
 class Wmmse(GainsPolicy):
+    """The weighted sum rate by weighted MMSE."""
+
     def solve(self, gains: np.ndarray) -> np.ndarray:
-        return solve_wmmse(self.config, gains)
+        return solve_wmmse(self.network, gains)
+
+    def solve_for(self, gains: np.ndarray, ues: np.ndarray) -> np.ndarray:
+        return solve_wmmse(self.network._replace(ues=ues), gains)
 
 
-class Optimum(GainsPolicy):
+class Optimum(StepSearch):
+    """The best sum EE found for each step, under QoS."""
+
     note = "best found, not certified"
     _objective = "sum_ee"
 
-    def solve(self, gains: np.ndarray) -> np.ndarray:
-        network, actions = self.network, self.rules.actions_in(self.network)
+    def __init__(self, config: CellConfig, rules: GameSettings) -> None:
+        super().__init__(config, rules)
+        if self.parts:
+            self.add_note(
+                "it solves each step by itself, so it is no ceiling where a move changes later steps"
+            )
+
+    def search(self, network: Network, gains: np.ndarray) -> np.ndarray:
+        actions = self.rules.actions_in(network)
         if len(actions.menu):
             return search_menu(actions, WELFARES[self._objective], gains)
-        return playable(network, gains, solve_optimum(self.config, gains, self._objective, **VERIFIED).powers)
+        return playable(network, gains, search(network, WELFARES[self._objective], gains).powers_w)
 
 
 class FairOptimum(Optimum):
     _objective = "fair"
 
 
-class ScoreOptimum(GainsPolicy):
+class ScoreOptimum(Optimum):
     """The best score found for each step. It goes on from the best found under QoS, and may give a UE up."""
 
-    note = Optimum.note
-
-    def solve(self, gains: np.ndarray) -> np.ndarray:
-        network, settings = self.network.without_thresholds, self.rules.score_settings
+    def search(self, network: Network, gains: np.ndarray) -> np.ndarray:
+        network, settings = network.without_thresholds, self.rules.score_settings
         if len((actions := self.rules.actions_in(network)).menu):
             under_qos_w = search_menu(actions, settings.objective, gains)
             return search_menu(actions, settings.objective, gains, settings.penalty, under_qos_w)

@@ -1,4 +1,4 @@
-"""Best responses that keep a margin or mind the others. `scoring.tuning` finds their settings."""
+"""Best responses that keep a margin or mind the others. The tuner finds their settings."""
 
 from collections.abc import Mapping
 from typing import ClassVar
@@ -74,13 +74,12 @@ class Polite(WithMargin):
     def _respond(self, seen: Features, quality: np.ndarray) -> np.ndarray:
         """Return the best response to channels of that `quality`, as shares of the limit. Both are (M, K)."""
         ues, limit_w = self._ues(seen), seen.limit_w[:, None]
-        if not self.rules.has_queues:
-            reach = np.log2(1 + quality.max(axis=1) * self._setting("give_up", seen))
-            ues["min_rate"] *= reach >= seen.min_rate
+        reach = np.log2(1 + quality.max(axis=1) * self._setting("give_up", seen))
+        ues["min_rate"] *= reach >= seen.rate_at_stake
         floors_w = np.where(quality > 0, limit_w / np.maximum(quality, 1e-100), DEAD_FLOOR_W)
-        costs = Costs(
-            self._setting("tax", seen, self._untuned_tax), self._prices(seen), self._setting("stay", seen)
-        )
+        # A UE maximises its weight times its utility, less the price.
+        prices = self._prices(seen) / np.maximum(seen.weight, 1e-12)[:, None]
+        costs = Costs(self._setting("tax", seen, self._untuned_tax), prices, self._setting("stay", seen))
         task, powers_w = (
             (self.rules.score_settings.objective, self._menu, floors_w, costs),
             seen.shares * limit_w,
@@ -89,7 +88,7 @@ class Polite(WithMargin):
         return powers_w / limit_w
 
     def act(self, rows: np.ndarray, uniforms: np.ndarray | None = None) -> np.ndarray:
-        seen = Features(rows, self.config.num_channels)
+        seen = self.read(rows)
         last, best = seen.shares, self._respond(seen, self._quality(seen))
         if uniforms is None:
             shares = last + self._steps(seen, best < last) * (best - last)

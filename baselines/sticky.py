@@ -3,7 +3,6 @@
 import numpy as np
 
 from d2d_gym.game.actions import SILENT
-from d2d_gym.game.features import Features
 from d2d_gym.game.game import Game
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.policy import MismatchError, Policy
@@ -25,7 +24,7 @@ class Sticky(Policy):
             )
 
     def decide(self, game: Game) -> np.ndarray:
-        seen = Features(game.observer("local").rows(game.state), self.config.num_channels)
+        seen = self.read(game.rows(self.observer(game)))
         kept = np.where(seen.shares.any(axis=-1), seen.shares.argmax(axis=-1), self.ues % seen.channels)
         uniforms = game.policy_uniforms(kept.shape[1:])
         band = np.where(uniforms < _CHANCE_TO_MOVE, seen.quality.argmax(axis=-1), kept)

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from d2d_gym.envs.discrete import ParallelDiscreteActions as ParallelDiscreteActions
     from d2d_gym.envs.parallel import parallel_env as parallel_env
     from d2d_gym.envs.predictor import make_policy as make_policy
+    from d2d_gym.game.dynamics import Dynamics as Dynamics
     from d2d_gym.game.registration import register as register
     from d2d_gym.policies.marks import from_gains as from_gains
     from d2d_gym.policies.marks import own_loop as own_loop
@@ -52,6 +53,7 @@ _HOMES = {
     "ParallelDiscreteActions": "envs.discrete",
     "CellConfig": "radio.config",
     "register": "game.registration",
+    "Dynamics": "game.dynamics",
     "Layout": "radio.layout",
     "sample_gains": "radio.channel",
     "load_gains": "radio.gain_source",

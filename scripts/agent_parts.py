@@ -11,7 +11,6 @@ from d2d_gym.agents.networks.channel_net import FIRST_ACTION, OUTPUTS, POWER, po
 from d2d_gym.agents.networks.channel_reader import FeatureReader, Inputs
 from d2d_gym.game.actions import DB_PER_UNIT, SILENT
 from d2d_gym.game.settings import resolve
-from d2d_gym.radio.network import network_of
 from d2d_gym.support.markup import markdown
 
 # The level at which the feature of the water-filling step is clipped.
@@ -21,7 +20,7 @@ _NO_POWER = -2.0
 def parts(env: str, level: str, with_filling: bool) -> object:
     """Return the untrained network as a policy. Its water-filling step may set the free power."""
     config, rules = resolve(env, observation=level)
-    reader = FeatureReader(network_of(config), rules, Inputs(memory=False))
+    reader = FeatureReader(config, rules, Inputs(memory=False))
 
     def act(rows: np.ndarray) -> np.ndarray:
         actions = np.full((len(rows), config.num_channels), SILENT)

@@ -16,10 +16,13 @@ from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.objectives import OBJECTIVES
 from d2d_gym.game.rules import without_objective
 from d2d_gym.game.settings import resolve
+from d2d_gym.game.task import Task
 from d2d_gym.policies.policy import MismatchError
-from d2d_gym.scoring import score_tuning, tuning
 from d2d_gym.scoring.rollout import affordable
 from d2d_gym.support.files import write_text
+from d2d_gym.tuning import tuner
+from d2d_gym.tuning.gate_search import GateSearch
+from d2d_gym.tuning.score_search import ScoreSearch
 
 HEADER = "# Written by scripts/tune_baselines.py. docs/baselines.md explains the settings.\n"
 Settings = dict[str, float]
@@ -30,11 +33,13 @@ MAIN_IDS = ("D2DUnderlay-v0", "D2DUnderlayCrowded-v0", "D2DAdHoc-v0")
 def behind_the_gate(name: str, env: str) -> Settings:
     config, rules = resolve(env)
     rules = without_objective(rules)
-    many = tuning.Tuner(name, config, rules, affordable(config, rules, 2**21, 2000), seed=1)
+    many = GateSearch(
+        tuner.RULES[name][0], Task(config, rules), affordable(config, rules, 2**21, 2000), seed=1
+    )
     if name == "dinkelbach-margin":
         return many.least_margins().settings
     # A simplex shrinks before it arrives, so it is opened again. The last search is on more drops.
-    few = tuning.Tuner(name, config, rules, affordable(config, rules, 2**18, 400))
+    few = GateSearch(tuner.RULES[name][0], Task(config, rules), affordable(config, rules, 2**18, 400))
     settings: Settings = {}
     for reach in (2.0, 1.0):
         settings = few.search(settings, 18 * len(few.ranges), reach).settings
@@ -45,21 +50,23 @@ def for_the_score(name: str, objective: str, env: str, refine: int, polish: bool
     """Search from the usual settings, or go on from the stored ones on `refine` times the drops."""
     config, rules = resolve(env, objective=objective)
     episodes = max(4, 60_000 // (config.num_ues * config.num_channels * rules.episode_length))
-    tuner = score_tuning.ScoreTuner(name, config, rules, episodes * max(refine, 1))
-    generations = min(60, 8 * len(tuner.ranges))
+    search = ScoreSearch(tuner.RULES[name][0], Task(config, rules), episodes * max(refine, 1))
+    generations = min(60, 8 * len(search.ranges))
     if not (refine or polish):
-        return tuner.evolve(tuner.scan({}), generations, 1.0)
-    stored = tuner.complete(read(score_tuning.STORE)[name][objective][env])
+        return search.evolve(search.scan({}), generations, 1.0)
+    stored = search.complete(read(tuner.store_of(tuner.SCORE))[name][objective][env])
     # Other drops at each call, so that refining again is not the same search.
     first = 1000 + zlib.crc32(repr(stored).encode())
-    judge = score_tuning.ScoreTuner(name, config, rules, 20 * episodes)
+    judge = ScoreSearch(tuner.RULES[name][0], Task(config, rules), 20 * episodes)
     if polish:
         return judge.scale(stored, judge.ranges, (0.5, 2))
-    return max(stored, tuner.evolve(stored, generations, 0.5 / refine**0.5, first), key=judge.score)
+    return max(stored, search.evolve(stored, generations, 0.5 / refine**0.5, first), key=judge.score)
 
 
 def fits(name: str, env: str) -> bool:
-    rule = score_tuning.RULES[name]
+    rule = tuner.RULES[name][0]
+    if hasattr(rule, "stand_in"):
+        return rule.stand_in(*resolve(env)) is None
     try:
         rule(*resolve(env), {key: own.usual for key, own in rule.ranges.items()})
     except MismatchError:
@@ -90,7 +97,7 @@ def store(path: Any, keys: list[str], settings: Settings) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     choices = {
-        "rule": [*tuning.TUNABLE, *score_tuning.RULES],
+        "rule": [name for name, (_, aim) in tuner.RULES.items() if aim.store],
         "objective": [*OBJECTIVES],
         "env": [*SCENARIOS],
     }
@@ -102,16 +109,12 @@ if __name__ == "__main__":
     for objective, env, name in itertools.product(options.objective, options.env, options.rule):
         config, rules = resolve(env)
         is_own = objective == rules.objective
-        if name in tuning.TUNABLE:
-            if (
-                is_own
-                and not (options.refine or options.polish)
-                and (name != "lookahead" or rules.has_queues)
-            ):
-                store(tuning.STORE, [name, env], behind_the_gate(name, env))
+        if tuner.RULES[name][1] is not tuner.SCORE:
+            if is_own and not (options.refine or options.polish) and fits(name, env):
+                store(tuner.store_of(tuner.SUM_EE_BEHIND_GATE), [name, env], behind_the_gate(name, env))
         elif (is_own or env in MAIN_IDS) and fits(name, env):
             store(
-                score_tuning.STORE,
+                tuner.store_of(tuner.SCORE),
                 [name, objective, env],
                 for_the_score(name, objective, env, options.refine, options.polish),
             )

@@ -55,8 +55,12 @@ def no_picture_of_a_run(monkeypatch):
 @pytest.fixture
 def untuned(monkeypatch):
     """For tests that hold at any settings of a rule. It keeps the nearest id's, without a search."""
-    for module in ("tuning", "score_tuning"):
-        monkeypatch.setattr(f"d2d_gym.scoring.{module}._searched", lambda *cell: None)
+    from d2d_gym.tuning import tuner
+
+    searched = tuner._searched
+    monkeypatch.setattr(
+        tuner, "_searched", lambda name, *task: None if tuner.RULES[name][1].store else searched(name, *task)
+    )
 
 
 @pytest.fixture

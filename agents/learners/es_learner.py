@@ -32,8 +32,9 @@ class EsLearner(Learner[Es]):
         super().__init__(settings)
         config, rules = settings.config, settings.rules
         self.round_steps = _UPDATES_PER_ROUND * 2 * self.num_drops * config.num_agents * rules.episode_length
-        game, self._options = self.new_game(config, 0), net.Options.under(rules)
-        self._reader = FeatureReader(game.network, rules, Inputs.of_run(settings.to_dict()))
+        game = self.new_game(config, 0)
+        self._reader = FeatureReader(config, rules, Inputs.of_run(settings.to_dict()))
+        self._options = net.Options.under(rules, self._reader)
         samples = self._sample_inputs(game)
         actors = {role: new_actor(torch.from_numpy(sample), self.recipe) for role, sample in samples.items()}
         self._actors: Any = nn.ModuleDict(actors)

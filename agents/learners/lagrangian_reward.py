@@ -8,12 +8,11 @@ from d2d_gym.agents.hyperparameters import Hyperparameters
 from d2d_gym.agents.learners.constraint import Constraint
 from d2d_gym.agents.run import RunSettings
 from d2d_gym.game.move import Info, Move
-from d2d_gym.game.objectives import RewardSettings
+from d2d_gym.game.objectives import RewardSettings, Terms
 from d2d_gym.game.rewards import Reward, rate_relief
-from d2d_gym.game.traffic import FullBuffer, Packets
-from d2d_gym.radio.measurement import as_python
+from d2d_gym.game.state import State
+from d2d_gym.radio.measurement import consumed_powers
 from d2d_gym.radio.network import network_of
-from d2d_gym.radio.physics import consumed_power
 from d2d_gym.scoring.gate import THRESHOLD
 
 # In the sum of log EE, a UE's EE counts as at least this share of the usual.
@@ -40,35 +39,38 @@ class LagrangianReward(Reward):
         self._aim = settings.aim
         self._ues = self._network.ues.view(np.recarray)
 
-    def _worth(self, rate: np.ndarray, consumed_w: np.ndarray) -> np.ndarray:
-        """Return each UE's term of the Lagrangian, for rates (..., U)."""
+    def _worth(self, rate: np.ndarray, consumed_w: np.ndarray, terms: Terms) -> np.ndarray:
+        """Return each UE's term of the Lagrangian, for rates (..., U) and terms that broadcast to them."""
         ee = rate / (consumed_w * self._constraint.usual_ee)
         welfare = rate / self._constraint.usual_rate if self._aim == "sum_rate" else ee
         if self._aim in ("fair", "log_ee"):
             welfare = np.log(ee + (1 / self._constraint.usual_ee if self._aim == "fair" else _FAIR_FLOOR))
-        prices = self._constraint.prices(self._ues) * (self._ues.min_rate > 0)
-        return welfare - prices * qos_deficit(rate / np.maximum(self._ues.min_rate, 1e-30), self._recipe)
+        prices = self._constraint.prices(self._ues) * (terms.min_rate > 0)
+        deficit = qos_deficit(rate / np.maximum(terms.min_rate, 1e-30), self._recipe)
+        return terms.weight * (welfare - prices * deficit)
 
-    def compute(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
-        if isinstance(traffic, Packets):
-            worth = self._of_packets(gains, move, info, traffic.model.step_s)
+    def compute(self, before: State, move: Move, info: Info) -> np.ndarray:
+        gains = before.channel.gains
+        if "dropped_packets" in info:
+            worth = before.terms.weight * self._of_packets(gains, move, info, self._config.step_duration_s)
             if self._config.fixed_cellular:  # those UEs have no queue
-                worth = np.where(self._ues.is_fixed, self._of_rates(gains, move), worth)
+                worth = np.where(self._ues.is_fixed, self._of_rates(gains, before.terms, move), worth)
         else:
-            worth = self._of_rates(gains, move)
+            worth = self._of_rates(gains, before.terms, move)
         if self._kind == "team":
             worth = worth.mean(axis=1, keepdims=True).repeat(worth.shape[1], axis=1)
         price = self._constraint.multipliers.get(THRESHOLD)
         return worth if price is None else worth - price * self._excess(gains, move)
 
-    def _of_rates(self, gains: np.ndarray, move: Move) -> np.ndarray:
-        sent_w = self._network.by_ue(move.powers_w).sum(axis=-1)
-        consumed_w = np.maximum(as_python(consumed_power)(sent_w, self._ues), 1e-100)
-        worth = self._worth(move.rate, consumed_w)
+    def _of_rates(self, gains: np.ndarray, terms: Terms, move: Move) -> np.ndarray:
+        consumed_w = np.maximum(consumed_powers(self._network, self._network.sent_w(move.powers_w)), 1e-100)
+        worth = self._worth(move.rate, consumed_w, terms)
         if self._kind != "harm":
             return worth
         relief = rate_relief(self._network, gains, move, 0, len(self._ues))
-        relieved = self._worth(move.rate[:, None] + relief, consumed_w[:, None])
+        relieved = self._worth(
+            move.rate[:, None] + relief, consumed_w[:, None], Terms(*(each[:, None] for each in terms))
+        )
         return worth - (relieved - worth[:, None]).sum(axis=-1)
 
     def _of_packets(self, gains: np.ndarray, move: Move, info: Info, step_s: float) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from d2d_gym.agents.run import RunSettings
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError
+from d2d_gym.support.fields import Tag, tagged
 
 # The least and the most that a setting is multiplied by.
 _FACTORS = {
@@ -18,7 +19,7 @@ _FACTORS = {
     "max_d2d_distance_m": (0.4, 3.6),
     "num_d2d": (0.4, 7.0),
 }
-_GEOMETRY = ("max_d2d_distance_m", "num_d2d")
+_OF_THE_PLACES = tagged(CellConfig, Tag.GEOMETRY) + tagged(CellConfig, Tag.SIZE)
 _CHANCE_TO_CHANGE = 0.35
 # The work grows with the square of the pairs, so a cell gets at most this many more.
 _MOST_MORE_PAIRS = 28
@@ -31,7 +32,7 @@ def cell_for(settings: RunSettings, share: float, number: int) -> CellConfig:
         return config
     is_placed = config.layout is not None or settings.dataset is not None or callable(config.placement)
     for name, (least, most) in _FACTORS.items():
-        is_fixed = getattr(config, name) is None or (is_placed and name in _GEOMETRY)
+        is_fixed = getattr(config, name) is None or (is_placed and name in _OF_THE_PLACES)
         if is_fixed or rng.random() >= _CHANCE_TO_CHANGE:
             continue
         if name == "num_d2d":

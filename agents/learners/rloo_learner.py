@@ -52,7 +52,7 @@ class RlooLearner(Learner[Rloo]):
     def __init__(self, settings: RunSettings) -> None:
         super().__init__(settings)
         recipe, config, rules = self.recipe, settings.config, settings.rules
-        self._tries, self._options = 2 * recipe.pairs_of_tries, net.Options.under(rules)
+        self._tries = 2 * recipe.pairs_of_tries
         per_link = max(self._tries, recipe.width * 4 * (1 + recipe.layers), config.num_ues)
         shape = self.num_drops, *config.powers_shape, per_link
         check_size("An update", shape, "Lower parallel_ues or width.")
@@ -60,7 +60,8 @@ class RlooLearner(Learner[Rloo]):
         self.round_steps = _GAMES * episode_steps * (self._tries + 1)
         self._inputs = Inputs.of_run(settings.to_dict())
         game = self._start(config, _GAMES - 1)
-        self._reader = FeatureReader(game.network, rules, self._inputs)
+        self._reader = FeatureReader(config, rules, self._inputs)
+        self._options = net.Options.under(rules, self._reader)
         self._quietest = float(game.actions.menu.min(initial=1) if len(game.actions.menu) else SILENT)
 
         game.step(np.full(game.state.powers_w.shape, recipe.first_action, np.float32))

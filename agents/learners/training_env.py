@@ -25,7 +25,7 @@ class TrainingEnv(SharedPolicyVecEnv):
         self._game.reward, self._sorts_gains = reward or self._game.reward, run.sorts_gains
         self._game.dataset = run.dataset
         is_own_ee = (run.rules.reward, run.rules.objective, reward) == ("ee", "sum_ee", None)
-        self._log_signal = recipe.log_signal and is_own_ee
+        self._log_signal = recipe.log_signal and is_own_ee and not self._game.terms_vary
         self._blank_infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         self.mean_return = 0.0
 

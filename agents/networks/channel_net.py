@@ -62,8 +62,8 @@ class Options(NamedTuple):
     one_channel: bool
 
     @classmethod
-    def under(cls, rules: GameSettings) -> Self:
-        return cls(rules.has_queues, rules.action == "discrete")
+    def under(cls, rules: GameSettings, reader: FeatureReader) -> Self:
+        return cls(reader.may_wait, rules.action == "discrete")
 
     def logits(self, outputs: Any) -> Any:
         """Return the logits of the options to send, shape (1 or C, M). That of silence is `silence`."""
@@ -102,7 +102,8 @@ class ChannelPolicy(RowPolicy):
         super().__init__(config, trained)
         self.knows = self.level = str(trained.observation)
         self.reads_rows_alone = not inputs.memory
-        self._reader, self._options = FeatureReader(self.network, trained, inputs), Options.under(trained)
+        self._reader = FeatureReader(config, trained, inputs)
+        self._options = Options.under(trained, self._reader)
         self._dtype, self._weights = dtype, dict[str, dict[str, np.ndarray]]()
         for key, array in weights.items():
             role, name = key.split(".")

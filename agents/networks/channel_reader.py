@@ -7,9 +7,11 @@ import numpy as np
 
 from d2d_gym.agents.networks.channel_features import LEAST_WEIGHT, Sensed, describe, remember
 from d2d_gym.game.actions import DB_PER_UNIT, SILENT
-from d2d_gym.game.features import GAIN, INTERFERENCE, Features
+from d2d_gym.game.features import BACKLOG, GAIN, INTERFERENCE, Features
+from d2d_gym.game.parts import features_of, parts_of
 from d2d_gym.game.rules import GameSettings
-from d2d_gym.radio.network import Network
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.network import network_of
 
 
 class Inputs(NamedTuple):
@@ -59,13 +61,21 @@ class Batch(NamedTuple):
 
 
 class FeatureReader:
-    """A reader of a game's rows. Nothing in it depends on the number or order of the channels."""
+    """A reader of a game's rows. Nothing in it depends on the number or order of the channels.
 
-    def __init__(self, network: Network, rules: GameSettings, inputs: Inputs) -> None:
+    Attributes:
+        may_wait: whether silence can be worth choosing in this game.
+    """
+
+    def __init__(self, config: CellConfig, rules: GameSettings, inputs: Inputs) -> None:
+        network = network_of(config)
+        self._of_parts = features_of(parts_of(config, rules))
         self._count, (self._remembers, self._units_w) = len(network.links), inputs
         self._ues = {role: network.ues[ues[0]] for role, ues in network.agent_roles.items()}
         self._objective = rules.reward_settings.objective
-        self._has_harm, self._has_queues = rules.observation != "local", rules.has_queues
+        self._has_harm = rules.observation != "local"
+        self._has_queues = BACKLOG in self._of_parts
+        self.may_wait = self._has_queues
 
     def recall(self, rows: np.ndarray, before: np.ndarray | None, steps: np.ndarray) -> np.ndarray | None:
         """Return each UE's memory (B, U, 3, K), if it has one, after seeing `rows` at `steps` (B,).
@@ -84,14 +94,14 @@ class FeatureReader:
         self, rows: np.ndarray, memory: np.ndarray | None, links: int = 2**62, idle_too: bool = False
     ) -> Iterator[Batch]:
         """Yield the UEs of `rows` (..., F) that have data to send, by role, about `links` at a time."""
-        everyone = Features(rows.reshape(-1, rows.shape[-1]), self._count)
+        everyone = Features(rows.reshape(-1, rows.shape[-1]), self._count, self._of_parts)
         memory = None if memory is None else memory.reshape(len(everyone.rows), -1, self._count)
         busy = everyone.steps_left > 0 if self._has_queues and not idle_too else True
         for role, ue in self._ues.items():
             own = np.flatnonzero((everyone.is_cellular == ue.is_cellular) & busy)
             size = max(1, links // int(ue.end_channel - ue.first_channel))
             for places in (own[first : first + size] for first in range(0, len(own), size)):
-                seen = Features(everyone.rows[places], self._count)
+                seen = everyone._replace(rows=everyone.rows[places])
                 channels = np.nonzero(seen.usable)[1].reshape(len(places), -1)
                 sensed = self._sense(seen, role, channels, None if memory is None else memory[places])
                 features, enough = describe(sensed, self._objective, np)

@@ -3,7 +3,6 @@
 import hashlib
 import inspect
 import sys
-import sysconfig
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -12,13 +11,12 @@ import numpy as np
 
 from d2d_gym.agents import run
 from d2d_gym.game.game import Game
-from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.rules import GameSettings, users_code
 from d2d_gym.policies.registry import names_code
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import import_object
-
-_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+from d2d_gym.support.snapshot import INSTALLED
 
 
 def _module_of(value: Any) -> ModuleType | None:
@@ -35,8 +33,8 @@ def _sources(module: ModuleType | None, found: dict[str, bytes]) -> None:
     for value in list(vars(module).values()):
         if inspect.ismodule(value) or inspect.isroutine(value) or inspect.isclass(value):
             other = _module_of(value)
-            place = str(getattr(other, "__file__", None) or _INSTALLED[0])
-            is_users = other and not (place.startswith(_INSTALLED) or other.__name__.startswith("d2d_gym"))
+            place = str(getattr(other, "__file__", None) or INSTALLED[0])
+            is_users = other and not (place.startswith(INSTALLED) or other.__name__.startswith("d2d_gym"))
             if is_users:
                 _sources(other, found)
 
@@ -55,7 +53,7 @@ def _behaviour(config: CellConfig, rules: GameSettings) -> bytes:
 
 def fingerprint(config: CellConfig, rules: GameSettings) -> list[str]:
     """Return a list of one digest, or an empty one if no setting is a function."""
-    functions = [value for value in (*vars(config).values(), *vars(rules).values()) if callable(value)]
+    functions = users_code(config, rules).values()
     if not functions:
         return []
     found: dict[str, bytes] = {}

@@ -33,7 +33,7 @@ class _Point(NamedTuple):
 def _term(point: _Point, ue: Ue, rate: float, sent_w: float) -> float:
     ee = physics.energy_efficiency(rate, physics.consumed_power(sent_w, ue))
     shortfall = physics.qos_shortfall(rate, ue.min_rate * 1.0002)  # room for the rounding of an action
-    return ue_reward(point.settings, rate, ee, shortfall if ue.min_rate > 0.0 else 0.0)
+    return ue.weight * ue_reward(point.settings, rate, ee, shortfall if ue.min_rate > 0.0 else 0.0)
 
 
 @no_alloc
@@ -83,8 +83,8 @@ def _improve(point: _Point, k: int, t: int) -> bool:
     needed_w = (2.0 ** min(lacking, 200.0) - 1.0) * point.interference_noise_w[k, t] / point.gains[k, t, t]
     room_w = ue.max_power_w - (point.sent_w[u] - now_w)
     for level in range(len(_SHARES) + (lacking > 0.0)):
-        power_w = min(_SHARES[level] * ue.max_power_w if level < len(_SHARES) else needed_w, room_w)
-        if power_w == 0.0 or power_w >= _LEAST_SHARE * ue.max_power_w:
+        power_w = min(_SHARES[level] * ue.full_power_w if level < len(_SHARES) else needed_w, room_w)
+        if power_w == 0.0 or power_w >= _LEAST_SHARE * ue.full_power_w:
             score = _try(point, k, t, power_w, False)
             if score > best + 1e-9 * abs(best):
                 best, best_w = score, power_w

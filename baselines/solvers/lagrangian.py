@@ -145,8 +145,13 @@ def _merit(problem: Problem, point: _Point, z: np.ndarray, weight: float, gradie
         per_rate, per_w = _slopes(problem.objective, now.rate[u], now.consumed_w[u], value, total_w)
         if problem.miss_price < HARD and ue.min_rate > 0.0 and not problem.required[u]:
             per_rate, per_w = problem.miss_price / ue.min_rate * (now.rate[u] < ue.min_rate), 0.0
-            value += problem.miss_price * min(now.rate[u] / ue.min_rate, 1.0)
+            value += ue.weight * problem.miss_price * min(now.rate[u] / ue.min_rate, 1.0)
             value -= welfare.ue_welfare(problem.objective, now.rate[u], now.consumed_w[u])
+        elif problem.miss_price < HARD and ue.weight != 1.0:
+            value += (ue.weight - 1.0) * welfare.ue_welfare(problem.objective, now.rate[u], now.consumed_w[u])
+        if problem.miss_price < HARD:  # only the score has weights
+            per_rate *= ue.weight
+            per_w *= ue.weight
         point.by_rate[u] = -problem.scale * per_rate
         point.by_sent[u] = problem.scale * per_w / ue.pa_efficiency
         for_qos, for_limit = _constrain(problem, point, u, weight)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from d2d_gym.baselines.solvers.menu_search import Drop, channel_merit, each_drop, improve, merit_of
-from d2d_gym.game.actions import Actions
+from d2d_gym.game.actions import Actions, menu_power_w
 from d2d_gym.game.objectives import RewardSettings
 from d2d_gym.support.jit import assign, kernel, no_alloc
 
@@ -28,7 +28,7 @@ def _greedy(drop: Drop, out_w: np.ndarray) -> None:
     snr = drop.network.by_ue(np.diagonal(drop.gains, 0, 1, 2) * links["max_power_w"], -1.0)
     favourite_w = links["max_power_w"] * (snr.argmax(axis=1)[links["owner"]] == links["channel"])
     for share in (0.0, *drop.shares[:: 1 + len(drop.shares) // 10]):
-        drop.powers_w[:] = share * favourite_w
+        drop.powers_w[:] = np.minimum(share * favourite_w, drop.network.ues["max_power_w"][links["owner"]])
         if (score := _sweep(drop, np.argsort(-snr.max(axis=1)))) > best:
             best, out_w[:] = score, drop.powers_w
 
@@ -51,7 +51,7 @@ def _control_power(drop: Drop, k: int, newcomer: int) -> float:
             if t == newcomer or drop.powers_w[k, t] > 0.0 or links[t].is_cellular:
                 best_w = drop.powers_w[k, t]
                 for share in drop.shares:
-                    drop.powers_w[k, t] = share * links[t].max_power_w
+                    drop.powers_w[k, t] = menu_power_w(share, drop.network.ues[links[t].owner])
                     value = channel_merit(drop, k)[1]
                     if value > best:
                         best, best_w = value, drop.powers_w[k, t]

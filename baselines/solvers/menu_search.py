@@ -13,7 +13,7 @@ import numpy as np
 from d2d_gym.baselines.solvers.nash import equilibrium
 from d2d_gym.baselines.solvers.responses import response_among
 from d2d_gym.baselines.solvers.welfare import HARD, ue_welfare
-from d2d_gym.game.actions import Actions, share_of_limit
+from d2d_gym.game.actions import Actions, menu_power_w, share_of_limit
 from d2d_gym.game.objectives import RewardSettings, ue_reward
 from d2d_gym.radio import physics
 from d2d_gym.radio.draws import SEARCH, child, uniform_at
@@ -63,8 +63,8 @@ def channel_merit(drop: Drop, k: int) -> Merit:
                 RewardSettings(1.0, drop.miss_price, drop.objective),
                 physics.energy_efficiency(ue_rate, consumed_w),
             )
-            value += ue_reward(settings, ue_rate, ee, qos_shortfall(ue_rate, ue.min_rate))
-            value -= ue_reward(settings, 0.0, 0.0, qos_shortfall(0.0, ue.min_rate))
+            value += ue.weight * ue_reward(settings, ue_rate, ee, qos_shortfall(ue_rate, ue.min_rate))
+            value -= ue.weight * ue_reward(settings, 0.0, 0.0, qos_shortfall(0.0, ue.min_rate))
             continue
         grade += int(meets_qos(ue_rate, ue.min_rate)) - int(meets_qos(0.0, ue.min_rate))
         grade -= (len(network.ues) + 1) * int(interference_w > link.threshold_w)
@@ -92,7 +92,7 @@ def _choose(drop: Drop, ue: Ue, choice: int) -> None:
     channel, level = divmod(choice - 1, len(drop.shares))
     for k in range(ue.first_channel, ue.end_channel):
         is_chosen = k - ue.first_channel == channel
-        drop.powers_w[k, ue.link] = drop.shares[level] * ue.max_power_w if is_chosen else 0.0
+        drop.powers_w[k, ue.link] = menu_power_w(drop.shares[level], ue) if is_chosen else 0.0
 
 
 @no_alloc
@@ -107,7 +107,7 @@ def improve(drop: Drop, ue: Ue) -> bool:
         drop.powers_w[k, ue.link] = 0.0
         without = channel_merit(drop, k)
         for level, share in enumerate(drop.shares):
-            drop.powers_w[k, ue.link] = share * ue.max_power_w
+            drop.powers_w[k, ue.link] = menu_power_w(share, ue)
             grade, value = channel_merit(drop, k)
             added = grade - without[0], value - without[1]
             if k == held_channel and drop.powers_w[k, ue.link] == held_w:
@@ -158,7 +158,9 @@ def _set_channel(drop: Drop, k: int, digits: int) -> int:
     taken = 0
     for t, link in enumerate(drop.network.links[k]):
         digits, level = divmod(digits, len(drop.shares) + 1)
-        drop.powers_w[k, t] = drop.shares[level - 1] * link.max_power_w if level else 0.0
+        drop.powers_w[k, t] = (
+            menu_power_w(drop.shares[level - 1], drop.network.ues[link.owner]) if level else 0.0
+        )
         taken |= int(level > 0 and not link.is_cellular) << t
     return taken
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from d2d_gym.baselines.solvers import water_filling
 from d2d_gym.baselines.solvers.water_filling import DEAD_FLOOR_W, Filling, fill_to_rate, own_result
-from d2d_gym.game.actions import share_of_limit
+from d2d_gym.game.actions import menu_power_w, share_of_limit
 from d2d_gym.game.objectives import SUM_RATE, rate_per_utility, utility
 from d2d_gym.radio.network import Ue
 from d2d_gym.radio.physics import LOG2_E, consumed_power, energy_efficiency, qos_shortfall, rate
@@ -99,7 +99,7 @@ def _pick(own: Filling, ue: Ue, objective: int, costs: Costs, m: int, menu: np.n
     for k in range(len(own.floors_w)):
         bonus, own.powers_w[k] = costs.stay[m] * (own.powers_w[k] > 0.0), 0.0
         for action in menu[: len(menu) * (own.floors_w[k] < DEAD_FLOOR_W)]:
-            power_w = share_of_limit(action) * ue.max_power_w
+            power_w = menu_power_w(share_of_limit(action), ue)
             ue_rate = min(rate(power_w / own.floors_w[k]), ue.max_rate)
             ee = energy_efficiency(ue_rate, consumed_power(power_w * (1.0 + costs.taxes[m]), ue))
             value = utility(objective, ue_rate, ee) - costs.prices[m, k] * power_w
@@ -128,7 +128,9 @@ def respond_to_prices(
     per_w, scaled = np.empty(count), Filling(np.empty(count), np.empty(count), np.empty(count))
     for m in range(start, stop):
         own = Filling(floors_w[m], powers_w[m], scaled.sinrs)
-        if len(menu):
+        if ues[m].max_power_w == 0.0:
+            powers_w[m] = 0.0
+        elif len(menu):
             _pick(own, ues[m], objective, costs, m, menu)
         else:
             _fill(own, ues[m], objective, costs.taxes[m], costs.prices[m], per_w, scaled)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from d2d_gym.baselines.solvers.algorithm1 import ITERATION, L_MAX, respond_as_printed
 from d2d_gym.baselines.solvers.water_filling import Filling, floor_of, own_result, water_fill
-from d2d_gym.game.actions import Actions, share_of_limit
+from d2d_gym.game.actions import Actions, menu_power_w, share_of_limit
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.gain_source import Form, Gains, flat_drops, takes_form
 from d2d_gym.radio.measurement import achieve
@@ -39,7 +39,7 @@ def response_among(actions: Actions) -> ResponseMethod:
 
 
 def with_batch_axis(network: Network) -> Network:
-    """Return the network with `ues` of shape (1 or B, U). Under traffic each drop has its own rates."""
+    """Return the network with `ues` of shape (1 or B, U). With parts, each drop has its own terms."""
     return network._replace(ues=np.atleast_2d(network.ues))
 
 
@@ -62,7 +62,7 @@ def _pick_from_menu(own: Filling, ue: Ue, menu: np.ndarray) -> None:
         own.powers_w[k], channel = 0.0, k if own.floors_w[k] < own.floors_w[channel] else channel
     best = -qos_shortfall(0.0, ue.min_rate), 0.0
     for action in menu:
-        power_w = share_of_limit(action) * ue.max_power_w
+        power_w = menu_power_w(share_of_limit(action), ue)
         ue_rate = min(rate(power_w / own.floors_w[channel]), ue.max_rate)
         merit = -qos_shortfall(ue_rate, ue.min_rate), energy_efficiency(ue_rate, consumed_power(power_w, ue))
         if merit > best:

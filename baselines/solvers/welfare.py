@@ -90,7 +90,7 @@ def priced_total(network: Network, objective: int, miss_price: float, now: Evalu
     score = 0.0
     for u, ue in enumerate(network.ues):
         if now.met[u]:
-            score += ue_welfare(objective, now.rate[u], now.consumed_w[u])
+            score += ue.weight * ue_welfare(objective, now.rate[u], now.consumed_w[u])
         else:
-            score -= miss_price * (2.0 - now.rate[u] / ue.min_rate)
+            score -= ue.weight * miss_price * (2.0 - now.rate[u] / ue.min_rate)
     return score

@@ -1,38 +1,94 @@
-"""Sum-rate maximisation by weighted MMSE, with each UE's limit shared by its channels. It ignores QoS."""
+"""Weighted sum-rate maximisation by weighted MMSE. A UE's channels share its limit, and QoS is ignored."""
+
+import math
 
 import numpy as np
 
-from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.gain_source import VERIFIED
-from d2d_gym.radio.measurement import measure
-from d2d_gym.radio.network import network_of
+from d2d_gym.baselines.solvers.responses import of_drop, with_batch_axis
+from d2d_gym.radio.network import Network, Ue
+from d2d_gym.radio.physics import fill_interference, sinr
+from d2d_gym.support.jit import inline, kernel, no_alloc
+from d2d_gym.support.threads import run_stoppable
 
 _NEWTON_STEPS = 12
 
 
-def solve_wmmse(config: CellConfig, gains: np.ndarray, rounds: int = 100) -> np.ndarray:
-    """Return powers (B, K, L) in watts for gains (B, K, L, L), starting from an even split of each limit."""
-    network = network_of(config)
-    owners, limits_w = network.links["owner"], config.max_powers_w
-    direct = np.diagonal(gains, axis1=-2, axis2=-1)
-    powers_w = np.broadcast_to(network.even_split_w, direct.shape)
-    for _ in range(rounds):
-        now = measure(config, gains, powers_w, **VERIFIED)
-        interference_noise_w = now.interference_w + config.noise_power_w
-        # With the MMSE receiver u and weight w = 1 + SINR, the best amplitude is pull / (push + mu).
-        pull = np.sqrt(powers_w) * direct / interference_noise_w
-        push = np.einsum("bktr,bkr->bkt", gains, now.sinr / (interference_noise_w * (1 + now.sinr))) + 1e-100
-        # mu is the price of the limit. Newton's steps on 1 / sqrt(total power) approach it from below.
-        alone = np.maximum(pull / np.sqrt(limits_w[owners]) - push, 0)
-        mu = network.by_ue(alone).max(axis=-1)
-        for _ in range(_NEWTON_STEPS):
-            price = push + mu[:, owners]
-            powers_w = (pull / price) ** 2
-            total_w = network.by_ue(powers_w).sum(axis=-1)
-            excess = np.maximum(np.sqrt(total_w / limits_w) - 1, 0)
-            if excess.max() < 1e-12:
-                break
-            mu += excess * total_w / (network.by_ue(powers_w / price).sum(axis=-1) + 1e-300)
-        # Abandoned links decay without end; below this they are silent.
-        powers_w = np.where(powers_w * gains.max(axis=-1) > 1e-12 * config.noise_power_w, powers_w, 0)
+@inline
+def _fill_within_limit(ue: Ue, pull: np.ndarray, push: np.ndarray, powers_w: np.ndarray) -> None:
+    """Give a UE the amplitudes pull / (push + mu), with the least price mu that keeps its limit."""
+    t = ue.link
+    mu = 0.0
+    for k in range(ue.first_channel, ue.end_channel):
+        mu = max(mu, pull[k, t] / math.sqrt(ue.max_power_w) - push[k, t])
+    # Newton's steps on 1 / sqrt(total power) approach mu from below.
+    for _ in range(_NEWTON_STEPS):
+        total_w = 0.0
+        slope = 1e-300
+        for k in range(ue.first_channel, ue.end_channel):
+            powers_w[k, t] = (pull[k, t] / (push[k, t] + mu)) ** 2
+            total_w += powers_w[k, t]
+            slope += powers_w[k, t] / (push[k, t] + mu)
+        excess = math.sqrt(total_w / ue.max_power_w) - 1.0
+        if excess < 1e-12:
+            break
+        mu += excess * total_w / slope
+
+
+@no_alloc
+def _play_round(network: Network, gains: np.ndarray, powers_w: np.ndarray, scratch: np.ndarray) -> None:
+    heard_w, by_receiver, pull, push, loudest = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    channels, links = powers_w.shape
+    fill_interference(gains, powers_w, network.noise_w, heard_w)
+    for k in range(channels):
+        # These follow from each link's MMSE receiver, and its MSE weight of 1 + SINR.
+        for r in range(links):
+            weight = network.ues[network.links[k, r].owner].weight
+            link_sinr = sinr(powers_w[k, r], gains[k, r, r], heard_w[k, r])
+            pull[k, r] = weight * math.sqrt(powers_w[k, r]) * gains[k, r, r] / heard_w[k, r]
+            by_receiver[k, r] = weight * link_sinr / (heard_w[k, r] * (1.0 + link_sinr))
+        for t in range(links):
+            total = 1e-100
+            for r in range(links if pull[k, t] > 0.0 else 0):
+                total += gains[k, t, r] * by_receiver[k, r]
+            push[k, t] = total
+    for ue in network.ues:
+        if ue.max_power_w > 0.0:
+            _fill_within_limit(ue, pull, push, powers_w)
+    for k in range(channels):
+        for t in range(links):
+            # Abandoned links decay without end; below this they are silent.
+            if powers_w[k, t] * loudest[k, t] <= 1e-12 * network.noise_w:
+                powers_w[k, t] = 0.0
+
+
+@kernel
+def _solve(
+    start: int,
+    stop: int,
+    halt: np.ndarray,
+    network: Network,
+    rounds: int,
+    gains: np.ndarray,
+    powers_w: np.ndarray,
+) -> None:
+    scratch = np.empty((5, *network.links.shape))
+    for b in range(start, stop):
+        drop = of_drop(network, b)
+        for ue in drop.ues:
+            for k in range(ue.first_channel, ue.end_channel):
+                powers_w[b, k, ue.link] = ue.max_power_w / (ue.end_channel - ue.first_channel)
+                scratch[4, k, ue.link] = gains[b, k, ue.link].max()
+        for _ in range(rounds):
+            if not halt[0]:
+                _play_round(drop, gains[b], powers_w[b], scratch)
+
+
+def solve_wmmse(network: Network, gains: np.ndarray, rounds: int = 100) -> np.ndarray:
+    """Return powers (B, K, L) in watts for gains (B, K, L, L), starting from an even split of each limit.
+
+    The network's `ues`, which hold the limits and weights, may differ from drop to drop: (B, U).
+    """
+    powers_w = np.empty(gains.shape[:-1])
+    work = 4 * rounds * gains[0].size
+    run_stoppable(_solve, len(gains), work, work, with_batch_axis(network), rounds, gains, powers_w)
     return powers_w

@@ -8,9 +8,12 @@ from pettingzoo import AECEnv
 
 from d2d_gym.envs.manual import with_manual
 from d2d_gym.envs.multi_agent import MultiAgentView
-from d2d_gym.envs.view import METADATA
+from d2d_gym.envs.view import CELLULAR_ONLY, METADATA
 from d2d_gym.game.actions import SILENT
 from d2d_gym.game.settings import takes_settings
+
+# The entries of an agent's info that tell of its own move. Those of the parts change as the round ends.
+_OF_A_MOVE = ("ee", "rate", "cost", "qos_met", "powers", *CELLULAR_ONLY)
 
 
 @with_manual
@@ -71,12 +74,16 @@ class SequentialEnv(MultiAgentView, AECEnv):
         self._standing = standing
         self.rewards = dict.fromkeys(self.agents, 0.0)
         self._cumulative_rewards[agent], infos = 0.0, self._ue_infos(info)
-        # Queues are served once, when all have moved, so only then is there anything to tell.
-        told = range(len(infos) * ends_round) if self._game.rules.has_queues else [ue]
+        # A part pays once, when all have moved, so only then is there anything to tell.
+        after_round = range(len(infos) if ends_round else 0)
+        told = [ue] if self._game.pays_by_move else after_round
         for each in told:
             name = self.agents[each]
             self.rewards[name] = self._cumulative_rewards[name] = info["rewards"].item(0, each)
             self.infos[name] = infos[each]
+        if ends_round and self._game.parts and self._game.pays_by_move:
+            for name, own in zip(self.agents, infos, strict=True):
+                self.infos[name] = own | {key: self.infos[name][key] for key in _OF_A_MOVE if key in own}
         self.truncations = dict.fromkeys(self.agents, self._game.over)
         self.agent_selection = self.agents[(ue + 1) % len(self.agents)]
 

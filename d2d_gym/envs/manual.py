@@ -13,8 +13,8 @@ silence. A UE over its limit is scaled down to it. With `action="discrete"` a UE
 
 ## Observation Space
 A UE's row has F = 5K + 4 features in [-10, 10]. P is its limit, g its own gain, I the interference and N0
-the noise. Traffic adds its backlog and time left. `observation="neighbours"` adds the harm that it does on
-each channel, and `"global"` adds all gains too.
+the noise. Traffic adds its backlog and time left. `dynamics` adds its present limit, its weight and what it
+observes. `observation="neighbours"` adds the harm that it does on each channel, and `"global"` all gains too.
 
 | index      | feature                | value                              |
 |------------|------------------------|------------------------------------|
@@ -46,6 +46,7 @@ An episode is truncated after `episode_length` steps. It is never terminated.
 - `episode_length`, `observation`, `reward`, `reward_scale`, `qos_penalty`, `action`, `num_levels`,
   `range_db`, `levels_db`, `traffic`, `interference_feature`: the rules of the game; see docs/environment.md.
 - `objective`, `miss_price`: "sum_ee", "sum_rate" or "fair", and what a missed QoS costs in the score.
+- `dynamics`: a `d2d_gym.Dynamics`, which gives each UE a state of your own; see docs/dynamics.md.
 - `gains`: a file or an array to draw the drops from, with `axes`, `variable`, `unit`, `replay`, `held_out`.
 - `render_mode`: "rgb_array", "ansi" or "human".
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,9 +10,10 @@ import numpy as np
 
 from d2d_gym.envs.inversion import changes_observations, inverse_of, shows_present, unchanged
 from d2d_gym.game.features import look_built_in
+from d2d_gym.game.meter import WATCH
 from d2d_gym.policies.actor import Actor, is_model, stacked
 from d2d_gym.policies.layers import LayeredEnv, envs_around
-from d2d_gym.policies.loading import load_policy, resolved
+from d2d_gym.policies.loading import load_for, resolved
 from d2d_gym.policies.loops import masks_of
 from d2d_gym.policies.marks import PerAgent, Through
 from d2d_gym.policies.models import fits, needs_normaliser
@@ -102,19 +104,46 @@ class _PolicyPredictor(Predictor):
 
     def __init__(self, source: Any, env: LayeredEnv, found: Any) -> None:
         super().__init__(source, env)
-        view, game = env.view, env.view._game
+        self._game = env.view._game
+        self._task = self._game.task
+        self._is_changed = changes_observations(env)
+        is_function = self._load(found)
+        self._outward = unchanged if is_function and not env.menu else inverse_of(env)
+
+    def _follow_the_env(self) -> None:
+        """Make the policy anew if scoring has given the env another cell, or has given it back its own."""
+        if (game := self._env.view._game) is not self._game:
+            self._game = game
+            task = game.task
+            if (task.config, task.rules) != (self._task.config, self._task.rules):
+                self._task = replace(self._task, config=task.config, rules=task.rules)
+                self._load(resolved(self._d2d_source, self._task))
+        if (watch := WATCH.get()) is not None:
+            watch.tasks_asked.add(self._task)
+
+    def _load(self, found: Any) -> bool:
+        """Take up a policy for the present task. Return whether it is a user's plain function."""
+        env = self._env
+        view = env.view
+        game = self._game
         # A plain function reads the joint observation here, whatever the view.
         ues = view._ues if isinstance(found, PerAgent | Through) else None
-        self._policy = policy = load_policy(found, game.config, game.rules, ues)
-        self._needed, self._others = game.sized(policy.level), [policy.clone() for _ in env.views[1:]]
+        self._policy = policy = load_for(found, self._task, ues)
+        if isinstance(policy, UserPolicy) and not is_model(found):
+            policy.part_features = game.observation.part_features
+        self._needed = game.sized(policy.level)
+        self._others = [policy.clone() for _ in env.views[1:]]
         is_shown = game.observation.includes(self._needed)
         if not is_shown and isinstance(game.rules.observation, str) and isinstance(policy.level, str):
             raise InputError(
                 f'This policy observes more than the env shows; pass observation="{policy.level}" to the env.'
             )
-        is_shown &= policy.observer(game).objective == game.observation.objective
-        self._is_changed = changes_observations(env)
+        wanted = policy.observer(game)
+        is_shown &= wanted.objective == game.observation.objective
+        is_shown &= wanted.part_features == game.observation.part_features
         is_stateless = isinstance(policy, RowPolicy if view._per_ue else RowPolicy | JointPolicy)
+        # Only the game knows the present limits, which decide the nearest choice on a menu.
+        is_stateless &= isinstance(policy, UserPolicy) or not (game.terms_vary and len(game.actions.menu))
         is_stateless &= getattr(policy, "reads_rows_alone", True) and not isinstance(found, PerAgent)
         self._reads_observations = is_shown and is_stateless and not self._is_changed
         is_function = isinstance(policy, UserPolicy) and not (is_model(found) or isinstance(found, PerAgent))
@@ -124,9 +153,10 @@ class _PolicyPredictor(Predictor):
             # It gets what it is passed, wrappers or none. Only the game can tell it when episodes begin.
             is_bare = len(env.layers) == 1 or not self._is_changed
             self._reads_observations = is_shown and is_stateless and not (policy.actor.remembers and is_bare)
-        self._outward = unchanged if is_function and not env.menu else inverse_of(env)
+        return is_function
 
     def _answer(self, call: _Call) -> tuple[Any, Any]:
+        self._follow_the_env()
         given, lead, ues, state, starts, *_ = call
         ues, count, flat = self._movers() if ues is None else ues, math.prod(lead), self._readable(given)
         if flat is None and not (self._is_changed or shows_present(self._env, np.asarray(given))):
@@ -232,9 +262,10 @@ def make_policy(name_or_path: Any, env: Any) -> Predictor:
     if layered.workers is not None:
         raise InputError("This env runs in worker processes; give make_policy one of this process instead.")
     config, rules = layered.view.config, layered.view._game.rules
-    found = resolved(name_or_path, config, rules)
+    task = layered.view._game.task
+    found = resolved(name_or_path, task)
     is_through_env = isinstance(found, Through) and found.env is env
-    if is_through_env and is_model(inner := resolved(found.function, config, rules)):
+    if is_through_env and is_model(inner := resolved(found.function, task)):
         return _ModelPredictor(name_or_path, layered, inner)
     can_play = is_model(found) and fits(found, layered)
     if can_play and (layered.normaliser or not needs_normaliser(found, config, rules)):

@@ -9,11 +9,12 @@ import numpy as np
 
 from d2d_gym.envs.cell_map import CELLULAR_COLOUR, D2D_COLOUR, MAX_LABELS, draw_map, short_names
 from d2d_gym.game.game import Game
-from d2d_gym.game.traffic import Packets
+from d2d_gym.game.state import Gauge
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.layout import Layout
-from d2d_gym.radio.measurement import Measurement, measure
+from d2d_gym.radio.measurement import Measurement, as_python, measure
 from d2d_gym.radio.network import Network
+from d2d_gym.radio.physics import meets_qos
 from d2d_gym.support.errors import check_choice
 from d2d_gym.support.figures import new_figure, png_of
 
@@ -35,8 +36,8 @@ class _Scene:
     layout: Layout | None
     powers_w: np.ndarray
     result: Measurement
-    traffic: Packets | None
-    queues: np.ndarray
+    is_present: np.ndarray
+    gauges: list[Gauge]
 
     @property
     def quantity(self) -> tuple[str, str, np.ndarray]:
@@ -46,7 +47,8 @@ class _Scene:
 
     @property
     def title(self) -> str:
-        met, (name, unit, values) = self.result.qos_met, self.quantity
+        met = self.result.qos_met[self.is_present]
+        name, unit, values = self.quantity
         return f"step {self.step}: sum {name} {values.sum():.0f} {unit}, QoS met by {met.sum()} of {met.size}"
 
 
@@ -66,9 +68,7 @@ def _draw(figure: "Figure", scene: _Scene) -> None:
     else:
         draw_map(cell, config, scene.layout)
 
-    power_y, power_height, *ee_box = (
-        (0.56, 0.3, 0.1, 0.36) if scene.traffic is None else (0.71, 0.17, 0.42, 0.21)
-    )
+    power_y, power_height, *ee_box = (0.56, 0.3, 0.1, 0.36) if not scene.gauges else (0.71, 0.17, 0.42, 0.21)
     power = figure.add_axes((0.54, power_y, 0.36, power_height))
     rows_w = scene.network.by_ue(scene.powers_w, 0.0).T
     top_dbm = 10 * np.log10(config.max_powers_w.max()) + 30
@@ -91,21 +91,26 @@ def _draw(figure: "Figure", scene: _Scene) -> None:
         bars.plot(unmet, np.full(len(unmet), top / 1.6), "x", color=UNMET_COLOUR, label="QoS not met")
         bars.legend(loc="upper right", bbox_to_anchor=(1.25, -0.12), fontsize=8, frameon=False)
     every = -(-len(ues) // MAX_LABELS)
-    queue = [] if scene.traffic is None else [_draw_queues(figure, scene.traffic, scene.queues, colours)]
-    for axes in (power, bars, *queue):
+    gauges = [_draw_gauge(figure, scene.gauges, place, colours) for place in range(len(scene.gauges))]
+    for axes in (power, bars, *gauges[:1]):
         axes.set_xticks(ues[::every], short_names(config)[::every], fontsize=8)
 
 
-def _draw_queues(figure: "Figure", traffic: Packets, queues: np.ndarray, colours: np.ndarray) -> "Axes":
-    """Draw what waits for the next move, and the time that each oldest packet has left."""
-    flows, step_ms, ues = traffic.model.flows, 1e3 * traffic.model.step_s, np.arange(len(queues))
-    axes, packets = figure.add_axes((0.54, 0.1, 0.36, 0.22)), queues["backlog_bits"] / flows["packet_bits"]
-    axes.bar(ues, packets, color=colours.tolist(), alpha=0.6)
-    most = max(1, np.ceil(packets.max()))
-    axes.set(ylim=(0, 1.1 * most), xlim=(-0.5, len(ues) - 0.5), ylabel="queue (packets)")
-    clock, waiting = axes.twinx(), queues["packets"] > 0
-    clock.plot(ues[waiting], queues["steps_left"][waiting] * step_ms, "D", color="black", markersize=4)
-    clock.set(ylim=(0, 1.1 * flows["deadline_steps"].max() * step_ms), ylabel="\u25c6 time left (ms)")
+def _draw_gauge(figure: "Figure", gauges: list[Gauge], place: int, colours: np.ndarray) -> "Axes":
+    """Draw one of the gauges, which share the room below the bars."""
+    gauge = gauges[place]
+    ues = np.arange(len(gauge.values))
+    height = 0.24 / len(gauges)
+    axes = figure.add_axes((0.54, 0.1 + place * height, 0.36, height - 0.02), xticks=[])
+    font_size = 10 / len(gauges) ** 0.7
+    axes.bar(ues, gauge.values, color=colours.tolist(), alpha=0.6)
+    axes.set(ylim=(0, 1.1 * gauge.top), xlim=(-0.5, len(ues) - 0.5))
+    axes.set_ylabel(gauge.label, fontsize=font_size)
+    if gauge.marks is not None:
+        twin = axes.twinx()
+        twin.plot(ues, gauge.marks.values, "D", color="black", markersize=4)
+        twin.set_ylim(0, 1.1 * gauge.marks.top)
+        twin.set_ylabel(f"\u25c6 {gauge.marks.label}", fontsize=font_size)
     return axes
 
 
@@ -119,9 +124,8 @@ def _text(scene: _Scene) -> str:
         met = "met" if result.qos_met[ue] else "NO "
         figures = f"{result.rate[ue]:9.3f}{result.ee[ue]:10.2f}"
         lines.append(f"{config.ue_names[ue]:<14}{place:>16}{figures}  {met} {powers}")
-        if scene.traffic is not None and (queue := scene.queues[ue])["packets"]:
-            left_ms = 1e3 * queue["steps_left"] * scene.traffic.model.step_s
-            lines[-1] += f"  {queue['backlog_bits']:.6g} bits queued, {left_ms:g} ms left"
+        texts = [gauge.texts[ue] for gauge in scene.gauges] if scene.is_present[ue] else ["absent"]
+        lines[-1] = "  ".join([lines[-1], *filter(None, texts)])
     return "\n".join(lines) + "\n"
 
 
@@ -130,12 +134,11 @@ def _scene(game: Game, index: int) -> _Scene:
     state = game.state
     result = measure(game.config, state.played_on[index], state.powers_w[index])
     layout, step = state.channel.layout(index), int(game.steps[index])
-    traffic = state.traffic if isinstance(state.traffic, Packets) else None
-    queues: Any = None if traffic is None else traffic.queues[index]
-    if traffic is not None:
-        result = replace(
-            result, qos_met=np.where(game.network.ues["is_fixed"], result.qos_met, ~queues["just_dropped"])
-        )
+    terms = state.played_under if step else state.terms
+    gauges = [gauge for part in state.parts if (gauge := part.gauge(index))]
+    qos_met = as_python(meets_qos)(result.rate, terms.min_rate[index])
+    for gauge in gauges:
+        qos_met = qos_met if gauge.qos_met is None else gauge.qos_met
     return _Scene(
         game.config,
         game.network,
@@ -143,9 +146,9 @@ def _scene(game: Game, index: int) -> _Scene:
         step,
         layout,
         state.powers_w[index],
-        result,
-        traffic,
-        queues,
+        replace(result, qos_met=qos_met),
+        terms.weight[index] > 0,
+        gauges,
     )
 
 

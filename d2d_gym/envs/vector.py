@@ -128,7 +128,10 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         any_stale = stale.any()
         if any_stale and self.autoreset_mode is AutoresetMode.DISABLED:
             raise ResetNeeded("An episode has ended and autoreset is disabled; call reset() first.")
-        step = game.blank_info() if any_stale and stale.all() else self._step(joint)
+        all_stale = any_stale and stale.all()
+        if any_stale and not all_stale:
+            game.rewind(stale)
+        step = game.blank_info() if all_stale else self._step(joint)
         rewards, every = _mean_rewards(step["rewards"]), np.ones(self.num_envs, bool)
         if any_stale:
             game.reset(mask=stale)

@@ -18,7 +18,7 @@ from d2d_gym.game.actions import SILENT, decode, encode
 from d2d_gym.game.game import Game
 from d2d_gym.game.idle import warn_of_idle_settings
 from d2d_gym.game.ids import DEFAULT, registered_id
-from d2d_gym.game.meter import READS
+from d2d_gym.game.meter import WATCH
 from d2d_gym.game.move import Info
 from d2d_gym.game.observations import Global
 from d2d_gym.game.recordings import from_options
@@ -37,7 +37,7 @@ from d2d_gym.support.memory import check_memory, too_large, within_memory
 Options = Mapping[str, Any] | None
 METADATA: dict[str, Any] = {"render_modes": list(RENDER_MODES), "render_fps": 4}
 # What a UE reads for an entry that belongs to the cellular UEs.
-_CELLULAR_ONLY = {"interference_w": 0.0, "interference_met": True}
+CELLULAR_ONLY = {"interference_w": 0.0, "interference_met": True}
 
 
 @over_batch
@@ -88,7 +88,7 @@ class View:
         self._keywords["opponents"] = learners.opponents
         self._learners = learners
         self._control(learners.ues(self.config))
-        self._opponents = load_opponents(learners, self.config, self._game.rules)
+        self._opponents = load_opponents(learners, self._game.task)
 
     @property
     def _id(self) -> EnvId:
@@ -171,17 +171,18 @@ class View:
         told = len(infos[0]) + 1  # those and `rewards` come first
         for name in list(info)[told:] if len(info) > told else ():
             per_ue = info[name]
-            if name in _CELLULAR_ONLY:
-                per_ue = np.full(info["ee"].shape, _CELLULAR_ONLY[name])
+            if name in CELLULAR_ONLY:
+                per_ue = np.full(info["ee"].shape, CELLULAR_ONLY[name])
                 per_ue[:, network.ues["is_cellular"]] = info[name]
+            pick = per_ue.item if per_ue.ndim == 2 else per_ue.reshape(len(ee), per_ue.shape[2]).__getitem__
             for own, at in zip(infos, places, strict=True):
-                own[name] = per_ue.item(at)
+                own[name] = pick(at)
         return infos
 
     def _read_state(self) -> State:
         """Return the state for a user's code, and tell any scoring run of that."""
-        if (reads := READS.get()) is not None:
-            reads.add(self._game)
+        if (watch := WATCH.get()) is not None:
+            watch.games_read.add(self._game)
         return self._game.state
 
     @property
@@ -220,7 +221,7 @@ class View:
         return self._from_joint(encode(self._game.network, check_powers(self.config, powers)))
 
     def decode_action(self, action: Any) -> np.ndarray:
-        """Return the powers in watts, shape (..., K, L), that `action` sends."""
+        """Return the powers in watts, shape (..., K, L), that `action` sends under the cell's limits."""
         joint = self._to_joint(action)
         return decode(self._game.network, joint.reshape(-1, *joint.shape[-2:])).reshape(joint.shape)
 
@@ -251,6 +252,8 @@ class View:
     def close(self) -> None:
         if "_renderer" in vars(self):  # Gymnasium also closes an env whose constructor failed
             self._renderer.close()
+        if self._opponents is not None:
+            self._opponents.close()
 
 
 def warn_if_longer(max_episode_steps: int | None, length: int) -> None:

@@ -9,28 +9,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from d2d_gym.files.game_fields import GAME_KEYS, GameFields
 from d2d_gym.support.errors import InputError, check_keywords
+from d2d_gym.support.fields import Tag, tagged
 from d2d_gym.support.files import PathLike, check_format, plain_text, read_text
 from d2d_gym.support.units import parse_number
 
 FORMAT = 1
-ACTION_KEYS, REWARD_KEYS = (
-    ("action", "num_levels", "range_db", "levels_db"),
-    ("reward", "reward_scale", "qos_penalty"),
-)
-SCORE_KEYS = ("objective", "miss_price")
-# Keys that a file may hold for the game played in the cell. They are passed on unread.
-GAME_KEYS = (
-    "episode_length",
-    "observation",
-    *REWARD_KEYS,
-    *ACTION_KEYS,
-    "traffic",
-    "interference_feature",
-    *SCORE_KEYS,
-)
-# Titles may begin with these keys, as in "Traffic study", unless one of their values follows.
-_EVERYDAY_KEYS = {"action", "area", "mobility", "objective", "placement", "traffic"}
+# A title such as "Traffic study" is no setting, unless one of these values follows its first word.
 _EVERYDAY_VALUES = {"continuous", "discrete", "disc", "square", "full", "periodic", "poisson"}
 _EVERYDAY_VALUES |= {
     "fair",
@@ -44,7 +30,6 @@ _EVERYDAY_VALUES |= {
     "walk",
     "receivers",
 }
-_CODE_KEYS = ("path_loss", "bs_path_loss", "placement", "mobility", "reward", "observation")
 _MAX_DEPTH, _MAX_REPAIRED_LINES = 32, 20_000
 _DOTTED_PART = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 _DEEP_KEY = re.compile(f"(?:{_DOTTED_PART}){{{_MAX_DEPTH}}}")
@@ -60,21 +45,25 @@ def _check_depth(what: str, text: str) -> None:
         )
 
 
-def read_settings(path: PathLike, known: Collection[str]) -> dict[str, Any]:
-    """Return the settings in a TOML file, with keys in lower case and without its `format`."""
-    settings = _flatten(_parse(read_text(path), known), known)
+def read_settings(path: PathLike, known: Collection[str], everyday: Collection[str] = ()) -> dict[str, Any]:
+    """Return the settings in a TOML file, with keys in lower case and without its `format`.
+
+    A title row may begin with one of the `everyday` keys.
+    """
+    settings = _flatten(_parse(read_text(path), known, everyday), known)
     if not settings:
         raise InputError(f"the file sets nothing; add lines such as {next(iter(known))} = 5.")
     check_format(settings.pop("format", FORMAT), FORMAT)
     return settings
 
 
-def read_scenario(path: PathLike, cell_keys: Collection[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+def read_scenario(path: PathLike, cell_class: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return a scenario file's settings of the cell, and its settings of the game."""
-    known = [*cell_keys, *GAME_KEYS]
-    settings = read_settings(path, known)
+    known = [*cell_class.__dataclass_fields__, *GAME_KEYS]
+    everyday = tagged(cell_class, Tag.EVERYDAY_WORD) + tagged(GameFields, Tag.EVERYDAY_WORD)
+    settings = read_settings(path, known, everyday)
     check_keywords(settings, known)
-    for key in _CODE_KEYS:
+    for key in tagged(cell_class, Tag.CODE) + tagged(GameFields, Tag.CODE):
         if ":" in str(settings.get(key)):
             raise InputError(f"{key} names code, which a file may not run; pass it with --set instead.")
     if isinstance(settings.get("layout"), str):
@@ -128,11 +117,11 @@ def _repair(line: str) -> str:
     return f"{key} = {value}" if match[3] is None else line
 
 
-def _could_be_setting(line: str, known: Collection[str]) -> bool:
+def _could_be_setting(line: str, known: Collection[str], everyday: Collection[str]) -> bool:
     """Whether a line begins with a key, however it is spelled, or gives a value to anything."""
     words = re.findall(r"[^\s:;,=\"']+", line[:200].lower().replace("-", " "))
-    everyday = "=" not in line and not _EVERYDAY_VALUES & set(words[1:2])
-    keys = [key for key in known if not (everyday and key in _EVERYDAY_KEYS)]
+    could_be_title = "=" not in line and not _EVERYDAY_VALUES & set(words[1:2])
+    keys = [key for key in known if not (could_be_title and key in everyday)]
     for count in range(1, min(len(words), 6) + 1):
         key = "_".join(words[:count])
         valued = "=" in line or any(word[0].isdigit() for word in words[count:][:1])
@@ -144,7 +133,7 @@ def _could_be_setting(line: str, known: Collection[str]) -> bool:
     return bool(re.match(r"\s*(\[|#|\S+\s*=)", line) or is_value or _is_toml(f"key = {value}"))
 
 
-def _parse(text: str, known: Collection[str]) -> dict[str, Any]:
+def _parse(text: str, known: Collection[str], everyday: Collection[str]) -> dict[str, Any]:
     _check_depth("the file", text)
     with suppress(ValueError, RecursionError):
         return tomllib.loads(text)
@@ -152,7 +141,7 @@ def _parse(text: str, known: Collection[str]) -> dict[str, Any]:
         raise InputError(f"it is not TOML, and has over {_MAX_REPAIRED_LINES:,} lines. Check the path.")
     lines = ["" if re.fullmatch(r"[\s;,]*", line) else line for line in text.split("\n")]
     first = next((number for number, line in enumerate(lines) if line), 0)
-    if not _could_be_setting(lines[first], known):
+    if not _could_be_setting(lines[first], known, everyday):
         lines[first] = ""  # a title row
     repaired = "\n".join(map(_repair, lines))
     try:

@@ -1,1 +1,1 @@
-"""The game and its five parts: channel, actions, traffic, observation and reward."""
+"""The game: its rules, its state and that state's parts, actions, observations and rewards."""

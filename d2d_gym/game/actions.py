@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete, MultiDiscrete, Space
 
 from d2d_gym.radio.arrays import real_array
-from d2d_gym.radio.network import Network
+from d2d_gym.radio.network import Network, Ue
 from d2d_gym.radio.physics import keep_within_limits
 from d2d_gym.support.elementary import exp2, log10
 from d2d_gym.support.errors import InputError, brief, check_float, check_int
@@ -27,6 +27,12 @@ _FLOAT32, _INT64, _WIDEST_DB = np.dtype(np.float32), np.dtype(np.int64), 59.9
 @inline
 def share_of_limit(action: Any) -> float:
     return exp2((min(max(np.float64(action), -1.0), 1.0) - 1.0) * _OCTAVES_PER_UNIT) * (action > -1.0)
+
+
+@inline
+def menu_power_w(share: float, ue: Ue) -> float:
+    """Return what a UE sends if it picks the level that is this share of the cell's limit."""
+    return min(share * ue.full_power_w, ue.max_power_w)
 
 
 @no_alloc
@@ -154,8 +160,8 @@ class Actions:
     def to_flat(self, joint: np.ndarray) -> np.ndarray:
         return joint[..., : self._free_links].reshape(*joint.shape[:-2], -1)
 
-    def nearest(self, joint: np.ndarray) -> np.ndarray:
-        """Return the nearest joint actions that UEs can take."""
+    def nearest(self, joint: np.ndarray, limits_w: np.ndarray | None = None) -> np.ndarray:
+        """Return the nearest joint actions that UEs can take, under any present limits (B, U)."""
         return joint
 
     def likeliest(self, outputs: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -288,8 +294,16 @@ class DiscreteActionSet(Actions):
     def to_flat(self, joint: np.ndarray) -> np.ndarray:
         return self.to_ues(joint)
 
-    def nearest(self, joint: np.ndarray) -> np.ndarray:
-        return self.from_ues(self.to_ues(joint))
+    def nearest(self, joint: np.ndarray, limits_w: np.ndarray | None = None) -> np.ndarray:
+        choices = self.to_ues(joint)
+        nearest = self.from_ues(choices)
+        if limits_w is None:
+            return nearest
+        # A level above a UE's present limit is scaled down to it, so that limit is on the menu too.
+        asked_w, chosen_w = (self.network.sent_w(decode(self.network, each)) for each in (joint, nearest))
+        is_nearer = (chosen_w < limits_w) & (asked_w**2 > chosen_w * limits_w)
+        has_louder = choices % len(self.menu) > 0
+        return self.from_ues(choices + (is_nearer[:, : len(self.everyone)] & has_louder))
 
     def likeliest(self, outputs: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         return outputs.reshape(len(outputs), *shape, self.size).argmax(axis=-1)

@@ -1,7 +1,7 @@
 """The features of the built-in observations. docs/environment.md has the table.
 
-A UE's row is five blocks of K values and four scalars, and two more under traffic. Harm and all gains, where
-shown, come after those.
+A UE's row is five blocks of K values and four scalars, and then the features of the game's parts. Harm and
+all gains, where shown, come after those.
 """
 
 import math
@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.game.actions import DB_PER_UNIT
-from d2d_gym.game.objectives import rate_per_utility
+from d2d_gym.game.objectives import Terms, rate_per_utility
+from d2d_gym.game.queues import with_backlog
 from d2d_gym.radio.measurement import as_python
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import consumed_power, fill_interference, harm_per_w, rate_loss_per_w, sent_power
@@ -18,10 +19,17 @@ from d2d_gym.support.elementary import LN2, log, log1p
 from d2d_gym.support.jit import assign, inline, kernel, no_alloc, over_batch, unsigned
 
 BOUND = 10.0
+# The bound of a user's own features, which are not clipped.
+UNBOUNDED = float(np.finfo(np.float32).max)
 USABLE, GAIN, INTERFERENCE, QUALITY, POWER = BLOCKS = range(5)
 IS_CELLULAR, RATE, MIN_RATE, LIMIT = SCALARS = range(4)
-BACKLOG, TIME_LEFT = QUEUE_SCALARS = range(4, 6)
 SCALARS_FROM = len(BLOCKS)
+# The features of parts. `OWN` stands for all that a `Dynamics` observes, and comes last.
+BACKLOG = "backlog"
+TIME_LEFT = "time left"
+PRESENT_LIMIT = "present limit"
+WEIGHT = "weight"
+OWN = "own"
 
 _DB_PER_FEATURE = 20.0
 _GAIN_CENTRE, _QUALITY_CENTRE, _HARM_CENTRE = 1.5, 1.0, 1.5
@@ -48,16 +56,25 @@ def amount_of(feature: Any) -> Any:
 
 
 class Features(NamedTuple):
-    """A reader of observation `rows` (..., F), which gives each feature in the unit that it was made from."""
+    """A reader of observation `rows` (..., F), which gives each feature in the unit that it was made from.
+
+    Attributes:
+        of_parts: the names of the features that follow the scalars.
+    """
 
     rows: np.ndarray
     channels: int
+    of_parts: tuple[str, ...] = ()
 
     def block(self, index: int) -> np.ndarray:
         return self.rows[..., index * self.channels : (index + 1) * self.channels]
 
     def scalar(self, index: int) -> np.ndarray:
         return self.rows[..., SCALARS_FROM * self.channels + index]
+
+    def index_of(self, name: str) -> int:
+        """Return the place among the scalars of a part's feature."""
+        return len(SCALARS) + self.of_parts.index(name)
 
     @property
     def usable(self) -> np.ndarray:
@@ -108,12 +125,33 @@ class Features(NamedTuple):
     @property
     def backlog_rate(self) -> np.ndarray:
         """The rate that would empty the queue in one step. Only a game with traffic has it."""
-        return self._amount(BACKLOG)
+        return self._amount(self.index_of(BACKLOG))
 
     @property
     def steps_left(self) -> np.ndarray:
         """The steps that the oldest packet has left, this one included; 0 if there is no packet."""
-        return np.rint(self._amount(TIME_LEFT))
+        return np.rint(self._amount(self.index_of(TIME_LEFT)))
+
+    @property
+    def rate_at_stake(self) -> np.ndarray:
+        """The rate below which this step misses its QoS. Under traffic only packets can, so it is 0."""
+        return 0 * self.min_rate if BACKLOG in self.of_parts else self.min_rate
+
+    @property
+    def weight(self) -> np.ndarray:
+        """The UE's weight, up to `BOUND`."""
+        if WEIGHT not in self.of_parts:
+            return np.ones(self.rows.shape[:-1])
+        return self.scalar(self.index_of(WEIGHT)).astype(float)
+
+    def demands(self, ues: np.ndarray) -> np.ndarray:
+        """Return a UE for each row, with the limit and the rates that the parts ask of a best response."""
+        if PRESENT_LIMIT in self.of_parts:
+            ues = ues.copy()
+            ues["max_power_w"] *= self.scalar(self.index_of(PRESENT_LIMIT))
+        if BACKLOG in self.of_parts:
+            ues = with_backlog(ues, self.backlog_rate, self.steps_left)
+        return ues
 
     def _amount(self, index: int) -> np.ndarray:
         return as_python(amount_of)(self.scalar(index).astype(float))
@@ -151,6 +189,12 @@ def new_columns(network: Network, count: int) -> Columns:
 @inline
 def _bounded(feature: float) -> float:
     return min(max(feature, -BOUND), BOUND)
+
+
+@inline
+def feature_of(amount: float) -> float:
+    """Return the feature of a rate, or of a count of steps. This is the reverse of `amount_of`."""
+    return _bounded(log1p(amount) * (0.5 / LN2))
 
 
 @inline
@@ -214,6 +258,7 @@ def write_harm(
     start: int,
     stop: int,
     network: Network,
+    weight: np.ndarray,
     gains: np.ndarray,
     powers_w: np.ndarray,
     interference_noise_w: np.ndarray,
@@ -229,7 +274,7 @@ def write_harm(
             consumed_w, t = consumed_power(sent_power(powers_w[b], ue), ue), ue.link
             for k in range(ue.first_channel, ue.end_channel):
                 link = powers_w[b, k, t], gains[b, k, t, t], interference_noise_w[b, k, t]
-                loss = rate_loss_per_w(*link, ue.max_sinr)
+                loss = weight[b, u] * rate_loss_per_w(*link, ue.max_sinr)
                 prices[k, t] = (
                     loss / rate_per_utility(objective, rate[b, u], consumed_w) if loss > 0.0 else 0.0
                 )
@@ -244,11 +289,27 @@ def write_harm(
 def write_queues(
     start: int, stop: int, column: int, bits_per_rate: float, queues: np.ndarray, rows: np.ndarray
 ) -> None:
-    """Fill each UE's backlog and time left. Its scalars begin at `column`."""
+    """Fill each UE's backlog at `column`, and its time left after that."""
     for b in range(start, stop):
         for u, queue in enumerate(queues[b]):
-            rows[b, u, column + BACKLOG] = _bounded(log1p(queue.backlog_bits / bits_per_rate) * (0.5 / LN2))
-            rows[b, u, column + TIME_LEFT] = _bounded(log1p(float(queue.steps_left)) * (0.5 / LN2))
+            rows[b, u, column] = feature_of(queue.backlog_bits / bits_per_rate)
+            rows[b, u, column + 1] = feature_of(float(queue.steps_left))
+
+
+@over_batch
+@no_alloc
+def write_terms(
+    start: int, stop: int, network: Network, terms: Terms, limit_column: int, rows: np.ndarray
+) -> None:
+    """Fill each UE's minimum rate. Unless `limit_column` is 0, fill its present limit and its weight too."""
+    min_rate_column = SCALARS_FROM * len(network.links) + MIN_RATE
+    for b in range(start, stop):
+        for u, ue in enumerate(network.ues):
+            if terms.min_rate[b, u] != ue.min_rate:
+                rows[b, u, min_rate_column] = feature_of(terms.min_rate[b, u])
+            if limit_column:
+                rows[b, u, limit_column] = terms.max_power_w[b, u] / ue.max_power_w
+                rows[b, u, limit_column + 1] = _bounded(terms.weight[b, u])
 
 
 def look_built_in(rows: np.ndarray, channels: int) -> bool:

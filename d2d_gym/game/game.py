@@ -2,20 +2,23 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from d2d_gym.game.actions import SILENT
-from d2d_gym.game.move import Info, Move, play
-from d2d_gym.game.objectives import OBJECTIVES
+from d2d_gym.game.actions import SILENT, Actions
+from d2d_gym.game.features import PRESENT_LIMIT
+from d2d_gym.game.move import Info, Move, info_of, play
+from d2d_gym.game.objectives import OBJECTIVES, Terms, terms_of_cell
 from d2d_gym.game.observations import Level, Observation, ObservationSettings, observation_for
+from d2d_gym.game.parts import features_of, parts_of
 from d2d_gym.game.recordings import GainDataset
 from d2d_gym.game.rewards import reward_for
 from d2d_gym.game.rules import GameSettings
-from d2d_gym.game.state import Episodes, State
-from d2d_gym.game.traffic import traffic_for
+from d2d_gym.game.state import Episodes, Part, State
+from d2d_gym.game.task import Task
 from d2d_gym.radio import draws
 from d2d_gym.radio.channel import Channel, DrawnChannel, MixedChannel, RecordedChannel
 from d2d_gym.radio.config import CellConfig
@@ -30,30 +33,47 @@ MAX_BATCH = 10**6
 class Game:
     """A batch of `count` episodes in one cell, under one set of rules. What it returns is never changed.
 
-    Of its five parts, `actions`, `observation` and `reward` stand here. The channel and the traffic change
-    with time, so they are in `state`. With a `dataset`, each drop is one of its training episodes.
+    With a `dataset`, each drop is one of its training episodes. With `part_features`, its own observation
+    shows only those features of the parts.
+
+    Attributes:
+        parts: the parts before any episode. Those of the present step are in `state`.
+        terms_vary: whether a part shows the UEs other terms than the cell's.
+        pays_by_move: whether rewards and QoS follow from each move by itself.
     """
 
     is_scored = False
 
     def __init__(
-        self, config: CellConfig, rules: GameSettings, count: int = 1, dataset: GainDataset | None = None
+        self,
+        config: CellConfig,
+        rules: GameSettings,
+        count: int = 1,
+        dataset: GainDataset | None = None,
+        part_features: tuple[str, ...] | None = None,
     ) -> None:
         self.dataset = dataset
-        self.config, self.rules, self.network = config, rules, network_of(config)
+        self.config = config
+        self.rules = rules
+        self.network = network_of(config)
         self.count = count = check_int("The number of cells", count, 1, MAX_BATCH)
         self.reward_settings = rules.reward_settings
         self.actions = rules.actions_in(self.network)
-        as_heard = rules.interference_feature == "heard"
-        shown = rules.has_queues, as_heard, self.reward_settings.objective
-        self._observation_settings = ObservationSettings(config, self.network, *shown)
-        self.observation = observation_for(self._observation_settings, rules.observation)
-        self.reward = reward_for(config, self.network, self.reward_settings, rules.reward)
-        self._traffic = traffic_for(
-            config, self.network, self.reward_settings, rules.traffic, rules.episode_length
+        self.parts = parts_of(config, rules)
+        self.terms_vary = PRESENT_LIMIT in features_of(self.parts)
+        self.pays_by_move = not any(part.pays for part in self.parts)
+        self._observation_settings = ObservationSettings(
+            config,
+            self.network,
+            self.parts,
+            rules.interference_feature == "heard",
+            self.reward_settings.objective,
+            features_of(self.parts) if part_features is None else part_features,
         )
-        self._propagation = Propagation(config, self.network)
-        self._observers = [((rules.observation, self.reward_settings.objective), self.observation)]
+        self._observers: list[tuple[Any, Observation]] = []
+        self.observation = self.observer(rules.observation)
+        self.reward = reward_for(config, self.network, self.reward_settings, rules.reward)
+        self._propagation = Propagation(config, self.network, rules.episode_length)
         fix = "Use fewer cells at a time."
         known_shape = count, *config.gains_shape, config.csi_delay_steps + 1
         check_size(f"The gains of {count:,} cells", known_shape, fix)
@@ -61,6 +81,7 @@ class Game:
         silence_w = np.zeros((count, *config.powers_shape))
         silence_w += self.network.links["max_power_w"] * self.network.links["is_fixed"]
         self._silence = silence_w, 0 * silence_w + config.noise_power_w, np.zeros((count, config.num_ues))
+        self._cell_terms = terms_of_cell(self.network, count)
         self._no_move = np.broadcast_to(SILENT, silence_w.shape)
         self._blank_info: Info = {}
         self.now: State | None = None
@@ -73,9 +94,14 @@ class Game:
         return self.now
 
     @property
+    def task(self) -> Task:
+        """What a policy that plays here should be made for."""
+        return Task.of(self.config, self.rules, self.dataset)
+
+    @property
     def steps(self) -> np.ndarray:
         """The moves made so far in each episode, shape (B,)."""
-        return self.state.clock - self.state.episodes.began
+        return self.state.steps
 
     @property
     def over(self) -> bool:
@@ -90,19 +116,40 @@ class Game:
         """
         return draws.uniform(self.state.episodes.keys, draws.POLICY, int(self.steps[0]), shape)
 
-    def observer(self, level: Level, objective: str | None = None) -> Observation:
+    def observer(
+        self, level: Level, objective: str | None = None, part_features: tuple[str, ...] | None = None
+    ) -> Observation:
         """Return the game's own observation, or another for a policy that wants that.
 
-        A policy that was made for another `objective` is shown the harm in the units of that one.
+        A policy that was made for another `objective` is shown the harm in the units of that one. A policy
+        that was made for fewer parts is shown only their features.
         """
-        is_asked = objective is not None and level in ("neighbours", "global")
-        code = OBJECTIVES[str(objective) if is_asked else self.rules.objective].code
+        usual = self._observation_settings
+        code = usual.objective
+        if objective is not None and level in ("neighbours", "global"):
+            code = OBJECTIVES[objective].code
+        if part_features is None or callable(level):
+            part_features = usual.part_features
         for known, observation in self._observers:
-            if known == (level, code):
+            if known == (level, code, part_features):
                 return observation
-        observation = observation_for(self._observation_settings._replace(objective=code), level)
-        self._observers.append(((level, code), observation))
+        observation = observation_for(usual._replace(objective=code, part_features=part_features), level)
+        self._observers.append(((level, code, part_features), observation))
         return observation
+
+    def present_ues(self, state: State) -> np.ndarray:
+        """Return the UEs under the terms of `state`, with what its parts ask of a best response: (B, U)."""
+        ues = np.tile(self.network.ues, (self.count, 1))
+        for name, values in state.terms._asdict().items():
+            ues[name] = values
+        for part in state.parts:
+            ues = part.demands(ues)
+        return ues
+
+    def nearest(self, joint: np.ndarray, offered: Actions | None = None) -> np.ndarray:
+        """Return the nearest joint actions (B, K, L) in this step, among its own or those `offered`."""
+        limits_w = self.state.terms.max_power_w if self.terms_vary else None
+        return (offered or self.actions).nearest(joint, limits_w)
 
     def rows(self, observer: Observation) -> np.ndarray:
         """Return the present rows of an `observer`, shape (B, A, F), in an array that the caller may keep."""
@@ -117,9 +164,9 @@ class Game:
         self._spare = state, self.observation.rows(state)
         return self._spare[1]
 
-    def sized(self, level: Level) -> Observation:
-        """Return `observer(level)` with its sizes known. Those of a function are found on a trial drop."""
-        observation = self.observer(level)
+    def sized(self, level: Level, part_features: tuple[str, ...] | None = None) -> Observation:
+        """Return an `observer` with its sizes known. Those of a function are found on a trial drop."""
+        observation = self.observer(level, None, part_features)
         if not observation.row_size:
             keys = draws.stream_keys(0, draws.VALIDATION, 0, self.count)
             observation.validate(
@@ -169,43 +216,80 @@ class Game:
             channel: Channel = DrawnChannel(self._propagation, keys)
         else:
             channel = RecordedChannel(config, keys, recording[fresh])
-        closes_after = self.rules.episode_length if episodes.closed else None
-        silence = self._before_first_move(channel, fresh)
+        parts = tuple(
+            part.begun(episodes, mask) for part in (self.parts if mask is None else self.state.parts)
+        )
+        terms = self._terms_under(parts)
+        silence = self._before_first_move(channel, terms, fresh)
         if mask is None:
-            episodes.recording, traffic = recording, self._traffic.restarted(keys, None, closes_after)
-            return State(episodes, 0, channel, traffic, *silence, channel.known, self._no_move)
+            episodes.recording = recording
+            return State(episodes, 0, channel, parts, terms, *silence, channel.known, terms, self._no_move)
         old = self.state
         last_move = old.powers_w.copy(), old.interference_noise_w.copy(), old.rate.copy()
         for array, silent in zip(last_move, silence, strict=True):
             array[mask] = silent
         mixed = MixedChannel.of(old.channel, channel, mask)
-        traffic = old.traffic.restarted(episodes.keys, mask, closes_after)
-        return State(episodes, old.clock, mixed, traffic, *last_move, old.played_on, old.joint)
+        return State(
+            episodes, old.clock, mixed, parts, terms, *last_move, old.played_on, old.played_under, old.joint
+        )
 
-    def _before_first_move(self, channel: Channel, places: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def rewind(self, mask: np.ndarray) -> None:
+        """Start the parts anew where episodes have ended, so that no step takes them past their end."""
+        old = self.state
+        if old.parts:
+            episodes = replace(old.episodes, began=np.where(mask, old.clock, old.episodes.began))
+            parts = tuple(part.begun(episodes, mask) for part in old.parts)
+            self.now = replace(old, episodes=episodes, parts=parts, terms=self._terms_under(parts))
+
+    def _terms_under(self, parts: tuple[Part, ...]) -> Terms:
+        terms = self._cell_terms
+        for part in parts:
+            terms = part.set_terms(terms)
+        return terms
+
+    def _before_first_move(
+        self, channel: Channel, terms: Terms, places: Any
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the powers, what the receivers hear and the rates, while only the fixed UEs send."""
         if isinstance(places, slice) and not self.config.fixed_cellular:
             return self._silence
-        powers_w, heard_w, rate = self._silence
-        powers_w, heard_w = powers_w[places], heard_w[places]
+        powers_w, heard_w, rate = (array[places] for array in self._silence)
         if self.config.fixed_cellular:
+            powers_w = np.minimum(
+                powers_w, terms.max_power_w[places].take(self.network.links["owner"], axis=1)
+            )
             heard_w = interference_at_receivers(channel.known, powers_w, self.network.noise_w)
-        return powers_w, heard_w, rate[places]
+        return powers_w, heard_w, rate
 
     def step(self, joint: np.ndarray, advance: bool = True) -> Info:
         """Play B checked joint actions, flat or not. Time stands still unless `advance`."""
         state = self.now or self.state
-        channel, gains = state.channel, state.channel.gains
-        move = play(self.network, self.reward_settings, gains, state.traffic.allowed(joint))
-        traffic, info = state.traffic.served(move, advance)
-        info["rewards"] = self.reward.compute(gains, move, info, state.traffic)
+        channel = state.channel
+        gains = channel.gains
+        parts = state.parts
+        terms = state.terms
+        move = play(self.network, self.reward_settings, terms, gains, joint)
+        info = info_of(move)
         if self.config.max_interference_w is not None:
             info |= self._at_the_station(gains, move)
-        if advance:
-            channel = channel.advanced()
-        clock, heard_w = state.clock + advance, move.interference_noise_w
+        if parts:
+            parts = ()
+            for part in state.parts:
+                parts += (part.advanced(state, move, info, advance),)
+            terms = self._terms_under(parts)
+        info["rewards"] = self.reward.compute(state, move, info)
         after = State(
-            state.episodes, clock, channel, traffic, move.powers_w, heard_w, move.rate, gains, joint
+            state.episodes,
+            state.clock + advance,
+            channel.advanced() if advance else channel,
+            parts,
+            terms,
+            move.powers_w,
+            move.interference_noise_w,
+            move.rate,
+            gains,
+            state.terms,
+            joint,
         )
         self.now = self.observation.validate(after)
         return info
@@ -223,8 +307,8 @@ class Game:
         """Return the info of a reset: that of a step with zeros, as libraries take the layout from it."""
         if not self._blank_info:
             gains = self.state.channel.gains
-            move = play(self.network, self.reward_settings, gains, self._no_move.copy())
-            info = self.state.traffic.served(move, False)[1]
+            move = play(self.network, self.reward_settings, self.state.terms, gains, self._no_move.copy())
+            info = self.state.info_if(move)
             if self.config.max_interference_w is not None:
                 info |= self._at_the_station(gains, move)
             self._blank_info = {name: np.zeros(array.shape, array.dtype) for name, array in info.items()}

@@ -5,19 +5,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from d2d_gym.game.ids import DEFAULT
+from d2d_gym.game.parts import parts_of
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.game.settings import changed_settings
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.parts import motion_of, placement_of, shares_devices
+from d2d_gym.support.fields import Tag, tagged
 
-_GEOMETRY = ("cell_radius_m", "area", "min_d2d_distance_m", "max_d2d_distance_m")
-_FADING = ("fading_per", "fading_correlation", "doppler_hz")
-# All that only serves to draw gains.
-_CHANNEL = (
-    *_GEOMETRY, "wrap_around", "placement", "mobility", "speed_m_s", "layout", "min_distance_m",
-    "path_loss", "bs_path_loss", "path_loss_exponent", "reference_loss_db", "carrier_ghz",
-    "shadowing_db", "shadowing_distance_m", "fading", "rician_k_db", *_FADING,
-)  # fmt: skip
+_GEOMETRY = tagged(CellConfig, Tag.GEOMETRY)
 
 
 class _Cause(NamedTuple):
@@ -29,9 +24,14 @@ class _Cause(NamedTuple):
 
 
 def _causes(config: CellConfig, rules: GameSettings, has_gains: bool) -> Iterator[_Cause]:
+    is_timed = any("step_duration_s" in part.reads for part in parts_of(config, rules))
     if has_gains:
-        yield _Cause("the gains are given", _CHANNEL + ("step_duration_s",) * (not rules.has_queues))
-        yield _Cause("the gains are given", ("num_sites",) * (not config.num_cellular))
+        unread = list(tagged(CellConfig, Tag.CHANNEL))
+        if not is_timed:
+            unread.append("step_duration_s")
+        yield _Cause("the gains are given", tuple(unread))
+        if not config.num_cellular:
+            yield _Cause("the gains are given", ("num_sites",))
         return
     if config.layout is not None and callable(config.placement):
         yield _Cause("the layout fixes all places", ("placement",))
@@ -40,20 +40,22 @@ def _causes(config: CellConfig, rules: GameSettings, has_gains: bool) -> Iterato
     placement, motion = placement_of(config), motion_of(config)
     moves = motion is not None
     if config.layout is not None:
-        yield _Cause("the layout fixes all places", _GEOMETRY[2:], warns=False)
-    used = {*placement.reads, *getattr(motion, "reads", ()), *("cell_radius_m",) * config.wrap_around}
+        yield _Cause("the layout fixes all places", ("min_d2d_distance_m", "max_d2d_distance_m"), warns=False)
+    used = {*placement.reads, *getattr(motion, "reads", ())}
+    if config.wrap_around:
+        used.add("cell_radius_m")
     yield _Cause(f'placement is "{config.placement}"', tuple(name for name in _GEOMETRY if name not in used))
     if not moves:
         yield _Cause("nothing moves", ("mobility", "shadowing_distance_m"))
     if not shares_devices(config):
         yield _Cause("no links share a device", ("fading_per",))
     if config.fading == "none":
-        yield _Cause('fading is "none"', _FADING, warns=False)
+        yield _Cause('fading is "none"', tagged(CellConfig, Tag.FADING), warns=False)
     follows_speed = moves and config.doppler_hz is None and config.fading_correlation is None
     models = (model for model in (config.path_loss, config.bs_path_loss) if isinstance(model, str))
     if set(models) <= {"log-distance", "3gpp-v2i"} and not follows_speed:
         yield _Cause("neither the path loss nor the fading depends on it", ("carrier_ghz",), warns=False)
-    if not (moves or config.doppler_hz or rules.has_queues):
+    if not (moves or config.doppler_hz or is_timed):
         yield _Cause("nothing depends on time", ("step_duration_s",), warns=False)
 
 

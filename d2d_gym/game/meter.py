@@ -2,16 +2,54 @@
 
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from d2d_gym.game.game import Game
 from d2d_gym.game.move import Info
+from d2d_gym.game.objectives import Terms
+from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.task import Task
 from d2d_gym.support.errors import InputError
+from d2d_gym.support.fields import Tag, tagged
 
-# While a policy is scored: the games whose true gains it has read. Only a meter shows the scored drop.
-READS: ContextVar[set[Game] | None] = ContextVar("reads", default=None)
+
+@dataclass
+class Watch:
+    """What a user's code has reached for while it was scored.
+
+    Attributes:
+        games_read: the games whose true gains it has read. Only a meter shows the scored drop.
+        tasks_asked: what each result of `make_policy` that it has called was made for.
+    """
+
+    games_read: set[Game] = field(default_factory=set)
+    tasks_asked: set[Task] = field(default_factory=set)
+
+
+WATCH: ContextVar[Watch | None] = ContextVar("watch", default=None)
+
+
+class Finished(NamedTuple):
+    """An episode that a loop has played.
+
+    Attributes:
+        place, number: its place in the batch, and its drop's number.
+        moves: its joint actions, shape (steps, K * L).
+        paid: the sums over its steps of each of `payment`, shape (3, U).
+    """
+
+    place: int
+    number: int
+    moves: np.ndarray
+    paid: np.ndarray
+
+
+def payment(terms: Terms, info: Info) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return what decides a step's rewards, beside its powers: each UE's rate, shortfall and weight."""
+    return info["rate"], info["cost"], terms.weight
 
 
 class EarlyEndError(InputError):
@@ -33,20 +71,27 @@ class Meter(Game):
 
     Attributes:
         complete: turns the loop's joint actions (B, K, L) into those that are played, as in a team.
-        finished: for each episode since the last `collect`, its place in the batch, its drop's number and
-            its moves (steps, K * L).
+        finished: the episodes since the last `collect`.
+        scored: the rules that it is scored by. Its own may have another objective, to shape rewards.
         refusal: why the loop cannot be scored. It is not raised here, as that would end a worker process.
     """
 
     is_scored = True
     complete: Callable[[Game, np.ndarray], np.ndarray] | None = None
     refusal: InputError | None = None
+    scored: GameSettings
+
+    @property
+    def task(self) -> Task:
+        aim = {name: getattr(self.scored, name) for name in tagged(GameSettings, Tag.OBJECTIVE)}
+        return super().task.with_rules(**aim)
 
     def load(self, keys: np.ndarray, recording: np.ndarray | None, closed: bool) -> None:
         """Take the drops to deal, as `Game.start` does."""
         self._keys, self._recording, self._closed = keys, recording, closed
         self._moves = np.empty((self.rules.episode_length, self.count, self.network.links.size), np.float32)
-        self.finished: list[tuple[int, int, np.ndarray]] = []
+        self._paid = np.empty((3, self.rules.episode_length, self.count, self.config.num_ues))
+        self.finished: list[Finished] = []
         self._ends: set[int] = set()
 
     def deal(self, numbers: np.ndarray, stride: int) -> None:
@@ -79,14 +124,18 @@ class Meter(Game):
         if self.complete is not None and advance:
             joint = self.complete(self, joint.reshape(state.powers_w.shape))
         info = Game.step(self, joint, advance)
-        self._moves[state.clock % length] = joint.reshape(self.count, -1)
+        now = state.clock % length
+        self._moves[now] = joint.reshape(self.count, -1)
+        self._paid[0, now], self._paid[1, now], self._paid[2, now] = payment(state.terms, info)
         if advance and state.clock + 1 in self._ends:
             moves = self._moves[np.arange(state.clock + 1, state.clock + 1 + length) % length]
             ended = np.flatnonzero((self.steps == length) & (self._numbers < len(self._keys)))
-            self.finished += [(place, self._numbers[place], moves[:, place]) for place in ended.tolist()]
+            paid = self._paid.sum(axis=1)
+            for place in ended.tolist():
+                self.finished.append(Finished(place, self._numbers[place], moves[:, place], paid[:, place]))
         return info
 
-    def collect(self) -> list[tuple[int, int, np.ndarray]]:
+    def collect(self) -> list[Finished]:
         """Return the finished episodes and forget them, or raise the refusal."""
         if self.refusal is not None:
             raise self.refusal

@@ -6,10 +6,10 @@ import numpy as np
 from numpy import empty
 
 from d2d_gym.game.actions import decode_batch
-from d2d_gym.game.objectives import RewardSettings, ue_reward
+from d2d_gym.game.objectives import RewardSettings, Terms, ue_reward
 from d2d_gym.radio.measurement import achieve_batch
 from d2d_gym.radio.network import Network
-from d2d_gym.radio.physics import qos_shortfall
+from d2d_gym.radio.physics import qos_shortfall, scale_down_to
 from d2d_gym.support.jit import new_tuple, no_alloc, over_batch, unsigned
 
 Info = dict[str, np.ndarray]
@@ -36,22 +36,32 @@ def _play(
     stop: int,
     network: Network,
     settings: RewardSettings,
+    terms: Terms,
     gains: np.ndarray,
     joint: np.ndarray,
     move: Move,
 ) -> None:
     decode_batch(start, stop, network, joint, move.powers_w)
-    achieve_batch(start, stop, network, gains, move.powers_w, move)
     for b in range(start, stop):
         for u in range(len(network.ues)):
-            shortfall = qos_shortfall(move.rate[unsigned(b), u], network.ues[u].min_rate)
-            move.cost[unsigned(b), u], move.qos_met[unsigned(b), u] = shortfall, shortfall == 0.0
-            move.rewards[unsigned(b), u] = ue_reward(
-                settings, move.rate[unsigned(b), u], move.ee[unsigned(b), u], shortfall
+            limit_w = terms.max_power_w[unsigned(b), u]
+            if limit_w < network.ues[u].max_power_w:
+                scale_down_to(limit_w, network.ues[u], move.powers_w[b])
+    achieve_batch(start, stop, network, gains, move.powers_w, move)
+    for drop in range(start, stop):
+        b = unsigned(drop)
+        for u in range(len(network.ues)):
+            shortfall = qos_shortfall(move.rate[b, u], terms.min_rate[b, u])
+            move.cost[b, u] = shortfall
+            move.qos_met[b, u] = shortfall == 0.0
+            move.rewards[b, u] = terms.weight[b, u] * ue_reward(
+                settings, move.rate[b, u], move.ee[b, u], shortfall
             )
 
 
-def play(network: Network, settings: RewardSettings, gains: np.ndarray, joint: np.ndarray) -> Move:
+def play(
+    network: Network, settings: RewardSettings, terms: Terms, gains: np.ndarray, joint: np.ndarray
+) -> Move:
     """Play B checked joint actions, in any shape, on `gains` (B, K, L, L)."""
     count, channels, links, _ = gains.shape
     per_link, per_ue = (count, channels, links), (count, len(network.ues))
@@ -59,5 +69,17 @@ def play(network: Network, settings: RewardSettings, gains: np.ndarray, joint: n
         empty(per_link), empty(per_link), empty(per_link),
         empty(per_ue), empty(per_ue), empty(per_ue), empty(per_ue, _BOOL), empty(per_ue),
     ))  # fmt: skip
-    _play(count, channels * links * (links + 8), network, settings, gains, joint.ravel(), move)
+    _play(count, channels * links * (links + 8), network, settings, terms, gains, joint.ravel(), move)
     return move
+
+
+def info_of(move: Move) -> Info:
+    """Return what every step tells of its move. The game keeps its own powers and rates."""
+    return {
+        "rewards": move.rewards,
+        "ee": move.ee,
+        "rate": move.rate.copy(),
+        "cost": move.cost,
+        "qos_met": move.qos_met,
+        "powers": move.powers_w.copy(),
+    }

@@ -7,7 +7,7 @@ import numpy as np
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import qos_shortfall
 from d2d_gym.support.elementary import log1p
-from d2d_gym.support.jit import inline, kernel
+from d2d_gym.support.jit import inline, no_alloc, over_batch
 
 SUM_EE, FAIR, SUM_RATE = range(3)
 
@@ -38,6 +38,22 @@ class RewardSettings(NamedTuple):
     objective: int = SUM_EE
 
 
+class Terms(NamedTuple):
+    """What holds for each UE in one step: its limit, its minimum rate and its weight. All are (B, U).
+
+    A UE of weight 0 is absent, and its other two terms are 0. The arrays are never written to.
+    """
+
+    max_power_w: np.ndarray
+    min_rate: np.ndarray
+    weight: np.ndarray
+
+
+def terms_of_cell(network: Network, count: int) -> Terms:
+    """Return the terms that the cell itself sets, for `count` drops."""
+    return Terms(*(np.tile(network.ues[name], (count, 1)) for name in Terms._fields))
+
+
 @inline
 def utility(objective: int, rate: float, ee: float) -> float:
     """Return what a UE's rate and EE are worth: its EE, its rate, or ln(1 + EE)."""
@@ -59,11 +75,25 @@ def ue_reward(settings: RewardSettings, rate: float, ee: float, shortfall: float
     return -settings.penalty * (1.0 + shortfall)
 
 
-@kernel
-def ue_rewards(network: Network, settings: RewardSettings, rate: np.ndarray, ee: np.ndarray) -> np.ndarray:
-    """Return the rewards of UEs that always have data. All arrays have shape (B, U)."""
+@over_batch
+@no_alloc
+def _fill_rewards(
+    start: int,
+    stop: int,
+    settings: RewardSettings,
+    terms: Terms,
+    rate: np.ndarray,
+    ee: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for b in range(start, stop):
+        for u in range(out.shape[1]):
+            shortfall = qos_shortfall(rate[b, u], terms.min_rate[b, u])
+            out[b, u] = terms.weight[b, u] * ue_reward(settings, rate[b, u], ee[b, u], shortfall)
+
+
+def ue_rewards(settings: RewardSettings, terms: Terms, rate: np.ndarray, ee: np.ndarray) -> np.ndarray:
+    """Return the rewards for one step's rates and EEs. All arrays are contiguous, of shape (B, U)."""
     rewards = np.empty(ee.shape)
-    for b in range(len(ee)):
-        for u, ue in enumerate(network.ues):
-            rewards[b, u] = ue_reward(settings, rate[b, u], ee[b, u], qos_shortfall(rate[b, u], ue.min_rate))
+    _fill_rewards(len(ee), ee.shape[1], settings, terms, rate, ee, rewards)
     return rewards

@@ -8,8 +8,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from d2d_gym.game import features
-from d2d_gym.game.state import State
-from d2d_gym.game.traffic import Packets
+from d2d_gym.game.state import Part, State
 from d2d_gym.radio.arrays import read_only, real_array
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.measurement import interference_at_receivers
@@ -20,17 +19,25 @@ _FLOAT32 = np.dtype(np.float32)
 
 
 class ObservationSettings(NamedTuple):
-    """The settings of an observation. Interference is `as_heard` in the last move, or else recomputed."""
+    """The settings of an observation.
+
+    Attributes:
+        parts: those of the game.
+        as_heard: whether the interference is that of the last move, or else recomputed.
+        objective: the one in whose units the harm is given.
+        part_features: the names of the parts' features that it shows.
+    """
 
     config: CellConfig
     network: Network
-    has_queues: bool
+    parts: tuple[Part, ...]
     as_heard: bool
     objective: int
+    part_features: tuple[str, ...]
 
 
 class Observation:
-    """A part that turns a state into F features for each of the A agents, or into one joint observation.
+    """A way to turn a state into F features for each of the A agents, or into one joint observation.
 
     Attributes:
         knows: what a policy that is shown its rows can know.
@@ -38,12 +45,15 @@ class Observation:
     """
 
     knows: str
-    bound = features.BOUND
     channel_columns: tuple[int, ...] = ()
     row_size: int
 
     def __init__(self, settings: ObservationSettings) -> None:
-        self._config, self._network, self._has_queues, self._as_heard, self.objective = settings
+        self._config = settings.config
+        self._network = settings.network
+        self._as_heard = settings.as_heard
+        self.objective = settings.objective
+        self.part_features = settings.part_features
         self._agents = settings.config.num_agents
 
     @property
@@ -51,7 +61,12 @@ class Observation:
         return self._agents * self.row_size
 
     def space(self, per_ue: bool) -> Box:
-        return Box(-self.bound, self.bound, (self.row_size if per_ue else self.joint_size,), np.float32)
+        bounds = self._bounds(per_ue)
+        return Box(-bounds, bounds, (self.row_size if per_ue else self.joint_size,), np.float32)
+
+    def _bounds(self, per_ue: bool) -> Any:
+        """Return the most that each feature can be, or one bound for all."""
+        return features.UNBOUNDED
 
     def validate(self, state: State) -> State:
         """Return `state`. Raise `InputError` if a user's observation function fails on it."""
@@ -87,14 +102,29 @@ class Local(Observation):
         super().__init__(settings)
         network = settings.network
         channels, self._work = len(network.links), 6 * network.links.size
-        self._scalars_column = len(features.BLOCKS) * channels
-        scalars = len(features.SCALARS) + len(features.QUEUE_SCALARS) * settings.has_queues
-        self._harm_column = self._scalars_column + scalars
+        first = len(features.BLOCKS) * channels + len(features.SCALARS)
+        self._part_columns = {name: first + place for place, name in enumerate(self.part_features)}
+        self._shown_parts = [
+            place for place, part in enumerate(settings.parts) if {*part.features} <= {*self.part_features}
+        ]
+        self._terms_vary = any(features.PRESENT_LIMIT in part.features for part in settings.parts)
+        own_from = self._part_columns.get(features.OWN, first + len(self.part_features))
+        self._harm_column = own_from + sum(settings.parts[place].own_features for place in self._shown_parts)
+        self._own_columns = slice(own_from, self._harm_column)
         blocks = [block * channels for block in features.BLOCKS]
         self.channel_columns = (*blocks, *[self._harm_column] * self._harm_blocks)
         self.row_size = self._harm_column + self._harm_blocks * channels
         self._blank = features.blank_rows(network, self.row_size)
         self._shape, self._columns = (1, *self._blank.shape), features.new_columns(network, 1)
+
+    def _bounds(self, per_ue: bool) -> Any:
+        if self._own_columns.start == self._own_columns.stop:
+            return features.BOUND
+        bounds = np.full(self.row_size if per_ue else self.joint_size, features.BOUND, np.float32)
+        size = self._blank.shape[1]
+        rows = bounds[: size if per_ue else size * self._agents].reshape(-1, size)
+        rows[:, self._own_columns] = features.UNBOUNDED
+        return bounds
 
     def rows(self, state: State) -> np.ndarray:
         network, known, count = self._network, state.channel.known, len(state.rate)
@@ -107,14 +137,23 @@ class Local(Observation):
         features.write_local(
             count, work, network, blank, self._columns, known, powers_w, heard_w, recompute, state.rate, rows
         )
-        if self._has_queues:
-            traffic: Any = state.traffic
-            bits_per_rate = traffic.model.bits_per_rate
-            features.write_queues(count, 20, self._scalars_column, bits_per_rate, traffic.queues, rows)
+        if self._terms_vary:
+            limit_column = self._part_columns.get(features.PRESENT_LIMIT, 0)
+            features.write_terms(count, 20, network, state.terms, limit_column, rows)
+        for place in self._shown_parts:
+            state.parts[place].write_features(rows, self._part_columns)
         if self._harm_blocks:
             work, seen = self._work + known.size // count, (known, powers_w, heard_w)
             features.write_harm(
-                count, work, network, *seen, state.rate, self.objective, self._harm_column, rows
+                count,
+                work,
+                network,
+                state.terms.weight,
+                *seen,
+                state.rate,
+                self.objective,
+                self._harm_column,
+                rows,
             )
         return rows if self._agents == len(blank) else rows[:, : self._agents].copy()
 
@@ -162,6 +201,8 @@ class Known:
         interference_w: as the setting `interference_feature` says, without noise, shape (B, K, L).
         powers: the last move in watts, shape (B, K, L).
         rate: each UE's last rate, shape (B, U).
+        step: the moves made so far in each episode, shape (B,).
+        state: that of any `Dynamics`, shape (B, U, n).
         backlog_bits, time_left_s: under traffic, each UE's queue and the time of its oldest packet, (B, U).
     """
 
@@ -170,6 +211,8 @@ class Known:
     interference_w: np.ndarray
     powers: np.ndarray
     rate: np.ndarray
+    step: np.ndarray
+    state: np.ndarray | None = None
     backlog_bits: np.ndarray | None = None
     time_left_s: np.ndarray | None = None
 
@@ -177,7 +220,7 @@ class Known:
 class Custom(Observation):
     """A user's function of `Known`. It is called once for each state, and its first answer sets F."""
 
-    knows, bound, row_size = "global", float(np.finfo(np.float32).max), 0
+    knows, row_size = "global", 0
 
     def __init__(self, settings: ObservationSettings, function: Callable[[Known], Any]) -> None:
         super().__init__(settings)
@@ -193,10 +236,8 @@ class Custom(Observation):
             known = state.channel.known
             heard_on = state.played_on if self._as_heard else known
             arrays = [known, interference_at_receivers(heard_on, state.powers_w), state.powers_w, state.rate]
-            if isinstance(traffic := state.traffic, Packets):
-                queues = traffic.queues
-                arrays += [queues["backlog_bits"].copy(), queues["steps_left"] * traffic.model.step_s]
-            answer = self.function(Known(self._config, *map(read_only, arrays)))
+            of_parts = {name: read_only(array) for name, array in state.shown().items()}
+            answer = self.function(Known(self._config, *map(read_only, [*arrays, state.steps]), **of_parts))
             self._last = state, self._checked(answer, state.rate.shape)
         return self._last[1][:, : self._agents].copy()
 
@@ -210,7 +251,7 @@ class Custom(Observation):
                 f"{name} gave {rows.shape[2]} features per UE after {self.row_size} at first; an observation "
                 "space cannot change, so always return as many."
             )
-        if not (finite := abs(rows.astype(float)) <= self.bound).all():
+        if not (finite := abs(rows.astype(float)) <= features.UNBOUNDED).all():
             drop, ue, feature = np.argwhere(~finite)[0]
             raise InputError(
                 f"{name} gave {rows[drop, ue, feature]} for feature {feature} of "
@@ -224,6 +265,8 @@ class Custom(Observation):
 
 
 LEVELS: dict[str, type[Observation]] = {"local": Local, "neighbours": Neighbours, "global": Global}
+# What a policy may know, from least to most. An oracle has the true gains of the step that it plays.
+KNOWLEDGE = ("nothing", "local", "neighbours", "global", "oracle")
 Level = str | Callable[[Known], Any]
 
 

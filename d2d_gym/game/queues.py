@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from d2d_gym.game.actions import SILENT
 from d2d_gym.game.move import Move
-from d2d_gym.game.objectives import RewardSettings, utility
+from d2d_gym.game.objectives import RewardSettings, Terms, utility
 from d2d_gym.radio.draws import ARRIVALS, child, uniform_at
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import consumed_power, sent_power
@@ -21,7 +20,8 @@ from d2d_gym.support.jit import inline, no_alloc, over_batch, record, unsigned
 FLOW = record(packet_bits=float, per_step=float, deadline_steps=int, closing_step=int, sleep_power_w=float)
 # A UE's queue before a step, with the `arrived` packets of that step. `batch` of its `packets` came at
 # `oldest_step`, and the first has `head_bits` left. `spent_j` has been used since the last packet ended.
-# `utility` is the sum over all packets delivered so far.
+# `utility` is the sum over all packets delivered so far, and `lateness` that of 1 + the undelivered share
+# over those dropped. Both count the UE's weight.
 QUEUE = record(
     key=np.uint64,
     step=int,
@@ -35,7 +35,10 @@ QUEUE = record(
     steps_left=int,
     just_dropped=bool,
     utility=float,
+    lateness=float,
 )
+# Rates pass through float32 actions and observations, and a packet must not miss its last bit for that.
+ROUNDING_MARGIN = 1.0001
 # One item of an array of `FLOW` or `QUEUE`.
 Flow = Any
 Queue = Any
@@ -143,13 +146,14 @@ def begin(start: int, stop: int, model: TrafficModel, keys: np.ndarray, queues: 
 
 @over_batch
 @no_alloc
-def silence_idle(start: int, stop: int, network: Network, queues: np.ndarray, joint: np.ndarray) -> None:
-    """In the flat joint actions, silence each UE whose queue is empty."""
-    links = network.links.flat
+def silence_idle(
+    start: int, stop: int, ues: np.ndarray, queues: np.ndarray, limits_w: np.ndarray, out_w: np.ndarray
+) -> None:
+    """Fill `out_w` (B, U) with `limits_w`, but with 0 for each UE whose queue is empty."""
     for b in range(start, stop):
-        for j in range(len(links)):
-            if queues[unsigned(b), unsigned(links[j].owner)].packets == 0:
-                joint[unsigned(b * len(links) + j)] = SILENT
+        for u in range(len(ues)):
+            has_data = queues[unsigned(b), u].packets > 0 or ues[u].is_fixed
+            out_w[unsigned(b), u] = limits_w[unsigned(b), u] if has_data else 0.0
 
 
 @over_batch
@@ -160,6 +164,7 @@ def serve(
     network: Network,
     model: TrafficModel,
     settings: RewardSettings,
+    terms: Terms,
     move: Move,
     before: np.ndarray,
     after: np.ndarray,
@@ -170,17 +175,22 @@ def serve(
         for u, flow in enumerate(model.flows):
             after[b, u] = before[b, u]
             queue, ue = after[b, u], network.ues[u]
+            weight = terms.weight[b, u]
             sent_w = sent_power(move.powers_w[b], ue)
             energy_j = model.step_s * (consumed_power(sent_w, ue) if sent_w > 0.0 else flow.sleep_power_w)
+            energy_j = energy_j if weight > 0.0 else 0.0
             sent_bits = min(move.rate[b, u] * model.step_s * model.bandwidth_hz, queue.backlog_bits)
             earned = _send(model, flow, queue, sent_bits, energy_j, settings.objective)
-            queue.utility += earned
+            queue.utility += weight * earned
             delivered, dropped, dropped_bits = before[b, u].packets - queue.packets, 0, 0.0
             while queue.packets and queue.step + 1 >= queue.oldest_step + flow.deadline_steps:
                 dropped, dropped_bits = dropped + 1, dropped_bits + queue.head_bits
                 _end_packet(model, flow, queue)
-            out.cost[b, u], out.qos_met[b, u] = dropped_bits / flow.packet_bits, dropped == 0
-            out.rewards[b, u] = settings.scale * earned - settings.penalty * (dropped + out.cost[b, u])
+            out.cost[b, u] = dropped_bits / flow.packet_bits if weight > 0.0 else 0.0
+            out.qos_met[b, u] = dropped == 0 or weight == 0.0
+            lateness = dropped + out.cost[b, u]
+            queue.lateness += weight * lateness
+            out.rewards[b, u] = weight * (settings.scale * earned - settings.penalty * lateness)
             out.arrived_bits[b, u], out.sent_bits[b, u] = queue.arrived * flow.packet_bits, sent_bits
             out.dropped_bits[b, u], out.backlog_bits[b, u] = dropped_bits, _backlog_bits(flow, queue)
             out.delivered_packets[b, u], out.dropped_packets[b, u] = delivered, dropped
@@ -189,5 +199,13 @@ def serve(
                 out.rewards[b, u], out.cost[b, u] = move.rewards[b, u], move.cost[b, u]
                 out.qos_met[b, u] = move.qos_met[b, u]
                 out.sent_bits[b, u] = move.rate[b, u] * model.step_s * model.bandwidth_hz
-            queue.step, queue.just_dropped = queue.step + 1, dropped > 0
+            queue.step, queue.just_dropped = queue.step + 1, not out.qos_met[b, u]
             _arrive(model, flow, queue)
+
+
+def with_backlog(ues: np.ndarray, backlog_rate: np.ndarray, steps_left: np.ndarray) -> np.ndarray:
+    """Return `ues`, broadcast, with the least rate that keeps the deadline and the most there is to send."""
+    ues = np.broadcast_to(ues, backlog_rate.shape).copy()
+    ues["min_rate"] = backlog_rate * ROUNDING_MARGIN / np.maximum(steps_left, 1)
+    ues["max_rate"] = np.minimum(ues["max_rate"], backlog_rate * ROUNDING_MARGIN)
+    return ues

@@ -1,18 +1,18 @@
-"""Per-UE rewards. Each starts from the default one, which the traffic has put in the info."""
+"""Per-UE rewards. Each starts from the default one, which the move and the parts have put in the info."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from d2d_gym.game.move import Info, Move
-from d2d_gym.game.objectives import RewardSettings, ue_reward, ue_rewards
-from d2d_gym.game.traffic import FullBuffer
-from d2d_gym.radio.arrays import read_only, real_array
+from d2d_gym.game.objectives import RewardSettings, Terms, ue_reward, ue_rewards
+from d2d_gym.game.outcome import Outcome, outcome_of
+from d2d_gym.game.state import State
+from d2d_gym.radio.arrays import real_array
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.measurement import as_python
+from d2d_gym.radio.measurement import consumed_powers
 from d2d_gym.radio.network import Network, Ue
 from d2d_gym.radio.physics import (
     capped_sinr,
@@ -32,14 +32,16 @@ class Reward:
     def __init__(self, config: CellConfig, network: Network, settings: RewardSettings) -> None:
         self._config, self._network, self._settings = config, network, settings
 
-    def compute(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
-        """Return the rewards (B, U) of one move on the true `gains`. `traffic` is as before the move."""
+    def compute(self, before: State, move: Move, info: Info) -> np.ndarray:
+        """Return the rewards (B, U) of one move from the state `before`."""
         return info["rewards"]
 
 
 class _Rate(Reward):
-    def compute(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
-        return np.where(info["qos_met"], self._settings.scale * info["rate"], info["rewards"])
+    def compute(self, before: State, move: Move, info: Info) -> np.ndarray:
+        return np.where(
+            info["qos_met"], self._settings.scale * before.terms.weight * info["rate"], info["rewards"]
+        )
 
 
 @no_alloc
@@ -60,7 +62,7 @@ def _share_evenly(start: int, stop: int, rewards: np.ndarray, out: np.ndarray) -
 
 
 class _Team(Reward):
-    def compute(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
+    def compute(self, before: State, move: Move, info: Info) -> np.ndarray:
         out = np.empty(move.ee.shape)
         _share_evenly(len(out), 1, info["rewards"], out)
         return out
@@ -99,6 +101,7 @@ def _charge_harm(
     stop: int,
     network: Network,
     settings: RewardSettings,
+    terms: Terms,
     gains: np.ndarray,
     move: Move,
     out: np.ndarray,
@@ -111,58 +114,31 @@ def _charge_harm(
         for u, ue in enumerate(ues):
             _relieve(network, gains, move, b, ue, relief)
             harm = 0.0
-            for v, victim in enumerate(ues):
+            for v in range(len(ues)):
                 relieved = move.rate[b, v] + relief[v]
                 ee = energy_efficiency(relieved, consumed_w[v])
-                shortfall = qos_shortfall(relieved, victim.min_rate)
-                harm += ue_reward(settings, relieved, ee, shortfall) - move.rewards[b, v]
+                shortfall = qos_shortfall(relieved, terms.min_rate[b, v])
+                harm += terms.weight[b, v] * ue_reward(settings, relieved, ee, shortfall) - move.rewards[b, v]
             out[b, u] = move.rewards[b, u] - harm
 
 
 class _Harm(Reward):
-    def compute(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
+    def compute(self, before: State, move: Move, info: Info) -> np.ndarray:
+        network = self._network
+        gains = before.channel.gains
         out = np.empty(move.ee.shape)
-        if not traffic.has_queues:
+        if not before.parts or not any(part.pays for part in before.parts):
             work = 20 * gains.size // len(out)
-            _charge_harm(len(out), work, self._network, self._settings, gains, move, out)
+            _charge_harm(len(out), work, network, self._settings, before.terms, gains, move, out)
             return out
-        sent_w = self._network.by_ue(move.powers_w).sum(axis=-1)
-        consumed_w = np.maximum(
-            as_python(consumed_power)(sent_w, self._network.ues.view(np.recarray)), 1e-100
-        )
-        for u in range(len(self._network.ues)):  # only the queues know what a rate is worth
-            relief = rate_relief(self._network, gains, move, u, u + 1)[:, 0]
-            rates = move.rate + relief
-            # A fixed UE has no queue, so the traffic passes its reward on as it is.
-            unqueued = ue_rewards(self._network, self._settings, rates, rates / consumed_w)
-            relieved = traffic.served(move._replace(rate=rates, rewards=unqueued), False)[1]["rewards"]
+        consumed_w = np.maximum(consumed_powers(network, network.sent_w(move.powers_w)), 1e-100)
+        for u in range(len(network.ues)):  # only the part that pays knows what a rate is worth
+            rates = move.rate + rate_relief(network, gains, move, u, u + 1)[:, 0]
+            # A part passes on the reward of a UE that it does not pay.
+            unpaid = ue_rewards(self._settings, before.terms, rates, rates / consumed_w)
+            relieved = before.info_if(move._replace(rate=rates, rewards=unpaid))["rewards"]
             out[:, u] = info["rewards"][:, u] - (relieved - info["rewards"]).sum(axis=1)
         return out
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """What a reward function is given: one step of B drops. The arrays are read-only.
-
-    Attributes:
-        gains: the true gains, shape (B, K, L, L).
-        powers: in watts, shape (B, K, L).
-        rate, ee, qos_met, cost: per UE, shape (B, U).
-        ee_reward: the default reward, shape (B, U).
-        info: all of the step's info by name, such as `sent_bits` under traffic.
-    """
-
-    config: CellConfig
-    reward_scale: float
-    qos_penalty: float
-    gains: np.ndarray
-    powers: np.ndarray
-    rate: np.ndarray
-    ee: np.ndarray
-    qos_met: np.ndarray
-    cost: np.ndarray
-    ee_reward: np.ndarray
-    info: Mapping[str, np.ndarray]
 
 
 class _Custom(Reward):
@@ -172,11 +148,8 @@ class _Custom(Reward):
         super().__init__(*args)
         self._function = function
 
-    def compute(self, gains: np.ndarray, move: Move, info: Info, traffic: FullBuffer) -> np.ndarray:
-        shown = {name: read_only(array) for name, array in info.items()}
-        named = {name: shown[name] for name in ("powers", "rate", "ee", "qos_met", "cost")}
-        named |= {"gains": read_only(gains), "ee_reward": shown["rewards"]}
-        step = Outcome(self._config, self._settings.scale, self._settings.penalty, **named, info=shown)
+    def compute(self, before: State, move: Move, info: Info) -> np.ndarray:
+        step = outcome_of(self._config, self._settings, before, info)
         rewards = real_array("The reward", self._function(step))
         if rewards.shape != move.ee.shape or not np.isfinite(rewards).all():
             raise InputError(

@@ -1,44 +1,29 @@
 """The rules of the game: episodes, actions, observations, rewards and the score."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from d2d_gym.files.settings import REWARD_KEYS, SCORE_KEYS
+from d2d_gym.files.game_fields import FollowsObjective, GameFields
 from d2d_gym.game.actions import Actions, DiscreteActionSet, check_levels, check_levels_db
+from d2d_gym.game.dynamics import check_dynamics, describe
 from d2d_gym.game.objectives import OBJECTIVES, RewardSettings
-from d2d_gym.game.observations import Level, check_level
+from d2d_gym.game.observations import check_level
 from d2d_gym.game.rewards import REWARDS
-from d2d_gym.game.traffic import FULL_BUFFER, TRAFFIC
+from d2d_gym.game.traffic import TRAFFIC
+from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import Network
 from d2d_gym.support import errors
 from d2d_gym.support.errors import InputError, check_choice, check_float, check_int
+from d2d_gym.support.fields import Tag, tagged
 
 MAX_EPISODE_LENGTH = 10**6
 _SOURCES = ("recomputed", "heard")  # of the interference feature
-
-
-class _Default(float):
-    """A price or scale that no one has set, and that therefore follows a change of objective."""
+ACTION_KEYS = tagged(GameFields, Tag.ACTION)
 
 
 @dataclass(frozen=True)
-class GameSettings:
-    """The rules of the game that is played in a cell. docs/environment.md explains each."""
-
-    episode_length: int = 20
-    observation: Level = "local"
-    reward: str | Callable[[Any], Any] = "ee"
-    reward_scale: float = _Default(0.01)
-    qos_penalty: float = _Default(3.0)
-    action: str = "continuous"
-    num_levels: int = 9
-    range_db: float = 40.0
-    levels_db: tuple[float, ...] | None = None
-    traffic: str = FULL_BUFFER
-    interference_feature: str = "recomputed"
-    objective: str = "sum_ee"
-    miss_price: float = _Default(300.0)
+class GameSettings(GameFields):
+    """The checked rules of the game that is played in a cell."""
 
     def __post_init__(self) -> None:
         reward = self.reward
@@ -52,6 +37,7 @@ class GameSettings:
             "action": check_choice("action", self.action, ("continuous", "discrete")),
             "traffic": check_choice("traffic", self.traffic, TRAFFIC),
             "interference_feature": check_choice("interference_feature", self.interference_feature, _SOURCES),
+            "dynamics": check_dynamics(self.dynamics),
         }
         menu = self._menu()
         if checked["action"] != "discrete" and menu != _USUAL_MENU:
@@ -86,8 +72,8 @@ class GameSettings:
 
         def checked(name: str, default: float, least: float) -> float:
             value = getattr(self, name)
-            is_set = value is not None and not isinstance(value, _Default)
-            return check_float(name, value, least, 1e12) if is_set else _Default(default)
+            is_set = value is not None and not isinstance(value, FollowsObjective)
+            return check_float(name, value, least, 1e12) if is_set else FollowsObjective(default)
 
         name = check_choice("objective", str(self.objective).replace("-", "_"), OBJECTIVES)
         usual = OBJECTIVES[name]
@@ -109,13 +95,10 @@ class GameSettings:
         """The settings under which a UE's reward is its term of the score."""
         return RewardSettings(1.0, float(self.miss_price), OBJECTIVES[self.objective].code)
 
-    @property
-    def has_queues(self) -> bool:
-        return self.traffic != FULL_BUFFER
-
     def to_dict(self) -> dict[str, Any]:
-        plain = {name: float(v) if isinstance(v, _Default) else v for name, v in vars(self).items()}
+        plain = {name: float(v) if isinstance(v, FollowsObjective) else v for name, v in vars(self).items()}
         plain["levels_db"] = self.levels_db and list(self.levels_db)
+        plain["dynamics"] = describe(self.dynamics)
         return {name: errors.reference_to(v) if callable(v) else v for name, v in plain.items()}
 
     def actions_in(self, network: Network) -> Actions:
@@ -129,16 +112,26 @@ _USUAL_MENU = {name: getattr(GameSettings, name) for name in ("num_levels", "ran
 
 def is_default(value: Any) -> bool:
     """Whether a setting's value only follows from the objective."""
-    return isinstance(value, _Default)
+    return isinstance(value, FollowsObjective)
+
+
+def _with_defaults(rules: GameSettings, *tags: Tag) -> GameSettings:
+    names = [name for tag in tags for name in tagged(GameSettings, tag)]
+    return replace(rules, **{name: getattr(GameSettings, name) for name in names})
 
 
 def without_training_settings(rules: GameSettings) -> GameSettings:
     """Return `rules` with the default observation and reward, which change no policy's score."""
-    return replace(rules, **{name: getattr(GameSettings, name) for name in ("observation", *REWARD_KEYS)})
+    return _with_defaults(rules, Tag.TRAINING)
 
 
 def without_objective(rules: GameSettings) -> GameSettings:
     """Return `rules` with the default observation, reward and objective, which change no EE or QoS."""
-    return replace(
-        without_training_settings(rules), **{name: getattr(GameSettings, name) for name in SCORE_KEYS}
-    )
+    return _with_defaults(rules, Tag.TRAINING, Tag.OBJECTIVE)
+
+
+def users_code(config: CellConfig, rules: GameSettings) -> dict[str, Any]:
+    """Return the settings whose values are a user's own functions or objects, by name."""
+    values = {name: getattr(config, name) for name in tagged(CellConfig, Tag.CODE)}
+    values |= {name: getattr(rules, name) for name in tagged(GameSettings, Tag.CODE)}
+    return {name: value for name, value in values.items() if not isinstance(value, str | None)}

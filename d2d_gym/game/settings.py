@@ -8,11 +8,12 @@ from typing import Any, Self
 
 import gymnasium as gym
 
-from d2d_gym.files.settings import GAME_KEYS, read_scenario
+from d2d_gym.files.game_fields import GAME_KEYS
+from d2d_gym.files.settings import read_scenario
 from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO, SOLO_VIEW, registered_id, view_of
+from d2d_gym.game.parts import parts_of
 from d2d_gym.game.recordings import DATASET_KEYS, GainDataset, source_in
 from d2d_gym.game.rules import GameSettings, is_default, without_objective
-from d2d_gym.game.traffic import traffic_model
 from d2d_gym.radio.config import MAX_CHANNELS, MAX_SITES, CellConfig
 from d2d_gym.radio.gain_source import GainSource
 from d2d_gym.support.errors import (
@@ -24,20 +25,21 @@ from d2d_gym.support.errors import (
     import_object,
     unknown,
 )
+from d2d_gym.support.fields import Tag, tagged
 from d2d_gym.support.files import PathLike, reading
 from d2d_gym.support.signatures import shows_keywords
 
 SETTINGS = (*CellConfig.__dataclass_fields__, *GAME_KEYS)
 _GAINS_KEYS = ("gains", *DATASET_KEYS)
-_OF_SITES = ("num_sites", "placement", "wrap_around")
 _DEFAULTS = {f.name: f.default for kind in (CellConfig, GameSettings) for f in fields(kind)}
 takes_settings = shows_keywords(
     {"scenario": DEFAULT, "config": None, **_DEFAULTS, **dict.fromkeys(_GAINS_KEYS)}
 )
+_NEEDS_A_PART = {
+    "packet_interval_s": 'under traffic only; add traffic="periodic" or "poisson"',
+    "sleep_power_w": 'under traffic only; add traffic="periodic" or "poisson"',
+}
 Config = CellConfig | Mapping[str, Any] | PathLike | None
-_SINCE_FIRST_RELEASE = {"num_channels", "area", "min_d2d_distance_m", "packet_interval_s", "sleep_power_w"}
-_SINCE_FIRST_RELEASE |= {"num_sites", "wrap_around", "fixed_cellular", "placement", "mobility", "fading_per"}
-_SINCE_FIRST_RELEASE |= {"max_sinr_db", "shadowing_distance_m"}
 
 
 class EnvId(str):
@@ -152,7 +154,8 @@ def _sized(cell: CellConfig, source: GainSource | None, given: Mapping[str, Any]
             )
         sites = 0 if alone else check_int("num_sites", given.get("num_sites", cell.num_sites), 1, MAX_SITES)
         sizes = {"num_d2d": max(links - sites, 1), "num_cellular": channels * sites, "num_channels": channels}
-        return cell.replace(**sizes, **{name: given[name] for name in _OF_SITES if name in given})
+        of_sites = {name: given[name] for name in tagged(CellConfig, Tag.SITES) if name in given}
+        return cell.replace(**sizes, **of_sites)
 
 
 def resolve_for(
@@ -165,14 +168,14 @@ def resolve_for(
     if isinstance(config, CellConfig):
         cell = config
     elif isinstance(config, Mapping):
-        whole = config.keys() | _SINCE_FIRST_RELEASE >= CellConfig.__dataclass_fields__.keys()
+        whole = {*config, *tagged(CellConfig, Tag.ADDED)} >= CellConfig.__dataclass_fields__.keys()
         check_keywords(config, CellConfig.__dataclass_fields__)
         cell = (
             CellConfig(**config) if whole else _sized(cell, source, {**config, **settings}).replace(**config)
         )
     elif isinstance(config, str | os.PathLike):
         with reading(config):
-            changes, game = read_scenario(config, CellConfig.__dataclass_fields__)
+            changes, game = read_scenario(config, CellConfig)
             cell = _sized(cell, source, changes | settings).replace(**changes)
             GameSettings(**dict[str, Any](action="discrete") | game)  # so that a file may set the menu alone
     elif config is not None:
@@ -183,10 +186,10 @@ def resolve_for(
         cell = _sized(cell, source, settings)
     game |= {key: settings.pop(key) for key in GAME_KEYS if key in settings}
     cell, rules = cell.replace(**settings), usual.rules.changed(**game)
-    if rules.has_queues:
-        traffic_model(cell, rules.traffic)
-    elif idle := [name for name in ("packet_interval_s", "sleep_power_w") if (changes | settings).get(name)]:
-        raise InputError(f'{idle[0]} applies under traffic only; add traffic="periodic" or "poisson".')
+    used = {name for part in parts_of(cell, rules) for name in part.reads}
+    for name, fix in _NEEDS_A_PART.items():
+        if (changes | settings).get(name) and name not in used:
+            raise InputError(f"{name} applies {fix}.")
     return cell, rules
 
 
@@ -211,9 +214,19 @@ def changed_settings(scenario: str, config: CellConfig, rules: GameSettings) -> 
 def nearest_id(config: CellConfig, rules: GameSettings, among: Iterable[str]) -> tuple[str, list[str]]:
     """Return the id that is most like this game, and the settings that differ. Among equals, the first."""
 
-    def distance(own: EnvId) -> tuple[bool, bool, bool, int]:
-        kind = own.rules.has_queues != rules.has_queues, own.rules.action != rules.action
-        return *kind, own.config.placement != config.placement, len(changed[own])
+    parts = parts_of(config, rules)
+
+    def distance(own: EnvId) -> tuple[bool, bool, int, bool, int]:
+        both = [*parts, *parts_of(own.config, own.rules)]
+        names = [part.setting for part in both]
+        unshared = [part for part in both if names.count(part.setting) == 1]
+        return (
+            not all(part.is_optional for part in unshared),
+            own.rules.action != rules.action,
+            len(unshared),
+            own.config.placement != config.placement,
+            len(changed[own]),
+        )
 
     ids = [own.but(rules=without_objective(own.rules)) for own in map(find_id, among)]
     changed = {own: list(changed_settings(own, config, without_objective(rules))) for own in ids}

@@ -1,10 +1,13 @@
 """All that changes in a game. A step makes a new state, so one that fails leaves the old one whole."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from d2d_gym.game.traffic import FullBuffer
+from d2d_gym.game.move import Info, Move, info_of
+from d2d_gym.game.objectives import Terms
 from d2d_gym.radio.channel import Channel
 
 
@@ -28,23 +31,148 @@ class Episodes:
     closed: bool = False
 
 
+class Gauge(NamedTuple):
+    """What a picture shows of a part in one drop.
+
+    Attributes:
+        label, values, top: a bar for each UE, shape (U,), on an axis from 0 to `top`.
+        texts: the same in words, for each UE.
+        marks: a second quantity, with NaN for a UE that has none.
+        qos_met: whose QoS holds, shape (U,), if the part decides that.
+    """
+
+    label: str
+    values: np.ndarray
+    top: float
+    texts: list[str]
+    marks: "Gauge | None" = None
+    qos_met: np.ndarray | None = None
+
+
+class Totals:
+    """What a part adds up while a batch of episodes is scored.
+
+    Attributes:
+        delays: how many packets were delivered after 0, 1, 2, ... steps, if the part has packets.
+    """
+
+    delays: np.ndarray | None = None
+
+    def add(self, terms: Terms, info: Info) -> None:
+        """Count one step."""
+
+    def per_ue(self, part: Any, means: Info, steps: np.ndarray) -> Info:
+        """Return the results (B, U) that replace `means` over each UE's `steps`. `part` is as it ended."""
+        return {}
+
+    def per_episode(self, groups: Mapping[str, np.ndarray]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Return further metrics (B,), each with the number of things that it is a mean over."""
+        return {}
+
+
+class Part:
+    """Something that each UE carries from step to step, such as a queue. A step gives a new object.
+
+    Attributes:
+        setting: the name of the setting that switches it on.
+        reads: the cell's settings that it gives an effect.
+        features: the names of the features that it adds to a UE's row.
+        own_features: how many columns the feature `features.OWN` takes, if it has that.
+        pays: whether it decides the rewards and the QoS, which then do not follow from one move.
+        is_optional: whether a policy that was made without it can still play.
+        kept_per_episode: the number of values that its `totals` keep for each episode.
+    """
+
+    setting: str
+    reads: tuple[str, ...] = ()
+    features: tuple[str, ...] = ()
+    own_features = 0
+    pays = False
+    is_optional = True
+    kept_per_episode = 0
+
+    def but(self, **changes: Any) -> Self:
+        """Return a copy with other attributes."""
+        other = object.__new__(type(self))
+        other.__dict__ = self.__dict__ | changes
+        return other
+
+    def begun(self, episodes: Episodes, mask: np.ndarray | None) -> Self:
+        """Return the part as `episodes` begin, everywhere or only in `mask` (B,)."""
+        raise NotImplementedError
+
+    def set_terms(self, terms: Terms) -> Terms:
+        """Return the terms of the next move, given those that the cell and the earlier parts set."""
+        return terms
+
+    def advanced(self, before: "State", move: Move, info: Info, advance: bool) -> Self:
+        """Add to a move's `info`, and return the part after the move. Unless `advance`, that is itself."""
+        raise NotImplementedError
+
+    def write_features(self, rows: np.ndarray, columns: Mapping[str, int]) -> None:
+        """Write its features into `rows` (B, U, F). `columns` has the place of each."""
+
+    def shown(self) -> Info:
+        """Return the arrays that a user's functions are given, by name."""
+        return {}
+
+    def demands(self, ues: np.ndarray) -> np.ndarray:
+        """Return `ues` (B, U) with the rates that a best response should aim at."""
+        return ues
+
+    def measured(self, info: Info) -> Info:
+        """Return the `rate` or `consumed_power_w` of a step, where they are not those of the physics."""
+        return {}
+
+    def totals(self) -> Totals:
+        """Return new totals for the score."""
+        return Totals()
+
+    def notes(self, is_measured: Mapping[str, bool]) -> list[str]:
+        """Return what a reader of a score should know, given which of its metrics have a value."""
+        return []
+
+    def gauge(self, index: int) -> Gauge | None:
+        """Return what to draw of it in one drop."""
+        return None
+
+
 @dataclass(slots=True)
 class State:
     """A batch of B episodes between two moves.
 
     Attributes:
-        channel, traffic: what the next move will meet.
+        channel, parts, terms: what the next move will meet.
         powers_w, interference_noise_w: the last move, and what its receivers heard. Shape (B, K, L).
         rate: each UE's rate in that move, shape (B, U).
-        played_on, joint: the gains and joint actions of that move. An episode starts with silence.
+        played_on, played_under, joint: that move's gains, terms and joint actions. An episode starts with
+            silence.
     """
 
     episodes: Episodes
     clock: int
     channel: Channel
-    traffic: FullBuffer
+    parts: tuple[Part, ...]
+    terms: Terms
     powers_w: np.ndarray
     interference_noise_w: np.ndarray
     rate: np.ndarray
     played_on: np.ndarray
+    played_under: Terms
     joint: np.ndarray
+
+    @property
+    def steps(self) -> np.ndarray:
+        """The moves made so far in each episode, shape (B,)."""
+        return self.clock - self.episodes.began
+
+    def shown(self) -> Info:
+        """Return the arrays of the parts that a user's functions are given, by name."""
+        return {name: array for part in self.parts for name, array in part.shown().items()}
+
+    def info_if(self, move: Move) -> Info:
+        """Return the info that a move would give, without making it."""
+        info = info_of(move)
+        for part in self.parts:
+            part.advanced(self, move, info, False)
+        return info

@@ -1,17 +1,19 @@
-"""What the UEs have to send: who may send in a move, and what the move earns them."""
+"""Traffic: the part that gives each UE a queue of packets with deadlines."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Self
 
 import numpy as np
 from numpy import empty
 
-from d2d_gym.game import queues
+from d2d_gym.game import features, queues
 from d2d_gym.game.move import Info, Move
-from d2d_gym.game.objectives import RewardSettings
+from d2d_gym.game.objectives import RewardSettings, Terms
+from d2d_gym.game.packet_totals import PacketTotals
 from d2d_gym.game.queues import Served, TrafficModel
+from d2d_gym.game.state import Episodes, Gauge, Part, State, Totals
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.network import Network, network_of
+from d2d_gym.radio.network import network_of
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.jit import new_tuple
 
@@ -25,81 +27,107 @@ _NEVER = 2**62
 _BOOL, _INT = np.dtype(bool), np.dtype(np.int64)
 
 
-class FullBuffer:
-    """Traffic in which every UE always has data. As with a channel, a step gives a new object."""
+class Packets(Part):
+    """Queues in which packets arrive, and must leave within their deadline. `queues` has shape (B, U)."""
 
-    has_queues = False
+    setting = "traffic"
+    reads = ("step_duration_s", "packet_interval_s", "sleep_power_w")
+    features = (features.BACKLOG, features.TIME_LEFT)
+    pays = True
+    is_optional = False
 
-    def restarted(self, keys: np.ndarray, mask: np.ndarray | None, closes_after: int | None) -> Self:
-        """Return the traffic as episodes begin on the drops `keys` (B,), everywhere or only in `mask`.
-
-        With `closes_after`, no packet arrives whose deadline lies beyond that many steps.
-        """
-        return self
-
-    def allowed(self, joint: np.ndarray) -> np.ndarray:
-        """Return the joint actions, with silence for each UE that has nothing to send."""
-        return joint
-
-    def served(self, move: Move, advance: bool) -> tuple[Self, Info]:
-        """Return the traffic after a move, and that move's info. The game keeps its own powers and rates."""
-        return self, {
-            "rewards": move.rewards,
-            "ee": move.ee,
-            "rate": move.rate.copy(),
-            "cost": move.cost,
-            "qos_met": move.qos_met,
-            "powers": move.powers_w.copy(),
-        }
-
-
-@dataclass(eq=False, slots=True)
-class Packets(FullBuffer):
-    """Traffic in which packets arrive, and must leave within their deadline. `queues` has shape (B, U)."""
-
-    has_queues = True
-
-    network: Network
-    model: TrafficModel
-    settings: RewardSettings
     queues: np.ndarray
 
-    @property
-    def backlog_rate(self) -> np.ndarray:
-        """The rate that would empty each queue in one step, shape (B, U)."""
-        return self.queues["backlog_bits"] / self.model.bits_per_rate
+    def __init__(
+        self, config: CellConfig, kind: str, length: int, settings: RewardSettings, miss_price: float
+    ) -> None:
+        self._network = network_of(config)
+        self.model = self._open_model = traffic_model(config, kind)
+        self._kind = kind
+        self._length = length
+        self._miss_price = miss_price
+        # In the score, a single packet weighs as much as all the steps of a UE without a queue.
+        steps = length if kind == SINGLE else 1
+        self._settings = settings._replace(scale=settings.scale * steps, penalty=settings.penalty * steps)
+        self.kept_per_episode = int(length * (1 + self.model.flows["per_step"]).sum())
 
-    def restarted(self, keys: np.ndarray, mask: np.ndarray | None, closes_after: int | None) -> Self:
-        flows = self.model.flows.copy()
-        if closes_after is not None:
-            flows["closing_step"] = np.minimum(flows["closing_step"], closes_after - flows["deadline_steps"])
-        model, fresh = self.model._replace(flows=flows), np.zeros((len(keys), len(flows)), queues.QUEUE)
-        queues.begin(len(keys), 20 * len(flows), model, keys, fresh)
+    def begun(self, episodes: Episodes, mask: np.ndarray | None) -> Self:
+        flows = self._open_model.flows.copy()
+        if episodes.closed:
+            flows["closing_step"] = np.minimum(flows["closing_step"], self._length - flows["deadline_steps"])
+        model = self._open_model._replace(flows=flows)
+        fresh = np.zeros((len(episodes.keys), len(flows)), queues.QUEUE)
+        queues.begin(len(fresh), 20 * len(flows), model, episodes.keys, fresh)
         if mask is not None:
             fresh[~mask] = self.queues[~mask]
-        return type(self)(self.network, model, self.settings, fresh)
+        return self.but(model=model, queues=fresh)
 
-    def allowed(self, joint: np.ndarray) -> np.ndarray:
-        joint = joint.flatten()
-        queues.silence_idle(len(self.queues), 1, self.network, self.queues, joint)
-        return joint
+    def set_terms(self, terms: Terms) -> Terms:
+        limits_w = empty(self.queues.shape)
+        queues.silence_idle(len(limits_w), 1, self._network.ues, self.queues, terms.max_power_w, limits_w)
+        return new_tuple(Terms, (limits_w, terms.min_rate, terms.weight))
 
-    def served(self, move: Move, advance: bool) -> tuple[Self, Info]:
-        shape, after = move.rate.shape, empty(move.rate.shape, queues.QUEUE)
+    def advanced(self, before: State, move: Move, info: Info, advance: bool) -> Self:
+        shape = move.rate.shape
+        after = empty(shape, queues.QUEUE)
         out = new_tuple(Served, (
             empty(shape), empty(shape), empty(shape, _BOOL), empty(shape), empty(shape), empty(shape),
             empty(shape), empty(shape), empty(shape, _INT), empty(shape, _INT),
         ))  # fmt: skip
-        cell = self.network, self.model, self.settings
+        cell = self._network, self.model, self._settings, before.terms
         queues.serve(shape[0], 50 * shape[1], *cell, move, self.queues, after, out)
-        info = {
-            "rewards": out.rewards, "ee": move.ee, "rate": move.rate.copy(), "cost": out.cost,
-            "qos_met": out.qos_met, "powers": move.powers_w.copy(),
-            "arrived_bits": out.arrived_bits, "sent_bits": out.sent_bits, "dropped_bits": out.dropped_bits,
-            "backlog_bits": out.backlog_bits, "energy_j": out.energy_j,
-            "delivered_packets": out.delivered_packets, "dropped_packets": out.dropped_packets,
-        }  # fmt: skip
-        return type(self)(*cell, after) if advance else self, info
+        info.update(zip(Served._fields, out))  # noqa: B905 (a strict zip would slow the step)
+        return self.but(queues=after) if advance else self
+
+    def write_features(self, rows: np.ndarray, columns: Mapping[str, int]) -> None:
+        column = columns[features.BACKLOG]
+        features.write_queues(len(rows), 20, column, self.model.bits_per_rate, self.queues, rows)
+
+    def shown(self) -> Info:
+        return {
+            "backlog_bits": self.queues["backlog_bits"].copy(),
+            "time_left_s": self.queues["steps_left"] * self.model.step_s,
+        }
+
+    def demands(self, ues: np.ndarray) -> np.ndarray:
+        backlog_rate = self.queues["backlog_bits"] / self.model.bits_per_rate
+        return queues.with_backlog(ues, backlog_rate, self.queues["steps_left"])
+
+    def measured(self, info: Info) -> Info:
+        return {
+            "rate": info["sent_bits"] / self.model.bits_per_rate,
+            "consumed_power_w": info["energy_j"] / self.model.step_s,
+        }
+
+    def totals(self) -> Totals:
+        return PacketTotals(self._network, self.model, self._miss_price)
+
+    def notes(self, is_measured: Mapping[str, bool]) -> list[str]:
+        if not is_measured["on_time"]:
+            return ["no packet arrived; raise episode_length well above the deadline"]
+        notes = [
+            f"no {group} packet arrived, so neither the score nor the gate covers those UEs"
+            for group in ("d2d", "cellular", "own")
+            if not is_measured.get(f"{group}_qos", True)
+        ]
+        deadline = self.model.flows["deadline_steps"].max()
+        if self._length < 2 * deadline and self._kind != SINGLE:
+            notes.append(f"a deadline takes {deadline} of {self._length} steps, so few packets count")
+        return notes
+
+    def gauge(self, index: int) -> Gauge:
+        own = self.queues[index]
+        flows = self.model.flows
+        step_ms = 1e3 * self.model.step_s
+        left_ms = np.where(own["packets"] > 0, own["steps_left"] * step_ms, np.nan)
+        texts = [
+            f"{bits:.6g} bits queued, {time_ms:g} ms left" if bits else ""
+            for bits, time_ms in zip(own["backlog_bits"], left_ms, strict=True)
+        ]
+        packets = own["backlog_bits"] / flows["packet_bits"]
+        clock = Gauge("time left (ms)", left_ms, flows["deadline_steps"].max() * step_ms, [])
+        most = max(1, np.ceil(packets.max()))
+        return Gauge("queue (packets)", packets, most, texts, clock, ~own["just_dropped"])
 
 
 def traffic_model(config: CellConfig, kind: str) -> TrafficModel:
@@ -132,17 +160,3 @@ def traffic_model(config: CellConfig, kind: str) -> TrafficModel:
         flows["closing_step"][ues] = 0 if kind == SINGLE else _NEVER
     flows["sleep_power_w"] = config.sleep_power_w * network.ues["devices"]
     return TrafficModel(flows, kind == "poisson", config.step_duration_s, config.bandwidth_hz or 1.0)
-
-
-def traffic_for(
-    config: CellConfig, network: Network, settings: RewardSettings, kind: str, steps: int
-) -> FullBuffer:
-    """Return the traffic of that `kind`, for episodes of so many `steps`."""
-    if kind == FULL_BUFFER:
-        return FullBuffer()
-    if (
-        kind == SINGLE
-    ):  # in the score, that one packet weighs as much as all the steps of a UE without a queue
-        settings = settings._replace(scale=settings.scale * steps, penalty=settings.penalty * steps)
-    empty_queues = np.zeros((0, len(network.ues)), queues.QUEUE)
-    return Packets(network, traffic_model(config, kind), settings, empty_queues)

@@ -3,6 +3,7 @@
 import copy
 from contextlib import suppress
 from dataclasses import replace
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from d2d_gym.game.actions import Actions, DiscreteActionSet
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.game import Game
 from d2d_gym.game.observations import LEVELS
+from d2d_gym.game.parts import features_of
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.actor import Actor, is_model
 from d2d_gym.policies.layers import LayeredEnv
@@ -55,12 +57,19 @@ def batched(
         own = env.menu or env.view._game.actions
         kinds.insert(0, DiscreteActionSet(game.network, *own.settings) if len(own.menu) else kinds[0])
         levels.insert(0, env.view._game.rules.observation)
-    for level in levels:
-        for per_ue, actions in ((per_ue, actions) for per_ue in (False, True) for actions in kinds):
-            if has_spaces(model, game.sized(level).space(per_ue), actions.space(per_ue)):
-                policy = (RowBatch if per_ue else JointBatch)(config, rules, Actor(model), level, ues)
-                policy.actions = actions
-                return policy
+    # A model that learned without some parts is shown the columns that it learned on.
+    required = [part for part in game.parts if not part.is_optional]
+    optional = [part for part in game.parts if part.is_optional]
+    choices = [
+        [*required, *kept] for size in range(len(optional), -1, -1) for kept in combinations(optional, size)
+    ]
+    for parts, level, per_ue, actions in product(choices, levels, (False, True), kinds):
+        shown = features_of(parts)
+        if has_spaces(model, game.sized(level, shown).space(per_ue), actions.space(per_ue)):
+            policy = (RowBatch if per_ue else JointBatch)(config, rules, Actor(model), level, ues)
+            policy.actions = actions
+            policy.observe_only(shown)
+            return policy
     raise InputError(
         f"The model observes {model.observation_space} and acts in {model.action_space}, which fits no view "
         f"of {size_in_words(config)}. If it learned behind wrappers, {PASS_THE_ENV}. Otherwise set num_d2d, "

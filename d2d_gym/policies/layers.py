@@ -7,6 +7,7 @@ import functools
 import gc
 import io
 import pickle
+import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from types import SimpleNamespace
@@ -25,6 +26,9 @@ _INNERMOST = {"_game", "remotes", "parent_pipes"}
 _LIBRARIES = {"d2d_gym", "gymnasium", "stable_baselines3", "sb3_contrib", "pettingzoo", "supersuit"}
 _PROTOCOLS = {"AECEnv": "aec", "ParallelEnv": "parallel", "VecEnv": "sb3"}
 _PROTOCOLS |= {"VectorEnv": "vector", "Env": "gym"}
+_PASS_ACTIONS = ("step", "step_async", "action", "actions")
+# The libraries' wrappers that play another step's action. Their others only change its units.
+_HOLDS_ACTIONS = re.compile("Sticky|Skip|frame_skip|RepeatAction")
 _UPDATE_FLAGS = ("_update_running_mean", "update_running_mean", "training")
 
 
@@ -79,17 +83,30 @@ def _walk(layer: Any) -> Iterator[Any]:
             yield from _walk(each)
 
 
+def _may_change_moves(layer: Any) -> bool:
+    functions = [each for each in _fields(layer).values() if callable(each)]
+    names = [*_kinds(layer), *(getattr(each, "__name__", "") for each in functions)]
+    if any(_HOLDS_ACTIONS.search(name) for name in names):
+        return True
+    methods = list(filter(callable, (getattr(type(layer), name, None) for name in _PASS_ACTIONS)))
+    if any("action" in kind.lower() for kind in _kinds(layer)):
+        methods += functions
+    return not all(map(is_library_code, methods))
+
+
 class Layer(NamedTuple):
     """What scoring needs to know of a layer, in a form that a worker process can send.
 
     Attributes:
         is_users: whether it runs code of the user's own.
+        may_change_moves: whether the moves that reach the view may mean other powers than were asked for.
         samples: how many observations its running statistics hold, if it has any.
         menu: the discrete actions that it offers, if it is a `DiscreteActions` wrapper.
     """
 
     name: str
     is_users: bool
+    may_change_moves: bool
     samples: float | None
     menu: Any
 
@@ -99,7 +116,7 @@ class Layer(NamedTuple):
         is_users = not all(map(is_library_code, [type(layer), *filter(callable, fields.values())]))
         has_statistics = "obs_rms" in fields and fields.get("norm_obs", True)
         samples = getattr(fields["obs_rms"], "count", 1) if has_statistics else None
-        return cls(type(layer).__name__, is_users, samples, fields.get("_menu"))
+        return cls(type(layer).__name__, is_users, _may_change_moves(layer), samples, fields.get("_menu"))
 
 
 class LayeredEnv:
@@ -170,7 +187,12 @@ class LayeredEnv:
     @property
     def note(self) -> str:
         empty = any(layer.samples is not None and layer.samples < 1 for layer in self.layers)
-        return "the running statistics of its env are empty" * empty
+        return "the running statistics of its env are empty" if empty else ""
+
+    @property
+    def may_change_moves(self) -> str:
+        """The classes of the layers that may, if any."""
+        return ", ".join(dict.fromkeys(layer.name for layer in self.layers if layer.may_change_moves))
 
     @property
     def names(self) -> str:

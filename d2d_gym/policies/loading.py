@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.files.settings import ACTION_KEYS
 from d2d_gym.game.actions import DiscreteActionSet
 from d2d_gym.game.observations import Level
-from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.rules import ACTION_KEYS, GameSettings
+from d2d_gym.game.task import Task
 from d2d_gym.policies.actor import Actor, is_model, name_of
 from d2d_gym.policies.fast_path import in_loop, plays_as_bare
 from d2d_gym.policies.gains_function import GainsFunction
@@ -29,12 +29,12 @@ from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError
 
 
-def resolved(source: Any, config: CellConfig, rules: GameSettings) -> Any:
+def resolved(source: Any, task: Task) -> Any:
     """Return the policy that `source` refers to, if it is a name, a path, a `make_policy` or a `predict`."""
     if hasattr(source, "_d2d_source"):
-        return resolved(source._d2d_source, config, rules)
+        return resolved(source._d2d_source, task)
     if isinstance(source, str | os.PathLike):
-        return resolved(look_up(source, config, rules), config, rules)
+        return resolved(look_up(source, task), task)
     inner = source.function if isinstance(source, PerUE) else source
     owner = getattr(inner, "__self__", None) if name_of(inner) == "predict" else inner
     return owner if is_model(owner) else source
@@ -50,10 +50,10 @@ def _share_a_loop(*policies: Any) -> bool:
     return len(loops) == 2 and loops[0].env is loops[1].env and loops[0].protocol in ("parallel", "aec")
 
 
-def _team(
-    sources: Mapping[Any, Any], config: CellConfig, rules: GameSettings, ues: Ues, load: Callable[..., Policy]
-) -> Team:
-    """Return a team of `sources`, each loaded by `load(source, config, rules, its UEs)`."""
+def _team(sources: Mapping[Any, Any], task: Task, ues: Ues, load: Callable[..., Policy]) -> Team:
+    """Return a team of `sources`, each loaded by `load(source, task, its UEs)`."""
+    config = task.config
+    rules = task.rules
     wanted = np.arange(config.num_agents) if ues is None else ues
     shares = {key: np.intersect1d(own, wanted) for key, own in share_out(sources, config).items()}
     for ue in np.setdiff1d(wanted, [ue for own in shares.values() for ue in own]):
@@ -69,23 +69,32 @@ def _team(
     return Team(config, rules, members)
 
 
-def _through(
-    source: Any, config: CellConfig, rules: GameSettings, ues: Ues, env: LayeredEnv, per_ue: bool = False
-) -> Policy:
+def _without_wrappers(policy: Policy, env: LayeredEnv | None) -> Policy:
+    """Return a policy that plays in the game itself, with a note if `env` has wrappers that it skips."""
+    if env is not None and (names := env.may_change_moves):
+        policy.add_note(
+            f"it plays without the wrappers of its env ({names}); a limit or a state that should bind every "
+            "policy belongs in dynamics"
+        )
+    return policy
+
+
+def _through(source: Any, task: Task, ues: Ues, env: LayeredEnv, per_ue: bool = False) -> Policy:
     """Return `source` as it plays in `env`. With `per_ue`, a plain function is shown one UE's observation."""
+    config = task.config
+    rules = task.rules
     # A run that learned on an observation function finds it in its env.
     observed = env.view._game.rules.observation
-    own_rules = dataclasses.replace(rules, observation=observed) if callable(observed) else rules
-    source = resolved(source, config, own_rules)
+    source = resolved(source, task.with_rules(observation=observed) if callable(observed) else task)
     if isinstance(source, Policy | Through | FromGains):
-        return load_policy(source, config, rules, ues)
+        return load_for(source, task, ues, env)
     if is_model(source):
         return with_its_drops(source, model_in(source, config, rules, ues, env))
     form = {PerUE: ROWS, PerAgent: BY_AGENT}.get(type(source))
     if form is None and not per_ue:
         return in_loop(Actor(source), config, rules, ues, env)
     if form == BY_AGENT and isinstance(source.function, Mapping):
-        return _team(source.function, config, rules, ues, partial(_through, env=env, per_ue=True))
+        return _team(source.function, task, ues, partial(_through, env=env, per_ue=True))
     if not env.view._per_ue:
         raise InputError(
             "per_ue and per_agent functions decide for single UEs, but this env has the joint view; pass the "
@@ -119,11 +128,11 @@ def load_function_for_env(
     same_game = all(getattr(own, name) == getattr(scored, name) for name in ("observation", *ACTION_KEYS))
     policy: Policy = direct
     if same_form and same_game and not env.menu and env.views and (ues is None or view._learners):
-        policy = _through(source, config, rules, ues, LayeredEnv(view))
+        policy = _through(source, Task(config, rules), ues, LayeredEnv(view))
         assert isinstance(policy, PlainLoopPolicy)
         policy.members, policy.checks_rows = [policy.members[0]._replace(actor=direct.actor)], True
     direct.view, direct.menu = view, env.menu and DiscreteActionSet(direct.network, *env.menu.settings)
-    missed = "turns" * (view._in_turn and policy is direct)
+    missed = "turns" if view._in_turn and policy is direct else ""
     is_wrapped = len(env.layers) > 1 or (env.layers[0].is_users and policy is direct)
     if is_wrapped and not view._in_turn and (env.normaliser or not plays_as_bare(env, config, rules)):
         missed = env.names
@@ -137,9 +146,7 @@ def load_function_for_env(
     return policy
 
 
-def load_policy(
-    source: Any, config: CellConfig, rules: GameSettings, ues: Ues = None, env: LayeredEnv | None = None
-) -> Policy:
+def load_for(source: Any, task: Task, ues: Ues = None, env: LayeredEnv | None = None) -> Policy:
     """Return the policy for a name, a path, `module:attribute`, a model, a function or a mark.
 
     Args:
@@ -147,21 +154,23 @@ def load_policy(
             observation, and otherwise the joint one.
         env: the env that the user gave beside it.
     """
-    source = resolved(source, config, rules)
+    config = task.config
+    rules = task.rules
+    source = resolved(source, task)
     if isinstance(source, Policy):
-        return source
+        return _without_wrappers(source, env)
     if isinstance(source, FromGains):
-        return GainsFunction(config, rules, source.function)
+        return _without_wrappers(GainsFunction(config, rules, source.function), env)
     if isinstance(source, OwnLoop):
         return OwnLoopPolicy(source.function, config, rules, LayeredEnv(source.env), ues)
     if isinstance(source, Through):
-        return _through(source.function, config, rules, ues, LayeredEnv(source.env))
+        return _through(source.function, task, ues, LayeredEnv(source.env))
     if isinstance(source, PerAgent) and isinstance(source.function, Mapping):
         members = dict(source.function)
         for key in (key for key, member in members.items() if isinstance(member, PerUE | PerAgent)):
             members[key] = dataclasses.replace(members[key], level=members[key].level or source.level)
-        shown = dataclasses.replace(rules, observation=_level(source, rules))
-        return _team(members, config, shown, ues, partial(load_policy, env=env))
+        shown = task.with_rules(observation=_level(source, rules))
+        return _team(members, shown, ues, partial(load_for, env=env))
     if is_model(source):
         return with_its_drops(source, load_model(source, config, rules, ues, env))
     return (
@@ -171,19 +180,22 @@ def load_policy(
     )
 
 
-def load_opponents(learners: LearnerSlots, config: CellConfig, rules: GameSettings) -> Policy:
-    others = np.setdiff1d(np.arange(config.num_agents), learners.ues(config))
+def load_policy(source: Any, config: CellConfig, rules: GameSettings) -> Policy:
+    """Return a policy for all UEs of a cell whose drops are drawn."""
+    return load_for(source, Task(config, rules))
+
+
+def load_opponents(learners: LearnerSlots, task: Task) -> Policy:
+    others = np.setdiff1d(np.arange(task.config.num_agents), learners.ues(task.config))
     if isinstance(learners.opponents, Mapping):
-        return _team(learners.opponents, config, rules, others, load_policy)
+        return _team(learners.opponents, task, others, load_for)
     marked = isinstance(learners.opponents, PerAgent | Through)
-    return load_policy(learners.opponents, config, rules, others if marked else None)
+    return load_for(learners.opponents, task, others if marked else None)
 
 
-def load_among_opponents(
-    source: Any, config: CellConfig, rules: GameSettings, learners: LearnerSlots | None, env: Any = None
-) -> Policy:
+def load_among_opponents(source: Any, task: Task, learners: LearnerSlots | None, env: Any = None) -> Policy:
     """Return the policy of `source` for the `learners` among their opponents, or else for all UEs."""
     if learners is None:
-        return load_policy(source, config, rules, None, env)
-    own = load_policy(source, config, rules, ues := learners.ues(config), env)
-    return AmongOpponents(own, load_opponents(learners, config, rules), ues)
+        return load_for(source, task, None, env)
+    ues = learners.ues(task.config)
+    return AmongOpponents(load_for(source, task, ues, env), load_opponents(learners, task), ues)

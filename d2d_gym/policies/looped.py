@@ -1,9 +1,7 @@
 """Policies that play in their user's own env, wrappers and all."""
 
-import sys
-from collections.abc import Callable
-from contextlib import nullcontext
-from contextvars import copy_context
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -11,7 +9,7 @@ import numpy as np
 
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.game import Game
-from d2d_gym.game.meter import EarlyEndError
+from d2d_gym.game.meter import EarlyEndError, Meter
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.actor import Actor, Tally
 from d2d_gym.policies.layers import LayeredEnv
@@ -20,7 +18,14 @@ from d2d_gym.policies.metering import install_meter, record
 from d2d_gym.policies.policy import Policy, Ues
 from d2d_gym.policies.team import Team
 from d2d_gym.radio.config import CellConfig, size_in_words
+from d2d_gym.support.coroutine import Coroutine, Pause
 from d2d_gym.support.errors import InputError
+from d2d_gym.support.snapshot import Snapshot
+
+_FROM_THE_START = (
+    "A policy behind wrappers must play every step from the start of an episode, in all envs at once; reset "
+    "the env."
+)
 
 
 class LoopPolicy(Policy):
@@ -39,7 +44,8 @@ class LoopPolicy(Policy):
         if view._in_turn and len(self.ues) < config.num_agents:
             raise InputError("UEs that move in turn cannot play with other policies; use parallel_env.")
         self.knows = view._game.observation.knows if view._per_ue else "global"
-        self.add_note("its UEs move in turn" * view._in_turn)
+        if view._in_turn:
+            self.add_note("its UEs move in turn")
         self.add_note(env.note)
 
     @property
@@ -125,10 +131,7 @@ class PlainLoopPolicy(LoopPolicy):
         if self._last and behind == 0:
             return self._last[2].copy()
         if game.steps.any() and behind != 1:
-            raise InputError(
-                "A policy behind wrappers must play every step from the start of an episode, in all envs at "
-                "once; reset the env."
-            )
+            raise InputError(_FROM_THE_START)
         self._last, joint = None, np.empty(game.state.powers_w.shape, np.float32)
         for first in range(0, game.count, self.max_batch):
             batch = slice(first, first + self.max_batch)
@@ -139,6 +142,11 @@ class PlainLoopPolicy(LoopPolicy):
                 np.copyto(joint[batch], move, where=(ues[0] == self.ues[0]) | self.network.links_of(ues))
         self._last = episodes, clock, joint.copy()
         return joint
+
+    def close(self) -> None:
+        for run in self._runs.values():
+            run.close()
+        self._last = None
 
     def review(self) -> None:
         self.add_note(self._tally.range_note)
@@ -160,8 +168,14 @@ def recorded(policy: Policy, drops: Drops, on_steps: Callable[[int], None] = lam
     lead.ues, tally, others = ues, Tally(), Team(policy.config, policy.rules, rest) if rest else None
     replay = record(lead.env, lead.loop(), (lead, others), drops, on_steps)
     tally.add(replay.moves[:100, ..., lead.network.links_of(ues)])
-    lead.add_note(tally.on_off_note * (policy.rules.action == "continuous"))
+    if policy.rules.action == "continuous":
+        lead.add_note(tally.on_off_note)
     return replay
+
+
+def _play_with_pauses(loop: PlainLoop, seed: int, meter: Meter, pause: Pause) -> None:
+    meter.complete = lambda _, joint: np.resize(pause(joint.copy()), joint.shape)
+    loop(seed)
 
 
 class _PausedLoop:
@@ -172,43 +186,53 @@ class _PausedLoop:
     """
 
     def __init__(self, policy: PlainLoopPolicy, ues: np.ndarray) -> None:
-        self._policy, self._ues, self._env = policy, ues, policy.env.in_this_process()
+        self._policy = policy
+        self._ues = ues
+        self._env = policy.env.in_this_process()
         self._loop = policy.loop(self._env)
-        self._saved: Any = None
+        self._saved: Snapshot | None = None
+        self._run: Coroutine | None = None
 
-    def _begin(self, game: Game, batch: slice) -> np.ndarray | None:
-        from greenlet import greenlet
-
-        episodes, policy, recording = game.state.episodes, self._policy, game.state.episodes.recording
-        drops = episodes.keys[batch], None if recording is None else recording[batch], episodes.closed
-        meters = [install_meter(view, policy, self._ues, drops) for view in self._env.views]
+    def _begin(self, game: Game, batch: slice) -> Coroutine:
+        episodes = game.state.episodes
+        recording = None if episodes.recording is None else episodes.recording[batch]
+        keys = episodes.keys[batch]
+        drops = keys, recording, episodes.closed
+        meters = [install_meter(view, self._policy, self._ues, drops) for view in self._env.views]
         for meter in meters:
-            meter.deal(np.arange(meter.count) % len(drops[0]), 0)
-        self._meter, self._run = meters[0], greenlet(partial(self._loop, int(drops[0][0]) % 2**31))
-        self._meter.complete = lambda _, joint: np.resize(self._run.parent.switch(joint.copy()), joint.shape)
-        self._run.gr_context = copy_context()
-        return self._resume()
+            meter.deal(np.arange(meter.count) % len(keys), 0)
+        self._meter = meters[0]
+        # The run must not hold this object, or it could never be freed.
+        return Coroutine(partial(_play_with_pauses, self._loop, int(keys[0]) % 2**31, self._meter))
 
-    def _resume(self, *played: np.ndarray) -> np.ndarray | None:
-        from greenlet import getcurrent
-
-        # A wrapper may pause inside `torch.no_grad()`, which must not reach the caller.
-        torch, self._run.parent = sys.modules.get("torch"), getcurrent()
-        with torch.set_grad_enabled(torch.is_grad_enabled()) if torch else nullcontext():
-            return self._run.switch(*played)
-
-    def move(self, game: Game, batch: slice) -> np.ndarray:
-        """Return the joint actions that reach the view next, for that part of the game's batch."""
-        step, length, shape = int(game.steps[0]), self._policy.rules.episode_length, game.state.powers_w.shape
+    @contextmanager
+    def _as_it_was_left(self) -> Iterator[None]:
         with self._env.borrowed():
             if self._saved is not None:
                 self._saved.restore()
-                if step == 0:
-                    self._run.throw()  # ends the last run, if it was left in mid-episode
-            joint = self._resume(game.state.joint.reshape(shape)[batch]) if step else self._begin(game, batch)
+            yield
+            self._saved = self._env.snapshot()
+
+    def close(self) -> None:
+        """End the run, if it was left in mid-episode."""
+        if self._run is not None:
+            with self._as_it_was_left():
+                self._run.close()
+
+    def move(self, game: Game, batch: slice) -> np.ndarray:
+        """Return the joint actions that reach the view next, for that part of the game's batch."""
+        step = int(game.steps[0])
+        length = self._policy.rules.episode_length
+        if step and not (self._run and self._run.can_resume):
+            raise InputError(_FROM_THE_START)
+        with self._as_it_was_left():
+            if self._run is None or step == 0:
+                if self._run is not None:
+                    self._run.close()
+                self._run = self._begin(game, batch)
+            joint = self._run.resume(game.state.joint.reshape(game.state.powers_w.shape)[batch])
             if joint is None or self._meter.refusal:
                 raise self._meter.refusal or EarlyEndError(step, length)
             if step == length - 1:  # no one will ask again, so let the wrappers finish
-                self._resume(joint)
-            self._saved = self._env.snapshot()
+                self._run.resume(joint)
         return joint[: len(range(game.count)[batch])]

@@ -49,8 +49,9 @@ class FromGains:
 def from_gains(function: Callable[[np.ndarray, Any], Any]) -> FromGains:
     """Make a policy of a function that picks powers in watts from the gains.
 
-    It is called for each drop, and again whenever the known gains or any queues change. A UE over its limit
-    is scaled down to it, and a power that no action sends becomes the nearest that one does. A note says so.
+    It is called for each drop, and again whenever the known gains, the terms or any queues change. An object
+    with a `reset()` method is reset before each episode, and called in every step. A UE over its limit is
+    scaled down to it, and a power that no action sends becomes the nearest that one does. A note says so.
 
     Args:
         function: `function(gains, config)`. It gets one cell's gains as the UEs know them, shape (K, L, L),
@@ -118,7 +119,7 @@ def through(env: Any, policy: Any) -> Through:
     Args:
         env: a d2d-gym view under any Gymnasium, SB3, PettingZoo or SuperSuit wrappers.
         policy: a function, a model, or any other policy of `evaluate`. Baselines and d2d-gym's own agents
-            play as they do without wrappers.
+            play as they do without wrappers; to bind them by a limit, use `dynamics`.
 
     Example:
         >>> env = gym.wrappers.FrameStackObservation(gym.make("D2DUnderlay-v0"), 2)

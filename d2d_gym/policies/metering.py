@@ -10,16 +10,29 @@ import numpy as np
 
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.game import Game
-from d2d_gym.game.meter import EarlyEndError, Meter
+from d2d_gym.game.meter import EarlyEndError, Finished, Meter
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.policy import Policy
 from d2d_gym.support.errors import InputError
+from d2d_gym.support.fields import Tag, tagged
 from d2d_gym.support.memory import check_memory
 
-# The game settings that scoring decides. The others shape what the policy meets, so they stay the env's.
-_SCORED = ("episode_length", "traffic", "interference_feature")
 # Actions that differ by less are the same move: it is 0.0003 dB.
 SAME_ACTION = 1e-5
+
+
+def _features_for(own: Game, policy: Policy) -> tuple[str, ...]:
+    """Return the features of the scored parts that a loop is shown: those that its `own` game shows."""
+    shown = {*own.observation.part_features}
+    for part in own.parts if isinstance(own.rules.observation, str) else ():
+        if part.is_optional and not {*part.features} & shown <= {*policy.part_features}:
+            raise InputError(
+                f"The policy's env has {part.setting}, and the scored game lacks what it observes of that; "
+                "score it on that env, or give the same settings."
+            )
+    hidden = {name for part in policy.parts if part.is_optional for name in part.features} - shown
+    return tuple(name for name in policy.part_features if name not in hidden)
 
 
 def install_meter(view: Any, policy: Policy, ues: np.ndarray, drops: Any) -> Meter:
@@ -27,8 +40,11 @@ def install_meter(view: Any, policy: Policy, ues: np.ndarray, drops: Any) -> Met
 
     A solo view moves to the UE in `ues`. The view's opponents leave, since scoring brings its own.
     """
-    own = dataclasses.replace(view._game.rules, **{name: getattr(policy.rules, name) for name in _SCORED})
-    view._game = meter = Meter(policy.config, own, view._game.count)
+    scored = {name: getattr(policy.rules, name) for name in tagged(GameSettings, Tag.SCORED)}
+    own = dataclasses.replace(view._game.rules, **scored)
+    meter = Meter(policy.config, own, view._game.count, None, _features_for(view._game, policy))
+    meter.scored = policy.rules
+    view._game = meter
     view._opponents = None
     if "agent" in view._keywords:
         view._control(ues)
@@ -48,21 +64,27 @@ def _start(
     offered, own = scored.rules.actions_in(meter.network), scored.network.links_of(scored.ues)
     if others is not None:
         mates = unused.pop() if unused else others.clone()
-        meter.complete = lambda game, joint: offered.nearest(np.where(own, joint, mates.decide(game)))
+        meter.complete = lambda game, joint: game.nearest(np.where(own, joint, mates.decide(game)), offered)
     elif len(offered.menu) and not np.array_equal(offered.menu, meter.actions.menu):
-        meter.complete = lambda game, joint: offered.nearest(joint)
+        meter.complete = lambda game, joint: game.nearest(joint, offered)
     return (os.getpid(), id(view)), meter.count
 
 
-def _collect(view: Any) -> tuple[list[tuple[int, int, np.ndarray]], int]:
+def _collect(view: Any) -> tuple[list[Finished], int]:
     return view._game.collect(), 0 if view._game.now is None else int(view._game.steps.max())
 
 
 class Replay(Policy):
-    """Makes recorded `moves` (drops, steps, K, L) again. `decisions_s` holds the loop's time for a move."""
+    """Makes recorded `moves` (drops, steps, K, L) again.
 
-    def __init__(self, scored: Policy, moves: np.ndarray, times_s: list[float]) -> None:
+    Attributes:
+        paid: `Finished.paid` for each drop.
+        decisions_s: the loop's time for a move.
+    """
+
+    def __init__(self, scored: Policy, moves: np.ndarray, paid: np.ndarray, times_s: list[float]) -> None:
         super().__init__(scored.config, scored.rules)
+        self.paid = paid
         self.moves, self.decisions_s = moves, times_s
         # A user's reward function may have a memory, so it meets the episodes one by one.
         self.max_batch = 1 if callable(scored.rules.reward) else self.max_batch
@@ -92,6 +114,7 @@ def record(
     length, shape = scored.rules.episode_length, scored.config.powers_shape
     check_memory("The moves", 4 * drops.count * length * shape[0] * shape[1], "Score fewer episodes.")
     moves, times_s = np.empty((drops.count, length, *shape), np.float32), []
+    paid = np.empty((drops.count, 3, scored.config.num_ues))
     with env.borrowed():
         sizes = dict(env.ask(_start, scored, others, [others], (drops.keys, drops.recording, drops.closed)))
         places = dict(zip(sizes, np.split(np.arange(sum(sizes.values())), len(sizes)), strict=True))
@@ -111,8 +134,8 @@ def record(
             elapsed_s = perf_counter() - began_s
             finished, steps = zip(*env.ask(_collect), strict=True)
             by_view = zip(places.values(), finished, strict=True)
-            episodes = [(own[at], *episode) for own, found in by_view for at, *episode in found]
-            counted = [(number, played) for place, number, played in episodes if place < width]
+            episodes = [each._replace(place=own[each.place]) for own, found in by_view for each in found]
+            counted = [each for each in episodes if each.place < width]
             if not counted and 0 < max(steps) < length:
                 raise EarlyEndError(max(steps), length)
             if not counted:
@@ -120,13 +143,14 @@ def record(
                     "The loop finished no episode on the scoring drops; in each call, reset and play the "
                     "very env that was given to own_loop, and in a vector all of its envs."
                 )
-            for number, played in counted:
-                moves[number].flat = played
+            for each in counted:
+                moves[each.number].flat = each.moves
+                paid[each.number] = each.paid
             done += len(counted)
             times_s.append(elapsed_s / (len(counted) * length))
             on_steps(len(counted) * length)
             if on_trial:
                 on_trial = False
-                if all(np.allclose(moves[n].flat, each.flat, 0, SAME_ACTION) for _, n, each in episodes):
+                if all(np.allclose(moves[e.number].flat, e.moves.flat, 0, SAME_ACTION) for e in episodes):
                     width = deal(done, total)
-    return Replay(scored, moves, times_s)
+    return Replay(scored, moves, paid, times_s)

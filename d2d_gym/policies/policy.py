@@ -1,23 +1,26 @@
 """The three kinds of policy, by what they are shown."""
 
 import copy
-from typing import Self
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, Self
 
 import numpy as np
 
 from d2d_gym.game.actions import Actions, encode
+from d2d_gym.game.features import Features
 from d2d_gym.game.game import MAX_BATCH, Game
-from d2d_gym.game.observations import LEVELS, Level, Observation
+from d2d_gym.game.observations import Level, Observation
+from d2d_gym.game.parts import features_of, parts_of
 from d2d_gym.game.recordings import DropFingerprints
 from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.state import State
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import network_of
 from d2d_gym.support.errors import InputError
 
 # The numbers of the UEs that a policy plays, if it is one of several.
 Ues = np.ndarray | None
-# What a policy may know, from least to most. An oracle has the true gains of the step that it plays.
-KNOWLEDGE = ("nothing", *LEVELS, "oracle")
 
 
 class MismatchError(InputError):
@@ -30,12 +33,14 @@ class Policy:
     Attributes:
         knows: one of `KNOWLEDGE`.
         knows_checked: false if a user's code is handed the rows of several UEs, and could pool them.
-        level: the observation that it is shown.
+        level, part_features: the observation that it is shown, and the features of the parts in that.
+        parts: those of the game that it is made for.
         ues: the UEs that it is asked about. A team ignores its answer for any other.
         actions: the kind of action that it answers in, which need not be the game's.
         max_batch: how many drops it should be given at a time.
         own: the UEs whose scores are its own, if it plays among opponents.
         fingerprints: the caller's drops that it learned from, if any.
+        settings: the numbers that were tuned for it, if any.
         note: what a reader of its score should know.
     """
 
@@ -44,12 +49,15 @@ class Policy:
     max_batch = MAX_BATCH
     own: np.ndarray | None = None
     fingerprints: DropFingerprints | None = None
+    settings: Mapping[str, float] = MappingProxyType({})
     note = ""
 
     def __init__(self, config: CellConfig, rules: GameSettings) -> None:
         self.config, self.rules, self.network = config, rules, network_of(config)
         self.actions = Actions(self.network)
         self.ues = self.actions.everyone
+        self.parts = parts_of(config, rules)
+        self.part_features = features_of(self.parts)
 
     @property
     def levels(self) -> list[Level]:
@@ -58,7 +66,17 @@ class Policy:
 
     def observer(self, game: Game) -> Observation:
         """Return the observation that it is shown in `game`."""
-        return game.observer(self.level, self.rules.objective)
+        return game.observer(self.level, self.rules.objective, self.part_features)
+
+    def observe_only(self, part_features: tuple[str, ...]) -> None:
+        """Show it only these features of the parts, and note the parts that it then cannot see."""
+        self.part_features = part_features
+        if unseen := [part.setting for part in self.parts if not {*part.features} <= {*part_features}]:
+            self.add_note(f"it learned without {' and '.join(unseen)}, and does not observe that")
+
+    def read(self, rows: np.ndarray) -> Features:
+        """Return a reader of rows (..., F) of its own observation."""
+        return Features(rows, len(self.network.links), self.part_features)
 
     def decide(self, game: Game) -> np.ndarray:
         """Return checked joint actions, shape (B, K, L)."""
@@ -66,11 +84,14 @@ class Policy:
 
     def play(self, game: Game) -> np.ndarray:
         """Return the joint actions that are nearest to its decision, among those that the game offers."""
-        return game.actions.nearest(self.decide(game))
+        return game.nearest(self.decide(game))
 
     def clone(self) -> Self:
         """Return the same policy with a memory of its own, for a further game."""
         return copy.copy(self)
+
+    def close(self) -> None:
+        """Let go of what it holds for an episode that is not over."""
 
     def note_seen_drops(self, episodes: np.ndarray) -> None:
         """Note whether it has seen any of the recorded `episodes` that it is about to be scored on."""
@@ -88,9 +109,8 @@ class Policy:
         """Record that its level of knowledge rests on the word of a user's code."""
         if len(self.ues) > 1 and self.knows != "global":
             self.knows_checked = False
-            self.add_note(
-                "it is handed all agents' rows, so its level of knowledge is not checked" * takes_all_agents
-            )
+            if takes_all_agents:
+                self.add_note("it is handed all agents' rows, so its level of knowledge is not checked")
 
     def review(self) -> None:
         """Bring `note` and `knows` up to date with what its play has shown."""
@@ -149,21 +169,26 @@ class GainsPolicy(Policy):
     """A policy that solves for all UEs from all gains: the true ones for an oracle, else the known ones.
 
     Attributes:
-        plays_any_game: whether it can play with queues, and beside fixed UEs.
+        plays_any_game: whether it can play with any part, and beside fixed UEs.
+        remembers: whether it may answer otherwise when it meets the same problem again.
         warms_up: whether it is tried once before it is timed, so that its code is loaded.
     """
 
     knows = "oracle"
     plays_any_game, warms_up = False, True
+    remembers = False
     shown: np.ndarray | None = None
+    _solved_for: Any = None
 
     def __init__(self, config: CellConfig, rules: GameSettings) -> None:
         super().__init__(config, rules)
-        if rules.has_queues and not self.plays_any_game:
-            raise MismatchError(
-                "this policy solves for UEs that always have data, so it cannot play under traffic; choose "
-                'nash or lookahead, or set traffic="full-buffer".'
-            )
+        for part in self.parts:
+            if not (part.is_optional or self.plays_any_game):
+                usual = getattr(GameSettings, part.setting)
+                raise MismatchError(
+                    f"this policy solves each step by itself, so it cannot play under {part.setting}; choose "
+                    f'nash or a local rule, or set {part.setting}="{usual}".'
+                )
         if config.fixed_cellular and not self.plays_any_game:
             raise MismatchError(
                 "this policy picks the powers of all UEs, but the cellular ones are fixed; choose nash, or "
@@ -174,11 +199,25 @@ class GainsPolicy(Policy):
         """Return powers (B, K, L) in watts for gains (B, K, L, L)."""
         raise NotImplementedError
 
+    def solve_for(self, gains: np.ndarray, ues: np.ndarray) -> np.ndarray:
+        """Do as `solve` does, for the UEs (B, U) of `Game.present_ues`.
+
+        By default it only leaves out those that cannot send. The game holds the others to their limits.
+        """
+        can_send = (ues["max_power_w"] > 0).take(self.network.links["owner"], axis=1)
+        return self.solve(gains * can_send[..., None])
+
+    def gains_in(self, state: State) -> np.ndarray:
+        return state.channel.gains if self.knows == "oracle" else state.channel.known
+
     def decide(self, game: Game) -> np.ndarray:
         state = game.state
-        gains = state.channel.gains if self.knows == "oracle" else state.channel.known
-        # A game never writes into its gains, so the same array means the same problem, unless queues differ.
-        if self.shown is not gains or state.traffic.has_queues:
-            self._joint = self.actions.check(encode(self.network, self.solve(gains)), state.powers_w.shape)
+        gains = self.gains_in(state)
+        ues = game.present_ues(state) if state.parts else None
+        # A game never writes into its gains, so the same array means the same gains.
+        if self.shown is not gains or (ues is not None and not np.array_equal(ues, self._solved_for)):
+            powers_w = self.solve(gains) if ues is None else self.solve_for(gains, ues)
+            self._joint = self.actions.check(encode(self.network, powers_w), state.powers_w.shape)
             self.shown = gains
+            self._solved_for = ues
         return self._joint.copy()

@@ -3,18 +3,16 @@
 import importlib
 import os
 from contextlib import nullcontext
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from d2d_gym.game.rules import GameSettings
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.game.task import Task
 from d2d_gym.support.errors import InputError, import_object, unknown
 from d2d_gym.support.files import PathLike, reading
 
 
 class Entry(NamedTuple):
-    """A named policy. `factory` is a class of the config and rules, or a function of the name and those."""
+    """A named policy. `factory` is a class of the config and rules, or a function of a name and a task."""
 
     factory: str
     knows: str
@@ -25,23 +23,21 @@ class Entry(NamedTuple):
         return self.factory in (_SHIPPED, _LEARNED)
 
 
-_TUNED, _FOR_THE_SCORE = "scoring.tuning:tuned", "scoring.score_tuning:tuned"
+_TUNED = "tuning.tuner:tuned"
 _SHIPPED, _LEARNED = "agents.loading:load_shipped", "agents.loading:load_learned"
 POLICIES = {
     "random": Entry("baselines.blind:Random", "nothing", "a uniform total power, split at random"),
     "max-power": Entry("baselines.blind:MaxPower", "nothing", "the whole limit, spread evenly"),
-    "fixed": Entry("baselines.tuned:Fixed", "nothing", "one tuned constant power per role"),
+    "fixed": Entry(_TUNED, "nothing", "one tuned constant power per role"),
     "dinkelbach": Entry("baselines.local:Dinkelbach", "local", "the paper's EE best response"),
     "dinkelbach-margin": Entry(_TUNED, "local", "the same, with the least QoS margin that qualifies"),
     "polite": Entry(_TUNED, "local", "cellular UEs send only what they need, and pairs hold back"),
     "se": Entry("baselines.local:SpectralEfficient", "local", "the paper's rate-maximising water-filling"),
-    "open-loop": Entry("baselines.tuned:OpenLoop", "local", "LTE fractional power control, with a tuned P0"),
+    "open-loop": Entry(_TUNED, "local", "LTE fractional power control, with a tuned P0"),
     "lookahead": Entry(_TUNED, "local", "under traffic: waits for a good channel while it can"),
-    "opportunistic": Entry(_FOR_THE_SCORE, "local", "under traffic: pairs send at the peaks of their fading"),
-    "price-local": Entry(_FOR_THE_SCORE, "local", "best response to a price per watt, tuned for the score"),
-    "price-neighbours": Entry(
-        _FOR_THE_SCORE, "neighbours", "the same, also paying for the harm that it does"
-    ),
+    "opportunistic": Entry(_TUNED, "local", "under traffic: pairs send at the peaks of their fading"),
+    "price-local": Entry(_TUNED, "local", "best response to a price per watt, tuned for the score"),
+    "price-neighbours": Entry(_TUNED, "neighbours", "the same, also paying for the harm that it does"),
     "pricing": Entry(_TUNED, "neighbours", "best response, paying for the harm that it does"),
     "sticky": Entry("baselines.sticky:Sticky", "local", "one band at full power, now and then the best one"),
     "best-user": Entry(
@@ -49,9 +45,9 @@ POLICIES = {
     ),
     "greedy": Entry("baselines.central:Greedy", "global", "coordinate search over levels and channels"),
     "matching": Entry("baselines.central:Matching", "global", "Hungarian assignment, then power control"),
-    "flashlinq": Entry(_FOR_THE_SCORE, "global", "on/off scheduling of pairs alone, by SIR thresholds"),
-    "itlinq": Entry(_FOR_THE_SCORE, "global", "on/off scheduling of pairs alone, by INR against SNR"),
-    "fplinq": Entry(_FOR_THE_SCORE, "global", "on/off scheduling of pairs alone, by fractional programming"),
+    "flashlinq": Entry(_TUNED, "global", "on/off scheduling of pairs alone, by SIR thresholds"),
+    "itlinq": Entry(_TUNED, "global", "on/off scheduling of pairs alone, by INR against SNR"),
+    "fplinq": Entry(_TUNED, "global", "on/off scheduling of pairs alone, by fractional programming"),
     "nash": Entry("baselines.oracles:Nash", "oracle", "the EE equilibrium: the reference of every score"),
     "wmmse": Entry("baselines.oracles:Wmmse", "oracle", "sum rate by weighted MMSE, without QoS"),
     "optimum-score": Entry("baselines.oracles:ScoreOptimum", "oracle", "the best score found: the ceiling"),
@@ -90,15 +86,16 @@ def path_as_policy(path: PathLike) -> str:
     return os.path.join(".", text) if text.lower() in POLICIES or text.startswith("-") else text
 
 
-def look_up(reference: str | os.PathLike[str], config: CellConfig, rules: GameSettings) -> Any:
+def look_up(reference: str | os.PathLike[str], task: Task) -> Any:
     """Return what a name, a path or `module:attribute` stands for: a `Policy`, a model or a function."""
     name = os.fspath(reference)
     if is_built_in(reference):
         entry = POLICIES[name.lower()]
         factory = _own(entry.factory)
-        factory = factory if isinstance(factory, type) else partial(factory, name.lower())
         with nullcontext() if entry.is_trained else reading(name):  # an agent's reader names its file
-            policy = factory(config, rules)
+            policy = (
+                factory(task.config, task.rules) if isinstance(factory, type) else factory(name.lower(), task)
+            )
         if os.path.exists(os.path.join(name, "agent.npz")):
             policy.add_note(f"this is the built-in policy; the run of that name is {path_as_policy(name)}")
         return policy
@@ -106,7 +103,7 @@ def look_up(reference: str | os.PathLike[str], config: CellConfig, rules: GameSe
     is_plain_folder = os.path.isdir(name) and not os.path.exists(os.path.join(name, "config.json"))
     for path in (f"{name}.zip", name) if is_plain_folder else (name, f"{name}.zip"):
         if name and os.path.exists(path):
-            return _own("agents.loading:load_path")(Path(path), config, rules)
+            return _own("agents.loading:load_path")(Path(path), task.config, task.rules)
     if names_code(name):
         return import_object(name)
     if Path(name).name != name or Path(name).suffix:

@@ -8,9 +8,10 @@ import numpy as np
 
 from d2d_gym.game.actions import SILENT
 from d2d_gym.game.game import Game
+from d2d_gym.game.observations import KNOWLEDGE
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.marks import PerAgent
-from d2d_gym.policies.policy import KNOWLEDGE, Policy
+from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError, brief, check_choice
 
@@ -72,6 +73,11 @@ class Team(Policy):
         self._shares = [ues for _, ues in members.values()]
         self._links = list(map(self.network.links_of, self._shares))
         self.max_batch = min((policy.max_batch for policy in self.members.values()), default=self.max_batch)
+        self.settings = {
+            f"{label}: {name}" if label else name: value
+            for label, policy in self.members.items()
+            for name, value in policy.settings.items()
+        }
         self._sum_up(self.members.values())
 
     def _sum_up(self, members: Collection[Policy]) -> None:
@@ -98,6 +104,10 @@ class Team(Policy):
         other = super().clone()
         other.members = {label: policy.clone() for label, policy in self.members.items()}
         return other
+
+    def close(self) -> None:
+        for policy in self.members.values():
+            policy.close()
 
     def note_seen_drops(self, episodes: np.ndarray) -> None:
         for policy in self.members.values():

@@ -86,3 +86,8 @@ def with_batch(result: T, batch: tuple[int, ...]) -> T:
     """Reshape the batch axis of a dataclass of arrays to `batch`, the shape that its input came in."""
     arrays = {name: a.reshape((*batch, *a.shape[1:])) for name, a in vars(result).items() if a is not None}
     return type(result)(**vars(result) | arrays)
+
+
+def ratio_or(part: np.ndarray, whole: np.ndarray, of_nothing: float) -> np.ndarray:
+    """Return `part / whole`, and `of_nothing` where `whole` is not positive."""
+    return np.divide(part, whole, out=np.full(whole.shape, of_nothing), where=whole > 0)

@@ -15,6 +15,7 @@ from d2d_gym.radio.layout import Layout, as_layout, sizes_of
 from d2d_gym.radio.path_loss import PathLoss
 from d2d_gym.support import errors
 from d2d_gym.support.errors import InputError, brief, check_float, check_int, check_keywords
+from d2d_gym.support.fields import Tag, number, setting
 from d2d_gym.support.files import PathLike, reading
 from d2d_gym.support.signatures import checks_keywords
 from d2d_gym.support.units import LIGHT_SPEED_M_S, parse_power_w, thermal_noise_w
@@ -27,11 +28,6 @@ _DEFAULT_NOISE_W, _DEFAULT_CHANNELS = 1e-7, 3
 
 class _Following(int):
     """A `num_channels` that only follows `num_cellular`, so that `dataclasses.replace` can change that."""
-
-
-def _number(default: Any, low: float, high: float, per: str | None = None) -> Any:
-    """Return a field with its range. `per` names the count of UEs, if it takes one value for each."""
-    return dataclasses.field(default=default, metadata={"range": (low, high), "per": per})
 
 
 @checks_keywords
@@ -79,56 +75,60 @@ class CellConfig:
         ((3, 11, 11), (3, 11), 13)
     """
 
-    num_d2d: int = 5
-    num_cellular: int = _DEFAULT_CHANNELS
-    num_channels: int = None  # type: ignore[assignment]
-    num_sites: int = 1
-    wrap_around: bool = False
-    fixed_cellular: bool = False
-    placement: str | Callable[..., Layout] = "uniform"
-    mobility: str | Callable[..., Layout] = "walk"
-    cell_radius_m: float = _number(500.0, 1e-3, 1e6)
-    area: str = "disc"
-    min_d2d_distance_m: float | None = _number(None, 0, 1e6)
-    max_d2d_distance_m: float = _number(25.0, 1e-3, 1e6)
-    min_distance_m: float = _number(1.0, 1e-3, 1e6)
-    layout: Layout | None = None
+    num_d2d: int = setting(5, Tag.SIZE)
+    num_cellular: int = setting(_DEFAULT_CHANNELS, Tag.SIZE)
+    num_channels: int = setting(None, Tag.SIZE, Tag.ADDED)
+    num_sites: int = setting(1, Tag.SIZE, Tag.SITES, Tag.ADDED)
+    wrap_around: bool = setting(False, Tag.CHANNEL, Tag.SITES, Tag.ADDED)
+    fixed_cellular: bool = setting(False, Tag.SIZE, Tag.ADDED)
+    placement: str | Callable[..., Layout] = setting(
+        "uniform", Tag.CHANNEL, Tag.SITES, Tag.CODE, Tag.EVERYDAY_WORD, Tag.ADDED
+    )
+    mobility: str | Callable[..., Layout] = setting(
+        "walk", Tag.CHANNEL, Tag.CODE, Tag.EVERYDAY_WORD, Tag.ADDED
+    )
+    cell_radius_m: float = number(500.0, 1e-3, 1e6, Tag.CHANNEL, Tag.GEOMETRY)
+    area: str = setting("disc", Tag.CHANNEL, Tag.GEOMETRY, Tag.EVERYDAY_WORD, Tag.ADDED)
+    min_d2d_distance_m: float | None = number(None, 0, 1e6, Tag.CHANNEL, Tag.GEOMETRY, Tag.ADDED)
+    max_d2d_distance_m: float = number(25.0, 1e-3, 1e6, Tag.CHANNEL, Tag.GEOMETRY)
+    min_distance_m: float = number(1.0, 1e-3, 1e6, Tag.CHANNEL)
+    layout: Layout | None = setting(None, Tag.CHANNEL)
 
-    max_power_d2d_w: PerUE = _number(0.2, 1e-12, 1e6, "num_d2d")
-    max_power_cellular_w: PerUE = _number(0.2, 1e-12, 1e6, "num_cellular")
-    circuit_power_w: float = _number(0.01, 0, 1e6)
-    noise_power_w: float = _number(_DEFAULT_NOISE_W, 1e-30, 1e6)
-    pa_efficiency: float = _number(0.35, 1e-6, 1)
-    bandwidth_hz: float | None = _number(None, 1, 1e12)
-    noise_figure_db: float | None = _number(None, 0, 100)
+    max_power_d2d_w: PerUE = number(0.2, 1e-12, 1e6, per="num_d2d")
+    max_power_cellular_w: PerUE = number(0.2, 1e-12, 1e6, per="num_cellular")
+    circuit_power_w: float = number(0.01, 0, 1e6)
+    noise_power_w: float = number(_DEFAULT_NOISE_W, 1e-30, 1e6)
+    pa_efficiency: float = number(0.35, 1e-6, 1)
+    bandwidth_hz: float | None = number(None, 1, 1e12)
+    noise_figure_db: float | None = number(None, 0, 100)
 
-    min_rate_d2d: PerUE = _number(0.5, 0, 1e12, "num_d2d")
-    min_rate_cellular: PerUE = _number(0.1, 0, 1e12, "num_cellular")
-    packet_d2d_bits: PerUE | None = _number(None, 0, 1e12, "num_d2d")
-    max_delay_d2d_s: PerUE | None = _number(None, 1e-9, 1e6, "num_d2d")
-    packet_cellular_bits: PerUE | None = _number(None, 0, 1e12, "num_cellular")
-    max_delay_cellular_s: PerUE | None = _number(None, 1e-9, 1e6, "num_cellular")
-    packet_interval_s: float | None = _number(None, 1e-9, 1e6)
-    sleep_power_w: float = _number(0.0, 0, 1e6)
-    max_interference_w: PerUE | None = _number(None, 1e-30, 1e6, "num_cellular")
-    max_sinr_db: float | None = _number(None, -30, 200)
+    min_rate_d2d: PerUE = number(0.5, 0, 1e12, per="num_d2d")
+    min_rate_cellular: PerUE = number(0.1, 0, 1e12, per="num_cellular")
+    packet_d2d_bits: PerUE | None = number(None, 0, 1e12, per="num_d2d")
+    max_delay_d2d_s: PerUE | None = number(None, 1e-9, 1e6, per="num_d2d")
+    packet_cellular_bits: PerUE | None = number(None, 0, 1e12, per="num_cellular")
+    max_delay_cellular_s: PerUE | None = number(None, 1e-9, 1e6, per="num_cellular")
+    packet_interval_s: float | None = number(None, 1e-9, 1e6, Tag.ADDED)
+    sleep_power_w: float = number(0.0, 0, 1e6, Tag.ADDED)
+    max_interference_w: PerUE | None = number(None, 1e-30, 1e6, per="num_cellular")
+    max_sinr_db: float | None = number(None, -30, 200, Tag.ADDED)
 
-    path_loss: PathLoss = "log-distance"
-    bs_path_loss: PathLoss | None = None
-    path_loss_exponent: float = _number(2.0, 0, 10)
-    reference_loss_db: float = _number(0.0, -100, 300)
-    carrier_ghz: float = _number(2.0, 0.1, 100)
-    shadowing_db: float | None = _number(None, 0, 30)
-    shadowing_distance_m: float | None = _number(None, 1e-3, 1e6)
-    fading: str = "rayleigh"
-    fading_per: str = "device"
-    rician_k_db: float | None = _number(None, -60, 60)
-    fading_correlation: float | None = _number(None, -1, 1)
-    doppler_hz: float | None = _number(None, 0, 1e6)
-    speed_m_s: float = _number(0.0, 0, 1e3)
-    step_duration_s: float = _number(0.01, 1e-9, 1e4)
+    path_loss: PathLoss = setting("log-distance", Tag.CHANNEL, Tag.CODE)
+    bs_path_loss: PathLoss | None = setting(None, Tag.CHANNEL, Tag.CODE)
+    path_loss_exponent: float = number(2.0, 0, 10, Tag.CHANNEL)
+    reference_loss_db: float = number(0.0, -100, 300, Tag.CHANNEL)
+    carrier_ghz: float = number(2.0, 0.1, 100, Tag.CHANNEL)
+    shadowing_db: float | None = number(None, 0, 30, Tag.CHANNEL)
+    shadowing_distance_m: float | None = number(None, 1e-3, 1e6, Tag.CHANNEL, Tag.ADDED)
+    fading: str = setting("rayleigh", Tag.CHANNEL)
+    fading_per: str = setting("device", Tag.CHANNEL, Tag.FADING, Tag.ADDED)
+    rician_k_db: float | None = number(None, -60, 60, Tag.CHANNEL)
+    fading_correlation: float | None = number(None, -1, 1, Tag.CHANNEL, Tag.FADING)
+    doppler_hz: float | None = number(None, 0, 1e6, Tag.CHANNEL, Tag.FADING)
+    speed_m_s: float = number(0.0, 0, 1e3, Tag.CHANNEL)
+    step_duration_s: float = number(0.01, 1e-9, 1e4)
     csi_delay_steps: int = 0
-    csi_error_db: float = _number(0.0, 0, 30)
+    csi_error_db: float = number(0.0, 0, 30)
 
     def __post_init__(self) -> None:
         self._set("num_d2d", check_int("num_d2d", self.num_d2d, 1, MAX_D2D))
@@ -138,7 +138,9 @@ class CellConfig:
         self._set("csi_delay_steps", check_int("csi_delay_steps", self.csi_delay_steps, 0, 100))
         errors.check_size("One drop's gains", self.gains_shape, "Lower num_d2d or the number of channels.")
         for field in dataclasses.fields(self):
-            if field.metadata and not (field.default is None and getattr(self, field.name) is None):
+            if "range" in field.metadata and not (
+                field.default is None and getattr(self, field.name) is None
+            ):
                 self._set(field.name, self._checked_number(field))
         check_qos_and_noise(self)
         self._follow_noise_figure()
@@ -205,7 +207,7 @@ class CellConfig:
     def from_file(cls, path: PathLike) -> "CellConfig":
         """Return the cell of a TOML scenario file."""
         with reading(path):
-            return cls().replace(**read_scenario(path, cls.__dataclass_fields__)[0])
+            return cls().replace(**read_scenario(path, cls)[0])
 
     def replace(self, **changes: Any) -> "CellConfig":
         """Return a copy with `changes`. Dependent settings follow: a layout sets the UE counts, say."""
@@ -241,8 +243,8 @@ class CellConfig:
             if isinstance(value, _Following):
                 return None
             if isinstance(value, Layout):
-                parts = {name: getattr(value, name) for name in Layout.__dataclass_fields__}
-                return {name: plain(part) for name, part in parts.items() if part or name == "cellular_m"}
+                parts = value._positions.items()
+                return {name: plain(part) for name, part in parts if part or name == "cellular_m"}
             if isinstance(value, tuple):
                 return [plain(item) for item in value]
             return errors.reference_to(value) if callable(value) else value

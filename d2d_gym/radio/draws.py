@@ -19,6 +19,7 @@ from d2d_gym.support.jit import inline, no_alloc, over_batch
 TRAINING, VALIDATION, SCORING = 1, 2, 3
 # Purposes within a drop.
 PLACES, HEADINGS, LINE_OF_SIGHT, SHADOWING, FADING, CSI_ERROR, POLICY, SEARCH, ARRIVALS = range(1, 10)
+DYNAMICS, OWN_LOSS, OWN_UPLINK_LOSS = range(10, 13)
 _PHASE = 64
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -130,6 +131,34 @@ def normal(keys: np.ndarray, purpose: int, step: int, shape: tuple[int, ...]) ->
     real = np.empty((len(keys), math.prod(shape)))
     fill_complex_normal(keys, purpose, step, real, np.empty_like(real))
     return math.sqrt(2) * real.reshape(-1, *shape)
+
+
+@over_batch
+@no_alloc
+def _fill_per_ue(
+    start: int, stop: int, keys: np.ndarray, steps: np.ndarray, call: int, is_normal: bool, out: np.ndarray
+) -> None:
+    for b in range(start, stop):
+        of_call = child(child(child(keys[b], DYNAMICS), steps[b]), call)
+        for u in range(out.shape[1]):
+            key = child(of_call, u)
+            for j in range(out.shape[2]):
+                value = uniform_at(key, 2 * j)
+                if is_normal:
+                    value = math.sqrt(-2 * log(value)) * cos_sin(uniform_at(key, 2 * j + 1))[0]
+                out[b, u, j] = value
+
+
+def per_ue(
+    keys: np.ndarray, steps: np.ndarray, call: int, shape: tuple[int, int], is_normal: bool
+) -> np.ndarray:
+    """Draw uniform or standard normal numbers, shape (B, U, n), for drops that are each at their own step.
+
+    A UE's numbers do not depend on how many UEs there are. Each `call` within a step gives others.
+    """
+    out = np.empty((len(keys), *shape))
+    _fill_per_ue(len(keys), math.prod(shape), keys, steps, call, is_normal, out)
+    return out
 
 
 def generator(key: np.uint64, purpose: int, step: int) -> np.random.Generator:

@@ -1,7 +1,9 @@
 """The positions of one drop's devices."""
 
+import copy
 import os
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,8 @@ class Layout:
         stations_m: the base stations, shape (S, 2). By default there is one, at (0, 0).
         devices: a number for each point of the first three arguments, in their order. Points with the same
             number are one device, so their links share loss, shadowing and fading. By default all differ.
+        state: any data of this drop, such as velocities or a clock. Each call of `mobility` gets a copy of
+            it. It is not compared, and no file stores it.
 
     Example:
         >>> layout = d2d_gym.Layout([(100, 0)], [(110, 0)], [(0, 200), (-50, 50)])
@@ -39,6 +43,7 @@ class Layout:
     cellular_m: Points = ()
     stations_m: Points = ()
     devices: Numbers = ()
+    state: Any = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         for name in (*_REQUIRED, *_OPTIONAL):
@@ -86,19 +91,39 @@ class Layout:
         return tuple(numbers[device] for device in given) if len(where) < len(points) else ()
 
     @property
+    def _positions(self) -> dict[str, Any]:
+        """Its fields by name, without the state."""
+        return {name: getattr(self, name) for name in (*_REQUIRED, *_OPTIONAL, "devices")}
+
+    @property
     def points_m(self) -> np.ndarray:
         """Every UE's transmitter, then the pairs' receivers. Shape (U + N, 2)."""
         return np.array(self.d2d_tx_m + self.cellular_m + self.d2d_rx_m)
 
     def to_csv(self, path: PathLike) -> None:
         """Write one row per point, with the columns role, index, x_m, y_m, format and any device."""
-        write_layout(path, vars(self))
+        write_layout(path, self._positions)
 
     @classmethod
     def from_csv(cls, path: PathLike) -> "Layout":
         """Read the file of `to_csv`, in any row and column order. docs/files.md has the format."""
         with reading(path):
             return cls(**read_layout(path))
+
+
+def with_state(layout: Layout, state: Any) -> Layout:
+    """Return the layout with that state, without checking its points again."""
+    other = object.__new__(Layout)
+    vars(other).update(vars(layout), state=state)
+    return other
+
+
+def with_own_state(layout: Layout) -> Layout:
+    """Return the layout with a copy of its state, which a user's code may then write to."""
+    if layout.state is not None:
+        with suppress(TypeError):  # a generator or an open file cannot be copied
+            return with_state(layout, copy.deepcopy(layout.state))
+    return layout
 
 
 def as_layout(value: Any) -> Layout | None:

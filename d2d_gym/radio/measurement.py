@@ -85,6 +85,11 @@ def as_python(equation: Any) -> Any:
     return getattr(equation, "py_func", equation)
 
 
+def consumed_powers(network: Network, sent_w: np.ndarray) -> np.ndarray:
+    """Return what each UE consumes while it sends `sent_w` in all. Both have shape (..., U)."""
+    return as_python(physics.consumed_power)(sent_w, network.ues.view(np.recarray))
+
+
 def within_threshold(network: Network, interference_w: np.ndarray) -> np.ndarray:
     """Whether the interference on each link, shape (..., K, L), respects its threshold."""
     return interference_w <= network.links["threshold_w"] * (1 + physics.QOS_TOLERANCE)
@@ -133,13 +138,13 @@ def measure(config: CellConfig, gains: Gains, powers: ArrayLike, **form: Unpack[
     """
     flat, powers_w, batch = flat_drops(config, gains, powers, form)
     network = network_of(config)
-    now, ues = achieve(network, flat, powers_w), network.ues.view(np.recarray)
+    now = achieve(network, flat, powers_w)
     result = Measurement(
         sinr=as_python(physics.sinr)(powers_w, np.diagonal(flat, axis1=2, axis2=3), now.interference_noise_w),
         interference_w=interference_at_receivers(flat, powers_w),
         rate=now.rate,
-        consumed_power_w=as_python(physics.consumed_power)(network.by_ue(powers_w).sum(axis=-1), ues),
+        consumed_power_w=consumed_powers(network, network.sent_w(powers_w)),
         ee=now.ee,
-        qos_met=as_python(physics.meets_qos)(now.rate, ues.min_rate),
+        qos_met=as_python(physics.meets_qos)(now.rate, network.ues["min_rate"]),
     )
     return with_batch(result, batch)

@@ -4,10 +4,10 @@ from typing import Self
 
 import numpy as np
 
-from d2d_gym.radio.draws import HEADINGS, generator, uniform
-from d2d_gym.radio.placement import Config, Places, checked_layout
+from d2d_gym.radio.draws import HEADINGS, uniform
+from d2d_gym.radio.placement import Config, Places
 from d2d_gym.radio.single_cell import squared_reach
-from d2d_gym.support.errors import InputError, reference_to
+from d2d_gym.support.errors import InputError
 from d2d_gym.support.jit import inline, new_tuple, no_alloc, over_batch
 
 
@@ -30,6 +30,10 @@ class Motion:
         after.__dict__ = self.__dict__.copy()
         after.places = after._next(step)
         return after
+
+    def is_shared(self, step: int) -> bool:
+        """Whether a user's code moves these drops and others side by side. Ask once before each step."""
+        return False
 
     def _next(self, step: int) -> Places:
         """Return the places of `step`. It may replace attributes, but not write into them."""
@@ -102,28 +106,3 @@ class Walk(Motion):
         points_m, self._strides_m = self.places.points_m.copy(), self._strides_m.copy()
         _walk(len(points_m), points_m.shape[1], *self._cell, points_m, self._strides_m)
         return new_tuple(Places, (points_m, None, ()))
-
-
-class CustomMotion(Motion):
-    """A user's `function(layout, rng, config)`, which gives one drop's layout a step later."""
-
-    def _next(self, step: int) -> Places:
-        config, layouts = self._config, []
-        for index, key in enumerate(self._keys):
-            before = self.places.layout(config, index)
-            after = checked_layout(
-                "mobility", config.mobility, config, before, generator(key, HEADINGS, step)
-            )
-            for name in ("devices", "stations_m"):
-                if getattr(before, name) and not getattr(after, name):
-                    raise InputError(
-                        f"The mobility {reference_to(config.mobility)} gave a layout without {name}; keep "
-                        "them, as dataclasses.replace(layout, d2d_tx_m=..., d2d_rx_m=...) does."
-                    )
-            if after.devices != before.devices:
-                raise InputError(
-                    f"The mobility {reference_to(config.mobility)} changed which points share a device; "
-                    "links last an episode, so keep layout.devices."
-                )
-            layouts.append(after)
-        return Places.of(layouts)

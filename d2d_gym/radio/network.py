@@ -10,9 +10,12 @@ from d2d_gym.support.jit import record
 
 # A UE sends on link number `link` of the channels `first_channel` to `end_channel`, which is excluded.
 # A rate above `max_rate` is of no use to it, which a queue or the cap `max_sinr` brings about.
-# One that `is_fixed` is no agent, and always sends its whole limit.
+# One that `is_fixed` is no agent, and always sends its whole limit. An action of +1 asks for `full_power_w`,
+# which is the cell's limit even where `max_power_w` has been lowered for a step.
 UE = record(
     max_power_w=float,
+    full_power_w=float,
+    weight=float,
     min_rate=float,
     max_rate=float,
     max_sinr=float,
@@ -75,6 +78,10 @@ class Network(NamedTuple):
         """Each UE's limit, spread evenly over its links. Shape (K, L)."""
         return (self.ues["max_power_w"] / self.usable.sum(axis=1))[self.links["owner"]]
 
+    def sent_w(self, powers_w: np.ndarray) -> np.ndarray:
+        """Return each UE's total power, shape (..., U), for powers (..., K, L)."""
+        return self.by_ue(powers_w).sum(axis=-1)
+
     @property
     def without_thresholds(self) -> "Network":
         """The same network with no threshold on interference, which the score does not price."""
@@ -108,6 +115,8 @@ def network_of(config: CellConfig) -> Network:
     ues["first_channel"] = np.where(cellular, channel, 0)
     ues["end_channel"] = np.where(cellular, channel + 1, channels)
     ues["max_power_w"], ues["min_rate"] = config.max_powers_w, config.min_rates
+    ues["full_power_w"] = config.max_powers_w
+    ues["weight"] = 1.0
     ues["devices"] = np.where(cellular, 1, 2)
     ues["max_sinr"] = np.inf if config.max_sinr_db is None else 10 ** (config.max_sinr_db / 10)
     ues["max_rate"] = np.log2(1 + ues["max_sinr"]) * np.where(cellular, 1, channels)

@@ -1,8 +1,9 @@
 """The placements and motions by name."""
 
+from d2d_gym.radio.custom_motion import CustomMotion
 from d2d_gym.radio.downlink import HexDownlink, ReceiversWalk
 from d2d_gym.radio.hexagons import HexCells
-from d2d_gym.radio.motion import CustomMotion, Motion, Walk
+from d2d_gym.radio.motion import Motion, Walk
 from d2d_gym.radio.placement import Config, CustomPlacement, Placement
 from d2d_gym.radio.single_cell import SingleCell
 from d2d_gym.radio.streets import CENTRE_M, CORNER_M, Streets

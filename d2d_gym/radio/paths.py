@@ -7,7 +7,16 @@ from typing import Self
 import numpy as np
 
 from d2d_gym.radio.devices import Sharing, reciprocal
-from d2d_gym.radio.draws import LINE_OF_SIGHT, SHADOWING, fill_complex_normal, normal, uniform
+from d2d_gym.radio.draws import (
+    LINE_OF_SIGHT,
+    OWN_LOSS,
+    OWN_UPLINK_LOSS,
+    SHADOWING,
+    fill_complex_normal,
+    generator,
+    normal,
+    uniform,
+)
 from d2d_gym.radio.placement import Config
 from d2d_gym.support.elementary import LN2, exp2
 from d2d_gym.support.jit import kernel, no_alloc, over_batch, unsigned
@@ -128,6 +137,8 @@ class PathDraws:
         direct: the result of `direct_paths` if no device is shared, as it is then the same in all drops.
     """
 
+    own_purpose = OWN_LOSS
+
     def __init__(
         self,
         config: Config,
@@ -144,6 +155,10 @@ class PathDraws:
 
     def reciprocal(self, values: np.ndarray) -> np.ndarray:
         return reciprocal(self.sharing, values) if self._is_two_way else values
+
+    def generator(self, drop: int) -> np.random.Generator:
+        """Return a generator for a user's path loss. Each one of a drop gives the same draws."""
+        return generator(self.keys[drop], self.own_purpose, 0)
 
     @cached_property
     def direct(self) -> np.ndarray:
@@ -163,8 +178,11 @@ class PathDraws:
 class UplinkDraws(PathDraws):
     """Those of `whole` on the paths that end at a base station."""
 
+    own_purpose = OWN_UPLINK_LOSS
+
     def __init__(self, whole: PathDraws) -> None:
         self.config, self.sharing, self.shifts_m = whole.config, whole.sharing, whole.shifts_m
+        self.keys = whole.keys
         self._pairs, self._whole = whole.config.num_d2d, whole
 
     def part(self, values: np.ndarray) -> np.ndarray:

@@ -137,12 +137,19 @@ def harm_per_w(gains: np.ndarray, prices: np.ndarray, channel: int, link: int) -
 
 
 @inline
+def scale_down_to(limit_w: float, ue: Ue, powers_w: np.ndarray) -> None:
+    """Scale down, in place, the powers of one UE if it is over `limit_w`."""
+    sent_w = sent_power(powers_w, ue)
+    count = ue.end_channel - ue.first_channel
+    if sent_w > limit_w:
+        # The margin covers the rounding of a sum, in whatever order the caller takes it.
+        scale = limit_w / sent_w * (1.0 - 4e-16 * count)
+        for k in range(ue.first_channel, ue.end_channel):
+            powers_w[k, ue.link] = limit_w if count == 1 else powers_w[k, ue.link] * scale
+
+
+@inline
 def keep_within_limits(network: Network, powers_w: np.ndarray) -> None:
     """Scale down, in place, the powers of each UE that is over its limit."""
     for ue in network.ues:
-        sent_w, count = sent_power(powers_w, ue), ue.end_channel - ue.first_channel
-        if sent_w > ue.max_power_w:
-            # The margin covers the rounding of a sum, in whatever order the caller takes it.
-            scale = ue.max_power_w / sent_w * (1.0 - 4e-16 * count)
-            for k in range(ue.first_channel, ue.end_channel):
-                powers_w[k, ue.link] = ue.max_power_w if count == 1 else powers_w[k, ue.link] * scale
+        scale_down_to(ue.max_power_w, ue, powers_w)

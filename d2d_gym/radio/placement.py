@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.radio.draws import PLACES, generator
-from d2d_gym.radio.layout import Layout, misfit
+from d2d_gym.radio.layout import Layout, misfit, with_own_state
 from d2d_gym.support.errors import InputError, brief, call_users, reference_to
 
 # A `CellConfig`, which imports the parts in order to check them.
@@ -44,7 +44,7 @@ class Places(NamedTuple):
     def layout(self, config: Config, index: int) -> Layout:
         """Return one drop as a layout."""
         if self.layouts:
-            return self.layouts[index]
+            return with_own_state(self.layouts[index])
         pairs, ues = config.num_d2d, config.num_ues
         tx_m, cellular_m, rx_m, stations_m = np.split(self.points_m[index], [pairs, ues, ues + pairs])
         order = np.r_[:pairs, ues : ues + pairs, pairs:ues]
@@ -107,4 +107,5 @@ class CustomPlacement(Placement):
 
     def place(self, config: Config, keys: np.ndarray) -> Places:
         rngs = (generator(key, PLACES, 0) for key in keys)
-        return Places.of([checked_layout("placement", config.placement, config, rng) for rng in rngs])
+        layouts = (checked_layout("placement", config.placement, config, rng) for rng in rngs)
+        return Places.of([with_own_state(layout) for layout in layouts])

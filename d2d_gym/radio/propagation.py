@@ -7,6 +7,7 @@ import numpy as np
 
 from d2d_gym.radio.arrays import MAX_GAIN
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.custom_motion import check_independence
 from d2d_gym.radio.devices import Sharing, sharing_of
 from d2d_gym.radio.fading import Ahead, Fading
 from d2d_gym.radio.hexagons import image_shifts_m
@@ -17,6 +18,8 @@ from d2d_gym.radio.path_loss import mean_gain
 from d2d_gym.radio.paths import PathDraws, Paths, UplinkDraws, direct_paths
 from d2d_gym.radio.placement import Places
 from d2d_gym.support.jit import no_alloc, over_batch, unsigned
+
+_MOST_TRIAL_STEPS = 200
 
 
 @dataclass(slots=True)
@@ -78,9 +81,13 @@ def _gather(
 
 
 class Propagation:
-    """The model of one cell's gains. `moves` says whether they change between steps."""
+    """The model of one cell's gains. `moves` says whether they change between steps.
 
-    def __init__(self, config: CellConfig, network: Network) -> None:
+    A user's motion is tried over the `length` of an episode before several drops share it.
+    """
+
+    def __init__(self, config: CellConfig, network: Network, length: int = 1) -> None:
+        self._trial_steps = min(length + config.csi_delay_steps, _MOST_TRIAL_STEPS)
         self.config, self._owners = config, network.links["owner"].copy()
         self._placement, self._motion = placement_of(config), motion_of(config)
         self._fixed = None if config.layout is None else Places.of([config.layout])
@@ -122,6 +129,8 @@ class Propagation:
         places, motion, paths, uplinks = before.places, before.motion, before.paths, before.uplinks
         sharing, mean, rho = paths.draws.sharing, before.mean_gain, None
         if motion is not None:
+            if motion.is_shared(step):
+                check_independence(self.config, self._place, self._trial_steps)
             motion = motion.moved(step)
             places = motion.places
             travel_m: Any = paths.travel_m(places.points_m) if self._needs_travel else None

@@ -10,10 +10,11 @@ import numpy as np
 
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import DEFAULT, SOLO
-from d2d_gym.game.observations import LEVELS
+from d2d_gym.game.observations import KNOWLEDGE, LEVELS
+from d2d_gym.game.parts import parts_of
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.game.settings import find_id
-from d2d_gym.policies.policy import KNOWLEDGE, MismatchError, Policy
+from d2d_gym.policies.policy import MismatchError, Policy
 from d2d_gym.policies.registry import POLICIES
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import network_of
@@ -50,6 +51,7 @@ class Contest:
     report: Report
     unfit: list[str]
     user_policies: list[str]
+    has_parts: bool = False
 
     @property
     def is_solo(self) -> bool:
@@ -76,8 +78,13 @@ class Contest:
         """The scores without the aliases, best first."""
         return {name: row for name, row in self.report.policies.items() if name not in self.aliases}
 
+    @property
+    def has_ceiling(self) -> bool:
+        """Whether the best score found for each step bounds an episode's. With any part, it does not."""
+        return CEILING in self.report.policies and not self.has_parts
+
     def share_of_ceiling(self, name: str) -> float | None:
-        return self.report.compare(name, CEILING, "score").ratio if CEILING in self.report.policies else None
+        return self.report.compare(name, CEILING, "score").ratio if self.has_ceiling else None
 
     def _best(self, level: str, agents: bool) -> str | None:
         """Return the best agent, or classical rule, that knows no more than `level`."""
@@ -110,7 +117,8 @@ class Contest:
 def table_episodes(config: CellConfig, rules: GameSettings, episodes: int) -> int:
     """Return a table's episodes: fewer where the optima have many gains to solve for in each."""
     steps = rules.episode_length if Propagation(config, network_of(config)).moves else 1
-    gains = math.prod(config.gains_shape) * (1 if rules.has_queues else steps)
+    has_optima = all(part.is_optional for part in parts_of(config, rules))
+    gains = math.prod(config.gains_shape) * (steps if has_optima else 1)
     return max(2, episodes // (25 if gains > 100_000 else 10 if gains > 5000 else 1))
 
 
@@ -143,4 +151,6 @@ class Candidates:
             assert recording is not None
             drops = replace(drops, count=len(recording.episodes), recording=recording.episodes)
         report = score(self._policies, setup, drops, recording, progress=progress)
-        return Contest(self.env, report, self._unfit, self._user_policies)
+        return Contest(
+            self.env, report, self._unfit, self._user_policies, bool(parts_of(setup.config, setup.rules))
+        )

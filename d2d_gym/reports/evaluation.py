@@ -7,6 +7,8 @@ from functools import partial
 from itertools import chain
 from typing import Any
 
+import numpy as np
+
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.idle import idle_settings
 from d2d_gym.game.recordings import Recording, record, source_in
@@ -16,6 +18,7 @@ from d2d_gym.policies.policy import Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.gain_source import Gains
 from d2d_gym.reports.report import KEYS, NUMBERS, Report, ranked, summarise
+from d2d_gym.scoring.checks import check_dynamics, check_same_gains
 from d2d_gym.scoring.coverage import dependence_note
 from d2d_gym.scoring.rollout import DEFAULT_EPISODES, Results, Watcher, play
 from d2d_gym.scoring.seeds import as_one, mean_of_seeds
@@ -42,7 +45,7 @@ def held_out(setup: ScoringSetup, episodes: int | None) -> Recording | None:
     if own.shape[2:] != setup.config.gains_shape or own.shape[1] not in (1, setup.rules.episode_length):
         raise InputError("The env's gains do not fit these settings; leave them out, or pass other gains.")
     count = len(own) if episodes is None else check_int("episodes", episodes, 1, len(own))
-    name = whole.name + " (held out)" * bool(len(dataset.held_out))
+    name = f"{whole.name} (held out)" if len(dataset.held_out) else whole.name
     return replace(whole, episodes=own[:count], name=name)
 
 
@@ -74,6 +77,7 @@ def score(
 ) -> Report:
     """Play each name's loaded seeds, and the reference beside them unless it is one of them."""
     config, rules = setup.config, setup.rules
+    check_dynamics(config, rules)
     nash = load_policy("nash", config, rules)
     is_nash = (name for name, seeds in policies.items() if [*map(type, seeds)] == [type(nash)])
     reference = next(is_nash, _REFERENCE)
@@ -84,6 +88,7 @@ def score(
             policy.note_seen_drops(recording.episodes)
             policy.add_note(dependence)
     labels = {name: _labels(name, len(seeds)) for name, seeds in players.items()}
+    gains_met: list[np.ndarray] = []
     episodes_in_all = drops.count * sum(map(len, players.values()))
     with (
         tracing(trace, [*chain(*map(labels.__getitem__, policies))], drops.count) as sink,
@@ -93,9 +98,11 @@ def score(
         def play_one(label: str, policy: Policy) -> Results:
             watchers: list[Watcher] = [partial(sink.add, label)] if sink and label != _REFERENCE else []
             watchers += [partial(measure_with, metrics, config)] if metrics else []
-            return play(
-                policy, config, rules, drops, watchers, partial(bar.advance, status=label.lstrip("\0"))
-            )
+            on_steps = partial(bar.advance, status=label.lstrip("\0"))
+            results = play(policy, config, rules, drops, watchers, on_steps)
+            gains_met.append(np.concatenate(results.gains_met))
+            check_same_gains(gains_met[0], gains_met[-1], config, rules)
+            return results
 
         bar.say(_cost_in_words(setup, episodes_in_all))
         by_seed = {name: [*map(play_one, labels[name], seeds)] for name, seeds in players.items()}
@@ -191,6 +198,7 @@ def evaluate(
             recording = held_out(setup, count)
         else:
             recording = record(source, setup.config, setup.rules.episode_length, replay, count)
+            setup = replace(setup, given=recording.episodes)
         stored = None if recording is None else recording.episodes
         count = count or (DEFAULT_EPISODES if stored is None else len(stored))
         count = check_int("episodes", count, 1, MAX_EPISODES)

@@ -6,7 +6,7 @@ from typing import Any
 from urllib.parse import quote
 
 from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO
-from d2d_gym.reports.contest import CEILING, Candidates, Contest, id_name
+from d2d_gym.reports.contest import Candidates, Contest, id_name
 from d2d_gym.reports.evaluation import MAX_EPISODES
 from d2d_gym.reports.plots import plot_ranking
 from d2d_gym.reports.tables import note_lines, number, score_table, with_interval
@@ -74,7 +74,7 @@ def full_table(contest: Contest) -> markup.Table:
     if contest.is_solo:
         return score_table(contest.rows, ["knows", "own score [95%]"], optional=True)
     header, *rows = score_table(contest.rows, ["knows", "score [95%]", *_COLUMNS])
-    if CEILING not in contest.rows:
+    if not contest.has_ceiling:
         return [header, *rows]
     shares = ["of ceiling", *(with_interval(contest.share_of_ceiling(name), None) for name in contest.rows)]
     return [[*row[:3], share, *row[3:]] for row, share in zip([header, *rows], shares, strict=True)]

@@ -129,7 +129,9 @@ def plot_cdfs(values: Mapping[str, np.ndarray], label: str, is_log: bool, path: 
     """Draw the empirical distribution of each array. Values off the axis still count in the shares."""
     axes = (figure := _panels(list(values), 1)).axes[0]
     for number, (name, own) in enumerate(values.items()):
-        ordered = np.sort(own, axis=None)
+        ordered = np.sort(own[~np.isnan(own)])
+        if not len(ordered):
+            continue
         kept = np.unique(np.linspace(0, len(ordered) - 1, _CDF_LEVELS).round().astype(np.int64))
         kept = kept[ordered[kept] > (0 if is_log else -np.inf)]
         shares, style = (kept + 1) / len(ordered), _style(number, len(kept))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from d2d_gym.policies.policy import KNOWLEDGE
+from d2d_gym.game.observations import KNOWLEDGE
 from d2d_gym.reports.labels import label_of_key
 from d2d_gym.reports.tables import Scores
 from d2d_gym.scoring.metrics import Metrics

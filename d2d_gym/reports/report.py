@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from d2d_gym import __version__
-from d2d_gym.game.traffic import SINGLE, traffic_model
 from d2d_gym.policies.policy import Policy
 from d2d_gym.reports.labels import checked_keys, label_of_key
 from d2d_gym.reports.latex import latex_cell, latex_table
@@ -96,19 +95,6 @@ def ratio_of(first: Results, second: Results, metric: str) -> Comparison:
     return Comparison(ratio, interval)
 
 
-def _note_packets(setup: ScoringSetup, policy: Policy, played: Results) -> None:
-    """Note a score under traffic that rests on no packets, or on those of the first steps alone."""
-    for name in ("d2d", "cellular", "own"):
-        if f"{name}_qos" in played.metrics and played.has("on_time") and not played.has(f"{name}_qos"):
-            policy.add_note(f"no {name} packet arrived, so neither the score nor the gate covers those UEs")
-    length = setup.rules.episode_length
-    deadline = traffic_model(setup.config, setup.rules.traffic).flows["deadline_steps"].max()
-    if not played.has("on_time"):
-        policy.add_note("no packet arrived; raise episode_length well above the deadline")
-    elif length < 2 * deadline and setup.rules.traffic != SINGLE:
-        policy.add_note(f"a deadline takes {deadline} of {length} steps, so few packets count")
-
-
 def summarise(setup: ScoringSetup, policy: Policy, played: Results, reference: Results) -> Score:
     """Return one policy's means with their intervals, and its comparison with the equilibrium."""
     config, score = setup.config, dict[str, Any]()
@@ -120,7 +106,9 @@ def summarise(setup: ScoringSetup, policy: Policy, played: Results, reference: R
         within = played.delays.cumsum()
         steps = np.argmax(20 * within >= 19 * within[-1])
         score["delay_p95_s"] = float(steps * config.step_duration_s) if within[-1] else None
-        _note_packets(setup, policy, played)
+    for part in policy.parts:
+        for note in part.notes({name: played.has(name) for name in played.metrics}):
+            policy.add_note(note)
     for key, name in RATIOS.items():
         score[key], score[f"{key}_ci"] = ratio_of(played, reference, name)
         if config.bandwidth_hz is not None and key in _EE_RATIOS:
@@ -134,6 +122,8 @@ def summarise(setup: ScoringSetup, policy: Policy, played: Results, reference: R
     score["doubtful_intervals"] = " ".join(doubtful_keys(played, reference, RATIOS))
     if played.seeds:
         score["seed_scores"] = [seed.mean("score") for seed in played.seeds]
+    if policy.settings:
+        score.setdefault("tuned_settings", dict(policy.settings))  # a user's metric of that name wins
     score["decision_time_s"] = float(np.median(played.decisions_s))
     return {name: list(value) if isinstance(value, tuple) else value for name, value in score.items()}
 

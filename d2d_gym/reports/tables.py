@@ -199,6 +199,6 @@ def score_rows(scores: Scores) -> list[dict[str, Any]]:
             if key.endswith("_ci"):
                 row[f"{key}_low"], row[f"{key}_high"] = value or (None, None)
             else:
-                row[key] = json.dumps(value) if isinstance(value, list) else value
+                row[key] = json.dumps(value) if isinstance(value, list | dict) else value
         rows.append(row)
     return rows

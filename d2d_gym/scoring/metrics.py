@@ -9,12 +9,14 @@ from d2d_gym.baselines.solvers.responses import response_among, responses
 from d2d_gym.game.game import Game
 from d2d_gym.game.move import Info
 from d2d_gym.game.objectives import ue_rewards
-from d2d_gym.game.traffic import Packets
-from d2d_gym.radio.measurement import as_python
-from d2d_gym.radio.physics import consumed_power
+from d2d_gym.game.state import State
+from d2d_gym.radio.arrays import ratio_or
+from d2d_gym.radio.measurement import consumed_powers
 from d2d_gym.scoring.per_ue import UeResults, add_best_sinr
 
 Metrics = dict[str, np.ndarray]
+# Each metric's value in each episode, and the number of things that this is a mean over, if it is one.
+Counted = dict[str, tuple[np.ndarray, np.ndarray | None]]
 FAIR_VS_NASH = "fair_vs_nash"
 # A UE's EE counts as no less than this share of its EE under `nash`, and as no more than its inverse.
 FAIR_FLOOR = 1e-4
@@ -38,9 +40,9 @@ class Measured:
     """The metrics of some episodes. `metrics` and `weights` hold arrays of shape (episodes,).
 
     Attributes:
-        weights: for a metric that is a mean over packets, each episode's number of them.
+        weights: for a metric that is a mean over packets or over the UEs present, each episode's number.
         delays: under traffic, how many packets were delivered after 0, 1, 2, ... steps.
-        ue_ee: each UE's settled EE, in pieces of shape (some episodes, U).
+        ue_ee: each UE's settled EE, or NaN if it was absent. It is in pieces of shape (some episodes, U).
         per_ue: each UE's results over whole episodes, in the same pieces.
     """
 
@@ -53,170 +55,185 @@ class Measured:
     def compare_with(self, nash: "Measured") -> None:
         """Add the metrics that compare each UE with itself under `nash`."""
         own, theirs = np.concatenate(self.ue_ee), np.concatenate(nash.ue_ee)
-        ratio = np.where(theirs > 0, _share(own, theirs, 0.0), np.where(own > 0, np.inf, 1.0))
-        self.metrics[FAIR_VS_NASH] = np.exp(np.log(ratio.clip(FAIR_FLOOR, 1 / FAIR_FLOOR)).mean(axis=1))
-        self.metrics["worse_off"] = (ratio < _WORSE_OFF).mean(axis=1)
+        ratio = np.where(theirs > 0, ratio_or(own, theirs, 0.0), np.where(own > 0, np.inf, 1.0))
+        is_present = ~np.isnan(own + theirs)
+        logs = np.log(np.where(is_present, ratio, 1.0).clip(FAIR_FLOOR, 1 / FAIR_FLOOR))
+        self.metrics[FAIR_VS_NASH] = np.exp(_mean(logs, is_present))
+        self.metrics["worse_off"] = _mean(ratio < _WORSE_OFF, is_present)
 
 
-def _share(part: np.ndarray, whole: np.ndarray, of_nothing: float) -> np.ndarray:
-    return np.divide(part, whole, out=np.full(whole.shape, of_nothing), where=whole > 0)
+def _mean(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return the mean (B,) of `values` (B, U), which each stand for `counts` things. Of none, it is 0."""
+    return ratio_or((values * counts).sum(axis=1), counts.sum(axis=1), 0.0)
 
 
-def _add_to(totals: Metrics, values: Metrics) -> None:
-    for name, value in values.items():
-        if name in totals:
-            totals[name] += value
-        else:
-            totals[name] = 0.0 + value
+class _Sums:
+    """Sums over some steps of a batch. An absent UE adds nothing to them.
+
+    Attributes:
+        steps: how many steps there were.
+        present: in how many of them each UE was present, shape (B, U).
+    """
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self.totals: Metrics = {}
+        self.steps = 0
+        self.present = np.zeros(shape)
+
+    def add(self, values: Metrics, is_present: np.ndarray | None) -> None:
+        self.steps += 1
+        self.present += 1 if is_present is None else is_present
+        for name, value in values.items():
+            value = value if is_present is None else value * is_present
+            if name in self.totals:
+                self.totals[name] += value
+            else:
+                self.totals[name] = 0.0 + value
+
+    def means(self) -> Metrics:
+        """Return each UE's means over the steps in which it was present. Its score is that of all steps."""
+        means = {name: ratio_or(total, self.present, 0.0) for name, total in self.totals.items()}
+        return means | {"score": self.totals["score"] / self.steps}
 
 
 class Accumulator:
     """Sums the steps of a batch of episodes, and turns the sums into metrics. `own` is `Policy.own`.
 
-    The score and the metrics beside it cover all steps. The others cover the second half of an episode, once
-    play has settled.
+    The score and the metrics beside it cover all steps. Where each move is paid by itself, the others cover
+    the second half of an episode, once play has settled.
     """
 
     def __init__(self, game: Game, own: np.ndarray | None, regret: bool = False) -> None:
-        self._game, self._settled_from, self._regret = game, game.rules.episode_length // 2, regret
+        self._game = game
+        self._settings = game.rules.score_settings
+        self._settled_from = game.rules.episode_length // 2 if game.pays_by_move else 0
+        self._regret = regret and game.pays_by_move
         self._groups = game.network.roles | ({} if own is None else {"own": own})
-        self._sinr = np.zeros((2, game.count, game.config.num_ues))
-        self._whole: Metrics = {}
-        self._settled: Metrics = {}
-        self._last: tuple[Any, Any, Metrics] = None, None, {}  # a solver repeats its move
+        shape = game.count, game.config.num_ues
+        self._sinr = np.zeros((2, *shape))
+        self._powers_w = np.zeros((game.count, *game.config.powers_shape))
+        self._whole = _Sums(shape)
+        self._settled = _Sums(shape)
+        self._of_parts = [part.totals() for part in game.state.parts]
+        self._last_regret: tuple[Any, ...] = None, None, None, None  # a solver repeats its move
 
-    def add(self, step: int, gains: np.ndarray, info: Info) -> None:
-        found, state = self._of_step(info), self._game.state
-        move = gains, state.powers_w, state.interference_noise_w
-        add_best_sinr(len(gains), state.powers_w[0].size, self._game.network, *move, self._sinr)
-        _add_to(self._whole, found)
+    def add(self, step: int, before: State, info: Info) -> None:
+        game = self._game
+        after = game.state
+        move = before.channel.gains, after.powers_w, after.interference_noise_w
+        add_best_sinr(game.count, after.powers_w[0].size, game.network, *move, self._sinr)
+        self._powers_w += after.powers_w
+        for totals in self._of_parts:
+            totals.add(before.terms, info)
+        is_present = before.terms.weight > 0 if game.terms_vary else None
+        found = {name: info[name] for name in ("ee", "rate", "qos_met")}
+        found["score"] = ue_rewards(self._settings, before.terms, info["rate"], info["ee"])
+        self._whole.add(found, is_present)
         if step >= self._settled_from:
-            kept = {name: info[name] for name in ("rewards", "interference_met") if name in info}
-            _add_to(self._settled, kept | found | (self._regret_of(gains, info) if self._regret else {}))
+            found["rewards"] = info["rewards"]
+            if "interference_met" in info:  # it is told for the cellular UEs alone
+                found["interference_met"] = np.pad(
+                    info["interference_met"], ((0, 0), (game.config.num_d2d, 0))
+                )
+            if self._regret:
+                found["regret"] = self._regret_of(before, info)
+            self._settled.add(found, is_present)
 
-    def _of_step(self, info: Info) -> Metrics:
-        score = ue_rewards(self._game.network, self._game.rules.score_settings, info["rate"], info["ee"])
-        return {name: info[name] for name in ("ee", "rate", "qos_met", "powers")} | {"score": score}
-
-    def _regret_of(self, gains: np.ndarray, info: Info) -> Metrics:
+    def _regret_of(self, before: State, info: Info) -> np.ndarray:
         """Return what each UE would gain in the EE game by a best response, whatever the objective."""
-        if gains is not self._last[0] or not np.array_equal(info["powers"], self._last[1]):
-            network, rules = self._game.network, replace(self._game.rules, objective="sum_ee")
-            best = responses(network, response_among(self._game.actions), gains, info["powers"])
-            now = ue_rewards(network, rules.reward_settings, info["rate"], info["ee"])
-            regret = ue_rewards(network, rules.reward_settings, best.rate, best.ee) - now
-            self._last = gains, info["powers"], {"regret": np.maximum(regret, 0)}
-        return self._last[2]
+        game = self._game
+        gains = before.channel.gains
+        last_gains, last_terms, last_powers_w, regret = self._last_regret
+        if (
+            gains is last_gains
+            and before.terms is last_terms
+            and np.array_equal(info["powers"], last_powers_w)
+        ):
+            return regret
+        network = game.network._replace(ues=game.present_ues(before)) if before.parts else game.network
+        best = responses(network, response_among(game.actions), gains, info["powers"])
+        settings = replace(game.rules, objective="sum_ee").reward_settings
+        now = ue_rewards(settings, before.terms, info["rate"], info["ee"])
+        regret = np.maximum(ue_rewards(settings, before.terms, best.rate, best.ee) - now, 0)
+        self._last_regret = gains, before.terms, info["powers"], regret
+        return regret
 
-    def _means(self, totals: Metrics, steps: int) -> Metrics:
-        """Return the means over steps: arrays (B, U), or (B, K) for the threshold."""
-        means, network = {name: total / steps for name, total in totals.items()}, self._game.network
-        sent_w = network.by_ue(means["powers"]).sum(axis=-1)
-        return means | {
-            "sent_w": sent_w,
-            "consumed_w": as_python(consumed_power)(sent_w, network.ues.view(np.recarray)),
-        }
+    def _whole_means(self) -> Metrics:
+        """Return each UE's results over the episode, shape (B, U), as the parts count them."""
+        network = self._game.network
+        present = self._whole.present
+        means = self._whole.means()
+        means["sent_w"] = ratio_or(network.sent_w(self._powers_w), present, 0.0)
+        means["consumed_w"] = consumed_powers(network, means["sent_w"])
+        for part, totals in zip(self._game.state.parts, self._of_parts, strict=True):
+            means |= totals.per_ue(part, means, present)
+        return means
 
     def _of_each_ue(self, means: Metrics) -> UeResults:
         with np.errstate(divide="ignore"):
-            sinr_db = 10 * np.log10(_share(self._sinr[0], self._sinr[1], 0.0))
-        return UeResults(means["ee"], means["rate"], sinr_db, means["sent_w"], means["qos_met"])
+            sinr_db = 10 * np.log10(ratio_or(self._sinr[0], self._sinr[1], 0.0))
+        results = means["ee"], means["rate"], sinr_db, means["sent_w"], means["qos_met"]
+        return UeResults(*(np.where(self._whole.present > 0, each, np.nan) for each in results))
 
-    def _of_whole_episodes(self, means: Metrics) -> Metrics:
-        rate, metrics = means["rate"], {"score": means["score"].sum(axis=1)}
+    def _of_whole_episodes(self, means: Metrics) -> Counted:
+        present = self._whole.present
+        in_steps = present / self._whole.steps
+        rate = means["rate"] * in_steps
+        found: Counted = {"score": (means["score"].sum(axis=1), None)}
         if "own" in self._groups:
-            metrics["own_score"] = means["score"][:, self._groups["own"]].sum(axis=1)
-        metrics["missed"] = 1 - means["qos_met"].mean(axis=1)
-        metrics["network_ee"] = _share(rate.sum(axis=1), means["consumed_w"].sum(axis=1), 0.0)
+            found["own_score"] = means["score"][:, self._groups["own"]].sum(axis=1), None
+        found["missed"] = _mean(1 - means["qos_met"], present), present.sum(axis=1)
+        has_ues = present.sum(axis=1) > 0
+        consumed_w = (means["consumed_w"] * in_steps).sum(axis=1)
+        found["network_ee"] = ratio_or(rate.sum(axis=1), consumed_w, 0.0), has_ues
         if "cellular" in self._groups:
-            metrics["cellular_sum_rate"] = rate[:, self._groups["cellular"]].sum(axis=1)
-        return metrics | {"worst_rate": rate.min(axis=1), "worst_ee": means["ee"].min(axis=1)}
+            found["cellular_sum_rate"] = rate[:, self._groups["cellular"]].sum(axis=1), None
+        for name in ("rate", "ee"):
+            least = np.where(present > 0, means[name], np.inf).min(axis=1)
+            found[f"worst_{name}"] = np.where(has_ues, least, 0.0), has_ues
+        return found
 
-    def result(self) -> Measured:
-        means = self._means(self._settled, self._game.rules.episode_length - self._settled_from)
-        ee, whole = means["ee"], self._means(self._whole, self._game.rules.episode_length)
-        metrics = self._of_whole_episodes(whole) | {
-            "sum_ee": ee.sum(axis=1),
-            "reward": means["rewards"].mean(axis=1),
-            "sum_rate": means["rate"].sum(axis=1),
-            "fairness": _share(ee.sum(axis=1) ** 2, (ee**2).sum(axis=1) * ee.shape[1], 1.0),
+    def _of_settled_play(self, means: Metrics) -> Counted:
+        present = self._settled.present
+        in_steps = present / self._settled.steps
+
+        def mean_of(name: str, ues: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+            return _mean(means[name][:, ues], present[:, ues]), present[:, ues].sum(axis=1)
+
+        ee = means["ee"]
+        squares = (ee**2).sum(axis=1) * (present > 0).sum(axis=1)
+        found: Counted = {
+            "sum_ee": ((ee * in_steps).sum(axis=1), None),
+            "reward": mean_of("rewards"),
+            "sum_rate": ((means["rate"] * in_steps).sum(axis=1), None),
+            "fairness": (ratio_or(ee.sum(axis=1) ** 2, squares, 1.0), present.sum(axis=1) > 0),
         }
         if "regret" in means:
-            metrics["exploitability"] = means["regret"].mean(axis=1)
+            found["exploitability"] = mean_of("regret")
         for group, ues in self._groups.items():
             third = {"reward": "rewards"} if group == "own" else {"exploitability": "regret"}
             for name, source in ({"ee": "ee", "qos": "qos_met"} | third).items():
                 if source in means:
-                    metrics[f"{group}_{name}"] = means[source].take(ues, axis=1).mean(axis=1)
+                    found[f"{group}_{name}"] = mean_of(source, ues)
         if "interference_met" in means:
-            metrics["interference_met"] = means["interference_met"].mean(axis=1)
-        return Measured(metrics, ue_ee=[ee], per_ue=[self._of_each_ue(whole)])
-
-
-class PacketAccumulator(Accumulator):
-    """Sums whole episodes under traffic, in which every packet that arrives is delivered or dropped."""
-
-    def __init__(self, game: Game, own: np.ndarray | None, traffic: Packets) -> None:
-        super().__init__(game, own)
-        self._settled_from, self._model = 0, traffic.model
-        self._counts: list[np.ndarray] = []
-        self._is_fixed = game.network.ues["is_fixed"]
-
-    def _of_step(self, info: Info) -> Metrics:
-        arrived = np.rint(info["arrived_bits"] / self._model.flows["packet_bits"])
-        self._counts.append(np.array([arrived, info["delivered_packets"], info["dropped_packets"]], np.int16))
-        found = {
-            name: info[name]
-            for name in ("energy_j", "delivered_packets", "dropped_packets", "cost", "powers")
-        }
-        return found | (super()._of_step(info) if self._is_fixed.any() else {})
-
-    def _means(self, totals: Metrics, steps: int) -> Metrics:
-        means, model, game = {name: total / steps for name, total in totals.items()}, self._model, self._game
-        bits_per_hz = means["delivered_packets"] * model.flows["packet_bits"] / model.bandwidth_hz
-        means |= {"ee": _share(bits_per_hz, means["energy_j"], 0.0), "rate": bits_per_hz / model.step_s}
-        traffic: Any = game.state.traffic
-        late, packets = totals["dropped_packets"], totals["delivered_packets"] + totals["dropped_packets"]
-        earned = traffic.queues["utility"] - game.rules.miss_price * (late + totals["cost"])
-        means |= {"score": _share(earned, packets, 0.0), "qos_met": 1 - _share(late, packets, 0.0)}
-        means["sent_w"] = game.network.by_ue(means["powers"]).sum(axis=-1)
-        means["consumed_w"] = means["energy_j"] / model.step_s
-        without_queue = super()._means(totals, steps) if self._is_fixed.any() else {}
-        for name in without_queue.keys() & {"ee", "rate", "score", "qos_met"}:
-            means[name] = np.where(self._is_fixed, without_queue[name], means[name])
-        return means
-
-    def _delays(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the drop and the delay in steps of each delivered packet. Queues are first in, first out."""
-        arrived, delivered, dropped = np.stack(self._counts, axis=-1)
-        _, ues, steps = arrived.shape
-        came = np.arange(arrived.size).repeat(arrived.ravel())
-        # Within a step, deliveries come before drops.
-        ended = np.stack([delivered, dropped], -1).ravel()
-        left, late = np.divmod(np.arange(2 * arrived.size).repeat(ended), 2)
-        return came[late == 0] // (ues * steps), (left - came + 1)[late == 0]
-
-    def result(self) -> Measured:
-        found, delivered = super().result(), self._whole["delivered_packets"]
-        packets = delivered + self._whole["dropped_packets"]
-        groups = {f"{group}_qos": ues for group, ues in self._groups.items() if not self._is_fixed[ues[0]]}
-        for name, ues in (groups | {"on_time": self._game.actions.everyone}).items():
-            found.weights[name] = packets[:, ues].sum(axis=1)
-            found.metrics[name] = _share(delivered[:, ues].sum(axis=1), found.weights[name], 1.0)
-        found.metrics["missed"], found.weights["missed"] = (
-            1 - found.metrics["on_time"],
-            found.weights["on_time"],
-        )
-        drops, delays = self._delays()
-        found.weights["delay_mean_s"] = delivered.sum(axis=1)
-        waited_s = np.bincount(drops, delays, len(packets)) * self._model.step_s
-        found.metrics["delay_mean_s"] = _share(waited_s, delivered.sum(axis=1), 0.0)
-        found.delays = np.bincount(delays, minlength=self._game.rules.episode_length + 1)
+            found["interference_met"] = mean_of("interference_met", self._groups["cellular"])
         return found
 
-
-def accumulator_for(game: Game, own: np.ndarray | None, regret: bool) -> Accumulator:
-    traffic = game.state.traffic
-    if isinstance(traffic, Packets):
-        return PacketAccumulator(game, own, traffic)
-    return Accumulator(game, own, regret)
+    def result(self) -> Measured:
+        whole = self._whole_means()
+        settled = self._settled.means() | ({} if self._game.pays_by_move else whole)
+        ue_ee = np.where(self._settled.present > 0, settled["ee"], np.nan)
+        measured = Measured(ue_ee=[ue_ee], per_ue=[self._of_each_ue(whole)])
+        for name, (values, counts) in (
+            self._of_whole_episodes(whole) | self._of_settled_play(settled)
+        ).items():
+            measured.metrics[name] = values
+            if counts is not None and self._game.terms_vary:  # else all episodes count alike
+                measured.weights[name] = counts
+        for totals in self._of_parts:
+            for name, (values, counts) in totals.per_episode(self._groups).items():
+                measured.metrics[name] = values
+                measured.weights[name] = counts
+            if totals.delays is not None:
+                measured.delays = totals.delays
+        return measured

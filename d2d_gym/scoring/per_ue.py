@@ -14,6 +14,8 @@ from d2d_gym.support.jit import no_alloc, over_batch
 class UeResults:
     """Each UE's means over the steps of each episode. All have shape (episodes, U).
 
+    Steps in which a UE is absent do not count. A UE that is never present has NaN.
+
     Attributes:
         ee, rate: in bit/Hz/J and bit/s/Hz. Under traffic they count delivered bits.
         sinr_db: of the UE's best channel, over the steps in which it sent. It is -inf if it never did.

@@ -8,29 +8,49 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import repeat
 from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.game import Game
-from d2d_gym.game.meter import READS
+from d2d_gym.game.meter import WATCH, Watch
 from d2d_gym.game.move import Info
 from d2d_gym.game.recordings import GainDataset
-from d2d_gym.game.rules import GameSettings
-from d2d_gym.game.traffic import traffic_model
+from d2d_gym.game.rules import GameSettings, users_code
+from d2d_gym.game.state import Part, State
 from d2d_gym.policies.looped import recorded
 from d2d_gym.policies.metering import Replay
 from d2d_gym.policies.policy import GainsPolicy, Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.scoring.checks import Witness, check_same_payment, has_own_channel
 from d2d_gym.scoring.intervals import Interval, geometric_mean, mean_interval, share_interval, with_seeds
-from d2d_gym.scoring.metrics import FAIR_VS_NASH, SHARES, Accumulator, Measured, Metrics, accumulator_for
+from d2d_gym.scoring.metrics import FAIR_VS_NASH, SHARES, Accumulator, Measured, Metrics
 from d2d_gym.support.snapshot import Snapshot
 
 DEFAULT_EPISODES = 1000
 _CHUNK_VALUES = 2**20
-# It is shown a batch's powers (B, steps, K, L), and its gains (B, [steps,] K, L, L). It may return metrics.
-Watcher = Callable[[np.ndarray, np.ndarray], Metrics | None]
+
+
+class Played(NamedTuple):
+    """A batch of whole episodes, as a `Watcher` is shown it.
+
+    Attributes:
+        gains: shape (B, steps, K, L, L), or without the steps if they never change.
+        info: each entry of the steps' info, shape (B, steps, ...).
+        weight: each UE's, shape (B, steps, U).
+        parts: those of the game.
+    """
+
+    gains: np.ndarray
+    info: Info
+    weight: np.ndarray
+    parts: tuple[Part, ...]
+
+
+# It may return metrics.
+Watcher = Callable[[Played], Metrics | None]
 
 
 @dataclass
@@ -39,10 +59,12 @@ class Results(Measured):
 
     Attributes:
         seeds: the results of each training seed, if these are their means.
+        gains_met: `Witness.gains_met`, for each batch.
     """
 
     decisions_s: list[float] = field(default_factory=list)
     seeds: list["Results"] = field(default_factory=list)
+    gains_met: list[np.ndarray] = field(default_factory=list)
 
     def samples(self, name: str) -> np.ndarray:
         """Return a value per episode. For a mean over packets, they have that estimate's mean and spread."""
@@ -53,7 +75,7 @@ class Results(Measured):
         return mean + weights * (values - mean) / weights.mean()
 
     def has(self, name: str) -> bool:
-        """Whether the metric was measured. A mean over packets is not, if there were none."""
+        """Whether the metric was measured. A mean over packets or UEs is not, if there were none."""
         return name in self.metrics and bool(np.any(self.weights.get(name, 1)))
 
     def mean(self, name: str) -> float:
@@ -88,59 +110,94 @@ class Results(Measured):
         self.delays = found.delays if self.delays is None else self.delays + found.delays
 
 
-def steps_of(policy: Policy, game: Game) -> Iterator[tuple[np.ndarray, Info, float]]:
-    """Play one episode, and yield the gains, info and decision time of each step."""
+def steps_of(policy: Policy, game: Game) -> Iterator[tuple[State, Info, float]]:
+    """Play one episode, and yield the state before each step, its info and its decision time."""
     for _ in range(game.rules.episode_length):
-        gains, began_s = game.state.channel.gains, perf_counter()
+        before = game.state
+        began_s = perf_counter()
         actions = policy.play(game)
         elapsed_s = perf_counter() - began_s
-        yield gains, game.step(actions), elapsed_s
+        yield before, game.step(actions), elapsed_s
 
 
-def _scored_steps(policy: Policy, game: Game) -> Iterator[tuple[np.ndarray, Info, float]]:
+def _scored_steps(policy: Policy, game: Game) -> Iterator[tuple[State, Info, float]]:
     """Do as `steps_of` does. A solver's step is played once if nothing can change, and then repeated."""
-    channel, rules, steps = game.state.channel, game.rules, steps_of(policy, game)
-    is_still = not (channel.moves or game.config.csi_error_db or rules.has_queues or callable(rules.reward))
-    return (
-        repeat(next(steps), rules.episode_length) if is_still and isinstance(policy, GainsPolicy) else steps
+    steps = steps_of(policy, game)
+    changes = (
+        game.state.channel.moves or game.config.csi_error_db or game.parts or callable(game.rules.reward)
     )
+    if isinstance(policy, GainsPolicy) and not (changes or policy.remembers):
+        return repeat(next(steps), game.rules.episode_length)
+    return steps
 
 
 def _play_batch(
     policy: Policy,
     game: Game,
     accumulator: Accumulator,
+    witness: Witness,
     watchers: Sequence[Watcher],
     on_step: Callable[[], None],
 ) -> tuple[Measured, list[float]]:
     """Play one episode of a batch. Return its metrics, and the time of each decision for one drop."""
-    powers_w, all_gains, solved, decisions_s = [], [], None, []
-    for step, (gains, info, elapsed_s) in enumerate(_scored_steps(policy, game)):
+    kept: list[tuple[np.ndarray, Info, np.ndarray]] = []
+    solved = None
+    decisions_s = []
+    for step, (before, info, elapsed_s) in enumerate(_scored_steps(policy, game)):
         # A solver answers once per set of gains; the repeats are not decisions.
         if not isinstance(policy, GainsPolicy) or solved is not policy.shown:
             decisions_s.append(elapsed_s / game.count)
             solved = getattr(policy, "shown", None)
         if watchers:
-            powers_w.append(info["powers"])
-            all_gains.append(gains)
-        accumulator.add(step, gains, info)
+            kept.append((before.channel.gains, info, before.terms.weight))
+        accumulator.add(step, before, info)
+        witness.add(before, info)
         on_step()
     measured = accumulator.result()
     if watchers:
-        gains = np.stack(all_gains, axis=1) if game.state.channel.moves else all_gains[0]
+        all_gains, infos, weights = zip(*kept, strict=True)
+        played = Played(
+            np.stack(all_gains, axis=1) if game.state.channel.moves else all_gains[0],
+            {name: np.stack([info[name] for info in infos], axis=1) for name in infos[0]},
+            np.stack(weights, axis=1),
+            game.parts,
+        )
         for watch in watchers:
-            measured.metrics |= watch(np.stack(powers_w, axis=1), gains) or {}
+            measured.metrics |= watch(played) or {}
     return measured, decisions_s
 
 
 def _batch_size(policy: Policy, rules: GameSettings, is_watched: bool) -> int:
-    config, sizes = policy.config, Game(policy.config, rules)
+    config = policy.config
+    sizes = Game(config, rules)
     size = math.prod(config.gains_shape) * (1 + config.csi_delay_steps)
     size += config.num_ues * sum(sizes.sized(level).row_size for level in ("local", *policy.levels))
-    if rules.has_queues:  # every packet is kept until the episode ends
-        size += int(rules.episode_length * (1 + traffic_model(config, rules.traffic).flows["per_step"]).sum())
+    size += sum(part.kept_per_episode for part in sizes.parts)
     size *= max(1, rules.episode_length // 20) if is_watched else 1
-    return min(max(1, _CHUNK_VALUES // size), policy.max_batch)
+    return max(1, _CHUNK_VALUES // size)
+
+
+def _warm_up(policy: Policy, rules: GameSettings, drops: Drops) -> None:
+    """Let a solver load its code, as that is no decision and it may decide only once."""
+    is_huge = math.prod(policy.config.gains_shape) >= _CHUNK_VALUES  # then the loading does not show
+    if isinstance(policy, GainsPolicy) and policy.warms_up and not is_huge:
+        copy.copy(policy).solve(drops.start(policy.config, rules, 0, 1).state.channel.gains)
+
+
+def _review(policy: Policy, config: CellConfig, watch: Watch) -> None:
+    """Bring a policy's note and level of knowledge up to date with what it reached for."""
+    if not all(game.is_scored for game in watch.games_read):
+        policy.add_note("it read an env that did not hold the scored drops; score it by through(env, policy)")
+    scored = config.to_dict()
+    for task in watch.tasks_asked:
+        if others := [name for name, value in task.config.to_dict().items() if value != scored[name]]:
+            policy.add_note(
+                f"it calls a make_policy whose env has other values of {', '.join(others)}; make that on the "
+                "env that it plays in"
+            )
+    policy.review()
+    if any(game.is_scored for game in watch.games_read) and policy.knows != "oracle":
+        policy.knows = "oracle" if config.csi_delay_steps or config.csi_error_db else "global"
 
 
 def play(
@@ -152,35 +209,34 @@ def play(
     on_steps: Callable[[int], None] = lambda steps: None,
 ) -> Results:
     """Return a policy's metrics on `drops`. `on_steps` counts progress."""
-    results, token = Results(), READS.set(read := set[Game]())
+    results = Results()
+    watch = Watch()
     # A user's function may have a memory, which each policy must find as it was.
-    with Snapshot([rules, *filter(callable, vars(config).values())]), ExitStack() as stack:
-        stack.callback(READS.reset, token)
+    with Snapshot(users_code(config, rules).values()) as saved, ExitStack() as stack:
+        stack.callback(WATCH.reset, WATCH.set(watch))
+        stack.callback(policy.close)
         player = recorded(policy, drops, on_steps)
         if rules.observation not in player.levels:
             rules = replace(rules, observation="local")
-        # It may decide only once, and loading its code is no decision. In a huge cell that does not show.
-        if (
-            isinstance(player, GainsPolicy)
-            and player.warms_up
-            and math.prod(config.gains_shape) < _CHUNK_VALUES
-        ):
-            copy.copy(player).solve(drops.start(config, rules, 0, 1).state.channel.gains)
-        for first in range(0, drops.count, size := _batch_size(player, rules, bool(watchers))):
-            batch = slice(first, min(first + size, drops.count))
+        most = _batch_size(player, rules, bool(watchers))
+        _warm_up(player, rules, drops)
+        saved.restore()
+        batch = slice(0, 0)
+        while batch.stop < drops.count:
+            batch = slice(batch.stop, min(batch.stop + min(most, player.max_batch), drops.count))
             game = drops.start(config, rules, batch.start, batch.stop)
-            accumulator = accumulator_for(game, policy.own, drops.regret)
-            on_step = partial(on_steps, game.count * (player is policy))
-            measured, decisions_s = _play_batch(player, game, accumulator, watchers, on_step)
+            accumulator = Accumulator(game, policy.own, drops.regret)
+            witness = Witness(game.count, config.num_ues, has_own_channel(config), isinstance(player, Replay))
+            on_step = partial(on_steps, game.count if player is policy else 0)
+            measured, decisions_s = _play_batch(player, game, accumulator, witness, watchers, on_step)
+            if isinstance(player, Replay):
+                check_same_payment(player.paid[batch], witness.paid.swapaxes(0, 1), config, rules)
             results.take(measured, batch, drops.count)
             results.decisions_s += decisions_s
+            results.gains_met.append(witness.gains_met)
     if isinstance(player, Replay):
         results.decisions_s = player.decisions_s
-    if not all(game.is_scored for game in read):
-        policy.add_note("it read an env that did not hold the scored drops; score it by through(env, policy)")
-    policy.review()
-    if any(game.is_scored for game in read) and policy.knows != "oracle":
-        policy.knows = "oracle" if config.csi_delay_steps or config.csi_error_db else "global"
+    _review(policy, config, watch)
     return results
 
 

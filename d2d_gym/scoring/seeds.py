@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from d2d_gym.policies.policy import KNOWLEDGE, Policy
+from d2d_gym.game.observations import KNOWLEDGE
+from d2d_gym.policies.policy import Policy
 from d2d_gym.scoring.metrics import FAIR_VS_NASH
 from d2d_gym.scoring.rollout import Results
 
@@ -36,6 +37,8 @@ def as_one(seeds: Sequence[Policy]) -> Policy:
     one = Policy(seeds[0].config, seeds[0].rules)
     one.knows = max((seed.knows for seed in seeds), key=KNOWLEDGE.index)
     one.knows_checked = all(seed.knows_checked for seed in seeds)
+    if all(seed.settings == seeds[0].settings for seed in seeds):
+        one.settings = seeds[0].settings
     for note in (note for seed in seeds for note in seed.note.split("; ")):
         one.add_note(note)
     return one

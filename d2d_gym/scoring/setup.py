@@ -5,11 +5,14 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from d2d_gym.files.settings import ACTION_KEYS
+import numpy as np
+
+from d2d_gym.game.dynamics import describe
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.recordings import GainDataset
-from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.rules import ACTION_KEYS, GameSettings
 from d2d_gym.game.settings import check_scenario, find_id, resolve_for, resolve_with_dataset
+from d2d_gym.game.task import Task
 from d2d_gym.policies.actor import name_of
 from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.loading import load_among_opponents
@@ -66,7 +69,8 @@ def seeds_of(name: str, source: Any) -> list[Any]:
 class ScoringSetup:
     """The cell and game that policies are scored in.
 
-    `env` is the env that the caller gave, and `dataset` holds any gains of its own.
+    `env` is the env that the caller gave, and `dataset` holds any gains of its own. `given` holds
+    the episodes of any other gains that are scored, which have no training part.
     """
 
     scenario: str
@@ -75,11 +79,18 @@ class ScoringSetup:
     learners: LearnerSlots | None = None
     env: LayeredEnv | None = None
     dataset: GainDataset | None = None
+    given: np.ndarray | None = None
+
+    @property
+    def task(self) -> Task:
+        if self.given is not None:
+            return Task(self.config, self.rules, self.given, gains_are_scored=True)
+        return Task.of(self.config, self.rules, self.dataset)
 
     def load(self, source: Any) -> Policy:
         source = _imported(source)
         own = LayeredEnv(source.env).view._learners if isinstance(source, Through) else None
-        return load_among_opponents(source, self.config, self.rules, self.learners or own, self.env)
+        return load_among_opponents(source, self.task, self.learners or own, self.env)
 
     def describe_learners(self) -> dict[str, Any]:
         """Return the learners and their opponents, for a report's setup."""
@@ -106,13 +117,21 @@ def _views_of(source: Any) -> Iterator[Any]:
 def _shared_by(views: list[Any]) -> dict[str, Any]:
     """Return the cell that the envs of `through` share, with the game settings that they agree on."""
     games = [view._game for view in views]
-    cells = [(game.config, game.rules.episode_length, game.dataset and game.dataset.digest) for game in games]
+    cells = [
+        (
+            game.config,
+            game.rules.episode_length,
+            describe(game.rules.dynamics),
+            game.dataset and game.dataset.digest,
+        )
+        for game in games
+    ]
     if any(cell != cells[0] for cell in cells):
         raise InputError("The envs given to through have different cells; name the one to score on, as env=.")
     first, menu = vars(games[0].rules), set(ACTION_KEYS)
     unlike = {name for game in games for name in first if getattr(game.rules, name) != first[name]}
     # What a policy behind wrappers observes is its own affair.
-    left_out = {"observation", *unlike, *(menu if unlike & menu else ())}
+    left_out = {"observation", *unlike, *(menu if unlike & menu else ())} - {"dynamics"}
     return {"config": games[0].config} | {name: first[name] for name in first.keys() - left_out}
 
 

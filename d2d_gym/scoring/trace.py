@@ -10,6 +10,7 @@ from typing import IO
 
 import numpy as np
 
+from d2d_gym.scoring.rollout import Played
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.files import PathLike, atomic_write
 
@@ -21,11 +22,11 @@ class Trace:
     def __init__(self, names: Sequence[str], spools: dict[str, IO[bytes]], episodes: int) -> None:
         self._names, self._spools, self._episodes = names, spools, episodes
 
-    def add(self, name: str, powers_w: np.ndarray, gains: np.ndarray) -> None:
+    def add(self, name: str, played: Played) -> None:
         """Append a chunk of episodes. All policies meet the same gains, so the first one's are kept."""
-        self._append(name, powers_w)
+        self._append(name, played.info["powers"])
         if name == self._names[0]:
-            self._append("gains", gains)
+            self._append("gains", played.gains)
 
     def _append(self, name: str, chunk: np.ndarray) -> None:
         spool = self._spools[name]

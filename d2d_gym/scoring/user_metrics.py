@@ -3,19 +3,35 @@
 import math
 import numbers
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from d2d_gym.policies.actor import as_numpy
-from d2d_gym.radio.arrays import read_only
+from d2d_gym.radio.arrays import ratio_or, read_only
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.gain_source import VERIFIED
 from d2d_gym.radio.measurement import Measurement, measure
 from d2d_gym.scoring.metrics import Metrics
+from d2d_gym.scoring.rollout import Played
 from d2d_gym.support.errors import InputError, brief
 
-Functions = Mapping[str, Callable[[Measurement], Any]]
+
+@dataclass(frozen=True)
+class Episode(Measurement):
+    """What a metric is given: one episode as the game counted it. Each array has a leading axis of steps.
+
+    Attributes:
+        weight: each UE's, shape (steps, U). It is 0 while the UE is absent.
+        info: the steps' info by name.
+    """
+
+    weight: np.ndarray
+    info: Mapping[str, np.ndarray]
+
+
+Functions = Mapping[str, Callable[[Episode], Any]]
 
 
 def check_metrics(metrics: Any, taken: Collection[str]) -> Functions:
@@ -45,13 +61,26 @@ def _number(name: str, value: Any) -> float:
     return float(value)
 
 
-def measure_with(
-    functions: Functions, config: CellConfig, powers_w: np.ndarray, gains: np.ndarray
-) -> Metrics:
-    """Return each function's value in each episode. The arguments after `config` are a `Watcher`'s."""
-    found = {name: np.empty(len(powers_w)) for name in functions}
-    for episode, arrays in enumerate(zip(gains, powers_w, strict=True)):
-        result = Measurement(*map(read_only, vars(measure(config, *arrays, **VERIFIED)).values()))
+def _episode(config: CellConfig, played: Played, index: int) -> Episode:
+    info = {name: read_only(array[index]) for name, array in played.info.items()}
+    weight = played.weight[index]
+    found = vars(measure(config, played.gains[index], info["powers"], **VERIFIED))
+    if played.parts:
+        for part in played.parts:
+            found |= part.measured(info)
+        found["consumed_power_w"] = found["consumed_power_w"] * (weight > 0)
+        found["ee"] = ratio_or(found["rate"], found["consumed_power_w"], 0.0)
+        found["qos_met"] = info["qos_met"]
+    return Episode(
+        **{name: read_only(array) for name, array in found.items()}, weight=read_only(weight), info=info
+    )
+
+
+def measure_with(functions: Functions, config: CellConfig, played: Played) -> Metrics:
+    """Return each function's value in each episode."""
+    found = {name: np.empty(len(played.weight)) for name in functions}
+    for index in range(len(played.weight)):
+        episode = _episode(config, played, index)
         for name, function in functions.items():
-            found[name][episode] = _number(name, function(result))
+            found[name][index] = _number(name, function(episode))
     return found

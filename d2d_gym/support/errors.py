@@ -28,6 +28,10 @@ _CALLED_AS = {
     "placement": "placement(rng, config), and returns a Layout",
     "mobility": "mobility(layout, rng, config), and returns a Layout",
     "path loss": "path_loss(tx_m, rx_m) on arrays of shape (..., 2), and returns dB of shape (...)",
+    "dynamics' start": "start(config, draws), and returns the state, shape (drops, UEs, n)",
+    "dynamics' terms": "terms(state, config), and returns a dict of arrays of shape (drops, UEs)",
+    "dynamics' advance": "advance(state, move, config, draws), and returns the next state",
+    "dynamics' observe": "observe(state, config), and returns shape (drops, UEs, features)",
 }
 
 

@@ -155,10 +155,10 @@ def test_the_network_plays_in_numpy_as_it_learns_in_torch(settings):
     game, policy, memory = learner._start(learner.settings.config, 3), training.Learner.policy(learner), None
     learner._optimiser.param_groups[0]["lr"] = 0
     for _ in range(6):
-        expected = game.state.traffic.allowed(policy.play(game))
-        traffic = game.state.traffic
+        may_send = game.state.terms.max_power_w[:, game.network.links["owner"]] > 0
+        expected = policy.play(game)
         memory = learner._update(game, memory, 0.5)[0]
-        np.testing.assert_allclose(traffic.allowed(game.state.joint).ravel(), expected.ravel(), atol=1e-4)
+        np.testing.assert_allclose(game.state.joint[may_send], expected[may_send], atol=1e-4)
 
 
 def test_the_distributed_agents_play_without_torch():

@@ -34,7 +34,7 @@ def test_a_file_is_small_and_is_the_whole_run_of_seed_0_on_its_id(path):
 
 def test_every_id_has_its_own_agents():
     for env in SCENARIOS:
-        levels = {"local"} if resolve(env)[1].has_queues else {"local", "neighbours"}
+        levels = {"local"} if resolve(env)[1].traffic != "full-buffer" else {"local", "neighbours"}
         assert levels <= {path.stem for path in FILES if path.parent.name == env}
 
 

@@ -143,7 +143,7 @@ def test_where_two_of_three_can_be_served_they_are():
 def test_wmmse_nears_the_best_sum_rate():
     config = CellConfig(min_rate_d2d=0, min_rate_cellular=0)
     gains = sample_gains(config, 50, 4)
-    powers = solve_wmmse(config, gains)
+    powers = solve_wmmse(network_of(config), gains)
     assert (sent_w(powers) <= 0.2 * (1 + 1e-9)).all()
     rates = [measure(config, gains, p).rate.sum() for p in (solve_nash(config, gains, "se").powers, powers)]
     best = solve_optimum(config, gains, "sum_rate").value.sum()

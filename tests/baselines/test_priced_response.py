@@ -5,15 +5,17 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from d2d_gym import CellConfig, evaluate
+from d2d_gym.baselines.priced_response import WithMargin
 from d2d_gym.baselines.solvers.priced_filling import Costs, respond_to_prices
 from d2d_gym.game.actions import Actions, DiscreteActionSet
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.objectives import SUM_EE
 from d2d_gym.game.settings import resolve
+from d2d_gym.game.task import Task
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.radio.network import network_of
-from d2d_gym.scoring.tuning import Tuner
+from d2d_gym.tuning.gate_search import GateSearch
 
 FADING = "D2DUnderlayFading-v0"
 TUNABLE = ["dinkelbach-margin", "polite", "pricing"]
@@ -77,7 +79,7 @@ def test_a_margin_qualifies_with_late_knowledge():
 
 
 def test_the_margin_is_the_least_that_passes():
-    tuner = Tuner("dinkelbach-margin", *resolve(FADING), 200)
+    tuner = GateSearch(WithMargin, Task(*resolve(FADING)), 200)
     found = tuner.least_margins()
     less = tuner.attempt(found.settings | {"cellular_margin": found.settings["cellular_margin"] / 1.04})
     assert found.excess == 0 < less.excess and found.settings["d2d_margin"] == 0
@@ -97,6 +99,6 @@ def test_a_cell_too_large_to_tune_says_so():
 
 @pytest.mark.parametrize("env_id", SCENARIOS)
 def test_every_id_has_its_own_settings(env_id, monkeypatch):
-    monkeypatch.setattr(Tuner, "attempt", None)
+    monkeypatch.setattr(GateSearch, "attempt", None)
     for name in TUNABLE:
         assert load_policy(name, *resolve(env_id, observation="global", reward="harm")).note == ""

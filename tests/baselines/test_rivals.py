@@ -21,7 +21,7 @@ from d2d_gym.game.settings import resolve
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.radio.draws import VALIDATION
 from d2d_gym.radio.network import network_of
-from d2d_gym.scoring.score_tuning import ScoreTuner
+from d2d_gym.tuning.score_search import ScoreSearch
 
 ADHOC, CROWDED, DISCRETE = "D2DAdHoc-v0", "D2DUnderlayCrowded-v0", "D2DUnderlayDiscrete-v0"
 PRICES = ["price-local", "price-neighbours"]
@@ -132,7 +132,7 @@ def test_the_price_rules_are_strong(env, episodes, local, neighbours):
 
 @pytest.mark.parametrize("env_id", SCENARIOS)
 def test_every_id_has_its_own_prices(env_id, monkeypatch):
-    monkeypatch.setattr(ScoreTuner, "score", None)
+    monkeypatch.setattr(ScoreSearch, "score", None)
     for name in PRICES:
         assert (
             load_policy(name, *resolve(env_id, observation="global", reward="harm", qos_penalty=1)).note == ""

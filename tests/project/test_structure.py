@@ -1,13 +1,14 @@
 import ast
 import graphlib
 import inspect
+import json
 
 import pytest
 from helpers import ROOT, python
 
 import d2d_gym
-from d2d_gym.files.settings import GAME_KEYS
-from d2d_gym.game.rules import GameSettings
+from d2d_gym import CellConfig
+from d2d_gym.support.fields import Tag, tagged
 
 LAYERS = [
     "support",
@@ -70,5 +71,6 @@ def test_the_public_surface_is_the_documented_one():
         assert all(inspect.getdoc(getattr(module, name)) for name in listed)
 
 
-def test_scenario_files_know_the_games_keys():
-    assert tuple(GameSettings.__dataclass_fields__) == GAME_KEYS
+def test_each_setting_that_the_first_release_lacks_is_tagged_so():
+    stored = json.loads((ROOT / "tests/project/format1/run/config.json").read_text())["config"]
+    assert CellConfig.__dataclass_fields__.keys() - stored.keys() == set(tagged(CellConfig, Tag.ADDED))

@@ -1,40 +1,20 @@
-"""Settings for the rules that are tuned for sum EE behind the gate, found on validation drops.
+"""The search for the highest sum EE among settings that pass the gate."""
 
-Those of the ids were searched at length by scripts/tune_baselines.py. Any other cell gets a short search that
-starts from the nearest id's.
-"""
-
-import functools
-import importlib.resources
 import math
-import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from d2d_gym.baselines.local import Dinkelbach
-from d2d_gym.baselines.lookahead import Lookahead
-from d2d_gym.baselines.priced_response import Polite, Pricing, WithMargin
+from d2d_gym.baselines.priced_response import WithMargin
 from d2d_gym.baselines.search_range import ranges_in
-from d2d_gym.game.drops import Drops
-from d2d_gym.game.ids import SCENARIOS
-from d2d_gym.game.rules import GameSettings, without_objective
-from d2d_gym.game.settings import nearest_id
+from d2d_gym.game.task import Task
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import Policy
-from d2d_gym.radio import draws
-from d2d_gym.radio.config import CellConfig
 from d2d_gym.scoring.gate import ROOM, Condition, conditions, transfer_episodes
 from d2d_gym.scoring.rollout import Results, affordable, play
+from d2d_gym.tuning.drops import tuning_drops
 
-TUNABLE: dict[str, Any] = {
-    "dinkelbach-margin": WithMargin,
-    "polite": Polite,
-    "pricing": Pricing,
-    "lookahead": Lookahead,
-}
-STORE = importlib.resources.files("d2d_gym.baselines") / "settings.toml"
 Settings = dict[str, float]
 
 _MARGINS, _STRIDE = [0.0, *np.geomspace(0.01, 100, 280).round(4).tolist()], 10
@@ -52,16 +32,16 @@ class Trial(NamedTuple):
         return sum(max(condition.excess, 0) for condition in self.gate.values())
 
 
-class Tuner:
-    """Tries settings of one rule on the same validation drops, and keeps every trial."""
+class GateSearch:
+    """Tries settings of one rule on the same drops, and keeps every trial."""
 
-    def __init__(
-        self, name: str, config: CellConfig, rules: GameSettings, episodes: int, seed: int = 0
-    ) -> None:
-        self._baseline, self._config, self._rules = TUNABLE[name], config, rules
-        self._drops = Drops(episodes, seed, draws.VALIDATION, regret=False)
+    def __init__(self, rule: Any, task: Task, episodes: int, seed: int = 0) -> None:
+        self._baseline = rule
+        self._config = config = task.config
+        self._rules = rules = task.rules
+        self._drops = tuning_drops(task, episodes, seed)
         self._nash = self._play(load_policy("nash", config, rules))
-        self._error_of = transfer_episodes(config, episodes)
+        self._error_of = transfer_episodes(config, self._drops.count)
         self.ranges = ranges_in(self._baseline.ranges, config, rules)
         self.trials: list[Trial] = []
 
@@ -85,7 +65,7 @@ class Tuner:
         for stride in (_STRIDE, 1):
             while True:
                 trial = self.attempt({f"{role}_margin": _MARGINS[rung] for role, rung in rungs.items()})
-                short = [role for role in rungs if not trial.gate[role].met]
+                short = [role for role in rungs if role in trial.gate and not trial.gate[role].met]
                 if not short:
                     break
                 rungs |= {role: rungs[role] + stride for role in short}
@@ -113,30 +93,18 @@ class Tuner:
         return self.best
 
 
-@functools.lru_cache(64)
-def _searched(
-    name: str, config: CellConfig, rules: GameSettings, start: tuple[tuple[str, float], ...]
-) -> Trial | None:
-    episodes = affordable(config, rules, 2**17, 400)
+def search_behind_gate(rule: Any, task: Task, starts: Sequence[Settings]) -> Settings | None:
+    """Return the result of a short search from the first of `starts`, or None if the cell is too large."""
+    episodes = affordable(task.config, task.rules, 2**17, 400)
     if episodes < _LEAST_EPISODES:
         return None
-    tuner = Tuner(name, config, rules, episodes)
-    return tuner.least_margins() if TUNABLE[name] is WithMargin else tuner.search(dict(start), _SHORT_SEARCH)
-
-
-def tuned(name: str, config: CellConfig, rules: GameSettings) -> Policy:
-    """Return the rule of that name, with its settings for this cell."""
-    if name == "lookahead" and not rules.has_queues:
-        policy = Dinkelbach(config, rules)
-        policy.add_note("without traffic there is nothing to wait for, so it plays as dinkelbach")
-        return policy
-    rules = without_objective(rules)  # these rules serve sum EE, whatever the objective
-    stored = tomllib.loads(STORE.read_text(encoding="utf-8"))[name]
-    env, changed = nearest_id(config, rules, [env for env in SCENARIOS if env in stored])
-    # A plan takes too long to make for a search at every load.
-    searches = changed and name != "lookahead"
-    found = _searched(name, config, rules, tuple(stored[env].items())) if searches else None
-    policy = TUNABLE[name](config, rules, stored[env] if found is None else found.settings)
-    if changed and found is None:
-        policy.add_note(f"its settings are those of {env}, and are not tuned for this cell")
-    return policy
+    search = GateSearch(rule, task, episodes)
+    if rule is WithMargin:
+        return search.least_margins().settings
+    start = starts[0]
+    if task.gains is not None:  # the id says little about a caller's gains
+        usual = {key: bounds.usual for key, bounds in search.ranges.items()}
+        for each in starts:
+            search.attempt({key: each.get(key, value) for key, value in usual.items()})
+        start = search.best.settings
+    return search.search(start, _SHORT_SEARCH).settings

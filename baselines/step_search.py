@@ -1,0 +1,33 @@
+"""The base of the central rules that search each step for its best powers."""
+
+import numpy as np
+
+from d2d_gym.game.objectives import Terms
+from d2d_gym.policies.policy import GainsPolicy
+from d2d_gym.radio.network import Network
+
+
+class StepSearch(GainsPolicy):
+    """A policy whose solver takes one network. Drops with different terms are solved apart."""
+
+    def search(self, network: Network, gains: np.ndarray) -> np.ndarray:
+        """Return powers (B, K, L) in watts for gains (B, K, L, L) in that network."""
+        raise NotImplementedError
+
+    def solve(self, gains: np.ndarray) -> np.ndarray:
+        return self.search(self.network, gains)
+
+    def solve_for(self, gains: np.ndarray, ues: np.ndarray) -> np.ndarray:
+        # The solvers need limits above 0. So a UE that cannot send keeps its limit, and reaches no one.
+        is_silent = ues["max_power_w"] == 0
+        gains = gains * ~is_silent.take(self.network.links["owner"], axis=1)[..., None]
+        ues = ues.copy()
+        ues["max_power_w"][is_silent] = ues["full_power_w"][is_silent]
+        ues["min_rate"][is_silent] = 0.0
+        terms = np.hstack([ues[name] for name in Terms._fields])
+        kinds = np.unique(terms, axis=0, return_inverse=True)[1].ravel()
+        powers_w = np.empty(gains.shape[:-1])
+        for kind in range(kinds.max() + 1):
+            drops = np.flatnonzero(kinds == kind)
+            powers_w[drops] = self.search(self.network._replace(ues=ues[drops[0]]), gains[drops])
+        return powers_w

@@ -1,0 +1,144 @@
+"""The part that runs a user's `Dynamics`, and checks all that it returns."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from d2d_gym.game import features
+from d2d_gym.game.dynamics import Draws, Dynamics
+from d2d_gym.game.move import Info, Move
+from d2d_gym.game.objectives import RewardSettings, Terms
+from d2d_gym.game.outcome import outcome_of
+from d2d_gym.game.state import Episodes, Part, State
+from d2d_gym.radio import draws
+from d2d_gym.radio.arrays import real_array
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.support.errors import InputError, brief, call_users, reference_to, unknown
+
+_MOST_FLOAT64 = float(np.finfo(float).max)
+# A battery that is spent to the last joule may come out a rounding error below 0.
+_ROUNDING_W = 1e-12
+_TERM_RANGES = {"max_power_w": (-_ROUNDING_W, np.inf), "min_rate": (0.0, 1e12), "weight": (0.0, 1e12)}
+
+
+class OwnState(Part):
+    """A user's state, shape (B, U, n), with the terms and the features that follow from it."""
+
+    setting = "dynamics"
+    reads = ("step_duration_s", "sleep_power_w")
+    features = (features.PRESENT_LIMIT, features.WEIGHT, features.OWN)
+
+    _state: np.ndarray
+    _terms: dict[str, np.ndarray]
+    _observed: np.ndarray
+
+    def __init__(self, dynamics: Dynamics, config: CellConfig, settings: RewardSettings) -> None:
+        self._dynamics = dynamics
+        self._config = config
+        self._settings = settings
+
+    @cached_property
+    def _sizes(self) -> tuple[int, int]:
+        """n and F, as a trial drop gives them."""
+        state = self._start(draws.stream_keys(0, draws.VALIDATION, 0, 1), None)
+        return state.shape[2], self._observe(state, None).shape[2]
+
+    @property
+    def own_features(self) -> int:  # type: ignore[override]
+        return self._sizes[1]
+
+    def _call(self, method: str, *args: Any) -> Any:
+        return call_users(f"dynamics' {method}", getattr(self._dynamics, method), *args)
+
+    def _checked(self, what: str, answer: Any, shape: tuple[Any, ...], low: float, high: float) -> np.ndarray:
+        """Return a copy of an answer in float64. An axis of `shape` that is None may have any length."""
+        array = answer
+        if type(array) is not np.ndarray or array.dtype.kind not in "fiub":
+            if answer is None:
+                raise InputError(f"{self._name(what)} is None; return an array.")
+            array = real_array(self._name(what), answer, kinds="fiub")
+        if array.shape != shape and (shape[-1] is not None or array.shape[:-1] != shape[:-1]):
+            axes = "(drops, UEs, n), with the same n in every call" if shape[2:] else "(drops, UEs)"
+            needed = ", ".join("n" if size is None else str(size) for size in shape)
+            raise InputError(f"{self._name(what)} has shape {array.shape}; return {axes}: ({needed}).")
+        array = array.astype(float, order="C")
+        if array.size and not (array.min() >= low and array.max() <= high):
+            where = tuple(np.argwhere(~((array >= low) & (array <= high)))[0])
+            wanted = "finite values" if low < -1 else f"values from 0 to {high:g}"
+            raise InputError(
+                f"{self._name(what)} is {array[where]:g} for {self._config.ue_names[where[1]]}; "
+                f"return {wanted}."
+            )
+        return array
+
+    def _name(self, what: str) -> str:
+        return f"In the dynamics {reference_to(self._dynamics)}, {what}"
+
+    def _start(self, keys: np.ndarray, size: int | None) -> np.ndarray:
+        own = Draws(keys, np.zeros(len(keys), np.int64), self._config.num_ues)
+        answer = self._call("start", self._config, own)
+        return self._checked("the result of start", answer, (*own.shape, size), -_MOST_FLOAT64, _MOST_FLOAT64)
+
+    def _observe(self, state: np.ndarray, size: int | None) -> np.ndarray:
+        answer = self._call("observe", state.copy(), self._config)
+        shape = (*state.shape[:2], size)
+        return self._checked("the result of observe", answer, shape, -features.UNBOUNDED, features.UNBOUNDED)
+
+    def _terms_of(self, state: np.ndarray) -> dict[str, np.ndarray]:
+        answer = self._call("terms", state.copy(), self._config)
+        if not isinstance(answer, dict | Mapping):
+            raise InputError(
+                f"{self._name('the result of terms')} is {brief(answer)}; return a dict with any of "
+                f"{', '.join(_TERM_RANGES)}."
+            )
+        for name in answer.keys() - _TERM_RANGES.keys():
+            raise InputError(f"{self._name('terms')} gave a wrong key. {unknown('term', name, _TERM_RANGES)}")
+        shape = state.shape[:2]
+        return {
+            name: self._checked(f"the term {name}", value, shape, *_TERM_RANGES[name])
+            for name, value in answer.items()
+        }
+
+    def _in(self, state: np.ndarray) -> Self:
+        observed = self._observe(state, self._sizes[1])
+        return self.but(_state=state, _terms=self._terms_of(state), _observed=observed)
+
+    def begun(self, episodes: Episodes, mask: np.ndarray | None) -> Self:
+        if mask is None:
+            return self._in(self._start(episodes.keys, self._sizes[0]))
+        state = self._state.copy()
+        state[mask] = self._start(episodes.keys[mask], self._sizes[0])
+        return self._in(state)
+
+    def set_terms(self, terms: Terms) -> Terms:
+        limit_w = terms.max_power_w
+        if "max_power_w" in self._terms:
+            limit_w = np.minimum(limit_w, np.maximum(self._terms["max_power_w"], 0.0))
+        min_rate = self._terms.get("min_rate", terms.min_rate)
+        if (weight := self._terms.get("weight")) is None:
+            return Terms(limit_w, min_rate, terms.weight)
+        is_present = weight > 0
+        return Terms(limit_w * is_present, min_rate * is_present, weight)
+
+    def advanced(self, before: State, move: Move, info: Info, advance: bool) -> Self:
+        after = self
+        if advance:
+            outcome = outcome_of(self._config, self._settings, before, info)
+            # Step 0 of the draws belongs to `start`.
+            own = Draws(before.episodes.keys, outcome.step + 1, self._config.num_ues)
+            answer = self._call("advance", self._state.copy(), outcome, self._config, own)
+            shape = self._state.shape
+            after = self._in(
+                self._checked("the result of advance", answer, shape, -_MOST_FLOAT64, _MOST_FLOAT64)
+            )
+        info["state"] = after._state.copy()
+        return after
+
+    def write_features(self, rows: np.ndarray, columns: Mapping[str, int]) -> None:
+        first = columns[features.OWN]
+        rows[..., first : first + self._observed.shape[2]] = self._observed
+
+    def shown(self) -> Info:
+        return {"state": self._state}

@@ -1,0 +1,76 @@
+"""The score under traffic, in episodes where every packet that arrives is delivered or dropped."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from d2d_gym.game.move import Info
+from d2d_gym.game.objectives import Terms
+from d2d_gym.game.queues import TrafficModel
+from d2d_gym.game.state import Totals
+from d2d_gym.radio.arrays import ratio_or
+from d2d_gym.radio.network import Network
+
+
+class PacketTotals(Totals):
+    """Counts each UE's packets and energy. A fixed UE has no queue, and keeps its means over steps."""
+
+    def __init__(self, network: Network, model: TrafficModel, miss_price: float) -> None:
+        self._network = network
+        self._model = model
+        self._miss_price = miss_price
+        self._counts: list[np.ndarray] = []
+        self._energy_j: Any = 0.0
+        self._delivered: Any = 0
+        self._late: Any = 0
+
+    def add(self, terms: Terms, info: Info) -> None:
+        arrived = np.rint(info["arrived_bits"] / self._model.flows["packet_bits"])
+        self._counts.append(np.array([arrived, info["delivered_packets"], info["dropped_packets"]], np.int16))
+        self._energy_j += info["energy_j"]
+        self._delivered += info["delivered_packets"]
+        self._late += info["dropped_packets"] * (terms.weight > 0)
+
+    def per_ue(self, part: Any, means: Info, steps: np.ndarray) -> Info:
+        model = self._model
+        bits_per_hz = self._delivered * model.flows["packet_bits"] / model.bandwidth_hz
+        earned = part.queues["utility"] - self._miss_price * part.queues["lateness"]
+        # A packet that expires while its UE is absent has a weight of 0, and still counts in the divisor.
+        ended = np.sum(self._counts, axis=0)[1:].sum(axis=0)
+        queued = {
+            "ee": ratio_or(bits_per_hz, self._energy_j, 0.0),
+            "rate": ratio_or(bits_per_hz, steps * model.step_s, 0.0),
+            "score": ratio_or(earned, ended, 0.0),
+            "qos_met": ratio_or(self._delivered, self._delivered + self._late, 1.0),
+        }
+        found = {
+            name: np.where(self._network.ues["is_fixed"], means[name], own) for name, own in queued.items()
+        }
+        return found | {"consumed_w": ratio_or(self._energy_j, steps * model.step_s, 0.0)}
+
+    def _delays(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the drop and the delay in steps of each delivered packet. Queues are first in, first out."""
+        arrived, delivered, dropped = np.stack(self._counts, axis=-1)
+        _, ues, steps = arrived.shape
+        came = np.arange(arrived.size).repeat(arrived.ravel())
+        # Within a step, deliveries come before drops.
+        ended = np.stack([delivered, dropped], -1).ravel()
+        left, late = np.divmod(np.arange(2 * arrived.size).repeat(ended), 2)
+        return came[late == 0] // (ues * steps), (left - came + 1)[late == 0]
+
+    def _on_time(self, ues: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        packets = (self._delivered + self._late)[:, ues].sum(axis=1)
+        return ratio_or(self._delivered[:, ues].sum(axis=1), packets, 1.0), packets
+
+    def per_episode(self, groups: Mapping[str, np.ndarray]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        is_fixed = self._network.ues["is_fixed"]
+        found = {f"{group}_qos": self._on_time(ues) for group, ues in groups.items() if not is_fixed[ues[0]]}
+        on_time, packets = found["on_time"] = self._on_time(self._network.agents)
+        found["missed"] = 1 - on_time, packets
+        drops, delays = self._delays()
+        delivered = self._delivered.sum(axis=1)
+        waited_s = np.bincount(drops, delays, len(packets)) * self._model.step_s
+        found["delay_mean_s"] = ratio_or(waited_s, delivered, 0.0), delivered
+        self.delays = np.bincount(delays, minlength=len(self._counts) + 1)
+        return found

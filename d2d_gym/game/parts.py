@@ -1,0 +1,26 @@
+"""The parts that a game's settings switch on."""
+
+from collections.abc import Iterable
+
+from d2d_gym.game.own_state import OwnState
+from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.state import Part
+from d2d_gym.game.traffic import FULL_BUFFER, Packets
+from d2d_gym.radio.config import CellConfig
+
+
+def parts_of(config: CellConfig, rules: GameSettings) -> tuple[Part, ...]:
+    """Return a game's parts before any episode, or refuse their settings. They act in this order."""
+    parts: list[Part] = []
+    if rules.traffic != FULL_BUFFER:
+        parts.append(
+            Packets(config, rules.traffic, rules.episode_length, rules.reward_settings, rules.miss_price)
+        )
+    if rules.dynamics is not None:
+        parts.append(OwnState(rules.dynamics, config, rules.reward_settings))
+    return tuple(parts)
+
+
+def features_of(parts: Iterable[Part]) -> tuple[str, ...]:
+    """Return the names of the features that the parts add to a row, in the order of their columns."""
+    return tuple(dict.fromkeys(name for part in parts for name in part.features))

@@ -1,0 +1,117 @@
+"""Checks of what scoring assumes of a user's code: that a drop depends on its key and its moves alone."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from d2d_gym.game.drops import Drops
+from d2d_gym.game.meter import payment
+from d2d_gym.game.move import Info
+from d2d_gym.game.rules import GameSettings, users_code, without_training_settings
+from d2d_gym.game.state import State
+from d2d_gym.radio import draws
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.support.errors import InputError, reference_to
+from d2d_gym.support.fields import Tag, tagged
+from d2d_gym.support.snapshot import Snapshot
+
+# A user's function may work in float32, whose rounding depends on the batch.
+_TOLERANCE = 1e-4
+_MOST_TRIAL_STEPS = 200
+_FIXES = {
+    "placement": "draw only from its argument rng",
+    "mobility": "draw only from its argument rng, and keep its state in Layout(state=...)",
+    "path_loss": "take a parameter rng, without a default, and draw only from that",
+    "dynamics": "draw only from its argument draws, and keep all that changes in the state that it returns",
+}
+
+
+def _fixes(config: CellConfig, rules: GameSettings) -> str:
+    """Return what each of the user's functions that could be at fault must do."""
+    code = users_code(config, without_training_settings(rules))
+    fixes = [
+        f"The {name} {reference_to(own)} must {_FIXES[name.removeprefix('bs_')]}."
+        for name, own in code.items()
+    ]
+    return " ".join(fixes) or "A wrapper or a subclass must not change the game inside the env."
+
+
+def has_own_channel(config: CellConfig) -> bool:
+    """Whether a user's code has a part in drawing the gains. Ours depend on a drop's key alone."""
+    return any(callable(getattr(config, name)) for name in tagged(CellConfig, Tag.CODE))
+
+
+class Witness:
+    """Sums the gains that a batch of episodes meets, and what it is paid.
+
+    Attributes:
+        gains_met: each episode's sum over its steps of about the mean log of its gains, shape (B,).
+        paid: the sums of `payment`, shape (3, B, U).
+    """
+
+    def __init__(self, count: int, num_ues: int, notes_gains: bool, notes_payment: bool) -> None:
+        self.gains_met = np.zeros(count)
+        self.paid = np.zeros((3, count, num_ues))
+        self._notes_gains = notes_gains
+        self._notes_payment = notes_payment
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
+
+    def add(self, before: State, info: Info) -> None:
+        if self._notes_gains:
+            gains = before.channel.gains
+            if self._last is None or self._last[0] is not gains:
+                # The bits of a float rise as its logarithm does, and are much faster to take.
+                self._last = gains, gains.view(np.int64).reshape(len(gains), -1).mean(axis=1) / 2**52
+            self.gains_met += self._last[1]
+        if self._notes_payment:
+            for total, values in zip(self.paid, payment(before.terms, info), strict=True):
+                total += values
+
+
+def check_same_gains(first: np.ndarray, other: np.ndarray, config: CellConfig, rules: GameSettings) -> None:
+    """Refuse two policies whose `Witness.gains_met` differ."""
+    if (differs := abs(other - first) > _TOLERANCE).any():
+        raise InputError(
+            f"The policies met different gains on {differs.sum():,} of {len(first):,} drops, so their scores "
+            f"cannot be compared. {_fixes(config, replace(rules, dynamics=None))}"
+        )
+
+
+def check_same_payment(loop: np.ndarray, replay: np.ndarray, config: CellConfig, rules: GameSettings) -> None:
+    """Refuse a loop whose moves earn something else when they are replayed. Both are (B, 3, U)."""
+    if not np.allclose(loop, replay, rtol=_TOLERANCE, atol=_TOLERANCE):
+        raise InputError(
+            "The loop's moves earn something else when they are replayed on the same drops, so its score "
+            f"would not be what the env paid it. {_fixes(config, rules)}"
+        )
+
+
+def check_dynamics(config: CellConfig, rules: GameSettings) -> None:
+    """Refuse a `Dynamics` under which two drops go otherwise in one batch than each alone."""
+    if rules.dynamics is None:
+        return
+    rules = without_training_settings(rules)
+    # Gains of its own keep the user's other functions out of the trial.
+    keys = draws.stream_keys(0, draws.VALIDATION, 0, 2)
+    noise_w = config.noise_power_w / config.max_powers_w.max()
+    gains = noise_w * draws.exponential(keys, draws.FADING, 0, config.gains_shape)
+    gains *= 1 + 1e3 * np.eye(gains.shape[-1])
+    drops = Drops(2, 0, draws.VALIDATION, gains[:, None])
+
+    def history(first: int, last: int) -> np.ndarray:
+        game = drops.start(config, rules, first, last)
+        found = []
+        for _ in range(min(rules.episode_length, _MOST_TRIAL_STEPS)):
+            observed = game.observation.rows(game.state).reshape(game.count, -1)
+            state = game.step(game.policy_uniforms(config.powers_shape).astype(np.float32))["state"]
+            found += [observed, state.reshape(game.count, -1)]
+        return np.hstack(found)
+
+    with Snapshot([rules]):
+        together = history(0, 2)
+        alone = np.vstack([history(0, 1), history(1, 2)])
+    if not np.allclose(together, alone, rtol=_TOLERANCE, atol=1e-30):
+        raise InputError(
+            f"Under the dynamics {reference_to(rules.dynamics)}, a drop goes otherwise in a batch than "
+            f"alone. It must treat each drop of the first axis by itself, {_FIXES['dynamics']}."
+        )

@@ -1,0 +1,63 @@
+"""The search for one level of power for each role, in steps of 1 dB."""
+
+import functools
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from d2d_gym.game.task import Task
+from d2d_gym.tuning.drops import tuning_drops
+
+_EVERY_DB = [range(-25, 26)] * 3
+_COARSE_TO_FINE_DB = [range(-25, 26, 5), range(-8, 9, 4), range(-2, 3)]
+_MOST_STEPS = 1000
+# Above the usual level by this much, every UE sends its limit.
+_FULL_POWER_DB = 100
+
+
+def search_levels(rule: Any, task: Task) -> dict[str, float]:
+    """Return the settings of a `PowerLevels` rule that give the highest mean default reward."""
+    config = task.config
+    rules = task.rules
+    policy = rule(config, rules, {})
+    # Parts need whole episodes. Without them, one move on many more drops tells all.
+    steps = min(rules.episode_length, _MOST_STEPS) if policy.parts else 1
+    count = int(np.clip(2**20 // math.prod(config.gains_shape) // steps, 4, 1000))
+    drops = replace(tuning_drops(task, count, 0), closed=False)
+    if drops.recording is not None and drops.recording.shape[1] > 1 and steps == 1:
+        steps = min(rules.episode_length, max(1, count // drops.count))
+    game = drops.start(config, rules, 0, drops.count)
+    start = game.state
+    first_rows = game.observation.rows(start)
+    first_shape = policy.shape(first_rows)
+
+    @functools.cache
+    def reward(levels_db: tuple[float, ...]) -> float:
+        game.now = start
+        total = 0.0
+        for step in range(steps):
+            rows = game.observation.rows(game.state) if step else first_rows
+            own = policy.actions_for(rows, policy.shape(rows) if step else first_shape, np.array(levels_db))
+            info = game.step(
+                game.nearest(policy.actions.from_ues(own)), advance=bool(game.parts) or steps > 1
+            )
+            total += info["rewards"].mean()
+        return total
+
+    def climbed(levels_db: np.ndarray) -> np.ndarray:
+        for offsets_db in _COARSE_TO_FINE_DB if game.parts else _EVERY_DB:
+            for role in range(len(levels_db)):
+                trials = np.tile(levels_db, (len(offsets_db), 1))
+                trials[:, role] += offsets_db
+                levels_db = max(trials, key=lambda trial: reward(tuple(trial)))
+        return levels_db
+
+    roles = game.network.agent_roles
+    typical_db = np.round([10 * np.log10(np.median(first_shape[:, ues])) for ues in roles.values()])
+    found_db = climbed(-20 - typical_db)
+    if reward(tuple(_FULL_POWER_DB - typical_db)) > reward(tuple(found_db)):
+        candidates = climbed(-typical_db), _FULL_POWER_DB - typical_db
+        found_db = max(candidates, key=lambda trial: reward(tuple(trial)))
+    return {f"{role}_db": float(level_db) for role, level_db in zip(roles, found_db, strict=True)}

@@ -1,0 +1,87 @@
+"""The search for the settings of highest score."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from d2d_gym.baselines.search_range import ranges_in
+from d2d_gym.game.task import Task
+from d2d_gym.scoring.rollout import affordable, play
+from d2d_gym.tuning.drops import tuning_drops
+
+Settings = dict[str, float]
+# The right price or power of another cell can be orders of magnitude away, so these are scanned first.
+_SCALES = ("price", "power")
+_SHORT_SEARCH, _LEAST_EPISODES = 12, 8
+
+
+class ScoreSearch:
+    """Searches one rule's settings for the highest score, on `episodes` drops at a time."""
+
+    def __init__(self, rule: Any, task: Task, episodes: int) -> None:
+        self._rule = rule
+        self._task = task
+        self._game = task.config, task.rules
+        self._episodes = episodes
+        self.ranges = ranges_in(rule.ranges, *self._game)
+        self._bounds = np.log([(each.low, each.high) for each in self.ranges.values()])
+
+    def complete(self, settings: Mapping[str, float]) -> Settings:
+        """Return a value within its range for each setting that has an effect, to three digits."""
+        values = {
+            key: np.clip(settings.get(key, own.usual), own.low, own.high) for key, own in self.ranges.items()
+        }
+        return {key: float(f"{value:.3g}") for key, value in values.items()}
+
+    def score(self, settings: Mapping[str, float], drops: int = 0) -> float:
+        """Return the score on the set of drops with that number."""
+        policy = self._rule(*self._game, self.complete(settings))
+        return play(policy, *self._game, tuning_drops(self._task, self._episodes, drops)).mean("score")
+
+    def scale(self, start: Mapping[str, float], keys: Iterable[str], factors: Sequence[float]) -> Settings:
+        """Multiply each of these settings in turn by the factor that pays most, if any pays."""
+        best, highest = self.complete(start), self.score(start)
+        for key in keys:
+            for trial in [self.complete(best | {key: best[key] * factor}) for factor in factors]:
+                if trial != best and (score := self.score(trial)) > highest:
+                    best, highest = trial, score
+        return best
+
+    def scan(self, start: Mapping[str, float]) -> Settings:
+        """Return `start` with each price, or the power, moved by the decades that pay most."""
+        keys = [key for key in self.ranges if key.removeprefix("d2d_").removeprefix("cellular_") in _SCALES]
+        return self.scale(self.scale(start, keys, (1e-3, 1e-2, 0.1, 10, 100, 1e3)), keys, (0.3, 3))
+
+    def evolve(self, start: Mapping[str, float], generations: int, spread: float, first: int = 1) -> Settings:
+        """Run separable CMA-ES in the logs of the settings. Generation g plays set `first + g` of drops."""
+        # Full CMA-ES samples along eigenvectors, whose signs differ from one processor to the next.
+        from cmaes import SepCMA
+
+        if len(self.ranges) < 2:
+            return self.complete(start)
+        low, high = self._bounds.T
+        unit = np.minimum((high - low) / 8, 1.0)
+
+        def settings_at(point: np.ndarray) -> Settings:
+            return dict(zip(self.ranges, np.exp(np.clip(point * unit, low, high)), strict=True))
+
+        # Unbounded, and clipped afterwards, so that a best setting at the end of its range can be reached.
+        search = SepCMA(np.log(list(self.complete(start).values())) / unit, spread, seed=first % 2**31)
+        centres = []
+        for drops in range(first, first + generations):
+            points = [search.ask() for _ in range(search.population_size)]
+            search.tell([(point, -self.score(settings_at(point), drops)) for point in points])
+            centres.append(search.mean.copy())
+        # The drops' noise moves the centre about, so its last positions are averaged.
+        return self.complete(settings_at(np.mean(centres[2 * generations // 3 :], axis=0)))
+
+
+def search_for_score(rule: Any, task: Task, starts: Sequence[Settings]) -> Settings | None:
+    """Return the result of a short search from the best of `starts`, or None if the cell is too large."""
+    episodes = affordable(task.config, task.rules, 2**16, 100)
+    if episodes < _LEAST_EPISODES:
+        return None
+    search = ScoreSearch(rule, task, episodes)
+    scanned = search.scan(max(starts, key=search.score))
+    return max(scanned, search.evolve(scanned, _SHORT_SEARCH, 0.5), key=lambda own: search.score(own, 1000))
