@@ -18,7 +18,7 @@ from d2d_gym.game.drops import Drops
 from d2d_gym.game.dynamics import class_in, describe
 from d2d_gym.game.game import Game
 from d2d_gym.game.ids import SCENARIOS
-from d2d_gym.game.observations import LEVELS, Level
+from d2d_gym.game.observations import KNOWLEDGE, LEVELS, Level
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.recordings import DropFingerprints
 from d2d_gym.game.rules import GameSettings
@@ -190,7 +190,7 @@ def load_learned(name: str, task: Task) -> Policy:
     needs_cellular = config.num_agents > config.num_d2d
     ids = [env for env, own in SCENARIOS.items() if _has_cellular_agents(own.cell) or not needs_cellular]
     folder = SHIPPED / nearest_id(config, rules, [env for env in ids if (SHIPPED / env).is_dir()])[0]
-    found = next(own for own in [*LEVELS][[*LEVELS].index(level) :: -1] if (folder / f"{own}.npz").exists())
+    found = next(own for own in KNOWLEDGE[KNOWLEDGE.index(level) :: -1] if (folder / f"{own}.npz").exists())
     policy = _load_agent(folder / f"{found}.npz", config, rules)
     policy.knows = level
     if found != level:

@@ -47,7 +47,8 @@ def flags_for(dataset_keywords: Mapping[str, Any]) -> list[str]:
     words = []
     for key, value in dataset_keywords.items():
         if value is not None and value is not False and (key, value) != ("held_out", HELD_OUT):
-            words += [f"--{key.replace('_', '-')}", *[str(value)] * (value is not True)]
+            flag = f"--{key.replace('_', '-')}"
+            words += [flag] if value is True else [flag, str(value)]
     return words
 
 
@@ -147,7 +148,8 @@ def command_for(settings: run.RunSettings) -> str:
         "env": settings.env.on_command_line,
         "view": settings.view,
     }.items():
-        words += [f"--{name}", value] * (value != _DEFAULTS[name])
+        if value != _DEFAULTS[name]:
+            words += [f"--{name}", value]
     if settings.dataset is not None:
         keywords = settings.dataset.keywords
         words += flags_for(keywords | {"gains": keywords["gains"] or "GAINS.npy"})

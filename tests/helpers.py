@@ -96,6 +96,33 @@ def city_blocks(tx_m, rx_m):
     return 20 * np.log10(1 + abs(tx_m - rx_m).sum(axis=-1))
 
 
+class RandomDynamics(d2d_gym.Dynamics):
+    """A state that follows the moves and its own draws, and sets the chosen terms from them."""
+
+    def __init__(self, seed=0, names=("max_power_w", "min_rate", "weight")):
+        self.seed, self.names = seed, tuple(names)
+        self._mix = np.random.default_rng(seed).uniform(-1, 1, (3, 3))
+
+    def start(self, config, draws):
+        return draws.uniform(3)
+
+    def terms(self, state, config):
+        found = {
+            "max_power_w": config.max_powers_w * 10 ** (0.5 - 4 * state[..., 0]) * (state[..., 0] > 0.1),
+            "min_rate": 3 * state[..., 1],
+            "weight": 2 * state[..., 2] * (state[..., 2] > 0.25),
+        }
+        return {name: found[name] for name in self.names}
+
+    def advance(self, state, move, config, draws):
+        # Rounded, so that it does not magnify the last bits of a rate.
+        felt = np.dstack([move.rate.round(1), move.sent_w > 1e-3, move.qos_met + move.step[:, None] / 7])
+        return (state + (felt[..., None] * self._mix).sum(axis=2) + 0.1 * draws.normal(3)) % 1
+
+    def observe(self, state, config):
+        return state[..., :2]
+
+
 ROAD = "TestRoad-v0"
 d2d_gym.register(ROAD, placement=on_a_road, mobility=drive, path_loss=city_blocks)
 

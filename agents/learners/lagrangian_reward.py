@@ -11,7 +11,7 @@ from d2d_gym.game.move import Info, Move
 from d2d_gym.game.objectives import RewardSettings, Terms
 from d2d_gym.game.rewards import Reward, rate_relief
 from d2d_gym.game.state import State
-from d2d_gym.radio.measurement import consumed_powers
+from d2d_gym.radio.measurement import consumed_powers, sent_powers
 from d2d_gym.radio.network import network_of
 from d2d_gym.scoring.gate import THRESHOLD
 
@@ -63,7 +63,9 @@ class LagrangianReward(Reward):
         return worth if price is None else worth - price * self._excess(gains, move)
 
     def _of_rates(self, gains: np.ndarray, terms: Terms, move: Move) -> np.ndarray:
-        consumed_w = np.maximum(consumed_powers(self._network, self._network.sent_w(move.powers_w)), 1e-100)
+        consumed_w = np.maximum(
+            consumed_powers(self._network, sent_powers(self._network, move.powers_w)), 1e-100
+        )
         worth = self._worth(move.rate, consumed_w, terms)
         if self._kind != "harm":
             return worth

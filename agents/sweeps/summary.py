@@ -71,7 +71,7 @@ def _notes(rows: Sequence[Row]) -> list[str]:
     )
     total = Counter(row.algo for row in rows)
     return [
-        f"{algo}{f', in {n} of {total[algo]} rows' * (n < total[algo])}: {note}."
+        f"{algo}, in {n} of {total[algo]} rows: {note}." if n < total[algo] else f"{algo}: {note}."
         for (algo, note), n in found.items()
     ]
 
@@ -101,7 +101,7 @@ def write_summary(out: Path, rows: Sequence[Row], more_metrics: Sequence[str] = 
         table.append([*labels, *counts, *means])
     changes = next(row.changed for row in rows if row.changed or row is rows[-1]).split("; ")
     fixed = [change for change in changes if change and change.partition("=")[0] not in keys]
-    cell = rows[0].env + f" with {', '.join(fixed)}" * bool(fixed)
+    cell = f"{rows[0].env} with {', '.join(fixed)}" if fixed else rows[0].env
     caption = f"{cell}. Interquartile means over seeds, with 95% intervals."
     lines = [caption, *map(markup.printable, _notes(rows))]
     write_text(

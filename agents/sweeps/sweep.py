@@ -73,7 +73,7 @@ class Job:
             values_of(settings.recipe) if self.trains else {},
             changed_settings(settings.env, settings.config, settings.rules),
             *fingerprint(settings.config, settings.rules),
-            *["sorts_gains"] * settings.sorts_gains,
+            *(["sorts_gains"] if settings.sorts_gains else ()),
             *_meaning_of(settings.env),
             *([settings.dataset.digest] if settings.dataset else ()),
             *([settings.algo, policy_fingerprint(self.policy)] if self.policy else ()),

@@ -41,7 +41,7 @@ def _plan(starts: int, greedy: bool) -> np.ndarray:
     plan["pairs_give_way"][7::8] = True  # in every other fresh start
     plan[-1] = starts, BEST, False, False, 200, 1e-6
     # The first greedy start is also taken as it is, since an ascent can stray from a corner that was best.
-    tries = [(0, 0), *((number, 30) for number in range(_GREEDY_STARTS))] * greedy
+    tries = [(0, 0), *((number, 30) for number in range(_GREEDY_STARTS))] if greedy else []
     extra = [(number, GREEDY, False, False, steps, 3e-3) for number, steps in tries]
     return np.insert(plan, -1, np.array(extra, _START))
 

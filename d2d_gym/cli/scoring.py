@@ -137,7 +137,8 @@ def leaderboard(
     policies, pages = policies or [], out or []
     words = ["d2d-gym", "leaderboard", *policies, *(word for each in env or () for word in ("--env", each))]
     words += [word for each in objective or () for word in ("--objective", each)]
-    words += ["--episodes", str(episodes)] * (episodes != 1000)
+    if episodes != 1000:
+        words += ["--episodes", str(episodes)]
     with _writing(pages):
         ids = env or ([DEFAULT] if policies else board.ENVS)
         tables = [(each, aim) for each in ids for aim in objective or [""]]

@@ -11,6 +11,7 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete, MultiDiscrete, Space
 
 from d2d_gym.radio.arrays import real_array
+from d2d_gym.radio.measurement import sent_powers
 from d2d_gym.radio.network import Network, Ue
 from d2d_gym.radio.physics import keep_within_limits
 from d2d_gym.support.elementary import exp2, log10
@@ -300,7 +301,9 @@ class DiscreteActionSet(Actions):
         if limits_w is None:
             return nearest
         # A level above a UE's present limit is scaled down to it, so that limit is on the menu too.
-        asked_w, chosen_w = (self.network.sent_w(decode(self.network, each)) for each in (joint, nearest))
+        asked_w, chosen_w = (
+            sent_powers(self.network, decode(self.network, each)) for each in (joint, nearest)
+        )
         is_nearer = (chosen_w < limits_w) & (asked_w**2 > chosen_w * limits_w)
         has_louder = choices % len(self.menu) > 0
         return self.from_ues(choices + (is_nearer[:, : len(self.everyone)] & has_louder))

@@ -10,6 +10,8 @@ from d2d_gym.game.objectives import RewardSettings
 from d2d_gym.game.state import State
 from d2d_gym.radio.arrays import read_only
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.measurement import sent_powers
+from d2d_gym.radio.network import Network
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,7 @@ class Outcome:
     Attributes:
         gains: the true gains, shape (B, K, L, L).
         powers: in watts, as they were sent. Shape (B, K, L).
+        sent_w: each UE's total of those, shape (B, U).
         rate, ee, qos_met, cost: per UE, shape (B, U).
         ee_reward: the default reward, shape (B, U).
         info: all of the step's info by name, such as `sent_bits` under traffic.
@@ -31,6 +34,7 @@ class Outcome:
     qos_penalty: float
     gains: np.ndarray
     powers: np.ndarray
+    sent_w: np.ndarray
     rate: np.ndarray
     ee: np.ndarray
     qos_met: np.ndarray
@@ -41,7 +45,9 @@ class Outcome:
     state: np.ndarray | None
 
 
-def outcome_of(config: CellConfig, settings: RewardSettings, before: State, info: Info) -> Outcome:
+def outcome_of(
+    config: CellConfig, network: Network, settings: RewardSettings, before: State, info: Info
+) -> Outcome:
     shown = {name: read_only(array) for name, array in info.items()}
     state = before.shown().get("state")
     return Outcome(
@@ -50,6 +56,7 @@ def outcome_of(config: CellConfig, settings: RewardSettings, before: State, info
         settings.penalty,
         gains=read_only(before.channel.gains),
         powers=shown["powers"],
+        sent_w=read_only(sent_powers(network, info["powers"])),
         rate=shown["rate"],
         ee=shown["ee"],
         qos_met=shown["qos_met"],

@@ -15,6 +15,7 @@ from d2d_gym.game.state import Episodes, Part, State
 from d2d_gym.radio import draws
 from d2d_gym.radio.arrays import real_array
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.network import network_of
 from d2d_gym.support.errors import InputError, brief, call_users, reference_to, unknown
 
 _MOST_FLOAT64 = float(np.finfo(float).max)
@@ -37,6 +38,7 @@ class OwnState(Part):
     def __init__(self, dynamics: Dynamics, config: CellConfig, settings: RewardSettings) -> None:
         self._dynamics = dynamics
         self._config = config
+        self._network = network_of(config)
         self._settings = settings
 
     @cached_property
@@ -125,7 +127,7 @@ class OwnState(Part):
     def advanced(self, before: State, move: Move, info: Info, advance: bool) -> Self:
         after = self
         if advance:
-            outcome = outcome_of(self._config, self._settings, before, info)
+            outcome = outcome_of(self._config, self._network, self._settings, before, info)
             # Step 0 of the draws belongs to `start`.
             own = Draws(before.episodes.keys, outcome.step + 1, self._config.num_ues)
             answer = self._call("advance", self._state.copy(), outcome, self._config, own)

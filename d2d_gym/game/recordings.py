@@ -56,7 +56,7 @@ class DropFingerprints(NamedTuple):
         for verb, own in self._asdict().items():
             distances = KDTree(np.unique(own, axis=0)).query(fingerprints)[0] if len(own) else np.inf
             if count := int(np.sum(distances < _SAME_DROP)):
-                was = "was " * (verb != "trained")
+                was = "" if verb == "trained" else "was "
                 notes.append(f"it {was}{verb} on {count:,} of these {len(fingerprints):,} drops")
         return notes
 
@@ -123,7 +123,8 @@ def from_options(
     if source is None:
         return None
     steps_first = cells is None if source.lead_names is None else "drop" not in source.lead_names
-    lead, count = (1,) * steps_first + source.lead, cells or 1
+    lead = (1, *source.lead) if steps_first else source.lead
+    count = cells or 1
     gains = source.read(config, length + 1 if steps_first else count)
     if len(lead) > 2 or (*lead, 1)[0] not in (1, count) or (len(lead) == 2 and lead[1] < length):
         each = "" if cells is None else f" for each of the {cells} cells"

@@ -12,7 +12,7 @@ from d2d_gym.game.outcome import Outcome, outcome_of
 from d2d_gym.game.state import State
 from d2d_gym.radio.arrays import real_array
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.measurement import consumed_powers
+from d2d_gym.radio.measurement import consumed_powers, sent_powers
 from d2d_gym.radio.network import Network, Ue
 from d2d_gym.radio.physics import (
     capped_sinr,
@@ -131,7 +131,7 @@ class _Harm(Reward):
             work = 20 * gains.size // len(out)
             _charge_harm(len(out), work, network, self._settings, before.terms, gains, move, out)
             return out
-        consumed_w = np.maximum(consumed_powers(network, network.sent_w(move.powers_w)), 1e-100)
+        consumed_w = np.maximum(consumed_powers(network, sent_powers(network, move.powers_w)), 1e-100)
         for u in range(len(network.ues)):  # only the part that pays knows what a rate is worth
             rates = move.rate + rate_relief(network, gains, move, u, u + 1)[:, 0]
             # A part passes on the reward of a UE that it does not pay.
@@ -149,7 +149,7 @@ class _Custom(Reward):
         self._function = function
 
     def compute(self, before: State, move: Move, info: Info) -> np.ndarray:
-        step = outcome_of(self._config, self._settings, before, info)
+        step = outcome_of(self._config, self._network, self._settings, before, info)
         rewards = real_array("The reward", self._function(step))
         if rewards.shape != move.ee.shape or not np.isfinite(rewards).all():
             raise InputError(

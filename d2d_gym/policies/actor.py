@@ -104,14 +104,18 @@ class Tally:
 
     @property
     def range_note(self) -> str:
-        return bool(self.outside > _MANY_OUT_OF_RANGE * self.values) * (
-            f"{self.outside / max(self.values, 1):.0%} of its action values were out of range, and were "
+        if self.outside <= _MANY_OUT_OF_RANGE * self.values:
+            return ""
+        return (
+            f"{self.outside / self.values:.0%} of its action values were out of range, and were "
             "clipped; if they are powers, convert watts with env.unwrapped.encode_powers"
         )
 
     @property
     def on_off_note(self) -> str:
-        return bool(0 < self.zeros < self.zeros + self.ones == self.values) * (
+        if not 0 < self.zeros < self.zeros + self.ones == self.values:
+            return ""
+        return (
             "its actions are all 0 or 1, but 0 is 30 dB below the limit and not off; for silence, answer -1"
         )
 

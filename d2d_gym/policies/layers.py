@@ -79,8 +79,9 @@ def _walk(layer: Any) -> Iterator[Any]:
     if not fields.keys() & _INNERMOST:
         inner = next((fields[link] for link in _LINKS if fields.get(link) is not None), None)
         inner = getattr(layer, "unwrapped", layer) if inner is None else inner
-        for each in inner if isinstance(inner, list | tuple) else [inner] * (inner is not layer):
-            yield from _walk(each)
+        for each in inner if isinstance(inner, list | tuple) else [inner]:
+            if each is not layer:
+                yield from _walk(each)
 
 
 def _may_change_moves(layer: Any) -> bool:

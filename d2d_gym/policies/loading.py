@@ -61,7 +61,7 @@ def _team(sources: Mapping[Any, Any], task: Task, ues: Ues, load: Callable[..., 
         raise InputError(f'{name} has no policy; add one, such as "{name.rpartition("_")[0]}": "dinkelbach".')
     members: dict[str, Any] = {}
     for key in (key for key in shares if len(shares[key])):
-        policy: Any = load(sources[key], config, rules, shares[key])
+        policy: Any = load(sources[key], task, shares[key])
         mate = next((label for label in members if _share_a_loop(members[label][0], policy)), None)
         if mate is not None:
             policy = PlainLoopPolicy(config, rules, policy.env, members[mate][0].members + policy.members)

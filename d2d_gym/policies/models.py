@@ -117,7 +117,8 @@ def load_in_training_env(
             )
         if own.has_size_of(config) or plays_as_bare(own, config, rules):
             policy = model_in(model, config, rules, ues, own)
-            policy.add_note(f"played through its own env's {own.names}" * isinstance(policy, LoopPolicy))
+            if isinstance(policy, LoopPolicy):
+                policy.add_note(f"played through its own env's {own.names}")
             if own.view._learners is not None and ues is None:
                 policy.add_note("it learned among opponents, and plays every UE here; pass its env for those")
             return policy

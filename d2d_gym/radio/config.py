@@ -321,8 +321,8 @@ _CELLULAR_DEFAULTS: dict[str, Any] = {f.name: f.default for f in _PER_CELLULAR} 
 
 def size_in_words(config: CellConfig) -> str:
     if config.num_cellular:
-        cells = f" in {config.num_sites} cells" * (config.num_sites > 1)
-        fixed = "fixed " * config.fixed_cellular
+        cells = f" in {config.num_sites} cells" if config.num_sites > 1 else ""
+        fixed = "fixed " if config.fixed_cellular else ""
         return f"{config.num_d2d} pairs and {config.num_cellular} {fixed}cellular UEs{cells}"
     return f"{config.num_d2d} pairs alone on {config.num_channels} channels"
 

@@ -85,9 +85,10 @@ def check_channel(config: Config) -> None:
 def check_geometry(config: Config) -> None:
     """Refuse sizes, distances and a layout that do not fit together."""
     if config.layout is not None and (needed := misfit(config.layout, config)):
+        cells = f" in {config.num_sites} cells" if config.num_sites > 1 else ""
         raise InputError(
             f"The layout does not have {config.num_d2d} pairs and {config.num_cellular} cellular UEs"
-            f"{f' in {config.num_sites} cells' * (config.num_sites > 1)}; set {needed}."
+            f"{cells}; set {needed}."
         )
     placement_of(config).check(config)
     image_shifts_m(config)

@@ -85,6 +85,21 @@ def as_python(equation: Any) -> Any:
     return getattr(equation, "py_func", equation)
 
 
+@over_batch
+@no_alloc
+def _fill_sent(start: int, stop: int, ues: np.ndarray, powers_w: np.ndarray, out_w: np.ndarray) -> None:
+    for b in range(start, stop):
+        for u in range(len(ues)):
+            out_w[b, u] = physics.sent_power(powers_w[b], ues[u])
+
+
+def sent_powers(network: Network, powers_w: np.ndarray) -> np.ndarray:
+    """Return each UE's total power, shape (B, U), for contiguous powers (B, K, L)."""
+    sent_w = np.empty((len(powers_w), len(network.ues)))
+    _fill_sent(len(sent_w), network.links.size, network.ues, powers_w, sent_w)
+    return sent_w
+
+
 def consumed_powers(network: Network, sent_w: np.ndarray) -> np.ndarray:
     """Return what each UE consumes while it sends `sent_w` in all. Both have shape (..., U)."""
     return as_python(physics.consumed_power)(sent_w, network.ues.view(np.recarray))
@@ -143,7 +158,7 @@ def measure(config: CellConfig, gains: Gains, powers: ArrayLike, **form: Unpack[
         sinr=as_python(physics.sinr)(powers_w, np.diagonal(flat, axis1=2, axis2=3), now.interference_noise_w),
         interference_w=interference_at_receivers(flat, powers_w),
         rate=now.rate,
-        consumed_power_w=consumed_powers(network, network.sent_w(powers_w)),
+        consumed_power_w=consumed_powers(network, sent_powers(network, powers_w)),
         ee=now.ee,
         qos_met=as_python(physics.meets_qos)(now.rate, network.ues["min_rate"]),
     )

@@ -78,10 +78,6 @@ class Network(NamedTuple):
         """Each UE's limit, spread evenly over its links. Shape (K, L)."""
         return (self.ues["max_power_w"] / self.usable.sum(axis=1))[self.links["owner"]]
 
-    def sent_w(self, powers_w: np.ndarray) -> np.ndarray:
-        """Return each UE's total power, shape (..., U), for powers (..., K, L)."""
-        return self.by_ue(powers_w).sum(axis=-1)
-
     @property
     def without_thresholds(self) -> "Network":
         """The same network with no threshold on interference, which the score does not price."""

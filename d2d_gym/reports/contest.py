@@ -10,7 +10,7 @@ import numpy as np
 
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import DEFAULT, SOLO
-from d2d_gym.game.observations import KNOWLEDGE, LEVELS
+from d2d_gym.game.observations import KNOWLEDGE
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.game.settings import find_id
@@ -25,6 +25,7 @@ from d2d_gym.scoring.intervals import mean_interval
 from d2d_gym.scoring.setup import scoring_setup
 
 CEILING = "optimum-score"
+_LEVELS = KNOWLEDGE[1:-1]  # those that an agent can have
 
 
 def id_name(env: str) -> str:
@@ -106,7 +107,7 @@ class Contest:
     def duels(self) -> list[Duel]:
         """One for each level at which more knowledge changes either side."""
         found: list[Duel] = []
-        for level in LEVELS if not self.is_solo else ():
+        for level in _LEVELS if not self.is_solo else ():
             classical, agent = self._best(level, agents=False), self._best(level, agents=True)
             is_new = not found or (found[-1].classical, found[-1].agent) != (classical, agent)
             if classical and agent and is_new:

@@ -50,7 +50,7 @@ def run_contests(
 
 def _title(contest: Contest) -> str:
     objective = contest.report.setup["game"]["objective"]
-    return contest.env + f", {objective}" * ("objective" in contest.report.setup["changed"])
+    return f"{contest.env}, {objective}" if "objective" in contest.report.setup["changed"] else contest.env
 
 
 def summary_table(contests: Sequence[Contest]) -> markup.Table:
@@ -91,20 +91,19 @@ def _lead(contest: Contest) -> str:
 def _notes(contest: Contest) -> list[str]:
     scores = contest.report.policies
     shown = {"nash": contest.report.nash} | {n: scores[n] for n in contest.user_policies if n in scores}
-    unfit = f"Not listed, as they are made for another kind of cell: {', '.join(contest.unfit)}."
-    same = ", ".join(f"{name} (as {other})" for name, other in contest.aliases.items())
-    return (
-        note_lines(shown)
-        + [f"Not listed, as they play as another does: {same}."] * bool(same)
-        + [unfit] * bool(contest.unfit)
-    )
+    notes = note_lines(shown)
+    if same := ", ".join(f"{name} (as {other})" for name, other in contest.aliases.items()):
+        notes.append(f"Not listed, as they play as another does: {same}.")
+    if contest.unfit:
+        notes.append(f"Not listed, as they are made for another kind of cell: {', '.join(contest.unfit)}.")
+    return notes
 
 
 def _titled_tables(contests: Sequence[Contest]) -> list[tuple[str, markup.Table, list[str]]]:
     title = "The best classical rule and the best agent, with scoring seed 0."
     tables = [(f"{_title(each)}. {_lead(each)}", full_table(each), _notes(each)) for each in contests]
     opening = title, summary_table(contests), list[str]()
-    return [opening] * any(each.duels for each in contests) + tables
+    return [opening, *tables] if any(each.duels for each in contests) else tables
 
 
 def as_text(contests: Sequence[Contest]) -> str:

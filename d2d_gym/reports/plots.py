@@ -21,7 +21,7 @@ _SHOWN_RANGE = 0.5
 
 
 def plot_scores(scores: Scores, episodes: Mapping[str, Metrics]) -> Figures:
-    labels = [literal(name) + " (oracle)" * (s["knows"] == "oracle") for name, s in scores.items()]
+    labels = [literal(name) + (" (oracle)" if s["knows"] == "oracle" else "") for name, s in scores.items()]
     figure = new_figure(15, 1.3 + 0.35 * len(scores))
     titles = {key: TITLES[key] for key in TITLES if any(s[key] is not None for s in scores.values())}
     panels = figure.subplots(1, len(titles), sharey=True)

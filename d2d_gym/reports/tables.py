@@ -45,8 +45,10 @@ COLUMNS: dict[str, Callable[[Mapping[str, Any]], str]] = {
     "network EE": lambda s: number(s["network_ee"]),
     "worst EE": lambda s: number(s["worst_ee"]),
     "worst rate": lambda s: number(s["worst_rate"]),
-    "knows": lambda s: s["knows"] + " (not checked)" * (not s["knows_checked"]),
-    "qualified": lambda s: ("yes" if s["qualified"] else "no") + " (close)" * s["too_close_to_call"],
+    "knows": lambda s: s["knows"] if s["knows_checked"] else f"{s['knows']} (not checked)",
+    "qualified": lambda s: (
+        ("yes" if s["qualified"] else "no") + (" (close)" if s["too_close_to_call"] else "")
+    ),
     "vs Nash [95%]": lambda s: with_interval(s["vs_nash"], s["vs_nash_ci"]),
     "sum EE / Nash": lambda s: with_interval(s["vs_nash"], None),
     "sum EE": lambda s: number(s["sum_ee"]),
@@ -109,8 +111,12 @@ def note_lines(scores: Scores) -> list[str]:
 
 def gains_in_words(name: str, read: Mapping[str, Any]) -> str:
     """Return the `Recording.summary` of the gains of that name as a sentence."""
-    drops = f"{read['drops']:,}" + f" of {read['drops_stored']:,}" * (read["drops"] < read["drops_stored"])
-    drops += " drop" + "s" * (read["drops_stored"] > 1) + f" of {read['steps']:,} steps" * (read["steps"] > 1)
+    drops = f"{read['drops']:,}"
+    if read["drops"] < read["drops_stored"]:
+        drops += f" of {read['drops_stored']:,}"
+    drops += " drops" if read["drops_stored"] > 1 else " drop"
+    if read["steps"] > 1:
+        drops += f" of {read['steps']:,} steps"
     direct, cross = (
         "none" if level_db is None else f"{level_db:.1f} dB"
         for level_db in (read["median_direct_db"], read["median_cross_db"])
@@ -171,13 +177,15 @@ def _score_page(
         notes.insert(0, gains_in_words(setup["gains"], setup["gains_read"]))
     notes += setup.get("idle", []) + _caveats(scores) + note_lines({"nash": nash, **scores})
     title = f"{title_of(setup)} EE is in bit/Hz/J."
-    own_score = ["own score [95%]"] * any("own_score" in score for score in scores.values())
+    own_score = ["own score [95%]"] if any("own_score" in score for score in scores.values()) else []
     tables = [score_table(scores, [*own_score, *_SCORE_COLUMNS]), score_table(scores, _EE_COLUMNS)]
     tables.append(score_table(scores, _OTHER_COLUMNS, optional=True))
     if own := setup["metrics"]:
         rows = ([name, *(estimate(s[key], s[f"{key}_ci"]) for key in own)] for name, s in scores.items())
         tables.insert(1, [["policy", *(f"{key} [95%]" for key in own)], *rows])
-    return title + f" Ranked by {setup['rank_by']}." * (setup["rank_by"] != "score"), tables, notes
+    if setup["rank_by"] != "score":
+        title += f" Ranked by {setup['rank_by']}."
+    return title, tables, notes
 
 
 def score_text(scores: Scores, nash: Mapping[str, Any], setup: Mapping[str, Any]) -> str:

@@ -33,7 +33,8 @@ def doubtful_keys(played: Results, nash: Results, ratios: Mapping[str, str]) -> 
     for key, name in ratios.items():
         if played is not nash and played.has(name) and nash.mean(name):
             ratio = played.mean(name) / nash.mean(name)
-            yield from [key] * is_doubtful(played.samples(name) - ratio * nash.samples(name))
+            if is_doubtful(played.samples(name) - ratio * nash.samples(name)):
+                yield key
 
 
 def dependence_note(recording: Recording) -> str:
@@ -48,4 +49,4 @@ def dependence_note(recording: Recording) -> str:
     # Von Neumann's ratio is about 1 for independent drops, and less where neighbours are alike.
     ratio = np.square(np.diff(levels, axis=0)).mean() / (2 * levels.var(axis=0, ddof=1).mean() + 1e-30)
     standard_error = 1 / np.sqrt(count * min(levels.shape[1], 3))
-    return f"neighbouring drops are alike, {doubt}" * bool(ratio < min(0.9, 1 - 3 * standard_error))
+    return f"neighbouring drops are alike, {doubt}" if ratio < min(0.9, 1 - 3 * standard_error) else ""

@@ -11,7 +11,7 @@ from d2d_gym.game.move import Info
 from d2d_gym.game.objectives import ue_rewards
 from d2d_gym.game.state import State
 from d2d_gym.radio.arrays import ratio_or
-from d2d_gym.radio.measurement import consumed_powers
+from d2d_gym.radio.measurement import consumed_powers, sent_powers
 from d2d_gym.scoring.per_ue import UeResults, add_best_sinr
 
 Metrics = dict[str, np.ndarray]
@@ -163,7 +163,7 @@ class Accumulator:
         network = self._game.network
         present = self._whole.present
         means = self._whole.means()
-        means["sent_w"] = ratio_or(network.sent_w(self._powers_w), present, 0.0)
+        means["sent_w"] = ratio_or(sent_powers(network, self._powers_w), present, 0.0)
         means["consumed_w"] = consumed_powers(network, means["sent_w"])
         for part, totals in zip(self._game.state.parts, self._of_parts, strict=True):
             means |= totals.per_ue(part, means, present)

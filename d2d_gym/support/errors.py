@@ -80,7 +80,7 @@ def check_keywords(given: Iterable[str], known: Iterable[str], in_python: bool =
     names = list(known)
     for name in given:
         if name not in names:
-            words = f"Got an unexpected keyword argument {brief(name)}. " * in_python
+            words = f"Got an unexpected keyword argument {brief(name)}. " if in_python else ""
             raise UnknownKeywordError(words + unknown("setting", name, names))
 
 

@@ -48,7 +48,7 @@ def latex(table: Table) -> str:
 
     rows = [" & ".join(map(set_cell, row)) + r" \\" for row in table]
     # After a line break, LaTeX would read a bracket or a star as part of that command.
-    rows = ["{}" * row.startswith(("[", "*")) + row for row in rows]
+    rows = ["{}" + row if row.startswith(("[", "*")) else row for row in rows]
     sides = (
         "r" if any(isinstance(cell, Math) for cell in column) else "l" for column in zip(*table, strict=True)
     )

@@ -10,7 +10,19 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
-from helpers import IDS, LATER_IDS, NEW_IDS, ROAD, ROOT, TRAFFIC, VIEWS, Driver, own_and_heard, python
+from helpers import (
+    IDS,
+    LATER_IDS,
+    NEW_IDS,
+    ROAD,
+    ROOT,
+    TRAFFIC,
+    VIEWS,
+    Driver,
+    RandomDynamics,
+    own_and_heard,
+    python,
+)
 from stable_baselines3.common.vec_env import VecVideoRecorder
 
 from d2d_gym import InputError
@@ -22,6 +34,8 @@ CELLS = {
     "moving": MOVING,
     "pairs-alone": {"num_cellular": 0, "num_channels": 2},
     "discrete": {"action": "discrete"},
+    "dynamics": {"dynamics": RandomDynamics()},
+    "queued-dynamics": {"scenario": "D2DVehicles-v0", "dynamics": RandomDynamics(1)},
     "function": {"observation": own_and_heard},
     "poisson": {
         "scenario": TRAFFIC,
@@ -185,7 +199,7 @@ def test_after_a_manual_reset_the_next_action_counts(cell):
     for _ in range(2):
         env.reset()
         _, rewards, _, truncated, info = env.step(np.ones(env.action_space.shape, int))
-        assert truncated.all() and info.get("energy_j", rewards).all()
+        assert truncated.all() and info.get("state", info.get("energy_j", rewards)).all()
 
 
 WORKERS = """
@@ -217,12 +231,17 @@ for method in ("fork", "forkserver", "spawn"):
 
 
 NEW_PARTS = 'dict(num_cellular=0, action="discrete", observation=lambda known: known.gains.sum(axis=1))'
+NEW_PARTS += ' | dict(dynamics=__import__("helpers").RandomDynamics())'
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("settings", ["{}", NEW_PARTS], ids=["default", "new-parts"])
 def test_worker_processes_after_threaded_kernels(settings):
-    assert python(WORKERS.replace("SETTINGS", settings)).split() == ["fork", "forkserver", "spawn"]
+    assert python(WORKERS.replace("SETTINGS", settings), cwd=ROOT / "tests").split() == [
+        "fork",
+        "forkserver",
+        "spawn",
+    ]
 
 
 IDS_IN_WORKERS = """
@@ -261,7 +280,8 @@ def test_a_picture_follows_the_move(name):
 def test_videos_have_real_frames(tmp_path):
     import imageio_ffmpeg
 
-    single = gym.wrappers.RecordVideo(gym.make(IDS[0], render_mode="rgb_array"), str(tmp_path / "gym"))
+    with_state = gym.make(IDS[0], render_mode="rgb_array", dynamics=RandomDynamics(names=["weight"]))
+    single = gym.wrappers.RecordVideo(with_state, str(tmp_path / "gym"))
     rows = VecVideoRecorder(
         SharedPolicyVecEnv(1, render_mode="rgb_array", num_cellular=0),
         str(tmp_path / "sb3"),

@@ -88,6 +88,10 @@ def test_the_examples_run(script, expected, tmp_path):
 
 
 EXAMPLES = {
+    "arrivals": "(dynamics changed), 100 episodes",
+    "battery": "(dynamics changed), 100 episodes",
+    "qos_targets": "Targets-v0, 100 episodes",
+    "recorded_drive": "mobility changed), 100 episodes",
     "cell": "Hotspot-v0, 100 episodes",
     "metric": "edge_rate [95%]",
     "motion": "Road-v0, 100 episodes",

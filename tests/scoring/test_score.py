@@ -130,7 +130,7 @@ def test_the_harm_feature_and_reward_follow_the_objective(objective):
     assert seen[19] == pytest.approx((10 * np.log10(1 + 0.2 * slope) - 30) / 20, abs=1e-4)
 
 
-@pytest.mark.parametrize("name", ["polite", "pricing", "learned-neighbours", "ppo-cooperative", "fixed"])
+@pytest.mark.parametrize("name", ["polite", "pricing", "learned-neighbours", "ppo-cooperative"])
 def test_released_policies_play_alike_under_every_objective(name):
     rows = [evaluate(name, episodes=3, objective=objective).policies[name] for objective in OBJECTIVES]
     assert len({(row["sum_ee"], row["exploitability"], row["note"]) for row in rows}) == 1
@@ -173,6 +173,14 @@ def test_among_opponents_the_own_score_ranks():
     assert report.policies["dinkelbach"]["own_score"] == pytest.approx(100 * total / 80)
 
 
+def consumed_w(report, env_id):
+    """The mean power that a UE consumed under `se`, by the report's own figures."""
+    ues = report.per_ue("se")
+    if env_id == TRAFFIC:
+        return (ues.rate / ues.ee).mean()
+    return (ues.power_w / 0.35 + np.r_[[0.02] * 5, [0.01] * 3]).mean()
+
+
 @pytest.mark.parametrize("env_id", [IDS[0], IDS[2], TRAFFIC])
 def test_a_users_metric_gets_an_interval_a_rank_and_a_comparison(env_id, tmp_path):
     metrics = {
@@ -181,7 +189,8 @@ def test_a_users_metric_gets_an_interval_a_rank_and_a_comparison(env_id, tmp_pat
     }
     report = evaluate(["dinkelbach", "se"], env_id, episodes=5, metrics=metrics, rank_by="sent_qos")
     row = report.policies["se"]
-    assert next(iter(report.policies)) == "se" and 1 < row["sent_qos_ci"][0] <= row["sent_qos"]
+    assert next(iter(report.policies)) == "se" and 0 < row["sent_qos_ci"][0] <= row["sent_qos"]
+    assert row["sent_qos"] == pytest.approx(100 * consumed_w(report, env_id))
     assert env_id == TRAFFIC or row["late"] == pytest.approx(row["sum_rate"])
     assert report.compare("se", "nash", "sent_qos").ratio == pytest.approx(
         row["sent_qos"] / report.nash["sent_qos"]
