@@ -27,7 +27,8 @@ def _better_flags(settings: RunSettings) -> str:
 
 def selfish_play(settings: RunSettings) -> str:
     """Return advice if the run's UEs are selfish, and their equilibrium is far below cooperation. Else ""."""
-    config, rules = settings.config, without_training_settings(settings.rules)
+    config = settings.config
+    rules = without_training_settings(settings.rules)
     follows_rewards = not (settings.recipe.is_model_based or settings.recipe.learns_the_score)
     is_selfish = follows_rewards and settings.rules.reward == "ee" and settings.view == "shared"
     # With a part, `nash` also loses by not planning, so the comparison would not show the cause.

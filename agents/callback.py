@@ -54,7 +54,8 @@ class BaselineCurves(BaseCallback):
         with preserve_rng_and_env(self._scored_in):
             self._validation = Validation(self._setup, self._episodes)
         steps = self.model._total_timesteps - self.model.num_timesteps
-        self._period, self._scored_at = self._every or max(1, steps // VALIDATIONS), self.model.num_timesteps
+        self._period = self._every or max(1, steps // VALIDATIONS)
+        self._scored_at = self.model.num_timesteps
         self._score()
 
     def _on_rollout_start(self) -> None:

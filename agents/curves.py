@@ -38,7 +38,8 @@ class Validation:
     """Scores policies on fixed drops that neither training nor `evaluate` draws, or on held-out ones."""
 
     def __init__(self, setup: ScoringSetup, episodes: int | None = None) -> None:
-        self._config, self._rules = setup.config, setup.rules
+        self._config = setup.config
+        self._rules = setup.rules
         episodes = episodes or int(np.clip(2**19 // np.prod(self._config.gains_shape), 8, 400))
         self._drops = validation_drops(episodes, 0, setup.dataset)
         check_dynamics(setup.config, setup.rules)
@@ -68,10 +69,13 @@ class Validation:
 
 def _whole_records(path: Path) -> tuple[int, int]:
     """Return how many whole records an event file holds, and where they end. A kill may tear one more."""
-    data, count, end = path.read_bytes(), 0, 0
+    data = path.read_bytes()
+    count = 0
+    end = 0
     # A record is its length in 8 bytes, a checksum of 4, the event, and another checksum.
     while (length := int.from_bytes(data[end : end + 8], "little")) and end + length + 16 <= len(data):
-        count, end = count + 1, end + length + 16
+        count = count + 1
+        end = end + length + 16
     return count, end
 
 

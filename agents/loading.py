@@ -156,7 +156,8 @@ def _load_agent(path: Path, config: CellConfig, rules: GameSettings, directory: 
         with reading(path):
             policy = build_policy(settings, weights, config, rules)
         policy.fingerprints = DropFingerprints(*fingerprints) if fingerprints else None
-        here, there = config.to_dict(), CellConfig().to_dict() | settings["config"]
+        here = config.to_dict()
+        there = CellConfig().to_dict() | settings["config"]
         changed = [name for name, value in there.items() if here[name] != value]
         learned_under = settings["game"].get("dynamics")
         if (

@@ -57,10 +57,13 @@ class Curves:
     ) -> None:
         check_output(logdir, directory=True)
         episodes = None if episodes is None else check_int("episodes", episodes, 1, MAX_EPISODES)
-        self._env, self._setup, self._history = env, scoring_setup(env, [], settings), list[Point]()
+        self._env = env
+        self._setup = scoring_setup(env, [], settings)
+        self._history = list[Point]()
         with preserve_rng_and_env(env):
             self._validation = Validation(self._setup, episodes)
-        self._logdir, self._files = Path(logdir), dict[str, EventFile]()
+        self._logdir = Path(logdir)
+        self._files = dict[str, EventFile]()
 
     def log(self, step: int, policy: Any, name: str = "agent") -> dict[str, float]:
         """Score a policy, add that to its curve at `step`, and return its scores by key.
@@ -69,7 +72,8 @@ class Curves:
             policy: any policy of `evaluate`. Scoring it changes neither the env nor any global generator.
             name: the curve's, so that several learners or seeds can share a chart.
         """
-        step, baselines = check_int("step", step, 0, 2**62), self._validation.baselines
+        step = check_int("step", step, 0, 2**62)
+        baselines = self._validation.baselines
         if name in baselines or not re.fullmatch(r"\w[\w .+=-]*", str(name)):
             raise InputError(f"The curve's name is {name!r}; use letters and digits, and no baseline's name.")
         with preserve_rng_and_env(self._env):
@@ -91,7 +95,8 @@ class Curves:
         """Draw what this object has logged, write it to any `path`, and return the figure."""
         tags = (tag for _, _, scalars in self._logged() for own in scalars.values() for tag in own)
         (metric,) = checked_keys([metric], [dict.fromkeys((tag.removeprefix("eval/") for tag in tags), 0.0)])
-        lines, baselines = learning_curves(self._history, metric), self._validation.baselines
+        lines = learning_curves(self._history, metric)
+        baselines = self._validation.baselines
         own_first = dict(sorted(lines.items(), key=lambda line: line[0] in baselines))
         return plot_lines("steps", {metric: own_first}, path, self._setup.rules.objective)
 

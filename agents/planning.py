@@ -54,7 +54,10 @@ def flags_for(dataset_keywords: Mapping[str, Any]) -> list[str]:
 
 def check_fit(settings: run.RunSettings) -> None:
     """Refuse a game, view or recipe that the algorithm cannot learn."""
-    algo, view, rules, recipe = settings.algo, settings.view, settings.rules, settings.recipe
+    algo = settings.algo
+    view = settings.view
+    rules = settings.rules
+    recipe = settings.recipe
     if recipe.is_model_based and (view != "shared" or rules.reward != "ee"):
         raise InputError(f"{algo} has no view or reward to choose; pick its aim with --set objective=fair.")
     if recipe.is_model_based and settings.config.fixed_cellular:
@@ -88,7 +91,8 @@ def plan(
     resumed: Path | None = None,
 ) -> run.RunSettings:
     """Return a run's settings. In `choices`, None stands for the default or the `resumed` run's own."""
-    stored, settings = None, dict(settings)
+    stored = None
+    settings = dict(settings)
     if resumed is not None:
         checkpoint = resumed / run.CHECKPOINT
         embedded = None
@@ -103,7 +107,8 @@ def plan(
     chosen = usual | {name: value for name, value in given if value is not None}
     algo = check_choice("algo", chosen["algo"], ALGORITHMS)
     view = check_choice("view", chosen["view"], run.VIEWS)
-    env, seed = check_scenario(chosen["env"]), check_int("seed", chosen["seed"], 0, 2**32 - 1)
+    env = check_scenario(chosen["env"])
+    seed = check_int("seed", chosen["seed"], 0, 2**32 - 1)
     changes = {**hyperparameters, **({} if steps is None else {"steps": steps})}
     if stored is not None and settings.get("config") is None:
         # The caller's own functions stand in for their stored names, which may not be importable.
@@ -159,6 +164,7 @@ def command_for(settings: run.RunSettings) -> str:
         usual = load_recipe(
             settings.algo, settings.env.base, settings.config, settings.rules, changes={"constrained": True}
         )
-    own, tuned_for = values_of(settings.recipe), values_of(usual)
+    own = values_of(settings.recipe)
+    tuned_for = values_of(usual)
     tuned = {name: value for name, value in own.items() if value != tuned_for.get(name, value)}
     return shlex.join([*words, *flags_for_cell(settings), *_as_flags("--hp", tuned)])

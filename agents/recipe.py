@@ -23,7 +23,9 @@ def values_of(recipe: Hyperparameters) -> dict[str, Any]:
 
 
 def _changed(recipe: Hyperparameters, changes: Mapping[str, Any]) -> Hyperparameters:
-    fields, known, checked = recipe.__dataclass_fields__, values_of(recipe), dict(changes)
+    fields = recipe.__dataclass_fields__
+    known = values_of(recipe)
+    checked = dict(changes)
     for name, value in changes.items():
         if name not in known and name != "constrained":
             if name in _RECIPES["constrained"]:
@@ -72,7 +74,8 @@ def load_recipe(
     changes: Any = None,
 ) -> Hyperparameters:
     """Return the algorithm's recipe for this id and game, changed by the file at `path` and by `changes`."""
-    changes, written = changes or {}, dict[str, Any]()
+    changes = changes or {}
+    written = dict[str, Any]()
     if path is not None:
         with reading(path):
             known = [*values_of(_tuned(algo, env, config, rules, False)), *_RECIPES["constrained"]]

@@ -20,8 +20,12 @@ from d2d_gym.support.errors import InputError
 from d2d_gym.support.files import check_format, check_output, read_text, reading
 
 FORMAT = 1
-CONFIG, CHECKPOINT, AGENT, CURVES = "config.json", "checkpoint.npz", "agent.npz", "tensorboard"
-CURVE_TABLE, CURVE_PICTURE = "learning_curve.csv", "learning_curve.png"
+CONFIG = "config.json"
+CHECKPOINT = "checkpoint.npz"
+AGENT = "agent.npz"
+CURVES = "tensorboard"
+CURVE_TABLE = "learning_curve.csv"
+CURVE_PICTURE = "learning_curve.png"
 # An agent keeps the fingerprints of the caller's drops beside its weights, under names that start so.
 FINGERPRINTS = "seen/"
 VIEWS = ("shared", "joint")
@@ -80,7 +84,8 @@ def differences(stored: dict[str, Any], other: dict[str, Any]) -> list[str]:
         top["the score's objective"] = settings["game"].get("objective", "sum_ee")  # a recipe has one too
         return top | settings["config"] | settings["game"] | settings["recipe"] | {"steps": None}
 
-    ours, theirs = flat(stored), flat(other)
+    ours = flat(stored)
+    theirs = flat(other)
     # Only shared names, so that a setting added by a later release does not shut out older runs.
     shared = [name for name in ours if name in theirs]
     return [f"{name} is {ours[name]}, not {theirs[name]}" for name in shared if ours[name] != theirs[name]]
@@ -108,7 +113,8 @@ def require_unused(directory: Path) -> None:
 
 def unused_directory(stem: str) -> Path:
     """Return `runs/stem`, or the first of `runs/stem-2`, ... that does not exist."""
-    directory, number = Path("runs", stem), 1
+    directory = Path("runs", stem)
+    number = 1
     while directory.exists():
         number += 1
         directory = Path("runs", f"{stem}-{number}")

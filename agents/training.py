@@ -47,9 +47,11 @@ LEARNERS: dict[str, type[Learner[Any]]] = {
     "bptt": BpttLearner,
     "es": EsLearner,
 }
-_LOGGED_ROUNDS, _CHECKPOINT_EVERY_S = 1000, 30.0
+_LOGGED_ROUNDS = 1000
+_CHECKPOINT_EVERY_S = 30.0
 # Overtime may lengthen a run by this factor, and holds the schedules at this share of their way.
-_MOST_OVERTIME, _OVERTIME_AT = 1.3, 0.97
+_MOST_OVERTIME = 1.3
+_OVERTIME_AT = 0.97
 # SB3 draws from the global generators, so two runs in one process must take turns.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -58,7 +60,8 @@ _ONE_AT_A_TIME = threading.Lock()
 def _own_generators() -> Iterator[None]:
     """Train on one thread, for equal weights on any core count, and leave the caller's generators alone."""
     with _ONE_AT_A_TIME, torch.random.fork_rng(devices=[]):
-        threads, state = torch.get_num_threads(), np.random.get_state()  # noqa: NPY002
+        threads = torch.get_num_threads()
+        state = np.random.get_state()  # noqa: NPY002
         torch.set_num_threads(1)
         try:
             yield
@@ -74,7 +77,8 @@ def _reseed(seed: int, stage: int) -> None:
 
 
 def _save(directory: Path, learner: Learner[Any], curves: RunCurves, rounds_done: int) -> None:
-    settings, weights = learner.settings, learner.weights()
+    settings = learner.settings
+    weights = learner.weights()
     if not all(np.isfinite(array).all() for array in weights.values()):
         raise InputError("Training diverged: a weight is not finite. Start again with a lower learning_rate.")
     meta = {"format": run.FORMAT, "settings": settings.to_dict(), "steps": rounds_done * learner.round_steps}
@@ -92,7 +96,9 @@ def _save(directory: Path, learner: Learner[Any], curves: RunCurves, rounds_done
 
 def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
     _reseed(settings.seed, 0)
-    learner, done, history = LEARNERS[settings.algo](settings), 0, []
+    learner = LEARNERS[settings.algo](settings)
+    done = 0
+    history = []
     if (path := directory / run.CHECKPOINT).exists():
         meta, arrays = read_checksummed(path, "checkpoint", run.FORMAT)
         run.read_config(directory, meta["settings"])
@@ -109,7 +115,9 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
         ScoringSetup(settings.env, settings.config, settings.rules, dataset=settings.dataset)
     )
     curves = RunCurves(directory, history, validation.baselines)
-    saved, saved_s, interrupts = done, 0.0, Stoppable(signal.SIGINT, signal.SIGTERM)
+    saved = done
+    saved_s = 0.0
+    interrupts = Stoppable(signal.SIGINT, signal.SIGTERM)
 
     def validate(logged: dict[str, float]) -> str:
         scores = validation.score(learner.policy())
@@ -141,9 +149,11 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
         nonlocal saved, saved_s
         with interrupts.held():
             _save(directory, learner, curves, done)
-            saved, saved_s = done, time.monotonic()
+            saved = done
+            saved_s = time.monotonic()
 
-    status, period = "" if history else validate({}), max(1, rounds // CHECKS)
+    status = "" if history else validate({})
+    period = max(1, rounds // CHECKS)
     try:
         with interrupts, progress_bar("training", rounds, progress, min(done, rounds)) as bar:
             save()
@@ -151,10 +161,12 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
                 if interrupts.halt[0]:
                     save()
                     break
-                began_s, scored = time.monotonic(), learn_one_round()
+                began_s = time.monotonic()
+                scored = learn_one_round()
                 # Ctrl-C would cut a slow round short, and with it lose any before it that is not saved.
                 now_s = time.monotonic()
-                is_slow, is_stale = now_s - began_s > GRACE_S, now_s - saved_s > _CHECKPOINT_EVERY_S
+                is_slow = now_s - began_s > GRACE_S
+                is_stale = now_s - saved_s > _CHECKPOINT_EVERY_S
                 if scored or done > rounds or is_slow or is_stale:
                     save()
                 status = scored or status

@@ -67,7 +67,8 @@ class SharedPolicyVecEnv(View, VecEnv):
         VecEnv.__init__(self, rows, *self._spaces())
         self.metadata = dict(METADATA)
         self._actions = np.full((self.num_cells, *self.config.powers_shape), SILENT)
-        self._returns, self._began_s = np.zeros(rows), time.time()
+        self._returns = np.zeros(rows)
+        self._began_s = time.time()
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """Seed the next reset. Returns each row's seed, which is that of its cell."""
@@ -78,7 +79,8 @@ class SharedPolicyVecEnv(View, VecEnv):
 
     def reset(self) -> np.ndarray:
         """Start new episodes. `set_options({"gains": g})` gives one drop for all cells, or one each."""
-        by_row, seeds = self._options, self._seeds[:: self.num_envs // self.num_cells]
+        by_row = self._options
+        seeds = self._seeds[:: self.num_envs // self.num_cells]
         self._reset_options()
         self._reset({cell: seed for cell, seed in enumerate(seeds) if seed is not None}, self._merged(by_row))
         self._reset_seeds()
@@ -109,8 +111,11 @@ class SharedPolicyVecEnv(View, VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         with self._game.all_or_nothing():
-            game, info = self._game, self._step(self._actions)
-            observations, infos, over = self._observe(), self._infos(info), game.over
+            game = self._game
+            info = self._step(self._actions)
+            observations = self._observe()
+            infos = self._infos(info)
+            over = game.over
             if over:
                 game.reset()
         self._returns += self._per_row(info["rewards"])
@@ -136,7 +141,8 @@ class SharedPolicyVecEnv(View, VecEnv):
         return [own | {"TimeLimit.truncated": False} for own in self._ue_infos(info)]
 
     def _end_episodes(self, observations: np.ndarray, infos: list[dict[str, Any]]) -> None:
-        length, elapsed_s = self._game.rules.episode_length, round(time.time() - self._began_s, 6)
+        length = self._game.rules.episode_length
+        elapsed_s = round(time.time() - self._began_s, 6)
         for info, last, total in zip(infos, observations, self._returns.tolist(), strict=True):
             # "episode" is what SB3's Monitor would add, and what rollout/ep_rew_mean is made from.
             info.update(terminal_observation=last, episode={"r": total, "l": length, "t": elapsed_s})
@@ -160,7 +166,8 @@ class SharedPolicyVecEnv(View, VecEnv):
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         """Return a value for each row. `gains` and `layout` are those of the row's own copy."""
-        rows, own = self._chosen(indices), self._row_attributes.get(attr_name, {})
+        rows = self._chosen(indices)
+        own = self._row_attributes.get(attr_name, {})
         if attr_name in ("gains", "layout"):
             of_cell = self._layout_of if attr_name == "layout" else self.gains.__getitem__
             return [of_cell(self._cell_of(row)) for row in rows]

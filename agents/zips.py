@@ -15,7 +15,8 @@ from d2d_gym.support.archives import parsing
 from d2d_gym.support.errors import InputError, require_extra
 from d2d_gym.support.files import reading
 
-_SB3, _CONTRIB = "stable_baselines3", "sb3_contrib"
+_SB3 = "stable_baselines3"
+_CONTRIB = "sb3_contrib"
 # A zip does not name its algorithm. It names its policy's module, and holds the algorithm's attributes.
 _MARKS = {
     "recurrent": (_CONTRIB, "RecurrentPPO"),
@@ -65,7 +66,8 @@ def _statistics_beside(path: Path) -> Path | None:
             file for file in directory.glob("*.p*k*l*") if file.is_file() and holds_statistics(file)
         )
 
-    beside, owned = found_in(path.parent), {core(other) for other in path.parent.glob("*.zip")}
+    beside = found_in(path.parent)
+    owned = {core(other) for other in path.parent.glob("*.zip")}
     named = [file for file in beside if core(file) == core(path)]
     free = [file for file in beside if core(file) not in owned]
     candidates = named or found_in(path.with_suffix("")) or free  # RL Zoo keeps them in a folder of that name
@@ -92,5 +94,6 @@ def load_zip(path: Path, config: CellConfig, rules: GameSettings) -> Any:
         with reading(statistics), parsing("a saved VecNormalize"):
             normaliser = pickle.loads(statistics.read_bytes())
         if vars(normaliser)["observation_space"].shape == model.observation_space.shape:
-            model._vec_normalize_env, model._d2d_note = normaliser, f"normalised by {statistics.name}"
+            model._vec_normalize_env = normaliser
+            model._d2d_note = f"normalised by {statistics.name}"
     return model

@@ -103,8 +103,10 @@ def tradeoff_curve(
         raise InputError(f"rates holds {wanted.min()}; use rates from 0 up.")
     gains = symmetric_gains(config, check_float("interference_db", interference_db, -300, 300), gain)
     network = _with_cellular(config)
-    u, full_w = network.roles["cellular"][0], network.even_split_w
-    full, own = measure(config, gains, full_w, **VERIFIED), network.links["owner"] == u
+    u = network.roles["cellular"][0]
+    full_w = network.even_split_w
+    full = measure(config, gains, full_w, **VERIFIED)
+    own = network.links["owner"] == u
     max_rate = float(full.rate[u])
     rate = wanted[wanted <= max_rate]
     powers_w = np.tile(full_w, (len(rate), 1, 1))
@@ -157,7 +159,8 @@ def symmetric_gaps(config: CellConfig, interference_db: ArrayLike, gain: float =
     """
     from scipy.special import lambertw
 
-    network, pairs = _with_cellular(config), config.num_d2d
+    network = _with_cellular(config)
+    pairs = config.num_d2d
     if config.num_sites > 1 or config.fixed_cellular or config.max_sinr_db is not None:
         raise InputError("The symmetric gaps are for the paper's one cell and its game; use ee_se_gaps.")
     per_ue = config.max_powers_w, config.min_rates
@@ -167,15 +170,18 @@ def symmetric_gaps(config: CellConfig, interference_db: ArrayLike, gain: float =
     level = gains[..., 0, 0, 1, None] / gain
     # Per channel, for a pair and for a cellular UE.
     typical = [ues[0] for ues in network.roles.values()]
-    ues, used = network.ues[typical], network.usable[typical].sum(axis=1)
-    most_w, least_sinr = (ues["max_power_w"] / used, 2 ** np.minimum(ues["min_rate"] / used, 500) - 1)
+    ues = network.ues[typical]
+    used = network.usable[typical].sum(axis=1)
+    most_w = ues["max_power_w"] / used
+    least_sinr = 2 ** np.minimum(ues["min_rate"] / used, 500) - 1
     overhead_w = ues["pa_efficiency"] * ues["circuit_power_w"] / used
     frugal_w = np.broadcast_to(most_w, (*level.shape[:-1], 2))
     for _ in range(10_000):
         floors_w = level * (frugal_w @ np.array([[pairs - 1, pairs], [1, 0]])) + config.noise_power_w / gain
         # log(1 + p / floor) / (p + overhead) peaks at 1 + p / floor = exp(1 + W((overhead / floor - 1) / e)).
         peak = np.expm1(1 + lambertw(np.maximum(overhead_w / floors_w - 1, 1e-15 - 1) / np.e).real)
-        before_w, frugal_w = frugal_w, np.minimum(floors_w * np.maximum(peak, least_sinr), most_w)
+        before_w = frugal_w
+        frugal_w = np.minimum(floors_w * np.maximum(peak, least_sinr), most_w)
         if np.allclose(before_w, frugal_w, rtol=1e-12, atol=0):
             break
     role = network.links["is_cellular"].astype(np.int64)
@@ -207,7 +213,8 @@ def price_of_anarchy(
     """
     flat, batch = flat_gains(config, gains, form)
     network = network_of(config)
-    limits_w, found = network.links["max_power_w"] / config.num_channels, []
+    limits_w = network.links["max_power_w"] / config.num_channels
+    found = []
     keys = draws.stream_keys(0, draws.VALIDATION, 0, check_int("starts", starts, 1, 10**4))
     for number, key in enumerate(keys):
         exponent = draws.uniform(np.array([key]), draws.SEARCH, 0, config.powers_shape)[0]

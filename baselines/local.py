@@ -33,7 +33,8 @@ def _respond_rows(
     channels = actions.shape[1]
     own = new_filling(channels)
     for m in range(start, stop):
-        qualities, usable = rows[m, features.QUALITY * channels :], rows[m, features.USABLE * channels :]
+        qualities = rows[m, features.QUALITY * channels :]
+        usable = rows[m, features.USABLE * channels :]
         for k in range(channels):
             own.floors_w[k] = floor_of(ues[m].full_power_w, quality_of(np.float64(qualities[k]), usable[k]))
         water_fill(own, ues[m], for_ee, 0.0)
@@ -52,13 +53,16 @@ class Dinkelbach(RowPolicy):
 
     def _ues(self, seen: Features) -> np.ndarray:
         """Return the UE of each row. A device knows its own circuits; its limits are in the row."""
-        rows, ues = np.ascontiguousarray(seen.rows, np.float32), np.empty(len(seen.rows), self._by_role.dtype)
+        rows = np.ascontiguousarray(seen.rows, np.float32)
+        ues = np.empty(len(seen.rows), self._by_role.dtype)
         _read_ues(len(rows), 40, self._by_role, seen.channels, rows, ues)
         return seen.demands(ues) if seen.of_parts else ues
 
     def act(self, rows: np.ndarray) -> np.ndarray:
-        rows, channels = np.ascontiguousarray(rows, np.float32), len(self.network.links)
-        ues, actions = self._ues(self.read(rows)), np.empty((len(rows), channels), np.float32)
+        rows = np.ascontiguousarray(rows, np.float32)
+        channels = len(self.network.links)
+        ues = self._ues(self.read(rows))
+        actions = np.empty((len(rows), channels), np.float32)
         _respond_rows(len(rows), 60 * channels, ues, self._for_ee, rows, actions)
         return actions
 

@@ -96,8 +96,10 @@ class Lookahead(Policy):
         old = self._memory
         if old is None or len(old.step) != len(steps):
             old = _Memory(0 * log_snr, 0 * log_snr, 0 * log_snr, steps - 1)
-        kept, new = (steps > 0)[:, None], ((steps != old.step) | (steps == 0))[:, None]
-        snr, rise = old.log_snr * kept + log_snr * new, old.log_noise_rise * kept + log_noise_rise * new
+        kept = (steps > 0)[:, None]
+        new = ((steps != old.step) | (steps == 0))[:, None]
+        snr = old.log_snr * kept + log_snr * new
+        rise = old.log_noise_rise * kept + log_noise_rise * new
         self._memory = _Memory(snr, rise, old.seen * kept + new, steps)
         return self._memory
 
@@ -120,8 +122,11 @@ class Lookahead(Policy):
 
     def decide(self, game: Game) -> np.ndarray:
         seen = self.read(game.rows(self.observer(game)))
-        (usual_snr, usual_noise_rise), margins = self._usual(seen, game.steps), self.margins
-        limit_w, left, due = seen.limit_w[..., None], seen.steps_left, self._due(seen)
+        (usual_snr, usual_noise_rise) = self._usual(seen, game.steps)
+        margins = self.margins
+        limit_w = seen.limit_w[..., None]
+        left = seen.steps_left
+        due = self._due(seen)
         quiet_w = limit_w / np.maximum(seen.snr, 1e-100)  # the floors that noise alone would give
         expected = np.maximum(seen.noise_rise, usual_noise_rise[..., None]) - 1
         margin = np.where(left <= 1, margins.last_chance, margins.finishing)[..., None]
@@ -129,7 +134,8 @@ class Lookahead(Policy):
         safe_w = quiet_w * ((1 if self._exact else margin) + margin * expected)
 
         reserve = round(margins.reserve) * ((usual_noise_rise > 1.001) | (not self._exact))
-        powers_w, later = np.zeros(floors_w.shape), np.maximum(left - 1 - reserve, 0).astype(np.int64)
+        powers_w = np.zeros(floors_w.shape)
+        later = np.maximum(left - 1 - reserve, 0).astype(np.int64)
         for ues, plan in self._plans:
             level_db = 10 * np.log10(seen.limit_w * usual_noise_rise / usual_snr / plan.limit_w)
             level = np.interp(level_db, LEVELS_DB, np.arange(len(LEVELS_DB)))

@@ -37,9 +37,11 @@ class Opportunistic(RowPolicy):
         self._deadline_steps = np.max(np.asarray(config.max_delay_d2d_s)) / config.step_duration_s
 
     def act(self, rows: np.ndarray) -> np.ndarray:
-        seen, settings = self.read(rows), self.settings
+        seen = self.read(rows)
+        settings = self.settings
         quality = seen.quality
-        best, usual = quality.max(axis=1), seen.snr.mean(axis=1) / seen.noise_rise.min(axis=1)
+        best = quality.max(axis=1)
+        usual = seen.snr.mean(axis=1) / seen.noise_rise.min(axis=1)
         patience = (seen.steps_left / self._deadline_steps) ** settings["exponent"]
         is_peak = best >= settings["threshold"] * patience * usual
         reach = np.log2(1 + settings["power"] * best) * seen.steps_left

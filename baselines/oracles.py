@@ -77,7 +77,8 @@ class ScoreOptimum(Optimum):
     """The best score found for each step. It goes on from the best found under QoS, and may give a UE up."""
 
     def search(self, network: Network, gains: np.ndarray) -> np.ndarray:
-        network, settings = network.without_thresholds, self.rules.score_settings
+        network = network.without_thresholds
+        settings = self.rules.score_settings
         if len((actions := self.rules.actions_in(network)).menu):
             under_qos_w = search_menu(actions, settings.objective, gains)
             return search_menu(actions, settings.objective, gains, settings.penalty, under_qos_w)

@@ -37,7 +37,8 @@ class WithMargin(Dinkelbach):
         return self._setting("margin", seen)
 
     def _ues(self, seen: Features) -> np.ndarray:
-        ues, factor = super()._ues(seen), 1 + self._margins(seen)
+        ues = super()._ues(seen)
+        factor = 1 + self._margins(seen)
         ues["min_rate"] *= factor
         ues["max_rate"] *= factor
         return ues
@@ -73,23 +74,23 @@ class Polite(WithMargin):
 
     def _respond(self, seen: Features, quality: np.ndarray) -> np.ndarray:
         """Return the best response to channels of that `quality`, as shares of the limit. Both are (M, K)."""
-        ues, limit_w = self._ues(seen), seen.limit_w[:, None]
+        ues = self._ues(seen)
+        limit_w = seen.limit_w[:, None]
         reach = np.log2(1 + quality.max(axis=1) * self._setting("give_up", seen))
         ues["min_rate"] *= reach >= seen.rate_at_stake
         floors_w = np.where(quality > 0, limit_w / np.maximum(quality, 1e-100), DEAD_FLOOR_W)
         # A UE maximises its weight times its utility, less the price.
         prices = self._prices(seen) / np.maximum(seen.weight, 1e-12)[:, None]
         costs = Costs(self._setting("tax", seen, self._untuned_tax), prices, self._setting("stay", seen))
-        task, powers_w = (
-            (self.rules.score_settings.objective, self._menu, floors_w, costs),
-            seen.shares * limit_w,
-        )
+        task = (self.rules.score_settings.objective, self._menu, floors_w, costs)
+        powers_w = seen.shares * limit_w
         run_batch(respond_to_prices, len(ues), 200 * seen.channels, ues, *task, powers_w)
         return powers_w / limit_w
 
     def act(self, rows: np.ndarray, uniforms: np.ndarray | None = None) -> np.ndarray:
         seen = self.read(rows)
-        last, best = seen.shares, self._respond(seen, self._quality(seen))
+        last = seen.shares
+        best = self._respond(seen, self._quality(seen))
         if uniforms is None:
             shares = last + self._steps(seen, best < last) * (best - last)
             # Damping alone would never leave a channel.

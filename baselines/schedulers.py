@@ -56,7 +56,8 @@ class _ByPriority(Scheduler):
         raise NotImplementedError
 
     def schedule(self, snr: np.ndarray) -> np.ndarray:
-        direct, drops = np.diagonal(snr, axis1=1, axis2=2), np.arange(len(snr))
+        direct = np.diagonal(snr, axis1=1, axis2=2)
+        drops = np.arange(len(snr))
         on = np.zeros(direct.shape, bool)
         for link in np.argsort(-direct, axis=1, kind="stable").T:
             inrs = snr[drops, link] * on, snr[drops, :, link] * on
@@ -98,12 +99,14 @@ class FpLinq(Scheduler):
 
     def schedule(self, snr: np.ndarray) -> np.ndarray:
         direct = np.diagonal(snr, axis1=1, axis2=2)
-        cross, share = snr * ~np.eye(snr.shape[-1], dtype=bool), np.ones(direct.shape)
+        cross = snr * ~np.eye(snr.shape[-1], dtype=bool)
+        share = np.ones(direct.shape)
         for _ in range(_FP_ROUNDS):
             noise_rise = 1 + (share[:, None] @ cross)[:, 0]
             weighted = (1 + share * direct / noise_rise) * direct
             y = np.sqrt(weighted * share) / (noise_rise + share * direct)
-            gain, cost = y * np.sqrt(weighted), (snr @ (y**2)[..., None])[..., 0]
+            gain = y * np.sqrt(weighted)
+            cost = (snr @ (y**2)[..., None])[..., 0]
             share = np.minimum(gain / np.maximum(cost, 1e-300), 1) ** 2
             share *= share > 1e-60  # else it ends in subnormal numbers, which are slow
         return 2 * gain > cost

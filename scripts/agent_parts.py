@@ -25,7 +25,8 @@ def parts(env: str, level: str, with_filling: bool) -> object:
     def act(rows: np.ndarray) -> np.ndarray:
         actions = np.full((len(rows), config.num_channels), SILENT)
         for batch in reader.batches(rows, None):
-            outputs, feature = np.zeros((*batch.enough.shape, len(OUTPUTS))), batch.inputs[..., FILLING]
+            outputs = np.zeros((*batch.enough.shape, len(OUTPUTS)))
+            feature = batch.inputs[..., FILLING]
             if with_filling:
                 action = np.where(feature > _NO_POWER, 1 + 20 * feature / DB_PER_UNIT, 2 * SILENT)
                 outputs[..., POWER] = (action - FIRST_ACTION) / 0.1

@@ -28,7 +28,8 @@ from d2d_gym.baselines import best_response, solve_nash
 from d2d_gym.support.markup import markdown
 
 Rate = Callable[[], float]
-CONFIG, DEFAULT = d2d_gym.CellConfig(), "D2DUnderlay-v0"
+CONFIG = d2d_gym.CellConfig()
+DEFAULT = "D2DUnderlay-v0"
 SECONDS = 0.1
 LATER_IDS = (
     "D2DUrban-v1",
@@ -47,7 +48,8 @@ def calls_per_s(call: Callable[[], Any], count: int, threads: int | None = None)
 
     def rate() -> float:
         d2d_gym.set_num_threads(threads)
-        began, calls = time.perf_counter(), 0
+        began = time.perf_counter()
+        calls = 0
         while time.perf_counter() - began < SECONDS:
             call()
             calls += 1
@@ -124,7 +126,8 @@ def spread(values: Any, form: str = ".3g") -> str:
 
 
 def throughput(rounds: int, peers: Path | None) -> None:
-    gains, silence = d2d_gym.sample_gains(CONFIG, 20_000, 0), np.zeros(CONFIG.powers_shape)
+    gains = d2d_gym.sample_gains(CONFIG, 20_000, 0)
+    silence = np.zeros(CONFIG.powers_shape)
     rows = {
         "D2DUnderlay-v0, steps": single(DEFAULT),
         "D2DUnderlayDense-v0, steps": single("D2DUnderlayDense-v0"),
@@ -205,7 +208,8 @@ def scoring(rounds: int, release: Path | None) -> None:
 
     def own_loop() -> None:
         for _ in range(1000):
-            seen, truncated = env.reset()[0], False
+            seen = env.reset()[0]
+            truncated = False
             while not truncated:
                 seen, _, _, truncated, _ = env.step(policy(seen))
 

@@ -11,7 +11,8 @@ def steps_per_s(env: Any, sample: Callable[[], Any], seconds: float) -> float:
     """Steps with random actions, resets included. The actions are drawn before the clock starts."""
     env.reset()
     actions = [sample() for _ in range(100)]
-    began, steps = time.perf_counter(), 0
+    began = time.perf_counter()
+    steps = 0
     while time.perf_counter() - began < seconds:
         for action in actions:
             result = env.step(action)

@@ -29,7 +29,8 @@ CASES: dict[str, Any] = {
     "D2DUnderlayCrowded-v0": (10_000, "dinkelbach", "price-neighbours"),
     "D2DUnderlayTraffic-v0": (4_000, "dinkelbach", "polite"),
 }
-SIZES, TRIALS = (20, 100, 1000), 400
+SIZES = (20, 100, 1000)
+TRIALS = 400
 
 
 def estimates(played: Results, nash: Results) -> Iterator[tuple[str, str, float | None, Interval]]:
@@ -53,7 +54,8 @@ def misses() -> dict[tuple[str, int], dict[str, list[tuple[bool, bool]]]]:
     found: dict[tuple[str, int], dict[str, list[tuple[bool, bool]]]] = defaultdict(lambda: defaultdict(list))
     rng = np.random.default_rng(0)
     for env, (count, *names) in CASES.items():
-        game, drops = resolve(env), Drops(count, 7, VALIDATION)
+        game = resolve(env)
+        drops = Drops(count, 7, VALIDATION)
         nash = play(load_policy("nash", *game), *game, drops)
         for name in names:
             played = play(load_policy(name, *game), *game, drops)

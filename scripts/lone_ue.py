@@ -30,16 +30,20 @@ def _bound(on_time: float, price: float, parts: int = 60, fades: int = 500) -> f
     sent = np.arange(parts + 1)
     power_w = (2 ** (sent * BACKLOG / parts) - 1) * config.noise_power_w / gains[:, None]
     consumed_w = np.where(sent > 0, power_w / config.pa_efficiency + 2 * config.circuit_power_w, 0)
-    allowed, ee = power_w <= config.max_power_d2d_w, 0.0
+    allowed = power_w <= config.max_power_d2d_w
+    ee = 0.0
     while True:
         # For a backlog of each size: the chance that it leaves in the steps so far, and the energy.
-        chance, energy = (sent == 0) * 1.0, np.zeros(parts + 1)
+        chance = (sent == 0) * 1.0
+        energy = np.zeros(parts + 1)
         for _ in range(STEPS):
             for left in range(parts, 0, -1):
-                then, total = chance[left::-1], energy[left::-1] + consumed_w[:, : left + 1]
+                then = chance[left::-1]
+                total = energy[left::-1] + consumed_w[:, : left + 1]
                 worth = np.where(allowed[:, : left + 1], (BACKLOG + price) * then - ee * total, -np.inf)
                 best = worth.argmax(axis=1)
-                chance[left], energy[left] = then[best].mean(), total[np.arange(fades), best].mean()
+                chance[left] = then[best].mean()
+                energy[left] = total[np.arange(fades), best].mean()
         ee, before = (BACKLOG * chance[-1] + price * (chance[-1] - on_time)) / energy[-1], ee
         if ee < before * (1 + 1e-6):
             return float(ee)

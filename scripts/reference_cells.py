@@ -28,7 +28,8 @@ def downlink() -> list[list[str]]:
             return "-"
         return shown(scores(name, "HexDownlink-v0", 1000, num_d2d=links, episode_length=1), "score", 3, links)
 
-    names, sizes = ("optimum-score", "wmmse", "best-user", "random", "max-power"), (40, 60, 100)
+    names = ("optimum-score", "wmmse", "best-user", "random", "max-power")
+    sizes = (40, 60, 100)
     rows = [[f"`{name}`", *(per_link(name, links) for links in sizes)] for name in names]
     return [["policy", *(f"{links} links" for links in sizes)], *rows]
 
@@ -45,7 +46,8 @@ def vehicles() -> list[list[str]]:
         return f"{row['cellular_sum_rate']:.2f} / {row['d2d_qos']:.3f}"
 
     rules = {"the published random rule": d2d_gym.per_ue(published_random), "`sticky`": "sticky"}
-    payloads, silent = (1, 2, 4, 6), d2d_gym.per_ue(lambda rows: np.zeros(len(rows), int))
+    payloads = (1, 2, 4, 6)
+    silent = d2d_gym.per_ue(lambda rows: np.zeros(len(rows), int))
     table = [["rule", *(f"{payload} x 8,480 bits" for payload in payloads)]]
     table += [[name, *(pair(policy, payload) for payload in payloads)] for name, policy in rules.items()]
     table += [["no V2V", "", pair(silent, 2), "", ""]]
@@ -63,7 +65,8 @@ def seven_cells() -> list[list[str]]:
             "cell_radius_m": radius_m,
             "episode_length": 1,
         }
-        nash, best = scores("nash", episodes=1000, **cell), scores("optimum", episodes=200, **cell)
+        nash = scores("nash", episodes=1000, **cell)
+        best = scores("optimum", episodes=200, **cell)
         own = shown(nash, "d2d_ee", 1), shown(nash, "cellular_ee", 2), shown(nash, "cellular_qos", 3)
         table.append([str(radius_m), *own, shown(best, "vs_nash", 2)])
     return table

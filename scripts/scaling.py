@@ -35,7 +35,8 @@ def id_row(env_id: str, settings: dict[str, Any]) -> list[str]:
     env.reset()
     for _ in range(3):
         env.step(env.action_space.sample())
-    gains, size = math.prod(env.config.gains_shape), ", ".join(f"{k}={v}" for k, v in settings.items())
+    gains = math.prod(env.config.gains_shape)
+    size = ", ".join(f"{k}={v}" for k, v in settings.items())
     per_gain = f"{1e9 * step_s / gains:.2f}", f"{tracemalloc.get_traced_memory()[1] / gains:.0f}"
     return [env_id, size or "as it is", f"{gains:,}", f"{1e6 * step_s:,.0f}", *per_gain]
 
@@ -50,7 +51,8 @@ def scoring_row(episodes: int) -> list[str]:
 
 def certifying_row(pairs: int, channels: int) -> list[str]:
     config = d2d_gym.CellConfig(num_d2d=pairs, num_cellular=channels)
-    gains, cells = d2d_gym.sample_gains(config, 100, seed=0), []
+    gains = d2d_gym.sample_gains(config, 100, seed=0)
+    cells = []
     # Beyond four powers most drops use their whole budget, so only one objective is tried.
     for objective in ("sum_ee", "fair", "sum_rate", "global_ee")[: 4 if gains[0, :, 0].size <= 4 else 1]:
         best = d2d_gym.baselines.solve_optimum(config, gains, objective, certify=True)

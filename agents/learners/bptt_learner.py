@@ -28,7 +28,8 @@ class BpttLearner(Learner[Bptt]):
 
     def __init__(self, settings: RunSettings) -> None:
         super().__init__(settings)
-        recipe, self._inputs = self.recipe, Inputs.of_run(settings.to_dict())
+        recipe = self.recipe
+        self._inputs = Inputs.of_run(settings.to_dict())
         self._length = min(recipe.episode_steps, settings.rules.episode_length)
         self.round_steps = _GAMES * self.num_drops * settings.config.num_agents * self._length
         episodes = TorchEpisodes(self.new_game(settings.config, 0), self._inputs)
@@ -50,7 +51,9 @@ class BpttLearner(Learner[Bptt]):
         return score.item()
 
     def train_round(self, number: int, rounds: int) -> dict[str, float]:
-        settings, recipe, total = self.settings, self.recipe, 0.0
+        settings = self.settings
+        recipe = self.recipe
+        total = 0.0
         games = [
             TorchEpisodes(
                 self.new_game(cell_for(settings, recipe.other_cells_share, each), each), self._inputs

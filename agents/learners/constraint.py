@@ -10,10 +10,13 @@ from d2d_gym.scoring.gate import Condition, conditions, transfer_episodes
 from d2d_gym.scoring.rollout import Results, affordable, play, validation_drops
 
 # About how often a run is checked, and on how many sets of drops in turn.
-CHECKS, _SETS = 60, 10
+CHECKS = 60
+_SETS = 10
 # In the log of a multiplier, per unit of excess. Too low a price does more damage than too high a one.
-_STEP_UP, _STEP_DOWN = 0.5, 0.35
-_LEAST, _MOST = 1e-2, 1e4
+_STEP_UP = 0.5
+_STEP_DOWN = 0.35
+_LEAST = 1e-2
+_MOST = 1e4
 # A new network misses its QoS at any price, and would only drive the multipliers up.
 _GRACE = 0.1
 # Training aims at the whole of `qos_room`, and may end once it has this share of it.
@@ -29,11 +32,14 @@ class Constraint:
     """
 
     def __init__(self, settings: RunSettings) -> None:
-        self._config, self._rules = settings.config, without_objective(settings.rules)
-        self._room, self._nash = settings.recipe.qos_room, dict[int, Results]()
+        self._config = settings.config
+        self._rules = without_objective(settings.rules)
+        self._room = settings.recipe.qos_room
+        self._nash = dict[int, Results]()
         usual = affordable(self._config, self._rules, 2**18, 400)
         self._episodes = max(settings.recipe.least_episodes, usual)
-        self._dataset, self._validated = settings.dataset, _SETS * self._episodes
+        self._dataset = settings.dataset
+        self._validated = _SETS * self._episodes
         if settings.dataset is not None:
             self._validated = min(self._validated, len(settings.dataset.validation))
         nash = self._nash_on(0)

@@ -22,7 +22,8 @@ from d2d_gym.game.game import Game
 
 _UPDATES_PER_ROUND = 4
 # The UEs of each step whose inputs are measured, and the least spread that an input is taken to have.
-_SAMPLED, _LEAST_SPREAD = 256, 0.3
+_SAMPLED = 256
+_LEAST_SPREAD = 0.3
 
 
 class EsLearner(Learner[Es]):
@@ -30,7 +31,8 @@ class EsLearner(Learner[Es]):
 
     def __init__(self, settings: RunSettings) -> None:
         super().__init__(settings)
-        config, rules = settings.config, settings.rules
+        config = settings.config
+        rules = settings.rules
         self.round_steps = _UPDATES_PER_ROUND * 2 * self.num_drops * config.num_agents * rules.episode_length
         game = self.new_game(config, 0)
         self._reader = FeatureReader(config, rules, Inputs.of_run(settings.to_dict()))
@@ -47,7 +49,8 @@ class EsLearner(Learner[Es]):
 
     def _sample_inputs(self, game: Game) -> Arrays:
         """Return each role's inputs (M, F) in an episode of random moves."""
-        memory, found = None, dict[str, list[np.ndarray]]()
+        memory = None
+        found = dict[str, list[np.ndarray]]()
         while not game.over:
             seen = game.observation.rows(game.state)
             memory = self._reader.recall(seen, memory, game.steps)
@@ -61,14 +64,18 @@ class EsLearner(Learner[Es]):
 
     def _play(self, game: Game, shifts: Arrays) -> np.ndarray:
         """Return each drop's return for a UE, (B,). By role, `shifts` (B, F + 1, O) move its weights."""
-        kind, memory, total = game.actions, None, np.zeros(game.count)
-        agents, channels = game.config.num_agents, game.config.num_channels
+        kind = game.actions
+        memory = None
+        total = np.zeros(game.count)
+        agents = game.config.num_agents
+        channels = game.config.num_channels
         while not game.over:
             seen = game.observation.rows(game.state)
             memory = self._reader.recall(seen, memory, game.steps)
             rows = np.full((game.count * agents, channels), SILENT)
             for batch in self._reader.batches(seen, memory):
-                actor, shift = self._actors[batch.role], shifts[batch.role][batch.places // agents]
+                actor = self._actors[batch.role]
+                shift = shifts[batch.role][batch.places // agents]
                 own = shift + torch.vstack([actor["skip"], actor["write_bias"]]).detach().numpy()
                 inputs = (batch.inputs - actor["centre"].numpy()) * self._scales[batch.role].T
                 outputs = (inputs.swapaxes(0, 1) @ own[:, :-1] + own[:, -1:]).swapaxes(0, 1)
@@ -80,17 +87,20 @@ class EsLearner(Learner[Es]):
     def _update(self, number: int) -> float:
         """Learn from batch `number` of the run, and return its mean return."""
         config = cell_for(self.settings, self.recipe.other_cells_share, number)
-        one, other = self.new_game(config, number), self.new_game(config, number)
+        one = self.new_game(config, number)
+        other = self.new_game(config, number)
         shifts = {
             role: self.recipe.noise * torch.randn(one.count, len(actor["skip"]) + 1, len(net.OUTPUTS)).numpy()
             for role, actor in self._actors.items()
         }
-        up, down = self._play(one, shifts), self._play(other, {role: -own for role, own in shifts.items()})
+        up = self._play(one, shifts)
+        down = self._play(other, {role: -own for role, own in shifts.items()})
         # Cells differ in how much their returns vary, and each batch should count alike.
         advantages = (up - down) / (np.linalg.norm(up - down) + 1e-12)
         for role, actor in self._actors.items():
             slope = torch.tensor(np.tensordot(advantages, shifts[role], 1), dtype=torch.float32)
-            actor["skip"].grad, actor["write_bias"].grad = slope[:-1], slope[-1]
+            actor["skip"].grad = slope[:-1]
+            actor["write_bias"].grad = slope[-1]
         self._optimiser.step()
         return float((up + down).mean() / 2)
 

@@ -38,7 +38,8 @@ class GraphLearner(Learner[Gnn]):
         self._resizable = settings.config.layout is None and settings.dataset is None and not is_per_ue
 
     def _cell_for(self, update: int) -> CellConfig:
-        config, rng = self.settings.config, np.random.default_rng([self.settings.seed, update])
+        config = self.settings.config
+        rng = np.random.default_rng([self.settings.seed, update])
         is_usual = rng.random() >= self.recipe.other_sizes_share or update % _UPDATES_PER_ROUND == 0
         if self.recipe.blur_final and not is_usual:
             return cell_for(self.settings, 1, update)
@@ -49,7 +50,8 @@ class GraphLearner(Learner[Gnn]):
         return config.replace(num_d2d=pairs, num_channels=channels, num_cellular=cellular)
 
     def _loss(self, drops: TorchDrops, shares: torch.Tensor, done: float) -> torch.Tensor:
-        result, rules = drops.measure(shares), self.settings.rules
+        result = drops.measure(shares)
+        rules = self.settings.rules
         if blur := self.recipe.blur_final * _FIRST_BLUR ** (1 - done):
             score = blurred_score(rules, result.rate, result.ee, drops.min_rate, blur)
             return -score.mean() / OBJECTIVES[rules.objective].miss_price
@@ -57,7 +59,8 @@ class GraphLearner(Learner[Gnn]):
             welfare = torch.log(result.ee + (1 if aim == "fair" else 1e-12)).mean()
         else:
             welfare = torch.log((result.rate if aim == "sum_rate" else result.ee).mean() + 1e-12)
-        margin, reached = self.recipe.qos_margin, result.rate / drops.min_rate.clamp(min=1e-12)
+        margin = self.recipe.qos_margin
+        reached = result.rate / drops.min_rate.clamp(min=1e-12)
         if self.constraint is None:
             hinge = torch.relu(margin - reached) * (drops.min_rate > 0)
             return self.recipe.qos_weight * hinge.mean() - welfare
@@ -69,13 +72,15 @@ class GraphLearner(Learner[Gnn]):
         return (deficit * prices).mean() + excess - welfare
 
     def _game_for(self, update: int) -> Game:
-        settings, config = self.settings, self._cell_for(update)
+        settings = self.settings
+        config = self._cell_for(update)
         # The same number of nodes in every update, whatever the size of the cell.
         nodes = self.num_drops * math.prod(settings.config.powers_shape)
         return self.new_game(config, update, nodes // math.prod(config.powers_shape))
 
     def train_round(self, number: int, rounds: int) -> dict[str, float]:
-        settings, logged = self.settings, dict[str, float]()
+        settings = self.settings
+        logged = dict[str, float]()
         for index, update in enumerate(range(number * _UPDATES_PER_ROUND, (number + 1) * _UPDATES_PER_ROUND)):
             done = (update + 1) / (rounds * _UPDATES_PER_ROUND + 1)
             rate = self.recipe.learning_rate * min(done / _WARM_UP, (1 + math.cos(math.pi * done)) / 2)

@@ -35,7 +35,9 @@ class LagrangianReward(Reward):
     def __init__(self, settings: RunSettings, constraint: Constraint) -> None:
         config = settings.config
         super().__init__(config, network_of(config), RewardSettings(settings.rules.reward_scale, 0.0))
-        self._constraint, self._kind, self._recipe = constraint, settings.rules.reward, settings.recipe
+        self._constraint = constraint
+        self._kind = settings.rules.reward
+        self._recipe = settings.recipe
         self._aim = settings.aim
         self._ues = self._network.ues.view(np.recarray)
 

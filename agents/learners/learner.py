@@ -42,7 +42,8 @@ class Learner(Generic[H]):
     round_steps: int
 
     def __init__(self, settings: RunSettings) -> None:
-        self.settings, self.recipe = settings, cast(H, settings.recipe)
+        self.settings = settings
+        self.recipe = cast(H, settings.recipe)
         self.observed = observed_sample(settings.config, settings.rules)
         self.num_drops = max(1, self.recipe.parallel_ues // settings.config.num_agents)
         self.constraint = Constraint(settings) if self.recipe.constrained else None
@@ -53,7 +54,8 @@ class Learner(Generic[H]):
 
         It has `drops` drops, by default as many as hold `parallel_ues`, and never more than `num_drops`.
         """
-        settings, first = self.settings, number * self.num_drops
+        settings = self.settings
+        first = number * self.num_drops
         drops = self.recipe.parallel_ues // config.num_agents if drops is None else drops
         count = max(1, min(self.num_drops, drops))
         game = Game(config, settings.rules, count, settings.dataset)

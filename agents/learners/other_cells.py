@@ -27,7 +27,8 @@ _MOST_MORE_PAIRS = 28
 
 def cell_for(settings: RunSettings, share: float, number: int) -> CellConfig:
     """Return the cell of a run's batch `number`: another with the chance `share`, and else its own."""
-    config, rng = settings.config, np.random.default_rng([settings.seed, number])
+    config = settings.config
+    rng = np.random.default_rng([settings.seed, number])
     if rng.random() >= share:
         return config
     is_placed = config.layout is not None or settings.dataset is not None or callable(config.placement)

@@ -51,7 +51,9 @@ class RlooLearner(Learner[Rloo]):
 
     def __init__(self, settings: RunSettings) -> None:
         super().__init__(settings)
-        recipe, config, rules = self.recipe, settings.config, settings.rules
+        recipe = self.recipe
+        config = settings.config
+        rules = settings.rules
         self._tries = 2 * recipe.pairs_of_tries
         per_link = max(self._tries, recipe.width * 4 * (1 + recipe.layers), config.num_ues)
         shape = self.num_drops, *config.powers_shape, per_link
@@ -65,7 +67,8 @@ class RlooLearner(Learner[Rloo]):
         self._quietest = float(game.actions.menu.min(initial=1) if len(game.actions.menu) else SILENT)
 
         game.step(np.full(game.state.powers_w.shape, recipe.first_action, np.float32))
-        self._actors, self._critics = nn.ModuleDict(), nn.ModuleDict()
+        self._actors = nn.ModuleDict()
+        self._critics = nn.ModuleDict()
         for batch in self._reader.batches(*self._see(game, None), idle_too=True):
             sample = torch.from_numpy(batch.inputs)
             self._actors[batch.role] = new_actor(sample, recipe)
@@ -89,7 +92,8 @@ class RlooLearner(Learner[Rloo]):
 
     def _draw(self, outputs: Tensor, batch: Batch, left: float) -> _Tries:
         """Draw Gaussian powers in mirrored pairs, and an option for each. `left` of the run is to go."""
-        recipe, options = self.recipe, self._options
+        recipe = self.recipe
+        options = self._options
         mean = net.power_of(outputs, torch.from_numpy(batch.enough), torch) + torch.from_numpy(batch.shift)
         spread = math.exp(left * recipe.log_std_init + (1 - left) * recipe.log_std_final)
         noise = torch.randn(self._tries // 2, *mean.shape)
@@ -109,7 +113,8 @@ class RlooLearner(Learner[Rloo]):
     @torch.no_grad()
     def _try(self, game: Game, joint: np.ndarray, memory: np.ndarray | None) -> np.ndarray:
         """Play a move, take it back, and return each UE's return (B * U,). An empty queue ends one."""
-        state, gamma = game.state, self.recipe.gamma
+        state = game.state
+        gamma = self.recipe.gamma
         info = game.step(joint, advance=gamma > 0)
         info = {
             name: info[name][:, : game.config.num_agents]
@@ -124,7 +129,8 @@ class RlooLearner(Learner[Rloo]):
     def _update(self, game: Game, before: np.ndarray | None, left: float) -> tuple[np.ndarray | None, float]:
         """Learn from this state, and move on by the likeliest actions. Returns the memory and reward."""
         seen, memory = self._see(game, before)
-        count, drawn = game.config.num_channels, []
+        count = game.config.num_channels
+        drawn = []
         rows = np.full((self._tries + 1, game.count * game.config.num_agents, count), SILENT)
         for batch in self._reader.batches(seen, memory):
             outputs = _run(self._actors[batch.role], batch)
@@ -150,10 +156,12 @@ class RlooLearner(Learner[Rloo]):
         return memory, float(game.step(likeliest)["rewards"].mean())
 
     def train_round(self, number: int, rounds: int) -> dict[str, float]:
-        numbers, share = range(number * _GAMES, (number + 1) * _GAMES), self.recipe.other_cells_share
+        numbers = range(number * _GAMES, (number + 1) * _GAMES)
+        share = self.recipe.other_cells_share
         games = [self._start(cell_for(self.settings, share, each), each) for each in numbers]
         memories: list[np.ndarray | None] = [None] * _GAMES
-        length, total = self.settings.rules.episode_length, 0.0
+        length = self.settings.rules.episode_length
+        total = 0.0
         for step in range(length):
             left = 1 - (number + (step + 0.5) / length) / rounds
             rate = self.recipe.learning_rate * warm_up_and_decay(left)
@@ -167,7 +175,8 @@ class RlooLearner(Learner[Rloo]):
         return weights_of(self._actors)
 
     def policy(self) -> Policy:
-        config, rules = self.settings.config, self.settings.rules
+        config = self.settings.config
+        rules = self.settings.rules
         return net.ChannelPolicy(config, rules, self.weights(), self._inputs, np.float32)
 
     def parts(self) -> dict[str, Any]:

@@ -21,10 +21,12 @@ R = TypeVar("R", bound=OffPolicy)
 class Sb3Learner(Learner[S]):
     def __init__(self, settings: RunSettings) -> None:
         super().__init__(settings)
-        recipe, length = self.recipe, settings.rules.episode_length
+        recipe = self.recipe
+        length = settings.rules.episode_length
         self.env = TrainingEnv(self.num_drops, settings, recipe, self.reward)
         self.round_steps = self.num_drops * settings.config.num_agents * length
-        self._round_rows, self._left = self.env.num_envs * length, 1.0
+        self._round_rows = self.env.num_envs * length
+        self._left = 1.0
         # A joint row stands for all UEs of a cell, so counts of UE steps shrink by that much.
         self._ues_per_row = self.round_steps // self._round_rows
         kept = max(self._round_rows, getattr(recipe, "buffer_size", 0) // self._ues_per_row)

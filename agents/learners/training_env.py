@@ -20,9 +20,11 @@ class TrainingEnv(SharedPolicyVecEnv):
     """
 
     def __init__(self, num_cells: int, run: RunSettings, recipe: Sb3, reward: Reward | None) -> None:
-        self._per_ue, self._bootstrap = run.view != "joint", recipe.gamma > 0
+        self._per_ue = run.view != "joint"
+        self._bootstrap = recipe.gamma > 0
         super().__init__(num_cells, config=run.config, **vars(run.rules))
-        self._game.reward, self._sorts_gains = reward or self._game.reward, run.sorts_gains
+        self._game.reward = reward or self._game.reward
+        self._sorts_gains = run.sorts_gains
         self._game.dataset = run.dataset
         is_own_ee = (run.rules.reward, run.rules.objective, reward) == ("ee", "sum_ee", None)
         self._log_signal = recipe.log_signal and is_own_ee and not self._game.terms_vary

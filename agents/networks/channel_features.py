@@ -64,8 +64,13 @@ def describe(seen: Sensed, objective: int, xp: Any) -> tuple[list[Any], Any]:
         reduced = reduce(values, axis=0)
         return reduced if seen.alone is None else xp.where(seen.alone, values, reduced)
 
-    quality, shares, rate, wanted = seen.quality, seen.shares, seen.rate, seen.wanted
-    sent, sinr, level = over_channels(xp.sum, shares), quality * shares, bels(quality, xp, -3, 12)
+    quality = seen.quality
+    shares = seen.shares
+    rate = seen.rate
+    wanted = seen.wanted
+    sent = over_channels(xp.sum, shares)
+    sinr = quality * shares
+    level = bels(quality, xp, -3, 12)
     consumed_w = as_python(consumed_power)(sent * seen.unit_w, seen.ue) + _TINY
     per_utility = as_python(rate_per_utility)(objective, rate, consumed_w)
     # In utility per unit of power: what sending costs the UE itself, and what it costs the others.
@@ -75,7 +80,8 @@ def describe(seen: Sensed, objective: int, xp: Any) -> tuple[list[Any], Any]:
     # What the first watt on a channel brings, against those costs.
     worth = bels(LOG2_E * quality / per_utility / (cost + harm), xp, -3, 9)
     needed = bels(xp.expm1(wanted.clip(0, 40) / LOG2_E) / (quality + _TINY), xp, -9, 2)
-    best_level, best_worth = over_channels(xp.amax, level), over_channels(xp.amax, worth)
+    best_level = over_channels(xp.amax, level)
+    best_worth = over_channels(xp.amax, worth)
     features = [
         level / 2,
         (level - best_level).clip(-2),
@@ -96,7 +102,8 @@ def describe(seen: Sensed, objective: int, xp: Any) -> tuple[list[Any], Any]:
         reached = rate / (wanted + _TINY)
         features += [xp.tanh(2 * bels(reached, xp)), xp.tanh(3 * (reached - 1))]
     else:
-        left, good = seen.steps_left.clip(1), over_channels(xp.sum, level > best_level - 1)
+        left = seen.steps_left.clip(1)
+        good = over_channels(xp.sum, level > best_level - 1)
         features += [xp.log1p(wanted), wanted / (1 + 3 * good * best_level.clip(0)), 1 / left, xp.log(left)]
     if seen.harm is not None:
         features += [bels(harm / cost, xp, -3, 4) / 2, harm / (harm + cost)]

@@ -17,7 +17,8 @@ from d2d_gym.radio.config import CellConfig
 
 # A network's outputs for each channel: a logit, and three that `power_of` reads.
 CHOICE, POWER, MARGIN, GIVE_UP = OUTPUTS = range(4)
-FIRST_ACTION, ACTION_PER_OUTPUT = 0.2, 0.1
+FIRST_ACTION = 0.2
+ACTION_PER_OUTPUT = 0.1
 # Per unit of action: the larger of two powers is blurred over 1 dB.
 _SHARPNESS = 30.0
 # Links per pass, so that the layers stay in the cache.
@@ -39,7 +40,8 @@ def power_of(outputs: Any, enough: Any, xp: Any) -> Any:
 
     The second lets a UE aim at its QoS to a fraction of a dB, or give it up.
     """
-    free, doubt = FIRST_ACTION + ACTION_PER_OUTPUT * outputs[..., POWER], outputs[..., GIVE_UP] - 4
+    free = FIRST_ACTION + ACTION_PER_OUTPUT * outputs[..., POWER]
+    doubt = outputs[..., GIVE_UP] - 4
     for_qos = enough + 0.02 * (1 + outputs[..., MARGIN]) - 0.3 * xp.logaddexp(doubt, 0 * doubt)
     return xp.logaddexp(_SHARPNESS * free, _SHARPNESS * for_qos) / _SHARPNESS
 
@@ -104,7 +106,8 @@ class ChannelPolicy(RowPolicy):
         self.reads_rows_alone = not inputs.memory
         self._reader = FeatureReader(config, trained, inputs)
         self._options = Options.under(trained, self._reader)
-        self._dtype, self._weights = dtype, dict[str, dict[str, np.ndarray]]()
+        self._dtype = dtype
+        self._weights = dict[str, dict[str, np.ndarray]]()
         for key, array in weights.items():
             role, name = key.split(".")
             self._weights.setdefault(role, {})[name] = array.astype(dtype)
@@ -123,10 +126,12 @@ class ChannelPolicy(RowPolicy):
     def decide(self, game: Game) -> np.ndarray:
         if self.reads_rows_alone:
             return super().decide(game)
-        rows, steps = game.rows(self.observer(game)), game.steps
+        rows = game.rows(self.observer(game))
+        steps = game.steps
         if self._steps is None or len(steps) != len(self._steps):
             self._before = None
         elif (steps != self._steps).any():  # asked again within a step, it must not count that step twice
             self._before = self._memory
-        self._steps, self._memory = steps, self._reader.recall(rows, self._before, steps)
+        self._memory = self._reader.recall(rows, self._before, steps)
+        self._steps = steps
         return self.actions.from_ues(self.act(rows, self._memory))

@@ -70,7 +70,8 @@ class FeatureReader:
     def __init__(self, config: CellConfig, rules: GameSettings, inputs: Inputs) -> None:
         network = network_of(config)
         self._of_parts = features_of(parts_of(config, rules))
-        self._count, (self._remembers, self._units_w) = len(network.links), inputs
+        self._count = len(network.links)
+        (self._remembers, self._units_w) = inputs
         self._ues = {role: network.ues[ues[0]] for role, ues in network.agent_roles.items()}
         self._objective = rules.reward_settings.objective
         self._has_harm = rules.observation != "local"
@@ -118,7 +119,8 @@ class FeatureReader:
             return np.ascontiguousarray((block if everywhere else np.take_along_axis(block, channels, 1)).T)
 
         unit_w = self._units_w[role] if self._units_w else seen.limit_w
-        headroom, changes = seen.limit_w / unit_w, tuple[np.ndarray, ...]()
+        headroom = seen.limit_w / unit_w
+        changes = tuple[np.ndarray, ...]()
         if memory is not None:
             gain, interference, weight = map(own, np.moveaxis(memory, 1, 0))
             changes = (

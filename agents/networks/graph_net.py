@@ -100,7 +100,8 @@ class GraphNet(nn.Module):
 
     def __init__(self, layers: int, width: int) -> None:
         super().__init__()
-        self.width, self.layers = width, nn.ModuleList(_Layer(width) for _ in range(layers))
+        self.width = width
+        self.layers = nn.ModuleList(_Layer(width) for _ in range(layers))
 
     def refine(self, drops: TorchDrops, draft: Draft | None) -> Draft:
         """Make one pass through the layers, from an earlier pass or else from a low, even power."""

@@ -17,12 +17,14 @@ def _sort(rows: np.ndarray, starts: np.ndarray, order: np.ndarray, out: np.ndarr
     channels = order.shape[1]
     for m in range(len(rows)):
         for k in range(channels):  # an insertion sort: stable, and rows are short
-            key, place = (rows[m, USABLE * channels + k], rows[m, QUALITY * channels + k]), k
+            key = (rows[m, USABLE * channels + k], rows[m, QUALITY * channels + k])
+            place = k
             while place > 0:
                 ahead = order[m, place - 1]
                 if (rows[m, USABLE * channels + ahead], rows[m, QUALITY * channels + ahead]) >= key:
                     break
-                order[m, place], place = ahead, place - 1
+                order[m, place] = ahead
+                place = place - 1
             order[m, place] = k
         for start in starts:
             for k in range(channels):
@@ -37,8 +39,10 @@ def sort_channels(
     A network then learns one rule, not one for each arrangement of the channels. The rows of a user's
     function have no known order, and stay as they are. `gains_too` is for rows that end in all gains.
     """
-    rows, channels = np.ascontiguousarray(rows), config.num_channels
-    out, order = rows.copy(), np.tile(np.arange(channels), (len(rows), 1))
+    rows = np.ascontiguousarray(rows)
+    channels = config.num_channels
+    out = rows.copy()
+    order = np.tile(np.arange(channels), (len(rows), 1))
     if observation.channel_columns:
         _sort(rows, np.array(observation.channel_columns), order, out)
     if gains_too:
@@ -55,7 +59,8 @@ class Mlp:
         names = [(f"weight_{i}", f"bias_{i}") for i in range(len(weights) // 2)]
         # In float64, so that an action does not depend on the size of the batch that it is in.
         self._layers = [(weights[w].T.astype(float), weights[b].astype(float)) for w, b in names]
-        self._squashed, self.inputs = squashed, len(self._layers[0][0])
+        self._squashed = squashed
+        self.inputs = len(self._layers[0][0])
         self.outputs = len(self._layers[-1][1])
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
@@ -71,14 +76,17 @@ class _MlpPolicy(Policy):
 
     def __init__(self, trained: Game, network: Mlp) -> None:
         super().__init__(trained.config, trained.rules)
-        self._network, self._observation = network, trained.observation
-        self.level, self.actions = trained.rules.observation, trained.actions
+        self._network = network
+        self._observation = trained.observation
+        self.level = trained.rules.observation
+        self.actions = trained.actions
 
 
 class SharedMlp(_MlpPolicy, RowPolicy):
     def __init__(self, trained: Game, network: Mlp, sorts_gains: bool) -> None:
         super().__init__(trained, network)
-        self.knows, self._sorts_gains = trained.observation.knows, sorts_gains
+        self.knows = trained.observation.knows
+        self._sorts_gains = sorts_gains
 
     def act(self, rows: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the likeliest actions, once `noise` is added to the network's outputs."""

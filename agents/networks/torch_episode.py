@@ -42,25 +42,34 @@ class TorchEpisodes:
     """
 
     def __init__(self, game: Game, inputs: Inputs) -> None:
-        self._game, self._channel, self._remembers = game, game.state.channel, inputs.memory
-        links, self._pairs = game.network.links, game.config.num_d2d
+        self._game = game
+        self._channel = game.state.channel
+        self._remembers = inputs.memory
+        links = game.network.links
+        self._pairs = game.config.num_d2d
         ues = game.network.ues[links["owner"]]
 
         def constant(values: np.ndarray) -> Tensor:
             return torch.tensor(values[:, None].astype(np.float32))
 
-        unit_w, self._in_watts = links["max_power_w"], inputs.units_w is not None
+        unit_w = links["max_power_w"]
+        self._in_watts = inputs.units_w is not None
         if inputs.units_w is not None:
             unit_w = np.where(links["is_cellular"], inputs.units_w["cellular"], inputs.units_w["d2d"])
-        self._unit_w, self._headroom = constant(unit_w), constant(links["max_power_w"] / unit_w)
-        self._min_rate, self._alone = constant(ues["min_rate"]), constant(links["is_cellular"]) > 0
+        self._unit_w = constant(unit_w)
+        self._headroom = constant(links["max_power_w"] / unit_w)
+        self._min_rate = constant(ues["min_rate"])
+        self._alone = constant(links["is_cellular"]) > 0
         self._ue = SimpleNamespace(
             **{name: constant(ues[name]) for name in ("circuit_power_w", "pa_efficiency")}
         )
-        self._shift, self._menu = self._headroom.log10() / _BELS_PER_UNIT, torch.tensor(game.actions.menu)
+        self._shift = self._headroom.log10() / _BELS_PER_UNIT
+        self._menu = torch.tensor(game.actions.menu)
         self._converted: list[tuple[np.ndarray, TorchDrops]] = []
         self._played_on = self.drops = self._in_torch(self._channel.gains)
-        self._shares, self._steps, self._means = torch.zeros(self.drops.own.shape), 0, None
+        self._shares = torch.zeros(self.drops.own.shape)
+        self._steps = 0
+        self._means = None
         self._last = self.drops.measure(self._shares)
 
     def _in_torch(self, gains: np.ndarray) -> TorchDrops:
@@ -72,7 +81,8 @@ class TorchEpisodes:
 
     def _harm(self, known: TorchDrops, noise_rise: Tensor) -> Tensor:
         """Return the utility that the others lose to a link's whole limit, to first order: (B, K, L)."""
-        last, objective = self._last, self._game.reward_settings.objective
+        last = self._last
+        objective = self._game.reward_settings.objective
         sinr = self._shares * known.own / noise_rise
         loss = LOG2_E * sinr / ((1 + sinr) * noise_rise) * (sinr <= known.max_sinr)
         per_utility = as_python(rate_per_utility)(objective, last.rate, last.consumed_w)
@@ -80,14 +90,17 @@ class TorchEpisodes:
 
     def inputs(self) -> tuple[dict[str, Tensor], Tensor]:
         """Return each role's inputs (C, ..., F) at this step, and the actions that meet QoS, (K, B, L)."""
-        rules, known = self._game.rules, self._in_torch(self._channel.known)
+        rules = self._game.rules
+        known = self._in_torch(self._channel.known)
         is_heard = rules.interference_feature == "heard" or known is self._played_on
         noise_rise = self._last.noise_rise if is_heard else known.noise_rise(self._shares)
         harm = None if rules.observation == "local" else self._harm(known, noise_rise).transpose(0, 1)
-        own, noise_rise = known.own.transpose(0, 1), noise_rise.transpose(0, 1).contiguous()
+        own = known.own.transpose(0, 1)
+        noise_rise = noise_rise.transpose(0, 1).contiguous()
         changes: tuple[Tensor, ...] = ()
         if self._remembers:
-            now, weight = bels(torch.stack([own, noise_rise]), torch, -20, 20), 1 / (1 + self._steps)
+            now = bels(torch.stack([own, noise_rise]), torch, -20, 20)
+            weight = 1 / (1 + self._steps)
             self._means = remember(now, self._means, weight := max(weight, LEAST_WEIGHT))
             changes = *(now - self._means), torch.tensor(weight)
         sensed = Sensed(
@@ -141,7 +154,8 @@ class TorchEpisodes:
 
         A UE loses by spreading its chances, so it learns to settle on one choice.
         """
-        drops, levels = self.drops, _shares_of(self._menu)
+        drops = self.drops
+        levels = _shares_of(self._menu)
         heard = drops.measure(shares := chances @ levels)
         rate = drops.rate_of((drops.own / heard.noise_rise)[..., None] * levels)
         drain_w, circuit_w, min_rate = (
@@ -152,11 +166,15 @@ class TorchEpisodes:
         return drops.per_ue((chances * score).sum(-1))
 
     def _advance(self, shares: Tensor, result: Signals) -> None:
-        self._shares, self._last, self._played_on = shares, result, self.drops
-        self._channel, self._steps = self._channel.advanced(), self._steps + 1
+        self._shares = shares
+        self._last = result
+        self._played_on = self.drops
+        self._channel = self._channel.advanced()
+        self._steps = self._steps + 1
         self.drops = self._in_torch(self._channel.gains)
 
     def detach(self) -> None:
         """Let no later gradient reach the steps so far."""
-        self._shares, self._last = self._shares.detach(), Signals(*(x.detach() for x in self._last))
+        self._shares = self._shares.detach()
+        self._last = Signals(*(x.detach() for x in self._last))
         self._means = None if self._means is None else self._means.detach()

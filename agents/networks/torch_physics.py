@@ -40,7 +40,8 @@ class TorchDrops:
         snr = torch.tensor(np.minimum(gains * (links["max_power_w"][..., None] / noise_w), 1e18), dtype=dtype)
         self.own = snr.diagonal(dim1=-2, dim2=-1)
         self.cross = snr * (1 - torch.eye(links.shape[1], dtype=dtype))
-        self.ues, self.threshold = ues, torch.tensor(links["threshold_w"] / noise_w, dtype=dtype)
+        self.ues = ues
+        self.threshold = torch.tensor(links["threshold_w"] / noise_w, dtype=dtype)
         self.max_sinr = float(ues["max_sinr"][0])
         self.owners = torch.tensor(links["owner"].copy())
         self.is_cellular = torch.tensor(links["is_cellular"].copy(), dtype=dtype)

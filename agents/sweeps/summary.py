@@ -89,7 +89,8 @@ def write_summary(out: Path, rows: Sequence[Row], more_metrics: Sequence[str] = 
         records.append(record | {"env": row.env, "changed": row.changed})
     write_csv(out / _CSV, records)
 
-    keys, groups = list(rows[0].point), defaultdict[tuple[str, ...], list[Row]](list)
+    keys = list(rows[0].point)
+    groups = defaultdict[tuple[str, ...], list[Row]](list)
     for row in rows:
         groups[row.algo, *map(str, row.point.values())].append(row)
     digits = _DIGITS | {metric: _DIGITS.get(metric, 4) for metric in more_metrics}

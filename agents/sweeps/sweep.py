@@ -87,7 +87,8 @@ class Job:
         return f"scores-{self.episodes}.json"
 
     def score(self, directory: Path, file: str = "") -> None:
-        own, dataset = self.settings, self.settings.dataset
+        own = self.settings
+        dataset = self.settings.dataset
         setup = ScoringSetup(own.env, own.config, own.rules, dataset=dataset)
         count = self.episodes if dataset is None else min(self.episodes, len(dataset.validation))
         recording = held_out(setup, count)
@@ -156,7 +157,8 @@ def plan_sweep(
     settings: Mapping[str, Any],
 ) -> list[Planned]:
     """Return a row for each run, with its job. A grid point that makes no cell fails alone, unless all do."""
-    env, policies = check_scenario(env), dict(map(_algo_or_policy, algos))
+    env = check_scenario(env)
+    policies = dict(map(_algo_or_policy, algos))
     check_int("episodes", episodes, 1, MAX_EPISODES)
     seeds = list(dict.fromkeys(check_int("seed", seed, 0, 2**32 - 1) for seed in seeds))
     recipes = {algo: ALGORITHMS[algo].__dataclass_fields__ for algo in policies if algo in ALGORITHMS}
@@ -200,7 +202,8 @@ def run_sweep(
 ) -> tuple[str, int]:
     """Do the runs that `out` lacks, and write the results. Returns the table, and the rows that were done."""
     with run.locked(out):
-        wanted, errors = {job.name: job for _, job in planned if job is not None}, dict[str, str]()
+        wanted = {job.name: job for _, job in planned if job is not None}
+        errors = dict[str, str]()
         todo = [job for name, job in wanted.items() if not (out / "runs" / name).is_dir()]
         skipped = sum(job is not None and (out / "runs" / job.name).is_dir() for _, job in planned)
         results = run_on_cluster(work, todo, cluster) if cluster else run_on_processes(work, todo, jobs)
@@ -216,7 +219,8 @@ def run_sweep(
                 row.error = errors[job.name]
             elif job is not None:
                 try:
-                    row.scores, row.directory = _read_scores(out / "runs" / job.name, job), f"runs/{job.name}"
+                    row.scores = _read_scores(out / "runs" / job.name, job)
+                    row.directory = f"runs/{job.name}"
                 except InputError as error:
                     row.error = str(error)
         return write_summary(out, [row for row, _ in planned], metrics), skipped

@@ -20,17 +20,25 @@ def _solve_dual(own: Filling, ue: Ue, q: float) -> tuple[float, float]:
 
     The paper leaves the step sizes open. These diminish, and are scaled by the slope of each constraint.
     """
-    eta, limit_w, min_rate = ue.pa_efficiency, ue.max_power_w, ue.min_rate
-    floors_w, out_w, lowest_w = own.floors_w, own.powers_w, lowest_floor(own.floors_w)
+    eta = ue.pa_efficiency
+    limit_w = ue.max_power_w
+    min_rate = ue.min_rate
+    floors_w = own.floors_w
+    out_w = own.powers_w
+    lowest_w = lowest_floor(own.floors_w)
     # At q = 0 the water level is finite only if beta starts above zero.
-    alpha, beta = 0.0, max(LOG2_E / (lowest_w + limit_w) - q / eta, 0.0)
+    alpha = 0.0
+    beta = max(LOG2_E / (lowest_w + limit_w) - q / eta, 0.0)
     for tau in range(_DUAL_STEPS):
         level_w = eta * (1.0 + alpha) * LOG2_E / (q + eta * beta)
-        wet, sent_w = 0, 0.0
+        wet = 0
+        sent_w = 0.0
         for k in range(len(floors_w)):
             out_w[k] = max(level_w - floors_w[k], 0.0)
-            wet, sent_w = wet + (out_w[k] > 0.0), sent_w + out_w[k]
-        surplus, excess_w = own_result(own, ue)[0] - min_rate, sent_w - limit_w
+            wet = wet + (out_w[k] > 0.0)
+            sent_w = sent_w + out_w[k]
+        surplus = own_result(own, ue)[0] - min_rate
+        excess_w = sent_w - limit_w
         rate_settled = (abs(surplus) if alpha > 0.0 else -surplus) <= _DUAL_TOLERANCE * min_rate
         if rate_settled and (abs(excess_w) if beta > 0.0 else excess_w) <= _DUAL_TOLERANCE * limit_w:
             break
@@ -55,7 +63,9 @@ def respond_as_printed(own: Filling, ue: Ue, for_ee: bool, trace: np.ndarray) ->
     for iteration in trace:
         iteration.alpha, iteration.beta = _solve_dual(own, ue, q)
         rate, consumed_w = own_result(own, ue)
-        iteration.ran, iteration.q, iteration.f = True, q, rate - q * consumed_w
+        iteration.ran = True
+        iteration.q = q
+        iteration.f = rate - q * consumed_w
         if not for_ee or iteration.f <= DELTA:
             return
         q = rate / consumed_w

@@ -56,8 +56,11 @@ class _Box(NamedTuple):
 @no_alloc
 def _fill(box: _Box, u: int, depth_w: float) -> float:
     """Water-fill one UE's part of the box, into `box.relaxed`; return its sent power."""
-    ue, sent_w = box.network.ues[u], 0.0
-    t, first, end = ue.link, ue.first_channel, ue.end_channel
+    ue = box.network.ues[u]
+    sent_w = 0.0
+    t = ue.link
+    first = ue.first_channel
+    end = ue.end_channel
     for k in range(first, end):
         wanted_w = depth_w - (box.floors_w[t, k] - box.depths[u].floor_w)
         box.point_w[t, k] = min(max(wanted_w, box.low_w[k, t]), box.high_w[k, t])
@@ -92,12 +95,16 @@ def _crossing(box: _Box, u: int, of_rate: bool, target: float, high_w: float) ->
 @no_alloc
 def _limit_depths(box: _Box, u: int) -> bool:
     """Bracket, from outside, the depths that meet the UE's limit and QoS; False if there are none."""
-    ue, depths, low_sum_w, most_w = box.network.ues[u], box.depths[u], 0.0, 0.0
+    ue = box.network.ues[u]
+    depths = box.depths[u]
+    low_sum_w = 0.0
+    most_w = 0.0
     depths.floor_w = lowest_floor(box.floors_w[ue.link, ue.first_channel : ue.end_channel])
     for k in range(ue.first_channel, ue.end_channel):
         # A channel whose floor is this far above the lowest adds nothing that a float can hold.
         step_w = min(box.floors_w[ue.link, k] - depths.floor_w, 1e20 * (depths.floor_w + ue.max_power_w))
-        low_sum_w, most_w = low_sum_w + box.low_w[k, ue.link], max(most_w, step_w + box.high_w[k, ue.link])
+        low_sum_w = low_sum_w + box.low_w[k, ue.link]
+        most_w = max(most_w, step_w + box.high_w[k, ue.link])
     if low_sum_w > ue.max_power_w * (1 + _SAFETY):
         return False
     depths.most_w = min(most_w, 1e150)
@@ -114,19 +121,23 @@ def _limit_depths(box: _Box, u: int) -> bool:
 @no_alloc
 def _best_ratio(box: _Box, first_ue: int, end_ue: int) -> None:
     """Run Dinkelbach's iteration for total rate over total consumed power of a range of UEs."""
-    q, strongest = 0.0, first_ue
+    q = 0.0
+    strongest = first_ue
     for u in range(first_ue, end_ue):
         strongest = u if box.depths[u].floor_w < box.depths[strongest].floor_w else strongest
     for _ in range(200):
-        rate, consumed_w = 0.0, 0.0
+        rate = 0.0
+        consumed_w = 0.0
         for u in range(first_ue, end_ue):
             depths = box.depths[u]
             depth_w = box.network.ues[u].pa_efficiency * LOG2_E / q - depths.floor_w
             # With no circuit power the ratio peaks as all fall silent, so one UE keeps a trace of power.
             trace_w = 1e-10 * depths.floor_w * (u == strongest)
             _fill(box, u, min(max(depth_w, depths.least_w, trace_w), depths.most_w))
-            rate, consumed_w = rate + box.relaxed.rate[u], consumed_w + box.relaxed.consumed_w[u]
-        before, q = q, energy_efficiency(rate, consumed_w)
+            rate = rate + box.relaxed.rate[u]
+            consumed_w = consumed_w + box.relaxed.consumed_w[u]
+        before = q
+        q = energy_efficiency(rate, consumed_w)
         if q <= before * (1 + 1e-10):
             break
 
@@ -134,7 +145,8 @@ def _best_ratio(box: _Box, first_ue: int, end_ue: int) -> None:
 @inline
 def _find_floors(box: _Box) -> bool:
     """Find the floors, and lower the upper corner to the thresholds. False if the lower one breaks one."""
-    gains, interference_noise_w = box.gains, box.relaxed.interference_noise_w
+    gains = box.gains
+    interference_noise_w = box.relaxed.interference_noise_w
     fill_interference(gains, box.low_w, 0.0, interference_noise_w)
     for k in range(len(interference_noise_w)):
         for r, link in enumerate(box.network.links[k]):
@@ -165,7 +177,8 @@ def _bound(box: _Box) -> float:
     if box.objective == GLOBAL_EE:
         _best_ratio(box, 0, len(ues))
     for u, ue in enumerate(ues):
-        k, t = ue.first_channel, ue.link
+        k = ue.first_channel
+        t = ue.link
         if ue.end_channel == k + 1:  # with one channel the depth is the power, so QoS raises the lower corner
             box.low_w[k, t] = min(max(box.low_w[k, t], box.depths[u].least_w), box.high_w[k, t])
     value = welfare.total(box.objective, box.relaxed.rate, box.relaxed.consumed_w)
@@ -175,7 +188,10 @@ def _bound(box: _Box) -> float:
 @inline
 def _looseness(box: _Box, k: int, t: int, total: float) -> tuple[float, float]:
     """Return how much the range of one power blurs the others' rates, and the most it raises a floor."""
-    width_w, relaxed, looseness, loudest = box.high_w[k, t] - box.low_w[k, t], box.relaxed, 0.0, 0.0
+    width_w = box.high_w[k, t] - box.low_w[k, t]
+    relaxed = box.relaxed
+    looseness = 0.0
+    loudest = 0.0
     for r, link in enumerate(box.network.links[k]):
         if r == t:
             continue
@@ -189,7 +205,8 @@ def _looseness(box: _Box, k: int, t: int, total: float) -> tuple[float, float]:
             lost /= max(relaxed.consumed_w[link.owner] * total if box.objective == SUM_EE else total, 1e-100)
         growth = max(growth, width_w * box.gains[k, t, r] / link.threshold_w)
         # A victim with little to lose still counts: its QoS may be what binds.
-        looseness, loudest = looseness + lost + 0.002 * math.log1p(growth), max(loudest, growth)
+        looseness = looseness + lost + 0.002 * math.log1p(growth)
+        loudest = max(loudest, growth)
     return looseness, loudest
 
 
@@ -198,12 +215,14 @@ def _choose_cut(box: _Box) -> tuple[int, int, float]:
     """Return the power whose range blurs the bound most, and where to cut it. Call `_bound` first."""
     objective = SUM_EE if box.objective == SUM_EE else SUM_RATE
     total = welfare.total(objective, box.relaxed.rate, box.relaxed.consumed_w)
-    cut, most = (0, 0, 0.5 * (box.low_w[0, 0] + box.high_w[0, 0])), 0.0
+    cut = (0, 0, 0.5 * (box.low_w[0, 0] + box.high_w[0, 0]))
+    most = 0.0
     for k, t in np.ndindex(box.low_w.shape):
         looseness, loudest = _looseness(box, k, t, total)
         if looseness > most:
             width_w = box.high_w[k, t] - box.low_w[k, t]
-            cut, most = (k, t, box.low_w[k, t] + width_w / (1.0 + math.sqrt(1.0 + loudest))), looseness
+            cut = (k, t, box.low_w[k, t] + width_w / (1.0 + math.sqrt(1.0 + loudest)))
+            most = looseness
     return cut
 
 
@@ -212,15 +231,23 @@ def _close_gap(
     network: Network, goal: Goal, gains: np.ndarray, best: Best, b: int, halt: np.ndarray
 ) -> tuple[float, bool]:
     """Return the bound of drop `b`, and whether it closed. A better point on the way replaces the best."""
-    (channels, links), ues, nodes = network.links.shape, len(network.ues), goal.max_nodes + 2
-    lows_w, highs_w = np.empty((nodes, channels, links)), np.empty((nodes, channels, links))
-    cuts, by_link = np.empty(nodes, _CUT), (links, channels)
+    (channels, links) = network.links.shape
+    ues = len(network.ues)
+    nodes = goal.max_nodes + 2
+    lows_w = np.empty((nodes, channels, links))
+    highs_w = np.empty((nodes, channels, links))
+    cuts = np.empty(nodes, _CUT)
+    by_link = (links, channels)
     space = np.empty(by_link), np.empty(by_link), np.empty(ues, _DEPTHS), new_evaluation(network)
-    point_w, actual = np.empty((channels, links)), new_evaluation(network)
+    point_w = np.empty((channels, links))
+    actual = new_evaluation(network)
     for j, link in enumerate(network.links.flat):
-        lows_w.flat[j], highs_w.flat[j] = 0.0, link.max_power_w
+        lows_w.flat[j] = 0.0
+        highs_w.flat[j] = link.max_power_w
     priced = priced_bound.new_space(network, gains, best.met[b])
-    heap, fresh, nodes = [(-best.value[b], -1)], (0, -1), 1
+    heap = [(-best.value[b], -1)]
+    fresh = (0, -1)
+    nodes = 1
     within = -np.inf
     while True:
         for node in fresh:
@@ -231,7 +258,8 @@ def _close_gap(
             target = best.value[b] * (1 + 0.999 * goal.tolerance)
             if goal.objective == SUM_EE:
                 bound = priced_bound.shrink(priced, box.low_w, box.high_w, target)
-                bound, within = min(bound, _bound(box)) if bound > target else target, target
+                bound = min(bound, _bound(box)) if bound > target else target
+                within = target
             else:
                 bound = _bound(box)
             if bound <= max(best.value[b], within):
@@ -249,7 +277,8 @@ def _close_gap(
                 best.value[b] = value
                 assign(best.powers_w[b], point_w)
         negated, node = heapq.heappop(heap)
-        bound, value = max(-negated, best.value[b], within), best.value[b]
+        bound = max(-negated, best.value[b], within)
+        value = best.value[b]
         # For the sum of logs, the tolerance applies to the geometric mean of EE.
         allowed = ues * math.log1p(goal.tolerance) if goal.objective == LOG_EE else goal.tolerance * value
         closed = bound - value <= allowed
@@ -257,9 +286,11 @@ def _close_gap(
             return bound, closed
         assign(lows_w[nodes], lows_w[node])
         assign(highs_w[nodes], highs_w[node])
-        k, t = cuts[node].channel, cuts[node].link
+        k = cuts[node].channel
+        t = cuts[node].link
         highs_w[node, k, t] = lows_w[nodes, k, t] = cuts[node].power_w
-        fresh, nodes = (node, nodes), nodes + 1
+        fresh = (node, nodes)
+        nodes = nodes + 1
 
 
 @kernel

@@ -13,7 +13,8 @@ from d2d_gym.support.threads import run_stoppable
 
 # Silence, and the range of an action in steps of 2 dB, as shares of the limit.
 _SHARES = np.append(0.0, 10 ** (np.arange(2 - 2 * DB_PER_UNIT, 1, 2) / 10))
-_LEAST_SHARE, _SWEEPS = 1.001 * 10 ** (-2 * DB_PER_UNIT / 10), 6
+_LEAST_SHARE = 1.001 * 10 ** (-2 * DB_PER_UNIT / 10)
+_SWEEPS = 6
 
 
 class _Point(NamedTuple):
@@ -39,10 +40,14 @@ def _term(point: _Point, ue: Ue, rate: float, sent_w: float) -> float:
 @no_alloc
 def _measure(point: _Point) -> float:
     """Bring `point` up to date with its powers, and return its score."""
-    network, powers_w, score = point.network, point.powers_w, 0.0
+    network = point.network
+    powers_w = point.powers_w
+    score = 0.0
     physics.fill_interference(point.gains, powers_w, network.noise_w, point.interference_noise_w)
     for u, ue in enumerate(network.ues):
-        point.rate[u], point.sent_w[u], t = 0.0, physics.sent_power(powers_w, ue), ue.link
+        point.rate[u] = 0.0
+        point.sent_w[u] = physics.sent_power(powers_w, ue)
+        t = ue.link
         for k in range(ue.first_channel, ue.end_channel):
             sinr = physics.capped_sinr(
                 powers_w[k, t], point.gains[k, t, t], point.interference_noise_w[k, t], ue
@@ -56,9 +61,12 @@ def _measure(point: _Point) -> float:
 @no_alloc
 def _try(point: _Point, k: int, t: int, power_w: float, keep: bool) -> float:
     """Return the score of the UEs on channel `k`, if link `t` sends `power_w`. With `keep`, make it so."""
-    network, change_w, score = point.network, power_w - point.powers_w[k, t], 0.0
+    network = point.network
+    change_w = power_w - point.powers_w[k, t]
+    score = 0.0
     for r, link in enumerate(network.links[k]):
-        own_w, u = power_w if r == t else point.powers_w[k, r], link.owner
+        own_w = power_w if r == t else point.powers_w[k, r]
+        u = link.owner
         if own_w == 0.0 and r != t and not keep:
             continue
         heard_w = max(
@@ -69,16 +77,22 @@ def _try(point: _Point, k: int, t: int, power_w: float, keep: bool) -> float:
         sent_w = max(point.sent_w[u] + change_w * (r == t), 0.0)
         score += _term(point, network.ues[u], rate, sent_w)
         if keep:
-            point.interference_noise_w[k, r], point.link_rate[k, r] = heard_w, link_rate
-            point.rate[u], point.sent_w[u], point.powers_w[k, r] = rate, sent_w, own_w
+            point.interference_noise_w[k, r] = heard_w
+            point.link_rate[k, r] = link_rate
+            point.rate[u] = rate
+            point.sent_w[u] = sent_w
+            point.powers_w[k, r] = own_w
     return score
 
 
 @no_alloc
 def _improve(point: _Point, k: int, t: int) -> bool:
     """Give a link the best of the levels, or the power that just meets its QoS. Return whether it moved."""
-    u, now_w = point.network.links[k, t].owner, point.powers_w[k, t]
-    ue, best_w, best = point.network.ues[u], now_w, _try(point, k, t, now_w, False)
+    u = point.network.links[k, t].owner
+    now_w = point.powers_w[k, t]
+    ue = point.network.ues[u]
+    best_w = now_w
+    best = _try(point, k, t, now_w, False)
     lacking = ue.min_rate - (point.rate[u] - point.link_rate[k, t])
     needed_w = (2.0 ** min(lacking, 200.0) - 1.0) * point.interference_noise_w[k, t] / point.gains[k, t, t]
     room_w = ue.max_power_w - (point.sent_w[u] - now_w)
@@ -87,7 +101,8 @@ def _improve(point: _Point, k: int, t: int) -> bool:
         if power_w == 0.0 or power_w >= _LEAST_SHARE * ue.full_power_w:
             score = _try(point, k, t, power_w, False)
             if score > best + 1e-9 * abs(best):
-                best, best_w = score, power_w
+                best = score
+                best_w = power_w
     _try(point, k, t, best_w, True)
     return best_w != now_w
 
@@ -103,10 +118,12 @@ def _search(
     powers_w: np.ndarray,
     scores: np.ndarray,
 ) -> None:
-    shape, ues = network.links.shape, len(network.ues)
+    shape = network.links.shape
+    ues = len(network.ues)
     space = np.empty(shape), np.empty(shape), np.empty(ues), np.empty(ues)
     for b in range(start, stop):
-        point, direct = _Point(network, settings, gains[b], powers_w[b], *space), np.empty(network.links.size)
+        point = _Point(network, settings, gains[b], powers_w[b], *space)
+        direct = np.empty(network.links.size)
         for j, link in enumerate(network.links.flat):
             direct[j] = gains[b].flat[link.direct] * link.max_power_w
         for _ in range(_SWEEPS):
@@ -124,7 +141,8 @@ def coordinate_search(
 ) -> np.ndarray:
     """Return the best powers (B, K, L) that sweeps over the links, strongest first, reach from any start."""
     found_w = np.array([np.broadcast_to(start_w, gains.shape[:-1]) for start_w in starts_w], order="C")
-    scores, work = np.empty(found_w.shape[:2]), 20 * _SWEEPS * len(_SHARES) * gains[0].size
+    scores = np.empty(found_w.shape[:2])
+    work = 20 * _SWEEPS * len(_SHARES) * gains[0].size
     for powers_w, own in zip(found_w, scores, strict=True):
         run_stoppable(_search, len(gains), work, work, network, settings, gains, powers_w, own)
     return found_w[scores.argmax(axis=0), np.arange(len(gains))]

@@ -31,10 +31,13 @@ def _term(channel: _Channel, t: int, interference_noise_w: float) -> float:
 @no_alloc
 def _grow(channel: _Channel, first: int, order: np.ndarray) -> tuple[float, int]:
     """Return the welfare and the number of the links that are on. `order` is left with those in front."""
-    gains, on_w, interference_noise_w = channel.gains, channel.on_w, channel.interference_noise_w
+    gains = channel.gains
+    on_w = channel.on_w
+    interference_noise_w = channel.interference_noise_w
     for t in range(len(order)):
         order[t] = t
-    value, place = _term(channel, first, interference_noise_w[first]), first
+    value = _term(channel, first, interference_noise_w[first])
+    place = first
     for count in range(1, len(order) + 1):
         added = order[place]
         order[place] = order[count - 1]
@@ -48,7 +51,8 @@ def _grow(channel: _Channel, first: int, order: np.ndarray) -> tuple[float, int]
             for r in order[:count]:
                 total += _term(channel, r, interference_noise_w[r] + on_w[t] * gains[t, r])
             if total > value:
-                value, place = total, trial
+                value = total
+                place = trial
         if value == before or channel.halt[0]:
             break
     return value, count
@@ -60,13 +64,16 @@ def greedy_starts(problem: Problem, on_w: np.ndarray, seeds: int, count: int) ->
 
     Each channel is grown alone from its `seeds` strongest links, and its best distinct results are kept.
     """
-    network, (channels, links) = problem.network, on_w.shape
-    starts_w, consumed_w = np.zeros((count, channels, links)), np.empty(links)
+    network = problem.network
+    (channels, links) = on_w.shape
+    starts_w = np.zeros((count, channels, links))
+    consumed_w = np.empty(links)
     for k in range(channels):
         for t, link in enumerate(network.links[k]):
             consumed_w[t] = consumed_power(on_w[k, t], network.ues[link.owner])
         firsts = np.argsort(-on_w[k] * np.diag(problem.gains[k]))[:seeds]
-        values, used = np.empty(len(firsts)), np.empty_like(firsts)
+        values = np.empty(len(firsts))
+        used = np.empty_like(firsts)
         orders = np.empty((len(firsts), links), np.int64)
         for seed, first in enumerate(firsts):
             noise_w = np.full(links, network.noise_w)

@@ -62,7 +62,8 @@ class _Point(NamedTuple):
 
 @kernel
 def _new_point(network: Network) -> _Point:
-    shape, ues = network.links.shape, len(network.ues)
+    shape = network.links.shape
+    ues = len(network.ues)
     every = np.empty(2 * ues + network.links.size, _CONSTRAINT)
     kinds = every[:ues], every[ues : 2 * ues], every[2 * ues :].reshape(shape)
     slopes = np.empty(shape), np.empty(ues), np.empty(ues)
@@ -80,16 +81,20 @@ def _penalty(constraint: Any, violation: float, weight: float) -> tuple[float, f
 @inline
 def _threshold_penalties(problem: Problem, point: _Point, weight: float) -> float:
     """Find what each receiver hears; return the penalties of the interference thresholds."""
-    network, interference_noise_w, penalties = problem.network, point.result.interference_noise_w, 0.0
+    network = problem.network
+    interference_noise_w = point.result.interference_noise_w
+    penalties = 0.0
     fill_interference(problem.gains, point.powers_w, 0.0, interference_noise_w)
     for k in range(len(interference_noise_w)):
         for r, link in enumerate(network.links[k]):
-            interference_w, point.by_interference[k, r] = interference_noise_w[k, r] + _TINY, 0.0
+            interference_w = interference_noise_w[k, r] + _TINY
+            point.by_interference[k, r] = 0.0
             interference_noise_w[k, r] += network.noise_w
             if link.threshold_w < np.inf:
                 violation = math.log(interference_w / link.threshold_w)
                 term, slope = _penalty(point.thresholds[k, r], violation, weight)
-                penalties, point.by_interference[k, r] = penalties + term, slope / interference_w
+                penalties = penalties + term
+                point.by_interference[k, r] = slope / interference_w
     return penalties
 
 
@@ -110,15 +115,19 @@ def _slopes(
 @inline
 def _constrain(problem: Problem, point: _Point, u: int, weight: float) -> tuple[float, float]:
     """Return the penalties of one UE's QoS and of its limit, and add their slopes to the point's."""
-    ue, rate, for_qos = problem.network.ues[u], point.result.rate[u] + _TINY, 0.0
+    ue = problem.network.ues[u]
+    rate = point.result.rate[u] + _TINY
+    for_qos = 0.0
     point.qos[u].violation = -np.inf
     if problem.required[u] and ue.min_rate > 0.0:
         for_qos, slope = _penalty(point.qos[u], math.log(ue.min_rate / rate) + _SLACK, weight)
         point.by_rate[u] -= slope / rate
-    sent_w, t = _TINY, ue.link
+    sent_w = _TINY
+    t = ue.link
     for k in range(ue.first_channel, ue.end_channel):
         sent_w += point.powers_w[k, t]
-        gain, interference_noise_w = problem.gains[k, t, t], point.result.interference_noise_w[k, t]
+        gain = problem.gains[k, t, t]
+        interference_noise_w = point.result.interference_noise_w[k, t]
         loss = rate_loss_per_w(point.powers_w[k, t], gain, interference_noise_w, ue.max_sinr)
         point.by_interference[k, t] -= point.by_rate[u] * loss
     for_limit, slope = _penalty(point.limits[u], math.log(sent_w / ue.max_power_w), weight)
@@ -129,13 +138,20 @@ def _constrain(problem: Problem, point: _Point, u: int, weight: float) -> tuple[
 @no_alloc
 def _merit(problem: Problem, point: _Point, z: np.ndarray, weight: float, gradient: np.ndarray) -> float:
     """Move `point` to `z`; return minus the weighted welfare there, plus penalties."""
-    network, gains, powers_w, now = problem.network, problem.gains, point.powers_w, point.result
+    network = problem.network
+    gains = problem.gains
+    powers_w = point.powers_w
+    now = point.result
     channels, links = powers_w.shape
     for j in range(len(z)):
-        grown, unit_w = math.exp(z[j]), problem.units_w.flat[j]
-        sinh, cosh = 0.5 * (grown - 1.0 / grown), 0.5 * (grown + 1.0 / grown)
-        powers_w.flat[j], gradient[j] = unit_w * sinh * sinh, 2.0 * unit_w * sinh * cosh
-    merit, total_w = _threshold_penalties(problem, point, weight), _TINY
+        grown = math.exp(z[j])
+        unit_w = problem.units_w.flat[j]
+        sinh = 0.5 * (grown - 1.0 / grown)
+        cosh = 0.5 * (grown + 1.0 / grown)
+        powers_w.flat[j] = unit_w * sinh * sinh
+        gradient[j] = 2.0 * unit_w * sinh * cosh
+    merit = _threshold_penalties(problem, point, weight)
+    total_w = _TINY
     for u, ue in enumerate(network.ues):
         now.rate[u], consumed_w = ue_outcome(ue, gains, powers_w, now.interference_noise_w, now.sinrs)
         now.consumed_w[u] = consumed_w + _TINY
@@ -144,7 +160,8 @@ def _merit(problem: Problem, point: _Point, z: np.ndarray, weight: float, gradie
     for u, ue in enumerate(network.ues):
         per_rate, per_w = _slopes(problem.objective, now.rate[u], now.consumed_w[u], value, total_w)
         if problem.miss_price < HARD and ue.min_rate > 0.0 and not problem.required[u]:
-            per_rate, per_w = problem.miss_price / ue.min_rate * (now.rate[u] < ue.min_rate), 0.0
+            per_rate = problem.miss_price / ue.min_rate * (now.rate[u] < ue.min_rate)
+            per_w = 0.0
             value += ue.weight * problem.miss_price * min(now.rate[u] / ue.min_rate, 1.0)
             value -= welfare.ue_welfare(problem.objective, now.rate[u], now.consumed_w[u])
         elif problem.miss_price < HARD and ue.weight != 1.0:
@@ -158,7 +175,8 @@ def _merit(problem: Problem, point: _Point, z: np.ndarray, weight: float, gradie
         merit = merit + for_qos + for_limit
     for k in range(channels):
         for t in range(links):
-            u, gain = network.links[k, t].owner, gains[k, t, t]
+            u = network.links[k, t].owner
+            gain = gains[k, t, t]
             own = point.by_rate[u] * LOG2_E * gain / (now.interference_noise_w[k, t] + powers_w[k, t] * gain)
             own *= powers_w[k, t] * gain <= network.ues[u].max_sinr * now.interference_noise_w[k, t]
             gradient[k * links + t] *= own + point.by_sent[u] + harm_per_w(gains, point.by_interference, k, t)
@@ -184,10 +202,17 @@ def _minimise(
     problem: Problem, point: _Point, z: np.ndarray, weight: float, steps: int, tolerance: float
 ) -> None:
     size = len(z)
-    moves, bends = np.empty((_MEMORY, size)), np.empty((_MEMORY, size))
-    curvatures, shares = np.empty(_MEMORY), np.empty(_MEMORY)
-    gradient, next_gradient, trial, direction = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
-    merit, stored, scale = _merit(problem, point, z, weight, gradient), 0, 1.0 / weight
+    moves = np.empty((_MEMORY, size))
+    bends = np.empty((_MEMORY, size))
+    curvatures = np.empty(_MEMORY)
+    shares = np.empty(_MEMORY)
+    gradient = np.empty(size)
+    next_gradient = np.empty(size)
+    trial = np.empty(size)
+    direction = np.empty(size)
+    merit = _merit(problem, point, z, weight, gradient)
+    stored = 0
+    scale = 1.0 / weight
     for _ in range(steps):
         _combine(direction, gradient, 0.0, gradient)
         for age in range(stored - 1, max(stored - _MEMORY, 0) - 1, -1):
@@ -198,12 +223,14 @@ def _minimise(
         for age in range(max(stored - _MEMORY, 0), stored):
             i = age % _MEMORY
             _combine(direction, direction, shares[i] - _dot(bends[i], direction) / curvatures[i], moves[i])
-        descent, longest = _dot(gradient, direction), 1.0
+        descent = _dot(gradient, direction)
+        longest = 1.0
         if problem.halt[0] or not descent > 0.0 or not _dot(gradient, gradient) > tolerance**2:
             break
         for entry in direction:
             longest = max(longest, abs(entry))
-        step, accepted = 1.0 / longest, False
+        step = 1.0 / longest
+        accepted = False
         for _ in range(25):
             _combine(trial, z, -step, direction)
             trial_merit = _merit(problem, point, trial, weight, next_gradient)
@@ -218,9 +245,12 @@ def _minimise(
             i = stored % _MEMORY
             _combine(moves[i], trial, -1.0, z)
             _combine(bends[i], next_gradient, -1.0, gradient)
-            curvatures[i], scale, stored = curvature, curvature / _dot(bends[i], bends[i]), stored + 1
+            curvatures[i] = curvature
+            scale = curvature / _dot(bends[i], bends[i])
+            stored = stored + 1
         else:  # concave along this step, so a longer one is safe
-            scale, stored = 3.0 * scale, 0
+            scale = 3.0 * scale
+            stored = 0
         _combine(z, trial, 0.0, trial)
         merit, gradient, next_gradient = trial_merit, next_gradient, gradient
     _merit(problem, point, z, weight, gradient)
@@ -229,14 +259,17 @@ def _minimise(
 @kernel
 def ascend(problem: Problem, powers_w: np.ndarray, steps: int, tolerance: float) -> None:
     """Climb from `powers_w`, in place. A QoS that proves out of reach is struck from `problem.required`."""
-    point, z = _new_point(problem.network), np.empty(powers_w.size)
+    point = _new_point(problem.network)
+    z = np.empty(powers_w.size)
     for _ in range(len(point.qos) + 1):
         for j in range(len(z)):
             # Silence is a stationary point in z, so silent links start just off it.
             z[j] = max(math.asinh(math.sqrt(powers_w.flat[j] / problem.units_w.flat[j])), 0.03)
         for each in point.constraints:
-            each.multiplier, each.violation = 0.0, -np.inf
-        weight, before = 1.0, np.inf
+            each.multiplier = 0.0
+            each.violation = -np.inf
+        weight = 1.0
+        before = np.inf
         for _ in range(24):
             _minimise(problem, point, z, weight, steps, tolerance)
             if problem.halt[0]:
@@ -247,7 +280,8 @@ def ascend(problem: Problem, powers_w: np.ndarray, steps: int, tolerance: float)
                 each.multiplier = max(each.multiplier + weight * each.violation, 0.0)
             if error < _SLACK or weight > 1e5:
                 break
-            weight, before = weight * (4.0 if error > 0.25 * before else 1.0), error
+            weight = weight * (4.0 if error > 0.25 * before else 1.0)
+            before = error
         hardest = 0
         for u, each in enumerate(point.qos):
             hardest = u if each.violation > point.qos[hardest].violation else hardest

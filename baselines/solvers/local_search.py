@@ -24,10 +24,12 @@ from d2d_gym.support.threads import run_stoppable
 # GIVEN: the caller's. SERVING: the QoS of the UEs whose bits are set in the start's number.
 # The others start silent, but for the one, if any, whose number is in the higher bits.
 BEST, ALL_ON, FRESH, ONE_CHANNEL, FLIPS, GREEDY, GIVEN, SERVING, TOGGLE, AGAIN = range(10)
-_GREEDY_STARTS, _PRICED_STARTS = 4, 7
+_GREEDY_STARTS = 4
+_PRICED_STARTS = 7
 # Up to this many UEs, the search for the score tries serving every set of them.
 _FEW_UES = 5
-_OPENING, _CYCLE = [BEST, BEST, ALL_ON], [FRESH, ONE_CHANNEL, FLIPS, FLIPS]
+_OPENING = [BEST, BEST, ALL_ON]
+_CYCLE = [FRESH, ONE_CHANNEL, FLIPS, FLIPS]
 # An `ambitious` start asks for every QoS that is reachable at all, and not just for the best one's.
 _START = record(number=int, kind=int, ambitious=bool, pairs_give_way=bool, steps=int, tolerance=float)
 
@@ -35,7 +37,9 @@ _START = record(number=int, kind=int, ambitious=bool, pairs_give_way=bool, steps
 def _plan(starts: int, greedy: bool) -> np.ndarray:
     """Return the starts to try: the usual ones, any greedy ones, and a last, fine ascent from the best."""
     plan = np.zeros(starts + 1, _START)
-    plan["number"], plan["steps"], plan["tolerance"] = range(starts + 1), 30, 3e-3
+    plan["number"] = range(starts + 1)
+    plan["steps"] = 30
+    plan["tolerance"] = 3e-3
     plan["kind"] = (_OPENING + _CYCLE * starts)[: starts + 1]
     plan["ambitious"][1:4] = True
     plan["pairs_give_way"][7::8] = True  # in every other fresh start
@@ -96,7 +100,8 @@ def _place_start(
     focus = int(uniform_at(key, 0) * channels)
     for k in range(channels):
         for t, link in enumerate(network.links[k]):
-            draw, level = uniform_at(key, 2 * (k * links + t) + 1), uniform_at(key, 2 * (k * links + t) + 2)
+            draw = uniform_at(key, 2 * (k * links + t) + 1)
+            level = uniform_at(key, 2 * (k * links + t) + 2)
             gives_way = link.is_cellular != start.pairs_give_way
             fresh_w = alone_w[k, t] * 10.0 ** (-(4.0 if gives_way else 1.5) * level)
             if start.kind == ALL_ON:
@@ -121,7 +126,9 @@ def _silence_abandoned(problem: Problem, powers_w: np.ndarray) -> None:
 @inline
 def _rank(network: Network, met: np.ndarray, reference: np.ndarray) -> int:
     """Rank an allocation by the QoS met, and then by whether each class has as much as the reference."""
-    count, spare_pairs, spare_cellular = 0, 0, 0
+    count = 0
+    spare_pairs = 0
+    spare_cellular = 0
     for u, ue in enumerate(network.ues):
         count += int(met[u])
         spare_pairs += 0 if ue.is_cellular else int(met[u]) - int(reference[u])
@@ -132,7 +139,8 @@ def _rank(network: Network, met: np.ndarray, reference: np.ndarray) -> int:
 @inline
 def _toggle(problem: Problem, u: int, rate: float, alone_w: np.ndarray, powers_w: np.ndarray) -> bool:
     """Give up a UE's QoS if that binds, or take it up if it is missed. Return whether either was done."""
-    ue, was_met = problem.network.ues[u], problem.required[u]
+    ue = problem.network.ues[u]
+    was_met = problem.required[u]
     if ue.min_rate == 0.0 or rate > 1.02 * ue.min_rate:
         return False
     problem.required[u] = not was_met
@@ -146,14 +154,18 @@ def _search(
     first: int, stop: int, halt: np.ndarray, task: _Task, gains: np.ndarray, isolated: _Isolated, best: Best
 ) -> None:
     network, objective, price, plan, given_w = task
-    now, powers_w = new_evaluation(network), np.empty(network.links.shape)
+    now = new_evaluation(network)
+    powers_w = np.empty(network.links.shape)
     for b in range(first, stop):
         total = evaluate_allocation(network, objective, gains[b], best.powers_w[b], now)
         best.value[b] = total if price == HARD else welfare.priced_total(network, objective, price, now)
         assign(best.met[b], now.met)
-        nash_met, best_rank, best_rate = now.met.copy(), _rank(network, now.met, now.met), now.rate.copy()
+        nash_met = now.met.copy()
+        best_rank = _rank(network, now.met, now.met)
+        best_rate = now.rate.copy()
         scale = 1.0 if objective == LOG_EE or total <= 0.0 else len(network.ues) / total
-        units_w, alone_w = isolated.units_w[b], isolated.alone_w[b]
+        units_w = isolated.units_w[b]
+        alone_w = isolated.alone_w[b]
         problem = Problem(network, objective, price, scale, gains[b], units_w, now.met.copy(), halt)
         has_paid = False
         seeds = (plan["kind"] == GREEDY).any() * len(plan)
@@ -185,16 +197,20 @@ def _search(
             value = evaluate_allocation(network, objective, gains[b], powers_w, now)
             rank = _rank(network, now.met, nash_met)
             if price < HARD:
-                rank, value = best_rank, welfare.priced_total(network, objective, price, now)
+                rank = best_rank
+                value = welfare.priced_total(network, objective, price, now)
             if np.isfinite(value + powers_w.sum()) and (rank, value) > (best_rank, best.value[b]):
-                best_rank, best.value[b], has_paid = rank, value, has_paid or start.kind == TOGGLE
+                best_rank = rank
+                best.value[b] = value
+                has_paid = has_paid or start.kind == TOGGLE
                 assign(best.powers_w[b], powers_w)
                 assign(best.met[b], now.met)
                 assign(best_rate, now.rate)
 
 
 def _run(task: _Task, gains: np.ndarray, start_w: np.ndarray) -> Best:
-    count, isolated = len(gains), _in_isolation(task.network, task.objective, gains)
+    count = len(gains)
+    isolated = _in_isolation(task.network, task.objective, gains)
     best = Best(start_w, np.empty(count), np.empty((count, len(task.network.ues)), bool))
     work = 200 * len(task.plan) * gains[0].size
     run_stoppable(_search, count, work, 1000 * work, task, gains, isolated, best)

@@ -7,7 +7,8 @@ from d2d_gym.game.actions import Actions, menu_power_w
 from d2d_gym.game.objectives import RewardSettings
 from d2d_gym.support.jit import assign, kernel, no_alloc
 
-_SWEEPS, _REMATCHES = 10, 8
+_SWEEPS = 10
+_REMATCHES = 8
 
 
 @kernel
@@ -24,13 +25,15 @@ def _sweep(drop: Drop, order: np.ndarray) -> float:
 
 def _greedy(drop: Drop, out_w: np.ndarray) -> None:
     """Sweep from silence, and from each level with every UE on its best channel. Keep the best result."""
-    links, best = drop.network.links, -np.inf
+    links = drop.network.links
+    best = -np.inf
     snr = drop.network.by_ue(np.diagonal(drop.gains, 0, 1, 2) * links["max_power_w"], -1.0)
     favourite_w = links["max_power_w"] * (snr.argmax(axis=1)[links["owner"]] == links["channel"])
     for share in (0.0, *drop.shares[:: 1 + len(drop.shares) // 10]):
         drop.powers_w[:] = np.minimum(share * favourite_w, drop.network.ues["max_power_w"][links["owner"]])
         if (score := _sweep(drop, np.argsort(-snr.max(axis=1)))) > best:
-            best, out_w[:] = score, drop.powers_w
+            best = score
+            out_w[:] = drop.powers_w
 
 
 def greedy_on_menu(actions: Actions, settings: RewardSettings, gains: np.ndarray) -> np.ndarray:
@@ -43,7 +46,8 @@ def greedy_on_menu(actions: Actions, settings: RewardSettings, gains: np.ndarray
 @no_alloc
 def _control_power(drop: Drop, k: int, newcomer: int) -> float:
     """Give each UE on channel `k` its best level in turn, the `newcomer` first. Return their score."""
-    links, best = drop.network.links[k], -np.inf
+    links = drop.network.links[k]
+    best = -np.inf
     for _ in range(_SWEEPS):
         before = best
         for turn in range(len(links)):
@@ -54,7 +58,8 @@ def _control_power(drop: Drop, k: int, newcomer: int) -> float:
                     drop.powers_w[k, t] = menu_power_w(share, drop.network.ues[links[t].owner])
                     value = channel_merit(drop, k)[1]
                     if value > best:
-                        best, best_w = value, drop.powers_w[k, t]
+                        best = value
+                        best_w = drop.powers_w[k, t]
                 drop.powers_w[k, t] = best_w
         if best == before or drop.halt[0]:
             break
@@ -65,9 +70,11 @@ def _control_power(drop: Drop, k: int, newcomer: int) -> float:
 def _offers(drop: Drop, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return what each `free` link would add on each channel, (F, K), and the powers there, (F, K, L)."""
     channels, links = drop.powers_w.shape
-    added, powers_w = np.empty((len(free), channels)), np.empty((len(free), channels, links))
+    added = np.empty((len(free), channels))
+    powers_w = np.empty((len(free), channels, links))
     for k in range(channels):
-        now_w, now = drop.powers_w[k].copy(), channel_merit(drop, k)[1]
+        now_w = drop.powers_w[k].copy()
+        now = channel_merit(drop, k)[1]
         for row, t in enumerate(free):
             added[row, k] = _control_power(drop, k, t) - now
             assign(powers_w[row, k], drop.powers_w[k])
@@ -87,7 +94,8 @@ def _assign(drop: Drop, free: np.ndarray) -> bool:
 
 
 def _match(drop: Drop, out_w: np.ndarray) -> None:
-    is_pair, best = ~drop.network.links["is_cellular"][0], -np.inf
+    is_pair = ~drop.network.links["is_cellular"][0]
+    best = -np.inf
     for t in np.flatnonzero(~is_pair):
         added, powers_w = _offers(drop, np.array([t]))
         drop.powers_w[:] = np.where(added[0, :, None] > 0, powers_w[0], drop.powers_w)
@@ -95,7 +103,8 @@ def _match(drop: Drop, out_w: np.ndarray) -> None:
         while not drop.halt[0] and _assign(drop, np.flatnonzero(is_pair & ~drop.powers_w.any(axis=0))):
             pass
         if (score := merit_of(drop)[1]) > best:
-            best, out_w[:] = score, drop.powers_w
+            best = score
+            out_w[:] = drop.powers_w
         drop.powers_w[:] = out_w
         for k, channel_w in enumerate(drop.powers_w):
             if len(on := np.flatnonzero(is_pair & (channel_w > 0))):

@@ -25,9 +25,12 @@ from d2d_gym.support.threads import run_stoppable
 
 # The most channel states, K (levels + 1)^L, for which the search is exact.
 MAX_EXACT = 400_000
-_OPTION, _WORST = record(grade=int, value=float, digits=int), -(2**40)
+_OPTION = record(grade=int, value=float, digits=int)
+_WORST = -(2**40)
 # A small cell gets more perturbations than the least, up to this many gains read in one pass of each.
-_LEAST_PERTURBATIONS, _READ_BUDGET, _PERTURBED_UES = 150, 4_000_000, 3
+_LEAST_PERTURBATIONS = 150
+_READ_BUDGET = 4_000_000
+_PERTURBED_UES = 3
 # A grade, which counts thresholds and QoS, and a welfare.
 Merit = tuple[int, float]
 
@@ -50,19 +53,22 @@ class Drop(NamedTuple):
 @no_alloc
 def channel_merit(drop: Drop, k: int) -> Merit:
     """Return what the UEs on channel `k` have, beyond what they would have in silence."""
-    network, grade, value = drop.network, 0, 0.0
+    network = drop.network
+    grade = 0
+    value = 0.0
     for t in range(drop.powers_w.shape[1]):
-        link, power_w = network.links[k, t], drop.powers_w[k, t]
+        link = network.links[k, t]
+        power_w = drop.powers_w[k, t]
         if power_w == 0.0 and link.threshold_w == np.inf:
             continue
-        ue, interference_w = network.ues[link.owner], interference_at(drop.gains, drop.powers_w, 0.0, k, t)
+        ue = network.ues[link.owner]
+        interference_w = interference_at(drop.gains, drop.powers_w, 0.0, k, t)
         link_sinr = physics.capped_sinr(power_w, drop.gains[k, t, t], interference_w + network.noise_w, ue)
-        ue_rate, consumed_w = rate(link_sinr), physics.consumed_power(power_w, ue)
+        ue_rate = rate(link_sinr)
+        consumed_w = physics.consumed_power(power_w, ue)
         if drop.miss_price < HARD:
-            settings, ee = (
-                RewardSettings(1.0, drop.miss_price, drop.objective),
-                physics.energy_efficiency(ue_rate, consumed_w),
-            )
+            settings = RewardSettings(1.0, drop.miss_price, drop.objective)
+            ee = physics.energy_efficiency(ue_rate, consumed_w)
             value += ue.weight * ue_reward(settings, ue_rate, ee, qos_shortfall(ue_rate, ue.min_rate))
             value -= ue.weight * ue_reward(settings, 0.0, 0.0, qos_shortfall(0.0, ue.min_rate))
             continue
@@ -74,10 +80,12 @@ def channel_merit(drop: Drop, k: int) -> Merit:
 
 @inline
 def merit_of(drop: Drop) -> Merit:
-    grade, value = 0, 0.0
+    grade = 0
+    value = 0.0
     for k in range(len(drop.powers_w)):
         own = channel_merit(drop, k)
-        grade, value = grade + own[0], value + own[1]
+        grade = grade + own[0]
+        value = value + own[1]
     return grade, value
 
 
@@ -98,11 +106,15 @@ def _choose(drop: Drop, ue: Ue, choice: int) -> None:
 @no_alloc
 def improve(drop: Drop, ue: Ue) -> bool:
     """Give one UE the choice that is best for all; return whether that is a gain."""
-    held_w, held_channel = 0.0, -1
+    held_w = 0.0
+    held_channel = -1
     for k in range(ue.first_channel, ue.end_channel):
         if drop.powers_w[k, ue.link] > 0.0:
-            held_w, held_channel = drop.powers_w[k, ue.link], k
-    held, best, best_choice = (0, 0.0), (0, 0.0), 0
+            held_w = drop.powers_w[k, ue.link]
+            held_channel = k
+    held = (0, 0.0)
+    best = (0, 0.0)
+    best_choice = 0
     for k in range(ue.first_channel, ue.end_channel):
         drop.powers_w[k, ue.link] = 0.0
         without = channel_merit(drop, k)
@@ -113,14 +125,16 @@ def improve(drop: Drop, ue: Ue) -> bool:
             if k == held_channel and drop.powers_w[k, ue.link] == held_w:
                 held = added
             if added > best:
-                best, best_choice = added, 1 + (k - ue.first_channel) * len(drop.shares) + level
+                best = added
+                best_choice = 1 + (k - ue.first_channel) * len(drop.shares) + level
     _choose(drop, ue, best_choice)
     return best > (held[0], held[1] + 1e-9 * abs(held[1]))
 
 
 @no_alloc
 def _climb(drop: Drop, first_ue: int) -> None:
-    ues, unchanged = drop.network.ues, 0
+    ues = drop.network.ues
+    unchanged = 0
     for turn in range(first_ue, first_ue + 50 * len(ues)):
         unchanged = 1 if improve(drop, ues[turn % len(ues)]) else unchanged + 1
         if unchanged >= len(ues) or drop.halt[0]:
@@ -130,7 +144,8 @@ def _climb(drop: Drop, first_ue: int) -> None:
 @no_alloc
 def _perturb(drop: Drop, number: int) -> None:
     """Give some UEs a random choice, and climb from there. Number 0 moves no one."""
-    ues, key = drop.network.ues, child(SEARCH, number)
+    ues = drop.network.ues
+    key = child(SEARCH, number)
     for draw in range(_PERTURBED_UES + number % len(ues) // 2 if number else 0):
         ue = ues[int(uniform_at(key, 2 * draw + 1) * len(ues))]
         _choose(drop, ue, int(uniform_at(key, 2 * draw + 2) * _num_choices(drop, ue)))
@@ -181,7 +196,8 @@ def _search_fully(drop: Drop, best_w: np.ndarray) -> None:
         for offered in range(1 << links):
             taken = offered
             for _ in range(1 << links):  # through the subsets of those offered
-                own, rest = alone[taken], so_far[k, offered & ~taken]
+                own = alone[taken]
+                rest = so_far[k, offered & ~taken]
                 _offer(so_far[k + 1, offered], (own.grade + rest.grade, own.value + rest.value), own.digits)
                 if taken == 0:
                     break
@@ -195,7 +211,9 @@ def _search_fully(drop: Drop, best_w: np.ndarray) -> None:
 @inline
 def _offer(option: Any, merit: Merit, digits: int) -> None:
     if merit > (option.grade, option.value):
-        option.grade, option.value, option.digits = merit[0], merit[1], digits
+        option.grade = merit[0]
+        option.value = merit[1]
+        option.digits = digits
 
 
 def each_drop(
@@ -207,7 +225,8 @@ def each_drop(
     powers_w: np.ndarray,
 ) -> np.ndarray:
     """Let `rule(drop, out_w)` improve `powers_w` (B, K, L) in place, drop by drop. Return them."""
-    network, shares = actions.network, np.array([share_of_limit(action) for action in actions.menu])
+    network = actions.network
+    shares = np.array([share_of_limit(action) for action in actions.menu])
 
     def drop(b: int, halt: np.ndarray) -> Drop:
         return Drop(network, objective, miss_price, shares, gains[b], powers_w[b].copy(), halt)
@@ -228,7 +247,8 @@ def search_menu(
     actions: Actions, objective: int, gains: np.ndarray, miss_price: float = HARD, start_w: Any = None
 ) -> np.ndarray:
     """Return the best powers (B, K, L) found for `gains` (B, K, L, L), by default from the equilibrium."""
-    network, (channels, links) = actions.network, actions.network.links.shape
+    network = actions.network
+    (channels, links) = actions.network.links.shape
     start_w = equilibrium(network, response_among(actions), gains).powers if start_w is None else start_w
     # No single move may bring a loud channel back under its threshold, so its pairs start silent.
     loud = ~within_threshold(network, interference_at_receivers(gains, start_w)).all(axis=-1, keepdims=True)

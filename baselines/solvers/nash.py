@@ -23,7 +23,8 @@ from d2d_gym.support.threads import run_stoppable
 GAP_TOLERANCE = 1e-6
 # Algorithm 1 stops at its own tolerance, so its fixed points are equilibria only to about that.
 PRINTED_GAP_TOLERANCE = 1e-3
-_SETTLED, _PRINTED_SETTLED = 2e-8, 1e-5
+_SETTLED = 2e-8
+_PRINTED_SETTLED = 1e-5
 # Play over a menu cannot be damped, so a drop either settles soon or circles for ever.
 _MENU_ROUNDS = 50
 # From this many links on, interference is summed by `_pass_on`. It is faster, but rounds otherwise.
@@ -84,18 +85,23 @@ def _pass_on(network: Network, gains: np.ndarray, powers_w: np.ndarray, ue: Ue, 
     for k in range(ue.first_channel, ue.end_channel):
         change_w = powers_w[k, ue.link] - scratch.counted_w[k, ue.link]
         if abs(change_w) > _NO_POWER * ue.max_power_w:
-            row, sums_w, own_w = gains[k, ue.link], scratch.heard_w[k], scratch.heard_w[k, ue.link]
+            row = gains[k, ue.link]
+            sums_w = scratch.heard_w[k]
+            own_w = scratch.heard_w[k, ue.link]
             for r in range(len(row)):
                 sums_w[r] = max(sums_w[r] + change_w * row[r], network.noise_w)
-            sums_w[ue.link], scratch.counted_w[k, ue.link] = own_w, powers_w[k, ue.link]
+            sums_w[ue.link] = own_w
+            scratch.counted_w[k, ue.link] = powers_w[k, ue.link]
 
 
 @no_alloc
 def _sum_anew(network: Network, gains: np.ndarray, powers_w: np.ndarray, scratch: _Scratch) -> None:
     """Sum what each link hears from silence on, which clears the rounding errors of `_pass_on`."""
-    heard_w, counted_w = scratch.heard_w.flat, scratch.counted_w.flat
+    heard_w = scratch.heard_w.flat
+    counted_w = scratch.counted_w.flat
     for j in range(len(heard_w)):
-        heard_w[j], counted_w[j] = network.noise_w, 0.0
+        heard_w[j] = network.noise_w
+        counted_w[j] = 0.0
     for ue in network.ues:
         _pass_on(network, gains, powers_w, ue, scratch)
 
@@ -111,16 +117,21 @@ def _play_round(
     scratch: _Scratch,
 ) -> bool:
     """Move each UE in turn by `share` of the way to its response; return whether all were there already."""
-    settled, tolerance = True, _PRINTED_SETTLED if response.method == AS_PRINTED else _SETTLED
+    settled = True
+    tolerance = _PRINTED_SETTLED if response.method == AS_PRINTED else _SETTLED
     for u in range(len(network.ues)):
         ue = network.ues[u]
         guess_w = scratch.depths_w[u]
         own = respond(
             network, response, gains, faced_w, scratch.heard_w, ue, guess_w, scratch.filling, scratch.trace
         )
-        moved_w, sent_w, depth_w, link = 0.0, 0.0, 0.0, unsigned(ue.link)
+        moved_w = 0.0
+        sent_w = 0.0
+        depth_w = 0.0
+        link = unsigned(ue.link)
         for j in range(len(own.powers_w)):
-            k, best_w = unsigned(ue.first_channel + j), own.powers_w[j]
+            k = unsigned(ue.first_channel + j)
+            best_w = own.powers_w[j]
             moved_w = moved_w + abs(best_w - powers_w[k, link])
             sent_w = sent_w + best_w
             depth_w = max(depth_w, best_w)
@@ -143,7 +154,9 @@ def _settle(
     scratch: _Scratch,
 ) -> int:
     """Play one drop's rounds in place, and return how many there were."""
-    faced_w, played, finishing = powers_w if schedule.sequential else scratch.before_w, 0, False
+    faced_w = powers_w if schedule.sequential else scratch.before_w
+    played = 0
+    finishing = False
     while played < schedule.max_rounds and not scratch.halt[0]:
         share = 1.0 if finishing or response.method == FROM_MENU else _damping(played)
         if not schedule.sequential:
@@ -177,8 +190,10 @@ def _settle_all(
     history_w: np.ndarray,
     rounds: np.ndarray,
 ) -> None:
-    filling, trace = responses.new_filling(len(network.links)), np.empty(L_MAX, ITERATION)
-    depths_w, before_w = np.empty(network.ues.shape[1]), np.empty(network.links.shape)
+    filling = responses.new_filling(len(network.links))
+    trace = np.empty(L_MAX, ITERATION)
+    depths_w = np.empty(network.ues.shape[1])
+    before_w = np.empty(network.links.shape)
     heard_w = np.empty((len(before_w) * schedule.passes_on, gains.shape[-1]))
     scratch = _Scratch(filling, trace, depths_w, before_w, heard_w, np.empty_like(heard_w), halt)
     for b in range(start, stop):
@@ -225,7 +240,8 @@ def equilibrium(
     rounds = np.empty(len(gains), np.int64)
     history_w = np.empty((len(gains), schedule.history_rounds, *network.links.shape))
     work = 20 * (gains[0].size + 50 * network.ues.shape[-1])
-    printed, arrays = response.method == AS_PRINTED, (gains, powers_w, history_w, rounds)
+    printed = response.method == AS_PRINTED
+    arrays = (gains, powers_w, history_w, rounds)
     # A drop that never settles plays every round, and a response by Algorithm 1 takes thousands of steps.
     worst = work * schedule.max_rounds * (1000 if printed else 1) // 4
     batched = responses.with_batch_axis(network)

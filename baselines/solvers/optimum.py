@@ -82,7 +82,8 @@ def solve_optimum(
     flat, batch = flat_gains(config, gains, form)
     network = network_of(config)
     best = search(network, number, flat, starts)
-    bounds, closed = np.full(len(flat), np.inf), np.zeros(len(flat), bool)
+    bounds = np.full(len(flat), np.inf)
+    closed = np.zeros(len(flat), bool)
     if certify:
         from d2d_gym.baselines.solvers.branch_bound import Goal, close_gaps
 

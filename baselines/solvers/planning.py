@@ -56,7 +56,8 @@ def energy_to_go(
     ues: np.ndarray, fades: np.ndarray, most: float, steps: int, sleep_w: float, lateness: float
 ) -> Plan:
     """Return the plan of `ues[0]` for backlogs up to `most`, if each step draws one of the `fades` (M, K)."""
-    limit_w, cost = float(ues["max_power_w"][0]), np.zeros((len(LEVELS_DB), steps + 1, _PARTS + 1))
+    limit_w = float(ues["max_power_w"][0])
+    cost = np.zeros((len(LEVELS_DB), steps + 1, _PARTS + 1))
     # What is left costs more the more it is, so that a UE that will be late still sends what is cheap.
     cost[:, 0, 1:] = lateness * consumed_power(limit_w, ues[0]) * np.linspace(1, 2, _PARTS)
     for level_db, own in zip(LEVELS_DB, cost, strict=True):
@@ -67,11 +68,14 @@ def energy_to_go(
 @inline
 def _cost_later(plan: Plan, level: float, steps: int, backlog: float) -> float:
     """Return the cost of a backlog, interpolated geometrically in the level and linearly in the backlog."""
-    horizon, place = plan.cost.shape[1] - 1, backlog / plan.part
+    horizon = plan.cost.shape[1] - 1
+    place = backlog / plan.part
     # Steps beyond the plan's count as several such spans, as far as the backlog can be split.
     spans = max(1.0, min(steps / horizon, place / 2))
     place = max(place / spans, 1.0)
-    low, j, n = min(int(level), len(plan.cost) - 2), min(int(place), _PARTS - 1), min(steps, horizon)
+    low = min(int(level), len(plan.cost) - 2)
+    j = min(int(place), _PARTS - 1)
+    n = min(steps, horizon)
     logged = 0.0
     for side in range(2):
         row = plan.cost[low + side, n]
@@ -95,7 +99,8 @@ def choose_powers(
     A part of it is sent against `floors_w`, and all of it against the higher `safe_w`. `level` is each UE's
     place among `LEVELS_DB`.
     """
-    powers_w, channels = np.zeros(floors_w.shape), floors_w.shape[2]
+    powers_w = np.zeros(floors_w.shape)
+    channels = floors_w.shape[2]
     own = Filling(np.empty(channels), np.empty(channels), np.empty(channels))
     for b in range(len(due)):
         for a, ue in enumerate(ues):

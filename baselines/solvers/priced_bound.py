@@ -20,13 +20,15 @@ from d2d_gym.support.jit import assign, inline, kernel, no_alloc, record
 # A link's term of the bound is `weight * ln(1 + p / floor_w) - price * p`, and is highest at `best_w`.
 _TERM = record(floor_w=float, weight=float, price=float, best_w=float)
 # Covers the rounding of the bound.
-_SAFETY, _DINKELBACH_ROUNDS = 1e-9, 30
+_SAFETY = 1e-9
+_DINKELBACH_ROUNDS = 30
 # A side is cut at the geometric mean of its ends, each with this share of the limit added.
 _CUT_OFFSET = 5e-4
 # Added to each half's gain before the two are multiplied, so that a cut that helps only one still counts.
 _EITHER_HALF = 0.3
 # A box is shrunk up to this often, while that closes this share of its gap.
-_SHRINKS, _WORTHWHILE = 8, 0.05
+_SHRINKS = 8
+_WORTHWHILE = 0.05
 
 
 class Space(NamedTuple):
@@ -65,7 +67,8 @@ def _least_sinr(space: Space, k: int, r: int) -> float:
 @inline
 def _meet_qos(space: Space, low_w: np.ndarray, high_w: np.ndarray) -> bool:
     """Cut away the powers at which such a link must miss its QoS. Return whether any are left."""
-    gains, (channels, links) = space.gains, low_w.shape
+    gains = space.gains
+    (channels, links) = low_w.shape
     fill_interference(gains, low_w, space.network.noise_w, space.quiet_w)
     for k in range(channels):
         for r in range(links):
@@ -84,19 +87,20 @@ def _meet_qos(space: Space, low_w: np.ndarray, high_w: np.ndarray) -> bool:
 @inline
 def _best_ee(space: Space, u: int, low_w: np.ndarray, high_w: np.ndarray) -> float:
     """Return no less than a UE's best EE in the box, by Dinkelbach's iteration from its last one."""
-    ue, q = space.network.ues[u], space.best_ee[u]
+    ue = space.network.ues[u]
+    q = space.best_ee[u]
     least_w = ue.circuit_power_w
     for k in range(ue.first_channel, ue.end_channel):
         least_w += low_w[k, ue.link] / ue.pa_efficiency
     for turn in range(_DINKELBACH_ROUNDS):
-        level_w, product, consumed_w = ue.pa_efficiency * LOG2_E / q, 0.0, ue.circuit_power_w
+        level_w = ue.pa_efficiency * LOG2_E / q
+        product = 0.0
+        consumed_w = ue.circuit_power_w
         for k in range(ue.first_channel, ue.end_channel):
             floor_w = space.terms[k, ue.link].floor_w
             power_w = min(max(level_w - floor_w, low_w[k, ue.link]), high_w[k, ue.link])
-            product, consumed_w = (
-                product + power_w / floor_w * (1.0 + product),
-                consumed_w + power_w / ue.pa_efficiency,
-            )
+            product = product + power_w / floor_w * (1.0 + product)
+            consumed_w = consumed_w + power_w / ue.pa_efficiency
         surplus = LOG2_E * math.log1p(product) - q * consumed_w
         space.best_ee[u] = q + surplus / consumed_w
         if abs(surplus) <= 1e-5 * q * least_w or turn == _DINKELBACH_ROUNDS - 1:
@@ -111,7 +115,8 @@ def _fill_channel(
     space: Space, k: int, low_w: np.ndarray, high_w: np.ndarray, r: int, multiplier: float
 ) -> float:
     """Find each link's best power on a channel, with the QoS of link `r` priced. Return that QoS's slack."""
-    sinr, slack_w = _least_sinr(space, k, r), 0.0
+    sinr = _least_sinr(space, k, r)
+    slack_w = 0.0
     for t, term in enumerate(space.terms[k]):
         slope = space.gains[k, r, r] if t == r else -sinr * space.gains[k, t, r]
         price = term.price - multiplier * slope
@@ -124,7 +129,10 @@ def _fill_channel(
 @inline
 def _channel_bound(space: Space, k: int, low_w: np.ndarray, high_w: np.ndarray) -> float:
     """Return the sum of a channel's terms at their best, with the best multiplier for its cellular UE."""
-    r, low, high, total = 0, 0.0, 0.0, 0.0
+    r = 0
+    low = 0.0
+    high = 0.0
+    total = 0.0
     for t, link in enumerate(space.network.links[k]):
         r = t if link.is_cellular else r
     if _fill_channel(space, k, low_w, high_w, r, 0.0) < 0.0:
@@ -152,31 +160,35 @@ def priced_bound(space: Space, low_w: np.ndarray, high_w: np.ndarray) -> float:
 
     It is infinite where it says nothing. The box may lose points that miss a QoS.
     """
-    network, gains, total = space.network, space.gains, 0.0
+    network = space.network
+    gains = space.gains
+    total = 0.0
     if not _meet_qos(space, low_w, high_w):
         return -np.inf
     fill_interference(gains, low_w, network.noise_w, space.quiet_w)
     fill_interference(gains, high_w, network.noise_w, space.loud_w)
     for u, ue in enumerate(network.ues):
-        t, most_w = ue.link, 0.0
+        t = ue.link
+        most_w = 0.0
         for k in range(ue.first_channel, ue.end_channel):
             space.terms[k, t].floor_w = min(space.quiet_w[k, t] / gains[k, t, t], 1e200)
             most_w += high_w[k, t]
-        most_w, q = (
-            min(most_w, ue.max_power_w) / ue.pa_efficiency + ue.circuit_power_w,
-            _best_ee(space, u, low_w, high_w),
-        )
+        most_w = min(most_w, ue.max_power_w) / ue.pa_efficiency + ue.circuit_power_w
+        q = _best_ee(space, u, low_w, high_w)
         total += q * (1.0 - ue.circuit_power_w / most_w)
         for k in range(ue.first_channel, ue.end_channel):
-            term, signal_w = space.terms[k, t], low_w[k, t] * gains[k, t, t]
-            term.weight, term.price = LOG2_E / most_w, q / (ue.pa_efficiency * most_w)
+            term = space.terms[k, t]
+            signal_w = low_w[k, t] * gains[k, t, t]
+            term.weight = LOG2_E / most_w
+            term.price = q / (ue.pa_efficiency * most_w)
             span_w = max(space.loud_w[k, t] - space.quiet_w[k, t], 1e-9 * space.quiet_w[k, t])
             lost = signal_w * span_w / (space.quiet_w[k, t] * (space.quiet_w[k, t] + span_w + signal_w))
             space.losses[k, t] = term.weight * math.log1p(lost) / span_w
     for k in range(len(low_w)):
         for t, term in enumerate(space.terms[k]):
             harm = harm_per_w(gains, space.losses, k, t)
-            term.price, total = term.price + harm, total + harm * low_w[k, t]
+            term.price = term.price + harm
+            total = total + harm * low_w[k, t]
         total += _channel_bound(space, k, low_w, high_w)
     if np.isfinite(total):
         return total * (1 + _SAFETY)
@@ -204,9 +216,13 @@ def _cut_waste(space: Space, low_w: np.ndarray, high_w: np.ndarray, target: floa
     Less power breaks no other UE's QoS. So at the optimum a link either just meets its own, or its last watt
     is worth what it costs. Call `priced_bound` first.
     """
-    network, gains, slack = space.network, space.gains, -target
+    network = space.network
+    gains = space.gains
+    slack = -target
     for u, ue in enumerate(network.ues):
-        slack, t, most_w = slack + space.best_ee[u], ue.link, ue.circuit_power_w
+        slack = slack + space.best_ee[u]
+        t = ue.link
+        most_w = ue.circuit_power_w
         for k in range(ue.first_channel, ue.end_channel):
             most_w += high_w[k, t] / ue.pa_efficiency
         for k in range(ue.first_channel, ue.end_channel):
@@ -214,13 +230,14 @@ def _cut_waste(space: Space, low_w: np.ndarray, high_w: np.ndarray, target: floa
                 rate_loss_per_w(low_w[k, t], gains[k, t, t], space.loud_w[k, t], np.inf) / most_w
             )
     for u, ue in enumerate(network.ues):
-        t, least_rate, least_w, most_w = ue.link, 0.0, ue.circuit_power_w, ue.circuit_power_w
+        t = ue.link
+        least_rate = 0.0
+        least_w = ue.circuit_power_w
+        most_w = ue.circuit_power_w
         for k in range(ue.first_channel, ue.end_channel):
             least_rate += rate(low_w[k, t] * gains[k, t, t] / space.loud_w[k, t])
-            least_w, most_w = (
-                least_w + low_w[k, t] / ue.pa_efficiency,
-                most_w + high_w[k, t] / ue.pa_efficiency,
-            )
+            least_w = least_w + low_w[k, t] / ue.pa_efficiency
+            most_w = most_w + high_w[k, t] / ue.pa_efficiency
         least_ee = max(space.best_ee[u] - slack, least_rate / most_w) * (1 - 1e-6)
         may_bind = space.required[u] and max(least_rate, least_ee * least_w) <= ue.min_rate
         for k in range(ue.first_channel, ue.end_channel):
@@ -250,7 +267,8 @@ def shrink(space: Space, low_w: np.ndarray, high_w: np.ndarray, target: float) -
             high_w.flat[j] = max(_pulled_in(term, high_w.flat[j], bound - target), term.best_w)
         if not _cut_waste(space, low_w, high_w, target):
             return target
-        before, bound = bound, min(bound, priced_bound(space, low_w, high_w))
+        before = bound
+        bound = min(bound, priced_bound(space, low_w, high_w))
         if before - bound < _WORTHWHILE * (before - target):
             break
     return max(bound, target)
@@ -262,11 +280,13 @@ def best_cut(space: Space, low_w: np.ndarray, high_w: np.ndarray, target: float)
 
     The channel is -1 if none helps.
     """
-    bound, cut = priced_bound(space, low_w, high_w), (-1, -1, 0.0)
+    bound = priced_bound(space, low_w, high_w)
+    cut = (-1, -1, 0.0)
     most = 1.001 * _EITHER_HALF**2
     for k, t in np.ndindex(low_w.shape):
         offset_w = _CUT_OFFSET * space.network.links[k][t].max_power_w
-        cut_w, merit = math.sqrt((low_w[k, t] + offset_w) * (high_w[k, t] + offset_w)) - offset_w, 1.0
+        cut_w = math.sqrt((low_w[k, t] + offset_w) * (high_w[k, t] + offset_w)) - offset_w
+        merit = 1.0
         for half in range(2):
             assign(space.trial_low_w, low_w)
             assign(space.trial_high_w, high_w)
@@ -274,5 +294,6 @@ def best_cut(space: Space, low_w: np.ndarray, high_w: np.ndarray, target: float)
             left = max(priced_bound(space, space.trial_low_w, space.trial_high_w), target)
             merit *= _EITHER_HALF + max(bound - left, 0.0) / (bound - target)
         if merit > most and low_w[k, t] < cut_w < high_w[k, t]:
-            most, cut = merit, (k, t, cut_w)
+            most = merit
+            cut = (k, t, cut_w)
     return cut

@@ -83,7 +83,8 @@ def _fill(
             sent_w = _fill_limit(own, costs, ue.max_power_w)
         for k in range(len(costs) if sent_w > ue.max_power_w else 0):
             own.powers_w[k] *= ue.max_power_w / sent_w
-        before, (now, consumed_w) = ue_rate, own_result(own, ue)
+        before = ue_rate
+        (now, consumed_w) = own_result(own, ue)
         if not ue.min_rate <= now <= ue.max_rate:
             _cheapest(own, ue, costs, min(max(now, ue.min_rate), ue.max_rate), scaled)
             now, consumed_w = own_result(own, ue)
@@ -95,9 +96,12 @@ def _fill(
 @no_alloc
 def _pick(own: Filling, ue: Ue, objective: int, costs: Costs, m: int, menu: np.ndarray) -> None:
     """Pick the choice of highest utility less cost among those that meet the QoS, or else of highest rate."""
-    best, channel, chosen_w = (-qos_shortfall(0.0, ue.min_rate), 0.0), 0, 0.0
+    best = (-qos_shortfall(0.0, ue.min_rate), 0.0)
+    channel = 0
+    chosen_w = 0.0
     for k in range(len(own.floors_w)):
-        bonus, own.powers_w[k] = costs.stay[m] * (own.powers_w[k] > 0.0), 0.0
+        bonus = costs.stay[m] * (own.powers_w[k] > 0.0)
+        own.powers_w[k] = 0.0
         for action in menu[: len(menu) * (own.floors_w[k] < DEAD_FLOOR_W)]:
             power_w = menu_power_w(share_of_limit(action), ue)
             ue_rate = min(rate(power_w / own.floors_w[k]), ue.max_rate)
@@ -105,7 +109,9 @@ def _pick(own: Filling, ue: Ue, objective: int, costs: Costs, m: int, menu: np.n
             value = utility(objective, ue_rate, ee) - costs.prices[m, k] * power_w
             merit = -qos_shortfall(ue_rate, ue.min_rate), value + bonus * abs(value)
             if merit > best:
-                best, channel, chosen_w = merit, k, power_w
+                best = merit
+                channel = k
+                chosen_w = power_w
     own.powers_w[channel] = chosen_w
 
 
@@ -125,7 +131,8 @@ def respond_to_prices(
     The search starts from what `powers_w` holds. `menu` is `Actions.menu`.
     """
     count = floors_w.shape[1]
-    per_w, scaled = np.empty(count), Filling(np.empty(count), np.empty(count), np.empty(count))
+    per_w = np.empty(count)
+    scaled = Filling(np.empty(count), np.empty(count), np.empty(count))
     for m in range(start, stop):
         own = Filling(floors_w[m], powers_w[m], scaled.sinrs)
         if ues[m].max_power_w == 0.0:

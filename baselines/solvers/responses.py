@@ -59,14 +59,16 @@ def _pick_from_menu(own: Filling, ue: Ue, menu: np.ndarray) -> None:
     """Pick the choice of highest EE among those that meet the UE's QoS, or else of highest rate."""
     channel = 0
     for k in range(len(own.floors_w)):
-        own.powers_w[k], channel = 0.0, k if own.floors_w[k] < own.floors_w[channel] else channel
+        own.powers_w[k] = 0.0
+        channel = k if own.floors_w[k] < own.floors_w[channel] else channel
     best = -qos_shortfall(0.0, ue.min_rate), 0.0
     for action in menu:
         power_w = menu_power_w(share_of_limit(action), ue)
         ue_rate = min(rate(power_w / own.floors_w[channel]), ue.max_rate)
         merit = -qos_shortfall(ue_rate, ue.min_rate), energy_efficiency(ue_rate, consumed_power(power_w, ue))
         if merit > best:
-            best, own.powers_w[channel] = merit, power_w
+            best = merit
+            own.powers_w[channel] = power_w
 
 
 @inline
@@ -87,7 +89,8 @@ def respond(
     The result lies in `space`, so only a `no_alloc` function may call this.
     `guess_w` is near its highest power, or 0. Only Algorithm 1 fills `trace`.
     """
-    count, link = ue.end_channel - ue.first_channel, unsigned(ue.link)
+    count = ue.end_channel - ue.first_channel
+    link = unsigned(ue.link)
     own = Filling(space.floors_w[:count], space.powers_w[:count], space.sinrs[:count])
     for j in range(count):
         k = ue.first_channel + j
@@ -155,7 +158,8 @@ def _respond_all(
 
 def responses(network: Network, method: ResponseMethod, gains: np.ndarray, powers_w: np.ndarray) -> Responses:
     """Return each UE's response if all others keep `powers_w`. Arrays are checked, with one batch axis."""
-    per_ue, printed = (len(gains), network.ues.shape[-1]), method.method == AS_PRINTED
+    per_ue = (len(gains), network.ues.shape[-1])
+    printed = method.method == AS_PRINTED
     traces = np.zeros((*per_ue, L_MAX * printed), ITERATION)
     out = Responses(np.empty_like(powers_w), np.empty(per_ue), np.empty(per_ue), traces)
     work = gains[0].size + (1000 if printed else 100) * per_ue[1]
@@ -170,7 +174,8 @@ def nash_gaps(network: Network, method: ResponseMethod, gains: np.ndarray, sent_
         return np.maximum(best - now, 0) / np.maximum(now, 1e-12 * best + 1e-300)
 
     now = achieve(network._replace(ues=with_batch_axis(network).ues[0]), gains, sent_w)
-    best, useful = responses(network, method, gains, sent_w), np.minimum(now.rate, network.ues["max_rate"])
+    best = responses(network, method, gains, sent_w)
+    useful = np.minimum(now.rate, network.ues["max_rate"])
     if not method.for_ee:
         return relative_gain(useful, best.rate).max(axis=1)
     useful_ee = now.ee * np.divide(useful, now.rate, out=0 * useful, where=now.rate > 0)

@@ -45,7 +45,8 @@ def own_result(own: Filling, ue: Ue) -> tuple[float, float]:
     """Return the rate and consumed power of one UE's powers against its floors."""
     sent_w = 0.0
     for k in range(len(own.floors_w)):
-        own.sinrs[k], sent_w = min(own.powers_w[k] / own.floors_w[k], ue.max_sinr), sent_w + own.powers_w[k]
+        own.sinrs[k] = min(own.powers_w[k] / own.floors_w[k], ue.max_sinr)
+        sent_w = sent_w + own.powers_w[k]
     return total_rate(own.sinrs), consumed_power(sent_w, ue)
 
 
@@ -58,15 +59,19 @@ def _fill(own: Filling, lowest_w: float, depth_w: float) -> None:
 @inline
 def _depth_for_power(floors_w: np.ndarray, lowest_w: float, total_w: float) -> float:
     """Return the depth that uses exactly `total_w`. Channels left dry are dropped until none is."""
-    depth_w, wet = total_w, 0
+    depth_w = total_w
+    wet = 0
     for _ in range(len(floors_w)):
-        count, steps_w = 0, 0.0
+        count = 0
+        steps_w = 0.0
         for floor_w in floors_w:
             if floor_w - lowest_w < depth_w:
-                count, steps_w = count + 1, steps_w + (floor_w - lowest_w)
+                count = count + 1
+                steps_w = steps_w + (floor_w - lowest_w)
         if count == wet:
             break
-        depth_w, wet = (total_w + steps_w) / count, count
+        depth_w = (total_w + steps_w) / count
+        wet = count
     return depth_w
 
 
@@ -75,13 +80,16 @@ def _depth_for_rate(floors_w: np.ndarray, lowest_w: float, wanted: float, depth_
     """Return the depth that gives exactly the `wanted` rate, searching down from one that is enough."""
     wet = 0
     for _ in range(len(floors_w)):
-        count, nats = 0, wanted / LOG2_E
+        count = 0
+        nats = wanted / LOG2_E
         for floor_w in floors_w:
             if floor_w - lowest_w < depth_w:
-                count, nats = count + 1, nats + math.log1p((floor_w - lowest_w) / lowest_w)
+                count = count + 1
+                nats = nats + math.log1p((floor_w - lowest_w) / lowest_w)
         if count == wet or count == 0:
             break
-        depth_w, wet = lowest_w * math.expm1(nats / count), count
+        depth_w = lowest_w * math.expm1(nats / count)
+        wet = count
     return depth_w
 
 
@@ -90,13 +98,15 @@ def _dinkelbach(
     own: Filling, ue: Ue, lowest_w: float, depth_w: float, deepest_w: float
 ) -> tuple[float, float]:
     """Return the depth of highest EE up to `deepest_w`, searching from `depth_w`, and about its rate."""
-    least_w, ue_rate = min(_LEAST_SINR * lowest_w, deepest_w), 0.0
+    least_w = min(_LEAST_SINR * lowest_w, deepest_w)
+    ue_rate = 0.0
     depth_w = min(max(depth_w, least_w), deepest_w)
     for _ in range(200):
         _fill(own, lowest_w, depth_w)
         ue_rate, consumed_w = own_result(own, ue)
         level_w = ue.pa_efficiency * LOG2_E * consumed_w / ue_rate  # eta log2(e) / q
-        before_w, depth_w = depth_w, min(max(level_w - lowest_w, least_w), deepest_w)
+        before_w = depth_w
+        depth_w = min(max(level_w - lowest_w, least_w), deepest_w)
         # Convergence is quadratic, so the new depth is good to the square of this.
         if abs(depth_w - before_w) <= 1e-5 * depth_w:
             break
@@ -106,11 +116,13 @@ def _dinkelbach(
 @no_alloc
 def _fill_under_cap(own: Filling, ue: Ue, for_ee: bool, lowest_w: float) -> None:
     """Do as `water_fill` does, with no channel above the cap on its SINR. It bisects the log of the depth."""
-    low_w, high_w = min(_LEAST_SINR * lowest_w, ue.max_power_w / len(own.floors_w)), ue.max_power_w
+    low_w = min(_LEAST_SINR * lowest_w, ue.max_power_w / len(own.floors_w))
+    high_w = ue.max_power_w
     for floor_w in own.floors_w:
         high_w += floor_w if floor_w < DEAD_FLOOR_W else 0.0
     for step in range(_BISECTIONS + 1):
-        depth_w, sent_w = math.sqrt(low_w * high_w) if step < _BISECTIONS else low_w, 0.0
+        depth_w = math.sqrt(low_w * high_w) if step < _BISECTIONS else low_w
+        sent_w = 0.0
         _fill(own, lowest_w, depth_w)
         for k in range(len(own.floors_w)):
             own.powers_w[k] = min(own.powers_w[k], ue.max_sinr * own.floors_w[k])

@@ -12,7 +12,8 @@ from d2d_gym.radio.physics import QOS_TOLERANCE, energy_efficiency, interference
 from d2d_gym.support.jit import inline, kernel, no_alloc
 
 # Beside the objectives of the game, which price a missed QoS: the sum of log EE, and total rate over power.
-LOG_EE, GLOBAL_EE = 3, 4
+LOG_EE = 3
+GLOBAL_EE = 4
 WELFARES = {"sum_ee": SUM_EE, "fair": LOG_EE, "sum_rate": SUM_RATE, "global_ee": GLOBAL_EE}
 # A miss price that makes QoS a constraint.
 HARD = math.inf
@@ -40,7 +41,8 @@ class Evaluation(NamedTuple):
 
 @kernel
 def new_evaluation(network: Network) -> Evaluation:
-    shape, ues = network.links.shape, len(network.ues)
+    shape = network.links.shape
+    ues = len(network.ues)
     per_ue = np.empty(ues), np.empty(ues), np.empty(ues, np.bool_)
     return Evaluation(np.empty(shape), np.empty(shape[0]), *per_ue)
 
@@ -57,9 +59,11 @@ def ue_welfare(objective: int, ue_rate: float, consumed_w: float) -> float:
 @inline
 def total(objective: int, rate: np.ndarray, consumed_w: np.ndarray) -> float:
     """Return the objective's value for each UE's rate and consumed power."""
-    value, total_w = 0.0, 0.0
+    value = 0.0
+    total_w = 0.0
     for u in range(len(rate)):
-        value, total_w = value + ue_welfare(objective, rate[u], consumed_w[u]), total_w + consumed_w[u]
+        value = value + ue_welfare(objective, rate[u], consumed_w[u])
+        total_w = total_w + consumed_w[u]
     return energy_efficiency(value, total_w) if objective == GLOBAL_EE else value
 
 

@@ -134,7 +134,8 @@ def leaderboard(
     from d2d_gym.reports import leaderboard as board
 
     require_extra("torch")
-    policies, pages = policies or [], out or []
+    policies = policies or []
+    pages = out or []
     words = ["d2d-gym", "leaderboard", *policies, *(word for each in env or () for word in ("--env", each))]
     words += [word for each in objective or () for word in ("--objective", each)]
     if episodes != 1000:

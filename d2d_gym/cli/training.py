@@ -35,7 +35,8 @@ def _tensorboard_command(directory: Path) -> str:
 def _dataset_in_words(dataset: "GainDataset", config: "CellConfig") -> str:
     from d2d_gym.reports.tables import gains_in_words
 
-    trained, held_out = len(dataset.training), len(dataset.held_out)
+    trained = len(dataset.training)
+    held_out = len(dataset.held_out)
     split = f"Training on the first {trained:,}, and validating on the last {held_out:,}."
     if not held_out:
         split = "No drop is held out, so the validation curves are on the training drops."
@@ -92,7 +93,8 @@ def train(
     if resume and out is None:
         raise InputError("--resume needs the run to continue; add --out DIR.")
     choices = {"algo": algo, "env": env, "view": view, "seed": seed}
-    tuning, settings = options.hyperparameters(hp, steps), options.settings(config, changes)
+    tuning = options.hyperparameters(hp, steps)
+    settings = options.settings(config, changes)
     tuning |= {"constrained": True} if constrained else {}
     settings |= {"gains": gains, "axes": axes, "variable": variable, "unit": unit}
     settings |= {"replay": replay, "held_out": held_out}
@@ -168,12 +170,14 @@ def sweep(
     from d2d_gym.reports.report import NUMBERS
 
     algos = [name for item in algo or ["ppo"] for name in item.split(",")]
-    tuning, settings = options.hyperparameters(hp, steps), options.settings(config, changes)
+    tuning = options.hyperparameters(hp, steps)
+    settings = options.settings(config, changes)
     settings |= {"gains": gains, "axes": axes, "variable": variable, "unit": unit}
     settings |= {"replay": replay, "held_out": held_out}
     metrics = [check_choice("metric", key, sorted(NUMBERS)) for key in metric or ()]
     with guarding([out / name for name in SUMMARY_FILES]):
-        numbers, points = options.values_of("seeds", seeds), options.grid(grid)
+        numbers = options.values_of("seeds", seeds)
+        points = options.grid(grid)
         planned = plan_sweep(algos, numbers, points, env, episodes, tuning, settings)
         table, skipped = run_sweep(out, planned, jobs, cluster, metrics)
     print(f"{table}\n{len(planned)} runs, of which {skipped} had finished before. Wrote {out}")

@@ -67,13 +67,15 @@ class SequentialEnv(MultiAgentView, AECEnv):
         if self.truncations[agent]:
             self._was_dead_step(action)
             return
-        ue, standing = self.agents.index(agent), self._standing.copy()
+        ue = self.agents.index(agent)
+        standing = self._standing.copy()
         ends_round = agent == self.agents[-1]
         standing[ue] = self._checked(agent, action)
         info = self._step(self._game.actions.from_ues(standing), advance=ends_round)
         self._standing = standing
         self.rewards = dict.fromkeys(self.agents, 0.0)
-        self._cumulative_rewards[agent], infos = 0.0, self._ue_infos(info)
+        self._cumulative_rewards[agent] = 0.0
+        infos = self._ue_infos(info)
         # A part pays once, when all have moved, so only then is there anything to tell.
         after_round = range(len(infos) if ends_round else 0)
         told = [ue] if self._game.pays_by_move else after_round

@@ -11,7 +11,8 @@ from d2d_gym.radio.parts import placement_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-D2D_COLOUR, CELLULAR_COLOUR = "#0072B2", "#E69F00"
+D2D_COLOUR = "#0072B2"
+CELLULAR_COLOUR = "#E69F00"
 MAX_LABELS = 16
 
 
@@ -21,11 +22,14 @@ def short_names(config: CellConfig) -> list[str]:
 
 def _frame(axes: "Axes", points_m: np.ndarray, is_exact: bool) -> None:
     """Show a square around the points. Unless it `is_exact`, it is rounded, so that a video stays steady."""
-    low_m, high_m = points_m.min(axis=0), points_m.max(axis=0)
-    centre_m, half_m = (low_m + high_m) / 2, max((high_m - low_m).max() / 2, 1.0)
+    low_m = points_m.min(axis=0)
+    high_m = points_m.max(axis=0)
+    centre_m = (low_m + high_m) / 2
+    half_m = max((high_m - low_m).max() / 2, 1.0)
     if not is_exact:
         unit_m = 2 ** np.floor(np.log2(half_m / 2))
-        centre_m, half_m = unit_m * np.round(centre_m / unit_m), unit_m * np.ceil(half_m / unit_m + 0.5)
+        centre_m = unit_m * np.round(centre_m / unit_m)
+        half_m = unit_m * np.ceil(half_m / unit_m + 0.5)
     xlim, ylim = centre_m[:, None] + 1.05 * half_m * np.array([-1, 1])
     axes.set(xlim=xlim, ylim=ylim, aspect="equal", xlabel="x (m)", ylabel="y (m)")
 

@@ -40,7 +40,8 @@ def shows_present(env: LayeredEnv, given: Any) -> bool:
 
 def changes_observations(env: LayeredEnv) -> bool:
     """Whether the wrappers or a subclass changed any observation in a few random steps."""
-    space, changed = copy.deepcopy(env.space("action")), list[bool]()
+    space = copy.deepcopy(env.space("action"))
+    changed = list[bool]()
     space.seed(0)
 
     def choose(observation: Any) -> Any:
@@ -62,7 +63,8 @@ def _affine(env: LayeredEnv, space: Box, shape: tuple[int, ...]) -> Inverse | No
     first, second = (_reaching(env, action).astype(float)[: low.size] for action in sent)
     if not np.prod(shape) == low.size == first.size == second.size or (first == second).any():
         return None
-    first, second = first.reshape(space.shape), second.reshape(space.shape)
+    first = first.reshape(space.shape)
+    second = second.reshape(space.shape)
     slope = (sent[1].astype(float) - sent[0]) / (second - first)
 
     def inverse(actions: np.ndarray, ues: np.ndarray) -> np.ndarray:
@@ -84,7 +86,8 @@ def _nearest_choices(env: LayeredEnv) -> Inverse:
 def _undoes(inverse: Inverse, env: LayeredEnv) -> bool:
     """Whether random actions that the env can take come out of the wrappers as they were meant."""
     view = env.view
-    kind, ue = env.menu or view._game.actions, view._ues[:1]
+    kind = env.menu or view._game.actions
+    ue = view._ues[:1]
     space = kind.space(view._per_ue)
     space.seed(0)
     for _ in range(_TRIALS):
@@ -107,7 +110,8 @@ def unchanged(actions: np.ndarray, ues: np.ndarray) -> np.ndarray:
 
 def inverse_of(env: LayeredEnv) -> Inverse:
     """Return the inverse of the wrappers' change of actions. Trials find it, so any library's are served."""
-    space, own = env.space("action"), env.view._game.actions.space(env.view._per_ue)
+    space = env.space("action")
+    own = env.view._game.actions.space(env.view._per_ue)
     alike = space.shape == own.shape and space.dtype.kind == own.dtype.kind
     if len(env.layers) == 1 or (alike and _undoes(unchanged, env)):
         return unchanged

@@ -76,7 +76,8 @@ class JointEnv(CellEnv):
         return self._game.observation.flat(self._game.now or self._game.state)
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        game, actions = self._game, self._game.actions
+        game = self._game
+        actions = self._game.actions
         info = game.step(actions.from_flat(actions.check(action, actions.flat_shape)))
         if self.render_mode:
             self._show()

@@ -70,7 +70,8 @@ def _sections(text: str) -> dict[str, str]:
 def with_manual(view: T) -> T:
     """Add the shared text to each section of a view's docstring, and the settings to its signature."""
     kind: Any = view
-    own, shared = _sections(inspect.cleandoc(kind.__doc__ or "")), _sections(__doc__ or "")
+    own = _sections(inspect.cleandoc(kind.__doc__ or ""))
+    shared = _sections(__doc__ or "")
     texts = {title: f"{own.get(title, '')}\n\n{shared[title]}".strip() for title in shared if title}
     kind.__doc__ = own[""] + "".join(f"\n\n## {title}\n{text}" for title, text in texts.items())
     takes_settings(kind.__init__)

@@ -65,7 +65,8 @@ class MultiAgentView(View):
         return dict(zip(self.possible_agents, own, strict=True))
 
     def _to_joint(self, action: Any) -> np.ndarray:
-        actions, agents = self._game.actions, self.possible_agents
+        actions = self._game.actions
+        agents = self.possible_agents
         if not isinstance(action, (dict, Mapping)):
             raise InputError(f"The actions are {brief(action)}; give a dict from agent name to action.")
         given = [*action.values()] if [*action] == agents else self._in_order(action)

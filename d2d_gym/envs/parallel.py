@@ -53,7 +53,8 @@ class SimultaneousEnv(MultiAgentView, ParallelEnv):
     def reset(self, seed: int | None = None, options: Options = None) -> tuple[Observations, Infos]:
         self._start(seed, options)
         # SuperSuit marks the last step's infos, resets, and lays these over them. Zeros would wipe them out.
-        merged, self._last_info = "terminal_observation" in self._last_info, {}
+        merged = "terminal_observation" in self._last_info
+        self._last_info = {}
         infos = {agent: {} for agent in self.agents} if merged else self._blank_infos()
         return dict(zip(self.agents, self._rows()[0], strict=True)), infos
 
@@ -61,9 +62,12 @@ class SimultaneousEnv(MultiAgentView, ParallelEnv):
         if not self.agents:
             raise ResetNeeded("No episode is running; call reset() first.")
         info = self._step(self._to_joint(actions))
-        names, over, infos = self.possible_agents, self._game.over, self._ue_infos(info)
+        names = self.possible_agents
+        over = self._game.over
+        infos = self._ue_infos(info)
         if over:
-            self.agents, self._last_info = [], infos[0]
+            self.agents = []
+            self._last_info = infos[0]
         # A strict zip would add a tenth to the step.
         return (
             dict(zip(names, self._rows()[0])),  # noqa: B905

@@ -41,7 +41,8 @@ class Predictor:
     """A policy that is bound to an env."""
 
     def __init__(self, source: Any, env: LayeredEnv) -> None:
-        self._d2d_source, self._env = source, env
+        self._d2d_source = source
+        self._env = env
 
     def predict(
         self,
@@ -94,7 +95,8 @@ class _ModelPredictor(Predictor):
         self._masks = masks_of(env) if "action_masks" in self._actor.takes else None
 
     def _answer(self, call: _Call) -> tuple[Any, Any]:
-        self._actor.state, self._actor.deterministic = call.state, call.deterministic
+        self._actor.state = call.state
+        self._actor.deterministic = call.deterministic
         masks = self._masks() if call.masks is None and self._masks else call.masks
         return self._actor(call.observation, call.starts, masks), self._actor.state
 
@@ -158,13 +160,16 @@ class _PolicyPredictor(Predictor):
     def _answer(self, call: _Call) -> tuple[Any, Any]:
         self._follow_the_env()
         given, lead, ues, state, starts, *_ = call
-        ues, count, flat = self._movers() if ues is None else ues, math.prod(lead), self._readable(given)
+        ues = self._movers() if ues is None else ues
+        count = math.prod(lead)
+        flat = self._readable(given)
         if flat is None and not (self._is_changed or shows_present(self._env, np.asarray(given))):
             self._check_wrapped_since(given)
         if self._env.view._per_ue and count < len(ues) and (flat is None or self._outward is not unchanged):
             ues = self._shown_in(given, count)
         if flat is None:
-            actions, state = self._from_game(ues), None
+            actions = self._from_game(ues)
+            state = None
         else:
             actions, state = self._from_observations(flat, np.resize(ues, count), state, starts)
         if len(actions) != count:
@@ -189,7 +194,8 @@ class _PolicyPredictor(Predictor):
         """Return the observations as rows, if the policy can answer from them."""
         if not self._reads_observations:
             return None
-        view, shown = self._env.view, self._env.view._game.observation
+        view = self._env.view
+        shown = self._env.view._game.observation
         array = real_array("The observation", observation).astype(np.float32, copy=False)
         if array.shape[-1:] != (size := shown.row_size if view._per_ue else shown.joint_size,):
             raise InputError(f"The observation has shape {array.shape}; pass d2d_gym.through(env, function).")
@@ -216,10 +222,12 @@ class _PolicyPredictor(Predictor):
 
     def _from_observations(self, flat: np.ndarray, ues: np.ndarray, state: Any, starts: Any) -> Any:
         policy: Any = self._policy
-        game, size = self._env.view._game, self._needed.row_size
+        game = self._env.view._game
+        size = self._needed.row_size
         carries = isinstance(policy, RowBatch | JointBatch)
         if isinstance(policy, UserPolicy):
-            policy.starts, policy.actor.state = starts, state if carries else policy.actor.state
+            policy.starts = starts
+            policy.actor.state = state if carries else policy.actor.state
         if self._env.view._per_ue:
             actions = game.actions.from_rows(policy.actions.to_rows(policy.answer(flat[:, :size]), ues), ues)
         elif isinstance(policy, RowPolicy):
@@ -233,7 +241,8 @@ class _PolicyPredictor(Predictor):
     def _from_game(self, ues: np.ndarray) -> np.ndarray:
         found = []
         for view, policy in zip(self._env.views, [self._policy, *self._others], strict=True):
-            actions, joint = view._game.actions, policy.play(view._game)
+            actions = view._game.actions
+            joint = policy.play(view._game)
             own = actions.to_ues(joint)[:, ues].reshape(-1, *actions.ue_shape) if view._per_ue else None
             found.append(actions.to_flat(joint) if own is None else own)
         return np.concatenate(found)
@@ -261,7 +270,8 @@ def make_policy(name_or_path: Any, env: Any) -> Predictor:
     layered = LayeredEnv(env)
     if layered.workers is not None:
         raise InputError("This env runs in worker processes; give make_policy one of this process instead.")
-    config, rules = layered.view.config, layered.view._game.rules
+    config = layered.view.config
+    rules = layered.view._game.rules
     task = layered.view._game.task
     found = resolved(name_or_path, task)
     is_through_env = isinstance(found, Through) and found.env is env

@@ -56,7 +56,8 @@ def _draw(figure: "Figure", scene: _Scene) -> None:
     from matplotlib import colormaps
     from matplotlib.ticker import MaxNLocator
 
-    config, result = scene.config, scene.result
+    config = scene.config
+    result = scene.result
     figure.clear()
     # Fixed boxes keep the frames of a video from shifting.
     figure.set_layout_engine("none")
@@ -79,7 +80,8 @@ def _draw(figure: "Figure", scene: _Scene) -> None:
     power.set(ylabel="channel")
     power.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
 
-    bars, ues = figure.add_axes((0.54, ee_box[0], 0.36, ee_box[1])), np.arange(config.num_ues)
+    bars = figure.add_axes((0.54, ee_box[0], 0.36, ee_box[1]))
+    ues = np.arange(config.num_ues)
     by_role = np.where(scene.network.ues["is_cellular"], CELLULAR_COLOUR, D2D_COLOUR)
     colours = np.where(result.qos_met, by_role, UNMET_COLOUR)
     name, unit, values = scene.quantity
@@ -115,7 +117,8 @@ def _draw_gauge(figure: "Figure", gauges: list[Gauge], place: int, colours: np.n
 
 
 def _text(scene: _Scene) -> str:
-    config, result = scene.config, scene.result
+    config = scene.config
+    result = scene.result
     points_m = None if scene.layout is None else scene.layout.points_m
     lines = [scene.title, f"{'UE':<14}{'position (m)':>16}{'rate':>9}{'EE':>10}  QoS  power per channel (mW)"]
     for ue, row_w in enumerate(scene.network.by_ue(scene.powers_w, np.nan)):
@@ -133,7 +136,8 @@ def _scene(game: Game, index: int) -> _Scene:
     """Return the last move in one drop of the batch, on the gains that it was played on."""
     state = game.state
     result = measure(game.config, state.played_on[index], state.powers_w[index])
-    layout, step = state.channel.layout(index), int(game.steps[index])
+    layout = state.channel.layout(index)
+    step = int(game.steps[index])
     terms = state.played_under if step else state.terms
     gauges = [gauge for part in state.parts if (gauge := part.gauge(index))]
     qos_met = as_python(meets_qos)(result.rate, terms.min_rate[index])
@@ -195,9 +199,11 @@ class Renderer:
 
     def _show_in_notebook(self, scene: _Scene) -> None:
         """Show one picture for each notebook cell that renders. Every step replaces it."""
-        display, figure = importlib.import_module("IPython.display"), new_figure(*_SIZE_IN)
+        display = importlib.import_module("IPython.display")
+        figure = new_figure(*_SIZE_IN)
         _draw(figure, scene)
-        picture, cell = display.Image(png_of(figure)), sys.modules["IPython"].get_ipython().execution_count
+        picture = display.Image(png_of(figure))
+        cell = sys.modules["IPython"].get_ipython().execution_count
         if self._shown is not None and self._shown[0] == cell:
             self._shown[1].update(picture)
         else:

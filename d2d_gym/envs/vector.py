@@ -34,7 +34,8 @@ def _masked(info: Info, mask: np.ndarray, told: np.ndarray) -> dict[str, Any]:
         if not everywhere:
             array = array.copy()
             array[~mask] = 0
-        result[name], result[f"_{name}"] = array, told.copy()
+        result[name] = array
+        result[f"_{name}"] = told.copy()
     return result
 
 
@@ -124,7 +125,8 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             return self._step_and_reset(joint)
 
     def _step_and_reset(self, joint: np.ndarray) -> Step:
-        game, stale = self._game, self._ended
+        game = self._game
+        stale = self._ended
         any_stale = stale.any()
         if any_stale and self.autoreset_mode is AutoresetMode.DISABLED:
             raise ResetNeeded("An episode has ended and autoreset is disabled; call reset() first.")
@@ -132,12 +134,14 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         if any_stale and not all_stale:
             game.rewind(stale)
         step = game.blank_info() if all_stale else self._step(joint)
-        rewards, every = _mean_rewards(step["rewards"]), np.ones(self.num_envs, bool)
+        rewards = _mean_rewards(step["rewards"])
+        every = np.ones(self.num_envs, bool)
         if any_stale:
             game.reset(mask=stale)
             rewards[stale] = 0.0
         truncated = game.steps >= game.rules.episode_length
-        observation, terminated = self._observe(), np.zeros(self.num_envs, bool)
+        observation = self._observe()
+        terminated = np.zeros(self.num_envs, bool)
         if self.autoreset_mode is not AutoresetMode.SAME_STEP or not truncated.any():
             self._ended = truncated.copy()
             return observation, rewards, terminated, truncated, _masked(step, ~stale, every)

@@ -76,7 +76,8 @@ class View:
 
     def _control(self, ues: np.ndarray) -> None:
         """Let the caller play `ues`."""
-        self._ues, self._own_links = ues, self._game.network.links_of(ues)
+        self._ues = ues
+        self._own_links = self._game.network.links_of(ues)
         vars(self).pop("_places", None)
 
     @cached_property
@@ -93,7 +94,8 @@ class View:
     @property
     def _id(self) -> EnvId:
         """The id that this env is reported under. One from `gym.register` shows only in its spec."""
-        spec, scenario = getattr(self, "spec", None), self._keywords["scenario"]
+        spec = getattr(self, "spec", None)
+        scenario = self._keywords["scenario"]
         own = spec and spec.id != scenario and registered_id(spec.id)
         if own and find_id(own.kwargs.get("scenario", DEFAULT)) == scenario:
             return find_id(own.id).but(solo=None)
@@ -159,9 +161,12 @@ class View:
 
     def _ue_infos(self, info: Info) -> list[dict[str, Any]]:
         """Split a step's info into a dict for each of the caller's UEs, drop by drop."""
-        network, places = self._game.network, self._places
-        ee, rate = info["ee"].ravel().tolist(), info["rate"].ravel().tolist()
-        cost, met = info["cost"].ravel().tolist(), info["qos_met"].ravel().tolist()
+        network = self._game.network
+        places = self._places
+        ee = info["ee"].ravel().tolist()
+        rate = info["rate"].ravel().tolist()
+        cost = info["cost"].ravel().tolist()
+        met = info["qos_met"].ravel().tolist()
         rows_w = np.zeros((len(ee), len(network.links)))
         _fill_rows(self._game.count, 1, network.links, info["powers"], rows_w)
         infos = [
@@ -211,7 +216,8 @@ class View:
 
     def state(self) -> np.ndarray:
         """Return the state for central critics: every UE's `neighbours` observation, then all true gains."""
-        now, observer = self._read_state(), self._game.observer("global")
+        now = self._read_state()
+        observer = self._game.observer("global")
         assert isinstance(observer, Global)
         state = observer.flat(now, now.channel.gains)
         return state.reshape(self._game.count, -1) if self._batched else state
@@ -233,7 +239,8 @@ class View:
         return actions.to_ues(joint).take(self._ues, joint.ndim - 2).reshape(-1, *actions.ue_shape)
 
     def _to_joint(self, action: Any) -> np.ndarray:
-        actions, array = self._game.actions, real_array("The action", action)
+        actions = self._game.actions
+        array = real_array("The action", action)
         if not self._per_ue:
             joint = actions.from_flat(actions.check(array, (*array.shape[:-1], *actions.flat_shape)))
             return joint.reshape(*array.shape[:-1], *self.config.powers_shape)

@@ -16,7 +16,9 @@ from d2d_gym.support.errors import InputError
 
 _ELSEWHERE = "only points to other files; copy its values into this one."
 # Limits on a search through links and cells, which may form loops.
-_MOST_LINKS, _MOST_NAMES, _MOST_CELLS = 8, 10**5, 1000
+_MOST_LINKS = 8
+_MOST_NAMES = 10**5
+_MOST_CELLS = 1000
 
 
 def _text(value: Any) -> str:
@@ -149,6 +151,7 @@ def from_hdf5(file: IO[bytes], variable: str | None, from_matlab: bool) -> Itera
             array = array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
             return _unpacked(name, np.asarray(array.T if reverse else array), attributes)
 
-        order, unit = -1 if reverse else 1, _text(attributes.get("units", attributes.get("unit", "")))
+        order = -1 if reverse else 1
+        unit = _text(attributes.get("units", attributes.get("unit", "")))
         shape = (dataset.shape or ())[::order]
         yield Stored(shape, first, name, reverse, _axes_of(dataset)[::order] if shape else (), unit)

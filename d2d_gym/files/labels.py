@@ -88,7 +88,8 @@ def labels_first(header: Sequence[str], table: Table) -> tuple[Sequence[str], Ta
 
 def count_labels(header: Sequence[str], table: Table) -> int:
     """Return how many columns, from the left, hold labels."""
-    height, width = len(table), len(table[0])
+    height = len(table)
+    width = len(table[0])
 
     def shows_labels(column: int) -> bool:
         cells = [row[column] for row in table]
@@ -121,7 +122,8 @@ def _numbers_in(labels: Sequence[str]) -> list[float] | None:
 
 def _check_order(rows: Sequence[str], columns: Sequence[str]) -> None:
     """Check that each link has the same place among the rows and the columns. No labels are no objection."""
-    by_row, by_column = _numbers_in(rows), _numbers_in(columns)
+    by_row = _numbers_in(rows)
+    by_column = _numbers_in(columns)
     same_links = sorted(rows) == sorted(columns) and [*rows] != [*columns]
     if same_links or (by_row and by_column and (np.argsort(by_row) != np.argsort(by_column)).any()):
         raise InputError(
@@ -156,7 +158,8 @@ def _unstacked(matrix: np.ndarray, named: dict[str, Sequence[str]], columns: Seq
             f"its rows do not run through every {', '.join(named)} in order; sort and fill them."
         )
     if missing := [axis for axis in ("rx", "tx") if axis not in labels]:
-        labels[missing[0]], shape = [*columns], (*shape, matrix.shape[1])
+        labels[missing[0]] = [*columns]
+        shape = (*shape, matrix.shape[1])
     if len(missing) == 2 or math.prod(shape) != matrix.size:
         raise InputError(f"it has the columns {', '.join(named)} and {matrix.shape[1]} more; {_KEEP_SQUARES}")
     if len(labels["tx"]) == len(labels["rx"]):
@@ -166,7 +169,9 @@ def _unstacked(matrix: np.ndarray, named: dict[str, Sequence[str]], columns: Seq
 
 def arrange(matrix: np.ndarray, header: Sequence[str], label_columns: Table) -> Stored:
     """Return a `matrix` with the axes that its labels name. Labels that deny its order are refused."""
-    corner, columns, side = header[: len(label_columns)], header[len(label_columns) :], matrix.shape[1]
+    corner = header[: len(label_columns)]
+    columns = header[len(label_columns) :]
+    side = matrix.shape[1]
     heads = zip(map(axis_named, corner), label_columns, strict=False)
     named = {axis: cells for axis, cells in heads if axis}
     if len(named) > 1:

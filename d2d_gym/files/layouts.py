@@ -33,7 +33,9 @@ class _Row(NamedTuple):
 
 
 def write_layout(path: PathLike, layout: Mapping[str, Any]) -> None:
-    stations, devices, rows = layout["stations_m"], iter(layout["devices"]), []
+    stations = layout["stations_m"]
+    devices = iter(layout["devices"])
+    rows = []
     version = FORMAT if stations or layout["devices"] else 1
     for role in (*_ROLES, "bs"):
         points = stations if role == "bs" else layout[f"{role}_m"]
@@ -88,7 +90,8 @@ def _check_stations(cellular: list[_Row], stations: dict[int, _Row]) -> None:
         return
     channels = len(cellular) // len(stations)
     order = f"number the cellular UEs station by station, {channels} for each."
-    served, strays = [index for index in stations for _ in range(channels)], 0
+    served = [index for index in stations for _ in range(channels)]
+    strays = 0
     for row, index in zip(cellular, served, strict=True):
         if row.station and not re.fullmatch(f"0*{index}([.,]0*)?", row.station):
             raise InputError(

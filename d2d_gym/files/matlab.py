@@ -71,7 +71,8 @@ def from_mat(file: IO[bytes], variable: str | None) -> Stored:
             loaded = loadmat(file, variable_names=containers) if is_needed else {}
     for top, value in loaded.items():
         for name, entry, array in _entries(top, value) if top[:2] != "__" else ():
-            variables[name], arrays[name] = entry, array
+            variables[name] = entry
+            arrays[name] = array
     if (name := pick(variables, variable)) not in arrays:
         shape = (variables[name].shapes or [()])[0]
         check_size(f"{name}, of shape {shape},", shape, "Save it with -v7.3, which can be read in parts.")

@@ -47,7 +47,8 @@ def _split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
     for place, (_, cells) in enumerate(rows):
         if _has_number(cells) and (len(cells) == width or as_number(cells[0]) is not None):
             if is_header(cells, [cells for _, cells in rows[place + 1 :]]):
-                header, place = cells, place + 1
+                header = cells
+                place = place + 1
             # R leaves out the cell above its row names, and repeats the header when it appends.
             header = [""] * (len(header) == width - 1 > 0) + header
             body = [row for row in rows[place:] if _has_number(row[1]) or row[1] not in (header, header[1:])]

@@ -30,7 +30,8 @@ _EVERYDAY_VALUES |= {
     "walk",
     "receivers",
 }
-_MAX_DEPTH, _MAX_REPAIRED_LINES = 32, 20_000
+_MAX_DEPTH = 32
+_MAX_REPAIRED_LINES = 20_000
 _DOTTED_PART = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 _DEEP_KEY = re.compile(f"(?:{_DOTTED_PART}){{{_MAX_DEPTH}}}")
 
@@ -109,7 +110,8 @@ def _repair(line: str) -> str:
     match = re.fullmatch(r"\s*+([\w-]++)\s*+=([^#]*+)(#.*)?", line)
     if match is None:
         return line
-    key, value = match[1], match[2].strip().rstrip("; \t")
+    key = match[1]
+    value = match[2].strip().rstrip("; \t")
     if re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?", value):
         return f"{key} = {parse_number(key, value)}"
     if value[:1] + value[-1:] == "[]" and ";" in value:

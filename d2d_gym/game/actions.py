@@ -22,7 +22,9 @@ DB_PER_UNIT = 30.0
 SILENT = np.float32(-1)
 _OCTAVES_PER_UNIT = DB_PER_UNIT / 10 * math.log2(10)
 QUIETEST = np.nextafter(SILENT, np.float32(0))
-_FLOAT32, _INT64, _WIDEST_DB = np.dtype(np.float32), np.dtype(np.int64), 59.9
+_FLOAT32 = np.dtype(np.float32)
+_INT64 = np.dtype(np.int64)
+_WIDEST_DB = 59.9
 
 
 @inline
@@ -40,7 +42,8 @@ def menu_power_w(share: float, ue: Ue) -> float:
 def decode_batch(start: int, stop: int, network: Network, joint: np.ndarray, powers_w: np.ndarray) -> None:
     """Fill `powers_w` (B, K, L) from flat joint actions. No power breaks a limit."""
     links = network.links.flat
-    given, shares = joint[start * len(links) : stop * len(links)], powers_w[start:stop].flat
+    given = joint[start * len(links) : stop * len(links)]
+    shares = powers_w[start:stop].flat
     for j in range(len(given)):
         shares[j] = share_of_limit(given[j])
     for b in range(start, stop):
@@ -105,10 +108,13 @@ class Actions:
     menu = np.empty(0, np.float32)
 
     def __init__(self, network: Network) -> None:
-        self.network, self.everyone = network, network.agents
+        self.network = network
+        self.everyone = network.agents
         self._free_links = int((~network.links["is_fixed"][0]).sum())  # they come first on each channel
-        self.ue_shape, self.flat_shape = (len(network.links),), (len(network.links) * self._free_links,)
-        self._slots, self._all_act = network.links["slot"].copy(), len(self.everyone) == len(network.ues)
+        self.ue_shape = (len(network.links),)
+        self.flat_shape = (len(network.links) * self._free_links,)
+        self._slots = network.links["slot"].copy()
+        self._all_act = len(self.everyone) == len(network.ues)
 
     def space(self, per_ue: bool) -> Space[Any]:
         return Box(-1.0, 1.0, self.ue_shape if per_ue else self.flat_shape, np.float32)
@@ -143,7 +149,8 @@ class Actions:
         """Return joint actions for checked (..., A, *ue_shape) of all UEs, or of `ues` among silent ones."""
         rows = self.to_rows(own, self.everyone if ues is None else ues)
         if rows.shape[-2] < len(self.network.ues):
-            some, rows = rows, np.full((*rows.shape[:-2], len(self.network.ues), rows.shape[-1]), SILENT)
+            some = rows
+            rows = np.full((*rows.shape[:-2], len(self.network.ues), rows.shape[-1]), SILENT)
             rows[..., self.everyone if ues is None else ues, :] = some
         return rows.reshape(*rows.shape[:-2], -1).take(self._slots, -1)
 
@@ -248,7 +255,8 @@ class DiscreteActionSet(Actions):
         if levels_db is not None:
             self.menu = (1 + np.array(levels_db) / DB_PER_UNIT).astype(np.float32)
         self.size = 1 + len(network.links) * len(self.menu)
-        self.ue_shape, self.flat_shape = (), self.everyone.shape
+        self.ue_shape = ()
+        self.flat_shape = self.everyone.shape
         self._usable = network.usable
         self._single = self._usable.sum(axis=1) == 1
 
@@ -278,7 +286,8 @@ class DiscreteActionSet(Actions):
 
     def from_rows(self, rows: np.ndarray, ues: np.ndarray) -> np.ndarray:
         """Return choices that put all of a row's power on its loudest channel, at the level nearest in dB."""
-        rows, channels = np.where(self._usable[ues], rows.astype(float).clip(-1, 1), -1), rows.shape[-1]
+        channels = rows.shape[-1]
+        rows = np.where(self._usable[ues], rows.astype(float).clip(-1, 1), -1)
         total = encode_shares((10 ** ((rows - 1) * DB_PER_UNIT / 10) * (rows > -1)).sum(axis=-1))
         level = np.searchsorted((self.menu[1:] + self.menu[:-1]) / 2, total)
         # Among equals each UE prefers another channel, or an even split would put them all on the first.
@@ -287,7 +296,8 @@ class DiscreteActionSet(Actions):
         return np.where(total > SILENT, 1 + channel * len(self.menu) + level, 0)
 
     def from_flat(self, actions: np.ndarray) -> np.ndarray:
-        size, choices = self._slots.size, actions.astype(_INT64, copy=False).ravel()
+        size = self._slots.size
+        choices = actions.astype(_INT64, copy=False).ravel()
         joint = np.empty((*actions.shape[:-1], size), _FLOAT32)
         _join(joint.size // size, size, self.network.links, self._single, self.menu, choices, joint.ravel())
         return joint

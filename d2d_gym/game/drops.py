@@ -33,7 +33,9 @@ class Drops:
 
     def start(self, config: CellConfig, rules: GameSettings, first: int, last: int) -> Game:
         """Return a new game at the start of drops `first` to `last`, which is excluded."""
-        game, recording = Game(config, rules, last - first), self.recording
+        game = Game(config, rules, last - first)
+        recording = self.recording
         game.start(self.keys[first:last], None if recording is None else recording[first:last], self.closed)
-        game.is_scored, game.state.episodes.drawn = True, np.arange(first, last, dtype=np.int64)
+        game.is_scored = True
+        game.state.episodes.drawn = np.arange(first, last, dtype=np.int64)
         return game

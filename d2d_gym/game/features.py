@@ -32,7 +32,9 @@ WEIGHT = "weight"
 OWN = "own"
 
 _DB_PER_FEATURE = 20.0
-_GAIN_CENTRE, _QUALITY_CENTRE, _HARM_CENTRE = 1.5, 1.0, 1.5
+_GAIN_CENTRE = 1.5
+_QUALITY_CENTRE = 1.0
+_HARM_CENTRE = 1.5
 _REFERENCE_LIMIT_W = 0.2
 _DB_PER_NAT = 10 / math.log(10)
 _PER_NAT = _DB_PER_NAT / _DB_PER_FEATURE
@@ -159,8 +161,10 @@ class Features(NamedTuple):
 
 def blank_rows(network: Network, size: int) -> np.ndarray:
     """Return rows of shape (U, size) that hold the features that never change."""
-    ues, blank = network.ues, Features(np.zeros((len(network.ues), size), np.float32), len(network.links))
-    blank.block(USABLE)[:], blank.block(POWER)[:] = network.usable, -1
+    ues = network.ues
+    blank = Features(np.zeros((len(network.ues), size), np.float32), len(network.links))
+    blank.block(USABLE)[:] = network.usable
+    blank.block(POWER)[:] = -1
     blank.scalar(IS_CELLULAR)[:] = ues["is_cellular"]
     blank.scalar(MIN_RATE)[:] = np.minimum(np.log1p(ues["min_rate"]) / (2 * LN2), BOUND)
     blank.scalar(LIMIT)[:] = _PER_NAT * np.log(ues["max_power_w"] / _REFERENCE_LIMIT_W)
@@ -201,12 +205,15 @@ def feature_of(amount: float) -> float:
 def _lay_out(
     start: int, stop: int, network: Network, blank: np.ndarray, columns: Columns, rows: np.ndarray
 ) -> None:
-    links, channels, (ues, size) = network.links.flat, len(network.links), blank.shape
+    links = network.links.flat
+    channels = len(network.links)
+    (ues, size) = blank.shape
     for b in range(start, stop):
         assign(rows[b], blank)
         flat = rows[b].flat
         for j in range(len(links)):
-            place, index = links[j].owner * size + links[j].channel, unsigned(b * len(links) + j)
+            place = links[j].owner * size + links[j].channel
+            index = unsigned(b * len(links) + j)
             flat[unsigned(place + GAIN * channels)] = columns.gain[index]
             flat[unsigned(place + INTERFERENCE * channels)] = columns.interference[index]
             flat[unsigned(place + QUALITY * channels)] = columns.quality[index]
@@ -234,7 +241,8 @@ def write_local(
 
     With `recompute`, it first fills `interference_noise_w` from those gains and powers.
     """
-    links, per_noise = network.links.flat, 1.0 / network.noise_w
+    links = network.links.flat
+    per_noise = 1.0 / network.noise_w
     for b in range(start, stop):
         if recompute:
             fill_interference(gains[b], powers_w[b], network.noise_w, interference_noise_w[b])
@@ -244,7 +252,8 @@ def write_local(
         j = unsigned(index)
         snr = _PER_NAT * log(out.direct[j] * out.limit_w[j] * per_noise)
         inr = _PER_NAT * log(interference_noise_w.flat[j] * per_noise)
-        out.gain[j], out.interference[j] = _bounded(snr - _GAIN_CENTRE), _bounded(inr)
+        out.gain[j] = _bounded(snr - _GAIN_CENTRE)
+        out.interference[j] = _bounded(inr)
         out.quality[j] = _bounded(snr - inr - _QUALITY_CENTRE)
         out.power[j] = max(1.0 + _DB_PER_NAT / DB_PER_UNIT * log(powers_w.flat[j] / out.limit_w[j]), -1.0)
     for index in range(start * len(blank), stop * len(blank)):
@@ -271,7 +280,8 @@ def write_harm(
     prices = np.empty(network.links.shape)
     for b in range(start, stop):
         for u, ue in enumerate(network.ues):
-            consumed_w, t = consumed_power(sent_power(powers_w[b], ue), ue), ue.link
+            consumed_w = consumed_power(sent_power(powers_w[b], ue), ue)
+            t = ue.link
             for k in range(ue.first_channel, ue.end_channel):
                 link = powers_w[b, k, t], gains[b, k, t, t], interference_noise_w[b, k, t]
                 loss = weight[b, u] * rate_loss_per_w(*link, ue.max_sinr)

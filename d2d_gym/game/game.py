@@ -153,7 +153,9 @@ class Game:
 
     def rows(self, observer: Observation) -> np.ndarray:
         """Return the present rows of an `observer`, shape (B, A, F), in an array that the caller may keep."""
-        state, spare, self._spare = self.now or self.state, self._spare, None
+        state = self.now or self.state
+        spare = self._spare
+        self._spare = None
         if spare is not None and spare[0] is state and observer is self.observation:
             return spare[1]
         return observer.rows(state)
@@ -187,16 +189,21 @@ class Game:
             words = np.random.SeedSequence().generate_state(self.count, np.uint64)
             drawn = np.zeros(self.count, np.int64)
         else:
-            words, drawn = self.state.episodes.seeds, self.state.episodes.drawn
+            words = self.state.episodes.seeds
+            drawn = self.state.episodes.drawn
         if seeds:
-            words, drawn = words.copy(), drawn.copy()
-            words[list(seeds)], drawn[list(seeds)] = draws.seed_words(seeds.values()), 0
+            words = words.copy()
+            drawn = drawn.copy()
+            words[list(seeds)] = draws.seed_words(seeds.values())
+            drawn[list(seeds)] = 0
         keys = draws.drop_keys(words, draws.TRAINING, drawn)
         if mask is None:
             episodes = Episodes(keys, np.zeros(self.count, np.int64), words, drawn + 1)
         else:
-            old, clock = self.state.episodes, self.state.clock
-            keys, began = np.where(mask, keys, old.keys), np.where(mask, clock, old.began)
+            old = self.state.episodes
+            clock = self.state.clock
+            keys = np.where(mask, keys, old.keys)
+            began = np.where(mask, clock, old.began)
             episodes = Episodes(keys, began, words, drawn + mask)
         self.now = self.observation.validate(self._begin(episodes, recording, mask))
 
@@ -208,7 +215,8 @@ class Game:
         self.now = self.observation.validate(self._begin(episodes, recording, mask))
 
     def _begin(self, episodes: Episodes, recording: np.ndarray | None, mask: np.ndarray | None) -> State:
-        config, fresh = self.config, slice(None) if mask is None else mask
+        config = self.config
+        fresh = slice(None) if mask is None else mask
         keys = episodes.keys[fresh]
         if recording is None and self.dataset is not None:
             recording = self.dataset.training[episodes.keys % np.uint64(len(self.dataset.training))]
@@ -296,11 +304,10 @@ class Game:
 
     def _at_the_station(self, gains: np.ndarray, move: Move) -> Info:
         """Return the interference at each cellular UE's receiver, and whether it is within the threshold."""
-        interference_w, ues = (
-            interference_at_receivers(gains, move.powers_w),
-            self.network.ues[self.config.num_d2d :],
-        )
-        met, own = within_threshold(self.network, interference_w), np.s_[:, ues["first_channel"], ues["link"]]
+        interference_w = interference_at_receivers(gains, move.powers_w)
+        ues = self.network.ues[self.config.num_d2d :]
+        met = within_threshold(self.network, interference_w)
+        own = np.s_[:, ues["first_channel"], ues["link"]]
         return {"interference_w": interference_w[own], "interference_met": met[own]}
 
     def blank_info(self) -> Info:

@@ -37,7 +37,8 @@ def _causes(config: CellConfig, rules: GameSettings, has_gains: bool) -> Iterato
         yield _Cause("the layout fixes all places", ("placement",))
     if any(map(callable, (config.placement, config.mobility))):
         return  # a user's function may read any setting
-    placement, motion = placement_of(config), motion_of(config)
+    placement = placement_of(config)
+    motion = motion_of(config)
     moves = motion is not None
     if config.layout is not None:
         yield _Cause("the layout fixes all places", ("min_d2d_distance_m", "max_d2d_distance_m"), warns=False)
@@ -63,7 +64,8 @@ def idle_settings(
     scenario: str, config: CellConfig, rules: GameSettings, has_gains: bool, to_warn: bool = False
 ) -> list[str]:
     """Return a sentence for each cause that leaves changed settings idle. Gains idle an id's own too."""
-    changed, notes = dict(changed_settings(DEFAULT if has_gains else scenario, config, rules)), []
+    changed = dict(changed_settings(DEFAULT if has_gains else scenario, config, rules))
+    notes = []
     for reason, settings, warns in _causes(config, rules, has_gains):
         names = [name for name in settings if name in changed and changed.pop(name) is not None]
         if names and (warns or not to_warn):

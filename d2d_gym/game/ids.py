@@ -9,7 +9,8 @@ from gymnasium.envs.registration import EnvSpec
 
 DEFAULT = "D2DUnderlay-v0"
 SOLO = "D2DUnderlaySolo-v0"
-JOINT_VIEW, SOLO_VIEW = "d2d_gym.envs.joint:JointEnv", "d2d_gym.envs.solo:SoloEnv"
+JOINT_VIEW = "d2d_gym.envs.joint:JointEnv"
+SOLO_VIEW = "d2d_gym.envs.solo:SoloEnv"
 BATCHED_VIEW = "d2d_gym.envs.vector:BatchedEnv"
 
 

@@ -57,7 +57,8 @@ class EarlyEndError(InputError):
 
     def __init__(self, steps: int, length: int) -> None:
         super().__init__(steps, length)
-        self.steps, self._length = steps, length
+        self.steps = steps
+        self._length = length
 
     def __str__(self) -> str:
         fix = f"play whole episodes, or score with episode_length={self.steps}"
@@ -88,7 +89,9 @@ class Meter(Game):
 
     def load(self, keys: np.ndarray, recording: np.ndarray | None, closed: bool) -> None:
         """Take the drops to deal, as `Game.start` does."""
-        self._keys, self._recording, self._closed = keys, recording, closed
+        self._keys = keys
+        self._recording = recording
+        self._closed = closed
         self._moves = np.empty((self.rules.episode_length, self.count, self.network.links.size), np.float32)
         self._paid = np.empty((3, self.rules.episode_length, self.count, self.config.num_ues))
         self.finished: list[Finished] = []
@@ -99,7 +102,9 @@ class Meter(Game):
 
         An episode whose number is past the last drop repeats an earlier one, and does not count.
         """
-        self._numbers, self._stride, self.now = numbers, stride, None
+        self._numbers = numbers
+        self._stride = stride
+        self.now = None
 
     def reset(self, seeds: Any = None, recording: np.ndarray | None = None, mask: Any = None) -> None:
         if recording is not None:
@@ -107,20 +112,24 @@ class Meter(Game):
                 "The loop resets the env to gains of its own, so it does not play the scoring drops; leave "
                 "that option out, and pass them as evaluate(..., gains=...)."
             )
-        numbers, length = self._numbers, self.rules.episode_length
+        numbers = self._numbers
+        length = self.rules.episode_length
         if self.now is not None:
             steps = self.steps if mask is None else self.steps * mask
             for step, number in zip(steps.tolist(), numbers.tolist(), strict=True):
                 if 0 < step < length and number < len(self._keys):
                     self.refusal = self.refusal or EarlyEndError(step, length)
             numbers = numbers + self._stride * (steps > 0)
-        chosen, whole = numbers % len(self._keys), mask is None or mask.all()
+        chosen = numbers % len(self._keys)
+        whole = mask is None or mask.all()
         recording = None if self._recording is None else self._recording[chosen]
         self.start(self._keys[chosen], recording, self._closed, None if whole else mask)
-        self._numbers, self._ends = numbers, {length} if whole else self._ends | {self.state.clock + length}
+        self._numbers = numbers
+        self._ends = {length} if whole else self._ends | {self.state.clock + length}
 
     def step(self, joint: np.ndarray, advance: bool = True) -> Info:
-        state, length = self.now or self.state, self.rules.episode_length
+        state = self.now or self.state
+        length = self.rules.episode_length
         if self.complete is not None and advance:
             joint = self.complete(self, joint.reshape(state.powers_w.shape))
         info = Game.step(self, joint, advance)
@@ -139,5 +148,6 @@ class Meter(Game):
         """Return the finished episodes and forget them, or raise the refusal."""
         if self.refusal is not None:
             raise self.refusal
-        finished, self.finished = self.finished, []
+        finished = self.finished
+        self.finished = []
         return finished

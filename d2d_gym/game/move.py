@@ -64,7 +64,8 @@ def play(
 ) -> Move:
     """Play B checked joint actions, in any shape, on `gains` (B, K, L, L)."""
     count, channels, links, _ = gains.shape
-    per_link, per_ue = (count, channels, links), (count, len(network.ues))
+    per_link = (count, channels, links)
+    per_ue = (count, len(network.ues))
     move = new_tuple(Move, (
         empty(per_link), empty(per_link), empty(per_link),
         empty(per_ue), empty(per_ue), empty(per_ue), empty(per_ue, _BOOL), empty(per_ue),

@@ -96,12 +96,14 @@ class Observation:
 class Local(Observation):
     """What the paper's UE knows: its own gains, the interference that it hears, and its own last move."""
 
-    knows, _harm_blocks = "local", 0
+    knows = "local"
+    _harm_blocks = 0
 
     def __init__(self, settings: ObservationSettings) -> None:
         super().__init__(settings)
         network = settings.network
-        channels, self._work = len(network.links), 6 * network.links.size
+        channels = len(network.links)
+        self._work = 6 * network.links.size
         first = len(features.BLOCKS) * channels + len(features.SCALARS)
         self._part_columns = {name: first + place for place, name in enumerate(self.part_features)}
         self._shown_parts = [
@@ -115,7 +117,8 @@ class Local(Observation):
         self.channel_columns = (*blocks, *[self._harm_column] * self._harm_blocks)
         self.row_size = self._harm_column + self._harm_blocks * channels
         self._blank = features.blank_rows(network, self.row_size)
-        self._shape, self._columns = (1, *self._blank.shape), features.new_columns(network, 1)
+        self._shape = (1, *self._blank.shape)
+        self._columns = features.new_columns(network, 1)
 
     def _bounds(self, per_ue: bool) -> Any:
         if self._own_columns.start == self._own_columns.stop:
@@ -127,12 +130,19 @@ class Local(Observation):
         return bounds
 
     def rows(self, state: State) -> np.ndarray:
-        network, known, count = self._network, state.channel.known, len(state.rate)
-        powers_w, heard_w, blank, work = state.powers_w, state.interference_noise_w, self._blank, self._work
+        network = self._network
+        known = state.channel.known
+        count = len(state.rate)
+        powers_w = state.powers_w
+        heard_w = state.interference_noise_w
+        blank = self._blank
+        work = self._work
         if recompute := known is not state.played_on and not self._as_heard:
-            heard_w, work = np.empty(powers_w.shape), work + known.size // count
+            heard_w = np.empty(powers_w.shape)
+            work = work + known.size // count
         if self._shape[0] != count:
-            self._shape, self._columns = (count, *self._blank.shape), features.new_columns(network, count)
+            self._columns = features.new_columns(network, count)
+            self._shape = (count, *self._blank.shape)
         rows = np.empty(self._shape, _FLOAT32)
         features.write_local(
             count, work, network, blank, self._columns, known, powers_w, heard_w, recompute, state.rate, rows
@@ -143,7 +153,8 @@ class Local(Observation):
         for place in self._shown_parts:
             state.parts[place].write_features(rows, self._part_columns)
         if self._harm_blocks:
-            work, seen = self._work + known.size // count, (known, powers_w, heard_w)
+            work = self._work + known.size // count
+            seen = (known, powers_w, heard_w)
             features.write_harm(
                 count,
                 work,
@@ -161,7 +172,8 @@ class Local(Observation):
 class Neighbours(Local):
     """The local observation, and the harm that the UE does on each channel, as its neighbours report it."""
 
-    knows, _harm_blocks = "neighbours", 1
+    knows = "neighbours"
+    _harm_blocks = 1
 
 
 class Global(Neighbours):
@@ -184,11 +196,13 @@ class Global(Neighbours):
 
     def flat(self, state: State, gains: np.ndarray | None = None) -> np.ndarray:
         """Return the joint observations, end to end. `gains` replaces the known gains in them."""
-        rows, gains = super().rows(state), state.channel.known if gains is None else gains
+        rows = super().rows(state)
+        gains = state.channel.known if gains is None else gains
         return np.hstack([rows.reshape(len(rows), -1), features.gain_features(self._network, gains)]).ravel()
 
     def rows_in(self, joint: np.ndarray) -> np.ndarray:
-        rows, gains = super().rows_in(joint[:, : -self._gains_size]), joint[:, None, -self._gains_size :]
+        rows = super().rows_in(joint[:, : -self._gains_size])
+        gains = joint[:, None, -self._gains_size :]
         return np.concatenate([rows, np.broadcast_to(gains, (*rows.shape[:2], self._gains_size))], axis=-1)
 
 
@@ -220,7 +234,8 @@ class Known:
 class Custom(Observation):
     """A user's function of `Known`. It is called once for each state, and its first answer sets F."""
 
-    knows, row_size = "global", 0
+    knows = "global"
+    row_size = 0
 
     def __init__(self, settings: ObservationSettings, function: Callable[[Known], Any]) -> None:
         super().__init__(settings)

@@ -80,9 +80,12 @@ def _arrivals(model: TrafficModel, flow: Flow, key: np.uint64, step: int) -> int
     if not model.poisson:
         phase = uniform_at(key, 0)
         return math.floor((step + 1) * flow.per_step + phase) - math.floor(step * flow.per_step + phase)
-    draw, count, chance = uniform_at(key, step + 1), 0, math.exp(-flow.per_step)
+    draw = uniform_at(key, step + 1)
+    count = 0
+    chance = math.exp(-flow.per_step)
     while draw > chance and chance > 0.0:
-        draw, count = draw - chance, count + 1
+        draw = draw - chance
+        count = count + 1
         chance *= flow.per_step / count
     return count
 
@@ -96,7 +99,9 @@ def _backlog_bits(flow: Flow, queue: Queue) -> float:
 def _arrive(model: TrafficModel, flow: Flow, queue: Queue) -> None:
     queue.arrived = _arrivals(model, flow, queue.key, queue.step)
     if queue.packets == 0:
-        queue.oldest_step, queue.batch, queue.head_bits = queue.step, queue.arrived, flow.packet_bits
+        queue.oldest_step = queue.step
+        queue.batch = queue.arrived
+        queue.head_bits = flow.packet_bits
     queue.packets += queue.arrived
     queue.backlog_bits = _backlog_bits(flow, queue)
     queue.steps_left = queue.oldest_step + flow.deadline_steps - queue.step if queue.packets else 0
@@ -104,8 +109,10 @@ def _arrive(model: TrafficModel, flow: Flow, queue: Queue) -> None:
 
 @inline
 def _end_packet(model: TrafficModel, flow: Flow, queue: Queue) -> None:
-    queue.packets, queue.batch = queue.packets - 1, queue.batch - 1
-    queue.head_bits, queue.spent_j = flow.packet_bits, 0.0
+    queue.packets = queue.packets - 1
+    queue.batch = queue.batch - 1
+    queue.head_bits = flow.packet_bits
+    queue.spent_j = 0.0
     while queue.packets and queue.batch == 0:
         queue.oldest_step += 1
         queue.batch = _arrivals(model, flow, queue.key, queue.oldest_step)
@@ -119,7 +126,9 @@ def _send(
 
     They share the step's energy as they do its bits. A packet's bits are fixed, so its rate is worth nothing.
     """
-    earned, left_bits, clears = 0.0, sent_bits, sent_bits >= queue.backlog_bits
+    earned = 0.0
+    left_bits = sent_bits
+    clears = sent_bits >= queue.backlog_bits
     if sent_bits == 0.0:
         queue.spent_j += energy_j
         return earned
@@ -174,7 +183,8 @@ def serve(
     for b in range(start, stop):
         for u, flow in enumerate(model.flows):
             after[b, u] = before[b, u]
-            queue, ue = after[b, u], network.ues[u]
+            queue = after[b, u]
+            ue = network.ues[u]
             weight = terms.weight[b, u]
             sent_w = sent_power(move.powers_w[b], ue)
             energy_j = model.step_s * (consumed_power(sent_w, ue) if sent_w > 0.0 else flow.sleep_power_w)
@@ -182,24 +192,32 @@ def serve(
             sent_bits = min(move.rate[b, u] * model.step_s * model.bandwidth_hz, queue.backlog_bits)
             earned = _send(model, flow, queue, sent_bits, energy_j, settings.objective)
             queue.utility += weight * earned
-            delivered, dropped, dropped_bits = before[b, u].packets - queue.packets, 0, 0.0
+            delivered = before[b, u].packets - queue.packets
+            dropped = 0
+            dropped_bits = 0.0
             while queue.packets and queue.step + 1 >= queue.oldest_step + flow.deadline_steps:
-                dropped, dropped_bits = dropped + 1, dropped_bits + queue.head_bits
+                dropped = dropped + 1
+                dropped_bits = dropped_bits + queue.head_bits
                 _end_packet(model, flow, queue)
             out.cost[b, u] = dropped_bits / flow.packet_bits if weight > 0.0 else 0.0
             out.qos_met[b, u] = dropped == 0 or weight == 0.0
             lateness = dropped + out.cost[b, u]
             queue.lateness += weight * lateness
             out.rewards[b, u] = weight * (settings.scale * earned - settings.penalty * lateness)
-            out.arrived_bits[b, u], out.sent_bits[b, u] = queue.arrived * flow.packet_bits, sent_bits
-            out.dropped_bits[b, u], out.backlog_bits[b, u] = dropped_bits, _backlog_bits(flow, queue)
-            out.delivered_packets[b, u], out.dropped_packets[b, u] = delivered, dropped
+            out.arrived_bits[b, u] = queue.arrived * flow.packet_bits
+            out.sent_bits[b, u] = sent_bits
+            out.dropped_bits[b, u] = dropped_bits
+            out.backlog_bits[b, u] = _backlog_bits(flow, queue)
+            out.delivered_packets[b, u] = delivered
+            out.dropped_packets[b, u] = dropped
             out.energy_j[b, u] = energy_j
             if ue.is_fixed:  # it has no queue, and always data
-                out.rewards[b, u], out.cost[b, u] = move.rewards[b, u], move.cost[b, u]
+                out.rewards[b, u] = move.rewards[b, u]
+                out.cost[b, u] = move.cost[b, u]
                 out.qos_met[b, u] = move.qos_met[b, u]
                 out.sent_bits[b, u] = move.rate[b, u] * model.step_s * model.bandwidth_hz
-            queue.step, queue.just_dropped = queue.step + 1, not out.qos_met[b, u]
+            queue.step = queue.step + 1
+            queue.just_dropped = not out.qos_met[b, u]
             _arrive(model, flow, queue)
 
 

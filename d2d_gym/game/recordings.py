@@ -36,7 +36,8 @@ def source_in(keywords: Mapping[str, Any]) -> GainSource | None:
 
 def fingerprints_of(gains: np.ndarray) -> np.ndarray:
     """Return three numbers for each drop of (B, K, L, L), by which it can be recognised. Shape (B, 3)."""
-    flat, size = gains.reshape(len(gains), -1), gains[0].size
+    flat = gains.reshape(len(gains), -1)
+    size = gains[0].size
     weights = draws.normal(np.arange(3, dtype=np.uint64), draws.SEARCH, 0, (size,)).T / size**0.5
     chunks = np.split(flat, range(0, len(flat), max(1, 2**20 // size))[1:])
     return np.concatenate([np.log(chunk + 1e-30) @ weights for chunk in chunks])
@@ -52,7 +53,8 @@ class DropFingerprints(NamedTuple):
         """Return notes on how many of `episodes` (B, steps, K, L, L) the agent has seen."""
         from scipy.spatial import KDTree
 
-        fingerprints, notes = fingerprints_of(episodes[:, 0]), []
+        fingerprints = fingerprints_of(episodes[:, 0])
+        notes = []
         for verb, own in self._asdict().items():
             distances = KDTree(np.unique(own, axis=0)).query(fingerprints)[0] if len(own) else np.inf
             if count := int(np.sum(distances < _SAME_DROP)):
@@ -91,7 +93,8 @@ def record(
     source: GainSource, config: CellConfig, length: int, replay: bool, count: int | None = None
 ) -> Recording:
     """Read the first `count` episodes of `length` steps, or all of them."""
-    lead, shape = source.lead, (*source.lead, *source.drop_shape)
+    lead = source.lead
+    shape = (*source.lead, *source.drop_shape)
     in_steps = len(lead) == 1 and (replay or source.lead_names == ("step",))
     with source.named():
         if in_steps and lead[0] % length:
@@ -150,7 +153,8 @@ class GainDataset:
         cls, source: GainSource, config: CellConfig, length: int, keywords: Mapping[str, Any]
     ) -> "GainDataset":
         share = HELD_OUT if keywords.get("held_out") is None else keywords["held_out"]
-        share, replay = check_float("held_out", share, 0, 0.9), bool(keywords.get("replay"))
+        share = check_float("held_out", share, 0, 0.9)
+        replay = bool(keywords.get("replay"))
         recording = record(source, config, length, replay)
         if source.path is None:  # the caller may go on to change the array
             recording = replace(recording, episodes=recording.episodes.copy())

@@ -30,7 +30,9 @@ class Reward:
     """The default reward: each UE's own utility, or a penalty where it misses its QoS."""
 
     def __init__(self, config: CellConfig, network: Network, settings: RewardSettings) -> None:
-        self._config, self._network, self._settings = config, network, settings
+        self._config = config
+        self._network = network
+        self._settings = settings
 
     def compute(self, before: State, move: Move, info: Info) -> np.ndarray:
         """Return the rewards (B, U) of one move from the state `before`."""
@@ -73,7 +75,8 @@ def _relieve(network: Network, gains: np.ndarray, move: Move, b: int, ue: Ue, re
     """Fill `relief` (U,) with the rate that each UE in drop `b` would gain if `ue` were silent."""
     for v in range(len(relief)):
         relief[v] = 0.0
-    t, powers_w = unsigned(ue.link), move.powers_w[b]
+    t = unsigned(ue.link)
+    powers_w = move.powers_w[b]
     for k in range(ue.first_channel, ue.end_channel):
         for r in range(powers_w.shape[1] if powers_w[k, t] > 0.0 else 0):
             if r != ue.link:
@@ -107,7 +110,9 @@ def _charge_harm(
     out: np.ndarray,
 ) -> None:
     """Fill `out` (B, U) with each UE's reward, less what the others would gain if it were silent."""
-    ues, relief, consumed_w = network.ues, np.empty(len(network.ues)), np.empty(len(network.ues))
+    ues = network.ues
+    relief = np.empty(len(network.ues))
+    consumed_w = np.empty(len(network.ues))
     for b in range(start, stop):
         for u, ue in enumerate(ues):
             consumed_w[u] = consumed_power(sent_power(move.powers_w[b], ue), ue)

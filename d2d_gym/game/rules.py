@@ -77,10 +77,8 @@ class GameSettings(GameFields):
 
         name = check_choice("objective", str(self.objective).replace("-", "_"), OBJECTIVES)
         usual = OBJECTIVES[name]
-        price, scale = (
-            checked("miss_price", usual.miss_price, 0),
-            checked("reward_scale", usual.reward_scale, 1e-12),
-        )
+        price = checked("miss_price", usual.miss_price, 0)
+        scale = checked("reward_scale", usual.reward_scale, 1e-12)
         penalty = checked("qos_penalty", usual.reward_scale * price, 0)
         return {"objective": name, "miss_price": price, "reward_scale": scale, "qos_penalty": penalty}
 

@@ -80,7 +80,8 @@ def _our_id(name: str) -> EnvId:
 
 def derived_id(name: str, base: EnvId, settings: Mapping[str, Any]) -> EnvId:
     """Return the id `name` for `base`, changed by keywords of `gym.make`."""
-    own, solo = dict(settings), base.solo
+    own = dict(settings)
+    solo = base.solo
     if solo is not None:
         solo = solo | {key: own.pop(key) for key in ("agent", "opponents") if key in own}
     cell = check_scenario(own.pop("scenario", base.but(solo=None)))
@@ -164,7 +165,9 @@ def resolve_for(
     """Do as `resolve` does, and let the gains of `source` set N and K where nothing else does."""
     check_keywords(settings, [*SETTINGS, "scenario", "config", "render_mode"], in_python=True)
     usual = check_scenario(scenario)
-    cell, changes, game = usual.config, dict[str, Any](), dict[str, Any]()
+    cell = usual.config
+    changes = dict[str, Any]()
+    game = dict[str, Any]()
     if isinstance(config, CellConfig):
         cell = config
     elif isinstance(config, Mapping):
@@ -185,7 +188,8 @@ def resolve_for(
     else:
         cell = _sized(cell, source, settings)
     game |= {key: settings.pop(key) for key in GAME_KEYS if key in settings}
-    cell, rules = cell.replace(**settings), usual.rules.changed(**game)
+    cell = cell.replace(**settings)
+    rules = usual.rules.changed(**game)
     used = {name for part in parts_of(cell, rules) for name in part.reads}
     for name, fix in _NEEDS_A_PART.items():
         if (changes | settings).get(name) and name not in used:
@@ -206,7 +210,8 @@ def resolve_with_dataset(settings: Mapping[str, Any]) -> tuple[CellConfig, GameS
 def changed_settings(scenario: str, config: CellConfig, rules: GameSettings) -> dict[str, Any]:
     """Return the settings that differ from the id's own, as JSON values."""
     own = find_id(scenario)
-    usual, given = own.config.to_dict() | own.rules.to_dict(), config.to_dict() | rules.to_dict()
+    usual = own.config.to_dict() | own.rules.to_dict()
+    given = config.to_dict() | rules.to_dict()
     changed = {name: value for name, value in given.items() if value != usual[name]}
     return {name: value for name, value in changed.items() if not is_default(vars(rules).get(name))}
 

@@ -24,7 +24,8 @@ TRAFFIC = (FULL_BUFFER, "periodic", "poisson", SINGLE)
 # The most packets that may arrive at a UE, on average, within one deadline.
 MAX_QUEUE = 500
 _NEVER = 2**62
-_BOOL, _INT = np.dtype(bool), np.dtype(np.int64)
+_BOOL = np.dtype(bool)
+_INT = np.dtype(np.int64)
 
 
 class Packets(Part):
@@ -134,9 +135,12 @@ def traffic_model(config: CellConfig, kind: str) -> TrafficModel:
     """Return how packets arrive in a cell under that `kind` of traffic, or refuse its settings."""
     network = network_of(config)
     flows = np.zeros(len(network.ues), queues.FLOW)
-    flows["packet_bits"], flows["closing_step"] = 1, -1  # for fixed UEs, which have no queue
+    # These stay for fixed UEs, which have no queue.
+    flows["packet_bits"] = 1
+    flows["closing_step"] = -1
     for role, ues in network.agent_roles.items():
-        size, bound = f"packet_{role}_bits", f"max_delay_{role}_s"
+        size = f"packet_{role}_bits"
+        bound = f"max_delay_{role}_s"
         if getattr(config, size) is None or np.min(getattr(config, size)) <= 0:
             raise InputError(
                 f'traffic="{kind}" needs a packet size above 0 and a deadline; set {size} and {bound}, as in '
@@ -155,7 +159,8 @@ def traffic_model(config: CellConfig, kind: str) -> TrafficModel:
                 f"{waiting:,.0f} packets would arrive within one {bound}, and a queue's limit is "
                 f"{MAX_QUEUE}; raise packet_interval_s to {delay_s.max() / MAX_QUEUE:g} or more."
             )
-        flows["packet_bits"][ues], flows["deadline_steps"][ues] = getattr(config, size), steps
+        flows["packet_bits"][ues] = getattr(config, size)
+        flows["deadline_steps"][ues] = steps
         flows["per_step"][ues] = 1 if kind == SINGLE else config.step_duration_s / interval_s
         flows["closing_step"][ues] = 0 if kind == SINGLE else _NEVER
     flows["sleep_power_w"] = config.sleep_power_w * network.ues["devices"]

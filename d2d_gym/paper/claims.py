@@ -60,7 +60,8 @@ def _tradeoff_claims(rows: Rows) -> list[Claim]:
         _value("from -20 to -15 dB: % of peak EE lost", 48, 100 * (1 - ee[-15].max() / ee[-20].max()), 0.5),
     ]
     for level, percent in ((-20, 91), (-15, 92), (-10, 89)):
-        better, count = int((ee[level] > ee[level][-1]).sum()), len(ee[level])
+        better = int((ee[level] > ee[level][-1]).sum())
+        count = len(ee[level])
         ours = round(100 * better / count)
         name = f"at {level} dB: points with more EE than the last"
         claims.append(Claim(name, f"{percent}%", f"{better}/{count} = {ours}%", ours == percent))
@@ -69,7 +70,8 @@ def _tradeoff_claims(rows: Rows) -> list[Claim]:
 
 def _gap_claims(rows: Rows) -> list[Claim]:
     rows = [row for row in rows if -20 <= row["interference_db"] <= -10]
-    ee, se = column(rows, "cellular_ee_gap"), column(rows, "cellular_se_gap")
+    ee = column(rows, "cellular_ee_gap")
+    se = column(rows, "cellular_se_gap")
     return [
         _holds("from -20 to -10 dB: both cellular gaps fall", bool((np.diff([ee, se]) < 0).all())),
         _holds("from -20 to -10 dB: the EE gap falls by more", ee[0] - ee[-1] > se[0] - se[-1]),
@@ -79,7 +81,8 @@ def _gap_claims(rows: Rows) -> list[Claim]:
 def _anarchy_claims(rows: Rows) -> list[Claim]:
     claims = []
     for name in ("ratio_of_means", "mean_of_ratios"):
-        values, label = column(rows, name), f"price of anarchy, {name.replace('_', ' ')}"
+        values = column(rows, name)
+        label = f"price of anarchy, {name.replace('_', ' ')}"
         claims.append(Claim(f"{label}: highest", "below 1.23", f"{values.max():.3f}", values.max() < 1.23))
         ends = f"{values[0]:.3f} to {values[-1]:.3f}"
         claims.append(Claim(f"{label}: as QoS tightens", "rises", ends, values[-1] > values[0]))
@@ -90,7 +93,8 @@ def comparison(data: Mapping[str, Rows]) -> Table:
     """Return a table of every claim, with our value and verdict at each circuit power."""
     checks = {"iterations": _iteration_claims, "tradeoff": _tradeoff_claims}
     checks |= {"gaps": _gap_claims, "anarchy": _anarchy_claims}
-    header, found = ["quantity", "paper"], []
+    header = ["quantity", "paper"]
+    found = []
     for power_mw in CIRCUIT_POWERS_MW:
         header += [f"ours, {power_mw} mW", f"agrees, {power_mw} mW"]
         own = {key: [row for row in data[key] if row["circuit_power_mw"] == power_mw] for key in checks}

@@ -45,10 +45,13 @@ def ee_per_iteration(drops: Drops, extra: Mapping[str, Policy]) -> Rows:
 
     The paper normalises by "the maximum value". `d2d_normalised` takes that as the best drop's mean.
     """
-    rows, rules = [], GameSettings(episode_length=ITERATIONS)
+    rows = []
+    rules = GameSettings(episode_length=ITERATIONS)
     for circuit_power_mw in CIRCUIT_POWERS_MW:
         config = CellConfig(circuit_power_w=circuit_power_mw / 1e3)
-        gains, pairs, ee = drops.start(config, rules, 0, drops.count).state.channel.gains, config.num_d2d, {}
+        gains = drops.start(config, rules, 0, drops.count).state.channel.gains
+        pairs = config.num_d2d
+        ee = {}
         for name, objective in GAMES.items():
             rounds = {"max_rounds": ITERATIONS, "history_rounds": ITERATIONS}
             history = solve_nash(config, gains, objective, method="algorithm1", **rounds).history  # type: ignore[arg-type]
@@ -62,7 +65,8 @@ def ee_per_iteration(drops: Drops, extra: Mapping[str, Policy]) -> Rows:
             ee[name] = np.vstack([np.stack([s[1]["ee"] for s in steps_of(policy, g)], 1) for g in games])
         highest = ee["energy-efficient"][..., :pairs].mean(axis=-1).max()
         for (name, values), n in itertools.product(ee.items(), range(ITERATIONS)):
-            d2d, cellular = values[:, n, :pairs].mean(), values[:, n, pairs:].mean()
+            d2d = values[:, n, :pairs].mean()
+            cellular = values[:, n, pairs:].mean()
             rows.append({"circuit_power_mw": circuit_power_mw, "policy": name, "iteration": n + 1})
             rows[-1] |= {"d2d_ee": d2d, "d2d_normalised": d2d / highest, "cellular_ee": cellular}
     return rows
@@ -79,7 +83,8 @@ def tradeoff() -> Rows:
 
 
 def gaps() -> Rows:
-    rows, levels_db = [], np.arange(-30, 1)
+    rows = []
+    levels_db = np.arange(-30, 1)
     for circuit_power_mw in CIRCUIT_POWERS_MW:
         found = vars(symmetric_gaps(_pair_and_cellular(circuit_power_mw), levels_db))
         for i, level_db in enumerate(levels_db):

@@ -63,7 +63,8 @@ def _draw_anarchy(axes: "Axes", rows: Rows) -> None:
 
 def reproduce(out: Path, count: int, seed: int, policies: Sequence[str]) -> Table:
     """Write each figure as PNG, PDF and CSV into `out`; return the comparison with the paper's numbers."""
-    drops, config = Drops(check_int("drops", count, 10, 10**5), check_seed(seed)), CellConfig()
+    drops = Drops(check_int("drops", count, 10, 10**5), check_seed(seed))
+    config = CellConfig()
     extra = {name: load_policy(name, config, GameSettings(ITERATIONS)) for name in policies}
     check_output(out, directory=True)
     layout = paper_data.first_layout(drops)

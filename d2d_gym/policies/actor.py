@@ -135,7 +135,8 @@ class Actor:
     def __init__(self, source: Any, deterministic: bool | None = True) -> None:
         if isinstance(source, type):
             raise InputError(f"{source.__name__} is a class; pass an instance of it.")
-        self.source, self._call = source, getattr(source, "predict", source)
+        self.source = source
+        self._call = getattr(source, "predict", source)
         if not callable(self._call):
             raise InputError(f"{brief(source)} is not a policy; pass a name, a path, a model or a function.")
         self.state: Any = None

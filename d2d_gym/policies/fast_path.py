@@ -52,7 +52,8 @@ def batched(
 ) -> UserPolicy:
     """Return the model as a policy in the bare view that has its spaces. Those of `env` are tried first."""
     game = Game(config, rules)
-    levels, kinds = [rules.observation, *LEVELS], [Actions(game.network), game.actions]
+    levels = [rules.observation, *LEVELS]
+    kinds = [Actions(game.network), game.actions]
     if env is not None:
         own = env.menu or env.view._game.actions
         kinds.insert(0, DiscreteActionSet(game.network, *own.settings) if len(own.menu) else kinds[0])
@@ -109,10 +110,12 @@ class _Probe:
     """A model whose action changes with any change of its observation, and covers its whole space."""
 
     def __init__(self, env: LayeredEnv) -> None:
-        self.observation_space, self.action_space = env.space("observation"), env.space("action")
+        self.observation_space = env.space("observation")
+        self.action_space = env.space("action")
 
     def predict(self, observation: np.ndarray) -> np.ndarray:
-        space, size = self.action_space, observation.shape[-1]
+        space = self.action_space
+        size = observation.shape[-1]
         mixed = observation.astype(float) @ np.sin(np.arange(size) + 1.0)
         speeds = 100.0 + np.arange(np.prod(space.shape, dtype=np.int64)).reshape(space.shape)
         share = 0.5 + 0.5 * np.sin(np.multiply.outer(mixed, speeds))
@@ -128,7 +131,8 @@ def plays_as_bare(env: LayeredEnv, config: CellConfig, rules: GameSettings, mode
     as a model may ignore most changes, and then of any `model`.
     """
     if not env.has_size_of(config):
-        config, rules = env.view.config, env.view._game.rules
+        config = env.view.config
+        rules = env.view._game.rules
     short = replace(rules, episode_length=min(rules.episode_length, _MODEL_STEPS))
     with suppress(InputError), env.snapshot():
         for tried, own in [(_Probe(env), rules), (model, short)][: 1 + (model is not None)]:
@@ -142,8 +146,10 @@ def plays_as_bare(env: LayeredEnv, config: CellConfig, rules: GameSettings, mode
 
 def checked_batch(policy: UserPolicy) -> UserPolicy:
     """Return the policy of a model without an env: as it is if a trial allows, or else drop by drop."""
-    single, moves = copy.copy(policy), list[np.ndarray]()
-    single.max_batch, single.unbatched = 1, isinstance(policy, JointBatch)
+    single = copy.copy(policy)
+    moves = list[np.ndarray]()
+    single.max_batch = 1
+    single.unbatched = isinstance(policy, JointBatch)
     with suppress(Exception):  # a model may take nothing but batches; any other error will show again
         for number in range(TRIAL.count):
             game = TRIAL.start(policy.config, policy.rules, number, number + 1)

@@ -133,7 +133,8 @@ class LayeredEnv:
     """
 
     def __init__(self, env: Any) -> None:
-        self.env, self._all = env, list(_walk(env))
+        self.env = env
+        self._all = list(_walk(env))
         self.views = [layer for layer in self._all if "_game" in _fields(layer)]
         ends = [bool(_fields(layer).keys() & _INNERMOST) for layer in self._all]
         if not any(ends):

@@ -100,10 +100,8 @@ def _through(source: Any, task: Task, ues: Ues, env: LayeredEnv, per_ue: bool = 
             "per_ue and per_agent functions decide for single UEs, but this env has the joint view; pass the "
             "function itself, or wrap parallel_env."
         )
-    actor, own = (
-        Actor(source.function if form else source),
-        np.arange(config.num_agents) if ues is None else ues,
-    )
+    actor = Actor(source.function if form else source)
+    own = np.arange(config.num_agents) if ues is None else ues
     return PlainLoopPolicy(config, rules, env, [Member(actor, form or AS_GIVEN, own, per_ue=form is None)])
 
 
@@ -120,18 +118,22 @@ def load_function_for_env(
     source: Any, config: CellConfig, rules: GameSettings, ues: Ues, env: LayeredEnv
 ) -> Policy:
     """Return a function as it plays on `env.unwrapped`, or in a bare view if that lacks its input."""
-    direct, view = _function(source, config, rules, ues), env.view
+    direct = _function(source, config, rules, ues)
+    view = env.view
     takes_rows = isinstance(source, PerUE | PerAgent)
     same_form = view._per_ue if takes_rows else not view._batched and (env.is_solo or not view._per_ue)
     same_form &= np.array_equal(direct.ues, view._ues) and env.has_size_of(config)
-    scored, own = dataclasses.replace(rules, observation=direct.level), view._game.rules
+    scored = dataclasses.replace(rules, observation=direct.level)
+    own = view._game.rules
     same_game = all(getattr(own, name) == getattr(scored, name) for name in ("observation", *ACTION_KEYS))
     policy: Policy = direct
     if same_form and same_game and not env.menu and env.views and (ues is None or view._learners):
         policy = _through(source, Task(config, rules), ues, LayeredEnv(view))
         assert isinstance(policy, PlainLoopPolicy)
-        policy.members, policy.checks_rows = [policy.members[0]._replace(actor=direct.actor)], True
-    direct.view, direct.menu = view, env.menu and DiscreteActionSet(direct.network, *env.menu.settings)
+        policy.members = [policy.members[0]._replace(actor=direct.actor)]
+        policy.checks_rows = True
+    direct.view = view
+    direct.menu = env.menu and DiscreteActionSet(direct.network, *env.menu.settings)
     missed = "turns" if view._in_turn and policy is direct else ""
     is_wrapped = len(env.layers) > 1 or (env.layers[0].is_users and policy is direct)
     if is_wrapped and not view._in_turn and (env.normaliser or not plays_as_bare(env, config, rules)):

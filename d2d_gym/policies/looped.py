@@ -33,7 +33,9 @@ class LoopPolicy(Policy):
 
     def __init__(self, config: CellConfig, rules: GameSettings, env: LayeredEnv, ues: Ues) -> None:
         super().__init__(config, rules)
-        self.env, self.ues, view = env, self.ues if ues is None else ues, env.view
+        self.env = env
+        self.ues = self.ues if ues is None else ues
+        view = env.view
         if not env.has_size_of(config):
             raise InputError(
                 f"The policy's env has {size_in_words(view.config)}, and the scored cell has "
@@ -64,7 +66,8 @@ class OwnLoopPolicy(LoopPolicy):
     def __init__(self, play: Callable[[], Any], *args: Any) -> None:
         super().__init__(*args)
         # The loop sees the observations of all its UEs.
-        self._play, self.knows = play, self.knows if self.env.is_solo else "global"
+        self._play = play
+        self.knows = self.knows if self.env.is_solo else "global"
 
     def loop(self) -> Callable[[int | None], Any]:
         return lambda seed: self._play()
@@ -95,7 +98,9 @@ class PlainLoopPolicy(LoopPolicy):
         self, config: CellConfig, rules: GameSettings, env: LayeredEnv, members: list[Member]
     ) -> None:
         super().__init__(config, rules, env, np.sort(np.concatenate([member.ues for member in members])))
-        self.members, self._tally, self.checks_rows = members, Tally(), False
+        self.members = members
+        self._tally = Tally()
+        self.checks_rows = False
         self.max_batch = env.view._game.count if members[0].form != BY_AGENT and not members[0].per_ue else 1
         if any(layer.is_users for layer in env.layers) or any(member.actor.is_users for member in members):
             self.mark_unchecked(any(member.form == BY_AGENT for member in members))
@@ -112,7 +117,9 @@ class PlainLoopPolicy(LoopPolicy):
         return other
 
     def loop(self, env: LayeredEnv | None = None) -> PlainLoop:
-        env, names, self._players = env or self.env, np.array(self.config.ue_names), []
+        env = env or self.env
+        names = np.array(self.config.ue_names)
+        self._players = []
         # The env wants an action for UEs that other policies play too. The first member gives it.
         # That action is discarded.
         spare = np.setdiff1d(env.view._ues, self.ues)
@@ -126,13 +133,15 @@ class PlainLoopPolicy(LoopPolicy):
         return PlainLoop(env, self._players, self.rules.episode_length, self._tally)
 
     def decide(self, game: Game) -> np.ndarray:
-        episodes, clock = game.state.episodes, game.state.clock
+        episodes = game.state.episodes
+        clock = game.state.clock
         behind = clock - self._last[1] if self._last and self._last[0] is episodes else None
         if self._last and behind == 0:
             return self._last[2].copy()
         if game.steps.any() and behind != 1:
             raise InputError(_FROM_THE_START)
-        self._last, joint = None, np.empty(game.state.powers_w.shape, np.float32)
+        self._last = None
+        joint = np.empty(game.state.powers_w.shape, np.float32)
         for first in range(0, game.count, self.max_batch):
             batch = slice(first, first + self.max_batch)
             for ues in self.ues[:, None] if self.env.is_solo else [self.ues]:
@@ -165,7 +174,9 @@ def recorded(policy: Policy, drops: Drops, on_steps: Callable[[int], None] = lam
         return policy
     lead, ues = max(loops, key=lambda leaf: isinstance(leaf[0], OwnLoopPolicy))
     rest = {str(number): leaf for number, leaf in enumerate(leaves) if leaf[0] is not lead}
-    lead.ues, tally, others = ues, Tally(), Team(policy.config, policy.rules, rest) if rest else None
+    lead.ues = ues
+    tally = Tally()
+    others = Team(policy.config, policy.rules, rest) if rest else None
     replay = record(lead.env, lead.loop(), (lead, others), drops, on_steps)
     tally.add(replay.moves[:100, ..., lead.network.links_of(ues)])
     if policy.rules.action == "continuous":

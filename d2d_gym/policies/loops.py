@@ -15,7 +15,9 @@ from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.support.errors import InputError
 
 # What a policy is called with: one observation as the env gives it, a batch of rows, or a dict by agent.
-AS_GIVEN, ROWS, BY_AGENT = "as given", "rows", "by agent"
+AS_GIVEN = "as given"
+ROWS = "rows"
+BY_AGENT = "by agent"
 _MAX_IDLE_STEPS = _ENOUGH_VALUES = 100_000
 
 
@@ -70,7 +72,8 @@ def rehearse(env: LayeredEnv, choose: Callable[[Any], Any], moves: int = 1) -> l
 
     Returns the actions that reached its first view. The last of them is not played.
     """
-    reached, method = [], "step_async" if hasattr(env.view, "step_async") else "step"
+    reached = []
+    method = "step_async" if hasattr(env.view, "step_async") else "step"
 
     def catch(action: Any) -> Any:
         reached.append(action)
@@ -80,10 +83,12 @@ def rehearse(env: LayeredEnv, choose: Callable[[Any], Any], moves: int = 1) -> l
 
     with env.borrowed(freeze=False), suppress(_TrialOverError):
         for view in env.views:
-            view._game, view._opponents = Game(view.config, view._game.rules, view._game.count), None
+            view._game = Game(view.config, view._game.rules, view._game.count)
+            view._opponents = None
             view._game.is_scored = True
         setattr(env.view, method, catch)
-        observation, done = _reset(env, 0), False
+        observation = _reset(env, 0)
+        done = False
         for _ in range(moves * env.view.config.num_agents):  # a parallel view waits for every agent's turn
             observation, done = (observation, True) if done else _step(env, choose(observation))
     return reached
@@ -93,7 +98,9 @@ class Player:
     """An actor in a plain loop. It is called in the `form` given, and answers for `agents`, or for all."""
 
     def __init__(self, actor: Actor, form: str, agents: list[str] | None = None) -> None:
-        self.actor, self.form, self.agents = actor, form, agents
+        self.actor = actor
+        self.form = form
+        self.agents = agents
         self.last_rows: Any = None
         self._states: dict[Any, Any] = {}
 
@@ -103,11 +110,14 @@ class Player:
 
     def __call__(self, observation: Any, masks: Any, rows: int, key: Any = None) -> Any:
         """Ask the actor. Each `key`, such as an agent that moves in turn, has its own recurrent state."""
-        actor, self.last_rows = self.actor, observation if self.form == ROWS else None
+        actor = self.actor
+        self.last_rows = observation if self.form == ROWS else None
         if not actor.takes:
             return actor(observation, None)
-        starts, actor.state = np.full(rows, key not in self._states), self._states.get(key)
-        answer, self._states[key] = actor(observation, starts, masks), actor.state
+        starts = np.full(rows, key not in self._states)
+        actor.state = self._states.get(key)
+        answer = actor(observation, starts, masks)
+        self._states[key] = actor.state
         return answer
 
     def by_agent(self, observations: dict[str, Any], masks: Any, is_tuple: bool) -> dict[str, Any]:
@@ -131,10 +141,15 @@ class PlainLoop:
     """
 
     def __init__(self, env: LayeredEnv, players: list[Player], length: int, tally: Tally) -> None:
-        self._env, self._players, self._length, self._tally = env, players, length, tally
-        self._space, is_vector = env.space("action"), env.protocol in ("vector", "sb3")
+        self._env = env
+        self._players = players
+        self._length = length
+        self._tally = tally
+        self._space = env.space("action")
+        is_vector = env.protocol in ("vector", "sb3")
         self._masks = masks_of(env) if any("action_masks" in each.actor.takes for each in players) else None
-        self._rows, self._is_tuple = env.env.num_envs if is_vector else 1, isinstance(self._space, Tuple)
+        self._rows = env.env.num_envs if is_vector else 1
+        self._is_tuple = isinstance(self._space, Tuple)
         whole = ROWS if is_vector and env.view._per_ue else AS_GIVEN
         self._is_whole = (players[0].form, players[0].agents) == (whole, None)
         self._is_whole &= env.protocol not in ("parallel", "aec")
@@ -142,7 +157,8 @@ class PlainLoop:
         self._takes_it_raw: bool | None = None
 
     def _choose(self, observation: Any) -> Any:
-        env, masks = self._env, self._masks and self._masks()
+        env = self._env
+        masks = self._masks and self._masks()
         if self._is_whole:
             return self._players[0](observation, masks, self._rows)
         if env.protocol == "parallel":
@@ -175,7 +191,8 @@ class PlainLoop:
     def __call__(self, seed: int | None) -> None:
         for player in self._players:
             player.begin()
-        observation, values = _reset(self._env, seed), list[Any]()
+        observation = _reset(self._env, seed)
+        values = list[Any]()
         is_tallied = isinstance(self._space, Box) and self._tally.values < _ENOUGH_VALUES
         for step in range(1, self._length + _MAX_IDLE_STEPS):
             action = self._choose(observation)

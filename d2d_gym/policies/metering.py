@@ -61,7 +61,8 @@ def _start(
     The first view takes `others` from `unused`, and each further one gets a copy with a memory of its own.
     """
     meter = install_meter(view, scored, scored.ues, drops)
-    offered, own = scored.rules.actions_in(meter.network), scored.network.links_of(scored.ues)
+    offered = scored.rules.actions_in(meter.network)
+    own = scored.network.links_of(scored.ues)
     if others is not None:
         mates = unused.pop() if unused else others.clone()
         meter.complete = lambda game, joint: game.nearest(np.where(own, joint, mates.decide(game)), offered)
@@ -85,7 +86,8 @@ class Replay(Policy):
     def __init__(self, scored: Policy, moves: np.ndarray, paid: np.ndarray, times_s: list[float]) -> None:
         super().__init__(scored.config, scored.rules)
         self.paid = paid
-        self.moves, self.decisions_s = moves, times_s
+        self.moves = moves
+        self.decisions_s = times_s
         # A user's reward function may have a memory, so it meets the episodes one by one.
         self.max_batch = 1 if callable(scored.rules.reward) else self.max_batch
 
@@ -109,11 +111,14 @@ def record(
     The envs of a vector share the drops out. A loop with a `batch` is a plain one, for which the first env
     counts: the others take part only if they first make the same moves as it does.
     """
-    scored, others = Policy(players[0].config, players[0].rules), players[1]  # one that a worker can be sent
+    others = players[1]
+    scored = Policy(players[0].config, players[0].rules)  # one that a worker can be sent
     scored.ues = players[0].ues
-    length, shape = scored.rules.episode_length, scored.config.powers_shape
+    length = scored.rules.episode_length
+    shape = scored.config.powers_shape
     check_memory("The moves", 4 * drops.count * length * shape[0] * shape[1], "Score fewer episodes.")
-    moves, times_s = np.empty((drops.count, length, *shape), np.float32), []
+    moves = np.empty((drops.count, length, *shape), np.float32)
+    times_s = []
     paid = np.empty((drops.count, 3, scored.config.num_ues))
     with env.borrowed():
         sizes = dict(env.ask(_start, scored, others, [others], (drops.keys, drops.recording, drops.closed)))
@@ -124,7 +129,8 @@ def record(
             env.ask(lambda view: view._game.deal(numbers[os.getpid(), id(view)], width))
             return width
 
-        total, first_env = sum(sizes.values()), next(iter(sizes.values()))
+        total = sum(sizes.values())
+        first_env = next(iter(sizes.values()))
         on_trial = getattr(loop, "batch", 0) is None and len(sizes) > 1
         width = deal(0, first_env if on_trial else getattr(loop, "batch", None) or total)
         done = 0

@@ -71,7 +71,8 @@ def model_in(model: Any, config: CellConfig, rules: GameSettings, ues: Ues, env:
 
     A user's own code may do anything after the trial, so it gets the real loop wherever that can play.
     """
-    actor, wanted = Actor(model), np.arange(config.num_agents) if ues is None else ues
+    actor = Actor(model)
+    wanted = np.arange(config.num_agents) if ues is None else ues
     is_users = any(layer.is_users for layer in env.layers) or callable(env.view._game.rules.observation)
     can_loop = env.has_size_of(config) and np.array_equal(wanted, env.view._ues)
     is_masked = "action_masks" in actor.takes and masks_of(env) is not None
@@ -109,7 +110,8 @@ def load_in_training_env(
             "The model learned behind VecNormalize, whose statistics are not saved with it. Pass "
             "VecNormalize.load(statistics, env) as the env, or score its zip with vecnormalize.pkl beside it."
         )
-    own, normaliser = _own_env(model), _normaliser_of(model)
+    own = _own_env(model)
+    normaliser = _normaliser_of(model)
     if own is not None and own.normaliser is normaliser and fits(model, own):
         if sum(layer.samples is not None for layer in own.layers) > (normaliser is not None):
             raise InputError(
@@ -136,7 +138,9 @@ def load_in_training_env(
 
 def _plays_otherwise(model: Any, policy: Policy, given: LayeredEnv, own: LayeredEnv) -> bool:
     """Whether the model makes other moves in its `own` env than `policy` does in the one `given`."""
-    config, rules, is_batch = policy.config, policy.rules, not isinstance(policy, LoopPolicy)
+    config = policy.config
+    rules = policy.rules
+    is_batch = not isinstance(policy, LoopPolicy)
     if is_batch and given.normaliser is own.normaliser and plays_as_bare(own, config, rules):
         return False
     if len({(tuple(env.view._ues), env.view._in_turn, env.has_size_of(config)) for env in (given, own)}) > 1:
@@ -158,7 +162,8 @@ def load_model(
         if not plays_as_bare(given, config, rules):
             _warn_without(policy, f"the wrappers of the env given ({given.names}), as it has no VecNormalize")
         return policy
-    policy, own = model_in(model, config, rules, ues, given), _own_env(model)
+    policy = model_in(model, config, rules, ues, given)
+    own = _own_env(model)
     was_wrapped = given.normaliser is None and _last_saw_ours(model, config, rules) is False
     if was_wrapped and plays_as_bare(given, config, rules):
         _warn_without(policy, "the wrappers that it learned behind")

@@ -44,7 +44,8 @@ class Policy:
         note: what a reader of its score should know.
     """
 
-    knows, knows_checked = "local", True
+    knows = "local"
+    knows_checked = True
     level: Level = "local"
     max_batch = MAX_BATCH
     own: np.ndarray | None = None
@@ -53,7 +54,9 @@ class Policy:
     note = ""
 
     def __init__(self, config: CellConfig, rules: GameSettings) -> None:
-        self.config, self.rules, self.network = config, rules, network_of(config)
+        self.config = config
+        self.rules = rules
+        self.network = network_of(config)
         self.actions = Actions(self.network)
         self.ues = self.actions.everyone
         self.parts = parts_of(config, rules)
@@ -157,7 +160,8 @@ class JointPolicy(Policy):
 
     def answer(self, observations: np.ndarray) -> np.ndarray:
         """Call `act`, and return its result as checked joint actions."""
-        own, shape = self.act(observations), (len(observations), *self.actions.flat_shape)
+        own = self.act(observations)
+        shape = (len(observations), *self.actions.flat_shape)
         joint = self.actions.from_flat(self.actions.check(own, shape))
         return joint.reshape(-1, *self.config.powers_shape)
 
@@ -175,7 +179,8 @@ class GainsPolicy(Policy):
     """
 
     knows = "oracle"
-    plays_any_game, warms_up = False, True
+    plays_any_game = False
+    warms_up = True
     remembers = False
     shown: np.ndarray | None = None
     _solved_for: Any = None

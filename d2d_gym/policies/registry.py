@@ -24,7 +24,8 @@ class Entry(NamedTuple):
 
 
 _TUNED = "tuning.tuner:tuned"
-_SHIPPED, _LEARNED = "agents.loading:load_shipped", "agents.loading:load_learned"
+_SHIPPED = "agents.loading:load_shipped"
+_LEARNED = "agents.loading:load_learned"
 POLICIES = {
     "random": Entry("baselines.blind:Random", "nothing", "a uniform total power, split at random"),
     "max-power": Entry("baselines.blind:MaxPower", "nothing", "the whole limit, spread evenly"),

@@ -20,7 +20,8 @@ _ROLES = ("d2d", "cellular")
 
 def share_out(keys: Iterable[Any], config: CellConfig) -> dict[Any, np.ndarray]:
     """Return the numbers of the UEs that each role or agent name stands for. A name wins over its role."""
-    names, spelled = config.ue_names[: config.num_agents], dict[str, Any]()
+    names = config.ue_names[: config.num_agents]
+    spelled = dict[str, Any]()
     for key in keys:
         if (
             spelled.setdefault(

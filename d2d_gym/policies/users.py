@@ -31,13 +31,16 @@ class UserPolicy(Policy):
 
     def __init__(self, config: CellConfig, rules: GameSettings, actor: Actor, level: Level, ues: Ues) -> None:
         super().__init__(config, rules)
-        self.actor, self.level, self.actions = actor, level, rules.actions_in(self.network)
+        self.actor = actor
+        self.level = level
+        self.actions = rules.actions_in(self.network)
         self._per_ue = isinstance(self, RowPolicy)
         self.ues = ues if ues is not None and self._per_ue else self.ues
         self.knows = level if self._per_ue and isinstance(level, str) else "global"
         self.menu: Actions | None = None
         self.starts: np.ndarray | None = None
-        self._actors, self._tally = [actor], Tally()
+        self._actors = [actor]
+        self._tally = Tally()
         if actor.is_users:
             self.mark_unchecked(isinstance(self, AgentsByName))
 
@@ -45,7 +48,8 @@ class UserPolicy(Policy):
         self.starts = game.steps == 0
         if self.view is None or game.count > 1:
             return super().decide(game)
-        own, self.view._game = self.view._game, game
+        own = self.view._game
+        self.view._game = game
         try:
             return super().decide(game)
         finally:
@@ -111,7 +115,8 @@ class _Batched(UserPolicy):
             self.max_batch = 1
 
     def act(self, observations: np.ndarray) -> np.ndarray:
-        self._sample, starts = observations[: 8 * len(self.ues)].copy(), self._starts(len(observations))
+        self._sample = observations[: 8 * len(self.ues)].copy()
+        starts = self._starts(len(observations))
         actor = self._actor_for(0, bool(starts.all()))
         if self.unbatched:
             return self._checked(actor(self.prepare(observations)[0], starts))[None]
@@ -156,7 +161,8 @@ class AgentsByName(UserPolicy, RowPolicy):
     max_batch = 1
 
     def act(self, rows: np.ndarray) -> np.ndarray:
-        names, actions = [self.config.ue_names[ue] for ue in self.ues], []
+        names = [self.config.ue_names[ue] for ue in self.ues]
+        actions = []
         drops = rows.reshape(-1, len(names), rows.shape[-1])
         for slot, (drop, first) in enumerate(zip(drops, self._starts(len(drops)), strict=True)):
             answers = self._actor_for(slot, first)(dict(zip(names, drop, strict=True)), np.array([first]))

@@ -55,7 +55,8 @@ def _check_shape(config: CellConfig, name: str, shape: tuple[int, ...], ending: 
 def _checked_values(name: str, array: np.ndarray, high: float, if_negative: str) -> np.ndarray:
     check_size(name, array.shape, "Work in smaller batches.")
     array = np.require(array, np.float64, ("C", "A", "W", "E"))
-    least, most = array.min(), array.max()
+    least = array.min()
+    most = array.max()
     if not (least >= 0 and most <= high):
         where = tuple(map(int, np.unravel_index(np.argmin((array >= 0) & (array <= high)), array.shape)))
         fix = if_negative if -np.inf < array[where] < 0 else f"Use finite values from 0 to {high:g}."

@@ -29,7 +29,9 @@ class Channel:
     moves: bool
 
     def __init__(self, config: CellConfig, keys: np.ndarray) -> None:
-        self._config, self._keys, self._step = config, keys, 0
+        self._config = config
+        self._keys = keys
+        self._step = 0
         self._past: tuple[np.ndarray, ...] = ()
         self._publish(self._draw())
 
@@ -73,7 +75,8 @@ class RecordedChannel(Channel):
     """A channel that replays gains (B, steps, K, L, L), and holds the last step once they run out."""
 
     def __init__(self, config: CellConfig, keys: np.ndarray, sequence: np.ndarray) -> None:
-        self._sequence, self.moves = sequence, sequence.shape[1] > 1
+        self._sequence = sequence
+        self.moves = sequence.shape[1] > 1
         super().__init__(config, keys)
 
     def _draw(self) -> np.ndarray:
@@ -84,7 +87,9 @@ class DrawnChannel(Channel):
     """A channel with one random drop for each key."""
 
     def __init__(self, propagation: Propagation, keys: np.ndarray) -> None:
-        self._propagation, self._now, self.moves = propagation, propagation.first(keys), propagation.moves
+        self._propagation = propagation
+        self._now = propagation.first(keys)
+        self.moves = propagation.moves
         super().__init__(propagation.config, keys)
         # The channel ran before the episode began, so late knowledge is late from the first step.
         for _ in range(self._config.csi_delay_steps):
@@ -98,7 +103,8 @@ class DrawnChannel(Channel):
         return np.broadcast_to(self._now.paths.draws.sharing.row[:, 0], self.gains[:, 0, 0].shape)
 
     def _draw(self) -> np.ndarray:
-        now, step = self._now, self._step
+        now = self._now
+        step = self._step
         if step - now.step == len(now.gains):
             now = self._now = self._propagation.after(now, self._keys, step)
         return now.gains[step - now.step]
@@ -111,11 +117,14 @@ class MixedChannel(Channel):
     """
 
     def __init__(self, parts: list[tuple[Channel, np.ndarray, np.ndarray]]) -> None:
-        self._parts, self.moves = parts, any(channel.moves for channel, _, _ in parts)
+        self._parts = parts
+        self.moves = any(channel.moves for channel, _, _ in parts)
         shape = sum(live.sum() for _, _, live in parts), *parts[0][0].gains.shape[1:]
-        self.gains, self.known = np.empty(shape), np.empty(shape)
+        self.gains = np.empty(shape)
+        self.known = np.empty(shape)
         for channel, places, live in parts:
-            self.gains[places[live]], self.known[places[live]] = channel.gains[live], channel.known[live]
+            self.gains[places[live]] = channel.gains[live]
+            self.known[places[live]] = channel.known[live]
 
     @classmethod
     def of(cls, old: Channel, new: Channel, mask: np.ndarray) -> Self:
@@ -166,7 +175,8 @@ def sample_gains(config: CellConfig, count: int, seed: int = 0) -> np.ndarray:
     check_size(f"The gains of {count:,} drops", (count, *config.gains_shape), "Draw fewer at a time.")
     # What the UEs know is not asked for, so the channel's past need not be kept.
     exact = config.replace(csi_delay_steps=0, csi_error_db=0)
-    gains, propagation = np.empty((count, *config.gains_shape)), Propagation(exact, network_of(config))
+    gains = np.empty((count, *config.gains_shape))
+    propagation = Propagation(exact, network_of(config))
     chunk = max(1, 2**21 // gains[0].size)
     for start in range(0, count, chunk):
         keys = draws.stream_keys(seed, draws.TRAINING, start, min(start + chunk, count))

@@ -22,8 +22,11 @@ from d2d_gym.support.units import LIGHT_SPEED_M_S, parse_power_w, thermal_noise_
 
 PerUE = float | tuple[float, ...]
 
-MAX_D2D, MAX_CHANNELS, MAX_SITES = 5000, 1000, 1000
-_DEFAULT_NOISE_W, _DEFAULT_CHANNELS = 1e-7, 3
+MAX_D2D = 5000
+MAX_CHANNELS = 1000
+MAX_SITES = 1000
+_DEFAULT_NOISE_W = 1e-7
+_DEFAULT_CHANNELS = 3
 
 
 class _Following(int):
@@ -153,7 +156,9 @@ class CellConfig:
         object.__setattr__(self, name, value)
 
     def _check_channels(self) -> None:
-        channels, cellular, sites = self.num_channels, self.num_cellular, self.num_sites
+        channels = self.num_channels
+        cellular = self.num_cellular
+        sites = self.num_sites
         if cellular % sites:
             raise InputError(
                 f"num_cellular is {cellular}, but each of the {sites} sites has one cellular UE on each "
@@ -181,7 +186,8 @@ class CellConfig:
                 value = parse_power_w(field.name, value)
             return check_float(field.name, value, *field.metadata["range"])
 
-        value, per = getattr(self, field.name), field.metadata["per"]
+        value = getattr(self, field.name)
+        per = field.metadata["per"]
         if isinstance(value, np.ndarray):
             value = value.tolist()
         if per is None or not isinstance(value, list | tuple):

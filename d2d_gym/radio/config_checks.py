@@ -48,7 +48,8 @@ def checked_parts(config: Config) -> dict[str, Any]:
 
 def check_qos_and_noise(config: Config) -> None:
     for role in ("d2d", "cellular"):
-        bits, delay = f"packet_{role}_bits", f"max_delay_{role}_s"
+        bits = f"packet_{role}_bits"
+        delay = f"max_delay_{role}_s"
         if (getattr(config, bits) is None) != (getattr(config, delay) is None):
             raise InputError(f"A delay bound needs both {bits} and {delay}; set the other one too.")
     if config.noise_figure_db is not None and config.bandwidth_hz is None:

@@ -136,7 +136,8 @@ def _doubt(loss_db: np.ndarray, noise_w: float) -> str | None:
 
 def custom_gain(function: Callable[..., Any], paths: Paths, is_new: bool) -> np.ndarray:
     """Return the mean gains (B, T, L) under a user's loss in dB. New drops are checked for a wrong unit."""
-    ends, name = _order_of_ends(function), f"The path loss {reference_to(function)}"
+    ends = _order_of_ends(function)
+    name = f"The path loss {reference_to(function)}"
     loss_db = _losses_db(function, paths)
     shape = paths.distance_m.shape
     if loss_db.shape != shape or loss_db.dtype.kind not in "fiu" or not (loss_db > -200).all():

@@ -35,19 +35,24 @@ def _number(devices: np.ndarray, numbers: np.ndarray, found: np.ndarray, first: 
         numbers[device] = -1
     for place, device in enumerate(devices):
         if numbers[device] < 0:
-            numbers[device], first[count], count = count, place, count + 1
+            numbers[device] = count
+            first[count] = place
+            count = count + 1
         found[place] = numbers[device]
 
 
 @kernel
 def _share(owners: np.ndarray, devices: np.ndarray, out: Sharing) -> None:
-    ues, links = out.sender.shape[1], owners.shape[1]
-    numbers, first = np.empty(devices.max() + ues + 1, np.int64), np.empty(links, np.int64)
+    ues = out.sender.shape[1]
+    links = owners.shape[1]
+    numbers = np.empty(devices.max() + ues + 1, np.int64)
+    first = np.empty(links, np.int64)
     for b, own in enumerate(devices):
         numbers[:] = -1
         _number(own[:ues], numbers, out.sender[b], out.sender_ue[b])
         for r in range(links):
-            out.receiver[b, r], out.as_sender[b, r] = r, numbers[own[ues + r]] if ues + r < len(own) else -1
+            out.receiver[b, r] = r
+            out.as_sender[b, r] = numbers[own[ues + r]] if ues + r < len(own) else -1
         _number(own[ues:], numbers, out.receiver[b], first)
         for r in range(len(own) - ues):
             out.receiver[b, r] = first[out.receiver[b, r]]
@@ -58,7 +63,9 @@ def _share(owners: np.ndarray, devices: np.ndarray, out: Sharing) -> None:
 
 def sharing_of(owners: np.ndarray, devices: np.ndarray, senders: int) -> Sharing:
     """Return the sharing for `Places.devices`, with room for that many `senders`. `owners` is (K, L)."""
-    count, (channels, links), ues = len(devices), owners.shape, int(owners.max()) + 1
+    count = len(devices)
+    (channels, links) = owners.shape
+    ues = int(owners.max()) + 1
     shapes = (ues,), (senders,), (links,), (links,), (channels, links), (channels, min(senders, links))
     out = Sharing(*(np.zeros((count, *shape), np.int64) for shape in shapes))
     _share(np.ascontiguousarray(owners), np.ascontiguousarray(devices), out)
@@ -69,7 +76,8 @@ def sharing_of(owners: np.ndarray, devices: np.ndarray, senders: int) -> Sharing
 @no_alloc
 def _mirror(start: int, stop: int, sharing: Sharing, values: np.ndarray) -> None:
     for b in range(start, stop):
-        receiver, as_sender = sharing.receiver[b], sharing.as_sender[b]
+        receiver = sharing.receiver[b]
+        as_sender = sharing.as_sender[b]
         for r in range(len(receiver)):
             for other in range(r if as_sender[r] >= 0 and receiver[r] == r else 0):
                 if as_sender[other] >= 0 and receiver[other] == other:

@@ -36,16 +36,20 @@ def _place(
 ) -> None:
     users = points_m.shape[1] // 2
     for b in range(start, stop):
-        key, points = child(keys[b], PLACES), points_m[b]
+        key = child(keys[b], PLACES)
+        points = points_m[b]
         for u in range(users):
-            site, attempt = int(len(sites) * uniform_at(child(key, u), 0)), 0
+            site = int(len(sites) * uniform_at(child(key, u), 0))
+            attempt = 0
             x, y = 0.0, 0.0
             while attempt == 0 or x * x + y * y < nearest_m**2:
                 x, y = in_hexagon(child(key, users + u), attempt, radius_m)
                 attempt += 1
             points[u, 0], points[u, 1] = sites[site, 0], sites[site, 1]
-            points[users + u, 0], points[users + u, 1] = sites[site, 0] + x, sites[site, 1] + y
-            devices[b, u], devices[b, users + u] = users + site, u
+            points[users + u, 0] = sites[site, 0] + x
+            points[users + u, 1] = sites[site, 1] + y
+            devices[b, u] = users + site
+            devices[b, users + u] = u
 
 
 class HexDownlink(Placement):
@@ -56,7 +60,8 @@ class HexDownlink(Placement):
 
     def place(self, config: Config, keys: np.ndarray) -> Places:
         shape = len(keys), 2 * config.num_d2d
-        points_m, devices = np.empty((*shape, 2)), np.empty(shape, np.int64)
+        points_m = np.empty((*shape, 2))
+        devices = np.empty(shape, np.int64)
         cell = sites_m(config), config.min_d2d_distance_m or 0.0, config.cell_radius_m
         _place(len(keys), 40 * shape[1], keys, *cell, points_m, devices)
         return Places(points_m, devices)
@@ -92,12 +97,16 @@ def _walk(
     strides_m: np.ndarray,
 ) -> None:
     for b in range(start, stop):
-        points, strides = points_m[b], strides_m[b]
+        points = points_m[b]
+        strides = strides_m[b]
         for u in range(len(strides)):
-            rx, dx, dy = points[ues + u], strides[u, 0], strides[u, 1]
+            rx = points[ues + u]
+            dx = strides[u, 0]
+            dy = strides[u, 1]
             x, y = rx[0] - points[u, 0], rx[1] - points[u, 1]
             if _outside_m(x + dx, y + dy, nearest_m, radius_m) > _outside_m(x, y, nearest_m, radius_m):
-                strides[u, 0], strides[u, 1] = -dx, -dy
+                strides[u, 0] = -dx
+                strides[u, 1] = -dy
             else:
                 rx[0], rx[1] = rx[0] + dx, rx[1] + dy
 
@@ -124,7 +133,9 @@ class ReceiversWalk(Motion):
         self._strides_m = config.speed_m_s * config.step_duration_s * share[..., None] * directions(heading)
 
     def _next(self, step: int) -> Places:
-        config, points_m, self._strides_m = self._config, self.places.points_m.copy(), self._strides_m.copy()
+        config = self._config
+        points_m = self.places.points_m.copy()
+        self._strides_m = self._strides_m.copy()
         cell = config.num_ues, config.min_d2d_distance_m or 0.0, config.cell_radius_m
         _walk(len(points_m), points_m.shape[1], *cell, points_m, self._strides_m)
         return Places(points_m, self.places.devices)

@@ -16,7 +16,9 @@ from d2d_gym.support.errors import InputError, brief
 from d2d_gym.support.jit import inline, no_alloc, over_batch
 
 # Streams of drops. One seed gives unrelated drops in each.
-TRAINING, VALIDATION, SCORING = 1, 2, 3
+TRAINING = 1
+VALIDATION = 2
+SCORING = 3
 # Purposes within a drop.
 PLACES, HEADINGS, LINE_OF_SIGHT, SHADOWING, FADING, CSI_ERROR, POLICY, SEARCH, ARRIVALS = range(1, 10)
 DYNAMICS, OWN_LOSS, OWN_UPLINK_LOSS = range(10, 13)
@@ -56,7 +58,8 @@ def uniform_at(key: Any, index: int) -> float:
 @inline
 def three_uniforms_at(key: Any, index: int) -> tuple[float, float, float]:
     """Return three numbers in [0, 1) of 21 bits each, from one hash."""
-    bits, mask = np.int64(child(key, index) >> np.uint64(1)), 2**21 - 1
+    bits = np.int64(child(key, index) >> np.uint64(1))
+    mask = 2**21 - 1
     return (bits & mask) * 2.0**-21, ((bits >> 21) & mask) * 2.0**-21, (bits >> 42) * 2.0**-21
 
 
@@ -81,7 +84,8 @@ def stream_keys(seed: int, stream: int, start: int, stop: int) -> np.ndarray:
 @no_alloc
 def _fill_uniform(keys: np.ndarray, purpose: int, step: int, out: np.ndarray) -> None:
     for b in range(len(keys)):
-        key, row = child(child(keys[b], purpose), step), out[b].flat
+        key = child(child(keys[b], purpose), step)
+        row = out[b].flat
         for j in range(len(row)):
             row[j] = uniform_at(key, j)
 
@@ -95,8 +99,10 @@ def fill_complex_normal(
     _fill_uniform(keys, purpose + _PHASE, step, imag)
     x, y = real.flat, imag.flat
     for j in range(len(x)):
-        radius, (cos, sin) = math.sqrt(-log(x[j])), cos_sin(y[j])
-        x[j], y[j] = radius * cos, radius * sin
+        radius = math.sqrt(-log(x[j]))
+        (cos, sin) = cos_sin(y[j])
+        x[j] = radius * cos
+        y[j] = radius * sin
 
 
 @over_batch

@@ -14,7 +14,8 @@ from d2d_gym.support.jit import inline, no_alloc, over_batch
 from d2d_gym.support.units import LIGHT_SPEED_M_S
 
 # The most values drawn ahead. Jakes' paths are costly to begin; other fading should stay in the cache.
-_JAKES_AHEAD, _OTHER_AHEAD = 2**23, 2**13
+_JAKES_AHEAD = 2**23
+_OTHER_AHEAD = 2**13
 _multiply_ends = over_batch(multiply_ends)
 
 
@@ -38,7 +39,9 @@ def _step(
     """Take one step of h' = rho h + sqrt(1 - rho^2) CN(0, 1), with power = |h' + sqrt(K)|^2 / (K + 1)."""
     fresh = math.sqrt(1.0 - rho**2)
     x, y = rho * old_real[j] + fresh * real[j], rho * old_imag[j] + fresh * imag[j]
-    real[j], imag[j], out[j] = x, y, ((x + math.sqrt(k_factor)) ** 2 + y**2) * (1.0 / (k_factor + 1.0))
+    real[j] = x
+    imag[j] = y
+    out[j] = ((x + math.sqrt(k_factor)) ** 2 + y**2) * (1.0 / (k_factor + 1.0))
 
 
 @over_batch
@@ -59,12 +62,17 @@ def _follow(
     The steps take turns to write into `scatters` (1 or 2, 2, B, size).
     """
     for later in range(len(powers)):
-        after, rho, own = scatters[later % 2], rhos[0] * (first + later > 0), rhos[start * powers.shape[2] :]
+        after = scatters[later % 2]
+        rho = rhos[0] * (first + later > 0)
+        own = rhos[start * powers.shape[2] :]
         fill_complex_normal(
             keys[start:stop], FADING, first + later, after[0, start:stop], after[1, start:stop]
         )
-        old_real, old_imag = before[0, start:stop].flat, before[1, start:stop].flat
-        real, imag, out = after[0, start:stop].flat, after[1, start:stop].flat, powers[later, start:stop].flat
+        old_real = before[0, start:stop].flat
+        old_imag = before[1, start:stop].flat
+        real = after[0, start:stop].flat
+        imag = after[1, start:stop].flat
+        out = powers[later, start:stop].flat
         for j in range(len(out) if len(rhos) == 1 else 0):
             _step(j, rho, k_factor, old_real, old_imag, real, imag, out)
         for j in range(len(out) if len(rhos) > 1 else 0):
@@ -81,9 +89,12 @@ class Fading:
     """
 
     def __init__(self, config: CellConfig, shape: tuple[int, int, int], may_follow_travel: bool) -> None:
-        self._kind, self._shape, self._rho = config.fading, shape, np.array([config.step_correlation])
+        self._kind = config.fading
+        self._shape = shape
+        self._rho = np.array([config.step_correlation])
         self._k_factor = 0.0 if config.rician_k_db is None else 10 ** (config.rician_k_db / 10)
-        self._work, self._per_m = 8 * math.prod(shape), 2e9 * math.pi * config.carrier_ghz / LIGHT_SPEED_M_S
+        self._work = 8 * math.prod(shape)
+        self._per_m = 2e9 * math.pi * config.carrier_ghz / LIGHT_SPEED_M_S
         is_open = config.doppler_hz is None and config.fading_correlation is None
         self.follows_travel = may_follow_travel and is_open and config.fading in ("rayleigh", "rician")
         self.moves = self.follows_travel or (config.fading != "none" and config.step_correlation < 1)
@@ -101,7 +112,8 @@ class Fading:
 
     def correlations(self, travel_m: np.ndarray, senders: np.ndarray) -> np.ndarray:
         """Return the flat product of J0(2 pi travel / wavelength) at both ends. `senders` is `row_ue`."""
-        count, ues = len(travel_m), senders.reshape(len(senders), -1)
+        count = len(travel_m)
+        ues = senders.reshape(len(senders), -1)
         rhos = empty((count, ues.shape[1], self._shape[2]))
         _multiply_ends(count, self._work // 8, self._j0(self._per_m * travel_m), ues, rhos)
         return rhos.ravel()
@@ -128,14 +140,16 @@ class Fading:
         self, keys: np.ndarray, step: int, before: Ahead | None, rhos: np.ndarray | None
     ) -> Ahead:
         """Draw from `step` on. No value depends on how many steps are drawn with it."""
-        step, shape = 0 if before is None else step, (len(keys), math.prod(self._shape))
+        step = 0 if before is None else step
+        shape = (len(keys), math.prod(self._shape))
         steps = min(SPAN - step % SPAN, max(1, self._most_ahead // math.prod(shape)))
         powers = empty((steps, len(keys), *self._shape))
         flat = powers.reshape(steps, *shape)
         if self._kind == "jakes":
             sum_paths(len(keys), 40 * self._work, keys, step, self._turns, self._moving_receiver, flat)
             return Ahead(step, powers)
-        scatters, rhos = empty((min(steps, 2), 2, *shape)), self._rho if rhos is None else rhos
+        scatters = empty((min(steps, 2), 2, *shape))
+        rhos = self._rho if rhos is None else rhos
         old = scatters[0] if before is None else before.scatter
         _follow(len(keys), steps * self._work, keys, step, rhos, self._k_factor, old, scatters, flat)
         return Ahead(step, powers, scatters[(steps - 1) % 2])

@@ -76,7 +76,9 @@ class GainSource:
 
     def __init__(self, gains: Gains, **form: Unpack[Form]) -> None:
         check_keywords(form, Form.__annotations__, in_python=True)
-        axes, variable, unit = form.get("axes"), form.get("variable"), form.get("unit")
+        axes = form.get("axes")
+        variable = form.get("variable")
+        unit = form.get("unit")
         self.variable = variable
         self.axes = None if axes is None else _axis_names(axes)
         self.unit = None if unit is None else check_choice("unit", str(unit).replace("_", "-"), UNITS)
@@ -86,7 +88,8 @@ class GainSource:
         with self._opened() as stored:
             if self.variable is not None and stored.variable is None:
                 raise InputError(f"variable is {brief(variable)}, but this is one bare array; leave it out.")
-            self.variable, self._stored_shape = stored.variable, stored.shape
+            self.variable = stored.variable
+            self._stored_shape = stored.shape
             self._follow_labels(stored)
             self._arrange(stored.shape)
 
@@ -105,11 +108,14 @@ class GainSource:
 
     def _with_all_axes(self, stored: Stored) -> Stored:
         """Add the last axes that MATLAB left out, or cut a tall matrix into its squares."""
-        shape, names = stored.shape, self.axes or ()
+        shape = stored.shape
+        names = self.axes or ()
         if len(shape) < len(names) and stored.from_matlab and "tx" in names[: len(shape)]:
-            whole, labels = (*shape, *[1] * (len(names) - len(shape))), stored.axes
+            whole = (*shape, *[1] * (len(names) - len(shape)))
+            labels = stored.axes
         elif (len(shape), len(names)) == (2, 3) and names[0] in AXES[:3] and not shape[0] % max(shape[1], 1):
-            whole, labels = (shape[0] // max(shape[1], 1), shape[1], shape[1]), (None, *stored.axes)
+            whole = (shape[0] // max(shape[1], 1), shape[1], shape[1])
+            labels = (None, *stored.axes)
         else:
             return stored
         check_size(f"an array of shape {shape}", shape, "Split the file.")
@@ -181,7 +187,8 @@ class GainSource:
                 raise InputError("the file changed while it was read; run again.")
             size = stored.shape[axis := self._order[0]]
             if self.lead and count is not None and count < size:
-                size, shape = count, (count, *shape[1:])
+                size = count
+                shape = (count, *shape[1:])
             check_size(f"gains, of shape {shape},", shape, "Use fewer drops at a time.")
             values = _as_power(stored.first(axis, size).transpose(self._order), self.unit)
             gains = check_gain_values(values).reshape(shape)
@@ -231,7 +238,8 @@ def load_gains(
         (10, 3, 6, 6)
     """
     source = GainSource(path, axes=axes, variable=variable, unit=unit)
-    gains, (channels, links, _) = source.read(config), source.drop_shape
+    gains = source.read(config)
+    (channels, links, _) = source.drop_shape
     source.warn_of_channels(config is not None or channels <= max(links, 8))
     source.warn_of_layout(gains, config or CellConfig())
     return gains
@@ -259,7 +267,8 @@ def flat_drops(
     config: CellConfig, gains: Gains, powers: Any, form: Form
 ) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
     """Return checked gains (B, K, L, L) and powers (B, K, L), broadcast together, and their batch shape."""
-    gains, powers = _for_solver(config, gains, form), check_powers(config, powers)
+    gains = _for_solver(config, gains, form)
+    powers = check_powers(config, powers)
     try:
         batch = np.broadcast_shapes(gains.shape[:-3], powers.shape[:-2])
     except ValueError:

@@ -20,7 +20,8 @@ _STEPS = _ROOT_3 * np.array([[1, 0], [0.5, _ROOT_3 / 2]])
 
 @functools.lru_cache(16)
 def _unit_sites(count: int) -> np.ndarray:
-    order, listed = [(0, 0)], {(0, 0)}
+    order = [(0, 0)]
+    listed = {(0, 0)}
     for i, j in order:
         if len(order) >= count:
             break
@@ -54,7 +55,8 @@ def in_hexagon(key: np.uint64, attempt: int, radius_m: float) -> tuple[float, fl
     """Return a point that is uniform in the hexagon around the origin, which is three rhombi."""
     angle = math.pi / 2 + 2 * math.pi / 3 * math.floor(3 * uniform_at(key, 3 * attempt))
     other = angle + 2 * math.pi / 3
-    a_m, b_m = radius_m * uniform_at(key, 3 * attempt + 1), radius_m * uniform_at(key, 3 * attempt + 2)
+    a_m = radius_m * uniform_at(key, 3 * attempt + 1)
+    b_m = radius_m * uniform_at(key, 3 * attempt + 2)
     return a_m * math.cos(angle) + b_m * math.cos(other), a_m * math.sin(angle) + b_m * math.sin(other)
 
 
@@ -77,10 +79,12 @@ def _place(
 ) -> None:
     ues = len(homes_m)
     for b in range(start, stop):
-        key, points = child(keys[b], PLACES), points_m[b]
+        key = child(keys[b], PLACES)
+        points = points_m[b]
         for u in range(ues):
             x, y = in_hexagon(child(key, u), 0, area.radius_m)
-            points[u, 0], points[u, 1] = homes_m[u, 0] + x, homes_m[u, 1] + y
+            points[u, 0] = homes_m[u, 0] + x
+            points[u, 1] = homes_m[u, 1] + y
         for u in range(pairs):
             dx, dy = receiver_offset(child(key, ues + u), 0, area)
             points[ues + u, 0], points[ues + u, 1] = points[u, 0] + dx, points[u, 1] + dy
@@ -92,7 +96,9 @@ class HexCells(Placement):
     reads = ("num_sites", "cell_radius_m", "min_d2d_distance_m", "max_d2d_distance_m")
 
     def place(self, config: Config, keys: np.ndarray) -> Places:
-        pairs, ues, sites = config.num_d2d, config.num_ues, sites_m(config)
+        pairs = config.num_d2d
+        ues = config.num_ues
+        sites = sites_m(config)
         shares = [np.arange(count) * len(sites) // max(count, 1) for count in (pairs, config.num_cellular)]
         points_m = np.empty((len(keys), ues + config.gains_shape[1], 2))
         points_m[:, ues + pairs :] = sites if config.num_cellular else 0

@@ -32,7 +32,8 @@ def _draw_paths(
     # The four arrays first hold the draws that each path is made from, so that all stays in the cache.
     phase, leaving, arriving, shift = paths
     for path in range(_PATHS):
-        own, first = child(key, path), path * _PIECE
+        own = child(key, path)
+        first = path * _PIECE
         for j in range(_PIECE):
             phase[unsigned(first + j)], leaving[unsigned(first + j)], arriving[unsigned(first + j)] = (
                 three_uniforms_at(own, offset + j)
@@ -57,10 +58,15 @@ def _sum_and_rotate(paths: _Paths, real: np.ndarray, imag: np.ndarray) -> None:
     for path in range(_PATHS):
         for j in range(len(real)):
             own = unsigned(path * _PIECE + j)
-            real[j], imag[j] = real[j] + paths.real[own], imag[j] + paths.imag[own]
+            real[j] = real[j] + paths.real[own]
+            imag[j] = imag[j] + paths.imag[own]
     for j in range(len(paths.real)):
-        x, y, u, v = paths.real[j], paths.imag[j], paths.turn_real[j], paths.turn_imag[j]
-        paths.real[j], paths.imag[j] = x * u - y * v, x * v + y * u
+        x = paths.real[j]
+        y = paths.imag[j]
+        u = paths.turn_real[j]
+        v = paths.turn_imag[j]
+        paths.real[j] = x * u - y * v
+        paths.imag[j] = x * v + y * u
 
 
 @over_batch
@@ -72,8 +78,11 @@ def sum_paths(
 
     `turns` is the Doppler shift times a step. `moves` (size,) is 1 where the receiver moves too.
     """
-    space, real, imag = np.empty((4, _PATHS * _PIECE)), np.empty(_PIECE), np.empty(_PIECE)
-    paths, anchor = _Paths(space[0], space[1], space[2], space[3]), first - first % SPAN
+    space = np.empty((4, _PATHS * _PIECE))
+    real = np.empty(_PIECE)
+    imag = np.empty(_PIECE)
+    paths = _Paths(space[0], space[1], space[2], space[3])
+    anchor = first - first % SPAN
     for b in range(start, stop):
         for offset in range(0, powers.shape[2], _PIECE):
             _draw_paths(child(keys[b], FADING), offset, anchor, turns, moves, paths)

@@ -15,7 +15,8 @@ from d2d_gym.support.files import PathLike, reading
 # Anything like an array when it is given, and tuples once it is stored.
 Points = Any
 Numbers = Any
-_REQUIRED, _OPTIONAL = ("d2d_tx_m", "d2d_rx_m"), ("cellular_m", "stations_m")
+_REQUIRED = ("d2d_tx_m", "d2d_rx_m")
+_OPTIONAL = ("cellular_m", "stations_m")
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,8 @@ class Layout:
 
     def _checked_devices(self) -> tuple[int, ...]:
         """Return the devices, numbered from 0 as they first appear; or none, if no two points share one."""
-        points, pairs = self.d2d_tx_m + self.d2d_rx_m + self.cellular_m, len(self.d2d_tx_m)
+        points = self.d2d_tx_m + self.d2d_rx_m + self.cellular_m
+        pairs = len(self.d2d_tx_m)
         given = np.array(self.devices, dtype=object)
         if not given.size:
             return ()

@@ -48,17 +48,21 @@ def achieve_batch(
     links = network.links.flat
     for b in range(start, stop):
         physics.fill_interference(gains[b], powers_w[b], network.noise_w, out.interference_noise_w[b])
-        drop, direct = gains[b].flat, out.link_rate[b].flat
+        drop = gains[b].flat
+        direct = out.link_rate[b].flat
         for j in range(len(links)):
             direct[j] = drop[unsigned(links[j].direct)]
     sent_w = powers_w[start:stop].flat
     interference_noise_w = out.interference_noise_w[start:stop].flat
-    rates, ue = out.link_rate[start:stop].flat, network.ues[0]  # all UEs have one cap
+    rates = out.link_rate[start:stop].flat
+    ue = network.ues[0]  # all UEs have one cap
     for j in range(len(rates)):  # one long loop, so that it vectorises
         rates[j] = physics.rate(physics.capped_sinr(sent_w[j], rates[j], interference_noise_w[j], ue))
     for b in range(start, stop):
         for u in range(len(network.ues)):
-            ue, ue_rate, total_w = network.ues[u], 0.0, 0.0
+            ue = network.ues[u]
+            ue_rate = 0.0
+            total_w = 0.0
             for k in range(ue.first_channel, ue.end_channel):
                 ue_rate += out.link_rate[unsigned(b), unsigned(k), unsigned(ue.link)]
                 total_w += powers_w[unsigned(b), unsigned(k), unsigned(ue.link)]

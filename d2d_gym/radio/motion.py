@@ -23,7 +23,9 @@ class Motion:
     sets_doppler = True
 
     def __init__(self, config: Config, keys: np.ndarray, places: Places) -> None:
-        self._config, self._keys, self.places = config, keys, places
+        self._config = config
+        self._keys = keys
+        self.places = places
 
     def moved(self, step: int) -> Self:
         after = object.__new__(type(self))
@@ -42,8 +44,10 @@ class Motion:
 
 def directions(turns: np.ndarray) -> np.ndarray:
     """Return unit vectors (..., 2) for headings that are given as shares of a full turn."""
-    angles, vectors = 2 * np.pi * turns, np.empty((*turns.shape, 2))
-    vectors[..., 0], vectors[..., 1] = np.cos(angles), np.sin(angles)
+    angles = 2 * np.pi * turns
+    vectors = np.empty((*turns.shape, 2))
+    vectors[..., 0] = np.cos(angles)
+    vectors[..., 1] = np.sin(angles)
     return vectors
 
 
@@ -70,12 +74,17 @@ def _walk(
 ) -> None:
     ues = strides_m.shape[1]
     for b in range(start, stop):
-        points, strides = points_m[b], strides_m[b]
+        points = points_m[b]
+        strides = strides_m[b]
         for u in range(ues):
-            dx, dy, centre_m = strides[u, 0], strides[u, 1], centres_m[b, u]
-            tx, rx = points[u], points[u + ues if u < pairs else u]
+            dx = strides[u, 0]
+            dy = strides[u, 1]
+            centre_m = centres_m[b, u]
+            tx = points[u]
+            rx = points[u + ues if u < pairs else u]
             if _leaves(tx, dx, dy, centre_m, cell_m, square) or _leaves(rx, dx, dy, centre_m, cell_m, square):
-                strides[u, 0], strides[u, 1] = -dx, -dy
+                strides[u, 0] = -dx
+                strides[u, 1] = -dy
             else:
                 tx[0], tx[1], rx[0], rx[1] = tx[0] + dx, tx[1] + dy, rx[0] + dx, rx[1] + dy
 
@@ -103,6 +112,7 @@ class Walk(Motion):
             centres_m[:] = np.take_along_axis(stations_m, nearest[..., None], axis=1)
 
     def _next(self, step: int) -> Places:
-        points_m, self._strides_m = self.places.points_m.copy(), self._strides_m.copy()
+        points_m = self.places.points_m.copy()
+        self._strides_m = self._strides_m.copy()
         _walk(len(points_m), points_m.shape[1], *self._cell, points_m, self._strides_m)
         return new_tuple(Places, (points_m, None, ()))

@@ -91,7 +91,8 @@ class Network(NamedTuple):
 
     def by_ue(self, per_link: np.ndarray, unused: Any = 0) -> np.ndarray:
         """Turn (..., K, L) into a row per UE, (..., U, K), with `unused` on channels that it may not use."""
-        lead, channels = per_link.shape[:-2], len(self.links)
+        lead = per_link.shape[:-2]
+        channels = len(self.links)
         rows = np.empty((math.prod(lead), len(self.ues) * channels), per_link.dtype)
         rows.fill(unused)
         rows[:, self.links["slot"]] = per_link.reshape(-1, *self.links.shape)
@@ -100,7 +101,8 @@ class Network(NamedTuple):
 
 def network_of(config: CellConfig) -> Network:
     """Return a cell's network. Each channel carries the pairs, and then one cellular UE of each station."""
-    pairs, channels = config.num_d2d, config.powers_shape[0]
+    pairs = config.num_d2d
+    channels = config.powers_shape[0]
     ues = np.zeros(config.num_ues, UE)
     links = np.zeros(config.powers_shape, LINK)
     index = np.arange(config.num_ues)
@@ -110,7 +112,8 @@ def network_of(config: CellConfig) -> Network:
     ues["link"] = np.where(cellular, pairs + station, index)
     ues["first_channel"] = np.where(cellular, channel, 0)
     ues["end_channel"] = np.where(cellular, channel + 1, channels)
-    ues["max_power_w"], ues["min_rate"] = config.max_powers_w, config.min_rates
+    ues["max_power_w"] = config.max_powers_w
+    ues["min_rate"] = config.min_rates
     ues["full_power_w"] = config.max_powers_w
     ues["weight"] = 1.0
     ues["devices"] = np.where(cellular, 1, 2)
@@ -120,7 +123,8 @@ def network_of(config: CellConfig) -> Network:
     ues["pa_efficiency"] = config.pa_efficiency
 
     owner = links["owner"]
-    owner[:, :pairs], owner[:, pairs:] = index[:pairs], index[pairs:].reshape(-1, channels).T
+    owner[:, :pairs] = index[:pairs]
+    owner[:, pairs:] = index[pairs:].reshape(-1, channels).T
     links["channel"], position = np.indices(links.shape)
     links["slot"] = owner * channels + links["channel"]
     links["direct"] = np.ravel_multi_index((links["channel"], position, position), config.gains_shape)

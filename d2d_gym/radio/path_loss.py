@@ -14,7 +14,9 @@ from d2d_gym.support.elementary import LN2, exp2, from_db, log10
 from d2d_gym.support.jit import inline, no_alloc, over_batch
 from d2d_gym.support.units import LIGHT_SPEED_M_S
 
-_BS_HEIGHT_M, _UE_HEIGHT_M, _UE_EFFECTIVE_HEIGHT_M = 25.0, 1.5, 0.8
+_BS_HEIGHT_M = 25.0
+_UE_HEIGHT_M = 1.5
+_UE_EFFECTIVE_HEIGHT_M = 0.8
 _ITU_ANTENNA_DB = 2.5
 
 
@@ -30,7 +32,8 @@ def los_probability(distance_m: float, decay_m: float) -> float:
 @inline
 def urban_macro(distance_m: float, carrier_ghz: float, sight: float) -> tuple[float, float]:
     """Return the loss and its spread in dB from a UE to the base station: 3GPP TR 38.901, urban macro."""
-    rise_m, los = _BS_HEIGHT_M - _UE_HEIGHT_M, sight < los_probability(distance_m, 63.0)
+    rise_m = _BS_HEIGHT_M - _UE_HEIGHT_M
+    los = sight < los_probability(distance_m, 63.0)
     log_slant = 0.5 * log10(max(distance_m, 10.0) ** 2 + rise_m**2)
     carrier_db = 20 * exact_log10(carrier_ghz)
     break_m = 4 * (_BS_HEIGHT_M - 1) * (_UE_HEIGHT_M - 1) * carrier_ghz * 1e9 / LIGHT_SPEED_M_S
@@ -61,7 +64,9 @@ def warn_outside_bands(carrier_ghz: float) -> None:
 @inline
 def outdoor_d2d(distance_m: float, carrier_ghz: float, sight: float) -> tuple[float, float]:
     """Return the loss and its spread in dB between two UEs: 3GPP TR 36.843, outdoor to outdoor."""
-    log_d, log_f, log_h = log10(distance_m), exact_log10(carrier_ghz), exact_log10(_UE_HEIGHT_M)
+    log_d = log10(distance_m)
+    log_f = exact_log10(carrier_ghz)
+    log_h = exact_log10(_UE_HEIGHT_M)
     free_db = 20 * log_d + 46.4 + 20 * exact_log10(carrier_ghz / 5)
     break_m = 4 * _UE_EFFECTIVE_HEIGHT_M**2 * carrier_ghz * 1e9 / LIGHT_SPEED_M_S
     far_db = 40 * log_d + 7.56 - 2 * 17.3 * exact_log10(_UE_EFFECTIVE_HEIGHT_M) + 2.7 * log_f
@@ -84,8 +89,10 @@ def _3gpp_gains(
     shadow: np.ndarray,
     gain: np.ndarray,
 ) -> None:
-    paths_m, sights = distance_m[start:stop].flat, sight[start:stop].flat
-    shadows, out = shadow[start:stop].flat, gain[start:stop].flat
+    paths_m = distance_m[start:stop].flat
+    sights = sight[start:stop].flat
+    shadows = shadow[start:stop].flat
+    out = gain[start:stop].flat
     for j in range(len(out)):
         path = paths_m[j], carrier_ghz, sights[j]
         loss_db, spread_db = urban_macro(*path) if is_macro else outdoor_d2d(*path)
@@ -93,7 +100,8 @@ def _3gpp_gains(
 
 
 def _3gpp(is_macro: bool, paths: Paths) -> np.ndarray:
-    gain, config = np.empty(paths.distance_m.shape), paths.config
+    gain = np.empty(paths.distance_m.shape)
+    config = paths.config
     site = config.carrier_ghz, -1.0 if config.shadowing_db is None else config.shadowing_db, is_macro
     _3gpp_gains(
         len(gain), 5 * gain.size // len(gain), *site, paths.distance_m, paths.draws.sight, paths.shadow, gain
@@ -111,20 +119,21 @@ def _shadowed_power_law(
     shadow: np.ndarray,
     gain: np.ndarray,
 ) -> None:
-    (reference_db, exponent, spread_db), out = model, gain[start:stop].flat
-    paths_m, shadows = distance_m[start:stop].flat, shadow[start:stop].flat
+    (reference_db, exponent, spread_db) = model
+    out = gain[start:stop].flat
+    paths_m = distance_m[start:stop].flat
+    shadows = shadow[start:stop].flat
     for j in range(len(out)):
         out[j] = from_db(spread_db * shadows[j] - reference_db - 10 * exponent * log10(paths_m[j]))
 
 
 def _log_distance(paths: Paths) -> np.ndarray:
-    config, distance_m = paths.config, paths.distance_m
+    config = paths.config
+    distance_m = paths.distance_m
     if config.shadowing_distance_m is None:  # released results rest on NumPy's rounding
         return paths.shadowed(10 ** (-config.reference_loss_db / 10) * distance_m**-config.path_loss_exponent)
-    model, gain = (
-        (config.reference_loss_db, config.path_loss_exponent, config.shadowing_db or 0.0),
-        np.empty(distance_m.shape),
-    )
+    model = (config.reference_loss_db, config.path_loss_exponent, config.shadowing_db or 0.0)
+    gain = np.empty(distance_m.shape)
     _shadowed_power_law(len(gain), 4 * gain.size // len(gain), model, distance_m, paths.shadow, gain)
     return gain
 

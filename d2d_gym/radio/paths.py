@@ -35,7 +35,8 @@ def _distances(
 ) -> None:
     links = out_m.shape[2]
     for b in range(start, stop):
-        receivers_m, own = points_m[b, points_m.shape[1] - links :], senders[min(b, len(senders) - 1)]
+        receivers_m = points_m[b, points_m.shape[1] - links :]
+        own = senders[min(b, len(senders) - 1)]
         for t in range(len(own)):
             out = out_m[b, t]
             for image in range(len(shifts_m)):
@@ -61,17 +62,21 @@ def _ends(
     rx_m: np.ndarray,
 ) -> None:
     for b in range(start, stop):
-        receivers_m, own = points_m[b, points_m.shape[1] - tx_m.shape[2] :], senders[min(b, len(senders) - 1)]
+        receivers_m = points_m[b, points_m.shape[1] - tx_m.shape[2] :]
+        own = senders[min(b, len(senders) - 1)]
         for t in range(len(own)):
             for r in range(len(receivers_m)):
-                tx, rx = tx_m[b, t, r], rx_m[b, t, r]
+                tx = tx_m[b, t, r]
+                rx = rx_m[b, t, r]
                 tx[0], tx[1] = points_m[b, own[t], 0], points_m[b, own[t], 1]
                 least = 0.0
                 for image in range(len(shifts_m)):
                     x, y = receivers_m[r, 0] + shifts_m[image, 0], receivers_m[r, 1] + shifts_m[image, 1]
                     square = (x - tx[0]) ** 2 + (y - tx[1]) ** 2
                     if square < least or image == 0:
-                        rx[0], rx[1], least = x, y, square
+                        rx[0] = x
+                        rx[1] = y
+                        least = square
 
 
 @over_batch
@@ -87,9 +92,11 @@ def _travel(start: int, stop: int, before_m: np.ndarray, after_m: np.ndarray, ou
 def multiply_ends(start: int, stop: int, per_point: np.ndarray, ues: np.ndarray, out: np.ndarray) -> None:
     """Fill `out` (B, T, L) with a value per point (B, U + L) at `ues` (B or 1, T), times the receiver's."""
     for b in range(start, stop):
-        receivers, own = per_point[b, per_point.shape[1] - out.shape[2] :], ues[min(b, len(ues) - 1)]
+        receivers = per_point[b, per_point.shape[1] - out.shape[2] :]
+        own = ues[min(b, len(ues) - 1)]
         for t in range(len(own)):
-            sender, row = per_point[b, unsigned(own[t])], out[b, t]
+            sender = per_point[b, unsigned(own[t])]
+            row = out[b, t]
             for r in range(len(row)):
                 row[r] = sender * receivers[r]
 
@@ -108,21 +115,26 @@ def _drift(
     after: np.ndarray,
 ) -> None:
     """Fill `after` with rho X + sqrt(1 - rho^2) N(0, 1), for X in `before`. Both ends' travel lowers rho."""
-    size, kept = after[0].size, np.empty((1, travel_m.shape[1]))
+    size = after[0].size
+    kept = np.empty((1, travel_m.shape[1]))
     fresh = np.empty((2, 1, (size + 1) // 2))
     for b in range(start, stop):
         fill_complex_normal(keys[b : b + 1], SHADOWING, step, fresh[0], fresh[1])
         for p in range(kept.shape[1]):
             kept[0, p] = exp2(max(travel_m[b, p] * (-1 / (LN2 * distance_m)), -900.0))
         multiply_ends(0, 1, kept, ues[min(b, len(ues) - 1) :], after[b : b + 1])
-        old, new, drawn = before[b].flat, after[b].flat, fresh.flat
+        old = before[b].flat
+        new = after[b].flat
+        drawn = fresh.flat
         for j in range(size):
             new[j] = new[j] * old[j] + np.sqrt(2 * (1 - new[j] * new[j])) * drawn[j]
 
 
 def direct_paths(config: Config, sharing: Sharing) -> np.ndarray:
     """Return whether each path is a link's own, shape (B or 1, T, L)."""
-    sender, receiver, pairs = sharing.sender, sharing.receiver, config.num_d2d
+    sender = sharing.sender
+    receiver = sharing.receiver
+    pairs = config.num_d2d
     direct = np.zeros((*sharing.sender_ue.shape, receiver.shape[1]), bool)
     link = np.r_[:pairs, pairs + np.arange(config.num_cellular) // config.num_channels]
     direct[np.arange(len(sender))[:, None], sender, receiver[:, link]] = True
@@ -147,7 +159,10 @@ class PathDraws:
         shifts_m: np.ndarray,
         direct: np.ndarray | None,
     ) -> None:
-        self.config, self.keys, self.sharing, self.shifts_m = config, keys, sharing, shifts_m
+        self.config = config
+        self.keys = keys
+        self.sharing = sharing
+        self.shifts_m = shifts_m
         self.shape = len(keys), sharing.sender_ue.shape[1], sharing.receiver.shape[1]
         self._is_two_way = direct is None and sharing.as_sender.max() >= 0
         if direct is not None:
@@ -181,9 +196,12 @@ class UplinkDraws(PathDraws):
     own_purpose = OWN_UPLINK_LOSS
 
     def __init__(self, whole: PathDraws) -> None:
-        self.config, self.sharing, self.shifts_m = whole.config, whole.sharing, whole.shifts_m
+        self.config = whole.config
+        self.sharing = whole.sharing
+        self.shifts_m = whole.shifts_m
         self.keys = whole.keys
-        self._pairs, self._whole = whole.config.num_d2d, whole
+        self._pairs = whole.config.num_d2d
+        self._whole = whole
 
     def part(self, values: np.ndarray) -> np.ndarray:
         return values[:, :, self._pairs :].copy()
@@ -209,7 +227,9 @@ class Paths:
 
     @classmethod
     def between(cls, draws: PathDraws, points_m: np.ndarray, drifted: np.ndarray | None = None) -> Self:
-        (count, senders, links), config, distance_m = draws.shape, draws.config, np.empty(draws.shape)
+        (count, senders, links) = draws.shape
+        config = draws.config
+        distance_m = np.empty(draws.shape)
         cell = draws.sharing.sender_ue, draws.shifts_m, config.min_distance_m
         _distances(count, senders * links, *cell, points_m, distance_m)
         return cls(config, draws, points_m, distance_m, drifted)
@@ -221,7 +241,8 @@ class Paths:
     @property
     def ends_m(self) -> tuple[np.ndarray, np.ndarray]:
         """The positions of both ends, each of shape (B, T, L, 2)."""
-        (tx_m, rx_m), draws = np.empty((2, *self.distance_m.shape, 2)), self.draws
+        (tx_m, rx_m) = np.empty((2, *self.distance_m.shape, 2))
+        draws = self.draws
         _ends(len(tx_m), tx_m[0].size, draws.sharing.sender_ue, draws.shifts_m, self.points_m, tx_m, rx_m)
         return tx_m, rx_m
 
@@ -243,10 +264,12 @@ class Paths:
 
     def moved(self, step: int, points_m: np.ndarray, travel_m: np.ndarray) -> Self:
         """Return the paths of `step`. They keep their draws, but shadowing may fade with the travel."""
-        draws, distance_m = self.draws, self.config.shadowing_distance_m
+        draws = self.draws
+        distance_m = self.config.shadowing_distance_m
         if distance_m is None:
             return self.between(draws, points_m)
-        (count, senders, links), shadow = draws.shape, np.empty(draws.shape)
+        (count, senders, links) = draws.shape
+        shadow = np.empty(draws.shape)
         ends = draws.sharing.sender_ue, travel_m, distance_m
         _drift(count, 8 * senders * links, draws.keys, step, *ends, self.shadow, shadow)
         return self.between(draws, points_m, draws.reciprocal(shadow))

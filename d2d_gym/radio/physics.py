@@ -81,7 +81,9 @@ def fill_interference(gains: np.ndarray, powers_w: np.ndarray, noise_w: float, o
         for r in range(links):
             row_w[r] = noise_w
         for t in range(links):
-            power_w, row, own_w = powers_w[k, t], gains[k, t], row_w[t]
+            power_w = powers_w[k, t]
+            row = gains[k, t]
+            own_w = row_w[t]
             for r in range(links):
                 row_w[r] += power_w * row[r]
             # Restored, not subtracted: a strong signal would round the noise away.
@@ -95,7 +97,8 @@ def total_rate(sinrs: np.ndarray) -> float:
     for k in range(len(sinrs)):
         excess += sinrs[k] + excess * sinrs[k]
         if excess > 1e100:
-            nats, excess = nats + math.log(excess), 0.0
+            nats = nats + math.log(excess)
+            excess = 0.0
     # log is much faster than log1p, and as accurate away from zero.
     return (nats + (math.log(1.0 + excess) if excess > 0.01 else math.log1p(excess))) * LOG2_E
 
@@ -113,7 +116,8 @@ def ue_outcome(
     ue: Ue, gains: np.ndarray, powers_w: np.ndarray, interference_noise_w: np.ndarray, sinrs: np.ndarray
 ) -> tuple[float, float]:
     """Return one UE's rate and consumed power. `sinrs` (K,) is scratch space."""
-    link, count = unsigned(ue.link), ue.end_channel - ue.first_channel
+    link = unsigned(ue.link)
+    count = ue.end_channel - ue.first_channel
     for j in range(count):
         k = unsigned(ue.first_channel + j)
         sinrs[j] = capped_sinr(powers_w[k, link], gains[k, link, link], interference_noise_w[k, link], ue)

@@ -30,7 +30,8 @@ class Places(NamedTuple):
 
     @classmethod
     def of(cls, layouts: Sequence[Layout]) -> "Places":
-        pairs, ends = len(layouts[0].d2d_tx_m), len(layouts[0].points_m)
+        pairs = len(layouts[0].d2d_tx_m)
+        ends = len(layouts[0].points_m)
         origin = ((0.0, 0.0),)
         stations = ((each.stations_m or origin) if each.cellular_m else () for each in layouts)
         rows = zip(layouts, stations, strict=True)
@@ -45,7 +46,8 @@ class Places(NamedTuple):
         """Return one drop as a layout."""
         if self.layouts:
             return with_own_state(self.layouts[index])
-        pairs, ues = config.num_d2d, config.num_ues
+        pairs = config.num_d2d
+        ues = config.num_ues
         tx_m, cellular_m, rx_m, stations_m = np.split(self.points_m[index], [pairs, ues, ues + pairs])
         order = np.r_[:pairs, ues : ues + pairs, pairs:ues]
         devices = () if self.devices is None else self.devices[index, order]
@@ -89,7 +91,8 @@ class Placement:
 
 def checked_layout(kind: str, function: Callable[..., Any], config: Config, *args: Any) -> Layout:
     """Return what a user's `function(*args, config)` gives, if that is a layout of this cell."""
-    layout, name = call_users(kind, function, *args, config), f"The {kind} {reference_to(function)}"
+    layout = call_users(kind, function, *args, config)
+    name = f"The {kind} {reference_to(function)}"
     if not isinstance(layout, Layout):
         raise InputError(f"{name} gave {brief(layout)}; return a d2d_gym.Layout.")
     if needed := misfit(layout, config):

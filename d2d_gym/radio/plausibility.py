@@ -12,9 +12,11 @@ from d2d_gym.radio.custom_loss import SCALED_NOISE_W
 
 _SAMPLE_VALUES = 2**20
 # No passive channel amplifies most links tenfold, but losses in dB lie in this range.
-_LEAST_LOSS_DB, _MOST_LOSS_DB = 10, 400
+_LEAST_LOSS_DB = 10
+_MOST_LOSS_DB = 400
 # A pattern counts once it is this many standard errors, and in levels also this many dB, from chance.
-_SURE, _CLEAR_DB = 3.5, 10
+_SURE = 3.5
+_CLEAR_DB = 10
 
 
 class Levels(NamedTuple):
@@ -94,8 +96,10 @@ def _certainty(differences: np.ndarray) -> float:
 
 def _contrast_db(gains_db: np.ndarray, axes: tuple[int, int]) -> float:
     """Return how far the diagonal of two axes stands above the rest, or 0 if that may be chance."""
-    matrices, own = np.moveaxis(gains_db, axes, (-2, -1)), np.eye(gains_db.shape[axes[0]], dtype=bool)
-    direct, cross = matrices[..., own], matrices[..., ~own]
+    matrices = np.moveaxis(gains_db, axes, (-2, -1))
+    own = np.eye(gains_db.shape[axes[0]], dtype=bool)
+    direct = matrices[..., own]
+    cross = matrices[..., ~own]
     contrast_db = float(direct.mean() - cross.mean())
     return contrast_db * (contrast_db > _SURE * gains_db.std() / math.sqrt(direct.size))
 

@@ -49,7 +49,8 @@ def _scale(start: int, stop: int, owners: np.ndarray, mean: np.ndarray, gains: n
         for b in range(start, stop):
             for k in range(channels):
                 for t in range(links):
-                    own, row = mean[unsigned(b), unsigned(owners[k, t])], gains[step, unsigned(b), k, t]
+                    own = mean[unsigned(b), unsigned(owners[k, t])]
+                    row = gains[step, unsigned(b), k, t]
                     for r in range(links):
                         row[r] = min(row[r] * own[r], MAX_GAIN)
 
@@ -72,7 +73,8 @@ def _gather(
         receiver = sharing.receiver[b]
         for k in range(channels):
             for t in range(links):
-                own, row = mean[b, unsigned(sharing.sender[b, unsigned(owners[k, t])])], gains[0, b, k, t]
+                own = mean[b, unsigned(sharing.sender[b, unsigned(owners[k, t])])]
+                row = gains[0, b, k, t]
                 fades = fading[0, b, k, unsigned(t if per_link else sharing.row[b, k, t])]
                 for r in range(links):
                     row[r] = min(
@@ -88,14 +90,18 @@ class Propagation:
 
     def __init__(self, config: CellConfig, network: Network, length: int = 1) -> None:
         self._trial_steps = min(length + config.csi_delay_steps, _MOST_TRIAL_STEPS)
-        self.config, self._owners = config, network.links["owner"].copy()
-        self._placement, self._motion = placement_of(config), motion_of(config)
+        self.config = config
+        self._owners = network.links["owner"].copy()
+        self._placement = placement_of(config)
+        self._motion = motion_of(config)
         self._fixed = None if config.layout is None else Places.of([config.layout])
-        self._shifts_m, self._per_link = image_shifts_m(config), config.fading_per == "link"
+        self._shifts_m = image_shifts_m(config)
+        self._per_link = config.fading_per == "link"
         self._senders = config.num_ues if self._fixed else self._placement.num_senders(config)
         everyone = np.arange(config.num_ues + config.num_d2d)[None]
         self._unshared = sharing_of(self._owners, everyone, config.num_ues)
-        self._direct, (channels, links) = direct_paths(config, self._unshared), config.powers_shape
+        self._direct = direct_paths(config, self._unshared)
+        (channels, links) = config.powers_shape
         rows = links if self._per_link else min(self._senders, links)
         follows_travel = self._motion is not None and self._motion.sets_doppler
         self._fading = Fading(config, (channels, rows, links), follows_travel)
@@ -111,7 +117,8 @@ class Propagation:
 
     def first(self, keys: np.ndarray) -> Moment:
         """Return step 0 of one random drop for each key."""
-        config, places = self.config, self._place(keys)
+        config = self.config
+        places = self._place(keys)
         if places.devices is None:
             draws = PathDraws(config, keys, self._unshared, self._shifts_m, self._direct)
         else:
@@ -126,8 +133,13 @@ class Propagation:
 
     def after(self, before: Moment, keys: np.ndarray, step: int) -> Moment:
         """Return the drops at `step`, the first that `before` has no gains for."""
-        places, motion, paths, uplinks = before.places, before.motion, before.paths, before.uplinks
-        sharing, mean, rho = paths.draws.sharing, before.mean_gain, None
+        places = before.places
+        motion = before.motion
+        paths = before.paths
+        uplinks = before.uplinks
+        sharing = paths.draws.sharing
+        mean = before.mean_gain
+        rho = None
         if motion is not None:
             if motion.is_shared(step):
                 check_independence(self.config, self._place, self._trial_steps)
@@ -160,7 +172,8 @@ class Propagation:
         rhos: np.ndarray | None,
     ) -> tuple[np.ndarray, Ahead | None]:
         """Return the gains from `step` on, shape (steps, B, K, L, L), and the fading that is drawn ahead."""
-        count, in_place = len(mean), sharing is self._unshared
+        count = len(mean)
+        in_place = sharing is self._unshared
         fading, ahead = self._fading.power(keys, step, ahead, rhos, in_place and self._motion is None)
         if in_place:
             _scale(count, fading.size // count, self._owners, mean, fading)

@@ -49,7 +49,8 @@ def squared_reach(x: float, y: float, square: bool) -> float:
 def receiver_offset(key: np.uint64, attempt: int, area: Area) -> tuple[float, float]:
     """Return a receiver's place, seen from its transmitter."""
     farthest_m = min(area.farthest_m, 3 * area.radius_m)  # nothing in a cell is farther
-    draw, angle = uniform_at(key, 2 * attempt), 2 * math.pi * uniform_at(key, 2 * attempt + 1)
+    draw = uniform_at(key, 2 * attempt)
+    angle = 2 * math.pi * uniform_at(key, 2 * attempt + 1)
     reach_m = area.nearest_m + (farthest_m - area.nearest_m) * (draw if area.by_distance else math.sqrt(draw))
     return reach_m * math.cos(angle), reach_m * math.sin(angle)
 
@@ -60,15 +61,18 @@ def _place(
     start: int, stop: int, keys: np.ndarray, ues: int, pairs: int, area: Area, points_m: np.ndarray
 ) -> None:
     """Place devices in a disc, with each receiver uniform over the area around its transmitter."""
-    cell_m, pair_m = area.radius_m, area.farthest_m
+    cell_m = area.radius_m
+    pair_m = area.farthest_m
     for b in range(start, stop):
-        key, points = child(keys[b], PLACES), points_m[b]
+        key = child(keys[b], PLACES)
+        points = points_m[b]
         for u in range(ues):
             points[u, 0], points[u, 1] = _in_disc(child(key, u), 0, cell_m)
         for u in range(ues, ues + pairs):
             tx_x, tx_y = points[u - ues, 0], points[u - ues, 1]
             # Drawing from the smaller disc and testing against the larger accepts over a third of draws.
-            attempt, inside = 0, False
+            attempt = 0
+            inside = False
             while not inside:
                 x, y = _in_disc(child(key, u), attempt, min(cell_m, pair_m))
                 if pair_m <= cell_m:
@@ -77,7 +81,8 @@ def _place(
                 else:
                     inside = (x - tx_x) ** 2 + (y - tx_y) ** 2 <= pair_m**2
                 attempt += 1
-            points[u, 0], points[u, 1] = x, y
+            points[u, 0] = x
+            points[u, 1] = y
 
 
 @over_batch
@@ -87,18 +92,22 @@ def _place_by_distance(
 ) -> None:
     """Place devices in any area. A receiver is drawn around its transmitter until it lies inside."""
     for b in range(start, stop):
-        key, points = child(keys[b], PLACES), points_m[b]
+        key = child(keys[b], PLACES)
+        points = points_m[b]
         for u in range(ues):
             own = child(key, u)
             x, y = (2 * uniform_at(own, 0) - 1) * area.radius_m, (2 * uniform_at(own, 1) - 1) * area.radius_m
             points[u, 0], points[u, 1] = (x, y) if area.square else _in_disc(own, 0, area.radius_m)
         for u in range(ues, ues + pairs):
-            attempt, inside = 0, False
+            attempt = 0
+            inside = False
             while not inside:
                 dx, dy = receiver_offset(child(key, u), attempt, area)
                 x, y = points[u - ues, 0] + dx, points[u - ues, 1] + dy
-                attempt, inside = attempt + 1, squared_reach(x, y, area.square) <= area.radius_m**2
-            points[u, 0], points[u, 1] = x, y
+                attempt = attempt + 1
+                inside = squared_reach(x, y, area.square) <= area.radius_m**2
+            points[u, 0] = x
+            points[u, 1] = y
 
 
 def check_distances(config: Config) -> None:
@@ -109,7 +118,8 @@ def check_distances(config: Config) -> None:
                 f"min_distance_m ({config.min_distance_m:g}) is above {name} ({getattr(config, name):g}); "
                 "lower the first or raise the second."
             )
-    nearest_m, most_m = config.min_d2d_distance_m, min(config.max_d2d_distance_m, config.cell_radius_m / 2)
+    nearest_m = config.min_d2d_distance_m
+    most_m = min(config.max_d2d_distance_m, config.cell_radius_m / 2)
     if nearest_m is not None and nearest_m > most_m:
         raise InputError(
             f"min_d2d_distance_m is {nearest_m:g}; use at most {most_m:g}, or raise max_d2d_distance_m and "
@@ -127,7 +137,8 @@ class SingleCell(Placement):
     reads = ("cell_radius_m", "area", "min_d2d_distance_m", "max_d2d_distance_m")
 
     def place(self, config: Config, keys: np.ndarray) -> Places:
-        ues, area = config.num_ues, area_of(config)
+        ues = config.num_ues
+        area = area_of(config)
         points_m = np.zeros((len(keys), ues + config.gains_shape[1], 2))
         draw = _place_by_distance if area.square or area.by_distance else _place
         draw(len(keys), 20 * points_m.shape[1], keys, ues, config.num_d2d, area, points_m)

@@ -16,26 +16,34 @@ from d2d_gym.support.errors import InputError
 from d2d_gym.support.jit import inline, kernel, no_alloc, over_batch
 from d2d_gym.support.units import LIGHT_SPEED_M_S
 
-_MAP_M, _BLOCK_M = np.array([375.0, 649.0]), np.array([125.0, 216.5])
-CORNER_M, CENTRE_M = (375.0, 649.5), (187.5, 324.75)
+_MAP_M = np.array([375.0, 649.0])
+_BLOCK_M = np.array([125.0, 216.5])
+CORNER_M = (375.0, 649.5)
+CENTRE_M = (187.5, 324.75)
 # Cars head south, north, west and east in turn. For each heading: the axis that its six lanes lie across.
 _ACROSS = np.array([0, 0, 1, 1])
 _FROM_KERB_M = np.array([[-2.625, -0.875], [0.875, 2.625], [0.875, 2.625], [-2.625, -0.875]])
 _KERBS = np.array([1, 0, 0, 1])[:, None] + np.arange(3)
 _LANES_M = ((_KERBS * _BLOCK_M[_ACROSS, None])[..., None] + _FROM_KERB_M[:, None]).reshape(4, 6)
 
-_CAR_HEIGHT_M, _STATION_HEIGHT_M, _SAME_STREET_M, _SAME_CAR_DB = 1.5, 25.0, 7.0, 50.0
+_CAR_HEIGHT_M = 1.5
+_STATION_HEIGHT_M = 25.0
+_SAME_STREET_M = 7.0
+_SAME_CAR_DB = 50.0
 # The antennas of both ends, less the receiver's noise figure.
-_INTO_CAR_DB, _INTO_STATION_DB = 3 + 3 - 9, 3 + 8 - 5
+_INTO_CAR_DB = 3 + 3 - 9
+_INTO_STATION_DB = 3 + 8 - 5
 
 
 @no_alloc
 def _nearest(cars_m: np.ndarray, car: int) -> int:
-    least, nearest = np.inf, 0
+    least = np.inf
+    nearest = 0
     for other in range(len(cars_m)):
         square = (cars_m[other, 0] - cars_m[car, 0]) ** 2 + (cars_m[other, 1] - cars_m[car, 1]) ** 2
         if other != car and square < least:
-            least, nearest = square, other
+            least = square
+            nearest = other
     return nearest
 
 
@@ -51,10 +59,12 @@ def _place(
     devices: np.ndarray,
 ) -> None:
     """Place cars by two uniform draws each, `drawn` (B, cars, 2), and give each point its car."""
-    cars_m, ues = np.empty(drawn.shape[1:]), devices.shape[1] - pairs
+    cars_m = np.empty(drawn.shape[1:])
+    ues = devices.shape[1] - pairs
     for b in range(start, stop):
         for car in range(len(cars_m)):
-            heading, across = car % 4, _ACROSS[car % 4]
+            heading = car % 4
+            across = _ACROSS[car % 4]
             cars_m[car, across] = _LANES_M[heading, int(6 * drawn[b, car - heading * common_lane, 0])]
             cars_m[car, 1 - across] = drawn[b, car, 1] * _MAP_M[1 - across]
         for p in range(devices.shape[1]):
@@ -71,15 +81,19 @@ class Streets(Placement):
     shares_devices = True
 
     def __init__(self, station_m: tuple[float, float], common_lane: bool) -> None:
-        self._station_m, self._common_lane = station_m, common_lane
+        self._station_m = station_m
+        self._common_lane = common_lane
 
     def num_senders(self, config: Config) -> int:
         return int(max(config.num_d2d, config.num_cellular))
 
     def place(self, config: Config, keys: np.ndarray) -> Places:
-        pairs, ues, cars = config.num_d2d, config.num_ues, max(self.num_senders(config), 2)
+        pairs = config.num_d2d
+        ues = config.num_ues
+        cars = max(self.num_senders(config), 2)
         points_m = np.empty((len(keys), ues + config.gains_shape[1], 2))
-        points_m[:, ues + pairs :], devices = self._station_m, np.empty((len(keys), ues + pairs), np.int64)
+        points_m[:, ues + pairs :] = self._station_m
+        devices = np.empty((len(keys), ues + pairs), np.int64)
         drawn = uniform(keys, PLACES, 0, (cars, 2))
         _place(len(keys), pairs * cars, drawn, pairs, self._common_lane, points_m, devices)
         return Places(points_m, devices)
@@ -96,10 +110,8 @@ class Streets(Placement):
 
 @inline
 def _in_sight_db(distance_m: float, carrier_ghz: float, far_height_m: float) -> float:
-    log_f, break_m = (
-        log10(carrier_ghz / 5),
-        4 * (_CAR_HEIGHT_M - 1) ** 2 * carrier_ghz * 1e9 / LIGHT_SPEED_M_S,
-    )
+    log_f = log10(carrier_ghz / 5)
+    break_m = 4 * (_CAR_HEIGHT_M - 1) ** 2 * carrier_ghz * 1e9 / LIGHT_SPEED_M_S
     if distance_m < break_m:
         return 22.7 * log10(max(distance_m, 3.0)) + 41 + 20 * log_f
     return 40 * log10(distance_m) + 9.45 - 34.6 * log10(far_height_m) + 2.7 * log_f
@@ -130,7 +142,9 @@ def v2v_loss_db(dx_m: float, dy_m: float, carrier_ghz: float, far_height_m: floa
 def _v2v_gains(
     start: int, stop: int, site: tuple[float, float], tx_m: np.ndarray, rx_m: np.ndarray, gain: np.ndarray
 ) -> None:
-    tx, rx, out = tx_m[start:stop].flat, rx_m[start:stop].flat, gain[start:stop].flat
+    tx = tx_m[start:stop].flat
+    rx = rx_m[start:stop].flat
+    out = gain[start:stop].flat
     for j in range(len(out)):
         loss_db = v2v_loss_db(abs(rx[2 * j] - tx[2 * j]), abs(rx[2 * j + 1] - tx[2 * j + 1]), *site)
         out[j] = from_db(_INTO_CAR_DB - loss_db)

@@ -19,7 +19,8 @@ MAX_FRAMES = 500
 
 
 def draw_episode(policy: Policy, setup: ScoringSetup, seed: int, path: Path) -> None:
-    rules, kind = setup.rules, path.suffix[1:].lower()
+    rules = setup.rules
+    kind = path.suffix[1:].lower()
     if kind not in ("png", "gif"):
         raise InputError(f"Cannot draw to {path}; name a .png or .gif file.")
     if kind == "gif" and rules.episode_length > MAX_FRAMES:
@@ -27,7 +28,8 @@ def draw_episode(policy: Policy, setup: ScoringSetup, seed: int, path: Path) -> 
     check_output(path)
     # Packets arrive to the end, or the last picture would show empty queues.
     recording = None if setup.dataset is None else setup.dataset.validation[:1]
-    drops, frames = Drops(1, check_seed(seed), recording=recording, closed=False), []
+    drops = Drops(1, check_seed(seed), recording=recording, closed=False)
+    frames = []
     game = drops.start(policy.config, rules, 0, 1)
     for _ in steps_of(recorded(policy, drops), game):
         if kind == "gif" or game.over:

@@ -64,7 +64,9 @@ class Contest:
     @cached_property
     def aliases(self) -> dict[str, str]:
         """Each named policy that scores as an earlier one does in every episode, and that earlier one."""
-        episodes, found, kept = self.report.episodes, dict[str, str](), list[str]()
+        episodes = self.report.episodes
+        found = dict[str, str]()
+        kept = list[str]()
         for name in (name for name in POLICIES if name in episodes):
             own = episodes[name]["score"]
             same = (other for other in kept if np.allclose(own, episodes[other]["score"], rtol=1e-6, atol=0))
@@ -108,7 +110,8 @@ class Contest:
         """One for each level at which more knowledge changes either side."""
         found: list[Duel] = []
         for level in _LEVELS if not self.is_solo else ():
-            classical, agent = self._best(level, agents=False), self._best(level, agents=True)
+            classical = self._best(level, agents=False)
+            agent = self._best(level, agents=True)
             is_new = not found or (found[-1].classical, found[-1].agent) != (classical, agent)
             if classical and agent and is_new:
                 found.append(self._duel(level, classical, agent))
@@ -127,10 +130,8 @@ class Candidates:
     """The policies that fit one id, loaded, so that a mistake shows before any scoring."""
 
     def __init__(self, env: str, objective: str, user_policies: Mapping[str, Any], must_fit: bool) -> None:
-        self.env, self._setup = (
-            id_name(env),
-            scoring_setup(env, [], {"objective": objective} if objective else {}),
-        )
+        self.env = id_name(env)
+        self._setup = scoring_setup(env, [], {"objective": objective} if objective else {})
         self._user_policies = [name for name in user_policies if name not in POLICIES]
         self._policies: dict[str, list[Policy]] = {}
         self._unfit: list[str] = []
@@ -145,7 +146,8 @@ class Candidates:
                 self._unfit.append(name)
 
     def play(self, episodes: int, progress: bool) -> Contest:
-        setup, recording = self._setup, held_out(self._setup, None)
+        setup = self._setup
+        recording = held_out(self._setup, None)
         drops = Drops(table_episodes(setup.config, setup.rules, episodes), 0, regret=False)
         if recording is not None:
             recording = held_out(setup, min(drops.count, len(recording.episodes)))

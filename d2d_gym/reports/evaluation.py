@@ -34,14 +34,17 @@ from d2d_gym.support.progress import progress_bar
 MAX_EPISODES = 10**6
 # The key of the reference in a rollout. No typed name can collide with it.
 _REFERENCE = "\0nash"
-_HUGE_CELL, _LONG_EPISODE, _HUGE_JOB = 10**6, 10**5, 10**10
+_HUGE_CELL = 10**6
+_LONG_EPISODE = 10**5
+_HUGE_JOB = 10**10
 
 
 def held_out(setup: ScoringSetup, episodes: int | None) -> Recording | None:
     """Return the drops that an env with gains of its own is scored on."""
     if (dataset := setup.dataset) is None:
         return None
-    own, whole = dataset.validation, dataset.recording
+    own = dataset.validation
+    whole = dataset.recording
     if own.shape[2:] != setup.config.gains_shape or own.shape[1] not in (1, setup.rules.episode_length):
         raise InputError("The env's gains do not fit these settings; leave them out, or pass other gains.")
     count = len(own) if episodes is None else check_int("episodes", episodes, 1, len(own))
@@ -51,7 +54,8 @@ def held_out(setup: ScoringSetup, episodes: int | None) -> Recording | None:
 
 def _cost_in_words(setup: ScoringSetup, episodes: int) -> str:
     """Return a warning for a job that takes minutes even with the cheapest policy, or else ""."""
-    gains, length = math.prod(setup.config.gains_shape), setup.rules.episode_length
+    gains = math.prod(setup.config.gains_shape)
+    length = setup.rules.episode_length
     if gains < _HUGE_CELL and length < _LONG_EPISODE and episodes * length * gains < _HUGE_JOB:
         return ""
     return (
@@ -76,7 +80,8 @@ def score(
     metrics: Functions | None = None,
 ) -> Report:
     """Play each name's loaded seeds, and the reference beside them unless it is one of them."""
-    config, rules = setup.config, setup.rules
+    config = setup.config
+    rules = setup.rules
     check_dynamics(config, rules)
     nash = load_policy("nash", config, rules)
     is_nash = (name for name, seeds in policies.items() if [*map(type, seeds)] == [type(nash)])

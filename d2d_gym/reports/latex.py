@@ -12,7 +12,8 @@ _MOST_DECIMALS = 6
 
 def latex_cell(row: Mapping[str, Any], key: str) -> str:
     """Return a value, and the longer side of its interval, to the second digit of that."""
-    value, interval = row.get(key), row.get(f"{key}_ci")
+    value = row.get(key)
+    interval = row.get(f"{key}_ci")
     if not isinstance(value, float):
         return "-" if value is None else {True: "yes", False: "no"}.get(value, str(value))
     half = max(value - interval[0], interval[1] - value) if interval else 0.0

@@ -132,7 +132,8 @@ def _as_markdown(contests: Sequence[Contest], page: Path, command: str) -> str:
     for contest in contests:
         parts += [f"## {_title(contest)}", markup.markdown_text(_lead(contest))]
         if not contest.is_solo:
-            scores, picture = contest.rows, picture_of(page, contest)
+            scores = contest.rows
+            picture = picture_of(page, contest)
             save_figure(plot_ranking(scores, set(filter(contest.is_agent, scores)), "score"), picture)
             parts.append(f"![The scores on {_title(contest)}](images/{quote(picture.name)})")
         parts += [markup.markdown(full_table(contest)), *map(markup.markdown_text, _notes(contest))]

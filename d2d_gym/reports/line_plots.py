@@ -21,9 +21,16 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9")
-_MARKERS, _DASHES = "os^vDxP*<>h", ("-", "--", "-.", ":")
-_COLUMN_IN, _POINTS, _PRINT_DPI, _MOST_MARKERS = 3.5, 8, 300, 12
-_CDF_LEVELS, _DECADES_FOR_LOG, _MOST_ACROSS, _SCREEN_DPI = 1000, 2, 4, 120
+_MARKERS = "os^vDxP*<>h"
+_DASHES = ("-", "--", "-.", ":")
+_COLUMN_IN = 3.5
+_POINTS = 8
+_PRINT_DPI = 300
+_MOST_MARKERS = 12
+_CDF_LEVELS = 1000
+_DECADES_FOR_LOG = 2
+_MOST_ACROSS = 4
+_SCREEN_DPI = 120
 
 
 class Point(NamedTuple):
@@ -46,14 +53,16 @@ def _style(number: int, points: int) -> dict[str, Any]:
 
 def _set_x_axis(axes: "Axes", key: str, values: list[Any]) -> list[float]:
     """Label the axis of a setting, and return where its values lie: at their size, if they have one."""
-    label, places = label_of_key(key), list(values)
+    label = label_of_key(key)
+    places = list(values)
     if key.endswith("_w") and all(isinstance(value, str | Real) for value in values):
         try:
             places = [parse_power_w(key, value) if isinstance(value, str) else value for value in values]
         except InputError:  # such a point has failed, and has no mean
             places = list(values)
         if places != values and all(re.search("dbm", str(value), re.IGNORECASE) for value in values):
-            label, places = label.replace("(W)", "(dBm)"), [10 * np.log10(watts) + 30 for watts in places]
+            label = label.replace("(W)", "(dBm)")
+            places = [10 * np.log10(watts) + 30 for watts in places]
     if not all(isinstance(place, Real) and not isinstance(place, bool) for place in places):
         texts = [getattr(value, "__name__", str(value)) for value in values]
         ticks = list(dict.fromkeys(texts))
@@ -93,7 +102,8 @@ def _legend_columns(names: Sequence[str], across: int) -> int:
 
 def _panels(names: Sequence[str], count: int) -> "Figure":
     """Return a figure of panels that are each one column wide, with room for a legend of `names`."""
-    rows, across = math.ceil(count / _MOST_ACROSS), min(count, _MOST_ACROSS)
+    rows = math.ceil(count / _MOST_ACROSS)
+    across = min(count, _MOST_ACROSS)
     legend_in = 0.16 * math.ceil(len(names) / _legend_columns(names, across))
     figure = new_figure(_COLUMN_IN * across, 2.4 * rows + legend_in)
     for index in range(count):
@@ -134,7 +144,8 @@ def plot_cdfs(values: Mapping[str, np.ndarray], label: str, is_log: bool, path: 
             continue
         kept = np.unique(np.linspace(0, len(ordered) - 1, _CDF_LEVELS).round().astype(np.int64))
         kept = kept[ordered[kept] > (0 if is_log else -np.inf)]
-        shares, style = (kept + 1) / len(ordered), _style(number, len(kept))
+        shares = (kept + 1) / len(ordered)
+        style = _style(number, len(kept))
         axes.plot(ordered[kept], shares, drawstyle="steps-post", label=literal(name), **style)
     axes.set(xscale="log" if is_log else "linear", ylim=(0, 1.01))
     axes.set_xlabel(label, fontsize=_POINTS)

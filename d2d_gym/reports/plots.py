@@ -38,7 +38,8 @@ def plot_scores(scores: Scores, episodes: Mapping[str, Metrics]) -> Figures:
     panels[0].set_ylim(len(labels) - 0.5, -0.5)
     figure.supxlabel("Means with 95% intervals. Grey: not qualified.", fontsize=9)
 
-    comparison, figure = figure, new_figure(14, 4)
+    comparison = figure
+    figure = new_figure(14, 4)
     classes = [metric for metric in ("score", "d2d_ee", "cellular_ee") if metric in titles]
     panels = figure.subplots(1, len(classes), sharey=True, squeeze=False)[0]
     levels = np.linspace(0, 1, 501)

@@ -97,7 +97,8 @@ def ratio_of(first: Results, second: Results, metric: str) -> Comparison:
 
 def summarise(setup: ScoringSetup, policy: Policy, played: Results, reference: Results) -> Score:
     """Return one policy's means with their intervals, and its comparison with the equilibrium."""
-    config, score = setup.config, dict[str, Any]()
+    config = setup.config
+    score = dict[str, Any]()
     for name in dict.fromkeys([*played.metrics, *_NOT_IN_EVERY_CELL]):
         score[name], score[f"{name}_ci"] = (
             (played.mean(name), played.interval(name)) if played.has(name) else (None, None)
@@ -177,7 +178,8 @@ class Report:
 
     def compare(self, a: str, b: str, metric: str = "sum_ee") -> Comparison:
         """Return the `metric` of policy `a` over that of `b`, paired drop by drop. Either may be "nash"."""
-        first, second = self._results(a), self._results(b)
+        first = self._results(a)
+        second = self._results(b)
         known = [name for name in first.metrics if name in second.metrics]
         if metric not in known:
             metric = check_choice(

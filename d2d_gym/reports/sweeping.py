@@ -116,7 +116,8 @@ def sweep(
         >>> [report.setup["config"]["num_d2d"] for report in result.reports]
         [2, 4, 8]
     """
-    points, sources = points_of(grid), named(policies)
+    points = points_of(grid)
+    sources = named(policies)
     if not points[0]:
         raise InputError('The grid is empty; give a setting to vary, such as {"num_d2d": [4, 8, 16]}.')
     check_keywords(points[0], [*_OF_THE_CELL, "seed"])

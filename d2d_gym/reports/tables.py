@@ -131,7 +131,8 @@ def gains_in_words(name: str, read: Mapping[str, Any]) -> str:
 
 def _caveats(scores: Scores) -> list[str]:
     """Return what a reader should know of the marks in the tables, and of the intervals."""
-    notes, rows = [], scores.values()
+    notes = []
+    rows = scores.values()
     for name, score in scores.items():
         if seeds := score.get("seed_scores"):
             each = ", ".join(map(number, seeds))
@@ -163,7 +164,8 @@ def _score_page(
         for role, key in (("D2D", "d2d_qos"), ("cellular", "cellular_qos"))
         if nash[key] is not None
     ]
-    utility, price = _UTILITIES[setup["game"]["objective"]], setup["game"]["miss_price"]
+    utility = _UTILITIES[setup["game"]["objective"]]
+    price = setup["game"]["miss_price"]
     notes = [
         f"Score: the sum over UEs of their mean {utility}, or of -{price:g} (1 + shortfall) without QoS.",
         "Without traffic, the last two tables cover only the second half of each episode.",

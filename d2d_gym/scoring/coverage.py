@@ -41,7 +41,8 @@ def dependence_note(recording: Recording) -> str:
     """Return a note if a caller's episodes do not look independent, as every interval takes them to be."""
     first_steps = recording.episodes[:100_000, 0].reshape(min(len(recording.episodes), 100_000), -1)
     levels = np.log(first_steps[:, :: 1 + first_steps.shape[1] // _COMPARED_GAINS] + 1e-30)
-    count, doubt = len(levels), "so the intervals may be far too narrow"
+    count = len(levels)
+    doubt = "so the intervals may be far too narrow"
     if count > 1 and recording.is_one_sequence:
         return f"its episodes are cut from one sequence and need not be independent, {doubt}"
     if count < 4:

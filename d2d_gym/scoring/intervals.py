@@ -36,7 +36,8 @@ def _least_share(shares: np.ndarray, weights: np.ndarray) -> float:
     from scipy.special import betaincinv
 
     # One more episode of the worst kind stands for those too rare to have been seen.
-    shares, weights = np.append(shares, 0.0), np.append(weights, weights.mean())
+    shares = np.append(shares, 0.0)
+    weights = np.append(weights, weights.mean())
     weights = weights / weights.sum()
     mean = float(weights @ shares)
     variance = float(((weights * (shares - mean)) ** 2).sum()) * len(shares) / (len(shares) + 1)
@@ -88,9 +89,11 @@ def interquartile_mean(values: np.ndarray) -> tuple[float, Interval]:
     The interval spans Tukey and McLaughlin's for a trimmed mean, and Student's for the plain one. With so few
     values the first alone is often too short.
     """
-    ordered, cut = np.sort(values), int(_TRIMMED * len(values))
+    ordered = np.sort(values)
+    cut = int(_TRIMMED * len(values))
     middle = ordered[cut : len(values) - cut]
-    centre, plain = float(middle.mean()), mean_interval(values)
+    centre = float(middle.mean())
+    plain = mean_interval(values)
     if plain is None:
         return centre, None
     squares = ordered.clip(middle[0], middle[-1]).var() * len(values)

@@ -54,7 +54,8 @@ class Measured:
 
     def compare_with(self, nash: "Measured") -> None:
         """Add the metrics that compare each UE with itself under `nash`."""
-        own, theirs = np.concatenate(self.ue_ee), np.concatenate(nash.ue_ee)
+        own = np.concatenate(self.ue_ee)
+        theirs = np.concatenate(nash.ue_ee)
         ratio = np.where(theirs > 0, ratio_or(own, theirs, 0.0), np.where(own > 0, np.inf, 1.0))
         is_present = ~np.isnan(own + theirs)
         logs = np.log(np.where(is_present, ratio, 1.0).clip(FAIR_FLOOR, 1 / FAIR_FLOOR))

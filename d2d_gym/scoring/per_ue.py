@@ -48,7 +48,8 @@ def add_best_sinr(
     """Add each UE's highest SINR to `totals[0]` (B, U), and count in `totals[1]` whether it sent."""
     for b in range(start, stop):
         for u, ue in enumerate(network.ues):
-            best, t = 0.0, ue.link
+            best = 0.0
+            t = ue.link
             for k in range(ue.first_channel, ue.end_channel):
                 best = max(best, sinr(powers_w[b, k, t], gains[b, k, t, t], heard_w[b, k, t]))
             totals[0, b, u] += best

@@ -68,7 +68,8 @@ class Results(Measured):
 
     def samples(self, name: str) -> np.ndarray:
         """Return a value per episode. For a mean over packets, they have that estimate's mean and spread."""
-        values, weights = self.metrics[name], self.weights.get(name)
+        values = self.metrics[name]
+        weights = self.weights.get(name)
         if weights is None or not weights.any():
             return values
         mean = np.average(values, weights=weights)

@@ -49,7 +49,8 @@ def named(policies: Any) -> dict[str, Any]:
         typed = {name: source for name, source in given if isinstance(source, str | os.PathLike)}
     sources: dict[str, Any] = {}
     for stem, source in given:
-        name, number = stem, 1
+        name = stem
+        number = 1
         while (name in sources or name in typed) and not (typed and isinstance(source, str | os.PathLike)):
             number += 1
             name = f"{stem}-{number}"
@@ -128,7 +129,8 @@ def _shared_by(views: list[Any]) -> dict[str, Any]:
     ]
     if any(cell != cells[0] for cell in cells):
         raise InputError("The envs given to through have different cells; name the one to score on, as env=.")
-    first, menu = vars(games[0].rules), set(ACTION_KEYS)
+    first = vars(games[0].rules)
+    menu = set(ACTION_KEYS)
     unlike = {name for game in games for name in first if getattr(game.rules, name) != first[name]}
     # What a policy behind wrappers observes is its own affair.
     left_out = {"observation", *unlike, *(menu if unlike & menu else ())} - {"dynamics"}
@@ -140,9 +142,12 @@ def scoring_setup(
 ) -> ScoringSetup:
     """Return the setup of `env`, or else of the envs that `sources` bring, changed by `settings`."""
     layered = None if env is None or isinstance(env, str) else LayeredEnv(env)
-    own, views, learners = dict[str, Any](), list[Any](), None
+    own = dict[str, Any]()
+    views = list[Any]()
+    learners = None
     if layered is not None:
-        views, learners = [layered.view], layered.view._learners
+        views = [layered.view]
+        learners = layered.view._learners
         own = {"config": layered.view.config, **vars(layered.view._game.rules)}
     elif env is not None:
         found = find_id(env)
@@ -159,7 +164,8 @@ def scoring_setup(
     opponents = own.pop("opponents", learners and learners.opponents)
     if agent is not None or opponents:
         learners = LearnerSlots(agent, SOLO_LEARNER.opponents if opponents is None else opponents)
-    scenario, dataset = check_scenario(own.pop("scenario")), views[0]._game.dataset if views else None
+    scenario = check_scenario(own.pop("scenario"))
+    dataset = views[0]._game.dataset if views else None
     if scenario.gains and not views and gains is None:
         config, rules, dataset = resolve_with_dataset({"scenario": scenario, **own})
     else:

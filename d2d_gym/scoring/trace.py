@@ -20,7 +20,9 @@ FORMAT_COMMENT = b'{"format": 1}'
 
 class Trace:
     def __init__(self, names: Sequence[str], spools: dict[str, IO[bytes]], episodes: int) -> None:
-        self._names, self._spools, self._episodes = names, spools, episodes
+        self._names = names
+        self._spools = spools
+        self._episodes = episodes
 
     def add(self, name: str, played: Played) -> None:
         """Append a chunk of episodes. All policies meet the same gains, so the first one's are kept."""

@@ -7,7 +7,8 @@ import numpy as np
 from d2d_gym.support.jit import inline
 
 LN2 = math.log(2)
-_LOG10_E, _OCTAVES_PER_DB = 1 / math.log(10), math.log2(10) / 10
+_LOG10_E = 1 / math.log(10)
+_OCTAVES_PER_DB = math.log2(10) / 10
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _ATANH_SERIES = tuple(2 / n for n in range(19, 0, -2))
 _EXP_SERIES = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
@@ -61,7 +62,9 @@ def from_db(level_db: float) -> float:
 def cos_sin(turns: float) -> tuple[float, float]:
     """Return the cosine and sine of 2 pi `turns`, to about 1e-15, for |turns| < 1e8."""
     quarters = np.floor(4.0 * turns + 0.5)
-    angle, quadrant = (turns - 0.25 * quarters) * (2 * math.pi), np.int32(quarters)
-    cos, sin = _polynomial(_COS_SERIES, angle * angle), angle * _polynomial(_SIN_SERIES, angle * angle)
+    angle = (turns - 0.25 * quarters) * (2 * math.pi)
+    quadrant = np.int32(quarters)
+    cos = _polynomial(_COS_SERIES, angle * angle)
+    sin = angle * _polynomial(_SIN_SERIES, angle * angle)
     x, y = (-sin if quadrant & 1 else cos), (cos if quadrant & 1 else sin)
     return (-x if quadrant & 2 else x), (-y if quadrant & 2 else y)

@@ -26,10 +26,8 @@ def save_figure(figure: "Figure", path: PathLike, dpi: int = 120) -> None:
     """Write a figure in the format of the path's ending. Fonts are embedded as publishers ask."""
     from matplotlib import rc_context
 
-    kind, known = (
-        Path(path).suffix[1:].lower(),
-        ("pdf", "svg", "eps", "ps", "png", "jpg", "jpeg", "tif", "tiff"),
-    )
+    kind = Path(path).suffix[1:].lower()
+    known = ("pdf", "svg", "eps", "ps", "png", "jpg", "jpeg", "tif", "tiff")
     if kind not in known:
         raise InputError(f"Cannot draw to {path}; end its name in one of .{', .'.join(known)}.")
     with atomic_write(path) as file, rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):

@@ -21,7 +21,9 @@ class Stoppable:
     """
 
     def __init__(self, *signals: int) -> None:
-        self.halt, self._signals, self._held = np.zeros(1, bool), set(signals), False
+        self.halt = np.zeros(1, bool)
+        self._signals = set(signals)
+        self._held = False
         self._previous: dict[int, Any] = {}
 
     def _raise_later(self, number: Any) -> None:
@@ -58,11 +60,14 @@ class Stoppable:
                 self._signals.add(signal.SIGINT)
             self._previous = {number: signal.signal(number, self._catch) for number in self._signals}
         if self._previous:
-            self._report, sys.unraisablehook = sys.unraisablehook, self._on_lost
+            self._report = sys.unraisablehook
+            sys.unraisablehook = self._on_lost
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._held, was_asked, self.halt[0] = True, self.halt[0], True  # also ends any thread that is left
+        self._held = True
+        was_asked = self.halt[0]
+        self.halt[0] = True  # also ends any thread that is left
         for number, handler in self._previous.items():
             signal.signal(number, handler)
             sys.unraisablehook = self._report

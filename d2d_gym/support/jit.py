@@ -27,7 +27,8 @@ new_tuple = tuple.__new__
 @functools.cache
 def _source_digest(module: str) -> str:
     """Return a hash of a module's source and of every project module that it imports."""
-    source, imported = Path(str(sys.modules[module].__file__)).read_text(encoding="utf-8"), list[str]()
+    source = Path(str(sys.modules[module].__file__)).read_text(encoding="utf-8")
+    imported = list[str]()
     for home, names in re.findall(r"^from (d2d_gym\.[\w.]+) import (.*)", source, flags=re.MULTILINE):
         is_package = hasattr(sys.modules[home], "__path__")
         imported += [f"{home}.{name.split()[0]}" for name in names.split(", ")] if is_package else [home]
@@ -40,7 +41,8 @@ def _cache_class() -> type:
     from numba.core.caching import FunctionCache
     from numba.core.runtime import rtsys
 
-    initialise, load = rtsys.initialize, FunctionCache._load_overload
+    initialise = rtsys.initialize
+    load = FunctionCache._load_overload
 
     class Cache(FunctionCache):
         def load_overload(self, signature: Any, context: Any) -> Any:
@@ -137,6 +139,7 @@ def unsigned(index: int) -> int:
 @inline
 def assign(target: np.ndarray, source: np.ndarray) -> None:
     """Copy `source` into `target` of the same shape, without the allocation that Numba's own copy needs."""
-    into, out_of = target.flat, source.flat
+    into = target.flat
+    out_of = source.flat
     for j in range(source.size):
         into[j] = out_of[j]

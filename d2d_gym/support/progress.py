@@ -18,7 +18,10 @@ class Bar:
     def __init__(self, progress: bars.Progress, title: str, total: int, done: int) -> None:
         self._progress = progress
         self._task = progress.add_task(title, total=total, completed=done, status="")
-        self._title, self._total, self._done, self._status = title, total, done, ""
+        self._title = title
+        self._total = total
+        self._done = done
+        self._status = ""
         self._began_s = self._logged_s = time.monotonic()
         self.logs = not (progress.console.is_terminal or progress.disable)
 
@@ -33,7 +36,9 @@ class Bar:
     def advance(self, amount: int, status: str) -> None:
         if self._progress.disable:
             return
-        before, self._done, self._status = self._done, self._done + amount, status
+        before = self._done
+        self._done = self._done + amount
+        self._status = status
         self._progress.update(self._task, completed=self._done, status=status)
         crossed = 5 * before // self._total < 5 * self._done // self._total
         if crossed and self._done < self._total and self.logs:
@@ -50,7 +55,8 @@ def progress_bar(title: str, total: int, shown: bool, done: int = 0) -> Iterator
     columns = [bars.TextColumn("{task.description}"), bars.BarColumn(20), bars.TaskProgressColumn()]
     columns += [bars.TimeElapsedColumn(), bars.TimeRemainingColumn()]
     columns.append(bars.TextColumn("{task.fields[status]}", markup=False))
-    console, ended = Console(stderr=True, quiet=not shown), threading.Event()
+    console = Console(stderr=True, quiet=not shown)
+    ended = threading.Event()
     with bars.Progress(*columns, console=console, disable=not shown, redirect_stdout=False) as progress:
         bar = Bar(progress, title, total, done)
         if bar.logs and not console.is_jupyter:

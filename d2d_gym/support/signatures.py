@@ -14,7 +14,8 @@ def shows_keywords(defaults: Mapping[str, Any]) -> Callable[[F], F]:
     """Return a decorator that lists these keywords in a function's signature, in place of its `**`."""
 
     def decorate(function: Any) -> Any:
-        signature, kind = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+        signature = inspect.signature(function)
+        kind = inspect.Parameter.KEYWORD_ONLY
         listed = {name: each for name, each in signature.parameters.items() if each.kind != each.VAR_KEYWORD}
         more = [inspect.Parameter(n, kind, default=value) for n, value in defaults.items() if n not in listed]
         function.__signature__ = signature.replace(parameters=[*listed.values(), *more])

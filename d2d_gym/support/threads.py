@@ -20,7 +20,8 @@ MAX_THREADS = 1024
 # About the work, in multiply-adds, that repays waking a thread.
 MIN_WORK = 400_000
 # In that unit: a job that one thread cuts up too, and one that cannot wait for its end to be stopped.
-_LONG_PARTS, _STOPPABLE_PARTS = 200, 5000
+_LONG_PARTS = 200
+_STOPPABLE_PARTS = 5000
 
 _chosen: int | None = None
 _pool: ThreadPoolExecutor | None = None
@@ -123,7 +124,8 @@ def run_stoppable(function: Callable[..., None], count: int, work: int, worst: i
 
 def _close_pool() -> None:
     global _pool
-    pool, _pool = _pool, None
+    pool = _pool
+    _pool = None
     if pool is not None:
         pool.shutdown()
 

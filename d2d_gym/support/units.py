@@ -20,7 +20,8 @@ def thermal_noise_w(bandwidth_hz: float, noise_figure_db: float) -> float:
 def parse_number(name: str, text: str) -> float:
     """Read a number with a decimal point or comma. One such as 1,000 could be either, and is refused."""
     if re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", text):
-        whole, fraction = text.replace(",", ""), text.replace(",", ".")
+        whole = text.replace(",", "")
+        fraction = text.replace(",", ".")
         raise InputError(f"{name} is {text!r}, which is ambiguous; write {whole} or {fraction}.")
     try:
         return float(text.replace(",", "."))
@@ -33,7 +34,8 @@ def parse_power_w(name: str, text: str) -> float:
     match = re.fullmatch(r"([+-]?[\d.,]++(?:e[+-]?\d++)?)\s*+(\S*)", text.strip().casefold())
     if match is None or match[2] not in {*_WATTS, "dbm", "dbw", ""}:
         raise InputError(f'{name} is {brief(text)}; write watts, or a power such as "23 dBm" or "200 mW".')
-    number, unit = parse_number(name, match[1]), match[2] or "w"
+    number = parse_number(name, match[1])
+    unit = match[2] or "w"
     if unit in _WATTS:
         return number / _WATTS[unit]
     return dbm_to_w(min(number, 1e3) + (30 if unit == "dbw" else 0))

@@ -17,8 +17,10 @@ from d2d_gym.tuning.drops import tuning_drops
 
 Settings = dict[str, float]
 
-_MARGINS, _STRIDE = [0.0, *np.geomspace(0.01, 100, 280).round(4).tolist()], 10
-_SHORT_SEARCH, _LEAST_EPISODES = 60, 16
+_MARGINS = [0.0, *np.geomspace(0.01, 100, 280).round(4).tolist()]
+_STRIDE = 10
+_SHORT_SEARCH = 60
+_LEAST_EPISODES = 16
 
 
 class Trial(NamedTuple):

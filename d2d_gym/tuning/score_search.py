@@ -13,7 +13,8 @@ from d2d_gym.tuning.drops import tuning_drops
 Settings = dict[str, float]
 # The right price or power of another cell can be orders of magnitude away, so these are scanned first.
 _SCALES = ("price", "power")
-_SHORT_SEARCH, _LEAST_EPISODES = 12, 8
+_SHORT_SEARCH = 12
+_LEAST_EPISODES = 8
 
 
 class ScoreSearch:
@@ -41,11 +42,13 @@ class ScoreSearch:
 
     def scale(self, start: Mapping[str, float], keys: Iterable[str], factors: Sequence[float]) -> Settings:
         """Multiply each of these settings in turn by the factor that pays most, if any pays."""
-        best, highest = self.complete(start), self.score(start)
+        best = self.complete(start)
+        highest = self.score(start)
         for key in keys:
             for trial in [self.complete(best | {key: best[key] * factor}) for factor in factors]:
                 if trial != best and (score := self.score(trial)) > highest:
-                    best, highest = trial, score
+                    best = trial
+                    highest = score
         return best
 
     def scan(self, start: Mapping[str, float]) -> Settings:

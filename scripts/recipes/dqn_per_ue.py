@@ -13,7 +13,8 @@ STEPS = int(sys.argv[1]) if sys.argv[1:] else 20_000
 torch.manual_seed(0)
 random = np.random.default_rng(0)
 env = d2d_gym.parallel_env(action="discrete", opponents={"cellular": "dinkelbach"})
-features, choices = flatdim(env.observation_space("d2d_0")), flatdim(env.action_space("d2d_0"))
+features = flatdim(env.observation_space("d2d_0"))
+choices = flatdim(env.action_space("d2d_0"))
 
 
 def network() -> nn.Module:
@@ -43,7 +44,9 @@ for step in range(STEPS):
     after, rewards, *_ = env.step(chosen)
     for pair, (rows, actions, targets) in replay.items():
         # A reward follows from the present move alone, so gamma is 0 and the target is the reward.
-        rows[step], actions[step], targets[step] = torch.from_numpy(seen[pair]), chosen[pair], rewards[pair]
+        rows[step] = torch.from_numpy(seen[pair])
+        actions[step] = chosen[pair]
+        targets[step] = rewards[pair]
     seen = after if env.agents else env.reset()[0]
     if step % 4 == 0:
         optimiser.param_groups[0]["lr"] = 3e-3 * left

@@ -11,13 +11,15 @@ from torch import nn
 
 import d2d_gym
 
-STEPS, NAME = int(sys.argv[1]) if sys.argv[1:] else 40_000, "d2d/dinkelbach-v0"
+STEPS = int(sys.argv[1]) if sys.argv[1:] else 40_000
+NAME = "d2d/dinkelbach-v0"
 os.environ.setdefault("MINARI_DATASETS_PATH", os.path.abspath("datasets"))
 if NAME not in minari.list_local_datasets():
     recorder = minari.DataCollector(gym.make("D2DUnderlay-v0"), record_infos=True)
     teacher = d2d_gym.make_policy("dinkelbach", recorder)
     for episode in range(STEPS // 20):
-        seen, truncated = recorder.reset(seed=episode)[0], False
+        seen = recorder.reset(seed=episode)[0]
+        truncated = False
         while not truncated:
             seen, _, _, truncated, _ = recorder.step(teacher.predict(seen)[0])
     recorder.create_dataset(NAME, algorithm_name="dinkelbach")

@@ -8,7 +8,8 @@ from torch import nn
 
 import d2d_gym
 
-STEPS, CELLS = int(sys.argv[1]) if sys.argv[1:] else 3_000_000, 512
+STEPS = int(sys.argv[1]) if sys.argv[1:] else 3_000_000
+CELLS = 512
 torch.manual_seed(0)
 env = gym.wrappers.vector.NormalizeObservation(gym.make_vec("D2DUnderlay-v0", CELLS))
 features, actions = map(gym.spaces.flatdim, (env.single_observation_space, env.single_action_space))
@@ -17,11 +18,13 @@ network = nn.Sequential(
 )
 optimiser = torch.optim.Adam(network.parameters())
 
-seen, ended = env.reset(seed=0)[0], False
+seen = env.reset(seed=0)[0]
+ended = False
 for done in range(0, STEPS, CELLS):
     left = 1 - done / STEPS
     output = network(torch.from_numpy(seen))
-    policy, value = torch.distributions.Normal(output[:, :-1], 0.04 + 0.12 * left), output[:, -1]
+    policy = torch.distributions.Normal(output[:, :-1], 0.04 + 0.12 * left)
+    value = output[:, -1]
     action = policy.sample()
     seen, reward, _, truncated, _ = env.step(action.numpy())
     if not ended:  # the step after an episode's last only resets

@@ -12,7 +12,8 @@ from torchrl.objectives import ClipPPOLoss
 
 import d2d_gym
 
-STEPS, BATCH = int(sys.argv[1]) if sys.argv[1:] else 60_000, 400
+STEPS = int(sys.argv[1]) if sys.argv[1:] else 60_000
+BATCH = 400
 torch.manual_seed(0)
 cell = d2d_gym.parallel_env(reward="harm")
 env = PettingZooWrapper(cell, group_map=MarlGroupMapType.ALL_IN_ONE_GROUP, categorical_actions=False, seed=0)
@@ -26,7 +27,8 @@ def network(outputs: int, centralised: bool) -> MultiAgentMLP:
     )
 
 
-mean, spread = network(3, centralised=False), torch.tensor(0.2)
+mean = network(3, centralised=False)
+spread = torch.tensor(0.2)
 body = TensorDictModule(mean, [SEEN], [("agents", "loc")])
 actor = ProbabilisticActor(
     body, [("agents", "loc")], [ACTION], distribution_class=IndependentNormal,
