@@ -24,7 +24,7 @@ from d2d_gym.support.files import PathLike, write_csv
 
 BASELINES = ("nash", "dinkelbach", "random", "se")
 # The rule that is made for a part, by the part's setting.
-_RIVALS = {"traffic": "lookahead"}
+_RIVALS = {"traffic": "lookahead", "battery_j": "lyapunov", "average": "dual-local"}
 # How often a run is scored while it learns.
 VALIDATIONS = 30
 _METRICS = ("score", "missed", "reward", "sum_ee", "d2d_ee", "cellular_ee", "d2d_qos", "cellular_qos")

@@ -55,6 +55,8 @@ class Sb3(Hyperparameters):
     """0, as a UE's reward follows from the present move alone."""
     log_signal: bool = True
     """Learn from log(1 + EE) when the reward is each UE's own EE."""
+    signal_scale: float = _within(None, 1e-6, 1e6)
+    """A factor on the rewards that it learns from, which keeps long returns within a critic's reach."""
     batch_size: int = _within(512, 2, 10**6)
 
 

@@ -79,6 +79,7 @@ def _as_trained(settings: dict[str, Any], config: CellConfig, rules: GameSetting
         )
     own = {
         "reward": "ee",
+        "episode_length": rules.episode_length,
         "observation": _observation_of(stored["observation"], rules),
         "dynamics": rules.dynamics if description else None,
     }
@@ -91,6 +92,8 @@ def _as_trained(settings: dict[str, Any], config: CellConfig, rules: GameSetting
                 f"the agent learned with {setting}={value}, and cannot play this; "
                 f"use --set {setting}={value}."
             )
+    if settings["config"].get("battery_j") is None:
+        config = config.replace(battery_j=None)
     return Game(config, trained)
 
 

@@ -71,6 +71,11 @@ def check_fit(settings: run.RunSettings) -> None:
             f"{algo} learns one policy for all UEs from a built-in observation; use the shared view, and set "
             "observation to local or neighbours."
         )
+    if recipe.constrained and rules.average == "episode":
+        raise InputError(
+            'Constrained training prices the QoS of each step, but average="episode" judges whole episodes; '
+            "train with --hp constrained=false."
+        )
     if recipe.constrained and recipe.learns_the_score:
         raise InputError(
             f"This {algo} run learns the score, which has its own price; leave out --constrained."

@@ -7,10 +7,14 @@ import numpy as np
 
 from d2d_gym.baselines.search_range import SearchRange
 from d2d_gym.game.actions import encode_shares
-from d2d_gym.game.features import BACKLOG
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.policy import MismatchError, RowPolicy
 from d2d_gym.radio.config import CellConfig
+
+_MISFIT = (
+    "this policy picks a step and a band for each pair's packets, and has no rule for cellular UEs; use "
+    "traffic on two or more channels, with fixed_cellular=true or num_cellular=0."
+)
 
 
 class Opportunistic(RowPolicy):
@@ -19,6 +23,7 @@ class Opportunistic(RowPolicy):
     docs/traffic.md explains the settings.
     """
 
+    _needs: ClassVar[Mapping[str, str]] = {"traffic": _MISFIT}
     ranges: ClassVar[Mapping[str, SearchRange]] = {
         "power": SearchRange(1, 1e-6, 1),
         "threshold": SearchRange(1.5, 0.03, 30),
@@ -28,11 +33,8 @@ class Opportunistic(RowPolicy):
 
     def __init__(self, config: CellConfig, rules: GameSettings, settings: Mapping[str, float]) -> None:
         super().__init__(config, rules)
-        if BACKLOG not in self.part_features or config.num_channels < 2 or config.num_agents > config.num_d2d:
-            raise MismatchError(
-                "this policy picks a step and a band for each pair's packets, and has no rule for cellular "
-                "UEs; use traffic on two or more channels, with fixed_cellular=true or num_cellular=0."
-            )
+        if config.num_channels < 2 or config.num_agents > config.num_d2d:
+            raise MismatchError(_MISFIT)
         self.settings = settings
         self._deadline_steps = np.max(np.asarray(config.max_delay_d2d_s)) / config.step_duration_s
 

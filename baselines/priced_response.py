@@ -58,11 +58,20 @@ class Polite(WithMargin):
     def __init__(self, config: CellConfig, rules: GameSettings, settings: Mapping[str, float]) -> None:
         super().__init__(config, rules, settings)
         self._menu = rules.actions_in(self.network).menu
+        self._objective = rules.score_settings.objective
         self.reads_rows_alone = not len(self._menu)
 
     def _prices(self, seen: Features) -> np.ndarray:
         """Return each UE's price on each channel, in utility per watt. Shape (M, K)."""
         return np.zeros((len(seen.rows), seen.channels))
+
+    def _weights(self, seen: Features) -> np.ndarray:
+        """Return what each UE multiplies its utility by, shape (M,)."""
+        return seen.weight
+
+    def _rate_at_stake(self, seen: Features) -> np.ndarray:
+        """Return the rate that each UE gives up on if it is out of reach, shape (M,)."""
+        return seen.rate_at_stake
 
     def _quality(self, seen: Features) -> np.ndarray:
         """Return the SINR that it expects from its whole limit on each channel, shape (M, K)."""
@@ -77,22 +86,26 @@ class Polite(WithMargin):
         ues = self._ues(seen)
         limit_w = seen.limit_w[:, None]
         reach = np.log2(1 + quality.max(axis=1) * self._setting("give_up", seen))
-        ues["min_rate"] *= reach >= seen.rate_at_stake
+        ues["min_rate"] *= reach >= self._rate_at_stake(seen)
         floors_w = np.where(quality > 0, limit_w / np.maximum(quality, 1e-100), DEAD_FLOOR_W)
         # A UE maximises its weight times its utility, less the price.
-        prices = self._prices(seen) / np.maximum(seen.weight, 1e-12)[:, None]
+        prices = self._prices(seen) / np.maximum(self._weights(seen), 1e-12)[:, None]
         costs = Costs(self._setting("tax", seen, self._untuned_tax), prices, self._setting("stay", seen))
-        task = (self.rules.score_settings.objective, self._menu, floors_w, costs)
+        task = (self._objective, self._menu, floors_w, costs)
         powers_w = seen.shares * limit_w
         run_batch(respond_to_prices, len(ues), 200 * seen.channels, ues, *task, powers_w)
         return powers_w / limit_w
+
+    def _damped(self, seen: Features, last: np.ndarray, best: np.ndarray) -> np.ndarray:
+        """Return the shares (M, K) that it sends, on its way from the `last` to the `best`."""
+        return last + self._steps(seen, best < last) * (best - last)
 
     def act(self, rows: np.ndarray, uniforms: np.ndarray | None = None) -> np.ndarray:
         seen = self.read(rows)
         last = seen.shares
         best = self._respond(seen, self._quality(seen))
         if uniforms is None:
-            shares = last + self._steps(seen, best < last) * (best - last)
+            shares = self._damped(seen, last, best)
             # Damping alone would never leave a channel.
             return encode_shares(np.where((best > 0) | (shares > 1e-6), shares, 0))
         falls = (best - last).sum(axis=1, keepdims=True) < -1e-9
@@ -100,7 +113,7 @@ class Polite(WithMargin):
         return encode_shares(np.where(moves, best, last))
 
     def decide(self, game: Game) -> np.ndarray:
-        if self.reads_rows_alone:
+        if not len(self._menu):
             return super().decide(game)
         rows = game.rows(self.observer(game))
         uniforms = game.policy_uniforms(rows.shape[1:2])

@@ -8,7 +8,10 @@ from d2d_gym.radio.config import CellConfig
 
 
 class SearchRange(NamedTuple):
-    """A setting's usual value and its range, on a log scale. One that `needs` a "menu" is idle without it."""
+    """A setting's usual value and its range, on a log scale.
+
+    It has no effect in a game that lacks what it `needs`: a "menu", a "qos" or the objective "log_rate".
+    """
 
     usual: float
     low: float
@@ -24,9 +27,14 @@ def ranges_in(
     ranges: Mapping[str, SearchRange], config: CellConfig, rules: GameSettings
 ) -> dict[str, SearchRange]:
     """Return the settings that have an effect in this game."""
+    has = {
+        "": True,
+        "menu": rules.action == "discrete",
+        "qos": config.min_rates.any() or rules.dynamics is not None,
+        "log_rate": rules.objective == "log_rate",
+    }
     return {
         name: own
         for name, own in ranges.items()
-        if (config.num_agents > config.num_d2d or "cellular" not in name)
-        and (rules.action == "discrete" or not own.needs)
+        if (config.num_agents > config.num_d2d or "cellular" not in name) and has[own.needs]
     }

@@ -7,6 +7,7 @@ import argparse
 import itertools
 import json
 import os
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -41,6 +42,8 @@ LATER_IDS = (
     "HexDownlink-v0",
     "D2DVehicles-v0",
 )
+PLANNING_IDS = ("D2DUnderlayHarvest-v0", "D2DLongRun-v0")
+ROOT = Path(__file__).parents[1]
 
 
 def calls_per_s(call: Callable[[], Any], count: int, threads: int | None = None) -> Rate:
@@ -70,8 +73,8 @@ def parallel() -> Rate:
     return calls_per_s(lambda: (env.reset(), any(env.step(action) is None for action in actions)), 20)
 
 
-def batched(env_id: str, steps: int = 20) -> Rate:
-    env = gym.make_vec(env_id, num_envs=1024)
+def batched(env_id: str, steps: int = 20, **settings: Any) -> Rate:
+    env = gym.make_vec(env_id, num_envs=1024, **settings)
     env.reset(seed=0)
     # The last call of each episode only resets, so it costs time and counts for no steps.
     actions = [env.action_space.sample() for _ in range(steps + 1)]
@@ -125,15 +128,30 @@ def spread(values: Any, form: str = ".3g") -> str:
     return f"{np.median(values):{form}} ({np.min(values):{form}} to {np.max(values):{form}})"
 
 
+def timed(owner: Any, name: str, spent_s: dict[str, float]) -> Any:
+    """Return a patch under which the time in a function or method is added to `spent_s[name]`."""
+    original = getattr(owner, name)
+
+    def wrapper(*arguments: Any) -> Any:
+        began = time.perf_counter()
+        result = original(*arguments)
+        spent_s[name] = spent_s.get(name, 0.0) + time.perf_counter() - began
+        return result
+
+    return mock.patch.object(owner, name, wrapper)
+
+
 def throughput(rounds: int, peers: Path | None) -> None:
     gains = d2d_gym.sample_gains(CONFIG, 20_000, 0)
     silence = np.zeros(CONFIG.powers_shape)
+    battery = runpy.run_path(str(ROOT / "examples/battery.py"))["Battery"]()
     rows = {
         "D2DUnderlay-v0, steps": single(DEFAULT),
         "D2DUnderlayDense-v0, steps": single("D2DUnderlayDense-v0"),
         "D2DUnderlayFading-v0, steps": single("D2DUnderlayFading-v0"),
         "D2DUrban-v0, steps": single("D2DUrban-v0"),
-        **{f"{name}, steps": single(name) for name in LATER_IDS},
+        **{f"{name}, steps": single(name) for name in (*LATER_IDS, *PLANNING_IDS)},
+        "examples/battery.py, steps": single(DEFAULT, dynamics=battery),
         "neighbours observed, harm reward, steps": single(DEFAULT, observation="neighbours", reward="harm"),
         "discrete actions, steps": single(DEFAULT, action="discrete"),
         "D2DUnderlaySolo-v0, steps": single("D2DUnderlaySolo-v0"),
@@ -144,6 +162,9 @@ def throughput(rounds: int, peers: Path | None) -> None:
         "make_vec, Urban-v1": batched("D2DUrban-v1"),
         "make_vec, Traffic": batched("D2DUnderlayTraffic-v0", 100),
         "make_vec, Vehicles": batched("D2DVehicles-v0", 100),
+        "make_vec, Harvest": batched("D2DUnderlayHarvest-v0", 200),
+        "make_vec, LongRun": batched("D2DLongRun-v0", 100),
+        "make_vec, examples/battery.py": batched(DEFAULT, dynamics=battery),
         "solve_nash, 20,000 drops, equilibria": calls_per_s(lambda: solve_nash(CONFIG, gains), len(gains)),
         "solve_nash, on one thread": calls_per_s(lambda: solve_nash(CONFIG, gains), len(gains), 1),
         "best_response, pairs": calls_per_s(lambda: best_response(CONFIG, gains, silence), 5 * len(gains)),
@@ -156,8 +177,8 @@ def throughput(rounds: int, peers: Path | None) -> None:
             rows["mobile-env, small, steps"] = peer(stack, peers, "mobile-env")
         cartpole = single("CartPole-v1")
         # A machine's speed drifts, so CartPole runs just before each row. The first round only warms up.
-        timed = [[(cartpole(), rate()) for rate in rows.values()] for _ in range(rounds + 1)]
-    reference, rates = np.array(timed[1:]).T
+        pairs = [[(cartpole(), rate()) for rate in rows.values()] for _ in range(rounds + 1)]
+    reference, rates = np.array(pairs[1:]).T
     ratios = dict(zip(rows, rates / reference, strict=True))
     table = [
         [name, f"{np.median(own):,.0f}", spread(ratios[name])] for name, own in zip(rows, rates, strict=True)
@@ -169,6 +190,11 @@ def throughput(rounds: int, peers: Path | None) -> None:
     print(markdown([*header, *table]), end="\n\n")
     for one, other in (("D2DUnderlayTraffic-v0", "D2DUnderlayFading-v0"), ("D2DUrban-v1", "D2DUrban-v0")):
         print(f"{one} over {other}: {spread(ratios[f'{one}, steps'] / ratios[f'{other}, steps'])}")
+    for own, plain in (
+        ("examples/battery.py, steps", "D2DUnderlay-v0, steps"),
+        ("make_vec, examples/battery.py", "make_vec, 1,024 cells, cell steps"),
+    ):
+        print(f"{own} over {plain}: {spread(ratios[own] / ratios[plain])}")
     if peers is not None:
         dense = ratios["D2DUnderlayDense-v0, steps"] / ratios["gym-d2d, 25 pairs, 25 channels, steps"]
         print(f"D2DUnderlayDense-v0 over gym-d2d at the same size: {spread(dense)}")
@@ -220,7 +246,7 @@ def scoring(rounds: int, release: Path | None) -> None:
     own_s, through_s = np.array([[timeit(call, number=1) for call in calls] for _ in range(rounds + 1)])[1:].T
     print(f"through on 1,000 episodes, over the user's own loop: {spread(through_s / own_s)}")
     if release is not None:
-        ratios = np.array([np.divide(model_s(Path(__file__).parents[1]), model_s(release)) for _ in range(3)])
+        ratios = np.array([np.divide(model_s(ROOT), model_s(release)) for _ in range(3)])
         for call, own in zip(("evaluate(model)", "evaluate(model, env)"), ratios.T, strict=True):
             print(f"{call}, over the time in {release}: {spread(own)}")
 
@@ -248,12 +274,52 @@ def against_release(rounds: int, release: Path | None) -> None:
         return float(process.stdout.readline())
 
     with (
-        subprocess.Popen(command, cwd=Path(__file__).parents[1], **pipes) as new,
+        subprocess.Popen(command, cwd=ROOT, **pipes) as new,
         subprocess.Popen(command, cwd=release, **pipes) as old,
     ):
-        for name in [*names, *LATER_IDS[:5]]:
+        for name in [*names, *LATER_IDS]:
             ratios = [rate(new, name) / rate(old, name) for _ in range(rounds + 1)][1:]
             print(f"{name}, steps per second over those in {release}: {spread(ratios)}")
+
+
+def checks_share(rounds: int) -> None:
+    """Time the checks of users' code, as a share of the `evaluate` call that they are part of."""
+    from d2d_gym.game import meter
+    from d2d_gym.radio import propagation
+    from d2d_gym.reports import evaluation
+    from d2d_gym.scoring import checks, rollout
+
+    road, battery = (runpy.run_path(str(ROOT / f"examples/{name}.py")) for name in ("motion", "battery"))
+    env = gym.make(DEFAULT)
+    loop = d2d_gym.through(env, lambda seen: np.tanh(seen[:18]))
+    moving = {"placement": road["on_the_road"], "mobility": road["drive"], "episodes": 100}
+    calls = {
+        "a motion of your own, 100 episodes": lambda: d2d_gym.evaluate("dinkelbach", **moving),
+        "a path loss of your own": lambda: d2d_gym.evaluate(
+            "dinkelbach", path_loss=lambda m: 20 * np.log10(m)
+        ),
+        "examples/battery.py": lambda: d2d_gym.evaluate("dinkelbach", dynamics=battery["Battery"]()),
+        "a loop": lambda: d2d_gym.evaluate(loop),
+    }
+    parts = [
+        (propagation, "check_independence"),
+        (evaluation, "check_dynamics"),
+        (evaluation, "check_same_gains"),
+        (rollout, "check_same_payment"),
+        (checks.Witness, "add"),
+        (meter.Meter, "_note_payment"),
+    ]
+    spent_s: dict[str, float] = {}
+    with ExitStack() as stack:
+        for owner, name in parts:
+            stack.enter_context(timed(owner, name, spent_s))
+        for label, call in calls.items():
+            shares = []
+            for _ in range(rounds + 1):
+                spent_s.clear()
+                whole_s = timeit(call, number=1)
+                shares.append(sum(spent_s.values()) / whole_s)
+            print(f"The checks' share of scoring {label}: {spread(shares[1:], '.1%')}")
 
 
 def large_cell(release: Path | None) -> None:
@@ -267,9 +333,7 @@ def large_cell(release: Path | None) -> None:
 
     if release is not None:
         # The small cell only fills the cache of compiled code.
-        new, old = (
-            [seconds(own, n) for n in (1000, 5000)][1] for own in (Path(__file__).parents[1], release)
-        )
+        new, old = ([seconds(own, n) for n in (1000, 5000)][1] for own in (ROOT, release))
         print(f"evaluate at 5,000 pairs: {new:.0f} s, which is {new / old:.2f} of the time in {release}")
 
 
@@ -278,22 +342,10 @@ def training_share() -> None:
     from d2d_gym.agents.learners.sb3_learner import Sb3Learner
     from d2d_gym.agents.learners.training_env import TrainingEnv
 
-    spent_s = {"step": 0.0, "train_round": 0.0}
-
-    def timed(owner: type, name: str) -> Any:
-        original = getattr(owner, name)
-
-        def wrapper(*arguments: Any) -> Any:
-            began = time.perf_counter()
-            result = original(*arguments)
-            spent_s[name] += time.perf_counter() - began
-            return result
-
-        return mock.patch.object(owner, name, wrapper)
-
+    spent_s: dict[str, float] = {}
     with tempfile.TemporaryDirectory() as out:
         train(Path(out, "warm-up"), steps=1)
-        with timed(TrainingEnv, "step"), timed(Sb3Learner, "train_round"):
+        with timed(TrainingEnv, "step", spent_s), timed(Sb3Learner, "train_round", spent_s):
             train(Path(out, "timed"), steps=300_000)
     print(f"Env and adapter, share of PPO training: {spent_s['step'] / spent_s['train_round']:.1%}")
 
@@ -308,6 +360,7 @@ if __name__ == "__main__":
         "throughput": lambda: throughput(options.rounds, options.peers),
         "start-up": lambda: start_up(min(options.rounds, 7)),
         "scoring": lambda: scoring(min(options.rounds, 7), options.release),
+        "checks": lambda: checks_share(min(options.rounds, 5)),
         "release": lambda: against_release(options.rounds, options.release),
         "large-cell": lambda: large_cell(options.release),
         "training": training_share,

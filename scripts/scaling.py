@@ -91,7 +91,13 @@ if __name__ == "__main__":
             "D2DUnderlayMultiCell-v0": {"num_sites": 91, "num_d2d": 455},
             "HexDownlink-v0": {"num_sites": 200, "num_d2d": 400},
             "D2DVehicles-v0": {"num_d2d": 40, "num_cellular": 40},
+            "D2DUnderlayHarvest-v0": {"num_d2d": 50},
+            "D2DLongRun-v0": {"num_d2d": 120},
         }
         cases = [(name, settings) for name in larger for settings in ({}, larger[name])]
+        cases += [
+            ("D2DUnderlayHarvest-v0", {"episode_length": 2000}),
+            ("D2DLongRun-v0", {"episode_length": 1000}),
+        ]
         show(["id", "settings", "gains", "step (us)", "ns per gain", "bytes per gain"], id_row, cases)
         show(["episodes", "seconds", "peak (MB)"], scoring_row, [(1000,), (10_000,), (100_000,)])

@@ -14,7 +14,7 @@ from filelock import FileLock
 
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.objectives import OBJECTIVES
-from d2d_gym.game.rules import without_objective
+from d2d_gym.game.rules import settings_for, without_objective
 from d2d_gym.game.settings import resolve
 from d2d_gym.game.task import Task
 from d2d_gym.policies.policy import MismatchError
@@ -28,6 +28,7 @@ HEADER = "# Written by scripts/tune_baselines.py. docs/baselines.md explains the
 Settings = dict[str, float]
 # For the other objectives. Any further id tunes itself when it is loaded.
 MAIN_IDS = ("D2DUnderlay-v0", "D2DUnderlayCrowded-v0", "D2DAdHoc-v0")
+OTHER_IDS = dict.fromkeys(OBJECTIVES, MAIN_IDS) | {"log_rate": ("D2DAdHoc-v0", "D2DLongRun-v0")}
 
 
 def behind_the_gate(name: str, env: str) -> Settings:
@@ -48,7 +49,7 @@ def behind_the_gate(name: str, env: str) -> Settings:
 
 def for_the_score(name: str, objective: str, env: str, refine: int, polish: bool) -> Settings:
     """Search from the usual settings, or go on from the stored ones on `refine` times the drops."""
-    config, rules = resolve(env, objective=objective)
+    config, rules = resolve(env, **settings_for(objective))
     episodes = max(4, 60_000 // (config.num_ues * config.num_channels * rules.episode_length))
     search = ScoreSearch(tuner.RULES[name][0], Task(config, rules), episodes * max(refine, 1))
     generations = min(60, 8 * len(search.ranges))
@@ -63,12 +64,13 @@ def for_the_score(name: str, objective: str, env: str, refine: int, polish: bool
     return max(stored, search.evolve(stored, generations, 0.5 / refine**0.5, first), key=judge.score)
 
 
-def fits(name: str, env: str) -> bool:
+def fits(name: str, env: str, objective: str) -> bool:
+    game = resolve(env, **settings_for(objective))
     rule = tuner.RULES[name][0]
     if hasattr(rule, "stand_in"):
-        return rule.stand_in(*resolve(env)) is None
+        return rule.stand_in(*game) is None
     try:
-        rule(*resolve(env), {key: own.usual for key, own in rule.ranges.items()})
+        rule(*game, {key: own.usual for key, own in rule.ranges.items()})
     except MismatchError:
         return False
     return True
@@ -110,9 +112,9 @@ if __name__ == "__main__":
         config, rules = resolve(env)
         is_own = objective == rules.objective
         if tuner.RULES[name][1] is not tuner.SCORE:
-            if is_own and not (options.refine or options.polish) and fits(name, env):
+            if is_own and not (options.refine or options.polish) and fits(name, env, objective):
                 store(tuner.store_of(tuner.SUM_EE_BEHIND_GATE), [name, env], behind_the_gate(name, env))
-        elif (is_own or env in MAIN_IDS) and fits(name, env):
+        elif (is_own or env in OTHER_IDS[objective]) and fits(name, env, objective):
             store(
                 tuner.store_of(tuner.SCORE),
                 [name, objective, env],

@@ -8,7 +8,9 @@ from d2d_gym.agents.hyperparameters import Sb3
 from d2d_gym.agents.networks.mlp import sort_channels
 from d2d_gym.agents.run import RunSettings
 from d2d_gym.agents.vec_env import SharedPolicyVecEnv
+from d2d_gym.game.features import STEPS_TO_GO
 from d2d_gym.game.move import Info
+from d2d_gym.game.parts import features_of, parts_of
 from d2d_gym.game.rewards import Reward
 
 
@@ -21,13 +23,16 @@ class TrainingEnv(SharedPolicyVecEnv):
 
     def __init__(self, num_cells: int, run: RunSettings, recipe: Sb3, reward: Reward | None) -> None:
         self._per_ue = run.view != "joint"
-        self._bootstrap = recipe.gamma > 0
+        # A UE that reads the clock plays for a finite horizon, so nothing follows the last step.
+        is_finite = STEPS_TO_GO in features_of(parts_of(run.config, run.rules))
+        self._bootstrap = recipe.gamma > 0 and not is_finite
         super().__init__(num_cells, config=run.config, **vars(run.rules))
         self._game.reward = reward or self._game.reward
         self._sorts_gains = run.sorts_gains
         self._game.dataset = run.dataset
         is_own_ee = (run.rules.reward, run.rules.objective, reward) == ("ee", "sum_ee", None)
         self._log_signal = recipe.log_signal and is_own_ee and not self._game.terms_vary
+        self._signal_scale = recipe.signal_scale or 1.0
         self._blank_infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         self.mean_return = 0.0
 
@@ -57,7 +62,7 @@ class TrainingEnv(SharedPolicyVecEnv):
     def _signal(self, info: Info) -> np.ndarray:
         # A pair's EE is about 19 times a cellular UE's. The log gives both classes a say, and keeps each
         # UE's best action.
-        return self._per_row(
+        return self._signal_scale * self._per_row(
             np.where(info["qos_met"] & self._log_signal, np.log1p(info["ee"]), info["rewards"])
         )
 

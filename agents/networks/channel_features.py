@@ -7,7 +7,7 @@ the library `xp`: NumPy to play, and torch to learn through them.
 from typing import Any, NamedTuple
 
 from d2d_gym.game.actions import DB_PER_UNIT, SILENT
-from d2d_gym.game.objectives import SUM_RATE, rate_per_utility
+from d2d_gym.game.objectives import counts_energy, rate_per_utility
 from d2d_gym.radio.measurement import as_python
 from d2d_gym.radio.physics import LOG2_E, consumed_power
 
@@ -26,9 +26,11 @@ class Sensed(NamedTuple):
         unit_w: the power that `quality`, `shares` and `harm` are counted in.
         headroom: the UE's limit in that unit, or None if the unit is the limit itself.
         quality, shares, harm: the SINR of one unit, the last move, and what one unit costs the others.
-        wanted: the minimum rate, or under traffic the rate that would empty the queue.
+        wanted: the rate that it needs in this step, or under traffic the rate that would empty the queue.
         alone: marks links that are their UE's only one. The others belong together along the channels.
         changes: the features that come from the UE's memory.
+        affordable: its present limit in that unit, if a battery sets one.
+        of_parts: the features that come from a battery, or from its totals in the episode.
     """
 
     ue: Any
@@ -43,6 +45,8 @@ class Sensed(NamedTuple):
     steps_left: Any = None
     alone: Any = None
     changes: tuple[Any, ...] = ()
+    affordable: Any = None
+    of_parts: tuple[Any, ...] = ()
 
 
 def bels(ratio: Any, xp: Any, low: float = -6, high: float = 6) -> Any:
@@ -75,7 +79,7 @@ def describe(seen: Sensed, objective: int, xp: Any) -> tuple[list[Any], Any]:
     per_utility = as_python(rate_per_utility)(objective, rate, consumed_w)
     # In utility per unit of power: what sending costs the UE itself, and what it costs the others.
     cost = rate.clip(0.1) / (consumed_w * per_utility) * seen.unit_w / seen.ue.pa_efficiency
-    cost = xp.ones_like(cost) if objective == SUM_RATE else cost
+    cost = cost if counts_energy(objective) else xp.ones_like(cost)
     harm = 0.0 if seen.harm is None else seen.harm
     # What the first watt on a channel brings, against those costs.
     worth = bels(LOG2_E * quality / per_utility / (cost + harm), xp, -3, 9)
@@ -117,5 +121,9 @@ def describe(seen: Sensed, objective: int, xp: Any) -> tuple[list[Any], Any]:
             xp.log1p(wanted),
             is_first * xp.ones_like(rate),
         ]
+    if seen.affordable is not None:
+        affordable = bels(seen.affordable, xp, -3, 2)
+        features += [affordable, xp.tanh(2 * (over_channels(xp.amin, needed) - affordable))]
+    features += seen.of_parts
     aims = (worth == best_worth) & (quality > 0) & (seen.steps_left is None)
     return features, xp.where(aims, 1 + needed * 10 / DB_PER_UNIT, 2 * float(SILENT))

@@ -55,7 +55,7 @@ def _silu(x: np.ndarray) -> np.ndarray:
 
 
 class Options(NamedTuple):
-    """What a UE picks from besides its powers. Option 0 is silence, which only a queue makes worth having.
+    """What a UE picks from besides its powers. Option 0 is silence, which only a state can make pay.
 
     The others are to send on all its channels or, with a menu, on `one_channel`.
     """

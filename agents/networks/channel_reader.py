@@ -7,11 +7,15 @@ import numpy as np
 
 from d2d_gym.agents.networks.channel_features import LEAST_WEIGHT, Sensed, describe, remember
 from d2d_gym.game.actions import DB_PER_UNIT, SILENT
-from d2d_gym.game.features import BACKLOG, GAIN, INTERFERENCE, Features
+from d2d_gym.game.features import BACKLOG, CHARGE, GAIN, INTERFERENCE, RATE_SO_FAR, Features
+from d2d_gym.game.objectives import LEAST_RATE
 from d2d_gym.game.parts import features_of, parts_of
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import network_of
+
+# About how many steps before the end a UE starts to read the clock.
+_LAST_STEPS = 8
 
 
 class Inputs(NamedTuple):
@@ -76,7 +80,8 @@ class FeatureReader:
         self._objective = rules.reward_settings.objective
         self._has_harm = rules.observation != "local"
         self._has_queues = BACKLOG in self._of_parts
-        self.may_wait = self._has_queues
+        self._length = rules.episode_length
+        self.may_wait = bool(self._of_parts)
 
     def recall(self, rows: np.ndarray, before: np.ndarray | None, steps: np.ndarray) -> np.ndarray | None:
         """Return each UE's memory (B, U, 3, K), if it has one, after seeing `rows` at `steps` (B,).
@@ -136,8 +141,27 @@ class FeatureReader:
             noise_rise=own(seen.noise_rise),
             shares=own(seen.shares) * headroom,
             rate=seen.rate,
-            wanted=seen.backlog_rate if self._has_queues else seen.min_rate,
+            wanted=self._wanted(seen),
             harm=own(seen.harm) / headroom if self._has_harm else None,
             steps_left=seen.steps_left if self._has_queues else None,
             changes=changes,
+            affordable=seen.present_share * headroom if CHARGE in self._of_parts else None,
+            of_parts=tuple(self._state_features(seen)),
         )
+
+    def _wanted(self, seen: Features) -> np.ndarray:
+        if self._has_queues:
+            return seen.backlog_rate
+        return seen.rate_owed(self._length) if RATE_SO_FAR in self._of_parts else seen.min_rate
+
+    def _state_features(self, seen: Features) -> Iterator[np.ndarray]:
+        """Yield what a UE knows of its battery, and of its totals in the episode. Each has shape (M,)."""
+        if CHARGE in self._of_parts:
+            yield from (2 * seen.charge, np.maximum(4 * seen.charge - 3, 0), seen.is_harvesting)
+            yield seen.is_harvesting * seen.charge
+            yield np.exp(-seen.steps_to_go / _LAST_STEPS)
+        if RATE_SO_FAR in self._of_parts:
+            owed = seen.rate_owed(self._length)
+            gone = 1 - seen.steps_to_go / self._length
+            pace = np.log(seen.rate_so_far / np.maximum(gone, 1 / self._length) + LEAST_RATE)
+            yield from (owed > 0, np.minimum(owed, 2), gone, gone * (owed > 0), pace / 2, np.log1p(seen.rate))

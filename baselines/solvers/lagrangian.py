@@ -11,7 +11,7 @@ import numpy as np
 
 from d2d_gym.baselines.solvers import welfare
 from d2d_gym.baselines.solvers.welfare import GLOBAL_EE, HARD, LEAST_EE, LOG_EE
-from d2d_gym.game.objectives import FAIR, SUM_EE
+from d2d_gym.game.objectives import FAIR, LEAST_RATE, LOG_RATE, SUM_EE
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import LOG2_E, fill_interference, harm_per_w, rate_loss_per_w, ue_outcome
 from d2d_gym.support.jit import assign, inline, kernel, no_alloc, record
@@ -107,6 +107,8 @@ def _slopes(
         return 1.0 / consumed_w, rate / consumed_w**2
     if objective == FAIR:
         return 1.0 / (consumed_w + rate), rate / (consumed_w * (consumed_w + rate))
+    if objective == LOG_RATE:
+        return 1.0 / (LEAST_RATE + rate), 0.0
     if objective == LOG_EE:
         return (1.0 / rate, 1.0 / consumed_w) if rate > LEAST_EE * consumed_w else (0.0, 0.0)
     return (1.0 / total_w, value / total_w) if objective == GLOBAL_EE else (1.0, 0.0)

@@ -11,7 +11,7 @@ from d2d_gym.baselines.solvers.nash import Schedule, equilibrium
 from d2d_gym.baselines.solvers.responses import ResponseMethod, responses
 from d2d_gym.baselines.solvers.water_filling import DEAD_FLOOR_W
 from d2d_gym.baselines.solvers.welfare import HARD, LOG_EE, Best, evaluate_allocation, new_evaluation
-from d2d_gym.game.objectives import SUM_RATE, RewardSettings
+from d2d_gym.game.objectives import LOG_RATE, SUM_RATE, RewardSettings, counts_energy
 from d2d_gym.radio.draws import SEARCH, child, uniform_at
 from d2d_gym.radio.network import Network
 from d2d_gym.support.jit import assign, inline, kernel, no_alloc, record
@@ -82,7 +82,7 @@ class _Isolated(NamedTuple):
 
 
 def _in_isolation(network: Network, objective: int, gains: np.ndarray) -> _Isolated:
-    method = ResponseMethod(for_ee=objective != SUM_RATE)
+    method = ResponseMethod(for_ee=counts_energy(objective))
     alone = responses(network, method, gains, np.zeros(gains.shape[:-1]))
     usual_w = np.maximum(network.by_ue(alone.powers_w).max(axis=-1), 1e-9 * network.ues["max_power_w"])
     alone_w = usual_w.take(network.links["owner"], axis=1)
@@ -163,7 +163,7 @@ def _search(
         nash_met = now.met.copy()
         best_rank = _rank(network, now.met, now.met)
         best_rate = now.rate.copy()
-        scale = 1.0 if objective == LOG_EE or total <= 0.0 else len(network.ues) / total
+        scale = 1.0 if objective in (LOG_EE, LOG_RATE) or total <= 0.0 else len(network.ues) / total
         units_w = isolated.units_w[b]
         alone_w = isolated.alone_w[b]
         problem = Problem(network, objective, price, scale, gains[b], units_w, now.met.copy(), halt)
@@ -222,7 +222,9 @@ def search(network: Network, objective: int, gains: np.ndarray, starts: int = 24
     # Not warm: the search magnifies the last bits of its start, and its released results are to stay.
     start_w = equilibrium(network, ResponseMethod(), gains, schedule=Schedule(warm=False)).powers
     # Under a QoS, EE keeps every UE on at a low power. Otherwise most may be best left silent.
-    sparse = objective == SUM_RATE or (objective != LOG_EE and not network.ues["min_rate"].all())
+    sparse = objective == SUM_RATE or (
+        objective not in (LOG_EE, LOG_RATE) and not network.ues["min_rate"].all()
+    )
     return _run(
         _Task(network, objective, HARD, _plan(starts, sparse and starts > 1), start_w), gains, start_w
     )

@@ -7,7 +7,7 @@ import numpy as np
 from d2d_gym.baselines.solvers import water_filling
 from d2d_gym.baselines.solvers.water_filling import DEAD_FLOOR_W, Filling, fill_to_rate, own_result
 from d2d_gym.game.actions import menu_power_w, share_of_limit
-from d2d_gym.game.objectives import SUM_RATE, rate_per_utility, utility
+from d2d_gym.game.objectives import counts_energy, rate_per_utility, utility
 from d2d_gym.radio.network import Ue
 from d2d_gym.radio.physics import LOG2_E, consumed_power, energy_efficiency, qos_shortfall, rate
 from d2d_gym.support.jit import inline, kernel, no_alloc
@@ -77,9 +77,10 @@ def _fill(
         own_cost = (1.0 + tax) * energy_efficiency(ue_rate, consumed_w) / ue.pa_efficiency
         per_utility = rate_per_utility(objective, ue_rate, consumed_w)
         for k in range(len(costs)):
-            costs[k] = max(own_cost * (objective != SUM_RATE) + prices[k] * per_utility, 1e-100)
+            costs[k] = max(own_cost * counts_energy(objective) + prices[k] * per_utility, 1e-100)
         sent_w = _fill_levels(own, costs, 0.0)
-        if objective == SUM_RATE and sent_w > ue.max_power_w:  # no cost of its own keeps it from its limit
+        # Without a cost of its own, nothing else keeps a UE from its limit.
+        if not counts_energy(objective) and sent_w > ue.max_power_w:
             sent_w = _fill_limit(own, costs, ue.max_power_w)
         for k in range(len(costs) if sent_w > ue.max_power_w else 0):
             own.powers_w[k] *= ue.max_power_w / sent_w

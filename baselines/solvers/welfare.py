@@ -12,8 +12,8 @@ from d2d_gym.radio.physics import QOS_TOLERANCE, energy_efficiency, interference
 from d2d_gym.support.jit import inline, kernel, no_alloc
 
 # Beside the objectives of the game, which price a missed QoS: the sum of log EE, and total rate over power.
-LOG_EE = 3
-GLOBAL_EE = 4
+LOG_EE = 4
+GLOBAL_EE = 5
 WELFARES = {"sum_ee": SUM_EE, "fair": LOG_EE, "sum_rate": SUM_RATE, "global_ee": GLOBAL_EE}
 # A miss price that makes QoS a constraint.
 HARD = math.inf

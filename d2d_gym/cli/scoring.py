@@ -127,7 +127,7 @@ def leaderboard(
     ] = None,
     episodes: Annotated[int, Option(help="Per environment; fewer on the costly ones.")] = 1000,
     objective: Annotated[
-        options.Texts, Option(help="sum_ee, sum_rate or fair. Repeatable. [default: the id's]")
+        options.Texts, Option(help="sum_ee, sum_rate, fair or log_rate. Repeatable. [default: the id's]")
     ] = None,
 ) -> None:
     """Rank every named policy, and yours, and compare the best agents with the best classical rules."""

@@ -13,8 +13,8 @@ silence. A UE over its limit is scaled down to it. With `action="discrete"` a UE
 
 ## Observation Space
 A UE's row has F = 5K + 4 features in [-10, 10]. P is its limit, g its own gain, I the interference and N0
-the noise. Traffic adds its backlog and time left. `dynamics` adds its present limit, its weight and what it
-observes. `observation="neighbours"` adds the harm that it does on each channel, and `"global"` all gains too.
+the noise. Traffic, a battery, `average="episode"` and `dynamics` each add features of the UE's state.
+`observation="neighbours"` adds the harm that it does on each channel, and `"global"` all gains too.
 
 | index      | feature                | value                              |
 |------------|------------------------|------------------------------------|
@@ -45,7 +45,8 @@ An episode is truncated after `episode_length` steps. It is never terminated.
 - `config`: a `CellConfig` or a scenario file. Each field of `CellConfig` is a keyword too.
 - `episode_length`, `observation`, `reward`, `reward_scale`, `qos_penalty`, `action`, `num_levels`,
   `range_db`, `levels_db`, `traffic`, `interference_feature`: the rules of the game; see docs/environment.md.
-- `objective`, `miss_price`: "sum_ee", "sum_rate" or "fair", and what a missed QoS costs in the score.
+- `objective`, `miss_price`: "sum_ee", "sum_rate", "fair" or "log_rate", and what a missed QoS costs.
+- `average`: "step", or "episode" to judge utility and QoS on a UE's means; see docs/long-run.md.
 - `dynamics`: a `d2d_gym.Dynamics`, which gives each UE a state of your own; see docs/dynamics.md.
 - `gains`: a file or an array to draw the drops from, with `axes`, `variable`, `unit`, `replay`, `held_out`.
 - `render_mode`: "rgb_array", "ansi" or "human".

@@ -9,6 +9,7 @@ import numpy as np
 
 from d2d_gym.envs.cell_map import CELLULAR_COLOUR, D2D_COLOUR, MAX_LABELS, draw_map, short_names
 from d2d_gym.game.game import Game
+from d2d_gym.game.objectives import OBJECTIVES, counts_energy
 from d2d_gym.game.state import Gauge
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.layout import Layout
@@ -42,7 +43,7 @@ class _Scene:
     @property
     def quantity(self) -> tuple[str, str, np.ndarray]:
         """The name, unit and values per UE of what the objective is about."""
-        is_rate = self.objective == "sum_rate"
+        is_rate = not counts_energy(OBJECTIVES[self.objective].code)
         return ("rate", "bit/s/Hz", self.result.rate) if is_rate else ("EE", "bit/Hz/J", self.result.ee)
 
     @property

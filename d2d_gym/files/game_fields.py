@@ -28,6 +28,7 @@ class GameFields:
     interference_feature: str = setting("recomputed", Tag.SCORED)
     objective: str = setting("sum_ee", Tag.OBJECTIVE, Tag.EVERYDAY_WORD)
     miss_price: float = setting(FollowsObjective(300.0), Tag.OBJECTIVE)
+    average: str = setting("step", Tag.PART, Tag.SCORED, Tag.EVERYDAY_WORD)
     dynamics: Any = setting(None, Tag.PART, Tag.SCORED, Tag.CODE, Tag.EVERYDAY_WORD)
 
 

@@ -29,6 +29,11 @@ BACKLOG = "backlog"
 TIME_LEFT = "time left"
 PRESENT_LIMIT = "present limit"
 WEIGHT = "weight"
+CHARGE = "charge"
+HARVESTING = "harvesting"
+STEPS_TO_GO = "steps to go"
+RATE_SO_FAR = "rate so far"
+ENERGY_SO_FAR = "energy so far"
 OWN = "own"
 
 _DB_PER_FEATURE = 20.0
@@ -140,6 +145,35 @@ class Features(NamedTuple):
         return 0 * self.min_rate if BACKLOG in self.of_parts else self.min_rate
 
     @property
+    def present_share(self) -> np.ndarray:
+        """The present limit, as a share of the cell's."""
+        return self.scalar(self.index_of(PRESENT_LIMIT)).astype(float)
+
+    @property
+    def charge(self) -> np.ndarray:
+        """The charge of the battery, as a share of its capacity."""
+        return self.scalar(self.index_of(CHARGE)).astype(float)
+
+    @property
+    def is_harvesting(self) -> np.ndarray:
+        return self.scalar(self.index_of(HARVESTING)) > 0.5
+
+    @property
+    def steps_to_go(self) -> np.ndarray:
+        """The steps left in the episode, this one included."""
+        return np.rint(self._amount(self.index_of(STEPS_TO_GO)))
+
+    @property
+    def rate_so_far(self) -> np.ndarray:
+        """The mean rate over the episode that the UE has, if it sends nothing more."""
+        return self._amount(self.index_of(RATE_SO_FAR))
+
+    def rate_owed(self, length: int, factor: Any = 1.0) -> np.ndarray:
+        """Return the rate that it needs in each step left, for a mean of `factor` times its minimum rate."""
+        lacking = np.maximum(factor * self.min_rate - self.rate_so_far, 0)
+        return lacking * length / np.maximum(self.steps_to_go, 1)
+
+    @property
     def weight(self) -> np.ndarray:
         """The UE's weight, up to `BOUND`."""
         if WEIGHT not in self.of_parts:
@@ -150,7 +184,7 @@ class Features(NamedTuple):
         """Return a UE for each row, with the limit and the rates that the parts ask of a best response."""
         if PRESENT_LIMIT in self.of_parts:
             ues = ues.copy()
-            ues["max_power_w"] *= self.scalar(self.index_of(PRESENT_LIMIT))
+            ues["max_power_w"] *= self.present_share
         if BACKLOG in self.of_parts:
             ues = with_backlog(ues, self.backlog_rate, self.steps_left)
         return ues

@@ -144,6 +144,36 @@ SCENARIOS = {
             "episode_length": 100,
         },
     ),
+    "D2DUnderlayHarvest-v0": Scenario(
+        "the paper's cell on small batteries and harvested energy",
+        {"fading_correlation": 0.9, "battery_j": 0.006, "harvest_w": 0.04, "harvest_spell_s": 0.2},
+        {"objective": "sum_rate", "interference_feature": "heard", "episode_length": 200},
+    ),
+    "D2DLongRun-v0": Scenario(
+        "12 pairs on one channel, each owed a mean rate over the episode",
+        {
+            "num_d2d": 12,
+            "num_cellular": 0,
+            "num_channels": 1,
+            "area": "square",
+            "cell_radius_m": 250,
+            "min_d2d_distance_m": 10,
+            "max_d2d_distance_m": 50,
+            "path_loss": "dual-slope",
+            "shadowing_db": 7,
+            "fading_correlation": 0.9,
+            "step_duration_s": 0.001,
+            "max_power_d2d_w": "10 dBm",
+            "noise_power_w": "-104 dBm",
+            "min_rate_d2d": 0.75,
+        },
+        {
+            "objective": "sum_rate",
+            "average": "episode",
+            "interference_feature": "heard",
+            "episode_length": 100,
+        },
+    ),
 }
 
 

@@ -135,7 +135,7 @@ class Meter(Game):
         info = Game.step(self, joint, advance)
         now = state.clock % length
         self._moves[now] = joint.reshape(self.count, -1)
-        self._paid[0, now], self._paid[1, now], self._paid[2, now] = payment(state.terms, info)
+        self._note_payment(now, state.terms, info)
         if advance and state.clock + 1 in self._ends:
             moves = self._moves[np.arange(state.clock + 1, state.clock + 1 + length) % length]
             ended = np.flatnonzero((self.steps == length) & (self._numbers < len(self._keys)))
@@ -143,6 +143,9 @@ class Meter(Game):
             for place in ended.tolist():
                 self.finished.append(Finished(place, self._numbers[place], moves[:, place], paid[:, place]))
         return info
+
+    def _note_payment(self, now: int, terms: Terms, info: Info) -> None:
+        self._paid[0, now], self._paid[1, now], self._paid[2, now] = payment(terms, info)
 
     def collect(self) -> list[Finished]:
         """Return the finished episodes and forget them, or raise the refusal."""

@@ -6,10 +6,12 @@ import numpy as np
 
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import qos_shortfall
-from d2d_gym.support.elementary import log1p
+from d2d_gym.support.elementary import log, log1p
 from d2d_gym.support.jit import inline, no_alloc, over_batch
 
-SUM_EE, FAIR, SUM_RATE = range(3)
+SUM_EE, FAIR, SUM_RATE, LOG_RATE = range(4)
+# In bit/s/Hz. It keeps the log of a rate finite, and a UE with less is starved.
+LEAST_RATE = 0.01
 
 
 class Objective(NamedTuple):
@@ -24,6 +26,7 @@ OBJECTIVES = {
     "sum_ee": Objective(SUM_EE, 300.0, 0.01),
     "sum_rate": Objective(SUM_RATE, 10.0, 0.3),
     "fair": Objective(FAIR, 3.0, 1.0),
+    "log_rate": Objective(LOG_RATE, 10.0, 1.0),
 }
 
 
@@ -56,16 +59,26 @@ def terms_of_cell(network: Network, count: int) -> Terms:
 
 @inline
 def utility(objective: int, rate: float, ee: float) -> float:
-    """Return what a UE's rate and EE are worth: its EE, its rate, or ln(1 + EE)."""
+    """Return what a UE's rate and EE are worth: its EE, its rate, ln(1 + EE) or ln(0.01 + rate)."""
     if objective == SUM_EE:
         return ee
+    if objective == LOG_RATE:
+        return log(LEAST_RATE + rate)
     return rate if objective == SUM_RATE else log1p(ee)
+
+
+@inline
+def counts_energy(objective: int) -> bool:
+    """Whether the objective depends on the power that a UE consumes, and not on its rate alone."""
+    return (objective != SUM_RATE) & (objective != LOG_RATE)
 
 
 @inline
 def rate_per_utility(objective: int, rate: float, consumed_w: float) -> float:
     """Return the extra rate that one more unit of utility takes, at the same power. It has no branches."""
-    return consumed_w * (objective != SUM_RATE) + rate * (objective == FAIR) + (objective == SUM_RATE)
+    is_log = (objective == FAIR) | (objective == LOG_RATE)
+    constant = (objective == SUM_RATE) + LEAST_RATE * (objective == LOG_RATE)
+    return consumed_w * counts_energy(objective) + rate * is_log + constant
 
 
 @inline

@@ -107,7 +107,7 @@ class Local(Observation):
         first = len(features.BLOCKS) * channels + len(features.SCALARS)
         self._part_columns = {name: first + place for place, name in enumerate(self.part_features)}
         self._shown_parts = [
-            place for place, part in enumerate(settings.parts) if {*part.features} <= {*self.part_features}
+            place for place, part in enumerate(settings.parts) if part.marker in self.part_features
         ]
         self._terms_vary = any(features.PRESENT_LIMIT in part.features for part in settings.parts)
         own_from = self._part_columns.get(features.OWN, first + len(self.part_features))
@@ -218,6 +218,8 @@ class Known:
         step: the moves made so far in each episode, shape (B,).
         state: that of any `Dynamics`, shape (B, U, n).
         backlog_bits, time_left_s: under traffic, each UE's queue and the time of its oldest packet, (B, U).
+        battery_j, harvesting: with a battery, its charge and whether the harvester is on, (B, U).
+        rate_so_far, energy_so_far_j: under `average="episode"`, each UE's totals, (B, U).
     """
 
     config: CellConfig
@@ -229,6 +231,10 @@ class Known:
     state: np.ndarray | None = None
     backlog_bits: np.ndarray | None = None
     time_left_s: np.ndarray | None = None
+    battery_j: np.ndarray | None = None
+    harvesting: np.ndarray | None = None
+    rate_so_far: np.ndarray | None = None
+    energy_so_far_j: np.ndarray | None = None
 
 
 class Custom(Observation):

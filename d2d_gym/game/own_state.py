@@ -29,6 +29,7 @@ class OwnState(Part):
 
     setting = "dynamics"
     reads = ("step_duration_s", "sleep_power_w")
+    marker = features.OWN
     features = (features.PRESENT_LIMIT, features.WEIGHT, features.OWN)
 
     _state: np.ndarray

@@ -2,19 +2,33 @@
 
 from collections.abc import Iterable
 
+from d2d_gym.game.battery import Battery
+from d2d_gym.game.long_run import EpisodeAverage
 from d2d_gym.game.own_state import OwnState
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.game.state import Part
 from d2d_gym.game.traffic import FULL_BUFFER, Packets
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.support.errors import InputError
 
 
 def parts_of(config: CellConfig, rules: GameSettings) -> tuple[Part, ...]:
     """Return a game's parts before any episode, or refuse their settings. They act in this order."""
     parts: list[Part] = []
     if rules.traffic != FULL_BUFFER:
+        if rules.average == "episode":
+            raise InputError(
+                f'average="episode" judges mean rates, but traffic="{rules.traffic}" is judged by packets; '
+                "choose one of the two."
+            )
         parts.append(
             Packets(config, rules.traffic, rules.episode_length, rules.reward_settings, rules.miss_price)
+        )
+    if config.battery_j is not None:
+        parts.append(Battery(config, rules.episode_length))
+    if rules.average == "episode":
+        parts.append(
+            EpisodeAverage(config, rules.episode_length, rules.reward_settings, rules.score_settings)
         )
     if rules.dynamics is not None:
         parts.append(OwnState(rules.dynamics, config, rules.reward_settings))

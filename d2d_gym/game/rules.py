@@ -37,8 +37,13 @@ class GameSettings(GameFields):
             "action": check_choice("action", self.action, ("continuous", "discrete")),
             "traffic": check_choice("traffic", self.traffic, TRAFFIC),
             "interference_feature": check_choice("interference_feature", self.interference_feature, _SOURCES),
+            "average": check_choice("average", self.average, ("step", "episode")),
             "dynamics": check_dynamics(self.dynamics),
         }
+        if checked["objective"] == "log_rate" and checked["average"] != "episode":
+            raise InputError(
+                'objective="log_rate" judges a UE\'s mean rate over an episode; add average="episode".'
+            )
         menu = self._menu()
         if checked["action"] != "discrete" and menu != _USUAL_MENU:
             names = "levels_db belongs" if menu["levels_db"] else "num_levels and range_db belong"
@@ -106,6 +111,12 @@ class GameSettings(GameFields):
 
 
 _USUAL_MENU = {name: getattr(GameSettings, name) for name in ("num_levels", "range_db", "levels_db")}
+
+
+def settings_for(objective: str) -> dict[str, str]:
+    """Return the settings that make a game follow that objective."""
+    is_long_run = objective.lower().replace("-", "_") == "log_rate"
+    return {"objective": objective, "average": "episode"} if is_long_run else {"objective": objective}
 
 
 def is_default(value: Any) -> bool:

@@ -37,7 +37,7 @@ takes_settings = shows_keywords(
 )
 _NEEDS_A_PART = {
     "packet_interval_s": 'under traffic only; add traffic="periodic" or "poisson"',
-    "sleep_power_w": 'under traffic only; add traffic="periodic" or "poisson"',
+    "sleep_power_w": 'under traffic only, or with a battery; add traffic="periodic" or battery_j',
 }
 Config = CellConfig | Mapping[str, Any] | PathLike | None
 

@@ -77,6 +77,7 @@ class Part:
         setting: the name of the setting that switches it on.
         reads: the cell's settings that it gives an effect.
         features: the names of the features that it adds to a UE's row.
+        marker: the one of those that no other part has.
         own_features: how many columns the feature `features.OWN` takes, if it has that.
         pays: whether it decides the rewards and the QoS, which then do not follow from one move.
         is_optional: whether a policy that was made without it can still play.
@@ -86,6 +87,7 @@ class Part:
     setting: str
     reads: tuple[str, ...] = ()
     features: tuple[str, ...] = ()
+    marker: str
     own_features = 0
     pays = False
     is_optional = True
@@ -121,7 +123,7 @@ class Part:
         return ues
 
     def measured(self, info: Info) -> Info:
-        """Return the `rate` or `consumed_power_w` of a step, where they are not those of the physics."""
+        """Return the `rate`, `consumed_power_w` or `qos_met` of each step, where it counts its own."""
         return {}
 
     def totals(self) -> Totals:

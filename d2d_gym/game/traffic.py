@@ -33,6 +33,7 @@ class Packets(Part):
 
     setting = "traffic"
     reads = ("step_duration_s", "packet_interval_s", "sleep_power_w")
+    marker = features.BACKLOG
     features = (features.BACKLOG, features.TIME_LEFT)
     pays = True
     is_optional = False

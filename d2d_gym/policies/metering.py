@@ -11,7 +11,9 @@ import numpy as np
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.game import Game
 from d2d_gym.game.meter import EarlyEndError, Finished, Meter
+from d2d_gym.game.parts import features_of, parts_of
 from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.state import Part
 from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.policy import Policy
 from d2d_gym.support.errors import InputError
@@ -22,17 +24,16 @@ from d2d_gym.support.memory import check_memory
 SAME_ACTION = 1e-5
 
 
-def _features_for(own: Game, policy: Policy) -> tuple[str, ...]:
-    """Return the features of the scored parts that a loop is shown: those that its `own` game shows."""
-    shown = {*own.observation.part_features}
+def _features_for(own: Game, parts: tuple[Part, ...]) -> tuple[str, ...]:
+    """Return the features of the scored `parts` that a loop is shown: those that its `own` game shows."""
+    shown = own.observation.part_features
     for part in own.parts if isinstance(own.rules.observation, str) else ():
-        if part.is_optional and not {*part.features} & shown <= {*policy.part_features}:
+        if part.is_optional and part.marker in shown and part.marker not in features_of(parts):
             raise InputError(
                 f"The policy's env has {part.setting}, and the scored game lacks what it observes of that; "
                 "score it on that env, or give the same settings."
             )
-    hidden = {name for part in policy.parts if part.is_optional for name in part.features} - shown
-    return tuple(name for name in policy.part_features if name not in hidden)
+    return features_of(part for part in parts if part.marker in shown or not part.is_optional)
 
 
 def install_meter(view: Any, policy: Policy, ues: np.ndarray, drops: Any) -> Meter:
@@ -42,7 +43,8 @@ def install_meter(view: Any, policy: Policy, ues: np.ndarray, drops: Any) -> Met
     """
     scored = {name: getattr(policy.rules, name) for name in tagged(GameSettings, Tag.SCORED)}
     own = dataclasses.replace(view._game.rules, **scored)
-    meter = Meter(policy.config, own, view._game.count, None, _features_for(view._game, policy))
+    shown = _features_for(view._game, parts_of(policy.config, own))
+    meter = Meter(policy.config, own, view._game.count, None, shown)
     meter.scored = policy.rules
     view._game = meter
     view._opponents = None

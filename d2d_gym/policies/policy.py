@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -52,6 +52,8 @@ class Policy:
     fingerprints: DropFingerprints | None = None
     settings: Mapping[str, float] = MappingProxyType({})
     note = ""
+    # The setting of each part that it cannot play without, and what to say if that is off.
+    _needs: ClassVar[Mapping[str, str]] = {}
 
     def __init__(self, config: CellConfig, rules: GameSettings) -> None:
         self.config = config
@@ -61,6 +63,9 @@ class Policy:
         self.ues = self.actions.everyone
         self.parts = parts_of(config, rules)
         self.part_features = features_of(self.parts)
+        for setting, message in self._needs.items():
+            if all(part.setting != setting for part in self.parts):
+                raise MismatchError(message)
 
     @property
     def levels(self) -> list[Level]:
@@ -74,7 +79,7 @@ class Policy:
     def observe_only(self, part_features: tuple[str, ...]) -> None:
         """Show it only these features of the parts, and note the parts that it then cannot see."""
         self.part_features = part_features
-        if unseen := [part.setting for part in self.parts if not {*part.features} <= {*part_features}]:
+        if unseen := [part.setting for part in self.parts if part.marker not in part_features]:
             self.add_note(f"it learned without {' and '.join(unseen)}, and does not observe that")
 
     def read(self, rows: np.ndarray) -> Features:

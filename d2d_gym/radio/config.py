@@ -10,7 +10,13 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.files.settings import read_scenario
-from d2d_gym.radio.config_checks import check_channel, check_geometry, check_qos_and_noise, checked_parts
+from d2d_gym.radio.config_checks import (
+    check_battery,
+    check_channel,
+    check_geometry,
+    check_qos_and_noise,
+    checked_parts,
+)
 from d2d_gym.radio.layout import Layout, as_layout, sizes_of
 from d2d_gym.radio.path_loss import PathLoss
 from d2d_gym.support import errors
@@ -59,7 +65,9 @@ class CellConfig:
         noise_power_w: the noise on one channel. Or give `bandwidth_hz` and `noise_figure_db`.
         min_rate_d2d, min_rate_cellular: the rate that meets a UE's QoS.
         packet_d2d_bits, max_delay_d2d_s, packet_cellular_bits, max_delay_cellular_s: packets and deadlines.
-        packet_interval_s, sleep_power_w: under traffic, the time between packets, and an idle device's power.
+        packet_interval_s, sleep_power_w: the time between packets, and a silent device's power.
+        battery_j, harvest_w: a device's battery, and the power that it harvests while its harvester is on.
+        harvest_spell_s: the mean time for which a harvester stays on, or off. Without it, it is always on.
         max_interference_w: a threshold on the interference at the base station.
         max_sinr_db: a cap on the SINR that counts for a rate.
         path_loss, bs_path_loss: a model's name, such as "log-distance" or "3gpp-d2d", or a function to dB
@@ -113,6 +121,9 @@ class CellConfig:
     max_delay_cellular_s: PerUE | None = number(None, 1e-9, 1e6, per="num_cellular")
     packet_interval_s: float | None = number(None, 1e-9, 1e6, Tag.ADDED)
     sleep_power_w: float = number(0.0, 0, 1e6, Tag.ADDED)
+    battery_j: float | None = number(None, 1e-12, 1e12, Tag.PART, Tag.ADDED)
+    harvest_w: float = number(0.0, 0, 1e6, Tag.ADDED)
+    harvest_spell_s: float | None = number(None, 1e-9, 1e12, Tag.ADDED)
     max_interference_w: PerUE | None = number(None, 1e-30, 1e6, per="num_cellular")
     max_sinr_db: float | None = number(None, -30, 200, Tag.ADDED)
 
@@ -146,6 +157,7 @@ class CellConfig:
             ):
                 self._set(field.name, self._checked_number(field))
         check_qos_and_noise(self)
+        check_battery(self)
         self._follow_noise_figure()
         for name, value in checked_parts(self).items():
             self._set(name, value)
@@ -236,6 +248,8 @@ class CellConfig:
             implied["noise_figure_db"] = None
         elif changes.get("noise_figure_db", self.noise_figure_db) is not None:
             implied["noise_power_w"] = _DEFAULT_NOISE_W
+        if "battery_j" in changes and changes["battery_j"] is None:
+            implied.update(harvest_w=0.0, harvest_spell_s=None)
         if "doppler_hz" in changes or "fading_correlation" in changes:
             implied.update(doppler_hz=None, fading_correlation=None)
         if str(changes.get("fading", "rician")).lower() != "rician":

@@ -56,6 +56,17 @@ def check_qos_and_noise(config: Config) -> None:
         raise InputError("noise_figure_db needs a bandwidth; set bandwidth_hz too.")
 
 
+def check_battery(config: Config) -> None:
+    for name in ("harvest_w", "harvest_spell_s"):
+        if getattr(config, name) and config.battery_j is None:
+            raise InputError(f"{name} needs a battery to charge; set battery_j too, such as 0.006.")
+    if config.harvest_spell_s is not None and config.harvest_spell_s < config.step_duration_s:
+        raise InputError(
+            f"harvest_spell_s is {config.harvest_spell_s:g}, shorter than a step of "
+            f"{config.step_duration_s:g} s; raise it, or lower step_duration_s."
+        )
+
+
 def check_channel(config: Config) -> None:
     models = config.path_loss, config.bs_path_loss
     if (config.path_loss_exponent, config.reference_loss_db) != (2, 0) and "log-distance" not in models:

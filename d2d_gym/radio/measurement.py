@@ -104,9 +104,19 @@ def sent_powers(network: Network, powers_w: np.ndarray) -> np.ndarray:
     return sent_w
 
 
+@over_batch
+@no_alloc
+def _fill_consumed(start: int, stop: int, ues: np.ndarray, sent_w: np.ndarray, out_w: np.ndarray) -> None:
+    for b in range(start, stop):
+        for u in range(len(ues)):
+            out_w[b, u] = physics.consumed_power(sent_w[b, u], ues[u])
+
+
 def consumed_powers(network: Network, sent_w: np.ndarray) -> np.ndarray:
-    """Return what each UE consumes while it sends `sent_w` in all. Both have shape (..., U)."""
-    return as_python(physics.consumed_power)(sent_w, network.ues.view(np.recarray))
+    """Return what each UE consumes while it sends `sent_w` in all. Both are contiguous, of shape (B, U)."""
+    consumed_w = np.empty(sent_w.shape)
+    _fill_consumed(len(sent_w), sent_w.shape[1], network.ues, sent_w, consumed_w)
+    return consumed_w
 
 
 def within_threshold(network: Network, interference_w: np.ndarray) -> np.ndarray:

@@ -148,10 +148,17 @@ def _itu_1411(paths: Paths) -> np.ndarray:
     return paths.shadowed(at_break / (beyond * np.maximum(beyond, 1)))
 
 
+def _dual_slope(paths: Paths) -> np.ndarray:
+    """Return the gains under a loss of 39 + 20 log10(d) dB up to 100 m, and 40 dB a decade beyond."""
+    square = paths.distance_m**2
+    return paths.shadowed(10**-3.9 / (square * np.maximum(square / 100**2, 1)))
+
+
 MODELS: dict[str, Callable[[Paths], np.ndarray]] = {
     "log-distance": _log_distance,
     "3gpp-uma": partial(_3gpp, True),
     "3gpp-d2d": partial(_3gpp, False),
+    "dual-slope": _dual_slope,
     "itu-1411": _itu_1411,
     "3gpp-v2i": v2i_gain,
     "winner-b1": partial(v2v_gain, 0.5),

@@ -12,7 +12,7 @@ from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import DEFAULT, SOLO
 from d2d_gym.game.observations import KNOWLEDGE
 from d2d_gym.game.parts import parts_of
-from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.rules import GameSettings, settings_for
 from d2d_gym.game.settings import find_id
 from d2d_gym.policies.policy import MismatchError, Policy
 from d2d_gym.policies.registry import POLICIES
@@ -131,7 +131,7 @@ class Candidates:
 
     def __init__(self, env: str, objective: str, user_policies: Mapping[str, Any], must_fit: bool) -> None:
         self.env = id_name(env)
-        self._setup = scoring_setup(env, [], {"objective": objective} if objective else {})
+        self._setup = scoring_setup(env, [], settings_for(objective) if objective else {})
         self._user_policies = [name for name in user_policies if name not in POLICIES]
         self._policies: dict[str, list[Policy]] = {}
         self._unfit: list[str] = []

@@ -117,7 +117,7 @@ def score(
     scores = {
         name: summarise(setup, as_one(players[name]), played[name], played[reference]) for name in players
     }
-    ranking = ranked({name: scores[name] for name in policies}, rank_by)
+    ranking = ranked({name: scores[name] for name in policies}, rank_by, metrics or ())
     episodes = {name: played[name].metrics for name in ranking}
     described = {
         "env": str(setup.scenario),

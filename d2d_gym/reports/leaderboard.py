@@ -32,8 +32,9 @@ _READING = """\
 In the tables of each id, "missed" is the share of UE steps, or of packets, without QoS. A policy is
 qualified if its QoS is at most one point below that of `nash` in each class; "close" means too close to
 call. "fair" is the geometric mean of each UE's EE over its EE under `nash`. Those two, sum EE and sum
-rate cover the second half of an episode. A `learned-` agent was trained for its id's own objective,
-whatever the table's. Decision times are per drop and step in a batch, and depend on the machine."""
+rate cover the second half of an episode, or all of one that is judged by its packets or its means. A
+`learned-` agent was trained for its id's own objective, whatever the table's. Decision times are per drop
+and step in a batch, and depend on the machine."""
 _COLUMNS = ("score / Nash", "missed", "qualified", "sum EE / Nash", "sum rate", "fair", "decision")
 
 

@@ -2,7 +2,7 @@
 
 import importlib.metadata
 import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -54,9 +54,18 @@ NUMBERS |= {*SHARES, *_NOT_IN_EVERY_CELL, *_OF_OTHER_CELLS, *RATIOS, "decision_t
 NUMBERS |= {f"{name}_mbit_per_j" for name in _EE_RATIOS.values()}
 KEYS = NUMBERS | {"qualified", "too_close_to_call", "knows", "knows_checked", "note", "doubtful_intervals"}
 KEYS |= {"seed_scores"}
+KEYS -= {"starved"}  # a later key yields to a user's metric of its name
 KEYS |= {"policy", "env", "episodes", "seed", "format", "changed"}  # the other columns of its CSV
 _USUAL_COLUMNS = ("score", "score_vs_nash", "missed", "sum_ee")
-_LESS_IS_BETTER = ("missed", "worse_off", "exploitability", "delay_mean_s", "delay_p95_s", "decision_time_s")
+_LESS_IS_BETTER = (
+    "missed",
+    "starved",
+    "worse_off",
+    "exploitability",
+    "delay_mean_s",
+    "delay_p95_s",
+    "decision_time_s",
+)
 Score = dict[str, Any]
 
 
@@ -80,7 +89,7 @@ def _ratio_over_drops(first: Results, second: Results, metric: str) -> Compariso
     # Over a negative score, the better policy would have the lower ratio.
     if metric in ("score", "own_score") and second.mean(metric) <= 0:
         return Comparison(None, None)
-    paired = paired_share_ratio if metric in SHARES else paired_ratio
+    paired = paired_share_ratio if first.is_share(metric) else paired_ratio
     return Comparison(*paired(first.samples(metric), second.samples(metric)))
 
 
@@ -129,13 +138,13 @@ def summarise(setup: ScoringSetup, policy: Policy, played: Results, reference: R
     return {name: list(value) if isinstance(value, tuple) else value for name, value in score.items()}
 
 
-def ranked(scores: Mapping[str, Score], rank_by: str) -> list[str]:
+def ranked(scores: Mapping[str, Score], rank_by: str, users: Collection[str] = ()) -> list[str]:
     """Return the names, best first. Among opponents, the two usual keys stand for the learners' own."""
     among_opponents = all("own_score" in score for score in scores.values())
     key = {"score": "own_score", "sum_ee": "own_reward"}.get(rank_by, rank_by) if among_opponents else rank_by
     if all(score.get(key) is None for score in scores.values()):
         raise InputError(f"No policy has a value of {rank_by} here; rank by another key, such as score.")
-    sign = 1 if key.endswith(_LESS_IS_BETTER) and key in NUMBERS else -1
+    sign = 1 if key.endswith(_LESS_IS_BETTER) and key in NUMBERS and key not in users else -1
 
     def place(name: str) -> tuple[bool, float]:
         value = scores[name].get(key)

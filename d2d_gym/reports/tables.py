@@ -42,6 +42,7 @@ COLUMNS: dict[str, Callable[[Mapping[str, Any]], str]] = {
     "own score [95%]": lambda s: estimate(s.get("own_score"), s.get("own_score_ci")),
     "score / Nash": lambda s: with_interval(s["score_vs_nash"], None),
     "missed": lambda s: percent(s["missed"]),
+    "starved": lambda s: percent(s["starved"]),
     "network EE": lambda s: number(s["network_ee"]),
     "worst EE": lambda s: number(s["worst_ee"]),
     "worst rate": lambda s: number(s["worst_rate"]),
@@ -64,8 +65,8 @@ COLUMNS: dict[str, Callable[[Mapping[str, Any]], str]] = {
     "exploit.": lambda s: with_interval(s["exploitability"], None),
     "decision": lambda s: _duration(s["decision_time_s"]),
 }
-_UTILITIES = {"sum_ee": "EE", "sum_rate": "rate", "fair": "ln(1 + EE)"}
-_SCORE_COLUMNS = ("score [95%]", "score / Nash", "missed", "network EE", "worst EE", "worst rate")
+_UTILITIES = {"sum_ee": "EE", "sum_rate": "rate", "fair": "ln(1 + EE)", "log_rate": "ln(0.01 + rate)"}
+_SCORE_COLUMNS = ("score [95%]", "score / Nash", "missed", "starved", "network EE", "worst EE", "worst rate")
 _EE_COLUMNS = ("qualified", "vs Nash [95%]", "sum EE", "D2D EE", "cell. EE", "D2D QoS", "cell. QoS")
 _OTHER_COLUMNS = ("knows", "fair", "worse off", "reward", "sum rate", "fairness", "exploit.", "decision")
 _OPTIONAL: dict[str, tuple[str, Callable[[float | None], str]]] = {
@@ -166,9 +167,15 @@ def _score_page(
     ]
     utility = _UTILITIES[setup["game"]["objective"]]
     price = setup["game"]["miss_price"]
+    if setup["game"]["average"] == "episode":
+        judged = utility
+        covered = "A UE's rate, EE and QoS are those of its means over the episode."
+    else:
+        judged = f"mean {utility}"
+        covered = "Without traffic, the last two tables cover only the second half of each episode."
     notes = [
-        f"Score: the sum over UEs of their mean {utility}, or of -{price:g} (1 + shortfall) without QoS.",
-        "Without traffic, the last two tables cover only the second half of each episode.",
+        f"Score: the sum over UEs of their {judged}, or of -{price:g} (1 + shortfall) without QoS.",
+        covered,
         f"Qualified: QoS at most one point below that of nash ({', '.join(bars) or 'none'}).",
     ]
     if "interference_met" in nash:
@@ -180,7 +187,8 @@ def _score_page(
     notes += setup.get("idle", []) + _caveats(scores) + note_lines({"nash": nash, **scores})
     title = f"{title_of(setup)} EE is in bit/Hz/J."
     own_score = ["own score [95%]"] if any("own_score" in score for score in scores.values()) else []
-    tables = [score_table(scores, [*own_score, *_SCORE_COLUMNS]), score_table(scores, _EE_COLUMNS)]
+    columns = [title for title in _SCORE_COLUMNS if title != "starved" or title not in setup["metrics"]]
+    tables = [score_table(scores, [*own_score, *columns]), score_table(scores, _EE_COLUMNS)]
     tables.append(score_table(scores, _OTHER_COLUMNS, optional=True))
     if own := setup["metrics"]:
         rows = ([name, *(estimate(s[key], s[f"{key}_ci"]) for key in own)] for name, s in scores.items())

@@ -8,7 +8,7 @@ import numpy as np
 from d2d_gym.baselines.solvers.responses import response_among, responses
 from d2d_gym.game.game import Game
 from d2d_gym.game.move import Info
-from d2d_gym.game.objectives import ue_rewards
+from d2d_gym.game.objectives import LEAST_RATE, ue_rewards
 from d2d_gym.game.state import State
 from d2d_gym.radio.arrays import ratio_or
 from d2d_gym.radio.measurement import consumed_powers, sent_powers
@@ -25,6 +25,7 @@ _WORSE_OFF = 0.99
 
 SHARES = {
     "missed",
+    "starved",
     "on_time",
     "interference_met",
     "worse_off",
@@ -44,6 +45,7 @@ class Measured:
         delays: under traffic, how many packets were delivered after 0, 1, 2, ... steps.
         ue_ee: each UE's settled EE, or NaN if it was absent. It is in pieces of shape (some episodes, U).
         per_ue: each UE's results over whole episodes, in the same pieces.
+        users: the names of the metrics that are a user's own.
     """
 
     metrics: Metrics = field(default_factory=dict)
@@ -51,6 +53,16 @@ class Measured:
     delays: np.ndarray | None = None
     ue_ee: list[np.ndarray] = field(default_factory=list)
     per_ue: list[UeResults] = field(default_factory=list)
+    users: frozenset[str] = frozenset()
+
+    def is_share(self, name: str) -> bool:
+        return name in SHARES and name not in self.users
+
+    def add_users(self, metrics: Metrics) -> None:
+        """Add a user's metrics. One that has the name of ours takes its place."""
+        self.metrics |= metrics
+        self.weights = {name: own for name, own in self.weights.items() if name not in metrics}
+        self.users = self.users.union(metrics)
 
     def compare_with(self, nash: "Measured") -> None:
         """Add the metrics that compare each UE with itself under `nash`."""
@@ -184,6 +196,8 @@ class Accumulator:
         if "own" in self._groups:
             found["own_score"] = means["score"][:, self._groups["own"]].sum(axis=1), None
         found["missed"] = _mean(1 - means["qos_met"], present), present.sum(axis=1)
+        is_present = present > 0
+        found["starved"] = _mean(means["rate"] < LEAST_RATE, is_present), is_present.sum(axis=1)
         has_ues = present.sum(axis=1) > 0
         consumed_w = (means["consumed_w"] * in_steps).sum(axis=1)
         found["network_ee"] = ratio_or(rate.sum(axis=1), consumed_w, 0.0), has_ues

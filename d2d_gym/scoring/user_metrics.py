@@ -66,11 +66,11 @@ def _episode(config: CellConfig, played: Played, index: int) -> Episode:
     weight = played.weight[index]
     found = vars(measure(config, played.gains[index], info["powers"], **VERIFIED))
     if played.parts:
+        found["qos_met"] = info["qos_met"]
         for part in played.parts:
             found |= part.measured(info)
         found["consumed_power_w"] = found["consumed_power_w"] * (weight > 0)
         found["ee"] = ratio_or(found["rate"], found["consumed_power_w"], 0.0)
-        found["qos_met"] = info["qos_met"]
     return Episode(
         **{name: read_only(array) for name, array in found.items()}, weight=read_only(weight), info=info
     )

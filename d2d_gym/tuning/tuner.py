@@ -13,7 +13,9 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from d2d_gym.baselines.blind import MaxPower
+from d2d_gym.baselines.dual_rules import DualLocal, DualWmmse
 from d2d_gym.baselines.lookahead import Lookahead
+from d2d_gym.baselines.lyapunov import Lyapunov
 from d2d_gym.baselines.opportunistic import Opportunistic
 from d2d_gym.baselines.power_levels import Fixed, OpenLoop
 from d2d_gym.baselines.price_rules import PriceLocal, PriceNeighbours
@@ -21,7 +23,13 @@ from d2d_gym.baselines.priced_response import Polite, Pricing, WithMargin
 from d2d_gym.baselines.schedulers import FlashLinq, FpLinq, ItLinq
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.objectives import OBJECTIVES
-from d2d_gym.game.rules import GameSettings, users_code, without_objective, without_training_settings
+from d2d_gym.game.rules import (
+    GameSettings,
+    settings_for,
+    users_code,
+    without_objective,
+    without_training_settings,
+)
 from d2d_gym.game.settings import nearest_id
 from d2d_gym.game.task import Task
 from d2d_gym.policies.policy import Policy
@@ -64,6 +72,9 @@ RULES: dict[str, tuple[Any, Aim]] = {
     "lookahead": (Lookahead, _STORED_ONLY),
     "price-local": (PriceLocal, SCORE),
     "price-neighbours": (PriceNeighbours, SCORE),
+    "lyapunov": (Lyapunov, SCORE),
+    "dual-local": (DualLocal, SCORE),
+    "dual-wmmse": (DualWmmse, SCORE),
     "opportunistic": (Opportunistic, SCORE),
     "flashlinq": (FlashLinq, SCORE),
     "itlinq": (ItLinq, SCORE),
@@ -94,6 +105,7 @@ def _starts(name: str, aim: Aim, task: Task) -> tuple[dict[str, Settings], bool]
     else:
         by_id = {env: by_id[env] for env in SCENARIOS if env in by_id}
     env, changed = nearest_id(task.config, rules, by_id)
+    changed = [setting for setting in changed if setting not in settings_for(rules.objective)]
     return {env: by_id[env]} | by_id, has_aim and not changed and task.gains is None
 
 

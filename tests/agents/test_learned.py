@@ -9,6 +9,7 @@ from d2d_gym import sweep
 from d2d_gym.agents.loading import SHIPPED
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import SCENARIOS
+from d2d_gym.game.parts import parts_of
 from d2d_gym.game.rules import without_training_settings
 from d2d_gym.game.settings import resolve
 from d2d_gym.policies.loading import load_policy
@@ -34,7 +35,7 @@ def test_a_file_is_small_and_is_the_whole_run_of_seed_0_on_its_id(path):
 
 def test_every_id_has_its_own_agents():
     for env in SCENARIOS:
-        levels = {"local"} if resolve(env)[1].traffic != "full-buffer" else {"local", "neighbours"}
+        levels = {"local"} if parts_of(*resolve(env)) else {"local", "neighbours"}
         assert levels <= {path.stem for path in FILES if path.parent.name == env}
 
 

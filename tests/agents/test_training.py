@@ -15,6 +15,7 @@ from helpers import (
     IDS,
     LATER_IDS,
     MULTI_CELL,
+    PLANNING_IDS,
     TINY,
     TRAFFIC,
     VEHICLES,
@@ -30,6 +31,7 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 from d2d_gym import InputError, evaluate
 from d2d_gym.agents import SharedPolicyVecEnv, train, training
 from d2d_gym.agents.curves import plot_learning_curve
+from d2d_gym.agents.learners.training_env import TrainingEnv
 from d2d_gym.agents.loading import build_policy
 from d2d_gym.agents.planning import plan
 from d2d_gym.support.archives import read_checksummed
@@ -317,12 +319,22 @@ def test_a_global_agent_does_not_care_how_channels_are_numbered(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("env_id", [*LATER_IDS, MULTI_CELL, VEHICLES])
+@pytest.mark.parametrize("env_id", [*LATER_IDS, MULTI_CELL, VEHICLES, *PLANNING_IDS])
 def test_every_later_id_trains_with_no_other_flag(cli, env_id):
     code, out, _ = cli("train", "--env", env_id, "--steps", 1, "--out", "run")
     assert code == 0 and cli(*out.split("d2d-gym")[-1].split(), "--episodes", 2)[0] == 0
     with open("run/config.json") as file:
-        assert (json.load(file)["recipe"]["gamma"] > 0) == (env_id in (TRAFFIC, VEHICLES))
+        assert (json.load(file)["recipe"]["gamma"] > 0) == (env_id in (TRAFFIC, VEHICLES, *PLANNING_IDS))
+
+
+@pytest.mark.parametrize("env_id", [TRAFFIC, *PLANNING_IDS])
+def test_nothing_follows_an_episode_whose_ues_read_the_clock(env_id):
+    run = plan({"env": env_id}, None, None, {}, {})
+    env = TrainingEnv(1, run, run.recipe, None)
+    env.reset()
+    for _ in range(run.rules.episode_length):
+        _, _, done, infos = env.step(np.zeros((env.num_envs, *env.action_space.shape), np.float32))
+    assert done.all() and infos[0].get("TimeLimit.truncated", False) == (env_id == TRAFFIC)
 
 
 def test_other_algorithms_under_traffic(tmp_path):

@@ -57,7 +57,7 @@ def brute_force(config, objective, gains):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize("objective", UTILITIES)
 @pytest.mark.parametrize(("pairs", "channels"), [(1, 1), (2, 1), (3, 1), (1, 2)])
 def test_the_ceiling_equals_brute_force(pairs, channels, objective):
     config, _ = resolve(num_d2d=pairs, num_cellular=channels, **HARD)
@@ -70,7 +70,7 @@ def test_the_ceiling_equals_brute_force(pairs, channels, objective):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize("objective", UTILITIES)
 def test_on_a_menu_it_equals_brute_force_and_bounds_the_central_rules(objective):
     settings = HARD | {"action": "discrete", "num_levels": 3, "range_db": 20, "objective": objective}
     env = gym.make(IDS[0], num_d2d=2, num_cellular=2, **settings).unwrapped
@@ -140,7 +140,7 @@ def test_every_id_has_its_own_prices(env_id, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize("objective", UTILITIES)
 def test_a_price_tunes_itself_to_another_cell_and_not_on_scoring_drops(objective, monkeypatch):
     cell = {"num_d2d": 8, "cell_radius_m": 60, "circuit_power_w": 0.3, "objective": objective}
     streams, start = set(), Drops.start

@@ -14,6 +14,7 @@ from helpers import (
     IDS,
     LATER_IDS,
     NEW_IDS,
+    PLANNING_IDS,
     ROAD,
     ROOT,
     TRAFFIC,
@@ -43,7 +44,7 @@ CELLS = {
         "packet_interval_s": 0.02,
         "max_delay_d2d_s": 0.03,
     },
-    **{name: {"scenario": name} for name in (*LATER_IDS, *NEW_IDS, ROAD)},
+    **{name: {"scenario": name} for name in (*LATER_IDS, *NEW_IDS, *PLANNING_IDS, ROAD)},
 }
 
 
@@ -246,10 +247,10 @@ def test_worker_processes_after_threaded_kernels(settings):
 
 IDS_IN_WORKERS = """
 import gymnasium as gym, numpy as np, d2d_gym
-from helpers import NEW_IDS, drive, on_a_road
+from helpers import NEW_IDS, PLANNING_IDS, drive, on_a_road
 
 d2d_gym.register("Mine-v0", placement=lambda *args: on_a_road(*args), mobility=drive)
-for name in (*NEW_IDS, "Mine-v0"):
+for name in (*NEW_IDS, *PLANNING_IDS, "Mine-v0"):
     here = gym.make_vec(name, 1)
     action = here.action_space.sample()
     expected = here.reset(seed=1)[0], here.step(action)[0]
@@ -263,10 +264,10 @@ for name in (*NEW_IDS, "Mine-v0"):
 
 @pytest.mark.slow
 def test_worker_processes_know_the_new_ids_and_a_registered_one():
-    assert python(IDS_IN_WORKERS, cwd=ROOT / "tests").split() == [*NEW_IDS, "Mine-v0"]
+    assert python(IDS_IN_WORKERS, cwd=ROOT / "tests").split() == [*NEW_IDS, *PLANNING_IDS, "Mine-v0"]
 
 
-@pytest.mark.parametrize("name", [*NEW_IDS, ROAD])
+@pytest.mark.parametrize("name", [*NEW_IDS, *PLANNING_IDS, ROAD])
 def test_a_picture_follows_the_move(name):
     env = gym.make(name, render_mode="rgb_array")
     env.reset(seed=0)

@@ -1,7 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import IDS, LATER_IDS, NEW_IDS, SOLO, paper_model, random_powers, sent_w
+from helpers import IDS, LATER_IDS, NEW_IDS, PLANNING_IDS, SOLO, paper_model, random_powers, sent_w
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -218,6 +218,8 @@ FINGERPRINTS = {
     "D2DUnderlayMultiCell-v0": [1064, 126, 8884.378136, -55.428698],
     "HexDownlink-v0": [360, 40, 6437.790815, 26.120006],
     "D2DVehicles-v0": [104, 4, 251.843296, 18.344851],
+    "D2DUnderlayHarvest-v0": [192, 18, 2562.783187, -42.276706],
+    "D2DLongRun-v0": [132, 12, 3191.973444, -280.380775],
 }
 
 
@@ -235,7 +237,7 @@ def fingerprint(env_id):
     return [*env.observation_space.shape, *env.action_space.shape, *sums]
 
 
-@pytest.mark.parametrize("env_id", [*IDS, *LATER_IDS, *NEW_IDS, SOLO])
+@pytest.mark.parametrize("env_id", [*IDS, *LATER_IDS, *NEW_IDS, *PLANNING_IDS, SOLO])
 def test_fingerprint(env_id):
     assert fingerprint(env_id) == pytest.approx(FINGERPRINTS[env_id], rel=1e-6)
 

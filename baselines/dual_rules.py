@@ -1,0 +1,117 @@
+"""Rules for rates that are owed over an episode. A link that falls behind gets more weight."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+
+from d2d_gym.baselines.price_rules import PriceLocal
+from d2d_gym.baselines.search_range import SearchRange, per_role
+from d2d_gym.baselines.solvers.wmmse import solve_wmmse
+from d2d_gym.game.actions import encode
+from d2d_gym.game.features import Features
+from d2d_gym.game.game import Game
+from d2d_gym.game.objectives import LEAST_RATE, SUM_RATE
+from d2d_gym.game.rules import GameSettings
+from d2d_gym.policies.policy import GainsPolicy, Policy
+from d2d_gym.radio.config import CellConfig
+
+_RANGES = {
+    "dual_step": SearchRange(0.4, 1e-3, 30, "qos"),
+    "dual_margin": SearchRange(0.15, 1e-3, 30, "qos"),
+    "most_dual": SearchRange(8, 1, 1e3, "qos"),
+    "boost": SearchRange(2.5, 0.01, 1e3, "qos"),
+    "exponent": SearchRange(1, 0.05, 5, "qos"),
+    "reserve": SearchRange(0.01, 1e-3, 3, "qos"),
+    "most_owed": SearchRange(20, 0.3, 100, "qos"),
+    "prior": SearchRange(0.1, 1e-4, 30, "log_rate"),
+    "fairness": SearchRange(1, 0.2, 5, "log_rate"),
+}
+
+
+class _DualWeights(Policy):
+    """Keeps each UE's dual variable, and turns it into a weight. docs/long-run.md explains the settings."""
+
+    _needs: ClassVar[Mapping[str, str]] = {
+        "average": "this policy weighs each link by its mean rate so far; use D2DLongRun-v0, or set "
+        'average="episode".'
+    }
+    # The steps (B,) that were seen last, and the dual variables (B, A) then.
+    _memory: tuple[np.ndarray, np.ndarray] | None = None
+
+    def _dual_setting(self, name: str) -> float:
+        return self.settings.get(name, _RANGES[name].usual)
+
+    def _duals(self, seen: Features, steps: np.ndarray) -> np.ndarray:
+        """Return the dual variables (B, A). They rise in each step that falls short of the minimum rate."""
+        before, duals = self._memory or (steps, 0 * seen.rate)
+        if len(before) != len(steps):
+            before, duals = steps, 0 * seen.rate
+        lacking = (1 + self._dual_setting("dual_margin")) * seen.min_rate - seen.rate
+        moved = np.maximum(duals + self._dual_setting("dual_step") * lacking, 0)
+        # Asked again within a step, it must not count that step twice.
+        duals = np.where((steps == before)[:, None], duals, moved) * (steps > 0)[:, None]
+        self._memory = steps, duals
+        return duals
+
+    def _weights_now(self, game: Game) -> np.ndarray:
+        """Return each agent's weight in the sum rate of this step, shape (B, A)."""
+        seen = self.read(self.observer(game).rows(game.state))
+        length = self.rules.episode_length
+        slope = np.ones(seen.rate.shape)
+        if self.rules.objective == "log_rate":
+            total = seen.rate_so_far * length + self._dual_setting("prior")
+            slope = (LEAST_RATE + total / (game.steps[:, None] + 1)) ** -self._dual_setting("fairness")
+        owed = seen.rate_owed(length, 1 + self._dual_setting("reserve"))
+        owed = np.where(owed > self._dual_setting("most_owed"), 0.0, owed)
+        urgency = np.minimum(1 + self._duals(seen, game.steps), self._dual_setting("most_dual"))
+        return slope + self._dual_setting("boost") * owed ** self._dual_setting("exponent") * urgency
+
+
+class DualWmmse(_DualWeights, GainsPolicy):
+    """Weighted MMSE on the known gains, under those weights."""
+
+    knows = "global"
+    remembers = True
+    ranges = _RANGES
+
+    def __init__(self, config: CellConfig, rules: GameSettings, settings: Mapping[str, float]) -> None:
+        super().__init__(config, rules)
+        self.settings = settings
+
+    def solve(self, gains: np.ndarray) -> np.ndarray:
+        return solve_wmmse(self.network, gains)
+
+    def decide(self, game: Game) -> np.ndarray:
+        ues = game.present_ues(game.state)
+        ues["weight"] *= self._weights_now(game)
+        self.shown = self.gains_in(game.state)
+        return encode(self.network, solve_wmmse(self.network._replace(ues=ues), self.shown))
+
+
+class DualLocal(_DualWeights, PriceLocal):
+    """Each UE maximises its weight times its rate, less a price for each watt."""
+
+    ranges = PriceLocal.ranges | per_role(aim=SearchRange(0.3, 1e-3, 10, "qos")) | _RANGES
+
+    def __init__(self, config: CellConfig, rules: GameSettings, settings: Mapping[str, float]) -> None:
+        super().__init__(config, rules, settings)
+        self.reads_rows_alone = False
+        if rules.objective == "log_rate":  # the weight holds the slope of the log
+            self._objective = SUM_RATE
+
+    def _rate_at_stake(self, seen: Features) -> np.ndarray:
+        return self._setting("aim", seen) * seen.rate_owed(self.rules.episode_length)
+
+    def _ues(self, seen: Features) -> np.ndarray:
+        ues = super()._ues(seen)
+        ues["min_rate"] = self._rate_at_stake(seen) * (1 + self._margins(seen))
+        return ues
+
+    def _weights(self, seen: Features) -> np.ndarray:
+        return seen.weight * self._present_weights
+
+    def decide(self, game: Game) -> np.ndarray:
+        weights = self._weights_now(game)
+        self._present_weights = (weights if len(self._menu) else weights[:, self.ues]).ravel()
+        return super().decide(game)

@@ -1,0 +1,197 @@
+"""The episode's average: the part that judges utility and QoS on each UE's means over the whole episode."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy import empty
+
+from d2d_gym.game import features
+from d2d_gym.game.features import feature_of
+from d2d_gym.game.move import Info, Move
+from d2d_gym.game.objectives import RewardSettings, Terms, counts_energy, ue_reward, ue_rewards
+from d2d_gym.game.state import Episodes, Gauge, Part, State, Totals
+from d2d_gym.radio.arrays import ratio_or
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.measurement import as_python, consumed_powers, sent_powers
+from d2d_gym.radio.network import network_of
+from d2d_gym.radio.physics import consumed_power, energy_efficiency, meets_qos, qos_shortfall
+from d2d_gym.support.errors import InputError
+from d2d_gym.support.jit import new_tuple, no_alloc, over_batch, record
+
+# A UE's account after `step` steps. `rate` and `consumed_w` are its sums so far over the episode's length,
+# so they end as its means. `term` is what those have earned, under the terms of its first step.
+ACCOUNT = record(step=int, rate=float, consumed_w=float, term=float, min_rate=float, weight=float)
+_BOOL = np.dtype(bool)
+# The energy feature counts in this share of what the whole limit would take in an episode.
+_USUAL_SHARE = 0.01
+
+
+class _Paid(NamedTuple):
+    """What a step did, under the names that the info gives it. All have shape (B, U)."""
+
+    rewards: np.ndarray
+    cost: np.ndarray
+    qos_met: np.ndarray
+    rate_so_far: np.ndarray
+
+
+@over_batch
+@no_alloc
+def _book(
+    start: int,
+    stop: int,
+    settings: RewardSettings,
+    length: int,
+    terms: Terms,
+    rate: np.ndarray,
+    consumed_w: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
+    out: _Paid,
+) -> None:
+    """Add a step to the accounts `before`, shape (B, U), and fill `after` with the new ones."""
+    for b in range(start, stop):
+        for u in range(before.shape[1]):
+            after[b, u] = before[b, u]
+            own = after[b, u]
+            if own.step == 0:
+                own.min_rate = terms.min_rate[b, u]
+                own.weight = terms.weight[b, u]
+            own.step += 1
+            own.rate += rate[b, u] / length
+            own.consumed_w += consumed_w[b, u] / length
+            shortfall = qos_shortfall(own.rate, own.min_rate)
+            ee = energy_efficiency(own.rate, own.consumed_w)
+            own.term = own.weight * ue_reward(settings, own.rate, ee, shortfall)
+            # Times the length, so that the mean reward is the score's term, as it is under average="step".
+            out.rewards[b, u] = length * (own.term - before[b, u].term)
+            out.cost[b, u] = shortfall
+            out.qos_met[b, u] = shortfall == 0.0
+            out.rate_so_far[b, u] = own.rate
+
+
+@over_batch
+@no_alloc
+def _write(
+    start: int,
+    stop: int,
+    ues: np.ndarray,
+    length: int,
+    columns: tuple[int, int, int],
+    accounts: np.ndarray,
+    rows: np.ndarray,
+) -> None:
+    rate_column, to_go_column, energy_column = columns
+    for b in range(start, stop):
+        to_go = feature_of(float(max(length - accounts[b, 0].step, 0)))
+        for u, ue in enumerate(ues):
+            rows[b, u, rate_column] = feature_of(accounts[b, u].rate)
+            rows[b, u, to_go_column] = to_go
+            if energy_column:
+                usual_w = _USUAL_SHARE * consumed_power(ue.max_power_w, ue)
+                rows[b, u, energy_column] = feature_of(accounts[b, u].consumed_w / usual_w)
+
+
+class _MeanTotals(Totals):
+    """Judges each UE by its account at the end of the episode."""
+
+    def __init__(self, settings: RewardSettings) -> None:
+        self._settings = settings
+
+    def per_ue(self, part: Any, means: Info, steps: np.ndarray) -> Info:
+        rate, consumed_w, min_rate, weight = (
+            part.accounts[name].copy() for name in ("rate", "consumed_w", "min_rate", "weight")
+        )
+        ee = ratio_or(rate, consumed_w, 0.0)
+        return {
+            "rate": rate,
+            "ee": ee,
+            "qos_met": as_python(meets_qos)(rate, min_rate).astype(float),
+            "score": ue_rewards(self._settings, Terms(0 * rate, min_rate, weight), rate, ee),
+        }
+
+
+class EpisodeAverage(Part):
+    """Each UE's totals so far. A step pays the change in its term of the score, which starts from 0."""
+
+    setting = "average"
+    marker = features.RATE_SO_FAR
+    pays = True
+
+    accounts: np.ndarray
+
+    def __init__(
+        self, config: CellConfig, length: int, settings: RewardSettings, score_settings: RewardSettings
+    ) -> None:
+        self._network = network_of(config)
+        self._names = config.ue_names
+        self._step_s = config.step_duration_s
+        self._length = length
+        self._settings = settings
+        self._score_settings = score_settings
+        self._checked: tuple[Any, Any] = None, None
+        self.features = (features.RATE_SO_FAR, features.STEPS_TO_GO)
+        if counts_energy(settings.objective):
+            self.features += (features.ENERGY_SO_FAR,)
+
+    def begun(self, episodes: Episodes, mask: np.ndarray | None) -> Self:
+        accounts = np.zeros((len(episodes.keys), len(self._network.ues)), ACCOUNT)
+        accounts["min_rate"] = self._network.ues["min_rate"]
+        if mask is not None:
+            accounts[~mask] = self.accounts[~mask]
+        return self.but(accounts=accounts)
+
+    def _check_steady(self, terms: Terms) -> None:
+        """Refuse a minimum rate or a weight that is not that of the episode's first step."""
+        for name in ("weight", "min_rate"):
+            first = self.accounts[name]
+            now = getattr(terms, name)
+            for drop, ue in np.argwhere((now != first) & (self.accounts["step"] > 0))[:1]:
+                raise InputError(
+                    f'average="episode" judges a whole episode by one {name}, but the dynamics changed that '
+                    f"of {self._names[ue]} from {first[drop, ue]:g} to {now[drop, ue]:g}; keep it for the "
+                    'episode, or use average="step".'
+                )
+
+    def advanced(self, before: State, move: Move, info: Info, advance: bool) -> Self:
+        terms = before.terms
+        if terms.min_rate is not self._checked[0] or terms.weight is not self._checked[1]:
+            self._check_steady(terms)
+        if "energy_j" in info:  # a battery has counted it
+            consumed_w = info["energy_j"] / self._step_s
+        else:
+            consumed_w = consumed_powers(self._network, sent_powers(self._network, move.powers_w))
+        shape = self.accounts.shape
+        after = empty(shape, ACCOUNT)
+        out = new_tuple(_Paid, (empty(shape), empty(shape), empty(shape, _BOOL), empty(shape)))
+        step = terms, move.rate, consumed_w
+        _book(shape[0], 20 * shape[1], self._settings, self._length, *step, self.accounts, after, out)
+        info["rewards"], info["cost"], info["qos_met"], info["rate_so_far"] = out
+        return self.but(accounts=after, _checked=(terms.min_rate, terms.weight)) if advance else self
+
+    def write_features(self, rows: np.ndarray, columns: Mapping[str, int]) -> None:
+        energy_column = columns.get(features.ENERGY_SO_FAR, 0)
+        own = columns[features.RATE_SO_FAR], columns[features.STEPS_TO_GO], energy_column
+        _write(len(rows), 20, self._network.ues, self._length, own, self.accounts, rows)
+
+    def shown(self) -> Info:
+        energy_j = self.accounts["consumed_w"] * (self._length * self._step_s)
+        return {"rate_so_far": self.accounts["rate"].copy(), "energy_so_far_j": energy_j}
+
+    def measured(self, info: Info) -> Info:
+        return {"qos_met": np.broadcast_to(info["qos_met"][-1], info["qos_met"].shape)}
+
+    def totals(self) -> Totals:
+        return _MeanTotals(self._score_settings)
+
+    def gauge(self, index: int) -> Gauge:
+        own = self.accounts[index]
+        is_met = as_python(meets_qos)(own["rate"], own["min_rate"])
+        owed = np.where(is_met, 0.0, own["min_rate"] - own["rate"])
+        texts = [
+            f"mean rate so far {rate:.3f}, {lack:.3f} owed"
+            for rate, lack in zip(own["rate"], owed, strict=True)
+        ]
+        so_far = Gauge("so far (bit/s/Hz)", own["rate"], max(1.0, np.ceil(own["rate"].max())), [])
+        return Gauge("owed (bit/s/Hz)", owed, own["min_rate"].max() or 1.0, texts, so_far, is_met)
