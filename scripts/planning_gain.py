@@ -15,8 +15,8 @@ PAIRS = [
     ("D2DUnderlayHarvest-v0", "price-local", "lyapunov"),
     ("D2DLongRun-v0", "price-local", "dual-local"),
     ("D2DLongRun-v0", "greedy", "dual-wmmse"),
-    ("D2DUnderlayTraffic-v0", "price-local", "lookahead"),
-    ("D2DVehicles-v0", "sticky", "opportunistic"),
+    ("D2DUnderlayTraffic-v0", "polite", "lookahead"),
+    ("D2DVehicles-v0", "price-local", "opportunistic"),
 ]
 
 if __name__ == "__main__":
@@ -26,7 +26,5 @@ if __name__ == "__main__":
         report = d2d_gym.evaluate([myopic, planner], env, episodes=episodes)
         without, planned = (report.episodes[name]["score"] for name in (myopic, planner))
         gain = estimate((planned - without).mean(), mean_interval(planned - without))
-        table.append(
-            [env, f"`{myopic}`", number(without.mean()), f"`{planner}`", number(planned.mean()), gain]
-        )
+        table.append([env, myopic, number(without.mean()), planner, number(planned.mean()), gain])
     print(markdown(table))
