@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.game.move import Move
-from d2d_gym.game.objectives import RewardSettings, Terms, utility
+from d2d_gym.game.objectives import RewardSettings, utility
 from d2d_gym.radio.draws import ARRIVALS, child, uniform_at
-from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import consumed_power, sent_power
 from d2d_gym.support.jit import inline, no_alloc, over_batch, record, unsigned
 
@@ -170,10 +169,10 @@ def silence_idle(
 def serve(
     start: int,
     stop: int,
-    network: Network,
+    ues: np.ndarray,
     model: TrafficModel,
     settings: RewardSettings,
-    terms: Terms,
+    weights: np.ndarray,
     move: Move,
     before: np.ndarray,
     after: np.ndarray,
@@ -184,8 +183,8 @@ def serve(
         for u, flow in enumerate(model.flows):
             after[b, u] = before[b, u]
             queue = after[b, u]
-            ue = network.ues[u]
-            weight = terms.weight[b, u]
+            ue = ues[u]
+            weight = weights[b, u]
             sent_w = sent_power(move.powers_w[b], ue)
             energy_j = model.step_s * (consumed_power(sent_w, ue) if sent_w > 0.0 else flow.sleep_power_w)
             energy_j = energy_j if weight > 0.0 else 0.0

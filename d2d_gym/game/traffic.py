@@ -76,7 +76,7 @@ class Packets(Part):
             empty(shape), empty(shape), empty(shape, _BOOL), empty(shape), empty(shape), empty(shape),
             empty(shape), empty(shape), empty(shape, _INT), empty(shape, _INT),
         ))  # fmt: skip
-        cell = self._network, self.model, self._settings, before.terms
+        cell = self._network.ues, self.model, self._settings, before.terms.weight
         queues.serve(shape[0], 50 * shape[1], *cell, move, self.queues, after, out)
         info.update(zip(Served._fields, out))  # noqa: B905 (a strict zip would slow the step)
         return self.but(queues=after) if advance else self

@@ -104,9 +104,11 @@ def _starts(name: str, aim: Aim, task: Task) -> tuple[dict[str, Settings], bool]
         by_id = by_id.get(rules.objective) or next(iter(by_id.values()))
     else:
         by_id = {env: by_id[env] for env in SCENARIOS if env in by_id}
-    env, changed = nearest_id(task.config, rules, by_id)
-    changed = [setting for setting in changed if setting not in settings_for(rules.objective)]
-    return {env: by_id[env]} | by_id, has_aim and not changed and task.gains is None
+    # An id's settings for an objective are tuned with all that the objective needs.
+    implied = set(settings_for(rules.objective))
+    same = [env for env in by_id if set(nearest_id(task.config, rules, [env])[1]) <= implied]
+    env, _ = nearest_id(task.config, rules, same or by_id)
+    return {env: by_id[env]} | by_id, has_aim and bool(same) and task.gains is None
 
 
 def _fingerprint(task: Task, start: Policy) -> str:

@@ -8,7 +8,7 @@ from d2d_gym import InputError, evaluate
 from d2d_gym.baselines.dual_rules import DualWmmse
 from d2d_gym.game.settings import resolve
 from d2d_gym.policies.loading import load_policy
-from d2d_gym.tuning.score_search import ScoreSearch
+from d2d_gym.tuning import tuner
 
 AD_HOC = "D2DAdHoc-v0"
 LOG_RATE = {"objective": "log_rate", "average": "episode"}
@@ -59,7 +59,7 @@ def test_under_log_rate_the_dual_weights_starve_almost_nobody():
     ],
 )
 def test_our_ids_need_no_search(name, env_id, settings, monkeypatch):
-    monkeypatch.setattr(ScoreSearch, "score", None)
+    monkeypatch.setattr(tuner, "_searched", None)
     assert load_policy(name, *resolve(env_id, **settings)).note == ""
 
 

@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import DOWNLINK, IDS, LATER_IDS, NEW_IDS, SOLO, python, rows_of
+from helpers import DOWNLINK, IDS, LATER_IDS, NEW_IDS, PLANNING_IDS, SOLO, python, rows_of
 from PIL import Image
 
 from d2d_gym import Layout, evaluate
@@ -113,11 +113,11 @@ def test_leaderboard(cli, untuned, monkeypatch):
     monkeypatch.setattr("d2d_gym.reports.contest.scoring_setup", shorter)
     assert cli("leaderboard", "--out", "board.md", "--episodes", 2)[0] == 0
     page = Path("board.md").read_text()
-    assert all(f"## {name}\n" in page for name in [*IDS, *LATER_IDS, *NEW_IDS, SOLO])
-    assert [page.count(f"| {name} |") for name in ("gnn-sum", "lookahead", "optimum-score")] == [13, 2, 13]
+    assert all(f"## {name}\n" in page for name in [*IDS, *LATER_IDS, *NEW_IDS, *PLANNING_IDS, SOLO])
+    assert [page.count(f"| {name} |") for name in ("gnn-sum", "lookahead", "optimum-score")] == [15, 2, 15]
     assert all(f"## {title}\n" in page for title in (f"{IDS[0]}, fair", "D2DAdHoc-v0, sum_rate"))
     pictures = re.findall(r"]\((images/.*)\)", page)
-    assert len(pictures) == 15 and all(Path(picture).is_file() for picture in pictures)
+    assert len(pictures) == 17 and all(Path(picture).is_file() for picture in pictures)
     assert all(f"| {name} | local |" in page.split("\n## ")[0] for name in [*IDS, *LATER_IDS, *NEW_IDS])
 
 

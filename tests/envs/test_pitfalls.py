@@ -148,7 +148,22 @@ def test_two_training_seeds_share_no_drop(cell):
     assert len(np.unique([drops(0), drops(1)])) == 512
 
 
-@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("env_id", PLANNING_IDS)
+def test_the_last_observation_reaches_each_row_that_holds_the_clock(env_id):
+    env, joint = SharedPolicyVecEnv(1, scenario=env_id, episode_length=2), gym.make(env_id, episode_length=2)
+    env.seed(0), env.reset(), joint.reset(seed=0)
+    returns = 0
+    for last in (False, True):
+        rows, rewards, dones, infos = env.step(np.ones((env.num_envs, *env.action_space.shape)))
+        final = joint.step(np.ones(joint.action_space.shape))[0]
+        returns += rewards
+        assert dones.tolist() == [info["TimeLimit.truncated"] for info in infos] == [last] * env.num_envs
+    assert np.array_equal(np.ravel([info["terminal_observation"] for info in infos]), final)
+    assert np.array_equal(rows.ravel(), joint.reset()[0])
+    np.testing.assert_allclose([info["episode"]["r"] for info in infos], returns, rtol=1e-6)
+
+
+@pytest.mark.parametrize("cell", [cell for cell in CELLS if cell not in PLANNING_IDS])
 def test_the_last_observation_reaches_each_row(cell):
     env, longer = (SharedPolicyVecEnv(2, episode_length=length, **CELLS[cell]) for length in (2, 3))
     returns, action = 0, np.ones((env.num_envs, *env.action_space.shape), int)

@@ -9,7 +9,18 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import data_equivalence
-from helpers import IDS, ROOT, SOLO, VIEWS, Driver, own_and_heard, paper_model, python, random_powers
+from helpers import (
+    IDS,
+    PLANNING_RULES,
+    ROOT,
+    SOLO,
+    VIEWS,
+    Driver,
+    own_and_heard,
+    paper_model,
+    python,
+    random_powers,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -20,7 +31,7 @@ from d2d_gym.baselines import ee_se_gaps, price_of_anarchy, solve_nash, solve_op
 from d2d_gym.policies.registry import POLICIES
 
 ALONE = {"num_cellular": 0, "num_channels": 2}
-BASELINES = [name for name, entry in POLICIES.items() if not entry.is_trained]
+BASELINES = [name for name, entry in POLICIES.items() if not entry.is_trained and name not in PLANNING_RULES]
 
 
 @given(st.integers(1, 9), st.integers(1, 4), st.integers(0, 10**6))

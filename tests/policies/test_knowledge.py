@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 import pytest
-from helpers import DOWNLINK, IDS, TRAFFIC, VEHICLES
+from helpers import DOWNLINK, IDS, PLANNING_RULES, TRAFFIC, VEHICLES
 
 from d2d_gym.game.game import Game
 from d2d_gym.game.ids import SCENARIOS
@@ -71,8 +71,8 @@ def test_hidden_gains_change_no_action(env_id, untuned):
 
 @pytest.mark.parametrize("name", DISTRIBUTED)
 def test_late_knowledge_hides_the_present(name):
-    own_id = {"sticky": VEHICLES, "opportunistic": VEHICLES, "best-user": DOWNLINK}.get(name, IDS[2])
-    config, rules = resolve(own_id, csi_delay_steps=1)
+    own_ids = {"sticky": VEHICLES, "opportunistic": VEHICLES, "best-user": DOWNLINK} | PLANNING_RULES
+    config, rules = resolve(own_ids.get(name, IDS[2]), csi_delay_steps=1)
     gains = moving_gains(config, rules)
     other = gains.copy()
     other[:, -2:] *= np.random.default_rng(1).uniform(0.1, 10, other[:, -2:].shape)

@@ -46,7 +46,7 @@ def test_the_wheel(tmp_path):
         wheel.extractall(site)
     assert [path.name for path in site.iterdir() if path.suffix != ".dist-info"] == ["d2d_gym"]
     assert len(list(site.glob("d2d_gym/agents/trained/*.npz"))) == 5
-    assert len(list(site.glob("d2d_gym/agents/trained/*/local.npz"))) == 12
+    assert len(list(site.glob("d2d_gym/agents/trained/*/local.npz"))) == 14
 
     # Files in the place of the cache directories make them unwritable, even for root.
     for package in [path.parent for path in site.rglob("__init__.py")]:

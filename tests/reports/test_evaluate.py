@@ -4,7 +4,7 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import IDS, SOLO, without_timing
+from helpers import IDS, PLANNING_RULES, SOLO, without_timing
 from scipy import stats
 from stable_baselines3 import A2C, PPO, SAC, TD3
 from stable_baselines3.common.env_util import make_vec_env
@@ -20,6 +20,7 @@ from d2d_gym.scoring import intervals, rollout
 from d2d_gym.support import markup
 
 FOR_OTHER_CELLS = ("sticky", "opportunistic", "best-user", "matching", "flashlinq", "itlinq", "fplinq")
+FOR_OTHER_CELLS += tuple(PLANNING_RULES)
 BASELINES = [name for name, entry in POLICIES.items() if not entry.is_trained and name not in FOR_OTHER_CELLS]
 
 
