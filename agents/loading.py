@@ -24,6 +24,7 @@ from d2d_gym.game.recordings import DropFingerprints
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.game.settings import nearest_id
 from d2d_gym.game.task import Task
+from d2d_gym.policies.origin import MODEL_BASED, MODEL_FREE, Origin, hash_of
 from d2d_gym.policies.policy import MismatchError, Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig, size_in_words
@@ -148,6 +149,16 @@ def _mlp_policy(settings: dict[str, Any], weights: dict[str, np.ndarray], traine
     return (StochasticMlp if draws_actions else SharedMlp)(trained, network, "sorts_gains" in settings)
 
 
+def _origin(meta: dict[str, Any], weights: dict[str, np.ndarray]) -> Origin:
+    settings = meta["settings"]
+    algo = settings["algo"]
+    has_model = algo == "gnn" or issubclass(ALGORITHMS[algo], ChannelNetwork)
+    aim = run.aim_of(settings["recipe"].get("objective"), settings["game"].get("objective", "sum_ee"))
+    return Origin(
+        MODEL_BASED if has_model else MODEL_FREE, meta["steps"], hash_of(weights), settings["env"], aim
+    )
+
+
 def _load_agent(path: Path, config: CellConfig, rules: GameSettings, directory: Path | None = None) -> Policy:
     meta, weights = read_checksummed(path, "agent", run.FORMAT)
     with parsing("a d2d-gym agent"):
@@ -168,6 +179,9 @@ def _load_agent(path: Path, config: CellConfig, rules: GameSettings, directory: 
             and learned_under.split(":", 1)[1] != str(describe(rules.dynamics)).split(":", 1)[-1]
         ):
             changed.append("dynamics")
+        scored_under = GameSettings().to_dict() | settings["game"]
+        if scored_under["objective"] == rules.objective and scored_under["miss_price"] != rules.miss_price:
+            changed.append("miss_price")
         notes = [policy.note] if policy.note else []
         if fingerprints:
             notes.append(f"trained on the gains of {Path(settings['gains']['gains'] or 'an array').name}")
@@ -177,7 +191,9 @@ def _load_agent(path: Path, config: CellConfig, rules: GameSettings, directory: 
             notes.append("its observation function gives other values than the one that it learned on")
         if meta["steps"] < settings["recipe"]["steps"]:
             notes.append(f"training stopped at {meta['steps']:,} of {settings['recipe']['steps']:,} steps")
+        policy.origin = _origin(meta, weights)
     policy.note = "; ".join(notes)
+    policy.note_other_objective(rules.objective)
     return policy
 
 

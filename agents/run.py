@@ -31,6 +31,11 @@ FINGERPRINTS = "seen/"
 VIEWS = ("shared", "joint")
 
 
+def aim_of(of_recipe: str | None, of_game: str) -> str:
+    """Return what a learner maximises: an objective of the game, or "log_ee" for the recipe's `fair`."""
+    return "log_ee" if of_recipe == "fair" and of_game != "fair" else of_recipe or of_game
+
+
 @dataclass(frozen=True)
 class RunSettings:
     """All that decides a training run.
@@ -52,10 +57,7 @@ class RunSettings:
 
     @property
     def aim(self) -> str:
-        """What the learner maximises: an objective of the game, or "log_ee" for the hyperparameter `fair`."""
-        if self.recipe.objective == "fair" and self.rules.objective != "fair":
-            return "log_ee"
-        return self.recipe.objective or self.rules.objective
+        return aim_of(self.recipe.objective, self.rules.objective)
 
     @cached_property
     def _game(self) -> dict[str, Any]:

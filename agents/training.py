@@ -29,7 +29,7 @@ from d2d_gym.agents.learners.rloo_learner import RlooLearner
 from d2d_gym.agents.learners.sb3_learner import PpoLearner, SacLearner, Td3Learner
 from d2d_gym.agents.planning import command_for, plan
 from d2d_gym.game.settings import takes_settings
-from d2d_gym.reports.report import versions
+from d2d_gym.reports.pairing import versions
 from d2d_gym.scoring.setup import ScoringSetup
 from d2d_gym.support.archives import parsing, read_checksummed, write_checksummed
 from d2d_gym.support.errors import InputError

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from d2d_gym.envs.predictor import make_policy as make_policy
     from d2d_gym.game.dynamics import Dynamics as Dynamics
     from d2d_gym.game.registration import register as register
+    from d2d_gym.leaderboard.suite import suite as suite
     from d2d_gym.policies.marks import from_gains as from_gains
     from d2d_gym.policies.marks import own_loop as own_loop
     from d2d_gym.policies.marks import per_agent as per_agent
@@ -33,7 +34,9 @@ if TYPE_CHECKING:
     from d2d_gym.radio.layout import Layout as Layout
     from d2d_gym.radio.measurement import measure as measure
     from d2d_gym.reports.evaluation import evaluate as evaluate
+    from d2d_gym.reports.loading import load_report as load_report
     from d2d_gym.reports.sweeping import sweep as sweep
+    from d2d_gym.scoring.user_metrics import less_is_better as less_is_better
 
 __version__ = "0.3.0"
 
@@ -41,6 +44,9 @@ __version__ = "0.3.0"
 _HOMES = {
     "evaluate": "reports.evaluation",
     "sweep": "reports.sweeping",
+    "suite": "leaderboard.suite",
+    "load_report": "reports.loading",
+    "less_is_better": "scoring.user_metrics",
     "make_policy": "envs.predictor",
     "from_gains": "policies.marks",
     "per_ue": "policies.marks",

@@ -17,7 +17,8 @@ from d2d_gym.game.drops import Drops
 from d2d_gym.game.settings import resolve
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.radio.draws import VALIDATION
-from d2d_gym.reports.report import RATIOS, ratio_of
+from d2d_gym.reports.comparison import ratio_of
+from d2d_gym.reports.rows import RATIOS
 from d2d_gym.scoring.coverage import doubtful_keys
 from d2d_gym.scoring.intervals import Interval
 from d2d_gym.scoring.metrics import FAIR_VS_NASH, SHARES

@@ -52,7 +52,7 @@ def _over_seeds(rows: Sequence[Row], metric: str) -> tuple[float | None, Interva
     return centre, (max(min(interval[0], low), 0.0), min(max(interval[1], high), 1.0))
 
 
-def _plot(out: Path, groups: Sequence[list[Row]], metrics: Sequence[str]) -> None:
+def _plot(out: Path, groups: Sequence[list[Row]], metrics: Sequence[str], notes: Sequence[str]) -> None:
     """Draw one picture per grid key, with a panel per metric."""
     for key in groups[0][0].point or ["algo"]:
         panels = {
@@ -61,7 +61,7 @@ def _plot(out: Path, groups: Sequence[list[Row]], metrics: Sequence[str]) -> Non
             )
             for metric in metrics
         }
-        plot_lines(key, panels, out / f"by_{key}.png")
+        plot_lines(key, panels, out / f"by_{key}.png", notes=notes)
 
 
 def _notes(rows: Sequence[Row]) -> list[str]:
@@ -97,17 +97,19 @@ def write_summary(out: Path, rows: Sequence[Row], more_metrics: Sequence[str] = 
     table = [["algo", *keys, "finished", "qualified", *map(label_of_key, digits)]]
     for labels, group in groups.items():
         done = [row for row in group if not row.error]
-        counts = f"{len(done)}/{len(group)}", f"{sum(row.scores['qualified'] for row in done)}/{len(done)}"
+        gated = [row.scores["qualified"] for row in done if not tables.has_no_qos(row.scores)]
+        counts = f"{len(done)}/{len(group)}", f"{sum(gated)}/{len(done)}" if gated or not done else "-"
         means = [tables.with_interval(*_over_seeds(done, metric), digits[metric]) for metric in digits]
         table.append([*labels, *counts, *means])
     changes = next(row.changed for row in rows if row.changed or row is rows[-1]).split("; ")
     fixed = [change for change in changes if change and change.partition("=")[0] not in keys]
     cell = f"{rows[0].env} with {', '.join(fixed)}" if fixed else rows[0].env
     caption = f"{cell}. Interquartile means over seeds, with 95% intervals."
-    lines = [caption, *map(markup.printable, _notes(rows))]
+    notes = _notes(rows)
+    lines = [caption, *map(markup.printable, notes)]
     write_text(
         out / _MARKDOWN, "\n\n".join([markup.markdown(table), *map(markup.markdown_text, lines)]) + "\n"
     )
-    write_text(out / _LATEX, "".join(f"% {line}\n" for line in lines) + f"{markup.latex(table)}\n")
-    _plot(out, list(groups.values()), list(digits))
+    write_text(out / _LATEX, f"% {markup.printable(caption)}\n{markup.latex(table, notes)}\n")
+    _plot(out, list(groups.values()), list(digits), notes)
     return "\n".join([markup.plain(table), "", *lines])

@@ -32,12 +32,12 @@ from d2d_gym.game.settings import (
 from d2d_gym.policies.registry import POLICIES, names_code
 from d2d_gym.reports.evaluation import MAX_EPISODES, held_out, score
 from d2d_gym.reports.grid import points_of
-from d2d_gym.reports.report import FORMAT
+from d2d_gym.reports.loading import load_report
 from d2d_gym.reports.tables import changes_in_words
 from d2d_gym.scoring.setup import ScoringSetup
 from d2d_gym.support.archives import parsing
 from d2d_gym.support.errors import InputError, check_choice, check_int, check_keywords
-from d2d_gym.support.files import atomic_write, check_format, read_text, reading
+from d2d_gym.support.files import atomic_write, reading
 from d2d_gym.support.progress import progress_bar
 
 MAX_RUNS = 100_000
@@ -94,7 +94,9 @@ class Job:
         recording = held_out(setup, count)
         policy = setup.load(directory if self.trains else self.policy or own.algo)
         drops = Drops(count, 0, recording=None if recording is None else recording.episodes)
-        score({own.algo: [policy]}, setup, drops, recording).to_json(directory / (file or self.scores_file))
+        given = {own.algo: [run.AGENT if self.trains else self.policy or own.algo]}
+        report = score({own.algo: [policy]}, given, setup, drops, recording)
+        report.to_json(directory / (file or self.scores_file))
 
 
 Planned = tuple[Row, Job | None]
@@ -129,10 +131,9 @@ def _read_scores(directory: Path, job: Job, file: str = "") -> dict[str, Any]:
     path = directory / (file or job.scores_file)
     if not path.exists():  # trained earlier, for another number of episodes
         job.score(directory, path.name)
-    with reading(path), parsing("a report"):
-        report = json.loads(read_text(path))
-        check_format(report["format"], FORMAT)
-        scores = dict(report["policies"][job.settings.algo])
+    report = load_report(path)
+    with reading(path), parsing("this run's report"):
+        scores = report.policies[job.settings.algo]
     # A report of release 0.2.0 or earlier lacks the score. It stays as it is, beside a new one.
     return scores if "score" in scores or file else _read_scores(directory, job, f"new-{job.scores_file}")
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from d2d_gym import __version__
-from d2d_gym.cli import scoring, training
+from d2d_gym.cli import results, scoring, training
 from d2d_gym.support.errors import InputError, MissingExtraError
 
 app = typer.Typer(
@@ -21,7 +21,10 @@ app.command()(scoring.evaluate)
 app.command()(scoring.render)
 app.command()(training.sweep)
 app.command()(scoring.paper)
-app.command()(scoring.leaderboard)
+app.command()(results.compare)
+app.command()(results.verify)
+app.command()(results.suite)
+app.command()(results.leaderboard)
 
 
 def _show_version(wanted: bool) -> None:

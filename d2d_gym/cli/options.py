@@ -1,14 +1,18 @@
 """Options that several commands take, and the parsing of their values."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
 from d2d_gym.support.errors import InputError, brief
+from d2d_gym.support.files import check_output
+from d2d_gym.support.inputs import guarding, same_file
 
+POLICY = "A name from `d2d-gym list`, a run directory, an agent file, an SB3 zip or module:attribute."
 Texts = list[str] | None
 Env = Annotated[str, Option(metavar="ID", help="The environment id, or module:Id for your own.")]
 Config = Annotated[Path | None, Option(metavar="FILE", help="A TOML scenario file.")]
@@ -26,6 +30,22 @@ Axes = Annotated[
 Variable = Annotated[str | None, Option(metavar="NAME", help="Which array of --gains to read.")]
 Unit = Annotated[str | None, Option(help="Of --gains: power, amplitude, db or loss-db. [default: power]")]
 Replay = Annotated[bool, Option("--replay", help="Read the drops of --gains as consecutive steps.")]
+
+
+@contextmanager
+def writing(outputs: Iterable[Path | None]) -> Iterator[None]:
+    """Refuse outputs that cannot be written, or that would replace each other, a run or an input."""
+    taken: list[Path] = []
+    for path in filter(None, outputs):
+        check_output(path)
+        place = path.resolve()
+        parts = (place.with_name(name) for name in ("config.json", "agent.npz", "checkpoint.npz"))
+        in_run = place.with_name("agent.npz").exists() and any(same_file(place, part) for part in parts)
+        if in_run or any(same_file(path, other) for other in taken):
+            raise InputError(f"{path} is an input, another output or part of a run; choose another path.")
+        taken.append(path)
+    with guarding(taken):
+        yield
 
 
 def _split(flag: str, items: Sequence[str] | None) -> dict[str, str]:

@@ -1,8 +1,5 @@
 """The commands that score and draw."""
 
-import shlex
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -10,27 +7,8 @@ from typer import Argument, Option
 
 from d2d_gym.cli import options
 from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO
-from d2d_gym.support.errors import InputError, require_extra
 from d2d_gym.support.files import check_output
-from d2d_gym.support.inputs import guarding, same_file
-
-_POLICY = "A name from `d2d-gym list`, a run directory, an agent file, an SB3 zip or module:attribute."
-
-
-@contextmanager
-def _writing(outputs: Iterable[Path | None]) -> Iterator[None]:
-    """Refuse outputs that cannot be written, or that would replace each other, a run or an input."""
-    taken: list[Path] = []
-    for path in filter(None, outputs):
-        check_output(path)
-        place = path.resolve()
-        parts = (place.with_name(name) for name in ("config.json", "agent.npz", "checkpoint.npz"))
-        in_run = place.with_name("agent.npz").exists() and any(same_file(place, part) for part in parts)
-        if in_run or any(same_file(path, other) for other in taken):
-            raise InputError(f"{path} is an input, another output or part of a run; choose another path.")
-        taken.append(path)
-    with guarding(taken):
-        yield
+from d2d_gym.support.inputs import guarding
 
 
 def list_names() -> None:
@@ -48,7 +26,7 @@ def list_names() -> None:
 
 
 def evaluate(
-    policies: Annotated[list[str], Argument(metavar="POLICY...", help=_POLICY)],
+    policies: Annotated[list[str], Argument(metavar="POLICY...", help=options.POLICY)],
     env: options.Env = DEFAULT,
     config: options.Config = None,
     changes: options.Set = None,
@@ -64,18 +42,31 @@ def evaluate(
     csv: Annotated[Path | None, Option(metavar="FILE", help="Write a row per policy.")] = None,
     trace: Annotated[Path | None, Option(metavar="FILE.npz", help="Write all gains and powers.")] = None,
     plot: Annotated[Path | None, Option(metavar="DIR", help="Draw comparisons and EE distributions.")] = None,
+    name: Annotated[
+        str | None, Option(help="Give one row this name. Each POLICY is then one of its seeds.")
+    ] = None,
+    method: Annotated[
+        str | None, Option(help="Of your own policies: designed, model-free or model-based.")
+    ] = None,
+    train_steps: Annotated[
+        int | None, Option(metavar="N", help="The UE steps that they were trained for.")
+    ] = None,
 ) -> None:
     """Score policies on common drops."""
+    from d2d_gym.policies.registry import is_built_in
     from d2d_gym.reports import evaluation
     from d2d_gym.reports.report import PICTURES
 
     if plot is not None:
         check_output(plot, directory=True)
-    with _writing([json, csv, trace, *(plot / name for name in PICTURES if plot)]):
+    with options.writing([json, csv, trace, *(plot / each for each in PICTURES if plot)]):
         settings = options.settings(config, changes, "agent", "opponents", "scenario")
         settings |= {"gains": gains, "axes": axes, "variable": variable, "unit": unit, "replay": replay}
         settings |= {"episodes": episodes, "seed": seed, "trace": trace, "rank_by": rank_by}
-        report = evaluation.evaluate(policies, env, progress=True, **settings)
+        own = [name] if name else [each for each in policies if not is_built_in(each)] or policies
+        for key, stated in (("methods", method), ("train_steps", train_steps)):
+            settings[key] = None if stated is None else dict.fromkeys(own, stated)
+        report = evaluation.evaluate({name: policies} if name else policies, env, progress=True, **settings)
         try:
             for path, write in ((json, report.to_json), (csv, report.to_csv), (plot, report.plot)):
                 if path is not None:
@@ -85,7 +76,7 @@ def evaluate(
 
 
 def render(
-    policy: Annotated[str, Argument(help=_POLICY)],
+    policy: Annotated[str, Argument(help=options.POLICY)],
     out: Annotated[Path, Option(metavar="FILE", help="A .gif of the episode, or a .png of its last step.")],
     env: options.Env = DEFAULT,
     config: options.Config = None,
@@ -96,7 +87,7 @@ def render(
     from d2d_gym.reports.animation import draw_episode
     from d2d_gym.scoring.setup import scoring_setup
 
-    with _writing([out]):
+    with options.writing([out]):
         setup = scoring_setup(env, [], options.settings(config, changes))
         draw_episode(setup.load(policy), setup, seed, out)
     print(f"Wrote {out}")
@@ -115,39 +106,3 @@ def paper(
     with guarding():
         print(plain(reproduce(out, drops, seed, policy or [])))
     print("\n10 mW is the circuit power of Table I; 20 mW is what the paper's trade-off figure implies.")
-
-
-def leaderboard(
-    policies: Annotated[options.Texts, Argument(metavar="[POLICY...]", help=f"Your own. {_POLICY}")] = None,
-    env: Annotated[
-        options.Texts, Option(metavar="ID", help=f"Repeatable. [default: all, or with a POLICY, {DEFAULT}]")
-    ] = None,
-    out: Annotated[
-        list[Path] | None, Option(metavar="FILE", help="Write Markdown, or LaTeX to a .tex file. Repeatable.")
-    ] = None,
-    episodes: Annotated[int, Option(help="Per environment; fewer on the costly ones.")] = 1000,
-    objective: Annotated[
-        options.Texts, Option(help="sum_ee, sum_rate, fair or log_rate. Repeatable. [default: the id's]")
-    ] = None,
-) -> None:
-    """Rank every named policy, and yours, and compare the best agents with the best classical rules."""
-    from d2d_gym.reports import leaderboard as board
-
-    require_extra("torch")
-    policies = policies or []
-    pages = out or []
-    words = ["d2d-gym", "leaderboard", *policies, *(word for each in env or () for word in ("--env", each))]
-    words += [word for each in objective or () for word in ("--objective", each)]
-    if episodes != 1000:
-        words += ["--episodes", str(episodes)]
-    with _writing(pages):
-        ids = env or ([DEFAULT] if policies else board.ENVS)
-        tables = [(each, aim) for each in ids for aim in objective or [""]]
-        is_ours = not (policies or env or objective)
-        contests = board.run_contests(policies, board.TABLES if is_ours else tables, episodes, progress=True)
-        for page in pages:
-            command = shlex.join([*words, "--out", page.name if page.is_absolute() else str(page)])
-            board.write_leaderboard(contests, page, command)
-            print(f"Wrote {page}")
-    if not pages:
-        print(board.as_text(contests))

@@ -167,7 +167,7 @@ def sweep(
     require_extra("sweep")
     from d2d_gym.agents.sweeps.summary import SUMMARY_FILES
     from d2d_gym.agents.sweeps.sweep import plan_sweep, run_sweep
-    from d2d_gym.reports.report import NUMBERS
+    from d2d_gym.reports.rows import NUMBERS
 
     algos = [name for item in algo or ["ppo"] for name in item.split(",")]
     tuning = options.hyperparameters(hp, steps)

@@ -287,7 +287,9 @@ class Custom(Observation):
 
 LEVELS: dict[str, type[Observation]] = {"local": Local, "neighbours": Neighbours, "global": Global}
 # What a policy may know, from least to most. An oracle has the true gains of the step that it plays.
-KNOWLEDGE = ("nothing", "local", "neighbours", "global", "oracle")
+KNOWLEDGE = ("nothing", "local", "local-in-turn", "neighbours", "neighbours-in-turn", "global", "oracle")
+# A UE that moves in turn hears the moves that the UEs before it made in this step.
+IN_TURN = {"local": "local-in-turn", "neighbours": "neighbours-in-turn"}
 Level = str | Callable[[Known], Any]
 
 

@@ -20,7 +20,8 @@ from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.looped import Member, OwnLoopPolicy, PlainLoopPolicy
 from d2d_gym.policies.loops import AS_GIVEN, BY_AGENT, ROWS
 from d2d_gym.policies.marks import FromGains, OwnLoop, PerAgent, PerUE, Through
-from d2d_gym.policies.models import load_model, model_in, with_its_drops
+from d2d_gym.policies.models import load_model, model_in, with_its_training
+from d2d_gym.policies.origin import hash_of_users
 from d2d_gym.policies.policy import Policy, Ues
 from d2d_gym.policies.registry import look_up
 from d2d_gym.policies.team import AmongOpponents, LearnerSlots, Team, share_out
@@ -89,7 +90,7 @@ def _through(source: Any, task: Task, ues: Ues, env: LayeredEnv, per_ue: bool = 
     if isinstance(source, Policy | Through | FromGains):
         return load_for(source, task, ues, env)
     if is_model(source):
-        return with_its_drops(source, model_in(source, config, rules, ues, env))
+        return with_its_training(source, model_in(source, config, rules, ues, env))
     form = {PerUE: ROWS, PerAgent: BY_AGENT}.get(type(source))
     if form is None and not per_ue:
         return in_loop(Actor(source), config, rules, ues, env)
@@ -156,9 +157,18 @@ def load_for(source: Any, task: Task, ues: Ues = None, env: LayeredEnv | None = 
             observation, and otherwise the joint one.
         env: the env that the user gave beside it.
     """
+    source = resolved(source, task)
+    policy = _load_resolved(source, task, ues, env)
+    while isinstance(source, PerUE | PerAgent | Through | FromGains):
+        source = source.function
+    if policy.origin.weights_sha256 is None and not isinstance(source, Policy):
+        policy.origin = policy.origin._replace(weights_sha256=hash_of_users(source))
+    return policy
+
+
+def _load_resolved(source: Any, task: Task, ues: Ues, env: LayeredEnv | None) -> Policy:
     config = task.config
     rules = task.rules
-    source = resolved(source, task)
     if isinstance(source, Policy):
         return _without_wrappers(source, env)
     if isinstance(source, FromGains):
@@ -174,7 +184,7 @@ def load_for(source: Any, task: Task, ues: Ues = None, env: LayeredEnv | None = 
         shown = task.with_rules(observation=_level(source, rules))
         return _team(members, shown, ues, partial(load_for, env=env))
     if is_model(source):
-        return with_its_drops(source, load_model(source, config, rules, ues, env))
+        return with_its_training(source, load_model(source, config, rules, ues, env))
     return (
         _function(source, config, rules, ues)
         if env is None

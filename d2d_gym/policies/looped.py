@@ -10,6 +10,7 @@ import numpy as np
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.game import Game
 from d2d_gym.game.meter import EarlyEndError, Meter
+from d2d_gym.game.observations import IN_TURN
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.actor import Actor, Tally
 from d2d_gym.policies.layers import LayeredEnv
@@ -47,6 +48,7 @@ class LoopPolicy(Policy):
             raise InputError("UEs that move in turn cannot play with other policies; use parallel_env.")
         self.knows = view._game.observation.knows if view._per_ue else "global"
         if view._in_turn:
+            self.knows = IN_TURN.get(self.knows, self.knows)
             self.add_note("its UEs move in turn")
         self.add_note(env.note)
 

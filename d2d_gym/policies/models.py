@@ -15,7 +15,8 @@ from d2d_gym.policies.layers import LayeredEnv, UnreachableError, normalises
 from d2d_gym.policies.looped import LoopPolicy
 from d2d_gym.policies.loops import masks_of
 from d2d_gym.policies.metering import SAME_ACTION
-from d2d_gym.policies.policy import Policy, Ues
+from d2d_gym.policies.origin import Origin, hash_of_users
+from d2d_gym.policies.policy import JointPolicy, Policy, Ues
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError
 
@@ -88,10 +89,26 @@ def model_in(model: Any, config: CellConfig, rules: GameSettings, ues: Ues, env:
     return policy
 
 
-def with_its_drops(model: Any, policy: Policy) -> Policy:
-    """Tell `policy` which of the user's drops the model learned from, if it still has its env."""
-    own = _own_env(model)
-    if own is not None and (dataset := own.view._game.dataset) is not None:
+def _ue_steps(model: Any, policy: Policy) -> int | None:
+    """Return the UE steps of a model's training. A step of the joint view is one of every UE."""
+    steps = getattr(model, "num_timesteps", None)
+    if not isinstance(steps, int) or steps <= 0:
+        return None
+    is_joint = (
+        not policy.env.view._per_ue if isinstance(policy, LoopPolicy) else isinstance(policy, JointPolicy)
+    )
+    return steps * policy.config.num_agents if is_joint else steps
+
+
+def with_its_training(model: Any, policy: Policy) -> Policy:
+    """Tell `policy` how long the model learned and, if it still has its env, for what and on which drops."""
+    policy.origin = Origin(None, _ue_steps(model, policy), hash_of_users(model))
+    if (own := _own_env(model)) is None:
+        return policy
+    game = own.view._game
+    policy.origin = policy.origin._replace(trained_on=str(own.view._id), trained_for=game.rules.objective)
+    policy.note_other_objective(policy.rules.objective)
+    if (dataset := game.dataset) is not None:
         policy.fingerprints = dataset.fingerprints._replace(validated=dataset.fingerprints.validated[:0])
     return policy
 

@@ -15,6 +15,7 @@ from d2d_gym.game.parts import features_of, parts_of
 from d2d_gym.game.recordings import DropFingerprints
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.game.state import State
+from d2d_gym.policies.origin import Origin
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import network_of
 from d2d_gym.support.errors import InputError
@@ -40,6 +41,7 @@ class Policy:
         max_batch: how many drops it should be given at a time.
         own: the UEs whose scores are its own, if it plays among opponents.
         fingerprints: the caller's drops that it learned from, if any.
+        origin: how it was made.
         settings: the numbers that were tuned for it, if any.
         note: what a reader of its score should know.
     """
@@ -50,6 +52,7 @@ class Policy:
     max_batch = MAX_BATCH
     own: np.ndarray | None = None
     fingerprints: DropFingerprints | None = None
+    origin = Origin()
     settings: Mapping[str, float] = MappingProxyType({})
     note = ""
     # The setting of each part that it cannot play without, and what to say if that is off.
@@ -105,6 +108,11 @@ class Policy:
         """Note whether it has seen any of the recorded `episodes` that it is about to be scored on."""
         for note in self.fingerprints.among(episodes) if self.fingerprints else ():
             self.add_note(note)
+
+    def note_other_objective(self, scored: str) -> None:
+        """Note if it was trained for another objective than the `scored` one."""
+        if (aim := self.origin.trained_for) not in (None, scored):
+            self.add_note(f"trained for {'the sum of log EE' if aim == 'log_ee' else aim}, not for {scored}")
 
     def note_mixed_rows(self) -> None:
         self.knows = "global"

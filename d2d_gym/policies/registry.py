@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from d2d_gym.game.task import Task
+from d2d_gym.policies.origin import DESIGNED, Origin
 from d2d_gym.support.errors import InputError, import_object, unknown
 from d2d_gym.support.files import PathLike, reading
 
@@ -100,6 +101,8 @@ def look_up(reference: str | os.PathLike[str], task: Task) -> Any:
             policy = (
                 factory(task.config, task.rules) if isinstance(factory, type) else factory(name.lower(), task)
             )
+        if not entry.is_trained:
+            policy.origin = Origin(DESIGNED)
         if os.path.exists(os.path.join(name, "agent.npz")):
             policy.add_note(f"this is the built-in policy; the run of that name is {path_as_policy(name)}")
         return policy

@@ -11,6 +11,7 @@ from d2d_gym.game.game import Game
 from d2d_gym.game.observations import KNOWLEDGE
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.marks import PerAgent
+from d2d_gym.policies.origin import origin_of_team
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError, brief, check_choice
@@ -84,6 +85,7 @@ class Team(Policy):
     def _sum_up(self, members: Collection[Policy]) -> None:
         self.knows = max((policy.knows for policy in members), key=KNOWLEDGE.index, default="nothing")
         self.knows_checked = all(policy.knows_checked for policy in members)
+        self.origin = origin_of_team([policy.origin for policy in members])
 
     @property
     def levels(self) -> list[Any]:

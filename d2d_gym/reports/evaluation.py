@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.game.drops import Drops
-from d2d_gym.game.idle import idle_settings
 from d2d_gym.game.recordings import Recording, record, source_in
-from d2d_gym.game.settings import changed_settings
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.gain_source import Gains
-from d2d_gym.reports.report import KEYS, NUMBERS, Report, ranked, summarise
+from d2d_gym.reports.describing import describe_setup, describe_source, state_origins
+from d2d_gym.reports.merging import Entry, Played
+from d2d_gym.reports.pairing import machine
+from d2d_gym.reports.report import Report
+from d2d_gym.reports.rows import KEYS, NUMBERS, summarise
 from d2d_gym.scoring.checks import check_dynamics, check_same_gains
 from d2d_gym.scoring.coverage import dependence_note
 from d2d_gym.scoring.rollout import DEFAULT_EPISODES, Results, Watcher, play
@@ -71,6 +73,7 @@ def _labels(name: str, seeds: int) -> list[str]:
 
 def score(
     policies: Mapping[str, Sequence[Policy]],
+    given: Mapping[str, Sequence[Any]],
     setup: ScoringSetup,
     drops: Drops,
     recording: Recording | None = None,
@@ -79,7 +82,10 @@ def score(
     rank_by: str = "score",
     metrics: Functions | None = None,
 ) -> Report:
-    """Play each name's loaded seeds, and the reference beside them unless it is one of them."""
+    """Play each name's loaded seeds, and the reference beside them unless it is one of them.
+
+    `given` has what each seed was loaded from.
+    """
     config = setup.config
     rules = setup.rules
     check_dynamics(config, rules)
@@ -114,29 +120,17 @@ def score(
     for each in chain(*by_seed.values()):
         each.compare_with(by_seed[reference][0])
     played = {name: mean_of_seeds(seeds) for name, seeds in by_seed.items()}
-    scores = {
-        name: summarise(setup, as_one(players[name]), played[name], played[reference]) for name in players
-    }
-    ranking = ranked({name: scores[name] for name in policies}, rank_by, metrics or ())
-    episodes = {name: played[name].metrics for name in ranking}
-    described = {
-        "env": str(setup.scenario),
-        "changed": list(changed_settings(setup.scenario, config, rules)),
-        "config": config.to_dict(),
-        "game": rules.to_dict(),
-        "episodes": drops.count,
-        "seed": drops.seed,
-        "gains": recording and recording.name,
-        "rank_by": rank_by,
-        "metrics": list(metrics or ()),
-    } | setup.describe_learners()
-    if idle := idle_settings(setup.scenario, config, rules, recording is not None):
-        described["idle"] = idle
-    if recording is not None:
-        described["gains_read"] = recording.summary(config)
-    kept = {"nash": played[reference]} | {name: played[name] for name in ranking}
-    return Report(
-        {name: scores[name] for name in ranking}, scores[reference], described, episodes, kept, (*policies,)
+
+    def entry(name: str) -> Entry:
+        row = summarise(setup, as_one(players[name]), played[name], played[reference])
+        return Entry(row, played[name], describe_source(given.get(name, ["nash"]), players[name]))
+
+    entries = {name: entry(name) for name in players}
+    described = describe_setup(
+        setup, drops, recording, rank_by, metrics or {}, next(chain(*policies.values()))
+    )
+    return Report._of(
+        Played(described, {name: entries[name] for name in policies}, entries[reference], machine())
     )
 
 
@@ -155,6 +149,8 @@ def evaluate(
     progress: bool = False,
     rank_by: str = "score",
     metrics: Functions | None = None,
+    methods: Mapping[str, str] | None = None,
+    train_steps: Mapping[str, int] | None = None,
     **settings: Any,
 ) -> Report:
     """Score policies on the same drops, beside the EE equilibrium.
@@ -179,7 +175,10 @@ def evaluate(
         progress: show a progress bar.
         rank_by: the key that orders the report. With "sum_ee", qualified policies come first.
         metrics: your own, as functions by name. Each gets one episode's `measure` result, whose arrays have
-            a leading axis of steps, and returns a number. More is taken to be better.
+            a leading axis of steps, and returns a number. More is better, unless it is marked
+            `less_is_better`.
+        methods: "designed", "model-free" or "model-based", by the names of your own policies.
+        train_steps: the UE steps of their training, by name. Runs and SB3 models know their own.
         settings: `config`, `agent`, `opponents`, `objective`, and any other keyword of `gym.make`.
 
     Returns:
@@ -211,9 +210,10 @@ def evaluate(
         loaded = {name: [*map(setup.load, seeds)] for name, seeds in sources.items()}
         if not loaded:
             raise InputError("There is no policy to score; name at least one, such as 'dinkelbach'.")
+        state_origins(loaded, methods, train_steps)
         if setup.dataset is not None and setup.dataset.keywords["gains"]:
             note_input(setup.dataset.keywords["gains"])
         if trace is not None:
             check_output(trace)
-        report = score(loaded, setup, drops, recording, trace, progress, rank_by, metrics)
+        report = score(loaded, sources, setup, drops, recording, trace, progress, rank_by, metrics)
         return replace(report, _inputs=frozenset(inputs))

@@ -11,7 +11,7 @@ import numpy as np
 from d2d_gym.reports.labels import label_of_key, label_of_metric
 from d2d_gym.scoring.intervals import Interval
 from d2d_gym.support.errors import InputError
-from d2d_gym.support.figures import literal, new_figure, save_figure
+from d2d_gym.support.figures import add_notes, literal, new_figure, save_figure
 from d2d_gym.support.files import PathLike
 from d2d_gym.support.units import parse_power_w
 
@@ -114,28 +114,39 @@ def _panels(names: Sequence[str], count: int) -> "Figure":
     return figure
 
 
-def _finished(figure: "Figure", path: PathLike | None) -> "Figure":
-    """Add the first panel's legend above the figure, and write that to any `path`."""
+def _finished(figure: "Figure", path: PathLike | None, notes: Sequence[str]) -> "Figure":
+    """Add the first panel's legend above the figure and the notes under it, and write it to any `path`."""
     handles, names = figure.axes[0].get_legend_handles_labels()
     columns = _legend_columns(names, min(len(figure.axes), _MOST_ACROSS))
     style: Any = {"fontsize": _POINTS, "frameon": False, "columnspacing": 1, "handlelength": 2.6}
     figure.legend(handles, names, loc="outside upper center", ncols=columns, **style)
+    add_notes(figure, notes)
     if path is not None:
         save_figure(figure, path, _PRINT_DPI if len(figure.axes) == 1 else _SCREEN_DPI)
     return figure
 
 
 def plot_lines(
-    key: str, panels: Mapping[str, Lines], path: PathLike | None, objective: str | None = None
+    key: str,
+    panels: Mapping[str, Lines],
+    path: PathLike | None,
+    objective: str | None = None,
+    notes: Sequence[str] = (),
 ) -> "Figure":
     """Draw a panel for each metric, side by side. The `objective` gives the score its unit."""
     figure = _panels(list(next(iter(panels.values()))), len(panels))
     for axes, metric in zip(figure.axes, panels, strict=True):
         _draw_lines(axes, key, label_of_metric(metric, objective), panels[metric])
-    return _finished(figure, path)
+    return _finished(figure, path, notes)
 
 
-def plot_cdfs(values: Mapping[str, np.ndarray], label: str, is_log: bool, path: PathLike | None) -> "Figure":
+def plot_cdfs(
+    values: Mapping[str, np.ndarray],
+    label: str,
+    is_log: bool,
+    path: PathLike | None,
+    notes: Sequence[str] = (),
+) -> "Figure":
     """Draw the empirical distribution of each array. Values off the axis still count in the shares."""
     axes = (figure := _panels(list(values), 1)).axes[0]
     for number, (name, own) in enumerate(values.items()):
@@ -150,4 +161,4 @@ def plot_cdfs(values: Mapping[str, np.ndarray], label: str, is_log: bool, path: 
     axes.set(xscale="log" if is_log else "linear", ylim=(0, 1.01))
     axes.set_xlabel(label, fontsize=_POINTS)
     axes.set_ylabel("CDF", fontsize=_POINTS)
-    return _finished(figure, path)
+    return _finished(figure, path, notes)

@@ -1,15 +1,16 @@
 """Pictures of a report."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from d2d_gym.game.observations import KNOWLEDGE
+from d2d_gym.game.observations import IN_TURN, KNOWLEDGE
+from d2d_gym.policies.origin import METHODS
 from d2d_gym.reports.labels import label_of_key
-from d2d_gym.reports.tables import Scores
+from d2d_gym.reports.tables import Scores, has_no_qos, note_lines
 from d2d_gym.scoring.metrics import Metrics
-from d2d_gym.support.figures import Figures, literal, new_figure
+from d2d_gym.support.figures import Figures, add_notes, literal, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,12 +19,16 @@ TITLES = {
     key: label_of_key(key) for key in ("score", "vs_nash", "d2d_ee", "cellular_ee", "d2d_qos", "cellular_qos")
 }
 _SHOWN_RANGE = 0.5
+_MARKERS = dict(zip(METHODS, "o^D", strict=True))
+_LEVELS = sorted(
+    KNOWLEDGE, key=lambda level: level in IN_TURN.values()
+)  # the usual ones get the first colours
 
 
 def plot_scores(scores: Scores, episodes: Mapping[str, Metrics]) -> Figures:
     labels = [literal(name) + (" (oracle)" if s["knows"] == "oracle" else "") for name, s in scores.items()]
     figure = new_figure(15, 1.3 + 0.35 * len(scores))
-    titles = {key: TITLES[key] for key in TITLES if any(s[key] is not None for s in scores.values())}
+    titles = {key: TITLES[key] for key in TITLES if any(s.get(key) is not None for s in scores.values())}
     panels = figure.subplots(1, len(titles), sharey=True)
     for axes, (metric, title) in zip(panels, titles.items(), strict=True):
         for row, score in enumerate(scores.values()):
@@ -36,11 +41,17 @@ def plot_scores(scores: Scores, episodes: Mapping[str, Metrics]) -> Figures:
         axes.grid(alpha=0.3)
     panels[0].set_yticks(range(len(labels)), labels)
     panels[0].set_ylim(len(labels) - 0.5, -0.5)
-    figure.supxlabel("Means with 95% intervals. Grey: not qualified.", fontsize=9)
+    badge = "" if all(map(has_no_qos, scores.values())) else " Grey: not qualified."
+    figure.suptitle(f"Means with 95% intervals.{badge}", fontsize=9)
+    add_notes(figure, note_lines(scores))
+    if not episodes:
+        return Figures([figure])
 
     comparison = figure
-    figure = new_figure(14, 4)
-    classes = [metric for metric in ("score", "d2d_ee", "cellular_ee") if metric in titles]
+    classes = [
+        key for key in ("score", "d2d_ee", "cellular_ee") if all(key in own for own in episodes.values())
+    ]
+    figure = new_figure(4 * len(classes) + 2, 4)
     panels = figure.subplots(1, len(classes), sharey=True, squeeze=False)[0]
     levels = np.linspace(0, 1, 501)
     for axes, metric in zip(panels, classes, strict=True):
@@ -56,20 +67,22 @@ def plot_scores(scores: Scores, episodes: Mapping[str, Metrics]) -> Figures:
     return Figures([comparison, figure])
 
 
-def plot_ranking(scores: Scores, agents: Collection[str], key: str) -> "Figure":
+def plot_ranking(scores: Scores, key: str) -> "Figure":
     """Draw each policy's `key` with its interval. Those far below the best are left out, to leave room."""
     best = max(score[key] for score in scores.values())
     near = {name: s for name, s in scores.items() if s[key] >= best - _SHOWN_RANGE * abs(best)}
     axes = (figure := new_figure(7, 1.3 + 0.22 * len(near))).subplots()
-    for row, (name, score) in enumerate(near.items()):
-        colour = f"C{KNOWLEDGE.index(score['knows'])}"
+    for row, score in enumerate(near.values()):
+        colour = f"C{_LEVELS.index(score['knows'])}"
         axes.plot(score[f"{key}_ci"] or [], [row] * len(score[f"{key}_ci"] or []), color=colour, lw=1)
-        axes.plot(score[key], row, "D" if name in agents else "o", color=colour, markersize=5)
-    for index, knows in enumerate(KNOWLEDGE):
-        axes.plot([], [], "s", color=f"C{index}", label=knows)
+        axes.plot(score[key], row, _MARKERS.get(score["method"], "x"), color=colour, markersize=5)
+    for knows in sorted({score["knows"] for score in near.values()}, key=KNOWLEDGE.index):
+        axes.plot([], [], color=f"C{_LEVELS.index(knows)}", lw=4, label=knows)
+    for method in (method for method in _MARKERS if any(s["method"] == method for s in near.values())):
+        axes.plot([], [], _MARKERS[method], color="0.3", label=method)
     axes.set_yticks(range(len(near)), map(literal, near), fontsize=8)
     axes.set(xlabel=f"{key.replace('_', ' ')}, with its 95% interval", ylim=(len(near) - 0.5, -0.5))
-    axes.set_title("Diamonds: agents. Below half of the best: not shown.", fontsize=8)
+    axes.set_title("Below half of the best: not shown.", fontsize=8)
     axes.grid(alpha=0.3)
-    figure.legend(loc="outside lower center", ncols=len(KNOWLEDGE), fontsize=8, frameon=False)
+    figure.legend(loc="outside lower center", ncols=4, fontsize=8, frameon=False)
     return figure

@@ -1,5 +1,6 @@
 """`sweep`: `evaluate` at each point of a grid of settings."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -11,7 +12,8 @@ from d2d_gym.reports.grid import in_words, lines_through, points_of
 from d2d_gym.reports.labels import checked_keys, label_of_key
 from d2d_gym.reports.latex import latex_cell, latex_table
 from d2d_gym.reports.line_plots import plot_lines
-from d2d_gym.reports.report import Report, Score, csv_rows
+from d2d_gym.reports.report import Report, csv_rows
+from d2d_gym.reports.rows import Score
 from d2d_gym.reports.tables import estimate, note_lines
 from d2d_gym.scoring.setup import named, scoring_setup, seeds_of
 from d2d_gym.support import markup
@@ -23,6 +25,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _OF_THE_CELL = (*SETTINGS, "scenario", "config", "agent", "opponents")
+
+
+def _point_in_words(point: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key}={in_words(value)}" for key, value in point.items())
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,9 +59,25 @@ class Sweep:
         ]
         return [[*map(label_of_key, self.points[0]), *self._names], *rows]
 
+    def _notes(self, wanted: bool) -> list[str]:
+        """Return each policy's notes, with the points at which they hold unless that is all."""
+        points_by_note = defaultdict[tuple[str, str], list[str]](list)
+        for name, point, row in self._rows:
+            for note in filter(None, row["note"].split("; ")):
+                points_by_note[name, note].append(_point_in_words(point))
+        lines = [
+            f"{name} has other weights at some points than at others."
+            for name in self._names
+            if len({str(each._paired().entries[name].source["weights_sha256"]) for each in self.reports}) > 1
+        ]
+        for (name, note), points in points_by_note.items():
+            where = "" if len(points) == len(self.points) else f" at {'; '.join(points)}"
+            lines.append(f"{name}{where}: {note}.")
+        return lines if wanted else []
+
     def __repr__(self) -> str:
         notes = [
-            f"At {', '.join(f'{key}={in_words(value)}' for key, value in point.items())}: {line}"
+            f"At {_point_in_words(point)}: {line}"
             for point, report in zip(self.points, self.reports, strict=True)
             for line in (*report.setup.get("idle", ()), *note_lines(report.policies))
         ]
@@ -63,21 +85,25 @@ class Sweep:
         title = f"{self.reports[0].setup['env']}: scores, with 95% intervals."
         return "\n\n".join([title, table, "\n".join(map(markup.printable, notes))]).rstrip()
 
-    def plot(self, metric: str = "score", path: PathLike | None = None, x: str | None = None) -> "Figure":
+    def plot(
+        self, metric: str = "score", path: PathLike | None = None, x: str | None = None, notes: bool = True
+    ) -> "Figure":
         """Draw a metric with its intervals, with a line per policy, and return the figure.
 
         Args:
             metric: any key of the scores that is a number.
             path: a file to write it to, such as a .pdf, .svg or .png.
             x: the grid's key on the horizontal axis; by default its first. Any other key splits the lines.
+            notes: print the policies' notes under it. Leave them out if your caption has them.
         """
         numbers = ({key: v for key, v in row.items() if isinstance(v, float)} for _, _, row in self._rows)
         (metric,) = checked_keys([metric], numbers)
         key = check_choice("key of the grid", x or next(iter(self.points[0])), self.points[0])
         rows = ((name, point, row.get(metric), row.get(f"{metric}_ci")) for name, point, row in self._rows)
         objective, *others = {report.setup["game"]["objective"] for report in self.reports}
+        panels = {metric: lines_through(key, rows)}
         with self._guarded():
-            return plot_lines(key, {metric: lines_through(key, rows)}, path, None if others else objective)
+            return plot_lines(key, panels, path, None if others else objective, self._notes(notes))
 
     def to_csv(self, path: PathLike) -> None:
         """Write a row for each point and policy: the point's settings, and then the row of its report."""
@@ -89,12 +115,14 @@ class Sweep:
         with self._guarded():
             write_csv(path, rows)
 
-    def to_latex(self, path: PathLike | None = None, metric: str = "score") -> str:
-        """Return a LaTeX `tabular` of a metric, with a row per point and a column per policy."""
+    def to_latex(self, path: PathLike | None = None, metric: str = "score", notes: bool = True) -> str:
+        """Return a LaTeX `tabular` of a metric: a row per point, a column per policy, and any `notes`."""
         (metric,) = checked_keys([metric], (row for _, _, row in self._rows))
         comment = f"{label_of_key(metric)} on {self.reports[0].setup['env']}."
         with self._guarded():
-            return latex_table(self._table(lambda row: latex_cell(row, metric)), comment, path)
+            return latex_table(
+                self._table(lambda row: latex_cell(row, metric)), comment, path, self._notes(notes)
+            )
 
 
 def sweep(

@@ -37,26 +37,35 @@ def _duration(seconds: float | None) -> str:
     return f"{seconds * 1e3:.1f} ms" if seconds >= 1e-3 else f"{seconds * 1e6:.1f} us"
 
 
+def has_no_qos(score: Mapping[str, Any]) -> bool:
+    """Whether the row's cell has no QoS to meet, so that `qualified` says nothing."""
+    return score.get("has_qos") is False
+
+
+def _badge(score: Mapping[str, Any]) -> str:
+    if has_no_qos(score):
+        return "-"
+    return ("yes" if score["qualified"] else "no") + (" (close)" if score.get("too_close_to_call") else "")
+
+
 COLUMNS: dict[str, Callable[[Mapping[str, Any]], str]] = {
     "score [95%]": lambda s: estimate(s["score"], s["score_ci"]),
     "own score [95%]": lambda s: estimate(s.get("own_score"), s.get("own_score_ci")),
     "score / Nash": lambda s: with_interval(s["score_vs_nash"], None),
-    "missed": lambda s: percent(s["missed"]),
+    "missed": lambda s: "-" if has_no_qos(s) else percent(s["missed"]),
     "starved": lambda s: percent(s["starved"]),
     "network EE": lambda s: number(s["network_ee"]),
     "worst EE": lambda s: number(s["worst_ee"]),
     "worst rate": lambda s: number(s["worst_rate"]),
-    "knows": lambda s: s["knows"] if s["knows_checked"] else f"{s['knows']} (not checked)",
-    "qualified": lambda s: (
-        ("yes" if s["qualified"] else "no") + (" (close)" if s["too_close_to_call"] else "")
-    ),
+    "knows": lambda s: s["knows"] if s.get("knows_checked", True) else f"{s['knows']} (not checked)",
+    "qualified": _badge,
     "vs Nash [95%]": lambda s: with_interval(s["vs_nash"], s["vs_nash_ci"]),
     "sum EE / Nash": lambda s: with_interval(s["vs_nash"], None),
     "sum EE": lambda s: number(s["sum_ee"]),
     "D2D EE": lambda s: number(s["d2d_ee"]),
     "cell. EE": lambda s: number(s["cellular_ee"]),
-    "D2D QoS": lambda s: percent(s["d2d_qos"]),
-    "cell. QoS": lambda s: percent(s["cellular_qos"]),
+    "D2D QoS": lambda s: "-" if has_no_qos(s) else percent(s["d2d_qos"]),
+    "cell. QoS": lambda s: "-" if has_no_qos(s) else percent(s["cellular_qos"]),
     "fair": lambda s: f"{s['fair_vs_nash']:.3f}",
     "worse off": lambda s: percent(s["worse_off"]),
     "reward": lambda s: f"{s['reward']:.3f}",
@@ -82,8 +91,17 @@ _OPTIONAL: dict[str, tuple[str, Callable[[float | None], str]]] = {
 }
 
 
+def _has_column(scores: Scores, title: str) -> bool:
+    """Whether the rows have a column's keys. Those that an earlier release stored lack some."""
+    try:
+        return all(COLUMNS[title](score) for score in scores.values())
+    except KeyError:
+        return False
+
+
 def score_table(scores: Scores, columns: Sequence[str], optional: bool = False) -> Table:
     """Return a header and one row per policy. `optional` adds the columns that only some cells have."""
+    columns = [title for title in columns if _has_column(scores, title)]
     keys = {key for score in scores.values() for key in score} if optional else ()
     extra = {title: cell for title, cell in _OPTIONAL.items() if cell[0] in keys}
     rows = [[name, *(COLUMNS[title](score) for title in columns)] for name, score in scores.items()]
@@ -138,11 +156,13 @@ def _caveats(scores: Scores) -> list[str]:
         if seeds := score.get("seed_scores"):
             each = ", ".join(map(number, seeds))
             notes.append(f"{name} is the mean of {len(seeds)} seeds ({each}). Its intervals cover them too.")
-    if any(score["too_close_to_call"] for score in rows):
+    if any(score.get("too_close_to_call") for score in rows):
         notes.append("(close): too close to call, as other drops might give the other verdict.")
-    if not all(score["knows_checked"] for score in rows):
+    if not all(score.get("knows_checked", True) for score in rows):
         notes.append("(not checked): your code sees several UEs' rows, and is trusted not to pool them.")
-    if doubtful := dict.fromkeys(key for score in rows for key in score["doubtful_intervals"].split()):
+    if doubtful := dict.fromkeys(
+        key for score in rows for key in score.get("doubtful_intervals", "").split()
+    ):
         some = ", ".join(doubtful) if len(doubtful) <= 6 else f"{len(doubtful)} keys (see doubtful_intervals)"
         notes.append(
             f"Episodes are too few for their skew, so the intervals of {some} may cover less than 90%."
@@ -156,28 +176,33 @@ def title_of(setup: Mapping[str, Any]) -> str:
     return f"{setup['env']}{changed}, {setup['episodes']:,} episodes {source}."
 
 
-def _score_page(
-    scores: Scores, nash: Mapping[str, Any], setup: Mapping[str, Any]
-) -> tuple[str, list[Table], list[str]]:
-    """Return a title, tables that each fit a terminal, and the notes that belong to them."""
+def _definitions(nash: Mapping[str, Any], game: Mapping[str, Any]) -> list[str]:
+    """Return what the score and the badge mean in this game."""
     bars = [
         f"{role} {nash[key]:.1%}"
         for role, key in (("D2D", "d2d_qos"), ("cellular", "cellular_qos"))
         if nash[key] is not None
     ]
-    utility = _UTILITIES[setup["game"]["objective"]]
-    price = setup["game"]["miss_price"]
-    if setup["game"]["average"] == "episode":
-        judged = utility
+    badge = f"Qualified: QoS at most one point below that of nash ({', '.join(bars) or 'none'})."
+    if has_no_qos(nash):
+        badge = "This cell has no QoS to meet. Starved: the share of UEs with next to no rate in an episode."
+    if "score" not in nash:  # a file of release 0.2.0 or earlier
+        return [badge]
+    utility = _UTILITIES[game["objective"]]
+    if game.get("average") == "episode":
         covered = "A UE's rate, EE and QoS are those of its means over the episode."
     else:
-        judged = f"mean {utility}"
+        utility = f"mean {utility}"
         covered = "Without traffic, the last two tables cover only the second half of each episode."
-    notes = [
-        f"Score: the sum over UEs of their {judged}, or of -{price:g} (1 + shortfall) without QoS.",
-        covered,
-        f"Qualified: QoS at most one point below that of nash ({', '.join(bars) or 'none'}).",
-    ]
+    price = f"-{game['miss_price']:g} (1 + shortfall)"
+    return [f"Score: the sum over UEs of their {utility}, or of {price} without QoS.", covered, badge]
+
+
+def _score_page(
+    scores: Scores, nash: Mapping[str, Any], setup: Mapping[str, Any]
+) -> tuple[str, list[Table], list[str]]:
+    """Return a title, tables that each fit a terminal, and the notes that belong to them."""
+    notes = _definitions(nash, setup["game"])
     if "interference_met" in nash:
         notes.append("The interference threshold must also be met in 99% of steps.")
     if "agents" in setup:
@@ -185,17 +210,25 @@ def _score_page(
     if "gains_read" in setup:
         notes.insert(0, gains_in_words(setup["gains"], setup["gains_read"]))
     notes += setup.get("idle", []) + _caveats(scores) + note_lines({"nash": nash, **scores})
+    if "fingerprint" not in setup:
+        notes.append("An earlier release stored this report without its episodes, so it cannot be paired.")
     title = f"{title_of(setup)} EE is in bit/Hz/J."
+    own = setup.get("metrics", ())
     own_score = ["own score [95%]"] if any("own_score" in score for score in scores.values()) else []
-    columns = [title for title in _SCORE_COLUMNS if title != "starved" or title not in setup["metrics"]]
+    columns = [title for title in _SCORE_COLUMNS if title != "starved" or title not in own]
     tables = [score_table(scores, [*own_score, *columns]), score_table(scores, _EE_COLUMNS)]
     tables.append(score_table(scores, _OTHER_COLUMNS, optional=True))
-    if own := setup["metrics"]:
-        rows = ([name, *(estimate(s[key], s[f"{key}_ci"]) for key in own)] for name, s in scores.items())
+    if own:
+        rows = ([name, *(_own_metric(score, key) for key in own)] for name, score in scores.items())
         tables.insert(1, [["policy", *(f"{key} [95%]" for key in own)], *rows])
-    if setup["rank_by"] != "score":
+    if setup.get("rank_by", "score") != "score":
         title += f" Ranked by {setup['rank_by']}."
-    return title, tables, notes
+    return title, [table for table in tables if len(table[0]) > 1], notes
+
+
+def _own_metric(score: Mapping[str, Any], key: str) -> str:
+    """Return a user's metric. In a merged report, not every row need have it."""
+    return estimate(score[key], score[f"{key}_ci"]) if f"{key}_ci" in score else "-"
 
 
 def score_text(scores: Scores, nash: Mapping[str, Any], setup: Mapping[str, Any]) -> str:

@@ -78,6 +78,18 @@ def paired_share_ratio(shares: np.ndarray, reference: np.ndarray) -> tuple[float
     return ratio, (max(min(float(low), usual[0]), 0.0), max(float(high), usual[1]))
 
 
+def share_difference(shares: np.ndarray, reference: np.ndarray) -> Interval:
+    """Return an interval for the mean difference of values in [0, 1] over the same drops.
+
+    It spans Student's and Gaffke's, which allows for episodes too rare to be seen.
+    """
+    usual = mean_interval(shares - reference)
+    bounds = share_interval((shares - reference + 1) / 2)
+    if usual is None or bounds is None:
+        return None
+    return max(min(2 * bounds[0] - 1, usual[0]), -1.0), min(max(2 * bounds[1] - 1, usual[1]), 1.0)
+
+
 def geometric_mean(values: np.ndarray) -> tuple[float, Interval]:
     logs = mean_interval(np.log(values))
     return float(np.exp(np.log(values).mean())), logs and (float(np.exp(logs[0])), float(np.exp(logs[1])))

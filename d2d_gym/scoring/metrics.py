@@ -46,6 +46,7 @@ class Measured:
         ue_ee: each UE's settled EE, or NaN if it was absent. It is in pieces of shape (some episodes, U).
         per_ue: each UE's results over whole episodes, in the same pieces.
         users: the names of the metrics that are a user's own.
+        has_qos: whether any UE had a minimum rate or a deadline to meet.
     """
 
     metrics: Metrics = field(default_factory=dict)
@@ -54,6 +55,7 @@ class Measured:
     ue_ee: list[np.ndarray] = field(default_factory=list)
     per_ue: list[UeResults] = field(default_factory=list)
     users: frozenset[str] = frozenset()
+    has_qos: bool = False
 
     def is_share(self, name: str) -> bool:
         return name in SHARES and name not in self.users
@@ -128,6 +130,7 @@ class Accumulator:
         self._whole = _Sums(shape)
         self._settled = _Sums(shape)
         self._of_parts = [part.totals() for part in game.state.parts]
+        self._has_min_rates = False
         self._last_regret: tuple[Any, ...] = None, None, None, None  # a solver repeats its move
 
     def add(self, step: int, before: State, info: Info) -> None:
@@ -138,6 +141,7 @@ class Accumulator:
         self._powers_w += after.powers_w
         for totals in self._of_parts:
             totals.add(before.terms, info)
+        self._has_min_rates = self._has_min_rates or bool(before.terms.min_rate.any())
         is_present = before.terms.weight > 0 if game.terms_vary else None
         found = {name: info[name] for name in ("ee", "rate", "qos_met")}
         found["score"] = ue_rewards(self._settings, before.terms, info["rate"], info["ee"])
@@ -251,4 +255,5 @@ class Accumulator:
                 measured.weights[name] = counts
             if totals.delays is not None:
                 measured.delays = totals.delays
+        measured.has_qos = self._has_min_rates or measured.delays is not None
         return measured

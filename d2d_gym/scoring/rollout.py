@@ -107,6 +107,7 @@ class Results(Measured):
                     kept[name] = np.empty(count)
                 kept[name][episodes] = values
         self.users = found.users
+        self.has_qos |= found.has_qos
         self.ue_ee += found.ue_ee
         self.per_ue += found.per_ue
         self.delays = found.delays if self.delays is None else self.delays + found.delays

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from d2d_gym.game.observations import KNOWLEDGE
+from d2d_gym.policies.origin import origin_of_seeds
 from d2d_gym.policies.policy import Policy
 from d2d_gym.scoring.metrics import FAIR_VS_NASH
 from d2d_gym.scoring.rollout import Results
@@ -14,7 +15,7 @@ def mean_of_seeds(seeds: list[Results]) -> Results:
     """Return each episode's mean over the seeds. A mean over packets pools the packets."""
     if len(seeds) == 1:
         return seeds[0]
-    pooled = Results(seeds=seeds, users=seeds[0].users)
+    pooled = Results(seeds=seeds, users=seeds[0].users, has_qos=seeds[0].has_qos)
     for name in (name for name in seeds[0].metrics if all(name in seed.metrics for seed in seeds)):
         values = np.array([seed.metrics[name] for seed in seeds])
         if name in seeds[0].weights:
@@ -37,6 +38,7 @@ def as_one(seeds: Sequence[Policy]) -> Policy:
     one = Policy(seeds[0].config, seeds[0].rules)
     one.knows = max((seed.knows for seed in seeds), key=KNOWLEDGE.index)
     one.knows_checked = all(seed.knows_checked for seed in seeds)
+    one.origin = origin_of_seeds([seed.origin for seed in seeds])
     if all(seed.settings == seeds[0].settings for seed in seeds):
         one.settings = seeds[0].settings
     for note in (note for seed in seeds for note in seed.note.split("; ")):

@@ -34,6 +34,30 @@ class Episode(Measurement):
 Functions = Mapping[str, Callable[[Episode], Any]]
 
 
+@dataclass(frozen=True)
+class LessIsBetter:
+    """A user's metric that ranks least first."""
+
+    function: Callable[[Episode], Any]
+
+    def __call__(self, episode: Episode) -> Any:
+        return self.function(episode)
+
+
+def less_is_better(function: Callable[[Episode], Any]) -> LessIsBetter:
+    """Mark a metric of `evaluate` as one that ranks least first.
+
+    Example:
+        >>> spent = d2d_gym.less_is_better(lambda result: result.consumed_power_w.mean())
+        >>> report = d2d_gym.evaluate(["se", "dinkelbach"], episodes=5, metrics={"w": spent}, rank_by="w")
+        >>> list(report.policies)
+        ['dinkelbach', 'se']
+    """
+    if not callable(function):
+        raise InputError(f"less_is_better got {brief(function)}; give a function of one episode.")
+    return LessIsBetter(function)
+
+
 def check_metrics(metrics: Any, taken: Collection[str]) -> Functions:
     """Return `metrics` as a dict of functions, none of which has a `taken` name."""
     if not isinstance(metrics, Mapping | None):

@@ -78,7 +78,7 @@ def _read_member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
         return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def _checksum(text: str, arrays: Mapping[str, np.ndarray]) -> str:
+def checksum(text: str, arrays: Mapping[str, np.ndarray]) -> str:
     digest = hashlib.sha256(text.encode())
     for name, array in sorted(arrays.items()):
         digest.update(f"{name}{array.dtype.str}{array.shape}".encode() + array.tobytes())
@@ -88,7 +88,7 @@ def _checksum(text: str, arrays: Mapping[str, np.ndarray]) -> str:
 def write_checksummed(path: PathLike, meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
     """Write arrays, JSON and their checksum as one `.npz`, so that they are replaced together."""
     text = json.dumps(meta)
-    members: dict[str, Any] = {"json": np.bytes_(text), "sha256": np.bytes_(_checksum(text, arrays))}
+    members: dict[str, Any] = {"json": np.bytes_(text), "sha256": np.bytes_(checksum(text, arrays))}
     members.update(arrays)
     with atomic_write(path) as file:
         np.savez(file, **members)
@@ -98,11 +98,11 @@ def read_checksummed(path: PathLike, kind: str, newest: int) -> tuple[dict[str, 
     """Return the JSON and arrays that `write_checksummed` wrote, after checking kind, format and checksum."""
     with reading(path), parsing(f"a d2d-gym {kind}"), zipfile.ZipFile(path) as archive:
         arrays = {name.removesuffix(".npy"): _read_member(archive, name) for name in archive.namelist()}
-        text, checksum = (arrays.pop(name).item().decode() for name in ("json", "sha256"))
+        text, stored = (arrays.pop(name).item().decode() for name in ("json", "sha256"))
         meta = json.loads(text)
         if meta["kind"] != kind:
             raise InputError(f"this is a d2d-gym {meta['kind']} file; give the {kind} file instead.")
         check_format(meta["format"], newest)
-        if checksum != _checksum(text, arrays):
+        if stored != checksum(text, arrays):
             raise InputError("the file was altered: its checksum does not match. Restore it.")
     return meta, arrays

@@ -2,19 +2,31 @@
 
 import html
 import re
+import textwrap
 from collections.abc import Sequence
 
 from rich.cells import cell_len
 
 Table = Sequence[Sequence[str]]
+_LEAST_NOTE_WIDTH = 60
 
 
 class Math(str):
     """A cell of our own that LaTeX sets as mathematics."""
 
 
+class Code(str):
+    """A cell that Markdown sets as code."""
+
+
 def printable(text: str) -> str:
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def wrapped(notes: Sequence[str], width: int) -> list[str]:
+    """Return notes as lines. A note's later lines are indented, and no id is cut at its hyphen."""
+    wrapper = textwrap.TextWrapper(width, subsequent_indent="  ", break_on_hyphens=False)
+    return [line for note in notes for line in wrapper.wrap(printable(note))]
 
 
 def plain(table: Table, left: int = 1) -> str:
@@ -33,12 +45,25 @@ def markdown_text(text: str) -> str:
     return re.sub(r"([\\|*`<>$~&]|\](?=\()|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", printable(text))
 
 
+def markdown_code(text: str) -> str:
+    """Return text as code, between more backticks than it holds in a row."""
+    fence = "`" * (1 + max(map(len, re.findall("`+", text)), default=0))
+    pad = " " if "`" in text else ""
+    return f"{fence}{pad}{printable(text)}{pad}{fence}"
+
+
+def _markdown_cell(cell: str) -> str:
+    # Parsers disagree on a bar within code, if a backslash stands before it.
+    return markdown_code(cell) if isinstance(cell, Code) and "|" not in cell else markdown_text(cell)
+
+
 def markdown(table: Table) -> str:
-    lines = ["| " + " | ".join(map(markdown_text, row)) + " |" for row in table]
+    lines = ["| " + " | ".join(map(_markdown_cell, row)) + " |" for row in table]
     return "\n".join([lines[0], "|" + "---|" * len(table[0]), *lines[1:]])
 
 
-def latex(table: Table) -> str:
+def latex(table: Table, notes: Sequence[str] = ()) -> str:
+    """Return a `tabular`. Any `notes` stand under its last rule, in small type."""
     words = ("backslash", "asciitilde", "asciicircum", "less", "greater", "bar")
     special = {ord(char): f"\\text{word}{{}}" for char, word in zip("\\~^<>|", words, strict=True)}
     special |= {ord(char): f"\\{char}" for char in "&%$#_{}"}
@@ -53,7 +78,12 @@ def latex(table: Table) -> str:
         "r" if any(isinstance(cell, Math) for cell in column) else "l" for column in zip(*table, strict=True)
     )
     head = rf"\begin{{tabular}}{{{''.join(sides)}}}"
-    return "\n".join([head, r"\hline", rows[0], r"\hline", *rows[1:], r"\hline", r"\end{tabular}"])
+    width = max(_LEAST_NOTE_WIDTH, len(" ".join(table[0])))
+    under = [
+        rf"\multicolumn{{{len(table[0])}}}{{l}}{{\footnotesize {set_cell(line)}}} \\"
+        for line in wrapped(notes, width)
+    ]
+    return "\n".join([head, r"\hline", rows[0], r"\hline", *rows[1:], r"\hline", *under, r"\end{tabular}"])
 
 
 def html_table(table: Table) -> str:

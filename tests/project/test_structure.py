@@ -21,6 +21,7 @@ LAYERS = [
     "scoring",
     "tuning",
     "reports",
+    "leaderboard",
     "paper",
     "agents",
     "cli",

@@ -6,7 +6,7 @@ from helpers import IDS, TRAFFIC, python, rows_of
 
 import d2d_gym
 from d2d_gym import CellConfig, InputError, evaluate, sweep
-from d2d_gym.reports.report import ratio_of
+from d2d_gym.reports.comparison import ratio_of
 from d2d_gym.scoring.rollout import Results
 from d2d_gym.scoring.seeds import mean_of_seeds
 
@@ -52,7 +52,7 @@ def test_a_row_of_seeds_covers_the_true_mean_and_ratio(seeds, drops, spread):
         row = mean_of_seeds(
             [Results({"sum_ee": own}) for own in skill * luck + rng.normal(0, 0.05, (seeds, drops))]
         )
-        intervals = row.interval("sum_ee"), ratio_of(row, Results({"sum_ee": luck}), "sum_ee").ci
+        intervals = row.interval("sum_ee"), ratio_of(row, Results({"sum_ee": luck}), "sum_ee")[1]
         covered.append([low <= 1 <= high for low, high in intervals])
     assert np.mean(covered, axis=0).min() >= 0.9
 

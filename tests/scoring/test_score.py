@@ -9,7 +9,7 @@ from helpers import IDS, LATER_IDS, SOLO, TRAFFIC, paper_model
 
 import d2d_gym
 from d2d_gym import CellConfig, InputError, evaluate, make_policy, own_loop, per_agent, per_ue, sample_gains
-from d2d_gym.reports.report import KEYS
+from d2d_gym.reports.rows import KEYS
 
 FULL_BUFFER = [env for env in IDS + LATER_IDS if env != TRAFFIC]
 # The utility, the price of a miss and the scale of the reward.
@@ -220,8 +220,8 @@ def test_a_bad_metric_is_refused(metrics, message):
 @pytest.mark.parametrize("env_id", [SOLO, IDS[3], TRAFFIC])
 def test_no_key_of_a_report_is_free_for_a_users_metric(env_id):
     row = evaluate("se", env_id, episodes=2, max_interference_w=1e-6).policies["se"]
-    # A program of an earlier release may have a metric named "starved", which then takes its place.
-    assert {key.removesuffix("_ci") for key in row} - KEYS == {"starved"}
+    # A program of an earlier release may have a metric with one of these names, which then takes its place.
+    assert {key.removesuffix("_ci") for key in row} - KEYS == {"starved", "has_qos", "method"}
 
 
 @pytest.mark.slow

@@ -1,0 +1,1 @@
+"""The leaderboard and the suite: many results, set side by side."""

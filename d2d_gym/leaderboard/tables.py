@@ -1,0 +1,92 @@
+"""The leaderboard's tables: for each, an id, an objective and a number of episodes."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO
+from d2d_gym.game.parts import parts_of
+from d2d_gym.game.rules import settings_for
+from d2d_gym.game.settings import find_id
+from d2d_gym.policies.registry import POLICIES
+from d2d_gym.radio.network import network_of
+from d2d_gym.radio.propagation import Propagation
+from d2d_gym.reports.pairing import differing
+from d2d_gym.scoring.rollout import DEFAULT_EPISODES
+from d2d_gym.scoring.setup import ScoringSetup, scoring_setup
+
+CEILING = "optimum-score"
+ENVS = (*SCENARIOS, SOLO)
+
+
+@dataclass(frozen=True)
+class Table:
+    """An id under an objective. "" stands for the id's own."""
+
+    env: str
+    objective: str = ""
+
+    @property
+    def settings(self) -> dict[str, str]:
+        return settings_for(self.objective) if self.objective else {}
+
+    @cached_property
+    def setup(self) -> ScoringSetup:
+        return scoring_setup(self.env, [], self.settings)
+
+    @property
+    def id(self) -> str:
+        """The id as we spell it, without its module."""
+        found = find_id(self.env)
+        return SOLO if found.solo is not None and found == DEFAULT else str(found)
+
+    @property
+    def _names(self) -> list[str]:
+        objective = self.setup.rules.objective
+        return [self.id] if objective == find_id(self.env).rules.objective else [self.id, objective]
+
+    @property
+    def title(self) -> str:
+        return ", ".join(self._names)
+
+    @property
+    def folder(self) -> str:
+        """The name of the folder with its result files."""
+        return "-".join(self._names)
+
+    @property
+    def has_ceiling(self) -> bool:
+        """Whether the best score found for each step bounds an episode's. With any part, it does not."""
+        return not parts_of(self.setup.config, self.setup.rules)
+
+    @property
+    def named_policies(self) -> list[str]:
+        """The names that may play here. A lone UE cannot play a central rule."""
+        central = ("global", "oracle") if self.setup.learners else ()
+        return [name for name, entry in POLICIES.items() if entry.knows not in central]
+
+    def affordable(self, episodes: int) -> int:
+        """Return so many episodes, or fewer where the optima have many gains to solve for in each."""
+        config = self.setup.config
+        rules = self.setup.rules
+        steps = rules.episode_length if Propagation(config, network_of(config)).moves else 1
+        has_optima = all(part.is_optional for part in parts_of(config, rules))
+        gains = math.prod(config.gains_shape) * (steps if has_optima else 1)
+        return max(2, episodes // (25 if gains > 100_000 else 10 if gains > 5000 else 1))
+
+    @property
+    def published_episodes(self) -> int:
+        """The episodes of its result files. Without a ceiling, those hold no optimum."""
+        return self.affordable(DEFAULT_EPISODES) if self.has_ceiling else DEFAULT_EPISODES
+
+    @staticmethod
+    def is_alias(name: str, scores: np.ndarray, earlier: Iterable[np.ndarray]) -> bool:
+        """Whether a named policy scores as an earlier one does in every episode, and so needs no row."""
+        return name not in ("nash", CEILING) and any(not differing(other, scores).any() for other in earlier)
+
+
+TABLES = [Table(env) for env in ENVS]
+TABLES += [Table(DEFAULT, "fair"), Table("D2DUnderlayCrowded-v0", "fair"), Table("D2DAdHoc-v0", "sum_rate")]

@@ -1,0 +1,94 @@
+"""Two policies side by side, paired drop by drop."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from d2d_gym.scoring.intervals import (
+    Interval,
+    geometric_mean,
+    mean_interval,
+    paired_ratio,
+    paired_share_ratio,
+    share_difference,
+    with_seeds,
+)
+from d2d_gym.scoring.metrics import FAIR_VS_NASH
+from d2d_gym.scoring.rollout import Results
+
+Estimate = tuple[float | None, Interval]
+
+
+class _Ratio(NamedTuple):
+    ratio: float | None
+    ci: Interval
+
+
+class Comparison(_Ratio):
+    """One policy's `metric` against another's, with paired 95% intervals. It unpacks as `ratio, ci`.
+
+    Attributes:
+        ratio, ci: the first over the second. Both are None for a divisor of 0, or a score below that.
+        difference, difference_ci: the first less the second.
+    """
+
+    metric = ""
+    difference: float | None = None
+    difference_ci: Interval = None
+
+    def __repr__(self) -> str:
+        names = "metric", "ratio", "ci", "difference", "difference_ci"
+        return f"Comparison({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
+
+
+def _ratio_over_drops(first: Results, second: Results, metric: str) -> Estimate:
+    if metric == FAIR_VS_NASH:
+        return geometric_mean(first.metrics[metric] / second.metrics[metric])
+    # Over a negative score, the better policy would have the lower ratio.
+    if metric in ("score", "own_score") and second.mean(metric) <= 0:
+        return None, None
+    paired = paired_share_ratio if first.is_share(metric) else paired_ratio
+    return paired(first.samples(metric), second.samples(metric))
+
+
+def _linear(results: Results, metric: str) -> np.ndarray:
+    """Return values with the mean and spread of a metric's estimate; of a geometric mean, to first order."""
+    if metric != FAIR_VS_NASH:
+        return results.samples(metric)
+    mean = results.mean(metric)
+    return mean * (1 + np.log(results.metrics[metric] / mean))
+
+
+def _difference_over_drops(first: Results, second: Results, metric: str) -> Estimate:
+    a = _linear(first, metric)
+    b = _linear(second, metric)
+    interval = share_difference(a, b) if first.is_share(metric) else mean_interval(a - b)
+    return first.mean(metric) - second.mean(metric), interval
+
+
+def _with_both_sides_seeds(
+    over_drops: Callable[[Results, Results, str], Estimate], first: Results, second: Results, metric: str
+) -> Estimate:
+    def estimate(a: Results, b: Results) -> Estimate:
+        return over_drops(a, b, metric) if a.has(metric) and b.has(metric) else (None, None)
+
+    value, interval = estimate(first, second)
+    if value is not None and first is not second:
+        interval = with_seeds(interval, value, [estimate(seed, second)[0] for seed in first.seeds])
+        interval = with_seeds(interval, value, [estimate(first, seed)[0] for seed in second.seeds])
+    return value, interval
+
+
+def ratio_of(first: Results, second: Results, metric: str) -> Estimate:
+    """Return the ratio of two means. Its interval covers the drops, and the seeds of either side."""
+    return _with_both_sides_seeds(_ratio_over_drops, first, second, metric)
+
+
+def compare(first: Results, second: Results, metric: str) -> Comparison:
+    found = Comparison(*ratio_of(first, second, metric))
+    found.metric = metric
+    found.difference, found.difference_ci = _with_both_sides_seeds(
+        _difference_over_drops, first, second, metric
+    )
+    return found

@@ -1,0 +1,78 @@
+"""`load_report`: a report's JSON as a report again. It runs no code from the file."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from d2d_gym.reports.merging import Entry, Played
+from d2d_gym.reports.report import Report, csv_rows
+from d2d_gym.reports.report_file import EPISODE_KEYS, free_key, read_report
+from d2d_gym.reports.rows import Score
+from d2d_gym.scoring.rollout import Results
+from d2d_gym.scoring.seeds import mean_of_seeds
+from d2d_gym.support.archives import parsing
+from d2d_gym.support.errors import InputError, brief
+from d2d_gym.support.files import PathLike, reading
+
+_BESIDE_THE_SETUP = ("format", "versions", "policies", "nash", "sha256")
+
+
+def _check_mean(row: Score, results: Results, metric: str) -> None:
+    found = results.mean(metric), *(results.interval(metric) or ())
+    stated = row[metric], *(row[f"{metric}_ci"] or ())
+    size = abs(results.metrics[metric]).mean()
+    if not all(math.isclose(*pair, abs_tol=1e-9 * size) for pair in zip(found, stated, strict=True)):
+        raise ValueError(f"a {metric} is not the mean of its episodes")
+
+
+def _entry(stored: Score, setup: dict[str, Any]) -> Entry:
+    row = dict(stored)
+    users = setup["metrics"]
+    source = row.pop(free_key("source", users))
+    if not all(isinstance(text, str) for text in (*source["policy"], row["knows"], row["note"])):
+        raise ValueError("a name is no text")
+    shape = len(source["policy"]), setup["episodes"]
+    values = {
+        metric: np.array(row.pop(free_key(key, users)), float)
+        for metric, key in EPISODE_KEYS.items()
+        if metric in row
+    }
+    if len(source["weights_sha256"]) != shape[0] or any(each.shape != shape for each in values.values()):
+        raise ValueError("a row lacks some of its seeds or episodes")
+    results = mean_of_seeds([Results({key: values[key][seed] for key in values}) for seed in range(shape[0])])
+    for metric in {"score", *values}:
+        _check_mean(row, results, metric)
+    return Entry(row, results, source)
+
+
+def _report_of(data: dict[str, Any], inputs: frozenset[Path]) -> Report:
+    setup = {key: value for key, value in data.items() if key not in _BESIDE_THE_SETUP}
+    versions = dict(data["versions"])
+    if "sha256" not in data:
+        return Report(data["policies"], data["nash"], setup, {}, None, versions, inputs)
+    entries = {name: _entry(row, setup) for name, row in data["policies"].items()}
+    return Report._of(Played(setup, entries, _entry(data["nash"], setup), versions), inputs)
+
+
+def load_report(path: PathLike) -> Report:
+    """Read a report that `to_json` or `d2d-gym evaluate --json` wrote. It runs no code from the file.
+
+    The report prints, plots, merges and compares as one from `evaluate` does. Of each episode it has only
+    the score. A file of release 0.3.0 or earlier has no episodes, and cannot be merged or compared.
+
+    Example:
+        >>> d2d_gym.evaluate("dinkelbach", episodes=20).to_json("theirs.json")
+        >>> both = d2d_gym.evaluate("price-local", episodes=20).merge(d2d_gym.load_report("theirs.json"))
+        >>> both.compare("price-local", "dinkelbach", "score").difference > 0
+        True
+    """
+    if not isinstance(path, str) and not hasattr(path, "__fspath__"):
+        raise InputError(f"load_report got {brief(path)}; give the path of a report's JSON.")
+    with reading(path), parsing("a d2d-gym report"):
+        report = _report_of(read_report(path), frozenset([Path(path).absolute()]))
+        # What cannot be shown is refused now, and not in the middle of a table.
+        if not (report.policies and repr(report) and csv_rows(report)):
+            raise ValueError("it has no rows")
+    return report

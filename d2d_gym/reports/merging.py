@@ -1,0 +1,110 @@
+"""What a report rests on, and how several become one."""
+
+from collections.abc import Mapping, Sequence
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from d2d_gym.reports.pairing import TRAINING, difference, same_game, same_scores
+from d2d_gym.reports.rows import Score
+from d2d_gym.scoring.rollout import Results
+from d2d_gym.support.errors import InputError
+
+
+class Entry(NamedTuple):
+    """A row, the episodes behind it, and where it came from.
+
+    Attributes:
+        source: its `policy` and `weights_sha256`, each with an item per seed; whether those names `load`
+            it; and any `trained_on` and `trained_for`. After a merge it also has the `game` settings and the
+            `versions` of its own report, where they differ from those of the merged one.
+    """
+
+    row: Score
+    results: Results
+    source: dict[str, Any]
+
+    def by_seed(self, metric: str = "score") -> np.ndarray:
+        """Return a metric's values, shape (seeds, episodes)."""
+        return np.array([seed.metrics[metric] for seed in self.results.seeds or [self.results]])
+
+
+class Played(NamedTuple):
+    """All that a report is made from. `entries` are in the order in which they were given."""
+
+    setup: dict[str, Any]
+    entries: dict[str, Entry]
+    nash: Entry
+    versions: Mapping[str, str]
+
+    def versions_of(self, entry: Entry) -> Mapping[str, str]:
+        return entry.source.get("versions", self.versions)
+
+    def training_settings_of(self, entry: Entry) -> dict[str, Any]:
+        return {name: self.setup["game"][name] for name in TRAINING} | entry.source.get("game", {})
+
+
+def why_not_paired(first: Played, second: Played) -> str:
+    """Return why the episodes of two reports cannot be set side by side, or "" if they can."""
+    if cause := difference(first.setup, second.setup):
+        return cause
+    same_machine = first.versions == second.versions
+    references = [(first.nash.by_seed()[0], second.nash.by_seed()[0])]
+    if "probe_scores" in first.setup:
+        references.append((np.array(first.setup["probe_scores"]), np.array(second.setup["probe_scores"])))
+    if all(same_game(*pair, same_machine) for pair in references):
+        return ""
+    return "one policy scores otherwise in the two, so a function of the cell or the simulator has changed"
+
+
+def _moved(entry: Entry, home: Played, into: Played) -> Entry:
+    """Return an entry that says in what its own report differed from the one that it joins."""
+    source = {key: value for key, value in entry.source.items() if key not in ("game", "versions")}
+    row = dict(entry.row)
+    if (versions := home.versions_of(entry)) != into.versions:
+        source["versions"] = dict(versions)
+    settings = home.training_settings_of(entry)
+    if game := {name: value for name, value in settings.items() if value != into.setup["game"][name]}:
+        source["game"] = game
+        note = "played with " + ", ".join(f"{name}={value}" for name, value in game.items())
+        row["note"] = "; ".join(dict.fromkeys(filter(None, [*row["note"].split("; "), note])))
+    return Entry(row, entry.results, source)
+
+
+def _is_repeat(entry: Entry, earlier: Entry, played: Played) -> bool:
+    scores = entry.by_seed()
+    others = earlier.by_seed()
+    if scores.shape != others.shape or entry.source["weights_sha256"] != earlier.source["weights_sha256"]:
+        return False
+    same_machine = played.versions_of(entry) == played.versions_of(earlier)
+    return all(same_scores(*pair, same_machine) for pair in zip(scores, others, strict=True))
+
+
+def _add(entry: Entry, name: str, played: Played) -> None:
+    """Add an entry under its name, or that with a number, unless it is there already."""
+    for number in count(1):
+        free = name if number == 1 else f"{name}-{number}"
+        if _is_repeat(entry, played.entries.setdefault(free, entry), played):
+            return
+
+
+def merged(reports: Sequence[tuple[str, Played]]) -> Played:
+    """Return one report's worth of several, each with what a message should call it."""
+    (first_called, first), *others = reports
+    setup = dict(first.setup)
+    whole = first._replace(setup=setup, entries=dict(first.entries))
+    for called, other in others:
+        if cause := why_not_paired(first, other):
+            raise InputError(f"{called} does not pair with {first_called}: {cause}. Score both in one game.")
+        for name in set(setup["metrics"]) ^ set(other.setup["metrics"]):
+            if name in first.nash.row and name in other.nash.row:
+                raise InputError(
+                    f"{name} is a metric of yours in only one of the reports; rename that metric."
+                )
+        for name, entry in other.entries.items():
+            _add(_moved(entry, other, whole), name, whole)
+        for key in ("metrics", "less_is_better"):
+            if other.setup.get(key):
+                setup[key] = list(dict.fromkeys([*setup.get(key, ()), *other.setup[key]]))
+    return whole

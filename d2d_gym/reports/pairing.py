@@ -1,0 +1,125 @@
+"""Whether two reports were played on the same drops, under the same rules."""
+
+import hashlib
+import importlib.metadata
+import json
+import platform
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from d2d_gym import __version__
+from d2d_gym.game.rules import GameSettings
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.support.errors import brief
+from d2d_gym.support.fields import Tag, tagged
+
+# An episode's score counts as the same within this share of the scores' mean size.
+TOLERANCE = 1e-6
+# Another processor rounds otherwise. That can tip a choice or a QoS, and so change a whole episode.
+MOST_TIPPED = 0.05
+TOLERANCE_OF_MEAN = 1e-3
+TRAINING = tagged(GameSettings, Tag.TRAINING)
+CODE = tagged(CellConfig, Tag.CODE) + tagged(GameSettings, Tag.CODE)
+_OF_THE_DROPS = ("episodes", "seed", "agents", "opponents", "opponents_sha256", "gains_sha256")
+_WORDS = {"opponents_sha256": "the hash of the opponents' weights", "gains_sha256": "the hash of the gains"}
+_ROWS_AT_A_TIME = 2**20
+Setup = Mapping[str, Any]
+
+
+def versions() -> dict[str, str]:
+    libraries = {name: importlib.metadata.version(name) for name in ("gymnasium", "numpy", "numba", "scipy")}
+    return {"d2d-gym": __version__, "python": platform.python_version(), **libraries}
+
+
+def machine() -> dict[str, str]:
+    """Return what decides the last bits of a score: the libraries' versions and the processor."""
+    from llvmlite.binding import get_host_cpu_name
+
+    return versions() | {"processor": f"{platform.machine()} {get_host_cpu_name()}"}
+
+
+def is_code(name: str, value: Any) -> bool:
+    """Whether a stored setting names a user's code."""
+    return name in CODE and isinstance(value, str) and ":" in value
+
+
+def hash_of_gains(episodes: np.ndarray) -> str:
+    """Return a hash of a caller's gains, in float32, so that the rounding of a unit does not change it."""
+    digest = hashlib.sha256(repr(episodes.shape).encode())
+    for part in np.array_split(episodes, 1 + episodes.size // _ROWS_AT_A_TIME):
+        with np.errstate(over="ignore"):
+            digest.update(part.astype("<f4").tobytes())
+    return digest.hexdigest()
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _rounded(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_rounded, value))
+    return float(f"{value:.12g}") if isinstance(value, float) else value
+
+
+def _defaults() -> dict[str, Any]:
+    return _rounded(CellConfig().to_dict() | GameSettings().to_dict())
+
+
+def deciding(setup: Setup) -> dict[str, Any]:
+    """Return all in a report's setup that decides a score.
+
+    A setting at its default is left out, so that the settings of a later release change nothing.
+    """
+    usual = _defaults()
+    settings = _rounded(setup["config"] | setup["game"])
+    found = {name: setup[name] for name in _OF_THE_DROPS if setup.get(name) is not None}
+    for name, value in settings.items():
+        if name not in TRAINING and value != usual.get(name):
+            # One function is in `__main__` for its script, and in that script's module for any other.
+            found[name] = ":" + value.partition(":")[2] if is_code(name, value) else value
+    return found
+
+
+def canonical(data: Any) -> bytes:
+    """Return JSON values as bytes that depend neither on the order of keys, nor on how 1.0 is written."""
+    return json.dumps(json.loads(json.dumps(data), parse_int=float), sort_keys=True).encode()
+
+
+def fingerprint(setup: Setup) -> str:
+    """Return a hash of the drops' keys and of the rules. Their gains differ in the last bits by processor."""
+    return hashlib.sha256(canonical(deciding(setup) | {"seed": str(setup["seed"])})).hexdigest()
+
+
+def difference(first: Setup, second: Setup) -> str:
+    """Return in words how two setups differ in what decides a score, or "" if they do not."""
+    usual = _defaults()
+    ours = deciding(first)
+    theirs = deciding(second)
+    names = [name for name in ours | theirs if ours.get(name) != theirs.get(name)]
+    if names and first["env"] != second["env"]:
+        return f"env is {brief(second['env'])}, not {brief(first['env'])}"
+    return "; ".join(
+        f"{_WORDS.get(name, name)} is {brief(theirs.get(name, usual.get(name)))}, "
+        f"not {brief(ours.get(name, usual.get(name)))}"
+        for name in names[:3]
+    )
+
+
+def differing(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return which episodes' scores differ by more than the tolerance."""
+    return abs(first - second) > TOLERANCE * abs(first).mean()
+
+
+def same_scores(first: np.ndarray, second: np.ndarray, same_machine: bool) -> bool:
+    """Whether two runs of one policy on the same drops can have given these episode scores."""
+    tipped = differing(first, second)
+    if same_machine or not tipped.any():
+        return not tipped.any()
+    same_mean = abs(first.mean() - second.mean()) <= TOLERANCE_OF_MEAN * abs(first).mean()
+    return bool(tipped.mean() <= MOST_TIPPED and same_mean)
+
+
+def same_game(first: np.ndarray, second: np.ndarray, same_machine: bool) -> bool:
+    """Whether a reference policy's episode scores show one game. An equilibrium is easily tipped."""
+    return bool(differing(first, second).mean() <= (0 if same_machine else 0.5))

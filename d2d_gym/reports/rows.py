@@ -1,0 +1,107 @@
+"""A policy's row in a report: its keys, their values, and the order of the rows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from d2d_gym.policies.policy import Policy
+from d2d_gym.reports.comparison import ratio_of
+from d2d_gym.scoring.coverage import doubtful_keys
+from d2d_gym.scoring.gate import THRESHOLD, conditions, is_too_close
+from d2d_gym.scoring.metrics import FAIR_VS_NASH, SHARES
+from d2d_gym.scoring.rollout import Results
+from d2d_gym.scoring.setup import ScoringSetup
+from d2d_gym.support.errors import InputError
+
+# Pairs alone have no cellular scores, and under traffic one step's regret means nothing.
+_NOT_IN_EVERY_CELL = ["cellular_ee", "cellular_qos", "cellular_sum_rate"]
+_NOT_IN_EVERY_CELL += ["exploitability", "d2d_exploitability", "cellular_exploitability"]
+_EE_RATIOS = {"vs_nash": "sum_ee", "d2d_vs_nash": "d2d_ee", "cellular_vs_nash": "cellular_ee"}
+RATIOS = {"score_vs_nash": "score", **_EE_RATIOS}
+_OF_OTHER_CELLS = ("own_score", "own_ee", "own_reward", "delay_mean_s", "delay_p95_s")
+# Every number that a report can hold for a policy, and then its other keys.
+NUMBERS = {
+    "score",
+    "network_ee",
+    "worst_rate",
+    "worst_ee",
+    "sum_ee",
+    "d2d_ee",
+    "reward",
+    "sum_rate",
+    FAIR_VS_NASH,
+}
+NUMBERS |= {*SHARES, *_NOT_IN_EVERY_CELL, *_OF_OTHER_CELLS, *RATIOS, "decision_time_s"}
+NUMBERS |= {f"{name}_mbit_per_j" for name in _EE_RATIOS.values()}
+KEYS = NUMBERS | {"qualified", "too_close_to_call", "knows", "knows_checked", "note", "doubtful_intervals"}
+KEYS |= {"seed_scores"}
+KEYS -= {"starved"}  # a later key yields to a user's metric of its name
+KEYS |= {"policy", "env", "episodes", "seed", "format", "changed"}  # the other columns of its CSV
+_LESS_IS_BETTER = (
+    "missed",
+    "starved",
+    "worse_off",
+    "exploitability",
+    "delay_mean_s",
+    "delay_p95_s",
+    "decision_time_s",
+)
+Score = dict[str, Any]
+
+
+def summarise(setup: ScoringSetup, policy: Policy, played: Results, reference: Results) -> Score:
+    """Return one policy's means with their intervals, and its comparison with the equilibrium."""
+    config = setup.config
+    score = dict[str, Any]()
+    for name in dict.fromkeys([*played.metrics, *_NOT_IN_EVERY_CELL]):
+        score[name], score[f"{name}_ci"] = (
+            (played.mean(name), played.interval(name)) if played.has(name) else (None, None)
+        )
+    if played.delays is not None:
+        within = played.delays.cumsum()
+        steps = np.argmax(20 * within >= 19 * within[-1])
+        score["delay_p95_s"] = float(steps * config.step_duration_s) if within[-1] else None
+    for part in policy.parts:
+        for note in part.notes({name: played.has(name) for name in played.metrics}):
+            policy.add_note(note)
+    for key, name in RATIOS.items():
+        score[key], score[f"{key}_ci"] = ratio_of(played, reference, name)
+        if config.bandwidth_hz is not None and key in _EE_RATIOS:
+            score[f"{name}_mbit_per_j"] = score[name] and score[name] * config.bandwidth_hz / 1e6
+    gate = conditions(played, reference)
+    if idle := [name for name, condition in gate.items() if condition.allowed >= 1]:
+        policy.add_note(f"nash meets next to no {' or '.join(idle)} QoS here, so the gate says nothing of it")
+    score["qualified"] = all(condition.met for condition in gate.values())
+    score.update(too_close_to_call=is_too_close(played, reference), knows=policy.knows)
+    score.update(knows_checked=policy.knows_checked or policy.knows in ("global", "oracle"), note=policy.note)
+    score["doubtful_intervals"] = " ".join(doubtful_keys(played, reference, RATIOS))
+    if played.seeds:
+        score["seed_scores"] = [seed.mean("score") for seed in played.seeds]
+    later: Score = {"has_qos": reference.has_qos or THRESHOLD in gate, "method": policy.origin.method}
+    if policy.origin.train_steps is not None:
+        later["train_steps"] = policy.origin.train_steps
+    if policy.settings:
+        later["tuned_settings"] = dict(policy.settings)
+    score |= {key: value for key, value in later.items() if key not in score}  # a user's metric wins
+    score["decision_time_s"] = float(np.median(played.decisions_s))
+    return {name: list(value) if isinstance(value, tuple) else value for name, value in score.items()}
+
+
+def ranked(scores: Mapping[str, Score], setup: Mapping[str, Any]) -> list[str]:
+    """Return the names, best first. Among opponents, the two usual keys stand for the learners' own."""
+    rank_by = setup["rank_by"]
+    among_opponents = all("own_score" in score for score in scores.values())
+    key = {"score": "own_score", "sum_ee": "own_reward"}.get(rank_by, rank_by) if among_opponents else rank_by
+    if all(score.get(key) is None for score in scores.values()):
+        raise InputError(f"No policy has a value of {rank_by} here; rank by another key, such as score.")
+    is_users = key in setup["metrics"]
+    least_first = key in setup.get("less_is_better", ()) if is_users else key.endswith(_LESS_IS_BETTER)
+    sign = 1 if least_first else -1
+
+    def place(name: str) -> tuple[bool, float]:
+        value = scores[name].get(key)
+        comes_last = rank_by == "sum_ee" and not scores[name]["qualified"]
+        return comes_last, np.inf if value is None else sign * value
+
+    return sorted(scores, key=place)

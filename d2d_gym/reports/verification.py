@@ -1,0 +1,172 @@
+"""Play a policy on the drops of a stored report, and see whether it gives one of that report's rows."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from d2d_gym.game.ids import DEFAULT, SCENARIOS
+from d2d_gym.policies.registry import POLICIES
+from d2d_gym.reports import pairing
+from d2d_gym.reports.evaluation import evaluate
+from d2d_gym.reports.merging import Entry, Played, why_not_paired
+from d2d_gym.scoring.setup import scoring_setup
+from d2d_gym.support.errors import InputError, brief
+
+# A policy that draws random numbers fails its own true row this often.
+_SIGNIFICANCE = 0.001
+# The other figures that a leaderboard shows. Each may be off by the share of episodes that differ.
+_SHARES = ("missed", "starved")
+_LABELS = ("knows", "method", "train_steps")
+_NAME = "replay"
+
+
+class Verdict(NamedTuple):
+    passed: bool
+    text: str
+
+
+def _stored_settings(stored: Played, training: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the file's settings as keywords of `evaluate`. Code is never named by them, but by `own`."""
+    setup = stored.setup
+    settings = setup["config"] | setup["game"] | training
+    for name in [name for name, value in settings.items() if pairing.is_code(name, value)]:
+        if name != "reward" and not callable(own.get(name)) and (name != "dynamics" or own.get(name) is None):
+            raise InputError(
+                f"The file's {name} is {brief(settings[name])}, and no code is run from a file. Give that "
+                f"cell with --env module:Id, or add --set {name}=module:name."
+            )
+        del settings[name]
+    return settings
+
+
+def _keywords(
+    stored: Played, training: Mapping[str, Any], env: str | None, given: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Return the keywords under which `evaluate` plays the file's game."""
+    setup = stored.setup
+    base = env or (setup["env"] if setup["env"] in SCENARIOS else DEFAULT)
+    code = {name: value for name, value in given.items() if name in pairing.CODE}
+    cell = scoring_setup(base, [], code)
+    keywords = _stored_settings(stored, training, vars(cell.config) | vars(cell.rules))
+    if "agents" in setup and cell.learners is None and "opponents" not in given:
+        if setup["opponents"] not in POLICIES:
+            raise InputError(
+                f"The opponents are {brief(setup['opponents'])}; give them by --env, or --set opponents=."
+            )
+        keywords["opponents"] = setup["opponents"]
+    if len(setup.get("agents", ())) == 1:
+        keywords["agent"] = setup["agents"][0]
+    if setup["gains"] and given.get("gains") is None and cell.dataset is None:
+        raise InputError(
+            f"The file was scored on the gains of {brief(setup['gains'])}; give them with --gains."
+        )
+    return keywords | {"env": base, "episodes": setup["episodes"], "seed": setup["seed"]} | dict(given)
+
+
+def _may_be_the_same(stored: np.ndarray, replayed: np.ndarray) -> bool:
+    """Whether a paired t-test finds no difference between two runs' mean scores."""
+    from scipy.special import stdtrit
+
+    gaps = replayed - stored
+    if len(gaps) < 2:
+        return False
+    error = gaps.std(ddof=1) / math.sqrt(len(gaps))
+    return bool(abs(gaps.mean()) <= stdtrit(len(gaps) - 1, 1 - _SIGNIFICANCE / 2) * error)
+
+
+def _other_figure(stored: Entry, replay: Entry, slack: float, users: Sequence[str]) -> str:
+    """Return in words a figure of a whole row that the replay does not give, or ""."""
+    wrong = [key for key in _SHARES if abs(stored.row[key] - replay.row[key]) > slack + 1e-9]
+    wrong += [key for key in _LABELS if replay.row.get(key) not in (None, stored.row.get(key))]
+    if stored.row["qualified"] != replay.row["qualified"] and not replay.row["too_close_to_call"]:
+        wrong.append("qualified")
+    for key in (
+        key for key in wrong if key not in users and (key != "train_steps" or "trained_on" in replay.source)
+    ):
+        return f"its {key} is {brief(stored.row.get(key))}, and the replay's is {brief(replay.row[key])}"
+    return ""
+
+
+def _judge(stored: Played, name: str, replay: Entry, is_random: bool) -> Verdict:
+    """Return whether each seed of the replay is one of the row's, and what else that row then claims."""
+    entry = stored.entries[name]
+    same_machine = stored.versions_of(entry) == pairing.machine()
+    left = dict(enumerate(entry.by_seed()))
+    tipped = []
+    for scores, weights in zip(replay.by_seed(), replay.source["weights_sha256"], strict=True):
+        hashes = entry.source["weights_sha256"]
+        alike = [seed for seed in left if None in (weights, hashes[seed]) or weights == hashes[seed]]
+        if not alike:
+            return Verdict(False, f"{name} has other weights" if left else f"{name} has fewer seeds")
+        seed = min(alike, key=lambda seed: abs(left[seed] - scores).sum())
+        own = left.pop(seed)
+        tipped.append(pairing.differing(own, scores))
+        if not (
+            _may_be_the_same(own, scores) if is_random else pairing.same_scores(own, scores, same_machine)
+        ):
+            return Verdict(
+                False,
+                f"{name} differs in {tipped[-1].sum():,} of {len(own):,} episodes, first in episode "
+                f"{tipped[-1].argmax()}; its score is {own.mean():.6g}, and the replay's is "
+                f"{scores.mean():.6g}",
+            )
+    count = int(np.sum(tipped))
+    if not left and (wrong := _other_figure(entry, replay, float(np.mean(tipped)), stored.setup["metrics"])):
+        return Verdict(False, f"{name} has these scores, but {wrong}")
+    what = f"{len(tipped)} of the {len(tipped) + len(left)} seeds of {name}" if left else f"the row {name}"
+    if is_random:
+        return Verdict(
+            True,
+            "The policy draws random numbers of its own, so no episode can be checked. A paired test at "
+            f"the {_SIGNIFICANCE:.1%} level finds no difference from the mean score of {what}.",
+        )
+    text = (
+        f"The policy gives {what}: each episode's score agrees to {pairing.TOLERANCE:g} of the scores' size"
+    )
+    if count:
+        text += f", except in {count:,}. The file is from another processor, or from other versions"
+    return Verdict(True, f"{text}.")
+
+
+def _replay(stored: Played, policies: Sequence[str], keywords: Mapping[str, Any]) -> Entry:
+    played = evaluate({_NAME: list(policies)}, **keywords)._paired()
+    if cause := why_not_paired(stored, played):
+        raise InputError(f"This is not the file's game: {cause}. Check --env, --set and --gains.")
+    return played.entries[_NAME]
+
+
+def verify(stored: Played, policies: Sequence[str], env: str | None, given: Mapping[str, Any]) -> Verdict:
+    """Return whether `policies`, as the seeds of one policy, give a row of a report.
+
+    Args:
+        env, given: an id and keywords of `evaluate`, for what a file cannot hold: code and gains.
+    """
+    # The row that names the policy comes first, so that a failure speaks of that row.
+    names = sorted(
+        stored.entries, key=lambda name: policies[0] not in (name, *stored.entries[name].source["policy"])
+    )
+    trainings = {name: stored.training_settings_of(stored.entries[name]) for name in names}
+    failures: list[str] = []
+    for training in {repr(each): each for each in trainings.values()}.values():
+        rows = [name for name in names if trainings[name] == training]
+        try:
+            keywords = _keywords(stored, training, env, given)
+            replay = _replay(stored, policies, keywords)
+        except InputError:
+            if failures:  # it need not fit the observation of every row
+                continue
+            raise
+        verdicts = [_judge(stored, name, replay, False) for name in rows]
+        if not any(verdict.passed for verdict in verdicts):
+            again = _replay(stored, policies, keywords)
+            if pairing.differing(replay.by_seed(), again.by_seed()).any():
+                verdicts = [_judge(stored, name, replay, True) for name in rows]
+        for verdict in verdicts:
+            if verdict.passed:
+                return verdict
+            failures.append(verdict.text)
+    return Verdict(
+        False, "\n".join(["The policy gives no row of this file:", *(f"  {text}." for text in failures)])
+    )

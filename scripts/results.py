@@ -1,0 +1,57 @@
+"""Score the named policies for the leaderboard, and write a result file for each into docs/results.
+
+python scripts/results.py [--again] [TABLE...]
+
+A TABLE is a folder's name, such as D2DUnderlay-v0 or D2DAdHoc-v0-sum_rate. All take about a core-hour.
+A file that exists is kept, unless --again is given.
+"""
+
+import argparse
+from pathlib import Path
+
+import d2d_gym
+from d2d_gym.leaderboard.tables import CEILING, TABLES, Table
+from d2d_gym.policies.policy import MismatchError
+
+RESULTS = Path(__file__).parents[1] / "docs/results"
+# Solvers for one objective, whatever the game's.
+AIMS = {"optimum": "sum_ee", "optimum-fair": "fair", "wmmse": "sum_rate"}
+# They take long, and solve each step by itself.
+SHORT_SIGHTED = (CEILING, "optimum", "greedy")
+
+
+def is_in_its_task(name: str, table: Table) -> bool:
+    try:
+        policy = table.setup.load(name)
+    except MismatchError:
+        return False
+    if name in SHORT_SIGHTED and not table.has_ceiling:
+        return False
+    objective = table.setup.rules.objective
+    return AIMS.get(name, objective) == objective and policy.origin.trained_on in (None, table.setup.scenario)
+
+
+def write_results(table: Table, again: bool) -> None:
+    """Write a file for each policy that is in its task, and that does not play as an earlier one does."""
+    kept = []
+    for name in (name for name in table.named_policies if is_in_its_task(name, table)):
+        path = RESULTS / table.folder / f"{name}.json"
+        if path.exists() and not again:
+            kept.append(d2d_gym.load_report(path).episodes[name]["score"])
+            continue
+        report = d2d_gym.evaluate(name, table.env, episodes=table.published_episodes, **table.settings)
+        scores = report.episodes[name]["score"]
+        if not table.is_alias(name, scores, kept):
+            kept.append(scores)
+            report.to_json(path)
+            print(f"{table.folder}: {name} {scores.mean():.6g}", flush=True)
+
+
+if __name__ == "__main__":
+    by_folder = {table.folder: table for table in TABLES}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", metavar="TABLE")
+    parser.add_argument("--again", action="store_true")
+    options = parser.parse_args()
+    for folder in options.tables or by_folder:
+        write_results(by_folder[folder], options.again)
