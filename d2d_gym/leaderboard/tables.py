@@ -1,7 +1,8 @@
 """The leaderboard's tables: for each, an id, an objective and a number of episodes."""
 
 import math
-from collections.abc import Iterable
+import shlex
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -81,6 +82,13 @@ class Table:
     def published_episodes(self) -> int:
         """The episodes of its result files. Without a ceiling, those hold no optimum."""
         return self.affordable(DEFAULT_EPISODES) if self.has_ceiling else DEFAULT_EPISODES
+
+    def command(self, words: Sequence[str], episodes: int) -> str:
+        """Return the command that scores on this table. `words` name a policy."""
+        flags = ["--env", self.env]
+        flags += [word for name, value in self.settings.items() for word in ("--set", f"{name}={value}")]
+        flags += [] if episodes == DEFAULT_EPISODES else ["--episodes", str(episodes)]
+        return shlex.join(["d2d-gym", "evaluate", *words, *flags])
 
     @staticmethod
     def is_alias(name: str, scores: np.ndarray, earlier: Iterable[np.ndarray]) -> bool:

@@ -1,0 +1,72 @@
+"""The interquartile mean over ids and seeds, and its interval from a stratified bootstrap."""
+
+import math
+
+import numpy as np
+
+_TRIMMED = 0.25
+_RESAMPLES = 2000
+
+
+def normalised(scores: np.ndarray, anchors: np.ndarray) -> np.ndarray:
+    """Return mean scores (..., seeds, ids) on the scale from one anchor to the other, each (..., ids)."""
+    zero, one = anchors[..., None, :]
+    return (scores - zero) / (one - zero)
+
+
+def interquartile_mean(scores: np.ndarray) -> np.ndarray:
+    """Return the mean of scores (..., seeds, ids) without the lowest and highest quarter, rounded down."""
+    ordered = np.sort(scores.reshape(*scores.shape[:-2], -1))
+    cut = int(_TRIMMED * ordered.shape[-1])
+    return ordered[..., cut : ordered.shape[-1] - cut].mean(axis=-1)
+
+
+def _means_of_resampled_drops(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return the means (resamples, rows, ids) of scores (rows, ids, episodes). Rows share their drops."""
+    _, ids, episodes = rows.shape
+    drawn = rng.integers(episodes, size=(ids, _RESAMPLES, episodes))
+    counts = (np.stack([np.bincount(each, minlength=episodes) for each in own]) for own in drawn)
+    return np.stack([own @ rows[:, number].T for number, own in enumerate(counts)], axis=-1) / episodes
+
+
+def _widening(means: np.ndarray, drawn: np.ndarray, variance: float) -> float:
+    """Return by how much few seeds widen the bootstrap's interval, whose `variance` is given.
+
+    The bootstrap of n seeds finds only (n - 1) / n of their variance, and takes that for known. So Student's
+    quantile replaces the normal one, with Satterthwaite's degrees of freedom.
+    """
+    from scipy.special import ndtri, stdtrit
+
+    seeds, ids = means.shape
+    resampled = np.take_along_axis(means[None], drawn, axis=1)
+    alone = (np.where(np.arange(ids) == number, resampled, means) for number in range(ids))
+    by_id = np.array([interquartile_mean(each).var() for each in alone]) * seeds / (seeds - 1)
+    if not (by_id.any() and variance):
+        return 1.0
+    total = variance + by_id.sum() / seeds
+    freedom = max(seeds - 1, (seeds - 1) * total**2 / (by_id**2).sum())
+    return float(stdtrit(freedom, 0.975) / ndtri(0.975)) * math.sqrt(total / variance)
+
+
+def interval(scores: np.ndarray, anchors: np.ndarray) -> tuple[float, float]:
+    """Return a 95% interval for the interquartile mean of normalised scores.
+
+    Args:
+        scores: shape (seeds, ids, episodes).
+        anchors: the scores that count as 0 and as 1 on the same drops, shape (2, ids, episodes).
+    """
+    seeds, ids, _ = scores.shape
+    rng = np.random.default_rng(0)
+    means = normalised(scores.mean(axis=-1), anchors.mean(axis=-1))
+    resampled = _means_of_resampled_drops(np.concatenate([anchors, scores]), rng)
+    drawn = rng.integers(seeds, size=(_RESAMPLES, seeds, ids))
+    of_seeds = np.take_along_axis(resampled[:, 2:], drawn, axis=1)
+    values = interquartile_mean(normalised(of_seeds, resampled[:, :2].swapaxes(0, 1)))
+    centres = [interquartile_mean(means)]
+    below, above = abs(np.quantile(values, [0.025, 0.975]) - centres[0])
+    if seeds > 1:
+        factor = _widening(means, drawn, values.var())
+        below, above = factor * below, factor * above
+        # With more seeds the trimming is no longer rounded down, which alone moves the mean.
+        centres.append(interquartile_mean(np.tile(means, (4, 1))))
+    return float(min(centres) - below), float(max(centres) + above)

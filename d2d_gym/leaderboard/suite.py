@@ -1,0 +1,227 @@
+"""`suite`: one number for a method, over the ids of core-v1."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from d2d_gym.game.drops import Drops
+from d2d_gym.game.observations import KNOWLEDGE
+from d2d_gym.leaderboard import bootstrap, core
+from d2d_gym.leaderboard.gathering import check_game
+from d2d_gym.leaderboard.tables import Table
+from d2d_gym.policies.policy import Policy
+from d2d_gym.reports.evaluation import score
+from d2d_gym.reports.loading import load_report
+from d2d_gym.reports.merging import Entry
+from d2d_gym.reports.report import Report
+from d2d_gym.reports.tables import with_interval
+from d2d_gym.scoring.setup import label_of, named, seeds_of
+from d2d_gym.support import markup
+from d2d_gym.support.errors import InputError, brief, check_choice
+from d2d_gym.support.figures import add_notes, literal, new_figure, save_figure
+from d2d_gym.support.files import PathLike, write_text
+from d2d_gym.support.inputs import guarding
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    from matplotlib.figure import Figure
+
+_MARKERS = "osv^DP*"
+
+
+def _short(env: str) -> str:
+    return env.removesuffix("-v0").removeprefix("D2D").removeprefix("Underlay") or "default"
+
+
+@dataclass(frozen=True, repr=False)
+class Suite:
+    """The result of `suite`. Printing it gives the table, as does a notebook. Methods are best first.
+
+    Attributes:
+        ids: the ids, in the order of the columns of `scores`.
+        scores: each method's normalised scores, shape (seeds, ids), as rliable takes them.
+        iqm, iqm_ci: each method's interquartile mean and its 95% interval.
+    """
+
+    ids: tuple[str, ...]
+    scores: dict[str, np.ndarray]
+    iqm: dict[str, float]
+    iqm_ci: dict[str, tuple[float, float]]
+    _entries: Mapping[str, list[tuple[str, Entry]]] = field(compare=False)
+    _inputs: frozenset["Path"] = field(compare=False)
+
+    _title = f"The suite {core.NAME}. {core.SUMMARY}"
+
+    def _table(self, cell: type[str] = str) -> markup.Table:
+        table = [["policy", "knows", "method", "seeds", "IQM [95%]", *map(_short, self.ids)]]
+        for name, scores in self.scores.items():
+            rows = [entry.row for _, entry in self._entries[name]]
+            knows = max((row["knows"] for row in rows), key=KNOWLEDGE.index)
+            knows += "" if all(row["knows_checked"] for row in rows) else " (not checked)"
+            methods = ", ".join(sorted({row["method"] or "not stated" for row in rows}))
+            numbers = [str(len(scores)), with_interval(self.iqm[name], self.iqm_ci[name])]
+            numbers += [f"{value:.2f}" for value in scores.mean(axis=0)]
+            table.append([name, knows, methods, *map(cell, numbers)])
+        return table
+
+    def _notes(self) -> list[str]:
+        notes = []
+        if alone := [name for name, scores in self.scores.items() if len(scores) == 1]:
+            notes.append(f"With one seed, the interval covers only the drops: {', '.join(alone)}.")
+        for name, entries in self._entries.items():
+            if away := {_short(env): 1 for env, each in entries if each.source.get("trained_on", env) != env}:
+                notes.append(f"On {', '.join(away)}, {name} was trained for another id.")
+        return notes
+
+    def __repr__(self) -> str:
+        notes = "\n".join(map(markup.printable, self._notes()))
+        return "\n\n".join(filter(None, [self._title, markup.plain(self._table(), left=3), notes]))
+
+    def _repr_html_(self) -> str:
+        notes = "<br>".join(map(markup.html_text, self._notes()))
+        return f"<p>{self._title}</p>{markup.html_table(self._table())}<p>{notes}</p>"
+
+    def to_latex(self, path: PathLike | None = None, notes: bool = True) -> str:
+        """Return a LaTeX `tabular` with a row per method, and write it to any `path`. It needs no package."""
+        text = f"% {self._title}\n{markup.latex(self._table(markup.Math), self._notes() if notes else [])}\n"
+        if path is not None:
+            with guarding(inputs=self._inputs):
+                write_text(path, text)
+        return text
+
+    def plot(self, path: PathLike | None = None, notes: bool = True) -> "Figure":
+        """Draw each method's interquartile mean and its mean on each id. Write it to any `path`."""
+        figure = new_figure(7, 1.3 + 0.28 * len(self.iqm))
+        overall, by_id = figure.subplots(1, 2, sharey=True)
+        rows = np.arange(len(self.iqm))
+        for row, bounds in zip(rows, self.iqm_ci.values(), strict=True):
+            overall.plot(bounds, [row, row], "|-", color="C0")
+        overall.plot(list(self.iqm.values()), rows, "o", color="C0", markersize=4)
+        means = np.array([scores.mean(axis=0) for scores in self.scores.values()])
+        for env, marker, values in zip(self.ids, _MARKERS, means.T, strict=True):
+            by_id.plot(values, rows, marker, fillstyle="none", markersize=5, label=_short(env))
+        for axes, label in ((overall, "IQM, with its 95% interval"), (by_id, "mean normalised score by id")):
+            for anchor in (0, 1):
+                axes.axvline(anchor, color="0.7", linewidth=0.8, zorder=0)
+            axes.set_xlabel(label, fontsize=9)
+            axes.tick_params(labelsize=8)
+        overall.set_yticks(rows, map(literal, self.iqm))
+        overall.set_ylim(len(rows) - 0.5, -0.5)
+        figure.legend(loc="outside upper center", ncols=len(self.ids), fontsize=7, frameon=False)
+        add_notes(figure, self._notes() if notes else [])
+        if path is not None:
+            with guarding(inputs=self._inputs):
+                save_figure(figure, path)
+        return figure
+
+
+def is_result_file(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) and os.fspath(source).lower().endswith(".json")
+
+
+def _by_id(name: str, given: Any) -> dict[str, list[Any]]:
+    """Return a method's policies or reports for each id of the suite."""
+    if not isinstance(given, Mapping):
+        given = dict.fromkeys(core.IDS, given)
+    found = {check_choice(f"id of {name}", env, core.IDS): each for env, each in given.items()}
+    if missing := [env for env in core.IDS if env not in found]:
+        raise InputError(f"{name} has nothing for {', '.join(missing)}; give a policy for each id.")
+    return {env: seeds_of(name, found[env]) for env in core.IDS}
+
+
+def _stored_row(name: str, source: Any, table: Table) -> Entry:
+    """Return the row of a report that has the method's name, or else its only row."""
+    called = f"The report for {name}" if isinstance(source, Report) else label_of(source)
+    report = source if isinstance(source, Report) else load_report(source)
+    check_game(report, called, table, core.EPISODES)
+    entries = report._paired().entries
+    if name not in entries and len(entries) > 1:
+        raise InputError(f"{called} has no row {name}; name the method as one of {brief(list(entries))}.")
+    return entries.get(name) or next(iter(entries.values()))
+
+
+def _prepared(name: str, source: Any, table: Table) -> Entry | Policy:
+    if isinstance(source, Report) or is_result_file(source):
+        return _stored_row(name, source, table)
+    try:
+        return table.setup.load(source)
+    except InputError as error:
+        raise type(error)(f"{name} on {table.env}: {error}") from error
+
+
+def _check_seeds(name: str, by_id: Mapping[str, list[Entry | Policy]]) -> None:
+    counts = {
+        env: sum(len(each.by_seed()) if isinstance(each, Entry) else 1 for each in own)
+        for env, own in by_id.items()
+    }
+    if len(set(counts.values())) > 1:
+        listed = ", ".join(f"{count} on {env}" for env, count in counts.items())
+        raise InputError(f"{name} has unequal numbers of seeds: {listed}. Give as many on each id.")
+
+
+def _played(
+    table: Table, prepared: Mapping[str, list[Entry | Policy]], progress: bool
+) -> dict[str, list[Entry]]:
+    """Return each method's rows on one id: those that were stored, and one of the policies that were not."""
+    rows = {name: [each for each in own if isinstance(each, Entry)] for name, own in prepared.items()}
+    policies = {name: [each for each in own if isinstance(each, Policy)] for name, own in prepared.items()}
+    if policies := {name: own for name, own in policies.items() if own}:
+        drops = Drops(core.EPISODES, 0, regret=False)
+        report = score(policies, policies, table.setup, drops, progress=progress)
+        for name, entry in report._paired().entries.items():
+            rows[name].append(entry)
+    return rows
+
+
+def suite(methods: Any, *, progress: bool = False) -> Suite:
+    """Give each method one score over the seven ids of the suite core-v1.
+
+    Each id is played on its 1,000 scoring drops of seed 0. Its score is normalised, so that `dinkelbach` has
+    0 and the best named local rule has 1.
+
+    Args:
+        methods: a dict by name, or a list of policies. A method is a policy for all ids, or a dict with one
+            for each id. In place of a policy, give a list of its seeds, a report, or a report's `.json`.
+            A method needs as many seeds on each id.
+        progress: show a progress bar.
+
+    Example:
+        >>> result = d2d_gym.suite({"mine": "max-power"})
+        >>> result.scores["mine"].shape
+        (1, 7)
+    """
+    sources = {name: _by_id(name, given) for name, given in named(methods).items()}
+    if not sources:
+        raise InputError("There is no method to score; name at least one, such as 'price-local'.")
+    tables = {env: Table(env) for env in core.IDS}
+    with guarding() as inputs:
+        prepared = {
+            name: {env: [_prepared(name, each, tables[env]) for each in own] for env, own in by_id.items()}
+            for name, by_id in sources.items()
+        }
+        for name, by_id in prepared.items():
+            _check_seeds(name, by_id)
+        rows = {
+            env: _played(table, {name: own[env] for name, own in prepared.items()}, progress)
+            for env, table in tables.items()
+        }
+    anchors = core.anchors()
+    episodes = {
+        name: np.stack([np.vstack([entry.by_seed() for entry in rows[env][name]]) for env in rows], axis=1)
+        for name in sources
+    }
+    scores = {name: bootstrap.normalised(own.mean(-1), anchors.mean(-1)) for name, own in episodes.items()}
+    iqm = {name: float(bootstrap.interquartile_mean(own)) for name, own in scores.items()}
+    order = sorted(iqm, key=lambda name: -iqm[name])
+    return Suite(
+        core.IDS,
+        {name: scores[name] for name in order},
+        {name: iqm[name] for name in order},
+        {name: bootstrap.interval(episodes[name], anchors) for name in order},
+        {name: [(env, entry) for env in rows for entry in rows[env][name]] for name in order},
+        frozenset(inputs),
+    )

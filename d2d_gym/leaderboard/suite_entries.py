@@ -1,0 +1,47 @@
+"""The arguments of `d2d-gym suite`, as the methods that `suite` takes."""
+
+import os
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from d2d_gym.leaderboard import core
+from d2d_gym.leaderboard.gathering import result_files
+from d2d_gym.leaderboard.suite import is_result_file
+from d2d_gym.reports.loading import load_report
+from d2d_gym.support.errors import InputError
+
+_EACH_ID = "{id}"
+
+
+def _files_in(entry: str) -> list[Path]:
+    """Return the result files that an entry names: itself, or those in a folder's folders of the ids."""
+    if is_result_file(entry) and _EACH_ID not in entry:
+        return [Path(entry)]
+    return [path for env in core.IDS for path in result_files(Path(entry) / env)]
+
+
+def from_command_line(entries: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
+    """Return the methods, and the names that were found in a folder but lack some of the ids."""
+    methods: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
+    asked_for = set()
+    for entry in dict.fromkeys(entries):
+        name, _, source = (
+            ("", "", entry) if os.path.exists(entry) or "=" not in entry else entry.partition("=")
+        )
+        files = _files_in(source)
+        for report in map(load_report, files):
+            for each in [name] if name else report.policies:
+                methods[each][report.setup["env"]].append(report)
+                asked_for |= {each} if is_result_file(source) else set()
+        if not files:
+            asked_for.add(name or source)
+            for env in core.IDS:
+                methods[name or source][env].append(source.replace(_EACH_ID, env))
+    incomplete = [
+        name for name, own in methods.items() if name not in asked_for and set(core.IDS) - own.keys()
+    ]
+    if len(incomplete) == len(methods):
+        raise InputError(f"No row has a result on all ids of the suite: {', '.join(core.IDS)}.")
+    return {name: own for name, own in methods.items() if name not in incomplete}, incomplete

@@ -1,0 +1,89 @@
+"""A local rule for D2DVehicles-v0: a link sends when a step carries enough bits for its load.
+
+d2d-gym evaluate scripts.rivals.load_threshold:policy --env D2DVehicles-v0
+python scripts/rivals/load_threshold.py     tunes the settings by CMA-ES on training drops, and prints them
+
+A link's load is the share of its steps left that it would need at its usual rate. The lighter the load, the
+more bits a step must carry to be worth the harm that it does.
+"""
+
+import gymnasium as gym
+import numpy as np
+from cmaes import CMA
+from scipy.special import expit
+
+import d2d_gym
+
+BANDS = 4
+STEPS = 100
+LEVELS_DB = np.array([-18, -8, 0])
+LOADS = np.array([0.02, 0.05, 0.1, 0.17, 0.27, 0.4, 0.6, 0.85, 1.2])
+# In the order in which `Rule` unpacks them.
+TUNED = [2.22, -3.51, 2.25, -0.31, 1.31, 0.24, 1.02, 2.44, 2.59, 1.2, 0.62, -0.73, -2.16, -7.61]
+
+
+def rate_of(sinr_db: np.ndarray) -> np.ndarray:
+    return np.log2(1 + 10 ** (sinr_db / 10))
+
+
+class Rule:
+    """The rule, for `per_ue`. Its state is each link's smoothed interference and its usual SINR, in dB."""
+
+    def __init__(self, settings: np.ndarray) -> None:
+        self.interference_step = expit(settings[0])
+        self.spare_steps = np.exp(settings[1])
+        self.level_costs = np.append(expit(settings[2:4]), 1)
+        self.slope = 1 + settings[4] / 4
+        self.margins_db = 5 * settings[5:]
+
+    def __call__(
+        self, rows: np.ndarray, state: np.ndarray | None, episode_start: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        rows = rows.astype(float)
+        snr_db = 20 * rows[:, BANDS : 2 * BANDS] + 30
+        heard_db = 20 * rows[:, 2 * BANDS : 3 * BANDS]
+        backlog, steps_left = 4 ** rows[:, 5 * BANDS + 4 : 5 * BANDS + 6].T - 1
+
+        now = np.column_stack([heard_db, (snr_db - heard_db).max(axis=1)])
+        state = now if state is None else np.where(episode_start[:, None], now, state)
+        interference_db = state[:, :-1] + self.interference_step * (heard_db - state[:, :-1])
+        band = (snr_db - interference_db).argmax(axis=1)
+        sinr_db = (snr_db - interference_db).max(axis=1)
+        usual_db = state[:, -1] + (sinr_db - state[:, -1]) / (STEPS + 1 - steps_left)
+
+        usual_rate = rate_of(usual_db) + 1e-6
+        load = (backlog / usual_rate + self.spare_steps) / np.maximum(steps_left, 1)
+        cost = rate_of(self.slope * usual_db + np.interp(np.log(load), np.log(LOADS), self.margins_db))
+        carried = np.minimum(rate_of(sinr_db[:, None] + LEVELS_DB), backlog[:, None])
+        worth = carried - cost[:, None] * self.level_costs
+        actions = np.where(worth.max(axis=1) > 0, 1 + len(LEVELS_DB) * band + worth.argmax(axis=1), 0)
+        return actions, np.column_stack([interference_db, usual_db])
+
+
+def mean_return(rule: Rule, envs: gym.vector.VectorEnv, seed: int) -> float:
+    observations, _ = envs.reset(seed=seed)
+    starts = np.zeros(envs.num_envs * BANDS, bool)
+    state = None
+    total = 0.0
+    truncated = np.zeros(1, bool)
+    while not truncated.any():
+        actions, state = rule(observations.reshape(len(starts), -1), state, starts)
+        observations, rewards, _, truncated, _ = envs.step(actions.reshape(envs.num_envs, -1))
+        total += rewards.mean()
+    return total
+
+
+def tune(generations: int = 60, drops: int = 384) -> np.ndarray:
+    """Return the mean of CMA-ES. All settings of one generation play the same new drops."""
+    envs = gym.make_vec("D2DVehicles-v0", num_envs=drops)
+    search = CMA(np.array([1, 1, -1, 0.5, 0, 2, 2, 1.7, 1.3, 0.9, 0.5, 0, -1, -3]), 0.4, seed=0)
+    for generation in range(generations):
+        asked = [search.ask() for _ in range(search.population_size)]
+        search.tell([(each, -mean_return(Rule(each), envs, generation * drops)) for each in asked])
+    return search.mean
+
+
+policy = d2d_gym.per_ue(Rule(np.array(TUNED)))
+
+if __name__ == "__main__":
+    print(tune().round(2).tolist())
