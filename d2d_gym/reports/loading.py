@@ -50,6 +50,8 @@ def _entry(stored: Score, setup: dict[str, Any]) -> Entry:
 def _report_of(data: dict[str, Any], inputs: frozenset[Path]) -> Report:
     setup = {key: value for key, value in data.items() if key not in _BESIDE_THE_SETUP}
     versions = dict(data["versions"])
+    if not data["policies"]:
+        raise ValueError("it has no rows")
     if "sha256" not in data:
         return Report(data["policies"], data["nash"], setup, {}, None, versions, inputs)
     entries = {name: _entry(row, setup) for name, row in data["policies"].items()}
@@ -73,6 +75,6 @@ def load_report(path: PathLike) -> Report:
     with reading(path), parsing("a d2d-gym report"):
         report = _report_of(read_report(path), frozenset([Path(path).absolute()]))
         # What cannot be shown is refused now, and not in the middle of a table.
-        if not (report.policies and repr(report) and csv_rows(report)):
-            raise ValueError("it has no rows")
+        repr(report)
+        csv_rows(report)
     return report

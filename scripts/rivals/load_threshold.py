@@ -19,7 +19,7 @@ STEPS = 100
 LEVELS_DB = np.array([-18, -8, 0])
 LOADS = np.array([0.02, 0.05, 0.1, 0.17, 0.27, 0.4, 0.6, 0.85, 1.2])
 # In the order in which `Rule` unpacks them.
-TUNED = [2.22, -3.51, 2.25, -0.31, 1.31, 0.24, 1.02, 2.44, 2.59, 1.2, 0.62, -0.73, -2.16, -7.61]
+TUNED = [1.04, 2.53, 0.16, 3.0, -2.23, 0.86, 2.96, 4.99, 4.19, 1.4, 0.63, -0.51, -2.82, -9.27]
 
 
 def rate_of(sinr_db: np.ndarray) -> np.ndarray:
