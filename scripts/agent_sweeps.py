@@ -21,7 +21,7 @@ if __name__ == "__main__":
     out = Path(sys.argv[1] if sys.argv[1:] else "docs/images")
     for key, values in GRIDS.items():
         result = d2d_gym.sweep(POLICIES, grid={key: values})
-        result.plot("score_vs_nash", out / f"learned-{key}.png")
+        result.plot("score_vs_nash", out / f"learned-{key}.png", notes=False)
         for value, report in zip(values, result.reports, strict=True):
             ratios = (
                 f"{report.compare(POLICIES[0], rival, 'score').ratio:.3f} of {rival}"

@@ -1,6 +1,6 @@
-"""Print the tables in the pages of the three ids that reproduce other models.
+"""Print the tables in the pages of the ids that reproduce other models.
 
-python scripts/reference_cells.py [downlink] [vehicles] [seven-cells]
+python scripts/reference_cells.py [ad-hoc] [downlink] [vehicles] [seven-cells]
 """
 
 import sys
@@ -20,6 +20,26 @@ def shown(row: dict[str, Any], key: str, digits: int, divisor: int = 1) -> str:
     """Return a mean, and half the width of its 95% interval."""
     low, high = row[f"{key}_ci"]
     return f"{row[key] / divisor:.{digits}f} ± {(high - low) / 2 / divisor:.{digits}f}"
+
+
+def ad_hoc() -> list[list[str]]:
+    def sum_rate(policy: Any) -> dict[str, Any]:
+        return scores(policy, "D2DAdHoc-v0", 1000, objective="sum_rate")
+
+    rows = {f"`{name}`": sum_rate(name) for name in ("wmmse", "fplinq", "itlinq", "max-power")}
+    tuned = rows["`itlinq`"]["tuned_settings"]
+
+    def in_random_order(gains: np.ndarray, config: d2d_gym.CellConfig) -> np.ndarray:
+        """Return ITLinQ's powers for links in the order of their numbers, which is random."""
+        power_w = tuned["power"] * config.max_power_d2d_w
+        snr = gains[0] * power_w / config.noise_power_w
+        on = np.zeros(len(snr), bool)
+        for link, own in enumerate(snr.diagonal()):
+            on[link] = np.all(np.maximum(snr[link, on], snr[on, link]) <= tuned["m"] * own ** tuned["eta"])
+        return power_w * on[None]
+
+    rows["`itlinq`'s rule and settings, in a random order"] = sum_rate(d2d_gym.from_gains(in_random_order))
+    return [["policy", "sum rate"], *([name, shown(row, "score", 1)] for name, row in rows.items())]
 
 
 def downlink() -> list[list[str]]:
@@ -73,6 +93,6 @@ def seven_cells() -> list[list[str]]:
 
 
 if __name__ == "__main__":
-    tables = {"downlink": downlink, "vehicles": vehicles, "seven-cells": seven_cells}
+    tables = {"ad-hoc": ad_hoc, "downlink": downlink, "vehicles": vehicles, "seven-cells": seven_cells}
     for name in sys.argv[1:] or tables:
         print(markdown(tables[name]()).replace("\\`", "`"), end="\n\n", flush=True)

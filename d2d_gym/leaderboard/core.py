@@ -22,7 +22,7 @@ ONE = {
 }
 IDS = tuple(ONE)
 SUMMARY = (
-    f"On each of {len(IDS)} ids, 0 is the score of {ZERO} and 1 is that of the best named local rule. "
+    f"On each of {len(IDS)} ids, 0 is the score of {ZERO} and 1 is that of the best named, designed, local rule. "
     "IQM is the interquartile mean over ids and seeds."
 )
 
@@ -30,4 +30,4 @@ SUMMARY = (
 @cache
 def anchors() -> np.ndarray:
     """Return the episode scores of the rules that score 0 and 1, shape (2, ids, episodes)."""
-    return read_checksummed(Path(__file__).with_name(f"{NAME}.npz"), "suite", 1)[1]["scores"].astype(float)
+    return read_checksummed(Path(__file__).with_name(f"{NAME}.npz"), "suite", 1)[1]["scores"]

@@ -64,7 +64,7 @@ class Suite:
             knows += "" if all(row["knows_checked"] for row in rows) else " (not checked)"
             methods = ", ".join(sorted({row["method"] or "not stated" for row in rows}))
             numbers = [str(len(scores)), with_interval(self.iqm[name], self.iqm_ci[name])]
-            numbers += [f"{value:.2f}" for value in scores.mean(axis=0)]
+            numbers += [f"{value:z.2f}" for value in scores.mean(axis=0)]
             table.append([name, knows, methods, *map(cell, numbers)])
         return table
 
