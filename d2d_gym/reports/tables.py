@@ -22,8 +22,8 @@ def number(value: float | None) -> str:
 def with_interval(value: float | None, interval: Sequence[float] | None, digits: int = 3) -> str:
     if value is None:
         return "-"
-    bounds = f" [{interval[0]:.{digits}f}, {interval[1]:.{digits}f}]" if interval else ""
-    return f"{value:.{digits}f}{bounds}"
+    bounds = f" [{interval[0]:z.{digits}f}, {interval[1]:z.{digits}f}]" if interval else ""
+    return f"{value:z.{digits}f}{bounds}"
 
 
 def estimate(value: float | None, interval: Sequence[float] | None) -> str:

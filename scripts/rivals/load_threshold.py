@@ -17,9 +17,9 @@ import d2d_gym
 BANDS = 4
 STEPS = 100
 LEVELS_DB = np.array([-18, -8, 0])
-LOADS = np.array([0.02, 0.05, 0.1, 0.17, 0.27, 0.4, 0.6, 0.85, 1.2])
+LOADS = np.array([0.1, 0.17, 0.27, 0.4, 0.6, 0.85, 1.2, 2, 4])
 # In the order in which `Rule` unpacks them.
-TUNED = [1.04, 2.53, 0.16, 3.0, -2.23, 0.86, 2.96, 4.99, 4.19, 1.4, 0.63, -0.51, -2.82, -9.27]
+TUNED = [2.36, 2.05, 0.22, 3.14, -0.23, 3.35, 1.77, 0.69, 0.16, -1.23, -1.75, -5.73, -7.79, -2.24]
 
 
 def rate_of(sinr_db: np.ndarray) -> np.ndarray:
@@ -33,8 +33,8 @@ class Rule:
         self.interference_step = expit(settings[0])
         self.spare_steps = np.exp(settings[1])
         self.level_costs = np.append(expit(settings[2:4]), 1)
-        self.slope = 1 + settings[4] / 4
-        self.margins_db = 5 * settings[5:]
+        self.exponent = settings[4] / 2
+        self.log_costs = settings[5:]
 
     def __call__(
         self, rows: np.ndarray, state: np.ndarray | None, episode_start: np.ndarray
@@ -53,7 +53,7 @@ class Rule:
 
         usual_rate = rate_of(usual_db) + 1e-6
         load = (backlog / usual_rate + self.spare_steps) / np.maximum(steps_left, 1)
-        cost = rate_of(self.slope * usual_db + np.interp(np.log(load), np.log(LOADS), self.margins_db))
+        cost = usual_rate**self.exponent * np.exp(np.interp(np.log(load), np.log(LOADS), self.log_costs))
         carried = np.minimum(rate_of(sinr_db[:, None] + LEVELS_DB), backlog[:, None])
         worth = carried - cost[:, None] * self.level_costs
         actions = np.where(worth.max(axis=1) > 0, 1 + len(LEVELS_DB) * band + worth.argmax(axis=1), 0)
@@ -73,10 +73,10 @@ def mean_return(rule: Rule, envs: gym.vector.VectorEnv, seed: int) -> float:
     return total
 
 
-def tune(generations: int = 60, drops: int = 384) -> np.ndarray:
+def tune(generations: int = 100, drops: int = 768) -> np.ndarray:
     """Return the mean of CMA-ES. All settings of one generation play the same new drops."""
     envs = gym.make_vec("D2DVehicles-v0", num_envs=drops)
-    search = CMA(np.array([1, 1, -1, 0.5, 0, 2, 2, 1.7, 1.3, 0.9, 0.5, 0, -1, -3]), 0.4, seed=0)
+    search = CMA(np.array([2, 2, -0.5, 0.5, 1, 2, 1.3, 0.7, 0.1, -1, -2.5, -4, -4, -2]), 0.3, seed=0)
     for generation in range(generations):
         asked = [search.ask() for _ in range(search.population_size)]
         search.tell([(each, -mean_return(Rule(each), envs, generation * drops)) for each in asked])

@@ -5,7 +5,7 @@ import re
 import pytest
 from helpers import ROOT
 
-from d2d_gym import sweep
+from d2d_gym import load_report, sweep
 from d2d_gym.agents.loading import SHIPPED
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import SCENARIOS
@@ -39,21 +39,15 @@ def test_every_id_has_its_own_agents():
         assert levels <= {path.stem for path in FILES if path.parent.name == env}
 
 
-def published(env, name):
-    """Return an id's episodes on the leaderboard, and a policy's score there as it is printed."""
-    table = (ROOT / "docs/leaderboard.md").read_text().split(f"\n## {env}\n")[1].split("\n## ")[0]
-    episodes = re.search(r"([\d,]+) episodes", table)[1].replace(",", "")
-    return int(episodes), re.search(rf"\n\| {name} \| \w+ \| ([\d.]+) ", table)[1]
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
-def test_an_agent_has_the_score_that_the_leaderboard_prints(path):
+def test_an_agent_has_the_score_of_its_result_file(path):
     env, name = path.parent.name, f"learned-{path.stem}"
-    (episodes, printed), (config, rules) = published(env, name), resolve(env)
+    stored = load_report(ROOT / "docs/results" / env / f"{name}.json").episodes[name]["score"]
+    config, rules = resolve(env)
     rules = without_training_settings(rules)
-    played = play(load_policy(name, config, rules), config, rules, Drops(episodes, 0, regret=False))
-    assert played.mean("score") == pytest.approx(float(printed), rel=6e-4)
+    played = play(load_policy(name, config, rules), config, rules, Drops(len(stored), 0, regret=False))
+    assert played.mean("score") == pytest.approx(stored.mean(), rel=6e-4)
 
 
 @pytest.mark.slow

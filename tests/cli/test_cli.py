@@ -106,37 +106,6 @@ def test_demo(cli, monkeypatch):
 
 
 @pytest.mark.slow
-def test_leaderboard(cli, untuned, monkeypatch):
-    def shorter(env, sources, settings):  # the optima solve each of the downlink's 100 steps anew
-        return scoring_setup(env, sources, settings | ({"episode_length": 4} if env == DOWNLINK else {}))
-
-    monkeypatch.setattr("d2d_gym.reports.contest.scoring_setup", shorter)
-    assert cli("leaderboard", "--out", "board.md", "--episodes", 2)[0] == 0
-    page = Path("board.md").read_text()
-    assert all(f"## {name}\n" in page for name in [*IDS, *LATER_IDS, *NEW_IDS, *PLANNING_IDS, SOLO])
-    assert [page.count(f"| {name} |") for name in ("gnn-sum", "lookahead", "optimum-score")] == [15, 2, 15]
-    assert all(f"## {title}\n" in page for title in (f"{IDS[0]}, fair", "D2DAdHoc-v0, sum_rate"))
-    pictures = re.findall(r"]\((images/.*)\)", page)
-    assert len(pictures) == 17 and all(Path(picture).is_file() for picture in pictures)
-    assert all(f"| {name} | local |" in page.split("\n## ")[0] for name in [*IDS, *LATER_IDS, *NEW_IDS])
-
-
-@pytest.mark.slow
-def test_a_users_agent_joins_the_leaderboard(cli, tiny_run):
-    shutil.copytree(tiny_run, "my_run&1")
-    assert cli("leaderboard", "my_run&1", "--episodes", 30, "--out", "b.md", "--out", "b.tex")[0] == 0
-    page, latex = Path("b.md").read_text(), Path("b.tex").read_text()
-    assert page.count("\n## ") == 1 and "| my_run\\&1 | local |" in page
-    assert "\nmy\\_run\\&1 & local &" in latex and latex.count("\\begin{tabular}") == 2
-    rivals = ["learned-local", "price-local"]
-    ratio = evaluate(rivals, episodes=30).compare(*rivals, "score").ratio
-    assert f"| {ratio:.3f} [" in page.split("| local |")[1].splitlines()[0]
-    code, _, error = cli("leaderboard", "my_run&1", "--env", "D2DUnderlayDense-v0")
-    assert code == 2 and "does not fit" in error
-    assert cli("leaderboard", "my_run&1", "--out", "my_run&1/agent.npz")[0] == 2
-
-
-@pytest.mark.slow
 def test_after_a_resume_the_printed_command_scores_the_runs_own_cell(cli, few_validations):
     Layout([(0, 0), (50, 0)], [(0, 9), (50, 9)], [(5, 5)]).to_csv("site.csv")
     Path("cell.toml").write_text('layout = "site.csv"\nmin_rate_d2d = [1, 2]\nobjective = "fair"')

@@ -16,7 +16,7 @@ from helpers import ROOT, VIEWS, python
 import d2d_gym
 from d2d_gym import CellConfig
 from d2d_gym.cli import app
-from d2d_gym.reports.leaderboard import ENVS
+from d2d_gym.leaderboard.tables import ENVS
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # Long jobs are run with these flags added. The leaderboard and the paper have tests of their own.
@@ -162,14 +162,3 @@ def test_help_on_an_env_is_its_manual(view):
     assert arguments["num_d2d"].default == 5 and "settings" not in arguments
     assert all(name in kind.__doc__ for name in arguments.keys() - CellConfig.__dataclass_fields__.keys())
     run_example(kind)
-
-
-def test_the_readme_repeats_the_leaderboard():
-    def rows(text):
-        return [
-            [cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines() if line[:2] == "| "
-        ]
-
-    opening = rows((ROOT / "docs/leaderboard.md").read_text().split("\n## ")[0])
-    headline = rows((ROOT / "README.md").read_text().split("## Scores")[1].split("\n## ")[0])
-    assert len(headline) > 7 and headline[0] == opening[0] and all(row in opening for row in headline)

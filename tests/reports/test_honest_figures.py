@@ -10,8 +10,6 @@ from scipy import stats
 
 from d2d_gym import CellConfig, InputError, evaluate
 from d2d_gym.baselines import solve_optimum
-from d2d_gym.reports.contest import Contest
-from d2d_gym.reports.leaderboard import as_text
 from d2d_gym.scoring.intervals import interquartile_mean, share_interval
 
 
@@ -151,29 +149,3 @@ def test_compare_names_what_it_lacks():
         report.compare("randm", "nash")
     with pytest.raises(InputError, match="cellular_ee"):
         report.compare("random", "nash", "cellular_ee")
-
-
-def test_a_contest_ranks_by_the_score_and_lists_no_alias():
-    names = [
-        "dinkelbach",
-        "dinkelbach-margin",
-        "price-local",
-        "polite",
-        "learned-neighbours",
-        "learned-global",
-        "optimum-score",
-    ]
-    report = evaluate(names, episodes=60)
-    contest, text = (
-        Contest("D2DUnderlay-v0", report, [], []),
-        as_text([Contest("D2DUnderlay-v0", report, [], [])]),
-    )
-    assert contest.aliases == {"dinkelbach-margin": "dinkelbach", "learned-global": "learned-neighbours"}
-    assert [duel[:3] for duel in contest.duels] == [
-        ("neighbours", "price-local", "learned-neighbours"),
-        ("global", "optimum-score", "learned-neighbours"),
-    ]
-    share = report.policies["polite"]["score"] / report.policies["optimum-score"]["score"]
-    assert (
-        contest.duels[1].winner == "classical" and f"{share:.3f}" in text and "\nlearned-global " not in text
-    )

@@ -1,0 +1,93 @@
+"""The suite core-v1."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import IDS, ROOT
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import trim_mean
+
+from d2d_gym import InputError, evaluate, load_report, suite
+from d2d_gym.leaderboard import bootstrap, core
+
+RESULTS = ROOT / "docs/results"
+SIMULATION = runpy.run_path(ROOT / "scripts/suite_coverage.py")
+
+
+def files(*names):
+    return {env: [RESULTS / env / f"{name}.json" for name in names] for env in core.IDS}
+
+
+def published(env, name):
+    return load_report(RESULTS / env / f"{name}.json").policies[name]["score"]
+
+
+@given(st.integers(1, 10), st.integers(0, 99))
+def test_the_interquartile_mean_is_scipys_trimmed_mean(seeds, seed):
+    scores = np.random.default_rng(seed).normal(size=(seeds, 7))
+    assert bootstrap.interquartile_mean(scores) == pytest.approx(trim_mean(scores, 0.25, axis=None))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seeds", [3, 5])
+@pytest.mark.parametrize("method", ["normal seeds", "skewed seeds"])
+def test_the_interval_covers_the_truth(method, seeds):
+    assert SIMULATION["coverage"](SIMULATION["METHODS"][method], seeds, 100) >= 0.9
+
+
+def test_the_frozen_anchors_are_those_of_the_files_and_of_the_docs():
+    page = (ROOT / "docs/suite.md").read_text()
+    for (env, one), anchors in zip(core.ONE.items(), core.anchors().mean(axis=-1).T, strict=True):
+        assert anchors == pytest.approx([published(env, core.ZERO), published(env, one)], rel=1e-3)
+        assert f"| {env} | {anchors[0]:.6g} | `{one}` | {anchors[1]:.6g} |" in page
+
+
+def test_scores_are_normalised_between_the_anchors():
+    best = {env: RESULTS / env / f"{name}.json" for env, name in core.ONE.items()}
+    result = suite({"zero": files("dinkelbach"), "one": best, "two": files("polite", "pricing")})
+    assert list(result.iqm) == ["one", "two", "zero"] and result.scores["two"].shape == (2, 7)
+    assert result.scores["one"] == pytest.approx(1, abs=1e-3)
+    assert result.iqm_ci["zero"] == pytest.approx((0, 0), abs=1e-3)
+    zero, one, own = (published(IDS[0], name) for name in ("dinkelbach", "price-local", "pricing"))
+    assert result.scores["two"][1, 0] == pytest.approx((own - zero) / (one - zero), abs=1e-3)
+    assert "the interval covers only the drops: one, zero." in repr(result)
+    assert result.iqm_ci["two"][0] < result.iqm["two"] < result.iqm_ci["two"][1]
+
+
+@pytest.mark.slow
+def test_a_policy_that_is_played_scores_as_its_file():
+    result = suite({"played": files("polite") | {IDS[0]: "polite"}, "stored": files("polite")})
+    assert result.scores["played"] == pytest.approx(result.scores["stored"], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("method", "cause"),
+    [
+        (files("polite") | {IDS[0]: ["se", "se"]}, "unequal numbers of seeds: 2 on D2DUnderlay-v0, 1 on"),
+        ({IDS[0]: "se"}, "nothing for D2DUnderlayCrowded-v0"),
+        (files("polite") | {IDS[1]: "se"}, IDS[1]),
+        (files("polite") | {IDS[0]: files("polite")["D2DVehicles-v0"]}, "is no result on D2DUnderlay-v0"),
+        ("lyapunov", "mine on D2DUnderlay-v0"),
+    ],
+)
+def test_a_method_that_does_not_fit_is_refused_before_any_play(method, cause, monkeypatch):
+    monkeypatch.setattr("d2d_gym.leaderboard.suite._played", None)
+    with pytest.raises(InputError, match=cause):
+        suite({"mine": method})
+
+
+def test_a_report_on_other_drops_is_refused():
+    with pytest.raises(InputError, match="episodes is 5, not 1000"):
+        suite({"mine": files("polite") | {IDS[0]: evaluate("polite", episodes=5)}})
+
+
+def test_the_command_takes_files_and_writes_a_plot_and_a_table(cli):
+    each = RESULTS / "{id}"
+    entries = [f"a&b={each}/polite.json", f"a&b={each}/pricing.json", *(own[0] for own in files("nash").values())]
+    code, out, _ = cli("suite", *entries, "--plot", "suite.pdf", "--latex", "suite.tex")
+    expected = suite({"both": files("polite", "pricing")}).iqm["both"]
+    assert code == 0 and f" {expected:.3f} [" in out and "\nnash " in out
+    assert "a\\&b & neighbours &" in Path("suite.tex").read_text() and Path("suite.pdf").exists()
