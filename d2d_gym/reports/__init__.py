@@ -1,1 +1,1 @@
-"""`evaluate`, `sweep` and the leaderboard, with their reports, tables and figures."""
+"""`evaluate` and `sweep`, with their reports, tables, figures and result files."""

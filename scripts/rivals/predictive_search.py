@@ -113,4 +113,4 @@ class PredictiveSearch:
 
 
 downlink = d2d_gym.from_gains(PredictiveSearch(by_rate, range(0, -36, -6), samples=24))
-fading = d2d_gym.from_gains(PredictiveSearch(by_ee, range(0, -50, -2), samples=200))
+fading = d2d_gym.from_gains(PredictiveSearch(by_ee, range(0, -46, -1), samples=128))

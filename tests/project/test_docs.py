@@ -19,9 +19,9 @@ from d2d_gym.cli import app
 from d2d_gym.leaderboard.tables import ENVS
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
-# Long jobs are run with these flags added. The leaderboard and the paper have tests of their own.
+# Long jobs are run with these flags added. The leaderboard, the suite and the paper have tests of their own.
 SHORTER = {"train": "--steps 1", "demo": "--steps 1", "sweep": "--steps 1 --seeds 0 --episodes 2 --jobs 1"}
-PARSED_ONLY = ("leaderboard", "paper")
+PARSED_ONLY = ("leaderboard", "suite", "paper")
 
 
 def name_of(page):
