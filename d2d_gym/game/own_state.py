@@ -17,11 +17,20 @@ from d2d_gym.radio.arrays import real_array
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import network_of
 from d2d_gym.support.errors import InputError, brief, call_users, reference_to, unknown
+from d2d_gym.support.jit import no_alloc
 
 _MOST_FLOAT64 = float(np.finfo(float).max)
 # A battery that is spent to the last joule may come out a rounding error below 0.
 _ROUNDING_W = 1e-12
 _TERM_RANGES = {"max_power_w": (-_ROUNDING_W, np.inf), "min_rate": (0.0, 1e12), "weight": (0.0, 1e12)}
+
+
+@no_alloc
+def _all_within(values: np.ndarray, low: float, high: float) -> bool:
+    within = True
+    for value in values:
+        within &= (value >= low) & (value <= high)
+    return within
 
 
 class OwnState(Part):
@@ -67,7 +76,7 @@ class OwnState(Part):
             needed = ", ".join("n" if size is None else str(size) for size in shape)
             raise InputError(f"{self._name(what)} has shape {array.shape}; return {axes}: ({needed}).")
         array = array.astype(float, order="C")
-        if array.size and not (array.min() >= low and array.max() <= high):
+        if not _all_within(array.ravel(), low, high):
             where = tuple(np.argwhere(~((array >= low) & (array <= high)))[0])
             wanted = "finite values" if low < -1 else f"values from 0 to {high:g}"
             raise InputError(
