@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from d2d_gym.game.move import Move
 from d2d_gym.game.objectives import RewardSettings, utility
 from d2d_gym.radio.draws import ARRIVALS, child, uniform_at
 from d2d_gym.radio.physics import consumed_power, sent_power
@@ -173,22 +172,27 @@ def serve(
     model: TrafficModel,
     settings: RewardSettings,
     weights: np.ndarray,
-    move: Move,
+    powers_w: np.ndarray,
+    rate: np.ndarray,
     before: np.ndarray,
     after: np.ndarray,
     out: Served,
 ) -> None:
-    """Play a move on the queues `before`, shape (B, U), and fill `after` with those of the next step."""
+    """Play a move on the queues `before`, shape (B, U), and fill `after` with those of the next step.
+
+    `out` comes with the move's own rewards, cost and QoS, which the fixed UEs keep.
+    """
     for b in range(start, stop):
         for u, flow in enumerate(model.flows):
             after[b, u] = before[b, u]
             queue = after[b, u]
             ue = ues[u]
             weight = weights[b, u]
-            sent_w = sent_power(move.powers_w[b], ue)
+            sent_w = sent_power(powers_w[b], ue)
             energy_j = model.step_s * (consumed_power(sent_w, ue) if sent_w > 0.0 else flow.sleep_power_w)
             energy_j = energy_j if weight > 0.0 else 0.0
-            sent_bits = min(move.rate[b, u] * model.step_s * model.bandwidth_hz, queue.backlog_bits)
+            could_send_bits = rate[b, u] * model.step_s * model.bandwidth_hz
+            sent_bits = min(could_send_bits, queue.backlog_bits)
             earned = _send(model, flow, queue, sent_bits, energy_j, settings.objective)
             queue.utility += weight * earned
             delivered = before[b, u].packets - queue.packets
@@ -198,11 +202,9 @@ def serve(
                 dropped = dropped + 1
                 dropped_bits = dropped_bits + queue.head_bits
                 _end_packet(model, flow, queue)
-            out.cost[b, u] = dropped_bits / flow.packet_bits if weight > 0.0 else 0.0
-            out.qos_met[b, u] = dropped == 0 or weight == 0.0
-            lateness = dropped + out.cost[b, u]
+            cost = dropped_bits / flow.packet_bits if weight > 0.0 else 0.0
+            lateness = dropped + cost
             queue.lateness += weight * lateness
-            out.rewards[b, u] = weight * (settings.scale * earned - settings.penalty * lateness)
             out.arrived_bits[b, u] = queue.arrived * flow.packet_bits
             out.sent_bits[b, u] = sent_bits
             out.dropped_bits[b, u] = dropped_bits
@@ -211,10 +213,11 @@ def serve(
             out.dropped_packets[b, u] = dropped
             out.energy_j[b, u] = energy_j
             if ue.is_fixed:  # it has no queue, and always data
-                out.rewards[b, u] = move.rewards[b, u]
-                out.cost[b, u] = move.cost[b, u]
-                out.qos_met[b, u] = move.qos_met[b, u]
-                out.sent_bits[b, u] = move.rate[b, u] * model.step_s * model.bandwidth_hz
+                out.sent_bits[b, u] = could_send_bits
+            else:
+                out.rewards[b, u] = weight * (settings.scale * earned - settings.penalty * lateness)
+                out.cost[b, u] = cost
+                out.qos_met[b, u] = dropped == 0 or weight == 0.0
             queue.step = queue.step + 1
             queue.just_dropped = not out.qos_met[b, u]
             _arrive(model, flow, queue)

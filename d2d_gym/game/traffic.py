@@ -24,7 +24,6 @@ TRAFFIC = (FULL_BUFFER, "periodic", "poisson", SINGLE)
 # The most packets that may arrive at a UE, on average, within one deadline.
 MAX_QUEUE = 500
 _NEVER = 2**62
-_BOOL = np.dtype(bool)
 _INT = np.dtype(np.int64)
 
 
@@ -73,12 +72,17 @@ class Packets(Part):
         shape = move.rate.shape
         after = empty(shape, queues.QUEUE)
         out = new_tuple(Served, (
-            empty(shape), empty(shape), empty(shape, _BOOL), empty(shape), empty(shape), empty(shape),
+            move.rewards.copy(), info["cost"], info["qos_met"], empty(shape), empty(shape), empty(shape),
             empty(shape), empty(shape), empty(shape, _INT), empty(shape, _INT),
         ))  # fmt: skip
-        cell = self._network.ues, self.model, self._settings, before.terms.weight
-        queues.serve(shape[0], 50 * shape[1], *cell, move, self.queues, after, out)
-        info.update(zip(Served._fields, out))  # noqa: B905 (a strict zip would slow the step)
+        queues.serve(
+            shape[0], 50 * shape[1], self._network.ues, self.model, self._settings, before.terms.weight,
+            move.powers_w, move.rate, self.queues, after, out,
+        )  # fmt: skip
+        (
+            info["rewards"], _, _, info["arrived_bits"], info["sent_bits"], info["dropped_bits"],
+            info["backlog_bits"], info["energy_j"], info["delivered_packets"], info["dropped_packets"],
+        ) = out  # fmt: skip
         return self.but(queues=after) if advance else self
 
     def write_features(self, rows: np.ndarray, columns: Mapping[str, int]) -> None:

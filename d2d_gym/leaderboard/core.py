@@ -22,8 +22,8 @@ ONE = {
 }
 IDS = tuple(ONE)
 SUMMARY = (
-    f"On each of {len(IDS)} ids, 0 is the score of {ZERO} and 1 is that of the best named, designed, local rule. "
-    "IQM is the interquartile mean over ids and seeds."
+    f"On each of {len(IDS)} ids, 0 is the score of {ZERO} and 1 is that of the best named, designed, local "
+    "rule. IQM is the interquartile mean over ids and seeds."
 )
 
 

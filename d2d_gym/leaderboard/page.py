@@ -36,7 +36,10 @@ Each table leads with the best policy of each method at each level of knowledge.
 
 
 def suite_of(standings: Sequence[Standing]) -> Suite | None:
-    """Return the suite's scores of the rows that all its ids have, with as many seeds on each."""
+    """Return the suite's scores of the rows that all its ids have, with as many seeds on each.
+
+    Those that know nothing lie so far below 0 that they would squeeze the plot.
+    """
     reports = {
         each.table.title: each.report
         for each in standings
@@ -47,8 +50,10 @@ def suite_of(standings: Sequence[Standing]) -> Suite | None:
     entries = [report._paired().entries for report in reports.values()]
     names = [
         name
-        for name in entries[0]
-        if all(name in own for own in entries) and len({len(own[name].by_seed()) for own in entries}) == 1
+        for name, first in entries[0].items()
+        if first.row["knows"] != "nothing"
+        and all(name in own for own in entries)
+        and len({len(own[name].by_seed()) for own in entries}) == 1
     ]
     return suite(dict.fromkeys(names, reports)) if names else None
 

@@ -1,7 +1,5 @@
 """The shipped `learned-*` agents, on the drops of the leaderboard."""
 
-import re
-
 import pytest
 from helpers import ROOT
 

@@ -1,17 +1,15 @@
 import json
-import re
 import shlex
 import shutil
 from pathlib import Path
 
 import pytest
-from helpers import DOWNLINK, IDS, LATER_IDS, NEW_IDS, PLANNING_IDS, SOLO, python, rows_of
+from helpers import IDS, SOLO, python, rows_of
 from PIL import Image
 
-from d2d_gym import Layout, evaluate
+from d2d_gym import Layout
 from d2d_gym.agents.curves import plot_learning_curve
 from d2d_gym.policies.registry import POLICIES
-from d2d_gym.scoring.setup import scoring_setup
 
 
 def test_evaluate_writes_what_it_is_asked_for(cli):

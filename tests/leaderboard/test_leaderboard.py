@@ -54,7 +54,9 @@ def test_the_page_is_what_the_files_give(cli, monkeypatch):
     monkeypatch.setattr(gathering, "score", None)
     assert cli("leaderboard", "--out", "docs/leaderboard.md")[0] == 0
     page = Path("docs/leaderboard.md").read_text()
-    assert page == (ROOT / "docs/leaderboard.md").read_text(), "run d2d-gym leaderboard --out docs/leaderboard.md"
+    assert page == (ROOT / "docs/leaderboard.md").read_text(), (
+        "run d2d-gym leaderboard --out docs/leaderboard.md"
+    )
     pictures = re.findall(r"]\((images/.*)\)", page)
     assert len(pictures) == len(tables.TABLES) + 1 and all(Path("docs", each).is_file() for each in pictures)
 
@@ -167,7 +169,7 @@ def test_a_users_agent_joins_the_published_rows(cli, results, tiny_run):
     assert "\nmy\\_run\\&1 & local &" in latex and latex.count("\\begin{tabular}") == 2
     rivals = ["price-local", "learned-local"]
     gap = evaluate(rivals).compare(*rivals, "score").difference
-    shown = leading(IDS[0], page)["price-local"]["gap to level's best \\[95%\\]"]
+    shown = leading(IDS[0], page)["price-local"]["gap to level's best [95%]"]
     assert float(shown.split()[0]) == pytest.approx(gap, abs=0.01)
     code, _, error = cli("leaderboard", "my_run&1", "--env", "D2DUnderlayDense-v0")
     assert code == 2 and "does not fit" in error
@@ -180,7 +182,9 @@ def test_with_other_episodes_all_named_policies_play_anew(cli, untuned, monkeypa
         return scoring_setup(env, sources, settings | ({"episode_length": 4} if env == DOWNLINK else {}))
 
     monkeypatch.setattr(tables, "scoring_setup", shorter)
-    monkeypatch.setattr(gathering, "TABLES", [tables.Table(each.env, each.objective) for each in tables.TABLES])
+    monkeypatch.setattr(
+        gathering, "TABLES", [tables.Table(each.env, each.objective) for each in tables.TABLES]
+    )
     assert cli("leaderboard", "--out", "board.md", "--episodes", 2)[0] == 0
     page = Path("board.md").read_text()
     assert all(f"## {table.title}\n" in page for table in tables.TABLES)

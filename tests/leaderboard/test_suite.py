@@ -86,7 +86,11 @@ def test_a_report_on_other_drops_is_refused():
 
 def test_the_command_takes_files_and_writes_a_plot_and_a_table(cli):
     each = RESULTS / "{id}"
-    entries = [f"a&b={each}/polite.json", f"a&b={each}/pricing.json", *(own[0] for own in files("nash").values())]
+    entries = [
+        f"a&b={each}/polite.json",
+        f"a&b={each}/pricing.json",
+        *(own[0] for own in files("nash").values()),
+    ]
     code, out, _ = cli("suite", *entries, "--plot", "suite.pdf", "--latex", "suite.tex")
     expected = suite({"both": files("polite", "pricing")}).iqm["both"]
     assert code == 0 and f" {expected:.3f} [" in out and "\nnash " in out
