@@ -147,7 +147,7 @@ def test_an_outsider_adds_a_row_by_adding_a_file(cli, results):
     page = board(cli)
     (row,) = [row for row in leading(IDS[0], page).values() if row["method"] == "model-free"]
     assert row["train steps"] == "2.5M" and "<b>a|b" not in page and "dinkelbach" not in leading(IDS[0], page)
-    command = re.search(r"`(d2d-gym evaluate their_rule.*?)`", page)[1].replace("\\|", "|")
+    command = re.search(r"d2d-gym evaluate their_rule.*-v0", page)[0].replace("\\", "")
     assert shlex.split(command)[2:] == [*words, "--env", IDS[0]]
 
 
@@ -190,4 +190,4 @@ def test_with_other_episodes_all_named_policies_play_anew(cli, untuned, monkeypa
     assert all(f"## {table.title}\n" in page for table in tables.TABLES)
     counts = [page.count(f"| {name} | `d2d-gym") for name in ("gnn-sum", "lookahead", "optimum-score")]
     assert counts == [15, 2, 15]
-    assert "play as another does: dinkelbach-margin, learned-global" in section(IDS[0], page)
+    assert "play as another does: dinkelbach-margin, lookahead, learned-global" in section(IDS[0], page)
