@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.objectives import OBJECTIVES
@@ -111,7 +113,7 @@ class _Candidates:
         return score(self._policies, given, setup, drops, recording, progress=progress)
 
     def _aliases(self, report: Report) -> list[str]:
-        kept = {}
+        kept: dict[str, np.ndarray] = {}
         listed = [name for name in POLICIES if name in report.policies and name not in self._asked_for]
         for name in listed:
             if not self._table.is_alias(name, scores := report.episodes[name]["score"], kept.values()):

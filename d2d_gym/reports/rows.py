@@ -78,7 +78,7 @@ def summarise(setup: ScoringSetup, policy: Policy, played: Results, reference: R
     score["doubtful_intervals"] = " ".join(doubtful_keys(played, reference, RATIOS))
     if played.seeds:
         score["seed_scores"] = [seed.mean("score") for seed in played.seeds]
-    later: Score = {"has_qos": reference.has_qos or THRESHOLD in gate, "method": policy.origin.method}
+    later: Score = {"qos_required": reference.has_qos or THRESHOLD in gate, "method": policy.origin.method}
     if policy.origin.train_steps is not None:
         later["train_steps"] = policy.origin.train_steps
     if policy.settings:

@@ -39,7 +39,7 @@ def _duration(seconds: float | None) -> str:
 
 def has_no_qos(score: Mapping[str, Any]) -> bool:
     """Whether the row's cell has no QoS to meet, so that `qualified` says nothing."""
-    return score.get("has_qos") is False
+    return score.get("qos_required") is False
 
 
 def _badge(score: Mapping[str, Any]) -> str:

@@ -160,7 +160,9 @@ def test_the_last_observation_reaches_each_row_that_holds_the_clock(env_id):
         assert dones.tolist() == [info["TimeLimit.truncated"] for info in infos] == [last] * env.num_envs
     assert np.array_equal(np.ravel([info["terminal_observation"] for info in infos]), final)
     assert np.array_equal(rows.ravel(), joint.reset()[0])
-    np.testing.assert_allclose([info["episode"]["r"] for info in infos], returns, rtol=1e-6)
+    # The two rewards are in float32, and nearly cancel.
+    rounding = np.finfo(np.float32).eps * (abs(rewards) + abs(returns - rewards))
+    assert (abs([info["episode"]["r"] for info in infos] - returns) <= rounding).all()
 
 
 @pytest.mark.parametrize("cell", [cell for cell in CELLS if cell not in PLANNING_IDS])

@@ -180,18 +180,20 @@ def test_a_file_that_an_editor_saved_again_is_the_same(encoding):
 
 
 def test_no_code_is_run_from_a_file(cli):
-    Path("planted.py").write_text("open('ran', 'w').close()")
+    Path("named_in_a_file.py").write_text("open('ran', 'w').close()")
     stored("se")
 
     def plant(data):
-        data["config"]["path_loss"] = data["policies"]["se"]["source"]["policy"][0] = "planted:anything"
-        data["env"] = "planted:Cell-v0"
+        data["config"]["path_loss"] = data["policies"]["se"]["source"]["policy"][0] = (
+            "named_in_a_file:anything"
+        )
+        data["env"] = "named_in_a_file:Cell-v0"
 
     Path("a.json").write_text(edited(plant, checksum=True)(Path("a.json").read_text()))
     assert cli("compare", "a.json", "a.json")[0] == 0
     code, _, error = cli("verify", "a.json", "se")
     assert code == 2 and "--env" in error
-    assert not Path("ran").exists() and "planted" not in sys.modules
+    assert not Path("ran").exists() and "named_in_a_file" not in sys.modules
 
 
 def test_a_name_from_a_file_stays_text(cli):

@@ -133,7 +133,10 @@ def test_the_harm_feature_and_reward_follow_the_objective(objective):
 @pytest.mark.parametrize("name", ["polite", "pricing", "learned-neighbours", "ppo-cooperative"])
 def test_released_policies_play_alike_under_every_objective(name):
     rows = [evaluate(name, episodes=3, objective=objective).policies[name] for objective in OBJECTIVES]
-    assert len({(row["sum_ee"], row["exploitability"], row["note"]) for row in rows}) == 1
+    assert len({(row["sum_ee"], row["exploitability"]) for row in rows}) == 1
+    for objective, row in zip(OBJECTIVES, rows, strict=True):
+        is_away = row["method"] != "designed" and objective != "sum_ee"
+        assert row["note"] == (f"trained for sum_ee, not for {objective}" if is_away else rows[0]["note"])
     env = gym.make(IDS[0], objective="fair", observation="neighbours")
     assert evaluate({"p": recording_loop(env, name)[0]}, episodes=3).policies["p"]["sum_ee"] == pytest.approx(
         rows[0]["sum_ee"]
@@ -221,7 +224,7 @@ def test_a_bad_metric_is_refused(metrics, message):
 def test_no_key_of_a_report_is_free_for_a_users_metric(env_id):
     row = evaluate("se", env_id, episodes=2, max_interference_w=1e-6).policies["se"]
     # A program of an earlier release may have a metric with one of these names, which then takes its place.
-    assert {key.removesuffix("_ci") for key in row} - KEYS == {"starved", "has_qos", "method"}
+    assert {key.removesuffix("_ci") for key in row} - KEYS == {"starved", "qos_required", "method"}
 
 
 @pytest.mark.slow
