@@ -1,6 +1,6 @@
-"""Training, networks and saved agents. The public names need the `train` extra."""
+"""Training, networks and saved agents. The public names need the `train` extra, or `torchrl`."""
 
-import importlib
+import importlib.util
 from typing import TYPE_CHECKING, Any
 
 from d2d_gym.support.errors import require_extra
@@ -8,16 +8,20 @@ from d2d_gym.support.errors import require_extra
 if TYPE_CHECKING:
     from d2d_gym.agents.callback import BaselineCurves
     from d2d_gym.agents.own_curves import Curves
+    from d2d_gym.agents.torchrl_env import TorchRLEnv as TorchRLEnv
     from d2d_gym.agents.training import train
     from d2d_gym.agents.vec_env import SharedPolicyVecEnv
 
 __all__ = ["BaselineCurves", "Curves", "SharedPolicyVecEnv", "train"]
+# `import *` must work with the `train` extra alone.
+__all__ += ["TorchRLEnv"] if importlib.util.find_spec("torchrl") else []
 
 # Loaded on first use: saved PPO, SAC and TD3 agents play without torch.
 _HOMES = {
     "BaselineCurves": ("callback", "curves"),
     "Curves": ("own_curves", "tensorboard"),
     "SharedPolicyVecEnv": ("vec_env", "sb3"),
+    "TorchRLEnv": ("torchrl_env", "torchrl"),
     "train": ("training", "train"),
 }
 

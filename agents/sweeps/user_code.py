@@ -12,7 +12,7 @@ import numpy as np
 from d2d_gym.agents import run
 from d2d_gym.game.game import Game
 from d2d_gym.game.rules import GameSettings, users_code
-from d2d_gym.policies.registry import names_code
+from d2d_gym.policies.registry import names_code, split_code
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import import_object
@@ -68,6 +68,8 @@ def policy_fingerprint(policy: str) -> str:
     found: dict[str, bytes] = {}
     if names_code(policy):
         _sources(sys.modules[import_object(policy.partition(":")[0] + ":__name__")], found)
+        if file := split_code(policy)[1]:
+            found[str(file)] = file.read_bytes()
     else:
         files = Path(policy, run.AGENT), Path(policy), Path(f"{policy}.zip")
         found = {file.name: file.read_bytes() for file in files if file.is_file()}

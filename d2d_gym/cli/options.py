@@ -12,7 +12,9 @@ from d2d_gym.support.errors import InputError, brief
 from d2d_gym.support.files import check_output
 from d2d_gym.support.inputs import guarding, same_file
 
-POLICY = "A name from `d2d-gym list`, a run directory, an agent file, an SB3 zip or module:attribute."
+POLICY = (
+    "A name from `d2d-gym list`, a run, an agent file, an SB3 zip, module:attribute or module:loader:FILE."
+)
 Texts = list[str] | None
 Env = Annotated[str, Option(metavar="ID", help="The environment id, or module:Id for your own.")]
 Config = Annotated[Path | None, Option(metavar="FILE", help="A TOML scenario file.")]

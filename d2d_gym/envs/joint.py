@@ -52,7 +52,7 @@ class CellEnv(View, gym.Env[np.ndarray, Any]):
 
 
 @with_manual
-class JointEnv(CellEnv):
+class JointEnv(CellEnv, gym.Env):  # skrl looks for `gym.Env` among the direct bases
     """A Gymnasium environment in which one agent picks the powers of all UEs. `gym.make` makes it.
 
     ## Action Space

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from d2d_gym.envs.joint import CellEnv
@@ -11,7 +12,7 @@ from d2d_gym.policies.team import LearnerSlots
 
 
 @with_manual
-class SoloEnv(CellEnv):
+class SoloEnv(CellEnv, gym.Env):  # as for `JointEnv`
     """A Gymnasium environment for one learning UE, among UEs that follow a fixed policy.
 
     ## Action Space

@@ -186,9 +186,12 @@ class View:
 
     def _read_state(self) -> State:
         """Return the state for a user's code, and tell any scoring run of that."""
+        self._note_reading()
+        return self._game.state
+
+    def _note_reading(self) -> None:
         if (watch := WATCH.get()) is not None:
             watch.games_read.add(self._game)
-        return self._game.state
 
     @property
     def config(self) -> CellConfig:
@@ -216,7 +219,9 @@ class View:
 
     def state(self) -> np.ndarray:
         """Return the state for central critics: every UE's `neighbours` observation, then all true gains."""
-        now = self._read_state()
+        return self._state_of(self._read_state())
+
+    def _state_of(self, now: State) -> np.ndarray:
         observer = self._game.observer("global")
         assert isinstance(observer, Global)
         state = observer.flat(now, now.channel.gains)

@@ -85,6 +85,8 @@ def in_loop(
     form = ROWS if env.view._per_ue and env.protocol in ("vector", "sb3") else AS_GIVEN
     if env.protocol == "parallel":
         form = ROWS if is_model(actor.source) else BY_AGENT
+    if env.takes_tensordicts:
+        form = ROWS if is_model(actor.source) else AS_GIVEN
     everyone = np.arange(config.num_agents)
     return PlainLoopPolicy(config, rules, env, [Member(actor, form, everyone if ues is None else ues)])
 

@@ -20,16 +20,18 @@ from d2d_gym.radio.config import CellConfig, size_in_words
 from d2d_gym.support.errors import InputError, brief, import_object
 from d2d_gym.support.snapshot import Snapshot
 
-_LINKS = ("env", "venv", "par_env", "aec_env", "gym_env", "_env", "envs", "vec_envs")
+_LINKS = ("env", "venv", "par_env", "aec_env", "gym_env", "_env", "base_env")
+_LINKS += ("envs", "_envs", "vec_envs", "workers")
 # The attributes of a view, and of SB3's and Gymnasium's worker processes.
 _INNERMOST = {"_game", "remotes", "parent_pipes"}
 _LIBRARIES = {"d2d_gym", "gymnasium", "stable_baselines3", "sb3_contrib", "pettingzoo", "supersuit"}
+_LIBRARIES |= {"torchrl", "tensordict"}
 _PROTOCOLS = {"AECEnv": "aec", "ParallelEnv": "parallel", "VecEnv": "sb3"}
 _PROTOCOLS |= {"VectorEnv": "vector", "Env": "gym"}
 _PASS_ACTIONS = ("step", "step_async", "action", "actions")
 # The libraries' wrappers that play another step's action. Their others only change its units.
 _HOLDS_ACTIONS = re.compile("Sticky|Skip|frame_skip|RepeatAction")
-_UPDATE_FLAGS = ("_update_running_mean", "update_running_mean", "training")
+_UPDATE_FLAGS = ("_update_running_mean", "update_running_mean", "update_obs_rms", "training")
 
 
 def _nothing(*args: Any) -> None:
@@ -62,6 +64,20 @@ def _fields(layer: Any) -> dict[str, Any]:
     return getattr(layer, "__dict__", {})
 
 
+def _inside(layer: Any) -> Any:
+    """Return the layer or layers that `layer` holds, or None."""
+    fields = _fields(layer)
+    if "SerialEnv" in _kinds(layer) and fields.get("is_closed"):
+        layer.start()  # TorchRL makes its envs when they are first used
+    held = fields | fields.get("_modules", {})  # a torch module keeps other modules apart
+    for link in _LINKS:
+        if held.get(link) is not None:
+            return held[link]
+    # A layer that passes on any attribute may answer with something that is no env.
+    inner = None if "BatchedEnvBase" in _kinds(layer) else getattr(layer, "unwrapped", None)
+    return inner if _PROTOCOLS.keys() & _kinds(inner) else None
+
+
 def is_library_code(code: Any) -> bool:
     """Whether a class or function is ours, or from one of the RL libraries."""
     return str(getattr(code, "__module__", "")).partition(".")[0] in _LIBRARIES
@@ -75,12 +91,10 @@ def normalises(layer: Any) -> bool:
 def _walk(layer: Any) -> Iterator[Any]:
     """Yield `layer` and all layers inside it, depth first."""
     yield layer
-    fields = _fields(layer)
-    if not fields.keys() & _INNERMOST:
-        inner = next((fields[link] for link in _LINKS if fields.get(link) is not None), None)
-        inner = getattr(layer, "unwrapped", layer) if inner is None else inner
+    if not _fields(layer).keys() & _INNERMOST:
+        inner = _inside(layer)
         for each in inner if isinstance(inner, list | tuple) else [inner]:
-            if each is not layer:
+            if each is not layer and each is not None:
                 yield from _walk(each)
 
 
@@ -89,6 +103,8 @@ def _may_change_moves(layer: Any) -> bool:
     names = [*_kinds(layer), *(getattr(each, "__name__", "") for each in functions)]
     if any(_HOLDS_ACTIONS.search(name) for name in names):
         return True
+    if "TransformedEnv" in _kinds(layer):
+        return any(getattr(part, "in_keys_inv", None) for part in layer.transform.modules())
     methods = list(filter(callable, (getattr(type(layer), name, None) for name in _PASS_ACTIONS)))
     if any("action" in kind.lower() for kind in _kinds(layer)):
         methods += functions
@@ -139,8 +155,9 @@ class LayeredEnv:
         ends = [bool(_fields(layer).keys() & _INNERMOST) for layer in self._all]
         if not any(ends):
             raise UnreachableError(
-                f"env is {brief(env)}; pass a d2d-gym environment, under any wrappers. For SuperSuit's "
-                "worker processes, pass one of this process with the same keywords."
+                f"env is {brief(env)}; pass a d2d-gym environment, under any wrappers. For the worker "
+                "processes of SuperSuit, TorchRL or Tianshou, pass an env of this process with the same "
+                "keywords."
             )
         self.chain = self._all[: 1 + ends.index(True)]
         self.protocol = next(_PROTOCOLS[k] for layer in self.chain for k in _kinds(layer) if k in _PROTOCOLS)
@@ -179,9 +196,31 @@ class LayeredEnv:
 
     def space(self, name: str) -> Any:
         """Return the "observation" or "action" space of one agent or env, outside all wrappers."""
-        space = getattr(self.env, f"single_{name}_space", None) if self.protocol == "vector" else None
-        space = getattr(self.env, f"{name}_space") if space is None else space
-        return space(self.env.possible_agents[0]) if callable(space) else space
+        env = next(layer for layer in self.chain if "EnvBase" not in _kinds(layer))  # TorchRL's have specs
+        space = getattr(env, f"single_{name}_space", None) if self.protocol == "vector" else None
+        space = getattr(env, f"{name}_space") if space is None else space
+        return space(env.possible_agents[0]) if callable(space) else space
+
+    @property
+    def takes_tensordicts(self) -> bool:
+        return "EnvBase" in _kinds(self.env)
+
+    @property
+    def _transforms(self) -> list[Any]:
+        """The transforms of any TorchRL layers."""
+        holders = (layer for layer in self._all if "TransformedEnv" in _kinds(layer))
+        return [part for layer in holders for part in layer.transform.modules()]
+
+    def note_use_of_state(self, *readers: Any) -> None:
+        """Count the true gains as read, if a `TorchRLEnv` shows its "state" to a transform or to `readers`.
+
+        A TorchRL module names the keys that it takes. Any other reader may take all.
+        """
+        if any("TorchRLEnv" in _kinds(layer) for layer in self.chain):
+            taken = [getattr(reader, "in_keys", ["state"]) for reader in readers]
+            taken += [getattr(transform, "in_keys", None) or () for transform in self._transforms]
+            if any("state" in keys for keys in taken):
+                self.views[0]._note_reading()
 
     def has_size_of(self, config: CellConfig) -> bool:
         return size_in_words(self.view.config) == size_in_words(config)
@@ -208,7 +247,7 @@ class LayeredEnv:
         A game is replaced and not changed, and a model that a wrapper holds is not part of the env.
         """
         rules = [view._game.rules for view in self.views]
-        return Snapshot([*self._all, *rules], lambda x: isinstance(x, Game) or hasattr(x, "policy_class"))
+        return Snapshot([*self._all, *rules], lambda x: isinstance(x, Game) or "policy_class" in _fields(x))
 
     @contextmanager
     def borrowed(self, freeze: bool = True) -> Iterator[None]:
@@ -222,6 +261,9 @@ class LayeredEnv:
                         vars(recorder).update(_MUTED[kind])
                 if "RenderCollection" in _kinds(layer):
                     layer.env.render = _nothing
+            for transform in self._transforms:
+                if freeze and "frozen" in _fields(transform):
+                    transform.frozen = True
             if self.workers is not None:
                 stack.callback(self._give_back, any(self.ask(_lend)))
             yield

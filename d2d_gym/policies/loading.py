@@ -1,6 +1,7 @@
 """Turn whatever a user calls a policy into a `Policy`."""
 
 import dataclasses
+import hashlib
 import os
 import warnings
 from collections.abc import Callable, Mapping
@@ -23,7 +24,7 @@ from d2d_gym.policies.marks import FromGains, OwnLoop, PerAgent, PerUE, Through
 from d2d_gym.policies.models import load_model, model_in, with_its_training
 from d2d_gym.policies.origin import hash_of_users
 from d2d_gym.policies.policy import Policy, Ues
-from d2d_gym.policies.registry import look_up
+from d2d_gym.policies.registry import look_up, names_code, split_code
 from d2d_gym.policies.team import AmongOpponents, LearnerSlots, Team, share_out
 from d2d_gym.policies.users import AgentsByName, RowBatch, SingleJoint, SingleRows, UserPolicy
 from d2d_gym.radio.config import CellConfig
@@ -124,6 +125,7 @@ def load_function_for_env(
     takes_rows = isinstance(source, PerUE | PerAgent)
     same_form = view._per_ue if takes_rows else not view._batched and (env.is_solo or not view._per_ue)
     same_form &= np.array_equal(direct.ues, view._ues) and env.has_size_of(config)
+    same_form &= not env.takes_tensordicts
     scored = dataclasses.replace(rules, observation=direct.level)
     own = view._game.rules
     same_game = all(getattr(own, name) == getattr(scored, name) for name in ("observation", *ACTION_KEYS))
@@ -157,12 +159,14 @@ def load_for(source: Any, task: Task, ues: Ues = None, env: LayeredEnv | None = 
             observation, and otherwise the joint one.
         env: the env that the user gave beside it.
     """
+    file = split_code(source)[1] if isinstance(source, str) and names_code(source) else None
     source = resolved(source, task)
     policy = _load_resolved(source, task, ues, env)
     while isinstance(source, PerUE | PerAgent | Through | FromGains):
         source = source.function
     if policy.origin.weights_sha256 is None and not isinstance(source, Policy):
-        policy.origin = policy.origin._replace(weights_sha256=hash_of_users(source))
+        weights = hash_of_users(source) or (file and hashlib.sha256(file.read_bytes()).hexdigest())
+        policy.origin = policy.origin._replace(weights_sha256=weights)
     return policy
 
 
@@ -183,6 +187,10 @@ def _load_resolved(source: Any, task: Task, ues: Ues, env: LayeredEnv | None) ->
             members[key] = dataclasses.replace(members[key], level=members[key].level or source.level)
         shown = task.with_rules(observation=_level(source, rules))
         return _team(members, shown, ues, partial(load_for, env=env))
+    if hasattr(source, "in_keys") and hasattr(source, "out_keys"):
+        if env is None or not env.takes_tensordicts:
+            raise InputError("A TorchRL module plays in a TorchRL env; pass d2d_gym.through(env, module).")
+        return _through(source, task, ues, env)
     if is_model(source):
         return with_its_training(source, load_model(source, config, rules, ues, env))
     return (

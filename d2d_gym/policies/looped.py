@@ -20,9 +20,10 @@ from d2d_gym.policies.policy import Policy, Ues
 from d2d_gym.policies.team import Team
 from d2d_gym.radio.config import CellConfig, size_in_words
 from d2d_gym.support.coroutine import Coroutine, Pause
-from d2d_gym.support.errors import InputError
+from d2d_gym.support.errors import InputError, import_object
 from d2d_gym.support.snapshot import Snapshot
 
+Loop = Callable[[int | None], Any]
 _FROM_THE_START = (
     "A policy behind wrappers must play every step from the start of an episode, in all envs at once; reset "
     "the env."
@@ -57,7 +58,7 @@ class LoopPolicy(Policy):
         """Whether one run of its env plays all its UEs. A solo env plays just one."""
         return not self.env.is_solo or len(self.ues) == 1
 
-    def loop(self) -> Callable[[int | None], Any]:
+    def loop(self) -> Loop:
         """Return a function of a seed, which plays one or more episodes in `env`."""
         raise NotImplementedError
 
@@ -71,8 +72,12 @@ class OwnLoopPolicy(LoopPolicy):
         self._play = play
         self.knows = self.knows if self.env.is_solo else "global"
 
-    def loop(self) -> Callable[[int | None], Any]:
-        return lambda seed: self._play()
+    def loop(self) -> Loop:
+        def play(seed: int | None) -> None:
+            self.env.note_use_of_state(self._play)
+            self._play()
+
+        return play
 
     def decide(self, game: Game) -> np.ndarray:
         raise InputError(
@@ -104,8 +109,10 @@ class PlainLoopPolicy(LoopPolicy):
         self._tally = Tally()
         self.checks_rows = False
         self.max_batch = env.view._game.count if members[0].form != BY_AGENT and not members[0].per_ue else 1
-        if any(layer.is_users for layer in env.layers) or any(member.actor.is_users for member in members):
-            self.mark_unchecked(any(member.form == BY_AGENT for member in members))
+        sees_all = {BY_AGENT, *([AS_GIVEN] if env.takes_tensordicts else [])}
+        is_handed_all = any(member.form in sees_all and not member.per_ue for member in members)
+        if is_handed_all or any(each.is_users for each in (*env.layers, *(m.actor for m in members))):
+            self.mark_unchecked(is_handed_all)
         self._players: list[Player] = []
         self._runs: dict[tuple[int, int], _PausedLoop] = {}
         self._last: tuple[Any, int, np.ndarray] | None = None
@@ -118,7 +125,7 @@ class PlainLoopPolicy(LoopPolicy):
         other.members = [member._replace(actor=member.actor.clone()) for member in self.members]
         return other
 
-    def loop(self, env: LayeredEnv | None = None) -> PlainLoop:
+    def loop(self, env: LayeredEnv | None = None) -> Loop:
         env = env or self.env
         names = np.array(self.config.ue_names)
         self._players = []
@@ -132,6 +139,9 @@ class PlainLoopPolicy(LoopPolicy):
                 self._players += [Player(actor.clone(), AS_GIVEN, [name]) for name in agents[1:]]
             else:
                 self._players += [Player(actor, form, agents if len(self.members) > 1 else None)]
+        if env.takes_tensordicts:
+            kind = import_object("d2d_gym.agents.tensordict_loop:TensorDictLoop")
+            return kind(env, self._players, self.rules.episode_length)
         return PlainLoop(env, self._players, self.rules.episode_length, self._tally)
 
     def decide(self, game: Game) -> np.ndarray:
@@ -186,7 +196,7 @@ def recorded(policy: Policy, drops: Drops, on_steps: Callable[[int], None] = lam
     return replay
 
 
-def _play_with_pauses(loop: PlainLoop, seed: int, meter: Meter, pause: Pause) -> None:
+def _play_with_pauses(loop: Loop, seed: int, meter: Meter, pause: Pause) -> None:
     meter.complete = lambda _, joint: np.resize(pause(joint.copy()), joint.shape)
     loop(seed)
 

@@ -31,8 +31,8 @@ def _reset(env: LayeredEnv, seed: int | None) -> Any:
             with suppress(AttributeError):  # SuperSuit's cannot be seeded
                 env.env.seed(seed)
         return env.env.reset()
-    if hasattr(type(env.env), "rollout"):
-        raise InputError("A TorchRL env steps on TensorDicts; score its rollout with d2d_gym.own_loop.")
+    if env.takes_tensordicts:
+        raise InputError("A TorchRL env steps on TensorDicts; score it with d2d_gym.through or own_loop.")
     result = env.env.reset(seed=seed)
     return env.env.last()[0] if env.protocol == "aec" else result[0]
 

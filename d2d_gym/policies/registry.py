@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from d2d_gym.game.task import Task
 from d2d_gym.policies.origin import DESIGNED, Origin
-from d2d_gym.support.errors import InputError, import_object, unknown
+from d2d_gym.support.errors import InputError, call_users, import_object, unknown
 from d2d_gym.support.files import PathLike, reading
 
 
@@ -81,8 +81,26 @@ def is_built_in(name: Any) -> bool:
 
 
 def names_code(text: str) -> bool:
-    """Whether it is `module:attribute`, and no path."""
-    return ":" in text and not any(slash in text for slash in "/\\") and not os.path.exists(text)
+    """Whether it is `module:attribute` or `module:function:FILE`, and no path."""
+    code = split_code(text)[0]
+    return ":" in code and not any(slash in code for slash in "/\\") and not os.path.exists(text)
+
+
+def split_code(text: str) -> tuple[str, Path | None]:
+    """Return the `module:attribute` of a policy's name, and any file that follows it."""
+    parts = text.split(":", 2)
+    return ":".join(parts[:2]), Path(parts[2]) if parts[2:] else None
+
+
+def import_policy(text: str) -> Any:
+    """Return what `module:attribute` names, or what `module:function:FILE` makes of that file."""
+    code, path = split_code(text)
+    found = import_object(code)
+    if path is None:
+        return found
+    with reading(path):
+        path.open("rb").close()
+        return call_users("loader", found, path)
 
 
 def path_as_policy(path: PathLike) -> str:
@@ -112,7 +130,7 @@ def look_up(reference: str | os.PathLike[str], task: Task) -> Any:
         if name and os.path.exists(path):
             return _own("agents.loading:load_path")(Path(path), task.config, task.rules)
     if names_code(name):
-        return import_object(name)
+        return import_policy(name)
     if Path(name).name != name or Path(name).suffix:
         raise InputError(f"There is no run directory or agent file at {name}. Check the path.")
     raise InputError(unknown("policy", name, POLICIES))

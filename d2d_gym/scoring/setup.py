@@ -18,11 +18,11 @@ from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.loading import load_among_opponents
 from d2d_gym.policies.marks import FromGains, PerAgent, PerUE, Through
 from d2d_gym.policies.policy import Policy
-from d2d_gym.policies.registry import names_code, path_as_policy
+from d2d_gym.policies.registry import import_policy, names_code, path_as_policy
 from d2d_gym.policies.team import SOLO_LEARNER, LearnerSlots
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.gain_source import GainSource
-from d2d_gym.support.errors import InputError, brief, import_object
+from d2d_gym.support.errors import InputError, brief
 
 
 def label_of(source: Any) -> str:
@@ -104,7 +104,7 @@ class ScoringSetup:
 
 def _imported(source: Any) -> Any:
     """Import what `module:attribute` names, since it may bring an env. Return any other source as it is."""
-    return import_object(source) if isinstance(source, str) and names_code(source) else source
+    return import_policy(source) if isinstance(source, str) and names_code(source) else source
 
 
 def _views_of(source: Any) -> Iterator[Any]:

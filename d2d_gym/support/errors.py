@@ -21,6 +21,7 @@ _NEEDS = {
     "curves": ("train", "torch", "stable_baselines3", "tensorboard"),
     "train": ("train", "torch", "stable_baselines3", "tensorboard", "filelock"),
     "sweep": ("train", "torch", "stable_baselines3", "tensorboard", "filelock", "joblib"),
+    "torchrl": ("torchrl", "torch", "torchrl"),
     "cluster": ("cluster", "distributed"),
 }
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -28,6 +29,7 @@ _CALLED_AS = {
     "placement": "placement(rng, config), and returns a Layout",
     "mobility": "mobility(layout, rng, config), and returns a Layout",
     "path loss": "path_loss(tx_m, rx_m) on arrays of shape (..., 2), and returns dB of shape (...)",
+    "loader": "function(path), and returns a policy",
     "dynamics' start": "start(config, draws), and returns the state, shape (drops, UEs, n)",
     "dynamics' terms": "terms(state, config), and returns a dict of arrays of shape (drops, UEs)",
     "dynamics' advance": "advance(state, move, config, draws), and returns the next state",

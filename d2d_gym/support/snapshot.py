@@ -31,6 +31,11 @@ def _refill(container: Any, kept: Any) -> None:
         (container.extend if isinstance(container, list | deque) else container.update)(kept)
 
 
+def _put_back(tensor: Any, kept: Any) -> None:
+    if not tensor.equal(kept):  # an expanded tensor cannot be written to
+        tensor.data.copy_(kept)
+
+
 def _names_in(code: CodeType) -> set[str]:
     """Return the global names and attributes that a function's code mentions."""
     inner = (each for each in code.co_consts if isinstance(each, CodeType))
@@ -86,9 +91,9 @@ class Snapshot:
             self._generators.append((value, partial(value.setstate, value.getstate())))
         elif kind is np.random.RandomState or hasattr(kind, "manual_seed"):  # or a generator of torch
             self._generators.append((value, partial(value.set_state, value.get_state())))
-        elif hasattr(kind, "data_ptr") and not value.requires_grad:  # a tensor, but no weight
-            tensor = value.clone()
-            self._undo.append(partial(value.data.copy_, tensor))
+        elif hasattr(kind, "data_ptr") and hasattr(kind, "equal") and not value.requires_grad:
+            tensor = value.clone()  # a tensor, but no weight and no TensorDict
+            self._undo.append(partial(_put_back, value, tensor))
             self._is_unchanged.append(partial(value.equal, tensor))
         homes = {base.__module__.partition(".")[0] for base in kind.__mro__}
         if homes <= sys.stdlib_module_names and kind is not SimpleNamespace:

@@ -1,0 +1,56 @@
+"""The view inside `TorchRLEnv`: a batch of cells, with an axis for their agents."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+from gymnasium.vector import VectorEnv
+
+from d2d_gym.envs.view import Options, View
+from d2d_gym.game.move import Info
+from d2d_gym.policies.team import LearnerSlots
+from d2d_gym.radio.draws import check_seed
+
+PER_AGENT = ("ee", "rate", "cost", "qos_met")
+
+
+class AgentBatch(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
+    """B cells of A agents, which are reset only when asked. Its single spaces are those of one agent."""
+
+    _batched = True
+    _per_ue = True
+
+    def __init__(self, count: int, render_mode: str | None, opponents: Any, settings: dict[str, Any]) -> None:
+        self._open(count, render_mode, settings)
+        self._keywords |= {"opponents": opponents, "num_envs": self._game.count}
+        if opponents:
+            self._play_among(LearnerSlots(None, opponents))
+        self.single_observation_space, self.single_action_space = self._spaces()
+
+    def begin(self, seed: int | None, options: Options, mask: np.ndarray) -> Info:
+        """Start episodes where `mask` (B,) says. Cell i gets `seed + i * 2**32`, so seeds share no drop."""
+        if mask.any():
+            cells = () if seed is None else np.flatnonzero(mask).tolist()
+            self._reset({cell: check_seed(seed) + (cell << 32) for cell in cells}, options, mask)
+        return self._told(self._game.blank_info())
+
+    def play(self, actions: Any) -> Info:
+        """Play the agents' actions, shape (B, A, ...)."""
+        game = self._game
+        if self.ended.any():
+            raise ResetNeeded("An episode has ended; call reset(), or use step_and_maybe_reset.")
+        shape = game.count, len(self._ues), *game.actions.ue_shape
+        joint = game.actions.from_ues(game.actions.check(actions, shape), self._ues)
+        with game.all_or_nothing():
+            return self._told(self._step(joint))
+
+    @property
+    def ended(self) -> np.ndarray:
+        return self._game.steps >= self._game.rules.episode_length
+
+    def _told(self, info: Info) -> Info:
+        own = {name: self._own(info[name]) for name in ("rewards", *PER_AGENT)}
+        return own | {"observation": self._rows(), "state": self._state_of(self._game.state)}
+
+    def close(self, **kwargs: Any) -> None:
+        View.close(self)
