@@ -104,6 +104,11 @@ class TorchRLEnv(EnvBase):
         return self._env.config
 
     @property
+    def episode_length(self) -> int:
+        """The steps in an episode."""
+        return self._env._game.rules.episode_length
+
+    @property
     def gains(self) -> np.ndarray:
         """A copy of the true gains that the next actions will meet, shape (n, K, L, L)."""
         return self._env.gains

@@ -282,6 +282,20 @@ def against_release(rounds: int, release: Path | None) -> None:
             print(f"{name}, steps per second over those in {release}: {spread(ratios)}")
 
 
+def torchrl_frames(rounds: int) -> None:
+    """Time TorchRL's `rollout` of random actions, in `TorchRLEnv` and in its wrapper of `parallel_env`."""
+    from torchrl.envs import PettingZooWrapper
+    from torchrl.envs.utils import MarlGroupMapType
+
+    wrapper = PettingZooWrapper(d2d_gym.parallel_env(), group_map=MarlGroupMapType.ALL_IN_ONE_GROUP)
+    batch = d2d_gym.agents.TorchRLEnv(256)
+    slow = calls_per_s(lambda: wrapper.rollout(20), 20)
+    fast = calls_per_s(lambda: batch.rollout(20), 20 * 256)
+    rates = np.array([(fast(), slow()) for _ in range(rounds + 1)][1:])
+    print(f"TorchRLEnv at 256 cells, frames per second: {spread(rates[:, 0], ',.0f')}")
+    print(f"That over TorchRL's wrapper of parallel_env: {spread(rates[:, 0] / rates[:, 1], '.0f')}")
+
+
 def checks_share(rounds: int) -> None:
     """Time the checks of users' code, as a share of the `evaluate` call that they are part of."""
     from d2d_gym.game import meter
@@ -361,6 +375,7 @@ if __name__ == "__main__":
         "start-up": lambda: start_up(min(options.rounds, 7)),
         "scoring": lambda: scoring(min(options.rounds, 7), options.release),
         "checks": lambda: checks_share(min(options.rounds, 5)),
+        "torchrl": lambda: torchrl_frames(options.rounds),
         "release": lambda: against_release(options.rounds, options.release),
         "large-cell": lambda: large_cell(options.release),
         "training": training_share,

@@ -20,8 +20,8 @@ from d2d_gym.radio.config import CellConfig, size_in_words
 from d2d_gym.support.errors import InputError, brief, import_object
 from d2d_gym.support.snapshot import Snapshot
 
-_LINKS = ("env", "venv", "par_env", "aec_env", "gym_env", "_env", "base_env")
-_LINKS += ("envs", "_envs", "vec_envs", "workers")
+_LINKS = ["env", "venv", "par_env", "aec_env", "gym_env", "_env", "base_env"]
+_LINKS += ["envs", "_envs", "vec_envs", "workers"]
 # The attributes of a view, and of SB3's and Gymnasium's worker processes.
 _INNERMOST = {"_game", "remotes", "parent_pipes"}
 _LIBRARIES = {"d2d_gym", "gymnasium", "stable_baselines3", "sb3_contrib", "pettingzoo", "supersuit"}

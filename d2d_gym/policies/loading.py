@@ -165,8 +165,8 @@ def load_for(source: Any, task: Task, ues: Ues = None, env: LayeredEnv | None = 
     while isinstance(source, PerUE | PerAgent | Through | FromGains):
         source = source.function
     if policy.origin.weights_sha256 is None and not isinstance(source, Policy):
-        weights = hash_of_users(source) or (file and hashlib.sha256(file.read_bytes()).hexdigest())
-        policy.origin = policy.origin._replace(weights_sha256=weights)
+        of_file = hashlib.sha256(file.read_bytes()).hexdigest() if file else None
+        policy.origin = policy.origin._replace(weights_sha256=hash_of_users(source) or of_file)
     return policy
 
 

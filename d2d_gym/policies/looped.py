@@ -111,7 +111,8 @@ class PlainLoopPolicy(LoopPolicy):
         self.max_batch = env.view._game.count if members[0].form != BY_AGENT and not members[0].per_ue else 1
         sees_all = {BY_AGENT, *([AS_GIVEN] if env.takes_tensordicts else [])}
         is_handed_all = any(member.form in sees_all and not member.per_ue for member in members)
-        if is_handed_all or any(each.is_users for each in (*env.layers, *(m.actor for m in members))):
+        is_users = any(layer.is_users for layer in env.layers)
+        if is_handed_all or is_users or any(member.actor.is_users for member in members):
             self.mark_unchecked(is_handed_all)
         self._players: list[Player] = []
         self._runs: dict[tuple[int, int], _PausedLoop] = {}

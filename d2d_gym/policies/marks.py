@@ -71,7 +71,7 @@ def from_gains(function: Callable[[np.ndarray, Any], Any]) -> FromGains:
     return FromGains(function)
 
 
-def per_ue(function: Callable[[np.ndarray], Any], observation: Level | None = None) -> PerUE:
+def per_ue(function: Callable[..., Any], observation: Level | None = None) -> PerUE:
     """Make a policy of a function that decides for many UEs at once, each from its own observation.
 
     Args:

@@ -89,8 +89,8 @@ class ScoringSetup:
         return Task.of(self.config, self.rules, self.dataset)
 
     def load(self, source: Any) -> Policy:
-        source = _imported(source)
-        own = LayeredEnv(source.env).view._learners if isinstance(source, Through) else None
+        found = _imported(source)
+        own = LayeredEnv(found.env).view._learners if isinstance(found, Through) else None
         return load_among_opponents(source, self.task, self.learners or own, self.env)
 
     def describe_learners(self) -> dict[str, Any]:

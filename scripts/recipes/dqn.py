@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import reference
-from gymnasium.spaces import Discrete
+from gymnasium.spaces import Discrete, flatdim
 from stable_baselines3 import DQN
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecNormalize
@@ -20,16 +20,18 @@ class SharedDqn(DQN):
         best = self.policy.predict(observation)[0]
         rng = self.action_space.np_random
         explores = rng.random(len(best)) < self.exploration_rate
-        return np.where(explores, rng.integers(self.q_net.q_net[-1].out_features, size=len(best)), best), None
+        return np.where(explores, rng.integers(flatdim(self.action_space), size=len(best)), best), None
 
 
 class Log(BaseCallback):
+    model: DQN
+
     def __init__(self, run: reference.Run) -> None:
         super().__init__()
         self.run = run
 
     def _on_step(self) -> bool:
-        self.run.log(self.num_timesteps, self.model.policy.q_net.q_net, "values")
+        self.run.log(self.num_timesteps, self.model.q_net.q_net, "values")
         return True
 
 

@@ -2,6 +2,7 @@
 
 import math
 from argparse import Namespace
+from typing import Any
 
 import reference
 import torch
@@ -37,8 +38,9 @@ def train(flags: Namespace) -> None:
     _, ues, features = env.observation_spec[SEEN].shape
     choices = getattr(env.full_action_spec[ACTION], "n", 0)
     network = reference.mlp(features, flags.width, flags.width, choices or env.config.num_channels)
-    network[-1].weight.data *= 0.01
+    nn.init.normal_(network.get_parameter("4.weight"), std=0.001)  # all UEs start alike
     spread = torch.tensor(flags.spread)
+    distribution: dict[str, Any]
     if choices:
         parameter, outputs = ("agents", "logits"), "logits" if flags.draw else "values"
         distribution = {"distribution_class": torch.distributions.Categorical}
@@ -66,7 +68,7 @@ def train(flags: Namespace) -> None:
         spread.fill_(flags.spread * math.exp(-2 * (1 - left)))
         loss.entropy_coeff.fill_(flags.entropy * left)
         with torch.no_grad(), set_exploration_type(ExplorationType.RANDOM):
-            batch = env.rollout(10**6, actor)  # one episode of every cell
+            batch = env.rollout(env.episode_length, actor)
             batch["next", REWARD] *= flags.reward_factor
             if flags.finite:  # the UEs read the clock, and nothing follows the last step
                 batch["next", "terminated"] = batch["next", "done"]
@@ -74,9 +76,9 @@ def train(flags: Namespace) -> None:
         steps += len(batch) * ues
         for _ in range(flags.epochs):
             for some in torch.randperm(len(batch)).split(max(1, flags.batch // ues)):
-                losses = loss(batch[some])
+                losses = [value for name, value in loss(batch[some]).items() if name.startswith("loss_")]
                 optimiser.zero_grad()
-                sum(value for name, value in losses.items() if name.startswith("loss_")).backward()
+                torch.stack(losses).sum().backward()
                 for part in (actor, critic):
                     nn.utils.clip_grad_norm_(part.parameters(), 0.5)
                 optimiser.step()

@@ -94,7 +94,7 @@ class PredictiveSearch:
         powers_w = self.powers_w
         others = [other for other in range(len(samples)) if other != channel]
         # Only the pairs use the other channels too.
-        is_pair = np.arange(powers_w.shape[1]) < config.num_d2d
+        is_pair = np.arange(samples.shape[-1]) < config.num_d2d
         other_rate = is_pair * sum(rates(samples[other], powers_w[[other]], config) for other in others)
         other_w = is_pair * powers_w[others].sum(axis=0)
         for links, menu in self.menus:

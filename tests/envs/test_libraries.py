@@ -1,5 +1,7 @@
 """What other libraries expect of an env."""
 
+from types import SimpleNamespace
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -108,3 +110,23 @@ def test_options_by_row_reach_their_cells():
     env.set_options([{"gains": gains[row % 2]} for row in range(16)])
     with pytest.raises(InputError, match="Row 1 lacks the gains of its cell"):
         env.reset()
+
+
+@pytest.mark.parametrize("env_id", ["D2DUnderlay-v0", "D2DUnderlaySolo-v0"])
+def test_gymnasiums_env_is_a_direct_base_as_skrl_asks(env_id):
+    assert gym.Env in type(gym.make(env_id).unwrapped).__bases__
+
+
+def test_a_vector_of_workers_is_scored_with_its_normaliser_frozen():
+    """The layers have the attributes of Tianshou's `VectorEnvNormObs` and `DummyVectorEnv`."""
+    inner = gym.make("D2DUnderlay-v0")
+    vector = SimpleNamespace(venv=SimpleNamespace(workers=[SimpleNamespace(env=inner)]), update_obs_rms=True)
+
+    def play():
+        inner.reset()
+        for _ in range(20):
+            inner.step(np.full(18, 0.9 if vector.update_obs_rms else 0.2))
+
+    policies = {"loop": d2d_gym.own_loop(vector, play), "plain": lambda seen: np.full(18, 0.2)}
+    loop, plain = d2d_gym.evaluate(policies, episodes=3).policies.values()
+    assert loop["score"] == plain["score"] and vector.update_obs_rms

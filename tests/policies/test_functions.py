@@ -320,3 +320,19 @@ def test_a_baseline_gives_its_nearest_choices_or_refuses_what_it_cannot_undo():
     bare = gym.make(IDS[0])
     policy, later = make_policy("dinkelbach", bare), gym.wrappers.NormalizeObservation(bare)
     np.testing.assert_array_equal(*(policy.predict(env.reset(seed=0)[0])[0] for env in (bare, later)))
+
+
+def test_a_loader_makes_a_policy_of_a_file_whose_bytes_are_its_weights(cli):
+    Path("level_loader.py").write_text(
+        "def load(path):\n    return lambda seen: [float(path.read_text())] * 18"
+    )
+    Path("a").mkdir()
+    for level in ("0.2", "0.20"):
+        Path("a", level).write_text(level)
+    assert cli("evaluate", "level_loader:load:a/0.2", "--episodes", 3, "--json", "a.json")[0] == 0
+    (row,) = d2d_gym.load_report("a.json").policies.values()
+    assert row["score"] == d2d_gym.evaluate({"x": lambda seen: [0.2] * 18}, episodes=3).policies["x"]["score"]
+    assert cli("verify", "a.json", "level_loader:load:a/0.2")[0] == 0
+    assert "other weights" in cli("verify", "a.json", "level_loader:load:a/0.20")[1]
+    assert "cannot be read" in cli("evaluate", "level_loader:load:a/none")[2]
+    assert "The loader json:loads failed" in cli("evaluate", "json:loads:a/0.2")[2]

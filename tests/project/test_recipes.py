@@ -4,13 +4,21 @@ import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import nbclient
 import nbformat
 import pytest
-from helpers import ROOT, python
+from helpers import ROOT, python, rows_of
 
-RECIPES = sorted((ROOT / "scripts/recipes").glob("*.py"))
+from d2d_gym import load_report
+
+DISCRETE = "D2DUnderlayDiscrete-v0"
+SCRIPTS = sorted((ROOT / "scripts/recipes").glob("*.py"))
+# The reference learners have a test of their own, and BenchMARL needs an older TorchRL.
+RECIPES = [
+    each for each in SCRIPTS if each.stem not in ("dqn", "mappo", "qmix", "reference", "benchmarl_task")
+]
 OFFLINE = os.environ | {
     "HF_HUB_OFFLINE": "1",
     "HF_HUB_DISABLE_TELEMETRY": "1",
@@ -27,7 +35,38 @@ def test_a_recipe_trains_and_scores(script, tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert len(re.findall(r"^\S+ +(yes|no)( \(close\))? +\d\.\d{3} \[", done.stdout, flags=re.MULTILINE)) == 2
-    assert f"recipes/{script.name}" in (ROOT / "docs/libraries.md").read_text()
+
+
+def test_every_recipe_is_in_the_docs():
+    assert all(f"recipes/{script.name}" in (ROOT / "docs/libraries.md").read_text() for script in SCRIPTS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "command",
+    [
+        f"dqn {DISCRETE}",
+        "mappo D2DUnderlay-v0",
+        f"mappo {DISCRETE} --draw",
+        f"qmix {DISCRETE}",
+        f"qmix {DISCRETE} --vdn",
+    ],
+)
+def test_a_reference_learner_learns_and_leaves_a_result_that_its_weights_give(command, cli, monkeypatch):
+    name, *flags = command.split()
+    out = Path("run").absolute()
+    words = [sys.executable, ROOT / f"scripts/recipes/{name}.py", *flags, "--out", out]
+    done = subprocess.run(
+        [*words, "--steps", "6e4", "--episodes", "20"], env=OFFLINE, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    curve = [float(row["score"]) for row in rows_of(out / "learning_curve.csv") if row["curve"] == "agent"]
+    assert curve[-1] > curve[0] + 300 and list(out.glob("tensorboard/agent/events*"))
+    (row,) = load_report(out / "result.json").policies.values()
+    assert row["method"] == "model-free" and 5e4 < row["train_steps"] < 9e4
+    monkeypatch.chdir(ROOT)
+    code, said, _ = cli("verify", out / "result.json", f"scripts.recipes.reference:load:{out}/weights.npz")
+    assert code == 0 and "each episode's score agrees" in said
 
 
 @pytest.mark.slow
