@@ -35,7 +35,7 @@ def learn(seed: int, curves: Curves) -> Any:
     rng, weights = np.random.default_rng(seed), np.zeros((2, 4))
     env: Any = d2d_gym.agents.SharedPolicyVecEnv(64, scenario=ENV, episode_length=4)
     for done in range(ROUNDS + 1):
-        policy = d2d_gym.per_ue(lambda rows, weights=weights: act(weights, rows))  # type: ignore[misc]
+        policy = d2d_gym.per_ue(lambda rows, weights=weights: act(weights, rows))
         if done % 10 == 0:
             curves.log(done * TRIES * 64 * 4 * UES, policy, name=f"seed {seed}")
         noise, returns = rng.normal(size=(TRIES, *weights.shape)), np.zeros(TRIES)

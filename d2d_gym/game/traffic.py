@@ -72,16 +72,17 @@ class Packets(Part):
         shape = move.rate.shape
         after = empty(shape, queues.QUEUE)
         out = new_tuple(Served, (
-            move.rewards.copy(), info["cost"], info["qos_met"], empty(shape), empty(shape), empty(shape),
-            empty(shape), empty(shape), empty(shape, _INT), empty(shape, _INT),
+            move.rewards.copy(), move.cost.copy(), move.qos_met.copy(), empty(shape), empty(shape),
+            empty(shape), empty(shape), empty(shape), empty(shape, _INT), empty(shape, _INT),
         ))  # fmt: skip
         queues.serve(
             shape[0], 50 * shape[1], self._network.ues, self.model, self._settings, before.terms.weight,
             move.powers_w, move.rate, self.queues, after, out,
         )  # fmt: skip
         (
-            info["rewards"], _, _, info["arrived_bits"], info["sent_bits"], info["dropped_bits"],
-            info["backlog_bits"], info["energy_j"], info["delivered_packets"], info["dropped_packets"],
+            info["rewards"], info["cost"], info["qos_met"], info["arrived_bits"], info["sent_bits"],
+            info["dropped_bits"], info["backlog_bits"], info["energy_j"], info["delivered_packets"],
+            info["dropped_packets"],
         ) = out  # fmt: skip
         return self.but(queues=after) if advance else self
 

@@ -215,3 +215,13 @@ def test_the_picture_shows_queues_and_deadlines():
         played(env, 9, 0, lambda seen, level=level: np.full(18, level))
         frames.append(env.render()[330:430, 520:860])
     assert (frames[0] != frames[1]).any()
+
+
+@pytest.mark.parametrize("env_id", ["D2DUnderlayTraffic-v0", "D2DVehicles-v0"])
+def test_the_moves_that_harm_imagines_leave_the_info_alone(env_id):
+    plain, harm = (gym.make_vec(env_id, 8, reward=reward) for reward in ("ee", "harm"))
+    plain.reset(seed=0), harm.reset(seed=0), plain.action_space.seed(0)
+    for _ in range(100):
+        actions = plain.action_space.sample() * (np.arange(8)[:, None] > 3)
+        first, second = (env.step(actions)[4] for env in (plain, harm))
+        assert all(np.array_equal(first[key], second[key]) for key in first if key != "rewards")
