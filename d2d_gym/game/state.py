@@ -174,7 +174,8 @@ class State:
 
     def info_if(self, move: Move) -> Info:
         """Return the info that a move would give, without making it."""
-        info = info_of(move)
+        # Parts write into the info's arrays, and an imagined move shares some with the one that was made.
+        info = {name: array.copy() for name, array in info_of(move).items()}
         for part in self.parts:
             part.advanced(self, move, info, False)
         return info

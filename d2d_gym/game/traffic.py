@@ -45,6 +45,7 @@ class Packets(Part):
         self._network = network_of(config)
         self.model = self._open_model = traffic_model(config, kind)
         self._kind = kind
+        self._bits_per_rate = self.model.bits_per_rate
         self._length = length
         self._miss_price = miss_price
         # In the score, a single packet weighs as much as all the steps of a UE without a queue.
@@ -70,25 +71,25 @@ class Packets(Part):
 
     def advanced(self, before: State, move: Move, info: Info, advance: bool) -> Self:
         shape = move.rate.shape
-        after = empty(shape, queues.QUEUE)
+        # `empty` would first search the dtype's fields for Python objects, which shows in a step.
+        after = np.ndarray(shape, queues.QUEUE, bytearray(self.queues.nbytes))
         out = new_tuple(Served, (
-            move.rewards.copy(), move.cost.copy(), move.qos_met.copy(), empty(shape), empty(shape),
-            empty(shape), empty(shape), empty(shape), empty(shape, _INT), empty(shape, _INT),
+            info["rewards"], info["cost"], info["qos_met"], empty(shape), empty(shape), empty(shape),
+            empty(shape), empty(shape), empty(shape, _INT), empty(shape, _INT),
         ))  # fmt: skip
         queues.serve(
             shape[0], 50 * shape[1], self._network.ues, self.model, self._settings, before.terms.weight,
             move.powers_w, move.rate, self.queues, after, out,
         )  # fmt: skip
         (
-            info["rewards"], info["cost"], info["qos_met"], info["arrived_bits"], info["sent_bits"],
-            info["dropped_bits"], info["backlog_bits"], info["energy_j"], info["delivered_packets"],
-            info["dropped_packets"],
+            _, _, _, info["arrived_bits"], info["sent_bits"], info["dropped_bits"], info["backlog_bits"],
+            info["energy_j"], info["delivered_packets"], info["dropped_packets"],
         ) = out  # fmt: skip
         return self.but(queues=after) if advance else self
 
     def write_features(self, rows: np.ndarray, columns: Mapping[str, int]) -> None:
         column = columns[features.BACKLOG]
-        features.write_queues(len(rows), 20, column, self.model.bits_per_rate, self.queues, rows)
+        features.write_queues(len(rows), 20, column, self._bits_per_rate, self.queues, rows)
 
     def shown(self) -> Info:
         return {
@@ -97,12 +98,12 @@ class Packets(Part):
         }
 
     def demands(self, ues: np.ndarray) -> np.ndarray:
-        backlog_rate = self.queues["backlog_bits"] / self.model.bits_per_rate
+        backlog_rate = self.queues["backlog_bits"] / self._bits_per_rate
         return queues.with_backlog(ues, backlog_rate, self.queues["steps_left"])
 
     def measured(self, info: Info) -> Info:
         return {
-            "rate": info["sent_bits"] / self.model.bits_per_rate,
+            "rate": info["sent_bits"] / self._bits_per_rate,
             "consumed_power_w": info["energy_j"] / self.model.step_s,
         }
 
