@@ -91,6 +91,12 @@ def _city_blocks(tx_m, rx_m):
 
 
 OWN_CELL = {"placement": _on_a_road, "mobility": _drive, "path_loss": _city_blocks}
+OWN_CELL_RULES = ["dinkelbach", "fixed", "open-loop", "nash"]
+# On the drops of seed 0, one solve of nash does not converge, and its last round depends on the processor.
+# That leaves these values undefined, in the release too: the row of nash, and the five ratios to it.
+_UNDEFINED = np.zeros((len(OWN_CELL_RULES), 30), bool)
+_UNDEFINED[-1] = _UNDEFINED[:, [9, 10, 15, 16, 22]] = True
+DEFINED = {"rules-own-cell": ~_UNDEFINED.ravel()}
 KEYS = (
     *pinned_later.KEYS,
     *("score", "score_ci", "score_vs_nash", "missed", "missed_ci", "network_ee", "worst_rate", "worst_ee"),
@@ -132,7 +138,8 @@ PRICES, SCHEDULERS = ("price-local", "price-neighbours"), ("flashlinq", "itlinq"
 CASES = {
     "joint-own-cell": partial(joint, DEFAULT, **OWN_CELL),
     "batched-own-cell": partial(batched, DEFAULT, **OWN_CELL),
-    "rules-own-cell": partial(scores, ["dinkelbach", "fixed", "open-loop", "nash"], **OWN_CELL),
+    "rules-own-cell": partial(scores, OWN_CELL_RULES, **OWN_CELL),
+    "rules-own-cell-converged": partial(scores, OWN_CELL_RULES, seed=1, **OWN_CELL),
     "whole-episode-D2DVehicles-v0": lambda: [step[1:] for step in _gymnasium(gym.make(VEHICLES), 100)],
     "own-metric": partial(scores, ["se"], FADING, metrics={"peak": lambda episode: episode.ee.max()}),
     "schedulers-D2DAdHoc-v0": partial(scores, SCHEDULERS, AD_HOC),

@@ -17,8 +17,9 @@ CASES = pinned.CASES | pinned_later.CASES | pinned_third.CASES
 def test_a_released_result_holds(name):
     # The optimum's search magnifies the last bit of a gain, and that depends on the processor.
     tolerance = 1e-3 if name == "optimum" else 1e-6
+    kept = pinned_third.DEFINED.get(name, ...)
     with np.load(PINS / f"{name}.npz") as pin:
-        np.testing.assert_allclose(flattened(CASES[name]()), pin["values"], rtol=tolerance, atol=1e-9)
+        np.testing.assert_allclose(flattened(CASES[name]())[kept], pin["values"][kept], tolerance, atol=1e-9)
 
 
 @pytest.mark.parametrize("path", ["joint:JointEnv", "vector:BatchedEnv", "solo:SoloEnv"])
