@@ -1,6 +1,6 @@
 """Training, networks and saved agents. The public names need the `train` extra, or `torchrl`."""
 
-import importlib.util
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from d2d_gym.support.errors import require_extra
@@ -12,9 +12,8 @@ if TYPE_CHECKING:
     from d2d_gym.agents.training import train
     from d2d_gym.agents.vec_env import SharedPolicyVecEnv
 
+# `TorchRLEnv` is public too. But `import *` must not load TorchRL, which changes how processes start.
 __all__ = ["BaselineCurves", "Curves", "SharedPolicyVecEnv", "train"]
-# `import *` must work with the `train` extra alone.
-__all__ += ["TorchRLEnv"] if importlib.util.find_spec("torchrl") else []
 
 # Loaded on first use: saved PPO, SAC and TD3 agents play without torch.
 _HOMES = {

@@ -318,9 +318,10 @@ def test_so_it_does_in_worker_processes(protocol, wrappers, structured, how):
     assume(protocol != "sb3" or not structured)  # SB3's vectors take no tuples of actions
     twin = make()
     model = Network(twin, "gym", recurrent=True)
-    env = (
-        sb3.SubprocVecEnv([make] * 2, "fork") if protocol == "sb3" else gym.vector.AsyncVectorEnv([make] * 2)
-    )
+    if protocol == "sb3":
+        env = sb3.SubprocVecEnv([make] * 2, "fork")
+    else:
+        env = gym.vector.AsyncVectorEnv([make] * 2, context="fork")
     try:
         loop = own_loop(env, lambda: hand_loop(env, protocol, model, 1))
         arguments = {"through": [through(env, model)], "beside": [model, env], "own_loop": [loop]}[how]

@@ -143,7 +143,7 @@ def run_example(thing):
 
 
 MODULES = d2d_gym, d2d_gym.baselines, d2d_gym.agents
-PUBLIC = {name: module for module in MODULES for name in module.__all__}
+PUBLIC = {name: module for module in MODULES for name in module.__all__} | {"TorchRLEnv": d2d_gym.agents}
 
 
 @pytest.mark.slow

@@ -68,8 +68,14 @@ def test_the_public_surface_is_the_documented_one():
     for module in (d2d_gym, d2d_gym.baselines, d2d_gym.agents):
         section = page.split(f"## `{module.__name__}`\n")[1].split("\n## ")[0]
         listed = [line.split("`")[1].split("(")[0] for line in section.splitlines() if line.startswith("| `")]
-        assert sorted(listed) == sorted(module.__all__)
+        assert sorted(listed) == sorted(module.__all__ + ["TorchRLEnv"] * (module is d2d_gym.agents))
         assert all(inspect.getdoc(getattr(module, name)) for name in listed)
+
+
+@pytest.mark.slow
+def test_importing_all_names_leaves_the_start_method_of_processes_open():
+    code = "from d2d_gym.agents import *; import multiprocessing as mp; print(mp.get_start_method(True))"
+    assert python(code).split() == ["None"]
 
 
 def test_each_setting_that_the_first_release_lacks_is_tagged_so():
