@@ -108,7 +108,10 @@ class Part:
         return terms
 
     def advanced(self, before: "State", move: Move, info: Info, advance: bool) -> Self:
-        """Add to a move's `info`, and return the part after the move. Unless `advance`, that is itself."""
+        """Add to a move's `info`, and return the part after the move. Unless `advance`, that is itself.
+
+        It may overwrite the arrays of `info`. Some are the move's own, so later code reads `info`.
+        """
         raise NotImplementedError
 
     def write_features(self, rows: np.ndarray, columns: Mapping[str, int]) -> None:

@@ -45,7 +45,6 @@ class Packets(Part):
         self._network = network_of(config)
         self.model = self._open_model = traffic_model(config, kind)
         self._kind = kind
-        self._bits_per_rate = self.model.bits_per_rate
         self._length = length
         self._miss_price = miss_price
         # In the score, a single packet weighs as much as all the steps of a UE without a queue.
@@ -89,7 +88,7 @@ class Packets(Part):
 
     def write_features(self, rows: np.ndarray, columns: Mapping[str, int]) -> None:
         column = columns[features.BACKLOG]
-        features.write_queues(len(rows), 20, column, self._bits_per_rate, self.queues, rows)
+        features.write_queues(len(rows), 20, column, self.model.bits_per_rate, self.queues, rows)
 
     def shown(self) -> Info:
         return {
@@ -98,12 +97,12 @@ class Packets(Part):
         }
 
     def demands(self, ues: np.ndarray) -> np.ndarray:
-        backlog_rate = self.queues["backlog_bits"] / self._bits_per_rate
+        backlog_rate = self.queues["backlog_bits"] / self.model.bits_per_rate
         return queues.with_backlog(ues, backlog_rate, self.queues["steps_left"])
 
     def measured(self, info: Info) -> Info:
         return {
-            "rate": info["sent_bits"] / self._bits_per_rate,
+            "rate": info["sent_bits"] / self.model.bits_per_rate,
             "consumed_power_w": info["energy_j"] / self.model.step_s,
         }
 

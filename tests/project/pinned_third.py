@@ -95,7 +95,8 @@ OWN_CELL_RULES = ["dinkelbach", "fixed", "open-loop", "nash"]
 # On the drops of seed 0, one solve of nash does not converge, and its last round depends on the processor.
 # That leaves these values undefined, in the release too: the row of nash, and the five ratios to it.
 _UNDEFINED = np.zeros((len(OWN_CELL_RULES), 30), bool)
-_UNDEFINED[-1] = _UNDEFINED[:, [9, 10, 15, 16, 22]] = True
+_RATIOS_TO_NASH = [9, 10, 15, 16, 22]  # vs_nash, fair_vs_nash, both ends of vs_nash_ci, score_vs_nash
+_UNDEFINED[OWN_CELL_RULES.index("nash")] = _UNDEFINED[:, _RATIOS_TO_NASH] = True
 DEFINED = {"rules-own-cell": ~_UNDEFINED.ravel()}
 KEYS = (
     *pinned_later.KEYS,

@@ -68,7 +68,8 @@ def test_the_public_surface_is_the_documented_one():
     for module in (d2d_gym, d2d_gym.baselines, d2d_gym.agents):
         section = page.split(f"## `{module.__name__}`\n")[1].split("\n## ")[0]
         listed = [line.split("`")[1].split("(")[0] for line in section.splitlines() if line.startswith("| `")]
-        assert sorted(listed) == sorted(module.__all__ + ["TorchRLEnv"] * (module is d2d_gym.agents))
+        by_name_only = ["TorchRLEnv"] if module is d2d_gym.agents else []
+        assert sorted(listed) == sorted(module.__all__ + by_name_only)
         assert all(inspect.getdoc(getattr(module, name)) for name in listed)
 
 
