@@ -13,6 +13,11 @@ def _within(default: Any, low: float, high: float) -> Any:
     return field(default=default, metadata={"range": (low, high)})
 
 
+def _optional(**limits: Any) -> Any:
+    """Return a field that any run may set, although its recipe may leave it out."""
+    return field(default=None, metadata={"optional": True, **limits})
+
+
 @dataclass(frozen=True)
 class Hyperparameters:
     """The hyperparameters of every learner. Those from `constrained` on belong to constrained training."""
@@ -55,8 +60,13 @@ class Sb3(Hyperparameters):
     """0, as a UE's reward follows from the present move alone."""
     log_signal: bool = True
     """Learn from log(1 + EE) when the reward is each UE's own EE."""
-    signal_scale: float = _within(None, 1e-6, 1e6)
+    signal_scale: float = _optional(range=(1e-6, 1e6))
     """A factor on the rewards that it learns from, which keeps long returns within a critic's reach."""
+    empty_queue_ends: bool | None = _optional()
+    """Under traffic: whether a UE's return ends when its queue is empty, so that it needs no discount."""
+    may_wait: bool | None = _optional()
+    """For a shared policy with continuous actions: whether one more output can silence the UE for a step.
+    A low power costs as much circuit power as a high one, so no small change leads to silence."""
     batch_size: int = _within(512, 2, 10**6)
 
 
@@ -65,6 +75,8 @@ class Ppo(Sb3):
     """PPO, in which each rollout is one episode."""
 
     epochs: int = _within(4, 1, 1000)
+    gae_lambda: float = _optional(range=(0, 1))
+    """0.95 unless it is given. A lower one trusts the critic more, and so has less noise."""
     log_std_init: float = _within(-1.2, -10, 2)
     log_std_final: float = _within(-3.0, -10, 2)
     """A ceiling on the learned log std falls linearly to this."""

@@ -146,7 +146,9 @@ def _mlp_policy(settings: dict[str, Any], weights: dict[str, np.ndarray], traine
     if joint:
         return JointMlp(trained, network)
     draws_actions = settings["recipe"].get("stochastic") and trained.rules.action == "discrete"
-    return (StochasticMlp if draws_actions else SharedMlp)(trained, network, "sorts_gains" in settings)
+    may_wait = bool(settings["recipe"].get("may_wait"))
+    kind = StochasticMlp if draws_actions else SharedMlp
+    return kind(trained, network, "sorts_gains" in settings, may_wait)
 
 
 def _origin(meta: dict[str, Any], weights: dict[str, np.ndarray]) -> Origin:

@@ -14,6 +14,7 @@ from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.recordings import DATASET_KEYS, HELD_OUT
 from d2d_gym.game.rules import GameSettings, users_code
 from d2d_gym.game.settings import EnvId, changed_settings, check_scenario, resolve_with_dataset
+from d2d_gym.game.traffic import FULL_BUFFER
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.archives import read_checksummed
 from d2d_gym.support.errors import InputError, check_choice, check_int
@@ -71,6 +72,10 @@ def check_fit(settings: run.RunSettings) -> None:
             f"{algo} learns one policy for all UEs from a built-in observation; use the shared view, and set "
             "observation to local or neighbours."
         )
+    if getattr(recipe, "empty_queue_ends", None) and rules.traffic == FULL_BUFFER:
+        raise InputError("empty_queue_ends needs queues; leave it out, or add --set traffic=periodic.")
+    if getattr(recipe, "may_wait", None) and (view, rules.action) != ("shared", "continuous"):
+        raise InputError("may_wait needs the shared view and continuous actions; leave it out.")
     if recipe.constrained and rules.average == "episode":
         raise InputError(
             'Constrained training prices the QoS of each step, but average="episode" judges whole episodes; '
@@ -171,5 +176,5 @@ def command_for(settings: run.RunSettings) -> str:
         )
     own = values_of(settings.recipe)
     tuned_for = values_of(usual)
-    tuned = {name: value for name, value in own.items() if value != tuned_for.get(name, value)}
+    tuned = {name: value for name, value in own.items() if value != tuned_for.get(name)}
     return shlex.join([*words, *flags_for_cell(settings), *_as_flags("--hp", tuned)])

@@ -22,9 +22,14 @@ def values_of(recipe: Hyperparameters) -> dict[str, Any]:
     return {name: value for name, value in vars(recipe).items() if value is not None}
 
 
+def _settable(recipe: Hyperparameters) -> list[str]:
+    optional = (each.name for each in dataclasses.fields(recipe) if each.metadata.get("optional"))
+    return list(dict.fromkeys([*values_of(recipe), *optional]))
+
+
 def _changed(recipe: Hyperparameters, changes: Mapping[str, Any]) -> Hyperparameters:
     fields = recipe.__dataclass_fields__
-    known = values_of(recipe)
+    known = _settable(recipe)
     checked = dict(changes)
     for name, value in changes.items():
         if name not in known and name != "constrained":
@@ -34,7 +39,7 @@ def _changed(recipe: Hyperparameters, changes: Mapping[str, Any]) -> Hyperparame
         limits = fields[name].metadata
         if "choices" in limits:
             checked[name] = check_choice(name, value, limits["choices"])
-        elif limits:
+        elif "range" in limits:
             check = check_int if fields[name].type is int else check_float
             checked[name] = check(name, value, *limits["range"])
         elif not isinstance(value, bool):
@@ -78,7 +83,7 @@ def load_recipe(
     written = dict[str, Any]()
     if path is not None:
         with reading(path):
-            known = [*values_of(_tuned(algo, env, config, rules, False)), *_RECIPES["constrained"]]
+            known = [*_settable(_tuned(algo, env, config, rules, False)), *_RECIPES["constrained"]]
             written = read_settings(path, known)
     recipe = _tuned(algo, env, config, rules, (written | changes).get("constrained") is True)
     if path is not None:

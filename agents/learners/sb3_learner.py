@@ -88,6 +88,8 @@ class PpoLearner(Sb3Learner[Ppo]):
         wanted = self.recipe.batch_size / self._ues_per_row
         sizes = (size for size in range(2, rows + 1) if rows % size == 0)
         shared["policy_kwargs"]["log_std_init"] = self.recipe.log_std_init or 0.0
+        if self.recipe.gae_lambda is not None:
+            shared["gae_lambda"] = self.recipe.gae_lambda
         size = min(sizes, key=lambda size: abs(np.log(size / wanted)))
         return PPO(
             n_steps=self.settings.rules.episode_length, batch_size=size, n_epochs=self.recipe.epochs, **shared

@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from d2d_gym.agents.hyperparameters import Sb3
-from d2d_gym.agents.networks.mlp import sort_channels
+from d2d_gym.agents.networks.mlp import or_silent, sort_channels
 from d2d_gym.agents.run import RunSettings
 from d2d_gym.agents.vec_env import SharedPolicyVecEnv
 from d2d_gym.game.features import STEPS_TO_GO
@@ -33,6 +35,11 @@ class TrainingEnv(SharedPolicyVecEnv):
         is_own_ee = (run.rules.reward, run.rules.objective, reward) == ("ee", "sum_ee", None)
         self._log_signal = recipe.log_signal and is_own_ee and not self._game.terms_vary
         self._signal_scale = recipe.signal_scale or 1.0
+        self._empty_queue_ends = bool(recipe.empty_queue_ends)
+        self._may_wait = recipe.may_wait
+        if recipe.may_wait:
+            self.action_space = Box(-1.0, 1.0, (run.config.num_channels + 1,), np.float32)
+        self._ended = np.zeros(self.num_envs, bool)
         self._blank_infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         self.mean_return = 0.0
 
@@ -41,6 +48,10 @@ class TrainingEnv(SharedPolicyVecEnv):
         self.seed(seed)
         self.reset()
         self._game.state.episodes.drawn[:] = episode
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, signal, dones, infos = super().step_wait()
+        return observations, signal, dones | self._ended, infos
 
     def _observe(self) -> np.ndarray:
         game = self._game
@@ -54,7 +65,8 @@ class TrainingEnv(SharedPolicyVecEnv):
         kind = self._game.actions
         if not self._per_ue:
             return kind.from_flat(actions.copy())
-        return super()._joint_action(kind.unsorted(actions, self._order))
+        own = or_silent(actions) if self._may_wait else actions
+        return super()._joint_action(kind.unsorted(own, self._order))
 
     def _per_row(self, per_ue: np.ndarray) -> np.ndarray:
         return super()._per_row(per_ue) if self._per_ue else per_ue.mean(axis=1)
@@ -67,6 +79,8 @@ class TrainingEnv(SharedPolicyVecEnv):
         )
 
     def _infos(self, info: Info) -> list[dict[str, Any]]:
+        if self._empty_queue_ends:
+            self._ended = self._per_row(info["backlog_bits"]) == 0
         return [{} for _ in range(self.num_envs)] if self._game.over else self._blank_infos
 
     def _end_episodes(self, observations: np.ndarray, infos: list[dict[str, Any]]) -> None:
@@ -74,3 +88,5 @@ class TrainingEnv(SharedPolicyVecEnv):
         # SB3 values each last observation in a call of its own, which is wasted when gamma is 0.
         if self._bootstrap:
             super()._end_episodes(observations, infos)
+            for row in np.flatnonzero(self._ended):
+                infos[row]["TimeLimit.truncated"] = False

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from d2d_gym.game.actions import SILENT
 from d2d_gym.game.features import QUALITY, USABLE
 from d2d_gym.game.game import Game
 from d2d_gym.game.observations import Observation
@@ -52,6 +53,16 @@ def sort_channels(
     return out, order
 
 
+def or_silent(outputs: np.ndarray) -> np.ndarray:
+    """Return actions (M, K) for outputs (M, K + 1). A UE whose last output is below 0 waits."""
+    return np.where(outputs[:, -1:] < 0, SILENT, outputs[:, :-1])
+
+
+def _tanh(x: np.ndarray) -> np.ndarray:
+    """Return tanh(x) to 1e-15. Without AVX-512, NumPy's own takes three times as long."""
+    return 1 - 2 / (1 + np.exp(2 * np.minimum(x, 20)))
+
+
 class Mlp:
     """Dense layers `weight_i`, `bias_i`. PPO: tanh, and a final clip. Others: ReLU, and a final tanh."""
 
@@ -66,7 +77,7 @@ class Mlp:
     def __call__(self, x: np.ndarray) -> np.ndarray:
         for weight, bias in self._layers[:-1]:
             x = x @ weight + bias
-            x = np.maximum(x, 0) if self._squashed else np.tanh(x)
+            x = np.maximum(x, 0) if self._squashed else _tanh(x)
         x = x @ self._layers[-1][0] + self._layers[-1][1]
         return np.tanh(x) if self._squashed else x
 
@@ -83,16 +94,17 @@ class _MlpPolicy(Policy):
 
 
 class SharedMlp(_MlpPolicy, RowPolicy):
-    def __init__(self, trained: Game, network: Mlp, sorts_gains: bool) -> None:
+    def __init__(self, trained: Game, network: Mlp, sorts_gains: bool, may_wait: bool) -> None:
         super().__init__(trained, network)
         self.knows = trained.observation.knows
         self._sorts_gains = sorts_gains
+        self._may_wait = may_wait
 
     def act(self, rows: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the likeliest actions, once `noise` is added to the network's outputs."""
         rows, order = sort_channels(rows, self.config, self._observation, self._sorts_gains)
         likeliest = self.actions.likeliest(self._network(rows) + noise, self.actions.ue_shape)
-        return self.actions.unsorted(likeliest, order)
+        return self.actions.unsorted(or_silent(likeliest) if self._may_wait else likeliest, order)
 
 
 class StochasticMlp(SharedMlp):

@@ -85,7 +85,7 @@ def train(
 ) -> None:
     """Train an agent, with its curves in TensorBoard. Ctrl-C saves."""
     require_extra("train")
-    from d2d_gym.agents.advice import selfish_play
+    from d2d_gym.agents.advice import advice_after
     from d2d_gym.agents.planning import flags_for, flags_for_cell, plan
     from d2d_gym.agents.run import unused_directory
     from d2d_gym.policies.registry import path_as_policy
@@ -103,7 +103,7 @@ def train(
     if planned.dataset is not None:
         print(_dataset_in_words(planned.dataset, planned.config))
     _run(directory, planned, resume)
-    if advice := selfish_play(planned):
+    if advice := advice_after(planned):
         print(advice)
     cell = [] if planned.env == DEFAULT else ["--env", planned.env.on_command_line]
     if layout := planned.config.layout:  # a resumed run does not know the file that this came from

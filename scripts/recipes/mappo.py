@@ -53,7 +53,9 @@ def train(flags: Namespace) -> None:
     critic = TensorDictModule(Critic(features, state_size, flags.width), [SEEN, "state"], [VALUE])
     keys = {"reward": REWARD, "value": VALUE, "advantage": ("agents", "advantage")}
     keys["value_target"] = "agents", "value_target"
-    advantage = MultiAgentGAE(gamma=flags.gamma, lmbda=0.95, value_network=critic, deactivate_vmap=True)
+    advantage = MultiAgentGAE(
+        gamma=flags.gamma, lmbda=flags.gae_lambda, value_network=critic, deactivate_vmap=True
+    )
     advantage.set_keys(**keys)
     loss = MAPPOLoss(actor, critic, functional=False)
     loss.set_keys(action=ACTION, **keys)
@@ -87,6 +89,6 @@ def train(flags: Namespace) -> None:
 
 if __name__ == "__main__":
     reference.main(
-        train, reward="harm", reward_factor=1.0, gamma=0.0, finite=False, learning_rate=3e-3, cells=64,
-        batch=2048, epochs=3, width=64, spread=0.25, entropy=0.0, draw=False,
+        train, reward="harm", reward_factor=1.0, gamma=0.0, gae_lambda=0.95, finite=False,
+        learning_rate=3e-3, cells=64, batch=2048, epochs=3, width=64, spread=0.25, entropy=0.0, draw=False,
     )  # fmt: skip

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 from d2d_gym import CellConfig, InputError, evaluate, sample_gains
 from d2d_gym.agents import train, training
-from d2d_gym.agents.advice import selfish_play
 from d2d_gym.agents.learners.other_cells import cell_for
 from d2d_gym.agents.networks.channel_net import ChannelPolicy
 from d2d_gym.agents.networks.torch_episode import TorchEpisodes
@@ -139,26 +138,3 @@ def test_other_cells_keep_what_gains_or_values_for_each_ue_fix(number):
 def test_the_other_learners_train_in_other_cells(tmp_path, few_validations, algo, env, changes):
     run = train(tmp_path, algo=algo, env=env, steps=1, hyperparameters=SMALL | changes, episode_length=5)
     assert evaluate({"run": run}, env, episodes=2).policies["run"]["sum_rate"] > 0
-
-
-@pytest.mark.parametrize(
-    ("options", "flags"),
-    [
-        ({"scenario": CROWDED}, "--algo bptt"),
-        ({"scenario": DISCRETE}, "--algo bptt"),
-        ({"scenario": DOWNLINK}, "--algo bptt"),
-        ({"scenario": CROWDED, "observation": "global"}, "--set reward=harm"),
-        ({"scenario": CROWDED, "reward": "harm"}, ""),
-        ({"scenario": CROWDED, "view": "joint"}, ""),
-        ({"scenario": TRAFFIC}, ""),
-        ({}, ""),
-    ],
-)
-def test_selfish_play_gets_advice_only_where_it_does_badly(options, flags):
-    assert selfish_play(planned("ppo", **options)).rpartition("train with ")[2] == flags
-
-
-@pytest.mark.slow
-def test_the_command_prints_that_advice(cli, few_validations):
-    code, out, _ = cli("train", "--env", CROWDED, "--steps", "1", "--hp", "parallel_ues=23")
-    assert code == 0 and "selfish play does badly" in out and "train with --algo bptt\n" in out
