@@ -14,6 +14,7 @@ class MaxPower(RowPolicy):
     """A policy that sends the whole limit, spread evenly over the UE's channels."""
 
     knows = "nothing"
+    decides_from_gains = True
 
     def act(self, rows: np.ndarray) -> np.ndarray:
         usable = Features(rows, self.config.num_channels).usable

@@ -19,6 +19,8 @@ class PowerLevels(RowPolicy):
     Its settings are the levels in dB: `d2d_db`, and `cellular_db` where cellular UEs act.
     """
 
+    decides_from_gains = True
+
     def __init__(self, config: CellConfig, rules: GameSettings, settings: Mapping[str, float]) -> None:
         super().__init__(config, rules)
         self.settings = settings

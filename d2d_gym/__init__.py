@@ -1,7 +1,7 @@
 """Energy-efficient power control in a D2D underlay cell, as a multi-agent RL benchmark.
 
-Importing this registers the environment ids. The public API is `__all__` here, in `d2d_gym.baselines` and
-in `d2d_gym.agents`; all other modules are internal.
+Importing this registers the environment ids. The public API is `__all__` here, in `d2d_gym.baselines`,
+`d2d_gym.differentiable` and `d2d_gym.agents`; all other modules are internal.
 """
 
 import importlib
@@ -15,6 +15,7 @@ from d2d_gym.support.threads import get_num_threads, set_num_threads
 if TYPE_CHECKING:
     from d2d_gym import agents as agents
     from d2d_gym import baselines as baselines
+    from d2d_gym import differentiable as differentiable
     from d2d_gym.envs.aec import aec_env as aec_env
     from d2d_gym.envs.discrete import DiscreteActions as DiscreteActions
     from d2d_gym.envs.discrete import ParallelDiscreteActions as ParallelDiscreteActions
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
     from d2d_gym.policies.marks import per_agent as per_agent
     from d2d_gym.policies.marks import per_ue as per_ue
     from d2d_gym.policies.marks import through as through
-    from d2d_gym.radio.channel import sample_gains as sample_gains
     from d2d_gym.radio.config import CellConfig as CellConfig
     from d2d_gym.radio.gain_source import load_gains as load_gains
     from d2d_gym.radio.layout import Layout as Layout
@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     from d2d_gym.reports.evaluation import evaluate as evaluate
     from d2d_gym.reports.loading import load_report as load_report
     from d2d_gym.reports.sweeping import sweep as sweep
+    from d2d_gym.scoring.solving import sample_gains as sample_gains
+    from d2d_gym.scoring.solving import solve as solve
     from d2d_gym.scoring.user_metrics import less_is_better as less_is_better
 
 __version__ = "0.3.0"
@@ -61,16 +63,18 @@ _HOMES = {
     "register": "game.registration",
     "Dynamics": "game.dynamics",
     "Layout": "radio.layout",
-    "sample_gains": "radio.channel",
+    "sample_gains": "scoring.solving",
+    "solve": "scoring.solving",
     "load_gains": "radio.gain_source",
     "measure": "radio.measurement",
 }
+_PACKAGES = "agents", "baselines", "differentiable"
 __all__ = [*_HOMES]  # the API reference keeps this order
 __all__ += ["InputError", "get_num_threads", "set_num_threads"]
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("agents", "baselines"):
+    if name in _PACKAGES:
         return importlib.import_module(f"d2d_gym.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'd2d_gym' has no attribute {name!r}")
@@ -78,7 +82,7 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "agents", "baselines", "__version__"]
+    return [*__all__, *_PACKAGES, "__version__"]
 
 
 # In a clone without symlinks, `agents` and `baselines` here are plain files. The packages lie one level up.

@@ -21,6 +21,7 @@ from unittest import mock
 
 import gymnasium as gym
 import numpy as np
+from benchmark_gradients import against_plain_torch
 from benchmark_peer import steps_per_s
 from scipy.optimize import minimize
 
@@ -376,6 +377,7 @@ if __name__ == "__main__":
         "scoring": lambda: scoring(min(options.rounds, 7), options.release),
         "checks": lambda: checks_share(min(options.rounds, 5)),
         "torchrl": lambda: torchrl_frames(options.rounds),
+        "differentiable": lambda: against_plain_torch(options.rounds),
         "release": lambda: against_release(options.rounds, options.release),
         "large-cell": lambda: large_cell(options.release),
         "training": training_share,

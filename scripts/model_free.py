@@ -3,7 +3,8 @@
 python scripts/model_free.py [ID/LEARNER...]
 
 Run it in the checkout. A row's seeds go to docs/results/ID/LEARNER, and its result file beside that folder.
-What exists is kept. All rows take about three core-hours. Without arguments, it also draws the curves.
+What exists is kept. All rows take about four core-hours. Without arguments, it also draws the figures of
+docs/model-free.md, and prints its table.
 """
 
 import argparse
@@ -13,18 +14,22 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import d2d_gym
-from d2d_gym.agents.model_free import ROWS, tuned_flags
+from d2d_gym.agents.model_free import LEARNERS, ROWS, tuned_flags
 from d2d_gym.game.ids import DEFAULT, SOLO
+from d2d_gym.leaderboard import core
 from d2d_gym.leaderboard.tables import Table
-from d2d_gym.reports.line_plots import Point
 from d2d_gym.support.files import atomic_write, write_csv
+from d2d_gym.support.markup import Code, markdown
 
 RESULTS = Path("docs/results")
 SEEDS = 0, 1, 2
+IDS = list(dict.fromkeys(env for env, _ in ROWS))
+COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 
 
 def command(env: str, learner: str) -> list[str]:
@@ -73,17 +78,60 @@ def write_row(env: str, learner: str) -> None:
         report.to_json(result)
 
 
-def curve_of(env: str, learner: str) -> list[Point]:
-    """Return the mean validation score of a row's seeds, with the lowest and the highest."""
-    seeds = [read_rows(RESULTS / env / learner / f"{seed}.csv") for seed in SEEDS]
-    scores = np.array([[float(row["score"]) for row in rows] for rows in seeds]).T
-    steps = [int(row["steps"]) for row in seeds[0]]
-    return [Point(at, own.mean(), (own.min(), own.max())) for at, own in zip(steps, scores, strict=True)]
+def best_local_rule(env: str) -> tuple[str, dict[str, Any]]:
+    """Return the name and the row of the best designed rule that observes what these learners do."""
+    files = (RESULTS / env).glob("*.json")
+    rows = [item for path in files for item in d2d_gym.load_report(path).to_dict()["policies"].items()]
+    rules = [(name, row) for name, row in rows if (row["method"], row["knows"]) == ("designed", "local")]
+    return max(rules, key=lambda rule: rule[1][score_key(env)])
 
 
-def commands_page() -> str:
-    rows = [f"| {env} | {learner} | `{shlex.join(command(env, learner))}` |" for env, learner in ROWS]
-    return "\n".join(["| id | row | command |", "|---|---|---|", *rows])
+def score_key(env: str) -> str:
+    return "own_score" if env == SOLO else "score"
+
+
+def table() -> str:
+    """Return the table of docs/model-free.md."""
+    rules = {env: best_local_rule(env) for env in IDS}
+    lines = [["id", "row", "share", "of the rule", "command"]]
+    for env, learner in sorted(ROWS, key=lambda row: IDS.index(row[0])):
+        name, rule = rules[env]
+        own = d2d_gym.load_report(RESULTS / env / f"{learner}.json").policies[learner]
+        share = own[score_key(env)] / rule[score_key(env)]
+        lines.append([env, learner, f"{share:.2f}", name, Code(shlex.join(command(env, learner)))])
+    return markdown(lines)
+
+
+def draw_curves(axes: Any, env: str) -> None:
+    """Draw the seeds' mean and range for each learner, under the best rule's score on the same drops."""
+    with tempfile.TemporaryDirectory() as folder:
+        rule = d2d_gym.agents.Curves(folder, env).log(0, best_local_rule(env)[1]["source"]["policy"][0])[
+            "score"
+        ]
+    axes.axhline(rule, color="0.3", linestyle=":", label="the best designed local rule")
+    for learner, colour, dash in zip(LEARNERS, COLOURS, ("-", "--", "-.", "-"), strict=True):
+        if (env, learner) in ROWS:
+            seeds = [read_rows(RESULTS / env / learner / f"{seed}.csv") for seed in SEEDS]
+            scores = np.array([[float(row["score"]) for row in rows] for rows in seeds])
+            millions = [int(row["steps"]) / 1e6 for row in seeds[0]]
+            axes.plot(millions, scores.mean(axis=0), dash, color=colour, label=learner)
+            axes.fill_between(millions, scores.min(axis=0), scores.max(axis=0), color=colour, alpha=0.2, lw=0)
+    axes.set(title=env, ylim=(0, 1.1 * rule), xlabel="million UE steps", ylabel="validation score")
+
+
+def draw() -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure((12, 13), layout="constrained")
+    *panels, spare = figure.subplots(5, 3).flat
+    for axes, env in zip(panels, (env for env in IDS if env != SOLO), strict=True):
+        draw_curves(axes, env)
+    spare.axis("off")
+    spare.legend(*max((axes.get_legend_handles_labels() for axes in panels), key=lambda own: len(own[0])))
+    figure.savefig("docs/images/model-free-curves.png", dpi=80)
+    names = "ppo", "mappo", "learned-local"
+    files = {name: {env: RESULTS / env / f"{name}.json" for env in core.IDS} for name in names}
+    d2d_gym.suite(files).plot("docs/images/model-free-suite.png", notes=False)
 
 
 if __name__ == "__main__":
@@ -95,3 +143,6 @@ if __name__ == "__main__":
         parser.error(f"{name} is no row; use one of {', '.join(by_name)}.")
     for name in asked_for or by_name:
         write_row(*by_name[name])
+    if not asked_for:
+        draw()
+        print(table())

@@ -11,8 +11,9 @@ from d2d_gym.agents.learners.lagrangian_reward import qos_deficit
 from d2d_gym.agents.learners.learner import Arrays, Learner, weights_of
 from d2d_gym.agents.learners.other_cells import cell_for
 from d2d_gym.agents.networks.graph_net import GraphNet
-from d2d_gym.agents.networks.torch_physics import TorchDrops, blurred_score
+from d2d_gym.agents.networks.torch_drops import torch_drops
 from d2d_gym.agents.run import RunSettings
+from d2d_gym.differentiable.physics import ArrayDrops
 from d2d_gym.game.actions import encode_shares
 from d2d_gym.game.game import Game
 from d2d_gym.game.objectives import OBJECTIVES
@@ -49,26 +50,28 @@ class GraphLearner(Learner[Gnn]):
         cellular = channels * config.num_sites if config.num_cellular else 0
         return config.replace(num_d2d=pairs, num_channels=channels, num_cellular=cellular)
 
-    def _loss(self, drops: TorchDrops, shares: torch.Tensor, done: float) -> torch.Tensor:
+    def _loss(self, drops: ArrayDrops, shares: torch.Tensor, done: float) -> torch.Tensor:
+        cell = drops.cell
         result = drops.measure(shares)
         rules = self.settings.rules
         if blur := self.recipe.blur_final * _FIRST_BLUR ** (1 - done):
-            score = blurred_score(rules, result.rate, result.ee, drops.min_rate, blur)
+            score = cell.score_terms(rules, result.rate, result.ee, blur)
             return -score.mean() / OBJECTIVES[rules.objective].miss_price
         if (aim := self.settings.aim) in ("fair", "log_ee"):
             welfare = torch.log(result.ee + (1 if aim == "fair" else 1e-12)).mean()
         else:
             welfare = torch.log((result.rate if aim == "sum_rate" else result.ee).mean() + 1e-12)
         margin = self.recipe.qos_margin
-        reached = result.rate / drops.min_rate.clamp(min=1e-12)
+        reached = result.rate / cell.min_rate.clamp(min=1e-12)
         if self.constraint is None:
-            hinge = torch.relu(margin - reached) * (drops.min_rate > 0)
+            hinge = torch.relu(margin - reached) * (cell.min_rate > 0)
             return self.recipe.qos_weight * hinge.mean() - welfare
-        deficit = qos_deficit(reached, self.recipe) * (drops.min_rate > 0)
-        excess_nats = torch.log((margin * (result.noise_rise - 1) / drops.threshold).clamp(min=1))
+        deficit = qos_deficit(reached, self.recipe) * (cell.min_rate > 0)
+        threshold = cell.constant(cell.network.links["threshold_w"] / cell.network.noise_w)
+        excess_nats = torch.log((margin * (result.noise_rise - 1) / threshold).clamp(min=1))
         price = self.constraint.multipliers.get(THRESHOLD, 0.0)
         excess = price * excess_nats.sum((1, 2)).mean() / deficit.shape[1]
-        prices = torch.tensor(self.constraint.prices(drops.ues), dtype=deficit.dtype)
+        prices = torch.tensor(self.constraint.prices(cell.network.ues), dtype=deficit.dtype)
         return (deficit * prices).mean() + excess - welfare
 
     def _game_for(self, update: int) -> Game:
@@ -87,8 +90,8 @@ class GraphLearner(Learner[Gnn]):
             if index % self.recipe.passes == 0:  # each further pass is an update of its own
                 game = self._game_for(update)
                 channel = game.state.channel
-                known = TorchDrops(game.config, channel.known)
-                true = known if channel.known is channel.gains else TorchDrops(game.config, channel.gains)
+                known = torch_drops(game.network, channel.known)
+                true = known if channel.known is channel.gains else torch_drops(game.network, channel.gains)
                 draft = self._network.refine(known, None)
             else:
                 draft = self._network.refine(known, draft.carried())

@@ -78,7 +78,8 @@ def describe(seen: Sensed, objective: int, xp: Any) -> tuple[list[Any], Any]:
     consumed_w = as_python(consumed_power)(sent * seen.unit_w, seen.ue) + _TINY
     per_utility = as_python(rate_per_utility)(objective, rate, consumed_w)
     # In utility per unit of power: what sending costs the UE itself, and what it costs the others.
-    cost = rate.clip(0.1) / (consumed_w * per_utility) * seen.unit_w / seen.ue.pa_efficiency
+    # Divided in turn: without circuit power, the gradient of one division by both overflows float32.
+    cost = rate.clip(0.1) * seen.unit_w / seen.ue.pa_efficiency / consumed_w / per_utility
     cost = cost if counts_energy(objective) else xp.ones_like(cost)
     harm = 0.0 if seen.harm is None else seen.harm
     # What the first watt on a channel brings, against those costs.

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from d2d_gym.agents.networks.torch_physics import TorchDrops
+from d2d_gym.agents.networks.torch_drops import torch_drops
+from d2d_gym.differentiable.physics import ArrayDrops
 from d2d_gym.game.actions import DB_PER_UNIT
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.policies.policy import GainsPolicy
@@ -23,40 +24,41 @@ def _log(x: Tensor) -> Tensor:
     return torch.log(x + _TINY)
 
 
-def _shares(drops: TorchDrops, log_shares: Tensor) -> Tensor:
+def _shares(drops: ArrayDrops, log_shares: Tensor) -> Tensor:
     """Return the powers as shares, within the range of an action and within each UE's limit."""
     shares = torch.exp(log_shares) + math.exp(_LOG_FLOOR)
-    return shares / drops.per_link(drops.per_ue(shares).clamp(min=1))
+    return shares / drops.cell.excess(shares)
 
 
 @torch.no_grad()
-def _describe(drops: TorchDrops, shares: Tensor) -> tuple[Tensor, Tensor]:
+def _describe(drops: ArrayDrops, shares: Tensor) -> tuple[Tensor, Tensor]:
     """Return node features (B, K, L, F), and edges (B, K, L, L): t's share of what r hears.
 
     All are ratios, so they mean the same in a cell of any size.
     """
+    cell = drops.cell
     now = drops.measure(shares)
-    consumed_w, rate, ee = map(drops.per_link, (now.consumed_w, now.rate, now.ee))
+    consumed_w, rate, ee = map(cell.per_link, (now.consumed_w, now.rate, now.ee))
     edges = shares[..., None] * drops.cross / now.noise_rise[..., None, :]
     # What one more unit of log power brings in rate, costs in energy, and takes from the others.
     slope = now.sinr / (1 + now.sinr) / math.log(2)
     benefit = slope / consumed_w
-    cost = ee * shares * drops.drain_w[drops.owners] / consumed_w
+    cost = ee * shares * cell.drain_w[cell.owners] / consumed_w
     harm = (edges * benefit[..., None, :]).sum(-1)
     relative_harm = (edges * (slope / (rate + _TINY))[..., None, :]).sum(-1)
     features = [
-        drops.is_cellular.expand_as(shares),
+        cell.constant(cell.network.links["is_cellular"]).expand_as(shares),
         _log(drops.own / now.noise_rise) / 4 - 1,
         _log(now.noise_rise) / 2,
         _log(shares) / 3 + 2,
         _log(now.sinr) / 3,
         _log(ee) / 2 - 2,
-        (_log(rate) - _log(drops.min_rate[drops.owners])).clamp(-4, 4) / 2,
-        torch.tanh(2 * (rate / (drops.min_rate[drops.owners] + _TINY) - 1)),
+        (_log(rate) - _log(cell.min_rate[cell.owners])).clamp(-4, 4) / 2,
+        torch.tanh(2 * (rate / (cell.min_rate[cell.owners] + _TINY) - 1)),
         (_log(benefit) - _log(cost + harm)).clamp(-6, 6),
         (_log(harm) - _log(cost)).clamp(-9, 9) / 3,
         (_log(slope / (rate + _TINY)) - _log(cost / (ee + _TINY) + relative_harm)).clamp(-6, 6),
-        drops.per_link(1 - drops.circuit_w / now.consumed_w) * 4 - 1,
+        cell.per_link(1 - cell.circuit_w / now.consumed_w) * 4 - 1,
     ]
     return torch.stack(features, -1), edges
 
@@ -70,11 +72,12 @@ class _Layer(nn.Module):
         nn.init.zeros_(self.nudge.weight)
         nn.init.zeros_(self.nudge.bias)
 
-    def forward(self, drops: TorchDrops, hidden: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, drops: ArrayDrops, hidden: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        cell = drops.cell
         features, edges = _describe(drops, shares)
         own = nn.functional.silu(self.read(torch.cat([hidden, features], -1)))
-        weights = (shares / drops.per_link(drops.per_ue(shares))).detach()
-        same_ue = drops.per_link(drops.per_ue(own * weights[..., None]))
+        weights = (shares / cell.per_link(cell.per_ue(shares))).detach()
+        same_ue = cell.per_link(cell.per_ue(own.movedim(-1, 0) * weights)).movedim(0, -1)
         victims = edges @ own / edges.sum(-1, keepdim=True).clamp(min=1)
         interferers = edges.transpose(-1, -2) @ own
         hidden = nn.functional.silu(self.mix(torch.cat([own, same_ue, victims, interferers], -1)))
@@ -87,7 +90,7 @@ class Draft(NamedTuple):
     log_shares: Tensor
     hidden: Tensor
 
-    def shares(self, drops: TorchDrops) -> Tensor:
+    def shares(self, drops: ArrayDrops) -> Tensor:
         return _shares(drops, self.log_shares)
 
     def carried(self) -> "Draft":
@@ -103,10 +106,10 @@ class GraphNet(nn.Module):
         self.width = width
         self.layers = nn.ModuleList(_Layer(width) for _ in range(layers))
 
-    def refine(self, drops: TorchDrops, draft: Draft | None) -> Draft:
+    def refine(self, drops: ArrayDrops, draft: Draft | None) -> Draft:
         """Make one pass through the layers, from an earlier pass or else from a low, even power."""
         if draft is None:
-            links_per_ue = drops.per_link(drops.per_ue(torch.ones_like(drops.own)))
+            links_per_ue = drops.cell.per_link(drops.cell.per_ue(torch.ones_like(drops.own)))
             hidden = drops.own.new_zeros(*drops.own.shape, self.width)
             draft = Draft(math.log(0.01) - torch.log(links_per_ue), hidden)
         log_shares, hidden = draft
@@ -115,7 +118,7 @@ class GraphNet(nn.Module):
             log_shares = -nn.functional.softplus(-(log_shares + nudge), beta=2)
         return Draft(log_shares, hidden)
 
-    def forward(self, drops: TorchDrops, passes: int = 1) -> Tensor:
+    def forward(self, drops: ArrayDrops, passes: int = 1) -> Tensor:
         """Return the powers as shares of their limits, shape (B, K, L)."""
         draft = self.refine(drops, None)
         for _ in range(passes - 1):
@@ -140,5 +143,5 @@ class GraphPolicy(GainsPolicy):
 
     @torch.no_grad()
     def solve(self, gains: np.ndarray) -> np.ndarray:
-        drops = TorchDrops(self.config, gains, torch.float64)
+        drops = torch_drops(self.network, gains, torch.float64)
         return self._network(drops, self._passes).numpy() * self.network.links["max_power_w"]

@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from d2d_gym.agents.networks import channel_net as net
 from d2d_gym.agents.networks.channel_features import LEAST_WEIGHT, Sensed, bels, describe, remember
 from d2d_gym.agents.networks.channel_reader import Inputs
-from d2d_gym.agents.networks.torch_physics import Signals, TorchDrops, blurred_score
+from d2d_gym.agents.networks.torch_drops import torch_drops
+from d2d_gym.differentiable.physics import ArrayDrops, Signals
 from d2d_gym.game.actions import DB_PER_UNIT, SILENT
 from d2d_gym.game.game import Game
 from d2d_gym.game.objectives import rate_per_utility
@@ -65,28 +66,30 @@ class TorchEpisodes:
         )
         self._shift = self._headroom.log10() / _BELS_PER_UNIT
         self._menu = torch.tensor(game.actions.menu)
-        self._converted: list[tuple[np.ndarray, TorchDrops]] = []
+        self._converted: list[tuple[np.ndarray, ArrayDrops]] = []
         self._played_on = self.drops = self._in_torch(self._channel.gains)
         self._shares = torch.zeros(self.drops.own.shape)
         self._steps = 0
         self._means = None
         self._last = self.drops.measure(self._shares)
 
-    def _in_torch(self, gains: np.ndarray) -> TorchDrops:
+    def _in_torch(self, gains: np.ndarray) -> ArrayDrops:
         for array, drops in self._converted:
             if array is gains:
                 return drops
-        self._converted = [(gains, drops := TorchDrops(self._game.config, gains)), *self._converted[:2]]
+        self._converted = [(gains, drops := torch_drops(self._game.network, gains)), *self._converted[:2]]
         return drops
 
-    def _harm(self, known: TorchDrops, noise_rise: Tensor) -> Tensor:
+    def _harm(self, known: ArrayDrops, noise_rise: Tensor) -> Tensor:
         """Return the utility that the others lose to a link's whole limit, to first order: (B, K, L)."""
         last = self._last
         objective = self._game.reward_settings.objective
         sinr = self._shares * known.own / noise_rise
-        loss = LOG2_E * sinr / ((1 + sinr) * noise_rise) * (sinr <= known.max_sinr)
+        loss = (
+            LOG2_E * sinr / ((1 + sinr) * noise_rise) * (sinr <= float(self._game.network.ues["max_sinr"][0]))
+        )
         per_utility = as_python(rate_per_utility)(objective, last.rate, last.consumed_w)
-        return (known.cross @ (loss / known.per_link(per_utility + 1e-12))[..., None])[..., 0]
+        return (known.cross @ (loss / known.cell.per_link(per_utility + 1e-12))[..., None])[..., 0]
 
     def inputs(self) -> tuple[dict[str, Tensor], Tensor]:
         """Return each role's inputs (C, ..., F) at this step, and the actions that meet QoS, (K, B, L)."""
@@ -110,7 +113,7 @@ class TorchEpisodes:
             quality=1 / noise_rise * own / self._headroom,
             noise_rise=noise_rise,
             shares=self._shares.transpose(0, 1).contiguous() * self._headroom,
-            rate=known.per_link(self._last.rate).transpose(0, 1).contiguous(),
+            rate=known.cell.per_link(self._last.rate).transpose(0, 1).contiguous(),
             wanted=self._min_rate,
             harm=None if harm is None else harm.contiguous() / self._headroom,
             alone=self._alone,
@@ -143,11 +146,12 @@ class TorchEpisodes:
     def send(self, actions: Tensor, blur: float) -> Tensor:
         """Play continuous `actions` (B, K, L), and return each UE's term of the score, (B, U)."""
         drops = self.drops
+        cell = drops.cell
         shares = _shares_of(actions)
-        shares = shares / drops.per_link(drops.per_ue(shares)).clamp(min=1)
+        shares = shares / cell.excess(shares)
         result = drops.measure(shares)
         self._advance(shares, result)
-        return blurred_score(self._game.rules, result.rate, result.ee, drops.min_rate, blur)
+        return cell.score_terms(self._game.rules, result.rate, result.ee, blur)
 
     def _send_by_chance(self, chances: Tensor, blur: float) -> Tensor:
         """Play `chances` (B, K, L, J) of the menu's J levels. The others hear each link's mean power.
@@ -155,15 +159,18 @@ class TorchEpisodes:
         A UE loses by spreading its chances, so it learns to settle on one choice.
         """
         drops = self.drops
+        cell = drops.cell
         levels = _shares_of(self._menu)
         heard = drops.measure(shares := chances @ levels)
-        rate = drops.rate_of((drops.own / heard.noise_rise)[..., None] * levels)
+        rate = cell.link_rate((drops.own / heard.noise_rise)[..., None] * levels)
         drain_w, circuit_w, min_rate = (
-            drops.per_link(x[None])[..., None] for x in (drops.drain_w, drops.circuit_w, drops.min_rate)
+            cell.per_link(x[None])[..., None] for x in (cell.drain_w, cell.circuit_w, cell.min_rate)
         )
-        score = blurred_score(self._game.rules, rate, rate / (levels * drain_w + circuit_w), min_rate, blur)
-        self._advance(shares, heard._replace(rate=drops.per_ue((chances * rate).sum(-1))))
-        return drops.per_ue((chances * score).sum(-1))
+        score = cell.score_terms(
+            self._game.rules, rate, rate / (levels * drain_w + circuit_w), blur, min_rate
+        )
+        self._advance(shares, heard._replace(rate=cell.per_ue((chances * rate).sum(-1))))
+        return cell.per_ue((chances * score).sum(-1))
 
     def _advance(self, shares: Tensor, result: Signals) -> None:
         self._shares = shares

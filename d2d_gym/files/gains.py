@@ -16,6 +16,16 @@ from d2d_gym.support.files import PathLike
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+# A trace's version is its zip file's comment, so that it takes no name that a policy might have.
+TRACE_COMMENT = b'{"format": 1}'
+
+
+def is_trace(path: PathLike) -> bool:
+    """Whether `evaluate` wrote this file as its trace."""
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return archive.comment == TRACE_COMMENT
 
 
 def _from_npy(file: IO[bytes], size_bytes: int) -> Stored:

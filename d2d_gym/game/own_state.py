@@ -61,6 +61,11 @@ class OwnState(Part):
     def own_features(self) -> int:  # type: ignore[override]
         return self._sizes[1]
 
+    @property
+    def terms_that_it_sets(self) -> set[str]:
+        """The names of the terms that it gives in a trial drop."""
+        return set(self._terms_of(self._start(draws.stream_keys(0, draws.VALIDATION, 0, 1), None)))
+
     def _call(self, method: str, *args: Any) -> Any:
         return call_users(f"dynamics' {method}", getattr(self._dynamics, method), *args)
 

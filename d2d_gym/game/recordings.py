@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from d2d_gym.files.gains import is_trace
 from d2d_gym.radio import draws
+from d2d_gym.radio.channel import draw_gains
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.gain_source import Form, GainSource
 from d2d_gym.radio.plausibility import levels_of
@@ -21,6 +23,8 @@ FORM_KEYS = tuple(Form.__annotations__)
 DATASET_KEYS = (*FORM_KEYS, "replay", "held_out")
 # Fingerprints agree this closely whatever the unit or precision in which a drop was saved.
 _SAME_DROP = 2e-5
+# So many gains, of a caller's and of the scoring drops, are searched for a drop that they share.
+_SEARCHED_GAINS = 2**17
 
 
 def source_in(keywords: Mapping[str, Any]) -> GainSource | None:
@@ -115,6 +119,17 @@ def record(
     return Recording(episodes, source.path or "an array", source.variable, total, in_steps)
 
 
+def _has_scoring_drops(episodes: np.ndarray, config: CellConfig) -> bool:
+    """Whether the first `episodes` hold one of the cell's first scoring drops of seed 0."""
+    # A user's function may have a state, which a trial would disturb. Without fading, drops may repeat.
+    if config.fading == "none" or any(callable(value) for value in vars(config).values()):
+        return False
+    count = int(np.clip(_SEARCHED_GAINS // episodes[0, 0].size, 1, 1000))
+    scored = draw_gains(config, draws.stream_keys(0, draws.SCORING, 0, count))
+    apart = fingerprints_of(episodes[:count, 0])[:, None] - fingerprints_of(scored)
+    return bool((np.linalg.norm(apart, axis=-1) < _SAME_DROP).any())
+
+
 def from_options(
     options: Mapping[str, Any] | None, config: CellConfig, length: int, cells: int | None
 ) -> np.ndarray | None:
@@ -162,6 +177,11 @@ class GainDataset:
         again |= {"variable": source.variable, "unit": source.unit}
         # The last ones, since neighbours in a measurement are alike.
         kept = recording.total - int(recording.total * share + 1e-9)
+        if (source.path and is_trace(source.path)) or _has_scoring_drops(recording.episodes[:kept], config):
+            source.warn(
+                "these are scoring drops, as a trace holds them, so a score after training on them is too "
+                "high. Draw others with d2d_gym.sample_gains, and label those with d2d_gym.solve."
+            )
         return cls(recording, recording.episodes[:kept], again | {"replay": replay, "held_out": share})
 
     @property

@@ -104,6 +104,8 @@ def find_id(name: object) -> EnvId:
     """Return one of our ids, or a user's. For `module:Id`, the module is imported first."""
     if isinstance(name, EnvId):
         return name
+    if isinstance(name, str) and name in SCENARIOS:
+        return _our_id(name)
     module, _, text = str(name).strip().removeprefix("d2d_gym:").rpartition(":")
     if module:
         import_object(f"{module}:__name__")

@@ -75,6 +75,11 @@ class Policy:
         """All observations that are made for it."""
         return [self.level]
 
+    @property
+    def decides_from_gains(self) -> bool:
+        """Whether its move follows from the gains and the terms of one step alone."""
+        return False
+
     def observer(self, game: Game) -> Observation:
         """Return the observation that it is shown in `game`."""
         return game.observer(self.level, self.rules.objective, self.part_features)
@@ -212,6 +217,10 @@ class GainsPolicy(Policy):
                 "this policy picks the powers of all UEs, but the cellular ones are fixed; choose nash, or "
                 "set fixed_cellular=false."
             )
+
+    @property
+    def decides_from_gains(self) -> bool:
+        return not self.remembers
 
     def solve(self, gains: np.ndarray) -> np.ndarray:
         """Return powers (B, K, L) in watts for gains (B, K, L, L)."""

@@ -1,6 +1,7 @@
-"""Checks on the gains and powers that callers bring."""
+"""Checks on the gains, powers and weights that callers bring."""
 
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,6 +11,22 @@ from d2d_gym.support.errors import InputError, check_size
 T = TypeVar("T")
 MAX_GAIN = 1e30
 MAX_POWER_W = 1e12
+
+
+class _Kind(NamedTuple):
+    """A kind of array: the `axes` of one drop, its `highest` value, and the fix for a negative one."""
+
+    axes: int
+    highest: float
+    if_negative: str
+
+
+_LIKE_DB = 'Negative gains look like dB; say so with unit="db" (--unit db), or pass 10 ** (gains_db / 10).'
+_KINDS = {
+    "gains": _Kind(3, MAX_GAIN, _LIKE_DB),
+    "powers": _Kind(2, MAX_POWER_W, "Powers are in watts, not dBm, and cannot be negative."),
+    "weights": _Kind(1, 1e12, "Use weights of 0 or more."),
+}
 
 
 def _is_masked(value: Any, depth: int = 5) -> bool:
@@ -42,17 +59,34 @@ def read_only(array: np.ndarray) -> np.ndarray:
     return view
 
 
-def _check_shape(config: CellConfig, name: str, shape: tuple[int, ...], ending: tuple[int, ...]) -> None:
+def check_shape(config: CellConfig, name: str, shape: tuple[int, ...]) -> None:
+    """Refuse the shape of "gains", "powers" or "weights", unless it fits the cell."""
+    ending = (config.num_ues,) if name == "weights" else getattr(config, f"{name}_shape")
     if shape[-len(ending) :] != ending or 0 in shape:
         order = "give the stored order as axes (--axes)" if name == "gains" else "check the order of the axes"
         fix = f"Check num_d2d, num_cellular and num_channels, or {order}."
+        axes = "one for each UE" if name == "weights" else "channels first, then links"
         raise InputError(
             f"{name} has shape {shape}, but with {size_in_words(config)} it "
-            f"must be non-empty and end in {ending}: channels first, then links. {fix}"
+            f"must be non-empty and end in {ending}: {axes}. {fix}"
         )
 
 
-def _checked_values(name: str, array: np.ndarray, high: float, if_negative: str) -> np.ndarray:
+def check_batches(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """Return the shape to which the leading axes of these arrays broadcast, or refuse them."""
+    try:
+        return np.broadcast_shapes(*(shape[: -_KINDS[name].axes] for name, shape in shapes.items()))
+    except ValueError:
+        listed = " and ".join(f"{name} of shape {shape}" for name, shape in shapes.items())
+        others = " and ".join(name for name in shapes if name != "gains")
+        raise InputError(
+            f"{listed} have different batch axes; give one set of {others} per drop, or one for all."
+        ) from None
+
+
+def check_values(name: str, array: np.ndarray) -> np.ndarray:
+    """Return a real array as contiguous float64, or refuse its values. It may be the caller's own."""
+    _, high, if_negative = _KINDS[name]
     check_size(name, array.shape, "Work in smaller batches.")
     array = np.require(array, np.float64, ("C", "A", "W", "E"))
     least = array.min()
@@ -64,23 +98,11 @@ def _checked_values(name: str, array: np.ndarray, high: float, if_negative: str)
     return array
 
 
-def check_gains_shape(config: CellConfig, shape: tuple[int, ...]) -> None:
-    _check_shape(config, "gains", shape, config.gains_shape)
-
-
-def check_gain_values(gains: np.ndarray) -> np.ndarray:
-    """Return real `gains` as contiguous float64, or refuse them. It may be the caller's own array."""
-    fix = 'Negative gains look like dB; say so with unit="db" (--unit db), or pass 10 ** (gains_db / 10).'
-    return _checked_values("gains", gains, MAX_GAIN, fix)
-
-
 def check_powers(config: CellConfig, powers: Any) -> np.ndarray:
     """Return `powers` as contiguous float64 of shape (..., K, L). It may be the caller's own array."""
     array = real_array("powers", powers)
-    _check_shape(config, "powers", array.shape, config.powers_shape)
-    return _checked_values(
-        "powers", array, MAX_POWER_W, "Powers are in watts, not dBm, and cannot be negative."
-    )
+    check_shape(config, "powers", array.shape)
+    return check_values("powers", array)
 
 
 def with_batch(result: T, batch: tuple[int, ...]) -> T:

@@ -9,8 +9,6 @@ from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.layout import Layout
 from d2d_gym.radio.network import network_of
 from d2d_gym.radio.propagation import Propagation
-from d2d_gym.support.errors import check_int, check_size
-from d2d_gym.support.memory import within_memory
 
 MAX_DROPS = 10**7
 
@@ -151,36 +149,15 @@ class MixedChannel(Channel):
         return senders
 
 
-@within_memory()
-def sample_gains(config: CellConfig, count: int, seed: int = 0) -> np.ndarray:
-    """Draw the gains of random drops of a cell.
-
-    Drop i depends on `seed` and i alone. It is the first step of episode i after `env.reset(seed=seed)`, and
-    never one of the scoring drops.
-
-    Args:
-        config: the cell.
-        count: the number of drops.
-        seed: picks the drops.
-
-    Returns:
-        Linear power gains of shape (count, K, L, L), indexed by channel, transmitter and receiver.
-        L is N plus the number of base stations, or N with no cellular UEs.
-
-    Example:
-        >>> d2d_gym.sample_gains(d2d_gym.CellConfig(), 100, seed=0).shape
-        (100, 3, 6, 6)
-    """
-    count = check_int("count", count, 1, MAX_DROPS)
-    check_size(f"The gains of {count:,} drops", (count, *config.gains_shape), "Draw fewer at a time.")
+def draw_gains(config: CellConfig, keys: np.ndarray) -> np.ndarray:
+    """Return the true gains (B, K, L, L) at the first step of the drops that `keys` name."""
     # What the UEs know is not asked for, so the channel's past need not be kept.
     exact = config.replace(csi_delay_steps=0, csi_error_db=0)
-    gains = np.empty((count, *config.gains_shape))
+    gains = np.empty((len(keys), *config.gains_shape))
     propagation = Propagation(exact, network_of(config))
     chunk = max(1, 2**21 // gains[0].size)
-    for start in range(0, count, chunk):
-        keys = draws.stream_keys(seed, draws.TRAINING, start, min(start + chunk, count))
-        channel = DrawnChannel(propagation, keys)
+    for start in range(0, len(keys), chunk):
+        channel = DrawnChannel(propagation, keys[start : start + chunk])
         for _ in range(config.csi_delay_steps):
             channel = channel.advanced()
         gains[start : start + chunk] = channel.gains

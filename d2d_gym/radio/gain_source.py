@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from d2d_gym.files.gains import open_array
 from d2d_gym.files.variables import Stored, axis_named, in_memory
 from d2d_gym.radio import plausibility
-from d2d_gym.radio.arrays import check_gain_values, check_gains_shape, check_powers, real_array
+from d2d_gym.radio.arrays import check_batches, check_powers, check_shape, check_values, real_array
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError, brief, check_choice, check_keywords, check_size
 from d2d_gym.support.files import PathLike, reading
@@ -182,7 +182,7 @@ class GainSource:
         shape = (*self.lead, *self.drop_shape)
         with self._opened() as stored, within_memory("Read fewer drops."):
             if config is not None:
-                check_gains_shape(config, shape)
+                check_shape(config, "gains", shape)
             if stored.shape != self._stored_shape:
                 raise InputError("the file changed while it was read; run again.")
             size = stored.shape[axis := self._order[0]]
@@ -191,7 +191,7 @@ class GainSource:
                 shape = (count, *shape[1:])
             check_size(f"gains, of shape {shape},", shape, "Use fewer drops at a time.")
             values = _as_power(stored.first(axis, size).transpose(self._order), self.unit)
-            gains = check_gain_values(values).reshape(shape)
+            gains = check_values("gains", values).reshape(shape)
             self._warn_of_unit(gains, config)
         self.warn(plausibility.misplaced_links(gains.reshape(values.shape), self._order))
         return gains
@@ -254,8 +254,8 @@ def flat_gains(config: CellConfig, gains: Gains, form: Form) -> tuple[np.ndarray
 def _for_solver(config: CellConfig, gains: Gains, form: Form) -> np.ndarray:
     """Return checked gains. Solvers run in loops, so an array that needs no conversion skips some tests."""
     if isinstance(gains, np.ndarray) and gains.ndim > 2 and form in ({}, VERIFIED):
-        check_gains_shape(config, gains.shape)
-        array = check_gain_values(real_array("gains", gains))
+        check_shape(config, "gains", gains.shape)
+        array = check_values("gains", real_array("gains", gains))
         if form or not plausibility.may_be_too_large(array):
             return array
     source = GainSource(gains, **form)
@@ -269,13 +269,7 @@ def flat_drops(
     """Return checked gains (B, K, L, L) and powers (B, K, L), broadcast together, and their batch shape."""
     gains = _for_solver(config, gains, form)
     powers = check_powers(config, powers)
-    try:
-        batch = np.broadcast_shapes(gains.shape[:-3], powers.shape[:-2])
-    except ValueError:
-        raise InputError(
-            f"gains of shape {gains.shape} and powers of shape {powers.shape} have different batch axes; "
-            "give one set of powers per drop, or one for all."
-        ) from None
+    batch = check_batches({"gains": gains.shape, "powers": powers.shape})
     check_size("The batch", batch + config.gains_shape, "Work in smaller batches.")
 
     def spread(array: np.ndarray, tail: tuple[int, ...]) -> np.ndarray:

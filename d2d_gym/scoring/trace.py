@@ -10,12 +10,10 @@ from typing import IO
 
 import numpy as np
 
+from d2d_gym.files.gains import TRACE_COMMENT
 from d2d_gym.scoring.rollout import Played
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.files import PathLike, atomic_write
-
-# The version is the zip file's comment, so that it takes no name that a policy might have.
-FORMAT_COMMENT = b'{"format": 1}'
 
 
 class Trace:
@@ -53,7 +51,7 @@ def tracing(path: PathLike | None, names: Sequence[str], episodes: int) -> Itera
         spools = {n: stack.enter_context(tempfile.TemporaryFile(dir=directory)) for n in ("gains", *names)}
         yield Trace(names, dict(spools), episodes)
         with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
-            archive.comment = FORMAT_COMMENT
+            archive.comment = TRACE_COMMENT
             for name, spool in spools.items():
                 spool.seek(0)
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:

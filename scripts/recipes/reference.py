@@ -32,9 +32,6 @@ class Actor(nn.Module):
         super().__init__()
         self.network = copy.deepcopy(network).double()
         self.outputs = outputs
-        self.reset()
-
-    def reset(self) -> None:
         self.rng = np.random.default_rng(0)
 
     @torch.no_grad()

@@ -138,3 +138,23 @@ def test_other_cells_keep_what_gains_or_values_for_each_ue_fix(number):
 def test_the_other_learners_train_in_other_cells(tmp_path, few_validations, algo, env, changes):
     run = train(tmp_path, algo=algo, env=env, steps=1, hyperparameters=SMALL | changes, episode_length=5)
     assert evaluate({"run": run}, env, episodes=2).policies["run"]["sum_rate"] > 0
+
+
+@pytest.mark.parametrize(
+    ("algo", "settings"),
+    [
+        ("bptt", {"scenario": CROWDED}),
+        ("bptt", {"scenario": DISCRETE, "observation": "neighbours"}),
+        ("bptt", {"scenario": "D2DUrban-v1", "observation": "neighbours", "objective": "fair"}),
+        ("gnn", {"scenario": CROWDED}),
+    ],
+)
+def test_a_cell_without_circuit_power_trains(algo, settings):
+    torch.manual_seed(0)
+    own = planned(algo, {"first_action": -1} if algo == "bptt" else {}, circuit_power_w=0, **settings)
+    learner = training.LEARNERS[algo](own)
+    before = learner.weights()
+    learner.train_round(1, 3)
+    after = learner.weights()
+    assert all(np.isfinite(array).all() for array in after.values())
+    assert any(not np.array_equal(before[name], after[name]) for name in after)

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
-from helpers import DOWNLINK, HARVEST, IDS, TRAFFIC, VEHICLES, arrays_of
+from helpers import DOWNLINK, HARVEST, IDS, TRAFFIC, VEHICLES
 
-from d2d_gym import InputError, evaluate
-from d2d_gym.agents import train, training
+from d2d_gym import InputError
+from d2d_gym.agents import training
 from d2d_gym.agents.advice import advice_after
+from d2d_gym.agents.loading import build_policy
 from d2d_gym.agents.networks.mlp import Mlp
 from d2d_gym.agents.planning import command_for, plan
 
@@ -41,7 +42,7 @@ def test_a_return_ends_when_the_queue_is_empty():
     assert done.all() and {info["TimeLimit.truncated"] for info in infos} == {False, True}
 
 
-def test_the_last_output_silences_a_ue_in_training_and_in_play(tmp_path, few_validations):
+def test_the_last_output_silences_a_ue_in_training_and_in_play():
     env = learner(HARVEST, may_wait=True).env
     env.reset()
     actions = np.zeros((16, 4))
@@ -50,11 +51,13 @@ def test_the_last_output_silences_a_ue_in_training_and_in_play(tmp_path, few_val
     rates = env._game.state.rate.ravel()
     assert not rates[::2].any() and rates[1::2].all()
 
-    run = train(tmp_path, steps=1, hyperparameters={"may_wait": True, "parallel_ues": 16})
-    assert arrays_of(run / "agent.npz")["bias_2"].shape == (4,)
-    evaluate({"run": run}, episodes=20, trace=tmp_path / "trace.npz")
-    channels_in_use = (arrays_of(tmp_path / "trace.npz")["run"][..., :5] > 0).sum(axis=-2)
-    assert set(channels_in_use.ravel()) == {0, 3}
+    own = planned({"may_wait": True})
+    rows = np.zeros((2, 19))
+    rows[:, -1] = -0.01, 0.01
+    weights = {"weight_0": np.zeros((4, 19)), "bias_0": np.array([0.5, 0.5, 0.5, 0])}
+    weights["weight_0"][-1, -1] = 1
+    played = build_policy(own.to_dict(), weights, own.config, own.rules).act(rows)
+    assert played.tolist() == [[-1] * 3, [0.5] * 3]
 
 
 def test_an_optional_hyperparameter_reaches_the_learner_and_the_command():

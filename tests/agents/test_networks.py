@@ -1,14 +1,12 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-import torch
-from helpers import IDS, VEHICLES, random_powers
+from helpers import IDS, VEHICLES
 from hypothesis import given
 from hypothesis import strategies as st
 
-from d2d_gym import CellConfig, evaluate, make_policy, measure, sample_gains
+from d2d_gym import CellConfig, evaluate, make_policy, sample_gains
 from d2d_gym.agents.loading import SHIPPED, build_policy
-from d2d_gym.agents.networks.torch_physics import TorchDrops
 from d2d_gym.agents.planning import plan
 from d2d_gym.game.drops import Drops
 from d2d_gym.policies.registry import POLICIES
@@ -17,17 +15,6 @@ from d2d_gym.support.archives import read_checksummed
 
 AGENTS = [name for name, entry in POLICIES.items() if entry.is_trained and "learned" not in name]
 sizes = st.tuples(st.integers(1, 6), st.integers(1, 5), st.integers(0, 1000))
-
-
-@given(sizes)
-def test_the_torch_physics_equals_measure(size):
-    pairs, channels, seed = size
-    config = CellConfig(num_d2d=pairs, num_cellular=channels, max_power_d2d_w=np.linspace(0.1, 0.3, pairs))
-    gains, powers = sample_gains(config, 3, seed), random_powers(config, 3, seed)
-    cell, expected = TorchDrops(config, gains, torch.float64), measure(config, gains, powers)
-    found = cell.measure(torch.tensor(powers / config.max_powers_w[cell.owners.numpy()]))
-    for name in ("sinr", "rate", "ee"):
-        np.testing.assert_allclose(getattr(found, name).numpy(), getattr(expected, name), rtol=1e-11)
 
 
 def powers_of(name, gains, steps=1):

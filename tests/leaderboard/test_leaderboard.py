@@ -6,7 +6,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import DOWNLINK, IDS, ROOT, SOLO, VEHICLES
+from helpers import DOWNLINK, IDS, ROOT, SOLO, VEHICLES, arrays_of
 
 from d2d_gym import evaluate, load_report
 from d2d_gym.leaderboard import gathering, tables
@@ -77,14 +77,16 @@ def test_a_published_row_states_its_method_and_comes_with_its_weights(folder):
         is_trained = row["method"] != "designed"
         assert is_trained == bool(row.get("train_steps")) == all(source["weights_sha256"]), path
         for policy in set(source["policy"]) - POLICIES.keys():
-            module, _, attribute = policy.partition(":")
-            assert (ROOT / (module.replace(".", "/") + ".py" if attribute else policy)).is_file(), path
+            first, *loader = policy.split(":")
+            files = [first.replace(".", "/") + ".py", *loader[1:]] if loader else [first]
+            assert all((ROOT / file).is_file() for file in files), path
 
 
 def test_all_weights_are_small_and_hold_no_pickle():
-    weights = [*(ROOT / "agents/trained").rglob("*.*"), *(set(RESULTS.rglob("*.*")) - set(FILES))]
-    for path in weights:
+    for path in (ROOT / "agents/trained").rglob("*.*"):
         assert path.stat().st_size < 10**6 and read_checksummed(path, "agent", 1)[1], path
+    for path in set(RESULTS.rglob("*.*")) - {*FILES, *RESULTS.rglob("*.csv")}:
+        assert path.stat().st_size < 10**6 and arrays_of(path), path
 
 
 @pytest.mark.slow
@@ -103,6 +105,8 @@ def test_all_weights_are_small_and_hold_no_pickle():
         "D2DAdHoc-v0-sum_rate/wmmse",
         f"{DOWNLINK}/best-user",
         f"{VEHICLES}/load-threshold",
+        f"{IDS[0]}/ppo",
+        "D2DUnderlayDiscrete-v0/qmix",
     ],
 )
 def test_a_published_row_is_given_by_its_policy(row, cli, monkeypatch):

@@ -19,6 +19,7 @@ LAYERS = [
     "envs",
     "baselines",
     "scoring",
+    "differentiable",
     "tuning",
     "reports",
     "leaderboard",
@@ -65,7 +66,7 @@ def test_the_env_and_the_baselines_load_no_torch_and_no_matplotlib():
 
 def test_the_public_surface_is_the_documented_one():
     page = (ROOT / "docs/api.md").read_text()
-    for module in (d2d_gym, d2d_gym.baselines, d2d_gym.agents):
+    for module in (d2d_gym, d2d_gym.baselines, d2d_gym.differentiable, d2d_gym.agents):
         section = page.split(f"## `{module.__name__}`\n")[1].split("\n## ")[0]
         listed = [line.split("`")[1].split("(")[0] for line in section.splitlines() if line.startswith("| `")]
         by_name_only = ["TorchRLEnv"] if module is d2d_gym.agents else []

@@ -1,0 +1,99 @@
+"""One step's physics and score, with gradients. Arrays or tensors go in, and the same kind comes out.
+
+Each function takes an id, an env or a `CellConfig`. Arrays have any leading axes, which broadcast. Tensors
+keep their dtype and device, and NumPy arrays beside them are converted.
+"""
+
+from typing import Any
+
+from d2d_gym.differentiable.inputs import alike, network_for
+from d2d_gym.differentiable.physics import Array, ArrayCell, ArrayDrops, snr_per_gain
+from d2d_gym.radio.measurement import Measurement, as_python
+from d2d_gym.radio.physics import meets_qos
+from d2d_gym.scoring.one_step import cell_of, refuse_parts
+from d2d_gym.support.errors import check_float
+
+__all__ = ["limit_powers", "measure", "score"]
+
+
+def measure(env: Any, gains: Array, powers: Array) -> Measurement:
+    """Compute what a set of powers achieves, as `d2d_gym.measure` does.
+
+    Args:
+        gains: linear power gains, shape (..., K, L, L).
+        powers: in watts, shape (..., K, L). They are taken as given, even above the limits.
+
+    Returns:
+        `sinr` and `interference_w` per link, shape (..., K, L), and `rate`, `consumed_power_w`, `ee` and
+        `qos_met` per UE, shape (..., U).
+
+    Example:
+        >>> gains = d2d_gym.sample_gains("D2DUnderlay-v0", 100)
+        >>> d2d_gym.differentiable.measure("D2DUnderlay-v0", gains, np.full((3, 6), 0.01)).rate.shape
+        (100, 8)
+    """
+    config = cell_of(env).config
+    network = network_for(config)
+    given = alike(config, gains=gains, powers=powers)
+    cell = ArrayCell(network, given["powers"])
+    drops = ArrayDrops(cell, given["gains"], snr_per_gain(network))
+    shares = given["powers"] / cell.limit_w
+    now = drops.measure(shares)
+    return Measurement(
+        sinr=now.sinr,
+        interference_w=drops.interference(shares) * network.noise_w,
+        rate=now.rate,
+        consumed_power_w=now.consumed_w + cell.xp.zeros_like(now.rate),
+        ee=now.ee,
+        qos_met=as_python(meets_qos)(now.rate, cell.min_rate),
+    )
+
+
+def score(env: Any, gains: Array, powers: Array, weights: Array = None, smoothing: float = 0) -> Array:
+    """Compute one step's score for each drop, under the env's objective and price of missed QoS.
+
+    Args:
+        gains: linear power gains, shape (..., K, L, L).
+        powers: in watts, shape (..., K, L). They are taken as given, so pass them through `limit_powers`.
+            Fixed cellular UEs send their whole limit, as in the env.
+        weights: a factor on each UE's term, shape (..., U). A UE of weight 0 is absent, and so is silent.
+        smoothing: 0 for the exact score. Above 0, its jump at QoS is blurred over so many nats of rate.
+
+    Returns:
+        The scores, with the shape of the leading axes.
+
+    Example:
+        >>> gains = d2d_gym.sample_gains("D2DUnderlay-v0", 100)
+        >>> d2d_gym.differentiable.score("D2DUnderlay-v0", gains, np.full((3, 6), 0.01)).shape
+        (100,)
+    """
+    own = cell_of(env)
+    refuse_parts(own, "The score of one step", weights is not None)
+    smoothing = check_float("smoothing", smoothing, 0, 100)
+    network = network_for(own.config)
+    given = alike(own.config, gains=gains, powers=powers, **({} if weights is None else {"weights": weights}))
+    cell = ArrayCell(network, given["powers"])
+    xp = cell.xp
+    shares = given["powers"] / cell.limit_w
+    if own.config.fixed_cellular:
+        shares = xp.where(cell.constant(network.links["is_fixed"], xp.bool), 1.0, shares)
+    if weights is not None:
+        shares = xp.where(cell.per_link(given["weights"]) > 0, shares, 0.0)
+    drops = ArrayDrops(cell, given["gains"], snr_per_gain(network))
+    rate = cell.rate(drops.sinr(shares, drops.noise_rise(shares)))
+    ee = None if own.rules.objective == "sum_rate" else cell.ee(rate, cell.consumed_w(shares))
+    terms = cell.score_terms(own.rules, rate, ee, smoothing)
+    return xp.sum(terms if weights is None else terms * given["weights"], axis=-1)
+
+
+def limit_powers(env: Any, powers: Array) -> Array:
+    """Scale down the powers (..., K, L) of each UE whose total is over the cell's limit, as the env does.
+
+    Example:
+        >>> float(d2d_gym.differentiable.limit_powers("D2DUnderlay-v0", np.ones((3, 6)))[:, 0].sum().round(6))
+        0.2
+    """
+    config = cell_of(env).config
+    powers = alike(config, powers=powers)["powers"]
+    cell = ArrayCell(network_for(config), powers)
+    return powers / cell.excess(powers / cell.limit_w)

@@ -1,0 +1,168 @@
+"""The equations of `radio.physics` and the score, over the array namespace. Tests hold the two equal.
+
+Powers are shares of their UE's limit, and gains are the SNR that the whole limit would give. That keeps any
+cell within the range of float32. Arrays have any leading axes.
+"""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import array_api_compat
+import numpy as np
+
+from d2d_gym.game.rules import GameSettings
+from d2d_gym.radio.measurement import as_python
+from d2d_gym.radio.network import Network
+from d2d_gym.radio.physics import LOG2_E, meets_qos
+
+# A NumPy array, a torch tensor, or any other that follows the array API standard.
+Array = Any
+
+
+class ArrayCell:
+    """A network's constants, as arrays of the kind, dtype and device of `like`. Each is made on first use."""
+
+    def __init__(self, network: Network, like: Array) -> None:
+        self.network = network
+        self.xp = array_api_compat.array_namespace(like)
+        self._dtype = like.dtype
+        self._device = array_api_compat.device(like)
+        self._pairs = len(network.ues) - np.count_nonzero(network.ues["is_cellular"])
+
+    def constant(self, values: np.ndarray, dtype: Any = None) -> Array:
+        dtype = self._dtype if dtype is None else dtype
+        return self.xp.asarray(values.copy(), dtype=dtype, device=self._device)
+
+    @cached_property
+    def owners(self) -> Array:
+        """The UE of each link, shape (K, L)."""
+        return self.xp.asarray(self.network.links["owner"].copy(), device=self._device)
+
+    @cached_property
+    def limit_w(self) -> Array:
+        """The limit of each link's UE, shape (K, L)."""
+        return self.constant(self.network.links["max_power_w"])
+
+    @cached_property
+    def min_rate(self) -> Array:
+        return self.constant(self.network.ues["min_rate"])
+
+    @cached_property
+    def circuit_w(self) -> Array:
+        return self.constant(self.network.ues["circuit_power_w"])
+
+    @cached_property
+    def drain_w(self) -> Array:
+        """What each UE's amplifier consumes at its limit, shape (U,)."""
+        return self.constant(self.network.ues["max_power_w"] / self.network.ues["pa_efficiency"])
+
+    def per_ue(self, per_link: Array) -> Array:
+        """Sum (..., K, L) over each UE's links, to (..., U)."""
+        xp = self.xp
+        if self._pairs == per_link.shape[-1]:
+            return xp.sum(per_link, axis=-2)
+        pairs = xp.sum(per_link[..., : self._pairs], axis=-2)
+        by_site = xp.matrix_transpose(per_link[..., self._pairs :])
+        cellular = xp.reshape(by_site, (*pairs.shape[:-1], len(self.network.ues) - self._pairs))
+        return xp.concat([pairs, cellular], axis=-1)
+
+    def per_link(self, per_ue: Array) -> Array:
+        """Give each link its UE's value: (..., U) to (..., K, L)."""
+        flat = self.xp.take(per_ue, self.xp.reshape(self.owners, (-1,)), axis=per_ue.ndim - 1)
+        return self.xp.reshape(flat, (*per_ue.shape[:-1], *self.owners.shape))
+
+    def excess(self, shares: Array) -> Array:
+        """Return the factor by which each link's UE is over its limit, or 1. Shape (..., K, L)."""
+        total = self.per_ue(shares)
+        return self.per_link(self.xp.where(total > 1, total, 1.0))
+
+    def link_rate(self, sinr: Array) -> Array:
+        if (cap := float(self.network.ues["max_sinr"][0])) < np.inf:
+            sinr = self.xp.where(sinr > cap, cap, sinr)
+        return self.xp.log1p(sinr) * LOG2_E
+
+    def rate(self, sinr: Array) -> Array:
+        """Return each UE's rate (..., U) for its links' SINRs (..., K, L)."""
+        return self.per_ue(self.link_rate(sinr))
+
+    def consumed_w(self, shares: Array) -> Array:
+        return self.per_ue(shares) * self.drain_w + self.circuit_w
+
+    def ee(self, rate: Array, consumed_w: Array) -> Array:
+        """Return the EE, which is 0 for a UE that consumes nothing."""
+        xp = self.xp
+        # The gradient divides by this power once more, and must not overflow.
+        least_w = float(xp.finfo(self._dtype).smallest_normal) ** 0.5
+        if self.network.ues["circuit_power_w"].min() > least_w:
+            return rate / consumed_w
+        return rate / xp.where(consumed_w > least_w, consumed_w, np.inf)
+
+    def score_terms(
+        self, rules: GameSettings, rate: Array, ee: Array, smoothing: float, min_rate: Array = None
+    ) -> Array:
+        """Return UEs' terms of the score. Its jump where QoS is met is blurred over `smoothing` nats.
+
+        Give `min_rate` if the last axis of `rate` is not that of the UEs.
+        """
+        xp = self.xp
+        utility = rate if rules.objective == "sum_rate" else xp.log1p(ee) if rules.objective == "fair" else ee
+        if not self.network.ues["min_rate"].any():
+            return utility
+        min_rate = self.min_rate if min_rate is None else min_rate
+        has_qos = min_rate > 0
+        reached = rate / xp.where(has_qos, min_rate, 1.0)
+        price = float(rules.miss_price)
+        if not smoothing:
+            return xp.where(as_python(meets_qos)(rate, min_rate), utility, (reached - 2) * price)
+        missed = (xp.where(reached < 1, reached, 1.0) - 2) * price
+        # The logistic function, in a form that cannot overflow.
+        met = xp.where(has_qos, 0.5 + 0.5 * xp.tanh(xp.log(reached + 1e-12) / (2 * smoothing)), 1.0)
+        return met * utility + (1 - met) * missed
+
+
+class Signals(NamedTuple):
+    """What powers achieve. `noise_rise`, (I + N0) / N0, and `sinr` are (..., K, L). The rest are (..., U)."""
+
+    noise_rise: Array
+    sinr: Array
+    rate: Array
+    consumed_w: Array
+    ee: Array
+
+
+class ArrayDrops:
+    """Drops of a cell, from `gains` (..., K, L, L) that give the SNR once multiplied by `scale` (K, L).
+
+    Attributes:
+        own: the SNR of each link's own gain, shape (..., K, L).
+        cross: that of the gains between links, shape (..., K, L, L), with a zero diagonal.
+    """
+
+    def __init__(self, cell: ArrayCell, gains: Array, scale: np.ndarray) -> None:
+        self.cell = cell
+        self.own = cell.xp.linalg.diagonal(gains) * cell.constant(scale)
+        # Masked, not subtracted: a strong signal would round the interference away.
+        self.cross = gains * cell.constant(scale[..., None] * (1 - np.eye(scale.shape[1])))
+
+    def interference(self, shares: Array) -> Array:
+        """Return I / N0 at each link's receiver, shape (..., K, L)."""
+        return self.cell.xp.squeeze(shares[..., None, :] @ self.cross, axis=-2)
+
+    def noise_rise(self, shares: Array) -> Array:
+        return 1 + self.interference(shares)
+
+    def sinr(self, shares: Array, noise_rise: Array) -> Array:
+        return shares * self.own / noise_rise
+
+    def measure(self, shares: Array) -> Signals:
+        cell = self.cell
+        noise_rise = self.noise_rise(shares)
+        sinr = self.sinr(shares, noise_rise)
+        rate = cell.rate(sinr)
+        consumed_w = cell.consumed_w(shares)
+        return Signals(noise_rise, sinr, rate, consumed_w, cell.ee(rate, consumed_w))
+
+
+def snr_per_gain(network: Network) -> np.ndarray:
+    """Return each link's limit over the noise, shape (K, L)."""
+    return network.links["max_power_w"] / network.noise_w

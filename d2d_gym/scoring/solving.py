@@ -1,0 +1,141 @@
+"""Drops to train on, and the labels that a policy gives them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from d2d_gym.game.drops import Drops
+from d2d_gym.game.dynamics import Draws, Dynamics
+from d2d_gym.game.rules import without_training_settings
+from d2d_gym.policies.actor import as_numpy
+from d2d_gym.policies.registry import POLICIES
+from d2d_gym.radio import draws
+from d2d_gym.radio.arrays import check_batches, check_shape, check_values, real_array
+from d2d_gym.radio.channel import MAX_DROPS, draw_gains
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.gain_source import Gains, flat_gains
+from d2d_gym.scoring.one_step import cell_of, refuse_parts
+from d2d_gym.scoring.setup import ScoringSetup, label_of, scoring_setup
+from d2d_gym.support.errors import InputError, check_int, check_size
+from d2d_gym.support.memory import within_memory
+
+_CHUNK_GAINS = 2**21
+
+
+def _setup_of(env: Any) -> ScoringSetup:
+    """Return the setup in which one policy plays all UEs."""
+    config = cell_of(env).config
+    own = scoring_setup(None, [], {"config": config}) if env is config else scoring_setup(env, [], {})
+    return replace(own, learners=None, env=None)
+
+
+@within_memory()
+def sample_gains(
+    env: Any = None, count: int | None = None, seed: int = 0, *, config: CellConfig | None = None
+) -> np.ndarray:
+    """Draw the gains of random drops, to train on. None of them is a scoring drop.
+
+    Drop i depends on `seed` and i alone. It is the first step of episode i after `env.reset(seed=seed)`. An
+    env with gains of its own gives drops of their training part.
+
+    Args:
+        env: an id, an env or a `CellConfig`. `config` is another name for it.
+        count: the number of drops.
+        seed: picks the drops.
+
+    Returns:
+        Linear power gains of shape (count, K, L, L), indexed by channel, transmitter and receiver.
+        L is N plus the number of base stations, or N with no cellular UEs.
+
+    Example:
+        >>> d2d_gym.sample_gains("D2DUnderlay-v0", 100, seed=0).shape
+        (100, 3, 6, 6)
+    """
+    if env is not None and config is not None:
+        raise InputError("env and config are two names for one argument; give only one.")
+    env = config if env is None else env
+    cell = cell_of(env).config
+    count = check_int("count", count, 1, MAX_DROPS)
+    check_size(f"The gains of {count:,} drops", (count, *cell.gains_shape), "Draw fewer at a time.")
+    keys = draws.stream_keys(seed, draws.TRAINING, 0, count)
+    if env is cell or (dataset := _setup_of(env).dataset) is None:
+        return draw_gains(cell, keys)
+    if not len(dataset.held_out):
+        raise InputError(
+            "None of this env's gains is held out, so all are scoring drops; make it with held_out above 0."
+        )
+    return dataset.training[keys % np.uint64(len(dataset.training)), 0]
+
+
+class _GivenWeights(Dynamics):
+    def __init__(self, weights: np.ndarray) -> None:
+        self._weights = weights
+
+    def start(self, config: CellConfig, draws: Draws) -> np.ndarray:
+        return self._weights[: draws.shape[0], :, None]
+
+    def terms(self, state: np.ndarray, config: CellConfig) -> dict[str, np.ndarray]:
+        return {"weight": state[..., 0]}
+
+
+def _spread(
+    config: CellConfig, gains: Gains, weights: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray | None, tuple[int, ...]]:
+    """Return checked gains (B, K, L, L) and any weights (B, U), broadcast together, and their batch shape."""
+    flat, batch = flat_gains(config, as_numpy(gains), {})
+    if weights is None:
+        return flat, None, batch
+    own = real_array("weights", as_numpy(weights), "fiub")
+    check_shape(config, "weights", own.shape)
+    shaped = flat.reshape(*batch, *config.gains_shape)
+    batch = check_batches({"gains": shaped.shape, "weights": own.shape})
+    check_size("The batch", batch + config.gains_shape, "Work in smaller batches.")
+    flat = np.broadcast_to(shaped, batch + config.gains_shape).reshape(-1, *config.gains_shape)
+    own = np.broadcast_to(check_values("weights", own), (*batch, config.num_ues))
+    return flat, own.reshape(len(flat), -1), batch
+
+
+@within_memory()
+def solve(policy: Any, env: Any, gains: Gains, weights: ArrayLike | None = None) -> np.ndarray:
+    """Compute the powers that a policy sends on given gains, as it does in `evaluate`.
+
+    Args:
+        policy: a name or a run whose policy decides from one step's gains alone, such as "wmmse", "nash",
+            "optimum-score" or "max-power". A rule has the settings that were tuned for `env`.
+        env: an id, an env or a `CellConfig`. It gives the cell, the objective and any menu of actions.
+        gains: linear power gains of shape (..., K, L, L), which the policy knows exactly.
+        weights: a factor on each UE's term of the score, shape (..., U). A UE of weight 0 is silent.
+
+    Returns:
+        The powers in watts, shape (..., K, L).
+
+    Example:
+        >>> gains = d2d_gym.sample_gains("D2DUnderlay-v0", 100)
+        >>> d2d_gym.solve("nash", "D2DUnderlay-v0", gains).shape
+        (100, 3, 6)
+    """
+    refuse_parts(cell_of(env), "A step's move", weights is not None, allowed=("average",))
+    setup = _setup_of(env)
+    flat, own_weights, batch = _spread(setup.config, gains, weights)
+    player = setup.load(policy)
+    if not player.decides_from_gains:
+        solvers = ", ".join(name for name, entry in POLICIES.items() if entry.knows == "oracle")
+        raise InputError(
+            f"{label_of(policy)} does not decide from one step's gains alone; choose one that does, such as "
+            f"{solvers}, or play it in the env with make_policy."
+        )
+    player.part_features = ()
+    config = setup.config.replace(csi_delay_steps=0, csi_error_db=0)
+    rules = without_training_settings(setup.rules)
+    drops = Drops(len(flat), 0, draws.TRAINING, flat[:, None])
+    powers_w = np.empty(flat.shape[:-1])
+    first = 0
+    while first < len(flat):
+        last = min(first + min(player.max_batch, max(1, _CHUNK_GAINS // flat[0].size)), len(flat))
+        dynamics = None if own_weights is None else _GivenWeights(own_weights[first:last])
+        game = drops.start(config, rules.changed(dynamics=dynamics), first, last)
+        powers_w[first:last] = game.step(player.play(game), advance=False)["powers"]
+        first = last
+    return powers_w.reshape(*batch, *config.powers_shape)
