@@ -122,12 +122,13 @@ def draw_curves(axes: Any, env: str) -> None:
 def draw() -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure((12, 13), layout="constrained")
-    *panels, spare = figure.subplots(5, 3).flat
-    for axes, env in zip(panels, (env for env in IDS if env != SOLO), strict=True):
-        draw_curves(axes, env)
-    spare.axis("off")
-    spare.legend(*max((axes.get_legend_handles_labels() for axes in panels), key=lambda own: len(own[0])))
+    ids = [env for env in IDS if env != SOLO]
+    rows = -(-len(ids) // 3)
+    figure = Figure((12, 2.7 * rows), layout="constrained")
+    for number, env in enumerate(ids, 1):
+        draw_curves(figure.add_subplot(rows, 3, number), env)
+    legends = (axes.get_legend_handles_labels() for axes in figure.axes)
+    figure.legend(*max(legends, key=lambda own: len(own[0])), loc="outside upper center", ncols=5)
     figure.savefig("docs/images/model-free-curves.png", dpi=80)
     names = "ppo", "mappo", "learned-local"
     files = {name: {env: RESULTS / env / f"{name}.json" for env in core.IDS} for name in names}

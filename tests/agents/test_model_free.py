@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import DOWNLINK, HARVEST, IDS, TRAFFIC, VEHICLES
+from helpers import DOWNLINK, HARVEST, IDS, LONG_RUN, TRAFFIC, VEHICLES
 
 from d2d_gym import InputError
 from d2d_gym.agents import training
@@ -98,9 +98,9 @@ def test_advice_comes_only_where_other_flags_are_known_to_do_better(options, fla
     assert advice_after(planned(**options)).rpartition("train with ")[2] == flags
 
 
-@pytest.mark.parametrize("env", [TRAFFIC, HARVEST])
+@pytest.mark.parametrize("env", [TRAFFIC, HARVEST, LONG_RUN])
 def test_where_the_future_matters_the_advice_is_the_rows_flags(env):
-    assert "--hp may_wait=true" in advice_after(planned({"steps": 1}, scenario=env))
+    assert "--hp gae_lambda=" in advice_after(planned({"steps": 1}, scenario=env))
 
 
 @pytest.mark.slow

@@ -6,9 +6,10 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import DOWNLINK, IDS, ROOT, SOLO, VEHICLES, arrays_of
+from helpers import DOWNLINK, IDS, ROOT, SOLO, VEHICLES, arrays_of, rows_of
 
 from d2d_gym import evaluate, load_report
+from d2d_gym.agents import model_free
 from d2d_gym.leaderboard import gathering, tables
 from d2d_gym.leaderboard.ranking import Ranking
 from d2d_gym.policies.registry import POLICIES
@@ -195,3 +196,24 @@ def test_with_other_episodes_all_named_policies_play_anew(cli, untuned, monkeypa
     counts = [page.count(f"| {name} | `d2d-gym") for name in ("gnn-sum", "lookahead", "optimum-score")]
     assert counts == [15, 2, 15]
     assert "play as another does: dinkelbach-margin, lookahead, learned-global" in section(IDS[0], page)
+
+
+@pytest.mark.parametrize(("env", "learner"), model_free.ROWS)
+def test_a_model_free_row_keeps_its_budget_rises_and_is_on_its_page(env, learner):
+    row = load_report(RESULTS / env / f"{learner}.json").policies[learner]
+    assert (row["method"], row["knows"], len(row["seed_scores"])) == ("model-free", "local", 3)
+    assert row["train_steps"] == pytest.approx(model_free.budget(env), rel=0.02)
+    random = load_report(RESULTS / env / "random.json").policies["random"]
+    assert min(row["seed_scores"]) > random["score_ci"][1]
+    flags = model_free.tuned_flags(env, learner)
+    for seed in range(3):
+        curve = [float(point["score"]) for point in rows_of(RESULTS / env / learner / f"{seed}.csv")]
+        assert curve[-1] > curve[0] + 0.1 * abs(curve[-1])
+        if learner == "ppo":
+            stored = read_checksummed(RESULTS / env / learner / f"{seed}.npz", "agent", 1)[0]["settings"]
+            assert (stored["seed"], stored["recipe"]["steps"]) == (seed, model_free.budget(env))
+    (line,) = [own for own in rows((ROOT / "docs/model-free.md").read_text()) if own[:2] == [env, learner]]
+    rule = load_report(RESULTS / env / f"{line[3]}.json").policies[line[3]]
+    key = "own_score" if env == SOLO else "score"
+    assert float(line[2]) == pytest.approx(row[key] / rule[key], abs=0.005)
+    assert line[4].endswith(f"{shlex.join(flags)}`")
