@@ -63,17 +63,19 @@ class Run:
             raise d2d_gym.InputError(f"{self.out} exists; give another --out.")
         self.curves = d2d_gym.agents.Curves(self.out / "tensorboard", flags.env, min(flags.episodes, 400))
         self.points = 0
+        self.logged_at = -1
 
-    def log(self, steps: int, network: nn.Module, outputs: str) -> None:
+    def log(self, steps: int, network: nn.Module, outputs: str, is_last: bool = False) -> None:
         """Score the network on validation drops, if the curve's next point is due."""
-        if steps * POINTS >= self.points * self.flags.steps:
+        if steps * POINTS >= self.points * self.flags.steps or (is_last and steps > self.logged_at):
             self.points += 1
+            self.logged_at = steps
             scores = self.curves.log(steps, d2d_gym.per_ue(Actor(network, outputs)))
             print(f"{steps:,} steps: validation score {scores['score']:.4g}", flush=True)
 
     def finish(self, steps: int, network: nn.Module, outputs: str) -> None:
         """Write the weights, the curve and the result file."""
-        self.log(steps, network, outputs)
+        self.log(steps, network, outputs, is_last=True)
         weights = {name: value.numpy() for name, value in network.state_dict().items()}
         np.savez(self.out / "weights.npz", outputs=outputs, **weights)
         self.curves.to_csv(self.out / "learning_curve.csv")

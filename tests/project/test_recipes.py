@@ -64,6 +64,7 @@ def test_a_reference_learner_learns_and_leaves_a_result_that_its_weights_give(co
     assert curve[-1] > curve[0] + 300 and list(out.glob("tensorboard/agent/events*"))
     (row,) = load_report(out / "result.json").policies.values()
     assert row["method"] == "model-free" and 5e4 < row["train_steps"] < 9e4
+    assert int(rows_of(out / "learning_curve.csv")[-1]["steps"]) == row["train_steps"]
     monkeypatch.chdir(ROOT)
     code, said, _ = cli("verify", out / "result.json", f"scripts.recipes.reference:load:{out}/weights.npz")
     assert code == 0 and "each episode's score agrees" in said
