@@ -39,11 +39,11 @@ def _better_flags(settings: RunSettings) -> str:
 def _short_sighted_play(settings: RunSettings) -> str:
     """Return advice if PPO ran as it comes, on an id whose row needed other flags."""
     flags = _tuned_for(settings)
-    usual = load_recipe(settings.algo, settings.env.base, settings.config, settings.rules)
     # Only a row with a discount of its own plans differently. Others only fit the run to their budget.
-    if not any(flag.startswith("gamma=") for flag in flags) or settings.recipe != replace(
-        usual, steps=settings.recipe.steps
-    ):
+    if not any(flag.startswith("gamma=") for flag in flags):
+        return ""
+    usual = load_recipe(settings.algo, settings.env.base, settings.config, settings.rules)
+    if settings.recipe != replace(usual, steps=settings.recipe.steps):
         return ""
     return f"On this id a move changes the future. To plan better, train with {shlex.join(flags)}"
 

@@ -85,9 +85,7 @@ class TorchEpisodes:
         last = self._last
         objective = self._game.reward_settings.objective
         sinr = self._shares * known.own / noise_rise
-        loss = (
-            LOG2_E * sinr / ((1 + sinr) * noise_rise) * (sinr <= float(self._game.network.ues["max_sinr"][0]))
-        )
+        loss = LOG2_E * sinr / ((1 + sinr) * noise_rise) * (sinr <= known.cell.max_sinr)
         per_utility = as_python(rate_per_utility)(objective, last.rate, last.consumed_w)
         return (known.cross @ (loss / known.cell.per_link(per_utility + 1e-12))[..., None])[..., 0]
 

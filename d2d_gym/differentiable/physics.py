@@ -25,6 +25,7 @@ class ArrayCell:
     def __init__(self, network: Network, like: Array) -> None:
         self.network = network
         self.xp = array_api_compat.array_namespace(like)
+        self.max_sinr = float(network.ues["max_sinr"][0])
         self._dtype = like.dtype
         self._device = array_api_compat.device(like)
         self._pairs = len(network.ues) - np.count_nonzero(network.ues["is_cellular"])
@@ -77,8 +78,8 @@ class ArrayCell:
         return self.per_link(self.xp.where(total > 1, total, 1.0))
 
     def link_rate(self, sinr: Array) -> Array:
-        if (cap := float(self.network.ues["max_sinr"][0])) < np.inf:
-            sinr = self.xp.where(sinr > cap, cap, sinr)
+        if self.max_sinr < np.inf:
+            sinr = self.xp.where(sinr > self.max_sinr, self.max_sinr, sinr)
         return self.xp.log1p(sinr) * LOG2_E
 
     def rate(self, sinr: Array) -> Array:

@@ -219,7 +219,7 @@ class Game:
         fresh = slice(None) if mask is None else mask
         keys = episodes.keys[fresh]
         if recording is None and self.dataset is not None:
-            recording = self.dataset.training[episodes.keys % np.uint64(len(self.dataset.training))]
+            recording = self.dataset.training[self.dataset.indices_for(episodes.keys)]
         if recording is None:
             channel: Channel = DrawnChannel(self._propagation, keys)
         else:

@@ -54,7 +54,7 @@ class OwnState(Part):
     @cached_property
     def _sizes(self) -> tuple[int, int]:
         """n and F, as a trial drop gives them."""
-        state = self._start(draws.stream_keys(0, draws.VALIDATION, 0, 1), None)
+        state = self._trial_state()
         return state.shape[2], self._observe(state, None).shape[2]
 
     @property
@@ -64,7 +64,10 @@ class OwnState(Part):
     @property
     def terms_that_it_sets(self) -> set[str]:
         """The names of the terms that it gives in a trial drop."""
-        return set(self._terms_of(self._start(draws.stream_keys(0, draws.VALIDATION, 0, 1), None)))
+        return set(self._terms_of(self._trial_state()))
+
+    def _trial_state(self) -> np.ndarray:
+        return self._start(draws.stream_keys(0, draws.VALIDATION, 0, 1), None)
 
     def _call(self, method: str, *args: Any) -> Any:
         return call_users(f"dynamics' {method}", getattr(self._dynamics, method), *args)

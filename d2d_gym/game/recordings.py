@@ -184,6 +184,10 @@ class GainDataset:
             )
         return cls(recording, recording.episodes[:kept], again | {"replay": replay, "held_out": share})
 
+    def indices_for(self, keys: np.ndarray) -> np.ndarray:
+        """Return the training episode that each drop's key picks."""
+        return keys % np.uint64(len(self.training))
+
     @property
     def held_out(self) -> np.ndarray:
         return self.recording.episodes[len(self.training) :]

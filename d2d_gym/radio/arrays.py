@@ -84,6 +84,18 @@ def check_batches(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
         ) from None
 
 
+def in_one_batch(**arrays: np.ndarray) -> tuple[list[np.ndarray], tuple[int, ...]]:
+    """Return `gains` and the other arrays with one common batch axis, and the shape that it stands for."""
+    batch = check_batches({name: array.shape for name, array in arrays.items()})
+    check_size("The batch", batch + arrays["gains"].shape[-3:], "Work in smaller batches.")
+    flat = []
+    for name, array in arrays.items():
+        tail = array.shape[-_KINDS[name].axes :]
+        whole = array if array.shape == batch + tail else np.broadcast_to(array, batch + tail).copy()
+        flat.append(whole.reshape(-1, *tail))
+    return flat, batch
+
+
 def check_values(name: str, array: np.ndarray) -> np.ndarray:
     """Return a real array as contiguous float64, or refuse its values. It may be the caller's own."""
     _, high, if_negative = _KINDS[name]

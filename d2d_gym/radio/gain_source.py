@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from d2d_gym.files.gains import open_array
 from d2d_gym.files.variables import Stored, axis_named, in_memory
 from d2d_gym.radio import plausibility
-from d2d_gym.radio.arrays import check_batches, check_powers, check_shape, check_values, real_array
+from d2d_gym.radio.arrays import check_powers, check_shape, check_values, in_one_batch, real_array
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError, brief, check_choice, check_keywords, check_size
 from d2d_gym.support.files import PathLike, reading
@@ -269,11 +269,5 @@ def flat_drops(
     """Return checked gains (B, K, L, L) and powers (B, K, L), broadcast together, and their batch shape."""
     gains = _for_solver(config, gains, form)
     powers = check_powers(config, powers)
-    batch = check_batches({"gains": gains.shape, "powers": powers.shape})
-    check_size("The batch", batch + config.gains_shape, "Work in smaller batches.")
-
-    def spread(array: np.ndarray, tail: tuple[int, ...]) -> np.ndarray:
-        whole = array if array.shape == batch + tail else np.broadcast_to(array, batch + tail).copy()
-        return whole.reshape(-1, *tail)
-
-    return spread(gains, config.gains_shape), spread(powers, config.powers_shape), batch
+    (gains, powers), batch = in_one_batch(gains=gains, powers=powers)
+    return gains, powers, batch

@@ -12,7 +12,7 @@ from d2d_gym.game.rules import without_training_settings
 from d2d_gym.policies.actor import as_numpy
 from d2d_gym.policies.registry import POLICIES
 from d2d_gym.radio import draws
-from d2d_gym.radio.arrays import check_batches, check_shape, check_values, real_array
+from d2d_gym.radio.arrays import check_shape, check_values, in_one_batch, real_array
 from d2d_gym.radio.channel import MAX_DROPS, draw_gains
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.gain_source import Gains, flat_gains
@@ -66,7 +66,7 @@ def sample_gains(
         raise InputError(
             "None of this env's gains is held out, so all are scoring drops; make it with held_out above 0."
         )
-    return dataset.training[keys % np.uint64(len(dataset.training)), 0]
+    return dataset.training[dataset.indices_for(keys), 0]
 
 
 class _GivenWeights(Dynamics):
@@ -90,11 +90,8 @@ def _spread(
     own = real_array("weights", as_numpy(weights), "fiub")
     check_shape(config, "weights", own.shape)
     shaped = flat.reshape(*batch, *config.gains_shape)
-    batch = check_batches({"gains": shaped.shape, "weights": own.shape})
-    check_size("The batch", batch + config.gains_shape, "Work in smaller batches.")
-    flat = np.broadcast_to(shaped, batch + config.gains_shape).reshape(-1, *config.gains_shape)
-    own = np.broadcast_to(check_values("weights", own), (*batch, config.num_ues))
-    return flat, own.reshape(len(flat), -1), batch
+    (flat, own), batch = in_one_batch(gains=shaped, weights=check_values("weights", own))
+    return flat, own, batch
 
 
 @within_memory()
