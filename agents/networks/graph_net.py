@@ -18,6 +18,7 @@ _FEATURES = 12
 # The log of the quietest power that an action can ask for, as a share of the limit.
 _LOG_FLOOR = -2 * DB_PER_UNIT / 10 * math.log(10)
 _TINY = 1e-12
+_LEAST_SLOPE = 0.12
 
 
 def _log(x: Tensor) -> Tensor:
@@ -61,6 +62,24 @@ def _describe(drops: ArrayDrops, shares: Tensor) -> tuple[Tensor, Tensor]:
         cell.per_link(1 - cell.circuit_w / now.consumed_w) * 4 - 1,
     ]
     return torch.stack(features, -1), edges
+
+
+class _BelowLimit(torch.autograd.Function):
+    """A smooth min(x, 0), which keeps a log share below its limit.
+
+    Far above the limit its true slope vanishes, and a network that first learns full power stays there. So
+    a gradient that leads back keeps some slope.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        ctx.save_for_backward(x)
+        return -nn.functional.softplus(-x, beta=2)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        slope = torch.sigmoid(-2 * ctx.saved_tensors[0])
+        return gradient * torch.where(gradient > 0, slope.clamp(min=_LEAST_SLOPE), slope)
 
 
 class _Layer(nn.Module):
@@ -115,7 +134,7 @@ class GraphNet(nn.Module):
         log_shares, hidden = draft
         for layer in self.layers:
             hidden, nudge = layer(drops, hidden, _shares(drops, log_shares))
-            log_shares = -nn.functional.softplus(-(log_shares + nudge), beta=2)
+            log_shares = _BelowLimit.apply(log_shares + nudge)
         return Draft(log_shares, hidden)
 
     def forward(self, drops: ArrayDrops, passes: int = 1) -> Tensor:

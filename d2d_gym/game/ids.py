@@ -174,6 +174,19 @@ SCENARIOS = {
             "episode_length": 100,
         },
     ),
+    "GaussianIC-v0": Scenario(
+        "10 pairs on one channel, where every gain is Rayleigh fading alone",
+        {
+            "num_d2d": 10,
+            "num_cellular": 0,
+            "num_channels": 1,
+            "path_loss_exponent": 0,
+            "max_power_d2d_w": 1,
+            "noise_power_w": 1,
+            "min_rate_d2d": 0,
+        },
+        {"objective": "sum_rate", "observation": "global", "episode_length": 1},
+    ),
 }
 
 

@@ -223,7 +223,7 @@ def nearest_id(config: CellConfig, rules: GameSettings, among: Iterable[str]) ->
 
     parts = parts_of(config, rules)
 
-    def distance(own: EnvId) -> tuple[bool, bool, int, bool, int]:
+    def distance(own: EnvId) -> tuple[int, ...]:
         both = [*parts, *parts_of(own.config, own.rules)]
         names = [part.setting for part in both]
         unshared = [part for part in both if names.count(part.setting) == 1]
@@ -231,6 +231,7 @@ def nearest_id(config: CellConfig, rules: GameSettings, among: Iterable[str]) ->
             not all(part.is_optional for part in unshared),
             own.rules.action != rules.action,
             len(unshared),
+            (own.config.path_loss_exponent == 0) != (config.path_loss_exponent == 0),
             own.config.placement != config.placement,
             len(changed[own]),
         )
