@@ -3,9 +3,11 @@
 import os
 import time
 import uuid
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from tensorboard.compat.proto.event_pb2 import Event
@@ -147,16 +149,38 @@ def write_learning_curve(history: Sequence[Point], table: PathLike) -> None:
     write_csv(table, [row | {"format": run.FORMAT} for row in rows])
 
 
+def _by_seed(points: list[line_plots.Point]) -> list[list[line_plots.Point]]:
+    """Split a curve where its steps go back, if that shows seeds that were logged at different steps."""
+    if len(set(Counter(point.x for point in points).values())) == 1:
+        return [points]
+    starts = [at for at in range(1, len(points)) if points[at].x < points[at - 1].x]
+    return [points[first:last] for first, last in pairwise([0, *starts, len(points)])]
+
+
+def _mean_and_range(points: list[line_plots.Point]) -> list[line_plots.Point]:
+    by_step = defaultdict[int, list[Any]](list)
+    for point in points:
+        by_step[point.x].append(point.mean)
+    return [
+        line_plots.Point(step, sum(own) / len(own), (min(own), max(own)) if own[1:] else None)
+        for step, own in by_step.items()
+    ]
+
+
 def learning_curves(history: Sequence[Point], metric: str) -> dict[str, list[line_plots.Point]]:
-    """Return each curve's values of a metric, in the order of the steps."""
-    lines = defaultdict[str, list[line_plots.Point]](list)
+    """Return each curve's values of a metric. Several values at one step give their mean and their range."""
+    logged = defaultdict[str, list[line_plots.Point]](list)
     for steps, _, scalars in history:
         for curve in (curve for curve in scalars if f"eval/{metric}" in scalars[curve]):
-            lines[curve].append(line_plots.Point(steps, scalars[curve][f"eval/{metric}"]))
-    return dict(lines)
+            logged[curve].append(line_plots.Point(steps, scalars[curve][f"eval/{metric}"]))
+    lines = {}
+    for curve, points in logged.items():
+        for number, own in enumerate(seeds := _by_seed(points), 1):
+            lines[f"{curve} ({number})" if seeds[1:] else curve] = _mean_and_range(own)
+    return lines
 
 
-def plot_learning_curve(history: Sequence[Point], path: PathLike) -> None:
+def plot_learning_curve(history: Sequence[Point], path: PathLike, objective: str) -> None:
     """Draw a run's validation scores beside the baselines'. Runs of earlier releases lack some."""
     panels = {metric: learning_curves(history, metric) for metric in ("score", "vs_nash", "missed")}
-    line_plots.plot_lines("UE_steps", {metric: lines for metric, lines in panels.items() if lines}, path)
+    line_plots.plot_lines("UE_steps", {key: lines for key, lines in panels.items() if lines}, path, objective)

@@ -203,15 +203,26 @@ def load_shipped(name: str, task: Task) -> Policy:
     return _load_agent(SHIPPED / f"{name}.npz", task.config, task.rules)
 
 
+def _nearest_folder(config: CellConfig, rules: GameSettings) -> Path:
+    # An agent that learned to play pairs alone has no network for a cellular UE.
+    needs_cellular = config.num_agents > config.num_d2d
+    ids = [env for env, own in SCENARIOS.items() if _has_cellular_agents(own.cell) or not needs_cellular]
+    return SHIPPED / nearest_id(config, rules, [env for env in ids if (SHIPPED / env).is_dir()])[0]
+
+
+def is_shipped_for(name: str, env: str, config: CellConfig, rules: GameSettings) -> bool:
+    """Whether a named agent has weights for this game: its own id's, or for `learned-` the nearest id's."""
+    if name.startswith("learned-"):
+        return (_nearest_folder(config, rules) / f"{name.removeprefix('learned-')}.npz").exists()
+    return read_checksummed(SHIPPED / f"{name}.npz", "agent", run.FORMAT)[0]["settings"]["env"] == env
+
+
 def load_learned(name: str, task: Task) -> Policy:
     """Return the agent of the id most like this game. Where a level has none, the one below it plays."""
     config = task.config
     rules = task.rules
     level = name.removeprefix("learned-")
-    # An agent that learned to play pairs alone has no network for a cellular UE.
-    needs_cellular = config.num_agents > config.num_d2d
-    ids = [env for env, own in SCENARIOS.items() if _has_cellular_agents(own.cell) or not needs_cellular]
-    folder = SHIPPED / nearest_id(config, rules, [env for env in ids if (SHIPPED / env).is_dir()])[0]
+    folder = _nearest_folder(config, rules)
     found = next(own for own in KNOWLEDGE[KNOWLEDGE.index(level) :: -1] if (folder / f"{own}.npz").exists())
     policy = _load_agent(folder / f"{found}.npz", config, rules)
     policy.knows = level

@@ -4,6 +4,7 @@ import random
 import re
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -17,7 +18,7 @@ from d2d_gym.reports.evaluation import MAX_EPISODES
 from d2d_gym.reports.labels import checked_keys
 from d2d_gym.reports.line_plots import plot_lines
 from d2d_gym.scoring.setup import scoring_setup
-from d2d_gym.support.errors import InputError, check_int
+from d2d_gym.support.errors import InputError, brief, check_int
 from d2d_gym.support.files import PathLike, check_output
 
 if TYPE_CHECKING:
@@ -74,8 +75,11 @@ class Curves:
         """
         step = check_int("step", step, 0, 2**62)
         baselines = self._validation.baselines
-        if name in baselines or not re.fullmatch(r"\w[\w .+=-]*", str(name)):
-            raise InputError(f"The curve's name is {name!r}; use letters and digits, and no baseline's name.")
+        if not isinstance(name, str) or name in baselines or not re.fullmatch(r"\w[\w .+=-]{0,99}", name):
+            raise InputError(
+                f"The curve's name is {brief(name)}; use a short text of letters and digits, such as "
+                '"seed 3", and no baseline\'s name.'
+            )
         with preserve_rng_and_env(self._env):
             scores = self._validation.score(self._setup.load(policy))
         is_new = all(step != earlier for earlier, _, _ in self._history)
@@ -98,7 +102,17 @@ class Curves:
         lines = learning_curves(self._history, metric)
         baselines = self._validation.baselines
         own_first = dict(sorted(lines.items(), key=lambda line: line[0] in baselines))
-        return plot_lines("steps", {metric: own_first}, path, self._setup.rules.objective)
+        repeated = [name for name, line in own_first.items() if any(point.interval for point in line)]
+        notes = [f"{name}: the mean and the range of what was logged at each step." for name in repeated]
+        for name in lines.keys() - baselines.keys():
+            steps = [step for step, _, scalars in self._history if name in scalars]
+            if len(set(steps)) == len(steps) and steps != sorted(steps):
+                warnings.warn(
+                    f"The steps of {name} go back, and are drawn as one line; if they belong to several "
+                    "seeds, give each its own name.",
+                    stacklevel=2,
+                )
+        return plot_lines("steps", {metric: own_first}, path, self._setup.rules.objective, notes)
 
     def to_csv(self, path: PathLike) -> None:
         """Write what this object has logged, with a row for each step and curve."""

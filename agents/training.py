@@ -177,7 +177,7 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
             f"Continue with: d2d-gym train --out {directory} --resume"
         ) from None
     write_learning_curve(curves.history, directory / run.CURVE_TABLE)
-    plot_learning_curve(curves.history, directory / run.CURVE_PICTURE)
+    plot_learning_curve(curves.history, directory / run.CURVE_PICTURE, settings.rules.objective)
 
 
 def run_training(directory: Path, settings: run.RunSettings, resume: bool, progress: bool) -> None:

@@ -1,6 +1,6 @@
 """Print the tables in the pages of the ids that reproduce other models.
 
-python scripts/reference_cells.py [ad-hoc] [downlink] [vehicles] [seven-cells]
+python scripts/reference_cells.py [ad-hoc] [downlink] [vehicles] [seven-cells] [gaussian]
 """
 
 import sys
@@ -92,7 +92,21 @@ def seven_cells() -> list[list[str]]:
     return table
 
 
+def gaussian() -> list[list[str]]:
+    rows = {
+        "`wmmse`": ("wmmse", "GaussianIC-v0"),
+        "`max-power`": ("max-power", "GaussianIC-v0"),
+        "`wmmse`, with random weights": ("wmmse", "examples.weights:WeightedIC-v0"),
+    }
+    sizes = (10, 20, 30)
+    table = [["policy", *(f"{links} links" for links in sizes)]]
+    for name, played in rows.items():
+        table.append([name, *(shown(scores(*played, 10_000, num_d2d=links), "score", 3) for links in sizes)])
+    return table
+
+
 if __name__ == "__main__":
     tables = {"ad-hoc": ad_hoc, "downlink": downlink, "vehicles": vehicles, "seven-cells": seven_cells}
+    tables["gaussian"] = gaussian
     for name in sys.argv[1:] or tables:
         print(markdown(tables[name]()).replace("\\`", "`"), end="\n\n", flush=True)

@@ -10,31 +10,16 @@ import argparse
 from pathlib import Path
 
 import d2d_gym
-from d2d_gym.leaderboard.tables import CEILING, TABLES, Table
-from d2d_gym.policies.policy import MismatchError
+from d2d_gym.leaderboard.rivals import fits
+from d2d_gym.leaderboard.tables import TABLES, Table
 
 RESULTS = Path(__file__).parents[1] / "docs/results"
-# Solvers for one objective, whatever the game's.
-AIMS = {"optimum": "sum_ee", "optimum-fair": "fair", "wmmse": "sum_rate"}
-# They take long, and solve each step by itself.
-SHORT_SIGHTED = (CEILING, "optimum", "greedy")
-
-
-def is_in_its_task(name: str, table: Table) -> bool:
-    try:
-        policy = table.setup.load(name)
-    except MismatchError:
-        return False
-    if name in SHORT_SIGHTED and not table.has_ceiling:
-        return False
-    objective = table.setup.rules.objective
-    return AIMS.get(name, objective) == objective and policy.origin.trained_on in (None, table.setup.scenario)
 
 
 def write_results(table: Table, again: bool) -> None:
     """Write a file for each policy that is in its task, and that does not play as an earlier one does."""
     kept = []
-    for name in (name for name in table.named_policies if is_in_its_task(name, table)):
+    for name in (name for name in table.named_policies if fits(name, table.setup)):
         path = RESULTS / table.folder / f"{name}.json"
         if path.exists() and not again:
             kept.append(d2d_gym.load_report(path).episodes[name]["score"])

@@ -17,7 +17,6 @@ from d2d_gym.game.objectives import OBJECTIVES
 from d2d_gym.game.rules import settings_for, without_objective
 from d2d_gym.game.settings import resolve
 from d2d_gym.game.task import Task
-from d2d_gym.policies.policy import MismatchError
 from d2d_gym.scoring.rollout import affordable
 from d2d_gym.support.files import write_text
 from d2d_gym.tuning import tuner
@@ -64,18 +63,6 @@ def for_the_score(name: str, objective: str, env: str, refine: int, polish: bool
     return max(stored, search.evolve(stored, generations, 0.5 / refine**0.5, first), key=judge.score)
 
 
-def fits(name: str, env: str, objective: str) -> bool:
-    game = resolve(env, **settings_for(objective))
-    rule = tuner.RULES[name][0]
-    if hasattr(rule, "stand_in"):
-        return rule.stand_in(*game) is None
-    try:
-        rule(*game, {key: own.usual for key, own in rule.ranges.items()})
-    except MismatchError:
-        return False
-    return True
-
-
 def read(store: Any) -> dict[str, Any]:
     return tomllib.loads(store.read_text(encoding="utf-8"))
 
@@ -111,10 +98,13 @@ if __name__ == "__main__":
     for objective, env, name in itertools.product(options.objective, options.env, options.rule):
         config, rules = resolve(env)
         is_own = objective == rules.objective
+        is_wanted = is_own or env in OTHER_IDS[objective]
+        if not (is_wanted and tuner.fits(name, *resolve(env, **settings_for(objective)))):
+            continue
         if tuner.RULES[name][1] is not tuner.SCORE:
-            if is_own and not (options.refine or options.polish) and fits(name, env, objective):
+            if is_own and not (options.refine or options.polish):
                 store(tuner.store_of(tuner.SUM_EE_BEHIND_GATE), [name, env], behind_the_gate(name, env))
-        elif (is_own or env in OTHER_IDS[objective]) and fits(name, env, objective):
+        else:
             store(
                 tuner.store_of(tuner.SCORE),
                 [name, objective, env],

@@ -15,6 +15,7 @@ SOLO, TRAFFIC = "D2DUnderlaySolo-v0", "D2DUnderlayTraffic-v0"
 LATER_IDS = ["D2DUrban-v1", "D2DUnderlayCrowded-v0", "D2DUnderlayDiscrete-v0", TRAFFIC, "D2DAdHoc-v0"]
 MULTI_CELL, DOWNLINK, VEHICLES = NEW_IDS = "D2DUnderlayMultiCell-v0", "HexDownlink-v0", "D2DVehicles-v0"
 HARVEST, LONG_RUN = PLANNING_IDS = "D2DUnderlayHarvest-v0", "D2DLongRun-v0"
+GAUSSIAN = "GaussianIC-v0"
 PLANNING_RULES = {"lyapunov": HARVEST, "dual-local": LONG_RUN, "dual-wmmse": LONG_RUN}
 TINY = {"steps": 5120, "hyperparameters": {"parallel_ues": 64}}
 COMMAND = [sys.executable, "-m", "d2d_gym"]

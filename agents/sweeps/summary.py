@@ -10,7 +10,8 @@ import numpy as np
 
 from d2d_gym.reports import tables
 from d2d_gym.reports.grid import lines_through
-from d2d_gym.reports.labels import label_of_key
+from d2d_gym.reports.labels import label_of_metric
+from d2d_gym.reports.latex import setting_cell
 from d2d_gym.reports.line_plots import plot_lines
 from d2d_gym.scoring.intervals import Interval, interquartile_mean
 from d2d_gym.scoring.metrics import SHARES
@@ -37,6 +38,7 @@ class Row:
     changed: str = ""
     error: str = ""
     directory: str = ""
+    objective: str | None = None
     scores: dict[str, Any] = field(default_factory=dict)
 
 
@@ -52,7 +54,13 @@ def _over_seeds(rows: Sequence[Row], metric: str) -> tuple[float | None, Interva
     return centre, (max(min(interval[0], low), 0.0), min(max(interval[1], high), 1.0))
 
 
-def _plot(out: Path, groups: Sequence[list[Row]], metrics: Sequence[str], notes: Sequence[str]) -> None:
+def _plot(
+    out: Path,
+    groups: Sequence[list[Row]],
+    metrics: Sequence[str],
+    notes: Sequence[str],
+    objective: str | None,
+) -> None:
     """Draw one picture per grid key, with a panel per metric."""
     for key in groups[0][0].point or ["algo"]:
         panels = {
@@ -61,7 +69,7 @@ def _plot(out: Path, groups: Sequence[list[Row]], metrics: Sequence[str], notes:
             )
             for metric in metrics
         }
-        plot_lines(key, panels, out / f"by_{key}.png", notes=notes)
+        plot_lines(key, panels, out / f"by_{key}.png", objective, notes)
 
 
 def _notes(rows: Sequence[Row]) -> list[str]:
@@ -94,13 +102,15 @@ def write_summary(out: Path, rows: Sequence[Row], more_metrics: Sequence[str] = 
     for row in rows:
         groups[row.algo, *map(str, row.point.values())].append(row)
     digits = _DIGITS | {metric: _DIGITS.get(metric, 4) for metric in more_metrics}
-    table = [["algo", *keys, "finished", "qualified", *map(label_of_key, digits)]]
-    for labels, group in groups.items():
+    objectives = {row.objective for row in rows if not row.error}
+    objective = objectives.pop() if len(objectives) == 1 else None
+    table = [["algo", *keys, "finished", "qualified", *(label_of_metric(key, objective) for key in digits)]]
+    for group in groups.values():
         done = [row for row in group if not row.error]
         gated = [row.scores["qualified"] for row in done if not tables.has_no_qos(row.scores)]
         counts = f"{len(done)}/{len(group)}", f"{sum(gated)}/{len(done)}" if gated or not done else "-"
         means = [tables.with_interval(*_over_seeds(done, metric), digits[metric]) for metric in digits]
-        table.append([*labels, *counts, *means])
+        table.append([group[0].algo, *map(setting_cell, group[0].point.values()), *counts, *means])
     changes = next(row.changed for row in rows if row.changed or row is rows[-1]).split("; ")
     fixed = [change for change in changes if change and change.partition("=")[0] not in keys]
     cell = f"{rows[0].env} with {', '.join(fixed)}" if fixed else rows[0].env
@@ -111,5 +121,5 @@ def write_summary(out: Path, rows: Sequence[Row], more_metrics: Sequence[str] = 
         out / _MARKDOWN, "\n\n".join([markup.markdown(table), *map(markup.markdown_text, lines)]) + "\n"
     )
     write_text(out / _LATEX, f"% {markup.printable(caption)}\n{markup.latex(table, notes)}\n")
-    _plot(out, list(groups.values()), list(digits), notes)
+    _plot(out, list(groups.values()), list(digits), notes, objective)
     return "\n".join([markup.plain(table), "", *lines])

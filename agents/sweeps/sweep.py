@@ -184,6 +184,7 @@ def plan_sweep(
                     )
                 else:
                     made = plan({"algo": algo, "env": env, "seed": seed}, None, None, own, given)
+                row.objective = made.rules.objective
                 changed = changed_settings(made.env, made.config, made.rules)
                 read = {"gains": made.dataset and made.dataset.recording.name}
                 row.changed = changes_in_words({"config": changed, "game": {}, "changed": changed, **read})

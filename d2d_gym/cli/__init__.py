@@ -8,14 +8,14 @@ from typing import Annotated, Any
 import typer
 
 from d2d_gym import __version__
-from d2d_gym.cli import results, scoring, training
+from d2d_gym.cli import listing, results, scoring, training
 from d2d_gym.support.errors import InputError, MissingExtraError
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 app.command()(training.demo)
-app.command("list")(scoring.list_names)
+app.command("list")(listing.list_names)
 app.command()(training.train)
 app.command()(scoring.evaluate)
 app.command()(scoring.render)

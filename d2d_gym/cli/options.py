@@ -31,6 +31,7 @@ Axes = Annotated[
 ]
 Variable = Annotated[str | None, Option(metavar="NAME", help="Which array of --gains to read.")]
 Unit = Annotated[str | None, Option(help="Of --gains: power, amplitude, db or loss-db. [default: power]")]
+Details = Annotated[bool, Option("--details", help="Print all figures, and not only the main table.")]
 Replay = Annotated[bool, Option("--replay", help="Read the drops of --gains as consecutive steps.")]
 
 

@@ -18,6 +18,7 @@ _MOST_FOR_ALL_PAIRS = 5
 def compare(
     files: Annotated[list[Path], Argument(metavar="FILE.json...", help="Reports on the same drops.")],
     json: Annotated[Path | None, Option(metavar="FILE", help="Write the merged report.")] = None,
+    details: options.Details = False,
 ) -> None:
     """Merge stored reports, and compare their scores drop by drop."""
     from d2d_gym.reports.loading import load_report
@@ -38,7 +39,7 @@ def compare(
     for a, b in pairs:
         found = report.compare(a, b, metric)
         table.append([a, b, estimate(found.difference, found.difference_ci), with_interval(*found)])
-    print(report, *([plain(table, left=2)] if rest else []), sep="\n\n")
+    print(report.details() if details else report, *([plain(table, left=2)] if rest else []), sep="\n\n")
 
 
 def verify(

@@ -1,28 +1,33 @@
 """The commands that score and draw."""
 
+import shlex
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from d2d_gym.cli import options
-from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO
+from d2d_gym.game.ids import DEFAULT
 from d2d_gym.support.files import check_output
 from d2d_gym.support.inputs import guarding
 
+if TYPE_CHECKING:
+    from d2d_gym.reports.report import Report
 
-def list_names() -> None:
-    """Show the environments and the policies."""
-    from d2d_gym.policies.registry import POLICIES
-    from d2d_gym.support.markup import plain
 
-    envs = [[name, scenario.summary] for name, scenario in SCENARIOS.items()]
-    envs += [[SOLO, "one learning UE among fixed policies"]]
-    print(plain([["environment", "cell"], *envs], left=2), end="\n\n")
-    policies = [[name, entry.knows, entry.summary] for name, entry in POLICIES.items()]
-    print(plain([["policy", "observes", "does"], *policies], left=3), end="\n\n")
-    print("local: its own gains and interference. neighbours: also the harm that it does. global: all gains.")
-    print("oracle: all true gains of the present step, even where the UEs' knowledge is late.")
+def _missing_rivals(report: "Report", policies: Sequence[str], env: str, cell: dict[str, Any]) -> list[str]:
+    """Return the rules that the caller's own policies should beat, but for those that were scored."""
+    from d2d_gym.leaderboard.rivals import rival_of
+    from d2d_gym.policies.registry import is_built_in
+    from d2d_gym.scoring.setup import scoring_setup
+
+    levels = [row["knows"] for name, row in report.policies.items() if not is_built_in(name)]
+    if all(map(is_built_in, policies)):
+        return []
+    setup = scoring_setup(env, [], cell)
+    rivals = dict.fromkeys(rival_of(level, setup) for level in levels)
+    return [name for name in rivals if name not in map(str.lower, policies)]
 
 
 def evaluate(
@@ -51,6 +56,7 @@ def evaluate(
     train_steps: Annotated[
         int | None, Option(metavar="N", help="The UE steps that they were trained for.")
     ] = None,
+    details: options.Details = False,
 ) -> None:
     """Score policies on common drops."""
     from d2d_gym.policies.registry import is_built_in
@@ -60,9 +66,9 @@ def evaluate(
     if plot is not None:
         check_output(plot, directory=True)
     with options.writing([json, csv, trace, *(plot / each for each in PICTURES if plot)]):
-        settings = options.settings(config, changes, "agent", "opponents", "scenario")
-        settings |= {"gains": gains, "axes": axes, "variable": variable, "unit": unit, "replay": replay}
-        settings |= {"episodes": episodes, "seed": seed, "trace": trace, "rank_by": rank_by}
+        cell = options.settings(config, changes, "agent", "opponents", "scenario")
+        drops = {"gains": gains, "axes": axes, "variable": variable, "unit": unit, "episodes": episodes}
+        settings = cell | drops | {"replay": replay, "seed": seed, "trace": trace, "rank_by": rank_by}
         own = [name] if name else [each for each in policies if not is_built_in(each)] or policies
         for key, stated in (("methods", method), ("train_steps", train_steps)):
             settings[key] = None if stated is None else dict.fromkeys(own, stated)
@@ -72,7 +78,15 @@ def evaluate(
                 if path is not None:
                     write(path)
         finally:  # last, so that a closed pipe loses no file, and a full disk no score
-            print(report)
+            print(report.details() if details else report)
+    sizes = {key: report.setup["config"][key] for key in ("num_d2d", "num_cellular") if gains}
+    if rivals := _missing_rivals(report, policies, env, sizes | cell):
+        values = {"env": None if env == DEFAULT else env, "config": config, **drops, "seed": seed or None}
+        flags = [
+            word for key, value in values.items() if value is not None for word in (f"--{key}", str(value))
+        ]
+        flags += [word for change in changes or () for word in ("--set", change)] + ["--replay"] * replay
+        print(f"\nAdd the rule to beat: {shlex.join(['d2d-gym', 'evaluate', *policies, *rivals, *flags])}")
 
 
 def render(

@@ -6,6 +6,8 @@ keep their dtype and device, and NumPy arrays beside them are converted.
 
 from typing import Any
 
+import numpy as np
+
 from d2d_gym.differentiable.inputs import alike, network_for
 from d2d_gym.differentiable.physics import Array, ArrayCell, ArrayDrops, snr_per_gain
 from d2d_gym.radio.measurement import Measurement, as_python
@@ -94,6 +96,6 @@ def limit_powers(env: Any, powers: Array) -> Array:
         0.2
     """
     config = cell_of(env).config
-    powers = alike(config, powers=powers)["powers"]
-    cell = ArrayCell(network_for(config), powers)
-    return powers / cell.excess(powers / cell.limit_w)
+    own = alike(config, powers=powers)["powers"]
+    cell = ArrayCell(network_for(config), own)
+    return cell.xp.reshape(own / cell.excess(own / cell.limit_w), tuple(np.shape(powers)))

@@ -7,7 +7,7 @@ import array_api_compat
 import numpy as np
 
 from d2d_gym.differentiable.physics import Array
-from d2d_gym.radio.arrays import check_batches, check_shape, check_values, real_array
+from d2d_gym.radio.arrays import check_batches, check_shape, check_values, real_array, with_channel_axis
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import Network, network_of
 from d2d_gym.support.errors import InputError
@@ -49,6 +49,8 @@ def alike(config: CellConfig, **given: Any) -> dict[str, Array]:
     """
     tensors = {name: value for name, value in given.items() if _is_tensor(value)}
     arrays = {name: real_array(name, value, "fiub") for name, value in given.items() if name not in tensors}
+    for own in (own for own in (tensors, arrays) if "powers" in own):
+        own["powers"] = with_channel_axis(config, own["powers"])
     everything = tensors | arrays
     for name, array in everything.items():
         check_shape(config, name, tuple(array.shape))

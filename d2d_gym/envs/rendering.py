@@ -17,7 +17,7 @@ from d2d_gym.radio.measurement import Measurement, as_python, measure
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import meets_qos
 from d2d_gym.support.errors import check_choice
-from d2d_gym.support.figures import new_figure, png_of
+from d2d_gym.support.figures import new_figure, png_of, tint
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -106,7 +106,7 @@ def _draw_gauge(figure: "Figure", gauges: list[Gauge], place: int, colours: np.n
     height = 0.24 / len(gauges)
     axes = figure.add_axes((0.54, 0.1 + place * height, 0.36, height - 0.02), xticks=[])
     font_size = 10 / len(gauges) ** 0.7
-    axes.bar(ues, gauge.values, color=colours.tolist(), alpha=0.6)
+    axes.bar(ues, gauge.values, color=[tint(colour, 0.6) for colour in colours.tolist()])
     axes.set(ylim=(0, 1.1 * gauge.top), xlim=(-0.5, len(ues) - 0.5))
     axes.set_ylabel(gauge.label, fontsize=font_size)
     if gauge.marks is not None:

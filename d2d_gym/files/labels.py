@@ -3,41 +3,21 @@
 import itertools
 import math
 import re
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
+from d2d_gym.files.cells import as_number, whole_numbers
+from d2d_gym.files.link_order import check_order
 from d2d_gym.files.variables import Stored, axis_named, in_memory
-from d2d_gym.support.errors import InputError, brief
+from d2d_gym.support.errors import InputError
 
 Table = Sequence[Sequence[str]]
 _INDEX_HEADERS = re.compile(r"|index|idx|id|row|link|unnamed: 0", re.IGNORECASE)
 _KEEP_SQUARES = "keep only a row for each transmitter and a column for each receiver."
 # So many consecutive numbers are no gains, wherever they start.
 _LONG_COUNT = 8
-
-
-def as_number(cell: str) -> complex | None:
-    """Return a cell's real or complex value, as NumPy, MATLAB or R write it, or None for text."""
-    text = cell.replace(",", ".")
-    try:
-        return None if "_" in text else float(text)
-    except ValueError:
-        text = text.strip("()").replace(" ", "").replace("+-", "-")
-    try:
-        return complex(text[:-1] + "j") if re.search(r"[\d.][ij]$", text, re.IGNORECASE) else None
-    except ValueError:
-        return None
-
-
-def _whole_numbers(cells: Sequence[str]) -> np.ndarray | None:
-    values: list[float] = []
-    for value in map(as_number, cells):
-        if not isinstance(value, float) or not value.is_integer() or value < 0:
-            return None
-        values.append(value)
-    return np.array(values)
+_MOST_TITLE_ROWS = 20
 
 
 def _are_text(cells: Sequence[str]) -> bool:
@@ -46,7 +26,7 @@ def _are_text(cells: Sequence[str]) -> bool:
 
 def _are_counted(cells: Sequence[str]) -> bool:
     """Whether they count up as the numbers of rows do, or of rows within a matrix, or of matrices."""
-    numbers = _whole_numbers(cells)
+    numbers = whole_numbers(cells)
     if numbers is None or not len(numbers) or not (steps := numbers - numbers[0]).max():
         return False
     expected = np.arange(len(steps)) // np.argmax(steps != 0) % (steps.max() + 1)
@@ -62,7 +42,7 @@ def _names_labels(head: str) -> bool:
 def _may_be_gains(table: Table) -> bool:
     """Whether it is one square so small, or so made up, that its values may count up by chance."""
     return len(table) == len(table[0]) and (
-        len(table) < 3 or _whole_numbers([*itertools.chain(*table)]) is not None
+        len(table) < 3 or whole_numbers([*itertools.chain(*table)]) is not None
     )
 
 
@@ -71,16 +51,40 @@ def is_header(cells: Sequence[str], below: Table) -> bool:
     if not below:
         return False
     corner = len([*itertools.takewhile(lambda cell: as_number(cell) is None, cells)])
-    if corner and _names_labels(cells[0]) and _whole_numbers(cells[corner:]) is not None:
+    if corner and _names_labels(cells[0]) and whole_numbers(cells[corner:]) is not None:
         return True
     names = cells[corner:]
     is_whole = len(cells) == len(below[0]) and not corner and _may_be_gains([cells, *below])
     return _are_counted(names) and len(set(names)) == len(names) and not is_whole
 
 
+def _is_long(header: Sequence[str]) -> bool:
+    """Whether it heads a long table, in which several columns each number one axis."""
+    return len({axis_named(head) for head in header if _names_labels(head)} - {None}) > 1
+
+
+def without_remarks(table: Table) -> tuple[Table, str]:
+    """Return a long table without its columns of text, such as a site's name, and any unit that one gives."""
+    top = next((at for at, cells in enumerate(table[:_MOST_TITLE_ROWS]) if _is_long(cells)), len(table))
+    body = [cells for cells in table[top + 1 :] if cells != table[top]]
+    if not body or not _are_text(header := table[top]) or max(map(len, body)) > len(header):
+        return table, ""
+    others = {
+        at: {cells[at] for cells in body if at < len(cells)}
+        for at, head in enumerate(header)
+        if not _names_labels(head)
+    }
+    remarks = {at: cells for at, cells in others.items() if _are_text([*cells])}
+    if len(remarks) == len(others):
+        return table, ""
+    units = [cell for at, cells in remarks.items() if "unit" in header[at].lower() for cell in sorted(cells)]
+    kept = [[cell for at, cell in enumerate(cells) if at not in remarks] for cells in table[top:]]
+    return [*table[:top], *kept], ", ".join(units)
+
+
 def labels_first(header: Sequence[str], table: Table) -> tuple[Sequence[str], Table]:
     """Move the columns that number the axes to the left, if there are several."""
-    if len({axis_named(head) for head in header if _names_labels(head)} - {None}) < 2:
+    if not _is_long(header):
         return header, table
     order = sorted(range(len(header)), key=lambda column: not _names_labels(header[column]))
     return [header[column] for column in order], [[row[column] for column in order] for row in table]
@@ -97,7 +101,7 @@ def count_labels(header: Sequence[str], table: Table) -> int:
 
     def suggests_labels(column: int) -> bool:
         cells = [row[column] for row in table]
-        is_named = bool(header) and _names_labels(header[column]) and _whole_numbers(cells) is not None
+        is_named = bool(header) and _names_labels(header[column]) and whole_numbers(cells) is not None
         return is_named or (_are_text(cells) and width == 2)
 
     labels = [*itertools.takewhile(lambda at: shows_labels(at) or suggests_labels(at), range(width - 1))]
@@ -108,36 +112,6 @@ def count_labels(header: Sequence[str], table: Table) -> int:
     raise InputError(
         f"beside its labels it has {height} rows and {width - len(labels)} columns; {_KEEP_SQUARES}"
     )
-
-
-def _numbers_in(labels: Sequence[str]) -> list[float] | None:
-    """Return the numbers of labels that differ in nothing else, such as tx0 and tx1."""
-    if (numbers := _whole_numbers(labels)) is not None:
-        return [*numbers]
-    found = [re.fullmatch(r"(\D*)(\d{1,9})", label) for label in labels]
-    parts = [match.groups() for match in found if match]
-    is_alike = len(parts) == len(labels) and len({prefix for prefix, _ in parts}) == 1
-    return [float(number) for _, number in parts] if is_alike else None
-
-
-def _check_order(rows: Sequence[str], columns: Sequence[str]) -> None:
-    """Check that each link has the same place among the rows and the columns. No labels are no objection."""
-    by_row = _numbers_in(rows)
-    by_column = _numbers_in(columns)
-    same_links = sorted(rows) == sorted(columns) and [*rows] != [*columns]
-    if same_links or (by_row and by_column and (np.argsort(by_row) != np.argsort(by_column)).any()):
-        raise InputError(
-            f"its rows are in the order {brief(', '.join(rows))}, and its columns in the order "
-            f"{brief(', '.join(columns))}; sort both alike, so that each link's own gain is on the diagonal."
-        )
-    for labels, numbers in ((rows, by_row), (columns, by_column)):
-        if numbers and numbers != sorted(numbers):
-            warnings.warn(
-                f"Links are read in the file's order, {brief(', '.join(labels))}; if they are meant in the "
-                "order of their numbers, sort the rows and the columns.",
-                stacklevel=2,
-            )
-            return
 
 
 def _one_axis(labels: Sequence[str]) -> str | None:
@@ -163,7 +137,7 @@ def _unstacked(matrix: np.ndarray, named: dict[str, Sequence[str]], columns: Seq
     if len(missing) == 2 or math.prod(shape) != matrix.size:
         raise InputError(f"it has the columns {', '.join(named)} and {matrix.shape[1]} more; {_KEEP_SQUARES}")
     if len(labels["tx"]) == len(labels["rx"]):
-        _check_order(labels["tx"], labels["rx"])
+        check_order(labels["tx"], labels["rx"])
     return in_memory(matrix.reshape(shape))._replace(axes=tuple(labels))
 
 
@@ -182,9 +156,9 @@ def arrange(matrix: np.ndarray, header: Sequence[str], label_columns: Table) -> 
     for first in range(0, len(rows), side):
         block = rows[first : first + side]
         if len(set(block)) == side and (not first or sorted(block) == sorted(rows[:side])):
-            _check_order(block, columns or rows[:side])
+            check_order(block, columns or rows[:side])
     if not rows:
-        _check_order(columns, columns)
+        check_order(columns, columns)
     down = _one_axis([*rows[:side], *(re.split(r"\s*[/\\]", head)[0] for head in corner)])
     across = _one_axis(columns)
     axes = ("tx", "rx") if down == "tx" or across == "rx" else ("rx", "tx")

@@ -5,7 +5,8 @@ import re
 
 import numpy as np
 
-from d2d_gym.files.labels import arrange, as_number, count_labels, is_header, labels_first
+from d2d_gym.files.cells import as_number
+from d2d_gym.files.labels import arrange, count_labels, is_header, labels_first, without_remarks
 from d2d_gym.files.variables import Stored
 from d2d_gym.support.errors import InputError, brief
 from d2d_gym.support.files import PathLike, read_text
@@ -14,6 +15,7 @@ from d2d_gym.support.units import parse_number
 MAX_MATRIX_BYTES = 2**25
 # A spreadsheet's error, such as #DIV/0!, is a cell and not a comment.
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")
+_UNHEARD = "A link that is not heard has a gain of 0, or of -inf dB"
 Row = tuple[int, list[str]]
 
 
@@ -60,7 +62,7 @@ def _split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
 def _value(line: int, cell: str, decimal_comma: bool) -> complex:
     value = as_number(cell)
     if value is None or (decimal_comma and "." in cell):
-        fix = "a number, with no unit" if value is None else "one decimal mark throughout"
+        fix = f"a number, with no unit. {_UNHEARD}" if value is None else "one decimal mark throughout"
         raise InputError(f"row {line} holds {brief(cell)}; write {fix}.")
     return value if decimal_comma or isinstance(value, complex) else parse_number(f"row {line}", cell)
 
@@ -68,14 +70,15 @@ def _value(line: int, cell: str, decimal_comma: bool) -> complex:
 def read_matrix(path: PathLike) -> Stored:
     """Read a matrix split by commas, semicolons, tabs or blanks. With any but commas, a comma is decimal."""
     delimiter, rows = _rows(read_text(path, MAX_MATRIX_BYTES))
-    header, rows = _split_header(rows)
+    kept, unit = without_remarks([cells for _, cells in rows])
+    header, rows = _split_header([(number, [*cells]) for (number, _), cells in zip(rows, kept, strict=True)])
     if not rows:
         raise InputError("it holds no numbers; save a matrix with a row for each transmitter.")
     for number, cells in rows:
         if len(cells) != len(rows[0][1]):
             raise InputError(
                 f"row {number} has {len(cells)} cells, and row {rows[0][0]} has {len(rows[0][1])}; "
-                "fill every cell, and with decimal commas, separate the cells by semicolons."
+                f"fill every cell, and with decimal commas, separate the cells by semicolons. {_UNHEARD}."
             )
     heads, table = labels_first(header, [cells for _, cells in rows])
     count = count_labels(heads, table)
@@ -84,4 +87,5 @@ def read_matrix(path: PathLike) -> Stored:
     matrix = np.array(
         [[_value(number, cell, commas) for cell in cells[count:]] for number, cells in numbered]
     )
-    return arrange(matrix, heads, [[cells[column] for cells in table] for column in range(count)])
+    labels = [[cells[column] for cells in table] for column in range(count)]
+    return arrange(matrix, heads, labels)._replace(unit=unit)

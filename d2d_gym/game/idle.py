@@ -8,6 +8,7 @@ from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.game.settings import changed_settings
+from d2d_gym.game.traffic import FULL_BUFFER, SINGLE
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.parts import motion_of, placement_of, shares_devices
 from d2d_gym.support.fields import Tag, tagged
@@ -25,6 +26,12 @@ class _Cause(NamedTuple):
 
 def _causes(config: CellConfig, rules: GameSettings, has_gains: bool) -> Iterator[_Cause]:
     is_timed = any("step_duration_s" in part.reads for part in parts_of(config, rules))
+    if rules.traffic != FULL_BUFFER:
+        yield _Cause("packets set the QoS under traffic", ("min_rate_d2d", "min_rate_cellular"), warns=False)
+    if rules.traffic == SINGLE:
+        yield _Cause("each UE has a single packet", ("packet_interval_s",), warns=False)
+    if rules.traffic == FULL_BUFFER and rules.dynamics is None and not config.min_rates.any():
+        yield _Cause("there is no QoS to miss", ("miss_price",), warns=False)
     if has_gains:
         unread = list(tagged(CellConfig, Tag.CHANNEL))
         if not is_timed:
@@ -46,6 +53,11 @@ def _causes(config: CellConfig, rules: GameSettings, has_gains: bool) -> Iterato
     if config.wrap_around:
         used.add("cell_radius_m")
     yield _Cause(f'placement is "{config.placement}"', tuple(name for name in _GEOMETRY if name not in used))
+    if config.shadowing_db == 0:
+        yield _Cause("there is no shadowing", ("shadowing_distance_m",), warns=False)
+    if (config.path_loss, config.bs_path_loss, config.path_loss_exponent) == ("log-distance", None, 0):
+        unread = [name for name in (*_GEOMETRY, "min_distance_m") if not moves or name not in used]
+        yield _Cause("the path loss ignores distance", tuple(unread), warns=False)
     if not moves:
         yield _Cause("nothing moves", ("mobility", "shadowing_distance_m"))
     if not shares_devices(config):
@@ -56,6 +68,8 @@ def _causes(config: CellConfig, rules: GameSettings, has_gains: bool) -> Iterato
     models = (model for model in (config.path_loss, config.bs_path_loss) if isinstance(model, str))
     if set(models) <= {"log-distance", "3gpp-v2i"} and not follows_speed:
         yield _Cause("neither the path loss nor the fading depends on it", ("carrier_ghz",), warns=False)
+    if not moves and (config.fading == "none" or config.step_correlation == 1):
+        yield _Cause("the gains never change", ("csi_delay_steps",), warns=False)
     if not (moves or config.doppler_hz or is_timed):
         yield _Cause("nothing depends on time", ("step_duration_s",), warns=False)
 

@@ -14,6 +14,7 @@ from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.measurement import interference_at_receivers
 from d2d_gym.radio.network import Network
 from d2d_gym.support.errors import InputError, check_choice, import_object, reference_to
+from d2d_gym.support.signatures import check_takes
 
 _FLOAT32 = np.dtype(np.float32)
 
@@ -297,7 +298,10 @@ def check_level(level: Any) -> Level:
     """Return a built-in level's name, or a function. That may be given as `module:function`."""
     if isinstance(level, str) and ":" in level:
         level = import_object(level)
-    return level if callable(level) else check_choice("observation", level, LEVELS)
+    if not callable(level):
+        return check_choice("observation", level, LEVELS)
+    check_takes("observation", level, "state")
+    return level
 
 
 def observation_for(settings: ObservationSettings, level: Level) -> Observation:

@@ -15,6 +15,7 @@ from d2d_gym.radio.network import Network
 from d2d_gym.support import errors
 from d2d_gym.support.errors import InputError, check_choice, check_float, check_int
 from d2d_gym.support.fields import Tag, tagged
+from d2d_gym.support.signatures import check_takes
 
 MAX_EPISODE_LENGTH = 10**6
 _SOURCES = ("recomputed", "heard")  # of the interference feature
@@ -29,6 +30,8 @@ class GameSettings(GameFields):
         reward = self.reward
         if isinstance(reward, str) and ":" in reward:
             reward = errors.import_object(reward)
+        if callable(reward):
+            check_takes("reward", reward, "move")
         checked = {
             "episode_length": check_int("episode_length", self.episode_length, 1, MAX_EPISODE_LENGTH),
             "observation": check_level(self.observation),

@@ -103,7 +103,12 @@ def _section(standing: Standing, page: Path) -> list[str]:
         markup.markdown_text(ranking.summary),
         markup.markdown(ranking.table(ranking.leading)),
         *_listed(ranking.callers_notes),
-        _picture(plot_ranking(ranking.rows, ranking.key), page, standing.table.folder, ranking.title),
+        _picture(
+            plot_ranking(ranking.rows, ranking.key, standing.table.setup.rules.objective),
+            page,
+            standing.table.folder,
+            ranking.title,
+        ),
         "<details>\n<summary>All rows, and their commands</summary>",
         markup.markdown(ranking.table(names, in_full=True)),
         *_listed(ranking.notes(names)),

@@ -21,7 +21,7 @@ from d2d_gym.reports.tables import with_interval
 from d2d_gym.scoring.setup import label_of, named, seeds_of
 from d2d_gym.support import markup
 from d2d_gym.support.errors import InputError, brief, check_choice
-from d2d_gym.support.figures import add_notes, literal, new_figure, save_figure
+from d2d_gym.support.figures import add_legend, add_notes, literal, new_figure, save_figure
 from d2d_gym.support.files import PathLike, write_text
 from d2d_gym.support.inputs import guarding
 
@@ -95,7 +95,7 @@ class Suite:
 
     def plot(self, path: PathLike | None = None, notes: bool = True) -> "Figure":
         """Draw each method's interquartile mean and its mean on each id. Write it to any `path`."""
-        figure = new_figure(7, 1.3 + 0.28 * len(self.iqm))
+        figure = new_figure(7, 1.1 + 0.28 * len(self.iqm))
         overall, by_id = figure.subplots(1, 2, sharey=True)
         rows = np.arange(len(self.iqm))
         for row, bounds in zip(rows, self.iqm_ci.values(), strict=True):
@@ -111,7 +111,7 @@ class Suite:
             axes.tick_params(labelsize=8)
         overall.set_yticks(rows, map(literal, self.iqm))
         overall.set_ylim(len(rows) - 0.5, -0.5)
-        figure.legend(loc="outside upper center", ncols=len(self.ids), fontsize=7, frameon=False)
+        add_legend(figure, dict(zip(map(_short, self.ids), by_id.lines, strict=False)), 7)
         add_notes(figure, self._notes() if notes else [])
         if path is not None:
             with guarding(inputs=self._inputs):

@@ -83,8 +83,8 @@ def reproduce(out: Path, count: int, seed: int, policies: Sequence[str]) -> Tabl
         figure = new_figure(5.4, 4.2)
         draw(axes := figure.subplots(), rows)
         if rows:
-            axes.grid(alpha=0.3)
-            axes.legend(fontsize=8)
+            axes.grid(color="0.9")
+            axes.legend(fontsize=8, framealpha=1)
             write_csv(out / f"{name}.csv", [row | {"format": 1} for row in rows])
         for suffix in ("png", "pdf"):
             save_figure(figure, out / f"{name}.{suffix}")

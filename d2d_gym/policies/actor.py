@@ -12,6 +12,7 @@ import numpy as np
 
 from d2d_gym.policies.layers import is_library_code
 from d2d_gym.support.errors import InputError, brief
+from d2d_gym.support.signatures import check_takes
 
 _KEYWORDS = ("state", "episode_start", "deterministic", "action_masks")
 _MANY_OUT_OF_RANGE = 0.05
@@ -177,7 +178,11 @@ class Actor:
         if self.takes:
             given = zip(_KEYWORDS, (self.state, starts, self.deterministic, action_masks), strict=True)
             keywords = {k: v for k, v in given if k in self.takes and (v is not None or k in self._needs)}
-        answer = self._call(observation, **keywords)
+        try:
+            answer = self._call(observation, **keywords)
+        except TypeError:
+            check_takes("policy", self._call, "observation", **keywords)
+            raise
         if isinstance(answer, tuple) and len(answer) == 2 and ("state" in self.takes or answer[1] is None):
             answer, self.state = answer
         return answer

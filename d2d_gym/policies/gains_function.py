@@ -58,7 +58,7 @@ class GainsFunction(GainsPolicy):
         try:
             powers_w = check_powers(self.config, answer)
             if powers_w.ndim > 2:
-                raise InputError(f"powers has shape {powers_w.shape}; give {self.config.powers_shape}.")
+                raise InputError(f"powers has shape {np.shape(answer)}; give {self.config.powers_shape}.")
         except InputError as error:
             raise InputError(f"The answer of {name_of(actor.source)}: {error}") from None
         return powers_w.copy()

@@ -176,14 +176,24 @@ class PlainLoopPolicy(LoopPolicy):
             self.note_mixed_rows()
 
 
+def _leaves(policy: Policy) -> list[tuple[Policy, np.ndarray]]:
+    return list(policy.leaves()) if isinstance(policy, Team) else [(policy, policy.ues)]
+
+
+def loops_in(policy: Policy) -> list[tuple[LoopPolicy, np.ndarray]]:
+    """Return the members of a policy whose moves are recorded before they are scored, with their UEs."""
+    return [
+        (each, ues) for each, ues in _leaves(policy) if isinstance(each, LoopPolicy) and each.needs_one_env
+    ]
+
+
 def recorded(policy: Policy, drops: Drops, on_steps: Callable[[int], None] = lambda steps: None) -> Policy:
     """Let any loop in `policy` play `drops`, and return the replay of its moves. Else return `policy`.
 
     In a team one loop leads, and the meter asks the other members for their share of each move.
     """
-    leaves = list(policy.leaves()) if isinstance(policy, Team) else [(policy, policy.ues)]
-    loops = [(each, ues) for each, ues in leaves if isinstance(each, LoopPolicy) and each.needs_one_env]
-    if not loops:
+    leaves = _leaves(policy)
+    if not (loops := loops_in(policy)):
         return policy
     lead, ues = max(loops, key=lambda leaf: isinstance(leaf[0], OwnLoopPolicy))
     rest = {str(number): leaf for number, leaf in enumerate(leaves) if leaf[0] is not lead}

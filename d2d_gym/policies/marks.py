@@ -9,6 +9,7 @@ import numpy as np
 from d2d_gym.game.observations import Level, check_level
 from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.support.errors import InputError, brief
+from d2d_gym.support.signatures import check_takes
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ def from_gains(function: Callable[[np.ndarray, Any], Any]) -> FromGains:
         raise InputError(
             f"from_gains got {brief(function)}; pass a function(gains, config) that gives watts."
         )
+    check_takes("function", function, "gains", "config")
     return FromGains(function)
 
 
@@ -152,4 +154,5 @@ def own_loop(env: Any, play: Callable[[], Any]) -> OwnLoop:
     LayeredEnv(env)
     if not callable(play):
         raise InputError(f"play is {brief(play)}; pass a function that runs episodes: lambda: run(env).")
+    check_takes("loop", play)
     return OwnLoop(play, env)

@@ -1,6 +1,7 @@
 """Score a user's loop: put meters into their env, let the loop play, and collect its moves."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Callable
 from time import perf_counter
@@ -97,6 +98,11 @@ class Replay(Policy):
         return self.moves[game.state.episodes.drawn, game.steps]
 
 
+def check_moves_fit(policy: Policy, drops: Drops) -> None:
+    moves = drops.count * policy.rules.episode_length * math.prod(policy.config.powers_shape)
+    check_memory("The moves", 4 * moves, "Score fewer episodes.")
+
+
 def record(
     env: LayeredEnv,
     loop: Callable[[int | None], Any],
@@ -118,7 +124,7 @@ def record(
     scored.ues = players[0].ues
     length = scored.rules.episode_length
     shape = scored.config.powers_shape
-    check_memory("The moves", 4 * drops.count * length * shape[0] * shape[1], "Score fewer episodes.")
+    check_moves_fit(scored, drops)
     moves = np.empty((drops.count, length, *shape), np.float32)
     times_s = []
     paid = np.empty((drops.count, 3, scored.config.num_ues))

@@ -24,6 +24,9 @@ class Entry(NamedTuple):
         return self.factory in (_SHIPPED, _LEARNED)
 
 
+# These were tuned or trained for EE under QoS, and not for the score.
+OLDER = {"dinkelbach-margin", "polite", "pricing"}
+OLDER |= {"ppo-selfish", "ppo-fading", "ppo-cooperative", "gnn-sum", "gnn-fair"}
 _TUNED = "tuning.tuner:tuned"
 _SHIPPED = "agents.loading:load_shipped"
 _LEARNED = "agents.loading:load_learned"
@@ -32,7 +35,7 @@ POLICIES = {
     "max-power": Entry("baselines.blind:MaxPower", "nothing", "the whole limit, spread evenly"),
     "fixed": Entry(_TUNED, "nothing", "one tuned constant power per role"),
     "dinkelbach": Entry("baselines.local:Dinkelbach", "local", "the paper's EE best response"),
-    "dinkelbach-margin": Entry(_TUNED, "local", "the same, with the least QoS margin that qualifies"),
+    "dinkelbach-margin": Entry(_TUNED, "local", "dinkelbach with the least QoS margin that qualifies"),
     "polite": Entry(_TUNED, "local", "cellular UEs send only what they need, and pairs hold back"),
     "se": Entry("baselines.local:SpectralEfficient", "local", "the paper's rate-maximising water-filling"),
     "open-loop": Entry(_TUNED, "local", "LTE fractional power control, with a tuned P0"),

@@ -38,7 +38,8 @@ def _is_masked(value: Any, depth: int = 5) -> bool:
 def real_array(name: str, value: Any, kinds: str = "fiu") -> np.ndarray:
     """Return `value` as an array of one of NumPy's `kinds`, or refuse it under that `name`."""
     if _is_masked(value):
-        raise InputError(f"{name} has masked values; fill them in, as with .filled(0).")
+        in_db = " For gains in dB, fill in -inf, and for losses inf." if name == "gains" else ""
+        raise InputError(f"{name} has masked values; fill them in, as with .filled(0).{in_db}")
     try:
         array = np.asarray(value)
     except (ValueError, TypeError, RuntimeError) as error:
@@ -110,9 +111,16 @@ def check_values(name: str, array: np.ndarray) -> np.ndarray:
     return array
 
 
+def with_channel_axis(config: CellConfig, powers: Any) -> Any:
+    """Return powers (..., L) on a single channel as (..., 1, L), and any others as they are."""
+    shape = tuple(powers.shape)
+    lacks_it = config.powers_shape == (1, *shape[-1:]) and shape[-2:] != config.powers_shape
+    return powers[..., None, :] if lacks_it else powers
+
+
 def check_powers(config: CellConfig, powers: Any) -> np.ndarray:
     """Return `powers` as contiguous float64 of shape (..., K, L). It may be the caller's own array."""
-    array = real_array("powers", powers)
+    array = with_channel_axis(config, real_array("powers", powers))
     check_shape(config, "powers", array.shape)
     return check_values("powers", array)
 

@@ -17,6 +17,7 @@ from d2d_gym.radio.config_checks import (
     check_qos_and_noise,
     checked_parts,
 )
+from d2d_gym.radio.giving_way import giving_way
 from d2d_gym.radio.layout import Layout, as_layout, sizes_of
 from d2d_gym.radio.path_loss import PathLoss
 from d2d_gym.support import errors
@@ -230,11 +231,14 @@ class CellConfig:
     def replace(self, **changes: Any) -> "CellConfig":
         """Return a copy with `changes`. Dependent settings follow: a layout sets the UE counts, say."""
         check_keywords(changes, self.__dataclass_fields__)
+        if changes.get("layout") is not None:
+            changes["layout"] = as_layout(changes["layout"])
+        return dataclasses.replace(self, **self._sizes_for(changes) | giving_way(self, changes) | changes)
+
+    def _sizes_for(self, changes: dict[str, Any]) -> dict[str, Any]:
         implied: dict[str, Any] = {}
         if changes.get("layout") is not None:
-            layout = changes["layout"] = as_layout(changes["layout"])
-            assert layout is not None
-            implied.update(sizes_of(layout))
+            implied.update(sizes_of(changes["layout"]))
         elif "num_sites" in changes and self.num_cellular:
             sites = check_int("num_sites", changes["num_sites"], 1, MAX_SITES)
             channels = check_int(
@@ -244,17 +248,7 @@ class CellConfig:
         if (cellular := (implied | changes).get("num_cellular")) is not None:
             alone = check_int("num_cellular", cellular, 0, MAX_CHANNELS) == 0
             implied.update(_CELLULAR_DEFAULTS if alone else {"num_channels": None})
-        if "noise_power_w" in changes:
-            implied["noise_figure_db"] = None
-        elif changes.get("noise_figure_db", self.noise_figure_db) is not None:
-            implied["noise_power_w"] = _DEFAULT_NOISE_W
-        if "battery_j" in changes and changes["battery_j"] is None:
-            implied.update(harvest_w=0.0, harvest_spell_s=None)
-        if "doppler_hz" in changes or "fading_correlation" in changes:
-            implied.update(doppler_hz=None, fading_correlation=None)
-        if str(changes.get("fading", "rician")).lower() != "rician":
-            implied["rician_k_db"] = None
-        return dataclasses.replace(self, **(implied | changes))
+        return implied
 
     def to_dict(self) -> dict[str, Any]:
         """Return the fields as JSON values, which the constructor accepts again."""

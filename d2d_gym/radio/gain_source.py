@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from d2d_gym.files.gains import open_array
+from d2d_gym.files.link_order import check_labels_of
 from d2d_gym.files.variables import Stored, axis_named, in_memory
 from d2d_gym.radio import plausibility
-from d2d_gym.radio.arrays import check_powers, check_shape, check_values, in_one_batch, real_array
+from d2d_gym.radio.arrays import MAX_GAIN, check_powers, check_shape, check_values, in_one_batch, real_array
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError, brief, check_choice, check_keywords, check_size
 from d2d_gym.support.files import PathLike, reading
@@ -53,12 +54,26 @@ def _axis_names(axes: Any) -> tuple[str, ...]:
     return names
 
 
+def _check_db(values: np.ndarray, sign: int) -> None:
+    """Refuse values that are no gains in dB, or with a `sign` of -1 no losses."""
+    limit_db = 10 * np.log10(MAX_GAIN)
+    if not (values.max() if sign > 0 else -values.min()) <= limit_db:
+        where = np.unravel_index(np.argmin(sign * values <= limit_db), values.shape)
+        raise InputError(
+            f"gains{list(map(int, where))} is {values[where]:g} dB. Use {sign * limit_db:g} or "
+            f"{'less' if sign > 0 else 'more'}. For a link that is not heard, write {-sign * np.inf}, "
+            "and not 0."
+        )
+
+
 def _as_power(values: np.ndarray, unit: str | None) -> np.ndarray:
     if unit in (None, "power") or (values.dtype.kind == "c" and unit != "amplitude"):
         return real_array("gains", values)
     out = np.array(abs(values) if values.dtype.kind == "c" else real_array("gains", values), float, order="C")
     if unit == "amplitude" and out.min() < 0:
         raise InputError(f'an amplitude is {out.min():g}; save abs(h), or for dB use unit="db".')
+    if unit != "amplitude":
+        _check_db(out, 1 if unit == "db" else -1)
     with np.errstate(over="ignore"):
         if unit == "amplitude":
             return np.square(out, out=out)
@@ -85,6 +100,7 @@ class GainSource:
         self.path = os.fspath(gains) if isinstance(gains, str | os.PathLike) else None
         self._array = None if self.path is not None else real_array("gains", gains, "fiuc")
         self._labels = tuple(map(axis_named, getattr(gains, "dims", ())))  # as xarray has them
+        check_labels_of(gains)
         with self._opened() as stored:
             if self.variable is not None and stored.variable is None:
                 raise InputError(f"variable is {brief(variable)}, but this is one bare array; leave it out.")
@@ -205,7 +221,9 @@ class GainSource:
             raise InputError(losses)
         self.warn((losses or plausibility.amplifying(gains, self.unit, config)) if large else None)
         if self.unit in ("db", "loss-db"):
-            self.warn(plausibility.like_linear(gains, self.unit))
+            self.warn(
+                plausibility.like_linear(gains, self.unit) or plausibility.zeros_in_db(gains, self.unit)
+            )
 
     def warn_of_layout(self, gains: np.ndarray, config: CellConfig) -> None:
         for doubt in plausibility.odd_layout(gains.reshape(-1, *self.drop_shape), config):

@@ -6,7 +6,7 @@ import numpy as np
 
 from d2d_gym.radio.draws import HEADINGS, uniform
 from d2d_gym.radio.placement import Config, Places
-from d2d_gym.radio.single_cell import squared_reach
+from d2d_gym.radio.single_cell import centres_of, squared_reach
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.jit import inline, new_tuple, no_alloc, over_batch
 
@@ -110,6 +110,8 @@ class Walk(Motion):
         if np.count_nonzero(stations_m := places.points_m[:, ues + config.num_d2d :]):
             nearest = np.linalg.norm(places.points_m[:, :ues, None] - stations_m[:, None], axis=-1).argmin(-1)
             centres_m[:] = np.take_along_axis(stations_m, nearest[..., None], axis=1)
+        elif config.layout is not None and config.placement == "uniform" and not config.layout.stations_m:
+            centres_m[:] = centres_of(config, config.layout)
 
     def _next(self, step: int) -> Places:
         points_m = self.places.points_m.copy()

@@ -87,6 +87,20 @@ def like_linear(gains: np.ndarray, unit: str) -> str | None:
     return f"read as {unit}, most gains are within 1 dB of 1, so the values look linear; leave the unit out."
 
 
+def zeros_in_db(gains: np.ndarray, unit: str) -> str | None:
+    """Check whether gains that were converted from dB have a 0 for each link that is not heard."""
+    matrices = _spread_over(gains.reshape(-1, *gains.shape[-2:]))
+    is_zero = matrices == 1
+    if not is_zero.any() or is_zero.all() or matrices[~is_zero].max() > 10 ** (-_CLEAR_DB / 10):
+        return None
+    if is_zero.diagonal(axis1=1, axis2=2).all():  # scaled by the direct gains
+        return None
+    return (
+        f"{is_zero.mean():.0%} of the values are 0 dB, which means no loss at all; for a link that is not "
+        f"heard, write {'-inf' if unit == 'db' else 'inf'}."
+    )
+
+
 def _certainty(differences: np.ndarray) -> float:
     """Return how many standard errors the mean is above 0. A handful of values proves nothing."""
     if differences.size < 20:

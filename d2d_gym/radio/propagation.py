@@ -13,7 +13,7 @@ from d2d_gym.radio.fading import Ahead, Fading
 from d2d_gym.radio.hexagons import image_shifts_m
 from d2d_gym.radio.motion import Motion
 from d2d_gym.radio.network import Network
-from d2d_gym.radio.parts import motion_of, placement_of
+from d2d_gym.radio.parts import motion_of, placement_of, shares_devices
 from d2d_gym.radio.path_loss import mean_gain
 from d2d_gym.radio.paths import PathDraws, Paths, UplinkDraws, direct_paths
 from d2d_gym.radio.placement import Places
@@ -114,6 +114,14 @@ class Propagation:
         points_m, devices, layouts = self._fixed
         devices = None if devices is None else devices.repeat(len(keys), axis=0)
         return Places(points_m.repeat(len(keys), axis=0), devices, [*layouts] * len(keys))
+
+    def check_motion(self) -> None:
+        """Refuse a motion of ours that cannot move the cell's devices. A user's code is left uncalled."""
+        config = self.config
+        is_ours = not callable(config.mobility) and (self._fixed or not callable(config.placement))
+        if self._motion is not None and is_ours and shares_devices(config):
+            keys = np.zeros(1, np.uint64)
+            self._motion(config, keys, self._place(keys))
 
     def first(self, keys: np.ndarray) -> Moment:
         """Return step 0 of one random drop for each key."""

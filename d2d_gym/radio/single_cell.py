@@ -13,6 +13,7 @@ from d2d_gym.support.jit import inline, no_alloc, over_batch
 
 # The norm in which an area is the points within `cell_radius_m` of its centre.
 AREAS = {"disc": 2, "square": np.inf}
+_ROUNDING = 1 + 1e-6
 
 
 class Area(NamedTuple):
@@ -127,8 +128,20 @@ def check_distances(config: Config) -> None:
         )
 
 
-def _centres_m(layout: Layout) -> np.ndarray:
-    return np.array(layout.stations_m or [(0.0, 0.0)])
+def _reach_m(config: Config, layout: Layout, centre_m: np.ndarray) -> float:
+    return float(np.linalg.norm(layout.points_m - centre_m, AREAS[config.area], axis=1).max())
+
+
+def centres_of(config: Config, layout: Layout) -> np.ndarray:
+    """Return the centres of a layout's cells, (S, 2). Pairs alone that lie far off have their middle."""
+    centres_m = np.array(layout.stations_m or [(0.0, 0.0)])
+    if (
+        layout.stations_m
+        or layout.cellular_m
+        or _reach_m(config, layout, centres_m) <= config.cell_radius_m * _ROUNDING
+    ):
+        return centres_m
+    return (layout.points_m.min(axis=0) + layout.points_m.max(axis=0))[None] / 2
 
 
 class SingleCell(Placement):
@@ -152,16 +165,19 @@ class SingleCell(Placement):
                 'placement="hex-cells" or "hex-downlink", or a layout with that many base stations.'
             )
         # The cells of several base stations have no shape that a layout could break.
-        if config.layout is not None and len(centres_m := _centres_m(config.layout)) == 1:
-            reach_m = np.linalg.norm(config.layout.points_m - centres_m, AREAS[config.area], axis=1).max()
-            if reach_m > config.cell_radius_m * (1 + 1e-6):
-                raise InputError(
-                    f"The layout has a UE {reach_m:g} m from the base station at ({centres_m[0, 0]:g}, "
-                    f"{centres_m[0, 1]:g}), outside the cell of {config.cell_radius_m:g} m; move it, or "
-                    "raise cell_radius_m."
-                )
+        if (layout := config.layout) is None or len(centres_m := centres_of(config, layout)) > 1:
+            return
+        has_station = layout.cellular_m or layout.stations_m
+        reach_m = _reach_m(config, layout, centres_m)
+        if reach_m > config.cell_radius_m * _ROUNDING and (has_station or config.speed_m_s):
+            centre = "the base station" if has_station else "its middle"
+            raise InputError(
+                f"The layout has a UE {reach_m:g} m from {centre} "
+                f"at ({centres_m[0, 0]:g}, {centres_m[0, 1]:g}), outside the cell of "
+                f"{config.cell_radius_m:g} m; move it, or raise cell_radius_m."
+            )
 
     def scenery(self, config: Config, layout: Layout) -> Scenery:
         turns = (np.arange(4) + 0.5) / 4 if config.area == "square" else np.arange(120) / 120
         corners = np.stack([np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)], axis=-1)
-        return Scenery(_centres_m(layout)[:, None] + corners * config.cell_radius_m / corners.max())
+        return Scenery(centres_of(config, layout)[:, None] + corners * config.cell_radius_m / corners.max())

@@ -100,7 +100,7 @@ class Streets(Placement):
 
     def check(self, config: Config) -> None:
         if config.num_sites > 1 and config.layout is None:
-            raise InputError(f"num_sites is {config.num_sites}, but the streets have one; leave it out.")
+            raise InputError(f"num_sites is {config.num_sites}, but the streets have one; set num_sites=1.")
 
     def scenery(self, config: Config, layout: Layout) -> Scenery:
         is_across = (_ACROSS[:, None] == np.arange(2))[:, None, None]

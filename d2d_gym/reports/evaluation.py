@@ -12,6 +12,8 @@ import numpy as np
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.recordings import Recording, record, source_in
 from d2d_gym.policies.loading import load_policy
+from d2d_gym.policies.looped import loops_in
+from d2d_gym.policies.metering import check_moves_fit
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.gain_source import Gains
@@ -22,6 +24,7 @@ from d2d_gym.reports.report import Report
 from d2d_gym.reports.rows import KEYS, NUMBERS, summarise
 from d2d_gym.scoring.checks import check_dynamics, check_same_gains
 from d2d_gym.scoring.coverage import dependence_note
+from d2d_gym.scoring.per_ue import UeResults
 from d2d_gym.scoring.rollout import DEFAULT_EPISODES, Results, Watcher, play
 from d2d_gym.scoring.seeds import as_one, mean_of_seeds
 from d2d_gym.scoring.setup import ScoringSetup, named, scoring_setup, seeds_of
@@ -30,7 +33,7 @@ from d2d_gym.scoring.user_metrics import Functions, check_metrics, measure_with
 from d2d_gym.support.errors import InputError, check_choice, check_int
 from d2d_gym.support.files import PathLike, check_output
 from d2d_gym.support.inputs import guarding, note_input
-from d2d_gym.support.memory import within_memory
+from d2d_gym.support.memory import check_memory, within_memory
 from d2d_gym.support.progress import progress_bar
 
 MAX_EPISODES = 10**6
@@ -66,6 +69,16 @@ def _cost_in_words(setup: ScoringSetup, episodes: int) -> str:
     )
 
 
+def _check_job_fits(players: Sequence[Policy], drops: Drops) -> None:
+    """Refuse, before any policy plays, a job whose results or recorded moves cannot fit in memory."""
+    values = len(players) * drops.count * players[0].config.num_ues * len(UeResults.__dataclass_fields__)
+    check_memory(
+        "The results of single UEs", 8 * values, "Score fewer episodes, or fewer policies at a time."
+    )
+    for policy in filter(loops_in, players):
+        check_moves_fit(policy, drops)
+
+
 def _labels(name: str, seeds: int) -> list[str]:
     """Return the names of a row's seeds, in a trace and on the progress bar."""
     return [name] if seeds == 1 else [f"{name}[{seed}]" for seed in range(seeds)]
@@ -93,6 +106,7 @@ def score(
     is_nash = (name for name, seeds in policies.items() if [*map(type, seeds)] == [type(nash)])
     reference = next(is_nash, _REFERENCE)
     players = {reference: [nash], **policies}
+    _check_job_fits([*chain(*players.values())], drops)
     if recording is not None:
         dependence = dependence_note(recording)
         for policy in chain(*policies.values()):

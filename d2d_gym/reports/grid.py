@@ -2,12 +2,14 @@
 
 import itertools
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from d2d_gym.reports.labels import Label, in_words
 from d2d_gym.reports.line_plots import Point
 from d2d_gym.scoring.intervals import Interval
 from d2d_gym.support.errors import InputError, brief, check_int
@@ -16,23 +18,45 @@ MAX_POINTS = 100_000
 Settings = Mapping[str, Any]
 
 
-def points_of(grid: Any) -> list[dict[str, Any]]:
-    """Return every combination of the grid's values. The last key changes fastest."""
+def _count(key: str, values: Any) -> int:
+    is_list = isinstance(values, Sequence | Mapping) or (isinstance(values, np.ndarray) and values.ndim > 0)
+    try:
+        count = len(values) if is_list and not isinstance(values, str) else 0
+    except OverflowError:
+        raise InputError(
+            f"The grid's {key} is {brief(values)}; a grid has at most {MAX_POINTS:,} points."
+        ) from None
+    if not count:
+        raise InputError(f"The grid's {key} is {brief(values)}; give a list of one or more values.")
+    return count
+
+
+def _plain(values: Any) -> list[Any]:
+    listed = values.values() if isinstance(values, Mapping) else values
+    return [each.item() if isinstance(each, np.generic) else each for each in listed]
+
+
+def _shown(values: Any) -> list[Any]:
+    """Return what stands for each value: its label, or itself, or a number too if others print alike."""
+    plain = _plain(values)
+    is_labelled = isinstance(values, Mapping)
+    shown = [Label(in_words(label)) for label in values] if is_labelled else plain
+    counts = Counter(texts := list(map(in_words, shown)))
+    seen = Counter[str]()
+    for place, text in enumerate(texts):
+        if counts[text] > 1 and not isinstance(shown[place], Real):
+            seen[text] += 1
+            shown[place] = Label(f"{text} ({seen[text]})")
+    return shown
+
+
+def points_of(grid: Any, as_shown: bool = False) -> list[dict[str, Any]]:
+    """Return every combination of the grid's values, or of what stands for them. The last key is fastest."""
     if not isinstance(grid, Mapping):
         raise InputError(f'grid is {brief(grid)}; give a dict of lists, such as {{"num_d2d": [4, 8, 16]}}.')
-    for key, values in grid.items():
-        is_list = isinstance(values, Sequence) or (isinstance(values, np.ndarray) and values.ndim > 0)
-        if not is_list or isinstance(values, str) or not len(values):
-            raise InputError(f"The grid's {key} is {brief(values)}; give a list of one or more values.")
-    check_int("The number of points", math.prod(map(len, grid.values())), 1, MAX_POINTS)
-    plain = ([each.item() if isinstance(each, np.generic) else each for each in own] for own in grid.values())
-    return [dict(zip(grid, values, strict=True)) for values in itertools.product(*plain)]
-
-
-def in_words(value: Any) -> str:
-    return (
-        str(getattr(value, "__name__", value)) if not isinstance(value, np.ndarray) else brief(value.tolist())
-    )
+    check_int("The number of points", math.prod(itertools.starmap(_count, grid.items())), 1, MAX_POINTS)
+    by_key = map(_shown if as_shown else _plain, grid.values())
+    return [dict(zip(grid, values, strict=True)) for values in itertools.product(*by_key)]
 
 
 def lines_through(

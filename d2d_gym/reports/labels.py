@@ -1,13 +1,26 @@
 """The names, with units, of what figures and tables show."""
 
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from d2d_gym.support.errors import InputError, check_choice
+import numpy as np
+
+from d2d_gym.support.errors import InputError, brief, check_choice
 
 _UNITS = {"_ee": "bit/Hz/J", "_rate": "bit/s/Hz", "_mbit_per_j": "Mbit/J", "_m_s": "m/s", "_dbm": "dBm"}
-_UNITS |= {"_db": "dB", "_ghz": "GHz", "_hz": "Hz", "_w": "W", "_m": "m", "_s": "s", "_bits": "bit"}
+_UNITS |= {
+    "_db": "dB",
+    "_ghz": "GHz",
+    "_hz": "Hz",
+    "_w": "W",
+    "_m": "m",
+    "_s": "s",
+    "_bits": "bit",
+    "_j": "J",
+}
 _SCORE_UNITS = {"sum_ee": _UNITS["_ee"], "sum_rate": _UNITS["_rate"]}
+_POWER_UNITS = {unit.lower(): unit for unit in ("W", "mW", "dBm", "dBW")}
 _SPELLINGS = {"d2d": "D2D", "ee": "EE", "qos": "QoS", "sinr": "SINR", "csi": "CSI", "bs": "BS", "pa": "PA"}
 _LABELS = {
     "vs_nash": "sum EE / Nash",
@@ -42,9 +55,39 @@ def label_of_key(key: str, role: str | None = None) -> str:
 
 def label_of_metric(metric: str, objective: str | None) -> str:
     """Return a metric's label. The score has the unit of its objective, where that has one."""
-    if metric == "score" and objective in _SCORE_UNITS:
-        return f"score ({_SCORE_UNITS[objective]})"
+    if metric in ("score", "own_score") and objective in _SCORE_UNITS:
+        return f"{label_of_key(metric)} ({_SCORE_UNITS[objective]})"
     return label_of_key(metric)
+
+
+class Label(str):
+    """The name that stands for a value of a grid."""
+
+
+def in_words(value: Any) -> str:
+    """Return a setting's value as a table shows it. A float loses the last digits, which only round."""
+    if isinstance(value, np.ndarray):
+        return brief(value.tolist())
+    if isinstance(value, list):
+        return f"[{', '.join(map(in_words, value))}]"
+    return str(float(f"{value:.12g}") if isinstance(value, float) else getattr(value, "__name__", value))
+
+
+def power_unit(values: Iterable[Any]) -> str | None:
+    """Return the unit in which all these powers are written, or None if they have several."""
+    written = (re.findall(r"[^\W\d]?[^\W\d]?w\b|dbm", in_words(value).lower()) or ["w"] for value in values)
+    units = {unit for each in written for unit in each}
+    return _POWER_UNITS.get(units.pop()) if len(units) == 1 else None
+
+
+def label_of_setting(key: str, values: Sequence[Any]) -> str:
+    """Return a setting's label, with the unit in which its `values` are shown."""
+    label = label_of_key(key)
+    if any(isinstance(value, Label) for value in values):
+        return re.sub(r" \(.*\)$", "", label)
+    if not key.endswith("_w"):
+        return label
+    return label.replace(" (W)", f" ({unit})" if (unit := power_unit(values)) else "")
 
 
 def checked_keys(keys: Any, rows: Iterable[Mapping[str, Any]]) -> list[str]:

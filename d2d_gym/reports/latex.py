@@ -4,11 +4,15 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from d2d_gym.reports.labels import in_words
 from d2d_gym.reports.tables import has_no_qos
 from d2d_gym.support import markup
 from d2d_gym.support.files import PathLike, write_text
 
-_MOST_DECIMALS = 6
+# An interval below this share of its value is not shown.
+_ROUNDING = 1e-6
+# Smaller values get a power of ten.
+_LEAST_PLAIN = 1e-3
 
 
 def latex_cell(row: Mapping[str, Any], key: str) -> str:
@@ -18,12 +22,19 @@ def latex_cell(row: Mapping[str, Any], key: str) -> str:
     if not isinstance(value, float):
         return "-" if value is None else {True: "yes", False: "no"}.get(value, str(value))
     half = max(value - interval[0], interval[1] - value) if interval else 0.0
-    if half < 10**-_MOST_DECIMALS:
-        return markup.Math(
-            f"{value:.0f}" if abs(value) >= 1000 else f"{value:.3g}".replace("e", r"\mathrm{e}")
-        )
-    decimals = min(max(1 - math.floor(math.log10(half)), 0), _MOST_DECIMALS)
-    return markup.Math(rf"{value:.{decimals}f} \pm {half:.{decimals}f}")
+    if half <= _ROUNDING * abs(value):
+        return markup.Math(f"{value:.0f}" if abs(value) >= 1000 else f"{value:z.3g}")
+    largest = max(abs(value), half)
+    exponent = math.floor(math.log10(largest)) if largest < _LEAST_PLAIN else 0
+    decimals = max(1 - math.floor(math.log10(half)) + exponent, 0)
+    text = rf"{value / 10**exponent:z.{decimals}f} \pm {half / 10**exponent:.{decimals}f}"
+    return markup.Math(f"({text})e{exponent}" if exponent else text)
+
+
+def setting_cell(value: Any) -> str:
+    """Return a grid's value, which LaTeX sets as a number if it is one."""
+    is_number = isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+    return markup.Math(in_words(value)) if is_number else in_words(value)
 
 
 def latex_table(table: markup.Table, comment: str, path: PathLike | None, notes: Sequence[str] = ()) -> str:

@@ -1,21 +1,31 @@
 """Figures with a line per policy, sized for a journal's column. Lines differ in dash and marker too."""
 
 import math
-import re
+import textwrap
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from d2d_gym.reports.labels import label_of_key, label_of_metric
+from d2d_gym.reports.labels import (
+    Label,
+    in_words,
+    label_of_key,
+    label_of_metric,
+    label_of_setting,
+    power_unit,
+)
 from d2d_gym.scoring.intervals import Interval
 from d2d_gym.support.errors import InputError
-from d2d_gym.support.figures import add_notes, literal, new_figure, save_figure
+from d2d_gym.support.figures import add_legend, add_notes, literal, new_figure, save_figure, tint
 from d2d_gym.support.files import PathLike
+from d2d_gym.support.markup import printable
 from d2d_gym.support.units import parse_power_w
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -31,6 +41,8 @@ _CDF_LEVELS = 1000
 _DECADES_FOR_LOG = 2
 _MOST_ACROSS = 4
 _SCREEN_DPI = 120
+_LETTERS_ON_AN_AXIS = 44
+_MOST_UPRIGHT_TICKS = 6
 
 
 class Point(NamedTuple):
@@ -51,22 +63,30 @@ def _style(number: int, points: int) -> dict[str, Any]:
     return style | {"markerfacecolor": "white", "markevery": every}
 
 
+def _tick(text: str, count: int) -> str:
+    """Return the text at one of `count` ticks, in up to three lines. A longer one loses its middle."""
+    lines = textwrap.wrap(printable(text), max(_LETTERS_ON_AN_AXIS // count - 1, 6), break_on_hyphens=False)
+    return "\n".join(map(literal, [lines[0], "...", lines[-1]] if len(lines) > 3 else lines))
+
+
 def _set_x_axis(axes: "Axes", key: str, values: list[Any]) -> list[float]:
     """Label the axis of a setting, and return where its values lie: at their size, if they have one."""
     label = label_of_key(key)
     places = list(values)
-    if key.endswith("_w") and all(isinstance(value, str | Real) for value in values):
-        try:
+    if key.endswith("_w") and all(isinstance(v, str | Real) and not isinstance(v, Label) for v in values):
+        with suppress(InputError):  # such a point has failed, and has no mean
             places = [parse_power_w(key, value) if isinstance(value, str) else value for value in values]
-        except InputError:  # such a point has failed, and has no mean
-            places = list(values)
-        if places != values and all(re.search("dbm", str(value), re.IGNORECASE) for value in values):
-            label = label.replace("(W)", "(dBm)")
-            places = [10 * np.log10(watts) + 30 for watts in places]
+            if power_unit(values) == "dBm":
+                label = label.replace("(W)", "(dBm)")
+                places = [10 * np.log10(watts) + 30 for watts in places]
     if not all(isinstance(place, Real) and not isinstance(place, bool) for place in places):
-        texts = [getattr(value, "__name__", str(value)) for value in values]
+        label = label_of_setting(key, values)
+        texts = list(map(in_words, values))
         ticks = list(dict.fromkeys(texts))
-        axes.set_xticks(range(len(ticks)), [literal(tick[:24]) for tick in ticks])
+        slanted: Any = {"rotation": 90} if len(ticks) > _MOST_UPRIGHT_TICKS else {}
+        axes.set_xticks(
+            range(len(ticks)), [_tick(tick, 3 if slanted else len(ticks)) for tick in ticks], **slanted
+        )
         places = [*map(ticks.index, texts)]
     elif (
         len(set(places)) <= _MOST_MARKERS
@@ -80,32 +100,29 @@ def _set_x_axis(axes: "Axes", key: str, values: list[Any]) -> list[float]:
     return [float(place) for place in places]
 
 
-def _draw_lines(axes: "Axes", key: str, label: str, lines: Lines) -> None:
-    """Draw the metric called `label` against the setting `key`, with its 95% intervals."""
+def _draw_lines(axes: "Axes", key: str, label: str, lines: Lines) -> dict[str, "Artist"]:
+    """Draw the metric called `label` against the setting `key`, with its intervals. Return the lines."""
+    handles: dict[str, Artist] = {}
     places = iter(_set_x_axis(axes, key, [point.x for line in lines.values() for point in line]))
     for number, (name, line) in enumerate(lines.items()):
         rows = [(next(places), mean, *(interval or (mean, mean))) for _, mean, interval in line]
         x, mean, low, high = np.array(sorted(rows, key=lambda row: row[0]), float).T
         style = _style(number, len(x))
-        axes.plot(x, mean, label=literal(name), **style)
+        (handles[name],) = axes.plot(x, mean, label=literal(name), **style)
         if len(x) > _MOST_MARKERS:
-            axes.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)
+            axes.fill_between(x, low, high, color=tint(style["color"], 0.2), linewidth=0, zorder=0.5)
         else:
             errors = np.maximum([mean - low, high - mean], 0)
             axes.errorbar(x, mean, errors, fmt="none", ecolor=style["color"], elinewidth=0.7, capsize=2)
     axes.set_ylabel(literal(label), fontsize=_POINTS)
+    return handles
 
 
-def _legend_columns(names: Sequence[str], across: int) -> int:
-    return max(1, 56 * across // (max(map(len, names), default=0) + 8))
-
-
-def _panels(names: Sequence[str], count: int) -> "Figure":
-    """Return a figure of panels that are each one column wide, with room for a legend of `names`."""
+def _panels(count: int) -> "Figure":
+    """Return a figure of panels that are each one column wide."""
     rows = math.ceil(count / _MOST_ACROSS)
     across = min(count, _MOST_ACROSS)
-    legend_in = 0.16 * math.ceil(len(names) / _legend_columns(names, across))
-    figure = new_figure(_COLUMN_IN * across, 2.4 * rows + legend_in)
+    figure = new_figure(_COLUMN_IN * across, 2.3 * rows)
     for index in range(count):
         axes = figure.add_subplot(rows, across, index + 1)
         axes.grid(color="0.9")
@@ -114,12 +131,11 @@ def _panels(names: Sequence[str], count: int) -> "Figure":
     return figure
 
 
-def _finished(figure: "Figure", path: PathLike | None, notes: Sequence[str]) -> "Figure":
-    """Add the first panel's legend above the figure and the notes under it, and write it to any `path`."""
-    handles, names = figure.axes[0].get_legend_handles_labels()
-    columns = _legend_columns(names, min(len(figure.axes), _MOST_ACROSS))
-    style: Any = {"fontsize": _POINTS, "frameon": False, "columnspacing": 1, "handlelength": 2.6}
-    figure.legend(handles, names, loc="outside upper center", ncols=columns, **style)
+def _finished(
+    figure: "Figure", handles: Mapping[str, "Artist"], path: PathLike | None, notes: Sequence[str]
+) -> "Figure":
+    """Add a legend above the figure and the notes under it, and write it to any `path`."""
+    add_legend(figure, handles, _POINTS)
     add_notes(figure, notes)
     if path is not None:
         save_figure(figure, path, _PRINT_DPI if len(figure.axes) == 1 else _SCREEN_DPI)
@@ -134,10 +150,12 @@ def plot_lines(
     notes: Sequence[str] = (),
 ) -> "Figure":
     """Draw a panel for each metric, side by side. The `objective` gives the score its unit."""
-    figure = _panels(list(next(iter(panels.values()))), len(panels))
-    for axes, metric in zip(figure.axes, panels, strict=True):
+    figure = _panels(len(panels))
+    handles = [
         _draw_lines(axes, key, label_of_metric(metric, objective), panels[metric])
-    return _finished(figure, path, notes)
+        for axes, metric in zip(figure.axes, panels, strict=True)
+    ]
+    return _finished(figure, handles[0], path, notes)
 
 
 def plot_cdfs(
@@ -148,7 +166,8 @@ def plot_cdfs(
     notes: Sequence[str] = (),
 ) -> "Figure":
     """Draw the empirical distribution of each array. Values off the axis still count in the shares."""
-    axes = (figure := _panels(list(values), 1)).axes[0]
+    axes = (figure := _panels(1)).axes[0]
+    handles: dict[str, Artist] = {}
     for number, (name, own) in enumerate(values.items()):
         ordered = np.sort(own[~np.isnan(own)])
         if not len(ordered):
@@ -157,8 +176,10 @@ def plot_cdfs(
         kept = kept[ordered[kept] > (0 if is_log else -np.inf)]
         shares = (kept + 1) / len(ordered)
         style = _style(number, len(kept))
-        axes.plot(ordered[kept], shares, drawstyle="steps-post", label=literal(name), **style)
+        (handles[name],) = axes.plot(
+            ordered[kept], shares, drawstyle="steps-post", label=literal(name), **style
+        )
     axes.set(xscale="log" if is_log else "linear", ylim=(0, 1.01))
     axes.set_xlabel(label, fontsize=_POINTS)
     axes.set_ylabel("CDF", fontsize=_POINTS)
-    return _finished(figure, path, notes)
+    return _finished(figure, handles, path, notes)

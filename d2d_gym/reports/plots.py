@@ -7,17 +7,15 @@ import numpy as np
 
 from d2d_gym.game.observations import IN_TURN, KNOWLEDGE
 from d2d_gym.policies.origin import METHODS
-from d2d_gym.reports.labels import label_of_key
+from d2d_gym.reports.labels import label_of_metric
 from d2d_gym.reports.tables import Scores, has_no_qos, note_lines
 from d2d_gym.scoring.metrics import Metrics
-from d2d_gym.support.figures import Figures, add_notes, literal, new_figure
+from d2d_gym.support.figures import Figures, add_legend, add_notes, literal, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-TITLES = {
-    key: label_of_key(key) for key in ("score", "vs_nash", "d2d_ee", "cellular_ee", "d2d_qos", "cellular_qos")
-}
+_KEYS = ("score", "vs_nash", "d2d_ee", "cellular_ee", "d2d_qos", "cellular_qos")
 _SHOWN_RANGE = 0.5
 _MARKERS = dict(zip(METHODS, "o^D", strict=True))
 _LEVELS = sorted(
@@ -25,10 +23,11 @@ _LEVELS = sorted(
 )  # the usual ones get the first colours
 
 
-def plot_scores(scores: Scores, episodes: Mapping[str, Metrics]) -> Figures:
-    labels = [literal(name) + (" (oracle)" if s["knows"] == "oracle" else "") for name, s in scores.items()]
+def plot_scores(scores: Scores, episodes: Mapping[str, Metrics], objective: str | None) -> Figures:
+    labels = [name + (" (oracle)" if s["knows"] == "oracle" else "") for name, s in scores.items()]
     figure = new_figure(15, 1.3 + 0.35 * len(scores))
-    titles = {key: TITLES[key] for key in TITLES if any(s.get(key) is not None for s in scores.values())}
+    shown = (key for key in _KEYS if any(score.get(key) is not None for score in scores.values()))
+    titles = {key: label_of_metric(key, objective) for key in shown}
     panels = figure.subplots(1, len(titles), sharey=True)
     for axes, (metric, title) in zip(panels, titles.items(), strict=True):
         for row, score in enumerate(scores.values()):
@@ -38,8 +37,8 @@ def plot_scores(scores: Scores, episodes: Mapping[str, Metrics]) -> Figures:
                 axes.plot(interval, [row, row], "|-", color=colour, markersize=9)
                 axes.plot(score[metric], row, "o", color=colour, markersize=4)
         axes.set_title(title, fontsize=10)
-        axes.grid(alpha=0.3)
-    panels[0].set_yticks(range(len(labels)), labels)
+        axes.grid(color="0.9")
+    panels[0].set_yticks(range(len(labels)), map(literal, labels))
     panels[0].set_ylim(len(labels) - 0.5, -0.5)
     badge = "" if all(map(has_no_qos, scores.values())) else " Grey: not qualified."
     figure.suptitle(f"Means with 95% intervals.{badge}", fontsize=9)
@@ -51,23 +50,23 @@ def plot_scores(scores: Scores, episodes: Mapping[str, Metrics]) -> Figures:
     classes = [
         key for key in ("score", "d2d_ee", "cellular_ee") if all(key in own for own in episodes.values())
     ]
-    figure = new_figure(4 * len(classes) + 2, 4)
+    figure = new_figure(4 * len(classes), 3.6)
     panels = figure.subplots(1, len(classes), sharey=True, squeeze=False)[0]
     levels = np.linspace(0, 1, 501)
     for axes, metric in zip(panels, classes, strict=True):
         for row, (label, metrics) in enumerate(zip(labels, episodes.values(), strict=True)):
             quantiles = np.quantile(metrics[metric], levels, method="inverted_cdf")
-            axes.step(quantiles, levels, "-" if row < 10 else "--", where="post", label=label)
-        axes.set_xlabel(f"an episode's {TITLES[metric]}")
-        axes.grid(alpha=0.3)
+            axes.step(quantiles, levels, "-" if row < 10 else "--", where="post", label=literal(label))
+        axes.set_xlabel(f"an episode's {label_of_metric(metric, objective)}")
+        axes.grid(color="0.9")
         if metric == "cellular_ee":  # it spans decades, and can be 0
             axes.set_xscale("symlog", linthresh=1)
     panels[0].set_ylabel("share of episodes at or below")
-    panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
+    add_legend(figure, dict(zip(labels, panels[-1].lines, strict=True)), 8)
     return Figures([comparison, figure])
 
 
-def plot_ranking(scores: Scores, key: str) -> "Figure":
+def plot_ranking(scores: Scores, key: str, objective: str) -> "Figure":
     """Draw each policy's `key` with its interval. Those far below the best are left out, to leave room."""
     best = max(score[key] for score in scores.values())
     near = {name: s for name, s in scores.items() if s[key] >= best - _SHOWN_RANGE * abs(best)}
@@ -81,8 +80,8 @@ def plot_ranking(scores: Scores, key: str) -> "Figure":
     for method in (method for method in _MARKERS if any(s["method"] == method for s in near.values())):
         axes.plot([], [], _MARKERS[method], color="0.3", label=method)
     axes.set_yticks(range(len(near)), map(literal, near), fontsize=8)
-    axes.set(xlabel=f"{key.replace('_', ' ')}, with its 95% interval", ylim=(len(near) - 0.5, -0.5))
+    axes.set(xlabel=f"{label_of_metric(key, objective)}, with its 95% interval", ylim=(len(near) - 0.5, -0.5))
     axes.set_title("Below half of the best: not shown.", fontsize=8)
-    axes.grid(alpha=0.3)
+    axes.grid(color="0.9")
     figure.legend(loc="outside lower center", ncols=4, fontsize=8, frameon=False)
     return figure

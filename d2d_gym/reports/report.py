@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from d2d_gym.reports import printing
 from d2d_gym.reports.comparison import Comparison, compare
-from d2d_gym.reports.labels import checked_keys, label_of_key
+from d2d_gym.reports.labels import checked_keys, label_of_key, label_of_metric
 from d2d_gym.reports.latex import latex_cell, latex_table
 from d2d_gym.reports.line_plots import plot_cdfs
 from d2d_gym.reports.merging import Entry, Played, merged
 from d2d_gym.reports.report_file import EPISODE_KEYS, FORMAT, free_key, with_checksum, write_report
 from d2d_gym.reports.rows import RATIOS, Score, ranked
-from d2d_gym.reports.tables import changes_in_words, note_lines, score_html, score_rows, score_text, title_of
+from d2d_gym.reports.tables import changes_in_words, note_lines, score_rows, title_of
 from d2d_gym.scoring.per_ue import UeResults, joined
 from d2d_gym.scoring.rollout import Results
 from d2d_gym.support.errors import InputError, brief, check_choice, unknown
@@ -33,7 +34,7 @@ _ONLY_SCORES = "A report from a file keeps only the score of each episode"
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """The result of `evaluate` or `load_report`. Printing it gives the table, as does a notebook.
+    """The result of `evaluate` or `load_report`. Printing it gives one table, as does a notebook.
 
     Attributes:
         policies: each policy's scores by name, best first.
@@ -59,10 +60,18 @@ class Report:
         return cls(policies, played.nash.row, played.setup, episodes, played, played.versions, inputs)
 
     def __repr__(self) -> str:
-        return score_text(self.policies, self.nash, self.setup)
+        return str(printing.summary(self.policies, self.nash, self.setup))
 
     def _repr_html_(self) -> str:
-        return score_html(self.policies, self.nash, self.setup)
+        return printing.summary(self.policies, self.nash, self.setup)._repr_html_()
+
+    def details(self) -> str:
+        """Return the tables of all other figures, as text. A notebook shows them as tables."""
+        return printing.details(self.policies, self.nash, self.setup)
+
+    @property
+    def _objective(self) -> str | None:
+        return self.setup["game"].get("objective")
 
     def _paired(self, called: str = "This report") -> Played:
         if self._played is None:
@@ -176,7 +185,7 @@ class Report:
         rows = self.policies.values()
         usual = [key for key in _USUAL_COLUMNS if any(row.get(key) is not None for row in rows)]
         keys = checked_keys(usual if columns is None else columns, rows)
-        table = [["policy", *map(label_of_key, keys)]]
+        table = [["policy", *(label_of_metric(key, self._objective) for key in keys)]]
         table += [[name, *(latex_cell(row, key) for key in keys)] for name, row in self.policies.items()]
         with guarding(inputs=self._inputs):
             return latex_table(table, title_of(self.setup), path, self._notes(notes))
@@ -204,7 +213,7 @@ class Report:
         """Write `comparison.png` and `distributions.png`; with no `directory`, return those two figures."""
         from d2d_gym.reports.plots import plot_scores
 
-        figures = plot_scores(self.policies, self.episodes)
+        figures = plot_scores(self.policies, self.episodes, self._objective)
         if directory is None:
             return figures
         with guarding(inputs=self._inputs):

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from d2d_gym.game.settings import SETTINGS
 from d2d_gym.reports.evaluation import evaluate
-from d2d_gym.reports.grid import in_words, lines_through, points_of
-from d2d_gym.reports.labels import checked_keys, label_of_key
-from d2d_gym.reports.latex import latex_cell, latex_table
+from d2d_gym.reports.grid import lines_through, points_of
+from d2d_gym.reports.labels import checked_keys, in_words, label_of_metric, label_of_setting
+from d2d_gym.reports.latex import latex_cell, latex_table, setting_cell
 from d2d_gym.reports.line_plots import plot_lines
 from d2d_gym.reports.report import Report, csv_rows
 from d2d_gym.reports.rows import Score
@@ -43,10 +43,11 @@ class Sweep:
     points: list[dict[str, Any]]
     reports: list[Report]
     _names: list[str]
+    _shown: list[dict[str, Any]]  # the points, with what stands for each value
 
     @property
     def _rows(self) -> list[tuple[str, dict[str, Any], Score]]:
-        both = zip(self.points, self.reports, strict=True)
+        both = zip(self._shown, self.reports, strict=True)
         return [(name, point, report.policies[name]) for point, report in both for name in self._names]
 
     def _guarded(self) -> Any:
@@ -54,10 +55,16 @@ class Sweep:
 
     def _table(self, cell: Any) -> markup.Table:
         rows = [
-            [*map(in_words, point.values()), *(cell(report.policies[name]) for name in self._names)]
-            for point, report in zip(self.points, self.reports, strict=True)
+            [*map(setting_cell, point.values()), *(cell(report.policies[name]) for name in self._names)]
+            for point, report in zip(self._shown, self.reports, strict=True)
         ]
-        return [[*map(label_of_key, self.points[0]), *self._names], *rows]
+        settings = [label_of_setting(key, [point[key] for point in self._shown]) for key in self._shown[0]]
+        return [[*settings, *self._names], *rows]
+
+    @property
+    def _objective(self) -> str | None:
+        objective, *others = {report.setup["game"]["objective"] for report in self.reports}
+        return None if others else objective
 
     def _notes(self, wanted: bool) -> list[str]:
         """Return each policy's notes, with the points at which they hold unless that is all."""
@@ -78,7 +85,7 @@ class Sweep:
     def __repr__(self) -> str:
         notes = [
             f"At {_point_in_words(point)}: {line}"
-            for point, report in zip(self.points, self.reports, strict=True)
+            for point, report in zip(self._shown, self.reports, strict=True)
             for line in (*report.setup.get("idle", ()), *note_lines(report.policies))
         ]
         table = markup.plain(self._table(lambda row: estimate(row["score"], row["score_ci"])))
@@ -100,15 +107,14 @@ class Sweep:
         (metric,) = checked_keys([metric], numbers)
         key = check_choice("key of the grid", x or next(iter(self.points[0])), self.points[0])
         rows = ((name, point, row.get(metric), row.get(f"{metric}_ci")) for name, point, row in self._rows)
-        objective, *others = {report.setup["game"]["objective"] for report in self.reports}
         panels = {metric: lines_through(key, rows)}
         with self._guarded():
-            return plot_lines(key, panels, path, None if others else objective, self._notes(notes))
+            return plot_lines(key, panels, path, self._objective, self._notes(notes))
 
     def to_csv(self, path: PathLike) -> None:
         """Write a row for each point and policy: the point's settings, and then the row of its report."""
         rows = []
-        for point, report in zip(self.points, self.reports, strict=True):
+        for point, report in zip(self._shown, self.reports, strict=True):
             for row in csv_rows(report):
                 plain = {key: v if isinstance(v, float | int) else in_words(v) for key, v in point.items()}
                 rows.append({f"{key}_setting" if key in row else key: v for key, v in plain.items()} | row)
@@ -118,21 +124,24 @@ class Sweep:
     def to_latex(self, path: PathLike | None = None, metric: str = "score", notes: bool = True) -> str:
         """Return a LaTeX `tabular` of a metric: a row per point, a column per policy, and any `notes`."""
         (metric,) = checked_keys([metric], (row for _, _, row in self._rows))
-        comment = f"{label_of_key(metric)} on {self.reports[0].setup['env']}."
+        label = label_of_metric(metric, self._objective)
+        table = self._table(lambda row: latex_cell(row, metric))
+        under = [f"Each cell: {label}.", *self._notes(True)] if notes else []
         with self._guarded():
-            return latex_table(
-                self._table(lambda row: latex_cell(row, metric)), comment, path, self._notes(notes)
-            )
+            return latex_table(table, f"{label} on {self.reports[0].setup['env']}.", path, under)
 
 
 def sweep(
-    policies: Any, env: Any = None, grid: Mapping[str, Sequence[Any]] | None = None, **keywords: Any
+    policies: Any,
+    env: Any = None,
+    grid: Mapping[str, Sequence[Any] | Mapping[Any, Any]] | None = None,
+    **keywords: Any,
 ) -> Sweep:
     """Score policies at each point of a grid of settings. All points are played with the same seed.
 
     Args:
         policies, env: as in `evaluate`.
-        grid: a list of values for each setting. Every combination is a point.
+        grid: for each setting, a list of values, or a dict of them by label. Every combination is a point.
         keywords: any other keyword of `evaluate` but `trace`, such as `episodes`, or settings that are fixed.
 
     Returns:
@@ -155,4 +164,5 @@ def sweep(
     # A mistake at the last point should not wait for the others. Gains may yet set the sizes.
     for point in points if keywords.get("gains") is None else ():
         scoring_setup(env, seeds, {key: v for key, v in (keywords | point).items() if key in _OF_THE_CELL})
-    return Sweep(points, [evaluate(sources, env, **keywords, **point) for point in points], list(sources))
+    reports = [evaluate(sources, env, **keywords, **point) for point in points]
+    return Sweep(points, reports, list(sources), points_of(grid, as_shown=True))

@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from d2d_gym.support.markup import Table, html_table, html_text, plain, printable
+from d2d_gym.support.markup import Table
 
 Scores = Mapping[str, Mapping[str, Any]]
 
@@ -51,7 +51,7 @@ def _badge(score: Mapping[str, Any]) -> str:
 COLUMNS: dict[str, Callable[[Mapping[str, Any]], str]] = {
     "score [95%]": lambda s: estimate(s["score"], s["score_ci"]),
     "own score [95%]": lambda s: estimate(s.get("own_score"), s.get("own_score_ci")),
-    "score / Nash": lambda s: with_interval(s["score_vs_nash"], None),
+    "of Nash": lambda s: with_interval(s["score_vs_nash"], None),
     "missed": lambda s: "-" if has_no_qos(s) else percent(s["missed"]),
     "starved": lambda s: percent(s["starved"]),
     "network EE": lambda s: number(s["network_ee"]),
@@ -70,15 +70,12 @@ COLUMNS: dict[str, Callable[[Mapping[str, Any]], str]] = {
     "worse off": lambda s: percent(s["worse_off"]),
     "reward": lambda s: f"{s['reward']:.3f}",
     "sum rate": lambda s: number(s["sum_rate"]),
+    "cell. rate": lambda s: number(s["cellular_sum_rate"]),
     "fairness": lambda s: f"{s['fairness']:.3f}",
     "exploit.": lambda s: with_interval(s["exploitability"], None),
     "decision": lambda s: _duration(s["decision_time_s"]),
 }
-_UTILITIES = {"sum_ee": "EE", "sum_rate": "rate", "fair": "ln(1 + EE)", "log_rate": "ln(0.01 + rate)"}
-_SCORE_COLUMNS = ("score [95%]", "score / Nash", "missed", "starved", "network EE", "worst EE", "worst rate")
-_EE_COLUMNS = ("qualified", "vs Nash [95%]", "sum EE", "D2D EE", "cell. EE", "D2D QoS", "cell. QoS")
-_OTHER_COLUMNS = ("knows", "fair", "worse off", "reward", "sum rate", "fairness", "exploit.", "decision")
-_OPTIONAL: dict[str, tuple[str, Callable[[float | None], str]]] = {
+OPTIONAL: dict[str, tuple[str, Callable[[float | None], str]]] = {
     "own EE": ("own_ee", number),
     "own QoS": ("own_qos", percent),
     "own reward": ("own_reward", lambda reward: with_interval(reward, None)),
@@ -103,7 +100,7 @@ def score_table(scores: Scores, columns: Sequence[str], optional: bool = False) 
     """Return a header and one row per policy. `optional` adds the columns that only some cells have."""
     columns = [title for title in columns if _has_column(scores, title)]
     keys = {key for score in scores.values() for key in score} if optional else ()
-    extra = {title: cell for title, cell in _OPTIONAL.items() if cell[0] in keys}
+    extra = {title: cell for title, cell in OPTIONAL.items() if cell[0] in keys}
     rows = [[name, *(COLUMNS[title](score) for title in columns)] for name, score in scores.items()]
     for row, score in zip(rows, scores.values(), strict=True):
         row += [show(score.get(key)) for key, show in extra.values()]
@@ -148,98 +145,10 @@ def gains_in_words(name: str, read: Mapping[str, Any]) -> str:
     )
 
 
-def _caveats(scores: Scores) -> list[str]:
-    """Return what a reader should know of the marks in the tables, and of the intervals."""
-    notes = []
-    rows = scores.values()
-    for name, score in scores.items():
-        if seeds := score.get("seed_scores"):
-            each = ", ".join(map(number, seeds))
-            notes.append(f"{name} is the mean of {len(seeds)} seeds ({each}). Its intervals cover them too.")
-    if any(score.get("too_close_to_call") for score in rows):
-        notes.append("(close): too close to call, as other drops might give the other verdict.")
-    if not all(score.get("knows_checked", True) for score in rows):
-        notes.append("(not checked): your code sees several UEs' rows, and is trusted not to pool them.")
-    if doubtful := dict.fromkeys(
-        key for score in rows for key in score.get("doubtful_intervals", "").split()
-    ):
-        some = ", ".join(doubtful) if len(doubtful) <= 6 else f"{len(doubtful)} keys (see doubtful_intervals)"
-        notes.append(
-            f"Episodes are too few for their skew, so the intervals of {some} may cover less than 90%."
-        )
-    return notes
-
-
 def title_of(setup: Mapping[str, Any]) -> str:
     source = f"of {setup['gains']}" if setup["gains"] else f"with seed {setup['seed']}"
     changed = f" ({', '.join(setup['changed'])} changed)" if setup["changed"] else ""
     return f"{setup['env']}{changed}, {setup['episodes']:,} episodes {source}."
-
-
-def _definitions(nash: Mapping[str, Any], game: Mapping[str, Any]) -> list[str]:
-    """Return what the score and the badge mean in this game."""
-    bars = [
-        f"{role} {nash[key]:.1%}"
-        for role, key in (("D2D", "d2d_qos"), ("cellular", "cellular_qos"))
-        if nash[key] is not None
-    ]
-    badge = f"Qualified: QoS at most one point below that of nash ({', '.join(bars) or 'none'})."
-    if has_no_qos(nash):
-        badge = "This cell has no QoS to meet. Starved: the share of UEs with next to no rate in an episode."
-    if "score" not in nash:  # a file of release 0.2.0 or earlier
-        return [badge]
-    utility = _UTILITIES[game["objective"]]
-    if game.get("average") == "episode":
-        covered = "A UE's rate, EE and QoS are those of its means over the episode."
-    else:
-        utility = f"mean {utility}"
-        covered = "Without traffic, the last two tables cover only the second half of each episode."
-    price = f"-{game['miss_price']:g} (1 + shortfall)"
-    return [f"Score: the sum over UEs of their {utility}, or of {price} without QoS.", covered, badge]
-
-
-def _score_page(
-    scores: Scores, nash: Mapping[str, Any], setup: Mapping[str, Any]
-) -> tuple[str, list[Table], list[str]]:
-    """Return a title, tables that each fit a terminal, and the notes that belong to them."""
-    notes = _definitions(nash, setup["game"])
-    if "interference_met" in nash:
-        notes.append("The interference threshold must also be met in 99% of steps.")
-    if "agents" in setup:
-        notes.append(f"Each policy plays {', '.join(setup['agents'])}. Opponents: {setup['opponents']}.")
-    if "gains_read" in setup:
-        notes.insert(0, gains_in_words(setup["gains"], setup["gains_read"]))
-    notes += setup.get("idle", []) + _caveats(scores) + note_lines({"nash": nash, **scores})
-    if "fingerprint" not in setup:
-        notes.append("An earlier release stored this report without its episodes, so it cannot be paired.")
-    title = f"{title_of(setup)} EE is in bit/Hz/J."
-    own = setup.get("metrics", ())
-    own_score = ["own score [95%]"] if any("own_score" in score for score in scores.values()) else []
-    columns = [title for title in _SCORE_COLUMNS if title != "starved" or title not in own]
-    tables = [score_table(scores, [*own_score, *columns]), score_table(scores, _EE_COLUMNS)]
-    tables.append(score_table(scores, _OTHER_COLUMNS, optional=True))
-    if own:
-        rows = ([name, *(_own_metric(score, key) for key in own)] for name, score in scores.items())
-        tables.insert(1, [["policy", *(f"{key} [95%]" for key in own)], *rows])
-    if setup.get("rank_by", "score") != "score":
-        title += f" Ranked by {setup['rank_by']}."
-    return title, [table for table in tables if len(table[0]) > 1], notes
-
-
-def _own_metric(score: Mapping[str, Any], key: str) -> str:
-    """Return a user's metric. In a merged report, not every row need have it."""
-    return estimate(score[key], score[f"{key}_ci"]) if f"{key}_ci" in score else "-"
-
-
-def score_text(scores: Scores, nash: Mapping[str, Any], setup: Mapping[str, Any]) -> str:
-    title, tables, notes = _score_page(scores, nash, setup)
-    return "\n\n".join([title, *map(plain, tables), "\n".join(map(printable, notes))])
-
-
-def score_html(scores: Scores, nash: Mapping[str, Any], setup: Mapping[str, Any]) -> str:
-    title, tables, notes = _score_page(scores, nash, setup)
-    footer = "<br>".join(map(html_text, notes))
-    return f"<p>{html_text(title)}</p>{''.join(map(html_table, tables))}<p>{footer}</p>"
 
 
 def score_rows(scores: Scores) -> list[dict[str, Any]]:

@@ -16,6 +16,7 @@ from d2d_gym.radio.measurement import Measurement, measure
 from d2d_gym.scoring.metrics import Metrics
 from d2d_gym.scoring.rollout import Played
 from d2d_gym.support.errors import InputError, brief
+from d2d_gym.support.signatures import check_takes
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ def less_is_better(function: Callable[[Episode], Any]) -> LessIsBetter:
     """
     if not callable(function):
         raise InputError(f"less_is_better got {brief(function)}; give a function of one episode.")
+    check_takes("metric", function, "episode")
     return LessIsBetter(function)
 
 
@@ -74,6 +76,7 @@ def check_metrics(metrics: Any, taken: Collection[str]) -> Functions:
             )
         if not callable(function):
             raise InputError(f"The metric {name} is {brief(function)}; give a function of one episode.")
+        check_takes("metric", function, "episode")
     return dict(metrics or {})
 
 

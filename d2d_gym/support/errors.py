@@ -49,8 +49,8 @@ class InputError(ValueError):
     """
 
 
-class UnknownKeywordError(InputError, TypeError):
-    """A mistyped keyword, for which Python itself raises `TypeError`."""
+class ArgumentsError(InputError, TypeError):
+    """A mistyped keyword or a wrong number of arguments, for which Python itself raises `TypeError`."""
 
 
 class MissingExtraError(ImportError):
@@ -83,7 +83,7 @@ def check_keywords(given: Iterable[str], known: Iterable[str], in_python: bool =
     for name in given:
         if name not in names:
             words = f"Got an unexpected keyword argument {brief(name)}. " if in_python else ""
-            raise UnknownKeywordError(words + unknown("setting", name, names))
+            raise ArgumentsError(words + unknown("setting", name, names))
 
 
 def check_choice(kind: str, value: object, known: Iterable[str]) -> str:

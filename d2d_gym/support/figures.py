@@ -2,19 +2,20 @@
 
 import base64
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.files import PathLike, atomic_write
 from d2d_gym.support.markup import wrapped
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.figure import Figure
 
 _NOTE_POINTS = 6
-_NOTE_LINE_IN = 0.1
+_MARGIN_IN = 0.05
 _NOTE_LETTERS_PER_IN = 20
 
 
@@ -38,20 +39,59 @@ def figure_format(path: PathLike) -> str:
 
 
 def save_figure(figure: "Figure", path: PathLike, dpi: int = 120) -> None:
-    """Write a figure in the format of the path's ending. Fonts are embedded as publishers ask."""
-    from matplotlib import rc_context
-
+    """Write a figure in the format of the path's ending."""
     kind = figure_format(path)
-    with atomic_write(path) as file, rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+    with atomic_write(path) as file:
         figure.savefig(file, format=kind, dpi=dpi)
+
+
+def _fits(figure: "Figure", artist: "Artist") -> bool:
+    return artist.get_window_extent().width <= figure.bbox.width - 2 * _MARGIN_IN * figure.dpi
+
+
+def _grow_by(figure: "Figure", artist: "Artist") -> None:
+    figure.set_figheight(figure.get_figheight() + artist.get_window_extent().height / figure.dpi + _MARGIN_IN)
+
+
+def _wrapped_text(texts: Sequence[str], letters: int) -> str:
+    return "\n".join(map(literal, wrapped(texts, letters)))
 
 
 def add_notes(figure: "Figure", notes: Sequence[str]) -> None:
     """Print notes under a figure, which grows by their height."""
-    width_in, height_in = figure.get_size_inches()
-    if lines := wrapped(notes, int(width_in * _NOTE_LETTERS_PER_IN)):
-        figure.set_size_inches(width_in, height_in + _NOTE_LINE_IN * len(lines) + 0.05)
-        figure.supxlabel("\n".join(map(literal, lines)), x=0.01, ha="left", fontsize=_NOTE_POINTS)
+    if not notes:
+        return
+    letters = int(figure.get_figwidth() * _NOTE_LETTERS_PER_IN)
+    text = figure.supxlabel(_wrapped_text(notes, letters), x=0.01, ha="left", fontsize=_NOTE_POINTS)
+    while not _fits(figure, text):
+        letters = letters * 9 // 10
+        text.set_text(_wrapped_text(notes, letters))
+    _grow_by(figure, text)
+
+
+def add_legend(figure: "Figure", handles: Mapping[str, "Artist"], points: float) -> None:
+    """Put a legend above a figure, which grows by its height. It has as many columns as fit."""
+    style: Any = {"fontsize": points, "frameon": False, "columnspacing": 1, "handlelength": 2.6}
+    columns = min(len(handles), int(2 * figure.get_figwidth()))
+    letters = max(map(len, handles), default=0) + 1
+    while handles:
+        names = [_wrapped_text([name], letters) for name in handles]
+        legend = figure.legend([*handles.values()], names, loc="outside upper center", ncols=columns, **style)
+        if _fits(figure, legend):
+            _grow_by(figure, legend)
+            return
+        legend.remove()
+        if columns > 1:
+            columns -= 1
+        else:
+            letters = letters * 9 // 10
+
+
+def tint(colour: str, strength: float) -> tuple[float, ...]:
+    """Return a colour mixed with white. EPS has no transparency, so our figures use none."""
+    from matplotlib.colors import to_rgb
+
+    return tuple(1 - strength * (1 - part) for part in to_rgb(colour))
 
 
 def png_of(figure: "Figure") -> bytes:

@@ -73,7 +73,7 @@ def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
 
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
-    writer.writeheader()
+    writer.writerow({name: safe(name) for name in writer.fieldnames})
     writer.writerows({key: safe(value) for key, value in row.items()} for row in rows)
     write_text(path, text.getvalue())
 

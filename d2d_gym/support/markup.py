@@ -7,6 +7,8 @@ from collections.abc import Sequence
 
 from rich.cells import cell_len
 
+from d2d_gym.support import tex
+
 Table = Sequence[Sequence[str]]
 _LEAST_NOTE_WIDTH = 60
 
@@ -23,19 +25,30 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
-def wrapped(notes: Sequence[str], width: int) -> list[str]:
+def wrapped(notes: Sequence[str], width: int, cuts_words: bool = True) -> list[str]:
     """Return notes as lines. A note's later lines are indented, and no id is cut at its hyphen."""
-    wrapper = textwrap.TextWrapper(width, subsequent_indent="  ", break_on_hyphens=False)
+    wrapper = textwrap.TextWrapper(
+        width, subsequent_indent="  ", break_on_hyphens=False, break_long_words=cuts_words
+    )
     return [line for note in notes for line in wrapper.wrap(printable(note))]
 
 
-def plain(table: Table, left: int = 1) -> str:
-    """Return a table as aligned text, with the first `left` columns flush left. Nothing is ever cut."""
+def plain(table: Table, left: int = 1, width: int | None = None) -> str:
+    """Return a table as aligned text, with the first `left` columns flush left. Nothing is ever cut.
+
+    A first cell that would make the table wider than `width` stands on a line of its own.
+    """
     cells = [list(map(printable, row)) for row in table]
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    if width is not None:
+        room = width - sum(2 + own for own in widths[1:])
+        widths[0] = max((size for row in cells if (size := cell_len(row[0])) <= room), default=widths[0])
     lines = []
-    for row in [cells[0], ["-" * width for width in widths], *cells[1:]]:
-        pads = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
+    for row in [cells[0], ["-" * own for own in widths], *cells[1:]]:
+        if cell_len(row[0]) > widths[0]:
+            lines.append(row[0])
+            row[0] = ""
+        pads = [" " * (own - cell_len(cell)) for cell, own in zip(row, widths, strict=True)]
         parts = (c + p if i < left else p + c for i, (c, p) in enumerate(zip(row, pads, strict=True)))
         lines.append("  ".join(parts))
     return "\n".join(line.rstrip() for line in lines)
@@ -64,12 +77,9 @@ def markdown(table: Table) -> str:
 
 def latex(table: Table, notes: Sequence[str] = ()) -> str:
     """Return a `tabular`. Any `notes` stand under its last rule, in small type."""
-    words = ("backslash", "asciitilde", "asciicircum", "less", "greater", "bar")
-    special = {ord(char): f"\\text{word}{{}}" for char, word in zip("\\~^<>|", words, strict=True)}
-    special |= {ord(char): f"\\{char}" for char in "&%$#_{}"}
 
     def set_cell(cell: str) -> str:
-        return f"${cell}$" if isinstance(cell, Math) else printable(cell).translate(special)
+        return tex.math(cell) if isinstance(cell, Math) else tex.text(printable(cell))
 
     rows = [" & ".join(map(set_cell, row)) + r" \\" for row in table]
     # After a line break, LaTeX would read a bracket or a star as part of that command.

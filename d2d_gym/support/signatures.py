@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from d2d_gym.support.errors import check_keywords
+from d2d_gym.support.errors import ArgumentsError, check_keywords, reference_to
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -34,3 +34,18 @@ def checks_keywords(kind: F) -> F:
 
     kind.__init__ = checked  # type: ignore[method-assign, assignment]
     return kind
+
+
+def check_takes(kind: str, function: Callable[..., Any], *names: str, **keywords: Any) -> None:
+    """Refuse a user's function that cannot be called with an argument for each of `names`."""
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # a builtin has no signature
+        return
+    try:
+        signature.bind(*names, **keywords)
+    except TypeError:
+        raise ArgumentsError(
+            f"The {kind} {reference_to(function)} takes ({', '.join(signature.parameters)}), but it is "
+            f"called with ({', '.join(names)}); give it those parameters."
+        ) from None

@@ -32,7 +32,8 @@ from d2d_gym.game.rules import (
 )
 from d2d_gym.game.settings import nearest_id
 from d2d_gym.game.task import Task
-from d2d_gym.policies.policy import Policy
+from d2d_gym.policies.policy import MismatchError, Policy
+from d2d_gym.radio.config import CellConfig
 from d2d_gym.scoring.rollout import affordable, play
 from d2d_gym.support.snapshot import Snapshot
 from d2d_gym.tuning.drops import tuning_drops
@@ -135,6 +136,18 @@ def _searched(name: str, task: Task, starts: Sequence[Settings], start: Policy) 
         with Snapshot(users_code(task.config, task.rules).values()):
             _found[key] = aim.search(rule, task, starts)
     return _found[key]
+
+
+def fits(name: str, config: CellConfig, rules: GameSettings) -> bool:
+    """Whether the rule of that name plays this game itself, and not through another that stands in."""
+    rule = RULES[name][0]
+    if hasattr(rule, "stand_in"):
+        return rule.stand_in(config, rules) is None
+    try:
+        rule(config, rules, {key: own.usual for key, own in getattr(rule, "ranges", {}).items()})
+    except MismatchError:
+        return False
+    return True
 
 
 def tuned(name: str, task: Task) -> Policy:

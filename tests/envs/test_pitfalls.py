@@ -11,6 +11,7 @@ import pytest
 from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
 from helpers import (
+    GAUSSIAN,
     IDS,
     LATER_IDS,
     NEW_IDS,
@@ -44,14 +45,15 @@ CELLS = {
         "packet_interval_s": 0.02,
         "max_delay_d2d_s": 0.03,
     },
-    **{name: {"scenario": name} for name in (*LATER_IDS, *NEW_IDS, *PLANNING_IDS, ROAD)},
+    **{name: {"scenario": name} for name in (*LATER_IDS, *NEW_IDS, *PLANNING_IDS, GAUSSIAN, ROAD)},
 }
 
 
 @pytest.fixture(params=[(view, cell) for view in VIEWS for cell in CELLS], ids="-".join)
 def make(request):
     view, cell = request.param
-    return lambda **settings: Driver(view, **CELLS[cell] | settings)
+    longer = {"episode_length": 20} if cell == GAUSSIAN else {}
+    return lambda **settings: Driver(view, **CELLS[cell] | longer | settings)
 
 
 def same(a, b):
@@ -284,7 +286,7 @@ def test_worker_processes_know_the_new_ids_and_a_registered_one():
     assert python(IDS_IN_WORKERS, cwd=ROOT / "tests").split() == [*NEW_IDS, *PLANNING_IDS, "Mine-v0"]
 
 
-@pytest.mark.parametrize("name", [*NEW_IDS, *PLANNING_IDS, ROAD])
+@pytest.mark.parametrize("name", [*NEW_IDS, *PLANNING_IDS, GAUSSIAN, ROAD])
 def test_a_picture_follows_the_move(name):
     env = gym.make(name, render_mode="rgb_array")
     env.reset(seed=0)

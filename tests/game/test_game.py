@@ -1,7 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import IDS, LATER_IDS, NEW_IDS, PLANNING_IDS, SOLO, paper_model, random_powers, sent_w
+from helpers import IDS, SOLO, paper_model, random_powers, sent_w
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -10,6 +10,7 @@ import d2d_gym
 from d2d_gym import CellConfig, InputError, measure, sample_gains
 from d2d_gym.agents import SharedPolicyVecEnv
 from d2d_gym.baselines import solve_nash
+from d2d_gym.leaderboard.tables import ENVS
 
 CONFIG = CellConfig()
 
@@ -220,6 +221,7 @@ FINGERPRINTS = {
     "D2DVehicles-v0": [104, 4, 251.843296, 18.344851],
     "D2DUnderlayHarvest-v0": [192, 18, 2562.783187, -42.276706],
     "D2DLongRun-v0": [132, 12, 3191.973444, -280.380775],
+    "GaussianIC-v0": [200, 10, -7939.796531, 0.73081701],
 }
 
 
@@ -237,7 +239,7 @@ def fingerprint(env_id):
     return [*env.observation_space.shape, *env.action_space.shape, *sums]
 
 
-@pytest.mark.parametrize("env_id", [*IDS, *LATER_IDS, *NEW_IDS, *PLANNING_IDS, SOLO])
+@pytest.mark.parametrize("env_id", ENVS)
 def test_fingerprint(env_id):
     assert fingerprint(env_id) == pytest.approx(FINGERPRINTS[env_id], rel=1e-6)
 

@@ -99,6 +99,7 @@ EXAMPLES = {
     "path_loss": "Wall-v0, 100 episodes",
     "policy": "best_channel",
     "reward": "rewards: [",
+    "weights": "WeightedIC-v0, 1,000 episodes",
 }
 
 

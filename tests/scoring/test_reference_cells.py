@@ -1,13 +1,18 @@
-"""The three ids that reproduce other models, against independent runs of those models."""
+"""The ids that reproduce other models, against independent runs of those models."""
+
+import runpy
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import DOWNLINK, MULTI_CELL, TRAFFIC, VEHICLES
+import scipy.stats
+from helpers import DOWNLINK, GAUSSIAN, MULTI_CELL, ROOT, TRAFFIC, VEHICLES
 
 import d2d_gym
 from d2d_gym import InputError, evaluate, make_policy
 from d2d_gym.game.drops import Drops
+from d2d_gym.game.ids import SCENARIOS
+from d2d_gym.game.settings import nearest_id, resolve
 from d2d_gym.scoring.rollout import play
 from d2d_gym.scoring.setup import scoring_setup
 
@@ -154,3 +159,27 @@ def test_waiting_beats_sticky(objective, untuned):
     report = evaluate(["opportunistic", "sticky"], VEHICLES, episodes=100, objective=objective)
     assert report.compare("opportunistic", "sticky", "score").ci[0] > 1.01
     assert ("not tuned" in str(report)) == (objective == "sum_ee")
+
+
+@pytest.mark.parametrize(
+    ("links", "wmmse", "full_power", "weighted"),
+    [(10, 2.837, 1.431, 3.614), (20, 3.644, 1.437, 4.402), (30, 4.157, 1.446, 4.868)],
+)
+def test_the_gaussian_channels_sum_rates(links, wmmse, full_power, weighted):
+    assert agrees(played("wmmse", GAUSSIAN, 5000, num_d2d=links), "score", wmmse, 0.005)
+    assert agrees(played("max-power", GAUSSIAN, 5000, num_d2d=links), "score", full_power, 0.005)
+    weights = runpy.run_path(ROOT / "examples/weights.py")["RandomWeights"]()
+    found = played("wmmse", GAUSSIAN, 5000, num_d2d=links, noise_power_w=0.1, dynamics=weights)
+    assert agrees(found, "score", weighted, 0.005)
+
+
+def test_the_gaussian_channels_gains_are_independent_and_exponential():
+    gains = d2d_gym.sample_gains(GAUSSIAN, 4000).reshape(4000, -1)
+    assert scipy.stats.kstest(gains.ravel(), "expon").pvalue > 0.001
+    assert abs(np.corrcoef(gains.T) - np.eye(100)).max() < 5 / 4000**0.5
+
+
+def test_a_cell_with_path_loss_never_borrows_from_the_gaussian_channel():
+    like = {"num_d2d": 10, "num_cellular": 0, "num_channels": 1, "min_rate_d2d": 0, "max_power_d2d_w": 1}
+    assert nearest_id(*resolve(**like, episode_length=1), SCENARIOS)[0] != GAUSSIAN
+    assert nearest_id(*resolve(path_loss_exponent=0, **like), SCENARIOS)[0] == GAUSSIAN

@@ -1,0 +1,54 @@
+"""The command that lists the environments and the policies."""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+from typer import Option
+
+from d2d_gym.game.ids import SCENARIOS, SOLO
+
+_LEGEND = """\
+local: its own gains and interference. neighbours: also the harm that it does. global: all gains.
+oracle: all true gains of the present step, even where the UEs' knowledge is late."""
+
+
+def _print_policies(names: Sequence[str], rivals: Sequence[str] = ()) -> None:
+    """Print policies by level, with any rivals first in theirs, and the older ones apart."""
+    from d2d_gym.leaderboard.rivals import LEVELS
+    from d2d_gym.policies.registry import OLDER, POLICIES
+    from d2d_gym.support.markup import plain
+
+    levels = (*LEVELS, "nothing")
+    ordered = sorted(names, key=lambda name: (levels.index(POLICIES[name].knows), name not in rivals))
+    for title, is_older in (("", False), ("Older: made for EE under QoS, and not for the score.\n", True)):
+        rows = [
+            [name, POLICIES[name].knows, POLICIES[name].summary + " (to beat)" * (name in rivals)]
+            for name in ordered
+            if (name in OLDER) == is_older
+        ]
+        if rows:
+            print(title + plain([["policy", "observes", "does"], *rows], left=3), end="\n\n")
+    print(_LEGEND)
+
+
+def list_names(
+    env: Annotated[str | None, Option(metavar="ID", help="Show only the policies that fit this id.")] = None,
+) -> None:
+    """Show the environments and the policies."""
+    from d2d_gym.leaderboard.rivals import LEVELS, fits, rival_of
+    from d2d_gym.policies.registry import POLICIES
+    from d2d_gym.scoring.setup import scoring_setup
+    from d2d_gym.support.markup import plain
+
+    if env is not None:
+        setup = scoring_setup(env, [], {})
+        rivals = [rival_of(level, setup) for level in LEVELS]
+        level = setup.rules.observation if isinstance(setup.rules.observation, str) else "global"
+        print(f"With the {level} observation, the rule to beat is {rival_of(level, setup)}.", end="\n\n")
+        _print_policies([name for name in POLICIES if fits(name, setup)], rivals)
+        return
+    envs = [[name, scenario.summary] for name, scenario in SCENARIOS.items()]
+    envs += [[SOLO, "one learning UE among fixed policies"]]
+    print(plain([["environment", "cell"], *envs], left=2), end="\n\n")
+    _print_policies(list(POLICIES))
+    print("\n`d2d-gym list --env ID` shows only those that fit an id, with the rule to beat first.")

@@ -1,0 +1,61 @@
+"""What to compare with: the named policies that fit a game, and the one to beat."""
+
+from d2d_gym.game.ids import SCENARIOS
+from d2d_gym.game.observations import IN_TURN
+from d2d_gym.game.parts import parts_of
+from d2d_gym.game.settings import nearest_id
+from d2d_gym.leaderboard.tables import CEILING
+from d2d_gym.policies.policy import MismatchError
+from d2d_gym.policies.registry import POLICIES
+from d2d_gym.scoring.setup import ScoringSetup
+from d2d_gym.support.errors import import_object
+from d2d_gym.tuning import tuner
+
+LEVELS = ("local", "neighbours", "global", "oracle")
+# For each level, the best named, designed rule that knows no more. A test holds these to the result files.
+_USUAL = ("price-local", "price-neighbours", "greedy", CEILING)
+_RIVALS = {
+    "D2DUnderlayFading-v0": ("price-local", "price-neighbours", "price-neighbours", CEILING),
+    "D2DUnderlayTraffic-v0": ("lookahead",) * 4,
+    "D2DUnderlayHarvest-v0": ("lyapunov",) * 4,
+    "D2DLongRun-v0": ("dual-local", "dual-local", "dual-wmmse", "dual-wmmse"),
+    "D2DVehicles-v0": ("opportunistic",) * 4,
+}
+# Among opponents a UE is scored for itself alone, so a best response is hard to beat.
+_AMONG_OPPONENTS = "dinkelbach"
+# Solvers for one objective, whatever the game's.
+_AIMS = {"optimum": "sum_ee", "optimum-fair": "fair", "wmmse": "sum_rate"}
+# They take long, and solve each step by itself.
+_SHORT_SIGHTED = (CEILING, "optimum", "optimum-fair", "greedy")
+
+
+def fits(name: str, setup: ScoringSetup) -> bool:
+    """Whether a named policy is made for this game. Nothing is tuned to find that out."""
+    config = setup.config
+    rules = setup.rules
+    entry = POLICIES[name]
+    if _AIMS.get(name, rules.objective) != rules.objective or (
+        name in _SHORT_SIGHTED and parts_of(config, rules)
+    ):
+        return False
+    if setup.learners and entry.knows in ("global", "oracle"):
+        return False
+    if entry.is_trained:
+        return import_object("d2d_gym.agents.loading:is_shipped_for")(name, setup.scenario, config, rules)
+    if name in tuner.RULES:
+        return tuner.fits(name, config, rules)
+    try:
+        setup.load(name)
+    except MismatchError:
+        return False
+    return True
+
+
+def rival_of(knows: str, setup: ScoringSetup) -> str:
+    """Return the rule to beat for a policy of that level. A game of one's own gets that of the nearest id."""
+    if setup.learners:
+        return _AMONG_OPPONENTS
+    level = {moving: level for level, moving in IN_TURN.items()}.get(knows, knows)
+    place = LEVELS.index(level) if level in LEVELS else 0
+    own = _RIVALS.get(nearest_id(setup.config, setup.rules, SCENARIOS)[0], _USUAL)
+    return next((name for name in (own[place], *_USUAL[place::-1]) if fits(name, setup)), _USUAL[0])

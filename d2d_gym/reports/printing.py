@@ -1,0 +1,189 @@
+"""A report as it is printed: one table, and the details behind it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
+
+from rich.cells import cell_len
+
+from d2d_gym.reports.labels import label_of_metric
+from d2d_gym.reports.tables import (
+    COLUMNS,
+    OPTIONAL,
+    Scores,
+    estimate,
+    gains_in_words,
+    has_no_qos,
+    note_lines,
+    number,
+    score_table,
+    title_of,
+)
+from d2d_gym.support.markup import Table, html_table, html_text, plain, printable, wrapped
+
+Setup = Mapping[str, Any]
+Row = Mapping[str, Any]
+WIDTH = 100
+# No column is left out for the sake of a longer name. Such a name may get a line of its own.
+_LONGEST_NAME = len("learned-neighbours")
+_SCORE_COLUMNS = ("score [95%]", "of Nash", "missed", "starved")
+_TAIL_COLUMNS = ("network EE", "worst EE", "worst rate")
+_EE_COLUMNS = ("qualified", "vs Nash [95%]", "sum EE", "D2D EE", "cell. EE", "D2D QoS", "cell. QoS")
+_OTHER_COLUMNS = ("knows", "fair", "worse off", "reward", "sum rate", "fairness", "exploit.", "decision")
+_NOT_CHECKED = "your code sees several UEs' rows, and is trusted not to pool them."
+
+
+class Page(str):
+    """Tables as text, which a notebook shows as HTML."""
+
+    _html: str
+
+    @classmethod
+    def of(cls, title: str, tables: Sequence[Table], notes: Sequence[str], width: int | None = None) -> Self:
+        top, under = (
+            wrapped(own, width, False) if width else map(printable, own) for own in ([title], notes)
+        )
+        parts = ["\n".join(top), *(plain(table, width=width) for table in tables), "\n".join(under)]
+        page = cls("\n\n".join(filter(None, parts)))
+        footer = f"<p>{'<br>'.join(map(html_text, notes))}</p>" if notes else ""
+        page._html = f"<p>{html_text(title)}</p>{''.join(map(html_table, tables))}{footer}"
+        return page
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def _title(setup: Setup, units: str) -> str:
+    ranked = "" if setup.get("rank_by", "score") == "score" else f"Ranked by {setup['rank_by']}."
+    return " ".join(filter(None, [title_of(setup), units, ranked]))
+
+
+def _own_metric(score: Row, key: str) -> str:
+    """Return a user's metric. In a merged report, not every row need have it."""
+    return estimate(score[key], score[f"{key}_ci"]) if f"{key}_ci" in score else "-"
+
+
+def _doubts(scores: Scores, keys: Sequence[str] | None) -> Iterator[str]:
+    """Say which intervals are doubtful, among those of `keys` or of all."""
+    listed = (key for score in scores.values() for key in score.get("doubtful_intervals", "").split())
+    if doubtful := dict.fromkeys(key for key in listed if keys is None or key in keys):
+        some = ", ".join(doubtful) if len(doubtful) <= 6 else f"{len(doubtful)} keys (see doubtful_intervals)"
+        yield f"Episodes are too few for their skew, so the intervals of {some} may cover less than 90%."
+
+
+def _notes(scores: Scores, nash: Row, setup: Setup) -> Iterator[str]:
+    """Say what sets this report, or one of its rows, apart from others."""
+    if "gains_read" in setup:
+        yield gains_in_words(setup["gains"], setup["gains_read"])
+    if "agents" in setup:
+        yield f"Each policy plays {', '.join(setup['agents'])}. Opponents: {setup['opponents']}."
+    yield from setup.get("idle", [])
+    for name, score in scores.items():
+        if seeds := score.get("seed_scores"):
+            each = ", ".join(map(number, seeds))
+            yield f"{name} is the mean of {len(seeds)} seeds ({each}). Its intervals cover them too."
+    yield from note_lines({"nash": nash, **scores})
+    if "fingerprint" not in setup:
+        yield "An earlier release stored this report without its episodes, so it cannot be paired."
+
+
+def _score_columns(setup: Setup) -> list[str]:
+    return [title for title in _SCORE_COLUMNS if title not in setup.get("metrics", ()) or title != "starved"]
+
+
+def details(scores: Scores, nash: Row, setup: Setup) -> Page:
+    """Return all of a report's columns, in tables that each fit a wide terminal."""
+    own_score = ["own score [95%]"] if any("own_score" in score for score in scores.values()) else []
+    tables = [score_table(scores, [*own_score, *_score_columns(setup), *_TAIL_COLUMNS])]
+    if own := setup.get("metrics", ()):
+        rows = ([name, *(_own_metric(score, key) for key in own)] for name, score in scores.items())
+        tables.append([["policy", *(f"{key} [95%]" for key in own)], *rows])
+    tables += [score_table(scores, _EE_COLUMNS), score_table(scores, _OTHER_COLUMNS, optional=True)]
+
+    roles = {"D2D": nash["d2d_qos"], "cellular": nash["cellular_qos"]}
+    bars = ", ".join(f"{role} {share:.1%}" for role, share in roles.items() if share is not None)
+    notes = [f"Qualified: QoS at most one point below that of nash ({bars or 'none'})."]
+    if has_no_qos(nash):
+        notes = ["This cell has no QoS to meet."]
+    if "interference_met" in nash:
+        notes.append("The interference threshold must also be met in 99% of steps.")
+    if "score" in nash and _is_judged_on_second_half(setup):
+        notes.append("The last two tables cover only the second half of each episode.")
+    if any(score.get("too_close_to_call") for score in scores.values()):
+        notes.append("(close): too close to call, as other drops might give the other verdict.")
+    if not all(score.get("knows_checked", True) for score in scores.values()):
+        notes.append(f"(not checked): {_NOT_CHECKED}")
+    notes += [*_doubts(scores, None), *_notes(scores, nash, setup)]
+    return Page.of(
+        _title(setup, "EE is in bit/Hz/J."), [table for table in tables if len(table[0]) > 1], notes
+    )
+
+
+def _has_traffic(setup: Setup) -> bool:
+    return setup["game"].get("traffic", "full-buffer") != "full-buffer"
+
+
+def _is_judged_on_second_half(setup: Setup) -> bool:
+    return not _has_traffic(setup) and setup["game"].get("average") != "episode"
+
+
+def _headlines(setup: Setup) -> list[str]:
+    """Return the figures that papers on this kind of game report."""
+    has_cellular = setup["config"]["num_cellular"] > 0
+    if setup["game"]["objective"] in ("sum_ee", "fair"):
+        figures = ["D2D EE", "cell. EE"] if has_cellular else ["sum EE", "worst EE"]
+    else:
+        figures = ["cell. rate"] if setup["config"].get("fixed_cellular") else ["sum rate", "worst rate"]
+    return ["threshold met", *(["on time", figures[0]] if _has_traffic(setup) else figures)]
+
+
+def _columns(table: Table) -> list[Sequence[str]]:
+    return list(zip(*table, strict=True))[1:]
+
+
+def _further_columns(scores: Scores, setup: Setup) -> Iterator[Sequence[str]]:
+    """Yield the columns that the one table shows as far as they fit, the most wanted first."""
+    rows = scores.values()
+    own = setup.get("metrics", [])
+    rank_by = setup.get("rank_by", "score")
+    if any("own_score" in row for row in rows):
+        yield from _columns(score_table(scores, ["own score [95%]"]))
+    if rank_by not in (*own, "score", "own_score", "score_vs_nash", "missed", "starved"):
+        yield [rank_by, *(number(row.get(rank_by)) for row in rows)]
+    for key in sorted(own, key=lambda key: key != rank_by):
+        yield [f"{key} [95%]", *(_own_metric(row, key) for row in rows)]
+    for title in _headlines(setup):
+        if title in COLUMNS:
+            yield from _columns(score_table(scores, [title]))
+        elif any(OPTIONAL[title][0] in row for row in rows):
+            key, show = OPTIONAL[title]
+            yield [title, *(show(row.get(key)) for row in rows)]
+
+
+def _width(columns: Sequence[Sequence[str]]) -> int:
+    return sum(2 + max(cell_len(printable(cell)) for cell in column) for column in columns)
+
+
+def summary(scores: Scores, nash: Row, setup: Setup) -> Page:
+    """Return a report as one table within `WIDTH`."""
+    if "score" not in nash:  # a file of release 0.2.0 or earlier
+        return details(scores, nash, setup)
+    names = ["policy", *scores]
+    marks = ["" if row.get("knows_checked", True) else "*" for row in scores.values()]
+    knows = ["knows", *(row["knows"] + mark for row, mark in zip(scores.values(), marks, strict=True))]
+    columns = _columns(score_table(scores, _score_columns(setup)))
+    room = WIDTH - min(_width([names]) - 2, _LONGEST_NAME) - _width([knows])
+    for column in _further_columns(scores, setup):
+        if _width([*columns, column]) <= room:
+            columns.append(column)
+
+    own = setup.get("metrics", [])
+    notes = [f"* not checked: {_NOT_CHECKED}"] if any(marks) else []
+    if hidden := [key for key in own if all(column[0] != f"{key} [95%]" for column in columns)]:
+        notes.append(f"report.details() also shows {', '.join(hidden)}.")
+    notes += [*_doubts(scores, ["score", "own_score", *own]), *_notes(scores, nash, setup)]
+    unit = label_of_metric("score", setup["game"]["objective"]).removeprefix("score").strip(" ()")
+    title = _title(setup, unit and f"The score is in {unit}.")
+    return Page.of(title, [list(zip(names, *columns, knows, strict=True))], notes, WIDTH)
