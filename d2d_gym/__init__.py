@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from d2d_gym.scoring.solving import solve as solve
     from d2d_gym.scoring.user_metrics import less_is_better as less_is_better
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Each name's module is loaded on first use, so that the import and `--help` do not wait for Numba.
 _HOMES = {

@@ -27,7 +27,9 @@ class _Cause(NamedTuple):
 def _causes(config: CellConfig, rules: GameSettings, has_gains: bool) -> Iterator[_Cause]:
     is_timed = any("step_duration_s" in part.reads for part in parts_of(config, rules))
     if rules.traffic != FULL_BUFFER:
-        yield _Cause("packets set the QoS under traffic", ("min_rate_d2d", "min_rate_cellular"), warns=False)
+        # A fixed cellular UE has no queue, and keeps its minimum rate.
+        queued = ("min_rate_d2d",) if config.fixed_cellular else ("min_rate_d2d", "min_rate_cellular")
+        yield _Cause("packets set the QoS under traffic", queued, warns=False)
     if rules.traffic == SINGLE:
         yield _Cause("each UE has a single packet", ("packet_interval_s",), warns=False)
     if rules.traffic == FULL_BUFFER and rules.dynamics is None and not config.min_rates.any():

@@ -20,6 +20,7 @@ _RIVALS = {
     "D2DUnderlayHarvest-v0": ("lyapunov",) * 4,
     "D2DLongRun-v0": ("dual-local", "dual-local", "dual-wmmse", "dual-wmmse"),
     "D2DVehicles-v0": ("opportunistic",) * 4,
+    "GaussianIC-v0": ("price-local", "price-local", "greedy", CEILING),
 }
 # Among opponents a UE is scored for itself alone, so a best response is hard to beat.
 _AMONG_OPPONENTS = "dinkelbach"

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
     from matplotlib.figure import Figure
 
+_NOT_CHECKED = " (not checked)"
 _MARKERS = "osv^DP*"
 
 
@@ -61,7 +62,7 @@ class Suite:
         for name, scores in self.scores.items():
             rows = [entry.row for _, entry in self._entries[name]]
             knows = max((row["knows"] for row in rows), key=KNOWLEDGE.index)
-            knows += "" if all(row["knows_checked"] for row in rows) else " (not checked)"
+            knows += "" if all(row["knows_checked"] for row in rows) else _NOT_CHECKED
             methods = ", ".join(sorted({row["method"] or "not stated" for row in rows}))
             numbers = [str(len(scores)), with_interval(self.iqm[name], self.iqm_ci[name])]
             numbers += [f"{value:z.2f}" for value in scores.mean(axis=0)]
@@ -87,7 +88,12 @@ class Suite:
 
     def to_latex(self, path: PathLike | None = None, notes: bool = True) -> str:
         """Return a LaTeX `tabular` with a row per method, and write it to any `path`. It needs no package."""
-        text = f"% {self._title}\n{markup.latex(self._table(markup.Math), self._notes() if notes else [])}\n"
+        table = [list(row) for row in self._table(markup.Math)]
+        unchecked = [row for row in table if row[1].endswith(_NOT_CHECKED)]
+        for row in unchecked:  # so that it fits a page
+            row[1] = row[1].replace(_NOT_CHECKED, "*")
+        under = (["* not checked."] if unchecked else []) + (self._notes() if notes else [])
+        text = f"% {self._title}\n{markup.latex(table, under)}\n"
         if path is not None:
             with guarding(inputs=self._inputs):
                 write_text(path, text)

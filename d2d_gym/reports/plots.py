@@ -1,5 +1,6 @@
 """Pictures of a report."""
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -11,11 +12,16 @@ from d2d_gym.reports.labels import label_of_metric
 from d2d_gym.reports.tables import Scores, has_no_qos, note_lines
 from d2d_gym.scoring.metrics import Metrics
 from d2d_gym.support.figures import Figures, add_legend, add_notes, literal, new_figure
+from d2d_gym.support.markup import wrapped
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _KEYS = ("score", "vs_nash", "d2d_ee", "cellular_ee", "d2d_qos", "cellular_qos")
+# The width of both columns of a journal's page.
+_PAGE_IN = 7.16
+_ACROSS = 3
+_POINTS = 8
 _SHOWN_RANGE = 0.5
 _MARKERS = dict(zip(METHODS, "o^D", strict=True))
 _LEVELS = sorted(
@@ -25,10 +31,11 @@ _LEVELS = sorted(
 
 def plot_scores(scores: Scores, episodes: Mapping[str, Metrics], objective: str | None) -> Figures:
     labels = [name + (" (oracle)" if s["knows"] == "oracle" else "") for name, s in scores.items()]
-    figure = new_figure(15, 1.3 + 0.35 * len(scores))
     shown = (key for key in _KEYS if any(score.get(key) is not None for score in scores.values()))
     titles = {key: label_of_metric(key, objective) for key in shown}
-    panels = figure.subplots(1, len(titles), sharey=True)
+    rows = math.ceil(len(titles) / _ACROSS)
+    figure = new_figure(_PAGE_IN, 0.3 + rows * (0.6 + 0.2 * len(scores)))
+    panels = [figure.add_subplot(rows, _ACROSS, place + 1) for place in range(len(titles))]
     for axes, (metric, title) in zip(panels, titles.items(), strict=True):
         for row, score in enumerate(scores.values()):
             if score[metric] is not None:
@@ -36,12 +43,13 @@ def plot_scores(scores: Scores, episodes: Mapping[str, Metrics], objective: str 
                 interval = score[f"{metric}_ci"] or [score[metric]] * 2
                 axes.plot(interval, [row, row], "|-", color=colour, markersize=9)
                 axes.plot(score[metric], row, "o", color=colour, markersize=4)
-        axes.set_title(title, fontsize=10)
+        axes.set_title(title, fontsize=_POINTS)
         axes.grid(color="0.9")
-    panels[0].set_yticks(range(len(labels)), map(literal, labels))
-    panels[0].set_ylim(len(labels) - 0.5, -0.5)
+        axes.set_yticks(range(len(labels)), ("\n".join(map(literal, wrapped([own], 30))) for own in labels))
+        axes.set_ylim(len(labels) - 0.5, -0.5)
+        axes.tick_params(labelsize=_POINTS, labelleft=panels.index(axes) % _ACROSS == 0)
     badge = "" if all(map(has_no_qos, scores.values())) else " Grey: not qualified."
-    figure.suptitle(f"Means with 95% intervals.{badge}", fontsize=9)
+    figure.suptitle(f"Means with 95% intervals.{badge}", fontsize=_POINTS)
     add_notes(figure, note_lines(scores))
     if not episodes:
         return Figures([figure])
@@ -50,19 +58,20 @@ def plot_scores(scores: Scores, episodes: Mapping[str, Metrics], objective: str 
     classes = [
         key for key in ("score", "d2d_ee", "cellular_ee") if all(key in own for own in episodes.values())
     ]
-    figure = new_figure(4 * len(classes), 3.6)
+    figure = new_figure(_PAGE_IN, 2.4)
     panels = figure.subplots(1, len(classes), sharey=True, squeeze=False)[0]
     levels = np.linspace(0, 1, 501)
     for axes, metric in zip(panels, classes, strict=True):
         for row, (label, metrics) in enumerate(zip(labels, episodes.values(), strict=True)):
             quantiles = np.quantile(metrics[metric], levels, method="inverted_cdf")
             axes.step(quantiles, levels, "-" if row < 10 else "--", where="post", label=literal(label))
-        axes.set_xlabel(f"an episode's {label_of_metric(metric, objective)}")
+        axes.set_xlabel(f"an episode's {label_of_metric(metric, objective)}", fontsize=_POINTS)
+        axes.tick_params(labelsize=_POINTS)
         axes.grid(color="0.9")
         if metric == "cellular_ee":  # it spans decades, and can be 0
             axes.set_xscale("symlog", linthresh=1)
-    panels[0].set_ylabel("share of episodes at or below")
-    add_legend(figure, dict(zip(labels, panels[-1].lines, strict=True)), 8)
+    panels[0].set_ylabel("share of episodes at or below", fontsize=_POINTS)
+    add_legend(figure, dict(zip(labels, panels[-1].lines, strict=True)), _POINTS)
     return Figures([comparison, figure])
 
 

@@ -136,6 +136,7 @@ def _headlines(setup: Setup) -> list[str]:
         figures = ["D2D EE", "cell. EE"] if has_cellular else ["sum EE", "worst EE"]
     else:
         figures = ["cell. rate"] if setup["config"].get("fixed_cellular") else ["sum rate", "worst rate"]
+    figures = ["own EE", "own QoS"] if "agents" in setup else figures
     return ["threshold met", *(["on time", figures[0]] if _has_traffic(setup) else figures)]
 
 

@@ -218,7 +218,7 @@ class Report:
             return figures
         with guarding(inputs=self._inputs):
             for figure, name in zip(figures, PICTURES, strict=False):  # an early file has no episodes
-                save_figure(figure, Path(directory) / name)
+                save_figure(figure, Path(directory) / name, dpi=200)
         return None
 
 

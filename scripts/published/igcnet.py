@@ -1,5 +1,5 @@
-"""IGCNet, from Shen et al., "A Graph Neural Network Approach for Scalable Wireless Power Control",
-IEEE Globecom Workshops, 2019.
+"""IGCNet, after Shen et al., "A Graph Neural Network Approach for Scalable Wireless Power Control",
+arXiv:1907.08487. Their code is at yshenaw/Globecom2019, and none of it is used here.
 
 python -m scripts.published.igcnet
 """

@@ -1,5 +1,5 @@
-"""An ensemble of PCNets, from Liang et al., "Towards Optimal Power Control via Ensembling Deep Neural
-Networks", IEEE Trans. Communications, 2020.
+"""An ensemble of PCNets, after Liang et al., "Towards Optimal Power Control via Ensembling Deep Neural
+Networks". Their code is at ShenGroup/PCNet-ePCNet, and none of it is used here.
 
 python -m scripts.published.pcnet
 """

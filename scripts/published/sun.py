@@ -1,4 +1,5 @@
-"""An MLP that imitates WMMSE, from Sun et al., "Learning to Optimize", IEEE Trans. Signal Processing, 2018.
+"""An MLP that imitates WMMSE, after Sun et al., "Learning to Optimize: Training Deep Neural Networks for
+Wireless Resource Management". Their code is at Haoran-S/TSP-DNN, and none of it is used here.
 
 python -m scripts.published.sun
 """

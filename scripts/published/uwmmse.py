@@ -1,5 +1,5 @@
-"""Unfolded WMMSE, from Chowdhury et al., "Unfolding WMMSE Using Graph Neural Networks for Efficient Power
-Allocation", IEEE Trans. Wireless Communications, 2021.
+"""Unfolded WMMSE, after Chowdhury et al., "Unfolding WMMSE Using Graph Neural Networks for Efficient Power
+Allocation", arXiv:2009.10812. Their code is at ArCho48/Unrolled-WMMSE, and none of it is used here.
 
 python -m scripts.published.uwmmse
 """

@@ -108,6 +108,7 @@ def test_all_weights_are_small_and_hold_no_pickle():
         f"{VEHICLES}/load-threshold",
         f"{IDS[0]}/ppo",
         "D2DUnderlayDiscrete-v0/qmix",
+        *(f"GaussianIC-v0/{name}" for name in ("sun", "igcnet", "uwmmse")),
     ],
 )
 def test_a_published_row_is_given_by_its_policy(row, cli, monkeypatch):
@@ -206,14 +207,14 @@ def test_a_model_free_row_keeps_its_budget_rises_and_is_on_its_page(env, learner
     random = load_report(RESULTS / env / "random.json").policies["random"]
     assert min(row["seed_scores"]) > random["score_ci"][1]
     flags = model_free.tuned_flags(env, learner)
+    (line,) = [own for own in rows((ROOT / "docs/model-free.md").read_text()) if own[:2] == [env, learner]]
+    rule = load_report(RESULTS / env / f"{line[3]}.json").policies[line[3]]
     for seed in range(3):
         curve = [float(point["score"]) for point in rows_of(RESULTS / env / learner / f"{seed}.csv")]
-        assert curve[-1] > curve[0] + 0.1 * abs(curve[-1])
+        assert curve[-1] - curve[0] > 0.5 * (rule["score"] - curve[0]) > 0  # over half of the way to the rule
         if learner == "ppo":
             stored = read_checksummed(RESULTS / env / learner / f"{seed}.npz", "agent", 1)[0]["settings"]
             assert (stored["seed"], stored["recipe"]["steps"]) == (seed, model_free.budget(env))
-    (line,) = [own for own in rows((ROOT / "docs/model-free.md").read_text()) if own[:2] == [env, learner]]
-    rule = load_report(RESULTS / env / f"{line[3]}.json").policies[line[3]]
     key = "own_score" if env == SOLO else "score"
     assert float(line[2]) == pytest.approx(row[key] / rule[key], abs=0.005)
     assert line[4].endswith(f"{shlex.join(flags)}`")

@@ -59,10 +59,18 @@ def test_the_snippets_of_a_page_run_in_order(page, cli):
             else:
                 code, _, err = cli(*words, *SHORTER.get(words[0], "").split())
                 assert code == 0, err
+    if page.name == "optimising.md":
+        assert blocks(page)[0][1].count("\n") < 40
+        for report in namespace["result"].reports:
+            assert report.compare("graph", "wmmse", "score").ratio > 0.97
 
 
-def test_the_guide_prints_the_script_that_it_names():
-    assert ("python", (ROOT / "scripts/train_sb3.py").read_text()) in blocks(ROOT / "docs/training.md")
+def test_the_readme_prints_the_script_that_it_names():
+    assert ("python", (ROOT / "scripts/train_sb3.py").read_text()) in blocks(ROOT / "README.md")
+
+
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text().split()) for page in PAGES if page.stem != "leaderboard") < 30_000
 
 
 def test_every_id_has_a_page_with_a_picture():

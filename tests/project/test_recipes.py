@@ -34,7 +34,7 @@ def test_a_recipe_trains_and_scores(script, tmp_path):
         [sys.executable, script, "200"], cwd=tmp_path, env=own, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    assert len(re.findall(r"^\S+ +(yes|no)( \(close\))? +\d\.\d{3} \[", done.stdout, flags=re.MULTILINE)) == 2
+    assert len(re.findall(r"^\S* +-?[\d.]+ \[.*\] +-?\d\.\d{3} ", done.stdout, flags=re.MULTILINE)) == 2
 
 
 def test_every_recipe_is_in_the_docs():
@@ -103,7 +103,7 @@ def test_the_tutorial_shows_tables_and_pictures(tmp_path, monkeypatch):
     )
     assert "<td>num_d2d</td><td>5</td>" in config[0]["text/html"]
     assert ["image/png" in shown for shown in look] == [True, False]
-    assert "<th>qualified</th>" in report[0]["text/html"] and len(report[0]["text/plain"]) < 2500
+    assert "<th>starved</th>" in report[0]["text/html"] and len(report[0]["text/plain"]) < 2500
     assert ["image/png" in shown for shown in curve + cdf + sweeps] == [True] * 6
 
 

@@ -30,7 +30,7 @@ def test_jakes_fading_at_lags_1_to_10(motion):
 
 def test_jakes_needs_a_doppler_shift_and_stands_still_without_one():
     with pytest.raises(InputError, match="doppler_hz"):
-        gym.make("D2DUrban-v1", fading_correlation=0.5)
+        gym.make("D2DUrban-v1", fading="jakes", fading_correlation=0.5)
     np.testing.assert_array_equal(
         *(sample_gains(CellConfig(fading=kind), 3) for kind in ("jakes", "rayleigh"))
     )
@@ -93,7 +93,7 @@ def test_the_ad_hoc_layout():
     assert 10 * np.log10(env.config.noise_power_w / 5e6) + 30 == pytest.approx(-169)
     assert gym.make(AD_HOC, layout=layouts[0]).unwrapped.config.layout == layouts[0]
     with pytest.raises(InputError, match="outside the cell"):
-        gym.make(AD_HOC, layout=layouts[0], area="disc")
+        gym.make(AD_HOC, layout=layouts[0], area="disc", speed_m_s=1)
     with pytest.raises(InputError, match="use at most 65"):
         gym.make(AD_HOC, min_d2d_distance_m=66)
 

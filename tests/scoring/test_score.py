@@ -275,7 +275,8 @@ def test_a_function_that_could_pool_rows_is_marked_and_one_that_reads_the_gains_
     }
     report = evaluate(policies, episodes=2)
     assert [report.policies[name]["knows_checked"] for name in policies] == [False, False, True]
-    assert "not checked" in report.policies["agents"]["note"] and "local (not checked)" in str(report)
+    assert "not checked" in report.policies["agents"]["note"] and "local*\n" in str(report)
+    assert "* not checked" in str(report) and "local (not checked)" in report.details()
     peeks = d2d_gym.through(env, lambda row: np.tanh(env.unwrapped.gains[:, 1, 0]))
     assert evaluate({"p": peeks}, episodes=2).policies["p"]["knows"] == "global"
 
