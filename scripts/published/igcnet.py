@@ -5,13 +5,14 @@ python -m scripts.published.igcnet
 """
 
 import argparse
-from functools import partial
+import itertools
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from d2d_gym import differentiable
 from scripts.published import common
 
 LAYERS = 5
@@ -40,7 +41,7 @@ class Layer(nn.Module):
 
 
 class Network(nn.Module):
-    """Its weights fit any number of links."""
+    """Its weights fit any number of links. Once it is trained, each power is rounded to on or off."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -54,13 +55,23 @@ class Network(nn.Module):
         states = own.new_zeros(*own.shape[:2], WIDTH)
         for layer in self.layers:
             states = layer(edges, own, states)
-        return self.power(states).mT.sigmoid()
+        powers_w = self.power(states).mT.sigmoid()
+        return powers_w if self.training else powers_w.round()
 
 
 def train(env: Any, flags: argparse.Namespace) -> nn.Module:
     network = Network()
     gains = common.gains_of(env, common.DRAWN, flags.seed)
-    common.fit(network, partial(common.minus_sum_rate, env, network), gains, flags, flags.drops)
+    drops_seen = itertools.count(0, flags.batch)
+
+    def loss(gains: Tensor) -> Tensor:
+        # A link that is firmly on or off has no gradient left. So we reward doubt, less and less.
+        bonus = flags.entropy * max(1 - next(drops_seen) / (0.9 * flags.drops), 0)
+        powers_w = network(gains)
+        entropy = torch.distributions.Bernoulli(powers_w).entropy().sum(-1).mean()
+        return -differentiable.score(env, gains, powers_w).mean() - bonus * entropy
+
+    common.fit(network, loss, gains, flags, flags.drops)
     return network
 
 
@@ -69,4 +80,4 @@ def load(path: Path) -> Any:
 
 
 if __name__ == "__main__":
-    common.main("igcnet", train, links=20, drops=400_000, batch=32, learning_rate=5e-3)
+    common.main("igcnet", train, links=20, drops=400_000, batch=32, learning_rate=5e-3, entropy=0.2)

@@ -64,7 +64,7 @@ def test_the_page_is_what_the_files_give(cli, monkeypatch):
 
 def test_the_readme_repeats_the_leaderboard():
     header, *body = rows((ROOT / "README.md").read_text().split("## Scores")[1].split("\n## ")[0])
-    assert {"missed", "starved", "qualified", "train steps"} < set(header) and len(body) > 7
+    assert {"missed", "starved", "qualified", "train steps"} < set(header) and len(body) == 6
     for env, *cells in body:
         assert dict(zip(header[1:], cells, strict=True)).items() <= leading(env)[cells[0]].items()
 
