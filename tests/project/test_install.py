@@ -46,7 +46,7 @@ def test_the_wheel(tmp_path):
         wheel.extractall(site)
     assert [path.name for path in site.iterdir() if path.suffix != ".dist-info"] == ["d2d_gym"]
     assert len(list(site.glob("d2d_gym/agents/trained/*.npz"))) == 5
-    assert len(list(site.glob("d2d_gym/agents/trained/*/local.npz"))) == 14
+    assert len(list(site.glob("d2d_gym/agents/trained/*/local.npz"))) == 15
 
     # Files in the place of the cache directories make them unwritable, even for root.
     for package in [path.parent for path in site.rglob("__init__.py")]:
@@ -63,7 +63,7 @@ def test_the_wheel(tmp_path):
 
     options["env"]["NUMBA_CACHE_DIR"] = str(tmp_path / "cache")
     for command in ("train --steps 1 --hp parallel_ues=16 --out run", "evaluate run gnn-sum --episodes 2"):
-        flags = [*command.split(), "--env", "D2DUnderlayCrowded-v0"]
+        flags = [*command.split(), "--env", "GaussianIC-v0"]
         done = subprocess.run([*COMMAND, *flags], capture_output=True, text=True, **options)
         assert done.returncode == 0, done.stderr
     assert "gnn-sum" in done.stdout
