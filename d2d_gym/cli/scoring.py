@@ -68,7 +68,9 @@ def evaluate(
     with options.writing([json, csv, trace, *(plot / each for each in PICTURES if plot)]):
         cell = options.settings(config, changes, "agent", "opponents", "scenario")
         drops = {"gains": gains, "axes": axes, "variable": variable, "unit": unit, "episodes": episodes}
-        settings = cell | drops | {"replay": replay, "seed": seed, "trace": trace, "rank_by": rank_by}
+        settings: dict[str, Any] = (
+            cell | drops | {"replay": replay, "seed": seed, "trace": trace, "rank_by": rank_by}
+        )
         own = [name] if name else [each for each in policies if not is_built_in(each)] or policies
         for key, stated in (("methods", method), ("train_steps", train_steps)):
             settings[key] = None if stated is None else dict.fromkeys(own, stated)

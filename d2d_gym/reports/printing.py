@@ -1,5 +1,6 @@
 """A report as it is printed: one table, and the details behind it."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
@@ -141,7 +142,7 @@ def _headlines(setup: Setup) -> list[str]:
 
 
 def _columns(table: Table) -> list[Sequence[str]]:
-    return list(zip(*table, strict=True))[1:]
+    return [*itertools.islice(zip(*table, strict=True), 1, None)]
 
 
 def _further_columns(scores: Scores, setup: Setup) -> Iterator[Sequence[str]]:

@@ -36,7 +36,8 @@ class ShownFigure(Figure):
             if kind not in ("eps", "ps") or isinstance(fname, io.TextIOBase):
                 super().savefig(fname, **options)
                 return
-            super().savefig(drawn := io.BytesIO(), **options | {"format": kind})
+            options["format"] = kind
+            super().savefig(drawn := io.BytesIO(), **options)
         (Path(fname).write_bytes if is_path else fname.write)(_with_own_font_names(drawn.getvalue()))
 
     def _repr_png_(self) -> bytes:

@@ -30,7 +30,8 @@ _ACCENTS |= {0x308: '"', 0x30A: "r", 0x30B: "H", 0x30C: "v", 0x327: "c"}
 def _character(char: str) -> str:
     if char in _ESCAPES or char.isascii():
         return _ESCAPES.get(char, char)
-    base, *marks = plain = unicodedata.normalize("NFKD", char)
+    plain = unicodedata.normalize("NFKD", char)
+    base, marks = plain[0], plain[1:]
     if symbol := _SYMBOLS.get(char) or _SYMBOLS.get(plain):
         return f"${{{symbol}}}$"
     if script := {"<super>": "^", "<sub>": "_"}.get(unicodedata.decomposition(char).partition(" ")[0]):

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from d2d_gym import differentiable
-from scripts.published import common
+
+from . import common
 
 MEMBERS = 10
 

@@ -12,8 +12,10 @@ import torch
 from torch import Tensor, nn
 
 import d2d_gym
-from scripts.published import common
-from scripts.recipes.reference import mlp
+
+from . import common
+
+_MEAN_AMPLITUDE = 0.9
 
 
 class Network(nn.Module):
@@ -21,10 +23,15 @@ class Network(nn.Module):
 
     def __init__(self, links: int) -> None:
         super().__init__()
-        self.layers = mlp(links**2, 200, 80, 80, links)
+        self.layers = nn.Sequential(
+            nn.Linear(links**2, 200), nn.ReLU(),
+            nn.Linear(200, 80), nn.ReLU(),
+            nn.Linear(80, 80), nn.ReLU(),
+            nn.Linear(80, links),
+        )  # fmt: skip
 
     def forward(self, gains: Tensor) -> Tensor:
-        powers_w = self.layers(gains.sqrt().flatten(-2) - 0.9).sigmoid()
+        powers_w = self.layers(gains.sqrt().flatten(-2) - _MEAN_AMPLITUDE).sigmoid()
         return powers_w if self.training else powers_w.round()
 
 

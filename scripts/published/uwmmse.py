@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from scripts.published import common
+from . import common
 
 ROUNDS = 4
 WIDTH = 16

@@ -2,6 +2,7 @@
 
 import importlib
 import runpy
+import sys
 
 import pytest
 import torch
@@ -70,13 +71,17 @@ def test_a_script_learns_and_keeps_its_run(command, tmp_path, monkeypatch):
         str(tmp_path / "run"),
     ]
     monkeypatch.setattr("sys.argv", words)
-    script = ROOT / f"scripts/published/{name}.py"
-    runpy.run_path(script, run_name="__main__")
+
+    def run():
+        sys.modules.pop(f"scripts.published.{name}", None)
+        runpy.run_module(f"scripts.published.{name}", run_name="__main__", alter_sys=True)
+
+    run()
     report = load_report(tmp_path / "run.json")
     full = d2d_gym.evaluate("max-power", GAUSSIAN, num_d2d=5, episodes=100).policies["max-power"]
     assert report.policies[name]["score"] > 1.2 * full["score"]
     with pytest.raises(SystemExit, match="2"):
-        runpy.run_path(script, run_name="__main__")
+        run()
 
 
 def test_unfolded_wmmse_with_plain_weights_is_wmmse():
