@@ -10,7 +10,12 @@ from d2d_gym.game.features import Features
 class PriceLocal(Polite):
     """A UE maximises its utility less a price for each watt, under its QoS and its limit.
 
-    docs/baselines.md explains the settings, which each role has for itself.
+    Each role has its own settings. docs/baselines.md explains the main ones. The others are:
+
+    - `step_down` and `step_if_missed`, factors on `step` when it lowers its power, or misses its QoS.
+    - `first_noise_rise`, the interference that it expects in its first move, which it makes in full.
+    - `first_price` and `first_margin`, a factor on the price, and the margin, in that move.
+    - `stay`, on a menu, the share by which it overrates its present channel.
     """
 
     ranges = per_role(

@@ -3,7 +3,7 @@
 python scripts/model_free.py [ID/LEARNER...]
 
 Run it in the checkout. A row's seeds go to docs/results/ID/LEARNER, and its result file beside that folder.
-What exists is kept. All rows take about 2.5 core-hours. Without arguments, it also draws the figures of
+What exists is kept. All rows take about 3 core-hours. Without arguments, it also draws the figures of
 docs/model-free.md, and prints its table.
 """
 
