@@ -120,6 +120,9 @@ def write_summary(out: Path, rows: Sequence[Row], more_metrics: Sequence[str] = 
     write_text(
         out / _MARKDOWN, "\n\n".join([markup.markdown(table), *map(markup.markdown_text, lines)]) + "\n"
     )
-    write_text(out / _LATEX, f"% {markup.printable(caption)}\n{markup.latex(table, notes)}\n")
+    write_text(
+        out / _LATEX,
+        f"% {markup.printable(caption)}\n{markup.latex(markup.with_math(table, 1 + len(keys)), notes)}\n",
+    )
     _plot(out, list(groups.values()), list(digits), notes, objective)
     return "\n".join([markup.plain(table), "", *lines])

@@ -70,7 +70,7 @@ class View:
         config, rules, dataset = resolve_with_dataset(settings | {"scenario": scenario})
         warn_of_idle_settings(scenario, config, rules, dataset is not None)
         self._game = Game(config, rules, count, dataset)
-        if dataset is None:
+        if dataset is None and config.speed_m_s:
             Propagation(config, self._game.network).check_motion()
         self._keywords: dict[str, Any] = {"scenario": scenario, **getattr(dataset, "keywords", {})}
         self.render_mode = render_mode and check_choice("render_mode", render_mode, RENDER_MODES)

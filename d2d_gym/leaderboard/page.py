@@ -58,14 +58,16 @@ def suite_of(standings: Sequence[Standing]) -> Suite | None:
     return suite(dict.fromkeys(names, reports)) if names else None
 
 
-def _titled_tables(standings: Sequence[Standing]) -> list[tuple[str, markup.Table, list[str]]]:
+def _titled_tables(
+    standings: Sequence[Standing], with_units: bool = False
+) -> list[tuple[str, markup.Table, list[str]]]:
     found = []
     if overall := suite_of(standings):
         found.append((overall._title, overall._table(), overall._notes()))
     for ranking in map(Ranking, standings):
-        leading = ranking.table(ranking.leading)
+        leading = ranking.table(ranking.leading, with_unit=with_units)
         found.append((f"{ranking.title}. The best of each method at each level.", leading, []))
-        whole = ranking.table(list(ranking.rows), in_full=True)
+        whole = ranking.table(list(ranking.rows), in_full=True, with_unit=with_units)
         found.append((f"{ranking.title}. {ranking.summary}", whole, ranking.callers_notes))
     return found
 
@@ -79,8 +81,13 @@ def as_text(standings: Sequence[Standing]) -> str:
 
 def _as_latex(standings: Sequence[Standing]) -> str:
     return "\n\n".join(
-        "\n".join([*(f"% {markup.printable(line)}" for line in (title, *notes)), markup.latex(table)])
-        for title, table, notes in _titled_tables(standings)
+        "\n".join(
+            [
+                *(f"% {markup.printable(line)}" for line in (title, *notes)),
+                markup.latex(markup.with_math(table, 1)),
+            ]
+        )
+        for title, table, notes in _titled_tables(standings, with_units=True)
     )
 
 

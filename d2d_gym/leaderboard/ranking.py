@@ -6,6 +6,7 @@ from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.leaderboard.gathering import Standing
 from d2d_gym.leaderboard.tables import CEILING
 from d2d_gym.policies.registry import POLICIES
+from d2d_gym.reports.labels import label_of_key, label_of_metric
 from d2d_gym.reports.rows import Score
 from d2d_gym.reports.tables import COLUMNS, estimate, has_no_qos, note_lines, number, percent, with_interval
 from d2d_gym.scoring.gate import QUALIFYING_MARGIN
@@ -108,9 +109,13 @@ class Ranking:
         cells |= {"qualified": self._badge(row), "train steps": steps_in_words(row.get("train_steps"))}
         return cells | ({"decision": COLUMNS["decision"](row)} if in_full else {})
 
-    def table(self, names: Sequence[str], in_full: bool = False) -> markup.Table:
+    def table(self, names: Sequence[str], in_full: bool = False, with_unit: bool = False) -> markup.Table:
         rows = [self._cells(name, in_full) for name in names]
-        return [list(rows[0]), *(list(row.values()) for row in rows)]
+        unit = {
+            f"{label_of_key(self.key)} [95%]": f"{label_of_metric(self.key, self._report._objective)} [95%]"
+        }
+        head = [unit.get(title, title) if with_unit else title for title in rows[0]]
+        return [head, *(list(row.values()) for row in rows)]
 
     @property
     def commands(self) -> markup.Table:

@@ -96,6 +96,16 @@ def latex(table: Table, notes: Sequence[str] = ()) -> str:
     return "\n".join([head, r"\hline", rows[0], r"\hline", *rows[1:], r"\hline", *under, r"\end{tabular}"])
 
 
+def with_math(table: Table, left: int) -> Table:
+    """Return a table whose numbers, with any interval, are `Math`, but for the first `left` columns."""
+    number = r"-?\d+\.?\d*(e[+-]\d+)?"
+    is_number = re.compile(rf"{number}( \[{number}, {number}\])?").fullmatch
+    rows = (
+        [*row[:left], *(Math(cell) if is_number(cell) else cell for cell in row[left:])] for row in table[1:]
+    )
+    return [table[0], *rows]
+
+
 def html_table(table: Table) -> str:
     rows = (
         "".join(f"<{tag}>{html_text(cell)}</{tag}>" for cell in row)

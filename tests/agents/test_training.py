@@ -119,7 +119,7 @@ def test_training_with_other_parts_repeats_and_logs_its_reward(tmp_path, setting
     np.testing.assert_equal(*(arrays_of(run / "agent.npz") for run in runs))
     assert curve(runs[0] / "tensorboard/agent", "rollout/ep_rew_mean")
     history = read_checksummed(runs[0] / "checkpoint.npz", "checkpoint", 1)[0]["history"]
-    plot_learning_curve(history, tmp_path / "curve.png")
+    plot_learning_curve(history, tmp_path / "curve.png", "sum_ee")
 
 
 def test_an_agent_scores_the_same_in_a_new_process_without_torch(tiny_run):

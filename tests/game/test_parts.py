@@ -101,7 +101,7 @@ def test_pairs_alone_in_scores_pictures_and_files(cli, untuned):
     assert cellular.keys() == {
         key for key in evaluate("se", IDS[3], episodes=2).nash if key.startswith("cellular")
     }
-    assert report.policies["dinkelbach"]["qualified"] and "None" not in str(report)
+    assert report.policies["dinkelbach"]["qualified"] and "None" not in str(report) + report.details()
     for command in (
         "evaluate nash --episodes 3 --json r.json --csv r.csv --plot plots --trace t.npz",
         "render nash --out a.png",

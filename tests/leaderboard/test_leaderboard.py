@@ -195,7 +195,7 @@ def test_with_other_episodes_all_named_policies_play_anew(cli, untuned, monkeypa
     page = Path("board.md").read_text()
     assert all(f"## {table.title}\n" in page for table in tables.TABLES)
     counts = [page.count(f"| {name} | `d2d-gym") for name in ("gnn-sum", "lookahead", "optimum-score")]
-    assert counts == [15, 2, 15]
+    assert counts == [16, 2, 16]
     assert "play as another does: dinkelbach-margin, lookahead, learned-global" in section(IDS[0], page)
 
 

@@ -107,7 +107,7 @@ def test_every_baseline_plays_every_id(env_id, untuned):
         n: POLICIES[n].knows for n in BASELINES
     }
     assert report.policies["optimum"]["vs_nash"] > 1 > report.policies["max-power"]["vs_nash"]
-    assert ("Mbit/J" in str(report)) == (env_id == "D2DUrban-v0")
+    assert ("Mbit/J" in report.details()) == (env_id == "D2DUrban-v0")
     if env_id == "D2DUrban-v0":
         assert report.nash["d2d_ee_mbit_per_j"] == pytest.approx(0.18 * report.nash["d2d_ee"])
 

@@ -5,14 +5,17 @@ import io
 import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import ROOT
 from matplotlib.backends.backend_pdf import PdfPages
 
 import d2d_gym
 from d2d_gym import InputError, evaluate, sweep
 from d2d_gym.agents import Curves
+from d2d_gym.agents.curves import plot_learning_curve
 from d2d_gym.reports.latex import latex_cell
 from d2d_gym.support import markup, tex
 
@@ -198,6 +201,7 @@ def test_the_score_has_its_unit(objective, label):
 @pytest.mark.slow
 def test_so_it_has_in_the_pictures_of_training_and_of_its_sweeps(cli, monkeypatch, few_validations):
     labels = []
+    monkeypatch.setattr("d2d_gym.agents.training.plot_learning_curve", plot_learning_curve)
     monkeypatch.setattr(
         d2d_gym.reports.line_plots,
         "save_figure",
@@ -217,3 +221,10 @@ def test_a_metrics_name_stays_text_in_the_header(tmp_path):
     )
     header = next(csv.reader((tmp_path / "a.csv").read_text().splitlines()))
     assert {"'=1+1", "'-power_ci_low"} < set(header) and not any(cell[0] in "=+-@" for cell in header)
+
+
+def test_the_leaderboard_in_latex_has_the_unit_and_sets_its_numbers(cli):
+    results = ROOT / "docs/results"
+    assert cli("leaderboard", "--env", "D2DLongRun-v0", "--results", results, "--out", "a.tex")[0] == 0
+    text = Path("a.tex").read_text()
+    assert "& score (bit/s/Hz) [95" in text and re.search(r"\ndinkelbach & local & \$-19\.96\\ \[-", text)

@@ -72,7 +72,6 @@ def test_a_verdict_that_changes_with_the_seed_is_too_close_to_call():
     assert {row["qualified"] for row in polite} == {True, False} and all(
         row["too_close_to_call"] for row in polite
     )
-    assert not any(row["too_close_to_call"] for row in random + nash) and "too close to call" in str(
-        reports[0]
-    )
+    assert not any(row["too_close_to_call"] for row in random + nash)
+    assert "too close to call" in reports[0].details()
     assert len({tuple(each.policies) for each in reports}) == 1
