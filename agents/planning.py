@@ -19,6 +19,7 @@ from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.archives import read_checksummed
 from d2d_gym.support.errors import InputError, check_choice, check_int
 from d2d_gym.support.files import PathLike
+from d2d_gym.support.flags import as_flags
 
 _DEFAULTS = {"algo": "ppo", "env": DEFAULT, "view": "shared", "seed": 0}
 
@@ -45,12 +46,7 @@ def _with_functions_of(env: EnvId, stored: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def flags_for(dataset_keywords: Mapping[str, Any]) -> list[str]:
-    words = []
-    for key, value in dataset_keywords.items():
-        if value is not None and value is not False and (key, value) != ("held_out", HELD_OUT):
-            flag = f"--{key.replace('_', '-')}"
-            words += [flag] if value is True else [flag, str(value)]
-    return words
+    return as_flags({key: v for key, v in dataset_keywords.items() if (key, v) != ("held_out", HELD_OUT)})
 
 
 def check_fit(settings: run.RunSettings) -> None:

@@ -106,7 +106,12 @@ def gaussian() -> list[list[str]]:
 
 
 if __name__ == "__main__":
-    tables = {"ad-hoc": ad_hoc, "downlink": downlink, "vehicles": vehicles, "seven-cells": seven_cells}
-    tables["gaussian"] = gaussian
+    tables = {
+        "ad-hoc": ad_hoc,
+        "downlink": downlink,
+        "vehicles": vehicles,
+        "seven-cells": seven_cells,
+        "gaussian": gaussian,
+    }
     for name in sys.argv[1:] or tables:
         print(markdown(tables[name]()).replace("\\`", "`"), end="\n\n", flush=True)

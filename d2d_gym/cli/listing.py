@@ -14,11 +14,11 @@ oracle: all true gains of the present step, even where the UEs' knowledge is lat
 
 def _print_policies(names: Sequence[str], rivals: Sequence[str] = ()) -> None:
     """Print policies by level, with any rivals first in theirs, and the older ones apart."""
-    from d2d_gym.leaderboard.rivals import LEVELS
+    from d2d_gym.game.observations import KNOWLEDGE
     from d2d_gym.policies.registry import OLDER, POLICIES
     from d2d_gym.support.markup import plain
 
-    levels = (*LEVELS, "nothing")
+    levels = sorted(KNOWLEDGE, key=lambda level: level == "nothing")
     ordered = sorted(names, key=lambda name: (levels.index(POLICIES[name].knows), name not in rivals))
     for title, is_older in (("", False), ("Older: made for EE under QoS, and not for the score.\n", True)):
         rows = [
@@ -31,21 +31,27 @@ def _print_policies(names: Sequence[str], rivals: Sequence[str] = ()) -> None:
     print(_LEGEND)
 
 
+def _print_those_that_fit(env: str) -> None:
+    from d2d_gym.leaderboard.rivals import LEVELS, fits, rival_of
+    from d2d_gym.policies.registry import POLICIES
+    from d2d_gym.scoring.setup import scoring_setup
+
+    setup = scoring_setup(env, [], {})
+    rivals = {level: rival_of(level, setup) for level in LEVELS}
+    level = setup.rules.observation if isinstance(setup.rules.observation, str) else "global"
+    print(f"With the {level} observation, the rule to beat is {rivals[level]}.", end="\n\n")
+    _print_policies([name for name in POLICIES if fits(name, setup)], [*rivals.values()])
+
+
 def list_names(
     env: Annotated[str | None, Option(metavar="ID", help="Show only the policies that fit this id.")] = None,
 ) -> None:
     """Show the environments and the policies."""
-    from d2d_gym.leaderboard.rivals import LEVELS, fits, rival_of
     from d2d_gym.policies.registry import POLICIES
-    from d2d_gym.scoring.setup import scoring_setup
     from d2d_gym.support.markup import plain
 
     if env is not None:
-        setup = scoring_setup(env, [], {})
-        rivals = [rival_of(level, setup) for level in LEVELS]
-        level = setup.rules.observation if isinstance(setup.rules.observation, str) else "global"
-        print(f"With the {level} observation, the rule to beat is {rival_of(level, setup)}.", end="\n\n")
-        _print_policies([name for name in POLICIES if fits(name, setup)], rivals)
+        _print_those_that_fit(env)
         return
     envs = [[name, scenario.summary] for name, scenario in SCENARIOS.items()]
     envs += [[SOLO, "one learning UE among fixed policies"]]

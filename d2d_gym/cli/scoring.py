@@ -10,6 +10,7 @@ from typer import Argument, Option
 from d2d_gym.cli import options
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.support.files import check_output
+from d2d_gym.support.flags import as_flags
 from d2d_gym.support.inputs import guarding
 
 if TYPE_CHECKING:
@@ -22,9 +23,9 @@ def _missing_rivals(report: "Report", policies: Sequence[str], env: str, cell: d
     from d2d_gym.policies.registry import is_built_in
     from d2d_gym.scoring.setup import scoring_setup
 
-    levels = [row["knows"] for name, row in report.policies.items() if not is_built_in(name)]
     if all(map(is_built_in, policies)):
         return []
+    levels = [row["knows"] for name, row in report.policies.items() if not is_built_in(name)]
     setup = scoring_setup(env, [], cell)
     rivals = dict.fromkeys(rival_of(level, setup) for level in levels)
     return [name for name in rivals if name not in map(str.lower, policies)]
@@ -84,10 +85,8 @@ def evaluate(
     sizes = {key: report.setup["config"][key] for key in ("num_d2d", "num_cellular") if gains}
     if rivals := _missing_rivals(report, policies, env, sizes | cell):
         values = {"env": None if env == DEFAULT else env, "config": config, **drops, "seed": seed or None}
-        flags = [
-            word for key, value in values.items() if value is not None for word in (f"--{key}", str(value))
-        ]
-        flags += [word for change in changes or () for word in ("--set", change)] + ["--replay"] * replay
+        changed = [word for change in changes or () for word in ("--set", change)]
+        flags = [*as_flags(values), *changed, *as_flags({"replay": replay})]
         print(f"\nAdd the rule to beat: {shlex.join(['d2d-gym', 'evaluate', *policies, *rivals, *flags])}")
 
 

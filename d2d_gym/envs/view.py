@@ -30,7 +30,6 @@ from d2d_gym.policies.team import LearnerSlots
 from d2d_gym.radio.arrays import check_powers, real_array
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.layout import Layout
-from d2d_gym.radio.propagation import Propagation
 from d2d_gym.support.errors import InputError, check_choice, check_size
 from d2d_gym.support.jit import no_alloc, over_batch
 from d2d_gym.support.memory import check_memory, too_large, within_memory
@@ -70,8 +69,7 @@ class View:
         config, rules, dataset = resolve_with_dataset(settings | {"scenario": scenario})
         warn_of_idle_settings(scenario, config, rules, dataset is not None)
         self._game = Game(config, rules, count, dataset)
-        if dataset is None and config.speed_m_s:
-            Propagation(config, self._game.network).check_motion()
+        self._game.check_motion()
         self._keywords: dict[str, Any] = {"scenario": scenario, **getattr(dataset, "keywords", {})}
         self.render_mode = render_mode and check_choice("render_mode", render_mode, RENDER_MODES)
         self._renderer = Renderer()

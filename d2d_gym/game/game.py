@@ -87,6 +87,11 @@ class Game:
         self.now: State | None = None
         self._spare: tuple[State, np.ndarray] | None = None
 
+    def check_motion(self) -> None:
+        """Refuse a motion that cannot move the cell's devices, before any drop is drawn."""
+        if self.dataset is None:
+            self._propagation.check_motion()
+
     @property
     def state(self) -> State:
         if self.now is None:

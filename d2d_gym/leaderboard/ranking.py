@@ -6,7 +6,7 @@ from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.leaderboard.gathering import Standing
 from d2d_gym.leaderboard.tables import CEILING
 from d2d_gym.policies.registry import POLICIES
-from d2d_gym.reports.labels import label_of_key, label_of_metric
+from d2d_gym.reports.labels import label_of_metric
 from d2d_gym.reports.rows import Score
 from d2d_gym.reports.tables import COLUMNS, estimate, has_no_qos, note_lines, number, percent, with_interval
 from d2d_gym.scoring.gate import QUALIFYING_MARGIN
@@ -94,12 +94,12 @@ class Ranking:
         table = self._standing.table
         return markup.Code(table.command([*policies, *flags], self._report.setup["episodes"]))
 
-    def _cells(self, name: str, in_full: bool) -> dict[str, str]:
+    def _cells(self, name: str, score_title: str, in_full: bool) -> dict[str, str]:
         row = self.rows[name]
         cells = {
             "policy": name,
             "knows": COLUMNS["knows"](row),
-            f"{self.key.replace('_', ' ')} [95%]": estimate(row[self.key], row[f"{self.key}_ci"]),
+            f"{score_title} [95%]": estimate(row[self.key], row[f"{self.key}_ci"]),
             "method": row["method"] or "not stated",
             "gap to level's best [95%]": self._gap(name),
         }
@@ -110,12 +110,9 @@ class Ranking:
         return cells | ({"decision": COLUMNS["decision"](row)} if in_full else {})
 
     def table(self, names: Sequence[str], in_full: bool = False, with_unit: bool = False) -> markup.Table:
-        rows = [self._cells(name, in_full) for name in names]
-        unit = {
-            f"{label_of_key(self.key)} [95%]": f"{label_of_metric(self.key, self._report._objective)} [95%]"
-        }
-        head = [unit.get(title, title) if with_unit else title for title in rows[0]]
-        return [head, *(list(row.values()) for row in rows)]
+        title = label_of_metric(self.key, self._report._objective if with_unit else None)
+        rows = [self._cells(name, title, in_full) for name in names]
+        return [list(rows[0]), *(list(row.values()) for row in rows)]
 
     @property
     def commands(self) -> markup.Table:

@@ -4,7 +4,7 @@ from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.observations import IN_TURN
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.settings import nearest_id
-from d2d_gym.leaderboard.tables import CEILING
+from d2d_gym.leaderboard.tables import CEILING, may_play
 from d2d_gym.policies.policy import MismatchError
 from d2d_gym.policies.registry import POLICIES
 from d2d_gym.scoring.setup import ScoringSetup
@@ -34,14 +34,11 @@ def fits(name: str, setup: ScoringSetup) -> bool:
     """Whether a named policy is made for this game. Nothing is tuned to find that out."""
     config = setup.config
     rules = setup.rules
-    entry = POLICIES[name]
-    if _AIMS.get(name, rules.objective) != rules.objective or (
-        name in _SHORT_SIGHTED and parts_of(config, rules)
-    ):
+    has_other_aim = _AIMS.get(name, rules.objective) != rules.objective
+    is_short_sighted = name in _SHORT_SIGHTED and parts_of(config, rules)
+    if has_other_aim or is_short_sighted or not may_play(name, setup):
         return False
-    if setup.learners and entry.knows in ("global", "oracle"):
-        return False
-    if entry.is_trained:
+    if POLICIES[name].is_trained:
         return import_object("d2d_gym.agents.loading:is_shipped_for")(name, setup.scenario, config, rules)
     if name in tuner.RULES:
         return tuner.fits(name, config, rules)

@@ -30,7 +30,6 @@ if TYPE_CHECKING:
 
     from matplotlib.figure import Figure
 
-_NOT_CHECKED = " (not checked)"
 _MARKERS = "osv^DP*"
 
 
@@ -57,16 +56,16 @@ class Suite:
 
     _title = f"The suite {core.NAME}. {core.SUMMARY}"
 
-    def _table(self, cell: type[str] = str) -> markup.Table:
+    def _table(self, if_unchecked: str = " (not checked)") -> markup.Table:
         table = [["policy", "knows", "method", "seeds", "IQM [95%]", *map(_short, self.ids)]]
         for name, scores in self.scores.items():
             rows = [entry.row for _, entry in self._entries[name]]
             knows = max((row["knows"] for row in rows), key=KNOWLEDGE.index)
-            knows += "" if all(row["knows_checked"] for row in rows) else _NOT_CHECKED
+            knows += "" if all(row["knows_checked"] for row in rows) else if_unchecked
             methods = ", ".join(sorted({row["method"] or "not stated" for row in rows}))
             numbers = [str(len(scores)), with_interval(self.iqm[name], self.iqm_ci[name])]
             numbers += [f"{value:z.2f}" for value in scores.mean(axis=0)]
-            table.append([name, knows, methods, *map(cell, numbers)])
+            table.append([name, knows, methods, *numbers])
         return table
 
     def _notes(self) -> list[str]:
@@ -88,11 +87,9 @@ class Suite:
 
     def to_latex(self, path: PathLike | None = None, notes: bool = True) -> str:
         """Return a LaTeX `tabular` with a row per method, and write it to any `path`. It needs no package."""
-        table = [list(row) for row in self._table(markup.Math)]
-        unchecked = [row for row in table if row[1].endswith(_NOT_CHECKED)]
-        for row in unchecked:  # so that it fits a page
-            row[1] = row[1].replace(_NOT_CHECKED, "*")
-        under = (["* not checked."] if unchecked else []) + (self._notes() if notes else [])
+        table = markup.with_math(self._table("*"), 3)  # a star, so that it fits a page
+        legend = ["* not checked."] if any(row[1].endswith("*") for row in table) else []
+        under = legend + (self._notes() if notes else [])
         text = f"% {self._title}\n{markup.latex(table, under)}\n"
         if path is not None:
             with guarding(inputs=self._inputs):

@@ -24,6 +24,11 @@ CEILING = "optimum-score"
 ENVS = (*SCENARIOS, SOLO)
 
 
+def may_play(name: str, setup: ScoringSetup) -> bool:
+    """Whether a named policy can play the scored UEs. A lone UE cannot play a central rule."""
+    return not (setup.learners and POLICIES[name].knows in ("global", "oracle"))
+
+
 @dataclass(frozen=True)
 class Table:
     """An id under an objective. "" stands for the id's own."""
@@ -66,9 +71,7 @@ class Table:
 
     @property
     def named_policies(self) -> list[str]:
-        """The names that may play here. A lone UE cannot play a central rule."""
-        central = ("global", "oracle") if self.setup.learners else ()
-        return [name for name, entry in POLICIES.items() if entry.knows not in central]
+        return [name for name in POLICIES if may_play(name, self.setup)]
 
     def affordable(self, episodes: int) -> int:
         """Return so many episodes, or fewer where the optima have many gains to solve for in each."""

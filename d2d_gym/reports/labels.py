@@ -19,7 +19,7 @@ _UNITS |= {
     "_bits": "bit",
     "_j": "J",
 }
-_SCORE_UNITS = {"sum_ee": _UNITS["_ee"], "sum_rate": _UNITS["_rate"]}
+SCORE_UNITS = {"sum_ee": _UNITS["_ee"], "sum_rate": _UNITS["_rate"]}
 _POWER_UNITS = {unit.lower(): unit for unit in ("W", "mW", "dBm", "dBW")}
 _SPELLINGS = {"d2d": "D2D", "ee": "EE", "qos": "QoS", "sinr": "SINR", "csi": "CSI", "bs": "BS", "pa": "PA"}
 _LABELS = {
@@ -55,8 +55,8 @@ def label_of_key(key: str, role: str | None = None) -> str:
 
 def label_of_metric(metric: str, objective: str | None) -> str:
     """Return a metric's label. The score has the unit of its objective, where that has one."""
-    if metric in ("score", "own_score") and objective in _SCORE_UNITS:
-        return f"{label_of_key(metric)} ({_SCORE_UNITS[objective]})"
+    if metric in ("score", "own_score") and objective in SCORE_UNITS:
+        return f"{label_of_key(metric)} ({SCORE_UNITS[objective]})"
     return label_of_key(metric)
 
 

@@ -1,14 +1,12 @@
 """A report as it is printed: one table, and the details behind it."""
 
-import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
 from rich.cells import cell_len
 
-from d2d_gym.reports.labels import label_of_metric
+from d2d_gym.reports.labels import SCORE_UNITS
 from d2d_gym.reports.tables import (
-    COLUMNS,
     OPTIONAL,
     Scores,
     estimate,
@@ -16,13 +14,14 @@ from d2d_gym.reports.tables import (
     has_no_qos,
     note_lines,
     number,
-    score_table,
+    score_columns,
     title_of,
 )
 from d2d_gym.support.markup import Table, html_table, html_text, plain, printable, wrapped
 
 Setup = Mapping[str, Any]
 Row = Mapping[str, Any]
+Column = list[str]
 WIDTH = 100
 # No column is left out for the sake of a longer name. Such a name may get a line of its own.
 _LONGEST_NAME = len("learned-neighbours")
@@ -61,9 +60,19 @@ def _title(setup: Setup, units: str) -> str:
     return " ".join(filter(None, [title_of(setup), units, ranked]))
 
 
-def _own_metric(score: Row, key: str) -> str:
+def _table(scores: Scores, columns: Sequence[Column]) -> Table:
+    return list(zip(["policy", *scores], *columns, strict=True))
+
+
+def _metric_column(scores: Scores, key: str) -> Column:
     """Return a user's metric. In a merged report, not every row need have it."""
-    return estimate(score[key], score[f"{key}_ci"]) if f"{key}_ci" in score else "-"
+    cells = (estimate(row[key], row[f"{key}_ci"]) if f"{key}_ci" in row else "-" for row in scores.values())
+    return [f"{key} [95%]", *cells]
+
+
+def _own_score_columns(scores: Scores) -> list[Column]:
+    has_it = any("own_score" in row for row in scores.values())
+    return score_columns(scores, ["own score [95%]"]) if has_it else []
 
 
 def _doubts(scores: Scores, keys: Sequence[str] | None) -> Iterator[str]:
@@ -90,18 +99,18 @@ def _notes(scores: Scores, nash: Row, setup: Setup) -> Iterator[str]:
         yield "An earlier release stored this report without its episodes, so it cannot be paired."
 
 
-def _score_columns(setup: Setup) -> list[str]:
+def _score_titles(setup: Setup) -> list[str]:
     return [title for title in _SCORE_COLUMNS if title not in setup.get("metrics", ()) or title != "starved"]
 
 
 def details(scores: Scores, nash: Row, setup: Setup) -> Page:
     """Return all of a report's columns, in tables that each fit a wide terminal."""
-    own_score = ["own score [95%]"] if any("own_score" in score for score in scores.values()) else []
-    tables = [score_table(scores, [*own_score, *_score_columns(setup), *_TAIL_COLUMNS])]
-    if own := setup.get("metrics", ()):
-        rows = ([name, *(_own_metric(score, key) for key in own)] for name, score in scores.items())
-        tables.append([["policy", *(f"{key} [95%]" for key in own)], *rows])
-    tables += [score_table(scores, _EE_COLUMNS), score_table(scores, _OTHER_COLUMNS, optional=True)]
+    groups = [
+        _own_score_columns(scores) + score_columns(scores, [*_score_titles(setup), *_TAIL_COLUMNS]),
+        [_metric_column(scores, key) for key in setup.get("metrics", ())],
+        score_columns(scores, _EE_COLUMNS),
+        score_columns(scores, [*_OTHER_COLUMNS, *OPTIONAL]),
+    ]
 
     roles = {"D2D": nash["d2d_qos"], "cellular": nash["cellular_qos"]}
     bars = ", ".join(f"{role} {share:.1%}" for role, share in roles.items() if share is not None)
@@ -118,7 +127,7 @@ def details(scores: Scores, nash: Row, setup: Setup) -> Page:
         notes.append(f"(not checked): {_NOT_CHECKED}")
     notes += [*_doubts(scores, None), *_notes(scores, nash, setup)]
     return Page.of(
-        _title(setup, "EE is in bit/Hz/J."), [table for table in tables if len(table[0]) > 1], notes
+        _title(setup, "EE is in bit/Hz/J."), [_table(scores, group) for group in groups if group], notes
     )
 
 
@@ -141,27 +150,16 @@ def _headlines(setup: Setup) -> list[str]:
     return ["threshold met", *(["on time", figures[0]] if _has_traffic(setup) else figures)]
 
 
-def _columns(table: Table) -> list[Sequence[str]]:
-    return [*itertools.islice(zip(*table, strict=True), 1, None)]
-
-
-def _further_columns(scores: Scores, setup: Setup) -> Iterator[Sequence[str]]:
+def _further_columns(scores: Scores, setup: Setup) -> Iterator[Column]:
     """Yield the columns that the one table shows as far as they fit, the most wanted first."""
-    rows = scores.values()
     own = setup.get("metrics", [])
     rank_by = setup.get("rank_by", "score")
-    if any("own_score" in row for row in rows):
-        yield from _columns(score_table(scores, ["own score [95%]"]))
+    yield from _own_score_columns(scores)
     if rank_by not in (*own, "score", "own_score", "score_vs_nash", "missed", "starved"):
-        yield [rank_by, *(number(row.get(rank_by)) for row in rows)]
+        yield [rank_by, *(number(row.get(rank_by)) for row in scores.values())]
     for key in sorted(own, key=lambda key: key != rank_by):
-        yield [f"{key} [95%]", *(_own_metric(row, key) for row in rows)]
-    for title in _headlines(setup):
-        if title in COLUMNS:
-            yield from _columns(score_table(scores, [title]))
-        elif any(OPTIONAL[title][0] in row for row in rows):
-            key, show = OPTIONAL[title]
-            yield [title, *(show(row.get(key)) for row in rows)]
+        yield _metric_column(scores, key)
+    yield from score_columns(scores, _headlines(setup))
 
 
 def _width(columns: Sequence[Sequence[str]]) -> int:
@@ -175,7 +173,7 @@ def summary(scores: Scores, nash: Row, setup: Setup) -> Page:
     names = ["policy", *scores]
     marks = ["" if row.get("knows_checked", True) else "*" for row in scores.values()]
     knows = ["knows", *(row["knows"] + mark for row, mark in zip(scores.values(), marks, strict=True))]
-    columns = _columns(score_table(scores, _score_columns(setup)))
+    columns = score_columns(scores, _score_titles(setup))
     room = WIDTH - min(_width([names]) - 2, _LONGEST_NAME) - _width([knows])
     for column in _further_columns(scores, setup):
         if _width([*columns, column]) <= room:
@@ -186,6 +184,6 @@ def summary(scores: Scores, nash: Row, setup: Setup) -> Page:
     if hidden := [key for key in own if all(column[0] != f"{key} [95%]" for column in columns)]:
         notes.append(f"report.details() also shows {', '.join(hidden)}.")
     notes += [*_doubts(scores, ["score", "own_score", *own]), *_notes(scores, nash, setup)]
-    unit = label_of_metric("score", setup["game"]["objective"]).removeprefix("score").strip(" ()")
+    unit = SCORE_UNITS.get(setup["game"]["objective"], "")
     title = _title(setup, unit and f"The score is in {unit}.")
-    return Page.of(title, [list(zip(names, *columns, knows, strict=True))], notes, WIDTH)
+    return Page.of(title, [_table(scores, [*columns, knows])], notes, WIDTH)

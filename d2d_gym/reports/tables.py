@@ -4,8 +4,6 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from d2d_gym.support.markup import Table
-
 Scores = Mapping[str, Mapping[str, Any]]
 
 
@@ -60,7 +58,6 @@ COLUMNS: dict[str, Callable[[Mapping[str, Any]], str]] = {
     "knows": lambda s: s["knows"] if s.get("knows_checked", True) else f"{s['knows']} (not checked)",
     "qualified": _badge,
     "vs Nash [95%]": lambda s: with_interval(s["vs_nash"], s["vs_nash_ci"]),
-    "sum EE / Nash": lambda s: with_interval(s["vs_nash"], None),
     "sum EE": lambda s: number(s["sum_ee"]),
     "D2D EE": lambda s: number(s["d2d_ee"]),
     "cell. EE": lambda s: number(s["cellular_ee"]),
@@ -88,23 +85,21 @@ OPTIONAL: dict[str, tuple[str, Callable[[float | None], str]]] = {
 }
 
 
-def _has_column(scores: Scores, title: str) -> bool:
-    """Whether the rows have a column's keys. Those that an earlier release stored lack some."""
+def _cells_under(title: str, scores: Scores) -> list[str]:
+    """Return a column's cells, or none if the rows lack its keys, as those of an earlier release may."""
+    if title in OPTIONAL:
+        key, show = OPTIONAL[title]
+        rows = scores.values()
+        return [show(row.get(key)) for row in rows] if any(key in row for row in rows) else []
     try:
-        return all(COLUMNS[title](score) for score in scores.values())
+        return [COLUMNS[title](row) for row in scores.values()]
     except KeyError:
-        return False
+        return []
 
 
-def score_table(scores: Scores, columns: Sequence[str], optional: bool = False) -> Table:
-    """Return a header and one row per policy. `optional` adds the columns that only some cells have."""
-    columns = [title for title in columns if _has_column(scores, title)]
-    keys = {key for score in scores.values() for key in score} if optional else ()
-    extra = {title: cell for title, cell in OPTIONAL.items() if cell[0] in keys}
-    rows = [[name, *(COLUMNS[title](score) for title in columns)] for name, score in scores.items()]
-    for row, score in zip(rows, scores.values(), strict=True):
-        row += [show(score.get(key)) for key, show in extra.values()]
-    return [["policy", *columns, *extra], *rows]
+def score_columns(scores: Scores, titles: Sequence[str]) -> list[list[str]]:
+    """Return the columns that these rows have, each with its title first."""
+    return [[title, *cells] for title in titles if (cells := _cells_under(title, scores))]
 
 
 def changes_in_words(setup: Mapping[str, Any]) -> str:
