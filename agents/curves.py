@@ -29,6 +29,8 @@ BASELINES = ("nash", "dinkelbach", "random", "se")
 _RIVALS = {"traffic": "lookahead", "battery_j": "lyapunov", "average": "dual-local"}
 # How often a run is scored while it learns.
 VALIDATIONS = 30
+# The episodes of each validation. A large cell gets fewer.
+MOST_EPISODES = 400
 _METRICS = ("score", "missed", "reward", "sum_ee", "d2d_ee", "cellular_ee", "d2d_qos", "cellular_qos")
 
 Scalars = dict[str, float]
@@ -42,7 +44,7 @@ class Validation:
     def __init__(self, setup: ScoringSetup, episodes: int | None = None) -> None:
         self._config = setup.config
         self._rules = setup.rules
-        episodes = episodes or int(np.clip(2**19 // np.prod(self._config.gains_shape), 8, 400))
+        episodes = episodes or int(np.clip(2**19 // np.prod(self._config.gains_shape), 8, MOST_EPISODES))
         self._drops = validation_drops(episodes, 0, setup.dataset)
         check_dynamics(setup.config, setup.rules)
         rivals = [_RIVALS.get(part.setting) for part in parts_of(setup.config, setup.rules)]
@@ -181,6 +183,6 @@ def learning_curves(history: Sequence[Point], metric: str) -> dict[str, list[lin
 
 
 def plot_learning_curve(history: Sequence[Point], path: PathLike, objective: str) -> None:
-    """Draw a run's validation scores beside the baselines'. Runs of earlier releases lack some."""
+    """Draw a run's validation scores beside the baselines'. A panel without values is left out."""
     panels = {metric: learning_curves(history, metric) for metric in ("score", "vs_nash", "missed")}
     line_plots.plot_lines("UE_steps", {key: lines for key, lines in panels.items() if lines}, path, objective)

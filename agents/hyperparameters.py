@@ -34,8 +34,6 @@ class Hyperparameters:
     learning_rate: float = _within(2e-3, 1e-8, 1)
     """Its peak. It falls to 0 over the run."""
     constrained: bool | None = None
-    objective: str | None = field(default=None, metadata={"choices": ("sum_ee", "sum_rate", "fair")})
-    """What is maximised; by default the game's objective. In any other game, "fair" sums log EE."""
     qos_margin: float = _within(None, 0, 100)
     """The multiple of the minimum rate below which a UE is charged."""
     qos_steepness: float = _within(None, 1, 20)
@@ -123,19 +121,17 @@ class Gnn(Hyperparameters):
 
     is_model_based = True
 
-    qos_weight: float = _within(1.7, 0, 1e6)
-    """The weight of a hinge on rate over minimum rate, against EE relative to its mean."""
     other_sizes_share: float = _within(0.25, 0, 1)
-    """The share of updates on cells with random numbers of pairs and channels, up to `other_sizes_max`."""
-    other_sizes_max: int = _within(30, 1, 200)
+    """The share of updates on cells with other sizes, limits, QoS or distances; see other_cells.py."""
     passes: int = _within(1, 1, 20)
     """How often the layers are applied, each time to their own last result."""
-    blur_final: float = _within(0.0, 0, 10)
-    """Above 0, it learns the score as `Bptt` does, and its other cells are those of other_cells.py."""
+    blur_final: float = _within(0.03, 1e-4, 10)
+    """The score jumps where QoS is met. That edge is blurred over this many nats of rate at the end of the
+    run, and over ten times as many at its start."""
 
     @property
     def learns_the_score(self) -> bool:
-        return self.blur_final > 0
+        return not self.constrained
 
 
 @dataclass(frozen=True)

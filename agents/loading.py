@@ -18,6 +18,7 @@ from d2d_gym.game.drops import Drops
 from d2d_gym.game.dynamics import class_in, describe
 from d2d_gym.game.game import Game
 from d2d_gym.game.ids import SCENARIOS
+from d2d_gym.game.migration import migrate_agent
 from d2d_gym.game.observations import KNOWLEDGE, LEVELS, Level
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.recordings import DropFingerprints
@@ -65,13 +66,13 @@ def _has_cellular_agents(cell: Mapping[str, Any]) -> bool:
 
 def _parts_of_run(settings: dict[str, Any]) -> dict[str, Any]:
     """Return the run's value of each setting that switches a part on."""
-    stored = CellConfig().to_dict() | GameSettings().to_dict() | settings["config"] | settings["game"]
+    stored = settings["config"] | settings["game"]
     return {name: stored[name] for kind in (CellConfig, GameSettings) for name in tagged(kind, Tag.PART)}
 
 
 def _as_trained(settings: dict[str, Any], config: CellConfig, rules: GameSettings) -> Game:
     """Return a game of this cell under the rules that a run learned. It imports none of the run's code."""
-    stored = GameSettings().to_dict() | settings["game"]
+    stored = settings["game"]
     description = stored["dynamics"]
     if description and class_in(description).split(":")[-1] != type(rules.dynamics).__qualname__:
         raise MismatchError(
@@ -93,7 +94,7 @@ def _as_trained(settings: dict[str, Any], config: CellConfig, rules: GameSetting
                 f"the agent learned with {setting}={value}, and cannot play this; "
                 f"use --set {setting}={value}."
             )
-    if settings["config"].get("battery_j") is None:
+    if settings["config"]["battery_j"] is None:
         config = config.replace(battery_j=None)
     return Game(config, trained)
 
@@ -126,14 +127,11 @@ def _mlp_policy(settings: dict[str, Any], weights: dict[str, np.ndarray], traine
     config = trained.config
     joint = settings["view"] == "joint"
     network = Mlp(weights, squashed=settings["algo"] != "ppo")
-    sizes = {name: settings["config"].get(name) for name in tagged(CellConfig, Tag.SIZE)}
-    # A later setting is left out at its default, which holds for the runs of releases that lack it.
-    for name in tagged(CellConfig, Tag.ADDED):
-        if name in sizes and sizes[name] in (None, getattr(CellConfig, name)):
-            del sizes[name]
+    sizes = {name: settings["config"][name] for name in tagged(CellConfig, Tag.SIZE)}
     own = CellConfig(**sizes, placement="hex-cells")  # a placement that takes any sizes
     if own.num_channels != config.num_channels or (joint and size_in_words(own) != size_in_words(config)):
-        flags = [f"--set {name}={size}" for name, size in sizes.items() if joint or name != "num_d2d"]
+        here = config.to_dict() | ({} if joint else {"num_d2d": sizes["num_d2d"]})
+        flags = [f"--set {name}={size}" for name, size in sizes.items() if size not in (None, here[name])]
         raise MismatchError(
             f"the agent learned with {size_in_words(own)}, and does not fit {size_in_words(config)}; "
             f"use {' '.join(flags)}."
@@ -148,22 +146,20 @@ def _mlp_policy(settings: dict[str, Any], weights: dict[str, np.ndarray], traine
     draws_actions = settings["recipe"].get("stochastic") and trained.rules.action == "discrete"
     may_wait = bool(settings["recipe"].get("may_wait"))
     kind = StochasticMlp if draws_actions else SharedMlp
-    return kind(trained, network, "sorts_gains" in settings, may_wait)
+    return kind(trained, network, settings["sorts_gains"], may_wait)
 
 
 def _origin(meta: dict[str, Any], weights: dict[str, np.ndarray]) -> Origin:
-    settings = meta["settings"]
-    algo = settings["algo"]
+    algo = meta["settings"]["algo"]
     has_model = algo == "gnn" or issubclass(ALGORITHMS[algo], ChannelNetwork)
-    aim = run.aim_of(settings["recipe"].get("objective"), settings["game"].get("objective", "sum_ee"))
-    return Origin(
-        MODEL_BASED if has_model else MODEL_FREE, meta["steps"], hash_of(weights), settings["env"], aim
-    )
+    method = MODEL_BASED if has_model else MODEL_FREE
+    return Origin(method, meta["steps"], hash_of(weights), meta["trained_on"], meta["trained_for"])
 
 
 def _load_agent(path: Path, config: CellConfig, rules: GameSettings, directory: Path | None = None) -> Policy:
     meta, weights = read_checksummed(path, "agent", run.FORMAT)
     with parsing("a d2d-gym agent"):
+        meta = migrate_agent(meta)
         settings = meta["settings"]
         if directory is not None:
             run.read_config(directory, settings)
@@ -173,20 +169,21 @@ def _load_agent(path: Path, config: CellConfig, rules: GameSettings, directory: 
             policy = build_policy(settings, weights, config, rules)
         policy.fingerprints = DropFingerprints(*fingerprints) if fingerprints else None
         here = config.to_dict()
-        there = CellConfig().to_dict() | settings["config"]
-        changed = [name for name, value in there.items() if here[name] != value]
-        learned_under = settings["game"].get("dynamics")
+        changed = [name for name, value in settings["config"].items() if here[name] != value]
+        learned_under = settings["game"]["dynamics"]
         if (
             learned_under
             and learned_under.split(":", 1)[1] != str(describe(rules.dynamics)).split(":", 1)[-1]
         ):
             changed.append("dynamics")
-        scored_under = GameSettings().to_dict() | settings["game"]
+        scored_under = settings["game"]
         if scored_under["objective"] == rules.objective and scored_under["miss_price"] != rules.miss_price:
             changed.append("miss_price")
         notes = [policy.note] if policy.note else []
         if fingerprints:
             notes.append(f"trained on the gains of {Path(settings['gains']['gains'] or 'an array').name}")
+        if meta["trained_on"] != settings["env"]:
+            notes.append(f"trained on {meta['trained_on']}, which {settings['env']} replaces")
         if changed:
             notes.append(f"trained on {settings['env']} with other values of {', '.join(changed)}")
         elif (learned_on := meta.get("observed")) and observed_sample(config, rules) != learned_on:
@@ -199,10 +196,6 @@ def _load_agent(path: Path, config: CellConfig, rules: GameSettings, directory: 
     return policy
 
 
-def load_shipped(name: str, task: Task) -> Policy:
-    return _load_agent(SHIPPED / f"{name}.npz", task.config, task.rules)
-
-
 def _nearest_folder(config: CellConfig, rules: GameSettings) -> Path:
     # An agent that learned to play pairs alone has no network for a cellular UE.
     needs_cellular = config.num_agents > config.num_d2d
@@ -210,11 +203,9 @@ def _nearest_folder(config: CellConfig, rules: GameSettings) -> Path:
     return SHIPPED / nearest_id(config, rules, [env for env in ids if (SHIPPED / env).is_dir()])[0]
 
 
-def is_shipped_for(name: str, env: str, config: CellConfig, rules: GameSettings) -> bool:
-    """Whether a named agent has weights for this game: its own id's, or for `learned-` the nearest id's."""
-    if name.startswith("learned-"):
-        return (_nearest_folder(config, rules) / f"{name.removeprefix('learned-')}.npz").exists()
-    return read_checksummed(SHIPPED / f"{name}.npz", "agent", run.FORMAT)[0]["settings"]["env"] == env
+def is_shipped_for(name: str, config: CellConfig, rules: GameSettings) -> bool:
+    """Whether the id that is most like this game has weights for a `learned-` name."""
+    return (_nearest_folder(config, rules) / f"{name.removeprefix('learned-')}.npz").exists()
 
 
 def load_learned(name: str, task: Task) -> Policy:

@@ -12,7 +12,7 @@ from d2d_gym.agents.hyperparameters import ALGORITHMS, ChannelNetwork
 from d2d_gym.agents.recipe import load_recipe, values_of
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.recordings import DATASET_KEYS, HELD_OUT
-from d2d_gym.game.rules import GameSettings, users_code
+from d2d_gym.game.rules import users_code
 from d2d_gym.game.settings import EnvId, changed_settings, check_scenario, resolve_with_dataset
 from d2d_gym.game.traffic import FULL_BUFFER
 from d2d_gym.radio.config import CellConfig
@@ -105,7 +105,6 @@ def plan(
         if checkpoint.exists():
             embedded = read_checksummed(checkpoint, "checkpoint", run.FORMAT)[0]["settings"]
         stored = run.read_config(resumed, embedded)
-        stored["game"] = GameSettings().to_dict() | stored["game"]  # with those of later releases
     given = [("env", settings.pop("scenario", None)), *choices.items()]
     usual = (
         _DEFAULTS if stored is None else stored | {"env": f"{stored.get('env_module', '')}:{stored['env']}"}
@@ -128,7 +127,7 @@ def plan(
         changes = stored["recipe"] | changes
     sorts = algo != "gnn" and (view, rules.observation) == ("shared", "global")
     if stored is not None:
-        sorts = "sorts_gains" in (embedded or stored)
+        sorts = stored["sorts_gains"]
     hyper = load_recipe(algo, env.base, config, rules, recipe, changes)
     planned = run.RunSettings(algo, view, env, seed, hyper, config, rules, sorts, dataset)
     check_fit(planned)

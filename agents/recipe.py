@@ -11,7 +11,7 @@ from d2d_gym.files.settings import read_settings
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.support.errors import InputError, brief, check_choice, check_float, check_int, unknown
+from d2d_gym.support.errors import InputError, brief, check_float, check_int, unknown
 from d2d_gym.support.files import PathLike, reading
 
 _RECIPES = tomllib.loads(Path(__file__).with_name("recipes.toml").read_text(encoding="utf-8"))
@@ -37,9 +37,7 @@ def _changed(recipe: Hyperparameters, changes: Mapping[str, Any]) -> Hyperparame
                 raise InputError(f"{name} belongs to constrained training; add --constrained.")
             raise InputError(unknown("hyperparameter", name, known))
         limits = fields[name].metadata
-        if "choices" in limits:
-            checked[name] = check_choice(name, value, limits["choices"])
-        elif "range" in limits:
+        if "range" in limits:
             check = check_int if fields[name].type is int else check_float
             checked[name] = check(name, value, *limits["range"])
         elif not isinstance(value, bool):
@@ -66,7 +64,6 @@ def _tuned(
         tables += [extra, extra.get(env, {})]
     values = {name: value for table in tables for name, value in table.items() if not isinstance(value, dict)}
     values |= dict.fromkeys(values.pop("without", ()))
-    values |= {"objective": rules.objective} if "objective" in values else {}
     return ALGORITHMS[algo](**values)
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from d2d_gym.agents.hyperparameters import Hyperparameters
 from d2d_gym.agents.recipe import values_of
+from d2d_gym.game.migration import migrate_run
 from d2d_gym.game.recordings import GainDataset
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.game.settings import EnvId
@@ -31,17 +32,12 @@ FINGERPRINTS = "seen/"
 VIEWS = ("shared", "joint")
 
 
-def aim_of(of_recipe: str | None, of_game: str) -> str:
-    """Return what a learner maximises: an objective of the game, or "log_ee" for the recipe's `fair`."""
-    return "log_ee" if of_recipe == "fair" and of_game != "fair" else of_recipe or of_game
-
-
 @dataclass(frozen=True)
 class RunSettings:
     """All that decides a training run.
 
     Attributes:
-        sorts_gains: whether a `global` row's gains are sorted with its channels. In 0.1.0 they are not.
+        sorts_gains: whether a `global` row's gains are sorted with its channels.
         dataset: the caller's gains, if the run draws its drops from them.
     """
 
@@ -55,20 +51,15 @@ class RunSettings:
     sorts_gains: bool = False
     dataset: GainDataset | None = None
 
-    @property
-    def aim(self) -> str:
-        return aim_of(self.recipe.objective, self.rules.objective)
-
     @cached_property
     def _game(self) -> dict[str, Any]:
         """The rules as they are stored. They are read once, as a `Dynamics` may go on to cache something."""
         return self.rules.to_dict()
 
     def to_dict(self) -> dict[str, Any]:
-        plain = {name: getattr(self, name) for name in ("algo", "view", "env", "seed")}
+        plain = {name: getattr(self, name) for name in ("algo", "view", "env", "seed", "sorts_gains")}
         plain |= {"env": str(self.env), "recipe": values_of(self.recipe)}
         plain |= {"env_module": self.env.module} if self.env.module else {}
-        plain |= {"sorts_gains": True} if self.sorts_gains else {}
         if self.dataset is not None:
             path = self.dataset.keywords["gains"]
             found_at = {"gains": path and os.path.abspath(path), "sha256": self.dataset.digest}
@@ -83,12 +74,12 @@ def differences(stored: dict[str, Any], other: dict[str, Any]) -> list[str]:
         top = {name: settings[name] for name in ("algo", "view", "env", "seed")}
         top["constrained"] = False
         top["the gains' checksum"] = settings.get("gains", {}).get("sha256", "none")[:12]
-        top["the score's objective"] = settings["game"].get("objective", "sum_ee")  # a recipe has one too
-        return top | settings["config"] | settings["game"] | settings["recipe"] | {"steps": None}
+        top |= settings["config"] | settings["game"] | settings["recipe"]
+        return top | {"steps": None, "sorts_gains": settings["sorts_gains"]}
 
     ours = flat(stored)
     theirs = flat(other)
-    # Only shared names, so that a setting added by a later release does not shut out older runs.
+    # A run stores only the hyperparameters that apply to it.
     shared = [name for name in ours if name in theirs]
     return [f"{name} is {ours[name]}, not {theirs[name]}" for name in shared if ours[name] != theirs[name]]
 
@@ -101,10 +92,11 @@ def read_config(directory: Path, embedded: dict[str, Any] | None = None) -> dict
     with reading(path), parsing("a run's config"):
         stored = json.loads(read_text(path))
         check_format(stored["format"], FORMAT)
-        changed = differences(embedded or stored, stored)
+        stored = migrate_run(stored)
+        changed = differences(migrate_run(embedded or stored), stored)
         if changed:
             raise InputError(f"it does not match the run's weights, for which {changed[0]}. Restore it.")
-    return dict(stored)
+    return stored
 
 
 def require_unused(directory: Path) -> None:

@@ -85,6 +85,7 @@ def _save(directory: Path, learner: Learner[Any], curves: RunCurves, rounds_done
     progress = {"kind": "checkpoint", "rounds": rounds_done, "history": curves.history}
     write_checksummed(directory / run.CHECKPOINT, meta | progress, learner.state())
     origin: dict[str, Any] = {"kind": "agent", "command": command_for(settings)}
+    origin |= {"trained_on": str(settings.env), "trained_for": settings.rules.objective}
     origin["versions"] = versions() | {"torch": torch.__version__}
     origin |= {"observed": learner.observed} if learner.observed else {}
     if settings.dataset is not None:

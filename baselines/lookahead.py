@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy.stats import qmc
 
 from d2d_gym.baselines.local import Dinkelbach
 from d2d_gym.baselines.search_range import SearchRange
@@ -82,6 +81,8 @@ class Lookahead(Policy):
         self._memory: _Memory | None = None
 
     def _plan(self, ues: np.ndarray, flows: np.ndarray) -> Plan:
+        from scipy.stats import qmc  # it takes a second to import, and no other rule needs it
+
         weakest = self.network.ues[ues[[self.network.ues["max_power_w"][ues].argmin()]]]
         channels = int(weakest["end_channel"][0] - weakest["first_channel"][0])
         draws = qmc.Halton(channels, rng=0).random(_FADES)

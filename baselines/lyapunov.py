@@ -11,7 +11,6 @@ from d2d_gym.game.features import Features
 from d2d_gym.game.objectives import Terms, ue_rewards
 from d2d_gym.radio import physics
 from d2d_gym.radio.arrays import ratio_or
-from d2d_gym.radio.measurement import as_python
 
 
 class Lyapunov(PriceLocal):
@@ -46,7 +45,7 @@ class Lyapunov(PriceLocal):
     def _respond(self, seen: Features, quality: np.ndarray) -> np.ndarray:
         shares = super()._respond(seen, quality)
         ues = self._by_role[seen.is_cellular.astype(np.int64)].view(np.recarray)
-        consumed_w = as_python(physics.consumed_power)(shares.sum(axis=1) * seen.limit_w, ues)
+        consumed_w = physics.consumed_power(shares.sum(axis=1) * seen.limit_w, ues)
         rate = np.log2(1 + np.minimum(shares * quality, ues.max_sinr[:, None])).sum(axis=1)
         # One row of M UEs, as they would fare by sending and in silence.
         terms = Terms(

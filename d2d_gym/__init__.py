@@ -17,8 +17,6 @@ if TYPE_CHECKING:
     from d2d_gym import baselines as baselines
     from d2d_gym import differentiable as differentiable
     from d2d_gym.envs.aec import aec_env as aec_env
-    from d2d_gym.envs.discrete import DiscreteActions as DiscreteActions
-    from d2d_gym.envs.discrete import ParallelDiscreteActions as ParallelDiscreteActions
     from d2d_gym.envs.parallel import parallel_env as parallel_env
     from d2d_gym.envs.predictor import make_policy as make_policy
     from d2d_gym.game.dynamics import Dynamics as Dynamics
@@ -40,7 +38,7 @@ if TYPE_CHECKING:
     from d2d_gym.scoring.solving import solve as solve
     from d2d_gym.scoring.user_metrics import less_is_better as less_is_better
 
-__version__ = "0.4.0"
+__version__ = "0.5.0.dev0"
 
 # Each name's module is loaded on first use, so that the import and `--help` do not wait for Numba.
 _HOMES = {
@@ -57,8 +55,6 @@ _HOMES = {
     "own_loop": "policies.marks",
     "parallel_env": "envs.parallel",
     "aec_env": "envs.aec",
-    "DiscreteActions": "envs.discrete",
-    "ParallelDiscreteActions": "envs.discrete",
     "CellConfig": "radio.config",
     "register": "game.registration",
     "Dynamics": "game.dynamics",

@@ -6,7 +6,6 @@ python scripts/benchmark.py [--peers DIR] [--release DIR] [--rounds 21] [--only 
 import argparse
 import itertools
 import json
-import os
 import runpy
 import subprocess
 import sys
@@ -19,6 +18,7 @@ from timeit import timeit
 from typing import Any
 from unittest import mock
 
+import benchmark_release
 import gymnasium as gym
 import numpy as np
 from benchmark_gradients import against_plain_torch
@@ -27,23 +27,13 @@ from scipy.optimize import minimize
 
 import d2d_gym
 from d2d_gym.baselines import best_response, solve_nash
+from d2d_gym.leaderboard.tables import ENVS
 from d2d_gym.support.markup import markdown
 
 Rate = Callable[[], float]
 CONFIG = d2d_gym.CellConfig()
 DEFAULT = "D2DUnderlay-v0"
 SECONDS = 0.1
-LATER_IDS = (
-    "D2DUrban-v1",
-    "D2DUnderlayCrowded-v0",
-    "D2DUnderlayDiscrete-v0",
-    "D2DUnderlayTraffic-v0",
-    "D2DAdHoc-v0",
-    "D2DUnderlayMultiCell-v0",
-    "HexDownlink-v0",
-    "D2DVehicles-v0",
-)
-PLANNING_IDS = ("D2DUnderlayHarvest-v0", "D2DLongRun-v0")
 ROOT = Path(__file__).parents[1]
 
 
@@ -147,20 +137,14 @@ def throughput(rounds: int, peers: Path | None) -> None:
     silence = np.zeros(CONFIG.powers_shape)
     battery = runpy.run_path(str(ROOT / "examples/battery.py"))["Battery"]()
     rows = {
-        "D2DUnderlay-v0, steps": single(DEFAULT),
-        "D2DUnderlayDense-v0, steps": single("D2DUnderlayDense-v0"),
-        "D2DUnderlayFading-v0, steps": single("D2DUnderlayFading-v0"),
-        "D2DUrban-v0, steps": single("D2DUrban-v0"),
-        **{f"{name}, steps": single(name) for name in (*LATER_IDS, *PLANNING_IDS)},
+        **{f"{name}, steps": single(name) for name in ENVS},
         "examples/battery.py, steps": single(DEFAULT, dynamics=battery),
         "neighbours observed, harm reward, steps": single(DEFAULT, observation="neighbours", reward="harm"),
         "discrete actions, steps": single(DEFAULT, action="discrete"),
-        "D2DUnderlaySolo-v0, steps": single("D2DUnderlaySolo-v0"),
         "parallel_env, steps": parallel(),
         "make_vec, 1,024 cells, cell steps": batched(DEFAULT),
         "make_vec, Fading": batched("D2DUnderlayFading-v0"),
-        "make_vec, Urban": batched("D2DUrban-v0"),
-        "make_vec, Urban-v1": batched("D2DUrban-v1"),
+        "make_vec, Urban": batched("D2DUrban-v1"),
         "make_vec, Traffic": batched("D2DUnderlayTraffic-v0", 100),
         "make_vec, Vehicles": batched("D2DVehicles-v0", 100),
         "make_vec, Harvest": batched("D2DUnderlayHarvest-v0", 200),
@@ -189,9 +173,8 @@ def throughput(rounds: int, peers: Path | None) -> None:
         ["CartPole-v1, steps", f"{np.median(reference):,.0f}", "1"],
     ]
     print(markdown([*header, *table]), end="\n\n")
-    for one, other in (("D2DUnderlayTraffic-v0", "D2DUnderlayFading-v0"), ("D2DUrban-v1", "D2DUrban-v0")):
-        print(f"{one} over {other}: {spread(ratios[f'{one}, steps'] / ratios[f'{other}, steps'])}")
     for own, plain in (
+        ("D2DUnderlayTraffic-v0, steps", "D2DUnderlayFading-v0, steps"),
         ("examples/battery.py, steps", "D2DUnderlay-v0, steps"),
         ("make_vec, examples/battery.py", "make_vec, 1,024 cells, cell steps"),
     ):
@@ -202,17 +185,15 @@ def throughput(rounds: int, peers: Path | None) -> None:
 
 
 def start_up(rounds: int) -> None:
-    def seconds(module: str, env_id: str, **variables: str) -> float:
+    def seconds(module: str, env_id: str) -> float:
         code = f"import gymnasium, {module}; env = gymnasium.make('{env_id}'); env.reset()"
         code += "; env.step(env.action_space.sample())"
         began = time.perf_counter()
-        subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | variables)
+        subprocess.run([sys.executable, "-c", code], check=True)
         return time.perf_counter() - began
 
     extra = [seconds("d2d_gym", "D2DUnderlay-v0") - seconds("sys", "CartPole-v1") for _ in range(rounds)]
     print(f"Import, make and step, seconds more than CartPole: {spread(extra, '.2f')}")
-    with tempfile.TemporaryDirectory() as empty:
-        print(f"Cold cache, in all: {seconds('d2d_gym', 'D2DUnderlay-v0', NUMBA_CACHE_DIR=empty):.1f} s")
 
 
 SCORE_A_MODEL = """
@@ -250,37 +231,6 @@ def scoring(rounds: int, release: Path | None) -> None:
         ratios = np.array([np.divide(model_s(ROOT), model_s(release)) for _ in range(3)])
         for call, own in zip(("evaluate(model)", "evaluate(model, env)"), ratios.T, strict=True):
             print(f"{call}, over the time in {release}: {spread(own)}")
-
-
-TIME_STEPS = """
-import sys, gymnasium, d2d_gym
-sys.path.append(SCRIPTS)
-from benchmark_peer import steps_per_s
-for line in sys.stdin:
-    env = gymnasium.make(line.strip())
-    print(max(steps_per_s(env, env.action_space.sample, 0.03) for _ in range(4)), flush=True)
-""".replace("SCRIPTS", repr(str(Path(__file__).parent)))
-
-
-def against_release(rounds: int, release: Path | None) -> None:
-    """Time each id of a release here and in that checkout, in turn."""
-    if release is None:
-        return
-    names = [DEFAULT, "D2DUnderlayDense-v0", "D2DUnderlayFading-v0", "D2DUrban-v0", "D2DUnderlaySolo-v0"]
-    pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    command = [sys.executable, "-W", "ignore", "-c", TIME_STEPS]
-
-    def rate(process: Any, name: str) -> float:
-        print(name, file=process.stdin, flush=True)
-        return float(process.stdout.readline())
-
-    with (
-        subprocess.Popen(command, cwd=ROOT, **pipes) as new,
-        subprocess.Popen(command, cwd=release, **pipes) as old,
-    ):
-        for name in [*names, *LATER_IDS]:
-            ratios = [rate(new, name) / rate(old, name) for _ in range(rounds + 1)][1:]
-            print(f"{name}, steps per second over those in {release}: {spread(ratios)}")
 
 
 def torchrl_frames(rounds: int) -> None:
@@ -337,21 +287,6 @@ def checks_share(rounds: int) -> None:
             print(f"The checks' share of scoring {label}: {spread(shares[1:], '.1%')}")
 
 
-def large_cell(release: Path | None) -> None:
-    """Time one scored episode at 5,000 pairs, here and in the checkout of a release. It takes minutes."""
-
-    def seconds(checkout: Path, pairs: int) -> float:
-        words = "-m", "d2d_gym", "evaluate", "random", "--episodes", "1", "--set", f"num_d2d={pairs}"
-        began = time.perf_counter()
-        subprocess.run([sys.executable, *words], cwd=checkout, check=True, capture_output=True)
-        return time.perf_counter() - began
-
-    if release is not None:
-        # The small cell only fills the cache of compiled code.
-        new, old = ([seconds(own, n) for n in (1000, 5000)][1] for own in (ROOT, release))
-        print(f"evaluate at 5,000 pairs: {new:.0f} s, which is {new / old:.2f} of the time in {release}")
-
-
 def training_share() -> None:
     from d2d_gym.agents import train
     from d2d_gym.agents.learners.sb3_learner import Sb3Learner
@@ -371,15 +306,16 @@ if __name__ == "__main__":
     parser.add_argument("--peers", type=Path, metavar="DIR", help="also time the peers, installed into DIR")
     parser.add_argument("--release", type=Path, metavar="DIR", help="a checkout to compare with")
     options = argparse.Namespace()
-    parts: dict[str, Callable[[], None]] = {
+    parts: dict[str, Callable[[], object]] = {
         "throughput": lambda: throughput(options.rounds, options.peers),
         "start-up": lambda: start_up(min(options.rounds, 7)),
+        "cold-start": lambda: benchmark_release.cold_start(min(options.rounds, 3), options.release),
         "scoring": lambda: scoring(min(options.rounds, 7), options.release),
         "checks": lambda: checks_share(min(options.rounds, 5)),
         "torchrl": lambda: torchrl_frames(options.rounds),
         "differentiable": lambda: against_plain_torch(options.rounds),
-        "release": lambda: against_release(options.rounds, options.release),
-        "large-cell": lambda: large_cell(options.release),
+        "release": lambda: benchmark_release.steps(options.rounds, options.release),
+        "large-cell": lambda: benchmark_release.large_cell(options.release),
         "training": training_share,
     }
     parser.add_argument("--only", choices=parts)

@@ -5,7 +5,7 @@ from stable_baselines3 import DQN
 
 import d2d_gym
 
-env = d2d_gym.DiscreteActions(gym.make("D2DUnderlaySolo-v0", opponents="dinkelbach"))
+env = gym.make("D2DUnderlaySolo-v0", opponents="dinkelbach", action="discrete")
 model = DQN("MlpPolicy", env, gamma=0, learning_rate=2e-3, exploration_fraction=0.5, seed=0)
 model.learn(10_000)
 print(d2d_gym.evaluate({"dqn": model, "random": "random"}, env, episodes=200))

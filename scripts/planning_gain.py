@@ -15,7 +15,7 @@ PAIRS = [
     ("D2DUnderlayHarvest-v0", "price-local", "lyapunov"),
     ("D2DLongRun-v0", "price-local", "dual-local"),
     ("D2DLongRun-v0", "greedy", "dual-wmmse"),
-    ("D2DUnderlayTraffic-v0", "polite", "lookahead"),
+    ("D2DUnderlayTraffic-v0", "price-local", "lookahead"),
     ("D2DVehicles-v0", "price-local", "opportunistic"),
 ]
 

@@ -14,13 +14,11 @@ from filelock import FileLock
 
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.objectives import OBJECTIVES
-from d2d_gym.game.rules import settings_for, without_objective
+from d2d_gym.game.rules import settings_for
 from d2d_gym.game.settings import resolve
 from d2d_gym.game.task import Task
-from d2d_gym.scoring.rollout import affordable
 from d2d_gym.support.files import write_text
 from d2d_gym.tuning import tuner
-from d2d_gym.tuning.gate_search import GateSearch
 from d2d_gym.tuning.score_search import ScoreSearch
 
 HEADER = "# Written by scripts/tune_baselines.py. docs/baselines.md explains the settings.\n"
@@ -28,22 +26,6 @@ Settings = dict[str, float]
 # For the other objectives. Any further id tunes itself when it is loaded.
 MAIN_IDS = ("D2DUnderlay-v0", "D2DUnderlayCrowded-v0", "D2DAdHoc-v0")
 OTHER_IDS = dict.fromkeys(OBJECTIVES, MAIN_IDS) | {"log_rate": ("D2DAdHoc-v0", "D2DLongRun-v0")}
-
-
-def behind_the_gate(name: str, env: str) -> Settings:
-    config, rules = resolve(env)
-    rules = without_objective(rules)
-    many = GateSearch(
-        tuner.RULES[name][0], Task(config, rules), affordable(config, rules, 2**21, 2000), seed=1
-    )
-    if name == "dinkelbach-margin":
-        return many.least_margins().settings
-    # A simplex shrinks before it arrives, so it is opened again. The last search is on more drops.
-    few = GateSearch(tuner.RULES[name][0], Task(config, rules), affordable(config, rules, 2**18, 400))
-    settings: Settings = {}
-    for reach in (2.0, 1.0):
-        settings = few.search(settings, 18 * len(few.ranges), reach).settings
-    return many.search(settings, 10 * len(many.ranges), 0.4).settings
 
 
 def for_the_score(name: str, objective: str, env: str, refine: int, polish: bool) -> Settings:
@@ -54,7 +36,7 @@ def for_the_score(name: str, objective: str, env: str, refine: int, polish: bool
     generations = min(60, 8 * len(search.ranges))
     if not (refine or polish):
         return search.evolve(search.scan({}), generations, 1.0)
-    stored = search.complete(read(tuner.store_of(tuner.SCORE))[name][objective][env])
+    stored = search.complete(read()[name][objective][env])
     # Other drops at each call, so that refining again is not the same search.
     first = 1000 + zlib.crc32(repr(stored).encode())
     judge = ScoreSearch(tuner.RULES[name][0], Task(config, rules), 20 * episodes)
@@ -63,8 +45,8 @@ def for_the_score(name: str, objective: str, env: str, refine: int, polish: bool
     return max(stored, search.evolve(stored, generations, 0.5 / refine**0.5, first), key=judge.score)
 
 
-def read(store: Any) -> dict[str, Any]:
-    return tomllib.loads(store.read_text(encoding="utf-8"))
+def read() -> dict[str, Any]:
+    return tomllib.loads(tuner.STORE.read_text(encoding="utf-8"))
 
 
 def as_toml(table: dict[str, Any], *keys: str) -> str:
@@ -73,20 +55,20 @@ def as_toml(table: dict[str, Any], *keys: str) -> str:
     return f"\n[{'.'.join(keys)}]\n" + "".join(f"{key} = {value}\n" for key, value in table.items())
 
 
-def store(path: Any, keys: list[str], settings: Settings) -> None:
+def store(keys: list[str], settings: Settings) -> None:
     with FileLock(Path(__file__).parents[1] / ".venv" / "tuning.lock"):  # several of these may run at once
-        table = stored = read(path)
+        table = stored = read()
         for key in keys[:-1]:
             table = table.setdefault(key, {})
         table[keys[-1]] = settings
-        write_text(Path(str(path)), HEADER + as_toml(stored))
+        write_text(Path(str(tuner.STORE)), HEADER + as_toml(stored))
     print("tuned", *keys, flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     choices = {
-        "rule": [name for name, (_, aim) in tuner.RULES.items() if aim.store],
+        "rule": [name for name, (_, search) in tuner.RULES.items() if search.is_stored],
         "objective": [*OBJECTIVES],
         "env": [*SCENARIOS],
     }
@@ -96,17 +78,6 @@ if __name__ == "__main__":
     parser.add_argument("--polish", action="store_true", help="halve and double each stored setting in turn")
     options = parser.parse_args()
     for objective, env, name in itertools.product(options.objective, options.env, options.rule):
-        config, rules = resolve(env)
-        is_own = objective == rules.objective
-        is_wanted = is_own or env in OTHER_IDS[objective]
-        if not (is_wanted and tuner.fits(name, *resolve(env, **settings_for(objective)))):
-            continue
-        if tuner.RULES[name][1] is not tuner.SCORE:
-            if is_own and not (options.refine or options.polish):
-                store(tuner.store_of(tuner.SUM_EE_BEHIND_GATE), [name, env], behind_the_gate(name, env))
-        else:
-            store(
-                tuner.store_of(tuner.SCORE),
-                [name, objective, env],
-                for_the_score(name, objective, env, options.refine, options.polish),
-            )
+        is_wanted = objective == resolve(env)[1].objective or env in OTHER_IDS[objective]
+        if is_wanted and tuner.fits(name, *resolve(env, **settings_for(objective))):
+            store([name, objective, env], for_the_score(name, objective, env, options.refine, options.polish))

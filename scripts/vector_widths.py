@@ -14,7 +14,7 @@ with tempfile.TemporaryDirectory() as empty:
     from d2d_gym.game import actions, features
     from d2d_gym.radio import draws, fading, measurement, path_loss
 
-    env = gym.make("D2DUrban-v0")
+    env = gym.make("D2DUrban-v1")
     env.reset()
     env.step(env.action_space.sample())
     kernels: list[Any] = [actions.decode_batch, measurement.achieve_batch, draws.fill_complex_normal]

@@ -12,6 +12,8 @@ from d2d_gym.scoring.rollout import Results, affordable, play, validation_drops
 # About how often a run is checked, and on how many sets of drops in turn.
 CHECKS = 60
 _SETS = 10
+# The episodes of each check. A large cell gets fewer.
+MOST_EPISODES = 400
 # In the log of a multiplier, per unit of excess. Too low a price does more damage than too high a one.
 _STEP_UP = 0.5
 _STEP_DOWN = 0.35
@@ -36,7 +38,7 @@ class Constraint:
         self._rules = without_objective(settings.rules)
         self._room = settings.recipe.qos_room
         self._nash = dict[int, Results]()
-        usual = affordable(self._config, self._rules, 2**18, 400)
+        usual = affordable(self._config, self._rules, 2**18, MOST_EPISODES)
         self._episodes = max(settings.recipe.least_episodes, usual)
         self._dataset = settings.dataset
         self._validated = _SETS * self._episodes

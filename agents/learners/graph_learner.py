@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
 
 from d2d_gym.agents.hyperparameters import Gnn
@@ -17,7 +16,6 @@ from d2d_gym.differentiable.physics import ArrayDrops
 from d2d_gym.game.actions import encode_shares
 from d2d_gym.game.game import Game
 from d2d_gym.game.objectives import OBJECTIVES
-from d2d_gym.radio.config import CellConfig
 from d2d_gym.scoring.gate import THRESHOLD
 
 _UPDATES_PER_ROUND = 20
@@ -27,45 +25,29 @@ _FIRST_BLUR = 10.0
 
 
 class GraphLearner(Learner[Gnn]):
-    """The learner of the graph network. It follows the gradient of the welfare through the physics."""
+    """The learner of the graph network. It follows the gradient of the score through the physics."""
 
     def __init__(self, settings: RunSettings) -> None:
         super().__init__(settings)
         self.round_steps = _UPDATES_PER_ROUND * self.num_drops * settings.config.num_ues
         self._network = GraphNet(self.recipe.layers, self.recipe.width)
         self._optimiser = torch.optim.Adam(self._network.parameters())
-        # A layout, the caller's gains or a value per UE fixes the size of the cell.
-        is_per_ue = any(isinstance(value, list) for value in settings.config.to_dict().values())
-        self._resizable = settings.config.layout is None and settings.dataset is None and not is_per_ue
-
-    def _cell_for(self, update: int) -> CellConfig:
-        config = self.settings.config
-        rng = np.random.default_rng([self.settings.seed, update])
-        is_usual = rng.random() >= self.recipe.other_sizes_share or update % _UPDATES_PER_ROUND == 0
-        if self.recipe.blur_final and not is_usual:
-            return cell_for(self.settings, 1, update)
-        if is_usual or not self._resizable:
-            return config
-        pairs, channels = rng.integers(1, self.recipe.other_sizes_max, 2, endpoint=True)
-        cellular = channels * config.num_sites if config.num_cellular else 0
-        return config.replace(num_d2d=pairs, num_channels=channels, num_cellular=cellular)
 
     def _loss(self, drops: ArrayDrops, shares: torch.Tensor, done: float) -> torch.Tensor:
+        """Return the negative score, or in constrained training the negative Lagrangian."""
         cell = drops.cell
         result = drops.measure(shares)
         rules = self.settings.rules
-        if blur := self.recipe.blur_final * _FIRST_BLUR ** (1 - done):
+        if self.constraint is None:
+            blur = self.recipe.blur_final * _FIRST_BLUR ** (1 - done)
             score = cell.score_terms(rules, result.rate, result.ee, blur)
             return -score.mean() / OBJECTIVES[rules.objective].miss_price
-        if (aim := self.settings.aim) in ("fair", "log_ee"):
-            welfare = torch.log(result.ee + (1 if aim == "fair" else 1e-12)).mean()
+        if rules.objective == "fair":
+            welfare = torch.log(result.ee + 1).mean()
         else:
-            welfare = torch.log((result.rate if aim == "sum_rate" else result.ee).mean() + 1e-12)
+            welfare = torch.log((result.rate if rules.objective == "sum_rate" else result.ee).mean() + 1e-12)
         margin = self.recipe.qos_margin
         reached = result.rate / cell.min_rate.clamp(min=1e-12)
-        if self.constraint is None:
-            hinge = torch.relu(margin - reached) * (cell.min_rate > 0)
-            return self.recipe.qos_weight * hinge.mean() - welfare
         deficit = qos_deficit(reached, self.recipe) * (cell.min_rate > 0)
         threshold = cell.constant(cell.network.links["threshold_w"] / cell.network.noise_w)
         excess_nats = torch.log((margin * (result.noise_rise - 1) / threshold).clamp(min=1))
@@ -76,7 +58,9 @@ class GraphLearner(Learner[Gnn]):
 
     def _game_for(self, update: int) -> Game:
         settings = self.settings
-        config = self._cell_for(update)
+        config = cell_for(
+            settings, self.recipe.other_sizes_share if update % _UPDATES_PER_ROUND else 0, update
+        )
         # The same number of nodes in every update, whatever the size of the cell.
         nodes = self.num_drops * math.prod(settings.config.powers_shape)
         return self.new_game(config, update, nodes // math.prod(config.powers_shape))

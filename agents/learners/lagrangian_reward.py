@@ -15,8 +15,6 @@ from d2d_gym.radio.measurement import consumed_powers, sent_powers
 from d2d_gym.radio.network import network_of
 from d2d_gym.scoring.gate import THRESHOLD
 
-# In the sum of log EE, a UE's EE counts as at least this share of the usual.
-_FAIR_FLOOR = 1e-3
 # Under traffic, the unit of energy is a step at about this share of the limit.
 _USUAL_SHARE = 0.01
 
@@ -38,15 +36,15 @@ class LagrangianReward(Reward):
         self._constraint = constraint
         self._kind = settings.rules.reward
         self._recipe = settings.recipe
-        self._aim = settings.aim
+        self._objective = settings.rules.objective
         self._ues = self._network.ues.view(np.recarray)
 
     def _worth(self, rate: np.ndarray, consumed_w: np.ndarray, terms: Terms) -> np.ndarray:
         """Return each UE's term of the Lagrangian, for rates (..., U) and terms that broadcast to them."""
         ee = rate / (consumed_w * self._constraint.usual_ee)
-        welfare = rate / self._constraint.usual_rate if self._aim == "sum_rate" else ee
-        if self._aim in ("fair", "log_ee"):
-            welfare = np.log(ee + (1 / self._constraint.usual_ee if self._aim == "fair" else _FAIR_FLOOR))
+        welfare = rate / self._constraint.usual_rate if self._objective == "sum_rate" else ee
+        if self._objective == "fair":
+            welfare = np.log(ee + 1 / self._constraint.usual_ee)
         prices = self._constraint.prices(self._ues) * (terms.min_rate > 0)
         deficit = qos_deficit(rate / np.maximum(terms.min_rate, 1e-30), self._recipe)
         return terms.weight * (welfare - prices * deficit)
@@ -89,7 +87,9 @@ class LagrangianReward(Reward):
             energy_j = energy_j + self._network.by_ue(per_sent_j * move.powers_w).sum(axis=-1)
         usual_j = step_s * (self._ues.circuit_power_w + _USUAL_SHARE * self._ues.max_power_w)
         late = info["dropped_packets"] + info["cost"]
-        return -energy_j / usual_j * (self._aim != "sum_rate") - self._constraint.prices(self._ues) * late
+        return (
+            -energy_j / usual_j * (self._objective != "sum_rate") - self._constraint.prices(self._ues) * late
+        )
 
     def _excess(self, gains: np.ndarray, move: Move) -> np.ndarray:
         """Return each UE's share (B, U) of how far guarded receivers are above their threshold, in nats."""

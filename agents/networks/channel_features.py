@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 from d2d_gym.game.actions import DB_PER_UNIT, SILENT
 from d2d_gym.game.objectives import counts_energy, rate_per_utility
-from d2d_gym.radio.measurement import as_python
 from d2d_gym.radio.physics import LOG2_E, consumed_power
 
 _TINY = 1e-12
@@ -75,8 +74,8 @@ def describe(seen: Sensed, objective: int, xp: Any) -> tuple[list[Any], Any]:
     sent = over_channels(xp.sum, shares)
     sinr = quality * shares
     level = bels(quality, xp, -3, 12)
-    consumed_w = as_python(consumed_power)(sent * seen.unit_w, seen.ue) + _TINY
-    per_utility = as_python(rate_per_utility)(objective, rate, consumed_w)
+    consumed_w = consumed_power(sent * seen.unit_w, seen.ue) + _TINY
+    per_utility = rate_per_utility(objective, rate, consumed_w)
     # In utility per unit of power: what sending costs the UE itself, and what it costs the others.
     # Divided in turn: without circuit power, the gradient of one division by both overflows float32.
     cost = rate.clip(0.1) * seen.unit_w / seen.ue.pa_efficiency / consumed_w / per_utility

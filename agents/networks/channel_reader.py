@@ -34,7 +34,7 @@ class Inputs(NamedTuple):
         """Return those of a run's stored settings. The units are the highest limits of its own cell."""
         recipe, cell = settings["recipe"], settings["config"]
         units_w = {role: float(np.max(cell[f"max_power_{role}_w"])) for role in ("d2d", "cellular")}
-        return cls(recipe["memory"], units_w if recipe.get("in_watts") else None)
+        return cls(recipe["memory"], units_w if recipe["in_watts"] else None)
 
 
 class Batch(NamedTuple):

@@ -155,7 +155,7 @@ class GraphPolicy(GainsPolicy):
         super().__init__(config, rules)
         with torch.device("meta"):  # no random start, so the global generator is left alone
             self._network = GraphNet(recipe["layers"], recipe["width"])
-        self._passes = recipe.get("passes", 1)
+        self._passes = recipe["passes"]
         # In float64, so that an action does not depend on the batch that it is in.
         tensors = {name: torch.tensor(array).double() for name, array in weights.items()}
         self._network.load_state_dict(tensors, assign=True)

@@ -16,7 +16,6 @@ from d2d_gym.differentiable.physics import ArrayDrops, Signals
 from d2d_gym.game.actions import DB_PER_UNIT, SILENT
 from d2d_gym.game.game import Game
 from d2d_gym.game.objectives import rate_per_utility
-from d2d_gym.radio.measurement import as_python
 from d2d_gym.radio.physics import LOG2_E
 
 _BELS_PER_UNIT = DB_PER_UNIT / 10
@@ -86,7 +85,7 @@ class TorchEpisodes:
         objective = self._game.reward_settings.objective
         sinr = self._shares * known.own / noise_rise
         loss = LOG2_E * sinr / ((1 + sinr) * noise_rise) * (sinr <= known.cell.max_sinr)
-        per_utility = as_python(rate_per_utility)(objective, last.rate, last.consumed_w)
+        per_utility = rate_per_utility(objective, last.rate, last.consumed_w)
         return (known.cross @ (loss / known.cell.per_link(per_utility + 1e-12))[..., None])[..., 0]
 
     def inputs(self) -> tuple[dict[str, Tensor], Tensor]:

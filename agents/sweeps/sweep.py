@@ -134,7 +134,7 @@ def _read_scores(directory: Path, job: Job, file: str = "") -> dict[str, Any]:
     report = load_report(path)
     with reading(path), parsing("this run's report"):
         scores = report.policies[job.settings.algo]
-    # A report of release 0.2.0 or earlier lacks the score. It stays as it is, beside a new one.
+    # A stored report that lacks the score stays as it is, beside a new one.
     return scores if "score" in scores or file else _read_scores(directory, job, f"new-{job.scores_file}")
 
 

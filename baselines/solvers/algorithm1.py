@@ -5,7 +5,7 @@ import numpy as np
 from d2d_gym.baselines.solvers.water_filling import Filling, lowest_floor, own_result, water_fill
 from d2d_gym.radio.network import Ue
 from d2d_gym.radio.physics import LOG2_E
-from d2d_gym.support.jit import no_alloc, record
+from d2d_gym.support.jit import record, subroutine
 
 L_MAX = 10
 DELTA = 1e-3
@@ -14,7 +14,7 @@ _DUAL_STEPS = 2000
 _DUAL_TOLERANCE = 1e-7
 
 
-@no_alloc
+@subroutine
 def _solve_dual(own: Filling, ue: Ue, q: float) -> tuple[float, float]:
     """Maximise rate - q * consumed power into `own`; return the multipliers of QoS and of the limit.
 
@@ -51,7 +51,7 @@ def _solve_dual(own: Filling, ue: Ue, q: float) -> tuple[float, float]:
     return alpha, beta
 
 
-@no_alloc
+@subroutine
 def respond_as_printed(own: Filling, ue: Ue, for_ee: bool, trace: np.ndarray) -> None:
     """Fill `own.powers_w`, and an item of `trace` (L_MAX,) for each iteration."""
     # The multipliers diverge where QoS cannot be met. Such a UE takes its highest rate.

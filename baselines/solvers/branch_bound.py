@@ -17,7 +17,7 @@ from d2d_gym.baselines.solvers.welfare import GLOBAL_EE, LOG_EE, Best, new_evalu
 from d2d_gym.game.objectives import SUM_EE, SUM_RATE
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import LOG2_E, QOS_TOLERANCE, energy_efficiency, fill_interference
-from d2d_gym.support.jit import assign, inline, kernel, no_alloc, record
+from d2d_gym.support.jit import allocating_subroutine, assign, inline, kernel, record, subroutine
 
 # Covers the rounding and the stopping error of the bound.
 _SAFETY = 1e-7
@@ -53,7 +53,7 @@ class _Box(NamedTuple):
     relaxed: welfare.Evaluation
 
 
-@no_alloc
+@subroutine
 def _fill(box: _Box, u: int, depth_w: float) -> float:
     """Water-fill one UE's part of the box, into `box.relaxed`; return its sent power."""
     ue = box.network.ues[u]
@@ -76,7 +76,7 @@ def _rate_at(box: _Box, u: int, depth_w: float) -> float:
     return box.relaxed.rate[u]
 
 
-@no_alloc
+@subroutine
 def _crossing(box: _Box, u: int, of_rate: bool, target: float, high_w: float) -> tuple[float, float]:
     """Return depths just below and just above that at which the UE's rate, or power, passes `target`."""
     low_w = 0.0
@@ -92,7 +92,7 @@ def _crossing(box: _Box, u: int, of_rate: bool, target: float, high_w: float) ->
     return low_w, high_w
 
 
-@no_alloc
+@subroutine
 def _limit_depths(box: _Box, u: int) -> bool:
     """Bracket, from outside, the depths that meet the UE's limit and QoS; False if there are none."""
     ue = box.network.ues[u]
@@ -118,7 +118,7 @@ def _limit_depths(box: _Box, u: int) -> bool:
     return True
 
 
-@no_alloc
+@subroutine
 def _best_ratio(box: _Box, first_ue: int, end_ue: int) -> None:
     """Run Dinkelbach's iteration for total rate over total consumed power of a range of UEs."""
     q = 0.0
@@ -161,7 +161,7 @@ def _find_floors(box: _Box) -> bool:
     return True
 
 
-@no_alloc
+@subroutine
 def _bound(box: _Box) -> float:
     """Return the most that the welfare can be in the box, or -inf if no point of it is feasible."""
     ues = box.network.ues
@@ -210,7 +210,7 @@ def _looseness(box: _Box, k: int, t: int, total: float) -> tuple[float, float]:
     return looseness, loudest
 
 
-@no_alloc
+@subroutine
 def _choose_cut(box: _Box) -> tuple[int, int, float]:
     """Return the power whose range blurs the bound most, and where to cut it. Call `_bound` first."""
     objective = SUM_EE if box.objective == SUM_EE else SUM_RATE
@@ -226,7 +226,7 @@ def _choose_cut(box: _Box) -> tuple[int, int, float]:
     return cut
 
 
-@kernel
+@allocating_subroutine
 def _close_gap(
     network: Network, goal: Goal, gains: np.ndarray, best: Best, b: int, halt: np.ndarray
 ) -> tuple[float, bool]:

@@ -8,7 +8,7 @@ from d2d_gym.game.actions import DB_PER_UNIT
 from d2d_gym.game.objectives import RewardSettings, ue_reward
 from d2d_gym.radio import physics
 from d2d_gym.radio.network import Network, Ue
-from d2d_gym.support.jit import inline, kernel, no_alloc
+from d2d_gym.support.jit import inline, kernel, subroutine
 from d2d_gym.support.threads import run_stoppable
 
 # Silence, and the range of an action in steps of 2 dB, as shares of the limit.
@@ -37,7 +37,7 @@ def _term(point: _Point, ue: Ue, rate: float, sent_w: float) -> float:
     return ue.weight * ue_reward(point.settings, rate, ee, shortfall if ue.min_rate > 0.0 else 0.0)
 
 
-@no_alloc
+@subroutine
 def _measure(point: _Point) -> float:
     """Bring `point` up to date with its powers, and return its score."""
     network = point.network
@@ -58,7 +58,7 @@ def _measure(point: _Point) -> float:
     return score
 
 
-@no_alloc
+@subroutine
 def _try(point: _Point, k: int, t: int, power_w: float, keep: bool) -> float:
     """Return the score of the UEs on channel `k`, if link `t` sends `power_w`. With `keep`, make it so."""
     network = point.network
@@ -85,7 +85,7 @@ def _try(point: _Point, k: int, t: int, power_w: float, keep: bool) -> float:
     return score
 
 
-@no_alloc
+@subroutine
 def _improve(point: _Point, k: int, t: int) -> bool:
     """Give a link the best of the levels, or the power that just meets its QoS. Return whether it moved."""
     u = point.network.links[k, t].owner
@@ -115,6 +115,7 @@ def _search(
     network: Network,
     settings: RewardSettings,
     gains: np.ndarray,
+    order: np.ndarray,
     powers_w: np.ndarray,
     scores: np.ndarray,
 ) -> None:
@@ -123,13 +124,10 @@ def _search(
     space = np.empty(shape), np.empty(shape), np.empty(ues), np.empty(ues)
     for b in range(start, stop):
         point = _Point(network, settings, gains[b], powers_w[b], *space)
-        direct = np.empty(network.links.size)
-        for j, link in enumerate(network.links.flat):
-            direct[j] = gains[b].flat[link.direct] * link.max_power_w
         for _ in range(_SWEEPS):
             _measure(point)
             moved = False
-            for j in np.argsort(-direct):
+            for j in order[b]:
                 moved |= not halt[0] and _improve(point, j // shape[1], j % shape[1])
             if not moved:
                 break
@@ -142,9 +140,11 @@ def coordinate_search(
     """Return the best powers (B, K, L) that sweeps over the links, strongest first, reach from any start."""
     found_w = np.array([np.broadcast_to(start_w, gains.shape[:-1]) for start_w in starts_w], order="C")
     scores = np.empty(found_w.shape[:2])
+    received_w = np.diagonal(gains, axis1=2, axis2=3) * network.links["max_power_w"]
+    order = np.argsort(-received_w.reshape(len(gains), -1), kind="stable")  # Numba compiles its sort slowly
     work = 20 * _SWEEPS * len(_SHARES) * gains[0].size
     for powers_w, own in zip(found_w, scores, strict=True):
-        run_stoppable(_search, len(gains), work, work, network, settings, gains, powers_w, own)
+        run_stoppable(_search, len(gains), work, work, network, settings, gains, order, powers_w, own)
     return found_w[scores.argmax(axis=0), np.arange(len(gains))]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from d2d_gym.baselines.solvers.lagrangian import Problem
 from d2d_gym.baselines.solvers.welfare import ue_welfare
 from d2d_gym.radio.physics import consumed_power, rate, sinr
-from d2d_gym.support.jit import inline, kernel, no_alloc
+from d2d_gym.support.jit import allocating_subroutine, inline, subroutine
 
 
 class _Channel(NamedTuple):
@@ -28,7 +28,7 @@ def _term(channel: _Channel, t: int, interference_noise_w: float) -> float:
     return ue_welfare(channel.objective, link_rate, channel.consumed_w[t])
 
 
-@no_alloc
+@subroutine
 def _grow(channel: _Channel, first: int, order: np.ndarray) -> tuple[float, int]:
     """Return the welfare and the number of the links that are on. `order` is left with those in front."""
     gains = channel.gains
@@ -58,7 +58,7 @@ def _grow(channel: _Channel, first: int, order: np.ndarray) -> tuple[float, int]
     return value, count
 
 
-@kernel
+@allocating_subroutine
 def greedy_starts(problem: Problem, on_w: np.ndarray, seeds: int, count: int) -> np.ndarray:
     """Return powers (count, K, L) in which each link is silent, or has its power in `on_w` (K, L).
 

@@ -14,7 +14,7 @@ from d2d_gym.baselines.solvers.welfare import GLOBAL_EE, HARD, LEAST_EE, LOG_EE
 from d2d_gym.game.objectives import FAIR, LEAST_RATE, LOG_RATE, SUM_EE
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import LOG2_E, fill_interference, harm_per_w, rate_loss_per_w, ue_outcome
-from d2d_gym.support.jit import assign, inline, kernel, no_alloc, record
+from d2d_gym.support.jit import allocating_subroutine, assign, inline, record, subroutine
 
 _CONSTRAINT = record(multiplier=float, violation=float)
 _MEMORY = 6
@@ -60,7 +60,7 @@ class _Point(NamedTuple):
     by_sent: np.ndarray
 
 
-@kernel
+@allocating_subroutine
 def _new_point(network: Network) -> _Point:
     shape = network.links.shape
     ues = len(network.ues)
@@ -137,7 +137,7 @@ def _constrain(problem: Problem, point: _Point, u: int, weight: float) -> tuple[
     return for_qos, for_limit
 
 
-@no_alloc
+@subroutine
 def _merit(problem: Problem, point: _Point, z: np.ndarray, weight: float, gradient: np.ndarray) -> float:
     """Move `point` to `z`; return minus the weighted welfare there, plus penalties."""
     network = problem.network
@@ -199,7 +199,7 @@ def _combine(out: np.ndarray, a: np.ndarray, factor: float, b: np.ndarray) -> No
         out[j] = a[j] + factor * b[j]
 
 
-@kernel
+@allocating_subroutine
 def _minimise(
     problem: Problem, point: _Point, z: np.ndarray, weight: float, steps: int, tolerance: float
 ) -> None:
@@ -258,7 +258,7 @@ def _minimise(
     _merit(problem, point, z, weight, gradient)
 
 
-@kernel
+@allocating_subroutine
 def ascend(problem: Problem, powers_w: np.ndarray, steps: int, tolerance: float) -> None:
     """Climb from `powers_w`, in place. A QoS that proves out of reach is struck from `problem.required`."""
     point = _new_point(problem.network)

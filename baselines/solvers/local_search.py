@@ -7,14 +7,14 @@ import numpy as np
 from d2d_gym.baselines.solvers import welfare
 from d2d_gym.baselines.solvers.greedy import greedy_starts
 from d2d_gym.baselines.solvers.lagrangian import Problem, ascend
-from d2d_gym.baselines.solvers.nash import Schedule, equilibrium
+from d2d_gym.baselines.solvers.nash import equilibrium
 from d2d_gym.baselines.solvers.responses import ResponseMethod, responses
 from d2d_gym.baselines.solvers.water_filling import DEAD_FLOOR_W
 from d2d_gym.baselines.solvers.welfare import HARD, LOG_EE, Best, evaluate_allocation, new_evaluation
 from d2d_gym.game.objectives import LOG_RATE, SUM_RATE, RewardSettings, counts_energy
 from d2d_gym.radio.draws import SEARCH, child, uniform_at
 from d2d_gym.radio.network import Network
-from d2d_gym.support.jit import assign, inline, kernel, no_alloc, record
+from d2d_gym.support.jit import assign, inline, kernel, record, subroutine
 from d2d_gym.support.threads import run_stoppable
 
 # Where a start lies. Local optima differ in who uses which channel, so most switch links on and off.
@@ -91,7 +91,7 @@ def _in_isolation(network: Network, objective: int, gains: np.ndarray) -> _Isola
     return _Isolated(np.minimum(audible_w, alone_w), alone_w, reachable)
 
 
-@no_alloc
+@subroutine
 def _place_start(
     network: Network, start: Any, alone_w: np.ndarray, best_w: np.ndarray, powers_w: np.ndarray
 ) -> None:
@@ -219,8 +219,7 @@ def _run(task: _Task, gains: np.ndarray, start_w: np.ndarray) -> Best:
 
 def search(network: Network, objective: int, gains: np.ndarray, starts: int = 24) -> Best:
     """Return the best of `starts` ascents under QoS on each drop of `gains` (B, K, L, L), first from Nash."""
-    # Not warm: the search magnifies the last bits of its start, and its released results are to stay.
-    start_w = equilibrium(network, ResponseMethod(), gains, schedule=Schedule(warm=False)).powers
+    start_w = equilibrium(network, ResponseMethod(), gains).powers
     # Under a QoS, EE keeps every UE on at a low power. Otherwise most may be best left silent.
     sparse = objective == SUM_RATE or (
         objective not in (LOG_EE, LOG_RATE) and not network.ues["min_rate"].all()

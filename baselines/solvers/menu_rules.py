@@ -5,7 +5,7 @@ import numpy as np
 from d2d_gym.baselines.solvers.menu_search import Drop, channel_merit, each_drop, improve, merit_of
 from d2d_gym.game.actions import Actions, menu_power_w
 from d2d_gym.game.objectives import RewardSettings
-from d2d_gym.support.jit import assign, kernel, no_alloc
+from d2d_gym.support.jit import assign, kernel, subroutine
 
 _SWEEPS = 10
 _REMATCHES = 8
@@ -43,7 +43,7 @@ def greedy_on_menu(actions: Actions, settings: RewardSettings, gains: np.ndarray
     )
 
 
-@no_alloc
+@subroutine
 def _control_power(drop: Drop, k: int, newcomer: int) -> float:
     """Give each UE on channel `k` its best level in turn, the `newcomer` first. Return their score."""
     links = drop.network.links[k]
@@ -93,6 +93,11 @@ def _assign(drop: Drop, free: np.ndarray) -> bool:
     return len(rows) > 0
 
 
+@kernel
+def _score(drop: Drop) -> float:
+    return merit_of(drop)[1]
+
+
 def _match(drop: Drop, out_w: np.ndarray) -> None:
     is_pair = ~drop.network.links["is_cellular"][0]
     best = -np.inf
@@ -102,7 +107,7 @@ def _match(drop: Drop, out_w: np.ndarray) -> None:
     for turn in range(_REMATCHES + 1):
         while not drop.halt[0] and _assign(drop, np.flatnonzero(is_pair & ~drop.powers_w.any(axis=0))):
             pass
-        if (score := merit_of(drop)[1]) > best:
+        if (score := _score(drop)) > best:
             best = score
             out_w[:] = drop.powers_w
         drop.powers_w[:] = out_w

@@ -20,7 +20,7 @@ from d2d_gym.radio.draws import SEARCH, child, uniform_at
 from d2d_gym.radio.measurement import interference_at_receivers, within_threshold
 from d2d_gym.radio.network import Network, Ue
 from d2d_gym.radio.physics import interference_at, meets_qos, qos_shortfall, rate
-from d2d_gym.support.jit import assign, compiled_for, inline, kernel, no_alloc, record
+from d2d_gym.support.jit import assign, compiled_for, inline, kernel, record, subroutine
 from d2d_gym.support.threads import run_stoppable
 
 # The most channel states, K (levels + 1)^L, for which the search is exact.
@@ -50,7 +50,7 @@ class Drop(NamedTuple):
     halt: np.ndarray
 
 
-@no_alloc
+@subroutine
 def channel_merit(drop: Drop, k: int) -> Merit:
     """Return what the UEs on channel `k` have, beyond what they would have in silence."""
     network = drop.network
@@ -103,7 +103,7 @@ def _choose(drop: Drop, ue: Ue, choice: int) -> None:
         drop.powers_w[k, ue.link] = menu_power_w(drop.shares[level], ue) if is_chosen else 0.0
 
 
-@no_alloc
+@subroutine
 def improve(drop: Drop, ue: Ue) -> bool:
     """Give one UE the choice that is best for all; return whether that is a gain."""
     held_w = 0.0
@@ -131,7 +131,7 @@ def improve(drop: Drop, ue: Ue) -> bool:
     return best > (held[0], held[1] + 1e-9 * abs(held[1]))
 
 
-@no_alloc
+@subroutine
 def _climb(drop: Drop, first_ue: int) -> None:
     ues = drop.network.ues
     unchanged = 0
@@ -141,7 +141,7 @@ def _climb(drop: Drop, first_ue: int) -> None:
             break
 
 
-@no_alloc
+@subroutine
 def _perturb(drop: Drop, number: int) -> None:
     """Give some UEs a random choice, and climb from there. Number 0 moves no one."""
     ues = drop.network.ues

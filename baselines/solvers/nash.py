@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from d2d_gym.baselines.solvers import responses
 from d2d_gym.baselines.solvers.algorithm1 import ITERATION, L_MAX
-from d2d_gym.baselines.solvers.responses import AS_PRINTED, EXACT, FROM_MENU, ResponseMethod, respond
+from d2d_gym.baselines.solvers.responses import ResponseMethod, respond
 from d2d_gym.baselines.solvers.water_filling import Filling
 from d2d_gym.radio.arrays import with_batch
 from d2d_gym.radio.config import CellConfig
@@ -16,7 +16,7 @@ from d2d_gym.radio.gain_source import Form, Gains, flat_drops, takes_form
 from d2d_gym.radio.network import Network, Ue, network_of
 from d2d_gym.radio.physics import keep_within_limits
 from d2d_gym.support.errors import check_choice, check_int, check_size
-from d2d_gym.support.jit import assign, inline, kernel, no_alloc, unsigned
+from d2d_gym.support.jit import assign, inline, kernel, subroutine, unsigned
 from d2d_gym.support.memory import within_memory
 from d2d_gym.support.threads import run_stoppable
 
@@ -38,14 +38,13 @@ _ROUNDS_PER_SUM = 16
 class Schedule(NamedTuple):
     """The order and number of rounds of best responses.
 
-    A `warm` first response is sought from a typical power, and not from the limit. Only rounding differs,
-    as it does if each move `passes_on` its interference; see `_pass_on`.
+    Attributes:
+        passes_on: whether each move updates the interference that the others hear; see `_pass_on`.
     """
 
     sequential: bool = True
     max_rounds: int = 5000
     history_rounds: int = 0
-    warm: bool = True
     passes_on: bool = False
 
 
@@ -76,7 +75,7 @@ def _damping(round_number: int) -> float:
     return 0.2 if round_number < 800 else 0.05
 
 
-@no_alloc
+@subroutine
 def _pass_on(network: Network, gains: np.ndarray, powers_w: np.ndarray, ue: Ue, scratch: _Scratch) -> None:
     """Add the change in a UE's powers to what all others hear.
 
@@ -94,7 +93,7 @@ def _pass_on(network: Network, gains: np.ndarray, powers_w: np.ndarray, ue: Ue, 
             scratch.counted_w[k, ue.link] = powers_w[k, ue.link]
 
 
-@no_alloc
+@subroutine
 def _sum_anew(network: Network, gains: np.ndarray, powers_w: np.ndarray, scratch: _Scratch) -> None:
     """Sum what each link hears from silence on, which clears the rounding errors of `_pass_on`."""
     heard_w = scratch.heard_w.flat
@@ -118,12 +117,23 @@ def _play_round(
 ) -> bool:
     """Move each UE in turn by `share` of the way to its response; return whether all were there already."""
     settled = True
-    tolerance = _PRINTED_SETTLED if response.method == AS_PRINTED else _SETTLED
+    for_ee, menu, as_printed = response
+    tolerance = _SETTLED if as_printed is None else _PRINTED_SETTLED
     for u in range(len(network.ues)):
         ue = network.ues[u]
         guess_w = scratch.depths_w[u]
         own = respond(
-            network, response, gains, faced_w, scratch.heard_w, ue, guess_w, scratch.filling, scratch.trace
+            network,
+            for_ee,
+            menu,
+            as_printed,
+            gains,
+            faced_w,
+            scratch.heard_w,
+            ue,
+            guess_w,
+            scratch.filling,
+            scratch.trace,
         )
         moved_w = 0.0
         sent_w = 0.0
@@ -143,7 +153,7 @@ def _play_round(
     return settled
 
 
-@no_alloc
+@subroutine
 def _settle(
     network: Network,
     response: ResponseMethod,
@@ -158,7 +168,7 @@ def _settle(
     played = 0
     finishing = False
     while played < schedule.max_rounds and not scratch.halt[0]:
-        share = 1.0 if finishing or response.method == FROM_MENU else _damping(played)
+        share = 1.0 if finishing or response.menu is not None else _damping(played)
         if not schedule.sequential:
             assign(faced_w, powers_w)
         if schedule.passes_on and (share == 1.0 or played % _ROUNDS_PER_SUM == 0 or not schedule.sequential):
@@ -202,7 +212,7 @@ def _settle_all(
         drop = responses.of_drop(network, b)
         for u, ue in enumerate(drop.ues):
             overhead_w = ue.pa_efficiency * ue.circuit_power_w / (ue.end_channel - ue.first_channel)
-            scratch.depths_w[u] = schedule.warm * overhead_w * (1.0 if ue.is_cellular else 0.4)
+            scratch.depths_w[u] = overhead_w * (1.0 if ue.is_cellular else 0.4)
         rounds[b] = _settle(drop, response, schedule, gains[b], powers_w[b], history_w[b], scratch)
 
 
@@ -233,21 +243,20 @@ def equilibrium(
     schedule: Schedule | None = None,
 ) -> NashResult:
     """Do as `solve_nash` does, on checked arrays with one batch axis. Play starts from silence by default."""
-    schedule = schedule or (Schedule(max_rounds=_MENU_ROUNDS) if response.method == FROM_MENU else Schedule())
+    schedule = schedule or (Schedule() if response.menu is None else Schedule(max_rounds=_MENU_ROUNDS))
     if gains.shape[-1] >= _MANY_LINKS:
         schedule = schedule._replace(passes_on=True)
     powers_w = np.zeros(gains.shape[:-1]) if start_w is None else start_w.copy()
     rounds = np.empty(len(gains), np.int64)
     history_w = np.empty((len(gains), schedule.history_rounds, *network.links.shape))
     work = 20 * (gains[0].size + 50 * network.ues.shape[-1])
-    printed = response.method == AS_PRINTED
+    printed = response.as_printed
     arrays = (gains, powers_w, history_w, rounds)
     # A drop that never settles plays every round, and a response by Algorithm 1 takes thousands of steps.
     worst = work * schedule.max_rounds * (1000 if printed else 1) // 4
     batched = responses.with_batch_axis(network)
     run_stoppable(_settle_all, len(gains), work, worst, batched, response, schedule, *arrays)
-    exact = response._replace(method=EXACT) if printed else response
-    gap = responses.nash_gaps(network, exact, gains, powers_w)
+    gap = responses.nash_gaps(network, response._replace(as_printed=None), gains, powers_w)
     converged = gap <= (PRINTED_GAP_TOLERANCE if printed else GAP_TOLERANCE)
     return NashResult(powers_w, converged, rounds, gap, history_w if schedule.history_rounds else None)
 
@@ -287,8 +296,8 @@ def solve_nash(
         >>> nash.powers.shape, bool(nash.converged.all())
         ((10, 3, 6), True)
     """
-    methods = {"exact": EXACT, "algorithm1": AS_PRINTED}
-    response = responses.response_for(objective, methods[check_choice("method", method, methods)])
+    as_printed = check_choice("method", method, ("exact", "algorithm1")) == "algorithm1"
+    response = responses.response_for(objective, as_printed)
     sequential = check_choice("updates", updates, ("sequential", "simultaneous")) == "sequential"
     max_rounds = check_int("max_rounds", max_rounds, 1, 10**6)
     kept = check_int("history_rounds", history_rounds, 0, max_rounds)

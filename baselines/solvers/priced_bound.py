@@ -15,7 +15,7 @@ import numpy as np
 
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import LOG2_E, QOS_TOLERANCE, fill_interference, harm_per_w, rate, rate_loss_per_w
-from d2d_gym.support.jit import assign, inline, kernel, no_alloc, record
+from d2d_gym.support.jit import allocating_subroutine, assign, inline, record, subroutine
 
 # A link's term of the bound is `weight * ln(1 + p / floor_w) - price * p`, and is highest at `best_w`.
 _TERM = record(floor_w=float, weight=float, price=float, best_w=float)
@@ -46,7 +46,7 @@ class Space(NamedTuple):
     trial_high_w: np.ndarray
 
 
-@kernel
+@allocating_subroutine
 def new_space(network: Network, gains: np.ndarray, required: np.ndarray) -> Space:
     shape = network.links.shape
     per_link = np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape, _TERM)
@@ -154,7 +154,7 @@ def _channel_bound(space: Space, k: int, low_w: np.ndarray, high_w: np.ndarray) 
     return total
 
 
-@no_alloc
+@subroutine
 def priced_bound(space: Space, low_w: np.ndarray, high_w: np.ndarray) -> float:
     """Return a bound on the sum of EE over the points of a box that meet the required QoS.
 
@@ -251,7 +251,7 @@ def _cut_waste(space: Space, low_w: np.ndarray, high_w: np.ndarray, target: floa
     return True
 
 
-@no_alloc
+@subroutine
 def shrink(space: Space, low_w: np.ndarray, high_w: np.ndarray, target: float) -> float:
     """Cut from a box what cannot be an optimum above `target`. Return a bound on all of the box that can.
 
@@ -274,7 +274,7 @@ def shrink(space: Space, low_w: np.ndarray, high_w: np.ndarray, target: float) -
     return max(bound, target)
 
 
-@no_alloc
+@subroutine
 def best_cut(space: Space, low_w: np.ndarray, high_w: np.ndarray, target: float) -> tuple[int, int, float]:
     """Try a cut across each side of the box. Return the channel, link and power of the one that helps most.
 

@@ -10,7 +10,7 @@ from d2d_gym.game.actions import menu_power_w, share_of_limit
 from d2d_gym.game.objectives import counts_energy, rate_per_utility, utility
 from d2d_gym.radio.network import Ue
 from d2d_gym.radio.physics import LOG2_E, consumed_power, energy_efficiency, qos_shortfall, rate
-from d2d_gym.support.jit import inline, kernel, no_alloc
+from d2d_gym.support.jit import inline, kernel, subroutine
 
 _ROUNDS = 8
 # From a lower rate, the plain best response is the better start.
@@ -21,12 +21,10 @@ class Costs(NamedTuple):
     """What M UEs pay.
 
     Attributes:
-        taxes: a UE counts its own power `1 + taxes` times. Shape (M,).
         prices: in utility per watt, shape (M, K).
         stay: on a menu, the share by which a UE overrates its present channel. Shape (M,).
     """
 
-    taxes: np.ndarray
     prices: np.ndarray
     stay: np.ndarray
 
@@ -41,7 +39,7 @@ def _fill_levels(own: Filling, costs: np.ndarray, extra: float) -> float:
     return sent_w
 
 
-@no_alloc
+@subroutine
 def _fill_limit(own: Filling, costs: np.ndarray, limit_w: float) -> float:
     """Raise all costs alike, by bisection, until the powers just fit the limit. Return the power."""
     low, high = 0.0, LOG2_E * len(costs) / limit_w
@@ -64,9 +62,9 @@ def _cheapest(own: Filling, ue: Ue, costs: np.ndarray, wanted: float, scaled: Fi
         fill_to_rate(own, ue, wanted)
 
 
-@no_alloc
+@subroutine
 def _fill(
-    own: Filling, ue: Ue, objective: int, tax: float, prices: np.ndarray, costs: np.ndarray, scaled: Filling
+    own: Filling, ue: Ue, objective: int, prices: np.ndarray, costs: np.ndarray, scaled: Filling
 ) -> None:
     """Run Dinkelbach's iteration from `own.powers_w`, with a water level for each channel."""
     ue_rate, consumed_w = own_result(own, ue)
@@ -74,7 +72,7 @@ def _fill(
         water_filling.water_fill(own, ue, True, 0.0)
         ue_rate, consumed_w = own_result(own, ue)
     for _ in range(_ROUNDS if ue_rate > 0.0 else 0):
-        own_cost = (1.0 + tax) * energy_efficiency(ue_rate, consumed_w) / ue.pa_efficiency
+        own_cost = energy_efficiency(ue_rate, consumed_w) / ue.pa_efficiency
         per_utility = rate_per_utility(objective, ue_rate, consumed_w)
         for k in range(len(costs)):
             costs[k] = max(own_cost * counts_energy(objective) + prices[k] * per_utility, 1e-100)
@@ -94,7 +92,7 @@ def _fill(
             break
 
 
-@no_alloc
+@subroutine
 def _pick(own: Filling, ue: Ue, objective: int, costs: Costs, m: int, menu: np.ndarray) -> None:
     """Pick the choice of highest utility less cost among those that meet the QoS, or else of highest rate."""
     best = (-qos_shortfall(0.0, ue.min_rate), 0.0)
@@ -106,7 +104,7 @@ def _pick(own: Filling, ue: Ue, objective: int, costs: Costs, m: int, menu: np.n
         for action in menu[: len(menu) * (own.floors_w[k] < DEAD_FLOOR_W)]:
             power_w = menu_power_w(share_of_limit(action), ue)
             ue_rate = min(rate(power_w / own.floors_w[k]), ue.max_rate)
-            ee = energy_efficiency(ue_rate, consumed_power(power_w * (1.0 + costs.taxes[m]), ue))
+            ee = energy_efficiency(ue_rate, consumed_power(power_w, ue))
             value = utility(objective, ue_rate, ee) - costs.prices[m, k] * power_w
             merit = -qos_shortfall(ue_rate, ue.min_rate), value + bonus * abs(value)
             if merit > best:
@@ -141,4 +139,4 @@ def respond_to_prices(
         elif len(menu):
             _pick(own, ues[m], objective, costs, m, menu)
         else:
-            _fill(own, ues[m], objective, costs.taxes[m], costs.prices[m], per_w, scaled)
+            _fill(own, ues[m], objective, costs.prices[m], per_w, scaled)

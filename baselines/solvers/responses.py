@@ -1,7 +1,7 @@
 """One UE's best response to the powers of the others: exact, as the paper prints it, or from a menu."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Unpack
+from typing import Literal, NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,27 +15,34 @@ from d2d_gym.radio.measurement import achieve
 from d2d_gym.radio.network import Network, Ue, network_of
 from d2d_gym.radio.physics import consumed_power, energy_efficiency, interference_at, qos_shortfall, rate
 from d2d_gym.support.errors import check_choice
-from d2d_gym.support.jit import inline, kernel, no_alloc, unsigned
+from d2d_gym.support.jit import allocating_subroutine, inline, kernel, subroutine, unsigned
 from d2d_gym.support.threads import run_batch
-
-EXACT, AS_PRINTED, FROM_MENU = range(3)
 
 
 class ResponseMethod(NamedTuple):
-    """How a UE responds: by one of three methods, for its EE or else its rate. `menu` is `Actions.menu`."""
+    """How a UE responds: exactly, unless `menu` or `as_printed` is set.
 
-    method: int = EXACT
+    Numba leaves out a branch on an argument that is None, so only the chosen method is compiled.
+
+    Attributes:
+        for_ee: whether it maximises its EE, or else its rate.
+        menu: the levels of discrete actions that it picks from; see `Actions.menu`.
+        as_printed: True for Algorithm 1 of the paper.
+    """
+
     for_ee: bool = True
-    menu: np.ndarray = Actions.menu
+    menu: np.ndarray | None = None
+    as_printed: Literal[True] | None = None
 
 
-def response_for(objective: str, method: int = EXACT) -> ResponseMethod:
-    return ResponseMethod(method, check_choice("objective", objective, ("ee", "se")) == "ee")
+def response_for(objective: str, as_printed: bool = False) -> ResponseMethod:
+    for_ee = check_choice("objective", objective, ("ee", "se")) == "ee"
+    return ResponseMethod(for_ee, None, as_printed or None)
 
 
 def response_among(actions: Actions) -> ResponseMethod:
     """Return the method of the EE best response among these actions."""
-    return ResponseMethod(FROM_MENU if len(actions.menu) else EXACT, True, actions.menu)
+    return ResponseMethod(menu=actions.menu if len(actions.menu) else None)
 
 
 def with_batch_axis(network: Network) -> Network:
@@ -43,18 +50,18 @@ def with_batch_axis(network: Network) -> Network:
     return network._replace(ues=np.atleast_2d(network.ues))
 
 
-@kernel
+@allocating_subroutine
 def of_drop(network: Network, b: int) -> Network:
     """Return the network of drop `b`. This is the reverse of `with_batch_axis`."""
     return Network(network.ues[b % len(network.ues)], network.links, network.noise_w)
 
 
-@kernel
+@allocating_subroutine
 def new_filling(channels: int) -> Filling:
     return Filling(np.empty(channels), np.empty(channels), np.empty(channels))
 
 
-@no_alloc
+@subroutine
 def _pick_from_menu(own: Filling, ue: Ue, menu: np.ndarray) -> None:
     """Pick the choice of highest EE among those that meet the UE's QoS, or else of highest rate."""
     channel = 0
@@ -74,7 +81,9 @@ def _pick_from_menu(own: Filling, ue: Ue, menu: np.ndarray) -> None:
 @inline
 def respond(
     network: Network,
-    response: ResponseMethod,
+    for_ee: bool,
+    menu: np.ndarray | None,
+    as_printed: Literal[True] | None,
     gains: np.ndarray,
     faced_w: np.ndarray,
     heard_w: np.ndarray,
@@ -85,6 +94,7 @@ def respond(
 ) -> Filling:
     """Return the UE's floors and best powers on its own channels, if the others send `faced_w` (K, L).
 
+    The three arguments after `network` are those of a `ResponseMethod`.
     `heard_w` is what its receiver then hears, shape (K, L), or empty if that is yet to be summed.
     The result lies in `space`, so only a `no_alloc` function may call this.
     `guess_w` is near its highest power, or 0. Only Algorithm 1 fills `trace`.
@@ -101,12 +111,12 @@ def respond(
         own.floors_w[j] = floor_of(interference_noise_w, gains[unsigned(k), link, link])
     if ue.is_fixed:
         own.powers_w[0] = ue.max_power_w
-    elif response.method == EXACT:
-        water_fill(own, ue, response.for_ee, guess_w)
-    elif response.method == AS_PRINTED:
-        respond_as_printed(own, ue, response.for_ee, trace)
+    elif menu is not None:
+        _pick_from_menu(own, ue, menu)
+    elif as_printed is not None:
+        respond_as_printed(own, ue, for_ee, trace)
     else:
-        _pick_from_menu(own, ue, response.menu)
+        water_fill(own, ue, for_ee, guess_w)
     return own
 
 
@@ -119,7 +129,7 @@ class Responses(NamedTuple):
     traces: np.ndarray
 
 
-@no_alloc
+@subroutine
 def _respond_in_drop(
     network: Network,
     response: ResponseMethod,
@@ -129,11 +139,24 @@ def _respond_in_drop(
     out: Responses,
     b: int,
 ) -> None:
+    for_ee, menu, as_printed = response
     for u, ue in enumerate(network.ues):
         guess_w = 0.0
         for k in range(ue.first_channel, ue.end_channel):
             guess_w = max(guess_w, powers_w[k, ue.link])
-        own = respond(network, response, gains, powers_w, powers_w[:0], ue, guess_w, space, out.traces[b, u])
+        own = respond(
+            network,
+            for_ee,
+            menu,
+            as_printed,
+            gains,
+            powers_w,
+            powers_w[:0],
+            ue,
+            guess_w,
+            space,
+            out.traces[b, u],
+        )
         for j, power_w in enumerate(own.powers_w):
             out.powers_w[b, ue.first_channel + j, ue.link] = power_w
         ue_rate, consumed_w = own_result(own, ue)
@@ -159,7 +182,7 @@ def _respond_all(
 def responses(network: Network, method: ResponseMethod, gains: np.ndarray, powers_w: np.ndarray) -> Responses:
     """Return each UE's response if all others keep `powers_w`. Arrays are checked, with one batch axis."""
     per_ue = (len(gains), network.ues.shape[-1])
-    printed = method.method == AS_PRINTED
+    printed = bool(method.as_printed)
     traces = np.zeros((*per_ue, L_MAX * printed), ITERATION)
     out = Responses(np.empty_like(powers_w), np.empty(per_ue), np.empty(per_ue), traces)
     work = gains[0].size + (1000 if printed else 100) * per_ue[1]
@@ -243,7 +266,7 @@ def run_algorithm1(
         (8, 10)
     """
     flat, powers_w, batch = flat_drops(config, gains, powers, form)
-    best = responses(network_of(config), response_for(objective, AS_PRINTED), flat, powers_w)
+    best = responses(network_of(config), response_for(objective, as_printed=True), flat, powers_w)
     iterations = best.traces["ran"].sum(axis=-1, keepdims=True)
     held = np.minimum(np.arange(L_MAX), np.maximum(iterations - 1, 0))
     traces = np.take_along_axis(best.traces, held, axis=-1)

@@ -11,7 +11,7 @@ import numpy as np
 
 from d2d_gym.radio.network import Ue
 from d2d_gym.radio.physics import LOG2_E, consumed_power, total_rate
-from d2d_gym.support.jit import inline, no_alloc
+from d2d_gym.support.jit import inline, subroutine
 
 DEAD_FLOOR_W = 1e200
 # With no circuit power and no QoS, EE grows as the power falls to zero. This SINR is as good as that limit.
@@ -75,7 +75,7 @@ def _depth_for_power(floors_w: np.ndarray, lowest_w: float, total_w: float) -> f
     return depth_w
 
 
-@no_alloc
+@subroutine
 def _depth_for_rate(floors_w: np.ndarray, lowest_w: float, wanted: float, depth_w: float) -> float:
     """Return the depth that gives exactly the `wanted` rate, searching down from one that is enough."""
     wet = 0
@@ -113,7 +113,7 @@ def _dinkelbach(
     return depth_w, ue_rate
 
 
-@no_alloc
+@subroutine
 def _fill_under_cap(own: Filling, ue: Ue, for_ee: bool, lowest_w: float) -> None:
     """Do as `water_fill` does, with no channel above the cap on its SINR. It bisects the log of the depth."""
     low_w = min(_LEAST_SINR * lowest_w, ue.max_power_w / len(own.floors_w))
@@ -177,7 +177,7 @@ def _no_faster(own: Filling, ue: Ue, lowest_w: float, depth_w: float, most: floa
     return _depth_for_rate(own.floors_w, lowest_w, most, depth_w) if is_faster else depth_w
 
 
-@no_alloc
+@subroutine
 def fill_to_rate(own: Filling, ue: Ue, wanted: float) -> None:
     """Fill `own.powers_w` with the least power that gives the `wanted` rate, or else with the whole limit."""
     lowest_w = lowest_floor(own.floors_w)

@@ -9,7 +9,7 @@ from d2d_gym.game.objectives import SUM_EE, SUM_RATE, utility
 from d2d_gym.radio import physics
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import QOS_TOLERANCE, energy_efficiency, interference_at, ue_outcome
-from d2d_gym.support.jit import inline, kernel, no_alloc
+from d2d_gym.support.jit import allocating_subroutine, inline, subroutine
 
 # Beside the objectives of the game, which price a missed QoS: the sum of log EE, and total rate over power.
 LOG_EE = 4
@@ -39,7 +39,7 @@ class Evaluation(NamedTuple):
     met: np.ndarray
 
 
-@kernel
+@allocating_subroutine
 def new_evaluation(network: Network) -> Evaluation:
     shape = network.links.shape
     ues = len(network.ues)
@@ -67,7 +67,7 @@ def total(objective: int, rate: np.ndarray, consumed_w: np.ndarray) -> float:
     return energy_efficiency(value, total_w) if objective == GLOBAL_EE else value
 
 
-@no_alloc
+@subroutine
 def evaluate_allocation(
     network: Network, objective: int, gains: np.ndarray, powers_w: np.ndarray, out: Evaluation
 ) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from d2d_gym.baselines.solvers.responses import of_drop, with_batch_axis
 from d2d_gym.radio.network import Network, Ue
 from d2d_gym.radio.physics import fill_interference, sinr
-from d2d_gym.support.jit import inline, kernel, no_alloc
+from d2d_gym.support.jit import inline, kernel, subroutine
 from d2d_gym.support.threads import run_stoppable
 
 _NEWTON_STEPS = 12
@@ -34,7 +34,7 @@ def _fill_within_limit(ue: Ue, pull: np.ndarray, push: np.ndarray, powers_w: np.
         mu += excess * total_w / slope
 
 
-@no_alloc
+@subroutine
 def _play_round(network: Network, gains: np.ndarray, powers_w: np.ndarray, scratch: np.ndarray) -> None:
     heard_w, by_receiver, pull, push, loudest = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
     channels, links = powers_w.shape

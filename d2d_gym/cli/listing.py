@@ -13,21 +13,18 @@ oracle: all true gains of the present step, even where the UEs' knowledge is lat
 
 
 def _print_policies(names: Sequence[str], rivals: Sequence[str] = ()) -> None:
-    """Print policies by level, with any rivals first in theirs, and the older ones apart."""
+    """Print policies by level, with any rivals first in theirs."""
     from d2d_gym.game.observations import KNOWLEDGE
-    from d2d_gym.policies.registry import OLDER, POLICIES
+    from d2d_gym.policies.registry import POLICIES
     from d2d_gym.support.markup import plain
 
     levels = sorted(KNOWLEDGE, key=lambda level: level == "nothing")
     ordered = sorted(names, key=lambda name: (levels.index(POLICIES[name].knows), name not in rivals))
-    for title, is_older in (("", False), ("Older: made for EE under QoS, and not for the score.\n", True)):
-        rows = [
-            [name, POLICIES[name].knows, POLICIES[name].summary + " (to beat)" * (name in rivals)]
-            for name in ordered
-            if (name in OLDER) == is_older
-        ]
-        if rows:
-            print(title + plain([["policy", "observes", "does"], *rows], left=3), end="\n\n")
+    rows = [
+        [name, POLICIES[name].knows, POLICIES[name].summary + " (to beat)" * (name in rivals)]
+        for name in ordered
+    ]
+    print(plain([["policy", "observes", "does"], *rows], left=3), end="\n\n")
     print(_LEGEND)
 
 

@@ -38,7 +38,9 @@ def compare(
     table = [["a", "b", f"{metric}: a - b [95%]", "a / b [95%]"]]
     for a, b in pairs:
         found = report.compare(a, b, metric)
-        table.append([a, b, estimate(found.difference, found.difference_ci), with_interval(*found)])
+        table.append(
+            [a, b, estimate(found.difference, found.difference_ci), with_interval(found.ratio, found.ci)]
+        )
     print(report.details() if details else report, *([plain(table, left=2)] if rest else []), sep="\n\n")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from d2d_gym.differentiable.inputs import alike, network_for
 from d2d_gym.differentiable.physics import Array, ArrayCell, ArrayDrops, snr_per_gain
-from d2d_gym.radio.measurement import Measurement, as_python
+from d2d_gym.radio.measurement import Measurement
 from d2d_gym.radio.physics import meets_qos
 from d2d_gym.scoring.one_step import cell_of, refuse_parts
 from d2d_gym.support.errors import check_float
@@ -47,7 +47,7 @@ def measure(env: Any, gains: Array, powers: Array) -> Measurement:
         rate=now.rate,
         consumed_power_w=now.consumed_w + cell.xp.zeros_like(now.rate),
         ee=now.ee,
-        qos_met=as_python(meets_qos)(now.rate, cell.min_rate),
+        qos_met=meets_qos(now.rate, cell.min_rate),
     )
 
 

@@ -11,7 +11,6 @@ import array_api_compat
 import numpy as np
 
 from d2d_gym.game.rules import GameSettings
-from d2d_gym.radio.measurement import as_python
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import LOG2_E, meets_qos
 
@@ -114,7 +113,7 @@ class ArrayCell:
         reached = rate / xp.where(has_qos, min_rate, 1.0)
         price = float(rules.miss_price)
         if not smoothing:
-            return xp.where(as_python(meets_qos)(rate, min_rate), utility, (reached - 2) * price)
+            return xp.where(meets_qos(rate, min_rate), utility, (reached - 2) * price)
         missed = (xp.where(reached < 1, reached, 1.0) - 2) * price
         # The logistic function, in a form that cannot overflow.
         met = xp.where(has_qos, 0.5 + 0.5 * xp.tanh(xp.log(reached + 1e-12) / (2 * smoothing)), 1.0)

@@ -11,8 +11,8 @@ from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.loops import rehearse
 from d2d_gym.support.errors import InputError
 
-# From M actions of a view, and the UE of each, to M actions of the wrapped env.
-Inverse = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# From M actions of a view to M actions of the wrapped env.
+Inverse = Callable[[np.ndarray], np.ndarray]
 _TRIALS = 3
 
 
@@ -67,7 +67,7 @@ def _affine(env: LayeredEnv, space: Box, shape: tuple[int, ...]) -> Inverse | No
     second = second.reshape(space.shape)
     slope = (sent[1].astype(float) - sent[0]) / (second - first)
 
-    def inverse(actions: np.ndarray, ues: np.ndarray) -> np.ndarray:
+    def inverse(actions: np.ndarray) -> np.ndarray:
         wanted = actions.reshape(-1, *space.shape)
         outer = sent[0] + (wanted - first) * slope
         # Silence is the end of the range, and rounding must not turn it into a faint signal.
@@ -77,34 +77,21 @@ def _affine(env: LayeredEnv, space: Box, shape: tuple[int, ...]) -> Inverse | No
     return inverse
 
 
-def _nearest_choices(env: LayeredEnv) -> Inverse:
-    if env.view._per_ue:
-        return env.menu.from_rows
-    return lambda actions, ues: env.menu.to_flat(actions.reshape(-1, *env.view.config.powers_shape))
-
-
 def _undoes(inverse: Inverse, env: LayeredEnv) -> bool:
     """Whether random actions that the env can take come out of the wrappers as they were meant."""
-    view = env.view
-    kind = env.menu or view._game.actions
-    ue = view._ues[:1]
-    space = kind.space(view._per_ue)
+    space = env.view._game.actions.space(env.view._per_ue)
     space.seed(0)
     for _ in range(_TRIALS):
         wanted = np.array([space.sample()])
-        if env.menu:
-            wanted = kind.to_rows(wanted, ue) if view._per_ue else kind.from_flat(wanted)
-        reached = _reaching(env, inverse(wanted, ue)[0])
+        reached = _reaching(env, inverse(wanted)[0])
         if not reached.size or reached.size % wanted.size:
             return False
-        # Under a menu, one choice means other powers for a cellular UE than for a pair.
-        compared = reached.reshape(-1, wanted.size)[: 1 if env.menu else None]
-        if not np.allclose(compared, wanted.ravel(), 0, 1e-5):
+        if not np.allclose(reached.reshape(-1, wanted.size), wanted.ravel(), 0, 1e-5):
             return False
     return True
 
 
-def unchanged(actions: np.ndarray, ues: np.ndarray) -> np.ndarray:
+def unchanged(actions: np.ndarray) -> np.ndarray:
     return actions
 
 
@@ -115,9 +102,7 @@ def inverse_of(env: LayeredEnv) -> Inverse:
     alike = space.shape == own.shape and space.dtype.kind == own.dtype.kind
     if len(env.layers) == 1 or (alike and _undoes(unchanged, env)):
         return unchanged
-    inverse = _nearest_choices(env) if env.menu and not isinstance(space, Box) else None
-    if isinstance(space, Box) and isinstance(own, Box):
-        inverse = _affine(env, space, own.shape)
+    inverse = _affine(env, space, own.shape) if isinstance(space, Box) and isinstance(own, Box) else None
     if inverse is None or not _undoes(inverse, env):
         raise InputError(
             f"The wrappers {env.names} change actions in a way that cannot be undone, so this policy cannot "

@@ -110,7 +110,7 @@ class _PolicyPredictor(Predictor):
         self._task = self._game.task
         self._is_changed = changes_observations(env)
         is_function = self._load(found)
-        self._outward = unchanged if is_function and not env.menu else inverse_of(env)
+        self._outward = unchanged if is_function else inverse_of(env)
 
     def _follow_the_env(self) -> None:
         """Make the policy anew if scoring has given the env another cell, or has given it back its own."""
@@ -149,8 +149,6 @@ class _PolicyPredictor(Predictor):
         is_stateless &= getattr(policy, "reads_rows_alone", True) and not isinstance(found, PerAgent)
         self._reads_observations = is_shown and is_stateless and not self._is_changed
         is_function = isinstance(policy, UserPolicy) and not (is_model(found) or isinstance(found, PerAgent))
-        if isinstance(policy, UserPolicy):
-            policy.menu = env.menu
         if isinstance(policy, UserPolicy) and is_function:
             # It gets what it is passed, wrappers or none. Only the game can tell it when episodes begin.
             is_bare = len(env.layers) == 1 or not self._is_changed
@@ -165,7 +163,7 @@ class _PolicyPredictor(Predictor):
         flat = self._readable(given)
         if flat is None and not (self._is_changed or shows_present(self._env, np.asarray(given))):
             self._check_wrapped_since(given)
-        if self._env.view._per_ue and count < len(ues) and (flat is None or self._outward is not unchanged):
+        if self._env.view._per_ue and count < len(ues) and flat is None:
             ues = self._shown_in(given, count)
         if flat is None:
             actions = self._from_game(ues)
@@ -174,7 +172,7 @@ class _PolicyPredictor(Predictor):
             actions, state = self._from_observations(flat, np.resize(ues, count), state, starts)
         if len(actions) != count:
             raise InputError(f"{_READS_THE_ENV}, not a batch of shape {lead}.")
-        actions = self._outward(actions, np.resize(ues, count))
+        actions = self._outward(actions)
         return actions.reshape((*lead, *actions.shape[1:])), state
 
     @cached_property

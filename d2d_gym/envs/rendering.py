@@ -13,7 +13,7 @@ from d2d_gym.game.objectives import OBJECTIVES, counts_energy
 from d2d_gym.game.state import Gauge
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.layout import Layout
-from d2d_gym.radio.measurement import Measurement, as_python, measure
+from d2d_gym.radio.measurement import Measurement, measure
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import meets_qos
 from d2d_gym.support.errors import check_choice
@@ -141,7 +141,7 @@ def _scene(game: Game, index: int) -> _Scene:
     step = int(game.steps[index])
     terms = state.played_under if step else state.terms
     gauges = [gauge for part in state.parts if (gauge := part.gauge(index))]
-    qos_met = as_python(meets_qos)(result.rate, terms.min_rate[index])
+    qos_met = meets_qos(result.rate, terms.min_rate[index])
     for gauge in gauges:
         qos_met = qos_met if gauge.qos_met is None else gauge.qos_met
     return _Scene(

@@ -12,7 +12,6 @@ import numpy as np
 from d2d_gym.game.actions import DB_PER_UNIT
 from d2d_gym.game.objectives import Terms, rate_per_utility
 from d2d_gym.game.queues import with_backlog
-from d2d_gym.radio.measurement import as_python
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import consumed_power, fill_interference, harm_per_w, rate_loss_per_w, sent_power
 from d2d_gym.support.elementary import LN2, log, log1p
@@ -94,7 +93,7 @@ class Features(NamedTuple):
     @property
     def quality(self) -> np.ndarray:
         """The SINR that the whole power limit would give on each channel; 0 where the UE cannot send."""
-        return as_python(quality_of)(self.block(QUALITY).astype(float), self.block(USABLE))
+        return quality_of(self.block(QUALITY).astype(float), self.block(USABLE))
 
     @property
     def snr(self) -> np.ndarray:
@@ -103,7 +102,7 @@ class Features(NamedTuple):
 
     @property
     def limit_w(self) -> np.ndarray:
-        return as_python(limit_of)(self.scalar(LIMIT).astype(float))
+        return limit_of(self.scalar(LIMIT).astype(float))
 
     @property
     def min_rate(self) -> np.ndarray:
@@ -190,7 +189,7 @@ class Features(NamedTuple):
         return ues
 
     def _amount(self, index: int) -> np.ndarray:
-        return as_python(amount_of)(self.scalar(index).astype(float))
+        return amount_of(self.scalar(index).astype(float))
 
 
 def blank_rows(network: Network, size: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The environment ids. A released id never changes: a change is a new version beside it."""
+"""The environment ids. An id whose results change gets a new version, which replaces the old one."""
 
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -22,23 +22,22 @@ class Scenario(NamedTuple):
     game: Mapping[str, Any] = MappingProxyType({})
 
 
-_URBAN = {
-    "path_loss": "3gpp-d2d",
-    "bs_path_loss": "3gpp-uma",
-    "bandwidth_hz": 180e3,
-    "noise_figure_db": 7.0,
-    "speed_m_s": 3 / 3.6,
-}
 SCENARIOS = {
     DEFAULT: Scenario("the paper's cell: 5 pairs, 3 channels, gains fixed within an episode", {}),
     "D2DUnderlayDense-v0": Scenario("25 pairs on 25 channels", {"num_d2d": 25, "num_cellular": 25}),
     "D2DUnderlayFading-v0": Scenario(
         "fading that moves every step, known one step late", {"fading_correlation": 0.9, "csi_delay_steps": 1}
     ),
-    "D2DUrban-v0": Scenario("3GPP path loss at 2 GHz, shadowing, thermal noise, walking UEs", _URBAN),
     "D2DUrban-v1": Scenario(
-        "as v0, with Jakes fading, and interference as it was heard",
-        _URBAN | {"fading": "jakes"},
+        "3GPP path loss at 2 GHz, shadowing, thermal noise, walking UEs and Jakes fading",
+        {
+            "path_loss": "3gpp-d2d",
+            "bs_path_loss": "3gpp-uma",
+            "bandwidth_hz": 180e3,
+            "noise_figure_db": 7.0,
+            "speed_m_s": 3 / 3.6,
+            "fading": "jakes",
+        },
         {"interference_feature": "heard"},
     ),
     "D2DUnderlayCrowded-v0": Scenario("20 pairs within 100 m", {"num_d2d": 20, "cell_radius_m": 100}),

@@ -13,7 +13,7 @@ from d2d_gym.game.objectives import RewardSettings, Terms, counts_energy, ue_rew
 from d2d_gym.game.state import Episodes, Gauge, Part, State, Totals
 from d2d_gym.radio.arrays import ratio_or
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.measurement import as_python, consumed_powers, sent_powers
+from d2d_gym.radio.measurement import consumed_powers, sent_powers
 from d2d_gym.radio.network import network_of
 from d2d_gym.radio.physics import consumed_power, energy_efficiency, meets_qos, qos_shortfall
 from d2d_gym.support.errors import InputError
@@ -107,7 +107,7 @@ class _MeanTotals(Totals):
         return {
             "rate": rate,
             "ee": ee,
-            "qos_met": as_python(meets_qos)(rate, min_rate).astype(float),
+            "qos_met": meets_qos(rate, min_rate).astype(float),
             "score": ue_rewards(self._settings, Terms(0 * rate, min_rate, weight), rate, ee),
         }
 
@@ -187,7 +187,7 @@ class EpisodeAverage(Part):
 
     def gauge(self, index: int) -> Gauge:
         own = self.accounts[index]
-        is_met = as_python(meets_qos)(own["rate"], own["min_rate"])
+        is_met = meets_qos(own["rate"], own["min_rate"])
         owed = np.where(is_met, 0.0, own["min_rate"] - own["rate"])
         texts = [
             f"mean rate so far {rate:.3f}, {lack:.3f} owed"

@@ -11,6 +11,7 @@ import gymnasium as gym
 from d2d_gym.files.game_fields import GAME_KEYS
 from d2d_gym.files.settings import read_scenario
 from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO, SOLO_VIEW, registered_id, view_of
+from d2d_gym.game.migration import migrate_cell
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.recordings import DATASET_KEYS, GainDataset, source_in
 from d2d_gym.game.rules import GameSettings, is_default, without_objective
@@ -173,7 +174,8 @@ def resolve_for(
     if isinstance(config, CellConfig):
         cell = config
     elif isinstance(config, Mapping):
-        whole = {*config, *tagged(CellConfig, Tag.ADDED)} >= CellConfig.__dataclass_fields__.keys()
+        config = migrate_cell(config)
+        whole = config.keys() >= CellConfig.__dataclass_fields__.keys()
         check_keywords(config, CellConfig.__dataclass_fields__)
         cell = (
             CellConfig(**config) if whole else _sized(cell, source, {**config, **settings}).replace(**config)

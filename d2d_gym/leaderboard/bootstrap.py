@@ -25,7 +25,9 @@ def _means_of_resampled_drops(rows: np.ndarray, rng: np.random.Generator) -> np.
     """Return the means (resamples, rows, ids) of scores (rows, ids, episodes). Rows share their drops."""
     _, ids, episodes = rows.shape
     drawn = rng.integers(episodes, size=(ids, _RESAMPLES, episodes))
-    counts = (np.stack([np.bincount(each, minlength=episodes) for each in own]) for own in drawn)
+    # Each resample counts into bins of its own, so one call serves them all.
+    drawn += episodes * np.arange(_RESAMPLES)[:, None]
+    counts = (np.bincount(own.ravel(), minlength=own.size).reshape(own.shape) for own in drawn)
     return np.stack([own @ rows[:, number].T for number, own in enumerate(counts)], axis=-1) / episodes
 
 

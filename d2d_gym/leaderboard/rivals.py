@@ -39,7 +39,7 @@ def fits(name: str, setup: ScoringSetup) -> bool:
     if has_other_aim or is_short_sighted or not may_play(name, setup):
         return False
     if POLICIES[name].is_trained:
-        return import_object("d2d_gym.agents.loading:is_shipped_for")(name, setup.scenario, config, rules)
+        return import_object("d2d_gym.agents.loading:is_shipped_for")(name, config, rules)
     if name in tuner.RULES:
         return tuner.fits(name, config, rules)
     try:

@@ -55,7 +55,7 @@ def batched(
     levels = [rules.observation, *LEVELS]
     kinds = [Actions(game.network), game.actions]
     if env is not None:
-        own = env.menu or env.view._game.actions
+        own = env.view._game.actions
         kinds.insert(0, DiscreteActionSet(game.network, *own.settings) if len(own.menu) else kinds[0])
         levels.insert(0, env.view._game.rules.observation)
     # A model that learned without some parts is shown the columns that it learned on.

@@ -118,14 +118,12 @@ class Layer(NamedTuple):
         is_users: whether it runs code of the user's own.
         may_change_moves: whether the moves that reach the view may mean other powers than were asked for.
         samples: how many observations its running statistics hold, if it has any.
-        menu: the discrete actions that it offers, if it is a `DiscreteActions` wrapper.
     """
 
     name: str
     is_users: bool
     may_change_moves: bool
     samples: float | None
-    menu: Any
 
     @classmethod
     def of(cls, layer: Any) -> "Layer":
@@ -133,7 +131,7 @@ class Layer(NamedTuple):
         is_users = not all(map(is_library_code, [type(layer), *filter(callable, fields.values())]))
         has_statistics = "obs_rms" in fields and fields.get("norm_obs", True)
         samples = getattr(fields["obs_rms"], "count", 1) if has_statistics else None
-        return cls(type(layer).__name__, is_users, _may_change_moves(layer), samples, fields.get("_menu"))
+        return cls(type(layer).__name__, is_users, _may_change_moves(layer), samples)
 
 
 class LayeredEnv:
@@ -171,7 +169,6 @@ class LayeredEnv:
             self.view, inside = self.ask(_describe)[0]
             self.layers += inside
         self.normaliser = next(filter(normalises, self.chain), None)
-        self.menu: Any = next((layer.menu for layer in self.layers if layer.menu), None)
         self.is_solo = "agent" in self.view._keywords
 
     def __reduce__(self) -> tuple[Any, ...]:

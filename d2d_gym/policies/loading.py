@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.game.actions import DiscreteActionSet
 from d2d_gym.game.observations import Level
 from d2d_gym.game.rules import ACTION_KEYS, GameSettings
 from d2d_gym.game.task import Task
@@ -130,13 +129,12 @@ def load_function_for_env(
     own = view._game.rules
     same_game = all(getattr(own, name) == getattr(scored, name) for name in ("observation", *ACTION_KEYS))
     policy: Policy = direct
-    if same_form and same_game and not env.menu and env.views and (ues is None or view._learners):
+    if same_form and same_game and env.views and (ues is None or view._learners):
         policy = _through(source, Task(config, rules), ues, LayeredEnv(view))
         assert isinstance(policy, PlainLoopPolicy)
         policy.members = [policy.members[0]._replace(actor=direct.actor)]
         policy.checks_rows = True
     direct.view = view
-    direct.menu = env.menu and DiscreteActionSet(direct.network, *env.menu.settings)
     missed = "turns" if view._in_turn and policy is direct else ""
     is_wrapped = len(env.layers) > 1 or (env.layers[0].is_users and policy is direct)
     if is_wrapped and not view._in_turn and (env.normaliser or not plays_as_bare(env, config, rules)):

@@ -100,7 +100,7 @@ def per_agent(function: Any, observation: Level | None = None) -> PerAgent:
         observation: as in `per_ue`.
 
     Example:
-        >>> team = d2d_gym.per_agent({"d2d": "polite", "cellular": lambda row: np.zeros(3)})
+        >>> team = d2d_gym.per_agent({"d2d": "price-local", "cellular": lambda row: np.zeros(3)})
         >>> report = d2d_gym.evaluate({"team": team}, episodes=5)
     """
     if not (isinstance(function, Mapping) or callable(function) or hasattr(function, "predict")):

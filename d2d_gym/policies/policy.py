@@ -117,7 +117,7 @@ class Policy:
     def note_other_objective(self, scored: str) -> None:
         """Note if it was trained for another objective than the `scored` one."""
         if (aim := self.origin.trained_for) not in (None, scored):
-            self.add_note(f"trained for {'the sum of log EE' if aim == 'log_ee' else aim}, not for {scored}")
+            self.add_note(f"trained for {aim}, not for {scored}")
 
     def note_mixed_rows(self) -> None:
         self.knows = "global"
@@ -157,9 +157,8 @@ class RowPolicy(Policy):
     def answer(self, rows: np.ndarray) -> np.ndarray:
         """Call `act` on rows of shape (..., F), and check its result."""
         flat = rows.reshape(-1, rows.shape[-1])
-        own = self.act(flat)  # first, as a user's integer answers switch `actions` to a menu
         shape = self.actions.ue_shape
-        return self.actions.check(own, flat.shape[:1] + shape).reshape(rows.shape[:-1] + shape)
+        return self.actions.check(self.act(flat), flat.shape[:1] + shape).reshape(rows.shape[:-1] + shape)
 
     def decide(self, game: Game) -> np.ndarray:
         rows = game.rows(self.observer(game))

@@ -21,22 +21,16 @@ class Entry(NamedTuple):
 
     @property
     def is_trained(self) -> bool:
-        return self.factory in (_SHIPPED, _LEARNED)
+        return self.factory == _LEARNED
 
 
-# These were tuned or trained for EE under QoS, and not for the score.
-OLDER = {"dinkelbach-margin", "polite", "pricing"}
-OLDER |= {"ppo-selfish", "ppo-fading", "ppo-cooperative", "gnn-sum", "gnn-fair"}
 _TUNED = "tuning.tuner:tuned"
-_SHIPPED = "agents.loading:load_shipped"
 _LEARNED = "agents.loading:load_learned"
 POLICIES = {
     "random": Entry("baselines.blind:Random", "nothing", "a uniform total power, split at random"),
     "max-power": Entry("baselines.blind:MaxPower", "nothing", "the whole limit, spread evenly"),
     "fixed": Entry(_TUNED, "nothing", "one tuned constant power per role"),
     "dinkelbach": Entry("baselines.local:Dinkelbach", "local", "the paper's EE best response"),
-    "dinkelbach-margin": Entry(_TUNED, "local", "dinkelbach with the least QoS margin that qualifies"),
-    "polite": Entry(_TUNED, "local", "cellular UEs send only what they need, and pairs hold back"),
     "se": Entry("baselines.local:SpectralEfficient", "local", "the paper's rate-maximising water-filling"),
     "open-loop": Entry(_TUNED, "local", "LTE fractional power control, with a tuned P0"),
     "lookahead": Entry(_TUNED, "local", "under traffic: waits for a good channel while it can"),
@@ -45,7 +39,6 @@ POLICIES = {
     "lyapunov": Entry(_TUNED, "local", "with a battery: the price rises as the charge falls"),
     "dual-local": Entry(_TUNED, "local", "for mean rates: a link that falls behind pays less per watt"),
     "price-neighbours": Entry(_TUNED, "neighbours", "as price-local, also paying for the harm that it does"),
-    "pricing": Entry(_TUNED, "neighbours", "best response, paying for the harm that it does"),
     "sticky": Entry("baselines.sticky:Sticky", "local", "one band at full power, now and then the best one"),
     "best-user": Entry(
         "baselines.best_user:BestUser", "neighbours", "on a downlink: a site serves its best user"
@@ -64,11 +57,6 @@ POLICIES = {
     "learned-local": Entry(_LEARNED, "local", "trained: our best at this level, for the id"),
     "learned-neighbours": Entry(_LEARNED, "neighbours", "trained: our best at this level, for the id"),
     "learned-global": Entry(_LEARNED, "global", "trained, model-based: our best at this level, for the id"),
-    "ppo-selfish": Entry(_SHIPPED, "local", "trained: each UE for its own EE"),
-    "ppo-fading": Entry(_SHIPPED, "local", "trained on stale knowledge, charged for the harm it does"),
-    "ppo-cooperative": Entry(_SHIPPED, "neighbours", "trained: each UE is charged for the harm it does"),
-    "gnn-sum": Entry(_SHIPPED, "global", "trained, model-based: a graph network for sum EE"),
-    "gnn-fair": Entry(_SHIPPED, "global", "trained, model-based: a graph network for fair EE"),
 }
 
 

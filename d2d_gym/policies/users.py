@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from d2d_gym.game.actions import Actions
 from d2d_gym.game.game import Game
 from d2d_gym.game.observations import Level
 from d2d_gym.game.rules import GameSettings
@@ -19,7 +18,6 @@ class UserPolicy(Policy):
     """A user's `actor` as a policy. Subclasses say how many observations it is given in a call.
 
     Attributes:
-        menu: what integer answers stand for in a continuous game, if anything.
         view: the env that the user gave beside it. It shows the scored drop while the actor runs.
         prepare: is applied to the observations first, as a `VecNormalize` would be.
         starts: for each drop or observation, whether it begins an episode.
@@ -37,7 +35,6 @@ class UserPolicy(Policy):
         self._per_ue = isinstance(self, RowPolicy)
         self.ues = ues if ues is not None and self._per_ue else self.ues
         self.knows = level if self._per_ue and isinstance(level, str) else "global"
-        self.menu: Actions | None = None
         self.starts: np.ndarray | None = None
         self._actors = [actor]
         self._tally = Tally()
@@ -78,15 +75,13 @@ class UserPolicy(Policy):
         """Return an answer as checked actions with the leading axes `lead`. Integers are discrete choices."""
         answer = as_numpy(first_of_pair(answer))
         choices = lead if self._per_ue else (*lead, self.config.num_agents)
-        if not len(self.actions.menu) and _are_integers(answer, choices):
-            if self.menu is not None:
-                self.actions = self.menu
-            elif self._per_ue or choices[-1:] != self.actions.flat_shape:
-                raise InputError(
-                    "The policy answers with integers, but this game has no menu; score it with "
-                    'action="discrete", or on its env with DiscreteActions.'
-                )
         if not len(self.actions.menu):
+            # With one channel, continuous joint actions have the shape of discrete ones.
+            if _are_integers(answer, choices) and (self._per_ue or choices[-1:] != self.actions.flat_shape):
+                raise InputError(
+                    "The policy answers with integers, but this game has continuous actions; score it with "
+                    'action="discrete".'
+                )
             self._tally.add(answer)
         shape = self.actions.ue_shape if self._per_ue else self.actions.flat_shape
         return self.actions.check(answer, (*lead, *shape))

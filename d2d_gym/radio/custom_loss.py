@@ -31,11 +31,11 @@ def _order_of_ends(function: Callable[..., Any]) -> list[inspect.Parameter]:
 def _rng_parameter(function: Callable[..., Any]) -> tuple[int, inspect.Parameter] | None:
     """Return the place and the parameter `rng` of a function that asks for a generator.
 
-    One whose default is a generator keeps that. Where no other parameter takes the distance, `rng` does.
+    Where no other parameter takes the distance, `rng` does.
     """
     with suppress(TypeError, ValueError):  # a builtin has no signature
         parameters = inspect.signature(function).parameters
-        if "rng" in parameters and any(parameters["rng"].default is each for each in (None, _NO_DEFAULT)):
+        if "rng" in parameters:
             place = list(parameters).index("rng")
             if place or any(each.default is _NO_DEFAULT for each in list(parameters.values())[1:]):
                 return place, parameters["rng"]

@@ -11,7 +11,6 @@ from d2d_gym.radio.layout import with_state
 from d2d_gym.radio.motion import Motion
 from d2d_gym.radio.placement import Config, Places, checked_layout
 from d2d_gym.support.errors import InputError, reference_to
-from d2d_gym.support.snapshot import CodeSnapshot
 
 _TRIAL_DROPS = 2
 # The configs whose motion has passed the trial so far, by their identity and the steps tried.
@@ -45,12 +44,9 @@ def _paths_m(
     """Return where trial drops stand at each step, if they are placed and moved in this order of both."""
     keys = draws.stream_keys(0, draws.VALIDATION, 0, _TRIAL_DROPS)[:, None]
     found: dict[tuple[int, int], Places] = {}
-    with CodeSnapshot([config.placement, config.mobility]) as saved:
-        for drop, step in order:
-            # A function may draw from a generator of its own. Those draws must not follow the order.
-            saved.restore_generators(skipping=drop)
-            key = keys[drop]
-            found[drop, step] = _moved(config, key, found[drop, step - 1], step) if step else place(key)
+    for drop, step in order:
+        key = keys[drop]
+        found[drop, step] = _moved(config, key, found[drop, step - 1], step) if step else place(key)
     return np.array([found[each].points_m for each in sorted(found)])
 
 
@@ -64,28 +60,18 @@ def check_independence(config: Config, place: Callable[[np.ndarray], Places], st
         is_same = np.array_equal(alone_m, _paths_m(config, place, sorted(in_turn, key=lambda each: each[1])))
     except InputError:  # a shared clock runs past its end, say
         is_same = False
-    # Randomness that the trial cannot hold still proves nothing here. Scoring refuses it for its gains.
-    if not is_same and np.array_equal(alone_m, _paths_m(config, place, in_turn)):
+    if not is_same:
         raise InputError(
-            f"The mobility {reference_to(config.mobility)} keeps state outside its layout, so drops that are "
-            "played side by side disturb each other. Return that state from placement and from mobility as "
-            "Layout(state=...), and read it as layout.state."
+            "Two trial drops met different gains when they moved side by side than when they moved one after "
+            f"another. The mobility {reference_to(config.mobility)} and the placement must draw only from "
+            "their argument rng. To keep a state, return it from both as Layout(state=...), and read it as "
+            "layout.state."
         )
     _passed[id(config), steps] = config
 
 
 class CustomMotion(Motion):
     """A user's `function(layout, rng, config)`, which gives one drop's layout a step later."""
-
-    # The object behind the function that was called last, and the drops that it moved.
-    _last_call: tuple[Any, bytes] = None, b""
-
-    def is_shared(self, step: int) -> bool:
-        owner = getattr(self._config.mobility, "__self__", self._config.mobility)
-        last_owner, last_keys = CustomMotion._last_call
-        CustomMotion._last_call = owner, self._keys.tobytes()
-        has_served_another_env = step > 1 and last_owner is owner and last_keys != self._keys.tobytes()
-        return len(self._keys) > 1 or has_served_another_env
 
     def _next(self, step: int) -> Places:
         return _moved(self._config, self._keys, self.places, step)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2d_gym.support.jit import kernel, no_alloc, over_batch
+from d2d_gym.support.jit import no_alloc, over_batch, subroutine
 
 
 class Sharing(NamedTuple):
@@ -27,7 +27,7 @@ class Sharing(NamedTuple):
     row_ue: np.ndarray
 
 
-@no_alloc
+@subroutine
 def _number(devices: np.ndarray, numbers: np.ndarray, found: np.ndarray, first: np.ndarray) -> None:
     """Number `devices` as they first appear, in `found`. Fill `first` with the place of that appearance."""
     count = 0
@@ -41,24 +41,39 @@ def _number(devices: np.ndarray, numbers: np.ndarray, found: np.ndarray, first: 
         found[place] = numbers[device]
 
 
-@kernel
-def _share(owners: np.ndarray, devices: np.ndarray, out: Sharing) -> None:
+@no_alloc
+def _share(
+    owners: np.ndarray, devices: np.ndarray, numbers: np.ndarray, scratch: np.ndarray, out: Sharing
+) -> None:
+    """Fill `out`. `numbers` has room for every device, and `scratch` for every link."""
     ues = out.sender.shape[1]
-    links = owners.shape[1]
-    numbers = np.empty(devices.max() + ues + 1, np.int64)
-    first = np.empty(links, np.int64)
-    for b, own in enumerate(devices):
-        numbers[:] = -1
+    channels, links = owners.shape
+    for b in range(len(devices)):
+        own = devices[b]
+        for place in range(len(own)):
+            numbers[own[place]] = -1
         _number(own[:ues], numbers, out.sender[b], out.sender_ue[b])
         for r in range(links):
             out.receiver[b, r] = r
             out.as_sender[b, r] = numbers[own[ues + r]] if ues + r < len(own) else -1
-        _number(own[ues:], numbers, out.receiver[b], first)
+        _number(own[ues:], numbers, out.receiver[b], scratch)
         for r in range(len(own) - ues):
-            out.receiver[b, r] = first[out.receiver[b, r]]
-        for k in range(len(owners)):
-            _number(out.sender[b][owners[k]], numbers, out.row[b, k], out.row_ue[b, k])
-            out.row_ue[b, k] = owners[k][out.row_ue[b, k]]
+            out.receiver[b, r] = scratch[out.receiver[b, r]]
+        for k in range(channels):
+            for t in range(links):
+                scratch[t] = out.sender[b, owners[k, t]]
+            _number(scratch, numbers, out.row[b, k], out.row_ue[b, k])
+            for row in range(out.row_ue.shape[2]):
+                out.row_ue[b, k, row] = owners[k, out.row_ue[b, k, row]]
+
+
+def without_sharing(owners: np.ndarray) -> Sharing:
+    """Return the sharing of any drop in which all devices differ. `owners` is (K, L)."""
+    channels, links = owners.shape
+    ues = np.arange(owners.max() + 1)
+    each_link = np.arange(links)
+    arrays = ues, ues, each_link, np.full(links, -1), np.tile(each_link, (channels, 1)), owners
+    return Sharing(*(array[None].astype(np.int64) for array in arrays))
 
 
 def sharing_of(owners: np.ndarray, devices: np.ndarray, senders: int) -> Sharing:
@@ -68,7 +83,8 @@ def sharing_of(owners: np.ndarray, devices: np.ndarray, senders: int) -> Sharing
     ues = int(owners.max()) + 1
     shapes = (ues,), (senders,), (links,), (links,), (channels, links), (channels, min(senders, links))
     out = Sharing(*(np.zeros((count, *shape), np.int64) for shape in shapes))
-    _share(np.ascontiguousarray(owners), np.ascontiguousarray(devices), out)
+    numbers, scratch = (np.empty(size, np.int64) for size in (devices.max() + ues + 1, links))
+    _share(np.ascontiguousarray(owners), np.ascontiguousarray(devices), numbers, scratch, out)
     return out
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from d2d_gym.support.elementary import cos_sin, log
 from d2d_gym.support.errors import InputError, brief
-from d2d_gym.support.jit import inline, no_alloc, over_batch
+from d2d_gym.support.jit import inline, no_alloc, over_batch, subroutine
 
 # Streams of drops. One seed gives unrelated drops in each.
 TRAINING = 1
@@ -81,7 +81,7 @@ def stream_keys(seed: int, stream: int, start: int, stop: int) -> np.ndarray:
     return drop_keys(np.repeat(seed_words([seed]), stop - start), stream, np.arange(start, stop))
 
 
-@no_alloc
+@subroutine
 def _fill_uniform(keys: np.ndarray, purpose: int, step: int, out: np.ndarray) -> None:
     for b in range(len(keys)):
         key = child(child(keys[b], purpose), step)

@@ -6,7 +6,7 @@ import numpy as np
 
 from d2d_gym.radio.draws import FADING, child, three_uniforms_at
 from d2d_gym.support.elementary import cos_sin
-from d2d_gym.support.jit import kernel, no_alloc, over_batch, unsigned
+from d2d_gym.support.jit import kernel, over_batch, subroutine, unsigned
 
 _PATHS = 16
 # Sines are costly, so they are taken once in so many steps. Between those, each path is rotated.
@@ -24,7 +24,7 @@ class _Paths(NamedTuple):
     turn_imag: np.ndarray
 
 
-@no_alloc
+@subroutine
 def _draw_paths(
     key: np.uint64, offset: int, step: int, turns: float, moves: np.ndarray, paths: _Paths
 ) -> None:
@@ -50,7 +50,7 @@ def _draw_paths(
         paths.turn_real[j], paths.turn_imag[j] = cos_sin(shift[j])
 
 
-@no_alloc
+@subroutine
 def _sum_and_rotate(paths: _Paths, real: np.ndarray, imag: np.ndarray) -> None:
     """Fill the two parts (piece,) of the sum of the paths, and move those on by one step."""
     for j in range(len(real)):

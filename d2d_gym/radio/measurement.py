@@ -81,12 +81,7 @@ def achieve(network: Network, gains: np.ndarray, powers_w: np.ndarray) -> Achiev
 
 def qos_met(network: Network, gains: np.ndarray, powers_w: np.ndarray) -> np.ndarray:
     """Return whose QoS the powers meet, shape (B, U)."""
-    return as_python(physics.meets_qos)(achieve(network, gains, powers_w).rate, network.ues["min_rate"])
-
-
-def as_python(equation: Any) -> Any:
-    """Return the Python form of a compiled equation, which takes NumPy arrays if it has no branches."""
-    return getattr(equation, "py_func", equation)
+    return physics.meets_qos(achieve(network, gains, powers_w).rate, network.ues["min_rate"])
 
 
 @over_batch
@@ -169,11 +164,11 @@ def measure(config: CellConfig, gains: Gains, powers: ArrayLike, **form: Unpack[
     network = network_of(config)
     now = achieve(network, flat, powers_w)
     result = Measurement(
-        sinr=as_python(physics.sinr)(powers_w, np.diagonal(flat, axis1=2, axis2=3), now.interference_noise_w),
+        sinr=physics.sinr(powers_w, np.diagonal(flat, axis1=2, axis2=3), now.interference_noise_w),
         interference_w=interference_at_receivers(flat, powers_w),
         rate=now.rate,
         consumed_power_w=consumed_powers(network, sent_powers(network, powers_w)),
         ee=now.ee,
-        qos_met=as_python(physics.meets_qos)(now.rate, network.ues["min_rate"]),
+        qos_met=physics.meets_qos(now.rate, network.ues["min_rate"]),
     )
     return with_batch(result, batch)

@@ -33,10 +33,6 @@ class Motion:
         after.places = after._next(step)
         return after
 
-    def is_shared(self, step: int) -> bool:
-        """Whether a user's code moves these drops and others side by side. Ask once before each step."""
-        return False
-
     def _next(self, step: int) -> Places:
         """Return the places of `step`. It may replace attributes, but not write into them."""
         raise NotImplementedError

@@ -130,11 +130,10 @@ def _shadowed_power_law(
 def _log_distance(paths: Paths) -> np.ndarray:
     config = paths.config
     distance_m = paths.distance_m
-    if config.shadowing_distance_m is None:  # released results rest on NumPy's rounding
-        return paths.shadowed(10 ** (-config.reference_loss_db / 10) * distance_m**-config.path_loss_exponent)
     model = (config.reference_loss_db, config.path_loss_exponent, config.shadowing_db or 0.0)
+    shadow = paths.shadow if config.shadowing_db else np.zeros(distance_m.shape)
     gain = np.empty(distance_m.shape)
-    _shadowed_power_law(len(gain), 4 * gain.size // len(gain), model, distance_m, paths.shadow, gain)
+    _shadowed_power_law(len(gain), 4 * gain.size // len(gain), model, distance_m, shadow, gain)
     return gain
 
 

@@ -4,6 +4,7 @@ These work on one drop: gains g have shape (K, L, L), from transmitter to receiv
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +14,12 @@ from d2d_gym.support.jit import inline, unsigned
 
 LOG2_E = math.log2(math.e)
 QOS_TOLERANCE = 1e-3
+# A number in compiled code. An equation without branches also takes arrays or tensors from Python.
+Values = Any
 
 
 @inline
-def sinr(power_w: float, gain: float, interference_noise_w: float) -> float:
+def sinr(power_w: Values, gain: Values, interference_noise_w: Values) -> Values:
     """Equations (1) and (2): SINR = p g / (I + N0)."""
     return power_w * gain / interference_noise_w
 
@@ -34,7 +37,7 @@ def capped_sinr(power_w: float, gain: float, interference_noise_w: float, ue: Ue
 
 
 @inline
-def consumed_power(sent_w: float, ue: Ue) -> float:
+def consumed_power(sent_w: Values, ue: Ue) -> Values:
     """Equations (5) and (6): p_total = (sum over k of p_k) / eta + p_cir, in watts. A pair pays 2 p_cir."""
     return sent_w / ue.pa_efficiency + ue.circuit_power_w
 
@@ -46,7 +49,7 @@ def energy_efficiency(ue_rate: float, consumed_w: float) -> float:
 
 
 @inline
-def meets_qos(ue_rate: float, min_rate: float) -> bool:
+def meets_qos(ue_rate: Values, min_rate: Values) -> Values:
     """Whether r >= R_min, within a tolerance."""
     return ue_rate >= min_rate * (1.0 - QOS_TOLERANCE)
 

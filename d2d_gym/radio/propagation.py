@@ -8,7 +8,7 @@ import numpy as np
 from d2d_gym.radio.arrays import MAX_GAIN
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.custom_motion import check_independence
-from d2d_gym.radio.devices import Sharing, sharing_of
+from d2d_gym.radio.devices import Sharing, sharing_of, without_sharing
 from d2d_gym.radio.fading import Ahead, Fading
 from d2d_gym.radio.hexagons import image_shifts_m
 from d2d_gym.radio.motion import Motion
@@ -85,7 +85,7 @@ def _gather(
 class Propagation:
     """The model of one cell's gains. `moves` says whether they change between steps.
 
-    A user's motion is tried over the `length` of an episode before several drops share it.
+    A user's motion is tried over the `length` of an episode before it moves any drop.
     """
 
     def __init__(self, config: CellConfig, network: Network, length: int = 1) -> None:
@@ -98,8 +98,7 @@ class Propagation:
         self._shifts_m = image_shifts_m(config)
         self._per_link = config.fading_per == "link"
         self._senders = config.num_ues if self._fixed else self._placement.num_senders(config)
-        everyone = np.arange(config.num_ues + config.num_d2d)[None]
-        self._unshared = sharing_of(self._owners, everyone, config.num_ues)
+        self._unshared = without_sharing(self._owners)
         self._direct = direct_paths(config, self._unshared)
         (channels, links) = config.powers_shape
         rows = links if self._per_link else min(self._senders, links)
@@ -149,7 +148,7 @@ class Propagation:
         mean = before.mean_gain
         rho = None
         if motion is not None:
-            if motion.is_shared(step):
+            if callable(self.config.mobility):
                 check_independence(self.config, self._place, self._trial_steps)
             motion = motion.moved(step)
             places = motion.places

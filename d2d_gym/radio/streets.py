@@ -13,7 +13,7 @@ from d2d_gym.radio.paths import Paths
 from d2d_gym.radio.placement import Config, Placement, Places, Scenery
 from d2d_gym.support.elementary import from_db, log10
 from d2d_gym.support.errors import InputError
-from d2d_gym.support.jit import inline, kernel, no_alloc, over_batch
+from d2d_gym.support.jit import inline, kernel, no_alloc, over_batch, subroutine
 from d2d_gym.support.units import LIGHT_SPEED_M_S
 
 _MAP_M = np.array([375.0, 649.0])
@@ -35,7 +35,7 @@ _INTO_CAR_DB = 3 + 3 - 9
 _INTO_STATION_DB = 3 + 8 - 5
 
 
-@no_alloc
+@subroutine
 def _nearest(cars_m: np.ndarray, car: int) -> int:
     least = np.inf
     nearest = 0

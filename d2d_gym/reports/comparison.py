@@ -1,7 +1,7 @@
 """Two policies side by side, paired drop by drop."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,32 +14,27 @@ from d2d_gym.scoring.intervals import (
     share_difference,
     with_seeds,
 )
-from d2d_gym.scoring.metrics import FAIR_VS_NASH
+from d2d_gym.scoring.metrics import FAIR_VS_NASH, SHARES
 from d2d_gym.scoring.rollout import Results
 
 Estimate = tuple[float | None, Interval]
 
 
-class _Ratio(NamedTuple):
-    ratio: float | None
-    ci: Interval
-
-
-class Comparison(_Ratio):
-    """One policy's `metric` against another's, with paired 95% intervals. It unpacks as `ratio, ci`.
+@dataclass(frozen=True)
+class Comparison:
+    """One policy's `metric` against another's, with paired 95% intervals.
 
     Attributes:
+        metric: the key that was compared.
         ratio, ci: the first over the second. Both are None for a divisor of 0, or a score below that.
         difference, difference_ci: the first less the second.
     """
 
-    metric = ""
-    difference: float | None = None
-    difference_ci: Interval = None
-
-    def __repr__(self) -> str:
-        names = "metric", "ratio", "ci", "difference", "difference_ci"
-        return f"Comparison({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
+    metric: str
+    ratio: float | None
+    ci: Interval
+    difference: float | None
+    difference_ci: Interval
 
 
 def _ratio_over_drops(first: Results, second: Results, metric: str) -> Estimate:
@@ -48,7 +43,7 @@ def _ratio_over_drops(first: Results, second: Results, metric: str) -> Estimate:
     # Over a negative score, the better policy would have the lower ratio.
     if metric in ("score", "own_score") and second.mean(metric) <= 0:
         return None, None
-    paired = paired_share_ratio if first.is_share(metric) else paired_ratio
+    paired = paired_share_ratio if metric in SHARES else paired_ratio
     return paired(first.samples(metric), second.samples(metric))
 
 
@@ -63,7 +58,7 @@ def _linear(results: Results, metric: str) -> np.ndarray:
 def _difference_over_drops(first: Results, second: Results, metric: str) -> Estimate:
     a = _linear(first, metric)
     b = _linear(second, metric)
-    interval = share_difference(a, b) if first.is_share(metric) else mean_interval(a - b)
+    interval = share_difference(a, b) if metric in SHARES else mean_interval(a - b)
     return first.mean(metric) - second.mean(metric), interval
 
 
@@ -86,9 +81,5 @@ def ratio_of(first: Results, second: Results, metric: str) -> Estimate:
 
 
 def compare(first: Results, second: Results, metric: str) -> Comparison:
-    found = Comparison(*ratio_of(first, second, metric))
-    found.metric = metric
-    found.difference, found.difference_ci = _with_both_sides_seeds(
-        _difference_over_drops, first, second, metric
-    )
-    return found
+    difference = _with_both_sides_seeds(_difference_over_drops, first, second, metric)
+    return Comparison(metric, *ratio_of(first, second, metric), *difference)

@@ -1,14 +1,16 @@
 """`load_report`: a report's JSON as a report again. It runs no code from the file."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from d2d_gym.game.migration import has_episodes, migrate_report
 from d2d_gym.reports.merging import Entry, Played
 from d2d_gym.reports.report import Report, csv_rows
-from d2d_gym.reports.report_file import EPISODE_KEYS, free_key, read_report
+from d2d_gym.reports.report_file import EPISODE_KEYS, read_report
 from d2d_gym.reports.rows import Score
 from d2d_gym.scoring.rollout import Results
 from d2d_gym.scoring.seeds import mean_of_seeds
@@ -29,16 +31,11 @@ def _check_mean(row: Score, results: Results, metric: str) -> None:
 
 def _entry(stored: Score, setup: dict[str, Any]) -> Entry:
     row = dict(stored)
-    users = setup["metrics"]
-    source = row.pop(free_key("source", users))
+    source = row.pop("source")
     if not all(isinstance(text, str) for text in (*source["policy"], row["knows"], row["note"])):
         raise ValueError("a name is no text")
     shape = len(source["policy"]), setup["episodes"]
-    values = {
-        metric: np.array(row.pop(free_key(key, users)), float)
-        for metric, key in EPISODE_KEYS.items()
-        if metric in row
-    }
+    values = {metric: np.array(row.pop(key), float) for metric, key in EPISODE_KEYS.items() if metric in row}
     if len(source["weights_sha256"]) != shape[0] or any(each.shape != shape for each in values.values()):
         raise ValueError("a row lacks some of its seeds or episodes")
     results = mean_of_seeds([Results({key: values[key][seed] for key in values}) for seed in range(shape[0])])
@@ -47,22 +44,24 @@ def _entry(stored: Score, setup: dict[str, Any]) -> Entry:
     return Entry(row, results, source)
 
 
-def _report_of(data: dict[str, Any], inputs: frozenset[Path]) -> Report:
+def _report_of(stored: dict[str, Any], inputs: frozenset[Path]) -> Report:
+    data = migrate_report(stored)
     setup = {key: value for key, value in data.items() if key not in _BESIDE_THE_SETUP}
-    versions = dict(data["versions"])
     if not data["policies"]:
         raise ValueError("it has no rows")
-    if "sha256" not in data:
-        return Report(data["policies"], data["nash"], setup, {}, None, versions, inputs)
-    entries = {name: _entry(row, setup) for name, row in data["policies"].items()}
-    return Report._of(Played(setup, entries, _entry(data["nash"], setup), versions), inputs)
+    if has_episodes(data):
+        entries = {name: _entry(row, setup) for name, row in data["policies"].items()}
+        report = Report._of(Played(setup, entries, _entry(data["nash"], setup), dict(data["versions"])))
+    else:
+        report = Report(data["policies"], data["nash"], setup, {})
+    return replace(report, _stored=stored, _inputs=inputs)
 
 
 def load_report(path: PathLike) -> Report:
     """Read a report that `to_json` or `d2d-gym evaluate --json` wrote. It runs no code from the file.
 
     The report prints, plots, merges and compares as one from `evaluate` does. Of each episode it has only
-    the score. A file of release 0.3.0 or earlier has no episodes, and cannot be merged or compared.
+    the score. If a file cannot be paired with other reports, its printed notes say why.
 
     Example:
         >>> d2d_gym.evaluate("dinkelbach", episodes=20).to_json("theirs.json")

@@ -97,11 +97,6 @@ def merged(reports: Sequence[tuple[str, Played]]) -> Played:
     for called, other in others:
         if cause := why_not_paired(first, other):
             raise InputError(f"{called} does not pair with {first_called}: {cause}. Score both in one game.")
-        for name in set(setup["metrics"]) ^ set(other.setup["metrics"]):
-            if name in first.nash.row and name in other.nash.row:
-                raise InputError(
-                    f"{name} is a metric of yours in only one of the reports; rename that metric."
-                )
         for name, entry in other.entries.items():
             _add(_moved(entry, other, whole), name, whole)
         for key in ("metrics", "less_is_better"):

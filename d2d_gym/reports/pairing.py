@@ -1,13 +1,15 @@
 """Whether two reports were played on the same drops, under the same rules."""
 
 import hashlib
-import importlib.metadata
 import json
 import platform
 from collections.abc import Mapping
 from typing import Any
 
+import gymnasium
+import numba
 import numpy as np
+import scipy
 
 from d2d_gym import __version__
 from d2d_gym.game.rules import GameSettings
@@ -29,7 +31,7 @@ Setup = Mapping[str, Any]
 
 
 def versions() -> dict[str, str]:
-    libraries = {name: importlib.metadata.version(name) for name in ("gymnasium", "numpy", "numba", "scipy")}
+    libraries = {library.__name__: library.__version__ for library in (gymnasium, np, numba, scipy)}
     return {"d2d-gym": __version__, "python": platform.python_version(), **libraries}
 
 
@@ -69,7 +71,7 @@ def _defaults() -> dict[str, Any]:
 def deciding(setup: Setup) -> dict[str, Any]:
     """Return all in a report's setup that decides a score.
 
-    A setting at its default is left out, so that the settings of a later release change nothing.
+    A setting at its default is left out, so that adding a setting does not change a fingerprint.
     """
     usual = _defaults()
     settings = _rounded(setup["config"] | setup["game"])

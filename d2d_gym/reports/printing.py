@@ -56,7 +56,7 @@ class Page(str):
 
 
 def _title(setup: Setup, units: str) -> str:
-    ranked = "" if setup.get("rank_by", "score") == "score" else f"Ranked by {setup['rank_by']}."
+    ranked = "" if setup["rank_by"] == "score" else f"Ranked by {setup['rank_by']}."
     return " ".join(filter(None, [title_of(setup), units, ranked]))
 
 
@@ -95,19 +95,15 @@ def _notes(scores: Scores, nash: Row, setup: Setup) -> Iterator[str]:
             each = ", ".join(map(number, seeds))
             yield f"{name} is the mean of {len(seeds)} seeds ({each}). Its intervals cover them too."
     yield from note_lines({"nash": nash, **scores})
-    if "fingerprint" not in setup:
-        yield "An earlier release stored this report without its episodes, so it cannot be paired."
-
-
-def _score_titles(setup: Setup) -> list[str]:
-    return [title for title in _SCORE_COLUMNS if title not in setup.get("metrics", ()) or title != "starved"]
+    if "unpaired" in setup:
+        yield f"This report cannot be paired with others, or verified: {setup['unpaired']}."
 
 
 def details(scores: Scores, nash: Row, setup: Setup) -> Page:
     """Return all of a report's columns, in tables that each fit a wide terminal."""
     groups = [
-        _own_score_columns(scores) + score_columns(scores, [*_score_titles(setup), *_TAIL_COLUMNS]),
-        [_metric_column(scores, key) for key in setup.get("metrics", ())],
+        _own_score_columns(scores) + score_columns(scores, [*_SCORE_COLUMNS, *_TAIL_COLUMNS]),
+        [_metric_column(scores, key) for key in setup["metrics"]],
         score_columns(scores, _EE_COLUMNS),
         score_columns(scores, [*_OTHER_COLUMNS, *OPTIONAL]),
     ]
@@ -132,11 +128,11 @@ def details(scores: Scores, nash: Row, setup: Setup) -> Page:
 
 
 def _has_traffic(setup: Setup) -> bool:
-    return setup["game"].get("traffic", "full-buffer") != "full-buffer"
+    return setup["game"]["traffic"] != "full-buffer"
 
 
 def _is_judged_on_second_half(setup: Setup) -> bool:
-    return not _has_traffic(setup) and setup["game"].get("average") != "episode"
+    return not _has_traffic(setup) and setup["game"]["average"] != "episode"
 
 
 def _headlines(setup: Setup) -> list[str]:
@@ -145,15 +141,15 @@ def _headlines(setup: Setup) -> list[str]:
     if setup["game"]["objective"] in ("sum_ee", "fair"):
         figures = ["D2D EE", "cell. EE"] if has_cellular else ["sum EE", "worst EE"]
     else:
-        figures = ["cell. rate"] if setup["config"].get("fixed_cellular") else ["sum rate", "worst rate"]
+        figures = ["cell. rate"] if setup["config"]["fixed_cellular"] else ["sum rate", "worst rate"]
     figures = ["own EE", "own QoS"] if "agents" in setup else figures
     return ["threshold met", *(["on time", figures[0]] if _has_traffic(setup) else figures)]
 
 
 def _further_columns(scores: Scores, setup: Setup) -> Iterator[Column]:
     """Yield the columns that the one table shows as far as they fit, the most wanted first."""
-    own = setup.get("metrics", [])
-    rank_by = setup.get("rank_by", "score")
+    own = setup["metrics"]
+    rank_by = setup["rank_by"]
     yield from _own_score_columns(scores)
     if rank_by not in (*own, "score", "own_score", "score_vs_nash", "missed", "starved"):
         yield [rank_by, *(number(row.get(rank_by)) for row in scores.values())]
@@ -168,18 +164,18 @@ def _width(columns: Sequence[Sequence[str]]) -> int:
 
 def summary(scores: Scores, nash: Row, setup: Setup) -> Page:
     """Return a report as one table within `WIDTH`."""
-    if "score" not in nash:  # a file of release 0.2.0 or earlier
+    if "score" not in nash:  # the table would have nothing to rank by
         return details(scores, nash, setup)
     names = ["policy", *scores]
     marks = ["" if row.get("knows_checked", True) else "*" for row in scores.values()]
     knows = ["knows", *(row["knows"] + mark for row, mark in zip(scores.values(), marks, strict=True))]
-    columns = score_columns(scores, _score_titles(setup))
+    columns = score_columns(scores, _SCORE_COLUMNS)
     room = WIDTH - min(_width([names]) - 2, _LONGEST_NAME) - _width([knows])
     for column in _further_columns(scores, setup):
         if _width([*columns, column]) <= room:
             columns.append(column)
 
-    own = setup.get("metrics", [])
+    own = setup["metrics"]
     notes = [f"* not checked: {_NOT_CHECKED}"] if any(marks) else []
     if hidden := [key for key in own if all(column[0] != f"{key} [95%]" for column in columns)]:
         notes.append(f"report.details() also shows {', '.join(hidden)}.")

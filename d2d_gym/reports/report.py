@@ -1,7 +1,6 @@
 """The scores of some policies on common drops."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,8 +13,8 @@ from d2d_gym.reports.labels import checked_keys, label_of_key, label_of_metric
 from d2d_gym.reports.latex import latex_cell, latex_table
 from d2d_gym.reports.line_plots import plot_cdfs
 from d2d_gym.reports.merging import Entry, Played, merged
-from d2d_gym.reports.report_file import EPISODE_KEYS, FORMAT, free_key, with_checksum, write_report
-from d2d_gym.reports.rows import RATIOS, Score, ranked
+from d2d_gym.reports.report_file import EPISODE_KEYS, FORMAT, with_checksum, write_report
+from d2d_gym.reports.rows import RATIOS, Score, ranked, ranking_key
 from d2d_gym.reports.tables import changes_in_words, note_lines, score_rows, title_of
 from d2d_gym.scoring.per_ue import UeResults, joined
 from d2d_gym.scoring.rollout import Results
@@ -47,8 +46,8 @@ class Report:
     nash: Score
     setup: dict[str, Any]
     episodes: dict[str, dict[str, np.ndarray]]
-    _played: Played | None = field(default=None, compare=False)  # None in a file of release 0.3.0 or earlier
-    _versions: Mapping[str, str] = field(default_factory=dict, compare=False)
+    _played: Played | None = field(default=None, compare=False)  # None if a file has no episodes
+    _stored: dict[str, Any] | None = field(default=None, compare=False)  # the values of the file, if loaded
     _inputs: frozenset[Path] = field(default=frozenset(), compare=False)
 
     @classmethod
@@ -57,7 +56,7 @@ class Report:
         ranking = ranked({name: entry.row for name, entry in entries.items()}, played.setup)
         policies = {name: entries[name].row for name in ranking}
         episodes = {name: entries[name].results.metrics for name in ranking}
-        return cls(policies, played.nash.row, played.setup, episodes, played, played.versions, inputs)
+        return cls(policies, played.nash.row, played.setup, episodes, played, None, inputs)
 
     def __repr__(self) -> str:
         return str(printing.summary(self.policies, self.nash, self.setup))
@@ -70,51 +69,37 @@ class Report:
         return printing.details(self.policies, self.nash, self.setup)
 
     @property
-    def _objective(self) -> str | None:
-        return self.setup["game"].get("objective")
+    def _objective(self) -> str:
+        return str(self.setup["game"]["objective"])
 
     def _paired(self, called: str = "This report") -> Played:
-        if self._played is None:
+        """Return the episodes, to be set beside those of another report."""
+        if self._played is None or "unpaired" in self.setup:
             raise InputError(
-                f"{called} cannot be paired: d2d-gym {self._versions.get('d2d-gym')} stored no episodes. "
-                "Score its policies again."
+                f"{called} cannot be paired or verified: {self.setup['unpaired']}. Score its policies again."
             )
         return self._played
 
     def _results(self, name: str) -> Results:
-        played = self._paired()
+        played = self._played or self._paired()
         entries = {"nash": played.nash} | played.entries
         if not isinstance(name, str) or name not in entries:
             raise InputError(unknown("policy", str(name), entries))
         return entries[name].results
-
-    def _default_metric(self, known: Sequence[str]) -> str:
-        objective = self.setup["game"]["objective"]
-        if "sum_ee" not in known:
-            warnings.warn(
-                f'{_ONLY_SCORES}, so this compares that, and not sum_ee; say "score".', stacklevel=3
-            )
-            return "score"
-        if objective != "sum_ee":
-            warnings.warn(
-                f"This compares sum_ee, but the game's objective is {objective}; to compare the scores, "
-                'write compare(a, b, "score").',
-                stacklevel=3,
-            )
-        return "sum_ee"
 
     def compare(self, a: str, b: str, metric: str | None = None) -> Comparison:
         """Return the ratio and the difference of policy `a` to policy `b`, paired drop by drop.
 
         Args:
             a, b: the names of two rows. Either may be "nash".
-            metric: a key of the rows; by default "sum_ee". A report from a file has only "score".
+            metric: a key of the rows; by default the one that the report is ranked by. A report from a
+                file has only "score".
         """
         first = self._results(a)
         second = self._results(b)
         known = [name for name in first.metrics if name in second.metrics]
         if metric is None:
-            metric = self._default_metric(known)
+            metric = ranking_key(self.policies, self.setup)
         if metric not in known:
             if (
                 "sum_ee" not in known
@@ -192,12 +177,12 @@ class Report:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the setup, the versions, and each row with its source and episodes, as JSON values."""
-        data = {"format": FORMAT, **self.setup, "versions": dict(self._versions)}
-        if (played := self._played) is None:
-            return data | {"policies": self.policies, "nash": self.nash}
-        users = self.setup["metrics"]
-        rows = {name: _as_stored(played.entries[name], users) for name in self.policies}
-        return with_checksum(data | {"policies": rows, "nash": _as_stored(played.nash, users)})
+        if self._stored is not None:
+            return self._stored
+        played = self._paired()
+        data = {"format": FORMAT, **self.setup, "versions": dict(played.versions)}
+        rows = {name: _as_stored(played.entries[name]) for name in self.policies}
+        return with_checksum(data | {"policies": rows, "nash": _as_stored(played.nash)})
 
     def to_json(self, path: PathLike) -> None:
         """Write `to_dict()` as JSON, which `load_report` reads."""
@@ -217,22 +202,24 @@ class Report:
         if directory is None:
             return figures
         with guarding(inputs=self._inputs):
-            for figure, name in zip(figures, PICTURES, strict=False):  # an early file has no episodes
+            for figure, name in zip(figures, PICTURES, strict=False):  # a file may have no episodes
                 save_figure(figure, Path(directory) / name, dpi=200)
         return None
 
 
-def _as_stored(entry: Entry, users: Sequence[str]) -> Score:
-    """Return a row as a file has it. `users` names the user's metrics."""
+def _as_stored(entry: Entry) -> Score:
+    """Return a row as a file has it."""
     stored: Score = {"source": entry.source}
     for metric, key in EPISODE_KEYS.items():
         if metric in entry.results.metrics:
             stored[key] = entry.by_seed(metric).tolist()
-    return entry.row | {free_key(key, users): value for key, value in stored.items()}
+    return entry.row | stored
 
 
 def merge_named(reports: Sequence[tuple[str, Report]]) -> Report:
     """Merge reports, each with what a message should call it."""
+    if len(reports) == 1:
+        return reports[0][1]
     inputs = frozenset[Path]().union(*(report._inputs for _, report in reports))
     return Report._of(merged([(called, report._paired(called)) for called, report in reports]), inputs)
 

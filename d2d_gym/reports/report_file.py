@@ -4,9 +4,10 @@ import hashlib
 import json
 import re
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
+from d2d_gym.game.migration import has_episodes
 from d2d_gym.reports.pairing import canonical
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.files import PathLike, check_format, read_text, write_text
@@ -17,11 +18,6 @@ MAX_BYTES = 2**28
 EPISODE_KEYS = {"score": "episode_scores", "own_score": "episode_own_scores"}
 # JSON writes a line break within a text as two characters, so this matches no text.
 _LIST_OF_NUMBERS = re.compile(r"\[\n[-+.e\d,\s]+\]")
-
-
-def free_key(key: str, metrics: Collection[str]) -> str:
-    """Return the name in a file of one of our keys. It yields to a user's metric of that name."""
-    return free_key(f"{key}_", metrics) if key in metrics else key
 
 
 def _checksum(data: Mapping[str, Any]) -> str:
@@ -63,8 +59,6 @@ def read_report(path: PathLike) -> dict[str, Any]:
         check_format(data["format"], FORMAT)
     if not isinstance(data, dict) or not {"format", "policies", "nash"} <= data.keys():
         raise InputError("this is no report; give a file from `d2d-gym evaluate --json` or `report.to_json`.")
-    # The reports of releases up to 0.3.0 have none of these.
-    has_checksum = {"sha256", "fingerprint"} & data.keys() or isinstance(data["nash"].get("source"), dict)
-    if has_checksum and data.get("sha256") != _checksum(data):
+    if has_episodes(data) and data.get("sha256") != _checksum(data):
         raise InputError("the file was edited: its checksum does not match. Restore it, or score again.")
     return data

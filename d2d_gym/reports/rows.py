@@ -35,8 +35,8 @@ NUMBERS = {
 NUMBERS |= {*SHARES, *_NOT_IN_EVERY_CELL, *_OF_OTHER_CELLS, *RATIOS, "decision_time_s"}
 NUMBERS |= {f"{name}_mbit_per_j" for name in _EE_RATIOS.values()}
 KEYS = NUMBERS | {"qualified", "too_close_to_call", "knows", "knows_checked", "note", "doubtful_intervals"}
-KEYS |= {"seed_scores"}
-KEYS -= {"starved"}  # a later key yields to a user's metric of its name
+KEYS |= {"seed_scores", "qos_required", "method", "train_steps", "tuned_settings"}
+KEYS |= {"source", "episode_scores", "episode_own_scores"}  # the other keys of a row in its JSON
 KEYS |= {"policy", "env", "episodes", "seed", "format", "changed"}  # the other columns of its CSV
 _LESS_IS_BETTER = (
     "missed",
@@ -78,21 +78,28 @@ def summarise(setup: ScoringSetup, policy: Policy, played: Results, reference: R
     score["doubtful_intervals"] = " ".join(doubtful_keys(played, reference, RATIOS))
     if played.seeds:
         score["seed_scores"] = [seed.mean("score") for seed in played.seeds]
-    later: Score = {"qos_required": reference.has_qos or THRESHOLD in gate, "method": policy.origin.method}
+    score.update(qos_required=reference.has_qos or THRESHOLD in gate, method=policy.origin.method)
     if policy.origin.train_steps is not None:
-        later["train_steps"] = policy.origin.train_steps
+        score["train_steps"] = policy.origin.train_steps
     if policy.settings:
-        later["tuned_settings"] = dict(policy.settings)
-    score |= {key: value for key, value in later.items() if key not in score}  # a user's metric wins
+        score["tuned_settings"] = dict(policy.settings)
     score["decision_time_s"] = float(np.median(played.decisions_s))
     return {name: list(value) if isinstance(value, tuple) else value for name, value in score.items()}
 
 
-def ranked(scores: Mapping[str, Score], setup: Mapping[str, Any]) -> list[str]:
-    """Return the names, best first. Among opponents, the two usual keys stand for the learners' own."""
-    rank_by = setup["rank_by"]
+def ranking_key(scores: Mapping[str, Score], setup: Mapping[str, Any]) -> str:
+    """Return the key that orders the rows. Among opponents, the usual keys stand for the learners' own."""
+    rank_by: str = setup["rank_by"]
     among_opponents = all("own_score" in score for score in scores.values())
-    key = {"score": "own_score", "sum_ee": "own_reward"}.get(rank_by, rank_by) if among_opponents else rank_by
+    return (
+        {"score": "own_score", "sum_ee": "own_reward"}.get(rank_by, rank_by) if among_opponents else rank_by
+    )
+
+
+def ranked(scores: Mapping[str, Score], setup: Mapping[str, Any]) -> list[str]:
+    """Return the names, best first."""
+    rank_by = setup["rank_by"]
+    key = ranking_key(scores, setup)
     if all(score.get(key) is None for score in scores.values()):
         raise InputError(f"No policy has a value of {rank_by} here; rank by another key, such as score.")
     is_users = key in setup["metrics"]

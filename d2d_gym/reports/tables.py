@@ -86,7 +86,7 @@ OPTIONAL: dict[str, tuple[str, Callable[[float | None], str]]] = {
 
 
 def _cells_under(title: str, scores: Scores) -> list[str]:
-    """Return a column's cells, or none if the rows lack its keys, as those of an earlier release may."""
+    """Return a column's cells, or none if the rows lack its keys, as those of a stored file may."""
     if title in OPTIONAL:
         key, show = OPTIONAL[title]
         rows = scores.values()

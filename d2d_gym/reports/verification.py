@@ -76,15 +76,14 @@ def _may_be_the_same(stored: np.ndarray, replayed: np.ndarray) -> bool:
     return bool(abs(gaps.mean()) <= stdtrit(len(gaps) - 1, 1 - _SIGNIFICANCE / 2) * error)
 
 
-def _other_figure(stored: Entry, replay: Entry, slack: float, users: Sequence[str]) -> str:
+def _other_figure(stored: Entry, replay: Entry, slack: float) -> str:
     """Return in words a figure of a whole row that the replay does not give, or ""."""
-    wrong = [key for key in _SHARES if abs(stored.row[key] - replay.row[key]) > slack + 1e-9]
-    wrong += [key for key in _LABELS if replay.row.get(key) not in (None, stored.row.get(key))]
+    stated = {key: value for key, value in stored.row.items() if value is not None}
+    wrong = [key for key in _SHARES if key in stated and abs(stated[key] - replay.row[key]) > slack + 1e-9]
+    wrong += [key for key in _LABELS if key in stated and replay.row.get(key) not in (None, stated[key])]
     if stored.row["qualified"] != replay.row["qualified"] and not replay.row["too_close_to_call"]:
         wrong.append("qualified")
-    for key in (
-        key for key in wrong if key not in users and (key != "train_steps" or "trained_on" in replay.source)
-    ):
+    for key in (key for key in wrong if key != "train_steps" or "trained_on" in replay.source):
         return f"its {key} is {brief(stored.row.get(key))}, and the replay's is {brief(replay.row[key])}"
     return ""
 
@@ -113,7 +112,7 @@ def _judge(stored: Played, name: str, replay: Entry, is_random: bool) -> Verdict
                 f"{scores.mean():.6g}",
             )
     count = int(np.sum(tipped))
-    if not left and (wrong := _other_figure(entry, replay, float(np.mean(tipped)), stored.setup["metrics"])):
+    if not left and (wrong := _other_figure(entry, replay, float(np.mean(tipped)))):
         return Verdict(False, f"{name} has these scores, but {wrong}")
     what = f"{len(tipped)} of the {len(tipped) + len(left)} seeds of {name}" if left else f"the row {name}"
     if is_random:

@@ -21,7 +21,7 @@ _MOST_TRIAL_STEPS = 200
 _FIXES = {
     "placement": "draw only from its argument rng",
     "mobility": "draw only from its argument rng, and keep its state in Layout(state=...)",
-    "path_loss": "take a parameter rng, without a default, and draw only from that",
+    "path_loss": "take a parameter rng, and draw only from that",
     "dynamics": "draw only from its argument draws, and keep all that changes in the state that it returns",
 }
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from d2d_gym.game.recordings import Recording
-from d2d_gym.scoring.metrics import FAIR_VS_NASH
+from d2d_gym.scoring.metrics import FAIR_VS_NASH, SHARES
 from d2d_gym.scoring.rollout import Results
 
 # Below this many episodes, a sample seldom shows how skewed the drops are.
@@ -28,7 +28,7 @@ def doubtful_keys(played: Results, nash: Results, ratios: Mapping[str, str]) -> 
     """Yield the keys whose intervals are in doubt. Those of shares hold for any distribution."""
     for name in filter(played.has, played.metrics):
         values = np.log(played.metrics[name]) if name == FAIR_VS_NASH else played.samples(name)
-        if not played.is_share(name) and is_doubtful(values):
+        if name not in SHARES and is_doubtful(values):
             yield name
     for key, name in ratios.items():
         if played is not nash and played.has(name) and nash.mean(name):

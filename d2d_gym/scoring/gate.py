@@ -11,8 +11,6 @@ from d2d_gym.scoring.rollout import Results, usual_episodes
 # How far a policy's QoS rate may lie below the equilibrium's, and its threshold's below 100%.
 QUALIFYING_MARGIN = 0.01
 THRESHOLD = "threshold"
-# The `room` that tuning and training leave.
-ROOM = 2.0
 _SURE = 3.0
 
 
@@ -25,11 +23,6 @@ class Condition(NamedTuple):
     @property
     def met(self) -> bool:
         return self.missed <= self.allowed + 1e-12
-
-    @property
-    def excess(self) -> float:
-        """How much more was missed than is allowed, relative to that. It is negative if less was."""
-        return (self.missed - self.allowed) / max(self.allowed, QUALIFYING_MARGIN / 2)
 
 
 def conditions(

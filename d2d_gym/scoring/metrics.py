@@ -45,7 +45,6 @@ class Measured:
         delays: under traffic, how many packets were delivered after 0, 1, 2, ... steps.
         ue_ee: each UE's settled EE, or NaN if it was absent. It is in pieces of shape (some episodes, U).
         per_ue: each UE's results over whole episodes, in the same pieces.
-        users: the names of the metrics that are a user's own.
         has_qos: whether any UE had a minimum rate or a deadline to meet.
     """
 
@@ -54,17 +53,7 @@ class Measured:
     delays: np.ndarray | None = None
     ue_ee: list[np.ndarray] = field(default_factory=list)
     per_ue: list[UeResults] = field(default_factory=list)
-    users: frozenset[str] = frozenset()
     has_qos: bool = False
-
-    def is_share(self, name: str) -> bool:
-        return name in SHARES and name not in self.users
-
-    def add_users(self, metrics: Metrics) -> None:
-        """Add a user's metrics. One that has the name of ours takes its place."""
-        self.metrics |= metrics
-        self.weights = {name: own for name, own in self.weights.items() if name not in metrics}
-        self.users = self.users.union(metrics)
 
     def compare_with(self, nash: "Measured") -> None:
         """Add the metrics that compare each UE with itself under `nash`."""

@@ -17,7 +17,7 @@ from d2d_gym.game.game import Game
 from d2d_gym.game.meter import WATCH, Watch
 from d2d_gym.game.move import Info
 from d2d_gym.game.recordings import GainDataset
-from d2d_gym.game.rules import GameSettings, users_code
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.game.state import Part, State
 from d2d_gym.policies.looped import recorded
 from d2d_gym.policies.metering import Replay
@@ -26,7 +26,7 @@ from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.scoring.checks import Witness, check_same_payment, has_own_channel
 from d2d_gym.scoring.intervals import Interval, geometric_mean, mean_interval, share_interval, with_seeds
-from d2d_gym.scoring.metrics import FAIR_VS_NASH, Accumulator, Measured, Metrics
+from d2d_gym.scoring.metrics import FAIR_VS_NASH, SHARES, Accumulator, Measured, Metrics
 from d2d_gym.support.snapshot import Snapshot
 
 DEFAULT_EPISODES = 1000
@@ -84,20 +84,20 @@ class Results(Measured):
         if name == FAIR_VS_NASH:
             return geometric_mean(self.metrics[name])[0]
         mean = self.samples(name).mean()
-        return float(mean.clip(0, 1) if self.is_share(name) else mean)
+        return float(mean.clip(0, 1) if name in SHARES else mean)
 
     def interval(self, name: str) -> Interval:
         """Return the 95% interval of that mean, over the drops and any seeds."""
         if name == FAIR_VS_NASH:
             found = geometric_mean(self.metrics[name])[1]
-        elif self.is_share(name):
+        elif name in SHARES:
             found = share_interval(self.metrics[name], self.weights.get(name))
         else:
             found = mean_interval(self.samples(name))
         if not self.seeds:
             return found
         found = with_seeds(found, self.mean(name), [seed.mean(name) for seed in self.seeds if seed.has(name)])
-        return found and ((max(found[0], 0.0), min(found[1], 1.0)) if self.is_share(name) else found)
+        return found and ((max(found[0], 0.0), min(found[1], 1.0)) if name in SHARES else found)
 
     def take(self, found: Measured, episodes: slice, count: int) -> None:
         """Add what was measured on some of its `count` episodes."""
@@ -106,7 +106,6 @@ class Results(Measured):
                 if name not in kept:
                     kept[name] = np.empty(count)
                 kept[name][episodes] = values
-        self.users = found.users
         self.has_qos |= found.has_qos
         self.ue_ee += found.ue_ee
         self.per_ue += found.per_ue
@@ -166,7 +165,7 @@ def _play_batch(
             game.parts,
         )
         for watch in watchers:
-            measured.add_users(watch(played) or {})
+            measured.metrics |= watch(played) or {}
     return measured, decisions_s
 
 
@@ -214,8 +213,8 @@ def play(
     """Return a policy's metrics on `drops`. `on_steps` counts progress."""
     results = Results()
     watch = Watch()
-    # A user's function may have a memory, which each policy must find as it was.
-    with Snapshot(users_code(config, rules).values()) as saved, ExitStack() as stack:
+    # A user's reward or observation may have a memory, which each policy must find as it was.
+    with Snapshot([rules]) as saved, ExitStack() as stack:
         stack.callback(WATCH.reset, WATCH.set(watch))
         stack.callback(policy.close)
         player = recorded(policy, drops, on_steps)

@@ -15,7 +15,7 @@ def mean_of_seeds(seeds: list[Results]) -> Results:
     """Return each episode's mean over the seeds. A mean over packets pools the packets."""
     if len(seeds) == 1:
         return seeds[0]
-    pooled = Results(seeds=seeds, users=seeds[0].users, has_qos=seeds[0].has_qos)
+    pooled = Results(seeds=seeds, has_qos=seeds[0].has_qos)
     for name in (name for name in seeds[0].metrics if all(name in seed.metrics for seed in seeds)):
         values = np.array([seed.metrics[name] for seed in seeds])
         if name in seeds[0].weights:

@@ -32,16 +32,14 @@ def _setup_of(env: Any) -> ScoringSetup:
 
 
 @within_memory()
-def sample_gains(
-    env: Any = None, count: int | None = None, seed: int = 0, *, config: CellConfig | None = None
-) -> np.ndarray:
+def sample_gains(env: Any = None, count: int | None = None, seed: int = 0) -> np.ndarray:
     """Draw the gains of random drops, to train on. None of them is a scoring drop.
 
     Drop i depends on `seed` and i alone. It is the first step of episode i after `env.reset(seed=seed)`. An
     env with gains of its own gives drops of their training part.
 
     Args:
-        env: an id, an env or a `CellConfig`. `config` is another name for it.
+        env: an id, an env or a `CellConfig`.
         count: the number of drops.
         seed: picks the drops.
 
@@ -53,9 +51,6 @@ def sample_gains(
         >>> d2d_gym.sample_gains("D2DUnderlay-v0", 100, seed=0).shape
         (100, 3, 6, 6)
     """
-    if env is not None and config is not None:
-        raise InputError("env and config are two names for one argument; give only one.")
-    env = config if env is None else env
     cell = cell_of(env).config
     count = check_int("count", count, 1, MAX_DROPS)
     check_size(f"The gains of {count:,} drops", (count, *cell.gains_shape), "Draw fewer at a time.")

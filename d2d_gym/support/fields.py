@@ -9,7 +9,6 @@ from typing import Any
 class Tag(enum.Enum):
     """A fact about a setting that code elsewhere needs."""
 
-    ADDED = "the first release lacks it, and so do the files that it stored"
     CODE = "it may name a user's code"
     EVERYDAY_WORD = "the title of a file may begin with its name"
     CHANNEL = "it only serves to draw gains"

@@ -1,5 +1,8 @@
 """Numba decorators, with a disk cache that is optional and never stale.
 
+Python calls a `kernel` or a `no_alloc` function. An `inline` function or a `subroutine` is compiled only as a
+part of its callers, which saves much compile time; if Python calls one, it runs as plain Python.
+
 With `NUMBA_DISABLE_JIT=1` every kernel is a plain Python function, which a debugger can enter.
 """
 
@@ -65,13 +68,26 @@ def _stoppable(compile_for: Callable[[Any], Any], signature: Any) -> Any:
         return compile_for(signature)
 
 
+def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
+    # Numba notices edits to a kernel's own file only, not to the functions that it calls.
+    # Cache files and symbols are named after the function, so the digest retires them after any such edit.
+    function.__qualname__ += "_" + _source_digest(function.__module__)
+    return numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+
+
+def _for_callers(function: F, **options: Any) -> F:
+    """Let compiled code call a function, without the costly wrapper through which Python would enter it."""
+    if not numba.config.DISABLE_JIT:
+        compiled = _dispatcher(function, no_cpython_wrapper=True, **options)
+        # Numba takes an object's type from this attribute. That type holds the dispatcher only weakly.
+        vars(function).update(_numba_type_=numba.typeof(compiled), _dispatcher=compiled)
+    return function
+
+
 def _compile(function: F, **options: Any) -> F:
     if numba.config.DISABLE_JIT:  # compiled code overflows and divides by zero in silence
-        return function if "forceinline" in options else cast(F, np.errstate(all="ignore")(function))
-    # Numba notices edits to a kernel's own file only, not to the functions that it calls.
-    # The cache file is named after the function, so the digest retires it after any such edit.
-    function.__qualname__ += "_" + _source_digest(function.__module__)
-    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+        return cast(F, np.errstate(all="ignore")(function))
+    compiled = _dispatcher(function, **options)
     compiled.compile = functools.partial(_stoppable, compiled.compile)
     # Without the private API, or a writable directory, kernels compile in memory.
     with suppress(ImportError, AttributeError, TypeError, RuntimeError):
@@ -92,9 +108,19 @@ def no_alloc(function: F) -> F:
     return _compile(function, _nrt=False)
 
 
+def subroutine(function: F) -> F:
+    """Compile a function as `no_alloc` does, for compiled callers only."""
+    return _for_callers(function, _nrt=False)
+
+
+def allocating_subroutine(function: F) -> F:
+    """Compile a function as `kernel` does, for compiled callers only."""
+    return _for_callers(function, _nrt=True)
+
+
 def inline(function: F) -> F:
-    """Compile a function as `no_alloc` does, and merge it into its callers, where its loops can vectorise."""
-    return _compile(function, _nrt=False, forceinline=True)
+    """Compile a `subroutine` that is merged into its callers, where its loops can vectorise."""
+    return _for_callers(function, _nrt=False, forceinline=True)
 
 
 def compiled_for(function: Any, *args: Any) -> Callable[..., Any]:

@@ -58,7 +58,7 @@ class Snapshot:
     def __init__(self, roots: Iterable[Any], skip: Callable[[Any], bool] = lambda value: False) -> None:
         self._undo: list[Callable[[], Any]] = []
         self._is_unchanged: list[Callable[[], Any]] = []
-        self._generators: list[tuple[Any, Callable[[], Any]]] = []
+        self._generators: list[Callable[[], Any]] = []
         visited: dict[int, Any] = {}
         todo = list(roots)
         while todo:
@@ -84,13 +84,11 @@ class Snapshot:
             self._undo.append(partial(np.copyto, value, array))
             self._is_unchanged.append(lambda: value.tobytes() == array.tobytes())
         elif kind is np.random.Generator:
-            self._generators.append(
-                (value, partial(setattr, value.bit_generator, "state", value.bit_generator.state))
-            )
+            self._generators.append(partial(setattr, value.bit_generator, "state", value.bit_generator.state))
         elif kind is random.Random:
-            self._generators.append((value, partial(value.setstate, value.getstate())))
+            self._generators.append(partial(value.setstate, value.getstate()))
         elif kind is np.random.RandomState or hasattr(kind, "manual_seed"):  # or a generator of torch
-            self._generators.append((value, partial(value.set_state, value.get_state())))
+            self._generators.append(partial(value.set_state, value.get_state()))
         elif hasattr(kind, "data_ptr") and hasattr(kind, "equal") and not value.requires_grad:
             tensor = value.clone()  # a tensor, but no weight and no TensorDict
             self._undo.append(partial(_put_back, value, tensor))
@@ -113,12 +111,9 @@ class Snapshot:
         """Whether anything but a random generator differs from what was saved."""
         return not all(is_unchanged() for is_unchanged in self._is_unchanged)
 
-    def restore_generators(self, skipping: int = 0) -> None:
-        """Put the random generators back, and then move each on by that many draws."""
-        for generator, undo in self._generators:
+    def restore_generators(self) -> None:
+        for undo in self._generators:
             undo()
-            for _ in range(skipping if hasattr(generator, "random") else 0):
-                generator.random()
 
     def restore(self) -> None:
         for undo in self._undo:

@@ -69,7 +69,7 @@ def run_batch(function: Callable[..., None], count: int, work: int, *args: Any) 
     if threads == 1 and parts < _LONG_PARTS:
         function(0, count, *args)
         return
-    if not getattr(function, "signatures", True):
+    if hasattr(function, "signatures"):
         function(0, 0, *args)  # compile it here: Ctrl-C would have to wait for a helper that did so
     # Long jobs are cut finer: that evens out slow items, and lets Ctrl-C through between pieces.
     pieces = min(count, max(threads, parts // (5 if threads > 1 else _LONG_PARTS // 2)))
