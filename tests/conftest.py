@@ -4,16 +4,45 @@ import signal
 # Set before NumPy, torch or matplotlib load. Tests run in parallel, and open no window.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPLBACKEND="agg")
 
+import gc
 import sys
+from pathlib import Path
 
 import pytest
+from filelock import FileLock
 from hypothesis import settings
+
+from d2d_gym.support import jit
 
 # A shell starts a background job with Ctrl-C ignored, and the processes that tests start would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("project", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("project")
+
+
+def compile_in_turn(compile_for, signature, stoppable=jit._stoppable):
+    """A worker waits for a kernel that another one is compiling, and then loads it from the cache."""
+    kernel = compile_for.__self__.py_func.__qualname__
+    with FileLock(Path(__file__).parents[1] / ".pytest_cache" / "compiling" / kernel):
+        return stoppable(compile_for, signature)
+
+
+jit._stoppable = compile_in_turn
+
+
+def pytest_collection_finish():
+    if torch := sys.modules.get("torch"):  # these checks of SB3's own calls take a tenth of its time
+        torch.distributions.Distribution.set_default_validate_args(False)
+    gc.freeze()  # the libraries stay for good, so no collection need visit them
+
+
+@pytest.fixture(scope="session", autouse=True)
+def short_validations():
+    """The points of a learning curve cost more than most tests' training. No test needs them precise."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("d2d_gym.agents.curves.MOST_EPISODES", 16)
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -29,8 +58,6 @@ def tiny_run(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def forget_registered_ids():
     import gymnasium as gym
-
-    import d2d_gym  # noqa: F401
 
     before = set(gym.registry)
     yield
@@ -55,12 +82,7 @@ def no_picture_of_a_run(monkeypatch):
 @pytest.fixture
 def untuned(monkeypatch):
     """For tests that hold at any settings of a rule. It keeps the nearest id's, without a search."""
-    from d2d_gym.tuning import tuner
-
-    searched = tuner._searched
-    monkeypatch.setattr(
-        tuner, "_searched", lambda name, *task: None if tuner.RULES[name][1].store else searched(name, *task)
-    )
+    monkeypatch.setattr("d2d_gym.tuning.tuner._searched", lambda *task: None)
 
 
 @pytest.fixture

@@ -1,22 +1,34 @@
 import csv
+import functools
+import multiprocessing
+import os
+import runpy
 import subprocess
 import sys
+import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import gymnasium as gym
+import numba
 import numpy as np
 
 import d2d_gym
 
 ROOT = Path(__file__).parents[1]
-IDS = ["D2DUnderlay-v0", "D2DUnderlayDense-v0", "D2DUnderlayFading-v0", "D2DUrban-v0"]
+IDS = ["D2DUnderlay-v0", "D2DUnderlayDense-v0", "D2DUnderlayFading-v0", "D2DUrban-v1"]
 SOLO, TRAFFIC = "D2DUnderlaySolo-v0", "D2DUnderlayTraffic-v0"
-LATER_IDS = ["D2DUrban-v1", "D2DUnderlayCrowded-v0", "D2DUnderlayDiscrete-v0", TRAFFIC, "D2DAdHoc-v0"]
+LATER_IDS = ["D2DUnderlayCrowded-v0", "D2DUnderlayDiscrete-v0", TRAFFIC, "D2DAdHoc-v0"]
 MULTI_CELL, DOWNLINK, VEHICLES = NEW_IDS = "D2DUnderlayMultiCell-v0", "HexDownlink-v0", "D2DVehicles-v0"
 HARVEST, LONG_RUN = PLANNING_IDS = "D2DUnderlayHarvest-v0", "D2DLongRun-v0"
 GAUSSIAN = "GaussianIC-v0"
 PLANNING_RULES = {"lyapunov": HARVEST, "dual-local": LONG_RUN, "dual-wmmse": LONG_RUN}
+# PPO agents of release 0.4.0 for the default id, on the local and the neighbours observation.
+LOCAL_PPO, NEIGHBOURS_PPO = (
+    str(ROOT / f"tests/project/release-0.4.0/agents/ppo-{name}.npz") for name in ("selfish", "cooperative")
+)
+GRAPH_AGENT = str(ROOT / "agents/trained/D2DUnderlay-v0/global.npz")
 TINY = {"steps": 5120, "hyperparameters": {"parallel_ues": 64}}
 COMMAND = [sys.executable, "-m", "d2d_gym"]
 
@@ -33,6 +45,12 @@ def paper_model(config, gains, powers):
             sent[ue] += powers[k, r]
     circuits = np.array([2] * n + [1] * config.num_cellular) * config.circuit_power_w
     return rate, rate / (sent / config.pa_efficiency + circuits)
+
+
+@functools.cache
+def compiled(function):
+    """An `inline` function or a `subroutine` as its callers compile it. Python would run it uncompiled."""
+    return numba.njit(lambda *args: function(*args))
 
 
 def welfare(objective, result):
@@ -61,12 +79,68 @@ def python(code, **options):
     return done.stdout
 
 
+class Forked:
+    """A program that runs in a fork of this process, which spares it the import of torch and Numba.
+
+    As a context manager, it kills the program on exit.
+    """
+
+    def __init__(self, main, *arguments, cwd=None, **variables):
+        def run():
+            os.chdir(cwd or ".")
+            os.environ.update(variables)
+            warnings.simplefilter("default")
+            sys.argv = ["program", *map(str, arguments)]
+            sys.stdout = sys.stderr = self._output
+            main()
+
+        self._output = tempfile.TemporaryFile("w+", buffering=1)  # noqa: SIM115
+        self._process = multiprocessing.get_context("fork").Process(target=run)
+        with warnings.catch_warnings(
+            action="ignore", category=DeprecationWarning
+        ):  # of a fork beside threads
+            self._process.start()
+
+    def poll(self):
+        return self._process.exitcode
+
+    def send_signal(self, number):
+        os.kill(self._process.pid, number)
+
+    def finish(self, timeout_s=400):
+        """Wait for the end, and return the exit code and all that was printed."""
+        self._process.join(timeout_s)
+        self._output.seek(0)
+        return self.poll(), self._output.read()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        self._process.kill()
+        self._process.join()
+        self._output.close()
+
+
+def run_script(path, *arguments, **options):
+    """Run a script as `python path arguments` does, and return what it printed."""
+
+    def main():
+        sys.path.insert(0, str(Path(path).parent))
+        runpy.run_path(str(path), run_name="__main__")
+
+    with Forked(main, *arguments, **options) as script:
+        code, printed = script.finish()
+    assert code == 0, printed
+    return printed
+
+
 def wait_until(condition, process=None):
     deadline = time.monotonic() + 240
     while not condition():
         assert process is None or process.poll() is None, "the process ended early"
         assert time.monotonic() < deadline
-        time.sleep(0.01)
+        time.sleep(0.02)
 
 
 def arrays_of(path):

@@ -37,7 +37,7 @@ def with_random_weights(settings):
         ({}, {}),
         ({"objective": "fair"}, {"in_watts": False}),
         ({"scenario": IDS[2], "csi_error_db": 1}, {}),
-        ({"scenario": "D2DUrban-v0"}, {}),
+        ({"scenario": "D2DUrban-v1"}, {}),
         ({"scenario": "D2DUrban-v1"}, {}),
         ({"scenario": MULTI_CELL}, {}),
         ({"scenario": DOWNLINK}, {}),

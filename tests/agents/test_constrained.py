@@ -17,6 +17,12 @@ from d2d_gym.support.archives import read_checksummed
 SMALL = {"parallel_ues": 64, "layers": 1, "width": 8}
 
 
+@pytest.fixture
+def short_checks(monkeypatch):
+    """For tests that hold however precisely the QoS is measured."""
+    monkeypatch.setattr("d2d_gym.agents.learners.constraint.MOST_EPISODES", 20)
+
+
 def learner_of(algo="rloo", hyperparameters=(), **settings):
     changes = SMALL | {"constrained": True} | dict(hyperparameters)
     return training.LEARNERS[algo](plan({"algo": algo}, None, None, changes, settings))
@@ -37,7 +43,7 @@ def test_a_multiplier_rises_while_its_class_misses_the_gate():
 
 @pytest.mark.parametrize("objective", ["sum_ee", "fair"])
 def test_the_priced_harm_is_the_welfare_that_a_ue_adds(objective):
-    learner = learner_of(hyperparameters={"objective": objective}, reward="harm", min_rate_cellular=1)
+    learner = learner_of(objective=objective, reward="harm", min_rate_cellular=1)
     config, recipe, constraint = learner.settings.config, learner.recipe, learner.constraint
     constraint.values[:] = 2, 5
     game = Game(config, learner.settings.rules)
@@ -49,7 +55,9 @@ def test_the_priced_harm_is_the_welfare_that_a_ue_adds(objective):
         rate, ee = paper_model(config, game.state.channel.gains[0], powers_w)
         deficit = 1 - np.minimum(rate / config.min_rates / recipe.qos_margin, 1) ** recipe.qos_steepness
         ee = ee / constraint.usual_ee
-        return (np.log(ee + 1e-3) if objective == "fair" else ee) - np.repeat([2, 5], [5, 3]) * deficit
+        return (np.log(ee + 1 / constraint.usual_ee) if objective == "fair" else ee) - np.repeat(
+            [2, 5], [5, 3]
+        ) * deficit
 
     assert not info["qos_met"].all()
     for ue in range(8):
@@ -62,11 +70,14 @@ def test_the_priced_harm_is_the_welfare_that_a_ue_adds(objective):
 @pytest.mark.parametrize(
     ("algo", "steps", "changes"),
     [
-        ("rloo", 2e6, {"parallel_ues": 256, "width": 24}),
-        ("gnn", 4e5, {"parallel_ues": 256, "layers": 2, "width": 16}),
+        ("rloo", 1.2e6, {"parallel_ues": 256, "width": 24}),
+        ("gnn", 2.5e5, {"parallel_ues": 256, "layers": 2, "width": 16}),
     ],
 )
-def test_a_short_run_qualifies_with_no_penalty_set(tmp_path, few_validations, algo, steps, changes):
+def test_a_short_run_qualifies_with_no_penalty_set(
+    tmp_path, few_validations, monkeypatch, algo, steps, changes
+):
+    monkeypatch.setattr(training, "CHECKS", 20)  # in so short a run, they would take most of the time
     settings = {"reward": "harm"} if algo == "rloo" else {}
     run = train(
         tmp_path, algo=algo, steps=steps, hyperparameters=changes, constrained=True, qos_penalty=0, **settings
@@ -80,14 +91,14 @@ def test_a_short_run_qualifies_with_no_penalty_set(tmp_path, few_validations, al
 @pytest.mark.parametrize(
     "options",
     [
-        {"algo": "ppo", "reward": "harm", "hyperparameters": SMALL | {"objective": "fair"}},
+        {"algo": "ppo", "reward": "harm", "objective": "fair"},
         {"algo": "ppo", "view": "joint", "max_interference_w": 1e-8},
-        {"algo": "gnn", "max_interference_w": 1e-8, "hyperparameters": SMALL | {"objective": "fair"}},
+        {"algo": "gnn", "max_interference_w": 1e-8, "objective": "fair"},
         {"algo": "rloo", "reward": "team", "action": "discrete"},
         {"algo": "rloo", "reward": "harm", "env": TRAFFIC, "episode_length": 12},
     ],
 )
-def test_resuming_keeps_the_multipliers(tmp_path, train_until_ctrl_c, options):
+def test_resuming_keeps_the_multipliers(tmp_path, train_until_ctrl_c, short_checks, options):
     options = {"hyperparameters": SMALL, "episode_length": 4, "constrained": True} | options
     options["steps"] = {"ppo": 768, "gnn": 3840, "rloo": 15_000 if "action" in options else 30_000}[
         options["algo"]
@@ -100,7 +111,7 @@ def test_resuming_keeps_the_multipliers(tmp_path, train_until_ctrl_c, options):
 
 
 @pytest.mark.slow
-def test_the_flag_is_stored_and_released_defaults_stay(cli, tiny_run):
+def test_the_flag_is_stored_and_cannot_be_added_to_a_run(cli, tiny_run):
     assert cli("train", "--constrained", "--steps", 1, "--out", "run")[0] == 0
     assert "--constrained" in read_checksummed("run/agent.npz", "agent", 1)[0]["command"]
     assert "constrained" not in json.loads((tiny_run / "config.json").read_text())["recipe"]
@@ -149,7 +160,7 @@ def test_the_channel_network_is_equivariant_at_any_size(pairs, channels, seed, l
 
 @pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"action": "discrete"}, {"scenario": TRAFFIC}])
-def test_the_network_plays_in_numpy_as_it_learns_in_torch(settings):
+def test_the_network_plays_in_numpy_as_it_learns_in_torch(settings, short_checks):
     learner = learner_of(observation="neighbours", **settings)
     learner.train_round(0, 2)
     game, policy, memory = learner._start(learner.settings.config, 3), training.Learner.policy(learner), None

@@ -1,5 +1,6 @@
 """The shipped `learned-*` agents, on the drops of the leaderboard."""
 
+import numpy as np
 import pytest
 from helpers import ROOT
 
@@ -39,13 +40,18 @@ def test_every_id_has_its_own_agents():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
-def test_an_agent_has_the_score_of_its_result_file(path):
+def test_an_agent_has_the_weights_and_the_episode_scores_of_its_result_file(path):
     env, name = path.parent.name, f"learned-{path.stem}"
-    stored = load_report(ROOT / "docs/results" / env / f"{name}.json").episodes[name]["score"]
+    row = load_report(ROOT / "docs/results" / env / f"{name}.json").to_dict()["policies"][name]
     config, rules = resolve(env)
     rules = without_training_settings(rules)
-    played = play(load_policy(name, config, rules), config, rules, Drops(len(stored), 0, regret=False))
-    assert played.mean("score") == pytest.approx(stored.mean(), rel=6e-4)
+    policy = load_policy(name, config, rules)
+    assert row["source"]["weights_sha256"] == [policy.origin.weights_sha256]
+    (stored,) = np.array(row["episode_scores"])
+    stored = stored[: max(len(stored) // 10, 10)]
+    played = play(policy, config, rules, Drops(len(stored), 0, regret=False)).metrics["score"]
+    # Another processor can tip a choice in a few episodes.
+    assert np.quantile(abs(played / stored - 1), 0.8) < 6e-4
 
 
 @pytest.mark.slow

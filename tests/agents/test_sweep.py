@@ -1,22 +1,24 @@
 import csv
 import json
 import os
+import runpy
 import shutil
 import signal
 import subprocess
-import sys
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import COMMAND, wait_until, without_timing
+from helpers import COMMAND, Forked, wait_until, without_timing
 
 from d2d_gym import CellConfig, evaluate, sample_gains
 from d2d_gym.agents.sweeps.workers import run_on_processes
+from d2d_gym.cli import main
 
 SWEEP = "sweep --algo ppo,dinkelbach --seeds 0,1,2 --grid num_d2d=2,0,3"
-SWEEP += " --steps 3000 --hp parallel_ues=40 --episodes 20"
+SWEEP += " --steps 400 --hp parallel_ues=40 --episodes 20 --set episode_length=4"
 
 
 def results(directory):
@@ -42,9 +44,8 @@ def running(command, **options):
 
 
 def sweep(out, *flags):
-    return subprocess.run(
-        [*COMMAND, *SWEEP.split(), "--out", out, *flags], capture_output=True, text=True, timeout=400
-    )
+    with Forked(main, *SWEEP.split(), "--out", out, *flags) as process:
+        return process.finish()
 
 
 @pytest.mark.slow
@@ -53,21 +54,23 @@ def test_a_sweep_survives_failure_and_kill_and_equals_dask(tmp_path):
     with running([*COMMAND, *SWEEP.split(), "--out", local, "--jobs", "2"]) as process:
         wait_until(lambda: len(finished(local)) >= 2, process)
     kept = finished(local)
-    done = sweep(local, "--jobs", "2")
-    assert 2 <= len(kept) < 8 and f"{len(kept)} had finished before" in done.stdout
+    code, printed = sweep(local, "--jobs", "1")
+    assert 2 <= len(kept) < 8 and f"{len(kept)} had finished before" in printed
     assert kept.items() <= finished(local).items() and len(finished(local)) == 8
-    assert done.returncode == 1 and "num_d2d is 0" in done.stderr
+    assert code == 1 and "num_d2d is 0" in printed
 
     rows = results(local)
     assert [row["status"] for row in rows] == ["ok"] * 4 + ["failed"] * 4 + ["ok"] * 4
     assert len({row["sum_ee"] for row in rows[:3]}) == 3
-    rescored = evaluate({"run": local / rows[0]["run"]}, episodes=20, num_d2d=2).policies["run"]
+    rescored = evaluate({"run": local / rows[0]["run"]}, episodes=20, num_d2d=2, episode_length=4).policies[
+        "run"
+    ]
     assert float(rows[0]["sum_ee"]) == rescored["sum_ee"]
     assert f"{sum(float(row['vs_nash']) for row in rows[:3]) / 3:.3f} [" in (local / "table.md").read_text()
     assert r"num\_d2d" in (local / "table.tex").read_text() and (local / "by_num_d2d.png").exists()
 
     elsewhere.mkdir()
-    dask, card = [sys.executable, "-m", "dask"], elsewhere / "scheduler.json"
+    card = elsewhere / "scheduler.json"
     loopback = [
         "--host",
         "127.0.0.1",
@@ -77,16 +80,12 @@ def test_a_sweep_survives_failure_and_kill_and_equals_dask(tmp_path):
         "--scheduler-file",
         card,
     ]
-    with ExitStack() as stack:
-        scheduler = stack.enter_context(
-            running([*dask, "scheduler", "--port", "0", *loopback], cwd=elsewhere)
-        )
+    dask = partial(Forked, partial(runpy.run_module, "dask", run_name="__main__"), cwd=elsewhere)
+    with dask("scheduler", "--port", "0", *loopback) as scheduler:
         wait_until(lambda: card.exists() and card.read_text().endswith("}"), scheduler)
-        stack.enter_context(
-            running([*dask, "worker", "--nworkers", "2", "--nthreads", "2", *loopback], cwd=elsewhere)
-        )
-        done = sweep(remote, "--cluster", json.loads(card.read_text())["address"])
-    assert results(remote) == rows, done.stderr
+        with dask("worker", "--no-nanny", "--nthreads", "2", *loopback):
+            _, printed = sweep(remote, "--cluster", json.loads(card.read_text())["address"])
+    assert results(remote) == rows, printed
 
 
 def fragile(task):
@@ -106,15 +105,14 @@ def test_a_worker_that_raises_or_dies_fails_alone(monkeypatch):
 
 
 @pytest.mark.slow
-def test_an_edit_to_the_users_code_is_run_again(tmp_path):
+def test_an_edit_to_the_users_code_is_run_again(tmp_path, monkeypatch):
     def swept():
         words = "sweep --algo se --episodes 5 --jobs 1 --set path_loss=mymodel:loss --out out"
-        quick = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}
-        done = subprocess.run(
-            [*COMMAND, *words.split()], cwd=tmp_path, env=quick, capture_output=True, text=True
-        )
-        return results(tmp_path / "out")[0]["sum_ee"], "of which 1 had finished" in done.stdout
+        with Forked(main, *words.split(), cwd=tmp_path) as process:
+            printed = process.finish()[1]
+        return results(tmp_path / "out")[0]["sum_ee"], "of which 1 had finished" in printed
 
+    monkeypatch.setattr("sys.dont_write_bytecode", True)
     (tmp_path / "slope.txt").write_text("20")
     code = (
         "import numpy\ndef loss(distance_m):\n    return numpy.loadtxt('slope.txt') * numpy.log10(distance_m)"

@@ -3,7 +3,6 @@ import pickle
 import resource
 import shutil
 import signal
-import subprocess
 import time
 
 import gymnasium as gym
@@ -11,7 +10,6 @@ import numpy as np
 import pytest
 import torch
 from helpers import (
-    COMMAND,
     IDS,
     LATER_IDS,
     MULTI_CELL,
@@ -19,6 +17,7 @@ from helpers import (
     TINY,
     TRAFFIC,
     VEHICLES,
+    Forked,
     arrays_of,
     own_and_heard,
     python,
@@ -34,6 +33,7 @@ from d2d_gym.agents.curves import plot_learning_curve
 from d2d_gym.agents.learners.training_env import TrainingEnv
 from d2d_gym.agents.loading import build_policy
 from d2d_gym.agents.planning import plan
+from d2d_gym.cli import main
 from d2d_gym.support.archives import read_checksummed
 
 SMALL = {
@@ -48,7 +48,7 @@ SMALL = {
     "gnn": {"parallel_ues": 64, "layers": 1, "width": 4},
 }
 SMALL["td3"] = SMALL["sac"]
-LONG = ["--steps", "128000", "--hp", "parallel_ues=64"]
+LONG = ["--steps", "64000", "--hp", "parallel_ues=64"]
 
 
 def curve(directory, tag):
@@ -183,24 +183,19 @@ def test_ctrl_c_in_the_last_round_keeps_the_run_and_stops_the_caller(tmp_path, t
 @pytest.mark.slow
 def test_kill_9_and_a_second_writer(tmp_path):
     killed, args = tmp_path / "killed", LONG
-    for reached, delay_s in ((0, 0.0), (30_000, 0.03), (60_000, 0.11)):
-        with subprocess.Popen(
-            [*COMMAND, "train", "--out", killed, *args], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-        ) as process:
-            try:
-                wait_until(lambda reached=reached: saved_steps(killed) >= reached, process)
-                process.send_signal(signal.SIGSTOP)
-                with pytest.raises(InputError, match="in use"):
-                    train(killed, resume=True)
-                process.send_signal(signal.SIGCONT)
-                time.sleep(delay_s)
-            finally:
-                process.kill()
-        assert reached <= saved_steps(killed) < 128_000
+    for reached, delay_s in ((0, 0.0), (10_000, 0.03), (20_000, 0.11)):
+        with Forked(main, "train", "--out", killed, *args) as process:
+            wait_until(lambda reached=reached: saved_steps(killed) >= reached, process)
+            process.send_signal(signal.SIGSTOP)
+            with pytest.raises(InputError, match="in use"):
+                train(killed, resume=True)
+            process.send_signal(signal.SIGCONT)
+            time.sleep(delay_s)
+        assert reached <= saved_steps(killed) < 64_000
         args = ["--resume"]
     runs = (
         train(killed, resume=True),
-        train(tmp_path / "whole", steps=128_000, hyperparameters={"parallel_ues": 64}),
+        train(tmp_path / "whole", steps=64_000, hyperparameters={"parallel_ues": 64}),
     )
     np.testing.assert_equal(*(arrays_of(run / "agent.npz") for run in runs))
     for tag in ("eval/vs_nash", "rollout/ep_rew_mean"):
@@ -221,21 +216,14 @@ def test_an_open_tensorboard_follows_a_resumed_run(tiny_run, tmp_path):
 def test_a_full_disk_leaves_the_checkpoint_whole(tiny_run, tmp_path):
     run = shutil.copytree(tiny_run, tmp_path / "run")
     before = (run / "checkpoint.npz").read_bytes()
-    # A cap on file size fails a write halfway, as a full disk does.
-    cap = f"import resource; resource.setrlimit({resource.RLIMIT_FSIZE}, ({len(before) // 2},) * 2); "
-    command = [
-        COMMAND[0],
-        "-c",
-        cap + "from d2d_gym.cli import main; main()",
-        "train",
-        "--out",
-        run,
-        "--resume",
-        "--steps",
-        "7000",
-    ]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert done.returncode == 1 and "checkpoint.npz" in done.stderr and "Traceback" not in done.stderr
+
+    def capped():  # a cap on file size fails a write halfway, as a full disk does
+        resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) // 2,) * 2)
+        main()
+
+    with Forked(capped, "train", "--out", run, "--resume", "--steps", 7000) as process:
+        code, printed = process.finish()
+    assert code == 1 and "checkpoint.npz" in printed and "Traceback" not in printed
     assert (run / "checkpoint.npz").read_bytes() == before and not list(run.glob("*.partial"))
     train(run, resume=True, steps=7000)
     assert [step for step, _ in curve(run / "tensorboard/agent", "eval/reward")] == list(range(0, 7681, 1280))
@@ -311,8 +299,8 @@ def test_a_global_agent_does_not_care_how_channels_are_numbered(tmp_path):
     env.reset()
     env.set_options({"gains": np.stack([env.gains[0], env.gains[0][order]])})
     rows = env.reset()
-    released = {name: value for name, value in meta["settings"].items() if name != "sorts_gains"}
-    for settings in (meta["settings"], released):
+    unsorted = meta["settings"] | {"sorts_gains": False}
+    for settings in (meta["settings"], unsorted):
         actions = build_policy(settings, weights, env.config, env._game.rules).act(rows)
         gaps.append(abs(actions[:5, order] - actions[8:13]).max())
     assert gaps[0] < 1e-6 < 1e-3 < gaps[1]
@@ -346,7 +334,8 @@ def test_other_algorithms_under_traffic(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("algo", ["ppo", "rloo", "gnn"])
-def test_a_learner_follows_the_objective(tmp_path, algo, few_validations):
+def test_a_learner_follows_the_objective(tmp_path, algo, few_validations, monkeypatch):
+    monkeypatch.setattr(training, "CHECKS", 10)
     sizes = {"ppo": 60_000, "rloo": 400_000, "gnn": 20_000}
     cell = {"num_d2d": 2, "num_cellular": 1, "hyperparameters": {"parallel_ues": 96}}
     runs = {

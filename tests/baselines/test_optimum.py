@@ -1,9 +1,10 @@
+import functools
 import itertools
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import sent_w, welfare
+from helpers import compiled, sent_w, welfare
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -19,13 +20,18 @@ SMALL = [(1, 1), (2, 1), (3, 1), (1, 2)]
 
 def grid_best(config, gains, objective, required):
     """The best value on a dense grid of lawful powers that meet the `required` QoS."""
+    return grid_bests(config, gains.tobytes(), required.tobytes())[objective]
+
+
+@functools.cache
+def grid_bests(config, gains, required):
     size = np.prod(config.powers_shape)
     levels = np.r_[0, np.geomspace(2e-6, 0.2, round(1e5 ** (1 / size)))]
     grid = np.stack(np.meshgrid(*[levels] * size), axis=-1).reshape(-1, *config.powers_shape)
-    result = measure(config, gains, grid)
-    lawful = (sent_w(grid) <= 0.2).all(axis=1) & (result.qos_met >= required).all(axis=1)
+    result = measure(config, np.frombuffer(gains).reshape(config.gains_shape), grid)
+    lawful = (sent_w(grid) <= 0.2).all(axis=1) & (result.qos_met >= np.frombuffer(required, bool)).all(axis=1)
     lawful &= (result.interference_w[..., -1] <= (config.max_interference_w or np.inf)).all(axis=1)
-    return welfare(objective, result)[lawful].max(initial=-np.inf)
+    return {objective: welfare(objective, result)[lawful].max(initial=-np.inf) for objective in OBJECTIVES}
 
 
 @pytest.mark.slow
@@ -101,13 +107,13 @@ def test_no_point_passes_the_bound_of_its_box(config, seed, decades):
     points_w = low_w + (high_w - low_w) * rng.beta(0.3, 0.3, (2000, *low_w.shape))
     points_w[0] = best.powers.clip(low_w, high_w)
     result = measure(config, gains, points_w)
-    values, space = result.ee.sum(axis=1), new_space(network_of(config), gains, required)
-    bound = priced_bound(space, low_w.copy(), high_w.copy())
+    values, space = result.ee.sum(axis=1), compiled(new_space)(network_of(config), gains, required)
+    bound = compiled(priced_bound)(space, low_w.copy(), high_w.copy())
     assert values[(result.qos_met >= required).all(axis=1)].max(initial=-np.inf) <= bound
     assert decades > 0.01 or not low_w.all() or bound <= 1.01 * values.max()
     # Shrinking may cut away any point but an optimum.
     whole_w = np.zeros_like(low_w), np.full_like(low_w, 0.2)
-    assert shrink(space, *whole_w, 0.9 * best.value) >= best.value
+    assert compiled(shrink)(space, *whole_w, 0.9 * best.value) >= best.value
 
 
 @pytest.mark.slow
@@ -152,7 +158,7 @@ def test_wmmse_nears_the_best_sum_rate():
 
 @pytest.mark.slow
 def test_the_policy_keeps_its_qos_where_powers_fall_below_the_action_range():
-    env = gym.make_vec("D2DUrban-v0", 500)
+    env = gym.make_vec("D2DUrban-v1", 500)
     action = make_policy("optimum", env).predict(env.reset(seed=0)[0])[0]
     solved = measure(env.config, env.gains, solve_optimum(env.config, env.gains).powers)
     assert env.step(action)[4]["qos_met"][:, 5:].mean() >= solved.qos_met[:, 5:].mean() - 0.002

@@ -1,24 +1,18 @@
 import numpy as np
 import pytest
+from helpers import TRAFFIC, VEHICLES
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from d2d_gym import CellConfig, evaluate
-from d2d_gym.baselines.priced_response import WithMargin
+from d2d_gym import CellConfig
 from d2d_gym.baselines.solvers.priced_filling import Costs, respond_to_prices
 from d2d_gym.game.actions import Actions, DiscreteActionSet
-from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.objectives import SUM_EE
 from d2d_gym.game.settings import resolve
-from d2d_gym.game.task import Task
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.radio.network import network_of
-from d2d_gym.tuning.gate_search import GateSearch
-
-FADING = "D2DUnderlayFading-v0"
-TUNABLE = ["dinkelbach-margin", "polite", "pricing"]
 
 
 def case(seed):
@@ -30,7 +24,7 @@ def case(seed):
 def respond(network, menu, floors_w, prices):
     powers_w = np.zeros((1, 3))
     for _ in range(5):  # as in the steps of an episode
-        costs = Costs(np.zeros(1), prices[None], np.zeros(1))
+        costs = Costs(prices[None], np.zeros(1))
         respond_to_prices(0, 1, network.ues[:1], SUM_EE, menu, floors_w[None], costs, powers_w)
     return powers_w[0]
 
@@ -65,40 +59,19 @@ def test_the_priced_choice_is_the_best_on_the_menu(seed):
     np.testing.assert_allclose(found_w, every_w[best], rtol=1e-5)
 
 
-def test_the_rules_are_strong_on_the_default_cell():
-    report = evaluate([*TUNABLE, "dinkelbach"])
-    assert all(score["qualified"] for score in report.policies.values())
-    assert report.compare("dinkelbach-margin", "dinkelbach").ratio == 1
-    assert report.policies["polite"]["vs_nash"] > 1.108 and report.policies["pricing"]["vs_nash"] > 1.131
-    assert report.policies["polite"]["cellular_vs_nash"] < 0.5
-
-
-def test_a_margin_qualifies_with_late_knowledge():
-    scores = evaluate([*TUNABLE, "dinkelbach"], FADING).policies
-    assert [name for name, score in scores.items() if not score["qualified"]] == ["dinkelbach"]
-
-
-def test_the_margin_is_the_least_that_passes():
-    tuner = GateSearch(WithMargin, Task(*resolve(FADING)), 200)
-    found = tuner.least_margins()
-    less = tuner.attempt(found.settings | {"cellular_margin": found.settings["cellular_margin"] / 1.04})
-    assert found.excess == 0 < less.excess and found.settings["d2d_margin"] == 0
-
-
-def test_another_cell_is_tuned_for_itself_and_not_on_scoring_drops(monkeypatch):
-    streams, start = set(), Drops.start
-    monkeypatch.setattr(Drops, "start", lambda self, *args: streams.add(self.stream) or start(self, *args))
-    policy = load_policy("dinkelbach-margin", *resolve(csi_error_db=1.25))
-    assert policy.settings["cellular_margin"] > 0 and streams == {Drops(1, 0).stream - 1}
-    assert evaluate({"it": policy}, csi_error_db=1.25).policies["it"]["qualified"]
-
-
 def test_a_cell_too_large_to_tune_says_so():
-    assert "not tuned" in load_policy("pricing", *resolve(num_d2d=200)).note
+    assert "not tuned" in load_policy("price-neighbours", *resolve(num_d2d=200)).note
 
 
 @pytest.mark.parametrize("env_id", SCENARIOS)
 def test_every_id_has_its_own_settings(env_id, monkeypatch):
-    monkeypatch.setattr(GateSearch, "attempt", None)
-    for name in TUNABLE:
-        assert load_policy(name, *resolve(env_id, observation="global", reward="harm")).note == ""
+    monkeypatch.setattr("d2d_gym.tuning.tuner._searched", None)
+    config, rules = resolve(env_id, observation="global", reward="harm")
+    for name in ("price-local", "price-neighbours", *["lookahead"] * (rules.traffic != "full-buffer")):
+        assert load_policy(name, config, rules).note == ""
+
+
+@pytest.mark.parametrize("env_id", [TRAFFIC, VEHICLES])
+def test_lookahead_has_its_ids_settings_under_every_objective(env_id):
+    found = [load_policy("lookahead", *resolve(env_id, objective=each)) for each in ("sum_ee", "sum_rate")]
+    assert found[0].settings == found[1].settings

@@ -90,7 +90,7 @@ def test_the_priced_response_is_as_good_as_scipys(objective, seed):
     rng = np.random.default_rng(seed)
     network = network_of(CellConfig(min_rate_d2d=rng.choice([0.5, 6])))
     floors_w, prices, powers_w = 10 ** rng.uniform(-5, -2.5, 3), 10 ** rng.uniform(0, 3, 3), np.zeros((1, 3))
-    costs, least = Costs(np.zeros(1), prices[None], np.zeros(1)), network.ues["min_rate"][0]
+    costs, least = Costs(prices[None], np.zeros(1)), network.ues["min_rate"][0]
     for _ in range(5):  # as in the steps of an episode
         respond_to_prices(
             0, 1, network.ues[:1], OBJECTIVES[objective].code, Actions.menu, floors_w[None], costs, powers_w
@@ -143,6 +143,7 @@ def test_every_id_has_its_own_prices(env_id, monkeypatch):
 @pytest.mark.parametrize("objective", UTILITIES)
 def test_a_price_tunes_itself_to_another_cell_and_not_on_scoring_drops(objective, monkeypatch):
     cell = {"num_d2d": 8, "cell_radius_m": 60, "circuit_power_w": 0.3, "objective": objective}
+    cell["episode_length"] = 5
     streams, start = set(), Drops.start
     monkeypatch.setattr(Drops, "start", lambda self, *args: streams.add(self.stream) or start(self, *args))
     tuned = load_policy("price-local", *resolve(**cell))

@@ -4,7 +4,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import IDS, SOLO, python, rows_of
+from helpers import IDS, LOCAL_PPO, SOLO, python, rows_of
 from PIL import Image
 
 from d2d_gym import Layout
@@ -35,7 +35,7 @@ def test_evaluate_writes_what_it_is_asked_for(cli):
         ("evaluate runs/none", "no run directory"),
         ("evaluate .", "holds no run"),
         ("evaluate nowhere:policy", "Cannot load"),
-        ("evaluate nash --env D2DUrbn-v0", "Did you mean 'D2DUrban-v0'"),
+        ("evaluate nash --env D2DUrbn-v1", "Did you mean 'D2DUrban-v1'"),
         ("evaluate nash --set num_d2d", "NAME=VALUE"),
         ("evaluate nash --set episodes=3", "Unknown setting"),
         ("evaluate nash --set min_rate_d2d=0,5", "ambiguous"),
@@ -45,7 +45,7 @@ def test_evaluate_writes_what_it_is_asked_for(cli):
         ("evaluate nash --gains none.npy", "none.npy: cannot be read"),
         ("evaluate nash --gains g.npz --trace g.npz", "is an input"),
         ("evaluate nash --json .", "is a directory"),
-        ("evaluate ppo-selfish --set num_cellular=4", "--set num_cellular=3"),
+        (f"evaluate {LOCAL_PPO} --set num_cellular=4", "--set num_cellular=3"),
         ("render nash --out a.mp4", ".png or .gif"),
         ("train --algo dqn", "Unknown algo"),
         ("train --hp lerning_rate=1", "Did you mean 'learning_rate'"),

@@ -30,7 +30,7 @@ def test_both_check_envs(env_id):
 )
 def test_other_settings_pass_too(env_id, settings):
     check_env(gym.make(env_id, **settings).unwrapped, skip_render_check=True)
-    check_sb3(d2d_gym.DiscreteActions(gym.make(env_id, **settings)))
+    check_sb3(gym.make(env_id, action="discrete", **settings))
 
 
 @pytest.mark.slow
@@ -46,7 +46,7 @@ def test_pettingzoo(cell):
     settings = cell | {"episode_length": 3}
     parallel_api_test(d2d_gym.parallel_env(**settings), num_cycles=10)
     if "action" not in cell and "Discrete" not in cell.get("scenario", ""):
-        parallel_api_test(d2d_gym.ParallelDiscreteActions(d2d_gym.parallel_env(**settings)), num_cycles=10)
+        parallel_api_test(d2d_gym.parallel_env(action="discrete", **settings), num_cycles=10)
     parallel_seed_test(lambda: d2d_gym.parallel_env(**settings))
     # The naming advice allows no digit before the underscore, so it objects to d2d_0. Others still fail.
     with pytest.warns(UserWarning, match="We recommend agents to be named"):

@@ -50,11 +50,11 @@ def test_a_spec_survives_json():
         CellConfig(num_cellular=0, num_channels=2),
         CellConfig().replace(layout=layout),
     ):
-        env = gym.make("D2DUrban-v0", config=config, reward="team")
+        env = gym.make("D2DUrban-v1", config=config, reward="team")
         again = gym.make(EnvSpec.from_json(env.spec.to_json()))
         assert again.unwrapped.config == config
         np.testing.assert_equal(again.reset(seed=1), env.reset(seed=1))
-    assert gym.make("D2DUrban-v0", config={"num_d2d": 2}).unwrapped.config.path_loss == "3gpp-d2d"
+    assert gym.make("D2DUrban-v1", config={"num_d2d": 2}).unwrapped.config.path_loss == "3gpp-d2d"
 
 
 @pytest.mark.parametrize(

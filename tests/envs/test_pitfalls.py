@@ -30,7 +30,7 @@ from stable_baselines3.common.vec_env import VecVideoRecorder
 from d2d_gym import InputError
 from d2d_gym.agents import SharedPolicyVecEnv
 
-MOVING = {"scenario": "D2DUrban-v0", "csi_delay_steps": 1, "csi_error_db": 1}
+MOVING = {"scenario": "D2DUrban-v1", "csi_delay_steps": 1, "csi_error_db": 1}
 CELLS = {
     "still": {},
     "moving": MOVING,
@@ -224,44 +224,38 @@ def test_after_a_manual_reset_the_next_action_counts(cell):
 
 WORKERS = """
 import gymnasium as gym, numpy as np, d2d_gym
+from helpers import RandomDynamics
 from stable_baselines3.common.vec_env import SubprocVecEnv
 
-def make():
-    env = gym.make("d2d_gym:D2DUnderlay-v0", **SETTINGS)
+def make(settings):
+    env = gym.make("d2d_gym:D2DUnderlay-v0", **settings)
     gains = d2d_gym.sample_gains(env.unwrapped.config, 2000, 0)
     env.threads = d2d_gym.get_num_threads()
     d2d_gym.set_num_threads(2)
     d2d_gym.baselines.solve_nash(env.unwrapped.config, gains)
     return env
 
-expected = make().reset(seed=1)[0]
-for method in ("fork", "forkserver", "spawn"):
-    make()
-    env = gym.vector.AsyncVectorEnv([make] * 2, context=method)
-    assert np.array_equal(env.reset(seed=0)[0][1], expected) and env.get_attr("threads") == (1, 1)
-    env.step(env.action_space.sample())
-    env.close()
-    env = SubprocVecEnv([make] * 2, start_method=method)
-    env.seed(0)
-    assert np.array_equal(env.reset()[1], expected)
-    env.step(np.array([env.action_space.sample()] * 2))
-    env.close()
-    print(method)
+parts = dict(num_cellular=0, action="discrete", observation=lambda known: known.gains.sum(axis=1))
+for settings in ({}, parts | dict(dynamics=RandomDynamics())):
+    expected = make(settings).reset(seed=1)[0]
+    for method in ("fork", "forkserver", "spawn"):
+        make(settings)
+        env = gym.vector.AsyncVectorEnv([lambda: make(settings)], context=method)
+        assert np.array_equal(env.reset(seed=1)[0][0], expected) and env.get_attr("threads") == (1,)
+        env.step(env.action_space.sample())
+        env.close()
+        env = SubprocVecEnv([lambda: make(settings)], start_method=method)
+        env.seed(1)
+        assert np.array_equal(env.reset()[0], expected)
+        env.step(np.array([env.action_space.sample()]))
+        env.close()
+        print(method)
 """
 
 
-NEW_PARTS = 'dict(num_cellular=0, action="discrete", observation=lambda known: known.gains.sum(axis=1))'
-NEW_PARTS += ' | dict(dynamics=__import__("helpers").RandomDynamics())'
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("settings", ["{}", NEW_PARTS], ids=["default", "new-parts"])
-def test_worker_processes_after_threaded_kernels(settings):
-    assert python(WORKERS.replace("SETTINGS", settings), cwd=ROOT / "tests").split() == [
-        "fork",
-        "forkserver",
-        "spawn",
-    ]
+def test_worker_processes_after_threaded_kernels():
+    assert python(WORKERS, cwd=ROOT / "tests").split() == ["fork", "forkserver", "spawn"] * 2
 
 
 IDS_IN_WORKERS = """

@@ -49,7 +49,7 @@ def test_an_observation_that_is_not_finite_is_refused(value):
 
 
 @pytest.mark.parametrize("env_id", [IDS[0], IDS[2], TRAFFIC, "D2DUnderlayDiscrete-v0"])
-@pytest.mark.parametrize("name", ["learned-local", "nash", "polite"])
+@pytest.mark.parametrize("name", ["learned-local", "nash", "price-local"])
 def test_a_policy_answers_for_the_observation_given_or_refuses_it(env_id, name):
     env, other = gym.make(env_id), gym.make(env_id)
     env.reset(seed=0)

@@ -10,7 +10,7 @@ import d2d_gym
 from d2d_gym import CellConfig, InputError, measure, sample_gains
 from d2d_gym.agents import SharedPolicyVecEnv
 from d2d_gym.baselines import solve_nash
-from d2d_gym.leaderboard.tables import ENVS
+from d2d_gym.game.ids import SCENARIOS
 
 CONFIG = CellConfig()
 
@@ -126,31 +126,52 @@ def test_the_interference_threshold_is_reported():
     assert info["interference_met"].tolist() == [False, True, True]
 
 
-@pytest.mark.parametrize("scenario", IDS)
-def test_all_views_give_the_same_physics(scenario):
-    settings = {"episode_length": 3, "observation": "neighbours"}
-    joint, batched = (
-        gym.make(scenario, **settings),
-        gym.make_vec(scenario, 2, autoreset_mode="SameStep", **settings),
+@pytest.mark.parametrize("scenario", SCENARIOS)
+def test_all_views_agree_with_the_joint_env(scenario):
+    """The pins hold the joint env to the releases, and this holds every other view to the joint env."""
+    cell = {"scenario": scenario, "episode_length": 3, "observation": "neighbours"}
+    joint, parallel, aec = gym.make(IDS[0], **cell), d2d_gym.parallel_env(**cell), d2d_gym.aec_env(**cell)
+    batched, shared = (
+        gym.make_vec(IDS[0], 2, autoreset_mode="SameStep", **cell),
+        SharedPolicyVecEnv(2, **cell),
     )
-    parallel, shared = (
-        d2d_gym.parallel_env(scenario=scenario, **settings),
-        SharedPolicyVecEnv(2, scenario=scenario, **settings),
-    )
-    config = joint.unwrapped.config
-    batched.reset(seed=7), shared.seed(7), shared.reset()
-    for step, powers in enumerate(random_powers(config, 6)):
+    agents = parallel.possible_agents
+    solo = gym.make(SOLO, agent=agents[1], opponents="max-power", **cell)
+    others = d2d_gym.make_policy("max-power", parallel)
+    batched.reset(seed=7), shared.seed(7), shared.reset(), solo.action_space.seed(0)
+    for step, powers in enumerate(random_powers(joint.unwrapped.config, 6)):
         if step % 3 == 0:
-            joint.reset(seed=None if step else 7), parallel.reset(seed=None if step else 7)
-        observation, reward, _, _, info = joint.step(joint.unwrapped.encode_powers(powers))
-        seen, rewards, _, _, infos = parallel.step(parallel.encode_powers(powers))
-        assert np.array_equal(np.concatenate(list(seen.values())), observation)
-        assert list(rewards.values()) == info["rewards"].tolist()
-        assert [each["ee"] for each in infos.values()] == info["ee"].tolist()
-        assert batched.step(batched.encode_powers([powers] * 2))[1][0] == pytest.approx(reward, rel=1e-12)
-        rows, rewards, _, infos = shared.step(shared.encode_powers([powers] * 2))
-        assert np.array_equal(rewards[: config.num_ues], info["rewards"].astype(np.float32))
-        assert np.array_equal(infos[0].get("terminal_observation", rows[0]), seen["d2d_0"])
+            first, seen, _ = (env.reset(seed=None if step else 7) for env in (joint, parallel, aec))
+            assert np.array_equal(np.concatenate(list(seen[0].values())), first[0])
+        observation, reward, *ends, info = joint.step(joint.unwrapped.encode_powers(powers))
+        rows, rewards = observation.reshape(len(agents), -1), info["rewards"][: len(agents)]
+        assert ends == [False, step % 3 == 2]
+
+        actions = parallel.encode_powers(powers)
+        seen, paid, _, truncated, infos = parallel.step(actions)
+        assert np.array_equal(list(seen.values()), rows) and list(paid.values()) == rewards.tolist()
+        assert [each["ee"] for each in infos.values()] == info["ee"][: len(agents)].tolist()
+        assert set(truncated.values()) == {ends[1]}
+
+        for agent in agents:
+            aec.step(actions[agent])
+        assert np.array_equal([aec.observe(agent) for agent in agents], rows)
+        assert aec.rewards[agents[-1]] == paid[agents[-1]]  # the last mover meets all the new powers
+
+        seen, paid, _, truncated, infos = batched.step(batched.encode_powers([powers] * 2))
+        assert np.array_equal(infos.get("final_obs", seen)[0], observation) and truncated[0] == ends[1]
+        assert paid[0] == pytest.approx(reward, rel=1e-12)
+
+        seen, paid, _, infos = shared.step(shared.encode_powers([powers] * 2))
+        seen = [each.get("terminal_observation", row) for each, row in zip(infos, seen, strict=True)]
+        assert np.array_equal(seen[: len(agents)], rows)
+        assert np.array_equal(paid[: len(agents)], rewards.astype(np.float32))
+
+    seen, _ = (env.reset(seed=2)[0] for env in (parallel, solo))
+    for action in (solo.action_space.sample() for _ in range(3)):
+        seen, paid, *_ = parallel.step(others.predict(seen)[0] | {agents[1]: action})
+        observation, reward, *_ = solo.step(action)
+        assert np.array_equal(observation, seen[agents[1]]) and reward == paid[agents[1]]
 
 
 def test_best_responses_through_aec_are_the_solvers_rounds():
@@ -180,7 +201,7 @@ def test_solo_is_one_agent_of_the_parallel_view(agent):
 
 def test_discrete_actions_pick_a_channel_and_a_level():
     def sent(choice, **settings):
-        env = d2d_gym.DiscreteActions(gym.make(SOLO, **settings), num_levels=3, range_db=20)
+        env = gym.make(SOLO, action="discrete", num_levels=3, range_db=20, **settings)
         env.reset()
         assert env.action_space.n == 10
         return env.step(choice)[4]["powers"]
@@ -194,7 +215,7 @@ def test_discrete_actions_pick_a_channel_and_a_level():
 
 
 def test_the_pictures_and_the_text_show_the_last_move():
-    env, _, (_, _, _, _, info) = stepped(env_id="D2DUrban-v0", render_mode="ansi")
+    env, _, (_, _, _, _, info) = stepped(env_id="D2DUrban-v1", render_mode="ansi")
     assert f"sum EE {info['ee'].sum():.0f}" in env.render()
     assert env.render().count(" NO ") == (~info["qos_met"]).sum() > 0
     env = gym.make(IDS[0], render_mode="rgb_array")
@@ -202,46 +223,6 @@ def test_the_pictures_and_the_text_show_the_last_move():
     before = env.render()
     env.step(np.zeros(18))
     assert before.shape == (480, 960, 3) and (before != env.render()).mean() > 0.02
-
-
-# Sums of observations and of rewards over 25 steps. A released id must keep them for ever.
-FINGERPRINTS = {
-    "D2DUnderlay-v0": [152, 18, 943.440739, -35.08469],
-    "D2DUnderlayDense-v0": [6450, 650, 17130.269911, -45.060432],
-    "D2DUnderlayFading-v0": [152, 18, 1102.801859, -32.822567],
-    "D2DUrban-v0": [152, 18, 3098.080667, -3.818097],
-    "D2DUnderlaySolo-v0": [19, 3, 270.776635, 16.079747],
-    "D2DUrban-v1": [152, 18, 3152.906874, -1.7040343],
-    "D2DUnderlayCrowded-v0": [437, 63, 6068.795353, -31.019673],
-    "D2DUnderlayDiscrete-v0": [384, 16, 2878.011361, -50.382863],
-    "D2DUnderlayTraffic-v0": [168, 18, 765.372946, 0.4634918],
-    "D2DAdHoc-v0": [450, 50, 13138.220066, 1.2684213],
-    "D2DUnderlayMultiCell-v0": [1064, 126, 8884.378136, -55.428698],
-    "HexDownlink-v0": [360, 40, 6437.790815, 26.120006],
-    "D2DVehicles-v0": [104, 4, 251.843296, 18.344851],
-    "D2DUnderlayHarvest-v0": [192, 18, 2562.783187, -42.276706],
-    "D2DLongRun-v0": [132, 12, 3191.973444, -280.380775],
-    "GaussianIC-v0": [200, 10, -7939.796531, 0.73081701],
-}
-
-
-def fingerprint(env_id):
-    env, sums = gym.make(env_id), np.zeros(2)
-    env.reset(seed=2026)
-    for step in range(25):
-        action = np.sin(np.arange(env.action_space.shape[0]) * 1.7 + step).astype(np.float32)
-        if isinstance(env.action_space, gym.spaces.MultiDiscrete):
-            action = (abs(action) * (env.action_space.nvec - 1)).astype(int)
-        observation, reward, _, truncated, _ = env.step(action)
-        sums += observation @ np.linspace(1, 2, len(observation)), reward
-        if truncated:
-            env.reset()
-    return [*env.observation_space.shape, *env.action_space.shape, *sums]
-
-
-@pytest.mark.parametrize("env_id", ENVS)
-def test_fingerprint(env_id):
-    assert fingerprint(env_id) == pytest.approx(FINGERPRINTS[env_id], rel=1e-6)
 
 
 def test_an_unseeded_env_can_be_replayed():

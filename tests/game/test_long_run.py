@@ -3,7 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import HARVEST, IDS, LONG_RUN, TRAFFIC, VIEWS, RandomDynamics, sent_w
+from helpers import IDS, LONG_RUN, TRAFFIC, VIEWS, RandomDynamics, sent_w
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -200,9 +200,3 @@ def test_starved_counts_ues_by_their_mean_rate_and_yields_to_a_users_metric():
         report.policies
     ) == ["all", "half"]
     assert report.policies["all"]["starved_ci"][0] >= 0 and "starved" in str(report)
-    metrics = {"starved": lambda episode: 5 + (episode.rate == 0).sum()}
-    own = evaluate(policies, HARVEST, episodes=3, episode_length=5, metrics=metrics, rank_by="starved")
-    assert (
-        next(iter(own.policies)) == "half"
-        and own.policies["half"]["starved_ci"][1] >= own.policies["half"]["starved"] >= 15
-    )

@@ -11,6 +11,7 @@ import pytest
 from gymnasium.utils.env_checker import data_equivalence
 from helpers import (
     IDS,
+    LOCAL_PPO,
     PLANNING_RULES,
     ROOT,
     SOLO,
@@ -64,7 +65,7 @@ def test_the_number_of_channels_follows_the_cellular_ues():
     assert dataclasses.replace(config, num_cellular=2).num_channels == 2
     assert CellConfig(**config.to_dict() | {"num_cellular": 2}).num_channels == 2
     assert CellConfig(**CellConfig(**ALONE).to_dict()) == CellConfig(**ALONE)
-    assert gym.make("D2DUrban-v0", num_cellular=0).unwrapped.config.bs_path_loss is None
+    assert gym.make("D2DUrban-v1", num_cellular=0).unwrapped.config.bs_path_loss is None
     with pytest.raises(InputError, match="set num_cellular=5, or num_cellular=0"):
         gym.make(IDS[0], num_channels=5)
 
@@ -107,7 +108,7 @@ def test_pairs_alone_in_scores_pictures_and_files(cli, untuned):
         "render nash --out a.png",
         "train --steps 1 --hp parallel_ues=4 --out ppo",
         "train --steps 1 --hp parallel_ues=4 --algo gnn --out gnn",
-        "evaluate ppo gnn gnn-sum --episodes 2",
+        "evaluate ppo gnn learned-global --episodes 2",
         "sweep --algo se --episodes 2 --jobs 1 --out sweep",
     ):
         code, _, err = cli(*command.split(), "--config", "cell.toml")
@@ -125,22 +126,15 @@ def test_wmmse_on_the_gaussian_interference_channel(links, published):
 
 
 @pytest.mark.parametrize("env_id", [IDS[0], SOLO])
-def test_discrete_actions_are_those_of_the_wrapper(env_id):
+def test_a_discrete_action_sends_the_powers_that_it_decodes_to(env_id):
     menu = {"num_levels": 4, "range_db": 25}
-    native, wrapped = (
-        gym.make(env_id, action="discrete", **menu),
-        d2d_gym.DiscreteActions(gym.make(env_id), **menu),
-    )
-    assert native.action_space == wrapped.action_space
-    native.reset(seed=0), wrapped.reset(seed=0), native.action_space.seed(0)
+    env = gym.make(env_id, action="discrete", **menu)
+    env.reset(seed=0), env.action_space.seed(0)
     for _ in range(20):
-        action = native.action_space.sample()
-        powers = native.step(action)[4]["powers"]
-        assert np.array_equal(powers, wrapped.step(action)[4]["powers"])
-        sent = native.decode_action(action)
-        assert np.array_equal(native.decode_action(native.encode_powers(sent)), sent)
-    with pytest.raises(InputError, match="already has"):
-        d2d_gym.DiscreteActions(native)
+        action = env.action_space.sample()
+        sent = env.decode_action(action)
+        assert np.array_equal(env.step(action)[4]["powers"], sent[:, 0] if env_id == SOLO else sent)
+        assert np.array_equal(env.decode_action(env.encode_powers(sent)), sent)
     with pytest.raises(InputError, match='add action="discrete"'):
         gym.make(env_id, **menu)
 
@@ -203,8 +197,8 @@ def test_discrete_nash_leaves_no_better_choice_or_says_so():
 def test_every_policy_plays_on_the_menu(tmp_path, untuned):
     names = [
         *(name for name in BASELINES if not name.endswith(("linq", "sticky", "opportunistic", "best-user"))),
-        "ppo-selfish",
-        "gnn-sum",
+        LOCAL_PPO,
+        "learned-global",
     ]
     evaluate(names, action="discrete", num_levels=3, range_db=20, episodes=3, trace=tmp_path / "t.npz")
     with np.load(tmp_path / "t.npz") as trace:
@@ -312,11 +306,9 @@ def test_a_baseline_plays_the_same_whatever_the_env_shows():
 UNCOMPILED = """
 import numpy as np, d2d_gym, pinned
 from d2d_gym.radio import physics
-assert not hasattr(physics.sinr, "py_func")
-for name in pinned.CASES:
-    if name.startswith(("joint-", "solo-", "batched-", "discrete")) and name != "joint-dense":
-        with np.load(pinned.PINS / f"{name}.npz") as pin:
-            np.testing.assert_allclose(pinned.flattened(pinned.CASES[name]()), pin["values"], 1e-6, 1e-9)
+assert not hasattr(physics.sinr, "_numba_type_")
+for name in pinned.SMALL_TRAJECTORIES:
+    pinned.check(name)
 """
 SMALL_SCORES = """
 import d2d_gym

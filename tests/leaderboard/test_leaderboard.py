@@ -5,14 +5,16 @@ import shlex
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
-from helpers import DOWNLINK, IDS, ROOT, SOLO, VEHICLES, arrays_of, rows_of
+from helpers import DOWNLINK, IDS, ROOT, SOLO, TRAFFIC, VEHICLES, arrays_of, rows_of
 
 from d2d_gym import evaluate, load_report
 from d2d_gym.agents import model_free
 from d2d_gym.leaderboard import gathering, tables
 from d2d_gym.leaderboard.ranking import Ranking
 from d2d_gym.policies.registry import POLICIES
+from d2d_gym.reports.pairing import same_scores
 from d2d_gym.scoring.setup import scoring_setup
 from d2d_gym.support.archives import read_checksummed
 
@@ -95,20 +97,16 @@ def test_all_weights_are_small_and_hold_no_pickle():
     "row",
     [
         f"{IDS[0]}/price-local",
-        f"{IDS[0]}/ppo-cooperative",
-        f"{IDS[0]}-fair/gnn-fair",
+        f"{IDS[0]}/learned-neighbours",
+        f"{IDS[0]}-fair/learned-global",
         f"{SOLO}/dinkelbach",
         f"{FADING}/learned-local",
         "D2DUnderlayDiscrete-v0/random",
-        "D2DUnderlayTraffic-v0/lookahead",
-        "D2DUnderlayHarvest-v0/lyapunov",
-        "D2DLongRun-v0/dual-local",
         "D2DAdHoc-v0-sum_rate/wmmse",
         f"{DOWNLINK}/best-user",
         f"{VEHICLES}/load-threshold",
         f"{IDS[0]}/ppo",
-        "D2DUnderlayDiscrete-v0/qmix",
-        *(f"GaussianIC-v0/{name}" for name in ("sun", "igcnet", "uwmmse")),
+        "GaussianIC-v0/sun",
     ],
 )
 def test_a_published_row_is_given_by_its_policy(row, cli, monkeypatch):
@@ -117,6 +115,28 @@ def test_a_published_row_is_given_by_its_policy(row, cli, monkeypatch):
     source = load_report(path).to_dict()["policies"][path.stem]["source"]
     code, out, error = cli("verify", path, *source["policy"])
     assert code == 0 and "each episode's score agrees" in out, out + error
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "row",
+    [
+        "D2DUnderlayTraffic-v0/lookahead",
+        "D2DUnderlayHarvest-v0/lyapunov",
+        "D2DLongRun-v0/dual-local",
+        "D2DUnderlayDiscrete-v0/qmix",
+        "GaussianIC-v0/igcnet",
+        "GaussianIC-v0/uwmmse",
+    ],
+)
+def test_a_costly_row_is_given_by_its_policy_in_its_first_episodes(row, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    env, name = row.split("/")
+    stored = load_report(RESULTS / f"{row}.json").to_dict()["policies"][name]
+    played = evaluate({name: stored["source"]["policy"]}, env, episodes=100).to_dict()["policies"][name]
+    assert played["source"]["weights_sha256"] == stored["source"]["weights_sha256"]
+    for whole, first in zip(stored["episode_scores"], played["episode_scores"], strict=True):
+        assert same_scores(np.array(whole[:100]), np.array(first), same_machine=False)
 
 
 @pytest.mark.slow
@@ -184,19 +204,24 @@ def test_a_users_agent_joins_the_published_rows(cli, results, tiny_run):
 
 @pytest.mark.slow
 def test_with_other_episodes_all_named_policies_play_anew(cli, untuned, monkeypatch):
-    def shorter(env, sources, settings):  # the optima solve each of the downlink's 100 steps anew
-        return scoring_setup(env, sources, settings | ({"episode_length": 4} if env == DOWNLINK else {}))
+    def shorter(env, sources, settings):  # where the gains move, the optima solve each step anew
+        return scoring_setup(
+            env, sources, settings | ({} if env in (TRAFFIC, VEHICLES) else {"episode_length": 2})
+        )
 
     monkeypatch.setattr(tables, "scoring_setup", shorter)
+    # The test of the published page draws every picture.
+    for name in ("plot_ranking", "save_figure"):
+        monkeypatch.setattr(f"d2d_gym.leaderboard.page.{name}", lambda *picture: None)
     monkeypatch.setattr(
         gathering, "TABLES", [tables.Table(each.env, each.objective) for each in tables.TABLES]
     )
     assert cli("leaderboard", "--out", "board.md", "--episodes", 2)[0] == 0
     page = Path("board.md").read_text()
     assert all(f"## {table.title}\n" in page for table in tables.TABLES)
-    counts = [page.count(f"| {name} | `d2d-gym") for name in ("gnn-sum", "lookahead", "optimum-score")]
-    assert counts == [16, 2, 16]
-    assert "play as another does: dinkelbach-margin, lookahead, learned-global" in section(IDS[0], page)
+    counts = [page.count(f"| {name} | `d2d-gym") for name in ("learned-global", "lookahead", "optimum-score")]
+    assert counts == [6, 2, 15]
+    assert re.search("play as another does: .*lookahead", section(IDS[0], page))
 
 
 @pytest.mark.parametrize(("env", "learner"), model_free.ROWS)

@@ -47,11 +47,13 @@ def test_the_frozen_anchors_are_those_of_the_files_and_of_the_docs():
 
 def test_scores_are_normalised_between_the_anchors():
     best = {env: RESULTS / env / f"{name}.json" for env, name in core.ONE.items()}
-    result = suite({"zero": files("dinkelbach"), "one": best, "two": files("polite", "pricing")})
+    result = suite(
+        {"zero": files("dinkelbach"), "one": best, "two": files("price-local", "price-neighbours")}
+    )
     assert list(result.iqm) == ["one", "two", "zero"] and result.scores["two"].shape == (2, 7)
     assert result.scores["one"] == pytest.approx(1, abs=1e-3)
     assert result.iqm_ci["zero"] == pytest.approx((0, 0), abs=1e-3)
-    zero, one, own = (published(IDS[0], name) for name in ("dinkelbach", "price-local", "pricing"))
+    zero, one, own = (published(IDS[0], name) for name in ("dinkelbach", "price-local", "price-neighbours"))
     assert result.scores["two"][1, 0] == pytest.approx((own - zero) / (one - zero), abs=1e-3)
     assert "the interval covers only the drops: one, zero." in repr(result)
     assert result.iqm_ci["two"][0] < result.iqm["two"] < result.iqm_ci["two"][1]
@@ -59,17 +61,23 @@ def test_scores_are_normalised_between_the_anchors():
 
 @pytest.mark.slow
 def test_a_policy_that_is_played_scores_as_its_file():
-    result = suite({"played": files("polite") | {IDS[0]: "polite"}, "stored": files("polite")})
+    result = suite({"played": files("price-local") | {IDS[0]: "price-local"}, "stored": files("price-local")})
     assert result.scores["played"] == pytest.approx(result.scores["stored"], abs=1e-3)
 
 
 @pytest.mark.parametrize(
     ("method", "cause"),
     [
-        (files("polite") | {IDS[0]: ["se", "se"]}, "unequal numbers of seeds: 2 on D2DUnderlay-v0, 1 on"),
+        (
+            files("price-local") | {IDS[0]: ["se", "se"]},
+            "unequal numbers of seeds: 2 on D2DUnderlay-v0, 1 on",
+        ),
         ({IDS[0]: "se"}, "nothing for D2DUnderlayCrowded-v0"),
-        (files("polite") | {IDS[1]: "se"}, IDS[1]),
-        (files("polite") | {IDS[0]: files("polite")["D2DVehicles-v0"]}, "is no result on D2DUnderlay-v0"),
+        (files("price-local") | {IDS[1]: "se"}, IDS[1]),
+        (
+            files("price-local") | {IDS[0]: files("price-local")["D2DVehicles-v0"]},
+            "is no result on D2DUnderlay-v0",
+        ),
         ("lyapunov", "mine on D2DUnderlay-v0"),
     ],
 )
@@ -81,17 +89,17 @@ def test_a_method_that_does_not_fit_is_refused_before_any_play(method, cause, mo
 
 def test_a_report_on_other_drops_is_refused():
     with pytest.raises(InputError, match="episodes is 5, not 1000"):
-        suite({"mine": files("polite") | {IDS[0]: evaluate("polite", episodes=5)}})
+        suite({"mine": files("price-local") | {IDS[0]: evaluate("price-local", episodes=5)}})
 
 
 def test_the_command_takes_files_and_writes_a_plot_and_a_table(cli):
     each = RESULTS / "{id}"
     entries = [
-        f"a&b={each}/polite.json",
-        f"a&b={each}/pricing.json",
+        f"a&b={each}/price-local.json",
+        f"a&b={each}/price-neighbours.json",
         *(own[0] for own in files("nash").values()),
     ]
     code, out, _ = cli("suite", *entries, "--plot", "suite.pdf", "--latex", "suite.tex")
-    expected = suite({"both": files("polite", "pricing")}).iqm["both"]
+    expected = suite({"both": files("price-local", "price-neighbours")}).iqm["both"]
     assert code == 0 and f" {expected:.3f} [" in out and "\nnash " in out
     assert "a\\&b & neighbours &" in Path("suite.tex").read_text() and Path("suite.pdf").exists()

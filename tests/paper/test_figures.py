@@ -6,14 +6,14 @@ from helpers import rows_of
 
 @pytest.mark.slow
 def test_paper(cli):
-    code, out, _ = cli("paper", "--out", "p", "--drops", 40, "--policy", "ppo-selfish")
+    code, out, _ = cli("paper", "--out", "p", "--drops", 40, "--policy", "learned-local")
     names = ("drop", "d2d_ee", "cellular_ee", "tradeoff", "gaps", "price_of_anarchy")
     assert (
         code == 0
         and "54.26" in out
         and all(Path("p", f"{n}.{s}").exists() for n in names for s in ("png", "pdf", "csv"))
     )
-    assert "ppo-selfish" in {row["policy"] for row in rows_of("p/d2d_ee.csv")}
+    assert "learned-local" in {row["policy"] for row in rows_of("p/d2d_ee.csv")}
     verdicts = {
         row["paper"]: (row["agrees, 10 mW"], row["agrees, 20 mW"]) for row in rows_of("p/comparison.csv")
     }

@@ -85,10 +85,10 @@ def test_integer_actions_use_the_menu_of_the_scoring_env():
     def act(seen):
         return {agent: 1 + int(row[9:12].argmax()) * 4 + 1 for agent, row in seen.items()}
 
-    wrapped = d2d_gym.ParallelDiscreteActions(d2d_gym.parallel_env(), num_levels=4)
-    expected = pytest.approx(agents_loop(wrapped, act).sum())
+    env = d2d_gym.parallel_env(action="discrete", num_levels=4)
+    expected = pytest.approx(agents_loop(env, act).sum())
     assert score(per_agent(act), action="discrete", num_levels=4)["sum_ee"] == expected
-    assert score(per_agent(act), wrapped)["sum_ee"] == expected
+    assert score(per_agent(act), env)["sum_ee"] == expected
     with pytest.raises(InputError, match='action="discrete"'):
         score(per_agent(act))
 
@@ -276,14 +276,15 @@ def test_two_things_with_one_name_never_replace_each_other(cli, tiny_run):
     scores = evaluate([random, "random", random, "random"], episodes=1).policies
     assert scores.keys() == {"random", "random-2", "random-3"} and scores["random"]["knows"] == "nothing"
     assert len(evaluate({1: "se", "1": "nash"}, episodes=1).policies) == 2
-    shutil.copytree(tiny_run, "ppo-selfish")
-    out = cli("train", "--out", "./ppo-selfish", "--resume")[1]
-    assert shlex.split(out.split("Score it with:")[1])[2] == "./ppo-selfish"
-    scores = evaluate([Path("ppo-selfish"), "ppo-selfish"], episodes=5).policies
+    shutil.copytree(tiny_run, "learned-local")
+    out = cli("train", "--out", "./learned-local", "--resume")[1]
+    assert shlex.split(out.split("Score it with:")[1])[2] == "./learned-local"
+    scores = evaluate([Path("learned-local"), "learned-local"], episodes=5).policies
     assert (
-        scores["./ppo-selfish"]["sum_ee"] == evaluate(tiny_run, episodes=5).policies[str(tiny_run)]["sum_ee"]
+        scores["./learned-local"]["sum_ee"]
+        == evaluate(tiny_run, episodes=5).policies[str(tiny_run)]["sum_ee"]
     )
-    assert "the run of that name is ./ppo-selfish" in scores["ppo-selfish"]["note"]
+    assert "the run of that name is ./learned-local" in scores["learned-local"]["note"]
 
 
 def test_an_error_in_a_wrapper_reaches_the_caller_and_leaves_the_env():
@@ -309,12 +310,7 @@ def test_a_function_that_reads_its_env_reads_the_scored_drop():
     assert score(through(env, solver))["vs_nash"] == pytest.approx(1)
 
 
-def test_a_baseline_gives_its_nearest_choices_or_refuses_what_it_cannot_undo():
-    for env_id in (IDS[0], SOLO):
-        native, wrapped = gym.make(env_id, action="discrete"), d2d_gym.DiscreteActions(gym.make(env_id))
-        choices = [make_policy("se", env).predict(env.reset(seed=0)[0])[0] for env in (native, wrapped)]
-        np.testing.assert_array_equal(*choices)
-        wrapped.step(choices[1])
+def test_a_baseline_refuses_what_it_cannot_undo():
     with pytest.raises(InputError, match="TransformAction change actions in a way that cannot be undone"):
         make_policy("se", gym.wrappers.TransformAction(gym.make(IDS[0]), np.tanh, None))
     bare = gym.make(IDS[0])

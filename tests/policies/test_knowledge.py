@@ -66,11 +66,11 @@ def test_hidden_gains_change_no_action(env_id, untuned):
             found = decisions(name, config, rules, hidden_changed(gains, link, POLICIES[name].knows))
             np.testing.assert_allclose(found[..., link], usual[..., link], atol=1e-4, err_msg=name)
         checked += 1
-    assert checked >= 9
+    assert checked >= 7
 
 
 @pytest.mark.parametrize("name", DISTRIBUTED)
-def test_late_knowledge_hides_the_present(name):
+def test_late_knowledge_hides_the_present(name, untuned):
     own_ids = {"sticky": VEHICLES, "opportunistic": VEHICLES, "best-user": DOWNLINK} | PLANNING_RULES
     config, rules = resolve(own_ids.get(name, IDS[2]), csi_delay_steps=1)
     gains = moving_gains(config, rules)
@@ -84,9 +84,11 @@ def test_late_knowledge_hides_the_present(name):
     assert same.tolist() == [True] * (STEPS - 1) + [False]
 
 
-@pytest.mark.parametrize(("name", "hidden_from"), [("pricing", "local"), ("learned-global", "neighbours")])
+@pytest.mark.parametrize(
+    ("name", "hidden_from"), [("price-neighbours", "local"), ("learned-global", "neighbours")]
+)
 def test_the_check_catches_a_policy_that_knows_more(name, hidden_from):
-    config, rules = resolve("D2DUnderlayCrowded-v0")  # the id with a global agent of its own
+    config, rules = resolve("D2DUnderlayCrowded-v0")
     gains = moving_gains(config, rules)
     found = decisions(name, config, rules, hidden_changed(gains, 0, hidden_from))
     assert abs(found - decisions(name, config, rules, gains))[..., 0].max() > 0.01

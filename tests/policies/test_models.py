@@ -161,13 +161,10 @@ def test_scoring_writes_nothing_to_a_monitors_log(tmp_path):
     assert len((tmp_path / "log.monitor.csv").read_text().splitlines()) == 2
 
 
-@pytest.mark.parametrize("wrapped", [False, True])
-def test_a_solo_model_plays_its_ue_among_the_opponents(tmp_path, wrapped):
+@pytest.mark.parametrize("num_levels", [9, 4])
+def test_a_solo_model_plays_its_ue_among_the_opponents(tmp_path, num_levels):
     learners = {"agent": "cellular_1", "opponents": "se"}
-    if wrapped:
-        env = d2d_gym.DiscreteActions(gym.make(SOLO, **learners), num_levels=4)
-    else:
-        env = gym.make(SOLO, action="discrete", **learners)
+    env = gym.make(SOLO, action="discrete", num_levels=num_levels, **learners)
     model = DQN("MlpPolicy", env, buffer_size=100, seed=1).learn(20)
     model.save(tmp_path / "dqn.v1")
     expected = own_loop(model, model.get_env())

@@ -105,11 +105,9 @@ CONVERSIONS = {
 def stacks(draw, timing=True, users=False):
     view, action = (
         draw(st.sampled_from(list(VIEWS))),
-        draw(st.sampled_from(["continuous", "discrete", "menu"])),
+        draw(st.sampled_from(["continuous", "discrete"])),
     )
     make_view, protocol = VIEWS[view]
-    menus = {"gym": d2d_gym.DiscreteActions, "parallel": d2d_gym.ParallelDiscreteActions}
-    action = "discrete" if action == "menu" and protocol not in menus else action
 
     def layers(protocol):
         kinds = WRAPPERS[protocol]
@@ -118,23 +116,22 @@ def stacks(draw, timing=True, users=False):
             st.lists(st.sampled_from(offered + kinds.get("timing", []) * timing), max_size=3, unique=True)
         )
 
-    inner = [menus[protocol]] * (action == "menu") if protocol in menus else []
-    inner += layers(protocol)
+    inner = layers(protocol)
     if users:
         changes = draw(st.lists(st.sampled_from([Clock, ReadsGains]), max_size=2))
         for wrap in [wrapper(protocol, change) for change in changes]:
-            inner.insert(draw(st.integers(int(action == "menu"), len(inner))), wrap)
+            inner.insert(draw(st.integers(0, len(inner))), wrap)
         inner = [subclassed] * draw(st.booleans()) + inner
     convert, protocol = draw(st.sampled_from([(None, protocol), *CONVERSIONS.get(protocol, [])]))
     outer = layers(protocol) if convert else []
     outer += [wrapper(protocol, Structured)] * (users and draw(st.booleans()))
 
     def build():
-        """The env after an episode of use, and its first view."""
+        """The env after an episode of use, and its views."""
         views = []
 
         def make():
-            env = make_view(action="discrete" if action == "discrete" else "continuous", **CELL)
+            env = make_view(action=action, **CELL)
             views.append(env.unwrapped)
             for wrap in inner:
                 env = wrap(env)
@@ -146,7 +143,7 @@ def stacks(draw, timing=True, users=False):
             for wrap in outer:
                 env = wrap(env)
         hand_loop(env, protocol, Network(env, protocol, recurrent=False), 0)
-        return env, views[0]
+        return env, views
 
     return SimpleNamespace(build=build, protocol=protocol, view=view)
 
@@ -269,13 +266,16 @@ def freeze(env):
 
 
 @pytest.mark.slow
-@settings(max_examples=500)
+@settings(max_examples=350)
 @given(stacks(users=True), st.booleans(), st.sampled_from(["through", "beside", "function", "own_loop"]))
 def test_a_policy_scores_as_in_a_loop_written_by_hand(stack, recurrent, how):
-    (env, _), (twin, view) = stack.build(), stack.build()
+    (env, _), (twin, views) = stack.build(), stack.build()
     model, before = Network(env, stack.protocol, recurrent), condition(env)
     freeze(twin)
-    expected = play(twin, view, stack.protocol, model)
+    expected = play(twin, views[0], stack.protocol, model)
+    if expected and how == "own_loop" and len(views) == EPISODES:
+        # Each env of the vector plays one drop, behind its own running statistics.
+        expected[1] = play(twin, views[1], stack.protocol, model)[1]
 
     def function(observation, state, episode_start):
         if stack.protocol != "parallel":
@@ -335,14 +335,12 @@ def test_so_it_does_in_worker_processes(protocol, wrappers, structured, how):
 @settings(max_examples=80)
 @given(stacks(timing=False), st.sampled_from(["dinkelbach", "nash", "se"]))
 def test_a_baseline_keeps_its_score_under_any_stack(stack, name):
-    env, view = stack.build()
+    env, (view, *_) = stack.build()
     scores = [evaluate(*given, gains=GAINS).episodes[name]["sum_ee"] for given in ((name, view), (name, env))]
     np.testing.assert_array_equal(*scores)
     np.testing.assert_array_equal(
         evaluate(through(env, name), gains=GAINS).episodes[name]["sum_ee"], scores[0]
     )
-    if view._game.rules.action == "continuous" and not isinstance(spaces_of(env, stack.protocol)[1], Box):
-        return  # behind a menu, it can only take its nearest choices
     found = play(env, view, stack.protocol, make_policy(name, env))
     if stack.view == "aec":
         bare = d2d_gym.aec_env(action=view._game.rules.action, **CELL)

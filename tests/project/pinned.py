@@ -1,8 +1,10 @@
-"""The plays whose results are pinned in pins/, through names that the first release already had.
+"""The plays whose results the releases gave, as they are pinned in pins/.
 
 Running this file records the cases that have no pin yet. Never record a case again: a pin is what users got.
+Each release recorded its pins in its own way, so some plays have several forms.
 """
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -10,16 +12,14 @@ import gymnasium as gym
 import numpy as np
 
 import d2d_gym
-from d2d_gym import baselines
-from d2d_gym.agents import SharedPolicyVecEnv
+from d2d_gym import baselines, from_gains, own_loop, per_agent, per_ue, through
 
 PINS = Path(__file__).parent / "pins"
-DEFAULT, DENSE, FADING, URBAN = IDS = (
-    "D2DUnderlay-v0",
-    "D2DUnderlayDense-v0",
-    "D2DUnderlayFading-v0",
-    "D2DUrban-v0",
-)
+NEIGHBOURS_PPO = PINS.with_name("release-0.4.0") / "agents/ppo-cooperative.npz"
+DEFAULT, DENSE, FADING = "D2DUnderlay-v0", "D2DUnderlayDense-v0", "D2DUnderlayFading-v0"
+URBAN, CROWDED, DISCRETE = "D2DUrban-v1", "D2DUnderlayCrowded-v0", "D2DUnderlayDiscrete-v0"
+TRAFFIC, AD_HOC, SOLO = "D2DUnderlayTraffic-v0", "D2DAdHoc-v0", "D2DUnderlaySolo-v0"
+MULTI_CELL, DOWNLINK, VEHICLES = "D2DUnderlayMultiCell-v0", "HexDownlink-v0", "D2DVehicles-v0"
 ODD_CELLS = {
     "walking": {"speed_m_s": 8, "step_duration_s": 1, "cell_radius_m": 40, "shadowing_db": 5},
     "late-noisy": {"doppler_hz": 20, "csi_delay_steps": 2, "csi_error_db": 2},
@@ -32,82 +32,66 @@ ODD_CELLS = {
     "macro": {"path_loss": "3gpp-uma", "carrier_ghz": 3.5, "shadowing_db": 2, "noise_power_w": 1e-14},
     "own-loss": {"bs_path_loss": lambda distance_m: 20 * np.log10(distance_m) + 3, "speed_m_s": 2},
 }
-AGENTS = ("ppo-selfish", "ppo-fading", "ppo-cooperative", "gnn-sum", "gnn-fair")
-RULES = ("random", "max-power", "fixed", "dinkelbach", "se", "open-loop", "nash", "wmmse")
-_STEPS, _LENGTH = 7, 4
 
 
-def _action(shape, step):
-    """Quiet and loud powers, silence, and values out of range."""
-    return (1.2 * np.sin(np.arange(np.prod(shape)) * 1.7 + step) - 0.1).reshape(shape).astype(np.float32)
+def _on_a_road(rng, config):
+    tx_m = np.c_[rng.uniform(-400, 400, config.num_d2d), np.full(config.num_d2d, 50)]
+    return d2d_gym.Layout(tx_m, np.add(tx_m, (20, 0)), rng.uniform(-300, 300, (config.num_cellular, 2)))
 
 
-def _of_a_move(info):
-    """The first release gave no info before an episode's first move. Zeros stand there now."""
-    return info if flattened([value for key, value in info.items() if key[0] != "_"]).any() else {}
+def _drive(layout, rng, config):
+    step_m = rng.uniform(0, 0.05, (config.num_d2d, 2))
+    return replace(layout, d2d_tx_m=layout.d2d_tx_m + step_m, d2d_rx_m=layout.d2d_rx_m + step_m)
 
 
-def _single(env, choose=None):
+def _city_blocks(tx_m, rx_m):
+    return 20 * np.log10(1 + abs(tx_m - rx_m).sum(axis=-1))
+
+
+OWN_CELL = {"placement": _on_a_road, "mobility": _drive, "path_loss": _city_blocks}
+
+
+def flattened(value):
+    """Every number in a nest of results, with the keys of each dict in alphabetical order."""
+    if isinstance(value, dict):
+        value = [value[key] for key in sorted(value)]
+    if isinstance(value, list | tuple):
+        return np.concatenate([np.empty(0), *map(flattened, value)])
+    return np.ravel(value).astype(float)
+
+
+def _action(space, step, choices):
+    """Quiet and loud powers, silence, and values out of range. Or discrete actions below `choices`."""
+    numbers = np.arange(np.prod(space.shape, dtype=int)).reshape(space.shape)
+    if space.dtype.kind == "f":
+        return (1.2 * np.sin(numbers * 1.7 + step) - 0.1).astype(np.float32)
+    return (numbers * 5 + step) % choices
+
+
+def trajectory(env_id, length=5, steps=7, choices=13, **settings):
+    env = gym.make(env_id, episode_length=length, **settings)
+    results = [env.reset(seed=11)]
+    for step in range(steps):
+        results.append(env.step(_action(env.action_space, step, choices)))
+        if results[-1][3]:
+            results.append(env.reset())
+    return results
+
+
+def thinned_trajectory(env_id, **settings):
+    """Every seventh number, and the sum of all. An episode is long enough for a packet to be dropped."""
+    values = flattened(trajectory(env_id, 12, 15, 37, **settings))
+    return [values[::7], abs(values).sum()]
+
+
+def trajectory_with_state(env_id, **settings):
+    env = gym.make(env_id, episode_length=4, **settings)
     results = [env.reset(seed=11)[0]]
-    for step in range(_STEPS):
-        *outcome, info = env.step(choose(step) if choose else _action(env.action_space.shape, step))
-        results.append((*outcome, _of_a_move(info)))
-        results.append(env.unwrapped.state()[-9:])
-        if results[-2][3] is True:
+    for step in range(7):
+        results += [env.step(_action(env.action_space, step, None)), env.unwrapped.state()[-9:]]
+        if results[-2][3]:
             results.append(env.reset()[0])
     return results
-
-
-def joint(env_id, **settings):
-    return _single(gym.make(env_id, episode_length=_LENGTH, **settings))
-
-
-def batched(env_id, **settings):
-    return _single(gym.make_vec(env_id, 2, episode_length=_LENGTH, **settings))
-
-
-def solo(env_id, **settings):
-    return joint("D2DUnderlaySolo-v0", scenario=env_id, agent="cellular_0", **settings)
-
-
-def discrete(env_id):
-    env = d2d_gym.DiscreteActions(gym.make(env_id, episode_length=_LENGTH), num_levels=4, range_db=30)
-    return _single(env, lambda step: (np.arange(8) * 5 + step) % 13)
-
-
-def parallel(env_id, **settings):
-    env, results = d2d_gym.parallel_env(scenario=env_id, episode_length=_LENGTH, **settings), []
-    for step in range(_STEPS):
-        if step % _LENGTH == 0:
-            results.append(env.reset(seed=None if step else 11)[0])
-        rows = _action((len(env.agents), *env.action_space("d2d_0").shape), step)
-        results.append(env.step(dict(zip(env.agents, rows, strict=True))))
-    return results
-
-
-def aec(env_id, **settings):
-    env, results = d2d_gym.aec_env(scenario=env_id, episode_length=2, **settings), []
-    env.reset(seed=11)
-    for turn, agent in enumerate(env.agent_iter()):
-        *outcome, info = env.last()
-        results.append((*outcome, _of_a_move(info)))
-        env.step(None if results[-1][3] else _action(env.action_space(agent).shape, turn))
-    return results
-
-
-def shared(env_id, **settings):
-    env = SharedPolicyVecEnv(2, scenario=env_id, episode_length=_LENGTH, **settings)
-    env.seed(11)
-    results = [env.reset(), *(env.step(_action((env.num_envs, 3), step)) for step in range(_STEPS))]
-    for info in results[_LENGTH][3]:
-        del info["episode"]["t"]
-    return results
-
-
-def scores(names, env_id, episodes, **settings):
-    report = d2d_gym.evaluate(list(names), env_id, episodes=episodes, **settings)
-    kept = ("sum_ee", "d2d_ee", "cellular_ee", "d2d_qos", "cellular_qos", "reward", "sum_rate", "fairness")
-    return [[report.policies[name][key] for key in (*kept, "exploitability", "vs_nash")] for name in names]
 
 
 def solvers(**settings):
@@ -129,44 +113,191 @@ def optima(**settings):
     return [[best.value, best.feasible, best.certified] for best in found]
 
 
-CASES = {
-    "discrete": partial(discrete, DEFAULT),
-    "joint-dense": partial(joint, DENSE),
-    "agents": partial(scores, AGENTS, DEFAULT, 1000),
-    "agents-fading": partial(scores, AGENTS, FADING, 50),
+FIRST_KEYS = (
+    *("sum_ee", "d2d_ee", "cellular_ee", "d2d_qos", "cellular_qos", "reward", "sum_rate", "fairness"),
+    *("exploitability", "vs_nash"),
+)
+SECOND_KEYS = (
+    *(*FIRST_KEYS, "fair_vs_nash", "worse_off", "qualified", "own_ee", "own_qos", "own_reward", "on_time"),
+    *("delay_mean_s", "delay_p95_s", "sum_ee_ci", "vs_nash_ci", "d2d_qos_ci"),
+)
+KEYS = (
+    *(*SECOND_KEYS, "score", "score_ci", "score_vs_nash", "missed", "missed_ci", "network_ee", "worst_rate"),
+    *("worst_ee", "cellular_sum_rate", "own_score", "seed_scores", "peak"),
+)
+
+
+def scores(policies, *env, episodes=3, keys=KEYS, **settings):
+    """These keys of each policy, in the order given. `policies` may be a function that makes them."""
+    named = dict(enumerate(policies() if callable(policies) else policies))
+    report = d2d_gym.evaluate(named, *env, episodes=episodes, **settings)
+    rows = [report.policies[str(name)] for name in named]
+    return [[row[key] for key in keys if row.get(key) is not None] for row in rows]
+
+
+first_scores = partial(scores, keys=FIRST_KEYS)
+second_scores = partial(scores, keys=SECOND_KEYS, episodes=5)
+
+
+def _rule(row):
+    return np.tanh(row[..., 9:12] - row[..., 6:9]) / 2
+
+
+def _of_frames(frames):
+    return _rule(frames[0] + frames[1] / 2)
+
+
+def _stacked(env_id, **settings):
+    return gym.wrappers.FrameStackObservation(gym.make(env_id, **settings), 2)
+
+
+def behind_wrappers(env_id):
+    import supersuit
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack
+
+    from d2d_gym.agents import SharedPolicyVecEnv
+
+    def central(seen):
+        return np.tanh(seen[..., -30:-12] - seen[..., 3:21]) / 3
+
+    def by_agent(seen):
+        return {agent: _rule(row) for agent, row in seen.items()}
+
+    cell = {"scenario": env_id}
+    batch = gym.wrappers.vector.RescaleAction(gym.make_vec(env_id, 3), np.float32(-2), np.float32(2))
+    return [
+        through(_stacked(env_id), lambda frames: central(frames.mean(axis=0))),
+        through(batch, central),
+        through(VecFrameStack(DummyVecEnv([lambda: gym.make(env_id)] * 2), 2), central),
+        through(VecFrameStack(SharedPolicyVecEnv(2, **cell), 2), per_ue(_rule)),
+        through(supersuit.frame_stack_v1(d2d_gym.parallel_env(**cell), 2), per_agent(by_agent)),
+        through(d2d_gym.aec_env(**cell), _rule),
+    ]
+
+
+def teams():
+    import supersuit
+
+    solo = through(_stacked(SOLO), _of_frames)
+    agents = supersuit.frame_stack_v1(d2d_gym.parallel_env(), 2)
+    return [
+        per_agent({"d2d": NEIGHBOURS_PPO, "d2d_0": "random", "cellular": "dinkelbach"}),
+        per_agent({"d2d": _rule, "d2d_2": per_ue(lambda rows: -_rule(rows)), "cellular": "nash"}),
+        per_agent({"d2d": solo, "cellular": "se"}),
+        per_agent({"d2d": solo, "cellular": through(agents, per_ue(_rule))}),
+    ]
+
+
+def among_opponents():
+    wrapped = _stacked(SOLO, agent="cellular_1", opponents="se")
+    return second_scores([through(wrapped, _of_frames), "nash"])
+
+
+def _inversion(gains, config):
+    return np.minimum(1e-5 / gains.diagonal(axis1=1, axis2=2), 0.05)
+
+
+def users_policies(env_id):
+    single, batch = gym.make(env_id), gym.make_vec(env_id, 2)
+
+    def play(env):
+        observation, is_over = env.reset()[0], False
+        while not is_over:
+            observation, _, _, truncated, _ = env.step(np.tanh(observation[..., 3:21] / 3))
+            is_over = np.any(truncated)
+
+    loops = [own_loop(env, partial(play, env)) for env in (single, batch)]
+    return [*loops, from_gains(_inversion), ["dinkelbach", "se", "max-power"]]
+
+
+def per_ue_results(env_id):
+    found = d2d_gym.evaluate("dinkelbach", env_id, episodes=2).per_ue("dinkelbach")
+    return vars(found) | {"sinr_db": found.sinr_db.clip(-300)}
+
+
+TRAJECTORIES = {
+    "joint-dense": partial(trajectory_with_state, DENSE),
+    "joint-own-cell": partial(trajectory, DEFAULT, **OWN_CELL),
+    "whole-episode-D2DVehicles-v0": lambda: [step[1:] for step in trajectory(VEHICLES, 100, 100)],
+}
+for play, ids in {
+    trajectory_with_state: (DEFAULT, FADING),
+    thinned_trajectory: (URBAN, CROWDED, DISCRETE, TRAFFIC, AD_HOC, SOLO),
+    trajectory: (MULTI_CELL, DOWNLINK, VEHICLES, "D2DUnderlayHarvest-v0", "D2DLongRun-v0", "GaussianIC-v0"),
+}.items():
+    TRAJECTORIES |= {f"joint-{env_id}": partial(play, env_id) for env_id in ids}
+for level, reward in (("neighbours", "harm"), ("global", "team"), ("local", "se")):
+    play = partial(trajectory_with_state, DEFAULT, observation=level, reward=reward)
+    TRAJECTORIES[f"joint-{DEFAULT}-{level}-{reward}"] = play
+for name, cell in ODD_CELLS.items():
+    play = partial(trajectory_with_state, DEFAULT, observation="neighbours", reward="harm", **cell)
+    TRAJECTORIES[f"joint-{name}"] = play
+# These are quick even without the compiler.
+SMALL_TRAJECTORIES = [name for name in TRAJECTORIES if DEFAULT in name or name[6:] in (FADING, *ODD_CELLS)]
+
+RULES = ("random", "max-power", "fixed", "dinkelbach", "se", "open-loop", "nash", "wmmse")
+PRICES, SCHEDULERS = ("price-local", "price-neighbours"), ("flashlinq", "itlinq", "fplinq")
+LEVELS = ("fixed", "open-loop")
+OWN_CELL_RULES = ("dinkelbach", *LEVELS, "nash")
+CASES = TRAJECTORIES | {
     "solvers": solvers,
     "solvers-uneven": partial(solvers, min_rate_d2d=[0, 9, 20, 1, 1], **ODD_CELLS["uneven"]),
     "optima": partial(optima, num_d2d=2, num_cellular=1, max_interference_w=1e-7),
-    "optimum": partial(scores, ("optimum", "optimum-fair"), DEFAULT, 10),
+    "optimum": partial(first_scores, ("optimum", "optimum-fair"), DEFAULT, episodes=10),
+    "optimum-discrete": partial(second_scores, ["optimum", "nash"], DISCRETE, episodes=3),
+    "teams": partial(second_scores, teams),
+    "opponents": among_opponents,
+    "lookahead": partial(second_scores, ["lookahead"], TRAFFIC),
+    "rules-own-cell-converged": partial(scores, OWN_CELL_RULES, seed=1, **OWN_CELL),
+    "own-metric": partial(scores, ["se"], FADING, metrics={"peak": lambda episode: episode.ee.max()}),
+    "schedulers-D2DAdHoc-v0": partial(scores, SCHEDULERS, AD_HOC),
+    "schedulers-HexDownlink-v0": partial(scores, [*SCHEDULERS, "best-user"], DOWNLINK, episodes=2),
+    "rules-D2DVehicles-v0": partial(scores, ["opportunistic", "sticky", "lookahead", "random"], VEHICLES),
+    "rules-D2DUnderlayMultiCell-v0": partial(scores, LEVELS, MULTI_CELL),
+    "central-D2DUnderlay-v0": partial(scores, ["greedy"]),
+    "central-D2DUnderlayDiscrete-v0": partial(scores, ["greedy", "matching"], DISCRETE),
 }
-for env_id in IDS:
-    CASES[f"scores-{env_id}"] = partial(scores, RULES, env_id, 3 if env_id == DENSE else 20)
-for env_id in (DEFAULT, FADING, URBAN):
-    for view in (joint, batched, solo, parallel, aec, shared):
-        CASES[f"{view.__name__}-{env_id}"] = partial(view, env_id)
-    for level, reward in (("neighbours", "harm"), ("global", "team"), ("local", "se")):
-        for view in (joint, parallel) if env_id == DEFAULT else (joint,):
-            name = f"{view.__name__}-{env_id}-{level}-{reward}"
-            CASES[name] = partial(view, env_id, observation=level, reward=reward)
-for name, cell in ODD_CELLS.items():
-    CASES[f"joint-{name}"] = partial(joint, DEFAULT, observation="neighbours", reward="harm", **cell)
-CASES["shared-uneven"] = partial(shared, DEFAULT, reward=lambda step: step.rate, **ODD_CELLS["uneven"])
+for env_id in (DEFAULT, DENSE, FADING):
+    CASES[f"scores-{env_id}"] = partial(first_scores, RULES, env_id, episodes=3 if env_id == DENSE else 20)
+for env_id in (DEFAULT, FADING, URBAN, CROWDED, DISCRETE, TRAFFIC, AD_HOC):
+    CASES[f"tuned-{env_id}"] = partial(second_scores, LEVELS, env_id, episodes=3)
+for env_id in (
+    DEFAULT,
+    DENSE,
+    FADING,
+    URBAN,
+    CROWDED,
+    DISCRETE,
+    TRAFFIC,
+    AD_HOC,
+    MULTI_CELL,
+    DOWNLINK,
+    VEHICLES,
+):
+    CASES[f"prices-{env_id}"] = partial(scores, PRICES, env_id, episodes=2)
+for env_id in (DEFAULT, CROWDED, AD_HOC):
+    for objective in ("fair", "sum_rate"):
+        CASES[f"prices-{env_id}-{objective}"] = partial(scores, PRICES, env_id, objective=objective)
+for env_id in (DEFAULT, FADING, TRAFFIC):
+    CASES[f"users-{env_id}"] = partial(scores, partial(users_policies, env_id), env_id, episodes=4)
+    CASES[f"per-ue-{env_id}"] = partial(per_ue_results, env_id)
+    CASES[f"through-{env_id}"] = partial(second_scores, partial(behind_wrappers, env_id))
+# Some pins also hold the rows of rules that have been deleted, after or before those that are played.
+_AT_THE_START = ["teams", "opponents"]
+_AT_THE_END = [f"rules-{MULTI_CELL}", *(name for name in CASES if name.startswith("tuned-"))]
 
 
-def flattened(value):
-    """Every number in a nest of results, with the keys of each dict in alphabetical order."""
-    if isinstance(value, dict):
-        value = [value[key] for key in sorted(value)]
-    if isinstance(value, list | tuple):
-        return np.concatenate([np.empty(0), *map(flattened, value)])
-    return np.ravel(value).astype(float)
-
-
-def record(cases):
-    for name, play in cases.items():
-        if not (PINS / f"{name}.npz").exists():
-            np.savez_compressed(PINS / f"{name}.npz", values=flattened(play()).astype(np.float32))
+def check(name):
+    found = flattened(CASES[name]())
+    with np.load(PINS / f"{name}.npz") as pin:
+        expected = pin["values"]
+    if name in _AT_THE_START + _AT_THE_END:
+        expected = expected[: len(found)] if name in _AT_THE_START else expected[-len(found) :]
+    # The optimum's search magnifies the last bit of a gain, and that depends on the processor.
+    np.testing.assert_allclose(found, expected, 1e-3 if name == "optimum" else 1e-6, atol=1e-9)
 
 
 if __name__ == "__main__":
-    record(CASES)
+    for name, play in CASES.items():
+        if not (PINS / f"{name}.npz").exists():
+            np.savez_compressed(PINS / f"{name}.npz", values=flattened(play()).astype(np.float32))

@@ -4,14 +4,24 @@ import json
 import shutil
 from pathlib import Path
 
+import gymnasium as gym
 import pytest
 from helpers import rows_of
 
-from d2d_gym import CellConfig, Layout, evaluate
+from d2d_gym import CellConfig, InputError, Layout, evaluate, load_report
 from d2d_gym.agents import train
+from d2d_gym.agents.planning import plan
+from d2d_gym.game.migration import migrate_run
 
 STORED = Path(__file__).parent / "format1"
 THIRD = STORED.with_name("release-0.3.0")
+FOURTH = STORED.with_name("release-0.4.0")
+FOURTH_SCORES = json.loads((FOURTH / "scores.json").read_text())
+REPORTS = [*sorted(STORED.parent.glob("*/report.json")), *sorted(FOURTH.glob("results/*.json"))]
+
+
+def config_of(run):
+    return json.loads((run / "config.json").read_text())
 
 
 def test_a_scenario_and_its_layout():
@@ -54,7 +64,7 @@ def test_a_run_of_the_second_release_scores_and_resumes(tmp_path, name, env, ste
     [
         ("bptt", "D2DUnderlay-v0", 2560, 2094.8101475271606, 2112.075731197303),
         ("es", "D2DVehicles-v0", 25600, 3.764851933567543, 3.767089363317966),
-        ("gnn", "D2DUnderlay-v0", 1280, 1444.0461704314996, 1731.3480096275168),
+        ("gnn", "D2DUnderlay-v0", 1280, 1444.0461704314996, None),
     ],
 )
 def test_a_run_of_the_third_release_scores_and_resumes(tmp_path, name, env, steps, stored, resumed):
@@ -64,7 +74,114 @@ def test_a_run_of_the_third_release_scores_and_resumes(tmp_path, name, env, step
     run = shutil.copytree(THIRD / name, tmp_path / "run")
     assert score() == pytest.approx(stored, rel=1e-6)
     train(run, resume=True, steps=2 * steps)
-    assert abs(score() - resumed) < 0.5 * abs(resumed - stored)
+    if resumed is None:  # it goes on under another loss than its release's
+        assert score() > stored
+    else:
+        assert abs(score() - resumed) < 0.5 * abs(resumed - stored)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", sorted(path.parent.name for path in FOURTH.glob("*/config.json")))
+def test_a_run_of_the_fourth_release_scores_and_resumes(tmp_path, monkeypatch, name):
+    def row():
+        return evaluate({"run": run}, env, episodes=5, **own).policies["run"]
+
+    monkeypatch.syspath_prepend(FOURTH)
+    run = shutil.copytree(FOURTH / name, tmp_path / "run")
+    env = "D2DUrban-v1" if name == "urban" else config_of(run)["env"]
+    own = {"dynamics": "stored_dynamics:Charge"} if name == "dynamics" else {}
+    stored = row()
+    if name == "urban":
+        assert stored["note"] == "trained on D2DUrban-v0, which D2DUrban-v1 replaces"
+    else:
+        assert stored["score"] == pytest.approx(FOURTH_SCORES[name], rel=1e-6)
+    train(run, resume=True, steps=stored["train_steps"] + 1)
+    resumed = row()
+    assert resumed["train_steps"] > stored["train_steps"] and resumed["score"] != stored["score"]
+    # It is now stored as a new run on that id would be.
+    objective = {"objective": "fair"} if name == "log-ee" else {}
+    fresh = plan({"env": env}, None, None, {}, objective).to_dict()
+    assert config_of(run)["env"] == env and config_of(run)["config"] == fresh["config"]
+    for key in ("objective", "miss_price", "reward_scale", "qos_penalty", "interference_feature"):
+        assert config_of(run)["game"][key] == fresh["game"][key]
+
+
+@pytest.mark.parametrize("path", sorted(FOURTH.glob("agents/*.npz")), ids=lambda path: path.stem)
+def test_an_agent_that_was_shipped_has_the_score_that_it_had(path):
+    row = evaluate({"agent": path}, episodes=5).policies["agent"]
+    assert row["score"] == pytest.approx(FOURTH_SCORES[path.stem], rel=1e-6)
+    assert ("trained for the sum of log EE" in row["note"]) == (path.stem == "gnn-fair")
+
+
+def test_a_run_that_fixed_its_fading_keeps_that_on_the_successor():
+    stored = config_of(FOURTH / "urban")
+    for change in ({"fading_correlation": 0.5}, {"fading": "none"}):
+        migrated = migrate_run(stored | {"config": stored["config"] | change})
+        assert migrated["config"] == stored["config"] | change and migrate_run(migrated) == migrated
+        gym.make(migrated["env"], config=migrated["config"])
+
+
+def test_a_whole_config_of_the_first_release_replaces_an_ids_cell():
+    assert (
+        gym.make("D2DUnderlayMultiCell-v0", config=config_of(STORED / "run")["config"]).unwrapped.config
+        == CellConfig()
+    )
+
+
+@pytest.mark.parametrize("path", REPORTS, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_result_file_opens_whole(path, tmp_path):
+    written = json.loads(path.read_text())
+    report = load_report(path)
+    assert report.to_dict() == written
+    for name, row in written["policies"].items():
+        assert name in repr(report) and name in report.details()
+        assert report.policies[name]["sum_ee"] == row["sum_ee"]
+    report.to_csv(tmp_path / "a.csv")
+    assert "tabular" in report.to_latex() and len(rows_of(tmp_path / "a.csv")) == len(written["policies"])
+
+
+@pytest.mark.parametrize(
+    "path", [*REPORTS[:3], FOURTH / "results/urban.json"], ids=lambda path: path.parent.name
+)
+def test_a_file_without_episodes_or_of_a_deleted_id_says_why_it_cannot_be_paired(path, cli):
+    cause = "stored no episodes" if path.stem == "report" else "D2DUrban-v0 has been replaced by D2DUrban-v1"
+    report = load_report(path)
+    assert cause in " ".join(repr(report).split())
+    report.plot("plots")
+    assert Path("plots/comparison.png").exists()
+    with pytest.raises(InputError, match=f"cannot be paired or verified: .*{cause}"):
+        evaluate("se", "D2DUrban-v1", episodes=5).merge(report)
+    code, _, error = cli("verify", path, "dinkelbach")
+    assert code == 2 and cause in error
+    if path.stem == "report":
+        with pytest.raises(InputError, match=cause):
+            report.compare("nash", "nash")
+    else:
+        assert report.compare("dinkelbach", "run").difference > 0 and cli("compare", path)[0] == 0
+
+
+@pytest.mark.parametrize(
+    "name", ["older-rules", "harvest", "gaussian", "traffic", "vehicles", "clashing-metrics"]
+)
+def test_a_file_of_the_fourth_release_merges_and_verifies(name, cli):
+    path = FOURTH / f"results/{name}.json"
+    stored = load_report(path)
+    merged = stored.merge(evaluate(["dinkelbach", "max-power"], stored.setup["env"], episodes=5))
+    assert merged.policies.keys() == {*stored.policies, "max-power"}
+    merged.to_json("merged.json")
+    assert load_report("merged.json").policies == merged.policies
+    assert cli("verify", path, "dinkelbach")[0] == 0
+
+
+def test_a_stored_metric_with_the_name_of_a_key_gets_another():
+    path = FOURTH / "results/clashing-metrics.json"
+    written, report = json.loads(path.read_text())["policies"]["se"], load_report(path)
+    row = report.policies["se"]
+    for name in ("method", "source", "starved", "episode_scores"):
+        assert [row[f"user_{name}"], row[f"user_{name}_ci"]] == [written[name], written[f"{name}_ci"]]
+    assert row["starved"] is row["method"] is None and report.setup["rank_by"] == "user_method"
+    assert list(report.policies) == ["dinkelbach", "se"]
+    assert report.episodes["se"]["score"].tolist() == written["episode_scores_"][0]
 
 
 def test_a_layout_with_stations_and_devices():

@@ -1,25 +1,22 @@
 """What each release gave, to 1e-6, and the entry points that their saved env specs name."""
 
 import gymnasium as gym
-import numpy as np
 import pinned
-import pinned_later
-import pinned_third
 import pytest
 from gymnasium.envs.registration import load_env_creator
-from pinned import PINS, flattened
 
-CASES = pinned.CASES | pinned_later.CASES | pinned_third.CASES
+from d2d_gym.leaderboard.tables import ENVS
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", pinned.CASES)
 def test_a_released_result_holds(name):
-    # The optimum's search magnifies the last bit of a gain, and that depends on the processor.
-    tolerance = 1e-3 if name == "optimum" else 1e-6
-    kept = pinned_third.DEFINED.get(name, ...)
-    with np.load(PINS / f"{name}.npz") as pin:
-        np.testing.assert_allclose(flattened(CASES[name]())[kept], pin["values"][kept], tolerance, atol=1e-9)
+    pinned.check(name)
+
+
+def test_every_pin_is_played_and_every_id_has_a_trajectory():
+    assert {path.stem for path in pinned.PINS.iterdir()} == pinned.CASES.keys()
+    assert {play.args[0] for play in pinned.TRAJECTORIES.values() if hasattr(play, "args")} == set(ENVS)
 
 
 @pytest.mark.parametrize("path", ["joint:JointEnv", "vector:BatchedEnv", "solo:SoloEnv"])

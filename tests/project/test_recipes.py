@@ -1,15 +1,12 @@
 """The recipes for other libraries and the tutorial run, cut short."""
 
-import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import nbclient
 import nbformat
 import pytest
-from helpers import ROOT, python, rows_of
+from helpers import ROOT, rows_of, run_script
 
 from d2d_gym import load_report
 
@@ -19,7 +16,7 @@ SCRIPTS = sorted((ROOT / "scripts/recipes").glob("*.py"))
 RECIPES = [
     each for each in SCRIPTS if each.stem not in ("dqn", "mappo", "qmix", "reference", "benchmarl_task")
 ]
-OFFLINE = os.environ | {
+OFFLINE = {
     "HF_HUB_OFFLINE": "1",
     "HF_HUB_DISABLE_TELEMETRY": "1",
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -29,12 +26,8 @@ OFFLINE = os.environ | {
 @pytest.mark.slow
 @pytest.mark.parametrize("script", RECIPES, ids=lambda script: script.stem)
 def test_a_recipe_trains_and_scores(script, tmp_path):
-    own = OFFLINE | {"MINARI_DATASETS_PATH": str(tmp_path)}
-    done = subprocess.run(
-        [sys.executable, script, "200"], cwd=tmp_path, env=own, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    assert len(re.findall(r"^\S* +-?[\d.]+ \[.*\] +-?\d\.\d{3} ", done.stdout, flags=re.MULTILINE)) == 2
+    printed = run_script(script, 200, cwd=tmp_path, MINARI_DATASETS_PATH=str(tmp_path), **OFFLINE)
+    assert len(re.findall(r"^\S* +-?[\d.]+ \[.*\] +-?\d\.\d{3} ", printed, flags=re.MULTILINE)) == 2
 
 
 def test_every_recipe_is_in_the_docs():
@@ -55,11 +48,7 @@ def test_every_recipe_is_in_the_docs():
 def test_a_reference_learner_learns_and_leaves_a_result_that_its_weights_give(command, cli, monkeypatch):
     name, *flags = command.split()
     out = Path("run").absolute()
-    words = [sys.executable, ROOT / f"scripts/recipes/{name}.py", *flags, "--out", out]
-    done = subprocess.run(
-        [*words, "--steps", "6e4", "--episodes", "20"], env=OFFLINE, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
+    run_script(ROOT / f"scripts/recipes/{name}.py", *flags, "--out", out, "--steps", "6e4", "--episodes", 20)
     curve = [float(row["score"]) for row in rows_of(out / "learning_curve.csv") if row["curve"] == "agent"]
     assert curve[-1] > curve[0] + 300 and list(out.glob("tensorboard/agent/events*"))
     (row,) = load_report(out / "result.json").policies.values()
@@ -71,7 +60,7 @@ def test_a_reference_learner_learns_and_leaves_a_result_that_its_weights_give(co
 
 
 @pytest.mark.slow
-def test_the_env_adapters_of_torchrl_and_rllib():
+def test_the_env_adapters_of_torchrl_and_rllib(tmp_path):
     code = """
 import d2d_gym, ray
 from ray.rllib.env.wrappers.pettingzoo_env import ParallelPettingZooEnv
@@ -84,7 +73,8 @@ check_env_specs(joint)
 found = joint.rollout(3)["next", "ee"], agents.rollout(3)["next", "d2d", "info", "ee"]
 print(ray.is_initialized(), *(bool(ee.max() > 0) for ee in found))
 """
-    assert python(code, env=OFFLINE).splitlines()[-1] == "False True True"
+    (tmp_path / "adapters.py").write_text(code)
+    assert run_script(tmp_path / "adapters.py", **OFFLINE).splitlines()[-1] == "False True True"
 
 
 @pytest.mark.slow

@@ -1,14 +1,11 @@
 import ast
 import graphlib
 import inspect
-import json
 
 import pytest
 from helpers import ROOT, python
 
 import d2d_gym
-from d2d_gym import CellConfig
-from d2d_gym.support.fields import Tag, tagged
 
 LAYERS = [
     "support",
@@ -60,7 +57,7 @@ def test_no_modules_import_each_other_in_a_circle():
 
 
 def test_the_env_and_the_baselines_load_no_torch_and_no_matplotlib():
-    code = "import d2d_gym, sys; d2d_gym.evaluate(['se', 'ppo-selfish'], episodes=2); print(*sys.modules)"
+    code = "import d2d_gym, sys; d2d_gym.evaluate(['se', 'learned-local'], episodes=2); print(*sys.modules)"
     assert not {"torch", "stable_baselines3", "matplotlib"} & set(python(code).split())
 
 
@@ -78,8 +75,3 @@ def test_the_public_surface_is_the_documented_one():
 def test_importing_all_names_leaves_the_start_method_of_processes_open():
     code = "from d2d_gym.agents import *; import multiprocessing as mp; print(mp.get_start_method(True))"
     assert python(code).split() == ["None"]
-
-
-def test_each_setting_that_the_first_release_lacks_is_tagged_so():
-    stored = json.loads((ROOT / "tests/project/format1/run/config.json").read_text())["config"]
-    assert CellConfig.__dataclass_fields__.keys() - stored.keys() == set(tagged(CellConfig, Tag.ADDED))

@@ -1,6 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from helpers import compiled
 from scipy import special, stats
 
 from d2d_gym import CellConfig, InputError, sample_gains
@@ -27,7 +28,10 @@ def ring(radius_m):
 
 def test_the_generator_is_splitmix64():
     # The published first outputs for the state 0.
-    assert [draws.child(np.uint64(0), i) for i in range(2)] == [0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4]
+    assert [compiled(draws.child)(np.uint64(0), i) for i in range(2)] == [
+        0xE220A8397B1DCDAF,
+        0x6E789E6AA1B965F4,
+    ]
 
 
 def test_a_drop_depends_on_seed_and_index_alone():
@@ -134,7 +138,7 @@ def test_line_of_sight_share_and_spread(link, decay_m, spreads_db):
     ],
 )
 def test_3gpp_path_loss(model, distance_m, los_db, nlos_db):
-    found = [model(float(distance_m), 2.0, sight)[0] for sight in (0.0, 1.0)]
+    found = [compiled(model)(float(distance_m), 2.0, sight)[0] for sight in (0.0, 1.0)]
     assert found == pytest.approx([los_db, nlos_db], abs=0.002)
 
 

@@ -1,8 +1,11 @@
 """Jakes fading, the WINNER+ bands, ITU-1411 and the square area, and the ids that rest on them."""
 
+from functools import partial
+
 import gymnasium as gym
 import numpy as np
 import pytest
+from helpers import compiled
 from scipy import special, stats
 
 from d2d_gym import CellConfig, InputError, Layout, evaluate, measure, sample_gains
@@ -36,10 +39,11 @@ def test_jakes_needs_a_doppler_shift_and_stands_still_without_one():
     )
 
 
-@pytest.mark.parametrize(("env_id", "as_heard"), [("D2DUrban-v0", False), ("D2DUrban-v1", True)])
-def test_urban_v1_shows_the_interference_that_was_heard(env_id, as_heard):
-    env = gym.make(env_id).unwrapped
-    own = gym.make(env_id, observation=lambda known: known.interference_w[:, 0, [0] * 8, None])
+@pytest.mark.parametrize("as_heard", [False, True])
+def test_urban_v1_shows_the_interference_that_was_heard(as_heard):
+    make = partial(gym.make, "D2DUrban-v1", **{} if as_heard else {"interference_feature": "recomputed"})
+    env = make().unwrapped
+    own = make(observation=lambda known: known.interference_w[:, 0, [0] * 8, None])
     env.reset(seed=0), own.reset(seed=0)
     before, (seen, *_, info) = env.gains, env.step(np.zeros(18))
     interference_noise_w = measure(
@@ -129,9 +133,10 @@ def gains_through_time(envs, steps, **settings):
 
 
 def test_rotating_jakes_paths_gives_the_sum_of_sinusoids():
-    key = draws.child(draws.stream_keys(0, draws.TRAINING, 0, 1)[0], draws.FADING)
-    paths = [np.uint64(draws.child(np.uint64(key), path)) for path in range(16)]
-    drawn = np.array([[draws.three_uniforms_at(path, j) for j in range(108)] for path in paths])
+    child, three_uniforms_at = compiled(draws.child), compiled(draws.three_uniforms_at)
+    key = child(draws.stream_keys(0, draws.TRAINING, 0, 1)[0], draws.FADING)
+    paths = [np.uint64(child(np.uint64(key), path)) for path in range(16)]
+    drawn = np.array([[three_uniforms_at(path, j) for j in range(108)] for path in paths])
     phase, leaving, arriving = 2 * np.pi * np.moveaxis(drawn, -1, 0)
     shift = 2 * np.pi * 11.0 * 0.01 * (np.cos(leaving) + (np.arange(108) % 6 < 5) * np.cos(arriving))
     summed = abs(np.exp(1j * (phase + shift * np.arange(50)[:, None, None])).sum(axis=1)) ** 2 / 16

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import paper_model, random_powers
+from helpers import compiled, paper_model, random_powers
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -67,13 +67,13 @@ def test_bad_arrays_are_named(gains, powers, message):
 
 @given(st.floats(1e-300, 1e300), st.floats(-900, 900))
 def test_log_and_exp2_match_numpy(x, y):
-    assert elementary.log(x) == pytest.approx(np.log(x), rel=2e-15, abs=1e-18)
-    assert elementary.exp2(y) == pytest.approx(np.exp2(y), rel=2e-15, abs=0)
+    assert compiled(elementary.log)(x) == pytest.approx(np.log(x), rel=2e-15, abs=1e-18)
+    assert compiled(elementary.exp2)(y) == pytest.approx(np.exp2(y), rel=2e-15, abs=0)
 
 
 @given(st.floats(-3, 3))
 def test_cos_sin_matches_numpy(turns):
-    assert elementary.cos_sin(turns) == pytest.approx(
+    assert compiled(elementary.cos_sin)(turns) == pytest.approx(
         (np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)), abs=5e-15
     )
 
@@ -81,6 +81,7 @@ def test_cos_sin_matches_numpy(turns):
 @given(st.lists(st.floats(0, 1e60), min_size=1, max_size=8))
 def test_the_solvers_rate_is_the_sum_of_the_links(sinrs):
     expected = np.log1p(sinrs).sum() / np.log(2)
-    assert [physics.total_rate(np.array(sinrs)), sum(map(physics.rate, sinrs))] == pytest.approx(
-        [expected] * 2, rel=1e-12
-    )
+    assert [
+        compiled(physics.total_rate)(np.array(sinrs)),
+        sum(map(compiled(physics.rate), sinrs)),
+    ] == pytest.approx([expected] * 2, rel=1e-12)

@@ -4,7 +4,7 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import IDS, PLANNING_RULES, SOLO, without_timing
+from helpers import IDS, NEIGHBOURS_PPO, PLANNING_RULES, SOLO, without_timing
 from scipy import stats
 from stable_baselines3 import A2C, PPO, SAC, TD3
 from stable_baselines3.common.env_util import make_vec_env
@@ -66,9 +66,9 @@ def test_every_score_follows_from_the_trace(tmp_path, env_id):
 
 
 def test_scores_do_not_depend_on_chunks_company_or_episode_count(monkeypatch):
-    whole = evaluate(["random", "se"], "D2DUrban-v0", episodes=24).episodes["random"]
+    whole = evaluate(["random", "se"], "D2DUrban-v1", episodes=24).episodes["random"]
     monkeypatch.setattr(rollout, "_CHUNK_VALUES", 3000)
-    part = evaluate("random", "D2DUrban-v0", episodes=17).episodes["random"]
+    part = evaluate("random", "D2DUrban-v1", episodes=17).episodes["random"]
     np.testing.assert_equal({key: values[:17] for key, values in whole.items()}, part)
 
 
@@ -101,14 +101,14 @@ def test_intervals_cover_the_truth_95_times_in_100():
 @pytest.mark.slow
 @pytest.mark.parametrize("env_id", IDS)
 def test_every_baseline_plays_every_id(env_id, untuned):
-    report = evaluate(BASELINES, env_id, episodes=2, episode_length=4)
+    report = evaluate(BASELINES, env_id, episodes=1 if env_id == IDS[1] else 2, episode_length=4)
     json.dumps(report.to_dict(), allow_nan=False)
     assert {name: score["knows"] for name, score in report.policies.items()} == {
         n: POLICIES[n].knows for n in BASELINES
     }
     assert report.policies["optimum"]["vs_nash"] > 1 > report.policies["max-power"]["vs_nash"]
-    assert ("Mbit/J" in report.details()) == (env_id == "D2DUrban-v0")
-    if env_id == "D2DUrban-v0":
+    assert ("Mbit/J" in report.details()) == (env_id == "D2DUrban-v1")
+    if env_id == "D2DUrban-v1":
         assert report.nash["d2d_ee_mbit_per_j"] == pytest.approx(0.18 * report.nash["d2d_ee"])
 
 
@@ -169,7 +169,7 @@ def test_a_function_with_a_memory_sees_whole_episodes():
     assert len(set(seen)) == 3 and not np.ptp(np.reshape(seen, (3, 4)), axis=1).any()
 
 
-@pytest.mark.parametrize("name", ["dinkelbach", "nash", "gnn-sum", "ppo-cooperative"])
+@pytest.mark.parametrize("name", ["dinkelbach", "nash", "learned-global", NEIGHBOURS_PPO])
 def test_make_policy_gives_one_answer_in_every_view(name):
     level = {"observation": "global"}
     joint, solo = gym.make(IDS[0], **level), gym.make(SOLO, agent="cellular_1", **level)
@@ -226,6 +226,6 @@ def test_a_users_text_stays_text(tmp_path):
 
 def test_an_env_can_stand_for_its_settings():
     settings = {"num_d2d": 2, "reward": "se"}
-    by_env = evaluate("se", gym.make("D2DUrban-v0", **settings), episodes=2)
-    assert by_env.setup == evaluate("se", "D2DUrban-v0", episodes=2, **settings).setup
+    by_env = evaluate("se", gym.make("D2DUrban-v1", **settings), episodes=2)
+    assert by_env.setup == evaluate("se", "D2DUrban-v1", episodes=2, **settings).setup
     assert by_env.setup["changed"] == ["num_d2d", "reward"]

@@ -97,7 +97,7 @@ def test_a_latex_table_has_each_mean_with_its_interval(tmp_path):
 
 
 def test_a_sweep_is_evaluate_at_each_point_on_a_true_axis(tmp_path):
-    policies = {"own": SEEDS, "gnn": "ppo-selfish"}
+    policies = {"own": SEEDS, "gnn": "learned-local"}
     result = sweep(policies, grid={"num_d2d": np.array([12, 2, 5])}, episodes=5, min_rate_d2d=1)
     direct = [evaluate(policies, episodes=5, min_rate_d2d=1, num_d2d=n).policies["own"] for n in (2, 5, 12)]
     assert [report.setup["config"]["num_d2d"] for report in result.reports] == [12, 2, 5]

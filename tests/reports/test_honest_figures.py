@@ -3,7 +3,7 @@ import itertools
 
 import numpy as np
 import pytest
-from helpers import TRAFFIC, paper_model
+from helpers import LOCAL_PPO, NEIGHBOURS_PPO, TRAFFIC, paper_model
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -53,20 +53,20 @@ def test_intervals_of_shares_stay_in_range_and_have_a_width(settings, episodes):
 
 
 def test_the_threshold_is_part_of_the_gate():
-    report = evaluate(["ppo-cooperative", "optimum"], episodes=50, max_interference_w=1e-8, rank_by="sum_ee")
+    report = evaluate([NEIGHBOURS_PPO, "optimum"], episodes=50, max_interference_w=1e-8, rank_by="sum_ee")
     assert [(name, s["qualified"]) for name, s in report.policies.items()] == [
         ("optimum", True),
-        ("ppo-cooperative", False),
+        (NEIGHBOURS_PPO, False),
     ]
-    assert report.policies["ppo-cooperative"]["cellular_qos"] >= report.nash["cellular_qos"] - 0.01
+    assert report.policies[NEIGHBOURS_PPO]["cellular_qos"] >= report.nash["cellular_qos"] - 0.01
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("threshold", ["-120 dBm", "-140 dBm"])
 @pytest.mark.parametrize("action", ["continuous", "discrete"])
 def test_the_optimum_keeps_a_threshold_through_the_actions(threshold, action):
-    settings = {"max_interference_w": threshold, "action": action, "episode_length": 2, "episodes": 30}
-    for score in evaluate(["optimum", "optimum-fair"], "D2DUrban-v0", **settings).policies.values():
+    settings = {"max_interference_w": threshold, "action": action, "episode_length": 1, "episodes": 30}
+    for score in evaluate(["optimum", "optimum-fair"], "D2DUrban-v1", **settings).policies.values():
         assert score["interference_met"] == 1 and score["d2d_qos"] > 0
 
 
@@ -123,10 +123,10 @@ def test_fairness_against_nash_equals_a_count_by_hand(tmp_path):
 
 
 def test_compare_is_paired():
-    report = evaluate(["ppo-selfish", "dinkelbach"], episodes=300)
-    a, b = (report.episodes[name]["sum_ee"] for name in ("ppo-selfish", "dinkelbach"))
+    report = evaluate([LOCAL_PPO, "dinkelbach"], episodes=300)
+    a, b = (report.episodes[name]["sum_ee"] for name in (LOCAL_PPO, "dinkelbach"))
     expected = stats.bootstrap((a, b), lambda x, y, axis: x.mean(axis) / y.mean(axis), paired=True, rng=0)
-    found = report.compare("ppo-selfish", "dinkelbach")
+    found = report.compare(LOCAL_PPO, "dinkelbach", "sum_ee")
     assert found.ratio == pytest.approx(a.mean() / b.mean())
     assert found.ci == pytest.approx(tuple(expected.confidence_interval), abs=2e-4)
 

@@ -10,7 +10,7 @@ from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.observations import KNOWLEDGE
 from d2d_gym.leaderboard.rivals import LEVELS, fits, rival_of
 from d2d_gym.leaderboard.tables import ENVS, Table
-from d2d_gym.policies.registry import OLDER, POLICIES
+from d2d_gym.policies.registry import POLICIES
 
 RESULTS = ROOT / "docs/results"
 
@@ -79,10 +79,8 @@ def test_details_has_what_the_table_leaves_out(cli):
 )
 def test_the_list_of_an_id_leads_with_the_rival(env, first, absent, cli):
     code, out, _ = cli("list", "--env", env)
-    current, older = ([line.split()[0] for line in part.splitlines() if line] for part in out.split("Older"))
-    current = [word for word in current if word in POLICIES]
-    assert code == 0 and current[0] == first and absent not in current + older
-    assert "polite" in older and not OLDER & set(current)
+    names = [word for line in out.splitlines() for word in line.split()[:1] if word in POLICIES]
+    assert code == 0 and names[0] == first and absent not in names
 
 
 @pytest.mark.slow

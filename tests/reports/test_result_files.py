@@ -6,14 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import LONG_RUN, ROOT, SOLO, VEHICLES, python
+from helpers import LONG_RUN, SOLO, VEHICLES, python
 from scipy import stats
 
 import d2d_gym
 from d2d_gym import InputError, evaluate, load_report
 from d2d_gym.reports import report_file
-
-RELEASES = ["format1", "release-0.2.0", "release-0.3.0"]
 
 
 @pytest.fixture(autouse=True)
@@ -44,7 +42,7 @@ def test_a_loaded_report_prints_and_saves_as_the_first_did(env):
 
 @pytest.mark.slow
 def test_reports_of_two_processes_pair_as_one_run_does():
-    rows = {"seeds": ["se", "polite", "dinkelbach"], "rival": "price-local"}
+    rows = {"seeds": ["se", "open-loop", "dinkelbach"], "rival": "price-local"}
     for name, policy in rows.items():
         python(
             f"import d2d_gym; d2d_gym.evaluate({{{name!r}: {policy!r}}}, episodes=40).to_json('{name}.json')"
@@ -61,19 +59,38 @@ def test_a_difference_is_that_of_a_paired_t_test_whatever_the_signs():
     scores = [report.episodes[name]["score"] for name in report.policies]
     assert scores[0].mean() > 0 > scores[1].mean()
     found = report.compare("dinkelbach", "max-power", "score")
-    assert tuple(found) == (None, None) and found.metric == "score"
+    assert (found.ratio, found.ci) == (None, None) and found.metric == "score"
     assert found.difference_ci == pytest.approx(tuple(stats.ttest_rel(*scores).confidence_interval()))
     swapped = report.compare("max-power", "dinkelbach", "score")
     assert swapped.difference == -found.difference == pytest.approx(np.mean(scores[1] - scores[0]))
     assert swapped.difference_ci == pytest.approx([-bound for bound in found.difference_ci[::-1]])
 
 
-def test_the_default_metric_is_named_and_warns_where_it_is_not_the_games():
-    assert evaluate("se", episodes=3).compare("se", "nash").metric == "sum_ee"
-    with pytest.warns(UserWarning, match="objective is sum_rate"):
-        assert evaluate("se", VEHICLES, episodes=3).compare("se", "nash").metric == "sum_ee"
-    with pytest.warns(UserWarning, match="keeps only the score"):
-        assert stored("se").compare("se", "nash").metric == "score"
+@pytest.mark.parametrize(
+    ("options", "metric"),
+    [
+        ({}, "score"),
+        ({"env": VEHICLES}, "score"),
+        ({"env": SOLO}, "own_score"),
+        ({"rank_by": "sum_rate"}, "sum_rate"),
+        ({"rank_by": "score_vs_nash"}, "score"),
+        ({"rank_by": "peak", "metrics": {"peak": lambda episode: episode.rate.max()}}, "peak"),
+    ],
+)
+def test_a_comparison_is_by_the_key_that_ranks_the_report(options, metric):
+    report = evaluate(["se", "dinkelbach"], episodes=5, **options)
+    found = report.compare(*report.policies)
+    assert found == report.compare(*report.policies, metric) and found.difference > 0
+
+
+def test_a_comparison_does_not_prefer_the_higher_sum_ee_to_the_higher_score():
+    report = evaluate(["fixed", "dinkelbach"], episodes=300)
+    assert report.compare("fixed", "dinkelbach").difference_ci[1] < 0
+    assert report.compare("fixed", "dinkelbach", "sum_ee").difference_ci[0] > 0
+
+
+def test_a_file_compares_only_its_scores():
+    assert stored("se").compare("se", "nash").metric == "score"
     with pytest.raises(InputError, match="keeps only the score"):
         load_report("a.json").compare("se", "nash", "d2d_ee")
 
@@ -92,7 +109,7 @@ def test_the_default_metric_is_named_and_warns_where_it_is_not_the_games():
 )
 def test_reports_on_other_drops_or_rules_are_refused(other, cause):
     with pytest.raises(InputError, match=cause):
-        stored("se").merge(stored("polite", "b.json", **other))
+        stored("se").merge(stored("open-loop", "b.json", **other))
 
 
 def test_two_cells_whose_functions_share_a_name_are_refused():
@@ -106,27 +123,13 @@ def test_two_cells_whose_functions_share_a_name_are_refused():
 
 
 def test_settings_that_only_shape_training_pair_and_are_noted():
-    merged = stored("se").merge(stored("polite", "b.json", observation="global", qos_penalty=1))
-    assert "observation=global" in merged.policies["polite"]["note"]
+    merged = stored("se").merge(stored("open-loop", "b.json", observation="global", qos_penalty=1))
+    assert "observation=global" in merged.policies["open-loop"]["note"]
 
 
 def test_a_merge_drops_a_repeat_and_numbers_a_namesake():
-    merged = stored("se").merge(stored("se", "b.json"), stored({"se": "polite"}, "c.json"))
+    merged = stored("se").merge(stored("se", "b.json"), stored({"se": "open-loop"}, "c.json"))
     assert set(merged.policies) == {"se", "se-2"}
-
-
-@pytest.mark.parametrize("release", RELEASES)
-def test_the_report_of_a_release_opens_whole_and_cannot_be_paired(release):
-    path = ROOT / "tests/project" / release / "report.json"
-    written = json.loads(path.read_text())
-    report = load_report(path)
-    assert report.to_dict() == written and all(name in repr(report) for name in written["policies"])
-    report.to_csv("a.csv")
-    report.plot("plots")
-    assert "tabular" in report.to_latex() and Path("plots/comparison.png").exists()
-    for pairing in (lambda: stored("se").merge(report), lambda: report.compare("nash", "nash")):
-        with pytest.raises(InputError, match="cannot be paired"):
-            pairing()
 
 
 def edited(change, checksum=False):
@@ -205,12 +208,12 @@ def test_a_name_from_a_file_stays_text(cli):
 
 
 def test_compare_prints_the_paired_difference_and_writes_the_merged_report(cli):
-    for name in ("se", "polite"):
+    for name in ("se", "open-loop"):
         assert cli("evaluate", name, "--episodes", 20, "--json", f"{name}.json")[0] == 0
-    code, out, _ = cli("compare", "se.json", "polite.json", "--json", "both.json")
-    found = load_report("both.json").compare("polite", "se", "score")
+    code, out, _ = cli("compare", "se.json", "open-loop.json", "--json", "both.json")
+    found = load_report("both.json").compare("open-loop", "se", "score")
     assert code == 0 and f"{found.difference:.0f} [" in out
-    assert "is an input" in cli("compare", "se.json", "polite.json", "--json", "se.json")[2]
+    assert "is an input" in cli("compare", "se.json", "open-loop.json", "--json", "se.json")[2]
 
 
 def test_a_row_says_how_its_policy_was_made(tiny_run):
@@ -242,9 +245,17 @@ def test_a_wrong_claim_of_a_method_is_refused(stated, cause):
         evaluate("se", episodes=2, **stated)
 
 
-def test_a_metric_of_which_less_is_better_ranks_so_and_keeps_a_name_of_ours():
-    metrics = {"method": d2d_gym.less_is_better(lambda result: result.consumed_power_w.mean())}
-    report = stored(["max-power", "dinkelbach"], metrics=metrics, rank_by="method")
-    assert list(report.policies) == ["dinkelbach", "max-power"]
-    assert list(report.merge(report).policies) == ["dinkelbach", "max-power"]
-    assert report.policies["max-power"]["method"] > report.policies["dinkelbach"]["method"] > 0
+def test_a_metric_of_which_less_is_better_ranks_so():
+    metrics = {"watts": d2d_gym.less_is_better(lambda result: result.consumed_power_w.mean())}
+    report = stored(["max-power", "dinkelbach"], metrics=metrics, rank_by="watts")
+    assert list(report.policies) == list(report.merge(report).policies) == ["dinkelbach", "max-power"]
+
+
+def test_no_metric_can_take_the_name_of_a_key_of_a_result_file():
+    policies = {"seeds": ["fixed", "fixed"], "agent": "learned-local"}
+    rows = evaluate(policies, SOLO, episodes=2).to_dict()["policies"].values()
+    keys = {key for row in rows for key in row}
+    assert {"starved", "method", "source", "train_steps", "tuned_settings", "episode_own_scores"} < keys
+    for key in keys:
+        with pytest.raises(InputError, match="rename it"):
+            evaluate("se", metrics={key: lambda episode: 0})

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, SOLO, TRAFFIC
+from helpers import IDS, ROOT, SOLO, TRAFFIC
 
 from d2d_gym import CellConfig, load_report, sample_gains
 from d2d_gym.reports.report_file import with_checksum
@@ -45,7 +45,7 @@ def raise_episode(number, factor):
         ["random", "--seed", 3],
         ["learned-local", "--env", TRAFFIC],
         ["se", "--env", SOLO],
-        ["polite", "--set", "num_d2d=3", "--set", "objective=fair"],
+        ["open-loop", "--set", "num_d2d=3", "--set", "objective=fair"],
     ],
     ids=str,
 )
@@ -80,19 +80,19 @@ def test_another_figure_of_the_row_fails_too(cli, claim):
 
 
 def test_other_weights_fail_even_with_the_same_scores(cli):
-    write(cli, TRAINED / "ppo-selfish.npz", episodes=5)
-    assert cli("verify", "a.json", "ppo-selfish")[0] == 0
-    assert "other weights" in cli("verify", "a.json", "ppo-cooperative")[1]
+    write(cli, TRAINED / IDS[0] / "local.npz", episodes=5)
+    assert cli("verify", "a.json", "learned-local")[0] == 0
+    assert "other weights" in cli("verify", "a.json", "learned-neighbours")[1]
     forge(lambda row: row["source"].update(weights_sha256=["0" * 64]))
-    code, out, _ = cli("verify", "a.json", "ppo-selfish")
+    code, out, _ = cli("verify", "a.json", "learned-local")
     assert code == 1 and "other weights" in out
 
 
 def test_the_seeds_of_a_row_are_verified_together_or_one_by_one(cli):
-    write(cli, "ppo-selfish", "ppo-cooperative", "--name", "both", episodes=5)
-    assert "the row both" in cli("verify", "a.json", "ppo-cooperative", "ppo-selfish")[1]
-    assert "1 of the 2 seeds of both" in cli("verify", "a.json", "ppo-selfish")[1]
-    assert cli("verify", "a.json", "ppo-selfish", "ppo-selfish")[0] == 1
+    write(cli, "learned-local", "learned-neighbours", "--name", "both", episodes=5)
+    assert "the row both" in cli("verify", "a.json", "learned-neighbours", "learned-local")[1]
+    assert "1 of the 2 seeds of both" in cli("verify", "a.json", "learned-local")[1]
+    assert cli("verify", "a.json", "learned-local", "learned-local")[0] == 1
 
 
 def test_a_policy_with_its_own_randomness_gets_a_paired_test(cli):

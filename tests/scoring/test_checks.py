@@ -90,8 +90,9 @@ def test_the_state_that_an_env_shows_is_a_copy():
 
 
 @pytest.mark.parametrize("cell", [in_an_object, in_a_closure])
-def test_a_motion_with_a_state_of_its_own_is_refused_wherever_drops_share_it(cell):
+def test_a_motion_with_a_state_of_its_own_is_refused(cell):
     plays = [
+        lambda: mean_rate(gym.make(IDS[0], **ALONE, **cell())),
         lambda: evaluate("max-power", episodes=5, **ALONE, **cell()),
         lambda: mean_rate(gym.make_vec(IDS[0], 2, **ALONE, **cell())),
         lambda: mean_rate(gym.make_vec(IDS[0], 2, "sync", **ALONE, **cell())),
@@ -101,43 +102,19 @@ def test_a_motion_with_a_state_of_its_own_is_refused_wherever_drops_share_it(cel
             play()
 
 
-def test_it_still_serves_one_drop_at_a_time():
-    env = gym.make(IDS[0], **ALONE, **in_an_object())
-    assert [mean_rate(env), mean_rate(env)] == pytest.approx([RATE] * 2)
-    assert evaluate("max-power", env, episodes=1).policies["max-power"]["score"] == pytest.approx(RATE)
+@pytest.mark.parametrize("own", [np.random.default_rng(0), np.random])
+def test_a_motion_that_draws_from_another_generator_is_refused(own):
+    env = gym.make(IDS[0], placement=on_a_road, mobility=lambda old, _, config: drive(old, own, config))
+    with pytest.raises(InputError, match="draw only from their argument rng"):
+        mean_rate(env)
 
 
-def test_a_motion_that_only_counts_or_draws_keeps_working_in_a_batch():
-    calls, own = [], np.random.default_rng(0)
+class Dealer:
+    dealt = 0
 
-    def counted(layout, rng, config):
-        calls.append(1)
-        return drive(layout, rng, config)
-
-    for rng in (own, np.random, None):
-        cell = {
-            "placement": on_a_road,
-            "mobility": lambda old, _, c, rng=rng: counted(old, rng or np.random.default_rng(), c),
-        }
-        assert np.isfinite(mean_rate(gym.make_vec(IDS[0], 2, **cell)))
-    assert len(calls) == 3 * 2 * 20  # the trial left no trace
-    scores = [
-        evaluate("se", placement=on_a_road, mobility=each, episodes=3).policies["se"]["score"]
-        for each in (counted, drive)
-    ]
-    assert scores[0] == scores[1]
-
-
-def test_a_placement_that_deals_out_a_list_is_scored_as_before():
-    class Dealer:
-        dealt = 0
-
-        def __call__(self, rng, config):
-            self.dealt += 1
-            return at(self.dealt - 1)
-
-    report = evaluate(["max-power", "se"], placement=Dealer(), episodes=20, **ALONE)
-    assert [row["score"] for row in report.policies.values()] == pytest.approx([RATE] * 2)
+    def __call__(self, rng, config):
+        self.dealt += 1
+        return at(self.dealt)
 
 
 def unseeded_loss(distance_m):
@@ -153,6 +130,7 @@ samples = itertools.cycle(range(7))
         ({"path_loss": unseeded_loss}, "take a parameter rng"),
         ({"bs_path_loss": unseeded_loss}, "take a parameter rng"),
         ({"placement": lambda *_: at(next(samples)), **ALONE}, "draw only from its argument rng"),
+        ({"placement": Dealer(), **ALONE}, "draw only from its argument rng"),
         ({"mobility": lambda old, _, config: drive(old, np.random.default_rng(), config)}, "Layout\\(state="),
     ],
 )
@@ -206,6 +184,7 @@ LOSSES = [
     lambda distance_m, rng: 20 * np.log10(distance_m) + rng.normal(0, 8, distance_m.shape),
     lambda rng, distance_m: 20 * math.log10(distance_m) + rng.normal(0, 8),
     lambda distance_m, *, rng=None: 20 * np.log10(distance_m) + rng.normal(0, 8, distance_m.shape),
+    lambda distance_m, rng=np.random: 20 * np.log10(distance_m) + rng.normal(0, 8, distance_m.shape),
     lambda tx_m, rng, rx_m: 20 * math.log10(max(math.dist(tx_m, rx_m), 1)) + rng.normal(0, 8),
 ]
 

@@ -9,19 +9,17 @@ from d2d_gym import CellConfig, evaluate, sample_gains
 from d2d_gym.scoring.coverage import is_doubtful
 from d2d_gym.scoring.intervals import mean_interval, paired_share_ratio
 
-CROWDED = "D2DUnderlayCrowded-v0"
-
 
 def test_a_ratio_of_shares_is_covered_at_20_episodes():
-    report = evaluate(["polite", "nash"], episodes=4000)
-    polite, nash = (report.episodes[name]["cellular_qos"] for name in ("polite", "nash"))
+    report = evaluate(["price-local", "nash"], episodes=4000)
+    priced, nash = (report.episodes[name]["cellular_qos"] for name in ("price-local", "nash"))
     chosen = np.random.default_rng(0).integers(4000, size=(500, 20))
-    low, high = np.array([paired_share_ratio(polite[some], nash[some])[1] for some in chosen]).T
+    low, high = np.array([paired_share_ratio(priced[some], nash[some])[1] for some in chosen]).T
     assert (high > low).all() and np.mean(
-        (low <= polite.mean() / nash.mean()) & (polite.mean() / nash.mean() <= high)
+        (low <= priced.mean() / nash.mean()) & (priced.mean() / nash.mean() <= high)
     ) >= 0.9
-    low, high = report.compare("polite", "nash", "cellular_qos").ci
-    assert low < polite.mean() / nash.mean() < high < low + 0.01
+    low, high = report.compare("price-local", "nash", "cellular_qos").ci
+    assert low < priced.mean() / nash.mean() < high < low + 0.01
 
 
 @pytest.mark.parametrize("size", [10, 100, 1000])
@@ -65,13 +63,11 @@ def test_episodes_that_are_alike_get_a_note():
 
 @pytest.mark.slow
 def test_a_verdict_that_changes_with_the_seed_is_too_close_to_call():
-    reports = [evaluate(["polite", "random", "nash"], CROWDED, episodes=300, seed=seed) for seed in range(10)]
-    polite, random, nash = (
-        [each.policies[name] for each in reports] for name in ("polite", "random", "nash")
-    )
-    assert {row["qualified"] for row in polite} == {True, False} and all(
-        row["too_close_to_call"] for row in polite
-    )
+    names = ["price-local", "random", "nash"]
+    reports = [evaluate(names, "D2DUnderlayDiscrete-v0", episodes=100, seed=seed) for seed in range(10)]
+    close, random, nash = ([each.policies[name] for each in reports] for name in names)
+    assert {row["qualified"] for row in close} == {True, False}
+    assert all(row["too_close_to_call"] for row in close)
     assert not any(row["too_close_to_call"] for row in random + nash)
     assert "too close to call" in reports[0].details()
     assert len({tuple(each.policies) for each in reports}) == 1

@@ -145,7 +145,7 @@ def test_so_does_opportunistic(env_id):
     [((100, 120, 90), 1000, None), ((100, 2000, 90), 1000, 1), ((100, 90, 120), 700_000, 2)],
     ids=["waits", "at a peak", "urgent"],
 )
-def test_opportunistic_sends_at_a_peak_or_when_it_must(snrs, bits, band):
+def test_opportunistic_sends_at_a_peak_or_when_it_must(snrs, bits, band, untuned):
     cell = {"num_d2d": 1, "num_cellular": 0, "num_channels": 3, "packet_d2d_bits": bits}
     env = gym.make(VEHICLES, fixed_cellular=False, placement="uniform", **cell).unwrapped
     limit_w = env.config.max_powers_w[0]

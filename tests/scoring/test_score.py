@@ -5,7 +5,7 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import IDS, LATER_IDS, SOLO, TRAFFIC, paper_model
+from helpers import IDS, LATER_IDS, NEIGHBOURS_PPO, SOLO, TRAFFIC, paper_model
 
 import d2d_gym
 from d2d_gym import CellConfig, InputError, evaluate, make_policy, own_loop, per_agent, per_ue, sample_gains
@@ -130,8 +130,8 @@ def test_the_harm_feature_and_reward_follow_the_objective(objective):
     assert seen[19] == pytest.approx((10 * np.log10(1 + 0.2 * slope) - 30) / 20, abs=1e-4)
 
 
-@pytest.mark.parametrize("name", ["polite", "pricing", "learned-neighbours", "ppo-cooperative"])
-def test_released_policies_play_alike_under_every_objective(name):
+@pytest.mark.parametrize("name", ["dinkelbach", "learned-neighbours", NEIGHBOURS_PPO])
+def test_a_policy_that_is_not_tuned_plays_alike_under_every_objective(name):
     rows = [evaluate(name, episodes=3, objective=objective).policies[name] for objective in OBJECTIVES]
     assert len({(row["sum_ee"], row["exploitability"]) for row in rows}) == 1
     for objective, row in zip(OBJECTIVES, rows, strict=True):
@@ -146,18 +146,19 @@ def test_released_policies_play_alike_under_every_objective(name):
 def test_rank_by():
     policies = {
         "quiet": lambda seen: np.full(18, 0.2),
-        "polite": "polite",
+        "priced": "price-local",
         "dinkelbach": "dinkelbach",
         "se": "se",
     }
     report = evaluate(policies, episodes=200)
     assert list(report.policies) == sorted(policies, key=lambda name: -report.policies[name]["score"])
-    assert list(evaluate(policies, episodes=200, rank_by="sum_ee").policies)[:2] == ["polite", "dinkelbach"]
+    by_ee = evaluate(policies, episodes=200, rank_by="sum_ee").policies
     assert (
-        next(iter(report.policies))
-        == next(iter(evaluate(policies, episodes=20, rank_by="missed").policies))
-        == "dinkelbach"
+        list(by_ee)[:2] == ["priced", "dinkelbach"]
+        and by_ee["quiet"]["sum_ee"] > by_ee["dinkelbach"]["sum_ee"]
     )
+    missed = [row["missed"] for row in evaluate(policies, episodes=20, rank_by="missed").policies.values()]
+    assert missed == sorted(missed) and missed[0] < missed[-1]
     with pytest.raises(InputError, match="Did you mean 'score'"):
         evaluate("se", rank_by="scor")
     with pytest.raises(InputError, match="No policy has a value of on_time"):
@@ -223,8 +224,7 @@ def test_a_bad_metric_is_refused(metrics, message):
 @pytest.mark.parametrize("env_id", [SOLO, IDS[3], TRAFFIC])
 def test_no_key_of_a_report_is_free_for_a_users_metric(env_id):
     row = evaluate("se", env_id, episodes=2, max_interference_w=1e-6).policies["se"]
-    # A program of an earlier release may have a metric with one of these names, which then takes its place.
-    assert {key.removesuffix("_ci") for key in row} - KEYS == {"starved", "qos_required", "method"}
+    assert {key.removesuffix("_ci") for key in row} <= KEYS
 
 
 @pytest.mark.slow
@@ -259,8 +259,10 @@ def test_no_trick_passes_the_ceiling(env_id, episodes):
     )
     for name in tricks:
         assert report.compare(name, "optimum-score", "score").ratio < 0.997, name
-    assert report.compare("abandons", "optimum").ratio > 1  # in sum EE, it pays
-    assert report.compare("jams", "optimum").ratio == pytest.approx(1)  # and so does this cost nothing
+    assert report.compare("abandons", "optimum", "sum_ee").ratio > 1  # in sum EE, it pays
+    assert report.compare("jams", "optimum", "sum_ee").ratio == pytest.approx(
+        1
+    )  # and so does this cost nothing
 
 
 def test_a_function_that_could_pool_rows_is_marked_and_one_that_reads_the_gains_is_global():

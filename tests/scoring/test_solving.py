@@ -31,7 +31,7 @@ def traced(tmp_path, names, env, episodes=3, **settings):
 @pytest.mark.parametrize(
     ("env", "names"),
     [
-        (IDS[0], ["nash", "wmmse", "optimum", "optimum-score", "greedy", "gnn-sum", "max-power"]),
+        (IDS[0], ["nash", "wmmse", "optimum", "optimum-score", "greedy", "learned-global", "max-power"]),
         ("D2DUnderlayDiscrete-v0", ["nash", "matching", "optimum-score", "max-power"]),
         (AD_HOC, ["flashlinq", "itlinq", "fplinq"]),
         (DOWNLINK, ["wmmse"]),
@@ -88,7 +88,7 @@ def test_sample_gains_takes_an_id_an_env_or_a_config():
     env.reset(seed=4)
     config = env.unwrapped.config
     drops = [sample_gains(each, 2, 4) for each in (IDS[2], gym.wrappers.ClipAction(env), config)]
-    drops += [sample_gains(config=config, count=2, seed=4), sample_gains(env=IDS[2], count=2, seed=4)]
+    drops += [sample_gains(env=IDS[2], count=2, seed=4)]
     assert all(np.array_equal(each, drops[0]) for each in drops)
     assert np.array_equal(drops[0][0], env.unwrapped.gains)
     for wrong in ("an-id", None, {"num_d2d": 3}):

@@ -5,7 +5,18 @@ import itertools
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import IDS, SOLO, TINY, TRAFFIC, VEHICLES, VIEWS, RandomDynamics, arrays_of, sent_w
+from helpers import (
+    IDS,
+    NEIGHBOURS_PPO,
+    SOLO,
+    TINY,
+    TRAFFIC,
+    VEHICLES,
+    VIEWS,
+    RandomDynamics,
+    arrays_of,
+    sent_w,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
@@ -124,14 +135,14 @@ def test_no_policy_passes_a_present_limit(cell):
                 assert (total_w <= terms["max_power_w"] * (terms["weight"] > 0)).all(), name
             state = info["state"]
             assert np.isfinite(reward)
-    assert played >= 14
+    assert played >= 13
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("cell", [{}, {"action": "discrete", "num_levels": 3}], ids=["plain", "menu"])
 def test_a_cell_with_absent_ues_scores_as_the_cell_without_them(cell):
     gains, kept = sample_gains(d2d_gym.CellConfig(cell_radius_m=100), 12, 0), [0, 1, 2, 5]
-    names = ["nash", "dinkelbach", "se", "max-power", "wmmse", "greedy", "ppo-cooperative", "learned-local"]
+    names = ["nash", "dinkelbach", "se", "max-power", "wmmse", "greedy", NEIGHBOURS_PPO, "learned-local"]
     names = names if not cell else [*names[:4], "optimum-score"]
     cell = cell | {
         "max_interference_w": 1e-6,
@@ -234,7 +245,7 @@ def test_stored_agents_are_shown_the_columns_that_they_learned_on(tmp_path):
             return 5 * draws.normal(4)
 
     PPO("MlpPolicy", gym.make(IDS[0]), seed=0).save(tmp_path / "model.zip")
-    names = ["ppo-cooperative", "learned-neighbours", str(tmp_path / "model.zip")]
+    names = [NEIGHBOURS_PPO, "learned-neighbours", str(tmp_path / "model.zip")]
     plain, watched = (
         evaluate(names, episodes=3, **cell).policies for cell in ({}, {"dynamics": Spectator()})
     )

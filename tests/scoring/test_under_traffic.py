@@ -1,12 +1,13 @@
 """Scores and baselines under traffic."""
 
 import json
+import re
 import runpy
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import IDS, ROOT, SOLO, TRAFFIC, paper_model, sent_w
+from helpers import GRAPH_AGENT, IDS, LOCAL_PPO, ROOT, SOLO, TRAFFIC, paper_model, sent_w
 
 import d2d_gym
 from d2d_gym import InputError, evaluate, make_policy
@@ -109,7 +110,9 @@ def test_lookahead_qualifies_and_is_above_dinkelbach_in_both_classes():
 
 
 @pytest.mark.slow
-def test_no_baseline_beats_dynamic_programming_for_a_lone_ue():
+def test_no_baseline_beats_dynamic_programming_for_a_lone_ue(monkeypatch):
+    # The levels of `fixed` and `open-loop` are then tuned on as many steps, in more episodes at a time.
+    monkeypatch.setattr("d2d_gym.tuning.level_search._MOST_STEPS", 50)
     script = runpy.run_path(ROOT / "scripts/lone_ue.py")
     scores, best = script["scores"](20), script["best_ee"](0.99)
     assert all(
@@ -155,9 +158,9 @@ def test_any_load_is_an_outcome(cell):
     assert ("no packet arrived" in str(report)) == ("episode_length" in cell)
 
 
-@pytest.mark.parametrize("name", ["optimum", "optimum-fair", "wmmse", "gnn-sum", "ppo-selfish"])
+@pytest.mark.parametrize("name", ["optimum", "optimum-fair", "wmmse", GRAPH_AGENT, LOCAL_PPO])
 def test_a_policy_that_cannot_play_under_traffic_says_so(name):
-    with pytest.raises(InputError, match=rf"{name}.*traffic"):
+    with pytest.raises(InputError, match=rf"{re.escape(name)}.*traffic"):
         evaluate(name, TRAFFIC)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import IDS, ROOT
+from helpers import IDS, LOCAL_PPO
 
 from d2d_gym import CellConfig, InputError, Layout, evaluate, sample_gains
 
@@ -45,7 +45,7 @@ def inputs(cli):
     SITE.to_csv("site.csv")
     Path("cell.toml").write_text('layout = "site.csv"')
     np.savez("g.npz", gains=sample_gains(CellConfig(), 2))
-    shutil.copy(ROOT / "agents/trained/ppo-selfish.npz", "agent.png")
+    shutil.copy(LOCAL_PPO, "agent.png")
     Path("my_own_rule.py").write_text("play = lambda seen: [0.0] * 18")
     before = {path: path.read_bytes() for path in Path().iterdir()}
     yield

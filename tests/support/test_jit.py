@@ -10,6 +10,12 @@ from helpers import ROOT, python
 import d2d_gym
 from d2d_gym.support import jit
 
+KERNEL = """
+import numpy as np
+from d2d_gym.game.actions import _all_finite as kernel
+print(kernel(np.ones(3)), len(kernel.stats.cache_hits))
+"""
+
 
 def test_editing_a_called_function_retires_the_callers_cache(monkeypatch):
     caller = "d2d_gym.baselines.solvers.nash"
@@ -25,19 +31,19 @@ def test_editing_a_called_function_retires_the_callers_cache(monkeypatch):
 
 @pytest.mark.slow
 def test_a_damaged_compile_cache_is_not_an_error(tmp_path):
-    code = "from d2d_gym.support.elementary import exp2; print(exp2(3.0), len(exp2.stats.cache_hits))"
+    code = KERNEL
     options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}}
-    assert [python(code, **options), python(code, **options)] == ["8.0 0\n", "8.0 1\n"]
+    assert [python(code, **options), python(code, **options)] == ["True 0\n", "True 1\n"]
     for path in tmp_path.rglob("*.nb?"):
         path.write_bytes(path.read_bytes()[:30])
-    assert python(code, **options) == "8.0 0\n"
+    assert python(code, **options) == "True 0\n"
 
 
 @pytest.mark.slow
 def test_without_numbas_private_cache_kernels_compile_in_memory():
     code = "import numba.core.caching as caching; del caching.Cache._load_overload\n"
-    code += "from d2d_gym.support.elementary import exp2; print(exp2(3.0), len(exp2.stats.cache_hits))"
-    assert [python(code), python(code)] == ["8.0 0\n"] * 2
+    code += KERNEL
+    assert [python(code), python(code)] == ["True 0\n"] * 2
 
 
 def test_no_integer_array_has_the_platforms_width():

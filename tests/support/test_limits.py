@@ -13,11 +13,12 @@ import time
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import COMMAND, IDS, ROOT, python, wait_until
+from helpers import COMMAND, IDS, LOCAL_PPO, ROOT, Forked, python, wait_until
 
 import d2d_gym
 from d2d_gym import CellConfig, InputError, evaluate, sample_gains
 from d2d_gym.baselines import solve_nash, solve_optimum
+from d2d_gym.cli import main
 from d2d_gym.envs.vector import BatchedEnv
 from d2d_gym.support import progress
 from d2d_gym.support.threads import run_batch
@@ -54,7 +55,7 @@ def test_ctrl_c_stops_a_solver_and_its_thread(solve):
 
     def interrupt_once_it_is_busy():
         solving = None
-        while not ended.wait(0.5):
+        while not ended.wait(0.2):
             if solving is not None and solving.is_alive():
                 return signal.raise_signal(signal.SIGINT)
             solving = next((each for each in threading.enumerate() if each.name == "d2d-gym"), None)
@@ -121,14 +122,12 @@ def test_ctrl_c_does_not_wait_for_a_long_round(tmp_path):
         "random_steps=0",
     ]
     flags += ["--hp", "width=1024", "--hp", "batch_size=8192"]
-    with subprocess.Popen([*COMMAND, *flags], cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
-        try:
-            wait_until((tmp_path / "run/agent.npz").exists, process)
-            time.sleep(1)
-            process.send_signal(signal.SIGINT)
-            assert "Saved at 0 steps" in process.communicate(timeout=120)[1] and process.returncode == 130
-        finally:
-            process.kill()
+    with Forked(main, *flags, cwd=tmp_path) as process:
+        wait_until((tmp_path / "run/agent.npz").exists, process)
+        time.sleep(1)
+        process.send_signal(signal.SIGINT)
+        code, printed = process.finish(120)
+    assert code == 130 and "Saved at 0 steps" in printed
 
 
 def test_a_long_episode_shows_its_cost_and_progress(monkeypatch):
@@ -182,7 +181,7 @@ def test_agents_have_spaces_of_their_own():
 
 
 def test_a_console_in_cp1252(tmp_path):
-    shutil.copy(ROOT / "agents/trained/ppo-selfish.npz", tmp_path / "Łukasz.npz")
+    shutil.copy(LOCAL_PPO, tmp_path / "Łukasz.npz")
     command = [*COMMAND, "evaluate", "Łukasz.npz", "--episodes", "2", "--csv", "Ł.csv"]
     done = subprocess.run(
         command, cwd=tmp_path, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True

@@ -43,7 +43,7 @@ def test_on_own_gains_the_id_that_is_named_does_not_matter():
     gains = sample_gains(resolve(CROWDED)[0], 60, seed=1)
     names = ["price-local", "fixed"]
     first, second = (
-        evaluate(names, env, gains=gains, episode_length=6).policies for env in (IDS[0], CROWDED)
+        evaluate(names, env, gains=gains, episode_length=4).policies for env in (IDS[0], CROWDED)
     )
     for name in names:
         assert first[name]["score"] == pytest.approx(second[name]["score"], rel=1e-6)
@@ -51,7 +51,7 @@ def test_on_own_gains_the_id_that_is_named_does_not_matter():
     assert first["price-local"]["score_vs_nash"] > 2
 
 
-@pytest.mark.parametrize("name", ["fixed", "dinkelbach-margin", "price-local"])
+@pytest.mark.parametrize("name", ["fixed", "price-local"])
 def test_gains_with_a_training_part_are_tuned_on_that_alone(name, monkeypatch):
     gains = sample_gains(resolve(num_d2d=2)[0], 20, seed=2)
     env, tuned_on, start = gym.make(IDS[0], gains=gains, episode_length=1), [], Drops.start
