@@ -21,13 +21,14 @@ nb_execution_mode = "off"  # the tutorial is saved with its outputs
 smartquotes = False  # it would turn the dashes of a flag into one
 default_role = "literal"  # docstrings mark code as Markdown does
 autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "none", "bysource", True
+_FROM_ROOT = {"index": "README.md", "contributing": "CONTRIBUTING.md", "changelog": "CHANGELOG.md"}
 
 
 def _include_from_root(app: Sphinx, name: str, source: list[str]) -> None:
     """Begin a page with its file from the folder above, and mend that file's links."""
-    if file := {"index": "README.md", "contributing": "CONTRIBUTING.md"}.get(name):
+    if file := _FROM_ROOT.get(name):
         text = (Path(app.srcdir).parent / file).read_text(encoding="utf-8")
-        text = text.replace("](CONTRIBUTING.md", "](docs/contributing.md")
+        text = re.sub(r"\]\((CONTRIBUTING|CHANGELOG)", lambda link: f"](docs/{link[1].lower()}", text)
         moved = re.sub(r"\]\((?!http|#)(docs/)?", lambda link: "](" if link[1] else "](../", text)
         source[0] = f"{moved}\n{source[0]}"
 
