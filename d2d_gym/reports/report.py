@@ -1,5 +1,6 @@
 """The scores of some policies on common drops."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -178,7 +179,7 @@ class Report:
     def to_dict(self) -> dict[str, Any]:
         """Return the setup, the versions, and each row with its source and episodes, as JSON values."""
         if self._stored is not None:
-            return self._stored
+            return copy.deepcopy(self._stored)
         played = self._paired()
         data = {"format": FORMAT, **self.setup, "versions": dict(played.versions)}
         rows = {name: _as_stored(played.entries[name]) for name in self.policies}

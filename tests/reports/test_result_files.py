@@ -182,6 +182,14 @@ def test_a_file_that_an_editor_saved_again_is_the_same(encoding):
     assert load_report("a.json").to_dict() == report.to_dict()
 
 
+def test_changing_the_dict_of_a_loaded_report_leaves_the_report_whole():
+    report = stored("se")
+    loaded = load_report("a.json")
+    loaded.to_dict()["policies"]["se"].pop("episode_scores")
+    loaded.to_json("b.json")
+    assert load_report("b.json").to_dict() == report.to_dict()
+
+
 def test_no_code_is_run_from_a_file(cli):
     Path("named_in_a_file.py").write_text("open('ran', 'w').close()")
     stored("se")
