@@ -94,9 +94,10 @@ def respond(
 ) -> Filling:
     """Return the UE's floors and best powers on its own channels, if the others send `faced_w` (K, L).
 
-    The three arguments after `network` are those of a `ResponseMethod`.
+    The three arguments after `network` are the fields of a `ResponseMethod`. They are passed one by one
+    because Numba leaves out a branch only for an argument that is None, and not for a field.
     `heard_w` is what its receiver then hears, shape (K, L), or empty if that is yet to be summed.
-    The result lies in `space`, so only a `no_alloc` function may call this.
+    The result lies in `space`, so only a function that does not allocate may call this.
     `guess_w` is near its highest power, or 0. Only Algorithm 1 fills `trace`.
     """
     count = ue.end_channel - ue.first_channel

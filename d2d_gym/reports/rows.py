@@ -7,6 +7,7 @@ import numpy as np
 
 from d2d_gym.policies.policy import Policy
 from d2d_gym.reports.comparison import ratio_of
+from d2d_gym.reports.report_file import EPISODE_KEYS
 from d2d_gym.scoring.coverage import doubtful_keys
 from d2d_gym.scoring.gate import THRESHOLD, conditions, is_too_close
 from d2d_gym.scoring.metrics import FAIR_VS_NASH, SHARES
@@ -36,7 +37,7 @@ NUMBERS |= {*SHARES, *_NOT_IN_EVERY_CELL, *_OF_OTHER_CELLS, *RATIOS, "decision_t
 NUMBERS |= {f"{name}_mbit_per_j" for name in _EE_RATIOS.values()}
 KEYS = NUMBERS | {"qualified", "too_close_to_call", "knows", "knows_checked", "note", "doubtful_intervals"}
 KEYS |= {"seed_scores", "qos_required", "method", "train_steps", "tuned_settings"}
-KEYS |= {"source", "episode_scores", "episode_own_scores"}  # the other keys of a row in its JSON
+KEYS |= {"source", *EPISODE_KEYS.values()}  # the other keys of a row in its JSON
 KEYS |= {"policy", "env", "episodes", "seed", "format", "changed"}  # the other columns of its CSV
 _LESS_IS_BETTER = (
     "missed",
