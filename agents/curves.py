@@ -16,6 +16,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from d2d_gym.agents import run
 from d2d_gym.game.parts import parts_of
+from d2d_gym.game.rules import has_selfish_game
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import Policy
 from d2d_gym.reports import line_plots
@@ -62,7 +63,7 @@ class Validation:
 
     def _tagged(self, means: Scalars) -> Scalars:
         ratios = {"vs_nash": means["sum_ee"] / self._nash["sum_ee"] if self._nash["sum_ee"] else 1.0}
-        if self._nash["score"] > 0:
+        if self._nash["score"] > 0 and has_selfish_game(self._rules):
             ratios["score_vs_nash"] = means["score"] / self._nash["score"]
         # TensorBoard lists groups by name, so this one comes first.
         return {f"eval/{name}": value for name, value in (means | ratios).items()}

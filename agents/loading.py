@@ -19,7 +19,7 @@ from d2d_gym.game.dynamics import class_in, describe
 from d2d_gym.game.game import Game
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.migration import migrate_agent
-from d2d_gym.game.observations import KNOWLEDGE, LEVELS, Level
+from d2d_gym.game.observations import LEVELS, Level
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.recordings import DropFingerprints
 from d2d_gym.game.rules import GameSettings
@@ -209,16 +209,14 @@ def is_shipped_for(name: str, config: CellConfig, rules: GameSettings) -> bool:
 
 
 def load_learned(name: str, task: Task) -> Policy:
-    """Return the agent of the id most like this game. Where a level has none, the one below it plays."""
-    config = task.config
-    rules = task.rules
+    """Return the agent of the id that is most like this game."""
     level = name.removeprefix("learned-")
-    folder = _nearest_folder(config, rules)
-    found = next(own for own in KNOWLEDGE[KNOWLEDGE.index(level) :: -1] if (folder / f"{own}.npz").exists())
-    policy = _load_agent(folder / f"{found}.npz", config, rules)
+    folder = _nearest_folder(task.config, task.rules)
+    if not (path := folder / f"{level}.npz").exists():
+        shipped = " or ".join(f"learned-{own.stem}" for own in sorted(folder.glob("*.npz")))
+        raise MismatchError(f"{name} is not shipped for {folder.name} and cells like it; use {shipped}.")
+    policy = _load_agent(path, task.config, task.rules)
     policy.knows = level
-    if found != level:
-        policy.add_note(f"it plays as learned-{found}, since no agent that knows more is shipped for this id")
     return policy
 
 

@@ -3,19 +3,21 @@
 import json
 import os
 import shlex
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from d2d_gym.agents import run
-from d2d_gym.agents.hyperparameters import ALGORITHMS, ChannelNetwork
-from d2d_gym.agents.recipe import load_recipe, values_of
+from d2d_gym.agents.hyperparameters import ALGORITHMS, ChannelNetwork, Hyperparameters
+from d2d_gym.agents.recipe import Training, load_recipe, resumed_recipe, tuned_reward, values_of
+from d2d_gym.files.settings import read_scenario
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.recordings import DATASET_KEYS, HELD_OUT
-from d2d_gym.game.rules import users_code
+from d2d_gym.game.rules import GameSettings, users_code
 from d2d_gym.game.settings import EnvId, changed_settings, check_scenario, resolve_with_dataset
 from d2d_gym.game.traffic import FULL_BUFFER
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.giving_way import giving_way
 from d2d_gym.support.archives import read_checksummed
 from d2d_gym.support.errors import InputError, check_choice, check_int
 from d2d_gym.support.files import PathLike
@@ -88,6 +90,13 @@ def check_fit(settings: run.RunSettings) -> None:
         )
 
 
+def _names_in(settings: Mapping[str, Any]) -> set[str]:
+    """Return the names of the settings that the user gave, as keywords or in a scenario file."""
+    path = settings.get("config")
+    in_file = read_scenario(path, CellConfig)[1] if isinstance(path, str | os.PathLike) else {}
+    return {*settings, *in_file}
+
+
 def plan(
     choices: Mapping[str, Any],
     steps: int | None,
@@ -120,16 +129,25 @@ def plan(
         cell, game = (_with_functions_of(env, stored[part]) for part in ("config", "game"))
         own = {name: settings[name] for name in cell if callable(settings.get(name))}
         settings = game | settings | {"config": CellConfig(**cell | own)}
+    elif stored is not None:
+        settings = {name: stored["game"][name] for name in ("reward", "qos_penalty")} | settings
     if stored is not None and "gains" in stored:
         settings |= _gains_again(stored["gains"], settings)
     config, rules, dataset = resolve_with_dataset({"scenario": env, **settings})
-    if stored and recipe is None and (algo, rules.action) == (stored["algo"], stored["game"]["action"]):
-        changes = stored["recipe"] | changes
+
+    def recipe_under(own: GameSettings) -> Hyperparameters:
+        training = Training(algo, view, env, config, own)
+        if stored and recipe is None and (algo, own.action) == (stored["algo"], stored["game"]["action"]):
+            return resumed_recipe(training, stored["recipe"], changes)
+        return load_recipe(training, recipe, changes)
+
+    if "reward" not in (users := _names_in(settings)):
+        tuned = tuned_reward(Training(algo, view, env, config, rules), recipe_under(rules))
+        rules = rules.changed(**{name: tuned[name] for name in tuned.keys() - users})
     sorts = algo != "gnn" and (view, rules.observation) == ("shared", "global")
     if stored is not None:
         sorts = stored["sorts_gains"]
-    hyper = load_recipe(algo, env.base, config, rules, recipe, changes)
-    planned = run.RunSettings(algo, view, env, seed, hyper, config, rules, sorts, dataset)
+    planned = run.RunSettings(algo, view, env, seed, recipe_under(rules), config, rules, sorts, dataset)
     check_fit(planned)
     if stored is not None and (changed := run.differences(stored, planned.to_dict())):
         raise InputError(f"In the run at {resumed}, {changed[0]}; leave that out, or start a new run.")
@@ -144,9 +162,27 @@ def _as_flags(flag: str, values: Mapping[str, Any]) -> list[str]:
     return words
 
 
-def flags_for_cell(settings: run.RunSettings, layout_file: str = "LAYOUT.csv") -> list[str]:
-    """Return the `--set` flags that turn a run's id into its cell and game."""
-    changed = changed_settings(settings.env, settings.config, settings.rules)
+def _training_of(settings: run.RunSettings) -> Training:
+    return Training(settings.algo, settings.view, settings.env, settings.config, settings.rules)
+
+
+def scoring_rules(settings: run.RunSettings) -> GameSettings:
+    """Return a run's rules without the reward that its recipe chose, which only serves training."""
+    tuned = tuned_reward(_training_of(settings), settings.recipe)
+    chosen = [name for name, value in tuned.items() if getattr(settings.rules, name) == value]
+    return settings.rules.changed(**{name: getattr(settings.env.rules, name) for name in chosen})
+
+
+def flags_for_cell(
+    settings: run.RunSettings, layout_file: str = "LAYOUT.csv", also: Iterable[str] = ()
+) -> list[str]:
+    """Return the `--set` flags that turn a run's id into its cell and game, and those named in `also`."""
+    changed = changed_settings(settings.env, settings.config, scoring_rules(settings))
+    # A flag may reset another setting, which the run has at the id's value.
+    reset = giving_way(settings.env.config, changed)
+    kept = [name for name, default in reset.items() if getattr(settings.config, name) != default]
+    values = settings.config.to_dict() | settings.rules.to_dict()
+    changed |= {name: values[name] for name in (*kept, *also) if name != "noise_power_w"}
     return _as_flags("--set", changed | ({"layout": layout_file} if changed.get("layout") else {}))
 
 
@@ -163,13 +199,15 @@ def command_for(settings: run.RunSettings) -> str:
     if settings.dataset is not None:
         keywords = settings.dataset.keywords
         words += flags_for(keywords | {"gains": keywords["gains"] or "GAINS.npy"})
-    usual = load_recipe(settings.algo, settings.env.base, settings.config, settings.rules)
+    training = _training_of(settings)
+    usual = load_recipe(training)
     if settings.recipe.constrained and not usual.constrained:
         words += ["--constrained"]
-        usual = load_recipe(
-            settings.algo, settings.env.base, settings.config, settings.rules, changes={"constrained": True}
-        )
+        usual = load_recipe(training, changes={"constrained": True})
     own = values_of(settings.recipe)
     tuned_for = values_of(usual)
     tuned = {name: value for name, value in own.items() if value != tuned_for.get(name)}
-    return shlex.join([*words, *flags_for_cell(settings), *_as_flags("--hp", tuned)])
+    reward = tuned_reward(training, settings.recipe)
+    is_own = any(getattr(settings.rules, name) != value for name, value in reward.items())
+    game = flags_for_cell(settings, also=reward if is_own else ())
+    return shlex.join([*words, *game, *_as_flags("--hp", tuned)])

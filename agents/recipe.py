@@ -4,12 +4,13 @@ import dataclasses
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from d2d_gym.agents.hyperparameters import ALGORITHMS, Hyperparameters
 from d2d_gym.files.settings import read_settings
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.settings import EnvId, find_id
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError, brief, check_float, check_int, unknown
 from d2d_gym.support.files import PathLike, reading
@@ -22,9 +23,12 @@ def values_of(recipe: Hyperparameters) -> dict[str, Any]:
     return {name: value for name, value in vars(recipe).items() if value is not None}
 
 
+def _optional(recipe: Hyperparameters) -> list[str]:
+    return [each.name for each in dataclasses.fields(recipe) if each.metadata.get("optional")]
+
+
 def _settable(recipe: Hyperparameters) -> list[str]:
-    optional = (each.name for each in dataclasses.fields(recipe) if each.metadata.get("optional"))
-    return list(dict.fromkeys([*values_of(recipe), *optional]))
+    return list(dict.fromkeys([*values_of(recipe), *_optional(recipe)]))
 
 
 def _changed(recipe: Hyperparameters, changes: Mapping[str, Any]) -> Hyperparameters:
@@ -45,10 +49,19 @@ def _changed(recipe: Hyperparameters, changes: Mapping[str, Any]) -> Hyperparame
     return dataclasses.replace(recipe, **checked)
 
 
-def _tuned(
-    algo: str, env: str, config: CellConfig, rules: GameSettings, constrained: bool
-) -> Hyperparameters:
-    """Return the defaults with the tables of recipes.toml that apply."""
+class Training(NamedTuple):
+    """What decides which tables of recipes.toml apply to a run."""
+
+    algo: str
+    view: str
+    env: EnvId
+    config: CellConfig
+    rules: GameSettings
+
+
+def _tables(training: Training, constrained: bool) -> list[dict[str, Any]]:
+    """Return the tables of recipes.toml that apply. Later ones override earlier ones."""
+    algo, view, env, config, rules = training
     own = _RECIPES[algo]
     by_action = own.get("discrete") if rules.action == "discrete" else own
     if by_action is None:
@@ -58,32 +71,54 @@ def _tuned(
         if part.setting not in own:
             raise InputError(f"{algo} cannot learn under {part.setting}; use --algo ppo.")
         by_part.append(own[part.setting])
+    by_id = (by_part or [by_action])[0].get(env.base, {})
     tables = [_RECIPES["constrained"]] if constrained or own.get("constrained") is True else []
-    tables += [own, by_action, *by_part, (by_part or [by_action])[0].get(env, {})]
+    pays_each_ue = view == "shared" and rules.reward in ("ee", "harm")
+    tables += [own, by_action, *by_part, by_id, by_id.get("shared", {}) if pays_each_ue else {}]
     if constrained and isinstance(extra := by_action.get("constrained"), dict):
-        tables += [extra, extra.get(env, {})]
+        tables += [extra, extra.get(env.base, {})]
+    return tables
+
+
+def _tuned(training: Training, constrained: bool) -> Hyperparameters:
+    tables = _tables(training, constrained)
     values = {name: value for table in tables for name, value in table.items() if not isinstance(value, dict)}
     values |= dict.fromkeys(values.pop("without", ()))
-    return ALGORITHMS[algo](**values)
+    return ALGORITHMS[training.algo](**values)
 
 
-def load_recipe(
-    algo: str,
-    env: str,
-    config: CellConfig,
-    rules: GameSettings,
-    path: PathLike | None = None,
-    changes: Any = None,
-) -> Hyperparameters:
+def tuned_reward(training: Training, recipe: Hyperparameters) -> dict[str, Any]:
+    """Return the settings of the reward that the recipe trains on, where they differ from the id's own."""
+    own = training.env.rules
+    usual = find_id(training.env.base).rules
+    if training.view != "shared" or recipe.constrained or own.reward != usual.reward:
+        return {}
+    tables = _tables(training._replace(rules=training.rules.changed(reward="ee")), False)
+    game: dict[str, Any] = next((table["game"] for table in tables[::-1] if "game" in table), {})
+    # A tuned penalty holds only on the scale of rewards for which it was tuned.
+    scales = {each.reward_settings for each in (training.rules.changed(qos_penalty=None), own, usual)}
+    is_usual = len(scales) == 1
+    return {name: value for name, value in game.items() if name == "reward" or is_usual}
+
+
+def load_recipe(training: Training, path: PathLike | None = None, changes: Any = None) -> Hyperparameters:
     """Return the algorithm's recipe for this id and game, changed by the file at `path` and by `changes`."""
     changes = changes or {}
     written = dict[str, Any]()
     if path is not None:
         with reading(path):
-            known = [*_settable(_tuned(algo, env, config, rules, False)), *_RECIPES["constrained"]]
-            written = read_settings(path, known)
-    recipe = _tuned(algo, env, config, rules, (written | changes).get("constrained") is True)
+            written = read_settings(path, [*_settable(_tuned(training, False)), *_RECIPES["constrained"]])
+    recipe = _tuned(training, (written | changes).get("constrained") is True)
     if path is not None:
         with reading(path):
             recipe = _changed(recipe, written)
     return _changed(recipe, changes)
+
+
+def resumed_recipe(
+    training: Training, stored: Mapping[str, Any], changes: Mapping[str, Any]
+) -> Hyperparameters:
+    """Return a stored recipe with `changes`. An option that it lacks stays off, even if ours has it."""
+    recipe = load_recipe(training, None, {**stored, **changes})
+    unset: dict[str, Any] = dict.fromkeys(set(_optional(recipe)) - {*stored, *changes})
+    return dataclasses.replace(recipe, **unset)

@@ -56,7 +56,8 @@ class TorchRLEnv(EnvBase):
     `("agents", "reward")`, shape (n, A, 1), has each UE's own.
 
     ## Episode End
-    `"done"` and `"truncated"` have shape (n, 1). `"_reset"` picks the cells that a reset starts anew.
+    `"done"`, `"terminated"` and `"truncated"` have shape (n, 1).
+    `"_reset"` picks the cells that a reset starts anew.
 
     ## Arguments
     - `num_envs`: the number of cells.
@@ -138,7 +139,9 @@ class TorchRLEnv(EnvBase):
         rows = torch.from_numpy(told["observation"])
         info = {name: _column(told[name]) for name in PER_AGENT}
         ended = self._env.ended
-        flags = dict(zip(_ENDS, map(_column, (ended, np.zeros_like(ended), ended)), strict=True))
+        flags = dict(
+            zip(_ENDS, map(_column, (ended, ended & self._env._game.terminates, ended)), strict=True)
+        )
         group = TensorDict({"observation": rows, "info": info, **more}, rows.shape[:2], self.device)
         whole = {GROUP: group, "state": torch.from_numpy(told["state"]), **flags}
         return TensorDict(whole, self.batch_size, self.device)

@@ -38,7 +38,8 @@ class SharedPolicyVecEnv(View, VecEnv):
     Shape (F,) in each row.
 
     ## Rewards
-    Each row gets its UE's own.
+    Each row gets its UE's own. At the end of an episode, `info["episode"]["r"]` is the mean return of the
+    rows of that cell.
 
     ## Arguments
     - `num_cells`: the number of copies.
@@ -143,10 +144,12 @@ class SharedPolicyVecEnv(View, VecEnv):
     def _end_episodes(self, observations: np.ndarray, infos: list[dict[str, Any]]) -> None:
         length = self._game.rules.episode_length
         elapsed_s = round(time.time() - self._began_s, 6)
-        for info, last, total in zip(infos, observations, self._returns.tolist(), strict=True):
+        # SB3's evaluate_policy takes the first rows' episodes, so a UE's own return would bias its mean.
+        means = self._returns.reshape(self.num_cells, -1).mean(axis=1).repeat(self.num_envs // self.num_cells)
+        for info, last, total in zip(infos, observations, means.tolist(), strict=True):
             # "episode" is what SB3's Monitor would add, and what rollout/ep_rew_mean is made from.
             info.update(terminal_observation=last, episode={"r": total, "l": length, "t": elapsed_s})
-            info["TimeLimit.truncated"] = True
+            info["TimeLimit.truncated"] = not self._game.terminates
 
     def get_images(self) -> list[np.ndarray | None]:
         """Return one frame for each copy of the cell."""

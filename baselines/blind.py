@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from d2d_gym.game.actions import encode_shares
+from d2d_gym.game.actions import DiscreteActionSet, encode_shares
 from d2d_gym.game.features import Features
 from d2d_gym.game.game import Game
 from d2d_gym.game.rules import GameSettings
@@ -11,7 +11,10 @@ from d2d_gym.radio.config import CellConfig
 
 
 class MaxPower(RowPolicy):
-    """A policy that sends the whole limit, spread evenly over the UE's channels."""
+    """A policy that sends the whole limit, spread evenly over the UE's channels.
+
+    With discrete actions it takes the top level, and UE u takes channel u mod K.
+    """
 
     knows = "nothing"
     decides_from_gains = True
@@ -22,23 +25,31 @@ class MaxPower(RowPolicy):
 
 
 class Random(RowPolicy):
-    """A policy whose total power is uniform up to the limit, and is split by normalised uniform weights."""
+    """A policy whose total power is uniform up to the limit, and is split by normalised uniform weights.
+
+    With discrete actions, it picks each action with the same probability.
+    """
 
     knows = "nothing"
 
     def __init__(self, config: CellConfig, rules: GameSettings) -> None:
         super().__init__(config, rules)
+        self.actions = rules.actions_in(self.network)
         self._generator = np.random.default_rng(0)
 
-    def _split(self, usable: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+    def _actions_for(self, usable: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+        """Return the actions for K + 1 uniform draws of each UE."""
+        if isinstance(self.actions, DiscreteActionSet):
+            return np.minimum(uniform[..., 0] * self.actions.size, self.actions.size - 1).astype(np.int64)
         weights = uniform[..., 1:] * usable
         return encode_shares(uniform[..., :1] * weights / weights.sum(axis=-1, keepdims=True))
 
     def act(self, rows: np.ndarray) -> np.ndarray:
-        usable = Features(rows, self.config.num_channels).usable
-        return self._split(usable, 1 - self._generator.random((len(rows), self.config.num_channels + 1)))
+        uniform = 1 - self._generator.random((len(rows), self.config.num_channels + 1))
+        return self._actions_for(Features(rows, self.config.num_channels).usable, uniform)
 
     def decide(self, game: Game) -> np.ndarray:
-        shape = (self.config.num_ues, self.config.num_channels + 1)
-        uniform = game.policy_uniforms(shape)
-        return self.actions.from_ues(self._split(self.network.usable, uniform))
+        uniform = game.policy_uniforms((self.config.num_ues, self.config.num_channels + 1))
+        return self.actions.from_ues(
+            self._actions_for(self.network.usable, uniform)[:, : self.config.num_agents]
+        )

@@ -17,7 +17,7 @@ class Greedy(StepSearch):
     knows = "global"
 
     def search(self, network: Network, gains: np.ndarray) -> np.ndarray:
-        actions = self.rules.actions_in(network.without_thresholds)
+        actions = self.rules.actions_in(network)
         if len(actions.menu):
             return greedy_on_menu(actions, self.rules.score_settings, gains)
         return greedy(network, self.rules.score_settings, gains)
@@ -37,4 +37,4 @@ class Matching(StepSearch):
             )
 
     def search(self, network: Network, gains: np.ndarray) -> np.ndarray:
-        return matching(self.rules.actions_in(network.without_thresholds), self.rules.score_settings, gains)
+        return matching(self.rules.actions_in(network), self.rules.score_settings, gains)

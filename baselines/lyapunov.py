@@ -52,8 +52,9 @@ class Lyapunov(PriceLocal):
             *(np.ascontiguousarray(each[None]) for each in (seen.limit_w, seen.min_rate, seen.weight))
         )
         settings = self.rules.score_settings
-        sending = ue_rewards(settings, terms, rate[None], ratio_or(rate, consumed_w, 0.0)[None])
-        silent = ue_rewards(settings, terms, 0 * sending, 0 * sending)
+        zeros = np.zeros((1, len(rate)))
+        sending = ue_rewards(settings, terms, rate[None], ratio_or(rate, consumed_w, 0.0)[None], zeros)
+        silent = ue_rewards(settings, terms, zeros, zeros, zeros)
         pays = self._setting("worth", seen) * (sending - silent)[0] > self._energy_prices(seen) * consumed_w
         return shares * pays[:, None]
 

@@ -18,7 +18,7 @@ from d2d_gym.radio.network import Network
 
 
 class Nash(GainsPolicy):
-    """The EE equilibrium of the present step, under its terms and among the UEs that have data."""
+    """The equilibrium of the present step, if each UE maximises its own utility under its QoS and limit."""
 
     plays_any_game = True
     _drops = _unsettled = 0
@@ -27,7 +27,7 @@ class Nash(GainsPolicy):
         return self.solve_for(gains, self.network.ues)
 
     def solve_for(self, gains: np.ndarray, ues: np.ndarray) -> np.ndarray:
-        method = response_among(self.rules.actions_in(self.network))
+        method = response_among(self.rules.actions_in(self.network), self.rules.score_settings.objective)
         result = equilibrium(self.network._replace(ues=ues), method, gains)
         self._drops += len(gains)
         self._unsettled += int((~result.converged).sum())
@@ -77,12 +77,16 @@ class ScoreOptimum(Optimum):
     """The best score found for each step. It goes on from the best found under QoS, and may give a UE up."""
 
     def search(self, network: Network, gains: np.ndarray) -> np.ndarray:
-        network = network.without_thresholds
         settings = self.rules.score_settings
         if len((actions := self.rules.actions_in(network)).menu):
             under_qos_w = search_menu(actions, settings.objective, gains)
             return search_menu(actions, settings.objective, gains, settings.penalty, under_qos_w)
         greedy_w = greedy(network, settings, gains)
         exact_w = search_score(network, settings, gains, greedy_w).powers_w
+        starts_w = [*played_roundings(network, exact_w), greedy_w]
+        if network.has_thresholds:  # that search keeps them, but it may pay to break some
+            free_w = search_score(network.without_thresholds, settings, gains, greedy_w).powers_w
+            for powers_w in (playable(network, gains, exact_w), free_w):
+                starts_w += played_roundings(network, powers_w)
         # Rounding into the range of the actions can cost a QoS, which a last search wins back.
-        return coordinate_search(network, settings, gains, [*played_roundings(network, exact_w), greedy_w])
+        return coordinate_search(network, settings, gains, starts_w)

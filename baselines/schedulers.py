@@ -29,7 +29,7 @@ class Scheduler(GainsPolicy):
         if config.num_cellular:
             raise MismatchError(
                 "this policy switches pairs on and off, and knows nothing of cellular UEs; use "
-                "--env D2DAdHoc-v0, or --set num_cellular=0."
+                "--env D2DAdHoc-v1, or --set num_cellular=0."
             )
         self.settings = settings
 

@@ -145,8 +145,8 @@ def throughput(rounds: int, peers: Path | None) -> None:
         "make_vec, 1,024 cells, cell steps": batched(DEFAULT),
         "make_vec, Fading": batched("D2DUnderlayFading-v0"),
         "make_vec, Urban": batched("D2DUrban-v1"),
-        "make_vec, Traffic": batched("D2DUnderlayTraffic-v0", 100),
-        "make_vec, Vehicles": batched("D2DVehicles-v0", 100),
+        "make_vec, Traffic": batched("D2DUnderlayTraffic-v1", 100),
+        "make_vec, Vehicles": batched("D2DVehicles-v1", 100),
         "make_vec, Harvest": batched("D2DUnderlayHarvest-v0", 200),
         "make_vec, LongRun": batched("D2DLongRun-v0", 100),
         "make_vec, examples/battery.py": batched(DEFAULT, dynamics=battery),
@@ -174,7 +174,7 @@ def throughput(rounds: int, peers: Path | None) -> None:
     ]
     print(markdown([*header, *table]), end="\n\n")
     for own, plain in (
-        ("D2DUnderlayTraffic-v0, steps", "D2DUnderlayFading-v0, steps"),
+        ("D2DUnderlayTraffic-v1, steps", "D2DUnderlayFading-v0, steps"),
         ("examples/battery.py, steps", "D2DUnderlay-v0, steps"),
         ("make_vec, examples/battery.py", "make_vec, 1,024 cells, cell steps"),
     ):

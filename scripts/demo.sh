@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Train an agent, score it and draw its curve. Arguments go to `d2d-gym demo`.
+# Train two agents, score them and draw their curves. Arguments go to `d2d-gym demo`.
 set -euo pipefail
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 bash "$root/scripts/setup.sh" train

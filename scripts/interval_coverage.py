@@ -28,7 +28,7 @@ from d2d_gym.support.markup import markdown
 CASES: dict[str, Any] = {
     "D2DUnderlay-v0": (30_000, "random", "dinkelbach", "learned-local", "price-local"),
     "D2DUnderlayCrowded-v0": (10_000, "dinkelbach", "price-neighbours"),
-    "D2DUnderlayTraffic-v0": (4_000, "dinkelbach", "price-local"),
+    "D2DUnderlayTraffic-v1": (4_000, "dinkelbach", "price-local"),
 }
 SIZES = (20, 100, 1000)
 TRIALS = 400

@@ -57,7 +57,7 @@ def best_ee(on_time: float) -> float:
 
 def scores(episodes: int) -> dict[str, dict]:
     names = ["lookahead", "nash", "dinkelbach", "fixed", "open-loop", "se", "random", "max-power"]
-    return d2d_gym.evaluate(names, "D2DUnderlayTraffic-v0", episodes=episodes, **CELL).policies  # type: ignore[arg-type]
+    return d2d_gym.evaluate(names, "D2DUnderlayTraffic-v1", episodes=episodes, **CELL).policies  # type: ignore[arg-type]
 
 
 if __name__ == "__main__":

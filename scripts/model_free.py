@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 import d2d_gym
-from d2d_gym.agents.model_free import LEARNERS, ROWS, tuned_flags
+from d2d_gym.agents.planning import plan
 from d2d_gym.game.ids import DEFAULT, SOLO
 from d2d_gym.leaderboard import core
 from d2d_gym.leaderboard.tables import Table
@@ -28,16 +28,43 @@ from d2d_gym.support.markup import Code, markdown
 
 RESULTS = Path("docs/results")
 SEEDS = 0, 1, 2
-IDS = list(dict.fromkeys(env for env, _ in ROWS))
+LEARNERS = "ppo", "mappo", "dqn", "qmix"
+# The flags of each row, which were tuned on validation drops. PPO's are the defaults of `d2d-gym train`.
+FLAGS = {
+    DEFAULT: {"mappo": ""},
+    "D2DUnderlayCrowded-v0": {"mappo": ""},
+    "D2DUnderlayDiscrete-v0": {"mappo": "--entropy 0.1", "dqn": "", "qmix": ""},
+    "D2DUnderlayFading-v0": {"mappo": ""},
+    "D2DUnderlayTraffic-v1": {"mappo": "--reward ee --gamma 0.97 --reward-factor 0.3 --spread 0.7"},
+    "D2DUnderlayHarvest-v0": {
+        "mappo": "--gamma 0.985 --gae-lambda 0.6 --reward-factor 0.03 --cells 32 --spread 0.4"
+    },
+    "D2DLongRun-v0": {"mappo": "--gamma 0.9 --reward-factor 0.01 --cells 32 --spread 0.7 --epochs 2"},
+    "D2DVehicles-v1": {
+        "mappo": "--reward team --gamma 1 --finite --draw --reward-factor 0.1 --cells 32 --epochs 2",
+        "dqn": "--reward team --gamma 0.98 --n-steps 5 --cells 256",
+        "qmix": "--gamma 0.97 --finite --cells 128 --batch 256 --buffer 100000 --tau 0.05 "
+        "--learning-rate 1e-3 --epsilon 0.3",
+    },
+    "D2DUnderlayDense-v0": {},
+    "D2DUnderlayMultiCell-v0": {},
+    SOLO: {"ppo": "--steps 2e6 --set reward=ee"},
+    "D2DUrban-v1": {},
+    "D2DAdHoc-v1": {},
+    "HexDownlink-v0": {},
+}
+IDS = list(FLAGS)
+ROWS = [(env, name) for name in LEARNERS for env in IDS if name == "ppo" or name in FLAGS[env]]
 COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 
 
 def command(env: str, learner: str) -> list[str]:
     """Return the command that trains a row, but for its --seed and --out."""
-    env_to_train_on = DEFAULT if env == SOLO else env
+    flags = shlex.split(FLAGS[env].get(learner, ""))
     if learner == "ppo":
-        return ["d2d-gym", "train", "--env", env_to_train_on, *tuned_flags(env, learner)]
-    return ["python", f"scripts/recipes/{learner}.py", env, *tuned_flags(env, learner)]
+        return ["d2d-gym", "train", "--env", DEFAULT if env == SOLO else env, *flags]
+    budget = plan({"env": env}, None, None, {}, {}).recipe.steps
+    return ["python", f"scripts/recipes/{learner}.py", env, "--steps", f"{budget / 1e6:g}e6", *flags]
 
 
 def read_rows(path: Path) -> list[dict[str, str]]:

@@ -15,8 +15,8 @@ PAIRS = [
     ("D2DUnderlayHarvest-v0", "price-local", "lyapunov"),
     ("D2DLongRun-v0", "price-local", "dual-local"),
     ("D2DLongRun-v0", "greedy", "dual-wmmse"),
-    ("D2DUnderlayTraffic-v0", "price-local", "lookahead"),
-    ("D2DVehicles-v0", "price-local", "opportunistic"),
+    ("D2DUnderlayTraffic-v1", "price-local", "lookahead"),
+    ("D2DVehicles-v1", "price-local", "opportunistic"),
 ]
 
 if __name__ == "__main__":

@@ -11,6 +11,8 @@ import numpy as np
 import d2d_gym
 from d2d_gym.support.markup import markdown
 
+PUBLISHED = {"path_loss": "winner-b1-liang", "placement": "streets-liang", "fading_per": "device"}
+
 
 def scores(policy: Any, env: str, episodes: int, **settings: Any) -> dict[str, Any]:
     return d2d_gym.evaluate({"own": policy}, env, episodes=episodes, **settings).policies["own"]
@@ -24,7 +26,7 @@ def shown(row: dict[str, Any], key: str, digits: int, divisor: int = 1) -> str:
 
 def ad_hoc() -> list[list[str]]:
     def sum_rate(policy: Any) -> dict[str, Any]:
-        return scores(policy, "D2DAdHoc-v0", 1000, objective="sum_rate")
+        return scores(policy, "D2DAdHoc-v1", 1000)
 
     rows = {f"`{name}`": sum_rate(name) for name in ("wmmse", "fplinq", "itlinq", "max-power")}
     tuned = rows["`itlinq`"]["tuned_settings"]
@@ -38,7 +40,9 @@ def ad_hoc() -> list[list[str]]:
             on[link] = np.all(np.maximum(snr[link, on], snr[on, link]) <= tuned["m"] * own ** tuned["eta"])
         return power_w * on[None]
 
-    rows["`itlinq`'s rule and settings, in a random order"] = sum_rate(d2d_gym.from_gains(in_random_order))
+    rows["`itlinq`'s rule and settings, in a random order"] = sum_rate(
+        d2d_gym.from_gains(in_random_order, True)
+    )
     return [["policy", "sum rate"], *([name, shown(row, "score", 1)] for name, row in rows.items())]
 
 
@@ -62,7 +66,7 @@ def vehicles() -> list[list[str]]:
         return np.where(level > 0, 3 * band + level, 0)
 
     def pair(policy: Any, payload: int, **settings: Any) -> str:
-        row = scores(policy, "D2DVehicles-v0", 10_000, packet_d2d_bits=8480 * payload, **settings)
+        row = scores(policy, "D2DVehicles-v1", 10_000, packet_d2d_bits=8480 * payload, **PUBLISHED | settings)
         return f"{row['cellular_sum_rate']:.2f} / {row['d2d_qos']:.3f}"
 
     rules = {"the published random rule": d2d_gym.per_ue(published_random), "`sticky`": "sticky"}

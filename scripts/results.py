@@ -2,7 +2,7 @@
 
 python scripts/results.py [--again] [TABLE...]
 
-A TABLE is a folder's name, such as D2DUnderlay-v0 or D2DAdHoc-v0-sum_rate. All take about a core-hour.
+A TABLE is a folder's name, such as D2DUnderlay-v0 or D2DUnderlay-v0-fair. All take about a core-hour.
 A file that exists is kept, unless --again is given.
 """
 

@@ -90,7 +90,7 @@ if __name__ == "__main__":
         larger = {
             "D2DUnderlayMultiCell-v0": {"num_sites": 91, "num_d2d": 455},
             "HexDownlink-v0": {"num_sites": 200, "num_d2d": 400},
-            "D2DVehicles-v0": {"num_d2d": 40, "num_cellular": 40},
+            "D2DVehicles-v1": {"num_d2d": 40, "num_cellular": 40},
             "D2DUnderlayHarvest-v0": {"num_d2d": 50},
             "D2DLongRun-v0": {"num_d2d": 120},
         }

@@ -24,8 +24,8 @@ from d2d_gym.tuning.score_search import ScoreSearch
 HEADER = "# Written by scripts/tune_baselines.py. docs/baselines.md explains the settings.\n"
 Settings = dict[str, float]
 # For the other objectives. Any further id tunes itself when it is loaded.
-MAIN_IDS = ("D2DUnderlay-v0", "D2DUnderlayCrowded-v0", "D2DAdHoc-v0")
-OTHER_IDS = dict.fromkeys(OBJECTIVES, MAIN_IDS) | {"log_rate": ("D2DAdHoc-v0", "D2DLongRun-v0")}
+MAIN_IDS = ("D2DUnderlay-v0", "D2DUnderlayCrowded-v0", "D2DAdHoc-v1")
+OTHER_IDS = dict.fromkeys(OBJECTIVES, MAIN_IDS) | {"log_rate": ("D2DAdHoc-v1", "D2DLongRun-v0")}
 
 
 def for_the_score(name: str, objective: str, env: str, refine: int, polish: bool) -> Settings:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from d2d_gym.agents.run import RunSettings
-from d2d_gym.game.rules import without_objective
+from d2d_gym.game.rules import without_training_settings
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.policies.policy import Policy
 from d2d_gym.scoring.gate import Condition, conditions, transfer_episodes
@@ -35,7 +35,7 @@ class Constraint:
 
     def __init__(self, settings: RunSettings) -> None:
         self._config = settings.config
-        self._rules = without_objective(settings.rules)
+        self._rules = without_training_settings(settings.rules)
         self._room = settings.recipe.qos_room
         self._nash = dict[int, Results]()
         usual = affordable(self._config, self._rules, 2**18, MOST_EPISODES)

@@ -40,7 +40,7 @@ class GraphLearner(Learner[Gnn]):
         rules = self.settings.rules
         if self.constraint is None:
             blur = self.recipe.blur_final * _FIRST_BLUR ** (1 - done)
-            score = cell.score_terms(rules, result.rate, result.ee, blur)
+            score = cell.score_terms(rules, result.rate, result.ee, drops.load(shares), blur)
             return -score.mean() / OBJECTIVES[rules.objective].miss_price
         if rules.objective == "fair":
             welfare = torch.log(result.ee + 1).mean()

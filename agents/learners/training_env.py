@@ -10,9 +10,7 @@ from d2d_gym.agents.hyperparameters import Sb3
 from d2d_gym.agents.networks.mlp import or_silent, sort_channels
 from d2d_gym.agents.run import RunSettings
 from d2d_gym.agents.vec_env import SharedPolicyVecEnv
-from d2d_gym.game.features import STEPS_TO_GO
 from d2d_gym.game.move import Info
-from d2d_gym.game.parts import features_of, parts_of
 from d2d_gym.game.rewards import Reward
 
 
@@ -25,10 +23,9 @@ class TrainingEnv(SharedPolicyVecEnv):
 
     def __init__(self, num_cells: int, run: RunSettings, recipe: Sb3, reward: Reward | None) -> None:
         self._per_ue = run.view != "joint"
-        # A UE that reads the clock plays for a finite horizon, so nothing follows the last step.
-        is_finite = STEPS_TO_GO in features_of(parts_of(run.config, run.rules))
-        self._bootstrap = recipe.gamma > 0 and not is_finite
-        super().__init__(num_cells, config=run.config, **vars(run.rules))
+        # The run's settings are all resolved, so they stand as an id of their own.
+        super().__init__(num_cells, scenario=run.env.but(config=run.config, rules=run.rules, gains={}))
+        self._bootstrap = recipe.gamma > 0 and not self._game.terminates
         self._game.reward = reward or self._game.reward
         self._sorts_gains = run.sorts_gains
         self._game.dataset = run.dataset

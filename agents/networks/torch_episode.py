@@ -66,7 +66,7 @@ class TorchEpisodes:
         self._shift = self._headroom.log10() / _BELS_PER_UNIT
         self._menu = torch.tensor(game.actions.menu)
         self._converted: list[tuple[np.ndarray, ArrayDrops]] = []
-        self._played_on = self.drops = self._in_torch(self._channel.gains)
+        self.drops = self._in_torch(self._channel.gains)
         self._shares = torch.zeros(self.drops.own.shape)
         self._steps = 0
         self._means = None
@@ -92,8 +92,7 @@ class TorchEpisodes:
         """Return each role's inputs (C, ..., F) at this step, and the actions that meet QoS, (K, B, L)."""
         rules = self._game.rules
         known = self._in_torch(self._channel.known)
-        is_heard = rules.interference_feature == "heard" or known is self._played_on
-        noise_rise = self._last.noise_rise if is_heard else known.noise_rise(self._shares)
+        noise_rise = self._last.noise_rise
         harm = None if rules.observation == "local" else self._harm(known, noise_rise).transpose(0, 1)
         own = known.own.transpose(0, 1)
         noise_rise = noise_rise.transpose(0, 1).contiguous()
@@ -148,7 +147,7 @@ class TorchEpisodes:
         shares = shares / cell.excess(shares)
         result = drops.measure(shares)
         self._advance(shares, result)
-        return cell.score_terms(self._game.rules, result.rate, result.ee, blur)
+        return cell.score_terms(self._game.rules, result.rate, result.ee, drops.load(shares), blur)
 
     def _send_by_chance(self, chances: Tensor, blur: float) -> Tensor:
         """Play `chances` (B, K, L, J) of the menu's J levels. The others hear each link's mean power.
@@ -163,16 +162,16 @@ class TorchEpisodes:
         drain_w, circuit_w, min_rate = (
             cell.per_link(x[None])[..., None] for x in (cell.drain_w, cell.circuit_w, cell.min_rate)
         )
-        score = cell.score_terms(
-            self._game.rules, rate, rate / (levels * drain_w + circuit_w), blur, min_rate
-        )
+        load = drops.load(shares)
+        load = None if load is None else cell.per_link(load)[..., None]
+        ee = rate / (levels * drain_w + circuit_w)
+        score = cell.score_terms(self._game.rules, rate, ee, load, blur, min_rate)
         self._advance(shares, heard._replace(rate=cell.per_ue((chances * rate).sum(-1))))
         return cell.per_ue((chances * score).sum(-1))
 
     def _advance(self, shares: Tensor, result: Signals) -> None:
         self._shares = shares
         self._last = result
-        self._played_on = self.drops
         self._channel = self._channel.advanced()
         self._steps = self._steps + 1
         self.drops = self._in_torch(self._channel.gains)

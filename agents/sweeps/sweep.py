@@ -16,12 +16,13 @@ from typing import Any
 
 from d2d_gym.agents import run
 from d2d_gym.agents.hyperparameters import ALGORITHMS, Hyperparameters
-from d2d_gym.agents.planning import plan
+from d2d_gym.agents.planning import plan, scoring_rules
 from d2d_gym.agents.recipe import values_of
 from d2d_gym.agents.sweeps.summary import Row, write_summary
 from d2d_gym.agents.sweeps.user_code import fingerprint, policy_fingerprint
 from d2d_gym.agents.sweeps.workers import run_on_cluster, run_on_processes
 from d2d_gym.game.drops import Drops
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.game.settings import (
     SETTINGS,
     EnvId,
@@ -64,6 +65,11 @@ class Job:
     def trains(self) -> bool:
         return self.settings.algo in ALGORITHMS
 
+    @property
+    def rules(self) -> GameSettings:
+        """The rules that it is scored under, which are the same for all algorithms."""
+        return scoring_rules(self.settings) if self.trains else self.settings.rules
+
     @cached_property
     def name(self) -> str:
         """The run's directory. It changes with any setting or function, so a stale result is never reused."""
@@ -89,7 +95,7 @@ class Job:
     def score(self, directory: Path, file: str = "") -> None:
         own = self.settings
         dataset = self.settings.dataset
-        setup = ScoringSetup(own.env, own.config, own.rules, dataset=dataset)
+        setup = ScoringSetup(own.env, own.config, self.rules, dataset=dataset)
         count = self.episodes if dataset is None else min(self.episodes, len(dataset.validation))
         recording = held_out(setup, count)
         policy = setup.load(directory if self.trains else self.policy or own.algo)
@@ -134,8 +140,9 @@ def _read_scores(directory: Path, job: Job, file: str = "") -> dict[str, Any]:
     report = load_report(path)
     with reading(path), parsing("this run's report"):
         scores = report.policies[job.settings.algo]
-    # A stored report that lacks the score stays as it is, beside a new one.
-    return scores if "score" in scores or file else _read_scores(directory, job, f"new-{job.scores_file}")
+    if "outdated" in report.setup:  # it stays as it is, beside a new one
+        return _read_scores(directory, job, f"new-{path.name}")
+    return scores
 
 
 def _algo_or_policy(name: str) -> tuple[str, str]:
@@ -185,11 +192,11 @@ def plan_sweep(
                 else:
                     made = plan({"algo": algo, "env": env, "seed": seed}, None, None, own, given)
                 row.objective = made.rules.objective
-                changed = changed_settings(made.env, made.config, made.rules)
+                job = Job(made, episodes, policies[algo])
+                changed = changed_settings(made.env, made.config, job.rules)
                 read = {"gains": made.dataset and made.dataset.recording.name}
                 row.changed = changes_in_words({"config": changed, "game": {}, "changed": changed, **read})
                 # A policy that ignores a hyperparameter is played once, and has a row for each value.
-                job = Job(made, episodes, policies[algo])
                 planned.setdefault(f"{job.name} {tuned}", (row, job))
             except InputError as error:
                 row.error = str(error)

@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import sys
+import sysconfig
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -16,7 +17,8 @@ from d2d_gym.policies.registry import names_code, split_code
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import import_object
-from d2d_gym.support.snapshot import INSTALLED
+
+_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
 def _module_of(value: Any) -> ModuleType | None:
@@ -33,8 +35,8 @@ def _sources(module: ModuleType | None, found: dict[str, bytes]) -> None:
     for value in list(vars(module).values()):
         if inspect.ismodule(value) or inspect.isroutine(value) or inspect.isclass(value):
             other = _module_of(value)
-            place = str(getattr(other, "__file__", None) or INSTALLED[0])
-            is_users = other and not (place.startswith(INSTALLED) or other.__name__.startswith("d2d_gym"))
+            place = str(getattr(other, "__file__", None) or _INSTALLED[0])
+            is_users = other and not (place.startswith(_INSTALLED) or other.__name__.startswith("d2d_gym"))
             if is_users:
                 _sources(other, found)
 

@@ -15,6 +15,8 @@ from d2d_gym.support.threads import run_stoppable
 _SHARES = np.append(0.0, 10 ** (np.arange(2 - 2 * DB_PER_UNIT, 1, 2) / 10))
 _LEAST_SHARE = 1.001 * 10 ** (-2 * DB_PER_UNIT / 10)
 _SWEEPS = 6
+# A margin for the rounding of an action.
+_ROOM = 1.0002
 
 
 class _Point(NamedTuple):
@@ -31,10 +33,11 @@ class _Point(NamedTuple):
 
 
 @inline
-def _term(point: _Point, ue: Ue, rate: float, sent_w: float) -> float:
+def _term(point: _Point, ue: Ue, rate: float, sent_w: float, heard_w: float) -> float:
     ee = physics.energy_efficiency(rate, physics.consumed_power(sent_w, ue))
-    shortfall = physics.qos_shortfall(rate, ue.min_rate * 1.0002)  # room for the rounding of an action
-    return ue.weight * ue_reward(point.settings, rate, ee, shortfall if ue.min_rate > 0.0 else 0.0)
+    shortfall = physics.qos_shortfall(rate, ue.min_rate * _ROOM) if ue.min_rate > 0.0 else 0.0
+    excess = physics.threshold_excess((heard_w - point.network.noise_w) * _ROOM, ue.threshold_w)
+    return ue.weight * ue_reward(point.settings, rate, ee, max(shortfall, excess))
 
 
 @subroutine
@@ -54,7 +57,9 @@ def _measure(point: _Point) -> float:
             )
             point.link_rate[k, t] = physics.rate(sinr)
             point.rate[u] += point.link_rate[k, t]
-        score += _term(point, ue, point.rate[u], point.sent_w[u])
+        score += _term(
+            point, ue, point.rate[u], point.sent_w[u], point.interference_noise_w[ue.first_channel, t]
+        )
     return score
 
 
@@ -67,7 +72,7 @@ def _try(point: _Point, k: int, t: int, power_w: float, keep: bool) -> float:
     for r, link in enumerate(network.links[k]):
         own_w = power_w if r == t else point.powers_w[k, r]
         u = link.owner
-        if own_w == 0.0 and r != t and not keep:
+        if own_w == 0.0 and r != t and not keep and link.threshold_w == np.inf:
             continue
         heard_w = max(
             point.interference_noise_w[k, r] + change_w * point.gains[k, t, r] * (r != t), network.noise_w
@@ -75,7 +80,7 @@ def _try(point: _Point, k: int, t: int, power_w: float, keep: bool) -> float:
         link_rate = physics.rate(physics.capped_sinr(own_w, point.gains[k, r, r], heard_w, network.ues[u]))
         rate = max(point.rate[u] + link_rate - point.link_rate[k, r], 0.0)
         sent_w = max(point.sent_w[u] + change_w * (r == t), 0.0)
-        score += _term(point, network.ues[u], rate, sent_w)
+        score += _term(point, network.ues[u], rate, sent_w, heard_w)
         if keep:
             point.interference_noise_w[k, r] = heard_w
             point.link_rate[k, r] = link_rate
@@ -85,9 +90,23 @@ def _try(point: _Point, k: int, t: int, power_w: float, keep: bool) -> float:
     return score
 
 
+@inline
+def _loudest_w(point: _Point, k: int, t: int) -> float:
+    """Return the most that a link can send within the thresholds of its channel."""
+    room_w = np.inf
+    for r, link in enumerate(point.network.links[k]):
+        if r != t and link.threshold_w < np.inf:
+            spare_w = link.threshold_w - (point.interference_noise_w[k, r] - point.network.noise_w)
+            room_w = min(room_w, spare_w / point.gains[k, t, r])
+    return point.powers_w[k, t] + room_w
+
+
 @subroutine
 def _improve(point: _Point, k: int, t: int) -> bool:
-    """Give a link the best of the levels, or the power that just meets its QoS. Return whether it moved."""
+    """Give a link the best of the levels, or the power that just meets its QoS or a threshold.
+
+    Return whether it moved.
+    """
     u = point.network.links[k, t].owner
     now_w = point.powers_w[k, t]
     ue = point.network.ues[u]
@@ -96,8 +115,11 @@ def _improve(point: _Point, k: int, t: int) -> bool:
     lacking = ue.min_rate - (point.rate[u] - point.link_rate[k, t])
     needed_w = (2.0 ** min(lacking, 200.0) - 1.0) * point.interference_noise_w[k, t] / point.gains[k, t, t]
     room_w = ue.max_power_w - (point.sent_w[u] - now_w)
-    for level in range(len(_SHARES) + (lacking > 0.0)):
-        power_w = min(_SHARES[level] * ue.full_power_w if level < len(_SHARES) else needed_w, room_w)
+    loudest_w = _loudest_w(point, k, t)
+    edges_w = needed_w if lacking > 0.0 else -1.0, loudest_w if loudest_w < np.inf else -1.0
+    for level in range(len(_SHARES) + len(edges_w)):
+        asked_w = _SHARES[level] * ue.full_power_w if level < len(_SHARES) else edges_w[level - len(_SHARES)]
+        power_w = min(asked_w, room_w)
         if power_w == 0.0 or power_w >= _LEAST_SHARE * ue.full_power_w:
             score = _try(point, k, t, power_w, False)
             if score > best + 1e-9 * abs(best):
@@ -150,6 +172,17 @@ def coordinate_search(
 
 def greedy(network: Network, settings: RewardSettings, gains: np.ndarray) -> np.ndarray:
     """Return the powers (B, K, L) of coordinate search from silence, from low power and from full power."""
-    return coordinate_search(
-        network, settings, gains, [share * network.even_split_w for share in (0, 0.01, 1)]
-    )
+    starts_w = [share * network.even_split_w for share in (0, 0.01, 1)]
+    if network.has_thresholds:
+        starts_w.append(_sharing_thresholds(network, gains, starts_w[1]))
+    return coordinate_search(network, settings, gains, starts_w)
+
+
+def _sharing_thresholds(network: Network, gains: np.ndarray, powers_w: np.ndarray) -> np.ndarray:
+    """Return `powers_w` (K, L) for each drop, lowered so that every link takes an equal share of a threshold.
+
+    From any other start, the first links in the search would use up the whole threshold.
+    """
+    per_w = (gains * (1 - np.eye(gains.shape[-1])) / network.links["threshold_w"][:, None]).max(axis=-1)
+    lowered_w = powers_w / np.maximum(powers_w * per_w * (per_w > 0).sum(axis=-1, keepdims=True), 1)
+    return lowered_w * (lowered_w >= _LEAST_SHARE * network.links["max_power_w"])

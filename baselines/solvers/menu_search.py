@@ -69,7 +69,9 @@ def channel_merit(drop: Drop, k: int) -> Merit:
         if drop.miss_price < HARD:
             settings = RewardSettings(1.0, drop.miss_price, drop.objective)
             ee = physics.energy_efficiency(ue_rate, consumed_w)
-            value += ue.weight * ue_reward(settings, ue_rate, ee, qos_shortfall(ue_rate, ue.min_rate))
+            excess = physics.threshold_excess(interference_w, link.threshold_w)
+            shortfall = max(qos_shortfall(ue_rate, ue.min_rate), excess)
+            value += ue.weight * ue_reward(settings, ue_rate, ee, shortfall)
             value -= ue.weight * ue_reward(settings, 0.0, 0.0, qos_shortfall(0.0, ue.min_rate))
             continue
         grade += int(meets_qos(ue_rate, ue.min_rate)) - int(meets_qos(0.0, ue.min_rate))

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from d2d_gym.baselines.solvers.algorithm1 import ITERATION, L_MAX, respond_as_printed
 from d2d_gym.baselines.solvers.water_filling import Filling, floor_of, own_result, water_fill
 from d2d_gym.game.actions import Actions, menu_power_w, share_of_limit
+from d2d_gym.game.objectives import SUM_EE, counts_energy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.gain_source import Form, Gains, flat_drops, takes_form
 from d2d_gym.radio.measurement import achieve
@@ -40,9 +41,9 @@ def response_for(objective: str, as_printed: bool = False) -> ResponseMethod:
     return ResponseMethod(for_ee, None, as_printed or None)
 
 
-def response_among(actions: Actions) -> ResponseMethod:
-    """Return the method of the EE best response among these actions."""
-    return ResponseMethod(menu=actions.menu if len(actions.menu) else None)
+def response_among(actions: Actions, objective: int = SUM_EE) -> ResponseMethod:
+    """Return the method of the best response among these actions. Each utility rises with EE or rate."""
+    return ResponseMethod(counts_energy(objective), actions.menu if len(actions.menu) else None)
 
 
 def with_batch_axis(network: Network) -> Network:
@@ -62,8 +63,8 @@ def new_filling(channels: int) -> Filling:
 
 
 @subroutine
-def _pick_from_menu(own: Filling, ue: Ue, menu: np.ndarray) -> None:
-    """Pick the choice of highest EE among those that meet the UE's QoS, or else of highest rate."""
+def _pick_from_menu(own: Filling, ue: Ue, for_ee: bool, menu: np.ndarray) -> None:
+    """Pick the choice of highest EE or rate among those that meet the UE's QoS, or else of highest rate."""
     channel = 0
     for k in range(len(own.floors_w)):
         own.powers_w[k] = 0.0
@@ -72,7 +73,8 @@ def _pick_from_menu(own: Filling, ue: Ue, menu: np.ndarray) -> None:
     for action in menu:
         power_w = menu_power_w(share_of_limit(action), ue)
         ue_rate = min(rate(power_w / own.floors_w[channel]), ue.max_rate)
-        merit = -qos_shortfall(ue_rate, ue.min_rate), energy_efficiency(ue_rate, consumed_power(power_w, ue))
+        worth = energy_efficiency(ue_rate, consumed_power(power_w, ue)) if for_ee else ue_rate
+        merit = -qos_shortfall(ue_rate, ue.min_rate), worth
         if merit > best:
             best = merit
             own.powers_w[channel] = power_w
@@ -113,7 +115,7 @@ def respond(
     if ue.is_fixed:
         own.powers_w[0] = ue.max_power_w
     elif menu is not None:
-        _pick_from_menu(own, ue, menu)
+        _pick_from_menu(own, ue, for_ee, menu)
     elif as_printed is not None:
         respond_as_printed(own, ue, for_ee, trace)
     else:

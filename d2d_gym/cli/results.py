@@ -82,7 +82,7 @@ def suite(
     plot: Annotated[Path | None, Option(metavar="FILE", help="Draw it, as .pdf, .svg or .png.")] = None,
     latex: Annotated[Path | None, Option(metavar="FILE", help="Write its table as LaTeX.")] = None,
 ) -> None:
-    """Give each method one score over the seven ids of the suite core-v1."""
+    """Give each method one score over the eight ids of the suite core-v2."""
     from d2d_gym.leaderboard.suite import suite as score_suite
     from d2d_gym.leaderboard.suite_entries import from_command_line
     from d2d_gym.support.figures import figure_format

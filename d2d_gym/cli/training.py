@@ -43,15 +43,28 @@ def _dataset_in_words(dataset: "GainDataset", config: "CellConfig") -> str:
     return f"{gains_in_words(dataset.recording.name, dataset.recording.summary(config))}\n{split}"
 
 
-def _run(directory: Path, settings: "RunSettings", resume: bool) -> None:
+def _aim_in_words(settings: "RunSettings") -> str:
+    """Return what a run maximises, as the end of a sentence."""
+    from d2d_gym.game.rewards import MEANINGS
+
+    if settings.recipe.learns_the_score:
+        return "directly for the score"
+    if settings.recipe.constrained:
+        return "for the objective under QoS constraints"
+    reward = settings.rules.to_dict()["reward"]
+    return f"with reward={reward} ({MEANINGS.get(reward, 'your function')})"
+
+
+def _run(directory: Path, settings: "RunSettings", resume: bool, watched: Path | None = None) -> None:
     from d2d_gym.agents.run import require_unused
 
     if not resume:
         require_unused(directory)  # before the seconds that importing torch takes
     from d2d_gym.agents.training import run_training
 
-    watch = _tensorboard_command(directory)
-    print(f"Training {settings.algo} on {settings.env}. Watch it with: {watch}", flush=True)
+    watch = _tensorboard_command(watched or directory)
+    print(f"Training {settings.algo} on {settings.env}, {_aim_in_words(settings)}.")
+    print(f"Watch it with: {watch}", flush=True)
     try:
         run_training(directory, settings, resume, progress=True)
     except KeyboardInterrupt as stop:
@@ -85,7 +98,6 @@ def train(
 ) -> None:
     """Train an agent, with its curves in TensorBoard. Ctrl-C saves."""
     require_extra("train")
-    from d2d_gym.agents.advice import advice_after
     from d2d_gym.agents.planning import flags_for, flags_for_cell, plan
     from d2d_gym.agents.run import unused_directory
     from d2d_gym.policies.registry import path_as_policy
@@ -103,8 +115,6 @@ def train(
     if planned.dataset is not None:
         print(_dataset_in_words(planned.dataset, planned.config))
     _run(directory, planned, resume)
-    if advice := advice_after(planned):
-        print(advice)
     cell = [] if planned.env == DEFAULT else ["--env", planned.env.on_command_line]
     if layout := planned.config.layout:  # a resumed run does not know the file that this came from
         layout.to_csv(directory / "run_layout.csv")
@@ -120,20 +130,25 @@ def train(
 def demo(
     out: Out = None, steps: options.Steps = "1e6", seed: Annotated[int, Option(help="The training seed.")] = 0
 ) -> None:
-    """Train PPO briefly, score it, and draw its curve."""
+    """Train PPO briefly on two rewards, and score both agents."""
     require_extra("train")
     from d2d_gym.agents.planning import plan
-    from d2d_gym.agents.run import unused_directory
+    from d2d_gym.agents.run import CURVE_PICTURE, require_unused, unused_directory
     from d2d_gym.reports.evaluation import evaluate
 
     directory = out or unused_directory("demo")
-    _run(directory, plan({"seed": seed}, None, None, options.hyperparameters(None, steps), {}), resume=False)
+    runs = {"ee": directory, "harm": directory / "harm"}
+    require_unused(runs["harm"])
+    for reward, run in runs.items():
+        planned = plan({"seed": seed}, None, None, options.hyperparameters(None, steps), {"reward": reward})
+        _run(run, planned, False, directory)
     from d2d_gym.agents.curves import BASELINES
 
-    report = evaluate([directory, *BASELINES], progress=True)
+    agents = {f"ppo-{reward}": run for reward, run in runs.items()}
+    report = evaluate(agents | {name: name for name in BASELINES}, progress=True)
     report.to_json(directory / "scores.json")
-    print(f"\n{report}\n\nLearning curve: {directory / 'learning_curve.png'}")
-    print(f"TensorBoard:    {_tensorboard_command(directory)}")
+    print(f"\n{report}\n\nLearning curves: {' and '.join(str(run / CURVE_PICTURE) for run in runs.values())}")
+    print(f"TensorBoard:     {_tensorboard_command(directory)}")
 
 
 def sweep(

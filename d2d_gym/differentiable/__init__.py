@@ -11,7 +11,7 @@ import numpy as np
 from d2d_gym.differentiable.inputs import alike, network_for
 from d2d_gym.differentiable.physics import Array, ArrayCell, ArrayDrops, snr_per_gain
 from d2d_gym.radio.measurement import Measurement
-from d2d_gym.radio.physics import meets_qos
+from d2d_gym.radio.physics import keeps_threshold, meets_qos
 from d2d_gym.scoring.one_step import cell_of, refuse_parts
 from d2d_gym.support.errors import check_float
 
@@ -41,13 +41,15 @@ def measure(env: Any, gains: Array, powers: Array) -> Measurement:
     drops = ArrayDrops(cell, given["gains"], snr_per_gain(network))
     shares = given["powers"] / cell.limit_w
     now = drops.measure(shares)
+    qos_met = meets_qos(now.rate, cell.min_rate)
+    load = drops.load(shares)
     return Measurement(
         sinr=now.sinr,
         interference_w=drops.interference(shares) * network.noise_w,
         rate=now.rate,
         consumed_power_w=now.consumed_w + cell.xp.zeros_like(now.rate),
         ee=now.ee,
-        qos_met=meets_qos(now.rate, cell.min_rate),
+        qos_met=qos_met if load is None else qos_met & keeps_threshold(load, 1.0),
     )
 
 
@@ -84,7 +86,7 @@ def score(env: Any, gains: Array, powers: Array, weights: Array = None, smoothin
     drops = ArrayDrops(cell, given["gains"], snr_per_gain(network))
     rate = cell.rate(drops.sinr(shares, drops.noise_rise(shares)))
     ee = None if own.rules.objective == "sum_rate" else cell.ee(rate, cell.consumed_w(shares))
-    terms = cell.score_terms(own.rules, rate, ee, smoothing)
+    terms = cell.score_terms(own.rules, rate, ee, drops.load(shares), smoothing)
     return xp.sum(terms if weights is None else terms * given["weights"], axis=-1)
 
 

@@ -12,10 +12,11 @@ import numpy as np
 
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.radio.network import Network
-from d2d_gym.radio.physics import LOG2_E, meets_qos
+from d2d_gym.radio.physics import LOG2_E, keeps_threshold, meets_qos
 
 # A NumPy array, a torch tensor, or any other that follows the array API standard.
 Array = Any
+_NEGLIGIBLE_LOAD = 1e-6
 
 
 class ArrayCell:
@@ -98,22 +99,35 @@ class ArrayCell:
         return rate / xp.where(consumed_w > least_w, consumed_w, np.inf)
 
     def score_terms(
-        self, rules: GameSettings, rate: Array, ee: Array, smoothing: float, min_rate: Array = None
+        self,
+        rules: GameSettings,
+        rate: Array,
+        ee: Array,
+        load: Array | None,
+        smoothing: float,
+        min_rate: Array = None,
     ) -> Array:
         """Return UEs' terms of the score. Its jump where QoS is met is blurred over `smoothing` nats.
 
-        Give `min_rate` if the last axis of `rate` is not that of the UEs.
+        `load` is that of `ArrayDrops.load`. Give `min_rate` if the last axis of `rate` is not the UEs'.
         """
         xp = self.xp
         utility = rate if rules.objective == "sum_rate" else xp.log1p(ee) if rules.objective == "fair" else ee
-        if not self.network.ues["min_rate"].any():
+        if load is None and not self.network.ues["min_rate"].any():
             return utility
         min_rate = self.min_rate if min_rate is None else min_rate
         has_qos = min_rate > 0
         reached = rate / xp.where(has_qos, min_rate, 1.0)
+        is_met = meets_qos(rate, min_rate)
+        if load is not None:
+            is_loaded = load > _NEGLIGIBLE_LOAD
+            allowed = 1 / xp.where(is_loaded, load, 1.0)
+            reached = xp.where(is_loaded & (~has_qos | (allowed < reached)), allowed, reached)
+            has_qos = has_qos | is_loaded
+            is_met = is_met & keeps_threshold(load, 1.0)
         price = float(rules.miss_price)
         if not smoothing:
-            return xp.where(meets_qos(rate, min_rate), utility, (reached - 2) * price)
+            return xp.where(is_met, utility, (reached - 2) * price)
         missed = (xp.where(reached < 1, reached, 1.0) - 2) * price
         # The logistic function, in a form that cannot overflow.
         met = xp.where(has_qos, 0.5 + 0.5 * xp.tanh(xp.log(reached + 1e-12) / (2 * smoothing)), 1.0)
@@ -147,6 +161,14 @@ class ArrayDrops:
     def interference(self, shares: Array) -> Array:
         """Return I / N0 at each link's receiver, shape (..., K, L)."""
         return self.cell.xp.squeeze(shares[..., None, :] @ self.cross, axis=-2)
+
+    def load(self, shares: Array) -> Array | None:
+        """Return each UE's interference over its threshold, shape (..., U), or None without thresholds."""
+        network = self.cell.network
+        if not network.has_thresholds:
+            return None
+        per_threshold = self.cell.constant(network.noise_w / network.links["threshold_w"])
+        return self.cell.per_ue(self.interference(shares) * per_threshold)
 
     def noise_rise(self, shares: Array) -> Array:
         return 1 + self.interference(shares)

@@ -86,7 +86,9 @@ class SequentialEnv(MultiAgentView, AECEnv):
         if ends_round and self._game.parts and self._game.pays_by_move:
             for name, own in zip(self.agents, infos, strict=True):
                 self.infos[name] = own | {key: self.infos[name][key] for key in _OF_A_MOVE if key in own}
-        self.truncations = dict.fromkeys(self.agents, self._game.over)
+        over = self._game.over
+        self.terminations = dict.fromkeys(self.agents, over and self._game.terminates)
+        self.truncations = dict.fromkeys(self.agents, over)
         self.agent_selection = self.agents[(ue + 1) % len(self.agents)]
 
 

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from d2d_gym.envs.manual import with_manual
-from d2d_gym.envs.view import METADATA, Options, View, warn_if_longer
+from d2d_gym.envs.view import METADATA, Options, View, check_time_limit
 from d2d_gym.game.move import Info
 from d2d_gym.game.rewards import mean_reward
 
@@ -31,7 +31,7 @@ class CellEnv(View, gym.Env[np.ndarray, Any]):
     def __init__(self, render_mode: str | None = None, **settings: Any) -> None:
         self._open(1, render_mode, settings)
         self.observation_space, self.action_space = self._spaces()
-        warn_if_longer(_time_limit_asked_for(), self._game.rules.episode_length)
+        check_time_limit(_time_limit_asked_for(), self._game.rules.episode_length)
 
     def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[np.ndarray, dict[str, Any]]:
         seeds: dict[int, Any] = {} if seed is None else {0: seed}
@@ -82,4 +82,5 @@ class JointEnv(CellEnv, gym.Env):  # skrl looks for `gym.Env` among the direct b
         if self.render_mode:
             self._show()
         reward = float(mean_reward(info["rewards"], 0))
-        return self._observe(), reward, False, game.over, self._own_info(info)
+        over = game.over
+        return self._observe(), reward, over and game.terminates, over, self._own_info(info)

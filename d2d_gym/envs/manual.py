@@ -38,13 +38,14 @@ A new drop: a random draw of all positions and channels. All UEs are silent. `op
 plays your own gains, shape (K, L, L).
 
 ## Episode End
-An episode is truncated after `episode_length` steps. It is never terminated.
+An episode is truncated after `episode_length` steps. With a battery or `average="episode"`, the UEs observe
+the steps that are left and nothing follows the last one, so that step is also terminated.
 
 ## Arguments
 - `scenario`: the id whose settings are the defaults. The signature shows those of D2DUnderlay-v0.
 - `config`: a `CellConfig` or a scenario file. Each field of `CellConfig` is a keyword too.
 - `episode_length`, `observation`, `reward`, `reward_scale`, `qos_penalty`, `action`, `num_levels`,
-  `range_db`, `levels_db`, `traffic`, `interference_feature`: the rules of the game; see docs/environment.md.
+  `range_db`, `levels_db`, `traffic`: the rules of the game; see docs/environment.md.
 - `objective`, `miss_price`: "sum_ee", "sum_rate", "fair" or "log_rate", and what a missed QoS costs.
 - `average`: "step", or "episode" to judge utility and QoS on a UE's means; see docs/long-run.md.
 - `dynamics`: a `d2d_gym.Dynamics`, which gives each UE a state of your own; see docs/dynamics.md.

@@ -72,7 +72,7 @@ class SimultaneousEnv(MultiAgentView, ParallelEnv):
         return (
             dict(zip(names, self._rows()[0])),  # noqa: B905
             dict(zip(names, self._own(info["rewards"]).tolist()[0])),  # noqa: B905
-            self._flags[False].copy(),
+            self._flags[over and self._game.terminates].copy(),
             self._flags[over].copy(),
             dict(zip(names, infos)),  # noqa: B905
         )

@@ -53,7 +53,8 @@ class SoloEnv(CellEnv, gym.Env):  # as for `JointEnv`
         # As a column (K, 1), the UE's row lies on all links. `_step` keeps it on the UE's own.
         info = self._step(actions.to_rows(actions.check(action, actions.ue_shape)[None], self._ues).T)
         reward = info["rewards"].item(self._places[0])
-        return self._observe(), reward, False, self._game.over, self._own_info(info)
+        over = self._game.over
+        return self._observe(), reward, over and self._game.terminates, over, self._own_info(info)
 
     def _from_joint(self, joint: np.ndarray) -> np.ndarray:
         return self._game.actions.to_ues(joint).take(self._ues[0], axis=joint.ndim - 2)

@@ -10,7 +10,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from d2d_gym.envs.manual import with_manual
-from d2d_gym.envs.view import METADATA, Options, View, warn_if_longer
+from d2d_gym.envs.view import METADATA, Options, View, check_time_limit
 from d2d_gym.game.move import Info
 from d2d_gym.game.rewards import mean_reward
 from d2d_gym.game.rules import MAX_EPISODE_LENGTH
@@ -44,7 +44,7 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
     """A Gymnasium vector of joint environments, stepped in one call. `gym.make_vec` makes it.
 
     ## Description
-    It returns what `SyncVectorEnv` would, in each autoreset mode.
+    Given a list of seeds, it returns what `SyncVectorEnv` would, in each autoreset mode.
 
     ## Action Space
     Shape (num_envs, K * L). With discrete actions, shape (num_envs, U).
@@ -81,8 +81,9 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         game = self._game
         if max_episode_steps is not None:
             limit = check_int("max_episode_steps", max_episode_steps, 1, MAX_EPISODE_LENGTH)
-            warn_if_longer(limit, game.rules.episode_length)
-            game.rules = dataclasses.replace(game.rules, episode_length=min(limit, game.rules.episode_length))
+            check_time_limit(limit, game.rules.episode_length)
+            game.terminates &= limit == game.rules.episode_length
+            game.rules = dataclasses.replace(game.rules, episode_length=limit)
         if not isinstance(autoreset_mode, AutoresetMode):
             names = [mode.value for mode in AutoresetMode]
             autoreset_mode = AutoresetMode(check_choice("autoreset_mode", autoreset_mode, names))
@@ -97,7 +98,10 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: Options = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Start episodes. An int seeds env i with `seed + i`. The options are `gains` and `reset_mask`."""
+        """Start episodes. The options are `gains` and `reset_mask`.
+
+        An integer seeds env i with `seed + i * 2**32`, so that two seeds share no drop.
+        """
         options = dict(options or {})
         mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
         if mask.shape != (self.num_envs,) or mask.dtype != bool or not mask.any():
@@ -106,7 +110,7 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         if seed is not None:
             seeds = seed if isinstance(seed, Sequence | np.ndarray) else None
             if seeds is None:
-                seeds = range(check_seed(seed), check_seed(seed) + self.num_envs)
+                seeds = [check_seed(seed) + (index << 32) for index in range(self.num_envs)]
             if len(seeds) != self.num_envs:
                 raise InputError(f"There are {len(seeds)} seeds for {self.num_envs} envs; give one each.")
             given = {index: one for index, one in enumerate(seeds) if one is not None and mask[index]}
@@ -141,7 +145,7 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             rewards[stale] = 0.0
         truncated = game.steps >= game.rules.episode_length
         observation = self._observe()
-        terminated = np.zeros(self.num_envs, bool)
+        terminated = truncated & game.terminates
         if self.autoreset_mode is not AutoresetMode.SAME_STEP or not truncated.any():
             self._ended = truncated.copy()
             return observation, rewards, terminated, truncated, _masked(step, ~stale, every)

@@ -2,7 +2,6 @@
 
 import math
 import pickle
-import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -269,10 +268,9 @@ class View:
             self._opponents.close()
 
 
-def warn_if_longer(max_episode_steps: int | None, length: int) -> None:
+def check_time_limit(max_episode_steps: int | None, length: int) -> None:
     if max_episode_steps is not None and max_episode_steps > length:
-        warnings.warn(
+        raise InputError(
             f"max_episode_steps={max_episode_steps} can only shorten an episode, and these have {length} "
-            f"steps; pass episode_length={max_episode_steps} instead.",
-            stacklevel=2,
+            f"steps; pass episode_length={max_episode_steps} instead."
         )

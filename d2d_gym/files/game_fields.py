@@ -25,7 +25,6 @@ class GameFields:
     range_db: float = setting(40.0, Tag.ACTION)
     levels_db: tuple[float, ...] | None = setting(None, Tag.ACTION)
     traffic: str = setting("full-buffer", Tag.PART, Tag.SCORED, Tag.EVERYDAY_WORD)
-    interference_feature: str = setting("recomputed", Tag.SCORED)
     objective: str = setting("sum_ee", Tag.OBJECTIVE, Tag.EVERYDAY_WORD)
     miss_price: float = setting(FollowsObjective(300.0), Tag.OBJECTIVE)
     average: str = setting("step", Tag.PART, Tag.SCORED, Tag.EVERYDAY_WORD)

@@ -9,7 +9,7 @@ from numpy import empty
 from d2d_gym.game import features
 from d2d_gym.game.features import feature_of
 from d2d_gym.game.move import Info, Move
-from d2d_gym.game.objectives import Terms
+from d2d_gym.game.objectives import RESIDUE, Terms
 from d2d_gym.game.state import Episodes, Gauge, Part, State, Totals
 from d2d_gym.radio.arrays import ratio_or
 from d2d_gym.radio.config import CellConfig
@@ -57,7 +57,8 @@ def _begin(
 @inline
 def _affordable_w(charge_j: float, ue: Any, step_s: float) -> float:
     """Return the most that a UE can send for a step. This is the reverse of `consumed_power`."""
-    return max(charge_j / step_s - ue.circuit_power_w, 0.0) * ue.pa_efficiency
+    limit_w = (charge_j / step_s - ue.circuit_power_w) * ue.pa_efficiency
+    return limit_w if limit_w > RESIDUE * ue.max_power_w else 0.0
 
 
 @over_batch

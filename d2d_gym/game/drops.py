@@ -17,7 +17,7 @@ class Drops:
 
     Attributes:
         closed: whether packets stop arriving in time for all of them to end within the episode.
-        regret: whether exploitability is measured, which costs a best response in each step.
+        regret: whether exploitability is measured, which costs a best response.
     """
 
     count: int

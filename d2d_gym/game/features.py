@@ -13,7 +13,7 @@ from d2d_gym.game.actions import DB_PER_UNIT
 from d2d_gym.game.objectives import Terms, rate_per_utility
 from d2d_gym.game.queues import with_backlog
 from d2d_gym.radio.network import Network
-from d2d_gym.radio.physics import consumed_power, fill_interference, harm_per_w, rate_loss_per_w, sent_power
+from d2d_gym.radio.physics import consumed_power, harm_per_w, rate_loss_per_w, sent_power
 from d2d_gym.support.elementary import LN2, log, log1p
 from d2d_gym.support.jit import assign, inline, kernel, no_alloc, over_batch, unsigned
 
@@ -266,19 +266,13 @@ def write_local(
     gains: np.ndarray,
     powers_w: np.ndarray,
     interference_noise_w: np.ndarray,
-    recompute: bool,
     rate: np.ndarray,
     rows: np.ndarray,
 ) -> None:
-    """Fill `rows` (B, U, F) with `blank`, and with the features of the known gains and of the last move.
-
-    With `recompute`, it first fills `interference_noise_w` from those gains and powers.
-    """
+    """Fill `rows` (B, U, F) with `blank`, and with the features of the known gains and of the last move."""
     links = network.links.flat
     per_noise = 1.0 / network.noise_w
     for b in range(start, stop):
-        if recompute:
-            fill_interference(gains[b], powers_w[b], network.noise_w, interference_noise_w[b])
         for j in range(len(links)):
             out.direct[unsigned(b * len(links) + j)] = gains[b].flat[unsigned(links[j].direct)]
     for index in range(start * len(links), stop * len(links)):

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from d2d_gym.game.actions import SILENT, Actions
-from d2d_gym.game.features import PRESENT_LIMIT
+from d2d_gym.game.features import PRESENT_LIMIT, STEPS_TO_GO
 from d2d_gym.game.move import Info, Move, info_of, play
 from d2d_gym.game.objectives import OBJECTIVES, Terms, terms_of_cell
 from d2d_gym.game.observations import Level, Observation, ObservationSettings, observation_for
@@ -22,8 +22,9 @@ from d2d_gym.game.task import Task
 from d2d_gym.radio import draws
 from d2d_gym.radio.channel import Channel, DrawnChannel, MixedChannel, RecordedChannel
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.measurement import interference_at_receivers, within_threshold
+from d2d_gym.radio.measurement import heard_by_ue, interference_at_receivers
 from d2d_gym.radio.network import network_of
+from d2d_gym.radio.physics import keeps_threshold
 from d2d_gym.radio.propagation import Propagation
 from d2d_gym.support.errors import check_int, check_size
 
@@ -40,6 +41,7 @@ class Game:
         parts: the parts before any episode. Those of the present step are in `state`.
         terms_vary: whether a part shows the UEs other terms than the cell's.
         pays_by_move: whether rewards and QoS follow from each move by itself.
+        terminates: whether the UEs observe the steps that are left, so that nothing follows the last one.
     """
 
     is_scored = False
@@ -61,12 +63,12 @@ class Game:
         self.actions = rules.actions_in(self.network)
         self.parts = parts_of(config, rules)
         self.terms_vary = PRESENT_LIMIT in features_of(self.parts)
+        self.terminates = STEPS_TO_GO in features_of(self.parts)
         self.pays_by_move = not any(part.pays for part in self.parts)
         self._observation_settings = ObservationSettings(
             config,
             self.network,
             self.parts,
-            rules.interference_feature == "heard",
             self.reward_settings.objective,
             features_of(self.parts) if part_features is None else part_features,
         )
@@ -242,8 +244,9 @@ class Game:
         for array, silent in zip(last_move, silence, strict=True):
             array[mask] = silent
         mixed = MixedChannel.of(old.channel, channel, mask)
+        played_on = np.where(mask[:, None, None, None], mixed.known, old.played_on)
         return State(
-            episodes, old.clock, mixed, parts, terms, *last_move, old.played_on, old.played_under, old.joint
+            episodes, old.clock, mixed, parts, terms, *last_move, played_on, old.played_under, old.joint
         )
 
     def rewind(self, mask: np.ndarray) -> None:
@@ -284,7 +287,7 @@ class Game:
         move = play(self.network, self.reward_settings, terms, gains, joint)
         info = info_of(move)
         if self.config.max_interference_w is not None:
-            info |= self._at_the_station(gains, move)
+            info |= self._at_the_station(move)
         if parts:
             parts = ()
             for part in state.parts:
@@ -307,13 +310,12 @@ class Game:
         self.now = self.observation.validate(after)
         return info
 
-    def _at_the_station(self, gains: np.ndarray, move: Move) -> Info:
+    def _at_the_station(self, move: Move) -> Info:
         """Return the interference at each cellular UE's receiver, and whether it is within the threshold."""
-        interference_w = interference_at_receivers(gains, move.powers_w)
-        ues = self.network.ues[self.config.num_d2d :]
-        met = within_threshold(self.network, interference_w)
-        own = np.s_[:, ues["first_channel"], ues["link"]]
-        return {"interference_w": interference_w[own], "interference_met": met[own]}
+        cellular = slice(self.config.num_d2d, None)
+        interference_w = heard_by_ue(self.network, move.interference_noise_w)[:, cellular].copy()
+        met = keeps_threshold(interference_w, self.network.ues["threshold_w"][cellular])
+        return {"interference_w": interference_w, "interference_met": met}
 
     def blank_info(self) -> Info:
         """Return the info of a reset: that of a step with zeros, as libraries take the layout from it."""
@@ -322,7 +324,7 @@ class Game:
             move = play(self.network, self.reward_settings, self.state.terms, gains, self._no_move.copy())
             info = self.state.info_if(move)
             if self.config.max_interference_w is not None:
-                info |= self._at_the_station(gains, move)
+                info |= self._at_the_station(move)
             self._blank_info = {name: np.zeros(array.shape, array.dtype) for name, array in info.items()}
         return {name: zeros.copy() for name, zeros in self._blank_info.items()}
 

@@ -4,38 +4,41 @@ import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.rules import GameSettings
-from d2d_gym.game.settings import changed_settings
-from d2d_gym.game.traffic import FULL_BUFFER, SINGLE
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.game.settings import changed_settings, replaced_by_traffic
+from d2d_gym.game.traffic import FULL_BUFFER
+from d2d_gym.radio.config import CellConfig, noise_follows_path_loss
 from d2d_gym.radio.parts import motion_of, placement_of, shares_devices
+from d2d_gym.radio.path_loss import shadowing_distance_of
 from d2d_gym.support.fields import Tag, tagged
 
 _GEOMETRY = tagged(CellConfig, Tag.GEOMETRY)
+_DEFAULTS = CellConfig().to_dict() | GameSettings().to_dict()
 
 
 class _Cause(NamedTuple):
-    """A reason why some settings do nothing. A report names all; an env `warns` of the less plain."""
+    """A reason why some settings do nothing."""
 
     reason: str
     settings: tuple[str, ...]
-    warns: bool = True
 
 
 def _causes(config: CellConfig, rules: GameSettings, has_gains: bool) -> Iterator[_Cause]:
     is_timed = any("step_duration_s" in part.reads for part in parts_of(config, rules))
-    if rules.traffic != FULL_BUFFER:
-        # A fixed cellular UE has no queue, and keeps its minimum rate.
-        queued = ("min_rate_d2d",) if config.fixed_cellular else ("min_rate_d2d", "min_rate_cellular")
-        yield _Cause("packets set the QoS under traffic", queued, warns=False)
-    if rules.traffic == SINGLE:
-        yield _Cause("each UE has a single packet", ("packet_interval_s",), warns=False)
-    if rules.traffic == FULL_BUFFER and rules.dynamics is None and not config.min_rates.any():
-        yield _Cause("there is no QoS to miss", ("miss_price",), warns=False)
+    for name, (reason, _) in replaced_by_traffic(config, rules).items():
+        if np.any(getattr(config, name)):
+            yield _Cause(reason, (name,))
+    has_qos = config.min_rates.any() or config.max_interference_w is not None
+    if rules.traffic == FULL_BUFFER and rules.dynamics is None and not has_qos:
+        yield _Cause("there is no QoS to miss", ("miss_price", "qos_penalty"))
     if has_gains:
         unread = list(tagged(CellConfig, Tag.CHANNEL))
+        if noise_follows_path_loss(config):
+            unread = [name for name in unread if name not in ("path_loss", "bs_path_loss")]
         if not is_timed:
             unread.append("step_duration_s")
         yield _Cause("the gains are given", tuple(unread))
@@ -50,45 +53,45 @@ def _causes(config: CellConfig, rules: GameSettings, has_gains: bool) -> Iterato
     motion = motion_of(config)
     moves = motion is not None
     if config.layout is not None:
-        yield _Cause("the layout fixes all places", ("min_d2d_distance_m", "max_d2d_distance_m"), warns=False)
+        yield _Cause("the layout fixes all places", ("min_d2d_distance_m", "max_d2d_distance_m"))
     used = {*placement.reads, *getattr(motion, "reads", ())}
     if config.wrap_around:
         used.add("cell_radius_m")
     yield _Cause(f'placement is "{config.placement}"', tuple(name for name in _GEOMETRY if name not in used))
-    if config.shadowing_db == 0:
-        yield _Cause("there is no shadowing", ("shadowing_distance_m",), warns=False)
+    if shadowing_distance_of(config) is None:
+        yield _Cause("there is no shadowing", ("shadowing_distance_m",))
     if (config.path_loss, config.bs_path_loss, config.path_loss_exponent) == ("log-distance", None, 0):
         unread = [name for name in (*_GEOMETRY, "min_distance_m") if not moves or name not in used]
-        yield _Cause("the path loss ignores distance", tuple(unread), warns=False)
+        yield _Cause("the path loss ignores distance", tuple(unread))
     if not moves:
-        yield _Cause("nothing moves", ("mobility", "shadowing_distance_m"))
+        yield _Cause("nothing moves", ("mobility", "shadowing_distance_m", "frozen_shadowing"))
     if not shares_devices(config):
         yield _Cause("no links share a device", ("fading_per",))
     if config.fading == "none":
-        yield _Cause('fading is "none"', tagged(CellConfig, Tag.FADING), warns=False)
+        yield _Cause('fading is "none"', tagged(CellConfig, Tag.FADING))
     follows_speed = moves and config.doppler_hz is None and config.fading_correlation is None
     models = (model for model in (config.path_loss, config.bs_path_loss) if isinstance(model, str))
     if set(models) <= {"log-distance", "3gpp-v2i"} and not follows_speed:
-        yield _Cause("neither the path loss nor the fading depends on it", ("carrier_ghz",), warns=False)
+        yield _Cause("neither the path loss nor the fading depends on it", ("carrier_ghz",))
     if not moves and (config.fading == "none" or config.step_correlation == 1):
-        yield _Cause("the gains never change", ("csi_delay_steps",), warns=False)
+        yield _Cause("the gains never change", ("csi_delay_steps",))
     if not (moves or config.doppler_hz or is_timed):
-        yield _Cause("nothing depends on time", ("step_duration_s",), warns=False)
+        yield _Cause("nothing depends on time", ("step_duration_s",))
 
 
-def idle_settings(
-    scenario: str, config: CellConfig, rules: GameSettings, has_gains: bool, to_warn: bool = False
-) -> list[str]:
+def idle_settings(scenario: str, config: CellConfig, rules: GameSettings, has_gains: bool) -> list[str]:
     """Return a sentence for each cause that leaves changed settings idle. Gains idle an id's own too."""
     changed = dict(changed_settings(DEFAULT if has_gains else scenario, config, rules))
+    # A setting that has returned to its default, because another took its place, was not chosen.
+    changed = {name: value for name, value in changed.items() if value != _DEFAULTS[name]}
     notes = []
-    for reason, settings, warns in _causes(config, rules, has_gains):
-        names = [name for name in settings if name in changed and changed.pop(name) is not None]
-        if names and (warns or not to_warn):
+    for reason, settings in _causes(config, rules, has_gains):
+        names = [name for name in settings if changed.pop(name, None) is not None]
+        if names:
             notes.append(f"{', '.join(names)} {'have' if names[1:] else 'has'} no effect, as {reason}.")
     return notes
 
 
 def warn_of_idle_settings(scenario: str, config: CellConfig, rules: GameSettings, has_gains: bool) -> None:
-    for note in idle_settings(scenario, config, rules, has_gains, to_warn=True):
+    for note in idle_settings(scenario, config, rules, has_gains):
         warnings.warn(note, stacklevel=2)

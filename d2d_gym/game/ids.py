@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
+from d2d_gym.support.units import ThermalNoise, dbm_to_w
+
 DEFAULT = "D2DUnderlay-v0"
 SOLO = "D2DUnderlaySolo-v0"
 JOINT_VIEW = "d2d_gym.envs.joint:JointEnv"
@@ -37,8 +39,8 @@ SCENARIOS = {
             "noise_figure_db": 7.0,
             "speed_m_s": 3 / 3.6,
             "fading": "jakes",
+            "frozen_shadowing": True,
         },
-        {"interference_feature": "heard"},
     ),
     "D2DUnderlayCrowded-v0": Scenario("20 pairs within 100 m", {"num_d2d": 20, "cell_radius_m": 100}),
     "D2DUnderlayDiscrete-v0": Scenario(
@@ -46,7 +48,7 @@ SCENARIOS = {
         {"num_d2d": 12, "num_cellular": 4, "cell_radius_m": 100},
         {"action": "discrete"},
     ),
-    "D2DUnderlayTraffic-v0": Scenario(
+    "D2DUnderlayTraffic-v1": Scenario(
         "packets with deadlines, on fading that moves",
         {
             "bandwidth_hz": 180e3,
@@ -60,8 +62,8 @@ SCENARIOS = {
         },
         {"traffic": "periodic", "episode_length": 100},
     ),
-    "D2DAdHoc-v0": Scenario(
-        "50 pairs on one channel in a square, with no base station",
+    "D2DAdHoc-v1": Scenario(
+        "50 pairs on one channel in a square, with no base station, scored by their sum rate",
         {
             "num_d2d": 50,
             "num_cellular": 0,
@@ -77,6 +79,7 @@ SCENARIOS = {
             "noise_figure_db": 5,
             "min_rate_d2d": 0,
         },
+        {"objective": "sum_rate"},
     ),
     "D2DUnderlayMultiCell-v0": Scenario(
         "seven of the paper's cells, of radius 100 m, with wrap-around",
@@ -107,26 +110,27 @@ SCENARIOS = {
             "shadowing_db": 10,
             "shadowing_distance_m": 10,
             "max_power_d2d_w": "38 dBm",
-            "noise_power_w": "-114 dBm",
+            "noise_power_w": ThermalNoise(dbm_to_w(-114)),
             "max_sinr_db": 30,
             "min_rate_d2d": 0,
             "csi_delay_steps": 1,
         },
         {"objective": "sum_rate", "reward_scale": 1, "qos_penalty": 10, "episode_length": 100},
     ),
-    "D2DVehicles-v0": Scenario(
+    "D2DVehicles-v1": Scenario(
         "four cars, whose V2V links each deliver one packet beside their V2I links",
         {
             "num_d2d": 4,
             "num_cellular": 4,
             "fixed_cellular": True,
-            "placement": "streets-liang",
-            "path_loss": "winner-b1-liang",
+            "placement": "streets",
+            "path_loss": "winner-b1",
             "bs_path_loss": "3gpp-v2i",
+            "fading_per": "link",
             "fading_correlation": 0,
             "step_duration_s": 0.001,
             "bandwidth_hz": 1e6,
-            "noise_power_w": "-114 dBm",
+            "noise_figure_db": 0,  # the path losses include the receivers' noise figures
             "max_power_d2d_w": "23 dBm",
             "max_power_cellular_w": "23 dBm",
             "min_rate_d2d": 0,
@@ -146,7 +150,7 @@ SCENARIOS = {
     "D2DUnderlayHarvest-v0": Scenario(
         "the paper's cell on small batteries and harvested energy",
         {"fading_correlation": 0.9, "battery_j": 0.006, "harvest_w": 0.04, "harvest_spell_s": 0.2},
-        {"objective": "sum_rate", "interference_feature": "heard", "episode_length": 200},
+        {"objective": "sum_rate", "episode_length": 200},
     ),
     "D2DLongRun-v0": Scenario(
         "12 pairs on one channel, each owed a mean rate over the episode",
@@ -163,15 +167,10 @@ SCENARIOS = {
             "fading_correlation": 0.9,
             "step_duration_s": 0.001,
             "max_power_d2d_w": "10 dBm",
-            "noise_power_w": "-104 dBm",
+            "noise_power_w": ThermalNoise(dbm_to_w(-104)),
             "min_rate_d2d": 0.75,
         },
-        {
-            "objective": "sum_rate",
-            "average": "episode",
-            "interference_feature": "heard",
-            "episode_length": 100,
-        },
+        {"objective": "sum_rate", "average": "episode", "episode_length": 100},
     ),
     "GaussianIC-v0": Scenario(
         "10 pairs on one channel, where every gain is Rayleigh fading alone",

@@ -13,7 +13,7 @@ from d2d_gym.game.objectives import RewardSettings, Terms, counts_energy, ue_rew
 from d2d_gym.game.state import Episodes, Gauge, Part, State, Totals
 from d2d_gym.radio.arrays import ratio_or
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.measurement import consumed_powers, sent_powers
+from d2d_gym.radio.measurement import consumed_powers, excess_by_ue, sent_powers
 from d2d_gym.radio.network import network_of
 from d2d_gym.radio.physics import consumed_power, energy_efficiency, meets_qos, qos_shortfall
 from d2d_gym.support.errors import InputError
@@ -21,8 +21,12 @@ from d2d_gym.support.jit import new_tuple, no_alloc, over_batch, record
 
 # A UE's account after `step` steps. `rate` and `consumed_w` are its sums so far over the episode's length,
 # so they end as its means. `term` is what those have earned, under the terms of its first step.
-ACCOUNT = record(step=int, rate=float, consumed_w=float, term=float, min_rate=float, weight=float)
+# `excess` is the most by which a step has exceeded its interference threshold.
+ACCOUNT = record(
+    step=int, rate=float, consumed_w=float, excess=float, term=float, min_rate=float, weight=float
+)
 _BOOL = np.dtype(bool)
+_NO_EXCESS = np.empty((0, 0))
 # The energy feature counts in this share of what the whole limit would take in an episode.
 _USUAL_SHARE = 0.01
 
@@ -46,6 +50,7 @@ def _book(
     terms: Terms,
     rate: np.ndarray,
     consumed_w: np.ndarray,
+    excess: np.ndarray,
     before: np.ndarray,
     after: np.ndarray,
     out: _Paid,
@@ -61,7 +66,9 @@ def _book(
             own.step += 1
             own.rate += rate[b, u] / length
             own.consumed_w += consumed_w[b, u] / length
-            shortfall = qos_shortfall(own.rate, own.min_rate)
+            if len(excess) and own.weight > 0.0:
+                own.excess = max(own.excess, excess[b, u])
+            shortfall = max(qos_shortfall(own.rate, own.min_rate), own.excess)
             ee = energy_efficiency(own.rate, own.consumed_w)
             own.term = own.weight * ue_reward(settings, own.rate, ee, shortfall)
             # Times the length, so that the mean reward is the score's term, as it is under average="step".
@@ -100,15 +107,15 @@ class _MeanTotals(Totals):
         self._settings = settings
 
     def per_ue(self, part: Any, means: Info, steps: np.ndarray) -> Info:
-        rate, consumed_w, min_rate, weight = (
-            part.accounts[name].copy() for name in ("rate", "consumed_w", "min_rate", "weight")
+        rate, consumed_w, excess, min_rate, weight = (
+            part.accounts[name].copy() for name in ("rate", "consumed_w", "excess", "min_rate", "weight")
         )
         ee = ratio_or(rate, consumed_w, 0.0)
         return {
             "rate": rate,
             "ee": ee,
-            "qos_met": meets_qos(rate, min_rate).astype(float),
-            "score": ue_rewards(self._settings, Terms(0 * rate, min_rate, weight), rate, ee),
+            "qos_met": (meets_qos(rate, min_rate) & (excess == 0)).astype(float),
+            "score": ue_rewards(self._settings, Terms(0 * rate, min_rate, weight), rate, ee, excess),
         }
 
 
@@ -125,6 +132,7 @@ class EpisodeAverage(Part):
         self, config: CellConfig, length: int, settings: RewardSettings, score_settings: RewardSettings
     ) -> None:
         self._network = network_of(config)
+        self._is_guarded = self._network.has_thresholds
         self._names = config.ue_names
         self._step_s = config.step_duration_s
         self._length = length
@@ -132,7 +140,7 @@ class EpisodeAverage(Part):
         self._score_settings = score_settings
         self._checked: tuple[Any, Any] = None, None
         self.features = (features.RATE_SO_FAR, features.STEPS_TO_GO)
-        if counts_energy(settings.objective):
+        if counts_energy(score_settings.objective):
             self.features += (features.ENERGY_SO_FAR,)
 
     def begun(self, episodes: Episodes, mask: np.ndarray | None) -> Self:
@@ -165,7 +173,8 @@ class EpisodeAverage(Part):
         shape = self.accounts.shape
         after = empty(shape, ACCOUNT)
         out = new_tuple(_Paid, (empty(shape), empty(shape), empty(shape, _BOOL), empty(shape)))
-        step = terms, move.rate, consumed_w
+        excess = excess_by_ue(self._network, move.interference_noise_w) if self._is_guarded else _NO_EXCESS
+        step = terms, move.rate, consumed_w, excess
         _book(shape[0], 20 * shape[1], self._settings, self._length, *step, self.accounts, after, out)
         info["rewards"], info["cost"], info["qos_met"], info["rate_so_far"] = out
         return self.but(accounts=after, _checked=(terms.min_rate, terms.weight)) if advance else self
@@ -194,4 +203,11 @@ class EpisodeAverage(Part):
             for rate, lack in zip(own["rate"], owed, strict=True)
         ]
         so_far = Gauge("so far (bit/s/Hz)", own["rate"], max(1.0, np.ceil(own["rate"].max())), [])
-        return Gauge("owed (bit/s/Hz)", owed, own["min_rate"].max() or 1.0, texts, so_far, is_met)
+        return Gauge(
+            "owed (bit/s/Hz)",
+            owed,
+            own["min_rate"].max() or 1.0,
+            texts,
+            so_far,
+            is_met & (own["excess"] == 0),
+        )

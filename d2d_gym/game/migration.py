@@ -5,11 +5,13 @@ checksum has been verified, returns new values, and leaves current data unchange
 """
 
 from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import Any
 
-from d2d_gym.game.objectives import OBJECTIVES
+from d2d_gym.game.objectives import OBJECTIVES, counts_energy
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.path_loss import shadowing_distance_of
 
 Data = dict[str, Any]
 
@@ -24,7 +26,14 @@ _FIRST_CELL_FIELDS = frozenset({
     "csi_error_db",
 })  # fmt: skip
 # Each deleted environment id, and the id that replaces it.
-_SUCCESSORS = {"D2DUrban-v0": "D2DUrban-v1"}
+_SUCCESSORS = {
+    "D2DUrban-v0": "D2DUrban-v1",
+    "D2DUnderlayTraffic-v0": "D2DUnderlayTraffic-v1",
+    "D2DVehicles-v0": "D2DVehicles-v1",
+    "D2DAdHoc-v0": "D2DAdHoc-v1",
+}
+# A setting of 0.2.0 to 0.4.0. Unless it was "heard", UEs observed interference on the gains of the next step.
+_INTERFERENCE = "interference_feature"
 # Hyperparameters that an agent needs in order to run, with the values that held before they were added.
 _ADDED_HYPERPARAMETERS: dict[str, Data] = {"gnn": {"passes": 1}, "rloo": {"in_watts": False}}
 # The blur with which a `gnn` run on the hinge loss of 0.4.0 and earlier continues on the score.
@@ -35,28 +44,39 @@ _OMITTED_KEYS = ("starved", "qos_required", "method", "train_steps", "tuned_sett
 _RENAMED_KEYS = ("source", "episode_scores", "episode_own_scores")
 
 
+def _is_code(value: Any) -> bool:
+    return callable(value) or ":" in str(value)
+
+
+def _has_motion(config: Data) -> bool:
+    return bool(config["speed_m_s"]) or _is_code(config["mobility"])
+
+
 def migrate_cell(config: Mapping[str, Any]) -> Data:
     """Add the missing fields to a whole `CellConfig.to_dict()`. A partial dict is returned as it is."""
-    return CellConfig().to_dict() | dict(config) if config.keys() >= _FIRST_CELL_FIELDS else dict(config)
+    if not config.keys() >= _FIRST_CELL_FIELDS or "frozen_shadowing" in config:
+        return dict(config)
+    cell = CellConfig().to_dict() | dict(config)
+    # Up to 0.4.0, shadowing moved only if it had a decorrelation distance.
+    named = {name: None if _is_code(value) else value for name, value in cell.items()}
+    would_move = _has_motion(cell) and shadowing_distance_of(SimpleNamespace(**named)) is not None
+    return cell | {"frozen_shadowing": would_move and cell["shadowing_distance_m"] is None}
 
 
 def _with_all_settings(data: Data) -> Data:
-    """Add the missing `config` and `game` settings. Each default is the behaviour before it existed."""
-    return data | {"config": migrate_cell(data["config"]), "game": GameSettings().to_dict() | data["game"]}
+    """Return the data with exactly the current `config` and `game` settings."""
+    game = {name: value for name, value in data["game"].items() if name != _INTERFERENCE}
+    return data | {"config": migrate_cell(data["config"]), "game": GameSettings().to_dict() | game}
 
 
 def _on_successor(settings: Data) -> Data:
-    """Move a run from a deleted id to its successor. Settings that the user changed are kept."""
-    if settings["env"] not in _SUCCESSORS:
-        return settings
+    """Move a run from a deleted id to its successor. It keeps the channel and objective that it learned."""
     config = settings["config"]
-    # Jakes fading needs a Doppler shift, which neither a fixed correlation nor a user's mobility gives.
-    has_doppler = config["fading_correlation"] is None and ":" not in config["mobility"]
-    return settings | {
-        "env": _SUCCESSORS[settings["env"]],
-        "config": config | ({"fading": "jakes"} if config["fading"] == "rayleigh" and has_doppler else {}),
-        "game": settings["game"] | {"interference_feature": "heard"},
-    }
+    # Where a Doppler shift sets the correlation, "rayleigh" now means "jakes", as D2DUrban-v1 spells it.
+    is_jakes = config["fading"] == "rayleigh" and config["fading_correlation"] is None
+    if settings["env"] == "D2DUrban-v0" and is_jakes:
+        config = config | {"fading": "jakes"}
+    return settings | {"env": _SUCCESSORS.get(settings["env"], settings["env"]), "config": config}
 
 
 def _runnable(settings: Data) -> Data:
@@ -146,15 +166,62 @@ def _without_clashes(report: Data) -> Data:
     return report | lists | rows | {"rank_by": renamed.get(report["rank_by"], report["rank_by"])}
 
 
-def migrate_report(report: Data) -> Data:
-    """Return the values of a result file.
+def _changed_model(report: Data) -> str:
+    """Return what the simulator now does differently in the scenario of a 0.4.0 result file, or ""."""
+    config = migrate_cell(report["config"])
+    is_drawn = not report["gains"]
+    has_doppler = config["fading_correlation"] is None and (config["doppler_hz"] or _has_motion(config))
+    is_downlink = (config["placement"], config["mobility"]) == ("hex-downlink", "receivers-walk")
+    is_downlink &= config["doppler_hz"] is None
+    was_jakes = config["fading"] == "jakes" and (config["mobility"] == "walk" or config["doppler_hz"])
+    keeps_fading = config["fading"] == "none" or was_jakes or (is_downlink and config["fading"] != "jakes")
+    if is_drawn and has_doppler and not keeps_fading:
+        return "its fading did not follow Jakes' model"
+    if config["max_interference_w"] is not None:
+        return "its score did not price max_interference_w"
+    fades = config["fading"] != "none" and (has_doppler or config["fading_correlation"] not in (None, 1))
+    moves = fades or _has_motion(config) if is_drawn else report["gains_read"]["steps"] > 1
+    was_as_heard = not config["csi_error_db"] and (config["csi_delay_steps"] == 1 or not moves)
+    if report["game"][_INTERFERENCE] != "heard" and not was_as_heard:
+        return "its UEs observed interference that they had not yet heard"
+    return ""
 
-    If it cannot be paired with other reports or verified, the key `unpaired` gives the reason. A row keeps
-    only the keys that its release measured.
-    """
+
+def _why_unpaired(report: Data) -> str:
+    env = report["env"]
     if not has_episodes(report):
-        cause = f"d2d-gym {report['versions']['d2d-gym']} stored no episodes"
-        report = {"rank_by": "sum_ee", "metrics": []} | _with_all_settings(report) | {"unpaired": cause}
-    elif (env := report["env"]) in _SUCCESSORS:
-        report = report | {"unpaired": f"{env} has been replaced by {_SUCCESSORS[env]}, whose results differ"}
-    return _without_clashes(report)
+        return f"d2d-gym {report['versions']['d2d-gym']} stored no episodes"
+    if env in _SUCCESSORS:
+        return f"{env} has been replaced by {_SUCCESSORS[env]}, whose results differ"
+    return _changed_model(report)
+
+
+def _earlier_metrics(report: Data) -> str:
+    """Return how the metrics in a file of 0.4.0 or earlier differ from the current ones."""
+    game = report["game"]
+    differences = ["counted UEs without a QoS as meeting it"]
+    if (game["traffic"], game["average"]) == ("full-buffer", "step"):
+        differences += ["measured EE, sum rate and QoS over the second half of each episode"]
+    if not counts_energy(OBJECTIVES[game["objective"]].code):
+        differences += ["took the equilibrium of the EE game as nash"]
+    return f"scored by d2d-gym {report['versions']['d2d-gym']}, which {', and '.join(differences)}"
+
+
+def migrate_report(report: Data) -> Data:
+    """Return the values of a result file. A row keeps only the keys that its release measured.
+
+    The key `unpaired` gives any reason why it cannot be paired with other reports or verified. The key
+    `outdated`, which each row's `source` repeats, says which metrics had another definition.
+    """
+    if has_episodes(report) and _INTERFERENCE not in report["game"]:
+        return report
+    unpaired = _why_unpaired(report)
+    report = _without_clashes({"rank_by": "sum_ee", "metrics": []} | _with_all_settings(report))
+    outdated = {"outdated": _earlier_metrics(report)}
+
+    def marked(row: Data) -> Data:
+        return row | {"source": row["source"] | outdated} if has_episodes(report) else row
+
+    rows = {name: marked(row) for name, row in report["policies"].items()}
+    report |= {"policies": rows, "nash": marked(report["nash"]), **outdated}
+    return report | ({"unpaired": unpaired} if unpaired else {})

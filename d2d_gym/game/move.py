@@ -9,7 +9,7 @@ from d2d_gym.game.actions import decode_batch
 from d2d_gym.game.objectives import RewardSettings, Terms, ue_reward
 from d2d_gym.radio.measurement import achieve_batch
 from d2d_gym.radio.network import Network
-from d2d_gym.radio.physics import qos_shortfall, scale_down_to
+from d2d_gym.radio.physics import qos_shortfall, scale_down_to, threshold_excess
 from d2d_gym.support.jit import new_tuple, no_alloc, over_batch, unsigned
 
 Info = dict[str, np.ndarray]
@@ -52,6 +52,10 @@ def _play(
         b = unsigned(drop)
         for u in range(len(network.ues)):
             shortfall = qos_shortfall(move.rate[b, u], terms.min_rate[b, u])
+            ue = network.ues[u]
+            if ue.threshold_w < np.inf and terms.weight[b, u] > 0.0:
+                heard_w = move.interference_noise_w[b, ue.first_channel, ue.link] - network.noise_w
+                shortfall = max(shortfall, threshold_excess(heard_w, ue.threshold_w))
             move.cost[b, u] = shortfall
             move.qos_met[b, u] = shortfall == 0.0
             move.rewards[b, u] = terms.weight[b, u] * ue_reward(

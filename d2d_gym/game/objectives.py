@@ -12,6 +12,8 @@ from d2d_gym.support.jit import inline, no_alloc, over_batch
 SUM_EE, FAIR, SUM_RATE, LOG_RATE = range(4)
 # In bit/s/Hz. It keeps the log of a rate finite, and a UE with less is starved.
 LEAST_RATE = 0.01
+# A present power limit below this share of the UE's own is the rounding error of an empty battery.
+RESIDUE = 1e-9
 
 
 class Objective(NamedTuple):
@@ -97,16 +99,19 @@ def _fill_rewards(
     terms: Terms,
     rate: np.ndarray,
     ee: np.ndarray,
+    excess: np.ndarray,
     out: np.ndarray,
 ) -> None:
     for b in range(start, stop):
         for u in range(out.shape[1]):
-            shortfall = qos_shortfall(rate[b, u], terms.min_rate[b, u])
+            shortfall = max(qos_shortfall(rate[b, u], terms.min_rate[b, u]), excess[b, u])
             out[b, u] = terms.weight[b, u] * ue_reward(settings, rate[b, u], ee[b, u], shortfall)
 
 
-def ue_rewards(settings: RewardSettings, terms: Terms, rate: np.ndarray, ee: np.ndarray) -> np.ndarray:
-    """Return the rewards for one step's rates and EEs. All arrays are contiguous, of shape (B, U)."""
+def ue_rewards(
+    settings: RewardSettings, terms: Terms, rate: np.ndarray, ee: np.ndarray, excess: np.ndarray
+) -> np.ndarray:
+    """Return the rewards for a step's rates, EEs and `excess_by_ue`, all contiguous and of shape (B, U)."""
     rewards = np.empty(ee.shape)
-    _fill_rewards(len(ee), ee.shape[1], settings, terms, rate, ee, rewards)
+    _fill_rewards(len(ee), ee.shape[1], settings, terms, rate, ee, excess, rewards)
     return rewards

@@ -24,7 +24,6 @@ class ObservationSettings(NamedTuple):
 
     Attributes:
         parts: those of the game.
-        as_heard: whether the interference is that of the last move, or else recomputed.
         objective: the one in whose units the harm is given.
         part_features: the names of the parts' features that it shows.
     """
@@ -32,7 +31,6 @@ class ObservationSettings(NamedTuple):
     config: CellConfig
     network: Network
     parts: tuple[Part, ...]
-    as_heard: bool
     objective: int
     part_features: tuple[str, ...]
 
@@ -52,7 +50,6 @@ class Observation:
     def __init__(self, settings: ObservationSettings) -> None:
         self._config = settings.config
         self._network = settings.network
-        self._as_heard = settings.as_heard
         self.objective = settings.objective
         self.part_features = settings.part_features
         self._agents = settings.config.num_agents
@@ -137,16 +134,12 @@ class Local(Observation):
         powers_w = state.powers_w
         heard_w = state.interference_noise_w
         blank = self._blank
-        work = self._work
-        if recompute := known is not state.played_on and not self._as_heard:
-            heard_w = np.empty(powers_w.shape)
-            work = work + known.size // count
         if self._shape[0] != count:
             self._columns = features.new_columns(network, count)
             self._shape = (count, *self._blank.shape)
         rows = np.empty(self._shape, _FLOAT32)
         features.write_local(
-            count, work, network, blank, self._columns, known, powers_w, heard_w, recompute, state.rate, rows
+            count, self._work, network, blank, self._columns, known, powers_w, heard_w, state.rate, rows
         )
         if self._terms_vary:
             limit_column = self._part_columns.get(features.PRESENT_LIMIT, 0)
@@ -213,7 +206,7 @@ class Known:
 
     Attributes:
         gains: as the UEs know them, shape (B, K, L, L).
-        interference_w: as the setting `interference_feature` says, without noise, shape (B, K, L).
+        interference_w: what each receiver heard in the last step, without noise, shape (B, K, L).
         powers: the last move in watts, shape (B, K, L).
         rate: each UE's last rate, shape (B, U).
         step: the moves made so far in each episode, shape (B,).
@@ -255,9 +248,8 @@ class Custom(Observation):
 
     def rows(self, state: State) -> np.ndarray:
         if self._last is None or self._last[0] is not state:
-            known = state.channel.known
-            heard_on = state.played_on if self._as_heard else known
-            arrays = [known, interference_at_receivers(heard_on, state.powers_w), state.powers_w, state.rate]
+            heard_w = interference_at_receivers(state.played_on, state.powers_w)
+            arrays = [state.channel.known, heard_w, state.powers_w, state.rate]
             of_parts = {name: read_only(array) for name, array in state.shown().items()}
             answer = self.function(Known(self._config, *map(read_only, [*arrays, state.steps]), **of_parts))
             self._last = state, self._checked(answer, state.rate.shape)

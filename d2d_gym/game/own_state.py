@@ -9,7 +9,7 @@ import numpy as np
 from d2d_gym.game import features
 from d2d_gym.game.dynamics import Draws, Dynamics
 from d2d_gym.game.move import Info, Move
-from d2d_gym.game.objectives import RewardSettings, Terms
+from d2d_gym.game.objectives import RESIDUE, RewardSettings, Terms
 from d2d_gym.game.outcome import outcome_of
 from d2d_gym.game.state import Episodes, Part, State
 from d2d_gym.radio import draws
@@ -50,6 +50,7 @@ class OwnState(Part):
         self._config = config
         self._network = network_of(config)
         self._settings = settings
+        self._residue_w = RESIDUE * config.max_powers_w
 
     @cached_property
     def _sizes(self) -> tuple[int, int]:
@@ -135,7 +136,8 @@ class OwnState(Part):
     def set_terms(self, terms: Terms) -> Terms:
         limit_w = terms.max_power_w
         if "max_power_w" in self._terms:
-            limit_w = np.minimum(limit_w, np.maximum(self._terms["max_power_w"], 0.0))
+            own_w = self._terms["max_power_w"]
+            limit_w = np.minimum(limit_w, np.where(own_w > self._residue_w, own_w, 0.0))
         min_rate = self._terms.get("min_rate", terms.min_rate)
         if (weight := self._terms.get("weight")) is None:
             return Terms(limit_w, min_rate, terms.weight)

@@ -10,6 +10,7 @@ from d2d_gym.game.objectives import Terms
 from d2d_gym.game.queues import TrafficModel
 from d2d_gym.game.state import Totals
 from d2d_gym.radio.arrays import ratio_or
+from d2d_gym.radio.measurement import excess_of
 from d2d_gym.radio.network import Network
 
 
@@ -24,6 +25,8 @@ class PacketTotals(Totals):
         self._energy_j: Any = 0.0
         self._delivered: Any = 0
         self._late: Any = 0
+        self._steps_over: Any = 0
+        self._excess: Any = 0.0
 
     def add(self, terms: Terms, info: Info) -> None:
         arrived = np.rint(info["arrived_bits"] / self._model.flows["packet_bits"])
@@ -31,6 +34,12 @@ class PacketTotals(Totals):
         self._energy_j += info["energy_j"]
         self._delivered += info["delivered_packets"]
         self._late += info["dropped_packets"] * (terms.weight > 0)
+        if "interference_w" in info:
+            pairs = terms.weight.shape[1] - info["interference_w"].shape[1]
+            heard_w = np.pad(info["interference_w"], ((0, 0), (pairs, 0)))
+            excess = excess_of(self._network.ues["threshold_w"], heard_w) * (terms.weight > 0)
+            self._steps_over += excess > 0
+            self._excess += terms.weight * (1 + excess) * (excess > 0)
 
     def per_ue(self, part: Any, means: Info, steps: np.ndarray) -> Info:
         model = self._model
@@ -38,11 +47,14 @@ class PacketTotals(Totals):
         earned = part.queues["utility"] - self._miss_price * part.queues["lateness"]
         # A packet that expires while its UE is absent has a weight of 0, and still counts in the divisor.
         ended = np.sum(self._counts, axis=0)[1:].sum(axis=0)
+        # A packet meets its QoS if it is on time, in the share of steps that keep any threshold.
+        self._met = self._delivered * (1 - ratio_or(self._steps_over, steps, 0.0))
+        self._means = means
         queued = {
             "ee": ratio_or(bits_per_hz, self._energy_j, 0.0),
             "rate": ratio_or(bits_per_hz, steps * model.step_s, 0.0),
-            "score": ratio_or(earned, ended, 0.0),
-            "qos_met": ratio_or(self._delivered, self._delivered + self._late, 1.0),
+            "score": ratio_or(earned, ended, 0.0) - self._miss_price * self._excess / len(self._counts),
+            "qos_met": ratio_or(self._met, self._delivered + self._late, 1.0),
         }
         found = {
             name: np.where(self._network.ues["is_fixed"], means[name], own) for name, own in queued.items()
@@ -59,15 +71,24 @@ class PacketTotals(Totals):
         left, late = np.divmod(np.arange(2 * arrived.size).repeat(ended), 2)
         return came[late == 0] // (ues * steps), (left - came + 1)[late == 0]
 
-    def _on_time(self, ues: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _share(self, good: np.ndarray, ues: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the share of the packets of `ues` that are `good` (B, U), and the number of packets."""
         packets = (self._delivered + self._late)[:, ues].sum(axis=1)
-        return ratio_or(self._delivered[:, ues].sum(axis=1), packets, 1.0), packets
+        return ratio_or(good[:, ues].sum(axis=1), packets, 1.0), packets
 
     def per_episode(self, groups: Mapping[str, np.ndarray]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         is_fixed = self._network.ues["is_fixed"]
-        found = {f"{group}_qos": self._on_time(ues) for group, ues in groups.items() if not is_fixed[ues[0]]}
-        on_time, packets = found["on_time"] = self._on_time(self._network.agents)
-        found["missed"] = 1 - on_time, packets
+        agents = self._network.agents
+        found = {
+            f"{group}_qos": self._share(self._met, ues)
+            for group, ues in groups.items()
+            if not is_fixed[ues[0]]
+        }
+        found["on_time"] = self._share(self._delivered, agents)
+        met, packets = self._share(self._met, agents)
+        # A fixed UE that has a QoS counts as much as a UE with packets.
+        missed = (1 - met) * len(agents) + self._means["missed"][:, is_fixed].sum(axis=1)
+        found["missed"] = missed / (len(agents) + self._means["has_qos"][:, is_fixed].sum(axis=1)), packets
         drops, delays = self._delays()
         delivered = self._delivered.sum(axis=1)
         waited_s = np.bincount(drops, delays, len(packets)) * self._model.step_s

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from d2d_gym.game.battery import Battery
 from d2d_gym.game.long_run import EpisodeAverage
+from d2d_gym.game.objectives import SUM_RATE
 from d2d_gym.game.own_state import OwnState
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.game.state import Part
@@ -27,9 +28,9 @@ def parts_of(config: CellConfig, rules: GameSettings) -> tuple[Part, ...]:
     if config.battery_j is not None:
         parts.append(Battery(config, rules.episode_length))
     if rules.average == "episode":
-        parts.append(
-            EpisodeAverage(config, rules.episode_length, rules.reward_settings, rules.score_settings)
-        )
+        paid = rules.reward_settings
+        paid = paid._replace(objective=SUM_RATE) if rules.reward == "se" else paid
+        parts.append(EpisodeAverage(config, rules.episode_length, paid, rules.score_settings))
     if rules.dynamics is not None:
         parts.append(OwnState(rules.dynamics, config, rules.reward_settings))
     return tuple(parts)

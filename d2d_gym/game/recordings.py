@@ -53,29 +53,35 @@ class DropFingerprints(NamedTuple):
     trained: np.ndarray
     validated: np.ndarray
 
-    def among(self, episodes: np.ndarray) -> list[str]:
-        """Return notes on how many of `episodes` (B, steps, K, L, L) the agent has seen."""
+    def among(self, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return which episodes of `gains` (B, steps, K, L, L) it trained on, and which validated it."""
         from scipy.spatial import KDTree
 
-        fingerprints = fingerprints_of(episodes[:, 0])
-        notes = []
-        for verb, own in self._asdict().items():
-            distances = KDTree(np.unique(own, axis=0)).query(fingerprints)[0] if len(own) else np.inf
-            if count := int(np.sum(distances < _SAME_DROP)):
-                was = "" if verb == "trained" else "was "
-                notes.append(f"it {was}{verb} on {count:,} of these {len(fingerprints):,} drops")
-        return notes
+        fingerprints = fingerprints_of(gains.reshape(-1, *gains.shape[2:]))
+
+        def holds(own: np.ndarray) -> np.ndarray:
+            if not len(own):
+                return np.zeros(len(gains), bool)
+            distances = KDTree(np.unique(own, axis=0)).query(fingerprints)[0]
+            return (distances.reshape(len(gains), -1) < _SAME_DROP).any(axis=1)
+
+        return holds(self.trained), holds(self.validated)
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """A caller's gains as `episodes` (B, 1 or steps, K, L, L). They are some of the `total` in `name`."""
+    """A caller's gains as `episodes` (B, 1 or steps, K, L, L). They are some of the `total` in `name`.
+
+    Attributes:
+        left_out: the number of episodes that are not scored, because a policy was trained on them.
+    """
 
     episodes: np.ndarray
     name: str
     variable: str | None
     total: int
     is_one_sequence: bool = False
+    left_out: int = 0
 
     def summary(self, config: CellConfig) -> dict[str, Any]:
         """Return what was read, for a report."""
@@ -90,7 +96,7 @@ class Recording:
             "num_channels": int(config.num_channels),
             "median_direct_db": levels.direct_db,
             "median_cross_db": levels.cross_db,
-        }
+        } | ({"drops_trained_on": self.left_out} if self.left_out else {})
 
 
 def record(
@@ -178,9 +184,10 @@ class GainDataset:
         # The last ones, since neighbours in a measurement are alike.
         kept = recording.total - int(recording.total * share + 1e-9)
         if (source.path and is_trace(source.path)) or _has_scoring_drops(recording.episodes[:kept], config):
-            source.warn(
-                "these are scoring drops, as a trace holds them, so a score after training on them is too "
-                "high. Draw others with d2d_gym.sample_gains, and label those with d2d_gym.solve."
+            raise InputError(
+                f"The gains of {recording.name} are scoring drops, as a trace holds them, so a score after "
+                "training on them would be too high. Draw others with d2d_gym.sample_gains, and label those "
+                "with d2d_gym.solve."
             )
         return cls(recording, recording.episodes[:kept], again | {"replay": replay, "held_out": share})
 

@@ -12,7 +12,7 @@ from d2d_gym.game.outcome import Outcome, outcome_of
 from d2d_gym.game.state import State
 from d2d_gym.radio.arrays import real_array
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.measurement import consumed_powers, sent_powers
+from d2d_gym.radio.measurement import consumed_powers, excess_by_ue, interference_at_receivers, sent_powers
 from d2d_gym.radio.network import Network, Ue
 from d2d_gym.radio.physics import (
     capped_sinr,
@@ -21,6 +21,7 @@ from d2d_gym.radio.physics import (
     qos_shortfall,
     rate,
     sent_power,
+    threshold_excess,
 )
 from d2d_gym.support.errors import InputError, reference_to
 from d2d_gym.support.jit import inline, kernel, no_alloc, over_batch, unsigned
@@ -41,6 +42,8 @@ class Reward:
 
 class _Rate(Reward):
     def compute(self, before: State, move: Move, info: Info) -> np.ndarray:
+        if "rate_so_far" in info:  # the episode's average has already paid for the rate
+            return info["rewards"]
         return np.where(
             info["qos_met"], self._settings.scale * before.terms.weight * info["rate"], info["rewards"]
         )
@@ -97,6 +100,15 @@ def rate_relief(network: Network, gains: np.ndarray, move: Move, first: int, end
     return relief
 
 
+@inline
+def _heard_without(gains: np.ndarray, move: Move, b: int, silent: Ue, cellular: Ue) -> float:
+    """Return the interference plus noise at a cellular UE's receiver, if one UE of drop `b` were silent."""
+    k = cellular.first_channel
+    interferes = silent.link != cellular.link and silent.first_channel <= k < silent.end_channel
+    caused_w = move.powers_w[b, k, silent.link] * gains[k, silent.link, cellular.link] if interferes else 0.0
+    return move.interference_noise_w[b, k, cellular.link] - caused_w
+
+
 @over_batch
 @kernel
 def _charge_harm(
@@ -123,6 +135,9 @@ def _charge_harm(
                 relieved = move.rate[b, v] + relief[v]
                 ee = energy_efficiency(relieved, consumed_w[v])
                 shortfall = qos_shortfall(relieved, terms.min_rate[b, v])
+                if ues[v].threshold_w < np.inf:
+                    heard_w = _heard_without(gains[b], move, b, ue, ues[v]) - network.noise_w
+                    shortfall = max(shortfall, threshold_excess(heard_w, ues[v].threshold_w))
                 harm += terms.weight[b, v] * ue_reward(settings, relieved, ee, shortfall) - move.rewards[b, v]
             out[b, u] = move.rewards[b, u] - harm
 
@@ -139,9 +154,15 @@ class _Harm(Reward):
         consumed_w = np.maximum(consumed_powers(network, sent_powers(network, move.powers_w)), 1e-100)
         for u in range(len(network.ues)):  # only the part that pays knows what a rate is worth
             rates = move.rate + rate_relief(network, gains, move, u, u + 1)[:, 0]
+            heard_w = move.interference_noise_w
+            if network.has_thresholds:
+                others_w = move.powers_w * (network.links["owner"] != u)
+                heard_w = interference_at_receivers(gains, others_w, network.noise_w)
             # A part passes on the reward of a UE that it does not pay.
-            unpaid = ue_rewards(self._settings, before.terms, rates, rates / consumed_w)
-            relieved = before.info_if(move._replace(rate=rates, rewards=unpaid))["rewards"]
+            excess = excess_by_ue(network, heard_w)
+            unpaid = ue_rewards(self._settings, before.terms, rates, rates / consumed_w, excess)
+            imagined = move._replace(interference_noise_w=heard_w, rate=rates, rewards=unpaid)
+            relieved = before.info_if(imagined)["rewards"]
             out[:, u] = info["rewards"][:, u] - (relieved - info["rewards"]).sum(axis=1)
         return out
 
@@ -166,6 +187,12 @@ class _Custom(Reward):
 
 
 REWARDS = {"ee": Reward, "se": _Rate, "team": _Team, "harm": _Harm}
+MEANINGS = {
+    "ee": "each UE's own utility",
+    "se": "each UE's own rate",
+    "team": "the mean utility of all UEs",
+    "harm": "each UE's own utility, less what its interference costs the others",
+}
 
 
 def reward_for(config: CellConfig, network: Network, settings: RewardSettings, reward: Any) -> Reward:

@@ -6,10 +6,10 @@ from typing import Any
 from d2d_gym.files.game_fields import FollowsObjective, GameFields
 from d2d_gym.game.actions import Actions, DiscreteActionSet, check_levels, check_levels_db
 from d2d_gym.game.dynamics import check_dynamics, describe
-from d2d_gym.game.objectives import OBJECTIVES, RewardSettings
+from d2d_gym.game.objectives import OBJECTIVES, RewardSettings, counts_energy
 from d2d_gym.game.observations import check_level
 from d2d_gym.game.rewards import REWARDS
-from d2d_gym.game.traffic import TRAFFIC
+from d2d_gym.game.traffic import FULL_BUFFER, TRAFFIC
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import Network
 from d2d_gym.support import errors
@@ -18,7 +18,6 @@ from d2d_gym.support.fields import Tag, tagged
 from d2d_gym.support.signatures import check_takes
 
 MAX_EPISODE_LENGTH = 10**6
-_SOURCES = ("recomputed", "heard")  # of the interference feature
 ACTION_KEYS = tagged(GameFields, Tag.ACTION)
 
 
@@ -39,7 +38,6 @@ class GameSettings(GameFields):
             **self._prices(),
             "action": check_choice("action", self.action, ("continuous", "discrete")),
             "traffic": check_choice("traffic", self.traffic, TRAFFIC),
-            "interference_feature": check_choice("interference_feature", self.interference_feature, _SOURCES),
             "average": check_choice("average", self.average, ("step", "episode")),
             "dynamics": check_dynamics(self.dynamics),
         }
@@ -120,6 +118,14 @@ def settings_for(objective: str) -> dict[str, str]:
     """Return the settings that make a game follow that objective."""
     is_long_run = objective.lower().replace("-", "_") == "log_rate"
     return {"objective": objective, "average": "episode"} if is_long_run else {"objective": objective}
+
+
+def has_selfish_game(rules: GameSettings) -> bool:
+    """Whether a UE has a utility of its own to maximise.
+
+    Under traffic it has none for an objective of rates, because the bits of a packet are fixed.
+    """
+    return rules.traffic == FULL_BUFFER or counts_energy(rules.score_settings.objective)
 
 
 def is_default(value: Any) -> bool:

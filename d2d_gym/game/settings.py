@@ -7,6 +7,7 @@ from dataclasses import fields
 from typing import Any, Self
 
 import gymnasium as gym
+import numpy as np
 
 from d2d_gym.files.game_fields import GAME_KEYS
 from d2d_gym.files.settings import read_scenario
@@ -15,6 +16,7 @@ from d2d_gym.game.migration import migrate_cell
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.recordings import DATASET_KEYS, GainDataset, source_in
 from d2d_gym.game.rules import GameSettings, is_default, without_objective
+from d2d_gym.game.traffic import FULL_BUFFER, SINGLE
 from d2d_gym.radio.config import MAX_CHANNELS, MAX_SITES, CellConfig
 from d2d_gym.radio.gain_source import GainSource
 from d2d_gym.support.errors import (
@@ -198,7 +200,29 @@ def resolve_for(
     for name, fix in _NEEDS_A_PART.items():
         if (changes | settings).get(name) and name not in used:
             raise InputError(f"{name} applies {fix}.")
+    for name, (reason, fix) in replaced_by_traffic(cell, rules).items():
+        value = getattr(cell, name)
+        is_given = name in settings or (isinstance(config, Mapping) and not whole and name in config)
+        if is_given and np.any(value) and value != getattr(usual.config, name):
+            raise InputError(f"{name} is {brief(value)}, but {reason}; leave it out, and {fix}.")
     return cell, rules
+
+
+def replaced_by_traffic(config: CellConfig, rules: GameSettings) -> dict[str, tuple[str, str]]:
+    """Return the settings that this kind of traffic never reads, each with the reason and the fix."""
+    if rules.traffic == FULL_BUFFER:
+        return {}
+    # A fixed cellular UE has no queue, and keeps its minimum rate.
+    found = {
+        f"min_rate_{role}": (
+            "packets set the QoS under traffic",
+            f"set packet_{role}_bits or max_delay_{role}_s",
+        )
+        for role in (("d2d",) if config.fixed_cellular else ("d2d", "cellular"))
+    }
+    if rules.traffic == SINGLE:
+        found["packet_interval_s"] = "each UE has a single packet", 'set traffic="periodic" for more packets'
+    return found
 
 
 def resolve_with_dataset(settings: Mapping[str, Any]) -> tuple[CellConfig, GameSettings, GainDataset | None]:

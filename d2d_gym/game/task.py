@@ -16,7 +16,8 @@ class Task:
 
     Attributes:
         gains: the caller's episodes that a rule may be tuned on, shape (B, 1 or steps, K, L, L).
-        gains_are_scored: whether those are also the episodes that it is scored on.
+        gains_are_scored: whether those are also the episodes that it is scored on, so that a rule must be
+            tuned on one half of them for the other.
     """
 
     config: CellConfig

@@ -13,6 +13,7 @@ from d2d_gym.game.packet_totals import PacketTotals
 from d2d_gym.game.queues import Served, TrafficModel
 from d2d_gym.game.state import Episodes, Gauge, Part, State, Totals
 from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.measurement import excess_by_ue
 from d2d_gym.radio.network import network_of
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.jit import new_tuple
@@ -50,6 +51,9 @@ class Packets(Part):
         # In the score, a single packet weighs as much as all the steps of a UE without a queue.
         steps = length if kind == SINGLE else 1
         self._settings = settings._replace(scale=settings.scale * steps, penalty=settings.penalty * steps)
+        self._is_guarded = self._network.has_thresholds and not config.fixed_cellular
+        # In the rewards, an episode's steps together weigh as much as its packets do.
+        self._step_penalty = settings.penalty * self.model.flows["per_step"]
         self.kept_per_episode = int(length * (1 + self.model.flows["per_step"]).sum())
 
     def begun(self, episodes: Episodes, mask: np.ndarray | None) -> Self:
@@ -84,7 +88,16 @@ class Packets(Part):
             _, _, _, info["arrived_bits"], info["sent_bits"], info["dropped_bits"], info["backlog_bits"],
             info["energy_j"], info["delivered_packets"], info["dropped_packets"],
         ) = out  # fmt: skip
+        if self._is_guarded:
+            self._charge_excess(before.terms.weight, move, info)
         return self.but(queues=after) if advance else self
+
+    def _charge_excess(self, weight: np.ndarray, move: Move, info: Info) -> None:
+        """Count a step above a UE's interference threshold as a missed QoS, besides any late packets."""
+        excess = excess_by_ue(self._network, move.interference_noise_w) * (weight > 0)
+        info["rewards"] -= weight * self._step_penalty * (1 + excess) * (excess > 0)
+        info["cost"] += excess
+        info["qos_met"] &= excess == 0
 
     def write_features(self, rows: np.ndarray, columns: Mapping[str, int]) -> None:
         column = columns[features.BACKLOG]

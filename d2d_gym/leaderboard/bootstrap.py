@@ -15,7 +15,7 @@ def normalised(scores: np.ndarray, anchors: np.ndarray) -> np.ndarray:
 
 
 def interquartile_mean(scores: np.ndarray) -> np.ndarray:
-    """Return the mean of scores (..., seeds, ids) without the lowest and highest quarter, rounded down."""
+    """Return the mean of scores (..., seeds, ids) without the lowest and highest quarter."""
     ordered = np.sort(scores.reshape(*scores.shape[:-2], -1))
     cut = int(_TRIMMED * ordered.shape[-1])
     return ordered[..., cut : ordered.shape[-1] - cut].mean(axis=-1)
@@ -41,7 +41,9 @@ def _widening(means: np.ndarray, drawn: np.ndarray, variance: float) -> float:
 
     seeds, ids = means.shape
     resampled = np.take_along_axis(means[None], drawn, axis=1)
-    alone = (np.where(np.arange(ids) == number, resampled, means) for number in range(ids))
+    # The ids that share a column of `drawn` vary together.
+    groups = drawn.shape[-1]
+    alone = (np.where(np.arange(ids) % groups == group, resampled, means) for group in range(groups))
     by_id = np.array([interquartile_mean(each).var() for each in alone]) * seeds / (seeds - 1)
     if not (by_id.any() and variance):
         return 1.0
@@ -50,25 +52,22 @@ def _widening(means: np.ndarray, drawn: np.ndarray, variance: float) -> float:
     return float(stdtrit(freedom, 0.975) / ndtri(0.975)) * math.sqrt(total / variance)
 
 
-def interval(scores: np.ndarray, anchors: np.ndarray) -> tuple[float, float]:
+def interval(scores: np.ndarray, anchors: np.ndarray, whole_seeds: bool = False) -> tuple[float, float]:
     """Return a 95% interval for the interquartile mean of normalised scores.
 
     Args:
         scores: shape (seeds, ids, episodes).
         anchors: the scores that count as 0 and as 1 on the same drops, shape (2, ids, episodes).
+        whole_seeds: whether each seed plays all ids, so that it must be drawn for all of them at once.
     """
     seeds, ids, _ = scores.shape
     rng = np.random.default_rng(0)
     means = normalised(scores.mean(axis=-1), anchors.mean(axis=-1))
     resampled = _means_of_resampled_drops(np.concatenate([anchors, scores]), rng)
-    drawn = rng.integers(seeds, size=(_RESAMPLES, seeds, ids))
+    drawn = rng.integers(seeds, size=(_RESAMPLES, seeds, 1 if whole_seeds else ids))
     of_seeds = np.take_along_axis(resampled[:, 2:], drawn, axis=1)
     values = interquartile_mean(normalised(of_seeds, resampled[:, :2].swapaxes(0, 1)))
-    centres = [interquartile_mean(means)]
-    below, above = abs(np.quantile(values, [0.025, 0.975]) - centres[0])
-    if seeds > 1:
-        factor = _widening(means, drawn, values.var())
-        below, above = factor * below, factor * above
-        # With more seeds the trimming is no longer rounded down, which alone moves the mean.
-        centres.append(interquartile_mean(np.tile(means, (4, 1))))
-    return float(min(centres) - below), float(max(centres) + above)
+    centre = float(interquartile_mean(means))
+    below, above = abs(np.quantile(values, [0.025, 0.975]) - centre)
+    factor = _widening(means, drawn, values.var()) if seeds > 1 else 1.0
+    return float(centre - factor * below), float(centre + factor * above)

@@ -1,4 +1,4 @@
-"""The suite core-v1: its ids, and the two rules that set each id's scale. None of this may change."""
+"""The suite core-v2: its ids, and the two rules that set each id's scale. None of this may change."""
 
 from functools import cache
 from pathlib import Path
@@ -7,18 +7,20 @@ import numpy as np
 
 from d2d_gym.support.archives import read_checksummed
 
-NAME = "core-v1"
+NAME = "core-v2"
 EPISODES = 1000
 ZERO = "dinkelbach"
 # Each id, and the rule that scores 1 there: its best named, designed, local rule when the suite was frozen.
+# With eight ids, the interquartile mean trims exactly a quarter at any number of seeds.
 ONE = {
     "D2DUnderlay-v0": "price-local",
     "D2DUnderlayCrowded-v0": "price-local",
     "D2DUnderlayDiscrete-v0": "price-local",
-    "D2DUnderlayTraffic-v0": "lookahead",
+    "D2DUnderlayFading-v0": "price-local",
+    "D2DUnderlayTraffic-v1": "lookahead",
     "D2DUnderlayHarvest-v0": "lyapunov",
     "D2DLongRun-v0": "dual-local",
-    "D2DVehicles-v0": "opportunistic",
+    "D2DVehicles-v1": "opportunistic",
 }
 IDS = tuple(ONE)
 SUMMARY = (

@@ -16,10 +16,10 @@ LEVELS = ("local", "neighbours", "global", "oracle")
 _USUAL = ("price-local", "price-neighbours", "greedy", CEILING)
 _RIVALS = {
     "D2DUnderlayFading-v0": ("price-local", "price-neighbours", "price-neighbours", CEILING),
-    "D2DUnderlayTraffic-v0": ("lookahead",) * 4,
+    "D2DUnderlayTraffic-v1": ("lookahead",) * 4,
     "D2DUnderlayHarvest-v0": ("lyapunov",) * 4,
     "D2DLongRun-v0": ("dual-local", "dual-local", "dual-wmmse", "dual-wmmse"),
-    "D2DVehicles-v0": ("opportunistic",) * 4,
+    "D2DVehicles-v1": ("opportunistic",) * 4,
     "GaussianIC-v0": ("price-local", "price-local", "greedy", CEILING),
 }
 # Among opponents a UE is scored for itself alone, so a best response is hard to beat.

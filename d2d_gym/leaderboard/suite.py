@@ -1,7 +1,7 @@
-"""`suite`: one number for a method, over the ids of core-v1."""
+"""`suite`: one number for a method, over the ids of core-v2."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -30,11 +30,11 @@ if TYPE_CHECKING:
 
     from matplotlib.figure import Figure
 
-_MARKERS = "osv^DP*"
+_MARKERS = "osv^DP*X"
 
 
 def _short(env: str) -> str:
-    return env.removesuffix("-v0").removeprefix("D2D").removeprefix("Underlay") or "default"
+    return env.rpartition("-v")[0].removeprefix("D2D").removeprefix("Underlay") or "default"
 
 
 @dataclass(frozen=True, repr=False)
@@ -167,21 +167,47 @@ def _check_seeds(name: str, by_id: Mapping[str, list[Entry | Policy]]) -> None:
 
 
 def _played(
-    table: Table, prepared: Mapping[str, list[Entry | Policy]], progress: bool
+    table: Table, prepared: Mapping[str, list[Entry | Policy]], given: Mapping[str, list[Any]], progress: bool
 ) -> dict[str, list[Entry]]:
     """Return each method's rows on one id: those that were stored, and one of the policies that were not."""
     rows = {name: [each for each in own if isinstance(each, Entry)] for name, own in prepared.items()}
     policies = {name: [each for each in own if isinstance(each, Policy)] for name, own in prepared.items()}
     if policies := {name: own for name, own in policies.items() if own}:
+        played = {
+            name: [source for source, each in zip(given[name], own, strict=True) if isinstance(each, Policy)]
+            for name, own in prepared.items()
+        }
         drops = Drops(core.EPISODES, 0, regret=False)
-        report = score(policies, policies, table.setup, drops, progress=progress)
+        report = score(
+            policies, {name: played[name] for name in policies}, table.setup, drops, progress=progress
+        )
         for name, entry in report._paired().entries.items():
             rows[name].append(entry)
     return rows
 
 
+def _by_seed(entries: Sequence[Sequence[Entry]]) -> tuple[np.ndarray, bool]:
+    """Return a method's scores (seeds, ids, episodes) from its rows on each id, and whether ids share seeds.
+
+    A seed is known by its weights, or else by its name. If it plays all ids, it gets the same place in each.
+    """
+    scores = np.stack([np.vstack([entry.by_seed() for entry in own]) for own in entries], axis=1)
+    seeds = [
+        [
+            weights or policy
+            for entry in own
+            for weights, policy in zip(entry.source["weights_sha256"], entry.source["policy"], strict=True)
+        ]
+        for own in entries
+    ]
+    for number, own in enumerate(seeds):
+        if own != seeds[0] and sorted(own) == sorted(seeds[0]) and len(set(own)) == len(own):
+            scores[:, number] = scores[[own.index(seed) for seed in seeds[0]], number]
+    return scores, len({seed for own in seeds for seed in own}) < sum(len(set(own)) for own in seeds)
+
+
 def suite(methods: Any, *, progress: bool = False) -> Suite:
-    """Give each method one score over the seven ids of the suite core-v1.
+    """Give each method one score over the eight ids of the suite core-v2.
 
     Each id is played on its 1,000 scoring drops of seed 0. Its score is normalised, so that `dinkelbach` has
     0 and the best named local rule has 1.
@@ -195,12 +221,16 @@ def suite(methods: Any, *, progress: bool = False) -> Suite:
     Example:
         >>> result = d2d_gym.suite({"mine": "max-power"})
         >>> result.scores["mine"].shape
-        (1, 7)
+        (1, 8)
     """
     sources = {name: _by_id(name, given) for name, given in named(methods).items()}
     if not sources:
         raise InputError("There is no method to score; name at least one, such as 'price-local'.")
     tables = {env: Table(env) for env in core.IDS}
+
+    def on(env: str, methods: Mapping[str, Mapping[str, list[Any]]]) -> dict[str, list[Any]]:
+        return {name: by_id[env] for name, by_id in methods.items()}
+
     with guarding() as inputs:
         prepared = {
             name: {env: [_prepared(name, each, tables[env]) for each in own] for env, own in by_id.items()}
@@ -209,14 +239,12 @@ def suite(methods: Any, *, progress: bool = False) -> Suite:
         for name, by_id in prepared.items():
             _check_seeds(name, by_id)
         rows = {
-            env: _played(table, {name: own[env] for name, own in prepared.items()}, progress)
+            env: _played(table, on(env, prepared), on(env, sources), progress)
             for env, table in tables.items()
         }
     anchors = core.anchors()
-    episodes = {
-        name: np.stack([np.vstack([entry.by_seed() for entry in rows[env][name]]) for env in rows], axis=1)
-        for name in sources
-    }
+    by_seed = {name: _by_seed([own[name] for own in rows.values()]) for name in sources}
+    episodes = {name: own for name, (own, _) in by_seed.items()}
     scores = {name: bootstrap.normalised(own.mean(-1), anchors.mean(-1)) for name, own in episodes.items()}
     iqm = {name: float(bootstrap.interquartile_mean(own)) for name, own in scores.items()}
     order = sorted(iqm, key=lambda name: -iqm[name])
@@ -224,7 +252,7 @@ def suite(methods: Any, *, progress: bool = False) -> Suite:
         core.IDS,
         {name: scores[name] for name in order},
         {name: iqm[name] for name in order},
-        {name: bootstrap.interval(episodes[name], anchors) for name in order},
+        {name: bootstrap.interval(episodes[name], anchors, by_seed[name][1]) for name in order},
         {name: [(env, entry) for env in rows for entry in rows[env][name]] for name in order},
         frozenset(inputs),
     )

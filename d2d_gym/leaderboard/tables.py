@@ -101,4 +101,4 @@ class Table:
 
 
 TABLES = [Table(env) for env in ENVS]
-TABLES += [Table(DEFAULT, "fair"), Table("D2DUnderlayCrowded-v0", "fair"), Table("D2DAdHoc-v0", "sum_rate")]
+TABLES += [Table(DEFAULT, "fair"), Table("D2DUnderlayCrowded-v0", "fair")]

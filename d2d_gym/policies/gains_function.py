@@ -1,23 +1,26 @@
 """A user's function from gains to watts, as a policy."""
 
+import math
 from collections import Counter
-from contextlib import suppress
+from collections.abc import Iterable
+from time import perf_counter
 from typing import Any, Self
 
 import numpy as np
 
 from d2d_gym.game.actions import decode, encode
 from d2d_gym.game.game import MAX_BATCH, Game
-from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.rules import GameSettings, users_code
 from d2d_gym.policies.actor import Actor, as_numpy, name_of
-from d2d_gym.policies.policy import GainsPolicy
+from d2d_gym.policies.policy import GainsPolicy, Policy
 from d2d_gym.radio.arrays import check_powers
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError
-from d2d_gym.support.snapshot import CodeSnapshot
 
 # Actions are float32, which moves a power by less than this share.
 _ROUNDING = 1e-5
+# The most gains that are kept for a batch of whole episodes.
+_KEPT_GAINS = 2**22
 _OVER = "were over the UE's limit, and were scaled down to it"
 _QUIET = "had a power over 60 dB below the limit, which was raised to that"
 _OFF_MENU = "were not on the menu, and became its nearest choice"
@@ -26,27 +29,36 @@ _OFF_MENU = "were not on the menu, and became its nearest choice"
 class GainsFunction(GainsPolicy):
     """Plays the watts of `function(gains, config)`, and counts those that cannot be sent as they are.
 
-    A function with a `reset()` has a memory, so it is asked in every step, and each drop has its own copy.
-    Any other is given one episode at a time, until it has played one and changed nothing that it can reach.
+    Unless it is `deterministic`, it is asked in every step, one episode after another. In a vector of envs,
+    each env has its own copy of a function with a `reset()`.
     """
 
     knows = "global"
     plays_any_game = True
     warms_up = False
-    max_batch = 1
 
-    def __init__(self, config: CellConfig, rules: GameSettings, function: Any) -> None:
+    def __init__(self, config: CellConfig, rules: GameSettings, function: Any, deterministic: bool) -> None:
         super().__init__(config, rules)
         self._offered = rules.actions_in(self.network)
         self._actors = [Actor(function)]
-        self.remembers = self._actors[0].resets
+        self._resets = self._actors[0].resets
+        self.remembers = self._resets or not deterministic
+        self.max_batch = 1 if self.remembers else MAX_BATCH
         self._moves = Counter[str]()
         self._changed = Counter[str]()
         self._asked_at: tuple[Any, int] = None, 0
-        self._as_it_was: CodeSnapshot | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_as_it_was": None}
+    @property
+    def decides_from_gains(self) -> bool:
+        return not self._resets
+
+    def in_batches(self, rules: GameSettings) -> Policy:
+        """Return a policy that asks the function as this one does, but is scored in batches if possible."""
+        episodes = _KEPT_GAINS // (rules.episode_length * math.prod(self.config.gains_shape))
+        # A user's reward or dynamics could tell the function of its last step, and so must run between calls.
+        if not self.remembers or episodes < 2 or users_code(self.config, rules):
+            return self
+        return AskedAhead(self, episodes)
 
     def clone(self) -> Self:
         other = super().clone()
@@ -63,28 +75,20 @@ class GainsFunction(GainsPolicy):
             raise InputError(f"The answer of {name_of(actor.source)}: {error}") from None
         return powers_w.copy()
 
-    def _prepare_memories(self, game: Game) -> None:
-        while len(self._actors) < game.count:
-            self._actors.append(self._actors[0].clone())
-        for place in np.flatnonzero(game.steps == 0):
-            self._actors[place].begin()
-        self.shown = None  # so that it is asked again, also on the same gains
-
-    def _watch_for_a_memory(self, game: Game) -> None:
-        """Allow batches once an episode has left the function as it was."""
-        if self._asked_at[0] is None:
-            self._as_it_was = CodeSnapshot([self._actors[0].source])
-        elif self._as_it_was is not None and game.state.episodes is not self._asked_at[0]:
-            self.max_batch = 1 if self._as_it_was.has_changed() else MAX_BATCH
-            self._as_it_was = None
+    def episode(self, known: Iterable[np.ndarray]) -> list[np.ndarray]:
+        """Return the watts (K, L) for the known gains of each step of a new episode."""
+        actor = self._actors[0]
+        actor.begin()
+        return [self._watts(actor, gains) for gains in known]
 
     def decide(self, game: Game) -> np.ndarray:
         state = game.state
-        if state.episodes is not self._asked_at[0] or state.clock != self._asked_at[1]:
-            if self.remembers:
-                self._prepare_memories(game)
-            else:
-                self._watch_for_a_memory(game)
+        if self.remembers and (state.episodes is not self._asked_at[0] or state.clock != self._asked_at[1]):
+            while self._resets and len(self._actors) < game.count:
+                self._actors.append(self._actors[0].clone())
+            for place in np.flatnonzero(game.steps == 0) if self._resets else ():
+                self._actors[place].begin()
+            self.shown = None  # so that it is asked again, also on the same gains
             self._asked_at = state.episodes, state.clock
         return super().decide(game)
 
@@ -92,12 +96,13 @@ class GainsFunction(GainsPolicy):
         return self.solve(gains, ues["max_power_w"])
 
     def solve(self, gains: np.ndarray, limits_w: np.ndarray | None = None) -> np.ndarray:
-        actors = self._actors if self.remembers else self._actors * len(gains)
+        actors = self._actors if self._resets else self._actors * len(gains)
         powers_w = np.array([self._watts(actor, drop) for actor, drop in zip(actors, gains, strict=False)])
-        self._count_faults(powers_w, limits_w)
+        self.count_faults(powers_w, limits_w)
         return powers_w
 
-    def _count_faults(self, powers_w: np.ndarray, present_limits_w: np.ndarray | None) -> None:
+    def count_faults(self, powers_w: np.ndarray, present_limits_w: np.ndarray | None) -> None:
+        """Count the UEs whose powers (B, K, L) cannot be sent as they are."""
         network = self.network
         joint = encode(network, powers_w)
         limit_w = network.ues["max_power_w"][self.ues, None]
@@ -115,28 +120,40 @@ class GainsFunction(GainsPolicy):
             self._moves[fault] += found[..., 0].size
             self._changed[fault] += int(found.any(axis=-1).sum())
 
-    def _answers_vary(self) -> bool:
-        """Whether it gives other answers for the same gains. Ask after scoring: the trial may use up data."""
-        if self.shown is None:
-            return False
-        actor = self._actors[0]
-        answers = []
-        # The trial is ours, so its failure is not the function's.
-        with suppress(Exception), CodeSnapshot([actor.source]) as saved:
-            for _ in range(self.rules.episode_length):
-                saved.restore_generators()
-                answers.append(self._watts(actor, self.shown[0]))
-                if not saved.has_changed():
-                    return False
-                if not np.array_equal(answers[0], answers[-1]):
-                    return True
-        return False
-
     def review(self) -> None:
-        if not self.remembers and self.max_batch == 1 and self._answers_vary():
-            self.add_note(
-                "it has a memory but no reset(), so that memory runs on from episode to episode, and it is "
-                "asked only when the gains change; make it an object with a reset() method"
-            )
         for fault, count in (+self._changed).items():
             self.add_note(f"{count:,} of its {self._moves[fault]:,} moves of a UE {fault}")
+
+
+class AskedAhead(Policy):
+    """Asks a `GainsFunction` for each whole episode in turn, and then plays the answers as one batch.
+
+    The function sees only the known gains, and no action changes those, so its calls are the same.
+
+    Attributes:
+        decisions_s: the time of one call, for each batch.
+    """
+
+    def __init__(self, function: GainsFunction, max_batch: int) -> None:
+        super().__init__(function.config, function.rules)
+        self.max_batch = max_batch
+        self.decisions_s: list[float] = []
+        self._function = function
+
+    def _ask(self, game: Game) -> np.ndarray:
+        """Return the watts of the episodes that `game` has begun, shape (steps, B, K, L)."""
+        channels = [game.state.channel]
+        while len(channels) < game.rules.episode_length:
+            channels.append(channels[-1].advanced())
+        began_s = perf_counter()
+        answers = [self._function.episode(each.known[b] for each in channels) for b in range(game.count)]
+        self.decisions_s.append((perf_counter() - began_s) / (game.count * len(channels)))
+        return np.ascontiguousarray(np.swapaxes(answers, 0, 1))
+
+    def decide(self, game: Game) -> np.ndarray:
+        state = game.state
+        if state.clock == 0:
+            self._powers_w = self._ask(game)
+        powers_w = self._powers_w[state.clock]
+        self._function.count_faults(powers_w, state.terms.max_power_w if state.parts else None)
+        return encode(self.network, powers_w)

@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -118,7 +117,10 @@ def _function(source: Any, config: CellConfig, rules: GameSettings, ues: Ues) ->
 def load_function_for_env(
     source: Any, config: CellConfig, rules: GameSettings, ues: Ues, env: LayeredEnv
 ) -> Policy:
-    """Return a function as it plays on `env.unwrapped`, or in a bare view if that lacks its input."""
+    """Return a function as it plays in `env`, or in a bare view if only that has its input.
+
+    An env whose wrappers or turns matter is never replaced by a bare view.
+    """
     direct = _function(source, config, rules, ues)
     view = env.view
     takes_rows = isinstance(source, PerUE | PerAgent)
@@ -128,24 +130,25 @@ def load_function_for_env(
     scored = dataclasses.replace(rules, observation=direct.level)
     own = view._game.rules
     same_game = all(getattr(own, name) == getattr(scored, name) for name in ("observation", *ACTION_KEYS))
-    policy: Policy = direct
-    if same_form and same_game and env.views and (ues is None or view._learners):
-        policy = _through(source, Task(config, rules), ues, LayeredEnv(view))
-        assert isinstance(policy, PlainLoopPolicy)
-        policy.members = [policy.members[0]._replace(actor=direct.actor)]
-        policy.checks_rows = True
-    direct.view = view
-    missed = "turns" if view._in_turn and policy is direct else ""
-    is_wrapped = len(env.layers) > 1 or (env.layers[0].is_users and policy is direct)
-    if is_wrapped and not view._in_turn and (env.normaliser or not plays_as_bare(env, config, rules)):
-        missed = env.names
-    if missed:
-        policy.add_note(f"scored on the bare env, without its {missed}; see d2d_gym.through")
-        warnings.warn(
-            f"{name_of(direct.actor.source)} is scored on the bare env, without its {missed}. To score it as "
-            "it plays in that env, pass d2d_gym.through(env, policy).",
-            stacklevel=2,
+    can_loop = same_form and same_game and bool(env.views) and (ues is None or view._learners is not None)
+    is_wrapped = len(env.layers) > 1 or (env.layers[0].is_users and not can_loop)
+    needs_env = (
+        view._in_turn or bool(env.normaliser) or (is_wrapped and not plays_as_bare(env, config, rules))
+    )
+    if not (needs_env or can_loop):
+        direct.view = view
+        return direct
+    if direct.level != own.observation and not (takes_rows and source.level is None):
+        raise InputError(
+            f"{name_of(direct.actor.source)} plays in the env that was given, which has another observation; "
+            "make the env with the observation that the function needs."
         )
+    played_in = env if needs_env or env.protocol == "gym" else LayeredEnv(view)
+    policy = _through(source, Task(config, rules), ues, played_in, needs_env and ues is not None)
+    assert isinstance(policy, PlainLoopPolicy)
+    if not needs_env:
+        policy.members = [policy.members[0]._replace(actor=direct.actor)]
+    policy.checks_rows = True
     return policy
 
 
@@ -174,7 +177,7 @@ def _load_resolved(source: Any, task: Task, ues: Ues, env: LayeredEnv | None) ->
     if isinstance(source, Policy):
         return _without_wrappers(source, env)
     if isinstance(source, FromGains):
-        return _without_wrappers(GainsFunction(config, rules, source.function), env)
+        return _without_wrappers(GainsFunction(config, rules, source.function, source.deterministic), env)
     if isinstance(source, OwnLoop):
         return OwnLoopPolicy(source.function, config, rules, LayeredEnv(source.env), ues)
     if isinstance(source, Through):

@@ -176,14 +176,10 @@ class PlainLoopPolicy(LoopPolicy):
             self.note_mixed_rows()
 
 
-def _leaves(policy: Policy) -> list[tuple[Policy, np.ndarray]]:
-    return list(policy.leaves()) if isinstance(policy, Team) else [(policy, policy.ues)]
-
-
 def loops_in(policy: Policy) -> list[tuple[LoopPolicy, np.ndarray]]:
     """Return the members of a policy whose moves are recorded before they are scored, with their UEs."""
     return [
-        (each, ues) for each, ues in _leaves(policy) if isinstance(each, LoopPolicy) and each.needs_one_env
+        (each, ues) for each, ues in policy.leaves() if isinstance(each, LoopPolicy) and each.needs_one_env
     ]
 
 
@@ -192,7 +188,7 @@ def recorded(policy: Policy, drops: Drops, on_steps: Callable[[int], None] = lam
 
     In a team one loop leads, and the meter asks the other members for their share of each move.
     """
-    leaves = _leaves(policy)
+    leaves = list(policy.leaves())
     if not (loops := loops_in(policy)):
         return policy
     lead, ues = max(loops, key=lambda leaf: isinstance(leaf[0], OwnLoopPolicy))

@@ -45,19 +45,23 @@ class FromGains:
     """A user's function from one cell's gains to its powers in watts."""
 
     function: Any
+    deterministic: bool = False
 
 
-def from_gains(function: Callable[[np.ndarray, Any], Any]) -> FromGains:
+def from_gains(function: Callable[[np.ndarray, Any], Any], deterministic: bool = False) -> FromGains:
     """Make a policy of a function that picks powers in watts from the gains.
 
-    It is called for each drop, and again whenever the known gains, the terms or any queues change. An object
-    with a `reset()` method is reset before each episode, and called in every step. A UE over its limit is
-    scaled down to it, and a power that no action sends becomes the nearest that one does. A note says so.
+    The function is called in every step, and meets its episodes one after another. It may therefore draw
+    random numbers or keep a memory. An object with a `reset()` method is reset before each episode. A UE over
+    its limit is scaled down to it, and a power that no action sends becomes the nearest that one does. The
+    report counts both cases in a note.
 
     Args:
         function: `function(gains, config)`. It gets one cell's gains as the UEs know them, shape (K, L, L),
             indexed by channel, transmitter and receiver, and its `CellConfig`. It returns the watts of each
             link, shape (K, L).
+        deterministic: your promise that equal gains always give equal powers. The function is then called
+            only when the known gains, a power limit or a queue change, which is faster for a costly solver.
 
     Example:
         >>> def inversion(gains, config):
@@ -70,7 +74,9 @@ def from_gains(function: Callable[[np.ndarray, Any], Any]) -> FromGains:
             f"from_gains got {brief(function)}; pass a function(gains, config) that gives watts."
         )
     check_takes("function", function, "gains", "config")
-    return FromGains(function)
+    if not isinstance(deterministic, bool | np.bool_):
+        raise InputError(f"deterministic is {brief(deterministic)}; use True or False.")
+    return FromGains(function, bool(deterministic))
 
 
 def per_ue(function: Callable[..., Any], observation: Level | None = None) -> PerUE:

@@ -1,6 +1,5 @@
 """Where a model with SB3's interface plays: in the env that it is given, in its own, or in a bare view."""
 
-import warnings
 from contextlib import suppress
 from typing import Any
 
@@ -72,6 +71,11 @@ def model_in(model: Any, config: CellConfig, rules: GameSettings, ues: Ues, env:
 
     A user's own code may do anything after the trial, so it gets the real loop wherever that can play.
     """
+    if env.note and getattr(model, "num_timesteps", 0) > 0:
+        raise InputError(
+            f"The model has been trained, but {env.note}; pass the env that it learned in, or load its "
+            "statistics, as with VecNormalize.load."
+        )
     actor = Actor(model)
     wanted = np.arange(config.num_agents) if ues is None else ues
     is_users = any(layer.is_users for layer in env.layers) or callable(env.view._game.rules.observation)
@@ -113,9 +117,8 @@ def with_its_training(model: Any, policy: Policy) -> Policy:
     return policy
 
 
-def _warn_without(policy: Policy, what: str) -> None:
-    policy.add_note(f"scored without {what}; see d2d_gym.through")
-    warnings.warn(f"The model is scored without {what}. To score it with them, {PASS_THE_ENV}.", stacklevel=2)
+def _without(what: str) -> InputError:
+    return InputError(f"The model would be scored without {what}; {PASS_THE_ENV}.")
 
 
 def load_in_training_env(
@@ -147,9 +150,9 @@ def load_in_training_env(
         bare.add_note(getattr(model, "_d2d_note", ""))
     saw_others = normaliser is None and _last_saw_ours(model, config, rules) is False
     if saw_others or (own is not None and not plays_as_bare(own, config, rules)):
-        _warn_without(bare, "the wrappers that it learned behind")
+        raise _without("the wrappers that it learned behind")
     if "action_masks" in bare.actor.takes and len(bare.actions.menu):
-        bare.add_note("scored without action masks; for those, pass its env")
+        raise _without("its action masks")
     return fast_path.checked_batch(bare)
 
 
@@ -177,13 +180,13 @@ def load_model(
     if given.normaliser is None and needs_normaliser(model, config, rules):
         policy = load_in_training_env(model, config, rules, ues, given)
         if not plays_as_bare(given, config, rules):
-            _warn_without(policy, f"the wrappers of the env given ({given.names}), as it has no VecNormalize")
+            raise _without(f"the wrappers of the env given ({given.names}), as it has no VecNormalize")
         return policy
     policy = model_in(model, config, rules, ues, given)
     own = _own_env(model)
     was_wrapped = given.normaliser is None and _last_saw_ours(model, config, rules) is False
     if was_wrapped and plays_as_bare(given, config, rules):
-        _warn_without(policy, "the wrappers that it learned behind")
-    elif own is not None and own.env is not given.env and _plays_otherwise(model, policy, given, own):
+        raise _without("the wrappers that it learned behind")
+    if own is not None and own.env is not given.env and _plays_otherwise(model, policy, given, own):
         policy.add_note("scored in the env given, whose wrappers make it play otherwise than in its own")
     return policy

@@ -1,7 +1,7 @@
 """The three kinds of policy, by what they are shown."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
@@ -109,10 +109,9 @@ class Policy:
     def close(self) -> None:
         """Let go of what it holds for an episode that is not over."""
 
-    def note_seen_drops(self, episodes: np.ndarray) -> None:
-        """Note whether it has seen any of the recorded `episodes` that it is about to be scored on."""
-        for note in self.fingerprints.among(episodes) if self.fingerprints else ():
-            self.add_note(note)
+    def leaves(self) -> Iterator[tuple["Policy", np.ndarray]]:
+        """Yield each policy in it that is not a team, with the UEs that it plays."""
+        yield self, self.ues
 
     def note_other_objective(self, scored: str) -> None:
         """Note if it was trained for another objective than the `scored` one."""

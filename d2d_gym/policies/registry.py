@@ -27,8 +27,16 @@ class Entry(NamedTuple):
 _TUNED = "tuning.tuner:tuned"
 _LEARNED = "agents.loading:load_learned"
 POLICIES = {
-    "random": Entry("baselines.blind:Random", "nothing", "a uniform total power, split at random"),
-    "max-power": Entry("baselines.blind:MaxPower", "nothing", "the whole limit, spread evenly"),
+    "random": Entry(
+        "baselines.blind:Random",
+        "nothing",
+        "a uniform total power split at random, or a uniform discrete action",
+    ),
+    "max-power": Entry(
+        "baselines.blind:MaxPower",
+        "nothing",
+        "the whole limit spread evenly, or the top discrete level on one channel",
+    ),
     "fixed": Entry(_TUNED, "nothing", "one tuned constant power per role"),
     "dinkelbach": Entry("baselines.local:Dinkelbach", "local", "the paper's EE best response"),
     "se": Entry("baselines.local:SpectralEfficient", "local", "the paper's rate-maximising water-filling"),
@@ -49,7 +57,7 @@ POLICIES = {
     "itlinq": Entry(_TUNED, "global", "on/off scheduling of pairs alone, by INR against SNR"),
     "fplinq": Entry(_TUNED, "global", "on/off scheduling of pairs alone, by fractional programming"),
     "dual-wmmse": Entry(_TUNED, "global", "for mean rates: wmmse, with more weight for links behind"),
-    "nash": Entry("baselines.oracles:Nash", "oracle", "the EE equilibrium: the reference of every score"),
+    "nash": Entry("baselines.oracles:Nash", "oracle", "the equilibrium of selfish UEs: the reference"),
     "wmmse": Entry("baselines.oracles:Wmmse", "oracle", "the weighted sum rate by WMMSE, without QoS"),
     "optimum-score": Entry("baselines.oracles:ScoreOptimum", "oracle", "the best score found: the ceiling"),
     "optimum": Entry("baselines.oracles:Optimum", "oracle", "the best sum EE found under QoS"),

@@ -98,7 +98,6 @@ class Team(Policy):
         return joint
 
     def leaves(self) -> Iterator[tuple[Policy, np.ndarray]]:
-        """Yield each policy that is not itself a team, with the UEs that it plays."""
         for policy, share in zip(self.members.values(), self._shares, strict=True):
             for leaf, ues in policy.leaves() if isinstance(policy, Team) else [(policy, share)]:
                 yield leaf, np.intersect1d(ues, share)
@@ -111,10 +110,6 @@ class Team(Policy):
     def close(self) -> None:
         for policy in self.members.values():
             policy.close()
-
-    def note_seen_drops(self, episodes: np.ndarray) -> None:
-        for policy in self.members.values():
-            policy.note_seen_drops(episodes)
 
     def review(self) -> None:
         for label, policy in self.members.items():

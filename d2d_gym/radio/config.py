@@ -25,7 +25,7 @@ from d2d_gym.support.errors import InputError, brief, check_float, check_int, ch
 from d2d_gym.support.fields import Tag, number, setting
 from d2d_gym.support.files import PathLike, reading
 from d2d_gym.support.signatures import checks_keywords
-from d2d_gym.support.units import LIGHT_SPEED_M_S, parse_power_w, thermal_noise_w
+from d2d_gym.support.units import LIGHT_SPEED_M_S, ThermalNoise, parse_power_w, thermal_noise_w
 
 PerUE = float | tuple[float, ...]
 
@@ -33,11 +33,17 @@ MAX_D2D = 5000
 MAX_CHANNELS = 1000
 MAX_SITES = 1000
 _DEFAULT_NOISE_W = 1e-7
+# Without a bandwidth, thermal noise is that of one resource block.
+_RESOURCE_BLOCK_HZ = 180e3
 _DEFAULT_CHANNELS = 3
 
 
 class _Following(int):
     """A `num_channels` that only follows `num_cellular`, so that `dataclasses.replace` can change that."""
+
+
+class _DefaultNoise(float):
+    """A `noise_power_w` that the user has not set, and that therefore follows the path loss."""
 
 
 @checks_keywords
@@ -63,7 +69,8 @@ class CellConfig:
         layout: fixed positions in place of the placement's, as a `Layout` or its CSV file.
         max_power_d2d_w, max_power_cellular_w: each UE's limit, over all its channels.
         circuit_power_w, pa_efficiency: a device's own consumption, and the efficiency of its amplifier.
-        noise_power_w: the noise on one channel. Or give `bandwidth_hz` and `noise_figure_db`.
+        noise_power_w: the noise on one channel. Or give `bandwidth_hz` and `noise_figure_db`. With a named
+            path loss other than "log-distance", the default is thermal noise.
         min_rate_d2d, min_rate_cellular: the rate that meets a UE's QoS.
         packet_d2d_bits, max_delay_d2d_s, packet_cellular_bits, max_delay_cellular_s: packets and deadlines.
         packet_interval_s, sleep_power_w: the time between packets, and a silent device's power.
@@ -75,7 +82,8 @@ class CellConfig:
             from metres or from positions `tx_m` and `rx_m`. The second, if set, holds into a base station.
         path_loss_exponent, reference_loss_db: the parameters of "log-distance".
         carrier_ghz, shadowing_db: the frequency, and the spread of log-normal shadowing.
-        shadowing_distance_m: the travel over which the shadowing's correlation falls to 1/e.
+        shadowing_distance_m: the travel over which the shadowing's correlation falls to 1/e; 10 m by default.
+        frozen_shadowing: whether the shadowing stays the same for a whole episode, even if UEs move.
         fading, rician_k_db: "rayleigh", "jakes", "none", or "rician" with its K factor.
         fading_per: "device", so that links between the same two devices fade alike, or "link".
         fading_correlation, doppler_hz, speed_m_s, step_duration_s: how fast the fading and the UEs move.
@@ -107,7 +115,7 @@ class CellConfig:
     max_power_d2d_w: PerUE = number(0.2, 1e-12, 1e6, per="num_d2d")
     max_power_cellular_w: PerUE = number(0.2, 1e-12, 1e6, per="num_cellular")
     circuit_power_w: float = number(0.01, 0, 1e6)
-    noise_power_w: float = number(_DEFAULT_NOISE_W, 1e-30, 1e6)
+    noise_power_w: float = number(_DefaultNoise(_DEFAULT_NOISE_W), 1e-30, 1e6)
     pa_efficiency: float = number(0.35, 1e-6, 1)
     bandwidth_hz: float | None = number(None, 1, 1e12)
     noise_figure_db: float | None = number(None, 0, 100)
@@ -133,6 +141,7 @@ class CellConfig:
     carrier_ghz: float = number(2.0, 0.1, 100, Tag.CHANNEL)
     shadowing_db: float | None = number(None, 0, 30, Tag.CHANNEL)
     shadowing_distance_m: float | None = number(None, 1e-3, 1e6, Tag.CHANNEL)
+    frozen_shadowing: bool = setting(False, Tag.CHANNEL)
     fading: str = setting("rayleigh", Tag.CHANNEL)
     fading_per: str = setting("device", Tag.CHANNEL, Tag.FADING)
     rician_k_db: float | None = number(None, -60, 60, Tag.CHANNEL)
@@ -150,6 +159,7 @@ class CellConfig:
         self._check_channels()
         self._set("csi_delay_steps", check_int("csi_delay_steps", self.csi_delay_steps, 0, 100))
         errors.check_size("One drop's gains", self.gains_shape, "Lower num_d2d or the number of channels.")
+        noise_type = type(self.noise_power_w)
         for field in dataclasses.fields(self):
             if "range" in field.metadata and not (
                 field.default is None and getattr(self, field.name) is None
@@ -157,9 +167,9 @@ class CellConfig:
                 self._set(field.name, self._checked_number(field))
         check_qos_and_noise(self)
         check_battery(self)
-        self._follow_noise_figure()
         for name, value in checked_parts(self).items():
             self._set(name, value)
+        self._set("noise_power_w", self._noise_w(noise_type))
         check_channel(self)
         check_geometry(self)
 
@@ -210,15 +220,25 @@ class CellConfig:
             )
         return tuple(map(one, value))
 
-    def _follow_noise_figure(self) -> None:
+    def _noise_w(self, given: type) -> float:
+        """Return the noise power. The type in which it was `given` shows whether the user set it."""
+        noise_w = self.noise_power_w
         if self.noise_figure_db is not None and self.bandwidth_hz is not None:
-            noise_w = thermal_noise_w(self.bandwidth_hz, self.noise_figure_db)
-            if self.noise_power_w != _DEFAULT_NOISE_W and not math.isclose(self.noise_power_w, noise_w):
+            thermal_w = thermal_noise_w(self.bandwidth_hz, self.noise_figure_db)
+            if given not in (_DefaultNoise, ThermalNoise) and not math.isclose(noise_w, thermal_w):
                 raise InputError(
-                    f"noise_power_w is {self.noise_power_w:g}, but noise_figure_db and bandwidth_hz give "
-                    f"{noise_w:g}; set either the power or the figure."
+                    f"noise_power_w is {noise_w:g}, but noise_figure_db and bandwidth_hz give "
+                    f"{thermal_w:g}; set either the power or the figure."
                 )
-            self._set("noise_power_w", noise_w)
+            return thermal_w
+        thermal_w = thermal_noise_w(self.bandwidth_hz or _RESOURCE_BLOCK_HZ, 0)
+        if given is ThermalNoise:
+            return ThermalNoise(thermal_w if self.bandwidth_hz else noise_w)
+        if given is _DefaultNoise:
+            # The noise of Zhou et al. suits only their path loss, which has 0 dB at 1 m.
+            named = {model for model in (self.path_loss, self.bs_path_loss) if isinstance(model, str)}
+            return _DefaultNoise(thermal_w if named - {"log-distance"} else _DEFAULT_NOISE_W)
+        return noise_w
 
     @classmethod
     def from_file(cls, path: PathLike) -> "CellConfig":
@@ -259,6 +279,8 @@ class CellConfig:
                 return {name: plain(part) for name, part in parts if part or name == "cellular_m"}
             if isinstance(value, tuple):
                 return [plain(item) for item in value]
+            if isinstance(value, float):
+                return float(value)
             return errors.reference_to(value) if callable(value) else value
 
         return {name: plain(getattr(self, name)) for name in self.__dataclass_fields__}
@@ -337,6 +359,11 @@ def size_in_words(config: CellConfig) -> str:
         fixed = "fixed " if config.fixed_cellular else ""
         return f"{config.num_d2d} pairs and {config.num_cellular} {fixed}cellular UEs{cells}"
     return f"{config.num_d2d} pairs alone on {config.num_channels} channels"
+
+
+def noise_follows_path_loss(config: CellConfig) -> bool:
+    """Whether the noise is thermal only because of the path loss."""
+    return isinstance(config.noise_power_w, _DefaultNoise) and config.noise_power_w != _DEFAULT_NOISE_W
 
 
 def doppler_of(config: CellConfig) -> float:

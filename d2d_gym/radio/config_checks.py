@@ -39,7 +39,7 @@ def checked_parts(config: Config) -> dict[str, Any]:
         found[name] = part if callable(part) or is_unset else check_choice(name, part, known)
         if callable(part) and known is MODELS:
             check_arguments(name, part)
-    for name in ("wrap_around", "fixed_cellular"):
+    for name in ("wrap_around", "fixed_cellular", "frozen_shadowing"):
         if not isinstance(value := getattr(config, name), bool | np.bool_):
             raise InputError(f"{name} is {brief(value)}; use true or false.")
         found[name] = bool(value)
@@ -80,16 +80,8 @@ def check_channel(config: Config) -> None:
             'fading="jakes" takes its correlations from doppler_hz or speed_m_s; set one of those, or '
             'keep fading_correlation with fading="rayleigh".'
         )
-    if (
-        config.fading == "jakes"
-        and callable(config.mobility)
-        and config.doppler_hz is None
-        and not config.speed_m_s
-    ):
-        raise InputError(
-            'fading="jakes" has one Doppler shift, and cannot follow a mobility function; set doppler_hz or '
-            'speed_m_s, or use fading="rayleigh".'
-        )
+    if config.frozen_shadowing and config.shadowing_distance_m is not None:
+        raise InputError("frozen_shadowing and shadowing_distance_m contradict each other; keep one.")
     if "3gpp-d2d" in models:
         warn_outside_bands(config.carrier_ghz)
 

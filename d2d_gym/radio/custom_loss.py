@@ -1,7 +1,6 @@
 """A user's path loss: a function of the distance, or of both ends' positions. It may take `rng`."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -147,5 +146,5 @@ def custom_gain(function: Callable[..., Any], paths: Paths, is_new: bool) -> np.
             f"{loss_db.dtype} of shape {loss_db.shape}, starting {loss_db.ravel()[:3]}."
         )
     if is_new and (doubt := _doubt(loss_db, paths.config.noise_power_w)):
-        warnings.warn(f"{name} must give losses in dB, but most of its values {doubt}.", stacklevel=2)
+        raise InputError(f"{name} must give losses in dB, but most of its values {doubt}.")
     return paths.shadowed(10 ** (-loss_db.astype(float, order="C") / 10))

@@ -8,7 +8,7 @@ from numpy import empty
 
 from d2d_gym.radio.config import CellConfig, doppler_of
 from d2d_gym.radio.draws import FADING, exponential, fill_complex_normal
-from d2d_gym.radio.jakes import SPAN, sum_paths
+from d2d_gym.radio.jakes import SPAN, sum_paths, sum_paths_at
 from d2d_gym.radio.paths import multiply_ends
 from d2d_gym.support.jit import inline, no_alloc, over_batch
 from d2d_gym.support.units import LIGHT_SPEED_M_S
@@ -84,39 +84,52 @@ class Fading:
     """The fading model of a cell, for coefficients of `shape` (K, senders, L).
 
     Attributes:
-        follows_travel: whether its correlation comes from how far each device moves.
+        follows_positions: whether it is a function of where the two devices are, as in Jakes' model.
+        follows_travel: whether it is a Gauss-Markov process, correlated by each device's travel.
         moves: whether it changes between steps.
     """
 
-    def __init__(self, config: CellConfig, shape: tuple[int, int, int], may_follow_travel: bool) -> None:
+    def __init__(self, config: CellConfig, shape: tuple[int, int, int], has_own_speeds: bool) -> None:
         self._kind = config.fading
         self._shape = shape
         self._rho = np.array([config.step_correlation])
         self._k_factor = 0.0 if config.rician_k_db is None else 10 ** (config.rician_k_db / 10)
         self._work = 8 * math.prod(shape)
-        self._per_m = 2e9 * math.pi * config.carrier_ghz / LIGHT_SPEED_M_S
-        is_open = config.doppler_hz is None and config.fading_correlation is None
-        self.follows_travel = may_follow_travel and is_open and config.fading in ("rayleigh", "rician")
-        self.moves = self.follows_travel or (config.fading != "none" and config.step_correlation < 1)
+        self._turns_per_m = 1e9 * config.carrier_ghz / LIGHT_SPEED_M_S
+        self._radians_per_m = 2e9 * math.pi * config.carrier_ghz / LIGHT_SPEED_M_S
+        has_doppler = config.fading != "none" and config.fading_correlation is None
+        follows_motion = has_doppler and has_own_speeds and config.doppler_hz is None
+        # The source of the downlink id uses a Gauss-Markov process, and its results depend on that.
+        is_downlink = (config.placement, config.mobility) == ("hex-downlink", "receivers-walk")
+        self.follows_travel = follows_motion and is_downlink and config.fading != "jakes"
+        self.follows_positions = follows_motion and not self.follows_travel
+        self.moves = follows_motion or (config.fading != "none" and config.step_correlation < 1)
+        self._is_jakes = has_doppler and self.moves and not follows_motion
         is_memoryless = config.fading == "rayleigh" and config.fading_correlation == 0
         self._needs_no_phase = is_memoryless or (config.fading != "rician" and not self.moves)
         if self.follows_travel:
             from scipy.special import j0
 
             self._j0 = j0
-        is_foreseen = self.moves and not self.follows_travel
-        self._most_ahead = is_foreseen * (_JAKES_AHEAD if config.fading == "jakes" else _OTHER_AHEAD)
-        if config.fading == "jakes":
+        is_foreseen = self.moves and not follows_motion
+        self._most_ahead = is_foreseen * (_JAKES_AHEAD if self._is_jakes else _OTHER_AHEAD)
+        if self._is_jakes:
             self._turns = doppler_of(config) * config.step_duration_s
             self._moving_receiver = np.resize(np.arange(shape[2]) < config.num_d2d, math.prod(shape)) * 1.0
 
     def correlations(self, travel_m: np.ndarray, senders: np.ndarray) -> np.ndarray:
-        """Return the flat product of J0(2 pi travel / wavelength) at both ends. `senders` is `row_ue`."""
+        """Return the flat product of J0(2 pi travel / wavelength) at both ends of each coefficient."""
         count = len(travel_m)
-        ues = senders.reshape(len(senders), -1)
-        rhos = empty((count, ues.shape[1], self._shape[2]))
-        _multiply_ends(count, self._work // 8, self._j0(self._per_m * travel_m), ues, rhos)
+        rhos = empty((count, senders.shape[1], self._shape[2]))
+        _multiply_ends(count, self._work // 8, self._j0(self._radians_per_m * travel_m), senders, rhos)
         return rhos.ravel()
+
+    def power_at(self, keys: np.ndarray, points_m: np.ndarray, senders: np.ndarray) -> np.ndarray:
+        """Return |h|^2, shape (1, B, *shape), between devices at `points_m` (B, U + L, 2)."""
+        powers = empty((len(keys), senders.shape[1], self._shape[2]))
+        points = points_m * self._turns_per_m
+        sum_paths_at(len(keys), 40 * self._work, keys, points, senders, self._k_factor, powers)
+        return powers.reshape(1, len(keys), *self._shape)
 
     def power(
         self, keys: np.ndarray, step: int, ahead: Ahead | None, rhos: np.ndarray | None, all_steps: bool
@@ -145,8 +158,9 @@ class Fading:
         steps = min(SPAN - step % SPAN, max(1, self._most_ahead // math.prod(shape)))
         powers = empty((steps, len(keys), *self._shape))
         flat = powers.reshape(steps, *shape)
-        if self._kind == "jakes":
-            sum_paths(len(keys), 40 * self._work, keys, step, self._turns, self._moving_receiver, flat)
+        if self._is_jakes:
+            motion = self._turns, self._moving_receiver
+            sum_paths(len(keys), 40 * self._work, keys, step, *motion, self._k_factor, flat)
             return Ahead(step, powers)
         scatters = empty((min(steps, 2), 2, *shape))
         rhos = self._rho if rhos is None else rhos

@@ -28,6 +28,12 @@ def _names(config: Config, changes: Mapping[str, Any]) -> Iterator[str]:
             yield from needing
     if "doppler_hz" in changes or "fading_correlation" in changes:
         yield from ("doppler_hz", "fading_correlation")
+    if "speed_m_s" in changes:
+        yield "fading_correlation"
+    if changes.keys() & {"speed_m_s", "mobility", "step_duration_s", "shadowing_distance_m"}:
+        yield "frozen_shadowing"
+    if changes.get("frozen_shadowing") is True:
+        yield "shadowing_distance_m"
     if "fading" in changes and str(after("fading")) != "rician":
         yield "rician_k_db"
     if config.fading == "jakes" and changes.get("fading_correlation") is not None:

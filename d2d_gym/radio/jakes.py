@@ -6,7 +6,7 @@ import numpy as np
 
 from d2d_gym.radio.draws import FADING, child, three_uniforms_at
 from d2d_gym.support.elementary import cos_sin
-from d2d_gym.support.jit import kernel, over_batch, subroutine, unsigned
+from d2d_gym.support.jit import inline, kernel, no_alloc, over_batch, subroutine, unsigned
 
 _PATHS = 16
 # Sines are costly, so they are taken once in so many steps. Between those, each path is rotated.
@@ -69,10 +69,33 @@ def _sum_and_rotate(paths: _Paths, real: np.ndarray, imag: np.ndarray) -> None:
         paths.imag[j] = x * v + y * u
 
 
+@inline
+def _scattered_power(real: float, imag: float) -> float:
+    """Return |h|^2 for a sum of paths."""
+    summed = (real**2 + imag**2) / _PATHS
+    # A finite sum has too few peaks. This corrects it towards the exponential law.
+    return summed + summed * (summed - 2.0) / (4 * _PATHS)
+
+
+@inline
+def _rician_power(real: float, imag: float, k_factor: float) -> float:
+    """Return |h + sqrt(K)|^2 / (K + 1), where h is the corrected sum of paths."""
+    scattered = _scattered_power(real, imag)
+    in_phase = real * np.sqrt(scattered / (real**2 + imag**2 + 1e-300))
+    return max(scattered + 2.0 * in_phase * np.sqrt(k_factor) + k_factor, 0.0) / (k_factor + 1.0)
+
+
 @over_batch
 @kernel
 def sum_paths(
-    start: int, stop: int, keys: np.ndarray, first: int, turns: float, moves: np.ndarray, powers: np.ndarray
+    start: int,
+    stop: int,
+    keys: np.ndarray,
+    first: int,
+    turns: float,
+    moves: np.ndarray,
+    k_factor: float,
+    powers: np.ndarray,
 ) -> None:
     """Fill `powers` (steps, B, size) from step `first` on, within one span.
 
@@ -89,7 +112,43 @@ def sum_paths(
             for step in range(anchor, first + len(powers)):
                 _sum_and_rotate(paths, real, imag)
                 out = powers[max(step - first, 0), b, offset : offset + _PIECE]
-                for j in range(len(out)):
-                    summed = (real[j] ** 2 + imag[j] ** 2) / _PATHS
-                    # A finite sum has too few peaks. This corrects it towards the exponential law.
-                    out[j] = summed + summed * (summed - 2.0) / (4 * _PATHS)
+                for j in range(len(out) if k_factor == 0.0 else 0):
+                    out[j] = _scattered_power(real[j], imag[j])
+                for j in range(len(out) if k_factor > 0.0 else 0):
+                    out[j] = _rician_power(real[j], imag[j], k_factor)
+
+
+@inline
+def _along(point: np.ndarray, angle_turns: float) -> float:
+    cos, sin = cos_sin(angle_turns)
+    return point[0] * cos + point[1] * sin
+
+
+@over_batch
+@no_alloc
+def sum_paths_at(
+    start: int,
+    stop: int,
+    keys: np.ndarray,
+    points: np.ndarray,
+    senders: np.ndarray,
+    k_factor: float,
+    powers: np.ndarray,
+) -> None:
+    """Fill `powers` (B, T, L) for devices that move in any way. Each path is a plane wave at both ends.
+
+    `points` (B, U + L, 2) are positions in wavelengths, and `senders` (B or 1, T) are indices into them.
+    """
+    links = powers.shape[2]
+    for b in range(start, stop):
+        key = child(keys[b], FADING)
+        for t, sender in enumerate(senders[min(b, len(senders) - 1)]):
+            for r in range(links):
+                real = imag = 0.0
+                for path in range(_PATHS):
+                    phase, leaving, arriving = three_uniforms_at(child(key, path), t * links + r)
+                    phase += _along(points[b, sender], leaving) + _along(points[b, r - links], arriving)
+                    cos, sin = cos_sin(phase - np.floor(phase))
+                    real += cos
+                    imag += sin
+                powers[b, t, r] = _rician_power(real, imag, k_factor)

@@ -116,7 +116,25 @@ def consumed_powers(network: Network, sent_w: np.ndarray) -> np.ndarray:
 
 def within_threshold(network: Network, interference_w: np.ndarray) -> np.ndarray:
     """Whether the interference on each link, shape (..., K, L), respects its threshold."""
-    return interference_w <= network.links["threshold_w"] * (1 + physics.QOS_TOLERANCE)
+    return physics.keeps_threshold(interference_w, network.links["threshold_w"])
+
+
+def heard_by_ue(network: Network, interference_noise_w: np.ndarray) -> np.ndarray:
+    """Return the interference on each UE's first channel without the noise: (B, K, L) to (B, U)."""
+    return interference_noise_w[:, network.ues["first_channel"], network.ues["link"]] - network.noise_w
+
+
+def excess_of(thresholds_w: np.ndarray, interference_w: np.ndarray) -> np.ndarray:
+    """Return `physics.threshold_excess` for arrays."""
+    is_over = ~physics.keeps_threshold(interference_w, thresholds_w)
+    return 1 - np.divide(thresholds_w, interference_w, out=np.ones(is_over.shape), where=is_over)
+
+
+def excess_by_ue(network: Network, interference_noise_w: np.ndarray) -> np.ndarray:
+    """Return how far each UE's threshold is exceeded, as a share: (B, K, L) to (B, U)."""
+    if not network.has_thresholds:
+        return np.zeros((len(interference_noise_w), len(network.ues)))
+    return excess_of(network.ues["threshold_w"], heard_by_ue(network, interference_noise_w))
 
 
 @dataclass(frozen=True)
@@ -129,7 +147,7 @@ class Measurement:
         rate: per UE in bit/s/Hz, shape (..., U).
         consumed_power_w: per UE, amplifier and circuits together.
         ee: per UE in bit/Hz/J.
-        qos_met: per UE.
+        qos_met: per UE: whether it has its minimum rate, and any `max_interference_w` is kept.
     """
 
     sinr: np.ndarray
@@ -163,12 +181,13 @@ def measure(config: CellConfig, gains: Gains, powers: ArrayLike, **form: Unpack[
     flat, powers_w, batch = flat_drops(config, gains, powers, form)
     network = network_of(config)
     now = achieve(network, flat, powers_w)
+    is_within = excess_by_ue(network, now.interference_noise_w) == 0
     result = Measurement(
         sinr=physics.sinr(powers_w, np.diagonal(flat, axis1=2, axis2=3), now.interference_noise_w),
         interference_w=interference_at_receivers(flat, powers_w),
         rate=now.rate,
         consumed_power_w=consumed_powers(network, sent_powers(network, powers_w)),
         ee=now.ee,
-        qos_met=physics.meets_qos(now.rate, network.ues["min_rate"]),
+        qos_met=physics.meets_qos(now.rate, network.ues["min_rate"]) & is_within,
     )
     return with_batch(result, batch)

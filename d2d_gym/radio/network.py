@@ -12,6 +12,7 @@ from d2d_gym.support.jit import record
 # A rate above `max_rate` is of no use to it, which a queue or the cap `max_sinr` brings about.
 # One that `is_fixed` is no agent, and always sends its whole limit. An action of +1 asks for `full_power_w`,
 # which is the cell's limit even where `max_power_w` has been lowered for a step.
+# It misses its QoS while the interference at its receiver is above `threshold_w`.
 UE = record(
     max_power_w=float,
     full_power_w=float,
@@ -19,6 +20,7 @@ UE = record(
     min_rate=float,
     max_rate=float,
     max_sinr=float,
+    threshold_w=float,
     circuit_power_w=float,
     pa_efficiency=float,
     devices=int,
@@ -79,11 +81,17 @@ class Network(NamedTuple):
         return (self.ues["max_power_w"] / self.usable.sum(axis=1))[self.links["owner"]]
 
     @property
+    def has_thresholds(self) -> bool:
+        """Whether the interference at the base stations has a threshold."""
+        return bool(self.links[0, -1]["threshold_w"] < np.inf)
+
+    @property
     def without_thresholds(self) -> "Network":
-        """The same network with no threshold on interference, which the score does not price."""
+        """The same network with no threshold on interference."""
+        ues = self.ues.copy()
         links = self.links.copy()
-        links["threshold_w"] = np.inf
-        return self._replace(links=links)
+        ues["threshold_w"] = links["threshold_w"] = np.inf
+        return self._replace(ues=ues, links=links)
 
     def links_of(self, ues: np.ndarray) -> np.ndarray:
         """Return which links belong to `ues`, shape (K, L)."""
@@ -121,6 +129,8 @@ def network_of(config: CellConfig) -> Network:
     ues["max_rate"] = np.log2(1 + ues["max_sinr"]) * np.where(cellular, 1, channels)
     ues["circuit_power_w"] = config.circuit_power_w * ues["devices"]
     ues["pa_efficiency"] = config.pa_efficiency
+    ues["threshold_w"] = np.inf
+    ues["threshold_w"][pairs:] = config.max_interference_w or np.inf
 
     owner = links["owner"]
     owner[:, :pairs] = index[:pairs]
@@ -128,9 +138,6 @@ def network_of(config: CellConfig) -> Network:
     links["channel"], position = np.indices(links.shape)
     links["slot"] = owner * channels + links["channel"]
     links["direct"] = np.ravel_multi_index((links["channel"], position, position), config.gains_shape)
-    for name in ("max_power_w", "is_cellular", "is_fixed"):
+    for name in ("max_power_w", "threshold_w", "is_cellular", "is_fixed"):
         links[name] = ues[name][owner]
-    thresholds_w = np.full(len(ues), np.inf)
-    thresholds_w[pairs:] = config.max_interference_w or np.inf
-    links["threshold_w"] = thresholds_w[owner]
-    return Network(ues, links, config.noise_power_w)
+    return Network(ues, links, float(config.noise_power_w))

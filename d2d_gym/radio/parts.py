@@ -6,7 +6,7 @@ from d2d_gym.radio.hexagons import HexCells
 from d2d_gym.radio.motion import Motion, Walk
 from d2d_gym.radio.placement import Config, CustomPlacement, Placement
 from d2d_gym.radio.single_cell import SingleCell
-from d2d_gym.radio.streets import CENTRE_M, CORNER_M, Streets
+from d2d_gym.radio.streets import CENTRE_M, CORNER_M, Drive, Streets
 
 PLACEMENTS: dict[str, Placement] = {
     "uniform": SingleCell(),
@@ -26,7 +26,10 @@ def motion_of(config: Config) -> type[Motion] | None:
     """Return how a cell's devices move, or None if they stand still."""
     if callable(config.mobility):
         return CustomMotion
-    return MOTIONS[config.mobility] if config.speed_m_s else None
+    if not config.speed_m_s:
+        return None
+    has_cars = isinstance(placement_of(config), Streets) and config.layout is None
+    return Drive if has_cars and config.mobility == "walk" else MOTIONS[config.mobility]
 
 
 def shares_devices(config: Config) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from d2d_gym.radio.custom_loss import custom_gain
 from d2d_gym.radio.paths import Paths
+from d2d_gym.radio.placement import Config
 from d2d_gym.radio.streets import v2i_gain, v2v_gain
 from d2d_gym.support.elementary import LN2, exp2, from_db, log10
 from d2d_gym.support.jit import inline, no_alloc, over_batch
@@ -164,6 +165,21 @@ MODELS: dict[str, Callable[[Paths], np.ndarray]] = {
     # Their code takes the antennas' true height where the model has the effective one.
     "winner-b1-liang": partial(v2v_gain, 1.5),
 }
+
+
+_UNSHADOWED = ("log-distance", "dual-slope", "itu-1411")
+# In 3GPP TR 36.885 (V2V, urban) and TR 38.901 (urban micro, line of sight).
+_DECORRELATION_M = 10.0
+
+
+def shadowing_distance_of(config: Config) -> float | None:
+    """Return the decorrelation distance of the shadowing, or None if it is frozen or there is none."""
+    models = (model for model in (config.path_loss, config.bs_path_loss) if isinstance(model, str))
+    has_own_spread = any(model not in _UNSHADOWED for model in models)
+    has_shadowing = has_own_spread if config.shadowing_db is None else config.shadowing_db > 0
+    if config.frozen_shadowing or not has_shadowing:
+        return None
+    return config.shadowing_distance_m or _DECORRELATION_M
 
 
 def mean_gain(model: PathLoss, paths: Paths, is_new: bool) -> np.ndarray:

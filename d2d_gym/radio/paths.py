@@ -262,10 +262,9 @@ class Paths:
         _travel(count, points, self.points_m, points_m, out_m)
         return out_m
 
-    def moved(self, step: int, points_m: np.ndarray, travel_m: np.ndarray) -> Self:
-        """Return the paths of `step`. They keep their draws, but shadowing may fade with the travel."""
+    def moved(self, step: int, points_m: np.ndarray, travel_m: np.ndarray, distance_m: float | None) -> Self:
+        """Return the paths of `step`. Their shadowing decorrelates over `distance_m`, unless it is None."""
         draws = self.draws
-        distance_m = self.config.shadowing_distance_m
         if distance_m is None:
             return self.between(draws, points_m)
         (count, senders, links) = draws.shape

@@ -61,6 +61,18 @@ def qos_shortfall(ue_rate: float, min_rate: float) -> float:
 
 
 @inline
+def keeps_threshold(interference_w: Values, threshold_w: Values) -> Values:
+    """Whether I <= I_max, within a tolerance."""
+    return interference_w <= threshold_w * (1.0 + QOS_TOLERANCE)
+
+
+@inline
+def threshold_excess(interference_w: float, threshold_w: float) -> float:
+    """Return 0 if the threshold is kept, and else the share 1 - I_max / I of the interference above it."""
+    return 0.0 if keeps_threshold(interference_w, threshold_w) else 1.0 - threshold_w / interference_w
+
+
+@inline
 def interference_at(gains: np.ndarray, powers_w: np.ndarray, noise_w: float, k: int, link: int) -> float:
     """Return I + N0 = N0 + sum over t != link of p_t g_t,link, at one link's receiver on channel `k`."""
     total_w = noise_w

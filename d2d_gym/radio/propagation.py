@@ -14,7 +14,7 @@ from d2d_gym.radio.hexagons import image_shifts_m
 from d2d_gym.radio.motion import Motion
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.parts import motion_of, placement_of, shares_devices
-from d2d_gym.radio.path_loss import mean_gain
+from d2d_gym.radio.path_loss import mean_gain, shadowing_distance_of
 from d2d_gym.radio.paths import PathDraws, Paths, UplinkDraws, direct_paths
 from d2d_gym.radio.placement import Places
 from d2d_gym.support.jit import no_alloc, over_batch, unsigned
@@ -102,9 +102,10 @@ class Propagation:
         self._direct = direct_paths(config, self._unshared)
         (channels, links) = config.powers_shape
         rows = links if self._per_link else min(self._senders, links)
-        follows_travel = self._motion is not None and self._motion.sets_doppler
-        self._fading = Fading(config, (channels, rows, links), follows_travel)
-        self._needs_travel = self._fading.follows_travel or config.shadowing_distance_m is not None
+        has_own_speeds = self._motion is not None and self._motion.sets_doppler
+        self._fading = Fading(config, (channels, rows, links), has_own_speeds)
+        self._shadowing_m = shadowing_distance_of(config)
+        self._needs_travel = self._fading.follows_travel or self._shadowing_m is not None
         self.moves = self._fading.moves or self._motion is not None
 
     def _place(self, keys: np.ndarray) -> Places:
@@ -135,7 +136,7 @@ class Propagation:
         paths = Paths.between(draws, places.points_m)
         uplinks = None if config.bs_path_loss is None else UplinkDraws(draws)
         mean = self._mean_gain(paths, uplinks, True)
-        gains, ahead = self._faded(draws.sharing, mean, keys, 0, None, None)
+        gains, ahead = self._faded(paths, mean, 0, None, None)
         return Moment(0, gains, places, motion, paths, uplinks, mean, ahead)
 
     def after(self, before: Moment, keys: np.ndarray, step: int) -> Moment:
@@ -144,7 +145,6 @@ class Propagation:
         motion = before.motion
         paths = before.paths
         uplinks = before.uplinks
-        sharing = paths.draws.sharing
         mean = before.mean_gain
         rho = None
         if motion is not None:
@@ -154,11 +154,10 @@ class Propagation:
             places = motion.places
             travel_m: Any = paths.travel_m(places.points_m) if self._needs_travel else None
             if self._fading.follows_travel:
-                senders = (self._unshared if self._per_link else sharing).row_ue
-                rho = self._fading.correlations(travel_m, senders)
-            paths = paths.moved(step, places.points_m, travel_m)
+                rho = self._fading.correlations(travel_m, self._senders_of(paths))
+            paths = paths.moved(step, places.points_m, travel_m, self._shadowing_m)
             mean = self._mean_gain(paths, uplinks, False)
-        gains, ahead = self._faded(sharing, mean, keys, step, before.ahead, rho)
+        gains, ahead = self._faded(paths, mean, step, before.ahead, rho)
         return Moment(step, gains, places, motion, paths, uplinks, mean, ahead)
 
     def _mean_gain(self, paths: Paths, uplinks: UplinkDraws | None, is_new: bool) -> np.ndarray:
@@ -169,19 +168,23 @@ class Propagation:
             gain[:, :, config.num_d2d :] = mean_gain(config.bs_path_loss, paths.uplinks(uplinks), is_new)
         return gain
 
+    def _senders_of(self, paths: Paths) -> np.ndarray:
+        """Return the UE that sends in each row of the fading, shape (B or 1, K * rows)."""
+        ues = (self._unshared if self._per_link else paths.draws.sharing).row_ue
+        return ues.reshape(len(ues), -1)
+
     def _faded(
-        self,
-        sharing: Sharing,
-        mean: np.ndarray,
-        keys: np.ndarray,
-        step: int,
-        ahead: Ahead | None,
-        rhos: np.ndarray | None,
+        self, paths: Paths, mean: np.ndarray, step: int, ahead: Ahead | None, rhos: np.ndarray | None
     ) -> tuple[np.ndarray, Ahead | None]:
         """Return the gains from `step` on, shape (steps, B, K, L, L), and the fading that is drawn ahead."""
         count = len(mean)
+        keys = paths.draws.keys
+        sharing = paths.draws.sharing
         in_place = sharing is self._unshared
-        fading, ahead = self._fading.power(keys, step, ahead, rhos, in_place and self._motion is None)
+        if self._fading.follows_positions:
+            fading = self._fading.power_at(keys, paths.points_m, self._senders_of(paths))
+        else:
+            fading, ahead = self._fading.power(keys, step, ahead, rhos, in_place and self._motion is None)
         if in_place:
             _scale(count, fading.size // count, self._owners, mean, fading)
             return fading, ahead

@@ -9,6 +9,7 @@ import numpy as np
 
 from d2d_gym.radio.draws import PLACES, uniform
 from d2d_gym.radio.layout import Layout
+from d2d_gym.radio.motion import Motion
 from d2d_gym.radio.paths import Paths
 from d2d_gym.radio.placement import Config, Placement, Places, Scenery
 from d2d_gym.support.elementary import from_db, log10
@@ -22,6 +23,7 @@ CORNER_M = (375.0, 649.5)
 CENTRE_M = (187.5, 324.75)
 # Cars head south, north, west and east in turn. For each heading: the axis that its six lanes lie across.
 _ACROSS = np.array([0, 0, 1, 1])
+_HEADINGS = np.array([[0.0, -1.0], [0.0, 1.0], [-1.0, 0.0], [1.0, 0.0]])
 _FROM_KERB_M = np.array([[-2.625, -0.875], [0.875, 2.625], [0.875, 2.625], [-2.625, -0.875]])
 _KERBS = np.array([1, 0, 0, 1])[:, None] + np.arange(3)
 _LANES_M = ((_KERBS * _BLOCK_M[_ACROSS, None])[..., None] + _FROM_KERB_M[:, None]).reshape(4, 6)
@@ -106,6 +108,25 @@ class Streets(Placement):
         is_across = (_ACROSS[:, None] == np.arange(2))[:, None, None]
         ends_m = np.where(is_across, _LANES_M[..., None, None], np.array([[0], [1]]) * _MAP_M)
         return Scenery(roads_m=ends_m.reshape(-1, 2, 2))
+
+
+class Drive(Motion):
+    """Every car drives along its lane at `speed_m_s`, and turns back at the edge of the map."""
+
+    sets_doppler = False  # one speed gives one Doppler shift
+
+    def __init__(self, config: Config, keys: np.ndarray, places: Places) -> None:
+        super().__init__(config, keys, places)
+        assert places.devices is not None
+        self._start = places
+        self._strides_m = config.speed_m_s * config.step_duration_s * _HEADINGS[places.devices % 4]
+
+    def _next(self, step: int) -> Places:
+        points_m = self._start.points_m.copy()
+        cars_m = points_m[:, : self._strides_m.shape[1]]
+        folded_m = _MAP_M - abs((cars_m + step * self._strides_m) % (2 * _MAP_M) - _MAP_M)
+        np.copyto(cars_m, folded_m, where=self._strides_m != 0)
+        return self._start._replace(points_m=points_m)
 
 
 @inline

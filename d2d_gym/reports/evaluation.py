@@ -29,6 +29,7 @@ from d2d_gym.scoring.rollout import DEFAULT_EPISODES, Results, Watcher, play
 from d2d_gym.scoring.seeds import as_one, mean_of_seeds
 from d2d_gym.scoring.setup import ScoringSetup, named, scoring_setup, seeds_of
 from d2d_gym.scoring.trace import tracing
+from d2d_gym.scoring.unseen import without_training_drops
 from d2d_gym.scoring.user_metrics import Functions, check_metrics, measure_with
 from d2d_gym.support.errors import InputError, check_choice, check_int
 from d2d_gym.support.files import PathLike, check_output
@@ -106,11 +107,11 @@ def score(
     is_nash = (name for name, seeds in policies.items() if [*map(type, seeds)] == [type(nash)])
     reference = next(is_nash, _REFERENCE)
     players = {reference: [nash], **policies}
+    drops, recording = without_training_drops(chain(*policies.values()), config, drops, recording)
     _check_job_fits([*chain(*players.values())], drops)
     if recording is not None:
         dependence = dependence_note(recording)
         for policy in chain(*policies.values()):
-            policy.note_seen_drops(recording.episodes)
             policy.add_note(dependence)
     labels = {name: _labels(name, len(seeds)) for name, seeds in players.items()}
     gains_met: list[np.ndarray] = []
@@ -167,7 +168,7 @@ def evaluate(
     train_steps: Mapping[str, int] | None = None,
     **settings: Any,
 ) -> Report:
-    """Score policies on the same drops, beside the EE equilibrium.
+    """Score policies on the same drops, beside the equilibrium of selfish UEs.
 
     The score is the sum over UEs of the mean over all steps of the UE's utility, or of
     `-miss_price * (1 + shortfall)` where its QoS is missed. The setting `objective` picks the utility.
@@ -183,6 +184,7 @@ def evaluate(
         seed: picks the drops, from a stream that no environment draws from.
         gains: an array or file to play on: one episode per drop, or (episodes, steps, K, L, L). They set N
             and K where nothing else does. Without them, an env with gains gives its held-out drops.
+            Drops that one of the policies was trained on are left out for all.
         axes, variable, unit: how the gains are stored; see `load_gains`.
         replay: read the first axis of `gains` as consecutive steps.
         trace: an `.npz` file for all gains and powers.

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from d2d_gym.game.objectives import OBJECTIVES, counts_energy
 from d2d_gym.reports.pairing import TRAINING, difference, same_game, same_scores
 from d2d_gym.reports.rows import Score
 from d2d_gym.scoring.rollout import Results
@@ -50,7 +51,10 @@ def why_not_paired(first: Played, second: Played) -> str:
     if cause := difference(first.setup, second.setup):
         return cause
     same_machine = first.versions == second.versions
-    references = [(first.nash.by_seed()[0], second.nash.by_seed()[0])]
+    # An outdated reference may be the equilibrium of another game.
+    is_same_nash = ("outdated" in first.nash.source) == ("outdated" in second.nash.source)
+    is_same_nash |= counts_energy(OBJECTIVES[first.setup["game"]["objective"]].code)
+    references = [(first.nash.by_seed()[0], second.nash.by_seed()[0])] if is_same_nash else []
     if "probe_scores" in first.setup:
         references.append((np.array(first.setup["probe_scores"]), np.array(second.setup["probe_scores"])))
     if all(same_game(*pair, same_machine) for pair in references):
@@ -61,15 +65,14 @@ def why_not_paired(first: Played, second: Played) -> str:
 def _moved(entry: Entry, home: Played, into: Played) -> Entry:
     """Return an entry that says in what its own report differed from the one that it joins."""
     source = {key: value for key, value in entry.source.items() if key not in ("game", "versions")}
-    row = dict(entry.row)
+    notes = [*entry.row["note"].split("; "), source.get("outdated")]
     if (versions := home.versions_of(entry)) != into.versions:
         source["versions"] = dict(versions)
     settings = home.training_settings_of(entry)
     if game := {name: value for name, value in settings.items() if value != into.setup["game"][name]}:
         source["game"] = game
-        note = "played with " + ", ".join(f"{name}={value}" for name, value in game.items())
-        row["note"] = "; ".join(dict.fromkeys(filter(None, [*row["note"].split("; "), note])))
-    return Entry(row, entry.results, source)
+        notes.append("played with " + ", ".join(f"{name}={value}" for name, value in game.items()))
+    return Entry(entry.row | {"note": "; ".join(dict.fromkeys(filter(None, notes)))}, entry.results, source)
 
 
 def _is_repeat(entry: Entry, earlier: Entry, played: Played) -> bool:
@@ -92,8 +95,10 @@ def _add(entry: Entry, name: str, played: Played) -> None:
 def merged(reports: Sequence[tuple[str, Played]]) -> Played:
     """Return one report's worth of several, each with what a message should call it."""
     (first_called, first), *others = reports
-    setup = dict(first.setup)
-    whole = first._replace(setup=setup, entries=dict(first.entries))
+    setup = {key: value for key, value in first.setup.items() if key != "outdated"}
+    nash = min((played.nash for _, played in reports), key=lambda entry: "outdated" in entry.source)
+    entries = {name: _moved(entry, first, first) for name, entry in first.entries.items()}
+    whole = first._replace(setup=setup, entries=entries, nash=nash)
     for called, other in others:
         if cause := why_not_paired(first, other):
             raise InputError(f"{called} does not pair with {first_called}: {cause}. Score both in one game.")

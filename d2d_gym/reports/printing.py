@@ -95,6 +95,8 @@ def _notes(scores: Scores, nash: Row, setup: Setup) -> Iterator[str]:
             each = ", ".join(map(number, seeds))
             yield f"{name} is the mean of {len(seeds)} seeds ({each}). Its intervals cover them too."
     yield from note_lines({"nash": nash, **scores})
+    if "outdated" in setup:
+        yield f"This report was {setup['outdated']}."
     if "unpaired" in setup:
         yield f"This report cannot be paired with others, or verified: {setup['unpaired']}."
 
@@ -115,8 +117,6 @@ def details(scores: Scores, nash: Row, setup: Setup) -> Page:
         notes = ["This cell has no QoS to meet."]
     if "interference_met" in nash:
         notes.append("The interference threshold must also be met in 99% of steps.")
-    if "score" in nash and _is_judged_on_second_half(setup):
-        notes.append("The last two tables cover only the second half of each episode.")
     if any(score.get("too_close_to_call") for score in scores.values()):
         notes.append("(close): too close to call, as other drops might give the other verdict.")
     if not all(score.get("knows_checked", True) for score in scores.values()):
@@ -129,10 +129,6 @@ def details(scores: Scores, nash: Row, setup: Setup) -> Page:
 
 def _has_traffic(setup: Setup) -> bool:
     return setup["game"]["traffic"] != "full-buffer"
-
-
-def _is_judged_on_second_half(setup: Setup) -> bool:
-    return not _has_traffic(setup) and setup["game"]["average"] != "episode"
 
 
 def _headlines(setup: Setup) -> list[str]:

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from d2d_gym.game.rules import has_selfish_game
 from d2d_gym.policies.policy import Policy
 from d2d_gym.reports.comparison import ratio_of
 from d2d_gym.reports.report_file import EPISODE_KEYS
 from d2d_gym.scoring.coverage import doubtful_keys
-from d2d_gym.scoring.gate import THRESHOLD, conditions, is_too_close
+from d2d_gym.scoring.gate import conditions, is_too_close
 from d2d_gym.scoring.metrics import FAIR_VS_NASH, SHARES
 from d2d_gym.scoring.rollout import Results
 from d2d_gym.scoring.setup import ScoringSetup
@@ -70,6 +71,8 @@ def summarise(setup: ScoringSetup, policy: Policy, played: Results, reference: R
         score[key], score[f"{key}_ci"] = ratio_of(played, reference, name)
         if config.bandwidth_hz is not None and key in _EE_RATIOS:
             score[f"{name}_mbit_per_j"] = score[name] and score[name] * config.bandwidth_hz / 1e6
+    if not has_selfish_game(setup.rules):
+        score["score_vs_nash"] = score["score_vs_nash_ci"] = None
     gate = conditions(played, reference)
     if idle := [name for name, condition in gate.items() if condition.allowed >= 1]:
         policy.add_note(f"nash meets next to no {' or '.join(idle)} QoS here, so the gate says nothing of it")
@@ -79,7 +82,7 @@ def summarise(setup: ScoringSetup, policy: Policy, played: Results, reference: R
     score["doubtful_intervals"] = " ".join(doubtful_keys(played, reference, RATIOS))
     if played.seeds:
         score["seed_scores"] = [seed.mean("score") for seed in played.seeds]
-    score.update(qos_required=reference.has_qos or THRESHOLD in gate, method=policy.origin.method)
+    score.update(qos_required=reference.has_qos, method=policy.origin.method)
     if policy.origin.train_steps is not None:
         score["train_steps"] = policy.origin.train_steps
     if policy.settings:

@@ -133,11 +133,12 @@ def gains_in_words(name: str, read: Mapping[str, Any]) -> str:
         for level_db in (read["median_direct_db"], read["median_cross_db"])
     )
     others = "each with a cellular UE" if read["num_cellular"] else "no cellular UE"
+    trained_on = read.get("drops_trained_on")
     return (
         f"Read {name if read['variable'] is None else read['variable'] + ' in ' + name}: {drops}, "
         f"N = {read['num_d2d']} pairs, K = {read['num_channels']} channels ({others}); "
         f"median direct gain {direct}, cross gain {cross}."
-    )
+    ) + (f" Left out: {trained_on:,} that a policy was trained on." if trained_on else "")
 
 
 def title_of(setup: Mapping[str, Any]) -> str:

@@ -83,6 +83,8 @@ def _other_figure(stored: Entry, replay: Entry, slack: float) -> str:
     wrong += [key for key in _LABELS if key in stated and replay.row.get(key) not in (None, stated[key])]
     if stored.row["qualified"] != replay.row["qualified"] and not replay.row["too_close_to_call"]:
         wrong.append("qualified")
+    if "outdated" in stored.source:  # these two had another definition
+        wrong = [key for key in wrong if key not in ("missed", "qualified")]
     for key in (key for key in wrong if key != "train_steps" or "trained_on" in replay.source):
         return f"its {key} is {brief(stored.row.get(key))}, and the replay's is {brief(replay.row[key])}"
     return ""

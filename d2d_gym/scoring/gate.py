@@ -28,7 +28,7 @@ class Condition(NamedTuple):
 def conditions(
     played: Results, nash: Results, room: float = 0.0, episodes: float = math.inf
 ) -> dict[str, Condition]:
-    """Return a condition for each class of UE, and for any interference threshold, which `nash` ignores.
+    """Return a condition for each class of UE, and for any interference threshold, which `nash` may break.
 
     With `room`, less is allowed, by that many standard errors of a mean over so many `episodes`.
     """

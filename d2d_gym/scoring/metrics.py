@@ -1,6 +1,6 @@
 """From the steps of a batch of episodes to each episode's metrics."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from d2d_gym.game.move import Info
 from d2d_gym.game.objectives import LEAST_RATE, ue_rewards
 from d2d_gym.game.state import State
 from d2d_gym.radio.arrays import ratio_or
-from d2d_gym.radio.measurement import consumed_powers, sent_powers
+from d2d_gym.radio.measurement import consumed_powers, excess_by_ue, sent_powers
 from d2d_gym.scoring.per_ue import UeResults, add_best_sinr
 
 Metrics = dict[str, np.ndarray]
@@ -43,22 +43,19 @@ class Measured:
     Attributes:
         weights: for a metric that is a mean over packets or over the UEs present, each episode's number.
         delays: under traffic, how many packets were delivered after 0, 1, 2, ... steps.
-        ue_ee: each UE's settled EE, or NaN if it was absent. It is in pieces of shape (some episodes, U).
-        per_ue: each UE's results over whole episodes, in the same pieces.
-        has_qos: whether any UE had a minimum rate or a deadline to meet.
+        per_ue: each UE's results, in pieces of shape (some episodes, U).
+        has_qos: whether any UE had a minimum rate, a threshold or a deadline to meet.
     """
 
     metrics: Metrics = field(default_factory=dict)
     weights: Metrics = field(default_factory=dict)
     delays: np.ndarray | None = None
-    ue_ee: list[np.ndarray] = field(default_factory=list)
     per_ue: list[UeResults] = field(default_factory=list)
     has_qos: bool = False
 
     def compare_with(self, nash: "Measured") -> None:
         """Add the metrics that compare each UE with itself under `nash`."""
-        own = np.concatenate(self.ue_ee)
-        theirs = np.concatenate(nash.ue_ee)
+        own, theirs = (np.concatenate([piece.ee for piece in each.per_ue]) for each in (self, nash))
         ratio = np.where(theirs > 0, ratio_or(own, theirs, 0.0), np.where(own > 0, np.inf, 1.0))
         is_present = ~np.isnan(own + theirs)
         logs = np.log(np.where(is_present, ratio, 1.0).clip(FAIR_FLOOR, 1 / FAIR_FLOOR))
@@ -71,8 +68,12 @@ def _mean(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return ratio_or((values * counts).sum(axis=1), counts.sum(axis=1), 0.0)
 
 
+def _counted(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return _mean(values, counts), counts.sum(axis=1)
+
+
 class _Sums:
-    """Sums over some steps of a batch. An absent UE adds nothing to them.
+    """Sums over the steps of a batch. An absent UE adds nothing to them.
 
     Attributes:
         steps: how many steps there were.
@@ -103,26 +104,23 @@ class _Sums:
 class Accumulator:
     """Sums the steps of a batch of episodes, and turns the sums into metrics. `own` is `Policy.own`.
 
-    The score and the metrics beside it cover all steps. Where each move is paid by itself, the others cover
-    the second half of an episode, once play has settled.
+    Every metric covers all steps, except that exploitability is that of the last step.
     """
 
     def __init__(self, game: Game, own: np.ndarray | None, regret: bool = False) -> None:
         self._game = game
         self._settings = game.rules.score_settings
-        self._settled_from = game.rules.episode_length // 2 if game.pays_by_move else 0
-        self._regret = regret and game.pays_by_move
+        self._measures_regret = regret and game.pays_by_move
         self._groups = game.network.roles | ({} if own is None else {"own": own})
+        self._has_threshold = game.network.ues["threshold_w"] < np.inf
         shape = game.count, game.config.num_ues
         self._sinr = np.zeros((2, *shape))
         self._powers_w = np.zeros((game.count, *game.config.powers_shape))
-        self._whole = _Sums(shape)
-        self._settled = _Sums(shape)
+        self._sums = _Sums(shape)
         self._of_parts = [part.totals() for part in game.state.parts]
-        self._has_min_rates = False
-        self._last_regret: tuple[Any, ...] = None, None, None, None  # a solver repeats its move
+        self._last: tuple[State, Info, np.ndarray]
 
-    def add(self, step: int, before: State, info: Info) -> None:
+    def add(self, before: State, info: Info) -> None:
         game = self._game
         after = game.state
         move = before.channel.gains, after.powers_w, after.interference_noise_w
@@ -130,45 +128,38 @@ class Accumulator:
         self._powers_w += after.powers_w
         for totals in self._of_parts:
             totals.add(before.terms, info)
-        self._has_min_rates = self._has_min_rates or bool(before.terms.min_rate.any())
-        is_present = before.terms.weight > 0 if game.terms_vary else None
-        found = {name: info[name] for name in ("ee", "rate", "qos_met")}
-        found["score"] = ue_rewards(self._settings, before.terms, info["rate"], info["ee"])
-        self._whole.add(found, is_present)
-        if step >= self._settled_from:
-            found["rewards"] = info["rewards"]
-            if "interference_met" in info:  # it is told for the cellular UEs alone
-                found["interference_met"] = np.pad(
-                    info["interference_met"], ((0, 0), (game.config.num_d2d, 0))
-                )
-            if self._regret:
-                found["regret"] = self._regret_of(before, info)
-            self._settled.add(found, is_present)
+        excess = excess_by_ue(game.network, after.interference_noise_w)
+        found = {name: info[name] for name in ("ee", "rate", "qos_met", "rewards")}
+        found["score"] = ue_rewards(self._settings, before.terms, info["rate"], info["ee"], excess)
+        found["has_qos"] = (before.terms.min_rate > 0) | self._has_threshold
+        if "interference_met" in info:
+            found["interference_met"] = excess == 0
+        self._sums.add(found, before.terms.weight > 0 if game.terms_vary else None)
+        self._last = before, info, excess
 
-    def _regret_of(self, before: State, info: Info) -> np.ndarray:
-        """Return what each UE would gain in the EE game by a best response, whatever the objective."""
+    def _exploitability(self) -> Counted:
+        """Return the reward that a UE would gain in the last step by a best response to the others."""
         game = self._game
-        gains = before.channel.gains
-        last_gains, last_terms, last_powers_w, regret = self._last_regret
-        if (
-            gains is last_gains
-            and before.terms is last_terms
-            and np.array_equal(info["powers"], last_powers_w)
-        ):
-            return regret
+        before, info, excess = self._last
+        settings = game.reward_settings
         network = game.network._replace(ues=game.present_ues(before)) if before.parts else game.network
-        best = responses(network, response_among(game.actions), gains, info["powers"])
-        settings = replace(game.rules, objective="sum_ee").reward_settings
-        now = ue_rewards(settings, before.terms, info["rate"], info["ee"])
-        regret = np.maximum(ue_rewards(settings, before.terms, best.rate, best.ee) - now, 0)
-        self._last_regret = gains, before.terms, info["powers"], regret
-        return regret
+        method = response_among(game.actions, settings.objective)
+        best = responses(network, method, before.channel.gains, info["powers"])
+        now = ue_rewards(settings, before.terms, info["rate"], info["ee"], excess)
+        regret = np.maximum(ue_rewards(settings, before.terms, best.rate, best.ee, excess) - now, 0)
+        is_present = before.terms.weight > 0
+        groups: dict[str, Any] = {f"{role}_": ues for role, ues in game.network.roles.items()}
+        return {
+            f"{prefix}exploitability": _counted(regret[:, ues], is_present[:, ues])
+            for prefix, ues in ({"": slice(None)} | groups).items()
+        }
 
-    def _whole_means(self) -> Metrics:
+    def _ue_means(self) -> Metrics:
         """Return each UE's results over the episode, shape (B, U), as the parts count them."""
         network = self._game.network
-        present = self._whole.present
-        means = self._whole.means()
+        present = self._sums.present
+        means = self._sums.means()
+        means["missed"] = (1 - means["qos_met"]) * (present > 0)
         means["sent_w"] = ratio_or(sent_powers(network, self._powers_w), present, 0.0)
         means["consumed_w"] = consumed_powers(network, means["sent_w"])
         for part, totals in zip(self._game.state.parts, self._of_parts, strict=True):
@@ -179,61 +170,63 @@ class Accumulator:
         with np.errstate(divide="ignore"):
             sinr_db = 10 * np.log10(ratio_or(self._sinr[0], self._sinr[1], 0.0))
         results = means["ee"], means["rate"], sinr_db, means["sent_w"], means["qos_met"]
-        return UeResults(*(np.where(self._whole.present > 0, each, np.nan) for each in results))
+        return UeResults(*(np.where(self._sums.present > 0, each, np.nan) for each in results))
 
-    def _of_whole_episodes(self, means: Metrics) -> Counted:
-        present = self._whole.present
-        in_steps = present / self._whole.steps
-        rate = means["rate"] * in_steps
+    def _missed(self, means: Metrics, ues: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """Return the share that was missed of the steps in which `ues` had a QoS, and their number."""
+        present = self._sums.present[:, ues]
+        required = (means["has_qos"][:, ues] * present).sum(axis=1)
+        missed = ((1 - means["qos_met"][:, ues]) * present).sum(axis=1)
+        # An episode without any QoS has next to no weight, so it counts only if all episodes are such.
+        return ratio_or(missed, required, 0.0).clip(0, 1), required + 1e-12 * present.sum(axis=1)
+
+    def _of_all_ues(self, means: Metrics) -> Counted:
+        present = self._sums.present
+        is_present = present > 0
+        has_ues = present.sum(axis=1) > 0
+        rate, ee, consumed_w = (
+            means[name] * present / self._sums.steps for name in ("rate", "ee", "consumed_w")
+        )
         found: Counted = {"score": (means["score"].sum(axis=1), None)}
         if "own" in self._groups:
             found["own_score"] = means["score"][:, self._groups["own"]].sum(axis=1), None
-        found["missed"] = _mean(1 - means["qos_met"], present), present.sum(axis=1)
-        is_present = present > 0
-        found["starved"] = _mean(means["rate"] < LEAST_RATE, is_present), is_present.sum(axis=1)
-        has_ues = present.sum(axis=1) > 0
-        consumed_w = (means["consumed_w"] * in_steps).sum(axis=1)
-        found["network_ee"] = ratio_or(rate.sum(axis=1), consumed_w, 0.0), has_ues
+        found["missed"] = self._missed(means)
+        found["starved"] = _counted(means["rate"] < LEAST_RATE, is_present)
+        found["network_ee"] = ratio_or(rate.sum(axis=1), consumed_w.sum(axis=1), 0.0), has_ues
         if "cellular" in self._groups:
             found["cellular_sum_rate"] = rate[:, self._groups["cellular"]].sum(axis=1), None
         for name in ("rate", "ee"):
-            least = np.where(present > 0, means[name], np.inf).min(axis=1)
+            least = np.where(is_present, means[name], np.inf).min(axis=1)
             found[f"worst_{name}"] = np.where(has_ues, least, 0.0), has_ues
-        return found
-
-    def _of_settled_play(self, means: Metrics) -> Counted:
-        present = self._settled.present
-        in_steps = present / self._settled.steps
-
-        def mean_of(name: str, ues: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-            return _mean(means[name][:, ues], present[:, ues]), present[:, ues].sum(axis=1)
-
-        ee = means["ee"]
-        squares = (ee**2).sum(axis=1) * (present > 0).sum(axis=1)
-        found: Counted = {
-            "sum_ee": ((ee * in_steps).sum(axis=1), None),
-            "reward": mean_of("rewards"),
-            "sum_rate": ((means["rate"] * in_steps).sum(axis=1), None),
-            "fairness": (ratio_or(ee.sum(axis=1) ** 2, squares, 1.0), present.sum(axis=1) > 0),
+        squares = (means["ee"] ** 2).sum(axis=1) * is_present.sum(axis=1)
+        return found | {
+            "sum_ee": (ee.sum(axis=1), None),
+            "reward": _counted(means["rewards"], present),
+            "sum_rate": (rate.sum(axis=1), None),
+            "fairness": (ratio_or(means["ee"].sum(axis=1) ** 2, squares, 1.0), has_ues),
         }
-        if "regret" in means:
-            found["exploitability"] = mean_of("regret")
+
+    def _of_groups(self, means: Metrics) -> Counted:
+        def mean_of(name: str, ues: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return _counted(means[name][:, ues], self._sums.present[:, ues])
+
+        found: Counted = {}
         for group, ues in self._groups.items():
-            third = {"reward": "rewards"} if group == "own" else {"exploitability": "regret"}
-            for name, source in ({"ee": "ee", "qos": "qos_met"} | third).items():
-                if source in means:
-                    found[f"{group}_{name}"] = mean_of(source, ues)
+            missed, required = self._missed(means, ues)
+            found |= {f"{group}_ee": mean_of("ee", ues), f"{group}_qos": (1 - missed, required)}
+        if "own" in self._groups:
+            found["own_reward"] = mean_of("rewards", self._groups["own"])
         if "interference_met" in means:
             found["interference_met"] = mean_of("interference_met", self._groups["cellular"])
         return found
 
     def result(self) -> Measured:
-        whole = self._whole_means()
-        settled = self._settled.means() | ({} if self._game.pays_by_move else whole)
-        ue_ee = np.where(self._settled.present > 0, settled["ee"], np.nan)
-        measured = Measured(ue_ee=[ue_ee], per_ue=[self._of_each_ue(whole)])
+        means = self._ue_means()
+        per_ue = self._of_each_ue(means)
+        measured = Measured(per_ue=[per_ue], has_qos=bool(means["has_qos"].any()))
+        found = self._of_all_ues(means) | self._of_groups(means)
         for name, (values, counts) in (
-            self._of_whole_episodes(whole) | self._of_settled_play(settled)
+            found | (self._exploitability() if self._measures_regret else {})
         ).items():
             measured.metrics[name] = values
             if counts is not None and self._game.terms_vary:  # else all episodes count alike
@@ -244,5 +237,5 @@ class Accumulator:
                 measured.weights[name] = counts
             if totals.delays is not None:
                 measured.delays = totals.delays
-        measured.has_qos = self._has_min_rates or measured.delays is not None
+        measured.has_qos |= measured.delays is not None
         return measured

@@ -19,6 +19,7 @@ from d2d_gym.game.move import Info
 from d2d_gym.game.recordings import GainDataset
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.game.state import Part, State
+from d2d_gym.policies.gains_function import AskedAhead, GainsFunction
 from d2d_gym.policies.looped import recorded
 from d2d_gym.policies.metering import Replay
 from d2d_gym.policies.policy import GainsPolicy, Policy
@@ -27,6 +28,7 @@ from d2d_gym.radio.config import CellConfig
 from d2d_gym.scoring.checks import Witness, check_same_payment, has_own_channel
 from d2d_gym.scoring.intervals import Interval, geometric_mean, mean_interval, share_interval, with_seeds
 from d2d_gym.scoring.metrics import FAIR_VS_NASH, SHARES, Accumulator, Measured, Metrics
+from d2d_gym.support.errors import InputError
 from d2d_gym.support.snapshot import Snapshot
 
 DEFAULT_EPISODES = 1000
@@ -107,7 +109,6 @@ class Results(Measured):
                     kept[name] = np.empty(count)
                 kept[name][episodes] = values
         self.has_qos |= found.has_qos
-        self.ue_ee += found.ue_ee
         self.per_ue += found.per_ue
         self.delays = found.delays if self.delays is None else self.delays + found.delays
 
@@ -145,14 +146,14 @@ def _play_batch(
     kept: list[tuple[np.ndarray, Info, np.ndarray]] = []
     solved = None
     decisions_s = []
-    for step, (before, info, elapsed_s) in enumerate(_scored_steps(policy, game)):
+    for before, info, elapsed_s in _scored_steps(policy, game):
         # A solver answers once per set of gains; the repeats are not decisions.
         if not isinstance(policy, GainsPolicy) or solved is not policy.shown:
             decisions_s.append(elapsed_s / game.count)
             solved = getattr(policy, "shown", None)
         if watchers:
             kept.append((before.channel.gains, info, before.terms.weight))
-        accumulator.add(step, before, info)
+        accumulator.add(before, info)
         witness.add(before, info)
         on_step()
     measured = accumulator.result()
@@ -189,7 +190,10 @@ def _warm_up(policy: Policy, rules: GameSettings, drops: Drops) -> None:
 def _review(policy: Policy, config: CellConfig, watch: Watch) -> None:
     """Bring a policy's note and level of knowledge up to date with what it reached for."""
     if not all(game.is_scored for game in watch.games_read):
-        policy.add_note("it read an env that did not hold the scored drops; score it by through(env, policy)")
+        raise InputError(
+            "The policy reads the gains or the state of an env that does not hold the scored drops. Pass "
+            "that env too, as in d2d_gym.through(env, policy)."
+        )
     scored = config.to_dict()
     for task in watch.tasks_asked:
         if others := [name for name, value in task.config.to_dict().items() if value != scored[name]]:
@@ -218,6 +222,9 @@ def play(
         stack.callback(WATCH.reset, WATCH.set(watch))
         stack.callback(policy.close)
         player = recorded(policy, drops, on_steps)
+        counts_steps = player is policy
+        if isinstance(player, GainsFunction):
+            player = player.in_batches(rules)
         if rules.observation not in player.levels:
             rules = replace(rules, observation="local")
         most = _batch_size(player, rules, bool(watchers))
@@ -229,14 +236,14 @@ def play(
             game = drops.start(config, rules, batch.start, batch.stop)
             accumulator = Accumulator(game, policy.own, drops.regret)
             witness = Witness(game.count, config.num_ues, has_own_channel(config), isinstance(player, Replay))
-            on_step = partial(on_steps, game.count if player is policy else 0)
+            on_step = partial(on_steps, game.count if counts_steps else 0)
             measured, decisions_s = _play_batch(player, game, accumulator, witness, watchers, on_step)
             if isinstance(player, Replay):
                 check_same_payment(player.paid[batch], witness.paid.swapaxes(0, 1), config, rules)
             results.take(measured, batch, drops.count)
             results.decisions_s += decisions_s
             results.gains_met.append(witness.gains_met)
-    if isinstance(player, Replay):
+    if isinstance(player, Replay | AskedAhead):
         results.decisions_s = player.decisions_s
     _review(policy, config, watch)
     return results

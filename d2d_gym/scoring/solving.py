@@ -125,7 +125,7 @@ def solve(policy: Any, env: Any, gains: Gains, weights: ArrayLike | None = None)
     powers_w = np.empty(flat.shape[:-1])
     first = 0
     while first < len(flat):
-        last = min(first + min(player.max_batch, max(1, _CHUNK_GAINS // flat[0].size)), len(flat))
+        last = min(first + max(1, _CHUNK_GAINS // flat[0].size), len(flat))
         dynamics = None if own_weights is None else _GivenWeights(own_weights[first:last])
         game = drops.start(config, rules.changed(dynamics=dynamics), first, last)
         powers_w[first:last] = game.step(player.play(game), advance=False)["powers"]

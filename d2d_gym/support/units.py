@@ -9,6 +9,10 @@ _THERMAL_NOISE_DBM_HZ = -174.0
 LIGHT_SPEED_M_S = 3e8
 
 
+class ThermalNoise(float):
+    """An id's thermal noise power in watts. It is computed again if the user gives a bandwidth."""
+
+
 def dbm_to_w(power_dbm: float) -> float:
     return float(10 ** (power_dbm / 10 - 3))
 

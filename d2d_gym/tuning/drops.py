@@ -6,6 +6,9 @@ from d2d_gym.game.drops import Drops
 from d2d_gym.game.task import Task
 from d2d_gym.radio import draws
 
+# Longer episodes are cut to this many steps.
+MOST_STEPS = 1000
+
 
 def tuning_drops(task: Task, count: int, number: int) -> Drops:
     """Return set `number` of up to `count` validation drops, or of the task's own, which may overlap."""

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.game.task import Task
-from d2d_gym.tuning.drops import tuning_drops
+from d2d_gym.tuning.drops import MOST_STEPS, tuning_drops
 
 _EVERY_DB = [range(-25, 26)] * 3
 _COARSE_TO_FINE_DB = [range(-25, 26, 5), range(-8, 9, 4), range(-2, 3)]
-_MOST_STEPS = 1000
 # Above the usual level by this much, every UE sends its limit.
 _FULL_POWER_DB = 100
 
@@ -23,7 +22,7 @@ def search_levels(rule: Any, task: Task) -> dict[str, float]:
     rules = task.rules
     policy = rule(config, rules, {})
     # Parts need whole episodes. Without them, one move on many more drops tells all.
-    steps = min(rules.episode_length, _MOST_STEPS) if policy.parts else 1
+    steps = min(rules.episode_length, MOST_STEPS) if policy.parts else 1
     count = int(np.clip(2**20 // math.prod(config.gains_shape) // steps, 4, 1000))
     drops = replace(tuning_drops(task, count, 0), closed=False)
     if drops.recording is not None and drops.recording.shape[1] > 1 and steps == 1:

@@ -1,5 +1,6 @@
 """The search for the settings of highest score."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,13 +9,15 @@ import numpy as np
 from d2d_gym.baselines.search_range import ranges_in
 from d2d_gym.game.task import Task
 from d2d_gym.scoring.rollout import affordable, play
-from d2d_gym.tuning.drops import tuning_drops
+from d2d_gym.tuning.drops import MOST_STEPS, tuning_drops
 
 Settings = dict[str, float]
 # The right price or power of another cell can be orders of magnitude away, so these are scanned first.
 _SCALES = ("price", "power")
 _SHORT_SEARCH = 12
+# Each trial has at least this many episodes, or as many as hold this many UEs.
 _LEAST_EPISODES = 8
+_LEAST_UES = 400
 
 
 class ScoreSearch:
@@ -80,11 +83,10 @@ class ScoreSearch:
         return self.complete(settings_at(np.mean(centres[2 * generations // 3 :], axis=0)))
 
 
-def search_for_score(rule: Any, task: Task, starts: Sequence[Settings]) -> Settings | None:
-    """Return the result of a short search from the best of `starts`, or None if the cell is too large."""
-    episodes = affordable(task.config, task.rules, 2**16, 100)
-    if episodes < _LEAST_EPISODES:
-        return None
-    search = ScoreSearch(rule, task, episodes)
+def search_for_score(rule: Any, task: Task, starts: Sequence[Settings]) -> Settings:
+    """Return the result of a short search from the best of `starts`. A large cell gets fewer drops."""
+    task = task.with_rules(episode_length=min(task.rules.episode_length, MOST_STEPS))
+    least = min(math.ceil(_LEAST_UES / task.config.num_ues), _LEAST_EPISODES)
+    search = ScoreSearch(rule, task, max(affordable(task.config, task.rules, 2**16, 100), least))
     scanned = search.scan(max(starts, key=search.score))
     return max(scanned, search.evolve(scanned, _SHORT_SEARCH, 0.5), key=lambda own: search.score(own, 1000))

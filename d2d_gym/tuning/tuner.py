@@ -8,10 +8,11 @@ import functools
 import hashlib
 import importlib.resources
 import tomllib
-from collections import ChainMap
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from d2d_gym.baselines.blind import MaxPower
 from d2d_gym.baselines.dual_rules import DualLocal, DualWmmse
@@ -29,6 +30,7 @@ from d2d_gym.policies.policy import MismatchError, Policy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.scoring.rollout import affordable, play
 from d2d_gym.support.snapshot import Snapshot
+from d2d_gym.tuning.cross_fitting import CrossFitted
 from d2d_gym.tuning.drops import tuning_drops
 from d2d_gym.tuning.level_search import search_levels
 from d2d_gym.tuning.score_search import search_for_score
@@ -43,22 +45,20 @@ class Search(NamedTuple):
     """How a rule's settings are found.
 
     Attributes:
-        run: gives the settings of a rule for a task, from some starts, or None if that takes too long.
+        run: gives the settings of a rule for a task, from some starts.
         is_stored: whether `STORE` has the rule's settings for our ids.
     """
 
-    run: Callable[[Any, Task, Sequence[Settings]], Settings | None]
+    run: Callable[[Any, Task, Sequence[Settings]], Settings]
     is_stored: bool
 
 
 _SCORE = Search(search_for_score, True)
-# A plan takes too long to make for a search at every load.
-_STORED_ONLY = Search(lambda *_: None, True)
 _LEVELS = Search(lambda rule, task, _: search_levels(rule, task), False)
 RULES: dict[str, tuple[Any, Search]] = {
     "fixed": (Fixed, _LEVELS),
     "open-loop": (OpenLoop, _LEVELS),
-    "lookahead": (Lookahead, _STORED_ONLY),
+    "lookahead": (Lookahead, _SCORE),
     "price-local": (PriceLocal, _SCORE),
     "price-neighbours": (PriceNeighbours, _SCORE),
     "lyapunov": (Lyapunov, _SCORE),
@@ -69,7 +69,7 @@ RULES: dict[str, tuple[Any, Search]] = {
     "itlinq": (ItLinq, _SCORE),
     "fplinq": (FpLinq, _SCORE),
 }
-_found: dict[tuple[str, str], Settings | None] = {}
+_found: dict[tuple[str, str], Settings] = {}
 
 
 @functools.cache
@@ -77,22 +77,20 @@ def _stored() -> dict[str, Any]:
     return tomllib.loads(STORE.read_text(encoding="utf-8"))
 
 
-def _starts(name: str, task: Task) -> tuple[dict[str, Settings], bool]:
-    """Return the stored settings by id, the nearest first, and whether that id's game is the task's."""
+def _starts(name: str, task: Task) -> tuple[list[Settings], bool]:
+    """Return the stored settings, the nearest id's first, and whether that id's game is the task's."""
     search = RULES[name][1]
     if not search.is_stored:
-        return {"": {"d2d_db": -20.0, "cellular_db": -20.0}}, False
+        return [{"d2d_db": -20.0, "cellular_db": -20.0}], False
     rules = task.rules
     by_objective = _stored()[name]
-    if search is _STORED_ONLY:  # without a search, the nearest id of any objective is the best guess
-        by_objective = {rules.objective: dict(ChainMap(*reversed(by_objective.values())))}
     has_aim = rules.objective in by_objective and rules.miss_price == OBJECTIVES[rules.objective].miss_price
     by_id = by_objective.get(rules.objective) or next(iter(by_objective.values()))
     # An id's settings for an objective are tuned with all that the objective needs.
     implied = set(settings_for(rules.objective))
     same = [env for env in by_id if set(nearest_id(task.config, rules, [env])[1]) <= implied]
     env, _ = nearest_id(task.config, rules, same or by_id)
-    return {env: by_id[env]} | by_id, has_aim and bool(same) and task.gains is None
+    return list(({env: by_id[env]} | by_id).values()), has_aim and bool(same) and task.gains is None
 
 
 def _fingerprint(task: Task, start: Policy) -> str:
@@ -110,7 +108,7 @@ def _fingerprint(task: Task, start: Policy) -> str:
     return digest.hexdigest()
 
 
-def _searched(name: str, task: Task, starts: Sequence[Settings], start: Policy) -> Settings | None:
+def _searched(name: str, task: Task, starts: Sequence[Settings], start: Policy) -> Settings:
     rule, search = RULES[name]
     key = name, _fingerprint(task, start)
     if key not in _found:
@@ -144,15 +142,20 @@ def tuned(name: str, task: Task) -> Policy:
         return other
     task = replace(task, rules=without_training_settings(task.rules))
     starts, is_ours = _starts(name, task)
-    env, settings = next(iter(starts.items()))
-    settings = _usual_settings(rule) | settings
-    policy = rule(task.config, task.rules, dict(settings))  # before any search, as it may refuse
+    # It is made before any search, as it may refuse the task.
+    start = rule(task.config, task.rules, _usual_settings(rule) | starts[0])
     if is_ours:
+        return start
+
+    def search(own: Task) -> Policy:
+        return rule(task.config, task.rules, dict(_searched(name, own, starts, start)))
+
+    if not task.gains_are_scored:
+        return search(task)
+    assert task.gains is not None
+    if len(task.gains) == 1:
+        policy = search(replace(task, gains=None))
+        policy.add_note("it was tuned on drawn drops, since the only drop of these gains is scored")
         return policy
-    if (found := _searched(name, task, list(starts.values()), policy)) is None:
-        policy.add_note(f"its settings are those of {env}, and are not tuned for this cell")
-        return policy
-    policy = rule(task.config, task.rules, dict(found))
-    if task.gains_are_scored:
-        policy.add_note("it was tuned on the scored drops, as these gains have no training part")
-    return policy
+    first, second = np.array_split(task.gains, 2)
+    return CrossFitted(first, search(replace(task, gains=second)), search(replace(task, gains=first)))

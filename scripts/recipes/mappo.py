@@ -72,7 +72,7 @@ def train(flags: Namespace) -> None:
         with torch.no_grad(), set_exploration_type(ExplorationType.RANDOM):
             batch = env.rollout(env.episode_length, actor)
             batch["next", REWARD] *= flags.reward_factor
-            if flags.finite:  # the UEs read the clock, and nothing follows the last step
+            if flags.finite:  # nothing follows the last step, as with a single packet
                 batch["next", "terminated"] = batch["next", "done"]
             batch = advantage(batch).exclude("next", ("agents", "info")).flatten()
         steps += len(batch) * ues

@@ -61,7 +61,7 @@ def train(flags: Namespace) -> None:
         explorer.step()
         kept = move.select(SEEN, ACTION, "state", ("next", SEEN), ("next", "state"), ("next", "done"))
         kept["next", "reward"] = flags.reward_factor * move["next", REWARD].sum(dim=1)
-        # With --finite the UEs read the clock, and nothing follows the last step.
+        # With --finite nothing follows the last step, as with a single packet.
         kept["next", "terminated"] = move["next", "done" if flags.finite else "terminated"]
         replay.extend(kept)
         optimiser.zero_grad()

@@ -1,6 +1,6 @@
-"""A local rule for D2DVehicles-v0: a link sends when a step carries enough bits for its load.
+"""A local rule for D2DVehicles-v1: a link sends when a step carries enough bits for its load.
 
-d2d-gym evaluate scripts.rivals.load_threshold:policy --env D2DVehicles-v0
+d2d-gym evaluate scripts.rivals.load_threshold:policy --env D2DVehicles-v1
 python scripts/rivals/load_threshold.py     tunes the settings by CMA-ES on training drops, and prints them
 
 A link's load is the share of its steps left that it would need at its usual rate. The lighter the load, the
@@ -19,7 +19,7 @@ STEPS = 100
 LEVELS_DB = np.array([-18, -8, 0])
 LOADS = np.array([0.1, 0.17, 0.27, 0.4, 0.6, 0.85, 1.2, 2, 4])
 # In the order in which `Rule` unpacks them.
-TUNED = [2.36, 2.05, 0.22, 3.14, -0.23, 3.35, 1.77, 0.69, 0.16, -1.23, -1.75, -5.73, -7.79, -2.24]
+TUNED = [-0.41, 1.84, 0.47, 1.6, 0.31, 2.86, 1.03, 0.14, 0.06, -0.8, -1.36, -3.69, -8.97, -1.16]
 
 
 def rate_of(sinr_db: np.ndarray) -> np.ndarray:
@@ -75,7 +75,7 @@ def mean_return(rule: Rule, envs: gym.vector.VectorEnv, seed: int) -> float:
 
 def tune(generations: int = 100, drops: int = 768) -> np.ndarray:
     """Return the mean of CMA-ES. All settings of one generation play the same new drops."""
-    envs = gym.make_vec("D2DVehicles-v0", num_envs=drops)
+    envs = gym.make_vec("D2DVehicles-v1", num_envs=drops)
     search = CMA(np.array([2, 2, -0.5, 0.5, 1, 2, 1.3, 0.7, 0.1, -1, -2.5, -4, -4, -2]), 0.3, seed=0)
     for generation in range(generations):
         asked = [search.ask() for _ in range(search.population_size)]

@@ -1,0 +1,54 @@
+"""Keep the drops that a policy was trained on out of its score."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from d2d_gym.game.drops import Drops
+from d2d_gym.game.recordings import Recording
+from d2d_gym.policies.policy import Policy
+from d2d_gym.radio.channel import draw_gains
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.support.errors import InputError
+
+_CHUNK_GAINS = 2**22
+
+
+def _trained_on(policies: Iterable[Policy], episodes: np.ndarray) -> np.ndarray:
+    """Return which of the `episodes` (B, steps, K, L, L) any policy was trained on."""
+    found = np.zeros(len(episodes), bool)
+    for policy in policies:
+        if policy.fingerprints is not None:
+            trained, validated = policy.fingerprints.among(episodes)
+            found |= trained
+            if count := int((validated & ~trained).sum()):
+                policy.add_note(f"it was validated on {count:,} of these drops")
+    return found
+
+
+def without_training_drops(
+    policies: Iterable[Policy], config: CellConfig, drops: Drops, recording: Recording | None
+) -> tuple[Drops, Recording | None]:
+    """Leave the training drops of any policy out of the user's gains. Refuse them among drawn drops."""
+    learned = [leaf for policy in policies for leaf, _ in policy.leaves() if leaf.fingerprints is not None]
+    if not learned:
+        return drops, recording
+    if recording is None:
+        chunks = 1 + drops.count * math.prod(config.gains_shape) // _CHUNK_GAINS
+        for keys in np.array_split(drops.keys, min(chunks, drops.count)):
+            if _trained_on(learned, draw_gains(config, keys)[:, None]).any():
+                raise InputError(
+                    f"A policy was trained on scoring drops of seed {drops.seed}; score it with another seed."
+                )
+        return drops, None
+    is_seen = _trained_on(learned, recording.episodes)
+    if is_seen.all():
+        raise InputError(
+            f"A policy was trained on all {len(is_seen):,} scored drops of {recording.name}. Score it on "
+            "other gains or on more episodes of these, or train it with held_out above 0."
+        )
+    unseen = recording.episodes[~is_seen] if is_seen.any() else recording.episodes
+    recording = replace(recording, episodes=unseen, left_out=int(is_seen.sum()))
+    return replace(drops, count=len(unseen), recording=unseen), recording
