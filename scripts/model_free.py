@@ -28,6 +28,7 @@ from d2d_gym.support.markup import Code, markdown
 
 RESULTS = Path("docs/results")
 SEEDS = 0, 1, 2
+SOLO_STEPS = 2_000_000
 LEARNERS = "ppo", "mappo", "dqn", "qmix"
 # The flags of each row, which were tuned on validation drops. PPO's are the defaults of `d2d-gym train`.
 FLAGS = {
@@ -48,7 +49,7 @@ FLAGS = {
     },
     "D2DUnderlayDense-v0": {},
     "D2DUnderlayMultiCell-v0": {},
-    SOLO: {"ppo": "--steps 2e6 --set reward=ee"},
+    SOLO: {"ppo": f"--steps {SOLO_STEPS / 1e6:g}e6 --set reward=ee"},
     "D2DUrban-v1": {},
     "D2DAdHoc-v1": {},
     "HexDownlink-v0": {},
@@ -58,13 +59,17 @@ ROWS = [(env, name) for name in LEARNERS for env in IDS if name == "ppo" or name
 COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 
 
+def budget(env: str) -> int:
+    """Return the UE steps that every learner gets on an id: those of `d2d-gym train`."""
+    return SOLO_STEPS if env == SOLO else plan({"env": env}, None, None, {}, {}).recipe.steps
+
+
 def command(env: str, learner: str) -> list[str]:
     """Return the command that trains a row, but for its --seed and --out."""
     flags = shlex.split(FLAGS[env].get(learner, ""))
     if learner == "ppo":
         return ["d2d-gym", "train", "--env", DEFAULT if env == SOLO else env, *flags]
-    budget = plan({"env": env}, None, None, {}, {}).recipe.steps
-    return ["python", f"scripts/recipes/{learner}.py", env, "--steps", f"{budget / 1e6:g}e6", *flags]
+    return ["python", f"scripts/recipes/{learner}.py", env, "--steps", f"{budget(env) / 1e6:g}e6", *flags]
 
 
 def read_rows(path: Path) -> list[dict[str, str]]:

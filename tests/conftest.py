@@ -82,7 +82,7 @@ def no_picture_of_a_run(monkeypatch):
 @pytest.fixture
 def untuned(monkeypatch):
     """For tests that hold at any settings of a rule. It keeps the nearest id's, without a search."""
-    monkeypatch.setattr("d2d_gym.tuning.tuner._searched", lambda *task: None)
+    monkeypatch.setattr("d2d_gym.tuning.tuner._searched", lambda name, task, starts, start: start.settings)
 
 
 @pytest.fixture

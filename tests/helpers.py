@@ -18,9 +18,9 @@ import d2d_gym
 
 ROOT = Path(__file__).parents[1]
 IDS = ["D2DUnderlay-v0", "D2DUnderlayDense-v0", "D2DUnderlayFading-v0", "D2DUrban-v1"]
-SOLO, TRAFFIC = "D2DUnderlaySolo-v0", "D2DUnderlayTraffic-v0"
-LATER_IDS = ["D2DUnderlayCrowded-v0", "D2DUnderlayDiscrete-v0", TRAFFIC, "D2DAdHoc-v0"]
-MULTI_CELL, DOWNLINK, VEHICLES = NEW_IDS = "D2DUnderlayMultiCell-v0", "HexDownlink-v0", "D2DVehicles-v0"
+SOLO, TRAFFIC = "D2DUnderlaySolo-v0", "D2DUnderlayTraffic-v1"
+LATER_IDS = ["D2DUnderlayCrowded-v0", "D2DUnderlayDiscrete-v0", TRAFFIC, "D2DAdHoc-v1"]
+MULTI_CELL, DOWNLINK, VEHICLES = NEW_IDS = "D2DUnderlayMultiCell-v0", "HexDownlink-v0", "D2DVehicles-v1"
 HARVEST, LONG_RUN = PLANNING_IDS = "D2DUnderlayHarvest-v0", "D2DLongRun-v0"
 GAUSSIAN = "GaussianIC-v0"
 PLANNING_RULES = {"lyapunov": HARVEST, "dual-local": LONG_RUN, "dual-wmmse": LONG_RUN}

@@ -34,7 +34,7 @@ def logged(run, tag):
 
 
 def test_a_multiplier_rises_while_its_class_misses_the_gate():
-    learner = learner_of(max_interference_w=1e-8)
+    learner = learner_of(max_interference_w=1e-6)
     constraint, settings = learner.constraint, learner.settings
     constraint.adjust(load_policy("fixed", settings.config, settings.rules), 0, 0.5)
     found = constraint.multipliers
@@ -173,8 +173,6 @@ def test_the_network_plays_in_numpy_as_it_learns_in_torch(settings, short_checks
 
 
 def test_the_distributed_agents_play_without_torch():
+    ids = [env for env in IDS + LATER_IDS if env != TRAFFIC]
     calls = "[d2d_gym.evaluate(['learned-local', 'learned-neighbours'], env, episodes=1) for env in ids]"
-    assert (
-        python(f"import d2d_gym, sys; ids = {IDS + LATER_IDS}; {calls}; print('torch' in sys.modules)")
-        == "False\n"
-    )
+    assert python(f"import d2d_gym, sys; ids = {ids}; {calls}; print('torch' in sys.modules)") == "False\n"

@@ -9,7 +9,7 @@ from d2d_gym import InputError, evaluate
 from d2d_gym.agents import train, training
 from d2d_gym.agents.planning import plan
 
-VEHICLES = "D2DVehicles-v0"
+VEHICLES = "D2DVehicles-v1"
 
 
 @pytest.mark.parametrize("env", [VEHICLES, "D2DUnderlay-v0", "D2DUnderlayDiscrete-v0"])

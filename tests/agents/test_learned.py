@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import ROOT
 
-from d2d_gym import load_report, sweep
+from d2d_gym import InputError, evaluate, load_report, sweep
 from d2d_gym.agents.loading import SHIPPED
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import SCENARIOS
@@ -68,3 +68,9 @@ def test_an_agent_has_the_weights_and_the_episode_scores_of_its_result_file(path
 def test_the_local_agent_stays_above_dinkelbach_in_other_cells(grid):
     for report in sweep(["learned-local", "dinkelbach"], grid=grid, episodes=100).reports:
         assert report.compare("learned-local", "dinkelbach", "score").ci[0] > 1.03
+
+
+@pytest.mark.parametrize(("name", "env"), [("global", "D2DLongRun-v0"), ("neighbours", "D2DVehicles-v1")])
+def test_a_level_without_an_agent_is_refused(name, env):
+    with pytest.raises(InputError, match=f"learned-{name} is not shipped for {env}.*use learned-local"):
+        evaluate(f"learned-{name}", env, episodes=1)

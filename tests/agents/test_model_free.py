@@ -1,18 +1,18 @@
-"""PPO's options for planning, and the advice that leads to them."""
+"""PPO's options for planning, and the recipes that `train` runs by default."""
+
+import shlex
 
 import numpy as np
 import pytest
 from helpers import DOWNLINK, HARVEST, IDS, LONG_RUN, TRAFFIC, VEHICLES
 
-from d2d_gym import InputError
+from d2d_gym import InputError, register
 from d2d_gym.agents import training
-from d2d_gym.agents.advice import advice_after
 from d2d_gym.agents.loading import build_policy
 from d2d_gym.agents.networks.mlp import Mlp
-from d2d_gym.agents.planning import command_for, plan
+from d2d_gym.agents.planning import command_for, flags_for_cell, plan
 
 CROWDED, DISCRETE = "D2DUnderlayCrowded-v0", "D2DUnderlayDiscrete-v0"
-OR_BPTT = " or, to use the model, with --algo bptt"
 
 
 def planned(hyperparameters=(), view=None, algo="ppo", **settings):
@@ -30,7 +30,7 @@ def test_an_mlp_is_its_formula_also_far_from_zero():
 
 
 def test_a_return_ends_when_the_queue_is_empty():
-    env = learner(TRAFFIC, empty_queue_ends=True).env
+    env = learner(TRAFFIC, empty_queue_ends=True, may_wait=False).env
     env.reset()
     ended = []
     for _ in range(99):
@@ -80,30 +80,63 @@ def test_an_option_that_cannot_apply_is_refused(name, options, fix):
 
 
 @pytest.mark.parametrize(
-    ("options", "flags"),
+    ("options", "reward", "penalty"),
     [
-        ({"scenario": CROWDED}, f"--steps 5e6 --set reward=harm{OR_BPTT}"),
-        ({"scenario": DISCRETE}, f"--steps 3e6 --set reward=harm{OR_BPTT}"),
-        ({"scenario": DOWNLINK, "algo": "sac"}, f"--set reward=harm{OR_BPTT}"),
-        ({"scenario": CROWDED, "observation": "global"}, "--set reward=harm"),
-        ({"scenario": CROWDED, "reward": "harm"}, ""),
-        ({"scenario": CROWDED, "view": "joint"}, ""),
-        ({"scenario": TRAFFIC, "hyperparameters": {"gamma": 1}}, ""),
-        ({"scenario": HARVEST, "battery_j": 1}, ""),
-        ({"scenario": VEHICLES}, ""),
-        ({}, ""),
+        ({}, "harm", 3),
+        ({"scenario": CROWDED, "num_d2d": 9}, "harm", 3),
+        ({"scenario": DOWNLINK}, "harm", 10),
+        ({"scenario": LONG_RUN}, "harm", 2.3),
+        ({"scenario": LONG_RUN, "miss_price": 20}, "harm", 6),
+        ({"scenario": LONG_RUN, "qos_penalty": 1}, "harm", 1),
+        ({"scenario": LONG_RUN, "reward": "ee"}, "ee", 3),
+        ({"scenario": TRAFFIC}, "ee", 3),
+        ({"scenario": VEHICLES}, "harm", 3),
+        ({"scenario": VEHICLES, "reward": "team"}, "team", 3),
+        ({"scenario": CROWDED, "view": "joint"}, "ee", 3),
+        ({"scenario": HARVEST, "view": "joint"}, "ee", 3),
+        ({"scenario": HARVEST, "action": "discrete"}, "harm", 3),
+        ({"hyperparameters": {"constrained": True}}, "ee", 3),
     ],
 )
-def test_advice_comes_only_where_other_flags_are_known_to_do_better(options, flags):
-    assert advice_after(planned(**options)).rpartition("train with ")[2] == flags
+def test_a_run_trains_on_the_tuned_reward_unless_the_user_chooses(options, reward, penalty):
+    rules = planned(**options).rules
+    assert (rules.reward, rules.qos_penalty) == (reward, pytest.approx(penalty))
 
 
-@pytest.mark.parametrize("env", [TRAFFIC, HARVEST, LONG_RUN])
-def test_where_the_future_matters_the_advice_is_the_rows_flags(env):
-    assert "--hp gae_lambda=" in advice_after(planned({"steps": 1}, scenario=env))
+def test_a_return_ends_with_the_queue_only_if_each_ue_is_paid_for_itself():
+    assert planned(scenario=VEHICLES).recipe.empty_queue_ends
+    assert not planned(scenario=VEHICLES, reward="team").recipe.empty_queue_ends
+
+
+def test_the_reward_of_a_scenario_file_or_of_a_users_id_wins(tmp_path):
+    (tmp_path / "cell.toml").write_text('reward = "ee"')
+    register("TestTeam-v0", reward="team")
+    assert planned(config=tmp_path / "cell.toml").rules.reward == "ee"
+    assert planned(scenario="TestTeam-v0").rules.reward == "team"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"scenario": LONG_RUN},
+        {"scenario": LONG_RUN, "reward": "ee"},
+        {"scenario": LONG_RUN, "qos_penalty": 3},
+        {"scenario": IDS[2], "speed_m_s": 3, "fading_correlation": 0.9},
+        {"scenario": IDS[3], "speed_m_s": 3, "frozen_shadowing": True},
+    ],
+)
+def test_a_runs_command_plans_the_same_run(options, cli, monkeypatch):
+    found = []
+    monkeypatch.setattr("d2d_gym.cli.training._run", lambda _, settings, resume: found.append(settings))
+    run = planned(**options)
+    assert cli(*shlex.split(command_for(run))[1:])[0] == 0 and found[0].to_dict() == run.to_dict()
+
+
+def test_the_command_that_scores_a_run_leaves_out_the_reward_of_its_recipe():
+    assert flags_for_cell(planned(scenario=LONG_RUN)) == []
 
 
 @pytest.mark.slow
-def test_the_command_prints_that_advice(cli, few_validations):
+def test_the_command_says_which_reward_it_trains_on(cli, few_validations):
     code, out, _ = cli("train", "--env", CROWDED, "--steps", "1", "--hp", "parallel_ues=23")
-    assert code == 0 and "selfish play does badly" in out and f"reward=harm{OR_BPTT}\n" in out
+    assert code == 0 and f"Training ppo on {CROWDED}, with reward=harm (" in out

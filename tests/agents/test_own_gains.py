@@ -70,7 +70,7 @@ def test_training_and_validation_keep_to_their_drops(tmp_path, monkeypatch, algo
     assert met[True] == {8, 9} and len(met[False]) > 4 and met[False] <= set(range(8))
 
 
-def test_the_command_trains_resumes_and_notes_known_drops(cli):
+def test_the_command_trains_resumes_and_leaves_training_drops_out(cli):
     savemat("g.mat", {"H": -10 * np.log10(GAINS.T)})
     flags = "--gains", "g.mat", "--axes", "rx,tx,channel,drop", "--unit", "loss-db", "--hp", "parallel_ues=20"
     code, out, _ = cli("train", "--out", "run", "--steps", 800, *flags)
@@ -92,8 +92,14 @@ def test_the_command_trains_resumes_and_notes_known_drops(cli):
     fresh = sample_gains(CellConfig(num_d2d=3, num_cellular=2), 4, seed=6)
     mixed = np.concatenate([fresh, GAINS[:4:-1]]).astype(np.float32)
     team = d2d_gym.per_agent({"d2d": "run", "cellular": "dinkelbach"})
-    for score in evaluate({"run": "run", "team": team}, gains=mixed).policies.values():
-        assert "trained on 3 of these 9 drops" in score["note"] and "validated on 2 of" in score["note"]
+    for policy in ("run", team):
+        report = evaluate({"own": policy, "se": "se"}, gains=mixed)
+        assert "validated on 2 of" in report.policies["own"]["note"]
+        assert "Left out: 3 that a policy was trained on" in " ".join(str(report).split())
+        unseen = evaluate("se", gains=mixed[:6])
+        assert report.episodes["se"]["score"].tolist() == unseen.episodes["se"]["score"].tolist()
+    with pytest.raises(InputError, match="trained on all 8 scored drops"):
+        evaluate("run", gains=GAINS, episodes=8)
     assert "of these" not in evaluate("run", gains=fresh).policies["run"]["note"]
 
 
@@ -107,4 +113,14 @@ def test_an_array_must_be_given_again(tmp_path):
 
 def test_a_live_model_knows_its_drops():
     model = PPO("MlpPolicy", SharedPolicyVecEnv(2, gains=GAINS), n_steps=4, batch_size=40).learn(40)
-    assert "trained on 8 of these 10 drops" in evaluate({"it": model}, gains=GAINS).policies["it"]["note"]
+    assert evaluate({"it": model}, gains=GAINS).setup["episodes"] == 2
+
+
+def test_a_run_that_learned_on_a_copy_of_scoring_drops_is_not_scored_on_them(tmp_path):
+    evaluate("se", episodes=5, seed=3, trace=tmp_path / "trace.npz")
+    with pytest.raises(InputError, match="are scoring drops"):
+        train(tmp_path / "refused", gains=tmp_path / "trace.npz", **SMALL)
+    run = train(tmp_path / "run", gains=np.load(tmp_path / "trace.npz")["gains"], **SMALL)
+    with pytest.raises(InputError, match="trained on scoring drops of seed 3"):
+        evaluate(run, episodes=5, seed=3)
+    assert evaluate(run, episodes=5).setup["episodes"] == 5

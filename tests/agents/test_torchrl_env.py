@@ -66,7 +66,7 @@ def test_each_cell_plays_as_parallel_env_across_ends_and_partial_resets(cell):
         assert np.array_equal(now[SEEN], [list(rows.values()) for rows in seen])
         assert np.array_equal(now["state"], [single.state() for single in singles])
         move, now = env.step_and_maybe_reset(env.rand_action(now))
-        assert not move["next", "terminated"].any() and move["next", "done"].equal(move["next", "truncated"])
+        assert move["next", "done"].equal(move["next", "truncated"])
         ends.append(move["next", "truncated"].ravel().tolist())
         for index, (single, own) in enumerate(zip(singles, move, strict=True)):
             seen[index], rewards, *_, infos = single.step(

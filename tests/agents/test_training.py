@@ -317,7 +317,7 @@ def test_every_later_id_trains_with_no_other_flag(cli, env_id):
 
 @pytest.mark.parametrize("env_id", [TRAFFIC, *PLANNING_IDS])
 def test_nothing_follows_an_episode_whose_ues_read_the_clock(env_id):
-    run = plan({"env": env_id}, None, None, {}, {})
+    run = plan({"env": env_id}, None, None, {"empty_queue_ends": False}, {})
     env = TrainingEnv(1, run, run.recipe, None)
     env.reset()
     for _ in range(run.rules.episode_length):

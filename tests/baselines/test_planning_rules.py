@@ -10,7 +10,7 @@ from d2d_gym.game.settings import resolve
 from d2d_gym.policies.loading import load_policy
 from d2d_gym.tuning import tuner
 
-AD_HOC = "D2DAdHoc-v0"
+AD_HOC = "D2DAdHoc-v1"
 LOG_RATE = {"objective": "log_rate", "average": "episode"}
 # An independent model's weights, as our settings, and its score, mean rate and share of links that miss.
 WEIGHTS = {

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import TRAFFIC, VEHICLES
+from helpers import VEHICLES
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
@@ -59,10 +59,6 @@ def test_the_priced_choice_is_the_best_on_the_menu(seed):
     np.testing.assert_allclose(found_w, every_w[best], rtol=1e-5)
 
 
-def test_a_cell_too_large_to_tune_says_so():
-    assert "not tuned" in load_policy("price-neighbours", *resolve(num_d2d=200)).note
-
-
 @pytest.mark.parametrize("env_id", SCENARIOS)
 def test_every_id_has_its_own_settings(env_id, monkeypatch):
     monkeypatch.setattr("d2d_gym.tuning.tuner._searched", None)
@@ -71,7 +67,10 @@ def test_every_id_has_its_own_settings(env_id, monkeypatch):
         assert load_policy(name, config, rules).note == ""
 
 
-@pytest.mark.parametrize("env_id", [TRAFFIC, VEHICLES])
-def test_lookahead_has_its_ids_settings_under_every_objective(env_id):
-    found = [load_policy("lookahead", *resolve(env_id, objective=each)) for each in ("sum_ee", "sum_rate")]
-    assert found[0].settings == found[1].settings
+@pytest.mark.slow
+def test_lookahead_is_tuned_for_another_cell():
+    usual, own = (
+        load_policy("lookahead", *resolve(VEHICLES, **cell))
+        for cell in ({}, {"episode_length": 4, "max_delay_d2d_s": 0.004})
+    )
+    assert own.settings != usual.settings and not own.note

@@ -113,4 +113,4 @@ def test_after_a_resume_the_printed_command_scores_the_runs_own_cell(cli, few_va
     words = shlex.split(cli("train", "--out", "run", "--resume")[1].split("Score it with:")[1])
     assert cli(*words[1:], "--episodes", 2, "--json", "scores.json")[0] == 0
     scored, trained = (json.loads(Path(name).read_text()) for name in ("scores.json", "run/config.json"))
-    assert (scored["config"], scored["game"]) == (trained["config"], trained["game"])
+    assert (scored["config"], scored["game"]) == (trained["config"], trained["game"] | {"reward": "ee"})

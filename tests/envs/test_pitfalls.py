@@ -37,7 +37,7 @@ CELLS = {
     "pairs-alone": {"num_cellular": 0, "num_channels": 2},
     "discrete": {"action": "discrete"},
     "dynamics": {"dynamics": RandomDynamics()},
-    "queued-dynamics": {"scenario": "D2DVehicles-v0", "dynamics": RandomDynamics(1)},
+    "queued-dynamics": {"scenario": "D2DVehicles-v1", "dynamics": RandomDynamics(1)},
     "function": {"observation": own_and_heard},
     "poisson": {
         "scenario": TRAFFIC,
@@ -135,7 +135,10 @@ def test_spaces_are_final_and_the_callers_objects_unchanged(make):
 
 @pytest.mark.parametrize("noise_w", [1e-30, 1e6])
 def test_observations_stay_in_bounds(make, noise_w):
-    driver = make(noise_power_w=noise_w, observation="global", max_power_d2d_w=1e6, min_rate_d2d=1e12)
+    qos = (
+        {"min_rate_d2d": 1e12} if make().env.unwrapped.traffic == "full-buffer" else {"packet_d2d_bits": 1e12}
+    )
+    driver = make(noise_power_w=noise_w, observation="global", max_power_d2d_w=1e6, **qos)
     for result in driver.play(0)[1:]:
         assert all(a.dtype == np.float32 and abs(a).max() <= 10 for a in arrays_in(result[0]))
 
@@ -159,12 +162,16 @@ def test_the_last_observation_reaches_each_row_that_holds_the_clock(env_id):
         rows, rewards, dones, infos = env.step(np.ones((env.num_envs, *env.action_space.shape)))
         final = joint.step(np.ones(joint.action_space.shape))[0]
         returns += rewards
-        assert dones.tolist() == [info["TimeLimit.truncated"] for info in infos] == [last] * env.num_envs
+        assert dones.tolist() == [last] * env.num_envs and not any(
+            info["TimeLimit.truncated"] for info in infos
+        )
     assert np.array_equal(np.ravel([info["terminal_observation"] for info in infos]), final)
     assert np.array_equal(rows.ravel(), joint.reset()[0])
     # The two rewards are in float32, and nearly cancel.
     rounding = np.finfo(np.float32).eps * (abs(rewards) + abs(returns - rewards))
-    assert (abs([info["episode"]["r"] for info in infos] - returns) <= rounding).all()
+    assert (
+        abs([info["episode"]["r"] for info in infos] - returns.mean(dtype=float)) <= rounding.mean()
+    ).all()
 
 
 @pytest.mark.parametrize("cell", [cell for cell in CELLS if cell not in PLANNING_IDS])
@@ -179,7 +186,8 @@ def test_the_last_observation_reaches_each_row(cell):
         assert dones.tolist() == [info["TimeLimit.truncated"] for info in infos] == [last] * env.num_envs
     assert np.array_equal([info["terminal_observation"] for info in infos], final)
     assert np.array_equal(rows, longer.reset())
-    np.testing.assert_allclose([info["episode"]["r"] for info in infos], returns, rtol=1e-6)
+    of_cells = returns.reshape(2, -1).mean(axis=1, dtype=float).repeat(env.num_envs // 2)
+    np.testing.assert_allclose([info["episode"]["r"] for info in infos], of_cells, rtol=1e-6)
 
 
 @pytest.mark.parametrize("mode", AutoresetMode)
@@ -196,7 +204,7 @@ def test_the_native_vector_env_equals_sync(mode, cell):
         np.testing.assert_equal(ours, theirs)
         return ours
 
-    both(lambda env: env.reset(seed=4))
+    both(lambda env: env.reset(seed=[4, 5, 6]))
     native.action_space.seed(0)
     for step in range(22):
         action = native.action_space.sample()

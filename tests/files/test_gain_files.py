@@ -275,7 +275,7 @@ def test_gains_set_the_size_where_nothing_else_does(tmp_path):
     cases = [
         ({}, 7, 2),
         ({"num_cellular": 0}, 8, 0),
-        ({"env": "D2DAdHoc-v0"}, 8, 0),
+        ({"env": "D2DAdHoc-v1"}, 8, 0),
         ({"config": tmp_path / "cell.toml"}, 7, 2),
     ]
     for keywords, pairs, cellular in cases:

@@ -122,9 +122,6 @@ def test_the_users_own_settings_do_not_give_way():
 @pytest.mark.parametrize(
     ("env", "name", "value"),
     [
-        (VEHICLES, "min_rate_d2d", 5),
-        (VEHICLES, "packet_interval_s", 0.05),
-        (TRAFFIC, "min_rate_cellular", 5),
         (GAUSSIAN, "cell_radius_m", 100),
         (GAUSSIAN, "miss_price", 1),
         (IDS[0], "csi_delay_steps", 2),
@@ -135,6 +132,25 @@ def test_a_setting_without_effect_is_named(env, name, value):
     for policy in usual.policies:
         np.testing.assert_array_equal(usual.episodes[policy]["score"], changed.episodes[policy]["score"])
     assert f"{name} has no effect" in str(changed)
+    with pytest.warns(UserWarning, match=f"{name} has no effect"):
+        gym.make(env, **{name: value})
+
+
+@pytest.mark.parametrize(
+    ("env", "name", "value"),
+    [(VEHICLES, "min_rate_d2d", 5), (VEHICLES, "packet_interval_s", 0.05), (TRAFFIC, "min_rate_cellular", 5)],
+)
+def test_a_keyword_that_traffic_replaces_is_refused_and_a_file_with_it_still_opens(
+    env, name, value, tmp_path
+):
+    for given in ({name: value}, {"config": {name: value}}):
+        with pytest.raises(InputError, match=f"{name} is .*; leave it out"):
+            gym.make(env, **given)
+        with pytest.raises(InputError, match=f"{name} is .*; leave it out"):
+            evaluate("se", env, **given)
+    (tmp_path / "stored.toml").write_text(f"{name} = {value}")
+    with pytest.warns(UserWarning, match=f"{name} has no effect"):
+        gym.make(env, config=tmp_path / "stored.toml")
 
 
 def test_a_fixed_cellular_ues_minimum_rate_counts_under_traffic():
@@ -154,7 +170,6 @@ def test_a_job_that_cannot_fit_is_refused_before_any_policy_plays(steps, what, m
 @pytest.mark.parametrize(
     ("env", "settings"),
     [
-        (VEHICLES, {"speed_m_s": 30}),
         (VEHICLES, {"speed_m_s": 1, "mobility": "receivers-walk"}),
         (DOWNLINK, {"mobility": "walk"}),
     ],

@@ -65,7 +65,7 @@ def test_a_harvester_is_on_half_of_the_time_in_spells_of_the_set_length():
     assert abs(np.corrcoef(is_on.reshape(-1, 8).T) - np.eye(8)).max() < 0.12
 
 
-@pytest.mark.parametrize("env_id", [IDS[0], TRAFFIC, VEHICLES, "D2DAdHoc-v0"])
+@pytest.mark.parametrize("env_id", [IDS[0], TRAFFIC, VEHICLES, "D2DAdHoc-v1"])
 def test_a_plain_battery_bounds_every_policys_energy_on_any_id(env_id):
     metrics = {"most_j": lambda episode: episode.info["energy_j"].sum(axis=0).max()}
     report = evaluate(["max-power", "nash"], env_id, battery_j=1e-3, episodes=2, metrics=metrics)
@@ -139,3 +139,24 @@ def test_settings_that_make_no_sense_are_refused(settings, message):
 
 def test_without_its_battery_the_id_has_no_harvest():
     assert gym.make(HARVEST, battery_j=None).observation_space.shape == (152,)
+
+
+def test_a_charge_that_only_just_pays_the_circuits_sends_nothing():
+    at, below = (
+        evaluate("max-power", HARVEST, harvest_w=harvest_w, episodes=5).policies["max-power"]["score"]
+        for harvest_w in (0.01, 0.01 - 1e-12)
+    )
+    assert at == pytest.approx(below)
+
+
+def test_a_limit_of_a_dynamics_that_is_a_rounding_error_sends_nothing():
+    class Spent(d2d_gym.Dynamics):
+        def start(self, config, draws):
+            return np.full((*draws.shape, 1), 0.1 + 0.2 - 0.3)
+
+        def terms(self, state, config):
+            return {"max_power_w": state[..., 0]}
+
+    env = gym.make("D2DUnderlay-v0", dynamics=Spent())
+    env.reset(seed=0)
+    assert not env.step(np.ones(18))[4]["powers"].any()

@@ -72,7 +72,7 @@ def test_a_batch_equals_single_envs(own, env_id, reward):
     cell = {"dynamics": own, "reward": reward, "observation": "neighbours", "episode_length": 3}
     native, sync = (gym.make_vec(env_id, 3, mode, **cell) for mode in (None, "sync"))
     native.action_space.seed(0)
-    np.testing.assert_equal(native.reset(seed=5), sync.reset(seed=5))
+    np.testing.assert_equal(native.reset(seed=[5, 6, 7]), sync.reset(seed=5))
     for step in range(9):
         action = native.action_space.sample()
         np.testing.assert_equal(native.step(action), sync.step(action))

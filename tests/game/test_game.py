@@ -1,7 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import IDS, SOLO, paper_model, random_powers, sent_w
+from helpers import IDS, PLANNING_IDS, SOLO, paper_model, random_powers, sent_w
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -145,7 +145,7 @@ def test_all_views_agree_with_the_joint_env(scenario):
             assert np.array_equal(np.concatenate(list(seen[0].values())), first[0])
         observation, reward, *ends, info = joint.step(joint.unwrapped.encode_powers(powers))
         rows, rewards = observation.reshape(len(agents), -1), info["rewards"][: len(agents)]
-        assert ends == [False, step % 3 == 2]
+        assert ends == [step % 3 == 2 and scenario in PLANNING_IDS, step % 3 == 2]
 
         actions = parallel.encode_powers(powers)
         seen, paid, _, truncated, infos = parallel.step(actions)

@@ -29,6 +29,7 @@ CHANGES = {
     "carrier_ghz": 3,
     "shadowing_db": 5,
     "shadowing_distance_m": 3,
+    "frozen_shadowing": True,
     "fading": "none",
     "fading_per": "link",
     "fading_correlation": 0.3,
@@ -45,12 +46,17 @@ def played(config, rules, recording=None):
 
 @pytest.mark.parametrize("name", CHANGES)
 def test_beside_gains_a_channel_setting_does_nothing_and_is_named(name):
-    usual, changed = resolve(), resolve(**{name: CHANGES[name]})
+    own = {name: CHANGES[name], "noise_power_w": 1e-7}
+    usual, changed = resolve(), resolve(**own)
     np.testing.assert_array_equal(played(*usual, GAINS[:, None]), played(*changed, GAINS[:, None]))
-    assert f"{name} has no effect" in str(evaluate("random", gains=GAINS, **{name: CHANGES[name]}))
+    assert f"{name} has no effect" in str(evaluate("random", gains=GAINS, **own))
 
 
-@pytest.mark.parametrize("env_id", [IDS[0], IDS[2], IDS[3], "D2DAdHoc-v0", MULTI_CELL, DOWNLINK, VEHICLES])
+def test_beside_gains_a_path_loss_is_not_named_if_it_sets_the_noise():
+    assert "no effect" not in str(evaluate("random", gains=GAINS, path_loss="itu-1411", episodes=2))
+
+
+@pytest.mark.parametrize("env_id", [IDS[0], IDS[2], IDS[3], "D2DAdHoc-v1", MULTI_CELL, DOWNLINK, VEHICLES])
 def test_a_setting_is_named_exactly_if_it_changes_nothing(env_id):
     usual, wrong = resolve(env_id), []
     for name, value in CHANGES.items():

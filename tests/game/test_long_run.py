@@ -200,3 +200,12 @@ def test_starved_counts_ues_by_their_mean_rate_and_yields_to_a_users_metric():
         report.policies
     ) == ["all", "half"]
     assert report.policies["all"]["starved_ci"][0] >= 0 and "starved" in str(report)
+
+
+def test_the_se_reward_pays_for_the_mean_rate_under_any_objective():
+    def rewards(**settings):
+        env = gym.make("D2DUnderlay-v0", average="episode", reward_scale=0.3, qos_penalty=3, **settings)
+        env.reset(seed=0)
+        return [env.step(np.full(18, 0.5))[1] for _ in range(20)]
+
+    assert rewards(reward="se") == pytest.approx(rewards(objective="sum_rate"))

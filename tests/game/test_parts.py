@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import data_equivalence
 from helpers import (
+    GRAPH_AGENT,
     IDS,
     LOCAL_PPO,
     PLANNING_RULES,
@@ -198,7 +199,7 @@ def test_every_policy_plays_on_the_menu(tmp_path, untuned):
     names = [
         *(name for name in BASELINES if not name.endswith(("linq", "sticky", "opportunistic", "best-user"))),
         LOCAL_PPO,
-        "learned-global",
+        GRAPH_AGENT,
     ]
     evaluate(names, action="discrete", num_levels=3, range_db=20, episodes=3, trace=tmp_path / "t.npz")
     with np.load(tmp_path / "t.npz") as trace:
@@ -316,7 +317,7 @@ for action in ("continuous", "discrete"):
     menu = {"num_levels": 2} if action == "discrete" else {}
     report = d2d_gym.evaluate(["optimum", "se"], episodes=1, num_d2d=1, num_cellular=2, action=action, **menu)
     print(*(score["sum_ee"] for score in (report.nash, *report.policies.values())))
-for env_id in ("D2DUnderlayTraffic-v0", "D2DUrban-v1", "D2DAdHoc-v0"):
+for env_id in ("D2DUnderlayTraffic-v1", "D2DUrban-v1", "D2DAdHoc-v1"):
     report = d2d_gym.evaluate("dinkelbach", env_id, episodes=1, num_d2d=2, episode_length=25)
     print(report.nash["sum_ee"], report.policies["dinkelbach"]["reward"])
 """

@@ -163,7 +163,7 @@ def test_harm_is_what_the_others_packets_would_gain():
 
 
 def test_harm_counts_the_rate_of_a_fixed_ue_that_has_no_queue():
-    env, plain = (gym.make("D2DVehicles-v0", reward=reward).unwrapped for reward in ("harm", "ee"))
+    env, plain = (gym.make("D2DVehicles-v1", reward=reward).unwrapped for reward in ("harm", "ee"))
     env.reset(seed=1), plain.reset(seed=1)
     without, own = (copy.deepcopy(plain).step(np.array([first, 6, 9, 12]))[4]["rewards"] for first in (0, 3))
     harm = (without - own)[1:].sum()
@@ -217,7 +217,7 @@ def test_the_picture_shows_queues_and_deadlines():
     assert (frames[0] != frames[1]).any()
 
 
-@pytest.mark.parametrize("env_id", ["D2DUnderlayTraffic-v0", "D2DVehicles-v0"])
+@pytest.mark.parametrize("env_id", ["D2DUnderlayTraffic-v1", "D2DVehicles-v1"])
 def test_the_moves_that_harm_imagines_leave_the_info_alone(env_id):
     plain, harm = (gym.make_vec(env_id, 8, reward=reward) for reward in ("ee", "harm"))
     plain.reset(seed=0), harm.reset(seed=0), plain.action_space.seed(0)

@@ -1,16 +1,17 @@
 """The leaderboard, and the result files that it is built from."""
 
 import re
+import runpy
 import shlex
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from helpers import DOWNLINK, IDS, ROOT, SOLO, TRAFFIC, VEHICLES, arrays_of, rows_of
 
 from d2d_gym import evaluate, load_report
-from d2d_gym.agents import model_free
 from d2d_gym.leaderboard import gathering, tables
 from d2d_gym.leaderboard.ranking import Ranking
 from d2d_gym.policies.registry import POLICIES
@@ -21,6 +22,7 @@ from d2d_gym.support.archives import read_checksummed
 RESULTS = ROOT / "docs/results"
 FILES = sorted(RESULTS.glob("*/*.json"))
 FADING = IDS[2]
+model_free = SimpleNamespace(**runpy.run_path(str(ROOT / "scripts/model_free.py")))
 
 
 def rows(text):
@@ -102,7 +104,7 @@ def test_all_weights_are_small_and_hold_no_pickle():
         f"{SOLO}/dinkelbach",
         f"{FADING}/learned-local",
         "D2DUnderlayDiscrete-v0/random",
-        "D2DAdHoc-v0-sum_rate/wmmse",
+        "D2DAdHoc-v1/wmmse",
         f"{DOWNLINK}/best-user",
         f"{VEHICLES}/load-threshold",
         f"{IDS[0]}/ppo",
@@ -121,7 +123,7 @@ def test_a_published_row_is_given_by_its_policy(row, cli, monkeypatch):
 @pytest.mark.parametrize(
     "row",
     [
-        "D2DUnderlayTraffic-v0/lookahead",
+        "D2DUnderlayTraffic-v1/lookahead",
         "D2DUnderlayHarvest-v0/lyapunov",
         "D2DLongRun-v0/dual-local",
         "D2DUnderlayDiscrete-v0/qmix",
@@ -231,7 +233,6 @@ def test_a_model_free_row_keeps_its_budget_rises_and_is_on_its_page(env, learner
     assert row["train_steps"] == pytest.approx(model_free.budget(env), rel=0.02)
     random = load_report(RESULTS / env / "random.json").policies["random"]
     assert min(row["seed_scores"]) > random["score_ci"][1]
-    flags = model_free.tuned_flags(env, learner)
     (line,) = [own for own in rows((ROOT / "docs/model-free.md").read_text()) if own[:2] == [env, learner]]
     rule = load_report(RESULTS / env / f"{line[3]}.json").policies[line[3]]
     for seed in range(3):
@@ -242,4 +243,4 @@ def test_a_model_free_row_keeps_its_budget_rises_and_is_on_its_page(env, learner
             assert (stored["seed"], stored["recipe"]["steps"]) == (seed, model_free.budget(env))
     key = "own_score" if env == SOLO else "score"
     assert float(line[2]) == pytest.approx(row[key] / rule[key], abs=0.005)
-    assert line[4].endswith(f"{shlex.join(flags)}`")
+    assert line[4] == f"`{shlex.join(model_free.command(env, learner))}`"

@@ -1,4 +1,4 @@
-"""The suite core-v1."""
+"""The suite core-v2."""
 
 import runpy
 from pathlib import Path
@@ -27,15 +27,38 @@ def published(env, name):
 
 @given(st.integers(1, 10), st.integers(0, 99))
 def test_the_interquartile_mean_is_scipys_trimmed_mean(seeds, seed):
-    scores = np.random.default_rng(seed).normal(size=(seeds, 7))
+    scores = np.random.default_rng(seed).normal(size=(seeds, len(core.IDS)))
     assert bootstrap.interquartile_mean(scores) == pytest.approx(trim_mean(scores, 0.25, axis=None))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seeds", [3, 5])
-@pytest.mark.parametrize("method", ["normal seeds", "skewed seeds"])
+@pytest.mark.parametrize("method", ["normal seeds", "skewed seeds", SIMULATION["SHARED"]])
 def test_the_interval_covers_the_truth(method, seeds):
-    assert SIMULATION["coverage"](SIMULATION["METHODS"][method], seeds, 100) >= 0.9
+    assert SIMULATION["coverage"](method, seeds, 100) >= 0.9
+
+
+@given(st.integers(2, 9), st.integers(0, 99))
+def test_repeating_a_result_as_more_seeds_keeps_its_mean(copies, seed):
+    scores = np.random.default_rng(seed).normal(size=(1, len(core.IDS)))
+    assert bootstrap.interquartile_mean(scores.repeat(copies, 0)) == pytest.approx(trim_mean(scores[0], 0.25))
+
+
+def test_seeds_are_drawn_whole_only_where_the_same_policies_play_all_ids():
+    shared = files("price-local", "se", "dinkelbach")
+    shuffled = {env: own[::-1] if number % 2 else own for number, (env, own) in enumerate(shared.items())}
+    result = suite({"shared": shared, "shuffled": shuffled, "ppo": files("ppo")})
+    assert result.iqm_ci["shuffled"] == result.iqm_ci["shared"]
+    for name, whole_seeds in (("shared", True), ("ppo", False)):
+        rows = [
+            [load_report(path) for path in paths]
+            for paths in (shared if whole_seeds else files(name)).values()
+        ]
+        scores = [
+            np.vstack([next(iter(each.to_dict()["policies"].values()))["episode_scores"] for each in own])
+            for own in rows
+        ]
+        assert result.iqm_ci[name] == bootstrap.interval(np.stack(scores, 1), core.anchors(), whole_seeds)
 
 
 def test_the_frozen_anchors_are_those_of_the_files_and_of_the_docs():
@@ -50,7 +73,7 @@ def test_scores_are_normalised_between_the_anchors():
     result = suite(
         {"zero": files("dinkelbach"), "one": best, "two": files("price-local", "price-neighbours")}
     )
-    assert list(result.iqm) == ["one", "two", "zero"] and result.scores["two"].shape == (2, 7)
+    assert list(result.iqm) == ["one", "two", "zero"] and result.scores["two"].shape == (2, 8)
     assert result.scores["one"] == pytest.approx(1, abs=1e-3)
     assert result.iqm_ci["zero"] == pytest.approx((0, 0), abs=1e-3)
     zero, one, own = (published(IDS[0], name) for name in ("dinkelbach", "price-local", "price-neighbours"))
@@ -75,7 +98,7 @@ def test_a_policy_that_is_played_scores_as_its_file():
         ({IDS[0]: "se"}, "nothing for D2DUnderlayCrowded-v0"),
         (files("price-local") | {IDS[1]: "se"}, IDS[1]),
         (
-            files("price-local") | {IDS[0]: files("price-local")["D2DVehicles-v0"]},
+            files("price-local") | {IDS[0]: files("price-local")["D2DVehicles-v1"]},
             "is no result on D2DUnderlay-v0",
         ),
         ("lyapunov", "mine on D2DUnderlay-v0"),

@@ -41,9 +41,9 @@ def test_it_gets_the_gains_as_they_are_known_and_cannot_spoil_them():
 @pytest.mark.parametrize(
     ("watts", "settings", "note"),
     [
-        (0.1, {}, "10 of its 16 moves of a UE were over the UE's limit"),
-        (1e-9, {}, "16 of its 16 moves of a UE had a power over 60 dB below"),
-        (0.01, {"action": "discrete"}, "16 of its 16 moves of a UE were not on the menu"),
+        (0.1, {}, "200 of its 320 moves of a UE were over the UE's limit"),
+        (1e-9, {}, "320 of its 320 moves of a UE had a power over 60 dB below"),
+        (0.01, {"action": "discrete"}, "320 of its 320 moves of a UE were not on the menu"),
     ],
 )
 def test_watts_that_cannot_be_sent_get_a_note(watts, settings, note):

@@ -45,25 +45,50 @@ def score(*args, **settings):
 
 
 def agents_loop(env, act, begin=lambda: None):
-    """Each agent's mean EE over the second half of each episode."""
+    """Each agent's mean EE over each episode."""
     found = []
     for gains in GAINS:
         seen, _ = env.reset(options={"gains": gains})[0], begin()
-        for step in range(20):
+        for _ in range(20):
             seen, *_, infos = env.step(act(seen))
-            found += [[info["ee"] for info in infos.values()]] * (step >= 10)
+            found.append([info["ee"] for info in infos.values()])
     return np.mean(found, axis=0)
 
 
-def test_a_function_beside_a_wrapped_env_sees_the_bare_one_and_is_told():
-    env = gym.wrappers.NormalizeObservation(gym.make(IDS[0]))
+def _vector_rescaled():
+    return gym.wrappers.vector.RescaleAction(gym.make_vec(IDS[0], 2), np.float32(0), np.float32(1))
 
-    def act(seen):
-        return seen[:18] / 10
 
-    with pytest.warns(UserWarning, match=r"through\(env, policy\)"):
-        found = score(act, env)
-    assert found["sum_ee"] == score(act)["sum_ee"] and "through" in found["note"]
+def _stacked_agents():
+    return supersuit.frame_stack_v1(d2d_gym.parallel_env(), 2)
+
+
+def _of_joint(seen):
+    return 0.6 + seen[..., 3:21] / 20
+
+
+@pytest.mark.parametrize(
+    ("make", "policy"),
+    [
+        (lambda: gym.wrappers.RescaleAction(gym.make(IDS[0]), np.float32(0), np.float32(1)), _of_joint),
+        (lambda: gym.wrappers.TransformObservation(gym.make(IDS[0]), np.negative, None), _of_joint),
+        (_vector_rescaled, _of_joint),
+        (lambda: gym.wrappers.RescaleAction(gym.make(SOLO), np.float32(0), np.float32(1)), row_rule),
+        (_stacked_agents, per_ue(row_rule)),
+        (d2d_gym.aec_env, per_ue(row_rule)),
+    ],
+)
+def test_a_function_beside_a_wrapped_env_plays_through_its_wrappers(make, policy):
+    env = make()
+    bare = d2d_gym.parallel_env() if hasattr(env, "possible_agents") else env.unwrapped
+    assert score(policy, env)["score"] == score(through(env, policy))["score"] != score(policy, bare)["score"]
+
+
+def test_a_function_that_cannot_play_through_the_wrappers_is_refused():
+    with pytest.raises(InputError, match="has another observation"):
+        score(per_ue(row_rule, "neighbours"), _stacked_agents())
+    with pytest.raises(InputError, match="this env has the joint view"):
+        score(per_ue(row_rule), _vector_rescaled())
 
 
 def test_a_function_of_agents_gets_each_cell_and_its_level():
@@ -177,9 +202,9 @@ def test_a_solo_score_is_that_ues_own(cli):
     found = []
     for gains in GAINS:
         seen = env.reset(options={"gains": gains})[0]
-        for step in range(20):
+        for _ in range(20):
             seen, reward, _, _, info = env.step(row_rule(seen))
-            found += [[info["ee"], info["qos_met"], reward]] * (step >= 10)
+            found.append([info["ee"], info["qos_met"], reward])
     report = evaluate([row_rule, "nash"], env, gains=GAINS)
     own = report.policies["row_rule"]
     assert [own["own_ee"], own["own_qos"], own["own_reward"]] == pytest.approx(np.mean(found, axis=0))
@@ -236,7 +261,7 @@ def test_an_opponent_behind_wrappers_in_every_cell_of_a_batch():
     for _ in range(25):
         rows, _, _, infos = env.step(row_rule(rows))
         found.append(np.mean([info["ee"] for info in infos]))
-    assert score(per_ue(row_rule), env)["own_ee"] == pytest.approx(np.mean(found[10:20]))
+    assert score(per_ue(row_rule), env)["own_ee"] == pytest.approx(np.mean(found[:20]))
 
 
 def test_rows_that_mix_are_noticed():

@@ -32,10 +32,10 @@ def own_loop(model, env):
     for gains in GAINS:
         env.set_options({"gains": gains})
         seen, state, starts = env.reset(), None, np.ones(env.num_envs, bool)
-        for step in range(20):
+        for _ in range(20):
             action, state = model.predict(seen, state, starts, deterministic=True)
             seen, _, starts, infos = env.step(action)
-            sums += [np.sum([info["ee"] for info in infos])] * (step >= 10)
+            sums.append(np.sum([info["ee"] for info in infos]))
     return np.mean(sums)
 
 
@@ -93,7 +93,8 @@ def test_gymnasiums_running_statistics_must_come_with_their_env(tmp_path):
         with pytest.raises(InputError, match=r"through\(env, model\)"):
             evaluate(alone)
     fresh = gym.wrappers.NormalizeObservation(gym.make(IDS[0]))
-    assert "statistics of its env are empty" in str(evaluate(model, fresh, episodes=1))
+    with pytest.raises(InputError, match="statistics of its env are empty"):
+        evaluate(model, fresh, episodes=1)
 
 
 @pytest.mark.parametrize("steps", [30, 40])  # the second ends as an episode does
@@ -110,15 +111,15 @@ def test_an_off_policy_model_behind_other_wrappers_needs_no_vec_normalize(tmp_pa
     assert scored == [own_loop(model, env)] * 2
 
 
-def test_a_model_brings_its_own_wrappers_and_says_when_it_cannot(tmp_path):
+def test_a_model_brings_its_own_wrappers_and_is_refused_without_them(tmp_path):
     bare = gym.make(IDS[0])
     env = gym.wrappers.TransformObservation(gym.make(IDS[0]), np.negative, bare.observation_space)
     model = sensitive(PPO("MlpPolicy", env, **BRIEF).learn(32))
     model.save(tmp_path / "model")
     assert sum_ee(model) == own_loop(model, model.get_env())
     for arguments in ((tmp_path / "model.zip",), (model, bare)):
-        with pytest.warns(UserWarning, match="without the wrappers"):
-            assert sum_ee(*arguments) == own_loop(model, make_vec_env(IDS[0]))
+        with pytest.raises(InputError, match="without the wrappers"):
+            sum_ee(*arguments)
 
 
 def test_a_frame_stacked_model(tmp_path):

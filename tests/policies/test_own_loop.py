@@ -26,14 +26,14 @@ GAINS = sample_gains(CellConfig(), 5, 3)
 
 
 def by_hand(env, choose):
-    """Each episode's sum EE over its second half, from the public interface alone."""
+    """Each episode's sum EE, from the public interface alone."""
     found = []
     for gains in GAINS:
         seen, sums = env.reset(options={"gains": gains})[0], []
         for _ in range(20):
             seen, *_, info = env.step(choose(seen))
             sums.append(info["ee"].sum())
-        found.append(np.mean(sums[10:]))
+        found.append(np.mean(sums))
     return pytest.approx(found, rel=1e-4)
 
 
@@ -101,6 +101,9 @@ def test_a_masked_model_gets_its_masks_in_every_loop(vector):
     assert scored(through(env, model)) == expected and scored(model, env) == expected
     assert by_hand(single, lambda seen: model.predict(seen, deterministic=True)[0]).expected != expected
     env.close()
+    model.env = None
+    with pytest.raises(InputError, match="without its action masks"):
+        scored(model, action="discrete")
 
 
 @pytest.mark.parametrize("env_id", [IDS[0], IDS[2], TRAFFIC])
@@ -193,7 +196,8 @@ def test_a_function_beside_its_env_reads_the_scored_drop():
         return env.unwrapped.encode_powers(np.minimum(1e-5 / np.diagonal(env.unwrapped.gains, 0, 1, 2), 0.05))
 
     assert scored(inversion, env) == by_hand(env, inversion)
-    assert "did not hold the scored drops" in row_of(inversion)["note"]
+    with pytest.raises(InputError, match="does not hold the scored drops"):
+        row_of(inversion)
 
 
 class LastTwoRates:
@@ -242,7 +246,7 @@ def test_a_team_gets_dict_observations():
 def test_a_model_with_two_envs_and_an_on_off_schedule_get_a_note():
     quieter = gym.wrappers.TransformAction(gym.make(IDS[0]), lambda action: action / 2, None)
     assert "otherwise than in its own" in row_of(untrained(PPO, quieter), gym.make(IDS[0]))["note"]
-    assert "0 is 30 dB below" in row_of(lambda seen: np.arange(6) % 2, "D2DAdHoc-v0", num_d2d=6)["note"]
+    assert "0 is 30 dB below" in row_of(lambda seen: np.arange(6) % 2, "D2DAdHoc-v1", num_d2d=6)["note"]
 
 
 def test_a_loop_among_opponents_plays_its_own_ue():

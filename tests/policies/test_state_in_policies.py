@@ -54,26 +54,30 @@ def without_reset():
 
 
 @pytest.mark.parametrize(
-    ("env_id", "make"), [(IDS[0], ProportionalFair), (IDS[2], ProportionalFair), (IDS[2], without_reset)]
+    ("env_id", "reward"), [(IDS[0], "ee"), (IDS[2], "ee"), (IDS[0], lambda move: move.rate)]
 )
-def test_a_heuristic_with_a_memory_scores_as_in_a_hand_loop(env_id, make):
-    env = gym.make(env_id, **PAIRS)
+@pytest.mark.parametrize("make", [ProportionalFair, without_reset])
+def test_a_heuristic_with_a_memory_scores_as_in_a_hand_loop(env_id, reward, make):
+    env = gym.make(env_id, reward=reward, **PAIRS)
     report = evaluate({"mine": from_gains(make()), "loop": by_hand(env, make())}, env, episodes=6)
     np.testing.assert_allclose(report.episodes["mine"]["worst_rate"], report.episodes["loop"]["worst_rate"])
     assert report.policies["mine"]["worst_rate"] > 1
 
 
-def test_a_memory_without_a_reset_gets_a_note_and_a_counter_does_not():
+@pytest.mark.parametrize(("deterministic", "calls_per_episode"), [(False, 20), (True, 1)])
+@pytest.mark.parametrize("as_member", [False, True])
+def test_a_rule_is_asked_in_every_step_of_one_episode_after_another(
+    deterministic, calls_per_episode, as_member
+):
     calls = []
 
     def counted(gains, config):
-        calls.append(1)
+        calls.append(gains[0, 0, 0])
         return np.full((1, 5), 0.01)
 
-    rows = evaluate(
-        {"memory": from_gains(without_reset()), "counted": from_gains(counted)}, episodes=4, **PAIRS
-    ).policies
-    assert "no reset()" in rows["memory"]["note"] and rows["counted"]["note"] == "" and len(calls) == 4
+    rule = from_gains(counted, deterministic)
+    evaluate(d2d_gym.per_agent({"d2d": rule, "d2d_0": "se"}) if as_member else rule, episodes=4, **PAIRS)
+    assert calls == np.repeat(list(dict.fromkeys(calls)), calls_per_episode).tolist() and len(set(calls)) == 4
 
 
 def test_as_an_opponent_each_cell_of_a_batch_has_its_own_memory():

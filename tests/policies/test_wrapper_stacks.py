@@ -217,7 +217,7 @@ def hand_loop(env, protocol, model, seed):
 
 
 def play(env, view, protocol, model):
-    """Each episode's sum EE over its second half on `GAINS`; None if the wrappers end it early."""
+    """Each episode's sum EE on `GAINS`; None if the wrappers end it early."""
     game, sums, found = view._game, [], []
     step, reset = game.step, game.reset
 
@@ -234,7 +234,7 @@ def play(env, view, protocol, model):
         hand_loop(env, protocol, model, 1)
         if len(sums) < STEPS:
             return None
-        found.append(np.mean(sums[STEPS // 2 :]))
+        found.append(np.mean(sums[:STEPS]))
     return found
 
 

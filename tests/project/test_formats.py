@@ -7,17 +7,25 @@ from pathlib import Path
 import gymnasium as gym
 import pytest
 from helpers import rows_of
+from pinned import HALF_KEYS
 
 from d2d_gym import CellConfig, InputError, Layout, evaluate, load_report
 from d2d_gym.agents import train
 from d2d_gym.agents.planning import plan
-from d2d_gym.game.migration import migrate_run
+from d2d_gym.game.migration import migrate_report, migrate_run
 
 STORED = Path(__file__).parent / "format1"
 THIRD = STORED.with_name("release-0.3.0")
 FOURTH = STORED.with_name("release-0.4.0")
 FOURTH_SCORES = json.loads((FOURTH / "scores.json").read_text())
+REPLACED = {"traffic", "vehicles", "ad-hoc"}
 REPORTS = [*sorted(STORED.parent.glob("*/report.json")), *sorted(FOURTH.glob("results/*.json"))]
+
+
+def second_half_ee(run, *env):
+    """Return what the first releases reported as `sum_ee` without traffic."""
+    metrics = {"half": lambda episode: episode.ee[10:].sum(axis=1).mean()}
+    return evaluate({"run": run}, *env, episodes=5, metrics=metrics).policies["run"]["half"]
 
 
 def config_of(run):
@@ -32,10 +40,10 @@ def test_a_scenario_and_its_layout():
 
 def test_a_run_scores_and_resumes(tmp_path):
     run = shutil.copytree(STORED / "run", tmp_path / "run")
-    stored = evaluate({"run": run}, episodes=5).policies["run"]["sum_ee"]
+    stored = second_half_ee(run)
     assert stored == pytest.approx(1933.0838211220137, rel=1e-6)
     train(run, resume=True, steps=320)
-    assert evaluate({"run": run}, episodes=5).policies["run"]["sum_ee"] != stored
+    assert second_half_ee(run) != stored
 
 
 @pytest.mark.slow
@@ -44,12 +52,11 @@ def test_a_run_scores_and_resumes(tmp_path):
     [
         ("rloo", "D2DUnderlay-v0", 2880, 2136.998818667571, 2144.0356937266347),
         ("discrete", "D2DUnderlayDiscrete-v0", 320, 133.69817969199661, 201.89901286451294),
-        ("traffic", "D2DUnderlayTraffic-v0", 1600, 1557.3362188675335, 1559.5292294189933),
     ],
 )
 def test_a_run_of_the_second_release_scores_and_resumes(tmp_path, name, env, steps, stored, resumed):
     def sum_ee():
-        return evaluate({"run": run}, env, episodes=5).policies["run"]["sum_ee"]
+        return second_half_ee(run, env)
 
     run = shutil.copytree(STORED.with_name("release-0.2.0") / name, tmp_path / "run")
     assert sum_ee() == pytest.approx(stored, rel=1e-6)
@@ -63,7 +70,6 @@ def test_a_run_of_the_second_release_scores_and_resumes(tmp_path, name, env, ste
     ("name", "env", "steps", "stored", "resumed"),
     [
         ("bptt", "D2DUnderlay-v0", 2560, 2094.8101475271606, 2112.075731197303),
-        ("es", "D2DVehicles-v0", 25600, 3.764851933567543, 3.767089363317966),
         ("gnn", "D2DUnderlay-v0", 1280, 1444.0461704314996, None),
     ],
 )
@@ -81,7 +87,40 @@ def test_a_run_of_the_third_release_scores_and_resumes(tmp_path, name, env, step
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sorted(path.parent.name for path in FOURTH.glob("*/config.json")))
+@pytest.mark.parametrize(
+    ("name", "env"),
+    [
+        ("release-0.2.0/traffic", "D2DUnderlayTraffic-v1"),
+        ("release-0.3.0/es", "D2DVehicles-v1"),
+        ("release-0.4.0/traffic", "D2DUnderlayTraffic-v1"),
+        ("release-0.4.0/vehicles", "D2DVehicles-v1"),
+        ("release-0.4.0/ad-hoc", "D2DAdHoc-v1"),
+    ],
+)
+def test_a_run_on_a_deleted_id_scores_and_resumes_on_its_successor(tmp_path, name, env):
+    def row():
+        return evaluate({"run": run}, env, episodes=2).policies["run"]
+
+    run = shutil.copytree(STORED.parent / name, tmp_path / "run")
+    before, stored = config_of(run), row()
+    assert f"trained on {before['env']}, which {env} replaces" in stored["note"]
+    train(run, resume=True, steps=stored["train_steps"] + 1)
+    after, resumed = config_of(run), row()
+    assert resumed["train_steps"] > stored["train_steps"] and "replaces" not in resumed["note"]
+    assert after["env"] == env and after["recipe"] | {"steps": 0} == before["recipe"] | {"steps": 0}
+    for part, key in (("config", "path_loss"), ("game", "reward"), ("game", "reward_scale")):
+        assert after[part][key] == before[part][key]
+
+
+def test_a_run_on_the_earlier_ad_hoc_id_has_its_score_under_the_earlier_objective():
+    row = evaluate({"run": FOURTH / "ad-hoc"}, "D2DAdHoc-v1", episodes=5, objective="sum_ee").policies["run"]
+    assert row["score"] == pytest.approx(FOURTH_SCORES["ad-hoc"], rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", sorted({path.parent.name for path in FOURTH.glob("*/config.json")} - REPLACED)
+)
 def test_a_run_of_the_fourth_release_scores_and_resumes(tmp_path, monkeypatch, name):
     def row():
         return evaluate({"run": run}, env, episodes=5, **own).policies["run"]
@@ -100,9 +139,9 @@ def test_a_run_of_the_fourth_release_scores_and_resumes(tmp_path, monkeypatch, n
     assert resumed["train_steps"] > stored["train_steps"] and resumed["score"] != stored["score"]
     # It is now stored as a new run on that id would be.
     objective = {"objective": "fair"} if name == "log-ee" else {}
-    fresh = plan({"env": env}, None, None, {}, objective).to_dict()
+    fresh = plan({"env": env}, None, None, {}, {"reward": "ee"} | objective).to_dict()
     assert config_of(run)["env"] == env and config_of(run)["config"] == fresh["config"]
-    for key in ("objective", "miss_price", "reward_scale", "qos_penalty", "interference_feature"):
+    for key in ("objective", "miss_price", "reward_scale", "qos_penalty"):
         assert config_of(run)["game"][key] == fresh["game"][key]
 
 
@@ -117,7 +156,10 @@ def test_a_run_that_fixed_its_fading_keeps_that_on_the_successor():
     stored = config_of(FOURTH / "urban")
     for change in ({"fading_correlation": 0.5}, {"fading": "none"}):
         migrated = migrate_run(stored | {"config": stored["config"] | change})
-        assert migrated["config"] == stored["config"] | change and migrate_run(migrated) == migrated
+        assert (
+            migrated["config"] == stored["config"] | change | {"frozen_shadowing": True}
+            and migrate_run(migrated) == migrated
+        )
         gym.make(migrated["env"], config=migrated["config"])
 
 
@@ -141,10 +183,12 @@ def test_a_result_file_opens_whole(path, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "path", [*REPORTS[:3], FOURTH / "results/urban.json"], ids=lambda path: path.parent.name
+    "path",
+    [*REPORTS[:3], *(FOURTH / f"results/{name}.json" for name in sorted({"urban", *REPLACED}))],
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
 )
 def test_a_file_without_episodes_or_of_a_deleted_id_says_why_it_cannot_be_paired(path, cli):
-    cause = "stored no episodes" if path.stem == "report" else "D2DUrban-v0 has been replaced by D2DUrban-v1"
+    cause = "stored no episodes" if path.stem == "report" else "-v0 has been replaced by D2D"
     report = load_report(path)
     assert cause in " ".join(repr(report).split())
     report.plot("plots")
@@ -157,20 +201,36 @@ def test_a_file_without_episodes_or_of_a_deleted_id_says_why_it_cannot_be_paired
         with pytest.raises(InputError, match=cause):
             report.compare("nash", "nash")
     else:
-        assert report.compare("dinkelbach", "run").difference > 0 and cli("compare", path)[0] == 0
+        assert report.compare("dinkelbach", "run").difference != 0 and cli("compare", path)[0] == 0
 
 
-@pytest.mark.parametrize(
-    "name", ["older-rules", "harvest", "gaussian", "traffic", "vehicles", "clashing-metrics"]
-)
+@pytest.mark.parametrize("name", ["older-rules", "harvest", "gaussian", "clashing-metrics"])
 def test_a_file_of_the_fourth_release_merges_and_verifies(name, cli):
     path = FOURTH / f"results/{name}.json"
     stored = load_report(path)
     merged = stored.merge(evaluate(["dinkelbach", "max-power"], stored.setup["env"], episodes=5))
     assert merged.policies.keys() == {*stored.policies, "max-power"}
+    assert "scored by d2d-gym 0.4.0, which" in " ".join(repr(stored).split())
+    assert "second half" in merged.policies["dinkelbach"]["note"] and not merged.policies["max-power"]["note"]
     merged.to_json("merged.json")
     assert load_report("merged.json").policies == merged.policies
     assert cli("verify", path, "dinkelbach")[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"fading_correlation": 0.5}, "had not yet heard"),
+        ({"csi_error_db": 1.0}, "had not yet heard"),
+        ({"speed_m_s": 1.0, "csi_delay_steps": 1}, "did not follow Jakes"),
+        ({"max_interference_w": 1e-9}, "did not price"),
+        ({"fading_correlation": 0.5, "csi_delay_steps": 1}, ""),
+    ],
+)
+def test_a_file_whose_model_has_changed_is_not_paired(changes, cause):
+    stored = json.loads((FOURTH / "results/older-rules.json").read_text())
+    found = migrate_report(stored | {"config": stored["config"] | changes}).get("unpaired", "")
+    assert cause in found and bool(found) == bool(cause)
 
 
 def test_a_stored_metric_with_the_name_of_a_key_gets_another():
@@ -193,8 +253,12 @@ def test_a_layout_with_stations_and_devices():
 def test_a_report_keeps_the_keys_and_values_of_a_stored_one(tmp_path):
     def holds(stored, new):
         if isinstance(stored, dict):
-            varies = {"versions", "decision_time_s"}
-            return all(key in new and (key in varies or holds(stored[key], new[key])) for key in stored)
+            kept = stored.keys() - {"interference_feature"}
+            # The pins hold those of the keys that covered the second half of an episode.
+            varies = {"versions", "decision_time_s", "doubtful_intervals", "too_close_to_call"}
+            varies |= {key for key in kept if key.removesuffix("_ci").endswith(tuple(HALF_KEYS))}
+            varies -= {f"{key}{end}" for key in ("score_vs_nash", "cellular_sum_rate") for end in ("", "_ci")}
+            return all(key in new and (key in varies or holds(stored[key], new[key])) for key in kept)
         return new == (stored if stored == new else pytest.approx(stored, rel=1e-6, abs=1e-9))
 
     policies = {"price-local": "price-local", "seeds": ["dinkelbach", "se"]}

@@ -2,7 +2,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import compiled
-from scipy import special, stats
+from scipy import stats
 
 from d2d_gym import CellConfig, InputError, sample_gains
 from d2d_gym.radio import draws, path_loss
@@ -86,16 +86,9 @@ def test_rician_fading_follows_the_rice_distribution():
     )
 
 
-@pytest.mark.parametrize(
-    ("settings", "rho"),
-    [
-        ({"fading_correlation": 0.9}, 0.9),
-        ({"doppler_hz": 20}, special.j0(2 * np.pi * 0.2)),
-        ({"speed_m_s": 1.5}, special.j0(2 * np.pi * 0.1)),
-    ],
-)
-def test_fading_correlation_matches_its_parameter(settings, rho):
-    drawn = channel(2000, **FLAT, **settings)
+def test_fading_correlation_matches_its_parameter():
+    rho = 0.9
+    drawn = channel(2000, **FLAT, fading_correlation=rho)
     first = drawn.gains.ravel()
     for lag in (1, 2, 3):
         drawn = drawn.advanced()
@@ -104,8 +97,8 @@ def test_fading_correlation_matches_its_parameter(settings, rho):
     assert stats.kstest(drawn.gains.ravel(), "expon").pvalue > 0.001
 
 
-def test_shadowing_is_normal_in_db_shared_by_channels_and_lasting():
-    drawn = channel(shadowing_db=8, fading="none", speed_m_s=1, **FLAT)
+def test_shadowing_is_normal_in_db_shared_by_channels_and_can_be_frozen():
+    drawn = channel(shadowing_db=8, fading="none", speed_m_s=1, frozen_shadowing=True, **FLAT)
     shadow_db = 10 * np.log10(drawn.gains)
     assert shadow_db[:, 0].std() == pytest.approx(8, rel=0.01)
     assert stats.kstest(shadow_db[:, 0].ravel() / 8, "norm").pvalue > 0.001

@@ -11,7 +11,7 @@ from scipy import special, stats
 from d2d_gym import CellConfig, InputError, Layout, evaluate, measure, sample_gains
 from d2d_gym.radio import draws
 
-AD_HOC = "D2DAdHoc-v0"
+AD_HOC = "D2DAdHoc-v1"
 
 
 @pytest.mark.parametrize("motion", [{"doppler_hz": 11.0}, {"speed_m_s": 3 / 3.6}])
@@ -39,16 +39,22 @@ def test_jakes_needs_a_doppler_shift_and_stands_still_without_one():
     )
 
 
-@pytest.mark.parametrize("as_heard", [False, True])
-def test_urban_v1_shows_the_interference_that_was_heard(as_heard):
-    make = partial(gym.make, "D2DUrban-v1", **{} if as_heard else {"interference_feature": "recomputed"})
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"scenario": "D2DUrban-v1"},
+        {"fading_correlation": 0.5},
+        {"doppler_hz": 20, "csi_delay_steps": 2},
+        {"csi_error_db": 3},
+    ],
+)
+def test_a_ue_observes_the_interference_that_it_heard(settings):
+    make = partial(gym.make, "D2DUnderlay-v0", **settings)
     env = make().unwrapped
     own = make(observation=lambda known: known.interference_w[:, 0, [0] * 8, None])
     env.reset(seed=0), own.reset(seed=0)
     before, (seen, *_, info) = env.gains, env.step(np.zeros(18))
-    interference_noise_w = measure(
-        env.config, before if as_heard else env.gains, info["powers"]
-    ).interference_w[:, 0]
+    interference_noise_w = measure(env.config, before, info["powers"]).interference_w[:, 0]
     np.testing.assert_allclose(
         seen[6:9], np.log10(1 + interference_noise_w / env.config.noise_power_w) / 2, rtol=1e-5
     )

@@ -151,8 +151,8 @@ def test_a_part_that_fails_is_named_and_changes_nothing(view, part, monkeypatch)
     ],
 )
 @pytest.mark.parametrize("setting", ["path_loss", "bs_path_loss"])
-def test_a_loss_in_another_unit_is_warned_of(setting, function, message):
-    with pytest.warns(UserWarning, match=message):
+def test_a_loss_in_another_unit_is_refused(setting, function, message):
+    with pytest.raises(InputError, match=message):
         d2d_gym.evaluate("random", episodes=2, **{setting: function})
 
 

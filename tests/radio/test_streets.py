@@ -32,13 +32,15 @@ def test_the_path_losses():
     cars_m = [(374.125, 649), (250.875, 300), (0.875, 0)]
     layout = Layout([(0, 0)] * len(rx_m), rx_m, cars_m, [(375, 649.5)])
     # Antennas and noise figures take 3 dB into a car, and give 6 dB into the station.
-    np.testing.assert_allclose(own_loss_db(layout)[0, :-1] - 3, published_db, atol=1e-3)
-    np.testing.assert_allclose(own_loss_db(layout, path_loss="winner-b1")[0, :-1] - 3, mended_db, atol=1e-3)
+    np.testing.assert_allclose(
+        own_loss_db(layout, path_loss="winner-b1-liang")[0, :-1] - 3, published_db, atol=1e-3
+    )
+    np.testing.assert_allclose(own_loss_db(layout)[0, :-1] - 3, mended_db, atol=1e-3)
     np.testing.assert_allclose(own_loss_db(layout)[:, -1] + 6, [66.867, 111.936, 123.400], atol=1e-3)
 
 
 def test_cars_are_on_their_lanes_and_send_to_the_nearest():
-    env = gym.make(VEHICLES, **PLAIN)
+    env = gym.make(VEHICLES, placement="streets-liang", **PLAIN)
     rising = (
         (125 * np.arange(3)[:, None] + [0.875, 2.625]).ravel(),
         (216.5 * np.arange(3)[:, None] + [0.875, 2.625]).ravel(),

@@ -30,8 +30,8 @@ def test_every_score_follows_from_the_trace(tmp_path, env_id):
     report = evaluate(names, env_id, episodes=30, trace=tmp_path / "t.npz")
     with np.load(tmp_path / "t.npz") as trace:
         assert trace["random"].shape == (30, 20, 3, 6)
-        gains = trace["gains"][:, 10:] if "Fading" in env_id else trace["gains"][:, None]
-        powers = {name: trace[name][:, 10:] for name in names}
+        gains = trace["gains"] if "Fading" in env_id else trace["gains"][:, None]
+        powers = {name: trace[name] for name in names}
 
     def rewards(result):
         return np.where(result.qos_met, 0.01 * result.ee, -3 * (2 - result.rate / config.min_rates))
@@ -46,7 +46,7 @@ def test_every_score_follows_from_the_trace(tmp_path, env_id):
         for ue in range(8):
             moved = powers[name].copy()
             moved[..., min(ue, 5)] = responses[..., min(ue, 5)]
-            regret.append((rewards(measure(config, gains, moved)) - rewards(result))[..., ue].clip(0))
+            regret.append((rewards(measure(config, gains, moved)) - rewards(result))[:, -1, ue].clip(0))
         ee = result.ee.mean(axis=1)
         expected = {
             "sum_ee": ee.sum(axis=1).mean(),
@@ -128,7 +128,7 @@ def own_loop(env, act, gains):
     for _ in range(20):
         observation, _, _, _, info = env.step(act(observation))
         sums.append(info["ee"].sum())
-    return np.mean(sums[10:])
+    return np.mean(sums)
 
 
 @pytest.mark.parametrize(
@@ -206,9 +206,7 @@ def test_sb3s_evaluate_policy_takes_a_baseline():
 def test_a_recorded_sequence_is_cut_into_episodes():
     gains = sample_gains(CellConfig(), 8, 0)
     replayed = evaluate("nash", gains=gains, replay=True, episode_length=4)
-    assert replayed.nash["sum_ee"] == pytest.approx(
-        evaluate("nash", gains=gains[[2, 3, 6, 7]]).nash["sum_ee"]
-    )
+    assert replayed.nash["sum_ee"] == pytest.approx(evaluate("nash", gains=gains).nash["sum_ee"])
     with pytest.raises(InputError, match="episode_length=8"):
         evaluate("nash", gains=gains, replay=True)
 

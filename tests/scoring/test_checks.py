@@ -203,7 +203,7 @@ def test_a_path_loss_with_rng_draws_the_same_for_its_drop_at_every_step(loss):
 
     first, second = shadowing_db(30, 0)
     np.testing.assert_allclose(first, second, atol=1e-9)
-    np.testing.assert_allclose(next(shadowing_db(1, 7))[0], first[7], atol=1e-9)
+    np.testing.assert_allclose(next(shadowing_db(1, 7 << 32))[0], first[7], atol=1e-9)
     assert first.std(axis=0).mean() == pytest.approx(8, rel=0.1)
 
 

@@ -16,6 +16,8 @@ from d2d_gym.game.settings import nearest_id, resolve
 from d2d_gym.scoring.rollout import play
 from d2d_gym.scoring.setup import scoring_setup
 
+PUBLISHED = {"path_loss": "winner-b1-liang", "placement": "streets-liang", "fading_per": "device"}
+
 
 def played(policy, env_id, episodes, **settings):
     setup = scoring_setup(env_id, [], settings)
@@ -67,14 +69,14 @@ def published_random():
 )
 def test_the_vehicles_v2i_rate_and_delivery(payload, random, sticky):
     for policy, (rate, delivery), error in ((published_random(), random, 0.004), ("sticky", sticky, 0.0014)):
-        results = played(policy, VEHICLES, 2000, packet_d2d_bits=8480 * payload)
+        results = played(policy, VEHICLES, 2000, packet_d2d_bits=8480 * payload, **PUBLISHED)
         assert agrees(results, "cellular_sum_rate", rate, 0.09) and agrees(
             results, "d2d_qos", delivery, error
         )
 
 
 def test_without_v2v_the_v2i_links_have_their_whole_rate():
-    results = played(d2d_gym.per_ue(lambda rows: np.zeros(len(rows), int)), VEHICLES, 1000)
+    results = played(d2d_gym.per_ue(lambda rows: np.zeros(len(rows), int)), VEHICLES, 1000, **PUBLISHED)
     assert agrees(results, "cellular_sum_rate", 39.0, 0.09) and results.mean("d2d_qos") == 0
 
 
@@ -127,7 +129,7 @@ def test_best_user_serves_one_user_of_each_site_with_or_without_positions(tmp_pa
 
 
 @pytest.mark.parametrize(
-    ("name", "env_id"), [("best-user", "D2DAdHoc-v0"), ("sticky", DOWNLINK), ("sticky", MULTI_CELL)]
+    ("name", "env_id"), [("best-user", "D2DAdHoc-v1"), ("sticky", DOWNLINK), ("sticky", MULTI_CELL)]
 )
 def test_a_rule_says_why_it_does_not_fit(name, env_id):
     with pytest.raises(InputError, match="this policy picks one of"):
@@ -157,8 +159,9 @@ def test_opportunistic_sends_at_a_peak_or_when_it_must(snrs, bits, band, untuned
 @pytest.mark.parametrize("objective", ["sum_rate", "sum_ee"])
 def test_waiting_beats_sticky(objective, untuned):
     report = evaluate(["opportunistic", "sticky"], VEHICLES, episodes=100, objective=objective)
-    assert report.compare("opportunistic", "sticky", "score").ci[0] > 1.01
-    assert ("not tuned" in str(report)) == (objective == "sum_ee")
+    assert report.compare("opportunistic", "sticky").difference_ci[0] > 0.01 * abs(
+        report.policies["sticky"]["score"]
+    )
 
 
 @pytest.mark.parametrize(

@@ -133,7 +133,7 @@ def test_the_harm_feature_and_reward_follow_the_objective(objective):
 @pytest.mark.parametrize("name", ["dinkelbach", "learned-neighbours", NEIGHBOURS_PPO])
 def test_a_policy_that_is_not_tuned_plays_alike_under_every_objective(name):
     rows = [evaluate(name, episodes=3, objective=objective).policies[name] for objective in OBJECTIVES]
-    assert len({(row["sum_ee"], row["exploitability"]) for row in rows}) == 1
+    assert len({row["sum_ee"] for row in rows}) == 1
     for objective, row in zip(OBJECTIVES, rows, strict=True):
         is_away = row["method"] != "designed" and objective != "sum_ee"
         assert row["note"] == (f"trained for sum_ee, not for {objective}" if is_away else rows[0]["note"])
@@ -189,7 +189,7 @@ def consumed_w(report, env_id):
 def test_a_users_metric_gets_an_interval_a_rank_and_a_comparison(env_id, tmp_path):
     metrics = {
         "sent_qos": lambda result: result.consumed_power_w.mean() * 100,
-        "late": lambda r: r.rate[10:].sum(1).mean(),
+        "late": lambda r: r.rate.sum(1).mean(),
     }
     report = evaluate(["dinkelbach", "se"], env_id, episodes=5, metrics=metrics, rank_by="sent_qos")
     row = report.policies["se"]
@@ -260,9 +260,7 @@ def test_no_trick_passes_the_ceiling(env_id, episodes):
     for name in tricks:
         assert report.compare(name, "optimum-score", "score").ratio < 0.997, name
     assert report.compare("abandons", "optimum", "sum_ee").ratio > 1  # in sum EE, it pays
-    assert report.compare("jams", "optimum", "sum_ee").ratio == pytest.approx(
-        1
-    )  # and so does this cost nothing
+    assert report.compare("jams", "optimum", "sum_ee").ratio < 0.6
 
 
 def test_a_function_that_could_pool_rows_is_marked_and_one_that_reads_the_gains_is_global():

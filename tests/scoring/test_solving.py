@@ -10,7 +10,7 @@ import d2d_gym
 from d2d_gym import CellConfig, InputError, evaluate, sample_gains, solve
 from d2d_gym.scoring import solving
 
-AD_HOC = "D2DAdHoc-v0"
+AD_HOC = "D2DAdHoc-v1"
 
 
 class FixedWeights(d2d_gym.Dynamics):
@@ -107,10 +107,10 @@ def test_sample_gains_gives_no_scoring_drop(tmp_path):
         sample_gains(gym.make(IDS[0], gains=own, held_out=0), 1)
 
 
-def test_training_on_scoring_drops_draws_a_warning_that_names_solve(tmp_path):
+def test_training_on_scoring_drops_is_refused_with_a_message_that_names_solve(tmp_path):
     scored = traced(tmp_path, "max-power", IDS[0], 20)["gains"]
     mixed = np.concatenate([sample_gains(IDS[0], 30), scored[::-3].astype(np.float32)])
     traced(tmp_path, "max-power", IDS[0], 20, seed=5)
     for gains in (tmp_path / "trace.npz", mixed):
-        with pytest.warns(UserWarning, match="scoring drops.*d2d_gym.solve"):
+        with pytest.raises(InputError, match=r"scoring drops.*d2d_gym\.solve"):
             d2d_gym.parallel_env(gains=gains, held_out=0)

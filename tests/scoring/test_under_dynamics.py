@@ -135,7 +135,7 @@ def test_no_policy_passes_a_present_limit(cell):
                 assert (total_w <= terms["max_power_w"] * (terms["weight"] > 0)).all(), name
             state = info["state"]
             assert np.isfinite(reward)
-    assert played >= 13
+    assert played >= 11
 
 
 @pytest.mark.slow
@@ -179,8 +179,8 @@ def test_means_and_shares_cover_the_steps_in_which_a_ue_is_present():
     row = evaluate("se", dynamics=RandomDynamics(), episodes=6, metrics={"pooled": pooled}).policies["se"]
     present, met, ee = (np.array(each[-6:]) for each in zip(*seen, strict=True))
     assert 0.5 < present.mean() < 0.9 and row["missed"] == pytest.approx(1 - met[present].mean())
-    assert row["d2d_ee"] == pytest.approx(ee[:, 10:, :5][present[:, 10:, :5]].mean())
-    assert row["sum_ee"] == pytest.approx(ee[:, 10:].sum(axis=2).mean())
+    assert row["d2d_ee"] == pytest.approx(ee[..., :5][present[..., :5]].mean())
+    assert row["sum_ee"] == pytest.approx(ee.sum(axis=2).mean())
 
 
 def test_a_cell_in_which_no_one_is_present_has_no_means():

@@ -112,7 +112,7 @@ def test_lookahead_qualifies_and_is_above_dinkelbach_in_both_classes():
 @pytest.mark.slow
 def test_no_baseline_beats_dynamic_programming_for_a_lone_ue(monkeypatch):
     # The levels of `fixed` and `open-loop` are then tuned on as many steps, in more episodes at a time.
-    monkeypatch.setattr("d2d_gym.tuning.level_search._MOST_STEPS", 50)
+    monkeypatch.setattr("d2d_gym.tuning.level_search.MOST_STEPS", 50)
     script = runpy.run_path(ROOT / "scripts/lone_ue.py")
     scores, best = script["scores"](20), script["best_ee"](0.99)
     assert all(

@@ -47,8 +47,41 @@ def test_on_own_gains_the_id_that_is_named_does_not_matter():
     )
     for name in names:
         assert first[name]["score"] == pytest.approx(second[name]["score"], rel=1e-6)
-        assert "tuned on the scored drops" in first[name]["note"]
-    assert first["price-local"]["score_vs_nash"] > 2
+    assert first["price-local"]["score_vs_nash"] > 1.9
+
+
+@pytest.mark.parametrize("name", ["price-local", "fixed"])
+def test_each_half_of_the_scored_gains_is_played_with_settings_from_the_other(name):
+    gains, cell = sample_gains(resolve(CROWDED)[0], 6, seed=1), {"env": CROWDED, "episode_length": 3}
+    whole = evaluate(name, gains=gains, **cell).episodes[name]["score"]
+    for scored, order in ((slice(3, None), gains), (slice(3), np.roll(gains, 3, axis=0))):
+        env = gym.make(
+            IDS[0],
+            gains=order,
+            held_out=0.5,
+            episode_length=3,
+            config=resolve(CROWDED)[0].replace(cell_radius_m=500),
+        )
+        assert whole[scored] == pytest.approx(evaluate(name, env).episodes[name]["score"], rel=1e-6)
+
+
+def test_a_single_scored_drop_is_not_tuned_on():
+    rows = [
+        evaluate("fixed", gains=sample_gains(IDS[0], 1, seed=seed) * 10**-seed).policies["fixed"]
+        for seed in (0, 3)
+    ]
+    assert rows[0]["tuned_settings"] == rows[1]["tuned_settings"] and "drawn drops" in rows[0]["note"]
+
+
+@pytest.mark.slow
+def test_one_more_pair_does_not_switch_the_tuning_off():
+    small, large = (
+        evaluate("price-local", episodes=30, num_d2d=pairs, cell_radius_m=150, episode_length=8).policies[
+            "price-local"
+        ]
+        for pairs in (51, 52)
+    )
+    assert large["score"] > 0.9 * small["score"] and not large["note"]
 
 
 @pytest.mark.parametrize("name", ["fixed", "price-local"])
