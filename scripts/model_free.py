@@ -42,10 +42,11 @@ FLAGS = {
     },
     "D2DLongRun-v0": {"mappo": "--gamma 0.9 --reward-factor 0.01 --cells 32 --spread 0.7 --epochs 2"},
     "D2DVehicles-v1": {
-        "mappo": "--reward team --gamma 1 --finite --draw --reward-factor 0.1 --cells 32 --epochs 2",
-        "dqn": "--reward team --gamma 0.98 --n-steps 5 --cells 256",
-        "qmix": "--gamma 0.97 --finite --cells 128 --batch 256 --buffer 100000 --tau 0.05 "
-        "--learning-rate 1e-3 --epsilon 0.3",
+        "mappo": "--gamma 1 --gae-lambda 0.85 --finite --draw --reward-factor 0.01 --entropy 0.005 "
+        "--cells 32 --epochs 2",
+        "dqn": "--gamma 0.99 --n-steps 3 --cells 256",
+        "qmix": "--gamma 0.99 --finite --cells 128 --batch 256 --buffer 100000 --tau 0.05 "
+        "--learning-rate 5e-4 --epsilon 0.3",
     },
     "D2DUnderlayDense-v0": {},
     "D2DUnderlayMultiCell-v0": {},
