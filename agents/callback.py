@@ -9,10 +9,10 @@ from stable_baselines3.common.logger import TensorBoardOutputFormat
 
 from d2d_gym.agents.curves import VALIDATIONS, EventFile, Validation
 from d2d_gym.agents.own_curves import preserve_rng_and_env
+from d2d_gym.catalog.setup import scoring_setup
 from d2d_gym.game.meter import EarlyEndError
 from d2d_gym.policies.marks import through
 from d2d_gym.reports.evaluation import MAX_EPISODES
-from d2d_gym.scoring.setup import scoring_setup
 from d2d_gym.support.errors import InputError, check_int
 
 

@@ -5,33 +5,36 @@ import time
 import uuid
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tensorboard.backend.event_processing.event_file_loader import RawEventFileLoader
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from d2d_gym.agents import run
+from d2d_gym.catalog.loading import load_policy
+from d2d_gym.catalog.setup import ScoringSetup
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.rules import has_selfish_game
-from d2d_gym.policies.loading import load_policy
+from d2d_gym.leaderboard.rivals import rival_of
+from d2d_gym.learned import run
 from d2d_gym.policies.policy import Policy
 from d2d_gym.reports import line_plots
 from d2d_gym.scoring.checks import check_dynamics
 from d2d_gym.scoring.rollout import play, validation_drops
-from d2d_gym.scoring.setup import ScoringSetup
 from d2d_gym.support.files import PathLike, write_csv
 
 BASELINES = ("nash", "dinkelbach", "random", "se")
-# The rule that is made for a part, by the part's setting.
-_RIVALS = {"traffic": "lookahead", "battery_j": "lyapunov", "average": "dual-local"}
 # How often a run is scored while it learns.
 VALIDATIONS = 30
 # The episodes of each validation. A large cell gets fewer.
 MOST_EPISODES = 400
+# Beside its event, a record holds its length and two checksums.
+_RECORD_OVERHEAD_BYTES = 16
 _METRICS = ("score", "missed", "reward", "sum_ee", "d2d_ee", "cellular_ee", "d2d_qos", "cellular_qos")
 
 Scalars = dict[str, float]
@@ -43,27 +46,27 @@ class Validation:
     """Scores policies on fixed drops that neither training nor `evaluate` draws, or on held-out ones."""
 
     def __init__(self, setup: ScoringSetup, episodes: int | None = None) -> None:
-        self._config = setup.config
-        self._rules = setup.rules
-        episodes = episodes or int(np.clip(2**19 // np.prod(self._config.gains_shape), 8, MOST_EPISODES))
+        self._scenario = setup.scenario
+        episodes = episodes or int(np.clip(2**19 // np.prod(setup.config.gains_shape), 8, MOST_EPISODES))
         self._drops = validation_drops(episodes, 0, setup.dataset)
-        check_dynamics(setup.config, setup.rules)
-        rivals = [_RIVALS.get(part.setting) for part in parts_of(setup.config, setup.rules)]
-        names = [*BASELINES, *filter(None, rivals)]
+        check_dynamics(setup.scenario)
+        # The usual baselines do not plan ahead, so a game that rewards planning also shows its best rule.
+        plans = any(part.setting != "dynamics" for part in parts_of(setup.scenario))
+        names = [*BASELINES, rival_of("local", replace(setup, learners=None))] if plans else BASELINES
         means = {name: self._means(setup.load(name)) for name in names}
         # Among opponents, the curve of nash is the learners' alone, but in the reference every UE plays it.
-        everyone = load_policy("nash", setup.config, setup.rules)
+        everyone = load_policy("nash", setup.scenario)
         self._nash = self._means(everyone) if setup.learners else means["nash"]
         self.baselines = {name: self._tagged(values) for name, values in means.items()}
 
     def _means(self, policy: Policy) -> Scalars:
-        played = play(policy, self._config, self._rules, self._drops)
+        played = play(policy, self._scenario, self._drops)
         charted = [name for name in played.metrics if name in _METRICS or name.startswith("own_")]
         return {name: played.mean(name) for name in charted if played.has(name)}
 
     def _tagged(self, means: Scalars) -> Scalars:
         ratios = {"vs_nash": means["sum_ee"] / self._nash["sum_ee"] if self._nash["sum_ee"] else 1.0}
-        if self._nash["score"] > 0 and has_selfish_game(self._rules):
+        if self._nash["score"] > 0 and has_selfish_game(self._scenario.rules):
             ratios["score_vs_nash"] = means["score"] / self._nash["score"]
         # TensorBoard lists groups by name, so this one comes first.
         return {f"eval/{name}": value for name, value in (means | ratios).items()}
@@ -74,14 +77,8 @@ class Validation:
 
 def _whole_records(path: Path) -> tuple[int, int]:
     """Return how many whole records an event file holds, and where they end. A kill may tear one more."""
-    data = path.read_bytes()
-    count = 0
-    end = 0
-    # A record is its length in 8 bytes, a checksum of 4, the event, and another checksum.
-    while (length := int.from_bytes(data[end : end + 8], "little")) and end + length + 16 <= len(data):
-        count = count + 1
-        end = end + length + 16
-    return count, end
+    sizes = [len(event) + _RECORD_OVERHEAD_BYTES for event in RawEventFileLoader(str(path)).Load()]
+    return len(sizes), sum(sizes)
 
 
 class EventFile:

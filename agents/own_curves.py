@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from d2d_gym.agents.curves import EventFile, Point, Validation, learning_curves, write_learning_curve
+from d2d_gym.catalog.setup import scoring_setup
 from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.reports.evaluation import MAX_EPISODES
 from d2d_gym.reports.labels import checked_keys
 from d2d_gym.reports.line_plots import plot_lines
-from d2d_gym.scoring.setup import scoring_setup
 from d2d_gym.support.errors import InputError, brief, check_int
 from d2d_gym.support.files import PathLike, check_output
 

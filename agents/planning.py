@@ -7,17 +7,17 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from d2d_gym.agents import run
-from d2d_gym.agents.hyperparameters import ALGORITHMS, ChannelNetwork, Hyperparameters
-from d2d_gym.agents.recipe import Training, load_recipe, resumed_recipe, tuned_reward, values_of
+from d2d_gym.agents.recipe import Training, load_recipe, resumed_recipe, tuned_reward
 from d2d_gym.files.settings import read_scenario
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.recordings import DATASET_KEYS, HELD_OUT
-from d2d_gym.game.rules import GameSettings, users_code
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.settings import EnvId, changed_settings, check_scenario, resolve_with_dataset
 from d2d_gym.game.traffic import FULL_BUFFER
+from d2d_gym.learned import run
+from d2d_gym.learned.hyperparameters import ALGORITHMS, ChannelNetwork, Hyperparameters, values_of
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.giving_way import giving_way
+from d2d_gym.radio.conflicts import reset_conflicts
 from d2d_gym.support.archives import read_checksummed
 from d2d_gym.support.errors import InputError, check_choice, check_int
 from d2d_gym.support.files import PathLike
@@ -42,8 +42,8 @@ def _gains_again(stored: Mapping[str, Any], settings: Mapping[str, Any]) -> dict
 
 def _with_functions_of(env: EnvId, stored: Mapping[str, Any]) -> dict[str, Any]:
     """Return stored settings, with the id's own functions in place of their names."""
-    names = env.config.to_dict() | env.rules.to_dict()
-    own = users_code(env.config, env.rules)
+    names = env.scenario.to_dict()
+    own = env.scenario.users_code
     return {**stored} | {name: value for name, value in own.items() if stored.get(name) == names[name]}
 
 
@@ -133,21 +133,25 @@ def plan(
         settings = {name: stored["game"][name] for name in ("reward", "qos_penalty")} | settings
     if stored is not None and "gains" in stored:
         settings |= _gains_again(stored["gains"], settings)
-    config, rules, dataset = resolve_with_dataset({"scenario": env, **settings})
+    scenario, dataset = resolve_with_dataset({"scenario": env, **settings})
 
-    def recipe_under(own: GameSettings) -> Hyperparameters:
-        training = Training(algo, view, env, config, own)
-        if stored and recipe is None and (algo, own.action) == (stored["algo"], stored["game"]["action"]):
+    def recipe_under(own: Scenario) -> Hyperparameters:
+        training = Training(algo, view, env, own)
+        if (
+            stored
+            and recipe is None
+            and (algo, own.rules.action) == (stored["algo"], stored["game"]["action"])
+        ):
             return resumed_recipe(training, stored["recipe"], changes)
         return load_recipe(training, recipe, changes)
 
     if "reward" not in (users := _names_in(settings)):
-        tuned = tuned_reward(Training(algo, view, env, config, rules), recipe_under(rules))
-        rules = rules.changed(**{name: tuned[name] for name in tuned.keys() - users})
-    sorts = algo != "gnn" and (view, rules.observation) == ("shared", "global")
+        tuned = tuned_reward(Training(algo, view, env, scenario), recipe_under(scenario))
+        scenario = scenario.with_rules(**{name: tuned[name] for name in tuned.keys() - users})
+    sorts = algo != "gnn" and (view, scenario.rules.observation) == ("shared", "global")
     if stored is not None:
         sorts = stored["sorts_gains"]
-    planned = run.RunSettings(algo, view, env, seed, recipe_under(rules), config, rules, sorts, dataset)
+    planned = run.RunSettings(algo, view, env, seed, recipe_under(scenario), scenario, sorts, dataset)
     check_fit(planned)
     if stored is not None and (changed := run.differences(stored, planned.to_dict())):
         raise InputError(f"In the run at {resumed}, {changed[0]}; leave that out, or start a new run.")
@@ -163,25 +167,26 @@ def _as_flags(flag: str, values: Mapping[str, Any]) -> list[str]:
 
 
 def _training_of(settings: run.RunSettings) -> Training:
-    return Training(settings.algo, settings.view, settings.env, settings.config, settings.rules)
+    return Training(settings.algo, settings.view, settings.env, settings.scenario)
 
 
-def scoring_rules(settings: run.RunSettings) -> GameSettings:
-    """Return a run's rules without the reward that its recipe chose, which only serves training."""
+def scoring_scenario(settings: run.RunSettings) -> Scenario:
+    """Return a run's scenario without the reward that its recipe chose, which only serves training."""
     tuned = tuned_reward(_training_of(settings), settings.recipe)
     chosen = [name for name, value in tuned.items() if getattr(settings.rules, name) == value]
-    return settings.rules.changed(**{name: getattr(settings.env.rules, name) for name in chosen})
+    usual = settings.env.scenario.rules.as_given()
+    return settings.scenario.with_rules(**{name: usual[name] for name in chosen})
 
 
 def flags_for_cell(
     settings: run.RunSettings, layout_file: str = "LAYOUT.csv", also: Iterable[str] = ()
 ) -> list[str]:
     """Return the `--set` flags that turn a run's id into its cell and game, and those named in `also`."""
-    changed = changed_settings(settings.env, settings.config, scoring_rules(settings))
+    changed = changed_settings(settings.env, scoring_scenario(settings))
     # A flag may reset another setting, which the run has at the id's value.
-    reset = giving_way(settings.env.config, changed)
+    reset = reset_conflicts(settings.env.scenario.config, changed)
     kept = [name for name, default in reset.items() if getattr(settings.config, name) != default]
-    values = settings.config.to_dict() | settings.rules.to_dict()
+    values = settings.scenario.to_dict()
     changed |= {name: values[name] for name in (*kept, *also) if name != "noise_power_w"}
     return _as_flags("--set", changed | ({"layout": layout_file} if changed.get("layout") else {}))
 

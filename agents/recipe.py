@@ -6,21 +6,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from d2d_gym.agents.hyperparameters import ALGORITHMS, Hyperparameters
 from d2d_gym.files.settings import read_settings
 from d2d_gym.game.parts import parts_of
-from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.settings import EnvId, find_id
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.learned.hyperparameters import ALGORITHMS, Hyperparameters, values_of
 from d2d_gym.support.errors import InputError, brief, check_float, check_int, unknown
 from d2d_gym.support.files import PathLike, reading
 
 _RECIPES = tomllib.loads(Path(__file__).with_name("recipes.toml").read_text(encoding="utf-8"))
-
-
-def values_of(recipe: Hyperparameters) -> dict[str, Any]:
-    """Return the hyperparameters that apply to a run, as it stores them."""
-    return {name: value for name, value in vars(recipe).items() if value is not None}
 
 
 def _optional(recipe: Hyperparameters) -> list[str]:
@@ -55,25 +49,24 @@ class Training(NamedTuple):
     algo: str
     view: str
     env: EnvId
-    config: CellConfig
-    rules: GameSettings
+    scenario: Scenario
 
 
 def _tables(training: Training, constrained: bool) -> list[dict[str, Any]]:
     """Return the tables of recipes.toml that apply. Later ones override earlier ones."""
-    algo, view, env, config, rules = training
+    algo, view, env, scenario = training
     own = _RECIPES[algo]
-    by_action = own.get("discrete") if rules.action == "discrete" else own
+    by_action = own.get("discrete") if scenario.rules.action == "discrete" else own
     if by_action is None:
         raise InputError(f'{algo} learns continuous actions only; with action="discrete", use --algo ppo.')
     by_part = []
-    for part in parts_of(config, rules):
+    for part in parts_of(scenario):
         if part.setting not in own:
             raise InputError(f"{algo} cannot learn under {part.setting}; use --algo ppo.")
         by_part.append(own[part.setting])
     by_id = (by_part or [by_action])[0].get(env.base, {})
     tables = [_RECIPES["constrained"]] if constrained or own.get("constrained") is True else []
-    pays_each_ue = view == "shared" and rules.reward in ("ee", "harm")
+    pays_each_ue = view == "shared" and scenario.rules.reward in ("ee", "harm")
     tables += [own, by_action, *by_part, by_id, by_id.get("shared", {}) if pays_each_ue else {}]
     if constrained and isinstance(extra := by_action.get("constrained"), dict):
         tables += [extra, extra.get(env.base, {})]
@@ -89,14 +82,16 @@ def _tuned(training: Training, constrained: bool) -> Hyperparameters:
 
 def tuned_reward(training: Training, recipe: Hyperparameters) -> dict[str, Any]:
     """Return the settings of the reward that the recipe trains on, where they differ from the id's own."""
-    own = training.env.rules
-    usual = find_id(training.env.base).rules
+    own = training.env.scenario.rules
+    usual = find_id(training.env.base).scenario.rules
     if training.view != "shared" or recipe.constrained or own.reward != usual.reward:
         return {}
-    tables = _tables(training._replace(rules=training.rules.changed(reward="ee")), False)
+    tables = _tables(training._replace(scenario=training.scenario.with_rules(reward="ee")), False)
     game: dict[str, Any] = next((table["game"] for table in tables[::-1] if "game" in table), {})
     # A tuned penalty holds only on the scale of rewards for which it was tuned.
-    scales = {each.reward_settings for each in (training.rules.changed(qos_penalty=None), own, usual)}
+    scales = {
+        each.reward_settings for each in (training.scenario.rules.changed(qos_penalty=None), own, usual)
+    }
     is_usual = len(scales) == 1
     return {name: value for name, value in game.items() if name == "reward" or is_usual}
 

@@ -13,6 +13,7 @@ from d2d_gym.envs.agent_batch import PER_AGENT, AgentBatch
 from d2d_gym.envs.manual import with_manual
 from d2d_gym.envs.view import Options
 from d2d_gym.game.move import Info
+from d2d_gym.radio.arrays import as_numpy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.draws import check_seed
 from d2d_gym.support.errors import InputError
@@ -26,7 +27,12 @@ def _spec(space: Space[Any], lead: tuple[int, ...]) -> TensorSpec:
         return Categorical(int(space.n), lead)
     assert isinstance(space, Box)
     shape = *lead, *space.shape
-    return Bounded(torch.tensor(space.low).expand(shape), torch.tensor(space.high).expand(shape), shape)
+    low, high = (torch.tensor(bound).expand(shape) for bound in (space.low, space.high))
+    return Bounded(low, high, shape, dtype=torch.float32)
+
+
+def _number(lead: tuple[int, ...]) -> TensorSpec:
+    return Unbounded((*lead, 1), dtype=torch.float32)
 
 
 def _flag(lead: tuple[int, ...]) -> TensorSpec:
@@ -89,14 +95,14 @@ class TorchRLEnv(EnvBase):
         def of_agents(**specs: TensorSpec) -> Composite:
             return Composite({GROUP: Composite(specs, shape=agents)}, shape=cells)
 
-        info = {name: _flag(agents) if name == "qos_met" else Unbounded((*agents, 1)) for name in PER_AGENT}
+        info = {name: _flag(agents) if name == "qos_met" else _number(agents) for name in PER_AGENT}
         seen = _spec(view.single_observation_space, agents)
         observation = of_agents(observation=seen, info=Composite(info, shape=agents))
         view._game.sized("global")
         observation["state"] = _spec(view.state_space, cells)
         self.full_observation_spec = observation
         self.full_action_spec = of_agents(action=_spec(view.single_action_space, agents))
-        self.full_reward_spec = of_agents(reward=Unbounded((*agents, 1)))
+        self.full_reward_spec = of_agents(reward=_number(agents))
         self.full_done_spec = Composite({name: _flag(cells) for name in _ENDS}, shape=cells)
 
     @property
@@ -132,7 +138,7 @@ class TorchRLEnv(EnvBase):
         actions = tensordict.get((GROUP, "action"), None)
         if not isinstance(actions, torch.Tensor):
             raise InputError('There is no action; put a tensor under the key ("agents", "action").')
-        told = self._env.play(actions.detach().cpu().numpy())
+        told = self._env.play(as_numpy(actions))
         return self._packed(told, reward=_column(told["rewards"]))
 
     def _packed(self, told: Info, **more: torch.Tensor) -> TensorDictBase:

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from d2d_gym.agents import run
 from d2d_gym.agents.curves import (
     VALIDATIONS,
     RunCurves,
@@ -28,9 +27,10 @@ from d2d_gym.agents.learners.learner import Learner
 from d2d_gym.agents.learners.rloo_learner import RlooLearner
 from d2d_gym.agents.learners.sb3_learner import PpoLearner, SacLearner, Td3Learner
 from d2d_gym.agents.planning import command_for, plan
+from d2d_gym.catalog.setup import ScoringSetup
 from d2d_gym.game.settings import takes_settings
+from d2d_gym.learned import run
 from d2d_gym.reports.pairing import versions
-from d2d_gym.scoring.setup import ScoringSetup
 from d2d_gym.support.archives import parsing, read_checksummed, write_checksummed
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.files import PathLike, reading, write_json
@@ -112,9 +112,7 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
         )
     rounds = math.ceil(settings.recipe.steps / learner.round_steps)
     write_json(directory / run.CONFIG, settings.to_dict())
-    validation = Validation(
-        ScoringSetup(settings.env, settings.config, settings.rules, dataset=settings.dataset)
-    )
+    validation = Validation(ScoringSetup(settings.env, settings.scenario, dataset=settings.dataset))
     curves = RunCurves(directory, history, validation.baselines)
     saved = done
     saved_s = 0.0

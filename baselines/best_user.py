@@ -3,9 +3,8 @@
 import numpy as np
 
 from d2d_gym.game.game import Game
-from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.policies.policy import GainsPolicy, MismatchError
-from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.parts import shares_devices
 
 
@@ -14,14 +13,14 @@ class BestUser(GainsPolicy):
 
     knows = "neighbours"
 
-    def __init__(self, config: CellConfig, rules: GameSettings) -> None:
-        if config.num_cellular or not shares_devices(config):
+    def __init__(self, scenario: Scenario) -> None:
+        if scenario.config.num_cellular or not shares_devices(scenario.config):
             raise MismatchError(
                 "this policy picks one of each site's users, so it needs a downlink, whose links share their "
                 "transmitters; use HexDownlink-v0."
             )
-        super().__init__(config, rules)
-        self._senders = np.arange(config.num_d2d)[None]
+        super().__init__(scenario)
+        self._senders = np.arange(scenario.config.num_d2d)[None]
 
     def decide(self, game: Game) -> np.ndarray:
         self._senders = game.state.channel.senders

@@ -5,12 +5,11 @@ import numpy as np
 from d2d_gym.game.actions import DiscreteActionSet, encode_shares
 from d2d_gym.game.features import Features
 from d2d_gym.game.game import Game
-from d2d_gym.game.rules import GameSettings
-from d2d_gym.policies.policy import RowPolicy
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.game.scenario import Scenario
+from d2d_gym.policies.policy import ObservationPolicy
 
 
-class MaxPower(RowPolicy):
+class MaxPower(ObservationPolicy):
     """A policy that sends the whole limit, spread evenly over the UE's channels.
 
     With discrete actions it takes the top level, and UE u takes channel u mod K.
@@ -24,7 +23,7 @@ class MaxPower(RowPolicy):
         return encode_shares(usable / usable.sum(axis=-1, keepdims=True))
 
 
-class Random(RowPolicy):
+class Random(ObservationPolicy):
     """A policy whose total power is uniform up to the limit, and is split by normalised uniform weights.
 
     With discrete actions, it picks each action with the same probability.
@@ -32,9 +31,9 @@ class Random(RowPolicy):
 
     knows = "nothing"
 
-    def __init__(self, config: CellConfig, rules: GameSettings) -> None:
-        super().__init__(config, rules)
-        self.actions = rules.actions_in(self.network)
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        self.actions = scenario.rules.actions_in(self.network)
         self._generator = np.random.default_rng(0)
 
     def _actions_for(self, usable: np.ndarray, uniform: np.ndarray) -> np.ndarray:

@@ -5,9 +5,8 @@ import numpy as np
 from d2d_gym.baselines.solvers.coordinate_search import greedy
 from d2d_gym.baselines.solvers.menu_rules import greedy_on_menu, matching
 from d2d_gym.baselines.step_search import StepSearch
-from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.policies.policy import MismatchError
-from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import Network
 
 
@@ -28,9 +27,9 @@ class Matching(StepSearch):
 
     knows = "global"
 
-    def __init__(self, config: CellConfig, rules: GameSettings) -> None:
-        super().__init__(config, rules)
-        if rules.action != "discrete":
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        if scenario.rules.action != "discrete":
             raise MismatchError(
                 "this policy gives each pair one channel and one level, so it needs discrete actions; use "
                 "--set action=discrete."

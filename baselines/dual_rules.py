@@ -11,10 +11,10 @@ from d2d_gym.baselines.solvers.wmmse import solve_wmmse
 from d2d_gym.game.actions import encode
 from d2d_gym.game.features import Features
 from d2d_gym.game.game import Game
+from d2d_gym.game.long_run import RATE_SO_FAR, rate_owed
 from d2d_gym.game.objectives import LEAST_RATE, SUM_RATE
-from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.policies.policy import GainsPolicy, Policy
-from d2d_gym.radio.config import CellConfig
 
 _RANGES = {
     "dual_step": SearchRange(0.4, 1e-3, 30, "qos"),
@@ -60,9 +60,9 @@ class _DualWeights(Policy):
         length = self.rules.episode_length
         slope = np.ones(seen.rate.shape)
         if self.rules.objective == "log_rate":
-            total = seen.rate_so_far * length + self._dual_setting("prior")
+            total = seen.of(RATE_SO_FAR) * length + self._dual_setting("prior")
             slope = (LEAST_RATE + total / (game.steps[:, None] + 1)) ** -self._dual_setting("fairness")
-        owed = seen.rate_owed(length, 1 + self._dual_setting("reserve"))
+        owed = rate_owed(seen, length, 1 + self._dual_setting("reserve"))
         owed = np.where(owed > self._dual_setting("most_owed"), 0.0, owed)
         urgency = np.minimum(1 + self._duals(seen, game.steps), self._dual_setting("most_dual"))
         return slope + self._dual_setting("boost") * owed ** self._dual_setting("exponent") * urgency
@@ -75,8 +75,8 @@ class DualWmmse(_DualWeights, GainsPolicy):
     remembers = True
     ranges = _RANGES
 
-    def __init__(self, config: CellConfig, rules: GameSettings, settings: Mapping[str, float]) -> None:
-        super().__init__(config, rules)
+    def __init__(self, scenario: Scenario, settings: Mapping[str, float]) -> None:
+        super().__init__(scenario)
         self.settings = settings
 
     def solve(self, gains: np.ndarray) -> np.ndarray:
@@ -94,14 +94,14 @@ class DualLocal(_DualWeights, PriceLocal):
 
     ranges = PriceLocal.ranges | per_role(aim=SearchRange(0.3, 1e-3, 10, "qos")) | _RANGES
 
-    def __init__(self, config: CellConfig, rules: GameSettings, settings: Mapping[str, float]) -> None:
-        super().__init__(config, rules, settings)
+    def __init__(self, scenario: Scenario, settings: Mapping[str, float]) -> None:
+        super().__init__(scenario, settings)
         self.reads_rows_alone = False
-        if rules.objective == "log_rate":  # the weight holds the slope of the log
+        if scenario.rules.objective == "log_rate":  # the weight holds the slope of the log
             self._objective = SUM_RATE
 
     def _rate_at_stake(self, seen: Features) -> np.ndarray:
-        return self._setting("aim", seen) * seen.rate_owed(self.rules.episode_length)
+        return self._setting("aim", seen) * rate_owed(seen, self.rules.episode_length)
 
     def _ues(self, seen: Features) -> np.ndarray:
         ues = super()._ues(seen)

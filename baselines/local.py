@@ -6,10 +6,11 @@ from d2d_gym.baselines.solvers.responses import new_filling
 from d2d_gym.baselines.solvers.water_filling import floor_of, water_fill
 from d2d_gym.game import features
 from d2d_gym.game.actions import action_for
-from d2d_gym.game.features import Features, amount_of, limit_of, quality_of
-from d2d_gym.game.rules import GameSettings
-from d2d_gym.policies.policy import RowPolicy
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.game.features import PRESENT_LIMIT, Features, amount_of, limit_of, quality_of
+from d2d_gym.game.queues import with_backlog
+from d2d_gym.game.scenario import Scenario
+from d2d_gym.game.traffic import BACKLOG, TIME_LEFT
+from d2d_gym.policies.policy import ObservationPolicy
 from d2d_gym.support.jit import kernel, no_alloc, over_batch
 
 
@@ -42,13 +43,13 @@ def _respond_rows(
             actions[m, k] = action_for(own.powers_w[k] / ues[m].full_power_w)
 
 
-class Dinkelbach(RowPolicy):
+class Dinkelbach(ObservationPolicy):
     """The EE best response to the interference that the UE last measured. It respects the present terms."""
 
     _for_ee = True
 
-    def __init__(self, config: CellConfig, rules: GameSettings) -> None:
-        super().__init__(config, rules)
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
         self._by_role = self.network.ues[[0, -1]]  # the pairs come first
 
     def _ues(self, seen: Features) -> np.ndarray:
@@ -56,7 +57,10 @@ class Dinkelbach(RowPolicy):
         rows = np.ascontiguousarray(seen.rows, np.float32)
         ues = np.empty(len(seen.rows), self._by_role.dtype)
         _read_ues(len(rows), 40, self._by_role, seen.channels, rows, ues)
-        return seen.demands(ues) if seen.of_parts else ues
+        if PRESENT_LIMIT in seen.of_parts:
+            ues = ues.copy()
+            ues["max_power_w"] *= seen.of(PRESENT_LIMIT)
+        return with_backlog(ues, seen.of(BACKLOG), seen.of(TIME_LEFT)) if BACKLOG in seen.of_parts else ues
 
     def act(self, rows: np.ndarray) -> np.ndarray:
         rows = np.ascontiguousarray(rows, np.float32)

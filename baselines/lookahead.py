@@ -9,14 +9,13 @@ from d2d_gym.baselines.local import Dinkelbach
 from d2d_gym.baselines.search_range import SearchRange
 from d2d_gym.baselines.solvers.planning import LEVELS_DB, Plan, choose_powers, energy_to_go
 from d2d_gym.game.actions import encode_shares
-from d2d_gym.game.features import BACKLOG, Features
+from d2d_gym.game.features import Features
 from d2d_gym.game.game import Game
 from d2d_gym.game.parts import features_of, parts_of
 from d2d_gym.game.queues import ROUNDING_MARGIN
-from d2d_gym.game.rules import GameSettings
-from d2d_gym.game.traffic import traffic_model
+from d2d_gym.game.scenario import Scenario
+from d2d_gym.game.traffic import BACKLOG, TIME_LEFT, traffic_model
 from d2d_gym.policies.policy import Policy
-from d2d_gym.radio.config import CellConfig
 
 _FADES = 256
 # Further steps add little, since a good one among this many is likely.
@@ -60,23 +59,23 @@ class Lookahead(Policy):
     }
 
     @staticmethod
-    def stand_in(config: CellConfig, rules: GameSettings) -> Policy | None:
+    def stand_in(scenario: Scenario) -> Policy | None:
         """Return the policy that plays in its place, in a game without traffic."""
-        if BACKLOG in features_of(parts_of(config, rules)):
+        if BACKLOG in features_of(parts_of(scenario)):
             return None
-        policy = Dinkelbach(config, rules)
+        policy = Dinkelbach(scenario)
         policy.add_note("without traffic there is nothing to wait for, so it plays as dinkelbach")
         return policy
 
-    def __init__(self, config: CellConfig, rules: GameSettings, settings: Mapping[str, float]) -> None:
-        super().__init__(config, rules)
+    def __init__(self, scenario: Scenario, settings: Mapping[str, float]) -> None:
+        super().__init__(scenario)
         self.settings = settings
         self.margins = Margins(**settings)
-        load = traffic_model(config, rules.traffic)
+        load = traffic_model(scenario.config, scenario.rules.traffic)
         self._deadlines = load.flows["deadline_steps"][self.ues]
         self._packets = load.flows["packet_bits"][self.ues] / load.bits_per_rate
-        self._exact = not (config.csi_delay_steps or config.csi_error_db)
-        self._fades = config.fading != "none" and config.step_correlation < 1
+        self._exact = not (scenario.config.csi_delay_steps or scenario.config.csi_error_db)
+        self._fades = scenario.config.fading != "none" and scenario.config.step_correlation < 1
         self._plans = [(ues, self._plan(ues, load.flows[ues])) for ues in self.network.agent_roles.values()]
         self._memory: _Memory | None = None
 
@@ -117,16 +116,16 @@ class Lookahead(Policy):
 
     def _due(self, seen: Features) -> np.ndarray:
         """Return what to send before the oldest packet's deadline: it, and a share of those behind it."""
-        backlog = seen.backlog_rate
+        backlog = seen.of(BACKLOG)
         behind = np.maximum(np.ceil(backlog / self._packets - 1e-4) - 1, 0) * self._packets
-        return np.maximum(backlog - behind, backlog * seen.steps_left / self._deadlines) * ROUNDING_MARGIN
+        return np.maximum(backlog - behind, backlog * seen.of(TIME_LEFT) / self._deadlines) * ROUNDING_MARGIN
 
     def decide(self, game: Game) -> np.ndarray:
         seen = self.read(game.rows(self.observer(game)))
         (usual_snr, usual_noise_rise) = self._usual(seen, game.steps)
         margins = self.margins
         limit_w = seen.limit_w[..., None]
-        left = seen.steps_left
+        left = seen.of(TIME_LEFT)
         due = self._due(seen)
         quiet_w = limit_w / np.maximum(seen.snr, 1e-100)  # the floors that noise alone would give
         expected = np.maximum(seen.noise_rise, usual_noise_rise[..., None]) - 1

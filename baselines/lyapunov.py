@@ -7,7 +7,8 @@ import numpy as np
 
 from d2d_gym.baselines.price_rules import PriceLocal
 from d2d_gym.baselines.search_range import SearchRange, per_role
-from d2d_gym.game.features import Features
+from d2d_gym.game.battery import CHARGE, HARVESTING
+from d2d_gym.game.features import STEPS_TO_GO, Features
 from d2d_gym.game.objectives import Terms, ue_rewards
 from d2d_gym.radio import physics
 from d2d_gym.radio.arrays import ratio_or
@@ -34,10 +35,14 @@ class Lyapunov(PriceLocal):
     def _energy_prices(self, seen: Features) -> np.ndarray:
         """Return each UE's price in utility for each watt that it consumes, shape (M,)."""
         level = self._setting("level", seen, 1.0)
-        level = level * np.where(seen.is_harvesting, self._setting("while_harvesting", seen, 1.0), 1.0)
+        level = level * np.where(
+            (seen.of(HARVESTING) > 0.5), self._setting("while_harvesting", seen, 1.0), 1.0
+        )
         # Energy that is left at the end is worth nothing.
-        level = level * np.minimum(np.maximum(seen.steps_to_go, 1) / self._setting("horizon", seen, 1.0), 1)
-        return self._setting("energy_price", seen) * np.maximum(1 - seen.charge / level, 0)
+        level = level * np.minimum(
+            np.maximum(seen.of(STEPS_TO_GO), 1) / self._setting("horizon", seen, 1.0), 1
+        )
+        return self._setting("energy_price", seen) * np.maximum(1 - seen.of(CHARGE) / level, 0)
 
     def _prices(self, seen: Features) -> np.ndarray:
         return super()._prices(seen) + (self._energy_prices(seen) / self.config.pa_efficiency)[:, None]

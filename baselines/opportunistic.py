@@ -7,9 +7,9 @@ import numpy as np
 
 from d2d_gym.baselines.search_range import SearchRange
 from d2d_gym.game.actions import encode_shares
-from d2d_gym.game.rules import GameSettings
-from d2d_gym.policies.policy import MismatchError, RowPolicy
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.game.scenario import Scenario
+from d2d_gym.game.traffic import BACKLOG, TIME_LEFT
+from d2d_gym.policies.policy import MismatchError, ObservationPolicy
 
 _MISFIT = (
     "this policy picks a step and a band for each pair's packets, and has no rule for cellular UEs; use "
@@ -17,7 +17,7 @@ _MISFIT = (
 )
 
 
-class Opportunistic(RowPolicy):
+class Opportunistic(ObservationPolicy):
     """A pair sends on its best band if that is at a peak of its fading, or if its packet cannot wait.
 
     docs/traffic.md explains the settings.
@@ -31,12 +31,14 @@ class Opportunistic(RowPolicy):
         "margin": SearchRange(0.3, 0.01, 30),
     }
 
-    def __init__(self, config: CellConfig, rules: GameSettings, settings: Mapping[str, float]) -> None:
-        super().__init__(config, rules)
-        if config.num_channels < 2 or config.num_agents > config.num_d2d:
+    def __init__(self, scenario: Scenario, settings: Mapping[str, float]) -> None:
+        super().__init__(scenario)
+        if scenario.config.num_channels < 2 or scenario.config.num_agents > scenario.config.num_d2d:
             raise MismatchError(_MISFIT)
         self.settings = settings
-        self._deadline_steps = np.max(np.asarray(config.max_delay_d2d_s)) / config.step_duration_s
+        self._deadline_steps = (
+            np.max(np.asarray(scenario.config.max_delay_d2d_s)) / scenario.config.step_duration_s
+        )
 
     def act(self, rows: np.ndarray) -> np.ndarray:
         seen = self.read(rows)
@@ -44,9 +46,9 @@ class Opportunistic(RowPolicy):
         quality = seen.quality
         best = quality.max(axis=1)
         usual = seen.snr.mean(axis=1) / seen.noise_rise.min(axis=1)
-        patience = (seen.steps_left / self._deadline_steps) ** settings["exponent"]
+        patience = (seen.of(TIME_LEFT) / self._deadline_steps) ** settings["exponent"]
         is_peak = best >= settings["threshold"] * patience * usual
-        reach = np.log2(1 + settings["power"] * best) * seen.steps_left
-        is_urgent = reach < (1 + settings["margin"]) * seen.backlog_rate
+        reach = np.log2(1 + settings["power"] * best) * seen.of(TIME_LEFT)
+        is_urgent = reach < (1 + settings["margin"]) * seen.of(BACKLOG)
         on_best = quality.argmax(axis=1)[:, None] == np.arange(seen.channels)
         return encode_shares(settings["power"] * on_best * (is_peak | is_urgent)[:, None])

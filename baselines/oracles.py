@@ -11,9 +11,8 @@ from d2d_gym.baselines.solvers.responses import response_among
 from d2d_gym.baselines.solvers.welfare import WELFARES
 from d2d_gym.baselines.solvers.wmmse import solve_wmmse
 from d2d_gym.baselines.step_search import StepSearch
-from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.policies.policy import GainsPolicy
-from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import Network
 
 
@@ -55,8 +54,8 @@ class Optimum(StepSearch):
     note = "best found, not certified"
     _objective = "sum_ee"
 
-    def __init__(self, config: CellConfig, rules: GameSettings) -> None:
-        super().__init__(config, rules)
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
         if self.parts:
             self.add_note(
                 "it solves each step by itself, so it is no ceiling where a move changes later steps"

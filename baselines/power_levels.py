@@ -6,14 +6,13 @@ import numpy as np
 
 from d2d_gym.game.actions import encode_shares
 from d2d_gym.game.features import Features
-from d2d_gym.game.rules import GameSettings
-from d2d_gym.policies.policy import RowPolicy
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.game.scenario import Scenario
+from d2d_gym.policies.policy import ObservationPolicy
 
 _PATH_LOSS_COMPENSATION = 0.8
 
 
-class PowerLevels(RowPolicy):
+class PowerLevels(ObservationPolicy):
     """A policy that sends `level * shape` of the limit on each channel, up to an even split of it.
 
     Its settings are the levels in dB: `d2d_db`, and `cellular_db` where cellular UEs act.
@@ -21,8 +20,8 @@ class PowerLevels(RowPolicy):
 
     decides_from_gains = True
 
-    def __init__(self, config: CellConfig, rules: GameSettings, settings: Mapping[str, float]) -> None:
-        super().__init__(config, rules)
+    def __init__(self, scenario: Scenario, settings: Mapping[str, float]) -> None:
+        super().__init__(scenario)
         self.settings = settings
 
     def shape(self, rows: np.ndarray) -> np.ndarray:

@@ -11,8 +11,8 @@ from d2d_gym.baselines.solvers.water_filling import DEAD_FLOOR_W
 from d2d_gym.game.actions import encode_shares
 from d2d_gym.game.features import Features
 from d2d_gym.game.game import Game
-from d2d_gym.game.rules import GameSettings
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.game.scenario import Scenario
+from d2d_gym.game.traffic import BACKLOG
 from d2d_gym.support.threads import run_batch
 
 
@@ -42,11 +42,11 @@ class PriceLocal(Dinkelbach):
         stay=SearchRange(0.03, 1e-3, 1, "menu"),
     )
 
-    def __init__(self, config: CellConfig, rules: GameSettings, settings: Mapping[str, float]) -> None:
-        super().__init__(config, rules)
+    def __init__(self, scenario: Scenario, settings: Mapping[str, float]) -> None:
+        super().__init__(scenario)
         self.settings = settings
-        self._menu = rules.actions_in(self.network).menu
-        self._objective = rules.score_settings.objective
+        self._menu = scenario.rules.actions_in(self.network).menu
+        self._objective = scenario.rules.score_settings.objective
         self.reads_rows_alone = not len(self._menu)
 
     def _setting(self, name: str, seen: Features, otherwise: float = 0.0) -> np.ndarray:
@@ -97,7 +97,8 @@ class PriceLocal(Dinkelbach):
 
     def _rate_at_stake(self, seen: Features) -> np.ndarray:
         """Return the rate that each UE gives up on if it is out of reach, shape (M,)."""
-        return seen.rate_at_stake
+        # Under traffic only packets can miss their QoS.
+        return 0 * seen.min_rate if BACKLOG in seen.of_parts else seen.min_rate
 
     def _respond(self, seen: Features, quality: np.ndarray) -> np.ndarray:
         """Return the best response to channels of that `quality`, as shares of the limit. Both are (M, K)."""

@@ -10,9 +10,8 @@ from typing import ClassVar
 import numpy as np
 
 from d2d_gym.baselines.search_range import SearchRange
-from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.policies.policy import GainsPolicy, MismatchError
-from d2d_gym.radio.config import CellConfig
 
 _POWER = {"power": SearchRange(0.01, 1e-6, 1)}
 _FP_ROUNDS = 100
@@ -24,9 +23,9 @@ class Scheduler(GainsPolicy):
     knows = "global"
     ranges: ClassVar[Mapping[str, SearchRange]] = _POWER
 
-    def __init__(self, config: CellConfig, rules: GameSettings, settings: Mapping[str, float]) -> None:
-        super().__init__(config, rules)
-        if config.num_cellular:
+    def __init__(self, scenario: Scenario, settings: Mapping[str, float]) -> None:
+        super().__init__(scenario)
+        if scenario.config.num_cellular:
             raise MismatchError(
                 "this policy switches pairs on and off, and knows nothing of cellular UEs; use "
                 "--env D2DAdHoc-v1, or --set num_cellular=0."

@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from d2d_gym.game.rules import GameSettings
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.game.scenario import Scenario
 
 
 class SearchRange(NamedTuple):
@@ -23,18 +22,16 @@ def per_role(**ranges: SearchRange) -> dict[str, SearchRange]:
     return {f"{role}_{name}": bounds for name, bounds in ranges.items() for role in ("d2d", "cellular")}
 
 
-def ranges_in(
-    ranges: Mapping[str, SearchRange], config: CellConfig, rules: GameSettings
-) -> dict[str, SearchRange]:
+def ranges_in(ranges: Mapping[str, SearchRange], scenario: Scenario) -> dict[str, SearchRange]:
     """Return the settings that have an effect in this game."""
     has = {
         "": True,
-        "menu": rules.action == "discrete",
-        "qos": config.min_rates.any() or rules.dynamics is not None,
-        "log_rate": rules.objective == "log_rate",
+        "menu": scenario.rules.action == "discrete",
+        "qos": scenario.config.min_rates.any() or scenario.rules.dynamics is not None,
+        "log_rate": scenario.rules.objective == "log_rate",
     }
     return {
         name: own
         for name, own in ranges.items()
-        if (config.num_agents > config.num_d2d or "cellular" not in name) and has[own.needs]
+        if (scenario.config.num_agents > scenario.config.num_d2d or "cellular" not in name) and has[own.needs]
     }

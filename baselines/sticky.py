@@ -4,9 +4,8 @@ import numpy as np
 
 from d2d_gym.game.actions import SILENT
 from d2d_gym.game.game import Game
-from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.policies.policy import MismatchError, Policy
-from d2d_gym.radio.config import CellConfig
 
 # If all links moved at once, those that collide would move together, and collide again.
 _CHANCE_TO_MOVE = 0.5
@@ -15,9 +14,9 @@ _CHANCE_TO_MOVE = 0.5
 class Sticky(Policy):
     """Pair k starts on band k at its limit. In each step it may move to its band of highest SINR."""
 
-    def __init__(self, config: CellConfig, rules: GameSettings) -> None:
-        super().__init__(config, rules)
-        if config.num_channels < 2 or config.num_agents > config.num_d2d:
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        if scenario.config.num_channels < 2 or scenario.config.num_agents > scenario.config.num_d2d:
             raise MismatchError(
                 "this policy picks one of several bands for each pair, and has no rule for cellular UEs; use "
                 "two or more channels, with fixed_cellular=true or num_cellular=0."

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from d2d_gym import agents as agents
     from d2d_gym import baselines as baselines
     from d2d_gym import differentiable as differentiable
+    from d2d_gym.catalog.solving import sample_gains as sample_gains
+    from d2d_gym.catalog.solving import solve as solve
     from d2d_gym.envs.aec import aec_env as aec_env
     from d2d_gym.envs.parallel import parallel_env as parallel_env
     from d2d_gym.envs.predictor import make_policy as make_policy
@@ -34,8 +36,6 @@ if TYPE_CHECKING:
     from d2d_gym.reports.evaluation import evaluate as evaluate
     from d2d_gym.reports.loading import load_report as load_report
     from d2d_gym.reports.sweeping import sweep as sweep
-    from d2d_gym.scoring.solving import sample_gains as sample_gains
-    from d2d_gym.scoring.solving import solve as solve
     from d2d_gym.scoring.user_metrics import less_is_better as less_is_better
 
 __version__ = "0.5.0.dev0"
@@ -59,8 +59,8 @@ _HOMES = {
     "register": "game.registration",
     "Dynamics": "game.dynamics",
     "Layout": "radio.layout",
-    "sample_gains": "scoring.solving",
-    "solve": "scoring.solving",
+    "sample_gains": "catalog.solving",
+    "solve": "catalog.solving",
     "load_gains": "radio.gain_source",
     "measure": "radio.measurement",
 }
@@ -74,7 +74,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"d2d_gym.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'd2d_gym' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"d2d_gym.{_HOMES[name]}"), name)
+    globals()[name] = getattr(importlib.import_module(f"d2d_gym.{_HOMES[name]}"), name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

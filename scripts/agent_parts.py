@@ -6,11 +6,11 @@ python scripts/agent_parts.py
 import numpy as np
 
 import d2d_gym
-from d2d_gym.agents.networks.channel_features import FILLING
-from d2d_gym.agents.networks.channel_net import FIRST_ACTION, OUTPUTS, POWER, power_of
-from d2d_gym.agents.networks.channel_reader import FeatureReader, Inputs
 from d2d_gym.game.actions import DB_PER_UNIT, SILENT
 from d2d_gym.game.settings import resolve
+from d2d_gym.learned.networks.channel_features import FILLING
+from d2d_gym.learned.networks.channel_net import FIRST_ACTION, OUTPUTS, POWER, power_of
+from d2d_gym.learned.networks.channel_reader import FeatureReader, Inputs
 from d2d_gym.support.markup import markdown
 
 # The level at which the feature of the water-filling step is clipped.
@@ -19,11 +19,11 @@ _NO_POWER = -2.0
 
 def parts(env: str, level: str, with_filling: bool) -> object:
     """Return the untrained network as a policy. Its water-filling step may set the free power."""
-    config, rules = resolve(env, observation=level)
-    reader = FeatureReader(config, rules, Inputs(memory=False))
+    scenario = resolve(env, observation=level)
+    reader = FeatureReader(scenario, Inputs(memory=False))
 
     def act(rows: np.ndarray) -> np.ndarray:
-        actions = np.full((len(rows), config.num_channels), SILENT)
+        actions = np.full((len(rows), scenario.config.num_channels), SILENT)
         for batch in reader.batches(rows, None):
             outputs = np.zeros((*batch.enough.shape, len(OUTPUTS)))
             feature = batch.inputs[..., FILLING]
@@ -31,7 +31,7 @@ def parts(env: str, level: str, with_filling: bool) -> object:
                 action = np.where(feature > _NO_POWER, 1 + 20 * feature / DB_PER_UNIT, 2 * SILENT)
                 outputs[..., POWER] = (action - FIRST_ACTION) / 0.1
             own = power_of(outputs, batch.enough, np).clip(-1, 1)
-            actions[batch.places] = batch.rows_for(own, config.num_channels)
+            actions[batch.places] = batch.rows_for(own, scenario.config.num_channels)
         return actions
 
     return d2d_gym.per_ue(act, level)

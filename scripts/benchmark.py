@@ -271,7 +271,7 @@ def checks_share(rounds: int) -> None:
         (evaluation, "check_dynamics"),
         (evaluation, "check_same_gains"),
         (rollout, "check_same_payment"),
-        (checks.Witness, "add"),
+        (checks.Checksums, "add"),
         (meter.Meter, "_note_payment"),
     ]
     spent_s: dict[str, float] = {}

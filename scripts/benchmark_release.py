@@ -13,6 +13,8 @@ import numpy as np
 from d2d_gym.leaderboard.tables import ENVS
 
 ROOT = Path(__file__).parents[1]
+# The ids of release 0.4.0 that have a new version since.
+RELEASED_AS = {f"{name}-v1": f"{name}-v0" for name in ("D2DUnderlayTraffic", "D2DVehicles", "D2DAdHoc")}
 TIME_STEPS = """
 import sys, gymnasium, d2d_gym
 sys.path.append(SCRIPTS)
@@ -50,7 +52,7 @@ def steps(rounds: int, release: Path | None) -> None:
         subprocess.Popen(command, cwd=release, **pipes) as old,
     ):
         for name in ENVS:
-            ratios = [rate(new, name) / rate(old, name) for _ in range(rounds + 1)][1:]
+            ratios = [rate(new, name) / rate(old, RELEASED_AS.get(name, name)) for _ in range(rounds + 1)][1:]
             print(f"{name}, steps per second over those in {release}: {np.median(ratios):.3f}")
 
 

@@ -13,15 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from d2d_gym.catalog.loading import load_policy
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.settings import resolve
-from d2d_gym.policies.loading import load_policy
 from d2d_gym.radio.draws import VALIDATION
 from d2d_gym.reports.comparison import ratio_of
-from d2d_gym.reports.rows import RATIOS
 from d2d_gym.scoring.coverage import doubtful_keys
 from d2d_gym.scoring.intervals import Interval
-from d2d_gym.scoring.metrics import FAIR_VS_NASH, SHARES
+from d2d_gym.scoring.keys import RATIOS, Kind, kind_of
 from d2d_gym.scoring.rollout import Results, play
 from d2d_gym.support.markup import markdown
 
@@ -37,7 +36,13 @@ TRIALS = 400
 def estimates(played: Results, nash: Results) -> Iterator[tuple[str, str, float | None, Interval]]:
     """Yield the kind, key, value and interval of each figure of a report, and of each compared share."""
     for name in filter(played.has, played.metrics):
-        kind = "share" if name in SHARES else "geometric mean" if name == FAIR_VS_NASH else "mean"
+        kind = (
+            "share"
+            if kind_of(name) is Kind.SHARE
+            else "geometric mean"
+            if kind_of(name) is Kind.GEOMETRIC
+            else "mean"
+        )
         yield kind, name, played.mean(name), played.interval(name)
         if name.endswith("_qos"):
             yield "ratio of shares", f"{name} ratio", *ratio_of(played, nash, name)
@@ -57,9 +62,9 @@ def misses() -> dict[tuple[str, int], dict[str, list[tuple[bool, bool]]]]:
     for env, (count, *names) in CASES.items():
         game = resolve(env)
         drops = Drops(count, 7, VALIDATION)
-        nash = play(load_policy("nash", *game), *game, drops)
+        nash = play(load_policy("nash", game), game, drops)
         for name in names:
-            played = play(load_policy(name, *game), *game, drops)
+            played = play(load_policy(name, game), game, drops)
             played.compare_with(nash)
             truth = {key: value for _, key, value, _ in estimates(played, nash)}
             for size, chosen in ((size, rng.integers(count, size=size)) for size in SIZES * TRIALS):

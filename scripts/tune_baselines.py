@@ -16,7 +16,6 @@ from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.objectives import OBJECTIVES
 from d2d_gym.game.rules import settings_for
 from d2d_gym.game.settings import resolve
-from d2d_gym.game.task import Task
 from d2d_gym.support.files import write_text
 from d2d_gym.tuning import tuner
 from d2d_gym.tuning.score_search import ScoreSearch
@@ -30,16 +29,18 @@ OTHER_IDS = dict.fromkeys(OBJECTIVES, MAIN_IDS) | {"log_rate": ("D2DAdHoc-v1", "
 
 def for_the_score(name: str, objective: str, env: str, refine: int, polish: bool) -> Settings:
     """Search from the usual settings, or go on from the stored ones on `refine` times the drops."""
-    config, rules = resolve(env, **settings_for(objective))
-    episodes = max(4, 60_000 // (config.num_ues * config.num_channels * rules.episode_length))
-    search = ScoreSearch(tuner.RULES[name][0], Task(config, rules), episodes * max(refine, 1))
+    scenario = resolve(env, **settings_for(objective))
+    episodes = max(
+        4, 60_000 // (scenario.config.num_ues * scenario.config.num_channels * scenario.rules.episode_length)
+    )
+    search = ScoreSearch(tuner.RULES[name][0], scenario, episodes * max(refine, 1))
     generations = min(60, 8 * len(search.ranges))
     if not (refine or polish):
         return search.evolve(search.scan({}), generations, 1.0)
     stored = search.complete(read()[name][objective][env])
     # Other drops at each call, so that refining again is not the same search.
     first = 1000 + zlib.crc32(repr(stored).encode())
-    judge = ScoreSearch(tuner.RULES[name][0], Task(config, rules), 20 * episodes)
+    judge = ScoreSearch(tuner.RULES[name][0], scenario, 20 * episodes)
     if polish:
         return judge.scale(stored, judge.ranges, (0.5, 2))
     return max(stored, search.evolve(stored, generations, 0.5 / refine**0.5, first), key=judge.score)
@@ -78,6 +79,6 @@ if __name__ == "__main__":
     parser.add_argument("--polish", action="store_true", help="halve and double each stored setting in turn")
     options = parser.parse_args()
     for objective, env, name in itertools.product(options.objective, options.env, options.rule):
-        is_wanted = objective == resolve(env)[1].objective or env in OTHER_IDS[objective]
-        if is_wanted and tuner.fits(name, *resolve(env, **settings_for(objective))):
+        is_wanted = objective == resolve(env).rules.objective or env in OTHER_IDS[objective]
+        if is_wanted and tuner.fits(name, resolve(env, **settings_for(objective))):
             store([name, objective, env], for_the_score(name, objective, env, options.refine, options.polish))

@@ -17,7 +17,7 @@ with tempfile.TemporaryDirectory() as empty:
     env = gym.make("D2DUrban-v1")
     env.reset()
     env.step(env.action_space.sample())
-    kernels: list[Any] = [actions.decode_batch, measurement.achieve_batch, draws.fill_complex_normal]
+    kernels: list[Any] = [actions.decode_batch, measurement._achieve, draws.fill_complex_normal]
     kernels += [
         inspect.unwrap(run, stop=lambda f: hasattr(f, "inspect_llvm"))
         for run in (features.write_local, fading._follow, path_loss._3gpp_gains)

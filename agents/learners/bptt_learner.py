@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import nn
 
-from d2d_gym.agents.hyperparameters import Bptt
 from d2d_gym.agents.learners.learner import Arrays, Learner, warm_up_and_decay, weights_of
 from d2d_gym.agents.learners.other_cells import cell_for
-from d2d_gym.agents.networks.channel_reader import Inputs
-from d2d_gym.agents.networks.channel_weights import new_actor
-from d2d_gym.agents.networks.torch_episode import TorchEpisodes
-from d2d_gym.agents.run import RunSettings
 from d2d_gym.game.objectives import OBJECTIVES
+from d2d_gym.learned.hyperparameters import Bptt
+from d2d_gym.learned.networks.channel_reader import Inputs
+from d2d_gym.learned.networks.channel_weights import new_actor
+from d2d_gym.learned.networks.torch_episode import TorchEpisodes
+from d2d_gym.learned.run import RunSettings
 
 # Games take turns, so that consecutive updates see different drops.
 _GAMES = 4

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from d2d_gym.agents.run import RunSettings
-from d2d_gym.game.rules import without_training_settings
-from d2d_gym.policies.loading import load_policy
+from d2d_gym.catalog.loading import load_policy
+from d2d_gym.learned.run import RunSettings
 from d2d_gym.policies.policy import Policy
 from d2d_gym.scoring.gate import Condition, conditions, transfer_episodes
 from d2d_gym.scoring.rollout import Results, affordable, play, validation_drops
@@ -35,10 +34,10 @@ class Constraint:
 
     def __init__(self, settings: RunSettings) -> None:
         self._config = settings.config
-        self._rules = without_training_settings(settings.rules)
+        self._scenario = settings.scenario.without_training_settings()
         self._room = settings.recipe.qos_room
         self._nash = dict[int, Results]()
-        usual = affordable(self._config, self._rules, 2**18, MOST_EPISODES)
+        usual = affordable(self._scenario, 2**18, MOST_EPISODES)
         self._episodes = max(settings.recipe.least_episodes, usual)
         self._dataset = settings.dataset
         self._validated = _SETS * self._episodes
@@ -62,11 +61,11 @@ class Constraint:
 
     def _play(self, policy: Policy, number: int) -> Results:
         drops = validation_drops(self._episodes, 1 + number, self._dataset)
-        return play(policy, self._config, self._rules, drops)
+        return play(policy, self._scenario, drops)
 
     def _nash_on(self, number: int) -> Results:
         if number not in self._nash:
-            self._nash[number] = self._play(load_policy("nash", self._config, self._rules), number)
+            self._nash[number] = self._play(load_policy("nash", self._scenario), number)
         return self._nash[number]
 
     def _gate(self, policy: Policy, number: int, room: float) -> dict[str, Condition]:

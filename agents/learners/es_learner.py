@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import nn
 
-from d2d_gym.agents.hyperparameters import Es
 from d2d_gym.agents.learners.learner import Arrays, Learner, warm_up_and_decay, weights_of
 from d2d_gym.agents.learners.other_cells import cell_for
-from d2d_gym.agents.networks import channel_net as net
-from d2d_gym.agents.networks.channel_reader import FeatureReader, Inputs
-from d2d_gym.agents.networks.channel_weights import new_actor
-from d2d_gym.agents.run import RunSettings
 from d2d_gym.game.actions import SILENT
 from d2d_gym.game.game import Game
+from d2d_gym.learned.hyperparameters import Es
+from d2d_gym.learned.networks import channel_net as net
+from d2d_gym.learned.networks.channel_reader import FeatureReader, Inputs
+from d2d_gym.learned.networks.channel_weights import new_actor
+from d2d_gym.learned.run import RunSettings
 
 _UPDATES_PER_ROUND = 4
 # The UEs of each step whose inputs are measured, and the least spread that an input is taken to have.
@@ -35,7 +35,7 @@ class EsLearner(Learner[Es]):
         rules = settings.rules
         self.round_steps = _UPDATES_PER_ROUND * 2 * self.num_drops * config.num_agents * rules.episode_length
         game = self.new_game(config, 0)
-        self._reader = FeatureReader(config, rules, Inputs.of_run(settings.to_dict()))
+        self._reader = FeatureReader(settings.scenario, Inputs.of_run(settings.to_dict()))
         self._options = net.Options.under(rules, self._reader)
         samples = self._sample_inputs(game)
         actors = {role: new_actor(torch.from_numpy(sample), self.recipe) for role, sample in samples.items()}

@@ -5,17 +5,17 @@ from typing import Any
 
 import torch
 
-from d2d_gym.agents.hyperparameters import Gnn
 from d2d_gym.agents.learners.lagrangian_reward import qos_deficit
 from d2d_gym.agents.learners.learner import Arrays, Learner, weights_of
 from d2d_gym.agents.learners.other_cells import cell_for
-from d2d_gym.agents.networks.graph_net import GraphNet
-from d2d_gym.agents.networks.torch_drops import torch_drops
-from d2d_gym.agents.run import RunSettings
 from d2d_gym.differentiable.physics import ArrayDrops
 from d2d_gym.game.actions import encode_shares
 from d2d_gym.game.game import Game
 from d2d_gym.game.objectives import OBJECTIVES
+from d2d_gym.learned.hyperparameters import Gnn
+from d2d_gym.learned.networks.graph_net import GraphNet
+from d2d_gym.learned.networks.torch_drops import torch_drops
+from d2d_gym.learned.run import RunSettings
 from d2d_gym.scoring.gate import THRESHOLD
 
 _UPDATES_PER_ROUND = 20

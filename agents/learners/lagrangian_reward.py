@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.agents.hyperparameters import Hyperparameters
 from d2d_gym.agents.learners.constraint import Constraint
-from d2d_gym.agents.run import RunSettings
 from d2d_gym.game.move import Info, Move
 from d2d_gym.game.objectives import RewardSettings, Terms
 from d2d_gym.game.rewards import Reward, rate_relief
 from d2d_gym.game.state import State
+from d2d_gym.learned.hyperparameters import Hyperparameters
+from d2d_gym.learned.run import RunSettings
 from d2d_gym.radio.measurement import consumed_powers, sent_powers
 from d2d_gym.radio.network import network_of
 from d2d_gym.scoring.gate import THRESHOLD

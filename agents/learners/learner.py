@@ -5,12 +5,13 @@ from typing import Any, Generic, TypeVar, cast
 import numpy as np
 import torch
 
-from d2d_gym.agents.hyperparameters import Hyperparameters
 from d2d_gym.agents.learners.constraint import Constraint
 from d2d_gym.agents.learners.lagrangian_reward import LagrangianReward
-from d2d_gym.agents.loading import build_policy, observed_sample
-from d2d_gym.agents.run import RunSettings
 from d2d_gym.game.game import Game
+from d2d_gym.game.scenario import Scenario
+from d2d_gym.learned.hyperparameters import Hyperparameters
+from d2d_gym.learned.loading import build_policy, observed_sample
+from d2d_gym.learned.run import RunSettings
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
@@ -44,7 +45,7 @@ class Learner(Generic[H]):
     def __init__(self, settings: RunSettings) -> None:
         self.settings = settings
         self.recipe = cast(H, settings.recipe)
-        self.observed = observed_sample(settings.config, settings.rules)
+        self.observed = observed_sample(settings.scenario)
         self.num_drops = max(1, self.recipe.parallel_ues // settings.config.num_agents)
         self.constraint = Constraint(settings) if self.recipe.constrained else None
         self.reward = LagrangianReward(settings, self.constraint) if self.constraint else None
@@ -58,7 +59,7 @@ class Learner(Generic[H]):
         first = number * self.num_drops
         drops = self.recipe.parallel_ues // config.num_agents if drops is None else drops
         count = max(1, min(self.num_drops, drops))
-        game = Game(config, settings.rules, count, settings.dataset)
+        game = Game(Scenario(config, settings.rules), count, settings.dataset)
         game.start(draws.stream_keys(settings.seed, draws.TRAINING, first, first + count))
         return game
 
@@ -73,7 +74,7 @@ class Learner(Generic[H]):
     def policy(self) -> Policy:
         """Return the policy as it would play now."""
         settings = self.settings
-        return build_policy(settings.to_dict(), self.weights(), settings.config, settings.rules)
+        return build_policy(settings.to_dict(), self.weights(), settings.scenario)
 
     def parts(self) -> dict[str, Any]:
         """Return the modules, optimisers, tensors and arrays that a checkpoint holds."""

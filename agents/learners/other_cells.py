@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from d2d_gym.agents.run import RunSettings
+from d2d_gym.learned.run import RunSettings
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.fields import Tag, tagged

@@ -13,16 +13,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from d2d_gym.agents.hyperparameters import Rloo
 from d2d_gym.agents.learners.lagrangian_reward import LagrangianReward
 from d2d_gym.agents.learners.learner import Arrays, Learner, warm_up_and_decay, weights_of
 from d2d_gym.agents.learners.other_cells import cell_for
-from d2d_gym.agents.networks import channel_net as net
-from d2d_gym.agents.networks.channel_reader import Batch, FeatureReader, Inputs
-from d2d_gym.agents.networks.channel_weights import new_actor, new_network
-from d2d_gym.agents.run import RunSettings
 from d2d_gym.game.actions import SILENT
 from d2d_gym.game.game import Game
+from d2d_gym.learned.hyperparameters import Rloo
+from d2d_gym.learned.networks import channel_net as net
+from d2d_gym.learned.networks.channel_reader import Batch, FeatureReader, Inputs
+from d2d_gym.learned.networks.channel_weights import new_actor, new_network
+from d2d_gym.learned.run import RunSettings
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import check_size
@@ -62,7 +62,7 @@ class RlooLearner(Learner[Rloo]):
         self.round_steps = _GAMES * episode_steps * (self._tries + 1)
         self._inputs = Inputs.of_run(settings.to_dict())
         game = self._start(config, _GAMES - 1)
-        self._reader = FeatureReader(config, rules, self._inputs)
+        self._reader = FeatureReader(settings.scenario, self._inputs)
         self._options = net.Options.under(rules, self._reader)
         self._quietest = float(game.actions.menu.min(initial=1) if len(game.actions.menu) else SILENT)
 
@@ -80,7 +80,7 @@ class RlooLearner(Learner[Rloo]):
     def _start(self, config: CellConfig, number: int) -> Game:
         game = self.new_game(config, number)
         if self.constraint:
-            game.reward = LagrangianReward(replace(self.settings, config=config), self.constraint)
+            game.reward = LagrangianReward(replace(self.settings, scenario=game.scenario), self.constraint)
         return game
 
     def _see(self, game: Game, before: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
@@ -175,9 +175,7 @@ class RlooLearner(Learner[Rloo]):
         return weights_of(self._actors)
 
     def policy(self) -> Policy:
-        config = self.settings.config
-        rules = self.settings.rules
-        return net.ChannelPolicy(config, rules, self.weights(), self._inputs, np.float32)
+        return net.ChannelPolicy(self.settings.scenario, self.weights(), self._inputs, np.float32)
 
     def parts(self) -> dict[str, Any]:
         return {"actors": self._actors, "critics": self._critics, "optimiser": self._optimiser}

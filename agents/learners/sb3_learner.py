@@ -8,10 +8,10 @@ from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 
-from d2d_gym.agents.hyperparameters import OffPolicy, Ppo, Sac, Sb3, Td3
 from d2d_gym.agents.learners.learner import Arrays, Learner
 from d2d_gym.agents.learners.training_env import TrainingEnv
-from d2d_gym.agents.run import RunSettings
+from d2d_gym.learned.hyperparameters import OffPolicy, Ppo, Sac, Sb3, Td3
+from d2d_gym.learned.run import RunSettings
 from d2d_gym.support.errors import InputError, check_size
 
 S = TypeVar("S", bound=Sb3)

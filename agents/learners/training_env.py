@@ -6,12 +6,12 @@ import numpy as np
 from gymnasium.spaces import Box
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from d2d_gym.agents.hyperparameters import Sb3
-from d2d_gym.agents.networks.mlp import or_silent, sort_channels
-from d2d_gym.agents.run import RunSettings
 from d2d_gym.agents.vec_env import SharedPolicyVecEnv
 from d2d_gym.game.move import Info
 from d2d_gym.game.rewards import Reward
+from d2d_gym.learned.hyperparameters import Sb3
+from d2d_gym.learned.networks.mlp import or_silent, sort_channels
+from d2d_gym.learned.run import RunSettings
 
 
 class TrainingEnv(SharedPolicyVecEnv):
@@ -24,7 +24,7 @@ class TrainingEnv(SharedPolicyVecEnv):
     def __init__(self, num_cells: int, run: RunSettings, recipe: Sb3, reward: Reward | None) -> None:
         self._per_ue = run.view != "joint"
         # The run's settings are all resolved, so they stand as an id of their own.
-        super().__init__(num_cells, scenario=run.env.but(config=run.config, rules=run.rules, gains={}))
+        super().__init__(num_cells, scenario=run.env.but(scenario=run.scenario, gains={}))
         self._bootstrap = recipe.gamma > 0 and not self._game.terminates
         self._game.reward = reward or self._game.reward
         self._sorts_gains = run.sorts_gains

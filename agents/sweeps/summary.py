@@ -14,7 +14,7 @@ from d2d_gym.reports.labels import label_of_metric
 from d2d_gym.reports.latex import setting_cell
 from d2d_gym.reports.line_plots import plot_lines
 from d2d_gym.scoring.intervals import Interval, interquartile_mean
-from d2d_gym.scoring.metrics import SHARES
+from d2d_gym.scoring.keys import Kind, kind_of
 from d2d_gym.support import markup
 from d2d_gym.support.files import write_csv, write_text
 
@@ -47,7 +47,7 @@ def _over_seeds(rows: Sequence[Row], metric: str) -> tuple[float | None, Interva
     if not scored:
         return None, None
     centre, interval = interquartile_mean(np.array([scores[metric] for scores in scored]))
-    if interval is None or metric not in SHARES:
+    if interval is None or kind_of(metric) is not Kind.SHARE:
         return centre, interval
     # Seeds can agree exactly on a share, such as 100%, that the drops leave uncertain.
     low, high = np.mean([scores[f"{metric}_ci"] or interval for scores in scored], axis=0)

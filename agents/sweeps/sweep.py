@@ -14,15 +14,15 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from d2d_gym.agents import run
-from d2d_gym.agents.hyperparameters import ALGORITHMS, Hyperparameters
-from d2d_gym.agents.planning import plan, scoring_rules
+from d2d_gym.agents.planning import plan, scoring_scenario
 from d2d_gym.agents.recipe import values_of
 from d2d_gym.agents.sweeps.summary import Row, write_summary
 from d2d_gym.agents.sweeps.user_code import fingerprint, policy_fingerprint
 from d2d_gym.agents.sweeps.workers import run_on_cluster, run_on_processes
+from d2d_gym.catalog.registry import POLICIES, names_code
+from d2d_gym.catalog.setup import ScoringSetup
 from d2d_gym.game.drops import Drops
-from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.settings import (
     SETTINGS,
     EnvId,
@@ -30,12 +30,13 @@ from d2d_gym.game.settings import (
     check_scenario,
     resolve_with_dataset,
 )
-from d2d_gym.policies.registry import POLICIES, names_code
+from d2d_gym.learned import run
+from d2d_gym.learned.hyperparameters import ALGORITHMS, Hyperparameters
 from d2d_gym.reports.evaluation import MAX_EPISODES, held_out, score
 from d2d_gym.reports.grid import points_of
 from d2d_gym.reports.loading import load_report
+from d2d_gym.reports.report import Report
 from d2d_gym.reports.tables import changes_in_words
-from d2d_gym.scoring.setup import ScoringSetup
 from d2d_gym.support.archives import parsing
 from d2d_gym.support.errors import InputError, check_choice, check_int, check_keywords
 from d2d_gym.support.files import atomic_write, reading
@@ -49,8 +50,8 @@ def _meaning_of(env: EnvId) -> list[Any]:
     """Return what a user's id stands for, as they may edit that. Ours never change."""
     if env == env.base:
         return []
-    config, rules, dataset = resolve_with_dataset({"scenario": env})
-    return [env.base, changed_settings(env.base, config, rules), dataset and dataset.digest]
+    scenario, dataset = resolve_with_dataset({"scenario": env})
+    return [env.base, changed_settings(env.base, scenario), dataset and dataset.digest]
 
 
 @dataclass(frozen=True)
@@ -66,9 +67,9 @@ class Job:
         return self.settings.algo in ALGORITHMS
 
     @property
-    def rules(self) -> GameSettings:
+    def scenario(self) -> Scenario:
         """The rules that it is scored under, which are the same for all algorithms."""
-        return scoring_rules(self.settings) if self.trains else self.settings.rules
+        return scoring_scenario(self.settings) if self.trains else self.settings.scenario
 
     @cached_property
     def name(self) -> str:
@@ -77,8 +78,8 @@ class Job:
         stored = (
             settings.env,
             values_of(settings.recipe) if self.trains else {},
-            changed_settings(settings.env, settings.config, settings.rules),
-            *fingerprint(settings.config, settings.rules),
+            changed_settings(settings.env, settings.scenario),
+            *fingerprint(settings.scenario),
             *(["sorts_gains"] if settings.sorts_gains else ()),
             *_meaning_of(settings.env),
             *([settings.dataset.digest] if settings.dataset else ()),
@@ -95,13 +96,13 @@ class Job:
     def score(self, directory: Path, file: str = "") -> None:
         own = self.settings
         dataset = self.settings.dataset
-        setup = ScoringSetup(own.env, own.config, self.rules, dataset=dataset)
+        setup = ScoringSetup(own.env, self.scenario, dataset=dataset)
         count = self.episodes if dataset is None else min(self.episodes, len(dataset.validation))
         recording = held_out(setup, count)
         policy = setup.load(directory if self.trains else self.policy or own.algo)
         drops = Drops(count, 0, recording=None if recording is None else recording.episodes)
         given = {own.algo: [run.AGENT if self.trains else self.policy or own.algo]}
-        report = score({own.algo: [policy]}, given, setup, drops, recording)
+        report = Report._of(score({own.algo: [policy]}, given, setup, drops, recording))
         report.to_json(directory / (file or self.scores_file))
 
 
@@ -185,15 +186,15 @@ def plan_sweep(
             row = Row(algo, seed, point, env)
             try:
                 if seed is None:
-                    config, rules, dataset = resolve_with_dataset({"scenario": env, **given})
+                    scenario, dataset = resolve_with_dataset({"scenario": env, **given})
                     made = run.RunSettings(
-                        algo, "shared", env, 0, Hyperparameters(), config, rules, False, dataset
+                        algo, "shared", env, 0, Hyperparameters(), scenario, False, dataset
                     )
                 else:
                     made = plan({"algo": algo, "env": env, "seed": seed}, None, None, own, given)
                 row.objective = made.rules.objective
                 job = Job(made, episodes, policies[algo])
-                changed = changed_settings(made.env, made.config, job.rules)
+                changed = changed_settings(made.env, job.scenario)
                 read = {"gains": made.dataset and made.dataset.recording.name}
                 row.changed = changes_in_words({"config": changed, "game": {}, "changed": changed, **read})
                 # A policy that ignores a hyperparameter is played once, and has a row for each value.

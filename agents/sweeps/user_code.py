@@ -10,12 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.agents import run
+from d2d_gym.catalog.registry import names_code, split_code
 from d2d_gym.game.game import Game
-from d2d_gym.game.rules import GameSettings, users_code
-from d2d_gym.policies.registry import names_code, split_code
+from d2d_gym.game.scenario import Scenario
+from d2d_gym.learned import run
 from d2d_gym.radio import draws
-from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import import_object
 
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
@@ -41,9 +40,9 @@ def _sources(module: ModuleType | None, found: dict[str, bytes]) -> None:
                 _sources(other, found)
 
 
-def _behaviour(config: CellConfig, rules: GameSettings) -> bytes:
+def _behaviour(scenario: Scenario) -> bytes:
     """Return what a short play gives. It shows changes that are in no source, as of a table on disk."""
-    game = Game(config, rules, 2)
+    game = Game(scenario, 2)
     try:
         game.start(draws.stream_keys(0, draws.VALIDATION, 0, game.count))
         joint = np.linspace(-1, 1, game.state.powers_w.size, dtype=np.float32)
@@ -53,16 +52,16 @@ def _behaviour(config: CellConfig, rules: GameSettings) -> bytes:
     return b"".join(array.astype(np.float32).tobytes() for array in arrays)
 
 
-def fingerprint(config: CellConfig, rules: GameSettings) -> list[str]:
+def fingerprint(scenario: Scenario) -> list[str]:
     """Return a list of one digest, or an empty one if no setting is a function."""
-    functions = users_code(config, rules).values()
+    functions = scenario.users_code.values()
     if not functions:
         return []
     found: dict[str, bytes] = {}
     for function in functions:
         _sources(_module_of(function), found)
     texts = [found[name] for name in sorted(found)]
-    return [hashlib.sha256(b"\0".join([*texts, _behaviour(config, rules)])).hexdigest()]
+    return [hashlib.sha256(b"\0".join([*texts, _behaviour(scenario)])).hexdigest()]
 
 
 def policy_fingerprint(policy: str) -> str:

@@ -14,8 +14,8 @@ oracle: all true gains of the present step, even where the UEs' knowledge is lat
 
 def _print_policies(names: Sequence[str], rivals: Sequence[str] = ()) -> None:
     """Print policies by level, with any rivals first in theirs."""
+    from d2d_gym.catalog.registry import POLICIES
     from d2d_gym.game.observations import KNOWLEDGE
-    from d2d_gym.policies.registry import POLICIES
     from d2d_gym.support.markup import plain
 
     levels = sorted(KNOWLEDGE, key=lambda level: level == "nothing")
@@ -29,9 +29,9 @@ def _print_policies(names: Sequence[str], rivals: Sequence[str] = ()) -> None:
 
 
 def _print_those_that_fit(env: str) -> None:
+    from d2d_gym.catalog.registry import POLICIES
+    from d2d_gym.catalog.setup import scoring_setup
     from d2d_gym.leaderboard.rivals import LEVELS, fits, rival_of
-    from d2d_gym.policies.registry import POLICIES
-    from d2d_gym.scoring.setup import scoring_setup
 
     setup = scoring_setup(env, [], {})
     rivals = {level: rival_of(level, setup) for level in LEVELS}
@@ -44,7 +44,7 @@ def list_names(
     env: Annotated[str | None, Option(metavar="ID", help="Show only the policies that fit this id.")] = None,
 ) -> None:
     """Show the environments and the policies."""
-    from d2d_gym.policies.registry import POLICIES
+    from d2d_gym.catalog.registry import POLICIES
     from d2d_gym.support.markup import plain
 
     if env is not None:

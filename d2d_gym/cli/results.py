@@ -145,9 +145,13 @@ def leaderboard(
         if not (policies or env or objective):
             tables = gathering.all_tables(folder)
         standings = gathering.gather(tables, policies, episodes, folder, progress=True)
-        for path in pages:
-            page.write_leaderboard(standings, path, shlex.join([*words, "--out", _as_shown(path)]))
-            print(f"Wrote {path}")
+        try:
+            for path in pages:
+                page.write_leaderboard(standings, path, shlex.join([*words, "--out", _as_shown(path)]))
+                print(f"Wrote {path}")
+        except BaseException:  # the scores took long, so a full disk or Ctrl-C must not lose them
+            print(page.as_text(standings))
+            raise
     if not pages:
         print(page.as_text(standings))
 

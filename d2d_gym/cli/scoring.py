@@ -19,9 +19,9 @@ if TYPE_CHECKING:
 
 def _missing_rivals(report: "Report", policies: Sequence[str], env: str, cell: dict[str, Any]) -> list[str]:
     """Return the rules that the caller's own policies should beat, but for those that were scored."""
+    from d2d_gym.catalog.registry import is_built_in
+    from d2d_gym.catalog.setup import scoring_setup
     from d2d_gym.leaderboard.rivals import rival_of
-    from d2d_gym.policies.registry import is_built_in
-    from d2d_gym.scoring.setup import scoring_setup
 
     if all(map(is_built_in, policies)):
         return []
@@ -60,7 +60,7 @@ def evaluate(
     details: options.Details = False,
 ) -> None:
     """Score policies on common drops."""
-    from d2d_gym.policies.registry import is_built_in
+    from d2d_gym.catalog.registry import is_built_in
     from d2d_gym.reports import evaluation
     from d2d_gym.reports.report import PICTURES
 
@@ -99,8 +99,8 @@ def render(
     seed: options.ScoringSeed = 0,
 ) -> None:
     """Draw one episode of a policy."""
+    from d2d_gym.catalog.setup import scoring_setup
     from d2d_gym.reports.animation import draw_episode
-    from d2d_gym.scoring.setup import scoring_setup
 
     with options.writing([out]):
         setup = scoring_setup(env, [], options.settings(config, changes))

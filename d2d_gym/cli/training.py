@@ -13,8 +13,8 @@ from d2d_gym.support.errors import InputError, check_choice, require_extra
 from d2d_gym.support.inputs import guarding
 
 if TYPE_CHECKING:
-    from d2d_gym.agents.run import RunSettings
     from d2d_gym.game.recordings import GainDataset
+    from d2d_gym.learned.run import RunSettings
     from d2d_gym.radio.config import CellConfig
 
 HeldOut = Annotated[
@@ -56,7 +56,7 @@ def _aim_in_words(settings: "RunSettings") -> str:
 
 
 def _run(directory: Path, settings: "RunSettings", resume: bool, watched: Path | None = None) -> None:
-    from d2d_gym.agents.run import require_unused
+    from d2d_gym.learned.run import require_unused
 
     if not resume:
         require_unused(directory)  # before the seconds that importing torch takes
@@ -99,8 +99,8 @@ def train(
     """Train an agent, with its curves in TensorBoard. Ctrl-C saves."""
     require_extra("train")
     from d2d_gym.agents.planning import flags_for, flags_for_cell, plan
-    from d2d_gym.agents.run import unused_directory
-    from d2d_gym.policies.registry import path_as_policy
+    from d2d_gym.catalog.registry import path_as_policy
+    from d2d_gym.learned.run import unused_directory
 
     if resume and out is None:
         raise InputError("--resume needs the run to continue; add --out DIR.")
@@ -133,7 +133,7 @@ def demo(
     """Train PPO briefly on two rewards, and score both agents."""
     require_extra("train")
     from d2d_gym.agents.planning import plan
-    from d2d_gym.agents.run import CURVE_PICTURE, require_unused, unused_directory
+    from d2d_gym.learned.run import CURVE_PICTURE, require_unused, unused_directory
     from d2d_gym.reports.evaluation import evaluate
 
     directory = out or unused_directory("demo")
@@ -182,14 +182,14 @@ def sweep(
     require_extra("sweep")
     from d2d_gym.agents.sweeps.summary import SUMMARY_FILES
     from d2d_gym.agents.sweeps.sweep import plan_sweep, run_sweep
-    from d2d_gym.reports.rows import NUMBERS
+    from d2d_gym.scoring.keys import KEYS
 
     algos = [name for item in algo or ["ppo"] for name in item.split(",")]
     tuning = options.hyperparameters(hp, steps)
     settings = options.settings(config, changes)
     settings |= {"gains": gains, "axes": axes, "variable": variable, "unit": unit}
     settings |= {"replay": replay, "held_out": held_out}
-    metrics = [check_choice("metric", key, sorted(NUMBERS)) for key in metric or ()]
+    metrics = [check_choice("metric", key, sorted(KEYS)) for key in metric or ()]
     with guarding([out / name for name in SUMMARY_FILES]):
         numbers = options.values_of("seeds", seeds)
         points = options.grid(grid)

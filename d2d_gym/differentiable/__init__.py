@@ -4,18 +4,28 @@ Each function takes an id, an env or a `CellConfig`. Arrays have any leading axe
 keep their dtype and device, and NumPy arrays beside them are converted.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from d2d_gym.differentiable.inputs import alike, network_for
 from d2d_gym.differentiable.physics import Array, ArrayCell, ArrayDrops, snr_per_gain
-from d2d_gym.radio.measurement import Measurement
 from d2d_gym.radio.physics import keeps_threshold, meets_qos
-from d2d_gym.scoring.one_step import cell_of, refuse_parts
+from d2d_gym.scoring.one_step import refuse_parts, scenario_of
 from d2d_gym.support.errors import check_float
 
 __all__ = ["limit_powers", "measure", "score"]
+
+
+class Measurement(NamedTuple):
+    """The result of `measure`. It is a named tuple, so `vmap` and `jit` of torch and JAX can return it."""
+
+    sinr: Array
+    interference_w: Array
+    rate: Array
+    consumed_power_w: Array
+    ee: Array
+    qos_met: Array
 
 
 def measure(env: Any, gains: Array, powers: Array) -> Measurement:
@@ -34,7 +44,7 @@ def measure(env: Any, gains: Array, powers: Array) -> Measurement:
         >>> d2d_gym.differentiable.measure("D2DUnderlay-v0", gains, np.full((3, 6), 0.01)).rate.shape
         (100, 8)
     """
-    config = cell_of(env).config
+    config = scenario_of(env).config
     network = network_for(config)
     given = alike(config, gains=gains, powers=powers)
     cell = ArrayCell(network, given["powers"])
@@ -71,7 +81,7 @@ def score(env: Any, gains: Array, powers: Array, weights: Array = None, smoothin
         >>> d2d_gym.differentiable.score("D2DUnderlay-v0", gains, np.full((3, 6), 0.01)).shape
         (100,)
     """
-    own = cell_of(env)
+    own = scenario_of(env)
     refuse_parts(own, "The score of one step", weights is not None)
     smoothing = check_float("smoothing", smoothing, 0, 100)
     network = network_for(own.config)
@@ -97,7 +107,7 @@ def limit_powers(env: Any, powers: Array) -> Array:
         >>> float(d2d_gym.differentiable.limit_powers("D2DUnderlay-v0", np.ones((3, 6)))[:, 0].sum().round(6))
         0.2
     """
-    config = cell_of(env).config
+    config = scenario_of(env).config
     own = alike(config, powers=powers)["powers"]
     cell = ArrayCell(network_for(config), own)
     return cell.xp.reshape(own / cell.excess(own / cell.limit_w), tuple(np.shape(powers)))

@@ -35,11 +35,11 @@ def _common_dtype(xp: Any, arrays: dict[str, Array], default: Any) -> Any:
         if xp.isdtype(array.dtype, "real floating"):
             floats[name] = array.dtype
     dtype = xp.result_type(*floats.values()) if floats else default
-    if xp.finfo(dtype).bits < 32:
+    if "gains" in floats and xp.finfo(floats["gains"]).bits < 32:
         raise InputError(
-            f"{' and '.join(floats)} came as {dtype}, which cannot hold an SNR; use float32 or float64."
+            f"gains came as {floats['gains']}, which cannot hold an SNR; use float32 or float64."
         )
-    return dtype
+    return dtype if xp.finfo(dtype).bits >= 32 else xp.float32
 
 
 def alike(config: CellConfig, **given: Any) -> dict[str, Array]:
@@ -49,8 +49,9 @@ def alike(config: CellConfig, **given: Any) -> dict[str, Array]:
     """
     tensors = {name: value for name, value in given.items() if _is_tensor(value)}
     arrays = {name: real_array(name, value, "fiub") for name, value in given.items() if name not in tensors}
-    for own in (own for own in (tensors, arrays) if "powers" in own):
-        own["powers"] = with_channel_axis(config, own["powers"])
+    for group in tensors, arrays:
+        for name in group.keys() - {"weights"}:
+            group[name] = with_channel_axis(config, name, group[name])
     everything = tensors | arrays
     for name, array in everything.items():
         check_shape(config, name, tuple(array.shape))

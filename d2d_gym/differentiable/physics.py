@@ -4,6 +4,8 @@ Powers are shares of their UE's limit, and gains are the SNR that the whole limi
 cell within the range of float32. Arrays have any leading axes.
 """
 
+import sys
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,6 +19,15 @@ from d2d_gym.radio.physics import LOG2_E, keeps_threshold, meets_qos
 # A NumPy array, a torch tensor, or any other that follows the array API standard.
 Array = Any
 _NEGLIGIBLE_LOAD = 1e-6
+
+
+def _full_precision(array: Array) -> AbstractContextManager[Any]:
+    """Return a context without torch's autocast, under which a matrix product would be in half precision."""
+    if array_api_compat.is_torch_array(array):
+        torch = sys.modules["torch"]
+        if torch.amp.is_autocast_available(kind := array.device.type) and torch.is_autocast_enabled(kind):
+            return torch.autocast(kind, enabled=False)
+    return nullcontext()
 
 
 class ArrayCell:
@@ -160,7 +171,8 @@ class ArrayDrops:
 
     def interference(self, shares: Array) -> Array:
         """Return I / N0 at each link's receiver, shape (..., K, L)."""
-        return self.cell.xp.squeeze(shares[..., None, :] @ self.cross, axis=-2)
+        with _full_precision(shares):
+            return self.cell.xp.squeeze(shares[..., None, :] @ self.cross, axis=-2)
 
     def load(self, shares: Array) -> Array | None:
         """Return each UE's interference over its threshold, shape (..., U), or None without thresholds."""

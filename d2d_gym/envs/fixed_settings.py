@@ -1,7 +1,6 @@
 """Settings as attributes of a view. They can be read, and an assignment that would be ignored is refused."""
 
-import dis
-import inspect
+import sys
 from typing import Any, TypeVar
 
 from d2d_gym.game.recordings import DATASET_KEYS
@@ -11,14 +10,6 @@ from d2d_gym.support.errors import InputError, brief
 T = TypeVar("T", bound=type)
 # Those that only some views have. Each keeps its own in `_keywords`.
 _KEYWORDS = ("scenario", "agent", "opponents", "num_envs", "num_cells", "autoreset_mode", "max_episode_steps")
-
-
-def _is_kept_by(kind: type, name: str) -> bool:
-    """Whether a user's subclass assigns an attribute of this name in any of its methods."""
-    classes = (each for each in kind.__mro__ if not each.__module__.startswith("d2d_gym."))
-    methods = (inspect.unwrap(m) for each in classes for m in vars(each).values() if inspect.isfunction(m))
-    steps = (step for method in methods for step in dis.get_instructions(method))
-    return any((step.opname, step.argval) == ("STORE_ATTR", name) for step in steps)
 
 
 def _setting(name: str) -> property:
@@ -36,7 +27,8 @@ def _setting(name: str) -> property:
         # Code often keeps the last action, observation or reward under these names.
         is_data = not (isinstance(value, str) or callable(value))
         is_last_step = is_data and name in ("action", "observation", "reward")
-        if is_setting and not is_last_step and not _is_kept_by(type(view), name):
+        # A method of a subclass may keep an attribute of its own under any name.
+        if is_setting and not is_last_step and sys._getframe(1).f_locals.get("self") is not view:
             raise InputError(f"{name} is fixed in this env; make a new one with {name}={brief(value)}.")
         vars(view)[name] = value
 

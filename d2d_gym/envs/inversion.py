@@ -1,14 +1,16 @@
-"""Find by trial what an env's wrappers do, and the actions that they turn into wanted ones."""
+"""For `make_policy`: find what an env's wrappers do to observations and actions, and undo the latter."""
 
 import copy
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
 
+from d2d_gym.game.game import Game
 from d2d_gym.policies.layers import LayeredEnv
-from d2d_gym.policies.loops import rehearse
+from d2d_gym.policies.loops import reset_env, step_env
 from d2d_gym.support.errors import InputError
 
 # From M actions of a view to M actions of the wrapped env.
@@ -16,16 +18,47 @@ Inverse = Callable[[np.ndarray], np.ndarray]
 _TRIALS = 3
 
 
+class _TrialOverError(BaseException):
+    """Ends a trial from inside a wrapper, where no `except Exception` stops it."""
+
+
+def _try_out(env: LayeredEnv, choose: Callable[[Any], Any], moves: int = 1) -> list[Any]:
+    """Play a few `moves` by `choose(observation)`, and leave `env` as it was.
+
+    Returns the actions that reached its first view. The last of them is not played.
+    """
+    reached = []
+    method = "step_async" if hasattr(env.view, "step_async") else "step"
+
+    def catch(action: Any) -> Any:
+        reached.append(action)
+        if len(reached) == moves:
+            raise _TrialOverError
+        return getattr(type(env.view), method)(env.view, action)
+
+    with env.borrowed(freeze=False), suppress(_TrialOverError):
+        for view in env.views:
+            view._game = Game(view._game.scenario, view._game.count)
+            view._opponents = None
+            view._game.is_scored = True
+        setattr(env.view, method, catch)
+        observation = reset_env(env, 0)
+        done = False
+        for _ in range(moves * env.view.config.num_agents):  # a parallel view waits for every agent's turn
+            observation, done = (observation, True) if done else step_env(env, choose(observation))
+    return reached
+
+
 def _for_all(env: LayeredEnv, action: Any) -> Any:
     """Return what `step` takes if every agent or env in it has the same `action`."""
     if env.protocol == "parallel":
-        return dict.fromkeys(env.env.possible_agents, action)
+        return dict.fromkeys(env.view._names, action)
     return np.array([action] * env.env.num_envs) if env.protocol in ("vector", "sb3") else action
 
 
 def _reaching(env: LayeredEnv, action: Any) -> np.ndarray:
     """Return what the first view is given when `action` starts an episode, flat. It may be empty."""
-    reached: Any = next(iter(rehearse(env, lambda _: _for_all(env, action))), [])
+    reached: Any = next(iter(_try_out(env, lambda _: _for_all(env, action))), [])
     return np.ravel(list(reached.values()) if isinstance(reached, dict) else reached)
 
 
@@ -51,8 +84,8 @@ def changes_observations(env: LayeredEnv) -> bool:
 
     if env.space("observation") != env.view._game.observation.space(env.view._per_ue):
         return True
-    if len(env.layers) > 1 or env.layers[0].is_users:
-        rehearse(env, choose, 2 * _TRIALS)
+    if env.opaque or env.normaliser:
+        _try_out(env, choose, 2 * _TRIALS)
     return any(changed)
 
 
@@ -100,7 +133,7 @@ def inverse_of(env: LayeredEnv) -> Inverse:
     space = env.space("action")
     own = env.view._game.actions.space(env.view._per_ue)
     alike = space.shape == own.shape and space.dtype.kind == own.dtype.kind
-    if len(env.layers) == 1 or (alike and _undoes(unchanged, env)):
+    if not env.opaque or (alike and _undoes(unchanged, env)):
         return unchanged
     inverse = _affine(env, space, own.shape) if isinstance(space, Box) and isinstance(own, Box) else None
     if inverse is None or not _undoes(inverse, env):

@@ -3,26 +3,28 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from d2d_gym.catalog.loading import load_policy, resolved
 from d2d_gym.envs.inversion import changes_observations, inverse_of, shows_present, unchanged
 from d2d_gym.game.features import look_built_in
 from d2d_gym.game.meter import WATCH
-from d2d_gym.policies.actor import Actor, is_model, stacked
-from d2d_gym.policies.layers import LayeredEnv, envs_around
-from d2d_gym.policies.loading import load_for, resolved
+from d2d_gym.policies.actor import Actor, Form, is_model, stacked
+from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.loops import masks_of
 from d2d_gym.policies.marks import PerAgent, Through
 from d2d_gym.policies.models import fits, needs_normaliser
-from d2d_gym.policies.policy import JointPolicy, RowPolicy
-from d2d_gym.policies.users import JointBatch, RowBatch, UserPolicy
+from d2d_gym.policies.policy import ObservationPolicy
+from d2d_gym.policies.users import UserPolicy
 from d2d_gym.radio.arrays import real_array
 from d2d_gym.support.errors import InputError
 
 _READS_THE_ENV = "This policy reads the env given to make_policy; pass that env's present observations"
+_OF_ANOTHER_ENV = (
+    f"{_READS_THE_ENV}, or make a policy for the env that these come from, with all of its wrappers."
+)
 
 
 class _Call(NamedTuple):
@@ -107,7 +109,7 @@ class _PolicyPredictor(Predictor):
     def __init__(self, source: Any, env: LayeredEnv, found: Any) -> None:
         super().__init__(source, env)
         self._game = env.view._game
-        self._task = self._game.task
+        self._scenario = self._game.scenario
         self._is_changed = changes_observations(env)
         is_function = self._load(found)
         self._outward = unchanged if is_function else inverse_of(env)
@@ -116,21 +118,21 @@ class _PolicyPredictor(Predictor):
         """Make the policy anew if scoring has given the env another cell, or has given it back its own."""
         if (game := self._env.view._game) is not self._game:
             self._game = game
-            task = game.task
-            if (task.config, task.rules) != (self._task.config, self._task.rules):
-                self._task = replace(self._task, config=task.config, rules=task.rules)
-                self._load(resolved(self._d2d_source, self._task))
+            scenario = game.scenario
+            if (scenario.config, scenario.rules) != (self._scenario.config, self._scenario.rules):
+                self._scenario = replace(self._scenario, config=scenario.config, rules=scenario.rules)
+                self._load(resolved(self._d2d_source, self._scenario))
         if (watch := WATCH.get()) is not None:
-            watch.tasks_asked.add(self._task)
+            watch.scenarios_asked.add(self._scenario)
 
     def _load(self, found: Any) -> bool:
-        """Take up a policy for the present task. Return whether it is a user's plain function."""
+        """Take up a policy for the present scenario. Return whether it is a user's plain function."""
         env = self._env
         view = env.view
         game = self._game
         # A plain function reads the joint observation here, whatever the view.
         ues = view._ues if isinstance(found, PerAgent | Through) else None
-        self._policy = policy = load_for(found, self._task, ues)
+        self._policy = policy = load_policy(found, self._scenario, ues)
         if isinstance(policy, UserPolicy) and not is_model(found):
             policy.part_features = game.observation.part_features
         self._needed = game.sized(policy.level)
@@ -143,7 +145,7 @@ class _PolicyPredictor(Predictor):
         wanted = policy.observer(game)
         is_shown &= wanted.objective == game.observation.objective
         is_shown &= wanted.part_features == game.observation.part_features
-        is_stateless = isinstance(policy, RowPolicy if view._per_ue else RowPolicy | JointPolicy)
+        is_stateless = isinstance(policy, ObservationPolicy) and (policy.per_ue or not view._per_ue)
         # Only the game knows the present limits, which decide the nearest choice on a menu.
         is_stateless &= isinstance(policy, UserPolicy) or not (game.terms_vary and len(game.actions.menu))
         is_stateless &= getattr(policy, "reads_rows_alone", True) and not isinstance(found, PerAgent)
@@ -162,31 +164,19 @@ class _PolicyPredictor(Predictor):
         count = math.prod(lead)
         flat = self._readable(given)
         if flat is None and not (self._is_changed or shows_present(self._env, np.asarray(given))):
-            self._check_wrapped_since(given)
+            raise InputError(_OF_ANOTHER_ENV)
         if self._env.view._per_ue and count < len(ues) and flat is None:
             ues = self._shown_in(given, count)
-        if flat is None:
-            actions = self._from_game(ues)
-            state = None
-        else:
-            actions, state = self._from_observations(flat, np.resize(ues, count), state, starts)
+        with self._policy.eval_mode():
+            if flat is None:
+                actions = self._from_game(ues)
+                state = None
+            else:
+                actions, state = self._from_observations(flat, np.resize(ues, count), state, starts)
         if len(actions) != count:
             raise InputError(f"{_READS_THE_ENV}, not a batch of shape {lead}.")
         actions = self._outward(actions)
         return actions.reshape((*lead, *actions.shape[1:])), state
-
-    @cached_property
-    def _is_wrapped_since(self) -> bool:
-        """Whether the caller has put more wrappers around the env, which change its observations."""
-        return any(map(changes_observations, envs_around(self._env.view)))
-
-    def _check_wrapped_since(self, given: Any) -> None:
-        if self._looks_built_in(np.reshape(given, (-1, np.shape(given)[-1]))) or not self._is_wrapped_since:
-            raise InputError(f"{_READS_THE_ENV}, or make a policy for the env that these come from.")
-
-    def _looks_built_in(self, flat: np.ndarray) -> bool:
-        game = self._env.view._game
-        return bool(game.observation.channel_columns) and look_built_in(flat, game.config.num_channels)
 
     def _readable(self, observation: Any) -> np.ndarray | None:
         """Return the observations as rows, if the policy can answer from them."""
@@ -199,8 +189,9 @@ class _PolicyPredictor(Predictor):
             raise InputError(f"The observation has shape {array.shape}; pass d2d_gym.through(env, function).")
         flat = array.reshape(-1, size)
         is_ours = shown.channel_columns and not isinstance(self._policy, UserPolicy)
-        is_sound = not is_ours or self._looks_built_in(flat)
-        return flat if is_sound or not (view._game.now and self._is_wrapped_since) else None
+        if is_ours and view._game.now and not look_built_in(flat, view.config.num_channels):
+            raise InputError(_OF_ANOTHER_ENV)
+        return flat
 
     def _shown_in(self, observations: Any, count: int) -> np.ndarray:
         """Return the UEs whose present observations these are."""
@@ -222,13 +213,13 @@ class _PolicyPredictor(Predictor):
         policy: Any = self._policy
         game = self._env.view._game
         size = self._needed.row_size
-        carries = isinstance(policy, RowBatch | JointBatch)
+        carries = isinstance(policy, UserPolicy) and policy.form is Form.BATCH
         if isinstance(policy, UserPolicy):
             policy.starts = starts
             policy.actor.state = state if carries else policy.actor.state
         if self._env.view._per_ue:
             actions = game.actions.from_rows(policy.actions.to_rows(policy.answer(flat[:, :size]), ues), ues)
-        elif isinstance(policy, RowPolicy):
+        elif policy.per_ue:
             own = policy.answer(game.observation.rows_in(flat)[..., :size])
             actions = game.actions.to_flat(policy.actions.from_ues(own))
         else:
@@ -268,14 +259,12 @@ def make_policy(name_or_path: Any, env: Any) -> Predictor:
     layered = LayeredEnv(env)
     if layered.workers is not None:
         raise InputError("This env runs in worker processes; give make_policy one of this process instead.")
-    config = layered.view.config
-    rules = layered.view._game.rules
-    task = layered.view._game.task
-    found = resolved(name_or_path, task)
+    scenario = layered.view._game.scenario
+    found = resolved(name_or_path, scenario)
     is_through_env = isinstance(found, Through) and found.env is env
-    if is_through_env and is_model(inner := resolved(found.function, task)):
+    if is_through_env and is_model(inner := resolved(found.function, scenario)):
         return _ModelPredictor(name_or_path, layered, inner)
     can_play = is_model(found) and fits(found, layered)
-    if can_play and (layered.normaliser or not needs_normaliser(found, config, rules)):
+    if can_play and (layered.normaliser or not needs_normaliser(found, scenario)):
         return _ModelPredictor(name_or_path, layered, found)
     return _PolicyPredictor(name_or_path, layered, found)

@@ -1,6 +1,5 @@
 """The batched view: a native `VectorEnv` that steps all its envs in one kernel call."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,9 +10,9 @@ from gymnasium.vector.utils import batch_space
 
 from d2d_gym.envs.manual import with_manual
 from d2d_gym.envs.view import METADATA, Options, View, check_time_limit
+from d2d_gym.files.game_fields import MAX_EPISODE_LENGTH
 from d2d_gym.game.move import Info
 from d2d_gym.game.rewards import mean_reward
-from d2d_gym.game.rules import MAX_EPISODE_LENGTH
 from d2d_gym.radio.draws import check_seed
 from d2d_gym.support.errors import InputError, check_choice, check_int
 from d2d_gym.support.jit import kernel
@@ -83,7 +82,8 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             limit = check_int("max_episode_steps", max_episode_steps, 1, MAX_EPISODE_LENGTH)
             check_time_limit(limit, game.rules.episode_length)
             game.terminates &= limit == game.rules.episode_length
-            game.rules = dataclasses.replace(game.rules, episode_length=limit)
+            game.scenario = game.scenario.with_rules(episode_length=limit)
+            game.rules = game.scenario.rules
         if not isinstance(autoreset_mode, AutoresetMode):
             names = [mode.value for mode in AutoresetMode]
             autoreset_mode = AutoresetMode(check_choice("autoreset_mode", autoreset_mode, names))

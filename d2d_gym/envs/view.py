@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import sys
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -23,7 +24,7 @@ from d2d_gym.game.observations import Global
 from d2d_gym.game.recordings import from_options
 from d2d_gym.game.settings import EnvId, check_scenario, find_id, resolve_with_dataset
 from d2d_gym.game.state import State
-from d2d_gym.policies.loading import load_opponents
+from d2d_gym.policies.layers import UnreachableError
 from d2d_gym.policies.policy import Policy
 from d2d_gym.policies.team import LearnerSlots
 from d2d_gym.radio.arrays import check_powers, real_array
@@ -64,12 +65,12 @@ class View:
 
     @within_memory()
     def _open(self, count: int, render_mode: str | None, settings: dict[str, Any]) -> None:
-        scenario = check_scenario(settings.get("scenario", DEFAULT))
-        config, rules, dataset = resolve_with_dataset(settings | {"scenario": scenario})
-        warn_of_idle_settings(scenario, config, rules, dataset is not None)
-        self._game = Game(config, rules, count, dataset)
+        env_id = check_scenario(settings.get("scenario", DEFAULT))
+        scenario, dataset = resolve_with_dataset(settings | {"scenario": env_id})
+        warn_of_idle_settings(env_id, scenario, dataset is not None)
+        self._game = Game(scenario, count, dataset)
         self._game.check_motion()
-        self._keywords: dict[str, Any] = {"scenario": scenario, **getattr(dataset, "keywords", {})}
+        self._keywords: dict[str, Any] = {"scenario": env_id, **getattr(dataset, "keywords", {})}
         self.render_mode = render_mode and check_choice("render_mode", render_mode, RENDER_MODES)
         self._renderer = Renderer()
         self._control(self._game.actions.everyone)
@@ -86,20 +87,22 @@ class View:
         return (np.arange(self._game.count)[:, None] * self.config.num_ues + self._ues).ravel().tolist()
 
     def _play_among(self, learners: LearnerSlots) -> None:
+        from d2d_gym.catalog.loading import load_opponents  # it imports all baselines, which slows the start
+
         self._keywords["opponents"] = learners.opponents
         self._learners = learners
         self._control(learners.ues(self.config))
-        self._opponents = load_opponents(learners, self._game.task)
+        self._opponents = load_opponents(learners, self._game.scenario)
 
     @property
     def _id(self) -> EnvId:
         """The id that this env is reported under. One from `gym.register` shows only in its spec."""
         spec = getattr(self, "spec", None)
-        scenario = self._keywords["scenario"]
-        own = spec and spec.id != scenario and registered_id(spec.id)
-        if own and find_id(own.kwargs.get("scenario", DEFAULT)) == scenario:
+        env_id = self._keywords["scenario"]
+        own = spec and spec.id != env_id and registered_id(spec.id)
+        if own and find_id(own.kwargs.get("scenario", DEFAULT)) == env_id:
             return find_id(own.id).but(solo=None)
-        return find_id(scenario)
+        return find_id(env_id)
 
     @property
     def _names(self) -> list[str]:
@@ -112,7 +115,11 @@ class View:
 
     def _run_here(self, call: bytes) -> bytes:
         """Run a pickled function of this view, for the parent of a worker process. See `LayeredEnv.ask`."""
+        # An env does not know its wrappers. The workers of Gymnasium and SB3 keep the outermost in `env`.
+        self._outermost = sys._getframe(1).f_locals.get("env")
         try:
+            if getattr(self._outermost, "unwrapped", None) is not self:
+                raise UnreachableError("This vector has a worker of its own; pass an env of this process.")
             function, args = pickle.loads(call)
             return cloudpickle.dumps(function(self, *args))
         except Exception as error:  # raised here, it would end the worker
@@ -142,7 +149,12 @@ class View:
 
     def _step(self, joint: np.ndarray, advance: bool = True) -> Info:
         if self._learners is not None:
-            others = SILENT if self._opponents is None else self._opponents.play(self._game)
+            others: Any = SILENT
+            if (opponents := self._opponents) is not None and not opponents.runs_users_code:
+                others = opponents.play(self._game)
+            elif opponents is not None:
+                with opponents.eval_mode():
+                    others = opponents.play(self._game)
             joint = np.where(self._own_links, joint, others)
         info = self._game.step(joint, advance)
         if self.render_mode:

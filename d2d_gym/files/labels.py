@@ -101,7 +101,8 @@ def count_labels(header: Sequence[str], table: Table) -> int:
 
     def suggests_labels(column: int) -> bool:
         cells = [row[column] for row in table]
-        is_named = bool(header) and _names_labels(header[column]) and whole_numbers(cells) is not None
+        is_named = bool(header) and _names_labels(header[column])
+        is_named = is_named and (_is_long(header) or whole_numbers(cells) is not None)
         return is_named or (_are_text(cells) and width == 2)
 
     labels = [*itertools.takewhile(lambda at: shows_labels(at) or suggests_labels(at), range(width - 1))]
@@ -128,9 +129,10 @@ def _unstacked(matrix: np.ndarray, named: dict[str, Sequence[str]], columns: Seq
     shape = tuple(map(len, labels.values()))
     rows = zip(*named.values(), strict=True)
     if math.prod(shape) != len(matrix) or [*rows] != [*itertools.product(*labels.values())]:
-        raise InputError(
-            f"its rows do not run through every {', '.join(named)} in order; sort and fill them."
-        )
+        fix = "sort and fill them"
+        if len(columns) > 1 and len(matrix) > math.prod(shape):
+            fix = f"if one of {', '.join(columns)} tells repeated links apart, name that column drop or step"
+        raise InputError(f"its rows do not run once through every {', '.join(named)} in order; {fix}.")
     if missing := [axis for axis in ("rx", "tx") if axis not in labels]:
         labels[missing[0]] = [*columns]
         shape = (*shape, matrix.shape[1])

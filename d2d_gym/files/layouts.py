@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from d2d_gym.files.cells import as_number
 from d2d_gym.support.errors import InputError, brief, unknown
 from d2d_gym.support.files import PathLike, check_format, read_text, write_csv
 from d2d_gym.support.units import parse_number
@@ -18,6 +19,7 @@ _ROLES = ("d2d_tx", "d2d_rx", "cellular")
 _COLUMNS = ("role", "index", "x_m", "y_m")
 _ALIASES = {"x": "x_m", "y": "y_m"}
 _STATIONS = ("bs", "base_station", "basestation", "enb", "enodeb", "gnb", "gnodeb")
+_HEIGHT = re.compile(r"((pos|position|coord|antenna)_?)?(z|h|height|alt|altitude|elevation)(_m)?")
 _TO_METRES = "project them to metres from the base station, in the columns x_m and y_m."
 
 Point = tuple[float, float]
@@ -54,6 +56,7 @@ def read_layout(path: PathLike) -> dict[str, Any]:
     found: dict[str, dict[int, _Row]] = {role: {} for role in (*_ROLES, "bs")}
     delimiter, records = _records(read_text(path))
     _check_decimal_marks(records)
+    _check_flat(records)
     is_lone = sum(_name(row.get("role", "")) in _STATIONS for _, row in records) == 1
     version = 1.0
     for line, row in records:
@@ -119,6 +122,17 @@ def _check_decimal_marks(records: list[tuple[int, dict[str, str]]]) -> None:
                     f"row {line}: {column} {text} is ambiguous beside {brief(beside)}, since its '{mark}' "
                     f"may group thousands; write {text.replace(mark, '')} or {text.replace(mark, other)}."
                 )
+
+
+def _check_flat(records: list[tuple[int, dict[str, str]]]) -> None:
+    """Refuse devices at different heights, since all distances are taken in the plane."""
+    for column in filter(_HEIGHT.fullmatch, dict.fromkeys(name for _, row in records for name in row)):
+        heights = {as_number(cell) or cell.strip("0.,") for _, row in records if (cell := row.get(column))}
+        if len(heights) > 1:
+            raise InputError(
+                f"the column {column} gives the devices different heights, but a layout is flat; remove that "
+                "column to ignore them, or compute the gains yourself and pass those."
+            )
 
 
 def _check_metres(points: list[tuple[float, float]]) -> None:

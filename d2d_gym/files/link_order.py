@@ -3,12 +3,10 @@
 import re
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from d2d_gym.files.cells import whole_numbers
-from d2d_gym.files.variables import axis_named
 from d2d_gym.support.errors import InputError, brief
 
 _PAIR = re.compile(r"(?<![a-z])(d2d|due|pair|v2v)(?![a-z])", re.IGNORECASE)
@@ -57,13 +55,3 @@ def check_order(rows: Sequence[str], columns: Sequence[str]) -> None:
                 stacklevel=2,
             )
             return
-
-
-def check_labels_of(gains: Any) -> None:
-    """Check the order of links in a pandas table or an xarray array. Other arrays have no labels."""
-    if hasattr(gains, "columns") and not callable(getattr(gains, "index", len)):
-        ends = {"tx": gains.index, "rx": gains.columns}
-    else:
-        ends = {str(axis_named(name)): own for name, own in getattr(gains, "indexes", {}).items()}
-    if ends.keys() >= {"tx", "rx"} and len(ends["tx"]) == len(ends["rx"]):
-        check_order([*map(str, ends["tx"])], [*map(str, ends["rx"])])

@@ -68,8 +68,12 @@ def _value(line: int, cell: str, decimal_comma: bool) -> complex:
 
 
 def read_matrix(path: PathLike) -> Stored:
+    return parse_matrix(read_text(path, MAX_MATRIX_BYTES))
+
+
+def parse_matrix(text: str) -> Stored:
     """Read a matrix split by commas, semicolons, tabs or blanks. With any but commas, a comma is decimal."""
-    delimiter, rows = _rows(read_text(path, MAX_MATRIX_BYTES))
+    delimiter, rows = _rows(text)
     kept, unit = without_remarks([cells for _, cells in rows])
     header, rows = _split_header([(number, [*cells]) for (number, _), cells in zip(rows, kept, strict=True)])
     if not rows:

@@ -11,7 +11,7 @@ from typing import Any
 
 from d2d_gym.files.game_fields import GAME_KEYS, GameFields
 from d2d_gym.support.errors import InputError, check_keywords
-from d2d_gym.support.fields import Tag, tagged
+from d2d_gym.support.fields import Tag, defaults_of, tagged
 from d2d_gym.support.files import PathLike, check_format, plain_text, read_text
 from d2d_gym.support.units import parse_number
 
@@ -64,7 +64,7 @@ def read_settings(path: PathLike, known: Collection[str], everyday: Collection[s
 
 def read_scenario(path: PathLike, cell_class: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return a scenario file's settings of the cell, and its settings of the game."""
-    known = [*cell_class.__dataclass_fields__, *GAME_KEYS]
+    known = [*defaults_of(cell_class), *GAME_KEYS]
     everyday = tagged(cell_class, Tag.EVERYDAY_WORD) + tagged(GameFields, Tag.EVERYDAY_WORD)
     settings = read_settings(path, known, everyday)
     check_keywords(settings, known)

@@ -11,8 +11,8 @@ from d2d_gym.support.errors import InputError, unknown
 
 Shape = tuple[int, ...]
 _AXIS_WORDS = {
-    "drop": "drop|episode|sample|reali[sz]ation",
-    "step": "step|slot",
+    "drop": "drop|episode|run|trial|snapshot|sample|reali[sz]ation",
+    "step": r"step|slot|frame|tti|time(?:[\W_]*(?:stamp|step|slot))?(?:[\W_]+m?s)?",
     "channel": "channel|subchannel|sub_?band",
     "tx": "tx|transmitter",
     "rx": "rx|receiver",

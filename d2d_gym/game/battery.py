@@ -7,7 +7,7 @@ import numpy as np
 from numpy import empty
 
 from d2d_gym.game import features
-from d2d_gym.game.features import feature_of
+from d2d_gym.game.features import Column, feature_of
 from d2d_gym.game.move import Info, Move
 from d2d_gym.game.objectives import RESIDUE, Terms
 from d2d_gym.game.state import Episodes, Gauge, Part, State, Totals
@@ -20,6 +20,8 @@ from d2d_gym.support.jit import inline, new_tuple, no_alloc, over_batch, record
 
 # A UE's battery before a step, and whether its harvester is on in that step.
 CELL = record(key=np.uint64, step=int, charge_j=float, is_on=bool)
+CHARGE = Column("charge, as a share of the capacity")
+HARVESTING = Column("1 while the harvester is on")
 
 
 class _Model(NamedTuple):
@@ -145,12 +147,12 @@ class Battery(Part):
 
     setting = "battery_j"
     reads = ("step_duration_s", "sleep_power_w")
-    marker = features.CHARGE
+    marker = CHARGE
     features = (
         features.PRESENT_LIMIT,
         features.WEIGHT,
-        features.CHARGE,
-        features.HARVESTING,
+        CHARGE,
+        HARVESTING,
         features.STEPS_TO_GO,
     )
 
@@ -188,8 +190,8 @@ class Battery(Part):
         info["battery_j"], info["harvested_j"], info["energy_j"] = out
         return self.but(_cells=cells) if advance else self
 
-    def write_features(self, rows: np.ndarray, columns: Mapping[str, int]) -> None:
-        _write(len(rows), 20, self._capacities_j, self._length, columns[features.CHARGE], self._cells, rows)
+    def write_features(self, rows: np.ndarray, columns: Mapping[Column, int]) -> None:
+        _write(len(rows), 20, self._capacities_j, self._length, columns[CHARGE], self._cells, rows)
 
     def shown(self) -> Info:
         return {"battery_j": self._cells["charge_j"].copy(), "harvesting": self._cells["is_on"].copy()}

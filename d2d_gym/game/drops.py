@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from d2d_gym.game.game import Game
-from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.radio import draws
-from d2d_gym.radio.config import CellConfig
 
 
 @dataclass(frozen=True)
@@ -31,9 +30,9 @@ class Drops:
     def keys(self) -> np.ndarray:
         return draws.stream_keys(self.seed, self.stream, 0, self.count)
 
-    def start(self, config: CellConfig, rules: GameSettings, first: int, last: int) -> Game:
+    def start(self, scenario: Scenario, first: int, last: int) -> Game:
         """Return a new game at the start of drops `first` to `last`, which is excluded."""
-        game = Game(config, rules, last - first)
+        game = Game(scenario, last - first)
         recording = self.recording
         game.start(self.keys[first:last], None if recording is None else recording[first:last], self.closed)
         game.is_scored = True

@@ -5,13 +5,13 @@ all gains, where shown, come after those.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from d2d_gym.game.actions import DB_PER_UNIT
 from d2d_gym.game.objectives import Terms, rate_per_utility
-from d2d_gym.game.queues import with_backlog
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import consumed_power, harm_per_w, rate_loss_per_w, sent_power
 from d2d_gym.support.elementary import LN2, log, log1p
@@ -23,17 +23,6 @@ UNBOUNDED = float(np.finfo(np.float32).max)
 USABLE, GAIN, INTERFERENCE, QUALITY, POWER = BLOCKS = range(5)
 IS_CELLULAR, RATE, MIN_RATE, LIMIT = SCALARS = range(4)
 SCALARS_FROM = len(BLOCKS)
-# The features of parts. `OWN` stands for all that a `Dynamics` observes, and comes last.
-BACKLOG = "backlog"
-TIME_LEFT = "time left"
-PRESENT_LIMIT = "present limit"
-WEIGHT = "weight"
-CHARGE = "charge"
-HARVESTING = "harvesting"
-STEPS_TO_GO = "steps to go"
-RATE_SO_FAR = "rate so far"
-ENERGY_SO_FAR = "energy so far"
-OWN = "own"
 
 _DB_PER_FEATURE = 20.0
 _GAIN_CENTRE = 1.5
@@ -61,16 +50,43 @@ def amount_of(feature: Any) -> Any:
     return np.expm1(feature * 2 * LN2)
 
 
+def plain(feature: np.ndarray) -> np.ndarray:
+    return feature.astype(float)
+
+
+def amounts(feature: np.ndarray) -> np.ndarray:
+    return amount_of(feature.astype(float))
+
+
+def step_counts(feature: np.ndarray) -> np.ndarray:
+    return np.rint(amounts(feature))
+
+
+class Column(NamedTuple):
+    """A feature that a part adds to each UE's observation. `read` turns it back into its quantity."""
+
+    name: str
+    read: Callable[[np.ndarray], np.ndarray] = plain
+
+
+# The columns that several parts share. Each part declares its others itself.
+PRESENT_LIMIT = Column("present power limit, as a share of the cell's")
+WEIGHT = Column("weight")
+STEPS_TO_GO = Column("steps left in the episode, this one included", step_counts)
+# Stands for all that a `Dynamics` observes, and comes last.
+OWN = Column("the user's own features")
+
+
 class Features(NamedTuple):
     """A reader of observation `rows` (..., F), which gives each feature in the unit that it was made from.
 
     Attributes:
-        of_parts: the names of the features that follow the scalars.
+        of_parts: the columns that follow the scalars.
     """
 
     rows: np.ndarray
     channels: int
-    of_parts: tuple[str, ...] = ()
+    of_parts: tuple[Column, ...] = ()
 
     def block(self, index: int) -> np.ndarray:
         return self.rows[..., index * self.channels : (index + 1) * self.channels]
@@ -78,9 +94,9 @@ class Features(NamedTuple):
     def scalar(self, index: int) -> np.ndarray:
         return self.rows[..., SCALARS_FROM * self.channels + index]
 
-    def index_of(self, name: str) -> int:
-        """Return the place among the scalars of a part's feature."""
-        return len(SCALARS) + self.of_parts.index(name)
+    def of(self, column: Column) -> np.ndarray:
+        """Return the quantity in one of the parts' columns, shape (...)."""
+        return column.read(self.scalar(len(SCALARS) + self.of_parts.index(column)))
 
     @property
     def usable(self) -> np.ndarray:
@@ -106,7 +122,7 @@ class Features(NamedTuple):
 
     @property
     def min_rate(self) -> np.ndarray:
-        return self._amount(MIN_RATE)
+        return amounts(self.scalar(MIN_RATE))
 
     @property
     def noise_rise(self) -> np.ndarray:
@@ -121,7 +137,7 @@ class Features(NamedTuple):
 
     @property
     def rate(self) -> np.ndarray:
-        return self._amount(RATE)
+        return amounts(self.scalar(RATE))
 
     @property
     def harm(self) -> np.ndarray:
@@ -129,67 +145,9 @@ class Features(NamedTuple):
         return np.expm1((self.rows[..., -self.channels :].astype(float) + _HARM_CENTRE) / _PER_NAT).clip(0)
 
     @property
-    def backlog_rate(self) -> np.ndarray:
-        """The rate that would empty the queue in one step. Only a game with traffic has it."""
-        return self._amount(self.index_of(BACKLOG))
-
-    @property
-    def steps_left(self) -> np.ndarray:
-        """The steps that the oldest packet has left, this one included; 0 if there is no packet."""
-        return np.rint(self._amount(self.index_of(TIME_LEFT)))
-
-    @property
-    def rate_at_stake(self) -> np.ndarray:
-        """The rate below which this step misses its QoS. Under traffic only packets can, so it is 0."""
-        return 0 * self.min_rate if BACKLOG in self.of_parts else self.min_rate
-
-    @property
-    def present_share(self) -> np.ndarray:
-        """The present limit, as a share of the cell's."""
-        return self.scalar(self.index_of(PRESENT_LIMIT)).astype(float)
-
-    @property
-    def charge(self) -> np.ndarray:
-        """The charge of the battery, as a share of its capacity."""
-        return self.scalar(self.index_of(CHARGE)).astype(float)
-
-    @property
-    def is_harvesting(self) -> np.ndarray:
-        return self.scalar(self.index_of(HARVESTING)) > 0.5
-
-    @property
-    def steps_to_go(self) -> np.ndarray:
-        """The steps left in the episode, this one included."""
-        return np.rint(self._amount(self.index_of(STEPS_TO_GO)))
-
-    @property
-    def rate_so_far(self) -> np.ndarray:
-        """The mean rate over the episode that the UE has, if it sends nothing more."""
-        return self._amount(self.index_of(RATE_SO_FAR))
-
-    def rate_owed(self, length: int, factor: Any = 1.0) -> np.ndarray:
-        """Return the rate that it needs in each step left, for a mean of `factor` times its minimum rate."""
-        lacking = np.maximum(factor * self.min_rate - self.rate_so_far, 0)
-        return lacking * length / np.maximum(self.steps_to_go, 1)
-
-    @property
     def weight(self) -> np.ndarray:
         """The UE's weight, up to `BOUND`."""
-        if WEIGHT not in self.of_parts:
-            return np.ones(self.rows.shape[:-1])
-        return self.scalar(self.index_of(WEIGHT)).astype(float)
-
-    def demands(self, ues: np.ndarray) -> np.ndarray:
-        """Return a UE for each row, with the limit and the rates that the parts ask of a best response."""
-        if PRESENT_LIMIT in self.of_parts:
-            ues = ues.copy()
-            ues["max_power_w"] *= self.present_share
-        if BACKLOG in self.of_parts:
-            ues = with_backlog(ues, self.backlog_rate, self.steps_left)
-        return ues
-
-    def _amount(self, index: int) -> np.ndarray:
-        return amount_of(self.scalar(index).astype(float))
+        return self.of(WEIGHT) if WEIGHT in self.of_parts else np.ones(self.rows.shape[:-1])
 
 
 def blank_rows(network: Network, size: int) -> np.ndarray:
@@ -319,18 +277,6 @@ def write_harm(
             for t, own in enumerate(network.links[k]):
                 harm = harm_per_w(gains[b], prices, k, t) * own.max_power_w
                 rows[b, own.owner, column + k] = _bounded(_PER_NAT * log(1.0 + harm) - _HARM_CENTRE)
-
-
-@over_batch
-@no_alloc
-def write_queues(
-    start: int, stop: int, column: int, bits_per_rate: float, queues: np.ndarray, rows: np.ndarray
-) -> None:
-    """Fill each UE's backlog at `column`, and its time left after that."""
-    for b in range(start, stop):
-        for u, queue in enumerate(queues[b]):
-            rows[b, u, column] = feature_of(queue.backlog_bits / bits_per_rate)
-            rows[b, u, column + 1] = feature_of(float(queue.steps_left))
 
 
 @over_batch

@@ -9,19 +9,17 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from d2d_gym.game.actions import SILENT, Actions
-from d2d_gym.game.features import PRESENT_LIMIT, STEPS_TO_GO
+from d2d_gym.game.features import PRESENT_LIMIT, STEPS_TO_GO, Column
 from d2d_gym.game.move import Info, Move, info_of, play
 from d2d_gym.game.objectives import OBJECTIVES, Terms, terms_of_cell
 from d2d_gym.game.observations import Level, Observation, ObservationSettings, observation_for
 from d2d_gym.game.parts import features_of, parts_of
 from d2d_gym.game.recordings import GainDataset
 from d2d_gym.game.rewards import reward_for
-from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.state import Episodes, Part, State
-from d2d_gym.game.task import Task
 from d2d_gym.radio import draws
 from d2d_gym.radio.channel import Channel, DrawnChannel, MixedChannel, RecordedChannel
-from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.measurement import heard_by_ue, interference_at_receivers
 from d2d_gym.radio.network import network_of
 from d2d_gym.radio.physics import keeps_threshold
@@ -48,20 +46,20 @@ class Game:
 
     def __init__(
         self,
-        config: CellConfig,
-        rules: GameSettings,
+        scenario: Scenario,
         count: int = 1,
         dataset: GainDataset | None = None,
-        part_features: tuple[str, ...] | None = None,
+        part_features: tuple[Column, ...] | None = None,
     ) -> None:
         self.dataset = dataset
-        self.config = config
-        self.rules = rules
+        self.scenario = scenario
+        self.config = config = scenario.config
+        self.rules = rules = scenario.rules
         self.network = network_of(config)
         self.count = count = check_int("The number of cells", count, 1, MAX_BATCH)
         self.reward_settings = rules.reward_settings
         self.actions = rules.actions_in(self.network)
-        self.parts = parts_of(config, rules)
+        self.parts = parts_of(scenario)
         self.terms_vary = PRESENT_LIMIT in features_of(self.parts)
         self.terminates = STEPS_TO_GO in features_of(self.parts)
         self.pays_by_move = not any(part.pays for part in self.parts)
@@ -101,11 +99,6 @@ class Game:
         return self.now
 
     @property
-    def task(self) -> Task:
-        """What a policy that plays here should be made for."""
-        return Task.of(self.config, self.rules, self.dataset)
-
-    @property
     def steps(self) -> np.ndarray:
         """The moves made so far in each episode, shape (B,)."""
         return self.state.steps
@@ -124,7 +117,7 @@ class Game:
         return draws.uniform(self.state.episodes.keys, draws.POLICY, int(self.steps[0]), shape)
 
     def observer(
-        self, level: Level, objective: str | None = None, part_features: tuple[str, ...] | None = None
+        self, level: Level, objective: str | None = None, part_features: tuple[Column, ...] | None = None
     ) -> Observation:
         """Return the game's own observation, or another for a policy that wants that.
 
@@ -173,7 +166,7 @@ class Game:
         self._spare = state, self.observation.rows(state)
         return self._spare[1]
 
-    def sized(self, level: Level, part_features: tuple[str, ...] | None = None) -> Observation:
+    def sized(self, level: Level, part_features: tuple[Column, ...] | None = None) -> Observation:
         """Return an `observer` with its sizes known. Those of a function are found on a trial drop."""
         observation = self.observer(level, None, part_features)
         if not observation.row_size:

@@ -16,21 +16,30 @@ SOLO_VIEW = "d2d_gym.envs.solo:SoloEnv"
 BATCHED_VIEW = "d2d_gym.envs.vector:BatchedEnv"
 
 
-class Scenario(NamedTuple):
-    """What an id stands for: a summary, and its own settings of the cell and of the game."""
+class Preset(NamedTuple):
+    """What an id stands for.
+
+    Attributes:
+        cell, game: its settings, where they differ from the defaults.
+        rivals: the best named, designed rule at each level of knowledge: local, neighbours, global and
+            oracle. A test compares these with the result files.
+    """
 
     summary: str
     cell: dict[str, Any]
     game: Mapping[str, Any] = MappingProxyType({})
+    rivals: tuple[str, ...] = ("price-local", "price-neighbours", "greedy", "optimum-score")
 
 
 SCENARIOS = {
-    DEFAULT: Scenario("the paper's cell: 5 pairs, 3 channels, gains fixed within an episode", {}),
-    "D2DUnderlayDense-v0": Scenario("25 pairs on 25 channels", {"num_d2d": 25, "num_cellular": 25}),
-    "D2DUnderlayFading-v0": Scenario(
-        "fading that moves every step, known one step late", {"fading_correlation": 0.9, "csi_delay_steps": 1}
+    DEFAULT: Preset("the paper's cell: 5 pairs, 3 channels, gains fixed within an episode", {}),
+    "D2DUnderlayDense-v0": Preset("25 pairs on 25 channels", {"num_d2d": 25, "num_cellular": 25}),
+    "D2DUnderlayFading-v0": Preset(
+        "fading that moves every step, known one step late",
+        {"fading_correlation": 0.9, "csi_delay_steps": 1},
+        rivals=("price-local", "price-neighbours", "price-neighbours", "optimum-score"),
     ),
-    "D2DUrban-v1": Scenario(
+    "D2DUrban-v1": Preset(
         "3GPP path loss at 2 GHz, shadowing, thermal noise, walking UEs and Jakes fading",
         {
             "path_loss": "3gpp-d2d",
@@ -42,13 +51,13 @@ SCENARIOS = {
             "frozen_shadowing": True,
         },
     ),
-    "D2DUnderlayCrowded-v0": Scenario("20 pairs within 100 m", {"num_d2d": 20, "cell_radius_m": 100}),
-    "D2DUnderlayDiscrete-v0": Scenario(
+    "D2DUnderlayCrowded-v0": Preset("20 pairs within 100 m", {"num_d2d": 20, "cell_radius_m": 100}),
+    "D2DUnderlayDiscrete-v0": Preset(
         "12 pairs within 100 m, each picking one of 4 channels and 9 levels",
         {"num_d2d": 12, "num_cellular": 4, "cell_radius_m": 100},
         {"action": "discrete"},
     ),
-    "D2DUnderlayTraffic-v1": Scenario(
+    "D2DUnderlayTraffic-v1": Preset(
         "packets with deadlines, on fading that moves",
         {
             "bandwidth_hz": 180e3,
@@ -61,8 +70,9 @@ SCENARIOS = {
             "sleep_power_w": 1e-4,
         },
         {"traffic": "periodic", "episode_length": 100},
+        ("lookahead",) * 4,
     ),
-    "D2DAdHoc-v1": Scenario(
+    "D2DAdHoc-v1": Preset(
         "50 pairs on one channel in a square, with no base station, scored by their sum rate",
         {
             "num_d2d": 50,
@@ -81,7 +91,7 @@ SCENARIOS = {
         },
         {"objective": "sum_rate"},
     ),
-    "D2DUnderlayMultiCell-v0": Scenario(
+    "D2DUnderlayMultiCell-v0": Preset(
         "seven of the paper's cells, of radius 100 m, with wrap-around",
         {
             "num_d2d": 35,
@@ -92,7 +102,7 @@ SCENARIOS = {
             "cell_radius_m": 100,
         },
     ),
-    "HexDownlink-v0": Scenario(
+    "HexDownlink-v0": Preset(
         "40 downlinks from 20 sites on one channel, with gains known one slot late",
         {
             "num_d2d": 40,
@@ -117,7 +127,7 @@ SCENARIOS = {
         },
         {"objective": "sum_rate", "reward_scale": 1, "qos_penalty": 10, "episode_length": 100},
     ),
-    "D2DVehicles-v1": Scenario(
+    "D2DVehicles-v1": Preset(
         "four cars, whose V2V links each deliver one packet beside their V2I links",
         {
             "num_d2d": 4,
@@ -146,13 +156,15 @@ SCENARIOS = {
             "traffic": "single",
             "episode_length": 100,
         },
+        ("opportunistic", "opportunistic", "opportunistic", "nash"),
     ),
-    "D2DUnderlayHarvest-v0": Scenario(
+    "D2DUnderlayHarvest-v0": Preset(
         "the paper's cell on small batteries and harvested energy",
         {"fading_correlation": 0.9, "battery_j": 0.006, "harvest_w": 0.04, "harvest_spell_s": 0.2},
         {"objective": "sum_rate", "episode_length": 200},
+        ("lyapunov",) * 4,
     ),
-    "D2DLongRun-v0": Scenario(
+    "D2DLongRun-v0": Preset(
         "12 pairs on one channel, each owed a mean rate over the episode",
         {
             "num_d2d": 12,
@@ -171,8 +183,9 @@ SCENARIOS = {
             "min_rate_d2d": 0.75,
         },
         {"objective": "sum_rate", "average": "episode", "episode_length": 100},
+        ("dual-local", "dual-local", "dual-wmmse", "dual-wmmse"),
     ),
-    "GaussianIC-v0": Scenario(
+    "GaussianIC-v0": Preset(
         "10 pairs on one channel, where every gain is Rayleigh fading alone",
         {
             "num_d2d": 10,
@@ -184,6 +197,7 @@ SCENARIOS = {
             "min_rate_d2d": 0,
         },
         {"objective": "sum_rate", "observation": "global", "episode_length": 1},
+        ("price-local", "price-local", "greedy", "optimum-score"),
     ),
 }
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy import empty
 
 from d2d_gym.game import features
-from d2d_gym.game.features import feature_of
+from d2d_gym.game.features import Column, Features, amounts, feature_of
 from d2d_gym.game.move import Info, Move
 from d2d_gym.game.objectives import RewardSettings, Terms, counts_energy, ue_reward, ue_rewards
 from d2d_gym.game.state import Episodes, Gauge, Part, State, Totals
@@ -29,6 +29,14 @@ _BOOL = np.dtype(bool)
 _NO_EXCESS = np.empty((0, 0))
 # The energy feature counts in this share of what the whole limit would take in an episode.
 _USUAL_SHARE = 0.01
+RATE_SO_FAR = Column("the mean rate over the episode that the UE has if it sends nothing more", amounts)
+ENERGY_SO_FAR = Column("the same for its consumed power, over a usual one", amounts)
+
+
+def rate_owed(seen: Features, length: int, factor: Any = 1.0) -> np.ndarray:
+    """Return the rate that a UE needs in each step left, for a mean of `factor` times its minimum rate."""
+    lacking = np.maximum(factor * seen.min_rate - seen.of(RATE_SO_FAR), 0)
+    return lacking * length / np.maximum(seen.of(features.STEPS_TO_GO), 1)
 
 
 class _Paid(NamedTuple):
@@ -123,7 +131,7 @@ class EpisodeAverage(Part):
     """Each UE's totals so far. A step pays the change in its term of the score, which starts from 0."""
 
     setting = "average"
-    marker = features.RATE_SO_FAR
+    marker = RATE_SO_FAR
     pays = True
 
     accounts: np.ndarray
@@ -139,9 +147,9 @@ class EpisodeAverage(Part):
         self._settings = settings
         self._score_settings = score_settings
         self._checked: tuple[Any, Any] = None, None
-        self.features = (features.RATE_SO_FAR, features.STEPS_TO_GO)
+        self.features = (RATE_SO_FAR, features.STEPS_TO_GO)
         if counts_energy(score_settings.objective):
-            self.features += (features.ENERGY_SO_FAR,)
+            self.features += (ENERGY_SO_FAR,)
 
     def begun(self, episodes: Episodes, mask: np.ndarray | None) -> Self:
         accounts = np.zeros((len(episodes.keys), len(self._network.ues)), ACCOUNT)
@@ -179,9 +187,9 @@ class EpisodeAverage(Part):
         info["rewards"], info["cost"], info["qos_met"], info["rate_so_far"] = out
         return self.but(accounts=after, _checked=(terms.min_rate, terms.weight)) if advance else self
 
-    def write_features(self, rows: np.ndarray, columns: Mapping[str, int]) -> None:
-        energy_column = columns.get(features.ENERGY_SO_FAR, 0)
-        own = columns[features.RATE_SO_FAR], columns[features.STEPS_TO_GO], energy_column
+    def write_features(self, rows: np.ndarray, columns: Mapping[Column, int]) -> None:
+        energy_column = columns.get(ENERGY_SO_FAR, 0)
+        own = columns[RATE_SO_FAR], columns[features.STEPS_TO_GO], energy_column
         _write(len(rows), 20, self._network.ues, self._length, own, self.accounts, rows)
 
     def shown(self) -> Info:

@@ -10,10 +10,8 @@ import numpy as np
 from d2d_gym.game.game import Game
 from d2d_gym.game.move import Info
 from d2d_gym.game.objectives import Terms
-from d2d_gym.game.rules import GameSettings
-from d2d_gym.game.task import Task
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.support.errors import InputError
-from d2d_gym.support.fields import Tag, tagged
 
 
 @dataclass
@@ -22,11 +20,11 @@ class Watch:
 
     Attributes:
         games_read: the games whose true gains it has read. Only a meter shows the scored drop.
-        tasks_asked: what each result of `make_policy` that it has called was made for.
+        scenarios_asked: the scenario of each result of `make_policy` that it has called.
     """
 
     games_read: set[Game] = field(default_factory=set)
-    tasks_asked: set[Task] = field(default_factory=set)
+    scenarios_asked: set[Scenario] = field(default_factory=set)
 
 
 WATCH: ContextVar[Watch | None] = ContextVar("watch", default=None)
@@ -73,19 +71,13 @@ class Meter(Game):
     Attributes:
         complete: turns the loop's joint actions (B, K, L) into those that are played, as in a team.
         finished: the episodes since the last `collect`.
-        scored: the rules that it is scored by. Its own may have another objective, to shape rewards.
+        scenario: has the objective that it is scored by. Its `rules` may have another, to shape rewards.
         refusal: why the loop cannot be scored. It is not raised here, as that would end a worker process.
     """
 
     is_scored = True
     complete: Callable[[Game, np.ndarray], np.ndarray] | None = None
     refusal: InputError | None = None
-    scored: GameSettings
-
-    @property
-    def task(self) -> Task:
-        aim = {name: getattr(self.scored, name) for name in tagged(GameSettings, Tag.OBJECTIVE)}
-        return super().task.with_rules(**aim)
 
     def load(self, keys: np.ndarray, recording: np.ndarray | None, closed: bool) -> None:
         """Take the drops to deal, as `Game.start` does."""

@@ -10,7 +10,7 @@ from typing import Any
 
 from d2d_gym.game.objectives import OBJECTIVES, counts_energy
 from d2d_gym.game.rules import GameSettings
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.game.scenario import DEFAULT_SCENARIO
 from d2d_gym.radio.path_loss import shadowing_distance_of
 
 Data = dict[str, Any]
@@ -54,9 +54,11 @@ def _has_motion(config: Data) -> bool:
 
 def migrate_cell(config: Mapping[str, Any]) -> Data:
     """Add the missing fields to a whole `CellConfig.to_dict()`. A partial dict is returned as it is."""
-    if not config.keys() >= _FIRST_CELL_FIELDS or "frozen_shadowing" in config:
+    if not config.keys() >= _FIRST_CELL_FIELDS:
         return dict(config)
-    cell = CellConfig().to_dict() | dict(config)
+    cell = DEFAULT_SCENARIO.config.to_dict() | dict(config)
+    if "frozen_shadowing" in config:
+        return cell
     # Up to 0.4.0, shadowing moved only if it had a decorrelation distance.
     named = {name: None if _is_code(value) else value for name, value in cell.items()}
     would_move = _has_motion(cell) and shadowing_distance_of(SimpleNamespace(**named)) is not None
@@ -214,7 +216,7 @@ def migrate_report(report: Data) -> Data:
     `outdated`, which each row's `source` repeats, says which metrics had another definition.
     """
     if has_episodes(report) and _INTERFERENCE not in report["game"]:
-        return report
+        return _with_all_settings(report)
     unpaired = _why_unpaired(report)
     report = _without_clashes({"rank_by": "sum_ee", "metrics": []} | _with_all_settings(report))
     outdated = {"outdated": _earlier_metrics(report)}

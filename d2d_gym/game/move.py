@@ -1,4 +1,8 @@
-"""One move on a batch of drops, from joint actions to the default reward, in one compiled call."""
+"""One move on a batch of drops, from joint actions to the default reward, in one compiled call.
+
+It has three stages: the powers give each link's SINR, the link model turns that into a rate, and the UEs are
+paid for their rates. Only the link model decides what was delivered.
+"""
 
 from typing import NamedTuple
 
@@ -7,20 +11,21 @@ from numpy import empty
 
 from d2d_gym.game.actions import decode_batch
 from d2d_gym.game.objectives import RewardSettings, Terms, ue_reward
-from d2d_gym.radio.measurement import achieve_batch
+from d2d_gym.radio.measurement import fill_shannon_rates, fill_sinr, sum_over_links
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import qos_shortfall, scale_down_to, threshold_excess
-from d2d_gym.support.jit import new_tuple, no_alloc, over_batch, unsigned
+from d2d_gym.support.jit import inline, new_tuple, no_alloc, over_batch, unsigned
 
 Info = dict[str, np.ndarray]
 _BOOL = np.dtype(bool)
 
 
 class Move(NamedTuple):
-    """What a move achieved. The first three are per link, shape (B, K, L), and the others per UE, (B, U)."""
+    """What a move achieved. The first four are per link, shape (B, K, L), and the others per UE, (B, U)."""
 
     powers_w: np.ndarray
     interference_noise_w: np.ndarray
+    sinr: np.ndarray
     link_rate: np.ndarray
     rate: np.ndarray
     ee: np.ndarray
@@ -29,25 +34,24 @@ class Move(NamedTuple):
     rewards: np.ndarray
 
 
-@over_batch
-@no_alloc
-def _play(
-    start: int,
-    stop: int,
-    network: Network,
-    settings: RewardSettings,
-    terms: Terms,
-    gains: np.ndarray,
-    joint: np.ndarray,
-    move: Move,
+@inline
+def _transmit(
+    start: int, stop: int, network: Network, terms: Terms, gains: np.ndarray, joint: np.ndarray, move: Move
 ) -> None:
+    """Fill the powers that the joint actions send, and the SINR that those give."""
     decode_batch(start, stop, network, joint, move.powers_w)
     for b in range(start, stop):
         for u in range(len(network.ues)):
             limit_w = terms.max_power_w[unsigned(b), u]
             if limit_w < network.ues[u].max_power_w:
                 scale_down_to(limit_w, network.ues[u], move.powers_w[b])
-    achieve_batch(start, stop, network, gains, move.powers_w, move)
+    fill_sinr(start, stop, network, gains, move.powers_w, move)
+
+
+@inline
+def _pay(start: int, stop: int, network: Network, settings: RewardSettings, terms: Terms, move: Move) -> None:
+    """Fill each UE's results from the rates that its links delivered."""
+    sum_over_links(start, stop, network, move.powers_w, move)
     for drop in range(start, stop):
         b = unsigned(drop)
         for u in range(len(network.ues)):
@@ -63,6 +67,23 @@ def _play(
             )
 
 
+@over_batch
+@no_alloc
+def _play(
+    start: int,
+    stop: int,
+    network: Network,
+    settings: RewardSettings,
+    terms: Terms,
+    gains: np.ndarray,
+    joint: np.ndarray,
+    move: Move,
+) -> None:
+    _transmit(start, stop, network, terms, gains, joint, move)
+    fill_shannon_rates(start, stop, network, move)
+    _pay(start, stop, network, settings, terms, move)
+
+
 def play(
     network: Network, settings: RewardSettings, terms: Terms, gains: np.ndarray, joint: np.ndarray
 ) -> Move:
@@ -71,7 +92,7 @@ def play(
     per_link = (count, channels, links)
     per_ue = (count, len(network.ues))
     move = new_tuple(Move, (
-        empty(per_link), empty(per_link), empty(per_link),
+        empty(per_link), empty(per_link), empty(per_link), empty(per_link),
         empty(per_ue), empty(per_ue), empty(per_ue), empty(per_ue, _BOOL), empty(per_ue),
     ))  # fmt: skip
     _play(count, channels * links * (links + 8), network, settings, terms, gains, joint.ravel(), move)

@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from d2d_gym.game import features
+from d2d_gym.game.features import Column
 from d2d_gym.game.state import Part, State
 from d2d_gym.radio.arrays import read_only, real_array
 from d2d_gym.radio.config import CellConfig
@@ -32,7 +33,7 @@ class ObservationSettings(NamedTuple):
     network: Network
     parts: tuple[Part, ...]
     objective: int
-    part_features: tuple[str, ...]
+    part_features: tuple[Column, ...]
 
 
 class Observation:

@@ -8,6 +8,7 @@ import numpy as np
 
 from d2d_gym.game import features
 from d2d_gym.game.dynamics import Draws, Dynamics
+from d2d_gym.game.features import Column
 from d2d_gym.game.move import Info, Move
 from d2d_gym.game.objectives import RESIDUE, RewardSettings, Terms
 from d2d_gym.game.outcome import outcome_of
@@ -158,7 +159,7 @@ class OwnState(Part):
         info["state"] = after._state.copy()
         return after
 
-    def write_features(self, rows: np.ndarray, columns: Mapping[str, int]) -> None:
+    def write_features(self, rows: np.ndarray, columns: Mapping[Column, int]) -> None:
         first = columns[features.OWN]
         rows[..., first : first + self._observed.shape[2]] = self._observed
 

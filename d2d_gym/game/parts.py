@@ -3,18 +3,20 @@
 from collections.abc import Iterable
 
 from d2d_gym.game.battery import Battery
+from d2d_gym.game.features import Column
 from d2d_gym.game.long_run import EpisodeAverage
 from d2d_gym.game.objectives import SUM_RATE
 from d2d_gym.game.own_state import OwnState
-from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.state import Part
 from d2d_gym.game.traffic import FULL_BUFFER, Packets
-from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError
 
 
-def parts_of(config: CellConfig, rules: GameSettings) -> tuple[Part, ...]:
+def parts_of(scenario: Scenario) -> tuple[Part, ...]:
     """Return a game's parts before any episode, or refuse their settings. They act in this order."""
+    config = scenario.config
+    rules = scenario.rules
     parts: list[Part] = []
     if rules.traffic != FULL_BUFFER:
         if rules.average == "episode":
@@ -23,7 +25,13 @@ def parts_of(config: CellConfig, rules: GameSettings) -> tuple[Part, ...]:
                 "choose one of the two."
             )
         parts.append(
-            Packets(config, rules.traffic, rules.episode_length, rules.reward_settings, rules.miss_price)
+            Packets(
+                config,
+                rules.traffic,
+                rules.episode_length,
+                rules.reward_settings,
+                rules.miss_price,
+            )
         )
     if config.battery_j is not None:
         parts.append(Battery(config, rules.episode_length))
@@ -36,6 +44,6 @@ def parts_of(config: CellConfig, rules: GameSettings) -> tuple[Part, ...]:
     return tuple(parts)
 
 
-def features_of(parts: Iterable[Part]) -> tuple[str, ...]:
-    """Return the names of the features that the parts add to a row, in the order of their columns."""
+def features_of(parts: Iterable[Part]) -> tuple[Column, ...]:
+    """Return the columns that the parts add to an observation, in their order."""
     return tuple(dict.fromkeys(name for part in parts for name in part.features))

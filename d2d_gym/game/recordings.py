@@ -120,7 +120,7 @@ def record(
     total, steps = (lead[0] // length, length) if in_steps else (*lead, 1, 1)[:2]
     count = total if count is None else check_int("episodes", count, 1, total)
     gains = source.read(config, count * (length if in_steps else 1))
-    source.warn_of_layout(gains, config)
+    source.check_link_order(gains, config)
     episodes = gains.reshape(count, steps, *config.gains_shape)
     return Recording(episodes, source.path or "an array", source.variable, total, in_steps)
 
@@ -156,7 +156,7 @@ def from_options(
             f"gains has shape {(*source.lead, *source.drop_shape)}; give one drop of shape "
             f"{config.gains_shape}{each}, or a sequence of at least episode_length={length} of them."
         )
-    source.warn_of_layout(gains, config)
+    source.check_link_order(gains, config)
     sequence = gains.reshape((*lead, 1)[0], -1, *config.gains_shape)[:, : length + 1]
     return np.broadcast_to(sequence, (count, *sequence.shape[1:])).copy()
 

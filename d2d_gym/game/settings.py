@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import fields
+from dataclasses import replace
 from typing import Any, Self
 
 import gymnasium as gym
@@ -15,9 +15,10 @@ from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO, SOLO_VIEW, registered_id,
 from d2d_gym.game.migration import migrate_cell
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.recordings import DATASET_KEYS, GainDataset, source_in
-from d2d_gym.game.rules import GameSettings, is_default, without_objective
+from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.traffic import FULL_BUFFER, SINGLE
-from d2d_gym.radio.config import MAX_CHANNELS, MAX_SITES, CellConfig
+from d2d_gym.radio.config import CELL_KEYS, MAX_CHANNELS, MAX_SITES, CellConfig
 from d2d_gym.radio.gain_source import GainSource
 from d2d_gym.support.errors import (
     InputError,
@@ -28,13 +29,13 @@ from d2d_gym.support.errors import (
     import_object,
     unknown,
 )
-from d2d_gym.support.fields import Tag, tagged
+from d2d_gym.support.fields import Tag, defaults_of, tagged
 from d2d_gym.support.files import PathLike, reading
 from d2d_gym.support.signatures import shows_keywords
 
-SETTINGS = (*CellConfig.__dataclass_fields__, *GAME_KEYS)
+SETTINGS = (*CELL_KEYS, *GAME_KEYS)
 _GAINS_KEYS = ("gains", *DATASET_KEYS)
-_DEFAULTS = {f.name: f.default for kind in (CellConfig, GameSettings) for f in fields(kind)}
+_DEFAULTS = defaults_of(CellConfig) | defaults_of(GameSettings)
 takes_settings = shows_keywords(
     {"scenario": DEFAULT, "config": None, **_DEFAULTS, **dict.fromkeys(_GAINS_KEYS)}
 )
@@ -55,8 +56,7 @@ class EnvId(str):
         module: the module that registers it, if it was given as `module:Id`.
     """
 
-    config: CellConfig
-    rules: GameSettings
+    scenario: Scenario
     base: str
     gains: dict[str, Any]
     solo: dict[str, Any] | None = None
@@ -77,8 +77,10 @@ class EnvId(str):
 def _our_id(name: str) -> EnvId:
     if name == SOLO:
         return _our_id(DEFAULT).but(solo={})
-    _, cell, game = SCENARIOS[name]
-    return EnvId(name).but(config=CellConfig(**cell), rules=GameSettings(**game), base=name, gains={})
+    preset = SCENARIOS[name]
+    return EnvId(name).but(
+        scenario=Scenario(CellConfig(**preset.cell), GameSettings(**preset.game)), base=name, gains={}
+    )
 
 
 def derived_id(name: str, base: EnvId, settings: Mapping[str, Any]) -> EnvId:
@@ -88,9 +90,9 @@ def derived_id(name: str, base: EnvId, settings: Mapping[str, Any]) -> EnvId:
     if solo is not None:
         solo = solo | {key: own.pop(key) for key in ("agent", "opponents") if key in own}
     cell = check_scenario(own.pop("scenario", base.but(solo=None)))
-    config, rules = resolve_with_dataset({"scenario": cell, **own})[:2] if own else (cell.config, cell.rules)
+    scenario = resolve_with_dataset({"scenario": cell, **own})[0] if own else cell.scenario
     gains = {key: value for key, value in _with_gains_of(cell, own).items() if key in _GAINS_KEYS}
-    return cell.but(name, config=config, rules=rules, gains=gains, solo=solo, module=None)
+    return cell.but(name, scenario=replace(scenario, gains=None), gains=gains, solo=solo, module=None)
 
 
 def _users_id(name: str) -> EnvId | None:
@@ -99,8 +101,10 @@ def _users_id(name: str) -> EnvId | None:
         return None
     keywords = {key: value for key, value in spec.kwargs.items() if key != "render_mode"}
     found = derived_id(name, _our_id(SOLO if view_of(spec) == SOLO_VIEW else DEFAULT), keywords)
-    steps = min(found.rules.episode_length, spec.max_episode_steps or found.rules.episode_length)
-    return found.but(rules=found.rules.changed(episode_length=steps))
+    length = found.scenario.rules.episode_length
+    return found.but(
+        scenario=found.scenario.with_rules(episode_length=min(length, spec.max_episode_steps or length))
+    )
 
 
 def find_id(name: object) -> EnvId:
@@ -131,16 +135,16 @@ def check_scenario(name: object) -> EnvId:
     return found
 
 
-def _with_gains_of(scenario: EnvId, settings: Mapping[str, Any]) -> dict[str, Any]:
+def _with_gains_of(env_id: EnvId, settings: Mapping[str, Any]) -> dict[str, Any]:
     """Return `settings` with the id's own gains, unless they give others."""
     given = {key: value for key, value in settings.items() if key not in _GAINS_KEYS or value is not None}
     if given.get("replay") is False:
         del given["replay"]
-    return given if "gains" in given else scenario.gains | given
+    return given if "gains" in given else env_id.gains | given
 
 
-def resolve(scenario: str = DEFAULT, **settings: Any) -> tuple[CellConfig, GameSettings]:
-    """Return an id's cell and rules, changed first by any `config` and then by the other `settings`."""
+def resolve(scenario: str = DEFAULT, **settings: Any) -> Scenario:
+    """Return the scenario of an id, changed first by any `config` and then by the other `settings`."""
     return resolve_for(None, scenario, **settings)
 
 
@@ -151,7 +155,7 @@ def _sized(cell: CellConfig, source: GainSource | None, given: Mapping[str, Any]
     channels, links, _ = source.drop_shape
     alone = given.get("num_cellular", cell.num_cellular) == 0
     expected = cell.num_channels, given.get("num_cellular"), given.get("num_channels")
-    source.warn_of_channels(channels in expected)
+    source.check_channels(cell.num_channels, channels in expected)
     with source.named():
         if channels > MAX_CHANNELS:
             raise InputError(
@@ -166,10 +170,12 @@ def _sized(cell: CellConfig, source: GainSource | None, given: Mapping[str, Any]
 
 def resolve_for(
     source: GainSource | None, /, scenario: str = DEFAULT, config: Config = None, **settings: Any
-) -> tuple[CellConfig, GameSettings]:
+) -> Scenario:
     """Do as `resolve` does, and let the gains of `source` set N and K where nothing else does."""
     check_keywords(settings, [*SETTINGS, "scenario", "config", "render_mode"], in_python=True)
-    usual = check_scenario(scenario)
+    usual = check_scenario(scenario).scenario
+    if source is None and config is None and not settings:
+        return usual
     cell = usual.config
     changes = dict[str, Any]()
     game = dict[str, Any]()
@@ -177,8 +183,8 @@ def resolve_for(
         cell = config
     elif isinstance(config, Mapping):
         config = migrate_cell(config)
-        whole = config.keys() >= CellConfig.__dataclass_fields__.keys()
-        check_keywords(config, CellConfig.__dataclass_fields__)
+        whole = config.keys() >= set(CELL_KEYS)
+        check_keywords(config, CELL_KEYS)
         cell = (
             CellConfig(**config) if whole else _sized(cell, source, {**config, **settings}).replace(**config)
         )
@@ -194,23 +200,22 @@ def resolve_for(
     else:
         cell = _sized(cell, source, settings)
     game |= {key: settings.pop(key) for key in GAME_KEYS if key in settings}
-    cell = cell.replace(**settings)
-    rules = usual.rules.changed(**game)
-    used = {name for part in parts_of(cell, rules) for name in part.reads}
+    resolved = Scenario(cell.replace(**settings) if settings else cell, usual.rules.changed(**game))
+    used = {name for part in parts_of(resolved) for name in part.reads}
     for name, fix in _NEEDS_A_PART.items():
         if (changes | settings).get(name) and name not in used:
             raise InputError(f"{name} applies {fix}.")
-    for name, (reason, fix) in replaced_by_traffic(cell, rules).items():
-        value = getattr(cell, name)
+    for name, (reason, fix) in replaced_by_traffic(resolved).items():
+        value = getattr(resolved.config, name)
         is_given = name in settings or (isinstance(config, Mapping) and not whole and name in config)
         if is_given and np.any(value) and value != getattr(usual.config, name):
             raise InputError(f"{name} is {brief(value)}, but {reason}; leave it out, and {fix}.")
-    return cell, rules
+    return resolved
 
 
-def replaced_by_traffic(config: CellConfig, rules: GameSettings) -> dict[str, tuple[str, str]]:
+def replaced_by_traffic(scenario: Scenario) -> dict[str, tuple[str, str]]:
     """Return the settings that this kind of traffic never reads, each with the reason and the fix."""
-    if rules.traffic == FULL_BUFFER:
+    if scenario.rules.traffic == FULL_BUFFER:
         return {}
     # A fixed cellular UE has no queue, and keeps its minimum rate.
     found = {
@@ -218,51 +223,60 @@ def replaced_by_traffic(config: CellConfig, rules: GameSettings) -> dict[str, tu
             "packets set the QoS under traffic",
             f"set packet_{role}_bits or max_delay_{role}_s",
         )
-        for role in (("d2d",) if config.fixed_cellular else ("d2d", "cellular"))
+        for role in (("d2d",) if scenario.config.fixed_cellular else ("d2d", "cellular"))
     }
-    if rules.traffic == SINGLE:
+    if scenario.rules.traffic == SINGLE:
         found["packet_interval_s"] = "each UE has a single packet", 'set traffic="periodic" for more packets'
     return found
 
 
-def resolve_with_dataset(settings: Mapping[str, Any]) -> tuple[CellConfig, GameSettings, GainDataset | None]:
+def resolve_with_dataset(settings: Mapping[str, Any]) -> tuple[Scenario, GainDataset | None]:
     """Do as `resolve` does, for keywords that may also give `gains` to draw the drops from."""
-    scenario = check_scenario(settings.get("scenario", DEFAULT))
-    source = source_in(settings := _with_gains_of(scenario, settings))
+    env_id = check_scenario(settings.get("scenario", DEFAULT))
+    source = source_in(settings := _with_gains_of(env_id, settings))
     others = {name: value for name, value in settings.items() if name not in _GAINS_KEYS}
-    config, rules = resolve_for(source, **others | {"scenario": scenario})
-    dataset = None if source is None else GainDataset.of(source, config, rules.episode_length, settings)
-    return config, rules, dataset
+    scenario = resolve_for(source, **others | {"scenario": env_id})
+    dataset = (
+        None
+        if source is None
+        else GainDataset.of(source, scenario.config, scenario.rules.episode_length, settings)
+    )
+    return scenario.with_dataset(dataset), dataset
 
 
-def changed_settings(scenario: str, config: CellConfig, rules: GameSettings) -> dict[str, Any]:
+def changed_settings(env_id: str, scenario: Scenario) -> dict[str, Any]:
     """Return the settings that differ from the id's own, as JSON values."""
-    own = find_id(scenario)
-    usual = own.config.to_dict() | own.rules.to_dict()
-    given = config.to_dict() | rules.to_dict()
-    changed = {name: value for name, value in given.items() if value != usual[name]}
-    return {name: value for name, value in changed.items() if not is_default(vars(rules).get(name))}
+    usual = find_id(env_id).scenario.to_dict()
+    changed = {name: value for name, value in scenario.to_dict().items() if value != usual[name]}
+    # A price that only follows the objective is no change of its own.
+    given = scenario.rules.as_given()
+    return {
+        name: value for name, value in changed.items() if value is None or given.get(name, value) is not None
+    }
 
 
-def nearest_id(config: CellConfig, rules: GameSettings, among: Iterable[str]) -> tuple[str, list[str]]:
+def nearest_id(scenario: Scenario, among: Iterable[str]) -> tuple[str, list[str]]:
     """Return the id that is most like this game, and the settings that differ. Among equals, the first."""
 
-    parts = parts_of(config, rules)
+    parts = parts_of(scenario)
 
     def distance(own: EnvId) -> tuple[int, ...]:
-        both = [*parts, *parts_of(own.config, own.rules)]
+        both = [*parts, *parts_of(own.scenario)]
         names = [part.setting for part in both]
         unshared = [part for part in both if names.count(part.setting) == 1]
         return (
             not all(part.is_optional for part in unshared),
-            own.rules.action != rules.action,
+            own.scenario.rules.action != scenario.rules.action,
             len(unshared),
-            (own.config.path_loss_exponent == 0) != (config.path_loss_exponent == 0),
-            own.config.placement != config.placement,
+            (own.scenario.config.path_loss_exponent == 0) != (scenario.config.path_loss_exponent == 0),
+            own.scenario.config.placement != scenario.config.placement,
             len(changed[own]),
         )
 
-    ids = [own.but(rules=without_objective(own.rules)) for own in map(find_id, among)]
-    changed = {own: list(changed_settings(own, config, without_objective(rules))) for own in ids}
+    def physical(own: Scenario) -> Scenario:
+        return Scenario(own.config, own.rules.with_defaults(Tag.TRAINING, Tag.OBJECTIVE))
+
+    ids = [own.but(scenario=physical(own.scenario)) for own in map(find_id, among)]
+    changed = {own: list(changed_settings(own, physical(scenario))) for own in ids}
     nearest = min(changed, key=distance)
     return str(nearest), changed[nearest]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from d2d_gym.game.features import Column
 from d2d_gym.game.move import Info, Move, info_of
 from d2d_gym.game.objectives import Terms
 from d2d_gym.radio.channel import Channel
@@ -76,7 +77,7 @@ class Part:
     Attributes:
         setting: the name of the setting that switches it on.
         reads: the cell's settings that it gives an effect.
-        features: the names of the features that it adds to a UE's row.
+        features: the columns that it adds to a UE's observation.
         marker: the one of those that no other part has.
         own_features: how many columns the feature `features.OWN` takes, if it has that.
         pays: whether it decides the rewards and the QoS, which then do not follow from one move.
@@ -86,8 +87,8 @@ class Part:
 
     setting: str
     reads: tuple[str, ...] = ()
-    features: tuple[str, ...] = ()
-    marker: str
+    features: tuple[Column, ...] = ()
+    marker: Column
     own_features = 0
     pays = False
     is_optional = True
@@ -114,7 +115,7 @@ class Part:
         """
         raise NotImplementedError
 
-    def write_features(self, rows: np.ndarray, columns: Mapping[str, int]) -> None:
+    def write_features(self, rows: np.ndarray, columns: Mapping[Column, int]) -> None:
         """Write its features into `rows` (B, U, F). `columns` has the place of each."""
 
     def shown(self) -> Info:

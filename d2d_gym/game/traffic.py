@@ -6,7 +6,8 @@ from typing import Self
 import numpy as np
 from numpy import empty
 
-from d2d_gym.game import features, queues
+from d2d_gym.game import queues
+from d2d_gym.game.features import Column, amounts, feature_of, step_counts
 from d2d_gym.game.move import Info, Move
 from d2d_gym.game.objectives import RewardSettings, Terms
 from d2d_gym.game.packet_totals import PacketTotals
@@ -16,7 +17,7 @@ from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.measurement import excess_by_ue
 from d2d_gym.radio.network import network_of
 from d2d_gym.support.errors import InputError
-from d2d_gym.support.jit import new_tuple
+from d2d_gym.support.jit import new_tuple, no_alloc, over_batch
 
 FULL_BUFFER = "full-buffer"
 # Each UE has one packet, which arrives at the first step.
@@ -26,6 +27,22 @@ TRAFFIC = (FULL_BUFFER, "periodic", "poisson", SINGLE)
 MAX_QUEUE = 500
 _NEVER = 2**62
 _INT = np.dtype(np.int64)
+BACKLOG = Column("the rate that would empty the queue in one step", amounts)
+TIME_LEFT = Column(
+    "steps that the oldest packet has left, this one included; 0 without a packet", step_counts
+)
+
+
+@over_batch
+@no_alloc
+def _write_queues(
+    start: int, stop: int, column: int, bits_per_rate: float, queues: np.ndarray, rows: np.ndarray
+) -> None:
+    """Fill each UE's backlog at `column`, and its time left after that."""
+    for b in range(start, stop):
+        for u, queue in enumerate(queues[b]):
+            rows[b, u, column] = feature_of(queue.backlog_bits / bits_per_rate)
+            rows[b, u, column + 1] = feature_of(float(queue.steps_left))
 
 
 class Packets(Part):
@@ -33,8 +50,8 @@ class Packets(Part):
 
     setting = "traffic"
     reads = ("step_duration_s", "packet_interval_s", "sleep_power_w")
-    marker = features.BACKLOG
-    features = (features.BACKLOG, features.TIME_LEFT)
+    marker = BACKLOG
+    features = (BACKLOG, TIME_LEFT)
     pays = True
     is_optional = False
 
@@ -99,9 +116,9 @@ class Packets(Part):
         info["cost"] += excess
         info["qos_met"] &= excess == 0
 
-    def write_features(self, rows: np.ndarray, columns: Mapping[str, int]) -> None:
-        column = columns[features.BACKLOG]
-        features.write_queues(len(rows), 20, column, self.model.bits_per_rate, self.queues, rows)
+    def write_features(self, rows: np.ndarray, columns: Mapping[Column, int]) -> None:
+        column = columns[BACKLOG]
+        _write_queues(len(rows), 20, column, self.model.bits_per_rate, self.queues, rows)
 
     def shown(self) -> Info:
         return {

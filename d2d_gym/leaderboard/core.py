@@ -5,24 +5,25 @@ from pathlib import Path
 
 import numpy as np
 
+from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.support.archives import read_checksummed
 
 NAME = "core-v2"
 EPISODES = 1000
 ZERO = "dinkelbach"
-# Each id, and the rule that scores 1 there: its best named, designed, local rule when the suite was frozen.
 # With eight ids, the interquartile mean trims exactly a quarter at any number of seeds.
-ONE = {
-    "D2DUnderlay-v0": "price-local",
-    "D2DUnderlayCrowded-v0": "price-local",
-    "D2DUnderlayDiscrete-v0": "price-local",
-    "D2DUnderlayFading-v0": "price-local",
-    "D2DUnderlayTraffic-v1": "lookahead",
-    "D2DUnderlayHarvest-v0": "lyapunov",
-    "D2DLongRun-v0": "dual-local",
-    "D2DVehicles-v1": "opportunistic",
-}
-IDS = tuple(ONE)
+IDS = (
+    "D2DUnderlay-v0",
+    "D2DUnderlayCrowded-v0",
+    "D2DUnderlayDiscrete-v0",
+    "D2DUnderlayFading-v0",
+    "D2DUnderlayTraffic-v1",
+    "D2DUnderlayHarvest-v0",
+    "D2DLongRun-v0",
+    "D2DVehicles-v1",
+)
+# The rule that scores 1 on each id. Its scores are stored, so a better rule needs a new version of the suite.
+ONE = {env: SCENARIOS[env].rivals[0] for env in IDS}
 SUMMARY = (
     f"On each of {len(IDS)} ids, 0 is the score of {ZERO} and 1 is that of the best named, designed, local "
     "rule. IQM is the interquartile mean over ids and seeds."

@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from d2d_gym.catalog.registry import POLICIES
+from d2d_gym.catalog.setup import named
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.objectives import OBJECTIVES
 from d2d_gym.leaderboard.tables import ENVS, TABLES, Table
 from d2d_gym.policies.policy import MismatchError, Policy
-from d2d_gym.policies.registry import POLICIES
 from d2d_gym.reports.describing import describe_game
 from d2d_gym.reports.evaluation import MAX_EPISODES, held_out, score
 from d2d_gym.reports.loading import load_report
 from d2d_gym.reports.pairing import difference
 from d2d_gym.reports.report import Report, merge_named
 from d2d_gym.scoring.rollout import DEFAULT_EPISODES
-from d2d_gym.scoring.setup import named
 from d2d_gym.support.errors import InputError, check_int
 
 _RESULTS = Path("docs/results")
@@ -110,7 +110,7 @@ class _Candidates:
             recording = replace(recording, episodes=recording.episodes[:episodes])
             drops = replace(drops, count=len(recording.episodes), recording=recording.episodes)
         given = {name: [source] for name, source in self._sources.items()}
-        return score(self._policies, given, setup, drops, recording, progress=progress)
+        return Report._of(score(self._policies, given, setup, drops, recording, progress=progress))
 
     def _aliases(self, report: Report) -> list[str]:
         kept: dict[str, np.ndarray] = {}

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
+from d2d_gym.catalog.registry import POLICIES
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.leaderboard.gathering import Standing
 from d2d_gym.leaderboard.tables import CEILING
-from d2d_gym.policies.registry import POLICIES
 from d2d_gym.reports.labels import label_of_metric
 from d2d_gym.reports.rows import Score
-from d2d_gym.reports.tables import COLUMNS, estimate, has_no_qos, note_lines, number, percent, with_interval
+from d2d_gym.reports.tables import cell_of, estimate, has_no_qos, note_lines, number, percent, with_interval
 from d2d_gym.scoring.gate import QUALIFYING_MARGIN
 from d2d_gym.support import markup
 
@@ -38,7 +38,7 @@ class Ranking:
     def _is_in_its_task(self, name: str) -> bool:
         source = self._entries[name].source
         setup = self._standing.table.setup
-        task = {"trained_on": str(setup.scenario), "trained_for": setup.rules.objective}
+        task = {"trained_on": str(setup.env_id), "trained_for": setup.rules.objective}
         return all(source.get(key, value) == value for key, value in task.items())
 
     @property
@@ -79,7 +79,7 @@ class Ranking:
             for key, role in _CLASSES.items()
             if None not in (row[key], nash[key]) and row[key] < nash[key] - QUALIFYING_MARGIN
         ]
-        badge = COLUMNS["qualified"](row)
+        badge = cell_of(row, "qualified")
         return badge if row["qualified"] or has_no_qos(row) or not short else f"{badge}: {', '.join(short)}"
 
     def _command(self, name: str) -> str:
@@ -98,16 +98,16 @@ class Ranking:
         row = self.rows[name]
         cells = {
             "policy": name,
-            "knows": COLUMNS["knows"](row),
+            "knows": cell_of(row, "knows"),
             f"{score_title} [95%]": estimate(row[self.key], row[f"{self.key}_ci"]),
             "method": row["method"] or "not stated",
             "gap to level's best [95%]": self._gap(name),
         }
         for title, other in self._yardsticks.items():
             cells[title] = with_interval(self._report.compare(name, other, self.key).ratio, None)
-        cells |= {title: COLUMNS[title](row) for title in ("missed", "starved")}
+        cells |= {title: cell_of(row, title) for title in ("missed", "starved")}
         cells |= {"qualified": self._badge(row), "train steps": steps_in_words(row.get("train_steps"))}
-        return cells | ({"decision": COLUMNS["decision"](row)} if in_full else {})
+        return cells | ({"decision": cell_of(row, "decision_time_s")} if in_full else {})
 
     def table(self, names: Sequence[str], in_full: bool = False, with_unit: bool = False) -> markup.Table:
         title = label_of_metric(self.key, self._report._objective if with_unit else None)

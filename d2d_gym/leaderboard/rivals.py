@@ -1,27 +1,17 @@
 """What to compare with: the named policies that fit a game, and the one to beat."""
 
-from d2d_gym.game.ids import SCENARIOS
+from d2d_gym.catalog.registry import POLICIES
+from d2d_gym.catalog.setup import ScoringSetup
+from d2d_gym.game.ids import DEFAULT, SCENARIOS
 from d2d_gym.game.observations import IN_TURN
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.settings import nearest_id
 from d2d_gym.leaderboard.tables import CEILING, may_play
+from d2d_gym.learned.loading import is_shipped_for
 from d2d_gym.policies.policy import MismatchError
-from d2d_gym.policies.registry import POLICIES
-from d2d_gym.scoring.setup import ScoringSetup
-from d2d_gym.support.errors import import_object
 from d2d_gym.tuning import tuner
 
 LEVELS = ("local", "neighbours", "global", "oracle")
-# For each level, the best named, designed rule that knows no more. A test holds these to the result files.
-_USUAL = ("price-local", "price-neighbours", "greedy", CEILING)
-_RIVALS = {
-    "D2DUnderlayFading-v0": ("price-local", "price-neighbours", "price-neighbours", CEILING),
-    "D2DUnderlayTraffic-v1": ("lookahead",) * 4,
-    "D2DUnderlayHarvest-v0": ("lyapunov",) * 4,
-    "D2DLongRun-v0": ("dual-local", "dual-local", "dual-wmmse", "dual-wmmse"),
-    "D2DVehicles-v1": ("opportunistic",) * 4,
-    "GaussianIC-v0": ("price-local", "price-local", "greedy", CEILING),
-}
 # Among opponents a UE is scored for itself alone, so a best response is hard to beat.
 _AMONG_OPPONENTS = "dinkelbach"
 # Solvers for one objective, whatever the game's.
@@ -32,16 +22,16 @@ _SHORT_SIGHTED = (CEILING, "optimum", "optimum-fair", "greedy")
 
 def fits(name: str, setup: ScoringSetup) -> bool:
     """Whether a named policy is made for this game. Nothing is tuned to find that out."""
-    config = setup.config
+    scenario = setup.scenario
     rules = setup.rules
     has_other_aim = _AIMS.get(name, rules.objective) != rules.objective
-    is_short_sighted = name in _SHORT_SIGHTED and parts_of(config, rules)
+    is_short_sighted = name in _SHORT_SIGHTED and parts_of(scenario)
     if has_other_aim or is_short_sighted or not may_play(name, setup):
         return False
     if POLICIES[name].is_trained:
-        return import_object("d2d_gym.agents.loading:is_shipped_for")(name, config, rules)
+        return is_shipped_for(name, scenario)
     if name in tuner.RULES:
-        return tuner.fits(name, config, rules)
+        return tuner.fits(name, scenario)
     try:
         setup.load(name)
     except MismatchError:
@@ -55,5 +45,6 @@ def rival_of(knows: str, setup: ScoringSetup) -> str:
         return _AMONG_OPPONENTS
     level = {moving: level for level, moving in IN_TURN.items()}.get(knows, knows)
     place = LEVELS.index(level) if level in LEVELS else 0
-    own = _RIVALS.get(nearest_id(setup.config, setup.rules, SCENARIOS)[0], _USUAL)
-    return next((name for name in (own[place], *_USUAL[place::-1]) if fits(name, setup)), _USUAL[0])
+    own = SCENARIOS[nearest_id(setup.scenario, SCENARIOS)[0]].rivals
+    usual = SCENARIOS[DEFAULT].rivals
+    return next((name for name in (own[place], *usual[place::-1]) if fits(name, setup)), usual[0])

@@ -1,12 +1,12 @@
 """`suite`: one number for a method, over the ids of core-v2."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from d2d_gym.catalog.setup import is_result_file, label_of, named, seeds_of
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.observations import KNOWLEDGE
 from d2d_gym.leaderboard import bootstrap, core
@@ -16,11 +16,11 @@ from d2d_gym.policies.policy import Policy
 from d2d_gym.reports.evaluation import score
 from d2d_gym.reports.loading import load_report
 from d2d_gym.reports.merging import Entry
+from d2d_gym.reports.pooling import distinct, row_named
 from d2d_gym.reports.report import Report
 from d2d_gym.reports.tables import with_interval
-from d2d_gym.scoring.setup import label_of, named, seeds_of
 from d2d_gym.support import markup
-from d2d_gym.support.errors import InputError, brief, check_choice
+from d2d_gym.support.errors import InputError, check_choice
 from d2d_gym.support.figures import add_legend, add_notes, literal, new_figure, save_figure
 from d2d_gym.support.files import PathLike, write_text
 from d2d_gym.support.inputs import guarding
@@ -122,10 +122,6 @@ class Suite:
         return figure
 
 
-def is_result_file(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike) and os.fspath(source).lower().endswith(".json")
-
-
 def _by_id(name: str, given: Any) -> dict[str, list[Any]]:
     """Return a method's policies or reports for each id of the suite."""
     if not isinstance(given, Mapping):
@@ -141,10 +137,7 @@ def _stored_row(name: str, source: Any, table: Table) -> Entry:
     called = f"The report for {name}" if isinstance(source, Report) else label_of(source)
     report = source if isinstance(source, Report) else load_report(source)
     check_game(report, called, table, core.EPISODES)
-    entries = report._paired().entries
-    if name not in entries and len(entries) > 1:
-        raise InputError(f"{called} has no row {name}; name the method as one of {brief(list(entries))}.")
-    return entries.get(name) or next(iter(entries.values()))
+    return row_named(name, report._paired(), called)
 
 
 def _prepared(name: str, source: Any, table: Table) -> Entry | Policy:
@@ -158,7 +151,7 @@ def _prepared(name: str, source: Any, table: Table) -> Entry | Policy:
 
 def _check_seeds(name: str, by_id: Mapping[str, list[Entry | Policy]]) -> None:
     counts = {
-        env: sum(len(each.by_seed()) if isinstance(each, Entry) else 1 for each in own)
+        env: sum(len(each.by_seed()) if isinstance(each, Entry) else 1 for each in distinct(own))
         for env, own in by_id.items()
     }
     if len(set(counts.values())) > 1:
@@ -170,7 +163,7 @@ def _played(
     table: Table, prepared: Mapping[str, list[Entry | Policy]], given: Mapping[str, list[Any]], progress: bool
 ) -> dict[str, list[Entry]]:
     """Return each method's rows on one id: those that were stored, and one of the policies that were not."""
-    rows = {name: [each for each in own if isinstance(each, Entry)] for name, own in prepared.items()}
+    rows = {name: distinct(each for each in own if isinstance(each, Entry)) for name, own in prepared.items()}
     policies = {name: [each for each in own if isinstance(each, Policy)] for name, own in prepared.items()}
     if policies := {name: own for name, own in policies.items() if own}:
         played = {
@@ -178,10 +171,10 @@ def _played(
             for name, own in prepared.items()
         }
         drops = Drops(core.EPISODES, 0, regret=False)
-        report = score(
+        scored = score(
             policies, {name: played[name] for name in policies}, table.setup, drops, progress=progress
         )
-        for name, entry in report._paired().entries.items():
+        for name, entry in scored.entries.items():
             rows[name].append(entry)
     return rows
 

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from d2d_gym.catalog.setup import is_result_file
 from d2d_gym.leaderboard import core
 from d2d_gym.leaderboard.gathering import result_files
-from d2d_gym.leaderboard.suite import is_result_file
 from d2d_gym.reports.loading import load_report
-from d2d_gym.support.errors import InputError
+from d2d_gym.reports.report import Report
+from d2d_gym.support.errors import InputError, brief
 
 _EACH_ID = "{id}"
 
@@ -22,6 +23,15 @@ def _files_in(entry: str) -> list[Path]:
     return [path for env in core.IDS for path in result_files(Path(entry) / env)]
 
 
+def _of_one_method(name: str, folder: str, reports: list[Report]) -> list[Report]:
+    """Return the reports of a folder that have the row `name`. If none has, all must hold one other row."""
+    if having := [report for report in reports if name in report.policies]:
+        return having
+    if len(rows := sorted({row for report in reports for row in report.policies})) > 1:
+        raise InputError(f"{folder} has no row {name}; name the method as one of {brief(rows)}.")
+    return reports
+
+
 def from_command_line(entries: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
     """Return the methods, and the names that were found in a folder but lack some of the ids."""
     methods: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
@@ -31,7 +41,10 @@ def from_command_line(entries: Sequence[str]) -> tuple[dict[str, Any], list[str]
             ("", "", entry) if os.path.exists(entry) or "=" not in entry else entry.partition("=")
         )
         files = _files_in(source)
-        for report in map(load_report, files):
+        reports = list(map(load_report, files))
+        if name and not is_result_file(source):
+            reports = _of_one_method(name, source, reports)
+        for report in reports:
             for each in [name] if name else report.policies:
                 methods[each][report.setup["env"]].append(report)
                 asked_for |= {each} if is_result_file(source) else set()

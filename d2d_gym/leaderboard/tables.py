@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from d2d_gym.catalog.registry import POLICIES
+from d2d_gym.catalog.setup import ScoringSetup, scoring_setup
 from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.rules import settings_for
 from d2d_gym.game.settings import find_id
-from d2d_gym.policies.registry import POLICIES
 from d2d_gym.radio.network import network_of
 from d2d_gym.radio.propagation import Propagation
 from d2d_gym.reports.pairing import differing
 from d2d_gym.scoring.rollout import DEFAULT_EPISODES
-from d2d_gym.scoring.setup import ScoringSetup, scoring_setup
 
 CEILING = "optimum-score"
 ENVS = (*SCENARIOS, SOLO)
@@ -53,7 +53,7 @@ class Table:
     @property
     def _names(self) -> list[str]:
         objective = self.setup.rules.objective
-        return [self.id] if objective == find_id(self.env).rules.objective else [self.id, objective]
+        return [self.id] if objective == find_id(self.env).scenario.rules.objective else [self.id, objective]
 
     @property
     def title(self) -> str:
@@ -67,7 +67,7 @@ class Table:
     @property
     def has_ceiling(self) -> bool:
         """Whether the best score found for each step bounds an episode's. With any part, it does not."""
-        return not parts_of(self.setup.config, self.setup.rules)
+        return not parts_of(self.setup.scenario)
 
     @property
     def named_policies(self) -> list[str]:
@@ -78,7 +78,7 @@ class Table:
         config = self.setup.config
         rules = self.setup.rules
         steps = rules.episode_length if Propagation(config, network_of(config)).moves else 1
-        has_optima = all(part.is_optional for part in parts_of(config, rules))
+        has_optima = all(part.is_optional for part in parts_of(self.setup.scenario))
         gains = math.prod(config.gains_shape) * (steps if has_optima else 1)
         return max(2, episodes // (25 if gains > 100_000 else 10 if gains > 5000 else 1))
 

@@ -10,6 +10,7 @@ from d2d_gym.baselines import price_of_anarchy, solve_nash, symmetric_gaps, trad
 from d2d_gym.baselines.blind import Random
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import DEFAULT_SCENARIO, Scenario
 from d2d_gym.policies.looped import recorded
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.config import CellConfig
@@ -35,7 +36,7 @@ def _pair_and_cellular(circuit_power_mw: float, **settings: Any) -> CellConfig:
 
 
 def first_layout(drops: Drops) -> Layout:
-    layout = drops.start(CellConfig(), GameSettings(), 0, 1).state.channel.layout(0)
+    layout = drops.start(DEFAULT_SCENARIO, 0, 1).state.channel.layout(0)
     assert layout is not None
     return layout
 
@@ -49,7 +50,8 @@ def ee_per_iteration(drops: Drops, extra: Mapping[str, Policy]) -> Rows:
     rules = GameSettings(episode_length=ITERATIONS)
     for circuit_power_mw in CIRCUIT_POWERS_MW:
         config = CellConfig(circuit_power_w=circuit_power_mw / 1e3)
-        gains = drops.start(config, rules, 0, drops.count).state.channel.gains
+        scenario = Scenario(config, rules)
+        gains = drops.start(scenario, 0, drops.count).state.channel.gains
         pairs = config.num_d2d
         ee = {}
         for name, objective in GAMES.items():
@@ -57,11 +59,11 @@ def ee_per_iteration(drops: Drops, extra: Mapping[str, Policy]) -> Rows:
             history = solve_nash(config, gains, objective, method="algorithm1", **rounds).history  # type: ignore[arg-type]
             assert history is not None
             ee[name] = np.stack([measure(config, gains, history[:, n]).ee for n in range(ITERATIONS)], axis=1)
-        players = {"random": Random(config, rules), **(extra if config == CellConfig() else {})}
+        players = {"random": Random(scenario), **(extra if config == CellConfig() else {})}
         for name, given in players.items():
             policy = recorded(given, drops)
             edges = [*range(0, drops.count, policy.max_batch), drops.count]
-            games = (drops.start(config, rules, *batch) for batch in itertools.pairwise(edges))
+            games = (drops.start(scenario, *batch) for batch in itertools.pairwise(edges))
             ee[name] = np.vstack([np.stack([s[1]["ee"] for s in steps_of(policy, g)], 1) for g in games])
         highest = ee["energy-efficient"][..., :pairs].mean(axis=-1).max()
         for (name, values), n in itertools.product(ee.items(), range(ITERATIONS)):
@@ -97,7 +99,7 @@ def anarchy(drops: Drops) -> Rows:
     rows = []
     for circuit_power_mw, min_rate in itertools.product(CIRCUIT_POWERS_MW, np.arange(11) / 10):
         config = _pair_and_cellular(circuit_power_mw, min_rate_d2d=min_rate, min_rate_cellular=min_rate / 5)
-        gains = drops.start(config, GameSettings(), 0, drops.count).state.channel.gains
+        gains = drops.start(Scenario.of(config), 0, drops.count).state.channel.gains
         price = price_of_anarchy(config, gains, certify=True)
         row = {"circuit_power_mw": circuit_power_mw, "min_rate_d2d": min_rate}
         row |= {"feasible_drops": price.feasible.sum(), "ratio_of_means": price.ratio_of_means}

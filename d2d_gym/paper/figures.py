@@ -5,13 +5,14 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from d2d_gym.catalog.loading import load_policy
 from d2d_gym.envs.cell_map import draw_map
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.paper import data as paper_data
 from d2d_gym.paper.claims import comparison
 from d2d_gym.paper.data import CIRCUIT_POWERS_MW, INTERFERENCE_LEVELS_DB, ITERATIONS, Rows, column
-from d2d_gym.policies.loading import load_policy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.draws import check_seed
 from d2d_gym.support.errors import check_int
@@ -65,7 +66,7 @@ def reproduce(out: Path, count: int, seed: int, policies: Sequence[str]) -> Tabl
     """Write each figure as PNG, PDF and CSV into `out`; return the comparison with the paper's numbers."""
     drops = Drops(check_int("drops", count, 10, 10**5), check_seed(seed))
     config = CellConfig()
-    extra = {name: load_policy(name, config, GameSettings(ITERATIONS)) for name in policies}
+    extra = {name: load_policy(name, Scenario(config, GameSettings(ITERATIONS))) for name in policies}
     check_output(out, directory=True)
     layout = paper_data.first_layout(drops)
     data = {"iterations": paper_data.ee_per_iteration(drops, extra), "tradeoff": paper_data.tradeoff()}

@@ -1,6 +1,7 @@
 """Call a user's model or function as their own loop does."""
 
 import copy
+import enum
 import inspect
 import numbers
 from collections.abc import Callable, Mapping
@@ -11,11 +12,21 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.policies.layers import is_library_code
+from d2d_gym.radio.arrays import as_numpy
 from d2d_gym.support.errors import InputError, brief
+from d2d_gym.support.eval_mode import hold_in_eval_mode
 from d2d_gym.support.signatures import check_takes
 
 _KEYWORDS = ("state", "episode_start", "deterministic", "action_masks")
 _MANY_OUT_OF_RANGE = 0.05
+
+
+class Form(enum.Enum):
+    """What a user's policy is called with."""
+
+    SINGLE = "one observation, as the environment gives it"
+    BATCH = "an array with an observation in each row"
+    BY_AGENT = "a dict of observations by agent"
 
 
 def is_model(source: Any) -> bool:
@@ -38,18 +49,6 @@ def _parameters(call: Any) -> list[inspect.Parameter]:
 def _is_required(parameter: inspect.Parameter) -> bool:
     starred = parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD
     return parameter.default is parameter.empty and parameter.kind not in starred
-
-
-def as_numpy(answer: Any) -> Any:
-    """Return `answer` with arrays in place of its tensors. If it has none, it is the same object."""
-    if isinstance(answer, Mapping | tuple | list):
-        parts = list(answer.values() if isinstance(answer, Mapping) else answer)
-        arrays = list(map(as_numpy, parts))
-        if any(array is not part for array, part in zip(arrays, parts, strict=True)):
-            if isinstance(answer, Mapping):
-                return dict(zip(answer, arrays, strict=True))
-            return tuple(arrays) if isinstance(answer, tuple) else arrays
-    return answer.detach().cpu().numpy() if hasattr(answer, "data_ptr") else answer
 
 
 def first_of_pair(answer: Any) -> Any:
@@ -141,7 +140,9 @@ class Actor:
         if not callable(self._call):
             raise InputError(f"{brief(source)} is not a policy; pass a name, a path, a model or a function.")
         self.state: Any = None
-        self.is_users = not is_library_code(self._call)
+        owner = getattr(self._call, "__self__", source)
+        self._module = owner if hasattr(owner, "named_modules") else None
+        self.is_users = not is_library_code(self._call) or (self._module is not None and not is_model(source))
         parameters = _parameters(self._call)[1:]
         self.takes = {parameter.name for parameter in parameters}.intersection(_KEYWORDS)
         self._needs = {parameter.name for parameter in parameters if _is_required(parameter)}
@@ -149,7 +150,7 @@ class Actor:
             self.takes.update(_KEYWORDS)
         is_predict = hasattr(source, "predict") or name_of(source) == "predict"
         self.deterministic = deterministic if is_predict else None
-        self._reset: Any = getattr(getattr(self._call, "__self__", source), "reset", None)
+        self._reset: Any = getattr(owner, "reset", None)
         self.resets = callable(self._reset) and not any(map(_is_required, _parameters(self._reset)))
         self.remembers = self.resets or bool(self.takes & {"state", "episode_start"})
 
@@ -174,6 +175,8 @@ class Actor:
 
     def __call__(self, observation: Any, starts: np.ndarray | None, action_masks: Any = None) -> Any:
         """Return the answer, without any recurrent state. `starts` marks the rows that begin an episode."""
+        if self._module is not None:  # a method other than `__call__` runs no forward hook
+            hold_in_eval_mode(self._module)
         keywords = {}
         if self.takes:
             given = zip(_KEYWORDS, (self.state, starts, self.deterministic, action_masks), strict=True)

@@ -10,11 +10,10 @@ import numpy as np
 
 from d2d_gym.game.actions import decode, encode
 from d2d_gym.game.game import MAX_BATCH, Game
-from d2d_gym.game.rules import GameSettings, users_code
-from d2d_gym.policies.actor import Actor, as_numpy, name_of
+from d2d_gym.game.scenario import Scenario
+from d2d_gym.policies.actor import Actor, name_of
 from d2d_gym.policies.policy import GainsPolicy, Policy
-from d2d_gym.radio.arrays import check_powers
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.arrays import as_numpy, check_powers
 from d2d_gym.support.errors import InputError
 
 # Actions are float32, which moves a power by less than this share.
@@ -36,10 +35,11 @@ class GainsFunction(GainsPolicy):
     knows = "global"
     plays_any_game = True
     warms_up = False
+    runs_users_code = True
 
-    def __init__(self, config: CellConfig, rules: GameSettings, function: Any, deterministic: bool) -> None:
-        super().__init__(config, rules)
-        self._offered = rules.actions_in(self.network)
+    def __init__(self, scenario: Scenario, function: Any, deterministic: bool) -> None:
+        super().__init__(scenario)
+        self._offered = scenario.rules.actions_in(self.network)
         self._actors = [Actor(function)]
         self._resets = self._actors[0].resets
         self.remembers = self._resets or not deterministic
@@ -52,11 +52,11 @@ class GainsFunction(GainsPolicy):
     def decides_from_gains(self) -> bool:
         return not self._resets
 
-    def in_batches(self, rules: GameSettings) -> Policy:
+    def in_batches(self, scenario: Scenario) -> Policy:
         """Return a policy that asks the function as this one does, but is scored in batches if possible."""
-        episodes = _KEPT_GAINS // (rules.episode_length * math.prod(self.config.gains_shape))
+        episodes = _KEPT_GAINS // (scenario.rules.episode_length * math.prod(self.config.gains_shape))
         # A user's reward or dynamics could tell the function of its last step, and so must run between calls.
-        if not self.remembers or episodes < 2 or users_code(self.config, rules):
+        if not self.remembers or episodes < 2 or scenario.users_code:
             return self
         return AskedAhead(self, episodes)
 
@@ -135,7 +135,7 @@ class AskedAhead(Policy):
     """
 
     def __init__(self, function: GainsFunction, max_batch: int) -> None:
-        super().__init__(function.config, function.rules)
+        super().__init__(function.scenario)
         self.max_batch = max_batch
         self.decisions_s: list[float] = []
         self._function = function

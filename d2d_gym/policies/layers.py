@@ -3,21 +3,22 @@
 Layers are known by their attributes and class names, so that no library has to be imported.
 """
 
-import functools
-import gc
 import io
 import pickle
 import re
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import cloudpickle
+from gymnasium.vector import SyncVectorEnv
 
 from d2d_gym.game.game import Game
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.radio.config import CellConfig, size_in_words
-from d2d_gym.support.errors import InputError, brief, import_object
+from d2d_gym.support.errors import InputError, brief
 from d2d_gym.support.snapshot import Snapshot
 
 _LINKS = ["env", "venv", "par_env", "aec_env", "gym_env", "_env", "base_env"]
@@ -32,6 +33,28 @@ _PASS_ACTIONS = ("step", "step_async", "action", "actions")
 # The libraries' wrappers that play another step's action. Their others only change its units.
 _HOLDS_ACTIONS = re.compile("Sticky|Skip|frame_skip|RepeatAction")
 _UPDATE_FLAGS = ("_update_running_mean", "update_running_mean", "update_obs_rms", "training")
+# The libraries' wrappers that change neither observations nor actions. A model behind only these, and at most
+# one `VecNormalize`, is scored in batches. Any other layer is opaque, and makes scoring run the real loop.
+_TRANSPARENT = {
+    *("OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "ClipAction", "FlattenObservation"),
+    *(
+        "NormalizeReward",
+        "TransformReward",
+        "ClipReward",
+        "RecordVideo",
+        "RenderCollection",
+        "HumanRendering",
+    ),
+    *("SyncVectorEnv", "AsyncVectorEnv", "DummyVecEnv", "SubprocVecEnv", "DictInfoToList"),
+    *("Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder", "VecNormalize", "TorchRLEnv"),
+    *(
+        "MarkovVectorEnv",
+        "ConcatVecEnv",
+        "SB3VecEnvWrapper",
+        "parallel_to_aec_wrapper",
+        "OrderEnforcingWrapper",
+    ),
+}
 
 
 def _nothing(*args: Any) -> None:
@@ -117,12 +140,16 @@ class Layer(NamedTuple):
     Attributes:
         is_users: whether it runs code of the user's own.
         may_change_moves: whether the moves that reach the view may mean other powers than were asked for.
+        is_transparent: whether it is known to pass observations and actions on unchanged.
+        max_steps: the length to which it cuts episodes, if it is a time limit.
         samples: how many observations its running statistics hold, if it has any.
     """
 
     name: str
     is_users: bool
     may_change_moves: bool
+    is_transparent: bool
+    max_steps: int | None
     samples: float | None
 
     @classmethod
@@ -131,7 +158,13 @@ class Layer(NamedTuple):
         is_users = not all(map(is_library_code, [type(layer), *filter(callable, fields.values())]))
         has_statistics = "obs_rms" in fields and fields.get("norm_obs", True)
         samples = getattr(fields["obs_rms"], "count", 1) if has_statistics else None
-        return cls(type(layer).__name__, is_users, _may_change_moves(layer), samples)
+        name = type(layer).__name__
+        if "_game" in fields:
+            is_transparent = not (is_users or layer._in_turn)
+        else:
+            is_transparent = name in {*_TRANSPARENT, "TimeLimit"} and is_library_code(type(layer))
+        max_steps = fields.get("_max_episode_steps")
+        return cls(name, is_users, _may_change_moves(layer), is_transparent, max_steps, samples)
 
 
 class LayeredEnv:
@@ -170,6 +203,12 @@ class LayeredEnv:
             self.layers += inside
         self.normaliser = next(filter(normalises, self.chain), None)
         self.is_solo = "agent" in self.view._keywords
+        # RLlib's multi-agent envs are Gymnasium envs that step on dicts by agent.
+        self._has_dict_spaces = self.protocol == "gym" and hasattr(self.view, "possible_agents")
+        if self._has_dict_spaces:
+            actions = getattr(env.action_space, "spaces", None)
+            self._has_dict_spaces = isinstance(actions, Mapping) and actions.keys() == set(self.view._names)
+            self.protocol = "parallel" if self._has_dict_spaces else self.protocol
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.env,)
@@ -196,6 +235,8 @@ class LayeredEnv:
         env = next(layer for layer in self.chain if "EnvBase" not in _kinds(layer))  # TorchRL's have specs
         space = getattr(env, f"single_{name}_space", None) if self.protocol == "vector" else None
         space = getattr(env, f"{name}_space") if space is None else space
+        if self._has_dict_spaces:
+            return space[self.view._names[0]]
         return space(env.possible_agents[0]) if callable(space) else space
 
     @property
@@ -218,6 +259,17 @@ class LayeredEnv:
             taken += [getattr(transform, "in_keys", None) or () for transform in self._transforms]
             if any("state" in keys for keys in taken):
                 self.views[0]._note_reading()
+
+    @property
+    def opaque(self) -> list[str]:
+        """The classes of the layers that are not known to be transparent. One `VecNormalize` is allowed."""
+        normalisers = [layer for layer in self.layers if layer.samples is not None]
+        return [layer.name for layer in self.layers if not layer.is_transparent or layer in normalisers[1:]]
+
+    def is_transparent_in(self, scenario: Scenario) -> bool:
+        """Whether a policy makes the same moves in the bare game as here, but for any `normaliser`."""
+        limits = (layer.max_steps for layer in self.layers if layer.max_steps is not None)
+        return not self.opaque and all(limit >= scenario.rules.episode_length for limit in limits)
 
     def has_size_of(self, config: CellConfig) -> bool:
         return size_in_words(self.view.config) == size_in_words(config)
@@ -282,44 +334,29 @@ class LayeredEnv:
             pickled = self.ask(_pickled)[0]
         except (TypeError, pickle.PicklingError) as error:
             raise self._unreachable(error) from None
-        is_sb3 = hasattr(self.workers, "remotes")
-        kind = "stable_baselines3.common.vec_env:DummyVecEnv" if is_sb3 else "gymnasium.vector:SyncVectorEnv"
-        env = import_object(kind)([lambda: pickle.loads(pickled)] * self.workers.num_envs)
+        kind: Any = SyncVectorEnv
+        if hasattr(self.workers, "remotes"):
+            kind = sys.modules["stable_baselines3.common.vec_env"].DummyVecEnv
+        env = kind([lambda: pickle.loads(pickled)] * self.workers.num_envs)
         for layer, inner in zip(self.chain[-2::-1], self.chain[:0:-1], strict=True):
             fields = {name: env if value is inner else value for name, value in vars(layer).items()}
             vars(env := object.__new__(type(layer))).update(fields)
         return LayeredEnv(env)
 
 
-def envs_around(view: Any) -> list[LayeredEnv]:
-    """Return every env of this process that holds `view`, outermost first. A view does not know them."""
-    objects = gc.get_objects()
-    kinds = {kind for kind in set(map(type, objects)) if any(b.__name__ in _PROTOCOLS for b in kind.__mro__)}
-    found = [each for each in objects if type(each) in kinds and _holds(each, view)]
-    return sorted(map(LayeredEnv, found), key=lambda env: -len(env.chain))
-
-
-def _holds(env: Any, view: Any) -> bool:
-    with suppress(Exception):  # a wrapper whose constructor failed
-        return any(layer is view for layer in _walk(env))
-    return False
-
-
-# The functions below run in a worker process, whose wrappers never change.
-_in_worker = functools.cache(envs_around)
+# The functions below run in a worker process.
 
 
 def _describe(view: Any) -> tuple[SimpleNamespace, list[Layer]]:
     names = ("config", "_game", "_keywords", "_id", "_learners", "_ues", "_names", "_per_ue", "_in_turn")
     settings = SimpleNamespace(**{name: getattr(view, name) for name in names})
-    return settings, LayeredEnv(_in_worker(view)[0].env).layers
+    return settings, LayeredEnv(view._outermost).layers
 
 
 def _lend(view: Any) -> bool:
     """Borrow the worker's env until `view._loan` is closed. Return whether its episode is over."""
     loan = ExitStack()
-    for env in _in_worker(view):
-        loan.enter_context(env.borrowed())
+    loan.enter_context(LayeredEnv(view._outermost).borrowed())
     view._loan = loan
     return view._game.now is not None and view._game.over
 
@@ -333,5 +370,5 @@ class _Pickler(cloudpickle.Pickler):
 
 
 def _pickled(view: Any) -> bytes:
-    _Pickler(file := io.BytesIO()).dump(_in_worker(view)[0].env)
+    _Pickler(file := io.BytesIO()).dump(view._outermost)
     return file.getvalue()

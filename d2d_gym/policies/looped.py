@@ -11,16 +11,16 @@ from d2d_gym.game.drops import Drops
 from d2d_gym.game.game import Game
 from d2d_gym.game.meter import EarlyEndError, Meter
 from d2d_gym.game.observations import IN_TURN
-from d2d_gym.game.rules import GameSettings
-from d2d_gym.policies.actor import Actor, Tally
+from d2d_gym.game.scenario import Scenario
+from d2d_gym.policies.actor import Actor, Form, Tally, is_model
 from d2d_gym.policies.layers import LayeredEnv
-from d2d_gym.policies.loops import AS_GIVEN, BY_AGENT, PlainLoop, Player
+from d2d_gym.policies.loops import PlainLoop, Player
 from d2d_gym.policies.metering import install_meter, record
 from d2d_gym.policies.policy import Policy, Ues
 from d2d_gym.policies.team import Team
-from d2d_gym.radio.config import CellConfig, size_in_words
+from d2d_gym.radio.config import size_in_words
 from d2d_gym.support.coroutine import Coroutine, Pause
-from d2d_gym.support.errors import InputError, import_object
+from d2d_gym.support.errors import InputError
 from d2d_gym.support.snapshot import Snapshot
 
 Loop = Callable[[int | None], Any]
@@ -33,19 +33,22 @@ _FROM_THE_START = (
 class LoopPolicy(Policy):
     """Plays the UEs `ues` by a loop over `env`. `metering.record` scores it."""
 
-    def __init__(self, config: CellConfig, rules: GameSettings, env: LayeredEnv, ues: Ues) -> None:
-        super().__init__(config, rules)
+    runs_loop = True
+
+    def __init__(self, scenario: Scenario, env: LayeredEnv, ues: Ues) -> None:
+        super().__init__(scenario)
         self.env = env
         self.ues = self.ues if ues is None else ues
         view = env.view
-        if not env.has_size_of(config):
+        if not env.has_size_of(scenario.config):
             raise InputError(
                 f"The policy's env has {size_in_words(view.config)}, and the scored cell has "
-                f"{size_in_words(config)}; wrappers have a fixed size, so give the env the scored settings."
+                f"{size_in_words(self.config)}; wrappers have a fixed size, so give the env the scored "
+                "settings."
             )
         if not env.is_solo and not np.isin(self.ues, view._ues).all():
             raise InputError("The policy's env has opponents; give those UEs to per_agent or opponents= too.")
-        if view._in_turn and len(self.ues) < config.num_agents:
+        if view._in_turn and len(self.ues) < scenario.config.num_agents:
             raise InputError("UEs that move in turn cannot play with other policies; use parallel_env.")
         self.knows = view._game.observation.knows if view._per_ue else "global"
         if view._in_turn:
@@ -70,6 +73,7 @@ class OwnLoopPolicy(LoopPolicy):
         super().__init__(*args)
         # The loop sees the observations of all its UEs.
         self._play = play
+        self.holds_env = self.runs_users_code = True
         self.knows = self.knows if self.env.is_solo else "global"
 
     def loop(self) -> Loop:
@@ -90,7 +94,7 @@ class Member(NamedTuple):
     """An actor, the `form` in which it is called, and its UEs. With `per_ue`, each of those gets a copy."""
 
     actor: Actor
-    form: str
+    form: Form
     ues: np.ndarray
     per_ue: bool = False
 
@@ -101,18 +105,19 @@ class PlainLoopPolicy(LoopPolicy):
     Where it cannot be recorded by itself, as an opponent or beside another loop, it plays move by move.
     """
 
-    def __init__(
-        self, config: CellConfig, rules: GameSettings, env: LayeredEnv, members: list[Member]
-    ) -> None:
-        super().__init__(config, rules, env, np.sort(np.concatenate([member.ues for member in members])))
+    def __init__(self, scenario: Scenario, env: LayeredEnv, members: list[Member]) -> None:
+        super().__init__(scenario, env, np.sort(np.concatenate([member.ues for member in members])))
         self.members = members
         self._tally = Tally()
         self.checks_rows = False
-        self.max_batch = env.view._game.count if members[0].form != BY_AGENT and not members[0].per_ue else 1
-        sees_all = {BY_AGENT, *([AS_GIVEN] if env.takes_tensordicts else [])}
+        self.max_batch = (
+            env.view._game.count if members[0].form != Form.BY_AGENT and not members[0].per_ue else 1
+        )
+        sees_all = {Form.BY_AGENT, *([Form.SINGLE] if env.takes_tensordicts else [])}
         is_handed_all = any(member.form in sees_all and not member.per_ue for member in members)
         is_users = any(layer.is_users for layer in env.layers)
-        if is_handed_all or is_users or any(member.actor.is_users for member in members):
+        self.holds_env = self.runs_users_code = is_users or any(member.actor.is_users for member in members)
+        if is_handed_all or self.holds_env:
             self.mark_unchecked(is_handed_all)
         self._players: list[Player] = []
         self._runs: dict[tuple[int, int], _PausedLoop] = {}
@@ -136,13 +141,14 @@ class PlainLoopPolicy(LoopPolicy):
         for number, (actor, form, ues, per_ue) in enumerate(self.members):
             agents = names[np.union1d(ues, spare) if number == 0 else ues].tolist()
             if per_ue and not env.is_solo:
-                self._players += [Player(actor, AS_GIVEN, agents[:1])]
-                self._players += [Player(actor.clone(), AS_GIVEN, [name]) for name in agents[1:]]
+                self._players += [Player(actor, Form.SINGLE, agents[:1])]
+                self._players += [Player(actor.clone(), Form.SINGLE, [name]) for name in agents[1:]]
             else:
                 self._players += [Player(actor, form, agents if len(self.members) > 1 else None)]
         if env.takes_tensordicts:
-            kind = import_object("d2d_gym.agents.tensordict_loop:TensorDictLoop")
-            return kind(env, self._players, self.rules.episode_length)
+            from d2d_gym.policies.tensordict_loop import TensorDictLoop  # it imports TorchRL
+
+            return TensorDictLoop(env, self._players, self.rules.episode_length)
         return PlainLoop(env, self._players, self.rules.episode_length, self._tally)
 
     def decide(self, game: Game) -> np.ndarray:
@@ -176,6 +182,17 @@ class PlainLoopPolicy(LoopPolicy):
             self.note_mixed_rows()
 
 
+def in_loop(actor: Actor, scenario: Scenario, ues: Ues, env: LayeredEnv) -> PlainLoopPolicy:
+    """Return the policy of an actor that is given whatever `env` returns."""
+    form = Form.BATCH if env.view._per_ue and env.protocol in ("vector", "sb3") else Form.SINGLE
+    if env.protocol == "parallel":
+        form = Form.BATCH if is_model(actor.source) else Form.BY_AGENT
+    if env.takes_tensordicts:
+        form = Form.BATCH if is_model(actor.source) else Form.SINGLE
+    everyone = np.arange(scenario.config.num_agents)
+    return PlainLoopPolicy(scenario, env, [Member(actor, form, everyone if ues is None else ues)])
+
+
 def loops_in(policy: Policy) -> list[tuple[LoopPolicy, np.ndarray]]:
     """Return the members of a policy whose moves are recorded before they are scored, with their UEs."""
     return [
@@ -195,7 +212,7 @@ def recorded(policy: Policy, drops: Drops, on_steps: Callable[[int], None] = lam
     rest = {str(number): leaf for number, leaf in enumerate(leaves) if leaf[0] is not lead}
     lead.ues = ues
     tally = Tally()
-    others = Team(policy.config, policy.rules, rest) if rest else None
+    others = Team(policy.scenario, rest) if rest else None
     replay = record(lead.env, lead.loop(), (lead, others), drops, on_steps)
     tally.add(replay.moves[:100, ..., lead.network.links_of(ues)])
     if policy.rules.action == "continuous":

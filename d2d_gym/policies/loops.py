@@ -9,15 +9,11 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box, Tuple
 
-from d2d_gym.game.game import Game
-from d2d_gym.policies.actor import Actor, Tally, as_numpy, first_of_pair, in_order, stacked, unstacked
+from d2d_gym.policies.actor import Actor, Form, Tally, first_of_pair, in_order, stacked, unstacked
 from d2d_gym.policies.layers import LayeredEnv
+from d2d_gym.radio.arrays import as_numpy
 from d2d_gym.support.errors import InputError
 
-# What a policy is called with: one observation as the env gives it, a batch of rows, or a dict by agent.
-AS_GIVEN = "as given"
-ROWS = "rows"
-BY_AGENT = "by agent"
 _MAX_IDLE_STEPS = _ENOUGH_VALUES = 100_000
 
 
@@ -25,7 +21,7 @@ def _any(flags: Any) -> bool:
     return any(flags.values()) if isinstance(flags, Mapping) else bool(np.asarray(flags).any())
 
 
-def _reset(env: LayeredEnv, seed: int | None) -> Any:
+def reset_env(env: LayeredEnv, seed: int | None) -> Any:
     if env.protocol == "sb3":
         if seed is not None:
             with suppress(AttributeError):  # SuperSuit's cannot be seeded
@@ -37,7 +33,7 @@ def _reset(env: LayeredEnv, seed: int | None) -> Any:
     return env.env.last()[0] if env.protocol == "aec" else result[0]
 
 
-def _step(env: LayeredEnv, action: Any) -> tuple[Any, bool]:
+def step_env(env: LayeredEnv, action: Any) -> tuple[Any, bool]:
     """Step once. Return the next observation, and whether the episode is over."""
     result = env.env.step(action)
     result = env.env.last() if env.protocol == "aec" else result
@@ -63,41 +59,10 @@ def masks_of(env: LayeredEnv) -> Callable[[], Any] | None:
     return None
 
 
-class _TrialOverError(BaseException):
-    """Ends a trial from inside a wrapper, where no `except Exception` stops it."""
-
-
-def rehearse(env: LayeredEnv, choose: Callable[[Any], Any], moves: int = 1) -> list[Any]:
-    """Play a few `moves` by `choose(observation)`, and leave `env` as it was.
-
-    Returns the actions that reached its first view. The last of them is not played.
-    """
-    reached = []
-    method = "step_async" if hasattr(env.view, "step_async") else "step"
-
-    def catch(action: Any) -> Any:
-        reached.append(action)
-        if len(reached) == moves:
-            raise _TrialOverError
-        return getattr(type(env.view), method)(env.view, action)
-
-    with env.borrowed(freeze=False), suppress(_TrialOverError):
-        for view in env.views:
-            view._game = Game(view.config, view._game.rules, view._game.count)
-            view._opponents = None
-            view._game.is_scored = True
-        setattr(env.view, method, catch)
-        observation = _reset(env, 0)
-        done = False
-        for _ in range(moves * env.view.config.num_agents):  # a parallel view waits for every agent's turn
-            observation, done = (observation, True) if done else _step(env, choose(observation))
-    return reached
-
-
 class Player:
     """An actor in a plain loop. It is called in the `form` given, and answers for `agents`, or for all."""
 
-    def __init__(self, actor: Actor, form: str, agents: list[str] | None = None) -> None:
+    def __init__(self, actor: Actor, form: Form, agents: list[str] | None = None) -> None:
         self.actor = actor
         self.form = form
         self.agents = agents
@@ -111,7 +76,7 @@ class Player:
     def __call__(self, observation: Any, masks: Any, rows: int, key: Any = None) -> Any:
         """Ask the actor. Each `key`, such as an agent that moves in turn, has its own recurrent state."""
         actor = self.actor
-        self.last_rows = observation if self.form == ROWS else None
+        self.last_rows = observation if self.form == Form.BATCH else None
         if not actor.takes:
             return actor(observation, None)
         starts = np.full(rows, key not in self._states)
@@ -123,9 +88,9 @@ class Player:
     def by_agent(self, observations: dict[str, Any], masks: Any, is_tuple: bool) -> dict[str, Any]:
         """Return the actions of its own agents among `observations`."""
         names = tuple(name for name in observations if self.agents is None or name in self.agents)
-        if self.form == AS_GIVEN or not names:
+        if self.form == Form.SINGLE or not names:
             return {name: self(observations[name], masks, 1, name) for name in names}
-        if self.form == BY_AGENT:
+        if self.form == Form.BY_AGENT:
             return dict(zip(names, in_order(self(observations, masks, 1, names), names), strict=True))
         answer = self(stacked([observations[name] for name in names]), masks, len(names), names)
         answer = answer if is_tuple else first_of_pair(answer)
@@ -150,11 +115,12 @@ class PlainLoop:
         self._masks = masks_of(env) if any("action_masks" in each.actor.takes for each in players) else None
         self._rows = env.env.num_envs if is_vector else 1
         self._is_tuple = isinstance(self._space, Tuple)
-        whole = ROWS if is_vector and env.view._per_ue else AS_GIVEN
+        whole = Form.BATCH if is_vector and env.view._per_ue else Form.SINGLE
         self._is_whole = (players[0].form, players[0].agents) == (whole, None)
         self._is_whole &= env.protocol not in ("parallel", "aec")
         self.batch = None if self._is_whole else 1
-        self._takes_it_raw: bool | None = None
+        self._is_vector = is_vector
+        self._has_users_layer = env.workers is None and any(layer.is_users for layer in env.layers)
 
     def _choose(self, observation: Any) -> Any:
         env = self._env
@@ -180,18 +146,20 @@ class PlainLoop:
         """Return the action in an answer, as NumPy arrays."""
         return as_numpy(answer if self._is_tuple else first_of_pair(answer))
 
-    def _for_env(self, answer: Any, plain: Any) -> Any:
-        """Return `answer` untouched if the wrappers take such answers, or else its `plain` form."""
-        if self._takes_it_raw is None:
-            self._takes_it_raw = False
-            with suppress(Exception):  # the trial is not made in worker processes, as an error ends them
-                self._takes_it_raw = not self._env.workers and bool(rehearse(self._env, lambda _: answer, 2))
-        return answer if self._takes_it_raw else plain
+    def _for_env(self, answer: Any, plain: Any, observation: Any) -> Any:
+        """Return an answer as the env takes it. A user's wrappers, and an env of tensors, get it as it is."""
+        if not (self._has_users_layer or hasattr(observation, "data_ptr")):
+            return plain
+        first = first_of_pair(answer)
+        is_action = (
+            isinstance(first, Mapping) or getattr(plain, "shape", ())[self._is_vector :] == self._space.shape
+        )
+        return first if first is answer or (is_action and not self._is_tuple) else answer
 
     def __call__(self, seed: int | None) -> None:
         for player in self._players:
             player.begin()
-        observation = _reset(self._env, seed)
+        observation = reset_env(self._env, seed)
         values = list[Any]()
         is_tallied = isinstance(self._space, Box) and self._tally.values < _ENOUGH_VALUES
         for step in range(1, self._length + _MAX_IDLE_STEPS):
@@ -199,7 +167,9 @@ class PlainLoop:
             plain = action if type(action) is np.ndarray else self._plain(action)
             if is_tallied:
                 values += plain.values() if isinstance(plain, dict) else [plain]
-            observation, done = _step(self._env, action if plain is action else self._for_env(action, plain))
+            observation, done = step_env(
+                self._env, action if plain is action else self._for_env(action, plain, observation)
+            )
             # A wrapper may hide the end of an episode.
             if done or (step >= self._length and self._env.ask(lambda view: bool(view._game.finished))[0]):
                 return self._tally.add(values, self._space.low, self._space.high) if values else None

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.game.drops import Drops
+from d2d_gym.game.features import Column
 from d2d_gym.game.game import Game
 from d2d_gym.game.meter import EarlyEndError, Finished, Meter
 from d2d_gym.game.parts import features_of, parts_of
 from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.state import Part
 from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.policy import Policy
@@ -25,7 +27,7 @@ from d2d_gym.support.memory import check_memory
 SAME_ACTION = 1e-5
 
 
-def _features_for(own: Game, parts: tuple[Part, ...]) -> tuple[str, ...]:
+def _features_for(own: Game, parts: tuple[Part, ...]) -> tuple[Column, ...]:
     """Return the features of the scored `parts` that a loop is shown: those that its `own` game shows."""
     shown = own.observation.part_features
     for part in own.parts if isinstance(own.rules.observation, str) else ():
@@ -43,10 +45,11 @@ def install_meter(view: Any, policy: Policy, ues: np.ndarray, drops: Any) -> Met
     A solo view moves to the UE in `ues`. The view's opponents leave, since scoring brings its own.
     """
     scored = {name: getattr(policy.rules, name) for name in tagged(GameSettings, Tag.SCORED)}
-    own = dataclasses.replace(view._game.rules, **scored)
-    shown = _features_for(view._game, parts_of(policy.config, own))
-    meter = Meter(policy.config, own, view._game.count, None, shown)
-    meter.scored = policy.rules
+    own = Scenario(policy.config, view._game.rules.changed(**scored))
+    shown = _features_for(view._game, parts_of(own))
+    meter = Meter(own, view._game.count, None, shown)
+    given = policy.rules.as_given()
+    meter.scenario = own.with_rules(**{name: given[name] for name in tagged(GameSettings, Tag.OBJECTIVE)})
     view._game = meter
     view._opponents = None
     if "agent" in view._keywords:
@@ -87,7 +90,7 @@ class Replay(Policy):
     """
 
     def __init__(self, scored: Policy, moves: np.ndarray, paid: np.ndarray, times_s: list[float]) -> None:
-        super().__init__(scored.config, scored.rules)
+        super().__init__(scored.scenario)
         self.paid = paid
         self.moves = moves
         self.decisions_s = times_s
@@ -120,7 +123,7 @@ def record(
     counts: the others take part only if they first make the same moves as it does.
     """
     others = players[1]
-    scored = Policy(players[0].config, players[0].rules)  # one that a worker can be sent
+    scored = Policy(dataclasses.replace(players[0].scenario, gains=None))  # one that a worker can be sent
     scored.ues = players[0].ues
     length = scored.rules.episode_length
     shape = scored.config.powers_shape

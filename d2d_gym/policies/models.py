@@ -1,28 +1,87 @@
 """Where a model with SB3's interface plays: in the env that it is given, in its own, or in a bare view."""
 
 from contextlib import suppress
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 
+from d2d_gym.game.actions import Actions, DiscreteActionSet
 from d2d_gym.game.features import USABLE, Features, look_built_in
-from d2d_gym.game.rules import GameSettings
-from d2d_gym.policies import fast_path
-from d2d_gym.policies.actor import Actor
-from d2d_gym.policies.fast_path import PASS_THE_ENV, plays_as_bare
+from d2d_gym.game.game import Game
+from d2d_gym.game.observations import LEVELS
+from d2d_gym.game.parts import features_of
+from d2d_gym.game.scenario import Scenario
+from d2d_gym.policies.actor import Actor, Form
 from d2d_gym.policies.layers import LayeredEnv, UnreachableError, normalises
-from d2d_gym.policies.looped import LoopPolicy
+from d2d_gym.policies.looped import LoopPolicy, in_loop
 from d2d_gym.policies.loops import masks_of
-from d2d_gym.policies.metering import SAME_ACTION
 from d2d_gym.policies.origin import Origin, hash_of_users
-from d2d_gym.policies.policy import JointPolicy, Policy, Ues
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.policies.policy import Policy, Ues
+from d2d_gym.policies.users import UserPolicy
+from d2d_gym.radio.config import CellConfig, size_in_words
 from d2d_gym.support.errors import InputError
+
+_PASS_THE_ENV = (
+    "pass the env that it plays in, wrappers and all: evaluate(model, env), or through(env, model)"
+)
+
+
+def _has_spaces(model: Any, observations: Any, actions: Any) -> bool:
+    """Whether a model has these spaces, up to the precision of a box.
+
+    Wrappers that clip actions declare them unbounded, which says nothing of their units.
+    """
+
+    def same(one: Any, other: Any, may_clip: bool) -> bool:
+        if not (isinstance(one, Box) and isinstance(other, Box) and one.shape == other.shape):
+            return bool(one == other)
+        clips = may_clip and not (one.is_bounded() and other.is_bounded())
+        return clips or np.allclose([one.low, one.high], [other.low, other.high])
+
+    return same(model.observation_space, observations, False) and same(model.action_space, actions, True)
 
 
 def fits(model: Any, env: LayeredEnv) -> bool:
     """Whether the model's spaces are those of the wrapped env."""
-    return fast_path.has_spaces(model, env.space("observation"), env.space("action"))
+    return _has_spaces(model, env.space("observation"), env.space("action"))
+
+
+def _without_env(model: Any, scenario: Scenario, ues: Ues, env: LayeredEnv | None) -> UserPolicy:
+    """Return the model as a policy on the observation and actions that have its spaces.
+
+    Those of `env` are tried first. A library's `predict` gets batches of drops. A user's own could keep a
+    state between calls, so it gets one drop at a time.
+    """
+    game = Game(scenario)
+    actor = Actor(model)
+    levels = [scenario.rules.observation, *LEVELS]
+    kinds = [Actions(game.network), game.actions]
+    if env is not None:
+        offered = env.view._game.actions
+        kinds.insert(0, DiscreteActionSet(game.network, *offered.settings) if len(offered.menu) else kinds[0])
+        levels.insert(0, env.view._game.rules.observation)
+    # A model that learned without some parts is shown the columns that it learned on.
+    required = [part for part in game.parts if not part.is_optional]
+    optional = [part for part in game.parts if part.is_optional]
+    choices = [
+        [*required, *kept] for size in range(len(optional), -1, -1) for kept in combinations(optional, size)
+    ]
+    for parts, level, per_ue, actions in product(choices, levels, (False, True), kinds):
+        shown = features_of(parts)
+        if _has_spaces(model, game.sized(level, shown).space(per_ue), actions.space(per_ue)):
+            form = Form.SINGLE if actor.is_users and not per_ue else Form.BATCH
+            policy = UserPolicy(scenario, actor, level, ues, form, per_ue)
+            policy.max_batch = 1 if actor.is_users else policy.max_batch
+            policy.actions = actions
+            policy.observe_only(shown)
+            return policy
+    raise InputError(
+        f"The model observes {model.observation_space} and acts in {model.action_space}, which fits no view "
+        f"of {size_in_words(scenario.config)}. If it learned behind wrappers, {_PASS_THE_ENV}. Otherwise set "
+        'num_d2d, num_cellular, traffic, observation and action (such as "discrete") as in its training.'
+    )
 
 
 def _normaliser_of(model: Any) -> Any:
@@ -30,24 +89,24 @@ def _normaliser_of(model: Any) -> Any:
     return found if found is not None and normalises(found) else None
 
 
-def _last_saw_ours(model: Any, config: CellConfig, rules: GameSettings) -> bool | None:
+def _last_saw_ours(model: Any, scenario: Scenario) -> bool | None:
     """Whether the last observation of its training was a bare view's; None if that cannot be told."""
     last = getattr(model, "_last_obs", None)
-    if not isinstance(last, np.ndarray) or callable(rules.observation):
+    if not isinstance(last, np.ndarray) or callable(scenario.rules.observation):
         return None
-    return look_built_in(last.reshape(len(last), -1), config.num_channels)
+    return look_built_in(last.reshape(len(last), -1), scenario.config.num_channels)
 
 
-def lacks_statistics(model: Any, config: CellConfig, rules: GameSettings) -> bool:
+def lacks_statistics(model: Any, scenario: Scenario) -> bool:
     """Whether it learned on normalised observations, and has lost its `VecNormalize` by being saved."""
     if getattr(model, "_last_original_obs", None) is None or model.get_vec_normalize_env() is not None:
         return False
-    ours = _last_saw_ours(model, config, rules)
+    ours = _last_saw_ours(model, scenario)
     if not hasattr(model, "replay_buffer"):
         return not ours
     # Off-policy algorithms keep the original observations with or without a normaliser, so compare the two.
-    was_plain = ours is not None and _has_plain_flags(model._last_original_obs, config)
-    return was_plain and not _has_plain_flags(model._last_obs, config)
+    was_plain = ours is not None and _has_plain_flags(model._last_original_obs, scenario.config)
+    return was_plain and not _has_plain_flags(model._last_obs, scenario.config)
 
 
 def _has_plain_flags(observations: np.ndarray, config: CellConfig) -> bool:
@@ -56,8 +115,8 @@ def _has_plain_flags(observations: np.ndarray, config: CellConfig) -> bool:
     return bool(np.isin(usable, (0, 1)).all())
 
 
-def needs_normaliser(model: Any, config: CellConfig, rules: GameSettings) -> bool:
-    return _normaliser_of(model) is not None or lacks_statistics(model, config, rules)
+def needs_normaliser(model: Any, scenario: Scenario) -> bool:
+    return _normaliser_of(model) is not None or lacks_statistics(model, scenario)
 
 
 def _own_env(model: Any) -> LayeredEnv | None:
@@ -66,42 +125,33 @@ def _own_env(model: Any) -> LayeredEnv | None:
     return None
 
 
-def model_in(model: Any, config: CellConfig, rules: GameSettings, ues: Ues, env: LayeredEnv) -> Policy:
-    """Return the model as it plays in `env`: by the real loop, or by the fast path if that agrees with it.
-
-    A user's own code may do anything after the trial, so it gets the real loop wherever that can play.
-    """
+def model_in(model: Any, scenario: Scenario, ues: Ues, env: LayeredEnv) -> Policy:
+    """Return the model as it plays in `env`: in batches if all layers are transparent, or else in a loop."""
     if env.note and getattr(model, "num_timesteps", 0) > 0:
         raise InputError(
             f"The model has been trained, but {env.note}; pass the env that it learned in, or load its "
             "statistics, as with VecNormalize.load."
         )
     actor = Actor(model)
-    wanted = np.arange(config.num_agents) if ues is None else ues
-    is_users = any(layer.is_users for layer in env.layers) or callable(env.view._game.rules.observation)
-    can_loop = env.has_size_of(config) and np.array_equal(wanted, env.view._ues)
+    wanted = np.arange(scenario.config.num_agents) if ues is None else ues
+    is_users = actor.is_users or callable(env.view._game.rules.observation)
+    can_loop = env.has_size_of(scenario.config) and np.array_equal(wanted, env.view._ues)
     is_masked = "action_masks" in actor.takes and masks_of(env) is not None
-    if (
-        ((is_users or actor.is_users) and can_loop)
-        or is_masked
-        or not plays_as_bare(env, config, rules, model)
-    ):
-        return fast_path.in_loop(actor, config, rules, ues, env)
-    policy = fast_path.batched(model, config, rules, ues, env)
+    if (is_users and can_loop) or is_masked or not env.is_transparent_in(scenario):
+        return in_loop(actor, scenario, ues, env)
+    policy = _without_env(model, scenario, ues, env)
     policy.prepare = env.normaliser.normalize_obs if env.normaliser else policy.prepare
     policy.add_note(env.note)
     return policy
 
 
-def _ue_steps(model: Any, policy: Policy) -> int | None:
+def _ue_steps(model: Any, policy: Any) -> int | None:
     """Return the UE steps of a model's training. A step of the joint view is one of every UE."""
     steps = getattr(model, "num_timesteps", None)
     if not isinstance(steps, int) or steps <= 0:
         return None
-    is_joint = (
-        not policy.env.view._per_ue if isinstance(policy, LoopPolicy) else isinstance(policy, JointPolicy)
-    )
-    return steps * policy.config.num_agents if is_joint else steps
+    per_ue = policy.env.view._per_ue if isinstance(policy, LoopPolicy) else policy.per_ue
+    return steps if per_ue else steps * policy.config.num_agents
 
 
 def with_its_training(model: Any, policy: Policy) -> Policy:
@@ -118,14 +168,12 @@ def with_its_training(model: Any, policy: Policy) -> Policy:
 
 
 def _without(what: str) -> InputError:
-    return InputError(f"The model would be scored without {what}; {PASS_THE_ENV}.")
+    return InputError(f"The model would be scored without {what}; {_PASS_THE_ENV}.")
 
 
-def load_in_training_env(
-    model: Any, config: CellConfig, rules: GameSettings, ues: Ues, given: Any = None
-) -> Policy:
+def load_in_training_env(model: Any, scenario: Scenario, ues: Ues, given: Any = None) -> Policy:
     """Return the model in its own env if it has one that fits, and else in a bare view."""
-    if lacks_statistics(model, config, rules):
+    if lacks_statistics(model, scenario):
         raise InputError(
             "The model learned behind VecNormalize, whose statistics are not saved with it. Pass "
             "VecNormalize.load(statistics, env) as the env, or score its zip with vecnormalize.pkl beside it."
@@ -135,58 +183,41 @@ def load_in_training_env(
     if own is not None and own.normaliser is normaliser and fits(model, own):
         if sum(layer.samples is not None for layer in own.layers) > (normaliser is not None):
             raise InputError(
-                f"The model learned behind {own.names}, whose statistics belong to an env; {PASS_THE_ENV}."
+                f"The model learned behind {own.names}, whose statistics belong to an env; {_PASS_THE_ENV}."
             )
-        if own.has_size_of(config) or plays_as_bare(own, config, rules):
-            policy = model_in(model, config, rules, ues, own)
+        if own.has_size_of(scenario.config) or not own.opaque:
+            policy = model_in(model, scenario, ues, own)
             if isinstance(policy, LoopPolicy):
                 policy.add_note(f"played through its own env's {own.names}")
             if own.view._learners is not None and ues is None:
                 policy.add_note("it learned among opponents, and plays every UE here; pass its env for those")
             return policy
-    bare = fast_path.batched(model, config, rules, ues, given)
+    bare = _without_env(model, scenario, ues, given)
     if normaliser is not None:
         bare.prepare = normaliser.normalize_obs
         bare.add_note(getattr(model, "_d2d_note", ""))
-    saw_others = normaliser is None and _last_saw_ours(model, config, rules) is False
-    if saw_others or (own is not None and not plays_as_bare(own, config, rules)):
+    saw_others = normaliser is None and _last_saw_ours(model, scenario) is False
+    if saw_others or (own is not None and own.opaque):
         raise _without("the wrappers that it learned behind")
     if "action_masks" in bare.actor.takes and len(bare.actions.menu):
         raise _without("its action masks")
-    return fast_path.checked_batch(bare)
+    return bare
 
 
-def _plays_otherwise(model: Any, policy: Policy, given: LayeredEnv, own: LayeredEnv) -> bool:
-    """Whether the model makes other moves in its `own` env than `policy` does in the one `given`."""
-    config = policy.config
-    rules = policy.rules
-    is_batch = not isinstance(policy, LoopPolicy)
-    if is_batch and given.normaliser is own.normaliser and plays_as_bare(own, config, rules):
-        return False
-    if len({(tuple(env.view._ues), env.view._in_turn, env.has_size_of(config)) for env in (given, own)}) > 1:
-        return len({(plays_as_bare(env, config, rules), env.normaliser is None) for env in (given, own)}) > 1
-    with suppress(InputError):
-        first, second = (fast_path.trial_moves(model, config, rules, env) for env in (given, own))
-        return not np.allclose(first, second, 0, SAME_ACTION)
-    return given.has_size_of(config)
-
-
-def load_model(
-    model: Any, config: CellConfig, rules: GameSettings, ues: Ues, given: LayeredEnv | None
-) -> Policy:
+def load_model(model: Any, scenario: Scenario, ues: Ues, given: LayeredEnv | None) -> Policy:
     """Return the model in the env `given`, if that has its spaces and normaliser, or else as it learned."""
     if given is None or not fits(model, given):
-        return load_in_training_env(model, config, rules, ues)
-    if given.normaliser is None and needs_normaliser(model, config, rules):
-        policy = load_in_training_env(model, config, rules, ues, given)
-        if not plays_as_bare(given, config, rules):
+        return load_in_training_env(model, scenario, ues)
+    if given.normaliser is None and needs_normaliser(model, scenario):
+        policy = load_in_training_env(model, scenario, ues, given)
+        if given.opaque:
             raise _without(f"the wrappers of the env given ({given.names}), as it has no VecNormalize")
         return policy
-    policy = model_in(model, config, rules, ues, given)
+    policy = model_in(model, scenario, ues, given)
     own = _own_env(model)
-    was_wrapped = given.normaliser is None and _last_saw_ours(model, config, rules) is False
-    if was_wrapped and plays_as_bare(given, config, rules):
+    was_wrapped = given.normaliser is None and _last_saw_ours(model, scenario) is False
+    if was_wrapped and not given.opaque:
         raise _without("the wrappers that it learned behind")
-    if own is not None and own.env is not given.env and _plays_otherwise(model, policy, given, own):
-        policy.add_note("scored in the env given, whose wrappers make it play otherwise than in its own")
+    if own is not None and (own.opaque, own.normaliser is None) != (given.opaque, given.normaliser is None):
+        policy.add_note("scored in the env given, whose wrappers differ from those of its own")
     return policy

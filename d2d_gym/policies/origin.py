@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from d2d_gym.policies.actor import as_numpy
+from d2d_gym.radio.arrays import as_numpy
 from d2d_gym.support.archives import checksum
 
 METHODS = DESIGNED, MODEL_FREE, MODEL_BASED = "designed", "model-free", "model-based"

@@ -1,24 +1,27 @@
-"""The three kinds of policy, by what they are shown."""
+"""The base class of policies, and its two kinds: those that read observations, and those that read gains."""
 
 import copy
 from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from d2d_gym.game.actions import Actions, encode
-from d2d_gym.game.features import Features
+from d2d_gym.game.features import Column, Features
 from d2d_gym.game.game import MAX_BATCH, Game
 from d2d_gym.game.observations import Level, Observation
 from d2d_gym.game.parts import features_of, parts_of
 from d2d_gym.game.recordings import DropFingerprints
 from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.state import State
 from d2d_gym.policies.origin import Origin
-from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import network_of
 from d2d_gym.support.errors import InputError
+from d2d_gym.support.eval_mode import EvalMode
 
 # The numbers of the UEs that a policy plays, if it is one of several.
 Ues = np.ndarray | None
@@ -29,11 +32,15 @@ class MismatchError(InputError):
 
 
 class Policy:
-    """Anything that picks the powers for a batch of drops of one `config`, under the `rules`.
+    """Anything that picks the powers for a batch of drops of one scenario.
 
     Attributes:
         knows: one of `KNOWLEDGE`.
         knows_checked: false if a user's code is handed the rows of several UEs, and could pool them.
+        holds_env: whether a user's code has the environment that it is scored in. It could then learn
+            anything, for example by stepping a copy, so its level of knowledge is never listed as checked.
+        runs_users_code: whether it calls a user's function, model or loop.
+        runs_loop: whether it, or a member of its team, steps a user's environment.
         level, part_features: the observation that it is shown, and the features of the parts in that.
         parts: those of the game that it is made for.
         ues: the UEs that it is asked about. A team ignores its answer for any other.
@@ -48,6 +55,9 @@ class Policy:
 
     knows = "local"
     knows_checked = True
+    holds_env = False
+    runs_users_code = False
+    runs_loop = False
     level: Level = "local"
     max_batch = MAX_BATCH
     own: np.ndarray | None = None
@@ -58,13 +68,14 @@ class Policy:
     # The setting of each part that it cannot play without, and what to say if that is off.
     _needs: ClassVar[Mapping[str, str]] = {}
 
-    def __init__(self, config: CellConfig, rules: GameSettings) -> None:
-        self.config = config
-        self.rules = rules
-        self.network = network_of(config)
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.config = scenario.config
+        self.rules = scenario.rules
+        self.network = network_of(scenario.config)
         self.actions = Actions(self.network)
         self.ues = self.actions.everyone
-        self.parts = parts_of(config, rules)
+        self.parts = parts_of(scenario)
         self.part_features = features_of(self.parts)
         for setting, message in self._needs.items():
             if all(part.setting != setting for part in self.parts):
@@ -80,11 +91,19 @@ class Policy:
         """Whether its move follows from the gains and the terms of one step alone."""
         return False
 
+    @cached_property
+    def _eval_mode(self) -> EvalMode:
+        return EvalMode()
+
+    def eval_mode(self) -> AbstractContextManager[None]:
+        """Return a context in which any torch module of the user's runs in eval mode."""
+        return self._eval_mode if self.runs_users_code else nullcontext()
+
     def observer(self, game: Game) -> Observation:
         """Return the observation that it is shown in `game`."""
         return game.observer(self.level, self.rules.objective, self.part_features)
 
-    def observe_only(self, part_features: tuple[str, ...]) -> None:
+    def observe_only(self, part_features: tuple[Column, ...]) -> None:
         """Show it only these features of the parts, and note the parts that it then cannot see."""
         self.part_features = part_features
         if unseen := [part.setting for part in self.parts if part.marker not in part_features]:
@@ -121,12 +140,12 @@ class Policy:
     def note_mixed_rows(self) -> None:
         self.knows = "global"
         self.add_note(
-            "its answer for a row depends on the other rows, and so on the batch; rows must not mix, so put "
-            "batch norm in eval mode, or use per_agent"
+            "its answer for a row depends on the other rows, and so on the batch; rows must not mix, so use "
+            "running statistics in any normalisation, or use per_agent"
         )
 
     def mark_unchecked(self, takes_all_agents: bool) -> None:
-        """Record that its level of knowledge rests on the word of a user's code."""
+        """Mark its level of knowledge as unverified, if a user's code sees several UEs' observations."""
         if len(self.ues) > 1 and self.knows != "global":
             self.knows_checked = False
             if takes_all_agents:
@@ -140,49 +159,36 @@ class Policy:
             self.note = f"{self.note}; {note}" if self.note else note
 
 
-class RowPolicy(Policy):
-    """A policy that decides for each UE from that UE's observation alone.
+class ObservationPolicy(Policy):
+    """A policy that maps observations to actions.
 
     Attributes:
+        per_ue: whether it decides for each UE from that UE's observation, or for all from the joint one.
         reads_rows_alone: false if `decide` also gives each UE a memory or a random draw of its own.
     """
 
+    per_ue = True
     reads_rows_alone = True
 
-    def act(self, rows: np.ndarray) -> np.ndarray:
-        """Return the actions of any M UEs, for their observations (M, F)."""
-        raise NotImplementedError
-
-    def answer(self, rows: np.ndarray) -> np.ndarray:
-        """Call `act` on rows of shape (..., F), and check its result."""
-        flat = rows.reshape(-1, rows.shape[-1])
-        shape = self.actions.ue_shape
-        return self.actions.check(self.act(flat), flat.shape[:1] + shape).reshape(rows.shape[:-1] + shape)
-
-    def decide(self, game: Game) -> np.ndarray:
-        rows = game.rows(self.observer(game))
-        own = self.answer(rows if len(self.ues) == rows.shape[1] else rows[:, self.ues])
-        return self.actions.from_ues(own, self.ues)
-
-
-class JointPolicy(Policy):
-    """A policy that decides for all UEs from their joint observation."""
-
-    knows = "global"
-
     def act(self, observations: np.ndarray) -> np.ndarray:
-        """Return the actions for B joint observations (B, F)."""
+        """Return the actions for M observations (M, F), each of one UE or of one whole cell."""
         raise NotImplementedError
 
     def answer(self, observations: np.ndarray) -> np.ndarray:
-        """Call `act`, and return its result as checked joint actions."""
-        own = self.act(observations)
-        shape = (len(observations), *self.actions.flat_shape)
-        joint = self.actions.from_flat(self.actions.check(own, shape))
-        return joint.reshape(-1, *self.config.powers_shape)
+        """Call `act` on observations (..., F). Return the UEs' checked actions, or joint ones (B, K, L)."""
+        flat = observations.reshape(-1, observations.shape[-1])
+        shape = self.actions.ue_shape if self.per_ue else self.actions.flat_shape
+        actions = self.actions.check(self.act(flat), flat.shape[:1] + shape)
+        if self.per_ue:
+            return actions.reshape(observations.shape[:-1] + shape)
+        return self.actions.from_flat(actions).reshape(-1, *self.config.powers_shape)
 
     def decide(self, game: Game) -> np.ndarray:
-        return self.answer(self.observer(game).joint(game.state))
+        if not self.per_ue:
+            return self.answer(self.observer(game).joint(game.state))
+        rows = game.rows(self.observer(game))
+        actions = self.answer(rows if len(self.ues) == rows.shape[1] else rows[:, self.ues])
+        return self.actions.from_ues(actions, self.ues)
 
 
 class GainsPolicy(Policy):
@@ -201,8 +207,8 @@ class GainsPolicy(Policy):
     shown: np.ndarray | None = None
     _solved_for: Any = None
 
-    def __init__(self, config: CellConfig, rules: GameSettings) -> None:
-        super().__init__(config, rules)
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
         for part in self.parts:
             if not (part.is_optional or self.plays_any_game):
                 usual = getattr(GameSettings, part.setting)
@@ -210,7 +216,7 @@ class GainsPolicy(Policy):
                     f"this policy solves each step by itself, so it cannot play under {part.setting}; choose "
                     f'nash or a local rule, or set {part.setting}="{usual}".'
                 )
-        if config.fixed_cellular and not self.plays_any_game:
+        if scenario.config.fixed_cellular and not self.plays_any_game:
             raise MismatchError(
                 "this policy picks the powers of all UEs, but the cellular ones are fixed; choose nash, or "
                 "set fixed_cellular=false."

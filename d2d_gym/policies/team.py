@@ -9,7 +9,7 @@ import numpy as np
 from d2d_gym.game.actions import SILENT
 from d2d_gym.game.game import Game
 from d2d_gym.game.observations import KNOWLEDGE
-from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.policies.marks import PerAgent
 from d2d_gym.policies.origin import origin_of_team
 from d2d_gym.policies.policy import Policy
@@ -67,10 +67,8 @@ SOLO_LEARNER = LearnerSlots("d2d_0", "dinkelbach")
 class Team(Policy):
     """Several policies in one cell. `members` holds them by label, with their UEs. Any other UE is silent."""
 
-    def __init__(
-        self, config: CellConfig, rules: GameSettings, members: Mapping[str, tuple[Policy, np.ndarray]]
-    ) -> None:
-        super().__init__(config, rules)
+    def __init__(self, scenario: Scenario, members: Mapping[str, tuple[Policy, np.ndarray]]) -> None:
+        super().__init__(scenario)
         self.members = {label: policy for label, (policy, _) in members.items()}
         self._shares = [ues for _, ues in members.values()]
         self._links = list(map(self.network.links_of, self._shares))
@@ -80,11 +78,14 @@ class Team(Policy):
             for label, policy in self.members.items()
             for name, value in policy.settings.items()
         }
+        self.runs_users_code = any(policy.runs_users_code for policy in self.members.values())
+        self.runs_loop = any(policy.runs_loop for policy in self.members.values())
         self._sum_up(self.members.values())
 
     def _sum_up(self, members: Collection[Policy]) -> None:
         self.knows = max((policy.knows for policy in members), key=KNOWLEDGE.index, default="nothing")
         self.knows_checked = all(policy.knows_checked for policy in members)
+        self.holds_env = any(policy.holds_env for policy in members)
         self.origin = origin_of_team([policy.origin for policy in members])
 
     @property
@@ -124,7 +125,7 @@ class AmongOpponents(Team):
     def __init__(self, policy: Policy, opponents: Policy, ues: np.ndarray) -> None:
         others = np.setdiff1d(policy.actions.everyone, ues)
         members = {"": (policy, ues), "opponents": (opponents, others)}
-        super().__init__(policy.config, opponents.rules, members)
+        super().__init__(opponents.scenario, members)
         self.own = ues
 
     def _sum_up(self, members: Collection[Policy]) -> None:

@@ -1,5 +1,6 @@
 """Checks on the gains, powers and weights that callers bring."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -35,13 +36,30 @@ def _is_masked(value: Any, depth: int = 5) -> bool:
     return isinstance(value, np.ndarray) and type(value) is not np.ndarray and np.ma.is_masked(value)
 
 
+def as_numpy(answer: Any) -> Any:
+    """Return `answer` with arrays in place of its tensors. If it has none, it is the same object."""
+    if isinstance(answer, Mapping | tuple | list):
+        parts = list(answer.values() if isinstance(answer, Mapping) else answer)
+        arrays = list(map(as_numpy, parts))
+        if any(array is not part for array, part in zip(arrays, parts, strict=True)):
+            if isinstance(answer, Mapping):
+                return dict(zip(answer, arrays, strict=True))
+            return tuple(arrays) if isinstance(answer, tuple) else arrays
+    if not hasattr(answer, "data_ptr"):
+        return answer
+    is_half = answer.is_floating_point() and answer.element_size() < 4  # NumPy has no bfloat16
+    return (answer.float() if is_half else answer).detach().cpu().numpy()
+
+
 def real_array(name: str, value: Any, kinds: str = "fiu") -> np.ndarray:
     """Return `value` as an array of one of NumPy's `kinds`, or refuse it under that `name`."""
     if _is_masked(value):
         in_db = " For gains in dB, fill in -inf, and for losses inf." if name == "gains" else ""
         raise InputError(f"{name} has masked values; fill them in, as with .filled(0).{in_db}")
     try:
-        array = np.asarray(value)
+        array = np.asarray(
+            as_numpy(value) if hasattr(value, "data_ptr") and not value.requires_grad else value
+        )
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{name} is not an array ({error}); pass a rectangular array of numbers.") from None
     if array.dtype.kind == "c" and "c" not in kinds:
@@ -60,11 +78,11 @@ def read_only(array: np.ndarray) -> np.ndarray:
     return view
 
 
-def check_shape(config: CellConfig, name: str, shape: tuple[int, ...]) -> None:
+def check_shape(config: CellConfig, name: str, shape: tuple[int, ...], takes_axes: bool = False) -> None:
     """Refuse the shape of "gains", "powers" or "weights", unless it fits the cell."""
     ending = (config.num_ues,) if name == "weights" else getattr(config, f"{name}_shape")
     if shape[-len(ending) :] != ending or 0 in shape:
-        order = "give the stored order as axes (--axes)" if name == "gains" else "check the order of the axes"
+        order = "give the stored order as axes (--axes)" if takes_axes else "check the order of the axes"
         fix = f"Check num_d2d, num_cellular and num_channels, or {order}."
         axes = "one for each UE" if name == "weights" else "channels first, then links"
         raise InputError(
@@ -75,6 +93,14 @@ def check_shape(config: CellConfig, name: str, shape: tuple[int, ...]) -> None:
 
 def check_batches(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
     """Return the shape to which the leading axes of these arrays broadcast, or refuse them."""
+    if "weights" in shapes and shapes["gains"][-3] == 1:
+        batch = check_batches({name: shape for name, shape in shapes.items() if name != "weights"})
+        # Broadcasting would pair each drop with the weights of every drop.
+        if shapes["weights"][:-1] == (*batch, 1) and math.prod(batch) > 1:
+            raise InputError(
+                f"weights has shape {shapes['weights']}, with an axis for the channel as powers have; pass "
+                "weights[..., 0, :], which has one weight for each drop and UE."
+            )
     try:
         return np.broadcast_shapes(*(shape[: -_KINDS[name].axes] for name, shape in shapes.items()))
     except ValueError:
@@ -111,16 +137,17 @@ def check_values(name: str, array: np.ndarray) -> np.ndarray:
     return array
 
 
-def with_channel_axis(config: CellConfig, powers: Any) -> Any:
-    """Return powers (..., L) on a single channel as (..., 1, L), and any others as they are."""
-    shape = tuple(powers.shape)
-    lacks_it = config.powers_shape == (1, *shape[-1:]) and shape[-2:] != config.powers_shape
-    return powers[..., None, :] if lacks_it else powers
+def with_channel_axis(config: CellConfig, name: str, array: Any) -> Any:
+    """Return "powers" (..., L) or "gains" (..., L, L) of a single channel with an axis for that channel."""
+    ending = getattr(config, f"{name}_shape")
+    shape = tuple(array.shape)
+    lacks_it = ending == (1, *shape[1 - len(ending) :]) and shape[-len(ending) :] != ending
+    return array[..., None, *[slice(None)] * (len(ending) - 1)] if lacks_it else array
 
 
 def check_powers(config: CellConfig, powers: Any) -> np.ndarray:
     """Return `powers` as contiguous float64 of shape (..., K, L). It may be the caller's own array."""
-    array = with_channel_axis(config, real_array("powers", powers))
+    array = with_channel_axis(config, "powers", real_array("powers", powers))
     check_shape(config, "powers", array.shape)
     return check_values("powers", array)
 

@@ -3,9 +3,9 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,17 +15,18 @@ from d2d_gym.radio.config_checks import (
     check_channel,
     check_geometry,
     check_qos_and_noise,
-    checked_parts,
 )
-from d2d_gym.radio.giving_way import giving_way
+from d2d_gym.radio.conflicts import reset_conflicts
 from d2d_gym.radio.layout import Layout, as_layout, sizes_of
-from d2d_gym.radio.path_loss import PathLoss
+from d2d_gym.radio.parts import MOTIONS, PLACEMENTS
+from d2d_gym.radio.path_loss import MODELS, PathLoss
+from d2d_gym.radio.single_cell import AREAS
 from d2d_gym.support import errors
-from d2d_gym.support.errors import InputError, brief, check_float, check_int, check_keywords
-from d2d_gym.support.fields import Tag, number, setting
+from d2d_gym.support.errors import InputError, brief, check_int, check_keywords
+from d2d_gym.support.fields import Tag, check_fields, choice, defaults_of, flag, integer, number, setting
 from d2d_gym.support.files import PathLike, reading
 from d2d_gym.support.signatures import checks_keywords
-from d2d_gym.support.units import LIGHT_SPEED_M_S, ThermalNoise, parse_power_w, thermal_noise_w
+from d2d_gym.support.units import LIGHT_SPEED_M_S, ThermalNoise, thermal_noise_w
 
 PerUE = float | tuple[float, ...]
 
@@ -38,12 +39,12 @@ _RESOURCE_BLOCK_HZ = 180e3
 _DEFAULT_CHANNELS = 3
 
 
-class _Following(int):
-    """A `num_channels` that only follows `num_cellular`, so that `dataclasses.replace` can change that."""
+class _Derived(NamedTuple):
+    """The two values that a config may work out itself, and the noise power as it was given."""
 
-
-class _DefaultNoise(float):
-    """A `noise_power_w` that the user has not set, and that therefore follows the path loss."""
+    num_channels: int
+    noise_power_w: float
+    given_noise_w: float | None
 
 
 @checks_keywords
@@ -69,8 +70,8 @@ class CellConfig:
         layout: fixed positions in place of the placement's, as a `Layout` or its CSV file.
         max_power_d2d_w, max_power_cellular_w: each UE's limit, over all its channels.
         circuit_power_w, pa_efficiency: a device's own consumption, and the efficiency of its amplifier.
-        noise_power_w: the noise on one channel. Or give `bandwidth_hz` and `noise_figure_db`. With a named
-            path loss other than "log-distance", the default is thermal noise.
+        noise_power_w: the noise on one channel. Or give `bandwidth_hz` and `noise_figure_db`. The default is
+            1e-7 W, or thermal noise with a named path loss other than "log-distance".
         min_rate_d2d, min_rate_cellular: the rate that meets a UE's QoS.
         packet_d2d_bits, max_delay_d2d_s, packet_cellular_bits, max_delay_cellular_s: packets and deadlines.
         packet_interval_s, sleep_power_w: the time between packets, and a silent device's power.
@@ -95,27 +96,27 @@ class CellConfig:
         ((3, 11, 11), (3, 11), 13)
     """
 
-    num_d2d: int = setting(5, Tag.SIZE)
-    num_cellular: int = setting(_DEFAULT_CHANNELS, Tag.SIZE)
-    num_channels: int = setting(None, Tag.SIZE)
-    num_sites: int = setting(1, Tag.SIZE, Tag.SITES)
-    wrap_around: bool = setting(False, Tag.CHANNEL, Tag.SITES)
-    fixed_cellular: bool = setting(False, Tag.SIZE)
-    placement: str | Callable[..., Layout] = setting(
-        "uniform", Tag.CHANNEL, Tag.SITES, Tag.CODE, Tag.EVERYDAY_WORD
+    num_d2d: int = integer(5, 1, MAX_D2D, Tag.SIZE)
+    num_cellular: int = integer(_DEFAULT_CHANNELS, 0, MAX_CHANNELS, Tag.SIZE)
+    num_channels: int = integer(None, 1, MAX_CHANNELS, Tag.SIZE)
+    num_sites: int = integer(1, 1, MAX_SITES, Tag.SIZE, Tag.SITES)
+    wrap_around: bool = flag(False, Tag.CHANNEL, Tag.SITES)
+    fixed_cellular: bool = flag(False, Tag.SIZE)
+    placement: str | Callable[..., Layout] = choice(
+        "uniform", PLACEMENTS, Tag.CHANNEL, Tag.SITES, Tag.CODE, Tag.EVERYDAY_WORD
     )
-    mobility: str | Callable[..., Layout] = setting("walk", Tag.CHANNEL, Tag.CODE, Tag.EVERYDAY_WORD)
+    mobility: str | Callable[..., Layout] = choice("walk", MOTIONS, Tag.CHANNEL, Tag.CODE, Tag.EVERYDAY_WORD)
     cell_radius_m: float = number(500.0, 1e-3, 1e6, Tag.CHANNEL, Tag.GEOMETRY)
-    area: str = setting("disc", Tag.CHANNEL, Tag.GEOMETRY, Tag.EVERYDAY_WORD)
+    area: str = choice("disc", AREAS, Tag.CHANNEL, Tag.GEOMETRY, Tag.EVERYDAY_WORD)
     min_d2d_distance_m: float | None = number(None, 0, 1e6, Tag.CHANNEL, Tag.GEOMETRY)
     max_d2d_distance_m: float = number(25.0, 1e-3, 1e6, Tag.CHANNEL, Tag.GEOMETRY)
     min_distance_m: float = number(1.0, 1e-3, 1e6, Tag.CHANNEL)
-    layout: Layout | None = setting(None, Tag.CHANNEL)
+    layout: Layout | None = setting(None, Tag.CHANNEL, check=lambda _, value: as_layout(value))
 
     max_power_d2d_w: PerUE = number(0.2, 1e-12, 1e6, per="num_d2d")
     max_power_cellular_w: PerUE = number(0.2, 1e-12, 1e6, per="num_cellular")
     circuit_power_w: float = number(0.01, 0, 1e6)
-    noise_power_w: float = number(_DefaultNoise(_DEFAULT_NOISE_W), 1e-30, 1e6)
+    noise_power_w: float = number(None, 1e-30, 1e6)
     pa_efficiency: float = number(0.35, 1e-6, 1)
     bandwidth_hz: float | None = number(None, 1, 1e12)
     noise_figure_db: float | None = number(None, 0, 100)
@@ -134,42 +135,42 @@ class CellConfig:
     max_interference_w: PerUE | None = number(None, 1e-30, 1e6, per="num_cellular")
     max_sinr_db: float | None = number(None, -30, 200)
 
-    path_loss: PathLoss = setting("log-distance", Tag.CHANNEL, Tag.CODE)
-    bs_path_loss: PathLoss | None = setting(None, Tag.CHANNEL, Tag.CODE)
+    path_loss: PathLoss = choice("log-distance", MODELS, Tag.CHANNEL, Tag.CODE)
+    bs_path_loss: PathLoss | None = choice(None, MODELS, Tag.CHANNEL, Tag.CODE)
     path_loss_exponent: float = number(2.0, 0, 10, Tag.CHANNEL)
     reference_loss_db: float = number(0.0, -100, 300, Tag.CHANNEL)
     carrier_ghz: float = number(2.0, 0.1, 100, Tag.CHANNEL)
     shadowing_db: float | None = number(None, 0, 30, Tag.CHANNEL)
     shadowing_distance_m: float | None = number(None, 1e-3, 1e6, Tag.CHANNEL)
-    frozen_shadowing: bool = setting(False, Tag.CHANNEL)
-    fading: str = setting("rayleigh", Tag.CHANNEL)
-    fading_per: str = setting("device", Tag.CHANNEL, Tag.FADING)
+    frozen_shadowing: bool = flag(False, Tag.CHANNEL)
+    fading: str = choice("rayleigh", ("rayleigh", "rician", "jakes", "none"), Tag.CHANNEL)
+    fading_per: str = choice("device", ("device", "link"), Tag.CHANNEL, Tag.FADING)
     rician_k_db: float | None = number(None, -60, 60, Tag.CHANNEL)
     fading_correlation: float | None = number(None, -1, 1, Tag.CHANNEL, Tag.FADING)
     doppler_hz: float | None = number(None, 0, 1e6, Tag.CHANNEL, Tag.FADING)
     speed_m_s: float = number(0.0, 0, 1e3, Tag.CHANNEL)
     step_duration_s: float = number(0.01, 1e-9, 1e4)
-    csi_delay_steps: int = 0
+    csi_delay_steps: int = integer(0, 0, 100)
     csi_error_db: float = number(0.0, 0, 30)
 
-    def __post_init__(self) -> None:
-        self._set("num_d2d", check_int("num_d2d", self.num_d2d, 1, MAX_D2D))
-        self._set("num_cellular", check_int("num_cellular", self.num_cellular, 0, MAX_CHANNELS))
-        self._set("num_sites", check_int("num_sites", self.num_sites, 1, MAX_SITES))
+    # `dataclasses.replace` passes these on to a copy. `_game` holds the rules of the scenario that it is in.
+    _derived: InitVar[_Derived | None] = None
+    _game: InitVar[Any] = None
+
+    def __post_init__(self, _derived: _Derived | None, _game: Any) -> None:
+        if _derived is not None and self.num_cellular and self.num_channels is _derived.num_channels:
+            self._set("num_channels", None)
+        if _derived is not None and self.noise_power_w is _derived.noise_power_w:
+            self._set("noise_power_w", _derived.given_noise_w)
+        given_noise_w = self.noise_power_w
+        check_fields(self)
         self._check_channels()
-        self._set("csi_delay_steps", check_int("csi_delay_steps", self.csi_delay_steps, 0, 100))
         errors.check_size("One drop's gains", self.gains_shape, "Lower num_d2d or the number of channels.")
-        noise_type = type(self.noise_power_w)
-        for field in dataclasses.fields(self):
-            if "range" in field.metadata and not (
-                field.default is None and getattr(self, field.name) is None
-            ):
-                self._set(field.name, self._checked_number(field))
         check_qos_and_noise(self)
         check_battery(self)
-        for name, value in checked_parts(self).items():
-            self._set(name, value)
-        self._set("noise_power_w", self._noise_w(noise_type))
+        self._set("noise_power_w", self._noise_w(isinstance(given_noise_w, ThermalNoise)))
+        self._set("_derived", _Derived(self.num_channels, self.noise_power_w, given_noise_w))
+        self._set("_game", _game)
         check_channel(self)
         check_geometry(self)
 
@@ -177,23 +178,20 @@ class CellConfig:
         object.__setattr__(self, name, value)
 
     def _check_channels(self) -> None:
-        channels = self.num_channels
         cellular = self.num_cellular
         sites = self.num_sites
+        channels = self.num_channels or cellular // sites or _DEFAULT_CHANNELS
         if cellular % sites:
             raise InputError(
                 f"num_cellular is {cellular}, but each of the {sites} sites has one cellular UE on each "
                 f"channel; for {cellular} channels, set num_cellular={cellular * sites}."
             )
-        if channels is None or isinstance(channels, _Following):
-            channels = cellular // sites or channels or _DEFAULT_CHANNELS
-        channels = check_int("num_channels", channels, 1, MAX_CHANNELS)
         if cellular not in (0, channels * sites):
             raise InputError(
                 f"num_channels is {channels}, but each of the {cellular} cellular UEs has one channel; "
                 f"set num_cellular={channels * sites}, or num_cellular=0 for pairs alone."
             )
-        self._set("num_channels", _Following(channels) if cellular else channels)
+        self._set("num_channels", channels)
         for name, default in () if cellular else _CELLULAR_DEFAULTS.items():
             if not np.array_equal(value := getattr(self, name), default):
                 raise InputError(
@@ -201,44 +199,25 @@ class CellConfig:
                     "station for it to apply to; leave it out, or raise num_cellular."
                 )
 
-    def _checked_number(self, field: dataclasses.Field[Any]) -> PerUE:
-        def one(value: Any) -> float:
-            if isinstance(value, str) and field.name.endswith("_w"):
-                value = parse_power_w(field.name, value)
-            return check_float(field.name, value, *field.metadata["range"])
-
-        value = getattr(self, field.name)
-        per = field.metadata["per"]
-        if isinstance(value, np.ndarray):
-            value = value.tolist()
-        if per is None or not isinstance(value, list | tuple):
-            return one(value)
-        if len(value) != getattr(self, per):
-            raise InputError(
-                f"{field.name} has {len(value)} values, but {per} is {getattr(self, per)}; "
-                "give one value, or one per UE."
-            )
-        return tuple(map(one, value))
-
-    def _noise_w(self, given: type) -> float:
-        """Return the noise power. The type in which it was `given` shows whether the user set it."""
+    def _noise_w(self, is_thermal: bool) -> float:
+        """Return the noise power. If it was given and `is_thermal`, it follows any bandwidth."""
         noise_w = self.noise_power_w
-        if self.noise_figure_db is not None and self.bandwidth_hz is not None:
-            thermal_w = thermal_noise_w(self.bandwidth_hz, self.noise_figure_db)
-            if given not in (_DefaultNoise, ThermalNoise) and not math.isclose(noise_w, thermal_w):
-                raise InputError(
-                    f"noise_power_w is {noise_w:g}, but noise_figure_db and bandwidth_hz give "
-                    f"{thermal_w:g}; set either the power or the figure."
-                )
+        thermal_w = thermal_noise_w(self.bandwidth_hz or _RESOURCE_BLOCK_HZ, self.noise_figure_db or 0)
+        if is_thermal and self.bandwidth_hz:
             return thermal_w
-        thermal_w = thermal_noise_w(self.bandwidth_hz or _RESOURCE_BLOCK_HZ, 0)
-        if given is ThermalNoise:
-            return ThermalNoise(thermal_w if self.bandwidth_hz else noise_w)
-        if given is _DefaultNoise:
+        if noise_w is None:
             # The noise of Zhou et al. suits only their path loss, which has 0 dB at 1 m.
             named = {model for model in (self.path_loss, self.bs_path_loss) if isinstance(model, str)}
-            return _DefaultNoise(thermal_w if named - {"log-distance"} else _DEFAULT_NOISE_W)
-        return noise_w
+            is_physical = self.noise_figure_db is not None or named - {"log-distance"}
+            return thermal_w if is_physical else _DEFAULT_NOISE_W
+        if self.noise_figure_db is None:
+            return noise_w
+        if not math.isclose(noise_w, thermal_w):
+            raise InputError(
+                f"noise_power_w is {noise_w:g}, but noise_figure_db and bandwidth_hz give {thermal_w:g}; "
+                "set either the power or the figure."
+            )
+        return thermal_w
 
     @classmethod
     def from_file(cls, path: PathLike) -> "CellConfig":
@@ -248,10 +227,12 @@ class CellConfig:
 
     def replace(self, **changes: Any) -> "CellConfig":
         """Return a copy with `changes`. Dependent settings follow: a layout sets the UE counts, say."""
-        check_keywords(changes, self.__dataclass_fields__)
+        check_keywords(changes, CELL_KEYS)
         if changes.get("layout") is not None:
             changes["layout"] = as_layout(changes["layout"])
-        return dataclasses.replace(self, **self._sizes_for(changes) | giving_way(self, changes) | changes)
+        given: dict[str, Any] = {"noise_power_w": _given_noise_w(self), "_derived": None}
+        implied = self._sizes_for(changes) | reset_conflicts(self, changes)
+        return dataclasses.replace(self, **given | implied | changes)
 
     def _sizes_for(self, changes: dict[str, Any]) -> dict[str, Any]:
         implied: dict[str, Any] = {}
@@ -272,18 +253,15 @@ class CellConfig:
         """Return the fields as JSON values, which the constructor accepts again."""
 
         def plain(value: Any) -> Any:
-            if isinstance(value, _Following):
-                return None
             if isinstance(value, Layout):
                 parts = value._positions.items()
                 return {name: plain(part) for name, part in parts if part or name == "cellular_m"}
             if isinstance(value, tuple):
                 return [plain(item) for item in value]
-            if isinstance(value, float):
-                return float(value)
             return errors.reference_to(value) if callable(value) else value
 
-        return {name: plain(getattr(self, name)) for name in self.__dataclass_fields__}
+        values = {name: plain(getattr(self, name)) for name in CELL_KEYS}
+        return values | ({"num_channels": None} if self.num_cellular else {})
 
     def _repr_html_(self) -> str:
         from d2d_gym.support.markup import html_table  # it loads rich, which no env needs
@@ -346,6 +324,7 @@ class CellConfig:
         return np.concatenate([np.full(self.num_d2d, d2d), np.full(self.num_cellular, cellular)])
 
 
+CELL_KEYS = tuple(defaults_of(CellConfig))
 _PER_CELLULAR = [f for f in dataclasses.fields(CellConfig) if f.metadata.get("per") == "num_cellular"]
 _CELLULAR_DEFAULTS: dict[str, Any] = {f.name: f.default for f in _PER_CELLULAR} | {
     "bs_path_loss": None,
@@ -361,9 +340,14 @@ def size_in_words(config: CellConfig) -> str:
     return f"{config.num_d2d} pairs alone on {config.num_channels} channels"
 
 
+def _given_noise_w(config: CellConfig) -> float | None:
+    return vars(config)["_derived"].given_noise_w
+
+
 def noise_follows_path_loss(config: CellConfig) -> bool:
     """Whether the noise is thermal only because of the path loss."""
-    return isinstance(config.noise_power_w, _DefaultNoise) and config.noise_power_w != _DEFAULT_NOISE_W
+    is_unset = _given_noise_w(config) is None and config.noise_figure_db is None
+    return is_unset and config.noise_power_w != _DEFAULT_NOISE_W
 
 
 def doppler_of(config: CellConfig) -> float:

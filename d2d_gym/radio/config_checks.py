@@ -1,49 +1,12 @@
 """The checks of a `CellConfig` that go beyond the range of one number."""
 
-from collections.abc import Collection
-from typing import Any
-
-import numpy as np
-
 from d2d_gym.radio.custom_loss import check_arguments
 from d2d_gym.radio.hexagons import image_shifts_m
-from d2d_gym.radio.layout import as_layout, misfit
-from d2d_gym.radio.parts import MOTIONS, PLACEMENTS, placement_of
-from d2d_gym.radio.path_loss import MODELS, warn_outside_bands
+from d2d_gym.radio.layout import misfit
+from d2d_gym.radio.parts import placement_of
+from d2d_gym.radio.path_loss import warn_outside_bands
 from d2d_gym.radio.placement import Config
-from d2d_gym.radio.single_cell import AREAS
-from d2d_gym.support.errors import InputError, brief, check_choice, import_object
-
-_PARTS: dict[str, Collection[str]] = {
-    "placement": PLACEMENTS,
-    "mobility": MOTIONS,
-    "path_loss": MODELS,
-    "bs_path_loss": MODELS,
-}
-_CHOICES: dict[str, Collection[str]] = {
-    "fading": ("rayleigh", "rician", "jakes", "none"),
-    "fading_per": ("device", "link"),
-    "area": AREAS,
-}
-
-
-def checked_parts(config: Config) -> dict[str, Any]:
-    """Return the settings that are no numbers, spelled as we do. `module:function` is imported."""
-    found: dict[str, Any] = {
-        name: check_choice(name, getattr(config, name), own) for name, own in _CHOICES.items()
-    }
-    for name, known in _PARTS.items():
-        part = getattr(config, name)
-        part = import_object(part) if isinstance(part, str) and ":" in part else part
-        is_unset = part is None and name == "bs_path_loss"
-        found[name] = part if callable(part) or is_unset else check_choice(name, part, known)
-        if callable(part) and known is MODELS:
-            check_arguments(name, part)
-    for name in ("wrap_around", "fixed_cellular", "frozen_shadowing"):
-        if not isinstance(value := getattr(config, name), bool | np.bool_):
-            raise InputError(f"{name} is {brief(value)}; use true or false.")
-        found[name] = bool(value)
-    return found | {"layout": as_layout(config.layout)}
+from d2d_gym.support.errors import InputError
 
 
 def check_qos_and_noise(config: Config) -> None:
@@ -69,6 +32,9 @@ def check_battery(config: Config) -> None:
 
 def check_channel(config: Config) -> None:
     models = config.path_loss, config.bs_path_loss
+    for name, model in zip(("path_loss", "bs_path_loss"), models, strict=True):
+        if callable(model):
+            check_arguments(name, model)
     if (config.path_loss_exponent, config.reference_loss_db) != (2, 0) and "log-distance" not in models:
         raise InputError('path_loss_exponent and reference_loss_db need path_loss="log-distance".')
     if (config.fading == "rician") != (config.rician_k_db is not None):
@@ -95,4 +61,5 @@ def check_geometry(config: Config) -> None:
             f"{cells}; set {needed}."
         )
     placement_of(config).check(config)
-    image_shifts_m(config)
+    if config.wrap_around:
+        image_shifts_m(config)

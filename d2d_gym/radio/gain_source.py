@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from d2d_gym.files.gains import open_array
-from d2d_gym.files.link_order import check_labels_of
+from d2d_gym.files.link_order import check_order
+from d2d_gym.files.matrices import parse_matrix
 from d2d_gym.files.variables import Stored, axis_named, in_memory
 from d2d_gym.radio import plausibility
 from d2d_gym.radio.arrays import MAX_GAIN, check_powers, check_shape, check_values, in_one_batch, real_array
@@ -80,6 +81,17 @@ def _as_power(values: np.ndarray, unit: str | None) -> np.ndarray:
         return np.power(10, np.divide(out, 10 if unit == "db" else -10, out=out), out=out)
 
 
+def _stored_of(gains: Any) -> Stored:
+    """Return an array with what its labels say. A pandas table is read as its own CSV file would be."""
+    if hasattr(gains, "to_csv"):
+        return parse_matrix(gains.to_csv(lineterminator="\n"))
+    ends = {axis_named(name): [*map(str, index)] for name, index in getattr(gains, "indexes", {}).items()}
+    if ends.keys() >= {"tx", "rx"} and len(ends["tx"]) == len(ends["rx"]):
+        check_order(ends["tx"], ends["rx"])
+    labels = tuple(map(axis_named, getattr(gains, "dims", ())))  # as xarray has them
+    return in_memory(real_array("gains", gains, "fiuc"))._replace(axes=labels)
+
+
 class GainSource:
     """Gains whose shape is known, and whose values are read on demand.
 
@@ -98,9 +110,7 @@ class GainSource:
         self.axes = None if axes is None else _axis_names(axes)
         self.unit = None if unit is None else check_choice("unit", str(unit).replace("_", "-"), UNITS)
         self.path = os.fspath(gains) if isinstance(gains, str | os.PathLike) else None
-        self._array = None if self.path is not None else real_array("gains", gains, "fiuc")
-        self._labels = tuple(map(axis_named, getattr(gains, "dims", ())))  # as xarray has them
-        check_labels_of(gains)
+        self._in_memory = None if self.path is not None else _stored_of(gains)
         with self._opened() as stored:
             if self.variable is not None and stored.variable is None:
                 raise InputError(f"variable is {brief(variable)}, but this is one bare array; leave it out.")
@@ -115,28 +125,28 @@ class GainSource:
 
     @contextmanager
     def _opened(self) -> Iterator[Stored]:
-        if self._array is not None:
-            yield self._with_all_axes(in_memory(self._array)._replace(axes=self._labels))
+        if self._in_memory is not None:
+            yield self._with_all_axes(self._in_memory)
             return
         opened = open_array(str(self.path), self.variable)
         with self.named(), within_memory("Read fewer drops."), opened as stored:
             yield self._with_all_axes(stored)
 
     def _with_all_axes(self, stored: Stored) -> Stored:
-        """Add the last axes that MATLAB left out, or cut a tall matrix into its squares."""
+        """Add the last axes that MATLAB left out, or split a matrix that holds several drops."""
         shape = stored.shape
         names = self.axes or ()
-        if len(shape) < len(names) and stored.from_matlab and "tx" in names[: len(shape)]:
-            whole = (*shape, *[1] * (len(names) - len(shape)))
-            labels = stored.axes
-        elif (len(shape), len(names)) == (2, 3) and names[0] in AXES[:3] and not shape[0] % max(shape[1], 1):
-            whole = (shape[0] // max(shape[1], 1), shape[1], shape[1])
-            labels = (None, *stored.axes)
-        else:
+        is_cut_short = len(shape) < len(names) and stored.from_matlab and "tx" in names[: len(shape)]
+        if not (is_cut_short or ((len(shape), len(names)) == (2, 3) and names[0] in AXES[:3] and all(shape))):
             return stored
         check_size(f"an array of shape {shape}", shape, "Split the file.")
-        array = stored.first(0, shape[0]).reshape(whole)
-        return stored._replace(shape=whole, first=in_memory(array).first, axes=labels)
+        array = stored.first(0, shape[0])
+        if is_cut_short:
+            array = array.reshape(*shape, *[1] * (len(names) - len(shape)))
+        else:
+            array = plausibility.as_matrices(array, bool(stored.axes))
+        labels = stored.axes if is_cut_short else (None, *stored.axes)
+        return stored._replace(shape=array.shape, first=in_memory(array).first, axes=labels)
 
     def _follow_labels(self, stored: Stored) -> None:
         """Take the axes that the gains name themselves, unless the caller names them."""
@@ -151,6 +161,8 @@ class GainSource:
             for label, axis in zip(stored.axes, read_as, strict=False)
             if label not in (None, axis) and (axis is not None or label in AXES[2:])
         ]
+        self._names_channels = self.axes is not None or "channel" in stored.axes or bool(clashes)
+        self._names_links = self.axes is not None or {"tx", "rx"} <= {*stored.axes}
         labelled = ",".join(name or "?" for name in stored.axes)
         if self.axes is None and clashes and None not in stored.axes:
             self.axes = _axis_names(labelled)
@@ -159,14 +171,16 @@ class GainSource:
                 f"its labels say that its axes are {labelled}; name them all with axes (--axes)."
             )
         elif any({"tx", "rx"} & {*clash} for clash in clashes):
-            self.warn(
-                f"its labels say that its axes are {labelled}, but it is read as axes says; check that."
-            )
+            doubt = f"its labels say that its axes are {labelled}, but it is read as axes says; check that."
+            self._doubt(doubt, is_confirmed=True)
 
     def _arrange(self, shape: tuple[int, ...]) -> None:
         names = self.axes
+        squeeze = "Remove any axes of length 1, such as antennas, with numpy.squeeze." * (1 in shape)
         if names is not None and len(names) != len(shape):
-            raise InputError(f"gains has shape {shape}, but axes names {len(names)}; name each axis.")
+            raise InputError(
+                f"gains has shape {shape}, but axes names {len(names)}; name each axis. {squeeze}".strip()
+            )
         self._order = [names.index(name) for name in AXES if name in names] if names else [*range(len(shape))]
         self.lead_names = names and tuple(name for name in AXES[:2] if name in names)
         ordered = tuple(shape[axis] for axis in self._order)
@@ -174,23 +188,38 @@ class GainSource:
             example = "drop,tx,rx" if len(shape) == 2 else "rx,tx,channel,drop"
             raise InputError(
                 f"gains has shape {shape}; it must be non-empty, with as many tx as rx. Unless it ends in "
-                f'(K, L, L), name its axes in order with axes (--axes), as in "{example}".'
+                f'(K, L, L), name its axes in order with axes (--axes), as in "{example}". {squeeze}'.strip()
+            )
+        if not self._names_links and shape[-1] == 1 and any(shape.count(size) > 1 for size in {*shape} - {1}):
+            raise InputError(
+                f"gains has shape {shape}, which would be read as a single link. {squeeze} Then name the "
+                "remaining axes with axes (--axes)."
             )
         has_channels = "channel" in names if names else len(shape) > 2
         self.lead = ordered[: -2 - has_channels]
         self.drop_shape = (ordered[-3] if has_channels else 1, ordered[-2], ordered[-1])
 
-    def warn(self, doubt: str | None) -> None:
+    def _doubt(self, doubt: str | None, is_confirmed: bool = False) -> None:
+        """Refuse gains that seem to be misread. If the caller has confirmed how to read them, only warn."""
         if doubt:
             message = f"{self.path}: {doubt}" if self.path else doubt[0].upper() + doubt[1:]
+            if not is_confirmed:
+                raise InputError(message)
             warnings.warn(message, stacklevel=2)
 
-    def warn_of_channels(self, expected: bool) -> None:
-        """Warn that three unnamed axes may be the drops of one channel, unless they are `expected`."""
-        if self.axes is None and len(self._stored_shape) == 3 and not expected:
-            self.warn(
-                f"the shape {self._stored_shape} is read as one drop on {self.drop_shape[0]} channels; "
-                'say so with axes="channel,tx,rx" (--axes), or for drops of one channel, "drop,tx,rx".'
+    def check_channels(self, usual: int, is_expected: bool) -> None:
+        """Check an unnamed axis that is read as the channels, where a cell has the `usual` number of them."""
+        channels, links, _ = self.drop_shape
+        if self._names_channels or is_expected or channels == 1:
+            return
+        is_possible = usual > 1 and channels <= links
+        if len(self._stored_shape) == 3 or not is_possible:
+            lead = "drop," * (len(self.lead) > 0) + "step," * (len(self.lead) > 1)
+            other = "drop,step,tx,rx" if self.lead else "drop,tx,rx"
+            self._doubt(
+                f"the shape {self._stored_shape} would be read as {channels} channels of {links} links; "
+                f'confirm that with axes="{lead}channel,tx,rx" (--axes), or for one channel, use "{other}".',
+                is_possible,
             )
 
     def read(self, config: CellConfig | None, count: int | None = None) -> np.ndarray:
@@ -198,7 +227,7 @@ class GainSource:
         shape = (*self.lead, *self.drop_shape)
         with self._opened() as stored, within_memory("Read fewer drops."):
             if config is not None:
-                check_shape(config, "gains", shape)
+                check_shape(config, "gains", shape, takes_axes=True)
             if stored.shape != self._stored_shape:
                 raise InputError("the file changed while it was read; run again.")
             size = stored.shape[axis := self._order[0]]
@@ -208,26 +237,24 @@ class GainSource:
             check_size(f"gains, of shape {shape},", shape, "Use fewer drops at a time.")
             values = _as_power(stored.first(axis, size).transpose(self._order), self.unit)
             gains = check_values("gains", values).reshape(shape)
-            self._warn_of_unit(gains, config)
-        self.warn(plausibility.misplaced_links(gains.reshape(values.shape), self._order))
+        if self.unit != "power":
+            self._check_unit(gains, config)
+        self._doubt(plausibility.misplaced_links(gains.reshape(values.shape), self._order), self._names_links)
         return gains
 
-    def _warn_of_unit(self, gains: np.ndarray, config: CellConfig | None) -> None:
-        if self.unit == "power":
-            return
-        large = plausibility.may_be_too_large(gains)
-        losses = plausibility.like_losses(gains) if large and not self.unit else None
-        if losses and self.path is not None:
-            raise InputError(losses)
-        self.warn((losses or plausibility.amplifying(gains, self.unit, config)) if large else None)
+    def _check_unit(self, gains: np.ndarray, config: CellConfig | None) -> None:
+        if plausibility.may_be_too_large(gains):
+            self._doubt(None if self.unit else plausibility.like_losses(gains))
+            self._doubt(plausibility.amplifying(gains, self.unit, config))
         if self.unit in ("db", "loss-db"):
-            self.warn(
+            self._doubt(
                 plausibility.like_linear(gains, self.unit) or plausibility.zeros_in_db(gains, self.unit)
             )
 
-    def warn_of_layout(self, gains: np.ndarray, config: CellConfig) -> None:
+    def check_link_order(self, gains: np.ndarray, config: CellConfig) -> None:
         for doubt in plausibility.odd_layout(gains.reshape(-1, *self.drop_shape), config):
-            self.warn(doubt)
+            confirm = "" if self._names_links else " If they are right as they are, confirm that with axes."
+            self._doubt(doubt + confirm, self._names_links)
 
 
 def load_gains(
@@ -257,9 +284,9 @@ def load_gains(
     """
     source = GainSource(path, axes=axes, variable=variable, unit=unit)
     gains = source.read(config)
-    (channels, links, _) = source.drop_shape
-    source.warn_of_channels(config is not None or channels <= max(links, 8))
-    source.warn_of_layout(gains, config or CellConfig())
+    channels, links, _ = source.drop_shape
+    source.check_channels(channels, config is not None or bool(source.lead) or channels <= max(links, 8))
+    source.check_link_order(gains, config or CellConfig())
     return gains
 
 
@@ -272,12 +299,12 @@ def flat_gains(config: CellConfig, gains: Gains, form: Form) -> tuple[np.ndarray
 def _for_solver(config: CellConfig, gains: Gains, form: Form) -> np.ndarray:
     """Return checked gains. Solvers run in loops, so an array that needs no conversion skips some tests."""
     if isinstance(gains, np.ndarray) and gains.ndim > 2 and form in ({}, VERIFIED):
-        check_shape(config, "gains", gains.shape)
+        check_shape(config, "gains", gains.shape, takes_axes=True)
         array = check_values("gains", real_array("gains", gains))
         if form or not plausibility.may_be_too_large(array):
             return array
     source = GainSource(gains, **form)
-    source.warn_of_layout(array := source.read(config), config)
+    source.check_link_order(array := source.read(config), config)
     return array
 
 

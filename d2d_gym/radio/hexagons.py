@@ -36,9 +36,7 @@ def sites_m(config: Config) -> np.ndarray:
 
 
 def image_shifts_m(config: Config) -> np.ndarray:
-    """Return where the copies of the grid lie under wrap-around, shape (7, 2). Without it, shape (1, 2)."""
-    if not config.wrap_around:
-        return np.zeros((1, 2))
+    """Return where the copies of the grid lie under wrap-around, shape (7, 2)."""
     rings = round((math.sqrt(12 * config.num_sites - 3) - 3) / 6)
     if 1 + 3 * rings * (rings + 1) != config.num_sites:
         raise InputError(

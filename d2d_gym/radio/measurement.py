@@ -11,14 +11,15 @@ from d2d_gym.radio.arrays import with_batch
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.gain_source import Form, Gains, flat_drops, takes_form
 from d2d_gym.radio.network import Network, network_of
-from d2d_gym.support.jit import no_alloc, over_batch, unsigned
+from d2d_gym.support.jit import inline, no_alloc, over_batch, unsigned
 from d2d_gym.support.threads import run_batch
 
 
 class Achieved(NamedTuple):
-    """What powers achieve. The first two are per link, (B, K, L), and the others per UE, (B, U)."""
+    """What powers achieve. The first three are per link, (B, K, L), and the others per UE, (B, U)."""
 
     interference_noise_w: np.ndarray
+    sinr: np.ndarray
     link_rate: np.ndarray
     rate: np.ndarray
     ee: np.ndarray
@@ -40,24 +41,38 @@ def interference_at_receivers(gains: np.ndarray, powers_w: np.ndarray, noise_w: 
     return interference_noise_w
 
 
-@no_alloc
-def achieve_batch(
+@inline
+def fill_sinr(
     start: int, stop: int, network: Network, gains: np.ndarray, powers_w: np.ndarray, out: Any
 ) -> None:
-    """Fill the arrays of `out` that `Achieved` names."""
+    """Fill `out.interference_noise_w` and `out.sinr`. This is all that the channel decides."""
     links = network.links.flat
     for b in range(start, stop):
         physics.fill_interference(gains[b], powers_w[b], network.noise_w, out.interference_noise_w[b])
         drop = gains[b].flat
-        direct = out.link_rate[b].flat
+        direct = out.sinr[b].flat
         for j in range(len(links)):
             direct[j] = drop[unsigned(links[j].direct)]
     sent_w = powers_w[start:stop].flat
     interference_noise_w = out.interference_noise_w[start:stop].flat
+    sinr = out.sinr[start:stop].flat
+    for j in range(len(sinr)):  # one long loop, so that it vectorises
+        sinr[j] = physics.sinr(sent_w[j], sinr[j], interference_noise_w[j])
+
+
+@inline
+def fill_shannon_rates(start: int, stop: int, network: Network, out: Any) -> None:
+    """The link model: fill `out.link_rate` from `out.sinr` by Shannon's formula."""
+    sinr = out.sinr[start:stop].flat
     rates = out.link_rate[start:stop].flat
-    ue = network.ues[0]  # all UEs have one cap
-    for j in range(len(rates)):  # one long loop, so that it vectorises
-        rates[j] = physics.rate(physics.capped_sinr(sent_w[j], rates[j], interference_noise_w[j], ue))
+    max_sinr = network.ues[0].max_sinr  # all UEs have one cap
+    for j in range(len(rates)):
+        rates[j] = physics.rate(min(sinr[j], max_sinr))
+
+
+@inline
+def sum_over_links(start: int, stop: int, network: Network, powers_w: np.ndarray, out: Any) -> None:
+    """Fill each UE's `out.rate` and `out.ee` from `out.link_rate`."""
     for b in range(start, stop):
         for u in range(len(network.ues)):
             ue = network.ues[u]
@@ -70,12 +85,21 @@ def achieve_batch(
             out.ee[unsigned(b), u] = physics.energy_efficiency(ue_rate, physics.consumed_power(total_w, ue))
 
 
+@no_alloc
+def _achieve(
+    start: int, stop: int, network: Network, gains: np.ndarray, powers_w: np.ndarray, out: Achieved
+) -> None:
+    fill_sinr(start, stop, network, gains, powers_w, out)
+    fill_shannon_rates(start, stop, network, out)
+    sum_over_links(start, stop, network, powers_w, out)
+
+
 def achieve(network: Network, gains: np.ndarray, powers_w: np.ndarray) -> Achieved:
     """Play `powers_w` (B, K, L) on `gains` (B, K, L, L). Both are checked and contiguous."""
     count, channels, links = shape = powers_w.shape
     per_ue = count, len(network.ues)
-    out = Achieved(np.empty(shape), np.empty(shape), np.empty(per_ue), np.empty(per_ue))
-    run_batch(achieve_batch, count, channels * links * (links + 4), network, gains, powers_w, out)
+    out = Achieved(np.empty(shape), np.empty(shape), np.empty(shape), np.empty(per_ue), np.empty(per_ue))
+    run_batch(_achieve, count, channels * links * (links + 4), network, gains, powers_w, out)
     return out
 
 
@@ -183,7 +207,7 @@ def measure(config: CellConfig, gains: Gains, powers: ArrayLike, **form: Unpack[
     now = achieve(network, flat, powers_w)
     is_within = excess_by_ue(network, now.interference_noise_w) == 0
     result = Measurement(
-        sinr=physics.sinr(powers_w, np.diagonal(flat, axis1=2, axis2=3), now.interference_noise_w),
+        sinr=now.sinr,
         interference_w=interference_at_receivers(flat, powers_w),
         rate=now.rate,
         consumed_power_w=consumed_powers(network, sent_powers(network, powers_w)),

@@ -9,6 +9,7 @@ import numpy as np
 
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.custom_loss import SCALED_NOISE_W
+from d2d_gym.support.errors import InputError
 
 _SAMPLE_VALUES = 2**20
 # No passive channel amplifies most links tenfold, but losses in dB lie in this range.
@@ -75,8 +76,9 @@ def amplifying(gains: np.ndarray, unit: str | None, config: CellConfig | None) -
         "loss-db": 'for gains, use unit="db"',
         None: 'for losses in dB, use unit="loss-db", or confirm them with unit="power"',
     }.get(unit, "check the unit")
+    confirm = ' If they are SNRs, convert them to linear, and use unit="power".' if unit else ""
     level_db = round(10 * math.log10(median), -1)
-    return f"most links amplify, by about {level_db:g} dB, as no real channel does; {fix}."
+    return f"most links amplify, by about {level_db:g} dB, as no real channel does; {fix}.{confirm}"
 
 
 def like_linear(gains: np.ndarray, unit: str) -> str | None:
@@ -133,6 +135,41 @@ def misplaced_links(gains: np.ndarray, stored_axes: Sequence[int]) -> str | None
         f"the strong gains lie on the diagonal of axes {first} and {second}, counted from 1, so those look "
         'like tx and rx; name the order with axes (--axes), as in "rx,tx,channel,drop".'
     )
+
+
+def _diagonal_evidence(matrices: np.ndarray) -> float:
+    """Return how far the diagonals of `matrices` (B, L, L) stand apart, in any unit. Above 1, it is clear."""
+    values = _spread_over(abs(matrices) if matrices.dtype.kind == "c" else matrices)
+    ranks = np.searchsorted(np.sort(values, axis=None), values) / values.size
+    is_direct = np.eye(values.shape[-1], dtype=bool)
+    gap = abs(ranks[:, is_direct].mean() - ranks[:, ~is_direct].mean())
+    return float(gap / min(0.2, 4 * ranks.std() / math.sqrt(ranks[:, is_direct].size) + 1e-9))
+
+
+def as_matrices(table: np.ndarray, names_links: bool) -> np.ndarray:
+    """Return the matrices (B, L, L) of a table that has them below each other, or one in each row.
+
+    If its shape allows both, its labels or its strong direct gains must tell which it is.
+    """
+    rows, columns = table.shape
+    side = math.isqrt(columns)
+    readings = [] if rows % columns else [table.reshape(-1, columns, columns)]
+    is_one_small_matrix = rows == columns <= 16
+    if side > 1 and side * side == columns and not (names_links or is_one_small_matrix):
+        readings.append(table.reshape(rows, side, side))
+    if not readings:
+        raise InputError(
+            f"its {rows:,} rows and {columns:,} columns are neither square matrices below each other, nor "
+            "one in each row; check for missing rows, and for columns that hold no gains."
+        )
+    likeliest = max(readings, key=_diagonal_evidence) if readings[1:] else readings[0]
+    if readings[1:] and _diagonal_evidence(likeliest) < 1:
+        raise InputError(
+            f"it may hold {rows // columns:,} matrices of {columns} links below each other, or one of {side} "
+            f"links in each row; save it with three axes, as with values.reshape(-1, {side}, {side}) or "
+            f"values.reshape(-1, {columns}, {columns})."
+        )
+    return likeliest
 
 
 def odd_layout(gains: np.ndarray, config: CellConfig) -> Iterator[str]:

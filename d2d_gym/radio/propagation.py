@@ -95,7 +95,7 @@ class Propagation:
         self._placement = placement_of(config)
         self._motion = motion_of(config)
         self._fixed = None if config.layout is None else Places.of([config.layout])
-        self._shifts_m = image_shifts_m(config)
+        self._shifts_m = image_shifts_m(config) if config.wrap_around else np.zeros((1, 2))
         self._per_link = config.fading_per == "link"
         self._senders = config.num_ues if self._fixed else self._placement.num_senders(config)
         self._unshared = without_sharing(self._owners)

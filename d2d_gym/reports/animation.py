@@ -4,6 +4,7 @@ from pathlib import Path
 
 from PIL import Image
 
+from d2d_gym.catalog.setup import ScoringSetup
 from d2d_gym.envs.rendering import frame
 from d2d_gym.envs.view import METADATA
 from d2d_gym.game.drops import Drops
@@ -11,7 +12,6 @@ from d2d_gym.policies.looped import recorded
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.draws import check_seed
 from d2d_gym.scoring.rollout import steps_of
-from d2d_gym.scoring.setup import ScoringSetup
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.files import atomic_write, check_output
 
@@ -30,7 +30,7 @@ def draw_episode(policy: Policy, setup: ScoringSetup, seed: int, path: Path) -> 
     recording = None if setup.dataset is None else setup.dataset.validation[:1]
     drops = Drops(1, check_seed(seed), recording=recording, closed=False)
     frames = []
-    game = drops.start(policy.config, rules, 0, 1)
+    game = drops.start(setup.scenario, 0, 1)
     for _ in steps_of(recorded(policy, drops), game):
         if kind == "gif" or game.over:
             frames.append(Image.fromarray(frame(game)))

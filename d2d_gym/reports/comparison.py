@@ -14,7 +14,7 @@ from d2d_gym.scoring.intervals import (
     share_difference,
     with_seeds,
 )
-from d2d_gym.scoring.metrics import FAIR_VS_NASH, SHARES
+from d2d_gym.scoring.keys import Kind, kind_of
 from d2d_gym.scoring.rollout import Results
 
 Estimate = tuple[float | None, Interval]
@@ -38,18 +38,18 @@ class Comparison:
 
 
 def _ratio_over_drops(first: Results, second: Results, metric: str) -> Estimate:
-    if metric == FAIR_VS_NASH:
+    if kind_of(metric) is Kind.GEOMETRIC:
         return geometric_mean(first.metrics[metric] / second.metrics[metric])
     # Over a negative score, the better policy would have the lower ratio.
     if metric in ("score", "own_score") and second.mean(metric) <= 0:
         return None, None
-    paired = paired_share_ratio if metric in SHARES else paired_ratio
+    paired = paired_share_ratio if kind_of(metric) is Kind.SHARE else paired_ratio
     return paired(first.samples(metric), second.samples(metric))
 
 
 def _linear(results: Results, metric: str) -> np.ndarray:
     """Return values with the mean and spread of a metric's estimate; of a geometric mean, to first order."""
-    if metric != FAIR_VS_NASH:
+    if kind_of(metric) is not Kind.GEOMETRIC:
         return results.samples(metric)
     mean = results.mean(metric)
     return mean * (1 + np.log(results.metrics[metric] / mean))
@@ -58,7 +58,7 @@ def _linear(results: Results, metric: str) -> np.ndarray:
 def _difference_over_drops(first: Results, second: Results, metric: str) -> Estimate:
     a = _linear(first, metric)
     b = _linear(second, metric)
-    interval = share_difference(a, b) if metric in SHARES else mean_interval(a - b)
+    interval = share_difference(a, b) if kind_of(metric) is Kind.SHARE else mean_interval(a - b)
     return first.mean(metric) - second.mean(metric), interval
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -9,25 +10,27 @@ from typing import Any
 
 import numpy as np
 
+from d2d_gym.baselines.oracles import Nash
+from d2d_gym.catalog.setup import ScoringSetup, is_result_file, named, scoring_setup, seeds_of
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.recordings import Recording, record, source_in
-from d2d_gym.policies.loading import load_policy
-from d2d_gym.policies.looped import loops_in
 from d2d_gym.policies.metering import check_moves_fit
+from d2d_gym.policies.origin import DESIGNED, Origin
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.gain_source import Gains
 from d2d_gym.reports.describing import describe_setup, describe_source, state_origins
 from d2d_gym.reports.merging import Entry, Played
 from d2d_gym.reports.pairing import machine
+from d2d_gym.reports.pooling import entry_of_files
 from d2d_gym.reports.report import Report
-from d2d_gym.reports.rows import KEYS, NUMBERS, summarise
+from d2d_gym.reports.rows import RESERVED, summarise
 from d2d_gym.scoring.checks import check_dynamics, check_same_gains
 from d2d_gym.scoring.coverage import dependence_note
+from d2d_gym.scoring.keys import KEYS
 from d2d_gym.scoring.per_ue import UeResults
 from d2d_gym.scoring.rollout import DEFAULT_EPISODES, Results, Watcher, play
 from d2d_gym.scoring.seeds import as_one, mean_of_seeds
-from d2d_gym.scoring.setup import ScoringSetup, named, scoring_setup, seeds_of
 from d2d_gym.scoring.trace import tracing
 from d2d_gym.scoring.unseen import without_training_drops
 from d2d_gym.scoring.user_metrics import Functions, check_metrics, measure_with
@@ -76,8 +79,9 @@ def _check_job_fits(players: Sequence[Policy], drops: Drops) -> None:
     check_memory(
         "The results of single UEs", 8 * values, "Score fewer episodes, or fewer policies at a time."
     )
-    for policy in filter(loops_in, players):
-        check_moves_fit(policy, drops)
+    for policy in players:
+        if policy.runs_loop:
+            check_moves_fit(policy, drops)
 
 
 def _labels(name: str, seeds: int) -> list[str]:
@@ -95,19 +99,23 @@ def score(
     progress: bool = False,
     rank_by: str = "score",
     metrics: Functions | None = None,
-) -> Report:
+) -> Played:
     """Play each name's loaded seeds, and the reference beside them unless it is one of them.
 
     `given` has what each seed was loaded from.
     """
+    scenario = setup.scenario
     config = setup.config
-    rules = setup.rules
-    check_dynamics(config, rules)
-    nash = load_policy("nash", config, rules)
+    if scenario.users_code:
+        check_dynamics(scenario)
+    nash = Nash(scenario)
+    nash.origin = Origin(DESIGNED)
     is_nash = (name for name, seeds in policies.items() if [*map(type, seeds)] == [type(nash)])
     reference = next(is_nash, _REFERENCE)
     players = {reference: [nash], **policies}
-    drops, recording = without_training_drops(chain(*policies.values()), config, drops, recording)
+    leaves = [leaf for policy in chain(*policies.values()) for leaf, _ in policy.leaves()]
+    if learned := [leaf for leaf in leaves if leaf.fingerprints is not None]:
+        drops, recording = without_training_drops(learned, config, drops, recording)
     _check_job_fits([*chain(*players.values())], drops)
     if recording is not None:
         dependence = dependence_note(recording)
@@ -116,37 +124,43 @@ def score(
     labels = {name: _labels(name, len(seeds)) for name, seeds in players.items()}
     gains_met: list[np.ndarray] = []
     episodes_in_all = drops.count * sum(map(len, players.values()))
-    with (
-        tracing(trace, [*chain(*map(labels.__getitem__, policies))], drops.count) as sink,
-        progress_bar("scoring", episodes_in_all * rules.episode_length, progress) as bar,
-    ):
+    with ExitStack() as stack:
+        sink = bar = None
+        if trace is not None:
+            sink = stack.enter_context(
+                tracing(trace, [*chain(*map(labels.__getitem__, policies))], drops.count)
+            )
+        if progress:
+            bar = stack.enter_context(
+                progress_bar("scoring", episodes_in_all * setup.rules.episode_length, True)
+            )
+            bar.say(_cost_in_words(setup, episodes_in_all))
 
         def play_one(label: str, policy: Policy) -> Results:
             watchers: list[Watcher] = [partial(sink.add, label)] if sink and label != _REFERENCE else []
             watchers += [partial(measure_with, metrics, config)] if metrics else []
-            on_steps = partial(bar.advance, status=label.lstrip("\0"))
-            results = play(policy, config, rules, drops, watchers, on_steps)
-            gains_met.append(np.concatenate(results.gains_met))
-            check_same_gains(gains_met[0], gains_met[-1], config, rules)
+            on_steps = partial(bar.advance, status=label.lstrip("\0")) if bar else None
+            results = play(policy, scenario, drops, watchers, on_steps)
+            if scenario.users_code:
+                gains_met.append(np.concatenate(results.gains_met))
+                check_same_gains(gains_met[0], gains_met[-1], scenario)
             return results
 
-        bar.say(_cost_in_words(setup, episodes_in_all))
         by_seed = {name: [*map(play_one, labels[name], seeds)] for name, seeds in players.items()}
     for each in chain(*by_seed.values()):
         each.compare_with(by_seed[reference][0])
-    played = {name: mean_of_seeds(seeds) for name, seeds in by_seed.items()}
+    played = {name: mean_of_seeds(seeds) if seeds[1:] else seeds[0] for name, seeds in by_seed.items()}
 
     def entry(name: str) -> Entry:
-        row = summarise(setup, as_one(players[name]), played[name], played[reference])
+        seeds = players[name]
+        row = summarise(setup, as_one(seeds) if seeds[1:] else seeds[0], played[name], played[reference])
         return Entry(row, played[name], describe_source(given.get(name, ["nash"]), players[name]))
 
     entries = {name: entry(name) for name in players}
     described = describe_setup(
-        setup, drops, recording, rank_by, metrics or {}, next(chain(*policies.values()))
+        setup, drops, recording, rank_by, metrics or {}, next(chain(*policies.values()), nash)
     )
-    return Report._of(
-        Played(described, {name: entries[name] for name in policies}, entries[reference], machine())
-    )
+    return Played(described, {name: entries[name] for name in policies}, entries[reference], machine())
 
 
 def evaluate(
@@ -178,6 +192,7 @@ def evaluate(
             run directory, an SB3 model or its zip, a function from a joint observation to a joint action,
             a result of `from_gains`, `per_ue`, `per_agent`, `through` or `own_loop`, or `module:attribute`.
             A list under one name holds that policy's seeds: its row's intervals cover seeds and drops.
+            The seeds may also be result files of the same drops.
         env: an id, or an environment whose cell, rules and opponents are used. A model with the spaces of its
             wrappers plays through them. By default the env of `through`, or else "D2DUnderlay-v0".
         episodes: 1,000 by default, or all of `gains`.
@@ -206,30 +221,34 @@ def evaluate(
         ['dinkelbach', 'random']
     """
     sources = {name: seeds_of(name, source) for name, source in named(policies).items()}
-    metrics = check_metrics(metrics, KEYS)
+    if not sources:
+        raise InputError("There is no policy to score; name at least one, such as 'dinkelbach'.")
+    files = {name: sources.pop(name) for name in list(sources) if any(map(is_result_file, sources[name]))}
+    metrics = {} if metrics is None else check_metrics(metrics, RESERVED)
     if not (isinstance(rank_by, str) and rank_by in metrics):
-        rank_by = check_choice("rank_by", rank_by, [*sorted(NUMBERS), *metrics])
+        rank_by = check_choice("rank_by", rank_by, [*sorted(KEYS), *metrics])
     count = None if episodes is None else check_int("episodes", episodes, 1, MAX_EPISODES)
     with guarding([trace]) as inputs, within_memory():
-        form = {"axes": axes, "variable": variable, "unit": unit}
-        source = source_in({"gains": gains, "replay": replay, **form})
+        form = {"gains": gains, "axes": axes, "variable": variable, "unit": unit, "replay": replay or None}
+        source = source_in(form) if any(value is not None for value in form.values()) else None
         setup = scoring_setup(env, [*chain(*sources.values())], settings, source)
         if source is None:
             recording = held_out(setup, count)
         else:
             recording = record(source, setup.config, setup.rules.episode_length, replay, count)
-            setup = replace(setup, given=recording.episodes)
+            scored = replace(setup.scenario, gains=recording.episodes, gains_are_scored=True)
+            setup = replace(setup, scenario=scored)
         stored = None if recording is None else recording.episodes
         count = count or (DEFAULT_EPISODES if stored is None else len(stored))
         count = check_int("episodes", count, 1, MAX_EPISODES)
         drops = Drops(count, draws.check_seed(seed), draws.SCORING, stored)
         loaded = {name: [*map(setup.load, seeds)] for name, seeds in sources.items()}
-        if not loaded:
-            raise InputError("There is no policy to score; name at least one, such as 'dinkelbach'.")
         state_origins(loaded, methods, train_steps)
         if setup.dataset is not None and setup.dataset.keywords["gains"]:
             note_input(setup.dataset.keywords["gains"])
         if trace is not None:
             check_output(trace)
-        report = score(loaded, sources, setup, drops, recording, trace, progress, rank_by, metrics)
-        return replace(report, _inputs=frozenset(inputs))
+        played = score(loaded, sources, setup, drops, recording, trace, progress, rank_by, metrics)
+        for name, paths in files.items():
+            played.entries[name] = entry_of_files(name, paths, played)
+        return Report._of(played, frozenset(inputs))

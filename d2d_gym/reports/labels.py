@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from d2d_gym.scoring.keys import KEYS
 from d2d_gym.support.errors import InputError, brief, check_choice
 
 _UNITS = {"_ee": "bit/Hz/J", "_rate": "bit/s/Hz", "_mbit_per_j": "Mbit/J", "_m_s": "m/s", "_dbm": "dBm"}
@@ -23,14 +24,6 @@ SCORE_UNITS = {"sum_ee": _UNITS["_ee"], "sum_rate": _UNITS["_rate"]}
 _POWER_UNITS = {unit.lower(): unit for unit in ("W", "mW", "dBm", "dBW")}
 _SPELLINGS = {"d2d": "D2D", "ee": "EE", "qos": "QoS", "sinr": "SINR", "csi": "CSI", "bs": "BS", "pa": "PA"}
 _LABELS = {
-    "vs_nash": "sum EE / Nash",
-    "score_vs_nash": "score / Nash",
-    "d2d_vs_nash": "D2D EE / Nash",
-    "cellular_vs_nash": "cellular EE / Nash",
-    "fair_vs_nash": "geometric mean of EE / Nash",
-    "missed": "QoS missed",
-    "d2d_qos": "D2D QoS met",
-    "cellular_qos": "cellular QoS met",
     "num_d2d": "number of D2D pairs",
     "num_cellular": "number of cellular UEs",
     "min_rate_d2d": "minimum D2D rate (bit/s/Hz)",
@@ -46,6 +39,8 @@ _LABELS = {
 
 def label_of_key(key: str, role: str | None = None) -> str:
     """Return a score's or a setting's key in words, with the unit that its name ends in."""
+    if key in KEYS:
+        return f"{KEYS[key].label} ({KEYS[key].unit})" if KEYS[key].unit else KEYS[key].label
     ending = next((ending for ending in _UNITS if key.endswith(ending)), "")
     stem = key if ending in ("_ee", "_rate") else key.removesuffix(ending)
     words = " ".join(_SPELLINGS.get(word, word) for word in stem.split("_"))

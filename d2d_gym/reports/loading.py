@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.game.migration import has_episodes, migrate_report
+from d2d_gym.game.scenario import DEFAULT_SETTINGS
 from d2d_gym.reports.merging import Entry, Played
 from d2d_gym.reports.report import Report, csv_rows
 from d2d_gym.reports.report_file import EPISODE_KEYS, read_report
 from d2d_gym.reports.rows import Score
+from d2d_gym.scoring.keys import KEYS
 from d2d_gym.scoring.rollout import Results
 from d2d_gym.scoring.seeds import mean_of_seeds
 from d2d_gym.support.archives import parsing
@@ -19,6 +21,8 @@ from d2d_gym.support.errors import InputError, brief
 from d2d_gym.support.files import PathLike, reading
 
 _BESIDE_THE_SETUP = ("format", "versions", "policies", "nash", "sha256")
+_COUNTS = {"format", "episodes", "seed", "train_steps", "drops", "drops_stored", "drops_trained_on", "steps"}
+_COUNTS |= {"num_channels", *(name for name, value in DEFAULT_SETTINGS.items() if type(value) is int)}
 
 
 def _check_mean(row: Score, results: Results, metric: str) -> None:
@@ -44,8 +48,17 @@ def _entry(stored: Score, setup: dict[str, Any]) -> Entry:
     return Entry(row, results, source)
 
 
+def _typed(data: Any, name: str = "") -> Any:
+    """Return JSON values in which counts are integers and scores are floats, however they were written."""
+    if isinstance(data, dict):
+        return {key: _typed(value, key) for key, value in data.items()}
+    if type(data) is float and data.is_integer() and name in _COUNTS:
+        return int(data)
+    return float(data) if type(data) is int and name in KEYS else data
+
+
 def _report_of(stored: dict[str, Any], inputs: frozenset[Path]) -> Report:
-    data = migrate_report(stored)
+    data = migrate_report(_typed(stored))
     setup = {key: value for key, value in data.items() if key not in _BESIDE_THE_SETUP}
     if not data["policies"]:
         raise ValueError("it has no rows")

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from d2d_gym.catalog.registry import POLICIES
 from d2d_gym.game.objectives import OBJECTIVES, counts_energy
-from d2d_gym.reports.pairing import TRAINING, difference, same_game, same_scores
+from d2d_gym.reports.pairing import TRAINING, difference, same_game, same_opponents, same_probe, same_scores
 from d2d_gym.reports.rows import Score
 from d2d_gym.scoring.rollout import Results
 from d2d_gym.support.errors import InputError
@@ -46,9 +47,36 @@ class Played(NamedTuple):
         return {name: self.setup["game"][name] for name in TRAINING} | entry.source.get("game", {})
 
 
+def _other_opponents(first: Mapping[str, Any], second: Mapping[str, Any]) -> str:
+    probes = [setup["opponent_probes"] for setup in (first, second) if "opponent_probes" in setup]
+    if len(probes) == 2:
+        return "" if same_opponents(*probes) else "the opponents act differently in the two"
+    names = (member.rpartition("=")[2].lower() for member in first.get("opponents", "nash").split(" + "))
+    if first.get("opponents_sha256") or all(name in POLICIES for name in names):
+        return ""
+    return "one of them does not record what its opponents do"
+
+
+def _other_metric(first: Played, second: Played) -> str:
+    """Return which of the user's metrics has one name in both reports, but not one definition, or ""."""
+    setups = first.setup, second.setup
+    for name in (name for name in first.setup["metrics"] if name in second.setup["metrics"]):
+        directions = {name in setup.get("less_is_better", ()) for setup in setups}
+        probes = [setup.get("metric_probes", {}).get(name) for setup in setups]
+        means = [played.nash.row.get(name) for played in (first, second)]
+        if first.versions != second.versions and None not in probes:
+            means = []  # another processor can tip the equilibrium
+        pairs = (pair for pair in (probes, means) if pair and None not in pair)
+        if len(directions) > 1 or not all(same_probe(*pair) for pair in pairs):
+            return f"their metrics named {name} are different functions"
+    return ""
+
+
 def why_not_paired(first: Played, second: Played) -> str:
     """Return why the episodes of two reports cannot be set side by side, or "" if they can."""
     if cause := difference(first.setup, second.setup):
+        return cause
+    if cause := _other_opponents(first.setup, second.setup) or _other_metric(first, second):
         return cause
     same_machine = first.versions == second.versions
     # An outdated reference may be the equilibrium of another game.
@@ -100,11 +128,13 @@ def merged(reports: Sequence[tuple[str, Played]]) -> Played:
     entries = {name: _moved(entry, first, first) for name, entry in first.entries.items()}
     whole = first._replace(setup=setup, entries=entries, nash=nash)
     for called, other in others:
-        if cause := why_not_paired(first, other):
+        if cause := why_not_paired(whole._replace(nash=first.nash), other):
             raise InputError(f"{called} does not pair with {first_called}: {cause}. Score both in one game.")
         for name, entry in other.entries.items():
             _add(_moved(entry, other, whole), name, whole)
         for key in ("metrics", "less_is_better"):
             if other.setup.get(key):
                 setup[key] = list(dict.fromkeys([*setup.get(key, ()), *other.setup[key]]))
+        if probes := other.setup.get("metric_probes"):
+            setup["metric_probes"] = probes | setup.get("metric_probes", {})
     return whole

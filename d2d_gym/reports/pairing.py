@@ -10,10 +10,11 @@ import gymnasium
 import numba
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from d2d_gym import __version__
 from d2d_gym.game.rules import GameSettings
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.game.scenario import CODE_KEYS, DEFAULT_SETTINGS
 from d2d_gym.support.errors import brief
 from d2d_gym.support.fields import Tag, tagged
 
@@ -22,8 +23,8 @@ TOLERANCE = 1e-6
 # Another processor rounds otherwise. That can tip a choice or a QoS, and so change a whole episode.
 MOST_TIPPED = 0.05
 TOLERANCE_OF_MEAN = 1e-3
+_PROBE_TOLERANCE = 1e-4
 TRAINING = tagged(GameSettings, Tag.TRAINING)
-CODE = tagged(CellConfig, Tag.CODE) + tagged(GameSettings, Tag.CODE)
 _OF_THE_DROPS = ("episodes", "seed", "agents", "opponents", "opponents_sha256", "gains_sha256")
 _WORDS = {"opponents_sha256": "the hash of the opponents' weights", "gains_sha256": "the hash of the gains"}
 _ROWS_AT_A_TIME = 2**20
@@ -44,7 +45,7 @@ def machine() -> dict[str, str]:
 
 def is_code(name: str, value: Any) -> bool:
     """Whether a stored setting names a user's code."""
-    return name in CODE and isinstance(value, str) and ":" in value
+    return name in CODE_KEYS and isinstance(value, str) and ":" in value
 
 
 def hash_of_gains(episodes: np.ndarray) -> str:
@@ -64,16 +65,12 @@ def _rounded(value: Any) -> Any:
     return float(f"{value:.12g}") if isinstance(value, float) else value
 
 
-def _defaults() -> dict[str, Any]:
-    return _rounded(CellConfig().to_dict() | GameSettings().to_dict())
-
-
 def deciding(setup: Setup) -> dict[str, Any]:
     """Return all in a report's setup that decides a score.
 
     A setting at its default is left out, so that adding a setting does not change a fingerprint.
     """
-    usual = _defaults()
+    usual = _rounded(DEFAULT_SETTINGS)
     settings = _rounded(setup["config"] | setup["game"])
     found = {name: setup[name] for name in _OF_THE_DROPS if setup.get(name) is not None}
     for name, value in settings.items():
@@ -95,10 +92,12 @@ def fingerprint(setup: Setup) -> str:
 
 def difference(first: Setup, second: Setup) -> str:
     """Return in words how two setups differ in what decides a score, or "" if they do not."""
-    usual = _defaults()
+    usual = _rounded(DEFAULT_SETTINGS)
     ours = deciding(first)
     theirs = deciding(second)
     names = [name for name in ours | theirs if ours.get(name) != theirs.get(name)]
+    if "opponents" in names and "opponent_probes" in first.keys() & second.keys():
+        names.remove("opponents")  # `same_probe` compares what they do
     if names and first["env"] != second["env"]:
         return f"env is {brief(second['env'])}, not {brief(first['env'])}"
     return "; ".join(
@@ -120,6 +119,20 @@ def same_scores(first: np.ndarray, second: np.ndarray, same_machine: bool) -> bo
         return not tipped.any()
     same_mean = abs(first.mean() - second.mean()) <= TOLERANCE_OF_MEAN * abs(first).mean()
     return bool(tipped.mean() <= MOST_TIPPED and same_mean)
+
+
+def same_probe(first: ArrayLike, second: ArrayLike) -> bool:
+    """Whether a user's function gave the same values on a few episodes, up to the rounding of float32."""
+    return bool(np.allclose(first, second, _PROBE_TOLERANCE, _PROBE_TOLERANCE * np.abs(first).mean()))
+
+
+def same_opponents(first: ArrayLike, second: ArrayLike) -> bool:
+    """Whether two pairs of probes, each of shape (2, episodes), differ no more than their own runs do."""
+    runs = np.array([first, second])
+    if same_probe(*runs[0]) or same_probe(*runs[1]):
+        return same_probe(first, second)
+    noise = abs(runs[:, 0] - runs[:, 1]).mean(axis=1)
+    return bool(abs(runs[0] - runs[1]).mean() <= 3 * noise.min())
 
 
 def same_game(first: np.ndarray, second: np.ndarray, same_machine: bool) -> bool:

@@ -7,7 +7,6 @@ from rich.cells import cell_len
 
 from d2d_gym.reports.labels import SCORE_UNITS
 from d2d_gym.reports.tables import (
-    OPTIONAL,
     Scores,
     estimate,
     gains_in_words,
@@ -17,6 +16,7 @@ from d2d_gym.reports.tables import (
     score_columns,
     title_of,
 )
+from d2d_gym.scoring.keys import KEYS
 from d2d_gym.support.markup import Table, html_table, html_text, plain, printable, wrapped
 
 Setup = Mapping[str, Any]
@@ -25,11 +25,8 @@ Column = list[str]
 WIDTH = 100
 # No column is left out for the sake of a longer name. Such a name may get a line of its own.
 _LONGEST_NAME = len("learned-neighbours")
-_SCORE_COLUMNS = ("score [95%]", "of Nash", "missed", "starved")
-_TAIL_COLUMNS = ("network EE", "worst EE", "worst rate")
-_EE_COLUMNS = ("qualified", "vs Nash [95%]", "sum EE", "D2D EE", "cell. EE", "D2D QoS", "cell. QoS")
-_OTHER_COLUMNS = ("knows", "fair", "worse off", "reward", "sum rate", "fairness", "exploit.", "decision")
-_NOT_CHECKED = "your code sees several UEs' rows, and is trusted not to pool them."
+_SCORE_COLUMNS = ("score", "score_vs_nash", "missed", "starved")
+_NOT_CHECKED = "your code holds an env or sees several UEs' rows, and is trusted to use only its level."
 
 
 class Page(str):
@@ -70,11 +67,6 @@ def _metric_column(scores: Scores, key: str) -> Column:
     return [f"{key} [95%]", *cells]
 
 
-def _own_score_columns(scores: Scores) -> list[Column]:
-    has_it = any("own_score" in row for row in scores.values())
-    return score_columns(scores, ["own score [95%]"]) if has_it else []
-
-
 def _doubts(scores: Scores, keys: Sequence[str] | None) -> Iterator[str]:
     """Say which intervals are doubtful, among those of `keys` or of all."""
     listed = (key for score in scores.values() for key in score.get("doubtful_intervals", "").split())
@@ -103,11 +95,14 @@ def _notes(scores: Scores, nash: Row, setup: Setup) -> Iterator[str]:
 
 def details(scores: Scores, nash: Row, setup: Setup) -> Page:
     """Return all of a report's columns, in tables that each fit a wide terminal."""
+    first, second, third = (
+        [name for name, key in KEYS.items() if key.title and key.table == table] for table in range(3)
+    )
     groups = [
-        _own_score_columns(scores) + score_columns(scores, [*_SCORE_COLUMNS, *_TAIL_COLUMNS]),
+        score_columns(scores, first),
         [_metric_column(scores, key) for key in setup["metrics"]],
-        score_columns(scores, _EE_COLUMNS),
-        score_columns(scores, [*_OTHER_COLUMNS, *OPTIONAL]),
+        score_columns(scores, ["qualified", *second]),
+        score_columns(scores, ["knows", *third]),
     ]
 
     roles = {"D2D": nash["d2d_qos"], "cellular": nash["cellular_qos"]}
@@ -135,18 +130,18 @@ def _headlines(setup: Setup) -> list[str]:
     """Return the figures that papers on this kind of game report."""
     has_cellular = setup["config"]["num_cellular"] > 0
     if setup["game"]["objective"] in ("sum_ee", "fair"):
-        figures = ["D2D EE", "cell. EE"] if has_cellular else ["sum EE", "worst EE"]
+        figures = ["d2d_ee", "cellular_ee"] if has_cellular else ["sum_ee", "worst_ee"]
     else:
-        figures = ["cell. rate"] if setup["config"]["fixed_cellular"] else ["sum rate", "worst rate"]
-    figures = ["own EE", "own QoS"] if "agents" in setup else figures
-    return ["threshold met", *(["on time", figures[0]] if _has_traffic(setup) else figures)]
+        figures = ["cellular_sum_rate"] if setup["config"]["fixed_cellular"] else ["sum_rate", "worst_rate"]
+    figures = ["own_ee", "own_qos"] if "agents" in setup else figures
+    return ["interference_met", *(["on_time", figures[0]] if _has_traffic(setup) else figures)]
 
 
 def _further_columns(scores: Scores, setup: Setup) -> Iterator[Column]:
     """Yield the columns that the one table shows as far as they fit, the most wanted first."""
     own = setup["metrics"]
     rank_by = setup["rank_by"]
-    yield from _own_score_columns(scores)
+    yield from score_columns(scores, ["own_score"])
     if rank_by not in (*own, "score", "own_score", "score_vs_nash", "missed", "starved"):
         yield [rank_by, *(number(row.get(rank_by)) for row in scores.values())]
     for key in sorted(own, key=lambda key: key != rank_by):

@@ -15,8 +15,9 @@ from d2d_gym.reports.latex import latex_cell, latex_table
 from d2d_gym.reports.line_plots import plot_cdfs
 from d2d_gym.reports.merging import Entry, Played, merged
 from d2d_gym.reports.report_file import EPISODE_KEYS, FORMAT, with_checksum, write_report
-from d2d_gym.reports.rows import RATIOS, Score, ranked, ranking_key
+from d2d_gym.reports.rows import Score, ranked, ranking_key
 from d2d_gym.reports.tables import changes_in_words, note_lines, score_rows, title_of
+from d2d_gym.scoring.keys import RATIOS
 from d2d_gym.scoring.per_ue import UeResults, joined
 from d2d_gym.scoring.rollout import Results
 from d2d_gym.support.errors import InputError, brief, check_choice, unknown

@@ -5,50 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from d2d_gym.catalog.setup import ScoringSetup
 from d2d_gym.game.rules import has_selfish_game
 from d2d_gym.policies.policy import Policy
 from d2d_gym.reports.comparison import ratio_of
 from d2d_gym.reports.report_file import EPISODE_KEYS
 from d2d_gym.scoring.coverage import doubtful_keys
 from d2d_gym.scoring.gate import conditions, is_too_close
-from d2d_gym.scoring.metrics import FAIR_VS_NASH, SHARES
+from d2d_gym.scoring.keys import KEYS, RATIOS, Kind
 from d2d_gym.scoring.rollout import Results
-from d2d_gym.scoring.setup import ScoringSetup
 from d2d_gym.support.errors import InputError
 
-# Pairs alone have no cellular scores, and under traffic one step's regret means nothing.
-_NOT_IN_EVERY_CELL = ["cellular_ee", "cellular_qos", "cellular_sum_rate"]
-_NOT_IN_EVERY_CELL += ["exploitability", "d2d_exploitability", "cellular_exploitability"]
-_EE_RATIOS = {"vs_nash": "sum_ee", "d2d_vs_nash": "d2d_ee", "cellular_vs_nash": "cellular_ee"}
-RATIOS = {"score_vs_nash": "score", **_EE_RATIOS}
-_OF_OTHER_CELLS = ("own_score", "own_ee", "own_reward", "delay_mean_s", "delay_p95_s")
-# Every number that a report can hold for a policy, and then its other keys.
-NUMBERS = {
-    "score",
-    "network_ee",
-    "worst_rate",
-    "worst_ee",
-    "sum_ee",
-    "d2d_ee",
-    "reward",
-    "sum_rate",
-    FAIR_VS_NASH,
-}
-NUMBERS |= {*SHARES, *_NOT_IN_EVERY_CELL, *_OF_OTHER_CELLS, *RATIOS, "decision_time_s"}
-NUMBERS |= {f"{name}_mbit_per_j" for name in _EE_RATIOS.values()}
-KEYS = NUMBERS | {"qualified", "too_close_to_call", "knows", "knows_checked", "note", "doubtful_intervals"}
-KEYS |= {"seed_scores", "qos_required", "method", "train_steps", "tuned_settings"}
-KEYS |= {"source", *EPISODE_KEYS.values()}  # the other keys of a row in its JSON
-KEYS |= {"policy", "env", "episodes", "seed", "format", "changed"}  # the other columns of its CSV
-_LESS_IS_BETTER = (
-    "missed",
-    "starved",
-    "worse_off",
-    "exploitability",
-    "delay_mean_s",
-    "delay_p95_s",
-    "decision_time_s",
-)
+# The keys of a row that are no numbers, then those that only its JSON has, and those that only its CSV has.
+RESERVED = {*KEYS, "qualified", "too_close_to_call", "knows", "knows_checked", "note", "doubtful_intervals"}
+RESERVED |= {"seed_scores", "qos_required", "method", "train_steps", "tuned_settings"}
+RESERVED |= {"source", *EPISODE_KEYS.values()}
+RESERVED |= {"policy", "env", "episodes", "seed", "format", "changed"}
 Score = dict[str, Any]
 
 
@@ -56,10 +28,16 @@ def summarise(setup: ScoringSetup, policy: Policy, played: Results, reference: R
     """Return one policy's means with their intervals, and its comparison with the equilibrium."""
     config = setup.config
     score = dict[str, Any]()
-    for name in dict.fromkeys([*played.metrics, *_NOT_IN_EVERY_CELL]):
-        score[name], score[f"{name}_ci"] = (
-            (played.mean(name), played.interval(name)) if played.has(name) else (None, None)
-        )
+    for name in dict.fromkeys([*KEYS, *played.metrics]):
+        key = KEYS.get(name)
+        if key and key.kind is Kind.RATIO:
+            score[name], score[f"{name}_ci"] = ratio_of(played, reference, key.of)
+        elif key and key.kind is Kind.PER_BANDWIDTH and config.bandwidth_hz is not None:
+            score[name] = score[key.of] and score[key.of] * config.bandwidth_hz / 1e6
+        elif played.has(name):
+            score[name], score[f"{name}_ci"] = played.mean(name), played.interval(name)
+        elif name in played.metrics or not KEYS[name].is_optional:
+            score[name] = score[f"{name}_ci"] = None
     if played.delays is not None:
         within = played.delays.cumsum()
         steps = np.argmax(20 * within >= 19 * within[-1])
@@ -67,10 +45,6 @@ def summarise(setup: ScoringSetup, policy: Policy, played: Results, reference: R
     for part in policy.parts:
         for note in part.notes({name: played.has(name) for name in played.metrics}):
             policy.add_note(note)
-    for key, name in RATIOS.items():
-        score[key], score[f"{key}_ci"] = ratio_of(played, reference, name)
-        if config.bandwidth_hz is not None and key in _EE_RATIOS:
-            score[f"{name}_mbit_per_j"] = score[name] and score[name] * config.bandwidth_hz / 1e6
     if not has_selfish_game(setup.rules):
         score["score_vs_nash"] = score["score_vs_nash_ci"] = None
     gate = conditions(played, reference)
@@ -78,7 +52,8 @@ def summarise(setup: ScoringSetup, policy: Policy, played: Results, reference: R
         policy.add_note(f"nash meets next to no {' or '.join(idle)} QoS here, so the gate says nothing of it")
     score["qualified"] = all(condition.met for condition in gate.values())
     score.update(too_close_to_call=is_too_close(played, reference), knows=policy.knows)
-    score.update(knows_checked=policy.knows_checked or policy.knows in ("global", "oracle"), note=policy.note)
+    is_checked = policy.knows_checked or policy.knows in ("global", "oracle")
+    score.update(knows_checked=is_checked and not policy.holds_env, note=policy.note)
     score["doubtful_intervals"] = " ".join(doubtful_keys(played, reference, RATIOS))
     if played.seeds:
         score["seed_scores"] = [seed.mean("score") for seed in played.seeds]
@@ -107,7 +82,7 @@ def ranked(scores: Mapping[str, Score], setup: Mapping[str, Any]) -> list[str]:
     if all(score.get(key) is None for score in scores.values()):
         raise InputError(f"No policy has a value of {rank_by} here; rank by another key, such as score.")
     is_users = key in setup["metrics"]
-    least_first = key in setup.get("less_is_better", ()) if is_users else key.endswith(_LESS_IS_BETTER)
+    least_first = key in setup.get("less_is_better", ()) if is_users else KEYS[key].less_is_better
     sign = 1 if least_first else -1
 
     def place(name: str) -> tuple[bool, float]:

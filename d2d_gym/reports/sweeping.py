@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
+from d2d_gym.catalog.setup import named, scoring_setup, seeds_of
 from d2d_gym.game.settings import SETTINGS
 from d2d_gym.reports.evaluation import evaluate
 from d2d_gym.reports.grid import lines_through, points_of
@@ -15,7 +16,6 @@ from d2d_gym.reports.line_plots import plot_lines
 from d2d_gym.reports.report import Report, csv_rows
 from d2d_gym.reports.rows import Score
 from d2d_gym.reports.tables import estimate, note_lines
-from d2d_gym.scoring.setup import named, scoring_setup, seeds_of
 from d2d_gym.support import markup
 from d2d_gym.support.errors import InputError, check_choice, check_keywords
 from d2d_gym.support.files import PathLike, write_csv

@@ -4,6 +4,8 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from d2d_gym.scoring.keys import KEYS
+
 Scores = Mapping[str, Mapping[str, Any]]
 
 
@@ -46,60 +48,33 @@ def _badge(score: Mapping[str, Any]) -> str:
     return ("yes" if score["qualified"] else "no") + (" (close)" if score.get("too_close_to_call") else "")
 
 
-COLUMNS: dict[str, Callable[[Mapping[str, Any]], str]] = {
-    "score [95%]": lambda s: estimate(s["score"], s["score_ci"]),
-    "own score [95%]": lambda s: estimate(s.get("own_score"), s.get("own_score_ci")),
-    "of Nash": lambda s: with_interval(s["score_vs_nash"], None),
-    "missed": lambda s: "-" if has_no_qos(s) else percent(s["missed"]),
-    "starved": lambda s: percent(s["starved"]),
-    "network EE": lambda s: number(s["network_ee"]),
-    "worst EE": lambda s: number(s["worst_ee"]),
-    "worst rate": lambda s: number(s["worst_rate"]),
-    "knows": lambda s: s["knows"] if s.get("knows_checked", True) else f"{s['knows']} (not checked)",
-    "qualified": _badge,
-    "vs Nash [95%]": lambda s: with_interval(s["vs_nash"], s["vs_nash_ci"]),
-    "sum EE": lambda s: number(s["sum_ee"]),
-    "D2D EE": lambda s: number(s["d2d_ee"]),
-    "cell. EE": lambda s: number(s["cellular_ee"]),
-    "D2D QoS": lambda s: "-" if has_no_qos(s) else percent(s["d2d_qos"]),
-    "cell. QoS": lambda s: "-" if has_no_qos(s) else percent(s["cellular_qos"]),
-    "fair": lambda s: f"{s['fair_vs_nash']:.3f}",
-    "worse off": lambda s: percent(s["worse_off"]),
-    "reward": lambda s: f"{s['reward']:.3f}",
-    "sum rate": lambda s: number(s["sum_rate"]),
-    "cell. rate": lambda s: number(s["cellular_sum_rate"]),
-    "fairness": lambda s: f"{s['fairness']:.3f}",
-    "exploit.": lambda s: with_interval(s["exploitability"], None),
-    "decision": lambda s: _duration(s["decision_time_s"]),
-}
-OPTIONAL: dict[str, tuple[str, Callable[[float | None], str]]] = {
-    "own EE": ("own_ee", number),
-    "own QoS": ("own_qos", percent),
-    "own reward": ("own_reward", lambda reward: with_interval(reward, None)),
-    "on time": ("on_time", percent),
-    "delay": ("delay_mean_s", _duration),
-    "95% within": ("delay_p95_s", _duration),
-    "D2D Mbit/J": ("d2d_ee_mbit_per_j", number),
-    "cell. Mbit/J": ("cellular_ee_mbit_per_j", number),
-    "threshold met": ("interference_met", percent),
+# The formats of `Key.style`, as functions of a row and the key's name.
+_STYLES: dict[str, Callable[[Mapping[str, Any], str], str]] = {
+    "number": lambda row, name: number(row.get(name)),
+    "decimals": lambda row, name: with_interval(row.get(name), None),
+    "percent": lambda row, name: percent(row.get(name)),
+    "qos": lambda row, name: "-" if has_no_qos(row) else percent(row.get(name)),
+    "duration": lambda row, name: _duration(row.get(name)),
+    "estimate": lambda row, name: estimate(row.get(name), row.get(f"{name}_ci")),
+    "interval": lambda row, name: with_interval(row.get(name), row.get(f"{name}_ci")),
 }
 
 
-def _cells_under(title: str, scores: Scores) -> list[str]:
-    """Return a column's cells, or none if the rows lack its keys, as those of a stored file may."""
-    if title in OPTIONAL:
-        key, show = OPTIONAL[title]
-        rows = scores.values()
-        return [show(row.get(key)) for row in rows] if any(key in row for row in rows) else []
-    try:
-        return [COLUMNS[title](row) for row in scores.values()]
-    except KeyError:
-        return []
+def cell_of(row: Mapping[str, Any], name: str) -> str:
+    """Return a row's value of one of `KEYS`, of "qualified" or of "knows", as a table shows it."""
+    if name == "knows":
+        return row["knows"] if row.get("knows_checked", True) else f"{row['knows']} (not checked)"
+    return _badge(row) if name == "qualified" else _STYLES[KEYS[name].style](row, name)
 
 
-def score_columns(scores: Scores, titles: Sequence[str]) -> list[list[str]]:
-    """Return the columns that these rows have, each with its title first."""
-    return [[title, *cells] for title in titles if (cells := _cells_under(title, scores))]
+def score_columns(scores: Scores, names: Sequence[str]) -> list[list[str]]:
+    """Return a column, with its title first, for each of these keys that any row has."""
+    rows = scores.values()
+    return [
+        [KEYS[name].title if name in KEYS else name, *(cell_of(row, name) for row in rows)]
+        for name in names
+        if any(name in row for row in rows)
+    ]
 
 
 def changes_in_words(setup: Mapping[str, Any]) -> str:

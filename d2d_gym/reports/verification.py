@@ -6,16 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from d2d_gym.catalog.registry import POLICIES
+from d2d_gym.catalog.setup import scoring_setup
 from d2d_gym.game.ids import DEFAULT, SCENARIOS
-from d2d_gym.policies.registry import POLICIES
+from d2d_gym.game.scenario import CODE_KEYS
 from d2d_gym.reports import pairing
 from d2d_gym.reports.evaluation import evaluate
 from d2d_gym.reports.merging import Entry, Played, why_not_paired
-from d2d_gym.scoring.setup import scoring_setup
 from d2d_gym.support.errors import InputError, brief
 
 # A policy that draws random numbers fails its own true row this often.
 _SIGNIFICANCE = 0.001
+# It passes only if two one-sided tests show that the means differ by less than this share of the scores.
+_MARGIN = 0.02
+_CONFIDENCE = 0.99
 # The other figures that a leaderboard shows. Each may be off by the share of episodes that differ.
 _SHARES = ("missed", "starved")
 _LABELS = ("knows", "method", "train_steps")
@@ -47,7 +51,7 @@ def _keywords(
     """Return the keywords under which `evaluate` plays the file's game."""
     setup = stored.setup
     base = env or (setup["env"] if setup["env"] in SCENARIOS else DEFAULT)
-    code = {name: value for name, value in given.items() if name in pairing.CODE}
+    code = {name: value for name, value in given.items() if name in CODE_KEYS}
     cell = scoring_setup(base, [], code)
     keywords = _stored_settings(stored, training, vars(cell.config) | vars(cell.rules))
     if "agents" in setup and cell.learners is None and "opponents" not in given:
@@ -65,15 +69,20 @@ def _keywords(
     return keywords | {"env": base, "episodes": setup["episodes"], "seed": setup["seed"]} | dict(given)
 
 
-def _may_be_the_same(stored: np.ndarray, replayed: np.ndarray) -> bool:
-    """Whether a paired t-test finds no difference between two runs' mean scores."""
+def _equivalence(stored: np.ndarray, replayed: np.ndarray) -> str:
+    """Return why the mean scores of two runs of a random policy are not shown to be equal, or ""."""
     from scipy.special import stdtrit
 
     gaps = replayed - stored
-    if len(gaps) < 2:
-        return False
-    error = gaps.std(ddof=1) / math.sqrt(len(gaps))
-    return bool(abs(gaps.mean()) <= stdtrit(len(gaps) - 1, 1 - _SIGNIFICANCE / 2) * error)
+    gap = abs(gaps.mean())
+    error = gaps.std(ddof=1) / math.sqrt(len(gaps)) if len(gaps) > 1 else math.inf
+    degrees = max(len(gaps) - 1, 1)
+    scores = f"its score is {stored.mean():.6g}, and the replay's is {replayed.mean():.6g}"
+    if gap > stdtrit(degrees, 1 - _SIGNIFICANCE / 2) * error:
+        return f"differs by more than chance: {scores}"
+    if gap + stdtrit(degrees, _CONFIDENCE) * error > _MARGIN * abs(stored).mean():
+        return f"is undecided, as its episodes are too few to show agreement within {_MARGIN:.0%}: {scores}"
+    return ""
 
 
 def _other_figure(stored: Entry, replay: Entry, slack: float) -> str:
@@ -98,15 +107,16 @@ def _judge(stored: Played, name: str, replay: Entry, is_random: bool) -> Verdict
     tipped = []
     for scores, weights in zip(replay.by_seed(), replay.source["weights_sha256"], strict=True):
         hashes = entry.source["weights_sha256"]
-        alike = [seed for seed in left if None in (weights, hashes[seed]) or weights == hashes[seed]]
+        alike = [seed for seed in left if hashes[seed] in (None, weights)]
         if not alike:
-            return Verdict(False, f"{name} has other weights" if left else f"{name} has fewer seeds")
+            cause = "other weights" if weights else "weights, and the policy shows none"
+            return Verdict(False, f"{name} has {cause if left else 'fewer seeds'}")
         seed = min(alike, key=lambda seed: abs(left[seed] - scores).sum())
         own = left.pop(seed)
         tipped.append(pairing.differing(own, scores))
-        if not (
-            _may_be_the_same(own, scores) if is_random else pairing.same_scores(own, scores, same_machine)
-        ):
+        if is_random and (cause := _equivalence(own, scores)):
+            return Verdict(False, f"{name} {cause}")
+        if not (is_random or pairing.same_scores(own, scores, same_machine)):
             return Verdict(
                 False,
                 f"{name} differs in {tipped[-1].sum():,} of {len(own):,} episodes, first in episode "
@@ -120,8 +130,8 @@ def _judge(stored: Played, name: str, replay: Entry, is_random: bool) -> Verdict
     if is_random:
         return Verdict(
             True,
-            "The policy draws random numbers of its own, so no episode can be checked. A paired test at "
-            f"the {_SIGNIFICANCE:.1%} level finds no difference from the mean score of {what}.",
+            "The policy draws random numbers of its own, so no episode can be checked. A paired test shows "
+            f"that its mean score is within {_MARGIN:.0%} of that of {what}.",
         )
     text = (
         f"The policy gives {what}: each episode's score agrees to {pairing.TOLERANCE:g} of the scores' size"
@@ -160,6 +170,13 @@ def verify(stored: Played, policies: Sequence[str], env: str | None, given: Mapp
                 continue
             raise
         verdicts = [_judge(stored, name, replay, False) for name in rows]
+        if not any(verdict.passed for verdict in verdicts):
+            # Metrics and traces make the batches smaller, which changes how a network in float32 rounds.
+            watched = _replay(stored, policies, keywords | {"metrics": {_NAME: lambda episode: 0.0}})
+            verdicts = [
+                max(first, _judge(stored, name, watched, False), key=lambda verdict: verdict.passed)
+                for first, name in zip(verdicts, rows, strict=True)
+            ]
         if not any(verdict.passed for verdict in verdicts):
             again = _replay(stored, policies, keywords)
             if pairing.differing(replay.by_seed(), again.by_seed()).any():

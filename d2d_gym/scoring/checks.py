@@ -1,13 +1,12 @@
 """Checks of what scoring assumes of a user's code: that a drop depends on its key and its moves alone."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from d2d_gym.game.drops import Drops
+from d2d_gym.game.game import Game
 from d2d_gym.game.meter import payment
 from d2d_gym.game.move import Info
-from d2d_gym.game.rules import GameSettings, users_code, without_training_settings
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.state import State
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
@@ -26,9 +25,9 @@ _FIXES = {
 }
 
 
-def _fixes(config: CellConfig, rules: GameSettings) -> str:
+def _fixes(scenario: Scenario) -> str:
     """Return what each of the user's functions that could be at fault must do."""
-    code = users_code(config, without_training_settings(rules))
+    code = scenario.without_training_settings().users_code
     fixes = [
         f"The {name} {reference_to(own)} must {_FIXES[name.removeprefix('bs_')]}."
         for name, own in code.items()
@@ -36,12 +35,7 @@ def _fixes(config: CellConfig, rules: GameSettings) -> str:
     return " ".join(fixes) or "A wrapper or a subclass must not change the game inside the env."
 
 
-def has_own_channel(config: CellConfig) -> bool:
-    """Whether a user's code has a part in drawing the gains. Ours depend on a drop's key alone."""
-    return any(callable(getattr(config, name)) for name in tagged(CellConfig, Tag.CODE))
-
-
-class Witness:
+class Checksums:
     """Sums the gains that a batch of episodes meets, and what it is paid.
 
     Attributes:
@@ -49,10 +43,11 @@ class Witness:
         paid: the sums of `payment`, shape (3, B, U).
     """
 
-    def __init__(self, count: int, num_ues: int, notes_gains: bool, notes_payment: bool) -> None:
-        self.gains_met = np.zeros(count)
-        self.paid = np.zeros((3, count, num_ues))
-        self._notes_gains = notes_gains
+    def __init__(self, game: Game, notes_payment: bool) -> None:
+        self.gains_met = np.zeros(game.count)
+        self.paid = np.zeros((3, game.count, game.config.num_ues))
+        # Unless a user's code has a part in drawing them, the gains depend on a drop's key alone.
+        self._notes_gains = any(callable(getattr(game.config, name)) for name in tagged(CellConfig, Tag.CODE))
         self._notes_payment = notes_payment
         self._last: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -68,42 +63,43 @@ class Witness:
                 total += values
 
 
-def check_same_gains(first: np.ndarray, other: np.ndarray, config: CellConfig, rules: GameSettings) -> None:
-    """Refuse two policies whose `Witness.gains_met` differ."""
+def check_same_gains(first: np.ndarray, other: np.ndarray, scenario: Scenario) -> None:
+    """Refuse two policies whose `Checksums.gains_met` differ."""
     if (differs := abs(other - first) > _TOLERANCE).any():
         raise InputError(
             f"The policies met different gains on {differs.sum():,} of {len(first):,} drops, so their scores "
-            f"cannot be compared. {_fixes(config, replace(rules, dynamics=None))}"
+            f"cannot be compared. {_fixes(scenario.with_rules(dynamics=None))}"
         )
 
 
-def check_same_payment(loop: np.ndarray, replay: np.ndarray, config: CellConfig, rules: GameSettings) -> None:
+def check_same_payment(loop: np.ndarray, replay: np.ndarray, scenario: Scenario) -> None:
     """Refuse a loop whose moves earn something else when they are replayed. Both are (B, 3, U)."""
     if not np.allclose(loop, replay, rtol=_TOLERANCE, atol=_TOLERANCE):
         raise InputError(
             "The loop's moves earn something else when they are replayed on the same drops, so its score "
-            f"would not be what the env paid it. {_fixes(config, rules)}"
+            f"would not be what the env paid it. {_fixes(scenario)}"
         )
 
 
-def check_dynamics(config: CellConfig, rules: GameSettings) -> None:
+def check_dynamics(scenario: Scenario) -> None:
     """Refuse a `Dynamics` under which two drops go otherwise in one batch than each alone."""
-    if rules.dynamics is None:
+    if scenario.rules.dynamics is None:
         return
-    rules = without_training_settings(rules)
+    scenario = scenario.without_training_settings()
+    rules = scenario.rules
     # Gains of its own keep the user's other functions out of the trial.
     keys = draws.stream_keys(0, draws.VALIDATION, 0, 2)
-    noise_w = config.noise_power_w / config.max_powers_w.max()
-    gains = noise_w * draws.exponential(keys, draws.FADING, 0, config.gains_shape)
+    noise_w = scenario.config.noise_power_w / scenario.config.max_powers_w.max()
+    gains = noise_w * draws.exponential(keys, draws.FADING, 0, scenario.config.gains_shape)
     gains *= 1 + 1e3 * np.eye(gains.shape[-1])
     drops = Drops(2, 0, draws.VALIDATION, gains[:, None])
 
     def history(first: int, last: int) -> np.ndarray:
-        game = drops.start(config, rules, first, last)
+        game = drops.start(scenario, first, last)
         found = []
         for _ in range(min(rules.episode_length, _MOST_TRIAL_STEPS)):
             observed = game.observation.rows(game.state).reshape(game.count, -1)
-            state = game.step(game.policy_uniforms(config.powers_shape).astype(np.float32))["state"]
+            state = game.step(game.policy_uniforms(scenario.config.powers_shape).astype(np.float32))["state"]
             found += [observed, state.reshape(game.count, -1)]
         return np.hstack(found)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from d2d_gym.game.recordings import Recording
-from d2d_gym.scoring.metrics import FAIR_VS_NASH, SHARES
+from d2d_gym.scoring.keys import Kind, kind_of
 from d2d_gym.scoring.rollout import Results
 
 # Below this many episodes, a sample seldom shows how skewed the drops are.
@@ -27,8 +27,8 @@ def is_doubtful(values: np.ndarray) -> bool:
 def doubtful_keys(played: Results, nash: Results, ratios: Mapping[str, str]) -> Iterator[str]:
     """Yield the keys whose intervals are in doubt. Those of shares hold for any distribution."""
     for name in filter(played.has, played.metrics):
-        values = np.log(played.metrics[name]) if name == FAIR_VS_NASH else played.samples(name)
-        if name not in SHARES and is_doubtful(values):
+        values = np.log(played.metrics[name]) if kind_of(name) is Kind.GEOMETRIC else played.samples(name)
+        if kind_of(name) is not Kind.SHARE and is_doubtful(values):
             yield name
     for key, name in ratios.items():
         if played is not nash and played.has(name) and nash.mean(name):

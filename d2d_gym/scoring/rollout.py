@@ -3,8 +3,8 @@
 import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from contextlib import ExitStack, nullcontext
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import repeat
 from time import perf_counter
@@ -17,7 +17,7 @@ from d2d_gym.game.game import Game
 from d2d_gym.game.meter import WATCH, Watch
 from d2d_gym.game.move import Info
 from d2d_gym.game.recordings import GainDataset
-from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.state import Part, State
 from d2d_gym.policies.gains_function import AskedAhead, GainsFunction
 from d2d_gym.policies.looped import recorded
@@ -25,9 +25,10 @@ from d2d_gym.policies.metering import Replay
 from d2d_gym.policies.policy import GainsPolicy, Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.scoring.checks import Witness, check_same_payment, has_own_channel
+from d2d_gym.scoring.checks import Checksums, check_same_payment
 from d2d_gym.scoring.intervals import Interval, geometric_mean, mean_interval, share_interval, with_seeds
-from d2d_gym.scoring.metrics import FAIR_VS_NASH, SHARES, Accumulator, Measured, Metrics
+from d2d_gym.scoring.keys import Kind, kind_of
+from d2d_gym.scoring.metrics import Accumulator, Measured, Metrics
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.snapshot import Snapshot
 
@@ -35,7 +36,7 @@ DEFAULT_EPISODES = 1000
 _CHUNK_VALUES = 2**20
 
 
-class Played(NamedTuple):
+class Batch(NamedTuple):
     """A batch of whole episodes, as a `Watcher` is shown it.
 
     Attributes:
@@ -52,7 +53,7 @@ class Played(NamedTuple):
 
 
 # It may return metrics.
-Watcher = Callable[[Played], Metrics | None]
+Watcher = Callable[[Batch], Metrics | None]
 
 
 @dataclass
@@ -61,7 +62,7 @@ class Results(Measured):
 
     Attributes:
         seeds: the results of each training seed, if these are their means.
-        gains_met: `Witness.gains_met`, for each batch.
+        gains_met: `Checksums.gains_met`, for each batch.
     """
 
     decisions_s: list[float] = field(default_factory=list)
@@ -83,23 +84,23 @@ class Results(Measured):
 
     def mean(self, name: str) -> float:
         """Return a metric's mean over all episodes, or over all their packets."""
-        if name == FAIR_VS_NASH:
+        if kind_of(name) is Kind.GEOMETRIC:
             return geometric_mean(self.metrics[name])[0]
         mean = self.samples(name).mean()
-        return float(mean.clip(0, 1) if name in SHARES else mean)
+        return float(mean.clip(0, 1) if kind_of(name) is Kind.SHARE else mean)
 
     def interval(self, name: str) -> Interval:
         """Return the 95% interval of that mean, over the drops and any seeds."""
-        if name == FAIR_VS_NASH:
+        if kind_of(name) is Kind.GEOMETRIC:
             found = geometric_mean(self.metrics[name])[1]
-        elif name in SHARES:
+        elif kind_of(name) is Kind.SHARE:
             found = share_interval(self.metrics[name], self.weights.get(name))
         else:
             found = mean_interval(self.samples(name))
         if not self.seeds:
             return found
         found = with_seeds(found, self.mean(name), [seed.mean(name) for seed in self.seeds if seed.has(name)])
-        return found and ((max(found[0], 0.0), min(found[1], 1.0)) if name in SHARES else found)
+        return found and ((max(found[0], 0.0), min(found[1], 1.0)) if kind_of(name) is Kind.SHARE else found)
 
     def take(self, found: Measured, episodes: slice, count: int) -> None:
         """Add what was measured on some of its `count` episodes."""
@@ -138,7 +139,7 @@ def _play_batch(
     policy: Policy,
     game: Game,
     accumulator: Accumulator,
-    witness: Witness,
+    checksums: Checksums | None,
     watchers: Sequence[Watcher],
     on_step: Callable[[], None],
 ) -> tuple[Measured, list[float]]:
@@ -154,12 +155,13 @@ def _play_batch(
         if watchers:
             kept.append((before.channel.gains, info, before.terms.weight))
         accumulator.add(before, info)
-        witness.add(before, info)
+        if checksums:
+            checksums.add(before, info)
         on_step()
     measured = accumulator.result()
     if watchers:
         all_gains, infos, weights = zip(*kept, strict=True)
-        played = Played(
+        played = Batch(
             np.stack(all_gains, axis=1) if game.state.channel.moves else all_gains[0],
             {name: np.stack([info[name] for info in infos], axis=1) for name in infos[0]},
             np.stack(weights, axis=1),
@@ -170,21 +172,21 @@ def _play_batch(
     return measured, decisions_s
 
 
-def _batch_size(policy: Policy, rules: GameSettings, is_watched: bool) -> int:
-    config = policy.config
-    sizes = Game(config, rules)
+def _batch_size(policy: Policy, scenario: Scenario, is_watched: bool) -> int:
+    config = scenario.config
+    sizes = Game(scenario)
     size = math.prod(config.gains_shape) * (1 + config.csi_delay_steps)
     size += config.num_ues * sum(sizes.sized(level).row_size for level in ("local", *policy.levels))
     size += sum(part.kept_per_episode for part in sizes.parts)
-    size *= max(1, rules.episode_length // 20) if is_watched else 1
+    size *= max(1, scenario.rules.episode_length // 20) if is_watched else 1
     return max(1, _CHUNK_VALUES // size)
 
 
-def _warm_up(policy: Policy, rules: GameSettings, drops: Drops) -> None:
+def _warm_up(policy: Policy, scenario: Scenario, drops: Drops) -> None:
     """Let a solver load its code, as that is no decision and it may decide only once."""
     is_huge = math.prod(policy.config.gains_shape) >= _CHUNK_VALUES  # then the loading does not show
     if isinstance(policy, GainsPolicy) and policy.warms_up and not is_huge:
-        copy.copy(policy).solve(drops.start(policy.config, rules, 0, 1).state.channel.gains)
+        copy.copy(policy).solve(drops.start(scenario, 0, 1).state.channel.gains)
 
 
 def _review(policy: Policy, config: CellConfig, watch: Watch) -> None:
@@ -195,8 +197,8 @@ def _review(policy: Policy, config: CellConfig, watch: Watch) -> None:
             "that env too, as in d2d_gym.through(env, policy)."
         )
     scored = config.to_dict()
-    for task in watch.tasks_asked:
-        if others := [name for name, value in task.config.to_dict().items() if value != scored[name]]:
+    for scenario in watch.scenarios_asked:
+        if others := [name for name, value in scenario.config.to_dict().items() if value != scored[name]]:
             policy.add_note(
                 f"it calls a make_policy whose env has other values of {', '.join(others)}; make that on the "
                 "env that it plays in"
@@ -208,44 +210,48 @@ def _review(policy: Policy, config: CellConfig, watch: Watch) -> None:
 
 def play(
     policy: Policy,
-    config: CellConfig,
-    rules: GameSettings,
+    scenario: Scenario,
     drops: Drops,
     watchers: Sequence[Watcher] = (),
-    on_steps: Callable[[int], None] = lambda steps: None,
+    on_steps: Callable[[int], None] | None = None,
 ) -> Results:
     """Return a policy's metrics on `drops`. `on_steps` counts progress."""
     results = Results()
     watch = Watch()
+    on_steps = on_steps or (lambda steps: None)
     # A user's reward or observation may have a memory, which each policy must find as it was.
-    with Snapshot([rules]) as saved, ExitStack() as stack:
+    saved = Snapshot([scenario.rules]) if scenario.users_code else None
+    with saved or nullcontext(), policy.eval_mode(), ExitStack() as stack:
         stack.callback(WATCH.reset, WATCH.set(watch))
         stack.callback(policy.close)
-        player = recorded(policy, drops, on_steps)
+        player = recorded(policy, drops, on_steps) if policy.runs_loop else policy
         counts_steps = player is policy
         if isinstance(player, GainsFunction):
-            player = player.in_batches(rules)
-        if rules.observation not in player.levels:
-            rules = replace(rules, observation="local")
-        most = _batch_size(player, rules, bool(watchers))
-        _warm_up(player, rules, drops)
-        saved.restore()
+            player = player.in_batches(scenario)
+        if scenario.rules.observation not in player.levels:
+            scenario = scenario.with_rules(observation="local")
+        most = _batch_size(player, scenario, bool(watchers))
+        _warm_up(player, scenario, drops)
+        if saved:
+            saved.restore()
         batch = slice(0, 0)
         while batch.stop < drops.count:
             batch = slice(batch.stop, min(batch.stop + min(most, player.max_batch), drops.count))
-            game = drops.start(config, rules, batch.start, batch.stop)
+            game = drops.start(scenario, batch.start, batch.stop)
             accumulator = Accumulator(game, policy.own, drops.regret)
-            witness = Witness(game.count, config.num_ues, has_own_channel(config), isinstance(player, Replay))
+            is_replay = isinstance(player, Replay)
+            checksums = Checksums(game, is_replay) if saved or is_replay else None
             on_step = partial(on_steps, game.count if counts_steps else 0)
-            measured, decisions_s = _play_batch(player, game, accumulator, witness, watchers, on_step)
-            if isinstance(player, Replay):
-                check_same_payment(player.paid[batch], witness.paid.swapaxes(0, 1), config, rules)
+            measured, decisions_s = _play_batch(player, game, accumulator, checksums, watchers, on_step)
+            if checksums and isinstance(player, Replay):
+                check_same_payment(player.paid[batch], checksums.paid.swapaxes(0, 1), scenario)
             results.take(measured, batch, drops.count)
             results.decisions_s += decisions_s
-            results.gains_met.append(witness.gains_met)
+            results.gains_met += [checksums.gains_met] if checksums else []
     if isinstance(player, Replay | AskedAhead):
         results.decisions_s = player.decisions_s
-    _review(policy, config, watch)
+    with policy.eval_mode():
+        _review(policy, scenario.config, watch)
     return results
 
 
@@ -258,9 +264,11 @@ def validation_drops(count: int, number: int, dataset: GainDataset | None) -> Dr
     return Drops(len(chosen), number, draws.VALIDATION, own[chosen], regret=False)
 
 
-def affordable(config: CellConfig, rules: GameSettings, gains: int, most: int) -> int:
+def affordable(scenario: Scenario, gains: int, most: int) -> int:
     """Return how many episodes of 20 steps hold that many `gains`, up to `most`. Of longer ones, fewer."""
-    return min(most, gains // math.prod(config.gains_shape)) // max(1, rules.episode_length // 20)
+    return min(most, gains // math.prod(scenario.config.gains_shape)) // max(
+        1, scenario.rules.episode_length // 20
+    )
 
 
 def usual_episodes(config: CellConfig, episodes: int = DEFAULT_EPISODES) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from d2d_gym.game.observations import KNOWLEDGE
 from d2d_gym.policies.origin import origin_of_seeds
 from d2d_gym.policies.policy import Policy
-from d2d_gym.scoring.metrics import FAIR_VS_NASH
+from d2d_gym.scoring.keys import Kind, kind_of
 from d2d_gym.scoring.rollout import Results
 
 
@@ -23,7 +23,9 @@ def mean_of_seeds(seeds: list[Results]) -> Results:
             pooled.weights[name] = weights.mean(axis=0)
             pooled.metrics[name] = np.average(values, 0, weights + ~weights.any(axis=0))
         else:
-            pooled.metrics[name] = np.exp(np.log(values).mean(0)) if name == FAIR_VS_NASH else values.mean(0)
+            pooled.metrics[name] = (
+                np.exp(np.log(values).mean(0)) if kind_of(name) is Kind.GEOMETRIC else values.mean(0)
+            )
     for seed in seeds:
         pooled.decisions_s += seed.decisions_s
         pooled.per_ue += seed.per_ue
@@ -33,11 +35,10 @@ def mean_of_seeds(seeds: list[Results]) -> Results:
 
 def as_one(seeds: Sequence[Policy]) -> Policy:
     """Return a stand-in that knows what any seed knows, and has all their notes."""
-    if len(seeds) == 1:
-        return seeds[0]
-    one = Policy(seeds[0].config, seeds[0].rules)
+    one = Policy(seeds[0].scenario)
     one.knows = max((seed.knows for seed in seeds), key=KNOWLEDGE.index)
     one.knows_checked = all(seed.knows_checked for seed in seeds)
+    one.holds_env = any(seed.holds_env for seed in seeds)
     one.origin = origin_of_seeds([seed.origin for seed in seeds])
     if all(seed.settings == seeds[0].settings for seed in seeds):
         one.settings = seeds[0].settings

@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 
 from d2d_gym.files.gains import TRACE_COMMENT
-from d2d_gym.scoring.rollout import Played
+from d2d_gym.scoring.rollout import Batch
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.files import PathLike, atomic_write
 
@@ -22,7 +22,7 @@ class Trace:
         self._spools = spools
         self._episodes = episodes
 
-    def add(self, name: str, played: Played) -> None:
+    def add(self, name: str, played: Batch) -> None:
         """Append a chunk of episodes. All policies meet the same gains, so the first one's are kept."""
         self._append(name, played.info["powers"])
         if name == self._names[0]:
@@ -38,11 +38,8 @@ class Trace:
 
 
 @contextmanager
-def tracing(path: PathLike | None, names: Sequence[str], episodes: int) -> Iterator[Trace | None]:
+def tracing(path: PathLike, names: Sequence[str], episodes: int) -> Iterator[Trace]:
     """Open a trace of the named policies, which becomes an `.npz` at `path` if the block completes."""
-    if path is None:
-        yield None
-        return
     if "gains" in names:
         raise InputError("A trace keeps the name 'gains' for the gains; give that policy as ./gains.")
     directory = Path(path).absolute().parent

@@ -1,7 +1,7 @@
 """Keep the drops that a policy was trained on out of its score."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -29,12 +29,9 @@ def _trained_on(policies: Iterable[Policy], episodes: np.ndarray) -> np.ndarray:
 
 
 def without_training_drops(
-    policies: Iterable[Policy], config: CellConfig, drops: Drops, recording: Recording | None
+    learned: Sequence[Policy], config: CellConfig, drops: Drops, recording: Recording | None
 ) -> tuple[Drops, Recording | None]:
-    """Leave the training drops of any policy out of the user's gains. Refuse them among drawn drops."""
-    learned = [leaf for policy in policies for leaf, _ in policy.leaves() if leaf.fingerprints is not None]
-    if not learned:
-        return drops, recording
+    """Leave the policies' training drops out of the user's gains. Refuse them among drawn drops."""
     if recording is None:
         chunks = 1 + drops.count * math.prod(config.gains_shape) // _CHUNK_GAINS
         for keys in np.array_split(drops.keys, min(chunks, drops.count)):

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.policies.actor import as_numpy
-from d2d_gym.radio.arrays import ratio_or, read_only
+from d2d_gym.radio.arrays import as_numpy, ratio_or, read_only
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.gain_source import VERIFIED
 from d2d_gym.radio.measurement import Measurement, measure
 from d2d_gym.scoring.metrics import Metrics
-from d2d_gym.scoring.rollout import Played
+from d2d_gym.scoring.rollout import Batch
 from d2d_gym.support.errors import InputError, brief
 from d2d_gym.support.signatures import check_takes
 
@@ -88,12 +87,13 @@ def _number(name: str, value: Any) -> float:
     return float(value)
 
 
-def _episode(config: CellConfig, played: Played, index: int) -> Episode:
+def _episode(config: CellConfig, played: Batch, index: int) -> Episode:
     info = {name: read_only(array[index]) for name, array in played.info.items()}
     weight = played.weight[index]
     found = vars(measure(config, played.gains[index], info["powers"], **VERIFIED))
+    # Only the game knows what was delivered.
+    found |= {name: info[name] for name in ("rate", "ee", "qos_met")}
     if played.parts:
-        found["qos_met"] = info["qos_met"]
         for part in played.parts:
             found |= part.measured(info)
         found["consumed_power_w"] = found["consumed_power_w"] * (weight > 0)
@@ -103,7 +103,7 @@ def _episode(config: CellConfig, played: Played, index: int) -> Episode:
     )
 
 
-def measure_with(functions: Functions, config: CellConfig, played: Played) -> Metrics:
+def measure_with(functions: Functions, config: CellConfig, played: Batch) -> Metrics:
     """Return each function's value in each episode."""
     found = {name: np.empty(len(played.weight)) for name in functions}
     for index in range(len(played.weight)):

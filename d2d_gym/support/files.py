@@ -1,6 +1,5 @@
 """Write files atomically, and read text in the encodings that people really save it in."""
 
-import codecs
 import csv
 import io
 import json
@@ -17,6 +16,9 @@ from d2d_gym.support.inputs import PathLike as PathLike
 from d2d_gym.support.inputs import check_not_input, note_input
 
 MAX_TEXT_BYTES = 2**20
+# Keys and numbers are ASCII, so reading another code page as one of these can
+# only garble a title or a comment.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _OFFICE_FILES = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
@@ -101,29 +103,18 @@ def _line_ends(match: re.Match[str]) -> str:
 
 def read_text(path: PathLike, max_bytes: int = MAX_TEXT_BYTES) -> str:
     """Return the text of a small file in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain line ends."""
+    from charset_normalizer import from_bytes
+
     with open(path, "rb") as file:
         data = file.read(max_bytes + 1)
     if data.startswith(_OFFICE_FILES):
         raise InputError("this is a spreadsheet, such as .xlsx, or an archive. Save it as CSV or plain text.")
     if len(data) > max_bytes:
         raise InputError(f"the file is over the limit of {max_bytes:,} bytes. Check the path.")
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif b"\0" in data[:2]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    else:
-        # Keys and numbers are ASCII, so a wrong code page can only garble a title or a comment.
-        encodings = ["utf-8", "cp1252", "latin-1"]
-    for encoding in encodings:
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return re.sub(r"\r+\n?", _line_ends, plain_text(text))
-    raise InputError("this is not a text file. Save it as plain text in UTF-8.")
+    found = from_bytes(data, cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False).best()
+    if found is None or "\0" in (text := str(found)):
+        raise InputError("this is not a text file. Save it as plain text in UTF-8.")
+    return re.sub(r"\r+\n?", _line_ends, plain_text(text))
 
 
 def check_format(version: object, newest: int) -> None:

@@ -1,6 +1,5 @@
 """A progress bar on standard error."""
 
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,7 +20,6 @@ class Bar:
         self._title = title
         self._total = total
         self._done = done
-        self._status = ""
         self._began_s = self._logged_s = time.monotonic()
         self.logs = not (progress.console.is_terminal or progress.disable)
 
@@ -29,25 +27,18 @@ class Bar:
         if text:
             self._progress.console.print(text, markup=False, highlight=False, soft_wrap=True)
 
-    def _log(self, more: str = "") -> None:
-        self._logged_s = time.monotonic()
-        self.say(f"{self._title} {self._done / self._total:4.0%} {self._status}{more}")
-
     def advance(self, amount: int, status: str) -> None:
         if self._progress.disable:
             return
         before = self._done
         self._done = self._done + amount
-        self._status = status
         self._progress.update(self._task, completed=self._done, status=status)
         crossed = 5 * before // self._total < 5 * self._done // self._total
-        if crossed and self._done < self._total and self.logs:
-            self._log()
-
-    def keep_alive(self, ended: threading.Event) -> None:
-        while not ended.wait(1):
-            if time.monotonic() - self._logged_s > _QUIET_S:
-                self._log(f" ({time.monotonic() - self._began_s:.0f} s so far)")
+        is_due = crossed or time.monotonic() - self._logged_s > _QUIET_S
+        if is_due and self._done < self._total and self.logs:
+            self._logged_s = time.monotonic()
+            elapsed = "" if crossed else f" ({self._logged_s - self._began_s:.0f} s so far)"
+            self.say(f"{self._title} {self._done / self._total:4.0%} {status}{elapsed}")
 
 
 @contextmanager
@@ -56,12 +47,5 @@ def progress_bar(title: str, total: int, shown: bool, done: int = 0) -> Iterator
     columns += [bars.TimeElapsedColumn(), bars.TimeRemainingColumn()]
     columns.append(bars.TextColumn("{task.fields[status]}", markup=False))
     console = Console(stderr=True, quiet=not shown)
-    ended = threading.Event()
     with bars.Progress(*columns, console=console, disable=not shown, redirect_stdout=False) as progress:
-        bar = Bar(progress, title, total, done)
-        if bar.logs and not console.is_jupyter:
-            threading.Thread(target=bar.keep_alive, args=(ended,), daemon=True).start()
-        try:
-            yield bar
-        finally:
-            ended.set()
+        yield Bar(progress, title, total, done)

@@ -25,13 +25,21 @@ def shows_keywords(defaults: Mapping[str, Any]) -> Callable[[F], F]:
 
 
 def checks_keywords(kind: F) -> F:
-    """Make a dataclass answer a mistyped keyword with the nearest field."""
+    """Make a dataclass answer a mistyped keyword with the nearest field.
+
+    Its private keywords, whose names begin with an underscore, are left out of its signature.
+    """
 
     @functools.wraps(initialise := vars(kind)["__init__"])
     def checked(self: Any, *args: Any, **keywords: Any) -> None:
-        check_keywords(keywords, vars(kind)["__dataclass_fields__"])
+        check_keywords(
+            [name for name in keywords if not name.startswith("_")], [each.name for each in public[1:]]
+        )
         initialise(self, *args, **keywords)
 
+    signature = inspect.signature(initialise)
+    public = [each for name, each in signature.parameters.items() if not name.startswith("_")]
+    checked.__signature__ = signature.replace(parameters=public)  # type: ignore[attr-defined]
     kind.__init__ = checked  # type: ignore[method-assign, assignment]
     return kind
 

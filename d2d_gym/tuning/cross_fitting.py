@@ -18,7 +18,7 @@ class CrossFitted(Policy):
     """Plays `first` on the episodes `first_half` (B, steps, K, L, L), and `second` on all others."""
 
     def __init__(self, first_half: np.ndarray, first: Policy, second: Policy) -> None:
-        super().__init__(first.config, first.rules)
+        super().__init__(first.scenario)
         self._first_half = np.unique(_signatures(first_half))
         self._policies = first, second
         self.knows = first.knows

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.game.task import Task
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.tuning.drops import MOST_STEPS, tuning_drops
 
 _EVERY_DB = [range(-25, 26)] * 3
@@ -16,18 +16,18 @@ _COARSE_TO_FINE_DB = [range(-25, 26, 5), range(-8, 9, 4), range(-2, 3)]
 _FULL_POWER_DB = 100
 
 
-def search_levels(rule: Any, task: Task) -> dict[str, float]:
+def search_levels(rule: Any, scenario: Scenario) -> dict[str, float]:
     """Return the settings of a `PowerLevels` rule that give the highest mean default reward."""
-    config = task.config
-    rules = task.rules
-    policy = rule(config, rules, {})
+    config = scenario.config
+    rules = scenario.rules
+    policy = rule(scenario, {})
     # Parts need whole episodes. Without them, one move on many more drops tells all.
     steps = min(rules.episode_length, MOST_STEPS) if policy.parts else 1
     count = int(np.clip(2**20 // math.prod(config.gains_shape) // steps, 4, 1000))
-    drops = replace(tuning_drops(task, count, 0), closed=False)
+    drops = replace(tuning_drops(scenario, count, 0), closed=False)
     if drops.recording is not None and drops.recording.shape[1] > 1 and steps == 1:
         steps = min(rules.episode_length, max(1, count // drops.count))
-    game = drops.start(config, rules, 0, drops.count)
+    game = drops.start(scenario, 0, drops.count)
     start = game.state
     first_rows = game.observation.rows(start)
     first_shape = policy.shape(first_rows)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.baselines.search_range import ranges_in
-from d2d_gym.game.task import Task
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.scoring.rollout import affordable, play
 from d2d_gym.tuning.drops import MOST_STEPS, tuning_drops
 
@@ -23,12 +23,11 @@ _LEAST_UES = 400
 class ScoreSearch:
     """Searches one rule's settings for the highest score, on `episodes` drops at a time."""
 
-    def __init__(self, rule: Any, task: Task, episodes: int) -> None:
+    def __init__(self, rule: Any, scenario: Scenario, episodes: int) -> None:
         self._rule = rule
-        self._task = task
-        self._game = task.config, task.rules
+        self._scenario = scenario
         self._episodes = episodes
-        self.ranges = ranges_in(rule.ranges, *self._game)
+        self.ranges = ranges_in(rule.ranges, self._scenario)
         self._bounds = np.log([(each.low, each.high) for each in self.ranges.values()])
 
     def complete(self, settings: Mapping[str, float]) -> Settings:
@@ -40,8 +39,8 @@ class ScoreSearch:
 
     def score(self, settings: Mapping[str, float], drops: int = 0) -> float:
         """Return the score on the set of drops with that number."""
-        policy = self._rule(*self._game, self.complete(settings))
-        return play(policy, *self._game, tuning_drops(self._task, self._episodes, drops)).mean("score")
+        policy = self._rule(self._scenario, self.complete(settings))
+        return play(policy, self._scenario, tuning_drops(self._scenario, self._episodes, drops)).mean("score")
 
     def scale(self, start: Mapping[str, float], keys: Iterable[str], factors: Sequence[float]) -> Settings:
         """Multiply each of these settings in turn by the factor that pays most, if any pays."""
@@ -83,10 +82,10 @@ class ScoreSearch:
         return self.complete(settings_at(np.mean(centres[2 * generations // 3 :], axis=0)))
 
 
-def search_for_score(rule: Any, task: Task, starts: Sequence[Settings]) -> Settings:
+def search_for_score(rule: Any, scenario: Scenario, starts: Sequence[Settings]) -> Settings:
     """Return the result of a short search from the best of `starts`. A large cell gets fewer drops."""
-    task = task.with_rules(episode_length=min(task.rules.episode_length, MOST_STEPS))
-    least = min(math.ceil(_LEAST_UES / task.config.num_ues), _LEAST_EPISODES)
-    search = ScoreSearch(rule, task, max(affordable(task.config, task.rules, 2**16, 100), least))
+    scenario = scenario.with_rules(episode_length=min(scenario.rules.episode_length, MOST_STEPS))
+    least = min(math.ceil(_LEAST_UES / scenario.config.num_ues), _LEAST_EPISODES)
+    search = ScoreSearch(rule, scenario, max(affordable(scenario, 2**16, 100), least))
     scanned = search.scan(max(starts, key=search.score))
     return max(scanned, search.evolve(scanned, _SHORT_SEARCH, 0.5), key=lambda own: search.score(own, 1000))

@@ -1,7 +1,7 @@
-"""The tuner: it gives a classical rule its settings for a whole task.
+"""The tuner: it gives a classical rule its settings for a whole scenario.
 
-The settings for our ids were searched at length by scripts/tune_baselines.py, and are stored. Any other task
-gets a short search that starts from those.
+The settings for our ids were searched at length by scripts/tune_baselines.py, and are stored. Any other
+scenario gets a short search that starts from those.
 """
 
 import functools
@@ -23,11 +23,10 @@ from d2d_gym.baselines.power_levels import Fixed, OpenLoop
 from d2d_gym.baselines.price_rules import PriceLocal, PriceNeighbours
 from d2d_gym.baselines.schedulers import FlashLinq, FpLinq, ItLinq
 from d2d_gym.game.objectives import OBJECTIVES
-from d2d_gym.game.rules import GameSettings, settings_for, users_code, without_training_settings
+from d2d_gym.game.rules import settings_for
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.settings import nearest_id
-from d2d_gym.game.task import Task
 from d2d_gym.policies.policy import MismatchError, Policy
-from d2d_gym.radio.config import CellConfig
 from d2d_gym.scoring.rollout import affordable, play
 from d2d_gym.support.snapshot import Snapshot
 from d2d_gym.tuning.cross_fitting import CrossFitted
@@ -45,16 +44,16 @@ class Search(NamedTuple):
     """How a rule's settings are found.
 
     Attributes:
-        run: gives the settings of a rule for a task, from some starts.
+        run: gives the settings of a rule for a scenario, from some starts.
         is_stored: whether `STORE` has the rule's settings for our ids.
     """
 
-    run: Callable[[Any, Task, Sequence[Settings]], Settings]
+    run: Callable[[Any, Scenario, Sequence[Settings]], Settings]
     is_stored: bool
 
 
 _SCORE = Search(search_for_score, True)
-_LEVELS = Search(lambda rule, task, _: search_levels(rule, task), False)
+_LEVELS = Search(lambda rule, scenario, _: search_levels(rule, scenario), False)
 RULES: dict[str, tuple[Any, Search]] = {
     "fixed": (Fixed, _LEVELS),
     "open-loop": (OpenLoop, _LEVELS),
@@ -77,45 +76,43 @@ def _stored() -> dict[str, Any]:
     return tomllib.loads(STORE.read_text(encoding="utf-8"))
 
 
-def _starts(name: str, task: Task) -> tuple[list[Settings], bool]:
-    """Return the stored settings, the nearest id's first, and whether that id's game is the task's."""
+def _starts(name: str, scenario: Scenario) -> tuple[list[Settings], bool]:
+    """Return the stored settings, the nearest id's first, and whether that id's game is the scenario's."""
     search = RULES[name][1]
     if not search.is_stored:
         return [{"d2d_db": -20.0, "cellular_db": -20.0}], False
-    rules = task.rules
+    rules = scenario.rules
     by_objective = _stored()[name]
     has_aim = rules.objective in by_objective and rules.miss_price == OBJECTIVES[rules.objective].miss_price
     by_id = by_objective.get(rules.objective) or next(iter(by_objective.values()))
     # An id's settings for an objective are tuned with all that the objective needs.
     implied = set(settings_for(rules.objective))
-    same = [env for env in by_id if set(nearest_id(task.config, rules, [env])[1]) <= implied]
-    env, _ = nearest_id(task.config, rules, same or by_id)
-    return list(({env: by_id[env]} | by_id).values()), has_aim and bool(same) and task.gains is None
+    same = [env for env in by_id if set(nearest_id(scenario, [env])[1]) <= implied]
+    env, _ = nearest_id(scenario, same or by_id)
+    return list(({env: by_id[env]} | by_id).values()), has_aim and bool(same) and scenario.gains is None
 
 
-def _fingerprint(task: Task, start: Policy) -> str:
-    """Return a digest of a task. A user's code counts by what it does, since its name may stay the same."""
-    config = task.config
-    rules = task.rules
-    digest = hashlib.sha256(repr((config.to_dict(), rules.to_dict())).encode())
-    if task.gains is not None:
-        digest.update(repr(task.gains.shape).encode() + task.gains.tobytes())
-    if users_code(config, rules):
-        drops = tuning_drops(task, max(2, affordable(config, rules, 2**16, 100)), 0)
-        for policy in (start, MaxPower(config, rules)):
-            for values in play(policy, config, rules, drops).metrics.values():
+def _fingerprint(scenario: Scenario, start: Policy) -> str:
+    """Return a digest of a scenario. A user's code counts by what it does, and not by its name."""
+    digest = hashlib.sha256(repr(scenario.to_dict()).encode())
+    if scenario.gains is not None:
+        digest.update(repr(scenario.gains.shape).encode() + scenario.gains.tobytes())
+    if scenario.users_code:
+        drops = tuning_drops(scenario, max(2, affordable(scenario, 2**16, 100)), 0)
+        for policy in (start, MaxPower(scenario)):
+            for values in play(policy, scenario, drops).metrics.values():
                 digest.update(values.tobytes())
     return digest.hexdigest()
 
 
-def _searched(name: str, task: Task, starts: Sequence[Settings], start: Policy) -> Settings:
+def _searched(name: str, scenario: Scenario, starts: Sequence[Settings], start: Policy) -> Settings:
     rule, search = RULES[name]
-    key = name, _fingerprint(task, start)
+    key = name, _fingerprint(scenario, start)
     if key not in _found:
         if len(_found) == _MOST_KEPT:
             del _found[next(iter(_found))]
-        with Snapshot([task.rules]):
-            _found[key] = search.run(rule, task, starts)
+        with Snapshot([scenario.rules]):
+            _found[key] = search.run(rule, scenario, starts)
     return _found[key]
 
 
@@ -123,39 +120,39 @@ def _usual_settings(rule: Any) -> Settings:
     return {key: bounds.usual for key, bounds in getattr(rule, "ranges", {}).items()}
 
 
-def fits(name: str, config: CellConfig, rules: GameSettings) -> bool:
+def fits(name: str, scenario: Scenario) -> bool:
     """Whether the rule of that name plays this game itself, and not through another that stands in."""
     rule = RULES[name][0]
     if hasattr(rule, "stand_in"):
-        return rule.stand_in(config, rules) is None
+        return rule.stand_in(scenario) is None
     try:
-        rule(config, rules, _usual_settings(rule))
+        rule(scenario, _usual_settings(rule))
     except MismatchError:
         return False
     return True
 
 
-def tuned(name: str, task: Task) -> Policy:
-    """Return the rule of that name, with its settings for the task."""
+def tuned(name: str, scenario: Scenario) -> Policy:
+    """Return the rule of that name, with its settings for the scenario."""
     rule = RULES[name][0]
-    if hasattr(rule, "stand_in") and (other := rule.stand_in(task.config, task.rules)):
+    if hasattr(rule, "stand_in") and (other := rule.stand_in(scenario)):
         return other
-    task = replace(task, rules=without_training_settings(task.rules))
-    starts, is_ours = _starts(name, task)
-    # It is made before any search, as it may refuse the task.
-    start = rule(task.config, task.rules, _usual_settings(rule) | starts[0])
+    scenario = scenario.without_training_settings()
+    starts, is_ours = _starts(name, scenario)
+    # It is made before any search, as it may refuse the scenario.
+    start = rule(scenario, _usual_settings(rule) | starts[0])
     if is_ours:
         return start
 
-    def search(own: Task) -> Policy:
-        return rule(task.config, task.rules, dict(_searched(name, own, starts, start)))
+    def search(own: Scenario) -> Policy:
+        return rule(scenario, dict(_searched(name, own, starts, start)))
 
-    if not task.gains_are_scored:
-        return search(task)
-    assert task.gains is not None
-    if len(task.gains) == 1:
-        policy = search(replace(task, gains=None))
+    if not scenario.gains_are_scored:
+        return search(scenario)
+    assert scenario.gains is not None
+    if len(scenario.gains) == 1:
+        policy = search(replace(scenario, gains=None))
         policy.add_note("it was tuned on drawn drops, since the only drop of these gains is scored")
         return policy
-    first, second = np.array_split(task.gains, 2)
-    return CrossFitted(first, search(replace(task, gains=second)), search(replace(task, gains=first)))
+    first, second = np.array_split(scenario.gains, 2)
+    return CrossFitted(first, search(replace(scenario, gains=second)), search(replace(scenario, gains=first)))

@@ -7,9 +7,10 @@ import argparse
 import copy
 import sys
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -55,6 +56,8 @@ def load(path: Path) -> Any:
 class Run:
     """A run's folder, with its learning curves."""
 
+    save_latest: ClassVar[Callable[[], None]] = lambda: None
+
     def __init__(self, name: str, flags: argparse.Namespace) -> None:
         self.name = name
         self.flags = flags
@@ -67,24 +70,34 @@ class Run:
 
     def log(self, steps: int, network: nn.Module, outputs: str, is_last: bool = False) -> None:
         """Score the network on validation drops, if the curve's next point is due."""
+        Run.save_latest = partial(self._save, network, outputs)
         if steps * POINTS >= self.points * self.flags.steps or (is_last and steps > self.logged_at):
             self.points += 1
             self.logged_at = steps
             scores = self.curves.log(steps, d2d_gym.per_ue(Actor(network, outputs)))
             print(f"{steps:,} steps: validation score {scores['score']:.4g}", flush=True)
+            self._save(network, outputs)
+
+    def _save(self, network: nn.Module, outputs: str) -> None:
+        """Write the weights and the curve. A file is replaced only by a whole one."""
+        weights = {name: value.numpy() for name, value in network.state_dict().items()}
+        unfinished = self.out / "unfinished.npz"
+        try:
+            np.savez(unfinished, outputs=outputs, **weights)
+            unfinished.replace(self.out / "weights.npz")
+        finally:
+            unfinished.unlink(missing_ok=True)
+        self.curves.to_csv(self.out / "learning_curve.csv")
 
     def finish(self, steps: int, network: nn.Module, outputs: str) -> None:
-        """Write the weights, the curve and the result file."""
+        """Score the last weights, and write the result file."""
         self.log(steps, network, outputs, is_last=True)
-        weights = {name: value.numpy() for name, value in network.state_dict().items()}
-        np.savez(self.out / "weights.npz", outputs=outputs, **weights)
-        self.curves.to_csv(self.out / "learning_curve.csv")
         report = d2d_gym.evaluate(
             {self.name: load(self.out / "weights.npz")}, self.flags.env, episodes=self.flags.episodes,
             methods={self.name: "model-free"}, train_steps={self.name: steps},
         )  # fmt: skip
-        report.to_json(self.out / "result.json")
         print(report)
+        report.to_json(self.out / "result.json")
 
 
 def main(train: Callable[[argparse.Namespace], None], **defaults: Any) -> None:
@@ -103,5 +116,8 @@ def main(train: Callable[[argparse.Namespace], None], **defaults: Any) -> None:
     torch.set_num_threads(1)
     try:
         train(flags)
-    except d2d_gym.InputError as error:
+    except KeyboardInterrupt:
+        Run.save_latest()
+        parser.exit(130, "Stopped. The run's folder has the latest weights, if training had begun.\n")
+    except (d2d_gym.InputError, OSError) as error:
         parser.error(str(error))

@@ -9,32 +9,31 @@ from typing import Any
 
 import numpy as np
 
+from d2d_gym.catalog.registry import look_up, names_code, split_code
 from d2d_gym.game.observations import Level
 from d2d_gym.game.rules import ACTION_KEYS, GameSettings
-from d2d_gym.game.task import Task
-from d2d_gym.policies.actor import Actor, is_model, name_of
-from d2d_gym.policies.fast_path import in_loop, plays_as_bare
+from d2d_gym.game.scenario import Scenario
+from d2d_gym.policies.actor import Actor, Form, is_model, name_of
 from d2d_gym.policies.gains_function import GainsFunction
 from d2d_gym.policies.layers import LayeredEnv
-from d2d_gym.policies.looped import Member, OwnLoopPolicy, PlainLoopPolicy
-from d2d_gym.policies.loops import AS_GIVEN, BY_AGENT, ROWS
+from d2d_gym.policies.looped import Member, OwnLoopPolicy, PlainLoopPolicy, in_loop
 from d2d_gym.policies.marks import FromGains, OwnLoop, PerAgent, PerUE, Through
 from d2d_gym.policies.models import load_model, model_in, with_its_training
 from d2d_gym.policies.origin import hash_of_users
 from d2d_gym.policies.policy import Policy, Ues
-from d2d_gym.policies.registry import look_up, names_code, split_code
 from d2d_gym.policies.team import AmongOpponents, LearnerSlots, Team, share_out
-from d2d_gym.policies.users import AgentsByName, RowBatch, SingleJoint, SingleRows, UserPolicy
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.policies.users import UserPolicy
 from d2d_gym.support.errors import InputError
 
+_FORMS: dict[type, Form] = {PerUE: Form.BATCH, PerAgent: Form.BY_AGENT}
 
-def resolved(source: Any, task: Task) -> Any:
+
+def resolved(source: Any, scenario: Scenario) -> Any:
     """Return the policy that `source` refers to, if it is a name, a path, a `make_policy` or a `predict`."""
     if hasattr(source, "_d2d_source"):
-        return resolved(source._d2d_source, task)
+        return resolved(source._d2d_source, scenario)
     if isinstance(source, str | os.PathLike):
-        return resolved(look_up(source, task), task)
+        return resolved(look_up(source, scenario), scenario)
     inner = source.function if isinstance(source, PerUE) else source
     owner = getattr(inner, "__self__", None) if name_of(inner) == "predict" else inner
     return owner if is_model(owner) else source
@@ -50,10 +49,9 @@ def _share_a_loop(*policies: Any) -> bool:
     return len(loops) == 2 and loops[0].env is loops[1].env and loops[0].protocol in ("parallel", "aec")
 
 
-def _team(sources: Mapping[Any, Any], task: Task, ues: Ues, load: Callable[..., Policy]) -> Team:
-    """Return a team of `sources`, each loaded by `load(source, task, its UEs)`."""
-    config = task.config
-    rules = task.rules
+def _team(sources: Mapping[Any, Any], scenario: Scenario, ues: Ues, load: Callable[..., Policy]) -> Team:
+    """Return a team of `sources`, each loaded by `load(source, scenario, its UEs)`."""
+    config = scenario.config
     wanted = np.arange(config.num_agents) if ues is None else ues
     shares = {key: np.intersect1d(own, wanted) for key, own in share_out(sources, config).items()}
     for ue in np.setdiff1d(wanted, [ue for own in shares.values() for ue in own]):
@@ -61,12 +59,12 @@ def _team(sources: Mapping[Any, Any], task: Task, ues: Ues, load: Callable[..., 
         raise InputError(f'{name} has no policy; add one, such as "{name.rpartition("_")[0]}": "dinkelbach".')
     members: dict[str, Any] = {}
     for key in (key for key in shares if len(shares[key])):
-        policy: Any = load(sources[key], task, shares[key])
+        policy: Any = load(sources[key], scenario, shares[key])
         mate = next((label for label in members if _share_a_loop(members[label][0], policy)), None)
         if mate is not None:
-            policy = PlainLoopPolicy(config, rules, policy.env, members[mate][0].members + policy.members)
+            policy = PlainLoopPolicy(scenario, policy.env, members[mate][0].members + policy.members)
         members[mate or str(key)] = policy, policy.ues if mate else shares[key]
-    return Team(config, rules, members)
+    return Team(scenario, members)
 
 
 def _without_wrappers(policy: Policy, env: LayeredEnv | None) -> Policy:
@@ -79,22 +77,21 @@ def _without_wrappers(policy: Policy, env: LayeredEnv | None) -> Policy:
     return policy
 
 
-def _through(source: Any, task: Task, ues: Ues, env: LayeredEnv, per_ue: bool = False) -> Policy:
+def _through(source: Any, scenario: Scenario, ues: Ues, env: LayeredEnv, per_ue: bool = False) -> Policy:
     """Return `source` as it plays in `env`. With `per_ue`, a plain function is shown one UE's observation."""
-    config = task.config
-    rules = task.rules
+    config = scenario.config
     # A run that learned on an observation function finds it in its env.
     observed = env.view._game.rules.observation
-    source = resolved(source, task.with_rules(observation=observed) if callable(observed) else task)
+    source = resolved(source, scenario.with_rules(observation=observed) if callable(observed) else scenario)
     if isinstance(source, Policy | Through | FromGains):
-        return load_for(source, task, ues, env)
+        return load_policy(source, scenario, ues, env)
     if is_model(source):
-        return with_its_training(source, model_in(source, config, rules, ues, env))
-    form = {PerUE: ROWS, PerAgent: BY_AGENT}.get(type(source))
+        return with_its_training(source, model_in(source, scenario, ues, env))
+    form = _FORMS.get(type(source))
     if form is None and not per_ue:
-        return in_loop(Actor(source), config, rules, ues, env)
-    if form == BY_AGENT and isinstance(source.function, Mapping):
-        return _team(source.function, task, ues, partial(_through, env=env, per_ue=True))
+        return in_loop(Actor(source), scenario, ues, env)
+    if form == Form.BY_AGENT and isinstance(source.function, Mapping):
+        return _team(source.function, scenario, ues, partial(_through, env=env, per_ue=True))
     if not env.view._per_ue:
         raise InputError(
             "per_ue and per_agent functions decide for single UEs, but this env has the joint view; pass the "
@@ -102,41 +99,37 @@ def _through(source: Any, task: Task, ues: Ues, env: LayeredEnv, per_ue: bool = 
         )
     actor = Actor(source.function if form else source)
     own = np.arange(config.num_agents) if ues is None else ues
-    return PlainLoopPolicy(config, rules, env, [Member(actor, form or AS_GIVEN, own, per_ue=form is None)])
+    return PlainLoopPolicy(scenario, env, [Member(actor, form or Form.SINGLE, own, per_ue=form is None)])
 
 
-def _function(source: Any, config: CellConfig, rules: GameSettings, ues: Ues) -> UserPolicy:
+def _function(source: Any, scenario: Scenario, ues: Ues) -> UserPolicy:
     if isinstance(source, PerUE | PerAgent):
-        kind = RowBatch if isinstance(source, PerUE) else AgentsByName
-        return kind(config, rules, Actor(source.function), _level(source, rules), ues)
-    if ues is None:
-        return SingleJoint(config, rules, Actor(source, None), rules.observation, None)
-    return SingleRows(config, rules, Actor(source), rules.observation, ues)
+        level = _level(source, scenario.rules)
+        return UserPolicy(scenario, Actor(source.function), level, ues, _FORMS[type(source)])
+    actor = Actor(source, None) if ues is None else Actor(source)
+    return UserPolicy(scenario, actor, scenario.rules.observation, ues, Form.SINGLE, ues is not None)
 
 
-def load_function_for_env(
-    source: Any, config: CellConfig, rules: GameSettings, ues: Ues, env: LayeredEnv
-) -> Policy:
+def load_function_for_env(source: Any, scenario: Scenario, ues: Ues, env: LayeredEnv) -> Policy:
     """Return a function as it plays in `env`, or in a bare view if only that has its input.
 
     An env whose wrappers or turns matter is never replaced by a bare view.
     """
-    direct = _function(source, config, rules, ues)
+    direct = _function(source, scenario, ues)
     view = env.view
     takes_rows = isinstance(source, PerUE | PerAgent)
     same_form = view._per_ue if takes_rows else not view._batched and (env.is_solo or not view._per_ue)
-    same_form &= np.array_equal(direct.ues, view._ues) and env.has_size_of(config)
+    same_form &= np.array_equal(direct.ues, view._ues) and env.has_size_of(scenario.config)
     same_form &= not env.takes_tensordicts
-    scored = dataclasses.replace(rules, observation=direct.level)
+    scored = scenario.rules.changed(observation=direct.level)
     own = view._game.rules
     same_game = all(getattr(own, name) == getattr(scored, name) for name in ("observation", *ACTION_KEYS))
     can_loop = same_form and same_game and bool(env.views) and (ues is None or view._learners is not None)
-    is_wrapped = len(env.layers) > 1 or (env.layers[0].is_users and not can_loop)
-    needs_env = (
-        view._in_turn or bool(env.normaliser) or (is_wrapped and not plays_as_bare(env, config, rules))
-    )
+    is_bare_subclass = len(env.layers) == 1 and can_loop and not view._in_turn
+    needs_env = bool(env.normaliser) or not (is_bare_subclass or env.is_transparent_in(scenario))
     if not (needs_env or can_loop):
         direct.view = view
+        direct.holds_env = True
         return direct
     if direct.level != own.observation and not (takes_rows and source.level is None):
         raise InputError(
@@ -144,7 +137,7 @@ def load_function_for_env(
             "make the env with the observation that the function needs."
         )
     played_in = env if needs_env or env.protocol == "gym" else LayeredEnv(view)
-    policy = _through(source, Task(config, rules), ues, played_in, needs_env and ues is not None)
+    policy = _through(source, scenario, ues, played_in, needs_env and ues is not None)
     assert isinstance(policy, PlainLoopPolicy)
     if not needs_env:
         policy.members = [policy.members[0]._replace(actor=direct.actor)]
@@ -152,7 +145,7 @@ def load_function_for_env(
     return policy
 
 
-def load_for(source: Any, task: Task, ues: Ues = None, env: LayeredEnv | None = None) -> Policy:
+def load_policy(source: Any, scenario: Scenario, ues: Ues = None, env: LayeredEnv | None = None) -> Policy:
     """Return the policy for a name, a path, `module:attribute`, a model, a function or a mark.
 
     Args:
@@ -161,8 +154,8 @@ def load_for(source: Any, task: Task, ues: Ues = None, env: LayeredEnv | None = 
         env: the env that the user gave beside it.
     """
     file = split_code(source)[1] if isinstance(source, str) and names_code(source) else None
-    source = resolved(source, task)
-    policy = _load_resolved(source, task, ues, env)
+    source = resolved(source, scenario)
+    policy = _load_resolved(source, scenario, ues, env)
     while isinstance(source, PerUE | PerAgent | Through | FromGains):
         source = source.function
     if policy.origin.weights_sha256 is None and not isinstance(source, Policy):
@@ -171,52 +164,46 @@ def load_for(source: Any, task: Task, ues: Ues = None, env: LayeredEnv | None = 
     return policy
 
 
-def _load_resolved(source: Any, task: Task, ues: Ues, env: LayeredEnv | None) -> Policy:
-    config = task.config
-    rules = task.rules
+def _load_resolved(source: Any, scenario: Scenario, ues: Ues, env: LayeredEnv | None) -> Policy:
+    rules = scenario.rules
     if isinstance(source, Policy):
         return _without_wrappers(source, env)
     if isinstance(source, FromGains):
-        return _without_wrappers(GainsFunction(config, rules, source.function, source.deterministic), env)
+        return _without_wrappers(GainsFunction(scenario, source.function, source.deterministic), env)
     if isinstance(source, OwnLoop):
-        return OwnLoopPolicy(source.function, config, rules, LayeredEnv(source.env), ues)
+        return OwnLoopPolicy(source.function, scenario, LayeredEnv(source.env), ues)
     if isinstance(source, Through):
-        return _through(source.function, task, ues, LayeredEnv(source.env))
+        return _through(source.function, scenario, ues, LayeredEnv(source.env))
     if isinstance(source, PerAgent) and isinstance(source.function, Mapping):
         members = dict(source.function)
         for key in (key for key, member in members.items() if isinstance(member, PerUE | PerAgent)):
             members[key] = dataclasses.replace(members[key], level=members[key].level or source.level)
-        shown = task.with_rules(observation=_level(source, rules))
-        return _team(members, shown, ues, partial(load_for, env=env))
+        shown = scenario.with_rules(observation=_level(source, rules))
+        return _team(members, shown, ues, partial(load_policy, env=env))
     if hasattr(source, "in_keys") and hasattr(source, "out_keys"):
         if env is None or not env.takes_tensordicts:
             raise InputError("A TorchRL module plays in a TorchRL env; pass d2d_gym.through(env, module).")
-        return _through(source, task, ues, env)
+        return _through(source, scenario, ues, env)
     if is_model(source):
-        return with_its_training(source, load_model(source, config, rules, ues, env))
+        return with_its_training(source, load_model(source, scenario, ues, env))
     return (
-        _function(source, config, rules, ues)
-        if env is None
-        else load_function_for_env(source, config, rules, ues, env)
+        _function(source, scenario, ues) if env is None else load_function_for_env(source, scenario, ues, env)
     )
 
 
-def load_policy(source: Any, config: CellConfig, rules: GameSettings) -> Policy:
-    """Return a policy for all UEs of a cell whose drops are drawn."""
-    return load_for(source, Task(config, rules))
-
-
-def load_opponents(learners: LearnerSlots, task: Task) -> Policy:
-    others = np.setdiff1d(np.arange(task.config.num_agents), learners.ues(task.config))
+def load_opponents(learners: LearnerSlots, scenario: Scenario) -> Policy:
+    others = np.setdiff1d(np.arange(scenario.config.num_agents), learners.ues(scenario.config))
     if isinstance(learners.opponents, Mapping):
-        return _team(learners.opponents, task, others, load_for)
+        return _team(learners.opponents, scenario, others, load_policy)
     marked = isinstance(learners.opponents, PerAgent | Through)
-    return load_for(learners.opponents, task, others if marked else None)
+    return load_policy(learners.opponents, scenario, others if marked else None)
 
 
-def load_among_opponents(source: Any, task: Task, learners: LearnerSlots | None, env: Any = None) -> Policy:
+def load_among_opponents(
+    source: Any, scenario: Scenario, learners: LearnerSlots | None, env: Any = None
+) -> Policy:
     """Return the policy of `source` for the `learners` among their opponents, or else for all UEs."""
     if learners is None:
-        return load_for(source, task, None, env)
-    ues = learners.ues(task.config)
-    return AmongOpponents(load_for(source, task, ues, env), load_opponents(learners, task), ues)
+        return load_policy(source, scenario, None, env)
+    ues = learners.ues(scenario.config)
+    return AmongOpponents(load_policy(source, scenario, ues, env), load_opponents(learners, scenario), ues)

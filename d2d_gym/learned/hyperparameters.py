@@ -206,3 +206,8 @@ ALGORITHMS: dict[str, type[Hyperparameters]] = {
     "bptt": Bptt,
     "es": Es,
 }
+
+
+def values_of(recipe: Hyperparameters) -> dict[str, Any]:
+    """Return the hyperparameters that apply to a run, as it stores them."""
+    return {name: value for name, value in vars(recipe).items() if value is not None}

@@ -7,9 +7,10 @@ import torch
 from tensordict import TensorDictBase
 from torchrl.envs.utils import ExplorationType, set_exploration_type
 
-from d2d_gym.policies.actor import as_numpy, first_of_pair
+from d2d_gym.policies.actor import Form, first_of_pair
 from d2d_gym.policies.layers import LayeredEnv
-from d2d_gym.policies.loops import AS_GIVEN, ROWS, Player
+from d2d_gym.policies.loops import Player
+from d2d_gym.radio.arrays import as_numpy
 from d2d_gym.support.errors import InputError, brief
 
 _SEEN = "agents", "observation"
@@ -22,10 +23,10 @@ class TensorDictLoop:
     def __init__(self, env: LayeredEnv, players: list[Player], length: int) -> None:
         self._env = env
         self._players = players
-        self._length = length
+        self._length = length * (len(env.view._names) if env.protocol == "aec" else 1)
         forms = [player.form for player in players]
-        self._takes_tensordicts = forms == [AS_GIVEN] and players[0].agents is None
-        self._is_whole = forms == [ROWS] and players[0].agents is None
+        self._takes_tensordicts = forms == [Form.SINGLE] and players[0].agents is None
+        self._is_whole = forms == [Form.BATCH] and players[0].agents is None
         self.batch = None if self._takes_tensordicts or self._is_whole else 1
         if not self._takes_tensordicts and _SEEN not in env.env.observation_spec.keys(True):
             raise InputError(
@@ -36,7 +37,9 @@ class TensorDictLoop:
     def _act(self, tensordict: TensorDictBase) -> TensorDictBase:
         first = self._players[0]
         if self._takes_tensordicts:
-            answer = first(tensordict, None, 1)
+            # This mode is process-wide, so it must not be held while the loop is paused as an opponent.
+            with set_exploration_type(ExplorationType.DETERMINISTIC):
+                answer = first(tensordict, None, 1)
             if not isinstance(answer, TensorDictBase):
                 raise InputError(
                     f"The policy gave {brief(answer)}; in a TorchRL env, return the TensorDict with its "
@@ -65,5 +68,5 @@ class TensorDictLoop:
             self._env.note_use_of_state(self._players[0].actor.source)
         else:
             self._env.note_use_of_state()
-        with torch.no_grad(), set_exploration_type(ExplorationType.DETERMINISTIC):
+        with torch.no_grad():
             self._env.env.rollout(self._length, self._act, return_contiguous=False)

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from d2d_gym.agents.networks import channel_net as net
-from d2d_gym.agents.networks.channel_features import LEAST_WEIGHT, Sensed, bels, describe, remember
-from d2d_gym.agents.networks.channel_reader import Inputs
-from d2d_gym.agents.networks.torch_drops import torch_drops
 from d2d_gym.differentiable.physics import ArrayDrops, Signals
 from d2d_gym.game.actions import DB_PER_UNIT, SILENT
 from d2d_gym.game.game import Game
 from d2d_gym.game.objectives import rate_per_utility
+from d2d_gym.learned.networks import channel_net as net
+from d2d_gym.learned.networks.channel_features import LEAST_WEIGHT, Sensed, bels, describe, remember
+from d2d_gym.learned.networks.channel_reader import Inputs
+from d2d_gym.learned.networks.torch_drops import torch_drops
 from d2d_gym.radio.physics import LOG2_E
 
 _BELS_PER_UNIT = DB_PER_UNIT / 10

@@ -1,4 +1,4 @@
-"""The settings of a cell that return to their defaults when a change leaves no room for them."""
+"""Settings that conflict with a user's keyword. The keyword wins, and they are reset to their defaults."""
 
 from collections.abc import Iterator, Mapping
 from numbers import Real
@@ -45,6 +45,6 @@ def _names(config: Config, changes: Mapping[str, Any]) -> Iterator[str]:
         yield from ("path_loss_exponent", "reference_loss_db")
 
 
-def giving_way(config: Config, changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the defaults of the settings that cannot stand beside `changes`."""
-    return {name: config.__dataclass_fields__[name].default for name in _names(config, changes)}
+def reset_conflicts(config: Config, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the defaults of the settings that conflict with `changes`."""
+    return {name: getattr(type(config), name) for name in _names(config, changes)}

@@ -1,23 +1,30 @@
 """Drops to train on, and the labels that a policy gives them."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from d2d_gym.catalog.registry import POLICIES
+from d2d_gym.catalog.setup import ScoringSetup, label_of, scoring_setup
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.dynamics import Draws, Dynamics
-from d2d_gym.game.rules import without_training_settings
-from d2d_gym.policies.actor import as_numpy
-from d2d_gym.policies.registry import POLICIES
+from d2d_gym.game.ids import DEFAULT
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.radio import draws
-from d2d_gym.radio.arrays import check_shape, check_values, in_one_batch, real_array
+from d2d_gym.radio.arrays import (
+    as_numpy,
+    check_shape,
+    check_values,
+    in_one_batch,
+    real_array,
+    with_channel_axis,
+)
 from d2d_gym.radio.channel import MAX_DROPS, draw_gains
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.gain_source import Gains, flat_gains
-from d2d_gym.scoring.one_step import cell_of, refuse_parts
-from d2d_gym.scoring.setup import ScoringSetup, label_of, scoring_setup
+from d2d_gym.radio.gain_source import Form, Gains, flat_gains, takes_form
+from d2d_gym.scoring.one_step import refuse_parts, scenario_of
 from d2d_gym.support.errors import InputError, check_int, check_size
 from d2d_gym.support.memory import within_memory
 
@@ -26,9 +33,9 @@ _CHUNK_GAINS = 2**21
 
 def _setup_of(env: Any) -> ScoringSetup:
     """Return the setup in which one policy plays all UEs."""
-    config = cell_of(env).config
-    own = scoring_setup(None, [], {"config": config}) if env is config else scoring_setup(env, [], {})
-    return replace(own, learners=None, env=None)
+    if isinstance(env, CellConfig):
+        return ScoringSetup(DEFAULT, Scenario.of(env))
+    return replace(scoring_setup(env, [], {}), learners=None, env=None)
 
 
 @within_memory()
@@ -51,11 +58,11 @@ def sample_gains(env: Any = None, count: int | None = None, seed: int = 0) -> np
         >>> d2d_gym.sample_gains("D2DUnderlay-v0", 100, seed=0).shape
         (100, 3, 6, 6)
     """
-    cell = cell_of(env).config
+    cell = scenario_of(env).config
     count = check_int("count", count, 1, MAX_DROPS)
     check_size(f"The gains of {count:,} drops", (count, *cell.gains_shape), "Draw fewer at a time.")
     keys = draws.stream_keys(seed, draws.TRAINING, 0, count)
-    if env is cell or (dataset := _setup_of(env).dataset) is None:
+    if (dataset := _setup_of(env).dataset) is None:
         return draw_gains(cell, keys)
     if not len(dataset.held_out):
         raise InputError(
@@ -76,10 +83,13 @@ class _GivenWeights(Dynamics):
 
 
 def _spread(
-    config: CellConfig, gains: Gains, weights: ArrayLike | None
+    config: CellConfig, gains: Gains, weights: ArrayLike | None, form: Form
 ) -> tuple[np.ndarray, np.ndarray | None, tuple[int, ...]]:
     """Return checked gains (B, K, L, L) and any weights (B, U), broadcast together, and their batch shape."""
-    flat, batch = flat_gains(config, as_numpy(gains), {})
+    gains = as_numpy(gains)
+    if isinstance(gains, np.ndarray) and form.get("axes") is None:
+        gains = with_channel_axis(config, "gains", gains)
+    flat, batch = flat_gains(config, gains, form)
     if weights is None:
         return flat, None, batch
     own = real_array("weights", as_numpy(weights), "fiub")
@@ -90,7 +100,10 @@ def _spread(
 
 
 @within_memory()
-def solve(policy: Any, env: Any, gains: Gains, weights: ArrayLike | None = None) -> np.ndarray:
+@takes_form
+def solve(
+    policy: Any, env: Any, gains: Gains, weights: ArrayLike | None = None, **form: Unpack[Form]
+) -> np.ndarray:
     """Compute the powers that a policy sends on given gains, as it does in `evaluate`.
 
     Args:
@@ -99,6 +112,7 @@ def solve(policy: Any, env: Any, gains: Gains, weights: ArrayLike | None = None)
         env: an id, an env or a `CellConfig`. It gives the cell, the objective and any menu of actions.
         gains: linear power gains of shape (..., K, L, L), which the policy knows exactly.
         weights: a factor on each UE's term of the score, shape (..., U). A UE of weight 0 is silent.
+        axes, variable, unit: how the gains are stored; see `load_gains`.
 
     Returns:
         The powers in watts, shape (..., K, L).
@@ -108,9 +122,9 @@ def solve(policy: Any, env: Any, gains: Gains, weights: ArrayLike | None = None)
         >>> d2d_gym.solve("nash", "D2DUnderlay-v0", gains).shape
         (100, 3, 6)
     """
-    refuse_parts(cell_of(env), "A step's move", weights is not None, allowed=("average",))
+    refuse_parts(scenario_of(env), "A step's move", weights is not None, allowed=("average",))
     setup = _setup_of(env)
-    flat, own_weights, batch = _spread(setup.config, gains, weights)
+    flat, own_weights, batch = _spread(setup.config, gains, weights, form)
     player = setup.load(policy)
     if not player.decides_from_gains:
         solvers = ", ".join(name for name, entry in POLICIES.items() if entry.knows == "oracle")
@@ -120,14 +134,14 @@ def solve(policy: Any, env: Any, gains: Gains, weights: ArrayLike | None = None)
         )
     player.part_features = ()
     config = setup.config.replace(csi_delay_steps=0, csi_error_db=0)
-    rules = without_training_settings(setup.rules)
+    scenario = Scenario(config, setup.rules).without_training_settings()
     drops = Drops(len(flat), 0, draws.TRAINING, flat[:, None])
     powers_w = np.empty(flat.shape[:-1])
     first = 0
     while first < len(flat):
         last = min(first + max(1, _CHUNK_GAINS // flat[0].size), len(flat))
         dynamics = None if own_weights is None else _GivenWeights(own_weights[first:last])
-        game = drops.start(config, rules.changed(dynamics=dynamics), first, last)
+        game = drops.start(scenario.with_rules(dynamics=dynamics), first, last)
         powers_w[first:last] = game.step(player.play(game), advance=False)["powers"]
         first = last
     return powers_w.reshape(*batch, *config.powers_shape)

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from d2d_gym.agents.networks.channel_reader import Batch, FeatureReader, Inputs
 from d2d_gym.game.actions import QUIETEST, SILENT
 from d2d_gym.game.game import Game
 from d2d_gym.game.rules import GameSettings
-from d2d_gym.policies.policy import RowPolicy
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.game.scenario import Scenario
+from d2d_gym.learned.networks.channel_reader import Batch, FeatureReader, Inputs
+from d2d_gym.policies.policy import ObservationPolicy
 
 # A network's outputs for each channel: a logit, and three that `power_of` reads.
 CHOICE, POWER, MARGIN, GIVE_UP = OUTPUTS = range(4)
@@ -87,7 +87,7 @@ class Options(NamedTuple):
         return self.actions(option, power_of(outputs, batch.enough, np) + batch.shift)
 
 
-class ChannelPolicy(RowPolicy):
+class ChannelPolicy(ObservationPolicy):
     """A trained channel network. `trained` holds the rules that it learned under.
 
     It plays in float64, so that an action does not depend on its batch.
@@ -95,17 +95,16 @@ class ChannelPolicy(RowPolicy):
 
     def __init__(
         self,
-        config: CellConfig,
-        trained: GameSettings,
+        trained: Scenario,
         weights: Mapping[str, np.ndarray],
         inputs: Inputs,
         dtype: type = np.float64,
     ) -> None:
-        super().__init__(config, trained)
-        self.knows = self.level = str(trained.observation)
+        super().__init__(trained)
+        self.knows = self.level = str(trained.rules.observation)
         self.reads_rows_alone = not inputs.memory
-        self._reader = FeatureReader(config, trained, inputs)
-        self._options = Options.under(trained, self._reader)
+        self._reader = FeatureReader(trained, inputs)
+        self._options = Options.under(trained.rules, self._reader)
         self._dtype = dtype
         self._weights = dict[str, dict[str, np.ndarray]]()
         for key, array in weights.items():

@@ -7,12 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from d2d_gym.agents.networks.torch_drops import torch_drops
 from d2d_gym.differentiable.physics import ArrayDrops
 from d2d_gym.game.actions import DB_PER_UNIT
-from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import Scenario
+from d2d_gym.learned.networks.torch_drops import torch_drops
 from d2d_gym.policies.policy import GainsPolicy
-from d2d_gym.radio.config import CellConfig
 
 _FEATURES = 12
 # The log of the quietest power that an action can ask for, as a share of the limit.
@@ -149,10 +148,8 @@ class GraphPolicy(GainsPolicy):
     knows = "global"
     note = "model-based, and sees all gains"
 
-    def __init__(
-        self, config: CellConfig, rules: GameSettings, recipe: dict[str, Any], weights: dict[str, np.ndarray]
-    ) -> None:
-        super().__init__(config, rules)
+    def __init__(self, scenario: Scenario, recipe: dict[str, Any], weights: dict[str, np.ndarray]) -> None:
+        super().__init__(scenario)
         with torch.device("meta"):  # no random start, so the global generator is left alone
             self._network = GraphNet(recipe["layers"], recipe["width"])
         self._passes = recipe["passes"]

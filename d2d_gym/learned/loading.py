@@ -1,19 +1,13 @@
 """Saved agents as policies. Only an SB3 zip runs code from the file."""
 
+import importlib.resources
 import zipfile
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from d2d_gym.agents import run
-from d2d_gym.agents.hyperparameters import ALGORITHMS, ChannelNetwork
-from d2d_gym.agents.networks.channel_net import ChannelPolicy
-from d2d_gym.agents.networks.channel_reader import Inputs
-from d2d_gym.agents.networks.mlp import JointMlp, Mlp, SharedMlp, StochasticMlp
-from d2d_gym.agents.zips import load_zip
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.dynamics import class_in, describe
 from d2d_gym.game.game import Game
@@ -23,8 +17,14 @@ from d2d_gym.game.observations import LEVELS, Level
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.recordings import DropFingerprints
 from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.settings import nearest_id
-from d2d_gym.game.task import Task
+from d2d_gym.learned import run
+from d2d_gym.learned.hyperparameters import ALGORITHMS, ChannelNetwork
+from d2d_gym.learned.networks.channel_net import ChannelPolicy
+from d2d_gym.learned.networks.channel_reader import Inputs
+from d2d_gym.learned.networks.mlp import JointMlp, Mlp, SharedMlp, StochasticMlp
+from d2d_gym.learned.zips import load_zip
 from d2d_gym.policies.origin import MODEL_BASED, MODEL_FREE, Origin, hash_of
 from d2d_gym.policies.policy import MismatchError, Policy
 from d2d_gym.radio import draws
@@ -35,7 +35,7 @@ from d2d_gym.support.fields import Tag, tagged
 from d2d_gym.support.files import reading
 from d2d_gym.support.snapshot import Snapshot
 
-SHIPPED = Path(__file__).parent / "trained"
+SHIPPED = Path(str(importlib.resources.files("d2d_gym.agents"))) / "trained"
 
 
 def _observation_of(stored: str, rules: GameSettings) -> Level:
@@ -50,12 +50,12 @@ def _observation_of(stored: str, rules: GameSettings) -> Level:
     )
 
 
-def observed_sample(config: CellConfig, rules: GameSettings) -> list[float]:
+def observed_sample(scenario: Scenario) -> list[float]:
     """Return some values of a user's observation function on a fixed drop, by which it can be recognised."""
-    if not callable(rules.observation):
+    if not callable(scenario.rules.observation):
         return []
-    with Snapshot([rules]):
-        game = Drops(1, 0, draws.VALIDATION).start(config, replace(rules, reward="ee"), 0, 1)
+    with Snapshot([scenario.rules]):
+        game = Drops(1, 0, draws.VALIDATION).start(scenario.with_rules(reward="ee"), 0, 1)
         game.step(np.zeros(game.state.powers_w.shape, np.float32))
         return [float(f"{value:.4g}") for value in game.observation.rows(game.state)[0, 0, :32]]
 
@@ -70,23 +70,23 @@ def _parts_of_run(settings: dict[str, Any]) -> dict[str, Any]:
     return {name: stored[name] for kind in (CellConfig, GameSettings) for name in tagged(kind, Tag.PART)}
 
 
-def _as_trained(settings: dict[str, Any], config: CellConfig, rules: GameSettings) -> Game:
+def _as_trained(settings: dict[str, Any], scenario: Scenario) -> Game:
     """Return a game of this cell under the rules that a run learned. It imports none of the run's code."""
     stored = settings["game"]
     description = stored["dynamics"]
-    if description and class_in(description).split(":")[-1] != type(rules.dynamics).__qualname__:
+    if description and class_in(description).split(":")[-1] != type(scenario.rules.dynamics).__qualname__:
         raise MismatchError(
             f"the agent observes the state of its dynamics, which a run may not import; use --set "
             f"dynamics={class_in(description)}."
         )
     own = {
         "reward": "ee",
-        "episode_length": rules.episode_length,
-        "observation": _observation_of(stored["observation"], rules),
-        "dynamics": rules.dynamics if description else None,
+        "episode_length": scenario.rules.episode_length,
+        "observation": _observation_of(stored["observation"], scenario.rules),
+        "dynamics": scenario.rules.dynamics if description else None,
     }
     trained = GameSettings(**stored | own)
-    here = {part.setting: part for part in parts_of(config, rules)}
+    here = {part.setting: part for part in parts_of(scenario)}
     for setting, value in _parts_of_run(settings).items():
         was_on = value != getattr(GameSettings, setting, None)
         if was_on != (setting in here) and (was_on or not here[setting].is_optional):
@@ -94,31 +94,33 @@ def _as_trained(settings: dict[str, Any], config: CellConfig, rules: GameSetting
                 f"the agent learned with {setting}={value}, and cannot play this; "
                 f"use --set {setting}={value}."
             )
-    if settings["config"]["battery_j"] is None:
+    config = scenario.config
+    if settings["config"]["battery_j"] is None and config.battery_j is not None:
         config = config.replace(battery_j=None)
-    return Game(config, trained)
+    return Game(Scenario(config, trained))
 
 
-def build_policy(
-    settings: dict[str, Any], weights: dict[str, np.ndarray], config: CellConfig, rules: GameSettings
-) -> Policy:
-    """Return the policy of a run's `settings` and `weights`, to play in `config` under `rules`."""
+def build_policy(settings: dict[str, Any], weights: dict[str, np.ndarray], scenario: Scenario) -> Policy:
+    """Return the policy of a run's `settings` and `weights`, to play in `scenario`."""
     if settings["algo"] == "gnn":
         require_extra("torch")
-        from d2d_gym.agents.networks.graph_net import GraphPolicy
+        from d2d_gym.learned.networks.graph_net import GraphPolicy
 
-        return GraphPolicy(config, rules, settings["recipe"], weights)
-    trained = _as_trained(settings, config, rules)
+        return GraphPolicy(scenario, settings["recipe"], weights)
+    trained = _as_trained(settings, scenario)
     if issubclass(ALGORITHMS[settings["algo"]], ChannelNetwork):
-        if config.num_agents > config.num_d2d and not _has_cellular_agents(settings["config"]):
+        if scenario.config.num_agents > scenario.config.num_d2d and not _has_cellular_agents(
+            settings["config"]
+        ):
             raise MismatchError(
                 "the agent learned to play pairs alone, and no cellular UE; use --set num_cellular=0."
             )
-        policy: Policy = ChannelPolicy(trained.config, trained.rules, weights, Inputs.of_run(settings))
+        policy: Policy = ChannelPolicy(trained.scenario, weights, Inputs.of_run(settings))
     else:
         policy = _mlp_policy(settings, weights, trained)
-    policy.config = config
-    policy.parts = parts_of(config, rules)
+    policy.scenario = Scenario(scenario.config, policy.rules)
+    policy.config = scenario.config
+    policy.parts = parts_of(scenario)
     policy.observe_only(trained.observation.part_features)
     return policy
 
@@ -156,7 +158,7 @@ def _origin(meta: dict[str, Any], weights: dict[str, np.ndarray]) -> Origin:
     return Origin(method, meta["steps"], hash_of(weights), meta["trained_on"], meta["trained_for"])
 
 
-def _load_agent(path: Path, config: CellConfig, rules: GameSettings, directory: Path | None = None) -> Policy:
+def _load_agent(path: Path, scenario: Scenario, directory: Path | None = None) -> Policy:
     meta, weights = read_checksummed(path, "agent", run.FORMAT)
     with parsing("a d2d-gym agent"):
         meta = migrate_agent(meta)
@@ -166,18 +168,21 @@ def _load_agent(path: Path, config: CellConfig, rules: GameSettings, directory: 
         names = DropFingerprints._fields if "gains" in settings else ()
         fingerprints = [weights.pop(run.FINGERPRINTS + name) for name in names]
         with reading(path):
-            policy = build_policy(settings, weights, config, rules)
+            policy = build_policy(settings, weights, scenario)
         policy.fingerprints = DropFingerprints(*fingerprints) if fingerprints else None
-        here = config.to_dict()
+        here = scenario.config.to_dict()
         changed = [name for name, value in settings["config"].items() if here[name] != value]
         learned_under = settings["game"]["dynamics"]
         if (
             learned_under
-            and learned_under.split(":", 1)[1] != str(describe(rules.dynamics)).split(":", 1)[-1]
+            and learned_under.split(":", 1)[1] != str(describe(scenario.rules.dynamics)).split(":", 1)[-1]
         ):
             changed.append("dynamics")
         scored_under = settings["game"]
-        if scored_under["objective"] == rules.objective and scored_under["miss_price"] != rules.miss_price:
+        if (
+            scored_under["objective"] == scenario.rules.objective
+            and scored_under["miss_price"] != scenario.rules.miss_price
+        ):
             changed.append("miss_price")
         notes = [policy.note] if policy.note else []
         if fingerprints:
@@ -186,49 +191,49 @@ def _load_agent(path: Path, config: CellConfig, rules: GameSettings, directory: 
             notes.append(f"trained on {meta['trained_on']}, which {settings['env']} replaces")
         if changed:
             notes.append(f"trained on {settings['env']} with other values of {', '.join(changed)}")
-        elif (learned_on := meta.get("observed")) and observed_sample(config, rules) != learned_on:
+        elif (learned_on := meta.get("observed")) and observed_sample(scenario) != learned_on:
             notes.append("its observation function gives other values than the one that it learned on")
         if meta["steps"] < settings["recipe"]["steps"]:
             notes.append(f"training stopped at {meta['steps']:,} of {settings['recipe']['steps']:,} steps")
         policy.origin = _origin(meta, weights)
     policy.note = "; ".join(notes)
-    policy.note_other_objective(rules.objective)
+    policy.note_other_objective(scenario.rules.objective)
     return policy
 
 
-def _nearest_folder(config: CellConfig, rules: GameSettings) -> Path:
+def _nearest_folder(scenario: Scenario) -> Path:
     # An agent that learned to play pairs alone has no network for a cellular UE.
-    needs_cellular = config.num_agents > config.num_d2d
+    needs_cellular = scenario.config.num_agents > scenario.config.num_d2d
     ids = [env for env, own in SCENARIOS.items() if _has_cellular_agents(own.cell) or not needs_cellular]
-    return SHIPPED / nearest_id(config, rules, [env for env in ids if (SHIPPED / env).is_dir()])[0]
+    return SHIPPED / nearest_id(scenario, [env for env in ids if (SHIPPED / env).is_dir()])[0]
 
 
-def is_shipped_for(name: str, config: CellConfig, rules: GameSettings) -> bool:
+def is_shipped_for(name: str, scenario: Scenario) -> bool:
     """Whether the id that is most like this game has weights for a `learned-` name."""
-    return (_nearest_folder(config, rules) / f"{name.removeprefix('learned-')}.npz").exists()
+    return (_nearest_folder(scenario) / f"{name.removeprefix('learned-')}.npz").exists()
 
 
-def load_learned(name: str, task: Task) -> Policy:
+def load_learned(name: str, scenario: Scenario) -> Policy:
     """Return the agent of the id that is most like this game."""
     level = name.removeprefix("learned-")
-    folder = _nearest_folder(task.config, task.rules)
+    folder = _nearest_folder(scenario)
     if not (path := folder / f"{level}.npz").exists():
         shipped = " or ".join(f"learned-{own.stem}" for own in sorted(folder.glob("*.npz")))
         raise MismatchError(f"{name} is not shipped for {folder.name} and cells like it; use {shipped}.")
-    policy = _load_agent(path, task.config, task.rules)
+    policy = _load_agent(path, scenario)
     policy.knows = level
     return policy
 
 
-def load_path(path: Path, config: CellConfig, rules: GameSettings) -> Any:
+def load_path(path: Path, scenario: Scenario) -> Any:
     """Return the policy of a run directory or an agent file, or the model in an SB3 zip."""
     if path.is_dir():
         run.read_config(path)
-        return _load_agent(path / run.AGENT, config, rules, path)
+        return _load_agent(path / run.AGENT, scenario, path)
     # SB3 leaves ".zip" off a name that has a dot in it.
     if path.suffix.lower() == ".zip" or _holds_sb3_model(path):
-        return load_zip(path, config, rules)
-    return _load_agent(path, config, rules)
+        return load_zip(path, scenario)
+    return _load_agent(path, scenario)
 
 
 def _holds_sb3_model(path: Path) -> bool:

@@ -5,13 +5,15 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from d2d_gym.agents.networks.channel_features import LEAST_WEIGHT, Sensed, describe, remember
 from d2d_gym.game.actions import DB_PER_UNIT, SILENT
-from d2d_gym.game.features import BACKLOG, CHARGE, GAIN, INTERFERENCE, RATE_SO_FAR, Features
+from d2d_gym.game.battery import CHARGE, HARVESTING
+from d2d_gym.game.features import GAIN, INTERFERENCE, PRESENT_LIMIT, STEPS_TO_GO, Features
+from d2d_gym.game.long_run import RATE_SO_FAR, rate_owed
 from d2d_gym.game.objectives import LEAST_RATE
 from d2d_gym.game.parts import features_of, parts_of
-from d2d_gym.game.rules import GameSettings
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.game.scenario import Scenario
+from d2d_gym.game.traffic import BACKLOG, TIME_LEFT
+from d2d_gym.learned.networks.channel_features import LEAST_WEIGHT, Sensed, describe, remember
 from d2d_gym.radio.network import network_of
 
 # About how many steps before the end a UE starts to read the clock.
@@ -71,16 +73,16 @@ class FeatureReader:
         may_wait: whether silence can be worth choosing in this game.
     """
 
-    def __init__(self, config: CellConfig, rules: GameSettings, inputs: Inputs) -> None:
-        network = network_of(config)
-        self._of_parts = features_of(parts_of(config, rules))
+    def __init__(self, scenario: Scenario, inputs: Inputs) -> None:
+        network = network_of(scenario.config)
+        self._of_parts = features_of(parts_of(scenario))
         self._count = len(network.links)
         (self._remembers, self._units_w) = inputs
         self._ues = {role: network.ues[ues[0]] for role, ues in network.agent_roles.items()}
-        self._objective = rules.reward_settings.objective
-        self._has_harm = rules.observation != "local"
+        self._objective = scenario.rules.reward_settings.objective
+        self._has_harm = scenario.rules.observation != "local"
         self._has_queues = BACKLOG in self._of_parts
-        self._length = rules.episode_length
+        self._length = scenario.rules.episode_length
         self.may_wait = bool(self._of_parts)
 
     def recall(self, rows: np.ndarray, before: np.ndarray | None, steps: np.ndarray) -> np.ndarray | None:
@@ -102,7 +104,7 @@ class FeatureReader:
         """Yield the UEs of `rows` (..., F) that have data to send, by role, about `links` at a time."""
         everyone = Features(rows.reshape(-1, rows.shape[-1]), self._count, self._of_parts)
         memory = None if memory is None else memory.reshape(len(everyone.rows), -1, self._count)
-        busy = everyone.steps_left > 0 if self._has_queues and not idle_too else True
+        busy = everyone.of(TIME_LEFT) > 0 if self._has_queues and not idle_too else True
         for role, ue in self._ues.items():
             own = np.flatnonzero((everyone.is_cellular == ue.is_cellular) & busy)
             size = max(1, links // int(ue.end_channel - ue.first_channel))
@@ -143,25 +145,29 @@ class FeatureReader:
             rate=seen.rate,
             wanted=self._wanted(seen),
             harm=own(seen.harm) / headroom if self._has_harm else None,
-            steps_left=seen.steps_left if self._has_queues else None,
+            steps_left=seen.of(TIME_LEFT) if self._has_queues else None,
             changes=changes,
-            affordable=seen.present_share * headroom if CHARGE in self._of_parts else None,
+            affordable=seen.of(PRESENT_LIMIT) * headroom if CHARGE in self._of_parts else None,
             of_parts=tuple(self._state_features(seen)),
         )
 
     def _wanted(self, seen: Features) -> np.ndarray:
         if self._has_queues:
-            return seen.backlog_rate
-        return seen.rate_owed(self._length) if RATE_SO_FAR in self._of_parts else seen.min_rate
+            return seen.of(BACKLOG)
+        return rate_owed(seen, self._length) if RATE_SO_FAR in self._of_parts else seen.min_rate
 
     def _state_features(self, seen: Features) -> Iterator[np.ndarray]:
         """Yield what a UE knows of its battery, and of its totals in the episode. Each has shape (M,)."""
         if CHARGE in self._of_parts:
-            yield from (2 * seen.charge, np.maximum(4 * seen.charge - 3, 0), seen.is_harvesting)
-            yield seen.is_harvesting * seen.charge
-            yield np.exp(-seen.steps_to_go / _LAST_STEPS)
+            yield from (
+                2 * seen.of(CHARGE),
+                np.maximum(4 * seen.of(CHARGE) - 3, 0),
+                (seen.of(HARVESTING) > 0.5),
+            )
+            yield (seen.of(HARVESTING) > 0.5) * seen.of(CHARGE)
+            yield np.exp(-seen.of(STEPS_TO_GO) / _LAST_STEPS)
         if RATE_SO_FAR in self._of_parts:
-            owed = seen.rate_owed(self._length)
-            gone = 1 - seen.steps_to_go / self._length
-            pace = np.log(seen.rate_so_far / np.maximum(gone, 1 / self._length) + LEAST_RATE)
+            owed = rate_owed(seen, self._length)
+            gone = 1 - seen.of(STEPS_TO_GO) / self._length
+            pace = np.log(seen.of(RATE_SO_FAR) / np.maximum(gone, 1 / self._length) + LEAST_RATE)
             yield from (owed > 0, np.minimum(owed, 2), gone, gone * (owed > 0), pace / 2, np.log1p(seen.rate))

@@ -8,9 +8,8 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.policies.models import lacks_statistics
-from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.archives import parsing
 from d2d_gym.support.errors import InputError, require_extra
 from d2d_gym.support.files import reading
@@ -74,7 +73,7 @@ def _statistics_beside(path: Path) -> Path | None:
     return candidates[0] if len(candidates) == 1 else None
 
 
-def load_zip(path: Path, config: CellConfig, rules: GameSettings) -> Any:
+def load_zip(path: Path, scenario: Scenario) -> Any:
     """Return the model in a zip, with the statistics of any `VecNormalize` that lie beside it."""
     require_extra("sb3")
     with reading(path):
@@ -90,7 +89,7 @@ def load_zip(path: Path, config: CellConfig, rules: GameSettings) -> Any:
                 f"{algorithm.__name__} cannot load it ({type(error).__name__}: {error}). Make its classes "
                 "importable, or load it yourself and pass the model to d2d_gym.evaluate."
             ) from error
-    if lacks_statistics(model, config, rules) and (statistics := _statistics_beside(path)) is not None:
+    if lacks_statistics(model, scenario) and (statistics := _statistics_beside(path)) is not None:
         with reading(statistics), parsing("a saved VecNormalize"):
             normaliser = pickle.loads(statistics.read_bytes())
         if vars(normaliser)["observation_space"].shape == model.observation_space.shape:

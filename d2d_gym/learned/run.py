@@ -9,12 +9,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from d2d_gym.agents.hyperparameters import Hyperparameters
-from d2d_gym.agents.recipe import values_of
 from d2d_gym.game.migration import migrate_run
 from d2d_gym.game.recordings import GainDataset
 from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.settings import EnvId
+from d2d_gym.learned.hyperparameters import Hyperparameters, values_of
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.archives import parsing
 from d2d_gym.support.errors import InputError
@@ -46,10 +46,17 @@ class RunSettings:
     env: EnvId
     seed: int
     recipe: Hyperparameters
-    config: CellConfig
-    rules: GameSettings
+    scenario: Scenario
     sorts_gains: bool = False
     dataset: GainDataset | None = None
+
+    @property
+    def config(self) -> CellConfig:
+        return self.scenario.config
+
+    @property
+    def rules(self) -> GameSettings:
+        return self.scenario.rules
 
     @cached_property
     def _game(self) -> dict[str, Any]:

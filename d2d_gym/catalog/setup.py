@@ -5,20 +5,18 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
+from d2d_gym.catalog.loading import load_among_opponents
+from d2d_gym.catalog.registry import import_policy, names_code, path_as_policy
 from d2d_gym.game.dynamics import describe
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.recordings import GainDataset
 from d2d_gym.game.rules import ACTION_KEYS, GameSettings
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.settings import check_scenario, find_id, resolve_for, resolve_with_dataset
-from d2d_gym.game.task import Task
 from d2d_gym.policies.actor import name_of
 from d2d_gym.policies.layers import LayeredEnv
-from d2d_gym.policies.loading import load_among_opponents
 from d2d_gym.policies.marks import FromGains, PerAgent, PerUE, Through
 from d2d_gym.policies.policy import Policy
-from d2d_gym.policies.registry import import_policy, names_code, path_as_policy
 from d2d_gym.policies.team import SOLO_LEARNER, LearnerSlots
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.gain_source import GainSource
@@ -36,6 +34,10 @@ def label_of(source: Any) -> str:
     if isinstance(source, os.PathLike):
         return path_as_policy(source)
     return source if isinstance(source, str) else name_of(source)
+
+
+def is_result_file(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) and os.fspath(source).lower().endswith(".json")
 
 
 def named(policies: Any) -> dict[str, Any]:
@@ -68,30 +70,32 @@ def seeds_of(name: str, source: Any) -> list[Any]:
 
 @dataclass(frozen=True)
 class ScoringSetup:
-    """The cell and game that policies are scored in.
+    """The scenario that policies are scored in, and what else the user gave with it.
 
-    `env` is the env that the caller gave, and `dataset` holds any gains of its own. `given` holds
-    the episodes of any other gains that are scored, which have no training part.
+    Attributes:
+        learners: the UEs that each policy plays, if the others are opponents.
+        env: the environment that was passed, if any.
+        dataset: the gains that the environment or the id has of its own.
     """
 
-    scenario: str
-    config: CellConfig
-    rules: GameSettings
+    env_id: str
+    scenario: Scenario
     learners: LearnerSlots | None = None
     env: LayeredEnv | None = None
     dataset: GainDataset | None = None
-    given: np.ndarray | None = None
 
     @property
-    def task(self) -> Task:
-        if self.given is not None:
-            return Task(self.config, self.rules, self.given, gains_are_scored=True)
-        return Task.of(self.config, self.rules, self.dataset)
+    def config(self) -> CellConfig:
+        return self.scenario.config
+
+    @property
+    def rules(self) -> GameSettings:
+        return self.scenario.rules
 
     def load(self, source: Any) -> Policy:
         found = _imported(source)
         own = LayeredEnv(found.env).view._learners if isinstance(found, Through) else None
-        return load_among_opponents(source, self.task, self.learners or own, self.env)
+        return load_among_opponents(source, self.scenario, self.learners or own, self.env)
 
     def describe_learners(self) -> dict[str, Any]:
         """Return the learners and their opponents, for a report's setup."""
@@ -129,9 +133,11 @@ def _shared_by(views: list[Any]) -> dict[str, Any]:
     ]
     if any(cell != cells[0] for cell in cells):
         raise InputError("The envs given to through have different cells; name the one to score on, as env=.")
-    first = vars(games[0].rules)
+    first = games[0].rules.as_given()
     menu = set(ACTION_KEYS)
-    unlike = {name for game in games for name in first if getattr(game.rules, name) != first[name]}
+    unlike = {
+        name for game in games for name in first if getattr(game.rules, name) != getattr(games[0].rules, name)
+    }
     # What a policy behind wrappers observes is its own affair.
     left_out = {"observation", *unlike, *(menu if unlike & menu else ())} - {"dynamics"}
     return {"config": games[0].config} | {name: first[name] for name in first.keys() - left_out}
@@ -148,7 +154,7 @@ def scoring_setup(
     if layered is not None:
         views = [layered.view]
         learners = layered.view._learners
-        own = {"config": layered.view.config, **vars(layered.view._game.rules)}
+        own = {"config": layered.view.config, **layered.view._game.rules.as_given()}
     elif env is not None:
         found = find_id(env)
         own = {"scenario": found.but(solo=None), **(found.solo or {})}
@@ -164,10 +170,10 @@ def scoring_setup(
     opponents = own.pop("opponents", learners and learners.opponents)
     if agent is not None or opponents:
         learners = LearnerSlots(agent, SOLO_LEARNER.opponents if opponents is None else opponents)
-    scenario = check_scenario(own.pop("scenario"))
+    env_id = check_scenario(own.pop("scenario"))
     dataset = views[0]._game.dataset if views else None
-    if scenario.gains and not views and gains is None:
-        config, rules, dataset = resolve_with_dataset({"scenario": scenario, **own})
+    if env_id.gains and not views and gains is None:
+        scenario, dataset = resolve_with_dataset({"scenario": env_id, **own})
     else:
-        config, rules = resolve_for(gains, scenario, **own)
-    return ScoringSetup(scenario, config, rules, learners, layered, dataset)
+        scenario = resolve_for(gains, env_id, **own).with_dataset(dataset)
+    return ScoringSetup(env_id, scenario, learners, layered, dataset)

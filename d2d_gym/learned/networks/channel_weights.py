@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from d2d_gym.agents.hyperparameters import ChannelNetwork
-from d2d_gym.agents.networks import channel_net as net
+from d2d_gym.learned.hyperparameters import ChannelNetwork
+from d2d_gym.learned.networks import channel_net as net
 
 
 def new_network(sample: Tensor, width: int, layers: int, outputs: int) -> nn.ParameterDict:

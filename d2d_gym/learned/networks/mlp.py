@@ -8,7 +8,7 @@ from d2d_gym.game.actions import SILENT
 from d2d_gym.game.features import QUALITY, USABLE
 from d2d_gym.game.game import Game
 from d2d_gym.game.observations import Observation
-from d2d_gym.policies.policy import JointPolicy, Policy, RowPolicy
+from d2d_gym.policies.policy import ObservationPolicy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.jit import no_alloc
 
@@ -82,18 +82,18 @@ class Mlp:
         return np.tanh(x) if self._squashed else x
 
 
-class _MlpPolicy(Policy):
+class _MlpPolicy(ObservationPolicy):
     """A trained MLP. `trained` is a game under the rules that it learned."""
 
     def __init__(self, trained: Game, network: Mlp) -> None:
-        super().__init__(trained.config, trained.rules)
+        super().__init__(trained.scenario)
         self._network = network
         self._observation = trained.observation
         self.level = trained.rules.observation
         self.actions = trained.actions
 
 
-class SharedMlp(_MlpPolicy, RowPolicy):
+class SharedMlp(_MlpPolicy):
     def __init__(self, trained: Game, network: Mlp, sorts_gains: bool, may_wait: bool) -> None:
         super().__init__(trained, network)
         self.knows = trained.observation.knows
@@ -121,6 +121,9 @@ class StochasticMlp(SharedMlp):
         return self.actions.from_ues(own.reshape(rows.shape[:2]))
 
 
-class JointMlp(_MlpPolicy, JointPolicy):
+class JointMlp(_MlpPolicy):
+    per_ue = False
+    knows = "global"
+
     def act(self, observations: np.ndarray) -> np.ndarray:
         return self.actions.likeliest(self._network(observations), self.actions.flat_shape)

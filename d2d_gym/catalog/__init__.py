@@ -1,0 +1,1 @@
+"""Policies by name, and the step from what a user passes to a policy in a scenario."""

@@ -1,0 +1,1 @@
+"""Trained agents as policies: their networks, and the files that store them. Nothing here trains."""
