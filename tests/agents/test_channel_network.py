@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from d2d_gym import CellConfig, InputError, evaluate, sample_gains
 from d2d_gym.agents import train, training
 from d2d_gym.agents.learners.other_cells import cell_for
-from d2d_gym.agents.networks.channel_net import ChannelPolicy
-from d2d_gym.agents.networks.torch_episode import TorchEpisodes
 from d2d_gym.agents.planning import plan
+from d2d_gym.learned.networks.channel_net import ChannelPolicy
+from d2d_gym.learned.networks.torch_episode import TorchEpisodes
 
 SMALL = {"parallel_ues": 64, "layers": 1, "width": 8}
 CROWDED, DISCRETE = "D2DUnderlayCrowded-v0", "D2DUnderlayDiscrete-v0"
@@ -48,7 +48,7 @@ def test_a_step_in_torch_has_the_powers_and_the_score_of_the_game(settings, hype
     learner = with_random_weights(planned("bptt", hyperparameters, observation="neighbours", **settings))
     game = learner.new_game(learner.settings.config.replace(max_power_d2d_w=0.05), 0)
     episodes = TorchEpisodes(game, learner._inputs)
-    policy = ChannelPolicy(game.config, game.rules, learner.weights(), learner._inputs)
+    policy = ChannelPolicy(game.scenario, learner.weights(), learner._inputs)
     for _ in range(4):
         score, info = episodes.step(learner._actors, 1e-6).score.item(), game.step(policy.play(game))
         powers_w = episodes._shares.detach().numpy() * game.network.links["max_power_w"]

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from d2d_gym import CellConfig, InputError, evaluate, make_policy, sample_gains
 from d2d_gym.agents import train, training
 from d2d_gym.agents.planning import plan
+from d2d_gym.catalog.loading import load_policy
 from d2d_gym.game.game import Game
-from d2d_gym.policies.loading import load_policy
 from d2d_gym.support.archives import read_checksummed
 
 SMALL = {"parallel_ues": 64, "layers": 1, "width": 8}
@@ -36,7 +36,7 @@ def logged(run, tag):
 def test_a_multiplier_rises_while_its_class_misses_the_gate():
     learner = learner_of(max_interference_w=1e-6)
     constraint, settings = learner.constraint, learner.settings
-    constraint.adjust(load_policy("fixed", settings.config, settings.rules), 0, 0.5)
+    constraint.adjust(load_policy("fixed", settings.scenario), 0, 0.5)
     found = constraint.multipliers
     assert found["d2d"] < settings.recipe.first_multiplier < min(found["cellular"], found["threshold"])
 
@@ -46,7 +46,7 @@ def test_the_priced_harm_is_the_welfare_that_a_ue_adds(objective):
     learner = learner_of(objective=objective, reward="harm", min_rate_cellular=1)
     config, recipe, constraint = learner.settings.config, learner.recipe, learner.constraint
     constraint.values[:] = 2, 5
-    game = Game(config, learner.settings.rules)
+    game = Game(learner.settings.scenario)
     game.reward = learner.reward
     game.reset({0: 0})
     info = game.step(np.random.default_rng(0).uniform(-0.5, 0.5, (1, 3, 6)).astype(np.float32))

@@ -5,13 +5,12 @@ import pytest
 from helpers import ROOT
 
 from d2d_gym import InputError, evaluate, load_report, sweep
-from d2d_gym.agents.loading import SHIPPED
+from d2d_gym.catalog.loading import load_policy
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.parts import parts_of
-from d2d_gym.game.rules import without_training_settings
 from d2d_gym.game.settings import resolve
-from d2d_gym.policies.loading import load_policy
+from d2d_gym.learned.loading import SHIPPED
 from d2d_gym.scoring.rollout import play
 from d2d_gym.support.archives import read_checksummed
 
@@ -34,7 +33,7 @@ def test_a_file_is_small_and_is_the_whole_run_of_seed_0_on_its_id(path):
 
 def test_every_id_has_its_own_agents():
     for env in SCENARIOS:
-        levels = {"local"} if parts_of(*resolve(env)) else {"local", "neighbours"}
+        levels = {"local"} if parts_of(resolve(env)) else {"local", "neighbours"}
         assert levels <= {path.stem for path in FILES if path.parent.name == env}
 
 
@@ -43,13 +42,12 @@ def test_every_id_has_its_own_agents():
 def test_an_agent_has_the_weights_and_the_episode_scores_of_its_result_file(path):
     env, name = path.parent.name, f"learned-{path.stem}"
     row = load_report(ROOT / "docs/results" / env / f"{name}.json").to_dict()["policies"][name]
-    config, rules = resolve(env)
-    rules = without_training_settings(rules)
-    policy = load_policy(name, config, rules)
+    scenario = resolve(env).without_training_settings()
+    policy = load_policy(name, scenario)
     assert row["source"]["weights_sha256"] == [policy.origin.weights_sha256]
     (stored,) = np.array(row["episode_scores"])
     stored = stored[: max(len(stored) // 10, 10)]
-    played = play(policy, config, rules, Drops(len(stored), 0, regret=False)).metrics["score"]
+    played = play(policy, scenario, Drops(len(stored), 0, regret=False)).metrics["score"]
     # Another processor can tip a choice in a few episodes.
     assert np.quantile(abs(played / stored - 1), 0.8) < 6e-4
 

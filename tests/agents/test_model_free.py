@@ -8,9 +8,9 @@ from helpers import DOWNLINK, HARVEST, IDS, LONG_RUN, TRAFFIC, VEHICLES
 
 from d2d_gym import InputError, register
 from d2d_gym.agents import training
-from d2d_gym.agents.loading import build_policy
-from d2d_gym.agents.networks.mlp import Mlp
 from d2d_gym.agents.planning import command_for, flags_for_cell, plan
+from d2d_gym.learned.loading import build_policy
+from d2d_gym.learned.networks.mlp import Mlp
 
 CROWDED, DISCRETE = "D2DUnderlayCrowded-v0", "D2DUnderlayDiscrete-v0"
 
@@ -56,7 +56,7 @@ def test_the_last_output_silences_a_ue_in_training_and_in_play():
     rows[:, -1] = -0.01, 0.01
     weights = {"weight_0": np.zeros((4, 19)), "bias_0": np.array([0.5, 0.5, 0.5, 0])}
     weights["weight_0"][-1, -1] = 1
-    played = build_policy(own.to_dict(), weights, own.config, own.rules).act(rows)
+    played = build_policy(own.to_dict(), weights, own.scenario).act(rows)
     assert played.tolist() == [[-1] * 3, [0.5] * 3]
 
 

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from d2d_gym import CellConfig, evaluate, load_report, make_policy, sample_gains
-from d2d_gym.agents.loading import build_policy
 from d2d_gym.agents.planning import plan
 from d2d_gym.game.drops import Drops
+from d2d_gym.learned.loading import build_policy
 from d2d_gym.radio.draws import VALIDATION
 
 sizes = st.tuples(st.integers(1, 6), st.integers(1, 5), st.integers(0, 1000))
@@ -55,12 +55,10 @@ def test_the_graph_agent_carries_over_to_the_dense_cell():
 
 def test_a_stochastic_agent_draws_by_its_logits_whatever_the_batch():
     settings = plan({"env": VEHICLES}, None, None, {}, {})
-    config, rules, chances = settings.config, settings.rules, np.array([0.5, 0.1, 0.1, 0.3, *[1e-30] * 9])
+    scenario, chances = settings.scenario, np.array([0.5, 0.1, 0.1, 0.3, *[1e-30] * 9])
     weights = {"weight_0": np.zeros((13, 26)), "bias_0": np.log(chances)}
-    policy = build_policy(settings.to_dict(), weights, config, rules)
-    all_drops, one_drop = (
-        Drops(2000, 0, VALIDATION).start(config, rules, *own) for own in ((0, 2000), (7, 8))
-    )
+    policy = build_policy(settings.to_dict(), weights, scenario)
+    all_drops, one_drop = (Drops(2000, 0, VALIDATION).start(scenario, *own) for own in ((0, 2000), (7, 8)))
     choices = all_drops.actions.to_ues(policy.play(all_drops))
     levels = np.where(choices > 0, (choices - 1) % 3 + 1, 0)  # each UE numbers its channels in its own order
     np.testing.assert_allclose(np.bincount(levels.ravel()) / levels.size, chances[:4], atol=0.02)

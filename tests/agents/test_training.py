@@ -31,9 +31,9 @@ from d2d_gym import InputError, evaluate
 from d2d_gym.agents import SharedPolicyVecEnv, train, training
 from d2d_gym.agents.curves import plot_learning_curve
 from d2d_gym.agents.learners.training_env import TrainingEnv
-from d2d_gym.agents.loading import build_policy
 from d2d_gym.agents.planning import plan
 from d2d_gym.cli import main
+from d2d_gym.learned.loading import build_policy
 from d2d_gym.support.archives import read_checksummed
 
 SMALL = {
@@ -146,9 +146,7 @@ def test_the_saved_network_acts_as_the_sb3_model(algo, action, view):
         learner.train_round(number, 2)
     env = learner.env
     expected = env._joint_action(learner.model.predict(env.reset(), deterministic=True)[0])
-    found = build_policy(settings.to_dict(), learner.weights(), settings.config, settings.rules).play(
-        env._game
-    )
+    found = build_policy(settings.to_dict(), learner.weights(), settings.scenario).play(env._game)
     np.testing.assert_allclose(found.ravel(), expected.ravel(), atol=1e-5)
 
 
@@ -301,7 +299,7 @@ def test_a_global_agent_does_not_care_how_channels_are_numbered(tmp_path):
     rows = env.reset()
     unsorted = meta["settings"] | {"sorts_gains": False}
     for settings in (meta["settings"], unsorted):
-        actions = build_policy(settings, weights, env.config, env._game.rules).act(rows)
+        actions = build_policy(settings, weights, env._game.scenario).act(rows)
         gaps.append(abs(actions[:5, order] - actions[8:13]).max())
     assert gaps[0] < 1e-6 < 1e-3 < gaps[1]
 

@@ -6,8 +6,8 @@ from helpers import HARVEST, LONG_RUN
 
 from d2d_gym import InputError, evaluate
 from d2d_gym.baselines.dual_rules import DualWmmse
+from d2d_gym.catalog.loading import load_policy
 from d2d_gym.game.settings import resolve
-from d2d_gym.policies.loading import load_policy
 from d2d_gym.tuning import tuner
 
 AD_HOC = "D2DAdHoc-v1"
@@ -23,7 +23,7 @@ WEIGHTS = {
 @pytest.mark.parametrize("weights", WEIGHTS)
 def test_untuned_dual_weights_score_as_in_an_independent_model(weights):
     settings, score, rate, missed = WEIGHTS[weights]
-    played = evaluate({"own": DualWmmse(*resolve(LONG_RUN), settings)}, LONG_RUN, episodes=300).episodes
+    played = evaluate({"own": DualWmmse(resolve(LONG_RUN), settings)}, LONG_RUN, episodes=300).episodes
     for key, theirs, error in ("score", score, 0.2), ("sum_rate", 12 * rate, 0.13), ("missed", missed, 0.002):
         ours = played["own"][key]
         assert abs(ours.mean() - theirs) < 3 * np.hypot(ours.std() / len(ours) ** 0.5, error)
@@ -60,7 +60,7 @@ def test_under_log_rate_the_dual_weights_starve_almost_nobody():
 )
 def test_our_ids_need_no_search(name, env_id, settings, monkeypatch):
     monkeypatch.setattr(tuner, "_searched", None)
-    assert load_policy(name, *resolve(env_id, **settings)).note == ""
+    assert load_policy(name, resolve(env_id, **settings)).note == ""
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,7 @@ def test_without_the_state_that_it_reads_a_rule_is_refused(name, fix):
 
 @pytest.mark.parametrize("name", ["dual-wmmse", "dual-local"])
 def test_the_dual_variables_do_not_pass_from_one_episode_to_another(name):
-    policy = load_policy(name, *resolve(LONG_RUN))
+    policy = load_policy(name, resolve(LONG_RUN))
     few, more = (evaluate({name: policy}, LONG_RUN, episodes=count).episodes[name] for count in (3, 5))
     again = evaluate({name: policy}, LONG_RUN, episodes=5).episodes[name]
     assert few["score"] == pytest.approx(more["score"][:3]) and again["score"] == pytest.approx(more["score"])

@@ -1,17 +1,17 @@
 import numpy as np
 import pytest
-from helpers import VEHICLES
+from helpers import TRAFFIC
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from d2d_gym import CellConfig
 from d2d_gym.baselines.solvers.priced_filling import Costs, respond_to_prices
+from d2d_gym.catalog.loading import load_policy
 from d2d_gym.game.actions import Actions, DiscreteActionSet
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.objectives import SUM_EE
 from d2d_gym.game.settings import resolve
-from d2d_gym.policies.loading import load_policy
 from d2d_gym.radio.network import network_of
 
 
@@ -62,15 +62,19 @@ def test_the_priced_choice_is_the_best_on_the_menu(seed):
 @pytest.mark.parametrize("env_id", SCENARIOS)
 def test_every_id_has_its_own_settings(env_id, monkeypatch):
     monkeypatch.setattr("d2d_gym.tuning.tuner._searched", None)
-    config, rules = resolve(env_id, observation="global", reward="harm")
-    for name in ("price-local", "price-neighbours", *["lookahead"] * (rules.traffic != "full-buffer")):
-        assert load_policy(name, config, rules).note == ""
+    scenario = resolve(env_id, observation="global", reward="harm")
+    for name in (
+        "price-local",
+        "price-neighbours",
+        *["lookahead"] * (scenario.rules.traffic != "full-buffer"),
+    ):
+        assert load_policy(name, scenario).note == ""
 
 
 @pytest.mark.slow
 def test_lookahead_is_tuned_for_another_cell():
     usual, own = (
-        load_policy("lookahead", *resolve(VEHICLES, **cell))
-        for cell in ({}, {"episode_length": 4, "max_delay_d2d_s": 0.004})
+        load_policy("lookahead", resolve(TRAFFIC, **cell))
+        for cell in ({}, {"episode_length": 4, "max_delay_d2d_s": 0.02, "max_delay_cellular_s": 0.02})
     )
     assert own.settings != usual.settings and not own.note

@@ -14,12 +14,12 @@ from scipy.stats import chisquare
 from d2d_gym import CellConfig, InputError, evaluate, measure, sample_gains
 from d2d_gym.baselines.schedulers import FlashLinq, FpLinq, ItLinq
 from d2d_gym.baselines.solvers.priced_filling import Costs, respond_to_prices
+from d2d_gym.catalog.loading import load_policy
 from d2d_gym.game.actions import Actions
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.objectives import OBJECTIVES
 from d2d_gym.game.settings import resolve
-from d2d_gym.policies.loading import load_policy
 from d2d_gym.radio.draws import VALIDATION
 from d2d_gym.radio.network import network_of
 from d2d_gym.tuning.score_search import ScoreSearch
@@ -61,7 +61,7 @@ def brute_force(config, objective, gains):
 @pytest.mark.parametrize("objective", UTILITIES)
 @pytest.mark.parametrize(("pairs", "channels"), [(1, 1), (2, 1), (3, 1), (1, 2)])
 def test_the_ceiling_equals_brute_force(pairs, channels, objective):
-    config, _ = resolve(num_d2d=pairs, num_cellular=channels, **HARD)
+    config = resolve(num_d2d=pairs, num_cellular=channels, **HARD).config
     gains = sample_gains(config, 12, 0)
     best = np.array([brute_force(config, objective, drop) for drop in gains])
     report = evaluate(["optimum-score", "optimum"], gains=gains, objective=objective, **HARD)
@@ -136,7 +136,7 @@ def test_every_id_has_its_own_prices(env_id, monkeypatch):
     monkeypatch.setattr(ScoreSearch, "score", None)
     for name in PRICES:
         assert (
-            load_policy(name, *resolve(env_id, observation="global", reward="harm", qos_penalty=1)).note == ""
+            load_policy(name, resolve(env_id, observation="global", reward="harm", qos_penalty=1)).note == ""
         )
 
 
@@ -147,9 +147,9 @@ def test_a_price_tunes_itself_to_another_cell_and_not_on_scoring_drops(objective
     cell["episode_length"] = 5
     streams, start = set(), Drops.start
     monkeypatch.setattr(Drops, "start", lambda self, *args: streams.add(self.stream) or start(self, *args))
-    tuned = load_policy("price-local", *resolve(**cell))
+    tuned = load_policy("price-local", resolve(**cell))
     assert streams == {VALIDATION}
-    usual = type(tuned)(*resolve(**cell), load_policy("price-local", *resolve(objective=objective)).settings)
+    usual = type(tuned)(resolve(**cell), load_policy("price-local", resolve(objective=objective)).settings)
     ranking = evaluate(
         {"tuned": tuned, "usual": usual, "dinkelbach": "dinkelbach"}, episodes=200, **cell
     ).policies
@@ -174,7 +174,7 @@ def test_the_central_rules_on_a_menu():
 
 
 def schedule(kind, snr, **settings):
-    return kind(*resolve(ADHOC, num_d2d=len(snr)), settings).schedule(np.array([snr], float))[0].tolist()
+    return kind(resolve(ADHOC, num_d2d=len(snr)), settings).schedule(np.array([snr], float))[0].tolist()
 
 
 def test_the_schedulers_on_cases_worked_by_hand():
@@ -206,11 +206,11 @@ def test_a_rule_that_does_not_fit_says_why(name, env, fix):
 @pytest.mark.parametrize("env_id", [DISCRETE, "D2DVehicles-v1"])
 @pytest.mark.parametrize("from_rows", [False, True])
 def test_random_is_uniform_over_discrete_actions(env_id, from_rows):
-    config, rules = resolve(env_id)
-    game = Drops(500, 0).start(config, rules, 0, 500)
-    policy = load_policy("random", config, rules)
+    scenario = resolve(env_id)
+    game = Drops(500, 0).start(scenario, 0, 500)
+    policy = load_policy("random", scenario)
     chosen = (
         policy.answer(game.rows(game.observation)) if from_rows else game.actions.to_ues(policy.play(game))
     )
-    counts = np.bincount(chosen[:, : config.num_d2d].ravel(), minlength=game.actions.size)
+    counts = np.bincount(chosen[:, : scenario.config.num_d2d].ravel(), minlength=game.actions.size)
     assert chisquare(counts).pvalue > 0.001

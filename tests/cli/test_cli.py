@@ -9,7 +9,7 @@ from PIL import Image
 
 from d2d_gym import Layout
 from d2d_gym.agents.curves import plot_learning_curve
-from d2d_gym.policies.registry import POLICIES
+from d2d_gym.catalog.registry import POLICIES
 
 
 def test_evaluate_writes_what_it_is_asked_for(cli):

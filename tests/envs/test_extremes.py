@@ -44,12 +44,17 @@ def assert_lawful(config, gains, powers):
 def test_the_env_and_its_policies(cell, name):
     config, gains = cell
     env = gym.make(IDS[0], config=config, observation="global", reward="harm")
-    policy, observation = d2d_gym.make_policy(name, env), env.reset(options={"gains": gains})[0]
+    policy, observation = (
+        d2d_gym.make_policy(name, env),
+        env.reset(options={"gains": gains, "axes": "channel,tx,rx"})[0],
+    )
     for _ in range(3):
         observation, reward, _, _, info = env.step(policy.predict(observation)[0])
         assert observation in env.observation_space and np.isfinite(reward)
         assert_lawful(config, gains, info["powers"])
-        assert np.array_equal(info["qos_met"], info["rate"] >= config.min_rates * (1 - 1e-3))
+        is_met = info["rate"] >= config.min_rates * (1 - 1e-3)
+        is_met[config.num_d2d :] &= info.get("interference_met", True)
+        assert np.array_equal(info["qos_met"], is_met)
 
 
 @settings(max_examples=150)

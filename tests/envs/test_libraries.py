@@ -66,8 +66,8 @@ def test_a_spec_survives_json():
         lambda **limit: gym.make_vec(IDS[0], 2, "sync", **limit),
     ],
 )
-def test_a_time_limit_past_the_episode_warns(make):
-    with pytest.warns(UserWarning, match="episode_length=100"):
+def test_a_time_limit_past_the_episode_is_refused(make):
+    with pytest.raises(InputError, match="episode_length=100"):
         make(max_episode_steps=100)
     make(max_episode_steps=100, episode_length=100)
 

@@ -120,8 +120,8 @@ def test_a_mistyped_keyword_names_the_nearest(make):
 
 @pytest.mark.slow
 def test_spaces_are_final_and_the_callers_objects_unchanged(make):
-    rates = [0.5, 1, 1, 1, 2]
-    driver = make(num_d2d=5, min_rate_d2d=rates)
+    limits_w = [0.5, 1, 1, 1, 2]
+    driver = make(num_d2d=5, max_power_d2d_w=limits_w)
 
     def spaces():
         both = driver.env.observation_space, driver.env.action_space
@@ -130,7 +130,7 @@ def test_spaces_are_final_and_the_callers_objects_unchanged(make):
     before, copies = spaces(), copy.deepcopy(spaces())
     driver.play(0)
     assert all(a is b for a, b in zip(before, spaces(), strict=True)) and copies == spaces()
-    assert rates == [0.5, 1, 1, 1, 2]
+    assert limits_w == [0.5, 1, 1, 1, 2]
 
 
 @pytest.mark.parametrize("noise_w", [1e-30, 1e6])

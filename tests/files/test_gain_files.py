@@ -236,7 +236,7 @@ def test_every_way_in_converts_and_doubts(tmp_path, use):
         (GAINS[0], {"unit": "db"}, "look linear"),
     ]
     for gains, form, message in doubtful:
-        with pytest.warns(UserWarning, match=message):
+        with pytest.raises(InputError, match=message):
             use(gains, **form)
     np.save(path := tmp_path / "g.npy", losses_db)
     with pytest.raises(InputError, match="loss-db"):
@@ -248,21 +248,26 @@ MISREAD = {
     "rx seems to come before tx": GAINS.swapaxes(2, 3),
     "must come last": np.roll(GAINS, 1, axis=(2, 3)),
     "diagonal of axes 1 and 2": SQUARE.T,
-    "one drop on 200 channels": GAINS[:, 0],
+    "200 channels of 6 links": GAINS[:, 0],
     "direct gains are 0": GAINS * (1 - np.eye(6)),
 }
 
 
 @pytest.mark.parametrize("message", MISREAD)
-def test_a_layout_that_contradicts_the_axes_is_warned_of(message):
-    with pytest.warns(UserWarning) as caught:
-        evaluate("random", gains=MISREAD[message], episode_length=1)
-    assert any(message in str(warning.message) for warning in caught)
+def test_gains_that_seem_misread_are_refused_until_axes_confirms_them(message):
+    gains = MISREAD[message]
+    with warnings.catch_warnings(action="ignore"):
+        with pytest.raises(InputError, match=f"{message}.*axes"):
+            evaluate("random", gains=gains, episode_length=1)
+        report = evaluate(
+            "random", gains=gains, episode_length=1, axes=["drop", "channel", "tx", "rx"][-gains.ndim :]
+        )
+    assert report.setup["gains_read"]["num_channels"] == gains.shape[-3]
 
 
 @pytest.mark.parametrize("env", [*IDS[:3], *LATER_IDS])
 def test_true_gains_are_not_doubted(env):
-    cell = resolve(env)[0]
+    cell = resolve(env).config
     with warnings.catch_warnings(record=True) as caught:
         for seed in range(40):
             load_gains(sample_gains(cell, 1 + seed % 20, seed), cell)
@@ -275,7 +280,7 @@ def test_gains_set_the_size_where_nothing_else_does(tmp_path):
     cases = [
         ({}, 7, 2),
         ({"num_cellular": 0}, 8, 0),
-        ({"env": "D2DAdHoc-v1"}, 8, 0),
+        ({"env": "D2DAdHoc-v1", "axes": "drop,channel,tx,rx"}, 8, 0),
         ({"config": tmp_path / "cell.toml"}, 7, 2),
     ]
     for keywords, pairs, cellular in cases:

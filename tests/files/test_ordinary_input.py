@@ -62,12 +62,12 @@ def test_the_advice_for_unheard_links_is_in_the_files_unit(unit, sign):
         load_gains(heard_db, unit=unit)
     advised = np.nan_to_num(heard_db, nan=-sign * np.inf, posinf=np.inf, neginf=-np.inf)
     assert load_gains(advised, unit=unit)[0] == pytest.approx(np.array([[10**-4.5, 0], [10**-8.5, 1e-5]]))
-    with pytest.warns(UserWarning, match="25% of the values are 0 dB"):
+    with pytest.raises(InputError, match="25% of the values are 0 dB"):
         load_gains(np.nan_to_num(heard_db), unit=unit)
 
 
 def test_powers_on_one_channel_need_no_axis_for_it():
-    config = resolve(GAUSSIAN)[0]
+    config = resolve(GAUSSIAN).config
     gains, powers = d2d_gym.sample_gains(config, 3), np.linspace(0, 2, 30).reshape(3, 10)
     expected = d2d_gym.measure(config, gains, powers[:, None]).rate
     np.testing.assert_array_equal(d2d_gym.measure(config, gains, powers).rate, expected)
@@ -111,7 +111,7 @@ def test_pairs_that_walk_on_a_map_stay_around_their_middle():
     ],
 )
 def test_an_ids_setting_gives_way_to_the_users(env, given, following):
-    assert resolve(env, **given)[0].to_dict().items() >= following.items()
+    assert resolve(env, **given).config.to_dict().items() >= following.items()
 
 
 def test_the_users_own_settings_do_not_give_way():

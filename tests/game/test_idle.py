@@ -38,8 +38,8 @@ CHANGES = {
 }
 
 
-def played(config, rules, recording=None):
-    game = Drops(4, 0, recording=recording).start(config, rules, 0, 4)
+def played(scenario, recording=None):
+    game = Drops(4, 0, recording=recording).start(scenario, 0, 4)
     infos = [game.step(np.zeros(game.state.powers_w.shape, np.float32)) for _ in range(3)]
     return np.concatenate([array.ravel() for array in (game.state.channel.gains, *infos[-1].values())])
 
@@ -48,7 +48,7 @@ def played(config, rules, recording=None):
 def test_beside_gains_a_channel_setting_does_nothing_and_is_named(name):
     own = {name: CHANGES[name], "noise_power_w": 1e-7}
     usual, changed = resolve(), resolve(**own)
-    np.testing.assert_array_equal(played(*usual, GAINS[:, None]), played(*changed, GAINS[:, None]))
+    np.testing.assert_array_equal(played(usual, GAINS[:, None]), played(changed, GAINS[:, None]))
     assert f"{name} has no effect" in str(evaluate("random", gains=GAINS, **own))
 
 
@@ -64,20 +64,21 @@ def test_a_setting_is_named_exactly_if_it_changes_nothing(env_id):
             # No user is within 20 m of a site, and next to no car of the base station.
             value = 400 if name == "min_distance_m" and env_id in (DOWNLINK, VEHICLES) else value
             changed = resolve(env_id, **{name: value})
-            is_idle = np.allclose(played(*usual), played(*changed), rtol=1e-11, atol=0)
+            is_idle = np.allclose(played(usual), played(changed), rtol=1e-11, atol=0)
         except InputError:
             continue
-        if changed != usual and is_idle != any(
-            name in note for note in idle_settings(env_id, *changed, False)
+        if changed.config != usual.config and is_idle != any(
+            name in note for note in idle_settings(env_id, changed, False)
         ):
             wrong.append(name)
     assert wrong == []
 
 
 @pytest.mark.parametrize("view", VIEWS)
-def test_a_view_on_gains_warns_of_the_ids_own_channel(view):
+def test_a_view_on_gains_warns_only_of_what_the_user_set(view):
+    VIEWS[view]("random", scenario=IDS[2], gains=GAINS)
     with pytest.warns(UserWarning, match="fading_correlation has no effect, as the gains are given"):
-        VIEWS[view]("random", scenario=IDS[2], gains=GAINS)
+        VIEWS[view]("random", fading_correlation=0.5, gains=GAINS)
 
 
 def test_a_view_warns_of_a_distance_that_its_placement_ignores():
@@ -87,4 +88,4 @@ def test_a_view_warns_of_a_distance_that_its_placement_ignores():
 
 @pytest.mark.parametrize("env_id", SCENARIOS)
 def test_our_ids_have_no_note(env_id):
-    assert idle_settings(env_id, *resolve(env_id), False) == []
+    assert idle_settings(env_id, resolve(env_id), False) == []

@@ -30,7 +30,7 @@ import d2d_gym
 from d2d_gym import CellConfig, InputError, Layout, evaluate, make_policy, measure, sample_gains
 from d2d_gym.agents import train
 from d2d_gym.baselines import ee_se_gaps, price_of_anarchy, solve_nash, solve_optimum, tradeoff_curve
-from d2d_gym.policies.registry import POLICIES
+from d2d_gym.catalog.registry import POLICIES
 
 ALONE = {"num_cellular": 0, "num_channels": 2}
 BASELINES = [name for name, entry in POLICIES.items() if not entry.is_trained and name not in PLANNING_RULES]
@@ -82,7 +82,7 @@ def test_the_number_of_channels_follows_the_cellular_ues():
     ],
 )
 def test_a_cellular_setting_needs_cellular_ues(setting):
-    with pytest.raises(InputError, match=f"{next(iter(setting))} is .*num_cellular is 0"):
+    with pytest.raises(InputError, match=f"{next(iter(setting))} .*num_cellular is 0"):
         gym.make(IDS[0], **ALONE, **setting)
 
 

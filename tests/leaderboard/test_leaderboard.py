@@ -12,11 +12,11 @@ import pytest
 from helpers import DOWNLINK, IDS, ROOT, SOLO, TRAFFIC, VEHICLES, arrays_of, rows_of
 
 from d2d_gym import evaluate, load_report
+from d2d_gym.catalog.registry import POLICIES
+from d2d_gym.catalog.setup import scoring_setup
 from d2d_gym.leaderboard import gathering, tables
 from d2d_gym.leaderboard.ranking import Ranking
-from d2d_gym.policies.registry import POLICIES
 from d2d_gym.reports.pairing import same_scores
-from d2d_gym.scoring.setup import scoring_setup
 from d2d_gym.support.archives import read_checksummed
 
 RESULTS = ROOT / "docs/results"

@@ -340,7 +340,8 @@ def test_a_baseline_refuses_what_it_cannot_undo():
         make_policy("se", gym.wrappers.TransformAction(gym.make(IDS[0]), np.tanh, None))
     bare = gym.make(IDS[0])
     policy, later = make_policy("dinkelbach", bare), gym.wrappers.NormalizeObservation(bare)
-    np.testing.assert_array_equal(*(policy.predict(env.reset(seed=0)[0])[0] for env in (bare, later)))
+    with pytest.raises(InputError, match="with all of its wrappers"):
+        policy.predict(later.reset(seed=0)[0])
 
 
 def test_a_loader_makes_a_policy_of_a_file_whose_bytes_are_its_weights(cli):

@@ -19,7 +19,7 @@ from user_wrappers import Structured, wrapper
 import d2d_gym
 from d2d_gym import CellConfig, InputError, evaluate, own_loop, per_agent, per_ue, sample_gains, through
 from d2d_gym.agents import train
-from d2d_gym.policies import fast_path, users
+from d2d_gym.policies import users
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 GAINS = sample_gains(CellConfig(), 5, 3)
@@ -154,16 +154,26 @@ def test_a_model_under_a_time_limit_is_refused_or_scored_on_that_length():
     assert row_of(through(env, model), episode_length=10)["sum_ee"] > 0
 
 
-def test_a_fast_path_that_is_wrong_is_caught(monkeypatch):
-    env = gym.make(IDS[0])
-    model, act, batches = untrained(PPO, env), users.JointBatch.act, []
-    expected = by_hand(env, lambda seen: model.predict(seen, deterministic=True)[0])
-    monkeypatch.setattr(users.JointBatch, "act", lambda p, seen: batches.append(len(seen)) or act(p, seen))
-    assert scored(model, env) == expected and max(batches) == len(GAINS)
-    monkeypatch.setattr(users.JointBatch, "act", lambda p, seen: act(p, seen) * np.float32(0.99))
-    assert scored(model, env) == expected and scored(through(env, model)) == expected
-    monkeypatch.setattr(fast_path, "makes_moves", lambda policy, moves: True)
-    assert scored(model, env) != expected
+@pytest.mark.parametrize(
+    ("wrap", "is_batched"),
+    [
+        (lambda env: env, True),
+        (lambda env: DummyVecEnv([lambda: Monitor(gym.wrappers.NormalizeReward(env))]), True),
+        (lambda env: gym.wrappers.TimeLimit(gym.wrappers.ClipAction(env), 20), True),
+        (lambda env: gym.wrappers.TransformObservation(env, lambda seen: seen, None), False),
+        (type("Monitor", (gym.Wrapper,), {}), False),
+    ],
+)
+def test_a_model_is_scored_in_a_batch_only_behind_layers_that_are_known_to_be_transparent(
+    wrap, is_batched, monkeypatch
+):
+    bare = gym.make(IDS[0])
+    model, batches = untrained(PPO, bare), []
+    expected = by_hand(bare, lambda seen: model.predict(seen, deterministic=True)[0])
+    act = users.UserPolicy.act
+    monkeypatch.setattr(users.UserPolicy, "act", lambda p, seen: batches.append(len(seen)) or act(p, seen))
+    assert scored(model, wrap(gym.make(IDS[0]))) == expected
+    assert batches == [len(GAINS)] * 20 * is_batched
 
 
 def test_a_tuple_of_two_parts_is_an_action():
@@ -245,7 +255,7 @@ def test_a_team_gets_dict_observations():
 
 def test_a_model_with_two_envs_and_an_on_off_schedule_get_a_note():
     quieter = gym.wrappers.TransformAction(gym.make(IDS[0]), lambda action: action / 2, None)
-    assert "otherwise than in its own" in row_of(untrained(PPO, quieter), gym.make(IDS[0]))["note"]
+    assert "differ from those of its own" in row_of(untrained(PPO, quieter), gym.make(IDS[0]))["note"]
     assert "0 is 30 dB below" in row_of(lambda seen: np.arange(6) % 2, "D2DAdHoc-v1", num_d2d=6)["note"]
 
 

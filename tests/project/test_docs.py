@@ -151,9 +151,9 @@ def test_links_lead_somewhere(page):
 
 def test_every_config_field_is_documented():
     page = (ROOT / "docs/cells.md").read_text()
-    assert [name for name in CellConfig.__dataclass_fields__ if f"`{name}`" not in page] == []
-    assert [name for name in CellConfig.__dataclass_fields__ if name not in CellConfig.__doc__] == []
-    assert list(inspect.signature(CellConfig).parameters) == list(CellConfig.__dataclass_fields__)
+    assert [name for name in CellConfig().to_dict() if f"`{name}`" not in page] == []
+    assert [name for name in CellConfig().to_dict() if name not in CellConfig.__doc__] == []
+    assert list(inspect.signature(CellConfig).parameters) == list(CellConfig().to_dict())
 
 
 def run_example(thing):
@@ -181,5 +181,5 @@ def test_help_on_an_env_is_its_manual(view):
     assert sections[1:6] == ["Action Space", "Observation Space", "Rewards", "Starting State", "Episode End"]
     arguments = inspect.signature(kind).parameters
     assert arguments["num_d2d"].default == 5 and "settings" not in arguments
-    assert all(name in kind.__doc__ for name in arguments.keys() - CellConfig.__dataclass_fields__.keys())
+    assert all(name in kind.__doc__ for name in arguments.keys() - CellConfig().to_dict().keys())
     run_example(kind)

@@ -1,9 +1,13 @@
 import ast
 import graphlib
 import inspect
+import re
+import sys
 
+import gymnasium as gym
 import pytest
 from helpers import ROOT, python
+from stable_baselines3 import PPO
 
 import d2d_gym
 
@@ -13,11 +17,13 @@ LAYERS = [
     "radio",
     "game",
     "policies",
-    "envs",
     "baselines",
     "scoring",
     "differentiable",
     "tuning",
+    "learned",
+    "catalog",
+    "envs",
     "reports",
     "leaderboard",
     "paper",
@@ -41,8 +47,47 @@ def test_imports_run_one_way(layer):
     assert found
     assert {parts[1] for parts in found if parts[0] == "d2d_gym"} <= allowed
     outside = {parts[0] for parts in found}
-    assert layer == "agents" or not outside & {"torch", "stable_baselines3", "tensorboard"}
     assert layer not in ("support", "files", "radio") or not outside & {"gymnasium", "pettingzoo"}
+
+
+def source_files():
+    return [path for layer in LAYERS for path in (ROOT / "d2d_gym" / layer).rglob("*.py")]
+
+
+def files_that(condition):
+    return {path.relative_to(ROOT / "d2d_gym").as_posix() for path in source_files() if condition(path)}
+
+
+def test_the_architecture_page_lists_the_layers_in_this_order():
+    table = (ROOT / "docs/architecture.md").read_text().split("\n## ")[0]
+    assert re.findall(r"^\| `(\w+)` \|", table, re.MULTILINE) == LAYERS[::-1]
+
+
+def test_outside_agents_only_the_listed_modules_import_torch():
+    heavy = {"torch", "torchrl", "stable_baselines3", "tensorboard"}
+    found = files_that(lambda path: any(parts[0] in heavy for parts in imports_in(path)))
+    networks = ("channel_weights", "graph_net", "torch_drops", "torch_episode")
+    expected = {"policies/tensordict_loop.py", *(f"learned/networks/{name}.py" for name in networks)}
+    assert {name for name in found if not name.startswith(("agents/", "cli/"))} == expected
+
+
+def test_the_source_scans_no_heap_reads_no_bytecode_and_imports_itself_only_by_statements():
+    assert not files_that(lambda path: any(parts[0] in ("gc", "dis") for parts in imports_in(path)))
+    by_string = re.compile(r"import_(object|module)\(f?.d2d_gym")
+    # The two packages load their own public names on first use.
+    assert files_that(lambda path: by_string.search(path.read_text())) == {"agents/__init__.py"}
+
+
+def test_scoring_a_model_enters_at_most_60_files():
+    model = PPO("MlpPolicy", gym.make("D2DUnderlay-v0"))
+    d2d_gym.evaluate(model, episodes=2)
+    entered = set()
+    sys.setprofile(lambda frame, event, _: entered.add(frame.f_globals.get("__name__", "")))
+    try:
+        d2d_gym.evaluate(model, episodes=2)
+    finally:
+        sys.setprofile(None)
+    assert 30 < sum(name.startswith("d2d_gym") for name in entered) <= 60
 
 
 def test_no_modules_import_each_other_in_a_circle():

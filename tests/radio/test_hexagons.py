@@ -31,13 +31,13 @@ def by_position(tx_m, rx_m):
 def test_wrapped_distances(path_loss):
     tx_m, rx_m, expected_m = zip(*WRAPPED_M, strict=True)
     cell = {"layout": Layout(tx_m, rx_m), "cell_radius_m": 500, "fading": "none", "path_loss": path_loss}
-    gains = d2d_gym.sample_gains(resolve(MULTI_CELL, **cell)[0], 1)
+    gains = d2d_gym.sample_gains(resolve(MULTI_CELL, **cell).config, 1)
     np.testing.assert_allclose(gains[0, 0].diagonal() ** -0.5, expected_m, atol=0.006)
 
 
 @pytest.mark.parametrize("sites", [7, 19, 37])
 def test_on_the_torus_every_site_has_the_same_neighbours(sites):
-    config = resolve(MULTI_CELL, num_sites=sites)[0]
+    config = resolve(MULTI_CELL, num_sites=sites).config
     images_m = sites_m(config)[:, None, None] - sites_m(config)[:, None] + image_shifts_m(config)
     distances_m = np.sort(np.linalg.norm(images_m, axis=-1).min(axis=-1), axis=1)
     np.testing.assert_allclose(distances_m, np.tile(distances_m[0], (sites, 1)), atol=1e-9)
@@ -49,7 +49,7 @@ def test_the_sites_of_the_downlink_are_two_rings_and_a_stray():
     expected_m = [(0, 0), (800, 0), (400, s), (-400, s), (-800, 0), (-400, -s), (400, -s), (1600, 0)]
     expected_m += [(1200, s), (1200, -s), (800, 2 * s), (0, 2 * s), (-800, 2 * s), (-1200, s), (-1600, 0)]
     expected_m += [(-1200, -s), (-800, -2 * s), (0, -2 * s), (800, -2 * s), (2400, 0)]
-    np.testing.assert_allclose(sites_m(resolve(DOWNLINK)[0]), expected_m, atol=0.01)
+    np.testing.assert_allclose(sites_m(resolve(DOWNLINK).config), expected_m, atol=0.01)
 
 
 def layouts_of(env, count):
@@ -121,7 +121,7 @@ def test_fading_follows_each_users_speed():
 
 
 def test_the_cap_on_the_sinr_and_wmmse_on_three_links():
-    config = resolve(DOWNLINK, num_d2d=3)[0]
+    config = resolve(DOWNLINK, num_d2d=3).config
     gains = 1e-12 * np.array([[[100, 2, 5], [4, 30, 10], [20, 1, 20]]])
     full_w = config.max_powers_w[None]
     assert d2d_gym.measure(config, gains, full_w).rate.mean() == pytest.approx(2.35024, abs=1e-5)
@@ -130,7 +130,7 @@ def test_the_cap_on_the_sinr_and_wmmse_on_three_links():
 
 @given(st.integers(0, 1000), st.sampled_from([1, 7]), st.integers(1, 9), st.integers(1, 3))
 def test_rates_in_several_cells_equal_the_equations(seed, sites, pairs, channels):
-    config = resolve(MULTI_CELL, num_sites=sites, num_d2d=pairs, num_channels=channels, max_sinr_db=10)[0]
+    config = resolve(MULTI_CELL, num_sites=sites, num_d2d=pairs, num_channels=channels, max_sinr_db=10).config
     gains = d2d_gym.sample_gains(config, 1, seed)[0]
     powers_w = np.random.default_rng(seed).uniform(0, 0.05, config.powers_shape)
     signal_w = powers_w * gains.diagonal(axis1=1, axis2=2)

@@ -23,7 +23,7 @@ V2V_DB = [
 
 
 def own_loss_db(layout, **settings):
-    gains = d2d_gym.sample_gains(resolve(VEHICLES, layout=layout, **PLAIN, **settings)[0], 1)[0]
+    gains = d2d_gym.sample_gains(resolve(VEHICLES, layout=layout, **PLAIN, **settings).config, 1)[0]
     return -10 * np.log10(gains.diagonal(axis1=1, axis2=2))
 
 
@@ -60,7 +60,7 @@ def test_cars_are_on_their_lanes_and_send_to_the_nearest():
 
 @pytest.mark.parametrize("fading_per", ["device", "link"])
 def test_links_between_the_same_cars_fade_alike_unless_mended(fading_per):
-    gains = d2d_gym.sample_gains(resolve(VEHICLES, fading_per=fading_per)[0], 20)
+    gains = d2d_gym.sample_gains(resolve(VEHICLES, fading_per=fading_per).config, 20)
     same = gains[:, range(4), range(4)] == gains[:, range(4), 4]
     assert same.all() if fading_per == "device" else not same.any()
 

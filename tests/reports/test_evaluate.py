@@ -15,7 +15,7 @@ import d2d_gym
 from d2d_gym import CellConfig, InputError, evaluate, make_policy, measure, sample_gains
 from d2d_gym.agents import SharedPolicyVecEnv
 from d2d_gym.baselines import best_response
-from d2d_gym.policies.registry import POLICIES
+from d2d_gym.catalog.registry import POLICIES
 from d2d_gym.scoring import intervals, rollout
 from d2d_gym.support import markup
 

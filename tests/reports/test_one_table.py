@@ -6,11 +6,11 @@ import pytest
 from helpers import HARVEST, IDS, ROOT, SOLO, TRAFFIC, VEHICLES
 
 from d2d_gym import evaluate, load_report
+from d2d_gym.catalog.registry import POLICIES
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.observations import KNOWLEDGE
 from d2d_gym.leaderboard.rivals import LEVELS, fits, rival_of
 from d2d_gym.leaderboard.tables import ENVS, Table
-from d2d_gym.policies.registry import POLICIES
 
 RESULTS = ROOT / "docs/results"
 

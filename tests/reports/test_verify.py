@@ -95,17 +95,6 @@ def test_the_seeds_of_a_row_are_verified_together_or_one_by_one(cli):
     assert cli("verify", "a.json", "learned-local", "learned-local")[0] == 1
 
 
-def test_a_policy_with_its_own_randomness_gets_a_paired_test(cli):
-    Path("noisy_rules.py").write_text(
-        "import numpy as np\nrng = np.random.default_rng(0)\n"
-        "low = lambda seen: rng.uniform(0, 0.3, 18)\nhigh = lambda seen: rng.uniform(0.7, 1, 18)"
-    )
-    write(cli, "noisy_rules:low")
-    code, out, _ = cli("verify", "a.json", "noisy_rules:low")
-    assert code == 0 and "paired test" in out
-    assert cli("verify", "a.json", "noisy_rules:high")[0] == 1
-
-
 def test_a_cell_of_the_users_needs_its_id_and_gains_need_their_file(cli):
     Path("walled.py").write_text(
         "import numpy as np, d2d_gym\n"

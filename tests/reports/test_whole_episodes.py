@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 
 import d2d_gym
 from d2d_gym import evaluate, from_gains, own_loop
-from d2d_gym.reports.rows import NUMBERS
+from d2d_gym.scoring.keys import KEYS
 
 EPISODES = 3
 PRICES = {"sum_ee": 300, "sum_rate": 10, "fair": 3}
@@ -148,7 +148,7 @@ def test_every_key_is_that_of_a_hand_loop_over_whole_episodes(settings, terms, s
     own["fair_vs_nash"] = np.exp(np.nanmean(np.log(relative), axis=1).mean())
     own["worse_off"] = ((relative < 0.99).sum(axis=1) / np.isfinite(relative).sum(axis=1)).mean()
     checked_below = {"exploitability", "d2d_exploitability", "cellular_exploitability", "decision_time_s"}
-    assert own.keys() == {key for key in row.keys() & NUMBERS if row[key] is not None} - checked_below
+    assert own.keys() == {key for key in row.keys() & KEYS.keys() if row[key] is not None} - checked_below
     assert {key: row[key] for key in own} == pytest.approx(own, rel=1e-6, abs=1e-9)
     is_served = all(own[key] >= nash[key] - 0.01 - 1e-9 for key in ("d2d_qos", "cellular_qos"))
     assert row["qualified"] == (is_served and own.get("interference_met", 1) >= 0.99)

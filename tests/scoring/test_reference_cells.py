@@ -10,18 +10,18 @@ from helpers import DOWNLINK, GAUSSIAN, MULTI_CELL, ROOT, TRAFFIC, VEHICLES
 
 import d2d_gym
 from d2d_gym import InputError, evaluate, make_policy
+from d2d_gym.catalog.setup import scoring_setup
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.settings import nearest_id, resolve
 from d2d_gym.scoring.rollout import play
-from d2d_gym.scoring.setup import scoring_setup
 
 PUBLISHED = {"path_loss": "winner-b1-liang", "placement": "streets-liang", "fading_per": "device"}
 
 
 def played(policy, env_id, episodes, **settings):
     setup = scoring_setup(env_id, [], settings)
-    return play(setup.load(policy), setup.config, setup.rules, Drops(episodes, 0, regret=False))
+    return play(setup.load(policy), setup.scenario, Drops(episodes, 0, regret=False))
 
 
 def agrees(results, key, mean, error):
@@ -184,5 +184,5 @@ def test_the_gaussian_channels_gains_are_independent_and_exponential():
 
 def test_a_cell_with_path_loss_never_borrows_from_the_gaussian_channel():
     like = {"num_d2d": 10, "num_cellular": 0, "num_channels": 1, "min_rate_d2d": 0, "max_power_d2d_w": 1}
-    assert nearest_id(*resolve(**like, episode_length=1), SCENARIOS)[0] != GAUSSIAN
-    assert nearest_id(*resolve(path_loss_exponent=0, **like), SCENARIOS)[0] == GAUSSIAN
+    assert nearest_id(resolve(**like, episode_length=1), SCENARIOS)[0] != GAUSSIAN
+    assert nearest_id(resolve(path_loss_exponent=0, **like), SCENARIOS)[0] == GAUSSIAN

@@ -9,7 +9,7 @@ from helpers import IDS, LATER_IDS, NEIGHBOURS_PPO, SOLO, TRAFFIC, paper_model
 
 import d2d_gym
 from d2d_gym import CellConfig, InputError, evaluate, make_policy, own_loop, per_agent, per_ue, sample_gains
-from d2d_gym.reports.rows import KEYS
+from d2d_gym.reports.rows import RESERVED
 
 FULL_BUFFER = [env for env in IDS + LATER_IDS if env != TRAFFIC]
 # The utility, the price of a miss and the scale of the reward.
@@ -224,7 +224,7 @@ def test_a_bad_metric_is_refused(metrics, message):
 @pytest.mark.parametrize("env_id", [SOLO, IDS[3], TRAFFIC])
 def test_no_key_of_a_report_is_free_for_a_users_metric(env_id):
     row = evaluate("se", env_id, episodes=2, max_interference_w=1e-6).policies["se"]
-    assert {key.removesuffix("_ci") for key in row} <= KEYS
+    assert {key.removesuffix("_ci") for key in row} <= RESERVED
 
 
 @pytest.mark.slow

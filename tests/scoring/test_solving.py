@@ -8,7 +8,7 @@ from helpers import DOWNLINK, HARVEST, IDS, LONG_RUN, SOLO, TRAFFIC, arrays_of
 
 import d2d_gym
 from d2d_gym import CellConfig, InputError, evaluate, sample_gains, solve
-from d2d_gym.scoring import solving
+from d2d_gym.catalog import solving
 
 AD_HOC = "D2DAdHoc-v1"
 

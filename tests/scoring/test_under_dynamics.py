@@ -25,8 +25,8 @@ from stable_baselines3 import PPO
 import d2d_gym
 from d2d_gym import Dynamics, InputError, evaluate, make_policy, measure, own_loop, sample_gains
 from d2d_gym.agents import train
+from d2d_gym.catalog.registry import POLICIES
 from d2d_gym.policies.policy import MismatchError
-from d2d_gym.policies.registry import POLICIES
 
 TERMS = ("max_power_w", "min_rate", "weight")
 dynamics = st.builds(RandomDynamics, st.integers(0, 10**6), st.sets(st.sampled_from(TERMS)).map(sorted))

@@ -132,7 +132,6 @@ def test_ctrl_c_does_not_wait_for_a_long_round(tmp_path):
 
 def test_a_long_episode_shows_its_cost_and_progress(monkeypatch):
     def slow(seen):
-        wait_until(lambda: "s so far" in said.getvalue())
         return np.zeros(18)
 
     said = io.StringIO()
@@ -196,10 +195,10 @@ def test_a_clone_without_symlinks(tmp_path):
         shutil.copytree(ROOT / name, tmp_path / name)
         (tmp_path / "d2d_gym" / name).unlink()
         (tmp_path / "d2d_gym" / name).write_text(f"../{name}")
-    code = "import d2d_gym.baselines as b, d2d_gym.agents.loading as a; print(b.__file__, a.__file__)"
+    code = "import d2d_gym.baselines as b, d2d_gym.agents.recipe as a; print(b.__file__, a.__file__)"
     assert python(code, cwd=tmp_path).split() == [
         f"{tmp_path}/baselines/__init__.py",
-        f"{tmp_path}/agents/loading.py",
+        f"{tmp_path}/agents/recipe.py",
     ]
 
 

@@ -11,9 +11,9 @@ from helpers import DOWNLINK, IDS, python, rows_of
 
 import d2d_gym
 from d2d_gym import Dynamics, evaluate, per_ue, sample_gains
+from d2d_gym.catalog.loading import load_policy
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.settings import resolve
-from d2d_gym.policies.loading import load_policy
 
 CROWDED = "D2DUnderlayCrowded-v0"
 SMALL = {"num_d2d": 3, "episode_length": 3}
@@ -40,7 +40,7 @@ def test_fixed_is_as_good_as_any_constant_on_a_grid(cell):
 
 @pytest.mark.slow
 def test_on_own_gains_the_id_that_is_named_does_not_matter():
-    gains = sample_gains(resolve(CROWDED)[0], 60, seed=1)
+    gains = sample_gains(resolve(CROWDED).config, 60, seed=1)
     names = ["price-local", "fixed"]
     first, second = (
         evaluate(names, env, gains=gains, episode_length=4).policies for env in (IDS[0], CROWDED)
@@ -52,7 +52,7 @@ def test_on_own_gains_the_id_that_is_named_does_not_matter():
 
 @pytest.mark.parametrize("name", ["price-local", "fixed"])
 def test_each_half_of_the_scored_gains_is_played_with_settings_from_the_other(name):
-    gains, cell = sample_gains(resolve(CROWDED)[0], 6, seed=1), {"env": CROWDED, "episode_length": 3}
+    gains, cell = sample_gains(resolve(CROWDED).config, 6, seed=1), {"env": CROWDED, "episode_length": 3}
     whole = evaluate(name, gains=gains, **cell).episodes[name]["score"]
     for scored, order in ((slice(3, None), gains), (slice(3), np.roll(gains, 3, axis=0))):
         env = gym.make(
@@ -60,7 +60,7 @@ def test_each_half_of_the_scored_gains_is_played_with_settings_from_the_other(na
             gains=order,
             held_out=0.5,
             episode_length=3,
-            config=resolve(CROWDED)[0].replace(cell_radius_m=500),
+            config=resolve(CROWDED).config.replace(cell_radius_m=500),
         )
         assert whole[scored] == pytest.approx(evaluate(name, env).episodes[name]["score"], rel=1e-6)
 
@@ -86,7 +86,7 @@ def test_one_more_pair_does_not_switch_the_tuning_off():
 
 @pytest.mark.parametrize("name", ["fixed", "price-local"])
 def test_gains_with_a_training_part_are_tuned_on_that_alone(name, monkeypatch):
-    gains = sample_gains(resolve(num_d2d=2)[0], 20, seed=2)
+    gains = sample_gains(resolve(num_d2d=2).config, 20, seed=2)
     env, tuned_on, start = gym.make(IDS[0], gains=gains, episode_length=1), [], Drops.start
 
     def watched(self, *args):
@@ -106,7 +106,7 @@ def test_settings_do_not_outlive_a_change_of_what_a_function_reads():
         return 10 * exponent * np.log10(distance_m)
 
     def settings(function):
-        return dict(load_policy("price-local", *resolve(path_loss=function, **SMALL)).settings)
+        return dict(load_policy("price-local", resolve(path_loss=function, **SMALL)).settings)
 
     first, exponent = settings(loss), 3
     assert first != settings(loss) == settings(lambda distance_m: 30 * np.log10(distance_m))
@@ -123,7 +123,7 @@ def test_a_rule_is_tuned_under_the_dynamics():
             return {"min_rate": np.full(state.shape[:2], Target.rate)}
 
     def level_db():
-        return load_policy("fixed", *resolve(dynamics=Target(), **SMALL)).settings["cellular_db"]
+        return load_policy("fixed", resolve(dynamics=Target(), **SMALL)).settings["cellular_db"]
 
     without, Target.rate = level_db(), 1.0
     assert level_db() > without + 10
@@ -145,7 +145,7 @@ def test_a_report_stores_the_settings_found(tmp_path):
     report = evaluate({"fixed": "fixed", "price-local": "price-local", "team": team, "se": "se"}, episodes=2)
     report.to_json(tmp_path / "scores.json"), report.to_csv(tmp_path / "scores.csv")
     rows = json.loads((tmp_path / "scores.json").read_text())["policies"]
-    assert rows["price-local"]["tuned_settings"] == load_policy("price-local", *resolve()).settings
+    assert rows["price-local"]["tuned_settings"] == load_policy("price-local", resolve()).settings
     assert rows["team"]["tuned_settings"]["d2d: d2d_db"] == rows["fixed"]["tuned_settings"]["d2d_db"]
     by_name = {row["policy"]: row["tuned_settings"] for row in rows_of(tmp_path / "scores.csv")}
     assert json.loads(by_name["fixed"]) == rows["fixed"]["tuned_settings"] and by_name["se"] == ""
@@ -153,6 +153,6 @@ def test_a_report_stores_the_settings_found(tmp_path):
 
 def test_nash_keeps_its_other_notes_when_solves_do_not_settle():
     cell = {"scenario": "D2DUnderlayDiscrete-v0", "episode_length": 5}
-    gains = sample_gains(resolve(**cell)[0], 200, 0)
+    gains = sample_gains(resolve(**cell).config, 200, 0)
     note = evaluate("nash", gains=gains, replay=True, **cell).policies["nash"]["note"]
     assert "cut from one sequence" in note and note.count("did not converge") == 1
