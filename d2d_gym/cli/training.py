@@ -128,7 +128,7 @@ def train(
 
 
 def demo(
-    out: Out = None, steps: options.Steps = "1e6", seed: Annotated[int, Option(help="The training seed.")] = 0
+    out: Out = None, steps: options.Steps = "7e5", seed: Annotated[int, Option(help="The training seed.")] = 0
 ) -> None:
     """Train PPO briefly on two rewards, and score both agents."""
     require_extra("train")
