@@ -24,7 +24,7 @@ class TrainingEnv(SharedPolicyVecEnv):
     def __init__(self, num_cells: int, run: RunSettings, recipe: Sb3, reward: Reward | None) -> None:
         self._per_ue = run.view != "joint"
         # The run's settings are all resolved, so they stand as an id of their own.
-        super().__init__(num_cells, scenario=run.env.but(scenario=run.scenario, gains={}))
+        super().__init__(num_cells, scenario=run.env.copy_with(scenario=run.scenario, gains={}))
         self._bootstrap = recipe.gamma > 0 and not self._game.terminates
         self._game.reward = reward or self._game.reward
         self._sorts_gains = run.sorts_gains

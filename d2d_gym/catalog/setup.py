@@ -157,7 +157,7 @@ def scoring_setup(
         own = {"config": layered.view.config, **layered.view._game.rules.as_given()}
     elif env is not None:
         found = find_id(env)
-        own = {"scenario": found.but(solo=None), **(found.solo or {})}
+        own = {"scenario": found.copy_with(solo=None), **(found.solo or {})}
         learners = None if found.solo is None else SOLO_LEARNER
     elif "scenario" not in settings:
         sources = list(map(_imported, sources))

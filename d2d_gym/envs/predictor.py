@@ -10,7 +10,7 @@ import numpy as np
 from d2d_gym.catalog.loading import load_policy, resolved
 from d2d_gym.envs.inversion import changes_observations, inverse_of, shows_present, unchanged
 from d2d_gym.game.features import look_built_in
-from d2d_gym.game.meter import WATCH
+from d2d_gym.game.meter import ACCESS_LOG
 from d2d_gym.policies.actor import Actor, Form, is_model, stacked
 from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.loops import masks_of
@@ -122,8 +122,8 @@ class _PolicyPredictor(Predictor):
             if (scenario.config, scenario.rules) != (self._scenario.config, self._scenario.rules):
                 self._scenario = replace(self._scenario, config=scenario.config, rules=scenario.rules)
                 self._load(resolved(self._d2d_source, self._scenario))
-        if (watch := WATCH.get()) is not None:
-            watch.scenarios_asked.add(self._scenario)
+        if (log := ACCESS_LOG.get()) is not None:
+            log.scenarios_asked.add(self._scenario)
 
     def _load(self, found: Any) -> bool:
         """Take up a policy for the present scenario. Return whether it is a user's plain function."""

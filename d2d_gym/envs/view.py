@@ -18,7 +18,7 @@ from d2d_gym.game.actions import SILENT, decode, encode
 from d2d_gym.game.game import Game
 from d2d_gym.game.idle import warn_of_idle_settings
 from d2d_gym.game.ids import DEFAULT, registered_id
-from d2d_gym.game.meter import WATCH
+from d2d_gym.game.meter import ACCESS_LOG
 from d2d_gym.game.move import Info
 from d2d_gym.game.observations import Global
 from d2d_gym.game.recordings import from_options
@@ -101,7 +101,7 @@ class View:
         env_id = self._keywords["scenario"]
         own = spec and spec.id != env_id and registered_id(spec.id)
         if own and find_id(own.kwargs.get("scenario", DEFAULT)) == env_id:
-            return find_id(own.id).but(solo=None)
+            return find_id(own.id).copy_with(solo=None)
         return find_id(env_id)
 
     @property
@@ -202,8 +202,8 @@ class View:
         return self._game.state
 
     def _note_reading(self) -> None:
-        if (watch := WATCH.get()) is not None:
-            watch.games_read.add(self._game)
+        if (log := ACCESS_LOG.get()) is not None:
+            log.games_read.add(self._game)
 
     @property
     def config(self) -> CellConfig:

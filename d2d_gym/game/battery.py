@@ -172,7 +172,7 @@ class Battery(Part):
         _begin(len(cells), 10 * len(self._ues), self._ues, self._model, episodes.keys, cells)
         if mask is not None:
             cells[~mask] = self._cells[~mask]
-        return self.but(_cells=cells)
+        return self.copy_with(_cells=cells)
 
     def set_terms(self, terms: Terms) -> Terms:
         limits_w = empty(self._cells.shape)
@@ -188,7 +188,7 @@ class Battery(Part):
         played = before.terms.weight, move.powers_w
         _spend_and_harvest(shape[0], 20 * shape[1], self._ues, self._model, *played, self._cells, cells, out)
         info["battery_j"], info["harvested_j"], info["energy_j"] = out
-        return self.but(_cells=cells) if advance else self
+        return self.copy_with(_cells=cells) if advance else self
 
     def write_features(self, rows: np.ndarray, columns: Mapping[Column, int]) -> None:
         _write(len(rows), 20, self._capacities_j, self._length, columns[CHARGE], self._cells, rows)

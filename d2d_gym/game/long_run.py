@@ -156,7 +156,7 @@ class EpisodeAverage(Part):
         accounts["min_rate"] = self._network.ues["min_rate"]
         if mask is not None:
             accounts[~mask] = self.accounts[~mask]
-        return self.but(accounts=accounts)
+        return self.copy_with(accounts=accounts)
 
     def _check_steady(self, terms: Terms) -> None:
         """Refuse a minimum rate or a weight that is not that of the episode's first step."""
@@ -185,7 +185,7 @@ class EpisodeAverage(Part):
         step = terms, move.rate, consumed_w, excess
         _book(shape[0], 20 * shape[1], self._settings, self._length, *step, self.accounts, after, out)
         info["rewards"], info["cost"], info["qos_met"], info["rate_so_far"] = out
-        return self.but(accounts=after, _checked=(terms.min_rate, terms.weight)) if advance else self
+        return self.copy_with(accounts=after, _checked=(terms.min_rate, terms.weight)) if advance else self
 
     def write_features(self, rows: np.ndarray, columns: Mapping[Column, int]) -> None:
         energy_column = columns.get(ENERGY_SO_FAR, 0)

@@ -15,7 +15,7 @@ from d2d_gym.support.errors import InputError
 
 
 @dataclass
-class Watch:
+class AccessLog:
     """What a user's code has reached for while it was scored.
 
     Attributes:
@@ -27,7 +27,7 @@ class Watch:
     scenarios_asked: set[Scenario] = field(default_factory=set)
 
 
-WATCH: ContextVar[Watch | None] = ContextVar("watch", default=None)
+ACCESS_LOG: ContextVar[AccessLog | None] = ContextVar("access_log", default=None)
 
 
 class Finished(NamedTuple):

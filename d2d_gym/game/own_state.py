@@ -125,7 +125,7 @@ class OwnState(Part):
 
     def _in(self, state: np.ndarray) -> Self:
         observed = self._observe(state, self._sizes[1])
-        return self.but(_state=state, _terms=self._terms_of(state), _observed=observed)
+        return self.copy_with(_state=state, _terms=self._terms_of(state), _observed=observed)
 
     def begun(self, episodes: Episodes, mask: np.ndarray | None) -> Self:
         if mask is None:

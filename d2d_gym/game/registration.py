@@ -37,9 +37,8 @@ def register(id: str, base: str = DEFAULT, **settings: Any) -> None:
     found = derived_id(id, find_id(base), settings)
     before = gym.registry.pop(id, None)
     try:
-        tell_gymnasium(
-            id, found.solo is not None, {"scenario": found.but(solo=None), **(found.solo or {}), **shown}
-        )
+        keywords = {"scenario": found.copy_with(solo=None), **(found.solo or {}), **shown}
+        tell_gymnasium(id, found.solo is not None, keywords)
     except gym.error.Error as error:
         gym.registry.update({id: before} if before else {})
         raise InputError(f"Gymnasium refuses the id {id}: {error}") from None

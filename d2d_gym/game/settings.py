@@ -62,7 +62,7 @@ class EnvId(str):
     solo: dict[str, Any] | None = None
     module: str | None = None
 
-    def but(self, name: str | None = None, **changes: Any) -> Self:
+    def copy_with(self, name: str | None = None, **changes: Any) -> Self:
         """Return a copy with other attributes, or under another name."""
         other = type(self)(name or self)
         vars(other).update(vars(self), **changes)
@@ -76,9 +76,9 @@ class EnvId(str):
 @functools.cache
 def _our_id(name: str) -> EnvId:
     if name == SOLO:
-        return _our_id(DEFAULT).but(solo={})
+        return _our_id(DEFAULT).copy_with(solo={})
     preset = SCENARIOS[name]
-    return EnvId(name).but(
+    return EnvId(name).copy_with(
         scenario=Scenario(CellConfig(**preset.cell), GameSettings(**preset.game)), base=name, gains={}
     )
 
@@ -89,10 +89,10 @@ def derived_id(name: str, base: EnvId, settings: Mapping[str, Any]) -> EnvId:
     solo = base.solo
     if solo is not None:
         solo = solo | {key: own.pop(key) for key in ("agent", "opponents") if key in own}
-    cell = check_scenario(own.pop("scenario", base.but(solo=None)))
+    cell = check_scenario(own.pop("scenario", base.copy_with(solo=None)))
     scenario = resolve_with_dataset({"scenario": cell, **own})[0] if own else cell.scenario
     gains = {key: value for key, value in _with_gains_of(cell, own).items() if key in _GAINS_KEYS}
-    return cell.but(name, scenario=replace(scenario, gains=None), gains=gains, solo=solo, module=None)
+    return cell.copy_with(name, scenario=replace(scenario, gains=None), gains=gains, solo=solo, module=None)
 
 
 def _users_id(name: str) -> EnvId | None:
@@ -102,7 +102,7 @@ def _users_id(name: str) -> EnvId | None:
     keywords = {key: value for key, value in spec.kwargs.items() if key != "render_mode"}
     found = derived_id(name, _our_id(SOLO if view_of(spec) == SOLO_VIEW else DEFAULT), keywords)
     length = found.scenario.rules.episode_length
-    return found.but(
+    return found.copy_with(
         scenario=found.scenario.with_rules(episode_length=min(length, spec.max_episode_steps or length))
     )
 
@@ -124,7 +124,7 @@ def find_id(name: object) -> EnvId:
         raise InputError(unknown("environment", text, known) + how)
     text = text if text in known else check_choice("environment", text, known)
     found = _users_id(text)
-    return _our_id(text) if found is None else found.but(module=module or None)
+    return _our_id(text) if found is None else found.copy_with(module=module or None)
 
 
 def check_scenario(name: object) -> EnvId:
@@ -276,7 +276,7 @@ def nearest_id(scenario: Scenario, among: Iterable[str]) -> tuple[str, list[str]
     def physical(own: Scenario) -> Scenario:
         return Scenario(own.config, own.rules.with_defaults(Tag.TRAINING, Tag.OBJECTIVE))
 
-    ids = [own.but(scenario=physical(own.scenario)) for own in map(find_id, among)]
+    ids = [own.copy_with(scenario=physical(own.scenario)) for own in map(find_id, among)]
     changed = {own: list(changed_settings(own, physical(scenario))) for own in ids}
     nearest = min(changed, key=distance)
     return str(nearest), changed[nearest]

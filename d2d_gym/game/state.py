@@ -94,7 +94,7 @@ class Part:
     is_optional = True
     kept_per_episode = 0
 
-    def but(self, **changes: Any) -> Self:
+    def copy_with(self, **changes: Any) -> Self:
         """Return a copy with other attributes."""
         other = object.__new__(type(self))
         other.__dict__ = self.__dict__ | changes

@@ -82,7 +82,7 @@ class Packets(Part):
         queues.begin(len(fresh), 20 * len(flows), model, episodes.keys, fresh)
         if mask is not None:
             fresh[~mask] = self.queues[~mask]
-        return self.but(model=model, queues=fresh)
+        return self.copy_with(model=model, queues=fresh)
 
     def set_terms(self, terms: Terms) -> Terms:
         limits_w = empty(self.queues.shape)
@@ -107,7 +107,7 @@ class Packets(Part):
         ) = out  # fmt: skip
         if self._is_guarded:
             self._charge_excess(before.terms.weight, move, info)
-        return self.but(queues=after) if advance else self
+        return self.copy_with(queues=after) if advance else self
 
     def _charge_excess(self, weight: np.ndarray, move: Move, info: Info) -> None:
         """Count a step above a UE's interference threshold as a missed QoS, besides any late packets."""

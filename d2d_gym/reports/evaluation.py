@@ -20,7 +20,7 @@ from d2d_gym.policies.policy import Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.gain_source import Gains
 from d2d_gym.reports.describing import describe_setup, describe_source, state_origins
-from d2d_gym.reports.merging import Entry, Played
+from d2d_gym.reports.merging import Entry, ReportData
 from d2d_gym.reports.pairing import machine
 from d2d_gym.reports.pooling import entry_of_files
 from d2d_gym.reports.report import Report
@@ -99,7 +99,7 @@ def score(
     progress: bool = False,
     rank_by: str = "score",
     metrics: Functions | None = None,
-) -> Played:
+) -> ReportData:
     """Play each name's loaded seeds, and the reference beside them unless it is one of them.
 
     `given` has what each seed was loaded from.
@@ -160,7 +160,7 @@ def score(
     described = describe_setup(
         setup, drops, recording, rank_by, metrics or {}, next(chain(*policies.values()), nash)
     )
-    return Played(described, {name: entries[name] for name in policies}, entries[reference], machine())
+    return ReportData(described, {name: entries[name] for name in policies}, entries[reference], machine())
 
 
 def evaluate(

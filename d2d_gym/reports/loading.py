@@ -9,7 +9,7 @@ import numpy as np
 
 from d2d_gym.game.migration import has_episodes, migrate_report
 from d2d_gym.game.scenario import DEFAULT_SETTINGS
-from d2d_gym.reports.merging import Entry, Played
+from d2d_gym.reports.merging import Entry, ReportData
 from d2d_gym.reports.report import Report, csv_rows
 from d2d_gym.reports.report_file import EPISODE_KEYS, read_report
 from d2d_gym.reports.rows import Score
@@ -64,7 +64,7 @@ def _report_of(stored: dict[str, Any], inputs: frozenset[Path]) -> Report:
         raise ValueError("it has no rows")
     if has_episodes(data):
         entries = {name: _entry(row, setup) for name, row in data["policies"].items()}
-        report = Report._of(Played(setup, entries, _entry(data["nash"], setup), dict(data["versions"])))
+        report = Report._of(ReportData(setup, entries, _entry(data["nash"], setup), dict(data["versions"])))
     else:
         report = Report(data["policies"], data["nash"], setup, {})
     return replace(report, _stored=stored, _inputs=inputs)

@@ -32,7 +32,7 @@ class Entry(NamedTuple):
         return np.array([seed.metrics[metric] for seed in self.results.seeds or [self.results]])
 
 
-class Played(NamedTuple):
+class ReportData(NamedTuple):
     """All that a report is made from. `entries` are in the order in which they were given."""
 
     setup: dict[str, Any]
@@ -57,7 +57,7 @@ def _other_opponents(first: Mapping[str, Any], second: Mapping[str, Any]) -> str
     return "one of them does not record what its opponents do"
 
 
-def _other_metric(first: Played, second: Played) -> str:
+def _other_metric(first: ReportData, second: ReportData) -> str:
     """Return which of the user's metrics has one name in both reports, but not one definition, or ""."""
     setups = first.setup, second.setup
     for name in (name for name in first.setup["metrics"] if name in second.setup["metrics"]):
@@ -72,7 +72,7 @@ def _other_metric(first: Played, second: Played) -> str:
     return ""
 
 
-def why_not_paired(first: Played, second: Played) -> str:
+def why_not_paired(first: ReportData, second: ReportData) -> str:
     """Return why the episodes of two reports cannot be set side by side, or "" if they can."""
     if cause := difference(first.setup, second.setup):
         return cause
@@ -90,7 +90,7 @@ def why_not_paired(first: Played, second: Played) -> str:
     return "one policy scores otherwise in the two, so a function of the cell or the simulator has changed"
 
 
-def _moved(entry: Entry, home: Played, into: Played) -> Entry:
+def _moved(entry: Entry, home: ReportData, into: ReportData) -> Entry:
     """Return an entry that says in what its own report differed from the one that it joins."""
     source = {key: value for key, value in entry.source.items() if key not in ("game", "versions")}
     notes = [*entry.row["note"].split("; "), source.get("outdated")]
@@ -103,7 +103,7 @@ def _moved(entry: Entry, home: Played, into: Played) -> Entry:
     return Entry(entry.row | {"note": "; ".join(dict.fromkeys(filter(None, notes)))}, entry.results, source)
 
 
-def _is_repeat(entry: Entry, earlier: Entry, played: Played) -> bool:
+def _is_repeat(entry: Entry, earlier: Entry, played: ReportData) -> bool:
     scores = entry.by_seed()
     others = earlier.by_seed()
     if scores.shape != others.shape or entry.source["weights_sha256"] != earlier.source["weights_sha256"]:
@@ -112,7 +112,7 @@ def _is_repeat(entry: Entry, earlier: Entry, played: Played) -> bool:
     return all(same_scores(*pair, same_machine) for pair in zip(scores, others, strict=True))
 
 
-def _add(entry: Entry, name: str, played: Played) -> None:
+def _add(entry: Entry, name: str, played: ReportData) -> None:
     """Add an entry under its name, or that with a number, unless it is there already."""
     for number in count(1):
         free = name if number == 1 else f"{name}-{number}"
@@ -120,7 +120,7 @@ def _add(entry: Entry, name: str, played: Played) -> None:
             return
 
 
-def merged(reports: Sequence[tuple[str, Played]]) -> Played:
+def merged(reports: Sequence[tuple[str, ReportData]]) -> ReportData:
     """Return one report's worth of several, each with what a message should call it."""
     (first_called, first), *others = reports
     setup = {key: value for key, value in first.setup.items() if key != "outdated"}

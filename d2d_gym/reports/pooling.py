@@ -9,7 +9,7 @@ from d2d_gym.catalog.setup import is_result_file, label_of
 from d2d_gym.game.observations import KNOWLEDGE
 from d2d_gym.reports.comparison import ratio_of
 from d2d_gym.reports.loading import load_report
-from d2d_gym.reports.merging import Entry, Played, why_not_paired
+from d2d_gym.reports.merging import Entry, ReportData, why_not_paired
 from d2d_gym.reports.rows import Score
 from d2d_gym.scoring.coverage import doubtful_keys
 from d2d_gym.scoring.keys import KEYS, Kind, kind_of
@@ -17,7 +17,7 @@ from d2d_gym.scoring.seeds import mean_of_seeds
 from d2d_gym.support.errors import InputError, brief
 
 
-def row_named(name: str, stored: Played, called: str) -> Entry:
+def row_named(name: str, stored: ReportData, called: str) -> Entry:
     """Return the row of a report that has this name, or else its only row."""
     entries = stored.entries
     if name not in entries and len(entries) > 1:
@@ -57,7 +57,7 @@ def _pooled_row(rows: Sequence[Score]) -> Score:
     }
 
 
-def entry_of_files(name: str, paths: Sequence[Any], scored: Played) -> Entry:
+def entry_of_files(name: str, paths: Sequence[Any], scored: ReportData) -> Entry:
     """Return one row for the result files of a policy's seeds, which must pair with the `scored` report."""
     entries = []
     for path in paths:

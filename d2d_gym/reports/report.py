@@ -13,7 +13,7 @@ from d2d_gym.reports.comparison import Comparison, compare
 from d2d_gym.reports.labels import checked_keys, label_of_key, label_of_metric
 from d2d_gym.reports.latex import latex_cell, latex_table
 from d2d_gym.reports.line_plots import plot_cdfs
-from d2d_gym.reports.merging import Entry, Played, merged
+from d2d_gym.reports.merging import Entry, ReportData, merged
 from d2d_gym.reports.report_file import EPISODE_KEYS, FORMAT, with_checksum, write_report
 from d2d_gym.reports.rows import Score, ranked, ranking_key
 from d2d_gym.reports.tables import changes_in_words, note_lines, score_rows, title_of
@@ -48,12 +48,12 @@ class Report:
     nash: Score
     setup: dict[str, Any]
     episodes: dict[str, dict[str, np.ndarray]]
-    _played: Played | None = field(default=None, compare=False)  # None if a file has no episodes
+    _played: ReportData | None = field(default=None, compare=False)  # None if a file has no episodes
     _stored: dict[str, Any] | None = field(default=None, compare=False)  # the values of the file, if loaded
     _inputs: frozenset[Path] = field(default=frozenset(), compare=False)
 
     @classmethod
-    def _of(cls, played: Played, inputs: frozenset[Path] = frozenset()) -> "Report":
+    def _of(cls, played: ReportData, inputs: frozenset[Path] = frozenset()) -> "Report":
         entries = played.entries
         ranking = ranked({name: entry.row for name, entry in entries.items()}, played.setup)
         policies = {name: entries[name].row for name in ranking}
@@ -74,7 +74,7 @@ class Report:
     def _objective(self) -> str:
         return str(self.setup["game"]["objective"])
 
-    def _paired(self, called: str = "This report") -> Played:
+    def _paired(self, called: str = "This report") -> ReportData:
         """Return the episodes, to be set beside those of another report."""
         if self._played is None or "unpaired" in self.setup:
             raise InputError(

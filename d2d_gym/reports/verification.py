@@ -12,7 +12,7 @@ from d2d_gym.game.ids import DEFAULT, SCENARIOS
 from d2d_gym.game.scenario import CODE_KEYS
 from d2d_gym.reports import pairing
 from d2d_gym.reports.evaluation import evaluate
-from d2d_gym.reports.merging import Entry, Played, why_not_paired
+from d2d_gym.reports.merging import Entry, ReportData, why_not_paired
 from d2d_gym.support.errors import InputError, brief
 
 # A policy that draws random numbers fails its own true row this often.
@@ -31,7 +31,9 @@ class Verdict(NamedTuple):
     text: str
 
 
-def _stored_settings(stored: Played, training: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
+def _stored_settings(
+    stored: ReportData, training: Mapping[str, Any], own: Mapping[str, Any]
+) -> dict[str, Any]:
     """Return the file's settings as keywords of `evaluate`. Code is never named by them, but by `own`."""
     setup = stored.setup
     settings = setup["config"] | setup["game"] | training
@@ -46,7 +48,7 @@ def _stored_settings(stored: Played, training: Mapping[str, Any], own: Mapping[s
 
 
 def _keywords(
-    stored: Played, training: Mapping[str, Any], env: str | None, given: Mapping[str, Any]
+    stored: ReportData, training: Mapping[str, Any], env: str | None, given: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Return the keywords under which `evaluate` plays the file's game."""
     setup = stored.setup
@@ -99,7 +101,7 @@ def _other_figure(stored: Entry, replay: Entry, slack: float) -> str:
     return ""
 
 
-def _judge(stored: Played, name: str, replay: Entry, is_random: bool) -> Verdict:
+def _judge(stored: ReportData, name: str, replay: Entry, is_random: bool) -> Verdict:
     """Return whether each seed of the replay is one of the row's, and what else that row then claims."""
     entry = stored.entries[name]
     same_machine = stored.versions_of(entry) == pairing.machine()
@@ -141,14 +143,14 @@ def _judge(stored: Played, name: str, replay: Entry, is_random: bool) -> Verdict
     return Verdict(True, f"{text}.")
 
 
-def _replay(stored: Played, policies: Sequence[str], keywords: Mapping[str, Any]) -> Entry:
+def _replay(stored: ReportData, policies: Sequence[str], keywords: Mapping[str, Any]) -> Entry:
     played = evaluate({_NAME: list(policies)}, **keywords)._paired()
     if cause := why_not_paired(stored, played):
         raise InputError(f"This is not the file's game: {cause}. Check --env, --set and --gains.")
     return played.entries[_NAME]
 
 
-def verify(stored: Played, policies: Sequence[str], env: str | None, given: Mapping[str, Any]) -> Verdict:
+def verify(stored: ReportData, policies: Sequence[str], env: str | None, given: Mapping[str, Any]) -> Verdict:
     """Return whether `policies`, as the seeds of one policy, give a row of a report.
 
     Args:

@@ -14,7 +14,7 @@ import numpy as np
 
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.game import Game
-from d2d_gym.game.meter import WATCH, Watch
+from d2d_gym.game.meter import ACCESS_LOG, AccessLog
 from d2d_gym.game.move import Info
 from d2d_gym.game.recordings import GainDataset
 from d2d_gym.game.scenario import Scenario
@@ -189,22 +189,22 @@ def _warm_up(policy: Policy, scenario: Scenario, drops: Drops) -> None:
         copy.copy(policy).solve(drops.start(scenario, 0, 1).state.channel.gains)
 
 
-def _review(policy: Policy, config: CellConfig, watch: Watch) -> None:
+def _review(policy: Policy, config: CellConfig, log: AccessLog) -> None:
     """Bring a policy's note and level of knowledge up to date with what it reached for."""
-    if not all(game.is_scored for game in watch.games_read):
+    if not all(game.is_scored for game in log.games_read):
         raise InputError(
             "The policy reads the gains or the state of an env that does not hold the scored drops. Pass "
             "that env too, as in d2d_gym.through(env, policy)."
         )
     scored = config.to_dict()
-    for scenario in watch.scenarios_asked:
+    for scenario in log.scenarios_asked:
         if others := [name for name, value in scenario.config.to_dict().items() if value != scored[name]]:
             policy.add_note(
                 f"it calls a make_policy whose env has other values of {', '.join(others)}; make that on the "
                 "env that it plays in"
             )
     policy.review()
-    if any(game.is_scored for game in watch.games_read) and policy.knows != "oracle":
+    if any(game.is_scored for game in log.games_read) and policy.knows != "oracle":
         policy.knows = "oracle" if config.csi_delay_steps or config.csi_error_db else "global"
 
 
@@ -217,12 +217,12 @@ def play(
 ) -> Results:
     """Return a policy's metrics on `drops`. `on_steps` counts progress."""
     results = Results()
-    watch = Watch()
+    log = AccessLog()
     on_steps = on_steps or (lambda steps: None)
     # A user's reward or observation may have a memory, which each policy must find as it was.
     saved = Snapshot([scenario.rules]) if scenario.users_code else None
     with saved or nullcontext(), policy.eval_mode(), ExitStack() as stack:
-        stack.callback(WATCH.reset, WATCH.set(watch))
+        stack.callback(ACCESS_LOG.reset, ACCESS_LOG.set(log))
         stack.callback(policy.close)
         player = recorded(policy, drops, on_steps) if policy.runs_loop else policy
         counts_steps = player is policy
@@ -251,7 +251,7 @@ def play(
     if isinstance(player, Replay | AskedAhead):
         results.decisions_s = player.decisions_s
     with policy.eval_mode():
-        _review(policy, scenario.config, watch)
+        _review(policy, scenario.config, log)
     return results
 
 
