@@ -137,11 +137,8 @@ def plan(
 
     def recipe_under(own: Scenario) -> Hyperparameters:
         training = Training(algo, view, env, own)
-        if (
-            stored
-            and recipe is None
-            and (algo, own.rules.action) == (stored["algo"], stored["game"]["action"])
-        ):
+        is_same_learner = stored and (algo, own.rules.action) == (stored["algo"], stored["game"]["action"])
+        if stored and is_same_learner and recipe is None:
             return resumed_recipe(training, stored["recipe"], changes)
         return load_recipe(training, recipe, changes)
 
@@ -194,11 +191,8 @@ def flags_for_cell(
 def command_for(settings: run.RunSettings) -> str:
     """Return the command that makes a run with these settings."""
     words = ["d2d-gym", "train", "--seed", str(settings.seed)]
-    for name, value in {
-        "algo": settings.algo,
-        "env": settings.env.on_command_line,
-        "view": settings.view,
-    }.items():
+    choices = {"algo": settings.algo, "env": settings.env.on_command_line, "view": settings.view}
+    for name, value in choices.items():
         if value != _DEFAULTS[name]:
             words += [f"--{name}", value]
     if settings.dataset is not None:

@@ -74,8 +74,8 @@ class Lookahead(Policy):
         load = traffic_model(scenario.config, scenario.rules.traffic)
         self._deadlines = load.flows["deadline_steps"][self.ues]
         self._packets = load.flows["packet_bits"][self.ues] / load.bits_per_rate
-        self._exact = not (scenario.config.csi_delay_steps or scenario.config.csi_error_db)
-        self._fades = scenario.config.fading != "none" and scenario.config.step_correlation < 1
+        self._exact = not (self.config.csi_delay_steps or self.config.csi_error_db)
+        self._fades = self.config.fading != "none" and self.config.step_correlation < 1
         self._plans = [(ues, self._plan(ues, load.flows[ues])) for ues in self.network.agent_roles.values()]
         self._memory: _Memory | None = None
 

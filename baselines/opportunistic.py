@@ -33,12 +33,10 @@ class Opportunistic(ObservationPolicy):
 
     def __init__(self, scenario: Scenario, settings: Mapping[str, float]) -> None:
         super().__init__(scenario)
-        if scenario.config.num_channels < 2 or scenario.config.num_agents > scenario.config.num_d2d:
+        if self.config.num_channels < 2 or self.config.num_agents > self.config.num_d2d:
             raise MismatchError(_MISFIT)
         self.settings = settings
-        self._deadline_steps = (
-            np.max(np.asarray(scenario.config.max_delay_d2d_s)) / scenario.config.step_duration_s
-        )
+        self._deadline_steps = np.max(np.asarray(self.config.max_delay_d2d_s)) / self.config.step_duration_s
 
     def act(self, rows: np.ndarray) -> np.ndarray:
         seen = self.read(rows)

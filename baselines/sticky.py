@@ -16,7 +16,7 @@ class Sticky(Policy):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        if scenario.config.num_channels < 2 or scenario.config.num_agents > scenario.config.num_d2d:
+        if self.config.num_channels < 2 or self.config.num_agents > self.config.num_d2d:
             raise MismatchError(
                 "this policy picks one of several bands for each pair, and has no rule for cellular UEs; use "
                 "two or more channels, with fixed_cellular=true or num_cellular=0."

@@ -1,4 +1,4 @@
-"""Turn whatever a user calls a policy into a `Policy`."""
+"""Convert anything that a user passes as a policy into a `Policy`."""
 
 import dataclasses
 import hashlib
@@ -44,7 +44,7 @@ def _level(mark: PerUE | PerAgent, rules: GameSettings) -> Level:
 
 
 def _share_a_loop(*policies: Any) -> bool:
-    """Whether all play in one PettingZoo env, whose wrappers must then see their actions together."""
+    """Whether two policies use one PettingZoo env, whose wrappers must see their actions together."""
     loops = [each.env for each in policies if isinstance(each, PlainLoopPolicy)]
     return len(loops) == 2 and loops[0].env is loops[1].env and loops[0].protocol in ("parallel", "aec")
 
@@ -53,8 +53,8 @@ def _team(sources: Mapping[Any, Any], scenario: Scenario, ues: Ues, load: Callab
     """Return a team of `sources`, each loaded by `load(source, scenario, its UEs)`."""
     config = scenario.config
     wanted = np.arange(config.num_agents) if ues is None else ues
-    shares = {key: np.intersect1d(own, wanted) for key, own in share_out(sources, config).items()}
-    for ue in np.setdiff1d(wanted, [ue for own in shares.values() for ue in own]):
+    shares = {key: np.intersect1d(share, wanted) for key, share in share_out(sources, config).items()}
+    for ue in np.setdiff1d(wanted, [ue for share in shares.values() for ue in share]):
         name = config.ue_names[ue]
         raise InputError(f'{name} has no policy; add one, such as "{name.rpartition("_")[0]}": "dinkelbach".')
     members: dict[str, Any] = {}
@@ -98,8 +98,10 @@ def _through(source: Any, scenario: Scenario, ues: Ues, env: LayeredEnv, per_ue:
             "function itself, or wrap parallel_env."
         )
     actor = Actor(source.function if form else source)
-    own = np.arange(config.num_agents) if ues is None else ues
-    return PlainLoopPolicy(scenario, env, [Member(actor, form or Form.SINGLE, own, per_ue=form is None)])
+    controlled = np.arange(config.num_agents) if ues is None else ues
+    return PlainLoopPolicy(
+        scenario, env, [Member(actor, form or Form.SINGLE, controlled, per_ue=form is None)]
+    )
 
 
 def _function(source: Any, scenario: Scenario, ues: Ues) -> UserPolicy:
@@ -122,8 +124,10 @@ def load_function_for_env(source: Any, scenario: Scenario, ues: Ues, env: Layere
     same_form &= np.array_equal(direct.ues, view._ues) and env.has_size_of(scenario.config)
     same_form &= not env.takes_tensordicts
     scored = scenario.rules.changed(observation=direct.level)
-    own = view._game.rules
-    same_game = all(getattr(own, name) == getattr(scored, name) for name in ("observation", *ACTION_KEYS))
+    env_rules = view._game.rules
+    same_game = all(
+        getattr(env_rules, name) == getattr(scored, name) for name in ("observation", *ACTION_KEYS)
+    )
     can_loop = same_form and same_game and bool(env.views) and (ues is None or view._learners is not None)
     is_bare_subclass = len(env.layers) == 1 and can_loop and not view._in_turn
     needs_env = bool(env.normaliser) or not (is_bare_subclass or env.is_transparent_in(scenario))
@@ -131,7 +135,7 @@ def load_function_for_env(source: Any, scenario: Scenario, ues: Ues, env: Layere
         direct.view = view
         direct.holds_env = True
         return direct
-    if direct.level != own.observation and not (takes_rows and source.level is None):
+    if direct.level != env_rules.observation and not (takes_rows and source.level is None):
         raise InputError(
             f"{name_of(direct.actor.source)} plays in the env that was given, which has another observation; "
             "make the env with the observation that the function needs."

@@ -34,15 +34,9 @@ class Entry(NamedTuple):
 
 
 POLICIES = {
-    "random": Entry(
-        Random,
-        "nothing",
-        "a uniform total power split at random, or a uniform discrete action",
-    ),
+    "random": Entry(Random, "nothing", "a uniform total power split at random, or a uniform discrete action"),
     "max-power": Entry(
-        MaxPower,
-        "nothing",
-        "the whole limit spread evenly, or the top discrete level on one channel",
+        MaxPower, "nothing", "the whole limit spread evenly, or the top discrete level on one channel"
     ),
     "fixed": Entry(tuned, "nothing", "one tuned constant power per role"),
     "dinkelbach": Entry(Dinkelbach, "local", "the paper's EE best response"),
@@ -76,13 +70,13 @@ POLICIES = {
 
 
 def is_built_in(name: Any) -> bool:
-    """Whether it is text that names one of `POLICIES`. Such a name wins over a path that is spelled alike."""
+    """Whether `name` is one of `POLICIES`. Such a name takes precedence over a path with that spelling."""
     is_known = isinstance(name, str) and name.lower() in POLICIES
     return is_known and (name in POLICIES or not os.path.exists(name))
 
 
 def names_code(text: str) -> bool:
-    """Whether it is `module:attribute` or `module:function:FILE`, and no path."""
+    """Whether `text` has the form `module:attribute` or `module:function:FILE`, and is not a path."""
     code = split_code(text)[0]
     return ":" in code and not any(slash in code for slash in "/\\") and not os.path.exists(text)
 
@@ -105,7 +99,7 @@ def import_policy(text: str) -> Any:
 
 
 def path_as_policy(path: PathLike) -> str:
-    """Return a text that names the run or file at `path`, and is no built-in policy or flag."""
+    """Return `path` as text that cannot be mistaken for a built-in policy or a flag."""
     text = os.fspath(path)
     return os.path.join(".", text) if text.lower() in POLICIES or text.startswith("-") else text
 

@@ -1,4 +1,4 @@
-"""From the arguments of `evaluate` to named policies, and the one cell that they all play in."""
+"""Resolve the arguments of `evaluate` into named policies and one scenario."""
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
@@ -8,6 +8,7 @@ from typing import Any
 from d2d_gym.catalog.loading import load_among_opponents
 from d2d_gym.catalog.registry import import_policy, names_code, path_as_policy
 from d2d_gym.game.dynamics import describe
+from d2d_gym.game.game import Game
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.recordings import GainDataset
 from d2d_gym.game.rules import ACTION_KEYS, GameSettings
@@ -41,7 +42,7 @@ def is_result_file(source: Any) -> bool:
 
 
 def named(policies: Any) -> dict[str, Any]:
-    """Return the policies by name. Typed names stand as typed, once each. Others that clash are numbered."""
+    """Return the policies by name. A typed name is kept and listed once. Other clashes get a number."""
     typed: dict[str, Any] = {}
     if isinstance(policies, Mapping):
         given = [(str(name), source) for name, source in policies.items()]
@@ -94,8 +95,8 @@ class ScoringSetup:
 
     def load(self, source: Any) -> Policy:
         found = _imported(source)
-        own = LayeredEnv(found.env).view._learners if isinstance(found, Through) else None
-        return load_among_opponents(source, self.scenario, self.learners or own, self.env)
+        learners = LayeredEnv(found.env).view._learners if isinstance(found, Through) else None
+        return load_among_opponents(source, self.scenario, self.learners or learners, self.env)
 
     def describe_learners(self) -> dict[str, Any]:
         """Return the learners and their opponents, for a report's setup."""
@@ -107,7 +108,7 @@ class ScoringSetup:
 
 
 def _imported(source: Any) -> Any:
-    """Import what `module:attribute` names, since it may bring an env. Return any other source as it is."""
+    """Import a `module:attribute` source, since it may bring an env. Other sources are unchanged."""
     return import_policy(source) if isinstance(source, str) and names_code(source) else source
 
 
@@ -119,18 +120,15 @@ def _views_of(source: Any) -> Iterator[Any]:
             yield from _views_of(member)
 
 
+def _decisive_settings(game: Game) -> tuple[Any, ...]:
+    rules = game.rules
+    return game.config, rules.episode_length, describe(rules.dynamics), game.dataset and game.dataset.digest
+
+
 def _shared_by(views: list[Any]) -> dict[str, Any]:
     """Return the cell that the envs of `through` share, with the game settings that they agree on."""
     games = [view._game for view in views]
-    cells = [
-        (
-            game.config,
-            game.rules.episode_length,
-            describe(game.rules.dynamics),
-            game.dataset and game.dataset.digest,
-        )
-        for game in games
-    ]
+    cells = list(map(_decisive_settings, games))
     if any(cell != cells[0] for cell in cells):
         raise InputError("The envs given to through have different cells; name the one to score on, as env=.")
     first = games[0].rules.as_given()
@@ -138,7 +136,7 @@ def _shared_by(views: list[Any]) -> dict[str, Any]:
     unlike = {
         name for game in games for name in first if getattr(game.rules, name) != getattr(games[0].rules, name)
     }
-    # What a policy behind wrappers observes is its own affair.
+    # A policy behind wrappers keeps its env's observation, so that setting need not be shared.
     left_out = {"observation", *unlike, *(menu if unlike & menu else ())} - {"dynamics"}
     return {"config": games[0].config} | {name: first[name] for name in first.keys() - left_out}
 
@@ -148,32 +146,32 @@ def scoring_setup(
 ) -> ScoringSetup:
     """Return the setup of `env`, or else of the envs that `sources` bring, changed by `settings`."""
     layered = None if env is None or isinstance(env, str) else LayeredEnv(env)
-    own = dict[str, Any]()
+    keywords = dict[str, Any]()
     views = list[Any]()
     learners = None
     if layered is not None:
         views = [layered.view]
         learners = layered.view._learners
-        own = {"config": layered.view.config, **layered.view._game.rules.as_given()}
+        keywords = {"config": layered.view.config, **layered.view._game.rules.as_given()}
     elif env is not None:
         found = find_id(env)
-        own = {"scenario": found.copy_with(solo=None), **(found.solo or {})}
+        keywords = {"scenario": found.copy_with(solo=None), **(found.solo or {})}
         learners = None if found.solo is None else SOLO_LEARNER
     elif "scenario" not in settings:
         sources = list(map(_imported, sources))
         views = [view for source in sources for view in _views_of(source)]
-        own = _shared_by(views) if views else {}
+        keywords = _shared_by(views) if views else {}
         slots = [LayeredEnv(source.env).view._learners for source in sources if isinstance(source, Through)]
         learners = slots[0] if slots and all(other == slots[0] for other in slots) else None
-    own = {"scenario": views[0]._id if views else DEFAULT, **own, **settings}
-    agent = own.pop("agent", learners and learners.agent)
-    opponents = own.pop("opponents", learners and learners.opponents)
+    keywords = {"scenario": views[0]._id if views else DEFAULT, **keywords, **settings}
+    agent = keywords.pop("agent", learners and learners.agent)
+    opponents = keywords.pop("opponents", learners and learners.opponents)
     if agent is not None or opponents:
         learners = LearnerSlots(agent, SOLO_LEARNER.opponents if opponents is None else opponents)
-    env_id = check_scenario(own.pop("scenario"))
+    env_id = check_scenario(keywords.pop("scenario"))
     dataset = views[0]._game.dataset if views else None
     if env_id.gains and not views and gains is None:
-        scenario, dataset = resolve_with_dataset({"scenario": env_id, **own})
+        scenario, dataset = resolve_with_dataset({"scenario": env_id, **keywords})
     else:
-        scenario = resolve_for(gains, env_id, **own).with_dataset(dataset)
+        scenario = resolve_for(gains, env_id, **keywords).with_dataset(dataset)
     return ScoringSetup(env_id, scenario, learners, layered, dataset)

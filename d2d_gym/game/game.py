@@ -1,4 +1,4 @@
-"""The game, played on a batch of B drops at once. Every view is a shell over it."""
+"""The game, which steps a batch of B drops at once. Every environment API is a thin layer over it."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -30,7 +30,7 @@ MAX_BATCH = 10**6
 
 
 class Game:
-    """A batch of `count` episodes in one cell, under one set of rules. What it returns is never changed.
+    """A batch of `count` episodes of one scenario. Arrays that it returns are never modified later.
 
     With a `dataset`, each drop is one of its training episodes. With `part_features`, its own observation
     shows only those features of the parts.
@@ -167,7 +167,7 @@ class Game:
         return self._spare[1]
 
     def sized(self, level: Level, part_features: tuple[Column, ...] | None = None) -> Observation:
-        """Return an `observer` with its sizes known. Those of a function are found on a trial drop."""
+        """Return an `observer` whose sizes are known. A user's function is called once to find them."""
         observation = self.observer(level, None, part_features)
         if not observation.row_size:
             keys = draws.stream_keys(0, draws.VALIDATION, 0, self.count)
@@ -323,7 +323,7 @@ class Game:
 
     @contextmanager
     def all_or_nothing(self) -> Iterator[None]:
-        """Take back the steps and resets of a block that fails."""
+        """Restore the state if the block raises an exception."""
         before = self.now
         try:
             yield

@@ -26,64 +26,55 @@ class _Cause(NamedTuple):
 
 
 def _causes(scenario: Scenario, has_gains: bool) -> Iterator[_Cause]:
+    config = scenario.config
     is_timed = any("step_duration_s" in part.reads for part in parts_of(scenario))
     for name, (reason, _) in replaced_by_traffic(scenario).items():
-        if np.any(getattr(scenario.config, name)):
+        if np.any(getattr(config, name)):
             yield _Cause(reason, (name,))
-    has_qos = scenario.config.min_rates.any() or scenario.config.max_interference_w is not None
+    has_qos = config.min_rates.any() or config.max_interference_w is not None
     if scenario.rules.traffic == FULL_BUFFER and scenario.rules.dynamics is None and not has_qos:
         yield _Cause("there is no QoS to miss", ("miss_price", "qos_penalty"))
     if has_gains:
         unread = list(tagged(CellConfig, Tag.CHANNEL))
-        if noise_follows_path_loss(scenario.config):
+        if noise_follows_path_loss(config):
             unread = [name for name in unread if name not in ("path_loss", "bs_path_loss")]
         if not is_timed:
             unread.append("step_duration_s")
         yield _Cause("the gains are given", tuple(unread))
-        if not scenario.config.num_cellular:
+        if not config.num_cellular:
             yield _Cause("the gains are given", ("num_sites",))
         return
-    if scenario.config.layout is not None and callable(scenario.config.placement):
+    if config.layout is not None and callable(config.placement):
         yield _Cause("the layout fixes all places", ("placement",))
-    if any(map(callable, (scenario.config.placement, scenario.config.mobility))):
+    if any(map(callable, (config.placement, config.mobility))):
         return  # a user's function may read any setting
-    placement = placement_of(scenario.config)
-    motion = motion_of(scenario.config)
+    placement = placement_of(config)
+    motion = motion_of(config)
     moves = motion is not None
-    if scenario.config.layout is not None:
+    if config.layout is not None:
         yield _Cause("the layout fixes all places", ("min_d2d_distance_m", "max_d2d_distance_m"))
     used = {*placement.reads, *getattr(motion, "reads", ())}
-    if scenario.config.wrap_around:
+    if config.wrap_around:
         used.add("cell_radius_m")
-    yield _Cause(
-        f'placement is "{scenario.config.placement}"', tuple(name for name in _GEOMETRY if name not in used)
-    )
-    if shadowing_distance_of(scenario.config) is None:
+    yield _Cause(f'placement is "{config.placement}"', tuple(name for name in _GEOMETRY if name not in used))
+    if shadowing_distance_of(config) is None:
         yield _Cause("there is no shadowing", ("shadowing_distance_m",))
-    if (scenario.config.path_loss, scenario.config.bs_path_loss, scenario.config.path_loss_exponent) == (
-        "log-distance",
-        None,
-        0,
-    ):
+    if (config.path_loss, config.bs_path_loss, config.path_loss_exponent) == ("log-distance", None, 0):
         unread = [name for name in (*_GEOMETRY, "min_distance_m") if not moves or name not in used]
         yield _Cause("the path loss ignores distance", tuple(unread))
     if not moves:
         yield _Cause("nothing moves", ("mobility", "shadowing_distance_m", "frozen_shadowing"))
-    if not shares_devices(scenario.config):
+    if not shares_devices(config):
         yield _Cause("no links share a device", ("fading_per",))
-    if scenario.config.fading == "none":
+    if config.fading == "none":
         yield _Cause('fading is "none"', tagged(CellConfig, Tag.FADING))
-    follows_speed = (
-        moves and scenario.config.doppler_hz is None and scenario.config.fading_correlation is None
-    )
-    models = (
-        model for model in (scenario.config.path_loss, scenario.config.bs_path_loss) if isinstance(model, str)
-    )
+    follows_speed = moves and config.doppler_hz is None and config.fading_correlation is None
+    models = (model for model in (config.path_loss, config.bs_path_loss) if isinstance(model, str))
     if set(models) <= {"log-distance", "3gpp-v2i"} and not follows_speed:
         yield _Cause("neither the path loss nor the fading depends on it", ("carrier_ghz",))
-    if not moves and (scenario.config.fading == "none" or scenario.config.step_correlation == 1):
+    if not moves and (config.fading == "none" or config.step_correlation == 1):
         yield _Cause("the gains never change", ("csi_delay_steps",))
-    if not (moves or scenario.config.doppler_hz or is_timed):
+    if not (moves or config.doppler_hz or is_timed):
         yield _Cause("nothing depends on time", ("step_duration_s",))
 
 

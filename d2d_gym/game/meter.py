@@ -1,4 +1,4 @@
-"""The meter: a game that deals the scoring drops to any loop, and records the moves made on them."""
+"""The meter: a game that gives the scoring drops to a user's loop, and records the loop's actions."""
 
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -16,7 +16,7 @@ from d2d_gym.support.errors import InputError
 
 @dataclass
 class AccessLog:
-    """What a user's code has reached for while it was scored.
+    """The privileged information that a user's code accessed while it was scored.
 
     Attributes:
         games_read: the games whose true gains it has read. Only a meter shows the scored drop.
@@ -64,7 +64,7 @@ class EarlyEndError(InputError):
 
 
 class Meter(Game):
-    """Stands in for a view's game while a loop is scored. Call `load`, then `deal`.
+    """Replaces an environment's game while a loop is scored. Call `load`, and then `deal`.
 
     A reset starts the next drop, whatever its seed. A drop is used up by its first move.
 
@@ -80,7 +80,7 @@ class Meter(Game):
     refusal: InputError | None = None
 
     def load(self, keys: np.ndarray, recording: np.ndarray | None, closed: bool) -> None:
-        """Take the drops to deal, as `Game.start` does."""
+        """Store the scoring drops. The arguments are those of `Game.start`."""
         self._keys = keys
         self._recording = recording
         self._closed = closed
@@ -90,7 +90,7 @@ class Meter(Game):
         self._ends: set[int] = set()
 
     def deal(self, numbers: np.ndarray, stride: int) -> None:
-        """Give the batch the drops `numbers` (B,) next, and then those `stride` further on each time.
+        """Assign episodes: environment i plays `numbers[i]`, then `numbers[i] + stride`, and so on.
 
         An episode whose number is past the last drop repeats an earlier one, and does not count.
         """
@@ -127,7 +127,7 @@ class Meter(Game):
         info = Game.step(self, joint, advance)
         now = state.clock % length
         self._moves[now] = joint.reshape(self.count, -1)
-        self._note_payment(now, state.terms, info)
+        self._paid[0, now], self._paid[1, now], self._paid[2, now] = payment(state.terms, info)
         if advance and state.clock + 1 in self._ends:
             moves = self._moves[np.arange(state.clock + 1, state.clock + 1 + length) % length]
             ended = np.flatnonzero((self.steps == length) & (self._numbers < len(self._keys)))
@@ -136,11 +136,8 @@ class Meter(Game):
                 self.finished.append(Finished(place, self._numbers[place], moves[:, place], paid[:, place]))
         return info
 
-    def _note_payment(self, now: int, terms: Terms, info: Info) -> None:
-        self._paid[0, now], self._paid[1, now], self._paid[2, now] = payment(terms, info)
-
     def collect(self) -> list[Finished]:
-        """Return the finished episodes and forget them, or raise the refusal."""
+        """Return and clear the finished episodes, or raise the stored error."""
         if self.refusal is not None:
             raise self.refusal
         finished = self.finished

@@ -149,18 +149,8 @@ class Local(Observation):
             state.parts[place].write_features(rows, self._part_columns)
         if self._harm_blocks:
             work = self._work + known.size // count
-            seen = (known, powers_w, heard_w)
-            features.write_harm(
-                count,
-                work,
-                network,
-                state.terms.weight,
-                *seen,
-                state.rate,
-                self.objective,
-                self._harm_column,
-                rows,
-            )
+            last_step = state.terms.weight, known, powers_w, heard_w, state.rate
+            features.write_harm(count, work, network, *last_step, self.objective, self._harm_column, rows)
         return rows if self._agents == len(blank) else rows[:, : self._agents].copy()
 
 

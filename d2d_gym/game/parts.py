@@ -25,13 +25,7 @@ def parts_of(scenario: Scenario) -> tuple[Part, ...]:
                 "choose one of the two."
             )
         parts.append(
-            Packets(
-                config,
-                rules.traffic,
-                rules.episode_length,
-                rules.reward_settings,
-                rules.miss_price,
-            )
+            Packets(config, rules.traffic, rules.episode_length, rules.reward_settings, rules.miss_price)
         )
     if config.battery_j is not None:
         parts.append(Battery(config, rules.episode_length))

@@ -1,4 +1,4 @@
-"""How keywords, files and ids combine into a cell and its rules."""
+"""Combine an id, a scenario file and keywords into one `Scenario`."""
 
 import functools
 import os
@@ -47,7 +47,7 @@ Config = CellConfig | Mapping[str, Any] | PathLike | None
 
 
 class EnvId(str):
-    """An id with all that it stands for. So it works in a process where it was never registered.
+    """An environment id that carries its settings, so it works in a process that never registered it.
 
     Attributes:
         base: the id of ours that it derives from.
@@ -85,13 +85,13 @@ def _our_id(name: str) -> EnvId:
 
 def derived_id(name: str, base: EnvId, settings: Mapping[str, Any]) -> EnvId:
     """Return the id `name` for `base`, changed by keywords of `gym.make`."""
-    own = dict(settings)
+    keywords = dict(settings)
     solo = base.solo
     if solo is not None:
-        solo = solo | {key: own.pop(key) for key in ("agent", "opponents") if key in own}
-    cell = check_scenario(own.pop("scenario", base.copy_with(solo=None)))
-    scenario = resolve_with_dataset({"scenario": cell, **own})[0] if own else cell.scenario
-    gains = {key: value for key, value in _with_gains_of(cell, own).items() if key in _GAINS_KEYS}
+        solo = solo | {key: keywords.pop(key) for key in ("agent", "opponents") if key in keywords}
+    cell = check_scenario(keywords.pop("scenario", base.copy_with(solo=None)))
+    scenario = resolve_with_dataset({"scenario": cell, **keywords})[0] if keywords else cell.scenario
+    gains = {key: value for key, value in _with_gains_of(cell, keywords).items() if key in _GAINS_KEYS}
     return cell.copy_with(name, scenario=replace(scenario, gains=None), gains=gains, solo=solo, module=None)
 
 
@@ -171,7 +171,7 @@ def _sized(cell: CellConfig, source: GainSource | None, given: Mapping[str, Any]
 def resolve_for(
     source: GainSource | None, /, scenario: str = DEFAULT, config: Config = None, **settings: Any
 ) -> Scenario:
-    """Do as `resolve` does, and let the gains of `source` set N and K where nothing else does."""
+    """Resolve the settings as `resolve` does. The gains of `source` set N and K unless those are given."""
     check_keywords(settings, [*SETTINGS, "scenario", "config", "render_mode"], in_python=True)
     usual = check_scenario(scenario).scenario
     if source is None and config is None and not settings:
@@ -231,16 +231,14 @@ def replaced_by_traffic(scenario: Scenario) -> dict[str, tuple[str, str]]:
 
 
 def resolve_with_dataset(settings: Mapping[str, Any]) -> tuple[Scenario, GainDataset | None]:
-    """Do as `resolve` does, for keywords that may also give `gains` to draw the drops from."""
+    """Resolve settings that may include `gains`. Return the scenario, and any dataset of drops."""
     env_id = check_scenario(settings.get("scenario", DEFAULT))
     source = source_in(settings := _with_gains_of(env_id, settings))
     others = {name: value for name, value in settings.items() if name not in _GAINS_KEYS}
     scenario = resolve_for(source, **others | {"scenario": env_id})
-    dataset = (
-        None
-        if source is None
-        else GainDataset.of(source, scenario.config, scenario.rules.episode_length, settings)
-    )
+    if source is None:
+        return scenario, None
+    dataset = GainDataset.of(source, scenario.config, scenario.rules.episode_length, settings)
     return scenario.with_dataset(dataset), dataset
 
 

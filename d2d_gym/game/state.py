@@ -1,4 +1,4 @@
-"""All that changes in a game. A step makes a new state, so one that fails leaves the old one whole."""
+"""The state of a game. Each step creates a new state, so a failed step leaves the old one intact."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -72,17 +72,17 @@ class Totals:
 
 
 class Part:
-    """Something that each UE carries from step to step, such as a queue. A step gives a new object.
+    """A component that carries state from step to step, such as the queues. A step returns a new object.
 
     Attributes:
-        setting: the name of the setting that switches it on.
-        reads: the cell's settings that it gives an effect.
-        features: the columns that it adds to a UE's observation.
-        marker: the one of those that no other part has.
-        own_features: how many columns the feature `features.OWN` takes, if it has that.
-        pays: whether it decides the rewards and the QoS, which then do not follow from one move.
-        is_optional: whether a policy that was made without it can still play.
-        kept_per_episode: the number of values that its `totals` keep for each episode.
+        setting: the name of the setting that enables the part.
+        reads: the cell's settings that have an effect only through a part.
+        features: the columns that the part adds to a UE's observation.
+        marker: a column in `features` that no other part has.
+        own_features: the number of columns that the feature `features.OWN` occupies, if any.
+        pays: whether the part decides the rewards and the QoS, which then depend on earlier steps.
+        is_optional: whether a policy that was made without the part can still run.
+        kept_per_episode: the number of values that `totals` stores for each episode.
     """
 
     setting: str
@@ -105,18 +105,18 @@ class Part:
         raise NotImplementedError
 
     def set_terms(self, terms: Terms) -> Terms:
-        """Return the terms of the next move, given those that the cell and the earlier parts set."""
+        """Return the next step's limits, minimum rates and weights, given those of the earlier parts."""
         return terms
 
     def advanced(self, before: "State", move: Move, info: Info, advance: bool) -> Self:
-        """Add to a move's `info`, and return the part after the move. Unless `advance`, that is itself.
+        """Add the part's results to `info`, and return the updated part, or itself unless `advance`.
 
         It may overwrite the arrays of `info`. Some are the move's own, so later code reads `info`.
         """
         raise NotImplementedError
 
     def write_features(self, rows: np.ndarray, columns: Mapping[Column, int]) -> None:
-        """Write its features into `rows` (B, U, F). `columns` has the place of each."""
+        """Write the part's features into the observations (B, U, F), at the indices in `columns`."""
 
     def shown(self) -> Info:
         """Return the arrays that a user's functions are given, by name."""
@@ -127,7 +127,7 @@ class Part:
         return ues
 
     def measured(self, info: Info) -> Info:
-        """Return the `rate`, `consumed_power_w` or `qos_met` of each step, where it counts its own."""
+        """Return each step's `rate`, `consumed_power_w` or `qos_met`, if the part redefines them."""
         return {}
 
     def totals(self) -> Totals:
@@ -135,11 +135,11 @@ class Part:
         return Totals()
 
     def notes(self, is_measured: Mapping[str, bool]) -> list[str]:
-        """Return what a reader of a score should know, given which of its metrics have a value."""
+        """Return remarks on the score, given which of the report's keys have a value."""
         return []
 
     def gauge(self, index: int) -> Gauge | None:
-        """Return what to draw of it in one drop."""
+        """Return the values to render for one drop, or None."""
         return None
 
 

@@ -172,17 +172,12 @@ def _load_agent(path: Path, scenario: Scenario, directory: Path | None = None) -
         policy.fingerprints = DropFingerprints(*fingerprints) if fingerprints else None
         here = scenario.config.to_dict()
         changed = [name for name, value in settings["config"].items() if here[name] != value]
-        learned_under = settings["game"]["dynamics"]
-        if (
-            learned_under
-            and learned_under.split(":", 1)[1] != str(describe(scenario.rules.dynamics)).split(":", 1)[-1]
-        ):
+        game = settings["game"]
+        rules = scenario.rules
+        dynamics = str(describe(rules.dynamics)).partition(":")[2]
+        if game["dynamics"] and game["dynamics"].partition(":")[2] != dynamics:
             changed.append("dynamics")
-        scored_under = settings["game"]
-        if (
-            scored_under["objective"] == scenario.rules.objective
-            and scored_under["miss_price"] != scenario.rules.miss_price
-        ):
+        if game["objective"] == rules.objective and game["miss_price"] != rules.miss_price:
             changed.append("miss_price")
         notes = [policy.note] if policy.note else []
         if fingerprints:

@@ -1,4 +1,4 @@
-"""Call a user's model or function as their own loop does."""
+"""Call a user's model or function with the arguments that their own loop would pass."""
 
 import copy
 import enum
@@ -30,7 +30,7 @@ class Form(enum.Enum):
 
 
 def is_model(source: Any) -> bool:
-    """Whether `source` has SB3's `predict`, and says which spaces it was made for."""
+    """Whether `source` has SB3's `predict` method, an observation space and an action space."""
     names = ("predict", "observation_space", "action_space")
     return not isinstance(source, type) and all(hasattr(source, name) for name in names)
 
@@ -95,7 +95,7 @@ class Tally:
     ones: int = 0
 
     def add(self, actions: Any, low: Any = -1.0, high: Any = 1.0) -> None:
-        with suppress(TypeError, ValueError):  # no action at all, which its check will say
+        with suppress(TypeError, ValueError):  # the action check reports a value that is not numeric
             values: Any = np.asarray(actions, float)
             self.outside += int(np.count_nonzero((values < low - 1e-6) | (values > high + 1e-6)))
             self.values += values.size
@@ -121,15 +121,15 @@ class Tally:
 
 
 class Actor:
-    """A function, or an object with `predict`. It is passed those of SB3's keywords that it takes.
+    """A user's function, or an object with `predict`. Only the SB3 keywords in its signature are passed.
 
     Attributes:
-        state: the recurrent state that it last returned.
-        deterministic: what a `predict` method is told; None leaves it at its default.
-        is_users: whether it is the user's own code, and not a library's.
-        takes: the keywords that it takes.
-        resets: whether it keeps a memory of its own, which its `reset()` clears.
-        remembers: whether it shows any sign of a memory.
+        state: the recurrent state that the last call returned.
+        deterministic: the value that is passed to `predict`; None keeps the method's default.
+        is_users: whether the code is the user's, and not a library's.
+        takes: the SB3 keywords in its signature.
+        resets: whether the object has a `reset()` method that clears its memory.
+        remembers: whether the actor has `reset()`, `state` or `episode_start`.
     """
 
     def __init__(self, source: Any, deterministic: bool | None = True) -> None:
@@ -155,7 +155,7 @@ class Actor:
         self.remembers = self.resets or bool(self.takes & {"state", "episode_start"})
 
     def clone(self) -> "Actor":
-        """Return the same policy with a memory of its own, for a further UE or env."""
+        """Return a copy of the actor with a separate memory, for another UE or environment."""
         source = self.source
         if self.resets:
             with suppress(Exception):
@@ -191,9 +191,9 @@ class Actor:
         return answer
 
     def mixes_rows(self, rows: Any, prepare: Callable[[Any], Any] = np.asarray) -> bool:
-        """Whether its answer for some of `rows` changes with the others. A random policy cannot be tried.
+        """Whether the action for one observation depends on the others in the batch.
 
-        Ask after scoring, since further calls would move the policy's own random numbers on.
+        This is false for a random policy. Call it after scoring, since it advances the policy's generators.
         """
 
         def even_rows(given: np.ndarray) -> np.ndarray:
@@ -203,7 +203,7 @@ class Actor:
         if isinstance(rows, np.ndarray) and not self.resets:
             altered = rows.copy()
             altered[1::2] = altered[0]
-            with suppress(Exception):  # the trial is ours, so its failure is not the policy's
+            with suppress(Exception):  # this check must not make scoring fail
                 before, after, again = map(even_rows, (rows, altered, rows))
                 return np.array_equal(before, again) and not np.allclose(before, after, 0, 1e-5)
         return False

@@ -26,9 +26,9 @@ _OFF_MENU = "were not on the menu, and became its nearest choice"
 
 
 class GainsFunction(GainsPolicy):
-    """Plays the watts of `function(gains, config)`, and counts those that cannot be sent as they are.
+    """A policy that sends the powers of `function(gains, config)`, and counts those that were adjusted.
 
-    Unless it is `deterministic`, it is asked in every step, one episode after another. In a vector of envs,
+    Unless it is `deterministic`, the function is called in every step, episode by episode. In a vector env,
     each env has its own copy of a function with a `reset()`.
     """
 
@@ -53,7 +53,7 @@ class GainsFunction(GainsPolicy):
         return not self._resets
 
     def in_batches(self, scenario: Scenario) -> Policy:
-        """Return a policy that asks the function as this one does, but is scored in batches if possible."""
+        """Return a policy that makes the same calls of the function, but can be scored in batches."""
         episodes = _KEPT_GAINS // (scenario.rules.episode_length * math.prod(self.config.gains_shape))
         # A user's reward or dynamics could tell the function of its last step, and so must run between calls.
         if not self.remembers or episodes < 2 or scenario.users_code:
@@ -102,7 +102,7 @@ class GainsFunction(GainsPolicy):
         return powers_w
 
     def count_faults(self, powers_w: np.ndarray, present_limits_w: np.ndarray | None) -> None:
-        """Count the UEs whose powers (B, K, L) cannot be sent as they are."""
+        """Count the UEs whose powers (B, K, L) exceed a limit, or are not in the action set."""
         network = self.network
         joint = encode(network, powers_w)
         limit_w = network.ues["max_power_w"][self.ues, None]
@@ -126,7 +126,7 @@ class GainsFunction(GainsPolicy):
 
 
 class AskedAhead(Policy):
-    """Asks a `GainsFunction` for each whole episode in turn, and then plays the answers as one batch.
+    """Calls a `GainsFunction` for one whole episode after another, and replays the powers in a batch.
 
     The function sees only the known gains, and no action changes those, so its calls are the same.
 

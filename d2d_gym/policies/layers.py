@@ -135,7 +135,7 @@ def _may_change_moves(layer: Any) -> bool:
 
 
 class Layer(NamedTuple):
-    """What scoring needs to know of a layer, in a form that a worker process can send.
+    """The facts about one wrapper or environment that scoring needs. A worker process can send them.
 
     Attributes:
         is_users: whether it runs code of the user's own.
@@ -168,7 +168,7 @@ class Layer(NamedTuple):
 
 
 class LayeredEnv:
-    """A user's `env`, and what lies inside it.
+    """A user's `env`, with the wrappers and d2d-gym environments inside it.
 
     Attributes:
         views: the views in this process.
@@ -267,7 +267,7 @@ class LayeredEnv:
         return [layer.name for layer in self.layers if not layer.is_transparent or layer in normalisers[1:]]
 
     def is_transparent_in(self, scenario: Scenario) -> bool:
-        """Whether a policy makes the same moves in the bare game as here, but for any `normaliser`."""
+        """Whether a policy takes the same actions without the wrappers, apart from any `normaliser`."""
         limits = (layer.max_steps for layer in self.layers if layer.max_steps is not None)
         return not self.opaque and all(limit >= scenario.rules.episode_length for limit in limits)
 
@@ -281,7 +281,7 @@ class LayeredEnv:
 
     @property
     def may_change_moves(self) -> str:
-        """The classes of the layers that may, if any."""
+        """The class names of the wrappers that may change actions, or an empty string."""
         return ", ".join(dict.fromkeys(layer.name for layer in self.layers if layer.may_change_moves))
 
     @property
@@ -354,7 +354,7 @@ def _describe(view: Any) -> tuple[SimpleNamespace, list[Layer]]:
 
 
 def _lend(view: Any) -> bool:
-    """Borrow the worker's env until `view._loan` is closed. Return whether its episode is over."""
+    """Borrow the worker's env until `view._loan` is closed. Return whether its episode has ended."""
     loan = ExitStack()
     loan.enter_context(LayeredEnv(view._outermost).borrowed())
     view._loan = loan

@@ -1,4 +1,4 @@
-"""Policies that play in their user's own env, wrappers and all."""
+"""Policies that are scored by stepping the user's environment, including its wrappers."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -31,7 +31,7 @@ _FROM_THE_START = (
 
 
 class LoopPolicy(Policy):
-    """Plays the UEs `ues` by a loop over `env`. `metering.record` scores it."""
+    """A policy that controls the UEs `ues` through a loop over `env`. `metering.record` scores it."""
 
     runs_loop = True
 
@@ -58,7 +58,7 @@ class LoopPolicy(Policy):
 
     @property
     def needs_one_env(self) -> bool:
-        """Whether one run of its env plays all its UEs. A solo env plays just one."""
+        """Whether one run of the env covers all of the policy's UEs. A solo env covers only one."""
         return not self.env.is_solo or len(self.ues) == 1
 
     def loop(self) -> Loop:
@@ -67,13 +67,13 @@ class LoopPolicy(Policy):
 
 
 class OwnLoopPolicy(LoopPolicy):
-    """The user's function `play` is the loop."""
+    """A policy whose loop is the user's function `play`."""
 
     def __init__(self, play: Callable[[], Any], *args: Any) -> None:
         super().__init__(*args)
-        # The loop sees the observations of all its UEs.
         self._play = play
         self.holds_env = self.runs_users_code = True
+        # The loop sees the observations of all its UEs.
         self.knows = self.knows if self.env.is_solo else "global"
 
     def loop(self) -> Loop:
@@ -100,9 +100,9 @@ class Member(NamedTuple):
 
 
 class PlainLoopPolicy(LoopPolicy):
-    """The loop is the plain one for that kind of env, and asks `members` for the actions.
+    """A policy that runs the standard loop for its kind of env, and asks `members` for the actions.
 
-    Where it cannot be recorded by itself, as an opponent or beside another loop, it plays move by move.
+    As an opponent, or beside another loop, it cannot be recorded in advance and runs step by step.
     """
 
     def __init__(self, scenario: Scenario, env: LayeredEnv, members: list[Member]) -> None:
@@ -226,9 +226,9 @@ def _play_with_pauses(loop: Loop, seed: int, meter: Meter, pause: Pause) -> None
 
 
 class _PausedLoop:
-    """One run of a plain loop, which pauses inside the wrappers whenever they step the view.
+    """One run of a standard loop, which pauses whenever the wrappers step the innermost env.
 
-    It goes on with the move that the scored game then played, which also holds the other members' share.
+    It resumes with the joint action that the scored game took, which includes the other members' actions.
     Several runs may share one env object, so each keeps its own snapshot of the wrappers.
     """
 
@@ -267,7 +267,7 @@ class _PausedLoop:
                 self._run.close()
 
     def move(self, game: Game, batch: slice) -> np.ndarray:
-        """Return the joint actions that reach the view next, for that part of the game's batch."""
+        """Return the next joint actions that reach the innermost env, for one slice of the batch."""
         step = int(game.steps[0])
         length = self._policy.rules.episode_length
         if step and not (self._run and self._run.can_resume):

@@ -1,4 +1,4 @@
-"""Score a user's loop: put meters into their env, let the loop play, and collect its moves."""
+"""Score a user's loop: install meters in their environment, run the loop, and collect its actions."""
 
 import dataclasses
 import math
@@ -27,10 +27,10 @@ from d2d_gym.support.memory import check_memory
 SAME_ACTION = 1e-5
 
 
-def _features_for(own: Game, parts: tuple[Part, ...]) -> tuple[Column, ...]:
-    """Return the features of the scored `parts` that a loop is shown: those that its `own` game shows."""
-    shown = own.observation.part_features
-    for part in own.parts if isinstance(own.rules.observation, str) else ():
+def _features_for(game: Game, parts: tuple[Part, ...]) -> tuple[Column, ...]:
+    """Return the features of the scored `parts` that the loop's original `game` also shows."""
+    shown = game.observation.part_features
+    for part in game.parts if isinstance(game.rules.observation, str) else ():
         if part.is_optional and part.marker in shown and part.marker not in features_of(parts):
             raise InputError(
                 f"The policy's env has {part.setting}, and the scored game lacks what it observes of that; "
@@ -40,16 +40,18 @@ def _features_for(own: Game, parts: tuple[Part, ...]) -> tuple[Column, ...]:
 
 
 def install_meter(view: Any, policy: Policy, ues: np.ndarray, drops: Any) -> Meter:
-    """Give a borrowed view a meter for the policy's game. `drops` holds the arguments of `Meter.load`.
+    """Replace a borrowed env's game by a meter. `drops` holds the arguments of `Meter.load`.
 
     A solo view moves to the UE in `ues`. The view's opponents leave, since scoring brings its own.
     """
     scored = {name: getattr(policy.rules, name) for name in tagged(GameSettings, Tag.SCORED)}
-    own = Scenario(policy.config, view._game.rules.changed(**scored))
-    shown = _features_for(view._game, parts_of(own))
-    meter = Meter(own, view._game.count, None, shown)
+    scenario = Scenario(policy.config, view._game.rules.changed(**scored))
+    shown = _features_for(view._game, parts_of(scenario))
+    meter = Meter(scenario, view._game.count, None, shown)
     given = policy.rules.as_given()
-    meter.scenario = own.with_rules(**{name: given[name] for name in tagged(GameSettings, Tag.OBJECTIVE)})
+    meter.scenario = scenario.with_rules(
+        **{name: given[name] for name in tagged(GameSettings, Tag.OBJECTIVE)}
+    )
     view._game = meter
     view._opponents = None
     if "agent" in view._keywords:
@@ -62,16 +64,18 @@ def install_meter(view: Any, policy: Policy, ues: np.ndarray, drops: Any) -> Met
 def _start(
     view: Any, scored: Policy, others: Policy | None, unused: list[Any], drops: Any
 ) -> tuple[Any, int]:
-    """Meter a view for the UEs of `scored`. Return a name for the view, and the size of its batch.
+    """Install a meter for the UEs of `scored`. Return an identifier for the env, and its batch size.
 
     The first view takes `others` from `unused`, and each further one gets a copy with a memory of its own.
     """
     meter = install_meter(view, scored, scored.ues, drops)
     offered = scored.rules.actions_in(meter.network)
-    own = scored.network.links_of(scored.ues)
+    is_scored_link = scored.network.links_of(scored.ues)
     if others is not None:
         mates = unused.pop() if unused else others.clone()
-        meter.complete = lambda game, joint: game.nearest(np.where(own, joint, mates.decide(game)), offered)
+        meter.complete = lambda game, joint: game.nearest(
+            np.where(is_scored_link, joint, mates.decide(game)), offered
+        )
     elif len(offered.menu) and not np.array_equal(offered.menu, meter.actions.menu):
         meter.complete = lambda game, joint: game.nearest(joint, offered)
     return (os.getpid(), id(view)), meter.count
@@ -82,7 +86,7 @@ def _collect(view: Any) -> tuple[list[Finished], int]:
 
 
 class Replay(Policy):
-    """Makes recorded `moves` (drops, steps, K, L) again.
+    """A policy that repeats recorded joint actions `moves`, shape (drops, steps, K, L).
 
     Attributes:
         paid: `Finished.paid` for each drop.
@@ -136,7 +140,7 @@ def record(
         places = dict(zip(sizes, np.split(np.arange(sum(sizes.values())), len(sizes)), strict=True))
 
         def deal(first: int, width: int) -> int:
-            numbers = {name: first + own % width for name, own in places.items()}
+            numbers = {name: first + indices % width for name, indices in places.items()}
             env.ask(lambda view: view._game.deal(numbers[os.getpid(), id(view)], width))
             return width
 
@@ -151,7 +155,9 @@ def record(
             elapsed_s = perf_counter() - began_s
             finished, steps = zip(*env.ask(_collect), strict=True)
             by_view = zip(places.values(), finished, strict=True)
-            episodes = [each._replace(place=own[each.place]) for own, found in by_view for each in found]
+            episodes = [
+                each._replace(place=indices[each.place]) for indices, found in by_view for each in found
+            ]
             counted = [each for each in episodes if each.place < width]
             if not counted and 0 < max(steps) < length:
                 raise EarlyEndError(max(steps), length)

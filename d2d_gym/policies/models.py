@@ -1,4 +1,4 @@
-"""Where a model with SB3's interface plays: in the env that it is given, in its own, or in a bare view."""
+"""Choose the environment for a model with SB3's interface: the given one, its own, or a bare one."""
 
 from contextlib import suppress
 from itertools import combinations, product
@@ -90,7 +90,7 @@ def _normaliser_of(model: Any) -> Any:
 
 
 def _last_saw_ours(model: Any, scenario: Scenario) -> bool | None:
-    """Whether the last observation of its training was a bare view's; None if that cannot be told."""
+    """Whether the model's last training observation was unwrapped; None if that is unknown."""
     last = getattr(model, "_last_obs", None)
     if not isinstance(last, np.ndarray) or callable(scenario.rules.observation):
         return None
@@ -98,7 +98,7 @@ def _last_saw_ours(model: Any, scenario: Scenario) -> bool | None:
 
 
 def lacks_statistics(model: Any, scenario: Scenario) -> bool:
-    """Whether it learned on normalised observations, and has lost its `VecNormalize` by being saved."""
+    """Whether the model was trained behind `VecNormalize`, and was loaded without its statistics."""
     if getattr(model, "_last_original_obs", None) is None or model.get_vec_normalize_env() is not None:
         return False
     ours = _last_saw_ours(model, scenario)
@@ -155,12 +155,14 @@ def _ue_steps(model: Any, policy: Any) -> int | None:
 
 
 def with_its_training(model: Any, policy: Policy) -> Policy:
-    """Tell `policy` how long the model learned and, if it still has its env, for what and on which drops."""
+    """Record the model's training steps in `policy`, and its env's objective and drops if known."""
     policy.origin = Origin(None, _ue_steps(model, policy), hash_of_users(model))
-    if (own := _own_env(model)) is None:
+    if (training := _own_env(model)) is None:
         return policy
-    game = own.view._game
-    policy.origin = policy.origin._replace(trained_on=str(own.view._id), trained_for=game.rules.objective)
+    game = training.view._game
+    policy.origin = policy.origin._replace(
+        trained_on=str(training.view._id), trained_for=game.rules.objective
+    )
     policy.note_other_objective(policy.rules.objective)
     if (dataset := game.dataset) is not None:
         policy.fingerprints = dataset.fingerprints._replace(validated=dataset.fingerprints.validated[:0])
@@ -178,18 +180,19 @@ def load_in_training_env(model: Any, scenario: Scenario, ues: Ues, given: Any = 
             "The model learned behind VecNormalize, whose statistics are not saved with it. Pass "
             "VecNormalize.load(statistics, env) as the env, or score its zip with vecnormalize.pkl beside it."
         )
-    own = _own_env(model)
+    training = _own_env(model)
     normaliser = _normaliser_of(model)
-    if own is not None and own.normaliser is normaliser and fits(model, own):
-        if sum(layer.samples is not None for layer in own.layers) > (normaliser is not None):
+    if training is not None and training.normaliser is normaliser and fits(model, training):
+        if sum(layer.samples is not None for layer in training.layers) > (normaliser is not None):
             raise InputError(
-                f"The model learned behind {own.names}, whose statistics belong to an env; {_PASS_THE_ENV}."
+                f"The model learned behind {training.names}, whose statistics belong to an env; "
+                f"{_PASS_THE_ENV}."
             )
-        if own.has_size_of(scenario.config) or not own.opaque:
-            policy = model_in(model, scenario, ues, own)
+        if training.has_size_of(scenario.config) or not training.opaque:
+            policy = model_in(model, scenario, ues, training)
             if isinstance(policy, LoopPolicy):
-                policy.add_note(f"played through its own env's {own.names}")
-            if own.view._learners is not None and ues is None:
+                policy.add_note(f"played through its own env's {training.names}")
+            if training.view._learners is not None and ues is None:
                 policy.add_note("it learned among opponents, and plays every UE here; pass its env for those")
             return policy
     bare = _without_env(model, scenario, ues, given)
@@ -197,7 +200,7 @@ def load_in_training_env(model: Any, scenario: Scenario, ues: Ues, given: Any = 
         bare.prepare = normaliser.normalize_obs
         bare.add_note(getattr(model, "_d2d_note", ""))
     saw_others = normaliser is None and _last_saw_ours(model, scenario) is False
-    if saw_others or (own is not None and own.opaque):
+    if saw_others or (training is not None and training.opaque):
         raise _without("the wrappers that it learned behind")
     if "action_masks" in bare.actor.takes and len(bare.actions.menu):
         raise _without("its action masks")
@@ -214,10 +217,13 @@ def load_model(model: Any, scenario: Scenario, ues: Ues, given: LayeredEnv | Non
             raise _without(f"the wrappers of the env given ({given.names}), as it has no VecNormalize")
         return policy
     policy = model_in(model, scenario, ues, given)
-    own = _own_env(model)
+    training = _own_env(model)
     was_wrapped = given.normaliser is None and _last_saw_ours(model, scenario) is False
     if was_wrapped and not given.opaque:
         raise _without("the wrappers that it learned behind")
-    if own is not None and (own.opaque, own.normaliser is None) != (given.opaque, given.normaliser is None):
+    if training is not None and (training.opaque, training.normaliser is None) != (
+        given.opaque,
+        given.normaliser is None,
+    ):
         policy.add_note("scored in the env given, whose wrappers differ from those of its own")
     return policy

@@ -60,7 +60,7 @@ def hash_of(weights: Mapping[str, Any]) -> str:
 def hash_of_users(source: Any) -> str | None:
     """Return a hash of the `state_dict()` of a user's object, of its `policy`, or of a method's owner."""
     owner = getattr(source, "__self__", source)
-    # The question is ours, so its failure is not the policy's.
+    # An object without usable weights has no hash, and can still be scored.
     with suppress(Exception):
         weights = (owner if hasattr(owner, "state_dict") else owner.policy).state_dict()
         arrays = {name: np.asarray(as_numpy(value)) for name, value in weights.items()}

@@ -36,21 +36,21 @@ class Policy:
 
     Attributes:
         knows: one of `KNOWLEDGE`.
-        knows_checked: false if a user's code is handed the rows of several UEs, and could pool them.
-        holds_env: whether a user's code has the environment that it is scored in. It could then learn
-            anything, for example by stepping a copy, so its level of knowledge is never listed as checked.
-        runs_users_code: whether it calls a user's function, model or loop.
-        runs_loop: whether it, or a member of its team, steps a user's environment.
-        level, part_features: the observation that it is shown, and the features of the parts in that.
-        parts: those of the game that it is made for.
-        ues: the UEs that it is asked about. A team ignores its answer for any other.
-        actions: the kind of action that it answers in, which need not be the game's.
-        max_batch: how many drops it should be given at a time.
-        own: the UEs whose scores are its own, if it plays among opponents.
-        fingerprints: the caller's drops that it learned from, if any.
-        origin: how it was made.
-        settings: the numbers that were tuned for it, if any.
-        note: what a reader of its score should know.
+        knows_checked: false if a user's code receives several UEs' observations, and could combine them.
+        holds_env: whether a user's code has access to the scored environment. Such code could step a copy,
+            so its information level is never listed as checked.
+        runs_users_code: whether the policy calls a user's function, model or loop.
+        runs_loop: whether the policy, or a member of its team, steps a user's environment.
+        level, part_features: the observation that the policy receives, and the parts' features in it.
+        parts: the parts of the game that the policy was made for.
+        ues: the UEs that the policy controls. A team ignores its actions for any other UE.
+        actions: the policy's action set, which need not be the game's.
+        max_batch: the largest number of drops to pass in one call.
+        own: the UEs that the `own_` keys cover, if the policy acts among opponents.
+        fingerprints: identify the user's drops that the policy was trained on, if any.
+        origin: the method, training steps and weights behind the policy.
+        settings: the tuned parameters, if any.
+        note: remarks that are printed beside the score.
     """
 
     knows = "local"
@@ -65,7 +65,7 @@ class Policy:
     origin = Origin()
     settings: Mapping[str, float] = MappingProxyType({})
     note = ""
-    # The setting of each part that it cannot play without, and what to say if that is off.
+    # The setting of each part that the policy requires, and the error message if that part is off.
     _needs: ClassVar[Mapping[str, str]] = {}
 
     def __init__(self, scenario: Scenario) -> None:
@@ -83,12 +83,12 @@ class Policy:
 
     @property
     def levels(self) -> list[Level]:
-        """All observations that are made for it."""
+        """The observation levels that must be computed for this policy."""
         return [self.level]
 
     @property
     def decides_from_gains(self) -> bool:
-        """Whether its move follows from the gains and the terms of one step alone."""
+        """Whether the action depends only on one step's gains, power limits, minimum rates and weights."""
         return False
 
     @cached_property
@@ -100,17 +100,17 @@ class Policy:
         return self._eval_mode if self.runs_users_code else nullcontext()
 
     def observer(self, game: Game) -> Observation:
-        """Return the observation that it is shown in `game`."""
+        """Return the observation that this policy receives in `game`."""
         return game.observer(self.level, self.rules.objective, self.part_features)
 
     def observe_only(self, part_features: tuple[Column, ...]) -> None:
-        """Show it only these features of the parts, and note the parts that it then cannot see."""
+        """Restrict the observation to these part features, and add a note about the parts left out."""
         self.part_features = part_features
         if unseen := [part.setting for part in self.parts if part.marker not in part_features]:
             self.add_note(f"it learned without {' and '.join(unseen)}, and does not observe that")
 
     def read(self, rows: np.ndarray) -> Features:
-        """Return a reader of rows (..., F) of its own observation."""
+        """Return a reader for this policy's observations, shape (..., F)."""
         return Features(rows, len(self.network.links), self.part_features)
 
     def decide(self, game: Game) -> np.ndarray:
@@ -118,22 +118,22 @@ class Policy:
         raise NotImplementedError
 
     def play(self, game: Game) -> np.ndarray:
-        """Return the joint actions that are nearest to its decision, among those that the game offers."""
+        """Return the joint actions in the game's action set that are nearest to the policy's decision."""
         return game.nearest(self.decide(game))
 
     def clone(self) -> Self:
-        """Return the same policy with a memory of its own, for a further game."""
+        """Return a copy of the policy with a separate memory, for use in another game."""
         return copy.copy(self)
 
     def close(self) -> None:
-        """Let go of what it holds for an episode that is not over."""
+        """Release any resources that are held for an unfinished episode."""
 
     def leaves(self) -> Iterator[tuple["Policy", np.ndarray]]:
-        """Yield each policy in it that is not a team, with the UEs that it plays."""
+        """Yield each member policy that is not a team, with the UEs that it controls."""
         yield self, self.ues
 
     def note_other_objective(self, scored: str) -> None:
-        """Note if it was trained for another objective than the `scored` one."""
+        """Add a note if the policy was trained for an objective other than the `scored` one."""
         if (aim := self.origin.trained_for) not in (None, scored):
             self.add_note(f"trained for {aim}, not for {scored}")
 
@@ -145,14 +145,14 @@ class Policy:
         )
 
     def mark_unchecked(self, takes_all_agents: bool) -> None:
-        """Mark its level of knowledge as unverified, if a user's code sees several UEs' observations."""
+        """Mark the information level as unverified if a user's code sees several UEs' observations."""
         if len(self.ues) > 1 and self.knows != "global":
             self.knows_checked = False
             if takes_all_agents:
                 self.add_note("it is handed all agents' rows, so its level of knowledge is not checked")
 
     def review(self) -> None:
-        """Bring `note` and `knows` up to date with what its play has shown."""
+        """Update `note` and `knows` with what was found while the policy ran."""
 
     def add_note(self, note: str) -> None:
         if note not in self.note:
@@ -195,9 +195,9 @@ class GainsPolicy(Policy):
     """A policy that solves for all UEs from all gains: the true ones for an oracle, else the known ones.
 
     Attributes:
-        plays_any_game: whether it can play with any part, and beside fixed UEs.
-        remembers: whether it may answer otherwise when it meets the same problem again.
-        warms_up: whether it is tried once before it is timed, so that its code is loaded.
+        plays_any_game: whether the solver supports every part, and fixed UEs.
+        remembers: whether the solver may give different powers for the same gains.
+        warms_up: whether the solver is called once before it is timed, to load its code.
     """
 
     knows = "oracle"
@@ -231,9 +231,9 @@ class GainsPolicy(Policy):
         raise NotImplementedError
 
     def solve_for(self, gains: np.ndarray, ues: np.ndarray) -> np.ndarray:
-        """Do as `solve` does, for the UEs (B, U) of `Game.present_ues`.
+        """Solve for the UEs (B, U) of `Game.present_ues`, whose limits may differ from the network's.
 
-        By default it only leaves out those that cannot send. The game holds the others to their limits.
+        By default, UEs that cannot transmit are left out, and the game enforces the others' limits.
         """
         can_send = (ues["max_power_w"] > 0).take(self.network.links["owner"], axis=1)
         return self.solve(gains * can_send[..., None])

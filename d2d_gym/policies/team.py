@@ -24,12 +24,8 @@ def share_out(keys: Iterable[Any], config: CellConfig) -> dict[Any, np.ndarray]:
     names = config.ue_names[: config.num_agents]
     spelled = dict[str, Any]()
     for key in keys:
-        if (
-            spelled.setdefault(
-                check_choice("role or agent", key, [*_ROLES[: 2 - config.fixed_cellular], *names]), key
-            )
-            != key
-        ):
+        name = check_choice("role or agent", key, [*_ROLES[: 2 - config.fixed_cellular], *names])
+        if spelled.setdefault(name, key) != key:
             raise InputError(f"{key} is given two policies; remove one.")
     chosen = np.array([name if name in spelled else name.rpartition("_")[0] for name in names])
     return {key: np.flatnonzero(chosen == name) for name, key in spelled.items()}
@@ -120,7 +116,7 @@ class Team(Policy):
 
 
 class AmongOpponents(Team):
-    """A policy among opponents. What it knows, and its `own_` scores, are about `ues` alone."""
+    """A policy among opponents. Its information level and its `own_` keys cover only `ues`."""
 
     def __init__(self, policy: Policy, opponents: Policy, ues: np.ndarray) -> None:
         others = np.setdiff1d(policy.actions.everyone, ues)

@@ -90,7 +90,7 @@ class UserPolicy(ObservationPolicy):
         return other
 
     def _actor_for(self, slot: int, first: bool) -> Actor:
-        """Return the actor of a slot, which is a UE, a drop or a whole batch. Each has its own memory."""
+        """Return the actor for a slot, which is a UE, a drop or a batch. Each has a separate memory."""
         while self.actor.remembers and len(self._actors) <= slot:
             self._actors.append(self.actor.clone())
         actor = self._actors[slot * self.actor.remembers]

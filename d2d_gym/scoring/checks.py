@@ -1,4 +1,4 @@
-"""Checks of what scoring assumes of a user's code: that a drop depends on its key and its moves alone."""
+"""Checks that a user's functions make each drop depend only on its key and its actions."""
 
 import numpy as np
 
@@ -26,11 +26,11 @@ _FIXES = {
 
 
 def _fixes(scenario: Scenario) -> str:
-    """Return what each of the user's functions that could be at fault must do."""
+    """Return, for an error message, the requirements on each user function that could be at fault."""
     code = scenario.without_training_settings().users_code
     fixes = [
-        f"The {name} {reference_to(own)} must {_FIXES[name.removeprefix('bs_')]}."
-        for name, own in code.items()
+        f"The {name} {reference_to(function)} must {_FIXES[name.removeprefix('bs_')]}."
+        for name, function in code.items()
     ]
     return " ".join(fixes) or "A wrapper or a subclass must not change the game inside the env."
 
@@ -73,7 +73,7 @@ def check_same_gains(first: np.ndarray, other: np.ndarray, scenario: Scenario) -
 
 
 def check_same_payment(loop: np.ndarray, replay: np.ndarray, scenario: Scenario) -> None:
-    """Refuse a loop whose moves earn something else when they are replayed. Both are (B, 3, U)."""
+    """Refuse a loop whose actions give other results when they are replayed. Both are (B, 3, U)."""
     if not np.allclose(loop, replay, rtol=_TOLERANCE, atol=_TOLERANCE):
         raise InputError(
             "The loop's moves earn something else when they are replayed on the same drops, so its score "
@@ -82,7 +82,7 @@ def check_same_payment(loop: np.ndarray, replay: np.ndarray, scenario: Scenario)
 
 
 def check_dynamics(scenario: Scenario) -> None:
-    """Refuse a `Dynamics` under which two drops go otherwise in one batch than each alone."""
+    """Refuse a `Dynamics` that gives different results in a batch than in a single environment."""
     if scenario.rules.dynamics is None:
         return
     scenario = scenario.without_training_settings()

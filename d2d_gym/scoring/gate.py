@@ -35,9 +35,9 @@ def conditions(
     found = {}
     for name, metric in {"d2d": "d2d_qos", "cellular": "cellular_qos", THRESHOLD: "interference_met"}.items():
         if played.has(metric):
-            own = played.metrics[metric]
+            shares = played.metrics[metric]
             bar, level = (1.0, 1.0) if name == THRESHOLD else (nash.metrics[metric], nash.mean(metric))
-            error = float(np.std(own - bar)) / math.sqrt(episodes)
+            error = float(np.std(shares - bar)) / math.sqrt(episodes)
             allowed = 1 - level + QUALIFYING_MARGIN - room * error
             found[name] = Condition(1 - played.mean(metric), allowed)
     return found

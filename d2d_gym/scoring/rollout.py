@@ -125,7 +125,7 @@ def steps_of(policy: Policy, game: Game) -> Iterator[tuple[State, Info, float]]:
 
 
 def _scored_steps(policy: Policy, game: Game) -> Iterator[tuple[State, Info, float]]:
-    """Do as `steps_of` does. A solver's step is played once if nothing can change, and then repeated."""
+    """Yield the steps of `steps_of`. If nothing can change, a solver's first step is repeated."""
     steps = steps_of(policy, game)
     changes = (
         game.state.channel.moves or game.config.csi_error_db or game.parts or callable(game.rules.reward)
@@ -183,14 +183,14 @@ def _batch_size(policy: Policy, scenario: Scenario, is_watched: bool) -> int:
 
 
 def _warm_up(policy: Policy, scenario: Scenario, drops: Drops) -> None:
-    """Let a solver load its code, as that is no decision and it may decide only once."""
+    """Call a solver once, so that loading its code does not count as decision time."""
     is_huge = math.prod(policy.config.gains_shape) >= _CHUNK_VALUES  # then the loading does not show
     if isinstance(policy, GainsPolicy) and policy.warms_up and not is_huge:
         copy.copy(policy).solve(drops.start(scenario, 0, 1).state.channel.gains)
 
 
 def _review(policy: Policy, config: CellConfig, log: AccessLog) -> None:
-    """Bring a policy's note and level of knowledge up to date with what it reached for."""
+    """Update a policy's note and information level with what it accessed."""
     if not all(game.is_scored for game in log.games_read):
         raise InputError(
             "The policy reads the gains or the state of an env that does not hold the scored drops. Pass "

@@ -34,7 +34,7 @@ def mean_of_seeds(seeds: list[Results]) -> Results:
 
 
 def as_one(seeds: Sequence[Policy]) -> Policy:
-    """Return a stand-in that knows what any seed knows, and has all their notes."""
+    """Return a placeholder policy with the highest information level and the notes of all seeds."""
     one = Policy(seeds[0].scenario)
     one.knows = max((seed.knows for seed in seeds), key=KNOWLEDGE.index)
     one.knows_checked = all(seed.knows_checked for seed in seeds)

@@ -64,12 +64,8 @@ def check_metrics(metrics: Any, taken: Collection[str]) -> Functions:
     if not isinstance(metrics, Mapping | None):
         raise InputError(f'metrics is {brief(metrics)}; give a dict, as in {{"peak_rate": function}}.')
     for name, function in (metrics or {}).items():
-        if (
-            not isinstance(name, str)
-            or not name
-            or name in taken
-            or name.endswith(("_ci", "_ci_low", "_ci_high"))
-        ):
+        is_name = isinstance(name, str) and name and not name.endswith(("_ci", "_ci_low", "_ci_high"))
+        if not is_name or name in taken:
             raise InputError(
                 f"The metric {brief(name)} needs a name that is not the report's own; rename it."
             )
