@@ -104,7 +104,7 @@ class DrawnChannel(Channel):
         now = self._now
         step = self._step
         if step - now.step == len(now.gains):
-            now = self._now = self._propagation.after(now, self._keys, step)
+            now = self._now = self._propagation.after(now, step)
         return now.gains[step - now.step]
 
 

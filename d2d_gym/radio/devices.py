@@ -90,7 +90,8 @@ def sharing_of(owners: np.ndarray, devices: np.ndarray, senders: int) -> Sharing
 
 @over_batch
 @no_alloc
-def _mirror(start: int, stop: int, sharing: Sharing, values: np.ndarray) -> None:
+def make_reciprocal(start: int, stop: int, sharing: Sharing, values: np.ndarray) -> None:
+    """Give both directions of a path between two devices the same entry of `values` (B, T, L), in place."""
     for b in range(start, stop):
         receiver = sharing.receiver[b]
         as_sender = sharing.as_sender[b]
@@ -98,9 +99,3 @@ def _mirror(start: int, stop: int, sharing: Sharing, values: np.ndarray) -> None
             for other in range(r if as_sender[r] >= 0 and receiver[r] == r else 0):
                 if as_sender[other] >= 0 and receiver[other] == other:
                     values[b, as_sender[r], other] = values[b, as_sender[other], r]
-
-
-def reciprocal(sharing: Sharing, values: np.ndarray) -> np.ndarray:
-    """Give the paths there and back between two devices the same of `values` (B, T, L), in place."""
-    _mirror(len(values), values.shape[2], sharing, values)
-    return values

@@ -39,12 +39,9 @@ class Motion:
 
 
 def directions(turns: np.ndarray) -> np.ndarray:
-    """Return unit vectors (..., 2) for headings that are given as shares of a full turn."""
+    """Return unit vectors (..., 2) for headings that are given as fractions of a full turn."""
     angles = 2 * np.pi * turns
-    vectors = np.empty((*turns.shape, 2))
-    vectors[..., 0] = np.cos(angles)
-    vectors[..., 1] = np.sin(angles)
-    return vectors
+    return np.stack([np.cos(angles), np.sin(angles)], axis=-1)
 
 
 @inline

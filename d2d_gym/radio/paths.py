@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from d2d_gym.radio.devices import Sharing, reciprocal
+from d2d_gym.radio.devices import Sharing, make_reciprocal
 from d2d_gym.radio.draws import (
     LINE_OF_SIGHT,
     OWN_LOSS,
@@ -149,7 +149,7 @@ class PathDraws:
         direct: the result of `direct_paths` if no device is shared, as it is then the same in all drops.
     """
 
-    own_purpose = OWN_LOSS
+    custom_loss_purpose = OWN_LOSS
 
     def __init__(
         self,
@@ -169,11 +169,13 @@ class PathDraws:
             self.direct = direct
 
     def reciprocal(self, values: np.ndarray) -> np.ndarray:
-        return reciprocal(self.sharing, values) if self._is_two_way else values
+        if self._is_two_way:
+            make_reciprocal(len(values), values.shape[2], self.sharing, values)
+        return values
 
     def generator(self, drop: int) -> np.random.Generator:
         """Return a generator for a user's path loss. Each one of a drop gives the same draws."""
-        return generator(self.keys[drop], self.own_purpose, 0)
+        return generator(self.keys[drop], self.custom_loss_purpose, 0)
 
     @cached_property
     def direct(self) -> np.ndarray:
@@ -191,9 +193,9 @@ class PathDraws:
 
 
 class UplinkDraws(PathDraws):
-    """Those of `whole` on the paths that end at a base station."""
+    """The draws of `whole`, restricted to the paths that end at a base station."""
 
-    own_purpose = OWN_UPLINK_LOSS
+    custom_loss_purpose = OWN_UPLINK_LOSS
 
     def __init__(self, whole: PathDraws) -> None:
         self.config = whole.config
@@ -234,7 +236,8 @@ class Paths:
         _distances(count, senders * links, *cell, points_m, distance_m)
         return cls(config, draws, points_m, distance_m, drifted)
 
-    def uplinks(self, draws: UplinkDraws) -> "Paths":
+    def uplinks(self) -> "Paths":
+        draws = UplinkDraws(self.draws)
         drifted = None if self.drifted is None else draws.part(self.drifted)
         return Paths(self.config, draws, self.points_m, draws.part(self.distance_m), drifted)
 

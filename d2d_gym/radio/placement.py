@@ -51,8 +51,7 @@ class Places(NamedTuple):
         tx_m, cellular_m, rx_m, stations_m = np.split(self.points_m[index], [pairs, ues, ues + pairs])
         order = np.r_[:pairs, ues : ues + pairs, pairs:ues]
         devices = () if self.devices is None else self.devices[index, order]
-        parts: Any = tx_m, rx_m, cellular_m, stations_m, devices
-        return Layout(*parts)
+        return Layout(tx_m, rx_m, cellular_m, stations_m, devices)
 
 
 class Scenery(NamedTuple):

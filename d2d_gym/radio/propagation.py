@@ -15,7 +15,7 @@ from d2d_gym.radio.motion import Motion
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.parts import motion_of, placement_of, shares_devices
 from d2d_gym.radio.path_loss import mean_gain, shadowing_distance_of
-from d2d_gym.radio.paths import PathDraws, Paths, UplinkDraws, direct_paths
+from d2d_gym.radio.paths import PathDraws, Paths, direct_paths
 from d2d_gym.radio.placement import Places
 from d2d_gym.support.jit import no_alloc, over_batch, unsigned
 
@@ -35,7 +35,6 @@ class Moment:
     places: Places
     motion: Motion | None
     paths: Paths
-    uplinks: UplinkDraws | None
     mean_gain: np.ndarray
     ahead: Ahead | None
 
@@ -134,17 +133,15 @@ class Propagation:
             draws = PathDraws(config, keys, sharing, self._shifts_m, None)
         motion = None if self._motion is None else self._motion(config, keys, places)
         paths = Paths.between(draws, places.points_m)
-        uplinks = None if config.bs_path_loss is None else UplinkDraws(draws)
-        mean = self._mean_gain(paths, uplinks, True)
+        mean = self._mean_gain(paths, is_new=True)
         gains, ahead = self._faded(paths, mean, 0, None, None)
-        return Moment(0, gains, places, motion, paths, uplinks, mean, ahead)
+        return Moment(0, gains, places, motion, paths, mean, ahead)
 
-    def after(self, before: Moment, keys: np.ndarray, step: int) -> Moment:
-        """Return the drops at `step`, the first that `before` has no gains for."""
+    def after(self, before: Moment, step: int) -> Moment:
+        """Return the drops at `step`, which is the first step that `before` has no gains for."""
         places = before.places
         motion = before.motion
         paths = before.paths
-        uplinks = before.uplinks
         mean = before.mean_gain
         rho = None
         if motion is not None:
@@ -156,16 +153,16 @@ class Propagation:
             if self._fading.follows_travel:
                 rho = self._fading.correlations(travel_m, self._senders_of(paths))
             paths = paths.moved(step, places.points_m, travel_m, self._shadowing_m)
-            mean = self._mean_gain(paths, uplinks, False)
+            mean = self._mean_gain(paths, is_new=False)
         gains, ahead = self._faded(paths, mean, step, before.ahead, rho)
-        return Moment(step, gains, places, motion, paths, uplinks, mean, ahead)
+        return Moment(step, gains, places, motion, paths, mean, ahead)
 
-    def _mean_gain(self, paths: Paths, uplinks: UplinkDraws | None, is_new: bool) -> np.ndarray:
+    def _mean_gain(self, paths: Paths, is_new: bool) -> np.ndarray:
         """Return the gain without fading of each path, shape (B, T, L)."""
         config = self.config
         gain = mean_gain(config.path_loss, paths, is_new)
-        if uplinks is not None and config.bs_path_loss is not None:
-            gain[:, :, config.num_d2d :] = mean_gain(config.bs_path_loss, paths.uplinks(uplinks), is_new)
+        if config.bs_path_loss is not None:
+            gain[:, :, config.num_d2d :] = mean_gain(config.bs_path_loss, paths.uplinks(), is_new)
         return gain
 
     def _senders_of(self, paths: Paths) -> np.ndarray:

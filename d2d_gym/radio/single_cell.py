@@ -61,52 +61,32 @@ def receiver_offset(key: np.uint64, attempt: int, area: Area) -> tuple[float, fl
 def _place(
     start: int, stop: int, keys: np.ndarray, ues: int, pairs: int, area: Area, points_m: np.ndarray
 ) -> None:
-    """Place devices in a disc, with each receiver uniform over the area around its transmitter."""
+    """Place transmitters uniformly in the area. Each receiver is redrawn until it is inside and in range."""
     cell_m = area.radius_m
-    pair_m = area.farthest_m
+    # If the cell is the smaller disc, receivers are drawn from it. That accepts over a third of the draws.
+    draws_from_cell = area.farthest_m > cell_m and not (area.square or area.by_distance)
     for b in range(start, stop):
         key = child(keys[b], PLACES)
         points = points_m[b]
         for u in range(ues):
-            points[u, 0], points[u, 1] = _in_disc(child(key, u), 0, cell_m)
+            if area.square:
+                points[u, 0] = (2 * uniform_at(child(key, u), 0) - 1) * cell_m
+                points[u, 1] = (2 * uniform_at(child(key, u), 1) - 1) * cell_m
+            else:
+                points[u, 0], points[u, 1] = _in_disc(child(key, u), 0, cell_m)
         for u in range(ues, ues + pairs):
             tx_x, tx_y = points[u - ues, 0], points[u - ues, 1]
-            # Drawing from the smaller disc and testing against the larger accepts over a third of draws.
             attempt = 0
             inside = False
             while not inside:
-                x, y = _in_disc(child(key, u), attempt, min(cell_m, pair_m))
-                if pair_m <= cell_m:
-                    x, y = x + tx_x, y + tx_y
-                    inside = x * x + y * y <= cell_m**2
+                if draws_from_cell:
+                    x, y = _in_disc(child(key, u), attempt, cell_m)
+                    inside = (x - tx_x) ** 2 + (y - tx_y) ** 2 <= area.farthest_m**2
                 else:
-                    inside = (x - tx_x) ** 2 + (y - tx_y) ** 2 <= pair_m**2
+                    dx, dy = receiver_offset(child(key, u), attempt, area)
+                    x, y = tx_x + dx, tx_y + dy
+                    inside = squared_reach(x, y, area.square) <= cell_m**2
                 attempt += 1
-            points[u, 0] = x
-            points[u, 1] = y
-
-
-@over_batch
-@no_alloc
-def _place_by_distance(
-    start: int, stop: int, keys: np.ndarray, ues: int, pairs: int, area: Area, points_m: np.ndarray
-) -> None:
-    """Place devices in any area. A receiver is drawn around its transmitter until it lies inside."""
-    for b in range(start, stop):
-        key = child(keys[b], PLACES)
-        points = points_m[b]
-        for u in range(ues):
-            own = child(key, u)
-            x, y = (2 * uniform_at(own, 0) - 1) * area.radius_m, (2 * uniform_at(own, 1) - 1) * area.radius_m
-            points[u, 0], points[u, 1] = (x, y) if area.square else _in_disc(own, 0, area.radius_m)
-        for u in range(ues, ues + pairs):
-            attempt = 0
-            inside = False
-            while not inside:
-                dx, dy = receiver_offset(child(key, u), attempt, area)
-                x, y = points[u - ues, 0] + dx, points[u - ues, 1] + dy
-                attempt = attempt + 1
-                inside = squared_reach(x, y, area.square) <= area.radius_m**2
             points[u, 0] = x
             points[u, 1] = y
 
@@ -151,10 +131,8 @@ class SingleCell(Placement):
 
     def place(self, config: Config, keys: np.ndarray) -> Places:
         ues = config.num_ues
-        area = area_of(config)
         points_m = np.zeros((len(keys), ues + config.gains_shape[1], 2))
-        draw = _place_by_distance if area.square or area.by_distance else _place
-        draw(len(keys), 20 * points_m.shape[1], keys, ues, config.num_d2d, area, points_m)
+        _place(len(keys), 20 * points_m.shape[1], keys, ues, config.num_d2d, area_of(config), points_m)
         return Places(points_m)
 
     def check(self, config: Config) -> None:
