@@ -1,7 +1,7 @@
 """The numbers in the cells of a text file."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -17,6 +17,10 @@ def as_number(cell: str) -> complex | None:
         return complex(text[:-1] + "j") if re.search(r"[\d.][ij]$", text, re.IGNORECASE) else None
     except ValueError:
         return None
+
+
+def has_number(cells: Iterable[str]) -> bool:
+    return any(as_number(cell) is not None for cell in cells)
 
 
 def whole_numbers(cells: Sequence[str]) -> np.ndarray | None:

@@ -8,14 +8,15 @@ from pathlib import Path
 from typing import IO
 
 from d2d_gym.files.matlab import from_mat
-from d2d_gym.files.matrices import read_matrix
+from d2d_gym.files.matrices import parse_matrix
 from d2d_gym.files.variables import Stored, Variable, field_shapes, pick
 from d2d_gym.support.archives import parsing, read_npy_header, read_npy_part
 from d2d_gym.support.errors import InputError, brief
-from d2d_gym.support.files import PathLike
+from d2d_gym.support.files import PathLike, read_text
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+_MAX_MATRIX_BYTES = 2**25
 # A trace's version is its zip file's comment, so that it takes no name that a policy might have.
 TRACE_COMMENT = b'{"format": 1}'
 
@@ -52,7 +53,7 @@ def _from_npz(file: IO[bytes], variable: str | None) -> Iterator[Stored]:
 
 @contextmanager
 def open_array(path: PathLike, variable: str | None) -> Iterator[Stored]:
-    """Open a file's array. Its first bytes tell the format, so a wrong suffix does no harm."""
+    """Open a file's array. The format is detected from the first bytes, so a wrong suffix does no harm."""
     suffix = Path(path).suffix.lower()
     with parsing(f"a {suffix or 'NumPy'} file"), open(path, "rb", buffering=0) as file:
         start = file.read(4096)
@@ -72,7 +73,7 @@ def open_array(path: PathLike, variable: str | None) -> Iterator[Stored]:
         elif start.startswith(b"MATLAB") or (suffix == ".mat" and b"\0" in start):
             yield from_mat(file, variable)
         elif suffix in _TEXT_SUFFIXES or (suffix == ".mat" and start.startswith(b"  ")):  # save -ascii
-            yield read_matrix(path)
+            yield parse_matrix(read_text(path, _MAX_MATRIX_BYTES))
         else:
             raise InputError(
                 f"it begins with {brief(start[:8])}, so it is damaged, or is not a .npy, .npz, .mat, HDF5 or "

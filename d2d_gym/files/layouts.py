@@ -61,7 +61,9 @@ def read_layout(path: PathLike) -> dict[str, Any]:
     version = 1.0
     for line, row in records:
         try:
-            version = max(version, _version(row))
+            row_version = _number(row, "format") if row.get("format") else 1.0
+            check_format(row_version, FORMAT)
+            version = max(version, row_version)
             # Semicolons go with decimal commas. Elsewhere 1,000 may be a thousand.
             _add_device(found, line, row, delimiter == ";", is_lone)
         except InputError as error:
@@ -70,17 +72,17 @@ def read_layout(path: PathLike) -> dict[str, Any]:
     pairs = max(len(found["d2d_tx"]), len(found["d2d_rx"]), 1)
     _check_metres([row.point for role in _ROLES for row in found[role].values()])
     rows = {}
-    for role, own in found.items():
-        start = min(own, default=0) if role == "bs" else first
-        for index in range(start, start + (pairs if role.startswith("d2d") else len(own))):
-            if index not in own:
+    for role, by_index in found.items():
+        start = min(by_index, default=0) if role == "bs" else first
+        for index in range(start, start + (pairs if role.startswith("d2d") else len(by_index))):
+            if index not in by_index:
                 raise InputError(f"there is no row for {role} {index}; add it, or renumber.")
-        rows[role] = [own[index] for index in sorted(own)]
+        rows[role] = [by_index[index] for index in sorted(by_index)]
     _check_stations(rows["cellular"], dict(sorted(found["bs"].items())))
     x0_m, y0_m = rows.pop("bs")[0].point if is_lone and version == 1 else (0.0, 0.0)
     layout: dict[str, Any] = {
-        "stations_m" if role == "bs" else f"{role}_m": [(x - x0_m, y - y0_m) for _, (x, y), *_ in own]
-        for role, own in rows.items()
+        "stations_m" if role == "bs" else f"{role}_m": [(x - x0_m, y - y0_m) for _, (x, y), *_ in role_rows]
+        for role, role_rows in rows.items()
     }
     names = [row.device.lower() or row.line for role in _ROLES for row in rows[role]]
     numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
@@ -188,12 +190,6 @@ def _number(row: dict[str, str], column: str, decimal_comma: bool = False) -> fl
     if not re.fullmatch(r"[+-]?(\d++[.,]?\d*+|[.,]\d++)(e[+-]?\d{1,2})?", text, flags=re.IGNORECASE):
         raise InputError(f"{column} is {brief(text)}; write a number such as 12.5, with no unit or grouping.")
     return parse_number(column, text.replace(",", ".") if decimal_comma else text)
-
-
-def _version(row: dict[str, str]) -> float:
-    version = _number(row, "format") if row.get("format") else 1.0
-    check_format(version, FORMAT)
-    return version
 
 
 def _add_device(

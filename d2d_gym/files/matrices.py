@@ -5,14 +5,12 @@ import re
 
 import numpy as np
 
-from d2d_gym.files.cells import as_number
+from d2d_gym.files.cells import as_number, has_number
 from d2d_gym.files.labels import arrange, count_labels, is_header, labels_first, without_remarks
 from d2d_gym.files.variables import Stored
 from d2d_gym.support.errors import InputError, brief
-from d2d_gym.support.files import PathLike, read_text
 from d2d_gym.support.units import parse_number
 
-MAX_MATRIX_BYTES = 2**25
 # A spreadsheet's error, such as #DIV/0!, is a cell and not a comment.
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")
 _UNHEARD = "A link that is not heard has a gain of 0, or of -inf dB"
@@ -38,22 +36,18 @@ def _rows(text: str) -> tuple[str, list[Row]]:
     return delimiter, rows
 
 
-def _has_number(cells: list[str]) -> bool:
-    return any(as_number(cell) is not None for cell in cells)
-
-
 def _split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
     """Return the header, which may be empty, and the rows below it. Any title is left out."""
-    width = next((len(cells) for _, cells in reversed(rows) if _has_number(cells)), 0)
+    width = next((len(cells) for _, cells in reversed(rows) if has_number(cells)), 0)
     header: list[str] = []
     for place, (_, cells) in enumerate(rows):
-        if _has_number(cells) and (len(cells) == width or as_number(cells[0]) is not None):
+        if has_number(cells) and (len(cells) == width or as_number(cells[0]) is not None):
             if is_header(cells, [cells for _, cells in rows[place + 1 :]]):
                 header = cells
                 place = place + 1
             # R leaves out the cell above its row names, and repeats the header when it appends.
             header = [""] * (len(header) == width - 1 > 0) + header
-            body = [row for row in rows[place:] if _has_number(row[1]) or row[1] not in (header, header[1:])]
+            body = [row for row in rows[place:] if has_number(row[1]) or row[1] not in (header, header[1:])]
             return header * (len(header) == width), body
         header = cells
     return [], []
@@ -65,10 +59,6 @@ def _value(line: int, cell: str, decimal_comma: bool) -> complex:
         fix = f"a number, with no unit. {_UNHEARD}" if value is None else "one decimal mark throughout"
         raise InputError(f"row {line} holds {brief(cell)}; write {fix}.")
     return value if decimal_comma or isinstance(value, complex) else parse_number(f"row {line}", cell)
-
-
-def read_matrix(path: PathLike) -> Stored:
-    return parse_matrix(read_text(path, MAX_MATRIX_BYTES))
 
 
 def parse_matrix(text: str) -> Stored:

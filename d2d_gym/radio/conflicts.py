@@ -1,4 +1,4 @@
-"""Settings that conflict with a user's keyword. The keyword wins, and they are reset to their defaults."""
+"""If a user's keyword conflicts with an existing setting, that setting is reset to its default."""
 
 from collections.abc import Iterator, Mapping
 from numbers import Real
@@ -6,26 +6,26 @@ from typing import Any
 
 from d2d_gym.radio.placement import Config
 
-# Each setting that needs another, which is its key.
-_NEEDING = {
+# If a key is set to None, the settings that depend on it are reset.
+_DEPENDENTS = {
     "battery_j": ("harvest_w", "harvest_spell_s"),
     "packet_d2d_bits": ("max_delay_d2d_s",),
     "packet_cellular_bits": ("max_delay_cellular_s",),
 }
 
 
-def _names(config: Config, changes: Mapping[str, Any]) -> Iterator[str]:
-    def after(name: str) -> Any:
+def _conflicting_settings(config: Config, changes: Mapping[str, Any]) -> Iterator[str]:
+    def new_value(name: str) -> Any:
         value = changes.get(name, getattr(config, name))
         return value.strip().lower() if isinstance(value, str) else value
 
     if "noise_power_w" in changes:
         yield "noise_figure_db"
-    elif after("noise_figure_db") is not None:
+    elif new_value("noise_figure_db") is not None:
         yield "noise_power_w"
-    for name, needing in _NEEDING.items():
+    for name, dependents in _DEPENDENTS.items():
         if name in changes and changes[name] is None:
-            yield from needing
+            yield from dependents
     if "doppler_hz" in changes or "fading_correlation" in changes:
         yield from ("doppler_hz", "fading_correlation")
     if "speed_m_s" in changes:
@@ -34,17 +34,17 @@ def _names(config: Config, changes: Mapping[str, Any]) -> Iterator[str]:
         yield "frozen_shadowing"
     if changes.get("frozen_shadowing") is True:
         yield "shadowing_distance_m"
-    if "fading" in changes and str(after("fading")) != "rician":
+    if "fading" in changes and str(new_value("fading")) != "rician":
         yield "rician_k_db"
     if config.fading == "jakes" and changes.get("fading_correlation") is not None:
         yield "fading"
-    # Without a speed, the fading would then stand still.
-    if str(after("fading")) == "jakes" and isinstance(speed := after("speed_m_s"), Real) and speed:
+    # At zero speed the correlation is kept, because resetting it would freeze the fading.
+    if str(new_value("fading")) == "jakes" and isinstance(speed := new_value("speed_m_s"), Real) and speed:
         yield "fading_correlation"
-    if "log-distance" not in (str(after("path_loss")), str(after("bs_path_loss"))):
+    if "log-distance" not in (str(new_value("path_loss")), str(new_value("bs_path_loss"))):
         yield from ("path_loss_exponent", "reference_loss_db")
 
 
 def reset_conflicts(config: Config, changes: Mapping[str, Any]) -> dict[str, Any]:
     """Return the defaults of the settings that conflict with `changes`."""
-    return {name: getattr(type(config), name) for name in _names(config, changes)}
+    return {name: getattr(type(config), name) for name in _conflicting_settings(config, changes)}

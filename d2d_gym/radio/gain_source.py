@@ -1,4 +1,4 @@
-"""The one way in for a caller's gains: from a file or an array, in any order of axes and any unit."""
+"""Read and check a user's gains, from a file or an array, in any order of axes and any unit."""
 
 import os
 import re
@@ -35,13 +35,13 @@ class Form(TypedDict, total=False):
     unit: str | None
 
 
-# For gains that have come this way already.
+# This form marks gains that this module has already converted and checked.
 VERIFIED: Form = {"unit": "power"}
 takes_form = shows_keywords(dict.fromkeys(Form.__annotations__))
 
 
-def _usual_axes(count: int) -> tuple[str | None, ...]:
-    """Return what each of `count` unnamed axes is read as. None stands for drops or steps."""
+def _default_axes(count: int) -> tuple[str | None, ...]:
+    """Return the default names of `count` unnamed axes. None marks an axis of either drops or steps."""
     return AXES if count == len(AXES) else (*[None] * count, *AXES[2:])[-count:]
 
 
@@ -56,7 +56,7 @@ def _axis_names(axes: Any) -> tuple[str, ...]:
 
 
 def _check_db(values: np.ndarray, sign: int) -> None:
-    """Refuse values that are no gains in dB, or with a `sign` of -1 no losses."""
+    """Refuse values in dB that are NaN or out of range. `sign` is 1 for gains, and -1 for losses."""
     limit_db = 10 * np.log10(MAX_GAIN)
     if not (values.max() if sign > 0 else -values.min()) <= limit_db:
         where = np.unravel_index(np.argmin(sign * values <= limit_db), values.shape)
@@ -71,24 +71,24 @@ def _as_power(values: np.ndarray, unit: str | None) -> np.ndarray:
     if unit in (None, "power") or (values.dtype.kind == "c" and unit != "amplitude"):
         return real_array("gains", values)
     out = np.array(abs(values) if values.dtype.kind == "c" else real_array("gains", values), float, order="C")
-    if unit == "amplitude" and out.min() < 0:
-        raise InputError(f'an amplitude is {out.min():g}; save abs(h), or for dB use unit="db".')
-    if unit != "amplitude":
-        _check_db(out, 1 if unit == "db" else -1)
-    with np.errstate(over="ignore"):
-        if unit == "amplitude":
+    if unit == "amplitude":
+        if out.min() < 0:
+            raise InputError(f'an amplitude is {out.min():g}; save abs(h), or for dB use unit="db".')
+        with np.errstate(over="ignore"):
             return np.square(out, out=out)
-        return np.power(10, np.divide(out, 10 if unit == "db" else -10, out=out), out=out)
+    sign = 1 if unit == "db" else -1
+    _check_db(out, sign)
+    return np.power(10, np.divide(out, 10 * sign, out=out), out=out)
 
 
 def _stored_of(gains: Any) -> Stored:
-    """Return an array with what its labels say. A pandas table is read as its own CSV file would be."""
+    """Wrap an array together with its axis labels. A pandas table is parsed in the same way as a CSV file."""
     if hasattr(gains, "to_csv"):
         return parse_matrix(gains.to_csv(lineterminator="\n"))
-    ends = {axis_named(name): [*map(str, index)] for name, index in getattr(gains, "indexes", {}).items()}
-    if ends.keys() >= {"tx", "rx"} and len(ends["tx"]) == len(ends["rx"]):
-        check_order(ends["tx"], ends["rx"])
-    labels = tuple(map(axis_named, getattr(gains, "dims", ())))  # as xarray has them
+    indexes = {axis_named(name): [*map(str, index)] for name, index in getattr(gains, "indexes", {}).items()}
+    if indexes.keys() >= {"tx", "rx"} and len(indexes["tx"]) == len(indexes["rx"]):
+        check_order(indexes["tx"], indexes["rx"])
+    labels = tuple(map(axis_named, getattr(gains, "dims", ())))  # xarray names its axes in `dims`.
     return in_memory(real_array("gains", gains, "fiuc"))._replace(axes=labels)
 
 
@@ -97,8 +97,8 @@ class GainSource:
 
     Attributes:
         path: the file, if there is one.
-        lead, drop_shape: what `read` gives has the shape (*lead, K, L, L).
-        lead_names: those of `lead`, if the caller named the axes.
+        lead, drop_shape: the leading axes and (K, L, L), which together are the shape that `read` returns.
+        lead_names: the names of the leading axes, if the caller named the axes.
     """
 
     def __init__(self, gains: Gains, **form: Unpack[Form]) -> None:
@@ -149,20 +149,20 @@ class GainSource:
         return stored._replace(shape=array.shape, first=in_memory(array).first, axes=labels)
 
     def _follow_labels(self, stored: Stored) -> None:
-        """Take the axes that the gains name themselves, unless the caller names them."""
+        """Take the order of the axes from the data's labels, unless the caller has named the axes."""
         if self.unit is None and re.search("db|amplitude|magnitude", stored.unit, re.IGNORECASE):
             raise InputError(
                 f"its unit is given as {brief(stored.unit)}; say which of {', '.join(UNITS)} that is, with "
                 "unit (--unit)."
             )
-        read_as = self.axes or _usual_axes(len(stored.shape))
+        read_as = self.axes or _default_axes(len(stored.shape))
         clashes = [
             (label, axis)
             for label, axis in zip(stored.axes, read_as, strict=False)
             if label not in (None, axis) and (axis is not None or label in AXES[2:])
         ]
-        self._names_channels = self.axes is not None or "channel" in stored.axes or bool(clashes)
-        self._names_links = self.axes is not None or {"tx", "rx"} <= {*stored.axes}
+        self._channel_named = self.axes is not None or "channel" in stored.axes or bool(clashes)
+        self._tx_rx_named = self.axes is not None or {"tx", "rx"} <= {*stored.axes}
         labelled = ",".join(name or "?" for name in stored.axes)
         if self.axes is None and clashes and None not in stored.axes:
             self.axes = _axis_names(labelled)
@@ -171,8 +171,8 @@ class GainSource:
                 f"its labels say that its axes are {labelled}; name them all with axes (--axes)."
             )
         elif any({"tx", "rx"} & {*clash} for clash in clashes):
-            doubt = f"its labels say that its axes are {labelled}, but it is read as axes says; check that."
-            self._doubt(doubt, is_confirmed=True)
+            problem = f"its labels say that its axes are {labelled}, but it is read as axes says; check that."
+            self._flag(problem, is_confirmed=True)
 
     def _arrange(self, shape: tuple[int, ...]) -> None:
         names = self.axes
@@ -190,7 +190,7 @@ class GainSource:
                 f"gains has shape {shape}; it must be non-empty, with as many tx as rx. Unless it ends in "
                 f'(K, L, L), name its axes in order with axes (--axes), as in "{example}". {squeeze}'.strip()
             )
-        if not self._names_links and shape[-1] == 1 and any(shape.count(size) > 1 for size in {*shape} - {1}):
+        if not self._tx_rx_named and shape[-1] == 1 and any(shape.count(size) > 1 for size in {*shape} - {1}):
             raise InputError(
                 f"gains has shape {shape}, which would be read as a single link. {squeeze} Then name the "
                 "remaining axes with axes (--axes)."
@@ -199,31 +199,34 @@ class GainSource:
         self.lead = ordered[: -2 - has_channels]
         self.drop_shape = (ordered[-3] if has_channels else 1, ordered[-2], ordered[-1])
 
-    def _doubt(self, doubt: str | None, is_confirmed: bool = False) -> None:
+    def _flag(self, problem: str | None, is_confirmed: bool = False) -> None:
         """Refuse gains that seem to be misread. If the caller has confirmed how to read them, only warn."""
-        if doubt:
-            message = f"{self.path}: {doubt}" if self.path else doubt[0].upper() + doubt[1:]
+        if problem:
+            message = f"{self.path}: {problem}" if self.path else problem[0].upper() + problem[1:]
             if not is_confirmed:
                 raise InputError(message)
             warnings.warn(message, stacklevel=2)
 
     def check_channels(self, usual: int, is_expected: bool) -> None:
-        """Check an unnamed axis that is read as the channels, where a cell has the `usual` number of them."""
+        """Check an unnamed axis that is read as the channels. `usual` is the scenario's channel count."""
         channels, links, _ = self.drop_shape
-        if self._names_channels or is_expected or channels == 1:
+        if self._channel_named or is_expected or channels == 1:
             return
         is_possible = usual > 1 and channels <= links
         if len(self._stored_shape) == 3 or not is_possible:
             lead = "drop," * (len(self.lead) > 0) + "step," * (len(self.lead) > 1)
             other = "drop,step,tx,rx" if self.lead else "drop,tx,rx"
-            self._doubt(
+            self._flag(
                 f"the shape {self._stored_shape} would be read as {channels} channels of {links} links; "
                 f'confirm that with axes="{lead}channel,tx,rx" (--axes), or for one channel, use "{other}".',
                 is_possible,
             )
 
     def read(self, config: CellConfig | None, count: int | None = None) -> np.ndarray:
-        """Return checked power gains, or the first `count` along `lead`. It may be the caller's own array."""
+        """Return checked power gains. `count` limits the first axis of `lead`.
+
+        The result may share memory with the caller's array.
+        """
         shape = (*self.lead, *self.drop_shape)
         with self._opened() as stored, within_memory("Read fewer drops."):
             if config is not None:
@@ -239,22 +242,22 @@ class GainSource:
             gains = check_values("gains", values).reshape(shape)
         if self.unit != "power":
             self._check_unit(gains, config)
-        self._doubt(plausibility.misplaced_links(gains.reshape(values.shape), self._order), self._names_links)
+        self._flag(plausibility.misplaced_links(gains.reshape(values.shape), self._order), self._tx_rx_named)
         return gains
 
     def _check_unit(self, gains: np.ndarray, config: CellConfig | None) -> None:
         if plausibility.may_be_too_large(gains):
-            self._doubt(None if self.unit else plausibility.like_losses(gains))
-            self._doubt(plausibility.amplifying(gains, self.unit, config))
+            self._flag(None if self.unit else plausibility.like_losses(gains))
+            self._flag(plausibility.amplifying(gains, self.unit, config))
         if self.unit in ("db", "loss-db"):
-            self._doubt(
+            self._flag(
                 plausibility.like_linear(gains, self.unit) or plausibility.zeros_in_db(gains, self.unit)
             )
 
     def check_link_order(self, gains: np.ndarray, config: CellConfig) -> None:
-        for doubt in plausibility.odd_layout(gains.reshape(-1, *self.drop_shape), config):
-            confirm = "" if self._names_links else " If they are right as they are, confirm that with axes."
-            self._doubt(doubt + confirm, self._names_links)
+        for problem in plausibility.odd_layout(gains.reshape(-1, *self.drop_shape), config):
+            confirm = "" if self._tx_rx_named else " If they are right as they are, confirm that with axes."
+            self._flag(problem + confirm, self._tx_rx_named)
 
 
 def load_gains(
@@ -268,10 +271,10 @@ def load_gains(
 
     Args:
         path: a .npy, .npz, .mat, HDF5 or CSV file, or an array. Nothing is unpickled.
-        config: a cell whose shape the gains must have.
+        config: if given, the gains must have its `gains_shape`.
         axes: the stored axes in order, from "drop", "step", "channel", "tx" and "rx". The result has them in
-            that order. Those of a MATLAB file are named as MATLAB shows them.
-        variable: which array of the file. By default the one named `gains`, or the only square one.
+            that order. For a MATLAB file, name the axes in the order that MATLAB shows.
+        variable: the name of the array in the file. The default is `gains`, or the only square array.
         unit: "power" (the default), "amplitude", which may be complex, "db" or "loss-db".
 
     Returns:
@@ -291,7 +294,7 @@ def load_gains(
 
 
 def flat_gains(config: CellConfig, gains: Gains, form: Form) -> tuple[np.ndarray, tuple[int, ...]]:
-    """Return checked gains of shape (B, K, L, L), and the batch shape that they came in."""
+    """Return checked gains of shape (B, K, L, L), and their original batch shape."""
     array = _for_solver(config, gains, form)
     return array.reshape(-1, *config.gains_shape), array.shape[:-3]
 
