@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from d2d_gym.baselines.solvers.water_filling import Filling, lowest_floor, own_result, water_fill
+from d2d_gym.baselines.solvers.water_filling import Filling, lowest_floor, rate_and_power, water_fill
 from d2d_gym.radio.network import Ue
 from d2d_gym.radio.physics import LOG2_E
 from d2d_gym.support.jit import record, subroutine
@@ -15,17 +15,15 @@ _DUAL_TOLERANCE = 1e-7
 
 
 @subroutine
-def _solve_dual(own: Filling, ue: Ue, q: float) -> tuple[float, float]:
-    """Maximise rate - q * consumed power into `own`; return the multipliers of QoS and of the limit.
+def _solve_dual(filling: Filling, ue: Ue, q: float) -> tuple[float, float]:
+    """Maximise rate - q * consumed power into `filling`; return the multipliers of QoS and of the limit.
 
-    The paper leaves the step sizes open. These diminish, and are scaled by the slope of each constraint.
+    Zhou et al. leave the step sizes open. These diminish, and are scaled by the slope of each constraint.
     """
     eta = ue.pa_efficiency
     limit_w = ue.max_power_w
     min_rate = ue.min_rate
-    floors_w = own.floors_w
-    out_w = own.powers_w
-    lowest_w = lowest_floor(own.floors_w)
+    lowest_w = lowest_floor(filling.floors_w)
     # At q = 0 the water level is finite only if beta starts above zero.
     alpha = 0.0
     beta = max(LOG2_E / (lowest_w + limit_w) - q / eta, 0.0)
@@ -33,11 +31,11 @@ def _solve_dual(own: Filling, ue: Ue, q: float) -> tuple[float, float]:
         level_w = eta * (1.0 + alpha) * LOG2_E / (q + eta * beta)
         wet = 0
         sent_w = 0.0
-        for k in range(len(floors_w)):
-            out_w[k] = max(level_w - floors_w[k], 0.0)
-            wet = wet + (out_w[k] > 0.0)
-            sent_w = sent_w + out_w[k]
-        surplus = own_result(own, ue)[0] - min_rate
+        for k in range(len(filling.floors_w)):
+            filling.powers_w[k] = max(level_w - filling.floors_w[k], 0.0)
+            wet = wet + (filling.powers_w[k] > 0.0)
+            sent_w = sent_w + filling.powers_w[k]
+        surplus = rate_and_power(filling, ue)[0] - min_rate
         excess_w = sent_w - limit_w
         rate_settled = (abs(surplus) if alpha > 0.0 else -surplus) <= _DUAL_TOLERANCE * min_rate
         if rate_settled and (abs(excess_w) if beta > 0.0 else excess_w) <= _DUAL_TOLERANCE * limit_w:
@@ -46,23 +44,23 @@ def _solve_dual(own: Filling, ue: Ue, q: float) -> tuple[float, float]:
         alpha = max(alpha - step * (1.0 + alpha) / LOG2_E * surplus, 0.0)
         beta = max(beta + step * (q / eta + beta) * max(excess_w / level_w, -0.5), 0.0)
     if sent_w > limit_w:
-        for k in range(len(out_w)):
-            out_w[k] *= limit_w / sent_w
+        for k in range(len(filling.powers_w)):
+            filling.powers_w[k] *= limit_w / sent_w
     return alpha, beta
 
 
 @subroutine
-def respond_as_printed(own: Filling, ue: Ue, for_ee: bool, trace: np.ndarray) -> None:
-    """Fill `own.powers_w`, and an item of `trace` (L_MAX,) for each iteration."""
+def respond_as_printed(filling: Filling, ue: Ue, for_ee: bool, trace: np.ndarray) -> None:
+    """Fill `filling.powers_w`, and an item of `trace` (L_MAX,) for each iteration."""
     # The multipliers diverge where QoS cannot be met. Such a UE takes its highest rate.
-    water_fill(own, ue, False, 0.0)
-    highest_rate = own_result(own, ue)[0]
+    water_fill(filling, ue, False, 0.0)
+    highest_rate = rate_and_power(filling, ue)[0]
     if highest_rate < ue.min_rate or highest_rate == 0.0:
         return
     q = 0.0
     for iteration in trace:
-        iteration.alpha, iteration.beta = _solve_dual(own, ue, q)
-        rate, consumed_w = own_result(own, ue)
+        iteration.alpha, iteration.beta = _solve_dual(filling, ue, q)
+        rate, consumed_w = rate_and_power(filling, ue)
         iteration.ran = True
         iteration.q = q
         iteration.f = rate - q * consumed_w

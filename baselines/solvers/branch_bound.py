@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from d2d_gym.baselines.solvers import priced_bound, welfare
-from d2d_gym.baselines.solvers.water_filling import Filling, floor_of, lowest_floor, own_result
+from d2d_gym.baselines.solvers.water_filling import Filling, floor_of, lowest_floor, rate_and_power
 from d2d_gym.baselines.solvers.welfare import GLOBAL_EE, LOG_EE, Best, new_evaluation
 from d2d_gym.game.objectives import SUM_EE, SUM_RATE
 from d2d_gym.radio.network import Network
@@ -65,15 +65,9 @@ def _fill(box: _Box, u: int, depth_w: float) -> float:
         wanted_w = depth_w - (box.floors_w[t, k] - box.depths[u].floor_w)
         box.point_w[t, k] = min(max(wanted_w, box.low_w[k, t]), box.high_w[k, t])
         sent_w += box.point_w[t, k]
-    own = Filling(box.floors_w[t, first:end], box.point_w[t, first:end], box.relaxed.sinrs[first:end])
-    box.relaxed.rate[u], box.relaxed.consumed_w[u] = own_result(own, ue)
+    filling = Filling(box.floors_w[t, first:end], box.point_w[t, first:end], box.relaxed.sinrs[first:end])
+    box.relaxed.rate[u], box.relaxed.consumed_w[u] = rate_and_power(filling, ue)
     return sent_w
-
-
-@inline
-def _rate_at(box: _Box, u: int, depth_w: float) -> float:
-    _fill(box, u, depth_w)
-    return box.relaxed.rate[u]
 
 
 @subroutine
@@ -83,7 +77,8 @@ def _crossing(box: _Box, u: int, of_rate: bool, target: float, high_w: float) ->
     for _ in range(1000):
         is_narrow = high_w < 1e3 * low_w
         middle_w = 0.5 * (low_w + high_w) if is_narrow else math.sqrt(max(low_w, 1e-9 * high_w) * high_w)
-        if (_rate_at(box, u, middle_w) if of_rate else _fill(box, u, middle_w)) > target:
+        sent_w = _fill(box, u, middle_w)
+        if (box.relaxed.rate[u] if of_rate else sent_w) > target:
             high_w = middle_w
         else:
             low_w = middle_w
@@ -111,9 +106,11 @@ def _limit_depths(box: _Box, u: int) -> bool:
     if _fill(box, u, depths.most_w) > ue.max_power_w:
         depths.most_w = _crossing(box, u, False, ue.max_power_w, depths.most_w)[1]
     needed = ue.min_rate * (1 - QOS_TOLERANCE) * box.required[u]
-    if _rate_at(box, u, depths.most_w) < needed * (1 - _SAFETY):
+    _fill(box, u, depths.most_w)
+    if box.relaxed.rate[u] < needed * (1 - _SAFETY):
         return False
-    is_short = _rate_at(box, u, 0.0) < needed
+    _fill(box, u, 0.0)
+    is_short = box.relaxed.rate[u] < needed
     depths.least_w = _crossing(box, u, True, needed, depths.most_w)[0] if is_short else 0.0
     return True
 

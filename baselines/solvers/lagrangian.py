@@ -232,15 +232,13 @@ def _minimise(
         for entry in direction:
             longest = max(longest, abs(entry))
         step = 1.0 / longest
-        accepted = False
         for _ in range(25):
             _combine(trial, z, -step, direction)
             trial_merit = _merit(problem, point, trial, weight, next_gradient)
-            accepted = trial_merit <= merit - 1e-4 * step * descent
-            if accepted:
+            if trial_merit <= merit - 1e-4 * step * descent:
                 break
             step *= 0.3
-        if not accepted:
+        else:  # the line search found no step
             break
         curvature = step * (descent - _dot(next_gradient, direction))
         if curvature > 1e-12 * step * descent:

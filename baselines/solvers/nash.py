@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from d2d_gym.baselines.solvers import responses
 from d2d_gym.baselines.solvers.algorithm1 import ITERATION, L_MAX
-from d2d_gym.baselines.solvers.responses import ResponseMethod, respond
+from d2d_gym.baselines.solvers.responses import ResponseMethod, fill_floors, respond
 from d2d_gym.baselines.solvers.water_filling import Filling
 from d2d_gym.radio.arrays import with_batch
 from d2d_gym.radio.config import CellConfig
@@ -95,12 +95,9 @@ def _pass_on(network: Network, gains: np.ndarray, powers_w: np.ndarray, ue: Ue, 
 
 @subroutine
 def _sum_anew(network: Network, gains: np.ndarray, powers_w: np.ndarray, scratch: _Scratch) -> None:
-    """Sum what each link hears from silence on, which clears the rounding errors of `_pass_on`."""
-    heard_w = scratch.heard_w.flat
-    counted_w = scratch.counted_w.flat
-    for j in range(len(heard_w)):
-        heard_w[j] = network.noise_w
-        counted_w[j] = 0.0
+    """Sum each receiver's interference from scratch, which clears the rounding errors of `_pass_on`."""
+    scratch.heard_w[:] = network.noise_w
+    scratch.counted_w[:] = 0.0
     for ue in network.ues:
         _pass_on(network, gains, powers_w, ue, scratch)
 
@@ -121,27 +118,15 @@ def _play_round(
     tolerance = _SETTLED if as_printed is None else _PRINTED_SETTLED
     for u in range(len(network.ues)):
         ue = network.ues[u]
-        guess_w = scratch.depths_w[u]
-        own = respond(
-            network,
-            for_ee,
-            menu,
-            as_printed,
-            gains,
-            faced_w,
-            scratch.heard_w,
-            ue,
-            guess_w,
-            scratch.filling,
-            scratch.trace,
-        )
+        filling = fill_floors(network, gains, faced_w, scratch.heard_w, ue, scratch.filling)
+        respond(filling, ue, for_ee, menu, as_printed, scratch.depths_w[u], scratch.trace)
         moved_w = 0.0
         sent_w = 0.0
         depth_w = 0.0
         link = unsigned(ue.link)
-        for j in range(len(own.powers_w)):
+        for j in range(len(filling.powers_w)):
             k = unsigned(ue.first_channel + j)
-            best_w = own.powers_w[j]
+            best_w = filling.powers_w[j]
             moved_w = moved_w + abs(best_w - powers_w[k, link])
             sent_w = sent_w + best_w
             depth_w = max(depth_w, best_w)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2d_gym.baselines.solvers.water_filling import DEAD_FLOOR_W, Filling, fill_to_rate, own_result
+from d2d_gym.baselines.solvers.water_filling import DEAD_FLOOR_W, Filling, fill_to_rate, rate_and_power
 from d2d_gym.radio.network import Ue
 from d2d_gym.radio.physics import consumed_power
 from d2d_gym.support.jit import assign, inline, kernel
@@ -28,10 +28,10 @@ class Plan(NamedTuple):
 
 
 @inline
-def _cost_now(own: Filling, ue: Ue, wanted: float, sleep_w: float) -> float:
-    """Fill `own` for the `wanted` rate, and return its cost. That is infinite if the limit is too low."""
-    fill_to_rate(own, ue, wanted)
-    ue_rate, consumed_w = own_result(own, ue)
+def _cost_now(filling: Filling, ue: Ue, wanted: float, sleep_w: float) -> float:
+    """Set the powers for the `wanted` rate. Return their cost, which is infinite if the limit is too low."""
+    fill_to_rate(filling, ue, wanted)
+    ue_rate, consumed_w = rate_and_power(filling, ue)
     return consumed_w - sleep_w if ue_rate >= wanted * (1 - 1e-9) else np.inf
 
 
@@ -40,9 +40,9 @@ def _solve(ues: np.ndarray, floors_w: np.ndarray, part: float, sleep_w: float, c
     """Fill `cost` (steps + 1, parts + 1) from its first row, for the equally likely `floors_w` (M, K)."""
     now = np.zeros((len(floors_w), cost.shape[1]))
     for m in range(len(floors_w)):
-        own = Filling(floors_w[m], np.empty_like(floors_w[m]), np.empty_like(floors_w[m]))
+        filling = Filling(floors_w[m], np.empty_like(floors_w[m]), np.empty_like(floors_w[m]))
         for j in range(1, cost.shape[1]):
-            now[m, j] = _cost_now(own, ues[0], j * part, sleep_w)
+            now[m, j] = _cost_now(filling, ues[0], j * part, sleep_w)
     for n in range(1, len(cost)):
         for j in range(cost.shape[1]):
             for m in range(len(now)):
@@ -60,8 +60,8 @@ def energy_to_go(
     cost = np.zeros((len(LEVELS_DB), steps + 1, _PARTS + 1))
     # What is left costs more the more it is, so that a UE that will be late still sends what is cheap.
     cost[:, 0, 1:] = lateness * consumed_power(limit_w, ues[0]) * np.linspace(1, 2, _PARTS)
-    for level_db, own in zip(LEVELS_DB, cost, strict=True):
-        _solve(ues, limit_w * 10 ** (level_db / 10) / fades, most / _PARTS, sleep_w, own)
+    for level_db, level_cost in zip(LEVELS_DB, cost, strict=True):
+        _solve(ues, limit_w * 10 ** (level_db / 10) / fades, most / _PARTS, sleep_w, level_cost)
     return Plan(cost, most / _PARTS, limit_w, sleep_w)
 
 
@@ -101,7 +101,7 @@ def choose_powers(
     """
     powers_w = np.zeros(floors_w.shape)
     channels = floors_w.shape[2]
-    own = Filling(np.empty(channels), np.empty(channels), np.empty(channels))
+    filling = Filling(np.empty(channels), np.empty(channels), np.empty(channels))
     for b in range(len(due)):
         for a, ue in enumerate(ues):
             if due[b, a] == 0.0:
@@ -111,11 +111,11 @@ def choose_powers(
                 sent = due[b, a] * parts / _PARTS
                 for k in range(channels):
                     floor_w = safe_w[b, a, k] if parts == _PARTS else floors_w[b, a, k]
-                    own.floors_w[k] = min(floor_w, DEAD_FLOOR_W)
-                cost = _cost_now(own, ue, sent, plan.sleep_w)
+                    filling.floors_w[k] = min(floor_w, DEAD_FLOOR_W)
+                cost = _cost_now(filling, ue, sent, plan.sleep_w)
                 if parts < _PARTS:
                     cost += _cost_later(plan, level[b, a], later[b, a], due[b, a] - sent)
                 if cost < least or later[b, a] == 0:
                     least = cost
-                    assign(powers_w[b, a], own.powers_w)
+                    assign(powers_w[b, a], filling.powers_w)
     return powers_w

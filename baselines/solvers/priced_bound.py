@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from d2d_gym.baselines.solvers.water_filling import floor_of
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import LOG2_E, QOS_TOLERANCE, fill_interference, harm_per_w, rate, rate_loss_per_w
 from d2d_gym.support.jit import allocating_subroutine, assign, inline, record, subroutine
@@ -171,7 +172,7 @@ def priced_bound(space: Space, low_w: np.ndarray, high_w: np.ndarray) -> float:
         t = ue.link
         most_w = 0.0
         for k in range(ue.first_channel, ue.end_channel):
-            space.terms[k, t].floor_w = min(space.quiet_w[k, t] / gains[k, t, t], 1e200)
+            space.terms[k, t].floor_w = floor_of(space.quiet_w[k, t], gains[k, t, t])
             most_w += high_w[k, t]
         most_w = min(most_w, ue.max_power_w) / ue.pa_efficiency + ue.circuit_power_w
         q = _best_ee(space, u, low_w, high_w)
@@ -192,8 +193,7 @@ def priced_bound(space: Space, low_w: np.ndarray, high_w: np.ndarray) -> float:
         total += _channel_bound(space, k, low_w, high_w)
     if np.isfinite(total):
         return total * (1 + _SAFETY)
-    for u in range(len(network.ues)):
-        space.best_ee[u] = 0.0
+    space.best_ee[:] = 0.0
     return np.inf
 
 

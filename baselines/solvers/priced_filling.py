@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from d2d_gym.baselines.solvers import water_filling
-from d2d_gym.baselines.solvers.water_filling import DEAD_FLOOR_W, Filling, fill_to_rate, own_result
+from d2d_gym.baselines.solvers.water_filling import DEAD_FLOOR_W, Filling, fill_to_rate, rate_and_power
 from d2d_gym.game.actions import menu_power_w, share_of_limit
 from d2d_gym.game.objectives import counts_energy, rate_per_utility, utility
 from d2d_gym.radio.network import Ue
@@ -30,80 +30,80 @@ class Costs(NamedTuple):
 
 
 @inline
-def _fill_levels(own: Filling, costs: np.ndarray, extra: float) -> float:
+def _fill_levels(filling: Filling, costs: np.ndarray, extra: float) -> float:
     """Fill each channel to the level at which a watt costs `costs + extra` in rate. Return the power."""
     sent_w = 0.0
     for k in range(len(costs)):
-        own.powers_w[k] = max(LOG2_E / (costs[k] + extra) - own.floors_w[k], 0.0)
-        sent_w += own.powers_w[k]
+        filling.powers_w[k] = max(LOG2_E / (costs[k] + extra) - filling.floors_w[k], 0.0)
+        sent_w += filling.powers_w[k]
     return sent_w
 
 
 @subroutine
-def _fill_limit(own: Filling, costs: np.ndarray, limit_w: float) -> float:
+def _fill_limit(filling: Filling, costs: np.ndarray, limit_w: float) -> float:
     """Raise all costs alike, by bisection, until the powers just fit the limit. Return the power."""
     low, high = 0.0, LOG2_E * len(costs) / limit_w
     for _ in range(30):
         middle = 0.5 * (low + high)
-        low, high = (middle, high) if _fill_levels(own, costs, middle) > limit_w else (low, middle)
-    return _fill_levels(own, costs, low)
+        low, high = (middle, high) if _fill_levels(filling, costs, middle) > limit_w else (low, middle)
+    return _fill_levels(filling, costs, low)
 
 
 @inline
-def _cheapest(own: Filling, ue: Ue, costs: np.ndarray, wanted: float, scaled: Filling) -> None:
-    """Fill `own.powers_w` with the `wanted` rate at the least cost: water-filling on scaled floors."""
+def _cheapest(filling: Filling, ue: Ue, costs: np.ndarray, wanted: float, scaled: Filling) -> None:
+    """Fill `filling.powers_w` with the `wanted` rate at the least cost: water-filling on scaled floors."""
     least = water_filling.lowest_floor(costs)
     for k in range(len(costs)):
-        scaled.floors_w[k] = min(own.floors_w[k] * costs[k] / least, DEAD_FLOOR_W)
+        scaled.floors_w[k] = min(filling.floors_w[k] * costs[k] / least, DEAD_FLOOR_W)
     fill_to_rate(scaled, ue, wanted)
     for k in range(len(costs)):
-        own.powers_w[k] = scaled.powers_w[k] * least / costs[k]
-    if own_result(own, ue)[0] < wanted * (1 - 1e-6):  # the limit binds, so cost must give way
-        fill_to_rate(own, ue, wanted)
+        filling.powers_w[k] = scaled.powers_w[k] * least / costs[k]
+    if rate_and_power(filling, ue)[0] < wanted * (1 - 1e-6):  # the limit binds, so cost must give way
+        fill_to_rate(filling, ue, wanted)
 
 
 @subroutine
 def _fill(
-    own: Filling, ue: Ue, objective: int, prices: np.ndarray, costs: np.ndarray, scaled: Filling
+    filling: Filling, ue: Ue, objective: int, prices: np.ndarray, costs: np.ndarray, scaled: Filling
 ) -> None:
-    """Run Dinkelbach's iteration from `own.powers_w`, with a water level for each channel."""
-    ue_rate, consumed_w = own_result(own, ue)
+    """Run Dinkelbach's iteration from `filling.powers_w`, with a water level for each channel."""
+    ue_rate, consumed_w = rate_and_power(filling, ue)
     if ue_rate < _LEAST_START:
-        water_filling.water_fill(own, ue, True, 0.0)
-        ue_rate, consumed_w = own_result(own, ue)
+        water_filling.water_fill(filling, ue, True, 0.0)
+        ue_rate, consumed_w = rate_and_power(filling, ue)
     for _ in range(_ROUNDS if ue_rate > 0.0 else 0):
         own_cost = energy_efficiency(ue_rate, consumed_w) / ue.pa_efficiency
         per_utility = rate_per_utility(objective, ue_rate, consumed_w)
         for k in range(len(costs)):
             costs[k] = max(own_cost * counts_energy(objective) + prices[k] * per_utility, 1e-100)
-        sent_w = _fill_levels(own, costs, 0.0)
+        sent_w = _fill_levels(filling, costs, 0.0)
         # Without a cost of its own, nothing else keeps a UE from its limit.
         if not counts_energy(objective) and sent_w > ue.max_power_w:
-            sent_w = _fill_limit(own, costs, ue.max_power_w)
+            sent_w = _fill_limit(filling, costs, ue.max_power_w)
         for k in range(len(costs) if sent_w > ue.max_power_w else 0):
-            own.powers_w[k] *= ue.max_power_w / sent_w
+            filling.powers_w[k] *= ue.max_power_w / sent_w
         before = ue_rate
-        (now, consumed_w) = own_result(own, ue)
+        (now, consumed_w) = rate_and_power(filling, ue)
         if not ue.min_rate <= now <= ue.max_rate:
-            _cheapest(own, ue, costs, min(max(now, ue.min_rate), ue.max_rate), scaled)
-            now, consumed_w = own_result(own, ue)
+            _cheapest(filling, ue, costs, min(max(now, ue.min_rate), ue.max_rate), scaled)
+            now, consumed_w = rate_and_power(filling, ue)
         ue_rate = (before + 3 * now) / 4  # a full step could reach an EE of 0, at which power is free
         if abs(now - before) <= 3e-3 * now:
             break
 
 
 @subroutine
-def _pick(own: Filling, ue: Ue, objective: int, costs: Costs, m: int, menu: np.ndarray) -> None:
+def _pick(filling: Filling, ue: Ue, objective: int, costs: Costs, m: int, menu: np.ndarray) -> None:
     """Pick the choice of highest utility less cost among those that meet the QoS, or else of highest rate."""
     best = (-qos_shortfall(0.0, ue.min_rate), 0.0)
     channel = 0
     chosen_w = 0.0
-    for k in range(len(own.floors_w)):
-        bonus = costs.stay[m] * (own.powers_w[k] > 0.0)
-        own.powers_w[k] = 0.0
-        for action in menu[: len(menu) * (own.floors_w[k] < DEAD_FLOOR_W)]:
+    for k in range(len(filling.floors_w)):
+        bonus = costs.stay[m] * (filling.powers_w[k] > 0.0)
+        filling.powers_w[k] = 0.0
+        for action in menu[: len(menu) * (filling.floors_w[k] < DEAD_FLOOR_W)]:
             power_w = menu_power_w(share_of_limit(action), ue)
-            ue_rate = min(rate(power_w / own.floors_w[k]), ue.max_rate)
+            ue_rate = min(rate(power_w / filling.floors_w[k]), ue.max_rate)
             ee = energy_efficiency(ue_rate, consumed_power(power_w, ue))
             value = utility(objective, ue_rate, ee) - costs.prices[m, k] * power_w
             merit = -qos_shortfall(ue_rate, ue.min_rate), value + bonus * abs(value)
@@ -111,7 +111,7 @@ def _pick(own: Filling, ue: Ue, objective: int, costs: Costs, m: int, menu: np.n
                 best = merit
                 channel = k
                 chosen_w = power_w
-    own.powers_w[channel] = chosen_w
+    filling.powers_w[channel] = chosen_w
 
 
 @kernel
@@ -133,10 +133,10 @@ def respond_to_prices(
     per_w = np.empty(count)
     scaled = Filling(np.empty(count), np.empty(count), np.empty(count))
     for m in range(start, stop):
-        own = Filling(floors_w[m], powers_w[m], scaled.sinrs)
+        filling = Filling(floors_w[m], powers_w[m], scaled.sinrs)
         if ues[m].max_power_w == 0.0:
             powers_w[m] = 0.0
         elif len(menu):
-            _pick(own, ues[m], objective, costs, m, menu)
+            _pick(filling, ues[m], objective, costs, m, menu)
         else:
-            _fill(own, ues[m], objective, costs.prices[m], per_w, scaled)
+            _fill(filling, ues[m], objective, costs.prices[m], per_w, scaled)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from d2d_gym.baselines.solvers.algorithm1 import ITERATION, L_MAX, respond_as_printed
-from d2d_gym.baselines.solvers.water_filling import Filling, floor_of, own_result, water_fill
+from d2d_gym.baselines.solvers.water_filling import Filling, floor_of, rate_and_power, water_fill
 from d2d_gym.game.actions import Actions, menu_power_w, share_of_limit
 from d2d_gym.game.objectives import SUM_EE, counts_energy
 from d2d_gym.radio.config import CellConfig
@@ -63,64 +63,68 @@ def new_filling(channels: int) -> Filling:
 
 
 @subroutine
-def _pick_from_menu(own: Filling, ue: Ue, for_ee: bool, menu: np.ndarray) -> None:
+def _pick_from_menu(filling: Filling, ue: Ue, for_ee: bool, menu: np.ndarray) -> None:
     """Pick the choice of highest EE or rate among those that meet the UE's QoS, or else of highest rate."""
     channel = 0
-    for k in range(len(own.floors_w)):
-        own.powers_w[k] = 0.0
-        channel = k if own.floors_w[k] < own.floors_w[channel] else channel
+    for k in range(len(filling.floors_w)):
+        filling.powers_w[k] = 0.0
+        channel = k if filling.floors_w[k] < filling.floors_w[channel] else channel
     best = -qos_shortfall(0.0, ue.min_rate), 0.0
     for action in menu:
         power_w = menu_power_w(share_of_limit(action), ue)
-        ue_rate = min(rate(power_w / own.floors_w[channel]), ue.max_rate)
+        ue_rate = min(rate(power_w / filling.floors_w[channel]), ue.max_rate)
         worth = energy_efficiency(ue_rate, consumed_power(power_w, ue)) if for_ee else ue_rate
         merit = -qos_shortfall(ue_rate, ue.min_rate), worth
         if merit > best:
             best = merit
-            own.powers_w[channel] = power_w
+            filling.powers_w[channel] = power_w
 
 
 @inline
-def respond(
-    network: Network,
-    for_ee: bool,
-    menu: np.ndarray | None,
-    as_printed: Literal[True] | None,
-    gains: np.ndarray,
-    faced_w: np.ndarray,
-    heard_w: np.ndarray,
-    ue: Ue,
-    guess_w: float,
-    space: Filling,
-    trace: np.ndarray,
+def fill_floors(
+    network: Network, gains: np.ndarray, faced_w: np.ndarray, heard_w: np.ndarray, ue: Ue, space: Filling
 ) -> Filling:
-    """Return the UE's floors and best powers on its own channels, if the others send `faced_w` (K, L).
+    """Return the UE's floors on its channels, if the others send `faced_w` (K, L).
 
-    The three arguments after `network` are the fields of a `ResponseMethod`. They are passed one by one
-    because Numba leaves out a branch only for an argument that is None, and not for a field.
-    `heard_w` is what its receiver then hears, shape (K, L), or empty if that is yet to be summed.
+    `heard_w` (K, L) is the interference plus noise at each receiver, or empty if that is yet to be summed.
     The result lies in `space`, so only a function that does not allocate may call this.
-    `guess_w` is near its highest power, or 0. Only Algorithm 1 fills `trace`.
     """
     count = ue.end_channel - ue.first_channel
     link = unsigned(ue.link)
-    own = Filling(space.floors_w[:count], space.powers_w[:count], space.sinrs[:count])
     for j in range(count):
         k = ue.first_channel + j
         if len(heard_w):
             interference_noise_w = heard_w[unsigned(k), link]
         else:
             interference_noise_w = interference_at(gains, faced_w, network.noise_w, k, ue.link)
-        own.floors_w[j] = floor_of(interference_noise_w, gains[unsigned(k), link, link])
+        space.floors_w[j] = floor_of(interference_noise_w, gains[unsigned(k), link, link])
+    return Filling(space.floors_w[:count], space.powers_w[:count], space.sinrs[:count])
+
+
+@inline
+def respond(
+    filling: Filling,
+    ue: Ue,
+    for_ee: bool,
+    menu: np.ndarray | None,
+    as_printed: Literal[True] | None,
+    guess_w: float,
+    trace: np.ndarray,
+) -> None:
+    """Set the powers to the UE's best response to its floors.
+
+    The three arguments after `ue` are the fields of a `ResponseMethod`. They are passed one by one
+    because Numba leaves out a branch only for an argument that is None, and not for a field.
+    `guess_w` is near the UE's highest power, or 0. Only Algorithm 1 fills `trace`.
+    """
     if ue.is_fixed:
-        own.powers_w[0] = ue.max_power_w
+        filling.powers_w[0] = ue.max_power_w
     elif menu is not None:
-        _pick_from_menu(own, ue, for_ee, menu)
+        _pick_from_menu(filling, ue, for_ee, menu)
     elif as_printed is not None:
-        respond_as_printed(own, ue, for_ee, trace)
+        respond_as_printed(filling, ue, for_ee, trace)
     else:
-        water_fill(own, ue, for_ee, guess_w)
-    return own
+        water_fill(filling, ue, for_ee, guess_w)
 
 
 class Responses(NamedTuple):
@@ -147,22 +151,11 @@ def _respond_in_drop(
         guess_w = 0.0
         for k in range(ue.first_channel, ue.end_channel):
             guess_w = max(guess_w, powers_w[k, ue.link])
-        own = respond(
-            network,
-            for_ee,
-            menu,
-            as_printed,
-            gains,
-            powers_w,
-            powers_w[:0],
-            ue,
-            guess_w,
-            space,
-            out.traces[b, u],
-        )
-        for j, power_w in enumerate(own.powers_w):
+        filling = fill_floors(network, gains, powers_w, powers_w[:0], ue, space)
+        respond(filling, ue, for_ee, menu, as_printed, guess_w, out.traces[b, u])
+        for j, power_w in enumerate(filling.powers_w):
             out.powers_w[b, ue.first_channel + j, ue.link] = power_w
-        ue_rate, consumed_w = own_result(own, ue)
+        ue_rate, consumed_w = rate_and_power(filling, ue)
         out.rate[b, u] = min(ue_rate, ue.max_rate)
         out.ee[b, u] = energy_efficiency(out.rate[b, u], consumed_w)
 

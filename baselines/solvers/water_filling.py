@@ -41,19 +41,19 @@ def lowest_floor(floors_w: np.ndarray) -> float:
 
 
 @inline
-def own_result(own: Filling, ue: Ue) -> tuple[float, float]:
+def rate_and_power(filling: Filling, ue: Ue) -> tuple[float, float]:
     """Return the rate and consumed power of one UE's powers against its floors."""
     sent_w = 0.0
-    for k in range(len(own.floors_w)):
-        own.sinrs[k] = min(own.powers_w[k] / own.floors_w[k], ue.max_sinr)
-        sent_w = sent_w + own.powers_w[k]
-    return total_rate(own.sinrs), consumed_power(sent_w, ue)
+    for k in range(len(filling.floors_w)):
+        filling.sinrs[k] = min(filling.powers_w[k] / filling.floors_w[k], ue.max_sinr)
+        sent_w = sent_w + filling.powers_w[k]
+    return total_rate(filling.sinrs), consumed_power(sent_w, ue)
 
 
 @inline
-def _fill(own: Filling, lowest_w: float, depth_w: float) -> None:
-    for k in range(len(own.floors_w)):
-        own.powers_w[k] = max(depth_w - (own.floors_w[k] - lowest_w), 0.0)
+def _fill(filling: Filling, lowest_w: float, depth_w: float) -> None:
+    for k in range(len(filling.floors_w)):
+        filling.powers_w[k] = max(depth_w - (filling.floors_w[k] - lowest_w), 0.0)
 
 
 @inline
@@ -95,15 +95,15 @@ def _depth_for_rate(floors_w: np.ndarray, lowest_w: float, wanted: float, depth_
 
 @inline
 def _dinkelbach(
-    own: Filling, ue: Ue, lowest_w: float, depth_w: float, deepest_w: float
+    filling: Filling, ue: Ue, lowest_w: float, depth_w: float, deepest_w: float
 ) -> tuple[float, float]:
     """Return the depth of highest EE up to `deepest_w`, searching from `depth_w`, and about its rate."""
     least_w = min(_LEAST_SINR * lowest_w, deepest_w)
     ue_rate = 0.0
     depth_w = min(max(depth_w, least_w), deepest_w)
     for _ in range(200):
-        _fill(own, lowest_w, depth_w)
-        ue_rate, consumed_w = own_result(own, ue)
+        _fill(filling, lowest_w, depth_w)
+        ue_rate, consumed_w = rate_and_power(filling, ue)
         level_w = ue.pa_efficiency * LOG2_E * consumed_w / ue_rate  # eta log2(e) / q
         before_w = depth_w
         depth_w = min(max(level_w - lowest_w, least_w), deepest_w)
@@ -114,20 +114,20 @@ def _dinkelbach(
 
 
 @subroutine
-def _fill_under_cap(own: Filling, ue: Ue, for_ee: bool, lowest_w: float) -> None:
+def _fill_under_cap(filling: Filling, ue: Ue, for_ee: bool, lowest_w: float) -> None:
     """Do as `water_fill` does, with no channel above the cap on its SINR. It bisects the log of the depth."""
-    low_w = min(_LEAST_SINR * lowest_w, ue.max_power_w / len(own.floors_w))
+    low_w = min(_LEAST_SINR * lowest_w, ue.max_power_w / len(filling.floors_w))
     high_w = ue.max_power_w
-    for floor_w in own.floors_w:
+    for floor_w in filling.floors_w:
         high_w += floor_w if floor_w < DEAD_FLOOR_W else 0.0
     for step in range(_BISECTIONS + 1):
         depth_w = math.sqrt(low_w * high_w) if step < _BISECTIONS else low_w
         sent_w = 0.0
-        _fill(own, lowest_w, depth_w)
-        for k in range(len(own.floors_w)):
-            own.powers_w[k] = min(own.powers_w[k], ue.max_sinr * own.floors_w[k])
-            sent_w += own.powers_w[k]
-        ue_rate, consumed_w = own_result(own, ue)
+        _fill(filling, lowest_w, depth_w)
+        for k in range(len(filling.floors_w)):
+            filling.powers_w[k] = min(filling.powers_w[k], ue.max_sinr * filling.floors_w[k])
+            sent_w += filling.powers_w[k]
+        ue_rate, consumed_w = rate_and_power(filling, ue)
         past_peak = (lowest_w + depth_w) * ue_rate > ue.pa_efficiency * LOG2_E * consumed_w
         if (
             sent_w > ue.max_power_w
@@ -140,46 +140,48 @@ def _fill_under_cap(own: Filling, ue: Ue, for_ee: bool, lowest_w: float) -> None
 
 
 @inline
-def water_fill(own: Filling, ue: Ue, for_ee: bool, guess_w: float) -> None:
-    """Fill `own.powers_w` with the powers of highest EE, or rate, under the UE's limit, QoS and `max_rate`.
+def water_fill(filling: Filling, ue: Ue, for_ee: bool, guess_w: float) -> None:
+    """Set the powers to those of highest EE, or rate, under the UE's limit, QoS and `max_rate`.
 
     A UE that cannot meet its QoS takes its highest rate. `guess_w` is an earlier depth, or 0.
     """
-    lowest_w = lowest_floor(own.floors_w)
-    if ue.max_sinr < np.inf and len(own.floors_w) > 1 and lowest_w < DEAD_FLOOR_W:
-        return _fill_under_cap(own, ue, for_ee, lowest_w)
-    depth_w = deepest_w = 0.0
+    lowest_w = lowest_floor(filling.floors_w)
+    if lowest_w == DEAD_FLOOR_W:  # no channel is usable
+        return _fill(filling, lowest_w, 0.0)
+    if ue.max_sinr < np.inf and len(filling.floors_w) > 1:
+        return _fill_under_cap(filling, ue, for_ee, lowest_w)
     # No depth below an even split of the limit can break it, which mostly spares finding the deepest.
-    safe_w = ue.max_power_w / len(own.floors_w)
-    if for_ee and 0.0 < guess_w < safe_w and lowest_w < DEAD_FLOOR_W:
-        depth_w, ue_rate = _dinkelbach(own, ue, lowest_w, guess_w, safe_w)
+    safe_w = ue.max_power_w / len(filling.floors_w)
+    if for_ee and 0.0 < guess_w < safe_w:
+        depth_w, ue_rate = _dinkelbach(filling, ue, lowest_w, guess_w, safe_w)
         if depth_w < safe_w and ue.min_rate * 1.001 <= ue_rate < ue.max_rate * 0.999:
-            _fill(own, lowest_w, depth_w)
+            _fill(filling, lowest_w, depth_w)
             return
-    if lowest_w < DEAD_FLOOR_W:
-        depth_w = deepest_w = _depth_for_power(own.floors_w, lowest_w, ue.max_power_w)
+    depth_w = deepest_w = _depth_for_power(filling.floors_w, lowest_w, ue.max_power_w)
     if for_ee and deepest_w > 0.0:
-        depth_w, ue_rate = _dinkelbach(own, ue, lowest_w, guess_w if guess_w > 0.0 else deepest_w, deepest_w)
+        start_w = guess_w if guess_w > 0.0 else deepest_w
+        depth_w, ue_rate = _dinkelbach(filling, ue, lowest_w, start_w, deepest_w)
         # EE has one peak in the depth, so QoS can be imposed afterwards.
         if ue_rate < ue.min_rate * 1.001:
-            needed_w = _depth_for_rate(own.floors_w, lowest_w, ue.min_rate, deepest_w)
+            needed_w = _depth_for_rate(filling.floors_w, lowest_w, ue.min_rate, deepest_w)
             depth_w = min(max(depth_w, needed_w), deepest_w)
-    _fill(own, lowest_w, _no_faster(own, ue, lowest_w, depth_w, ue.max_rate))
+    _fill(filling, lowest_w, _no_faster(filling, ue, lowest_w, depth_w, ue.max_rate))
 
 
 @inline
-def _no_faster(own: Filling, ue: Ue, lowest_w: float, depth_w: float, most: float) -> float:
+def _no_faster(filling: Filling, ue: Ue, lowest_w: float, depth_w: float, most: float) -> float:
     """Return `depth_w`, or the lower depth that gives the rate `most`."""
     if most == np.inf:
         return depth_w
-    _fill(own, lowest_w, depth_w)
-    is_faster = own_result(own, ue)[0] > most
-    return _depth_for_rate(own.floors_w, lowest_w, most, depth_w) if is_faster else depth_w
+    _fill(filling, lowest_w, depth_w)
+    is_faster = rate_and_power(filling, ue)[0] > most
+    return _depth_for_rate(filling.floors_w, lowest_w, most, depth_w) if is_faster else depth_w
 
 
 @subroutine
-def fill_to_rate(own: Filling, ue: Ue, wanted: float) -> None:
-    """Fill `own.powers_w` with the least power that gives the `wanted` rate, or else with the whole limit."""
-    lowest_w = lowest_floor(own.floors_w)
-    deepest_w = _depth_for_power(own.floors_w, lowest_w, ue.max_power_w) if lowest_w < DEAD_FLOOR_W else 0.0
-    _fill(own, lowest_w, _no_faster(own, ue, lowest_w, deepest_w, wanted))
+def fill_to_rate(filling: Filling, ue: Ue, wanted: float) -> None:
+    """Set the powers to the least that give the `wanted` rate, or else to the whole limit."""
+    lowest_w = lowest_floor(filling.floors_w)
+    limit_w = ue.max_power_w
+    deepest_w = _depth_for_power(filling.floors_w, lowest_w, limit_w) if lowest_w < DEAD_FLOOR_W else 0.0
+    _fill(filling, lowest_w, _no_faster(filling, ue, lowest_w, deepest_w, wanted))
