@@ -3,16 +3,12 @@
 A UE's move changes what the others hear, and so their next moves. The gradient follows that too.
 """
 
-from typing import Any
-
 import torch
 from torch import nn
 
-from d2d_gym.agents.learners.learner import Arrays, Learner, warm_up_and_decay, weights_of
-from d2d_gym.agents.learners.other_cells import cell_for
+from d2d_gym.agents.learners.learner import ChannelLearner
 from d2d_gym.game.objectives import OBJECTIVES
 from d2d_gym.learned.hyperparameters import Bptt
-from d2d_gym.learned.networks.channel_reader import Inputs
 from d2d_gym.learned.networks.channel_weights import new_actor
 from d2d_gym.learned.networks.torch_episode import TorchEpisodes
 from d2d_gym.learned.run import RunSettings
@@ -23,13 +19,12 @@ _GAMES = 4
 _WALL = 0.1
 
 
-class BpttLearner(Learner[Bptt]):
+class BpttLearner(ChannelLearner[Bptt]):
     """The learner that differentiates several steps of an episode at a time."""
 
     def __init__(self, settings: RunSettings) -> None:
         super().__init__(settings)
         recipe = self.recipe
-        self._inputs = Inputs.of_run(settings.to_dict())
         self._length = min(recipe.episode_steps, settings.rules.episode_length)
         self.round_steps = _GAMES * self.num_drops * settings.config.num_agents * self._length
         episodes = TorchEpisodes(self.new_game(settings.config, 0), self._inputs)
@@ -54,16 +49,11 @@ class BpttLearner(Learner[Bptt]):
         settings = self.settings
         recipe = self.recipe
         total = 0.0
-        games = [
-            TorchEpisodes(
-                self.new_game(cell_for(settings, recipe.other_cells_share, each), each), self._inputs
-            )
-            for each in range(number * _GAMES, (number + 1) * _GAMES)
-        ]
+        numbers = range(number * _GAMES, (number + 1) * _GAMES)
+        games = [TorchEpisodes(self._training_game(each), self._inputs) for each in numbers]
         for step in range(0, self._length, recipe.horizon):
             left = 1 - (number + (step + 0.5) / self._length) / rounds
-            rate = recipe.learning_rate * warm_up_and_decay(left)
-            self._optimiser.param_groups[0]["lr"] = rate
+            rate = self._set_learning_rate(left)
             blur = recipe.blur_init**left * recipe.blur_final ** (1 - left)
             total += sum(self._update(game, min(recipe.horizon, self._length - step), blur) for game in games)
         mean_reward = settings.rules.reward_scale * total / (_GAMES * self._length)
@@ -71,9 +61,3 @@ class BpttLearner(Learner[Bptt]):
             "train/learning_rate": rate,
             "rollout/ep_rew_mean": mean_reward * settings.rules.episode_length,
         }
-
-    def weights(self) -> Arrays:
-        return weights_of(self._actors)
-
-    def parts(self) -> dict[str, Any]:
-        return {"actors": self._actors, "optimiser": self._optimiser}

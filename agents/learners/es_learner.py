@@ -4,19 +4,16 @@ Each drop is played twice, with weights that are shifted one way and then the ot
 compared, with the very actions that the agent will be scored by. So it needs no critic.
 """
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import nn
 
-from d2d_gym.agents.learners.learner import Arrays, Learner, warm_up_and_decay, weights_of
-from d2d_gym.agents.learners.other_cells import cell_for
+from d2d_gym.agents.learners.learner import Arrays, ChannelLearner
 from d2d_gym.game.actions import SILENT
 from d2d_gym.game.game import Game
 from d2d_gym.learned.hyperparameters import Es
 from d2d_gym.learned.networks import channel_net as net
-from d2d_gym.learned.networks.channel_reader import FeatureReader, Inputs
+from d2d_gym.learned.networks.channel_reader import FeatureReader
 from d2d_gym.learned.networks.channel_weights import new_actor
 from d2d_gym.learned.run import RunSettings
 
@@ -26,7 +23,7 @@ _SAMPLED = 256
 _LEAST_SPREAD = 0.3
 
 
-class EsLearner(Learner[Es]):
+class EsLearner(ChannelLearner[Es]):
     """The learner that compares the total reward of all UEs under shifted weights."""
 
     def __init__(self, settings: RunSettings) -> None:
@@ -35,11 +32,11 @@ class EsLearner(Learner[Es]):
         rules = settings.rules
         self.round_steps = _UPDATES_PER_ROUND * 2 * self.num_drops * config.num_agents * rules.episode_length
         game = self.new_game(config, 0)
-        self._reader = FeatureReader(settings.scenario, Inputs.of_run(settings.to_dict()))
+        self._reader = FeatureReader(settings.scenario, self._inputs)
         self._options = net.Options.under(rules, self._reader)
         samples = self._sample_inputs(game)
         actors = {role: new_actor(torch.from_numpy(sample), self.recipe) for role, sample in samples.items()}
-        self._actors: Any = nn.ModuleDict(actors)
+        self._actors = nn.ModuleDict(actors)
         # The weights are learned for inputs of equal spread, or the widest would drown the others in noise.
         self._scales = {
             role: 1 / sample.std(axis=0).clip(_LEAST_SPREAD)[:, None] for role, sample in samples.items()
@@ -86,15 +83,14 @@ class EsLearner(Learner[Es]):
 
     def _update(self, number: int) -> float:
         """Learn from batch `number` of the run, and return its mean return."""
-        config = cell_for(self.settings, self.recipe.other_cells_share, number)
-        one = self.new_game(config, number)
-        other = self.new_game(config, number)
+        one = self._training_game(number)
+        other = self._training_game(number)
         shifts = {
             role: self.recipe.noise * torch.randn(one.count, len(actor["skip"]) + 1, len(net.OUTPUTS)).numpy()
             for role, actor in self._actors.items()
         }
         up = self._play(one, shifts)
-        down = self._play(other, {role: -own for role, own in shifts.items()})
+        down = self._play(other, {role: -shift for role, shift in shifts.items()})
         # Cells differ in how much their returns vary, and each batch should count alike.
         advantages = (up - down) / (np.linalg.norm(up - down) + 1e-12)
         for role, actor in self._actors.items():
@@ -107,16 +103,12 @@ class EsLearner(Learner[Es]):
     def train_round(self, number: int, rounds: int) -> dict[str, float]:
         total = 0.0
         for update in range(number * _UPDATES_PER_ROUND, (number + 1) * _UPDATES_PER_ROUND):
-            rate = self.recipe.learning_rate * warm_up_and_decay(
-                1 - (update + 0.5) / (rounds * _UPDATES_PER_ROUND)
-            )
-            self._optimiser.param_groups[0]["lr"] = rate
+            rate = self._set_learning_rate(1 - (update + 0.5) / (rounds * _UPDATES_PER_ROUND))
             total += self._update(update)
         return {"train/learning_rate": rate, "rollout/ep_rew_mean": total / _UPDATES_PER_ROUND}
 
     def weights(self) -> Arrays:
-        weights = weights_of(self._actors)
-        return weights | {f"{role}.skip": weights[f"{role}.skip"] * own for role, own in self._scales.items()}
-
-    def parts(self) -> dict[str, Any]:
-        return {"actors": self._actors, "optimiser": self._optimiser}
+        weights = super().weights()
+        for role, scale in self._scales.items():
+            weights[f"{role}.skip"] *= scale
+        return weights

@@ -7,10 +7,12 @@ import torch
 
 from d2d_gym.agents.learners.constraint import Constraint
 from d2d_gym.agents.learners.lagrangian_reward import LagrangianReward
+from d2d_gym.agents.learners.other_cells import cell_for
 from d2d_gym.game.game import Game
 from d2d_gym.game.scenario import Scenario
-from d2d_gym.learned.hyperparameters import Hyperparameters
+from d2d_gym.learned.hyperparameters import ChannelNetwork, Hyperparameters
 from d2d_gym.learned.loading import build_policy, observed_sample
+from d2d_gym.learned.networks.channel_reader import Inputs
 from d2d_gym.learned.run import RunSettings
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio import draws
@@ -18,12 +20,8 @@ from d2d_gym.radio.config import CellConfig
 
 Arrays = dict[str, np.ndarray]
 H = TypeVar("H", bound=Hyperparameters)
+C = TypeVar("C", bound=ChannelNetwork)
 _WARM_UP = 0.03
-
-
-def warm_up_and_decay(left: float) -> float:
-    """Return the share of the peak learning rate, when `left` of a run is to go."""
-    return min((1 - left) / _WARM_UP, left)
 
 
 def weights_of(module: torch.nn.Module) -> Arrays:
@@ -73,8 +71,7 @@ class Learner(Generic[H]):
 
     def policy(self) -> Policy:
         """Return the policy as it would play now."""
-        settings = self.settings
-        return build_policy(settings.to_dict(), self.weights(), settings.scenario)
+        return build_policy(self.settings.to_dict(), self.weights(), self.settings.scenario)
 
     def parts(self) -> dict[str, Any]:
         """Return the modules, optimisers, tensors and arrays that a checkpoint holds."""
@@ -108,3 +105,30 @@ class Learner(Generic[H]):
                 part.load_state_dict(own)
             else:
                 torch.as_tensor(part).detach().copy_(own["value"])
+
+
+class ChannelLearner(Learner[C]):
+    """A learner of the channel network. Subclasses create one actor for each role, and the optimiser."""
+
+    _actors: Any
+    _optimiser: torch.optim.Optimizer
+
+    def __init__(self, settings: RunSettings) -> None:
+        super().__init__(settings)
+        self._inputs = Inputs.of_run(settings.to_dict())
+
+    def _training_game(self, number: int) -> Game:
+        """Return batch `number` of the run, in the scenario that `cell_for` draws for it."""
+        return self.new_game(cell_for(self.settings, self.recipe.other_cells_share, number), number)
+
+    def _set_learning_rate(self, left: float) -> float:
+        """Apply and return the learning rate, which warms up and decays. `left` of the run remains."""
+        rate = self.recipe.learning_rate * min((1 - left) / _WARM_UP, left)
+        self._optimiser.param_groups[0]["lr"] = rate
+        return rate
+
+    def weights(self) -> Arrays:
+        return weights_of(self._actors)
+
+    def parts(self) -> dict[str, Any]:
+        return {"actors": self._actors, "optimiser": self._optimiser}

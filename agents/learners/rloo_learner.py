@@ -14,13 +14,12 @@ import torch
 from torch import Tensor, nn
 
 from d2d_gym.agents.learners.lagrangian_reward import LagrangianReward
-from d2d_gym.agents.learners.learner import Arrays, Learner, warm_up_and_decay, weights_of
-from d2d_gym.agents.learners.other_cells import cell_for
+from d2d_gym.agents.learners.learner import ChannelLearner
 from d2d_gym.game.actions import SILENT
 from d2d_gym.game.game import Game
 from d2d_gym.learned.hyperparameters import Rloo
 from d2d_gym.learned.networks import channel_net as net
-from d2d_gym.learned.networks.channel_reader import Batch, FeatureReader, Inputs
+from d2d_gym.learned.networks.channel_reader import Batch, FeatureReader
 from d2d_gym.learned.networks.channel_weights import new_actor, new_network
 from d2d_gym.learned.run import RunSettings
 from d2d_gym.policies.policy import Policy
@@ -46,7 +45,7 @@ class _Tries(NamedTuple):
     loss: Tensor
 
 
-class RlooLearner(Learner[Rloo]):
+class RlooLearner(ChannelLearner[Rloo]):
     """The learner of the channel network."""
 
     def __init__(self, settings: RunSettings) -> None:
@@ -60,8 +59,7 @@ class RlooLearner(Learner[Rloo]):
         check_size("An update", shape, "Lower parallel_ues or width.")
         episode_steps = self.num_drops * config.num_agents * rules.episode_length
         self.round_steps = _GAMES * episode_steps * (self._tries + 1)
-        self._inputs = Inputs.of_run(settings.to_dict())
-        game = self._start(config, _GAMES - 1)
+        game = self.new_game(config, _GAMES - 1)
         self._reader = FeatureReader(settings.scenario, self._inputs)
         self._options = net.Options.under(rules, self._reader)
         self._quietest = float(game.actions.menu.min(initial=1) if len(game.actions.menu) else SILENT)
@@ -77,8 +75,8 @@ class RlooLearner(Learner[Rloo]):
         weights = [*self._actors.parameters(), *self._critics.parameters()]
         self._optimiser = torch.optim.Adam(weights, betas=(0.9, recipe.adam_beta2), foreach=True)
 
-    def _start(self, config: CellConfig, number: int) -> Game:
-        game = self.new_game(config, number)
+    def new_game(self, config: CellConfig, number: int, drops: int | None = None) -> Game:
+        game = super().new_game(config, number, drops)
         if self.constraint:
             game.reward = LagrangianReward(replace(self.settings, scenario=game.scenario), self.constraint)
         return game
@@ -112,19 +110,18 @@ class RlooLearner(Learner[Rloo]):
 
     @torch.no_grad()
     def _try(self, game: Game, joint: np.ndarray, memory: np.ndarray | None) -> np.ndarray:
-        """Play a move, take it back, and return each UE's return (B * U,). An empty queue ends one."""
+        """Take a step and undo it. Return each UE's return (B * U,), which ends if its queue empties."""
         state = game.state
         gamma = self.recipe.gamma
         info = game.step(joint, advance=gamma > 0)
-        info = {
-            name: info[name][:, : game.config.num_agents]
-            for name in info.keys() & {"rewards", "backlog_bits"}
-        }
-        later = np.zeros(info["rewards"].size)
+        agents = game.config.num_agents
+        rewards = info["rewards"][:, :agents].ravel()
+        has_backlog = info["backlog_bits"][:, :agents].ravel() > 0 if "backlog_bits" in info else True
+        later = np.zeros(rewards.size)
         for batch in self._reader.batches(*self._see(game, memory)) if gamma else ():
             later[batch.places] = self._value(batch).numpy()
         game.now = state
-        return info["rewards"].ravel() + gamma * later * np.ravel(info.get("backlog_bits", 1) > 0)
+        return rewards + gamma * later * has_backlog
 
     def _update(self, game: Game, before: np.ndarray | None, left: float) -> tuple[np.ndarray | None, float]:
         """Learn from this state, and move on by the likeliest actions. Returns the memory and reward."""
@@ -156,23 +153,17 @@ class RlooLearner(Learner[Rloo]):
         return memory, float(game.step(likeliest)["rewards"].mean())
 
     def train_round(self, number: int, rounds: int) -> dict[str, float]:
-        numbers = range(number * _GAMES, (number + 1) * _GAMES)
-        share = self.recipe.other_cells_share
-        games = [self._start(cell_for(self.settings, share, each), each) for each in numbers]
+        games = [self._training_game(each) for each in range(number * _GAMES, (number + 1) * _GAMES)]
         memories: list[np.ndarray | None] = [None] * _GAMES
         length = self.settings.rules.episode_length
         total = 0.0
         for step in range(length):
             left = 1 - (number + (step + 0.5) / length) / rounds
-            rate = self.recipe.learning_rate * warm_up_and_decay(left)
-            self._optimiser.param_groups[0]["lr"] = rate
+            rate = self._set_learning_rate(left)
             for index, game in enumerate(games):
                 memories[index], reward = self._update(game, memories[index], left)
                 total += reward / _GAMES
         return {"train/learning_rate": rate, "rollout/ep_rew_mean": total}
-
-    def weights(self) -> Arrays:
-        return weights_of(self._actors)
 
     def policy(self) -> Policy:
         return net.ChannelPolicy(self.settings.scenario, self.weights(), self._inputs, np.float32)

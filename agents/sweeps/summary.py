@@ -111,7 +111,7 @@ def write_summary(out: Path, rows: Sequence[Row], more_metrics: Sequence[str] = 
         counts = f"{len(done)}/{len(group)}", f"{sum(gated)}/{len(done)}" if gated or not done else "-"
         means = [tables.with_interval(*_over_seeds(done, metric), digits[metric]) for metric in digits]
         table.append([group[0].algo, *map(setting_cell, group[0].point.values()), *counts, *means])
-    changes = next(row.changed for row in rows if row.changed or row is rows[-1]).split("; ")
+    changes = next((row.changed for row in rows if row.changed), "").split("; ")
     fixed = [change for change in changes if change and change.partition("=")[0] not in keys]
     cell = f"{rows[0].env} with {', '.join(fixed)}" if fixed else rows[0].env
     caption = f"{cell}. Interquartile means over seeds, with 95% intervals."

@@ -93,17 +93,18 @@ class Job:
     def scores_file(self) -> str:
         return f"scores-{self.episodes}.json"
 
-    def score(self, directory: Path, file: str = "") -> None:
-        own = self.settings
+    def score(self, path: Path) -> None:
+        """Write the report to `path`. A trained agent is loaded from the same directory."""
+        algo = self.settings.algo
         dataset = self.settings.dataset
-        setup = ScoringSetup(own.env, self.scenario, dataset=dataset)
+        setup = ScoringSetup(self.settings.env, self.scenario, dataset=dataset)
         count = self.episodes if dataset is None else min(self.episodes, len(dataset.validation))
         recording = held_out(setup, count)
-        policy = setup.load(directory if self.trains else self.policy or own.algo)
+        policy = setup.load(path.parent if self.trains else self.policy or algo)
         drops = Drops(count, 0, recording=None if recording is None else recording.episodes)
-        given = {own.algo: [run.AGENT if self.trains else self.policy or own.algo]}
-        report = Report._of(score({own.algo: [policy]}, given, setup, drops, recording))
-        report.to_json(directory / (file or self.scores_file))
+        given = {algo: [run.AGENT if self.trains else self.policy or algo]}
+        report = Report._of(score({algo: [policy]}, given, setup, drops, recording))
+        report.to_json(path)
 
 
 Planned = tuple[Row, Job | None]
@@ -117,7 +118,7 @@ def work(job: Job) -> Files:
             from d2d_gym.agents.training import run_training
 
             run_training(directory, job.settings, resume=False, progress=False)
-        job.score(directory)
+        job.score(directory / job.scores_file)
         paths = (path for path in directory.rglob("*") if path.is_file() and path.name != ".lock")
         return {path.relative_to(directory).as_posix(): path.read_bytes() for path in paths}
 
@@ -134,15 +135,14 @@ def _keep(directory: Path, files: Files) -> None:
     partial.rename(directory)
 
 
-def _read_scores(directory: Path, job: Job, file: str = "") -> dict[str, Any]:
-    path = directory / (file or job.scores_file)
+def _read_scores(path: Path, job: Job) -> dict[str, Any]:
     if not path.exists():  # trained earlier, for another number of episodes
-        job.score(directory, path.name)
+        job.score(path)
     report = load_report(path)
     with reading(path), parsing("this run's report"):
         scores = report.policies[job.settings.algo]
-    if "outdated" in report.setup:  # it stays as it is, beside a new one
-        return _read_scores(directory, job, f"new-{path.name}")
+    if "outdated" in report.setup:  # the old report is kept, beside a new one
+        return _read_scores(path.with_name(f"new-{path.name}"), job)
     return scores
 
 
@@ -229,7 +229,7 @@ def run_sweep(
                 row.error = errors[job.name]
             elif job is not None:
                 try:
-                    row.scores = _read_scores(out / "runs" / job.name, job)
+                    row.scores = _read_scores(out / "runs" / job.name / job.scores_file, job)
                     row.directory = f"runs/{job.name}"
                 except InputError as error:
                     row.error = str(error)

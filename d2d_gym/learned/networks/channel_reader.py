@@ -159,11 +159,9 @@ class FeatureReader:
     def _state_features(self, seen: Features) -> Iterator[np.ndarray]:
         """Yield what a UE knows of its battery, and of its totals in the episode. Each has shape (M,)."""
         if CHARGE in self._of_parts:
-            yield from (
-                2 * seen.of(CHARGE),
-                np.maximum(4 * seen.of(CHARGE) - 3, 0),
-                (seen.of(HARVESTING) > 0.5),
-            )
+            yield 2 * seen.of(CHARGE)
+            yield np.maximum(4 * seen.of(CHARGE) - 3, 0)
+            yield seen.of(HARVESTING) > 0.5
             yield (seen.of(HARVESTING) > 0.5) * seen.of(CHARGE)
             yield np.exp(-seen.of(STEPS_TO_GO) / _LAST_STEPS)
         if RATE_SO_FAR in self._of_parts:

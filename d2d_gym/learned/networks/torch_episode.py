@@ -94,19 +94,19 @@ class TorchEpisodes:
         known = self._in_torch(self._channel.known)
         noise_rise = self._last.noise_rise
         harm = None if rules.observation == "local" else self._harm(known, noise_rise).transpose(0, 1)
-        own = known.own.transpose(0, 1)
+        direct_snr = known.own.transpose(0, 1)
         noise_rise = noise_rise.transpose(0, 1).contiguous()
         changes: tuple[Tensor, ...] = ()
         if self._remembers:
-            now = bels(torch.stack([own, noise_rise]), torch, -20, 20)
-            weight = 1 / (1 + self._steps)
-            self._means = remember(now, self._means, weight := max(weight, LEAST_WEIGHT))
+            now = bels(torch.stack([direct_snr, noise_rise]), torch, -20, 20)
+            weight = max(1 / (1 + self._steps), LEAST_WEIGHT)
+            self._means = remember(now, self._means, weight)
             changes = *(now - self._means), torch.tensor(weight)
         sensed = Sensed(
             self._ue,
             self._unit_w,
             self._headroom if self._in_watts else None,
-            quality=1 / noise_rise * own / self._headroom,
+            quality=1 / noise_rise * direct_snr / self._headroom,
             noise_rise=noise_rise,
             shares=self._shares.transpose(0, 1).contiguous() * self._headroom,
             rate=known.cell.per_link(self._last.rate).transpose(0, 1).contiguous(),
