@@ -8,7 +8,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from d2d_gym.support.errors import InputError, brief
+from d2d_gym.files.settings import parse_value
+from d2d_gym.support.errors import InputError, brief, check_keywords
 from d2d_gym.support.files import check_output
 from d2d_gym.support.inputs import guarding, same_file
 
@@ -62,8 +63,6 @@ def _split(flag: str, items: Sequence[str] | None) -> dict[str, str]:
 
 
 def assignments(flag: str, items: Sequence[str] | None) -> dict[str, Any]:
-    from d2d_gym.files.settings import parse_value
-
     values = {}
     for name, text in _split(flag, items).items():
         if re.fullmatch(r"[\d\s.eE+-]*(,[\d\s.eE+-]*)+", text):
@@ -77,7 +76,6 @@ def assignments(flag: str, items: Sequence[str] | None) -> dict[str, Any]:
 def settings(config: Path | None, items: Sequence[str] | None, *more: str) -> dict[str, Any]:
     """Return the keywords of `gym.make` for `--config` and `--set`, which may also give those in `more`."""
     from d2d_gym.game.settings import SETTINGS
-    from d2d_gym.support.errors import check_keywords
 
     values = assignments("--set", items)
     check_keywords(values, (*SETTINGS, *more))
@@ -86,8 +84,6 @@ def settings(config: Path | None, items: Sequence[str] | None, *more: str) -> di
 
 def values_of(name: str, text: str) -> list[Any]:
     """Return the values in `a,b,c`. Commas inside brackets belong to a list."""
-    from d2d_gym.files.settings import parse_value
-
     return [parse_value(name, item) for item in re.findall(r"\s*\[[^\]]*\]|[^,]+", text)]
 
 

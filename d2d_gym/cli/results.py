@@ -10,6 +10,8 @@ from typer import Argument, Exit, Option
 from d2d_gym.cli import options
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.support.errors import InputError
+from d2d_gym.support.figures import figure_format
+from d2d_gym.support.markup import plain, printable
 
 # Above this many rows, each is compared only with the best.
 _MOST_FOR_ALL_PAIRS = 5
@@ -24,7 +26,6 @@ def compare(
     from d2d_gym.reports.loading import load_report
     from d2d_gym.reports.report import merge_named
     from d2d_gym.reports.tables import estimate, with_interval
-    from d2d_gym.support.markup import plain
 
     with options.writing([json]):
         report = merge_named([(str(path), load_report(path)) for path in files])
@@ -60,7 +61,6 @@ def verify(
     """Play a policy on a report's drops. Exit with 0 only if it gives the scores of a row."""
     from d2d_gym.reports import verification
     from d2d_gym.reports.loading import load_report
-    from d2d_gym.support.markup import printable
 
     given = options.settings(None, changes, "agent", "opponents") | {"progress": True}
     given |= {"gains": gains, "axes": axes, "variable": variable, "unit": unit, "replay": replay}
@@ -85,8 +85,6 @@ def suite(
     """Give each method one score over the eight ids of the suite core-v2."""
     from d2d_gym.leaderboard.suite import suite as score_suite
     from d2d_gym.leaderboard.suite_entries import from_command_line
-    from d2d_gym.support.figures import figure_format
-    from d2d_gym.support.markup import printable
 
     if plot is not None:
         figure_format(plot)

@@ -12,6 +12,7 @@ from d2d_gym.game.ids import DEFAULT
 from d2d_gym.support.files import check_output
 from d2d_gym.support.flags import as_flags
 from d2d_gym.support.inputs import guarding
+from d2d_gym.support.markup import plain
 
 if TYPE_CHECKING:
     from d2d_gym.reports.report import Report
@@ -72,9 +73,9 @@ def evaluate(
         settings: dict[str, Any] = (
             cell | drops | {"replay": replay, "seed": seed, "trace": trace, "rank_by": rank_by}
         )
-        own = [name] if name else [each for each in policies if not is_built_in(each)] or policies
+        user_policies = [name] if name else [each for each in policies if not is_built_in(each)] or policies
         for key, stated in (("methods", method), ("train_steps", train_steps)):
-            settings[key] = None if stated is None else dict.fromkeys(own, stated)
+            settings[key] = None if stated is None else dict.fromkeys(user_policies, stated)
         report = evaluation.evaluate({name: policies} if name else policies, env, progress=True, **settings)
         try:
             for path, write in ((json, report.to_json), (csv, report.to_csv), (plot, report.plot)):
@@ -116,7 +117,6 @@ def paper(
 ) -> None:
     """Redraw the figures of Zhou et al., and compare the numbers."""
     from d2d_gym.paper.figures import reproduce
-    from d2d_gym.support.markup import plain
 
     with guarding():
         print(plain(reproduce(out, drops, seed, policy or [])))

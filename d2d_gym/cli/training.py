@@ -119,9 +119,8 @@ def train(
     if layout := planned.config.layout:  # a resumed run does not know the file that this came from
         layout.to_csv(directory / "run_layout.csv")
     cell += flags_for_cell(planned, str(directory / "run_layout.csv"))
-    if (
-        planned.dataset is not None and not planned.env.gains
-    ):  # drops that it has not seen, stored in the same way
+    if planned.dataset is not None and not planned.env.gains:
+        # The agent should be scored on unseen drops, which are stored in the same way.
         cell += flags_for(planned.dataset.keywords | {"gains": "OTHER_DROPS", "held_out": None})
     command = shlex.join(["d2d-gym", "evaluate", path_as_policy(directory), "dinkelbach", "nash", *cell])
     print(f"Done. Score it with: {command}")

@@ -30,14 +30,14 @@ class Standing:
     """One table's scores.
 
     Attributes:
-        own: the names of the caller's policies.
+        user_policies: the names of the caller's policies.
         unfit: the policies that are made for another kind of cell.
         aliases: the named policies that play as an earlier one does.
     """
 
     table: Table
     report: Report
-    own: Sequence[str] = ()
+    user_policies: Sequence[str] = ()
     unfit: Sequence[str] = ()
     aliases: Sequence[str] = ()
 
@@ -88,19 +88,21 @@ def read_results(table: Table, files: Sequence[Path]) -> Report:
 
 
 class _Candidates:
-    """One table's files and loaded policies, so that a mistake shows before any scoring."""
+    """One table's result files and policies. They are loaded first, so that errors show before scoring."""
 
-    def __init__(self, table: Table, own: Mapping[str, Any], files: Sequence[Path], must_fit: bool) -> None:
+    def __init__(
+        self, table: Table, user_sources: Mapping[str, Any], files: Sequence[Path], must_fit: bool
+    ) -> None:
         self._table = table
         self._stored = read_results(table, files) if files else None
-        self._sources = dict(own) if files else {**own, **{name: name for name in table.named_policies}}
-        self._asked_for = list(own)
+        self._sources = {**user_sources, **{name: name for name in ([] if files else table.named_policies)}}
+        self._asked_for = list(user_sources)
         self._policies: dict[str, list[Policy]] = {}
         for name, source in self._sources.items():
             try:
                 self._policies[name] = [table.setup.load(source)]
             except MismatchError:
-                if must_fit and name in own:
+                if must_fit and name in user_sources:
                     raise
 
     def _play(self, episodes: int, progress: bool) -> Report:
@@ -123,16 +125,16 @@ class _Candidates:
     def standing(self, episodes: int, progress: bool) -> Standing:
         table = self._table
         unfit = [name for name in self._sources if name not in self._policies]
-        own = [name for name in self._asked_for if name in self._policies]
+        loaded = [name for name in self._asked_for if name in self._policies]
         if (stored := self._stored) is None:
             report = self._play(table.affordable(episodes), progress)
-            return Standing(table, report, own, unfit, self._aliases(report))
-        if not own:
-            return Standing(table, stored, own, unfit)
+            return Standing(table, report, loaded, unfit, self._aliases(report))
+        if not loaded:
+            return Standing(table, stored, loaded, unfit)
         report = stored.merge(self._play(table.published_episodes, progress))
         # A name that a file has taken gets a number, unless the two rows are the same.
-        own = [name for name in report.policies if name in own or name not in stored.policies]
-        return Standing(table, report, own, unfit)
+        names = [name for name in report.policies if name in loaded or name not in stored.policies]
+        return Standing(table, report, names, unfit)
 
 
 def gather(

@@ -52,8 +52,8 @@ def suite_of(standings: Sequence[Standing]) -> Suite | None:
         name
         for name, first in entries[0].items()
         if first.row["knows"] != "nothing"
-        and all(name in own for own in entries)
-        and len({len(own[name].by_seed()) for own in entries}) == 1
+        and all(name in rows for rows in entries)
+        and len({len(rows[name].by_seed()) for rows in entries}) == 1
     ]
     return suite(dict.fromkeys(names, reports)) if names else None
 
@@ -105,17 +105,13 @@ def _listed(notes: Sequence[str]) -> list[str]:
 def _section(standing: Standing, page: Path) -> list[str]:
     ranking = Ranking(standing)
     names = list(ranking.rows)
+    figure = plot_ranking(ranking.rows, ranking.key, standing.table.setup.rules.objective)
     return [
         f"## {ranking.title}",
         markup.markdown_text(ranking.summary),
         markup.markdown(ranking.table(ranking.leading)),
         *_listed(ranking.callers_notes),
-        _picture(
-            plot_ranking(ranking.rows, ranking.key, standing.table.setup.rules.objective),
-            page,
-            standing.table.folder,
-            ranking.title,
-        ),
+        _picture(figure, page, standing.table.folder, ranking.title),
         "<details>\n<summary>All rows, and their commands</summary>",
         markup.markdown(ranking.table(names, in_full=True)),
         *_listed(ranking.notes(names)),

@@ -11,6 +11,7 @@ from d2d_gym.reports.rows import Score
 from d2d_gym.reports.tables import cell_of, estimate, has_no_qos, note_lines, number, percent, with_interval
 from d2d_gym.scoring.gate import QUALIFYING_MARGIN
 from d2d_gym.support import markup
+from d2d_gym.support.flags import as_flags
 
 _CLASSES = {"d2d_qos": "D2D", "cellular_qos": "cellular"}
 _STEP_UNITS = {"G": 10**9, "M": 10**6, "k": 10**3}
@@ -34,6 +35,7 @@ class Ranking:
         self.key = "own_score" if "agents" in self._report.setup else "score"
         rows = {name: row for name, row in self._report.policies.items() if name not in standing.aliases}
         self.rows: dict[str, Score] = dict(sorted(rows.items(), key=lambda item: -item[1][self.key]))
+        self._best_of_level = {row["knows"]: name for name, row in reversed(self.rows.items())}
 
     def _is_in_its_task(self, name: str) -> bool:
         source = self._entries[name].source
@@ -47,28 +49,25 @@ class Ranking:
         best: dict[tuple[str, str | None], str] = {}
         for name in filter(self._is_in_its_task, self.rows):
             best.setdefault((self.rows[name]["knows"], self.rows[name]["method"]), name)
-        return [name for name in self.rows if name in (*best.values(), *self._standing.own)]
-
-    def _best(self, level: str) -> str | None:
-        return next((name for name, row in self.rows.items() if row["knows"] == level), None)
+        return [name for name in self.rows if name in (*best.values(), *self._standing.user_policies)]
 
     def _gap(self, name: str) -> str:
-        best = self._best(self.rows[name]["knows"])
-        if best is None or best == name:
+        best = self._best_of_level[self.rows[name]["knows"]]
+        if best == name:
             return "-"
-        found = self._report.compare(name, best, self.key)
-        return estimate(found.difference, found.difference_ci)
+        gap = self._report.compare(name, best, self.key)
+        return estimate(gap.difference, gap.difference_ci)
 
     @property
-    def _yardsticks(self) -> dict[str, str]:
-        """The rows of which a share is shown, by that column's title."""
+    def _references(self) -> dict[str, str]:
+        """The reference policy of each ratio column, by the title of that column."""
         found = {}
         config = self._standing.table.setup.config
         if self._standing.table.has_ceiling and CEILING in self.rows:
             found["of ceiling"] = CEILING
-            # No UE can know what the ceiling does, so a central policy is the fairer yardstick.
-            if (config.csi_delay_steps or config.csi_error_db) and (central := self._best("global")):
-                found["of best global"] = central
+            # The ceiling has perfect CSI, so the best centralised policy is a fairer reference.
+            if (config.csi_delay_steps or config.csi_error_db) and "global" in self._best_of_level:
+                found["of best global"] = self._best_of_level["global"]
         return found
 
     def _badge(self, row: Score) -> str:
@@ -87,12 +86,11 @@ class Ranking:
         if not entry.source["load"]:
             return "-"
         policies = entry.source["policy"]
-        flags = [] if policies == [name] else ["--name", name]
+        flags = {"name": None if policies == [name] else name}
         if not all(policy in POLICIES for policy in policies):
-            stated = {"--method": entry.row["method"], "--train-steps": entry.row.get("train_steps")}
-            flags += [word for flag, value in stated.items() if value for word in (flag, str(value))]
+            flags |= {key: entry.row.get(key) or None for key in ("method", "train_steps")}
         table = self._standing.table
-        return markup.Code(table.command([*policies, *flags], self._report.setup["episodes"]))
+        return markup.Code(table.command([*policies, *as_flags(flags)], self._report.setup["episodes"]))
 
     def _cells(self, name: str, score_title: str, in_full: bool) -> dict[str, str]:
         row = self.rows[name]
@@ -103,7 +101,7 @@ class Ranking:
             "method": row["method"] or "not stated",
             "gap to level's best [95%]": self._gap(name),
         }
-        for title, other in self._yardsticks.items():
+        for title, other in self._references.items():
             cells[title] = with_interval(self._report.compare(name, other, self.key).ratio, None)
         cells |= {title: cell_of(row, title) for title in ("missed", "starved")}
         cells |= {"qualified": self._badge(row), "train steps": steps_in_words(row.get("train_steps"))}
@@ -145,4 +143,4 @@ class Ranking:
             "are made for another kind of cell": standing.unfit,
         }
         lines = [f"Not listed, as they {why}: {', '.join(names)}." for why, names in missing.items() if names]
-        return self.notes(standing.own) + lines
+        return self.notes(standing.user_policies) + lines

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -26,8 +27,6 @@ from d2d_gym.support.files import PathLike, write_text
 from d2d_gym.support.inputs import guarding
 
 if TYPE_CHECKING:
-    from pathlib import Path
-
     from matplotlib.figure import Figure
 
 _MARKERS = "osv^DP*X"
@@ -52,7 +51,7 @@ class Suite:
     iqm: dict[str, float]
     iqm_ci: dict[str, tuple[float, float]]
     _entries: Mapping[str, list[tuple[str, Entry]]] = field(compare=False)
-    _inputs: frozenset["Path"] = field(compare=False)
+    _inputs: frozenset[Path] = field(compare=False)
 
     _title = f"The suite {core.NAME}. {core.SUMMARY}"
 
@@ -132,71 +131,71 @@ def _by_id(name: str, given: Any) -> dict[str, list[Any]]:
     return {env: seeds_of(name, found[env]) for env in core.IDS}
 
 
-def _stored_row(name: str, source: Any, table: Table) -> Entry:
-    """Return the row of a report that has the method's name, or else its only row."""
-    called = f"The report for {name}" if isinstance(source, Report) else label_of(source)
-    report = source if isinstance(source, Report) else load_report(source)
-    check_game(report, called, table, core.EPISODES)
-    return row_named(name, report._paired(), called)
+class _Seeds(NamedTuple):
+    """A method's seeds in one environment: stored rows, and policies to run with their `sources`."""
+
+    stored: list[Entry]
+    policies: list[Policy]
+    sources: list[Any]
 
 
-def _prepared(name: str, source: Any, table: Table) -> Entry | Policy:
-    if isinstance(source, Report) or is_result_file(source):
-        return _stored_row(name, source, table)
-    try:
-        return table.setup.load(source)
-    except InputError as error:
-        raise type(error)(f"{name} on {table.env}: {error}") from error
+def _load_seeds(name: str, sources: Sequence[Any], table: Table) -> _Seeds:
+    seeds = _Seeds([], [], [])
+    for source in sources:
+        if isinstance(source, Report) or is_result_file(source):
+            label = f"The report for {name}" if isinstance(source, Report) else label_of(source)
+            report = source if isinstance(source, Report) else load_report(source)
+            check_game(report, label, table, core.EPISODES)
+            seeds.stored.append(row_named(name, report._paired(), label))
+            continue
+        try:
+            seeds.policies.append(table.setup.load(source))
+        except InputError as error:
+            raise type(error)(f"{name} on {table.env}: {error}") from error
+        seeds.sources.append(source)
+    return seeds._replace(stored=distinct(seeds.stored))
 
 
-def _check_seeds(name: str, by_id: Mapping[str, list[Entry | Policy]]) -> None:
+def _check_seeds(name: str, by_id: Mapping[str, _Seeds]) -> None:
     counts = {
-        env: sum(len(each.by_seed()) if isinstance(each, Entry) else 1 for each in distinct(own))
-        for env, own in by_id.items()
+        env: len(seeds.policies) + sum(len(entry.by_seed()) for entry in seeds.stored)
+        for env, seeds in by_id.items()
     }
     if len(set(counts.values())) > 1:
         listed = ", ".join(f"{count} on {env}" for env, count in counts.items())
         raise InputError(f"{name} has unequal numbers of seeds: {listed}. Give as many on each id.")
 
 
-def _played(
-    table: Table, prepared: Mapping[str, list[Entry | Policy]], given: Mapping[str, list[Any]], progress: bool
-) -> dict[str, list[Entry]]:
-    """Return each method's rows on one id: those that were stored, and one of the policies that were not."""
-    rows = {name: distinct(each for each in own if isinstance(each, Entry)) for name, own in prepared.items()}
-    policies = {name: [each for each in own if isinstance(each, Policy)] for name, own in prepared.items()}
-    if policies := {name: own for name, own in policies.items() if own}:
-        played = {
-            name: [source for source, each in zip(given[name], own, strict=True) if isinstance(each, Policy)]
-            for name, own in prepared.items()
-        }
+def _score_seeds(table: Table, methods: Mapping[str, _Seeds], progress: bool) -> dict[str, list[Entry]]:
+    """Return each method's rows in one environment: its stored rows, and one row for its loaded policies."""
+    rows = {name: list(seeds.stored) for name, seeds in methods.items()}
+    if policies := {name: seeds.policies for name, seeds in methods.items() if seeds.policies}:
+        sources = {name: methods[name].sources for name in policies}
         drops = Drops(core.EPISODES, 0, regret=False)
-        scored = score(
-            policies, {name: played[name] for name in policies}, table.setup, drops, progress=progress
-        )
-        for name, entry in scored.entries.items():
+        for name, entry in score(policies, sources, table.setup, drops, progress=progress).entries.items():
             rows[name].append(entry)
     return rows
 
 
 def _by_seed(entries: Sequence[Sequence[Entry]]) -> tuple[np.ndarray, bool]:
-    """Return a method's scores (seeds, ids, episodes) from its rows on each id, and whether ids share seeds.
+    """Return a method's scores (seeds, ids, episodes), and whether any seed runs in several environments.
 
-    A seed is known by its weights, or else by its name. If it plays all ids, it gets the same place in each.
+    A seed is identified by its weights, or else by its name. One that runs in all environments gets the same
+    index in each.
     """
-    scores = np.stack([np.vstack([entry.by_seed() for entry in own]) for own in entries], axis=1)
+    scores = np.stack([np.vstack([entry.by_seed() for entry in rows]) for rows in entries], axis=1)
     seeds = [
         [
             weights or policy
-            for entry in own
+            for entry in rows
             for weights, policy in zip(entry.source["weights_sha256"], entry.source["policy"], strict=True)
         ]
-        for own in entries
+        for rows in entries
     ]
-    for number, own in enumerate(seeds):
-        if own != seeds[0] and sorted(own) == sorted(seeds[0]) and len(set(own)) == len(own):
-            scores[:, number] = scores[[own.index(seed) for seed in seeds[0]], number]
-    return scores, len({seed for own in seeds for seed in own}) < sum(len(set(own)) for own in seeds)
+    for number, names in enumerate(seeds):
+        if names != seeds[0] and sorted(names) == sorted(seeds[0]) and len(set(names)) == len(names):
+            scores[:, number] = scores[[names.index(seed) for seed in seeds[0]], number]
+    return scores, len({seed for names in seeds for seed in names}) < sum(len(set(names)) for names in seeds)
 
 
 def suite(methods: Any, *, progress: bool = False) -> Suite:
@@ -220,32 +219,31 @@ def suite(methods: Any, *, progress: bool = False) -> Suite:
     if not sources:
         raise InputError("There is no method to score; name at least one, such as 'price-local'.")
     tables = {env: Table(env) for env in core.IDS}
-
-    def on(env: str, methods: Mapping[str, Mapping[str, list[Any]]]) -> dict[str, list[Any]]:
-        return {name: by_id[env] for name, by_id in methods.items()}
-
     with guarding() as inputs:
-        prepared = {
-            name: {env: [_prepared(name, each, tables[env]) for each in own] for env, own in by_id.items()}
+        seeds = {
+            name: {env: _load_seeds(name, by_id[env], table) for env, table in tables.items()}
             for name, by_id in sources.items()
         }
-        for name, by_id in prepared.items():
+        for name, by_id in seeds.items():
             _check_seeds(name, by_id)
         rows = {
-            env: _played(table, on(env, prepared), on(env, sources), progress)
+            env: _score_seeds(table, {name: seeds[name][env] for name in seeds}, progress)
             for env, table in tables.items()
         }
     anchors = core.anchors()
-    by_seed = {name: _by_seed([own[name] for own in rows.values()]) for name in sources}
-    episodes = {name: own for name, (own, _) in by_seed.items()}
-    scores = {name: bootstrap.normalised(own.mean(-1), anchors.mean(-1)) for name, own in episodes.items()}
-    iqm = {name: float(bootstrap.interquartile_mean(own)) for name, own in scores.items()}
+    scores = {}
+    intervals = {}
+    for name in sources:
+        episode_scores, shares_seeds = _by_seed([rows[env][name] for env in rows])
+        scores[name] = bootstrap.normalised(episode_scores.mean(-1), anchors.mean(-1))
+        intervals[name] = bootstrap.interval(episode_scores, anchors, shares_seeds)
+    iqm = {name: float(bootstrap.interquartile_mean(scores[name])) for name in sources}
     order = sorted(iqm, key=lambda name: -iqm[name])
     return Suite(
         core.IDS,
         {name: scores[name] for name in order},
         {name: iqm[name] for name in order},
-        {name: bootstrap.interval(episodes[name], anchors, by_seed[name][1]) for name in order},
+        {name: intervals[name] for name in order},
         {name: [(env, entry) for env in rows for entry in rows[env][name]] for name in order},
         frozenset(inputs),
     )

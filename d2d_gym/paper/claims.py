@@ -93,14 +93,11 @@ def comparison(data: Mapping[str, Rows]) -> Table:
     """Return a table of every claim, with our value and verdict at each circuit power."""
     checks = {"iterations": _iteration_claims, "tradeoff": _tradeoff_claims}
     checks |= {"gaps": _gap_claims, "anarchy": _anarchy_claims}
-    header = ["quantity", "paper"]
-    found = []
+    columns = []
     for power_mw in CIRCUIT_POWERS_MW:
-        header += [f"ours, {power_mw} mW", f"agrees, {power_mw} mW"]
-        own = {key: [row for row in data[key] if row["circuit_power_mw"] == power_mw] for key in checks}
-        found.append([claim for key, check in checks.items() for claim in check(own[key])])
-    rows = [[claim.name, claim.paper] for claim in found[0]]
-    for claims in found:
-        for row, claim in zip(rows, claims, strict=True):
-            row += [claim.ours, "yes" if claim.agrees else "no"]
-    return [header, *rows]
+        rows = {key: [row for row in data[key] if row["circuit_power_mw"] == power_mw] for key in checks}
+        claims = [claim for key, check in checks.items() for claim in check(rows[key])]
+        names, quoted, ours, verdicts = zip(*claims, strict=True)
+        columns.append([f"ours, {power_mw} mW", *ours])
+        columns.append([f"agrees, {power_mw} mW", *("yes" if agrees else "no" for agrees in verdicts)])
+    return list(zip(["quantity", *names], ["paper", *quoted], *columns, strict=True))

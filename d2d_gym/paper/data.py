@@ -10,11 +10,10 @@ from d2d_gym.baselines import price_of_anarchy, solve_nash, symmetric_gaps, trad
 from d2d_gym.baselines.blind import Random
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.rules import GameSettings
-from d2d_gym.game.scenario import DEFAULT_SCENARIO, Scenario
+from d2d_gym.game.scenario import Scenario
 from d2d_gym.policies.looped import recorded
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.layout import Layout
 from d2d_gym.radio.measurement import measure
 from d2d_gym.scoring.rollout import steps_of
 
@@ -33,12 +32,6 @@ def column(rows: Rows, name: str, **where: Any) -> np.ndarray:
 
 def _pair_and_cellular(circuit_power_mw: float, **settings: Any) -> CellConfig:
     return CellConfig(num_d2d=1, num_cellular=1, circuit_power_w=circuit_power_mw / 1e3, **settings)
-
-
-def first_layout(drops: Drops) -> Layout:
-    layout = drops.start(DEFAULT_SCENARIO, 0, 1).state.channel.layout(0)
-    assert layout is not None
-    return layout
 
 
 def ee_per_iteration(drops: Drops, extra: Mapping[str, Policy]) -> Rows:

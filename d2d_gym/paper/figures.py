@@ -9,7 +9,7 @@ from d2d_gym.catalog.loading import load_policy
 from d2d_gym.envs.cell_map import draw_map
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.rules import GameSettings
-from d2d_gym.game.scenario import Scenario
+from d2d_gym.game.scenario import DEFAULT_SCENARIO, Scenario
 from d2d_gym.paper import data as paper_data
 from d2d_gym.paper.claims import comparison
 from d2d_gym.paper.data import CIRCUIT_POWERS_MW, INTERFERENCE_LEVELS_DB, ITERATIONS, Rows, column
@@ -68,7 +68,8 @@ def reproduce(out: Path, count: int, seed: int, policies: Sequence[str]) -> Tabl
     config = CellConfig()
     extra = {name: load_policy(name, Scenario(config, GameSettings(ITERATIONS))) for name in policies}
     check_output(out, directory=True)
-    layout = paper_data.first_layout(drops)
+    layout = drops.start(DEFAULT_SCENARIO, 0, 1).state.channel.layout(0)
+    assert layout is not None
     data = {"iterations": paper_data.ee_per_iteration(drops, extra), "tradeoff": paper_data.tradeoff()}
     data |= {"gaps": paper_data.gaps(), "anarchy": paper_data.anarchy(drops)}
     figures: dict[str, tuple[Rows, Callable[[Axes, Rows], None]]] = {

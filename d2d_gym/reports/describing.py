@@ -1,4 +1,4 @@
-"""What a report says of its setup, and of where each row came from."""
+"""The metadata of a report: its setup, and the provenance of each row."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -28,7 +28,7 @@ Seeds = Mapping[str, Sequence[Policy]]
 
 
 def describe_game(setup: ScoringSetup, episodes: int, seed: int) -> dict[str, Any]:
-    """Return the id, the settings and the drops of a report on drawn gains."""
+    """Return the environment id, settings, episode count and seed of a report on simulated gains."""
     return {
         "env": str(setup.env_id),
         "changed": list(changed_settings(setup.env_id, setup.scenario)),
@@ -39,21 +39,21 @@ def describe_game(setup: ScoringSetup, episodes: int, seed: int) -> dict[str, An
     } | setup.describe_learners()
 
 
-def _probed(metrics: Functions, scenario: Scenario, drops: Drops) -> dict[str, list[float]]:
-    """Return each metric's values for the random policy. One that has no value there is left out."""
+def _probe_metrics(metrics: Functions, scenario: Scenario, drops: Drops) -> dict[str, list[float]]:
+    """Return each metric's values for the random policy. A metric that fails on it is left out."""
     batches: list[Batch] = []
     play(Random(scenario), scenario, drops, [batches.append])
-    found = {}
+    probes = {}
     for name, function in metrics.items():
-        with suppress(Exception):  # the probe is ours, so its failure is not the metric's
-            # A metric may collect the episodes that it is shown, so the probe calls a copy.
+        with suppress(Exception):  # The user did not ask for this run, so it must not fail.
+            # A metric may keep state between episodes, so the probe calls a copy.
             copy = {name: cloudpickle.loads(cloudpickle.dumps(function))}
-            found[name] = [
+            probes[name] = [
                 value
                 for batch in batches
                 for value in measure_with(copy, scenario.config, batch)[name].tolist()
             ]
-    return found
+    return probes
 
 
 def describe_setup(
@@ -82,22 +82,22 @@ def describe_setup(
     opponents = any_policy.members["opponents"] if isinstance(any_policy, AmongOpponents) else None
     if opponents is not None:
         described["opponents_sha256"] = opponents.origin.weights_sha256
-    # A user's function may change under one name, so a report records what it does on a few drops.
-    few = replace(drops, count=min(drops.count, _PROBED_EPISODES), regret=False)
+    # A user's function can be edited without being renamed, so its results on a few drops are recorded.
+    probe_drops = replace(drops, count=min(drops.count, _PROBED_EPISODES), regret=False)
     scenario = setup.scenario
     if scenario.users_code and (plain := scenario.without_training_settings()).users_code:
-        described["probe_scores"] = play(MaxPower(plain), plain, few).metrics["score"].tolist()
+        described["probe_scores"] = play(MaxPower(plain), plain, probe_drops).metrics["score"].tolist()
     if setup.learners and opponents is not None and opponents.runs_users_code:
-        # Twice, since opponents that draw random numbers differ even from themselves.
-        runs = (play(setup.load("random"), scenario, few) for _ in range(2))
+        # Two runs show how much the scores vary if the opponents are stochastic.
+        runs = (play(setup.load("random"), scenario, probe_drops) for _ in range(2))
         described["opponent_probes"] = [run.metrics["score"].tolist() for run in runs]
     if metrics:
-        described["metric_probes"] = _probed(metrics, scenario, few)
+        described["metric_probes"] = _probe_metrics(metrics, scenario, probe_drops)
     return described | {"fingerprint": fingerprint(described)}
 
 
 def describe_source(given: Sequence[Any], seeds: Sequence[Policy]) -> dict[str, Any]:
-    """Return the `Entry.source` of a row, for its seeds as they were `given` and as they were loaded."""
+    """Return the `Entry.source` of a row. `given` holds the source of each loaded policy in `seeds`."""
     shared = origin_of_seeds([seed.origin for seed in seeds])
     source = {
         "policy": list(map(label_of, given)),
@@ -108,7 +108,7 @@ def describe_source(given: Sequence[Any], seeds: Sequence[Policy]) -> dict[str, 
     return source | {key: value for key, value in training.items() if value is not None}
 
 
-def _by_name(keyword: str, stated: Any, policies: Seeds) -> Mapping[str, Any]:
+def _checked_by_policy(keyword: str, stated: Any, policies: Seeds) -> Mapping[str, Any]:
     if not isinstance(stated, Mapping | None):
         raise InputError(f"{keyword} is {brief(stated)}; give a dict by the policies' names.")
     by_text = {str(name): value for name, value in (stated or {}).items()}
@@ -118,8 +118,8 @@ def _by_name(keyword: str, stated: Any, policies: Seeds) -> Mapping[str, Any]:
 
 
 def state_origins(policies: Seeds, methods: Any, train_steps: Any) -> None:
-    """Give the policies the methods and training steps that the caller states. A known method stays."""
-    for name, method in _by_name("methods", methods, policies).items():
+    """Record the methods and training steps that the caller states. A conflicting method is refused."""
+    for name, method in _checked_by_policy("methods", methods, policies).items():
         method = check_choice(
             "method", method.replace("_", "-") if isinstance(method, str) else method, METHODS
         )
@@ -127,7 +127,7 @@ def state_origins(policies: Seeds, methods: Any, train_steps: Any) -> None:
             if seed.origin.method not in (None, method):
                 raise InputError(f"{name} is {seed.origin.method}, not {method}; state no method for it.")
             seed.origin = seed.origin._replace(method=method)
-    for name, steps in _by_name("train_steps", train_steps, policies).items():
+    for name, steps in _checked_by_policy("train_steps", train_steps, policies).items():
         steps = check_int(f"train_steps of {name}", steps, 1, 10**15)
         for seed in policies[name]:
             seed.origin = seed.origin._replace(train_steps=steps)

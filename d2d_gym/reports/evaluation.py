@@ -52,13 +52,13 @@ def held_out(setup: ScoringSetup, episodes: int | None) -> Recording | None:
     """Return the drops that an env with gains of its own is scored on."""
     if (dataset := setup.dataset) is None:
         return None
-    own = dataset.validation
+    gains = dataset.validation
     whole = dataset.recording
-    if own.shape[2:] != setup.config.gains_shape or own.shape[1] not in (1, setup.rules.episode_length):
+    if gains.shape[2:] != setup.config.gains_shape or gains.shape[1] not in (1, setup.rules.episode_length):
         raise InputError("The env's gains do not fit these settings; leave them out, or pass other gains.")
-    count = len(own) if episodes is None else check_int("episodes", episodes, 1, len(own))
+    count = len(gains) if episodes is None else check_int("episodes", episodes, 1, len(gains))
     name = f"{whole.name} (held out)" if len(dataset.held_out) else whole.name
-    return replace(whole, episodes=own[:count], name=name)
+    return replace(whole, episodes=gains[:count], name=name)
 
 
 def _cost_in_words(setup: ScoringSetup, episodes: int) -> str:
@@ -84,11 +84,6 @@ def _check_job_fits(players: Sequence[Policy], drops: Drops) -> None:
             check_moves_fit(policy, drops)
 
 
-def _labels(name: str, seeds: int) -> list[str]:
-    """Return the names of a row's seeds, in a trace and on the progress bar."""
-    return [name] if seeds == 1 else [f"{name}[{seed}]" for seed in range(seeds)]
-
-
 def score(
     policies: Mapping[str, Sequence[Policy]],
     given: Mapping[str, Sequence[Any]],
@@ -100,9 +95,9 @@ def score(
     rank_by: str = "score",
     metrics: Functions | None = None,
 ) -> ReportData:
-    """Play each name's loaded seeds, and the reference beside them unless it is one of them.
+    """Run each policy's loaded seeds on the drops. The Nash reference runs too, unless it is among them.
 
-    `given` has what each seed was loaded from.
+    `given` holds the source from which each seed was loaded.
     """
     scenario = setup.scenario
     config = setup.config
@@ -121,7 +116,11 @@ def score(
         dependence = dependence_note(recording)
         for policy in chain(*policies.values()):
             policy.add_note(dependence)
-    labels = {name: _labels(name, len(seeds)) for name, seeds in players.items()}
+    # The labels name each seed in a trace and on the progress bar.
+    labels = {
+        name: [f"{name}[{seed}]" for seed in range(len(seeds))] if seeds[1:] else [name]
+        for name, seeds in players.items()
+    }
     gains_met: list[np.ndarray] = []
     episodes_in_all = drops.count * sum(map(len, players.values()))
     with ExitStack() as stack:
@@ -149,14 +148,11 @@ def score(
         by_seed = {name: [*map(play_one, labels[name], seeds)] for name, seeds in players.items()}
     for each in chain(*by_seed.values()):
         each.compare_with(by_seed[reference][0])
-    played = {name: mean_of_seeds(seeds) if seeds[1:] else seeds[0] for name, seeds in by_seed.items()}
-
-    def entry(name: str) -> Entry:
-        seeds = players[name]
-        row = summarise(setup, as_one(seeds) if seeds[1:] else seeds[0], played[name], played[reference])
-        return Entry(row, played[name], describe_source(given.get(name, ["nash"]), players[name]))
-
-    entries = {name: entry(name) for name in players}
+    means = {name: mean_of_seeds(seeds) if seeds[1:] else seeds[0] for name, seeds in by_seed.items()}
+    entries = {}
+    for name, seeds in players.items():
+        row = summarise(setup, as_one(seeds) if seeds[1:] else seeds[0], means[name], means[reference])
+        entries[name] = Entry(row, means[name], describe_source(given.get(name, ["nash"]), seeds))
     described = describe_setup(
         setup, drops, recording, rank_by, metrics or {}, next(chain(*policies.values()), nash)
     )
@@ -248,7 +244,7 @@ def evaluate(
             note_input(setup.dataset.keywords["gains"])
         if trace is not None:
             check_output(trace)
-        played = score(loaded, sources, setup, drops, recording, trace, progress, rank_by, metrics)
+        data = score(loaded, sources, setup, drops, recording, trace, progress, rank_by, metrics)
         for name, paths in files.items():
-            played.entries[name] = entry_of_files(name, paths, played)
-        return Report._of(played, frozenset(inputs))
+            data.entries[name] = entry_of_files(name, paths, data)
+        return Report._of(data, frozenset(inputs))

@@ -1,4 +1,4 @@
-"""Whether two reports were played on the same drops, under the same rules."""
+"""Checks that two reports used the same drops and settings, so that their episodes can be paired."""
 
 import hashlib
 import json
@@ -18,16 +18,16 @@ from d2d_gym.game.scenario import CODE_KEYS, DEFAULT_SETTINGS
 from d2d_gym.support.errors import brief
 from d2d_gym.support.fields import Tag, tagged
 
-# An episode's score counts as the same within this share of the scores' mean size.
+# Two episode scores count as equal within this tolerance, relative to the mean absolute score.
 TOLERANCE = 1e-6
-# Another processor rounds otherwise. That can tip a choice or a QoS, and so change a whole episode.
-MOST_TIPPED = 0.05
-TOLERANCE_OF_MEAN = 1e-3
+# Rounding differs between processors. It can flip an action or a QoS outcome, and so change a whole episode.
+_MAX_DIFFERING_SHARE = 0.05
+_MEAN_TOLERANCE = 1e-3
 _PROBE_TOLERANCE = 1e-4
 TRAINING = tagged(GameSettings, Tag.TRAINING)
-_OF_THE_DROPS = ("episodes", "seed", "agents", "opponents", "opponents_sha256", "gains_sha256")
-_WORDS = {"opponents_sha256": "the hash of the opponents' weights", "gains_sha256": "the hash of the gains"}
-_ROWS_AT_A_TIME = 2**20
+_EPISODE_SETUP_KEYS = ("episodes", "seed", "agents", "opponents", "opponents_sha256", "gains_sha256")
+_LABELS = {"opponents_sha256": "the hash of the opponents' weights", "gains_sha256": "the hash of the gains"}
+_CHUNK_VALUES = 2**20
 Setup = Mapping[str, Any]
 
 
@@ -37,7 +37,7 @@ def versions() -> dict[str, str]:
 
 
 def machine() -> dict[str, str]:
-    """Return what decides the last bits of a score: the libraries' versions and the processor."""
+    """Return the library versions and the processor, which determine how scores are rounded."""
     from llvmlite.binding import get_host_cpu_name
 
     return versions() | {"processor": f"{platform.machine()} {get_host_cpu_name()}"}
@@ -49,9 +49,9 @@ def is_code(name: str, value: Any) -> bool:
 
 
 def hash_of_gains(episodes: np.ndarray) -> str:
-    """Return a hash of a caller's gains, in float32, so that the rounding of a unit does not change it."""
+    """Return a hash of a user's gains. It uses float32, to ignore rounding errors from unit conversion."""
     digest = hashlib.sha256(repr(episodes.shape).encode())
-    for part in np.array_split(episodes, 1 + episodes.size // _ROWS_AT_A_TIME):
+    for part in np.array_split(episodes, 1 + episodes.size // _CHUNK_VALUES):
         with np.errstate(over="ignore"):
             digest.update(part.astype("<f4").tobytes())
     return digest.hexdigest()
@@ -65,17 +65,19 @@ def _rounded(value: Any) -> Any:
     return float(f"{value:.12g}") if isinstance(value, float) else value
 
 
-def deciding(setup: Setup) -> dict[str, Any]:
-    """Return all in a report's setup that decides a score.
+_DEFAULTS = _rounded(DEFAULT_SETTINGS)
+
+
+def _scoring_settings(setup: Setup) -> dict[str, Any]:
+    """Return the values in a report's setup that affect scores.
 
     A setting at its default is left out, so that adding a setting does not change a fingerprint.
     """
-    usual = _rounded(DEFAULT_SETTINGS)
     settings = _rounded(setup["config"] | setup["game"])
-    found = {name: setup[name] for name in _OF_THE_DROPS if setup.get(name) is not None}
+    found = {name: setup[name] for name in _EPISODE_SETUP_KEYS if setup.get(name) is not None}
     for name, value in settings.items():
-        if name not in TRAINING and value != usual.get(name):
-            # One function is in `__main__` for its script, and in that script's module for any other.
+        if name not in TRAINING and value != _DEFAULTS.get(name):
+            # The module is ignored, because a script's module is `__main__` only when it is run directly.
             found[name] = ":" + value.partition(":")[2] if is_code(name, value) else value
     return found
 
@@ -86,23 +88,22 @@ def canonical(data: Any) -> bytes:
 
 
 def fingerprint(setup: Setup) -> str:
-    """Return a hash of the drops' keys and of the rules. Their gains differ in the last bits by processor."""
-    return hashlib.sha256(canonical(deciding(setup) | {"seed": str(setup["seed"])})).hexdigest()
+    """Return a hash of the seed and settings. Drawn gains are left out, as they vary with the processor."""
+    return hashlib.sha256(canonical(_scoring_settings(setup) | {"seed": str(setup["seed"])})).hexdigest()
 
 
 def difference(first: Setup, second: Setup) -> str:
-    """Return in words how two setups differ in what decides a score, or "" if they do not."""
-    usual = _rounded(DEFAULT_SETTINGS)
-    ours = deciding(first)
-    theirs = deciding(second)
+    """Describe the differences between two setups that affect scores. Return "" if there are none."""
+    ours = _scoring_settings(first)
+    theirs = _scoring_settings(second)
     names = [name for name in ours | theirs if ours.get(name) != theirs.get(name)]
     if "opponents" in names and "opponent_probes" in first.keys() & second.keys():
-        names.remove("opponents")  # `same_probe` compares what they do
+        names.remove("opponents")  # `same_opponents` compares their behaviour instead.
     if names and first["env"] != second["env"]:
         return f"env is {brief(second['env'])}, not {brief(first['env'])}"
     return "; ".join(
-        f"{_WORDS.get(name, name)} is {brief(theirs.get(name, usual.get(name)))}, "
-        f"not {brief(ours.get(name, usual.get(name)))}"
+        f"{_LABELS.get(name, name)} is {brief(theirs.get(name, _DEFAULTS.get(name)))}, "
+        f"not {brief(ours.get(name, _DEFAULTS.get(name)))}"
         for name in names[:3]
     )
 
@@ -114,11 +115,11 @@ def differing(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def same_scores(first: np.ndarray, second: np.ndarray, same_machine: bool) -> bool:
     """Whether two runs of one policy on the same drops can have given these episode scores."""
-    tipped = differing(first, second)
-    if same_machine or not tipped.any():
-        return not tipped.any()
-    same_mean = abs(first.mean() - second.mean()) <= TOLERANCE_OF_MEAN * abs(first).mean()
-    return bool(tipped.mean() <= MOST_TIPPED and same_mean)
+    differs = differing(first, second)
+    if same_machine or not differs.any():
+        return not differs.any()
+    same_mean = abs(first.mean() - second.mean()) <= _MEAN_TOLERANCE * abs(first).mean()
+    return bool(differs.mean() <= _MAX_DIFFERING_SHARE and same_mean)
 
 
 def same_probe(first: ArrayLike, second: ArrayLike) -> bool:
@@ -127,14 +128,12 @@ def same_probe(first: ArrayLike, second: ArrayLike) -> bool:
 
 
 def same_opponents(first: ArrayLike, second: ArrayLike) -> bool:
-    """Whether two pairs of probes, each of shape (2, episodes), differ no more than their own runs do."""
+    """Whether the opponents in two reports behave alike, allowing for the noise of stochastic opponents.
+
+    Each argument holds the scores of two probe runs, shape (2, episodes).
+    """
     runs = np.array([first, second])
     if same_probe(*runs[0]) or same_probe(*runs[1]):
         return same_probe(first, second)
     noise = abs(runs[:, 0] - runs[:, 1]).mean(axis=1)
     return bool(abs(runs[0] - runs[1]).mean() <= 3 * noise.min())
-
-
-def same_game(first: np.ndarray, second: np.ndarray, same_machine: bool) -> bool:
-    """Whether a reference policy's episode scores show one game. An equilibrium is easily tipped."""
-    return bool(differing(first, second).mean() <= (0 if same_machine else 0.5))

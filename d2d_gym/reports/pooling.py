@@ -1,4 +1,4 @@
-"""Rows of several result files as the seeds of one row."""
+"""Combine the rows of several result files into one row, treating them as seeds of one policy."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -17,24 +17,24 @@ from d2d_gym.scoring.seeds import mean_of_seeds
 from d2d_gym.support.errors import InputError, brief
 
 
-def row_named(name: str, stored: ReportData, called: str) -> Entry:
+def row_named(name: str, stored: ReportData, label: str) -> Entry:
     """Return the row of a report that has this name, or else its only row."""
     entries = stored.entries
     if name not in entries and len(entries) > 1:
-        raise InputError(f"{called} has no row {name}; use one of the names {brief(list(entries))}.")
+        raise InputError(f"{label} has no row {name}; use one of the names {brief(list(entries))}.")
     return entries.get(name) or next(iter(entries.values()))
 
 
-def distinct(seeds: Iterable[Any]) -> list[Any]:
-    """Return the seeds without any stored row that repeats an earlier one, as a copy of a file does."""
-    found: dict[Any, Any] = {}
-    for number, seed in enumerate(seeds):
-        found.setdefault(repr((seed.row, seed.source)) if isinstance(seed, Entry) else number, seed)
-    return list(found.values())
+def distinct(entries: Iterable[Entry]) -> list[Entry]:
+    """Return the entries without duplicates, such as those from a copy of a result file."""
+    unique: dict[str, Entry] = {}
+    for entry in entries:
+        unique.setdefault(repr((entry.row, entry.source)), entry)
+    return list(unique.values())
 
 
 def _pooled_row(rows: Sequence[Score]) -> Score:
-    """Return the mean of one row for each seed. Its intervals are None, since those need the episodes."""
+    """Average rows, given one per seed. The intervals are None, because they need the episode scores."""
     pooled = Score()
     for name, first in rows[0].items():
         values: list[Any] = [row.get(name) for row in rows]
@@ -46,9 +46,9 @@ def _pooled_row(rows: Sequence[Score]) -> Score:
         else:
             pooled[name] = first if all(value == first for value in values) else None
     verdicts = {row["qualified"] for row in rows}
-    return {
-        name: value for name, value in pooled.items() if value is not None or name != "tuned_settings"
-    } | {
+    if pooled.get("tuned_settings") is None:
+        pooled.pop("tuned_settings", None)
+    return pooled | {
         "qualified": all(verdicts),
         "too_close_to_call": len(verdicts) > 1 or any(row["too_close_to_call"] for row in rows),
         "knows": max((row["knows"] for row in rows), key=KNOWLEDGE.index),
@@ -61,15 +61,15 @@ def entry_of_files(name: str, paths: Sequence[Any], scored: ReportData) -> Entry
     """Return one row for the result files of a policy's seeds, which must pair with the `scored` report."""
     entries = []
     for path in paths:
-        called = label_of(path)
+        label = label_of(path)
         if not is_result_file(path):
-            raise InputError(f"The seeds of {name} mix result files with {called}; give only one kind.")
-        stored = load_report(path)._paired(called)
+            raise InputError(f"The seeds of {name} mix result files with {label}; give only one kind.")
+        stored = load_report(path)._paired(label)
         if cause := why_not_paired(scored, stored):
-            raise InputError(f"{called} is of other drops or rules: {cause}. Give evaluate the file's.")
-        entry = row_named(name, stored, called)
+            raise InputError(f"{label} is of other drops or rules: {cause}. Give evaluate the file's.")
+        entry = row_named(name, stored, label)
         if "outdated" in entry.source:
-            raise InputError(f"{called} was {entry.source['outdated']}; score its policy again.")
+            raise InputError(f"{label} was {entry.source['outdated']}; score its policy again.")
         entries.append(entry)
     first, *others = entries = distinct(entries)
     if not others:

@@ -6,6 +6,7 @@ from typing import Any, Self
 from rich.cells import cell_len
 
 from d2d_gym.reports.labels import SCORE_UNITS
+from d2d_gym.reports.pairing import Setup
 from d2d_gym.reports.tables import (
     Scores,
     estimate,
@@ -19,7 +20,6 @@ from d2d_gym.reports.tables import (
 from d2d_gym.scoring.keys import KEYS
 from d2d_gym.support.markup import Table, html_table, html_text, plain, printable, wrapped
 
-Setup = Mapping[str, Any]
 Row = Mapping[str, Any]
 Column = list[str]
 WIDTH = 100
@@ -37,7 +37,7 @@ class Page(str):
     @classmethod
     def of(cls, title: str, tables: Sequence[Table], notes: Sequence[str], width: int | None = None) -> Self:
         top, under = (
-            wrapped(own, width, False) if width else map(printable, own) for own in ([title], notes)
+            wrapped(texts, width, False) if width else map(printable, texts) for texts in ([title], notes)
         )
         parts = ["\n".join(top), *(plain(table, width=width) for table in tables), "\n".join(under)]
         page = cls("\n\n".join(filter(None, parts)))
@@ -122,10 +122,6 @@ def details(scores: Scores, nash: Row, setup: Setup) -> Page:
     )
 
 
-def _has_traffic(setup: Setup) -> bool:
-    return setup["game"]["traffic"] != "full-buffer"
-
-
 def _headlines(setup: Setup) -> list[str]:
     """Return the figures that papers on this kind of game report."""
     has_cellular = setup["config"]["num_cellular"] > 0
@@ -134,17 +130,18 @@ def _headlines(setup: Setup) -> list[str]:
     else:
         figures = ["cellular_sum_rate"] if setup["config"]["fixed_cellular"] else ["sum_rate", "worst_rate"]
     figures = ["own_ee", "own_qos"] if "agents" in setup else figures
-    return ["interference_met", *(["on_time", figures[0]] if _has_traffic(setup) else figures)]
+    has_traffic = setup["game"]["traffic"] != "full-buffer"
+    return ["interference_met", *(["on_time", figures[0]] if has_traffic else figures)]
 
 
 def _further_columns(scores: Scores, setup: Setup) -> Iterator[Column]:
     """Yield the columns that the one table shows as far as they fit, the most wanted first."""
-    own = setup["metrics"]
+    user_metrics = setup["metrics"]
     rank_by = setup["rank_by"]
     yield from score_columns(scores, ["own_score"])
-    if rank_by not in (*own, "score", "own_score", "score_vs_nash", "missed", "starved"):
+    if rank_by not in (*user_metrics, "own_score", *_SCORE_COLUMNS):
         yield [rank_by, *(number(row.get(rank_by)) for row in scores.values())]
-    for key in sorted(own, key=lambda key: key != rank_by):
+    for key in sorted(user_metrics, key=lambda key: key != rank_by):
         yield _metric_column(scores, key)
     yield from score_columns(scores, _headlines(setup))
 
@@ -166,11 +163,11 @@ def summary(scores: Scores, nash: Row, setup: Setup) -> Page:
         if _width([*columns, column]) <= room:
             columns.append(column)
 
-    own = setup["metrics"]
+    user_metrics = setup["metrics"]
     notes = [f"* not checked: {_NOT_CHECKED}"] if any(marks) else []
-    if hidden := [key for key in own if all(column[0] != f"{key} [95%]" for column in columns)]:
+    if hidden := [key for key in user_metrics if all(column[0] != f"{key} [95%]" for column in columns)]:
         notes.append(f"report.details() also shows {', '.join(hidden)}.")
-    notes += [*_doubts(scores, ["score", "own_score", *own]), *_notes(scores, nash, setup)]
+    notes += [*_doubts(scores, ["score", "own_score", *user_metrics]), *_notes(scores, nash, setup)]
     unit = SCORE_UNITS.get(setup["game"]["objective"], "")
     title = _title(setup, unit and f"The score is in {unit}.")
     return Page.of(title, [_table(scores, [*columns, knows])], notes, WIDTH)

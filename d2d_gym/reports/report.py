@@ -14,6 +14,7 @@ from d2d_gym.reports.labels import checked_keys, label_of_key, label_of_metric
 from d2d_gym.reports.latex import latex_cell, latex_table
 from d2d_gym.reports.line_plots import plot_cdfs
 from d2d_gym.reports.merging import Entry, ReportData, merged
+from d2d_gym.reports.plots import plot_scores
 from d2d_gym.reports.report_file import EPISODE_KEYS, FORMAT, with_checksum, write_report
 from d2d_gym.reports.rows import Score, ranked, ranking_key
 from d2d_gym.reports.tables import changes_in_words, note_lines, score_rows, title_of
@@ -48,17 +49,17 @@ class Report:
     nash: Score
     setup: dict[str, Any]
     episodes: dict[str, dict[str, np.ndarray]]
-    _played: ReportData | None = field(default=None, compare=False)  # None if a file has no episodes
+    _data: ReportData | None = field(default=None, compare=False)  # None if a file has no episodes
     _stored: dict[str, Any] | None = field(default=None, compare=False)  # the values of the file, if loaded
     _inputs: frozenset[Path] = field(default=frozenset(), compare=False)
 
     @classmethod
-    def _of(cls, played: ReportData, inputs: frozenset[Path] = frozenset()) -> "Report":
-        entries = played.entries
-        ranking = ranked({name: entry.row for name, entry in entries.items()}, played.setup)
+    def _of(cls, data: ReportData, inputs: frozenset[Path] = frozenset()) -> "Report":
+        entries = data.entries
+        ranking = ranked({name: entry.row for name, entry in entries.items()}, data.setup)
         policies = {name: entries[name].row for name in ranking}
         episodes = {name: entries[name].results.metrics for name in ranking}
-        return cls(policies, played.nash.row, played.setup, episodes, played, None, inputs)
+        return cls(policies, data.nash.row, data.setup, episodes, data, None, inputs)
 
     def __repr__(self) -> str:
         return str(printing.summary(self.policies, self.nash, self.setup))
@@ -74,17 +75,17 @@ class Report:
     def _objective(self) -> str:
         return str(self.setup["game"]["objective"])
 
-    def _paired(self, called: str = "This report") -> ReportData:
+    def _paired(self, label: str = "This report") -> ReportData:
         """Return the episodes, to be set beside those of another report."""
-        if self._played is None or "unpaired" in self.setup:
+        if self._data is None or "unpaired" in self.setup:
             raise InputError(
-                f"{called} cannot be paired or verified: {self.setup['unpaired']}. Score its policies again."
+                f"{label} cannot be paired or verified: {self.setup['unpaired']}. Score its policies again."
             )
-        return self._played
+        return self._data
 
     def _results(self, name: str) -> Results:
-        played = self._played or self._paired()
-        entries = {"nash": played.nash} | played.entries
+        data = self._data or self._paired()
+        entries = {"nash": data.nash} | data.entries
         if not isinstance(name, str) or name not in entries:
             raise InputError(unknown("policy", str(name), entries))
         return entries[name].results
@@ -123,8 +124,7 @@ class Report:
         for other in others:
             if not isinstance(other, Report):
                 raise InputError(f"merge got {brief(other)}; give reports, from evaluate or load_report.")
-        reports = self, *others
-        return merge_named([(f"Report {number}", each) for number, each in enumerate(reports, 1)])
+        return merge_named([(f"Report {number}", each) for number, each in enumerate([self, *others], 1)])
 
     def per_ue(self, name: str) -> UeResults:
         """Return a policy's `ee`, `rate`, `sinr_db`, `power_w` and `qos_met`, each of shape (episodes, U).
@@ -181,10 +181,10 @@ class Report:
         """Return the setup, the versions, and each row with its source and episodes, as JSON values."""
         if self._stored is not None:
             return copy.deepcopy(self._stored)
-        played = self._paired()
-        data = {"format": FORMAT, **self.setup, "versions": dict(played.versions)}
-        rows = {name: _as_stored(played.entries[name]) for name in self.policies}
-        return with_checksum(data | {"policies": rows, "nash": _as_stored(played.nash)})
+        data = self._paired()
+        header = {"format": FORMAT, **self.setup, "versions": dict(data.versions)}
+        rows = {name: _as_stored(data.entries[name]) for name in self.policies}
+        return with_checksum(header | {"policies": rows, "nash": _as_stored(data.nash)})
 
     def to_json(self, path: PathLike) -> None:
         """Write `to_dict()` as JSON, which `load_report` reads."""
@@ -198,8 +198,6 @@ class Report:
 
     def plot(self, directory: PathLike | None = None) -> Figures | None:
         """Write `comparison.png` and `distributions.png`; with no `directory`, return those two figures."""
-        from d2d_gym.reports.plots import plot_scores
-
         figures = plot_scores(self.policies, self.episodes, self._objective)
         if directory is None:
             return figures
@@ -219,11 +217,11 @@ def _as_stored(entry: Entry) -> Score:
 
 
 def merge_named(reports: Sequence[tuple[str, Report]]) -> Report:
-    """Merge reports, each with what a message should call it."""
+    """Merge reports, each with its label for error messages."""
     if len(reports) == 1:
         return reports[0][1]
     inputs = frozenset[Path]().union(*(report._inputs for _, report in reports))
-    return Report._of(merged([(called, report._paired(called)) for called, report in reports]), inputs)
+    return Report._of(merged([(label, report._paired(label)) for label, report in reports]), inputs)
 
 
 def csv_rows(report: Report) -> list[dict[str, Any]]:

@@ -1,7 +1,7 @@
 """`sweep`: `evaluate` at each point of a grid of settings."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from typing import TYPE_CHECKING, Any
@@ -13,6 +13,7 @@ from d2d_gym.reports.grid import lines_through, points_of
 from d2d_gym.reports.labels import checked_keys, in_words, label_of_metric, label_of_setting
 from d2d_gym.reports.latex import latex_cell, latex_table, setting_cell
 from d2d_gym.reports.line_plots import plot_lines
+from d2d_gym.reports.printing import Page
 from d2d_gym.reports.report import Report, csv_rows
 from d2d_gym.reports.rows import Score
 from d2d_gym.reports.tables import estimate, note_lines
@@ -53,7 +54,7 @@ class Sweep:
     def _guarded(self) -> Any:
         return guarding(inputs=frozenset(chain(*(report._inputs for report in self.reports))))
 
-    def _table(self, cell: Any) -> markup.Table:
+    def _table(self, cell: Callable[[Score], str]) -> markup.Table:
         rows = [
             [*map(setting_cell, point.values()), *(cell(report.policies[name]) for name in self._names)]
             for point, report in zip(self._shown, self.reports, strict=True)
@@ -88,9 +89,8 @@ class Sweep:
             for point, report in zip(self._shown, self.reports, strict=True)
             for line in (*report.setup.get("idle", ()), *note_lines(report.policies))
         ]
-        table = markup.plain(self._table(lambda row: estimate(row["score"], row["score_ci"])))
-        title = f"{self.reports[0].setup['env']}: scores, with 95% intervals."
-        return "\n\n".join([title, table, "\n".join(map(markup.printable, notes))]).rstrip()
+        table = self._table(lambda row: estimate(row["score"], row["score_ci"]))
+        return str(Page.of(f"{self.reports[0].setup['env']}: scores, with 95% intervals.", [table], notes))
 
     def plot(
         self, metric: str = "score", path: PathLike | None = None, x: str | None = None, notes: bool = True

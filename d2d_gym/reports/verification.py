@@ -1,4 +1,4 @@
-"""Play a policy on the drops of a stored report, and see whether it gives one of that report's rows."""
+"""Run a policy on the drops of a stored report, and check that it reproduces one of the rows."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,12 +15,12 @@ from d2d_gym.reports.evaluation import evaluate
 from d2d_gym.reports.merging import Entry, ReportData, why_not_paired
 from d2d_gym.support.errors import InputError, brief
 
-# A policy that draws random numbers fails its own true row this often.
+# The probability that a stochastic policy is rejected as different from its own row.
 _SIGNIFICANCE = 0.001
-# It passes only if two one-sided tests show that the means differ by less than this share of the scores.
+# It passes only if two one-sided tests show that the mean scores differ by less than this relative margin.
 _MARGIN = 0.02
 _CONFIDENCE = 0.99
-# The other figures that a leaderboard shows. Each may be off by the share of episodes that differ.
+# The other metrics on the leaderboard. Each may deviate by the fraction of episodes whose scores differ.
 _SHARES = ("missed", "starved")
 _LABELS = ("knows", "method", "train_steps")
 _NAME = "replay"
@@ -31,32 +31,26 @@ class Verdict(NamedTuple):
     text: str
 
 
-def _stored_settings(
-    stored: ReportData, training: Mapping[str, Any], own: Mapping[str, Any]
-) -> dict[str, Any]:
-    """Return the file's settings as keywords of `evaluate`. Code is never named by them, but by `own`."""
-    setup = stored.setup
-    settings = setup["config"] | setup["game"] | training
-    for name in [name for name, value in settings.items() if pairing.is_code(name, value)]:
-        if name != "reward" and not callable(own.get(name)) and (name != "dynamics" or own.get(name) is None):
-            raise InputError(
-                f"The file's {name} is {brief(settings[name])}, and no code is run from a file. Give that "
-                f"cell with --env module:Id, or add --set {name}=module:name."
-            )
-        del settings[name]
-    return settings
-
-
 def _keywords(
     stored: ReportData, training: Mapping[str, Any], env: str | None, given: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """Return the keywords under which `evaluate` plays the file's game."""
+    """Return the keywords with which `evaluate` recreates the file's scenario."""
     setup = stored.setup
     base = env or (setup["env"] if setup["env"] in SCENARIOS else DEFAULT)
     code = {name: value for name, value in given.items() if name in CODE_KEYS}
-    cell = scoring_setup(base, [], code)
-    keywords = _stored_settings(stored, training, vars(cell.config) | vars(cell.rules))
-    if "agents" in setup and cell.learners is None and "opponents" not in given:
+    base_setup = scoring_setup(base, [], code)
+    supplied = vars(base_setup.config) | vars(base_setup.rules)
+    keywords = setup["config"] | setup["game"] | training
+    # A file must never name code to run, so the code comes from the caller's environment or keywords.
+    for name in [name for name, value in keywords.items() if pairing.is_code(name, value)]:
+        value = supplied.get(name)
+        if name != "reward" and not callable(value) and (name != "dynamics" or value is None):
+            raise InputError(
+                f"The file's {name} is {brief(keywords[name])}, and no code is run from a file. Give that "
+                f"cell with --env module:Id, or add --set {name}=module:name."
+            )
+        del keywords[name]
+    if "agents" in setup and base_setup.learners is None and "opponents" not in given:
         if setup["opponents"] not in POLICIES:
             raise InputError(
                 f"The opponents are {brief(setup['opponents'])}; give them by --env, or --set opponents=."
@@ -64,15 +58,15 @@ def _keywords(
         keywords["opponents"] = setup["opponents"]
     if len(setup.get("agents", ())) == 1:
         keywords["agent"] = setup["agents"][0]
-    if setup["gains"] and given.get("gains") is None and cell.dataset is None:
+    if setup["gains"] and given.get("gains") is None and base_setup.dataset is None:
         raise InputError(
             f"The file was scored on the gains of {brief(setup['gains'])}; give them with --gains."
         )
     return keywords | {"env": base, "episodes": setup["episodes"], "seed": setup["seed"]} | dict(given)
 
 
-def _equivalence(stored: np.ndarray, replayed: np.ndarray) -> str:
-    """Return why the mean scores of two runs of a random policy are not shown to be equal, or ""."""
+def _why_not_equivalent(stored: np.ndarray, replayed: np.ndarray) -> str:
+    """Return why the mean scores of two runs of a stochastic policy are not shown to be equal, or ""."""
     from scipy.special import stdtrit
 
     gaps = replayed - stored
@@ -87,49 +81,50 @@ def _equivalence(stored: np.ndarray, replayed: np.ndarray) -> str:
     return ""
 
 
-def _other_figure(stored: Entry, replay: Entry, slack: float) -> str:
-    """Return in words a figure of a whole row that the replay does not give, or ""."""
+def _mismatched_field(stored: Entry, replay: Entry, slack: float) -> str:
+    """Describe the first metric or label of the row that the replay does not reproduce, or return ""."""
     stated = {key: value for key, value in stored.row.items() if value is not None}
     wrong = [key for key in _SHARES if key in stated and abs(stated[key] - replay.row[key]) > slack + 1e-9]
     wrong += [key for key in _LABELS if key in stated and replay.row.get(key) not in (None, stated[key])]
     if stored.row["qualified"] != replay.row["qualified"] and not replay.row["too_close_to_call"]:
         wrong.append("qualified")
-    if "outdated" in stored.source:  # these two had another definition
+    if "outdated" in stored.source:  # Earlier releases defined these two differently.
         wrong = [key for key in wrong if key not in ("missed", "qualified")]
     for key in (key for key in wrong if key != "train_steps" or "trained_on" in replay.source):
         return f"its {key} is {brief(stored.row.get(key))}, and the replay's is {brief(replay.row[key])}"
     return ""
 
 
-def _judge(stored: ReportData, name: str, replay: Entry, is_random: bool) -> Verdict:
-    """Return whether each seed of the replay is one of the row's, and what else that row then claims."""
+def _judge(stored: ReportData, name: str, replay: Entry, is_stochastic: bool) -> Verdict:
+    """Match each replayed seed to a seed of the row. If all match, check the row's other fields too."""
     entry = stored.entries[name]
     same_machine = stored.versions_of(entry) == pairing.machine()
-    left = dict(enumerate(entry.by_seed()))
-    tipped = []
+    unmatched = dict(enumerate(entry.by_seed()))
+    differs = []
     for scores, weights in zip(replay.by_seed(), replay.source["weights_sha256"], strict=True):
         hashes = entry.source["weights_sha256"]
-        alike = [seed for seed in left if hashes[seed] in (None, weights)]
-        if not alike:
+        candidates = [seed for seed in unmatched if hashes[seed] in (None, weights)]
+        if not candidates:
             cause = "other weights" if weights else "weights, and the policy shows none"
-            return Verdict(False, f"{name} has {cause if left else 'fewer seeds'}")
-        seed = min(alike, key=lambda seed: abs(left[seed] - scores).sum())
-        own = left.pop(seed)
-        tipped.append(pairing.differing(own, scores))
-        if is_random and (cause := _equivalence(own, scores)):
+            return Verdict(False, f"{name} has {cause if unmatched else 'fewer seeds'}")
+        seed = min(candidates, key=lambda seed: abs(unmatched[seed] - scores).sum())
+        expected = unmatched.pop(seed)
+        differs.append(pairing.differing(expected, scores))
+        if is_stochastic and (cause := _why_not_equivalent(expected, scores)):
             return Verdict(False, f"{name} {cause}")
-        if not (is_random or pairing.same_scores(own, scores, same_machine)):
+        if not (is_stochastic or pairing.same_scores(expected, scores, same_machine)):
             return Verdict(
                 False,
-                f"{name} differs in {tipped[-1].sum():,} of {len(own):,} episodes, first in episode "
-                f"{tipped[-1].argmax()}; its score is {own.mean():.6g}, and the replay's is "
+                f"{name} differs in {differs[-1].sum():,} of {len(expected):,} episodes, first in episode "
+                f"{differs[-1].argmax()}; its score is {expected.mean():.6g}, and the replay's is "
                 f"{scores.mean():.6g}",
             )
-    count = int(np.sum(tipped))
-    if not left and (wrong := _other_figure(entry, replay, float(np.mean(tipped)))):
+    count = int(np.sum(differs))
+    if not unmatched and (wrong := _mismatched_field(entry, replay, float(np.mean(differs)))):
         return Verdict(False, f"{name} has these scores, but {wrong}")
-    what = f"{len(tipped)} of the {len(tipped) + len(left)} seeds of {name}" if left else f"the row {name}"
-    if is_random:
+    seeds = len(entry.by_seed())
+    what = f"{len(differs)} of the {seeds} seeds of {name}" if unmatched else f"the row {name}"
+    if is_stochastic:
         return Verdict(
             True,
             "The policy draws random numbers of its own, so no episode can be checked. A paired test shows "
@@ -144,19 +139,20 @@ def _judge(stored: ReportData, name: str, replay: Entry, is_random: bool) -> Ver
 
 
 def _replay(stored: ReportData, policies: Sequence[str], keywords: Mapping[str, Any]) -> Entry:
-    played = evaluate({_NAME: list(policies)}, **keywords)._paired()
-    if cause := why_not_paired(stored, played):
+    data = evaluate({_NAME: list(policies)}, **keywords)._paired()
+    if cause := why_not_paired(stored, data):
         raise InputError(f"This is not the file's game: {cause}. Check --env, --set and --gains.")
-    return played.entries[_NAME]
+    return data.entries[_NAME]
 
 
 def verify(stored: ReportData, policies: Sequence[str], env: str | None, given: Mapping[str, Any]) -> Verdict:
-    """Return whether `policies`, as the seeds of one policy, give a row of a report.
+    """Return whether `policies`, as the seeds of one policy, reproduce a row of a report.
 
     Args:
-        env, given: an id and keywords of `evaluate`, for what a file cannot hold: code and gains.
+        env, given: an environment id and keywords of `evaluate`. They supply the code and gains, which a
+            file cannot hold.
     """
-    # The row that names the policy comes first, so that a failure speaks of that row.
+    # The row that names the policy comes first, so that a failure is reported for that row.
     names = sorted(
         stored.entries, key=lambda name: policies[0] not in (name, *stored.entries[name].source["policy"])
     )
@@ -168,15 +164,15 @@ def verify(stored: ReportData, policies: Sequence[str], env: str | None, given: 
             keywords = _keywords(stored, training, env, given)
             replay = _replay(stored, policies, keywords)
         except InputError:
-            if failures:  # it need not fit the observation of every row
+            if failures:  # The policy need not accept the observations of every row.
                 continue
             raise
         verdicts = [_judge(stored, name, replay, False) for name in rows]
         if not any(verdict.passed for verdict in verdicts):
             # Metrics and traces make the batches smaller, which changes how a network in float32 rounds.
-            watched = _replay(stored, policies, keywords | {"metrics": {_NAME: lambda episode: 0.0}})
+            small_batch = _replay(stored, policies, keywords | {"metrics": {_NAME: lambda episode: 0.0}})
             verdicts = [
-                max(first, _judge(stored, name, watched, False), key=lambda verdict: verdict.passed)
+                max(first, _judge(stored, name, small_batch, False), key=lambda verdict: verdict.passed)
                 for first, name in zip(verdicts, rows, strict=True)
             ]
         if not any(verdict.passed for verdict in verdicts):

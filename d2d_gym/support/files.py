@@ -97,10 +97,6 @@ def plain_text(text: str) -> str:
     return text.translate({0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " ", 0x202F: " ", 0x2212: "-"})
 
 
-def _line_ends(match: re.Match[str]) -> str:
-    return "\n" if match[0][-1] == "\n" else "\n" * len(match[0])
-
-
 def read_text(path: PathLike, max_bytes: int = MAX_TEXT_BYTES) -> str:
     """Return the text of a small file in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain line ends."""
     from charset_normalizer import from_bytes
@@ -114,7 +110,8 @@ def read_text(path: PathLike, max_bytes: int = MAX_TEXT_BYTES) -> str:
     found = from_bytes(data, cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False).best()
     if found is None or "\0" in (text := str(found)):
         raise InputError("this is not a text file. Save it as plain text in UTF-8.")
-    return re.sub(r"\r+\n?", _line_ends, plain_text(text))
+    # The lookbehind keeps the search linear in a long run of carriage returns.
+    return re.sub(r"(?<!\r)\r+\n", "\n", plain_text(text)).replace("\r", "\n")
 
 
 def check_format(version: object, newest: int) -> None:

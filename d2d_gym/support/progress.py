@@ -21,7 +21,6 @@ class Bar:
         self._total = total
         self._done = done
         self._began_s = self._logged_s = time.monotonic()
-        self.logs = not (progress.console.is_terminal or progress.disable)
 
     def say(self, text: str) -> None:
         if text:
@@ -31,11 +30,11 @@ class Bar:
         if self._progress.disable:
             return
         before = self._done
-        self._done = self._done + amount
+        self._done += amount
         self._progress.update(self._task, completed=self._done, status=status)
         crossed = 5 * before // self._total < 5 * self._done // self._total
         is_due = crossed or time.monotonic() - self._logged_s > _QUIET_S
-        if is_due and self._done < self._total and self.logs:
+        if is_due and self._done < self._total and not self._progress.console.is_terminal:
             self._logged_s = time.monotonic()
             elapsed = "" if crossed else f" ({self._logged_s - self._began_s:.0f} s so far)"
             self.say(f"{self._title} {self._done / self._total:4.0%} {status}{elapsed}")

@@ -105,7 +105,7 @@ def test_a_policy_that_is_played_scores_as_its_file():
     ],
 )
 def test_a_method_that_does_not_fit_is_refused_before_any_play(method, cause, monkeypatch):
-    monkeypatch.setattr("d2d_gym.leaderboard.suite._played", None)
+    monkeypatch.setattr("d2d_gym.leaderboard.suite._score_seeds", None)
     with pytest.raises(InputError, match=cause):
         suite({"mine": method})
 
