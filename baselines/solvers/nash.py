@@ -167,7 +167,7 @@ def _settle(
         # One undamped round clears the traces of power that damping leaves on abandoned channels.
         finishing = settled
     keep_within_limits(network, powers_w)
-    for later in range(played - 1, len(history_w)):
+    for later in range(max(played - 1, 0), len(history_w)):
         assign(history_w[later], powers_w)
     return played
 

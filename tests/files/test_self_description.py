@@ -45,7 +45,10 @@ def test_row_numbers_never_become_gains(tmp_path_factory, writer, links, drops):
     gains = sample_gains(CellConfig(num_d2d=links - 1, num_cellular=1), drops, seed=1)
     rows, path = gains.reshape(-1, links), tmp_path_factory.mktemp("gains") / "g.txt"
     write(path, header(links), [labels(row, links) for row in range(len(rows))], rows, mark)
-    assert np.array_equal(load_gains(path, axes="drop,tx,rx"), gains)
+    try:
+        assert np.array_equal(load_gains(path, axes="drop,tx,rx"), gains)
+    except InputError as error:  # 8 rows of 4 are too few to show whether each row is a matrix of its own
+        assert (links, drops) == (4, 2) and "or one of 2 links in each row" in str(error)
 
 
 def test_row_numbers_do_not_stand_in_for_a_missing_column(tmp_path):

@@ -45,7 +45,7 @@ def test_repeating_a_result_as_more_seeds_keeps_its_mean(copies, seed):
 
 
 def test_seeds_are_drawn_whole_only_where_the_same_policies_play_all_ids():
-    shared = files("price-local", "se", "dinkelbach")
+    shared = files("price-local", "random", "dinkelbach")
     shuffled = {env: own[::-1] if number % 2 else own for number, (env, own) in enumerate(shared.items())}
     result = suite({"shared": shared, "shuffled": shuffled, "ppo": files("ppo")})
     assert result.iqm_ci["shuffled"] == result.iqm_ci["shared"]
