@@ -13,6 +13,8 @@ from d2d_gym.catalog.setup import scoring_setup
 from d2d_gym.game.meter import EarlyEndError
 from d2d_gym.policies.marks import through
 from d2d_gym.reports.evaluation import MAX_EPISODES
+from d2d_gym.reports.rows import RESERVED
+from d2d_gym.scoring.user_metrics import Functions, check_metrics
 from d2d_gym.support.errors import InputError, check_int
 
 
@@ -25,6 +27,7 @@ class BaselineCurves(BaseCallback):
         every_steps: the least `num_timesteps` between two scores; by default a thirtieth of `learn`'s.
         episodes: by default 400, or fewer in a large cell.
         env: an env to score in, in place of the model's own.
+        metrics: your own, as in `evaluate`. They get a curve, as every key of a report does.
 
     Example:
         >>> from stable_baselines3 import PPO
@@ -32,11 +35,18 @@ class BaselineCurves(BaseCallback):
         >>> model = model.learn(64, callback=d2d_gym.agents.BaselineCurves(episodes=10))
     """
 
-    def __init__(self, every_steps: int | None = None, episodes: int | None = None, env: Any = None) -> None:
+    def __init__(
+        self,
+        every_steps: int | None = None,
+        episodes: int | None = None,
+        env: Any = None,
+        metrics: Functions | None = None,
+    ) -> None:
         super().__init__()
         self._every = None if every_steps is None else check_int("every_steps", every_steps, 1, 10**12)
         self._episodes = None if episodes is None else check_int("episodes", episodes, 1, MAX_EPISODES)
         self._env = env
+        self._metrics = check_metrics(metrics, RESERVED)
 
     def _on_training_start(self) -> None:
         boards = [each for each in self.logger.output_formats if isinstance(each, TensorBoardOutputFormat)]
@@ -52,7 +62,7 @@ class BaselineCurves(BaseCallback):
     def _begin(self, **settings: Any) -> None:
         self._setup = scoring_setup(self._scored_in, [], settings)
         with preserve_rng_and_env(self._scored_in):
-            self._validation = Validation(self._setup, self._episodes)
+            self._validation = Validation(self._setup, self._episodes, self._metrics)
         steps = self.model._total_timesteps - self.model.num_timesteps
         self._period = self._every or max(1, steps // VALIDATIONS)
         self._scored_at = self.model.num_timesteps

@@ -6,6 +6,7 @@ import uuid
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -20,12 +21,15 @@ from d2d_gym.catalog.loading import load_policy
 from d2d_gym.catalog.setup import ScoringSetup
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.rules import has_selfish_game
+from d2d_gym.game.scenario import CODE_KEYS
 from d2d_gym.leaderboard.rivals import rival_of
 from d2d_gym.learned import run
 from d2d_gym.policies.policy import Policy
 from d2d_gym.reports import line_plots
-from d2d_gym.scoring.checks import check_dynamics
-from d2d_gym.scoring.rollout import play, validation_drops
+from d2d_gym.scoring.checks import check_hooks
+from d2d_gym.scoring.keys import RATIOS
+from d2d_gym.scoring.rollout import Results, play, validation_drops
+from d2d_gym.scoring.user_metrics import Functions, measure_with
 from d2d_gym.support.files import PathLike, write_csv
 
 BASELINES = ("nash", "dinkelbach", "random", "se")
@@ -35,7 +39,8 @@ VALIDATIONS = 30
 MOST_EPISODES = 400
 # Beside its event, a record holds its length and two checksums.
 _RECORD_OVERHEAD_BYTES = 16
-_METRICS = ("score", "missed", "reward", "sum_ee", "d2d_ee", "cellular_ee", "d2d_qos", "cellular_qos")
+_METRICS = {"score", "missed", "reward", "sum_ee", "d2d_ee", "cellular_ee", "d2d_qos", "cellular_qos"}
+_METRICS |= {"vs_nash", "score_vs_nash"}
 
 Scalars = dict[str, float]
 # (UE steps, wall time in seconds, scalars by curve: the agent's, and each baseline's)
@@ -43,36 +48,50 @@ Point = tuple[int, float, dict[str, Scalars]]
 
 
 class Validation:
-    """Scores policies on fixed drops that neither training nor `evaluate` draws, or on held-out ones."""
+    """Scores policies on fixed drops that neither training nor `evaluate` draws, or on held-out ones.
 
-    def __init__(self, setup: ScoringSetup, episodes: int | None = None) -> None:
+    With `metrics`, which may be empty, the scores have those and every key of a report. Without, they have
+    only the main keys.
+    """
+
+    def __init__(
+        self, setup: ScoringSetup, episodes: int | None = None, metrics: Functions | None = None
+    ) -> None:
         self._scenario = setup.scenario
+        self._metrics = metrics
         episodes = episodes or int(np.clip(2**19 // np.prod(setup.config.gains_shape), 8, MOST_EPISODES))
-        self._drops = validation_drops(episodes, 0, setup.dataset)
-        check_dynamics(setup.scenario)
+        self._drops = replace(validation_drops(episodes, 0, setup.dataset), regret=metrics is not None)
+        check_hooks(setup.scenario)
         # The usual baselines do not plan ahead, so a game that rewards planning also shows its best rule.
-        plans = any(part.setting != "dynamics" for part in parts_of(setup.scenario))
+        plans = any(part.setting not in CODE_KEYS for part in parts_of(setup.scenario))
         names = [*BASELINES, rival_of("local", replace(setup, learners=None))] if plans else BASELINES
-        means = {name: self._means(setup.load(name)) for name in names}
+        results = {name: self._play(setup.load(name)) for name in names}
         # Among opponents, the curve of nash is the learners' alone, but in the reference every UE plays it.
-        everyone = load_policy("nash", setup.scenario)
-        self._nash = self._means(everyone) if setup.learners else means["nash"]
-        self.baselines = {name: self._tagged(values) for name, values in means.items()}
+        self._nash = self._play(load_policy("nash", setup.scenario)) if setup.learners else results["nash"]
+        self.baselines = {name: self._tagged(each) for name, each in results.items()}
 
-    def _means(self, policy: Policy) -> Scalars:
-        played = play(policy, self._scenario, self._drops)
-        charted = [name for name in played.metrics if name in _METRICS or name.startswith("own_")]
-        return {name: played.mean(name) for name in charted if played.has(name)}
+    def _play(self, policy: Policy) -> Results:
+        watchers = [partial(measure_with, self._metrics, self._scenario.config)] if self._metrics else []
+        return play(policy, self._scenario, self._drops, watchers)
 
-    def _tagged(self, means: Scalars) -> Scalars:
-        ratios = {"vs_nash": means["sum_ee"] / self._nash["sum_ee"] if self._nash["sum_ee"] else 1.0}
-        if self._nash["score"] > 0 and has_selfish_game(self._scenario.rules):
-            ratios["score_vs_nash"] = means["score"] / self._nash["score"]
+    def _tagged(self, results: Results) -> Scalars:
+        nash = self._nash
+        results.compare_with(nash)
+        means = {name: results.mean(name) for name in results.metrics if results.has(name)}
+        for name, key in RATIOS.items():
+            if key in means and nash.has(key) and nash.mean(key) > 0:
+                means[name] = means[key] / nash.mean(key)
+        if not has_selfish_game(self._scenario.rules):
+            means.pop("score_vs_nash", None)
+        if self._metrics is None:
+            means = {
+                name: value for name, value in means.items() if name in _METRICS or name.startswith("own_")
+            }
         # TensorBoard lists groups by name, so this one comes first.
-        return {f"eval/{name}": value for name, value in (means | ratios).items()}
+        return {f"eval/{name}": value for name, value in means.items()}
 
     def score(self, policy: Policy) -> Scalars:
-        return self._tagged(self._means(policy))
+        return self._tagged(self._play(policy))
 
 
 def _whole_records(path: Path) -> tuple[int, int]:

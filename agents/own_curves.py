@@ -18,6 +18,8 @@ from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.reports.evaluation import MAX_EPISODES
 from d2d_gym.reports.labels import checked_keys
 from d2d_gym.reports.line_plots import plot_lines
+from d2d_gym.reports.rows import RESERVED
+from d2d_gym.scoring.user_metrics import Functions, check_metrics
 from d2d_gym.support.errors import InputError, brief, check_int
 from d2d_gym.support.files import PathLike, check_output
 
@@ -45,6 +47,7 @@ class Curves:
         logdir: the directory for TensorBoard's events. Points are added to any that it holds.
         env: an id or an environment, as in `evaluate`.
         episodes: by default 400, or fewer in a large cell.
+        metrics: your own, as in `evaluate`. They get a curve, as every key of a report does.
         settings: any keyword of `gym.make`.
 
     Example:
@@ -54,7 +57,12 @@ class Curves:
     """
 
     def __init__(
-        self, logdir: PathLike, env: Any = None, episodes: int | None = None, **settings: Any
+        self,
+        logdir: PathLike,
+        env: Any = None,
+        episodes: int | None = None,
+        metrics: Functions | None = None,
+        **settings: Any,
     ) -> None:
         check_output(logdir, directory=True)
         episodes = None if episodes is None else check_int("episodes", episodes, 1, MAX_EPISODES)
@@ -62,7 +70,7 @@ class Curves:
         self._setup = scoring_setup(env, [], settings)
         self._history = list[Point]()
         with preserve_rng_and_env(env):
-            self._validation = Validation(self._setup, episodes)
+            self._validation = Validation(self._setup, episodes, check_metrics(metrics, RESERVED))
         self._logdir = Path(logdir)
         self._files = dict[str, EventFile]()
 
@@ -112,7 +120,7 @@ class Curves:
                     "seeds, give each its own name.",
                     stacklevel=2,
                 )
-        return plot_lines("steps", {metric: own_first}, path, self._setup.rules.objective, notes)
+        return plot_lines("steps", {metric: own_first}, path, self._setup.rules.objective_name, notes)
 
     def to_csv(self, path: PathLike) -> None:
         """Write what this object has logged, with a row for each step and curve."""

@@ -16,6 +16,7 @@ from d2d_gym.game.settings import EnvId, changed_settings, check_scenario, resol
 from d2d_gym.game.traffic import FULL_BUFFER
 from d2d_gym.learned import run
 from d2d_gym.learned.hyperparameters import ALGORITHMS, ChannelNetwork, Hyperparameters, values_of
+from d2d_gym.policies.team import controller_of
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.conflicts import reset_conflicts
 from d2d_gym.support.archives import read_checksummed
@@ -57,6 +58,15 @@ def check_fit(settings: run.RunSettings) -> None:
     view = settings.view
     rules = settings.rules
     recipe = settings.recipe
+    if algo == "dqn" and (view, rules.action) != ("shared", "discrete"):
+        raise InputError(
+            "dqn picks one of each UE's discrete actions; use the shared view, and --set action=discrete."
+        )
+    if recipe.constrained and (rules.has_hooks or rules.objective == "network_ee"):
+        raise InputError(
+            "Constrained training has a reward of its own, which follows neither controls, network EE nor "
+            "your objective; leave out --constrained, and raise miss_price instead."
+        )
     if recipe.is_model_based and (view != "shared" or rules.reward != "ee"):
         raise InputError(f"{algo} has no view or reward to choose; pick its aim with --set objective=fair.")
     if recipe.is_model_based and settings.config.fixed_cellular:
@@ -88,6 +98,11 @@ def check_fit(settings: run.RunSettings) -> None:
             f"Constrained training follows the objective, and cannot use reward={rules.to_dict()['reward']}; "
             "set reward to ee, harm or team, or train with --hp constrained=false."
         )
+
+
+def _usual_view(algo: str, scenario: Scenario) -> str:
+    """Return the default view. Only the joint one has an action for a controller, but DQN cannot take it."""
+    return "joint" if len(controller_of(scenario)) and algo != "dqn" else "shared"
 
 
 def _names_in(settings: Mapping[str, Any]) -> set[str]:
@@ -134,6 +149,9 @@ def plan(
     if stored is not None and "gains" in stored:
         settings |= _gains_again(stored["gains"], settings)
     scenario, dataset = resolve_with_dataset({"scenario": env, **settings})
+
+    if choices.get("view") is None and stored is None:
+        view = _usual_view(algo, scenario)
 
     def recipe_under(own: Scenario) -> Hyperparameters:
         training = Training(algo, view, env, own)
@@ -193,7 +211,7 @@ def command_for(settings: run.RunSettings) -> str:
     words = ["d2d-gym", "train", "--seed", str(settings.seed)]
     choices = {"algo": settings.algo, "env": settings.env.on_command_line, "view": settings.view}
     for name, value in choices.items():
-        if value != _DEFAULTS[name]:
+        if value != (_DEFAULTS | {"view": _usual_view(settings.algo, settings.scenario)})[name]:
             words += [f"--{name}", value]
     if settings.dataset is not None:
         keywords = settings.dataset.keywords

@@ -10,7 +10,8 @@ from d2d_gym.files.settings import read_settings
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.settings import EnvId, find_id
-from d2d_gym.learned.hyperparameters import ALGORITHMS, Hyperparameters, values_of
+from d2d_gym.game.state import Part
+from d2d_gym.learned.hyperparameters import ALGORITHMS, Hyperparameters, Sb3, values_of
 from d2d_gym.support.errors import InputError, brief, check_float, check_int, unknown
 from d2d_gym.support.files import PathLike, reading
 
@@ -52,6 +53,10 @@ class Training(NamedTuple):
     scenario: Scenario
 
 
+def _in_words(part: Part, scenario: Scenario) -> str:
+    return f"the objective {scenario.rules.objective_name}" if part.setting == "objective" else part.setting
+
+
 def _tables(training: Training, constrained: bool) -> list[dict[str, Any]]:
     """Return the tables of recipes.toml that apply. Later ones override earlier ones."""
     algo, view, env, scenario = training
@@ -60,14 +65,19 @@ def _tables(training: Training, constrained: bool) -> list[dict[str, Any]]:
     if by_action is None:
         raise InputError(f'{algo} learns continuous actions only; with action="discrete", use --algo ppo.')
     by_part = []
+    of_hooks = []
     for part in parts_of(scenario):
-        if part.setting not in own:
-            raise InputError(f"{algo} cannot learn under {part.setting}; use --algo ppo.")
-        by_part.append(own[part.setting])
+        is_hook = part.setting in ("objective", "controls")
+        if not (issubclass(ALGORITHMS[algo], Sb3) if is_hook else part.setting in own):
+            raise InputError(f"{algo} cannot learn under {_in_words(part, scenario)}; use --algo ppo.")
+        if not is_hook:
+            by_part.append(own[part.setting])
+        elif part.has_memory:
+            of_hooks.append(own["dynamics"])
     by_id = (by_part or [by_action])[0].get(env.base, {})
     tables = [_RECIPES["constrained"]] if constrained or own.get("constrained") is True else []
     pays_each_ue = view == "shared" and scenario.rules.reward in ("ee", "harm")
-    tables += [own, by_action, *by_part, by_id, by_id.get("shared", {}) if pays_each_ue else {}]
+    tables += [own, by_action, *of_hooks, *by_part, by_id, by_id.get("shared", {}) if pays_each_ue else {}]
     if constrained and isinstance(extra := by_action.get("constrained"), dict):
         tables += [extra, extra.get(env.base, {})]
     return tables

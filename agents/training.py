@@ -25,7 +25,7 @@ from d2d_gym.agents.learners.es_learner import EsLearner
 from d2d_gym.agents.learners.graph_learner import GraphLearner
 from d2d_gym.agents.learners.learner import Learner
 from d2d_gym.agents.learners.rloo_learner import RlooLearner
-from d2d_gym.agents.learners.sb3_learner import PpoLearner, SacLearner, Td3Learner
+from d2d_gym.agents.learners.sb3_learner import DqnLearner, PpoLearner, SacLearner, Td3Learner
 from d2d_gym.agents.planning import command_for, plan
 from d2d_gym.catalog.setup import ScoringSetup
 from d2d_gym.game.settings import takes_settings
@@ -42,6 +42,7 @@ LEARNERS: dict[str, type[Learner[Any]]] = {
     "ppo": PpoLearner,
     "sac": SacLearner,
     "td3": Td3Learner,
+    "dqn": DqnLearner,
     "gnn": GraphLearner,
     "rloo": RlooLearner,
     "bptt": BpttLearner,
@@ -85,7 +86,7 @@ def _save(directory: Path, learner: Learner[Any], curves: RunCurves, rounds_done
     progress = {"kind": "checkpoint", "rounds": rounds_done, "history": curves.history}
     write_checksummed(directory / run.CHECKPOINT, meta | progress, learner.state())
     origin: dict[str, Any] = {"kind": "agent", "command": command_for(settings)}
-    origin |= {"trained_on": str(settings.env), "trained_for": settings.rules.objective}
+    origin |= {"trained_on": str(settings.env), "trained_for": settings.rules.objective_name}
     origin["versions"] = versions() | {"torch": torch.__version__}
     origin |= {"observed": learner.observed} if learner.observed else {}
     if settings.dataset is not None:
@@ -176,7 +177,7 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
             f"Continue with: d2d-gym train --out {directory} --resume"
         ) from None
     write_learning_curve(curves.history, directory / run.CURVE_TABLE)
-    plot_learning_curve(curves.history, directory / run.CURVE_PICTURE, settings.rules.objective)
+    plot_learning_curve(curves.history, directory / run.CURVE_PICTURE, settings.rules.objective_name)
 
 
 def run_training(directory: Path, settings: run.RunSettings, resume: bool, progress: bool) -> None:
@@ -206,9 +207,10 @@ def train(
     """Train an agent into the run directory `out`, and return that path. `d2d-gym train` does the same.
 
     Args:
-        algo: "ppo" (default), "sac", "td3", "rloo", "bptt", "es" or "gnn".
+        algo: "ppo" (default), "sac", "td3", "dqn", "rloo", "bptt", "es" or "gnn".
         env: the environment id.
-        view: "shared" (default) for one policy used by every UE, or "joint" for a central one.
+        view: "shared" (default) for one policy used by every UE, or "joint" for a central one. With
+            `Controls` that belong to the cell, the default is "joint", so that the agent sets them too.
         seed: 0 by default.
         steps: UE steps, rounded up to whole rounds.
         recipe: a TOML file that changes the algorithm's hyperparameters.

@@ -11,7 +11,6 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 from d2d_gym.envs.manual import with_manual
 from d2d_gym.envs.rendering import frame
 from d2d_gym.envs.view import METADATA, View
-from d2d_gym.game.actions import SILENT
 from d2d_gym.game.move import Info
 from d2d_gym.game.settings import SETTINGS
 from d2d_gym.policies.team import LearnerSlots
@@ -67,7 +66,7 @@ class SharedPolicyVecEnv(View, VecEnv):
         self._keywords["num_envs"] = rows  # get_attr needs it while SB3's constructor runs
         VecEnv.__init__(self, rows, *self._spaces())
         self.metadata = dict(METADATA)
-        self._actions = np.full((self.num_cells, *self.config.powers_shape), SILENT)
+        self._actions = np.tile(self._game.actions.idle, (self.num_cells, 1, 1))
         self._returns = np.zeros(rows)
         self._began_s = time.time()
 

@@ -3,10 +3,11 @@
 import numpy as np
 
 from d2d_gym.game.actions import DiscreteActionSet, encode_shares
+from d2d_gym.game.controls_part import random_entries
 from d2d_gym.game.features import Features
 from d2d_gym.game.game import Game
 from d2d_gym.game.scenario import Scenario
-from d2d_gym.policies.policy import ObservationPolicy
+from d2d_gym.policies.policy import ObservationPolicy, Policy
 
 
 class MaxPower(ObservationPolicy):
@@ -23,10 +24,14 @@ class MaxPower(ObservationPolicy):
         return encode_shares(usable / usable.sum(axis=-1, keepdims=True))
 
 
+def random_controls(game: Game, policy: Policy) -> np.ndarray:
+    return random_entries(game.state)
+
+
 class Random(ObservationPolicy):
     """A policy whose total power is uniform up to the limit, and is split by normalised uniform weights.
 
-    With discrete actions, it picks each action with the same probability.
+    With discrete actions, it picks each action with the same probability. It draws any controls too.
     """
 
     knows = "nothing"
@@ -34,6 +39,8 @@ class Random(ObservationPolicy):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
         self.actions = scenario.rules.actions_in(self.network)
+        if self.chooser is None and scenario.rules.controls is not None:
+            self.chooser = random_controls
         self._generator = np.random.default_rng(0)
 
     def _actions_for(self, usable: np.ndarray, uniform: np.ndarray) -> np.ndarray:

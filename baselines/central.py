@@ -1,5 +1,7 @@
 """Central rules that maximise the score on the known gains."""
 
+from functools import partial
+
 import numpy as np
 
 from d2d_gym.baselines.solvers.coordinate_search import greedy
@@ -17,9 +19,8 @@ class Greedy(StepSearch):
 
     def search(self, network: Network, gains: np.ndarray) -> np.ndarray:
         actions = self.rules.actions_in(network)
-        if len(actions.menu):
-            return greedy_on_menu(actions, self.rules.score_settings, gains)
-        return greedy(network, self.rules.score_settings, gains)
+        solve = partial(greedy_on_menu, actions) if len(actions.menu) else partial(greedy, network)
+        return self.for_the_score(solve, network, gains)
 
 
 class Matching(StepSearch):
@@ -36,4 +37,4 @@ class Matching(StepSearch):
             )
 
     def search(self, network: Network, gains: np.ndarray) -> np.ndarray:
-        return matching(self.rules.actions_in(network), self.rules.score_settings, gains)
+        return self.for_the_score(partial(matching, self.rules.actions_in(network)), network, gains)

@@ -84,7 +84,7 @@ class DualWmmse(_DualWeights, GainsPolicy):
 
     def decide(self, game: Game) -> np.ndarray:
         ues = game.present_ues(game.state)
-        ues["weight"] *= self._weights_now(game)
+        ues["weight"][:, : self.config.num_agents] *= self._weights_now(game)
         self.shown = self.gains_in(game.state)
         return encode(self.network, solve_wmmse(self.network._replace(ues=ues), self.shown))
 

@@ -56,7 +56,7 @@ class Lyapunov(PriceLocal):
         terms = Terms(
             *(np.ascontiguousarray(each[None]) for each in (seen.limit_w, seen.min_rate, seen.weight))
         )
-        settings = self.rules.score_settings
+        settings = self.rules.planning_settings
         zeros = np.zeros((1, len(rate)))
         sending = ue_rewards(settings, terms, rate[None], ratio_or(rate, consumed_w, 0.0)[None], zeros)
         silent = ue_rewards(settings, terms, zeros, zeros, zeros)

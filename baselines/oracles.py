@@ -1,19 +1,55 @@
 """The solvers as policies. Each is given the true gains of the step that it plays."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from d2d_gym.baselines.rounding import playable, played_roundings
 from d2d_gym.baselines.solvers.coordinate_search import coordinate_search, greedy
 from d2d_gym.baselines.solvers.local_search import search, search_score
 from d2d_gym.baselines.solvers.menu_search import search_menu
-from d2d_gym.baselines.solvers.nash import equilibrium
-from d2d_gym.baselines.solvers.responses import response_among
+from d2d_gym.baselines.solvers.nash import NashResult, equilibrium
+from d2d_gym.baselines.solvers.network_ee import usual_prices
+from d2d_gym.baselines.solvers.responses import ResponseMethod, response_among
 from d2d_gym.baselines.solvers.welfare import WELFARES
 from d2d_gym.baselines.solvers.wmmse import solve_wmmse
 from d2d_gym.baselines.step_search import StepSearch
+from d2d_gym.game.objectives import SUM_EE
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.policies.policy import GainsPolicy
+from d2d_gym.radio.measurement import sent_powers
 from d2d_gym.radio.network import Network
+
+_MOST_ROUNDS = 50
+
+
+def _network_equilibrium(network: Network, method: ResponseMethod, gains: np.ndarray) -> NashResult:
+    """Return the equilibrium if each UE maximises its rate over the power that the whole network consumes.
+
+    That is its own EE, with the others' consumption as further circuit power.
+    """
+    ues = np.broadcast_to(network.ues, (len(gains), network.ues.shape[-1])).copy()
+    circuits_w = ues["circuit_power_w"].copy()
+    plain = network._replace(ues=ues[0])
+    powers_w = np.zeros(gains.shape[:-1])
+    converged = np.zeros(len(gains), bool)
+    drops = np.arange(len(gains))
+    for number in range(_MOST_ROUNDS):
+        sent_w = sent_powers(plain, powers_w[drops])
+        consumed_w = (sent_w / ues["pa_efficiency"][drops] + circuits_w[drops]) * (ues["weight"][drops] > 0)
+        wanted_w = circuits_w[drops] + consumed_w.sum(axis=1, keepdims=True) - consumed_w
+        moves = ~np.isclose(wanted_w, ues["circuit_power_w"][drops], rtol=1e-6, atol=0).all(axis=1) | (
+            number == 0
+        )
+        if not len(drops := drops[moves]):
+            break
+        ues["circuit_power_w"][drops] = wanted_w[moves]
+        result = equilibrium(network._replace(ues=ues[drops]), method, gains[drops], powers_w[drops])
+        powers_w[drops] = result.powers
+        converged[drops] = result.converged
+    converged[drops] = False
+    return replace(result, powers=powers_w, converged=converged)
 
 
 class Nash(GainsPolicy):
@@ -26,8 +62,15 @@ class Nash(GainsPolicy):
         return self.solve_for(gains, self.network.ues)
 
     def solve_for(self, gains: np.ndarray, ues: np.ndarray) -> np.ndarray:
-        method = response_among(self.rules.actions_in(self.network), self.rules.score_settings.objective)
-        result = equilibrium(self.network._replace(ues=ues), method, gains)
+        objective = SUM_EE if self.rules.objective == "network_ee" else self.rules.score_settings.objective
+        method = response_among(self.rules.actions_in(self.network), objective)
+        network = self.network._replace(ues=ues)
+        is_network_ee = self.rules.objective == "network_ee"
+        result = (
+            _network_equilibrium(network, method, gains)
+            if is_network_ee
+            else equilibrium(network, method, gains)
+        )
         self._drops += len(gains)
         self._unsettled += int((~result.converged).sum())
         return result.powers
@@ -56,7 +99,9 @@ class Optimum(StepSearch):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        if self.parts:
+        if scenario.rules.has_hooks:
+            self.add_note("it ignores your controls and objective, so the ceiling is search")
+        elif any(part.has_memory for part in self.parts):
             self.add_note(
                 "it solves each step by itself, so it is no ceiling where a move changes later steps"
             )
@@ -76,11 +121,14 @@ class ScoreOptimum(Optimum):
     """The best score found for each step. It goes on from the best found under QoS, and may give a UE up."""
 
     def search(self, network: Network, gains: np.ndarray) -> np.ndarray:
-        settings = self.rules.score_settings
+        if self.rules.objective == "network_ee":
+            return self._for_network_ee(network, gains)
+        settings = self.rules.planning_settings
+        prices = usual_prices(settings.penalty, len(gains))
         if len((actions := self.rules.actions_in(network)).menu):
             under_qos_w = search_menu(actions, settings.objective, gains)
-            return search_menu(actions, settings.objective, gains, settings.penalty, under_qos_w)
-        greedy_w = greedy(network, settings, gains)
+            return search_menu(actions, settings.objective, gains, prices, under_qos_w)
+        greedy_w = greedy(network, settings.objective, gains, prices)
         exact_w = search_score(network, settings, gains, greedy_w).powers_w
         starts_w = [*played_roundings(network, exact_w), greedy_w]
         if network.has_thresholds:  # that search keeps them, but it may pay to break some
@@ -88,4 +136,10 @@ class ScoreOptimum(Optimum):
             for powers_w in (playable(network, gains, exact_w), free_w):
                 starts_w += played_roundings(network, powers_w)
         # Rounding into the range of the actions can cost a QoS, which a last search wins back.
-        return coordinate_search(network, settings, gains, starts_w)
+        return coordinate_search(network, settings.objective, gains, prices, starts_w)
+
+    def _for_network_ee(self, network: Network, gains: np.ndarray) -> np.ndarray:
+        """Return the start from which `Search` goes on."""
+        if len((actions := self.rules.actions_in(network)).menu):
+            return self.for_the_score(partial(search_menu, actions), network, gains)
+        return playable(network, gains, search(network, WELFARES["network_ee"], gains).powers_w)

@@ -1,7 +1,11 @@
 """The base of the central rules that search each step for its best powers."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
+from d2d_gym.baselines.solvers.network_ee import Prices, for_network_ee, usual_prices
 from d2d_gym.game.objectives import Terms
 from d2d_gym.policies.policy import GainsPolicy
 from d2d_gym.radio.network import Network
@@ -13,6 +17,15 @@ class StepSearch(GainsPolicy):
     def search(self, network: Network, gains: np.ndarray) -> np.ndarray:
         """Return powers (B, K, L) in watts for gains (B, K, L, L) in that network."""
         raise NotImplementedError
+
+    def for_the_score(
+        self, solve: Callable[[int, np.ndarray, Prices], np.ndarray], network: Network, gains: np.ndarray
+    ) -> np.ndarray:
+        """Return the powers that `solve(objective, gains, prices)` finds for the scenario's objective."""
+        settings = self.rules.planning_settings
+        if self.rules.objective == "network_ee":
+            return for_network_ee(partial(solve, settings.objective), network, settings.penalty, gains)
+        return solve(settings.objective, gains, usual_prices(settings.penalty, len(gains)))
 
     def solve(self, gains: np.ndarray) -> np.ndarray:
         return self.search(self.network, gains)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from d2d_gym.envs.aec import aec_env as aec_env
     from d2d_gym.envs.parallel import parallel_env as parallel_env
     from d2d_gym.envs.predictor import make_policy as make_policy
+    from d2d_gym.game.controls import Controls as Controls
     from d2d_gym.game.dynamics import Dynamics as Dynamics
     from d2d_gym.game.registration import register as register
     from d2d_gym.leaderboard.suite import suite as suite
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from d2d_gym.policies.marks import per_agent as per_agent
     from d2d_gym.policies.marks import per_ue as per_ue
     from d2d_gym.policies.marks import through as through
+    from d2d_gym.policies.marks import with_controls as with_controls
     from d2d_gym.radio.config import CellConfig as CellConfig
     from d2d_gym.radio.gain_source import load_gains as load_gains
     from d2d_gym.radio.layout import Layout as Layout
@@ -53,11 +55,13 @@ _HOMES = {
     "per_agent": "policies.marks",
     "through": "policies.marks",
     "own_loop": "policies.marks",
+    "with_controls": "policies.marks",
     "parallel_env": "envs.parallel",
     "aec_env": "envs.aec",
     "CellConfig": "radio.config",
     "register": "game.registration",
     "Dynamics": "game.dynamics",
+    "Controls": "game.controls",
     "Layout": "radio.layout",
     "sample_gains": "catalog.solving",
     "solve": "catalog.solving",

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
@@ -184,6 +185,36 @@ def throughput(rounds: int, peers: Path | None) -> None:
         print(f"D2DUnderlayDense-v0 over gym-d2d at the same size: {spread(dense)}")
 
 
+class Unchanged(d2d_gym.Controls):
+    def gains(self, state: Any, controls: Any, gains: Any, config: Any) -> Any:
+        return gains
+
+
+def hooks(rounds: int) -> None:
+    """Print what controls cost beside the plain id, and how their time and memory grow with the job."""
+    for name, make in (("one env", single), ("1,024 cells", batched)):
+        plain, hooked = (make(DEFAULT, controls=each) for each in (None, Unchanged()))
+        ratios = np.array([hooked() / plain() for _ in range(rounds + 1)][1:])
+        print(f"Controls that return their input over the plain id, {name}: {spread(ratios)}")
+    surface = runpy.run_path(str(ROOT / "examples/reflecting_surface.py"))["Surface"]
+    jobs = {
+        "elements": [{"controls": surface(size), "num_d2d": 2, "observation": "local"} for size in (64, 640)],
+        "pairs": [{"controls": Unchanged(), "num_d2d": pairs, "observation": "local"} for pairs in (5, 50)],
+    }
+    for name, sizes in jobs.items():
+        small, large = (batched("GaussianIC-v0", 1, **settings) for settings in sizes)
+        times = np.array([small() / large() for _ in range(min(rounds, 5) + 1)][1:])
+        peaks = []
+        for settings in sizes:
+            tracemalloc.start()
+            batched("GaussianIC-v0", 1, **settings)()
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+        print(
+            f"Ten times the {name}: {spread(times)} times the time, {peaks[1] / peaks[0]:.1f} times the memory"
+        )
+
+
 def start_up(rounds: int) -> None:
     def seconds(module: str, env_id: str) -> float:
         code = f"import gymnasium, {module}; env = gymnasium.make('{env_id}'); env.reset()"
@@ -268,7 +299,7 @@ def checks_share(rounds: int) -> None:
     }
     parts = [
         (propagation, "check_independence"),
-        (evaluation, "check_dynamics"),
+        (evaluation, "check_hooks"),
         (evaluation, "check_same_gains"),
         (rollout, "check_same_payment"),
         (checks.Checksums, "add"),
@@ -316,6 +347,7 @@ if __name__ == "__main__":
         "differentiable": lambda: against_plain_torch(options.rounds),
         "release": lambda: benchmark_release.steps(options.rounds, options.release),
         "large-cell": lambda: benchmark_release.large_cell(options.release),
+        "hooks": lambda: hooks(options.rounds),
         "training": training_share,
     }
     parser.add_argument("--only", choices=parts)

@@ -30,11 +30,12 @@ RESULTS = Path("docs/results")
 SEEDS = 0, 1, 2
 SOLO_STEPS = 2_000_000
 LEARNERS = "ppo", "mappo", "dqn", "qmix"
-# The flags of each row, which were tuned on validation drops. PPO's are the defaults of `d2d-gym train`.
+BUILT_IN = "ppo", "dqn"
+# The flags of each row, which were tuned on validation drops. `d2d-gym train` has its own as defaults.
 FLAGS = {
     DEFAULT: {"mappo": ""},
     "D2DUnderlayCrowded-v0": {"mappo": ""},
-    "D2DUnderlayDiscrete-v0": {"mappo": "--entropy 0.1", "dqn": "", "qmix": ""},
+    "D2DUnderlayDiscrete-v0": {"mappo": "--entropy 0.1", "dqn": "--algo dqn", "qmix": ""},
     "D2DUnderlayFading-v0": {"mappo": ""},
     "D2DUnderlayTraffic-v1": {"mappo": "--reward ee --gamma 0.97 --reward-factor 0.3 --spread 0.7"},
     "D2DUnderlayHarvest-v0": {
@@ -44,7 +45,7 @@ FLAGS = {
     "D2DVehicles-v1": {
         "mappo": "--gamma 1 --gae-lambda 0.85 --finite --draw --reward-factor 0.01 --entropy 0.005 "
         "--cells 32 --epochs 2",
-        "dqn": "--gamma 0.99 --n-steps 3 --cells 256",
+        "dqn": "--algo dqn",
         "qmix": "--gamma 0.99 --finite --cells 128 --batch 256 --buffer 100000 --tau 0.05 "
         "--learning-rate 5e-4 --epsilon 0.3",
     },
@@ -68,7 +69,7 @@ def budget(env: str) -> int:
 def command(env: str, learner: str) -> list[str]:
     """Return the command that trains a row, but for its --seed and --out."""
     flags = shlex.split(FLAGS[env].get(learner, ""))
-    if learner == "ppo":
+    if learner in BUILT_IN:
         return ["d2d-gym", "train", "--env", DEFAULT if env == SOLO else env, *flags]
     return ["python", f"scripts/recipes/{learner}.py", env, "--steps", f"{budget(env) / 1e6:g}e6", *flags]
 
@@ -89,7 +90,7 @@ def train(env: str, learner: str, seed: int, weights: Path) -> None:
         curve = [{"steps": int(row["steps"]), "score": round(float(row["score"]), 3)} for row in own]
         write_csv(weights.with_suffix(".csv"), curve)
         with atomic_write(weights) as file:
-            file.write((run / ("agent.npz" if learner == "ppo" else "weights.npz")).read_bytes())
+            file.write((run / ("agent.npz" if learner in BUILT_IN else "weights.npz")).read_bytes())
     print(f"{env}/{learner}, seed {seed}: validation score {curve[0]['score']} to {curve[-1]['score']}")
 
 
@@ -100,7 +101,7 @@ def write_row(env: str, learner: str) -> None:
         if not weights.exists():
             train(env, learner, seed, weights)
     if not (result := folder.with_suffix(".json")).exists():
-        loader = "" if learner == "ppo" else "scripts.recipes.reference:load:"
+        loader = "" if learner in BUILT_IN else "scripts.recipes.reference:load:"
         report = d2d_gym.evaluate(
             {learner: [f"{loader}{weights}" for weights in seeds]},
             env,

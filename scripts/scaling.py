@@ -54,7 +54,7 @@ def certifying_row(pairs: int, channels: int) -> list[str]:
     gains = d2d_gym.sample_gains(config, 100, seed=0)
     cells = []
     # Beyond four powers most drops use their whole budget, so only one objective is tried.
-    for objective in ("sum_ee", "fair", "sum_rate", "global_ee")[: 4 if gains[0, :, 0].size <= 4 else 1]:
+    for objective in ("sum_ee", "fair", "sum_rate", "network_ee")[: 4 if gains[0, :, 0].size <= 4 else 1]:
         best = d2d_gym.baselines.solve_optimum(config, gains, objective, certify=True)
         cells.append(f"{best.certified.mean():.0%}")
         if objective == "sum_ee":
@@ -79,7 +79,7 @@ if __name__ == "__main__":
             "sum_ee",
             "fair",
             "sum_rate",
-            "global_ee",
+            "network_ee",
             "mean gap",
             "local / certified",
         ]

@@ -24,7 +24,8 @@ HEADER = "# Written by scripts/tune_baselines.py. docs/baselines.md explains the
 Settings = dict[str, float]
 # For the other objectives. Any further id tunes itself when it is loaded.
 MAIN_IDS = ("D2DUnderlay-v0", "D2DUnderlayCrowded-v0", "D2DAdHoc-v1")
-OTHER_IDS = dict.fromkeys(OBJECTIVES, MAIN_IDS) | {"log_rate": ("D2DAdHoc-v1", "D2DLongRun-v0")}
+STORED_OBJECTIVES = [name for name in OBJECTIVES if name != "network_ee"]  # that one is always searched anew
+OTHER_IDS = dict.fromkeys(STORED_OBJECTIVES, MAIN_IDS) | {"log_rate": ("D2DAdHoc-v1", "D2DLongRun-v0")}
 
 
 def for_the_score(name: str, objective: str, env: str, refine: int, polish: bool) -> Settings:
@@ -70,7 +71,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     choices = {
         "rule": [name for name, (_, search) in tuner.RULES.items() if search.is_stored],
-        "objective": [*OBJECTIVES],
+        "objective": STORED_OBJECTIVES,
         "env": [*SCENARIOS],
     }
     for flag, values in choices.items():

@@ -58,7 +58,7 @@ def welfare(objective, result):
         "sum_ee": result.ee.sum(axis=-1),
         "fair": np.log(np.maximum(result.ee, 1e-12)).sum(axis=-1),
         "sum_rate": result.rate.sum(axis=-1),
-        "global_ee": result.rate.sum(axis=-1) / np.maximum(result.consumed_power_w.sum(axis=-1), 1e-300),
+        "network_ee": result.rate.sum(axis=-1) / np.maximum(result.consumed_power_w.sum(axis=-1), 1e-300),
     }[objective]
 
 
@@ -198,6 +198,50 @@ class RandomDynamics(d2d_gym.Dynamics):
 
     def observe(self, state, config):
         return state[..., :2]
+
+
+class RandomControls(d2d_gym.Controls):
+    """Controls that scale every gain, through a complex state that may follow the moves and its own draws."""
+
+    def __init__(self, owner="d2d", size=2, choices=None, seed=0):
+        self.owner, self.size, self.choices, self.seed = owner, size, choices, seed
+
+    def owners(self, config):
+        return {"d2d": config.num_d2d, "cellular": config.num_cellular, "cell": 1}[self.owner]
+
+    def start(self, positions, config, draws):
+        phases = np.exp(2j * np.pi * draws.uniform(shape=(self.owners(config), self.size)))
+        return {
+            "phases": phases,
+            "far": np.zeros(len(phases)) if positions is None else positions.tx_m[:, 0, 0, 0],
+        }
+
+    def gains(self, state, controls, gains, config):
+        felt = (state["phases"] * np.exp(1j * controls)).real.reshape(len(gains), -1)
+        mix = np.random.default_rng(self.seed).normal(size=(felt.shape[1], *gains.shape[1:]))
+        gains *= np.exp((felt[..., None, None, None] * mix).sum(axis=1))
+        return gains
+
+    def observe(self, state, config):
+        return state["phases"].real + 2 * np.sign(state["far"])[:, None, None]
+
+    def default(self, state, config, draws):
+        uniform = draws.uniform(shape=state["phases"].shape[1:])
+        return 2 * uniform - 1 if self.choices is None else np.floor(uniform * self.choices)
+
+
+class MovingControls(RandomControls):
+    def advance(self, state, move, config, draws):
+        turn = move.controls + move.rate.round(1).sum(axis=1)[:, None, None] + draws.normal(shape=(1, 1))
+        return state | {"phases": state["phases"] * np.exp(1j * turn)}
+
+
+def mixed_utility(move):
+    """An objective that reads the SINR, the consumed power, the step and any controls and state."""
+    utility = np.sqrt(move.rate) - 2 * move.consumed_power_w + 0.01 * move.step[:, None]
+    utility += np.log1p(move.sinr).mean(axis=(1, 2))[:, None]
+    utility += 0 if move.controls is None else 0.1 * move.controls.sum(axis=(1, 2))[:, None]
+    return utility + (0 if move.state is None else move.state[..., 0])
 
 
 ROAD = "TestRoad-v0"

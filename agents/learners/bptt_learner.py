@@ -37,7 +37,7 @@ class BpttLearner(ChannelLearner[Bptt]):
         """Play `steps` and learn from them. Returns the sum of their mean scores for a UE."""
         played = [episodes.step(self._actors, blur) for _ in range(steps)]
         score, outside = (torch.stack(each).sum() for each in zip(*played, strict=True))
-        usual_utility = OBJECTIVES[self.settings.rules.objective].miss_price
+        usual_utility = OBJECTIVES[self.settings.rules.objective_name].miss_price
         self._optimiser.zero_grad()
         ((_WALL * outside - score / usual_utility) / steps).backward()
         nn.utils.clip_grad_norm_(self._actors.parameters(), self.recipe.max_grad_norm, foreach=True)

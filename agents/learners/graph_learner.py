@@ -41,11 +41,13 @@ class GraphLearner(Learner[Gnn]):
         if self.constraint is None:
             blur = self.recipe.blur_final * _FIRST_BLUR ** (1 - done)
             score = cell.score_terms(rules, result.rate, result.ee, drops.load(shares), blur)
-            return -score.mean() / OBJECTIVES[rules.objective].miss_price
-        if rules.objective == "fair":
+            return -score.mean() / OBJECTIVES[rules.objective_name].miss_price
+        if rules.objective_name == "fair":
             welfare = torch.log(result.ee + 1).mean()
         else:
-            welfare = torch.log((result.rate if rules.objective == "sum_rate" else result.ee).mean() + 1e-12)
+            welfare = torch.log(
+                (result.rate if rules.objective_name == "sum_rate" else result.ee).mean() + 1e-12
+            )
         margin = self.recipe.qos_margin
         reached = result.rate / cell.min_rate.clamp(min=1e-12)
         deficit = qos_deficit(reached, self.recipe) * (cell.min_rate > 0)

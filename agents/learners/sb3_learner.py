@@ -1,16 +1,17 @@
-"""PPO, SAC and TD3 from Stable-Baselines3. A round is one episode of a whole batch."""
+"""PPO, SAC, TD3 and DQN from Stable-Baselines3. A round is one episode of a whole batch."""
 
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from stable_baselines3 import PPO, SAC, TD3
+from gymnasium.spaces import flatdim
+from stable_baselines3 import DQN, PPO, SAC, TD3
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 
 from d2d_gym.agents.learners.learner import Arrays, Learner
 from d2d_gym.agents.learners.training_env import TrainingEnv
-from d2d_gym.learned.hyperparameters import OffPolicy, Ppo, Sac, Sb3, Td3
+from d2d_gym.learned.hyperparameters import Dqn, OffPolicy, Ppo, Sac, Sb3, Td3
 from d2d_gym.learned.run import RunSettings
 from d2d_gym.support.errors import InputError, check_size
 
@@ -118,10 +119,13 @@ class _OffPolicyLearner(Sb3Learner[R]):
             "learning_starts": self.recipe.random_steps // self._ues_per_row,
         }
 
+    def _optimisers(self) -> dict[str, Any]:
+        return {"actor": self.model.actor.optimizer, "critic": self.model.critic.optimizer}
+
     def parts(self) -> dict[str, Any]:
         model = self.model
         kept = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
-        parts = {"policy": model.policy, "actor": model.actor.optimizer, "critic": model.critic.optimizer}
+        parts = {"policy": model.policy, **self._optimisers()}
         return parts | {f"replay_{name}": getattr(model.replay_buffer, name) for name in kept}
 
     def restore(self, arrays: Arrays, rounds_done: int) -> None:
@@ -165,3 +169,45 @@ class Td3Learner(_OffPolicyLearner[Td3]):
 
     def _actor(self) -> list[torch.nn.Module]:
         return [self.model.actor.mu]
+
+
+class _SharedDqn(DQN):
+    """DQN in which each UE explores by itself. In SB3's, all rows do so at once or not at all."""
+
+    epsilon = 0.0
+
+    def predict(self, observation: Any, *args: Any, **keywords: Any) -> tuple[np.ndarray, None]:
+        best = self.policy.predict(observation)[0]
+        generator = self.action_space.np_random
+        others = generator.integers(flatdim(self.action_space), size=len(best))
+        return np.where(generator.random(len(best)) < self.epsilon, others, best), None
+
+
+class DqnLearner(_OffPolicyLearner[Dqn]):
+    def _build(self, **shared: Any) -> DQN:
+        self.env.normalise_signal(self.settings.seed, self.recipe.gamma)
+        return _SharedDqn(
+            n_steps=self.recipe.n_steps,
+            train_freq=1,
+            target_update_interval=self.recipe.target_every * self.env.num_envs,
+            **self._replay_settings(),
+            **shared,
+        )
+
+    def _explore(self) -> None:
+        recipe = self.recipe
+        self.model.epsilon = np.interp(self._left, [0.5, 1], [recipe.epsilon_final, recipe.epsilon_init])
+
+    def _actor(self) -> list[torch.nn.Module]:
+        return [self.model.q_net.q_net]
+
+    def _optimisers(self) -> dict[str, Any]:
+        return {"optimiser": self.model.policy.optimizer}
+
+    def train_round(self, number: int, rounds: int) -> dict[str, float]:
+        logged = super().train_round(number, rounds)
+        return logged | {"rollout/exploration_rate": float(self.model.epsilon)}
+
+    def restore(self, arrays: Arrays, rounds_done: int) -> None:
+        super().restore(arrays, rounds_done)
+        self.model._n_calls = rounds_done * self.settings.rules.episode_length

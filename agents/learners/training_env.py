@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, flatdim
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from d2d_gym.agents.vec_env import SharedPolicyVecEnv
@@ -35,7 +35,7 @@ class TrainingEnv(SharedPolicyVecEnv):
         self._empty_queue_ends = bool(recipe.empty_queue_ends)
         self._may_wait = recipe.may_wait
         if recipe.may_wait:
-            self.action_space = Box(-1.0, 1.0, (run.config.num_channels + 1,), np.float32)
+            self.action_space = Box(-1.0, 1.0, (self._game.actions.ue_shape[0] + 1,), np.float32)
         self._ended = np.zeros(self.num_envs, bool)
         self._blank_infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         self.mean_return = 0.0
@@ -45,6 +45,17 @@ class TrainingEnv(SharedPolicyVecEnv):
         self.seed(seed)
         self.reset()
         self._game.state.episodes.drawn[:] = episode
+
+    def normalise_signal(self, seed: int, gamma: float) -> None:
+        """Divide the signal by the standard deviation of its discounted sum under random actions."""
+        self.seek(seed, 0)
+        self.reset()
+        generator = np.random.default_rng(seed)
+        sums = [np.zeros(self.num_envs)]
+        for _ in range(self._game.rules.episode_length):
+            signal = self.step(generator.integers(flatdim(self.action_space), size=self.num_envs))[1]
+            sums.append(gamma * sums[-1] + signal / self._signal_scale)
+        self._signal_scale /= float(np.std(sums[1:])) or 1.0
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, signal, dones, infos = super().step_wait()
@@ -62,7 +73,7 @@ class TrainingEnv(SharedPolicyVecEnv):
         kind = self._game.actions
         if not self._per_ue:
             return kind.from_flat(actions.copy())
-        own = or_silent(actions) if self._may_wait else actions
+        own = or_silent(actions, self.config.num_channels) if self._may_wait else actions
         return super()._joint_action(kind.unsorted(own, self._order))
 
     def _per_row(self, per_ue: np.ndarray) -> np.ndarray:

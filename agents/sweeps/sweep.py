@@ -192,7 +192,7 @@ def plan_sweep(
                     )
                 else:
                     made = plan({"algo": algo, "env": env, "seed": seed}, None, None, own, given)
-                row.objective = made.rules.objective
+                row.objective = made.rules.objective_name
                 job = Job(made, episodes, policies[algo])
                 changed = changed_settings(made.env, job.scenario)
                 read = {"gains": made.dataset and made.dataset.recording.name}

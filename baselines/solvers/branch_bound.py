@@ -13,7 +13,7 @@ import numpy as np
 
 from d2d_gym.baselines.solvers import priced_bound, welfare
 from d2d_gym.baselines.solvers.water_filling import Filling, floor_of, lowest_floor, rate_and_power
-from d2d_gym.baselines.solvers.welfare import GLOBAL_EE, LOG_EE, Best, new_evaluation
+from d2d_gym.baselines.solvers.welfare import LOG_EE, NETWORK_EE, Best, new_evaluation
 from d2d_gym.game.objectives import SUM_EE, SUM_RATE
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import LOG2_E, QOS_TOLERANCE, energy_efficiency, fill_interference
@@ -169,9 +169,9 @@ def _bound(box: _Box) -> float:
             return -np.inf
         if box.objective == SUM_RATE:
             _fill(box, u, box.depths[u].most_w)
-        elif box.objective != GLOBAL_EE:
+        elif box.objective != NETWORK_EE:
             _best_ratio(box, u, u + 1)
-    if box.objective == GLOBAL_EE:
+    if box.objective == NETWORK_EE:
         _best_ratio(box, 0, len(ues))
     for u, ue in enumerate(ues):
         k = ue.first_channel

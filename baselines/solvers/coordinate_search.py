@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from d2d_gym.baselines.solvers.network_ee import Prices
 from d2d_gym.game.actions import DB_PER_UNIT
 from d2d_gym.game.objectives import RewardSettings, ue_reward
 from d2d_gym.radio import physics
@@ -24,6 +25,7 @@ class _Point(NamedTuple):
 
     network: Network
     settings: RewardSettings
+    price_per_w: float
     gains: np.ndarray
     powers_w: np.ndarray
     interference_noise_w: np.ndarray
@@ -34,10 +36,14 @@ class _Point(NamedTuple):
 
 @inline
 def _term(point: _Point, ue: Ue, rate: float, sent_w: float, heard_w: float) -> float:
-    ee = physics.energy_efficiency(rate, physics.consumed_power(sent_w, ue))
+    consumed_w = physics.consumed_power(sent_w, ue)
+    ee = physics.energy_efficiency(rate, consumed_w)
     shortfall = physics.qos_shortfall(rate, ue.min_rate * _ROOM) if ue.min_rate > 0.0 else 0.0
     excess = physics.threshold_excess((heard_w - point.network.noise_w) * _ROOM, ue.threshold_w)
-    return ue.weight * ue_reward(point.settings, rate, ee, max(shortfall, excess))
+    return (
+        ue.weight * ue_reward(point.settings, rate, ee, max(shortfall, excess))
+        - point.price_per_w * consumed_w
+    )
 
 
 @subroutine
@@ -110,6 +116,8 @@ def _improve(point: _Point, k: int, t: int) -> bool:
     u = point.network.links[k, t].owner
     now_w = point.powers_w[k, t]
     ue = point.network.ues[u]
+    if ue.is_fixed:
+        return False
     best_w = now_w
     best = _try(point, k, t, now_w, False)
     lacking = ue.min_rate - (point.rate[u] - point.link_rate[k, t])
@@ -135,7 +143,8 @@ def _search(
     stop: int,
     halt: np.ndarray,
     network: Network,
-    settings: RewardSettings,
+    objective: int,
+    prices: Prices,
     gains: np.ndarray,
     order: np.ndarray,
     powers_w: np.ndarray,
@@ -145,7 +154,8 @@ def _search(
     ues = len(network.ues)
     space = np.empty(shape), np.empty(shape), np.empty(ues), np.empty(ues)
     for b in range(start, stop):
-        point = _Point(network, settings, gains[b], powers_w[b], *space)
+        settings = RewardSettings(1.0, prices.miss[b], objective)
+        point = _Point(network, settings, prices.per_w[b], gains[b], powers_w[b], *space)
         for _ in range(_SWEEPS):
             _measure(point)
             moved = False
@@ -157,25 +167,28 @@ def _search(
 
 
 def coordinate_search(
-    network: Network, settings: RewardSettings, gains: np.ndarray, starts_w: list[np.ndarray]
+    network: Network, objective: int, gains: np.ndarray, prices: Prices, starts_w: list[np.ndarray]
 ) -> np.ndarray:
     """Return the best powers (B, K, L) that sweeps over the links, strongest first, reach from any start."""
     found_w = np.array([np.broadcast_to(start_w, gains.shape[:-1]) for start_w in starts_w], order="C")
+    np.copyto(found_w, network.even_split_w, where=network.links["is_fixed"])
     scores = np.empty(found_w.shape[:2])
     received_w = np.diagonal(gains, axis1=2, axis2=3) * network.links["max_power_w"]
     order = np.argsort(-received_w.reshape(len(gains), -1), kind="stable")  # Numba compiles its sort slowly
     work = 20 * _SWEEPS * len(_SHARES) * gains[0].size
     for powers_w, own in zip(found_w, scores, strict=True):
-        run_stoppable(_search, len(gains), work, work, network, settings, gains, order, powers_w, own)
+        run_stoppable(
+            _search, len(gains), work, work, network, objective, prices, gains, order, powers_w, own
+        )
     return found_w[scores.argmax(axis=0), np.arange(len(gains))]
 
 
-def greedy(network: Network, settings: RewardSettings, gains: np.ndarray) -> np.ndarray:
+def greedy(network: Network, objective: int, gains: np.ndarray, prices: Prices) -> np.ndarray:
     """Return the powers (B, K, L) of coordinate search from silence, from low power and from full power."""
     starts_w = [share * network.even_split_w for share in (0, 0.01, 1)]
     if network.has_thresholds:
         starts_w.append(_sharing_thresholds(network, gains, starts_w[1]))
-    return coordinate_search(network, settings, gains, starts_w)
+    return coordinate_search(network, objective, gains, prices, starts_w)
 
 
 def _sharing_thresholds(network: Network, gains: np.ndarray, powers_w: np.ndarray) -> np.ndarray:

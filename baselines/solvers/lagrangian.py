@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.baselines.solvers import welfare
-from d2d_gym.baselines.solvers.welfare import GLOBAL_EE, HARD, LEAST_EE, LOG_EE
+from d2d_gym.baselines.solvers.welfare import HARD, LEAST_EE, LOG_EE, NETWORK_EE
 from d2d_gym.game.objectives import FAIR, LEAST_RATE, LOG_RATE, SUM_EE
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import LOG2_E, fill_interference, harm_per_w, rate_loss_per_w, ue_outcome
@@ -111,7 +111,7 @@ def _slopes(
         return 1.0 / (LEAST_RATE + rate), 0.0
     if objective == LOG_EE:
         return (1.0 / rate, 1.0 / consumed_w) if rate > LEAST_EE * consumed_w else (0.0, 0.0)
-    return (1.0 / total_w, value / total_w) if objective == GLOBAL_EE else (1.0, 0.0)
+    return (1.0 / total_w, value / total_w) if objective == NETWORK_EE else (1.0, 0.0)
 
 
 @inline
@@ -152,6 +152,9 @@ def _merit(problem: Problem, point: _Point, z: np.ndarray, weight: float, gradie
         cosh = 0.5 * (grown + 1.0 / grown)
         powers_w.flat[j] = unit_w * sinh * sinh
         gradient[j] = 2.0 * unit_w * sinh * cosh
+        if network.links.flat[j].is_fixed:
+            powers_w.flat[j] = network.ues[network.links.flat[j].owner].max_power_w
+            gradient[j] = 0.0
     merit = _threshold_penalties(problem, point, weight)
     total_w = _TINY
     for u, ue in enumerate(network.ues):

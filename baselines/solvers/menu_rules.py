@@ -3,8 +3,8 @@
 import numpy as np
 
 from d2d_gym.baselines.solvers.menu_search import Drop, channel_merit, each_drop, improve, merit_of
+from d2d_gym.baselines.solvers.network_ee import Prices
 from d2d_gym.game.actions import Actions, menu_power_w
-from d2d_gym.game.objectives import RewardSettings
 from d2d_gym.support.jit import assign, kernel, subroutine
 
 _SWEEPS = 10
@@ -30,17 +30,16 @@ def _greedy(drop: Drop, out_w: np.ndarray) -> None:
     snr = drop.network.by_ue(np.diagonal(drop.gains, 0, 1, 2) * links["max_power_w"], -1.0)
     favourite_w = links["max_power_w"] * (snr.argmax(axis=1)[links["owner"]] == links["channel"])
     for share in (0.0, *drop.shares[:: 1 + len(drop.shares) // 10]):
-        drop.powers_w[:] = np.minimum(share * favourite_w, drop.network.ues["max_power_w"][links["owner"]])
+        limits_w = drop.network.ues["max_power_w"][links["owner"]]
+        drop.powers_w[:] = np.where(links["is_fixed"], limits_w, np.minimum(share * favourite_w, limits_w))
         if (score := _sweep(drop, np.argsort(-snr.max(axis=1)))) > best:
             best = score
             out_w[:] = drop.powers_w
 
 
-def greedy_on_menu(actions: Actions, settings: RewardSettings, gains: np.ndarray) -> np.ndarray:
+def greedy_on_menu(actions: Actions, objective: int, gains: np.ndarray, prices: Prices) -> np.ndarray:
     """Return powers (B, K, L), by giving each UE in turn the choice that is best for the score."""
-    return each_drop(
-        _greedy, actions, settings.objective, settings.penalty, gains, np.zeros(gains.shape[:-1])
-    )
+    return each_drop(_greedy, actions, objective, gains, prices, np.zeros(gains.shape[:-1]))
 
 
 @subroutine
@@ -52,7 +51,8 @@ def _control_power(drop: Drop, k: int, newcomer: int) -> float:
         before = best
         for turn in range(len(links)):
             t = (newcomer + turn) % len(links)
-            if t == newcomer or drop.powers_w[k, t] > 0.0 or links[t].is_cellular:
+            is_on = t == newcomer or drop.powers_w[k, t] > 0.0 or links[t].is_cellular
+            if is_on and not links[t].is_fixed:
                 best_w = drop.powers_w[k, t]
                 for share in drop.shares:
                     drop.powers_w[k, t] = menu_power_w(share, drop.network.ues[links[t].owner])
@@ -101,7 +101,7 @@ def _score(drop: Drop) -> float:
 def _match(drop: Drop, out_w: np.ndarray) -> None:
     is_pair = ~drop.network.links["is_cellular"][0]
     best = -np.inf
-    for t in np.flatnonzero(~is_pair):
+    for t in np.flatnonzero(~is_pair & ~drop.network.links["is_fixed"][0]):
         added, powers_w = _offers(drop, np.array([t]))
         drop.powers_w[:] = np.where(added[0, :, None] > 0, powers_w[0], drop.powers_w)
     for turn in range(_REMATCHES + 1):
@@ -116,10 +116,10 @@ def _match(drop: Drop, out_w: np.ndarray) -> None:
                 channel_w[on[(turn + k * (turn // len(on))) % len(on)]] = 0.0
 
 
-def matching(actions: Actions, settings: RewardSettings, gains: np.ndarray) -> np.ndarray:
+def matching(actions: Actions, objective: int, gains: np.ndarray, prices: Prices) -> np.ndarray:
     """Return powers (B, K, L), by rounds of Hungarian assignment in which each channel takes one more pair.
 
     The weight of a pair on a channel is what it adds to the score, after power control on that channel.
     Then one pair at a time leaves each channel, and those are matched again.
     """
-    return each_drop(_match, actions, settings.objective, settings.penalty, gains, np.zeros(gains.shape[:-1]))
+    return each_drop(_match, actions, objective, gains, prices, np.zeros(gains.shape[:-1]))

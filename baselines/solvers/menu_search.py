@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.baselines.solvers.nash import equilibrium
+from d2d_gym.baselines.solvers.network_ee import Prices, usual_prices
 from d2d_gym.baselines.solvers.responses import response_among
 from d2d_gym.baselines.solvers.welfare import HARD, ue_welfare
 from d2d_gym.game.actions import Actions, menu_power_w, share_of_limit
@@ -44,6 +45,7 @@ class Drop(NamedTuple):
     network: Network
     objective: int
     miss_price: float
+    price_per_w: float
     shares: np.ndarray
     gains: np.ndarray
     powers_w: np.ndarray
@@ -72,6 +74,7 @@ def channel_merit(drop: Drop, k: int) -> Merit:
             excess = physics.threshold_excess(interference_w, link.threshold_w)
             shortfall = max(qos_shortfall(ue_rate, ue.min_rate), excess)
             value += ue.weight * ue_reward(settings, ue_rate, ee, shortfall)
+            value -= drop.price_per_w * power_w / ue.pa_efficiency
             value -= ue.weight * ue_reward(settings, 0.0, 0.0, qos_shortfall(0.0, ue.min_rate))
             continue
         grade += int(meets_qos(ue_rate, ue.min_rate)) - int(meets_qos(0.0, ue.min_rate))
@@ -99,6 +102,8 @@ def _num_choices(drop: Drop, ue: Ue) -> int:
 @inline
 def _choose(drop: Drop, ue: Ue, choice: int) -> None:
     """Give a UE one choice. They are numbered as in the menu, but over its own channels only."""
+    if ue.is_fixed:
+        return
     channel, level = divmod(choice - 1, len(drop.shares))
     for k in range(ue.first_channel, ue.end_channel):
         is_chosen = k - ue.first_channel == channel
@@ -108,6 +113,8 @@ def _choose(drop: Drop, ue: Ue, choice: int) -> None:
 @subroutine
 def improve(drop: Drop, ue: Ue) -> bool:
     """Give one UE the choice that is best for all; return whether that is a gain."""
+    if ue.is_fixed:
+        return False
     held_w = 0.0
     held_channel = -1
     for k in range(ue.first_channel, ue.end_channel):
@@ -175,6 +182,8 @@ def _set_channel(drop: Drop, k: int, digits: int) -> int:
     taken = 0
     for t, link in enumerate(drop.network.links[k]):
         digits, level = divmod(digits, len(drop.shares) + 1)
+        if link.is_fixed:
+            continue
         drop.powers_w[k, t] = (
             menu_power_w(drop.shares[level - 1], drop.network.ues[link.owner]) if level else 0.0
         )
@@ -222,16 +231,20 @@ def each_drop(
     rule: Callable[[Drop, np.ndarray], None],
     actions: Actions,
     objective: int,
-    miss_price: float,
     gains: np.ndarray,
+    prices: Prices,
     powers_w: np.ndarray,
 ) -> np.ndarray:
     """Let `rule(drop, out_w)` improve `powers_w` (B, K, L) in place, drop by drop. Return them."""
     network = actions.network
     shares = np.array([share_of_limit(action) for action in actions.menu])
 
+    np.copyto(powers_w, network.even_split_w, where=network.links["is_fixed"])
+
     def drop(b: int, halt: np.ndarray) -> Drop:
-        return Drop(network, objective, miss_price, shares, gains[b], powers_w[b].copy(), halt)
+        return Drop(
+            network, objective, prices.miss[b], prices.per_w[b], shares, gains[b], powers_w[b].copy(), halt
+        )
 
     def solve(start: int, stop: int, halt: np.ndarray) -> None:
         for b in range(start, stop):
@@ -246,10 +259,14 @@ def each_drop(
 
 
 def search_menu(
-    actions: Actions, objective: int, gains: np.ndarray, miss_price: float = HARD, start_w: Any = None
+    actions: Actions, objective: int, gains: np.ndarray, prices: Prices | None = None, start_w: Any = None
 ) -> np.ndarray:
-    """Return the best powers (B, K, L) found for `gains` (B, K, L, L), by default from the equilibrium."""
+    """Return the best powers (B, K, L) found for `gains` (B, K, L, L), by default from the equilibrium.
+
+    Without `prices`, QoS is a constraint.
+    """
     network = actions.network
+    prices = prices or usual_prices(HARD, len(gains))
     (channels, links) = actions.network.links.shape
     start_w = equilibrium(network, response_among(actions), gains).powers if start_w is None else start_w
     # No single move may bring a loud channel back under its threshold, so its pairs start silent.
@@ -257,5 +274,5 @@ def search_menu(
     start_w[loud & ~network.links["is_cellular"]] = 0.0
     is_small = channels * max(len(actions.menu) + 1, 3) ** links <= MAX_EXACT
     return each_drop(
-        _search_fully if is_small else _search_locally, actions, objective, miss_price, gains, start_w
+        _search_fully if is_small else _search_locally, actions, objective, gains, prices, start_w
     )

@@ -54,7 +54,7 @@ def solve_optimum(
     Args:
         config: the cell.
         gains: shape (..., K, L, L), or their file, with `axes`, `variable` and `unit` as in `load_gains`.
-        objective: "sum_ee", "fair" (the sum of log EE), "sum_rate" or "global_ee" (total rate over total
+        objective: "sum_ee", "fair" (the sum of log EE), "sum_rate" or "network_ee" (total rate over total
             consumed power).
         certify: also run branch and bound.
         starts: the number of local searches per drop. The first starts from the EE equilibrium.
@@ -70,9 +70,9 @@ def solve_optimum(
         (2, 3, 6)
     """
     number = WELFARES[check_choice("objective", objective, WELFARES)]
-    if config.fixed_cellular:
+    if config.fixed_cellular and certify:
         raise InputError(
-            "The optimum picks the powers of all UEs, but fixed_cellular is set; leave that out."
+            "Branch and bound varies the powers of all UEs, but fixed_cellular is set; use certify=False."
         )
     starts = check_int("starts", starts, 1, 10**6)
     tolerance = check_float("tolerance", tolerance, 1e-6, 10)

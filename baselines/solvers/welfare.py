@@ -13,8 +13,8 @@ from d2d_gym.support.jit import allocating_subroutine, inline, subroutine
 
 # Beside the objectives of the game, which price a missed QoS: the sum of log EE, and total rate over power.
 LOG_EE = 4
-GLOBAL_EE = 5
-WELFARES = {"sum_ee": SUM_EE, "fair": LOG_EE, "sum_rate": SUM_RATE, "global_ee": GLOBAL_EE}
+NETWORK_EE = 5
+WELFARES = {"sum_ee": SUM_EE, "fair": LOG_EE, "sum_rate": SUM_RATE, "network_ee": NETWORK_EE}
 # A miss price that makes QoS a constraint.
 HARD = math.inf
 # Keeps the log of a silent UE's EE finite.
@@ -49,11 +49,11 @@ def new_evaluation(network: Network) -> Evaluation:
 
 @inline
 def ue_welfare(objective: int, ue_rate: float, consumed_w: float) -> float:
-    """Return one UE's term of the objective, or for global EE of its numerator."""
+    """Return one UE's term of the objective, or for network EE of its numerator."""
     ee = energy_efficiency(ue_rate, consumed_w)
     if objective == LOG_EE:
         return math.log(max(ee, LEAST_EE))
-    return ue_rate if objective == GLOBAL_EE else utility(objective, ue_rate, ee)
+    return ue_rate if objective == NETWORK_EE else utility(objective, ue_rate, ee)
 
 
 @inline
@@ -64,7 +64,23 @@ def total(objective: int, rate: np.ndarray, consumed_w: np.ndarray) -> float:
     for u in range(len(rate)):
         value = value + ue_welfare(objective, rate[u], consumed_w[u])
         total_w = total_w + consumed_w[u]
-    return energy_efficiency(value, total_w) if objective == GLOBAL_EE else value
+    return energy_efficiency(value, total_w) if objective == NETWORK_EE else value
+
+
+@inline
+def _scale_to_threshold(
+    network: Network, gains: np.ndarray, powers_w: np.ndarray, k: int, r: int, interference_w: float
+) -> None:
+    """Scale down the links that interfere with receiver `r` on channel `k`, but for the fixed ones."""
+    links = network.links[k]
+    fixed_w = 0.0
+    for t in range(len(links)):
+        fixed_w += powers_w[k, t] * gains[k, t, r] if t != r and links[t].is_fixed else 0.0
+    # If the fixed links alone exceed the threshold, silencing the others would gain nothing.
+    if fixed_w < links[r].threshold_w:
+        scale = (links[r].threshold_w - fixed_w) / (interference_w - fixed_w)
+        for t in range(len(links)):
+            powers_w[k, t] *= scale if t != r and not links[t].is_fixed else 1.0
 
 
 @subroutine
@@ -72,14 +88,15 @@ def evaluate_allocation(
     network: Network, objective: int, gains: np.ndarray, powers_w: np.ndarray, out: Evaluation
 ) -> float:
     """Scale `powers_w` into the limits and thresholds, fill `out`, and return the objective's value."""
-    channels, links = powers_w.shape
+    for ue in network.ues:
+        if ue.is_fixed:
+            powers_w[ue.first_channel, ue.link] = ue.max_power_w
     physics.keep_within_limits(network, powers_w)
-    for k in range(channels):
+    for k in range(len(powers_w)):
         for r, link in enumerate(network.links[k]):
             interference_w = interference_at(gains, powers_w, 0.0, k, r) if link.threshold_w < np.inf else 0.0
             if interference_w > link.threshold_w:
-                for t in range(links):
-                    powers_w[k, t] *= link.threshold_w / interference_w if t != r else 1.0
+                _scale_to_threshold(network, gains, powers_w, k, r, interference_w)
     physics.fill_interference(gains, powers_w, network.noise_w, out.interference_noise_w)
     for u, ue in enumerate(network.ues):
         out.rate[u], out.consumed_w[u] = ue_outcome(ue, gains, powers_w, out.interference_noise_w, out.sinrs)

@@ -52,12 +52,12 @@ def _play_round(network: Network, gains: np.ndarray, powers_w: np.ndarray, scrat
                 total += gains[k, t, r] * by_receiver[k, r]
             push[k, t] = total
     for ue in network.ues:
-        if ue.max_power_w > 0.0:
+        if ue.max_power_w > 0.0 and not ue.is_fixed:
             _fill_within_limit(ue, pull, push, powers_w)
     for k in range(channels):
         for t in range(links):
             # Abandoned links decay without end; below this they are silent.
-            if powers_w[k, t] * loudest[k, t] <= 1e-12 * network.noise_w:
+            if powers_w[k, t] * loudest[k, t] <= 1e-12 * network.noise_w and not network.links[k, t].is_fixed:
                 powers_w[k, t] = 0.0
 
 

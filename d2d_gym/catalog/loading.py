@@ -5,24 +5,27 @@ import hashlib
 import os
 from collections.abc import Callable, Mapping
 from functools import partial
+from numbers import Number
 from typing import Any
 
 import numpy as np
 
+from d2d_gym.baselines.choosers import chooser_for
 from d2d_gym.catalog.registry import look_up, names_code, split_code
-from d2d_gym.game.observations import Level
+from d2d_gym.game.controlled_actions import CONTROLLER
+from d2d_gym.game.observations import KNOWLEDGE, Level
 from d2d_gym.game.rules import ACTION_KEYS, GameSettings
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.policies.actor import Actor, Form, is_model, name_of
 from d2d_gym.policies.gains_function import GainsFunction
 from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.looped import Member, OwnLoopPolicy, PlainLoopPolicy, in_loop
-from d2d_gym.policies.marks import FromGains, OwnLoop, PerAgent, PerUE, Through
+from d2d_gym.policies.marks import FromGains, OwnLoop, PerAgent, PerUE, Through, WithControls, with_controls
 from d2d_gym.policies.models import load_model, model_in, with_its_training
 from d2d_gym.policies.origin import hash_of_users
 from d2d_gym.policies.policy import Policy, Ues
-from d2d_gym.policies.team import AmongOpponents, LearnerSlots, Team, share_out
-from d2d_gym.policies.users import UserPolicy
+from d2d_gym.policies.team import AmongOpponents, LearnerSlots, Team, controller_of, share_out, ues_among
+from d2d_gym.policies.users import ControllerPolicy, PerAgentPolicy, UserPolicy
 from d2d_gym.support.errors import InputError
 
 _FORMS: dict[type, Form] = {PerUE: Form.BATCH, PerAgent: Form.BY_AGENT}
@@ -49,17 +52,48 @@ def _share_a_loop(*policies: Any) -> bool:
     return len(loops) == 2 and loops[0].env is loops[1].env and loops[0].protocol in ("parallel", "aec")
 
 
+def _controller(source: Any, scenario: Scenario, agents: np.ndarray) -> Policy:
+    """Return the controller's policy. A plain function or model gets the controller's observation."""
+    if isinstance(source, Number | list | tuple | np.ndarray):
+        source = with_controls("max-power", source)
+    found = resolved(source, scenario)
+    if isinstance(found, Policy | WithControls | Through | FromGains):
+        return load_policy(found, scenario, agents[:0] if isinstance(found, Through) else None)
+    return ControllerPolicy(scenario, Actor(found))
+
+
+def _with_controls(source: WithControls, scenario: Scenario, ues: Ues) -> Policy:
+    chooser = chooser_for(source.controls, scenario)
+    # A rule is tuned under the controls that it will meet, unless each trial would need a search.
+    inner = resolved(
+        source.function, dataclasses.replace(scenario, chooser=None if chooser.searches else chooser)
+    )
+    knows_controls = isinstance(inner, Policy | FromGains | Through) or is_model(inner)
+    policy = load_policy(inner, scenario if knows_controls else scenario.with_rules(controls=None), ues)
+    if policy.runs_loop or (chooser.searches and not policy.can_be_asked_twice):
+        needs = "can be asked many times in a step" if chooser.searches else "plays without an env of its own"
+        raise InputError(
+            f"with_controls needs a policy that {needs}; use a baseline's name, a run, "
+            "from_gains(function, deterministic=True), or per_ue with a function that has no memory."
+        )
+    policy.chooser = chooser
+    policy.knows = max(policy.knows, chooser.knows, key=KNOWLEDGE.index)
+    policy.runs_users_code |= callable(source.controls)
+    return policy
+
+
 def _team(sources: Mapping[Any, Any], scenario: Scenario, ues: Ues, load: Callable[..., Policy]) -> Team:
     """Return a team of `sources`, each loaded by `load(source, scenario, its UEs)`."""
     config = scenario.config
-    wanted = np.arange(config.num_agents) if ues is None else ues
-    shares = {key: np.intersect1d(share, wanted) for key, share in share_out(sources, config).items()}
-    for ue in np.setdiff1d(wanted, [ue for share in shares.values() for ue in share]):
+    wanted = np.append(np.arange(config.num_agents) if ues is None else ues, controller_of(scenario))
+    shares = {key: np.intersect1d(share, wanted) for key, share in share_out(sources, scenario).items()}
+    for ue in np.setdiff1d(ues_among(wanted, config), [ue for share in shares.values() for ue in share]):
         name = config.ue_names[ue]
         raise InputError(f'{name} has no policy; add one, such as "{name.rpartition("_")[0]}": "dinkelbach".')
     members: dict[str, Any] = {}
     for key in (key for key in shares if len(shares[key])):
-        policy: Any = load(sources[key], scenario, shares[key])
+        is_controller = not len(ues_among(shares[key], config))
+        policy: Any = (_controller if is_controller else load)(sources[key], scenario, shares[key])
         mate = next((label for label in members if _share_a_loop(members[label][0], policy)), None)
         if mate is not None:
             policy = PlainLoopPolicy(scenario, policy.env, members[mate][0].members + policy.members)
@@ -83,7 +117,7 @@ def _through(source: Any, scenario: Scenario, ues: Ues, env: LayeredEnv, per_ue:
     # A run that learned on an observation function finds it in its env.
     observed = env.view._game.rules.observation
     source = resolved(source, scenario.with_rules(observation=observed) if callable(observed) else scenario)
-    if isinstance(source, Policy | Through | FromGains):
+    if isinstance(source, Policy | Through | FromGains | WithControls):
         return load_policy(source, scenario, ues, env)
     if is_model(source):
         return with_its_training(source, model_in(source, scenario, ues, env))
@@ -91,6 +125,11 @@ def _through(source: Any, scenario: Scenario, ues: Ues, env: LayeredEnv, per_ue:
     if form is None and not per_ue:
         return in_loop(Actor(source), scenario, ues, env)
     if form == Form.BY_AGENT and isinstance(source.function, Mapping):
+        if env.opaque and CONTROLLER in source.function:
+            raise InputError(
+                "The controller cannot have a policy of its own behind wrappers; pass one function "
+                "that takes the dict of all agents' observations."
+            )
         return _team(source.function, scenario, ues, partial(_through, env=env, per_ue=True))
     if not env.view._per_ue:
         raise InputError(
@@ -107,7 +146,11 @@ def _through(source: Any, scenario: Scenario, ues: Ues, env: LayeredEnv, per_ue:
 def _function(source: Any, scenario: Scenario, ues: Ues) -> UserPolicy:
     if isinstance(source, PerUE | PerAgent):
         level = _level(source, scenario.rules)
-        return UserPolicy(scenario, Actor(source.function), level, ues, _FORMS[type(source)])
+        if isinstance(source, PerAgent):
+            return PerAgentPolicy(scenario, Actor(source.function), level, ues)
+        return UserPolicy(scenario, Actor(source.function), level, ues, Form.BATCH)
+    if ues is not None and not len(ues):
+        return ControllerPolicy(scenario, Actor(source))
     actor = Actor(source, None) if ues is None else Actor(source)
     return UserPolicy(scenario, actor, scenario.rules.observation, ues, Form.SINGLE, ues is not None)
 
@@ -160,7 +203,7 @@ def load_policy(source: Any, scenario: Scenario, ues: Ues = None, env: LayeredEn
     file = split_code(source)[1] if isinstance(source, str) and names_code(source) else None
     source = resolved(source, scenario)
     policy = _load_resolved(source, scenario, ues, env)
-    while isinstance(source, PerUE | PerAgent | Through | FromGains):
+    while isinstance(source, PerUE | PerAgent | Through | FromGains | WithControls):
         source = source.function
     if policy.origin.weights_sha256 is None and not isinstance(source, Policy):
         of_file = hashlib.sha256(file.read_bytes()).hexdigest() if file else None
@@ -174,6 +217,8 @@ def _load_resolved(source: Any, scenario: Scenario, ues: Ues, env: LayeredEnv | 
         return _without_wrappers(source, env)
     if isinstance(source, FromGains):
         return _without_wrappers(GainsFunction(scenario, source.function, source.deterministic), env)
+    if isinstance(source, WithControls):
+        return _without_wrappers(_with_controls(source, scenario, ues), env)
     if isinstance(source, OwnLoop):
         return OwnLoopPolicy(source.function, scenario, LayeredEnv(source.env), ues)
     if isinstance(source, Through):
@@ -196,7 +241,7 @@ def _load_resolved(source: Any, scenario: Scenario, ues: Ues, env: LayeredEnv | 
 
 
 def load_opponents(learners: LearnerSlots, scenario: Scenario) -> Policy:
-    others = np.setdiff1d(np.arange(scenario.config.num_agents), learners.ues(scenario.config))
+    others = np.setdiff1d(np.arange(scenario.config.num_agents), learners.agents(scenario))
     if isinstance(learners.opponents, Mapping):
         return _team(learners.opponents, scenario, others, load_policy)
     marked = isinstance(learners.opponents, PerAgent | Through)
@@ -209,5 +254,6 @@ def load_among_opponents(
     """Return the policy of `source` for the `learners` among their opponents, or else for all UEs."""
     if learners is None:
         return load_policy(source, scenario, None, env)
-    ues = learners.ues(scenario.config)
-    return AmongOpponents(load_policy(source, scenario, ues, env), load_opponents(learners, scenario), ues)
+    agents = learners.agents(scenario)
+    policy = load_policy(source, scenario, ues_among(agents, scenario.config), env)
+    return AmongOpponents(policy, load_opponents(learners, scenario), agents)

@@ -10,7 +10,8 @@ from d2d_gym.baselines.best_user import BestUser
 from d2d_gym.baselines.blind import MaxPower, Random
 from d2d_gym.baselines.central import Greedy, Matching
 from d2d_gym.baselines.local import Dinkelbach, SpectralEfficient
-from d2d_gym.baselines.oracles import FairOptimum, Nash, Optimum, ScoreOptimum, Wmmse
+from d2d_gym.baselines.oracles import FairOptimum, Nash, Optimum, Wmmse
+from d2d_gym.baselines.search import Search, score_optimum
 from d2d_gym.baselines.sticky import Sticky
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.learned.loading import load_learned, load_path
@@ -58,7 +59,8 @@ POLICIES = {
     "dual-wmmse": Entry(tuned, "global", "for mean rates: wmmse, with more weight for links behind"),
     "nash": Entry(Nash, "oracle", "the equilibrium of selfish UEs: the reference"),
     "wmmse": Entry(Wmmse, "oracle", "the weighted sum rate by WMMSE, without QoS"),
-    "optimum-score": Entry(ScoreOptimum, "oracle", "the best score found: the ceiling"),
+    "optimum-score": Entry(score_optimum, "oracle", "the best score found: the ceiling"),
+    "search": Entry(Search, "oracle", "coordinate search: the ceiling with your controls or objective"),
     "optimum": Entry(Optimum, "oracle", "the best sum EE found under QoS"),
     "optimum-fair": Entry(FairOptimum, "oracle", "the best sum of log EE under QoS"),
     "learned-local": Entry(load_learned, "local", "trained: our best at this level, for the id"),

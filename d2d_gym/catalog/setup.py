@@ -3,12 +3,16 @@
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from numbers import Number
 from typing import Any
+
+import numpy as np
 
 from d2d_gym.catalog.loading import load_among_opponents
 from d2d_gym.catalog.registry import import_policy, names_code, path_as_policy
-from d2d_gym.game.dynamics import describe
+from d2d_gym.game.controlled_actions import CONTROLLER
 from d2d_gym.game.game import Game
+from d2d_gym.game.hooks import describe
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.recordings import GainDataset
 from d2d_gym.game.rules import ACTION_KEYS, GameSettings
@@ -16,7 +20,7 @@ from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.settings import check_scenario, find_id, resolve_for, resolve_with_dataset
 from d2d_gym.policies.actor import name_of
 from d2d_gym.policies.layers import LayeredEnv
-from d2d_gym.policies.marks import FromGains, PerAgent, PerUE, Through
+from d2d_gym.policies.marks import FromGains, PerAgent, PerUE, Through, WithControls
 from d2d_gym.policies.policy import Policy
 from d2d_gym.policies.team import SOLO_LEARNER, LearnerSlots
 from d2d_gym.radio.config import CellConfig
@@ -30,7 +34,16 @@ def label_of(source: Any) -> str:
         raise InputError('A list of seeds needs a name; write evaluate({"mine": [run0, run1, run2]}).')
     if isinstance(source, PerUE | PerAgent | Through | FromGains):
         return label_of(source.function)
+    if isinstance(source, WithControls):
+        rule = source.controls
+        shown = brief(rule.tolist()) if isinstance(rule, np.ndarray) else label_of(rule)
+        return f"{label_of(source.function)} with controls {shown}"
+    if isinstance(source, Number | np.ndarray):
+        return brief(np.asarray(source).tolist())
     if isinstance(source, Mapping):
+        source = {
+            key: np.array(each) if isinstance(each, list | tuple) else each for key, each in source.items()
+        }
         return " + ".join(f"{key}={label_of(member)}" for key, member in source.items())
     if isinstance(source, os.PathLike):
         return path_as_policy(source)
@@ -102,8 +115,8 @@ class ScoringSetup:
         """Return the learners and their opponents, for a report's setup."""
         if self.learners is None:
             return {}
-        names = self.config.ue_names
-        agents = [names[ue] for ue in self.learners.ues(self.config)]
+        names = [*self.config.ue_names, CONTROLLER]
+        agents = [names[agent] for agent in self.learners.agents(self.scenario)]
         return {"agents": agents, "opponents": label_of(self.learners.opponents)}
 
 
@@ -122,7 +135,8 @@ def _views_of(source: Any) -> Iterator[Any]:
 
 def _decisive_settings(game: Game) -> tuple[Any, ...]:
     rules = game.rules
-    return game.config, rules.episode_length, describe(rules.dynamics), game.dataset and game.dataset.digest
+    hooks = describe(rules.dynamics), describe(rules.controls)
+    return game.config, rules.episode_length, hooks, game.dataset and game.dataset.digest
 
 
 def _shared_by(views: list[Any]) -> dict[str, Any]:
@@ -137,7 +151,7 @@ def _shared_by(views: list[Any]) -> dict[str, Any]:
         name for game in games for name in first if getattr(game.rules, name) != getattr(games[0].rules, name)
     }
     # A policy behind wrappers keeps its env's observation, so that setting need not be shared.
-    left_out = {"observation", *unlike, *(menu if unlike & menu else ())} - {"dynamics"}
+    left_out = {"observation", *unlike, *(menu if unlike & menu else ())} - {"dynamics", "controls"}
     return {"config": games[0].config} | {name: first[name] for name in first.keys() - left_out}
 
 

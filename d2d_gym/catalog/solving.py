@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from d2d_gym.catalog.registry import POLICIES
 from d2d_gym.catalog.setup import ScoringSetup, label_of, scoring_setup
 from d2d_gym.game.drops import Drops
-from d2d_gym.game.dynamics import Draws, Dynamics
+from d2d_gym.game.dynamics import Dynamics
+from d2d_gym.game.hooks import Draws
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.radio import draws
@@ -122,7 +123,7 @@ def solve(
         >>> d2d_gym.solve("nash", "D2DUnderlay-v0", gains).shape
         (100, 3, 6)
     """
-    refuse_parts(scenario_of(env), "A step's move", weights is not None, allowed=("average",))
+    refuse_parts(scenario_of(env), "A step's move", weights is not None, allowed=("average", "objective"))
     setup = _setup_of(env)
     flat, own_weights, batch = _spread(setup.config, gains, weights, form)
     player = setup.load(policy)

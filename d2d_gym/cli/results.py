@@ -118,7 +118,7 @@ def leaderboard(
         ),
     ] = 1000,
     objective: Annotated[
-        options.Texts, Option(help="sum_ee, sum_rate, fair or log_rate. Repeatable. [default: the id's]")
+        options.Texts, Option(help="Such as sum_ee, sum_rate or fair. Repeatable. [default: the id's]")
     ] = None,
     results: Annotated[
         Path | None, Option(metavar="DIR", help="The result files. [default: docs/results, in a checkout]")

@@ -73,7 +73,7 @@ def _run(directory: Path, settings: "RunSettings", resume: bool, watched: Path |
 
 
 def train(
-    algo: Annotated[str | None, Option(help="ppo, sac, td3, rloo, bptt, es or gnn. [default: ppo]")] = None,
+    algo: Annotated[str | None, Option(help="ppo (default), sac, td3, dqn, rloo, bptt, es or gnn.")] = None,
     env: Annotated[str | None, Option(metavar="ID", help=f"The environment id. [default: {DEFAULT}]")] = None,
     view: Annotated[
         str | None, Option(help="shared: one policy for every UE. joint: a central one. [default: shared]")

@@ -10,6 +10,7 @@ import numpy as np
 
 from d2d_gym.differentiable.inputs import alike, network_for
 from d2d_gym.differentiable.physics import Array, ArrayCell, ArrayDrops, snr_per_gain
+from d2d_gym.differentiable.utility import terms_under_utility
 from d2d_gym.radio.physics import keeps_threshold, meets_qos
 from d2d_gym.scoring.one_step import refuse_parts, scenario_of
 from d2d_gym.support.errors import check_float
@@ -66,6 +67,8 @@ def measure(env: Any, gains: Array, powers: Array) -> Measurement:
 def score(env: Any, gains: Array, powers: Array, weights: Array = None, smoothing: float = 0) -> Array:
     """Compute one step's score for each drop, under the env's objective and price of missed QoS.
 
+    A function as the objective gets a `move` whose arrays are of the kind that was passed here.
+
     Args:
         gains: linear power gains, shape (..., K, L, L).
         powers: in watts, shape (..., K, L). They are taken as given, so pass them through `limit_powers`.
@@ -82,7 +85,7 @@ def score(env: Any, gains: Array, powers: Array, weights: Array = None, smoothin
         (100,)
     """
     own = scenario_of(env)
-    refuse_parts(own, "The score of one step", weights is not None)
+    refuse_parts(own, "The score of one step", weights is not None, allowed=("objective",))
     smoothing = check_float("smoothing", smoothing, 0, 100)
     network = network_for(own.config)
     given = alike(own.config, gains=gains, powers=powers, **({} if weights is None else {"weights": weights}))
@@ -94,6 +97,9 @@ def score(env: Any, gains: Array, powers: Array, weights: Array = None, smoothin
     if weights is not None:
         shares = xp.where(cell.per_link(given["weights"]) > 0, shares, 0.0)
     drops = ArrayDrops(cell, given["gains"], snr_per_gain(network))
+    if callable(own.rules.objective) or own.rules.objective == "network_ee":
+        terms = terms_under_utility(own, drops, given["gains"], shares, given.get("weights"), smoothing)
+        return xp.sum(terms, axis=-1)
     rate = cell.rate(drops.sinr(shares, drops.noise_rise(shares)))
     ee = None if own.rules.objective == "sum_rate" else cell.ee(rate, cell.consumed_w(shares))
     terms = cell.score_terms(own.rules, rate, ee, drops.load(shares), smoothing)

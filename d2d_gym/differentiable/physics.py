@@ -117,13 +117,17 @@ class ArrayCell:
         load: Array | None,
         smoothing: float,
         min_rate: Array = None,
+        utility: Array = None,
     ) -> Array:
         """Return UEs' terms of the score. Its jump where QoS is met is blurred over `smoothing` nats.
 
-        `load` is that of `ArrayDrops.load`. Give `min_rate` if the last axis of `rate` is not the UEs'.
+        `load` is that of `ArrayDrops.load`. Give `min_rate` if the last axis of `rate` is not the UEs', and
+        `utility` if the objective is not a function of a UE's own rate and EE.
         """
         xp = self.xp
-        utility = rate if rules.objective == "sum_rate" else xp.log1p(ee) if rules.objective == "fair" else ee
+        if utility is None:
+            name = rules.planned_objective
+            utility = rate if name == "sum_rate" else xp.log1p(ee) if name == "fair" else ee
         if load is None and not self.network.ues["min_rate"].any():
             return utility
         min_rate = self.min_rate if min_rate is None else min_rate

@@ -46,9 +46,11 @@ the steps that are left and nothing follows the last one, so that step is also t
 - `config`: a `CellConfig` or a scenario file. Each field of `CellConfig` is a keyword too.
 - `episode_length`, `observation`, `reward`, `reward_scale`, `qos_penalty`, `action`, `num_levels`,
   `range_db`, `levels_db`, `traffic`: the rules of the game; see docs/environment.md.
-- `objective`, `miss_price`: "sum_ee", "sum_rate", "fair" or "log_rate", and what a missed QoS costs.
+- `objective`: "sum_ee", "network_ee", "sum_rate", "fair", "log_rate", or a function of the step.
+- `miss_price`: what a missed QoS costs in the score.
 - `average`: "step", or "episode" to judge utility and QoS on a UE's means; see docs/long-run.md.
 - `dynamics`: a `d2d_gym.Dynamics`, which gives each UE a state of your own; see docs/dynamics.md.
+- `controls`: a `d2d_gym.Controls`, which adds decisions other than power; see docs/own-model.md.
 - `gains`: a file or an array to draw the drops from, with `axes`, `variable`, `unit`, `replay`, `held_out`.
 - `render_mode`: "rgb_array", "ansi" or "human".
 

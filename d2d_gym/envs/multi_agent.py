@@ -8,12 +8,16 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 
 from d2d_gym.envs.view import View
+from d2d_gym.game.controlled_actions import CONTROLLER, ControlledActions
 from d2d_gym.policies.team import LearnerSlots
 from d2d_gym.support.errors import InputError, brief, unknown
 
 
 class MultiAgentView(View):
-    """A view with agents named `d2d_0`, ..., `cellular_0`, ..., which all have the same spaces."""
+    """A view with agents named `d2d_0`, ..., `cellular_0`, ..., which all have the same spaces.
+
+    A controller comes last, and has spaces of its own.
+    """
 
     _per_ue = True
 
@@ -22,13 +26,15 @@ class MultiAgentView(View):
         self._keywords["opponents"] = opponents
         if opponents:
             self._play_among(LearnerSlots(None, opponents))
-        self.possible_agents = self._names
+        self.possible_agents = self._agent_names
         self.agents: list[str] = []
         self.np_random = np.random.default_rng()  # for wrappers that draw from it; the game never does
         # Each agent's space has its own generator. The bounds can be large, and are shared.
         seen, acts = self._spaces()
         self.observation_spaces = {agent: copy.copy(seen) for agent in self.possible_agents}
         self.action_spaces = {agent: copy.copy(acts) for agent in self.possible_agents}
+        if self._has_controller:
+            self.observation_spaces[CONTROLLER], self.action_spaces[CONTROLLER] = self._controller_spaces()
 
     def _start(self, seed: int | None, options: Mapping[str, Any] | None) -> None:
         self._reset({} if seed is None else {0: seed}, options)
@@ -43,7 +49,19 @@ class MultiAgentView(View):
         return self.action_spaces[agent]
 
     def _blank_infos(self) -> dict[str, dict[str, Any]]:
-        return dict(zip(self.possible_agents, self._ue_infos(self._game.blank_info()), strict=True))
+        info = self._game.blank_info()
+        of_controller = [self._of_controller(info)[2]] if self._has_controller else []
+        return dict(zip(self.possible_agents, self._ue_infos(info) + of_controller, strict=True))
+
+    def _controller_entries(self, action: Any) -> Any:
+        """Return the entries for the controller's action. A scored loop may leave it to the default."""
+        assert self._game.controls is not None
+        if action is None and self._game.is_scored:
+            return np.nan
+        try:
+            return self._game.controls.from_controller(action)
+        except InputError as error:
+            raise InputError(f"{CONTROLLER}: {error}") from None
 
     def _checked(self, agent: str, action: Any) -> np.ndarray:
         try:
@@ -62,7 +80,9 @@ class MultiAgentView(View):
 
     def _from_joint(self, joint: np.ndarray) -> dict[str, np.ndarray]:
         own = np.moveaxis(self._game.actions.to_ues(joint), joint.ndim - 2, 0)[self._ues]
-        return dict(zip(self.possible_agents, own, strict=True))
+        controls = self._game.controls
+        of_controller = [controls.to_controller(joint)] if controls and self._has_controller else []
+        return dict(zip(self.possible_agents, [*own, *of_controller], strict=True))
 
     def _to_joint(self, action: Any) -> np.ndarray:
         actions = self._game.actions
@@ -70,8 +90,16 @@ class MultiAgentView(View):
         if not isinstance(action, (dict, Mapping)):
             raise InputError(f"The actions are {brief(action)}; give a dict from agent name to action.")
         given = [*action.values()] if [*action] == agents else self._in_order(action)
+        if not self._has_controller:
+            return self._joint_of_ues(given)
+        assert isinstance(actions, ControlledActions)
+        entries = self._controller_entries(given.pop())
+        return actions.joined(self._joint_of_ues(given) if given else actions.idle, entries)
+
+    def _joint_of_ues(self, given: list[Any]) -> np.ndarray:
+        actions = self._game.actions
         try:
-            own = actions.check(np.array(given), (len(agents), *actions.ue_shape))
+            own = actions.check(np.array(given), (len(given), *actions.ue_shape))
         except (ValueError, TypeError, RuntimeError):  # one by one is slower, but says whose fault it is
-            own = np.array([*map(self._checked, agents, given)])
+            own = np.array([*map(self._checked, self.possible_agents, given)])
         return actions.from_ues(own, self._ues)

@@ -56,7 +56,8 @@ class SimultaneousEnv(MultiAgentView, ParallelEnv):
         merged = "terminal_observation" in self._last_info
         self._last_info = {}
         infos = {agent: {} for agent in self.agents} if merged else self._blank_infos()
-        return dict(zip(self.agents, self._rows()[0], strict=True)), infos
+        of_controller = list(self._game.state.parts[-1].controller_rows()) if self._has_controller else []
+        return dict(zip(self.agents, [*self._rows()[0], *of_controller], strict=True)), infos
 
     def step(self, actions: dict[str, Any]) -> tuple[Observations, dict[str, float], Flags, Flags, Infos]:
         if not self.agents:
@@ -65,13 +66,20 @@ class SimultaneousEnv(MultiAgentView, ParallelEnv):
         names = self.possible_agents
         over = self._game.over
         infos = self._ue_infos(info)
+        rows: Any = self._rows()[0]
+        rewards = self._own(info["rewards"]).tolist()[0]
+        if self._has_controller:
+            row, reward, controller_info = self._of_controller(info)
+            rows = [*rows, row]
+            rewards.append(reward)
+            infos.append(controller_info)
         if over:
             self.agents = []
             self._last_info = infos[0]
         # A strict zip would add a tenth to the step.
         return (
-            dict(zip(names, self._rows()[0])),  # noqa: B905
-            dict(zip(names, self._own(info["rewards"]).tolist()[0])),  # noqa: B905
+            dict(zip(names, rows)),  # noqa: B905
+            dict(zip(names, rewards)),  # noqa: B905
             self._flags[over and self._game.terminates].copy(),
             self._flags[over].copy(),
             dict(zip(names, infos)),  # noqa: B905

@@ -9,6 +9,7 @@ import numpy as np
 
 from d2d_gym.catalog.loading import load_policy, resolved
 from d2d_gym.envs.inversion import changes_observations, inverse_of, shows_present, unchanged
+from d2d_gym.game.controlled_actions import CONTROLLER, ControlledActions
 from d2d_gym.game.features import look_built_in
 from d2d_gym.game.meter import ACCESS_LOG
 from d2d_gym.policies.actor import Actor, Form, is_model, stacked
@@ -60,6 +61,9 @@ class Predictor:
         gets the env's unless they are given.
         """
         names = self._env.view._names
+        is_turn = self._env.protocol == "aec" and getattr(self._env.view, "agent_selection", "") == CONTROLLER
+        if is_turn or (isinstance(observation, Mapping) and CONTROLLER in observation):
+            return self._with_controller(None if is_turn else observation)
         agents = isinstance(observation, Mapping) and any(name in observation for name in names)
         given = stacked([*observation.values()]) if agents else observation
         if agents and isinstance(episode_start, Mapping):
@@ -69,6 +73,26 @@ class Predictor:
         ues = np.array([*map(self._env.view.config.ue_names.index, observation)]) if agents else None
         actions, state = self._answer(_Call(given, lead, ues, state, starts, deterministic, action_masks))
         return dict(zip(observation, actions, strict=True)) if agents else actions, state
+
+    def _with_controller(self, observations: Mapping[str, Any] | None) -> tuple[Any, Any]:
+        """Answer for all agents of a parallel env, or without `observations`, for the controller's turn."""
+        env = self._env
+        if env.may_change_moves:
+            raise InputError(
+                f"make_policy cannot pass a controller's action through the wrappers {env.names}; use it on "
+                "env.unwrapped, or score it with d2d_gym.evaluate."
+            )
+        actions = env.view._from_joint(self._joint_action()[0])
+        return (
+            actions[CONTROLLER] if observations is None else {name: actions[name] for name in observations}
+        ), None
+
+    def _joint_action(self) -> np.ndarray:
+        """Return the joint actions for the env's present step."""
+        raise InputError(
+            "This model has the spaces of a UE, and cannot act for the controller; make the env with "
+            'opponents={"controller": ...}.'
+        )
 
     def _batch_shape(self, observation: Any, space: Any = None) -> tuple[int, ...]:
         """Check the observations, and return the axes that come before those of one."""
@@ -149,6 +173,8 @@ class _PolicyPredictor(Predictor):
         # Only the game knows the present limits, which decide the nearest choice on a menu.
         is_stateless &= isinstance(policy, UserPolicy) or not (game.terms_vary and len(game.actions.menu))
         is_stateless &= getattr(policy, "reads_rows_alone", True) and not isinstance(found, PerAgent)
+        # Only the game can supply the controls of a policy that does not set them.
+        is_stateless &= game.controls is None or isinstance(policy.actions, ControlledActions)
         self._reads_observations = is_shown and is_stateless and not self._is_changed
         is_function = isinstance(policy, UserPolicy) and not (is_model(found) or isinstance(found, PerAgent))
         if isinstance(policy, UserPolicy) and is_function:
@@ -177,6 +203,12 @@ class _PolicyPredictor(Predictor):
             raise InputError(f"{_READS_THE_ENV}, not a batch of shape {lead}.")
         actions = self._outward(actions)
         return actions.reshape((*lead, *actions.shape[1:])), state
+
+    def _joint_action(self) -> np.ndarray:
+        self._follow_the_env()
+        game = self._env.view._game
+        with self._policy.eval_mode():
+            return self._policy.play(game, self._env.view._own_links)
 
     def _readable(self, observation: Any) -> np.ndarray | None:
         """Return the observations as rows, if the policy can answer from them."""
@@ -231,7 +263,7 @@ class _PolicyPredictor(Predictor):
         found = []
         for view, policy in zip(self._env.views, [self._policy, *self._others], strict=True):
             actions = view._game.actions
-            joint = policy.play(view._game)
+            joint = policy.play(view._game, view._own_links)
             own = actions.to_ues(joint)[:, ues].reshape(-1, *actions.ue_shape) if view._per_ue else None
             found.append(actions.to_flat(joint) if own is None else own)
         return np.concatenate(found)

@@ -147,7 +147,7 @@ def _scene(game: Game, index: int) -> _Scene:
     return _Scene(
         game.config,
         game.network,
-        game.rules.objective,
+        game.rules.planned_objective,
         step,
         layout,
         state.powers_w[index],

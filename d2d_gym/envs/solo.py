@@ -7,6 +7,7 @@ import numpy as np
 
 from d2d_gym.envs.joint import CellEnv
 from d2d_gym.envs.manual import with_manual
+from d2d_gym.game.controlled_actions import ControlledActions
 from d2d_gym.game.move import Info
 from d2d_gym.policies.team import LearnerSlots
 
@@ -25,7 +26,7 @@ class SoloEnv(CellEnv, gym.Env):  # as for `JointEnv`
     The UE's own.
 
     ## Arguments
-    - `agent`: the name of the UE, such as "d2d_0" or "cellular_1".
+    - `agent`: the name of the UE, such as "d2d_0" or "cellular_1". It may also be "controller".
     - `opponents`: any policy of `evaluate`, or a dict of them by role or name. They move at the same time.
 
     ## Example
@@ -40,26 +41,39 @@ class SoloEnv(CellEnv, gym.Env):  # as for `JointEnv`
     def __init__(self, agent: str = "d2d_0", opponents: Any = "dinkelbach", **settings: Any) -> None:
         super().__init__(**settings)
         self._play_among(LearnerSlots(str(agent), opponents))
-        self._keywords["agent"] = self._names[0]
+        self._keywords["agent"] = self._agent_names[0]
+        if self._has_controller:
+            self.observation_space, self.action_space = self._controller_spaces()
 
     def _observe(self) -> np.ndarray:
+        if self._has_controller:
+            return self._game.state.parts[-1].controller_rows()[0]
         return self._game.spare_rows()[0, self._places[0]].copy()
 
     def _own_info(self, info: Info) -> dict[str, Any]:
-        return self._ue_infos(info)[0]
+        return self._of_controller(info)[2] if self._has_controller else self._ue_infos(info)[0]
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         actions = self._game.actions
-        # As a column (K, 1), the UE's row lies on all links. `_step` keeps it on the UE's own.
-        info = self._step(actions.to_rows(actions.check(action, actions.ue_shape)[None], self._ues).T)
-        reward = info["rewards"].item(self._places[0])
+        if isinstance(actions, ControlledActions):
+            info = self._step(self._to_joint(action))
+        else:
+            # As a column (K, 1), the UE's row lies on all links. `_step` keeps it on the UE's own.
+            info = self._step(actions.to_rows(actions.check(action, actions.ue_shape)[None], self._ues).T)
+        reward = (
+            self._of_controller(info)[1] if self._has_controller else info["rewards"].item(self._places[0])
+        )
         over = self._game.over
         return self._observe(), reward, over and self._game.terminates, over, self._own_info(info)
 
     def _from_joint(self, joint: np.ndarray) -> np.ndarray:
+        if self._game.controls and self._has_controller:
+            return self._game.controls.to_controller(joint)
         return self._game.actions.to_ues(joint).take(self._ues[0], axis=joint.ndim - 2)
 
     def _to_joint(self, action: Any) -> np.ndarray:
         """Return the joint action in which the UE plays `action`, and all others are silent."""
         actions = self._game.actions
+        if isinstance(actions, ControlledActions) and self._has_controller:
+            return actions.joined(actions.idle, actions.from_controller(action))
         return actions.from_ues(actions.check(action, actions.ue_shape)[None], self._ues)

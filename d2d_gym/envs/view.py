@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 
 from d2d_gym.envs.fixed_settings import fix_settings
 from d2d_gym.envs.rendering import RENDER_MODES, Renderer
-from d2d_gym.game.actions import SILENT, decode, encode
+from d2d_gym.game.actions import decode, encode
+from d2d_gym.game.controlled_actions import CONTROLLER, ControlledActions
 from d2d_gym.game.game import Game
 from d2d_gym.game.idle import warn_of_idle_settings
 from d2d_gym.game.ids import DEFAULT, registered_id
@@ -26,11 +27,11 @@ from d2d_gym.game.settings import EnvId, check_scenario, find_id, resolve_with_d
 from d2d_gym.game.state import State
 from d2d_gym.policies.layers import UnreachableError
 from d2d_gym.policies.policy import Policy
-from d2d_gym.policies.team import LearnerSlots
+from d2d_gym.policies.team import LearnerSlots, controller_of, ues_among
 from d2d_gym.radio.arrays import check_powers, real_array
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.layout import Layout
-from d2d_gym.support.errors import InputError, check_choice, check_size
+from d2d_gym.support.errors import InputError, brief, check_choice, check_size
 from d2d_gym.support.jit import no_alloc, over_batch
 from d2d_gym.support.memory import check_memory, too_large, within_memory
 
@@ -73,12 +74,14 @@ class View:
         self._keywords: dict[str, Any] = {"scenario": env_id, **getattr(dataset, "keywords", {})}
         self.render_mode = render_mode and check_choice("render_mode", render_mode, RENDER_MODES)
         self._renderer = Renderer()
-        self._control(self._game.actions.everyone)
+        self._control(np.append(self._game.actions.everyone, controller_of(scenario)))
 
-    def _control(self, ues: np.ndarray) -> None:
-        """Let the caller play `ues`."""
-        self._ues = ues
-        self._own_links = self._game.network.links_of(ues)
+    def _control(self, agents: np.ndarray) -> None:
+        """Let the caller play `agents`. A controller without a place in this view plays its default."""
+        self._ues = ues_among(agents, self.config)
+        self._has_controller = len(self._ues) < len(agents)
+        self._own_links = self._game.actions.mask_of(agents)
+        self._others_links = ~self._own_links
         vars(self).pop("_places", None)
 
     @cached_property
@@ -91,7 +94,12 @@ class View:
 
         self._keywords["opponents"] = learners.opponents
         self._learners = learners
-        self._control(learners.ues(self.config))
+        self._control(learners.agents(self._game.scenario))
+        if not len(self._ues) and self._batched:
+            raise InputError(
+                "opponents covers every UE, and this env has no row for the controller; use parallel_env, or "
+                'D2DUnderlaySolo-v0 with agent="controller".'
+            )
         self._opponents = load_opponents(learners, self._game.scenario)
 
     @property
@@ -108,6 +116,10 @@ class View:
     def _names(self) -> list[str]:
         names = self.config.ue_names
         return [names[ue] for ue in self._ues]
+
+    @property
+    def _agent_names(self) -> list[str]:
+        return [*self._names, *[CONTROLLER] * self._has_controller]
 
     def _own(self, per_ue: np.ndarray) -> np.ndarray:
         """Return an array (B, U, ...) without the opponents and the fixed UEs."""
@@ -149,12 +161,12 @@ class View:
 
     def _step(self, joint: np.ndarray, advance: bool = True) -> Info:
         if self._learners is not None:
-            others: Any = SILENT
+            others = self._game.actions.idle
             if (opponents := self._opponents) is not None and not opponents.runs_users_code:
-                others = opponents.play(self._game)
+                others = opponents.play(self._game, self._others_links)
             elif opponents is not None:
                 with opponents.eval_mode():
-                    others = opponents.play(self._game)
+                    others = opponents.play(self._game, self._others_links)
             joint = np.where(self._own_links, joint, others)
         info = self._game.step(joint, advance)
         if self.render_mode:
@@ -185,16 +197,35 @@ class View:
             {"ee": ee[at], "rate": rate[at], "cost": cost[at], "qos_met": met[at], "powers": rows_w[at]}
             for at in places
         ]
-        told = len(infos[0]) + 1  # those and `rewards` come first
+        told = 6  # those five and `rewards` come first
         for name in list(info)[told:] if len(info) > told else ():
             per_ue = info[name]
-            if name in CELLULAR_ONLY:
+            if name == "controls":
+                per_ue = self._controls_by_ue(per_ue)
+            elif name in CELLULAR_ONLY:
                 per_ue = np.full(info["ee"].shape, CELLULAR_ONLY[name])
                 per_ue[:, network.ues["is_cellular"]] = info[name]
             pick = per_ue.item if per_ue.ndim == 2 else per_ue.reshape(len(ee), per_ue.shape[2]).__getitem__
             for own, at in zip(infos, places, strict=True):
                 own[name] = pick(at)
         return infos
+
+    def _controls_by_ue(self, controls: np.ndarray) -> np.ndarray:
+        """Return each UE's own controls, or zeros, shape (B, U, size). All UEs are told the controller's."""
+        actions = self._game.controls
+        assert actions is not None
+        by_ue = np.zeros((len(controls), self.config.num_ues, controls.shape[2]), controls.dtype)
+        by_ue[:, slice(None) if actions.has_controller else actions.owners] = controls
+        return by_ue
+
+    def _of_controller(self, info: Info) -> tuple[np.ndarray, float, dict[str, Any]]:
+        """Return the controller's observation, reward and info after a step of a single cell."""
+        observation = self._game.state.parts[-1].controller_rows()[0]
+        return observation, float(info["rewards"].mean()), {"controls": info["controls"][0, 0].copy()}
+
+    def _controller_spaces(self) -> tuple[Box, Space[Any]]:
+        assert self._game.controls is not None
+        return self._game.observation.controller_space(), self._game.controls.controller_space()
 
     def _read_state(self) -> State:
         """Return the state for a user's code, and tell any scoring run of that."""
@@ -239,13 +270,30 @@ class View:
         state = observer.flat(now, now.channel.gains)
         return state.reshape(self._game.count, -1) if self._batched else state
 
-    def encode_powers(self, powers: ArrayLike) -> Any:
-        """Return the action that sends `powers` (..., K, L), in watts, or the nearest discrete choices."""
-        return self._from_joint(encode(self._game.network, check_powers(self.config, powers)))
+    def encode_powers(self, powers: ArrayLike, controls: ArrayLike | None = None) -> Any:
+        """Return the action that sends `powers` (..., K, L), in watts, or the nearest discrete choices.
+
+        Args:
+            controls: for an env with `Controls`, shape (..., owners, size) or anything that broadcasts to
+                (owners, size). By default, they are the default controls of the present step.
+        """
+        game = self._game
+        joint = encode(game.network, check_powers(self.config, powers))
+        if not isinstance(actions := game.actions, ControlledActions):
+            if controls is not None:
+                raise InputError(f"controls is {brief(controls)}, but this env has none; leave that out.")
+            return self._from_joint(joint)
+        if controls is not None:
+            lead = joint.shape[:-2] or np.shape(controls)[:-2]
+            entries = actions.checked_entries("controls", controls, lead)
+        else:
+            entries = game.default_entries(game.state)[slice(None) if self._batched else 0]
+        lead = np.broadcast_shapes(joint.shape[:-2], entries.shape[:-2])
+        return self._from_joint(actions.joined(np.broadcast_to(joint, lead + joint.shape[-2:]), entries))
 
     def decode_action(self, action: Any) -> np.ndarray:
         """Return the powers in watts, shape (..., K, L), that `action` sends under the cell's limits."""
-        joint = self._to_joint(action)
+        joint = np.ascontiguousarray(self._to_joint(action)[..., : self.config.num_channels, :])
         return decode(self._game.network, joint.reshape(-1, *joint.shape[-2:])).reshape(joint.shape)
 
     def _from_joint(self, joint: np.ndarray) -> Any:
@@ -260,7 +308,7 @@ class View:
         array = real_array("The action", action)
         if not self._per_ue:
             joint = actions.from_flat(actions.check(array, (*array.shape[:-1], *actions.flat_shape)))
-            return joint.reshape(*array.shape[:-1], *self.config.powers_shape)
+            return joint.reshape(*array.shape[:-1], *actions.joint_shape)
         if not array.ndim or not array.size or len(array) % len(self._ues):
             raise InputError(f"The action has shape {array.shape}; give one row for each UE of a cell.")
         own = actions.check(array, (len(array), *actions.ue_shape))

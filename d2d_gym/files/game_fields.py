@@ -23,10 +23,11 @@ class GameFields:
     range_db: float = setting(40.0, Tag.ACTION)
     levels_db: tuple[float, ...] | None = setting(None, Tag.ACTION)
     traffic: str = setting("full-buffer", Tag.PART, Tag.SCORED, Tag.EVERYDAY_WORD)
-    objective: str = setting("sum_ee", Tag.OBJECTIVE, Tag.EVERYDAY_WORD)
+    objective: str | Callable[[Any], Any] = setting("sum_ee", Tag.OBJECTIVE, Tag.CODE, Tag.EVERYDAY_WORD)
     miss_price: float = number(None, 0, 1e12, Tag.OBJECTIVE)
     average: str = choice("step", ("step", "episode"), Tag.PART, Tag.SCORED, Tag.EVERYDAY_WORD)
     dynamics: Any = setting(None, Tag.PART, Tag.SCORED, Tag.CODE, Tag.EVERYDAY_WORD)
+    controls: Any = setting(None, Tag.PART, Tag.SCORED, Tag.CODE, Tag.EVERYDAY_WORD)
 
 
 GAME_KEYS = tuple(GameFields.__dataclass_fields__)

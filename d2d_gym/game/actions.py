@@ -101,6 +101,7 @@ class Actions:
     Attributes:
         everyone: the indices of all UEs that act.
         ue_shape, flat_shape: the shape of one UE's action, and of everyone's together.
+        joint_shape, idle: the shape of one drop's joint action, and the one in which no agent acts.
         menu: the actions that a UE can pick from on a channel, short of silence; empty if it may pick any.
     """
 
@@ -112,6 +113,8 @@ class Actions:
         self.everyone = network.agents
         self._free_links = int((~network.links["is_fixed"][0]).sum())  # they come first on each channel
         self.ue_shape = (len(network.links),)
+        self.joint_shape = network.links.shape
+        self.idle = np.broadcast_to(SILENT, self.joint_shape)
         self.flat_shape = (len(network.links) * self._free_links,)
         self._slots = network.links["slot"].copy()
         self._all_act = len(self.everyone) == len(network.ues)
@@ -147,12 +150,24 @@ class Actions:
 
     def from_ues(self, own: np.ndarray, ues: np.ndarray | None = None) -> np.ndarray:
         """Return joint actions for checked (..., A, *ue_shape) of all UEs, or of `ues` among silent ones."""
-        rows = self.to_rows(own, self.everyone if ues is None else ues)
+        ues = self.everyone if ues is None else ues
+        return self.from_rows_of(self.to_rows(own, ues), ues)
+
+    def from_rows_of(self, rows: np.ndarray, ues: np.ndarray) -> np.ndarray:
+        """Return the joint actions (..., K, L) for the rows (..., A, K) of `ues`. Other UEs are silent."""
         if rows.shape[-2] < len(self.network.ues):
             some = rows
             rows = np.full((*rows.shape[:-2], len(self.network.ues), rows.shape[-1]), SILENT)
-            rows[..., self.everyone if ues is None else ues, :] = some
+            rows[..., ues, :] = some
         return rows.reshape(*rows.shape[:-2], -1).take(self._slots, -1)
+
+    def mask_of(self, agents: np.ndarray) -> np.ndarray:
+        """Return which entries of a joint action belong to these agents."""
+        return self.network.links_of(agents)
+
+    def padded(self, joint: np.ndarray) -> np.ndarray:
+        """Return joint actions of `joint_shape`. Those that have only powers get the default controls."""
+        return joint
 
     def to_ues(self, joint: np.ndarray) -> np.ndarray:
         return self.from_rows(self.network.by_ue(joint, SILENT)[..., : len(self.everyone), :], self.everyone)

@@ -148,6 +148,7 @@ class Battery(Part):
     setting = "battery_j"
     reads = ("step_duration_s", "sleep_power_w")
     marker = CHARGE
+    per_drop = ("_cells",)
     features = (
         features.PRESENT_LIMIT,
         features.WEIGHT,

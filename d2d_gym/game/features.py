@@ -73,8 +73,9 @@ class Column(NamedTuple):
 PRESENT_LIMIT = Column("present power limit, as a share of the cell's")
 WEIGHT = Column("weight")
 STEPS_TO_GO = Column("steps left in the episode, this one included", step_counts)
-# Stands for all that a `Dynamics` observes, and comes last.
-OWN = Column("the user's own features")
+# These two come last, and each stands for any number of columns.
+OWN = Column("the features of a `Dynamics`")
+CONTROLS = Column("the features of the `Controls`, and the last controls")
 
 
 class Features(NamedTuple):

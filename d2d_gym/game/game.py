@@ -1,5 +1,6 @@
 """The game, which steps a batch of B drops at once. Every environment API is a thin layer over it."""
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -9,6 +10,8 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from d2d_gym.game.actions import SILENT, Actions
+from d2d_gym.game.controlled_actions import ControlledActions
+from d2d_gym.game.controls_part import ControlsPart, as_drawn
 from d2d_gym.game.features import PRESENT_LIMIT, STEPS_TO_GO, Column
 from d2d_gym.game.move import Info, Move, info_of, play
 from d2d_gym.game.objectives import OBJECTIVES, Terms, terms_of_cell
@@ -37,6 +40,7 @@ class Game:
 
     Attributes:
         parts: the parts before any episode. Those of the present step are in `state`.
+        controls: the action set, if the game has a user's controls.
         terms_vary: whether a part shows the UEs other terms than the cell's.
         pays_by_move: whether rewards and QoS follow from each move by itself.
         terminates: whether the UEs observe the steps that are left, so that nothing follows the last one.
@@ -58,8 +62,10 @@ class Game:
         self.network = network_of(config)
         self.count = count = check_int("The number of cells", count, 1, MAX_BATCH)
         self.reward_settings = rules.reward_settings
-        self.actions = rules.actions_in(self.network)
         self.parts = parts_of(scenario)
+        last: Any = self.parts[-1] if self.parts else None
+        self.controls: ControlledActions | None = None if rules.controls is None else last.actions
+        self.actions = self.controls or rules.actions_in(self.network)
         self.terms_vary = PRESENT_LIMIT in features_of(self.parts)
         self.terminates = STEPS_TO_GO in features_of(self.parts)
         self.pays_by_move = not any(part.pays for part in self.parts)
@@ -146,10 +152,51 @@ class Game:
             ues = part.demands(ues)
         return ues
 
+    def shaped(self, joint: np.ndarray) -> np.ndarray:
+        """Return B joint actions, flat or not, in the shape (B, K, L), or (B, K + R, L) with controls."""
+        joint = joint.reshape(self.count, -1, self.network.links.shape[1])
+        return joint if self.controls is None else self.controls.padded(joint)
+
     def nearest(self, joint: np.ndarray, offered: Actions | None = None) -> np.ndarray:
         """Return the nearest joint actions (B, K, L) in this step, among its own or those `offered`."""
         limits_w = self.state.terms.max_power_w if self.terms_vary else None
-        return (offered or self.actions).nearest(joint, limits_w)
+        if (controls := self.controls) is None:
+            return (offered or self.actions).nearest(joint, limits_w)
+        powers = (offered or controls.powers).nearest(controls.powers_in(joint), limits_w)
+        return controls.joined(powers, self._entries_in(self.state, joint))
+
+    @property
+    def last_entries(self) -> np.ndarray:
+        """The last controls as entries of an action, shape (B, owners, size)."""
+        part: Any = self.state.parts[-1]
+        return part.entries
+
+    def default_entries(self, state: State) -> np.ndarray:
+        """Return the default controls as entries of an action, shape (B, owners, size)."""
+        part: Any = state.parts[-1]
+        return part.default_entries(state.episodes.keys, state.steps)
+
+    def _entries_in(self, state: State, joint: np.ndarray) -> np.ndarray:
+        """Return the controls' entries in joint actions (B, K or K + R, L), with defaults for any missing."""
+        assert self.controls is not None
+        entries = self.controls.entries_in(self.controls.padded(joint))
+        if math.isnan(entries.sum()):
+            return np.where(np.isnan(entries), self.default_entries(state), entries)
+        return entries
+
+    def under(self, state: State, entries: np.ndarray) -> State:
+        """Return `state` after the first half of a step, in which these controls set the channel."""
+        part: Any = state.parts[-1]
+        if entries.tobytes() == part.entries.tobytes():
+            return state
+        part = part.choosing(entries.copy())
+        return state.with_channel(part.applied_to(as_drawn(state.channel)), (*state.parts[:-1], part))
+
+    def split(self, state: State, joint: np.ndarray) -> tuple[State, np.ndarray]:
+        """Return the state under the controls in B joint actions, and the powers' part of those actions."""
+        assert self.controls is not None
+        joint = self.shaped(joint)
+        return self.under(state, self._entries_in(state, joint)), self.controls.powers_in(joint)
 
     def rows(self, observer: Observation) -> np.ndarray:
         """Return the present rows of an `observer`, shape (B, A, F), in an array that the caller may keep."""
@@ -228,19 +275,22 @@ class Game:
             part.begun(episodes, mask) for part in (self.parts if mask is None else self.state.parts)
         )
         terms = self._terms_under(parts)
-        silence = self._before_first_move(channel, terms, fresh)
+        clock = 0 if mask is None else self.state.clock
+        shown = channel if mask is None else MixedChannel.of(as_drawn(self.state.channel), channel, mask)
+        if parts and isinstance(last := parts[-1], ControlsPart):
+            last = last.started(episodes, mask, clock, channel)
+            parts = (*parts[:-1], last)
+            shown = last.applied_to(shown)
+        silence = self._before_first_move(shown, terms, fresh)
         if mask is None:
             episodes.recording = recording
-            return State(episodes, 0, channel, parts, terms, *silence, channel.known, terms, self._no_move)
+            return State(episodes, 0, shown, parts, terms, *silence, shown.known, terms, self._no_move)
         old = self.state
         last_move = old.powers_w.copy(), old.interference_noise_w.copy(), old.rate.copy()
         for array, silent in zip(last_move, silence, strict=True):
             array[mask] = silent
-        mixed = MixedChannel.of(old.channel, channel, mask)
-        played_on = np.where(mask[:, None, None, None], mixed.known, old.played_on)
-        return State(
-            episodes, old.clock, mixed, parts, terms, *last_move, played_on, old.played_under, old.joint
-        )
+        played_on = np.where(mask[:, None, None, None], shown.known, old.played_on)
+        return State(episodes, clock, shown, parts, terms, *last_move, played_on, old.played_under, old.joint)
 
     def rewind(self, mask: np.ndarray) -> None:
         """Start the parts anew where episodes have ended, so that no step takes them past their end."""
@@ -267,17 +317,20 @@ class Game:
             powers_w = np.minimum(
                 powers_w, terms.max_power_w[places].take(self.network.links["owner"], axis=1)
             )
-            heard_w = interference_at_receivers(channel.known, powers_w, self.network.noise_w)
+            heard_w = interference_at_receivers(channel.known[places], powers_w, self.network.noise_w)
         return powers_w, heard_w, rate
 
     def step(self, joint: np.ndarray, advance: bool = True) -> Info:
         """Play B checked joint actions, flat or not. Time stands still unless `advance`."""
         state = self.now or self.state
+        powers = joint
+        if self.controls is not None:
+            state, powers = self.split(state, joint)
         channel = state.channel
         gains = channel.gains
         parts = state.parts
         terms = state.terms
-        move = play(self.network, self.reward_settings, terms, gains, joint)
+        move = play(self.network, self.reward_settings, terms, gains, powers)
         info = info_of(move)
         if self.config.max_interference_w is not None:
             info |= self._at_the_station(move)
@@ -287,10 +340,16 @@ class Game:
                 parts += (part.advanced(state, move, info, advance),)
             terms = self._terms_under(parts)
         info["rewards"] = self.reward.compute(state, move, info)
+        if self.controls is not None:
+            last: Any = parts[-1]
+            drawn = as_drawn(channel)
+            channel = last.applied_to(drawn.advanced() if advance else drawn, channel)
+        elif advance:
+            channel = channel.advanced()
         after = State(
             state.episodes,
             state.clock + advance,
-            channel.advanced() if advance else channel,
+            channel,
             parts,
             terms,
             move.powers_w,
@@ -315,7 +374,9 @@ class Game:
         if not self._blank_info:
             gains = self.state.channel.gains
             move = play(self.network, self.reward_settings, self.state.terms, gains, self._no_move.copy())
-            info = self.state.info_if(move)
+            info = info_of(move)
+            for part in self.state.parts:
+                part.blank(self.state, move, info)
             if self.config.max_interference_w is not None:
                 info |= self._at_the_station(move)
             self._blank_info = {name: np.zeros(array.shape, array.dtype) for name, array in info.items()}

@@ -2,15 +2,16 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from d2d_gym.game.parts import parts_of
+from d2d_gym.game.rules import GameSettings
 from d2d_gym.game.scenario import DEFAULT_SETTINGS, Scenario
 from d2d_gym.game.settings import changed_settings, replaced_by_traffic
 from d2d_gym.game.traffic import FULL_BUFFER
-from d2d_gym.radio.config import CellConfig, noise_follows_path_loss
+from d2d_gym.radio.config import CELL_KEYS, CellConfig, noise_follows_path_loss
 from d2d_gym.radio.parts import motion_of, placement_of, shares_devices
 from d2d_gym.radio.path_loss import shadowing_distance_of
 from d2d_gym.support.fields import Tag, tagged
@@ -94,3 +95,28 @@ def idle_settings(env_id: str, scenario: Scenario, has_gains: bool) -> list[str]
 def warn_of_idle_settings(env_id: str, scenario: Scenario, has_gains: bool) -> None:
     for note in idle_settings(env_id, scenario, has_gains):
         warnings.warn(note, stacklevel=2)
+
+
+def effective_settings(scenario: Scenario, has_gains: bool) -> list[str]:
+    """Return the names of the settings that decide a score. One that switches nothing on is left out."""
+    config = scenario.config
+    rules = scenario.rules
+    left_out = {name for cause in _causes(scenario, has_gains) for name in cause.settings}
+    left_out |= {*replaced_by_traffic(scenario), *tagged(GameSettings, Tag.TRAINING)}
+    for role in ("d2d", "cellular"):
+        if getattr(config, f"min_sinr_{role}_db") is not None:
+            left_out.add(f"min_rate_{role}")
+    if not config.num_cellular:
+        left_out |= {name for name in CELL_KEYS if "cellular" in name}
+    if "log-distance" not in (config.path_loss, config.bs_path_loss):
+        left_out |= {"path_loss_exponent", "reference_loss_db"}
+    if rules.action != "discrete" or rules.levels_db:
+        left_out |= {"num_levels", "range_db"}
+
+    def is_off(name: str, value: Any) -> bool:
+        is_default = value == DEFAULT_SETTINGS[name]
+        is_switch = name in ("num_sites", "average") or (not value and name != "reference_loss_db")
+        return value is None or (is_default and is_switch)
+
+    values = scenario.to_dict() | {"num_channels": config.num_channels}
+    return [name for name, value in values.items() if name not in left_out and not is_off(name, value)]

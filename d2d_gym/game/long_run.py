@@ -132,6 +132,7 @@ class EpisodeAverage(Part):
 
     setting = "average"
     marker = RATE_SO_FAR
+    per_drop = ("accounts",)
     pays = True
 
     accounts: np.ndarray

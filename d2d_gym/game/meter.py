@@ -79,12 +79,16 @@ class Meter(Game):
     complete: Callable[[Game, np.ndarray], np.ndarray] | None = None
     refusal: InputError | None = None
 
+    @property
+    def joint_size(self) -> int:
+        return (self.controls or self.actions).idle.size
+
     def load(self, keys: np.ndarray, recording: np.ndarray | None, closed: bool) -> None:
         """Store the scoring drops. The arguments are those of `Game.start`."""
         self._keys = keys
         self._recording = recording
         self._closed = closed
-        self._moves = np.empty((self.rules.episode_length, self.count, self.network.links.size), np.float32)
+        self._moves = np.empty((self.rules.episode_length, self.count, self.joint_size), np.float32)
         self._paid = np.empty((3, self.rules.episode_length, self.count, self.config.num_ues))
         self.finished: list[Finished] = []
         self._ends: set[int] = set()
@@ -123,7 +127,10 @@ class Meter(Game):
         state = self.now or self.state
         length = self.rules.episode_length
         if self.complete is not None and advance:
-            joint = self.complete(self, joint.reshape(state.powers_w.shape))
+            joint = self.complete(self, self.shaped(joint))
+        if self.controls is not None:
+            joint = self.shaped(joint)
+            joint = self.controls.joined(joint, self._entries_in(state, joint))
         info = Game.step(self, joint, advance)
         now = state.clock % length
         self._moves[now] = joint.reshape(self.count, -1)

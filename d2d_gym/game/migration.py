@@ -104,7 +104,9 @@ def migrate_run(settings: Data) -> Data:
     """Return the settings of a run's `config.json` or checkpoint, in the form in which it is resumed."""
     settings = _runnable(settings)
     recipe = dict(settings["recipe"])
-    game = _with_objective(settings["game"], recipe.pop("objective", settings["game"]["objective"]))
+    game = settings["game"]
+    if "objective" in recipe:
+        game = _with_objective(game, recipe.pop("objective"))
     if settings["algo"] == "gnn":
         recipe.pop("qos_weight", None)
         recipe.pop("other_sizes_max", None)

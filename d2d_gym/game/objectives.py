@@ -29,6 +29,8 @@ OBJECTIVES = {
     "sum_rate": Objective(SUM_RATE, 10.0, 0.3),
     "fair": Objective(FAIR, 3.0, 1.0),
     "log_rate": Objective(LOG_RATE, 10.0, 1.0),
+    # `game/utility.py` pays for it. Rules plan for it as for the sum rate, with a price on power.
+    "network_ee": Objective(SUM_RATE, 30.0, 0.1),
 }
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from gymnasium.spaces import Box
 
 from d2d_gym.game import features
 from d2d_gym.game.features import Column
-from d2d_gym.game.state import Part, State
+from d2d_gym.game.state import Part, State, each_array
 from d2d_gym.radio.arrays import read_only, real_array
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.measurement import interference_at_receivers
@@ -18,6 +19,7 @@ from d2d_gym.support.errors import InputError, check_choice, import_object, refe
 from d2d_gym.support.signatures import check_takes
 
 _FLOAT32 = np.dtype(np.float32)
+_USERS_COLUMNS = features.OWN, features.CONTROLS
 
 
 class ObservationSettings(NamedTuple):
@@ -42,6 +44,7 @@ class Observation:
     Attributes:
         knows: what a policy that is shown its rows can know.
         channel_columns: where each block of one value per channel begins; empty if that is not known.
+        controller_size: the size of any controller's observation, with which the joint one ends.
     """
 
     knows: str
@@ -54,10 +57,12 @@ class Observation:
         self.objective = settings.objective
         self.part_features = settings.part_features
         self._agents = settings.config.num_agents
+        shown = (part for part in settings.parts if part.marker in self.part_features)
+        self.controller_size = sum(part.controller_features for part in shown)
 
     @property
     def joint_size(self) -> int:
-        return self._agents * self.row_size
+        return self._agents * self.row_size + self.controller_size
 
     def space(self, per_ue: bool) -> Box:
         bounds = self._bounds(per_ue)
@@ -77,7 +82,16 @@ class Observation:
 
     def flat(self, state: State) -> np.ndarray:
         """Return the joint observations of the whole batch, end to end, in a new array."""
-        return self.rows(state).ravel()
+        rows = self.rows(state)
+        return self._joined(state, rows) if self.controller_size else rows.ravel()
+
+    def _joined(self, state: State, rows: np.ndarray, *more: np.ndarray) -> np.ndarray:
+        """Return the UEs' rows, `more` and any controller's observation, for each drop in turn."""
+        of_controller = [state.parts[-1].controller_rows()] if self.controller_size else []
+        return np.hstack([rows.reshape(len(rows), -1), *more, *of_controller]).ravel()
+
+    def controller_space(self) -> Box:
+        return Box(-features.UNBOUNDED, features.UNBOUNDED, (self.controller_size,), np.float32)
 
     def joint(self, state: State) -> np.ndarray:
         """Return the joint observations, shape (B, joint_size)."""
@@ -85,7 +99,7 @@ class Observation:
 
     def rows_in(self, joint: np.ndarray) -> np.ndarray:
         """Return the rows (B, A, F) that joint observations hold."""
-        return joint.reshape(len(joint), self._agents, -1)
+        return joint[:, : self._agents * self.row_size].reshape(len(joint), self._agents, -1)
 
     def includes(self, other: "Observation") -> bool:
         """Whether each row begins with the row of `other`."""
@@ -104,13 +118,15 @@ class Local(Observation):
         channels = len(network.links)
         self._work = 6 * network.links.size
         first = len(features.BLOCKS) * channels + len(features.SCALARS)
-        self._part_columns = {name: first + place for place, name in enumerate(self.part_features)}
+        widths = {part.marker: part.own_features for part in settings.parts if part.marker in _USERS_COLUMNS}
+        starts = list(accumulate((widths.get(name, 1) for name in self.part_features), initial=first))
+        self._part_columns = dict(zip(self.part_features, starts, strict=False))
         self._shown_parts = [
             place for place, part in enumerate(settings.parts) if part.marker in self.part_features
         ]
         self._terms_vary = any(features.PRESENT_LIMIT in part.features for part in settings.parts)
-        own_from = self._part_columns.get(features.OWN, first + len(self.part_features))
-        self._harm_column = own_from + sum(settings.parts[place].own_features for place in self._shown_parts)
+        self._harm_column = starts[-1]
+        own_from = first + sum(name not in widths for name in self.part_features)
         self._own_columns = slice(own_from, self._harm_column)
         blocks = [block * channels for block in features.BLOCKS]
         self.channel_columns = (*blocks, *[self._harm_column] * self._harm_blocks)
@@ -120,12 +136,14 @@ class Local(Observation):
         self._columns = features.new_columns(network, 1)
 
     def _bounds(self, per_ue: bool) -> Any:
-        if self._own_columns.start == self._own_columns.stop:
+        of_controller = 0 if per_ue else self.controller_size
+        if self._own_columns.start == self._own_columns.stop and not of_controller:
             return features.BOUND
         bounds = np.full(self.row_size if per_ue else self.joint_size, features.BOUND, np.float32)
         size = self._blank.shape[1]
         rows = bounds[: size if per_ue else size * self._agents].reshape(-1, size)
         rows[:, self._own_columns] = features.UNBOUNDED
+        bounds[len(bounds) - of_controller :] = features.UNBOUNDED
         return bounds
 
     def rows(self, state: State) -> np.ndarray:
@@ -174,7 +192,7 @@ class Global(Neighbours):
 
     @property
     def joint_size(self) -> int:
-        return self._agents * self._blank.shape[1] + self._gains_size
+        return self._agents * self._blank.shape[1] + self._gains_size + self.controller_size
 
     def rows(self, state: State) -> np.ndarray:
         return self.rows_in(self.joint(state))
@@ -183,11 +201,12 @@ class Global(Neighbours):
         """Return the joint observations, end to end. `gains` replaces the known gains in them."""
         rows = super().rows(state)
         gains = state.channel.known if gains is None else gains
-        return np.hstack([rows.reshape(len(rows), -1), features.gain_features(self._network, gains)]).ravel()
+        return self._joined(state, rows, features.gain_features(self._network, gains))
 
     def rows_in(self, joint: np.ndarray) -> np.ndarray:
-        rows = super().rows_in(joint[:, : -self._gains_size])
-        gains = joint[:, None, -self._gains_size :]
+        end = self._agents * self._blank.shape[1]
+        rows = joint[:, :end].reshape(len(joint), self._agents, -1)
+        gains = joint[:, None, end : end + self._gains_size]
         return np.concatenate([rows, np.broadcast_to(gains, (*rows.shape[:2], self._gains_size))], axis=-1)
 
 
@@ -205,6 +224,7 @@ class Known:
         backlog_bits, time_left_s: under traffic, each UE's queue and the time of its oldest packet, (B, U).
         battery_j, harvesting: with a battery, its charge and whether the harvester is on, (B, U).
         rate_so_far, energy_so_far_j: under `average="episode"`, each UE's totals, (B, U).
+        controls, controls_state: the last controls, shape (B, owners, size), and their state.
     """
 
     config: CellConfig
@@ -220,6 +240,8 @@ class Known:
     harvesting: np.ndarray | None = None
     rate_so_far: np.ndarray | None = None
     energy_so_far_j: np.ndarray | None = None
+    controls: np.ndarray | None = None
+    controls_state: Any = None
 
 
 class Custom(Observation):
@@ -241,7 +263,7 @@ class Custom(Observation):
         if self._last is None or self._last[0] is not state:
             heard_w = interference_at_receivers(state.played_on, state.powers_w)
             arrays = [state.channel.known, heard_w, state.powers_w, state.rate]
-            of_parts = {name: read_only(array) for name, array in state.shown().items()}
+            of_parts = each_array(read_only, state.shown())
             answer = self.function(Known(self._config, *map(read_only, [*arrays, state.steps]), **of_parts))
             self._last = state, self._checked(answer, state.rate.shape)
         return self._last[1][:, : self._agents].copy()

@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from d2d_gym.game.move import Info
+from d2d_gym.game.move import Info, Move
 from d2d_gym.game.objectives import RewardSettings
-from d2d_gym.game.state import State
+from d2d_gym.game.state import State, each_array
 from d2d_gym.radio.arrays import read_only
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.measurement import sent_powers
+from d2d_gym.radio.measurement import consumed_powers, sent_powers
 from d2d_gym.radio.network import Network
 
 
@@ -19,14 +20,16 @@ class Outcome:
     """One step of B drops. The arrays are read-only.
 
     Attributes:
-        gains: the true gains, shape (B, K, L, L).
+        gains: the true gains, under any controls. Shape (B, K, L, L).
         powers: in watts, as they were sent. Shape (B, K, L).
         sent_w: each UE's total of those, shape (B, U).
-        rate, ee, qos_met, cost: per UE, shape (B, U).
+        sinr: per link, shape (B, K, L).
+        rate, ee, qos_met, cost, consumed_power_w: per UE, shape (B, U).
         ee_reward: the default reward, shape (B, U).
         info: all of the step's info by name, such as `sent_bits` under traffic.
         step: the number of this step in each episode, from 0. Shape (B,).
         state: that of any `Dynamics` before the step, shape (B, U, n).
+        controls, controls_state: this step's controls, shape (B, owners, size), and their state before it.
     """
 
     config: CellConfig
@@ -43,13 +46,24 @@ class Outcome:
     info: Mapping[str, np.ndarray]
     step: np.ndarray
     state: np.ndarray | None
+    sinr: np.ndarray
+    consumed_power_w: np.ndarray
+    controls: np.ndarray | None
+    controls_state: Any
+
+
+def consumed_in(config: CellConfig, network: Network, weight: np.ndarray, info: Info) -> np.ndarray:
+    """Return the power that each UE consumed in a step, shape (B, U). An absent UE consumes none."""
+    if "energy_j" in info:  # a queue or a battery has counted it
+        return info["energy_j"] / config.step_duration_s
+    return consumed_powers(network, sent_powers(network, info["powers"])) * (weight > 0)
 
 
 def outcome_of(
-    config: CellConfig, network: Network, settings: RewardSettings, before: State, info: Info
+    config: CellConfig, network: Network, settings: RewardSettings, before: State, move: Move, info: Info
 ) -> Outcome:
     shown = {name: read_only(array) for name, array in info.items()}
-    state = before.shown().get("state")
+    of_parts = each_array(read_only, before.shown())
     return Outcome(
         config,
         settings.scale,
@@ -64,5 +78,9 @@ def outcome_of(
         ee_reward=shown["rewards"],
         info=shown,
         step=read_only(before.steps),
-        state=None if state is None else read_only(state),
+        state=of_parts.get("state"),
+        sinr=read_only(move.sinr),
+        consumed_power_w=read_only(consumed_in(config, network, before.terms.weight, info)),
+        controls=of_parts.get("controls"),
+        controls_state=of_parts.get("controls_state"),
     )

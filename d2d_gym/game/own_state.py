@@ -7,8 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from d2d_gym.game import features
-from d2d_gym.game.dynamics import Draws, Dynamics
+from d2d_gym.game.dynamics import Dynamics
 from d2d_gym.game.features import Column
+from d2d_gym.game.hooks import Draws
 from d2d_gym.game.move import Info, Move
 from d2d_gym.game.objectives import RESIDUE, RewardSettings, Terms
 from d2d_gym.game.outcome import outcome_of
@@ -27,7 +28,7 @@ _TERM_RANGES = {"max_power_w": (-_ROUNDING_W, np.inf), "min_rate": (0.0, 1e12), 
 
 
 @no_alloc
-def _all_within(values: np.ndarray, low: float, high: float) -> bool:
+def all_within(values: np.ndarray, low: float, high: float) -> bool:
     within = True
     for value in values:
         within &= (value >= low) & (value <= high)
@@ -40,6 +41,7 @@ class OwnState(Part):
     setting = "dynamics"
     reads = ("step_duration_s", "sleep_power_w")
     marker = features.OWN
+    per_drop = ("_state",)
     features = (features.PRESENT_LIMIT, features.WEIGHT, features.OWN)
 
     _state: np.ndarray
@@ -86,7 +88,7 @@ class OwnState(Part):
             needed = ", ".join("n" if size is None else str(size) for size in shape)
             raise InputError(f"{self._name(what)} has shape {array.shape}; return {axes}: ({needed}).")
         array = array.astype(float, order="C")
-        if not _all_within(array.ravel(), low, high):
+        if not all_within(array.ravel(), low, high):
             where = tuple(np.argwhere(~((array >= low) & (array <= high)))[0])
             wanted = "finite values" if low < -1 else f"values from 0 to {high:g}"
             raise InputError(
@@ -148,7 +150,7 @@ class OwnState(Part):
     def advanced(self, before: State, move: Move, info: Info, advance: bool) -> Self:
         after = self
         if advance:
-            outcome = outcome_of(self._config, self._network, self._settings, before, info)
+            outcome = outcome_of(self._config, self._network, self._settings, before, move, info)
             # Step 0 of the draws belongs to `start`.
             own = Draws(before.episodes.keys, outcome.step + 1, self._config.num_ues)
             answer = self._call("advance", self._state.copy(), outcome, self._config, own)

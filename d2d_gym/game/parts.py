@@ -2,7 +2,10 @@
 
 from collections.abc import Iterable
 
+from d2d_gym.game.actions import Actions
 from d2d_gym.game.battery import Battery
+from d2d_gym.game.controlled_actions import with_controls_of
+from d2d_gym.game.controls_part import ControlsPart
 from d2d_gym.game.features import Column
 from d2d_gym.game.long_run import EpisodeAverage
 from d2d_gym.game.objectives import SUM_RATE
@@ -10,6 +13,8 @@ from d2d_gym.game.own_state import OwnState
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.state import Part
 from d2d_gym.game.traffic import FULL_BUFFER, Packets
+from d2d_gym.game.utility import Utility
+from d2d_gym.radio.network import network_of
 from d2d_gym.support.errors import InputError
 
 
@@ -33,9 +38,35 @@ def parts_of(scenario: Scenario) -> tuple[Part, ...]:
         paid = rules.reward_settings
         paid = paid._replace(objective=SUM_RATE) if rules.reward == "se" else paid
         parts.append(EpisodeAverage(config, rules.episode_length, paid, rules.score_settings))
-    if rules.dynamics is not None:
-        parts.append(OwnState(rules.dynamics, config, rules.reward_settings))
-    return tuple(parts)
+    dynamics = [] if rules.dynamics is None else [OwnState(rules.dynamics, config, rules.reward_settings)]
+    if callable(rules.objective) or rules.objective == "network_ee":
+        _check_utility(scenario, parts, dynamics)
+        parts.append(Utility(scenario))
+    controls = [] if rules.controls is None else [ControlsPart(rules.controls, scenario)]
+    return (*parts, *dynamics, *controls)
+
+
+def _check_utility(scenario: Scenario, parts: list[Part], dynamics: list[OwnState]) -> None:
+    rules = scenario.rules
+    for part in (part for part in parts if part.pays):
+        raise InputError(
+            f"The objective {rules.objective_name} pays for each step, but {part.setting}="
+            f'"{getattr(rules, part.setting)}" pays for several steps together; set {part.setting}='
+            f'"{getattr(type(rules), part.setting)}", and keep any queue or mean in a Dynamics.'
+        )
+    if callable(rules.objective) and rules.as_given()["miss_price"] is None:
+        has_qos = scenario.config.min_rates.any() or scenario.config.max_interference_w is not None
+        if has_qos or any("min_rate" in part.terms_that_it_sets for part in dynamics):
+            raise InputError(
+                f"The objective {rules.objective_name} needs a price for a missed QoS, in its own units; set "
+                "miss_price to about one UE's typical utility, or set the minimum rates to 0."
+            )
+
+
+def actions_of(scenario: Scenario) -> Actions:
+    """Return the scenario's action set, including any controls."""
+    powers = scenario.rules.actions_in(network_of(scenario.config))
+    return powers if scenario.rules.controls is None else with_controls_of(scenario.rules.controls, powers)
 
 
 def features_of(parts: Iterable[Part]) -> tuple[Column, ...]:

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.game.move import Info, Move
+from d2d_gym.game.actions import encode
+from d2d_gym.game.move import Info, Move, play
 from d2d_gym.game.objectives import RewardSettings, Terms, ue_reward, ue_rewards
 from d2d_gym.game.outcome import Outcome, outcome_of
 from d2d_gym.game.state import State
@@ -147,6 +148,8 @@ class _Harm(Reward):
         network = self._network
         gains = before.channel.gains
         out = np.empty(move.ee.shape)
+        if "utility" in info:
+            return self._by_replay(before, move, info["rewards"])
         if not before.parts or not any(part.pays for part in before.parts):
             work = 20 * gains.size // len(out)
             _charge_harm(len(out), work, network, self._settings, before.terms, gains, move, out)
@@ -166,6 +169,18 @@ class _Harm(Reward):
             out[:, u] = info["rewards"][:, u] - (relieved - info["rewards"]).sum(axis=1)
         return out
 
+    def _by_replay(self, before: State, move: Move, rewards: np.ndarray) -> np.ndarray:
+        """Return the rewards for any objective, by playing the step again with each UE silent in turn."""
+        joint = encode(self._network, move.powers_w)
+        out = rewards.copy()
+        for u in range(len(self._network.ues)):
+            limits_w = before.terms.max_power_w.copy()
+            limits_w[:, u] = 0.0
+            terms = before.terms._replace(max_power_w=limits_w)
+            without = play(self._network, self._settings, terms, before.channel.gains, joint)
+            out[:, u] -= np.delete(before.info_if(without)["rewards"] - rewards, u, axis=1).sum(axis=1)
+        return out
+
 
 class _Custom(Reward):
     """A user's function of an `Outcome`."""
@@ -175,7 +190,7 @@ class _Custom(Reward):
         self._function = function
 
     def compute(self, before: State, move: Move, info: Info) -> np.ndarray:
-        step = outcome_of(self._config, self._network, self._settings, before, info)
+        step = outcome_of(self._config, self._network, self._settings, before, move, info)
         rewards = real_array("The reward", self._function(step))
         if rewards.shape != move.ee.shape or not np.isfinite(rewards).all():
             raise InputError(

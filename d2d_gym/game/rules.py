@@ -1,12 +1,14 @@
 """The rules of the game: episodes, actions, observations, rewards and the score."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from d2d_gym.files.game_fields import GAME_KEYS, GameFields
 from d2d_gym.game.actions import Actions, DiscreteActionSet, check_levels, check_levels_db
-from d2d_gym.game.dynamics import check_dynamics, describe
-from d2d_gym.game.objectives import OBJECTIVES, RewardSettings, counts_energy
+from d2d_gym.game.controls import check_controls
+from d2d_gym.game.dynamics import check_dynamics
+from d2d_gym.game.hooks import describe
+from d2d_gym.game.objectives import OBJECTIVES, Objective, RewardSettings, counts_energy
 from d2d_gym.game.observations import check_level
 from d2d_gym.game.rewards import REWARDS
 from d2d_gym.game.traffic import FULL_BUFFER, TRAFFIC
@@ -17,12 +19,21 @@ from d2d_gym.support.fields import Tag, check_fields, tagged
 from d2d_gym.support.signatures import check_takes
 
 _PRICES = ("miss_price", "reward_scale", "qos_penalty")
+# A scenario with a QoS must give a price of its own; see `parts_of`.
+_OF_A_FUNCTION = Objective(code=-1, miss_price=0.0, reward_scale=1.0)
 ACTION_KEYS = tagged(GameFields, Tag.ACTION)
 
 
 @dataclass(frozen=True)
 class GameSettings(GameFields):
-    """The checked rules of the game that is played in a cell. Use `changed` to make a modified copy."""
+    """The checked rules of the game that is played in a cell. Use `changed` to make a modified copy.
+
+    Attributes:
+        planned_objective: the objective that the classical rules and the `neighbours` observation use. With a
+            user's function as the objective, it is the one that the function replaced.
+    """
+
+    planned_objective: ClassVar[str]
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -37,6 +48,7 @@ class GameSettings(GameFields):
             **self._prices(),
             "traffic": check_choice("traffic", self.traffic, TRAFFIC),
             "dynamics": check_dynamics(self.dynamics),
+            "controls": check_controls(self.controls),
             "_unset": {name: None for name in _PRICES if getattr(self, name) is None},
         }
         if checked["objective"] == "log_rate" and self.average != "episode":
@@ -72,7 +84,14 @@ class GameSettings(GameFields):
         menu = _USUAL_MENU if is_new else {"levels_db": None} if is_even else {}
         given = self.as_given()
         wanted = given | menu | changes
-        return self if all(wanted[name] is given.get(name) for name in wanted) else GameSettings(**wanted)
+        if wanted["objective"] is None:
+            wanted["objective"] = self.objective
+        if all(wanted[name] is given.get(name) for name in wanted):
+            return self
+        rules = GameSettings(**wanted)
+        if callable(rules.objective):
+            object.__setattr__(rules, "planned_objective", self.planned_objective)
+        return rules
 
     def as_given(self) -> dict[str, Any]:
         """Return the keywords that make these rules. A price that follows the objective is None."""
@@ -80,26 +99,57 @@ class GameSettings(GameFields):
 
     def _prices(self) -> dict[str, Any]:
         """Return the checked objective, with the three numbers whose defaults follow from it."""
-        name = check_choice("objective", str(self.objective).replace("-", "_"), OBJECTIVES)
-        usual = OBJECTIVES[name]
+        objective = "sum_ee" if self.objective is None else self.objective
+        if isinstance(objective, str) and ":" in objective:
+            objective = errors.import_object(objective)
+        if callable(objective):
+            check_takes("objective", objective, "move")
+            planned, usual = "sum_ee", _OF_A_FUNCTION
+        else:
+            objective = check_choice("objective", str(objective).replace("-", "_"), OBJECTIVES)
+            planned, usual = "sum_rate" if objective == "network_ee" else objective, OBJECTIVES[objective]
         price = usual.miss_price if self.miss_price is None else self.miss_price
-        scale = usual.reward_scale if self.reward_scale is None else self.reward_scale
-        penalty = usual.reward_scale * price if self.qos_penalty is None else self.qos_penalty
-        return {"objective": name, "miss_price": price, "reward_scale": scale, "qos_penalty": penalty}
+        return {
+            "objective": objective,
+            "planned_objective": planned,
+            "miss_price": price,
+            "reward_scale": usual.reward_scale if self.reward_scale is None else self.reward_scale,
+            "qos_penalty": usual.reward_scale * price if self.qos_penalty is None else self.qos_penalty,
+        }
+
+    @property
+    def objective_name(self) -> str:
+        """The objective's name, or `module:function` for a user's function."""
+        return errors.reference_to(self.objective) if callable(self.objective) else self.objective
+
+    @property
+    def has_hooks(self) -> bool:
+        """Whether a user's code decides what a step achieves, so that only `search` can optimise it."""
+        return self.controls is not None or callable(self.objective)
 
     @property
     def reward_settings(self) -> RewardSettings:
-        return RewardSettings(self.reward_scale, self.qos_penalty, OBJECTIVES[self.objective].code)
+        return RewardSettings(self.reward_scale, self.qos_penalty, OBJECTIVES[self.planned_objective].code)
 
     @property
     def score_settings(self) -> RewardSettings:
         """The settings under which a UE's reward is its term of the score."""
-        return RewardSettings(1.0, self.miss_price, OBJECTIVES[self.objective].code)
+        return RewardSettings(1.0, self.miss_price, OBJECTIVES[self.planned_objective].code)
+
+    @property
+    def planning_settings(self) -> RewardSettings:
+        """The score that the classical rules maximise. They cannot follow a user's objective."""
+        usual = OBJECTIVES[self.planned_objective]
+        return (
+            RewardSettings(1.0, usual.miss_price, usual.code)
+            if callable(self.objective)
+            else self.score_settings
+        )
 
     def to_dict(self) -> dict[str, Any]:
         plain = {name: getattr(self, name) for name in GAME_KEYS}
         plain["levels_db"] = self.levels_db and list(self.levels_db)
-        plain["dynamics"] = None if self.dynamics is None else describe(self.dynamics)
+        plain |= {name: describe(plain[name]) for name in ("dynamics", "controls") if plain[name] is not None}
         return {name: errors.reference_to(v) if callable(v) else v for name, v in plain.items()}
 
     def with_defaults(self, *tags: Tag) -> "GameSettings":
@@ -123,8 +173,10 @@ def settings_for(objective: str) -> dict[str, str]:
 
 
 def has_selfish_game(rules: GameSettings) -> bool:
-    """Whether a UE has a utility of its own to maximise.
+    """Whether `nash` is the equilibrium of this game's utilities.
 
-    Under traffic it has none for an objective of rates, because the bits of a packet are fixed.
+    It cannot follow a user's objective. Under traffic, a UE has no rate to maximise, as its bits are fixed.
     """
+    if callable(rules.objective):
+        return False
     return rules.traffic == FULL_BUFFER or counts_energy(rules.score_settings.objective)

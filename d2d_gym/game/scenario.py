@@ -25,12 +25,14 @@ class Scenario:
         gains: the user's episodes that a rule may be tuned on, shape (B, 1 or steps, K, L, L).
         gains_are_scored: whether those are also the episodes that it is scored on, so that a rule must be
             tuned on one half of them for the other.
+        chooser: picks the controls for the policies that are made for it, in place of the default ones.
     """
 
     config: CellConfig
     rules: GameSettings
     gains: np.ndarray | None = None
     gains_are_scored: bool = False
+    chooser: Any = None
 
     def __post_init__(self) -> None:
         config = copy.copy(self.config)

@@ -208,7 +208,11 @@ def resolve_for(
     for name, (reason, fix) in replaced_by_traffic(resolved).items():
         value = getattr(resolved.config, name)
         is_given = name in settings or (isinstance(config, Mapping) and not whole and name in config)
-        if is_given and np.any(value) and value != getattr(usual.config, name):
+        if (
+            is_given
+            and (np.any(value) or (value is not None and name.endswith("_db")))
+            and value != getattr(usual.config, name)
+        ):
             raise InputError(f"{name} is {brief(value)}, but {reason}; leave it out, and {fix}.")
     return resolved
 
@@ -219,11 +223,9 @@ def replaced_by_traffic(scenario: Scenario) -> dict[str, tuple[str, str]]:
         return {}
     # A fixed cellular UE has no queue, and keeps its minimum rate.
     found = {
-        f"min_rate_{role}": (
-            "packets set the QoS under traffic",
-            f"set packet_{role}_bits or max_delay_{role}_s",
-        )
+        name: ("packets set the QoS under traffic", f"set packet_{role}_bits or max_delay_{role}_s")
         for role in (("d2d",) if scenario.config.fixed_cellular else ("d2d", "cellular"))
+        for name in (f"min_sinr_{role}_db", f"min_rate_{role}")
     }
     if scenario.rules.traffic == SINGLE:
         found["packet_interval_s"] = "each UE has a single packet", 'set traffic="periodic" for more packets'
@@ -248,6 +250,9 @@ def changed_settings(env_id: str, scenario: Scenario) -> dict[str, Any]:
     changed = {name: value for name, value in scenario.to_dict().items() if value != usual[name]}
     # A price that only follows the objective is no change of its own.
     given = scenario.rules.as_given()
+    # Nor is a minimum rate that follows an SINR target.
+    for role in (role for role in ("d2d", "cellular") if changed.get(f"min_sinr_{role}_db") is not None):
+        given[f"min_rate_{role}"] = None
     return {
         name: value for name, value in changed.items() if value is None or given.get(name, value) is not None
     }

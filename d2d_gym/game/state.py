@@ -1,6 +1,6 @@
 """The state of a game. Each step creates a new state, so a failed step leaves the old one intact."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -10,6 +10,13 @@ from d2d_gym.game.features import Column
 from d2d_gym.game.move import Info, Move, info_of
 from d2d_gym.game.objectives import Terms
 from d2d_gym.radio.channel import Channel
+
+
+def each_array(function: Callable[[Any], Any], state: Any) -> Any:
+    """Apply a function to each array in a state, which is None, an array or a dict of those."""
+    if isinstance(state, dict):
+        return {name: each_array(function, value) for name, value in state.items()}
+    return None if state is None else function(state)
 
 
 @dataclass(slots=True)
@@ -79,7 +86,10 @@ class Part:
         reads: the cell's settings that have an effect only through a part.
         features: the columns that the part adds to a UE's observation.
         marker: a column in `features` that no other part has.
-        own_features: the number of columns that the feature `features.OWN` occupies, if any.
+        own_features: the number of columns that its `marker` occupies, if a user's code decides that.
+        controller_features: the size of the controller's observation, if the part has a controller.
+        has_memory: whether an action can change later steps through the part.
+        per_drop: the names of the attributes that hold its state, with the drops on their first axis.
         pays: whether the part decides the rewards and the QoS, which then depend on earlier steps.
         is_optional: whether a policy that was made without the part can still run.
         kept_per_episode: the number of values that `totals` stores for each episode.
@@ -90,6 +100,9 @@ class Part:
     features: tuple[Column, ...] = ()
     marker: Column
     own_features = 0
+    controller_features = 0
+    has_memory = True
+    per_drop: tuple[str, ...] = ()
     pays = False
     is_optional = True
     kept_per_episode = 0
@@ -115,8 +128,16 @@ class Part:
         """
         raise NotImplementedError
 
+    def blank(self, before: "State", move: Move, info: Info) -> None:
+        """Add arrays with the names and shapes of the part's results to `info`."""
+        self.advanced(before, move, info, False)
+
     def write_features(self, rows: np.ndarray, columns: Mapping[Column, int]) -> None:
         """Write the part's features into the observations (B, U, F), at the indices in `columns`."""
+
+    def controller_rows(self) -> np.ndarray:
+        """Return the controller's observations in a new array, shape (B, controller_features)."""
+        raise NotImplementedError
 
     def shown(self) -> Info:
         """Return the arrays that a user's functions are given, by name."""
@@ -175,6 +196,10 @@ class State:
     def shown(self) -> Info:
         """Return the arrays of the parts that a user's functions are given, by name."""
         return {name: array for part in self.parts for name, array in part.shown().items()}
+
+    def with_channel(self, channel: Channel, parts: tuple[Part, ...]) -> "State":
+        last_step = self.powers_w, self.interference_noise_w, self.rate, self.played_on, self.played_under
+        return State(self.episodes, self.clock, channel, parts, self.terms, *last_step, self.joint)
 
     def info_if(self, move: Move) -> Info:
         """Return the info that a move would give, without making it."""

@@ -51,6 +51,7 @@ class Packets(Part):
     setting = "traffic"
     reads = ("step_duration_s", "packet_interval_s", "sleep_power_w")
     marker = BACKLOG
+    per_drop = ("queues",)
     features = (BACKLOG, TIME_LEFT)
     pays = True
     is_optional = False

@@ -105,7 +105,7 @@ def _listed(notes: Sequence[str]) -> list[str]:
 def _section(standing: Standing, page: Path) -> list[str]:
     ranking = Ranking(standing)
     names = list(ranking.rows)
-    figure = plot_ranking(ranking.rows, ranking.key, standing.table.setup.rules.objective)
+    figure = plot_ranking(ranking.rows, ranking.key, standing.table.setup.rules.objective_name)
     return [
         f"## {ranking.title}",
         markup.markdown_text(ranking.summary),

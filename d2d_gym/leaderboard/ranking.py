@@ -40,7 +40,7 @@ class Ranking:
     def _is_in_its_task(self, name: str) -> bool:
         source = self._entries[name].source
         setup = self._standing.table.setup
-        task = {"trained_on": str(setup.env_id), "trained_for": setup.rules.objective}
+        task = {"trained_on": str(setup.env_id), "trained_for": setup.rules.objective_name}
         return all(source.get(key, value) == value for key, value in task.items())
 
     @property

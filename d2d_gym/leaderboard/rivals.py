@@ -25,8 +25,9 @@ def fits(name: str, setup: ScoringSetup) -> bool:
     scenario = setup.scenario
     rules = setup.rules
     has_other_aim = _AIMS.get(name, rules.objective) != rules.objective
-    is_short_sighted = name in _SHORT_SIGHTED and parts_of(scenario)
-    if has_other_aim or is_short_sighted or not may_play(name, setup):
+    is_short_sighted = name in _SHORT_SIGHTED and any(part.has_memory for part in parts_of(scenario))
+    is_other_ceiling = name == (CEILING if rules.has_hooks else "search")
+    if has_other_aim or is_other_ceiling or is_short_sighted or not may_play(name, setup):
         return False
     if POLICIES[name].is_trained:
         return is_shipped_for(name, scenario)
@@ -47,4 +48,6 @@ def rival_of(knows: str, setup: ScoringSetup) -> str:
     place = LEVELS.index(level) if level in LEVELS else 0
     own = SCENARIOS[nearest_id(setup.scenario, SCENARIOS)[0]].rivals
     usual = SCENARIOS[DEFAULT].rivals
+    if level == "oracle" and fits("search", setup):
+        return "search"
     return next((name for name in (own[place], *usual[place::-1]) if fits(name, setup)), usual[0])

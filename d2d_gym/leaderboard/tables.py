@@ -52,8 +52,12 @@ class Table:
 
     @property
     def _names(self) -> list[str]:
-        objective = self.setup.rules.objective
-        return [self.id] if objective == find_id(self.env).scenario.rules.objective else [self.id, objective]
+        objective = self.setup.rules.objective_name
+        return (
+            [self.id]
+            if objective == find_id(self.env).scenario.rules.objective_name
+            else [self.id, objective]
+        )
 
     @property
     def title(self) -> str:

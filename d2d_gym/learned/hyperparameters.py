@@ -52,7 +52,7 @@ class Hyperparameters:
 
 @dataclass(frozen=True)
 class Sb3(Hyperparameters):
-    """The hyperparameters that PPO, SAC and TD3 share."""
+    """The hyperparameters that SB3's algorithms share."""
 
     gamma: float = _within(0.0, 0, 1)
     """0, as a UE's reward follows from the present move alone."""
@@ -86,7 +86,7 @@ class Ppo(Sb3):
 
 @dataclass(frozen=True)
 class OffPolicy(Sb3):
-    """The hyperparameters that SAC and TD3 share."""
+    """The hyperparameters that SAC, TD3 and DQN share."""
 
     gradient_steps: int = _within(2, 1, 1000)
     """For each step of the batch."""
@@ -113,6 +113,19 @@ class Td3(OffPolicy):
     """The share of the run in which only the critics learn."""
     actor_pace: float = _within(0.1, 0, 10)
     """The actor's learning rate, relative to the critics'."""
+
+
+@dataclass(frozen=True)
+class Dqn(OffPolicy):
+    """Deep Q-learning. Rewards are divided by their standard deviation under random actions."""
+
+    epsilon_init: float = _within(0.5, 0, 1)
+    """Each UE's chance to explore. It falls linearly to `epsilon_final` in the first half of the run."""
+    epsilon_final: float = _within(0.01, 0, 1)
+    n_steps: int = _within(1, 1, 100)
+    """The steps of reward in each target."""
+    target_every: int = _within(100, 1, 10**6)
+    """The steps of the batch between two copies of the network to its target."""
 
 
 @dataclass(frozen=True)
@@ -201,6 +214,7 @@ ALGORITHMS: dict[str, type[Hyperparameters]] = {
     "ppo": Ppo,
     "sac": Sac,
     "td3": Td3,
+    "dqn": Dqn,
     "gnn": Gnn,
     "rloo": Rloo,
     "bptt": Bptt,

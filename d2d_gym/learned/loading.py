@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import flatdim
 
 from d2d_gym.game.drops import Drops
-from d2d_gym.game.dynamics import class_in, describe
 from d2d_gym.game.game import Game
+from d2d_gym.game.hooks import class_in, describe
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.migration import migrate_agent
 from d2d_gym.game.observations import LEVELS, Level
@@ -35,6 +36,7 @@ from d2d_gym.support.fields import Tag, tagged
 from d2d_gym.support.files import reading
 from d2d_gym.support.snapshot import Snapshot
 
+_HOOKS = "dynamics", "controls"
 SHIPPED = Path(str(importlib.resources.files("d2d_gym.agents"))) / "trained"
 
 
@@ -73,18 +75,21 @@ def _parts_of_run(settings: dict[str, Any]) -> dict[str, Any]:
 def _as_trained(settings: dict[str, Any], scenario: Scenario) -> Game:
     """Return a game of this cell under the rules that a run learned. It imports none of the run's code."""
     stored = settings["game"]
-    description = stored["dynamics"]
-    if description and class_in(description).split(":")[-1] != type(scenario.rules.dynamics).__qualname__:
-        raise MismatchError(
-            f"the agent observes the state of its dynamics, which a run may not import; use --set "
-            f"dynamics={class_in(description)}."
-        )
+    hooks = {name: getattr(scenario.rules, name) if stored[name] else None for name in _HOOKS}
+    for name, hook in hooks.items():
+        if stored[name] and class_in(stored[name]).split(":")[-1] != type(hook).__qualname__:
+            raise MismatchError(
+                f"the agent observes the state of its {name}, which a run may not import; use --set "
+                f"{name}={class_in(stored[name])}."
+            )
     own = {
         "reward": "ee",
         "episode_length": scenario.rules.episode_length,
         "observation": _observation_of(stored["observation"], scenario.rules),
-        "dynamics": scenario.rules.dynamics if description else None,
+        **hooks,
     }
+    if ":" in stored["objective"]:  # only the units of the observed harm depend on it
+        own["objective"] = scenario.rules.planned_objective
     trained = GameSettings(**stored | own)
     here = {part.setting: part for part in parts_of(scenario)}
     for setting, value in _parts_of_run(settings).items():
@@ -97,7 +102,7 @@ def _as_trained(settings: dict[str, Any], scenario: Scenario) -> Game:
     config = scenario.config
     if settings["config"]["battery_j"] is None and config.battery_j is not None:
         config = config.replace(battery_j=None)
-    return Game(Scenario(config, trained))
+    return Game(Scenario(config, trained, scenario.gains))
 
 
 def build_policy(settings: dict[str, Any], weights: dict[str, np.ndarray], scenario: Scenario) -> Policy:
@@ -118,6 +123,8 @@ def build_policy(settings: dict[str, Any], weights: dict[str, np.ndarray], scena
         policy: Policy = ChannelPolicy(trained.scenario, weights, Inputs.of_run(settings))
     else:
         policy = _mlp_policy(settings, weights, trained)
+    policy.sets_only_powers = trained.controls is None
+    policy.rules = policy.rules.changed(controls=scenario.rules.controls)
     policy.scenario = Scenario(scenario.config, policy.rules)
     policy.config = scenario.config
     policy.parts = parts_of(scenario)
@@ -128,7 +135,7 @@ def build_policy(settings: dict[str, Any], weights: dict[str, np.ndarray], scena
 def _mlp_policy(settings: dict[str, Any], weights: dict[str, np.ndarray], trained: Game) -> Policy:
     config = trained.config
     joint = settings["view"] == "joint"
-    network = Mlp(weights, squashed=settings["algo"] != "ppo")
+    network = Mlp(weights, settings["algo"])
     sizes = {name: settings["config"][name] for name in tagged(CellConfig, Tag.SIZE)}
     own = CellConfig(**sizes, placement="hex-cells")  # a placement that takes any sizes
     if own.num_channels != config.num_channels or (joint and size_in_words(own) != size_in_words(config)):
@@ -143,10 +150,16 @@ def _mlp_policy(settings: dict[str, Any], weights: dict[str, np.ndarray], traine
             f"the agent learned on {network.inputs} features with {size_in_words(own)}, and would get "
             f"{shape[0]} here; use the settings of its training."
         )
+    space = trained.actions.space(not joint)
+    may_wait = bool(settings["recipe"].get("may_wait"))
+    if trained.controls is not None and network.outputs != flatdim(space) + may_wait:
+        raise MismatchError(
+            f"the agent learned other controls, whose actions do not fit {space}; use the owner, size and "
+            "choices of its training."
+        )
     if joint:
         return JointMlp(trained, network)
     draws_actions = settings["recipe"].get("stochastic") and trained.rules.action == "discrete"
-    may_wait = bool(settings["recipe"].get("may_wait"))
     kind = StochasticMlp if draws_actions else SharedMlp
     return kind(trained, network, settings["sorts_gains"], may_wait)
 
@@ -174,12 +187,14 @@ def _load_agent(path: Path, scenario: Scenario, directory: Path | None = None) -
         changed = [name for name, value in settings["config"].items() if here[name] != value]
         game = settings["game"]
         rules = scenario.rules
-        dynamics = str(describe(rules.dynamics)).partition(":")[2]
-        if game["dynamics"] and game["dynamics"].partition(":")[2] != dynamics:
-            changed.append("dynamics")
-        if game["objective"] == rules.objective and game["miss_price"] != rules.miss_price:
+        for name in (name for name in _HOOKS if game[name]):
+            if game[name].partition(":")[2] != str(describe(getattr(rules, name))).partition(":")[2]:
+                changed.append(name)
+        if game["objective"] == rules.objective_name and game["miss_price"] != rules.miss_price:
             changed.append("miss_price")
         notes = [policy.note] if policy.note else []
+        if game["controls"] and rules.controls.owner == "cell" and settings["view"] == "shared":
+            notes.append("it sets only the powers, and the controller plays its default")
         if fingerprints:
             notes.append(f"trained on the gains of {Path(settings['gains']['gains'] or 'an array').name}")
         if meta["trained_on"] != settings["env"]:
@@ -192,7 +207,7 @@ def _load_agent(path: Path, scenario: Scenario, directory: Path | None = None) -
             notes.append(f"training stopped at {meta['steps']:,} of {settings['recipe']['steps']:,} steps")
         policy.origin = _origin(meta, weights)
     policy.note = "; ".join(notes)
-    policy.note_other_objective(scenario.rules.objective)
+    policy.note_other_objective(scenario.rules.objective_name)
     return policy
 
 

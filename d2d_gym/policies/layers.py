@@ -207,7 +207,9 @@ class LayeredEnv:
         self._has_dict_spaces = self.protocol == "gym" and hasattr(self.view, "possible_agents")
         if self._has_dict_spaces:
             actions = getattr(env.action_space, "spaces", None)
-            self._has_dict_spaces = isinstance(actions, Mapping) and actions.keys() == set(self.view._names)
+            self._has_dict_spaces = isinstance(actions, Mapping) and actions.keys() == set(
+                self.view.possible_agents
+            )
             self.protocol = "parallel" if self._has_dict_spaces else self.protocol
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -17,7 +17,7 @@ from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.loops import PlainLoop, Player
 from d2d_gym.policies.metering import install_meter, record
 from d2d_gym.policies.policy import Policy, Ues
-from d2d_gym.policies.team import Team
+from d2d_gym.policies.team import Team, ues_among
 from d2d_gym.radio.config import size_in_words
 from d2d_gym.support.coroutine import Coroutine, Pause
 from d2d_gym.support.errors import InputError
@@ -34,6 +34,7 @@ class LoopPolicy(Policy):
     """A policy that controls the UEs `ues` through a loop over `env`. `metering.record` scores it."""
 
     runs_loop = True
+    sets_only_powers = False
 
     def __init__(self, scenario: Scenario, env: LayeredEnv, ues: Ues) -> None:
         super().__init__(scenario)
@@ -160,14 +161,15 @@ class PlainLoopPolicy(LoopPolicy):
         if game.steps.any() and behind != 1:
             raise InputError(_FROM_THE_START)
         self._last = None
-        joint = np.empty(game.state.powers_w.shape, np.float32)
+        actions = game.controls or game.actions
+        joint = np.empty((game.count, *actions.joint_shape), np.float32)
         for first in range(0, game.count, self.max_batch):
             batch = slice(first, first + self.max_batch)
             for ues in self.ues[:, None] if self.env.is_solo else [self.ues]:
                 if (first, ues[0]) not in self._runs:
                     self._runs[first, ues[0]] = _PausedLoop(self.clone() if self._runs else self, ues)
                 move = self._runs[first, ues[0]].move(game, batch)
-                np.copyto(joint[batch], move, where=(ues[0] == self.ues[0]) | self.network.links_of(ues))
+                np.copyto(joint[batch], move, where=(ues[0] == self.ues[0]) | actions.mask_of(ues))
         self._last = episodes, clock, joint.copy()
         return joint
 
@@ -210,11 +212,11 @@ def recorded(policy: Policy, drops: Drops, on_steps: Callable[[int], None] = lam
         return policy
     lead, ues = max(loops, key=lambda leaf: isinstance(leaf[0], OwnLoopPolicy))
     rest = {str(number): leaf for number, leaf in enumerate(leaves) if leaf[0] is not lead}
-    lead.ues = ues
+    lead.ues = ues_among(ues, policy.config)
     tally = Tally()
     others = Team(policy.scenario, rest) if rest else None
     replay = record(lead.env, lead.loop(), (lead, others), drops, on_steps)
-    tally.add(replay.moves[:100, ..., lead.network.links_of(ues)])
+    tally.add(replay.moves[:100, :, : policy.config.num_channels][..., lead.network.links_of(ues)])
     if policy.rules.action == "continuous":
         lead.add_note(tally.on_off_note)
     return replay
@@ -277,7 +279,7 @@ class _PausedLoop:
                 if self._run is not None:
                     self._run.close()
                 self._run = self._begin(game, batch)
-            joint = self._run.resume(game.state.joint.reshape(game.state.powers_w.shape)[batch])
+            joint = self._run.resume(game.shaped(game.state.joint)[batch])
             if joint is None or self._meter.refusal:
                 raise self._meter.refusal or EarlyEndError(step, length)
             if step == length - 1:  # no one will ask again, so let the wrappers finish

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box, Tuple
 
+from d2d_gym.game.controlled_actions import CONTROLLER
 from d2d_gym.policies.actor import Actor, Form, Tally, first_of_pair, in_order, stacked, unstacked
 from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.radio.arrays import as_numpy
@@ -59,6 +60,13 @@ def masks_of(env: LayeredEnv) -> Callable[[], Any] | None:
     return None
 
 
+def _of_ues(action: Any, env: LayeredEnv) -> list[Any]:
+    """Return the actions of the UEs in one step, without that of any controller."""
+    if isinstance(action, dict):
+        return [each for name, each in action.items() if name != CONTROLLER]
+    return [] if env.protocol == "aec" and env.env.agent_selection == CONTROLLER else [action]
+
+
 class Player:
     """An actor in a plain loop. It is called in the `form` given, and answers for `agents`, or for all."""
 
@@ -88,6 +96,8 @@ class Player:
     def by_agent(self, observations: dict[str, Any], masks: Any, is_tuple: bool) -> dict[str, Any]:
         """Return the actions of its own agents among `observations`."""
         names = tuple(name for name in observations if self.agents is None or name in self.agents)
+        if self.form == Form.BATCH:  # the controller has other spaces, and then plays its default
+            names = tuple(name for name in names if name != CONTROLLER)
         if self.form == Form.SINGLE or not names:
             return {name: self(observations[name], masks, 1, name) for name in names}
         if self.form == Form.BY_AGENT:
@@ -140,7 +150,7 @@ class PlainLoop:
         actions: dict[str, Any] = {}
         for player in self._players:
             actions |= player.by_agent(observations, masks, self._is_tuple)
-        return {name: actions[name] for name in observations}
+        return {name: actions.get(name) for name in observations}
 
     def _plain(self, answer: Any) -> Any:
         """Return the action in an answer, as NumPy arrays."""
@@ -166,7 +176,7 @@ class PlainLoop:
             action = self._choose(observation)
             plain = action if type(action) is np.ndarray else self._plain(action)
             if is_tallied:
-                values += plain.values() if isinstance(plain, dict) else [plain]
+                values += _of_ues(plain, self._env)
             observation, done = step_env(
                 self._env, action if plain is action else self._for_env(action, plain, observation)
             )

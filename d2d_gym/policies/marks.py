@@ -8,7 +8,8 @@ import numpy as np
 
 from d2d_gym.game.observations import Level, check_level
 from d2d_gym.policies.layers import LayeredEnv
-from d2d_gym.support.errors import InputError, brief
+from d2d_gym.radio.arrays import real_array
+from d2d_gym.support.errors import InputError, brief, check_choice
 from d2d_gym.support.signatures import check_takes
 
 
@@ -46,6 +47,14 @@ class FromGains:
 
     function: Any
     deterministic: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class WithControls:
+    """A policy for the powers, and the rule that picks the controls beside it."""
+
+    function: Any
+    controls: Any
 
 
 def from_gains(function: Callable[[np.ndarray, Any], Any], deterministic: bool = False) -> FromGains:
@@ -162,3 +171,29 @@ def own_loop(env: Any, play: Callable[[], Any]) -> OwnLoop:
         raise InputError(f"play is {brief(play)}; pass a function that runs episodes: lambda: run(env).")
     check_takes("loop", play)
     return OwnLoop(play, env)
+
+
+def with_controls(policy: Any, controls: Any) -> WithControls:
+    """Join a policy for the powers to a rule for your `Controls`. It sees the gains under those controls.
+
+    Args:
+        policy: any policy of `evaluate` that brings no env.
+        controls: a constant that broadcasts to (owners, size); "random"; "search", for the controls that
+            give the best score with this policy's powers; or `function(state, gains, config)`, which gets
+            the drawn gains as the UEs know them, and returns shape (drops, owners, size).
+
+    Example:
+        >>> class Boost(d2d_gym.Controls):
+        ...     def gains(self, state, controls, gains, config):
+        ...         return gains * (2 + controls.mean(axis=(1, 2)))[:, None, None, None]
+        >>> policies = {"low": d2d_gym.with_controls("nash", -1), "high": d2d_gym.with_controls("nash", 1)}
+        >>> list(d2d_gym.evaluate(policies, episodes=5, controls=Boost()).policies)
+        ['high', 'low']
+    """
+    if isinstance(controls, str):
+        controls = check_choice("rule for the controls", controls, ("random", "search"))
+    elif callable(controls):
+        check_takes("function", controls, "state", "gains", "config")
+    else:
+        controls = real_array("controls", controls, kinds="fiub").copy()
+    return WithControls(policy, controls)

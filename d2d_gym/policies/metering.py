@@ -1,7 +1,6 @@
 """Score a user's loop: install meters in their environment, run the loop, and collect its actions."""
 
 import dataclasses
-import math
 import os
 from collections.abc import Callable
 from time import perf_counter
@@ -13,12 +12,13 @@ from d2d_gym.game.drops import Drops
 from d2d_gym.game.features import Column
 from d2d_gym.game.game import Game
 from d2d_gym.game.meter import EarlyEndError, Finished, Meter
-from d2d_gym.game.parts import features_of, parts_of
+from d2d_gym.game.parts import actions_of, features_of, parts_of
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.state import Part
 from d2d_gym.policies.layers import LayeredEnv
 from d2d_gym.policies.policy import Policy
+from d2d_gym.policies.team import Team, controller_of
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.fields import Tag, tagged
 from d2d_gym.support.memory import check_memory
@@ -39,42 +39,51 @@ def _features_for(game: Game, parts: tuple[Part, ...]) -> tuple[Column, ...]:
     return features_of(part for part in parts if part.marker in shown or not part.is_optional)
 
 
+def _have_same_controls(first: Game, second: Game) -> bool:
+    forms = ((each.owner, each.size, each.choices) for each in (first.rules.controls, second.rules.controls))
+    return len(set(forms)) == 1
+
+
 def install_meter(view: Any, policy: Policy, ues: np.ndarray, drops: Any) -> Meter:
     """Replace a borrowed env's game by a meter. `drops` holds the arguments of `Meter.load`.
 
     A solo view moves to the UE in `ues`. The view's opponents leave, since scoring brings its own.
     """
     scored = {name: getattr(policy.rules, name) for name in tagged(GameSettings, Tag.SCORED)}
-    scenario = Scenario(policy.config, view._game.rules.changed(**scored))
+    scenario = Scenario(policy.config, view._game.rules.changed(**scored), policy.scenario.gains)
     shown = _features_for(view._game, parts_of(scenario))
     meter = Meter(scenario, view._game.count, None, shown)
     given = policy.rules.as_given()
     meter.scenario = scenario.with_rules(
         **{name: given[name] for name in tagged(GameSettings, Tag.OBJECTIVE)}
     )
+    if meter.controls is not None and view._game.controls is None:
+        meter.actions = meter.controls.powers  # the loop sets only powers
+    elif meter.controls is not None and not _have_same_controls(meter, view._game):
+        raise InputError(
+            "The policy's env has other controls than the scored game; score it on that env, or give the "
+            "same controls."
+        )
     view._game = meter
     view._opponents = None
     if "agent" in view._keywords:
-        view._control(ues)
-        view._keywords["agent"] = policy.config.ue_names[ues[0]]
+        view._control(ues if len(ues) else controller_of(policy.scenario))
+        view._keywords["agent"] = view._agent_names[0]
     meter.load(*drops)
     return meter
 
 
-def _start(
-    view: Any, scored: Policy, others: Policy | None, unused: list[Any], drops: Any
-) -> tuple[Any, int]:
+def _start(view: Any, scored: Policy, others: Team | None, unused: list[Any], drops: Any) -> tuple[Any, int]:
     """Install a meter for the UEs of `scored`. Return an identifier for the env, and its batch size.
 
     The first view takes `others` from `unused`, and each further one gets a copy with a memory of its own.
     """
     meter = install_meter(view, scored, scored.ues, drops)
     offered = scored.rules.actions_in(meter.network)
-    is_scored_link = scored.network.links_of(scored.ues)
     if others is not None:
         mates = unused.pop() if unused else others.clone()
         meter.complete = lambda game, joint: game.nearest(
-            np.where(is_scored_link, joint, mates.decide(game)), offered
+            np.where(mates.mask, mates.decide(game), joint), offered
         )
     elif len(offered.menu) and not np.array_equal(offered.menu, meter.actions.menu):
         meter.complete = lambda game, joint: game.nearest(joint, offered)
@@ -101,19 +110,19 @@ class Replay(Policy):
         # A user's reward function may have a memory, so it meets the episodes one by one.
         self.max_batch = 1 if callable(scored.rules.reward) else self.max_batch
 
-    def play(self, game: Game) -> np.ndarray:
+    def play(self, game: Game, mask: np.ndarray | None = None) -> np.ndarray:
         return self.moves[game.state.episodes.drawn, game.steps]
 
 
 def check_moves_fit(policy: Policy, drops: Drops) -> None:
-    moves = drops.count * policy.rules.episode_length * math.prod(policy.config.powers_shape)
+    moves = drops.count * policy.rules.episode_length * actions_of(policy.scenario).idle.size
     check_memory("The moves", 4 * moves, "Score fewer episodes.")
 
 
 def record(
     env: LayeredEnv,
     loop: Callable[[int | None], Any],
-    players: tuple[Policy, Policy | None],
+    players: tuple[Policy, Team | None],
     drops: Drops,
     on_steps: Callable[[int], None] = lambda steps: None,
 ) -> Replay:
@@ -127,10 +136,12 @@ def record(
     counts: the others take part only if they first make the same moves as it does.
     """
     others = players[1]
-    scored = Policy(dataclasses.replace(players[0].scenario, gains=None))  # one that a worker can be sent
+    # A worker is sent this policy, so it keeps no more of the user's gains than the fact that there are some.
+    gains = None if drops.recording is None else drops.recording[:1]
+    scored = Policy(dataclasses.replace(players[0].scenario, gains=gains))
     scored.ues = players[0].ues
     length = scored.rules.episode_length
-    shape = scored.config.powers_shape
+    shape = actions_of(scored.scenario).joint_shape
     check_moves_fit(scored, drops)
     moves = np.empty((drops.count, length, *shape), np.float32)
     times_s = []

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from d2d_gym.game.actions import Actions, DiscreteActionSet
-from d2d_gym.game.features import USABLE, Features, look_built_in
+from d2d_gym.game.actions import Actions
+from d2d_gym.game.controlled_actions import with_controls_of
+from d2d_gym.game.features import CONTROLS, USABLE, Features, look_built_in
 from d2d_gym.game.game import Game
 from d2d_gym.game.observations import LEVELS
 from d2d_gym.game.parts import features_of
@@ -57,24 +58,26 @@ def _without_env(model: Any, scenario: Scenario, ues: Ues, env: LayeredEnv | Non
     game = Game(scenario)
     actor = Actor(model)
     levels = [scenario.rules.observation, *LEVELS]
-    kinds = [Actions(game.network), game.actions]
+    kinds = [Actions(game.network), scenario.rules.actions_in(game.network)]
     if env is not None:
-        offered = env.view._game.actions
-        kinds.insert(0, DiscreteActionSet(game.network, *offered.settings) if len(offered.menu) else kinds[0])
+        kinds.insert(0, env.view._game.rules.actions_in(game.network))
         levels.insert(0, env.view._game.rules.observation)
     # A model that learned without some parts is shown the columns that it learned on.
     required = [part for part in game.parts if not part.is_optional]
-    optional = [part for part in game.parts if part.is_optional]
+    optional = [part for part in game.parts if part.is_optional and part.features]
     choices = [
         [*required, *kept] for size in range(len(optional), -1, -1) for kept in combinations(optional, size)
     ]
     for parts, level, per_ue, actions in product(choices, levels, (False, True), kinds):
         shown = features_of(parts)
+        if CONTROLS in shown and (scenario.rules.controls.choices or not len(actions.menu)):
+            actions = with_controls_of(scenario.rules.controls, actions)
         if _has_spaces(model, game.sized(level, shown).space(per_ue), actions.space(per_ue)):
             form = Form.SINGLE if actor.is_users and not per_ue else Form.BATCH
             policy = UserPolicy(scenario, actor, level, ues, form, per_ue)
             policy.max_batch = 1 if actor.is_users else policy.max_batch
             policy.actions = actions
+            policy.sets_only_powers = CONTROLS not in shown
             policy.observe_only(shown)
             return policy
     raise InputError(
@@ -161,9 +164,9 @@ def with_its_training(model: Any, policy: Policy) -> Policy:
         return policy
     game = training.view._game
     policy.origin = policy.origin._replace(
-        trained_on=str(training.view._id), trained_for=game.rules.objective
+        trained_on=str(training.view._id), trained_for=game.rules.objective_name
     )
-    policy.note_other_objective(policy.rules.objective)
+    policy.note_other_objective(policy.rules.objective_name)
     if (dataset := game.dataset) is not None:
         policy.fingerprints = dataset.fingerprints._replace(validated=dataset.fingerprints.validated[:0])
     return policy

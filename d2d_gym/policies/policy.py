@@ -51,6 +51,9 @@ class Policy:
         origin: the method, training steps and weights behind the policy.
         settings: the tuned parameters, if any.
         note: remarks that are printed beside the score.
+        sets_only_powers: whether the policy knows nothing of the scenario's controls. It then sees the gains
+            under the controls of its `chooser`, or under the default ones.
+        chooser: a function of the game and the policy that returns controls, as entries of an action.
     """
 
     knows = "local"
@@ -58,6 +61,7 @@ class Policy:
     holds_env = False
     runs_users_code = False
     runs_loop = False
+    sets_only_powers = True
     level: Level = "local"
     max_batch = MAX_BATCH
     own: np.ndarray | None = None
@@ -76,6 +80,7 @@ class Policy:
         self.actions = Actions(self.network)
         self.ues = self.actions.everyone
         self.parts = parts_of(scenario)
+        self.chooser = scenario.chooser
         self.part_features = features_of(self.parts)
         for setting, message in self._needs.items():
             if all(part.setting != setting for part in self.parts):
@@ -101,12 +106,12 @@ class Policy:
 
     def observer(self, game: Game) -> Observation:
         """Return the observation that this policy receives in `game`."""
-        return game.observer(self.level, self.rules.objective, self.part_features)
+        return game.observer(self.level, self.rules.planned_objective, self.part_features)
 
     def observe_only(self, part_features: tuple[Column, ...]) -> None:
         """Restrict the observation to these part features, and add a note about the parts left out."""
         self.part_features = part_features
-        if unseen := [part.setting for part in self.parts if part.marker not in part_features]:
+        if unseen := [part.setting for part in self.parts if not set(part.features) <= set(part_features)]:
             self.add_note(f"it learned without {' and '.join(unseen)}, and does not observe that")
 
     def read(self, rows: np.ndarray) -> Features:
@@ -114,12 +119,38 @@ class Policy:
         return Features(rows, len(self.network.links), self.part_features)
 
     def decide(self, game: Game) -> np.ndarray:
-        """Return checked joint actions, shape (B, K, L)."""
+        """Return checked joint actions, shape (B, K, L), or with the rows of any controls that it sets."""
         raise NotImplementedError
 
-    def play(self, game: Game) -> np.ndarray:
+    def move(self, game: Game, mask: np.ndarray | None = None) -> np.ndarray:
+        """Return the decision, with the rows of any controls. Only the entries in `mask` will be played."""
+        if (controls := game.controls) is None:
+            return self.decide(game)
+        if self.chooser is None and not (self.sets_only_powers and self.rules.controls is not None):
+            return controls.padded(self.decide(game))
+        entries = game.default_entries(game.state) if self.chooser is None else self.chooser(game, self)
+        if mask is not None:  # the other agents move at the same time, so their last controls stand
+            entries = np.where(controls.entries_in(mask), entries, game.last_entries)
+        return self.respond_to(game, entries)
+
+    def respond_to(self, game: Game, entries: np.ndarray) -> np.ndarray:
+        """Return joint actions with these controls, and with the powers that it picks under them."""
+        assert game.controls is not None
+        state = game.state
+        game.now = game.under(state, entries)
+        try:
+            return game.controls.joined(self.decide(game), entries)
+        finally:
+            game.now = state
+
+    @property
+    def can_be_asked_twice(self) -> bool:
+        """Whether `decide` may be called several times in one step, without an effect on later calls."""
+        return not self.runs_loop
+
+    def play(self, game: Game, mask: np.ndarray | None = None) -> np.ndarray:
         """Return the joint actions in the game's action set that are nearest to the policy's decision."""
-        return game.nearest(self.decide(game))
+        return game.nearest(self.decide(game) if game.controls is None else self.move(game, mask))
 
     def clone(self) -> Self:
         """Return a copy of the policy with a separate memory, for use in another game."""
@@ -134,7 +165,9 @@ class Policy:
 
     def note_other_objective(self, scored: str) -> None:
         """Add a note if the policy was trained for an objective other than the `scored` one."""
-        if (aim := self.origin.trained_for) not in (None, scored):
+        aim = self.origin.trained_for
+        # One function is in `__main__` for its script, and in that script's module for any other.
+        if aim is not None and aim.rpartition(":")[2] != scored.rpartition(":")[2]:
             self.add_note(f"trained for {aim}, not for {scored}")
 
     def note_mixed_rows(self) -> None:
@@ -181,7 +214,7 @@ class ObservationPolicy(Policy):
         actions = self.actions.check(self.act(flat), flat.shape[:1] + shape)
         if self.per_ue:
             return actions.reshape(observations.shape[:-1] + shape)
-        return self.actions.from_flat(actions).reshape(-1, *self.config.powers_shape)
+        return self.actions.from_flat(actions).reshape(-1, *self.actions.joint_shape)
 
     def decide(self, game: Game) -> np.ndarray:
         if not self.per_ue:
@@ -195,7 +228,7 @@ class GainsPolicy(Policy):
     """A policy that solves for all UEs from all gains: the true ones for an oracle, else the known ones.
 
     Attributes:
-        plays_any_game: whether the solver supports every part, and fixed UEs.
+        plays_any_game: whether the solver supports every part.
         remembers: whether the solver may give different powers for the same gains.
         warms_up: whether the solver is called once before it is timed, to load its code.
     """
@@ -216,15 +249,14 @@ class GainsPolicy(Policy):
                     f"this policy solves each step by itself, so it cannot play under {part.setting}; choose "
                     f'nash or a local rule, or set {part.setting}="{usual}".'
                 )
-        if scenario.config.fixed_cellular and not self.plays_any_game:
-            raise MismatchError(
-                "this policy picks the powers of all UEs, but the cellular ones are fixed; choose nash, or "
-                "set fixed_cellular=false."
-            )
 
     @property
     def decides_from_gains(self) -> bool:
         return not self.remembers
+
+    @property
+    def can_be_asked_twice(self) -> bool:
+        return not (self.remembers and self.runs_users_code)
 
     def solve(self, gains: np.ndarray) -> np.ndarray:
         """Return powers (B, K, L) in watts for gains (B, K, L, L)."""
@@ -244,7 +276,7 @@ class GainsPolicy(Policy):
     def decide(self, game: Game) -> np.ndarray:
         state = game.state
         gains = self.gains_in(state)
-        ues = game.present_ues(state) if state.parts else None
+        ues = game.present_ues(state) if game.terms_vary or not game.pays_by_move else None
         # A game never writes into its gains, so the same array means the same gains.
         if self.shown is not gains or (ues is not None and not np.array_equal(ues, self._solved_for)):
             powers_w = self.solve(gains) if ues is None else self.solve_for(gains, ues)

@@ -6,9 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from d2d_gym.game.actions import SILENT
+from d2d_gym.game.controlled_actions import CONTROLLER
 from d2d_gym.game.game import Game
 from d2d_gym.game.observations import KNOWLEDGE
+from d2d_gym.game.parts import actions_of
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.policies.marks import PerAgent
 from d2d_gym.policies.origin import origin_of_team
@@ -19,16 +20,28 @@ from d2d_gym.support.errors import InputError, brief, check_choice
 _ROLES = ("d2d", "cellular")
 
 
-def share_out(keys: Iterable[Any], config: CellConfig) -> dict[Any, np.ndarray]:
-    """Return the numbers of the UEs that each role or agent name stands for. A name wins over its role."""
+def controller_of(scenario: Scenario) -> np.ndarray:
+    """Return the controller's index among the agents, which is U, in an array. It is empty without one."""
+    has_controller = scenario.rules.controls is not None and scenario.rules.controls.owner == "cell"
+    return np.array([scenario.config.num_ues] * has_controller, np.int64)
+
+
+def share_out(keys: Iterable[Any], scenario: Scenario) -> dict[Any, np.ndarray]:
+    """Return the indices of the agents that each role or name stands for. A name wins over its role."""
+    config = scenario.config
+    controller = controller_of(scenario)
     names = config.ue_names[: config.num_agents]
+    known = [*_ROLES[: 2 - config.fixed_cellular], *names, *[CONTROLLER] * len(controller)]
     spelled = dict[str, Any]()
     for key in keys:
-        name = check_choice("role or agent", key, [*_ROLES[: 2 - config.fixed_cellular], *names])
+        name = check_choice("role or agent", key, known)
         if spelled.setdefault(name, key) != key:
             raise InputError(f"{key} is given two policies; remove one.")
     chosen = np.array([name if name in spelled else name.rpartition("_")[0] for name in names])
-    return {key: np.flatnonzero(chosen == name) for name, key in spelled.items()}
+    return {
+        key: controller if name == CONTROLLER else np.flatnonzero(chosen == name)
+        for name, key in spelled.items()
+    }
 
 
 @dataclass(frozen=True)
@@ -44,30 +57,47 @@ class LearnerSlots:
         inner = self.opponents.function if isinstance(self.opponents, PerAgent) else self.opponents
         return inner if isinstance(inner, Mapping) else None
 
-    def ues(self, config: CellConfig) -> np.ndarray:
+    def agents(self, scenario: Scenario) -> np.ndarray:
+        """Return the learners' indices, including that of any controller among them."""
+        config = scenario.config
+        everyone = np.append(np.arange(config.num_agents), controller_of(scenario))
         if self.agent is not None:
-            names = config.ue_names[: config.num_agents]
-            return np.array([names.index(check_choice("agent", self.agent, names))])
+            names = [*config.ue_names[: config.num_agents], CONTROLLER][: len(everyone)]
+            return everyone[[names.index(check_choice("agent", self.agent, names))]]
         if self.by_name is None:
             example = '{"cellular": "dinkelbach"}'
             raise InputError(f"opponents is {brief(self.opponents)}; say whom it plays, as in {example}.")
-        taken = [ue for ues in share_out(self.by_name, config).values() for ue in ues]
-        if len(taken) == config.num_agents:
+        taken = [ue for ues in share_out(self.by_name, scenario).values() for ue in ues]
+        if len(taken) == len(everyone):
             raise InputError("opponents covers every UE; leave a role or an agent out, to be the learner.")
-        return np.setdiff1d(np.arange(config.num_agents), taken)
+        return np.setdiff1d(everyone, taken)
+
+
+def ues_among(agents: np.ndarray, config: CellConfig) -> np.ndarray:
+    """Return the indices of agents without that of the controller."""
+    return agents[agents < config.num_ues]
 
 
 SOLO_LEARNER = LearnerSlots("d2d_0", "dinkelbach")
 
 
 class Team(Policy):
-    """Several policies in one cell. `members` holds them by label, with their UEs. Any other UE is silent."""
+    """Several policies in one cell. `members` holds them by label, with the indices of their agents.
+
+    Any other UE is silent, and any other owner of controls plays the default.
+
+    Attributes:
+        mask: the entries of a joint action that belong to a member.
+    """
+
+    sets_only_powers = False
 
     def __init__(self, scenario: Scenario, members: Mapping[str, tuple[Policy, np.ndarray]]) -> None:
         super().__init__(scenario)
         self.members = {label: policy for label, (policy, _) in members.items()}
         self._shares = [ues for _, ues in members.values()]
-        self._links = list(map(self.network.links_of, self._shares))
+        self.mask = actions_of(scenario).mask_of(np.concatenate([np.empty(0, np.int64), *self._shares]))
+        self._masks: list[np.ndarray] = []
         self.max_batch = min((policy.max_batch for policy in self.members.values()), default=self.max_batch)
         self.settings = {
             f"{label}: {name}" if label else name: value
@@ -76,10 +106,12 @@ class Team(Policy):
         }
         self.runs_users_code = any(policy.runs_users_code for policy in self.members.values())
         self.runs_loop = any(policy.runs_loop for policy in self.members.values())
+        self.chooser = None
         self._sum_up(self.members.values())
 
     def _sum_up(self, members: Collection[Policy]) -> None:
-        self.knows = max((policy.knows for policy in members), key=KNOWLEDGE.index, default="nothing")
+        levels = [*(policy.knows for policy in members), getattr(self.chooser, "knows", "nothing")]
+        self.knows = max(levels, key=KNOWLEDGE.index)
         self.knows_checked = all(policy.knows_checked for policy in members)
         self.holds_env = any(policy.holds_env for policy in members)
         self.origin = origin_of_team([policy.origin for policy in members])
@@ -88,15 +120,22 @@ class Team(Policy):
     def levels(self) -> list[Any]:
         return [level for policy in self.members.values() for level in policy.levels]
 
+    @property
+    def can_be_asked_twice(self) -> bool:
+        return all(policy.can_be_asked_twice for policy in self.members.values())
+
     def decide(self, game: Game) -> np.ndarray:
-        joint = np.full(game.state.powers_w.shape, SILENT)
-        for policy, links in zip(self.members.values(), self._links, strict=True):
-            np.copyto(joint, policy.decide(game), where=links)
+        actions = game.controls or self.actions
+        self._masks = self._masks or list(map(actions.mask_of, self._shares))
+        joint = np.tile(actions.idle, (game.count, 1, 1))
+        for policy, mask in zip(self.members.values(), self._masks, strict=True):
+            np.copyto(joint, policy.move(game, mask), where=mask)
         return joint
 
     def leaves(self) -> Iterator[tuple[Policy, np.ndarray]]:
         for policy, share in zip(self.members.values(), self._shares, strict=True):
-            for leaf, ues in policy.leaves() if isinstance(policy, Team) else [(policy, share)]:
+            is_team = isinstance(policy, Team) and policy.chooser is None
+            for leaf, ues in policy.leaves() if is_team else [(policy, share)]:
                 yield leaf, np.intersect1d(ues, share)
 
     def clone(self) -> Self:
@@ -116,13 +155,15 @@ class Team(Policy):
 
 
 class AmongOpponents(Team):
-    """A policy among opponents. Its information level and its `own_` keys cover only `ues`."""
+    """A policy among opponents. Its information level and its `own_` keys cover only `agents`."""
 
-    def __init__(self, policy: Policy, opponents: Policy, ues: np.ndarray) -> None:
-        others = np.setdiff1d(policy.actions.everyone, ues)
-        members = {"": (policy, ues), "opponents": (opponents, others)}
+    def __init__(self, policy: Policy, opponents: Policy, agents: np.ndarray) -> None:
+        everyone = np.append(policy.actions.everyone, controller_of(opponents.scenario))
+        members = {"": (policy, agents), "opponents": (opponents, np.setdiff1d(everyone, agents))}
         super().__init__(opponents.scenario, members)
-        self.own = ues
+        # The controller earns the mean reward, so alone it answers for all UEs.
+        ues = ues_among(agents, self.config)
+        self.own = ues if len(ues) else np.arange(self.config.num_ues)
 
     def _sum_up(self, members: Collection[Policy]) -> None:
         super()._sum_up([self.members[""]])

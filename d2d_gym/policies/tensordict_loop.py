@@ -23,7 +23,7 @@ class TensorDictLoop:
     def __init__(self, env: LayeredEnv, players: list[Player], length: int) -> None:
         self._env = env
         self._players = players
-        self._length = length * (len(env.view._names) if env.protocol == "aec" else 1)
+        self._length = length * (len(env.view.possible_agents) if env.protocol == "aec" else 1)
         forms = [player.form for player in players]
         self._takes_tensordicts = forms == [Form.SINGLE] and players[0].agents is None
         self._is_whole = forms == [Form.BATCH] and players[0].agents is None

@@ -5,8 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from d2d_gym.game.controlled_actions import CONTROLLER, ControlledActions
 from d2d_gym.game.game import Game
 from d2d_gym.game.observations import Level
+from d2d_gym.game.parts import actions_of
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.policies.actor import Actor, Form, Tally, first_of_pair, in_order
 from d2d_gym.policies.policy import ObservationPolicy, Ues
@@ -23,6 +25,7 @@ class UserPolicy(ObservationPolicy):
         starts: for each drop or observation, whether it begins an episode.
     """
 
+    sets_only_powers = False
     view: Any = None
     prepare: Callable[[np.ndarray], np.ndarray] = staticmethod(np.asarray)
     starts: np.ndarray | None = None
@@ -36,7 +39,7 @@ class UserPolicy(ObservationPolicy):
         self.level = level
         self.form = form
         self.per_ue = per_ue
-        self.actions = scenario.rules.actions_in(self.network)
+        self.actions = actions_of(scenario)
         self.ues = ues if ues is not None and per_ue else self.ues
         self.knows = level if per_ue and isinstance(level, str) else "global"
         self.runs_users_code = actor.is_users
@@ -47,16 +50,23 @@ class UserPolicy(ObservationPolicy):
         if actor.is_users:
             self.mark_unchecked(form is Form.BY_AGENT)
 
+    @property
+    def can_be_asked_twice(self) -> bool:
+        return self.form is Form.BATCH and not self.actor.remembers
+
     def decide(self, game: Game) -> np.ndarray:
         self.starts = game.steps == 0
         if self.view is None or game.count > 1:
-            return super().decide(game)
+            return self._decide(game)
         view_game = self.view._game
         self.view._game = game
         try:
-            return super().decide(game)
+            return self._decide(game)
         finally:
             self.view._game = view_game
+
+    def _decide(self, game: Game) -> np.ndarray:
+        return super().decide(game)
 
     def act(self, observations: np.ndarray) -> np.ndarray:
         starts = np.zeros(1, bool) if self.starts is None else self.starts
@@ -66,22 +76,8 @@ class UserPolicy(ObservationPolicy):
             actor = self._actor_for(0, bool(starts.all()))
             return self._checked(actor(self.prepare(observations), starts), len(observations))
         observations = self.prepare(observations)
-        if self.form is Form.SINGLE:
-            actors = [self._actor_for(slot, first) for slot, first in enumerate(starts)]
-            return np.array(
-                [self._checked(a(observations[i], starts[i, None])) for i, a in enumerate(actors)]
-            )
-        names = [self.config.ue_names[ue] for ue in self.ues]
-        actions = []
-        for slot, drop in enumerate(observations.reshape(-1, len(names), observations.shape[-1])):
-            first = starts[slot * len(names), None]
-            answers = self._actor_for(slot, first[0])(dict(zip(names, drop, strict=True)), first)
-            for name, answer in zip(names, in_order(answers, names), strict=True):
-                try:
-                    actions.append(self._checked(answer))
-                except InputError as error:
-                    raise InputError(f"{name}: {error}") from None
-        return np.array(actions)
+        actors = [self._actor_for(slot, first) for slot, first in enumerate(starts)]
+        return np.array([self._checked(a(observations[i], starts[i, None])) for i, a in enumerate(actors)])
 
     def clone(self) -> Self:
         other = super().clone()
@@ -118,6 +114,68 @@ class UserPolicy(ObservationPolicy):
         self.add_note(self._tally.on_off_note)
         if self.actor.mixes_rows(self._sample, self.prepare):
             self.note_mixed_rows()
+
+
+class PerAgentPolicy(UserPolicy):
+    """The adapter for a function of PettingZoo's dicts. It is also asked for any controller in its share."""
+
+    _asks_controller = False
+
+    def __init__(self, scenario: Scenario, actor: Actor, level: Level, ues: Ues) -> None:
+        super().__init__(scenario, actor, level, ues, Form.BY_AGENT)
+        self._names = [self.config.ue_names[ue] for ue in self.ues]
+
+    def move(self, game: Game, mask: np.ndarray | None = None) -> np.ndarray:
+        if isinstance(actions := self.actions, ControlledActions) and actions.has_controller:
+            self._asks_controller = mask is None or bool(actions.entries_in(mask).any())
+        return super().move(game, mask)
+
+    def _answers(self, slot: int, observations: dict[str, np.ndarray], check: Any) -> list[np.ndarray]:
+        """Return the checked action of each agent in one drop. `check` checks the controller's."""
+        first = np.zeros(1, bool) if self.starts is None else self.starts[slot % len(self.starts), None]
+        answers = in_order(self._actor_for(slot, first[0])(observations, first), observations)
+        actions = []
+        for name, answer in zip(observations, answers, strict=True):
+            try:
+                actions.append(check(as_numpy(answer)) if name == CONTROLLER else self._checked(answer))
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from None
+        return actions
+
+    def act(self, observations: np.ndarray) -> np.ndarray:
+        drops = observations.reshape(-1, len(self._names), observations.shape[-1])
+        by_name = (dict(zip(self._names, drop, strict=True)) for drop in drops)
+        return np.concatenate([self._answers(slot, each, None) for slot, each in enumerate(by_name)])
+
+    def _decide(self, game: Game) -> np.ndarray:
+        if not (self._asks_controller and isinstance(actions := self.actions, ControlledActions)):
+            return super()._decide(game)
+        rows = game.rows(self.observer(game))[:, self.ues]
+        joint = np.tile(actions.idle, (game.count, 1, 1))
+        for slot, seen in enumerate(game.state.parts[-1].controller_rows()):
+            observations = dict(zip(self._names, rows[slot], strict=True)) | {CONTROLLER: seen}
+            *of_ues, entries = self._answers(slot, observations, actions.from_controller)
+            joint[slot] = actions.joined(
+                actions.from_ues(np.array(of_ues), self.ues) if of_ues else joint[slot], entries
+            )
+        return joint
+
+
+class ControllerPolicy(UserPolicy):
+    """The adapter for a function or a model that maps the controller's observation to its action."""
+
+    def __init__(self, scenario: Scenario, actor: Actor) -> None:
+        super().__init__(scenario, actor, "local", np.empty(0, np.int64), Form.SINGLE)
+
+    def _decide(self, game: Game) -> np.ndarray:
+        actions = game.controls
+        assert actions is not None
+        starts = game.steps == 0
+        entries = []
+        for slot, seen in enumerate(game.state.parts[-1].controller_rows()):
+            answer = self._actor_for(slot, starts[slot])(seen, starts[slot, None])
+            entries.append(actions.from_controller(as_numpy(first_of_pair(answer))))
+        return actions.joined(np.tile(actions.idle, (game.count, 1, 1)), entries)
 
 
 def _are_integers(answer: Any, shape: tuple[int, ...]) -> bool:

@@ -46,6 +46,11 @@ class Channel:
         return None
 
     @property
+    def points_m(self) -> np.ndarray | None:
+        """`Places.points_m` for the whole batch, or None if its gains come from no positions."""
+        return None
+
+    @property
     def senders(self) -> np.ndarray:
         """A number for each link's sending device, shape (B, L). Without positions, equal gains tell them."""
         rows = self.gains[:, 0]
@@ -95,6 +100,10 @@ class DrawnChannel(Channel):
 
     def layout(self, index: int) -> Layout:
         return self._now.places.layout(self._config, index)
+
+    @property
+    def points_m(self) -> np.ndarray:
+        return self._now.places.points_m
 
     @property
     def senders(self) -> np.ndarray:

@@ -73,6 +73,7 @@ class CellConfig:
         noise_power_w: the noise on one channel. Or give `bandwidth_hz` and `noise_figure_db`. The default is
             1e-7 W, or thermal noise with a named path loss other than "log-distance".
         min_rate_d2d, min_rate_cellular: the rate that meets a UE's QoS.
+        min_sinr_d2d_db, min_sinr_cellular_db: the QoS as an SINR. It sets the rate to log2(1 + SINR).
         packet_d2d_bits, max_delay_d2d_s, packet_cellular_bits, max_delay_cellular_s: packets and deadlines.
         packet_interval_s, sleep_power_w: the time between packets, and a silent device's power.
         battery_j, harvest_w: a device's battery, and the power that it harvests while its harvester is on.
@@ -123,6 +124,8 @@ class CellConfig:
 
     min_rate_d2d: PerUE = number(0.5, 0, 1e12, per="num_d2d")
     min_rate_cellular: PerUE = number(0.1, 0, 1e12, per="num_cellular")
+    min_sinr_d2d_db: PerUE | None = number(None, -100, 200, per="num_d2d")
+    min_sinr_cellular_db: PerUE | None = number(None, -100, 200, per="num_cellular")
     packet_d2d_bits: PerUE | None = number(None, 0, 1e12, per="num_d2d")
     max_delay_d2d_s: PerUE | None = number(None, 1e-9, 1e6, per="num_d2d")
     packet_cellular_bits: PerUE | None = number(None, 0, 1e12, per="num_cellular")
@@ -165,6 +168,7 @@ class CellConfig:
         given_noise_w = self.noise_power_w
         check_fields(self)
         self._check_channels()
+        self._apply_sinr_targets()
         errors.check_size("One drop's gains", self.gains_shape, "Lower num_d2d or the number of channels.")
         check_qos_and_noise(self)
         check_battery(self)
@@ -198,6 +202,20 @@ class CellConfig:
                     f"{name} is {brief(value)}, but num_cellular is 0, so there is no cellular UE or base "
                     "station for it to apply to; leave it out, or raise num_cellular."
                 )
+
+    def _apply_sinr_targets(self) -> None:
+        for role in ("d2d", "cellular"):
+            name = f"min_rate_{role}"
+            if (sinr_db := getattr(self, f"min_sinr_{role}_db")) is None:
+                continue
+            rate = np.log2(1 + 10 ** (np.array(sinr_db) / 10))
+            given = getattr(self, name)
+            if given != getattr(CellConfig, name) and not np.allclose(given, rate, rtol=1e-9, atol=0):
+                raise InputError(
+                    f"{name} is {brief(given)}, but min_sinr_{role}_db gives "
+                    f"{brief(rate.round(4).tolist())}; set either the rate or the SINR."
+                )
+            self._set(name, tuple(rate.tolist()) if rate.ndim else float(rate))
 
     def _noise_w(self, is_thermal: bool) -> float:
         """Return the noise power. If it was given and `is_thermal`, it follows any bandwidth."""

@@ -26,6 +26,12 @@ def _conflicting_settings(config: Config, changes: Mapping[str, Any]) -> Iterato
     for name, dependents in _DEPENDENTS.items():
         if name in changes and changes[name] is None:
             yield from dependents
+    for role in ("d2d", "cellular"):
+        rate, sinr = f"min_rate_{role}", f"min_sinr_{role}_db"
+        if rate in changes:
+            yield sinr
+        elif sinr in changes and (changes[sinr] is not None or getattr(config, sinr) is not None):
+            yield rate
     if "doppler_hz" in changes or "fading_correlation" in changes:
         yield from ("doppler_hz", "fading_correlation")
     if "speed_m_s" in changes:

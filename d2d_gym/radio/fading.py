@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy import empty
 
 from d2d_gym.radio.config import CellConfig, doppler_of
@@ -107,10 +108,6 @@ class Fading:
         self._is_jakes = has_doppler and self.moves and not follows_motion
         is_memoryless = config.fading == "rayleigh" and config.fading_correlation == 0
         self._needs_no_phase = is_memoryless or (config.fading != "rician" and not self.moves)
-        if self.follows_travel:
-            from scipy.special import j0
-
-            self._j0 = j0
         is_foreseen = self.moves and not follows_motion
         self._most_ahead = is_foreseen * (_JAKES_AHEAD if self._is_jakes else _OTHER_AHEAD)
         if self._is_jakes:
@@ -121,7 +118,9 @@ class Fading:
         """Return the flat product of J0(2 pi travel / wavelength) at both ends of each coefficient."""
         count = len(travel_m)
         rhos = empty((count, senders.shape[1], self._shape[2]))
-        _multiply_ends(count, self._work // 8, self._j0(self._radians_per_m * travel_m), senders, rhos)
+        _multiply_ends(
+            count, self._work // 8, scipy.special.j0(self._radians_per_m * travel_m), senders, rhos
+        )
         return rhos.ravel()
 
     def power_at(self, keys: np.ndarray, points_m: np.ndarray, senders: np.ndarray) -> np.ndarray:

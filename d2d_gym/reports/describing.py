@@ -86,7 +86,9 @@ def describe_setup(
     probe_drops = replace(drops, count=min(drops.count, _PROBED_EPISODES), regret=False)
     scenario = setup.scenario
     if scenario.users_code and (plain := scenario.without_training_settings()).users_code:
-        described["probe_scores"] = play(MaxPower(plain), plain, probe_drops).metrics["score"].tolist()
+        # Only random controls show what each of their values does.
+        probe = Random(plain) if plain.rules.has_hooks else MaxPower(plain)
+        described["probe_scores"] = play(probe, plain, probe_drops).metrics["score"].tolist()
     if setup.learners and opponents is not None and opponents.runs_users_code:
         # Two runs show how much the scores vary if the opponents are stochastic.
         runs = (play(setup.load("random"), scenario, probe_drops) for _ in range(2))

@@ -25,7 +25,7 @@ from d2d_gym.reports.pairing import machine
 from d2d_gym.reports.pooling import entry_of_files
 from d2d_gym.reports.report import Report
 from d2d_gym.reports.rows import RESERVED, summarise
-from d2d_gym.scoring.checks import check_dynamics, check_same_gains
+from d2d_gym.scoring.checks import check_hooks, check_same_gains
 from d2d_gym.scoring.coverage import dependence_note
 from d2d_gym.scoring.keys import KEYS
 from d2d_gym.scoring.per_ue import UeResults
@@ -102,10 +102,11 @@ def score(
     scenario = setup.scenario
     config = setup.config
     if scenario.users_code:
-        check_dynamics(scenario)
+        check_hooks(scenario)
     nash = Nash(scenario)
     nash.origin = Origin(DESIGNED)
-    is_nash = (name for name, seeds in policies.items() if [*map(type, seeds)] == [type(nash)])
+    alone = {name: seeds[0] for name, seeds in policies.items() if len(seeds) == 1}
+    is_nash = (name for name, policy in alone.items() if type(policy) is Nash and policy.chooser is None)
     reference = next(is_nash, _REFERENCE)
     players = {reference: [nash], **policies}
     leaves = [leaf for policy in chain(*policies.values()) for leaf, _ in policy.leaves()]
@@ -186,7 +187,8 @@ def evaluate(
     Args:
         policies: one policy, a list, or a dict by name. A policy is a baseline's or trained agent's name, a
             run directory, an SB3 model or its zip, a function from a joint observation to a joint action,
-            a result of `from_gains`, `per_ue`, `per_agent`, `through` or `own_loop`, or `module:attribute`.
+            a result of `from_gains`, `per_ue`, `per_agent`, `through`, `own_loop` or `with_controls`, or
+            `module:attribute`.
             A list under one name holds that policy's seeds: its row's intervals cover seeds and drops.
             The seeds may also be result files of the same drops.
         env: an id, or an environment whose cell, rules and opponents are used. A model with the spaces of its

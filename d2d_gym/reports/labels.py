@@ -20,7 +20,7 @@ _UNITS |= {
     "_bits": "bit",
     "_j": "J",
 }
-SCORE_UNITS = {"sum_ee": _UNITS["_ee"], "sum_rate": _UNITS["_rate"]}
+SCORE_UNITS = {"sum_ee": _UNITS["_ee"], "network_ee": _UNITS["_ee"], "sum_rate": _UNITS["_rate"]}
 _POWER_UNITS = {unit.lower(): unit for unit in ("W", "mW", "dBm", "dBW")}
 _SPELLINGS = {"d2d": "D2D", "ee": "EE", "qos": "QoS", "sinr": "SINR", "csi": "CSI", "bs": "BS", "pa": "PA"}
 _LABELS = {
@@ -31,6 +31,22 @@ _LABELS = {
     "max_power_d2d_w": "D2D power limit (W)",
     "max_power_cellular_w": "cellular power limit (W)",
     "max_d2d_distance_m": "longest pair distance (m)",
+    "min_sinr_d2d_db": "D2D SINR target (dB)",
+    "min_sinr_cellular_db": "cellular SINR target (dB)",
+    "min_d2d_distance_m": "shortest pair distance (m)",
+    "min_distance_m": "shortest path length (m)",
+    "num_channels": "number of channels",
+    "num_sites": "number of base stations",
+    "num_levels": "number of power levels",
+    "range_db": "range of the power levels (dB)",
+    "levels_db": "power levels, relative to the limit (dB)",
+    "fixed_cellular": "fixed cellular power",
+    "carrier_ghz": "carrier frequency (GHz)",
+    "bandwidth_hz": "bandwidth of a channel (Hz)",
+    "pa_efficiency": "amplifier efficiency",
+    "episode_length": "episode length (steps)",
+    "csi_delay_steps": "CSI delay (steps)",
+    "miss_price": "price of a missed QoS",
     "learning_rate": "learning rate",
     "ee": "EE (bit/Hz/J)",
     "rate": "rate (bit/s/Hz)",

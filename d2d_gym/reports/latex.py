@@ -6,6 +6,7 @@ from typing import Any
 
 from d2d_gym.reports.labels import in_words
 from d2d_gym.reports.tables import has_no_qos
+from d2d_gym.scoring.keys import Kind, kind_of
 from d2d_gym.support import markup
 from d2d_gym.support.files import PathLike, write_text
 
@@ -16,7 +17,10 @@ _LEAST_PLAIN = 1e-3
 
 
 def latex_cell(row: Mapping[str, Any], key: str) -> str:
-    """Return a value, and the longer side of its interval, to the second digit of that."""
+    """Return a value, and the longer side of its interval, to the second digit of that.
+
+    A share gets both ends of its interval, if the longer side would reach below 0 or above 1.
+    """
     value = None if key == "qualified" and has_no_qos(row) else row.get(key)
     interval = row.get(f"{key}_ci")
     if not isinstance(value, float):
@@ -28,6 +32,10 @@ def latex_cell(row: Mapping[str, Any], key: str) -> str:
     exponent = math.floor(math.log10(largest)) if largest < _LEAST_PLAIN else 0
     decimals = max(1 - math.floor(math.log10(half)) + exponent, 0)
     text = rf"{value / 10**exponent:z.{decimals}f} \pm {half / 10**exponent:.{decimals}f}"
+    shown_value, shown_half = (round(each, decimals - exponent) for each in (value, half))
+    if kind_of(key) is Kind.SHARE and shown_half > min(shown_value, 1 - shown_value):
+        mean, low, high = (f"{each:z.{decimals - exponent}f}" for each in (value, *row[f"{key}_ci"]))
+        return markup.Math(f"{mean} [{low}, {high}]")
     return markup.Math(f"({text})e{exponent}" if exponent else text)
 
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.catalog.registry import POLICIES
-from d2d_gym.game.objectives import OBJECTIVES, counts_energy
 from d2d_gym.reports.pairing import TRAINING, difference, differing, same_opponents, same_probe, same_scores
 from d2d_gym.reports.rows import Score
 from d2d_gym.scoring.rollout import Results
@@ -82,7 +81,7 @@ def why_not_paired(first: ReportData, second: ReportData) -> str:
     same_machine = first.versions == second.versions
     # Earlier releases always used the equilibrium of the EE game as the reference.
     is_same_nash = ("outdated" in first.nash.source) == ("outdated" in second.nash.source)
-    is_same_nash |= counts_energy(OBJECTIVES[first.setup["game"]["objective"]].code)
+    is_same_nash |= first.setup["game"]["objective"] in ("sum_ee", "fair")
     references = [(first.nash.by_seed()[0], second.nash.by_seed()[0])] if is_same_nash else []
     if "probe_scores" in first.setup:
         references.append((np.array(first.setup["probe_scores"]), np.array(second.setup["probe_scores"])))

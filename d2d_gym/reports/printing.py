@@ -35,11 +35,18 @@ class Page(str):
     _html: str
 
     @classmethod
-    def of(cls, title: str, tables: Sequence[Table], notes: Sequence[str], width: int | None = None) -> Self:
+    def of(
+        cls,
+        title: str,
+        tables: Sequence[Table],
+        notes: Sequence[str],
+        width: int | None = None,
+        left: int = 1,
+    ) -> Self:
         top, under = (
             wrapped(texts, width, False) if width else map(printable, texts) for texts in ([title], notes)
         )
-        parts = ["\n".join(top), *(plain(table, width=width) for table in tables), "\n".join(under)]
+        parts = ["\n".join(top), *(plain(table, left, width) for table in tables), "\n".join(under)]
         page = cls("\n\n".join(filter(None, parts)))
         footer = f"<p>{'<br>'.join(map(html_text, notes))}</p>" if notes else ""
         page._html = f"<p>{html_text(title)}</p>{''.join(map(html_table, tables))}{footer}"
@@ -125,7 +132,9 @@ def details(scores: Scores, nash: Row, setup: Setup) -> Page:
 def _headlines(setup: Setup) -> list[str]:
     """Return the figures that papers on this kind of game report."""
     has_cellular = setup["config"]["num_cellular"] > 0
-    if setup["game"]["objective"] in ("sum_ee", "fair"):
+    if setup["game"]["objective"] == "network_ee":
+        figures = ["network_ee_mbit_per_j" if setup["config"]["bandwidth_hz"] else "network_ee", "sum_rate"]
+    elif setup["game"]["objective"] in ("sum_ee", "fair"):
         figures = ["d2d_ee", "cellular_ee"] if has_cellular else ["sum_ee", "worst_ee"]
     else:
         figures = ["cellular_sum_rate"] if setup["config"]["fixed_cellular"] else ["sum_rate", "worst_rate"]

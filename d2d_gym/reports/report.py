@@ -14,6 +14,7 @@ from d2d_gym.reports.labels import checked_keys, label_of_key, label_of_metric
 from d2d_gym.reports.latex import latex_cell, latex_table
 from d2d_gym.reports.line_plots import plot_cdfs
 from d2d_gym.reports.merging import Entry, ReportData, merged
+from d2d_gym.reports.parameters import Parameters
 from d2d_gym.reports.plots import plot_scores
 from d2d_gym.reports.report_file import EPISODE_KEYS, FORMAT, with_checksum, write_report
 from d2d_gym.reports.rows import Score, ranked, ranking_key
@@ -66,6 +67,13 @@ class Report:
 
     def _repr_html_(self) -> str:
         return printing.summary(self.policies, self.nash, self.setup)._repr_html_()
+
+    def parameters(self) -> Parameters:
+        """Return the simulation parameters: every setting that has an effect, with its unit.
+
+        The result prints as a table, has `to_latex(path=None)`, and maps each setting's name to its value.
+        """
+        return Parameters.of(self.setup, self._inputs)
 
     def details(self) -> str:
         """Return the tables of all other figures, as text. A notebook shows them as tables."""

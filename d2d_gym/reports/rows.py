@@ -32,11 +32,9 @@ def summarise(setup: ScoringSetup, policy: Policy, played: Results, reference: R
         key = KEYS.get(name)
         if key and key.kind is Kind.RATIO:
             score[name], score[f"{name}_ci"] = ratio_of(played, reference, key.of)
-        elif key and key.kind is Kind.PER_BANDWIDTH and config.bandwidth_hz is not None:
-            score[name] = score[key.of] and score[key.of] * config.bandwidth_hz / 1e6
         elif played.has(name):
             score[name], score[f"{name}_ci"] = played.mean(name), played.interval(name)
-        elif name in played.metrics or not KEYS[name].is_optional:
+        elif name in played.metrics or not KEYS[name].is_optional or (KEYS[name].of and config.bandwidth_hz):
             score[name] = score[f"{name}_ci"] = None
     if played.delays is not None:
         within = played.delays.cumsum()

@@ -1,5 +1,6 @@
 """`sweep`: `evaluate` at each point of a grid of settings."""
 
+import os
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -78,6 +79,7 @@ class Sweep:
             for name in self._names
             if len({str(each._paired().entries[name].source["weights_sha256"]) for each in self.reports}) > 1
         ]
+        lines += dict.fromkeys(line for report in self.reports for line in report.setup.get("idle", ()))
         for (name, note), points in points_by_note.items():
             where = "" if len(points) == len(self.points) else f" at {'; '.join(points)}"
             lines.append(f"{name}{where}: {note}.")
@@ -131,6 +133,16 @@ class Sweep:
             return latex_table(table, f"{label} on {self.reports[0].setup['env']}.", path, under)
 
 
+def _at(point: Mapping[str, Any], source: Any) -> Any:
+    """Return a policy, or its seeds, with each `{setting}` in a path replaced by the point's value."""
+    if isinstance(source, list | tuple):
+        return [_at(point, seed) for seed in source]
+    for key, value in point.items():
+        if isinstance(source, str | os.PathLike) and f"{{{key}}}" in os.fspath(source):
+            source = os.fspath(source).replace(f"{{{key}}}", in_words(value))
+    return source
+
+
 def sweep(
     policies: Any,
     env: Any = None,
@@ -140,8 +152,10 @@ def sweep(
     """Score policies at each point of a grid of settings. All points are played with the same seed.
 
     Args:
-        policies, env: as in `evaluate`.
+        policies, env: as in `evaluate`. In the path of a run, `{setting}` stands for that setting's value or
+            label, so that each point can have its own agent.
         grid: for each setting, a list of values, or a dict of them by label. Every combination is a point.
+            The key "gains" takes a dict of arrays or files by label.
         keywords: any other keyword of `evaluate` but `trace`, such as `episodes`, or settings that are fixed.
 
     Returns:
@@ -154,15 +168,22 @@ def sweep(
         [2, 4, 8]
     """
     points = points_of(grid)
+    unlabelled = () if grid is None or isinstance(grid.get("gains"), Mapping) else grid.get("gains", ())
+    if not all(isinstance(each, str | os.PathLike) for each in unlabelled):
+        raise InputError('The gains of a grid need labels; give a dict, as in {"gains": {"indoor": gains}}.')
+    labelled = points_of(grid, as_shown=True)
     sources = named(policies)
     if not points[0]:
         raise InputError('The grid is empty; give a setting to vary, such as {"num_d2d": [4, 8, 16]}.')
-    check_keywords(points[0], [*_OF_THE_CELL, "seed"])
+    check_keywords(points[0], [*_OF_THE_CELL, "seed", "gains"])
     for key in keywords.keys() & {*points[0], "trace"}:
         raise InputError(f"{key} cannot have one value for all points of this grid; leave it out.")
     seeds = [seed for name, source in sources.items() for seed in seeds_of(name, source)]
     # A mistake at the last point should not wait for the others. Gains may yet set the sizes.
-    for point in points if keywords.get("gains") is None else ():
+    for point in points if (keywords | points[0]).get("gains") is None else ():
         scoring_setup(env, seeds, {key: v for key, v in (keywords | point).items() if key in _OF_THE_CELL})
-    reports = [evaluate(sources, env, **keywords, **point) for point in points]
-    return Sweep(points, reports, list(sources), points_of(grid, as_shown=True))
+    reports = [
+        evaluate({name: _at(shown, source) for name, source in sources.items()}, env, **keywords, **point)
+        for point, shown in zip(points, labelled, strict=True)
+    ]
+    return Sweep(points, reports, list(sources), labelled)

@@ -44,7 +44,7 @@ def _keywords(
     # A file must never name code to run, so the code comes from the caller's environment or keywords.
     for name in [name for name, value in keywords.items() if pairing.is_code(name, value)]:
         value = supplied.get(name)
-        if name != "reward" and not callable(value) and (name != "dynamics" or value is None):
+        if name != "reward" and isinstance(value, str | None):
             raise InputError(
                 f"The file's {name} is {brief(keywords[name])}, and no code is run from a file. Give that "
                 f"cell with --env module:Id, or add --set {name}=module:name."

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from d2d_gym.game.controls_part import as_drawn
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.game import Game
 from d2d_gym.game.meter import payment
@@ -22,7 +23,9 @@ _FIXES = {
     "mobility": "draw only from its argument rng, and keep its state in Layout(state=...)",
     "path_loss": "take a parameter rng, and draw only from that",
     "dynamics": "draw only from its argument draws, and keep all that changes in the state that it returns",
+    "objective": "draw no random numbers, and keep no state",
 }
+_FIXES["controls"] = _FIXES["dynamics"]
 
 
 def _fixes(scenario: Scenario) -> str:
@@ -53,7 +56,7 @@ class Checksums:
 
     def add(self, before: State, info: Info) -> None:
         if self._notes_gains:
-            gains = before.channel.gains
+            gains = as_drawn(before.channel).gains
             if self._last is None or self._last[0] is not gains:
                 # The bits of a float rise as its logarithm does, and are much faster to take.
                 self._last = gains, gains.view(np.int64).reshape(len(gains), -1).mean(axis=1) / 2**52
@@ -66,9 +69,10 @@ class Checksums:
 def check_same_gains(first: np.ndarray, other: np.ndarray, scenario: Scenario) -> None:
     """Refuse two policies whose `Checksums.gains_met` differ."""
     if (differs := abs(other - first) > _TOLERANCE).any():
+        of_the_channel = scenario.with_rules(dynamics=None, controls=None, objective="sum_ee")
         raise InputError(
             f"The policies met different gains on {differs.sum():,} of {len(first):,} drops, so their scores "
-            f"cannot be compared. {_fixes(scenario.with_rules(dynamics=None))}"
+            f"cannot be compared. {_fixes(of_the_channel)}"
         )
 
 
@@ -81,33 +85,44 @@ def check_same_payment(loop: np.ndarray, replay: np.ndarray, scenario: Scenario)
         )
 
 
-def check_dynamics(scenario: Scenario) -> None:
-    """Refuse a `Dynamics` that gives different results in a batch than in a single environment."""
-    if scenario.rules.dynamics is None:
-        return
-    scenario = scenario.without_training_settings()
-    rules = scenario.rules
-    # Gains of its own keep the user's other functions out of the trial.
+def _trial_drops(scenario: Scenario) -> Drops:
+    """Return two drops. Made-up gains keep the user's other functions out, but controls need positions."""
+    if scenario.rules.controls is not None and scenario.gains is None:
+        return Drops(2, 0, draws.VALIDATION)
     keys = draws.stream_keys(0, draws.VALIDATION, 0, 2)
     noise_w = scenario.config.noise_power_w / scenario.config.max_powers_w.max()
     gains = noise_w * draws.exponential(keys, draws.FADING, 0, scenario.config.gains_shape)
     gains *= 1 + 1e3 * np.eye(gains.shape[-1])
-    drops = Drops(2, 0, draws.VALIDATION, gains[:, None])
+    return Drops(2, 0, draws.VALIDATION, gains[:, None])
+
+
+def check_hooks(scenario: Scenario) -> None:
+    """Refuse a `Dynamics`, `Controls` or objective whose results in a batch differ from those of one drop."""
+    scenario = scenario.without_training_settings()
+    rules = scenario.rules
+    if rules.dynamics is None and not rules.has_hooks:
+        return
+    drops = _trial_drops(scenario)
 
     def history(first: int, last: int) -> np.ndarray:
         game = drops.start(scenario, first, last)
         found = []
         for _ in range(min(rules.episode_length, _MOST_TRIAL_STEPS)):
-            observed = game.observation.rows(game.state).reshape(game.count, -1)
-            state = game.step(game.policy_uniforms(scenario.config.powers_shape).astype(np.float32))["state"]
-            found += [observed, state.reshape(game.count, -1)]
-        return np.hstack(found)
+            found.append(game.observation.joint(game.state))
+            joint = game.policy_uniforms(game.actions.joint_shape).astype(np.float32)
+            if game.controls is not None:
+                found.append(game.default_entries(game.state))
+                game.controls.entries_in(joint)[:] = 2 * game.controls.entries_in(joint) - 1
+            info = game.step(joint)
+            found += [info[name] for name in ("state", "utility") if name in info]
+            found += [] if game.controls is None else [info["rate"]]
+        return np.hstack([each.reshape(game.count, -1) for each in found])
 
     with Snapshot([rules]):
         together = history(0, 2)
         alone = np.vstack([history(0, 1), history(1, 2)])
     if not np.allclose(together, alone, rtol=_TOLERANCE, atol=1e-30):
         raise InputError(
-            f"Under the dynamics {reference_to(rules.dynamics)}, a drop goes otherwise in a batch than "
-            f"alone. It must treat each drop of the first axis by itself, {_FIXES['dynamics']}."
+            "Your code gives different results in a batch than in a single environment. It must treat each "
+            f"drop of the first axis by itself. {_fixes(scenario)}"
         )

@@ -19,7 +19,6 @@ class Kind(enum.Enum):
     SHARE = "a mean of values from 0 to 1, with an interval that holds for any distribution"
     GEOMETRIC = "a geometric mean"
     RATIO = "the mean of the key `of`, over that of the reference, paired by drop"
-    PER_BANDWIDTH = "the mean of the key `of`, times the bandwidth in MHz"
     POINT = "a single value without an interval"
 
 
@@ -33,6 +32,8 @@ class Key:
             and which of the three tables has it. Without a title, it is not printed.
         measure: gives its value in each episode. Without this, a part or the report itself gives the value.
         needs: the groups of UEs and the entries of `UeMeans.means` that it needs, separated by blanks.
+        of: the key that it follows from. A ratio is to the reference's value of that key, a share is 1 less
+            that key, and a mean is that key times the bandwidth in MHz.
         is_optional: whether a row leaves it out where it is not measured. Otherwise its value is None.
     """
 
@@ -58,8 +59,16 @@ def _ratio(label: str, of: str, title: str = "", **more: Any) -> Key:
     return Key(f"{label} / Nash", title, kind=Kind.RATIO, of=of, **more)
 
 
-def _per_joule(label: str, of: str, title: str = "") -> Key:
-    return Key(label, title, unit="Mbit/J", kind=Kind.PER_BANDWIDTH, of=of, is_optional=True)
+def _in_mbit(label: str, of: str, title: str = "", unit: str = "Mbit/J") -> Key:
+    return Key(label, title, unit=unit, of=of, is_optional=True)
+
+
+def _outage(label: str, of: str) -> Key:
+    return _share(label, "", of=of, style="qos", less_is_better=True)
+
+
+def _power(label: str, title: str, group: str) -> Key:
+    return Key(label, title, lambda ues: ues.mean("sent_w", group), "W", less_is_better=True, needs=group)
 
 
 def _time(label: str, title: str, **more: Any) -> Key:
@@ -115,10 +124,15 @@ KEYS = {
         table=1,
         needs="cellular",
     ),
+    "d2d_outage": _outage("D2D outage probability", "d2d_qos"),
+    "cellular_outage": _outage("cellular outage probability", "cellular_qos"),
     "fair_vs_nash": Key("geometric mean of EE / Nash", "fair", kind=Kind.GEOMETRIC, style="decimals"),
     "worse_off": _share("worse off", "worse off", less_is_better=True),
     "reward": Key("reward", "reward", lambda ues: ues.mean("rewards"), style="decimals"),
     "sum_rate": Key("sum rate", "sum rate", lambda ues: ues.total("rate"), RATE),
+    "d2d_sum_rate": Key("D2D sum rate", "", lambda ues: ues.total("rate", "d2d"), RATE),
+    "d2d_power_w": _power("D2D transmit power", "", "d2d"),
+    "cellular_power_w": _power("cellular transmit power", "", "cellular"),
     "cellular_sum_rate": Key(
         "cellular sum rate", "cell. rate", lambda ues: ues.total("rate", "cellular"), RATE, needs="cellular"
     ),
@@ -135,9 +149,12 @@ KEYS = {
     "on_time": _share("on time", "on time", is_optional=True),
     "delay_mean_s": _time("mean delay", "delay"),
     "delay_p95_s": _time("95th percentile of delay", "95% within", kind=Kind.POINT),
-    "sum_ee_mbit_per_j": _per_joule("sum EE", "sum_ee"),
-    "d2d_ee_mbit_per_j": _per_joule("D2D EE", "d2d_ee", "D2D Mbit/J"),
-    "cellular_ee_mbit_per_j": _per_joule("cellular EE", "cellular_ee", "cell. Mbit/J"),
+    "throughput_mbit_per_s": _in_mbit("throughput", "sum_rate", "Mbit/s", "Mbit/s"),
+    "d2d_throughput_mbit_per_s": _in_mbit("D2D throughput", "d2d_sum_rate", unit="Mbit/s"),
+    "network_ee_mbit_per_j": _in_mbit("network EE", "network_ee", "network Mbit/J"),
+    "sum_ee_mbit_per_j": _in_mbit("sum EE", "sum_ee"),
+    "d2d_ee_mbit_per_j": _in_mbit("D2D EE", "d2d_ee", "D2D Mbit/J"),
+    "cellular_ee_mbit_per_j": _in_mbit("cellular EE", "cellular_ee", "cell. Mbit/J"),
     "interference_met": _share(
         "interference met",
         "threshold met",

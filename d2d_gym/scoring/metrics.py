@@ -9,9 +9,10 @@ from d2d_gym.game.game import Game
 from d2d_gym.game.move import Info
 from d2d_gym.game.objectives import ue_rewards
 from d2d_gym.game.state import State
+from d2d_gym.game.utility import paid
 from d2d_gym.radio.arrays import ratio_or
 from d2d_gym.radio.measurement import consumed_powers, excess_by_ue, sent_powers
-from d2d_gym.scoring.keys import KEYS
+from d2d_gym.scoring.keys import KEYS, Kind
 from d2d_gym.scoring.per_ue import UeResults, add_best_sinr
 from d2d_gym.scoring.ue_means import UeMeans, counted_mean
 
@@ -37,6 +38,18 @@ class Measured:
     delays: np.ndarray | None = None
     per_ue: list[UeResults] = field(default_factory=list)
     has_qos: bool = False
+
+    def derive(self, bandwidth_hz: float | None) -> None:
+        """Add the keys that restate another: its complement, or its value over the bandwidth in MHz."""
+        for name, key in KEYS.items():
+            if key.kind is Kind.RATIO or key.of not in self.metrics:
+                continue
+            if key.kind is Kind.SHARE:
+                self.metrics[name] = 1 - self.metrics[key.of]
+            elif bandwidth_hz is not None:
+                self.metrics[name] = self.metrics[key.of] * bandwidth_hz / 1e6
+            if name in self.metrics and key.of in self.weights:
+                self.weights[name] = self.weights[key.of]
 
     def compare_with(self, nash: "Measured") -> None:
         """Add the metrics that compare each UE with itself under `nash`."""
@@ -86,7 +99,9 @@ class Accumulator:
     def __init__(self, game: Game, own: np.ndarray | None, regret: bool = False) -> None:
         self._game = game
         self._settings = game.rules.score_settings
-        self._measures_regret = regret and game.pays_by_move
+        # A best response is known only for the powers, and for the objectives of compiled code.
+        is_compiled = all(part.setting not in ("objective", "controls") for part in game.parts)
+        self._measures_regret = regret and game.pays_by_move and is_compiled
         self._groups = game.network.roles | ({} if own is None else {"own": own})
         self._has_threshold = game.network.ues["threshold_w"] < np.inf
         shape = game.count, game.config.num_ues
@@ -99,14 +114,17 @@ class Accumulator:
     def add(self, before: State, info: Info) -> None:
         game = self._game
         after = game.state
-        move = before.channel.gains, after.powers_w, after.interference_noise_w
+        move = after.played_on, after.powers_w, after.interference_noise_w
         add_best_sinr(game.count, after.powers_w[0].size, game.network, *move, self._sinr)
         self._powers_w += after.powers_w
         for totals in self._of_parts:
             totals.add(before.terms, info)
         excess = excess_by_ue(game.network, after.interference_noise_w)
         found = {name: info[name] for name in ("ee", "rate", "qos_met", "rewards")}
-        found["score"] = ue_rewards(self._settings, before.terms, info["rate"], info["ee"], excess)
+        if "utility" in info:
+            found["score"] = paid(self._settings, before.terms.weight, info)
+        else:
+            found["score"] = ue_rewards(self._settings, before.terms, info["rate"], info["ee"], excess)
         found["has_qos"] = (before.terms.min_rate > 0) | self._has_threshold
         if "interference_met" in info:
             found["interference_met"] = excess == 0
@@ -159,4 +177,5 @@ class Accumulator:
             if totals.delays is not None:
                 measured.delays = totals.delays
         measured.has_qos |= measured.delays is not None
+        measured.derive(self._game.config.bandwidth_hz)
         return measured

@@ -16,6 +16,8 @@ _CAUSES = {
     "battery_j": "a UE's limit depends on its charge. Set battery_j=None and harvest_w=0",
     "average": 'a UE is judged by its means over the episode. Set average="step"',
     "dynamics": "a UE's {} depends on its state. Leave dynamics out",
+    "objective": "the utility depends on more than a UE's own rate and power",
+    "controls": "the gains depend on the controls. Leave controls out, and pass the gains under them",
 }
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from d2d_gym.game.controls_part import as_drawn
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.game import Game
 from d2d_gym.game.meter import ACCESS_LOG, AccessLog
@@ -44,12 +45,14 @@ class Batch(NamedTuple):
         info: each entry of the steps' info, shape (B, steps, ...).
         weight: each UE's, shape (B, steps, U).
         parts: those of the game.
+        drawn: the gains without the effect of any controls, in the same form.
     """
 
     gains: np.ndarray
     info: Info
     weight: np.ndarray
     parts: tuple[Part, ...]
+    drawn: np.ndarray
 
 
 # It may return metrics.
@@ -144,7 +147,7 @@ def _play_batch(
     on_step: Callable[[], None],
 ) -> tuple[Measured, list[float]]:
     """Play one episode of a batch. Return its metrics, and the time of each decision for one drop."""
-    kept: list[tuple[np.ndarray, Info, np.ndarray]] = []
+    kept: list[tuple[np.ndarray, Info, np.ndarray, np.ndarray]] = []
     solved = None
     decisions_s = []
     for before, info, elapsed_s in _scored_steps(policy, game):
@@ -153,19 +156,21 @@ def _play_batch(
             decisions_s.append(elapsed_s / game.count)
             solved = getattr(policy, "shown", None)
         if watchers:
-            kept.append((before.channel.gains, info, before.terms.weight))
+            kept.append((game.state.played_on, info, before.terms.weight, as_drawn(before.channel).gains))
         accumulator.add(before, info)
         if checksums:
             checksums.add(before, info)
         on_step()
     measured = accumulator.result()
     if watchers:
-        all_gains, infos, weights = zip(*kept, strict=True)
+        all_gains, infos, weights, all_drawn = zip(*kept, strict=True)
+        drawn = np.stack(all_drawn, axis=1) if as_drawn(game.state.channel).moves else all_drawn[0]
         played = Batch(
-            np.stack(all_gains, axis=1) if game.state.channel.moves else all_gains[0],
+            np.stack(all_gains, axis=1) if game.controls else drawn,
             {name: np.stack([info[name] for info in infos], axis=1) for name in infos[0]},
             np.stack(weights, axis=1),
             game.parts,
+            drawn,
         )
         for watch in watchers:
             measured.metrics |= watch(played) or {}
@@ -178,6 +183,7 @@ def _batch_size(policy: Policy, scenario: Scenario, is_watched: bool) -> int:
     size = math.prod(config.gains_shape) * (1 + config.csi_delay_steps)
     size += config.num_ues * sum(sizes.sized(level).row_size for level in ("local", *policy.levels))
     size += sum(part.kept_per_episode for part in sizes.parts)
+    size += 0 if sizes.controls is None else math.prod(sizes.controls.shape) * sizes.network.links.size
     size *= max(1, scenario.rules.episode_length // 20) if is_watched else 1
     return max(1, _CHUNK_VALUES // size)
 

@@ -3,7 +3,8 @@
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO
@@ -17,7 +18,7 @@ from d2d_gym.support.files import PathLike, atomic_write
 
 
 class Trace:
-    def __init__(self, names: Sequence[str], spools: dict[str, IO[bytes]], episodes: int) -> None:
+    def __init__(self, names: Sequence[str], spools: Mapping[str, IO[bytes]], episodes: int) -> None:
         self._names = names
         self._spools = spools
         self._episodes = episodes
@@ -26,7 +27,9 @@ class Trace:
         """Append a chunk of episodes. All policies meet the same gains, so the first one's are kept."""
         self._append(name, played.info["powers"])
         if name == self._names[0]:
-            self._append("gains", played.gains)
+            self._append("gains", played.drawn)
+        if "controls" in played.info:
+            self._append(f"{name}/controls", played.info["controls"])
 
     def _append(self, name: str, chunk: np.ndarray) -> None:
         spool = self._spools[name]
@@ -45,11 +48,13 @@ def tracing(path: PathLike, names: Sequence[str], episodes: int) -> Iterator[Tra
     directory = Path(path).absolute().parent
     directory.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
-        spools = {n: stack.enter_context(tempfile.TemporaryFile(dir=directory)) for n in ("gains", *names)}
-        yield Trace(names, dict(spools), episodes)
+        spools = defaultdict[str, IO[bytes]](
+            lambda: stack.enter_context(tempfile.TemporaryFile(dir=directory))
+        )
+        yield Trace(names, spools, episodes)
         with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
             archive.comment = TRACE_COMMENT
-            for name, spool in spools.items():
+            for name, spool in ({"gains": spools["gains"]} | spools).items():
                 spool.seek(0)
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                     shutil.copyfileobj(spool, member)

@@ -25,10 +25,12 @@ class Episode(Measurement):
     Attributes:
         weight: each UE's, shape (steps, U). It is 0 while the UE is absent.
         info: the steps' info by name.
+        controls: shape (steps, owners, size), if the scenario has `Controls`.
     """
 
     weight: np.ndarray
     info: Mapping[str, np.ndarray]
+    controls: np.ndarray | None
 
 
 Functions = Mapping[str, Callable[[Episode], Any]]
@@ -94,9 +96,8 @@ def _episode(config: CellConfig, played: Batch, index: int) -> Episode:
             found |= part.measured(info)
         found["consumed_power_w"] = found["consumed_power_w"] * (weight > 0)
         found["ee"] = ratio_or(found["rate"], found["consumed_power_w"], 0.0)
-    return Episode(
-        **{name: read_only(array) for name, array in found.items()}, weight=read_only(weight), info=info
-    )
+    arrays = {name: read_only(array) for name, array in found.items()}
+    return Episode(**arrays, weight=read_only(weight), info=info, controls=info.get("controls"))
 
 
 def measure_with(functions: Functions, config: CellConfig, played: Batch) -> Metrics:

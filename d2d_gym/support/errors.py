@@ -34,6 +34,13 @@ _CALLED_AS = {
     "dynamics' terms": "terms(state, config), and returns a dict of arrays of shape (drops, UEs)",
     "dynamics' advance": "advance(state, move, config, draws), and returns the next state",
     "dynamics' observe": "observe(state, config), and returns shape (drops, UEs, features)",
+    "controls' start": "start(positions, config, draws), and returns the state, with the drops first",
+    "controls' gains": "gains(state, controls, gains, config), and returns shape (drops, K, L, L)",
+    "controls' advance": "advance(state, move, config, draws), and returns the next state",
+    "controls' observe": "observe(state, config), and returns shape (drops, owners, features)",
+    "controls' default": "default(state, config, draws), and returns shape (drops, owners, size)",
+    "function of with_controls": "function(state, gains, config), and returns shape (drops, owners, size)",
+    "objective": "objective(move), and returns each UE's utility, shape (drops, UEs)",
 }
 
 

@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from d2d_gym.game.controls_part import as_drawn
 from d2d_gym.game.game import Game
 from d2d_gym.policies.policy import Policy
 
@@ -40,7 +41,7 @@ class CrossFitted(Policy):
         return self._policies[0].decides_from_gains
 
     def decide(self, game: Game) -> np.ndarray:
-        signatures = _signatures(game.state.channel.gains)
+        signatures = _signatures(as_drawn(game.state.channel).gains)
         places = np.searchsorted(self._first_half, signatures).clip(max=len(self._first_half) - 1)
         in_first = self._first_half[places] == signatures
         return np.where(in_first[:, None, None], *(policy.decide(game) for policy in self._policies))

@@ -39,9 +39,9 @@ def search_levels(rule: Any, scenario: Scenario) -> dict[str, float]:
         for step in range(steps):
             rows = game.observation.rows(game.state) if step else first_rows
             own = policy.actions_for(rows, policy.shape(rows) if step else first_shape, np.array(levels_db))
-            info = game.step(
-                game.nearest(policy.actions.from_ues(own)), advance=bool(game.parts) or steps > 1
-            )
+            policy.settings = dict(enumerate(levels_db))
+            joint = policy.play(game) if game.controls else game.nearest(policy.actions.from_ues(own))
+            info = game.step(joint, advance=bool(game.parts) or steps > 1)
             total += info["rewards"].mean()
         return total
 

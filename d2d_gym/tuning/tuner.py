@@ -83,10 +83,11 @@ def _starts(name: str, scenario: Scenario) -> tuple[list[Settings], bool]:
         return [{"d2d_db": -20.0, "cellular_db": -20.0}], False
     rules = scenario.rules
     by_objective = _stored()[name]
-    has_aim = rules.objective in by_objective and rules.miss_price == OBJECTIVES[rules.objective].miss_price
-    by_id = by_objective.get(rules.objective) or next(iter(by_objective.values()))
+    objective = rules.objective_name
+    has_aim = objective in by_objective and rules.miss_price == OBJECTIVES[objective].miss_price
+    by_id = by_objective.get(rules.planned_objective) or next(iter(by_objective.values()))
     # An id's settings for an objective are tuned with all that the objective needs.
-    implied = set(settings_for(rules.objective))
+    implied = set(settings_for(objective))
     same = [env for env in by_id if set(nearest_id(scenario, [env])[1]) <= implied]
     env, _ = nearest_id(scenario, same or by_id)
     return list(({env: by_id[env]} | by_id).values()), has_aim and bool(same) and scenario.gains is None

@@ -1,4 +1,4 @@
-"""What dqn.py, mappo.py and qmix.py share: their flags, their files, and the policy that they leave.
+"""What mappo.py and qmix.py share: their flags, their files, and the policy that they leave.
 
 d2d-gym evaluate scripts.recipes.reference:load:RUN/weights.npz --env ID
 """

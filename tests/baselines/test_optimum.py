@@ -14,7 +14,7 @@ from d2d_gym.baselines.solvers.priced_bound import new_space, priced_bound, shri
 from d2d_gym.baselines.solvers.wmmse import solve_wmmse
 from d2d_gym.radio.network import network_of
 
-OBJECTIVES = ("sum_ee", "fair", "sum_rate", "global_ee")
+OBJECTIVES = ("sum_ee", "fair", "sum_rate", "network_ee")
 SMALL = [(1, 1), (2, 1), (3, 1), (1, 2)]
 
 

@@ -28,6 +28,10 @@ class Targets(Weights):
         return {"min_rate": state[..., 0]}
 
 
+def own_utility(move):
+    return move.rate - 3 * move.consumed_power_w.sum(-1)[:, None] + 0.1 * move.ee_reward.clip(max=0)
+
+
 @st.composite
 def cells(draw):
     pairs, channels = draw(st.integers(1, 4)), draw(st.integers(1, 3))
@@ -41,7 +45,7 @@ def cells(draw):
         "min_rate_d2d": np.linspace(draw(st.sampled_from([0, 3])), 8, pairs),
         "circuit_power_w": draw(st.sampled_from([0, 0.01])),
         "max_sinr_db": draw(st.sampled_from([None, 15])),
-        "objective": draw(st.sampled_from(["sum_ee", "sum_rate", "fair"])),
+        "objective": draw(st.sampled_from(["sum_ee", "sum_rate", "fair", "network_ee", own_utility])),
         "dynamics": draw(st.sampled_from([None, Weights()])),
     }
 
@@ -58,7 +62,7 @@ def one_step(cell, seed, is_wide):
     return env, gains, info["powers"], None if state is None else state[:, 0], info["rewards"]
 
 
-@pytest.mark.filterwarnings("ignore:.*(direct|link|gains)")
+@pytest.mark.filterwarnings("ignore:.*(direct|link|gains|no QoS)")
 @given(cells(), st.integers(0, 1000), st.booleans())
 def test_the_score_is_the_envs_own(cell, seed, is_wide):
     env, gains, powers, weights, terms = one_step(cell, seed, is_wide)
@@ -76,7 +80,7 @@ def test_measure_is_the_compiled_one(cell, seed):
     powers = random_powers(config, 3, seed) * (np.arange(3) > 0)[:, None, None]
     expected = vars(d2d_gym.measure(config, gains, powers))
     for kind in (np.asarray, torch.tensor):
-        for name, found in vars(differentiable.measure(config, gains, kind(powers))).items():
+        for name, found in differentiable.measure(config, gains, kind(powers))._asdict().items():
             assert type(found) is type(kind(powers)) and found.shape == expected[name].shape
             np.testing.assert_allclose(np.asarray(found), expected[name], rtol=1e-11)
 
@@ -129,6 +133,7 @@ def test_smoothing_blurs_the_jump_and_vanishes_with_its_width():
 
 @given(cells(), st.integers(0, 1000))
 def test_limit_powers_scales_as_the_env_does(cell, seed):
+    cell = cell | {"objective": "sum_ee"}
     env = gym.make(IDS[0], **cell | {"fixed_cellular": False, "dynamics": None})
     config = env.unwrapped.config
     actions = np.random.default_rng(seed).uniform(0.7, 1, config.powers_shape).astype(np.float32)
@@ -156,7 +161,7 @@ def test_no_tensor_is_made_on_another_device():
     sent = differentiable.limit_powers(env, powers)
     for gains in (torch.empty(4, 3, 7, 7, device="meta"), sample_gains(env, 4)):
         found = [differentiable.score(env, gains, sent, np.ones(11), smoothing) for smoothing in (0, 0.1)]
-        found += vars(differentiable.measure(env, gains, sent)).values()
+        found += differentiable.measure(env, gains, sent)
         assert {each.device.type for each in found} == {"meta"}
     found[1].sum().backward()
     assert powers.grad.is_meta
@@ -201,7 +206,7 @@ def test_a_game_whose_score_takes_more_than_a_step_is_refused(settings, cause):
         ({"gains": torch.ones(3, 6, 6, dtype=torch.cfloat)}, "complex"),
         ({"gains": torch.ones(3, 6, 6, device="meta")}, "move them to one"),
         ({"powers": torch.ones(5, 3, 6)}, "different batch axes"),
-        ({"powers": torch.ones(3, 6).half()}, "use float32"),
+        ({"gains": torch.ones(3, 6, 6).half()}, "use float32"),
         ({"weights": np.ones(5)}, "one for each UE"),
         ({"weights": -np.ones(8)}, "0 or more"),
         ({"smoothing": -1}, "smoothing"),

@@ -75,7 +75,7 @@ def test_the_equilibrium(cell, objective, method):
 
 
 @settings(max_examples=150)
-@given(cells(), st.sampled_from(["sum_ee", "fair", "sum_rate", "global_ee"]))
+@given(cells(), st.sampled_from(["sum_ee", "fair", "sum_rate", "network_ee"]))
 def test_the_optimum(cell, objective):
     config, gains = cell
     best = solve_optimum(config, gains, objective, certify=True, starts=4, max_nodes=200)
@@ -93,7 +93,7 @@ def test_the_optimum(cell, objective):
 
 def test_a_ue_without_signal_does_not_lower_the_bound():
     config = CellConfig(num_d2d=1, num_cellular=1, min_rate_d2d=0, min_rate_cellular=0)
-    best = solve_optimum(config, [[[1e-3, 0], [0, 0]]], "global_ee", certify=True, max_nodes=1)
+    best = solve_optimum(config, [[[1e-3, 0], [0, 0]]], "network_ee", certify=True, max_nodes=1)
     assert best.value < best.upper_bound < 1.001 * best.value
 
 

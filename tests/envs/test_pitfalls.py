@@ -21,7 +21,10 @@ from helpers import (
     TRAFFIC,
     VIEWS,
     Driver,
+    MovingControls,
+    RandomControls,
     RandomDynamics,
+    mixed_utility,
     own_and_heard,
     python,
 )
@@ -39,6 +42,13 @@ CELLS = {
     "dynamics": {"dynamics": RandomDynamics()},
     "queued-dynamics": {"scenario": "D2DVehicles-v1", "dynamics": RandomDynamics(1)},
     "function": {"observation": own_and_heard},
+    "controls": {"controls": MovingControls(), "objective": mixed_utility, "miss_price": 3} | MOVING,
+    "discrete-controls": {"controls": RandomControls("cellular", 1, 3), "action": "discrete"},
+    "controller": {
+        "controls": MovingControls("cell", 3),
+        "dynamics": RandomDynamics(),
+        "objective": "network_ee",
+    },
     "poisson": {
         "scenario": TRAFFIC,
         "traffic": "poisson",
@@ -232,7 +242,7 @@ def test_after_a_manual_reset_the_next_action_counts(cell):
 
 WORKERS = """
 import gymnasium as gym, numpy as np, d2d_gym
-from helpers import RandomDynamics
+from helpers import MovingControls, RandomDynamics
 from stable_baselines3.common.vec_env import SubprocVecEnv
 
 def make(settings):
@@ -244,7 +254,7 @@ def make(settings):
     return env
 
 parts = dict(num_cellular=0, action="discrete", observation=lambda known: known.gains.sum(axis=1))
-for settings in ({}, parts | dict(dynamics=RandomDynamics())):
+for settings in ({}, parts | dict(dynamics=RandomDynamics(), controls=MovingControls(choices=2))):
     expected = make(settings).reset(seed=1)[0]
     for method in ("fork", "forkserver", "spawn"):
         make(settings)

@@ -111,7 +111,7 @@ def solvers(**settings):
 def optima(**settings):
     config = d2d_gym.CellConfig(**settings)
     gains = d2d_gym.sample_gains(config, 4, 3)
-    found = (baselines.solve_optimum(config, gains, aim, True) for aim in ("sum_ee", "fair", "global_ee"))
+    found = (baselines.solve_optimum(config, gains, aim, True) for aim in ("sum_ee", "fair", "network_ee"))
     return [[best.value, best.feasible, best.certified] for best in found]
 
 

@@ -123,7 +123,23 @@ EXAMPLES = {
 }
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.stem)
+STUDIES = {"underlay_paper": 7, "mode_selection": 3, "reflecting_surface": 3, "flying_station": 3}
+SHORT_EXAMPLES = [script for script in sorted((ROOT / "examples").glob("*.py")) if script.stem not in STUDIES]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_study_writes_its_figures_and_tables(name, tmp_path, capsys, untuned, no_picture_of_a_run):
+    script = ROOT / "examples" / f"{name}.py"
+    runpy.run_path(script)["main"](tmp_path, steps=1, episodes=2, seeds=1)
+    assert len([*tmp_path.glob("*.pdf"), *tmp_path.glob("*.tex")]) == STUDIES[name]
+    assert "against search" in capsys.readouterr().out
+    assert f"examples/{script.name}" in (ROOT / "docs/studies.md").read_text()
+    model = re.search(r"^(class|MODEL).*?(?=^def )", script.read_text(), re.DOTALL | re.MULTILINE)[0]
+    assert len([line for line in model.splitlines() if line.strip()]) <= 30
+
+
+@pytest.mark.parametrize("script", SHORT_EXAMPLES, ids=lambda script: script.stem)
 def test_an_example_of_adding_something_is_short_and_runs(script, capsys):
     runpy.run_path(script, run_name="__main__")
     assert EXAMPLES[script.stem] in capsys.readouterr().out

@@ -157,7 +157,8 @@ def test_a_run_that_fixed_its_fading_keeps_that_on_the_successor():
     for change in ({"fading_correlation": 0.5}, {"fading": "none"}):
         migrated = migrate_run(stored | {"config": stored["config"] | change})
         assert (
-            migrated["config"] == stored["config"] | change | {"frozen_shadowing": True}
+            migrated["config"]
+            == CellConfig().to_dict() | stored["config"] | change | {"frozen_shadowing": True}
             and migrate_run(migrated) == migrated
         )
         gym.make(migrated["env"], config=migrated["config"])

@@ -176,7 +176,7 @@ class Unseeded(RandomDynamics):
 
 @pytest.mark.parametrize("kind", [Clock, Pooled, Unseeded])
 def test_dynamics_whose_drops_are_not_their_own_are_refused(kind):
-    with pytest.raises(InputError, match=f"{kind.__name__}, a drop goes otherwise in a batch"):
+    with pytest.raises(InputError, match=f"different results in a batch.*{kind.__name__} must"):
         evaluate("dinkelbach", dynamics=kind(), episodes=4)
 
 

@@ -1,11 +1,11 @@
-"""Trained PPO, SAC and TD3 policies, played in NumPy."""
+"""Trained PPO, SAC, TD3 and DQN policies, played in NumPy."""
 
 import math
 
 import numpy as np
 
 from d2d_gym.game.actions import SILENT
-from d2d_gym.game.features import QUALITY, USABLE
+from d2d_gym.game.features import CONTROLS, QUALITY, USABLE
 from d2d_gym.game.game import Game
 from d2d_gym.game.observations import Observation
 from d2d_gym.policies.policy import ObservationPolicy
@@ -44,6 +44,8 @@ def sort_channels(
     channels = config.num_channels
     out = rows.copy()
     order = np.tile(np.arange(channels), (len(rows), 1))
+    if CONTROLS in observation.part_features:  # they may refer to channels by number
+        return out, order
     if observation.channel_columns:
         _sort(rows, np.array(observation.channel_columns), order, out)
     if gains_too:
@@ -53,9 +55,10 @@ def sort_channels(
     return out, order
 
 
-def or_silent(outputs: np.ndarray) -> np.ndarray:
-    """Return actions (M, K) for outputs (M, K + 1). A UE whose last output is below 0 waits."""
-    return np.where(outputs[:, -1:] < 0, SILENT, outputs[:, :-1])
+def or_silent(outputs: np.ndarray, channels: int) -> np.ndarray:
+    """Return the actions in all outputs but the last. A UE whose last output is below 0 sends nothing."""
+    is_power = np.arange(outputs.shape[1] - 1) < channels
+    return np.where((outputs[:, -1:] < 0) & is_power, SILENT, outputs[:, :-1])
 
 
 def _tanh(x: np.ndarray) -> np.ndarray:
@@ -64,20 +67,21 @@ def _tanh(x: np.ndarray) -> np.ndarray:
 
 
 class Mlp:
-    """Dense layers `weight_i`, `bias_i`. PPO: tanh, and a final clip. Others: ReLU, and a final tanh."""
+    """Dense layers `weight_i`, `bias_i`. PPO's have tanh, and others' ReLU. SAC and TD3 end in a tanh."""
 
-    def __init__(self, weights: dict[str, np.ndarray], squashed: bool) -> None:
+    def __init__(self, weights: dict[str, np.ndarray], algo: str) -> None:
         names = [(f"weight_{i}", f"bias_{i}") for i in range(len(weights) // 2)]
         # In float64, so that an action does not depend on the size of the batch that it is in.
         self._layers = [(weights[w].T.astype(float), weights[b].astype(float)) for w, b in names]
-        self._squashed = squashed
+        self._has_relu = algo != "ppo"
+        self._squashed = algo in ("sac", "td3")
         self.inputs = len(self._layers[0][0])
         self.outputs = len(self._layers[-1][1])
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         for weight, bias in self._layers[:-1]:
             x = x @ weight + bias
-            x = np.maximum(x, 0) if self._squashed else _tanh(x)
+            x = np.maximum(x, 0) if self._has_relu else _tanh(x)
         x = x @ self._layers[-1][0] + self._layers[-1][1]
         return np.tanh(x) if self._squashed else x
 
@@ -104,7 +108,9 @@ class SharedMlp(_MlpPolicy):
         """Return the likeliest actions, once `noise` is added to the network's outputs."""
         rows, order = sort_channels(rows, self.config, self._observation, self._sorts_gains)
         likeliest = self.actions.likeliest(self._network(rows) + noise, self.actions.ue_shape)
-        return self.actions.unsorted(or_silent(likeliest) if self._may_wait else likeliest, order)
+        return self.actions.unsorted(
+            or_silent(likeliest, order.shape[1]) if self._may_wait else likeliest, order
+        )
 
 
 class StochasticMlp(SharedMlp):

@@ -1,0 +1,245 @@
+"""Actions that hold a user's controls as well as the powers.
+
+The joint action then has R more rows, shape (..., K + R, L). They hold one entry in [-1, 1] for each control,
+owner by owner, and are padded with zeros. An entry of NaN stands for the default control.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box, Discrete, MultiDiscrete, Space
+
+from d2d_gym.game.actions import SILENT, Actions, DiscreteActionSet
+from d2d_gym.game.controls import Controls
+from d2d_gym.radio.arrays import real_array
+from d2d_gym.support.errors import InputError, brief, reference_to
+
+CONTROLLER = "controller"
+MAX_DISCRETE_ACTIONS = 10**6
+
+
+class ControlledActions(Actions):
+    """The action set `powers`, extended by controls.
+
+    Where each UE has its own action, all have the same space. A UE that owns no controls ignores that part.
+
+    Attributes:
+        owners: the index of each owner among the agents. The controller's index is U.
+        shape: that of one drop's controls, (owners, size).
+        has_controller: whether the owner is the controller.
+    """
+
+    def __init__(self, powers: Actions, controls: Controls) -> None:
+        super().__init__(network := powers.network)
+        self.powers = powers
+        self.menu = powers.menu
+        self.choices = None if controls.choices is None else int(controls.choices)
+        self.has_controller = controls.owner == "cell"
+        self._name = f"The controls {reference_to(controls)}"
+        roles = network.agent_roles | {"cell": np.array([len(network.ues)])}
+        if controls.owner not in roles:
+            raise InputError(
+                f"{self._name} belong to the cellular UEs, but none of those is an agent; set num_cellular "
+                'above 0 and fixed_cellular=False, or use owner="cell".'
+            )
+        self.owners = roles[controls.owner]
+        self.shape = len(self.owners), int(controls.size)
+        self._per_ue = 0 if self.has_controller else self.shape[1]
+        self._channels, links = network.links.shape
+        self._entries = slice(network.links.size, network.links.size + math.prod(self.shape))
+        self.joint_shape = math.ceil(self._entries.stop / links), links
+        self.idle = np.zeros(self.joint_shape, np.float32)
+        self.idle[: self._channels] = SILENT
+        self.entries_in(self.idle)[:] = np.nan
+        self.ue_shape = (self._channels + self._per_ue,)
+        self.flat_shape = (powers.flat_shape[0] + math.prod(self.shape),)
+
+    def entries_in(self, joint: np.ndarray) -> np.ndarray:
+        """Return a view of the controls' entries in contiguous joint actions, shape (..., owners, size)."""
+        lead = joint.shape[:-2]
+        return joint.reshape(*lead, -1)[..., self._entries].reshape(*lead, *self.shape)
+
+    def powers_in(self, joint: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(joint[..., : self._channels, :])
+
+    def joined(self, joint: np.ndarray, entries: Any = np.nan) -> np.ndarray:
+        """Return new joint actions with the powers of `joint` (..., K or K + R, L), and these entries."""
+        whole = np.zeros(joint.shape[:-2] + self.joint_shape, np.float32)
+        whole[..., : self._channels, :] = joint[..., : self._channels, :]
+        self.entries_in(whole)[:] = entries
+        return whole
+
+    def padded(self, joint: np.ndarray) -> np.ndarray:
+        return self.joined(joint) if joint.shape[-2] == self._channels else joint
+
+    def mask_of(self, agents: np.ndarray) -> np.ndarray:
+        mask = np.zeros(self.joint_shape, bool)
+        mask[: self._channels] = self.powers.mask_of(agents)
+        self.entries_in(mask)[:] = np.isin(self.owners, agents)[:, None]
+        return mask
+
+    def values_of(self, entries: np.ndarray) -> np.ndarray:
+        """Return the controls that entries stand for. `choices` cuts [-1, 1] into equal bins."""
+        values = np.minimum(np.maximum(entries, -1.0, dtype=float), 1.0)
+        if self.choices is None:
+            return values
+        return np.minimum(((values + 1) * (0.5 * self.choices)).astype(np.int64), self.choices - 1)
+
+    def entries_of(self, values: np.ndarray) -> np.ndarray:
+        """Return the entries for valid controls. A whole number gets the centre of its bin."""
+        return (values if self.choices is None else (2 * values + 1) / self.choices - 1).astype(np.float32)
+
+    def checked_entries(self, name: str, given: Any, lead: tuple[int, ...]) -> np.ndarray:
+        """Return the entries, shape (*lead, owners, size), for a user's controls, or refuse them."""
+        if given is None:
+            raise InputError(f"{name} is None; give an array of shape (drops, owners, size).")
+        values = real_array(name, given, kinds="fiub").astype(float)
+        shape = *lead, *self.shape
+        # Broadcasting alone would take an axis of drops for one of owners, where the two are equally long.
+        is_whole = values.ndim in (0, 1, len(shape)) or values.shape == self.shape
+        pairs = zip(values.shape[::-1], shape[::-1], strict=False)
+        if not is_whole or any(size not in (1, wanted) for size, wanted in pairs):
+            axes = "(drops, owners, size)" if lead else "(owners, size)"
+            raise InputError(f"{name} has shape {values.shape}; give one number, or {axes}: {shape}.")
+        if self.choices is None:
+            is_valid, wanted = abs(values) <= 1 + 1e-6, "numbers from -1 to 1"
+        else:
+            is_valid = (values >= 0) & (values < self.choices) & (values == np.floor(values))
+            wanted = f"whole numbers from 0 to {self.choices - 1}"
+        if not is_valid.all():
+            raise InputError(f"{name} has the value {values[~is_valid].flat[0]:g}; give {wanted}.")
+        return np.broadcast_to(self.entries_of(values), shape)
+
+    def controller_space(self) -> Space[Any]:
+        return Box(-1.0, 1.0, self.shape[1:], np.float32)
+
+    def from_controller(self, action: Any, lead: tuple[int, ...] = ()) -> np.ndarray:
+        """Return the entries, shape (*lead, 1, size), for actions of the controller, or refuse them."""
+        return self.check(action, (*lead, self.shape[1]))[..., None, :]
+
+    def to_controller(self, joint: np.ndarray) -> np.ndarray:
+        return self.entries_in(joint)[..., 0, :].copy()
+
+    def from_ues(self, own: np.ndarray, ues: np.ndarray | None = None) -> np.ndarray:
+        ues = self.everyone if ues is None else ues
+        rows = self.to_rows(own, ues)
+        joint = self.joined(self.from_rows_of(rows[..., : self._channels], ues))
+        is_owner = np.isin(ues, self.owners)
+        if self._per_ue:
+            self.entries_in(joint)[..., ues[is_owner] - self.owners[0], :] = rows[
+                ..., is_owner, self._channels :
+            ]
+        return joint
+
+    def to_ues(self, joint: np.ndarray) -> np.ndarray:
+        rows = self.network.by_ue(self.powers_in(joint), SILENT)[..., : len(self.everyone), :]
+        tails = np.full((*rows.shape[:-1], self._per_ue), SILENT)
+        if self._per_ue:
+            tails[..., self.owners, :] = self.entries_in(joint)
+        return self.from_rows(np.concatenate([rows, tails], axis=-1), self.everyone)
+
+    def from_flat(self, actions: np.ndarray) -> np.ndarray:
+        free = self.powers.flat_shape[0]
+        joint = np.zeros((*actions.shape[:-1], self.idle.size), np.float32)
+        joint[..., : self._entries.start] = self.powers.from_flat(actions[..., :free])
+        joint[..., self._entries] = actions[..., free:]
+        return joint
+
+    def to_flat(self, joint: np.ndarray) -> np.ndarray:
+        entries = self.entries_in(joint).reshape(*joint.shape[:-2], -1)
+        return np.concatenate([self.powers.to_flat(self.powers_in(joint)), entries], axis=-1)
+
+    def unsorted(self, own: np.ndarray, order: np.ndarray) -> np.ndarray:
+        return own  # controls may refer to channels, so those are never sorted
+
+
+class DiscreteControlledActions(ControlledActions):
+    """Discrete actions with controls. A UE's action is `p + P * c`.
+
+    Here p is its action for the powers, of which there are P, and c has its controls as digits in the base
+    `choices`, with the first control as the lowest digit.
+    """
+
+    powers: DiscreteActionSet
+    choices: int
+
+    def __init__(self, powers: DiscreteActionSet, controls: Controls) -> None:
+        super().__init__(powers, controls)
+        if controls.choices is None:
+            raise InputError(
+                f'{self._name} are continuous, but action is "discrete"; give them choices, or use '
+                'action="continuous".'
+            )
+        self.size = powers.size * self.choices ** min(self._per_ue, 64)
+        if self.size > MAX_DISCRETE_ACTIONS:
+            raise InputError(
+                f"{self._name} give a UE {powers.size} * {self.choices}**{self._per_ue} discrete actions, "
+                f"and the limit is {MAX_DISCRETE_ACTIONS:,}; lower size or choices, or use "
+                'action="continuous".'
+            )
+        self._place_values = powers.size * self.choices ** np.arange(self._per_ue)
+        of_ues = np.where(np.isin(self.everyone, self.owners), self.size, powers.size)
+        self._sizes = np.append(of_ues, np.full(self.shape[1] - self._per_ue, self.choices))
+        self.ue_shape = ()
+        self.flat_shape = self._sizes.shape
+
+    def space(self, per_ue: bool) -> Space[Any]:
+        return Discrete(self.size) if per_ue else MultiDiscrete(self._sizes)
+
+    def controller_space(self) -> Space[Any]:
+        return MultiDiscrete(np.full(self.shape[1], self.choices))
+
+    def check(self, action: Any, shape: tuple[int, ...]) -> np.ndarray:
+        """Check the type and the shape. The range depends on the agent, and is checked on conversion."""
+        array = real_array("The action", action)
+        if array.shape != shape or array.dtype.kind not in "iu":
+            wanted = f"integers of shape {shape}" if shape else "an integer"
+            raise InputError(f"The action is {brief(action)}; the action space needs {wanted}.")
+        return array.astype(np.int64, order="C")
+
+    def _below(self, actions: np.ndarray, sizes: Any) -> np.ndarray:
+        if (is_outside := (actions < 0) | (actions >= sizes)).any():
+            where = tuple(np.argwhere(is_outside)[0].tolist())
+            last = np.broadcast_to(sizes, actions.shape)[where] - 1
+            raise InputError(
+                f"The action is {actions[where]} at index {list(where)}; use an integer from 0 to {last}."
+            )
+        return actions
+
+    def from_controller(self, action: Any, lead: tuple[int, ...] = ()) -> np.ndarray:
+        return self.entries_of(self._below(super().from_controller(action, lead), self.choices))
+
+    def to_controller(self, joint: np.ndarray) -> np.ndarray:
+        return self.values_of(super().to_controller(joint))
+
+    def to_rows(self, own: np.ndarray, ues: np.ndarray) -> np.ndarray:
+        digits = self._below(own, self.size)[..., None] // self._place_values % self.choices
+        return np.concatenate([self.powers.to_rows(own % self.powers.size, ues), self.entries_of(digits)], -1)
+
+    def from_rows(self, rows: np.ndarray, ues: np.ndarray) -> np.ndarray:
+        of_controls = self.values_of(rows[..., self._channels :]) @ self._place_values
+        return self.powers.from_rows(rows[..., : self._channels], ues) + of_controls
+
+    def from_flat(self, actions: np.ndarray) -> np.ndarray:
+        agents = len(self.everyone)
+        joint = self.from_ues(self._below(actions, self._sizes)[..., :agents])
+        if self.has_controller:
+            self.entries_in(joint)[..., 0, :] = self.entries_of(actions[..., agents:])
+        return joint.reshape(*actions.shape[:-1], -1)
+
+    def to_flat(self, joint: np.ndarray) -> np.ndarray:
+        of_ues = self.to_ues(joint)
+        return np.concatenate([of_ues, self.to_controller(joint)], -1) if self.has_controller else of_ues
+
+    def likeliest(self, outputs: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        if not shape:
+            return outputs.argmax(axis=-1)
+        logits = np.split(outputs, self._sizes.cumsum()[:-1], axis=-1)
+        return np.stack([each.argmax(axis=-1) for each in logits], axis=-1)
+
+
+def with_controls_of(controls: Controls, powers: Actions) -> ControlledActions:
+    if isinstance(powers, DiscreteActionSet):
+        return DiscreteControlledActions(powers, controls)
+    return ControlledActions(powers, controls)

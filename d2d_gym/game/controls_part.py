@@ -1,0 +1,279 @@
+"""The part that runs a user's `Controls`, and checks all that it returns."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from d2d_gym.game import features
+from d2d_gym.game.controlled_actions import with_controls_of
+from d2d_gym.game.controls import Controls, Positions
+from d2d_gym.game.features import Column
+from d2d_gym.game.hooks import Draws, overrides
+from d2d_gym.game.move import Info, Move
+from d2d_gym.game.outcome import outcome_of
+from d2d_gym.game.own_state import all_within
+from d2d_gym.game.scenario import Scenario
+from d2d_gym.game.state import Episodes, Part, State, each_array
+from d2d_gym.radio import draws
+from d2d_gym.radio.arrays import as_numpy, real_array
+from d2d_gym.radio.channel import Channel, DrawnChannel
+from d2d_gym.radio.layout import Layout
+from d2d_gym.radio.network import network_of
+from d2d_gym.radio.propagation import Propagation
+from d2d_gym.support.errors import InputError, brief, call_users, reference_to
+
+# Where each use starts to count its draws, so that none shares numbers with another, or with a `Dynamics`.
+_OF_STATE, _OF_DEFAULT, _OF_POLICY = 2**40, 2**41, 2**42
+_MOST_GAIN = 1e30
+
+
+class ControlledChannel(Channel):
+    """The channel `drawn`, as the controls `values` change it in a user's `state`."""
+
+    moves = True
+
+    def __init__(self, drawn: Channel, gains: np.ndarray, known: np.ndarray, state: Any, values: Any) -> None:
+        self.drawn = drawn
+        self.gains = gains
+        self.known = known
+        self.state = state
+        self.values = values
+
+    def layout(self, index: int) -> Layout | None:
+        return self.drawn.layout(index)
+
+    @property
+    def senders(self) -> np.ndarray:
+        return self.drawn.senders
+
+
+def as_drawn(channel: Channel) -> Channel:
+    """Return the channel without the effect of any controls."""
+    return channel.drawn if isinstance(channel, ControlledChannel) else channel
+
+
+def _shapes(state: Any) -> Any:
+    return each_array(lambda array: array.shape[1:], state)
+
+
+class ControlsPart(Part):
+    """A user's state, and the last controls. It is always the last part.
+
+    Attributes:
+        entries, values: the last controls as entries of an action, and as the user's methods get them.
+            Both have shape (B, owners, size).
+    """
+
+    setting = "controls"
+    reads = ("step_duration_s",)
+    marker = features.CONTROLS
+    features = (features.CONTROLS,)
+    per_drop = ("state", "entries", "values")
+
+    state: Any
+    entries: np.ndarray
+    values: np.ndarray
+    _first_state: Any
+    _observed: np.ndarray
+
+    def __init__(self, controls: Controls, scenario: Scenario) -> None:
+        self._controls = controls
+        self._scenario = scenario
+        self._config = scenario.config
+        self._network = network_of(scenario.config)
+        self.actions = with_controls_of(controls, scenario.rules.actions_in(self._network))
+        self.has_memory = overrides(controls, Controls, "advance")
+        self._observes = overrides(controls, Controls, "observe")
+
+    @cached_property
+    def _num_observed(self) -> int:
+        """F, as a trial drop gives it."""
+        if not self._observes:
+            return 0
+        keys = draws.stream_keys(0, draws.VALIDATION, 0, 1)
+        points_m = None
+        if self._scenario.gains is None:
+            points_m = DrawnChannel(Propagation(self._config, self._network, 1), keys).points_m
+        return self._observe(self._start(keys, points_m), 1, None).shape[2]
+
+    @property
+    def own_features(self) -> int:  # type: ignore[override]
+        return 0 if self.actions.has_controller else self._num_observed + self.actions.shape[1]
+
+    @property
+    def controller_features(self) -> int:  # type: ignore[override]
+        return self._num_observed + self.actions.shape[1] if self.actions.has_controller else 0
+
+    def _call(self, method: str, state: Any, *args: Any) -> Any:
+        """Call a method on a copy of the state, which it may then change."""
+        function = getattr(self._controls, method)
+        return call_users(f"controls' {method}", function, each_array(np.ndarray.copy, state), *args)
+
+    def _name(self, method: str) -> str:
+        return f"In the controls {reference_to(self._controls)}, the result of {method}"
+
+    def _checked_state(self, method: str, state: Any, count: int) -> Any:
+        def checked(value: Any) -> np.ndarray:
+            try:
+                array = np.array(as_numpy(value))
+            except ValueError:  # its rows have different lengths
+                array = np.array(None)
+            if array.dtype.kind not in "fiubc" or array.shape[:1] != (count,):
+                found = f"shape {array.shape}" if array.dtype.kind in "fiubc" else brief(value)
+                raise InputError(
+                    f"{self._name(method)} has {found}; return an array of numbers, or a dict of such "
+                    f"arrays, with the {count} drops on the first axis."
+                )
+            if not (is_finite := np.isfinite(array)).all():
+                raise InputError(f"{self._name(method)} has {array[~is_finite][0]}; return finite values.")
+            return array
+
+        return each_array(checked, state)
+
+    def _start(self, keys: np.ndarray, points_m: np.ndarray | None) -> Any:
+        config = self._config
+        positions = None
+        if points_m is not None:
+            tx_m = points_m[:, self._network.links["owner"]]
+            positions = Positions(
+                tx_m, np.broadcast_to(points_m[:, None, config.num_ues :], tx_m.shape).copy()
+            )
+        numbers = Draws(keys, np.zeros(len(keys), np.int64), config.num_ues, _OF_STATE)
+        state = call_users("controls' start", self._controls.start, positions, config, numbers)
+        return self._checked_state("start", state, len(keys))
+
+    def _observe(self, state: Any, count: int, size: int | None) -> np.ndarray:
+        lead = count, self.actions.shape[0]
+        if not self._observes:
+            return np.empty((*lead, 0))
+        name = self._name("observe")
+        observed = real_array(name, self._call("observe", state, self._config), kinds="fiub").astype(float)
+        if observed.ndim != 3 or observed.shape[:2] != lead or size not in (None, observed.shape[2]):
+            raise InputError(
+                f"{name} has shape {observed.shape}; return (drops, owners, F), with the same F in every "
+                f"call: ({lead[0]}, {lead[1]}, {'F' if size is None else size})."
+            )
+        if not (is_finite := abs(observed) <= features.UNBOUNDED).all():
+            raise InputError(f"{name} has {observed[~is_finite][0]}; return finite values.")
+        return observed
+
+    def _in_state(self, state: Any, count: int) -> Self:
+        return self.copy_with(state=state, _observed=self._observe(state, count, self._num_observed))
+
+    def started(self, episodes: Episodes, mask: np.ndarray | None, clock: int, new: Channel) -> Self:
+        """Return the part with new episodes on the channel `new`, at all places or at those of `mask`."""
+        count = len(episodes.keys)
+        state = first = self._start(episodes.keys if mask is None else episodes.keys[mask], new.points_m)
+        if mask is not None:
+            self._check_shapes("start", state)
+            state = _merged(self.state, first, mask)
+            first = _merged(self._first_state, first, mask)
+        part = self.copy_with(_first_state=first)._in_state(state, count)
+        entries = part.default_entries(episodes.keys, clock - episodes.began)
+        return part.choosing(
+            entries if mask is None else np.where(mask[:, None, None], entries, self.entries)
+        )
+
+    def begun(self, episodes: Episodes, mask: np.ndarray | None) -> Self:
+        """Return the part with the first state of the episodes in `mask`. `started` draws a new one."""
+        if mask is None:
+            return self
+        first = each_array(lambda array: array[mask], self._first_state)
+        return self.copy_with(state=_merged(self.state, first, mask))
+
+    def _check_shapes(self, method: str, state: Any) -> None:
+        if _shapes(state) != _shapes(self.state):
+            raise InputError(
+                f"{self._name(method)} has the shapes {_shapes(state)} for each drop, but the state had "
+                f"{_shapes(self.state)}; always return the same keys and shapes."
+            )
+
+    def default_entries(self, keys: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        numbers = Draws(keys, steps, self._config.num_ues, _OF_DEFAULT)
+        answer = self._call("default", self.state, self._config, numbers)
+        return self.actions.checked_entries(self._name("default"), answer, (len(keys),))
+
+    def choosing(self, entries: np.ndarray) -> Self:
+        """Return the part with these entries as its last controls."""
+        return self.copy_with(entries=entries, values=self.actions.values_of(entries))
+
+    def _gains(self, drawn: np.ndarray) -> np.ndarray:
+        given = drawn.copy()
+        gains = self._call("gains", self.state, self.values.copy(), given, self._config)
+        if gains is not given:
+            if gains is None:
+                raise InputError(f"{self._name('gains')} is None; return the gains, shape (drops, K, L, L).")
+            gains = real_array(self._name("gains"), gains).astype(float, order="C")
+        if gains.shape != drawn.shape:
+            raise InputError(
+                f"{self._name('gains')} has shape {gains.shape}; return (drops, K, L, L): {drawn.shape}."
+            )
+        if not all_within(gains.ravel(), 0.0, _MOST_GAIN):
+            where = np.argwhere(~((gains >= 0) & (gains <= _MOST_GAIN)))[0].tolist()
+            raise InputError(
+                f"{self._name('gains')} is {gains[*where]:g} at index {where}; return linear power gains "
+                f"from 0 to {_MOST_GAIN:g}."
+            )
+        return gains
+
+    def applied_to(self, drawn: Channel, earlier: Any = None) -> ControlledChannel:
+        """Return the channel under the last controls. That is the `earlier` one if nothing has changed."""
+        if (
+            earlier
+            and earlier.drawn is drawn
+            and earlier.state is self.state
+            and earlier.values is self.values
+        ):
+            return earlier
+        gains = self._gains(drawn.gains)
+        known = gains if drawn.known is drawn.gains else self._gains(drawn.known)
+        return ControlledChannel(drawn, gains, known, self.state, self.values)
+
+    def advanced(self, before: State, move: Move, info: Info, advance: bool) -> Self:
+        info["controls"] = self.values.copy()
+        if not (advance and self.has_memory):
+            return self
+        settings = self._scenario.rules.reward_settings
+        outcome = outcome_of(self._config, self._network, settings, before, move, info)
+        # Step 0 of the draws belongs to `start`.
+        numbers = Draws(before.episodes.keys, outcome.step + 1, self._config.num_ues, _OF_STATE)
+        answer = self._call("advance", self.state, outcome, self._config, numbers)
+        state = self._checked_state("advance", answer, len(self.values))
+        self._check_shapes("advance", state)
+        return self._in_state(state, len(self.values))
+
+    def write_features(self, rows: np.ndarray, columns: Mapping[Column, int]) -> None:
+        if not self.actions.has_controller:
+            owners = self.actions.owners
+            first = columns[features.CONTROLS]
+            middle = first + self._observed.shape[2]
+            of_owners = rows[:, owners[0] : owners[0] + len(owners)]
+            if middle > first:
+                of_owners[..., first:middle] = self._observed
+            of_owners[..., middle : middle + self.values.shape[2]] = self.values
+
+    def controller_rows(self) -> np.ndarray:
+        return np.concatenate([self._observed[:, 0], self.values[:, 0]], axis=1, dtype=np.float32)
+
+    def shown(self) -> Info:
+        return {"controls": self.values, "controls_state": self.state}
+
+
+def _merged(old: Any, new: Any, mask: np.ndarray) -> Any:
+    """Return a state that has `new` in the places of `mask`, and `old` elsewhere."""
+    if isinstance(old, dict):
+        return {name: _merged(old[name], new[name], mask) for name in old}
+    if old is None:
+        return None
+    merged = old.astype(np.result_type(old, new))
+    merged[mask] = new
+    return merged
+
+
+def random_entries(state: State) -> np.ndarray:
+    """Return uniformly random controls for the next step, as entries of shape (B, owners, size)."""
+    part: Any = state.parts[-1]
+    uniform = Draws(state.episodes.keys, state.steps, 0, _OF_POLICY).uniform(shape=part.actions.shape)
+    return part.actions.entries_of(part.actions.values_of(2 * uniform - 1))

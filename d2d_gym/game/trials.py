@@ -1,0 +1,62 @@
+"""The score that actions would earn in a step, found without playing them."""
+
+import numpy as np
+
+from d2d_gym.game.controls_part import ControlsPart, as_drawn
+from d2d_gym.game.game import Game
+from d2d_gym.game.move import play
+from d2d_gym.game.objectives import Terms
+from d2d_gym.game.state import Episodes, State, each_array
+from d2d_gym.game.utility import Utility, paid
+from d2d_gym.radio.channel import Channel
+
+# The most gains in one call of the user's functions.
+_CHUNK_GAINS = 2**17
+
+
+class _Gains(Channel):
+    def __init__(self, gains: np.ndarray) -> None:
+        self.gains = self.known = gains
+
+
+def _of_drops(state: State, drops: np.ndarray, gains: np.ndarray) -> State:
+    """Return all that a step depends on, for a batch of `drops`. Those may repeat."""
+
+    def taken(array: np.ndarray) -> np.ndarray:
+        return array.take(drops, axis=0)
+
+    old = state.episodes
+    episodes = Episodes(taken(old.keys), taken(old.began), old.seeds, old.drawn)
+    parts = tuple(
+        part.copy_with(**{name: each_array(taken, getattr(part, name)) for name in part.per_drop})
+        for part in state.parts
+    )
+    terms = Terms(*map(taken, state.terms))
+    unused = np.empty(0)
+    last_step = unused, unused, unused, unused, terms, unused
+    return State(episodes, state.clock, _Gains(taken(gains)), parts, terms, *last_step)
+
+
+def scores_of(game: Game, drops: np.ndarray, joint: np.ndarray) -> np.ndarray:
+    """Return the score (M,) of the next step, if each of M `drops` played its joint action in `joint`."""
+    gains = as_drawn(game.state.channel).gains
+    size = max(1, _CHUNK_GAINS // gains[0].size)
+    scores = np.empty(len(drops))
+    for first in range(0, len(drops), size):
+        chunk = slice(first, first + size)
+        state = _of_drops(game.state, drops[chunk], gains)
+        powers = joint[chunk]
+        if state.parts and isinstance(part := state.parts[-1], ControlsPart):
+            part = part.choosing(part.actions.entries_in(powers))
+            state = state.with_channel(part.applied_to(state.channel), (*state.parts[:-1], part))
+            powers = part.actions.powers_in(powers)
+        scores[chunk] = _terms_of_score(game, state, powers).sum(axis=1)
+    return scores
+
+
+def _terms_of_score(game: Game, state: State, powers: np.ndarray) -> np.ndarray:
+    settings = game.rules.score_settings
+    if not any(isinstance(part, Utility) for part in state.parts):
+        return play(game.network, settings, state.terms, state.channel.gains, powers).rewards
+    move = play(game.network, game.reward_settings, state.terms, state.channel.gains, powers)
+    return paid(settings, state.terms.weight, state.info_if(move))

@@ -1,0 +1,108 @@
+"""The table of simulation parameters that a paper prints."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from d2d_gym.game.controls import Controls
+from d2d_gym.game.dynamics import Dynamics
+from d2d_gym.game.idle import effective_settings
+from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.scenario import Scenario
+from d2d_gym.radio.config import CELL_KEYS, CellConfig
+from d2d_gym.reports.labels import SCORE_UNITS, label_of_key
+from d2d_gym.reports.pairing import is_code
+from d2d_gym.reports.printing import Page
+from d2d_gym.support import markup
+from d2d_gym.support.files import PathLike, write_text
+from d2d_gym.support.inputs import guarding
+
+
+class _SomeDynamics(Dynamics):
+    def start(self, config: CellConfig, draws: Any) -> Any:
+        return draws.uniform()
+
+
+class _SomeControls(Controls):
+    def gains(self, state: Any, controls: Any, gains: Any, config: CellConfig) -> Any:
+        return gains
+
+
+def _scenario_of(settings: Mapping[str, Any]) -> Scenario:
+    """Return a report's scenario, with placeholders for the user's code, which a report never imports."""
+    placeholders = {"dynamics": _SomeDynamics(), "controls": _SomeControls()}
+    values: dict[str, Any] = {
+        name: placeholders.get(name, lambda argument: None) if is_code(name, value) else value
+        for name, value in settings.items()
+    }
+    config = CellConfig(**{name: values.pop(name) for name in CELL_KEYS})
+    return Scenario(config, GameSettings(**values))
+
+
+def _number(value: Any) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_number, value))
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:,.0f}" if value.is_integer() and abs(value) < 1e9 else f"{value:.6g}"
+    return "given" if isinstance(value, dict) else str(value)
+
+
+@dataclass(frozen=True, repr=False)
+class Parameters(Mapping[str, Any]):
+    """The settings that have an effect in a report's scenario, by name. Printing it gives a table."""
+
+    _values: dict[str, Any]
+    _title: str
+    _inputs: frozenset[Path] = field(default=frozenset(), compare=False)
+
+    @classmethod
+    def of(cls, setup: Mapping[str, Any], inputs: frozenset[Path]) -> "Parameters":
+        settings = setup["config"] | setup["game"]
+        scenario = _scenario_of(settings)
+        settings["num_channels"] = scenario.config.num_channels
+        values = {name: settings[name] for name in effective_settings(scenario, bool(setup["gains"]))}
+        values |= {name: setup[name] for name in ("gains", "opponents", "episodes") if setup.get(name)}
+        return cls(values, f"Simulation parameters, from {setup['env']}.", inputs)
+
+    def __getitem__(self, name: str) -> Any:
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def _row(self, name: str) -> list[str]:
+        """Return a setting's label, its value and its unit."""
+        value = self[name]
+        label, unit = re.fullmatch(r"(.*?)(?: \((.*)\))?", label_of_key(name)).groups("")  # type: ignore[union-attr]
+        if name == "miss_price":
+            unit = SCORE_UNITS.get(self["objective"], "")
+        if unit == "W" and isinstance(value, float) and value > 0:
+            unit = f"W ({10 * math.log10(value) + 30:z.1f} dBm)"
+        return [label, _number(value), unit]
+
+    def _page(self) -> Page:
+        rows = [[*self._row(name), name] for name in self]
+        return Page.of(self._title, [[["parameter", "value", "unit", "setting"], *rows]], [], left=4)
+
+    def __repr__(self) -> str:
+        return str(self._page())
+
+    def _repr_html_(self) -> str:
+        return self._page()._repr_html_()
+
+    def to_latex(self, path: PathLike | None = None) -> str:
+        """Return a LaTeX `tabular`, and write it to any `path`. It needs no package."""
+        table = markup.with_math([["parameter", "value", "unit"], *map(self._row, self)], left=1)
+        text = f"% {markup.printable(self._title)}\n{markup.latex(table)}\n"
+        if path is not None:
+            with guarding(inputs=self._inputs):
+                write_text(path, text)
+        return text
