@@ -46,8 +46,11 @@ def shorter_path(distances_m: np.ndarray, gains: np.ndarray, config: Any) -> np.
 
 def main(out: Path, steps: int, episodes: int, seeds: int) -> None:
     d2d_gym.register("ModeSelection-v0", controls=Mode(), **MODEL)
+    recipe = {"layers": 3, "log_std_init": -0.7, "log_std_final": -2}
     runs = [
-        d2d_gym.agents.train(out / f"ppo-{seed}", env="ModeSelection-v0", seed=seed, steps=steps)
+        d2d_gym.agents.train(
+            out / f"ppo-{seed}", env="ModeSelection-v0", seed=seed, steps=steps, hyperparameters=recipe
+        )
         for seed in range(seeds)
     ]
     modes = {"always direct": DIRECT, "always relayed": RELAYED, "random": "random", "shorter": shorter_path}
@@ -67,7 +70,7 @@ def main(out: Path, steps: int, episodes: int, seeds: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/mode-selection"))
-    parser.add_argument("--steps", type=int, default=1_500_000)
+    parser.add_argument("--steps", type=int, default=3_000_000)
     parser.add_argument("--episodes", type=int, default=300)
     parser.add_argument("--seeds", type=int, default=3)
     main(**vars(parser.parse_args()))

@@ -210,9 +210,8 @@ def hooks(rounds: int) -> None:
             batched("GaussianIC-v0", 1, **settings)()
             peaks.append(tracemalloc.get_traced_memory()[1])
             tracemalloc.stop()
-        print(
-            f"Ten times the {name}: {spread(times)} times the time, {peaks[1] / peaks[0]:.1f} times the memory"
-        )
+        growth = peaks[1] / peaks[0]
+        print(f"Ten times the {name}: {spread(times)} times the time, {growth:.1f} times the memory")
 
 
 def start_up(rounds: int) -> None:

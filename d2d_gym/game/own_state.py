@@ -29,10 +29,10 @@ _TERM_RANGES = {"max_power_w": (-_ROUNDING_W, np.inf), "min_rate": (0.0, 1e12), 
 
 @no_alloc
 def all_within(values: np.ndarray, low: float, high: float) -> bool:
-    within = True
-    for value in values:
-        within &= (value >= low) & (value <= high)
-    return within
+    count = 0
+    for j in range(len(values)):  # a count over an index vectorises
+        count += (values[j] >= low) & (values[j] <= high)
+    return count == len(values)
 
 
 class OwnState(Part):

@@ -163,7 +163,11 @@ def test_the_channel_network_is_equivariant_at_any_size(pairs, channels, seed, l
 def test_the_network_plays_in_numpy_as_it_learns_in_torch(settings, short_checks):
     learner = learner_of(observation="neighbours", **settings)
     learner.train_round(0, 2)
-    game, policy, memory = learner._start(learner.settings.config, 3), training.Learner.policy(learner), None
+    game, policy, memory = (
+        learner.new_game(learner.settings.config, 3),
+        training.Learner.policy(learner),
+        None,
+    )
     learner._optimiser.param_groups[0]["lr"] = 0
     for _ in range(6):
         may_send = game.state.terms.max_power_w[:, game.network.links["owner"]] > 0

@@ -26,7 +26,7 @@ def learner(env, **hyperparameters):
 def test_an_mlp_is_its_formula_also_far_from_zero():
     x = np.array([[-800.0], [-3], [0], [1e-9], [0.4], [25], [800]])
     same = {f"{name}_{i}": value for i in (0, 1) for name, value in (("weight", np.eye(1)), ("bias", x[2]))}
-    assert Mlp(same, squashed=False)(x) == pytest.approx(np.tanh(x), abs=1e-15)
+    assert Mlp(same, "ppo")(x) == pytest.approx(np.tanh(x), abs=1e-15)
 
 
 def test_a_return_ends_when_the_queue_is_empty():

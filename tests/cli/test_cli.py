@@ -47,7 +47,7 @@ def test_evaluate_writes_what_it_is_asked_for(cli):
         ("evaluate nash --json .", "is a directory"),
         (f"evaluate {LOCAL_PPO} --set num_cellular=4", "--set num_cellular=3"),
         ("render nash --out a.mp4", ".png or .gif"),
-        ("train --algo dqn", "Unknown algo"),
+        ("train --algo a2c", "Unknown algo"),
         ("train --hp lerning_rate=1", "Did you mean 'learning_rate'"),
         ("train --steps many", "steps is 'many'"),
         ("train --resume", "--out"),

@@ -64,6 +64,7 @@ class HandLoop:
         consumed_w = sent_w / 0.35 + 0.01 * (1 + (np.arange(config.num_ues) < pairs))
         term, missed = terms_by_hand(self.objective, rate, ee, min_rate, heard_w, threshold_w)
         found = {"rate": rate, "ee": ee, "consumed_w": consumed_w, "term": weight * term, "missed": missed}
+        found["sent_w"] = sent_w
         found |= {"has_qos": (min_rate > 0) | (threshold_w < 1e99), "kept": heard_w <= threshold_w * 1.001}
         return {name: values * (weight > 0) for name, values in found.items()} | {"present": weight > 0}
 
@@ -96,7 +97,6 @@ def keys_by_hand(x, pairs, objective):
         "network_ee": (x["rate"].sum(axis=(1, 2))[some] / x["consumed_w"].sum(axis=(1, 2))[some]).mean(),
         "sum_ee": total("ee"),
         "sum_rate": total("rate"),
-        "cellular_sum_rate": total("rate", cellular),
         "worst_rate": np.where(seen, rate, np.inf).min(axis=1)[some].mean(),
         "worst_ee": np.where(seen, ee, np.inf).min(axis=1)[some].mean(),
         "fairness": np.where(squares > 0, ee.sum(axis=1) ** 2 / np.maximum(squares, 1e-300), 1)[some].mean(),
@@ -106,6 +106,9 @@ def keys_by_hand(x, pairs, objective):
         found |= {
             f"{role}_ee": share("ee", "present", ues),
             f"{role}_qos": 1 - share("missed", "has_qos", ues),
+            f"{role}_outage": share("missed", "has_qos", ues),
+            f"{role}_power_w": share("sent_w", "present", ues),
+            f"{role}_sum_rate": total("rate", ues),
         }
     return found, np.where(seen, ee, np.nan)
 
@@ -141,7 +144,8 @@ def test_every_key_is_that_of_a_hand_loop_over_whole_episodes(settings, terms, s
         del own["interference_met"]
     ratios = {"vs_nash": "sum_ee", "d2d_vs_nash": "d2d_ee", "cellular_vs_nash": "cellular_ee"}
     own |= {key: own[name] / nash[name] for key, name in ratios.items()}
-    own |= {f"{name}_mbit_per_j": 0.2 * own[name] for name in ratios.values()}
+    own |= {f"{name}_mbit_per_j": 0.2 * own[name] for name in (*ratios.values(), "network_ee")}
+    own |= {f"{role}throughput_mbit_per_s": 0.2 * own[f"{role}sum_rate"] for role in ("", "d2d_")}
     if nash["score"] > 0:
         own["score_vs_nash"] = own["score"] / nash["score"]
     relative = (ee / nash_ee).clip(1e-4, 1e4)
