@@ -62,10 +62,10 @@ def check_fit(settings: run.RunSettings) -> None:
         raise InputError(
             "dqn picks one of each UE's discrete actions; use the shared view, and --set action=discrete."
         )
-    if recipe.constrained and (rules.has_hooks or rules.objective == "network_ee"):
+    if recipe.constrained and (rules.has_hooks or rules.objective == "network_ee" or rules.link != "shannon"):
         raise InputError(
-            "Constrained training has a reward of its own, which follows neither controls, network EE nor "
-            "your objective; leave out --constrained, and raise miss_price instead."
+            "Constrained training has a reward of its own, which does not follow controls, a link model, "
+            "network EE or your objective; leave out --constrained, and raise miss_price instead."
         )
     if recipe.is_model_based and (view != "shared" or rules.reward != "ee"):
         raise InputError(f"{algo} has no view or reward to choose; pick its aim with --set objective=fair.")

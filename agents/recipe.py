@@ -54,7 +54,9 @@ class Training(NamedTuple):
 
 
 def _in_words(part: Part, scenario: Scenario) -> str:
-    return f"the objective {scenario.rules.objective_name}" if part.setting == "objective" else part.setting
+    rules = scenario.rules
+    names = {"objective": f"the objective {rules.objective_name}", "link": f"link={rules.link_name}"}
+    return names.get(part.setting, part.setting)
 
 
 def _tables(training: Training, constrained: bool) -> list[dict[str, Any]]:
@@ -67,7 +69,7 @@ def _tables(training: Training, constrained: bool) -> list[dict[str, Any]]:
     by_part = []
     of_hooks = []
     for part in parts_of(scenario):
-        is_hook = part.setting in ("objective", "controls")
+        is_hook = part.setting in ("objective", "controls", "link", "link_adaptation")
         if not (issubclass(ALGORITHMS[algo], Sb3) if is_hook else part.setting in own):
             raise InputError(f"{algo} cannot learn under {_in_words(part, scenario)}; use --algo ppo.")
         if not is_hook:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from d2d_gym.game.actions import DiscreteActionSet, encode_shares
-from d2d_gym.game.controls_part import random_entries
+from d2d_gym.game.controls_part import Decisions, random_entries
 from d2d_gym.game.features import Features
 from d2d_gym.game.game import Game
 from d2d_gym.game.scenario import Scenario
@@ -39,7 +39,7 @@ class Random(ObservationPolicy):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
         self.actions = scenario.rules.actions_in(self.network)
-        if self.chooser is None and scenario.rules.controls is not None:
+        if self.chooser is None and any(isinstance(part, Decisions) for part in self.parts):
             self.chooser = random_controls
         self._generator = np.random.default_rng(0)
 

@@ -42,7 +42,7 @@ def _constant(entries: np.ndarray, game: Game, policy: Policy) -> np.ndarray:
 
 def _by_function(function: Callable[..., Any], game: Game, policy: Policy) -> np.ndarray:
     assert game.controls is not None
-    state = each_array(np.ndarray.copy, game.state.shown()["controls_state"])
+    state = each_array(np.ndarray.copy, game.state.shown().get("controls_state"))
     known = as_drawn(game.state.channel).known.copy()
     answer = call_users("function of with_controls", function, state, known, game.config)
     return game.controls.checked_entries(f"The result of {reference_to(function)}", answer, (game.count,))

@@ -99,8 +99,10 @@ class Optimum(StepSearch):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        if scenario.rules.has_hooks:
-            self.add_note("it ignores your controls and objective, so the ceiling is search")
+        if scenario.rules.needs_search:
+            self.add_note(
+                "it ignores any controls, objective function and link model, so the ceiling is search"
+            )
         elif any(part.has_memory for part in self.parts):
             self.add_note(
                 "it solves each step by itself, so it is no ceiling where a move changes later steps"

@@ -167,6 +167,6 @@ def score_optimum(name: str, scenario: Scenario) -> Policy:
     rules = scenario.rules
     return (
         Search(scenario)
-        if rules.objective == "network_ee" and not rules.has_hooks
+        if rules.objective == "network_ee" and not rules.needs_search
         else ScoreOptimum(scenario)
     )

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from d2d_gym.envs.predictor import make_policy as make_policy
     from d2d_gym.game.controls import Controls as Controls
     from d2d_gym.game.dynamics import Dynamics as Dynamics
+    from d2d_gym.game.measuring import measure as measure
     from d2d_gym.game.registration import register as register
     from d2d_gym.leaderboard.suite import suite as suite
     from d2d_gym.policies.marks import from_gains as from_gains
@@ -34,7 +35,6 @@ if TYPE_CHECKING:
     from d2d_gym.radio.config import CellConfig as CellConfig
     from d2d_gym.radio.gain_source import load_gains as load_gains
     from d2d_gym.radio.layout import Layout as Layout
-    from d2d_gym.radio.measurement import measure as measure
     from d2d_gym.reports.evaluation import evaluate as evaluate
     from d2d_gym.reports.loading import load_report as load_report
     from d2d_gym.reports.sweeping import sweep as sweep
@@ -66,7 +66,7 @@ _HOMES = {
     "sample_gains": "catalog.solving",
     "solve": "catalog.solving",
     "load_gains": "radio.gain_source",
-    "measure": "radio.measurement",
+    "measure": "game.measuring",
 }
 _PACKAGES = "agents", "baselines", "differentiable"
 __all__ = [*_HOMES]  # the API reference keeps this order

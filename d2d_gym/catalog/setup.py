@@ -15,7 +15,7 @@ from d2d_gym.game.game import Game
 from d2d_gym.game.hooks import describe
 from d2d_gym.game.ids import DEFAULT
 from d2d_gym.game.recordings import GainDataset
-from d2d_gym.game.rules import ACTION_KEYS, GameSettings
+from d2d_gym.game.rules import ACTION_KEYS, LINK_KEYS, GameSettings
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.settings import check_scenario, find_id, resolve_for, resolve_with_dataset
 from d2d_gym.policies.actor import name_of
@@ -135,7 +135,7 @@ def _views_of(source: Any) -> Iterator[Any]:
 
 def _decisive_settings(game: Game) -> tuple[Any, ...]:
     rules = game.rules
-    hooks = describe(rules.dynamics), describe(rules.controls)
+    hooks = describe(rules.dynamics), describe(rules.controls), [getattr(rules, name) for name in LINK_KEYS]
     return game.config, rules.episode_length, hooks, game.dataset and game.dataset.digest
 
 

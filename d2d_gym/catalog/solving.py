@@ -123,7 +123,8 @@ def solve(
         >>> d2d_gym.solve("nash", "D2DUnderlay-v0", gains).shape
         (100, 3, 6)
     """
-    refuse_parts(scenario_of(env), "A step's move", weights is not None, allowed=("average", "objective"))
+    allowed = "average", "objective", "link", "link_adaptation"
+    refuse_parts(scenario_of(env), "A step's move", weights is not None, allowed)
     setup = _setup_of(env)
     flat, own_weights, batch = _spread(setup.config, gains, weights, form)
     player = setup.load(policy)

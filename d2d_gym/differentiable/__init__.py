@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.differentiable.inputs import alike, network_for
-from d2d_gym.differentiable.physics import Array, ArrayCell, ArrayDrops, snr_per_gain
+from d2d_gym.differentiable.links import drops_of
+from d2d_gym.differentiable.physics import Array, ArrayCell
 from d2d_gym.differentiable.utility import terms_under_utility
 from d2d_gym.radio.physics import keeps_threshold, meets_qos
 from d2d_gym.scoring.one_step import refuse_parts, scenario_of
@@ -45,11 +46,11 @@ def measure(env: Any, gains: Array, powers: Array) -> Measurement:
         >>> d2d_gym.differentiable.measure("D2DUnderlay-v0", gains, np.full((3, 6), 0.01)).rate.shape
         (100, 8)
     """
-    config = scenario_of(env).config
-    network = network_for(config)
-    given = alike(config, gains=gains, powers=powers)
+    scenario = scenario_of(env)
+    network = network_for(scenario.config)
+    given = alike(scenario.config, gains=gains, powers=powers)
     cell = ArrayCell(network, given["powers"])
-    drops = ArrayDrops(cell, given["gains"], snr_per_gain(network))
+    drops = drops_of(scenario, cell, given["gains"])
     shares = given["powers"] / cell.limit_w
     now = drops.measure(shares)
     qos_met = meets_qos(now.rate, cell.min_rate)
@@ -67,7 +68,7 @@ def measure(env: Any, gains: Array, powers: Array) -> Measurement:
 def score(env: Any, gains: Array, powers: Array, weights: Array = None, smoothing: float = 0) -> Array:
     """Compute one step's score for each drop, under the env's objective and price of missed QoS.
 
-    A function as the objective gets a `move` whose arrays are of the kind that was passed here.
+    A function as the objective or as the link model gets arrays of the kind that was passed here.
 
     Args:
         gains: linear power gains, shape (..., K, L, L).
@@ -85,7 +86,7 @@ def score(env: Any, gains: Array, powers: Array, weights: Array = None, smoothin
         (100,)
     """
     own = scenario_of(env)
-    refuse_parts(own, "The score of one step", weights is not None, allowed=("objective",))
+    refuse_parts(own, "The score of one step", weights is not None, allowed=("objective", "link"))
     smoothing = check_float("smoothing", smoothing, 0, 100)
     network = network_for(own.config)
     given = alike(own.config, gains=gains, powers=powers, **({} if weights is None else {"weights": weights}))
@@ -96,11 +97,11 @@ def score(env: Any, gains: Array, powers: Array, weights: Array = None, smoothin
         shares = xp.where(cell.constant(network.links["is_fixed"], xp.bool), 1.0, shares)
     if weights is not None:
         shares = xp.where(cell.per_link(given["weights"]) > 0, shares, 0.0)
-    drops = ArrayDrops(cell, given["gains"], snr_per_gain(network))
+    drops = drops_of(own, cell, given["gains"])
     if callable(own.rules.objective) or own.rules.objective == "network_ee":
         terms = terms_under_utility(own, drops, given["gains"], shares, given.get("weights"), smoothing)
         return xp.sum(terms, axis=-1)
-    rate = cell.rate(drops.sinr(shares, drops.noise_rise(shares)))
+    rate = drops.rate(shares, drops.sinr(shares, drops.noise_rise(shares)))
     ee = None if own.rules.objective == "sum_rate" else cell.ee(rate, cell.consumed_w(shares))
     terms = cell.score_terms(own.rules, rate, ee, drops.load(shares), smoothing)
     return xp.sum(terms if weights is None else terms * given["weights"], axis=-1)

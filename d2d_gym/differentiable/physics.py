@@ -68,6 +68,11 @@ class ArrayCell:
         """What each UE's amplifier consumes at its limit, shape (U,)."""
         return self.constant(self.network.ues["max_power_w"] / self.network.ues["pa_efficiency"])
 
+    def as_drops(self, array: Array, lead: tuple[int, ...], axes: int) -> Array:
+        """Broadcast all but the last `axes` of an array to `lead`, and merge them into one axis of drops."""
+        shape = tuple(array.shape[array.ndim - axes :])
+        return self.xp.reshape(self.xp.broadcast_to(array, lead + shape), (-1, *shape))
+
     def per_ue(self, per_link: Array) -> Array:
         """Sum (..., K, L) over each UE's links, to (..., U)."""
         xp = self.xp
@@ -88,10 +93,12 @@ class ArrayCell:
         total = self.per_ue(shares)
         return self.per_link(self.xp.where(total > 1, total, 1.0))
 
+    def capped(self, sinr: Array) -> Array:
+        return self.xp.where(sinr > self.max_sinr, self.max_sinr, sinr) if self.max_sinr < np.inf else sinr
+
     def link_rate(self, sinr: Array) -> Array:
-        if self.max_sinr < np.inf:
-            sinr = self.xp.where(sinr > self.max_sinr, self.max_sinr, sinr)
-        return self.xp.log1p(sinr) * LOG2_E
+        """Return Shannon's rate."""
+        return self.xp.log1p(self.capped(sinr)) * LOG2_E
 
     def rate(self, sinr: Array) -> Array:
         """Return each UE's rate (..., U) for its links' SINRs (..., K, L)."""
@@ -192,11 +199,15 @@ class ArrayDrops:
     def sinr(self, shares: Array, noise_rise: Array) -> Array:
         return shares * self.own / noise_rise
 
+    def rate(self, shares: Array, sinr: Array) -> Array:
+        """Return each UE's rate, shape (..., U). A subclass has the other link models."""
+        return self.cell.rate(sinr)
+
     def measure(self, shares: Array) -> Signals:
         cell = self.cell
         noise_rise = self.noise_rise(shares)
         sinr = self.sinr(shares, noise_rise)
-        rate = cell.rate(sinr)
+        rate = self.rate(shares, sinr)
         consumed_w = cell.consumed_w(shares)
         return Signals(noise_rise, sinr, rate, consumed_w, cell.ee(rate, consumed_w))
 

@@ -22,8 +22,7 @@ def _users_utility(
     lead = tuple(now.rate.shape[:-1])
 
     def flat(array: Array, axes: int = 1) -> Array:
-        shape = tuple(array.shape[array.ndim - axes :])
-        return xp.reshape(xp.broadcast_to(array, lead + shape), (-1, *shape))
+        return cell.as_drops(array, lead, axes)
 
     reached = now.rate / xp.where(cell.min_rate > 0, cell.min_rate, 1.0)
     cost = xp.where(meets_qos(now.rate, cell.min_rate), 0.0, 1 - reached)

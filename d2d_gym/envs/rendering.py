@@ -11,6 +11,7 @@ from d2d_gym.envs.cell_map import CELLULAR_COLOUR, D2D_COLOUR, MAX_LABELS, draw_
 from d2d_gym.game.game import Game
 from d2d_gym.game.objectives import OBJECTIVES, counts_energy
 from d2d_gym.game.state import Gauge
+from d2d_gym.radio.arrays import ratio_or
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.layout import Layout
 from d2d_gym.radio.measurement import Measurement, measure
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 RENDER_MODES = ("rgb_array", "human", "ansi")
 UNMET_COLOUR = "#CC3311"
 _SIZE_IN = (9.6, 4.8)
+_MAX_LABELLED_CHANNELS = 6
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,8 @@ def _draw(figure: "Figure", scene: _Scene) -> None:
     image.set_clim(top_dbm - 40, top_dbm)
     figure.colorbar(image, cax=figure.add_axes((0.91, power_y, 0.015, power_height)), label="power (dBm)")
     power.set(ylabel="channel")
+    for labels in (gauge.link_labels for gauge in scene.gauges if gauge.link_labels is not None):
+        _label_links(power, labels, rows_w > 1e-2 * config.max_powers_w.max())
     power.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
 
     bars = figure.add_axes((0.54, ee_box[0], 0.36, ee_box[1]))
@@ -97,6 +101,14 @@ def _draw(figure: "Figure", scene: _Scene) -> None:
     gauges = [_draw_gauge(figure, scene.gauges, place, colours) for place in range(len(scene.gauges))]
     for axes in (power, bars, *gauges[:1]):
         axes.set_xticks(ues[::every], short_names(config)[::every], fontsize=8)
+
+
+def _label_links(axes: "Axes", labels: np.ndarray, is_bright: np.ndarray) -> None:
+    """Write `labels` (U, K) onto the picture of the powers, if there is room for them."""
+    if len(labels) <= MAX_LABELS and labels.shape[1] <= _MAX_LABELLED_CHANNELS:
+        for (ue, channel), label in np.ndenumerate(labels):
+            colour = "black" if is_bright[channel, ue] else "white"
+            axes.text(ue, channel, label, color=colour, fontsize=7, ha="center", va="center")
 
 
 def _draw_gauge(figure: "Figure", gauges: list[Gauge], place: int, colours: np.ndarray) -> "Axes":
@@ -141,7 +153,8 @@ def _scene(game: Game, index: int) -> _Scene:
     step = int(game.steps[index])
     terms = state.played_under if step else state.terms
     gauges = [gauge for part in state.parts if (gauge := part.gauge(index))]
-    qos_met = meets_qos(result.rate, terms.min_rate[index])
+    rate = state.rate[index]  # only the game knows what was delivered
+    qos_met = meets_qos(rate, terms.min_rate[index])
     for gauge in gauges:
         qos_met = qos_met if gauge.qos_met is None else gauge.qos_met
     return _Scene(
@@ -151,7 +164,7 @@ def _scene(game: Game, index: int) -> _Scene:
         step,
         layout,
         state.powers_w[index],
-        replace(result, qos_met=qos_met),
+        replace(result, rate=rate, ee=ratio_or(rate, result.consumed_power_w, 0.0), qos_met=qos_met),
         terms.weight[index] > 0,
         gauges,
     )

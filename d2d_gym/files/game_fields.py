@@ -7,6 +7,13 @@ from typing import Any
 from d2d_gym.support.fields import Tag, choice, integer, number, setting
 
 MAX_EPISODE_LENGTH = 10**6
+# Each built-in link model, and the settings that belong to it.
+LINK_SETTINGS = {
+    "shannon": (),
+    "short-packet": ("block_symbols", "block_error"),
+    "nr": ("harq_tries", "target_bler", "olla_step_db", "link_adaptation"),
+}
+_OF_A_LINK = Tag.LINK, Tag.SCORED
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,13 @@ class GameFields:
     average: str = choice("step", ("step", "episode"), Tag.PART, Tag.SCORED, Tag.EVERYDAY_WORD)
     dynamics: Any = setting(None, Tag.PART, Tag.SCORED, Tag.CODE, Tag.EVERYDAY_WORD)
     controls: Any = setting(None, Tag.PART, Tag.SCORED, Tag.CODE, Tag.EVERYDAY_WORD)
+    link: str | Callable[[Any], Any] = setting("shannon", *_OF_A_LINK, Tag.CODE, Tag.EVERYDAY_WORD)
+    block_symbols: int | None = integer(None, 1, 10**12, *_OF_A_LINK)
+    block_error: float = number(1e-5, 1e-300, 0.5, *_OF_A_LINK)
+    harq_tries: int = integer(4, 1, 32, *_OF_A_LINK)
+    target_bler: float = number(0.1, 1e-9, 0.9, *_OF_A_LINK)
+    olla_step_db: float = number(1.0, 0, 20, *_OF_A_LINK)
+    link_adaptation: str = choice("olla", ("olla", "agent", "genie"), *_OF_A_LINK)
 
 
 GAME_KEYS = tuple(GameFields.__dataclass_fields__)

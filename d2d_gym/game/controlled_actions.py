@@ -37,7 +37,7 @@ class ControlledActions(Actions):
         self.choices = None if controls.choices is None else int(controls.choices)
         self.has_controller = controls.owner == "cell"
         self._name = f"The controls {reference_to(controls)}"
-        roles = network.agent_roles | {"cell": np.array([len(network.ues)])}
+        roles = network.agent_roles | {"cell": np.array([len(network.ues)]), "agents": network.agents}
         if controls.owner not in roles:
             raise InputError(
                 f"{self._name} belong to the cellular UEs, but none of those is an agent; set num_cellular "

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from d2d_gym.game import features
-from d2d_gym.game.controlled_actions import with_controls_of
+from d2d_gym.game.controlled_actions import ControlledActions, with_controls_of
 from d2d_gym.game.controls import Controls, Positions
 from d2d_gym.game.features import Column
 from d2d_gym.game.hooks import Draws, overrides
@@ -58,13 +58,42 @@ def _shapes(state: Any) -> Any:
     return each_array(lambda array: array.shape[1:], state)
 
 
-class ControlsPart(Part):
-    """A user's state, and the last controls. It is always the last part.
+class Decisions(Part):
+    """A part that adds controls to the actions. It is always the last part.
 
     Attributes:
         entries, values: the last controls as entries of an action, and as the user's methods get them.
             Both have shape (B, owners, size).
     """
+
+    per_drop: tuple[str, ...] = ("entries", "values")
+
+    actions: ControlledActions
+    entries: np.ndarray
+    values: np.ndarray
+
+    def default_entries(self, keys: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Return the controls of a policy that sets only powers, as entries of shape (B, owners, size)."""
+        raise NotImplementedError
+
+    def choosing(self, entries: np.ndarray) -> Self:
+        """Return the part with these entries as its last controls."""
+        return self.copy_with(entries=entries, values=self.actions.values_of(entries))
+
+    def applied_to(self, drawn: Channel, earlier: Any = None) -> Channel:
+        """Return the channel under the last controls. That is the `earlier` one if nothing has changed."""
+        return drawn
+
+    def advanced(self, before: State, move: Move, info: Info, advance: bool) -> Self:
+        info["controls"] = self.values.copy()
+        return self
+
+    def shown(self) -> Info:
+        return {"controls": self.values}
+
+
+class ControlsPart(Decisions):
+    """A user's `Controls`, with their state."""
 
     setting = "controls"
     reads = ("step_duration_s",)
@@ -73,8 +102,6 @@ class ControlsPart(Part):
     per_drop = ("state", "entries", "values")
 
     state: Any
-    entries: np.ndarray
-    values: np.ndarray
     _first_state: Any
     _observed: np.ndarray
 
@@ -195,10 +222,6 @@ class ControlsPart(Part):
         answer = self._call("default", self.state, self._config, numbers)
         return self.actions.checked_entries(self._name("default"), answer, (len(keys),))
 
-    def choosing(self, entries: np.ndarray) -> Self:
-        """Return the part with these entries as its last controls."""
-        return self.copy_with(entries=entries, values=self.actions.values_of(entries))
-
     def _gains(self, drawn: np.ndarray) -> np.ndarray:
         given = drawn.copy()
         gains = self._call("gains", self.state, self.values.copy(), given, self._config)
@@ -219,7 +242,6 @@ class ControlsPart(Part):
         return gains
 
     def applied_to(self, drawn: Channel, earlier: Any = None) -> ControlledChannel:
-        """Return the channel under the last controls. That is the `earlier` one if nothing has changed."""
         if (
             earlier
             and earlier.drawn is drawn
@@ -232,7 +254,7 @@ class ControlsPart(Part):
         return ControlledChannel(drawn, gains, known, self.state, self.values)
 
     def advanced(self, before: State, move: Move, info: Info, advance: bool) -> Self:
-        info["controls"] = self.values.copy()
+        super().advanced(before, move, info, advance)
         if not (advance and self.has_memory):
             return self
         settings = self._scenario.rules.reward_settings

@@ -63,10 +63,19 @@ def step_counts(feature: np.ndarray) -> np.ndarray:
 
 
 class Column(NamedTuple):
-    """A feature that a part adds to each UE's observation. `read` turns it back into its quantity."""
+    """A feature that a part adds to each UE's observation.
+
+    Attributes:
+        read: turns the feature back into its quantity.
+        per_channel: whether it has one value for each channel.
+    """
 
     name: str
     read: Callable[[np.ndarray], np.ndarray] = plain
+    per_channel: bool = False
+
+    def width(self, channels: int) -> int:
+        return channels if self.per_channel else 1
 
 
 # The columns that several parts share. Each part declares its others itself.
@@ -96,8 +105,12 @@ class Features(NamedTuple):
         return self.rows[..., SCALARS_FROM * self.channels + index]
 
     def of(self, column: Column) -> np.ndarray:
-        """Return the quantity in one of the parts' columns, shape (...)."""
-        return column.read(self.scalar(len(SCALARS) + self.of_parts.index(column)))
+        """Return the quantity in one of the parts' columns, shape (...) or (..., K)."""
+        first = SCALARS_FROM * self.channels + len(SCALARS)
+        first += sum(each.width(self.channels) for each in self.of_parts[: self.of_parts.index(column)])
+        return column.read(
+            self.rows[..., slice(first, first + self.channels) if column.per_channel else first]
+        )
 
     @property
     def usable(self) -> np.ndarray:

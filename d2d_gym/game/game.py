@@ -11,7 +11,7 @@ from gymnasium.error import ResetNeeded
 
 from d2d_gym.game.actions import SILENT, Actions
 from d2d_gym.game.controlled_actions import ControlledActions
-from d2d_gym.game.controls_part import ControlsPart, as_drawn
+from d2d_gym.game.controls_part import ControlsPart, Decisions, as_drawn
 from d2d_gym.game.features import PRESENT_LIMIT, STEPS_TO_GO, Column
 from d2d_gym.game.move import Info, Move, info_of, play
 from d2d_gym.game.objectives import OBJECTIVES, Terms, terms_of_cell
@@ -40,7 +40,7 @@ class Game:
 
     Attributes:
         parts: the parts before any episode. Those of the present step are in `state`.
-        controls: the action set, if the game has a user's controls.
+        controls: the action set, if the actions include controls.
         terms_vary: whether a part shows the UEs other terms than the cell's.
         pays_by_move: whether rewards and QoS follow from each move by itself.
         terminates: whether the UEs observe the steps that are left, so that nothing follows the last one.
@@ -63,8 +63,8 @@ class Game:
         self.count = count = check_int("The number of cells", count, 1, MAX_BATCH)
         self.reward_settings = rules.reward_settings
         self.parts = parts_of(scenario)
-        last: Any = self.parts[-1] if self.parts else None
-        self.controls: ControlledActions | None = None if rules.controls is None else last.actions
+        last = self.parts[-1] if self.parts else None
+        self.controls: ControlledActions | None = last.actions if isinstance(last, Decisions) else None
         self.actions = self.controls or rules.actions_in(self.network)
         self.terms_vary = PRESENT_LIMIT in features_of(self.parts)
         self.terminates = STEPS_TO_GO in features_of(self.parts)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from d2d_gym.files.game_fields import LINK_SETTINGS
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.game.scenario import DEFAULT_SETTINGS, Scenario
@@ -35,6 +36,8 @@ def _causes(scenario: Scenario, has_gains: bool) -> Iterator[_Cause]:
     has_qos = config.min_rates.any() or config.max_interference_w is not None
     if scenario.rules.traffic == FULL_BUFFER and scenario.rules.dynamics is None and not has_qos:
         yield _Cause("there is no QoS to miss", ("miss_price", "qos_penalty"))
+    if scenario.rules.link_adaptation == "genie":
+        yield _Cause("the genie needs no outer loop", ("olla_step_db",))
     if has_gains:
         unread = list(tagged(CellConfig, Tag.CHANNEL))
         if noise_follows_path_loss(config):
@@ -110,12 +113,13 @@ def effective_settings(scenario: Scenario, has_gains: bool) -> list[str]:
         left_out |= {name for name in CELL_KEYS if "cellular" in name}
     if "log-distance" not in (config.path_loss, config.bs_path_loss):
         left_out |= {"path_loss_exponent", "reference_loss_db"}
+    left_out |= {name for link, names in LINK_SETTINGS.items() if link != rules.link for name in names}
     if rules.action != "discrete" or rules.levels_db:
         left_out |= {"num_levels", "range_db"}
 
     def is_off(name: str, value: Any) -> bool:
         is_default = value == DEFAULT_SETTINGS[name]
-        is_switch = name in ("num_sites", "average") or (not value and name != "reference_loss_db")
+        is_switch = name in ("num_sites", "average", "link") or (not value and name != "reference_loss_db")
         return value is None or (is_default and is_switch)
 
     values = scenario.to_dict() | {"num_channels": config.num_channels}

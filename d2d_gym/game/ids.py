@@ -31,6 +31,15 @@ class Preset(NamedTuple):
     rivals: tuple[str, ...] = ("price-local", "price-neighbours", "greedy", "optimum-score")
 
 
+_URBAN = {
+    "path_loss": "3gpp-d2d",
+    "bs_path_loss": "3gpp-uma",
+    "bandwidth_hz": 180e3,
+    "noise_figure_db": 7.0,
+    "speed_m_s": 3 / 3.6,
+    "fading": "jakes",
+    "frozen_shadowing": True,
+}
 SCENARIOS = {
     DEFAULT: Preset("the paper's cell: 5 pairs, 3 channels, gains fixed within an episode", {}),
     "D2DUnderlayDense-v0": Preset("25 pairs on 25 channels", {"num_d2d": 25, "num_cellular": 25}),
@@ -41,15 +50,7 @@ SCENARIOS = {
     ),
     "D2DUrban-v1": Preset(
         "3GPP path loss at 2 GHz, shadowing, thermal noise, walking UEs and Jakes fading",
-        {
-            "path_loss": "3gpp-d2d",
-            "bs_path_loss": "3gpp-uma",
-            "bandwidth_hz": 180e3,
-            "noise_figure_db": 7.0,
-            "speed_m_s": 3 / 3.6,
-            "fading": "jakes",
-            "frozen_shadowing": True,
-        },
+        _URBAN,
     ),
     "D2DUnderlayCrowded-v0": Preset("20 pairs within 100 m", {"num_d2d": 20, "cell_radius_m": 100}),
     "D2DUnderlayDiscrete-v0": Preset(
@@ -184,6 +185,22 @@ SCENARIOS = {
         },
         {"objective": "sum_rate", "average": "episode", "episode_length": 100},
         ("dual-local", "dual-local", "dual-wmmse", "dual-wmmse"),
+    ),
+    "D2DNewRadio-v0": Preset(
+        "10 pairs at 30 km/h on 5G NR's link layer, with MCS selection and HARQ",
+        {
+            **_URBAN,
+            "num_d2d": 10,
+            "cell_radius_m": 150,
+            "min_d2d_distance_m": 20,
+            "max_d2d_distance_m": 50,
+            "bandwidth_hz": 720e3,
+            "step_duration_s": 0.001,
+            "speed_m_s": 30 / 3.6,
+            "csi_delay_steps": 1,
+        },
+        {"link": "nr", "link_adaptation": "agent", "average": "episode", "episode_length": 100},
+        ("dual-local",) * 4,
     ),
     "GaussianIC-v0": Preset(
         "10 pairs on one channel, where every gain is Rayleigh fading alone",

@@ -84,6 +84,19 @@ def _play(
     _pay(start, stop, network, settings, terms, move)
 
 
+@over_batch
+@no_alloc
+def _pay_again(
+    start: int, stop: int, network: Network, settings: RewardSettings, terms: Terms, move: Move
+) -> None:
+    _pay(start, stop, network, settings, terms, move)
+
+
+def pay(network: Network, settings: RewardSettings, terms: Terms, move: Move) -> None:
+    """Overwrite each UE's results in `move`, once another link model has replaced its `link_rate`."""
+    _pay_again(len(move.rate), 4 * network.links.size, network, settings, terms, move)
+
+
 def play(
     network: Network, settings: RewardSettings, terms: Terms, gains: np.ndarray, joint: np.ndarray
 ) -> Move:

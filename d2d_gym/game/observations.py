@@ -119,16 +119,20 @@ class Local(Observation):
         self._work = 6 * network.links.size
         first = len(features.BLOCKS) * channels + len(features.SCALARS)
         widths = {part.marker: part.own_features for part in settings.parts if part.marker in _USERS_COLUMNS}
-        starts = list(accumulate((widths.get(name, 1) for name in self.part_features), initial=first))
+        sizes = [widths.get(name, name.width(channels)) for name in self.part_features]
+        starts = list(accumulate(sizes, initial=first))
         self._part_columns = dict(zip(self.part_features, starts, strict=False))
         self._shown_parts = [
             place for place, part in enumerate(settings.parts) if part.marker in self.part_features
         ]
         self._terms_vary = any(features.PRESENT_LIMIT in part.features for part in settings.parts)
         self._harm_column = starts[-1]
-        own_from = first + sum(name not in widths for name in self.part_features)
-        self._own_columns = slice(own_from, self._harm_column)
+        users = [
+            (self._part_columns[name], size) for name, size in widths.items() if name in self.part_features
+        ]
+        self._own_columns = slice(users[0][0], sum(users[-1])) if users else slice(0, 0)
         blocks = [block * channels for block in features.BLOCKS]
+        blocks += [start for name, start in self._part_columns.items() if name.per_channel]
         self.channel_columns = (*blocks, *[self._harm_column] * self._harm_blocks)
         self.row_size = self._harm_column + self._harm_blocks * channels
         self._blank = features.blank_rows(network, self.row_size)
@@ -225,6 +229,8 @@ class Known:
         battery_j, harvesting: with a battery, its charge and whether the harvester is on, (B, U).
         rate_so_far, energy_so_far_j: under `average="episode"`, each UE's totals, (B, U).
         controls, controls_state: the last controls, shape (B, owners, size), and their state.
+        offset_db, tries: under `link="nr"`, each link's offset and the tries of its pending block, (B, K, L).
+        threshold_sinr, combined_sinr: that block's threshold and the SINR that it has gathered, or 0.
     """
 
     config: CellConfig
@@ -242,6 +248,10 @@ class Known:
     energy_so_far_j: np.ndarray | None = None
     controls: np.ndarray | None = None
     controls_state: Any = None
+    offset_db: np.ndarray | None = None
+    tries: np.ndarray | None = None
+    threshold_sinr: np.ndarray | None = None
+    combined_sinr: np.ndarray | None = None
 
 
 class Custom(Observation):

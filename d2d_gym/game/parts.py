@@ -4,10 +4,11 @@ from collections.abc import Iterable
 
 from d2d_gym.game.actions import Actions
 from d2d_gym.game.battery import Battery
-from d2d_gym.game.controlled_actions import with_controls_of
-from d2d_gym.game.controls_part import ControlsPart
+from d2d_gym.game.controls_part import ControlsPart, Decisions
 from d2d_gym.game.features import Column
+from d2d_gym.game.link_models import LinkModel, ShortPackets, UsersLink
 from d2d_gym.game.long_run import EpisodeAverage
+from d2d_gym.game.new_radio import BackOff, NewRadio
 from d2d_gym.game.objectives import SUM_RATE
 from d2d_gym.game.own_state import OwnState
 from d2d_gym.game.scenario import Scenario
@@ -22,7 +23,7 @@ def parts_of(scenario: Scenario) -> tuple[Part, ...]:
     """Return a game's parts before any episode, or refuse their settings. They act in this order."""
     config = scenario.config
     rules = scenario.rules
-    parts: list[Part] = []
+    parts: list[Part] = [] if (link := link_model_of(scenario)) is None else [link]
     if rules.traffic != FULL_BUFFER:
         if rules.average == "episode":
             raise InputError(
@@ -42,8 +43,23 @@ def parts_of(scenario: Scenario) -> tuple[Part, ...]:
     if callable(rules.objective) or rules.objective == "network_ee":
         _check_utility(scenario, parts, dynamics)
         parts.append(Utility(scenario))
-    controls = [] if rules.controls is None else [ControlsPart(rules.controls, scenario)]
-    return (*parts, *dynamics, *controls)
+    decisions = _decisions_of(scenario)
+    return (*parts, *dynamics, *([] if decisions is None else [decisions]))
+
+
+def link_model_of(scenario: Scenario) -> LinkModel | None:
+    """Return the part that replaces Shannon's rates, if there is one."""
+    link = scenario.rules.link
+    if callable(link):
+        return UsersLink(link, scenario)
+    return None if link == "shannon" else (NewRadio if link == "nr" else ShortPackets)(scenario)
+
+
+def _decisions_of(scenario: Scenario) -> Decisions | None:
+    rules = scenario.rules
+    if rules.link_adaptation == "agent":
+        return BackOff(scenario)
+    return None if rules.controls is None else ControlsPart(rules.controls, scenario)
 
 
 def _check_utility(scenario: Scenario, parts: list[Part], dynamics: list[OwnState]) -> None:
@@ -65,8 +81,8 @@ def _check_utility(scenario: Scenario, parts: list[Part], dynamics: list[OwnStat
 
 def actions_of(scenario: Scenario) -> Actions:
     """Return the scenario's action set, including any controls."""
-    powers = scenario.rules.actions_in(network_of(scenario.config))
-    return powers if scenario.rules.controls is None else with_controls_of(scenario.rules.controls, powers)
+    decisions = _decisions_of(scenario)
+    return scenario.rules.actions_in(network_of(scenario.config)) if decisions is None else decisions.actions
 
 
 def features_of(parts: Iterable[Part]) -> tuple[Column, ...]:

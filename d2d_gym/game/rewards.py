@@ -148,7 +148,7 @@ class _Harm(Reward):
         network = self._network
         gains = before.channel.gains
         out = np.empty(move.ee.shape)
-        if "utility" in info:
+        if "utility" in info or (before.parts and before.parts[0].setting == "link"):
             return self._by_replay(before, move, info["rewards"])
         if not before.parts or not any(part.pays for part in before.parts):
             work = 20 * gains.size // len(out)
@@ -170,7 +170,7 @@ class _Harm(Reward):
         return out
 
     def _by_replay(self, before: State, move: Move, rewards: np.ndarray) -> np.ndarray:
-        """Return the rewards for any objective, by playing the step again with each UE silent in turn."""
+        """Return the rewards for any objective and link model, by replaying the step without each UE."""
         joint = encode(self._network, move.powers_w)
         out = rewards.copy()
         for u in range(len(self._network.ues)):

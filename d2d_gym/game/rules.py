@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from d2d_gym.files.game_fields import GAME_KEYS, GameFields
+from d2d_gym.files.game_fields import GAME_KEYS, LINK_SETTINGS, GameFields
 from d2d_gym.game.actions import Actions, DiscreteActionSet, check_levels, check_levels_db
 from d2d_gym.game.controls import check_controls
 from d2d_gym.game.dynamics import check_dynamics
@@ -22,6 +22,22 @@ _PRICES = ("miss_price", "reward_scale", "qos_penalty")
 # A scenario with a QoS must give a price of its own; see `parts_of`.
 _OF_A_FUNCTION = Objective(code=-1, miss_price=0.0, reward_scale=1.0)
 ACTION_KEYS = tagged(GameFields, Tag.ACTION)
+LINK_KEYS = tagged(GameFields, Tag.LINK)
+
+
+def _link_of(link: Any) -> Any:
+    if isinstance(link, str) and ":" in link:
+        link = errors.import_object(link)
+    if callable(link):
+        check_takes("link", link, "link")
+        return link
+    link = "shannon" if link is None else link
+    return check_choice("link", link.replace("_", "-") if isinstance(link, str) else link, LINK_SETTINGS)
+
+
+def _settings_of_other_links(link: Any) -> dict[str, str]:
+    """Return the settings that this link model does not have, each with the model that it belongs to."""
+    return {name: owner for owner, names in LINK_SETTINGS.items() if owner != link for name in names}
 
 
 @dataclass(frozen=True)
@@ -49,11 +65,17 @@ class GameSettings(GameFields):
             "traffic": check_choice("traffic", self.traffic, TRAFFIC),
             "dynamics": check_dynamics(self.dynamics),
             "controls": check_controls(self.controls),
+            "link": self._checked_link(),
             "_unset": {name: None for name in _PRICES if getattr(self, name) is None},
         }
         if checked["objective"] == "log_rate" and self.average != "episode":
             raise InputError(
                 'objective="log_rate" judges a UE\'s mean rate over an episode; add average="episode".'
+            )
+        if checked["observation"] == "neighbours" and checked["link"] != "shannon":
+            raise InputError(
+                'observation="neighbours" reports harm as a slope of Shannon\'s formula, which does not hold '
+                'for this link model; use observation="local", or a function of your own.'
             )
         menu = self._menu()
         if self.action != "discrete" and menu != _USUAL_MENU:
@@ -61,6 +83,16 @@ class GameSettings(GameFields):
             raise InputError(f'{names} to discrete actions; add action="discrete".')
         for name, value in (checked | menu).items():
             object.__setattr__(self, name, value)
+
+    def _checked_link(self) -> Any:
+        """Return the link model's name or function. A setting of another link model is refused."""
+        link = _link_of(self.link)
+        for name, owner in _settings_of_other_links(link).items():
+            if (value := getattr(self, name)) != getattr(GameFields, name):
+                raise InputError(
+                    f'{name} is {value!r}, but it belongs to link="{owner}"; add that, or leave it out.'
+                )
+        return link
 
     def _menu(self) -> dict[str, Any]:
         """Return the checked levels of discrete actions. A list of them sets their number and range."""
@@ -78,12 +110,16 @@ class GameSettings(GameFields):
         return listed
 
     def changed(self, **changes: Any) -> "GameSettings":
-        """Return a copy with `changes`. A new kind of action or of menu replaces the old menu."""
+        """Return a copy with `changes`.
+
+        A new kind of action, or another link model, resets the settings that belonged to the old one.
+        """
         is_even = changes.keys() & {"num_levels", "range_db"}
         is_new = changes.get("levels_db") is not None or str(changes.get("action")).lower() == "continuous"
         menu = _USUAL_MENU if is_new else {"levels_db": None} if is_even else {}
         given = self.as_given()
-        wanted = given | menu | changes
+        others = _settings_of_other_links(_link_of(changes["link"])) if "link" in changes else {}
+        wanted = given | menu | {name: getattr(GameFields, name) for name in others} | changes
         if wanted["objective"] is None:
             wanted["objective"] = self.objective
         if all(wanted[name] is given.get(name) for name in wanted):
@@ -124,8 +160,18 @@ class GameSettings(GameFields):
 
     @property
     def has_hooks(self) -> bool:
-        """Whether a user's code decides what a step achieves, so that only `search` can optimise it."""
-        return self.controls is not None or callable(self.objective)
+        """Whether a user's code decides what a step achieves."""
+        return self.controls is not None or callable(self.objective) or callable(self.link)
+
+    @property
+    def needs_search(self) -> bool:
+        """Whether `search` is the ceiling, because the other solvers do not know what a step achieves."""
+        return self.has_hooks or self.link == "short-packet"
+
+    @property
+    def link_name(self) -> str:
+        """The link model's name, or `module:function` for a user's function."""
+        return errors.reference_to(self.link) if callable(self.link) else self.link
 
     @property
     def reward_settings(self) -> RewardSettings:
@@ -175,8 +221,9 @@ def settings_for(objective: str) -> dict[str, str]:
 def has_selfish_game(rules: GameSettings) -> bool:
     """Whether `nash` is the equilibrium of this game's utilities.
 
-    It cannot follow a user's objective. Under traffic, a UE has no rate to maximise, as its bits are fixed.
+    It follows neither a user's objective nor another link model. Under traffic, a UE has no rate to maximise,
+    as its bits are fixed.
     """
-    if callable(rules.objective):
+    if callable(rules.objective) or rules.link != "shannon":
         return False
     return rules.traffic == FULL_BUFFER or counts_energy(rules.score_settings.objective)

@@ -47,6 +47,7 @@ class Gauge(NamedTuple):
         texts: the same in words, for each UE.
         marks: a second quantity, with NaN for a UE that has none.
         qos_met: whose QoS holds, shape (U,), if the part decides that.
+        link_labels: a short text for each UE and channel, shape (U, K).
     """
 
     label: str
@@ -55,6 +56,7 @@ class Gauge(NamedTuple):
     texts: list[str]
     marks: "Gauge | None" = None
     qos_met: np.ndarray | None = None
+    link_labels: np.ndarray | None = None
 
 
 class Totals:

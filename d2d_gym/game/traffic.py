@@ -127,6 +127,10 @@ class Packets(Part):
             "time_left_s": self.queues["steps_left"] * self.model.step_s,
         }
 
+    def queued_bits(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each queue's size, and the bits that arrived at this step. Both have shape (B, U)."""
+        return self.queues["backlog_bits"].copy(), self.queues["arrived"] * self.model.flows["packet_bits"]
+
     def demands(self, ues: np.ndarray) -> np.ndarray:
         backlog_rate = self.queues["backlog_bits"] / self.model.bits_per_rate
         return queues.with_backlog(ues, backlog_rate, self.queues["steps_left"])

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from d2d_gym.game.controls_part import ControlsPart, as_drawn
+from d2d_gym.game.controls_part import Decisions, as_drawn
 from d2d_gym.game.game import Game
+from d2d_gym.game.link_models import LinkModel
 from d2d_gym.game.move import play
 from d2d_gym.game.objectives import Terms
 from d2d_gym.game.state import Episodes, State, each_array
@@ -15,11 +16,12 @@ _CHUNK_GAINS = 2**17
 
 
 class _Gains(Channel):
-    def __init__(self, gains: np.ndarray) -> None:
-        self.gains = self.known = gains
+    def __init__(self, gains: np.ndarray, known: np.ndarray) -> None:
+        self.gains = gains
+        self.known = known
 
 
-def _of_drops(state: State, drops: np.ndarray, gains: np.ndarray) -> State:
+def _of_drops(state: State, drops: np.ndarray) -> State:
     """Return all that a step depends on, for a batch of `drops`. Those may repeat."""
 
     def taken(array: np.ndarray) -> np.ndarray:
@@ -34,19 +36,23 @@ def _of_drops(state: State, drops: np.ndarray, gains: np.ndarray) -> State:
     terms = Terms(*map(taken, state.terms))
     unused = np.empty(0)
     last_step = unused, unused, unused, unused, terms, unused
-    return State(episodes, state.clock, _Gains(taken(gains)), parts, terms, *last_step)
+    drawn = as_drawn(state.channel)
+    gains = taken(drawn.gains)
+    # Only a link model with a memory reads the known gains, to pick its MCS.
+    reads_known = bool(parts) and isinstance(parts[0], LinkModel) and parts[0].has_memory
+    channel = _Gains(gains, taken(drawn.known) if reads_known else gains)
+    return State(episodes, state.clock, channel, parts, terms, *last_step)
 
 
 def scores_of(game: Game, drops: np.ndarray, joint: np.ndarray) -> np.ndarray:
     """Return the score (M,) of the next step, if each of M `drops` played its joint action in `joint`."""
-    gains = as_drawn(game.state.channel).gains
-    size = max(1, _CHUNK_GAINS // gains[0].size)
+    size = max(1, _CHUNK_GAINS // game.state.channel.gains[0].size)
     scores = np.empty(len(drops))
     for first in range(0, len(drops), size):
         chunk = slice(first, first + size)
-        state = _of_drops(game.state, drops[chunk], gains)
+        state = _of_drops(game.state, drops[chunk])
         powers = joint[chunk]
-        if state.parts and isinstance(part := state.parts[-1], ControlsPart):
+        if state.parts and isinstance(part := state.parts[-1], Decisions):
             part = part.choosing(part.actions.entries_in(powers))
             state = state.with_channel(part.applied_to(state.channel), (*state.parts[:-1], part))
             powers = part.actions.powers_in(powers)
@@ -57,6 +63,9 @@ def scores_of(game: Game, drops: np.ndarray, joint: np.ndarray) -> np.ndarray:
 def _terms_of_score(game: Game, state: State, powers: np.ndarray) -> np.ndarray:
     settings = game.rules.score_settings
     if not any(isinstance(part, Utility) for part in state.parts):
-        return play(game.network, settings, state.terms, state.channel.gains, powers).rewards
+        move = play(game.network, settings, state.terms, state.channel.gains, powers)
+        if state.parts and isinstance(link := state.parts[0], LinkModel):
+            link.repay(state, move, {}, settings)
+        return move.rewards
     move = play(game.network, game.reward_settings, state.terms, state.channel.gains, powers)
     return paid(settings, state.terms.weight, state.info_if(move))

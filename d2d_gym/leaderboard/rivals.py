@@ -26,7 +26,7 @@ def fits(name: str, setup: ScoringSetup) -> bool:
     rules = setup.rules
     has_other_aim = _AIMS.get(name, rules.objective) != rules.objective
     is_short_sighted = name in _SHORT_SIGHTED and any(part.has_memory for part in parts_of(scenario))
-    is_other_ceiling = name == (CEILING if rules.has_hooks else "search")
+    is_other_ceiling = name == (CEILING if rules.needs_search else "search")
     if has_other_aim or is_other_ceiling or is_short_sighted or not may_play(name, setup):
         return False
     if POLICIES[name].is_trained:

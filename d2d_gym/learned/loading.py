@@ -17,7 +17,7 @@ from d2d_gym.game.migration import migrate_agent
 from d2d_gym.game.observations import LEVELS, Level
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.recordings import DropFingerprints
-from d2d_gym.game.rules import GameSettings
+from d2d_gym.game.rules import LINK_KEYS, GameSettings
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.settings import nearest_id
 from d2d_gym.learned import run
@@ -72,6 +72,18 @@ def _parts_of_run(settings: dict[str, Any]) -> dict[str, Any]:
     return {name: stored[name] for kind in (CellConfig, GameSettings) for name in tagged(kind, Tag.PART)}
 
 
+def _link_as_trained(stored: dict[str, Any], rules: GameSettings) -> dict[str, Any]:
+    """Return link settings that give a run its observation and actions. Only "nr" adds to those."""
+    if stored["link"] != "nr":
+        return {name: getattr(GameSettings, name) for name in LINK_KEYS}
+    if rules.link != "nr" or (stored["link_adaptation"] == "agent" and rules.link_adaptation != "agent"):
+        raise MismatchError(
+            "the agent observes the state of the NR link layer, or picks its back-off; use --set link=nr "
+            f"--set link_adaptation={stored['link_adaptation']}."
+        )
+    return {}
+
+
 def _as_trained(settings: dict[str, Any], scenario: Scenario) -> Game:
     """Return a game of this cell under the rules that a run learned. It imports none of the run's code."""
     stored = settings["game"]
@@ -90,7 +102,7 @@ def _as_trained(settings: dict[str, Any], scenario: Scenario) -> Game:
     }
     if ":" in stored["objective"]:  # only the units of the observed harm depend on it
         own["objective"] = scenario.rules.planned_objective
-    trained = GameSettings(**stored | own)
+    trained = GameSettings(**stored | own | _link_as_trained(stored, scenario.rules))
     here = {part.setting: part for part in parts_of(scenario)}
     for setting, value in _parts_of_run(settings).items():
         was_on = value != getattr(GameSettings, setting, None)
@@ -190,6 +202,10 @@ def _load_agent(path: Path, scenario: Scenario, directory: Path | None = None) -
         for name in (name for name in _HOOKS if game[name]):
             if game[name].partition(":")[2] != str(describe(getattr(rules, name))).partition(":")[2]:
                 changed.append(name)
+        link = rules.to_dict()
+        changed += [
+            name for name in LINK_KEYS if str(game[name]).split(":")[-1] != str(link[name]).split(":")[-1]
+        ]
         if game["objective"] == rules.objective_name and game["miss_price"] != rules.miss_price:
             changed.append("miss_price")
         notes = [policy.note] if policy.note else []

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from d2d_gym.game.controlled_actions import ControlledActions
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.features import Column
 from d2d_gym.game.game import Game
@@ -39,9 +40,9 @@ def _features_for(game: Game, parts: tuple[Part, ...]) -> tuple[Column, ...]:
     return features_of(part for part in parts if part.marker in shown or not part.is_optional)
 
 
-def _have_same_controls(first: Game, second: Game) -> bool:
-    forms = ((each.owner, each.size, each.choices) for each in (first.rules.controls, second.rules.controls))
-    return len(set(forms)) == 1
+def _have_same_controls(first: ControlledActions, second: ControlledActions) -> bool:
+    forms = {(type(each), tuple(each.owners), each.shape, each.choices) for each in (first, second)}
+    return len(forms) == 1
 
 
 def install_meter(view: Any, policy: Policy, ues: np.ndarray, drops: Any) -> Meter:
@@ -57,9 +58,10 @@ def install_meter(view: Any, policy: Policy, ues: np.ndarray, drops: Any) -> Met
     meter.scenario = scenario.with_rules(
         **{name: given[name] for name in tagged(GameSettings, Tag.OBJECTIVE)}
     )
-    if meter.controls is not None and view._game.controls is None:
+    controls = view._game.controls
+    if meter.controls is not None and controls is None:
         meter.actions = meter.controls.powers  # the loop sets only powers
-    elif meter.controls is not None and not _have_same_controls(meter, view._game):
+    elif meter.controls is not None and not _have_same_controls(meter.controls, controls):
         raise InputError(
             "The policy's env has other controls than the scored game; score it on that env, or give the "
             "same controls."

@@ -11,6 +11,7 @@ from d2d_gym.game.actions import Actions
 from d2d_gym.game.controlled_actions import with_controls_of
 from d2d_gym.game.features import CONTROLS, USABLE, Features, look_built_in
 from d2d_gym.game.game import Game
+from d2d_gym.game.new_radio import BACK_OFF
 from d2d_gym.game.observations import LEVELS
 from d2d_gym.game.parts import features_of
 from d2d_gym.game.scenario import Scenario
@@ -70,14 +71,16 @@ def _without_env(model: Any, scenario: Scenario, ues: Ues, env: LayeredEnv | Non
     ]
     for parts, level, per_ue, actions in product(choices, levels, (False, True), kinds):
         shown = features_of(parts)
-        if CONTROLS in shown and (scenario.rules.controls.choices or not len(actions.menu)):
+        if BACK_OFF in shown:
+            actions = game.actions
+        elif CONTROLS in shown and (scenario.rules.controls.choices or not len(actions.menu)):
             actions = with_controls_of(scenario.rules.controls, actions)
         if _has_spaces(model, game.sized(level, shown).space(per_ue), actions.space(per_ue)):
             form = Form.SINGLE if actor.is_users and not per_ue else Form.BATCH
             policy = UserPolicy(scenario, actor, level, ues, form, per_ue)
             policy.max_batch = 1 if actor.is_users else policy.max_batch
             policy.actions = actions
-            policy.sets_only_powers = CONTROLS not in shown
+            policy.sets_only_powers = CONTROLS not in shown and BACK_OFF not in shown
             policy.observe_only(shown)
             return policy
     raise InputError(

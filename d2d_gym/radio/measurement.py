@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from d2d_gym.radio import physics
 from d2d_gym.radio.arrays import with_batch
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.gain_source import Form, Gains, flat_drops, takes_form
+from d2d_gym.radio.gain_source import Form, Gains, flat_drops
 from d2d_gym.radio.network import Network, network_of
 from d2d_gym.support.jit import inline, no_alloc, over_batch, unsigned
 from d2d_gym.support.threads import run_batch
@@ -182,26 +182,8 @@ class Measurement:
     qos_met: np.ndarray
 
 
-@takes_form
 def measure(config: CellConfig, gains: Gains, powers: ArrayLike, **form: Unpack[Form]) -> Measurement:
-    """Compute what a set of powers achieves on a set of gains.
-
-    Args:
-        config: the cell.
-        gains: linear power gains of shape (..., K, L, L), or their file. L is N plus the base stations.
-        powers: in watts, shape (..., K, L). They are taken as given, even above the limits. Batch axes
-            broadcast with those of `gains`.
-        axes, variable, unit: how the gains are stored; see `load_gains`.
-
-    Returns:
-        `sinr` and `interference_w` per link, shape (..., K, L), and `rate`, `consumed_power_w`, `ee` and
-        `qos_met` per UE, shape (..., U).
-
-    Example:
-        >>> config = d2d_gym.CellConfig()
-        >>> d2d_gym.measure(config, d2d_gym.sample_gains(config, 100), np.full((3, 6), 0.01)).ee.shape
-        (100, 8)
-    """
+    """Return what `powers` (..., K, L) achieve on `gains` (..., K, L, L), at Shannon's rates."""
     flat, powers_w, batch = flat_drops(config, gains, powers, form)
     network = network_of(config)
     now = achieve(network, flat, powers_w)

@@ -25,7 +25,7 @@ _FIXES = {
     "dynamics": "draw only from its argument draws, and keep all that changes in the state that it returns",
     "objective": "draw no random numbers, and keep no state",
 }
-_FIXES["controls"] = _FIXES["dynamics"]
+_FIXES |= {"controls": _FIXES["dynamics"], "link": _FIXES["objective"]}
 
 
 def _fixes(scenario: Scenario) -> str:
@@ -69,7 +69,7 @@ class Checksums:
 def check_same_gains(first: np.ndarray, other: np.ndarray, scenario: Scenario) -> None:
     """Refuse two policies whose `Checksums.gains_met` differ."""
     if (differs := abs(other - first) > _TOLERANCE).any():
-        of_the_channel = scenario.with_rules(dynamics=None, controls=None, objective="sum_ee")
+        of_the_channel = scenario.with_rules(dynamics=None, controls=None, objective="sum_ee", link=None)
         raise InputError(
             f"The policies met different gains on {differs.sum():,} of {len(first):,} drops, so their scores "
             f"cannot be compared. {_fixes(of_the_channel)}"
@@ -97,7 +97,7 @@ def _trial_drops(scenario: Scenario) -> Drops:
 
 
 def check_hooks(scenario: Scenario) -> None:
-    """Refuse a `Dynamics`, `Controls` or objective whose results in a batch differ from those of one drop."""
+    """Refuse a user's hook whose results in a batch differ from those of one drop."""
     scenario = scenario.without_training_settings()
     rules = scenario.rules
     if rules.dynamics is None and not rules.has_hooks:
@@ -114,8 +114,7 @@ def check_hooks(scenario: Scenario) -> None:
                 found.append(game.default_entries(game.state))
                 game.controls.entries_in(joint)[:] = 2 * game.controls.entries_in(joint) - 1
             info = game.step(joint)
-            found += [info[name] for name in ("state", "utility") if name in info]
-            found += [] if game.controls is None else [info["rate"]]
+            found += [info[name] for name in ("rate", "state", "utility") if name in info]
         return np.hstack([each.reshape(game.count, -1) for each in found])
 
     with Snapshot([rules]):

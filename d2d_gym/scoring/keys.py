@@ -146,6 +146,7 @@ KEYS = {
     "own_reward": Key(
         "own reward", "own reward", lambda ues: ues.mean("rewards", "own"), style="decimals", **_OWN
     ),
+    "bler": _share("first-try BLER", "BLER", less_is_better=True, is_optional=True),
     "on_time": _share("on time", "on time", is_optional=True),
     "delay_mean_s": _time("mean delay", "delay"),
     "delay_p95_s": _time("95th percentile of delay", "95% within", kind=Kind.POINT),

@@ -99,8 +99,8 @@ class Accumulator:
     def __init__(self, game: Game, own: np.ndarray | None, regret: bool = False) -> None:
         self._game = game
         self._settings = game.rules.score_settings
-        # A best response is known only for the powers, and for the objectives of compiled code.
-        is_compiled = all(part.setting not in ("objective", "controls") for part in game.parts)
+        # A best response is known only for the powers, for the built-in objectives, and at Shannon's rates.
+        is_compiled = all(part.setting not in ("objective", "controls", "link") for part in game.parts)
         self._measures_regret = regret and game.pays_by_move and is_compiled
         self._groups = game.network.roles | ({} if own is None else {"own": own})
         self._has_threshold = game.network.ues["threshold_w"] < np.inf

@@ -16,7 +16,7 @@ _CAUSES = {
     "battery_j": "a UE's limit depends on its charge. Set battery_j=None and harvest_w=0",
     "average": 'a UE is judged by its means over the episode. Set average="step"',
     "dynamics": "a UE's {} depends on its state. Leave dynamics out",
-    "objective": "the utility depends on more than a UE's own rate and power",
+    "link_adaptation": 'a rate depends on the back-off. Set link="shannon"',
     "controls": "the gains depend on the controls. Leave controls out, and pass the gains under them",
 }
 
@@ -40,6 +40,8 @@ def scenario_of(env: Any) -> Scenario:
 def refuse_parts(scenario: Scenario, what: str, has_weights: bool, allowed: tuple[str, ...] = ()) -> None:
     """Refuse a game in which `what` takes more than gains, powers and any weights."""
     for part in parts_of(scenario):
+        if part.setting in allowed:
+            continue
         cause = _CAUSES[part.setting]
         if isinstance(part, OwnState):
             varied = part.terms_that_it_sets - ({"weight"} if has_weights else set())
@@ -47,5 +49,4 @@ def refuse_parts(scenario: Scenario, what: str, has_weights: bool, allowed: tupl
                 continue
             cause = cause.format(" and ".join(sorted(varied)))
             cause += ", or pass weights" if varied == {"weight"} else ""
-        if part.setting not in allowed:
-            raise InputError(f"{what} does not follow from its gains here: under {part.setting}, {cause}.")
+        raise InputError(f"{what} does not follow from its gains here: under {part.setting}, {cause}.")

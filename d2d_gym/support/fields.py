@@ -25,6 +25,7 @@ class Tag(enum.Enum):
     SITES = "it arranges the base stations"
     SIZE = "it decides the shape of the joint observation"
     PART = "any value but its default switches on a part of the game"
+    LINK = "it belongs to the link model"
     ACTION = "it decides which actions there are"
     TRAINING = "it shapes training, and changes no score"
     OBJECTIVE = "it decides what an outcome is worth in the score"

@@ -1,0 +1,176 @@
+"""The link models without a memory: short packets, and a user's function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from d2d_gym.game.features import Column
+from d2d_gym.game.move import Info, Move, pay
+from d2d_gym.game.objectives import RewardSettings
+from d2d_gym.game.own_state import all_within
+from d2d_gym.game.scenario import Scenario
+from d2d_gym.game.state import Episodes, Part, State, each_array
+from d2d_gym.radio.arrays import read_only, real_array
+from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.finite_blocks import inverse_q, short_packet_rate
+from d2d_gym.radio.network import network_of
+from d2d_gym.support.errors import InputError, call_users, reference_to
+from d2d_gym.support.jit import no_alloc, over_batch
+
+_MOST_RATE = 1e12
+
+
+@dataclass(frozen=True)
+class Links:
+    """What a link model is given: all links of B drops in one step. The arrays are read-only.
+
+    Attributes:
+        sinr: linear, and capped at any `max_sinr_db`. Shape (B, K, L).
+        powers: in watts, as they were sent. Shape (B, K, L).
+        gains: the true gains, under any controls. Shape (B, K, L, L).
+        controls, controls_state: this step's controls, shape (B, owners, size), and their state.
+    """
+
+    sinr: np.ndarray
+    powers: np.ndarray
+    gains: np.ndarray
+    config: CellConfig
+    controls: np.ndarray | None = None
+    controls_state: Any = None
+
+
+class LinkModel(Part):
+    """A part that replaces Shannon's rates. It is always the first part, so the others see only its rates."""
+
+    setting = "link"
+    marker = Column("none, as this link model is not observed")
+    has_memory = False
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._config = scenario.config
+        self._network = network_of(scenario.config)
+        self._settings = scenario.rules.reward_settings
+
+    def begun(self, episodes: Episodes, mask: np.ndarray | None) -> Self:
+        return self
+
+    def rates(self, links: Links) -> np.ndarray:
+        """Return each link's rate in bit/s/Hz, shape (B, K, L)."""
+        raise NotImplementedError
+
+    def links_of(self, sinr: np.ndarray, powers_w: np.ndarray, gains: np.ndarray, **controls: Any) -> Links:
+        capped = np.minimum(sinr, self._network.ues["max_sinr"][0])
+        shown = each_array(read_only, controls)
+        return Links(read_only(capped), read_only(powers_w), read_only(gains), self._config, **shown)
+
+    def _deliver(self, before: State, move: Move, info: Info) -> Self:
+        """Fill `move.link_rate`, add any entries to `info`, and return the part after the step."""
+        last = before.parts[-1]
+        controls = last.shown() if last.setting == "controls" else {}
+        move.link_rate[:] = self.rates(
+            self.links_of(move.sinr, move.powers_w, before.channel.gains, **controls)
+        )
+        return self
+
+    def repay(self, before: State, move: Move, info: Info, settings: RewardSettings) -> Self:
+        """Replace the move's rates by those of this model, and pay the UEs for them."""
+        after = self._deliver(before, move, info)
+        pay(self._network, settings, before.terms, move)
+        return after
+
+    def advanced(self, before: State, move: Move, info: Info, advance: bool) -> Self:
+        after = self.repay(before, move, info, self._settings)
+        info["rewards"], info["ee"], info["cost"] = move.rewards, move.ee, move.cost
+        info["rate"], info["qos_met"] = move.rate.copy(), move.qos_met
+        return after if advance else self
+
+
+@over_batch
+@no_alloc
+def _fill_short_packet_rates(
+    start: int, stop: int, model: tuple[float, float, float], sinr: np.ndarray, out: np.ndarray
+) -> None:
+    max_sinr, symbols, deviations = model
+    sinrs = sinr[start:stop].flat
+    rates = out[start:stop].flat
+    for j in range(len(rates)):
+        rates[j] = short_packet_rate(min(sinrs[j], max_sinr), symbols, deviations)
+
+
+class ShortPackets(LinkModel):
+    """The rate that a block of `symbols` carries at the error probability Q(`deviations`)."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        config = scenario.config
+        symbols: float | None = scenario.rules.block_symbols
+        if symbols is None:
+            self.reads = ("step_duration_s",)
+            symbols = (config.bandwidth_hz or 0) * config.step_duration_s
+        if symbols < 1:
+            raise InputError(
+                'link="short-packet" needs a block length, but bandwidth_hz times step_duration_s gives '
+                f"{symbols:g} symbols; set block_symbols, such as 200, or set bandwidth_hz."
+            )
+        self.symbols = float(symbols)
+        self.deviations = inverse_q(scenario.rules.block_error)
+        self._model = float(self._network.ues["max_sinr"][0]), self.symbols, self.deviations
+
+    def rates(self, links: Links) -> np.ndarray:
+        out = np.empty(links.sinr.shape)
+        _fill_short_packet_rates(len(out), 4 * out[0].size, self._model, links.sinr.copy(), out)
+        return out
+
+    def _deliver(self, before: State, move: Move, info: Info) -> Self:
+        work = 4 * self._network.links.size
+        _fill_short_packet_rates(len(move.sinr), work, self._model, move.sinr, move.link_rate)
+        return self
+
+
+class UsersLink(LinkModel):
+    """A user's function of `Links`."""
+
+    reads = ("step_duration_s",)
+
+    def __init__(self, function: Callable[[Links], Any], scenario: Scenario) -> None:
+        super().__init__(scenario)
+        self.function = function
+
+    def rates(self, links: Links) -> np.ndarray:
+        with np.errstate(all="ignore"):  # the check below says more than NumPy's warning
+            answer = call_users("link model", self.function, links)
+        is_ready = type(answer) is np.ndarray and answer.dtype == float and answer.shape == links.sinr.shape
+        if is_ready and all_within(answer.flatten(), 0.0, _MOST_RATE):
+            return answer
+        name = f"The link model {reference_to(self.function)}"
+        rates = np.array(None) if answer is None else real_array(f"{name}'s result", answer, kinds="fiub")
+        if rates.shape != links.sinr.shape:
+            found = "None" if answer is None else f"shape {rates.shape}"
+            raise InputError(
+                f"{name} gave {found}; return a rate for each link, (drops, K, L): {links.sinr.shape}."
+            )
+        for drop, channel, link in np.argwhere(~((rates >= 0) & (rates <= _MOST_RATE)))[:1]:
+            ue = self._config.ue_names[self._network.links["owner"][channel, link]]
+            raise InputError(
+                f"{name} gave {rates[drop, channel, link]:g} for {ue} on channel {channel}, whose SINR is "
+                f"{links.sinr[drop, channel, link]:g}; return finite rates of at least 0, in bit/s/Hz."
+            )
+        return rates.astype(float)
+
+    def _deliver(self, before: State, move: Move, info: Info) -> Self:
+        super()._deliver(before, move, info)
+        if not self._config.circuit_power_w and self._delivers_for_free(move):
+            raise InputError(
+                f"The link model {reference_to(self.function)} gave a rate to a UE that consumes no power, "
+                "so its EE is infinite; return 0 for a silent link, or set circuit_power_w above 0."
+            )
+        return self
+
+    def _delivers_for_free(self, move: Move) -> bool:
+        rate, sent_w = (self._network.by_ue(each).sum(axis=-1) for each in (move.link_rate, move.powers_w))
+        return bool(((rate > 0) & (sent_w == 0)).any())
+
+    def blank(self, before: State, move: Move, info: Info) -> None:
+        pass
