@@ -28,14 +28,24 @@ from scipy.optimize import minimize
 
 import d2d_gym
 from d2d_gym.baselines import best_response, solve_nash
+from d2d_gym.game.game import Game
+from d2d_gym.game.move import play
+from d2d_gym.game.settings import resolve
 from d2d_gym.leaderboard.tables import ENVS
 from d2d_gym.support.markup import markdown
 
 Rate = Callable[[], float]
 CONFIG = d2d_gym.CellConfig()
 DEFAULT = "D2DUnderlay-v0"
+NEW_RADIO = "D2DNewRadio-v0"
 SECONDS = 0.1
 ROOT = Path(__file__).parents[1]
+# What pip installs for each peer, in this order.
+PEER_PACKAGES = {
+    "gym-d2d": ["gym-d2d numpy<2"],
+    "mobile-env": ["mobile-env"],
+    "sionna-no-rt": ["torch==2.13.0", "sionna-no-rt==2.2.0"],
+}
 
 
 def calls_per_s(call: Callable[[], Any], count: int, threads: int | None = None) -> Rate:
@@ -100,8 +110,8 @@ def peer(stack: ExitStack, directory: Path, name: str, *arguments: str) -> Rate:
     python = directory / name / "bin" / "python"
     if not (directory / name / "ready").exists():
         subprocess.run([sys.executable, "-m", "venv", directory / name], check=True)
-        extra = ["numpy<2"] if name == "gym-d2d" else []
-        subprocess.run([python, "-m", "pip", "install", "--quiet", name, *extra], check=True)
+        for wanted in PEER_PACKAGES[name]:
+            subprocess.run([python, "-m", "pip", "install", "--quiet", *wanted.split()], check=True)
         (directory / name / "ready").touch()
     command = [str(python), str(Path(__file__).with_name("benchmark_peer.py")), name, *arguments]
     process = stack.enter_context(
@@ -150,6 +160,7 @@ def throughput(rounds: int, peers: Path | None) -> None:
         "make_vec, Vehicles": batched("D2DVehicles-v1", 100),
         "make_vec, Harvest": batched("D2DUnderlayHarvest-v0", 200),
         "make_vec, LongRun": batched("D2DLongRun-v0", 100),
+        "make_vec, NewRadio": batched(NEW_RADIO, 100),
         "make_vec, examples/battery.py": batched(DEFAULT, dynamics=battery),
         "solve_nash, 20,000 drops, equilibria": calls_per_s(lambda: solve_nash(CONFIG, gains), len(gains)),
         "solve_nash, on one thread": calls_per_s(lambda: solve_nash(CONFIG, gains), len(gains), 1),
@@ -212,6 +223,46 @@ def hooks(rounds: int) -> None:
             tracemalloc.stop()
         growth = peaks[1] / peaks[0]
         print(f"Ten times the {name}: {spread(times)} times the time, {growth:.1f} times the memory")
+
+
+def our_link_layer(links: int) -> Rate:
+    """The link layer alone, on given SINRs: MCS selection, decoding, HARQ, the outer loop and the info."""
+    scenario = resolve(NEW_RADIO, num_d2d=9, num_cellular=1, link_adaptation="olla", speed_m_s=0)
+    game = Game(scenario, links // 10)
+    game.reset({0: 0})
+    joint = np.zeros((game.count, 1, 10), np.float32)
+    game.step(joint)
+    state = game.state
+    move = play(game.network, game.reward_settings, state.terms, state.channel.gains, joint)
+    # As in Sionna's run, each report is the last step's SINR, and both are uniform from 0 to 20 dB.
+    sinrs = 10 ** np.random.default_rng(0).uniform(0, 2, (8, *move.sinr.shape))
+    signal_w = move.powers_w * state.channel.known.diagonal(axis1=2, axis2=3)
+    moves = itertools.cycle(
+        [move._replace(sinr=sinr, interference_noise_w=signal_w / sinr) for sinr in sinrs]
+    )
+
+    def step() -> None:
+        state.parts = (state.parts[0].advanced(state, next(moves), {}, True),)
+        state.clock += 1
+
+    return calls_per_s(step, links)
+
+
+def link_layer(rounds: int, peers: Path | None) -> None:
+    """Time `D2DNewRadio-v0`, and its link layer beside Sionna's `PHYAbstraction` with its outer loop."""
+    cartpole = single("CartPole-v1")
+    for name, rate in (("one env", single(NEW_RADIO)), ("1,024 cells", batched(NEW_RADIO, 100))):
+        ratios = [rate() / cartpole() for _ in range(rounds + 1)][1:]
+        print(f"{NEW_RADIO} over CartPole, {name}: {spread(ratios)}")
+    for links in (400, 30_000) if peers else ():
+        assert peers is not None
+        with ExitStack() as stack:
+            ours, theirs = our_link_layer(links), peer(stack, peers, "sionna-no-rt", str(links))
+            rates = np.array([(ours(), theirs()) for _ in range(rounds + 1)][1:])
+        print(
+            f"{links:,} links: {spread(rates[:, 0], ',.0f')} a second, Sionna {spread(rates[:, 1], ',.0f')}"
+        )
+        print(f"Ours over Sionna's: {spread(rates[:, 0] / rates[:, 1], '.0f')}")
 
 
 def start_up(rounds: int) -> None:
@@ -302,7 +353,7 @@ def checks_share(rounds: int) -> None:
         (evaluation, "check_same_gains"),
         (rollout, "check_same_payment"),
         (checks.Checksums, "add"),
-        (meter.Meter, "_note_payment"),
+        (meter, "payment"),
     ]
     spent_s: dict[str, float] = {}
     with ExitStack() as stack:
@@ -347,6 +398,7 @@ if __name__ == "__main__":
         "release": lambda: benchmark_release.steps(options.rounds, options.release),
         "large-cell": lambda: benchmark_release.large_cell(options.release),
         "hooks": lambda: hooks(options.rounds),
+        "link-layer": lambda: link_layer(options.rounds, options.peers),
         "training": training_share,
     }
     parser.add_argument("--only", choices=parts)

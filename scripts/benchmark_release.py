@@ -51,7 +51,7 @@ def steps(rounds: int, release: Path | None) -> None:
         subprocess.Popen(command, cwd=ROOT, **pipes) as new,
         subprocess.Popen(command, cwd=release, **pipes) as old,
     ):
-        for name in ENVS:
+        for name in (name for name in ENVS if name != "D2DNewRadio-v0"):  # no release has that one
             ratios = [rate(new, name) / rate(old, RELEASED_AS.get(name, name)) for _ in range(rounds + 1)][1:]
             print(f"{name}, steps per second over those in {release}: {np.median(ratios):.3f}")
 

@@ -14,9 +14,37 @@ from d2d_gym.game.actions import SILENT, Actions, DiscreteActionSet
 from d2d_gym.game.controls import Controls
 from d2d_gym.radio.arrays import real_array
 from d2d_gym.support.errors import InputError, brief, reference_to
+from d2d_gym.support.jit import assign, no_alloc, over_batch
 
 CONTROLLER = "controller"
 MAX_DISCRETE_ACTIONS = 10**6
+_FLOAT32 = np.dtype(np.float32)
+_BOOL = np.dtype(bool)
+
+
+@over_batch
+@no_alloc
+def _unpack(
+    start: int, stop: int, joint: np.ndarray, powers: np.ndarray, entries: np.ndarray, missing: np.ndarray
+) -> None:
+    """Copy flat joint actions into `powers` and `entries`. Set `missing[0]` if an entry is NaN."""
+    size = len(joint) // len(powers)
+    for b in range(start, stop):
+        of_powers = joint[b * size :]
+        of_controls = of_powers[powers[b].size :]
+        assign(powers[b], of_powers[: powers[b].size])
+        assign(entries[b], of_controls[: entries[b].size])
+        total = 0.0
+        for j in range(entries[b].size):
+            total += of_controls[j]
+        if math.isnan(total):
+            missing[0] = True
+
+
+@no_alloc
+def _clip(entries: np.ndarray, values: np.ndarray) -> None:
+    for j in range(len(values)):
+        values[j] = min(max(entries[j], -1.0), 1.0)
 
 
 class ControlledActions(Actions):
@@ -52,6 +80,7 @@ class ControlledActions(Actions):
         self.idle = np.zeros(self.joint_shape, np.float32)
         self.idle[: self._channels] = SILENT
         self.entries_in(self.idle)[:] = np.nan
+        self._padding = np.zeros(self.idle.size - self._entries.stop, np.float32)
         self.ue_shape = (self._channels + self._per_ue,)
         self.flat_shape = (powers.flat_shape[0] + math.prod(self.shape),)
 
@@ -62,6 +91,14 @@ class ControlledActions(Actions):
 
     def powers_in(self, joint: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(joint[..., : self._channels, :])
+
+    def unpacked(self, joint: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, bool]:
+        """Return the powers and the entries of B joint actions in new arrays, and whether an entry is NaN."""
+        powers = np.empty((count, *self.powers.joint_shape), _FLOAT32)
+        entries = np.empty((count, *self.shape), _FLOAT32)
+        missing = np.zeros(1, _BOOL)
+        _unpack(count, 1, joint.astype(_FLOAT32, "C", copy=False).ravel(), powers, entries, missing)
+        return powers, entries, missing.item()
 
     def joined(self, joint: np.ndarray, entries: Any = np.nan) -> np.ndarray:
         """Return new joint actions with the powers of `joint` (..., K or K + R, L), and these entries."""
@@ -81,7 +118,8 @@ class ControlledActions(Actions):
 
     def values_of(self, entries: np.ndarray) -> np.ndarray:
         """Return the controls that entries stand for. `choices` cuts [-1, 1] into equal bins."""
-        values = np.minimum(np.maximum(entries, -1.0, dtype=float), 1.0)
+        values = np.empty(entries.shape)
+        _clip(entries.flatten(), values.ravel())
         if self.choices is None:
             return values
         return np.minimum(((values + 1) * (0.5 * self.choices)).astype(np.int64), self.choices - 1)
@@ -140,6 +178,8 @@ class ControlledActions(Actions):
         return self.from_rows(np.concatenate([rows, tails], axis=-1), self.everyone)
 
     def from_flat(self, actions: np.ndarray) -> np.ndarray:
+        if actions.ndim == 1 and self._all_act:
+            return np.concatenate((actions, self._padding))
         free = self.powers.flat_shape[0]
         joint = np.zeros((*actions.shape[:-1], self.idle.size), np.float32)
         joint[..., : self._entries.start] = self.powers.from_flat(actions[..., :free])

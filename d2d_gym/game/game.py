@@ -67,6 +67,7 @@ class Game:
         self.controls: ControlledActions | None = last.actions if isinstance(last, Decisions) else None
         self.actions = self.controls or rules.actions_in(self.network)
         self.terms_vary = PRESENT_LIMIT in features_of(self.parts)
+        self._sets_terms = any(type(part).set_terms is not Part.set_terms for part in self.parts)
         self.terminates = STEPS_TO_GO in features_of(self.parts)
         self.pays_by_move = not any(part.pays for part in self.parts)
         self._observation_settings = ObservationSettings(
@@ -185,18 +186,25 @@ class Game:
         return entries
 
     def under(self, state: State, entries: np.ndarray) -> State:
-        """Return `state` after the first half of a step, in which these controls set the channel."""
+        """Return `state` after the first half of a step, in which these controls set the channel.
+
+        The state keeps `entries`, so the caller must not modify them later.
+        """
         part: Any = state.parts[-1]
         if entries.tobytes() == part.entries.tobytes():
             return state
-        part = part.choosing(entries.copy())
+        part = part.choosing(entries)
         return state.with_channel(part.applied_to(as_drawn(state.channel)), (*state.parts[:-1], part))
 
     def split(self, state: State, joint: np.ndarray) -> tuple[State, np.ndarray]:
         """Return the state under the controls in B joint actions, and the powers' part of those actions."""
         assert self.controls is not None
-        joint = self.shaped(joint)
-        return self.under(state, self._entries_in(state, joint)), self.controls.powers_in(joint)
+        if joint.size != self.count * self.controls.idle.size:
+            joint = self.shaped(joint)
+        powers, entries, lacks_some = self.controls.unpacked(joint, self.count)
+        return self.under(
+            state, self._entries_in(state, self.shaped(joint)) if lacks_some else entries
+        ), powers
 
     def rows(self, observer: Observation) -> np.ndarray:
         """Return the present rows of an `observer`, shape (B, A, F), in an array that the caller may keep."""
@@ -338,7 +346,7 @@ class Game:
             parts = ()
             for part in state.parts:
                 parts += (part.advanced(state, move, info, advance),)
-            terms = self._terms_under(parts)
+            terms = self._terms_under(parts) if self._sets_terms else terms
         info["rewards"] = self.reward.compute(state, move, info)
         if self.controls is not None:
             last: Any = parts[-1]

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from d2d_gym.game.move import Move
+from d2d_gym.game.move import Move, fill_payments
+from d2d_gym.game.objectives import RewardSettings, Terms
 from d2d_gym.radio.draws import DECODING, child, uniform_at
 from d2d_gym.radio.finite_blocks import error_deviations
 from d2d_gym.radio.network import Network
@@ -52,14 +53,15 @@ class StepInputs(NamedTuple):
     """What the link layer needs in a step, apart from the move. An array that does not apply is empty.
 
     Attributes:
-        keys, steps: each drop's key and step, shape (B,).
+        keys, began, clock: as in `Episodes` and `State`.
         known: the gains as the UEs know them, shape (B, K, L, L).
         back_off: each agent's, as a share of `MAX_SHIFT_DB`. Shape (B, A, K).
         backlog_bits, arrived_bits: under traffic, each queue's size and its newest arrivals, shape (B, U).
     """
 
     keys: np.ndarray
-    steps: np.ndarray
+    began: np.ndarray
+    clock: int
     known: np.ndarray
     back_off: np.ndarray
     backlog_bits: np.ndarray
@@ -127,6 +129,18 @@ def _bits_in_block(link: Link, backlog_bits: float, arrived_bits: float) -> floa
     return backlog_bits - link.later_bits if link.tries else np.inf
 
 
+@inline
+def _blank(out: Tries, b: int) -> None:
+    for u in range(out.bler.shape[1]):
+        out.bler[b, u] = 0.0
+        out.first_tries[b, u] = 0
+    mcs = out.mcs[b].flat
+    tries = out.tries[b].flat
+    for j in range(len(mcs)):
+        mcs[j] = -1
+        tries[j] = 0
+
+
 @over_batch
 @no_alloc
 def send_blocks(
@@ -135,25 +149,23 @@ def send_blocks(
     network: Network,
     layer: LinkLayer,
     inputs: StepInputs,
+    settings: RewardSettings,
+    terms: Terms,
     move: Move,
     before: np.ndarray,
     after: np.ndarray,
     out: Tries,
 ) -> None:
-    """Fill `move.link_rate`, `out`, and the links `after` the step. Those have shape (B, K * L)."""
+    """Pay `move` for the decoded bits, and fill `out` and the links `after` the step, shape (B, K * L)."""
     places = network.links.flat
     has_queues = len(inputs.backlog_bits) > 0
     for drop in range(start, stop):
         b = unsigned(drop)
-        key = child(child(inputs.keys[b], DECODING), inputs.steps[b])
+        step = inputs.clock - inputs.began[b]
+        key = child(child(inputs.keys[b], DECODING), step)
         # Nothing has been heard before the first step, so its blocks take MCS 0 and leave the offset alone.
-        adapts = inputs.steps[b] > 0 and not layer.is_genie
-        for u in range(out.bler.shape[1]):
-            out.bler[b, u] = 0.0
-            out.first_tries[b, u] = 0
-            for k in range(out.mcs.shape[2]):
-                out.mcs[b, u, k] = -1
-                out.tries[b, u, k] = 0
+        adapts = step > 0 and not layer.is_genie
+        _blank(out, b)
         for j in range(len(places)):
             place = places[j]
             u, k = unsigned(place.owner), unsigned(place.channel)
@@ -185,3 +197,4 @@ def send_blocks(
             link.heard_w = move.interference_noise_w[b].flat[j]
         for u in range(out.bler.shape[1]):
             out.bler[b, u] /= max(out.first_tries[b, u], 1)
+    fill_payments(start, stop, network, settings, terms, move)

@@ -65,20 +65,21 @@ class LinkModel(Part):
         shown = each_array(read_only, controls)
         return Links(read_only(capped), read_only(powers_w), read_only(gains), self._config, **shown)
 
-    def _deliver(self, before: State, move: Move, info: Info) -> Self:
-        """Fill `move.link_rate`, add any entries to `info`, and return the part after the step."""
+    def _fill_rates(self, before: State, move: Move) -> None:
         last = before.parts[-1]
         controls = last.shown() if last.setting == "controls" else {}
         move.link_rate[:] = self.rates(
             self.links_of(move.sinr, move.powers_w, before.channel.gains, **controls)
         )
-        return self
 
     def repay(self, before: State, move: Move, info: Info, settings: RewardSettings) -> Self:
-        """Replace the move's rates by those of this model, and pay the UEs for them."""
-        after = self._deliver(before, move, info)
+        """Replace the move's rates by those of this model, and pay the UEs for them.
+
+        It may add entries to `info`, and returns the part as it is after the step.
+        """
+        self._fill_rates(before, move)
         pay(self._network, settings, before.terms, move)
-        return after
+        return self
 
     def advanced(self, before: State, move: Move, info: Info, advance: bool) -> Self:
         after = self.repay(before, move, info, self._settings)
@@ -123,10 +124,9 @@ class ShortPackets(LinkModel):
         _fill_short_packet_rates(len(out), 4 * out[0].size, self._model, links.sinr.copy(), out)
         return out
 
-    def _deliver(self, before: State, move: Move, info: Info) -> Self:
+    def _fill_rates(self, before: State, move: Move) -> None:
         work = 4 * self._network.links.size
         _fill_short_packet_rates(len(move.sinr), work, self._model, move.sinr, move.link_rate)
-        return self
 
 
 class UsersLink(LinkModel):
@@ -159,14 +159,13 @@ class UsersLink(LinkModel):
             )
         return rates.astype(float)
 
-    def _deliver(self, before: State, move: Move, info: Info) -> Self:
-        super()._deliver(before, move, info)
+    def _fill_rates(self, before: State, move: Move) -> None:
+        super()._fill_rates(before, move)
         if not self._config.circuit_power_w and self._delivers_for_free(move):
             raise InputError(
                 f"The link model {reference_to(self.function)} gave a rate to a UE that consumes no power, "
                 "so its EE is infinite; return 0 for a silent link, or set circuit_power_w above 0."
             )
-        return self
 
     def _delivers_for_free(self, move: Move) -> bool:
         rate, sent_w = (self._network.by_ue(each).sum(axis=-1) for each in (move.link_rate, move.powers_w))

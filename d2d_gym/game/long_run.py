@@ -13,11 +13,11 @@ from d2d_gym.game.objectives import RewardSettings, Terms, counts_energy, ue_rew
 from d2d_gym.game.state import Episodes, Gauge, Part, State, Totals
 from d2d_gym.radio.arrays import ratio_or
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.measurement import consumed_powers, excess_by_ue, sent_powers
+from d2d_gym.radio.measurement import excess_by_ue
 from d2d_gym.radio.network import network_of
-from d2d_gym.radio.physics import consumed_power, energy_efficiency, meets_qos, qos_shortfall
+from d2d_gym.radio.physics import consumed_power, energy_efficiency, meets_qos, qos_shortfall, sent_power
 from d2d_gym.support.errors import InputError
-from d2d_gym.support.jit import new_tuple, no_alloc, over_batch, record
+from d2d_gym.support.jit import blank_like, new_tuple, no_alloc, over_batch, record
 
 # A UE's account after `step` steps. `rate` and `consumed_w` are its sums so far over the episode's length,
 # so they end as its means. `term` is what those have earned, under the terms of its first step.
@@ -26,7 +26,7 @@ ACCOUNT = record(
     step=int, rate=float, consumed_w=float, excess=float, term=float, min_rate=float, weight=float
 )
 _BOOL = np.dtype(bool)
-_NO_EXCESS = np.empty((0, 0))
+_EMPTY = np.empty((0, 0))
 # The energy feature counts in this share of what the whole limit would take in an episode.
 _USUAL_SHARE = 0.01
 RATE_SO_FAR = Column("the mean rate over the episode that the UE has if it sends nothing more", amounts)
@@ -55,15 +55,20 @@ def _book(
     stop: int,
     settings: RewardSettings,
     length: int,
+    ues: np.ndarray,
     terms: Terms,
     rate: np.ndarray,
+    powers_w: np.ndarray,
     consumed_w: np.ndarray,
     excess: np.ndarray,
     before: np.ndarray,
     after: np.ndarray,
     out: _Paid,
 ) -> None:
-    """Add a step to the accounts `before`, shape (B, U), and fill `after` with the new ones."""
+    """Add a step to the accounts `before`, shape (B, U), and fill `after` with the new ones.
+
+    `consumed_w` is empty unless a battery has counted it.
+    """
     for b in range(start, stop):
         for u in range(before.shape[1]):
             after[b, u] = before[b, u]
@@ -73,7 +78,10 @@ def _book(
                 own.weight = terms.weight[b, u]
             own.step += 1
             own.rate += rate[b, u] / length
-            own.consumed_w += consumed_w[b, u] / length
+            if len(consumed_w):
+                own.consumed_w += consumed_w[b, u] / length
+            else:
+                own.consumed_w += consumed_power(sent_power(powers_w[b], ues[u]), ues[u]) / length
             if len(excess) and own.weight > 0.0:
                 own.excess = max(own.excess, excess[b, u])
             shortfall = max(qos_shortfall(own.rate, own.min_rate), own.excess)
@@ -175,15 +183,12 @@ class EpisodeAverage(Part):
         terms = before.terms
         if terms.min_rate is not self._checked[0] or terms.weight is not self._checked[1]:
             self._check_steady(terms)
-        if "energy_j" in info:  # a battery has counted it
-            consumed_w = info["energy_j"] / self._step_s
-        else:
-            consumed_w = consumed_powers(self._network, sent_powers(self._network, move.powers_w))
+        consumed_w = info["energy_j"] / self._step_s if "energy_j" in info else _EMPTY
         shape = self.accounts.shape
-        after = empty(shape, ACCOUNT)
+        after = blank_like(self.accounts)
         out = new_tuple(_Paid, (empty(shape), empty(shape), empty(shape, _BOOL), empty(shape)))
-        excess = excess_by_ue(self._network, move.interference_noise_w) if self._is_guarded else _NO_EXCESS
-        step = terms, move.rate, consumed_w, excess
+        excess = excess_by_ue(self._network, move.interference_noise_w) if self._is_guarded else _EMPTY
+        step = self._network.ues, terms, move.rate, move.powers_w, consumed_w, excess
         _book(shape[0], 20 * shape[1], self._settings, self._length, *step, self.accounts, after, out)
         info["rewards"], info["cost"], info["qos_met"], info["rate_so_far"] = out
         return self.copy_with(accounts=after, _checked=(terms.min_rate, terms.weight)) if advance else self

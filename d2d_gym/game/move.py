@@ -49,7 +49,9 @@ def _transmit(
 
 
 @inline
-def _pay(start: int, stop: int, network: Network, settings: RewardSettings, terms: Terms, move: Move) -> None:
+def fill_payments(
+    start: int, stop: int, network: Network, settings: RewardSettings, terms: Terms, move: Move
+) -> None:
     """Fill each UE's results from the rates that its links delivered."""
     sum_over_links(start, stop, network, move.powers_w, move)
     for drop in range(start, stop):
@@ -81,7 +83,7 @@ def _play(
 ) -> None:
     _transmit(start, stop, network, terms, gains, joint, move)
     fill_shannon_rates(start, stop, network, move)
-    _pay(start, stop, network, settings, terms, move)
+    fill_payments(start, stop, network, settings, terms, move)
 
 
 @over_batch
@@ -89,7 +91,7 @@ def _play(
 def _pay_again(
     start: int, stop: int, network: Network, settings: RewardSettings, terms: Terms, move: Move
 ) -> None:
-    _pay(start, stop, network, settings, terms, move)
+    fill_payments(start, stop, network, settings, terms, move)
 
 
 def pay(network: Network, settings: RewardSettings, terms: Terms, move: Move) -> None:

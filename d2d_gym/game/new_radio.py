@@ -14,7 +14,7 @@ from d2d_gym.game.features import BOUND, Column
 from d2d_gym.game.harq import MAX_SHIFT_DB, LinkLayer, StepInputs, Tries
 from d2d_gym.game.link_models import LinkModel
 from d2d_gym.game.move import Info, Move
-from d2d_gym.game.objectives import Terms
+from d2d_gym.game.objectives import RewardSettings, Terms
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.state import Episodes, Gauge, State, Totals
 from d2d_gym.game.traffic import FULL_BUFFER
@@ -23,7 +23,7 @@ from d2d_gym.radio.mcs import data_symbols, mcs_table
 from d2d_gym.radio.network import network_of
 from d2d_gym.support.elementary import log10
 from d2d_gym.support.errors import InputError
-from d2d_gym.support.jit import inline, new_tuple, no_alloc, over_batch, unsigned
+from d2d_gym.support.jit import blank_like, inline, new_tuple, no_alloc, over_batch, unsigned
 
 _TRIES_PER_FEATURE = 4.0
 _INT = np.dtype(np.int64)
@@ -76,6 +76,15 @@ def _write_links(
                 row[column + 3 * channels] = _feature_of_sinr(link.combined_sinr)
 
 
+@over_batch
+@no_alloc
+def _write_back_off(start: int, stop: int, first: int, values: np.ndarray, rows: np.ndarray) -> None:
+    for b in range(start, stop):
+        for u in range(values.shape[1]):
+            for k in range(values.shape[2]):
+                rows[b, u, unsigned(first + k)] = values[b, u, k]
+
+
 class _FirstTries(Totals):
     """Counts each episode's first tries, and those that failed."""
 
@@ -124,7 +133,7 @@ class NewRadio(LinkModel):
         )
         self._has_back_off = rules.link_adaptation == "agent"
         self._has_queues = rules.traffic != FULL_BUFFER
-        self._work = 30 * self._network.links.size
+        self._work = 100 * self._network.links.size
 
     def begun(self, episodes: Episodes, mask: np.ndarray | None) -> Self:
         links = np.zeros((len(episodes.keys), self._network.links.size), harq.LINK)
@@ -132,10 +141,10 @@ class NewRadio(LinkModel):
             links[~mask] = self.links[~mask]
         return self.copy_with(links=links)
 
-    def _deliver(self, before: State, move: Move, info: Info) -> Self:
+    def repay(self, before: State, move: Move, info: Info, settings: RewardSettings) -> Self:
         parts: Any = before.parts
         inputs = new_tuple(StepInputs, (
-            before.episodes.keys, before.steps, before.channel.known,
+            before.episodes.keys, before.episodes.began, before.clock, before.channel.known,
             parts[-1].values if self._has_back_off else _NO_BACK_OFF,
             *(parts[1].queued_bits() if self._has_queues else _NO_QUEUES),
         ))  # fmt: skip
@@ -144,16 +153,17 @@ class NewRadio(LinkModel):
         out = new_tuple(
             Tries, (empty(per_ue), empty(per_ue, _INT), empty(by_channel, _INT), empty(by_channel, _INT))
         )
-        after = empty(self.links.nbytes, np.uint8).view(harq.LINK).reshape(self.links.shape)
+        after = blank_like(self.links)
         harq.send_blocks(
-            len(after), self._work, self._network, self.layer, inputs, move, self.links, after, out
-        )
+            len(after), self._work, self._network, self.layer, inputs, settings, before.terms, move,
+            self.links, after, out,
+        )  # fmt: skip
         info["bler"], info["first_tries"], info["mcs"], info["tries"] = out
         return self.copy_with(links=after)
 
     def write_features(self, rows: np.ndarray, columns: Mapping[Column, int]) -> None:
         places = self._network.links
-        _write_links(len(rows), 4 * places.size, places, self.layer.table, columns[OFFSET], self.links, rows)
+        _write_links(len(rows), 20 * places.size, places, self.layer.table, columns[OFFSET], self.links, rows)
 
     def _per_link(self) -> np.ndarray:
         return self.links.reshape(-1, *self._network.links.shape)
@@ -232,5 +242,4 @@ class BackOff(Decisions):
         return np.zeros((len(keys), *self.actions.shape), np.float32)
 
     def write_features(self, rows: np.ndarray, columns: Mapping[Column, int]) -> None:
-        agents, channels = self.actions.shape
-        rows[:, :agents, columns[BACK_OFF] : columns[BACK_OFF] + channels] = self.values
+        _write_back_off(len(rows), 1, columns[BACK_OFF], self.values, rows)

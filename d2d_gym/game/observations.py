@@ -116,7 +116,6 @@ class Local(Observation):
         super().__init__(settings)
         network = settings.network
         channels = len(network.links)
-        self._work = 6 * network.links.size
         first = len(features.BLOCKS) * channels + len(features.SCALARS)
         widths = {part.marker: part.own_features for part in settings.parts if part.marker in _USERS_COLUMNS}
         sizes = [widths.get(name, name.width(channels)) for name in self.part_features]
@@ -136,6 +135,7 @@ class Local(Observation):
         self.channel_columns = (*blocks, *[self._harm_column] * self._harm_blocks)
         self.row_size = self._harm_column + self._harm_blocks * channels
         self._blank = features.blank_rows(network, self.row_size)
+        self._work = 6 * network.links.size
         self._shape = (1, *self._blank.shape)
         self._columns = features.new_columns(network, 1)
 

@@ -17,7 +17,7 @@ from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.measurement import excess_by_ue
 from d2d_gym.radio.network import network_of
 from d2d_gym.support.errors import InputError
-from d2d_gym.support.jit import new_tuple, no_alloc, over_batch
+from d2d_gym.support.jit import blank_like, new_tuple, no_alloc, over_batch
 
 FULL_BUFFER = "full-buffer"
 # Each UE has one packet, which arrives at the first step.
@@ -92,8 +92,7 @@ class Packets(Part):
 
     def advanced(self, before: State, move: Move, info: Info, advance: bool) -> Self:
         shape = move.rate.shape
-        # `empty` would first search the dtype's fields for Python objects, which shows in a step.
-        after = np.ndarray(shape, queues.QUEUE, bytearray(self.queues.nbytes))
+        after = blank_like(self.queues)
         out = new_tuple(Served, (
             info["rewards"], info["cost"], info["qos_met"], empty(shape), empty(shape), empty(shape),
             empty(shape), empty(shape), empty(shape, _INT), empty(shape, _INT),

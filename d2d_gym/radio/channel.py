@@ -99,11 +99,11 @@ class DrawnChannel(Channel):
             self._advance()
 
     def layout(self, index: int) -> Layout:
-        return self._now.places.layout(self._config, index)
+        return self._now.places_at(self._step).layout(self._config, index)
 
     @property
     def points_m(self) -> np.ndarray:
-        return self._now.places.points_m
+        return self._now.places_at(self._step).points_m
 
     @property
     def senders(self) -> np.ndarray:

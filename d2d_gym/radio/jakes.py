@@ -5,23 +5,27 @@ from typing import NamedTuple
 import numpy as np
 
 from d2d_gym.radio.draws import FADING, child, three_uniforms_at
-from d2d_gym.support.elementary import cos_sin
+from d2d_gym.support.elementary import cos_sin, cos_turns
 from d2d_gym.support.jit import inline, kernel, no_alloc, over_batch, subroutine, unsigned
 
 _PATHS = 16
-# Sines are costly, so they are taken once in so many steps. Between those, each path is rotated.
+# Sines are costly, so they are taken once in so many steps. Between those, each path follows a recurrence.
 SPAN = 22
 # Coefficients per pass, so that their paths stay in the cache.
 _PIECE = 56
 
 
 class _Paths(NamedTuple):
-    """The complex value of each path, and its rotation in one step. All are flat, (paths * piece,)."""
+    """Each path's complex value now and a step earlier, and twice the cosine of its rotation in one step.
+
+    All are flat, (paths * piece,).
+    """
 
     real: np.ndarray
     imag: np.ndarray
-    turn_real: np.ndarray
-    turn_imag: np.ndarray
+    earlier_real: np.ndarray
+    earlier_imag: np.ndarray
+    twice_cos: np.ndarray
 
 
 @subroutine
@@ -29,8 +33,8 @@ def _draw_paths(
     key: np.uint64, offset: int, step: int, turns: float, moves: np.ndarray, paths: _Paths
 ) -> None:
     """Fill `paths` for `step`, and the coefficients from `offset` on. Short loops vectorise best."""
-    # The four arrays first hold the draws that each path is made from, so that all stays in the cache.
-    phase, leaving, arriving, shift = paths
+    # The arrays first hold the draws that each path is made from, so that all stays in the cache.
+    phase, leaving, arriving, _, shift = paths
     for path in range(_PATHS):
         own = child(key, path)
         first = path * _PIECE
@@ -38,35 +42,36 @@ def _draw_paths(
             phase[unsigned(first + j)], leaving[unsigned(first + j)], arriving[unsigned(first + j)] = (
                 three_uniforms_at(own, offset + j)
             )
-            shift[unsigned(first + j)] = moves[unsigned(min(offset + j, len(moves) - 1))]
+    for path in range(_PATHS):
+        for j in range(_PIECE):
+            shift[unsigned(path * _PIECE + j)] = moves[unsigned(j)]
     for j in range(len(phase)):
-        shift[j] *= cos_sin(arriving[j])[0]
-    for j in range(len(phase)):
-        total = turns * (cos_sin(leaving[j])[0] + shift[j])
+        total = turns * (cos_turns(leaving[j]) + shift[j] * cos_turns(arriving[j]))
         shift[j] = total - np.floor(total)
     for j in range(len(phase)):
         paths.real[j], paths.imag[j] = cos_sin(phase[j] + shift[j] * step)
     for j in range(len(phase)):
-        paths.turn_real[j], paths.turn_imag[j] = cos_sin(shift[j])
+        cos, sin = cos_sin(shift[j])
+        x, y = paths.real[j], paths.imag[j]
+        paths.earlier_real[j] = x * cos + y * sin
+        paths.earlier_imag[j] = y * cos - x * sin
+        paths.twice_cos[j] = 2.0 * cos
 
 
 @subroutine
-def _sum_and_rotate(paths: _Paths, real: np.ndarray, imag: np.ndarray) -> None:
-    """Fill the two parts (piece,) of the sum of the paths, and move those on by one step."""
-    for j in range(len(real)):
-        real[j] = imag[j] = 0.0
-    for path in range(_PATHS):
-        for j in range(len(real)):
+def _sum_and_advance(now: np.ndarray, earlier: np.ndarray, twice_cos: np.ndarray, total: np.ndarray) -> None:
+    """Fill `total` (piece,) with one part of the sum of the paths, and `earlier` with their next values.
+
+    A sinusoid obeys x(n + 1) = 2 cos(w) x(n) - x(n - 1), which takes half the work of a rotation.
+    """
+    for j in range(_PIECE):
+        summed = 0.0
+        for path in range(_PATHS):
             own = unsigned(path * _PIECE + j)
-            real[j] = real[j] + paths.real[own]
-            imag[j] = imag[j] + paths.imag[own]
-    for j in range(len(paths.real)):
-        x = paths.real[j]
-        y = paths.imag[j]
-        u = paths.turn_real[j]
-        v = paths.turn_imag[j]
-        paths.real[j] = x * u - y * v
-        paths.imag[j] = x * v + y * u
+            value = now[own]
+            summed += value
+            earlier[own] = twice_cos[own] * value - earlier[own]
+        total[j] = summed
 
 
 @inline
@@ -85,6 +90,31 @@ def _rician_power(real: float, imag: float, k_factor: float) -> float:
     return max(scattered + 2.0 * in_phase * np.sqrt(k_factor) + k_factor, 0.0) / (k_factor + 1.0)
 
 
+@subroutine
+def _fill_step(
+    paths: _Paths,
+    is_odd: bool,
+    real: np.ndarray,
+    imag: np.ndarray,
+    k_factor: float,
+    powers: np.ndarray,
+    place: tuple[int, int, int],
+) -> None:
+    """Fill one piece of `powers`. In every other step, the present values of the paths are in `earlier`."""
+    if is_odd:
+        _sum_and_advance(paths.earlier_real, paths.real, paths.twice_cos, real)
+        _sum_and_advance(paths.earlier_imag, paths.imag, paths.twice_cos, imag)
+    else:
+        _sum_and_advance(paths.real, paths.earlier_real, paths.twice_cos, real)
+        _sum_and_advance(paths.imag, paths.earlier_imag, paths.twice_cos, imag)
+    step, b, offset = place
+    out = powers[step, b, offset : offset + _PIECE]
+    for j in range(len(out) if k_factor == 0.0 else 0):
+        out[j] = _scattered_power(real[j], imag[j])
+    for j in range(len(out) if k_factor > 0.0 else 0):
+        out[j] = _rician_power(real[j], imag[j], k_factor)
+
+
 @over_batch
 @kernel
 def sum_paths(
@@ -101,21 +131,20 @@ def sum_paths(
 
     `turns` is the Doppler shift times a step. `moves` (size,) is 1 where the receiver moves too.
     """
-    space = np.empty((4, _PATHS * _PIECE))
+    space = np.empty((5, _PATHS * _PIECE))
+    piece_moves = np.zeros(_PIECE)
     real = np.empty(_PIECE)
     imag = np.empty(_PIECE)
-    paths = _Paths(space[0], space[1], space[2], space[3])
+    paths = _Paths(space[0], space[1], space[2], space[3], space[4])
     anchor = first - first % SPAN
     for b in range(start, stop):
         for offset in range(0, powers.shape[2], _PIECE):
-            _draw_paths(child(keys[b], FADING), offset, anchor, turns, moves, paths)
+            for j in range(min(_PIECE, len(moves) - offset)):
+                piece_moves[j] = moves[offset + j]
+            _draw_paths(child(keys[b], FADING), offset, anchor, turns, piece_moves, paths)
             for step in range(anchor, first + len(powers)):
-                _sum_and_rotate(paths, real, imag)
-                out = powers[max(step - first, 0), b, offset : offset + _PIECE]
-                for j in range(len(out) if k_factor == 0.0 else 0):
-                    out[j] = _scattered_power(real[j], imag[j])
-                for j in range(len(out) if k_factor > 0.0 else 0):
-                    out[j] = _rician_power(real[j], imag[j], k_factor)
+                is_odd = (step - anchor) % 2 == 1
+                _fill_step(paths, is_odd, real, imag, k_factor, powers, (max(step - first, 0), b, offset))
 
 
 @inline

@@ -8,7 +8,7 @@ from d2d_gym.radio.draws import HEADINGS, uniform
 from d2d_gym.radio.placement import Config, Places
 from d2d_gym.radio.single_cell import centres_of, squared_reach
 from d2d_gym.support.errors import InputError
-from d2d_gym.support.jit import inline, new_tuple, no_alloc, over_batch
+from d2d_gym.support.jit import assign, inline, new_tuple, no_alloc, over_batch
 
 
 class Motion:
@@ -62,24 +62,28 @@ def _walk(
     cell_m: float,
     square: bool,
     centres_m: np.ndarray,
-    points_m: np.ndarray,
+    before_m: np.ndarray,
     strides_m: np.ndarray,
+    points_m: np.ndarray,
 ) -> None:
+    """Fill `points_m` (steps, B, U + L, 2) with the steps after `before_m`, and update `strides_m`."""
     ues = strides_m.shape[1]
     for b in range(start, stop):
-        points = points_m[b]
         strides = strides_m[b]
-        for u in range(ues):
-            dx = strides[u, 0]
-            dy = strides[u, 1]
-            centre_m = centres_m[b, u]
-            tx = points[u]
-            rx = points[u + ues if u < pairs else u]
-            if _leaves(tx, dx, dy, centre_m, cell_m, square) or _leaves(rx, dx, dy, centre_m, cell_m, square):
-                strides[u, 0] = -dx
-                strides[u, 1] = -dy
-            else:
-                tx[0], tx[1], rx[0], rx[1] = tx[0] + dx, tx[1] + dy, rx[0] + dx, rx[1] + dy
+        for step in range(len(points_m)):
+            points = points_m[step, b]
+            assign(points, points_m[step - 1, b] if step else before_m[b])
+            for u in range(ues):
+                dx = strides[u, 0]
+                dy = strides[u, 1]
+                cell = centres_m[b, u], cell_m, square
+                tx = points[u]
+                rx = points[u + ues if u < pairs else u]
+                if _leaves(tx, dx, dy, *cell) or _leaves(rx, dx, dy, *cell):
+                    strides[u, 0] = -dx
+                    strides[u, 1] = -dy
+                else:
+                    tx[0], tx[1], rx[0], rx[1] = tx[0] + dx, tx[1] + dy, rx[0] + dx, rx[1] + dy
 
 
 class Walk(Motion):
@@ -106,8 +110,16 @@ class Walk(Motion):
         elif config.layout is not None and config.placement == "uniform" and not config.layout.stations_m:
             centres_m[:] = centres_of(config, config.layout)
 
-    def _next(self, step: int) -> Places:
-        points_m = self.places.points_m.copy()
-        self._strides_m = self._strides_m.copy()
-        _walk(len(points_m), points_m.shape[1], *self._cell, points_m, self._strides_m)
-        return new_tuple(Places, (points_m, None, ()))
+    def moved(self, step: int) -> Self:
+        return self.walked(1)[0]
+
+    def walked(self, steps: int) -> tuple[Self, np.ndarray]:
+        """Return the motion after so many steps, and the points at each of them: (steps, B, U + L, 2)."""
+        before_m = self.places.points_m
+        points_m = np.empty((steps, *before_m.shape))
+        after = object.__new__(type(self))
+        after.__dict__ = self.__dict__.copy()
+        after._strides_m = self._strides_m.copy()
+        _walk(len(before_m), before_m.shape[1], *self._cell, before_m, after._strides_m, points_m)
+        after.places = new_tuple(Places, (points_m[-1], None, ()))
+        return after, points_m

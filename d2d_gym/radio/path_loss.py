@@ -105,7 +105,7 @@ def _3gpp(is_macro: bool, paths: Paths) -> np.ndarray:
     config = paths.config
     site = config.carrier_ghz, -1.0 if config.shadowing_db is None else config.shadowing_db, is_macro
     _3gpp_gains(
-        len(gain), 5 * gain.size // len(gain), *site, paths.distance_m, paths.draws.sight, paths.shadow, gain
+        len(gain), 20 * gain.size // len(gain), *site, paths.distance_m, paths.draws.sight, paths.shadow, gain
     )
     return gain
 

@@ -168,6 +168,12 @@ class PathDraws:
         if direct is not None:
             self.direct = direct
 
+    def repeated(self, times: int) -> "PathDraws":
+        """Return the draws of a batch that holds these drops so many times. No device may be shared."""
+        other = PathDraws(self.config, np.tile(self.keys, times), self.sharing, self.shifts_m, self.direct)
+        other.sight, other.shadow = (np.concatenate([each] * times) for each in (self.sight, self.shadow))
+        return other
+
     def reciprocal(self, values: np.ndarray) -> np.ndarray:
         if self._is_two_way:
             make_reciprocal(len(values), values.shape[2], self.sharing, values)

@@ -11,7 +11,7 @@ from d2d_gym.radio.custom_motion import check_independence
 from d2d_gym.radio.devices import Sharing, sharing_of, without_sharing
 from d2d_gym.radio.fading import Ahead, Fading
 from d2d_gym.radio.hexagons import image_shifts_m
-from d2d_gym.radio.motion import Motion
+from d2d_gym.radio.motion import Motion, Walk
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.parts import motion_of, placement_of, shares_devices
 from d2d_gym.radio.path_loss import mean_gain, shadowing_distance_of
@@ -20,6 +20,8 @@ from d2d_gym.radio.placement import Places
 from d2d_gym.support.jit import no_alloc, over_batch, unsigned
 
 _MOST_TRIAL_STEPS = 200
+# In a batch with fewer gains than this, a step costs more in Python than in its kernels.
+_SMALL_BATCH_GAINS = 2**13
 
 
 @dataclass(slots=True)
@@ -27,7 +29,9 @@ class Moment:
     """B drops at `step`, and all that later steps follow from.
 
     Attributes:
-        gains: the true gains from `step` on, shape (steps, B, K, L, L). If a device moves, there is one step.
+        gains: the true gains from `step` on, shape (steps, B, K, L, L).
+        places, motion: those of the last of these steps.
+        route_m: the points at each of the steps, if devices move between them. Shape (steps, B, U + L, 2).
     """
 
     step: int
@@ -37,6 +41,10 @@ class Moment:
     paths: Paths
     mean_gain: np.ndarray
     ahead: Ahead | None
+    route_m: np.ndarray | None = None
+
+    def places_at(self, step: int) -> Places:
+        return self.places if self.route_m is None else Places(self.route_m[step - self.step])
 
 
 @over_batch
@@ -106,6 +114,8 @@ class Propagation:
         self._shadowing_m = shadowing_distance_of(config)
         self._needs_travel = self._fading.follows_travel or self._shadowing_m is not None
         self.moves = self._fading.moves or self._motion is not None
+        has_own_loss = callable(config.path_loss) or callable(config.bs_path_loss)
+        self._can_walk_ahead = self._motion is Walk and self._shadowing_m is None and not has_own_loss
 
     def _place(self, keys: np.ndarray) -> Places:
         if self._fixed is None:
@@ -144,6 +154,8 @@ class Propagation:
         paths = before.paths
         mean = before.mean_gain
         rho = None
+        if self._can_walk_ahead and before.ahead and before.gains[0].size < _SMALL_BATCH_GAINS:
+            return self._walked_ahead(before, step)
         if motion is not None:
             if callable(self.config.mobility):
                 check_independence(self.config, self._place, self._trial_steps)
@@ -156,6 +168,18 @@ class Propagation:
             mean = self._mean_gain(paths, is_new=False)
         gains, ahead = self._faded(paths, mean, step, before.ahead, rho)
         return Moment(step, gains, places, motion, paths, mean, ahead)
+
+    def _walked_ahead(self, before: Moment, step: int) -> Moment:
+        """Return all the steps whose fading is drawn at once. They are computed as one larger batch."""
+        keys = before.paths.draws.keys
+        _, ahead = self._fading.power(keys, step, before.ahead, None, True)
+        assert ahead is not None and isinstance(before.motion, Walk)
+        gains = ahead.powers[step - ahead.first :].copy()
+        motion, route_m = before.motion.walked(len(gains))
+        draws = before.paths.draws.repeated(len(gains))
+        mean = self._mean_gain(Paths.between(draws, route_m.reshape(-1, *route_m.shape[2:])), is_new=False)
+        _scale(len(mean), gains[0, 0].size, self._owners, mean, gains.reshape(1, -1, *gains.shape[2:]))
+        return Moment(step, gains, motion.places, motion, before.paths, mean, ahead, route_m)
 
     def _mean_gain(self, paths: Paths, is_new: bool) -> np.ndarray:
         """Return the gain without fading of each path, shape (B, T, L)."""

@@ -14,6 +14,7 @@ _ATANH_SERIES = tuple(2 / n for n in range(19, 0, -2))
 _EXP_SERIES = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
 _COS_SERIES = tuple((-1) ** n / math.factorial(2 * n) for n in range(7, -1, -1))
 _SIN_SERIES = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(7, -1, -1))
+_WIDE_SIN_SERIES = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(9, -1, -1))
 
 
 @inline
@@ -56,6 +57,13 @@ def exp2(x: float) -> float:
 @inline
 def from_db(level_db: float) -> float:
     return exp2(level_db * _OCTAVES_PER_DB)
+
+
+@inline
+def cos_turns(turns: float) -> float:
+    """Return the cosine of 2 pi `turns`, to about 1e-15, for `turns` from 0 to 1."""
+    angle = (abs(turns - 0.5) - 0.25) * (2 * math.pi)
+    return angle * _polynomial(_WIDE_SIN_SERIES, angle * angle)
 
 
 @inline

@@ -156,6 +156,11 @@ def record(**fields: type) -> np.dtype[Any]:
     return np.dtype((np.record, typed), align=True)
 
 
+def blank_like(records: np.ndarray) -> np.ndarray:
+    """Return new records like these, and quickly: `np.empty` would first search its fields for objects."""
+    return np.ndarray(records.shape, records.dtype, bytearray(records.nbytes))
+
+
 @inline
 def unsigned(index: int) -> int:
     """Mark an index as not negative, which spares each access a test for that."""

@@ -48,7 +48,7 @@ def test_the_three_streams_share_no_drop():
 
 
 def test_transmitters_and_receivers_are_uniform_over_their_areas():
-    points = channel()._now.places.points_m
+    points = channel().points_m
     tx, offset = points[:, :8].reshape(-1, 2), points[:, 8:13] - points[:, :5]
     inner = offset[np.linalg.norm(points[:, :5], axis=-1) < 475]
     for sample, radius_m in ((tx, 500), (inner, 25)):
@@ -58,14 +58,14 @@ def test_transmitters_and_receivers_are_uniform_over_their_areas():
 
 @pytest.mark.parametrize(("cell_m", "pair_m"), [(30, 25), (20, 25), (2, 1e5)])
 def test_receivers_stay_in_the_cell_and_in_range(cell_m, pair_m):
-    points = channel(cell_radius_m=cell_m, max_d2d_distance_m=pair_m)._now.places.points_m
+    points = channel(cell_radius_m=cell_m, max_d2d_distance_m=pair_m).points_m
     assert np.linalg.norm(points, axis=-1).max() <= cell_m
     assert np.linalg.norm(points[:, 8:13] - points[:, :5], axis=-1).max() <= pair_m
 
 
 def test_gains_run_from_transmitter_to_receiver():
     drawn = channel(1, fading="none", path_loss_exponent=3.5, reference_loss_db=30, min_distance_m=15)
-    points = drawn._now.places.points_m[0]
+    points = drawn.points_m[0]
     receivers = np.vstack([points[8:], [0, 0]])
     for k, t, r in np.ndindex(3, 6, 6):
         distance_m = max(np.linalg.norm(points[t if t < 5 else 5 + k] - receivers[r]), 15)
@@ -144,14 +144,14 @@ def test_urban_macro_is_continuous_at_its_breakpoint():
 def test_ues_walk_at_their_speed_and_stay_in_the_cell():
     config = CellConfig(cell_radius_m=40, speed_m_s=2, step_duration_s=1)
     drawn = DrawnChannel(Propagation(config, network_of(config)), draws.stream_keys(0, draws.TRAINING, 0, 50))
-    start = drawn._now.places.points_m.copy()
+    start = drawn.points_m.copy()
     for _ in range(60):
-        before = drawn._now.places.points_m.copy()
+        before = drawn.points_m.copy()
         drawn = drawn.advanced()
-        moved_m = np.linalg.norm(drawn._now.places.points_m - before, axis=-1)
+        moved_m = np.linalg.norm(drawn.points_m - before, axis=-1)
         assert set(moved_m.round(9).ravel()) <= {0, 2} and moved_m.mean() > 1.5
-        assert np.linalg.norm(drawn._now.places.points_m, axis=-1).max() <= 40
-    own_m = [np.linalg.norm(p[:, :5] - p[:, 8:13], axis=-1) for p in (start, drawn._now.places.points_m)]
+        assert np.linalg.norm(drawn.points_m, axis=-1).max() <= 40
+    own_m = [np.linalg.norm(p[:, :5] - p[:, 8:13], axis=-1) for p in (start, drawn.points_m)]
     np.testing.assert_allclose(*own_m)
 
 
