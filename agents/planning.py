@@ -84,6 +84,12 @@ def check_fit(settings: run.RunSettings) -> None:
         raise InputError("empty_queue_ends needs queues; leave it out, or add --set traffic=periodic.")
     if getattr(recipe, "may_wait", None) and (view, rules.action) != ("shared", "continuous"):
         raise InputError("may_wait needs the shared view and continuous actions; leave it out.")
+    is_paced = (view, rules.average) == ("shared", "episode") and isinstance(rules.observation, str)
+    if getattr(recipe, "sees_lag", None) and not is_paced:
+        raise InputError(
+            'sees_lag needs the shared view, a built-in observation and average="episode"; add --hp '
+            "sees_lag=false."
+        )
     if recipe.constrained and rules.average == "episode":
         raise InputError(
             'Constrained training prices the QoS of each step, but average="episode" judges whole episodes; '

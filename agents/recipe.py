@@ -78,7 +78,7 @@ def _tables(training: Training, constrained: bool) -> list[dict[str, Any]]:
             of_hooks.append(own["dynamics"])
     by_id = (by_part or [by_action])[0].get(env.base, {})
     tables = [_RECIPES["constrained"]] if constrained or own.get("constrained") is True else []
-    pays_each_ue = view == "shared" and scenario.rules.reward in ("ee", "harm")
+    pays_each_ue = view == "shared" and scenario.rules.reward in ("ee", "harm", "paced")
     tables += [own, by_action, *of_hooks, *by_part, by_id, by_id.get("shared", {}) if pays_each_ue else {}]
     if constrained and isinstance(extra := by_action.get("constrained"), dict):
         tables += [extra, extra.get(env.base, {})]

@@ -25,6 +25,7 @@ class PriceLocal(Dinkelbach):
     - `first_noise_rise`, the interference that it expects in its first move, which it makes in full.
     - `first_price` and `first_margin`, a factor on the price, and the margin, in that move.
     - `stay`, on a menu, the share by which it overrates its present channel.
+    - `gap` and `cap`, under another link model: it plans for log2(1 + min(SINR, cap) / gap).
     """
 
     ranges = per_role(
@@ -40,6 +41,8 @@ class PriceLocal(Dinkelbach):
         step_down=SearchRange(1, 0.05, 20),
         step_if_missed=SearchRange(2, 0.05, 20),
         stay=SearchRange(0.03, 1e-3, 1, "menu"),
+        gap=SearchRange(3, 0.3, 100, "link"),
+        cap=SearchRange(200, 1, 1e6, "link"),
     )
 
     def __init__(self, scenario: Scenario, settings: Mapping[str, float]) -> None:
@@ -103,6 +106,10 @@ class PriceLocal(Dinkelbach):
     def _respond(self, seen: Features, quality: np.ndarray) -> np.ndarray:
         """Return the best response to channels of that `quality`, as shares of the limit. Both are (M, K)."""
         ues = self._ues(seen)
+        if "d2d_gap" in self.settings:
+            gap = self._setting("gap", seen, 1.0)
+            quality = quality / gap[:, None]
+            ues["max_sinr"] = np.minimum(ues["max_sinr"], self._setting("cap", seen, np.inf)) / gap
         limit_w = seen.limit_w[:, None]
         reach = np.log2(1 + quality.max(axis=1) * self._setting("give_up", seen))
         ues["min_rate"] *= reach >= self._rate_at_stake(seen)

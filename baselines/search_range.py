@@ -9,7 +9,8 @@ from d2d_gym.game.scenario import Scenario
 class SearchRange(NamedTuple):
     """A setting's usual value and its range, on a log scale.
 
-    It has no effect in a game that lacks what it `needs`: a "menu", a "qos" or the objective "log_rate".
+    It has no effect in a game that lacks what it `needs`: a "menu", a "qos", the objective "log_rate", or a
+    "link" model other than Shannon's.
     """
 
     usual: float
@@ -28,6 +29,7 @@ def ranges_in(ranges: Mapping[str, SearchRange], scenario: Scenario) -> dict[str
         "": True,
         "menu": scenario.rules.action == "discrete",
         "qos": scenario.config.min_rates.any() or scenario.rules.dynamics is not None,
+        "link": scenario.rules.link != "shannon",
         "log_rate": scenario.rules.objective == "log_rate",
     }
     return {

@@ -55,6 +55,7 @@ FLAGS = {
     "D2DUrban-v1": {},
     "D2DAdHoc-v1": {},
     "HexDownlink-v0": {},
+    "D2DNewRadio-v0": {},
 }
 IDS = list(FLAGS)
 ROWS = [(env, name) for name in LEARNERS for env in IDS if name == "ppo" or name in FLAGS[env]]

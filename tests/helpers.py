@@ -22,7 +22,7 @@ SOLO, TRAFFIC = "D2DUnderlaySolo-v0", "D2DUnderlayTraffic-v1"
 LATER_IDS = ["D2DUnderlayCrowded-v0", "D2DUnderlayDiscrete-v0", TRAFFIC, "D2DAdHoc-v1"]
 MULTI_CELL, DOWNLINK, VEHICLES = NEW_IDS = "D2DUnderlayMultiCell-v0", "HexDownlink-v0", "D2DVehicles-v1"
 HARVEST, LONG_RUN = PLANNING_IDS = "D2DUnderlayHarvest-v0", "D2DLongRun-v0"
-GAUSSIAN = "GaussianIC-v0"
+GAUSSIAN, NEW_RADIO = "GaussianIC-v0", "D2DNewRadio-v0"
 PLANNING_RULES = {"lyapunov": HARVEST, "dual-local": LONG_RUN, "dual-wmmse": LONG_RUN}
 # PPO agents of release 0.4.0 for the default id, on the local and the neighbours observation.
 LOCAL_PPO, NEIGHBOURS_PPO = (

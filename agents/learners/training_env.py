@@ -10,7 +10,7 @@ from d2d_gym.agents.vec_env import SharedPolicyVecEnv
 from d2d_gym.game.move import Info
 from d2d_gym.game.rewards import Reward
 from d2d_gym.learned.hyperparameters import Sb3
-from d2d_gym.learned.networks.mlp import or_silent, sort_channels
+from d2d_gym.learned.networks.mlp import or_silent, sort_channels, with_lag
 from d2d_gym.learned.run import RunSettings
 
 
@@ -33,6 +33,7 @@ class TrainingEnv(SharedPolicyVecEnv):
         self._log_signal = recipe.log_signal and is_own_ee and not self._game.terms_vary
         self._signal_scale = recipe.signal_scale or 1.0
         self._empty_queue_ends = bool(recipe.empty_queue_ends)
+        self._sees_lag = recipe.sees_lag
         self._may_wait = recipe.may_wait
         if recipe.may_wait:
             self.action_space = Box(-1.0, 1.0, (self._game.actions.ue_shape[0] + 1,), np.float32)
@@ -67,7 +68,7 @@ class TrainingEnv(SharedPolicyVecEnv):
             return game.observation.joint(game.state)
         rows = super()._observe()
         rows, self._order = sort_channels(rows, self.config, game.observation, self._sorts_gains)
-        return rows
+        return with_lag(rows, game) if self._sees_lag else rows
 
     def _joint_action(self, actions: np.ndarray) -> np.ndarray:
         kind = self._game.actions

@@ -104,10 +104,16 @@ class Features(NamedTuple):
     def scalar(self, index: int) -> np.ndarray:
         return self.rows[..., SCALARS_FROM * self.channels + index]
 
+    def start_of(self, column: Column) -> int:
+        """Return the index at which one of the parts' columns begins."""
+        earlier = self.of_parts[: self.of_parts.index(column)]
+        return (
+            SCALARS_FROM * self.channels + len(SCALARS) + sum(each.width(self.channels) for each in earlier)
+        )
+
     def of(self, column: Column) -> np.ndarray:
         """Return the quantity in one of the parts' columns, shape (...) or (..., K)."""
-        first = SCALARS_FROM * self.channels + len(SCALARS)
-        first += sum(each.width(self.channels) for each in self.of_parts[: self.of_parts.index(column)])
+        first = self.start_of(column)
         return column.read(
             self.rows[..., slice(first, first + self.channels) if column.per_channel else first]
         )

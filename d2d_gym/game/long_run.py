@@ -29,6 +29,8 @@ _BOOL = np.dtype(bool)
 _EMPTY = np.empty((0, 0))
 # The energy feature counts in this share of what the whole limit would take in an episode.
 _USUAL_SHARE = 0.01
+# The multiple of its minimum rate at which a UE is seldom caught out by a late fade.
+_SAFE_PACE = 1.4
 RATE_SO_FAR = Column("the mean rate over the episode that the UE has if it sends nothing more", amounts)
 ENERGY_SO_FAR = Column("the same for its consumed power, over a usual one", amounts)
 
@@ -37,6 +39,11 @@ def rate_owed(seen: Features, length: int, factor: Any = 1.0) -> np.ndarray:
     """Return the rate that a UE needs in each step left, for a mean of `factor` times its minimum rate."""
     lacking = np.maximum(factor * seen.min_rate - seen.of(RATE_SO_FAR), 0)
     return lacking * length / np.maximum(seen.of(features.STEPS_TO_GO), 1)
+
+
+def steps_behind(steps: np.ndarray, rate_sum: np.ndarray, min_rate: np.ndarray) -> np.ndarray:
+    """Return by how many steps at its minimum rate a UE lags a safe pace. Without a QoS it is 0."""
+    return np.where(min_rate > 0, _SAFE_PACE * steps - ratio_or(rate_sum, min_rate, 0.0), 0.0)
 
 
 class _Paid(NamedTuple):
@@ -152,7 +159,7 @@ class EpisodeAverage(Part):
         self._is_guarded = self._network.has_thresholds
         self._names = config.ue_names
         self._step_s = config.step_duration_s
-        self._length = length
+        self.length = length
         self._settings = settings
         self._score_settings = score_settings
         self._checked: tuple[Any, Any] = None, None
@@ -189,17 +196,17 @@ class EpisodeAverage(Part):
         out = new_tuple(_Paid, (empty(shape), empty(shape), empty(shape, _BOOL), empty(shape)))
         excess = excess_by_ue(self._network, move.interference_noise_w) if self._is_guarded else _EMPTY
         step = self._network.ues, terms, move.rate, move.powers_w, consumed_w, excess
-        _book(shape[0], 20 * shape[1], self._settings, self._length, *step, self.accounts, after, out)
+        _book(shape[0], 20 * shape[1], self._settings, self.length, *step, self.accounts, after, out)
         info["rewards"], info["cost"], info["qos_met"], info["rate_so_far"] = out
         return self.copy_with(accounts=after, _checked=(terms.min_rate, terms.weight)) if advance else self
 
     def write_features(self, rows: np.ndarray, columns: Mapping[Column, int]) -> None:
         energy_column = columns.get(ENERGY_SO_FAR, 0)
         own = columns[RATE_SO_FAR], columns[features.STEPS_TO_GO], energy_column
-        _write(len(rows), 20, self._network.ues, self._length, own, self.accounts, rows)
+        _write(len(rows), 20, self._network.ues, self.length, own, self.accounts, rows)
 
     def shown(self) -> Info:
-        energy_j = self.accounts["consumed_w"] * (self._length * self._step_s)
+        energy_j = self.accounts["consumed_w"] * (self.length * self._step_s)
         return {"rate_so_far": self.accounts["rate"].copy(), "energy_so_far_j": energy_j}
 
     def measured(self, info: Info) -> Info:

@@ -10,6 +10,7 @@ from d2d_gym.game.actions import encode
 from d2d_gym.game.move import Info, Move, play
 from d2d_gym.game.objectives import RewardSettings, Terms, ue_reward, ue_rewards
 from d2d_gym.game.outcome import Outcome, outcome_of
+from d2d_gym.game.paced_reward import paced_rewards
 from d2d_gym.game.state import State
 from d2d_gym.radio.arrays import real_array
 from d2d_gym.radio.config import CellConfig
@@ -182,6 +183,11 @@ class _Harm(Reward):
         return out
 
 
+class _Paced(Reward):
+    def compute(self, before: State, move: Move, info: Info) -> np.ndarray:
+        return paced_rewards(self._config, self._network, self._settings, before, move, info)
+
+
 class _Custom(Reward):
     """A user's function of an `Outcome`."""
 
@@ -201,12 +207,13 @@ class _Custom(Reward):
         return rewards.astype(float, order="C")
 
 
-REWARDS = {"ee": Reward, "se": _Rate, "team": _Team, "harm": _Harm}
+REWARDS = {"ee": Reward, "se": _Rate, "team": _Team, "harm": _Harm, "paced": _Paced}
 MEANINGS = {
     "ee": "each UE's own utility",
     "se": "each UE's own rate",
     "team": "the mean utility of all UEs",
     "harm": "each UE's own utility, less what its interference costs the others",
+    "paced": "an estimate of harm, in which a rate is worth more to a UE that is behind on its minimum",
 }
 
 

@@ -72,6 +72,10 @@ class GameSettings(GameFields):
             raise InputError(
                 'objective="log_rate" judges a UE\'s mean rate over an episode; add average="episode".'
             )
+        if checked["reward"] == "paced" and self.average != "episode":
+            raise InputError(
+                'reward="paced" follows a UE\'s mean rate over an episode; add average="episode".'
+            )
         if checked["observation"] == "neighbours" and checked["link"] != "shannon":
             raise InputError(
                 'observation="neighbours" reports harm as a slope of Shannon\'s formula, which does not hold '

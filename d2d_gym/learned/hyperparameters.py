@@ -65,6 +65,9 @@ class Sb3(Hyperparameters):
     may_wait: bool | None = _optional()
     """For a shared policy with continuous actions: whether one more output can silence the UE for a step.
     A low power costs as much circuit power as a high one, so no small change leads to silence."""
+    sees_lag: bool | None = _optional()
+    """For a shared policy under average="episode": whether it is shown how far a UE is behind on its minimum
+    rate, in place of its rate so far. A network can hardly compute that from the observation by itself."""
     batch_size: int = _within(512, 2, 10**6)
 
 

@@ -173,7 +173,7 @@ def _mlp_policy(settings: dict[str, Any], weights: dict[str, np.ndarray], traine
         return JointMlp(trained, network)
     draws_actions = settings["recipe"].get("stochastic") and trained.rules.action == "discrete"
     kind = StochasticMlp if draws_actions else SharedMlp
-    return kind(trained, network, settings["sorts_gains"], may_wait)
+    return kind(trained, network, settings["sorts_gains"], settings["recipe"])
 
 
 def _origin(meta: dict[str, Any], weights: dict[str, np.ndarray]) -> Origin:

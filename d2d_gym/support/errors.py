@@ -40,6 +40,7 @@ _CALLED_AS = {
     "controls' observe": "observe(state, config), and returns shape (drops, owners, features)",
     "controls' default": "default(state, config, draws), and returns shape (drops, owners, size)",
     "function of with_controls": "function(state, gains, config), and returns shape (drops, owners, size)",
+    "link model": "link(link), and returns each link's rate in bit/s/Hz, shape (drops, K, L)",
     "objective": "objective(move), and returns each UE's utility, shape (drops, UEs)",
 }
 

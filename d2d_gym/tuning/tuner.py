@@ -118,7 +118,9 @@ def _searched(name: str, scenario: Scenario, starts: Sequence[Settings], start: 
 
 
 def _usual_settings(rule: Any) -> Settings:
-    return {key: bounds.usual for key, bounds in getattr(rule, "ranges", {}).items()}
+    return {
+        key: bounds.usual for key, bounds in getattr(rule, "ranges", {}).items() if bounds.needs != "link"
+    }
 
 
 def fits(name: str, scenario: Scenario) -> bool:

@@ -32,7 +32,8 @@ def test_a_file_is_small_and_is_the_whole_run_of_seed_0_on_its_id(path):
 
 
 def test_every_id_has_its_own_agents():
-    for env in SCENARIOS:
+    # The shipped agents are model-based, and those learners know only Shannon's rates.
+    for env in (env for env in SCENARIOS if resolve(env).rules.link == "shannon"):
         levels = {"local"} if parts_of(resolve(env)) else {"local", "neighbours"}
         assert levels <= {path.stem for path in FILES if path.parent.name == env}
 

@@ -15,6 +15,7 @@ from helpers import (
     IDS,
     LATER_IDS,
     NEW_IDS,
+    NEW_RADIO,
     PLANNING_IDS,
     ROAD,
     ROOT,
@@ -49,13 +50,15 @@ CELLS = {
         "dynamics": RandomDynamics(),
         "objective": "network_ee",
     },
+    "short-packets": {"link": "short-packet", "block_symbols": 100, "reward": "harm"},
+    "queued-nr": {"scenario": TRAFFIC, "link": "nr"},
     "poisson": {
         "scenario": TRAFFIC,
         "traffic": "poisson",
         "packet_interval_s": 0.02,
         "max_delay_d2d_s": 0.03,
     },
-    **{name: {"scenario": name} for name in (*LATER_IDS, *NEW_IDS, *PLANNING_IDS, GAUSSIAN, ROAD)},
+    **{name: {"scenario": name} for name in (*LATER_IDS, *NEW_IDS, *PLANNING_IDS, GAUSSIAN, NEW_RADIO, ROAD)},
 }
 
 

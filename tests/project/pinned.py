@@ -242,6 +242,7 @@ TRAJECTORIES = {
     "joint-dense": partial(trajectory_with_state, DENSE),
     "joint-own-cell-heard": partial(trajectory, DEFAULT, **OWN_CELL),
     "joint-D2DAdHoc-v0": partial(thinned_trajectory, AD_HOC, objective="sum_ee"),
+    "joint-D2DNewRadio-v0": partial(trajectory, "D2DNewRadio-v0"),
     "whole-episode-D2DVehicles-v1": lambda: [step[1:] for step in trajectory(VEHICLES, 100, 100)],
 }
 for play, ids in {

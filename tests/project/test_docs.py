@@ -124,6 +124,7 @@ EXAMPLES = {
 
 
 STUDIES = {"underlay_paper": 7, "mode_selection": 3, "reflecting_surface": 3, "flying_station": 3}
+STUDIES |= {"age_of_information": 3}
 SHORT_EXAMPLES = [script for script in sorted((ROOT / "examples").glob("*.py")) if script.stem not in STUDIES]
 
 

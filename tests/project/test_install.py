@@ -61,7 +61,9 @@ def test_the_wheel(tmp_path):
     with zipfile.ZipFile(next(source.glob("dist/*.whl"))) as wheel:
         wheel.extractall(site)
     assert [path.name for path in site.iterdir() if path.suffix != ".dist-info"] == ["d2d_gym"]
-    assert len(list(site.glob("d2d_gym/agents/trained/*/local.npz"))) == len(SCENARIOS)
+    assert len(list(site.glob("d2d_gym/agents/trained/*/local.npz"))) == len(
+        SCENARIOS.keys() - {"D2DNewRadio-v0"}
+    )
 
     # Files in the place of the cache directories make them unwritable, even for root.
     for package in [path.parent for path in site.rglob("__init__.py")]:

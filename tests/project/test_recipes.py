@@ -13,9 +13,7 @@ from d2d_gym import load_report
 DISCRETE = "D2DUnderlayDiscrete-v0"
 SCRIPTS = sorted((ROOT / "scripts/recipes").glob("*.py"))
 # The reference learners have a test of their own, and BenchMARL needs an older TorchRL.
-RECIPES = [
-    each for each in SCRIPTS if each.stem not in ("dqn", "mappo", "qmix", "reference", "benchmarl_task")
-]
+RECIPES = [each for each in SCRIPTS if each.stem not in ("mappo", "qmix", "reference", "benchmarl_task")]
 OFFLINE = {
     "HF_HUB_OFFLINE": "1",
     "HF_HUB_DISABLE_TELEMETRY": "1",
@@ -38,7 +36,6 @@ def test_every_recipe_is_in_the_docs():
 @pytest.mark.parametrize(
     "command",
     [
-        f"dqn {DISCRETE}",
         "mappo D2DUnderlay-v0",
         f"mappo {DISCRETE} --draw",
         f"qmix {DISCRETE}",

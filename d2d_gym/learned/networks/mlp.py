@@ -1,16 +1,21 @@
 """Trained PPO, SAC, TD3 and DQN policies, played in NumPy."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from d2d_gym.game.actions import SILENT
-from d2d_gym.game.features import CONTROLS, QUALITY, USABLE
+from d2d_gym.game.features import CONTROLS, QUALITY, STEPS_TO_GO, USABLE, Features
 from d2d_gym.game.game import Game
+from d2d_gym.game.long_run import RATE_SO_FAR, steps_behind
 from d2d_gym.game.observations import Observation
 from d2d_gym.policies.policy import ObservationPolicy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.jit import no_alloc
+
+_STEPS_PER_FEATURE = 10.0
 
 
 @no_alloc
@@ -53,6 +58,15 @@ def sort_channels(
         gains = rows[:, -size:].reshape(len(rows), channels, -1)
         out[:, -size:] = np.take_along_axis(gains, order[..., None], axis=1).reshape(len(rows), -1)
     return out, order
+
+
+def with_lag(rows: np.ndarray, game: Game) -> np.ndarray:
+    """Overwrite the rate so far in a game's observations (M, F) with the UE's lag, and return them."""
+    seen = Features(rows, game.config.num_channels, game.observation.part_features)
+    length = game.rules.episode_length
+    lag = steps_behind(length - seen.of(STEPS_TO_GO), length * seen.of(RATE_SO_FAR), seen.min_rate)
+    rows[:, seen.start_of(RATE_SO_FAR)] = np.clip(lag / _STEPS_PER_FEATURE, -2, 4)
+    return rows
 
 
 def or_silent(outputs: np.ndarray, channels: int) -> np.ndarray:
@@ -98,15 +112,17 @@ class _MlpPolicy(ObservationPolicy):
 
 
 class SharedMlp(_MlpPolicy):
-    def __init__(self, trained: Game, network: Mlp, sorts_gains: bool, may_wait: bool) -> None:
+    def __init__(self, trained: Game, network: Mlp, sorts_gains: bool, recipe: Mapping[str, Any]) -> None:
         super().__init__(trained, network)
         self.knows = trained.observation.knows
         self._sorts_gains = sorts_gains
-        self._may_wait = may_wait
+        self._may_wait = recipe.get("may_wait")
+        self._lag_of = trained if recipe.get("sees_lag") else None
 
     def act(self, rows: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the likeliest actions, once `noise` is added to the network's outputs."""
         rows, order = sort_channels(rows, self.config, self._observation, self._sorts_gains)
+        rows = rows if self._lag_of is None else with_lag(rows, self._lag_of)
         likeliest = self.actions.likeliest(self._network(rows) + noise, self.actions.ue_shape)
         return self.actions.unsorted(
             or_silent(likeliest, order.shape[1]) if self._may_wait else likeliest, order
