@@ -138,7 +138,7 @@ def test_a_setting_that_makes_no_sense_is_refused(settings, message):
 
 
 def test_a_link_model_that_mixes_drops_is_refused():
-    with pytest.raises(InputError, match="The link .* must draw no random numbers"):
+    with pytest.raises(InputError, match=r"The link .* must draw no random numbers"):
         evaluate("random", episodes=2, link=lambda link: np.log1p(link.sinr / link.sinr.mean()), **SMALL)
 
 
