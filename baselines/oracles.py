@@ -105,7 +105,7 @@ class Optimum(StepSearch):
             )
         elif any(part.has_memory for part in self.parts):
             self.add_note(
-                "it solves each step by itself, so it is no ceiling where a move changes later steps"
+                "it solves each step by itself, so it is no ceiling where an action changes later steps"
             )
 
     def search(self, network: Network, gains: np.ndarray) -> np.ndarray:

@@ -109,7 +109,7 @@ class Search(Policy):
             self._rules.append(ScoreOptimum(scenario))
         if any(part.has_memory for part in self.parts):
             self.add_note(
-                "it solves each step by itself, so it is no ceiling where a move changes later steps"
+                "it solves each step by itself, so it is no ceiling where an action changes later steps"
             )
 
     def _starts(self, game: Game, entries: np.ndarray | None) -> Iterator[np.ndarray]:

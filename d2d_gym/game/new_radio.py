@@ -198,7 +198,7 @@ class NewRadio(LinkModel):
         marks = Gauge("try", most_tries, self.layer.max_tries, [])
         labels = np.where(tries > 0, np.char.add(mcs.astype(str), np.where(was_decoded, "", "\u00d7")), "")
         highest = (mcs * (tries > 0)).max(axis=1)
-        return Gauge("highest MCS", highest, len(self.layer.table) - 1, texts, marks, link_labels=labels)
+        return Gauge("MCS", highest, len(self.layer.table) - 1, texts, marks, link_labels=labels)
 
 
 class _BackOffControls(Controls):

@@ -147,7 +147,7 @@ class Packets(Part):
         if not is_measured["on_time"]:
             return ["no packet arrived; raise episode_length well above the deadline"]
         notes = [
-            f"no {group} packet arrived, so neither the score nor the gate covers those UEs"
+            f"no {group} packet arrived, so neither the score nor qualified covers those UEs"
             for group in ("d2d", "cellular", "own")
             if not is_measured.get(f"{group}_qos", True)
         ]

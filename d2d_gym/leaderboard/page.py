@@ -29,7 +29,7 @@ Each table leads with the best policy of each method at each level of knowledge.
 | of ceiling | the share of the score of `optimum-score`: the best found, with the true gains of each step |
 | of best global | where gains are known late, the share of the best score with all those late gains |
 | missed | the share of UE steps, or of packets, without QoS |
-| starved | the share of UEs with next to no rate in an episode |
+| starved | the share of UEs with almost no rate in an episode |
 | qualified | whether each class's QoS is at most one point below that of `nash`; "close": too close to call |
 | train steps | the UE steps that it was trained for |
 | decision | its time per drop and step in a batch, on the machine that scored it |"""

@@ -22,7 +22,7 @@ _ROUNDING = 1e-5
 _KEPT_GAINS = 2**22
 _OVER = "were over the UE's limit, and were scaled down to it"
 _QUIET = "had a power over 60 dB below the limit, which was raised to that"
-_OFF_MENU = "were not on the menu, and became its nearest choice"
+_OFF_MENU = "were not in the discrete action set, and were replaced by the nearest action"
 
 
 class GainsFunction(GainsPolicy):

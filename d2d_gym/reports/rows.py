@@ -47,7 +47,7 @@ def summarise(setup: ScoringSetup, policy: Policy, played: Results, reference: R
         score["score_vs_nash"] = score["score_vs_nash_ci"] = None
     gate = conditions(played, reference)
     if idle := [name for name, condition in gate.items() if condition.allowed >= 1]:
-        policy.add_note(f"nash meets next to no {' or '.join(idle)} QoS here, so the gate says nothing of it")
+        policy.add_note(f"nash rarely meets the {' or '.join(idle)} QoS here, so qualified is not meaningful")
     score["qualified"] = all(condition.met for condition in gate.values())
     score.update(too_close_to_call=is_too_close(played, reference), knows=policy.knows)
     is_checked = policy.knows_checked or policy.knows in ("global", "oracle")

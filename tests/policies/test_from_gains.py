@@ -43,7 +43,7 @@ def test_it_gets_the_gains_as_they_are_known_and_cannot_spoil_them():
     [
         (0.1, {}, "200 of its 320 moves of a UE were over the UE's limit"),
         (1e-9, {}, "320 of its 320 moves of a UE had a power over 60 dB below"),
-        (0.01, {"action": "discrete"}, "320 of its 320 moves of a UE were not on the menu"),
+        (0.01, {"action": "discrete"}, "320 of its 320 moves of a UE were not in the discrete action set"),
     ],
 )
 def test_watts_that_cannot_be_sent_get_a_note(watts, settings, note):

@@ -72,8 +72,11 @@ def test_the_optimum_keeps_a_threshold_through_the_actions(threshold, action):
 
 def test_a_gate_that_says_nothing_is_noted():
     report = evaluate("random", episodes=5, min_rate_d2d=200, min_rate_cellular=50)
-    assert "gate says nothing" in report.policies["random"]["note"] and str(report).count("gate says") == 1
-    assert "gate says" not in str(evaluate("random", episodes=5))
+    assert (
+        "qualified is not meaningful" in report.policies["random"]["note"]
+        and str(report).count("rarely meets") == 1
+    )
+    assert "rarely meets" not in str(evaluate("random", episodes=5))
 
 
 def test_a_csv_shows_what_was_changed(tmp_path):
