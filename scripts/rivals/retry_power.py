@@ -16,7 +16,8 @@ import d2d_gym
 CHANNELS = 3
 STEPS = 100
 LIMIT_W = 0.2
-# The pairs' value, then the cellular UEs'. An evolution strategy found them on drops that are not scored.
+# The pairs' value, then the cellular UEs'. They were tuned by an evolution strategy in a separate
+# implementation of this link layer, and never on the scoring drops.
 SETTINGS = {
     "level_dbm": (-15.929, -2.912),
     "per_gain": (0.01, 0.139),

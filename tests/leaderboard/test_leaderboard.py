@@ -126,6 +126,7 @@ def test_a_published_row_is_given_by_its_policy(row, cli, monkeypatch):
         "D2DUnderlayTraffic-v1/lookahead",
         "D2DUnderlayHarvest-v0/lyapunov",
         "D2DLongRun-v0/dual-local",
+        "D2DNewRadio-v0/retry-power",
         "D2DUnderlayDiscrete-v0/qmix",
         "GaussianIC-v0/igcnet",
         "GaussianIC-v0/uwmmse",
