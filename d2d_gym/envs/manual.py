@@ -13,7 +13,7 @@ silence. A UE over its limit is scaled down to it. With `action="discrete"` a UE
 
 ## Observation Space
 A UE's row has F = 5K + 4 features in [-10, 10]. P is its limit, g its own gain, I the interference and N0
-the noise. Traffic, a battery, `average="episode"` and `dynamics` each add features of the UE's state.
+the noise. Traffic, a battery, `average="episode"`, `link="nr"` and `dynamics` each add features.
 `observation="neighbours"` adds the harm that it does on each channel, and `"global"` all gains too.
 
 | index      | feature                | value                              |
@@ -51,6 +51,9 @@ the steps that are left and nothing follows the last one, so that step is also t
 - `average`: "step", or "episode" to judge utility and QoS on a UE's means; see docs/long-run.md.
 - `dynamics`: a `d2d_gym.Dynamics`, which gives each UE a state of your own; see docs/dynamics.md.
 - `controls`: a `d2d_gym.Controls`, which adds decisions other than power; see docs/own-model.md.
+- `link`: "shannon", "short-packet", "nr", or a function that gives the rates; see docs/link-models.md.
+  Short packets have the settings `block_symbols` and `block_error`. NR has `harq_tries`, `target_bler`,
+  `olla_step_db` and `link_adaptation`.
 - `gains`: a file or an array to draw the drops from, with `axes`, `variable`, `unit`, `replay`, `held_out`.
 - `render_mode`: "rgb_array", "ansi" or "human".
 

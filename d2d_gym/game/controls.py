@@ -53,7 +53,7 @@ class Controls(Hook):
 
         Args:
             positions: `tx_m` and `rx_m`, each of shape (drops, K, L, 2). It is None with your own gains.
-            draws: `uniform(shape=s)` and `normal(shape=s)` give random numbers of shape (drops, *s).
+            draws: `uniform(shape=s)` and `normal(shape=s)` give random numbers of shape `(drops, *s)`.
         """
         return None
 

@@ -34,7 +34,7 @@ class Dynamics(Hook):
 
         Args:
             draws: gives `uniform(n)` and `normal(n)` of shape (drops, U, n). Its `shape` is (drops, U).
-                With `shape=s` in place of `n`, the numbers have shape (drops, *s).
+                With `shape=s` in place of `n`, the numbers have shape `(drops, *s)`.
         """
         raise NotImplementedError
 

@@ -28,11 +28,11 @@ class Draws:
         self.shape = len(keys), num_ues
 
     def uniform(self, n: int = 1, *, shape: Shape = None) -> np.ndarray:
-        """Return new numbers that are uniform on (0, 1), shape (drops, U, n) or (drops, *shape)."""
+        """Return new numbers that are uniform on (0, 1), shape (drops, U, n) or `(drops, *shape)`."""
         return self._draw(n, shape, is_normal=False)
 
     def normal(self, n: int = 1, *, shape: Shape = None) -> np.ndarray:
-        """Return new standard normal numbers, shape (drops, U, n) or (drops, *shape)."""
+        """Return new standard normal numbers, shape (drops, U, n) or `(drops, *shape)`."""
         return self._draw(n, shape, is_normal=True)
 
     def _draw(self, n: int, shape: Any, is_normal: bool) -> np.ndarray:

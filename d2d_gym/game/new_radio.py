@@ -184,7 +184,8 @@ class NewRadio(LinkModel):
     def gauge(self, index: int) -> Gauge:
         links = self._per_link()[index]
         mcs, tries, was_decoded = (
-            self._network.by_ue(links[name].astype(int), 0) for name in ("mcs", "last_try", "was_decoded")
+            self._network.by_ue(links[name].astype(np.int64), 0)
+            for name in ("mcs", "last_try", "was_decoded")
         )
         outcomes = np.where(was_decoded, "decoded", "failed")
         texts = [

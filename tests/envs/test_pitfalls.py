@@ -166,7 +166,7 @@ def test_two_training_seeds_share_no_drop(cell):
     assert len(np.unique([drops(0), drops(1)])) == 512
 
 
-@pytest.mark.parametrize("env_id", PLANNING_IDS)
+@pytest.mark.parametrize("env_id", [*PLANNING_IDS, NEW_RADIO])
 def test_the_last_observation_reaches_each_row_that_holds_the_clock(env_id):
     env, joint = SharedPolicyVecEnv(1, scenario=env_id, episode_length=2), gym.make(env_id, episode_length=2)
     env.seed(0), env.reset(), joint.reset(seed=0)
@@ -187,7 +187,7 @@ def test_the_last_observation_reaches_each_row_that_holds_the_clock(env_id):
     ).all()
 
 
-@pytest.mark.parametrize("cell", [cell for cell in CELLS if cell not in PLANNING_IDS])
+@pytest.mark.parametrize("cell", [cell for cell in CELLS if cell not in (*PLANNING_IDS, NEW_RADIO)])
 def test_the_last_observation_reaches_each_row(cell):
     env, longer = (SharedPolicyVecEnv(2, episode_length=length, **CELLS[cell]) for length in (2, 3))
     returns, action = 0, np.ones((env.num_envs, *env.action_space.shape), int)

@@ -234,6 +234,7 @@ def test_the_libraries_checkers(owner, action):
     with warnings.catch_warnings():
         # PettingZoo advises on names, and remarks that the controller's spaces differ.
         warnings.filterwarnings("ignore", "We recommend|Agents have different|Observations are|The class of")
+        warnings.filterwarnings("ignore", "Action space for each agent probably should be")  # MultiDiscrete
         api_test(d2d_gym.aec_env(**cell), num_cycles=10)
     state_test(d2d_gym.aec_env(**cell), d2d_gym.parallel_env(**cell))
     check_env_specs(TorchRLEnv(2, **cell))

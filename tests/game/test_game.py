@@ -1,7 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import IDS, PLANNING_IDS, SOLO, paper_model, random_powers, sent_w
+from helpers import IDS, NEW_RADIO, PLANNING_IDS, SOLO, paper_model, random_powers, sent_w
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -129,7 +129,8 @@ def test_the_interference_threshold_is_reported():
 @pytest.mark.parametrize("scenario", SCENARIOS)
 def test_all_views_agree_with_the_joint_env(scenario):
     """The pins hold the joint env to the releases, and this holds every other view to the joint env."""
-    cell = {"scenario": scenario, "episode_length": 3, "observation": "neighbours"}
+    cell = {"scenario": scenario, "episode_length": 3}
+    cell["observation"] = "local" if scenario == NEW_RADIO else "neighbours"
     joint, parallel, aec = gym.make(IDS[0], **cell), d2d_gym.parallel_env(**cell), d2d_gym.aec_env(**cell)
     batched, shared = (
         gym.make_vec(IDS[0], 2, autoreset_mode="SameStep", **cell),
@@ -145,7 +146,7 @@ def test_all_views_agree_with_the_joint_env(scenario):
             assert np.array_equal(np.concatenate(list(seen[0].values())), first[0])
         observation, reward, *ends, info = joint.step(joint.unwrapped.encode_powers(powers))
         rows, rewards = observation.reshape(len(agents), -1), info["rewards"][: len(agents)]
-        assert ends == [step % 3 == 2 and scenario in PLANNING_IDS, step % 3 == 2]
+        assert ends == [step % 3 == 2 and scenario in (*PLANNING_IDS, NEW_RADIO), step % 3 == 2]
 
         actions = parallel.encode_powers(powers)
         seen, paid, _, truncated, infos = parallel.step(actions)

@@ -145,7 +145,7 @@ def test_a_link_model_that_mixes_drops_is_refused():
 def test_search_is_the_ceiling_and_matches_brute_force():
     cell = {"num_d2d": 2, "min_rate_d2d": 0.3, "objective": "sum_ee", **SHORT}
     gains = 30 * d2d_gym.sample_gains(gym.make("GaussianIC-v0", **cell), 6)
-    report = evaluate(["search", "optimum-score"], "GaussianIC-v0", gains=gains, **cell)
+    report = evaluate(["search", "optimum-score"], "GaussianIC-v0", gains=gains, unit="power", **cell)
     levels = np.r_[0, np.logspace(-4, 0, 300)]
     powers = np.stack(np.meshgrid(levels, levels), axis=-1).reshape(-1, 1, 2)
     signal = powers * gains[:, None, 0].diagonal(axis1=2, axis2=3)[:, :, None]

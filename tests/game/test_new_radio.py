@@ -53,8 +53,9 @@ def test_the_table_has_the_standards_blocks_and_thresholds_at_the_target():
 
 
 def test_the_thresholds_are_within_half_a_db_of_sionnas():
-    symbols = np.ceil(1000 / (mcs_table(1024, 0.1)["bits"] / 1024)).astype(int)
-    ours = [mcs_table(int(symbols[mcs]), 0.1)["threshold"][mcs] for mcs in range(3, 29)]
+    # The block lengths, not rounded, at which each MCS holds exactly 1,000 bits.
+    symbols = 1000.000001 / (mcs_table(1024, 0.1)["bits"] / 1024)
+    ours = [mcs_table(symbols[mcs], 0.1)["threshold"][mcs] for mcs in range(3, 29)]
     assert abs(10 * np.log10(ours) - SIONNA_DB).max() < 0.5
 
 

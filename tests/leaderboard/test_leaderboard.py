@@ -223,7 +223,7 @@ def test_with_other_episodes_all_named_policies_play_anew(cli, untuned, monkeypa
     page = Path("board.md").read_text()
     assert all(f"## {table.title}\n" in page for table in tables.TABLES)
     counts = [page.count(f"| {name} | `d2d-gym") for name in ("learned-global", "lookahead", "optimum-score")]
-    assert counts == [6, 2, 14]
+    assert counts == [6, 2, 15]
     assert re.search("play as another does: .*lookahead", section(IDS[0], page))
 
 
@@ -231,7 +231,10 @@ def test_with_other_episodes_all_named_policies_play_anew(cli, untuned, monkeypa
 def test_a_model_free_row_keeps_its_budget_rises_and_is_on_its_page(env, learner):
     row = load_report(RESULTS / env / f"{learner}.json").policies[learner]
     assert (row["method"], row["knows"], len(row["seed_scores"])) == ("model-free", "local", 3)
-    assert row["train_steps"] == pytest.approx(model_free.budget(env), rel=0.02)
+    budget = model_free.budget(env)
+    if (env, learner) == (VEHICLES, "dqn"):  # steps are rounded up to whole episodes of its 1,024 UEs
+        budget += -budget % (1024 * 100)
+    assert row["train_steps"] == pytest.approx(budget, rel=0.02)
     random = load_report(RESULTS / env / "random.json").policies["random"]
     assert min(row["seed_scores"]) > random["score_ci"][1]
     (line,) = [own for own in rows((ROOT / "docs/model-free.md").read_text()) if own[:2] == [env, learner]]
