@@ -114,7 +114,7 @@ class Search(Policy):
 
     def _starts(self, game: Game, entries: np.ndarray | None) -> Iterator[np.ndarray]:
         """Yield the joint actions of the cheap rules, under the given controls."""
-        state = game.state if entries is None else game.under(game.state, entries.copy())
+        state = game.state if entries is None else game.under(game.state, entries)
         gains = state.channel.gains
         ues = game.present_ues(state) if game.terms_vary else None
         found = [rule.solve(gains) if ues is None else rule.solve_for(gains, ues) for rule in self._rules]

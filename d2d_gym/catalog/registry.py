@@ -60,7 +60,7 @@ POLICIES = {
     "nash": Entry(Nash, "oracle", "the equilibrium of selfish UEs: the reference"),
     "wmmse": Entry(Wmmse, "oracle", "the weighted sum rate by WMMSE, without QoS"),
     "optimum-score": Entry(score_optimum, "oracle", "the best score found: the ceiling"),
-    "search": Entry(Search, "oracle", "coordinate search: the ceiling with your controls or objective"),
+    "search": Entry(Search, "oracle", "coordinate search: the ceiling for a model of your own"),
     "optimum": Entry(Optimum, "oracle", "the best sum EE found under QoS"),
     "optimum-fair": Entry(FairOptimum, "oracle", "the best sum of log EE under QoS"),
     "learned-local": Entry(load_learned, "local", "trained: our best at this level, for the id"),

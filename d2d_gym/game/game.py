@@ -186,14 +186,11 @@ class Game:
         return entries
 
     def under(self, state: State, entries: np.ndarray) -> State:
-        """Return `state` after the first half of a step, in which these controls set the channel.
-
-        The state keeps `entries`, so the caller must not modify them later.
-        """
+        """Return `state` after the first half of a step, in which these controls set the channel."""
         part: Any = state.parts[-1]
         if entries.tobytes() == part.entries.tobytes():
             return state
-        part = part.choosing(entries)
+        part = part.choosing(entries.copy())
         return state.with_channel(part.applied_to(as_drawn(state.channel)), (*state.parts[:-1], part))
 
     def split(self, state: State, joint: np.ndarray) -> tuple[State, np.ndarray]:
@@ -202,9 +199,9 @@ class Game:
         if joint.size != self.count * self.controls.idle.size:
             joint = self.shaped(joint)
         powers, entries, lacks_some = self.controls.unpacked(joint, self.count)
-        return self.under(
-            state, self._entries_in(state, self.shaped(joint)) if lacks_some else entries
-        ), powers
+        if lacks_some:
+            entries = self._entries_in(state, self.shaped(joint))
+        return self.under(state, entries), powers
 
     def rows(self, observer: Observation) -> np.ndarray:
         """Return the present rows of an `observer`, shape (B, A, F), in an array that the caller may keep."""

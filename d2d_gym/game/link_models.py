@@ -1,4 +1,4 @@
-"""The link models without a memory: short packets, and a user's function."""
+"""The base class of link models, and the two that have no memory: short packets and a user's function."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from d2d_gym.game.link_models import LinkModel
 from d2d_gym.game.parts import link_model_of
-from d2d_gym.game.scenario import Scenario
+from d2d_gym.game.scenario import Scenario, rules_of
 from d2d_gym.radio import measurement
 from d2d_gym.radio.arrays import ratio_or, with_batch
 from d2d_gym.radio.config import CellConfig
@@ -51,8 +51,10 @@ def measure(config: CellConfig, gains: Gains, powers: ArrayLike, **form: Unpack[
         >>> d2d_gym.measure(config, d2d_gym.sample_gains(config, 100), np.full((3, 6), 0.01)).ee.shape
         (100, 8)
     """
-    if not isinstance(config, CellConfig) or (link := memoryless_link_of(Scenario.of(config))) is None:
+    if not isinstance(config, CellConfig) or rules_of(config).link == "shannon":
         return measurement.measure(config, gains, powers, **form)
+    link = memoryless_link_of(Scenario.of(config))
+    assert link is not None
     flat, powers_w, batch = flat_drops(config, gains, powers, form)
     network = network_of(config)
     found = measurement.measure(config, flat, powers_w, **VERIFIED)

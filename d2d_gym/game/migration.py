@@ -39,10 +39,12 @@ _ADDED_HYPERPARAMETERS: dict[str, Data] = {"gnn": {"passes": 1}, "rloo": {"in_wa
 # The blur with which a `gnn` run on the hinge loss of 0.4.0 and earlier continues on the score.
 _GNN_BLUR = 0.03
 # Up to 0.4.0, a user's metric could take these names. The report then left its own value out...
-_OMITTED_KEYS: tuple[str, ...] = ("starved", "qos_required", "method", "train_steps", "tuned_settings")
+_OMITTED_KEYS = ("starved", "qos_required", "method", "train_steps", "tuned_settings")
 # ...or had no such value yet...
-_OMITTED_KEYS += ("bler", "d2d_outage", "cellular_outage", "d2d_sum_rate", "d2d_power_w", "cellular_power_w")
-_OMITTED_KEYS += ("throughput_mbit_per_s", "d2d_throughput_mbit_per_s", "network_ee_mbit_per_j")
+_ADDED_KEYS = (
+    "bler", "d2d_outage", "cellular_outage", "d2d_sum_rate", "d2d_power_w", "cellular_power_w",
+    "throughput_mbit_per_s", "d2d_throughput_mbit_per_s", "network_ee_mbit_per_j",
+)  # fmt: skip
 # ...or stored it with trailing underscores.
 _RENAMED_KEYS = ("source", "episode_scores", "episode_own_scores")
 
@@ -143,7 +145,7 @@ def _without_clashes(report: Data) -> Data:
     """Give the prefix `user_` to each of a user's metrics that has the name of one of the report's keys."""
     metrics = report["metrics"]
     renamed: dict[str, str] = {}
-    for name in (name for name in metrics if name in (*_OMITTED_KEYS, *_RENAMED_KEYS)):
+    for name in (name for name in metrics if name in (*_OMITTED_KEYS, *_ADDED_KEYS, *_RENAMED_KEYS)):
         renamed[name] = f"user_{name}"
         while renamed[name] in metrics:
             renamed[name] += "_"

@@ -15,7 +15,7 @@ from d2d_gym.radio.arrays import read_only, real_array
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.measurement import interference_at_receivers
 from d2d_gym.radio.network import Network
-from d2d_gym.support.errors import InputError, check_choice, import_object, reference_to
+from d2d_gym.support.errors import InputError, check_choice, import_if_named, reference_to
 from d2d_gym.support.signatures import check_takes
 
 _FLOAT32 = np.dtype(np.float32)
@@ -116,6 +116,7 @@ class Local(Observation):
         super().__init__(settings)
         network = settings.network
         channels = len(network.links)
+        self._work = 6 * network.links.size
         first = len(features.BLOCKS) * channels + len(features.SCALARS)
         widths = {part.marker: part.own_features for part in settings.parts if part.marker in _USERS_COLUMNS}
         sizes = [widths.get(name, name.width(channels)) for name in self.part_features]
@@ -126,16 +127,14 @@ class Local(Observation):
         ]
         self._terms_vary = any(features.PRESENT_LIMIT in part.features for part in settings.parts)
         self._harm_column = starts[-1]
-        users = [
-            (self._part_columns[name], size) for name, size in widths.items() if name in self.part_features
-        ]
-        self._own_columns = slice(users[0][0], sum(users[-1])) if users else slice(0, 0)
+        # The columns that a user's code fills are next to each other.
+        of_users = [place for place, name in enumerate(self.part_features) if name in widths]
+        self._own_columns = slice(starts[of_users[0]], starts[of_users[-1] + 1]) if of_users else slice(0, 0)
         blocks = [block * channels for block in features.BLOCKS]
         blocks += [start for name, start in self._part_columns.items() if name.per_channel]
         self.channel_columns = (*blocks, *[self._harm_column] * self._harm_blocks)
         self.row_size = self._harm_column + self._harm_blocks * channels
         self._blank = features.blank_rows(network, self.row_size)
-        self._work = 6 * network.links.size
         self._shape = (1, *self._blank.shape)
         self._columns = features.new_columns(network, 1)
 
@@ -311,8 +310,7 @@ Level = str | Callable[[Known], Any]
 
 def check_level(level: Any) -> Level:
     """Return a built-in level's name, or a function. That may be given as `module:function`."""
-    if isinstance(level, str) and ":" in level:
-        level = import_object(level)
+    level = import_if_named(level)
     if not callable(level):
         return check_choice("observation", level, LEVELS)
     check_takes("observation", level, "state")

@@ -26,8 +26,7 @@ LINK_KEYS = tagged(GameFields, Tag.LINK)
 
 
 def _link_of(link: Any) -> Any:
-    if isinstance(link, str) and ":" in link:
-        link = errors.import_object(link)
+    link = errors.import_if_named(link)
     if callable(link):
         check_takes("link", link, "link")
         return link
@@ -53,9 +52,7 @@ class GameSettings(GameFields):
 
     def __post_init__(self) -> None:
         check_fields(self)
-        reward = self.reward
-        if isinstance(reward, str) and ":" in reward:
-            reward = errors.import_object(reward)
+        reward = errors.import_if_named(self.reward)
         if callable(reward):
             check_takes("reward", reward, "move")
         checked = {
@@ -139,9 +136,7 @@ class GameSettings(GameFields):
 
     def _prices(self) -> dict[str, Any]:
         """Return the checked objective, with the three numbers whose defaults follow from it."""
-        objective = "sum_ee" if self.objective is None else self.objective
-        if isinstance(objective, str) and ":" in objective:
-            objective = errors.import_object(objective)
+        objective = "sum_ee" if self.objective is None else errors.import_if_named(self.objective)
         if callable(objective):
             check_takes("objective", objective, "move")
             planned, usual = "sum_ee", _OF_A_FUNCTION

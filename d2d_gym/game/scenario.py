@@ -16,6 +16,11 @@ CODE_KEYS = tagged(CellConfig, Tag.CODE) + tagged(GameSettings, Tag.CODE)
 _DEFAULT_RULES = GameSettings()
 
 
+def rules_of(config: CellConfig) -> GameSettings:
+    """Return the rules of the scenario that a config came from, or the default ones."""
+    return vars(config)["_game"] or _DEFAULT_RULES
+
+
 @dataclass(frozen=True, eq=False)
 class Scenario:
     """The resolved settings that games are played in and policies are made for.
@@ -42,7 +47,7 @@ class Scenario:
     @classmethod
     def of(cls, config: CellConfig) -> Self:
         """Return the scenario that a config came from. One that a user made has the default rules."""
-        return cls(config, vars(config)["_game"] or _DEFAULT_RULES)
+        return cls(config, rules_of(config))
 
     def with_rules(self, **changes: Any) -> Self:
         rules = self.rules.changed(**changes)

@@ -137,7 +137,7 @@ class Policy:
         """Return joint actions with these controls, and with the powers that it picks under them."""
         assert game.controls is not None
         state = game.state
-        game.now = game.under(state, entries.copy())
+        game.now = game.under(state, entries)
         try:
             return game.controls.joined(self.decide(game), entries)
         finally:

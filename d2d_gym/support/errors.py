@@ -161,6 +161,11 @@ def import_object(reference: str) -> Any:
     return found
 
 
+def import_if_named(value: Any) -> Any:
+    """Return the object that a text of the form `module:attribute` names. Other values are unchanged."""
+    return import_object(value) if isinstance(value, str) and ":" in value else value
+
+
 def reference_to(function: Any) -> str:
     """Return the `module:attribute` name under which reports and runs record a user's callable."""
     owner = function if hasattr(function, "__qualname__") else type(function)

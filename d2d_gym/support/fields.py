@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.support.errors import InputError, brief, check_choice, check_float, check_int, import_object
+from d2d_gym.support.errors import InputError, brief, check_choice, check_float, check_int, import_if_named
 from d2d_gym.support.units import parse_power_w
 
 Check = Callable[[str, Any], Any]
@@ -67,8 +67,7 @@ def choice(default: str | None, known: Collection[str], *tags: Tag) -> Any:
     """Return a field for one of some names. With `Tag.CODE`, it also takes a function or `module:name`."""
 
     def check(name: str, value: Any) -> Any:
-        if Tag.CODE in tags and isinstance(value, str) and ":" in value:
-            value = import_object(value)
+        value = import_if_named(value) if Tag.CODE in tags else value
         return value if Tag.CODE in tags and callable(value) else check_choice(name, value, known)
 
     return setting(default, *tags, check=check)
