@@ -28,7 +28,7 @@ from d2d_gym.policies.policy import Policy
 from d2d_gym.reports import line_plots
 from d2d_gym.scoring.checks import check_hooks
 from d2d_gym.scoring.keys import RATIOS
-from d2d_gym.scoring.rollout import Results, play, validation_drops
+from d2d_gym.scoring.rollout import Results, run_policy, validation_drops
 from d2d_gym.scoring.user_metrics import Functions, measure_with
 from d2d_gym.support.files import PathLike, write_csv
 
@@ -72,7 +72,7 @@ class Validation:
 
     def _play(self, policy: Policy) -> Results:
         watchers = [partial(measure_with, self._metrics, self._scenario.config)] if self._metrics else []
-        return play(policy, self._scenario, self._drops, watchers)
+        return run_policy(policy, self._scenario, self._drops, watchers)
 
     def _tagged(self, results: Results) -> Scalars:
         nash = self._nash

@@ -10,9 +10,9 @@ from torchrl.data import Bounded, Categorical, Composite, TensorSpec, Unbounded
 from torchrl.envs import EnvBase
 
 from d2d_gym.envs.agent_batch import PER_AGENT, AgentBatch
+from d2d_gym.envs.base import Options
 from d2d_gym.envs.manual import with_manual
-from d2d_gym.envs.view import Options
-from d2d_gym.game.move import Info
+from d2d_gym.game.step import Info
 from d2d_gym.radio.arrays import as_numpy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.draws import check_seed
@@ -138,7 +138,7 @@ class TorchRLEnv(EnvBase):
         actions = tensordict.get((GROUP, "action"), None)
         if not isinstance(actions, torch.Tensor):
             raise InputError('There is no action; put a tensor under the key ("agents", "action").')
-        told = self._env.play(as_numpy(actions))
+        told = self._env.step_agents(as_numpy(actions))
         return self._packed(told, reward=_column(told["rewards"]))
 
     def _packed(self, told: Info, **more: torch.Tensor) -> TensorDictBase:

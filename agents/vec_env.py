@@ -8,11 +8,11 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
+from d2d_gym.envs.base import METADATA, BaseEnv
 from d2d_gym.envs.manual import with_manual
 from d2d_gym.envs.rendering import frame
-from d2d_gym.envs.view import METADATA, View
-from d2d_gym.game.move import Info
 from d2d_gym.game.settings import SETTINGS
+from d2d_gym.game.step import Info
 from d2d_gym.policies.team import LearnerSlots
 from d2d_gym.radio.draws import check_seed
 from d2d_gym.support.errors import InputError
@@ -22,7 +22,7 @@ _FOR_ALL_ROWS = ("reset", "step", "step_async", "step_wait", "seed", "set_option
 
 
 @with_manual
-class SharedPolicyVecEnv(View, VecEnv):
+class SharedPolicyVecEnv(BaseEnv, VecEnv):
     """An SB3 `VecEnv` with one row for each UE, so that one policy learns from every UE's own reward.
 
     ## Description

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from d2d_gym.baselines.solvers.coordinate_search import greedy
-from d2d_gym.baselines.solvers.menu_rules import greedy_on_menu, matching
+from d2d_gym.baselines.solvers.discrete_rules import greedy_discrete, matching
 from d2d_gym.baselines.step_search import StepSearch
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.policies.policy import MismatchError
@@ -19,7 +19,9 @@ class Greedy(StepSearch):
 
     def search(self, network: Network, gains: np.ndarray) -> np.ndarray:
         actions = self.rules.actions_in(network)
-        solve = partial(greedy_on_menu, actions) if len(actions.menu) else partial(greedy, network)
+        solve = (
+            partial(greedy_discrete, actions) if len(actions.discrete_levels) else partial(greedy, network)
+        )
         return self.for_the_score(solve, network, gains)
 
 

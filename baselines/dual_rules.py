@@ -56,7 +56,7 @@ class _DualWeights(Policy):
 
     def _weights_now(self, game: Game) -> np.ndarray:
         """Return each agent's weight in the sum rate of this step, shape (B, A)."""
-        seen = self.read(self.observer(game).rows(game.state))
+        seen = self.read(self.observer(game).ue_observations(game.state))
         length = self.rules.episode_length
         slope = np.ones(seen.rate.shape)
         if self.rules.objective == "log_rate":
@@ -96,7 +96,7 @@ class DualLocal(_DualWeights, PriceLocal):
 
     def __init__(self, scenario: Scenario, settings: Mapping[str, float]) -> None:
         super().__init__(scenario, settings)
-        self.reads_rows_alone = False
+        self.acts_independently = False
         if scenario.rules.objective == "log_rate":  # the weight holds the slope of the log
             self._objective = SUM_RATE
 
@@ -113,5 +113,5 @@ class DualLocal(_DualWeights, PriceLocal):
 
     def decide(self, game: Game) -> np.ndarray:
         weights = self._weights_now(game)
-        self._present_weights = (weights if len(self._menu) else weights[:, self.ues]).ravel()
+        self._present_weights = (weights if len(self._discrete_levels) else weights[:, self.ues]).ravel()
         return super().decide(game)

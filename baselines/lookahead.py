@@ -121,7 +121,7 @@ class Lookahead(Policy):
         return np.maximum(backlog - behind, backlog * seen.of(TIME_LEFT) / self._deadlines) * ROUNDING_MARGIN
 
     def decide(self, game: Game) -> np.ndarray:
-        seen = self.read(game.rows(self.observer(game)))
+        seen = self.read(game.ue_observations(self.observer(game)))
         (usual_snr, usual_noise_rise) = self._usual(seen, game.steps)
         margins = self.margins
         limit_w = seen.limit_w[..., None]

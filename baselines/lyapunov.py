@@ -9,7 +9,7 @@ from d2d_gym.baselines.price_rules import PriceLocal
 from d2d_gym.baselines.search_range import SearchRange, per_role
 from d2d_gym.game.battery import CHARGE, HARVESTING
 from d2d_gym.game.features import STEPS_TO_GO, Features
-from d2d_gym.game.objectives import Terms, ue_rewards
+from d2d_gym.game.objectives import Constraints, ue_rewards
 from d2d_gym.radio import physics
 from d2d_gym.radio.arrays import ratio_or
 
@@ -53,13 +53,13 @@ class Lyapunov(PriceLocal):
         consumed_w = physics.consumed_power(shares.sum(axis=1) * seen.limit_w, ues)
         rate = np.log2(1 + np.minimum(shares * quality, ues.max_sinr[:, None])).sum(axis=1)
         # One row of M UEs, as they would fare by sending and in silence.
-        terms = Terms(
+        constraints = Constraints(
             *(np.ascontiguousarray(each[None]) for each in (seen.limit_w, seen.min_rate, seen.weight))
         )
         settings = self.rules.planning_settings
         zeros = np.zeros((1, len(rate)))
-        sending = ue_rewards(settings, terms, rate[None], ratio_or(rate, consumed_w, 0.0)[None], zeros)
-        silent = ue_rewards(settings, terms, zeros, zeros, zeros)
+        sending = ue_rewards(settings, constraints, rate[None], ratio_or(rate, consumed_w, 0.0)[None], zeros)
+        silent = ue_rewards(settings, constraints, zeros, zeros, zeros)
         pays = self._setting("worth", seen) * (sending - silent)[0] > self._energy_prices(seen) * consumed_w
         return shares * pays[:, None]
 

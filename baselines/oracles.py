@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from d2d_gym.baselines.rounding import playable, played_roundings
+from d2d_gym.baselines.rounding import action_roundings, feasible_rounding
 from d2d_gym.baselines.solvers.coordinate_search import coordinate_search, greedy
+from d2d_gym.baselines.solvers.discrete_search import search_discrete
 from d2d_gym.baselines.solvers.local_search import search, search_score
-from d2d_gym.baselines.solvers.menu_search import search_menu
 from d2d_gym.baselines.solvers.nash import NashResult, equilibrium
 from d2d_gym.baselines.solvers.network_ee import usual_prices
 from d2d_gym.baselines.solvers.responses import ResponseMethod, response_among
@@ -55,7 +55,7 @@ def _network_equilibrium(network: Network, method: ResponseMethod, gains: np.nda
 class Nash(GainsPolicy):
     """The equilibrium of the present step, if each UE maximises its own utility under its QoS and limit."""
 
-    plays_any_game = True
+    supports_any_scenario = True
     _drops = _unsettled = 0
 
     def solve(self, gains: np.ndarray) -> np.ndarray:
@@ -110,9 +110,9 @@ class Optimum(StepSearch):
 
     def search(self, network: Network, gains: np.ndarray) -> np.ndarray:
         actions = self.rules.actions_in(network)
-        if len(actions.menu):
-            return search_menu(actions, WELFARES[self._objective], gains)
-        return playable(network, gains, search(network, WELFARES[self._objective], gains).powers_w)
+        if len(actions.discrete_levels):
+            return search_discrete(actions, WELFARES[self._objective], gains)
+        return feasible_rounding(network, gains, search(network, WELFARES[self._objective], gains).powers_w)
 
 
 class FairOptimum(Optimum):
@@ -127,21 +127,21 @@ class ScoreOptimum(Optimum):
             return self._for_network_ee(network, gains)
         settings = self.rules.planning_settings
         prices = usual_prices(settings.penalty, len(gains))
-        if len((actions := self.rules.actions_in(network)).menu):
-            under_qos_w = search_menu(actions, settings.objective, gains)
-            return search_menu(actions, settings.objective, gains, prices, under_qos_w)
+        if len((actions := self.rules.actions_in(network)).discrete_levels):
+            under_qos_w = search_discrete(actions, settings.objective, gains)
+            return search_discrete(actions, settings.objective, gains, prices, under_qos_w)
         greedy_w = greedy(network, settings.objective, gains, prices)
         exact_w = search_score(network, settings, gains, greedy_w).powers_w
-        starts_w = [*played_roundings(network, exact_w), greedy_w]
+        starts_w = [*action_roundings(network, exact_w), greedy_w]
         if network.has_thresholds:  # that search keeps them, but it may pay to break some
             free_w = search_score(network.without_thresholds, settings, gains, greedy_w).powers_w
-            for powers_w in (playable(network, gains, exact_w), free_w):
-                starts_w += played_roundings(network, powers_w)
+            for powers_w in (feasible_rounding(network, gains, exact_w), free_w):
+                starts_w += action_roundings(network, powers_w)
         # Rounding into the range of the actions can cost a QoS, which a last search wins back.
         return coordinate_search(network, settings.objective, gains, prices, starts_w)
 
     def _for_network_ee(self, network: Network, gains: np.ndarray) -> np.ndarray:
         """Return the start from which `Search` goes on."""
-        if len((actions := self.rules.actions_in(network)).menu):
-            return self.for_the_score(partial(search_menu, actions), network, gains)
-        return playable(network, gains, search(network, WELFARES["network_ee"], gains).powers_w)
+        if len((actions := self.rules.actions_in(network)).discrete_levels):
+            return self.for_the_score(partial(search_discrete, actions), network, gains)
+        return feasible_rounding(network, gains, search(network, WELFARES["network_ee"], gains).powers_w)

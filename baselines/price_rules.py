@@ -48,9 +48,9 @@ class PriceLocal(Dinkelbach):
     def __init__(self, scenario: Scenario, settings: Mapping[str, float]) -> None:
         super().__init__(scenario)
         self.settings = settings
-        self._menu = scenario.rules.actions_in(self.network).menu
+        self._discrete_levels = scenario.rules.actions_in(self.network).discrete_levels
         self._objective = scenario.rules.score_settings.objective
-        self.reads_rows_alone = not len(self._menu)
+        self.acts_independently = not len(self._discrete_levels)
 
     def _setting(self, name: str, seen: Features, otherwise: float = 0.0) -> np.ndarray:
         """Return a setting's value for the role of each row."""
@@ -117,7 +117,7 @@ class PriceLocal(Dinkelbach):
         # A UE maximises its weight times its utility, less the price.
         prices = self._prices(seen) / np.maximum(self._weights(seen), 1e-12)[:, None]
         costs = Costs(prices, self._setting("stay", seen))
-        task = (self._objective, self._menu, floors_w, costs)
+        task = (self._objective, self._discrete_levels, floors_w, costs)
         powers_w = seen.shares * limit_w
         run_batch(respond_to_prices, len(ues), 200 * seen.channels, ues, *task, powers_w)
         return powers_w / limit_w
@@ -139,9 +139,9 @@ class PriceLocal(Dinkelbach):
         return encode_shares(np.where(moves, best, last))
 
     def decide(self, game: Game) -> np.ndarray:
-        if not len(self._menu):
+        if not len(self._discrete_levels):
             return super().decide(game)
-        rows = game.rows(self.observer(game))
+        rows = game.ue_observations(self.observer(game))
         uniforms = game.policy_uniforms(rows.shape[1:2])
         own = self.act(rows.reshape(-1, rows.shape[-1]), uniforms.ravel())
         return self.actions.from_ues(own.reshape(*rows.shape[:2], -1))

@@ -38,12 +38,12 @@ def _roundings(network: Network, exact_w: np.ndarray) -> tuple[list[np.ndarray],
     return [exact_w, exact_w * ~(raised & (exact_w < main_w))], raised
 
 
-def played_roundings(network: Network, exact_w: np.ndarray) -> list[np.ndarray]:
+def action_roundings(network: Network, exact_w: np.ndarray) -> list[np.ndarray]:
     """Return powers that actions can send, by each way of rounding `exact_w` (B, K, L)."""
     return [_as_played(network, powers_w) for powers_w in _roundings(network, exact_w)[0]]
 
 
-def playable(network: Network, gains: np.ndarray, exact_w: np.ndarray) -> np.ndarray:
+def feasible_rounding(network: Network, gains: np.ndarray, exact_w: np.ndarray) -> np.ndarray:
     """Return the first rounding of `exact_w` (B, K, L) that keeps the thresholds and serves the most UEs."""
     options_w, raised = _roundings(network, exact_w)
     if (network.links["threshold_w"] < np.inf).any():

@@ -62,10 +62,10 @@ def _power_table(channels: int, levels: np.ndarray, may_spread: bool) -> np.ndar
 
 
 def _variables(powers: Actions, controls: ControlledActions | None) -> Variables:
-    is_continuous = not len(powers.menu)
+    is_continuous = not len(powers.discrete_levels)
     owners = powers.network.links["owner"].ravel()
     links = [np.flatnonzero(owners == ue) for ue in powers.everyone]
-    levels = _LEVELS if is_continuous else powers.menu
+    levels = _LEVELS if is_continuous else powers.discrete_levels
     tables = {size: _power_table(size, levels, is_continuous) for size in set(map(len, links))}
     blocks = [Block(places, tables[len(places)]) for places in links]
     shared = [place for places in links if is_continuous and len(places) > 1 for place in places[:, None]]
@@ -116,7 +116,7 @@ class Search(Policy):
         """Yield the joint actions of the cheap rules, under the given controls."""
         state = game.state if entries is None else game.under(game.state, entries)
         gains = state.channel.gains
-        ues = game.present_ues(state) if game.terms_vary else None
+        ues = game.present_ues(state) if game.constraints_vary else None
         found = [rule.solve(gains) if ues is None else rule.solve_for(gains, ues) for rule in self._rules]
         even = self.network.even_split_w / self.network.links["max_power_w"]
         constant = [np.broadcast_to(encode_shares(share * even), gains.shape[:-1]) for share in (0, 0.01, 1)]

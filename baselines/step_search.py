@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from d2d_gym.baselines.solvers.network_ee import Prices, for_network_ee, usual_prices
-from d2d_gym.game.objectives import Terms
+from d2d_gym.game.objectives import Constraints
 from d2d_gym.policies.policy import GainsPolicy
 from d2d_gym.radio.network import Network
 
@@ -37,8 +37,8 @@ class StepSearch(GainsPolicy):
         ues = ues.copy()
         ues["max_power_w"][is_silent] = ues["full_power_w"][is_silent]
         ues["min_rate"][is_silent] = 0.0
-        terms = np.hstack([ues[name] for name in Terms._fields])
-        kinds = np.unique(terms, axis=0, return_inverse=True)[1].ravel()
+        constraints = np.hstack([ues[name] for name in Constraints._fields])
+        kinds = np.unique(constraints, axis=0, return_inverse=True)[1].ravel()
         powers_w = np.empty(gains.shape[:-1])
         for kind in range(kinds.max() + 1):
             drops = np.flatnonzero(kinds == kind)

@@ -23,7 +23,7 @@ class Sticky(Policy):
             )
 
     def decide(self, game: Game) -> np.ndarray:
-        seen = self.read(game.rows(self.observer(game)))
+        seen = self.read(game.ue_observations(self.observer(game)))
         kept = np.where(seen.shares.any(axis=-1), seen.shares.argmax(axis=-1), self.ues % seen.channels)
         uniforms = game.policy_uniforms(kept.shape[1:])
         band = np.where(uniforms < _CHANCE_TO_MOVE, seen.quality.argmax(axis=-1), kept)

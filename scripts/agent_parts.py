@@ -31,7 +31,7 @@ def parts(env: str, level: str, with_filling: bool) -> object:
                 action = np.where(feature > _NO_POWER, 1 + 20 * feature / DB_PER_UNIT, 2 * SILENT)
                 outputs[..., POWER] = (action - FIRST_ACTION) / 0.1
             own = power_of(outputs, batch.enough, np).clip(-1, 1)
-            actions[batch.places] = batch.rows_for(own, scenario.config.num_channels)
+            actions[batch.places] = batch.vectors_for(own, scenario.config.num_channels)
         return actions
 
     return d2d_gym.per_ue(act, level)

@@ -29,8 +29,8 @@ from scipy.optimize import minimize
 import d2d_gym
 from d2d_gym.baselines import best_response, solve_nash
 from d2d_gym.game.game import Game
-from d2d_gym.game.move import play
 from d2d_gym.game.settings import resolve
+from d2d_gym.game.step import compute_step
 from d2d_gym.leaderboard.tables import ENVS
 from d2d_gym.support.markup import markdown
 
@@ -233,7 +233,7 @@ def our_link_layer(links: int) -> Rate:
     joint = np.zeros((game.count, 1, 10), np.float32)
     game.step(joint)
     state = game.state
-    move = play(game.network, game.reward_settings, state.terms, state.channel.gains, joint)
+    move = compute_step(game.network, game.reward_settings, state.constraints, state.channel.gains, joint)
     # As in Sionna's run, each report is the last step's SINR, and both are uniform from 0 to 20 dB.
     sinrs = 10 ** np.random.default_rng(0).uniform(0, 2, (8, *move.sinr.shape))
     signal_w = move.powers_w * state.channel.known.diagonal(axis1=2, axis2=3)

@@ -21,7 +21,7 @@ from d2d_gym.reports.comparison import ratio_of
 from d2d_gym.scoring.coverage import doubtful_keys
 from d2d_gym.scoring.intervals import Interval
 from d2d_gym.scoring.keys import RATIOS, Kind, kind_of
-from d2d_gym.scoring.rollout import Results, play
+from d2d_gym.scoring.rollout import Results, run_policy
 from d2d_gym.support.markup import markdown
 
 CASES: dict[str, Any] = {
@@ -62,9 +62,9 @@ def misses() -> dict[tuple[str, int], dict[str, list[tuple[bool, bool]]]]:
     for env, (count, *names) in CASES.items():
         game = resolve(env)
         drops = Drops(count, 7, VALIDATION)
-        nash = play(load_policy("nash", game), game, drops)
+        nash = run_policy(load_policy("nash", game), game, drops)
         for name in names:
-            played = play(load_policy(name, game), game, drops)
+            played = run_policy(load_policy(name, game), game, drops)
             played.compare_with(nash)
             truth = {key: value for _, key, value, _ in estimates(played, nash)}
             for size, chosen in ((size, rng.integers(count, size=size)) for size in SIZES * TRIALS):

@@ -10,7 +10,7 @@ from d2d_gym.baselines.dual_rules import DualLocal
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.settings import resolve
 from d2d_gym.scoring.intervals import mean_interval
-from d2d_gym.scoring.rollout import DEFAULT_EPISODES, play
+from d2d_gym.scoring.rollout import DEFAULT_EPISODES, run_policy
 from d2d_gym.tuning.score_search import ScoreSearch
 from d2d_gym.tuning.tuner import tuned
 
@@ -22,7 +22,7 @@ if __name__ == "__main__":
     settings = ScoreSearch(DualLocal, ideal, 24).evolve(for_the_link.settings, 60, 0.7)
     drops = Drops(DEFAULT_EPISODES, 0, regret=False)
     promised, delivered, best = (
-        play(policy, policy.scenario, drops).metrics["score"]
+        run_policy(policy, policy.scenario, drops).metrics["score"]
         for policy in (DualLocal(ideal, settings), DualLocal(real, settings), for_the_link)
     )
     print(f"Tuned for Shannon's rates: {promised.mean():.0f} on those, {delivered.mean():.0f} on the link")

@@ -28,7 +28,7 @@ class BpttLearner(ChannelLearner[Bptt]):
         self._length = min(recipe.episode_steps, settings.rules.episode_length)
         self.round_steps = _GAMES * self.num_drops * settings.config.num_agents * self._length
         episodes = TorchEpisodes(self.new_game(settings.config, 0), self._inputs)
-        episodes.send(torch.full(episodes.drops.own.shape, recipe.first_action), recipe.blur_init)
+        episodes.send(torch.full(episodes.drops.direct_snr.shape, recipe.first_action), recipe.blur_init)
         samples = episodes.inputs()[0]
         self._actors = nn.ModuleDict({role: new_actor(sample, recipe) for role, sample in samples.items()})
         self._optimiser = torch.optim.Adam(self._actors.parameters(), betas=(0.9, 0.99), foreach=True)

@@ -5,8 +5,8 @@ import numpy as np
 from d2d_gym.catalog.loading import load_policy
 from d2d_gym.learned.run import RunSettings
 from d2d_gym.policies.policy import Policy
-from d2d_gym.scoring.gate import Condition, conditions, transfer_episodes
-from d2d_gym.scoring.rollout import Results, affordable, play, validation_drops
+from d2d_gym.scoring.qualifying import Condition, conditions, transfer_episodes
+from d2d_gym.scoring.rollout import Results, affordable, run_policy, validation_drops
 
 # About how often a run is checked, and on how many sets of drops in turn.
 CHECKS = 60
@@ -61,7 +61,7 @@ class Constraint:
 
     def _play(self, policy: Policy, number: int) -> Results:
         drops = validation_drops(self._episodes, 1 + number, self._dataset)
-        return play(policy, self._scenario, drops)
+        return run_policy(policy, self._scenario, drops)
 
     def _nash_on(self, number: int) -> Results:
         if number not in self._nash:

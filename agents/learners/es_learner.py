@@ -49,7 +49,7 @@ class EsLearner(ChannelLearner[Es]):
         memory = None
         found = dict[str, list[np.ndarray]]()
         while not game.over:
-            seen = game.observation.rows(game.state)
+            seen = game.observation.ue_observations(game.state)
             memory = self._reader.recall(seen, memory, game.steps)
             for batch in self._reader.batches(seen, memory, idle_too=not found):
                 found.setdefault(batch.role, []).append(
@@ -67,7 +67,7 @@ class EsLearner(ChannelLearner[Es]):
         agents = game.config.num_agents
         channels = game.config.num_channels
         while not game.over:
-            seen = game.observation.rows(game.state)
+            seen = game.observation.ue_observations(game.state)
             memory = self._reader.recall(seen, memory, game.steps)
             rows = np.full((game.count * agents, channels), SILENT)
             for batch in self._reader.batches(seen, memory):
@@ -76,8 +76,8 @@ class EsLearner(ChannelLearner[Es]):
                 own = shift + torch.vstack([actor["skip"], actor["write_bias"]]).detach().numpy()
                 inputs = (batch.inputs - actor["centre"].numpy()) * self._scales[batch.role].T
                 outputs = (inputs.swapaxes(0, 1) @ own[:, :-1] + own[:, -1:]).swapaxes(0, 1)
-                rows[batch.places] = batch.rows_for(self._options.likeliest(outputs, batch), channels)
-            joint = kind.from_ues(kind.from_rows(rows.reshape(-1, agents, channels), kind.everyone))
+                rows[batch.places] = batch.vectors_for(self._options.likeliest(outputs, batch), channels)
+            joint = kind.from_ues(kind.from_vectors(rows.reshape(-1, agents, channels), kind.everyone))
             total += game.step(joint)["rewards"].mean(axis=1)
         return total
 

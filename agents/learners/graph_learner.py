@@ -16,7 +16,7 @@ from d2d_gym.learned.hyperparameters import Gnn
 from d2d_gym.learned.networks.graph_net import GraphNet
 from d2d_gym.learned.networks.torch_drops import torch_drops
 from d2d_gym.learned.run import RunSettings
-from d2d_gym.scoring.gate import THRESHOLD
+from d2d_gym.scoring.qualifying import THRESHOLD
 
 _UPDATES_PER_ROUND = 20
 _WARM_UP = 0.05

@@ -62,7 +62,9 @@ class RlooLearner(ChannelLearner[Rloo]):
         game = self.new_game(config, _GAMES - 1)
         self._reader = FeatureReader(settings.scenario, self._inputs)
         self._options = net.Options.under(rules, self._reader)
-        self._quietest = float(game.actions.menu.min(initial=1) if len(game.actions.menu) else SILENT)
+        self._quietest = float(
+            game.actions.discrete_levels.min(initial=1) if len(game.actions.discrete_levels) else SILENT
+        )
 
         game.step(np.full(game.state.powers_w.shape, recipe.first_action, np.float32))
         self._actors = nn.ModuleDict()
@@ -82,7 +84,7 @@ class RlooLearner(ChannelLearner[Rloo]):
         return game
 
     def _see(self, game: Game, before: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
-        rows = game.observation.rows(game.state)
+        rows = game.observation.ue_observations(game.state)
         return rows, self._reader.recall(rows, before, game.steps)
 
     def _value(self, batch: Batch) -> Tensor:
@@ -133,11 +135,11 @@ class RlooLearner(ChannelLearner[Rloo]):
             outputs = _run(self._actors[batch.role], batch)
             tries = self._draw(outputs, batch, left)
             best = self._options.likeliest(outputs.detach().numpy(), batch)
-            rows[:, batch.places] = batch.rows_for(np.concatenate([tries.actions, best[None]]), count)
+            rows[:, batch.places] = batch.vectors_for(np.concatenate([tries.actions, best[None]]), count)
             drawn.append((batch, tries))
         kind = game.actions
         by_ue = rows.reshape(-1, *seen.shape[:2], count)
-        *tried, likeliest = kind.from_ues(kind.from_rows(by_ue, kind.everyone))
+        *tried, likeliest = kind.from_ues(kind.from_vectors(by_ue, kind.everyone))
         returns = torch.tensor(np.array([self._try(game, joint, memory) for joint in tried])).float()
         self._optimiser.zero_grad()
         for batch, tries in drawn:

@@ -7,8 +7,8 @@ from gymnasium.spaces import Box, flatdim
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from d2d_gym.agents.vec_env import SharedPolicyVecEnv
-from d2d_gym.game.move import Info
 from d2d_gym.game.rewards import Reward
+from d2d_gym.game.step import Info
 from d2d_gym.learned.hyperparameters import Sb3
 from d2d_gym.learned.networks.mlp import or_silent, sort_channels, with_lag
 from d2d_gym.learned.run import RunSettings
@@ -30,7 +30,7 @@ class TrainingEnv(SharedPolicyVecEnv):
         self._sorts_gains = run.sorts_gains
         self._game.dataset = run.dataset
         is_own_ee = (run.rules.reward, run.rules.objective, reward) == ("ee", "sum_ee", None)
-        self._log_signal = recipe.log_signal and is_own_ee and not self._game.terms_vary
+        self._log_signal = recipe.log_signal and is_own_ee and not self._game.constraints_vary
         self._signal_scale = recipe.signal_scale or 1.0
         self._empty_queue_ends = bool(recipe.empty_queue_ends)
         self._sees_lag = recipe.sees_lag

@@ -46,7 +46,11 @@ def _behaviour(scenario: Scenario) -> bytes:
     try:
         game.start(draws.stream_keys(0, draws.VALIDATION, 0, game.count))
         joint = np.linspace(-1, 1, game.state.powers_w.size, dtype=np.float32)
-        arrays = [game.step(joint)["rewards"], game.state.channel.gains, game.observation.rows(game.state)]
+        arrays = [
+            game.step(joint)["rewards"],
+            game.state.channel.gains,
+            game.observation.ue_observations(game.state),
+        ]
     except Exception:  # the run itself will report it
         return b""
     return b"".join(array.astype(np.float32).tobytes() for array in arrays)

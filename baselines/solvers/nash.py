@@ -114,12 +114,12 @@ def _play_round(
 ) -> bool:
     """Move each UE in turn by `share` of the way to its response; return whether all were there already."""
     settled = True
-    for_ee, menu, as_printed = response
+    for_ee, discrete_levels, as_printed = response
     tolerance = _SETTLED if as_printed is None else _PRINTED_SETTLED
     for u in range(len(network.ues)):
         ue = network.ues[u]
         filling = fill_floors(network, gains, faced_w, scratch.heard_w, ue, scratch.filling)
-        respond(filling, ue, for_ee, menu, as_printed, scratch.depths_w[u], scratch.trace)
+        respond(filling, ue, for_ee, discrete_levels, as_printed, scratch.depths_w[u], scratch.trace)
         moved_w = 0.0
         sent_w = 0.0
         depth_w = 0.0
@@ -153,7 +153,7 @@ def _settle(
     played = 0
     finishing = False
     while played < schedule.max_rounds and not scratch.halt[0]:
-        share = 1.0 if finishing or response.menu is not None else _damping(played)
+        share = 1.0 if finishing or response.discrete_levels is not None else _damping(played)
         if not schedule.sequential:
             assign(faced_w, powers_w)
         if schedule.passes_on and (share == 1.0 or played % _ROUNDS_PER_SUM == 0 or not schedule.sequential):
@@ -228,7 +228,9 @@ def equilibrium(
     schedule: Schedule | None = None,
 ) -> NashResult:
     """Do as `solve_nash` does, on checked arrays with one batch axis. Play starts from silence by default."""
-    schedule = schedule or (Schedule() if response.menu is None else Schedule(max_rounds=_MENU_ROUNDS))
+    schedule = schedule or (
+        Schedule() if response.discrete_levels is None else Schedule(max_rounds=_MENU_ROUNDS)
+    )
     if gains.shape[-1] >= _MANY_LINKS:
         schedule = schedule._replace(passes_on=True)
     powers_w = np.zeros(gains.shape[:-1]) if start_w is None else start_w.copy()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2d_gym.game.objectives import SUM_RATE, RewardSettings, terms_of_cell, ue_rewards
+from d2d_gym.game.objectives import SUM_RATE, RewardSettings, default_constraints, ue_rewards
 from d2d_gym.radio.measurement import achieve, consumed_powers, excess_by_ue, sent_powers
 from d2d_gym.radio.network import Network
 
@@ -29,7 +29,7 @@ def _judge(
     """Return the score (B,), and the prices at which the sum rate has the same slopes there."""
     now = achieve(network, gains, powers_w)
     step = (
-        terms_of_cell(network, len(gains)),
+        default_constraints(network, len(gains)),
         now.rate,
         now.ee,
         excess_by_ue(network, now.interference_noise_w),

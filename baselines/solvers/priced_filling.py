@@ -6,7 +6,7 @@ import numpy as np
 
 from d2d_gym.baselines.solvers import water_filling
 from d2d_gym.baselines.solvers.water_filling import DEAD_FLOOR_W, Filling, fill_to_rate, rate_and_power
-from d2d_gym.game.actions import menu_power_w, share_of_limit
+from d2d_gym.game.actions import level_power_w, share_of_limit
 from d2d_gym.game.objectives import counts_energy, rate_per_utility, utility
 from d2d_gym.radio.network import Ue
 from d2d_gym.radio.physics import LOG2_E, consumed_power, energy_efficiency, qos_shortfall, rate
@@ -93,7 +93,9 @@ def _fill(
 
 
 @subroutine
-def _pick(filling: Filling, ue: Ue, objective: int, costs: Costs, m: int, menu: np.ndarray) -> None:
+def _pick(
+    filling: Filling, ue: Ue, objective: int, costs: Costs, m: int, discrete_levels: np.ndarray
+) -> None:
     """Pick the choice of highest utility less cost among those that meet the QoS, or else of highest rate."""
     best = (-qos_shortfall(0.0, ue.min_rate), 0.0)
     channel = 0
@@ -101,8 +103,8 @@ def _pick(filling: Filling, ue: Ue, objective: int, costs: Costs, m: int, menu: 
     for k in range(len(filling.floors_w)):
         bonus = costs.stay[m] * (filling.powers_w[k] > 0.0)
         filling.powers_w[k] = 0.0
-        for action in menu[: len(menu) * (filling.floors_w[k] < DEAD_FLOOR_W)]:
-            power_w = menu_power_w(share_of_limit(action), ue)
+        for action in discrete_levels[: len(discrete_levels) * (filling.floors_w[k] < DEAD_FLOOR_W)]:
+            power_w = level_power_w(share_of_limit(action), ue)
             ue_rate = min(rate(power_w / filling.floors_w[k]), ue.max_rate)
             ee = energy_efficiency(ue_rate, consumed_power(power_w, ue))
             value = utility(objective, ue_rate, ee) - costs.prices[m, k] * power_w
@@ -120,14 +122,14 @@ def respond_to_prices(
     stop: int,
     ues: np.ndarray,
     objective: int,
-    menu: np.ndarray,
+    discrete_levels: np.ndarray,
     floors_w: np.ndarray,
     costs: Costs,
     powers_w: np.ndarray,
 ) -> None:
     """Fill `powers_w` (M, K) with each of M UEs' best utility less its `costs`, under its QoS.
 
-    The search starts from what `powers_w` holds. `menu` is `Actions.menu`.
+    The search starts from what `powers_w` holds. `menu` is `Actions.discrete_levels`.
     """
     count = floors_w.shape[1]
     per_w = np.empty(count)
@@ -136,7 +138,7 @@ def respond_to_prices(
         filling = Filling(floors_w[m], powers_w[m], scaled.sinrs)
         if ues[m].max_power_w == 0.0:
             powers_w[m] = 0.0
-        elif len(menu):
-            _pick(filling, ues[m], objective, costs, m, menu)
+        elif len(discrete_levels):
+            _pick(filling, ues[m], objective, costs, m, discrete_levels)
         else:
             _fill(filling, ues[m], objective, costs.prices[m], per_w, scaled)

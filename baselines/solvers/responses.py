@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from d2d_gym.baselines.solvers.algorithm1 import ITERATION, L_MAX, respond_as_printed
 from d2d_gym.baselines.solvers.water_filling import Filling, floor_of, rate_and_power, water_fill
-from d2d_gym.game.actions import Actions, menu_power_w, share_of_limit
+from d2d_gym.game.actions import Actions, level_power_w, share_of_limit
 from d2d_gym.game.objectives import SUM_EE, counts_energy
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.gain_source import Form, Gains, flat_drops, takes_form
@@ -27,12 +27,12 @@ class ResponseMethod(NamedTuple):
 
     Attributes:
         for_ee: whether it maximises its EE, or else its rate.
-        menu: the levels of discrete actions that it picks from; see `Actions.menu`.
+        discrete_levels: the levels of discrete actions that it picks from; see `Actions.discrete_levels`.
         as_printed: True for Algorithm 1 of the paper.
     """
 
     for_ee: bool = True
-    menu: np.ndarray | None = None
+    discrete_levels: np.ndarray | None = None
     as_printed: Literal[True] | None = None
 
 
@@ -43,7 +43,9 @@ def response_for(objective: str, as_printed: bool = False) -> ResponseMethod:
 
 def response_among(actions: Actions, objective: int = SUM_EE) -> ResponseMethod:
     """Return the method of the best response among these actions. Each utility rises with EE or rate."""
-    return ResponseMethod(counts_energy(objective), actions.menu if len(actions.menu) else None)
+    return ResponseMethod(
+        counts_energy(objective), actions.discrete_levels if len(actions.discrete_levels) else None
+    )
 
 
 def with_batch_axis(network: Network) -> Network:
@@ -63,15 +65,15 @@ def new_filling(channels: int) -> Filling:
 
 
 @subroutine
-def _pick_from_menu(filling: Filling, ue: Ue, for_ee: bool, menu: np.ndarray) -> None:
+def _pick_from_menu(filling: Filling, ue: Ue, for_ee: bool, discrete_levels: np.ndarray) -> None:
     """Pick the choice of highest EE or rate among those that meet the UE's QoS, or else of highest rate."""
     channel = 0
     for k in range(len(filling.floors_w)):
         filling.powers_w[k] = 0.0
         channel = k if filling.floors_w[k] < filling.floors_w[channel] else channel
     best = -qos_shortfall(0.0, ue.min_rate), 0.0
-    for action in menu:
-        power_w = menu_power_w(share_of_limit(action), ue)
+    for action in discrete_levels:
+        power_w = level_power_w(share_of_limit(action), ue)
         ue_rate = min(rate(power_w / filling.floors_w[channel]), ue.max_rate)
         worth = energy_efficiency(ue_rate, consumed_power(power_w, ue)) if for_ee else ue_rate
         merit = -qos_shortfall(ue_rate, ue.min_rate), worth
@@ -106,7 +108,7 @@ def respond(
     filling: Filling,
     ue: Ue,
     for_ee: bool,
-    menu: np.ndarray | None,
+    discrete_levels: np.ndarray | None,
     as_printed: Literal[True] | None,
     guess_w: float,
     trace: np.ndarray,
@@ -119,8 +121,8 @@ def respond(
     """
     if ue.is_fixed:
         filling.powers_w[0] = ue.max_power_w
-    elif menu is not None:
-        _pick_from_menu(filling, ue, for_ee, menu)
+    elif discrete_levels is not None:
+        _pick_from_menu(filling, ue, for_ee, discrete_levels)
     elif as_printed is not None:
         respond_as_printed(filling, ue, for_ee, trace)
     else:
@@ -146,13 +148,13 @@ def _respond_in_drop(
     out: Responses,
     b: int,
 ) -> None:
-    for_ee, menu, as_printed = response
+    for_ee, discrete_levels, as_printed = response
     for u, ue in enumerate(network.ues):
         guess_w = 0.0
         for k in range(ue.first_channel, ue.end_channel):
             guess_w = max(guess_w, powers_w[k, ue.link])
         filling = fill_floors(network, gains, powers_w, powers_w[:0], ue, space)
-        respond(filling, ue, for_ee, menu, as_printed, guess_w, out.traces[b, u])
+        respond(filling, ue, for_ee, discrete_levels, as_printed, guess_w, out.traces[b, u])
         for j, power_w in enumerate(filling.powers_w):
             out.powers_w[b, ue.first_channel + j, ue.link] = power_w
         ue_rate, consumed_w = rate_and_power(filling, ue)

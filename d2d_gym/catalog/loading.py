@@ -103,7 +103,7 @@ def _team(sources: Mapping[Any, Any], scenario: Scenario, ues: Ues, load: Callab
 
 def _without_wrappers(policy: Policy, env: LayeredEnv | None) -> Policy:
     """Return a policy that plays in the game itself, with a note if `env` has wrappers that it skips."""
-    if env is not None and (names := env.may_change_moves):
+    if env is not None and (names := env.may_change_actions):
         policy.add_note(
             f"it plays without the wrappers of its env ({names}); a limit or a state that should bind every "
             "policy belongs in dynamics"
@@ -115,7 +115,7 @@ def _through(source: Any, scenario: Scenario, ues: Ues, env: LayeredEnv, per_ue:
     """Return `source` as it plays in `env`. With `per_ue`, a plain function is shown one UE's observation."""
     config = scenario.config
     # A run that learned on an observation function finds it in its env.
-    observed = env.view._game.rules.observation
+    observed = env.innermost._game.rules.observation
     source = resolved(source, scenario.with_rules(observation=observed) if callable(observed) else scenario)
     if isinstance(source, Policy | Through | FromGains | WithControls):
         return load_policy(source, scenario, ues, env)
@@ -131,7 +131,7 @@ def _through(source: Any, scenario: Scenario, ues: Ues, env: LayeredEnv, per_ue:
                 "that takes the dict of all agents' observations."
             )
         return _team(source.function, scenario, ues, partial(_through, env=env, per_ue=True))
-    if not env.view._per_ue:
+    if not env.innermost._per_ue:
         raise InputError(
             "per_ue and per_agent functions decide for single UEs, but this env has the joint view; pass the "
             "function itself, or wrap parallel_env."
@@ -161,7 +161,7 @@ def load_function_for_env(source: Any, scenario: Scenario, ues: Ues, env: Layere
     An env whose wrappers or turns matter is never replaced by a bare view.
     """
     direct = _function(source, scenario, ues)
-    view = env.view
+    view = env.innermost
     takes_rows = isinstance(source, PerUE | PerAgent)
     same_form = view._per_ue if takes_rows else not view._batched and (env.is_solo or not view._per_ue)
     same_form &= np.array_equal(direct.ues, view._ues) and env.has_size_of(scenario.config)
@@ -171,11 +171,11 @@ def load_function_for_env(source: Any, scenario: Scenario, ues: Ues, env: Layere
     same_game = all(
         getattr(env_rules, name) == getattr(scored, name) for name in ("observation", *ACTION_KEYS)
     )
-    can_loop = same_form and same_game and bool(env.views) and (ues is None or view._learners is not None)
+    can_loop = same_form and same_game and bool(env.base_envs) and (ues is None or view._learners is not None)
     is_bare_subclass = len(env.layers) == 1 and can_loop and not view._in_turn
     needs_env = bool(env.normaliser) or not (is_bare_subclass or env.is_transparent_in(scenario))
     if not (needs_env or can_loop):
-        direct.view = view
+        direct.innermost = view
         direct.holds_env = True
         return direct
     if direct.level != env_rules.observation and not (takes_rows and source.level is None):
@@ -188,7 +188,7 @@ def load_function_for_env(source: Any, scenario: Scenario, ues: Ues, env: Layere
     assert isinstance(policy, PlainLoopPolicy)
     if not needs_env:
         policy.members = [policy.members[0]._replace(actor=direct.actor)]
-    policy.checks_rows = True
+    policy.checks_mixing = True
     return policy
 
 

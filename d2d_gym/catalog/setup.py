@@ -108,7 +108,7 @@ class ScoringSetup:
 
     def load(self, source: Any) -> Policy:
         found = _imported(source)
-        learners = LayeredEnv(found.env).view._learners if isinstance(found, Through) else None
+        learners = LayeredEnv(found.env).innermost._learners if isinstance(found, Through) else None
         return load_among_opponents(source, self.scenario, self.learners or learners, self.env)
 
     def describe_learners(self) -> dict[str, Any]:
@@ -127,7 +127,7 @@ def _imported(source: Any) -> Any:
 
 def _views_of(source: Any) -> Iterator[Any]:
     if isinstance(source, Through):
-        yield LayeredEnv(source.env).view
+        yield LayeredEnv(source.env).innermost
     elif isinstance(source, PerAgent) and isinstance(source.function, Mapping):
         for member in source.function.values():
             yield from _views_of(member)
@@ -146,12 +146,15 @@ def _shared_by(views: list[Any]) -> dict[str, Any]:
     if any(cell != cells[0] for cell in cells):
         raise InputError("The envs given to through have different cells; name the one to score on, as env=.")
     first = games[0].rules.as_given()
-    menu = set(ACTION_KEYS)
+    discrete_levels = set(ACTION_KEYS)
     unlike = {
         name for game in games for name in first if getattr(game.rules, name) != getattr(games[0].rules, name)
     }
     # A policy behind wrappers keeps its env's observation, so that setting need not be shared.
-    left_out = {"observation", *unlike, *(menu if unlike & menu else ())} - {"dynamics", "controls"}
+    left_out = {"observation", *unlike, *(discrete_levels if unlike & discrete_levels else ())} - {
+        "dynamics",
+        "controls",
+    }
     return {"config": games[0].config} | {name: first[name] for name in first.keys() - left_out}
 
 
@@ -164,9 +167,9 @@ def scoring_setup(
     views = list[Any]()
     learners = None
     if layered is not None:
-        views = [layered.view]
-        learners = layered.view._learners
-        keywords = {"config": layered.view.config, **layered.view._game.rules.as_given()}
+        views = [layered.innermost]
+        learners = layered.innermost._learners
+        keywords = {"config": layered.innermost.config, **layered.innermost._game.rules.as_given()}
     elif env is not None:
         found = find_id(env)
         keywords = {"scenario": found.copy_with(solo=None), **(found.solo or {})}
@@ -175,7 +178,9 @@ def scoring_setup(
         sources = list(map(_imported, sources))
         views = [view for source in sources for view in _views_of(source)]
         keywords = _shared_by(views) if views else {}
-        slots = [LayeredEnv(source.env).view._learners for source in sources if isinstance(source, Through)]
+        slots = [
+            LayeredEnv(source.env).innermost._learners for source in sources if isinstance(source, Through)
+        ]
         learners = slots[0] if slots and all(other == slots[0] for other in slots) else None
     keywords = {"scenario": views[0]._id if views else DEFAULT, **keywords, **settings}
     agent = keywords.pop("agent", learners and learners.agent)

@@ -144,6 +144,6 @@ def solve(
         last = min(first + max(1, _CHUNK_GAINS // flat[0].size), len(flat))
         dynamics = None if own_weights is None else _GivenWeights(own_weights[first:last])
         game = drops.start(scenario.with_rules(dynamics=dynamics), first, last)
-        powers_w[first:last] = game.step(player.play(game), advance=False)["powers"]
+        powers_w[first:last] = game.step(player.joint_action(game), advance=False)["powers"]
         first = last
     return powers_w.reshape(*batch, *config.powers_shape)

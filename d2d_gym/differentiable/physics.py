@@ -176,7 +176,7 @@ class ArrayDrops:
 
     def __init__(self, cell: ArrayCell, gains: Array, scale: np.ndarray) -> None:
         self.cell = cell
-        self.own = cell.xp.linalg.diagonal(gains) * cell.constant(scale)
+        self.direct_snr = cell.xp.linalg.diagonal(gains) * cell.constant(scale)
         # Masked, not subtracted: a strong signal would round the interference away.
         self.cross = gains * cell.constant(scale[..., None] * (1 - np.eye(scale.shape[1])))
 
@@ -197,7 +197,7 @@ class ArrayDrops:
         return 1 + self.interference(shares)
 
     def sinr(self, shares: Array, noise_rise: Array) -> Array:
-        return shares * self.own / noise_rise
+        return shares * self.direct_snr / noise_rise
 
     def rate(self, shares: Array, sinr: Array) -> Array:
         """Return each UE's rate, shape (..., U). A subclass has the other link models."""

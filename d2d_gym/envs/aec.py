@@ -6,9 +6,9 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from pettingzoo import AECEnv
 
+from d2d_gym.envs.base import CELLULAR_ONLY, METADATA
 from d2d_gym.envs.manual import with_manual
-from d2d_gym.envs.multi_agent import MultiAgentView
-from d2d_gym.envs.view import CELLULAR_ONLY, METADATA
+from d2d_gym.envs.multi_agent import MultiAgentBase
 from d2d_gym.game.controlled_actions import CONTROLLER, ControlledActions
 from d2d_gym.game.settings import takes_settings
 
@@ -17,7 +17,7 @@ _OF_A_MOVE = ("ee", "rate", "cost", "qos_met", "powers", *CELLULAR_ONLY)
 
 
 @with_manual
-class SequentialEnv(MultiAgentView, AECEnv):
+class SequentialEnv(MultiAgentBase, AECEnv):
     """A PettingZoo AEC environment, in which the UEs move in turn. `d2d_gym.aec_env` makes it.
 
     ## Description
@@ -61,7 +61,7 @@ class SequentialEnv(MultiAgentView, AECEnv):
 
     def observe(self, agent: str) -> np.ndarray:
         if agent == CONTROLLER and self._has_controller:
-            return self._game.state.parts[-1].controller_rows()[0]
+            return self._game.state.parts[-1].controller_observations()[0]
         return self._rows()[0, self.possible_agents.index(agent)]
 
     def _with_move(self, index: int, action: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -96,12 +96,12 @@ class SequentialEnv(MultiAgentView, AECEnv):
         infos = self._ue_infos(info)
         # A part pays once, when all have moved, so only then is there anything to tell.
         after_round = range(len(infos) if ends_round else 0)
-        told = [ue] * (agent != CONTROLLER) if self._game.pays_by_move else after_round
+        told = [ue] * (agent != CONTROLLER) if self._game.has_stepwise_rewards else after_round
         for each in told:
             name = self.agents[each]
             self.rewards[name] = self._cumulative_rewards[name] = info["rewards"].item(0, each)
             self.infos[name] = infos[each]
-        if ends_round and self._game.parts and self._game.pays_by_move:
+        if ends_round and self._game.parts and self._game.has_stepwise_rewards:
             for name, own in zip(self._names, infos, strict=True):
                 self.infos[name] = own | {key: self.infos[name][key] for key in _OF_A_MOVE if key in own}
         if ends_round and self._has_controller:

@@ -6,15 +6,15 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from gymnasium.vector import VectorEnv
 
-from d2d_gym.envs.view import Options, View
-from d2d_gym.game.move import Info
+from d2d_gym.envs.base import BaseEnv, Options
+from d2d_gym.game.step import Info
 from d2d_gym.policies.team import LearnerSlots
 from d2d_gym.radio.draws import check_seed
 
 PER_AGENT = ("ee", "rate", "cost", "qos_met")
 
 
-class AgentBatch(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
+class AgentBatch(BaseEnv, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
     """B cells of A agents, which are reset only when asked. Its single spaces are those of one agent."""
 
     _batched = True
@@ -34,7 +34,7 @@ class AgentBatch(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             self._reset({cell: check_seed(seed) + (cell << 32) for cell in cells}, options, mask)
         return self._told(self._game.blank_info())
 
-    def play(self, actions: Any) -> Info:
+    def step_agents(self, actions: Any) -> Info:
         """Play the agents' actions, shape (B, A, ...)."""
         game = self._game
         if self.ended.any():
@@ -53,4 +53,4 @@ class AgentBatch(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         return own | {"observation": self._rows(), "state": self._state_of(self._game.state)}
 
     def close(self, **kwargs: Any) -> None:
-        View.close(self)
+        BaseEnv.close(self)

@@ -28,23 +28,25 @@ def _try_out(env: LayeredEnv, choose: Callable[[Any], Any], moves: int = 1) -> l
     Returns the actions that reached its first view. The last of them is not played.
     """
     reached = []
-    method = "step_async" if hasattr(env.view, "step_async") else "step"
+    method = "step_async" if hasattr(env.innermost, "step_async") else "step"
 
     def catch(action: Any) -> Any:
         reached.append(action)
         if len(reached) == moves:
             raise _TrialOverError
-        return getattr(type(env.view), method)(env.view, action)
+        return getattr(type(env.innermost), method)(env.innermost, action)
 
     with env.borrowed(freeze=False), suppress(_TrialOverError):
-        for view in env.views:
+        for view in env.base_envs:
             view._game = Game(view._game.scenario, view._game.count)
             view._opponents = None
             view._game.is_scored = True
-        setattr(env.view, method, catch)
+        setattr(env.innermost, method, catch)
         observation = reset_env(env, 0)
         done = False
-        for _ in range(moves * env.view.config.num_agents):  # a parallel view waits for every agent's turn
+        for _ in range(
+            moves * env.innermost.config.num_agents
+        ):  # a parallel view waits for every agent's turn
             observation, done = (observation, True) if done else step_env(env, choose(observation))
     return reached
 
@@ -52,7 +54,7 @@ def _try_out(env: LayeredEnv, choose: Callable[[Any], Any], moves: int = 1) -> l
 def _for_all(env: LayeredEnv, action: Any) -> Any:
     """Return what `step` takes if every agent or env in it has the same `action`."""
     if env.protocol == "parallel":
-        return dict.fromkeys(env.view._names, action)
+        return dict.fromkeys(env.innermost._names, action)
     return np.array([action] * env.env.num_envs) if env.protocol in ("vector", "sb3") else action
 
 
@@ -64,7 +66,7 @@ def _reaching(env: LayeredEnv, action: Any) -> np.ndarray:
 
 def shows_present(env: LayeredEnv, given: Any) -> bool:
     """Whether each of the observations `given` is one that the views inside `env` give now."""
-    found = [v._rows() if v._per_ue else v._game.observation.joint(v._game.state) for v in env.views]
+    found = [v._rows() if v._per_ue else v._game.observation.joint(v._game.state) for v in env.base_envs]
     if not isinstance(given, np.ndarray) or given.shape[-1:] != found[0].shape[-1:]:
         return False
     present = {row.tobytes() for each in found for row in each.reshape(-1, each.shape[-1])}
@@ -82,7 +84,7 @@ def changes_observations(env: LayeredEnv) -> bool:
         changed.append(not shows_present(env, seen))
         return _for_all(env, space.sample())
 
-    if env.space("observation") != env.view._game.observation.space(env.view._per_ue):
+    if env.space("observation") != env.innermost._game.observation.space(env.innermost._per_ue):
         return True
     if env.opaque or env.normaliser:
         _try_out(env, choose, 2 * _TRIALS)
@@ -112,7 +114,7 @@ def _affine(env: LayeredEnv, space: Box, shape: tuple[int, ...]) -> Inverse | No
 
 def _undoes(inverse: Inverse, env: LayeredEnv) -> bool:
     """Whether random actions that the env can take come out of the wrappers as they were meant."""
-    space = env.view._game.actions.space(env.view._per_ue)
+    space = env.innermost._game.actions.space(env.innermost._per_ue)
     space.seed(0)
     for _ in range(_TRIALS):
         wanted = np.array([space.sample()])
@@ -131,7 +133,7 @@ def unchanged(actions: np.ndarray) -> np.ndarray:
 def inverse_of(env: LayeredEnv) -> Inverse:
     """Return the inverse of the wrappers' change of actions. Trials find it, so any library's are served."""
     space = env.space("action")
-    own = env.view._game.actions.space(env.view._per_ue)
+    own = env.innermost._game.actions.space(env.innermost._per_ue)
     alike = space.shape == own.shape and space.dtype.kind == own.dtype.kind
     if not env.opaque or (alike and _undoes(unchanged, env)):
         return unchanged

@@ -6,10 +6,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from d2d_gym.envs.base import METADATA, BaseEnv, Options, check_time_limit
 from d2d_gym.envs.manual import with_manual
-from d2d_gym.envs.view import METADATA, Options, View, check_time_limit
-from d2d_gym.game.move import Info
 from d2d_gym.game.rewards import mean_reward
+from d2d_gym.game.step import Info
 
 
 def _time_limit_asked_for() -> int | None:
@@ -23,7 +23,7 @@ def _time_limit_asked_for() -> int | None:
     return getattr(frame.f_locals.get("env_spec"), "max_episode_steps", None) if given is None else given
 
 
-class CellEnv(View, gym.Env[np.ndarray, Any]):
+class CellEnv(BaseEnv, gym.Env[np.ndarray, Any]):
     """A Gymnasium environment over one cell."""
 
     metadata = METADATA

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box, Space
 
-from d2d_gym.envs.view import View
+from d2d_gym.envs.base import BaseEnv
 from d2d_gym.game.controlled_actions import CONTROLLER, ControlledActions
 from d2d_gym.policies.team import LearnerSlots
 from d2d_gym.support.errors import InputError, brief, unknown
 
 
-class MultiAgentView(View):
+class MultiAgentBase(BaseEnv):
     """A view with agents named `d2d_0`, ..., `cellular_0`, ..., which all have the same spaces.
 
     A controller comes last, and has spaces of its own.

@@ -6,9 +6,9 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from pettingzoo import ParallelEnv
 
+from d2d_gym.envs.base import METADATA, Options
 from d2d_gym.envs.manual import with_manual
-from d2d_gym.envs.multi_agent import MultiAgentView
-from d2d_gym.envs.view import METADATA, Options
+from d2d_gym.envs.multi_agent import MultiAgentBase
 from d2d_gym.game.settings import takes_settings
 
 Observations = dict[str, np.ndarray]
@@ -17,7 +17,7 @@ Flags = dict[str, bool]
 
 
 @with_manual
-class SimultaneousEnv(MultiAgentView, ParallelEnv):
+class SimultaneousEnv(MultiAgentBase, ParallelEnv):
     """A PettingZoo parallel environment, in which all UEs move at once. `d2d_gym.parallel_env` makes it.
 
     ## Description
@@ -56,7 +56,9 @@ class SimultaneousEnv(MultiAgentView, ParallelEnv):
         merged = "terminal_observation" in self._last_info
         self._last_info = {}
         infos = {agent: {} for agent in self.agents} if merged else self._blank_infos()
-        of_controller = list(self._game.state.parts[-1].controller_rows()) if self._has_controller else []
+        of_controller = (
+            list(self._game.state.parts[-1].controller_observations()) if self._has_controller else []
+        )
         return dict(zip(self.agents, [*self._rows()[0], *of_controller], strict=True)), infos
 
     def step(self, actions: dict[str, Any]) -> tuple[Observations, dict[str, float], Flags, Flags, Infos]:

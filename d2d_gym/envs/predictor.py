@@ -60,8 +60,10 @@ class Predictor:
         The second result is a recurrent model's state, to pass back in. A model that takes `action_masks`
         gets the env's unless they are given.
         """
-        names = self._env.view._names
-        is_turn = self._env.protocol == "aec" and getattr(self._env.view, "agent_selection", "") == CONTROLLER
+        names = self._env.innermost._names
+        is_turn = (
+            self._env.protocol == "aec" and getattr(self._env.innermost, "agent_selection", "") == CONTROLLER
+        )
         if is_turn or (isinstance(observation, Mapping) and CONTROLLER in observation):
             return self._with_controller(None if is_turn else observation)
         agents = isinstance(observation, Mapping) and any(name in observation for name in names)
@@ -70,19 +72,19 @@ class Predictor:
             episode_start = [episode_start[agent] for agent in observation]
         lead = self._batch_shape(given)
         starts = None if episode_start is None else np.resize(episode_start, math.prod(lead)).astype(bool)
-        ues = np.array([*map(self._env.view.config.ue_names.index, observation)]) if agents else None
+        ues = np.array([*map(self._env.innermost.config.ue_names.index, observation)]) if agents else None
         actions, state = self._answer(_Call(given, lead, ues, state, starts, deterministic, action_masks))
         return dict(zip(observation, actions, strict=True)) if agents else actions, state
 
     def _with_controller(self, observations: Mapping[str, Any] | None) -> tuple[Any, Any]:
         """Answer for all agents of a parallel env, or without `observations`, for the controller's turn."""
         env = self._env
-        if env.may_change_moves:
+        if env.may_change_actions:
             raise InputError(
                 f"make_policy cannot pass a controller's action through the wrappers {env.names}; use it on "
                 "env.unwrapped, or score it with d2d_gym.evaluate."
             )
-        actions = env.view._from_joint(self._joint_action()[0])
+        actions = env.innermost._from_joint(self._joint_action()[0])
         return (
             actions[CONTROLLER] if observations is None else {name: actions[name] for name in observations}
         ), None
@@ -132,7 +134,7 @@ class _PolicyPredictor(Predictor):
 
     def __init__(self, source: Any, env: LayeredEnv, found: Any) -> None:
         super().__init__(source, env)
-        self._game = env.view._game
+        self._game = env.innermost._game
         self._scenario = self._game.scenario
         self._is_changed = changes_observations(env)
         is_function = self._load(found)
@@ -140,7 +142,7 @@ class _PolicyPredictor(Predictor):
 
     def _follow_the_env(self) -> None:
         """Make the policy anew if scoring has given the env another cell, or has given it back its own."""
-        if (game := self._env.view._game) is not self._game:
+        if (game := self._env.innermost._game) is not self._game:
             self._game = game
             scenario = game.scenario
             if (scenario.config, scenario.rules) != (self._scenario.config, self._scenario.rules):
@@ -152,7 +154,7 @@ class _PolicyPredictor(Predictor):
     def _load(self, found: Any) -> bool:
         """Take up a policy for the present scenario. Return whether it is a user's plain function."""
         env = self._env
-        view = env.view
+        view = env.innermost
         game = self._game
         # A plain function reads the joint observation here, whatever the view.
         ues = view._ues if isinstance(found, PerAgent | Through) else None
@@ -160,7 +162,7 @@ class _PolicyPredictor(Predictor):
         if isinstance(policy, UserPolicy) and not is_model(found):
             policy.part_features = game.observation.part_features
         self._needed = game.sized(policy.level)
-        self._others = [policy.clone() for _ in env.views[1:]]
+        self._others = [policy.clone() for _ in env.base_envs[1:]]
         is_shown = game.observation.includes(self._needed)
         if not is_shown and isinstance(game.rules.observation, str) and isinstance(policy.level, str):
             raise InputError(
@@ -171,8 +173,10 @@ class _PolicyPredictor(Predictor):
         is_shown &= wanted.part_features == game.observation.part_features
         is_stateless = isinstance(policy, ObservationPolicy) and (policy.per_ue or not view._per_ue)
         # Only the game knows the present limits, which decide the nearest choice on a menu.
-        is_stateless &= isinstance(policy, UserPolicy) or not (game.terms_vary and len(game.actions.menu))
-        is_stateless &= getattr(policy, "reads_rows_alone", True) and not isinstance(found, PerAgent)
+        is_stateless &= isinstance(policy, UserPolicy) or not (
+            game.constraints_vary and len(game.actions.discrete_levels)
+        )
+        is_stateless &= getattr(policy, "acts_independently", True) and not isinstance(found, PerAgent)
         # Only the game can supply the controls of a policy that does not set them.
         is_stateless &= game.controls is None or isinstance(policy.actions, ControlledActions)
         self._reads_observations = is_shown and is_stateless and not self._is_changed
@@ -191,7 +195,7 @@ class _PolicyPredictor(Predictor):
         flat = self._readable(given)
         if flat is None and not (self._is_changed or shows_present(self._env, np.asarray(given))):
             raise InputError(_OF_ANOTHER_ENV)
-        if self._env.view._per_ue and count < len(ues) and flat is None:
+        if self._env.innermost._per_ue and count < len(ues) and flat is None:
             ues = self._shown_in(given, count)
         with self._policy.eval_mode():
             if flat is None:
@@ -206,18 +210,18 @@ class _PolicyPredictor(Predictor):
 
     def _joint_action(self) -> np.ndarray:
         self._follow_the_env()
-        game = self._env.view._game
+        game = self._env.innermost._game
         with self._policy.eval_mode():
-            return self._policy.play(game, self._env.view._own_links)
+            return self._policy.joint_action(game, self._env.innermost._learner_links)
 
     def _readable(self, observation: Any) -> np.ndarray | None:
         """Return the observations as rows, if the policy can answer from them."""
         if not self._reads_observations:
             return None
-        view = self._env.view
-        shown = self._env.view._game.observation
+        view = self._env.innermost
+        shown = self._env.innermost._game.observation
         array = real_array("The observation", observation).astype(np.float32, copy=False)
-        if array.shape[-1:] != (size := shown.row_size if view._per_ue else shown.joint_size,):
+        if array.shape[-1:] != (size := shown.ue_size if view._per_ue else shown.joint_size,):
             raise InputError(f"The observation has shape {array.shape}; pass d2d_gym.through(env, function).")
         flat = array.reshape(-1, size)
         is_ours = shown.channel_columns and not isinstance(self._policy, UserPolicy)
@@ -227,7 +231,7 @@ class _PolicyPredictor(Predictor):
 
     def _shown_in(self, observations: Any, count: int) -> np.ndarray:
         """Return the UEs whose present observations these are."""
-        view = self._env.view
+        view = self._env.innermost
         rows = view._rows()[0]
         if np.size(observations) == count * rows.shape[1]:
             same = (np.reshape(observations, (count, 1, -1)) == rows).all(axis=2)
@@ -239,31 +243,37 @@ class _PolicyPredictor(Predictor):
         """Return the UEs whose actions the next `step` takes."""
         env = self._env
         agent = getattr(env.env, "agent_selection", None) if env.protocol == "aec" else None
-        return env.view._ues if agent is None else np.array([env.view.config.ue_names.index(agent)])
+        return env.innermost._ues if agent is None else np.array([env.innermost.config.ue_names.index(agent)])
 
     def _from_observations(self, flat: np.ndarray, ues: np.ndarray, state: Any, starts: Any) -> Any:
         policy: Any = self._policy
-        game = self._env.view._game
-        size = self._needed.row_size
+        game = self._env.innermost._game
+        size = self._needed.ue_size
         carries = isinstance(policy, UserPolicy) and policy.form is Form.BATCH
         if isinstance(policy, UserPolicy):
             policy.starts = starts
             policy.actor.state = state if carries else policy.actor.state
-        if self._env.view._per_ue:
-            actions = game.actions.from_rows(policy.actions.to_rows(policy.answer(flat[:, :size]), ues), ues)
+        if self._env.innermost._per_ue:
+            actions = game.actions.from_vectors(
+                policy.actions.to_vectors(policy.answer(flat[:, :size]), ues), ues
+            )
         elif policy.per_ue:
-            own = policy.answer(game.observation.rows_in(flat)[..., :size])
+            own = policy.answer(game.observation.ue_observations_in(flat)[..., :size])
             actions = game.actions.to_flat(policy.actions.from_ues(own))
         else:
-            needed = flat if self._needed is game.observation else game.observation.rows_in(flat)[..., :size]
+            needed = (
+                flat
+                if self._needed is game.observation
+                else game.observation.ue_observations_in(flat)[..., :size]
+            )
             actions = game.actions.to_flat(policy.answer(needed.reshape(len(flat), -1)))
         return actions, policy.actor.state if carries else None
 
     def _from_game(self, ues: np.ndarray) -> np.ndarray:
         found = []
-        for view, policy in zip(self._env.views, [self._policy, *self._others], strict=True):
+        for view, policy in zip(self._env.base_envs, [self._policy, *self._others], strict=True):
             actions = view._game.actions
-            joint = policy.play(view._game, view._own_links)
+            joint = policy.joint_action(view._game, view._learner_links)
             own = actions.to_ues(joint)[:, ues].reshape(-1, *actions.ue_shape) if view._per_ue else None
             found.append(actions.to_flat(joint) if own is None else own)
         return np.concatenate(found)
@@ -291,7 +301,7 @@ def make_policy(name_or_path: Any, env: Any) -> Predictor:
     layered = LayeredEnv(env)
     if layered.workers is not None:
         raise InputError("This env runs in worker processes; give make_policy one of this process instead.")
-    scenario = layered.view._game.scenario
+    scenario = layered.innermost._game.scenario
     found = resolved(name_or_path, scenario)
     is_through_env = isinstance(found, Through) and found.env is env
     if is_through_env and is_model(inner := resolved(found.function, scenario)):

@@ -148,13 +148,13 @@ def _text(scene: _Scene) -> str:
 def _scene(game: Game, index: int) -> _Scene:
     """Return the last move in one drop of the batch, on the gains that it was played on."""
     state = game.state
-    result = measure(game.config, state.played_on[index], state.powers_w[index])
+    result = measure(game.config, state.last_gains[index], state.powers_w[index])
     layout = state.channel.layout(index)
     step = int(game.steps[index])
-    terms = state.played_under if step else state.terms
+    constraints = state.last_constraints if step else state.constraints
     gauges = [gauge for part in state.parts if (gauge := part.gauge(index))]
     rate = state.rate[index]  # only the game knows what was delivered
-    qos_met = meets_qos(rate, terms.min_rate[index])
+    qos_met = meets_qos(rate, constraints.min_rate[index])
     for gauge in gauges:
         qos_met = qos_met if gauge.qos_met is None else gauge.qos_met
     return _Scene(
@@ -165,7 +165,7 @@ def _scene(game: Game, index: int) -> _Scene:
         layout,
         state.powers_w[index],
         replace(result, rate=rate, ee=ratio_or(rate, result.consumed_power_w, 0.0), qos_met=qos_met),
-        terms.weight[index] > 0,
+        constraints.weight[index] > 0,
         gauges,
     )
 

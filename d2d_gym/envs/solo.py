@@ -8,7 +8,7 @@ import numpy as np
 from d2d_gym.envs.joint import CellEnv
 from d2d_gym.envs.manual import with_manual
 from d2d_gym.game.controlled_actions import ControlledActions
-from d2d_gym.game.move import Info
+from d2d_gym.game.step import Info
 from d2d_gym.policies.team import LearnerSlots
 
 
@@ -47,8 +47,8 @@ class SoloEnv(CellEnv, gym.Env):  # as for `JointEnv`
 
     def _observe(self) -> np.ndarray:
         if self._has_controller:
-            return self._game.state.parts[-1].controller_rows()[0]
-        return self._game.spare_rows()[0, self._places[0]].copy()
+            return self._game.state.parts[-1].controller_observations()[0]
+        return self._game.cached_observations()[0, self._places[0]].copy()
 
     def _own_info(self, info: Info) -> dict[str, Any]:
         return self._of_controller(info)[2] if self._has_controller else self._ue_infos(info)[0]
@@ -59,7 +59,7 @@ class SoloEnv(CellEnv, gym.Env):  # as for `JointEnv`
             info = self._step(self._to_joint(action))
         else:
             # As a column (K, 1), the UE's row lies on all links. `_step` keeps it on the UE's own.
-            info = self._step(actions.to_rows(actions.check(action, actions.ue_shape)[None], self._ues).T)
+            info = self._step(actions.to_vectors(actions.check(action, actions.ue_shape)[None], self._ues).T)
         reward = (
             self._of_controller(info)[1] if self._has_controller else info["rewards"].item(self._places[0])
         )

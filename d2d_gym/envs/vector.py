@@ -8,11 +8,11 @@ from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from d2d_gym.envs.base import METADATA, BaseEnv, Options, check_time_limit
 from d2d_gym.envs.manual import with_manual
-from d2d_gym.envs.view import METADATA, Options, View, check_time_limit
 from d2d_gym.files.game_fields import MAX_EPISODE_LENGTH
-from d2d_gym.game.move import Info
 from d2d_gym.game.rewards import mean_reward
+from d2d_gym.game.step import Info
 from d2d_gym.radio.draws import check_seed
 from d2d_gym.support.errors import InputError, check_choice, check_int
 from d2d_gym.support.jit import kernel
@@ -39,7 +39,7 @@ def _masked(info: Info, mask: np.ndarray, told: np.ndarray) -> dict[str, Any]:
 
 
 @with_manual
-class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
+class BatchedEnv(BaseEnv, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
     """A Gymnasium vector of joint environments, stepped in one call. `gym.make_vec` makes it.
 
     ## Description
@@ -166,5 +166,5 @@ class BatchedEnv(View, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         return tuple(self._render_one(index) for index in range(self.num_envs))
 
     def close(self, **kwargs: Any) -> None:
-        View.close(self)
+        BaseEnv.close(self)
         VectorEnv.close(self, **kwargs)

@@ -33,7 +33,7 @@ def share_of_limit(action: Any) -> float:
 
 
 @inline
-def menu_power_w(share: float, ue: Ue) -> float:
+def level_power_w(share: float, ue: Ue) -> float:
     """Return what a UE sends if it picks the level that is this share of the cell's limit."""
     return min(share * ue.full_power_w, ue.max_power_w)
 
@@ -102,11 +102,11 @@ class Actions:
         everyone: the indices of all UEs that act.
         ue_shape, flat_shape: the shape of one UE's action, and of everyone's together.
         joint_shape, idle: the shape of one drop's joint action, and the one in which no agent acts.
-        menu: the actions that a UE can pick from on a channel, short of silence; empty if it may pick any.
+        discrete_levels: the action value of each discrete power level. Empty for continuous actions.
     """
 
     ue_shape: tuple[int, ...]
-    menu = np.empty(0, np.float32)
+    discrete_levels = np.empty(0, np.float32)
 
     def __init__(self, network: Network) -> None:
         self.network = network
@@ -140,20 +140,20 @@ class Actions:
             )
         return array
 
-    def to_rows(self, own: np.ndarray, ues: np.ndarray) -> np.ndarray:
+    def to_vectors(self, own: np.ndarray, ues: np.ndarray) -> np.ndarray:
         """Return the rows (..., A, K) for the checked actions (..., A, *ue_shape) of the A UEs `ues`."""
         return own
 
-    def from_rows(self, rows: np.ndarray, ues: np.ndarray) -> np.ndarray:
-        """Return the actions that are nearest to `rows`. This is the reverse of `to_rows`."""
+    def from_vectors(self, rows: np.ndarray, ues: np.ndarray) -> np.ndarray:
+        """Return the actions that are nearest to `rows`. This is the reverse of `to_vectors`."""
         return rows
 
     def from_ues(self, own: np.ndarray, ues: np.ndarray | None = None) -> np.ndarray:
         """Return joint actions for checked (..., A, *ue_shape) of all UEs, or of `ues` among silent ones."""
         ues = self.everyone if ues is None else ues
-        return self.from_rows_of(self.to_rows(own, ues), ues)
+        return self.from_vectors_of(self.to_vectors(own, ues), ues)
 
-    def from_rows_of(self, rows: np.ndarray, ues: np.ndarray) -> np.ndarray:
+    def from_vectors_of(self, rows: np.ndarray, ues: np.ndarray) -> np.ndarray:
         """Return the joint actions (..., K, L) for the rows (..., A, K) of `ues`. Other UEs are silent."""
         if rows.shape[-2] < len(self.network.ues):
             some = rows
@@ -170,7 +170,9 @@ class Actions:
         return joint
 
     def to_ues(self, joint: np.ndarray) -> np.ndarray:
-        return self.from_rows(self.network.by_ue(joint, SILENT)[..., : len(self.everyone), :], self.everyone)
+        return self.from_vectors(
+            self.network.by_ue(joint, SILENT)[..., : len(self.everyone), :], self.everyone
+        )
 
     def from_flat(self, actions: np.ndarray) -> np.ndarray:
         """Turn checked actions (..., *flat_shape) into flat joint actions, shape (..., K * L)."""
@@ -215,17 +217,17 @@ def check_levels_db(levels_db: Any) -> tuple[float, ...]:
 
 
 @inline
-def _chosen(choice: int, channel: int, is_single: bool, menu: np.ndarray) -> Any:
+def _chosen(choice: int, channel: int, is_single: bool, discrete_levels: np.ndarray) -> Any:
     """Return the action on one channel for a choice. A UE with a single channel picks only the level."""
-    picked, level = divmod(choice - 1, len(menu))
-    return menu[level] if choice and (is_single or picked == channel) else SILENT
+    picked, level = divmod(choice - 1, len(discrete_levels))
+    return discrete_levels[level] if choice and (is_single or picked == channel) else SILENT
 
 
 @no_alloc
-def _spread(choices: np.ndarray, single: np.ndarray, menu: np.ndarray, rows: np.ndarray) -> None:
+def _spread(choices: np.ndarray, single: np.ndarray, discrete_levels: np.ndarray, rows: np.ndarray) -> None:
     for m, choice in enumerate(choices):
         for k in range(rows.shape[1]):
-            rows[m, k] = _chosen(choice, k, single[m % len(single)], menu)
+            rows[m, k] = _chosen(choice, k, single[m % len(single)], discrete_levels)
 
 
 @over_batch
@@ -235,7 +237,7 @@ def _join(
     stop: int,
     links: np.ndarray,
     single: np.ndarray,
-    menu: np.ndarray,
+    discrete_levels: np.ndarray,
     choices: np.ndarray,
     joint: np.ndarray,
 ) -> None:
@@ -244,7 +246,7 @@ def _join(
     for b in range(start, stop):
         for j, link in enumerate(links.flat):
             choice = 0 if link.is_fixed else choices[b * agents + link.owner]
-            joint[b * links.size + j] = _chosen(choice, link.channel, single[link.owner], menu)
+            joint[b * links.size + j] = _chosen(choice, link.channel, single[link.owner], discrete_levels)
 
 
 @no_alloc
@@ -266,10 +268,12 @@ class DiscreteActionSet(Actions):
         super().__init__(network)
         num_levels, range_db = check_levels(num_levels, range_db)
         self.settings = num_levels, range_db, levels_db
-        self.menu = np.linspace(1, 1 - range_db / DB_PER_UNIT, num_levels, dtype=np.float32)[::-1].copy()
+        self.discrete_levels = np.linspace(1, 1 - range_db / DB_PER_UNIT, num_levels, dtype=np.float32)[
+            ::-1
+        ].copy()
         if levels_db is not None:
-            self.menu = (1 + np.array(levels_db) / DB_PER_UNIT).astype(np.float32)
-        self.size = 1 + len(network.links) * len(self.menu)
+            self.discrete_levels = (1 + np.array(levels_db) / DB_PER_UNIT).astype(np.float32)
+        self.size = 1 + len(network.links) * len(self.discrete_levels)
         self.ue_shape = ()
         self.flat_shape = self.everyone.shape
         self._usable = network.usable
@@ -294,27 +298,35 @@ class DiscreteActionSet(Actions):
             raise InputError(f"The action is {value}{place}; use an integer from 0 to {self.size - 1}.")
         return array.astype(np.int64, order="C")
 
-    def to_rows(self, own: np.ndarray, ues: np.ndarray) -> np.ndarray:
+    def to_vectors(self, own: np.ndarray, ues: np.ndarray) -> np.ndarray:
         rows = np.empty((own.size, len(self.network.links)), np.float32)
-        _spread(own.ravel(), self._single[ues], self.menu, rows)
+        _spread(own.ravel(), self._single[ues], self.discrete_levels, rows)
         return rows.reshape(*own.shape, -1)
 
-    def from_rows(self, rows: np.ndarray, ues: np.ndarray) -> np.ndarray:
+    def from_vectors(self, rows: np.ndarray, ues: np.ndarray) -> np.ndarray:
         """Return choices that put all of a row's power on its loudest channel, at the level nearest in dB."""
         channels = rows.shape[-1]
         rows = np.where(self._usable[ues], rows.astype(float).clip(-1, 1), -1)
         total = encode_shares((10 ** ((rows - 1) * DB_PER_UNIT / 10) * (rows > -1)).sum(axis=-1))
-        level = np.searchsorted((self.menu[1:] + self.menu[:-1]) / 2, total)
+        level = np.searchsorted((self.discrete_levels[1:] + self.discrete_levels[:-1]) / 2, total)
         # Among equals each UE prefers another channel, or an even split would put them all on the first.
         preference = channels - (np.arange(channels) - ues[:, None]) % channels
         channel = ((rows == rows.max(axis=-1, keepdims=True)) * preference).argmax(axis=-1)
-        return np.where(total > SILENT, 1 + channel * len(self.menu) + level, 0)
+        return np.where(total > SILENT, 1 + channel * len(self.discrete_levels) + level, 0)
 
     def from_flat(self, actions: np.ndarray) -> np.ndarray:
         size = self._slots.size
         choices = actions.astype(_INT64, copy=False).ravel()
         joint = np.empty((*actions.shape[:-1], size), _FLOAT32)
-        _join(joint.size // size, size, self.network.links, self._single, self.menu, choices, joint.ravel())
+        _join(
+            joint.size // size,
+            size,
+            self.network.links,
+            self._single,
+            self.discrete_levels,
+            choices,
+            joint.ravel(),
+        )
         return joint
 
     def to_flat(self, joint: np.ndarray) -> np.ndarray:
@@ -330,12 +342,14 @@ class DiscreteActionSet(Actions):
             sent_powers(self.network, decode(self.network, each)) for each in (joint, nearest)
         )
         is_nearer = (chosen_w < limits_w) & (asked_w**2 > chosen_w * limits_w)
-        has_louder = choices % len(self.menu) > 0
+        has_louder = choices % len(self.discrete_levels) > 0
         return self.from_ues(choices + (is_nearer[:, : len(self.everyone)] & has_louder))
 
     def likeliest(self, outputs: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         return outputs.reshape(len(outputs), *shape, self.size).argmax(axis=-1)
 
     def unsorted(self, own: np.ndarray, order: np.ndarray) -> np.ndarray:
-        channel, level = np.divmod(own - 1, len(self.menu))
-        return np.where(own > 0, 1 + order[np.arange(len(own)), channel] * len(self.menu) + level, 0)
+        channel, level = np.divmod(own - 1, len(self.discrete_levels))
+        return np.where(
+            own > 0, 1 + order[np.arange(len(own)), channel] * len(self.discrete_levels) + level, 0
+        )

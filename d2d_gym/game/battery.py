@@ -8,9 +8,9 @@ from numpy import empty
 
 from d2d_gym.game import features
 from d2d_gym.game.features import Column, feature_of
-from d2d_gym.game.move import Info, Move
-from d2d_gym.game.objectives import RESIDUE, Terms
+from d2d_gym.game.objectives import RESIDUE, Constraints
 from d2d_gym.game.state import Episodes, Gauge, Part, State, Totals
+from d2d_gym.game.step import Info, StepResult
 from d2d_gym.radio.arrays import ratio_or
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.draws import HARVESTER, child, uniform_at
@@ -135,7 +135,7 @@ class _EnergyTotals(Totals):
         self._step_s = step_s
         self._energy_j: Any = 0.0
 
-    def add(self, terms: Terms, info: Info) -> None:
+    def add(self, constraints: Constraints, info: Info) -> None:
         self._energy_j += info["energy_j"]
 
     def per_ue(self, part: Any, means: Info, steps: np.ndarray) -> Info:
@@ -175,18 +175,18 @@ class Battery(Part):
             cells[~mask] = self._cells[~mask]
         return self.copy_with(_cells=cells)
 
-    def set_terms(self, terms: Terms) -> Terms:
+    def constrain(self, constraints: Constraints) -> Constraints:
         limits_w = empty(self._cells.shape)
         _lower_limits(
-            len(limits_w), 1, self._ues, self._model.step_s, self._cells, terms.max_power_w, limits_w
+            len(limits_w), 1, self._ues, self._model.step_s, self._cells, constraints.max_power_w, limits_w
         )
-        return new_tuple(Terms, (limits_w, terms.min_rate, terms.weight))
+        return new_tuple(Constraints, (limits_w, constraints.min_rate, constraints.weight))
 
-    def advanced(self, before: State, move: Move, info: Info, advance: bool) -> Self:
+    def advanced(self, before: State, move: StepResult, info: Info, advance: bool) -> Self:
         shape = self._cells.shape
         cells = empty(shape, CELL)
         out = new_tuple(_Energies, (empty(shape), empty(shape), empty(shape)))
-        played = before.terms.weight, move.powers_w
+        played = before.constraints.weight, move.powers_w
         _spend_and_harvest(shape[0], 20 * shape[1], self._ues, self._model, *played, self._cells, cells, out)
         info["battery_j"], info["harvested_j"], info["energy_j"] = out
         return self.copy_with(_cells=cells) if advance else self

@@ -61,7 +61,7 @@ class ControlledActions(Actions):
     def __init__(self, powers: Actions, controls: Controls) -> None:
         super().__init__(network := powers.network)
         self.powers = powers
-        self.menu = powers.menu
+        self.discrete_levels = powers.discrete_levels
         self.choices = None if controls.choices is None else int(controls.choices)
         self.has_controller = controls.owner == "cell"
         self._name = f"The controls {reference_to(controls)}"
@@ -161,8 +161,8 @@ class ControlledActions(Actions):
 
     def from_ues(self, own: np.ndarray, ues: np.ndarray | None = None) -> np.ndarray:
         ues = self.everyone if ues is None else ues
-        rows = self.to_rows(own, ues)
-        joint = self.joined(self.from_rows_of(rows[..., : self._channels], ues))
+        rows = self.to_vectors(own, ues)
+        joint = self.joined(self.from_vectors_of(rows[..., : self._channels], ues))
         is_owner = np.isin(ues, self.owners)
         if self._per_ue:
             self.entries_in(joint)[..., ues[is_owner] - self.owners[0], :] = rows[
@@ -175,7 +175,7 @@ class ControlledActions(Actions):
         tails = np.full((*rows.shape[:-1], self._per_ue), SILENT)
         if self._per_ue:
             tails[..., self.owners, :] = self.entries_in(joint)
-        return self.from_rows(np.concatenate([rows, tails], axis=-1), self.everyone)
+        return self.from_vectors(np.concatenate([rows, tails], axis=-1), self.everyone)
 
     def from_flat(self, actions: np.ndarray) -> np.ndarray:
         if actions.ndim == 1 and self._all_act:
@@ -253,13 +253,15 @@ class DiscreteControlledActions(ControlledActions):
     def to_controller(self, joint: np.ndarray) -> np.ndarray:
         return self.values_of(super().to_controller(joint))
 
-    def to_rows(self, own: np.ndarray, ues: np.ndarray) -> np.ndarray:
+    def to_vectors(self, own: np.ndarray, ues: np.ndarray) -> np.ndarray:
         digits = self._below(own, self.size)[..., None] // self._place_values % self.choices
-        return np.concatenate([self.powers.to_rows(own % self.powers.size, ues), self.entries_of(digits)], -1)
+        return np.concatenate(
+            [self.powers.to_vectors(own % self.powers.size, ues), self.entries_of(digits)], -1
+        )
 
-    def from_rows(self, rows: np.ndarray, ues: np.ndarray) -> np.ndarray:
+    def from_vectors(self, rows: np.ndarray, ues: np.ndarray) -> np.ndarray:
         of_controls = self.values_of(rows[..., self._channels :]) @ self._place_values
-        return self.powers.from_rows(rows[..., : self._channels], ues) + of_controls
+        return self.powers.from_vectors(rows[..., : self._channels], ues) + of_controls
 
     def from_flat(self, actions: np.ndarray) -> np.ndarray:
         agents = len(self.everyone)

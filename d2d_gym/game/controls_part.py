@@ -9,13 +9,13 @@ import numpy as np
 from d2d_gym.game import features
 from d2d_gym.game.controlled_actions import ControlledActions, with_controls_of
 from d2d_gym.game.controls import Controls, Positions
+from d2d_gym.game.dynamics_part import all_within
 from d2d_gym.game.features import Column
 from d2d_gym.game.hooks import Draws, overrides
-from d2d_gym.game.move import Info, Move
 from d2d_gym.game.outcome import outcome_of
-from d2d_gym.game.own_state import all_within
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.state import Episodes, Part, State, each_array
+from d2d_gym.game.step import Info, StepResult
 from d2d_gym.radio import draws
 from d2d_gym.radio.arrays import as_numpy, real_array
 from d2d_gym.radio.channel import Channel, DrawnChannel
@@ -32,7 +32,7 @@ _MOST_GAIN = 1e30
 class ControlledChannel(Channel):
     """The channel `drawn`, as the controls `values` change it in a user's `state`."""
 
-    moves = True
+    varies = True
 
     def __init__(self, drawn: Channel, gains: np.ndarray, known: np.ndarray, state: Any, values: Any) -> None:
         self.drawn = drawn
@@ -84,7 +84,7 @@ class Decisions(Part):
         """Return the channel under the last controls. That is the `earlier` one if nothing has changed."""
         return drawn
 
-    def advanced(self, before: State, move: Move, info: Info, advance: bool) -> Self:
+    def advanced(self, before: State, move: StepResult, info: Info, advance: bool) -> Self:
         info["controls"] = self.values.copy()
         return self
 
@@ -126,7 +126,7 @@ class ControlsPart(Decisions):
         return self._observe(self._start(keys, points_m), 1, None).shape[2]
 
     @property
-    def own_features(self) -> int:  # type: ignore[override]
+    def user_features(self) -> int:  # type: ignore[override]
         return 0 if self.actions.has_controller else self._num_observed + self.actions.shape[1]
 
     @property
@@ -253,7 +253,7 @@ class ControlsPart(Decisions):
         known = gains if drawn.known is drawn.gains else self._gains(drawn.known)
         return ControlledChannel(drawn, gains, known, self.state, self.values)
 
-    def advanced(self, before: State, move: Move, info: Info, advance: bool) -> Self:
+    def advanced(self, before: State, move: StepResult, info: Info, advance: bool) -> Self:
         super().advanced(before, move, info, advance)
         if not (advance and self.has_memory):
             return self
@@ -276,7 +276,7 @@ class ControlsPart(Decisions):
                 of_owners[..., first:middle] = self._observed
             of_owners[..., middle : middle + self.values.shape[2]] = self.values
 
-    def controller_rows(self) -> np.ndarray:
+    def controller_observations(self) -> np.ndarray:
         return np.concatenate([self._observed[:, 0], self.values[:, 0]], axis=1, dtype=np.float32)
 
     def shown(self) -> Info:

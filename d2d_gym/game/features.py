@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.game.actions import DB_PER_UNIT
-from d2d_gym.game.objectives import Terms, rate_per_utility
+from d2d_gym.game.objectives import Constraints, rate_per_utility
 from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import consumed_power, harm_per_w, rate_loss_per_w, sent_power
 from d2d_gym.support.elementary import LN2, log, log1p
@@ -83,7 +83,7 @@ PRESENT_LIMIT = Column("present power limit, as a share of the cell's")
 WEIGHT = Column("weight")
 STEPS_TO_GO = Column("steps left in the episode, this one included", step_counts)
 # These two come last, and each stands for any number of columns.
-OWN = Column("the features of a `Dynamics`")
+USER_FEATURES = Column("the features of a `Dynamics`")
 CONTROLS = Column("the features of the `Controls`, and the last controls")
 
 
@@ -170,7 +170,7 @@ class Features(NamedTuple):
         return self.of(WEIGHT) if WEIGHT in self.of_parts else np.ones(self.rows.shape[:-1])
 
 
-def blank_rows(network: Network, size: int) -> np.ndarray:
+def blank_observations(network: Network, size: int) -> np.ndarray:
     """Return rows of shape (U, size) that hold the features that never change."""
     ues = network.ues
     blank = Features(np.zeros((len(network.ues), size), np.float32), len(network.links))
@@ -301,18 +301,18 @@ def write_harm(
 
 @over_batch
 @no_alloc
-def write_terms(
-    start: int, stop: int, network: Network, terms: Terms, limit_column: int, rows: np.ndarray
+def write_constraints(
+    start: int, stop: int, network: Network, constraints: Constraints, limit_column: int, rows: np.ndarray
 ) -> None:
     """Fill each UE's minimum rate. Unless `limit_column` is 0, fill its present limit and its weight too."""
     min_rate_column = SCALARS_FROM * len(network.links) + MIN_RATE
     for b in range(start, stop):
         for u, ue in enumerate(network.ues):
-            if terms.min_rate[b, u] != ue.min_rate:
-                rows[b, u, min_rate_column] = feature_of(terms.min_rate[b, u])
+            if constraints.min_rate[b, u] != ue.min_rate:
+                rows[b, u, min_rate_column] = feature_of(constraints.min_rate[b, u])
             if limit_column:
-                rows[b, u, limit_column] = terms.max_power_w[b, u] / ue.max_power_w
-                rows[b, u, limit_column + 1] = _bounded(terms.weight[b, u])
+                rows[b, u, limit_column] = constraints.max_power_w[b, u] / ue.max_power_w
+                rows[b, u, limit_column + 1] = _bounded(constraints.weight[b, u])
 
 
 def look_built_in(rows: np.ndarray, channels: int) -> bool:

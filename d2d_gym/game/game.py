@@ -13,14 +13,14 @@ from d2d_gym.game.actions import SILENT, Actions
 from d2d_gym.game.controlled_actions import ControlledActions
 from d2d_gym.game.controls_part import ControlsPart, Decisions, as_drawn
 from d2d_gym.game.features import PRESENT_LIMIT, STEPS_TO_GO, Column
-from d2d_gym.game.move import Info, Move, info_of, play
-from d2d_gym.game.objectives import OBJECTIVES, Terms, terms_of_cell
+from d2d_gym.game.objectives import OBJECTIVES, Constraints, default_constraints
 from d2d_gym.game.observations import Level, Observation, ObservationSettings, observation_for
 from d2d_gym.game.parts import features_of, parts_of
 from d2d_gym.game.recordings import GainDataset
 from d2d_gym.game.rewards import reward_for
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.state import Episodes, Part, State
+from d2d_gym.game.step import Info, StepResult, compute_step, info_of
 from d2d_gym.radio import draws
 from d2d_gym.radio.channel import Channel, DrawnChannel, MixedChannel, RecordedChannel
 from d2d_gym.radio.measurement import heard_by_ue, interference_at_receivers
@@ -41,8 +41,8 @@ class Game:
     Attributes:
         parts: the parts before any episode. Those of the present step are in `state`.
         controls: the action set, if the actions include controls.
-        terms_vary: whether a part shows the UEs other terms than the cell's.
-        pays_by_move: whether rewards and QoS follow from each move by itself.
+        constraints_vary: whether a part shows the UEs other terms than the cell's.
+        has_stepwise_rewards: whether rewards and QoS follow from each move by itself.
         terminates: whether the UEs observe the steps that are left, so that nothing follows the last one.
     """
 
@@ -66,10 +66,10 @@ class Game:
         last = self.parts[-1] if self.parts else None
         self.controls: ControlledActions | None = last.actions if isinstance(last, Decisions) else None
         self.actions = self.controls or rules.actions_in(self.network)
-        self.terms_vary = PRESENT_LIMIT in features_of(self.parts)
-        self._sets_terms = any(type(part).set_terms is not Part.set_terms for part in self.parts)
+        self.constraints_vary = PRESENT_LIMIT in features_of(self.parts)
+        self._sets_constraints = any(type(part).constrain is not Part.constrain for part in self.parts)
         self.terminates = STEPS_TO_GO in features_of(self.parts)
-        self.pays_by_move = not any(part.pays for part in self.parts)
+        self.has_stepwise_rewards = not any(part.pays for part in self.parts)
         self._observation_settings = ObservationSettings(
             config,
             self.network,
@@ -88,7 +88,7 @@ class Game:
         silence_w = np.zeros((count, *config.powers_shape))
         silence_w += self.network.links["max_power_w"] * self.network.links["is_fixed"]
         self._silence = silence_w, 0 * silence_w + config.noise_power_w, np.zeros((count, config.num_ues))
-        self._cell_terms = terms_of_cell(self.network, count)
+        self._default_constraints = default_constraints(self.network, count)
         self._no_move = np.broadcast_to(SILENT, silence_w.shape)
         self._blank_info: Info = {}
         self.now: State | None = None
@@ -147,7 +147,7 @@ class Game:
     def present_ues(self, state: State) -> np.ndarray:
         """Return the UEs under the terms of `state`, with what its parts ask of a best response: (B, U)."""
         ues = np.tile(self.network.ues, (self.count, 1))
-        for name, values in state.terms._asdict().items():
+        for name, values in state.constraints._asdict().items():
             ues[name] = values
         for part in state.parts:
             ues = part.demands(ues)
@@ -160,7 +160,7 @@ class Game:
 
     def nearest(self, joint: np.ndarray, offered: Actions | None = None) -> np.ndarray:
         """Return the nearest joint actions (B, K, L) in this step, among its own or those `offered`."""
-        limits_w = self.state.terms.max_power_w if self.terms_vary else None
+        limits_w = self.state.constraints.max_power_w if self.constraints_vary else None
         if (controls := self.controls) is None:
             return (offered or self.actions).nearest(joint, limits_w)
         powers = (offered or controls.powers).nearest(controls.powers_in(joint), limits_w)
@@ -203,25 +203,25 @@ class Game:
             entries = self._entries_in(state, self.shaped(joint))
         return self.under(state, entries), powers
 
-    def rows(self, observer: Observation) -> np.ndarray:
+    def ue_observations(self, observer: Observation) -> np.ndarray:
         """Return the present rows of an `observer`, shape (B, A, F), in an array that the caller may keep."""
         state = self.now or self.state
         spare = self._spare
         self._spare = None
         if spare is not None and spare[0] is state and observer is self.observation:
             return spare[1]
-        return observer.rows(state)
+        return observer.ue_observations(state)
 
-    def spare_rows(self) -> np.ndarray:
+    def cached_observations(self) -> np.ndarray:
         """Return the rows of the game's own observation, only to be read. The next `rows` takes them over."""
         state = self.now or self.state
-        self._spare = state, self.observation.rows(state)
+        self._spare = state, self.observation.ue_observations(state)
         return self._spare[1]
 
     def sized(self, level: Level, part_features: tuple[Column, ...] | None = None) -> Observation:
         """Return an `observer` whose sizes are known. A user's function is called once to find them."""
         observation = self.observer(level, None, part_features)
-        if not observation.row_size:
+        if not observation.ue_size:
             keys = draws.stream_keys(0, draws.VALIDATION, 0, self.count)
             observation.validate(
                 self._begin(Episodes(keys, *np.zeros((3, self.count), np.int64)), None, None)
@@ -279,23 +279,35 @@ class Game:
         parts = tuple(
             part.begun(episodes, mask) for part in (self.parts if mask is None else self.state.parts)
         )
-        terms = self._terms_under(parts)
+        constraints = self._constraints_under(parts)
         clock = 0 if mask is None else self.state.clock
         shown = channel if mask is None else MixedChannel.of(as_drawn(self.state.channel), channel, mask)
         if parts and isinstance(last := parts[-1], ControlsPart):
             last = last.started(episodes, mask, clock, channel)
             parts = (*parts[:-1], last)
             shown = last.applied_to(shown)
-        silence = self._before_first_move(shown, terms, fresh)
+        silence = self._before_first_move(shown, constraints, fresh)
         if mask is None:
             episodes.recording = recording
-            return State(episodes, 0, shown, parts, terms, *silence, shown.known, terms, self._no_move)
+            return State(
+                episodes, 0, shown, parts, constraints, *silence, shown.known, constraints, self._no_move
+            )
         old = self.state
         last_move = old.powers_w.copy(), old.interference_noise_w.copy(), old.rate.copy()
         for array, silent in zip(last_move, silence, strict=True):
             array[mask] = silent
-        played_on = np.where(mask[:, None, None, None], shown.known, old.played_on)
-        return State(episodes, clock, shown, parts, terms, *last_move, played_on, old.played_under, old.joint)
+        last_gains = np.where(mask[:, None, None, None], shown.known, old.last_gains)
+        return State(
+            episodes,
+            clock,
+            shown,
+            parts,
+            constraints,
+            *last_move,
+            last_gains,
+            old.last_constraints,
+            old.joint,
+        )
 
     def rewind(self, mask: np.ndarray) -> None:
         """Start the parts anew where episodes have ended, so that no step takes them past their end."""
@@ -303,16 +315,18 @@ class Game:
         if old.parts:
             episodes = replace(old.episodes, began=np.where(mask, old.clock, old.episodes.began))
             parts = tuple(part.begun(episodes, mask) for part in old.parts)
-            self.now = replace(old, episodes=episodes, parts=parts, terms=self._terms_under(parts))
+            self.now = replace(
+                old, episodes=episodes, parts=parts, constraints=self._constraints_under(parts)
+            )
 
-    def _terms_under(self, parts: tuple[Part, ...]) -> Terms:
-        terms = self._cell_terms
+    def _constraints_under(self, parts: tuple[Part, ...]) -> Constraints:
+        constraints = self._default_constraints
         for part in parts:
-            terms = part.set_terms(terms)
-        return terms
+            constraints = part.constrain(constraints)
+        return constraints
 
     def _before_first_move(
-        self, channel: Channel, terms: Terms, places: Any
+        self, channel: Channel, constraints: Constraints, places: Any
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the powers, what the receivers hear and the rates, while only the fixed UEs send."""
         if isinstance(places, slice) and not self.config.fixed_cellular:
@@ -320,7 +334,7 @@ class Game:
         powers_w, heard_w, rate = (array[places] for array in self._silence)
         if self.config.fixed_cellular:
             powers_w = np.minimum(
-                powers_w, terms.max_power_w[places].take(self.network.links["owner"], axis=1)
+                powers_w, constraints.max_power_w[places].take(self.network.links["owner"], axis=1)
             )
             heard_w = interference_at_receivers(channel.known[places], powers_w, self.network.noise_w)
         return powers_w, heard_w, rate
@@ -334,8 +348,8 @@ class Game:
         channel = state.channel
         gains = channel.gains
         parts = state.parts
-        terms = state.terms
-        move = play(self.network, self.reward_settings, terms, gains, powers)
+        constraints = state.constraints
+        move = compute_step(self.network, self.reward_settings, constraints, gains, powers)
         info = info_of(move)
         if self.config.max_interference_w is not None:
             info |= self._at_the_station(move)
@@ -343,7 +357,7 @@ class Game:
             parts = ()
             for part in state.parts:
                 parts += (part.advanced(state, move, info, advance),)
-            terms = self._terms_under(parts) if self._sets_terms else terms
+            constraints = self._constraints_under(parts) if self._sets_constraints else constraints
         info["rewards"] = self.reward.compute(state, move, info)
         if self.controls is not None:
             last: Any = parts[-1]
@@ -356,18 +370,18 @@ class Game:
             state.clock + advance,
             channel,
             parts,
-            terms,
+            constraints,
             move.powers_w,
             move.interference_noise_w,
             move.rate,
             gains,
-            state.terms,
+            state.constraints,
             joint,
         )
         self.now = self.observation.validate(after)
         return info
 
-    def _at_the_station(self, move: Move) -> Info:
+    def _at_the_station(self, move: StepResult) -> Info:
         """Return the interference at each cellular UE's receiver, and whether it is within the threshold."""
         cellular = slice(self.config.num_d2d, None)
         interference_w = heard_by_ue(self.network, move.interference_noise_w)[:, cellular].copy()
@@ -378,7 +392,9 @@ class Game:
         """Return the info of a reset: that of a step with zeros, as libraries take the layout from it."""
         if not self._blank_info:
             gains = self.state.channel.gains
-            move = play(self.network, self.reward_settings, self.state.terms, gains, self._no_move.copy())
+            move = compute_step(
+                self.network, self.reward_settings, self.state.constraints, gains, self._no_move.copy()
+            )
             info = info_of(move)
             for part in self.state.parts:
                 part.blank(self.state, move, info)

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from d2d_gym.game.move import Move, fill_payments
-from d2d_gym.game.objectives import RewardSettings, Terms
+from d2d_gym.game.objectives import Constraints, RewardSettings
+from d2d_gym.game.step import StepResult, fill_payments
 from d2d_gym.radio.draws import DECODING, child, uniform_at
 from d2d_gym.radio.finite_blocks import error_deviations
 from d2d_gym.radio.network import Network
@@ -150,8 +150,8 @@ def send_blocks(
     layer: LinkLayer,
     inputs: StepInputs,
     settings: RewardSettings,
-    terms: Terms,
-    move: Move,
+    constraints: Constraints,
+    move: StepResult,
     before: np.ndarray,
     after: np.ndarray,
     out: Tries,
@@ -197,4 +197,4 @@ def send_blocks(
             link.heard_w = move.interference_noise_w[b].flat[j]
         for u in range(out.bler.shape[1]):
             out.bler[b, u] /= max(out.first_tries[b, u], 1)
-    fill_payments(start, stop, network, settings, terms, move)
+    fill_payments(start, stop, network, settings, constraints, move)

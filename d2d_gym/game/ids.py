@@ -11,9 +11,9 @@ from d2d_gym.support.units import ThermalNoise, dbm_to_w
 
 DEFAULT = "D2DUnderlay-v0"
 SOLO = "D2DUnderlaySolo-v0"
-JOINT_VIEW = "d2d_gym.envs.joint:JointEnv"
-SOLO_VIEW = "d2d_gym.envs.solo:SoloEnv"
-BATCHED_VIEW = "d2d_gym.envs.vector:BatchedEnv"
+JOINT_ENTRY_POINT = "d2d_gym.envs.joint:JointEnv"
+SOLO_ENTRY_POINT = "d2d_gym.envs.solo:SoloEnv"
+BATCHED_ENTRY_POINT = "d2d_gym.envs.vector:BatchedEnv"
 
 
 class Preset(NamedTuple):
@@ -222,9 +222,9 @@ SCENARIOS = {
 def tell_gymnasium(name: str, is_solo: bool, keywords: dict[str, Any]) -> None:
     # The views check call order and actions themselves, so Gymnasium's two checking wrappers are left off.
     views: Any = (
-        {"entry_point": SOLO_VIEW}
+        {"entry_point": SOLO_ENTRY_POINT}
         if is_solo
-        else {"entry_point": JOINT_VIEW, "vector_entry_point": BATCHED_VIEW}
+        else {"entry_point": JOINT_ENTRY_POINT, "vector_entry_point": BATCHED_ENTRY_POINT}
     )
     gym.register(name, kwargs=keywords, order_enforce=False, disable_env_checker=True, **views)
 
@@ -235,7 +235,7 @@ def register_ours() -> None:
     tell_gymnasium(SOLO, True, {})
 
 
-def view_of(spec: EnvSpec) -> str:
+def entry_point_of(spec: EnvSpec) -> str:
     """Return `module:attribute` for the class that a spec makes."""
     entry: Any = spec.entry_point or spec.vector_entry_point
     return entry if isinstance(entry, str) else f"{entry.__module__}:{getattr(entry, '__qualname__', '')}"
@@ -246,4 +246,6 @@ def registered_id(name: str) -> EnvSpec | None:
     spec = gym.registry.get(name)
     if spec is None or name in (*SCENARIOS, SOLO) or spec.additional_wrappers:
         return None
-    return spec if view_of(spec) in (JOINT_VIEW, SOLO_VIEW, BATCHED_VIEW) else None
+    return (
+        spec if entry_point_of(spec) in (JOINT_ENTRY_POINT, SOLO_ENTRY_POINT, BATCHED_ENTRY_POINT) else None
+    )

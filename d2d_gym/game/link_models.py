@@ -6,12 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from d2d_gym.game.dynamics_part import all_within
 from d2d_gym.game.features import Column
-from d2d_gym.game.move import Info, Move, pay
 from d2d_gym.game.objectives import RewardSettings
-from d2d_gym.game.own_state import all_within
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.state import Episodes, Part, State, each_array
+from d2d_gym.game.step import Info, StepResult, pay
 from d2d_gym.radio.arrays import read_only, real_array
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.finite_blocks import inverse_q, short_packet_rate
@@ -65,23 +65,23 @@ class LinkModel(Part):
         shown = each_array(read_only, controls)
         return Links(read_only(capped), read_only(powers_w), read_only(gains), self._config, **shown)
 
-    def _fill_rates(self, before: State, move: Move) -> None:
+    def _fill_rates(self, before: State, move: StepResult) -> None:
         last = before.parts[-1]
         controls = last.shown() if last.setting == "controls" else {}
         move.link_rate[:] = self.rates(
             self.links_of(move.sinr, move.powers_w, before.channel.gains, **controls)
         )
 
-    def repay(self, before: State, move: Move, info: Info, settings: RewardSettings) -> Self:
+    def repay(self, before: State, move: StepResult, info: Info, settings: RewardSettings) -> Self:
         """Replace the move's rates by those of this model, and pay the UEs for them.
 
         It may add entries to `info`, and returns the part as it is after the step.
         """
         self._fill_rates(before, move)
-        pay(self._network, settings, before.terms, move)
+        pay(self._network, settings, before.constraints, move)
         return self
 
-    def advanced(self, before: State, move: Move, info: Info, advance: bool) -> Self:
+    def advanced(self, before: State, move: StepResult, info: Info, advance: bool) -> Self:
         after = self.repay(before, move, info, self._settings)
         info["rewards"], info["ee"], info["cost"] = move.rewards, move.ee, move.cost
         info["rate"], info["qos_met"] = move.rate.copy(), move.qos_met
@@ -124,7 +124,7 @@ class ShortPackets(LinkModel):
         _fill_short_packet_rates(len(out), 4 * out[0].size, self._model, links.sinr.copy(), out)
         return out
 
-    def _fill_rates(self, before: State, move: Move) -> None:
+    def _fill_rates(self, before: State, move: StepResult) -> None:
         work = 4 * self._network.links.size
         _fill_short_packet_rates(len(move.sinr), work, self._model, move.sinr, move.link_rate)
 
@@ -159,7 +159,7 @@ class UsersLink(LinkModel):
             )
         return rates.astype(float)
 
-    def _fill_rates(self, before: State, move: Move) -> None:
+    def _fill_rates(self, before: State, move: StepResult) -> None:
         super()._fill_rates(before, move)
         if not self._config.circuit_power_w and self._delivers_for_free(move):
             raise InputError(
@@ -167,9 +167,9 @@ class UsersLink(LinkModel):
                 "so its EE is infinite; return 0 for a silent link, or set circuit_power_w above 0."
             )
 
-    def _delivers_for_free(self, move: Move) -> bool:
+    def _delivers_for_free(self, move: StepResult) -> bool:
         rate, sent_w = (self._network.by_ue(each).sum(axis=-1) for each in (move.link_rate, move.powers_w))
         return bool(((rate > 0) & (sent_w == 0)).any())
 
-    def blank(self, before: State, move: Move, info: Info) -> None:
+    def blank(self, before: State, move: StepResult, info: Info) -> None:
         pass

@@ -8,9 +8,9 @@ from numpy import empty
 
 from d2d_gym.game import features
 from d2d_gym.game.features import Column, Features, amounts, feature_of
-from d2d_gym.game.move import Info, Move
-from d2d_gym.game.objectives import RewardSettings, Terms, counts_energy, ue_reward, ue_rewards
+from d2d_gym.game.objectives import Constraints, RewardSettings, counts_energy, ue_reward, ue_rewards
 from d2d_gym.game.state import Episodes, Gauge, Part, State, Totals
+from d2d_gym.game.step import Info, StepResult
 from d2d_gym.radio.arrays import ratio_or
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.measurement import excess_by_ue
@@ -63,7 +63,7 @@ def _book(
     settings: RewardSettings,
     length: int,
     ues: np.ndarray,
-    terms: Terms,
+    constraints: Constraints,
     rate: np.ndarray,
     powers_w: np.ndarray,
     consumed_w: np.ndarray,
@@ -81,8 +81,8 @@ def _book(
             after[b, u] = before[b, u]
             own = after[b, u]
             if own.step == 0:
-                own.min_rate = terms.min_rate[b, u]
-                own.weight = terms.weight[b, u]
+                own.min_rate = constraints.min_rate[b, u]
+                own.weight = constraints.weight[b, u]
             own.step += 1
             own.rate += rate[b, u] / length
             if len(consumed_w):
@@ -138,7 +138,7 @@ class _MeanTotals(Totals):
             "rate": rate,
             "ee": ee,
             "qos_met": (meets_qos(rate, min_rate) & (excess == 0)).astype(float),
-            "score": ue_rewards(self._settings, Terms(0 * rate, min_rate, weight), rate, ee, excess),
+            "score": ue_rewards(self._settings, Constraints(0 * rate, min_rate, weight), rate, ee, excess),
         }
 
 
@@ -174,11 +174,11 @@ class EpisodeAverage(Part):
             accounts[~mask] = self.accounts[~mask]
         return self.copy_with(accounts=accounts)
 
-    def _check_steady(self, terms: Terms) -> None:
+    def _check_steady(self, constraints: Constraints) -> None:
         """Refuse a minimum rate or a weight that is not that of the episode's first step."""
         for name in ("weight", "min_rate"):
             first = self.accounts[name]
-            now = getattr(terms, name)
+            now = getattr(constraints, name)
             for drop, ue in np.argwhere((now != first) & (self.accounts["step"] > 0))[:1]:
                 raise InputError(
                     f'average="episode" judges a whole episode by one {name}, but the dynamics changed that '
@@ -186,19 +186,23 @@ class EpisodeAverage(Part):
                     'episode, or use average="step".'
                 )
 
-    def advanced(self, before: State, move: Move, info: Info, advance: bool) -> Self:
-        terms = before.terms
-        if terms.min_rate is not self._checked[0] or terms.weight is not self._checked[1]:
-            self._check_steady(terms)
+    def advanced(self, before: State, move: StepResult, info: Info, advance: bool) -> Self:
+        constraints = before.constraints
+        if constraints.min_rate is not self._checked[0] or constraints.weight is not self._checked[1]:
+            self._check_steady(constraints)
         consumed_w = info["energy_j"] / self._step_s if "energy_j" in info else _EMPTY
         shape = self.accounts.shape
         after = blank_like(self.accounts)
         out = new_tuple(_Paid, (empty(shape), empty(shape), empty(shape, _BOOL), empty(shape)))
         excess = excess_by_ue(self._network, move.interference_noise_w) if self._is_guarded else _EMPTY
-        step = self._network.ues, terms, move.rate, move.powers_w, consumed_w, excess
+        step = self._network.ues, constraints, move.rate, move.powers_w, consumed_w, excess
         _book(shape[0], 20 * shape[1], self._settings, self.length, *step, self.accounts, after, out)
         info["rewards"], info["cost"], info["qos_met"], info["rate_so_far"] = out
-        return self.copy_with(accounts=after, _checked=(terms.min_rate, terms.weight)) if advance else self
+        return (
+            self.copy_with(accounts=after, _checked=(constraints.min_rate, constraints.weight))
+            if advance
+            else self
+        )
 
     def write_features(self, rows: np.ndarray, columns: Mapping[Column, int]) -> None:
         energy_column = columns.get(ENERGY_SO_FAR, 0)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.game.game import Game
-from d2d_gym.game.move import Info
-from d2d_gym.game.objectives import Terms
+from d2d_gym.game.objectives import Constraints
 from d2d_gym.game.scenario import Scenario
+from d2d_gym.game.step import Info
 from d2d_gym.support.errors import InputError
 
 
@@ -45,9 +45,9 @@ class Finished(NamedTuple):
     paid: np.ndarray
 
 
-def payment(terms: Terms, info: Info) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def payment(constraints: Constraints, info: Info) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return what decides a step's rewards, beside its powers: each UE's rate, shortfall and weight."""
-    return info["rate"], info["cost"], terms.weight
+    return info["rate"], info["cost"], constraints.weight
 
 
 class EarlyEndError(InputError):
@@ -134,7 +134,7 @@ class Meter(Game):
         info = Game.step(self, joint, advance)
         now = state.clock % length
         self._moves[now] = joint.reshape(self.count, -1)
-        self._paid[0, now], self._paid[1, now], self._paid[2, now] = payment(state.terms, info)
+        self._paid[0, now], self._paid[1, now], self._paid[2, now] = payment(state.constraints, info)
         if advance and state.clock + 1 in self._ends:
             moves = self._moves[np.arange(state.clock + 1, state.clock + 1 + length) % length]
             ended = np.flatnonzero((self.steps == length) & (self._numbers < len(self._keys)))

@@ -13,10 +13,10 @@ from d2d_gym.game.controls_part import Decisions
 from d2d_gym.game.features import BOUND, Column
 from d2d_gym.game.harq import MAX_SHIFT_DB, LinkLayer, StepInputs, Tries
 from d2d_gym.game.link_models import LinkModel
-from d2d_gym.game.move import Info, Move
-from d2d_gym.game.objectives import RewardSettings, Terms
+from d2d_gym.game.objectives import Constraints, RewardSettings
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.state import Episodes, Gauge, State, Totals
+from d2d_gym.game.step import Info, StepResult
 from d2d_gym.game.traffic import FULL_BUFFER
 from d2d_gym.radio.arrays import ratio_or
 from d2d_gym.radio.mcs import data_symbols, mcs_table
@@ -92,7 +92,7 @@ class _FirstTries(Totals):
         self._made: Any = 0
         self._failed: Any = 0.0
 
-    def add(self, terms: Terms, info: Info) -> None:
+    def add(self, constraints: Constraints, info: Info) -> None:
         self._made = self._made + info["first_tries"]
         self._failed = self._failed + info["first_tries"] * info["bler"]
 
@@ -141,7 +141,7 @@ class NewRadio(LinkModel):
             links[~mask] = self.links[~mask]
         return self.copy_with(links=links)
 
-    def repay(self, before: State, move: Move, info: Info, settings: RewardSettings) -> Self:
+    def repay(self, before: State, move: StepResult, info: Info, settings: RewardSettings) -> Self:
         parts: Any = before.parts
         inputs = new_tuple(StepInputs, (
             before.episodes.keys, before.episodes.began, before.clock, before.channel.known,
@@ -155,7 +155,7 @@ class NewRadio(LinkModel):
         )
         after = blank_like(self.links)
         harq.send_blocks(
-            len(after), self._work, self._network, self.layer, inputs, settings, before.terms, move,
+            len(after), self._work, self._network, self.layer, inputs, settings, before.constraints, move,
             self.links, after, out,
         )  # fmt: skip
         info["bler"], info["first_tries"], info["mcs"], info["tries"] = out

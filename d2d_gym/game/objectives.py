@@ -45,7 +45,7 @@ class RewardSettings(NamedTuple):
     objective: int = SUM_EE
 
 
-class Terms(NamedTuple):
+class Constraints(NamedTuple):
     """What holds for each UE in one step: its limit, its minimum rate and its weight. All are (B, U).
 
     A UE of weight 0 is absent, and its other two terms are 0. The arrays are never written to.
@@ -56,9 +56,9 @@ class Terms(NamedTuple):
     weight: np.ndarray
 
 
-def terms_of_cell(network: Network, count: int) -> Terms:
+def default_constraints(network: Network, count: int) -> Constraints:
     """Return the terms that the cell itself sets, for `count` drops."""
-    return Terms(*(np.tile(network.ues[name], (count, 1)) for name in Terms._fields))
+    return Constraints(*(np.tile(network.ues[name], (count, 1)) for name in Constraints._fields))
 
 
 @inline
@@ -98,7 +98,7 @@ def _fill_rewards(
     start: int,
     stop: int,
     settings: RewardSettings,
-    terms: Terms,
+    constraints: Constraints,
     rate: np.ndarray,
     ee: np.ndarray,
     excess: np.ndarray,
@@ -106,14 +106,14 @@ def _fill_rewards(
 ) -> None:
     for b in range(start, stop):
         for u in range(out.shape[1]):
-            shortfall = max(qos_shortfall(rate[b, u], terms.min_rate[b, u]), excess[b, u])
-            out[b, u] = terms.weight[b, u] * ue_reward(settings, rate[b, u], ee[b, u], shortfall)
+            shortfall = max(qos_shortfall(rate[b, u], constraints.min_rate[b, u]), excess[b, u])
+            out[b, u] = constraints.weight[b, u] * ue_reward(settings, rate[b, u], ee[b, u], shortfall)
 
 
 def ue_rewards(
-    settings: RewardSettings, terms: Terms, rate: np.ndarray, ee: np.ndarray, excess: np.ndarray
+    settings: RewardSettings, constraints: Constraints, rate: np.ndarray, ee: np.ndarray, excess: np.ndarray
 ) -> np.ndarray:
     """Return the rewards for a step's rates, EEs and `excess_by_ue`, all contiguous and of shape (B, U)."""
     rewards = np.empty(ee.shape)
-    _fill_rewards(len(ee), ee.shape[1], settings, terms, rate, ee, excess, rewards)
+    _fill_rewards(len(ee), ee.shape[1], settings, constraints, rate, ee, excess, rewards)
     return rewards

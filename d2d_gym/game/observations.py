@@ -19,7 +19,7 @@ from d2d_gym.support.errors import InputError, check_choice, import_if_named, re
 from d2d_gym.support.signatures import check_takes
 
 _FLOAT32 = np.dtype(np.float32)
-_USERS_COLUMNS = features.OWN, features.CONTROLS
+_USERS_COLUMNS = features.USER_FEATURES, features.CONTROLS
 
 
 class ObservationSettings(NamedTuple):
@@ -49,7 +49,7 @@ class Observation:
 
     knows: str
     channel_columns: tuple[int, ...] = ()
-    row_size: int
+    ue_size: int
 
     def __init__(self, settings: ObservationSettings) -> None:
         self._config = settings.config
@@ -62,11 +62,11 @@ class Observation:
 
     @property
     def joint_size(self) -> int:
-        return self._agents * self.row_size + self.controller_size
+        return self._agents * self.ue_size + self.controller_size
 
     def space(self, per_ue: bool) -> Box:
         bounds = self._bounds(per_ue)
-        return Box(-bounds, bounds, (self.row_size if per_ue else self.joint_size,), np.float32)
+        return Box(-bounds, bounds, (self.ue_size if per_ue else self.joint_size,), np.float32)
 
     def _bounds(self, per_ue: bool) -> Any:
         """Return the most that each feature can be, or one bound for all."""
@@ -76,18 +76,18 @@ class Observation:
         """Return `state`. Raise `InputError` if a user's observation function fails on it."""
         return state
 
-    def rows(self, state: State) -> np.ndarray:
+    def ue_observations(self, state: State) -> np.ndarray:
         """Return each UE's features in a new array, shape (B, A, F)."""
         raise NotImplementedError
 
     def flat(self, state: State) -> np.ndarray:
         """Return the joint observations of the whole batch, end to end, in a new array."""
-        rows = self.rows(state)
+        rows = self.ue_observations(state)
         return self._joined(state, rows) if self.controller_size else rows.ravel()
 
     def _joined(self, state: State, rows: np.ndarray, *more: np.ndarray) -> np.ndarray:
         """Return the UEs' rows, `more` and any controller's observation, for each drop in turn."""
-        of_controller = [state.parts[-1].controller_rows()] if self.controller_size else []
+        of_controller = [state.parts[-1].controller_observations()] if self.controller_size else []
         return np.hstack([rows.reshape(len(rows), -1), *more, *of_controller]).ravel()
 
     def controller_space(self) -> Box:
@@ -97,9 +97,9 @@ class Observation:
         """Return the joint observations, shape (B, joint_size)."""
         return self.flat(state).reshape(len(state.rate), -1)
 
-    def rows_in(self, joint: np.ndarray) -> np.ndarray:
+    def ue_observations_in(self, joint: np.ndarray) -> np.ndarray:
         """Return the rows (B, A, F) that joint observations hold."""
-        return joint[:, : self._agents * self.row_size].reshape(len(joint), self._agents, -1)
+        return joint[:, : self._agents * self.ue_size].reshape(len(joint), self._agents, -1)
 
     def includes(self, other: "Observation") -> bool:
         """Whether each row begins with the row of `other`."""
@@ -118,14 +118,14 @@ class Local(Observation):
         channels = len(network.links)
         self._work = 6 * network.links.size
         first = len(features.BLOCKS) * channels + len(features.SCALARS)
-        widths = {part.marker: part.own_features for part in settings.parts if part.marker in _USERS_COLUMNS}
+        widths = {part.marker: part.user_features for part in settings.parts if part.marker in _USERS_COLUMNS}
         sizes = [widths.get(name, name.width(channels)) for name in self.part_features]
         starts = list(accumulate(sizes, initial=first))
         self._part_columns = dict(zip(self.part_features, starts, strict=False))
         self._shown_parts = [
             place for place, part in enumerate(settings.parts) if part.marker in self.part_features
         ]
-        self._terms_vary = any(features.PRESENT_LIMIT in part.features for part in settings.parts)
+        self._constraints_vary = any(features.PRESENT_LIMIT in part.features for part in settings.parts)
         self._harm_column = starts[-1]
         # The columns that a user's code fills are next to each other.
         of_users = [place for place, name in enumerate(self.part_features) if name in widths]
@@ -133,8 +133,8 @@ class Local(Observation):
         blocks = [block * channels for block in features.BLOCKS]
         blocks += [start for name, start in self._part_columns.items() if name.per_channel]
         self.channel_columns = (*blocks, *[self._harm_column] * self._harm_blocks)
-        self.row_size = self._harm_column + self._harm_blocks * channels
-        self._blank = features.blank_rows(network, self.row_size)
+        self.ue_size = self._harm_column + self._harm_blocks * channels
+        self._blank = features.blank_observations(network, self.ue_size)
         self._shape = (1, *self._blank.shape)
         self._columns = features.new_columns(network, 1)
 
@@ -142,14 +142,14 @@ class Local(Observation):
         of_controller = 0 if per_ue else self.controller_size
         if self._own_columns.start == self._own_columns.stop and not of_controller:
             return features.BOUND
-        bounds = np.full(self.row_size if per_ue else self.joint_size, features.BOUND, np.float32)
+        bounds = np.full(self.ue_size if per_ue else self.joint_size, features.BOUND, np.float32)
         size = self._blank.shape[1]
         rows = bounds[: size if per_ue else size * self._agents].reshape(-1, size)
         rows[:, self._own_columns] = features.UNBOUNDED
         bounds[len(bounds) - of_controller :] = features.UNBOUNDED
         return bounds
 
-    def rows(self, state: State) -> np.ndarray:
+    def ue_observations(self, state: State) -> np.ndarray:
         network = self._network
         known = state.channel.known
         count = len(state.rate)
@@ -163,14 +163,14 @@ class Local(Observation):
         features.write_local(
             count, self._work, network, blank, self._columns, known, powers_w, heard_w, state.rate, rows
         )
-        if self._terms_vary:
+        if self._constraints_vary:
             limit_column = self._part_columns.get(features.PRESENT_LIMIT, 0)
-            features.write_terms(count, 20, network, state.terms, limit_column, rows)
+            features.write_constraints(count, 20, network, state.constraints, limit_column, rows)
         for place in self._shown_parts:
             state.parts[place].write_features(rows, self._part_columns)
         if self._harm_blocks:
             work = self._work + known.size // count
-            last_step = state.terms.weight, known, powers_w, heard_w, state.rate
+            last_step = state.constraints.weight, known, powers_w, heard_w, state.rate
             features.write_harm(count, work, network, *last_step, self.objective, self._harm_column, rows)
         return rows if self._agents == len(blank) else rows[:, : self._agents].copy()
 
@@ -191,22 +191,22 @@ class Global(Neighbours):
         super().__init__(settings)
         network = settings.network
         self._gains_size = network.links.size * network.links.shape[1]
-        self.row_size += self._gains_size
+        self.ue_size += self._gains_size
 
     @property
     def joint_size(self) -> int:
         return self._agents * self._blank.shape[1] + self._gains_size + self.controller_size
 
-    def rows(self, state: State) -> np.ndarray:
-        return self.rows_in(self.joint(state))
+    def ue_observations(self, state: State) -> np.ndarray:
+        return self.ue_observations_in(self.joint(state))
 
     def flat(self, state: State, gains: np.ndarray | None = None) -> np.ndarray:
         """Return the joint observations, end to end. `gains` replaces the known gains in them."""
-        rows = super().rows(state)
+        rows = super().ue_observations(state)
         gains = state.channel.known if gains is None else gains
         return self._joined(state, rows, features.gain_features(self._network, gains))
 
-    def rows_in(self, joint: np.ndarray) -> np.ndarray:
+    def ue_observations_in(self, joint: np.ndarray) -> np.ndarray:
         end = self._agents * self._blank.shape[1]
         rows = joint[:, :end].reshape(len(joint), self._agents, -1)
         gains = joint[:, None, end : end + self._gains_size]
@@ -257,7 +257,7 @@ class Custom(Observation):
     """A user's function of `Known`. It is called once for each state, and its first answer sets F."""
 
     knows = "global"
-    row_size = 0
+    ue_size = 0
 
     def __init__(self, settings: ObservationSettings, function: Callable[[Known], Any]) -> None:
         super().__init__(settings)
@@ -265,12 +265,12 @@ class Custom(Observation):
         self._last: tuple[State, np.ndarray] | None = None
 
     def validate(self, state: State) -> State:
-        self.rows(state)
+        self.ue_observations(state)
         return state
 
-    def rows(self, state: State) -> np.ndarray:
+    def ue_observations(self, state: State) -> np.ndarray:
         if self._last is None or self._last[0] is not state:
-            heard_w = interference_at_receivers(state.played_on, state.powers_w)
+            heard_w = interference_at_receivers(state.last_gains, state.powers_w)
             arrays = [state.channel.known, heard_w, state.powers_w, state.rate]
             of_parts = each_array(read_only, state.shown())
             answer = self.function(Known(self._config, *map(read_only, [*arrays, state.steps]), **of_parts))
@@ -282,9 +282,9 @@ class Custom(Observation):
         rows = real_array(f"{name}'s result", answer, kinds="fiub")
         if rows.ndim != 3 or rows.shape[:2] not in (lead, (lead[0], self._agents)) or not rows.size:
             raise InputError(f"{name} gave shape {rows.shape}; return (drops, UEs, features): {lead} + (F,).")
-        if self.row_size not in (0, rows.shape[2]):
+        if self.ue_size not in (0, rows.shape[2]):
             raise InputError(
-                f"{name} gave {rows.shape[2]} features per UE after {self.row_size} at first; an observation "
+                f"{name} gave {rows.shape[2]} features per UE after {self.ue_size} at first; an observation "
                 "space cannot change, so always return as many."
             )
         if not (finite := abs(rows.astype(float)) <= features.UNBOUNDED).all():
@@ -293,7 +293,7 @@ class Custom(Observation):
                 f"{name} gave {rows[drop, ue, feature]} for feature {feature} of "
                 f"{self._config.ue_names[ue]}; return finite values. At a reset, powers and rates are 0."
             )
-        self.row_size = rows.shape[2]
+        self.ue_size = rows.shape[2]
         return rows.astype(np.float32, order="C")
 
     def includes(self, other: Observation) -> bool:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.game.move import Info, Move
 from d2d_gym.game.objectives import RewardSettings
 from d2d_gym.game.state import State, each_array
+from d2d_gym.game.step import Info, StepResult
 from d2d_gym.radio.arrays import read_only
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.measurement import consumed_powers, sent_powers
@@ -60,7 +60,12 @@ def consumed_in(config: CellConfig, network: Network, weight: np.ndarray, info: 
 
 
 def outcome_of(
-    config: CellConfig, network: Network, settings: RewardSettings, before: State, move: Move, info: Info
+    config: CellConfig,
+    network: Network,
+    settings: RewardSettings,
+    before: State,
+    move: StepResult,
+    info: Info,
 ) -> Outcome:
     shown = {name: read_only(array) for name, array in info.items()}
     of_parts = each_array(read_only, before.shown())
@@ -80,7 +85,7 @@ def outcome_of(
         step=read_only(before.steps),
         state=of_parts.get("state"),
         sinr=read_only(move.sinr),
-        consumed_power_w=read_only(consumed_in(config, network, before.terms.weight, info)),
+        consumed_power_w=read_only(consumed_in(config, network, before.constraints.weight, info)),
         controls=of_parts.get("controls"),
         controls_state=of_parts.get("controls_state"),
     )

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.game.long_run import EpisodeAverage, steps_behind
-from d2d_gym.game.move import Info, Move
 from d2d_gym.game.objectives import RewardSettings, counts_energy, rate_per_utility
 from d2d_gym.game.outcome import consumed_in
 from d2d_gym.game.state import State
+from d2d_gym.game.step import Info, StepResult
 from d2d_gym.radio.arrays import ratio_or
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import Network
@@ -34,7 +34,9 @@ def _estimated_rate(network: Network, sinr: np.ndarray, is_nr: bool) -> np.ndarr
     return 0.8 * np.log2(1 + sinr / (3 + sinr / 100)) if is_nr else np.log2(1 + sinr)
 
 
-def _harm(network: Network, gains: np.ndarray, move: Move, worth: np.ndarray, is_nr: bool) -> np.ndarray:
+def _harm(
+    network: Network, gains: np.ndarray, move: StepResult, worth: np.ndarray, is_nr: bool
+) -> np.ndarray:
     """Return the worth of the rate that each UE's interference takes from the others, shape (B, U)."""
     caused_w = move.powers_w[..., None] * gains * (1 - np.eye(gains.shape[-1]))
     heard_w = move.interference_noise_w[:, :, None]
@@ -45,23 +47,30 @@ def _harm(network: Network, gains: np.ndarray, move: Move, worth: np.ndarray, is
 
 
 def paced_rewards(
-    config: CellConfig, network: Network, settings: RewardSettings, before: State, move: Move, info: Info
+    config: CellConfig,
+    network: Network,
+    settings: RewardSettings,
+    before: State,
+    move: StepResult,
+    info: Info,
 ) -> np.ndarray:
     """Return each UE's rate, less the worth of its energy and of its harm in the same unit. Shape (B, U)."""
     part: Any = next(part for part in before.parts if isinstance(part, EpisodeAverage))
-    terms = before.terms
+    constraints = before.constraints
     steps = before.steps[:, None]
     is_nr = "bler" in info
-    consumed_w = consumed_in(config, network, terms.weight, info)
+    consumed_w = consumed_in(config, network, constraints.weight, info)
     rate_sum = part.length * part.accounts["rate"]
     mean_rate: Any = (rate_sum + info["rate"]) / (steps + 1)
     mean_w: Any = (part.length * part.accounts["consumed_w"] + consumed_w) / (steps + 1)
 
     # What one more bit/s/Hz is worth to a UE: for its utility, and for its QoS.
     rate_needed = np.asarray(rate_per_utility(settings.objective, mean_rate, mean_w))
-    for_utility = ratio_or(settings.scale * terms.weight, rate_needed, 0.0)
-    lag = np.clip(steps_behind(steps, rate_sum, terms.min_rate), 0, _MOST_STEPS_BEHIND)
-    for_qos = ratio_or(settings.penalty * terms.weight * (lag / _URGENT_STEPS) ** 4, terms.min_rate, 0.0)
+    for_utility = ratio_or(settings.scale * constraints.weight, rate_needed, 0.0)
+    lag = np.clip(steps_behind(steps, rate_sum, constraints.min_rate), 0, _MOST_STEPS_BEHIND)
+    for_qos = ratio_or(
+        settings.penalty * constraints.weight * (lag / _URGENT_STEPS) ** 4, constraints.min_rate, 0.0
+    )
 
     rate = info["rate"]
     if is_nr:

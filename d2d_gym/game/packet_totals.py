@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.game.move import Info
-from d2d_gym.game.objectives import Terms
+from d2d_gym.game.objectives import Constraints
 from d2d_gym.game.queues import TrafficModel
 from d2d_gym.game.state import Totals
+from d2d_gym.game.step import Info
 from d2d_gym.radio.arrays import ratio_or
 from d2d_gym.radio.measurement import excess_of
 from d2d_gym.radio.network import Network
@@ -28,18 +28,18 @@ class PacketTotals(Totals):
         self._steps_over: Any = 0
         self._excess: Any = 0.0
 
-    def add(self, terms: Terms, info: Info) -> None:
+    def add(self, constraints: Constraints, info: Info) -> None:
         arrived = np.rint(info["arrived_bits"] / self._model.flows["packet_bits"])
         self._counts.append(np.array([arrived, info["delivered_packets"], info["dropped_packets"]], np.int16))
         self._energy_j += info["energy_j"]
         self._delivered += info["delivered_packets"]
-        self._late += info["dropped_packets"] * (terms.weight > 0)
+        self._late += info["dropped_packets"] * (constraints.weight > 0)
         if "interference_w" in info:
-            pairs = terms.weight.shape[1] - info["interference_w"].shape[1]
+            pairs = constraints.weight.shape[1] - info["interference_w"].shape[1]
             heard_w = np.pad(info["interference_w"], ((0, 0), (pairs, 0)))
-            excess = excess_of(self._network.ues["threshold_w"], heard_w) * (terms.weight > 0)
+            excess = excess_of(self._network.ues["threshold_w"], heard_w) * (constraints.weight > 0)
             self._steps_over += excess > 0
-            self._excess += terms.weight * (1 + excess) * (excess > 0)
+            self._excess += constraints.weight * (1 + excess) * (excess > 0)
 
     def per_ue(self, part: Any, means: Info, steps: np.ndarray) -> Info:
         model = self._model

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from d2d_gym.game.actions import Actions
 from d2d_gym.game.battery import Battery
 from d2d_gym.game.controls_part import ControlsPart, Decisions
+from d2d_gym.game.dynamics_part import DynamicsPart
 from d2d_gym.game.features import Column
 from d2d_gym.game.link_models import LinkModel, ShortPackets, UsersLink
 from d2d_gym.game.long_run import EpisodeAverage
 from d2d_gym.game.new_radio import BackOff, NewRadio
 from d2d_gym.game.objectives import SUM_RATE
-from d2d_gym.game.own_state import OwnState
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.state import Part
 from d2d_gym.game.traffic import FULL_BUFFER, Packets
@@ -39,7 +39,7 @@ def parts_of(scenario: Scenario) -> tuple[Part, ...]:
         paid = rules.reward_settings
         paid = paid._replace(objective=SUM_RATE) if rules.reward == "se" else paid
         parts.append(EpisodeAverage(config, rules.episode_length, paid, rules.score_settings))
-    dynamics = [] if rules.dynamics is None else [OwnState(rules.dynamics, config, rules.reward_settings)]
+    dynamics = [] if rules.dynamics is None else [DynamicsPart(rules.dynamics, config, rules.reward_settings)]
     if callable(rules.objective) or rules.objective == "network_ee":
         _check_utility(scenario, parts, dynamics)
         parts.append(Utility(scenario))
@@ -62,7 +62,7 @@ def _decisions_of(scenario: Scenario) -> Decisions | None:
     return None if rules.controls is None else ControlsPart(rules.controls, scenario)
 
 
-def _check_utility(scenario: Scenario, parts: list[Part], dynamics: list[OwnState]) -> None:
+def _check_utility(scenario: Scenario, parts: list[Part], dynamics: list[DynamicsPart]) -> None:
     rules = scenario.rules
     for part in (part for part in parts if part.pays):
         raise InputError(
@@ -72,7 +72,7 @@ def _check_utility(scenario: Scenario, parts: list[Part], dynamics: list[OwnStat
         )
     if callable(rules.objective) and rules.as_given()["miss_price"] is None:
         has_qos = scenario.config.min_rates.any() or scenario.config.max_interference_w is not None
-        if has_qos or any("min_rate" in part.terms_that_it_sets for part in dynamics):
+        if has_qos or any("min_rate" in part.constraint_names for part in dynamics):
             raise InputError(
                 f"The objective {rules.objective_name} needs a price for a missed QoS, in its own units; set "
                 "miss_price to about one UE's typical utility, or set the minimum rates to 0."

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.game.actions import encode
-from d2d_gym.game.move import Info, Move, play
-from d2d_gym.game.objectives import RewardSettings, Terms, ue_reward, ue_rewards
+from d2d_gym.game.objectives import Constraints, RewardSettings, ue_reward, ue_rewards
 from d2d_gym.game.outcome import Outcome, outcome_of
 from d2d_gym.game.paced_reward import paced_rewards
 from d2d_gym.game.state import State
+from d2d_gym.game.step import Info, StepResult, compute_step
 from d2d_gym.radio.arrays import real_array
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.measurement import consumed_powers, excess_by_ue, interference_at_receivers, sent_powers
@@ -37,17 +37,17 @@ class Reward:
         self._network = network
         self._settings = settings
 
-    def compute(self, before: State, move: Move, info: Info) -> np.ndarray:
+    def compute(self, before: State, move: StepResult, info: Info) -> np.ndarray:
         """Return the rewards (B, U) of one move from the state `before`."""
         return info["rewards"]
 
 
 class _Rate(Reward):
-    def compute(self, before: State, move: Move, info: Info) -> np.ndarray:
+    def compute(self, before: State, move: StepResult, info: Info) -> np.ndarray:
         if "rate_so_far" in info:  # the episode's average has already paid for the rate
             return info["rewards"]
         return np.where(
-            info["qos_met"], self._settings.scale * before.terms.weight * info["rate"], info["rewards"]
+            info["qos_met"], self._settings.scale * before.constraints.weight * info["rate"], info["rewards"]
         )
 
 
@@ -69,14 +69,16 @@ def _share_evenly(start: int, stop: int, rewards: np.ndarray, out: np.ndarray) -
 
 
 class _Team(Reward):
-    def compute(self, before: State, move: Move, info: Info) -> np.ndarray:
+    def compute(self, before: State, move: StepResult, info: Info) -> np.ndarray:
         out = np.empty(move.ee.shape)
         _share_evenly(len(out), 1, info["rewards"], out)
         return out
 
 
 @inline
-def _relieve(network: Network, gains: np.ndarray, move: Move, b: int, ue: Ue, relief: np.ndarray) -> None:
+def _relieve(
+    network: Network, gains: np.ndarray, move: StepResult, b: int, ue: Ue, relief: np.ndarray
+) -> None:
     """Fill `relief` (U,) with the rate that each UE in drop `b` would gain if `ue` were silent."""
     for v in range(len(relief)):
         relief[v] = 0.0
@@ -93,7 +95,7 @@ def _relieve(network: Network, gains: np.ndarray, move: Move, b: int, ue: Ue, re
 
 
 @kernel
-def rate_relief(network: Network, gains: np.ndarray, move: Move, first: int, end: int) -> np.ndarray:
+def rate_relief(network: Network, gains: np.ndarray, move: StepResult, first: int, end: int) -> np.ndarray:
     """Return the rate that each UE gains if one of the A UEs `first` to `end` is silent: (B, A, U)."""
     relief = np.empty((len(gains), end - first, len(network.ues)))
     for b in range(len(gains)):
@@ -103,7 +105,7 @@ def rate_relief(network: Network, gains: np.ndarray, move: Move, first: int, end
 
 
 @inline
-def _heard_without(gains: np.ndarray, move: Move, b: int, silent: Ue, cellular: Ue) -> float:
+def _heard_without(gains: np.ndarray, move: StepResult, b: int, silent: Ue, cellular: Ue) -> float:
     """Return the interference plus noise at a cellular UE's receiver, if one UE of drop `b` were silent."""
     k = cellular.first_channel
     interferes = silent.link != cellular.link and silent.first_channel <= k < silent.end_channel
@@ -118,9 +120,9 @@ def _charge_harm(
     stop: int,
     network: Network,
     settings: RewardSettings,
-    terms: Terms,
+    constraints: Constraints,
     gains: np.ndarray,
-    move: Move,
+    move: StepResult,
     out: np.ndarray,
 ) -> None:
     """Fill `out` (B, U) with each UE's reward, less what the others would gain if it were silent."""
@@ -136,16 +138,19 @@ def _charge_harm(
             for v in range(len(ues)):
                 relieved = move.rate[b, v] + relief[v]
                 ee = energy_efficiency(relieved, consumed_w[v])
-                shortfall = qos_shortfall(relieved, terms.min_rate[b, v])
+                shortfall = qos_shortfall(relieved, constraints.min_rate[b, v])
                 if ues[v].threshold_w < np.inf:
                     heard_w = _heard_without(gains[b], move, b, ue, ues[v]) - network.noise_w
                     shortfall = max(shortfall, threshold_excess(heard_w, ues[v].threshold_w))
-                harm += terms.weight[b, v] * ue_reward(settings, relieved, ee, shortfall) - move.rewards[b, v]
+                harm += (
+                    constraints.weight[b, v] * ue_reward(settings, relieved, ee, shortfall)
+                    - move.rewards[b, v]
+                )
             out[b, u] = move.rewards[b, u] - harm
 
 
 class _Harm(Reward):
-    def compute(self, before: State, move: Move, info: Info) -> np.ndarray:
+    def compute(self, before: State, move: StepResult, info: Info) -> np.ndarray:
         network = self._network
         gains = before.channel.gains
         out = np.empty(move.ee.shape)
@@ -153,7 +158,7 @@ class _Harm(Reward):
             return self._by_replay(before, move, info["rewards"])
         if not before.parts or not any(part.pays for part in before.parts):
             work = 20 * gains.size // len(out)
-            _charge_harm(len(out), work, network, self._settings, before.terms, gains, move, out)
+            _charge_harm(len(out), work, network, self._settings, before.constraints, gains, move, out)
             return out
         consumed_w = np.maximum(consumed_powers(network, sent_powers(network, move.powers_w)), 1e-100)
         for u in range(len(network.ues)):  # only the part that pays knows what a rate is worth
@@ -164,27 +169,27 @@ class _Harm(Reward):
                 heard_w = interference_at_receivers(gains, others_w, network.noise_w)
             # A part passes on the reward of a UE that it does not pay.
             excess = excess_by_ue(network, heard_w)
-            unpaid = ue_rewards(self._settings, before.terms, rates, rates / consumed_w, excess)
+            unpaid = ue_rewards(self._settings, before.constraints, rates, rates / consumed_w, excess)
             imagined = move._replace(interference_noise_w=heard_w, rate=rates, rewards=unpaid)
             relieved = before.info_if(imagined)["rewards"]
             out[:, u] = info["rewards"][:, u] - (relieved - info["rewards"]).sum(axis=1)
         return out
 
-    def _by_replay(self, before: State, move: Move, rewards: np.ndarray) -> np.ndarray:
+    def _by_replay(self, before: State, move: StepResult, rewards: np.ndarray) -> np.ndarray:
         """Return the rewards for any objective and link model, by replaying the step without each UE."""
         joint = encode(self._network, move.powers_w)
         out = rewards.copy()
         for u in range(len(self._network.ues)):
-            limits_w = before.terms.max_power_w.copy()
+            limits_w = before.constraints.max_power_w.copy()
             limits_w[:, u] = 0.0
-            terms = before.terms._replace(max_power_w=limits_w)
-            without = play(self._network, self._settings, terms, before.channel.gains, joint)
+            constraints = before.constraints._replace(max_power_w=limits_w)
+            without = compute_step(self._network, self._settings, constraints, before.channel.gains, joint)
             out[:, u] -= np.delete(before.info_if(without)["rewards"] - rewards, u, axis=1).sum(axis=1)
         return out
 
 
 class _Paced(Reward):
-    def compute(self, before: State, move: Move, info: Info) -> np.ndarray:
+    def compute(self, before: State, move: StepResult, info: Info) -> np.ndarray:
         return paced_rewards(self._config, self._network, self._settings, before, move, info)
 
 
@@ -195,7 +200,7 @@ class _Custom(Reward):
         super().__init__(*args)
         self._function = function
 
-    def compute(self, before: State, move: Move, info: Info) -> np.ndarray:
+    def compute(self, before: State, move: StepResult, info: Info) -> np.ndarray:
         step = outcome_of(self._config, self._network, self._settings, before, move, info)
         rewards = real_array("The reward", self._function(step))
         if rewards.shape != move.ee.shape or not np.isfinite(rewards).all():

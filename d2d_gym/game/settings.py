@@ -11,7 +11,7 @@ import numpy as np
 
 from d2d_gym.files.game_fields import GAME_KEYS
 from d2d_gym.files.settings import read_scenario
-from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO, SOLO_VIEW, registered_id, view_of
+from d2d_gym.game.ids import DEFAULT, SCENARIOS, SOLO, SOLO_ENTRY_POINT, entry_point_of, registered_id
 from d2d_gym.game.migration import migrate_cell
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.recordings import DATASET_KEYS, GainDataset, source_in
@@ -100,7 +100,7 @@ def _users_id(name: str) -> EnvId | None:
     if (spec := registered_id(name)) is None:
         return None
     keywords = {key: value for key, value in spec.kwargs.items() if key != "render_mode"}
-    found = derived_id(name, _our_id(SOLO if view_of(spec) == SOLO_VIEW else DEFAULT), keywords)
+    found = derived_id(name, _our_id(SOLO if entry_point_of(spec) == SOLO_ENTRY_POINT else DEFAULT), keywords)
     length = found.scenario.rules.episode_length
     return found.copy_with(
         scenario=found.scenario.with_rules(episode_length=min(length, spec.max_episode_steps or length))

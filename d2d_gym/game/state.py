@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from d2d_gym.game.features import Column
-from d2d_gym.game.move import Info, Move, info_of
-from d2d_gym.game.objectives import Terms
+from d2d_gym.game.objectives import Constraints
+from d2d_gym.game.step import Info, StepResult, info_of
 from d2d_gym.radio.channel import Channel
 
 
@@ -68,7 +68,7 @@ class Totals:
 
     delays: np.ndarray | None = None
 
-    def add(self, terms: Terms, info: Info) -> None:
+    def add(self, constraints: Constraints, info: Info) -> None:
         """Count one step."""
 
     def per_ue(self, part: Any, means: Info, steps: np.ndarray) -> Info:
@@ -88,7 +88,7 @@ class Part:
         reads: the cell's settings that have an effect only through a part.
         features: the columns that the part adds to a UE's observation.
         marker: a column in `features` that no other part has.
-        own_features: the number of columns that its `marker` occupies, if a user's code decides that.
+        user_features: the number of columns that its `marker` occupies, if a user's code decides that.
         controller_features: the size of the controller's observation, if the part has a controller.
         has_memory: whether an action can change later steps through the part.
         per_drop: the names of the attributes that hold its state, with the drops on their first axis.
@@ -101,7 +101,7 @@ class Part:
     reads: tuple[str, ...] = ()
     features: tuple[Column, ...] = ()
     marker: Column
-    own_features = 0
+    user_features = 0
     controller_features = 0
     has_memory = True
     per_drop: tuple[str, ...] = ()
@@ -119,25 +119,25 @@ class Part:
         """Return the part as `episodes` begin, everywhere or only in `mask` (B,)."""
         raise NotImplementedError
 
-    def set_terms(self, terms: Terms) -> Terms:
+    def constrain(self, constraints: Constraints) -> Constraints:
         """Return the next step's limits, minimum rates and weights, given those of the earlier parts."""
-        return terms
+        return constraints
 
-    def advanced(self, before: "State", move: Move, info: Info, advance: bool) -> Self:
+    def advanced(self, before: "State", move: StepResult, info: Info, advance: bool) -> Self:
         """Add the part's results to `info`, and return the updated part, or itself unless `advance`.
 
         It may overwrite the arrays of `info`. Some are the move's own, so later code reads `info`.
         """
         raise NotImplementedError
 
-    def blank(self, before: "State", move: Move, info: Info) -> None:
+    def blank(self, before: "State", move: StepResult, info: Info) -> None:
         """Add arrays with the names and shapes of the part's results to `info`."""
         self.advanced(before, move, info, False)
 
     def write_features(self, rows: np.ndarray, columns: Mapping[Column, int]) -> None:
         """Write the part's features into the observations (B, U, F), at the indices in `columns`."""
 
-    def controller_rows(self) -> np.ndarray:
+    def controller_observations(self) -> np.ndarray:
         """Return the controller's observations in a new array, shape (B, controller_features)."""
         raise NotImplementedError
 
@@ -174,7 +174,7 @@ class State:
         channel, parts, terms: what the next move will meet.
         powers_w, interference_noise_w: the last move, and what its receivers heard. Shape (B, K, L).
         rate: each UE's rate in that move, shape (B, U).
-        played_on, played_under, joint: that move's gains, terms and joint actions. An episode starts with
+        last_gains, last_constraints, joint: the inputs of the last step. An episode starts with
             silence.
     """
 
@@ -182,12 +182,12 @@ class State:
     clock: int
     channel: Channel
     parts: tuple[Part, ...]
-    terms: Terms
+    constraints: Constraints
     powers_w: np.ndarray
     interference_noise_w: np.ndarray
     rate: np.ndarray
-    played_on: np.ndarray
-    played_under: Terms
+    last_gains: np.ndarray
+    last_constraints: Constraints
     joint: np.ndarray
 
     @property
@@ -200,10 +200,16 @@ class State:
         return {name: array for part in self.parts for name, array in part.shown().items()}
 
     def with_channel(self, channel: Channel, parts: tuple[Part, ...]) -> "State":
-        last_step = self.powers_w, self.interference_noise_w, self.rate, self.played_on, self.played_under
-        return State(self.episodes, self.clock, channel, parts, self.terms, *last_step, self.joint)
+        last_step = (
+            self.powers_w,
+            self.interference_noise_w,
+            self.rate,
+            self.last_gains,
+            self.last_constraints,
+        )
+        return State(self.episodes, self.clock, channel, parts, self.constraints, *last_step, self.joint)
 
-    def info_if(self, move: Move) -> Info:
+    def info_if(self, move: StepResult) -> Info:
         """Return the info that a move would give, without making it."""
         # Parts write into the info's arrays, and an imagined move shares some with the one that was made.
         info = {name: array.copy() for name, array in info_of(move).items()}

@@ -8,11 +8,11 @@ from numpy import empty
 
 from d2d_gym.game import queues
 from d2d_gym.game.features import Column, amounts, feature_of, step_counts
-from d2d_gym.game.move import Info, Move
-from d2d_gym.game.objectives import RewardSettings, Terms
+from d2d_gym.game.objectives import Constraints, RewardSettings
 from d2d_gym.game.packet_totals import PacketTotals
 from d2d_gym.game.queues import Served, TrafficModel
 from d2d_gym.game.state import Episodes, Gauge, Part, State, Totals
+from d2d_gym.game.step import Info, StepResult
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.measurement import excess_by_ue
 from d2d_gym.radio.network import network_of
@@ -85,12 +85,14 @@ class Packets(Part):
             fresh[~mask] = self.queues[~mask]
         return self.copy_with(model=model, queues=fresh)
 
-    def set_terms(self, terms: Terms) -> Terms:
+    def constrain(self, constraints: Constraints) -> Constraints:
         limits_w = empty(self.queues.shape)
-        queues.silence_idle(len(limits_w), 1, self._network.ues, self.queues, terms.max_power_w, limits_w)
-        return new_tuple(Terms, (limits_w, terms.min_rate, terms.weight))
+        queues.silence_idle(
+            len(limits_w), 1, self._network.ues, self.queues, constraints.max_power_w, limits_w
+        )
+        return new_tuple(Constraints, (limits_w, constraints.min_rate, constraints.weight))
 
-    def advanced(self, before: State, move: Move, info: Info, advance: bool) -> Self:
+    def advanced(self, before: State, move: StepResult, info: Info, advance: bool) -> Self:
         shape = move.rate.shape
         after = blank_like(self.queues)
         out = new_tuple(Served, (
@@ -98,7 +100,7 @@ class Packets(Part):
             empty(shape), empty(shape), empty(shape, _INT), empty(shape, _INT),
         ))  # fmt: skip
         queues.serve(
-            shape[0], 50 * shape[1], self._network.ues, self.model, self._settings, before.terms.weight,
+            shape[0], 50 * shape[1], self._network.ues, self.model, self._settings, before.constraints.weight,
             move.powers_w, move.rate, self.queues, after, out,
         )  # fmt: skip
         (
@@ -106,10 +108,10 @@ class Packets(Part):
             info["energy_j"], info["delivered_packets"], info["dropped_packets"],
         ) = out  # fmt: skip
         if self._is_guarded:
-            self._charge_excess(before.terms.weight, move, info)
+            self._charge_excess(before.constraints.weight, move, info)
         return self.copy_with(queues=after) if advance else self
 
-    def _charge_excess(self, weight: np.ndarray, move: Move, info: Info) -> None:
+    def _charge_excess(self, weight: np.ndarray, move: StepResult, info: Info) -> None:
         """Count a step above a UE's interference threshold as a missed QoS, besides any late packets."""
         excess = excess_by_ue(self._network, move.interference_noise_w) * (weight > 0)
         info["rewards"] -= weight * self._step_penalty * (1 + excess) * (excess > 0)

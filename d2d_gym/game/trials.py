@@ -5,9 +5,9 @@ import numpy as np
 from d2d_gym.game.controls_part import Decisions, as_drawn
 from d2d_gym.game.game import Game
 from d2d_gym.game.link_models import LinkModel
-from d2d_gym.game.move import play
-from d2d_gym.game.objectives import Terms
+from d2d_gym.game.objectives import Constraints
 from d2d_gym.game.state import Episodes, State, each_array
+from d2d_gym.game.step import compute_step
 from d2d_gym.game.utility import Utility, paid
 from d2d_gym.radio.channel import Channel
 
@@ -33,15 +33,15 @@ def _of_drops(state: State, drops: np.ndarray) -> State:
         part.copy_with(**{name: each_array(taken, getattr(part, name)) for name in part.per_drop})
         for part in state.parts
     )
-    terms = Terms(*map(taken, state.terms))
+    constraints = Constraints(*map(taken, state.constraints))
     unused = np.empty(0)
-    last_step = unused, unused, unused, unused, terms, unused
+    last_step = unused, unused, unused, unused, constraints, unused
     drawn = as_drawn(state.channel)
     gains = taken(drawn.gains)
     # Only a link model with a memory reads the known gains, to pick its MCS.
     reads_known = bool(parts) and isinstance(parts[0], LinkModel) and parts[0].has_memory
     channel = _Gains(gains, taken(drawn.known) if reads_known else gains)
-    return State(episodes, state.clock, channel, parts, terms, *last_step)
+    return State(episodes, state.clock, channel, parts, constraints, *last_step)
 
 
 def scores_of(game: Game, drops: np.ndarray, joint: np.ndarray) -> np.ndarray:
@@ -63,9 +63,9 @@ def scores_of(game: Game, drops: np.ndarray, joint: np.ndarray) -> np.ndarray:
 def _terms_of_score(game: Game, state: State, powers: np.ndarray) -> np.ndarray:
     settings = game.rules.score_settings
     if not any(isinstance(part, Utility) for part in state.parts):
-        move = play(game.network, settings, state.terms, state.channel.gains, powers)
+        move = compute_step(game.network, settings, state.constraints, state.channel.gains, powers)
         if state.parts and isinstance(link := state.parts[0], LinkModel):
             link.repay(state, move, {}, settings)
         return move.rewards
-    move = play(game.network, game.reward_settings, state.terms, state.channel.gains, powers)
-    return paid(settings, state.terms.weight, state.info_if(move))
+    move = compute_step(game.network, game.reward_settings, state.constraints, state.channel.gains, powers)
+    return paid(settings, state.constraints.weight, state.info_if(move))

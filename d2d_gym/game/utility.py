@@ -5,11 +5,11 @@ from typing import Any, Self
 import numpy as np
 
 from d2d_gym.game.features import Column
-from d2d_gym.game.move import Info, Move
 from d2d_gym.game.objectives import RewardSettings
 from d2d_gym.game.outcome import consumed_in, outcome_of
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.state import Episodes, Part, State
+from d2d_gym.game.step import Info, StepResult
 from d2d_gym.radio.arrays import ratio_or, real_array
 from d2d_gym.radio.network import network_of
 from d2d_gym.support.errors import InputError, call_users, reference_to
@@ -56,8 +56,8 @@ class Utility(Part):
             )
         return np.where(is_finite, utility.astype(float), _WORST * counts)
 
-    def advanced(self, before: State, move: Move, info: Info, advance: bool) -> Self:
-        weight = before.terms.weight
+    def advanced(self, before: State, move: StepResult, info: Info, advance: bool) -> Self:
+        weight = before.constraints.weight
         if callable(self._objective):
             outcome = outcome_of(self._config, self._network, self._settings, before, move, info)
             with np.errstate(all="ignore"):  # the check below says more than NumPy's warning
@@ -69,5 +69,5 @@ class Utility(Part):
         info["rewards"] = paid(self._settings, weight, info)
         return self
 
-    def blank(self, before: State, move: Move, info: Info) -> None:
+    def blank(self, before: State, move: StepResult, info: Info) -> None:
         info["utility"] = info["rate"]

@@ -9,7 +9,7 @@ from d2d_gym.leaderboard.tables import CEILING
 from d2d_gym.reports.labels import label_of_metric
 from d2d_gym.reports.rows import Score
 from d2d_gym.reports.tables import cell_of, estimate, has_no_qos, note_lines, number, percent, with_interval
-from d2d_gym.scoring.gate import QUALIFYING_MARGIN
+from d2d_gym.scoring.qualifying import QUALIFYING_MARGIN
 from d2d_gym.support import markup
 from d2d_gym.support.flags import as_flags
 

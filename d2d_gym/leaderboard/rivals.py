@@ -6,7 +6,7 @@ from d2d_gym.game.ids import DEFAULT, SCENARIOS
 from d2d_gym.game.observations import IN_TURN
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.settings import nearest_id
-from d2d_gym.leaderboard.tables import CEILING, may_play
+from d2d_gym.leaderboard.tables import CEILING, can_run
 from d2d_gym.learned.loading import is_shipped_for
 from d2d_gym.policies.policy import MismatchError
 from d2d_gym.tuning import tuner
@@ -27,7 +27,7 @@ def fits(name: str, setup: ScoringSetup) -> bool:
     has_other_aim = _AIMS.get(name, rules.objective) != rules.objective
     is_short_sighted = name in _SHORT_SIGHTED and any(part.has_memory for part in parts_of(scenario))
     is_other_ceiling = name == (CEILING if rules.needs_search else "search")
-    if has_other_aim or is_other_ceiling or is_short_sighted or not may_play(name, setup):
+    if has_other_aim or is_other_ceiling or is_short_sighted or not can_run(name, setup):
         return False
     if POLICIES[name].is_trained:
         return is_shipped_for(name, scenario)

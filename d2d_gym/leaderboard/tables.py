@@ -24,7 +24,7 @@ CEILING = "optimum-score"
 ENVS = (*SCENARIOS, SOLO)
 
 
-def may_play(name: str, setup: ScoringSetup) -> bool:
+def can_run(name: str, setup: ScoringSetup) -> bool:
     """Whether a named policy can play the scored UEs. A lone UE cannot play a central rule."""
     return not (setup.learners and POLICIES[name].knows in ("global", "oracle"))
 
@@ -75,13 +75,13 @@ class Table:
 
     @property
     def named_policies(self) -> list[str]:
-        return [name for name in POLICIES if may_play(name, self.setup)]
+        return [name for name in POLICIES if can_run(name, self.setup)]
 
     def affordable(self, episodes: int) -> int:
         """Return so many episodes, or fewer where the optima have many gains to solve for in each."""
         config = self.setup.config
         rules = self.setup.rules
-        steps = rules.episode_length if Propagation(config, network_of(config)).moves else 1
+        steps = rules.episode_length if Propagation(config, network_of(config)).varies else 1
         has_optima = all(part.is_optional for part in parts_of(self.setup.scenario))
         gains = math.prod(config.gains_shape) * (steps if has_optima else 1)
         return max(2, episodes // (25 if gains > 100_000 else 10 if gains > 5000 else 1))

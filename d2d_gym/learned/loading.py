@@ -59,7 +59,7 @@ def observed_sample(scenario: Scenario) -> list[float]:
     with Snapshot([scenario.rules]):
         game = Drops(1, 0, draws.VALIDATION).start(scenario.with_rules(reward="ee"), 0, 1)
         game.step(np.zeros(game.state.powers_w.shape, np.float32))
-        return [float(f"{value:.4g}") for value in game.observation.rows(game.state)[0, 0, :32]]
+        return [float(f"{value:.4g}") for value in game.observation.ue_observations(game.state)[0, 0, :32]]
 
 
 def _has_cellular_agents(cell: Mapping[str, Any]) -> bool:

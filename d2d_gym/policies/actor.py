@@ -190,7 +190,7 @@ class Actor:
             answer, self.state = answer
         return answer
 
-    def mixes_rows(self, rows: Any, prepare: Callable[[Any], Any] = np.asarray) -> bool:
+    def mixes_batch(self, rows: Any, prepare: Callable[[Any], Any] = np.asarray) -> bool:
         """Whether the action for one observation depends on the others in the batch.
 
         This is false for a random policy. Call it after scoring, since it advances the policy's generators.

@@ -33,7 +33,7 @@ class GainsFunction(GainsPolicy):
     """
 
     knows = "global"
-    plays_any_game = True
+    supports_any_scenario = True
     warms_up = False
     runs_users_code = True
 
@@ -155,5 +155,5 @@ class AskedAhead(Policy):
         if state.clock == 0:
             self._powers_w = self._ask(game)
         powers_w = self._powers_w[state.clock]
-        self._function.count_faults(powers_w, state.terms.max_power_w if state.parts else None)
+        self._function.count_faults(powers_w, state.constraints.max_power_w if state.parts else None)
         return encode(self.network, powers_w)

@@ -139,7 +139,7 @@ class Layer(NamedTuple):
 
     Attributes:
         is_users: whether it runs code of the user's own.
-        may_change_moves: whether the moves that reach the view may mean other powers than were asked for.
+        may_change_actions: whether the moves that reach the view may mean other powers than were asked for.
         is_transparent: whether it is known to pass observations and actions on unchanged.
         max_steps: the length to which it cuts episodes, if it is a time limit.
         samples: how many observations its running statistics hold, if it has any.
@@ -147,7 +147,7 @@ class Layer(NamedTuple):
 
     name: str
     is_users: bool
-    may_change_moves: bool
+    may_change_actions: bool
     is_transparent: bool
     max_steps: int | None
     samples: float | None
@@ -182,7 +182,7 @@ class LayeredEnv:
     def __init__(self, env: Any) -> None:
         self.env = env
         self._all = list(_walk(env))
-        self.views = [layer for layer in self._all if "_game" in _fields(layer)]
+        self.base_envs = [layer for layer in self._all if "_game" in _fields(layer)]
         ends = [bool(_fields(layer).keys() & _INNERMOST) for layer in self._all]
         if not any(ends):
             raise UnreachableError(
@@ -192,23 +192,23 @@ class LayeredEnv:
             )
         self.chain = self._all[: 1 + ends.index(True)]
         self.protocol = next(_PROTOCOLS[k] for layer in self.chain for k in _kinds(layer) if k in _PROTOCOLS)
-        self.view = self.chain[-1]
-        self.workers: Any = None if self.views else self.view
+        self.innermost = self.chain[-1]
+        self.workers: Any = None if self.base_envs else self.innermost
         self.layers = list(map(Layer.of, self.chain))
         if self.workers is not None:
             if self.workers.closed or not all(self._call("has_wrapper_attr", "_run_here")):
                 cause = "it is closed" if self.workers.closed else "they are not d2d-gym's"
                 raise self._unreachable(cause)
-            self.view, inside = self.ask(_describe)[0]
+            self.innermost, inside = self.ask(_describe)[0]
             self.layers += inside
         self.normaliser = next(filter(normalises, self.chain), None)
-        self.is_solo = "agent" in self.view._keywords
+        self.is_solo = "agent" in self.innermost._keywords
         # RLlib's multi-agent envs are Gymnasium envs that step on dicts by agent.
-        self._has_dict_spaces = self.protocol == "gym" and hasattr(self.view, "possible_agents")
+        self._has_dict_spaces = self.protocol == "gym" and hasattr(self.innermost, "possible_agents")
         if self._has_dict_spaces:
             actions = getattr(env.action_space, "spaces", None)
             self._has_dict_spaces = isinstance(actions, Mapping) and actions.keys() == set(
-                self.view.possible_agents
+                self.innermost.possible_agents
             )
             self.protocol = "parallel" if self._has_dict_spaces else self.protocol
 
@@ -225,7 +225,7 @@ class LayeredEnv:
     def ask(self, function: Callable[..., Any], *args: Any) -> list[Any]:
         """Return `function(view, *args)` for every view, called in the process that holds the view."""
         if self.workers is None:
-            return [function(view, *args) for view in self.views]
+            return [function(view, *args) for view in self.base_envs]
         answers = list(map(pickle.loads, self._call("_run_here", cloudpickle.dumps((function, args)))))
         for answer in answers:
             if isinstance(answer, Exception):
@@ -238,7 +238,7 @@ class LayeredEnv:
         space = getattr(env, f"single_{name}_space", None) if self.protocol == "vector" else None
         space = getattr(env, f"{name}_space") if space is None else space
         if self._has_dict_spaces:
-            return space[self.view._names[0]]
+            return space[self.innermost._names[0]]
         return space(env.possible_agents[0]) if callable(space) else space
 
     @property
@@ -260,7 +260,7 @@ class LayeredEnv:
             taken = [getattr(reader, "in_keys", ["state"]) for reader in readers]
             taken += [getattr(transform, "in_keys", None) or () for transform in self._transforms]
             if any("state" in keys for keys in taken):
-                self.views[0]._note_reading()
+                self.base_envs[0]._note_reading()
 
     @property
     def opaque(self) -> list[str]:
@@ -274,7 +274,7 @@ class LayeredEnv:
         return not self.opaque and all(limit >= scenario.rules.episode_length for limit in limits)
 
     def has_size_of(self, config: CellConfig) -> bool:
-        return size_in_words(self.view.config) == size_in_words(config)
+        return size_in_words(self.innermost.config) == size_in_words(config)
 
     @property
     def note(self) -> str:
@@ -282,9 +282,9 @@ class LayeredEnv:
         return "the running statistics of its env are empty" if empty else ""
 
     @property
-    def may_change_moves(self) -> str:
+    def may_change_actions(self) -> str:
         """The class names of the wrappers that may change actions, or an empty string."""
-        return ", ".join(dict.fromkeys(layer.name for layer in self.layers if layer.may_change_moves))
+        return ", ".join(dict.fromkeys(layer.name for layer in self.layers if layer.may_change_actions))
 
     @property
     def names(self) -> str:
@@ -297,7 +297,7 @@ class LayeredEnv:
 
         A game is replaced and not changed, and a model that a wrapper holds is not part of the env.
         """
-        rules = [view._game.rules for view in self.views]
+        rules = [view._game.rules for view in self.base_envs]
         return Snapshot([*self._all, *rules], lambda x: isinstance(x, Game) or "policy_class" in _fields(x))
 
     @contextmanager

@@ -14,7 +14,7 @@ from d2d_gym.game.observations import IN_TURN
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.policies.actor import Actor, Form, Tally, is_model
 from d2d_gym.policies.layers import LayeredEnv
-from d2d_gym.policies.loops import PlainLoop, Player
+from d2d_gym.policies.loops import LoopActor, PlainLoop
 from d2d_gym.policies.metering import install_meter, record
 from d2d_gym.policies.policy import Policy, Ues
 from d2d_gym.policies.team import Team, ues_among
@@ -40,7 +40,7 @@ class LoopPolicy(Policy):
         super().__init__(scenario)
         self.env = env
         self.ues = self.ues if ues is None else ues
-        view = env.view
+        view = env.innermost
         if not env.has_size_of(scenario.config):
             raise InputError(
                 f"The policy's env has {size_in_words(view.config)}, and the scored cell has "
@@ -110,9 +110,9 @@ class PlainLoopPolicy(LoopPolicy):
         super().__init__(scenario, env, np.sort(np.concatenate([member.ues for member in members])))
         self.members = members
         self._tally = Tally()
-        self.checks_rows = False
+        self.checks_mixing = False
         self.max_batch = (
-            env.view._game.count if members[0].form != Form.BY_AGENT and not members[0].per_ue else 1
+            env.innermost._game.count if members[0].form != Form.BY_AGENT and not members[0].per_ue else 1
         )
         sees_all = {Form.BY_AGENT, *([Form.SINGLE] if env.takes_tensordicts else [])}
         is_handed_all = any(member.form in sees_all and not member.per_ue for member in members)
@@ -120,7 +120,7 @@ class PlainLoopPolicy(LoopPolicy):
         self.holds_env = self.runs_users_code = is_users or any(member.actor.is_users for member in members)
         if is_handed_all or self.holds_env:
             self.mark_unchecked(is_handed_all)
-        self._players: list[Player] = []
+        self._players: list[LoopActor] = []
         self._runs: dict[tuple[int, int], _PausedLoop] = {}
         self._last: tuple[Any, int, np.ndarray] | None = None
 
@@ -138,14 +138,14 @@ class PlainLoopPolicy(LoopPolicy):
         self._players = []
         # The env wants an action for UEs that other policies play too. The first member gives it.
         # That action is discarded.
-        spare = np.setdiff1d(env.view._ues, self.ues)
+        spare = np.setdiff1d(env.innermost._ues, self.ues)
         for number, (actor, form, ues, per_ue) in enumerate(self.members):
             agents = names[np.union1d(ues, spare) if number == 0 else ues].tolist()
             if per_ue and not env.is_solo:
-                self._players += [Player(actor, Form.SINGLE, agents[:1])]
-                self._players += [Player(actor.clone(), Form.SINGLE, [name]) for name in agents[1:]]
+                self._players += [LoopActor(actor, Form.SINGLE, agents[:1])]
+                self._players += [LoopActor(actor.clone(), Form.SINGLE, [name]) for name in agents[1:]]
             else:
-                self._players += [Player(actor, form, agents if len(self.members) > 1 else None)]
+                self._players += [LoopActor(actor, form, agents if len(self.members) > 1 else None)]
         if env.takes_tensordicts:
             from d2d_gym.policies.tensordict_loop import TensorDictLoop  # it imports TorchRL
 
@@ -168,7 +168,7 @@ class PlainLoopPolicy(LoopPolicy):
             for ues in self.ues[:, None] if self.env.is_solo else [self.ues]:
                 if (first, ues[0]) not in self._runs:
                     self._runs[first, ues[0]] = _PausedLoop(self.clone() if self._runs else self, ues)
-                move = self._runs[first, ues[0]].move(game, batch)
+                move = self._runs[first, ues[0]].next_action(game, batch)
                 np.copyto(joint[batch], move, where=(ues[0] == self.ues[0]) | actions.mask_of(ues))
         self._last = episodes, clock, joint.copy()
         return joint
@@ -180,13 +180,13 @@ class PlainLoopPolicy(LoopPolicy):
 
     def review(self) -> None:
         self.add_note(self._tally.range_note)
-        if self.checks_rows and any(player.actor.mixes_rows(player.last_rows) for player in self._players):
-            self.note_mixed_rows()
+        if self.checks_mixing and any(player.actor.mixes_batch(player.last_rows) for player in self._players):
+            self.note_mixed_batch()
 
 
 def in_loop(actor: Actor, scenario: Scenario, ues: Ues, env: LayeredEnv) -> PlainLoopPolicy:
     """Return the policy of an actor that is given whatever `env` returns."""
-    form = Form.BATCH if env.view._per_ue and env.protocol in ("vector", "sb3") else Form.SINGLE
+    form = Form.BATCH if env.innermost._per_ue and env.protocol in ("vector", "sb3") else Form.SINGLE
     if env.protocol == "parallel":
         form = Form.BATCH if is_model(actor.source) else Form.BY_AGENT
     if env.takes_tensordicts:
@@ -247,7 +247,7 @@ class _PausedLoop:
         recording = None if episodes.recording is None else episodes.recording[batch]
         keys = episodes.keys[batch]
         drops = keys, recording, episodes.closed
-        meters = [install_meter(view, self._policy, self._ues, drops) for view in self._env.views]
+        meters = [install_meter(view, self._policy, self._ues, drops) for view in self._env.base_envs]
         for meter in meters:
             meter.deal(np.arange(meter.count) % len(keys), 0)
         self._meter = meters[0]
@@ -268,7 +268,7 @@ class _PausedLoop:
             with self._as_it_was_left():
                 self._run.close()
 
-    def move(self, game: Game, batch: slice) -> np.ndarray:
+    def next_action(self, game: Game, batch: slice) -> np.ndarray:
         """Return the next joint actions that reach the innermost env, for one slice of the batch."""
         step = int(game.steps[0])
         length = self._policy.rules.episode_length

@@ -67,7 +67,7 @@ def _of_ues(action: Any, env: LayeredEnv) -> list[Any]:
     return [] if env.protocol == "aec" and env.env.agent_selection == CONTROLLER else [action]
 
 
-class Player:
+class LoopActor:
     """An actor in a plain loop. It is called in the `form` given, and answers for `agents`, or for all."""
 
     def __init__(self, actor: Actor, form: Form, agents: list[str] | None = None) -> None:
@@ -115,7 +115,7 @@ class PlainLoop:
             copy that one's actions.
     """
 
-    def __init__(self, env: LayeredEnv, players: list[Player], length: int, tally: Tally) -> None:
+    def __init__(self, env: LayeredEnv, players: list[LoopActor], length: int, tally: Tally) -> None:
         self._env = env
         self._players = players
         self._length = length
@@ -125,7 +125,7 @@ class PlainLoop:
         self._masks = masks_of(env) if any("action_masks" in each.actor.takes for each in players) else None
         self._rows = env.env.num_envs if is_vector else 1
         self._is_tuple = isinstance(self._space, Tuple)
-        whole = Form.BATCH if is_vector and env.view._per_ue else Form.SINGLE
+        whole = Form.BATCH if is_vector and env.innermost._per_ue else Form.SINGLE
         self._is_whole = (players[0].form, players[0].agents) == (whole, None)
         self._is_whole &= env.protocol not in ("parallel", "aec")
         self.batch = None if self._is_whole else 1
@@ -139,7 +139,7 @@ class PlainLoop:
             return self._players[0](observation, masks, self._rows)
         if env.protocol == "parallel":
             return self._by_agent(observation, masks)
-        names = [env.env.agent_selection] if env.protocol == "aec" else env.view._names
+        names = [env.env.agent_selection] if env.protocol == "aec" else env.innermost._names
         if env.protocol in ("gym", "aec"):
             return self._by_agent({names[0]: observation}, masks)[names[0]]
         rows = unstacked(observation, self._rows, True)

@@ -87,7 +87,9 @@ def _start(view: Any, scored: Policy, others: Team | None, unused: list[Any], dr
         meter.complete = lambda game, joint: game.nearest(
             np.where(mates.mask, mates.decide(game), joint), offered
         )
-    elif len(offered.menu) and not np.array_equal(offered.menu, meter.actions.menu):
+    elif len(offered.discrete_levels) and not np.array_equal(
+        offered.discrete_levels, meter.actions.discrete_levels
+    ):
         meter.complete = lambda game, joint: game.nearest(joint, offered)
     return (os.getpid(), id(view)), meter.count
 
@@ -112,11 +114,11 @@ class Replay(Policy):
         # A user's reward function may have a memory, so it meets the episodes one by one.
         self.max_batch = 1 if callable(scored.rules.reward) else self.max_batch
 
-    def play(self, game: Game, mask: np.ndarray | None = None) -> np.ndarray:
+    def joint_action(self, game: Game, mask: np.ndarray | None = None) -> np.ndarray:
         return self.moves[game.state.episodes.drawn, game.steps]
 
 
-def check_moves_fit(policy: Policy, drops: Drops) -> None:
+def check_recording_fits(policy: Policy, drops: Drops) -> None:
     moves = drops.count * policy.rules.episode_length * actions_of(policy.scenario).idle.size
     check_memory("The moves", 4 * moves, "Score fewer episodes.")
 
@@ -144,7 +146,7 @@ def record(
     scored.ues = players[0].ues
     length = scored.rules.episode_length
     shape = actions_of(scored.scenario).joint_shape
-    check_moves_fit(scored, drops)
+    check_recording_fits(scored, drops)
     moves = np.empty((drops.count, length, *shape), np.float32)
     times_s = []
     paid = np.empty((drops.count, 3, scored.config.num_ues))

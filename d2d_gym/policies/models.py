@@ -61,8 +61,8 @@ def _without_env(model: Any, scenario: Scenario, ues: Ues, env: LayeredEnv | Non
     levels = [scenario.rules.observation, *LEVELS]
     kinds = [Actions(game.network), scenario.rules.actions_in(game.network)]
     if env is not None:
-        kinds.insert(0, env.view._game.rules.actions_in(game.network))
-        levels.insert(0, env.view._game.rules.observation)
+        kinds.insert(0, env.innermost._game.rules.actions_in(game.network))
+        levels.insert(0, env.innermost._game.rules.observation)
     # A model that learned without some parts is shown the columns that it learned on.
     required = [part for part in game.parts if not part.is_optional]
     optional = [part for part in game.parts if part.is_optional and part.features]
@@ -73,7 +73,7 @@ def _without_env(model: Any, scenario: Scenario, ues: Ues, env: LayeredEnv | Non
         shown = features_of(parts)
         if BACK_OFF in shown:
             actions = game.actions
-        elif CONTROLS in shown and (scenario.rules.controls.choices or not len(actions.menu)):
+        elif CONTROLS in shown and (scenario.rules.controls.choices or not len(actions.discrete_levels)):
             actions = with_controls_of(scenario.rules.controls, actions)
         if _has_spaces(model, game.sized(level, shown).space(per_ue), actions.space(per_ue)):
             form = Form.SINGLE if actor.is_users and not per_ue else Form.BATCH
@@ -140,8 +140,8 @@ def model_in(model: Any, scenario: Scenario, ues: Ues, env: LayeredEnv) -> Polic
         )
     actor = Actor(model)
     wanted = np.arange(scenario.config.num_agents) if ues is None else ues
-    is_users = actor.is_users or callable(env.view._game.rules.observation)
-    can_loop = env.has_size_of(scenario.config) and np.array_equal(wanted, env.view._ues)
+    is_users = actor.is_users or callable(env.innermost._game.rules.observation)
+    can_loop = env.has_size_of(scenario.config) and np.array_equal(wanted, env.innermost._ues)
     is_masked = "action_masks" in actor.takes and masks_of(env) is not None
     if (is_users and can_loop) or is_masked or not env.is_transparent_in(scenario):
         return in_loop(actor, scenario, ues, env)
@@ -156,7 +156,7 @@ def _ue_steps(model: Any, policy: Any) -> int | None:
     steps = getattr(model, "num_timesteps", None)
     if not isinstance(steps, int) or steps <= 0:
         return None
-    per_ue = policy.env.view._per_ue if isinstance(policy, LoopPolicy) else policy.per_ue
+    per_ue = policy.env.innermost._per_ue if isinstance(policy, LoopPolicy) else policy.per_ue
     return steps if per_ue else steps * policy.config.num_agents
 
 
@@ -165,9 +165,9 @@ def with_its_training(model: Any, policy: Policy) -> Policy:
     policy.origin = Origin(None, _ue_steps(model, policy), hash_of_users(model))
     if (training := _own_env(model)) is None:
         return policy
-    game = training.view._game
+    game = training.innermost._game
     policy.origin = policy.origin._replace(
-        trained_on=str(training.view._id), trained_for=game.rules.objective_name
+        trained_on=str(training.innermost._id), trained_for=game.rules.objective_name
     )
     policy.note_other_objective(policy.rules.objective_name)
     if (dataset := game.dataset) is not None:
@@ -198,7 +198,7 @@ def load_in_training_env(model: Any, scenario: Scenario, ues: Ues, given: Any = 
             policy = model_in(model, scenario, ues, training)
             if isinstance(policy, LoopPolicy):
                 policy.add_note(f"played through its own env's {training.names}")
-            if training.view._learners is not None and ues is None:
+            if training.innermost._learners is not None and ues is None:
                 policy.add_note("it learned among opponents, and plays every UE here; pass its env for those")
             return policy
     bare = _without_env(model, scenario, ues, given)
@@ -208,7 +208,7 @@ def load_in_training_env(model: Any, scenario: Scenario, ues: Ues, given: Any = 
     saw_others = normaliser is None and _last_saw_ours(model, scenario) is False
     if saw_others or (training is not None and training.opaque):
         raise _without("the wrappers that it learned behind")
-    if "action_masks" in bare.actor.takes and len(bare.actions.menu):
+    if "action_masks" in bare.actor.takes and len(bare.actions.discrete_levels):
         raise _without("its action masks")
     return bare
 

@@ -64,7 +64,7 @@ class Policy:
     sets_only_powers = True
     level: Level = "local"
     max_batch = MAX_BATCH
-    own: np.ndarray | None = None
+    learner_ues: np.ndarray | None = None
     fingerprints: DropFingerprints | None = None
     origin = Origin()
     settings: Mapping[str, float] = MappingProxyType({})
@@ -122,7 +122,7 @@ class Policy:
         """Return checked joint actions, shape (B, K, L), or with the rows of any controls that it sets."""
         raise NotImplementedError
 
-    def move(self, game: Game, mask: np.ndarray | None = None) -> np.ndarray:
+    def decide_with_controls(self, game: Game, mask: np.ndarray | None = None) -> np.ndarray:
         """Return the decision, with the rows of any controls. Only the entries in `mask` will be played."""
         if (controls := game.controls) is None:
             return self.decide(game)
@@ -148,9 +148,11 @@ class Policy:
         """Whether `decide` may be called several times in one step, without an effect on later calls."""
         return not self.runs_loop
 
-    def play(self, game: Game, mask: np.ndarray | None = None) -> np.ndarray:
+    def joint_action(self, game: Game, mask: np.ndarray | None = None) -> np.ndarray:
         """Return the joint actions in the game's action set that are nearest to the policy's decision."""
-        return game.nearest(self.decide(game) if game.controls is None else self.move(game, mask))
+        return game.nearest(
+            self.decide(game) if game.controls is None else self.decide_with_controls(game, mask)
+        )
 
     def clone(self) -> Self:
         """Return a copy of the policy with a separate memory, for use in another game."""
@@ -170,7 +172,7 @@ class Policy:
         if aim is not None and aim.rpartition(":")[2] != scored.rpartition(":")[2]:
             self.add_note(f"trained for {aim}, not for {scored}")
 
-    def note_mixed_rows(self) -> None:
+    def note_mixed_batch(self) -> None:
         self.knows = "global"
         self.add_note(
             "its answer for a row depends on the other rows, and so on the batch; rows must not mix, so use "
@@ -197,11 +199,11 @@ class ObservationPolicy(Policy):
 
     Attributes:
         per_ue: whether it decides for each UE from that UE's observation, or for all from the joint one.
-        reads_rows_alone: false if `decide` also gives each UE a memory or a random draw of its own.
+        acts_independently: false if `decide` also gives each UE a memory or a random draw of its own.
     """
 
     per_ue = True
-    reads_rows_alone = True
+    acts_independently = True
 
     def act(self, observations: np.ndarray) -> np.ndarray:
         """Return the actions for M observations (M, F), each of one UE or of one whole cell."""
@@ -219,7 +221,7 @@ class ObservationPolicy(Policy):
     def decide(self, game: Game) -> np.ndarray:
         if not self.per_ue:
             return self.answer(self.observer(game).joint(game.state))
-        rows = game.rows(self.observer(game))
+        rows = game.ue_observations(self.observer(game))
         actions = self.answer(rows if len(self.ues) == rows.shape[1] else rows[:, self.ues])
         return self.actions.from_ues(actions, self.ues)
 
@@ -228,13 +230,13 @@ class GainsPolicy(Policy):
     """A policy that solves for all UEs from all gains: the true ones for an oracle, else the known ones.
 
     Attributes:
-        plays_any_game: whether the solver supports every part.
+        supports_any_scenario: whether the solver supports every part.
         remembers: whether the solver may give different powers for the same gains.
         warms_up: whether the solver is called once before it is timed, to load its code.
     """
 
     knows = "oracle"
-    plays_any_game = False
+    supports_any_scenario = False
     warms_up = True
     remembers = False
     shown: np.ndarray | None = None
@@ -243,7 +245,7 @@ class GainsPolicy(Policy):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
         for part in self.parts:
-            if not (part.is_optional or self.plays_any_game):
+            if not (part.is_optional or self.supports_any_scenario):
                 usual = getattr(GameSettings, part.setting)
                 raise MismatchError(
                     f"this policy solves each step by itself, so it cannot play under {part.setting}; choose "
@@ -276,7 +278,7 @@ class GainsPolicy(Policy):
     def decide(self, game: Game) -> np.ndarray:
         state = game.state
         gains = self.gains_in(state)
-        ues = game.present_ues(state) if game.terms_vary or not game.pays_by_move else None
+        ues = game.present_ues(state) if game.constraints_vary or not game.has_stepwise_rewards else None
         # A game never writes into its gains, so the same array means the same gains.
         if self.shown is not gains or (ues is not None and not np.array_equal(ues, self._solved_for)):
             powers_w = self.solve(gains) if ues is None else self.solve_for(gains, ues)

@@ -129,7 +129,7 @@ class Team(Policy):
         self._masks = self._masks or list(map(actions.mask_of, self._shares))
         joint = np.tile(actions.idle, (game.count, 1, 1))
         for policy, mask in zip(self.members.values(), self._masks, strict=True):
-            np.copyto(joint, policy.move(game, mask), where=mask)
+            np.copyto(joint, policy.decide_with_controls(game, mask), where=mask)
         return joint
 
     def leaves(self) -> Iterator[tuple[Policy, np.ndarray]]:
@@ -163,7 +163,7 @@ class AmongOpponents(Team):
         super().__init__(opponents.scenario, members)
         # The controller earns the mean reward, so alone it answers for all UEs.
         ues = ues_among(agents, self.config)
-        self.own = ues if len(ues) else np.arange(self.config.num_ues)
+        self.learner_ues = ues if len(ues) else np.arange(self.config.num_ues)
 
     def _sum_up(self, members: Collection[Policy]) -> None:
         super()._sum_up([self.members[""]])

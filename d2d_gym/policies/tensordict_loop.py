@@ -9,7 +9,7 @@ from torchrl.envs.utils import ExplorationType, set_exploration_type
 
 from d2d_gym.policies.actor import Form, first_of_pair
 from d2d_gym.policies.layers import LayeredEnv
-from d2d_gym.policies.loops import Player
+from d2d_gym.policies.loops import LoopActor
 from d2d_gym.radio.arrays import as_numpy
 from d2d_gym.support.errors import InputError, brief
 
@@ -20,10 +20,10 @@ _ACTION = "agents", "action"
 class TensorDictLoop:
     """Plays one episode of `length` steps at each call, without exploration. See `PlainLoop`."""
 
-    def __init__(self, env: LayeredEnv, players: list[Player], length: int) -> None:
+    def __init__(self, env: LayeredEnv, players: list[LoopActor], length: int) -> None:
         self._env = env
         self._players = players
-        self._length = length * (len(env.view.possible_agents) if env.protocol == "aec" else 1)
+        self._length = length * (len(env.innermost.possible_agents) if env.protocol == "aec" else 1)
         forms = [player.form for player in players]
         self._takes_tensordicts = forms == [Form.SINGLE] and players[0].agents is None
         self._is_whole = forms == [Form.BATCH] and players[0].agents is None
@@ -52,7 +52,7 @@ class TensorDictLoop:
         if self._is_whole:
             actions = np.asarray(as_numpy(first_of_pair(first(rows, None, len(rows)))))
         else:
-            names = self._env.view._names
+            names = self._env.innermost._names
             by_name: dict[str, Any] = {}
             for player in self._players:
                 by_name |= player.by_agent(dict(zip(names, rows, strict=False)), None, False)

@@ -26,7 +26,7 @@ class UserPolicy(ObservationPolicy):
     """
 
     sets_only_powers = False
-    view: Any = None
+    innermost: Any = None
     prepare: Callable[[np.ndarray], np.ndarray] = staticmethod(np.asarray)
     starts: np.ndarray | None = None
     _sample: np.ndarray | None = None
@@ -56,14 +56,14 @@ class UserPolicy(ObservationPolicy):
 
     def decide(self, game: Game) -> np.ndarray:
         self.starts = game.steps == 0
-        if self.view is None or game.count > 1:
+        if self.innermost is None or game.count > 1:
             return self._decide(game)
-        view_game = self.view._game
-        self.view._game = game
+        view_game = self.innermost._game
+        self.innermost._game = game
         try:
             return self._decide(game)
         finally:
-            self.view._game = view_game
+            self.innermost._game = view_game
 
     def _decide(self, game: Game) -> np.ndarray:
         return super().decide(game)
@@ -98,7 +98,7 @@ class UserPolicy(ObservationPolicy):
         """Return an answer as checked actions with the leading axes `lead`. Integers are discrete choices."""
         answer = as_numpy(first_of_pair(answer))
         choices = lead if self.per_ue else (*lead, self.config.num_agents)
-        if not len(self.actions.menu):
+        if not len(self.actions.discrete_levels):
             # With one channel, continuous joint actions have the shape of discrete ones.
             if _are_integers(answer, choices) and (self.per_ue or choices[-1:] != self.actions.flat_shape):
                 raise InputError(
@@ -112,8 +112,8 @@ class UserPolicy(ObservationPolicy):
     def review(self) -> None:
         self.add_note(self._tally.range_note)
         self.add_note(self._tally.on_off_note)
-        if self.actor.mixes_rows(self._sample, self.prepare):
-            self.note_mixed_rows()
+        if self.actor.mixes_batch(self._sample, self.prepare):
+            self.note_mixed_batch()
 
 
 class PerAgentPolicy(UserPolicy):
@@ -125,10 +125,10 @@ class PerAgentPolicy(UserPolicy):
         super().__init__(scenario, actor, level, ues, Form.BY_AGENT)
         self._names = [self.config.ue_names[ue] for ue in self.ues]
 
-    def move(self, game: Game, mask: np.ndarray | None = None) -> np.ndarray:
+    def decide_with_controls(self, game: Game, mask: np.ndarray | None = None) -> np.ndarray:
         if isinstance(actions := self.actions, ControlledActions) and actions.has_controller:
             self._asks_controller = mask is None or bool(actions.entries_in(mask).any())
-        return super().move(game, mask)
+        return super().decide_with_controls(game, mask)
 
     def _answers(self, slot: int, observations: dict[str, np.ndarray], check: Any) -> list[np.ndarray]:
         """Return the checked action of each agent in one drop. `check` checks the controller's."""
@@ -150,9 +150,9 @@ class PerAgentPolicy(UserPolicy):
     def _decide(self, game: Game) -> np.ndarray:
         if not (self._asks_controller and isinstance(actions := self.actions, ControlledActions)):
             return super()._decide(game)
-        rows = game.rows(self.observer(game))[:, self.ues]
+        rows = game.ue_observations(self.observer(game))[:, self.ues]
         joint = np.tile(actions.idle, (game.count, 1, 1))
-        for slot, seen in enumerate(game.state.parts[-1].controller_rows()):
+        for slot, seen in enumerate(game.state.parts[-1].controller_observations()):
             observations = dict(zip(self._names, rows[slot], strict=True)) | {CONTROLLER: seen}
             *of_ues, entries = self._answers(slot, observations, actions.from_controller)
             joint[slot] = actions.joined(
@@ -172,7 +172,7 @@ class ControllerPolicy(UserPolicy):
         assert actions is not None
         starts = game.steps == 0
         entries = []
-        for slot, seen in enumerate(game.state.parts[-1].controller_rows()):
+        for slot, seen in enumerate(game.state.parts[-1].controller_observations()):
             answer = self._actor_for(slot, starts[slot])(seen, starts[slot, None])
             entries.append(actions.from_controller(as_numpy(first_of_pair(answer))))
         return actions.joined(np.tile(actions.idle, (game.count, 1, 1)), entries)

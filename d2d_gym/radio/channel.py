@@ -24,7 +24,7 @@ class Channel:
 
     gains: np.ndarray
     known: np.ndarray
-    moves: bool
+    varies: bool
 
     def __init__(self, config: CellConfig, keys: np.ndarray) -> None:
         self._config = config
@@ -34,7 +34,7 @@ class Channel:
         self._publish(self._draw())
 
     def advanced(self) -> Self:
-        if not (self.moves or self._config.csi_error_db):
+        if not (self.varies or self._config.csi_error_db):
             return self
         after = object.__new__(type(self))
         after.__dict__ = self.__dict__.copy()
@@ -58,7 +58,7 @@ class Channel:
 
     def _advance(self) -> None:
         self._step += 1
-        self._publish(self._draw() if self.moves else self.gains)
+        self._publish(self._draw() if self.varies else self.gains)
 
     def _draw(self) -> np.ndarray:
         """Return the true gains of step `self._step`."""
@@ -79,7 +79,7 @@ class RecordedChannel(Channel):
 
     def __init__(self, config: CellConfig, keys: np.ndarray, sequence: np.ndarray) -> None:
         self._sequence = sequence
-        self.moves = sequence.shape[1] > 1
+        self.varies = sequence.shape[1] > 1
         super().__init__(config, keys)
 
     def _draw(self) -> np.ndarray:
@@ -92,7 +92,7 @@ class DrawnChannel(Channel):
     def __init__(self, propagation: Propagation, keys: np.ndarray) -> None:
         self._propagation = propagation
         self._now = propagation.first(keys)
-        self.moves = propagation.moves
+        self.varies = propagation.varies
         super().__init__(propagation.config, keys)
         # The channel ran before the episode began, so late knowledge is late from the first step.
         for _ in range(self._config.csi_delay_steps):
@@ -125,7 +125,7 @@ class MixedChannel(Channel):
 
     def __init__(self, parts: list[tuple[Channel, np.ndarray, np.ndarray]]) -> None:
         self._parts = parts
-        self.moves = any(channel.moves for channel, _, _ in parts)
+        self.varies = any(channel.varies for channel, _, _ in parts)
         shape = sum(live.sum() for _, _, live in parts), *parts[0][0].gains.shape[1:]
         self.gains = np.empty(shape)
         self.known = np.empty(shape)

@@ -104,11 +104,11 @@ class Fading:
         is_downlink = (config.placement, config.mobility) == ("hex-downlink", "receivers-walk")
         self.follows_travel = follows_motion and is_downlink and config.fading != "jakes"
         self.follows_positions = follows_motion and not self.follows_travel
-        self.moves = follows_motion or (config.fading != "none" and config.step_correlation < 1)
-        self._is_jakes = has_doppler and self.moves and not follows_motion
+        self.varies = follows_motion or (config.fading != "none" and config.step_correlation < 1)
+        self._is_jakes = has_doppler and self.varies and not follows_motion
         is_memoryless = config.fading == "rayleigh" and config.fading_correlation == 0
-        self._needs_no_phase = is_memoryless or (config.fading != "rician" and not self.moves)
-        is_foreseen = self.moves and not follows_motion
+        self._needs_no_phase = is_memoryless or (config.fading != "rician" and not self.varies)
+        is_foreseen = self.varies and not follows_motion
         self._most_ahead = is_foreseen * (_JAKES_AHEAD if self._is_jakes else _OTHER_AHEAD)
         if self._is_jakes:
             self._turns = doppler_of(config) * config.step_duration_s
@@ -141,12 +141,12 @@ class Fading:
             if self._kind == "none":
                 return np.ones((1, len(keys), *self._shape)), None
             if self._needs_no_phase:
-                return exponential(keys, FADING, step * self.moves, self._shape)[None], None
+                return exponential(keys, FADING, step * self.varies, self._shape)[None], None
             ahead = self._draw_ahead(keys, step, ahead, rhos)
         powers = ahead.powers
         if len(powers) > 1 and not all_steps:
             powers = powers[None, step - ahead.first].copy()
-        return powers, ahead if self.moves else None
+        return powers, ahead if self.varies else None
 
     def _draw_ahead(
         self, keys: np.ndarray, step: int, before: Ahead | None, rhos: np.ndarray | None

@@ -113,7 +113,7 @@ class Propagation:
         self._fading = Fading(config, (channels, rows, links), has_own_speeds)
         self._shadowing_m = shadowing_distance_of(config)
         self._needs_travel = self._fading.follows_travel or self._shadowing_m is not None
-        self.moves = self._fading.moves or self._motion is not None
+        self.varies = self._fading.varies or self._motion is not None
         has_own_loss = callable(config.path_loss) or callable(config.bs_path_loss)
         self._can_walk_ahead = self._motion is Walk and self._shadowing_m is None and not has_own_loss
 

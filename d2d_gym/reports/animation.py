@@ -5,8 +5,8 @@ from pathlib import Path
 from PIL import Image
 
 from d2d_gym.catalog.setup import ScoringSetup
+from d2d_gym.envs.base import METADATA
 from d2d_gym.envs.rendering import frame
-from d2d_gym.envs.view import METADATA
 from d2d_gym.game.drops import Drops
 from d2d_gym.policies.looped import recorded
 from d2d_gym.policies.policy import Policy

@@ -19,7 +19,7 @@ from d2d_gym.policies.origin import METHODS, origin_of_seeds
 from d2d_gym.policies.policy import Policy
 from d2d_gym.policies.team import AmongOpponents
 from d2d_gym.reports.pairing import fingerprint, hash_of_gains
-from d2d_gym.scoring.rollout import Batch, play
+from d2d_gym.scoring.rollout import Batch, run_policy
 from d2d_gym.scoring.user_metrics import Functions, LessIsBetter, measure_with
 from d2d_gym.support.errors import InputError, brief, check_choice, check_int, unknown
 
@@ -42,7 +42,7 @@ def describe_game(setup: ScoringSetup, episodes: int, seed: int) -> dict[str, An
 def _probe_metrics(metrics: Functions, scenario: Scenario, drops: Drops) -> dict[str, list[float]]:
     """Return each metric's values for the random policy. A metric that fails on it is left out."""
     batches: list[Batch] = []
-    play(Random(scenario), scenario, drops, [batches.append])
+    run_policy(Random(scenario), scenario, drops, [batches.append])
     probes = {}
     for name, function in metrics.items():
         with suppress(Exception):  # The user did not ask for this run, so it must not fail.
@@ -88,10 +88,10 @@ def describe_setup(
     if scenario.users_code and (plain := scenario.without_training_settings()).users_code:
         # Only random controls show what each of their values does.
         probe = Random(plain) if plain.rules.has_hooks else MaxPower(plain)
-        described["probe_scores"] = play(probe, plain, probe_drops).metrics["score"].tolist()
+        described["probe_scores"] = run_policy(probe, plain, probe_drops).metrics["score"].tolist()
     if setup.learners and opponents is not None and opponents.runs_users_code:
         # Two runs show how much the scores vary if the opponents are stochastic.
-        runs = (play(setup.load("random"), scenario, probe_drops) for _ in range(2))
+        runs = (run_policy(setup.load("random"), scenario, probe_drops) for _ in range(2))
         described["opponent_probes"] = [run.metrics["score"].tolist() for run in runs]
     if metrics:
         described["metric_probes"] = _probe_metrics(metrics, scenario, probe_drops)

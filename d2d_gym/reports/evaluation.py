@@ -14,7 +14,7 @@ from d2d_gym.baselines.oracles import Nash
 from d2d_gym.catalog.setup import ScoringSetup, is_result_file, named, scoring_setup, seeds_of
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.recordings import Recording, record, source_in
-from d2d_gym.policies.metering import check_moves_fit
+from d2d_gym.policies.metering import check_recording_fits
 from d2d_gym.policies.origin import DESIGNED, Origin
 from d2d_gym.policies.policy import Policy
 from d2d_gym.radio import draws
@@ -29,7 +29,7 @@ from d2d_gym.scoring.checks import check_hooks, check_same_gains
 from d2d_gym.scoring.coverage import dependence_note
 from d2d_gym.scoring.keys import KEYS
 from d2d_gym.scoring.per_ue import UeResults
-from d2d_gym.scoring.rollout import DEFAULT_EPISODES, Results, Watcher, play
+from d2d_gym.scoring.rollout import DEFAULT_EPISODES, BatchCallback, Results, run_policy
 from d2d_gym.scoring.seeds import as_one, mean_of_seeds
 from d2d_gym.scoring.trace import tracing
 from d2d_gym.scoring.unseen import without_training_drops
@@ -81,7 +81,7 @@ def _check_job_fits(players: Sequence[Policy], drops: Drops) -> None:
     )
     for policy in players:
         if policy.runs_loop:
-            check_moves_fit(policy, drops)
+            check_recording_fits(policy, drops)
 
 
 def score(
@@ -137,10 +137,10 @@ def score(
             bar.say(_cost_in_words(setup, episodes_in_all))
 
         def play_one(label: str, policy: Policy) -> Results:
-            watchers: list[Watcher] = [partial(sink.add, label)] if sink and label != _REFERENCE else []
+            watchers: list[BatchCallback] = [partial(sink.add, label)] if sink and label != _REFERENCE else []
             watchers += [partial(measure_with, metrics, config)] if metrics else []
             on_steps = partial(bar.advance, status=label.lstrip("\0")) if bar else None
-            results = play(policy, scenario, drops, watchers, on_steps)
+            results = run_policy(policy, scenario, drops, watchers, on_steps)
             if scenario.users_code:
                 gains_met.append(np.concatenate(results.gains_met))
                 check_same_gains(gains_met[0], gains_met[-1], scenario)

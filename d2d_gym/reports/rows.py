@@ -11,8 +11,8 @@ from d2d_gym.policies.policy import Policy
 from d2d_gym.reports.comparison import ratio_of
 from d2d_gym.reports.report_file import EPISODE_KEYS
 from d2d_gym.scoring.coverage import doubtful_keys
-from d2d_gym.scoring.gate import conditions, is_too_close
 from d2d_gym.scoring.keys import KEYS, RATIOS, Kind
+from d2d_gym.scoring.qualifying import conditions, is_too_close
 from d2d_gym.scoring.rollout import Results
 from d2d_gym.support.errors import InputError
 

@@ -6,9 +6,9 @@ from d2d_gym.game.controls_part import as_drawn
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.game import Game
 from d2d_gym.game.meter import payment
-from d2d_gym.game.move import Info
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.state import State
+from d2d_gym.game.step import Info
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError, reference_to
@@ -62,7 +62,7 @@ class Checksums:
                 self._last = gains, gains.view(np.int64).reshape(len(gains), -1).mean(axis=1) / 2**52
             self.gains_met += self._last[1]
         if self._notes_payment:
-            for total, values in zip(self.paid, payment(before.terms, info), strict=True):
+            for total, values in zip(self.paid, payment(before.constraints, info), strict=True):
                 total += values
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from d2d_gym.baselines.solvers.responses import response_among, responses
 from d2d_gym.game.game import Game
-from d2d_gym.game.move import Info
 from d2d_gym.game.objectives import ue_rewards
 from d2d_gym.game.state import State
+from d2d_gym.game.step import Info
 from d2d_gym.game.utility import paid
 from d2d_gym.radio.arrays import ratio_or
 from d2d_gym.radio.measurement import consumed_powers, excess_by_ue, sent_powers
@@ -101,7 +101,7 @@ class Accumulator:
         self._settings = game.rules.score_settings
         # A best response is known only for the powers, for the built-in objectives, and at Shannon's rates.
         is_compiled = all(part.setting not in ("objective", "controls", "link") for part in game.parts)
-        self._measures_regret = regret and game.pays_by_move and is_compiled
+        self._measures_regret = regret and game.has_stepwise_rewards and is_compiled
         self._groups = game.network.roles | ({} if own is None else {"own": own})
         self._has_threshold = game.network.ues["threshold_w"] < np.inf
         shape = game.count, game.config.num_ues
@@ -114,21 +114,21 @@ class Accumulator:
     def add(self, before: State, info: Info) -> None:
         game = self._game
         after = game.state
-        move = after.played_on, after.powers_w, after.interference_noise_w
+        move = after.last_gains, after.powers_w, after.interference_noise_w
         add_best_sinr(game.count, after.powers_w[0].size, game.network, *move, self._sinr)
         self._powers_w += after.powers_w
         for totals in self._of_parts:
-            totals.add(before.terms, info)
+            totals.add(before.constraints, info)
         excess = excess_by_ue(game.network, after.interference_noise_w)
         found = {name: info[name] for name in ("ee", "rate", "qos_met", "rewards")}
         if "utility" in info:
-            found["score"] = paid(self._settings, before.terms.weight, info)
+            found["score"] = paid(self._settings, before.constraints.weight, info)
         else:
-            found["score"] = ue_rewards(self._settings, before.terms, info["rate"], info["ee"], excess)
-        found["has_qos"] = (before.terms.min_rate > 0) | self._has_threshold
+            found["score"] = ue_rewards(self._settings, before.constraints, info["rate"], info["ee"], excess)
+        found["has_qos"] = (before.constraints.min_rate > 0) | self._has_threshold
         if "interference_met" in info:
             found["interference_met"] = excess == 0
-        self._sums.add(found, before.terms.weight > 0 if game.terms_vary else None)
+        self._sums.add(found, before.constraints.weight > 0 if game.constraints_vary else None)
         self._last = before, info, excess
 
     def _regret(self) -> Metrics:
@@ -139,9 +139,9 @@ class Accumulator:
         network = game.network._replace(ues=game.present_ues(before)) if before.parts else game.network
         method = response_among(game.actions, settings.objective)
         best = responses(network, method, before.channel.gains, info["powers"])
-        now = ue_rewards(settings, before.terms, info["rate"], info["ee"], excess)
-        regret = np.maximum(ue_rewards(settings, before.terms, best.rate, best.ee, excess) - now, 0)
-        return {"regret": regret, "ends_present": before.terms.weight > 0}
+        now = ue_rewards(settings, before.constraints, info["rate"], info["ee"], excess)
+        regret = np.maximum(ue_rewards(settings, before.constraints, best.rate, best.ee, excess) - now, 0)
+        return {"regret": regret, "ends_present": before.constraints.weight > 0}
 
     def _ue_means(self) -> Metrics:
         """Return each UE's results over the episode, shape (B, U), as the parts count them."""
@@ -168,7 +168,7 @@ class Accumulator:
         for name, key in KEYS.items():
             if key.measure is not None and ues.has(key.needs):
                 measured.metrics[name], counts = key.measure(ues)
-                if counts is not None and self._game.terms_vary:  # else all episodes count alike
+                if counts is not None and self._game.constraints_vary:  # else all episodes count alike
                     measured.weights[name] = counts
         for totals in self._of_parts:
             for name, (values, counts) in totals.per_episode(self._groups).items():

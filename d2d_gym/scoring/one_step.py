@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from d2d_gym.game.own_state import OwnState
+from d2d_gym.game.dynamics_part import DynamicsPart
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.settings import find_id
@@ -28,7 +28,9 @@ def scenario_of(env: Any) -> Scenario:
     if isinstance(env, str):
         return find_id(env).scenario
     try:
-        game = (vars(env).get("_game") if hasattr(env, "__dict__") else None) or LayeredEnv(env).view._game
+        game = (vars(env).get("_game") if hasattr(env, "__dict__") else None) or LayeredEnv(
+            env
+        ).innermost._game
     except UnreachableError:
         raise InputError(
             f'env is {brief(env)}; give an id such as "D2DUnderlay-v0", a d2d-gym env of this process, or a '
@@ -43,8 +45,8 @@ def refuse_parts(scenario: Scenario, what: str, has_weights: bool, allowed: tupl
         if part.setting in allowed:
             continue
         cause = _CAUSES[part.setting]
-        if isinstance(part, OwnState):
-            varied = part.terms_that_it_sets - ({"weight"} if has_weights else set())
+        if isinstance(part, DynamicsPart):
+            varied = part.constraint_names - ({"weight"} if has_weights else set())
             if not varied:
                 continue
             cause = cause.format(" and ".join(sorted(varied)))

@@ -16,10 +16,10 @@ from d2d_gym.game.controls_part import as_drawn
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.game import Game
 from d2d_gym.game.meter import ACCESS_LOG, AccessLog
-from d2d_gym.game.move import Info
 from d2d_gym.game.recordings import GainDataset
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.state import Part, State
+from d2d_gym.game.step import Info
 from d2d_gym.policies.gains_function import AskedAhead, GainsFunction
 from d2d_gym.policies.looped import recorded
 from d2d_gym.policies.metering import Replay
@@ -38,7 +38,7 @@ _CHUNK_VALUES = 2**20
 
 
 class Batch(NamedTuple):
-    """A batch of whole episodes, as a `Watcher` is shown it.
+    """A batch of whole episodes, as a `BatchCallback` is shown it.
 
     Attributes:
         gains: shape (B, steps, K, L, L), or without the steps if they never change.
@@ -56,7 +56,7 @@ class Batch(NamedTuple):
 
 
 # It may return metrics.
-Watcher = Callable[[Batch], Metrics | None]
+BatchCallback = Callable[[Batch], Metrics | None]
 
 
 @dataclass
@@ -122,7 +122,7 @@ def steps_of(policy: Policy, game: Game) -> Iterator[tuple[State, Info, float]]:
     for _ in range(game.rules.episode_length):
         before = game.state
         began_s = perf_counter()
-        actions = policy.play(game)
+        actions = policy.joint_action(game)
         elapsed_s = perf_counter() - began_s
         yield before, game.step(actions), elapsed_s
 
@@ -131,7 +131,7 @@ def _scored_steps(policy: Policy, game: Game) -> Iterator[tuple[State, Info, flo
     """Yield the steps of `steps_of`. If nothing can change, a solver's first step is repeated."""
     steps = steps_of(policy, game)
     changes = (
-        game.state.channel.moves or game.config.csi_error_db or game.parts or callable(game.rules.reward)
+        game.state.channel.varies or game.config.csi_error_db or game.parts or callable(game.rules.reward)
     )
     if isinstance(policy, GainsPolicy) and not (changes or policy.remembers):
         return repeat(next(steps), game.rules.episode_length)
@@ -143,7 +143,7 @@ def _play_batch(
     game: Game,
     accumulator: Accumulator,
     checksums: Checksums | None,
-    watchers: Sequence[Watcher],
+    watchers: Sequence[BatchCallback],
     on_step: Callable[[], None],
 ) -> tuple[Measured, list[float]]:
     """Play one episode of a batch. Return its metrics, and the time of each decision for one drop."""
@@ -156,7 +156,9 @@ def _play_batch(
             decisions_s.append(elapsed_s / game.count)
             solved = getattr(policy, "shown", None)
         if watchers:
-            kept.append((game.state.played_on, info, before.terms.weight, as_drawn(before.channel).gains))
+            kept.append(
+                (game.state.last_gains, info, before.constraints.weight, as_drawn(before.channel).gains)
+            )
         accumulator.add(before, info)
         if checksums:
             checksums.add(before, info)
@@ -164,7 +166,7 @@ def _play_batch(
     measured = accumulator.result()
     if watchers:
         all_gains, infos, weights, all_drawn = zip(*kept, strict=True)
-        drawn = np.stack(all_drawn, axis=1) if as_drawn(game.state.channel).moves else all_drawn[0]
+        drawn = np.stack(all_drawn, axis=1) if as_drawn(game.state.channel).varies else all_drawn[0]
         played = Batch(
             np.stack(all_gains, axis=1) if game.controls else drawn,
             {name: np.stack([info[name] for info in infos], axis=1) for name in infos[0]},
@@ -181,7 +183,7 @@ def _batch_size(policy: Policy, scenario: Scenario, is_watched: bool) -> int:
     config = scenario.config
     sizes = Game(scenario)
     size = math.prod(config.gains_shape) * (1 + config.csi_delay_steps)
-    size += config.num_ues * sum(sizes.sized(level).row_size for level in ("local", *policy.levels))
+    size += config.num_ues * sum(sizes.sized(level).ue_size for level in ("local", *policy.levels))
     size += sum(part.kept_per_episode for part in sizes.parts)
     size += 0 if sizes.controls is None else math.prod(sizes.controls.shape) * sizes.network.links.size
     size *= max(1, scenario.rules.episode_length // 20) if is_watched else 1
@@ -214,11 +216,11 @@ def _review(policy: Policy, config: CellConfig, log: AccessLog) -> None:
         policy.knows = "oracle" if config.csi_delay_steps or config.csi_error_db else "global"
 
 
-def play(
+def run_policy(
     policy: Policy,
     scenario: Scenario,
     drops: Drops,
-    watchers: Sequence[Watcher] = (),
+    watchers: Sequence[BatchCallback] = (),
     on_steps: Callable[[int], None] | None = None,
 ) -> Results:
     """Return a policy's metrics on `drops`. `on_steps` counts progress."""
@@ -244,7 +246,7 @@ def play(
         while batch.stop < drops.count:
             batch = slice(batch.stop, min(batch.stop + min(most, player.max_batch), drops.count))
             game = drops.start(scenario, batch.start, batch.stop)
-            accumulator = Accumulator(game, policy.own, drops.regret)
+            accumulator = Accumulator(game, policy.learner_ues, drops.regret)
             is_replay = isinstance(player, Replay)
             checksums = Checksums(game, is_replay) if saved or is_replay else None
             on_step = partial(on_steps, game.count if counts_steps else 0)

@@ -29,7 +29,7 @@ def search_levels(rule: Any, scenario: Scenario) -> dict[str, float]:
         steps = min(rules.episode_length, max(1, count // drops.count))
     game = drops.start(scenario, 0, drops.count)
     start = game.state
-    first_rows = game.observation.rows(start)
+    first_rows = game.observation.ue_observations(start)
     first_shape = policy.shape(first_rows)
 
     @functools.cache
@@ -37,10 +37,10 @@ def search_levels(rule: Any, scenario: Scenario) -> dict[str, float]:
         game.now = start
         total = 0.0
         for step in range(steps):
-            rows = game.observation.rows(game.state) if step else first_rows
+            rows = game.observation.ue_observations(game.state) if step else first_rows
             own = policy.actions_for(rows, policy.shape(rows) if step else first_shape, np.array(levels_db))
             policy.settings = dict(enumerate(levels_db))
-            joint = policy.play(game) if game.controls else game.nearest(policy.actions.from_ues(own))
+            joint = policy.joint_action(game) if game.controls else game.nearest(policy.actions.from_ues(own))
             info = game.step(joint, advance=bool(game.parts) or steps > 1)
             total += info["rewards"].mean()
         return total

@@ -8,7 +8,7 @@ import numpy as np
 
 from d2d_gym.baselines.search_range import ranges_in
 from d2d_gym.game.scenario import Scenario
-from d2d_gym.scoring.rollout import affordable, play
+from d2d_gym.scoring.rollout import affordable, run_policy
 from d2d_gym.tuning.drops import MOST_STEPS, tuning_drops
 
 Settings = dict[str, float]
@@ -40,7 +40,9 @@ class ScoreSearch:
     def score(self, settings: Mapping[str, float], drops: int = 0) -> float:
         """Return the score on the set of drops with that number."""
         policy = self._rule(self._scenario, self.complete(settings))
-        return play(policy, self._scenario, tuning_drops(self._scenario, self._episodes, drops)).mean("score")
+        return run_policy(policy, self._scenario, tuning_drops(self._scenario, self._episodes, drops)).mean(
+            "score"
+        )
 
     def scale(self, start: Mapping[str, float], keys: Iterable[str], factors: Sequence[float]) -> Settings:
         """Multiply each of these settings in turn by the factor that pays most, if any pays."""

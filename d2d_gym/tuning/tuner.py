@@ -27,7 +27,7 @@ from d2d_gym.game.rules import settings_for
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.settings import nearest_id
 from d2d_gym.policies.policy import MismatchError, Policy
-from d2d_gym.scoring.rollout import affordable, play
+from d2d_gym.scoring.rollout import affordable, run_policy
 from d2d_gym.support.snapshot import Snapshot
 from d2d_gym.tuning.cross_fitting import CrossFitted
 from d2d_gym.tuning.drops import tuning_drops
@@ -101,7 +101,7 @@ def _fingerprint(scenario: Scenario, start: Policy) -> str:
     if scenario.users_code:
         drops = tuning_drops(scenario, max(2, affordable(scenario, 2**16, 100)), 0)
         for policy in (start, MaxPower(scenario)):
-            for values in play(policy, scenario, drops).metrics.values():
+            for values in run_policy(policy, scenario, drops).metrics.values():
                 digest.update(values.tobytes())
     return digest.hexdigest()
 

@@ -33,18 +33,18 @@ def mixer(ues: int, state_size: int, is_vdn: bool) -> nn.Module:
 def train(flags: Namespace) -> None:
     env = d2d_gym.agents.TorchRLEnv(flags.cells, scenario=flags.env, reward="team")
     env.set_seed(flags.seed)
-    menu = env.full_action_spec[ACTION]
-    if not hasattr(menu, "n"):
+    discrete_levels = env.full_action_spec[ACTION]
+    if not hasattr(discrete_levels, "n"):
         raise d2d_gym.InputError(f"{flags.env} has continuous actions; use D2DUnderlayDiscrete-v0.")
     run = reference.Run("vdn" if flags.vdn else "qmix", flags)
     _, ues, features = env.observation_spec[SEEN].shape
-    network = reference.mlp(features, flags.width, flags.width, menu.n)
+    network = reference.mlp(features, flags.width, flags.width, discrete_levels.n)
     greedy = TensorDictSequential(
         TensorDictModule(network, [SEEN], [VALUES]),
         QValueModule("categorical", VALUES, out_keys=[ACTION, VALUES, CHOSEN]),
     )
     rounds = max(1, flags.steps // (flags.cells * ues))
-    explorer = EGreedyModule(menu, flags.epsilon, 0.01, max(1, rounds // 2), action_key=ACTION)
+    explorer = EGreedyModule(discrete_levels, flags.epsilon, 0.01, max(1, rounds // 2), action_key=ACTION)
     team = mixer(ues, env.observation_spec["state"].shape[-1], flags.vdn)
     loss = QMixerLoss(greedy, team, loss_function="smooth_l1", action_space="categorical")
     loss.make_value_estimator(gamma=flags.gamma)

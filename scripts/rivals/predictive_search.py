@@ -97,8 +97,8 @@ class PredictiveSearch:
         is_pair = np.arange(samples.shape[-1]) < config.num_d2d
         other_rate = is_pair * sum(rates(samples[other], powers_w[[other]], config) for other in others)
         other_w = is_pair * powers_w[others].sum(axis=0)
-        for links, menu in self.menus:
-            trials_w = np.where(links, menu, powers_w[channel])
+        for links, discrete_levels in self.menus:
+            trials_w = np.where(links, discrete_levels, powers_w[channel])
             rate = other_rate + rates(samples[channel], trials_w, config)
             scores = self.terms(rate, other_w + trials_w, config).mean(axis=0).sum(axis=-1)
             powers_w[channel] = trials_w[scores.argmax()]

@@ -50,7 +50,7 @@ def test_a_step_in_torch_has_the_powers_and_the_score_of_the_game(settings, hype
     episodes = TorchEpisodes(game, learner._inputs)
     policy = ChannelPolicy(game.scenario, learner.weights(), learner._inputs)
     for _ in range(4):
-        score, info = episodes.step(learner._actors, 1e-6).score.item(), game.step(policy.play(game))
+        score, info = episodes.step(learner._actors, 1e-6).score.item(), game.step(policy.joint_action(game))
         powers_w = episodes._shares.detach().numpy() * game.network.links["max_power_w"]
         np.testing.assert_allclose(powers_w, info["powers"], rtol=2e-3, atol=1e-10)
         assert score * game.rules.reward_scale == pytest.approx(info["rewards"].mean(), rel=2e-3)

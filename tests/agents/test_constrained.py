@@ -170,8 +170,8 @@ def test_the_network_plays_in_numpy_as_it_learns_in_torch(settings, short_checks
     )
     learner._optimiser.param_groups[0]["lr"] = 0
     for _ in range(6):
-        may_send = game.state.terms.max_power_w[:, game.network.links["owner"]] > 0
-        expected = policy.play(game)
+        may_send = game.state.constraints.max_power_w[:, game.network.links["owner"]] > 0
+        expected = policy.joint_action(game)
         memory = learner._update(game, memory, 0.5)[0]
         np.testing.assert_allclose(game.state.joint[may_send], expected[may_send], atol=1e-4)
 

@@ -23,7 +23,7 @@ def test_shifted_weights_earn_what_the_agent_with_those_weights_earns(env):
         actor["skip"].data += shifts[role][:-1]
         actor["write_bias"].data += shifts[role][-1]
     policy, steps = learner.policy(), range(other.rules.episode_length)
-    earned = sum(other.step(policy.play(other))["rewards"].mean(axis=1) for _ in steps)
+    earned = sum(other.step(policy.joint_action(other))["rewards"].mean(axis=1) for _ in steps)
     np.testing.assert_allclose(found, earned, rtol=1e-3)
 
 

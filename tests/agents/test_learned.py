@@ -11,7 +11,7 @@ from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.parts import parts_of
 from d2d_gym.game.settings import resolve
 from d2d_gym.learned.loading import SHIPPED
-from d2d_gym.scoring.rollout import play
+from d2d_gym.scoring.rollout import run_policy
 from d2d_gym.support.archives import read_checksummed
 
 FILES = sorted(SHIPPED.glob("*/*.npz"))
@@ -48,7 +48,7 @@ def test_an_agent_has_the_weights_and_the_episode_scores_of_its_result_file(path
     assert row["source"]["weights_sha256"] == [policy.origin.weights_sha256]
     (stored,) = np.array(row["episode_scores"])
     stored = stored[: max(len(stored) // 10, 10)]
-    played = play(policy, scenario, Drops(len(stored), 0, regret=False)).metrics["score"]
+    played = run_policy(policy, scenario, Drops(len(stored), 0, regret=False)).metrics["score"]
     # Another processor can tip a choice in a few episodes.
     assert np.quantile(abs(played / stored - 1), 0.8) < 6e-4
 

@@ -59,7 +59,7 @@ def test_a_stochastic_agent_draws_by_its_logits_whatever_the_batch():
     weights = {"weight_0": np.zeros((13, 26)), "bias_0": np.log(chances)}
     policy = build_policy(settings.to_dict(), weights, scenario)
     all_drops, one_drop = (Drops(2000, 0, VALIDATION).start(scenario, *own) for own in ((0, 2000), (7, 8)))
-    choices = all_drops.actions.to_ues(policy.play(all_drops))
+    choices = all_drops.actions.to_ues(policy.joint_action(all_drops))
     levels = np.where(choices > 0, (choices - 1) % 3 + 1, 0)  # each UE numbers its channels in its own order
     np.testing.assert_allclose(np.bincount(levels.ravel()) / levels.size, chances[:4], atol=0.02)
-    assert np.array_equal(policy.play(one_drop)[0], policy.play(all_drops)[7])
+    assert np.array_equal(policy.joint_action(one_drop)[0], policy.joint_action(all_drops)[7])

@@ -146,7 +146,7 @@ def test_the_saved_network_acts_as_the_sb3_model(algo, action, view):
         learner.train_round(number, 2)
     env = learner.env
     expected = env._joint_action(learner.model.predict(env.reset(), deterministic=True)[0])
-    found = build_policy(settings.to_dict(), learner.weights(), settings.scenario).play(env._game)
+    found = build_policy(settings.to_dict(), learner.weights(), settings.scenario).joint_action(env._game)
     np.testing.assert_allclose(found.ravel(), expected.ravel(), atol=1e-5)
 
 

@@ -38,7 +38,9 @@ def rate_and_worth(powers_w, floors_w, prices):
 def test_the_priced_response_is_as_good_as_scipys(seed):
     network, floors_w, prices = case(seed)
     least = network.ues["min_rate"][0]
-    rate, worth = rate_and_worth(respond(network, Actions.menu, floors_w, prices), floors_w, prices)
+    rate, worth = rate_and_worth(
+        respond(network, Actions.discrete_levels, floors_w, prices), floors_w, prices
+    )
     best = minimize(
         lambda mw: -rate_and_worth(mw / 1e3, floors_w, prices)[1] / 100,
         np.ones(3),
@@ -55,7 +57,7 @@ def test_the_priced_choice_is_the_best_on_the_menu(seed):
     every_w = np.kron(np.eye(3), 0.2 * 10 ** np.linspace(-4, 0, 9)[:, None])
     rate, worth = rate_and_worth(every_w, floors_w, prices)
     best = np.lexsort([worth, np.minimum(rate, network.ues["min_rate"][0] * 0.999)])[-1]
-    found_w = respond(network, DiscreteActionSet(network, 9, 40).menu, floors_w, prices)
+    found_w = respond(network, DiscreteActionSet(network, 9, 40).discrete_levels, floors_w, prices)
     np.testing.assert_allclose(found_w, every_w[best], rtol=1e-5)
 
 

@@ -94,7 +94,14 @@ def test_the_priced_response_is_as_good_as_scipys(objective, seed):
     costs, least = Costs(prices[None], np.zeros(1)), network.ues["min_rate"][0]
     for _ in range(5):  # as in the steps of an episode
         respond_to_prices(
-            0, 1, network.ues[:1], OBJECTIVES[objective].code, Actions.menu, floors_w[None], costs, powers_w
+            0,
+            1,
+            network.ues[:1],
+            OBJECTIVES[objective].code,
+            Actions.discrete_levels,
+            floors_w[None],
+            costs,
+            powers_w,
         )
 
     def rate(mw):
@@ -204,13 +211,15 @@ def test_a_rule_that_does_not_fit_says_why(name, env, fix):
 
 
 @pytest.mark.parametrize("env_id", [DISCRETE, "D2DVehicles-v1"])
-@pytest.mark.parametrize("from_rows", [False, True])
-def test_random_is_uniform_over_discrete_actions(env_id, from_rows):
+@pytest.mark.parametrize("from_vectors", [False, True])
+def test_random_is_uniform_over_discrete_actions(env_id, from_vectors):
     scenario = resolve(env_id)
     game = Drops(500, 0).start(scenario, 0, 500)
     policy = load_policy("random", scenario)
     chosen = (
-        policy.answer(game.rows(game.observation)) if from_rows else game.actions.to_ues(policy.play(game))
+        policy.answer(game.ue_observations(game.observation))
+        if from_vectors
+        else game.actions.to_ues(policy.joint_action(game))
     )
     counts = np.bincount(chosen[:, : scenario.config.num_d2d].ravel(), minlength=game.actions.size)
     assert chisquare(counts).pvalue > 0.001

@@ -161,7 +161,7 @@ def test_a_fixed_cellular_ues_minimum_rate_counts_under_traffic():
 @pytest.mark.parametrize(("steps", "what"), [(100, "The moves"), (1, "The results")])
 def test_a_job_that_cannot_fit_is_refused_before_any_policy_plays(steps, what, monkeypatch):
     monkeypatch.setattr(memory, "usable_bytes", lambda: 10**10 if steps > 1 else 10**9)
-    monkeypatch.setattr(evaluation, "play", None)
+    monkeypatch.setattr(evaluation, "run_policy", None)
     loop = d2d_gym.through(gym.make(DOWNLINK, episode_length=steps), lambda _: np.zeros(40))
     with pytest.raises(InputError, match=what):
         evaluate({"first": "se", "loop": loop}, episodes=10**6)

@@ -88,8 +88,8 @@ def test_observations_follow_the_documented_table():
 
 
 def test_late_knowledge_shows_the_last_step_while_the_state_shows_the_truth():
-    env, played_on, (observation, *_) = stepped(env_id="D2DUnderlayFading-v0", observation="global")
-    for seen, gains in ((observation, played_on), (env.unwrapped.state(), env.unwrapped.gains)):
+    env, last_gains, (observation, *_) = stepped(env_id="D2DUnderlayFading-v0", observation="global")
+    for seen, gains in ((observation, last_gains), (env.unwrapped.state(), env.unwrapped.gains)):
         np.testing.assert_allclose(seen[8 * 22 :], np.log10(gains.ravel() * 2e6) / 2 - 1.5, atol=1e-6)
 
 

@@ -231,13 +231,13 @@ def test_an_observation_function_sees_what_the_ues_know():
     seen = []
     env = gym.make(IDS[2], observation=lambda known: seen.append(known) or known.rate[..., None])
     env.reset(seed=0)
-    played_on, calls = env.unwrapped.gains, len(seen)
+    last_gains, calls = env.unwrapped.gains, len(seen)
     observation, _, _, _, info = env.step(np.zeros(18))
-    known, result = seen[-1], measure(env.unwrapped.config, played_on, info["powers"])
+    known, result = seen[-1], measure(env.unwrapped.config, last_gains, info["powers"])
     assert len(seen) == calls + 1 and np.array_equal(observation, info["rate"].astype(np.float32))
     for array, expected in zip(
         (known.gains, known.powers, known.interference_w),
-        (played_on, info["powers"], result.interference_w),
+        (last_gains, info["powers"], result.interference_w),
         strict=True,
     ):
         assert np.array_equal(array, [expected]) and not array.flags.writeable

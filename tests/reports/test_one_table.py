@@ -15,14 +15,14 @@ from d2d_gym.leaderboard.tables import ENVS, Table
 RESULTS = ROOT / "docs/results"
 
 
-def rows_in(env):
+def ue_observations_in(env):
     first, *others = (load_report(path) for path in sorted((RESULTS / env).glob("*.json")))
     return first.merge(*others)
 
 
 @pytest.mark.parametrize("env", ENVS)
 def test_all_rows_of_an_id_print_as_one_table_within_100_columns_and_its_rivals_are_the_best(env):
-    report = rows_in(env)
+    report = ue_observations_in(env)
     lines = str(report).splitlines()
     assert max(map(len, lines)) <= 100 and sum(line.startswith("---") for line in lines) == 1
     head = next(line for line in lines if line.startswith("policy"))

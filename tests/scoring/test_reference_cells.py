@@ -14,14 +14,14 @@ from d2d_gym.catalog.setup import scoring_setup
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.ids import SCENARIOS
 from d2d_gym.game.settings import nearest_id, resolve
-from d2d_gym.scoring.rollout import play
+from d2d_gym.scoring.rollout import run_policy
 
 PUBLISHED = {"path_loss": "winner-b1-liang", "placement": "streets-liang", "fading_per": "device"}
 
 
 def played(policy, env_id, episodes, **settings):
     setup = scoring_setup(env_id, [], settings)
-    return play(setup.load(policy), setup.scenario, Drops(episodes, 0, regret=False))
+    return run_policy(setup.load(policy), setup.scenario, Drops(episodes, 0, regret=False))
 
 
 def agrees(results, key, mean, error):

@@ -102,7 +102,7 @@ class ChannelPolicy(ObservationPolicy):
     ) -> None:
         super().__init__(trained)
         self.knows = self.level = str(trained.rules.observation)
-        self.reads_rows_alone = not inputs.memory
+        self.acts_independently = not inputs.memory
         self._reader = FeatureReader(trained, inputs)
         self._options = Options.under(trained.rules, self._reader)
         self._dtype = dtype
@@ -119,13 +119,13 @@ class ChannelPolicy(ObservationPolicy):
         out = np.full((rows.size // rows.shape[-1], count), SILENT)
         for batch in self._reader.batches(rows, memory, _PIECE):
             outputs = forward(self._weights[batch.role], batch.inputs.astype(self._dtype, order="C"), _silu)
-            out[batch.places] = batch.rows_for(self._options.likeliest(outputs, batch), count)
+            out[batch.places] = batch.vectors_for(self._options.likeliest(outputs, batch), count)
         return out.reshape(*rows.shape[:-1], count)
 
     def decide(self, game: Game) -> np.ndarray:
-        if self.reads_rows_alone:
+        if self.acts_independently:
             return super().decide(game)
-        rows = game.rows(self.observer(game))
+        rows = game.ue_observations(self.observer(game))
         steps = game.steps
         if self._steps is None or len(steps) != len(self._steps):
             self._before = None

@@ -56,7 +56,7 @@ class Batch(NamedTuple):
     enough: np.ndarray
     shift: np.ndarray
 
-    def rows_for(self, actions: np.ndarray, count: int) -> np.ndarray:
+    def vectors_for(self, actions: np.ndarray, count: int) -> np.ndarray:
         """Turn actions (..., C, M) into rows on all `count` channels, shape (..., M, count)."""
         own = np.swapaxes(actions, -1, -2)
         if self.channels.shape[1] == count:

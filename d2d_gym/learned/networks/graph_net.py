@@ -48,7 +48,7 @@ def _describe(drops: ArrayDrops, shares: Tensor) -> tuple[Tensor, Tensor]:
     relative_harm = (edges * (slope / (rate + _TINY))[..., None, :]).sum(-1)
     features = [
         cell.constant(cell.network.links["is_cellular"]).expand_as(shares),
-        _log(drops.own / now.noise_rise) / 4 - 1,
+        _log(drops.direct_snr / now.noise_rise) / 4 - 1,
         _log(now.noise_rise) / 2,
         _log(shares) / 3 + 2,
         _log(now.sinr) / 3,
@@ -127,8 +127,8 @@ class GraphNet(nn.Module):
     def refine(self, drops: ArrayDrops, draft: Draft | None) -> Draft:
         """Make one pass through the layers, from an earlier pass or else from a low, even power."""
         if draft is None:
-            links_per_ue = drops.cell.per_link(drops.cell.per_ue(torch.ones_like(drops.own)))
-            hidden = drops.own.new_zeros(*drops.own.shape, self.width)
+            links_per_ue = drops.cell.per_link(drops.cell.per_ue(torch.ones_like(drops.direct_snr)))
+            hidden = drops.direct_snr.new_zeros(*drops.direct_snr.shape, self.width)
             draft = Draft(math.log(0.01) - torch.log(links_per_ue), hidden)
         log_shares, hidden = draft
         for layer in self.layers:

@@ -132,10 +132,10 @@ class SharedMlp(_MlpPolicy):
 class StochasticMlp(SharedMlp):
     """A shared MLP that draws each UE's discrete action, as it did in training."""
 
-    reads_rows_alone = False
+    acts_independently = False
 
     def decide(self, game: Game) -> np.ndarray:
-        rows = game.rows(self.observer(game))
+        rows = game.ue_observations(self.observer(game))
         shape = rows.shape[1], self._network.outputs
         uniform = game.policy_uniforms(shape)
         gumbel = -np.log(-np.log(uniform.reshape(-1, shape[1])))

@@ -64,10 +64,10 @@ class TorchEpisodes:
             **{name: constant(ues[name]) for name in ("circuit_power_w", "pa_efficiency")}
         )
         self._shift = self._headroom.log10() / _BELS_PER_UNIT
-        self._menu = torch.tensor(game.actions.menu)
+        self._discrete_levels = torch.tensor(game.actions.discrete_levels)
         self._converted: list[tuple[np.ndarray, ArrayDrops]] = []
         self.drops = self._in_torch(self._channel.gains)
-        self._shares = torch.zeros(self.drops.own.shape)
+        self._shares = torch.zeros(self.drops.direct_snr.shape)
         self._steps = 0
         self._means = None
         self._last = self.drops.measure(self._shares)
@@ -83,7 +83,7 @@ class TorchEpisodes:
         """Return the utility that the others lose to a link's whole limit, to first order: (B, K, L)."""
         last = self._last
         objective = self._game.reward_settings.objective
-        sinr = self._shares * known.own / noise_rise
+        sinr = self._shares * known.direct_snr / noise_rise
         loss = LOG2_E * sinr / ((1 + sinr) * noise_rise) * (sinr <= known.cell.max_sinr)
         per_utility = rate_per_utility(objective, last.rate, last.consumed_w)
         return (known.cross @ (loss / known.cell.per_link(per_utility + 1e-12))[..., None])[..., 0]
@@ -94,7 +94,7 @@ class TorchEpisodes:
         known = self._in_torch(self._channel.known)
         noise_rise = self._last.noise_rise
         harm = None if rules.observation == "local" else self._harm(known, noise_rise).transpose(0, 1)
-        direct_snr = known.own.transpose(0, 1)
+        direct_snr = known.direct_snr.transpose(0, 1)
         noise_rise = noise_rise.transpose(0, 1).contiguous()
         changes: tuple[Tensor, ...] = ()
         if self._remembers:
@@ -127,16 +127,16 @@ class TorchEpisodes:
         by_role = [net.forward(actors[role], x, nn.functional.silu) for role, x in inputs.items()]
         outputs = torch.cat([own.reshape(own.shape[-4:]) for own in by_role], dim=2)
         actions = (net.power_of(outputs, enough, torch) - self._shift).transpose(0, 1)
-        if len(self._menu):
+        if len(self._discrete_levels):
             channels = torch.where(
                 self._alone, 1, outputs[..., net.CHOICE].mul(_SHARPNESS / blur).softmax(0)
             ).transpose(0, 1)
-            apart = (actions[..., None] - self._menu) * (_BELS_PER_UNIT * math.log(10))
+            apart = (actions[..., None] - self._discrete_levels) * (_BELS_PER_UNIT * math.log(10))
             chances = channels[..., None] * (-apart.square() / (2 * blur)).softmax(-1)
             score = self._send_by_chance(chances, blur)
         else:
             score = self.send(actions, blur)
-        lowest = self._menu[0] if len(self._menu) else float(SILENT)
+        lowest = self._discrete_levels[0] if len(self._discrete_levels) else float(SILENT)
         return Step(score.mean(), (actions - actions.clamp(float(lowest), 1)).square().mean())
 
     def send(self, actions: Tensor, blur: float) -> Tensor:
@@ -156,9 +156,9 @@ class TorchEpisodes:
         """
         drops = self.drops
         cell = drops.cell
-        levels = _shares_of(self._menu)
+        levels = _shares_of(self._discrete_levels)
         heard = drops.measure(shares := chances @ levels)
-        rate = cell.link_rate((drops.own / heard.noise_rise)[..., None] * levels)
+        rate = cell.link_rate((drops.direct_snr / heard.noise_rise)[..., None] * levels)
         drain_w, circuit_w, min_rate = (
             cell.per_link(x[None])[..., None] for x in (cell.drain_w, cell.circuit_w, cell.min_rate)
         )

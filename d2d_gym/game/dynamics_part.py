@@ -10,10 +10,10 @@ from d2d_gym.game import features
 from d2d_gym.game.dynamics import Dynamics
 from d2d_gym.game.features import Column
 from d2d_gym.game.hooks import Draws
-from d2d_gym.game.move import Info, Move
-from d2d_gym.game.objectives import RESIDUE, RewardSettings, Terms
+from d2d_gym.game.objectives import RESIDUE, Constraints, RewardSettings
 from d2d_gym.game.outcome import outcome_of
 from d2d_gym.game.state import Episodes, Part, State
+from d2d_gym.game.step import Info, StepResult
 from d2d_gym.radio import draws
 from d2d_gym.radio.arrays import real_array
 from d2d_gym.radio.config import CellConfig
@@ -35,14 +35,14 @@ def all_within(values: np.ndarray, low: float, high: float) -> bool:
     return count == len(values)
 
 
-class OwnState(Part):
+class DynamicsPart(Part):
     """A user's state, shape (B, U, n), with the terms and the features that follow from it."""
 
     setting = "dynamics"
     reads = ("step_duration_s", "sleep_power_w")
-    marker = features.OWN
+    marker = features.USER_FEATURES
     per_drop = ("_state",)
-    features = (features.PRESENT_LIMIT, features.WEIGHT, features.OWN)
+    features = (features.PRESENT_LIMIT, features.WEIGHT, features.USER_FEATURES)
 
     _state: np.ndarray
     _terms: dict[str, np.ndarray]
@@ -62,11 +62,11 @@ class OwnState(Part):
         return state.shape[2], self._observe(state, None).shape[2]
 
     @property
-    def own_features(self) -> int:  # type: ignore[override]
+    def user_features(self) -> int:  # type: ignore[override]
         return self._sizes[1]
 
     @property
-    def terms_that_it_sets(self) -> set[str]:
+    def constraint_names(self) -> set[str]:
         """The names of the terms that it gives in a trial drop."""
         return set(self._terms_of(self._trial_state()))
 
@@ -136,18 +136,18 @@ class OwnState(Part):
         state[mask] = self._start(episodes.keys[mask], self._sizes[0])
         return self._in(state)
 
-    def set_terms(self, terms: Terms) -> Terms:
-        limit_w = terms.max_power_w
+    def constrain(self, constraints: Constraints) -> Constraints:
+        limit_w = constraints.max_power_w
         if "max_power_w" in self._terms:
             own_w = self._terms["max_power_w"]
             limit_w = np.minimum(limit_w, np.where(own_w > self._residue_w, own_w, 0.0))
-        min_rate = self._terms.get("min_rate", terms.min_rate)
+        min_rate = self._terms.get("min_rate", constraints.min_rate)
         if (weight := self._terms.get("weight")) is None:
-            return Terms(limit_w, min_rate, terms.weight)
+            return Constraints(limit_w, min_rate, constraints.weight)
         is_present = weight > 0
-        return Terms(limit_w * is_present, min_rate * is_present, weight)
+        return Constraints(limit_w * is_present, min_rate * is_present, weight)
 
-    def advanced(self, before: State, move: Move, info: Info, advance: bool) -> Self:
+    def advanced(self, before: State, move: StepResult, info: Info, advance: bool) -> Self:
         after = self
         if advance:
             outcome = outcome_of(self._config, self._network, self._settings, before, move, info)
@@ -162,7 +162,7 @@ class OwnState(Part):
         return after
 
     def write_features(self, rows: np.ndarray, columns: Mapping[Column, int]) -> None:
-        first = columns[features.OWN]
+        first = columns[features.USER_FEATURES]
         rows[..., first : first + self._observed.shape[2]] = self._observed
 
     def shown(self) -> Info:

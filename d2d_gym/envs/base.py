@@ -20,11 +20,11 @@ from d2d_gym.game.game import Game
 from d2d_gym.game.idle import warn_of_idle_settings
 from d2d_gym.game.ids import DEFAULT, registered_id
 from d2d_gym.game.meter import ACCESS_LOG
-from d2d_gym.game.move import Info
 from d2d_gym.game.observations import Global
 from d2d_gym.game.recordings import from_options
 from d2d_gym.game.settings import EnvId, check_scenario, find_id, resolve_with_dataset
 from d2d_gym.game.state import State
+from d2d_gym.game.step import Info
 from d2d_gym.policies.layers import UnreachableError
 from d2d_gym.policies.policy import Policy
 from d2d_gym.policies.team import LearnerSlots, controller_of, ues_among
@@ -51,7 +51,7 @@ def _fill_rows(start: int, stop: int, links: np.ndarray, powers_w: np.ndarray, r
 
 
 @fix_settings
-class View:
+class BaseEnv:
     """The base of every env: a shell over a `Game`, with or without a batch axis and a row per UE.
 
     The caller plays the UEs `_ues`. Those are all that act, unless the view has opponents.
@@ -80,8 +80,8 @@ class View:
         """Let the caller play `agents`. A controller without a place in this view plays its default."""
         self._ues = ues_among(agents, self.config)
         self._has_controller = len(self._ues) < len(agents)
-        self._own_links = self._game.actions.mask_of(agents)
-        self._others_links = ~self._own_links
+        self._learner_links = self._game.actions.mask_of(agents)
+        self._others_links = ~self._learner_links
         vars(self).pop("_places", None)
 
     @cached_property
@@ -143,7 +143,7 @@ class View:
         game = self._game
         observation = game.sized(game.rules.observation)
         if self._per_ue:
-            shape = game.count, self.config.num_agents, observation.row_size
+            shape = game.count, self.config.num_agents, observation.ue_size
             check_size("The observations", shape, fix := 'Use observation="neighbours".')
             # In float32. A loop holds the last while the next is made, and a learner copies it.
             check_memory("Three steps' observations", 3 * 4 * math.prod(shape), fix)
@@ -163,11 +163,11 @@ class View:
         if self._learners is not None:
             others = self._game.actions.idle
             if (opponents := self._opponents) is not None and not opponents.runs_users_code:
-                others = opponents.play(self._game, self._others_links)
+                others = opponents.joint_action(self._game, self._others_links)
             elif opponents is not None:
                 with opponents.eval_mode():
-                    others = opponents.play(self._game, self._others_links)
-            joint = np.where(self._own_links, joint, others)
+                    others = opponents.joint_action(self._game, self._others_links)
+            joint = np.where(self._learner_links, joint, others)
         info = self._game.step(joint, advance)
         if self.render_mode:
             self._show()
@@ -180,7 +180,7 @@ class View:
     def _rows(self) -> np.ndarray:
         """Return the observations of the caller's A UEs, shape (B, A, F)."""
         game = self._game
-        rows = game.observation.rows(game.now or game.state)
+        rows = game.observation.ue_observations(game.now or game.state)
         return rows if self._learners is None else self._own(rows)
 
     def _ue_infos(self, info: Info) -> list[dict[str, Any]]:
@@ -220,7 +220,7 @@ class View:
 
     def _of_controller(self, info: Info) -> tuple[np.ndarray, float, dict[str, Any]]:
         """Return the controller's observation, reward and info after a step of a single cell."""
-        observation = self._game.state.parts[-1].controller_rows()[0]
+        observation = self._game.state.parts[-1].controller_observations()[0]
         return observation, float(info["rewards"].mean()), {"controls": info["controls"][0, 0].copy()}
 
     def _controller_spaces(self) -> tuple[Box, Space[Any]]:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from d2d_gym.baselines.solvers.menu_search import Drop, channel_merit, each_drop, improve, merit_of
+from d2d_gym.baselines.solvers.discrete_search import Drop, channel_merit, each_drop, improve, merit_of
 from d2d_gym.baselines.solvers.network_ee import Prices
-from d2d_gym.game.actions import Actions, menu_power_w
+from d2d_gym.game.actions import Actions, level_power_w
 from d2d_gym.support.jit import assign, kernel, subroutine
 
 _SWEEPS = 10
@@ -37,7 +37,7 @@ def _greedy(drop: Drop, out_w: np.ndarray) -> None:
             out_w[:] = drop.powers_w
 
 
-def greedy_on_menu(actions: Actions, objective: int, gains: np.ndarray, prices: Prices) -> np.ndarray:
+def greedy_discrete(actions: Actions, objective: int, gains: np.ndarray, prices: Prices) -> np.ndarray:
     """Return powers (B, K, L), by giving each UE in turn the choice that is best for the score."""
     return each_drop(_greedy, actions, objective, gains, prices, np.zeros(gains.shape[:-1]))
 
@@ -55,7 +55,7 @@ def _control_power(drop: Drop, k: int, newcomer: int) -> float:
             if is_on and not links[t].is_fixed:
                 best_w = drop.powers_w[k, t]
                 for share in drop.shares:
-                    drop.powers_w[k, t] = menu_power_w(share, drop.network.ues[links[t].owner])
+                    drop.powers_w[k, t] = level_power_w(share, drop.network.ues[links[t].owner])
                     value = channel_merit(drop, k)[1]
                     if value > best:
                         best = value

@@ -14,7 +14,7 @@ from d2d_gym.baselines.solvers.nash import equilibrium
 from d2d_gym.baselines.solvers.network_ee import Prices, usual_prices
 from d2d_gym.baselines.solvers.responses import response_among
 from d2d_gym.baselines.solvers.welfare import HARD, ue_welfare
-from d2d_gym.game.actions import Actions, menu_power_w, share_of_limit
+from d2d_gym.game.actions import Actions, level_power_w, share_of_limit
 from d2d_gym.game.objectives import RewardSettings, ue_reward
 from d2d_gym.radio import physics
 from d2d_gym.radio.draws import SEARCH, child, uniform_at
@@ -107,7 +107,7 @@ def _choose(drop: Drop, ue: Ue, choice: int) -> None:
     channel, level = divmod(choice - 1, len(drop.shares))
     for k in range(ue.first_channel, ue.end_channel):
         is_chosen = k - ue.first_channel == channel
-        drop.powers_w[k, ue.link] = menu_power_w(drop.shares[level], ue) if is_chosen else 0.0
+        drop.powers_w[k, ue.link] = level_power_w(drop.shares[level], ue) if is_chosen else 0.0
 
 
 @subroutine
@@ -128,7 +128,7 @@ def improve(drop: Drop, ue: Ue) -> bool:
         drop.powers_w[k, ue.link] = 0.0
         without = channel_merit(drop, k)
         for level, share in enumerate(drop.shares):
-            drop.powers_w[k, ue.link] = menu_power_w(share, ue)
+            drop.powers_w[k, ue.link] = level_power_w(share, ue)
             grade, value = channel_merit(drop, k)
             added = grade - without[0], value - without[1]
             if k == held_channel and drop.powers_w[k, ue.link] == held_w:
@@ -185,7 +185,7 @@ def _set_channel(drop: Drop, k: int, digits: int) -> int:
         if link.is_fixed:
             continue
         drop.powers_w[k, t] = (
-            menu_power_w(drop.shares[level - 1], drop.network.ues[link.owner]) if level else 0.0
+            level_power_w(drop.shares[level - 1], drop.network.ues[link.owner]) if level else 0.0
         )
         taken |= int(level > 0 and not link.is_cellular) << t
     return taken
@@ -237,7 +237,7 @@ def each_drop(
 ) -> np.ndarray:
     """Let `rule(drop, out_w)` improve `powers_w` (B, K, L) in place, drop by drop. Return them."""
     network = actions.network
-    shares = np.array([share_of_limit(action) for action in actions.menu])
+    shares = np.array([share_of_limit(action) for action in actions.discrete_levels])
 
     np.copyto(powers_w, network.even_split_w, where=network.links["is_fixed"])
 
@@ -258,7 +258,7 @@ def each_drop(
     return powers_w
 
 
-def search_menu(
+def search_discrete(
     actions: Actions, objective: int, gains: np.ndarray, prices: Prices | None = None, start_w: Any = None
 ) -> np.ndarray:
     """Return the best powers (B, K, L) found for `gains` (B, K, L, L), by default from the equilibrium.
@@ -272,7 +272,7 @@ def search_menu(
     # No single move may bring a loud channel back under its threshold, so its pairs start silent.
     loud = ~within_threshold(network, interference_at_receivers(gains, start_w)).all(axis=-1, keepdims=True)
     start_w[loud & ~network.links["is_cellular"]] = 0.0
-    is_small = channels * max(len(actions.menu) + 1, 3) ** links <= MAX_EXACT
+    is_small = channels * max(len(actions.discrete_levels) + 1, 3) ** links <= MAX_EXACT
     return each_drop(
         _search_fully if is_small else _search_locally, actions, objective, gains, prices, start_w
     )
