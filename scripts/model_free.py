@@ -128,7 +128,7 @@ def score_key(env: str) -> str:
 def table() -> str:
     """Return the table of docs/model-free.md."""
     rules = {env: best_local_rule(env) for env in IDS}
-    lines = [["id", "row", "share", "of the rule", "command"]]
+    lines = [["environment", "learner", "relative score", "best local rule", "command"]]
     for env, learner in sorted(ROWS, key=lambda row: IDS.index(row[0])):
         name, rule = rules[env]
         own = d2d_gym.load_report(RESULTS / env / f"{learner}.json").policies[learner]
