@@ -44,7 +44,7 @@ MODEL |= {"action": "discrete", "num_levels": 4, "range_db": 30, "episode_length
 
 
 def oldest_first(observation: np.ndarray) -> np.ndarray:
-    """Only the pair with the highest age sends, at the top level. The age is each pair's last feature."""
+    """Let only the pair with the highest age transmit. The age is each pair's last feature."""
     return 4 * (np.arange(PAIRS) == observation.reshape(PAIRS, -1)[:, -1].argmax())
 
 

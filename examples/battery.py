@@ -1,4 +1,4 @@
-"""A state of your own: each UE has a battery of 2 mJ, and can send only what that still pays for."""
+"""A custom state: each UE has a battery of 2 mJ, and the remaining energy limits its transmit power."""
 
 from typing import Any
 

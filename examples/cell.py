@@ -1,4 +1,4 @@
-"""A cell of your own: all pairs crowd into a hotspot near the base station."""
+"""A custom placement: all pairs crowd into a hotspot near the base station."""
 
 import numpy as np
 

@@ -26,7 +26,7 @@ class Flight(d2d_gym.Controls):
         return state["uav_m"] + SPEED_M_S * config.step_duration_s * velocity
 
     def gains(self, state: Any, controls: np.ndarray, gains: np.ndarray, config: Any) -> np.ndarray:
-        # Keep the fading, and replace the path loss to the centre by that to the UAV.
+        # Keep the fading, and replace the path loss to the centre with the path loss to the UAV.
         to_centre_m = np.maximum(np.linalg.norm(state["tx_m"], axis=-1), config.min_distance_m)
         ground_m = np.linalg.norm(state["tx_m"] - self.flown(state, controls, config)[:, None, None], axis=-1)
         gains[..., -1] *= (to_centre_m / np.hypot(ground_m, HEIGHT_M)) ** config.path_loss_exponent

@@ -1,4 +1,4 @@
-"""A metric of your own: the rate that 95% of the UEs' steps reach."""
+"""A custom metric: the cell-edge rate, which is the 5th percentile over all UEs and steps."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Mode selection: each D2D pair sends to its receiver directly, or through the base station.
+"""Mode selection: each D2D pair transmits to its receiver directly, or through the base station.
 
 In the relayed mode the uplink is the bottleneck, so the pair's receiver is replaced by the base station.
 """

@@ -1,4 +1,4 @@
-"""A motion of your own: pairs of cars that drive along a road at 30 m/s."""
+"""A custom mobility model: pairs of cars that drive along a road at 30 m/s."""
 
 from dataclasses import replace
 

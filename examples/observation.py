@@ -1,4 +1,4 @@
-"""An observation of your own: each UE sees its last rate, and the mean of everyone's."""
+"""A custom observation: each UE observes its last rate, and the mean rate of all UEs."""
 
 from typing import Any
 

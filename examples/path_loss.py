@@ -1,4 +1,4 @@
-"""A path loss of your own: free space at 2 GHz, and a wall of 20 dB along the y axis."""
+"""A custom path loss: free space at 2 GHz, and a wall of 20 dB along the y axis."""
 
 import numpy as np
 

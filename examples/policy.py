@@ -1,4 +1,4 @@
-"""A policy of your own: each UE sends on its best channel alone, 15 dB below its limit."""
+"""A custom policy: each UE transmits only on its best channel, 15 dB below its power limit."""
 
 import numpy as np
 
@@ -7,8 +7,8 @@ import d2d_gym
 CHANNELS = 3
 
 
-def best_channel(rows: np.ndarray) -> np.ndarray:
-    usable, quality = rows[:, :CHANNELS], rows[:, 3 * CHANNELS : 4 * CHANNELS]
+def best_channel(observations: np.ndarray) -> np.ndarray:
+    usable, quality = observations[:, :CHANNELS], observations[:, 3 * CHANNELS : 4 * CHANNELS]
     best = np.where(usable > 0, quality, -np.inf).argmax(axis=1)
     return np.where(best[:, None] == np.arange(CHANNELS), 0.5, -1.0)
 

@@ -1,4 +1,4 @@
-"""QoS targets of your own: for each episode, a UE draws a minimum rate of up to four times the cell's."""
+"""Random QoS targets: in each episode, a UE's minimum rate is up to four times the configured one."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""A motion with a state: each drop replays a recorded drive from a random sample on, and keeps its place."""
+"""Mobility with a state: each drop replays a recorded drive, starting from a random sample."""
 
 import numpy as np
 

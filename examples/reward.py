@@ -1,4 +1,4 @@
-"""A reward of your own: the log of each UE's EE, less a price for the QoS that it lacks."""
+"""A custom reward: the log of each UE's EE, minus a penalty for its QoS shortfall."""
 
 from typing import Any
 

@@ -1,6 +1,6 @@
 """The usual underlay paper: network EE and outage against the number of D2D pairs, with a DQN agent.
 
-Cellular UEs send at a fixed power. Each pair picks one resource block and one power level.
+Cellular UEs transmit at a fixed power. Each pair picks one resource block and one power level.
 """
 
 import argparse

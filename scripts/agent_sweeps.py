@@ -1,4 +1,4 @@
-"""Draw `learned-local` against four settings of the default id. See docs/agents.md.
+"""Draw `learned-local` against four settings of the default environment. See docs/agents.md.
 
 python scripts/agent_sweeps.py [DIRECTORY]
 """

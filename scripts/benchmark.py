@@ -153,7 +153,7 @@ def throughput(rounds: int, peers: Path | None) -> None:
         "neighbours observed, harm reward, steps": single(DEFAULT, observation="neighbours", reward="harm"),
         "discrete actions, steps": single(DEFAULT, action="discrete"),
         "parallel_env, steps": parallel(),
-        "make_vec, 1,024 cells, cell steps": batched(DEFAULT),
+        "make_vec, 1,024 environments, steps": batched(DEFAULT),
         "make_vec, Fading": batched("D2DUnderlayFading-v0"),
         "make_vec, Urban": batched("D2DUrban-v1"),
         "make_vec, Traffic": batched("D2DUnderlayTraffic-v1", 100),
@@ -188,7 +188,7 @@ def throughput(rounds: int, peers: Path | None) -> None:
     for own, plain in (
         ("D2DUnderlayTraffic-v1, steps", "D2DUnderlayFading-v0, steps"),
         ("examples/battery.py, steps", "D2DUnderlay-v0, steps"),
-        ("make_vec, examples/battery.py", "make_vec, 1,024 cells, cell steps"),
+        ("make_vec, examples/battery.py", "make_vec, 1,024 environments, steps"),
     ):
         print(f"{own} over {plain}: {spread(ratios[own] / ratios[plain])}")
     if peers is not None:
@@ -202,11 +202,11 @@ class Unchanged(d2d_gym.Controls):
 
 
 def hooks(rounds: int) -> None:
-    """Print what controls cost beside the plain id, and how their time and memory grow with the job."""
-    for name, make in (("one env", single), ("1,024 cells", batched)):
+    """Print the overhead of controls, and how their time and memory scale."""
+    for name, make in (("one env", single), ("1,024 environments", batched)):
         plain, hooked = (make(DEFAULT, controls=each) for each in (None, Unchanged()))
         ratios = np.array([hooked() / plain() for _ in range(rounds + 1)][1:])
-        print(f"Controls that return their input over the plain id, {name}: {spread(ratios)}")
+        print(f"Controls that return their input over the plain environment, {name}: {spread(ratios)}")
     surface = runpy.run_path(str(ROOT / "examples/reflecting_surface.py"))["Surface"]
     jobs = {
         "elements": [{"controls": surface(size), "num_d2d": 2, "observation": "local"} for size in (64, 640)],
@@ -251,7 +251,7 @@ def our_link_layer(links: int) -> Rate:
 def link_layer(rounds: int, peers: Path | None) -> None:
     """Time `D2DNewRadio-v0`, and its link layer beside Sionna's `PHYAbstraction` with its outer loop."""
     cartpole = single("CartPole-v1")
-    for name, rate in (("one env", single(NEW_RADIO)), ("1,024 cells", batched(NEW_RADIO, 100))):
+    for name, rate in (("one env", single(NEW_RADIO)), ("1,024 environments", batched(NEW_RADIO, 100))):
         ratios = [rate() / cartpole() for _ in range(rounds + 1)][1:]
         print(f"{NEW_RADIO} over CartPole, {name}: {spread(ratios)}")
     for links in (400, 30_000) if peers else ():
@@ -324,7 +324,7 @@ def torchrl_frames(rounds: int) -> None:
     slow = calls_per_s(lambda: wrapper.rollout(20), 20)
     fast = calls_per_s(lambda: batch.rollout(20), 20 * 256)
     rates = np.array([(fast(), slow()) for _ in range(rounds + 1)][1:])
-    print(f"TorchRLEnv at 256 cells, frames per second: {spread(rates[:, 0], ',.0f')}")
+    print(f"TorchRLEnv at 256 environments, frames per second: {spread(rates[:, 0], ',.0f')}")
     print(f"That over TorchRL's wrapper of parallel_env: {spread(rates[:, 0] / rates[:, 1], '.0f')}")
 
 

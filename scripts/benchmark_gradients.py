@@ -24,7 +24,7 @@ def plain_sum_rate(config: d2d_gym.CellConfig, gains: Any, powers_w: Any) -> Any
 
 
 def plain_score(config: d2d_gym.CellConfig, gains: Any, powers_w: Any) -> Any:
-    """Return the score of the default id."""
+    """Return the score of the default environment."""
     import torch
 
     def per_ue(per_link: Any) -> Any:
@@ -45,7 +45,7 @@ def against_plain_torch(rounds: int) -> None:
 
     alone = {"num_d2d": 10, "num_cellular": 0, "num_channels": 1, "min_rate_d2d": 0, "objective": "sum_rate"}
     cells: dict[str, Any] = {
-        "the default id": ({}, plain_score),
+        "the default environment": ({}, plain_score),
         "10 pairs' sum rate": (alone, plain_sum_rate),
     }
     torch.set_num_threads(1)

@@ -13,7 +13,7 @@ import numpy as np
 from d2d_gym.leaderboard.tables import ENVS
 
 ROOT = Path(__file__).parents[1]
-# The ids of release 0.4.0 that have a new version since.
+# The environments of release 0.4.0 that have since been replaced by a new version.
 RELEASED_AS = {f"{name}-v1": f"{name}-v0" for name in ("D2DUnderlayTraffic", "D2DVehicles", "D2DAdHoc")}
 TIME_STEPS = """
 import sys, gymnasium, d2d_gym
@@ -37,7 +37,7 @@ def _seconds(checkout: Path, *words: str, **variables: str) -> float:
 
 
 def steps(rounds: int, release: Path | None) -> None:
-    """Time each id here and in the release, in turn."""
+    """Time each environment alternately in this checkout and in the release."""
     if release is None:
         return
     pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}

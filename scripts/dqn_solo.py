@@ -1,4 +1,4 @@
-"""DQN picks a channel and a power level for one pair, among UEs that play best responses."""
+"""DQN picks a channel and a power level for one pair, among UEs that use best responses."""
 
 import gymnasium as gym
 from stable_baselines3 import DQN

@@ -2,7 +2,7 @@
 
 python scripts/interval_coverage.py
 
-Each policy plays many validation drops, which stand for all drops. Samples of them then stand for reports.
+Each policy runs on many validation drops, which serve as the population. Each sample then simulates a report.
 """
 
 import sys

@@ -1,6 +1,6 @@
 """The best EE that one pair alone can have under traffic, by dynamic programming, beside the baselines'.
 
-It uses the paper's equations and nothing of the package's physics. Its argument is the number of episodes.
+It uses the equations of Zhou et al., and none of the package's physics. The argument is the episode count.
 """
 
 import sys

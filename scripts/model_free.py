@@ -63,7 +63,7 @@ COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 
 
 def budget(env: str) -> int:
-    """Return the UE steps that every learner gets on an id: those of `d2d-gym train`."""
+    """Return the budget of UE steps in an environment, which is the default of `d2d-gym train`."""
     return SOLO_STEPS if env == SOLO else plan({"env": env}, None, None, {}, {}).recipe.steps
 
 

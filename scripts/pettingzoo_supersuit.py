@@ -1,4 +1,4 @@
-"""One PPO policy for all agents of the PettingZoo view, through SuperSuit."""
+"""One PPO policy for all agents of the PettingZoo Parallel API, through SuperSuit."""
 
 import supersuit
 from stable_baselines3 import PPO

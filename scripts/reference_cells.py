@@ -1,4 +1,4 @@
-"""Print the tables in the pages of the ids that reproduce other models.
+"""Print the tables for the environments that reproduce published models.
 
 python scripts/reference_cells.py [ad-hoc] [downlink] [vehicles] [seven-cells] [gaussian]
 """

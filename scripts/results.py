@@ -17,7 +17,7 @@ RESULTS = Path(__file__).parents[1] / "docs/results"
 
 
 def write_results(table: Table, again: bool) -> None:
-    """Write a file for each policy that is in its task, and that does not play as an earlier one does."""
+    """Write a file for each policy that suits the task, unless it acts exactly like an earlier one."""
     kept = []
     for name in (name for name in table.named_policies if fits(name, table.setup)):
         path = RESULTS / table.folder / f"{name}.json"

@@ -17,33 +17,33 @@ out = Path(sys.argv[1] if sys.argv[1:] else "study")
 
 
 def inversion(gains: np.ndarray, config: d2d_gym.CellConfig) -> np.ndarray:
-    """Each link aims at an SNR of 20 dB, within an even split of its limit."""
-    own = gains.diagonal(axis1=1, axis2=2)
-    return np.minimum(100 * config.noise_power_w / own, config.max_powers_w.min() / CHANNELS)
+    """Aim at an SNR of 20 dB on each link, with at most an even share of the power limit."""
+    direct_gain = gains.diagonal(axis1=1, axis2=2)
+    return np.minimum(100 * config.noise_power_w / direct_gain, config.max_powers_w.min() / CHANNELS)
 
 
-def act(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """A power for each channel, from its gain and interference. Each role has its own weights (..., 2, 4)."""
-    gain, heard = rows[..., CHANNELS : 2 * CHANNELS], rows[..., 2 * CHANNELS : 3 * CHANNELS]
-    inputs = np.stack([np.ones_like(gain), gain, heard, gain - gain.max(-1, keepdims=True)], axis=-1)
-    own = np.where(rows[..., 5 * CHANNELS, None] > 0, weights[..., 1, :], weights[..., 0, :])
-    return np.clip((inputs * own[..., None, :]).sum(-1), -1, 1)
+def act(weights: np.ndarray, obs: np.ndarray) -> np.ndarray:
+    """Return a power for each channel. `weights` (..., 2, 4) holds four weights for each role."""
+    gain, noise_rise = obs[..., CHANNELS : 2 * CHANNELS], obs[..., 2 * CHANNELS : 3 * CHANNELS]
+    inputs = np.stack([np.ones_like(gain), gain, noise_rise, gain - gain.max(-1, keepdims=True)], axis=-1)
+    by_ue = np.where(obs[..., 5 * CHANNELS, None] > 0, weights[..., 1, :], weights[..., 0, :])
+    return np.clip((inputs * by_ue[..., None, :]).sum(-1), -1, 1)
 
 
 def learn(seed: int, curves: Curves) -> Any:
-    """An evolution strategy: each of the tried weights plays the same 64 drops."""
+    """Train with an evolution strategy. All candidate weights run on the same 64 drops."""
     rng, weights = np.random.default_rng(seed), np.zeros((2, 4))
     env: Any = d2d_gym.agents.SharedPolicyVecEnv(64, scenario=ENV, episode_length=4)
     for done in range(ROUNDS + 1):
-        policy = d2d_gym.per_ue(lambda rows, weights=weights: act(weights, rows))
+        policy = d2d_gym.per_ue(lambda obs, weights=weights: act(weights, obs))
         if done % 10 == 0:
             curves.log(done * TRIES * 64 * 4 * UES, policy, name=f"seed {seed}")
         noise, returns = rng.normal(size=(TRIES, *weights.shape)), np.zeros(TRIES)
         for trial in range(TRIES):
             env.seed(1000 * seed + done)
-            rows = env.reset()
+            obs = env.reset()
             for _ in range(4):
-                rows, rewards, _, _ = env.step(act(weights + 0.05 * noise[trial], rows))
+                obs, rewards, _, _ = env.step(act(weights + 0.05 * noise[trial], obs))
                 returns[trial] += rewards.mean()
         weights = weights + 0.03 * np.tensordot(returns.argsort().argsort() / (TRIES - 1) - 0.5, noise, 1) / 4
     return policy

@@ -6,7 +6,7 @@ import d2d_gym
 model = PPO(
     "MlpPolicy",
     gym.make("D2DUnderlay-v0"),
-    gamma=0,  # a reward follows from the present move
+    gamma=0,  # a reward depends only on the current step
     policy_kwargs={"log_std_init": -2},  # one unit of action is 30 dB
     learning_rate=lambda left: 1e-3 * left,
     n_steps=1280,

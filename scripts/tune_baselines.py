@@ -22,7 +22,7 @@ from d2d_gym.tuning.score_search import ScoreSearch
 
 HEADER = "# Written by scripts/tune_baselines.py. docs/baselines.md explains the settings.\n"
 Settings = dict[str, float]
-# For the other objectives. Any further id tunes itself when it is loaded.
+# For the other objectives. In any other environment, a rule is tuned when it is loaded.
 MAIN_IDS = ("D2DUnderlay-v0", "D2DUnderlayCrowded-v0", "D2DAdHoc-v1")
 STORED_OBJECTIVES = [name for name in OBJECTIVES if name != "network_ee"]  # that one is always searched anew
 OTHER_IDS = dict.fromkeys(STORED_OBJECTIVES, MAIN_IDS) | {"log_rate": ("D2DAdHoc-v1", "D2DLongRun-v0")}

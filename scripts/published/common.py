@@ -1,6 +1,6 @@
 """What the published learners share: their flags, their training loop, their files and their policy.
 
-A network maps power gains (..., 1, L, L) to powers (..., 1, L). The id's limit and noise are both 1 W.
+A network maps power gains (..., 1, L, L) to powers (..., 1, L). The power limit and the noise are both 1 W.
 """
 
 import argparse

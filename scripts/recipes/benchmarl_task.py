@@ -1,6 +1,6 @@
-"""An id as a BenchMARL task, trained by its MAPPO. docs/libraries.md says how to install BenchMARL.
+"""Train BenchMARL's MAPPO on a d2d-gym environment. docs/libraries.md says how to install BenchMARL.
 
-python scripts/recipes/benchmarl_task.py [ID] [CELL_STEPS]
+python scripts/recipes/benchmarl_task.py [ID] [ENV_STEPS]
 """
 
 import sys
@@ -19,13 +19,13 @@ import d2d_gym
 
 
 def observed(env: EnvBase, key: str) -> Composite:
-    """Return the spec of one of the agents' entries, for a single cell."""
+    """Return the spec of one of the agents' entries, for a single environment."""
     agents = env.full_observation_spec_unbatched["agents"]
     return Composite(agents=Composite({key: agents[key]}, shape=agents.shape))
 
 
 class D2DTask(TaskClass):
-    """A task whose name is an id, and whose config holds any keywords of `gym.make`."""
+    """A task whose name is an environment id, and whose config holds any keywords of `gym.make`."""
 
     def _make(self, num_envs: int = 1, device: Any = "cpu") -> EnvBase:
         return d2d_gym.agents.TorchRLEnv(num_envs, device, scenario=self.name, **self.config)
@@ -86,7 +86,7 @@ if __name__ == "__main__":
     config.on_policy_n_envs_per_worker = 100
     config.on_policy_collected_frames_per_batch = 2000
     config.on_policy_n_minibatch_iters = 4
-    config.gamma = 0.0  # a reward follows from the present move alone
+    config.gamma = 0.0  # a reward depends only on the current step
     config.lr = 1e-3
     Path(config.save_folder).mkdir(exist_ok=True)
     network = MlpConfig.get_from_yaml()

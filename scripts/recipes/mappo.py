@@ -1,4 +1,4 @@
-"""TorchRL's MAPPO: one actor for all UEs, and a critic that also sees the cell's state."""
+"""TorchRL's MAPPO: one actor for all UEs, and a critic that also sees the global state."""
 
 import math
 from argparse import Namespace

@@ -1,4 +1,4 @@
-"""TorchRL's QMIX, or with --vdn its VDN, on the team's reward. It needs an id with discrete actions."""
+"""TorchRL's QMIX, or with --vdn its VDN, on the team reward. It needs discrete actions."""
 
 from argparse import Namespace
 

@@ -27,7 +27,7 @@ def mlp(*sizes: int) -> nn.Sequential:
 
 
 class Actor(nn.Module):
-    """An `mlp` as a policy of single UEs. Its outputs are "powers", or the "values" or "logits" of a menu."""
+    """An `mlp` as a per-UE policy. It outputs "powers", or the "values" or "logits" of discrete actions."""
 
     def __init__(self, network: nn.Module, outputs: str) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""PPO by RL Zoo's own command, with the hyperparameters of rl_zoo.yml. Argument: cell steps."""
+"""PPO by RL Zoo's own command, with the hyperparameters of rl_zoo.yml. Argument: steps."""
 
 import subprocess
 import sys

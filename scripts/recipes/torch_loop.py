@@ -1,4 +1,4 @@
-"""A policy gradient in plain torch, on `make_vec` behind a normaliser. Argument: cell steps."""
+"""A policy gradient in plain torch, on `make_vec` behind a normaliser. Argument: steps."""
 
 import sys
 

@@ -74,7 +74,7 @@ def mean_return(rule: Rule, envs: gym.vector.VectorEnv, seed: int) -> float:
 
 
 def tune(generations: int = 100, drops: int = 768) -> np.ndarray:
-    """Return the mean of CMA-ES. All settings of one generation play the same new drops."""
+    """Return the mean of CMA-ES. All candidates of one generation run on the same new drops."""
     envs = gym.make_vec("D2DVehicles-v1", num_envs=drops)
     search = CMA(np.array([2, 2, -0.5, 0.5, 1, 2, 1.3, 0.7, 0.1, -1, -2.5, -4, -4, -2]), 0.3, seed=0)
     for generation in range(generations):

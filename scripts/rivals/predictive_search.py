@@ -1,4 +1,4 @@
-"""A central search on a prediction of the present gains, for ids whose gains are known one step late.
+"""A central search on a prediction of the current gains, for CSI that is delayed by one step.
 
 d2d-gym evaluate scripts.rivals.predictive_search:downlink --env HexDownlink-v0 --episodes 40
 d2d-gym evaluate scripts.rivals.predictive_search:fading --env D2DUnderlayFading-v0
