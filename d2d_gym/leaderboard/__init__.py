@@ -1,1 +1,1 @@
-"""The leaderboard and the suite: many results, set side by side."""
+"""The leaderboard and the benchmark suite, which compare many results."""

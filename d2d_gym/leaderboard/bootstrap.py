@@ -1,4 +1,4 @@
-"""The interquartile mean over ids and seeds, and its interval from a stratified bootstrap."""
+"""The interquartile mean over environments and seeds, and its interval from a stratified bootstrap."""
 
 import math
 
@@ -9,7 +9,7 @@ _RESAMPLES = 2000
 
 
 def normalised(scores: np.ndarray, anchors: np.ndarray) -> np.ndarray:
-    """Return mean scores (..., seeds, ids) on the scale from one anchor to the other, each (..., ids)."""
+    """Rescale mean scores (..., seeds, ids) so that the `anchors` (2, ..., ids) map to 0 and 1."""
     zero, one = anchors[..., None, :]
     return (scores - zero) / (one - zero)
 
@@ -25,26 +25,28 @@ def _means_of_resampled_drops(rows: np.ndarray, rng: np.random.Generator) -> np.
     """Return the means (resamples, rows, ids) of scores (rows, ids, episodes). Rows share their drops."""
     _, ids, episodes = rows.shape
     drawn = rng.integers(episodes, size=(ids, _RESAMPLES, episodes))
-    # Each resample counts into bins of its own, so one call serves them all.
+    # Each resample has separate bins, so one call of bincount handles all resamples.
     drawn += episodes * np.arange(_RESAMPLES)[:, None]
-    counts = (np.bincount(own.ravel(), minlength=own.size).reshape(own.shape) for own in drawn)
-    return np.stack([own @ rows[:, number].T for number, own in enumerate(counts)], axis=-1) / episodes
+    counts = (np.bincount(bins.ravel(), minlength=bins.size).reshape(bins.shape) for bins in drawn)
+    return np.stack([count @ rows[:, number].T for number, count in enumerate(counts)], axis=-1) / episodes
 
 
 def _widening(means: np.ndarray, drawn: np.ndarray, variance: float) -> float:
-    """Return by how much few seeds widen the bootstrap's interval, whose `variance` is given.
+    """Return the factor that widens a bootstrap interval with the given `variance` to allow for few seeds.
 
-    The bootstrap of n seeds finds only (n - 1) / n of their variance, and takes that for known. So Student's
-    quantile replaces the normal one, with Satterthwaite's degrees of freedom.
+    The bootstrap of n seeds finds only (n - 1) / n of their variance, and treats that estimate as exact. So
+    Student's quantile replaces the normal one, with Satterthwaite's degrees of freedom.
     """
     from scipy.special import ndtri, stdtrit
 
     seeds, ids = means.shape
     resampled = np.take_along_axis(means[None], drawn, axis=1)
-    # The ids that share a column of `drawn` vary together.
+    # The environments that share a column of `drawn` vary together.
     groups = drawn.shape[-1]
-    alone = (np.where(np.arange(ids) % groups == group, resampled, means) for group in range(groups))
-    by_id = np.array([interquartile_mean(each).var() for each in alone]) * seeds / (seeds - 1)
+    one_group_resampled = (
+        np.where(np.arange(ids) % groups == group, resampled, means) for group in range(groups)
+    )
+    by_id = np.array([interquartile_mean(each).var() for each in one_group_resampled]) * seeds / (seeds - 1)
     if not (by_id.any() and variance):
         return 1.0
     total = variance + by_id.sum() / seeds
@@ -58,7 +60,7 @@ def interval(scores: np.ndarray, anchors: np.ndarray, whole_seeds: bool = False)
     Args:
         scores: shape (seeds, ids, episodes).
         anchors: the scores that count as 0 and as 1 on the same drops, shape (2, ids, episodes).
-        whole_seeds: whether each seed plays all ids, so that it must be drawn for all of them at once.
+        whole_seeds: whether the environments share their seeds, so that seeds must be resampled jointly.
     """
     seeds, ids, _ = scores.shape
     rng = np.random.default_rng(0)

@@ -1,4 +1,4 @@
-"""The suite core-v2: its ids, and the two rules that set each id's scale. None of this may change."""
+"""The suite core-v2: its environments, and the two baselines that normalise the scores. Do not change it."""
 
 from functools import cache
 from pathlib import Path
@@ -11,7 +11,7 @@ from d2d_gym.support.archives import read_checksummed
 NAME = "core-v2"
 EPISODES = 1000
 ZERO = "dinkelbach"
-# With eight ids, the interquartile mean trims exactly a quarter at any number of seeds.
+# With eight environments, the interquartile mean trims exactly a quarter at any number of seeds.
 IDS = (
     "D2DUnderlay-v0",
     "D2DUnderlayCrowded-v0",
@@ -22,11 +22,12 @@ IDS = (
     "D2DLongRun-v0",
     "D2DVehicles-v1",
 )
-# The rule that scores 1 on each id. Its scores are stored, so a better rule needs a new version of the suite.
+# The rule that scores 1 in each environment. Its scores are stored, so replacing it needs a new suite.
 ONE = {env: SCENARIOS[env].rivals[0] for env in IDS}
 SUMMARY = (
-    f"On each of {len(IDS)} ids, 0 is the score of {ZERO} and 1 is that of the best named, designed, local "
-    "rule. IQM is the interquartile mean over ids and seeds."
+    f"Scores are normalised in each of the {len(IDS)} environments, so that {ZERO} scores 0 and the best "
+    "built-in classical rule with local information scores 1. IQM is the interquartile mean over "
+    "environments and training seeds."
 )
 
 

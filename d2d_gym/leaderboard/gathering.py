@@ -1,4 +1,4 @@
-"""The rows of the leaderboard's tables: read from result files, or played."""
+"""Collect the rows of the leaderboard's tables, by reading result files or by running policies."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -27,12 +27,12 @@ _RESULTS = Path("docs/results")
 
 @dataclass(frozen=True)
 class Standing:
-    """One table's scores.
+    """The scores in one table of the leaderboard.
 
     Attributes:
         user_policies: the names of the caller's policies.
-        unfit: the policies that are made for another kind of cell.
-        aliases: the named policies that play as an earlier one does.
+        unfit: the policies that do not support the table's scenario.
+        aliases: the built-in policies that have the same episode scores as an earlier one.
     """
 
     table: Table
@@ -43,7 +43,7 @@ class Standing:
 
 
 def published_results() -> Path | None:
-    """Return the folder of result files of the checkout that we are in, or were installed from."""
+    """Return the folder of result files in the working directory, or else in the package's checkout."""
     folders = _RESULTS, Path(__file__).parents[2] / _RESULTS
     return next((folder for folder in folders if (folder / DEFAULT).is_dir()), None)
 
@@ -53,7 +53,7 @@ def result_files(folder: Path) -> list[Path]:
 
 
 def all_tables(results: Path | None) -> list[Table]:
-    """Return our tables, and any other that has a folder. A folder that stands for no table is refused."""
+    """Return the standard tables, and any other that has a folder of results. Reject unknown folders."""
     tables = {table.folder: table for table in TABLES}
     possible = {f"{env}-{objective}": Table(env, objective) for env in ENVS for objective in OBJECTIVES}
     for folder in sorted(results.iterdir()) if results else ():
@@ -61,34 +61,39 @@ def all_tables(results: Path | None) -> list[Table]:
             continue
         if folder.name not in possible or possible[folder.name].folder != folder.name:
             raise InputError(
-                f"{folder} stands for no table. Name it after an id, as {DEFAULT}, or after an id and "
-                f"another objective than its own, as {DEFAULT}-fair."
+                f"The folder {folder} does not match a leaderboard table. Name it after an environment id, "
+                f"such as {DEFAULT}, or add an objective other than the default, as in {DEFAULT}-fair."
             )
         tables[folder.name] = possible[folder.name]
     return list(tables.values())
 
 
-def check_game(report: Report, called: str, table: Table, episodes: int) -> None:
-    """Refuse a report that was not played on so many of a table's scoring drops."""
-    if cause := difference(describe_game(table.setup, episodes, 0), report._paired(called).setup):
+def check_game(report: Report, label: str, table: Table, episodes: int) -> None:
+    """Check that a report was scored in the table's scenario, on that many scoring drops of seed 0."""
+    if cause := difference(describe_game(table.setup, episodes, 0), report._paired(label).setup):
         command = table.command(["POLICY"], episodes)
-        raise InputError(f"{called} is no result on {table.title}: {cause}. Score it with `{command}`.")
+        raise InputError(
+            f"{label} is not a valid result for {table.title}: {cause}. Score the policy with `{command}`."
+        )
 
 
 def read_results(table: Table, files: Sequence[Path]) -> Report:
     """Return the rows of a table's files as one report."""
     reports = [(str(path), load_report(path)) for path in files]
-    homes: dict[str, str] = {}
-    for called, report in reports:
-        check_game(report, called, table, table.published_episodes)
+    file_of_policy: dict[str, str] = {}
+    for label, report in reports:
+        check_game(report, label, table, table.published_episodes)
         for name in report.policies:
-            if homes.setdefault(name, called) != called:
-                raise InputError(f"{homes[name]} and {called} both have a row {name}; change one's --name.")
+            if file_of_policy.setdefault(name, label) != label:
+                raise InputError(
+                    f"{file_of_policy[name]} and {label} both contain a policy named {name}. "
+                    "Score one of them again with a different --name."
+                )
     return merge_named(reports)
 
 
 class _Candidates:
-    """One table's result files and policies. They are loaded first, so that errors show before scoring."""
+    """One table's result files and policies. They are loaded first, to raise any error before scoring."""
 
     def __init__(
         self, table: Table, user_sources: Mapping[str, Any], files: Sequence[Path], must_fit: bool
@@ -96,7 +101,7 @@ class _Candidates:
         self._table = table
         self._stored = read_results(table, files) if files else None
         self._sources = {**user_sources, **{name: name for name in ([] if files else table.named_policies)}}
-        self._asked_for = list(user_sources)
+        self._user_names = list(user_sources)
         self._policies: dict[str, list[Policy]] = {}
         for name, source in self._sources.items():
             try:
@@ -105,7 +110,7 @@ class _Candidates:
                 if must_fit and name in user_sources:
                     raise
 
-    def _play(self, episodes: int, progress: bool) -> Report:
+    def _run_policies(self, episodes: int, progress: bool) -> Report:
         setup = self._table.setup
         drops = Drops(episodes, 0, regret=False)
         if (recording := held_out(setup, None)) is not None:
@@ -116,7 +121,7 @@ class _Candidates:
 
     def _aliases(self, report: Report) -> list[str]:
         kept: dict[str, np.ndarray] = {}
-        listed = [name for name in POLICIES if name in report.policies and name not in self._asked_for]
+        listed = [name for name in POLICIES if name in report.policies and name not in self._user_names]
         for name in listed:
             if not self._table.is_alias(name, scores := report.episodes[name]["score"], kept.values()):
                 kept[name] = scores
@@ -125,14 +130,14 @@ class _Candidates:
     def standing(self, episodes: int, progress: bool) -> Standing:
         table = self._table
         unfit = [name for name in self._sources if name not in self._policies]
-        loaded = [name for name in self._asked_for if name in self._policies]
+        loaded = [name for name in self._user_names if name in self._policies]
         if (stored := self._stored) is None:
-            report = self._play(table.affordable(episodes), progress)
+            report = self._run_policies(table.affordable(episodes), progress)
             return Standing(table, report, loaded, unfit, self._aliases(report))
         if not loaded:
             return Standing(table, stored, loaded, unfit)
-        report = stored.merge(self._play(table.published_episodes, progress))
-        # A name that a file has taken gets a number, unless the two rows are the same.
+        report = stored.merge(self._run_policies(table.published_episodes, progress))
+        # If a result file already uses a name, the merge appends a number, unless the rows are identical.
         names = [name for name in report.policies if name in loaded or name not in stored.policies]
         return Standing(table, report, names, unfit)
 
@@ -140,9 +145,11 @@ class _Candidates:
 def gather(
     tables: Sequence[Table], policies: Sequence[Any], episodes: int, results: Path | None, progress: bool
 ) -> list[Standing]:
-    """Return each table's rows. The caller's `policies` must fit a lone id, and else play where they fit.
+    """Return the rows of each table.
 
-    A table without files, or of another number of episodes, has all named policies played anew.
+    If all tables belong to one environment, the caller's `policies` must support it. Otherwise each policy
+    runs in the environments that it supports. All built-in policies are scored again if a table has no
+    result files, or if `episodes` is not the default.
     """
     check_int("episodes", episodes, 2, MAX_EPISODES // 10)
     distinct = {table.title: table for table in tables}.values()

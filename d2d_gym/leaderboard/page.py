@@ -17,28 +17,35 @@ from d2d_gym.support.files import write_text
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_READING = """\
-Each table leads with the best policy of each method at each level of knowledge. The others are under
-"All rows", as are those that were trained for another id or objective.
+_INTRODUCTION = """\
+Each environment's table shows the best policy of each method at each information level. Expand "All policies"
+below a table to see the rest, including agents that were trained for another environment or objective.
+Brackets give 95% confidence intervals.
 
 | column | meaning |
 |---|---|
-| score | the sum over UEs of their mean utility, with a price on each missed QoS |
-| method | `designed` from formulas, or trained: `model-free` without the model, `model-based` with it |
-| gap to level's best | the score less that of the best row that knows the same, paired drop by drop |
-| of ceiling | the share of the score of `optimum-score`: the best found, with the true gains of each step |
-| of best global | where gains are known late, the share of the best score with all those late gains |
-| missed | the share of UE steps, or of packets, without QoS |
-| starved | the share of UEs with almost no rate in an episode |
-| qualified | whether each class's QoS is at most one point below that of `nash`; "close": too close to call |
-| train steps | the UE steps that it was trained for |
-| decision | its time per drop and step in a batch, on the machine that scored it |"""
+| knows | The policy's information level. "not checked" means that the level could not be verified. |
+| score | The sum of the UEs' mean utilities, with a penalty for each missed QoS requirement. |
+| method | `designed` is a classical rule. A trained agent is `model-based` if its training used the \
+simulator's model, and `model-free` otherwise. |
+| gap to level's best | The score minus the best score at the same information level, on the same drops. |
+| of ceiling | The score divided by the score of `optimum-score`, which is the best solution found with \
+perfect CSI in every step. |
+| of best global | The score divided by the best score at the `global` level. It is shown if the CSI is \
+delayed or noisy. |
+| missed | The outage probability: the fraction of UE steps, or of packets, that miss their QoS requirement. |
+| starved | The fraction of UEs whose mean rate in an episode is almost zero. |
+| qualified | Whether the outage probability of each class of UE is at most one percentage point above its \
+value under `nash`. "close" means that other drops might give the opposite result. |
+| train steps | The length of training. One UE step is one UE's action in one step. |
+| decision | The decision time per drop and step, measured in a batch on the machine that scored the \
+policy. |"""
 
 
 def suite_of(standings: Sequence[Standing]) -> Suite | None:
-    """Return the suite's scores of the rows that all its ids have, with as many seeds on each.
+    """Return the suite scores of the policies that have equally many seeds in all the suite's environments.
 
-    Those that know nothing lie so far below 0 that they would squeeze the plot.
+    Policies at the information level `nothing` are left out, because their low scores would squeeze the plot.
     """
     reports = {
         each.table.title: each.report
@@ -61,15 +68,17 @@ def suite_of(standings: Sequence[Standing]) -> Suite | None:
 def _titled_tables(
     standings: Sequence[Standing], with_units: bool = False
 ) -> list[tuple[str, markup.Table, list[str]]]:
-    found = []
+    tables = []
     if overall := suite_of(standings):
-        found.append((overall._title, overall._table(), overall._notes()))
+        tables.append((overall._title, overall._table(), overall._notes()))
     for ranking in map(Ranking, standings):
         leading = ranking.table(ranking.leading, with_unit=with_units)
-        found.append((f"{ranking.title}. The best of each method at each level.", leading, []))
+        tables.append(
+            (f"{ranking.title}. The best policy of each method at each information level.", leading, [])
+        )
         whole = ranking.table(list(ranking.rows), in_full=True, with_unit=with_units)
-        found.append((f"{ranking.title}. {ranking.summary}", whole, ranking.callers_notes))
-    return found
+        tables.append((f"{ranking.title}. {ranking.summary}", whole, ranking.callers_notes))
+    return tables
 
 
 def as_text(standings: Sequence[Standing]) -> str:
@@ -112,7 +121,7 @@ def _section(standing: Standing, page: Path) -> list[str]:
         markup.markdown(ranking.table(ranking.leading)),
         *_listed(ranking.callers_notes),
         _picture(figure, page, standing.table.folder, ranking.title),
-        "<details>\n<summary>All rows, and their commands</summary>",
+        "<details>\n<summary>All policies, and the commands that score them</summary>",
         markup.markdown(ranking.table(names, in_full=True)),
         *_listed(ranking.notes(names)),
         markup.markdown(ranking.commands),
@@ -121,8 +130,11 @@ def _section(standing: Standing, page: Path) -> list[str]:
 
 
 def _as_markdown(standings: Sequence[Standing], page: Path, command: str) -> str:
-    written = f"Written by {markup.markdown_code(command)}, on the scoring drops of seed 0."
-    parts = ["# Leaderboard", written, _READING]
+    written = (
+        f"This page is generated by {markup.markdown_code(command)}. "
+        "All results use the scoring drops of seed 0."
+    )
+    parts = ["# Leaderboard", written, _INTRODUCTION]
     if overall := suite_of(standings):
         parts += [f"## The suite {core.NAME}", core.SUMMARY, markup.markdown(overall._table())]
         parts += [

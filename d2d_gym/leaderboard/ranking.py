@@ -1,4 +1,4 @@
-"""One table of the leaderboard: which rows lead it, its columns and its notes."""
+"""One table of the leaderboard: its leading policies, its columns and its notes."""
 
 from collections.abc import Sequence
 
@@ -25,7 +25,7 @@ def steps_in_words(steps: int | None) -> str:
 
 
 class Ranking:
-    """A standing, as it is shown. Among opponents, the score is that of the learners alone."""
+    """Formats a `Standing` for display. With opponents, only the learners' score counts."""
 
     def __init__(self, standing: Standing) -> None:
         self._standing = standing
@@ -37,7 +37,7 @@ class Ranking:
         self.rows: dict[str, Score] = dict(sorted(rows.items(), key=lambda item: -item[1][self.key]))
         self._best_of_level = {row["knows"]: name for name, row in reversed(self.rows.items())}
 
-    def _is_in_its_task(self, name: str) -> bool:
+    def _is_made_for_task(self, name: str) -> bool:
         source = self._entries[name].source
         setup = self._standing.table.setup
         task = {"trained_on": str(setup.env_id), "trained_for": setup.rules.objective_name}
@@ -45,9 +45,9 @@ class Ranking:
 
     @property
     def leading(self) -> list[str]:
-        """The best of each method at each level, if made for this task, and all of the caller's own."""
+        """The best policy of each method and information level made for this task, plus the caller's."""
         best: dict[tuple[str, str | None], str] = {}
-        for name in filter(self._is_in_its_task, self.rows):
+        for name in filter(self._is_made_for_task, self.rows):
             best.setdefault((self.rows[name]["knows"], self.rows[name]["method"]), name)
         return [name for name in self.rows if name in (*best.values(), *self._standing.user_policies)]
 
@@ -61,25 +61,27 @@ class Ranking:
     @property
     def _references(self) -> dict[str, str]:
         """The reference policy of each ratio column, by the title of that column."""
-        found = {}
+        references = {}
         config = self._standing.table.setup.config
         if self._standing.table.has_ceiling and CEILING in self.rows:
-            found["of ceiling"] = CEILING
+            references["of ceiling"] = CEILING
             # The ceiling has perfect CSI, so the best centralised policy is a fairer reference.
             if (config.csi_delay_steps or config.csi_error_db) and "global" in self._best_of_level:
-                found["of best global"] = self._best_of_level["global"]
-        return found
+                references["of best global"] = self._best_of_level["global"]
+        return references
 
     def _badge(self, row: Score) -> str:
-        """Return whether a row is qualified, with the QoS of each class that keeps it from that."""
+        """Return the text of the `qualified` column, with the QoS of each class of UE that falls short."""
         nash = self._report.nash
-        short = [
+        failing = [
             f"{role} QoS {percent(row[key])}"
             for key, role in _CLASSES.items()
             if None not in (row[key], nash[key]) and row[key] < nash[key] - QUALIFYING_MARGIN
         ]
         badge = cell_of(row, "qualified")
-        return badge if row["qualified"] or has_no_qos(row) or not short else f"{badge}: {', '.join(short)}"
+        return (
+            badge if row["qualified"] or has_no_qos(row) or not failing else f"{badge}: {', '.join(failing)}"
+        )
 
     def _command(self, name: str) -> str:
         entry = self._entries[name]
@@ -120,27 +122,29 @@ class Ranking:
     def summary(self) -> str:
         setup = self._report.setup
         scenario = SCENARIOS.get(self._standing.table.id)
-        text = scenario.summary if scenario else "your own id"
+        text = scenario.summary if scenario else "a custom environment"
         if "agents" in setup:
-            text = f"the scores of {setup['agents'][0]} alone, while all other UEs play {setup['opponents']}"
+            text = f"only {setup['agents'][0]} is scored, while all other UEs run {setup['opponents']}"
         return f"{text[0].upper()}{text[1:]}. {setup['episodes']:,} episodes."
 
     def notes(self, names: Sequence[str]) -> list[str]:
-        """Return the notes of these rows. Each starts with our words, so that no name begins a line."""
+        """Return the notes on these policies. Each has a fixed prefix, so a name never starts a line."""
         rows = {name: self.rows[name] for name in names}
-        lines = [f"On {line}" for line in note_lines(rows)]
+        lines = [f"Note on {line}" for line in note_lines(rows)]
         for name, row in rows.items():
             if seeds := row.get("seed_scores"):
-                lines.append(f"The seeds of {name} score {', '.join(map(number, seeds))}.")
+                lines.append(f"The training seeds of {name} score {', '.join(map(number, seeds))}.")
         return lines
 
     @property
     def callers_notes(self) -> list[str]:
-        """What the caller should know of their own rows, and of those that are missing."""
+        """The notes on the caller's policies, and on the policies that are not listed."""
         standing = self._standing
         missing = {
-            "play as another does": standing.aliases,
-            "are made for another kind of cell": standing.unfit,
+            "have the same scores as a listed policy": standing.aliases,
+            "do not support this scenario": standing.unfit,
         }
-        lines = [f"Not listed, as they {why}: {', '.join(names)}." for why, names in missing.items() if names]
+        lines = [
+            f"Not listed, because they {why}: {', '.join(names)}." for why, names in missing.items() if names
+        ]
         return self.notes(standing.user_policies) + lines

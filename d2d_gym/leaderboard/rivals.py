@@ -1,4 +1,4 @@
-"""What to compare with: the named policies that fit a game, and the one to beat."""
+"""Choose baselines to compare with: the built-in policies that support a scenario, and the one to beat."""
 
 from d2d_gym.catalog.registry import POLICIES
 from d2d_gym.catalog.setup import ScoringSetup
@@ -12,22 +12,22 @@ from d2d_gym.policies.policy import MismatchError
 from d2d_gym.tuning import tuner
 
 LEVELS = ("local", "neighbours", "global", "oracle")
-# Among opponents a UE is scored for itself alone, so a best response is hard to beat.
+# With opponents, only the learner's utility is scored, so a best response is hard to beat.
 _AMONG_OPPONENTS = "dinkelbach"
-# Solvers for one objective, whatever the game's.
-_AIMS = {"optimum": "sum_ee", "optimum-fair": "fair", "wmmse": "sum_rate"}
-# They take long, and solve each step by itself.
-_SHORT_SIGHTED = (CEILING, "optimum", "optimum-fair", "greedy")
+# Solvers that always optimise one objective, whichever objective the scenario has.
+_SOLVER_OBJECTIVES = {"optimum": "sum_ee", "optimum-fair": "fair", "wmmse": "sum_rate"}
+# Slow solvers that optimise each step in isolation.
+_MYOPIC_SOLVERS = (CEILING, "optimum", "optimum-fair", "greedy")
 
 
 def fits(name: str, setup: ScoringSetup) -> bool:
-    """Whether a named policy is made for this game. Nothing is tuned to find that out."""
+    """Whether a built-in policy suits this scenario. The check does not tune any rule."""
     scenario = setup.scenario
     rules = setup.rules
-    has_other_aim = _AIMS.get(name, rules.objective) != rules.objective
-    is_short_sighted = name in _SHORT_SIGHTED and any(part.has_memory for part in parts_of(scenario))
+    has_other_objective = _SOLVER_OBJECTIVES.get(name, rules.objective) != rules.objective
+    is_myopic = name in _MYOPIC_SOLVERS and any(part.has_memory for part in parts_of(scenario))
     is_other_ceiling = name == (CEILING if rules.needs_search else "search")
-    if has_other_aim or is_other_ceiling or is_short_sighted or not can_run(name, setup):
+    if has_other_objective or is_other_ceiling or is_myopic or not can_run(name, setup):
         return False
     if POLICIES[name].is_trained:
         return is_shipped_for(name, scenario)
@@ -41,13 +41,16 @@ def fits(name: str, setup: ScoringSetup) -> bool:
 
 
 def rival_of(knows: str, setup: ScoringSetup) -> str:
-    """Return the rule to beat for a policy of that level. A game of one's own gets that of the nearest id."""
+    """Return the baseline to beat at an information level. A custom scenario uses the nearest id's."""
     if setup.learners:
         return _AMONG_OPPONENTS
-    level = {moving: level for level, moving in IN_TURN.items()}.get(knows, knows)
-    place = LEVELS.index(level) if level in LEVELS else 0
-    own = SCENARIOS[nearest_id(setup.scenario, SCENARIOS)[0]].rivals
-    usual = SCENARIOS[DEFAULT].rivals
+    level = {in_turn: level for level, in_turn in IN_TURN.items()}.get(knows, knows)
+    index = LEVELS.index(level) if level in LEVELS else 0
+    nearest_rivals = SCENARIOS[nearest_id(setup.scenario, SCENARIOS)[0]].rivals
+    default_rivals = SCENARIOS[DEFAULT].rivals
     if level == "oracle" and fits("search", setup):
         return "search"
-    return next((name for name in (own[place], *usual[place::-1]) if fits(name, setup)), usual[0])
+    return next(
+        (name for name in (nearest_rivals[index], *default_rivals[index::-1]) if fits(name, setup)),
+        default_rivals[0],
+    )

@@ -1,4 +1,4 @@
-"""`suite`: one number for a method, over the ids of core-v2."""
+"""`suite`: one score for each method, over the environments of core-v2."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -38,12 +38,13 @@ def _short(env: str) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Suite:
-    """The result of `suite`. Printing it gives the table, as does a notebook. Methods are best first.
+    """The result of `suite`, with the best method first. Print it or display it in a notebook to see a table.
 
     Attributes:
-        ids: the ids, in the order of the columns of `scores`.
-        scores: each method's normalised scores, shape (seeds, ids), as rliable takes them.
-        iqm, iqm_ci: each method's interquartile mean and its 95% interval.
+        ids: the environment ids, in the order of the columns of `scores`.
+        scores: each method's normalised scores, shape (seeds, environments). This is the format of rliable.
+        iqm: each method's interquartile mean over environments and seeds.
+        iqm_ci: the 95% confidence interval of each interquartile mean.
     """
 
     ids: tuple[str, ...]
@@ -69,11 +70,18 @@ class Suite:
 
     def _notes(self) -> list[str]:
         notes = []
-        if alone := [name for name, scores in self.scores.items() if len(scores) == 1]:
-            notes.append(f"With one seed, the interval covers only the drops: {', '.join(alone)}.")
+        if single_seed := [name for name, scores in self.scores.items() if len(scores) == 1]:
+            notes.append(
+                "These methods have only one seed, so their intervals reflect only the variation between "
+                f"drops: {', '.join(single_seed)}."
+            )
         for name, entries in self._entries.items():
-            if away := {_short(env): 1 for env, each in entries if each.source.get("trained_on", env) != env}:
-                notes.append(f"On {', '.join(away)}, {name} was trained for another id.")
+            if transferred := {
+                _short(env): 1 for env, each in entries if each.source.get("trained_on", env) != env
+            }:
+                notes.append(
+                    f"In {', '.join(transferred)}, {name} uses an agent trained in another environment."
+                )
         return notes
 
     def __repr__(self) -> str:
@@ -85,9 +93,16 @@ class Suite:
         return f"<p>{self._title}</p>{markup.html_table(self._table())}<p>{notes}</p>"
 
     def to_latex(self, path: PathLike | None = None, notes: bool = True) -> str:
-        """Return a LaTeX `tabular` with a row per method, and write it to any `path`. It needs no package."""
-        table = markup.with_math(self._table("*"), 3)  # a star, so that it fits a page
-        legend = ["* not checked."] if any(row[1].endswith("*") for row in table) else []
+        """Return a LaTeX `tabular` with one row per method. It needs no LaTeX packages.
+
+        Args:
+            path: a file to write the table to.
+            notes: whether to add the notes below the table.
+        """
+        table = markup.with_math(self._table("*"), 3)  # a star keeps the table within a page
+        legend = (
+            ["* The information level was not checked."] if any(row[1].endswith("*") for row in table) else []
+        )
         under = legend + (self._notes() if notes else [])
         text = f"% {self._title}\n{markup.latex(table, under)}\n"
         if path is not None:
@@ -96,7 +111,12 @@ class Suite:
         return text
 
     def plot(self, path: PathLike | None = None, notes: bool = True) -> "Figure":
-        """Draw each method's interquartile mean and its mean on each id. Write it to any `path`."""
+        """Plot each method's interquartile mean and its mean in each environment, and return the figure.
+
+        Args:
+            path: a file to save the figure to, such as a .pdf, .svg or .png.
+            notes: whether to add the notes below the figure.
+        """
         figure = new_figure(7, 1.1 + 0.28 * len(self.iqm))
         overall, by_id = figure.subplots(1, 2, sharey=True)
         rows = np.arange(len(self.iqm))
@@ -106,7 +126,10 @@ class Suite:
         means = np.array([scores.mean(axis=0) for scores in self.scores.values()])
         for env, marker, values in zip(self.ids, _MARKERS, means.T, strict=True):
             by_id.plot(values, rows, marker, fillstyle="none", markersize=5, label=_short(env))
-        for axes, label in ((overall, "IQM, with its 95% interval"), (by_id, "mean normalised score by id")):
+        for axes, label in (
+            (overall, "IQM, with its 95% interval"),
+            (by_id, "mean normalised score by environment"),
+        ):
             for anchor in (0, 1):
                 axes.axvline(anchor, color="0.7", linewidth=0.8, zorder=0)
             axes.set_xlabel(label, fontsize=9)
@@ -122,13 +145,16 @@ class Suite:
 
 
 def _by_id(name: str, given: Any) -> dict[str, list[Any]]:
-    """Return a method's policies or reports for each id of the suite."""
+    """Return a method's policies or reports for each environment of the suite."""
     if not isinstance(given, Mapping):
         given = dict.fromkeys(core.IDS, given)
-    found = {check_choice(f"id of {name}", env, core.IDS): each for env, each in given.items()}
-    if missing := [env for env in core.IDS if env not in found]:
-        raise InputError(f"{name} has nothing for {', '.join(missing)}; give a policy for each id.")
-    return {env: seeds_of(name, found[env]) for env in core.IDS}
+    by_id = {check_choice(f"environment id for {name}", env, core.IDS): each for env, each in given.items()}
+    if missing := [env for env in core.IDS if env not in by_id]:
+        raise InputError(
+            f"{name} has no policy or result for {', '.join(missing)}. "
+            "Give one for every environment of the suite."
+        )
+    return {env: seeds_of(name, by_id[env]) for env in core.IDS}
 
 
 class _Seeds(NamedTuple):
@@ -163,7 +189,9 @@ def _check_seeds(name: str, by_id: Mapping[str, _Seeds]) -> None:
     }
     if len(set(counts.values())) > 1:
         listed = ", ".join(f"{count} on {env}" for env, count in counts.items())
-        raise InputError(f"{name} has unequal numbers of seeds: {listed}. Give as many on each id.")
+        raise InputError(
+            f"{name} has unequal numbers of seeds: {listed}. Give the same number in each environment."
+        )
 
 
 def _score_seeds(table: Table, methods: Mapping[str, _Seeds], progress: bool) -> dict[str, list[Entry]]:
@@ -199,16 +227,20 @@ def _by_seed(entries: Sequence[Sequence[Entry]]) -> tuple[np.ndarray, bool]:
 
 
 def suite(methods: Any, *, progress: bool = False) -> Suite:
-    """Give each method one score over the eight ids of the suite core-v2.
+    """Score methods on the eight environments of the suite core-v2, and give each method one overall score.
 
-    Each id is played on its 1,000 scoring drops of seed 0. Its score is normalised, so that `dinkelbach` has
-    0 and the best named local rule has 1.
+    Each environment runs its 1,000 scoring drops of seed 0. The scores are normalised so that `dinkelbach`
+    scores 0 and the best built-in classical rule with local information scores 1.
 
     Args:
-        methods: a dict by name, or a list of policies. A method is a policy for all ids, or a dict with one
-            for each id. In place of a policy, give a list of its seeds, a report, or a report's `.json`.
-            A method needs as many seeds on each id.
-        progress: show a progress bar.
+        methods: a list of policies, or a dict that maps names to methods. A method is one policy for all
+            environments, or a dict that maps each environment id to a policy. In place of a policy, you can
+            pass a list of its training seeds, a report, or the path of a report's `.json` file. A method
+            needs the same number of seeds in every environment.
+        progress: whether to show a progress bar.
+
+    Returns:
+        A `Suite` with each method's normalised scores and their interquartile mean.
 
     Example:
         >>> result = d2d_gym.suite({"mine": "max-power"})

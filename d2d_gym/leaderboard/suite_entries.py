@@ -1,4 +1,4 @@
-"""The arguments of `d2d-gym suite`, as the methods that `suite` takes."""
+"""Convert the arguments of `d2d-gym suite` into the methods that `suite` takes."""
 
 import os
 from collections import defaultdict
@@ -17,23 +17,25 @@ _EACH_ID = "{id}"
 
 
 def _files_in(entry: str) -> list[Path]:
-    """Return the result files that an entry names: itself, or those in a folder's folders of the ids."""
+    """Return an argument's result files: the file itself, or the files in each environment's subfolder."""
     if is_result_file(entry) and _EACH_ID not in entry:
         return [Path(entry)]
     return [path for env in core.IDS for path in result_files(Path(entry) / env)]
 
 
 def _of_one_method(name: str, folder: str, reports: list[Report]) -> list[Report]:
-    """Return the reports of a folder that have the row `name`. If none has, all must hold one other row."""
-    if having := [report for report in reports if name in report.policies]:
-        return having
+    """Return the reports that contain the policy `name`. If none does, all must hold a single policy."""
+    if matching := [report for report in reports if name in report.policies]:
+        return matching
     if len(rows := sorted({row for report in reports for row in report.policies})) > 1:
-        raise InputError(f"{folder} has no row {name}; name the method as one of {brief(rows)}.")
+        raise InputError(
+            f"{folder} has no results for a policy named {name}. Use one of the names {brief(rows)}."
+        )
     return reports
 
 
 def from_command_line(entries: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
-    """Return the methods, and the names that were found in a folder but lack some of the ids."""
+    """Return the methods, and the names of policies in a folder that lack results for some environments."""
     methods: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
     asked_for = set()
     for entry in dict.fromkeys(entries):
@@ -53,8 +55,8 @@ def from_command_line(entries: Sequence[str]) -> tuple[dict[str, Any], list[str]
             for env in core.IDS:
                 methods[name or source][env].append(source.replace(_EACH_ID, env))
     incomplete = [
-        name for name, own in methods.items() if name not in asked_for and set(core.IDS) - own.keys()
+        name for name, by_id in methods.items() if name not in asked_for and set(core.IDS) - by_id.keys()
     ]
     if len(incomplete) == len(methods):
-        raise InputError(f"No row has a result on all ids of the suite: {', '.join(core.IDS)}.")
-    return {name: own for name, own in methods.items() if name not in incomplete}, incomplete
+        raise InputError(f"No policy has results for all environments of the suite: {', '.join(core.IDS)}.")
+    return {name: by_id for name, by_id in methods.items() if name not in incomplete}, incomplete

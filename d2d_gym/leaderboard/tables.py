@@ -1,4 +1,4 @@
-"""The leaderboard's tables: for each, an id, an objective and a number of episodes."""
+"""The leaderboard's tables. Each has an environment, an objective and a number of episodes."""
 
 import math
 import shlex
@@ -25,13 +25,13 @@ ENVS = (*SCENARIOS, SOLO)
 
 
 def can_run(name: str, setup: ScoringSetup) -> bool:
-    """Whether a named policy can play the scored UEs. A lone UE cannot play a central rule."""
+    """Whether a built-in policy can control the scored UEs. With opponents, a centralised one cannot."""
     return not (setup.learners and POLICIES[name].knows in ("global", "oracle"))
 
 
 @dataclass(frozen=True)
 class Table:
-    """An id under an objective. "" stands for the id's own."""
+    """An environment with an objective. An empty `objective` means the environment's default."""
 
     env: str
     objective: str = ""
@@ -46,9 +46,9 @@ class Table:
 
     @property
     def id(self) -> str:
-        """The id as we spell it, without its module."""
-        found = find_id(self.env)
-        return SOLO if found.solo is not None and found == DEFAULT else str(found)
+        """The registered environment id, without a module prefix."""
+        env_id = find_id(self.env)
+        return SOLO if env_id.solo is not None and env_id == DEFAULT else str(env_id)
 
     @property
     def _names(self) -> list[str]:
@@ -70,7 +70,7 @@ class Table:
 
     @property
     def has_ceiling(self) -> bool:
-        """Whether the best score found for each step bounds an episode's. With any part, it does not."""
+        """Whether optimising each step bounds an episode's score. It does not if the scenario has parts."""
         return not parts_of(self.setup.scenario)
 
     @property
@@ -78,7 +78,7 @@ class Table:
         return [name for name in POLICIES if can_run(name, self.setup)]
 
     def affordable(self, episodes: int) -> int:
-        """Return so many episodes, or fewer where the optima have many gains to solve for in each."""
+        """Return `episodes`, reduced if the optimal solvers would have many gains to process per episode."""
         config = self.setup.config
         rules = self.setup.rules
         steps = rules.episode_length if Propagation(config, network_of(config)).varies else 1
@@ -88,11 +88,11 @@ class Table:
 
     @property
     def published_episodes(self) -> int:
-        """The episodes of its result files. Without a ceiling, those hold no optimum."""
+        """The number of episodes in the result files. Tables without a ceiling skip the slow solvers."""
         return self.affordable(DEFAULT_EPISODES) if self.has_ceiling else DEFAULT_EPISODES
 
     def command(self, words: Sequence[str], episodes: int) -> str:
-        """Return the command that scores on this table. `words` name a policy."""
+        """Return the command that scores a policy for this table. `words` are the policy's arguments."""
         flags = ["--env", self.env]
         flags += [word for name, value in self.settings.items() for word in ("--set", f"{name}={value}")]
         flags += [] if episodes == DEFAULT_EPISODES else ["--episodes", str(episodes)]
@@ -100,7 +100,7 @@ class Table:
 
     @staticmethod
     def is_alias(name: str, scores: np.ndarray, earlier: Iterable[np.ndarray]) -> bool:
-        """Whether a named policy scores as an earlier one does in every episode, and so needs no row."""
+        """Whether a built-in policy has the same episode scores as an earlier one, and so needs no row."""
         return name not in ("nash", CEILING) and any(not differing(other, scores).any() for other in earlier)
 
 

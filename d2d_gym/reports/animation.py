@@ -24,9 +24,11 @@ def draw_episode(policy: Policy, setup: ScoringSetup, seed: int, path: Path) -> 
     if kind not in ("png", "gif"):
         raise InputError(f"Cannot draw to {path}; name a .png or .gif file.")
     if kind == "gif" and rules.episode_length > MAX_FRAMES:
-        raise InputError(f"A GIF takes {MAX_FRAMES} steps at most; lower episode_length to that.")
+        raise InputError(
+            f"A GIF can show at most {MAX_FRAMES} steps. Set episode_length to {MAX_FRAMES} or less."
+        )
     check_output(path)
-    # Packets arrive to the end, or the last picture would show empty queues.
+    # With closed=False, packets keep arriving, so that the last frame does not show empty queues.
     recording = None if setup.dataset is None else setup.dataset.validation[:1]
     drops = Drops(1, check_seed(seed), recording=recording, closed=False)
     frames = []

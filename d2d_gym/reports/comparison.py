@@ -1,4 +1,4 @@
-"""Two policies side by side, paired drop by drop."""
+"""Paired comparison of two policies on the same drops."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,12 +22,15 @@ Estimate = tuple[float | None, Interval]
 
 @dataclass(frozen=True)
 class Comparison:
-    """One policy's `metric` against another's, with paired 95% intervals.
+    """The result of `Report.compare`: two policies compared on one metric, with paired 95% intervals.
 
     Attributes:
-        metric: the key that was compared.
-        ratio, ci: the first over the second. Both are None for a divisor of 0, or a score below that.
-        difference, difference_ci: the first less the second.
+        metric: the name of the compared metric.
+        ratio: the first policy's mean divided by the second's. It is None if the divisor is 0, or if the
+            divisor is a negative score.
+        ci: the confidence interval of `ratio`, or None if there is none.
+        difference: the first policy's mean minus the second's.
+        difference_ci: the confidence interval of `difference`, or None if there is none.
     """
 
     metric: str
@@ -40,7 +43,7 @@ class Comparison:
 def _ratio_over_drops(first: Results, second: Results, metric: str) -> Estimate:
     if kind_of(metric) is Kind.GEOMETRIC:
         return geometric_mean(first.metrics[metric] / second.metrics[metric])
-    # Over a negative score, the better policy would have the lower ratio.
+    # With a negative divisor, the better policy would have the lower ratio.
     if metric in ("score", "own_score") and second.mean(metric) <= 0:
         return None, None
     paired = paired_share_ratio if kind_of(metric) is Kind.SHARE else paired_ratio
@@ -48,7 +51,7 @@ def _ratio_over_drops(first: Results, second: Results, metric: str) -> Estimate:
 
 
 def _linear(results: Results, metric: str) -> np.ndarray:
-    """Return values with the mean and spread of a metric's estimate; of a geometric mean, to first order."""
+    """Return per-episode values with the metric's mean and spread. A geometric mean is linearised."""
     if kind_of(metric) is not Kind.GEOMETRIC:
         return results.samples(metric)
     mean = results.mean(metric)

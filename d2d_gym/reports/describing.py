@@ -86,7 +86,7 @@ def describe_setup(
     probe_drops = replace(drops, count=min(drops.count, _PROBED_EPISODES), regret=False)
     scenario = setup.scenario
     if scenario.users_code and (plain := scenario.without_training_settings()).users_code:
-        # Only random controls show what each of their values does.
+        # Random actions cover the range of the controls, which a fixed action would not.
         probe = Random(plain) if plain.rules.has_hooks else MaxPower(plain)
         described["probe_scores"] = run_policy(probe, plain, probe_drops).metrics["score"].tolist()
     if setup.learners and opponents is not None and opponents.runs_users_code:
@@ -112,7 +112,7 @@ def describe_source(given: Sequence[Any], seeds: Sequence[Policy]) -> dict[str, 
 
 def _checked_by_policy(keyword: str, stated: Any, policies: Seeds) -> Mapping[str, Any]:
     if not isinstance(stated, Mapping | None):
-        raise InputError(f"{keyword} is {brief(stated)}; give a dict by the policies' names.")
+        raise InputError(f"{keyword} is {brief(stated)}; give a dict whose keys are the policies' names.")
     by_text = {str(name): value for name, value in (stated or {}).items()}
     for name in by_text.keys() - policies.keys():
         raise InputError(f"In {keyword}: {unknown('policy', name, policies)}")
@@ -127,7 +127,9 @@ def state_origins(policies: Seeds, methods: Any, train_steps: Any) -> None:
         )
         for seed in policies[name]:
             if seed.origin.method not in (None, method):
-                raise InputError(f"{name} is {seed.origin.method}, not {method}; state no method for it.")
+                raise InputError(
+                    f"{name} is {seed.origin.method}, not {method}. Do not specify a method for this policy."
+                )
             seed.origin = seed.origin._replace(method=method)
     for name, steps in _checked_by_policy("train_steps", train_steps, policies).items():
         steps = check_int(f"train_steps of {name}", steps, 1, 10**15)

@@ -41,21 +41,24 @@ from d2d_gym.support.memory import check_memory, within_memory
 from d2d_gym.support.progress import progress_bar
 
 MAX_EPISODES = 10**6
-# The key of the reference in a rollout. No typed name can collide with it.
+# The key of the Nash reference. The null character prevents a collision with a user's policy name.
 _REFERENCE = "\0nash"
-_HUGE_CELL = 10**6
+_HUGE_GAIN_COUNT = 10**6
 _LONG_EPISODE = 10**5
 _HUGE_JOB = 10**10
 
 
 def held_out(setup: ScoringSetup, episodes: int | None) -> Recording | None:
-    """Return the drops that an env with gains of its own is scored on."""
+    """Return the scoring drops of an environment that uses a dataset of gains, or None if it has none."""
     if (dataset := setup.dataset) is None:
         return None
     gains = dataset.validation
     whole = dataset.recording
     if gains.shape[2:] != setup.config.gains_shape or gains.shape[1] not in (1, setup.rules.episode_length):
-        raise InputError("The env's gains do not fit these settings; leave them out, or pass other gains.")
+        raise InputError(
+            "The shape of the environment's gains does not match these settings. "
+            "Remove the settings, or pass gains that match them."
+        )
     count = len(gains) if episodes is None else check_int("episodes", episodes, 1, len(gains))
     name = f"{whole.name} (held out)" if len(dataset.held_out) else whole.name
     return replace(whole, episodes=gains[:count], name=name)
@@ -65,21 +68,19 @@ def _cost_in_words(setup: ScoringSetup, episodes: int) -> str:
     """Return a warning for a job that takes minutes even with the cheapest policy, or else ""."""
     gains = math.prod(setup.config.gains_shape)
     length = setup.rules.episode_length
-    if gains < _HUGE_CELL and length < _LONG_EPISODE and episodes * length * gains < _HUGE_JOB:
+    if gains < _HUGE_GAIN_COUNT and length < _LONG_EPISODE and episodes * length * gains < _HUGE_JOB:
         return ""
     return (
-        f"This is a large job: {episodes * length:,} steps of {gains:,} gains each, counting those of nash. "
-        "It may take minutes or hours; Ctrl-C stops it."
+        f"This is a large job: {episodes * length:,} steps of {gains:,} gains each, including the nash "
+        "reference. It may take minutes or hours; Ctrl-C stops it."
     )
 
 
-def _check_job_fits(players: Sequence[Policy], drops: Drops) -> None:
-    """Refuse, before any policy plays, a job whose results or recorded moves cannot fit in memory."""
-    values = len(players) * drops.count * players[0].config.num_ues * len(UeResults.__dataclass_fields__)
-    check_memory(
-        "The results of single UEs", 8 * values, "Score fewer episodes, or fewer policies at a time."
-    )
-    for policy in players:
+def _check_job_fits(policies: Sequence[Policy], drops: Drops) -> None:
+    """Check, before any policy runs, that the results and any recorded actions will fit in memory."""
+    values = len(policies) * drops.count * policies[0].config.num_ues * len(UeResults.__dataclass_fields__)
+    check_memory("The per-UE results", 8 * values, "Score fewer episodes, or fewer policies at a time.")
+    for policy in policies:
         if policy.runs_loop:
             check_recording_fits(policy, drops)
 
@@ -105,14 +106,16 @@ def score(
         check_hooks(scenario)
     nash = Nash(scenario)
     nash.origin = Origin(DESIGNED)
-    alone = {name: seeds[0] for name, seeds in policies.items() if len(seeds) == 1}
-    is_nash = (name for name, policy in alone.items() if type(policy) is Nash and policy.chooser is None)
+    single_seed = {name: seeds[0] for name, seeds in policies.items() if len(seeds) == 1}
+    is_nash = (
+        name for name, policy in single_seed.items() if type(policy) is Nash and policy.chooser is None
+    )
     reference = next(is_nash, _REFERENCE)
-    players = {reference: [nash], **policies}
+    all_policies = {reference: [nash], **policies}
     leaves = [leaf for policy in chain(*policies.values()) for leaf, _ in policy.leaves()]
     if learned := [leaf for leaf in leaves if leaf.fingerprints is not None]:
         drops, recording = without_training_drops(learned, config, drops, recording)
-    _check_job_fits([*chain(*players.values())], drops)
+    _check_job_fits([*chain(*all_policies.values())], drops)
     if recording is not None:
         dependence = dependence_note(recording)
         for policy in chain(*policies.values()):
@@ -120,38 +123,40 @@ def score(
     # The labels name each seed in a trace and on the progress bar.
     labels = {
         name: [f"{name}[{seed}]" for seed in range(len(seeds))] if seeds[1:] else [name]
-        for name, seeds in players.items()
+        for name, seeds in all_policies.items()
     }
-    gains_met: list[np.ndarray] = []
-    episodes_in_all = drops.count * sum(map(len, players.values()))
+    gain_sums: list[np.ndarray] = []
+    total_episodes = drops.count * sum(map(len, all_policies.values()))
     with ExitStack() as stack:
-        sink = bar = None
+        tracer = bar = None
         if trace is not None:
-            sink = stack.enter_context(
+            tracer = stack.enter_context(
                 tracing(trace, [*chain(*map(labels.__getitem__, policies))], drops.count)
             )
         if progress:
             bar = stack.enter_context(
-                progress_bar("scoring", episodes_in_all * setup.rules.episode_length, True)
+                progress_bar("scoring", total_episodes * setup.rules.episode_length, True)
             )
-            bar.say(_cost_in_words(setup, episodes_in_all))
+            bar.say(_cost_in_words(setup, total_episodes))
 
-        def play_one(label: str, policy: Policy) -> Results:
-            watchers: list[BatchCallback] = [partial(sink.add, label)] if sink and label != _REFERENCE else []
-            watchers += [partial(measure_with, metrics, config)] if metrics else []
+        def run_seed(label: str, policy: Policy) -> Results:
+            callbacks: list[BatchCallback] = (
+                [partial(tracer.add, label)] if tracer and label != _REFERENCE else []
+            )
+            callbacks += [partial(measure_with, metrics, config)] if metrics else []
             on_steps = partial(bar.advance, status=label.lstrip("\0")) if bar else None
-            results = run_policy(policy, scenario, drops, watchers, on_steps)
+            results = run_policy(policy, scenario, drops, callbacks, on_steps)
             if scenario.users_code:
-                gains_met.append(np.concatenate(results.gains_met))
-                check_same_gains(gains_met[0], gains_met[-1], scenario)
+                gain_sums.append(np.concatenate(results.gain_sums))
+                check_same_gains(gain_sums[0], gain_sums[-1], scenario)
             return results
 
-        by_seed = {name: [*map(play_one, labels[name], seeds)] for name, seeds in players.items()}
+        by_seed = {name: [*map(run_seed, labels[name], seeds)] for name, seeds in all_policies.items()}
     for each in chain(*by_seed.values()):
         each.compare_with(by_seed[reference][0])
     means = {name: mean_of_seeds(seeds) if seeds[1:] else seeds[0] for name, seeds in by_seed.items()}
     entries = {}
-    for name, seeds in players.items():
+    for name, seeds in all_policies.items():
         row = summarise(setup, as_one(seeds) if seeds[1:] else seeds[0], means[name], means[reference])
         entries[name] = Entry(row, means[name], describe_source(given.get(name, ["nash"]), seeds))
     described = describe_setup(
@@ -179,39 +184,47 @@ def evaluate(
     train_steps: Mapping[str, int] | None = None,
     **settings: Any,
 ) -> Report:
-    """Score policies on the same drops, beside the equilibrium of selfish UEs.
+    """Score policies on the same drops, and compare them with the Nash equilibrium of selfish UEs.
 
-    The score is the sum over UEs of the mean over all steps of the UE's utility, or of
-    `-miss_price * (1 + shortfall)` where its QoS is missed. The setting `objective` picks the utility.
+    The score is the sum over UEs of each UE's mean utility over all steps. In a step where a UE misses its
+    QoS requirement, its utility is replaced by the penalty `-miss_price * (1 + shortfall)`. The setting
+    `objective` selects the utility.
 
     Args:
-        policies: one policy, a list, or a dict by name. A policy is a baseline's or trained agent's name, a
-            run directory, an SB3 model or its zip, a function from a joint observation to a joint action,
-            a result of `from_gains`, `per_ue`, `per_agent`, `through`, `own_loop` or `with_controls`, or
-            `module:attribute`.
-            A list under one name holds that policy's seeds: its row's intervals cover seeds and drops.
-            The seeds may also be result files of the same drops.
-        env: an id, or an environment whose cell, rules and opponents are used. A model with the spaces of its
-            wrappers plays through them. By default the env of `through`, or else "D2DUnderlay-v0".
-        episodes: 1,000 by default, or all of `gains`.
-        seed: picks the drops, from a stream that no environment draws from.
-        gains: an array or file to play on: one episode per drop, or (episodes, steps, K, L, L). They set N
-            and K where nothing else does. Without them, an env with gains gives its held-out drops.
-            Drops that one of the policies was trained on are left out for all.
+        policies: one policy, a list of policies, or a dict that maps names to policies. A policy can be:
+
+            - the name of a baseline or of a trained agent;
+            - a run directory, an SB3 model, or an SB3 zip file;
+            - a function that maps a joint observation to a joint action;
+            - the result of `from_gains`, `per_ue`, `per_agent`, `through`, `own_loop` or `with_controls`;
+            - a string of the form `module:attribute`.
+
+            In a dict, a list under one name holds the training seeds of one policy. Its confidence intervals
+            then cover both seeds and drops. The seeds may also be result files for the same drops.
+        env: an environment id, or an environment whose scenario and opponents are used. If a model's spaces
+            match the environment's wrappers, the model runs through those wrappers. The default is the
+            environment passed to `through`, or else "D2DUnderlay-v0".
+        episodes: the number of episodes. The default is 1,000, or all episodes in `gains`.
+        seed: selects the scoring drops. They come from a random stream that no environment uses.
+        gains: an array or file of channel gains to use instead of simulated ones. Each drop is one episode,
+            or the shape is (episodes, steps, K, L, L). The gains determine N and K, unless these are set
+            elsewhere. If `gains` is omitted and `env` has a dataset of gains, its held-out drops are used.
+            Drops on which any of the policies was trained are excluded for all policies.
         axes, variable, unit: how the gains are stored; see `load_gains`.
-        replay: read the first axis of `gains` as consecutive steps.
-        trace: an `.npz` file for all gains and powers.
-        progress: show a progress bar.
-        rank_by: the key that orders the report. With "sum_ee", qualified policies come first.
-        metrics: your own, as functions by name. Each gets one episode's `measure` result, whose arrays have
-            a leading axis of steps, and returns a number. More is better, unless it is marked
-            `less_is_better`.
-        methods: "designed", "model-free" or "model-based", by the names of your own policies.
-        train_steps: the UE steps of their training, by name. Runs and SB3 models know their own.
+        replay: whether to read the first axis of `gains` as consecutive steps.
+        trace: an `.npz` file in which to save all gains and powers.
+        progress: whether to show a progress bar.
+        rank_by: the metric by which the policies are ranked. With "sum_ee", qualified policies come first.
+        metrics: custom metrics, as a dict that maps names to functions. Each function takes one episode's
+            `measure` result, whose arrays have a leading step axis, and returns a number. Higher values are
+            better, unless the function is marked with `less_is_better`.
+        methods: a dict that maps your policies' names to "designed", "model-free" or "model-based".
+        train_steps: a dict that maps your policies' names to their training length in UE steps. Run
+            directories and SB3 models already record this number.
         settings: `config`, `agent`, `opponents`, `objective`, and any other keyword of `gym.make`.
 
     Returns:
-        A report. Print it, or read `report.policies[name]` for a policy's scores.
+        A `Report`. Print it, or read `report.policies[name]` for a policy's scores.
 
     Example:
         >>> report = d2d_gym.evaluate(["dinkelbach", "random"], episodes=20)
@@ -227,8 +240,16 @@ def evaluate(
         rank_by = check_choice("rank_by", rank_by, [*sorted(KEYS), *metrics])
     count = None if episodes is None else check_int("episodes", episodes, 1, MAX_EPISODES)
     with guarding([trace]) as inputs, within_memory():
-        form = {"gains": gains, "axes": axes, "variable": variable, "unit": unit, "replay": replay or None}
-        source = source_in(form) if any(value is not None for value in form.values()) else None
+        gain_options = {
+            "gains": gains,
+            "axes": axes,
+            "variable": variable,
+            "unit": unit,
+            "replay": replay or None,
+        }
+        source = (
+            source_in(gain_options) if any(value is not None for value in gain_options.values()) else None
+        )
         setup = scoring_setup(env, [*chain(*sources.values())], settings, source)
         if source is None:
             recording = held_out(setup, count)

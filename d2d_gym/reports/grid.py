@@ -37,21 +37,21 @@ def _plain(values: Any) -> list[Any]:
 
 
 def _shown(values: Any) -> list[Any]:
-    """Return what stands for each value: its label, or itself, or a number too if others print alike."""
+    """Return each value's label, or else the value. Non-numbers that print identically are numbered."""
     plain = _plain(values)
     is_labelled = isinstance(values, Mapping)
     shown = [Label(in_words(label)) for label in values] if is_labelled else plain
     counts = Counter(texts := list(map(in_words, shown)))
-    seen = Counter[str]()
-    for place, text in enumerate(texts):
-        if counts[text] > 1 and not isinstance(shown[place], Real):
-            seen[text] += 1
-            shown[place] = Label(f"{text} ({seen[text]})")
+    occurrences = Counter[str]()
+    for index, text in enumerate(texts):
+        if counts[text] > 1 and not isinstance(shown[index], Real):
+            occurrences[text] += 1
+            shown[index] = Label(f"{text} ({occurrences[text]})")
     return shown
 
 
 def points_of(grid: Any, as_shown: bool = False) -> list[dict[str, Any]]:
-    """Return every combination of the grid's values, or of what stands for them. The last key is fastest."""
+    """Return every combination of the grid's values, or of their labels. The last key varies fastest."""
     if not isinstance(grid, Mapping):
         raise InputError(f'grid is {brief(grid)}; give a dict of lists, such as {{"num_d2d": [4, 8, 16]}}.')
     check_int("The number of points", math.prod(itertools.starmap(_count, grid.items())), 1, MAX_POINTS)
@@ -62,9 +62,9 @@ def points_of(grid: Any, as_shown: bool = False) -> list[dict[str, Any]]:
 def lines_through(
     key: str, rows: Iterable[tuple[str, Settings, float | None, Interval]]
 ) -> dict[str, list[Point]]:
-    """Sort rows of a policy, a point, a mean and its interval into lines along `key`.
+    """Group (policy, point, mean, interval) tuples into lines along the setting `key`.
 
-    There is a line for each policy and each value of the other keys.
+    There is one line for each policy and each combination of the other settings.
     """
     lines = defaultdict[str, list[Point]](list)
     for policy, point, mean, interval in rows:

@@ -1,4 +1,4 @@
-"""The names, with units, of what figures and tables show."""
+"""Labels and units for the metrics and settings in figures and tables."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -60,7 +60,7 @@ _LABELS = {
 
 
 def label_of_key(key: str, role: str | None = None) -> str:
-    """Return a score's or a setting's key in words, with the unit that its name ends in."""
+    """Return the label of a metric or a setting. A setting's unit comes from the suffix of its name."""
     if key in KEYS:
         return f"{KEYS[key].label} ({KEYS[key].unit})" if KEYS[key].unit else KEYS[key].label
     ending = next((ending for ending in _UNITS if key.endswith(ending)), "")
@@ -78,11 +78,11 @@ def label_of_metric(metric: str, objective: str | None) -> str:
 
 
 class Label(str):
-    """The name that stands for a value of a grid."""
+    """A label that is displayed in place of a grid value."""
 
 
 def in_words(value: Any) -> str:
-    """Return a setting's value as a table shows it. A float loses the last digits, which only round."""
+    """Format a setting's value for a table. Floats are cut to 12 digits, to hide rounding errors."""
     if isinstance(value, np.ndarray):
         return brief(value.tolist())
     if isinstance(value, list):
@@ -108,13 +108,13 @@ def label_of_setting(key: str, values: Sequence[Any]) -> str:
 
 
 def checked_keys(keys: Any, rows: Iterable[Mapping[str, Any]]) -> list[str]:
-    """Return one key or several as a list, if each has a value in some row."""
+    """Return one key or several as a list, after checking that each has a value in some row."""
     known = dict.fromkeys(
         key for row in rows for key, value in row.items() if isinstance(value, float | int | str)
     )
     listed = list(keys) if isinstance(keys, Iterable) and not isinstance(keys, str) else [keys]
     if not listed:
-        raise InputError("No key is given; name one, such as 'score'.")
+        raise InputError("No metric was given. Name at least one, such as 'score'.")
     return [
         key if isinstance(key, str) and key in known else check_choice("key", key, known) for key in listed
     ]

@@ -1,4 +1,4 @@
-"""Scores as LaTeX tables, which need no package."""
+"""Scores as LaTeX tables that need no LaTeX packages."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,16 +10,16 @@ from d2d_gym.scoring.keys import Kind, kind_of
 from d2d_gym.support import markup
 from d2d_gym.support.files import PathLike, write_text
 
-# An interval below this share of its value is not shown.
+# An interval narrower than this fraction of its value is not shown.
 _ROUNDING = 1e-6
-# Smaller values get a power of ten.
+# Smaller values use scientific notation.
 _LEAST_PLAIN = 1e-3
 
 
 def latex_cell(row: Mapping[str, Any], key: str) -> str:
-    """Return a value, and the longer side of its interval, to the second digit of that.
+    """Format a value plus or minus the longer side of its interval, which gets two significant digits.
 
-    A share gets both ends of its interval, if the longer side would reach below 0 or above 1.
+    A fraction is shown with both bounds instead, if the symmetric interval would extend below 0 or above 1.
     """
     value = None if key == "qualified" and has_no_qos(row) else row.get(key)
     interval = row.get(f"{key}_ci")
@@ -40,7 +40,7 @@ def latex_cell(row: Mapping[str, Any], key: str) -> str:
 
 
 def setting_cell(value: Any) -> str:
-    """Return a grid's value, which LaTeX sets as a number if it is one."""
+    """Format a grid value for a table. Numbers are set in math mode."""
     is_number = isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
     return markup.Math(in_words(value)) if is_number else in_words(value)
 

@@ -36,17 +36,17 @@ _DASHES = ("-", "--", "-.", ":")
 _COLUMN_IN = 3.5
 _POINTS = 8
 _PRINT_DPI = 300
-_MOST_MARKERS = 12
+_MAX_MARKERS = 12
 _CDF_LEVELS = 1000
 _DECADES_FOR_LOG = 2
-_MOST_ACROSS = 4
+_MAX_PANELS_PER_ROW = 4
 _SCREEN_DPI = 120
 _LETTERS_ON_AN_AXIS = 44
-_MOST_UPRIGHT_TICKS = 6
+_MAX_UPRIGHT_TICKS = 6
 
 
 class Point(NamedTuple):
-    """A mean and its interval at one value of a setting. The mean is None where there is none."""
+    """A mean and its interval at one value of a setting. The mean is None if there is no result."""
 
     x: Any
     mean: float | None
@@ -59,57 +59,57 @@ Lines = Mapping[str, Sequence[Point]]
 def _style(number: int, points: int) -> dict[str, Any]:
     colour, marker, dash = (each[number % len(each)] for each in (_COLOURS, _MARKERS, _DASHES))
     style = {"color": colour, "marker": marker, "linestyle": dash, "linewidth": 1.1, "markersize": 4}
-    every = None if points <= _MOST_MARKERS else (0.03 * (number % 4), 0.12)
+    every = None if points <= _MAX_MARKERS else (0.03 * (number % 4), 0.12)
     return style | {"markerfacecolor": "white", "markevery": every}
 
 
 def _tick(text: str, count: int) -> str:
-    """Return the text at one of `count` ticks, in up to three lines. A longer one loses its middle."""
+    """Wrap the label of one of `count` ticks to at most three lines, omitting the middle if necessary."""
     lines = textwrap.wrap(printable(text), max(_LETTERS_ON_AN_AXIS // count - 1, 6), break_on_hyphens=False)
     return "\n".join(map(literal, [lines[0], "...", lines[-1]] if len(lines) > 3 else lines))
 
 
 def _set_x_axis(axes: "Axes", key: str, values: list[Any]) -> list[float]:
-    """Label the axis of a setting, and return where its values lie: at their size, if they have one."""
+    """Label the axis of a setting, and return the values' positions. Non-numbers are evenly spaced."""
     label = label_of_key(key)
-    places = list(values)
+    positions = list(values)
     if key.endswith("_w") and all(isinstance(v, str | Real) and not isinstance(v, Label) for v in values):
         with suppress(InputError):  # such a point has failed, and has no mean
-            places = [parse_power_w(key, value) if isinstance(value, str) else value for value in values]
+            positions = [parse_power_w(key, value) if isinstance(value, str) else value for value in values]
             if power_unit(values) == "dBm":
                 label = label.replace("(W)", "(dBm)")
-                places = [10 * np.log10(watts) + 30 for watts in places]
-    if not all(isinstance(place, Real) and not isinstance(place, bool) for place in places):
+                positions = [10 * np.log10(watts) + 30 for watts in positions]
+    if not all(isinstance(position, Real) and not isinstance(position, bool) for position in positions):
         label = label_of_setting(key, values)
         texts = list(map(in_words, values))
         ticks = list(dict.fromkeys(texts))
-        slanted: Any = {"rotation": 90} if len(ticks) > _MOST_UPRIGHT_TICKS else {}
+        slanted: Any = {"rotation": 90} if len(ticks) > _MAX_UPRIGHT_TICKS else {}
         axes.set_xticks(
             range(len(ticks)), [_tick(tick, 3 if slanted else len(ticks)) for tick in ticks], **slanted
         )
-        places = [*map(ticks.index, texts)]
+        positions = [*map(ticks.index, texts)]
     elif (
-        len(set(places)) <= _MOST_MARKERS
-        and min(places) > 0
-        and max(places) >= 10**_DECADES_FOR_LOG * min(places)
+        len(set(positions)) <= _MAX_MARKERS
+        and min(positions) > 0
+        and max(positions) >= 10**_DECADES_FOR_LOG * min(positions)
     ):
         axes.set_xscale("log")
-    elif all(isinstance(place, int) for place in places):
+    elif all(isinstance(position, int) for position in positions):
         axes.locator_params(axis="x", integer=True)
     axes.set_xlabel(literal(label), fontsize=_POINTS)
-    return [float(place) for place in places]
+    return [float(position) for position in positions]
 
 
 def _draw_lines(axes: "Axes", key: str, label: str, lines: Lines) -> dict[str, "Artist"]:
     """Draw the metric called `label` against the setting `key`, with its intervals. Return the lines."""
     handles: dict[str, Artist] = {}
-    places = iter(_set_x_axis(axes, key, [point.x for line in lines.values() for point in line]))
+    positions = iter(_set_x_axis(axes, key, [point.x for line in lines.values() for point in line]))
     for number, (name, line) in enumerate(lines.items()):
-        rows = [(next(places), mean, *(interval or (mean, mean))) for _, mean, interval in line]
+        rows = [(next(positions), mean, *(interval or (mean, mean))) for _, mean, interval in line]
         x, mean, low, high = np.array(sorted(rows, key=lambda row: row[0]), float).T
         style = _style(number, len(x))
         (handles[name],) = axes.plot(x, mean, label=literal(name), **style)
-        if len(x) > _MOST_MARKERS:
+        if len(x) > _MAX_MARKERS:
             axes.fill_between(x, low, high, color=tint(style["color"], 0.2), linewidth=0, zorder=0.5)
         else:
             errors = np.maximum([mean - low, high - mean], 0)
@@ -120,8 +120,8 @@ def _draw_lines(axes: "Axes", key: str, label: str, lines: Lines) -> dict[str, "
 
 def _panels(count: int) -> "Figure":
     """Return a figure of panels that are each one column wide."""
-    rows = math.ceil(count / _MOST_ACROSS)
-    across = min(count, _MOST_ACROSS)
+    rows = math.ceil(count / _MAX_PANELS_PER_ROW)
+    across = min(count, _MAX_PANELS_PER_ROW)
     figure = new_figure(_COLUMN_IN * across, 2.3 * rows)
     for index in range(count):
         axes = figure.add_subplot(rows, across, index + 1)
@@ -134,7 +134,7 @@ def _panels(count: int) -> "Figure":
 def _finished(
     figure: "Figure", handles: Mapping[str, "Artist"], path: PathLike | None, notes: Sequence[str]
 ) -> "Figure":
-    """Add a legend above the figure and the notes under it, and write it to any `path`."""
+    """Add a legend above the figure and the notes below it. Save the figure if `path` is given."""
     add_legend(figure, handles, _POINTS)
     add_notes(figure, notes)
     if path is not None:
@@ -165,11 +165,11 @@ def plot_cdfs(
     path: PathLike | None,
     notes: Sequence[str] = (),
 ) -> "Figure":
-    """Draw the empirical distribution of each array. Values off the axis still count in the shares."""
+    """Plot the empirical CDF of each array. Values that the axis cannot show still count in the CDF."""
     axes = (figure := _panels(1)).axes[0]
     handles: dict[str, Artist] = {}
-    for number, (name, own) in enumerate(values.items()):
-        ordered = np.sort(own[~np.isnan(own)])
+    for number, (name, samples) in enumerate(values.items()):
+        ordered = np.sort(samples[~np.isnan(samples)])
         if not len(ordered):
             continue
         kept = np.unique(np.linspace(0, len(ordered) - 1, _CDF_LEVELS).round().astype(np.int64))

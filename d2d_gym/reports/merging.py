@@ -50,11 +50,11 @@ class ReportData(NamedTuple):
 def _opponent_mismatch(first: Mapping[str, Any], second: Mapping[str, Any]) -> str:
     probes = [setup["opponent_probes"] for setup in (first, second) if "opponent_probes" in setup]
     if len(probes) == 2:
-        return "" if same_opponents(*probes) else "the opponents act differently in the two"
+        return "" if same_opponents(*probes) else "the opponents act differently in the two reports"
     names = (member.rpartition("=")[2].lower() for member in first.get("opponents", "nash").split(" + "))
     if first.get("opponents_sha256") or all(name in POLICIES for name in names):
         return ""
-    return "one of them does not record what its opponents do"
+    return "one report does not record the behaviour of its opponents"
 
 
 def _metric_mismatch(first: ReportData, second: ReportData) -> str:
@@ -88,7 +88,10 @@ def why_not_paired(first: ReportData, second: ReportData) -> str:
     # Rounding on another machine easily changes the equilibrium, so up to half of the episodes may differ.
     if all(differing(*pair).mean() <= (0 if same_machine else 0.5) for pair in references):
         return ""
-    return "one policy scores otherwise in the two, so a function of the cell or the simulator has changed"
+    return (
+        "a reference policy has different scores in the two reports, so a custom function in the scenario "
+        "or the simulator itself has changed"
+    )
 
 
 def _with_provenance(entry: Entry, original: ReportData, target: ReportData) -> Entry:
@@ -100,7 +103,7 @@ def _with_provenance(entry: Entry, original: ReportData, target: ReportData) -> 
     settings = original.training_settings_of(entry)
     if game := {name: value for name, value in settings.items() if value != target.setup["game"][name]}:
         source["game"] = game
-        notes.append("played with " + ", ".join(f"{name}={value}" for name, value in game.items()))
+        notes.append("scored with " + ", ".join(f"{name}={value}" for name, value in game.items()))
     return Entry(entry.row | {"note": "; ".join(dict.fromkeys(filter(None, notes)))}, entry.results, source)
 
 
@@ -130,7 +133,10 @@ def merged(reports: Sequence[tuple[str, ReportData]]) -> ReportData:
     combined = first._replace(setup=setup, entries=entries, nash=nash)
     for label, other in others:
         if cause := why_not_paired(combined._replace(nash=first.nash), other):
-            raise InputError(f"{label} does not pair with {first_label}: {cause}. Score both in one game.")
+            raise InputError(
+                f"{label} cannot be paired with {first_label}: {cause}. "
+                "Score both in the same scenario and on the same drops."
+            )
         for name, entry in other.entries.items():
             _add(_with_provenance(entry, other, combined), name, combined)
         for key in ("metrics", "less_is_better"):

@@ -74,12 +74,12 @@ def _scoring_settings(setup: Setup) -> dict[str, Any]:
     A setting at its default is left out, so that adding a setting does not change a fingerprint.
     """
     settings = _rounded(setup["config"] | setup["game"])
-    found = {name: setup[name] for name in _EPISODE_SETUP_KEYS if setup.get(name) is not None}
+    relevant = {name: setup[name] for name in _EPISODE_SETUP_KEYS if setup.get(name) is not None}
     for name, value in settings.items():
         if name not in TRAINING and value != _DEFAULTS.get(name):
             # The module is ignored, because a script's module is `__main__` only when it is run directly.
-            found[name] = ":" + value.partition(":")[2] if is_code(name, value) else value
-    return found
+            relevant[name] = ":" + value.partition(":")[2] if is_code(name, value) else value
+    return relevant
 
 
 def canonical(data: Any) -> bytes:

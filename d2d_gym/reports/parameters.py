@@ -1,4 +1,4 @@
-"""The table of simulation parameters that a paper prints."""
+"""The table of simulation parameters, for use in a paper."""
 
 import math
 import re
@@ -99,7 +99,7 @@ class Parameters(Mapping[str, Any]):
         return self._page()._repr_html_()
 
     def to_latex(self, path: PathLike | None = None) -> str:
-        """Return a LaTeX `tabular`, and write it to any `path`. It needs no package."""
+        """Return a LaTeX `tabular` that needs no packages. Write it to `path`, if given."""
         table = markup.with_math([["parameter", "value", "unit"], *map(self._row, self)], left=1)
         text = f"% {markup.printable(self._title)}\n{markup.latex(table)}\n"
         if path is not None:

@@ -1,4 +1,4 @@
-"""Pictures of a report."""
+"""Figures of a report's scores."""
 
 import math
 from collections.abc import Mapping
@@ -24,9 +24,8 @@ _ACROSS = 3
 _POINTS = 8
 _SHOWN_RANGE = 0.5
 _MARKERS = dict(zip(METHODS, "o^D", strict=True))
-_LEVELS = sorted(
-    KNOWLEDGE, key=lambda level: level in IN_TURN.values()
-)  # the usual ones get the first colours
+# The common information levels get the first colours.
+_LEVELS = sorted(KNOWLEDGE, key=lambda level: level in IN_TURN.values())
 
 
 def plot_scores(scores: Scores, episodes: Mapping[str, Metrics], objective: str | None) -> Figures:
@@ -35,7 +34,7 @@ def plot_scores(scores: Scores, episodes: Mapping[str, Metrics], objective: str 
     titles = {key: label_of_metric(key, objective) for key in shown}
     rows = math.ceil(len(titles) / _ACROSS)
     figure = new_figure(_PAGE_IN, 0.3 + rows * (0.6 + 0.2 * len(scores)))
-    panels = [figure.add_subplot(rows, _ACROSS, place + 1) for place in range(len(titles))]
+    panels = [figure.add_subplot(rows, _ACROSS, index + 1) for index in range(len(titles))]
     for axes, (metric, title) in zip(panels, titles.items(), strict=True):
         for row, score in enumerate(scores.values()):
             if score[metric] is not None:
@@ -45,7 +44,9 @@ def plot_scores(scores: Scores, episodes: Mapping[str, Metrics], objective: str 
                 axes.plot(score[metric], row, "o", color=colour, markersize=4)
         axes.set_title(title, fontsize=_POINTS)
         axes.grid(color="0.9")
-        axes.set_yticks(range(len(labels)), ("\n".join(map(literal, wrapped([own], 30))) for own in labels))
+        axes.set_yticks(
+            range(len(labels)), ("\n".join(map(literal, wrapped([label], 30))) for label in labels)
+        )
         axes.set_ylim(len(labels) - 0.5, -0.5)
         axes.tick_params(labelsize=_POINTS, labelleft=panels.index(axes) % _ACROSS == 0)
     badge = "" if all(map(has_no_qos, scores.values())) else " Grey: not qualified."
@@ -56,7 +57,9 @@ def plot_scores(scores: Scores, episodes: Mapping[str, Metrics], objective: str 
 
     comparison = figure
     classes = [
-        key for key in ("score", "d2d_ee", "cellular_ee") if all(key in own for own in episodes.values())
+        key
+        for key in ("score", "d2d_ee", "cellular_ee")
+        if all(key in metrics for metrics in episodes.values())
     ]
     figure = new_figure(_PAGE_IN, 2.4)
     panels = figure.subplots(1, len(classes), sharey=True, squeeze=False)[0]
@@ -70,13 +73,13 @@ def plot_scores(scores: Scores, episodes: Mapping[str, Metrics], objective: str 
         axes.grid(color="0.9")
         if metric == "cellular_ee":  # it spans decades, and can be 0
             axes.set_xscale("symlog", linthresh=1)
-    panels[0].set_ylabel("share of episodes at or below", fontsize=_POINTS)
+    panels[0].set_ylabel("fraction of episodes at or below", fontsize=_POINTS)
     add_legend(figure, dict(zip(labels, panels[-1].lines, strict=True)), _POINTS)
     return Figures([comparison, figure])
 
 
 def plot_ranking(scores: Scores, key: str, objective: str) -> "Figure":
-    """Draw each policy's `key` with its interval. Those far below the best are left out, to leave room."""
+    """Plot each policy's metric `key` with its interval. Policies far below the best are omitted."""
     best = max(score[key] for score in scores.values())
     near = {name: s for name, s in scores.items() if s[key] >= best - _SHOWN_RANGE * abs(best)}
     axes = (figure := new_figure(7, 1.3 + 0.22 * len(near))).subplots()
@@ -90,7 +93,7 @@ def plot_ranking(scores: Scores, key: str, objective: str) -> "Figure":
         axes.plot([], [], _MARKERS[method], color="0.3", label=method)
     axes.set_yticks(range(len(near)), map(literal, near), fontsize=8)
     axes.set(xlabel=f"{label_of_metric(key, objective)}, with its 95% interval", ylim=(len(near) - 0.5, -0.5))
-    axes.set_title("Below half of the best: not shown.", fontsize=8)
+    axes.set_title("Policies below half of the best score are not shown.", fontsize=8)
     axes.grid(color="0.9")
     figure.legend(loc="outside lower center", ncols=4, fontsize=8, frameon=False)
     return figure

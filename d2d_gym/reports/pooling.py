@@ -21,7 +21,7 @@ def row_named(name: str, stored: ReportData, label: str) -> Entry:
     """Return the row of a report that has this name, or else its only row."""
     entries = stored.entries
     if name not in entries and len(entries) > 1:
-        raise InputError(f"{label} has no row {name}; use one of the names {brief(list(entries))}.")
+        raise InputError(f"{label} has no policy named {name}. Use one of the names {brief(list(entries))}.")
     return entries.get(name) or next(iter(entries.values()))
 
 
@@ -63,10 +63,16 @@ def entry_of_files(name: str, paths: Sequence[Any], scored: ReportData) -> Entry
     for path in paths:
         label = label_of(path)
         if not is_result_file(path):
-            raise InputError(f"The seeds of {name} mix result files with {label}; give only one kind.")
+            raise InputError(
+                f"The seeds of {name} mix result files with the policy {label}. "
+                "Give either only result files or only policies."
+            )
         stored = load_report(path)._paired(label)
         if cause := why_not_paired(scored, stored):
-            raise InputError(f"{label} is of other drops or rules: {cause}. Give evaluate the file's.")
+            raise InputError(
+                f"{label} was scored on different drops or with different settings: {cause}. "
+                "Call evaluate with the same settings as the file."
+            )
         entry = row_named(name, stored, label)
         if "outdated" in entry.source:
             raise InputError(f"{label} was {entry.source['outdated']}; score its policy again.")

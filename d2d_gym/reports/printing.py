@@ -1,4 +1,4 @@
-"""A report as it is printed: one table, and the details behind it."""
+"""Format a report for printing: the summary table, the detailed tables and their notes."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
@@ -23,10 +23,12 @@ from d2d_gym.support.markup import Table, html_table, html_text, plain, printabl
 Row = Mapping[str, Any]
 Column = list[str]
 WIDTH = 100
-# No column is left out for the sake of a longer name. Such a name may get a line of its own.
+# Columns are never dropped to fit a policy name longer than this. Such a name may get a separate line.
 _LONGEST_NAME = len("learned-neighbours")
 _SCORE_COLUMNS = ("score", "score_vs_nash", "missed", "starved")
-_NOT_CHECKED = "your code holds an env or sees several UEs' rows, and is trusted to use only its level."
+_NOT_CHECKED = (
+    "the policy can read an environment or other UEs' observations, so its information level is unverified."
+)
 
 
 class Page(str):
@@ -69,35 +71,43 @@ def _table(scores: Scores, columns: Sequence[Column]) -> Table:
 
 
 def _metric_column(scores: Scores, key: str) -> Column:
-    """Return a user's metric. In a merged report, not every row need have it."""
+    """Return the column of a custom metric. In a merged report, some rows may lack the metric."""
     cells = (estimate(row[key], row[f"{key}_ci"]) if f"{key}_ci" in row else "-" for row in scores.values())
     return [f"{key} [95%]", *cells]
 
 
-def _doubts(scores: Scores, keys: Sequence[str] | None) -> Iterator[str]:
-    """Say which intervals are doubtful, among those of `keys` or of all."""
+def _coverage_notes(scores: Scores, keys: Sequence[str] | None) -> Iterator[str]:
+    """Yield a note on unreliable intervals, among the metrics `keys` or among all metrics."""
     listed = (key for score in scores.values() for key in score.get("doubtful_intervals", "").split())
     if doubtful := dict.fromkeys(key for key in listed if keys is None or key in keys):
-        some = ", ".join(doubtful) if len(doubtful) <= 6 else f"{len(doubtful)} keys (see doubtful_intervals)"
-        yield f"Episodes are too few for their skew, so the intervals of {some} may cover less than 90%."
+        names = (
+            ", ".join(doubtful) if len(doubtful) <= 6 else f"{len(doubtful)} metrics (see doubtful_intervals)"
+        )
+        yield (
+            f"The intervals of {names} may be too narrow (under 90% coverage). "
+            "Skewed results need more episodes."
+        )
 
 
 def _notes(scores: Scores, nash: Row, setup: Setup) -> Iterator[str]:
-    """Say what sets this report, or one of its rows, apart from others."""
+    """Yield the notes below a table: on the gains, opponents, settings, seeds and individual policies."""
     if "gains_read" in setup:
         yield gains_in_words(setup["gains"], setup["gains_read"])
     if "agents" in setup:
-        yield f"Each policy plays {', '.join(setup['agents'])}. Opponents: {setup['opponents']}."
+        yield f"Each policy controls {', '.join(setup['agents'])}. Opponents: {setup['opponents']}."
     yield from setup.get("idle", [])
     for name, score in scores.items():
         if seeds := score.get("seed_scores"):
             each = ", ".join(map(number, seeds))
-            yield f"{name} is the mean of {len(seeds)} seeds ({each}). Its intervals cover them too."
+            yield (
+                f"{name} is the mean of {len(seeds)} seeds ({each}). "
+                "Its intervals include the variation between seeds."
+            )
     yield from note_lines({"nash": nash, **scores})
     if "outdated" in setup:
         yield f"This report was {setup['outdated']}."
     if "unpaired" in setup:
-        yield f"This report cannot be paired with others, or verified: {setup['unpaired']}."
+        yield f"This report cannot be paired with other reports or verified: {setup['unpaired']}."
 
 
 def details(scores: Scores, nash: Row, setup: Setup) -> Page:
@@ -113,38 +123,41 @@ def details(scores: Scores, nash: Row, setup: Setup) -> Page:
     ]
 
     roles = {"D2D": nash["d2d_qos"], "cellular": nash["cellular_qos"]}
-    bars = ", ".join(f"{role} {share:.1%}" for role, share in roles.items() if share is not None)
-    notes = [f"Qualified: QoS at most one point below that of nash ({bars or 'none'})."]
+    nash_qos = ", ".join(f"{role} {share:.1%}" for role, share in roles.items() if share is not None)
+    notes = [
+        "Qualified: QoS is met at most one percentage point less often than under nash "
+        f"({nash_qos or 'none'})."
+    ]
     if has_no_qos(nash):
-        notes = ["This cell has no QoS to meet."]
+        notes = ["This scenario has no QoS requirements."]
     if "interference_met" in nash:
         notes.append("The interference threshold must also be met in 99% of steps.")
     if any(score.get("too_close_to_call") for score in scores.values()):
-        notes.append("(close): too close to call, as other drops might give the other verdict.")
+        notes.append("(close): too close to call, because other drops might give the opposite result.")
     if not all(score.get("knows_checked", True) for score in scores.values()):
         notes.append(f"(not checked): {_NOT_CHECKED}")
-    notes += [*_doubts(scores, None), *_notes(scores, nash, setup)]
+    notes += [*_coverage_notes(scores, None), *_notes(scores, nash, setup)]
     return Page.of(
         _title(setup, "EE is in bit/Hz/J."), [_table(scores, group) for group in groups if group], notes
     )
 
 
 def _headlines(setup: Setup) -> list[str]:
-    """Return the figures that papers on this kind of game report."""
+    """Return the metrics that papers usually report for this kind of scenario."""
     has_cellular = setup["config"]["num_cellular"] > 0
     if setup["game"]["objective"] == "network_ee":
-        figures = ["network_ee_mbit_per_j" if setup["config"]["bandwidth_hz"] else "network_ee", "sum_rate"]
+        keys = ["network_ee_mbit_per_j" if setup["config"]["bandwidth_hz"] else "network_ee", "sum_rate"]
     elif setup["game"]["objective"] in ("sum_ee", "fair"):
-        figures = ["d2d_ee", "cellular_ee"] if has_cellular else ["sum_ee", "worst_ee"]
+        keys = ["d2d_ee", "cellular_ee"] if has_cellular else ["sum_ee", "worst_ee"]
     else:
-        figures = ["cellular_sum_rate"] if setup["config"]["fixed_cellular"] else ["sum_rate", "worst_rate"]
-    figures = ["own_ee", "own_qos"] if "agents" in setup else figures
+        keys = ["cellular_sum_rate"] if setup["config"]["fixed_cellular"] else ["sum_rate", "worst_rate"]
+    keys = ["own_ee", "own_qos"] if "agents" in setup else keys
     has_traffic = setup["game"]["traffic"] != "full-buffer"
-    return ["interference_met", *(["on_time", figures[0]] if has_traffic else figures)]
+    return ["interference_met", *(["on_time", keys[0]] if has_traffic else keys)]
 
 
-def _further_columns(scores: Scores, setup: Setup) -> Iterator[Column]:
-    """Yield the columns that the one table shows as far as they fit, the most wanted first."""
+def _optional_columns(scores: Scores, setup: Setup) -> Iterator[Column]:
+    """Yield the optional columns of the summary table, in order of priority."""
     user_metrics = setup["metrics"]
     rank_by = setup["rank_by"]
     yield from score_columns(scores, ["own_score"])
@@ -168,7 +181,7 @@ def summary(scores: Scores, nash: Row, setup: Setup) -> Page:
     knows = ["knows", *(row["knows"] + mark for row, mark in zip(scores.values(), marks, strict=True))]
     columns = score_columns(scores, _SCORE_COLUMNS)
     room = WIDTH - min(_width([names]) - 2, _LONGEST_NAME) - _width([knows])
-    for column in _further_columns(scores, setup):
+    for column in _optional_columns(scores, setup):
         if _width([*columns, column]) <= room:
             columns.append(column)
 
@@ -176,7 +189,7 @@ def summary(scores: Scores, nash: Row, setup: Setup) -> Page:
     notes = [f"* not checked: {_NOT_CHECKED}"] if any(marks) else []
     if hidden := [key for key in user_metrics if all(column[0] != f"{key} [95%]" for column in columns)]:
         notes.append(f"report.details() also shows {', '.join(hidden)}.")
-    notes += [*_doubts(scores, ["score", "own_score", *user_metrics]), *_notes(scores, nash, setup)]
+    notes += [*_coverage_notes(scores, ["score", "own_score", *user_metrics]), *_notes(scores, nash, setup)]
     unit = SCORE_UNITS.get(setup["game"]["objective"], "")
     title = _title(setup, unit and f"The score is in {unit}.")
     return Page.of(title, [_table(scores, [*columns, knows])], notes, WIDTH)

@@ -1,4 +1,4 @@
-"""The scores of some policies on common drops."""
+"""`Report`: the scores of several policies on common drops."""
 
 import copy
 from collections.abc import Sequence
@@ -31,19 +31,20 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PICTURES = ("comparison.png", "distributions.png")
-_USUAL_COLUMNS = ("score", "score_vs_nash", "missed", "sum_ee")
-_ONLY_SCORES = "A report from a file keeps only the score of each episode"
+_DEFAULT_COLUMNS = ("score", "score_vs_nash", "missed", "sum_ee")
+_ONLY_SCORES = "A report that was loaded from a file has only the score of each episode"
 
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """The result of `evaluate` or `load_report`. Printing it gives one table, as does a notebook.
+    """The result of `evaluate` or `load_report`. Print it or display it in a notebook to see a summary table.
 
     Attributes:
-        policies: each policy's scores by name, best first.
-        nash: the scores of the reference on the same drops.
-        setup: the env id, config, game settings, seed and number of episodes.
-        episodes: for each policy, each metric's value per episode. A file keeps only those of the score.
+        policies: a dict that maps each policy's name to its metrics, with the best policy first.
+        nash: the metrics of the Nash equilibrium on the same drops.
+        setup: the environment id, the config, the game settings, the seed and the number of episodes.
+        episodes: each policy's metrics per episode, as arrays of shape (episodes,). A report that was loaded
+            from a file has only the scores.
     """
 
     policies: dict[str, Score]
@@ -76,7 +77,7 @@ class Report:
         return Parameters.of(self.setup, self._inputs)
 
     def details(self) -> str:
-        """Return the tables of all other figures, as text. A notebook shows them as tables."""
+        """Return tables with further metrics, as text. A notebook displays them as HTML tables."""
         return printing.details(self.policies, self.nash, self.setup)
 
     @property
@@ -84,7 +85,7 @@ class Report:
         return str(self.setup["game"]["objective"])
 
     def _paired(self, label: str = "This report") -> ReportData:
-        """Return the episodes, to be set beside those of another report."""
+        """Return the per-episode data for pairing with another report, or raise an error if impossible."""
         if self._data is None or "unpaired" in self.setup:
             raise InputError(
                 f"{label} cannot be paired or verified: {self.setup['unpaired']}. Score its policies again."
@@ -99,12 +100,15 @@ class Report:
         return entries[name].results
 
     def compare(self, a: str, b: str, metric: str | None = None) -> Comparison:
-        """Return the ratio and the difference of policy `a` to policy `b`, paired drop by drop.
+        """Compare two policies on the same drops.
 
         Args:
-            a, b: the names of two rows. Either may be "nash".
-            metric: a key of the rows; by default the one that the report is ranked by. A report from a
-                file has only "score".
+            a, b: the names of two policies in the report. Either may be "nash".
+            metric: the metric to compare. The default is the metric by which the report is ranked. A report
+                that was loaded from a file supports only "score".
+
+        Returns:
+            A `Comparison` with the ratio `a / b`, the difference `a - b`, and their paired 95% intervals.
         """
         first = self._results(a)
         second = self._results(b)
@@ -117,17 +121,19 @@ class Report:
                 and isinstance(metric, str)
                 and metric in self.nash.keys() - {"score_vs_nash"}
             ):
-                raise InputError(f'{_ONLY_SCORES}, and not {metric}; compare "score", or evaluate again.')
+                raise InputError(
+                    f'{_ONLY_SCORES}, not {metric}. Compare "score", or evaluate the policies again.'
+                )
             metric = check_choice(
                 "metric", metric, [*known, *(key for key in RATIOS if RATIOS[key] in known)]
             )
         return compare(first, second, RATIOS.get(metric, metric))
 
     def merge(self, *others: "Report") -> "Report":
-        """Return one report with the rows of this and the `others`, so that any two can be compared.
+        """Return a new report with the policies of this report and of `others`, so that they can be compared.
 
-        All must be on the same drops, under the same rules. A row that repeats an earlier one is left out,
-        and any other whose name is taken gets a number.
+        All reports must use the same drops and the same scenario. Duplicate results appear only once. If
+        different results have the same name, a number is appended to the later name.
         """
         for other in others:
             if not isinstance(other, Report):
@@ -135,12 +141,15 @@ class Report:
         return merge_named([(f"Report {number}", each) for number, each in enumerate([self, *others], 1)])
 
     def per_ue(self, name: str) -> UeResults:
-        """Return a policy's `ee`, `rate`, `sinr_db`, `power_w` and `qos_met`, each of shape (episodes, U).
+        """Return the results of each UE under the policy `name`.
 
-        Each is a mean over an episode's steps. For a list of seeds, one seed's episodes follow another's.
+        Returns:
+            An object with the arrays `ee`, `rate`, `sinr_db`, `power_w` and `qos_met`, each of shape
+            (episodes, U). Each value is a mean over an episode's steps. If the policy has several training
+            seeds, their episodes are concatenated.
         """
         if not (pieces := self._results(name).per_ue):
-            raise InputError(f"{_ONLY_SCORES}, and nothing of single UEs; evaluate {name} again.")
+            raise InputError(f"{_ONLY_SCORES}, and no per-UE results. Evaluate {name} again.")
         return joined(pieces)
 
     def _notes(self, wanted: bool) -> list[str]:
@@ -149,19 +158,21 @@ class Report:
     def plot_cdf(
         self, quantity: str, role: str | None = None, path: PathLike | None = None, notes: bool = True
     ) -> "Figure":
-        """Draw each policy's distribution of one quantity of `per_ue`, and return the figure.
+        """Plot the CDF of a per-UE quantity for each policy, and return the figure.
 
         Args:
-            role: "d2d" or "cellular", for those UEs alone.
-            path: a file to write it to, such as a .pdf, .svg or .png.
-            notes: print the policies' notes under it. Leave them out if your caption has them.
+            quantity: "ee", "rate", "sinr_db", "power_w" or "qos_met"; see `per_ue`.
+            role: "d2d" or "cellular", to include only those UEs.
+            path: a file to save the figure to, such as a .pdf, .svg or .png.
+            notes: whether to print the policies' notes below the figure. Turn this off if your caption
+                includes them.
         """
         quantity = check_choice("quantity", quantity, UeResults.__dataclass_fields__)
         pairs, cellular = (self.setup["config"][name] for name in ("num_d2d", "num_cellular"))
         roles = {"d2d": slice(pairs)} | ({"cellular": slice(pairs, None)} if cellular else {})
         role = None if role is None else check_choice("role", role, roles)
         ues = roles[role] if role else slice(None)
-        # In the order given, so that a policy looks alike in all figures.
+        # Keep the caller's order, so that a policy has the same line style in all figures.
         values = {name: getattr(self.per_ue(name), quantity)[:, ues] for name in self._paired().entries}
         with guarding(inputs=self._inputs):
             return plot_cdfs(
@@ -171,22 +182,23 @@ class Report:
     def to_latex(
         self, path: PathLike | None = None, columns: Sequence[str] | None = None, notes: bool = True
     ) -> str:
-        """Return a LaTeX `tabular` with a row per policy, and write it to any `path`. It needs no package.
+        """Return a LaTeX `tabular` with one row per policy. It needs no LaTeX packages.
 
         Args:
-            columns: keys of the scores. By default the score, its ratio to Nash, the QoS missed and sum EE.
-            notes: end it with the policies' notes.
+            path: a file to write the table to.
+            columns: the metrics to show. The default is `score`, `score_vs_nash`, `missed` and `sum_ee`.
+            notes: whether to add the policies' notes below the table.
         """
         rows = self.policies.values()
-        usual = [key for key in _USUAL_COLUMNS if any(row.get(key) is not None for row in rows)]
-        keys = checked_keys(usual if columns is None else columns, rows)
+        default_keys = [key for key in _DEFAULT_COLUMNS if any(row.get(key) is not None for row in rows)]
+        keys = checked_keys(default_keys if columns is None else columns, rows)
         table = [["policy", *(label_of_metric(key, self._objective) for key in keys)]]
         table += [[name, *(latex_cell(row, key) for key in keys)] for name, row in self.policies.items()]
         with guarding(inputs=self._inputs):
             return latex_table(table, title_of(self.setup), path, self._notes(notes))
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the setup, the versions, and each row with its source and episodes, as JSON values."""
+        """Return the setup, versions, and each policy's metrics, source and episode scores as JSON values."""
         if self._stored is not None:
             return copy.deepcopy(self._stored)
         data = self._paired()
@@ -200,12 +212,19 @@ class Report:
             write_report(path, self.to_dict())
 
     def to_csv(self, path: PathLike) -> None:
-        """Write one row per policy. An interval becomes two columns."""
+        """Write a CSV file with one row per policy. Each confidence interval takes two columns."""
         with guarding(inputs=self._inputs):
             write_csv(path, csv_rows(self))
 
     def plot(self, directory: PathLike | None = None) -> Figures | None:
-        """Write `comparison.png` and `distributions.png`; with no `directory`, return those two figures."""
+        """Plot the policies' mean metrics with their intervals, and the distributions over episodes.
+
+        Args:
+            directory: where to save the figures, as `comparison.png` and `distributions.png`.
+
+        Returns:
+            The two figures if `directory` is None, and otherwise None.
+        """
         figures = plot_scores(self.policies, self.episodes, self._objective)
         if directory is None:
             return figures
@@ -216,7 +235,7 @@ class Report:
 
 
 def _as_stored(entry: Entry) -> Score:
-    """Return a row as a file has it."""
+    """Return a row in the format of a result file."""
     stored: Score = {"source": entry.source}
     for metric, key in EPISODE_KEYS.items():
         if metric in entry.results.metrics:

@@ -16,7 +16,7 @@ FORMAT = 1
 MAX_BYTES = 2**28
 # The metrics whose value in each episode is stored, and their keys. Each holds a list for each seed.
 EPISODE_KEYS = {"score": "episode_scores", "own_score": "episode_own_scores"}
-# JSON writes a line break within a text as two characters, so this matches no text.
+# JSON escapes line breaks within strings, so this pattern never matches inside a string.
 _LIST_OF_NUMBERS = re.compile(r"\[\n[-+.e\d,\s]+\]")
 
 
@@ -31,7 +31,7 @@ def with_checksum(data: Mapping[str, Any]) -> dict[str, Any]:
 def write_report(path: PathLike, data: Mapping[str, Any]) -> None:
     """Write indented JSON, with each list of numbers on one line."""
     text = json.dumps(data, indent=2, allow_nan=False)
-    text = _LIST_OF_NUMBERS.sub(lambda found: "".join(found[0].split()), text) + "\n"
+    text = _LIST_OF_NUMBERS.sub(lambda match: "".join(match[0].split()), text) + "\n"
     write_text(path, text)
     if len(text) > MAX_BYTES:
         warnings.warn(
@@ -41,14 +41,14 @@ def write_report(path: PathLike, data: Mapping[str, Any]) -> None:
 
 
 def _refuse_constant(name: str) -> None:
-    raise ValueError(f"it holds {name}")
+    raise ValueError(f"it contains {name}")
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    found = dict(pairs)
-    if len(found) < len(pairs):
-        raise ValueError("a key stands twice")
-    return found
+    values = dict(pairs)
+    if len(values) < len(pairs):
+        raise ValueError("a key appears twice")
+    return values
 
 
 def read_report(path: PathLike) -> dict[str, Any]:
@@ -58,7 +58,9 @@ def read_report(path: PathLike) -> dict[str, Any]:
     if isinstance(data, dict) and "format" in data:
         check_format(data["format"], FORMAT)
     if not isinstance(data, dict) or not {"format", "policies", "nash"} <= data.keys():
-        raise InputError("this is no report; give a file from `d2d-gym evaluate --json` or `report.to_json`.")
+        raise InputError(
+            "the file is not a report. Give a file written by `d2d-gym evaluate --json` or `report.to_json`."
+        )
     if has_episodes(data) and data.get("sha256") != _checksum(data):
         raise InputError("the file was edited: its checksum does not match. Restore it, or score again.")
     return data

@@ -26,7 +26,7 @@ from d2d_gym.support.inputs import guarding
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_OF_THE_CELL = (*SETTINGS, "scenario", "config", "agent", "opponents")
+_SCENARIO_KEYWORDS = (*SETTINGS, "scenario", "config", "agent", "opponents")
 
 
 def _point_in_words(point: Mapping[str, Any]) -> str:
@@ -35,17 +35,17 @@ def _point_in_words(point: Mapping[str, Any]) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Sweep:
-    """The result of `sweep`. Printing it gives the scores and their notes.
+    """The result of `sweep`. Print it to see the scores and their notes.
 
     Attributes:
-        points: the settings of each point, in the grid's order.
-        reports: the report of each point.
+        points: the settings at each point of the grid, in the grid's order.
+        reports: the `Report` for each point, in the same order.
     """
 
     points: list[dict[str, Any]]
     reports: list[Report]
     _names: list[str]
-    _shown: list[dict[str, Any]]  # the points, with what stands for each value
+    _shown: list[dict[str, Any]]  # the points, with labels in place of labelled values
 
     @property
     def _rows(self) -> list[tuple[str, dict[str, Any], Score]]:
@@ -69,13 +69,13 @@ class Sweep:
         return None if others else objective
 
     def _notes(self, wanted: bool) -> list[str]:
-        """Return each policy's notes, with the points at which they hold unless that is all."""
+        """Return each policy's notes. A note that applies to only some points lists those points."""
         points_by_note = defaultdict[tuple[str, str], list[str]](list)
         for name, point, row in self._rows:
             for note in filter(None, row["note"].split("; ")):
                 points_by_note[name, note].append(_point_in_words(point))
         lines = [
-            f"{name} has other weights at some points than at others."
+            f"{name} does not use the same trained weights at all points."
             for name in self._names
             if len({str(each._paired().entries[name].source["weights_sha256"]) for each in self.reports}) > 1
         ]
@@ -97,24 +97,26 @@ class Sweep:
     def plot(
         self, metric: str = "score", path: PathLike | None = None, x: str | None = None, notes: bool = True
     ) -> "Figure":
-        """Draw a metric with its intervals, with a line per policy, and return the figure.
+        """Plot a metric against a setting, with one line per policy and 95% intervals. Return the figure.
 
         Args:
-            metric: any key of the scores that is a number.
-            path: a file to write it to, such as a .pdf, .svg or .png.
-            x: the grid's key on the horizontal axis; by default its first. Any other key splits the lines.
-            notes: print the policies' notes under it. Leave them out if your caption has them.
+            metric: the name of any numeric metric in the reports.
+            path: a file to save the figure to, such as a .pdf, .svg or .png.
+            x: the setting on the horizontal axis. The default is the grid's first key. Each combination of
+                the other settings gets a separate line.
+            notes: whether to print the policies' notes below the figure. Turn this off if your caption
+                includes them.
         """
         numbers = ({key: v for key, v in row.items() if isinstance(v, float)} for _, _, row in self._rows)
         (metric,) = checked_keys([metric], numbers)
-        key = check_choice("key of the grid", x or next(iter(self.points[0])), self.points[0])
+        key = check_choice("grid setting", x or next(iter(self.points[0])), self.points[0])
         rows = ((name, point, row.get(metric), row.get(f"{metric}_ci")) for name, point, row in self._rows)
         panels = {metric: lines_through(key, rows)}
         with self._guarded():
             return plot_lines(key, panels, path, self._objective, self._notes(notes))
 
     def to_csv(self, path: PathLike) -> None:
-        """Write a row for each point and policy: the point's settings, and then the row of its report."""
+        """Write a CSV file with one row per point and policy: the point's settings, then the metrics."""
         rows = []
         for point, report in zip(self._shown, self.reports, strict=True):
             for row in csv_rows(report):
@@ -124,11 +126,17 @@ class Sweep:
             write_csv(path, rows)
 
     def to_latex(self, path: PathLike | None = None, metric: str = "score", notes: bool = True) -> str:
-        """Return a LaTeX `tabular` of a metric: a row per point, a column per policy, and any `notes`."""
+        """Return a LaTeX `tabular` of one metric, with a row per point and a column per policy.
+
+        Args:
+            path: a file to write the table to.
+            metric: the name of the metric to show.
+            notes: whether to add the metric's label and the policies' notes below the table.
+        """
         (metric,) = checked_keys([metric], (row for _, _, row in self._rows))
         label = label_of_metric(metric, self._objective)
         table = self._table(lambda row: latex_cell(row, metric))
-        under = [f"Each cell: {label}.", *self._notes(True)] if notes else []
+        under = [f"Each entry shows the {label}.", *self._notes(True)] if notes else []
         with self._guarded():
             return latex_table(table, f"{label} on {self.reports[0].setup['env']}.", path, under)
 
@@ -149,17 +157,18 @@ def sweep(
     grid: Mapping[str, Sequence[Any] | Mapping[Any, Any]] | None = None,
     **keywords: Any,
 ) -> Sweep:
-    """Score policies at each point of a grid of settings. All points are played with the same seed.
+    """Score policies at each point of a grid of settings. All points use the same seed.
 
     Args:
-        policies, env: as in `evaluate`. In the path of a run, `{setting}` stands for that setting's value or
-            label, so that each point can have its own agent.
-        grid: for each setting, a list of values, or a dict of them by label. Every combination is a point.
-            The key "gains" takes a dict of arrays or files by label.
-        keywords: any other keyword of `evaluate` but `trace`, such as `episodes`, or settings that are fixed.
+        policies, env: as in `evaluate`. In the path of a run, `{setting}` is replaced by that setting's value
+            or label, so that each point can use a different agent.
+        grid: a dict that maps each setting to a list of values, or to a dict from labels to values. Every
+            combination of values is one point. The key "gains" takes a dict from labels to arrays or files.
+        keywords: settings that are the same at all points, and other keywords of `evaluate`, such as
+            `episodes`. `trace` is not supported.
 
     Returns:
-        A result with `reports`, `points`, `plot`, `to_csv` and `to_latex`.
+        A `Sweep` with the attributes `reports` and `points`, and the methods `plot`, `to_csv` and `to_latex`.
 
     Example:
         >>> result = d2d_gym.sweep(["dinkelbach", "random"], grid={"num_d2d": [2, 4, 8]}, episodes=20)
@@ -175,13 +184,17 @@ def sweep(
     sources = named(policies)
     if not points[0]:
         raise InputError('The grid is empty; give a setting to vary, such as {"num_d2d": [4, 8, 16]}.')
-    check_keywords(points[0], [*_OF_THE_CELL, "seed", "gains"])
+    check_keywords(points[0], [*_SCENARIO_KEYWORDS, "seed", "gains"])
     for key in keywords.keys() & {*points[0], "trace"}:
-        raise InputError(f"{key} cannot have one value for all points of this grid; leave it out.")
+        raise InputError(
+            f"The keyword {key} cannot have a single value for all points of this grid. Remove the keyword."
+        )
     seeds = [seed for name, source in sources.items() for seed in seeds_of(name, source)]
-    # A mistake at the last point should not wait for the others. Gains may yet set the sizes.
+    # Validate all points before scoring any. Skip this with gains, which may still determine N and K.
     for point in points if (keywords | points[0]).get("gains") is None else ():
-        scoring_setup(env, seeds, {key: v for key, v in (keywords | point).items() if key in _OF_THE_CELL})
+        scoring_setup(
+            env, seeds, {key: v for key, v in (keywords | point).items() if key in _SCENARIO_KEYWORDS}
+        )
     reports = [
         evaluate({name: _at(shown, source) for name, source in sources.items()}, env, **keywords, **point)
         for point, shown in zip(points, labelled, strict=True)

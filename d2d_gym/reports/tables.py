@@ -38,7 +38,7 @@ def _duration(seconds: float | None) -> str:
 
 
 def has_no_qos(score: Mapping[str, Any]) -> bool:
-    """Whether the row's cell has no QoS to meet, so that `qualified` says nothing."""
+    """Whether the row's scenario has no QoS requirements, so that `qualified` is not meaningful."""
     return score.get("qos_required") is False
 
 
@@ -78,7 +78,7 @@ def score_columns(scores: Scores, names: Sequence[str]) -> list[list[str]]:
 
 
 def changes_in_words(setup: Mapping[str, Any]) -> str:
-    """Return how a report's `setup` differs from its id. It is empty if its scores are the benchmark's."""
+    """Describe how a report's `setup` differs from its registered environment. Return "" if it does not."""
     values = setup["config"] | setup["game"]
     changes = {name: "given" if name == "layout" else values[name] for name in setup["changed"]}
     changes |= {name: setup[name] for name in ("gains", "agents", "opponents") if setup.get(name)}
@@ -86,13 +86,15 @@ def changes_in_words(setup: Mapping[str, Any]) -> str:
 
 
 def note_lines(scores: Scores) -> list[str]:
-    """Return a line for each policy with a note. What all of them say stands once."""
+    """Return a line for each policy with a note. A note that all policies share is printed only once."""
     parts = {name: score["note"].split("; ") for name, score in scores.items() if score["note"]}
     first: list[str] = next(iter(parts.values()), [])
-    everywhere = [part for part in first if all(part in own for own in parts.values())]
+    everywhere = [part for part in first if all(part in notes for notes in parts.values())]
     shared = everywhere if len(parts) == len(scores) > 1 else []
-    rest = {name: [part for part in own if part not in shared] for name, own in parts.items()}
-    return [f"{name}: {'; '.join(own)}." for name, own in ({"all": shared} | rest).items() if own]
+    rest = {name: [part for part in notes if part not in shared] for name, notes in parts.items()}
+    return [
+        f"{name}: {'; '.join(notes)}." for name, notes in ({"all policies": shared} | rest).items() if notes
+    ]
 
 
 def gains_in_words(name: str, read: Mapping[str, Any]) -> str:

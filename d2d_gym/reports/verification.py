@@ -17,7 +17,7 @@ from d2d_gym.support.errors import InputError, brief
 
 # The probability that a stochastic policy is rejected as different from its own row.
 _SIGNIFICANCE = 0.001
-# It passes only if two one-sided tests show that the mean scores differ by less than this relative margin.
+# Such a policy passes only if two one-sided tests show that the mean scores agree within this fraction.
 _MARGIN = 0.02
 _CONFIDENCE = 0.99
 # The other metrics on the leaderboard. Each may deviate by the fraction of episodes whose scores differ.
@@ -46,14 +46,15 @@ def _keywords(
         value = supplied.get(name)
         if name != "reward" and isinstance(value, str | None):
             raise InputError(
-                f"The file's {name} is {brief(keywords[name])}, and no code is run from a file. Give that "
-                f"cell with --env module:Id, or add --set {name}=module:name."
+                f"The file's {name} is {brief(keywords[name])}, but code named in a result file is never "
+                f"run. Supply the environment with --env module:Id, or add --set {name}=module:name."
             )
         del keywords[name]
     if "agents" in setup and base_setup.learners is None and "opponents" not in given:
         if setup["opponents"] not in POLICIES:
             raise InputError(
-                f"The opponents are {brief(setup['opponents'])}; give them by --env, or --set opponents=."
+                f"The file's opponents are {brief(setup['opponents'])}, which is not a built-in policy. "
+                "Supply them with --env, or with --set opponents=POLICY."
             )
         keywords["opponents"] = setup["opponents"]
     if len(setup.get("agents", ())) == 1:
@@ -77,7 +78,7 @@ def _why_not_equivalent(stored: np.ndarray, replayed: np.ndarray) -> str:
     if gap > stdtrit(degrees, 1 - _SIGNIFICANCE / 2) * error:
         return f"differs by more than chance: {scores}"
     if gap + stdtrit(degrees, _CONFIDENCE) * error > _MARGIN * abs(stored).mean():
-        return f"is undecided, as its episodes are too few to show agreement within {_MARGIN:.0%}: {scores}"
+        return f"has too few episodes to show agreement within {_MARGIN:.0%}: {scores}"
     return ""
 
 
@@ -105,8 +106,8 @@ def _judge(stored: ReportData, name: str, replay: Entry, is_stochastic: bool) ->
         hashes = entry.source["weights_sha256"]
         candidates = [seed for seed in unmatched if hashes[seed] in (None, weights)]
         if not candidates:
-            cause = "other weights" if weights else "weights, and the policy shows none"
-            return Verdict(False, f"{name} has {cause if unmatched else 'fewer seeds'}")
+            cause = "different weights" if weights else "weights, but the policy has none to compare"
+            return Verdict(False, f"{name} has {cause if unmatched else 'fewer seeds than were given'}")
         seed = min(candidates, key=lambda seed: abs(unmatched[seed] - scores).sum())
         expected = unmatched.pop(seed)
         differs.append(pairing.differing(expected, scores))
@@ -121,27 +122,33 @@ def _judge(stored: ReportData, name: str, replay: Entry, is_stochastic: bool) ->
             )
     count = int(np.sum(differs))
     if not unmatched and (wrong := _mismatched_field(entry, replay, float(np.mean(differs)))):
-        return Verdict(False, f"{name} has these scores, but {wrong}")
+        return Verdict(False, f"{name} has the same scores, but {wrong}")
     seeds = len(entry.by_seed())
     what = f"{len(differs)} of the {seeds} seeds of {name}" if unmatched else f"the row {name}"
     if is_stochastic:
         return Verdict(
             True,
-            "The policy draws random numbers of its own, so no episode can be checked. A paired test shows "
-            f"that its mean score is within {_MARGIN:.0%} of that of {what}.",
+            "The policy draws its own random numbers, so individual episodes cannot be checked. A paired "
+            f"test shows that its mean score is within {_MARGIN:.0%} of the mean score of {what}.",
         )
     text = (
-        f"The policy gives {what}: each episode's score agrees to {pairing.TOLERANCE:g} of the scores' size"
+        f"The policy reproduces {what}: each episode's score agrees within a relative tolerance of "
+        f"{pairing.TOLERANCE:g}"
     )
     if count:
-        text += f", except in {count:,}. The file is from another processor, or from other versions"
+        text += (
+            f", except in {count:,} of the episodes. The file was written on another processor or with other "
+            "library versions"
+        )
     return Verdict(True, f"{text}.")
 
 
 def _replay(stored: ReportData, policies: Sequence[str], keywords: Mapping[str, Any]) -> Entry:
     data = evaluate({_NAME: list(policies)}, **keywords)._paired()
     if cause := why_not_paired(stored, data):
-        raise InputError(f"This is not the file's game: {cause}. Check --env, --set and --gains.")
+        raise InputError(
+            f"The scenario differs from the one in the file: {cause}. Check --env, --set and --gains."
+        )
     return data.entries[_NAME]
 
 
@@ -184,5 +191,8 @@ def verify(stored: ReportData, policies: Sequence[str], env: str | None, given: 
                 return verdict
             failures.append(verdict.text)
     return Verdict(
-        False, "\n".join(["The policy gives no row of this file:", *(f"  {text}." for text in failures)])
+        False,
+        "\n".join(
+            ["The policy does not reproduce any row of this file:", *(f"  {text}." for text in failures)]
+        ),
     )

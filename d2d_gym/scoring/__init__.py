@@ -1,1 +1,1 @@
-"""Playing policies on common drops, and measuring what they achieve."""
+"""Run policies on common drops, and measure their results."""

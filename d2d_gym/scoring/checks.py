@@ -17,12 +17,15 @@ from d2d_gym.support.snapshot import Snapshot
 
 # A user's function may work in float32, whose rounding depends on the batch.
 _TOLERANCE = 1e-4
-_MOST_TRIAL_STEPS = 200
+_MAX_TRIAL_STEPS = 200
 _FIXES = {
-    "placement": "draw only from its argument rng",
-    "mobility": "draw only from its argument rng, and keep its state in Layout(state=...)",
-    "path_loss": "take a parameter rng, and draw only from that",
-    "dynamics": "draw only from its argument draws, and keep all that changes in the state that it returns",
+    "placement": "draw random numbers only from its `rng` argument",
+    "mobility": "draw random numbers only from its `rng` argument, and keep its state in Layout(state=...)",
+    "path_loss": "take an `rng` argument, and draw random numbers only from it",
+    "dynamics": (
+        "draw random numbers only from its `draws` argument, and keep everything that changes in the state "
+        "that it returns"
+    ),
     "objective": "draw no random numbers, and keep no state",
 }
 _FIXES |= {"controls": _FIXES["dynamics"], "link": _FIXES["objective"]}
@@ -35,58 +38,58 @@ def _fixes(scenario: Scenario) -> str:
         f"The {name} {reference_to(function)} must {_FIXES[name.removeprefix('bs_')]}."
         for name, function in code.items()
     ]
-    return " ".join(fixes) or "A wrapper or a subclass must not change the game inside the env."
+    return " ".join(fixes) or "A wrapper or a subclass must not modify the simulation inside the environment."
 
 
 class Checksums:
-    """Sums the gains that a batch of episodes meets, and what it is paid.
+    """Checksums of the gains and of the reward inputs in a batch of episodes.
 
     Attributes:
-        gains_met: each episode's sum over its steps of about the mean log of its gains, shape (B,).
-        paid: the sums of `payment`, shape (3, B, U).
+        gain_sums: each episode's approximate mean log gain, summed over the steps, shape (B,).
+        reward_input_sums: each UE's rate, shortfall and weight, summed over the steps, shape (3, B, U).
     """
 
-    def __init__(self, game: Game, notes_payment: bool) -> None:
-        self.gains_met = np.zeros(game.count)
-        self.paid = np.zeros((3, game.count, game.config.num_ues))
-        # Unless a user's code has a part in drawing them, the gains depend on a drop's key alone.
-        self._notes_gains = any(callable(getattr(game.config, name)) for name in tagged(CellConfig, Tag.CODE))
-        self._notes_payment = notes_payment
+    def __init__(self, game: Game, sums_reward_inputs: bool) -> None:
+        self.gain_sums = np.zeros(game.count)
+        self.reward_input_sums = np.zeros((3, game.count, game.config.num_ues))
+        # The gains depend only on a drop's key, unless the user's code helps to draw them.
+        self._sums_gains = any(callable(getattr(game.config, name)) for name in tagged(CellConfig, Tag.CODE))
+        self._sums_reward_inputs = sums_reward_inputs
         self._last: tuple[np.ndarray, np.ndarray] | None = None
 
     def add(self, before: State, info: Info) -> None:
-        if self._notes_gains:
+        if self._sums_gains:
             gains = as_drawn(before.channel).gains
             if self._last is None or self._last[0] is not gains:
-                # The bits of a float rise as its logarithm does, and are much faster to take.
+                # A float's bits, read as an integer, approximate its logarithm and are much faster.
                 self._last = gains, gains.view(np.int64).reshape(len(gains), -1).mean(axis=1) / 2**52
-            self.gains_met += self._last[1]
-        if self._notes_payment:
-            for total, values in zip(self.paid, payment(before.constraints, info), strict=True):
+            self.gain_sums += self._last[1]
+        if self._sums_reward_inputs:
+            for total, values in zip(self.reward_input_sums, payment(before.constraints, info), strict=True):
                 total += values
 
 
 def check_same_gains(first: np.ndarray, other: np.ndarray, scenario: Scenario) -> None:
-    """Refuse two policies whose `Checksums.gains_met` differ."""
+    """Check that two policies ran on the same gains, by comparing their `Checksums.gain_sums`."""
     if (differs := abs(other - first) > _TOLERANCE).any():
-        of_the_channel = scenario.with_rules(dynamics=None, controls=None, objective="sum_ee", link=None)
+        channel_only = scenario.with_rules(dynamics=None, controls=None, objective="sum_ee", link=None)
         raise InputError(
-            f"The policies met different gains on {differs.sum():,} of {len(first):,} drops, so their scores "
-            f"cannot be compared. {_fixes(of_the_channel)}"
+            f"The policies ran on different gains in {differs.sum():,} of {len(first):,} drops, so their "
+            f"scores cannot be compared. {_fixes(channel_only)}"
         )
 
 
 def check_same_payment(loop: np.ndarray, replay: np.ndarray, scenario: Scenario) -> None:
-    """Refuse a loop whose actions give other results when they are replayed. Both are (B, 3, U)."""
+    """Check that replaying a loop's actions gives the same reward inputs. Both arrays are (B, 3, U)."""
     if not np.allclose(loop, replay, rtol=_TOLERANCE, atol=_TOLERANCE):
         raise InputError(
-            "The loop's moves earn something else when they are replayed on the same drops, so its score "
-            f"would not be what the env paid it. {_fixes(scenario)}"
+            "Replaying the loop's actions on the same drops gives different results, so the score would not "
+            f"match the rewards that the environment returned. {_fixes(scenario)}"
         )
 
 
 def _trial_drops(scenario: Scenario) -> Drops:
-    """Return two drops. Made-up gains keep the user's other functions out, but controls need positions."""
+    """Return two test drops. Synthetic gains bypass the user's channel code, but controls need positions."""
     if scenario.rules.controls is not None and scenario.gains is None:
         return Drops(2, 0, draws.VALIDATION)
     keys = draws.stream_keys(0, draws.VALIDATION, 0, 2)
@@ -97,7 +100,7 @@ def _trial_drops(scenario: Scenario) -> Drops:
 
 
 def check_hooks(scenario: Scenario) -> None:
-    """Refuse a user's hook whose results in a batch differ from those of one drop."""
+    """Check that the user's hooks give the same results in a batch as in a single environment."""
     scenario = scenario.without_training_settings()
     rules = scenario.rules
     if rules.dynamics is None and not rules.has_hooks:
@@ -106,22 +109,22 @@ def check_hooks(scenario: Scenario) -> None:
 
     def history(first: int, last: int) -> np.ndarray:
         game = drops.start(scenario, first, last)
-        found = []
-        for _ in range(min(rules.episode_length, _MOST_TRIAL_STEPS)):
-            found.append(game.observation.joint(game.state))
+        outputs = []
+        for _ in range(min(rules.episode_length, _MAX_TRIAL_STEPS)):
+            outputs.append(game.observation.joint(game.state))
             joint = game.policy_uniforms(game.actions.joint_shape).astype(np.float32)
             if game.controls is not None:
-                found.append(game.default_entries(game.state))
+                outputs.append(game.default_entries(game.state))
                 game.controls.entries_in(joint)[:] = 2 * game.controls.entries_in(joint) - 1
             info = game.step(joint)
-            found += [info[name] for name in ("rate", "state", "utility") if name in info]
-        return np.hstack([each.reshape(game.count, -1) for each in found])
+            outputs += [info[name] for name in ("rate", "state", "utility") if name in info]
+        return np.hstack([each.reshape(game.count, -1) for each in outputs])
 
     with Snapshot([rules]):
-        together = history(0, 2)
-        alone = np.vstack([history(0, 1), history(1, 2)])
-    if not np.allclose(together, alone, rtol=_TOLERANCE, atol=1e-30):
+        batched = history(0, 2)
+        separate = np.vstack([history(0, 1), history(1, 2)])
+    if not np.allclose(batched, separate, rtol=_TOLERANCE, atol=1e-30):
         raise InputError(
             "Your code gives different results in a batch than in a single environment. It must treat each "
-            f"drop of the first axis by itself. {_fixes(scenario)}"
+            f"drop along the first axis independently. {_fixes(scenario)}"
         )

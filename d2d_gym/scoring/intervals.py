@@ -24,7 +24,7 @@ def mean_interval(values: np.ndarray) -> Interval:
 
 
 def with_seeds(interval: Interval, centre: float, per_seed: Sequence[float | None]) -> Interval:
-    """Widen an interval over drops by Student's over the seeds' own values, as independent errors add."""
+    """Widen an interval over drops by Student's interval over the seeds. The errors add in quadrature."""
     values = np.array([value for value in per_seed if value is not None])
     if interval is None or (over_seeds := mean_interval(values)) is None:
         return interval
@@ -32,10 +32,10 @@ def with_seeds(interval: Interval, centre: float, per_seed: Sequence[float | Non
     return centre - math.hypot(centre - interval[0], half), centre + math.hypot(interval[1] - centre, half)
 
 
-def _least_share(shares: np.ndarray, weights: np.ndarray) -> float:
+def _share_lower_bound(shares: np.ndarray, weights: np.ndarray) -> float:
     from scipy.special import betaincinv
 
-    # One more episode of the worst kind stands for those too rare to have been seen.
+    # An extra worst-case episode represents the episodes that are too rare to have been sampled.
     shares = np.append(shares, 0.0)
     weights = np.append(weights, weights.mean())
     weights = weights / weights.sum()
@@ -48,15 +48,17 @@ def _least_share(shares: np.ndarray, weights: np.ndarray) -> float:
 
 
 def share_interval(shares: np.ndarray, weights: np.ndarray | None = None) -> Interval:
-    """Return an interval for the weighted mean of independent values in [0, 1]. It always has a width.
+    """Return an interval for the weighted mean of independent values in [0, 1]. Its width is never zero.
 
-    This is Gaffke's bound, through a beta distribution of the same moments. For zeros and ones it is that of
-    Clopper and Pearson.
+    This is Gaffke's bound, approximated by a beta distribution with the same moments. For binary values it
+    equals the Clopper-Pearson interval.
     """
     if len(shares) < 2:
         return None
     weights = np.ones(len(shares)) if weights is None or not weights.any() else weights
-    return _least_share(shares.clip(0, 1), weights), 1 - _least_share(1 - shares.clip(0, 1), weights)
+    return _share_lower_bound(shares.clip(0, 1), weights), 1 - _share_lower_bound(
+        1 - shares.clip(0, 1), weights
+    )
 
 
 def paired_ratio(values: np.ndarray, reference: np.ndarray) -> tuple[float | None, Interval]:
@@ -69,25 +71,25 @@ def paired_ratio(values: np.ndarray, reference: np.ndarray) -> tuple[float | Non
 
 def paired_share_ratio(shares: np.ndarray, reference: np.ndarray) -> tuple[float | None, Interval]:
     """Return `paired_ratio` for values in [0, 1]. Its interval allows for episodes too rare to be seen."""
-    ratio, usual = paired_ratio(shares, reference)
-    if ratio is None or usual is None:
-        return ratio, usual
+    ratio, student = paired_ratio(shares, reference)
+    if ratio is None or student is None:
+        return ratio, student
     # The residuals have a mean of 0, and lie between -ratio and 1.
     bounds = np.array(share_interval((shares - ratio * reference + ratio) / (1 + ratio)))
     low, high = ratio + (bounds * (1 + ratio) - ratio) / reference.mean()
-    return ratio, (max(min(float(low), usual[0]), 0.0), max(float(high), usual[1]))
+    return ratio, (max(min(float(low), student[0]), 0.0), max(float(high), student[1]))
 
 
 def share_difference(shares: np.ndarray, reference: np.ndarray) -> Interval:
     """Return an interval for the mean difference of values in [0, 1] over the same drops.
 
-    It spans Student's and Gaffke's, which allows for episodes too rare to be seen.
+    The result covers both Student's interval and Gaffke's, which allows for episodes too rare to be seen.
     """
-    usual = mean_interval(shares - reference)
+    student = mean_interval(shares - reference)
     bounds = share_interval((shares - reference + 1) / 2)
-    if usual is None or bounds is None:
+    if student is None or bounds is None:
         return None
-    return max(min(2 * bounds[0] - 1, usual[0]), -1.0), min(max(2 * bounds[1] - 1, usual[1]), 1.0)
+    return max(min(2 * bounds[0] - 1, student[0]), -1.0), min(max(2 * bounds[1] - 1, student[1]), 1.0)
 
 
 def geometric_mean(values: np.ndarray) -> tuple[float, Interval]:
@@ -98,8 +100,8 @@ def geometric_mean(values: np.ndarray) -> tuple[float, Interval]:
 def interquartile_mean(values: np.ndarray) -> tuple[float, Interval]:
     """Return the mean of the middle half of per-seed scores, and its interval.
 
-    The interval spans Tukey and McLaughlin's for a trimmed mean, and Student's for the plain one. With so few
-    values the first alone is often too short.
+    The result covers both the Tukey-McLaughlin interval of the trimmed mean and Student's interval of the
+    plain mean. With few seeds, the first alone is often too narrow.
     """
     ordered = np.sort(values)
     cut = int(_TRIMMED * len(values))

@@ -1,4 +1,4 @@
-"""The table of a report's numbers. To add one, add its entry to `KEYS`; docs/metrics.md describes each."""
+"""The table of a report's metrics. To add one, add an entry to `KEYS` and describe it in docs/metrics.md."""
 
 import enum
 from collections.abc import Callable
@@ -24,17 +24,17 @@ class Kind(enum.Enum):
 
 @dataclass(frozen=True)
 class Key:
-    """One number in a report's row.
+    """One metric in a report's row.
 
     Attributes:
-        label, unit: its name in figures and LaTeX tables.
-        title, style, table: its column in the printed details, the name of its format in `reports.tables`,
-            and which of the three tables has it. Without a title, it is not printed.
-        measure: gives its value in each episode. Without this, a part or the report itself gives the value.
-        needs: the groups of UEs and the entries of `UeMeans.means` that it needs, separated by blanks.
-        of: the key that it follows from. A ratio is to the reference's value of that key, a share is 1 less
-            that key, and a mean is that key times the bandwidth in MHz.
-        is_optional: whether a row leaves it out where it is not measured. Otherwise its value is None.
+        label, unit: the name and unit in figures and LaTeX tables.
+        title: the column heading in the printed details. A metric without a title is not printed.
+        style, table: the name of a format in `reports.tables`, and the index of the details table, 0 to 2.
+        measure: computes the value in each episode. If None, a part or the report supplies the value.
+        needs: the required groups of UEs and entries of `UeMeans.means`, separated by spaces.
+        of: the key from which this one is derived. A ratio divides that key by the reference's value, a share
+            is 1 minus that key, and a mean is that key times the bandwidth in MHz.
+        is_optional: whether a row omits the metric if it is not measured. Otherwise the value is None.
     """
 
     label: str
@@ -86,11 +86,16 @@ def _exploitability(label: str, title: str, group: str) -> Key:
     )
 
 
-_OWN: dict[str, Any] = {"needs": "own", "is_optional": True}
+_LEARNERS_ONLY: dict[str, Any] = {"needs": "own", "is_optional": True}
 # In the order of the printed columns.
 KEYS = {
     "own_score": Key(
-        "own score", "own score [95%]", lambda ues: ues.score("own"), style="estimate", table=0, **_OWN
+        "own score",
+        "own score [95%]",
+        lambda ues: ues.score("own"),
+        style="estimate",
+        table=0,
+        **_LEARNERS_ONLY,
     ),
     "score": Key("score", "score [95%]", lambda ues: ues.score(), style="estimate", table=0),
     "score_vs_nash": _ratio("score", "score", "of Nash", style="decimals", table=0),
@@ -141,10 +146,10 @@ KEYS = {
     "d2d_exploitability": _exploitability("D2D exploitability", "", "d2d"),
     "cellular_exploitability": _exploitability("cellular exploitability", "", "cellular"),
     "decision_time_s": _time("decision time", "decision", kind=Kind.POINT),
-    "own_ee": Key("own EE", "own EE", lambda ues: ues.mean("ee", "own"), EE, **_OWN),
-    "own_qos": _share("own QoS", "own QoS", lambda ues: ues.met("own"), **_OWN),
+    "own_ee": Key("own EE", "own EE", lambda ues: ues.mean("ee", "own"), EE, **_LEARNERS_ONLY),
+    "own_qos": _share("own QoS", "own QoS", lambda ues: ues.met("own"), **_LEARNERS_ONLY),
     "own_reward": Key(
-        "own reward", "own reward", lambda ues: ues.mean("rewards", "own"), style="decimals", **_OWN
+        "own reward", "own reward", lambda ues: ues.mean("rewards", "own"), style="decimals", **_LEARNERS_ONLY
     ),
     "bler": _share("first-try BLER", "BLER", less_is_better=True, is_optional=True),
     "on_time": _share("on time", "on time", is_optional=True),
@@ -164,7 +169,7 @@ KEYS = {
         is_optional=True,
     ),
 }
-# Each ratio to the reference, and the key that it is a ratio of.
+# Maps each ratio to the key that it compares with the reference.
 RATIOS = {name: key.of for name, key in KEYS.items() if key.kind is Kind.RATIO}
 
 

@@ -1,4 +1,4 @@
-"""From the steps of a batch of episodes to each episode's metrics."""
+"""Compute each episode's metrics from the steps of a batch of episodes."""
 
 from dataclasses import dataclass, field
 
@@ -17,7 +17,7 @@ from d2d_gym.scoring.per_ue import UeResults, add_best_sinr
 from d2d_gym.scoring.ue_means import UeMeans, counted_mean
 
 Metrics = dict[str, np.ndarray]
-# A UE's EE counts as no less than this share of its EE under `nash`, and as no more than its inverse.
+# The ratio of a UE's EE to its EE under `nash` is clipped to [FAIR_FLOOR, 1 / FAIR_FLOOR].
 FAIR_FLOOR = 1e-4
 _WORSE_OFF = 0.99
 
@@ -27,9 +27,9 @@ class Measured:
     """The metrics of some episodes. `metrics` and `weights` hold arrays of shape (episodes,).
 
     Attributes:
-        weights: for a metric that is a mean over packets or over the UEs present, each episode's number.
-        delays: under traffic, how many packets were delivered after 0, 1, 2, ... steps.
-        per_ue: each UE's results, in pieces of shape (some episodes, U).
+        weights: for a mean over packets or over present UEs, the number of these in each episode.
+        delays: with packet traffic, how many packets were delivered after 0, 1, 2, ... steps.
+        per_ue: each UE's results, in chunks of shape (episodes in the chunk, U).
         has_qos: whether any UE had a minimum rate, a threshold or a deadline to meet.
     """
 
@@ -40,7 +40,7 @@ class Measured:
     has_qos: bool = False
 
     def derive(self, bandwidth_hz: float | None) -> None:
-        """Add the keys that restate another: its complement, or its value over the bandwidth in MHz."""
+        """Add the derived metrics: outage probabilities, and values multiplied by the bandwidth in MHz."""
         for name, key in KEYS.items():
             if key.kind is Kind.RATIO or key.of not in self.metrics:
                 continue
@@ -52,10 +52,10 @@ class Measured:
                 self.weights[name] = self.weights[key.of]
 
     def compare_with(self, nash: "Measured") -> None:
-        """Add the metrics that compare each UE with itself under `nash`."""
-        own, theirs = (np.concatenate([piece.ee for piece in each.per_ue]) for each in (self, nash))
-        ratio = np.where(theirs > 0, ratio_or(own, theirs, 0.0), np.where(own > 0, np.inf, 1.0))
-        is_present = ~np.isnan(own + theirs)
+        """Add the metrics that compare each UE's EE with the same UE's EE under `nash`."""
+        ee, nash_ee = (np.concatenate([piece.ee for piece in each.per_ue]) for each in (self, nash))
+        ratio = np.where(nash_ee > 0, ratio_or(ee, nash_ee, 0.0), np.where(ee > 0, np.inf, 1.0))
+        is_present = ~np.isnan(ee + nash_ee)
         logs = np.log(np.where(is_present, ratio, 1.0).clip(FAIR_FLOOR, 1 / FAIR_FLOOR))
         self.metrics["fair_vs_nash"] = np.exp(counted_mean(logs, is_present)[0])
         self.metrics["worse_off"] = counted_mean(ratio < _WORSE_OFF, is_present)[0]
@@ -65,8 +65,8 @@ class _Sums:
     """Sums over the steps of a batch. An absent UE adds nothing to them.
 
     Attributes:
-        steps: how many steps there were.
-        present: in how many of them each UE was present, shape (B, U).
+        steps: the number of steps.
+        present: the number of steps in which each UE was present, shape (B, U).
     """
 
     def __init__(self, shape: tuple[int, int]) -> None:
@@ -85,50 +85,51 @@ class _Sums:
                 self.totals[name] = 0.0 + value
 
     def means(self) -> Metrics:
-        """Return each UE's means over the steps in which it was present. Its score is that of all steps."""
+        """Return each UE's means over the steps in which it was present. The score averages all steps."""
         means = {name: ratio_or(total, self.present, 0.0) for name, total in self.totals.items()}
         return means | {"score": self.totals["score"] / self.steps}
 
 
 class Accumulator:
-    """Sums the steps of a batch of episodes, and turns the sums into metrics. `own` is `Policy.own`.
+    """Sums the steps of a batch of episodes, and turns the sums into metrics.
 
-    Every metric covers all steps, except that exploitability is that of the last step.
+    Every metric covers all steps, except exploitability, which is measured in the last step. `learner_ues` is
+    `Policy.learner_ues`, and selects the UEs of the `own_*` metrics.
     """
 
-    def __init__(self, game: Game, own: np.ndarray | None, regret: bool = False) -> None:
+    def __init__(self, game: Game, learner_ues: np.ndarray | None, regret: bool = False) -> None:
         self._game = game
         self._settings = game.rules.score_settings
         # A best response is known only for the powers, for the built-in objectives, and at Shannon's rates.
         is_compiled = all(part.setting not in ("objective", "controls", "link") for part in game.parts)
         self._measures_regret = regret and game.has_stepwise_rewards and is_compiled
-        self._groups = game.network.roles | ({} if own is None else {"own": own})
+        self._groups = game.network.roles | ({} if learner_ues is None else {"own": learner_ues})
         self._has_threshold = game.network.ues["threshold_w"] < np.inf
         shape = game.count, game.config.num_ues
         self._sinr = np.zeros((2, *shape))
         self._powers_w = np.zeros((game.count, *game.config.powers_shape))
         self._sums = _Sums(shape)
-        self._of_parts = [part.totals() for part in game.state.parts]
+        self._part_totals = [part.totals() for part in game.state.parts]
         self._last: tuple[State, Info, np.ndarray]
 
     def add(self, before: State, info: Info) -> None:
         game = self._game
         after = game.state
-        move = after.last_gains, after.powers_w, after.interference_noise_w
-        add_best_sinr(game.count, after.powers_w[0].size, game.network, *move, self._sinr)
+        sinr_inputs = after.last_gains, after.powers_w, after.interference_noise_w
+        add_best_sinr(game.count, after.powers_w[0].size, game.network, *sinr_inputs, self._sinr)
         self._powers_w += after.powers_w
-        for totals in self._of_parts:
+        for totals in self._part_totals:
             totals.add(before.constraints, info)
         excess = excess_by_ue(game.network, after.interference_noise_w)
-        found = {name: info[name] for name in ("ee", "rate", "qos_met", "rewards")}
+        values = {name: info[name] for name in ("ee", "rate", "qos_met", "rewards")}
         if "utility" in info:
-            found["score"] = paid(self._settings, before.constraints.weight, info)
+            values["score"] = paid(self._settings, before.constraints.weight, info)
         else:
-            found["score"] = ue_rewards(self._settings, before.constraints, info["rate"], info["ee"], excess)
-        found["has_qos"] = (before.constraints.min_rate > 0) | self._has_threshold
+            values["score"] = ue_rewards(self._settings, before.constraints, info["rate"], info["ee"], excess)
+        values["has_qos"] = (before.constraints.min_rate > 0) | self._has_threshold
         if "interference_met" in info:
-            found["interference_met"] = excess == 0
-        self._sums.add(found, before.constraints.weight > 0 if game.constraints_vary else None)
+            values["interference_met"] = excess == 0
+        self._sums.add(values, before.constraints.weight > 0 if game.constraints_vary else None)
         self._last = before, info, excess
 
     def _regret(self) -> Metrics:
@@ -151,7 +152,7 @@ class Accumulator:
         means["missed"] = (1 - means["qos_met"]) * (present > 0)
         means["sent_w"] = ratio_or(sent_powers(network, self._powers_w), present, 0.0)
         means["consumed_w"] = consumed_powers(network, means["sent_w"])
-        for part, totals in zip(self._game.state.parts, self._of_parts, strict=True):
+        for part, totals in zip(self._game.state.parts, self._part_totals, strict=True):
             means |= totals.per_ue(part, means, present)
         return means
 
@@ -168,9 +169,9 @@ class Accumulator:
         for name, key in KEYS.items():
             if key.measure is not None and ues.has(key.needs):
                 measured.metrics[name], counts = key.measure(ues)
-                if counts is not None and self._game.constraints_vary:  # else all episodes count alike
+                if counts is not None and self._game.constraints_vary:  # else the weights are all equal
                     measured.weights[name] = counts
-        for totals in self._of_parts:
+        for totals in self._part_totals:
             for name, (values, counts) in totals.per_episode(self._groups).items():
                 measured.metrics[name] = values
                 measured.weights[name] = counts

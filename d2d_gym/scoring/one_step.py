@@ -1,4 +1,4 @@
-"""The scenario of an id or an env, for functions that judge or solve one step by itself."""
+"""Find and check the scenario for functions that score or solve a single step in isolation."""
 
 from typing import Any
 
@@ -10,19 +10,19 @@ from d2d_gym.policies.layers import LayeredEnv, UnreachableError
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.errors import InputError, brief
 
-# By each part's setting: why a step is not enough, and how to do without the part.
+# For each part's setting: why a single step is not enough, and how to switch the part off.
 _CAUSES = {
-    "traffic": 'a UE is paid for whole packets. Set traffic="full-buffer"',
-    "battery_j": "a UE's limit depends on its charge. Set battery_j=None and harvest_w=0",
-    "average": 'a UE is judged by its means over the episode. Set average="step"',
-    "dynamics": "a UE's {} depends on its state. Leave dynamics out",
-    "link_adaptation": 'a rate depends on the back-off. Set link="shannon"',
-    "controls": "the gains depend on the controls. Leave controls out, and pass the gains under them",
+    "traffic": 'a UE is rewarded for whole packets. Set traffic="full-buffer"',
+    "battery_j": "a UE's power limit depends on its battery charge. Set battery_j=None and harvest_w=0",
+    "average": 'a UE is scored on its means over the episode. Set average="step"',
+    "dynamics": "a UE's {} depends on its state. Remove dynamics",
+    "link_adaptation": 'the rates depend on the link adaptation back-off. Set link="shannon"',
+    "controls": "the gains depend on the controls. Remove controls, and pass the gains that they produce",
 }
 
 
 def scenario_of(env: Any) -> Scenario:
-    """Return the scenario of an id, of an env under any wrappers, or of a `CellConfig`."""
+    """Return the scenario of an environment id, a possibly wrapped environment, or a `CellConfig`."""
     if isinstance(env, CellConfig):
         return Scenario.of(env)
     if isinstance(env, str):
@@ -33,14 +33,14 @@ def scenario_of(env: Any) -> Scenario:
         ).innermost._game
     except UnreachableError:
         raise InputError(
-            f'env is {brief(env)}; give an id such as "D2DUnderlay-v0", a d2d-gym env of this process, or a '
-            "CellConfig."
+            f'env is {brief(env)}; give an environment id such as "D2DUnderlay-v0", a d2d-gym environment '
+            "that runs in this process, or a CellConfig."
         ) from None
     return game.scenario
 
 
 def refuse_parts(scenario: Scenario, what: str, has_weights: bool, allowed: tuple[str, ...] = ()) -> None:
-    """Refuse a game in which `what` takes more than gains, powers and any weights."""
+    """Raise an error if `what` depends on more than the gains, the powers and any given weights."""
     for part in parts_of(scenario):
         if part.setting in allowed:
             continue
@@ -51,4 +51,6 @@ def refuse_parts(scenario: Scenario, what: str, has_weights: bool, allowed: tupl
                 continue
             cause = cause.format(" and ".join(sorted(varied)))
             cause += ", or pass weights" if varied == {"weight"} else ""
-        raise InputError(f"{what} does not follow from its gains here: under {part.setting}, {cause}.")
+        raise InputError(
+            f"{what} cannot be computed from the gains alone. With the setting {part.setting}, {cause}."
+        )

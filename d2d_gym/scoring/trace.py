@@ -1,4 +1,4 @@
-"""The `--trace` file: all gains and powers of a scoring run, spooled to disk as they are played."""
+"""The `--trace` file: all gains and powers of a scoring run, written to disk batch by batch."""
 
 import shutil
 import tempfile
@@ -23,13 +23,13 @@ class Trace:
         self._spools = spools
         self._episodes = episodes
 
-    def add(self, name: str, played: Batch) -> None:
-        """Append a chunk of episodes. All policies meet the same gains, so the first one's are kept."""
-        self._append(name, played.info["powers"])
+    def add(self, name: str, batch: Batch) -> None:
+        """Append a batch of episodes. All policies run on the same gains, so these are stored only once."""
+        self._append(name, batch.info["powers"])
         if name == self._names[0]:
-            self._append("gains", played.drawn)
-        if "controls" in played.info:
-            self._append(f"{name}/controls", played.info["controls"])
+            self._append("gains", batch.drawn)
+        if "controls" in batch.info:
+            self._append(f"{name}/controls", batch.info["controls"])
 
     def _append(self, name: str, chunk: np.ndarray) -> None:
         spool = self._spools[name]
@@ -44,7 +44,9 @@ class Trace:
 def tracing(path: PathLike, names: Sequence[str], episodes: int) -> Iterator[Trace]:
     """Open a trace of the named policies, which becomes an `.npz` at `path` if the block completes."""
     if "gains" in names:
-        raise InputError("A trace keeps the name 'gains' for the gains; give that policy as ./gains.")
+        raise InputError(
+            "A trace reserves the name 'gains' for the channel gains. Pass that policy as ./gains instead."
+        )
     directory = Path(path).absolute().parent
     directory.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:

@@ -8,12 +8,12 @@ import numpy as np
 
 from d2d_gym.radio.arrays import ratio_or
 
-# A value for each episode, shape (B,). If it is a mean, also the number of things that it is a mean over.
+# A value for each episode, shape (B,). For a mean, also the number of items that were averaged.
 Counted = tuple[np.ndarray, np.ndarray | None]
 
 
 def counted_mean(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean (B,) of `values` (B, U), which each stand for `counts` things. Of none, it is 0."""
+    """Return the mean (B,) of `values` (B, U) weighted by `counts`, or 0 if empty, and the total counts."""
     return ratio_or((values * counts).sum(axis=1), counts.sum(axis=1), 0.0), counts.sum(axis=1)
 
 
@@ -51,7 +51,7 @@ class UeMeans:
         return counted_mean(self.means[name][:, ues], self.present[:, ues])
 
     def share(self, is_counted: np.ndarray) -> Counted:
-        """Return the share of the UEs that were ever present for which `is_counted` (B, U) holds."""
+        """Return the fraction of UEs for which `is_counted` (B, U) holds, among those ever present."""
         return counted_mean(is_counted, self.present > 0)
 
     def least(self, name: str) -> Counted:
@@ -59,12 +59,12 @@ class UeMeans:
         return np.where(self._has_ues, least, 0.0), self._has_ues
 
     def missed(self, group: str = "all") -> Counted:
-        """Return the share that was missed of the steps in which a group's UEs had a QoS."""
+        """Return a group's outage probability, over the steps in which its UEs had a QoS requirement."""
         ues = self.groups[group]
         present = self.present[:, ues]
         required = (self.means["has_qos"][:, ues] * present).sum(axis=1)
         missed = ((1 - self.means["qos_met"][:, ues]) * present).sum(axis=1)
-        # An episode without any QoS has next to no weight, so it counts only if all episodes are such.
+        # An episode without QoS requirements gets a tiny weight, so it matters only if no episode has any.
         return ratio_or(missed, required, 0.0).clip(0, 1), required + 1e-12 * present.sum(axis=1)
 
     def met(self, group: str) -> Counted:

@@ -18,20 +18,20 @@ _CHUNK_GAINS = 2**22
 
 def _trained_on(policies: Iterable[Policy], episodes: np.ndarray) -> np.ndarray:
     """Return which of the `episodes` (B, steps, K, L, L) any policy was trained on."""
-    found = np.zeros(len(episodes), bool)
+    is_trained_on = np.zeros(len(episodes), bool)
     for policy in policies:
         if policy.fingerprints is not None:
             trained, validated = policy.fingerprints.among(episodes)
-            found |= trained
+            is_trained_on |= trained
             if count := int((validated & ~trained).sum()):
                 policy.add_note(f"it was validated on {count:,} of these drops")
-    return found
+    return is_trained_on
 
 
 def without_training_drops(
     learned: Sequence[Policy], config: CellConfig, drops: Drops, recording: Recording | None
 ) -> tuple[Drops, Recording | None]:
-    """Leave the policies' training drops out of the user's gains. Refuse them among drawn drops."""
+    """Remove the policies' training drops from the user's gains. For simulated drops, raise an error."""
     if recording is None:
         chunks = 1 + drops.count * math.prod(config.gains_shape) // _CHUNK_GAINS
         for keys in np.array_split(drops.keys, min(chunks, drops.count)):
@@ -40,12 +40,12 @@ def without_training_drops(
                     f"A policy was trained on scoring drops of seed {drops.seed}; score it with another seed."
                 )
         return drops, None
-    is_seen = _trained_on(learned, recording.episodes)
-    if is_seen.all():
+    is_trained_on = _trained_on(learned, recording.episodes)
+    if is_trained_on.all():
         raise InputError(
-            f"A policy was trained on all {len(is_seen):,} scored drops of {recording.name}. Score it on "
-            "other gains or on more episodes of these, or train it with held_out above 0."
+            f"A policy was trained on all {len(is_trained_on):,} scored drops of {recording.name}. Score "
+            "it on other gains or on more episodes of these gains, or train it with held_out above 0."
         )
-    unseen = recording.episodes[~is_seen] if is_seen.any() else recording.episodes
-    recording = replace(recording, episodes=unseen, left_out=int(is_seen.sum()))
+    unseen = recording.episodes[~is_trained_on] if is_trained_on.any() else recording.episodes
+    recording = replace(recording, episodes=unseen, left_out=int(is_trained_on.sum()))
     return replace(drops, count=len(unseen), recording=unseen), recording
