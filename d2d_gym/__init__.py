@@ -1,7 +1,8 @@
-"""Energy-efficient power control in a D2D underlay cell, as a multi-agent RL benchmark.
+"""A multi-agent RL benchmark for energy-efficient power control in D2D underlay networks.
 
-Importing this registers the environment ids. The public API is `__all__` here, in `d2d_gym.baselines`,
-`d2d_gym.differentiable` and `d2d_gym.agents`; all other modules are internal.
+Importing this package registers the environments with Gymnasium. The public API consists of the names in
+`__all__` of `d2d_gym`, `d2d_gym.baselines`, `d2d_gym.differentiable` and `d2d_gym.agents`. All other modules
+are internal.
 """
 
 import importlib
@@ -86,7 +87,7 @@ def __dir__() -> list[str]:
     return [*__all__, *_PACKAGES, "__version__"]
 
 
-# In a clone without symlinks, `agents` and `baselines` here are plain files. The packages lie one level up.
+# In a clone without symlinks, `agents` and `baselines` here are plain files. The packages are one level up.
 if not os.path.isdir(os.path.join(__path__[0], "baselines")):
     __path__.append(os.path.dirname(__path__[0]))
 

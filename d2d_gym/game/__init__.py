@@ -1,1 +1,1 @@
-"""The game: its rules, its state and that state's parts, actions, observations and rewards."""
+"""The batched simulator: its rules, state, actions, observations and rewards."""

@@ -1,7 +1,8 @@
-"""Actions, continuous or from a menu.
+"""Continuous and discrete action sets.
 
-Both kinds come down to a joint action: shape (..., K, L) like the powers, in [-1, 1] and linear in dB. A UE's
-row is its share of that, with one entry per channel. It is ignored on channels that the UE may not use.
+Both are converted to a joint action, which has the shape of the powers, (..., K, L). Its values lie in
+[-1, 1] and are linear in dB. A UE's action vector is its part of the joint action, with one entry per
+channel. Entries for channels that the UE may not use are ignored.
 """
 
 import math
@@ -34,13 +35,13 @@ def share_of_limit(action: Any) -> float:
 
 @inline
 def level_power_w(share: float, ue: Ue) -> float:
-    """Return what a UE sends if it picks the level that is this share of the cell's limit."""
+    """Return a UE's transmit power at the level that is `share` of the scenario's power limit."""
     return min(share * ue.full_power_w, ue.max_power_w)
 
 
 @no_alloc
 def decode_batch(start: int, stop: int, network: Network, joint: np.ndarray, powers_w: np.ndarray) -> None:
-    """Fill `powers_w` (B, K, L) from flat joint actions. No power breaks a limit."""
+    """Fill `powers_w` (B, K, L) from flat joint actions, within the power limits."""
     links = network.links.flat
     given = joint[start * len(links) : stop * len(links)]
     shares = powers_w[start:stop].flat
@@ -62,7 +63,7 @@ def decode(network: Network, joint: np.ndarray) -> np.ndarray:
 
 @inline
 def action_for(share: float) -> Any:
-    """Return the action for a power given as a share of the limit. One below the range is rounded up."""
+    """Return the action for a power that is `share` of the limit. A power below the range is rounded up."""
     return min(max(1 + 10 * log10(share) / DB_PER_UNIT, QUIETEST), 1.0) if share > 0 else SILENT
 
 
@@ -82,7 +83,7 @@ def encode_shares(shares: np.ndarray) -> np.ndarray:
 def encode(network: Network, powers_w: np.ndarray) -> np.ndarray:
     """Return the joint actions, shape (..., K, L), for `powers_w` of that shape."""
     shares = powers_w / network.links["max_power_w"]
-    # Scaled here as the game would scale them: clipping each channel instead would change the split.
+    # Scale down as a step does. Clipping each channel would change the split between the channels.
     totals = np.maximum(network.by_ue(shares).sum(axis=-1), 1)
     return encode_shares(shares / totals[..., network.links["owner"]])
 
@@ -96,12 +97,13 @@ def _all_finite(values: np.ndarray) -> bool:
 
 
 class Actions:
-    """Continuous actions: a power for every channel. Every other kind of action has the same methods.
+    """Continuous actions, with one power per channel. This is also the base class of all other action sets.
 
     Attributes:
         everyone: the indices of all UEs that act.
-        ue_shape, flat_shape: the shape of one UE's action, and of everyone's together.
-        joint_shape, idle: the shape of one drop's joint action, and the one in which no agent acts.
+        ue_shape, flat_shape: the shape of one UE's action, and of all UEs' actions together.
+        joint_shape: the shape of one drop's joint action.
+        idle: the joint action in which no agent acts.
         discrete_levels: the action value of each discrete power level. Empty for continuous actions.
     """
 
@@ -123,7 +125,7 @@ class Actions:
         return Box(-1.0, 1.0, self.ue_shape if per_ue else self.flat_shape, np.float32)
 
     def check(self, action: Any, shape: tuple[int, ...]) -> np.ndarray:
-        """Return `action` as a contiguous array of `shape`, or refuse it. It may be the caller's own."""
+        """Validate `action` and return it as a contiguous array of `shape`, possibly without a copy."""
         ready = type(action) is np.ndarray and action.dtype is _FLOAT32 and action.flags.carray
         array = action if ready else real_array("The action", action)
         if array.shape != shape:
@@ -140,33 +142,33 @@ class Actions:
             )
         return array
 
-    def to_vectors(self, own: np.ndarray, ues: np.ndarray) -> np.ndarray:
-        """Return the rows (..., A, K) for the checked actions (..., A, *ue_shape) of the A UEs `ues`."""
-        return own
+    def to_vectors(self, actions: np.ndarray, ues: np.ndarray) -> np.ndarray:
+        """Convert the checked actions (..., A, *ue_shape) of `ues` to action vectors (..., A, K)."""
+        return actions
 
-    def from_vectors(self, rows: np.ndarray, ues: np.ndarray) -> np.ndarray:
-        """Return the actions that are nearest to `rows`. This is the reverse of `to_vectors`."""
-        return rows
+    def from_vectors(self, vectors: np.ndarray, ues: np.ndarray) -> np.ndarray:
+        """Return the actions that are nearest to `vectors`. This is the inverse of `to_vectors`."""
+        return vectors
 
-    def from_ues(self, own: np.ndarray, ues: np.ndarray | None = None) -> np.ndarray:
-        """Return joint actions for checked (..., A, *ue_shape) of all UEs, or of `ues` among silent ones."""
+    def from_ues(self, actions: np.ndarray, ues: np.ndarray | None = None) -> np.ndarray:
+        """Convert checked actions (..., A, *ue_shape) to joint actions. UEs outside any `ues` are silent."""
         ues = self.everyone if ues is None else ues
-        return self.from_vectors_of(self.to_vectors(own, ues), ues)
+        return self.from_vectors_of(self.to_vectors(actions, ues), ues)
 
-    def from_vectors_of(self, rows: np.ndarray, ues: np.ndarray) -> np.ndarray:
-        """Return the joint actions (..., K, L) for the rows (..., A, K) of `ues`. Other UEs are silent."""
-        if rows.shape[-2] < len(self.network.ues):
-            some = rows
-            rows = np.full((*rows.shape[:-2], len(self.network.ues), rows.shape[-1]), SILENT)
-            rows[..., ues, :] = some
-        return rows.reshape(*rows.shape[:-2], -1).take(self._slots, -1)
+    def from_vectors_of(self, vectors: np.ndarray, ues: np.ndarray) -> np.ndarray:
+        """Convert the vectors (..., A, K) of `ues` to joint actions (..., K, L). Other UEs are silent."""
+        if vectors.shape[-2] < len(self.network.ues):
+            given = vectors
+            vectors = np.full((*vectors.shape[:-2], len(self.network.ues), vectors.shape[-1]), SILENT)
+            vectors[..., ues, :] = given
+        return vectors.reshape(*vectors.shape[:-2], -1).take(self._slots, -1)
 
     def mask_of(self, agents: np.ndarray) -> np.ndarray:
-        """Return which entries of a joint action belong to these agents."""
+        """Return a mask of the entries in a joint action that belong to `agents`."""
         return self.network.links_of(agents)
 
     def padded(self, joint: np.ndarray) -> np.ndarray:
-        """Return joint actions of `joint_shape`. Those that have only powers get the default controls."""
+        """Return joint actions of `joint_shape`, adding the default controls if they have only powers."""
         return joint
 
     def to_ues(self, joint: np.ndarray) -> np.ndarray:
@@ -186,17 +188,17 @@ class Actions:
         return joint[..., : self._free_links].reshape(*joint.shape[:-2], -1)
 
     def nearest(self, joint: np.ndarray, limits_w: np.ndarray | None = None) -> np.ndarray:
-        """Return the nearest joint actions that UEs can take, under any present limits (B, U)."""
+        """Return the nearest joint actions in this action set, given any current power limits (B, U)."""
         return joint
 
     def likeliest(self, outputs: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """Return M actions of `shape` for M outputs of a policy network, which are means or logits."""
+        """Return the most likely actions (M, *shape) for M policy outputs, which are means or logits."""
         return np.clip(outputs, -1, 1).astype(np.float32)
 
-    def unsorted(self, own: np.ndarray, order: np.ndarray) -> np.ndarray:
-        """Renumber the channels of M actions: what they call channel k is channel `order[m, k]`."""
-        out = np.empty_like(own)
-        out[np.arange(len(out))[:, None], order] = own
+    def unsorted(self, actions: np.ndarray, order: np.ndarray) -> np.ndarray:
+        """Undo the channel sorting in M actions: channel k of action m becomes channel `order[m, k]`."""
+        out = np.empty_like(actions)
+        out[np.arange(len(out))[:, None], order] = actions
         return out
 
 
@@ -205,29 +207,31 @@ def check_levels(num_levels: Any, range_db: Any) -> tuple[int, float]:
 
 
 def check_levels_db(levels_db: Any) -> tuple[float, ...]:
-    """Return a menu's own levels, in dB from the limit, or refuse them."""
+    """Validate and return custom power levels, in dB relative to the power limit."""
     values = real_array("levels_db", levels_db)
     is_list = values.ndim == 1 and 0 < len(values) <= 1000
     if not (is_list and (np.diff(values) > 0).all() and -_WIDEST_DB <= values[0] <= values[-1] <= 0):
         raise InputError(
-            f"levels_db is {brief(levels_db)}; give up to 1,000 rising levels in dB from the UE's limit, "
-            f"from {-_WIDEST_DB} to 0, such as [-18, -8, 0]."
+            f"levels_db is {brief(levels_db)}; use up to 1,000 increasing values from {-_WIDEST_DB} to 0, "
+            "such as [-18, -8, 0]. They are power levels in dB relative to the UE's power limit."
         )
     return tuple(map(float, values))
 
 
 @inline
 def _chosen(choice: int, channel: int, is_single: bool, discrete_levels: np.ndarray) -> Any:
-    """Return the action on one channel for a choice. A UE with a single channel picks only the level."""
+    """Return the action value of a choice on one channel. A single-channel UE chooses only the level."""
     picked, level = divmod(choice - 1, len(discrete_levels))
     return discrete_levels[level] if choice and (is_single or picked == channel) else SILENT
 
 
 @no_alloc
-def _spread(choices: np.ndarray, single: np.ndarray, discrete_levels: np.ndarray, rows: np.ndarray) -> None:
+def _spread(
+    choices: np.ndarray, single: np.ndarray, discrete_levels: np.ndarray, vectors: np.ndarray
+) -> None:
     for m, choice in enumerate(choices):
-        for k in range(rows.shape[1]):
-            rows[m, k] = _chosen(choice, k, single[m % len(single)], discrete_levels)
+        for k in range(vectors.shape[1]):
+            vectors[m, k] = _chosen(choice, k, single[m % len(single)], discrete_levels)
 
 
 @over_batch
@@ -258,10 +262,10 @@ def _all_below(choices: np.ndarray, size: int) -> bool:
 
 
 class DiscreteActionSet(Actions):
-    """Discrete actions: each UE picks silence, or one channel and one power level from a menu.
+    """Discrete actions: each UE chooses silence, or one channel and one power level.
 
-    Choice 0 is silence, and choice `1 + channel * num_levels + level` sends. For a UE that has only one
-    channel, only the level counts.
+    Action 0 is silence, and action `1 + channel * num_levels + level` transmits. For a UE that has only one
+    channel, the channel part is ignored.
     """
 
     def __init__(self, network: Network, num_levels: int, range_db: float, levels_db: Any = None) -> None:
@@ -292,26 +296,26 @@ class DiscreteActionSet(Actions):
             raise InputError(
                 f"The action is {brief(action)}; the action space needs {wanted} from 0 to {self.size - 1}."
             )
-        if (off_menu := array.astype(np.uint64) >= self.size).any():
-            place = f" at index {np.argwhere(off_menu)[0].tolist()}" if shape else ""
-            value = array[off_menu][0]
-            raise InputError(f"The action is {value}{place}; use an integer from 0 to {self.size - 1}.")
+        if (is_outside := array.astype(np.uint64) >= self.size).any():
+            location = f" at index {np.argwhere(is_outside)[0].tolist()}" if shape else ""
+            value = array[is_outside][0]
+            raise InputError(f"The action is {value}{location}; use an integer from 0 to {self.size - 1}.")
         return array.astype(np.int64, order="C")
 
-    def to_vectors(self, own: np.ndarray, ues: np.ndarray) -> np.ndarray:
-        rows = np.empty((own.size, len(self.network.links)), np.float32)
-        _spread(own.ravel(), self._single[ues], self.discrete_levels, rows)
-        return rows.reshape(*own.shape, -1)
+    def to_vectors(self, actions: np.ndarray, ues: np.ndarray) -> np.ndarray:
+        vectors = np.empty((actions.size, len(self.network.links)), np.float32)
+        _spread(actions.ravel(), self._single[ues], self.discrete_levels, vectors)
+        return vectors.reshape(*actions.shape, -1)
 
-    def from_vectors(self, rows: np.ndarray, ues: np.ndarray) -> np.ndarray:
-        """Return choices that put all of a row's power on its loudest channel, at the level nearest in dB."""
-        channels = rows.shape[-1]
-        rows = np.where(self._usable[ues], rows.astype(float).clip(-1, 1), -1)
-        total = encode_shares((10 ** ((rows - 1) * DB_PER_UNIT / 10) * (rows > -1)).sum(axis=-1))
+    def from_vectors(self, vectors: np.ndarray, ues: np.ndarray) -> np.ndarray:
+        """Put each UE's total power on its highest-power channel, at the level that is nearest in dB."""
+        channels = vectors.shape[-1]
+        vectors = np.where(self._usable[ues], vectors.astype(float).clip(-1, 1), -1)
+        total = encode_shares((10 ** ((vectors - 1) * DB_PER_UNIT / 10) * (vectors > -1)).sum(axis=-1))
         level = np.searchsorted((self.discrete_levels[1:] + self.discrete_levels[:-1]) / 2, total)
-        # Among equals each UE prefers another channel, or an even split would put them all on the first.
+        # Each UE breaks ties differently. Otherwise an even split would put all UEs on the first channel.
         preference = channels - (np.arange(channels) - ues[:, None]) % channels
-        channel = ((rows == rows.max(axis=-1, keepdims=True)) * preference).argmax(axis=-1)
+        channel = ((vectors == vectors.max(axis=-1, keepdims=True)) * preference).argmax(axis=-1)
         return np.where(total > SILENT, 1 + channel * len(self.discrete_levels) + level, 0)
 
     def from_flat(self, actions: np.ndarray) -> np.ndarray:
@@ -337,19 +341,19 @@ class DiscreteActionSet(Actions):
         nearest = self.from_ues(choices)
         if limits_w is None:
             return nearest
-        # A level above a UE's present limit is scaled down to it, so that limit is on the menu too.
+        # A level above a UE's current limit is scaled down to that limit, so the limit is also a level.
         asked_w, chosen_w = (
             sent_powers(self.network, decode(self.network, each)) for each in (joint, nearest)
         )
         is_nearer = (chosen_w < limits_w) & (asked_w**2 > chosen_w * limits_w)
-        has_louder = choices % len(self.discrete_levels) > 0
-        return self.from_ues(choices + (is_nearer[:, : len(self.everyone)] & has_louder))
+        has_higher_level = choices % len(self.discrete_levels) > 0
+        return self.from_ues(choices + (is_nearer[:, : len(self.everyone)] & has_higher_level))
 
     def likeliest(self, outputs: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         return outputs.reshape(len(outputs), *shape, self.size).argmax(axis=-1)
 
-    def unsorted(self, own: np.ndarray, order: np.ndarray) -> np.ndarray:
-        channel, level = np.divmod(own - 1, len(self.discrete_levels))
+    def unsorted(self, actions: np.ndarray, order: np.ndarray) -> np.ndarray:
+        channel, level = np.divmod(actions - 1, len(self.discrete_levels))
         return np.where(
-            own > 0, 1 + order[np.arange(len(own)), channel] * len(self.discrete_levels) + level, 0
+            actions > 0, 1 + order[np.arange(len(actions)), channel] * len(self.discrete_levels) + level, 0
         )

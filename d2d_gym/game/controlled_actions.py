@@ -1,7 +1,7 @@
-"""Actions that hold a user's controls as well as the powers.
+"""Action sets that include a user's controls as well as the powers.
 
-The joint action then has R more rows, shape (..., K + R, L). They hold one entry in [-1, 1] for each control,
-owner by owner, and are padded with zeros. An entry of NaN stands for the default control.
+The joint action has R additional rows, so its shape is (..., K + R, L). These rows hold one entry in [-1, 1]
+per control, ordered by owner and padded with zeros. An entry of NaN selects the default control.
 """
 
 import math
@@ -50,12 +50,12 @@ def _clip(entries: np.ndarray, values: np.ndarray) -> None:
 class ControlledActions(Actions):
     """The action set `powers`, extended by controls.
 
-    Where each UE has its own action, all have the same space. A UE that owns no controls ignores that part.
+    All UEs have the same per-UE action space. A UE that owns no controls ignores the control entries.
 
     Attributes:
         owners: the index of each owner among the agents. The controller's index is U.
-        shape: that of one drop's controls, (owners, size).
-        has_controller: whether the owner is the controller.
+        shape: the shape of one drop's controls, (owners, size).
+        has_controller: whether the controls belong to the additional agent "controller".
     """
 
     def __init__(self, powers: Actions, controls: Controls) -> None:
@@ -68,7 +68,7 @@ class ControlledActions(Actions):
         roles = network.agent_roles | {"cell": np.array([len(network.ues)]), "agents": network.agents}
         if controls.owner not in roles:
             raise InputError(
-                f"{self._name} belong to the cellular UEs, but none of those is an agent; set num_cellular "
+                f"{self._name} belong to the cellular UEs, but no cellular UE is an agent. Set num_cellular "
                 'above 0 and fixed_cellular=False, or use owner="cell".'
             )
         self.owners = roles[controls.owner]
@@ -93,7 +93,7 @@ class ControlledActions(Actions):
         return np.ascontiguousarray(joint[..., : self._channels, :])
 
     def unpacked(self, joint: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, bool]:
-        """Return the powers and the entries of B joint actions in new arrays, and whether an entry is NaN."""
+        """Split B joint actions into new arrays of powers and control entries, and flag any NaN entry."""
         powers = np.empty((count, *self.powers.joint_shape), _FLOAT32)
         entries = np.empty((count, *self.shape), _FLOAT32)
         missing = np.zeros(1, _BOOL)
@@ -101,7 +101,7 @@ class ControlledActions(Actions):
         return powers, entries, missing.item()
 
     def joined(self, joint: np.ndarray, entries: Any = np.nan) -> np.ndarray:
-        """Return new joint actions with the powers of `joint` (..., K or K + R, L), and these entries."""
+        """Return new joint actions from the powers in `joint` (..., K or K + R, L) and control `entries`."""
         whole = np.zeros(joint.shape[:-2] + self.joint_shape, np.float32)
         whole[..., : self._channels, :] = joint[..., : self._channels, :]
         self.entries_in(whole)[:] = entries
@@ -117,7 +117,7 @@ class ControlledActions(Actions):
         return mask
 
     def values_of(self, entries: np.ndarray) -> np.ndarray:
-        """Return the controls that entries stand for. `choices` cuts [-1, 1] into equal bins."""
+        """Convert action entries to control values. `choices` divides [-1, 1] into equal bins."""
         values = np.empty(entries.shape)
         _clip(entries.flatten(), values.ravel())
         if self.choices is None:
@@ -125,21 +125,23 @@ class ControlledActions(Actions):
         return np.minimum(((values + 1) * (0.5 * self.choices)).astype(np.int64), self.choices - 1)
 
     def entries_of(self, values: np.ndarray) -> np.ndarray:
-        """Return the entries for valid controls. A whole number gets the centre of its bin."""
+        """Convert valid control values to action entries. An integer maps to the centre of its bin."""
         return (values if self.choices is None else (2 * values + 1) / self.choices - 1).astype(np.float32)
 
     def checked_entries(self, name: str, given: Any, lead: tuple[int, ...]) -> np.ndarray:
-        """Return the entries, shape (*lead, owners, size), for a user's controls, or refuse them."""
+        """Validate a user's control values, and return their action entries, shape (*lead, owners, size)."""
         if given is None:
             raise InputError(f"{name} is None; give an array of shape (drops, owners, size).")
         values = real_array(name, given, kinds="fiub").astype(float)
         shape = *lead, *self.shape
-        # Broadcasting alone would take an axis of drops for one of owners, where the two are equally long.
-        is_whole = values.ndim in (0, 1, len(shape)) or values.shape == self.shape
+        # Plain broadcasting would mistake a drop axis for an owner axis of the same length.
+        has_valid_axes = values.ndim in (0, 1, len(shape)) or values.shape == self.shape
         pairs = zip(values.shape[::-1], shape[::-1], strict=False)
-        if not is_whole or any(size not in (1, wanted) for size, wanted in pairs):
+        if not has_valid_axes or any(size not in (1, wanted) for size, wanted in pairs):
             axes = "(drops, owners, size)" if lead else "(owners, size)"
-            raise InputError(f"{name} has shape {values.shape}; give one number, or {axes}: {shape}.")
+            raise InputError(
+                f"{name} has shape {values.shape}; give one number, or an array of shape {axes} = {shape}."
+            )
         if self.choices is None:
             is_valid, wanted = abs(values) <= 1 + 1e-6, "numbers from -1 to 1"
         else:
@@ -153,29 +155,29 @@ class ControlledActions(Actions):
         return Box(-1.0, 1.0, self.shape[1:], np.float32)
 
     def from_controller(self, action: Any, lead: tuple[int, ...] = ()) -> np.ndarray:
-        """Return the entries, shape (*lead, 1, size), for actions of the controller, or refuse them."""
+        """Validate the controller's actions, and return their entries, shape (*lead, 1, size)."""
         return self.check(action, (*lead, self.shape[1]))[..., None, :]
 
     def to_controller(self, joint: np.ndarray) -> np.ndarray:
         return self.entries_in(joint)[..., 0, :].copy()
 
-    def from_ues(self, own: np.ndarray, ues: np.ndarray | None = None) -> np.ndarray:
+    def from_ues(self, actions: np.ndarray, ues: np.ndarray | None = None) -> np.ndarray:
         ues = self.everyone if ues is None else ues
-        rows = self.to_vectors(own, ues)
-        joint = self.joined(self.from_vectors_of(rows[..., : self._channels], ues))
+        vectors = self.to_vectors(actions, ues)
+        joint = self.joined(self.from_vectors_of(vectors[..., : self._channels], ues))
         is_owner = np.isin(ues, self.owners)
         if self._per_ue:
-            self.entries_in(joint)[..., ues[is_owner] - self.owners[0], :] = rows[
+            self.entries_in(joint)[..., ues[is_owner] - self.owners[0], :] = vectors[
                 ..., is_owner, self._channels :
             ]
         return joint
 
     def to_ues(self, joint: np.ndarray) -> np.ndarray:
-        rows = self.network.by_ue(self.powers_in(joint), SILENT)[..., : len(self.everyone), :]
-        tails = np.full((*rows.shape[:-1], self._per_ue), SILENT)
+        vectors = self.network.by_ue(self.powers_in(joint), SILENT)[..., : len(self.everyone), :]
+        entries = np.full((*vectors.shape[:-1], self._per_ue), SILENT)
         if self._per_ue:
-            tails[..., self.owners, :] = self.entries_in(joint)
-        return self.from_vectors(np.concatenate([rows, tails], axis=-1), self.everyone)
+            entries[..., self.owners, :] = self.entries_in(joint)
+        return self.from_vectors(np.concatenate([vectors, entries], axis=-1), self.everyone)
 
     def from_flat(self, actions: np.ndarray) -> np.ndarray:
         if actions.ndim == 1 and self._all_act:
@@ -190,15 +192,15 @@ class ControlledActions(Actions):
         entries = self.entries_in(joint).reshape(*joint.shape[:-2], -1)
         return np.concatenate([self.powers.to_flat(self.powers_in(joint)), entries], axis=-1)
 
-    def unsorted(self, own: np.ndarray, order: np.ndarray) -> np.ndarray:
-        return own  # controls may refer to channels, so those are never sorted
+    def unsorted(self, actions: np.ndarray, order: np.ndarray) -> np.ndarray:
+        return actions  # controls may refer to channels, so the channels are never sorted
 
 
 class DiscreteControlledActions(ControlledActions):
     """Discrete actions with controls. A UE's action is `p + P * c`.
 
-    Here p is its action for the powers, of which there are P, and c has its controls as digits in the base
-    `choices`, with the first control as the lowest digit.
+    Here p is one of the P discrete power actions. The digits of c in base `choices` are the UE's controls,
+    with the first control as the least significant digit.
     """
 
     powers: DiscreteActionSet
@@ -208,14 +210,14 @@ class DiscreteControlledActions(ControlledActions):
         super().__init__(powers, controls)
         if controls.choices is None:
             raise InputError(
-                f'{self._name} are continuous, but action is "discrete"; give them choices, or use '
+                f'{self._name} are continuous, but action is "discrete". Set their choices attribute, or use '
                 'action="continuous".'
             )
         self.size = powers.size * self.choices ** min(self._per_ue, 64)
         if self.size > MAX_DISCRETE_ACTIONS:
             raise InputError(
                 f"{self._name} give a UE {powers.size} * {self.choices}**{self._per_ue} discrete actions, "
-                f"and the limit is {MAX_DISCRETE_ACTIONS:,}; lower size or choices, or use "
+                f"but the limit is {MAX_DISCRETE_ACTIONS:,}. Reduce their size or choices, or use "
                 'action="continuous".'
             )
         self._place_values = powers.size * self.choices ** np.arange(self._per_ue)
@@ -253,15 +255,15 @@ class DiscreteControlledActions(ControlledActions):
     def to_controller(self, joint: np.ndarray) -> np.ndarray:
         return self.values_of(super().to_controller(joint))
 
-    def to_vectors(self, own: np.ndarray, ues: np.ndarray) -> np.ndarray:
-        digits = self._below(own, self.size)[..., None] // self._place_values % self.choices
+    def to_vectors(self, actions: np.ndarray, ues: np.ndarray) -> np.ndarray:
+        digits = self._below(actions, self.size)[..., None] // self._place_values % self.choices
         return np.concatenate(
-            [self.powers.to_vectors(own % self.powers.size, ues), self.entries_of(digits)], -1
+            [self.powers.to_vectors(actions % self.powers.size, ues), self.entries_of(digits)], -1
         )
 
-    def from_vectors(self, rows: np.ndarray, ues: np.ndarray) -> np.ndarray:
-        of_controls = self.values_of(rows[..., self._channels :]) @ self._place_values
-        return self.powers.from_vectors(rows[..., : self._channels], ues) + of_controls
+    def from_vectors(self, vectors: np.ndarray, ues: np.ndarray) -> np.ndarray:
+        of_controls = self.values_of(vectors[..., self._channels :]) @ self._place_values
+        return self.powers.from_vectors(vectors[..., : self._channels], ues) + of_controls
 
     def from_flat(self, actions: np.ndarray) -> np.ndarray:
         agents = len(self.everyone)

@@ -1,4 +1,4 @@
-"""`Controls`: the class by which users add decisions other than transmit power."""
+"""`Controls`: the base class for user-defined decisions other than transmit power."""
 
 from typing import Any, NamedTuple
 
@@ -16,23 +16,24 @@ MAX_CHOICES = 100_000
 
 
 class Positions(NamedTuple):
-    """Where the transmitter and the receiver of each link are, in metres. Both are (drops, K, L, 2)."""
+    """The positions of each link's transmitter and receiver, in metres. Both have shape (drops, K, L, 2)."""
 
     tx_m: np.ndarray
     rx_m: np.ndarray
 
 
 class Controls(Hook):
-    """Decisions other than power, such as a mode or the phases of a surface. Pass an instance as `controls=`.
+    """Base class for decisions other than power, such as a mode or the phases of a reflecting surface.
 
-    In each step, the controls first set the channel, and then the powers are sent. Only `gains` is required.
-    Each method serves a batch of drops, so keep everything that changes in the state, and not in the object.
+    Subclass it, and pass an instance as `controls=`. Only `gains` is required. In each step, the controls
+    first modify the channel, and then the UEs transmit over it. Each method processes a batch of drops, so
+    keep all changing data in the state, and not on the object.
 
     Attributes:
-        owner: who decides. "d2d" is each pair, "cellular" is each cellular UE, and "cell" is one more agent,
-            which is named "controller".
+        owner: who chooses the controls: each pair ("d2d"), each cellular UE ("cellular"), or an additional
+            agent named "controller" ("cell").
         size: the number of controls that each owner has.
-        choices: if it is set, each control is a whole number below it. Otherwise, each is in [-1, 1].
+        choices: if set, each control is an integer from 0 to `choices - 1`. Otherwise it lies in [-1, 1].
 
     Example:
         >>> class Mode(d2d_gym.Controls):
@@ -49,38 +50,58 @@ class Controls(Hook):
     choices: int | None = None
 
     def start(self, positions: Positions | None, config: CellConfig, draws: Draws) -> Any:
-        """Return the state at the start of an episode: None, an array or a dict of arrays, with drops first.
+        """Return the state at the start of an episode. By default there is no state.
 
         Args:
-            positions: `tx_m` and `rx_m`, each of shape (drops, K, L, 2). It is None with your own gains.
-            draws: `uniform(shape=s)` and `normal(shape=s)` give random numbers of shape `(drops, *s)`.
+            positions: the two ends of each link in metres, as `tx_m` and `rx_m` of shape (drops, K, L, 2).
+                It is None if you supply your own gains.
+            config: the scenario's `CellConfig`.
+            draws: the source of random numbers. `uniform(shape=s)` and `normal(shape=s)` return arrays of
+                shape `(drops, *s)`.
+
+        Returns:
+            None, an array or a dict of arrays. The first axis of each array indexes the drops.
         """
         return None
 
     def gains(self, state: Any, controls: np.ndarray, gains: np.ndarray, config: CellConfig) -> ArrayLike:
-        """Return the power gains of this step, shape (drops, K, L, L).
+        """Apply the controls to the channel.
 
         Args:
-            controls: shape (drops, owners, size).
-            gains: the channel as it was drawn, without the effect of any earlier controls.
+            state: the current state, from `start` or `advance`.
+            controls: the controls of this step, shape (drops, owners, size).
+            gains: the gains as they were drawn, unaffected by earlier controls. Shape (drops, K, L, L).
+            config: the scenario's `CellConfig`.
+
+        Returns:
+            The linear power gains of this step, shape (drops, K, L, L).
         """
         raise NotImplementedError
 
     def advance(self, state: Any, move: Outcome, config: CellConfig, draws: Draws) -> Any:
-        """Return the state after a step. `move` is what a reward function gets, and has `controls`."""
+        """Return the state after a step, with the same keys and shapes. By default it is unchanged.
+
+        `move` is the step's `Outcome`, as passed to a reward function. `move.controls` holds the controls.
+        """
         return state
 
     def observe(self, state: Any, config: CellConfig) -> ArrayLike:
-        """Return the features that each owner observes before its last controls, shape (drops, owners, F)."""
+        """Return additional observation features for each owner, shape (drops, owners, F).
+
+        An owner observes these features, followed by its last controls. By default there are no features.
+        """
         raise NotImplementedError
 
     def default(self, state: Any, config: CellConfig, draws: Draws) -> ArrayLike:
-        """Return the controls of a policy that sets only powers. They broadcast to (drops, owners, size)."""
+        """Return the controls to use for a policy that sets only powers. By default they are 0.
+
+        The result is a single number, or an array that broadcasts to (drops, owners, size).
+        """
         return 0
 
 
 def check_controls(value: Any) -> Controls | None:
-    usage = "(state, controls, gains, config); write one that returns the gains, shape (drops, K, L, L)"
+    usage = "(state, controls, gains, config). Add one that returns the gains, of shape (drops, K, L, L)"
     controls = check_hook("controls", value, Controls, "gains", usage)
     if controls is not None:
         name = f"In the controls {reference_to(controls)},"

@@ -1,4 +1,4 @@
-"""The part that runs a user's `Controls`, and checks all that it returns."""
+"""The part that runs a user's `Controls` and validates the results of their methods."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -24,13 +24,13 @@ from d2d_gym.radio.network import network_of
 from d2d_gym.radio.propagation import Propagation
 from d2d_gym.support.errors import InputError, brief, call_users, reference_to
 
-# Where each use starts to count its draws, so that none shares numbers with another, or with a `Dynamics`.
-_OF_STATE, _OF_DEFAULT, _OF_POLICY = 2**40, 2**41, 2**42
-_MOST_GAIN = 1e30
+# Offsets of the draw counter, so that no two uses share random numbers, here or in a `Dynamics`.
+_STATE_OFFSET, _DEFAULT_OFFSET, _POLICY_OFFSET = 2**40, 2**41, 2**42
+_MAX_GAIN = 1e30
 
 
 class ControlledChannel(Channel):
-    """The channel `drawn`, as the controls `values` change it in a user's `state`."""
+    """The channel `drawn` after the controls `values` were applied to it in the user's `state`."""
 
     varies = True
 
@@ -62,8 +62,8 @@ class Decisions(Part):
     """A part that adds controls to the actions. It is always the last part.
 
     Attributes:
-        entries, values: the last controls as entries of an action, and as the user's methods get them.
-            Both have shape (B, owners, size).
+        entries: the last controls as action entries in [-1, 1], shape (B, owners, size).
+        values: the same controls, in the form that the user's methods receive.
     """
 
     per_drop: tuple[str, ...] = ("entries", "values")
@@ -77,11 +77,11 @@ class Decisions(Part):
         raise NotImplementedError
 
     def choosing(self, entries: np.ndarray) -> Self:
-        """Return the part with these entries as its last controls."""
+        """Return a copy of the part with `entries` as its last controls."""
         return self.copy_with(entries=entries, values=self.actions.values_of(entries))
 
     def applied_to(self, drawn: Channel, earlier: Any = None) -> Channel:
-        """Return the channel under the last controls. That is the `earlier` one if nothing has changed."""
+        """Return the channel with the last controls applied. Reuse `earlier` if nothing has changed."""
         return drawn
 
     def advanced(self, before: State, move: StepResult, info: Info, advance: bool) -> Self:
@@ -116,7 +116,7 @@ class ControlsPart(Decisions):
 
     @cached_property
     def _num_observed(self) -> int:
-        """F, as a trial drop gives it."""
+        """F, the number of features that `observe` returns on a trial drop."""
         if not self._observes:
             return 0
         keys = draws.stream_keys(0, draws.VALIDATION, 0, 1)
@@ -134,7 +134,7 @@ class ControlsPart(Decisions):
         return self._num_observed + self.actions.shape[1] if self.actions.has_controller else 0
 
     def _call(self, method: str, state: Any, *args: Any) -> Any:
-        """Call a method on a copy of the state, which it may then change."""
+        """Call a user's method with a copy of the state, so that the method may modify it."""
         function = getattr(self._controls, method)
         return call_users(f"controls' {method}", function, each_array(np.ndarray.copy, state), *args)
 
@@ -148,9 +148,9 @@ class ControlsPart(Decisions):
             except ValueError:  # its rows have different lengths
                 array = np.array(None)
             if array.dtype.kind not in "fiubc" or array.shape[:1] != (count,):
-                found = f"shape {array.shape}" if array.dtype.kind in "fiubc" else brief(value)
+                description = f"shape {array.shape}" if array.dtype.kind in "fiubc" else brief(value)
                 raise InputError(
-                    f"{self._name(method)} has {found}; return an array of numbers, or a dict of such "
+                    f"{self._name(method)} has {description}; return an array of numbers, or a dict of such "
                     f"arrays, with the {count} drops on the first axis."
                 )
             if not (is_finite := np.isfinite(array)).all():
@@ -167,7 +167,7 @@ class ControlsPart(Decisions):
             positions = Positions(
                 tx_m, np.broadcast_to(points_m[:, None, config.num_ues :], tx_m.shape).copy()
             )
-        numbers = Draws(keys, np.zeros(len(keys), np.int64), config.num_ues, _OF_STATE)
+        numbers = Draws(keys, np.zeros(len(keys), np.int64), config.num_ues, _STATE_OFFSET)
         state = call_users("controls' start", self._controls.start, positions, config, numbers)
         return self._checked_state("start", state, len(keys))
 
@@ -179,8 +179,8 @@ class ControlsPart(Decisions):
         observed = real_array(name, self._call("observe", state, self._config), kinds="fiub").astype(float)
         if observed.ndim != 3 or observed.shape[:2] != lead or size not in (None, observed.shape[2]):
             raise InputError(
-                f"{name} has shape {observed.shape}; return (drops, owners, F), with the same F in every "
-                f"call: ({lead[0]}, {lead[1]}, {'F' if size is None else size})."
+                f"{name} has shape {observed.shape}; return shape (drops, owners, F) = "
+                f"({lead[0]}, {lead[1]}, {'F' if size is None else size}), with the same F in every call."
             )
         if not (is_finite := abs(observed) <= features.UNBOUNDED).all():
             raise InputError(f"{name} has {observed[~is_finite][0]}; return finite values.")
@@ -190,7 +190,7 @@ class ControlsPart(Decisions):
         return self.copy_with(state=state, _observed=self._observe(state, count, self._num_observed))
 
     def started(self, episodes: Episodes, mask: np.ndarray | None, clock: int, new: Channel) -> Self:
-        """Return the part with new episodes on the channel `new`, at all places or at those of `mask`."""
+        """Return the part with new episodes on channel `new`, in all environments or those in `mask`."""
         count = len(episodes.keys)
         state = first = self._start(episodes.keys if mask is None else episodes.keys[mask], new.points_m)
         if mask is not None:
@@ -204,7 +204,7 @@ class ControlsPart(Decisions):
         )
 
     def begun(self, episodes: Episodes, mask: np.ndarray | None) -> Self:
-        """Return the part with the first state of the episodes in `mask`. `started` draws a new one."""
+        """Restore the initial state of the episodes in `mask`. Only `started` draws a new initial state."""
         if mask is None:
             return self
         first = each_array(lambda array: array[mask], self._first_state)
@@ -213,14 +213,14 @@ class ControlsPart(Decisions):
     def _check_shapes(self, method: str, state: Any) -> None:
         if _shapes(state) != _shapes(self.state):
             raise InputError(
-                f"{self._name(method)} has the shapes {_shapes(state)} for each drop, but the state had "
+                f"{self._name(method)} has the shapes {_shapes(state)} per drop, but the previous state had "
                 f"{_shapes(self.state)}; always return the same keys and shapes."
             )
 
     def default_entries(self, keys: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        numbers = Draws(keys, steps, self._config.num_ues, _OF_DEFAULT)
-        answer = self._call("default", self.state, self._config, numbers)
-        return self.actions.checked_entries(self._name("default"), answer, (len(keys),))
+        numbers = Draws(keys, steps, self._config.num_ues, _DEFAULT_OFFSET)
+        result = self._call("default", self.state, self._config, numbers)
+        return self.actions.checked_entries(self._name("default"), result, (len(keys),))
 
     def _gains(self, drawn: np.ndarray) -> np.ndarray:
         given = drawn.copy()
@@ -231,13 +231,14 @@ class ControlsPart(Decisions):
             gains = real_array(self._name("gains"), gains).astype(float, order="C")
         if gains.shape != drawn.shape:
             raise InputError(
-                f"{self._name('gains')} has shape {gains.shape}; return (drops, K, L, L): {drawn.shape}."
+                f"{self._name('gains')} has shape {gains.shape}; return shape (drops, K, L, L) = "
+                f"{drawn.shape}."
             )
-        if not all_within(gains.ravel(), 0.0, _MOST_GAIN):
-            where = np.argwhere(~((gains >= 0) & (gains <= _MOST_GAIN)))[0].tolist()
+        if not all_within(gains.ravel(), 0.0, _MAX_GAIN):
+            where = np.argwhere(~((gains >= 0) & (gains <= _MAX_GAIN)))[0].tolist()
             raise InputError(
                 f"{self._name('gains')} is {gains[*where]:g} at index {where}; return linear power gains "
-                f"from 0 to {_MOST_GAIN:g}."
+                f"from 0 to {_MAX_GAIN:g}."
             )
         return gains
 
@@ -259,10 +260,10 @@ class ControlsPart(Decisions):
             return self
         settings = self._scenario.rules.reward_settings
         outcome = outcome_of(self._config, self._network, settings, before, move, info)
-        # Step 0 of the draws belongs to `start`.
-        numbers = Draws(before.episodes.keys, outcome.step + 1, self._config.num_ues, _OF_STATE)
-        answer = self._call("advance", self.state, outcome, self._config, numbers)
-        state = self._checked_state("advance", answer, len(self.values))
+        # The random numbers of step 0 are reserved for `start`.
+        numbers = Draws(before.episodes.keys, outcome.step + 1, self._config.num_ues, _STATE_OFFSET)
+        result = self._call("advance", self.state, outcome, self._config, numbers)
+        state = self._checked_state("advance", result, len(self.values))
         self._check_shapes("advance", state)
         return self._in_state(state, len(self.values))
 
@@ -284,7 +285,7 @@ class ControlsPart(Decisions):
 
 
 def _merged(old: Any, new: Any, mask: np.ndarray) -> Any:
-    """Return a state that has `new` in the places of `mask`, and `old` elsewhere."""
+    """Return a state that has `new` for the environments in `mask`, and `old` for all others."""
     if isinstance(old, dict):
         return {name: _merged(old[name], new[name], mask) for name in old}
     if old is None:
@@ -297,5 +298,5 @@ def _merged(old: Any, new: Any, mask: np.ndarray) -> Any:
 def random_entries(state: State) -> np.ndarray:
     """Return uniformly random controls for the next step, as entries of shape (B, owners, size)."""
     part: Any = state.parts[-1]
-    uniform = Draws(state.episodes.keys, state.steps, 0, _OF_POLICY).uniform(shape=part.actions.shape)
+    uniform = Draws(state.episodes.keys, state.steps, 0, _POLICY_OFFSET).uniform(shape=part.actions.shape)
     return part.actions.entries_of(part.actions.values_of(2 * uniform - 1))

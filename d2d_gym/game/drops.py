@@ -12,11 +12,11 @@ from d2d_gym.radio import draws
 
 @dataclass(frozen=True)
 class Drops:
-    """The first `count` drops of a random stream, or those of a `recording` (count, steps, K, L, L).
+    """The first `count` drops of a random stream, or of a `recording` of shape (count, steps, K, L, L).
 
     Attributes:
-        closed: whether packets stop arriving in time for all of them to end within the episode.
-        regret: whether exploitability is measured, which costs a best response.
+        closed: whether arrivals stop early, so that every packet is delivered or dropped within the episode.
+        regret: whether to measure exploitability, which requires computing best responses.
     """
 
     count: int
@@ -31,7 +31,7 @@ class Drops:
         return draws.stream_keys(self.seed, self.stream, 0, self.count)
 
     def start(self, scenario: Scenario, first: int, last: int) -> Game:
-        """Return a new game at the start of drops `first` to `last`, which is excluded."""
+        """Return a new game at the start of the drops from `first` up to, but excluding, `last`."""
         game = Game(scenario, last - first)
         recording = self.recording
         game.start(self.keys[first:last], None if recording is None else recording[first:last], self.closed)

@@ -1,4 +1,4 @@
-"""`Dynamics`: the class by which users give each UE a state of their own."""
+"""`Dynamics`: the base class for a user-defined state of each UE."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,10 +12,11 @@ from d2d_gym.radio.config import CellConfig
 
 
 class Dynamics(Hook):
-    """A state of your own for each UE, such as a battery. Subclass it, and pass an instance as `dynamics=`.
+    """Base class for a per-UE state that changes over time, such as a battery level.
 
-    Its terms bind every policy, the baselines included. Only `start` is required. Each method serves a batch
-    of drops at once, so keep nothing in the object: all that changes is in the state that it returns.
+    Subclass it, and pass an instance as `dynamics=`. Only `start` is required. The constraints that `terms`
+    returns apply to every policy, including the baselines. Each method processes a batch of drops, so keep
+    all changing data in the state, and not on the object.
 
     Example:
         >>> class Targets(d2d_gym.Dynamics):
@@ -30,31 +31,45 @@ class Dynamics(Hook):
     """
 
     def start(self, config: CellConfig, draws: Draws) -> ArrayLike:
-        """Return the state as an episode begins, shape (drops, U, n).
+        """Return the state at the start of an episode.
 
         Args:
-            draws: gives `uniform(n)` and `normal(n)` of shape (drops, U, n). Its `shape` is (drops, U).
-                With `shape=s` in place of `n`, the numbers have shape `(drops, *s)`.
+            config: the scenario's `CellConfig`.
+            draws: the source of random numbers. `uniform(n)` and `normal(n)` return arrays of shape
+                (drops, U, n), or `(drops, *s)` if you pass `shape=s` instead. `draws.shape` is (drops, U).
+
+        Returns:
+            An array of shape (drops, U, n), where n is the size of one UE's state.
         """
         raise NotImplementedError
 
     def terms(self, state: np.ndarray, config: CellConfig) -> Mapping[str, ArrayLike]:
-        """Return what holds in the next step, each of shape (drops, U). What is left out stays the cell's.
+        """Return the UEs' power limits, minimum rates and weights for the next step.
 
-        `"max_power_w"` can only lower a UE's limit. `"min_rate"` is its QoS. `"weight"` multiplies its reward
-        and its term of the score, and a UE of weight 0 is absent.
+        Returns:
+            A dict of arrays of shape (drops, U). An omitted key keeps the scenario's value. The keys are:
+
+            - `"max_power_w"`, the power limit in watts. It can lower the scenario's limit, but not raise it.
+            - `"min_rate"`, the rate in bit/s/Hz that the UE needs to meet its QoS.
+            - `"weight"`, a factor on the UE's reward and its share of the score. A UE of weight 0 is absent.
         """
         return {}
 
     def advance(self, state: np.ndarray, move: Outcome, config: CellConfig, draws: Draws) -> ArrayLike:
-        """Return the state after a step. `move` is what a reward function gets."""
+        """Return the state after a step, shape (drops, U, n). By default it is unchanged.
+
+        `move` is the step's `Outcome`, as passed to a reward function.
+        """
         return state
 
     def observe(self, state: np.ndarray, config: CellConfig) -> ArrayLike:
-        """Return the last local features of each UE, shape (drops, U, F). They are not clipped."""
+        """Return additional observation features for each UE, shape (drops, U, F).
+
+        They follow the UE's built-in local features, and are not clipped. By default the state is observed.
+        """
         return state
 
 
 def check_dynamics(value: Any) -> Dynamics | None:
-    usage = "(config, draws); write one that returns the first state, shape (drops, UEs, n)"
+    usage = "(config, draws). Add one that returns the initial state, of shape (drops, UEs, n)"
     return check_hook("dynamics", value, Dynamics, "start", usage)

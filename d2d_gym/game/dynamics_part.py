@@ -1,4 +1,4 @@
-"""The part that runs a user's `Dynamics`, and checks all that it returns."""
+"""The part that runs a user's `Dynamics` and validates the results of its methods."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -21,10 +21,10 @@ from d2d_gym.radio.network import network_of
 from d2d_gym.support.errors import InputError, brief, call_users, reference_to, unknown
 from d2d_gym.support.jit import no_alloc
 
-_MOST_FLOAT64 = float(np.finfo(float).max)
-# A battery that is spent to the last joule may come out a rounding error below 0.
+_MAX_FLOAT64 = float(np.finfo(float).max)
+# Rounding can make the power limit of an empty battery slightly negative.
 _ROUNDING_W = 1e-12
-_TERM_RANGES = {"max_power_w": (-_ROUNDING_W, np.inf), "min_rate": (0.0, 1e12), "weight": (0.0, 1e12)}
+_RANGES = {"max_power_w": (-_ROUNDING_W, np.inf), "min_rate": (0.0, 1e12), "weight": (0.0, 1e12)}
 
 
 @no_alloc
@@ -36,7 +36,7 @@ def all_within(values: np.ndarray, low: float, high: float) -> bool:
 
 
 class DynamicsPart(Part):
-    """A user's state, shape (B, U, n), with the terms and the features that follow from it."""
+    """A user's state, shape (B, U, n), with the constraints and the features that follow from it."""
 
     setting = "dynamics"
     reads = ("step_duration_s", "sleep_power_w")
@@ -45,7 +45,7 @@ class DynamicsPart(Part):
     features = (features.PRESENT_LIMIT, features.WEIGHT, features.USER_FEATURES)
 
     _state: np.ndarray
-    _terms: dict[str, np.ndarray]
+    _constraints: dict[str, np.ndarray]
     _observed: np.ndarray
 
     def __init__(self, dynamics: Dynamics, config: CellConfig, settings: RewardSettings) -> None:
@@ -57,7 +57,7 @@ class DynamicsPart(Part):
 
     @cached_property
     def _sizes(self) -> tuple[int, int]:
-        """n and F, as a trial drop gives them."""
+        """The state size n and the number of features F, measured on a trial drop."""
         state = self._trial_state()
         return state.shape[2], self._observe(state, None).shape[2]
 
@@ -67,8 +67,8 @@ class DynamicsPart(Part):
 
     @property
     def constraint_names(self) -> set[str]:
-        """The names of the terms that it gives in a trial drop."""
-        return set(self._terms_of(self._trial_state()))
+        """The keys that the user's `terms` returns on a trial drop."""
+        return set(self._constraints_of(self._trial_state()))
 
     def _trial_state(self) -> np.ndarray:
         return self._start(draws.stream_keys(0, draws.VALIDATION, 0, 1), None)
@@ -76,17 +76,19 @@ class DynamicsPart(Part):
     def _call(self, method: str, *args: Any) -> Any:
         return call_users(f"dynamics' {method}", getattr(self._dynamics, method), *args)
 
-    def _checked(self, what: str, answer: Any, shape: tuple[Any, ...], low: float, high: float) -> np.ndarray:
-        """Return a copy of an answer in float64. An axis of `shape` that is None may have any length."""
-        array = answer
+    def _checked(self, what: str, result: Any, shape: tuple[Any, ...], low: float, high: float) -> np.ndarray:
+        """Validate a result and return a float64 copy. If `shape` ends in None, that axis has any length."""
+        array = result
         if type(array) is not np.ndarray or array.dtype.kind not in "fiub":
-            if answer is None:
+            if result is None:
                 raise InputError(f"{self._name(what)} is None; return an array.")
-            array = real_array(self._name(what), answer, kinds="fiub")
+            array = real_array(self._name(what), result, kinds="fiub")
         if array.shape != shape and (shape[-1] is not None or array.shape[:-1] != shape[:-1]):
             axes = "(drops, UEs, n), with the same n in every call" if shape[2:] else "(drops, UEs)"
             needed = ", ".join("n" if size is None else str(size) for size in shape)
-            raise InputError(f"{self._name(what)} has shape {array.shape}; return {axes}: ({needed}).")
+            raise InputError(
+                f"{self._name(what)} has shape {array.shape}; return shape ({needed}), which is {axes}."
+            )
         array = array.astype(float, order="C")
         if not all_within(array.ravel(), low, high):
             where = tuple(np.argwhere(~((array >= low) & (array <= high)))[0])
@@ -101,48 +103,52 @@ class DynamicsPart(Part):
         return f"In the dynamics {reference_to(self._dynamics)}, {what}"
 
     def _start(self, keys: np.ndarray, size: int | None) -> np.ndarray:
-        own = Draws(keys, np.zeros(len(keys), np.int64), self._config.num_ues)
-        answer = self._call("start", self._config, own)
-        return self._checked("the result of start", answer, (*own.shape, size), -_MOST_FLOAT64, _MOST_FLOAT64)
+        numbers = Draws(keys, np.zeros(len(keys), np.int64), self._config.num_ues)
+        result = self._call("start", self._config, numbers)
+        return self._checked(
+            "the result of start", result, (*numbers.shape, size), -_MAX_FLOAT64, _MAX_FLOAT64
+        )
 
     def _observe(self, state: np.ndarray, size: int | None) -> np.ndarray:
-        answer = self._call("observe", state.copy(), self._config)
+        result = self._call("observe", state.copy(), self._config)
         shape = (*state.shape[:2], size)
-        return self._checked("the result of observe", answer, shape, -features.UNBOUNDED, features.UNBOUNDED)
+        return self._checked("the result of observe", result, shape, -features.UNBOUNDED, features.UNBOUNDED)
 
-    def _terms_of(self, state: np.ndarray) -> dict[str, np.ndarray]:
-        answer = self._call("terms", state.copy(), self._config)
-        if not isinstance(answer, dict | Mapping):
+    def _constraints_of(self, state: np.ndarray) -> dict[str, np.ndarray]:
+        result = self._call("terms", state.copy(), self._config)
+        if not isinstance(result, dict | Mapping):
             raise InputError(
-                f"{self._name('the result of terms')} is {brief(answer)}; return a dict with any of "
-                f"{', '.join(_TERM_RANGES)}."
+                f"{self._name('the result of terms')} is {brief(result)}; return a dict with any of the keys "
+                f"{', '.join(_RANGES)}."
             )
-        for name in answer.keys() - _TERM_RANGES.keys():
-            raise InputError(f"{self._name('terms')} gave a wrong key. {unknown('term', name, _TERM_RANGES)}")
+        for name in result.keys() - _RANGES.keys():
+            raise InputError(
+                f"{self._name('terms')} returned an invalid key. {unknown('key', name, _RANGES)}"
+            )
         shape = state.shape[:2]
         return {
-            name: self._checked(f"the term {name}", value, shape, *_TERM_RANGES[name])
-            for name, value in answer.items()
+            name: self._checked(f"the {name} returned by terms", value, shape, *_RANGES[name])
+            for name, value in result.items()
         }
 
-    def _in(self, state: np.ndarray) -> Self:
+    def _in_state(self, state: np.ndarray) -> Self:
         observed = self._observe(state, self._sizes[1])
-        return self.copy_with(_state=state, _terms=self._terms_of(state), _observed=observed)
+        return self.copy_with(_state=state, _constraints=self._constraints_of(state), _observed=observed)
 
     def begun(self, episodes: Episodes, mask: np.ndarray | None) -> Self:
         if mask is None:
-            return self._in(self._start(episodes.keys, self._sizes[0]))
+            return self._in_state(self._start(episodes.keys, self._sizes[0]))
         state = self._state.copy()
         state[mask] = self._start(episodes.keys[mask], self._sizes[0])
-        return self._in(state)
+        return self._in_state(state)
 
     def constrain(self, constraints: Constraints) -> Constraints:
         limit_w = constraints.max_power_w
-        if "max_power_w" in self._terms:
-            own_w = self._terms["max_power_w"]
-            limit_w = np.minimum(limit_w, np.where(own_w > self._residue_w, own_w, 0.0))
-        min_rate = self._terms.get("min_rate", constraints.min_rate)
-        if (weight := self._terms.get("weight")) is None:
+        if "max_power_w" in self._constraints:
+            user_limit_w = self._constraints["max_power_w"]
+            limit_w = np.minimum(limit_w, np.where(user_limit_w > self._residue_w, user_limit_w, 0.0))
+        min_rate = self._constraints.get("min_rate", constraints.min_rate)
+        if (weight := self._constraints.get("weight")) is None:
             return Constraints(limit_w, min_rate, constraints.weight)
         is_present = weight > 0
         return Constraints(limit_w * is_present, min_rate * is_present, weight)
@@ -151,12 +157,12 @@ class DynamicsPart(Part):
         after = self
         if advance:
             outcome = outcome_of(self._config, self._network, self._settings, before, move, info)
-            # Step 0 of the draws belongs to `start`.
-            own = Draws(before.episodes.keys, outcome.step + 1, self._config.num_ues)
-            answer = self._call("advance", self._state.copy(), outcome, self._config, own)
+            # The random numbers of step 0 are reserved for `start`.
+            numbers = Draws(before.episodes.keys, outcome.step + 1, self._config.num_ues)
+            result = self._call("advance", self._state.copy(), outcome, self._config, numbers)
             shape = self._state.shape
-            after = self._in(
-                self._checked("the result of advance", answer, shape, -_MOST_FLOAT64, _MOST_FLOAT64)
+            after = self._in_state(
+                self._checked("the result of advance", result, shape, -_MAX_FLOAT64, _MAX_FLOAT64)
             )
         info["state"] = after._state.copy()
         return after

@@ -1,7 +1,7 @@
-"""The features of the built-in observations. docs/environment.md has the table.
+"""The features of the built-in observations. docs/environment.md lists them.
 
-A UE's row is five blocks of K values and four scalars, and then the features of the game's parts. Harm and
-all gains, where shown, come after those.
+A UE's observation has five blocks of K values and four scalars, followed by the features of the game's parts.
+The harm and the full gain matrix come last, if the information level includes them.
 """
 
 import math
@@ -18,7 +18,7 @@ from d2d_gym.support.elementary import LN2, log, log1p
 from d2d_gym.support.jit import assign, inline, kernel, no_alloc, over_batch, unsigned
 
 BOUND = 10.0
-# The bound of a user's own features, which are not clipped.
+# The bound of user-defined features, which are not clipped.
 UNBOUNDED = float(np.finfo(np.float32).max)
 USABLE, GAIN, INTERFERENCE, QUALITY, POWER = BLOCKS = range(5)
 IS_CELLULAR, RATE, MIN_RATE, LIMIT = SCALARS = range(4)
@@ -35,7 +35,7 @@ _PER_NAT = _DB_PER_NAT / _DB_PER_FEATURE
 
 @inline
 def quality_of(feature: Any, usable: Any) -> Any:
-    """Return the SINR at the whole power limit, from its feature. This and the next two take arrays too."""
+    """Decode the SINR at full power from its feature. This and the next two functions also take arrays."""
     return np.exp((feature + _QUALITY_CENTRE) / _PER_NAT) * ((usable > 0.5) & (feature > -BOUND))
 
 
@@ -46,7 +46,7 @@ def limit_of(feature: Any) -> Any:
 
 @inline
 def amount_of(feature: Any) -> Any:
-    """Return a rate, or a count of steps, from its feature."""
+    """Decode a rate or a number of steps from its feature."""
     return np.expm1(feature * 2 * LN2)
 
 
@@ -66,8 +66,8 @@ class Column(NamedTuple):
     """A feature that a part adds to each UE's observation.
 
     Attributes:
-        read: turns the feature back into its quantity.
-        per_channel: whether it has one value for each channel.
+        read: decodes the feature into the original quantity.
+        per_channel: whether the feature has one value for each channel.
     """
 
     name: str
@@ -78,7 +78,7 @@ class Column(NamedTuple):
         return channels if self.per_channel else 1
 
 
-# The columns that several parts share. Each part declares its others itself.
+# The columns that several parts share. Each part declares its other columns itself.
 PRESENT_LIMIT = Column("present power limit, as a share of the cell's")
 WEIGHT = Column("weight")
 STEPS_TO_GO = Column("steps left in the episode, this one included", step_counts)
@@ -88,10 +88,11 @@ CONTROLS = Column("the features of the `Controls`, and the last controls")
 
 
 class Features(NamedTuple):
-    """A reader of observation `rows` (..., F), which gives each feature in the unit that it was made from.
+    """Decodes UE observations into quantities in their original units.
 
     Attributes:
-        of_parts: the columns that follow the scalars.
+        rows: the observations, shape (..., F).
+        of_parts: the parts' columns, which follow the scalars.
     """
 
     rows: np.ndarray
@@ -128,12 +129,12 @@ class Features(NamedTuple):
 
     @property
     def quality(self) -> np.ndarray:
-        """The SINR that the whole power limit would give on each channel; 0 where the UE cannot send."""
+        """The SINR at full power on each channel, or 0 on a channel that the UE cannot use."""
         return quality_of(self.block(QUALITY).astype(float), self.block(USABLE))
 
     @property
     def snr(self) -> np.ndarray:
-        """The SNR that the whole power limit would give on each channel."""
+        """The SNR at full power on each channel."""
         return np.exp((self.block(GAIN).astype(float) + _GAIN_CENTRE) / _PER_NAT) * self.usable
 
     @property
@@ -146,12 +147,12 @@ class Features(NamedTuple):
 
     @property
     def noise_rise(self) -> np.ndarray:
-        """Interference plus noise, over the noise."""
+        """The ratio of interference plus noise to noise."""
         return np.exp(self.block(INTERFERENCE).astype(float) / _PER_NAT)
 
     @property
     def shares(self) -> np.ndarray:
-        """The last move, as shares of the limit."""
+        """The last powers, as fractions of the power limit."""
         feature = self.block(POWER).astype(float)
         return np.exp((feature - 1) * DB_PER_UNIT / _DB_PER_NAT) * (feature > -1)
 
@@ -161,17 +162,17 @@ class Features(NamedTuple):
 
     @property
     def harm(self) -> np.ndarray:
-        """The utility that the others lose per watt on each channel, times the limit. `local` lacks it."""
+        """The other UEs' utility loss per watt on each channel, times the power limit. Not in `local`."""
         return np.expm1((self.rows[..., -self.channels :].astype(float) + _HARM_CENTRE) / _PER_NAT).clip(0)
 
     @property
     def weight(self) -> np.ndarray:
-        """The UE's weight, up to `BOUND`."""
+        """The UE's weight, clipped at `BOUND`."""
         return self.of(WEIGHT) if WEIGHT in self.of_parts else np.ones(self.rows.shape[:-1])
 
 
 def blank_observations(network: Network, size: int) -> np.ndarray:
-    """Return rows of shape (U, size) that hold the features that never change."""
+    """Return observations of shape (U, size) in which only the constant features are set."""
     ues = network.ues
     blank = Features(np.zeros((len(network.ues), size), np.float32), len(network.links))
     blank.block(USABLE)[:] = network.usable
@@ -183,7 +184,7 @@ def blank_observations(network: Network, size: int) -> np.ndarray:
 
 
 class Columns(NamedTuple):
-    """Scratch space for the links of all drops end to end, so that loops vectorise. `rate` is per UE."""
+    """Scratch arrays, flat over all drops and links so that loops vectorise. `rate` is per UE."""
 
     limit_w: np.ndarray
     direct: np.ndarray
@@ -208,27 +209,27 @@ def _bounded(feature: float) -> float:
 
 @inline
 def feature_of(amount: float) -> float:
-    """Return the feature of a rate, or of a count of steps. This is the reverse of `amount_of`."""
+    """Encode a rate or a number of steps as a feature. This is the inverse of `amount_of`."""
     return _bounded(log1p(amount) * (0.5 / LN2))
 
 
 @inline
 def _lay_out(
-    start: int, stop: int, network: Network, blank: np.ndarray, columns: Columns, rows: np.ndarray
+    start: int, stop: int, network: Network, blank: np.ndarray, columns: Columns, observations: np.ndarray
 ) -> None:
     links = network.links.flat
     channels = len(network.links)
     (ues, size) = blank.shape
     for b in range(start, stop):
-        assign(rows[b], blank)
-        flat = rows[b].flat
+        assign(observations[b], blank)
+        flat = observations[b].flat
         for j in range(len(links)):
-            place = links[j].owner * size + links[j].channel
+            offset = links[j].owner * size + links[j].channel
             index = unsigned(b * len(links) + j)
-            flat[unsigned(place + GAIN * channels)] = columns.gain[index]
-            flat[unsigned(place + INTERFERENCE * channels)] = columns.interference[index]
-            flat[unsigned(place + QUALITY * channels)] = columns.quality[index]
-            flat[unsigned(place + POWER * channels)] = columns.power[index]
+            flat[unsigned(offset + GAIN * channels)] = columns.gain[index]
+            flat[unsigned(offset + INTERFERENCE * channels)] = columns.interference[index]
+            flat[unsigned(offset + QUALITY * channels)] = columns.quality[index]
+            flat[unsigned(offset + POWER * channels)] = columns.power[index]
         for u in range(ues):
             flat[unsigned(u * size + SCALARS_FROM * channels + RATE)] = columns.rate[unsigned(b * ues + u)]
 
@@ -245,9 +246,9 @@ def write_local(
     powers_w: np.ndarray,
     interference_noise_w: np.ndarray,
     rate: np.ndarray,
-    rows: np.ndarray,
+    observations: np.ndarray,
 ) -> None:
-    """Fill `rows` (B, U, F) with `blank`, and with the features of the known gains and of the last move."""
+    """Fill `observations` (B, U, F) with `blank` and the features of the known gains and the last step."""
     links = network.links.flat
     per_noise = 1.0 / network.noise_w
     for b in range(start, stop):
@@ -263,7 +264,7 @@ def write_local(
         out.power[j] = max(1.0 + _DB_PER_NAT / DB_PER_UNIT * log(powers_w.flat[j] / out.limit_w[j]), -1.0)
     for index in range(start * len(blank), stop * len(blank)):
         out.rate[unsigned(index)] = _bounded(log(1.0 + rate.flat[unsigned(index)]) * (0.5 / LN2))
-    _lay_out(start, stop, network, blank, out, rows)
+    _lay_out(start, stop, network, blank, out, observations)
 
 
 @over_batch
@@ -279,9 +280,9 @@ def write_harm(
     rate: np.ndarray,
     objective: int,
     column: int,
-    rows: np.ndarray,
+    observations: np.ndarray,
 ) -> None:
-    """Fill K columns of `rows` from the utility that the others lose per watt of a UE's power."""
+    """Fill K columns of `observations` with the utility that other UEs lose per watt of a UE's power."""
     prices = np.empty(network.links.shape)
     for b in range(start, stop):
         for u, ue in enumerate(network.ues):
@@ -294,35 +295,42 @@ def write_harm(
                     loss / rate_per_utility(objective, rate[b, u], consumed_w) if loss > 0.0 else 0.0
                 )
         for k in range(len(prices)):
-            for t, own in enumerate(network.links[k]):
-                harm = harm_per_w(gains[b], prices, k, t) * own.max_power_w
-                rows[b, own.owner, column + k] = _bounded(_PER_NAT * log(1.0 + harm) - _HARM_CENTRE)
+            for t, sender in enumerate(network.links[k]):
+                harm = harm_per_w(gains[b], prices, k, t) * sender.max_power_w
+                observations[b, sender.owner, column + k] = _bounded(
+                    _PER_NAT * log(1.0 + harm) - _HARM_CENTRE
+                )
 
 
 @over_batch
 @no_alloc
 def write_constraints(
-    start: int, stop: int, network: Network, constraints: Constraints, limit_column: int, rows: np.ndarray
+    start: int,
+    stop: int,
+    network: Network,
+    constraints: Constraints,
+    limit_column: int,
+    observations: np.ndarray,
 ) -> None:
-    """Fill each UE's minimum rate. Unless `limit_column` is 0, fill its present limit and its weight too."""
+    """Write each UE's minimum rate. Unless `limit_column` is 0, also write its current limit and weight."""
     min_rate_column = SCALARS_FROM * len(network.links) + MIN_RATE
     for b in range(start, stop):
         for u, ue in enumerate(network.ues):
             if constraints.min_rate[b, u] != ue.min_rate:
-                rows[b, u, min_rate_column] = feature_of(constraints.min_rate[b, u])
+                observations[b, u, min_rate_column] = feature_of(constraints.min_rate[b, u])
             if limit_column:
-                rows[b, u, limit_column] = constraints.max_power_w[b, u] / ue.max_power_w
-                rows[b, u, limit_column + 1] = _bounded(constraints.weight[b, u])
+                observations[b, u, limit_column] = constraints.max_power_w[b, u] / ue.max_power_w
+                observations[b, u, limit_column + 1] = _bounded(constraints.weight[b, u])
 
 
-def look_built_in(rows: np.ndarray, channels: int) -> bool:
-    """Whether `rows` (M, F) begin with usable channels, as they do unless a wrapper has changed them."""
-    usable = Features(rows, channels).block(USABLE)
+def look_built_in(observations: np.ndarray, channels: int) -> bool:
+    """Whether `observations` (M, F) start with the usable-channel mask. A wrapper may have changed that."""
+    usable = Features(observations, channels).block(USABLE)
     return bool(((usable == 0) | (usable == 1)).all() and usable.any(axis=1).all())
 
 
 def gain_features(network: Network, gains: np.ndarray) -> np.ndarray:
-    """Return all gains (B, K, L, L) on the scale of a UE's own gain feature, shape (B, K * L * L)."""
+    """Encode all gains (B, K, L, L) on the scale of the direct-gain feature, shape (B, K * L * L)."""
     snr = gains * (network.links["max_power_w"][..., None] / network.noise_w)
     features = np.clip(_PER_NAT * np.log(np.maximum(snr, 1e-300)) - _GAIN_CENTRE, -BOUND, BOUND)
     return features.reshape(len(gains), -1).astype(np.float32)

@@ -35,15 +35,15 @@ MAX_BATCH = 10**6
 class Game:
     """A batch of `count` episodes of one scenario. Arrays that it returns are never modified later.
 
-    With a `dataset`, each drop is one of its training episodes. With `part_features`, its own observation
-    shows only those features of the parts.
+    With a `dataset`, each drop is one of the dataset's training episodes. With `part_features`, the default
+    observation includes only those features of the parts.
 
     Attributes:
-        parts: the parts before any episode. Those of the present step are in `state`.
+        parts: the parts before any episode starts. The current parts are in `state`.
         controls: the action set, if the actions include controls.
-        constraints_vary: whether a part shows the UEs other terms than the cell's.
-        has_stepwise_rewards: whether rewards and QoS follow from each move by itself.
-        terminates: whether the UEs observe the steps that are left, so that nothing follows the last one.
+        constraints_vary: whether a part can make the UEs' constraints differ from the scenario's.
+        has_stepwise_rewards: whether the rewards and the QoS depend only on the current step.
+        terminates: whether the UEs observe the remaining steps, so that an episode's last step is terminal.
     """
 
     is_scored = False
@@ -60,7 +60,7 @@ class Game:
         self.config = config = scenario.config
         self.rules = rules = scenario.rules
         self.network = network_of(config)
-        self.count = count = check_int("The number of cells", count, 1, MAX_BATCH)
+        self.count = count = check_int("The number of environments", count, 1, MAX_BATCH)
         self.reward_settings = rules.reward_settings
         self.parts = parts_of(scenario)
         last = self.parts[-1] if self.parts else None
@@ -81,33 +81,33 @@ class Game:
         self.observation = self.observer(rules.observation)
         self.reward = reward_for(config, self.network, self.reward_settings, rules.reward)
         self._propagation = Propagation(config, self.network, rules.episode_length)
-        fix = "Use fewer cells at a time."
+        fix = "Use fewer environments at a time."
         known_shape = count, *config.gains_shape, config.csi_delay_steps + 1
-        check_size(f"The gains of {count:,} cells", known_shape, fix)
+        check_size(f"The gains of {count:,} environments", known_shape, fix)
         check_size("The observations", (count, self.observation.joint_size), fix)
         silence_w = np.zeros((count, *config.powers_shape))
         silence_w += self.network.links["max_power_w"] * self.network.links["is_fixed"]
         self._silence = silence_w, 0 * silence_w + config.noise_power_w, np.zeros((count, config.num_ues))
         self._default_constraints = default_constraints(self.network, count)
-        self._no_move = np.broadcast_to(SILENT, silence_w.shape)
+        self._silent_action = np.broadcast_to(SILENT, silence_w.shape)
         self._blank_info: Info = {}
         self.now: State | None = None
         self._spare: tuple[State, np.ndarray] | None = None
 
     def check_motion(self) -> None:
-        """Refuse a motion that cannot move the cell's devices, before any drop is drawn."""
+        """Raise an error if the mobility model cannot move the scenario's devices. No drop is needed."""
         if self.dataset is None:
             self._propagation.check_motion()
 
     @property
     def state(self) -> State:
         if self.now is None:
-            raise ResetNeeded("The environment has no drop yet; call reset() first.")
+            raise ResetNeeded("The environment has not been reset yet; call reset() first.")
         return self.now
 
     @property
     def steps(self) -> np.ndarray:
-        """The moves made so far in each episode, shape (B,)."""
+        """The number of steps taken so far in each episode, shape (B,)."""
         return self.state.steps
 
     @property
@@ -126,26 +126,26 @@ class Game:
     def observer(
         self, level: Level, objective: str | None = None, part_features: tuple[Column, ...] | None = None
     ) -> Observation:
-        """Return the game's own observation, or another for a policy that wants that.
+        """Return the `Observation` for an information level. Results are cached.
 
-        A policy that was made for another `objective` is shown the harm in the units of that one. A policy
-        that was made for fewer parts is shown only their features.
+        For a policy that was made for another `objective`, the harm is in the units of that objective. For a
+        policy that was made for fewer parts, only `part_features` are included.
         """
-        usual = self._observation_settings
-        code = usual.objective
+        settings = self._observation_settings
+        code = settings.objective
         if objective is not None and level in ("neighbours", "global"):
             code = OBJECTIVES[objective].code
         if part_features is None or callable(level):
-            part_features = usual.part_features
-        for known, observation in self._observers:
-            if known == (level, code, part_features):
+            part_features = settings.part_features
+        for key, observation in self._observers:
+            if key == (level, code, part_features):
                 return observation
-        observation = observation_for(usual._replace(objective=code, part_features=part_features), level)
+        observation = observation_for(settings._replace(objective=code, part_features=part_features), level)
         self._observers.append(((level, code, part_features), observation))
         return observation
 
     def present_ues(self, state: State) -> np.ndarray:
-        """Return the UEs under the terms of `state`, with what its parts ask of a best response: (B, U)."""
+        """Return the UE records (B, U) for a best response, with the constraints and demands of `state`."""
         ues = np.tile(self.network.ues, (self.count, 1))
         for name, values in state.constraints._asdict().items():
             ues[name] = values
@@ -159,7 +159,7 @@ class Game:
         return joint if self.controls is None else self.controls.padded(joint)
 
     def nearest(self, joint: np.ndarray, offered: Actions | None = None) -> np.ndarray:
-        """Return the nearest joint actions (B, K, L) in this step, among its own or those `offered`."""
+        """Return the nearest joint actions (B, K, L) in the action set `offered`, by default the game's."""
         limits_w = self.state.constraints.max_power_w if self.constraints_vary else None
         if (controls := self.controls) is None:
             return (offered or self.actions).nearest(joint, limits_w)
@@ -178,7 +178,7 @@ class Game:
         return part.default_entries(state.episodes.keys, state.steps)
 
     def _entries_in(self, state: State, joint: np.ndarray) -> np.ndarray:
-        """Return the controls' entries in joint actions (B, K or K + R, L), with defaults for any missing."""
+        """Return the control entries of joint actions (B, K or K + R, L), with defaults where missing."""
         assert self.controls is not None
         entries = self.controls.entries_in(self.controls.padded(joint))
         if math.isnan(entries.sum()):
@@ -186,7 +186,7 @@ class Game:
         return entries
 
     def under(self, state: State, entries: np.ndarray) -> State:
-        """Return `state` after the first half of a step, in which these controls set the channel."""
+        """Return `state` with the controls `entries` applied to the channel, as at the start of a step."""
         part: Any = state.parts[-1]
         if entries.tobytes() == part.entries.tobytes():
             return state
@@ -194,17 +194,17 @@ class Game:
         return state.with_channel(part.applied_to(as_drawn(state.channel)), (*state.parts[:-1], part))
 
     def split(self, state: State, joint: np.ndarray) -> tuple[State, np.ndarray]:
-        """Return the state under the controls in B joint actions, and the powers' part of those actions."""
+        """Apply the controls in B joint actions. Return the resulting state and the power actions."""
         assert self.controls is not None
         if joint.size != self.count * self.controls.idle.size:
             joint = self.shaped(joint)
-        powers, entries, lacks_some = self.controls.unpacked(joint, self.count)
-        if lacks_some:
+        powers, entries, has_missing = self.controls.unpacked(joint, self.count)
+        if has_missing:
             entries = self._entries_in(state, self.shaped(joint))
         return self.under(state, entries), powers
 
     def ue_observations(self, observer: Observation) -> np.ndarray:
-        """Return the present rows of an `observer`, shape (B, A, F), in an array that the caller may keep."""
+        """Return the current UE observations, shape (B, A, F), in an array that the caller may keep."""
         state = self.now or self.state
         spare = self._spare
         self._spare = None
@@ -213,13 +213,13 @@ class Game:
         return observer.ue_observations(state)
 
     def cached_observations(self) -> np.ndarray:
-        """Return the rows of the game's own observation, only to be read. The next `rows` takes them over."""
+        """Return the default UE observations. Do not modify them: the next `ue_observations` reuses them."""
         state = self.now or self.state
         self._spare = state, self.observation.ue_observations(state)
         return self._spare[1]
 
     def sized(self, level: Level, part_features: tuple[Column, ...] | None = None) -> Observation:
-        """Return an `observer` whose sizes are known. A user's function is called once to find them."""
+        """Return an `observer` whose sizes are known. A user's function is called once to measure them."""
         observation = self.observer(level, None, part_features)
         if not observation.ue_size:
             keys = draws.stream_keys(0, draws.VALIDATION, 0, self.count)
@@ -234,10 +234,10 @@ class Game:
         recording: np.ndarray | None = None,
         mask: np.ndarray | None = None,
     ) -> None:
-        """Start the next episodes, at all places or those of `mask` (B,). `seeds` maps places to seeds."""
+        """Start new episodes in all environments, or those in `mask` (B,). `seeds` maps indices to seeds."""
         mask = None if mask is None or mask.all() else mask
         if self.now is None and mask is None:
-            # Not in the constructor: copies of a new env, as SuperSuit makes, must not share their drops.
+            # Seeded here, not in the constructor, so that SuperSuit's copies of an env get different drops.
             words = np.random.SeedSequence().generate_state(self.count, np.uint64)
             drawn = np.zeros(self.count, np.int64)
         else:
@@ -260,7 +260,7 @@ class Game:
         self.now = self.observation.validate(self._begin(episodes, recording, mask))
 
     def start(self, keys: np.ndarray, recording: Any = None, closed: bool = False, mask: Any = None) -> None:
-        """Start episodes on the drops that `keys` name, or on a recording. See `Episodes` for `closed`."""
+        """Start episodes on the drops with these `keys`, or on a recording. See `Episodes` for `closed`."""
         zeros = np.zeros(self.count, np.int64)
         began = zeros if mask is None else np.where(mask, self.state.clock, self.state.episodes.began)
         episodes = Episodes(keys, began, keys, zeros, closed=closed)
@@ -281,36 +281,46 @@ class Game:
         )
         constraints = self._constraints_under(parts)
         clock = 0 if mask is None else self.state.clock
-        shown = channel if mask is None else MixedChannel.of(as_drawn(self.state.channel), channel, mask)
+        batch_channel = (
+            channel if mask is None else MixedChannel.of(as_drawn(self.state.channel), channel, mask)
+        )
         if parts and isinstance(last := parts[-1], ControlsPart):
             last = last.started(episodes, mask, clock, channel)
             parts = (*parts[:-1], last)
-            shown = last.applied_to(shown)
-        silence = self._before_first_move(shown, constraints, fresh)
+            batch_channel = last.applied_to(batch_channel)
+        silence = self._before_first_step(batch_channel, constraints, fresh)
         if mask is None:
             episodes.recording = recording
             return State(
-                episodes, 0, shown, parts, constraints, *silence, shown.known, constraints, self._no_move
+                episodes,
+                0,
+                batch_channel,
+                parts,
+                constraints,
+                *silence,
+                batch_channel.known,
+                constraints,
+                self._silent_action,
             )
         old = self.state
-        last_move = old.powers_w.copy(), old.interference_noise_w.copy(), old.rate.copy()
-        for array, silent in zip(last_move, silence, strict=True):
+        last_step = old.powers_w.copy(), old.interference_noise_w.copy(), old.rate.copy()
+        for array, silent in zip(last_step, silence, strict=True):
             array[mask] = silent
-        last_gains = np.where(mask[:, None, None, None], shown.known, old.last_gains)
+        last_gains = np.where(mask[:, None, None, None], batch_channel.known, old.last_gains)
         return State(
             episodes,
             clock,
-            shown,
+            batch_channel,
             parts,
             constraints,
-            *last_move,
+            *last_step,
             last_gains,
             old.last_constraints,
             old.joint,
         )
 
     def rewind(self, mask: np.ndarray) -> None:
-        """Start the parts anew where episodes have ended, so that no step takes them past their end."""
+        """Restart the parts of the ended episodes in `mask`, so that no step takes them past their end."""
         old = self.state
         if old.parts:
             episodes = replace(old.episodes, began=np.where(mask, old.clock, old.episodes.began))
@@ -325,22 +335,24 @@ class Game:
             constraints = part.constrain(constraints)
         return constraints
 
-    def _before_first_move(
-        self, channel: Channel, constraints: Constraints, places: Any
+    def _before_first_step(
+        self, channel: Channel, constraints: Constraints, indices: Any
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the powers, what the receivers hear and the rates, while only the fixed UEs send."""
-        if isinstance(places, slice) and not self.config.fixed_cellular:
+        """Return the powers, interference plus noise, and rates at a reset, when only fixed UEs transmit."""
+        if isinstance(indices, slice) and not self.config.fixed_cellular:
             return self._silence
-        powers_w, heard_w, rate = (array[places] for array in self._silence)
+        powers_w, interference_noise_w, rate = (array[indices] for array in self._silence)
         if self.config.fixed_cellular:
             powers_w = np.minimum(
-                powers_w, constraints.max_power_w[places].take(self.network.links["owner"], axis=1)
+                powers_w, constraints.max_power_w[indices].take(self.network.links["owner"], axis=1)
             )
-            heard_w = interference_at_receivers(channel.known[places], powers_w, self.network.noise_w)
-        return powers_w, heard_w, rate
+            interference_noise_w = interference_at_receivers(
+                channel.known[indices], powers_w, self.network.noise_w
+            )
+        return powers_w, interference_noise_w, rate
 
     def step(self, joint: np.ndarray, advance: bool = True) -> Info:
-        """Play B checked joint actions, flat or not. Time stands still unless `advance`."""
+        """Apply B checked joint actions, flat or not. Time moves on only if `advance` is true."""
         state = self.now or self.state
         powers = joint
         if self.controls is not None:
@@ -349,16 +361,16 @@ class Game:
         gains = channel.gains
         parts = state.parts
         constraints = state.constraints
-        move = compute_step(self.network, self.reward_settings, constraints, gains, powers)
-        info = info_of(move)
+        result = compute_step(self.network, self.reward_settings, constraints, gains, powers)
+        info = info_of(result)
         if self.config.max_interference_w is not None:
-            info |= self._at_the_station(move)
+            info |= self._interference_info(result)
         if parts:
             parts = ()
             for part in state.parts:
-                parts += (part.advanced(state, move, info, advance),)
+                parts += (part.advanced(state, result, info, advance),)
             constraints = self._constraints_under(parts) if self._sets_constraints else constraints
-        info["rewards"] = self.reward.compute(state, move, info)
+        info["rewards"] = self.reward.compute(state, result, info)
         if self.controls is not None:
             last: Any = parts[-1]
             drawn = as_drawn(channel)
@@ -371,9 +383,9 @@ class Game:
             channel,
             parts,
             constraints,
-            move.powers_w,
-            move.interference_noise_w,
-            move.rate,
+            result.powers_w,
+            result.interference_noise_w,
+            result.rate,
             gains,
             state.constraints,
             joint,
@@ -381,25 +393,25 @@ class Game:
         self.now = self.observation.validate(after)
         return info
 
-    def _at_the_station(self, move: StepResult) -> Info:
+    def _interference_info(self, result: StepResult) -> Info:
         """Return the interference at each cellular UE's receiver, and whether it is within the threshold."""
         cellular = slice(self.config.num_d2d, None)
-        interference_w = heard_by_ue(self.network, move.interference_noise_w)[:, cellular].copy()
+        interference_w = heard_by_ue(self.network, result.interference_noise_w)[:, cellular].copy()
         met = keeps_threshold(interference_w, self.network.ues["threshold_w"][cellular])
         return {"interference_w": interference_w, "interference_met": met}
 
     def blank_info(self) -> Info:
-        """Return the info of a reset: that of a step with zeros, as libraries take the layout from it."""
+        """Return the info of a reset: a step's info with zeros, since libraries infer the layout from it."""
         if not self._blank_info:
             gains = self.state.channel.gains
-            move = compute_step(
-                self.network, self.reward_settings, self.state.constraints, gains, self._no_move.copy()
+            result = compute_step(
+                self.network, self.reward_settings, self.state.constraints, gains, self._silent_action.copy()
             )
-            info = info_of(move)
+            info = info_of(result)
             for part in self.state.parts:
-                part.blank(self.state, move, info)
+                part.blank(self.state, result, info)
             if self.config.max_interference_w is not None:
-                info |= self._at_the_station(move)
+                info |= self._interference_info(result)
             self._blank_info = {name: np.zeros(array.shape, array.dtype) for name, array in info.items()}
         return {name: zeros.copy() for name, zeros in self._blank_info.items()}
 

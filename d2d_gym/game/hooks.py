@@ -1,4 +1,4 @@
-"""What `Dynamics` and `Controls` share: random numbers, and how an object is checked and recorded."""
+"""Code shared by `Dynamics` and `Controls`: random numbers, validation, and descriptions for reports."""
 
 import hashlib
 import math
@@ -15,10 +15,13 @@ Shape = int | Sequence[int] | None
 
 
 class Draws:
-    """The random numbers of one call of a user's method. They follow from each drop's own key and step.
+    """The source of random numbers that is passed to the methods of a `Dynamics` or of `Controls`.
+
+    Each call returns new numbers. They are derived from each drop's random key and the current step, so every
+    policy sees the same numbers, whatever the batch size.
 
     Attributes:
-        shape: (drops, U).
+        shape: the numbers of drops and UEs, (drops, U).
     """
 
     def __init__(self, keys: np.ndarray, steps: np.ndarray, num_ues: int, calls: int = 0) -> None:
@@ -28,11 +31,11 @@ class Draws:
         self.shape = len(keys), num_ues
 
     def uniform(self, n: int = 1, *, shape: Shape = None) -> np.ndarray:
-        """Return new numbers that are uniform on (0, 1), shape (drops, U, n) or `(drops, *shape)`."""
+        """Draw uniform numbers on (0, 1), of shape (drops, U, n), or `(drops, *shape)` with `shape`."""
         return self._draw(n, shape, is_normal=False)
 
     def normal(self, n: int = 1, *, shape: Shape = None) -> np.ndarray:
-        """Return new standard normal numbers, shape (drops, U, n) or `(drops, *shape)`."""
+        """Draw standard normal numbers, of shape (drops, U, n), or `(drops, *shape)` with `shape`."""
         return self._draw(n, shape, is_normal=True)
 
     def _draw(self, n: int, shape: Any, is_normal: bool) -> np.ndarray:
@@ -41,9 +44,9 @@ class Draws:
         else:
             listed = shape if isinstance(shape, Sequence) else [shape]
             sizes = [check_int("Each entry of shape", size, 0, MAX_DRAWS) for size in listed]
-        check_size("The draws", (len(self._keys), *sizes), "Draw fewer.")
+        check_size("The array of random numbers", (len(self._keys), *sizes), "Draw fewer numbers per call.")
         self._calls += 1
-        # A longer first axis leaves the earlier numbers as they are, so a sweep over it stays paired.
+        # Extending the first axis keeps the earlier numbers, so a sweep over its length stays paired.
         matrix = math.prod(sizes[:1]), math.prod(sizes[1:])
         numbers = draws.per_ue(self._keys, self._steps, self._calls, matrix, is_normal)
         return numbers.reshape(len(numbers), *sizes)
@@ -74,7 +77,7 @@ def _parameters(hook: Hook) -> str:
 
 
 def describe(hook: Hook | None) -> str | None:
-    """Return the name in reports and runs: `module:Class`, with any public attributes in brackets."""
+    """Return a hook's name for reports and runs: `module:Class`, with any public attributes in brackets."""
     if hook is None:
         return None
     parameters = _parameters(hook)
@@ -87,22 +90,26 @@ def class_in(description: str) -> str:
 
 
 def _imported(setting: str, base: type[Hook], text: str) -> Any:
-    """Return the object that `module:name` or a result of `describe` stands for."""
-    found = import_object(class_in(text))
-    if not (isinstance(found, type) and issubclass(found, base)):
-        return found
-    fix = "pass the object itself, or name an instance as module:name"
+    """Import the object named by `module:name` or by a result of `describe`. A class is instantiated."""
+    imported = import_object(class_in(text))
+    if not (isinstance(imported, type) and issubclass(imported, base)):
+        return imported
+    fix = "Pass the object itself, or refer to an instance as module:name"
     try:
-        hook = found()
+        hook = imported()
     except Exception as error:
-        raise InputError(f"{setting} is {brief(text)}, which cannot be made ({error}); {fix}.") from None
+        raise InputError(
+            f"{setting} is {brief(text)}, but creating an instance without arguments failed ({error}). {fix}."
+        ) from None
     if text != class_in(text) and describe(hook) != text:
-        raise InputError(f"{setting} is {brief(text)}, but its class gives {hook!r}; {fix}.")
+        raise InputError(
+            f"{setting} is {brief(text)}, but calling the class without arguments gives {hook!r}. {fix}."
+        )
     return hook
 
 
 def check_hook(setting: str, value: Any, base: type[H], required: str, usage: str) -> H | None:
-    """Return the value of a setting as an instance of `base` that has the `required` method, or refuse it."""
+    """Validate a setting, and return it as an instance of `base` that overrides the `required` method."""
     if isinstance(value, str) and ":" in value:
         value = _imported(setting, base, value)
     if value is None:
@@ -114,10 +121,10 @@ def check_hook(setting: str, value: Any, base: type[H], required: str, usage: st
             f"{setting} is {brief(value)}; pass an instance of a subclass of d2d_gym.{base.__name__}."
         )
     if not overrides(value, base, required):
-        raise InputError(f"The {setting} {reference_to(value)} has no {required}{usage}.")
+        raise InputError(f"The {setting} {reference_to(value)} has no method {required}{usage}.")
     return value
 
 
 def overrides(hook: Hook, base: type[Hook], method: str) -> bool:
-    """Whether a user's object replaces a method of its base class."""
+    """Whether a user's object overrides a method of its base class."""
     return getattr(getattr(hook, method), "__func__", None) is not getattr(base, method)

@@ -1,4 +1,4 @@
-"""Settings that have no effect in a game, so that nobody publishes them as if they had."""
+"""Finds settings that have no effect in a scenario, so that they are not reported as if they had one."""
 
 import warnings
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ _GEOMETRY = tagged(CellConfig, Tag.GEOMETRY)
 
 
 class _Cause(NamedTuple):
-    """A reason why some settings do nothing."""
+    """A reason why some settings have no effect."""
 
     reason: str
     settings: tuple[str, ...]
@@ -35,9 +35,9 @@ def _causes(scenario: Scenario, has_gains: bool) -> Iterator[_Cause]:
             yield _Cause(reason, (name,))
     has_qos = config.min_rates.any() or config.max_interference_w is not None
     if scenario.rules.traffic == FULL_BUFFER and scenario.rules.dynamics is None and not has_qos:
-        yield _Cause("there is no QoS to miss", ("miss_price", "qos_penalty"))
+        yield _Cause("the scenario has no QoS requirement", ("miss_price", "qos_penalty"))
     if scenario.rules.link_adaptation == "genie":
-        yield _Cause("the genie needs no outer loop", ("olla_step_db",))
+        yield _Cause('link_adaptation="genie" does not use an outer loop', ("olla_step_db",))
     if has_gains:
         unread = list(tagged(CellConfig, Tag.CHANNEL))
         if noise_follows_path_loss(config):
@@ -49,14 +49,14 @@ def _causes(scenario: Scenario, has_gains: bool) -> Iterator[_Cause]:
             yield _Cause("the gains are given", ("num_sites",))
         return
     if config.layout is not None and callable(config.placement):
-        yield _Cause("the layout fixes all places", ("placement",))
+        yield _Cause("the layout fixes all positions", ("placement",))
     if any(map(callable, (config.placement, config.mobility))):
         return  # a user's function may read any setting
     placement = placement_of(config)
     motion = motion_of(config)
-    moves = motion is not None
+    has_motion = motion is not None
     if config.layout is not None:
-        yield _Cause("the layout fixes all places", ("min_d2d_distance_m", "max_d2d_distance_m"))
+        yield _Cause("the layout fixes all positions", ("min_d2d_distance_m", "max_d2d_distance_m"))
     used = {*placement.reads, *getattr(motion, "reads", ())}
     if config.wrap_around:
         used.add("cell_radius_m")
@@ -64,28 +64,28 @@ def _causes(scenario: Scenario, has_gains: bool) -> Iterator[_Cause]:
     if shadowing_distance_of(config) is None:
         yield _Cause("there is no shadowing", ("shadowing_distance_m",))
     if (config.path_loss, config.bs_path_loss, config.path_loss_exponent) == ("log-distance", None, 0):
-        unread = [name for name in (*_GEOMETRY, "min_distance_m") if not moves or name not in used]
-        yield _Cause("the path loss ignores distance", tuple(unread))
-    if not moves:
-        yield _Cause("nothing moves", ("mobility", "shadowing_distance_m", "frozen_shadowing"))
+        unread = [name for name in (*_GEOMETRY, "min_distance_m") if not has_motion or name not in used]
+        yield _Cause("the path loss does not depend on distance", tuple(unread))
+    if not has_motion:
+        yield _Cause("no device moves", ("mobility", "shadowing_distance_m", "frozen_shadowing"))
     if not shares_devices(config):
         yield _Cause("no links share a device", ("fading_per",))
     if config.fading == "none":
         yield _Cause('fading is "none"', tagged(CellConfig, Tag.FADING))
-    follows_speed = moves and config.doppler_hz is None and config.fading_correlation is None
+    follows_speed = has_motion and config.doppler_hz is None and config.fading_correlation is None
     models = (model for model in (config.path_loss, config.bs_path_loss) if isinstance(model, str))
     if set(models) <= {"log-distance", "3gpp-v2i"} and not follows_speed:
-        yield _Cause("neither the path loss nor the fading depends on it", ("carrier_ghz",))
-    if not moves and (config.fading == "none" or config.step_correlation == 1):
+        yield _Cause("neither the path loss nor the fading depends on the frequency", ("carrier_ghz",))
+    if not has_motion and (config.fading == "none" or config.step_correlation == 1):
         yield _Cause("the gains never change", ("csi_delay_steps",))
-    if not (moves or config.doppler_hz or is_timed):
-        yield _Cause("nothing depends on time", ("step_duration_s",))
+    if not (has_motion or config.doppler_hz or is_timed):
+        yield _Cause("nothing in the scenario depends on time", ("step_duration_s",))
 
 
 def idle_settings(env_id: str, scenario: Scenario, has_gains: bool) -> list[str]:
-    """Return a sentence for each cause that leaves changed settings idle."""
+    """Return notes on the changed settings that have no effect, one sentence per cause."""
     changed = changed_settings(env_id, scenario)
-    # A setting that has returned to its default, because another took its place, was not chosen.
+    # Skip settings that were reset to their default by a conflict, since the user did not choose them.
     changed = {name: value for name, value in changed.items() if value != DEFAULT_SETTINGS[name]}
     notes = []
     for reason, settings in _causes(scenario, has_gains):
@@ -101,7 +101,7 @@ def warn_of_idle_settings(env_id: str, scenario: Scenario, has_gains: bool) -> N
 
 
 def effective_settings(scenario: Scenario, has_gains: bool) -> list[str]:
-    """Return the names of the settings that decide a score. One that switches nothing on is left out."""
+    """Return the names of the settings that affect a score, omitting those of disabled features."""
     config = scenario.config
     rules = scenario.rules
     left_out = {name for cause in _causes(scenario, has_gains) for name in cause.settings}

@@ -1,4 +1,4 @@
-"""The environment ids. An id whose results change gets a new version, which replaces the old one."""
+"""The registered environments. If an environment's results change, a new version replaces the old one."""
 
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -17,12 +17,12 @@ BATCHED_ENTRY_POINT = "d2d_gym.envs.vector:BatchedEnv"
 
 
 class Preset(NamedTuple):
-    """What an id stands for.
+    """The definition of an environment id.
 
     Attributes:
-        cell, game: its settings, where they differ from the defaults.
-        rivals: the best named, designed rule at each level of knowledge: local, neighbours, global and
-            oracle. A test compares these with the result files.
+        cell, game: the `CellConfig` fields and the game settings that differ from the defaults.
+        rivals: the best classical rule at each information level: local, neighbours, global and oracle.
+            A test compares these with the result files.
     """
 
     summary: str
@@ -41,10 +41,10 @@ _URBAN = {
     "frozen_shadowing": True,
 }
 SCENARIOS = {
-    DEFAULT: Preset("the paper's cell: 5 pairs, 3 channels, gains fixed within an episode", {}),
+    DEFAULT: Preset("the scenario of Zhou et al.: 5 pairs, 3 channels, gains fixed within an episode", {}),
     "D2DUnderlayDense-v0": Preset("25 pairs on 25 channels", {"num_d2d": 25, "num_cellular": 25}),
     "D2DUnderlayFading-v0": Preset(
-        "fading that moves every step, known one step late",
+        "time-varying fading, with CSI delayed by one step",
         {"fading_correlation": 0.9, "csi_delay_steps": 1},
         rivals=("price-local", "price-neighbours", "price-neighbours", "optimum-score"),
     ),
@@ -54,12 +54,12 @@ SCENARIOS = {
     ),
     "D2DUnderlayCrowded-v0": Preset("20 pairs within 100 m", {"num_d2d": 20, "cell_radius_m": 100}),
     "D2DUnderlayDiscrete-v0": Preset(
-        "12 pairs within 100 m, each picking one of 4 channels and 9 levels",
+        "12 pairs within 100 m, each choosing one of 4 channels and 9 power levels",
         {"num_d2d": 12, "num_cellular": 4, "cell_radius_m": 100},
         {"action": "discrete"},
     ),
     "D2DUnderlayTraffic-v1": Preset(
-        "packets with deadlines, on fading that moves",
+        "packet traffic with deadlines, under time-varying fading",
         {
             "bandwidth_hz": 180e3,
             "fading_correlation": 0.5,
@@ -93,7 +93,7 @@ SCENARIOS = {
         {"objective": "sum_rate"},
     ),
     "D2DUnderlayMultiCell-v0": Preset(
-        "seven of the paper's cells, of radius 100 m, with wrap-around",
+        "seven cells like that of Zhou et al., of radius 100 m, with wrap-around",
         {
             "num_d2d": 35,
             "num_cellular": 21,
@@ -104,7 +104,7 @@ SCENARIOS = {
         },
     ),
     "HexDownlink-v0": Preset(
-        "40 downlinks from 20 sites on one channel, with gains known one slot late",
+        "40 downlinks from 20 sites on one channel, with CSI delayed by one step",
         {
             "num_d2d": 40,
             "num_cellular": 0,
@@ -129,7 +129,7 @@ SCENARIOS = {
         {"objective": "sum_rate", "reward_scale": 1, "qos_penalty": 10, "episode_length": 100},
     ),
     "D2DVehicles-v1": Preset(
-        "four cars, whose V2V links each deliver one packet beside their V2I links",
+        "four V2V links that each deliver one packet, sharing channels with four V2I links",
         {
             "num_d2d": 4,
             "num_cellular": 4,
@@ -160,13 +160,13 @@ SCENARIOS = {
         ("opportunistic", "opportunistic", "opportunistic", "nash"),
     ),
     "D2DUnderlayHarvest-v0": Preset(
-        "the paper's cell on small batteries and harvested energy",
+        "the scenario of Zhou et al. with small batteries and energy harvesting",
         {"fading_correlation": 0.9, "battery_j": 0.006, "harvest_w": 0.04, "harvest_spell_s": 0.2},
         {"objective": "sum_rate", "episode_length": 200},
         ("lyapunov",) * 4,
     ),
     "D2DLongRun-v0": Preset(
-        "12 pairs on one channel, each owed a mean rate over the episode",
+        "12 pairs on one channel, each with a minimum mean rate over the episode",
         {
             "num_d2d": 12,
             "num_cellular": 0,
@@ -203,7 +203,7 @@ SCENARIOS = {
         ("dual-local",) * 4,
     ),
     "GaussianIC-v0": Preset(
-        "10 pairs on one channel, where every gain is Rayleigh fading alone",
+        "10 pairs on one channel, with Rayleigh fading and no path loss",
         {
             "num_d2d": 10,
             "num_cellular": 0,
@@ -220,13 +220,13 @@ SCENARIOS = {
 
 
 def tell_gymnasium(name: str, is_solo: bool, keywords: dict[str, Any]) -> None:
-    # The views check call order and actions themselves, so Gymnasium's two checking wrappers are left off.
-    views: Any = (
+    # The environments check call order and actions themselves, so Gymnasium's checking wrappers are disabled.
+    entry_points: Any = (
         {"entry_point": SOLO_ENTRY_POINT}
         if is_solo
         else {"entry_point": JOINT_ENTRY_POINT, "vector_entry_point": BATCHED_ENTRY_POINT}
     )
-    gym.register(name, kwargs=keywords, order_enforce=False, disable_env_checker=True, **views)
+    gym.register(name, kwargs=keywords, order_enforce=False, disable_env_checker=True, **entry_points)
 
 
 def register_ours() -> None:
@@ -236,13 +236,13 @@ def register_ours() -> None:
 
 
 def entry_point_of(spec: EnvSpec) -> str:
-    """Return `module:attribute` for the class that a spec makes."""
+    """Return `module:attribute` for the class that a spec instantiates."""
     entry: Any = spec.entry_point or spec.vector_entry_point
     return entry if isinstance(entry, str) else f"{entry.__module__}:{getattr(entry, '__qualname__', '')}"
 
 
 def registered_id(name: str) -> EnvSpec | None:
-    """Return the spec of a user's id that makes one of our views as it is, or None."""
+    """Return the spec of a user's id if it creates a d2d-gym environment without wrappers, or else None."""
     spec = gym.registry.get(name)
     if spec is None or name in (*SCENARIOS, SOLO) or spec.additional_wrappers:
         return None

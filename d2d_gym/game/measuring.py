@@ -1,4 +1,4 @@
-"""`measure`: what a set of powers achieves under a scenario's link model."""
+"""`measure`: the SINRs, rates and energy efficiencies of given powers under a scenario's link model."""
 
 from dataclasses import replace
 from typing import Unpack
@@ -20,31 +20,34 @@ from d2d_gym.support.errors import InputError
 
 
 def memoryless_link_of(scenario: Scenario) -> LinkModel | None:
-    """Return any link model that replaces Shannon's. Refuse one that needs more than gains and powers."""
+    """Return the link model, or None for Shannon's. Raise an error if it needs more than gains and powers."""
     rules = scenario.rules
     if rules.link == "nr" or (callable(rules.link) and rules.controls is not None):
-        cause = "the earlier steps" if rules.link == "nr" else "the controls"
+        cause = "earlier steps" if rules.link == "nr" else "the controls"
         raise InputError(
-            f"The rates of link={rules.link_name} also depend on {cause}, so gains and powers do not give "
-            'them; read the info of a step, or make the environment with link="shannon".'
+            f"The rates of link={rules.link_name} also depend on {cause}, so they cannot be computed from "
+            "gains and powers alone. Read the rates from the info that step() returns, or create the "
+            'environment with link="shannon".'
         )
     return link_model_of(scenario)
 
 
 @takes_form
 def measure(config: CellConfig, gains: Gains, powers: ArrayLike, **form: Unpack[Form]) -> Measurement:
-    """Compute what a set of powers achieves on a set of gains.
+    """Compute the SINRs, rates, energy efficiencies and QoS that given powers achieve on given gains.
 
     Args:
-        config: the cell. An environment's config brings that environment's link model.
-        gains: linear power gains of shape (..., K, L, L), or their file. L is N plus the base stations.
-        powers: in watts, shape (..., K, L). They are taken as given, even above the limits. Batch axes
-            broadcast with those of `gains`.
+        config: the scenario's `CellConfig`. If it comes from an environment, that environment's link model
+            is used.
+        gains: linear power gains of shape (..., K, L, L), or the path of a file that contains them. L is the
+            number of pairs plus the number of base stations.
+        powers: transmit powers in watts, shape (..., K, L). The power limits are not enforced. The batch
+            axes of `powers` and `gains` are broadcast together.
         axes, variable, unit: how the gains are stored; see `load_gains`.
 
     Returns:
-        `sinr` and `interference_w` per link, shape (..., K, L), and `rate`, `consumed_power_w`, `ee` and
-        `qos_met` per UE, shape (..., U).
+        A `Measurement` with `sinr` and `interference_w` per link, shape (..., K, L), and with `rate`
+        (bit/s/Hz), `consumed_power_w`, `ee` (bit/Hz/J) and `qos_met` per UE, shape (..., U).
 
     Example:
         >>> config = d2d_gym.CellConfig()
@@ -57,9 +60,9 @@ def measure(config: CellConfig, gains: Gains, powers: ArrayLike, **form: Unpack[
     assert link is not None
     flat, powers_w, batch = flat_drops(config, gains, powers, form)
     network = network_of(config)
-    found = measurement.measure(config, flat, powers_w, **VERIFIED)
-    rate = np.sum(network.by_ue(link.rates(link.links_of(found.sinr, powers_w, flat))), axis=-1)
-    is_within = excess_by_ue(network, found.interference_w + network.noise_w) == 0
+    shannon = measurement.measure(config, flat, powers_w, **VERIFIED)
+    rate = np.sum(network.by_ue(link.rates(link.links_of(shannon.sinr, powers_w, flat))), axis=-1)
+    is_within = excess_by_ue(network, shannon.interference_w + network.noise_w) == 0
     qos_met = meets_qos(rate, network.ues["min_rate"]) & is_within
-    ee = ratio_or(rate, found.consumed_power_w, 0.0)
-    return with_batch(replace(found, rate=rate, ee=ee, qos_met=qos_met), batch)
+    ee = ratio_or(rate, shannon.consumed_power_w, 0.0)
+    return with_batch(replace(shannon, rate=rate, ee=ee, qos_met=qos_met), batch)

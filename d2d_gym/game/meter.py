@@ -1,4 +1,4 @@
-"""The meter: a game that gives the scoring drops to a user's loop, and records the loop's actions."""
+"""`Meter`: a game that supplies the scoring drops to a user's loop, and records the loop's actions."""
 
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -19,8 +19,8 @@ class AccessLog:
     """The privileged information that a user's code accessed while it was scored.
 
     Attributes:
-        games_read: the games whose true gains it has read. Only a meter shows the scored drop.
-        scenarios_asked: the scenario of each result of `make_policy` that it has called.
+        games_read: the games whose true gains the code read. Only a `Meter` holds the drop being scored.
+        scenarios_asked: the scenario of each policy from `make_policy` that the code called.
     """
 
     games_read: set[Game] = field(default_factory=set)
@@ -31,12 +31,12 @@ ACCESS_LOG: ContextVar[AccessLog | None] = ContextVar("access_log", default=None
 
 
 class Finished(NamedTuple):
-    """An episode that a loop has played.
+    """An episode that a loop has completed.
 
     Attributes:
-        place, number: its place in the batch, and its drop's number.
-        moves: its joint actions, shape (steps, K * L).
-        paid: the sums over its steps of each of `payment`, shape (3, U).
+        place, number: the environment index, and the number of the drop.
+        moves: the joint actions, shape (steps, K * L).
+        paid: the three arrays of `payment`, each summed over the steps. Shape (3, U).
     """
 
     place: int
@@ -46,12 +46,12 @@ class Finished(NamedTuple):
 
 
 def payment(constraints: Constraints, info: Info) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return what decides a step's rewards, beside its powers: each UE's rate, shortfall and weight."""
+    """Return what determines a step's rewards besides the powers: each UE's rate, shortfall and weight."""
     return info["rate"], info["cost"], constraints.weight
 
 
 class EarlyEndError(InputError):
-    """A loop or a wrapper ended an episode after fewer `steps` than are scored."""
+    """A loop or a wrapper ended an episode after `steps` steps, before the scored episode length."""
 
     def __init__(self, steps: int, length: int) -> None:
         super().__init__(steps, length)
@@ -59,20 +59,20 @@ class EarlyEndError(InputError):
         self._length = length
 
     def __str__(self) -> str:
-        fix = f"play whole episodes, or score with episode_length={self.steps}"
-        return f"The loop or a wrapper ends the episode after {self.steps} of {self._length} steps; {fix}."
+        fix = f"Run complete episodes, or evaluate with episode_length={self.steps}"
+        return f"The loop or a wrapper ended the episode after {self.steps} of {self._length} steps. {fix}."
 
 
 class Meter(Game):
     """Replaces an environment's game while a loop is scored. Call `load`, and then `deal`.
 
-    A reset starts the next drop, whatever its seed. A drop is used up by its first move.
+    A reset ignores its seed and starts the next drop. A drop counts as used after its first step.
 
     Attributes:
-        complete: turns the loop's joint actions (B, K, L) into those that are played, as in a team.
-        finished: the episodes since the last `collect`.
-        scenario: has the objective that it is scored by. Its `rules` may have another, to shape rewards.
-        refusal: why the loop cannot be scored. It is not raised here, as that would end a worker process.
+        complete: converts the loop's joint actions (B, K, L) to the applied ones, such as a whole team's.
+        finished: the episodes completed since the last `collect`.
+        scenario: holds the objective used for scoring. `rules` may have another one, to shape the rewards.
+        refusal: why the loop cannot be scored. It is stored, since raising it would end a worker process.
     """
 
     is_scored = True
@@ -88,13 +88,13 @@ class Meter(Game):
         self._keys = keys
         self._recording = recording
         self._closed = closed
-        self._moves = np.empty((self.rules.episode_length, self.count, self.joint_size), np.float32)
-        self._paid = np.empty((3, self.rules.episode_length, self.count, self.config.num_ues))
+        self._joint_actions = np.empty((self.rules.episode_length, self.count, self.joint_size), np.float32)
+        self._reward_inputs = np.empty((3, self.rules.episode_length, self.count, self.config.num_ues))
         self.finished: list[Finished] = []
         self._ends: set[int] = set()
 
     def deal(self, numbers: np.ndarray, stride: int) -> None:
-        """Assign episodes: environment i plays `numbers[i]`, then `numbers[i] + stride`, and so on.
+        """Assign episodes: environment i runs `numbers[i]`, then `numbers[i] + stride`, and so on.
 
         An episode whose number is past the last drop repeats an earlier one, and does not count.
         """
@@ -105,8 +105,8 @@ class Meter(Game):
     def reset(self, seeds: Any = None, recording: np.ndarray | None = None, mask: Any = None) -> None:
         if recording is not None:
             self.refusal = InputError(
-                "The loop resets the env to gains of its own, so it does not play the scoring drops; leave "
-                "that option out, and pass them as evaluate(..., gains=...)."
+                "The loop passes its own gains to reset(), so it does not run on the scoring drops. Remove "
+                "that reset option, and pass the gains as evaluate(..., gains=...)."
             )
         numbers = self._numbers
         length = self.rules.episode_length
@@ -117,11 +117,11 @@ class Meter(Game):
                     self.refusal = self.refusal or EarlyEndError(step, length)
             numbers = numbers + self._stride * (steps > 0)
         chosen = numbers % len(self._keys)
-        whole = mask is None or mask.all()
+        resets_all = mask is None or mask.all()
         recording = None if self._recording is None else self._recording[chosen]
-        self.start(self._keys[chosen], recording, self._closed, None if whole else mask)
+        self.start(self._keys[chosen], recording, self._closed, None if resets_all else mask)
         self._numbers = numbers
-        self._ends = {length} if whole else self._ends | {self.state.clock + length}
+        self._ends = {length} if resets_all else self._ends | {self.state.clock + length}
 
     def step(self, joint: np.ndarray, advance: bool = True) -> Info:
         state = self.now or self.state
@@ -132,15 +132,19 @@ class Meter(Game):
             joint = self.shaped(joint)
             joint = self.controls.joined(joint, self._entries_in(state, joint))
         info = Game.step(self, joint, advance)
-        now = state.clock % length
-        self._moves[now] = joint.reshape(self.count, -1)
-        self._paid[0, now], self._paid[1, now], self._paid[2, now] = payment(state.constraints, info)
+        slot = state.clock % length
+        self._joint_actions[slot] = joint.reshape(self.count, -1)
+        self._reward_inputs[0, slot], self._reward_inputs[1, slot], self._reward_inputs[2, slot] = payment(
+            state.constraints, info
+        )
         if advance and state.clock + 1 in self._ends:
-            moves = self._moves[np.arange(state.clock + 1, state.clock + 1 + length) % length]
+            actions = self._joint_actions[np.arange(state.clock + 1, state.clock + 1 + length) % length]
             ended = np.flatnonzero((self.steps == length) & (self._numbers < len(self._keys)))
-            paid = self._paid.sum(axis=1)
-            for place in ended.tolist():
-                self.finished.append(Finished(place, self._numbers[place], moves[:, place], paid[:, place]))
+            totals = self._reward_inputs.sum(axis=1)
+            for index in ended.tolist():
+                self.finished.append(
+                    Finished(index, self._numbers[index], actions[:, index], totals[:, index])
+                )
         return info
 
     def collect(self) -> list[Finished]:

@@ -1,4 +1,4 @@
-"""What the UEs observe: three built-in levels, each beginning with the one below it, or a user's function."""
+"""Observations: three built-in information levels, each extending the previous one, or a user's function."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,9 +26,9 @@ class ObservationSettings(NamedTuple):
     """The settings of an observation.
 
     Attributes:
-        parts: those of the game.
-        objective: the one in whose units the harm is given.
-        part_features: the names of the parts' features that it shows.
+        parts: the game's parts.
+        objective: the code of the objective in whose units the harm is given.
+        part_features: the parts' features that the observation includes.
     """
 
     config: CellConfig
@@ -39,12 +39,12 @@ class ObservationSettings(NamedTuple):
 
 
 class Observation:
-    """A way to turn a state into F features for each of the A agents, or into one joint observation.
+    """Converts a state into F features for each of the A agents, or into one joint observation.
 
     Attributes:
-        knows: what a policy that is shown its rows can know.
-        channel_columns: where each block of one value per channel begins; empty if that is not known.
-        controller_size: the size of any controller's observation, with which the joint one ends.
+        knows: the information level of a policy that uses this observation.
+        channel_columns: the first index of each block of per-channel features. Empty if unknown.
+        controller_size: the size of the controller's observation, if any. It ends the joint observation.
     """
 
     knows: str
@@ -69,7 +69,7 @@ class Observation:
         return Box(-bounds, bounds, (self.ue_size if per_ue else self.joint_size,), np.float32)
 
     def _bounds(self, per_ue: bool) -> Any:
-        """Return the most that each feature can be, or one bound for all."""
+        """Return the upper bound of each feature, or one bound for all features."""
         return features.UNBOUNDED
 
     def validate(self, state: State) -> State:
@@ -81,14 +81,14 @@ class Observation:
         raise NotImplementedError
 
     def flat(self, state: State) -> np.ndarray:
-        """Return the joint observations of the whole batch, end to end, in a new array."""
-        rows = self.ue_observations(state)
-        return self._joined(state, rows) if self.controller_size else rows.ravel()
+        """Return the joint observations of the whole batch, flattened into a new array."""
+        observations = self.ue_observations(state)
+        return self._joined(state, observations) if self.controller_size else observations.ravel()
 
-    def _joined(self, state: State, rows: np.ndarray, *more: np.ndarray) -> np.ndarray:
-        """Return the UEs' rows, `more` and any controller's observation, for each drop in turn."""
+    def _joined(self, state: State, observations: np.ndarray, *more: np.ndarray) -> np.ndarray:
+        """Concatenate the UEs' observations, `more` and any controller's observation, drop by drop."""
         of_controller = [state.parts[-1].controller_observations()] if self.controller_size else []
-        return np.hstack([rows.reshape(len(rows), -1), *more, *of_controller]).ravel()
+        return np.hstack([observations.reshape(len(observations), -1), *more, *of_controller]).ravel()
 
     def controller_space(self) -> Box:
         return Box(-features.UNBOUNDED, features.UNBOUNDED, (self.controller_size,), np.float32)
@@ -98,16 +98,16 @@ class Observation:
         return self.flat(state).reshape(len(state.rate), -1)
 
     def ue_observations_in(self, joint: np.ndarray) -> np.ndarray:
-        """Return the rows (B, A, F) that joint observations hold."""
+        """Extract the UE observations (B, A, F) from joint observations."""
         return joint[:, : self._agents * self.ue_size].reshape(len(joint), self._agents, -1)
 
     def includes(self, other: "Observation") -> bool:
-        """Whether each row begins with the row of `other`."""
+        """Whether each UE's observation starts with that UE's observation under `other`."""
         return isinstance(self, type(other))
 
 
 class Local(Observation):
-    """What the paper's UE knows: its own gains, the interference that it hears, and its own last move."""
+    """A UE's information in Zhou et al.: its direct gains, measured interference and last action."""
 
     knows = "local"
     _harm_blocks = 0
@@ -123,13 +123,15 @@ class Local(Observation):
         starts = list(accumulate(sizes, initial=first))
         self._part_columns = dict(zip(self.part_features, starts, strict=False))
         self._shown_parts = [
-            place for place, part in enumerate(settings.parts) if part.marker in self.part_features
+            index for index, part in enumerate(settings.parts) if part.marker in self.part_features
         ]
         self._constraints_vary = any(features.PRESENT_LIMIT in part.features for part in settings.parts)
         self._harm_column = starts[-1]
-        # The columns that a user's code fills are next to each other.
-        of_users = [place for place, name in enumerate(self.part_features) if name in widths]
-        self._own_columns = slice(starts[of_users[0]], starts[of_users[-1] + 1]) if of_users else slice(0, 0)
+        # The columns that a user's code fills are contiguous.
+        user_indices = [index for index, name in enumerate(self.part_features) if name in widths]
+        self._user_columns = (
+            slice(starts[user_indices[0]], starts[user_indices[-1] + 1]) if user_indices else slice(0, 0)
+        )
         blocks = [block * channels for block in features.BLOCKS]
         blocks += [start for name, start in self._part_columns.items() if name.per_channel]
         self.channel_columns = (*blocks, *[self._harm_column] * self._harm_blocks)
@@ -140,12 +142,12 @@ class Local(Observation):
 
     def _bounds(self, per_ue: bool) -> Any:
         of_controller = 0 if per_ue else self.controller_size
-        if self._own_columns.start == self._own_columns.stop and not of_controller:
+        if self._user_columns.start == self._user_columns.stop and not of_controller:
             return features.BOUND
         bounds = np.full(self.ue_size if per_ue else self.joint_size, features.BOUND, np.float32)
         size = self._blank.shape[1]
-        rows = bounds[: size if per_ue else size * self._agents].reshape(-1, size)
-        rows[:, self._own_columns] = features.UNBOUNDED
+        ue_bounds = bounds[: size if per_ue else size * self._agents].reshape(-1, size)
+        ue_bounds[:, self._user_columns] = features.UNBOUNDED
         bounds[len(bounds) - of_controller :] = features.UNBOUNDED
         return bounds
 
@@ -154,36 +156,47 @@ class Local(Observation):
         known = state.channel.known
         count = len(state.rate)
         powers_w = state.powers_w
-        heard_w = state.interference_noise_w
+        interference_noise_w = state.interference_noise_w
         blank = self._blank
         if self._shape[0] != count:
             self._columns = features.new_columns(network, count)
             self._shape = (count, *self._blank.shape)
-        rows = np.empty(self._shape, _FLOAT32)
+        observations = np.empty(self._shape, _FLOAT32)
         features.write_local(
-            count, self._work, network, blank, self._columns, known, powers_w, heard_w, state.rate, rows
+            count,
+            self._work,
+            network,
+            blank,
+            self._columns,
+            known,
+            powers_w,
+            interference_noise_w,
+            state.rate,
+            observations,
         )
         if self._constraints_vary:
             limit_column = self._part_columns.get(features.PRESENT_LIMIT, 0)
-            features.write_constraints(count, 20, network, state.constraints, limit_column, rows)
-        for place in self._shown_parts:
-            state.parts[place].write_features(rows, self._part_columns)
+            features.write_constraints(count, 20, network, state.constraints, limit_column, observations)
+        for index in self._shown_parts:
+            state.parts[index].write_features(observations, self._part_columns)
         if self._harm_blocks:
             work = self._work + known.size // count
-            last_step = state.constraints.weight, known, powers_w, heard_w, state.rate
-            features.write_harm(count, work, network, *last_step, self.objective, self._harm_column, rows)
-        return rows if self._agents == len(blank) else rows[:, : self._agents].copy()
+            last_step = state.constraints.weight, known, powers_w, interference_noise_w, state.rate
+            features.write_harm(
+                count, work, network, *last_step, self.objective, self._harm_column, observations
+            )
+        return observations if self._agents == len(blank) else observations[:, : self._agents].copy()
 
 
 class Neighbours(Local):
-    """The local observation, and the harm that the UE does on each channel, as its neighbours report it."""
+    """The local observation, plus the harm that the UE causes on each channel, reported by its neighbours."""
 
     knows = "neighbours"
     _harm_blocks = 1
 
 
 class Global(Neighbours):
-    """The neighbours' observation, and all known gains. The joint observation has those once, at its end."""
+    """The `neighbours` observation, plus all known gains. A joint observation holds one copy of the gains."""
 
     knows = "global"
 
@@ -201,35 +214,39 @@ class Global(Neighbours):
         return self.ue_observations_in(self.joint(state))
 
     def flat(self, state: State, gains: np.ndarray | None = None) -> np.ndarray:
-        """Return the joint observations, end to end. `gains` replaces the known gains in them."""
-        rows = super().ue_observations(state)
+        """Return the flattened joint observations. If given, `gains` replaces the known gains."""
+        observations = super().ue_observations(state)
         gains = state.channel.known if gains is None else gains
-        return self._joined(state, rows, features.gain_features(self._network, gains))
+        return self._joined(state, observations, features.gain_features(self._network, gains))
 
     def ue_observations_in(self, joint: np.ndarray) -> np.ndarray:
         end = self._agents * self._blank.shape[1]
-        rows = joint[:, :end].reshape(len(joint), self._agents, -1)
+        observations = joint[:, :end].reshape(len(joint), self._agents, -1)
         gains = joint[:, None, end : end + self._gains_size]
-        return np.concatenate([rows, np.broadcast_to(gains, (*rows.shape[:2], self._gains_size))], axis=-1)
+        return np.concatenate(
+            [observations, np.broadcast_to(gains, (*observations.shape[:2], self._gains_size))], axis=-1
+        )
 
 
 @dataclass(frozen=True)
 class Known:
-    """What an observation function is given: B drops, as the UEs know them. The arrays are read-only.
+    """The argument of a custom observation function: what the UEs know in B drops. The arrays are read-only.
 
     Attributes:
-        gains: as the UEs know them, shape (B, K, L, L).
-        interference_w: what each receiver heard in the last step, without noise, shape (B, K, L).
-        powers: the last move in watts, shape (B, K, L).
+        gains: the CSI, which may be delayed or noisy. Shape (B, K, L, L).
+        interference_w: the interference at each receiver in the last step, without noise. Shape (B, K, L).
+        powers: the powers of the last step in watts, shape (B, K, L).
         rate: each UE's last rate, shape (B, U).
-        step: the moves made so far in each episode, shape (B,).
-        state: that of any `Dynamics`, shape (B, U, n).
-        backlog_bits, time_left_s: under traffic, each UE's queue and the time of its oldest packet, (B, U).
+        step: the number of steps taken so far in each episode, shape (B,).
+        state: the state of the `Dynamics`, if there is one. Shape (B, U, n).
+        backlog_bits, time_left_s: with traffic, each UE's queued bits and the time left for its oldest
+            packet, (B, U).
         battery_j, harvesting: with a battery, its charge and whether the harvester is on, (B, U).
-        rate_so_far, energy_so_far_j: under `average="episode"`, each UE's totals, (B, U).
+        rate_so_far, energy_so_far_j: with `average="episode"`, each UE's totals, (B, U).
         controls, controls_state: the last controls, shape (B, owners, size), and their state.
-        offset_db, tries: under `link="nr"`, each link's offset and the tries of its pending block, (B, K, L).
-        threshold_sinr, combined_sinr: that block's threshold and the SINR that it has gathered, or 0.
+        offset_db, tries: with `link="nr"`, each link's offset and the number of transmissions of its pending
+            block, (B, K, L).
+        threshold_sinr, combined_sinr: the pending block's SINR threshold and accumulated SINR, or 0.
     """
 
     config: CellConfig
@@ -254,7 +271,7 @@ class Known:
 
 
 class Custom(Observation):
-    """A user's function of `Known`. It is called once for each state, and its first answer sets F."""
+    """A user's function of `Known`. It is called once per state, and its first result determines F."""
 
     knows = "global"
     ue_size = 0
@@ -270,46 +287,53 @@ class Custom(Observation):
 
     def ue_observations(self, state: State) -> np.ndarray:
         if self._last is None or self._last[0] is not state:
-            heard_w = interference_at_receivers(state.last_gains, state.powers_w)
-            arrays = [state.channel.known, heard_w, state.powers_w, state.rate]
+            interference_w = interference_at_receivers(state.last_gains, state.powers_w)
+            arrays = [state.channel.known, interference_w, state.powers_w, state.rate]
             of_parts = each_array(read_only, state.shown())
-            answer = self.function(Known(self._config, *map(read_only, [*arrays, state.steps]), **of_parts))
-            self._last = state, self._checked(answer, state.rate.shape)
+            result = self.function(Known(self._config, *map(read_only, [*arrays, state.steps]), **of_parts))
+            self._last = state, self._checked(result, state.rate.shape)
         return self._last[1][:, : self._agents].copy()
 
-    def _checked(self, answer: Any, lead: tuple[int, ...]) -> np.ndarray:
+    def _checked(self, result: Any, lead: tuple[int, ...]) -> np.ndarray:
         name = f"The observation {reference_to(self.function)}"
-        rows = real_array(f"{name}'s result", answer, kinds="fiub")
-        if rows.ndim != 3 or rows.shape[:2] not in (lead, (lead[0], self._agents)) or not rows.size:
-            raise InputError(f"{name} gave shape {rows.shape}; return (drops, UEs, features): {lead} + (F,).")
-        if self.ue_size not in (0, rows.shape[2]):
+        observations = real_array(f"{name}'s result", result, kinds="fiub")
+        if (
+            observations.ndim != 3
+            or observations.shape[:2] not in (lead, (lead[0], self._agents))
+            or not observations.size
+        ):
             raise InputError(
-                f"{name} gave {rows.shape[2]} features per UE after {self.ue_size} at first; an observation "
-                "space cannot change, so always return as many."
+                f"{name} returned shape {observations.shape}; return shape (drops, UEs, features) = "
+                f"{lead} + (F,)."
             )
-        if not (finite := abs(rows.astype(float)) <= features.UNBOUNDED).all():
+        if self.ue_size not in (0, observations.shape[2]):
+            raise InputError(
+                f"{name} returned {observations.shape[2]} features per UE, but {self.ue_size} in its first "
+                "call. The observation space cannot change, so always return the same number of features."
+            )
+        if not (finite := abs(observations.astype(float)) <= features.UNBOUNDED).all():
             drop, ue, feature = np.argwhere(~finite)[0]
             raise InputError(
-                f"{name} gave {rows[drop, ue, feature]} for feature {feature} of "
+                f"{name} returned {observations[drop, ue, feature]} for feature {feature} of "
                 f"{self._config.ue_names[ue]}; return finite values. At a reset, powers and rates are 0."
             )
-        self.ue_size = rows.shape[2]
-        return rows.astype(np.float32, order="C")
+        self.ue_size = observations.shape[2]
+        return observations.astype(np.float32, order="C")
 
     def includes(self, other: Observation) -> bool:
         return isinstance(other, Custom) and other.function == self.function
 
 
 LEVELS: dict[str, type[Observation]] = {"local": Local, "neighbours": Neighbours, "global": Global}
-# What a policy may know, from least to most. An oracle has the true gains of the step that it plays.
+# The information levels, from least to most. An oracle knows the true gains of the current step.
 KNOWLEDGE = ("nothing", "local", "local-in-turn", "neighbours", "neighbours-in-turn", "global", "oracle")
-# A UE that moves in turn hears the moves that the UEs before it made in this step.
+# When UEs act in turn, each measures the interference from those that already acted in this step.
 IN_TURN = {"local": "local-in-turn", "neighbours": "neighbours-in-turn"}
 Level = str | Callable[[Known], Any]
 
 
 def check_level(level: Any) -> Level:
-    """Return a built-in level's name, or a function. That may be given as `module:function`."""
+    """Return a built-in level's name, or a function, which may be given as `module:function`."""
     level = import_if_named(level)
     if not callable(level):
         return check_choice("observation", level, LEVELS)

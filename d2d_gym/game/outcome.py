@@ -1,4 +1,4 @@
-"""One step, as a user's reward function or `Dynamics` is shown it."""
+"""`Outcome`: the results of one step, as passed to a user's reward function, objective or hook."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,19 +17,24 @@ from d2d_gym.radio.network import Network
 
 @dataclass(frozen=True)
 class Outcome:
-    """One step of B drops. The arrays are read-only.
+    """The results of one step of B drops. The arrays are read-only.
+
+    Reward and objective functions receive it, and so does `advance` of a `Dynamics` or of `Controls`.
 
     Attributes:
-        gains: the true gains, under any controls. Shape (B, K, L, L).
-        powers: in watts, as they were sent. Shape (B, K, L).
-        sent_w: each UE's total of those, shape (B, U).
-        sinr: per link, shape (B, K, L).
-        rate, ee, qos_met, cost, consumed_power_w: per UE, shape (B, U).
+        gains: the true gains, with any controls applied. Shape (B, K, L, L).
+        powers: the transmitted powers in watts, shape (B, K, L).
+        sent_w: each UE's total transmit power in watts, shape (B, U).
+        sinr: each link's linear SINR, shape (B, K, L).
+        rate, ee: each UE's rate in bit/s/Hz and energy efficiency in bit/Hz/J, shape (B, U).
+        qos_met, cost: whether each UE meets its QoS, and its shortfall. Shape (B, U).
+        consumed_power_w: the power that each UE consumes in watts, shape (B, U).
         ee_reward: the default reward, shape (B, U).
-        info: all of the step's info by name, such as `sent_bits` under traffic.
-        step: the number of this step in each episode, from 0. Shape (B,).
-        state: that of any `Dynamics` before the step, shape (B, U, n).
-        controls, controls_state: this step's controls, shape (B, owners, size), and their state before it.
+        info: all arrays of the step's info by name, such as `sent_bits` with packet traffic.
+        step: the index of this step in each episode, starting at 0. Shape (B,).
+        state: the state of the `Dynamics` before the step, shape (B, U, n), or None.
+        controls: this step's controls, shape (B, owners, size), or None.
+        controls_state: the state of the `Controls` before the step, or None.
     """
 
     config: CellConfig
@@ -54,7 +59,7 @@ class Outcome:
 
 def consumed_in(config: CellConfig, network: Network, weight: np.ndarray, info: Info) -> np.ndarray:
     """Return the power that each UE consumed in a step, shape (B, U). An absent UE consumes none."""
-    if "energy_j" in info:  # a queue or a battery has counted it
+    if "energy_j" in info:  # a queue or a battery has already computed the energy
         return info["energy_j"] / config.step_duration_s
     return consumed_powers(network, sent_powers(network, info["powers"])) * (weight > 0)
 
@@ -64,28 +69,28 @@ def outcome_of(
     network: Network,
     settings: RewardSettings,
     before: State,
-    move: StepResult,
+    result: StepResult,
     info: Info,
 ) -> Outcome:
-    shown = {name: read_only(array) for name, array in info.items()}
-    of_parts = each_array(read_only, before.shown())
+    arrays = {name: read_only(array) for name, array in info.items()}
+    part_arrays = each_array(read_only, before.shown())
     return Outcome(
         config,
         settings.scale,
         settings.penalty,
         gains=read_only(before.channel.gains),
-        powers=shown["powers"],
+        powers=arrays["powers"],
         sent_w=read_only(sent_powers(network, info["powers"])),
-        rate=shown["rate"],
-        ee=shown["ee"],
-        qos_met=shown["qos_met"],
-        cost=shown["cost"],
-        ee_reward=shown["rewards"],
-        info=shown,
+        rate=arrays["rate"],
+        ee=arrays["ee"],
+        qos_met=arrays["qos_met"],
+        cost=arrays["cost"],
+        ee_reward=arrays["rewards"],
+        info=arrays,
         step=read_only(before.steps),
-        state=of_parts.get("state"),
-        sinr=read_only(move.sinr),
+        state=part_arrays.get("state"),
+        sinr=read_only(result.sinr),
         consumed_power_w=read_only(consumed_in(config, network, before.constraints.weight, info)),
-        controls=of_parts.get("controls"),
-        controls_state=of_parts.get("controls_state"),
+        controls=part_arrays.get("controls"),
+        controls_state=part_arrays.get("controls_state"),
     )

@@ -1,4 +1,4 @@
-"""The parts that a game's settings switch on."""
+"""Creates the parts that a scenario's settings enable."""
 
 from collections.abc import Iterable
 
@@ -20,15 +20,15 @@ from d2d_gym.support.errors import InputError
 
 
 def parts_of(scenario: Scenario) -> tuple[Part, ...]:
-    """Return a game's parts before any episode, or refuse their settings. They act in this order."""
+    """Validate the parts' settings, and return the parts in the order in which they run in a step."""
     config = scenario.config
     rules = scenario.rules
     parts: list[Part] = [] if (link := link_model_of(scenario)) is None else [link]
     if rules.traffic != FULL_BUFFER:
         if rules.average == "episode":
             raise InputError(
-                f'average="episode" judges mean rates, but traffic="{rules.traffic}" is judged by packets; '
-                "choose one of the two."
+                f'average="episode" cannot be combined with traffic="{rules.traffic}". The first defines the '
+                "QoS by mean rates, and the second by packet deadlines. Use only one of the two."
             )
         parts.append(
             Packets(config, rules.traffic, rules.episode_length, rules.reward_settings, rules.miss_price)
@@ -36,9 +36,9 @@ def parts_of(scenario: Scenario) -> tuple[Part, ...]:
     if config.battery_j is not None:
         parts.append(Battery(config, rules.episode_length))
     if rules.average == "episode":
-        paid = rules.reward_settings
-        paid = paid._replace(objective=SUM_RATE) if rules.reward == "se" else paid
-        parts.append(EpisodeAverage(config, rules.episode_length, paid, rules.score_settings))
+        settings = rules.reward_settings
+        settings = settings._replace(objective=SUM_RATE) if rules.reward == "se" else settings
+        parts.append(EpisodeAverage(config, rules.episode_length, settings, rules.score_settings))
     dynamics = [] if rules.dynamics is None else [DynamicsPart(rules.dynamics, config, rules.reward_settings)]
     if callable(rules.objective) or rules.objective == "network_ee":
         _check_utility(scenario, parts, dynamics)
@@ -66,16 +66,17 @@ def _check_utility(scenario: Scenario, parts: list[Part], dynamics: list[Dynamic
     rules = scenario.rules
     for part in (part for part in parts if part.pays):
         raise InputError(
-            f"The objective {rules.objective_name} pays for each step, but {part.setting}="
-            f'"{getattr(rules, part.setting)}" pays for several steps together; set {part.setting}='
-            f'"{getattr(type(rules), part.setting)}", and keep any queue or mean in a Dynamics.'
+            f"The objective {rules.objective_name} is computed for each step, but with {part.setting}="
+            f'"{getattr(rules, part.setting)}" the reward depends on several steps. Set {part.setting}='
+            f'"{getattr(type(rules), part.setting)}", and implement any queue or running mean as a Dynamics.'
         )
     if callable(rules.objective) and rules.as_given()["miss_price"] is None:
         has_qos = scenario.config.min_rates.any() or scenario.config.max_interference_w is not None
         if has_qos or any("min_rate" in part.constraint_names for part in dynamics):
             raise InputError(
-                f"The objective {rules.objective_name} needs a price for a missed QoS, in its own units; set "
-                "miss_price to about one UE's typical utility, or set the minimum rates to 0."
+                f"The objective {rules.objective_name} needs miss_price, the penalty for a missed QoS in the "
+                "objective's units. Set miss_price to about one UE's typical utility, or set the minimum "
+                "rates to 0."
             )
 
 

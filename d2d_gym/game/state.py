@@ -21,14 +21,14 @@ def each_array(function: Callable[[Any], Any], state: Any) -> Any:
 
 @dataclass(slots=True)
 class Episodes:
-    """The episode at each place of a batch. The arrays have shape (B,).
+    """The current episode of each environment in a batch. The arrays have shape (B,).
 
     Attributes:
-        keys: name its drop.
-        began: the clock at its start.
-        seeds, drawn: its place's seed, and how many drops it has drawn since it was seeded.
-        recording: the caller's gains, if all episodes began on them together.
-        closed: whether packets stop arriving in time for all to end within the episode.
+        keys: the random key that identifies each episode's drop.
+        began: the value of the clock when each episode started.
+        seeds, drawn: each environment's seed, and the number of drops that it has drawn since seeding.
+        recording: the gains that the caller supplied, if all episodes started on them together.
+        closed: whether arrivals stop early, so that every packet is delivered or dropped within the episode.
     """
 
     keys: np.ndarray
@@ -40,13 +40,13 @@ class Episodes:
 
 
 class Gauge(NamedTuple):
-    """What a picture shows of a part in one drop.
+    """The data for rendering a part in one drop.
 
     Attributes:
         label, values, top: a bar for each UE, shape (U,), on an axis from 0 to `top`.
-        texts: the same in words, for each UE.
-        marks: a second quantity, with NaN for a UE that has none.
-        qos_met: whose QoS holds, shape (U,), if the part decides that.
+        texts: a description of each UE's state, for text rendering.
+        marks: a second quantity, with NaN for a UE that has no value.
+        qos_met: whether each UE meets its QoS, shape (U,), if the part decides that.
         link_labels: a short text for each UE and channel, shape (U, K).
     """
 
@@ -60,7 +60,7 @@ class Gauge(NamedTuple):
 
 
 class Totals:
-    """What a part adds up while a batch of episodes is scored.
+    """The totals that a part accumulates while a batch of episodes is scored.
 
     Attributes:
         delays: how many packets were delivered after 0, 1, 2, ... steps, if the part has packets.
@@ -69,14 +69,14 @@ class Totals:
     delays: np.ndarray | None = None
 
     def add(self, constraints: Constraints, info: Info) -> None:
-        """Count one step."""
+        """Add one step to the totals."""
 
     def per_ue(self, part: Any, means: Info, steps: np.ndarray) -> Info:
-        """Return the results (B, U) that replace `means` over each UE's `steps`. `part` is as it ended."""
+        """Return results (B, U) that replace `means` over each UE's `steps`. `part` is the final part."""
         return {}
 
     def per_episode(self, groups: Mapping[str, np.ndarray]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """Return further metrics (B,), each with the number of things that it is a mean over."""
+        """Return additional metrics (B,), each with the number of samples that it averages."""
         return {}
 
 
@@ -85,7 +85,7 @@ class Part:
 
     Attributes:
         setting: the name of the setting that enables the part.
-        reads: the cell's settings that have an effect only through a part.
+        reads: the `CellConfig` fields that have an effect only through a part.
         features: the columns that the part adds to a UE's observation.
         marker: a column in `features` that no other part has.
         user_features: the number of columns that its `marker` occupies, if a user's code decides that.
@@ -110,13 +110,13 @@ class Part:
     kept_per_episode = 0
 
     def copy_with(self, **changes: Any) -> Self:
-        """Return a copy with other attributes."""
+        """Return a shallow copy with the given attributes replaced."""
         other = object.__new__(type(self))
         other.__dict__ = self.__dict__ | changes
         return other
 
     def begun(self, episodes: Episodes, mask: np.ndarray | None) -> Self:
-        """Return the part as `episodes` begin, everywhere or only in `mask` (B,)."""
+        """Return the part at the start of `episodes`, in all environments or only those in `mask` (B,)."""
         raise NotImplementedError
 
     def constrain(self, constraints: Constraints) -> Constraints:
@@ -124,9 +124,9 @@ class Part:
         return constraints
 
     def advanced(self, before: "State", move: StepResult, info: Info, advance: bool) -> Self:
-        """Add the part's results to `info`, and return the updated part, or itself unless `advance`.
+        """Add the part's results to `info`. Return the updated part, or `self` if `advance` is false.
 
-        It may overwrite the arrays of `info`. Some are the move's own, so later code reads `info`.
+        A part may overwrite arrays in `info`, some of which `move` shares. Later code must read `info`.
         """
         raise NotImplementedError
 
@@ -142,7 +142,7 @@ class Part:
         raise NotImplementedError
 
     def shown(self) -> Info:
-        """Return the arrays that a user's functions are given, by name."""
+        """Return the arrays that are passed to a user's functions, by name."""
         return {}
 
     def demands(self, ues: np.ndarray) -> np.ndarray:
@@ -158,7 +158,7 @@ class Part:
         return Totals()
 
     def notes(self, is_measured: Mapping[str, bool]) -> list[str]:
-        """Return remarks on the score, given which of the report's keys have a value."""
+        """Return notes for the report, given which of the report's keys have a value."""
         return []
 
     def gauge(self, index: int) -> Gauge | None:
@@ -168,14 +168,13 @@ class Part:
 
 @dataclass(slots=True)
 class State:
-    """A batch of B episodes between two moves.
+    """A batch of B episodes between two steps.
 
     Attributes:
-        channel, parts, terms: what the next move will meet.
-        powers_w, interference_noise_w: the last move, and what its receivers heard. Shape (B, K, L).
-        rate: each UE's rate in that move, shape (B, U).
-        last_gains, last_constraints, joint: the inputs of the last step. An episode starts with
-            silence.
+        channel, parts, constraints: the conditions of the next step.
+        powers_w, interference_noise_w: the powers and interference plus noise of the last step, (B, K, L).
+        rate: each UE's rate in the last step, shape (B, U).
+        last_gains, last_constraints, joint: the inputs of the last step. An episode starts with silence.
     """
 
     episodes: Episodes
@@ -192,11 +191,11 @@ class State:
 
     @property
     def steps(self) -> np.ndarray:
-        """The moves made so far in each episode, shape (B,)."""
+        """The number of steps taken so far in each episode, shape (B,)."""
         return self.clock - self.episodes.began
 
     def shown(self) -> Info:
-        """Return the arrays of the parts that a user's functions are given, by name."""
+        """Return the parts' arrays that are passed to a user's functions, by name."""
         return {name: array for part in self.parts for name, array in part.shown().items()}
 
     def with_channel(self, channel: Channel, parts: tuple[Part, ...]) -> "State":
@@ -210,8 +209,8 @@ class State:
         return State(self.episodes, self.clock, channel, parts, self.constraints, *last_step, self.joint)
 
     def info_if(self, move: StepResult) -> Info:
-        """Return the info that a move would give, without making it."""
-        # Parts write into the info's arrays, and an imagined move shares some with the one that was made.
+        """Return the info of a hypothetical step, without advancing the state."""
+        # Parts write into the info's arrays, and a hypothetical step shares some arrays with the real one.
         info = {name: array.copy() for name, array in info_of(move).items()}
         for part in self.parts:
             part.advanced(self, move, info, False)

@@ -1,7 +1,7 @@
-"""One move on a batch of drops, from joint actions to the default reward, in one compiled call.
+"""One step of a batch of drops, from joint actions to the default reward, in one compiled call.
 
-It has three stages: the powers give each link's SINR, the link model turns that into a rate, and the UEs are
-paid for their rates. Only the link model decides what was delivered.
+A step has three stages. The powers determine each link's SINR, the link model converts the SINR to a rate,
+and the UEs are rewarded for their rates. Only the link model decides how much data is delivered.
 """
 
 from typing import NamedTuple
@@ -21,7 +21,7 @@ _BOOL = np.dtype(bool)
 
 
 class StepResult(NamedTuple):
-    """What a move achieved. The first four are per link, shape (B, K, L), and the others per UE, (B, U)."""
+    """The results of a step. The first four are per link, shape (B, K, L), and the others per UE, (B, U)."""
 
     powers_w: np.ndarray
     interference_noise_w: np.ndarray
@@ -42,16 +42,16 @@ def _transmit(
     constraints: Constraints,
     gains: np.ndarray,
     joint: np.ndarray,
-    move: StepResult,
+    result: StepResult,
 ) -> None:
-    """Fill the powers that the joint actions send, and the SINR that those give."""
-    decode_batch(start, stop, network, joint, move.powers_w)
+    """Fill in the transmit powers of the joint actions, and the resulting SINRs."""
+    decode_batch(start, stop, network, joint, result.powers_w)
     for b in range(start, stop):
         for u in range(len(network.ues)):
             limit_w = constraints.max_power_w[unsigned(b), u]
             if limit_w < network.ues[u].max_power_w:
-                scale_down_to(limit_w, network.ues[u], move.powers_w[b])
-    fill_sinr(start, stop, network, gains, move.powers_w, move)
+                scale_down_to(limit_w, network.ues[u], result.powers_w[b])
+    fill_sinr(start, stop, network, gains, result.powers_w, result)
 
 
 @inline
@@ -61,28 +61,28 @@ def fill_payments(
     network: Network,
     settings: RewardSettings,
     constraints: Constraints,
-    move: StepResult,
+    result: StepResult,
 ) -> None:
-    """Fill each UE's results from the rates that its links delivered."""
-    sum_over_links(start, stop, network, move.powers_w, move)
+    """Fill in each UE's rate, EE, QoS and reward from the rates of its links."""
+    sum_over_links(start, stop, network, result.powers_w, result)
     for drop in range(start, stop):
         b = unsigned(drop)
         for u in range(len(network.ues)):
-            shortfall = qos_shortfall(move.rate[b, u], constraints.min_rate[b, u])
+            shortfall = qos_shortfall(result.rate[b, u], constraints.min_rate[b, u])
             ue = network.ues[u]
             if ue.threshold_w < np.inf and constraints.weight[b, u] > 0.0:
-                heard_w = move.interference_noise_w[b, ue.first_channel, ue.link] - network.noise_w
-                shortfall = max(shortfall, threshold_excess(heard_w, ue.threshold_w))
-            move.cost[b, u] = shortfall
-            move.qos_met[b, u] = shortfall == 0.0
-            move.rewards[b, u] = constraints.weight[b, u] * ue_reward(
-                settings, move.rate[b, u], move.ee[b, u], shortfall
+                interference_w = result.interference_noise_w[b, ue.first_channel, ue.link] - network.noise_w
+                shortfall = max(shortfall, threshold_excess(interference_w, ue.threshold_w))
+            result.cost[b, u] = shortfall
+            result.qos_met[b, u] = shortfall == 0.0
+            result.rewards[b, u] = constraints.weight[b, u] * ue_reward(
+                settings, result.rate[b, u], result.ee[b, u], shortfall
             )
 
 
 @over_batch
 @no_alloc
-def _play(
+def _run_step(
     start: int,
     stop: int,
     network: Network,
@@ -90,53 +90,55 @@ def _play(
     constraints: Constraints,
     gains: np.ndarray,
     joint: np.ndarray,
-    move: StepResult,
+    result: StepResult,
 ) -> None:
-    _transmit(start, stop, network, constraints, gains, joint, move)
-    fill_shannon_rates(start, stop, network, move)
-    fill_payments(start, stop, network, settings, constraints, move)
+    _transmit(start, stop, network, constraints, gains, joint, result)
+    fill_shannon_rates(start, stop, network, result)
+    fill_payments(start, stop, network, settings, constraints, result)
 
 
 @over_batch
 @no_alloc
-def _pay_again(
+def _recompute_rewards(
     start: int,
     stop: int,
     network: Network,
     settings: RewardSettings,
     constraints: Constraints,
-    move: StepResult,
+    result: StepResult,
 ) -> None:
-    fill_payments(start, stop, network, settings, constraints, move)
+    fill_payments(start, stop, network, settings, constraints, result)
 
 
-def pay(network: Network, settings: RewardSettings, constraints: Constraints, move: StepResult) -> None:
-    """Overwrite each UE's results in `move`, once another link model has replaced its `link_rate`."""
-    _pay_again(len(move.rate), 4 * network.links.size, network, settings, constraints, move)
+def pay(network: Network, settings: RewardSettings, constraints: Constraints, result: StepResult) -> None:
+    """Recompute each UE's values in `result`, after another link model has replaced `link_rate`."""
+    _recompute_rewards(len(result.rate), 4 * network.links.size, network, settings, constraints, result)
 
 
 def compute_step(
     network: Network, settings: RewardSettings, constraints: Constraints, gains: np.ndarray, joint: np.ndarray
 ) -> StepResult:
-    """Play B checked joint actions, in any shape, on `gains` (B, K, L, L)."""
+    """Compute a step for B checked joint actions, in any shape, on `gains` (B, K, L, L)."""
     count, channels, links, _ = gains.shape
     per_link = (count, channels, links)
     per_ue = (count, len(network.ues))
-    move = new_tuple(StepResult, (
+    result = new_tuple(StepResult, (
         empty(per_link), empty(per_link), empty(per_link), empty(per_link),
         empty(per_ue), empty(per_ue), empty(per_ue), empty(per_ue, _BOOL), empty(per_ue),
     ))  # fmt: skip
-    _play(count, channels * links * (links + 8), network, settings, constraints, gains, joint.ravel(), move)
-    return move
+    _run_step(
+        count, channels * links * (links + 8), network, settings, constraints, gains, joint.ravel(), result
+    )
+    return result
 
 
-def info_of(move: StepResult) -> Info:
-    """Return what every step tells of its move. The game keeps its own powers and rates."""
+def info_of(result: StepResult) -> Info:
+    """Return the info that every step has. The powers and rates are copied, since the state keeps them."""
     return {
-        "rewards": move.rewards,
-        "ee": move.ee,
-        "rate": move.rate.copy(),
-        "cost": move.cost,
-        "qos_met": move.qos_met,
-        "powers": move.powers_w.copy(),
+        "rewards": result.rewards,
+        "ee": result.ee,
+        "rate": result.rate.copy(),
+        "cost": result.cost,
+        "qos_met": result.qos_met,
+        "powers": result.powers_w.copy(),
     }

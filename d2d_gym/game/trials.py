@@ -1,4 +1,4 @@
-"""The score that actions would earn in a step, found without playing them."""
+"""Scores candidate actions for the next step, without changing the state."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from d2d_gym.game.step import compute_step
 from d2d_gym.game.utility import Utility, paid
 from d2d_gym.radio.channel import Channel
 
-# The most gains in one call of the user's functions.
+# The maximum number of gains in one call of the user's functions.
 _CHUNK_GAINS = 2**17
 
 
@@ -22,7 +22,7 @@ class _Gains(Channel):
 
 
 def _of_drops(state: State, drops: np.ndarray) -> State:
-    """Return all that a step depends on, for a batch of `drops`. Those may repeat."""
+    """Return a state with only the inputs of a step, for the indices `drops`, which may repeat."""
 
     def taken(array: np.ndarray) -> np.ndarray:
         return array.take(drops, axis=0)
@@ -45,7 +45,7 @@ def _of_drops(state: State, drops: np.ndarray) -> State:
 
 
 def scores_of(game: Game, drops: np.ndarray, joint: np.ndarray) -> np.ndarray:
-    """Return the score (M,) of the next step, if each of M `drops` played its joint action in `joint`."""
+    """Return the next step's scores (M,) if each of M `drops` took its joint action in `joint`."""
     size = max(1, _CHUNK_GAINS // game.state.channel.gains[0].size)
     scores = np.empty(len(drops))
     for first in range(0, len(drops), size):
@@ -56,16 +56,16 @@ def scores_of(game: Game, drops: np.ndarray, joint: np.ndarray) -> np.ndarray:
             part = part.choosing(part.actions.entries_in(powers))
             state = state.with_channel(part.applied_to(state.channel), (*state.parts[:-1], part))
             powers = part.actions.powers_in(powers)
-        scores[chunk] = _terms_of_score(game, state, powers).sum(axis=1)
+        scores[chunk] = _ue_scores(game, state, powers).sum(axis=1)
     return scores
 
 
-def _terms_of_score(game: Game, state: State, powers: np.ndarray) -> np.ndarray:
+def _ue_scores(game: Game, state: State, powers: np.ndarray) -> np.ndarray:
     settings = game.rules.score_settings
     if not any(isinstance(part, Utility) for part in state.parts):
-        move = compute_step(game.network, settings, state.constraints, state.channel.gains, powers)
+        result = compute_step(game.network, settings, state.constraints, state.channel.gains, powers)
         if state.parts and isinstance(link := state.parts[0], LinkModel):
-            link.repay(state, move, {}, settings)
-        return move.rewards
-    move = compute_step(game.network, game.reward_settings, state.constraints, state.channel.gains, powers)
-    return paid(settings, state.constraints.weight, state.info_if(move))
+            link.repay(state, result, {}, settings)
+        return result.rewards
+    result = compute_step(game.network, game.reward_settings, state.constraints, state.channel.gains, powers)
+    return paid(settings, state.constraints.weight, state.info_if(result))

@@ -1,4 +1,4 @@
-"""The part that pays the UEs by an objective that compiled code cannot: network EE, or a user's function."""
+"""The part for objectives that the compiled step does not support: network EE, or a user's function."""
 
 from typing import Any, Self
 
@@ -14,7 +14,7 @@ from d2d_gym.radio.arrays import ratio_or, real_array
 from d2d_gym.radio.network import network_of
 from d2d_gym.support.errors import InputError, call_users, reference_to
 
-# The utility of a move that is only tried, if the user's function has no finite value for it.
+# The utility of a trial action for which the user's function returns a non-finite value.
 _WORST = -1e30
 
 
@@ -25,7 +25,7 @@ def paid(settings: RewardSettings, weight: np.ndarray, info: Info) -> np.ndarray
 
 
 class Utility(Part):
-    """Adds each UE's `utility` to the info, and pays the default reward by it."""
+    """Adds each UE's `utility` to the info, and computes the default reward from it."""
 
     setting = "objective"
     marker = Column("none, as an objective is not observed")
@@ -40,29 +40,31 @@ class Utility(Part):
     def begun(self, episodes: Episodes, mask: np.ndarray | None) -> Self:
         return self
 
-    def _checked(self, answer: Any, counts: np.ndarray, is_trial: bool) -> np.ndarray:
-        """Return a user's utilities. Where one `counts` it must be finite, and elsewhere it may be 0."""
+    def _checked(self, result: Any, is_used: np.ndarray, is_trial: bool) -> np.ndarray:
+        """Validate a user's utilities. A non-finite value is an error where `is_used`, and 0 elsewhere."""
         name = f"The objective {reference_to(self._objective)}"
-        utility = np.array(None) if answer is None else real_array(f"{name}'s result", answer, kinds="fiub")
-        if utility.shape != counts.shape:
-            found = "None" if answer is None else f"shape {utility.shape}"
-            raise InputError(f"{name} gave {found}; return a utility for each drop and UE: {counts.shape}.")
+        utility = np.array(None) if result is None else real_array(f"{name}'s result", result, kinds="fiub")
+        if utility.shape != is_used.shape:
+            description = "None" if result is None else f"shape {utility.shape}"
+            raise InputError(
+                f"{name} returned {description}; return one utility per drop and UE, shape {is_used.shape}."
+            )
         is_finite = np.isfinite(utility)
-        if not is_trial and (is_wrong := counts & ~is_finite).any():
+        if not is_trial and (is_wrong := is_used & ~is_finite).any():
             drop, ue = np.argwhere(is_wrong)[0]
             raise InputError(
-                f"{name} gave {utility[drop, ue]} for {self._config.ue_names[ue]}; return finite values, "
-                "also for a silent UE, whose rate and SINR are 0."
+                f"{name} returned {utility[drop, ue]} for {self._config.ue_names[ue]}; return finite values, "
+                "even for a silent UE, whose rate and SINR are 0."
             )
-        return np.where(is_finite, utility.astype(float), _WORST * counts)
+        return np.where(is_finite, utility.astype(float), _WORST * is_used)
 
     def advanced(self, before: State, move: StepResult, info: Info, advance: bool) -> Self:
         weight = before.constraints.weight
         if callable(self._objective):
             outcome = outcome_of(self._config, self._network, self._settings, before, move, info)
-            with np.errstate(all="ignore"):  # the check below says more than NumPy's warning
-                answer = call_users("objective", self._objective, outcome)
-            info["utility"] = self._checked(answer, info["qos_met"] & (weight > 0), not advance)
+            with np.errstate(all="ignore"):  # the check below gives a better message than NumPy
+                result = call_users("objective", self._objective, outcome)
+            info["utility"] = self._checked(result, info["qos_met"] & (weight > 0), not advance)
         else:
             total_w = consumed_in(self._config, self._network, weight, info).sum(axis=1, keepdims=True)
             info["utility"] = info["rate"] * ratio_or(np.ones(total_w.shape), total_w, 0.0)
