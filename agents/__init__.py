@@ -1,4 +1,4 @@
-"""Training, networks and saved agents. The public names need the `train` extra, or `torchrl`."""
+"""Training, and adapters for Stable-Baselines3 and TorchRL. These need the `train` or `torchrl` extra."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -12,10 +12,10 @@ if TYPE_CHECKING:
     from d2d_gym.agents.training import train
     from d2d_gym.agents.vec_env import SharedPolicyVecEnv
 
-# `TorchRLEnv` is public too. But `import *` must not load TorchRL, which changes how processes start.
+# `TorchRLEnv` is public but omitted, because importing TorchRL changes the multiprocessing start method.
 __all__ = ["BaselineCurves", "Curves", "SharedPolicyVecEnv", "train"]
 
-# Loaded on first use: saved PPO, SAC and TD3 agents play without torch.
+# These names are imported on first use, so that saved PPO, SAC and TD3 agents run without torch.
 _HOMES = {
     "BaselineCurves": ("callback", "curves"),
     "Curves": ("own_curves", "tensorboard"),

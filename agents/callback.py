@@ -1,4 +1,4 @@
-"""The `eval/` charts of `d2d-gym train`, for any SB3 script."""
+"""Log the `eval/` charts of `d2d-gym train` from any Stable-Baselines3 script."""
 
 import time
 from pathlib import Path
@@ -19,15 +19,17 @@ from d2d_gym.support.errors import InputError, check_int
 
 
 class BaselineCurves(BaseCallback):
-    """An SB3 callback that scores the model as it learns, and draws the baselines in the same charts.
+    """An SB3 callback that scores the model during training, and logs the baselines to the same charts.
 
-    The model needs `tensorboard_log`. It plays through its env's wrappers, and its training is unchanged.
+    The model must be created with `tensorboard_log`. It is scored through the wrappers of its environment,
+    and scoring does not affect training.
 
     Args:
-        every_steps: the least `num_timesteps` between two scores; by default a thirtieth of `learn`'s.
-        episodes: by default 400, or fewer in a large cell.
-        env: an env to score in, in place of the model's own.
-        metrics: your own, as in `evaluate`. They get a curve, as every key of a report does.
+        every_steps: The minimum number of timesteps between two evaluations. The default is 1/30 of the
+            timesteps passed to `learn`.
+        episodes: The number of validation episodes. The default is 400, or fewer in a large scenario.
+        env: The environment in which to score the model. The default is the training environment.
+        metrics: Custom metrics, as in `evaluate`. Each gets a curve, like the built-in report keys.
 
     Example:
         >>> from stable_baselines3 import PPO
@@ -53,15 +55,15 @@ class BaselineCurves(BaseCallback):
         if not boards:
             raise InputError('BaselineCurves writes to TensorBoard; give the model tensorboard_log="runs".')
         self._writer = boards[0].writer
-        self._scored_in = self.training_env if self._env is None else self._env
+        self._eval_env = self.training_env if self._env is None else self._env
         try:
             self._begin()
-        except EarlyEndError as error:  # the model learns under a time limit, so its curve does too
+        except EarlyEndError as error:  # A time limit shortens the episodes, so validate at that length.
             self._begin(episode_length=error.steps)
 
     def _begin(self, **settings: Any) -> None:
-        self._setup = scoring_setup(self._scored_in, [], settings)
-        with preserve_rng_and_env(self._scored_in):
+        self._setup = scoring_setup(self._eval_env, [], settings)
+        with preserve_rng_and_env(self._eval_env):
             self._validation = Validation(self._setup, self._episodes, self._metrics)
         steps = self.model._total_timesteps - self.model.num_timesteps
         self._period = self._every or max(1, steps // VALIDATIONS)
@@ -81,8 +83,8 @@ class BaselineCurves(BaseCallback):
 
     def _score(self) -> None:
         self._scored_at = steps = self.model.num_timesteps
-        with preserve_rng_and_env(self._scored_in):
-            scores = self._validation.score(self._setup.load(through(self._scored_in, self.model)))
+        with preserve_rng_and_env(self._eval_env):
+            scores = self._validation.score(self._setup.load(through(self._eval_env, self.model)))
         for tag, value in scores.items():
             self._writer.add_scalar(tag, value, steps)
             self.logger.record(tag, value, exclude="tensorboard")

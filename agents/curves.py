@@ -1,4 +1,4 @@
-"""Learning curves: validation scores, their TensorBoard events and their picture."""
+"""Learning curves: validation scores, TensorBoard event files and plots."""
 
 import os
 import time
@@ -33,11 +33,11 @@ from d2d_gym.scoring.user_metrics import Functions, measure_with
 from d2d_gym.support.files import PathLike, write_csv
 
 BASELINES = ("nash", "dinkelbach", "random", "se")
-# How often a run is scored while it learns.
+# The number of validations during a training run.
 VALIDATIONS = 30
-# The episodes of each validation. A large cell gets fewer.
+# The number of episodes per validation. Large scenarios use fewer.
 MOST_EPISODES = 400
-# Beside its event, a record holds its length and two checksums.
+# In addition to the event, a record holds its length and two checksums.
 _RECORD_OVERHEAD_BYTES = 16
 _METRICS = {"score", "missed", "reward", "sum_ee", "d2d_ee", "cellular_ee", "d2d_qos", "cellular_qos"}
 _METRICS |= {"vs_nash", "score_vs_nash"}
@@ -48,10 +48,10 @@ Point = tuple[int, float, dict[str, Scalars]]
 
 
 class Validation:
-    """Scores policies on fixed drops that neither training nor `evaluate` draws, or on held-out ones.
+    """Scores policies on fixed validation drops, or on the held-out drops of a dataset.
 
-    With `metrics`, which may be empty, the scores have those and every key of a report. Without, they have
-    only the main keys.
+    Neither training nor `evaluate` draws the validation drops. If `metrics` is None, only the main report
+    keys are scored. Otherwise, even if it is empty, the scores include `metrics` and every report key.
     """
 
     def __init__(
@@ -62,19 +62,21 @@ class Validation:
         episodes = episodes or int(np.clip(2**19 // np.prod(setup.config.gains_shape), 8, MOST_EPISODES))
         self._drops = replace(validation_drops(episodes, 0, setup.dataset), regret=metrics is not None)
         check_hooks(setup.scenario)
-        # The usual baselines do not plan ahead, so a game that rewards planning also shows its best rule.
-        plans = any(part.setting not in CODE_KEYS for part in parts_of(setup.scenario))
-        names = [*BASELINES, rival_of("local", replace(setup, learners=None))] if plans else BASELINES
-        results = {name: self._play(setup.load(name)) for name in names}
-        # Among opponents, the curve of nash is the learners' alone, but in the reference every UE plays it.
-        self._nash = self._play(load_policy("nash", setup.scenario)) if setup.learners else results["nash"]
-        self.baselines = {name: self._tagged(each) for name, each in results.items()}
+        # The default baselines do not plan ahead. Where planning helps, add the best classical rule.
+        needs_planning = any(part.setting not in CODE_KEYS for part in parts_of(setup.scenario))
+        names = (
+            [*BASELINES, rival_of("local", replace(setup, learners=None))] if needs_planning else BASELINES
+        )
+        results = {name: self._rollout(setup.load(name)) for name in names}
+        # With opponents, only the learners use nash in its curve, but all UEs use it in the reference.
+        self._nash = self._rollout(load_policy("nash", setup.scenario)) if setup.learners else results["nash"]
+        self.baselines = {name: self._scalars_of(each) for name, each in results.items()}
 
-    def _play(self, policy: Policy) -> Results:
+    def _rollout(self, policy: Policy) -> Results:
         watchers = [partial(measure_with, self._metrics, self._scenario.config)] if self._metrics else []
         return run_policy(policy, self._scenario, self._drops, watchers)
 
-    def _tagged(self, results: Results) -> Scalars:
+    def _scalars_of(self, results: Results) -> Scalars:
         nash = self._nash
         results.compare_with(nash)
         means = {name: results.mean(name) for name in results.metrics if results.has(name)}
@@ -87,31 +89,31 @@ class Validation:
             means = {
                 name: value for name, value in means.items() if name in _METRICS or name.startswith("own_")
             }
-        # TensorBoard lists groups by name, so this one comes first.
+        # TensorBoard sorts groups by name, so "eval/" is listed near the top.
         return {f"eval/{name}": value for name, value in means.items()}
 
     def score(self, policy: Policy) -> Scalars:
-        return self._tagged(self._play(policy))
+        return self._scalars_of(self._rollout(policy))
 
 
-def _whole_records(path: Path) -> tuple[int, int]:
-    """Return how many whole records an event file holds, and where they end. A kill may tear one more."""
+def _complete_records(path: Path) -> tuple[int, int]:
+    """Return the number and total size of the complete records. A killed process may leave a partial one."""
     sizes = [len(event) + _RECORD_OVERHEAD_BYTES for event in RawEventFileLoader(str(path)).Load()]
     return len(sizes), sum(sizes)
 
 
 class EventFile:
-    """The last file of TensorBoard events in `directory`, or a new one if there is none.
+    """Appends to the latest TensorBoard event file in `directory`, or to a new file if there is none.
 
     Attributes:
-        count: the points that it holds.
+        count: The number of points in the file.
     """
 
     def __init__(self, directory: Path) -> None:
         directory.mkdir(parents=True, exist_ok=True)
         new = directory / f"events.out.tfevents.{int(time.time())}.{uuid.uuid4().hex[:8]}"
         self._path = max(directory.glob("events.out.tfevents.*"), default=new)
-        records, end = _whole_records(self._path) if self._path.exists() else (0, 0)
+        records, end = _complete_records(self._path) if self._path.exists() else (0, 0)
         if self._path.exists() and self._path.stat().st_size > end:
             os.truncate(self._path, end)
         if not records:
@@ -127,7 +129,7 @@ class EventFile:
         self.count += len(events)
 
     def _write(self, events: list[Event]) -> None:
-        # Written here, not by TensorBoard's background thread, so that a full disk is an error at once.
+        # Bypass TensorBoard's background thread, so that a full disk raises an error immediately.
         with self._path.open("ab") as file:
             for event in events:
                 RecordWriter(file).write(event.SerializeToString())
@@ -136,8 +138,8 @@ class EventFile:
 class RunCurves:
     """Writes one TensorBoard run for the agent and one per baseline, so that they share each chart.
 
-    Events are only appended, since a TensorBoard that is open cannot follow a file that is replaced. They
-    are written after the checkpoint that holds them, so resuming a killed run repeats none.
+    Events are only appended, because a running TensorBoard cannot follow a replaced file. They are written
+    after the checkpoint that contains them, so that resuming a killed run does not duplicate any.
     """
 
     def __init__(self, directory: Path, history: list[Point], baselines: Iterable[str]) -> None:
@@ -149,7 +151,9 @@ class RunCurves:
 
     def flush(self) -> None:
         for curve, file in self._files.items():
-            points = [(steps, at_s, own[curve]) for steps, at_s, own in self.history if curve in own]
+            points = [
+                (steps, at_s, by_curve[curve]) for steps, at_s, by_curve in self.history if curve in by_curve
+            ]
             file.append(points[file.count :])
 
 
@@ -159,17 +163,17 @@ def write_learning_curve(history: Sequence[Point], table: PathLike) -> None:
         {
             "steps": steps,
             "curve": curve,
-            **{tag.removeprefix("eval/"): own[tag] for tag in own if "eval/" in tag},
+            **{tag.removeprefix("eval/"): scores[tag] for tag in scores if "eval/" in tag},
         }
         for steps, _, scalars in history
-        for curve, own in scalars.items()
-        if "eval/score" in own
+        for curve, scores in scalars.items()
+        if "eval/score" in scores
     ]
     write_csv(table, [row | {"format": run.FORMAT} for row in rows])
 
 
 def _by_seed(points: list[line_plots.Point]) -> list[list[line_plots.Point]]:
-    """Split a curve where its steps go back, if that shows seeds that were logged at different steps."""
+    """Split a curve where its steps decrease, unless every step was logged equally often."""
     if len(set(Counter(point.x for point in points).values())) == 1:
         return [points]
     starts = [at for at in range(1, len(points)) if points[at].x < points[at - 1].x]
@@ -181,25 +185,25 @@ def _mean_and_range(points: list[line_plots.Point]) -> list[line_plots.Point]:
     for point in points:
         by_step[point.x].append(point.mean)
     return [
-        line_plots.Point(step, sum(own) / len(own), (min(own), max(own)) if own[1:] else None)
-        for step, own in by_step.items()
+        line_plots.Point(step, sum(values) / len(values), (min(values), max(values)) if values[1:] else None)
+        for step, values in by_step.items()
     ]
 
 
 def learning_curves(history: Sequence[Point], metric: str) -> dict[str, list[line_plots.Point]]:
-    """Return each curve's values of a metric. Several values at one step give their mean and their range."""
+    """Return each curve's values of a metric. Several values at one step are reduced to a mean and range."""
     logged = defaultdict[str, list[line_plots.Point]](list)
     for steps, _, scalars in history:
         for curve in (curve for curve in scalars if f"eval/{metric}" in scalars[curve]):
             logged[curve].append(line_plots.Point(steps, scalars[curve][f"eval/{metric}"]))
     lines = {}
     for curve, points in logged.items():
-        for number, own in enumerate(seeds := _by_seed(points), 1):
-            lines[f"{curve} ({number})" if seeds[1:] else curve] = _mean_and_range(own)
+        for number, seed_points in enumerate(seeds := _by_seed(points), 1):
+            lines[f"{curve} ({number})" if seeds[1:] else curve] = _mean_and_range(seed_points)
     return lines
 
 
 def plot_learning_curve(history: Sequence[Point], path: PathLike, objective: str) -> None:
-    """Draw a run's validation scores beside the baselines'. A panel without values is left out."""
+    """Plot the validation scores of a run and of the baselines. Panels without values are omitted."""
     panels = {metric: learning_curves(history, metric) for metric in ("score", "vs_nash", "missed")}
     line_plots.plot_lines("UE_steps", {key: lines for key, lines in panels.items() if lines}, path, objective)

@@ -1,4 +1,4 @@
-"""The `eval/` charts of `d2d-gym train`, for a learner of your own."""
+"""Log the `eval/` charts of `d2d-gym train` from a custom training loop."""
 
 import random
 import re
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 @contextmanager
 def preserve_rng_and_env(env: Any) -> Iterator[None]:
-    """Keep a block from changing the env, or the global generators that training draws from."""
+    """Restore the environment and the global random generators (Python, NumPy, torch) on exit."""
     with ExitStack() as stack:
         stack.callback(random.setstate, random.getstate())
         stack.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
@@ -41,14 +41,17 @@ def preserve_rng_and_env(env: Any) -> Iterator[None]:
 
 
 class Curves:
-    """Learning curves for any learner: its scores on validation drops, beside the baselines' in TensorBoard.
+    """Record learning curves for any learning algorithm.
+
+    Each call to `log` scores a policy on fixed validation drops. The scores are written to TensorBoard,
+    in the same charts as the scores of the baselines.
 
     Args:
-        logdir: the directory for TensorBoard's events. Points are added to any that it holds.
-        env: an id or an environment, as in `evaluate`.
-        episodes: by default 400, or fewer in a large cell.
-        metrics: your own, as in `evaluate`. They get a curve, as every key of a report does.
-        settings: any keyword of `gym.make`.
+        logdir: The directory for the TensorBoard event files. New points are appended to existing ones.
+        env: An environment id or an environment, as in `evaluate`.
+        episodes: The number of validation episodes. The default is 400, or fewer in a large scenario.
+        metrics: Custom metrics, as in `evaluate`. Each gets a curve, like the built-in report keys.
+        settings: Any keyword of `gym.make`.
 
     Example:
         >>> curves = d2d_gym.agents.Curves("runs/mine", "D2DUnderlay-v0", episodes=10)
@@ -75,18 +78,24 @@ class Curves:
         self._files = dict[str, EventFile]()
 
     def log(self, step: int, policy: Any, name: str = "agent") -> dict[str, float]:
-        """Score a policy, add that to its curve at `step`, and return its scores by key.
+        """Score a policy, and add the result to a curve.
+
+        Scoring leaves the environment and the global random generators unchanged.
 
         Args:
-            policy: any policy of `evaluate`. Scoring it changes neither the env nor any global generator.
-            name: the curve's, so that several learners or seeds can share a chart.
+            step: The training step at which to record the scores.
+            policy: Any policy that `evaluate` accepts.
+            name: The name of the curve. Use different names to compare algorithms or seeds in one chart.
+
+        Returns:
+            The scores, by report key.
         """
         step = check_int("step", step, 0, 2**62)
         baselines = self._validation.baselines
         if not isinstance(name, str) or name in baselines or not re.fullmatch(r"\w[\w .+=-]{0,99}", name):
             raise InputError(
-                f"The curve's name is {brief(name)}; use a short text of letters and digits, such as "
-                '"seed 3", and no baseline\'s name.'
+                f"The curve name {brief(name)} is not valid. Use a short string of letters and digits, such "
+                'as "seed 3", that is not the name of a baseline.'
             )
         with preserve_rng_and_env(self._env):
             scores = self._validation.score(self._setup.load(policy))
@@ -100,28 +109,33 @@ class Curves:
 
     def _logged(self) -> list[Point]:
         if not self._history:
-            raise InputError("There is no curve yet; call log(step, policy) first.")
+            raise InputError("Nothing has been logged yet. Call log(step, policy) first.")
         return self._history
 
     def plot(self, metric: str = "score", path: PathLike | None = None) -> "Figure":
-        """Draw what this object has logged, write it to any `path`, and return the figure."""
-        tags = (tag for _, _, scalars in self._logged() for own in scalars.values() for tag in own)
+        """Plot the curves that this object has logged, and return the Matplotlib figure.
+
+        Args:
+            metric: The report key to plot.
+            path: If given, the figure is also saved to this file.
+        """
+        tags = (tag for _, _, scalars in self._logged() for scores in scalars.values() for tag in scores)
         (metric,) = checked_keys([metric], [dict.fromkeys((tag.removeprefix("eval/") for tag in tags), 0.0)])
         lines = learning_curves(self._history, metric)
         baselines = self._validation.baselines
-        own_first = dict(sorted(lines.items(), key=lambda line: line[0] in baselines))
-        repeated = [name for name, line in own_first.items() if any(point.interval for point in line)]
-        notes = [f"{name}: the mean and the range of what was logged at each step." for name in repeated]
+        agents_first = dict(sorted(lines.items(), key=lambda line: line[0] in baselines))
+        repeated = [name for name, line in agents_first.items() if any(point.interval for point in line)]
+        notes = [f"{name}: the mean and range of the values logged at each step." for name in repeated]
         for name in lines.keys() - baselines.keys():
             steps = [step for step, _, scalars in self._history if name in scalars]
             if len(set(steps)) == len(steps) and steps != sorted(steps):
                 warnings.warn(
-                    f"The steps of {name} go back, and are drawn as one line; if they belong to several "
-                    "seeds, give each its own name.",
+                    f"The steps logged for {name} are not in increasing order, but are drawn as one line. "
+                    "If they come from several seeds, log each seed under a different name.",
                     stacklevel=2,
                 )
-        return plot_lines("steps", {metric: own_first}, path, self._setup.rules.objective_name, notes)
+        return plot_lines("steps", {metric: agents_first}, path, self._setup.rules.objective_name, notes)
 
     def to_csv(self, path: PathLike) -> None:
-        """Write what this object has logged, with a row for each step and curve."""
+        """Write the scores that this object has logged to a CSV file, with one row per step and curve."""
         write_learning_curve(self._logged(), path)

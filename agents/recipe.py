@@ -1,4 +1,4 @@
-"""A run's hyperparameters: the learner's defaults, then our tuned recipe, then the user's changes."""
+"""Resolve a run's hyperparameters from the algorithm's defaults, the tuned recipe and the user's changes."""
 
 import dataclasses
 import tomllib
@@ -33,19 +33,19 @@ def _changed(recipe: Hyperparameters, changes: Mapping[str, Any]) -> Hyperparame
     for name, value in changes.items():
         if name not in known and name != "constrained":
             if name in _RECIPES["constrained"]:
-                raise InputError(f"{name} belongs to constrained training; add --constrained.")
+                raise InputError(f"{name} only applies to constrained training. Add --constrained.")
             raise InputError(unknown("hyperparameter", name, known))
         limits = fields[name].metadata
         if "range" in limits:
             check = check_int if fields[name].type is int else check_float
             checked[name] = check(name, value, *limits["range"])
         elif not isinstance(value, bool):
-            raise InputError(f"{name} is {brief(value)}; use true or false.")
+            raise InputError(f"{name} must be true or false, but is {brief(value)}.")
     return dataclasses.replace(recipe, **checked)
 
 
 class Training(NamedTuple):
-    """What decides which tables of recipes.toml apply to a run."""
+    """The choices that determine which tables of recipes.toml apply to a run."""
 
     algo: str
     view: str
@@ -53,7 +53,7 @@ class Training(NamedTuple):
     scenario: Scenario
 
 
-def _in_words(part: Part, scenario: Scenario) -> str:
+def _describe_part(part: Part, scenario: Scenario) -> str:
     rules = scenario.rules
     names = {"objective": f"the objective {rules.objective_name}", "link": f"link={rules.link_name}"}
     return names.get(part.setting, part.setting)
@@ -62,24 +62,31 @@ def _in_words(part: Part, scenario: Scenario) -> str:
 def _tables(training: Training, constrained: bool) -> list[dict[str, Any]]:
     """Return the tables of recipes.toml that apply. Later ones override earlier ones."""
     algo, view, env, scenario = training
-    own = _RECIPES[algo]
-    by_action = own.get("discrete") if scenario.rules.action == "discrete" else own
+    algo_table = _RECIPES[algo]
+    by_action = algo_table.get("discrete") if scenario.rules.action == "discrete" else algo_table
     if by_action is None:
-        raise InputError(f'{algo} learns continuous actions only; with action="discrete", use --algo ppo.')
+        raise InputError(f'{algo} only supports continuous actions. With action="discrete", use --algo ppo.')
     by_part = []
-    of_hooks = []
+    by_hook = []
     for part in parts_of(scenario):
         is_hook = part.setting in ("objective", "controls", "link", "link_adaptation")
-        if not (issubclass(ALGORITHMS[algo], Sb3) if is_hook else part.setting in own):
-            raise InputError(f"{algo} cannot learn under {_in_words(part, scenario)}; use --algo ppo.")
+        if not (issubclass(ALGORITHMS[algo], Sb3) if is_hook else part.setting in algo_table):
+            raise InputError(f"{algo} does not support {_describe_part(part, scenario)}. Use --algo ppo.")
         if not is_hook:
-            by_part.append(own[part.setting])
+            by_part.append(algo_table[part.setting])
         elif part.has_memory:
-            of_hooks.append(own["dynamics"])
+            by_hook.append(algo_table["dynamics"])
     by_id = (by_part or [by_action])[0].get(env.base, {})
-    tables = [_RECIPES["constrained"]] if constrained or own.get("constrained") is True else []
-    pays_each_ue = view == "shared" and scenario.rules.reward in ("ee", "harm", "paced")
-    tables += [own, by_action, *of_hooks, *by_part, by_id, by_id.get("shared", {}) if pays_each_ue else {}]
+    tables = [_RECIPES["constrained"]] if constrained or algo_table.get("constrained") is True else []
+    has_per_ue_reward = view == "shared" and scenario.rules.reward in ("ee", "harm", "paced")
+    tables += [
+        algo_table,
+        by_action,
+        *by_hook,
+        *by_part,
+        by_id,
+        by_id.get("shared", {}) if has_per_ue_reward else {},
+    ]
     if constrained and isinstance(extra := by_action.get("constrained"), dict):
         tables += [extra, extra.get(env.base, {})]
     return tables
@@ -93,39 +100,40 @@ def _tuned(training: Training, constrained: bool) -> Hyperparameters:
 
 
 def tuned_reward(training: Training, recipe: Hyperparameters) -> dict[str, Any]:
-    """Return the settings of the reward that the recipe trains on, where they differ from the id's own."""
-    own = training.env.scenario.rules
-    usual = find_id(training.env.base).scenario.rules
-    if training.view != "shared" or recipe.constrained or own.reward != usual.reward:
+    """Return the reward settings that the recipe uses for training in place of the environment's defaults."""
+    env_rules = training.env.scenario.rules
+    base_rules = find_id(training.env.base).scenario.rules
+    if training.view != "shared" or recipe.constrained or env_rules.reward != base_rules.reward:
         return {}
     tables = _tables(training._replace(scenario=training.scenario.with_rules(reward="ee")), False)
-    game: dict[str, Any] = next((table["game"] for table in tables[::-1] if "game" in table), {})
-    # A tuned penalty holds only on the scale of rewards for which it was tuned.
+    reward_table: dict[str, Any] = next((table["game"] for table in tables[::-1] if "game" in table), {})
+    # A tuned penalty is only valid at the reward scale for which it was tuned.
     scales = {
-        each.reward_settings for each in (training.scenario.rules.changed(qos_penalty=None), own, usual)
+        each.reward_settings
+        for each in (training.scenario.rules.changed(qos_penalty=None), env_rules, base_rules)
     }
-    is_usual = len(scales) == 1
-    return {name: value for name, value in game.items() if name == "reward" or is_usual}
+    has_default_scale = len(scales) == 1
+    return {name: value for name, value in reward_table.items() if name == "reward" or has_default_scale}
 
 
 def load_recipe(training: Training, path: PathLike | None = None, changes: Any = None) -> Hyperparameters:
-    """Return the algorithm's recipe for this id and game, changed by the file at `path` and by `changes`."""
+    """Return the tuned hyperparameters, overridden by the TOML file at `path` and then by `changes`."""
     changes = changes or {}
-    written = dict[str, Any]()
+    from_file = dict[str, Any]()
     if path is not None:
         with reading(path):
-            written = read_settings(path, [*_settable(_tuned(training, False)), *_RECIPES["constrained"]])
-    recipe = _tuned(training, (written | changes).get("constrained") is True)
+            from_file = read_settings(path, [*_settable(_tuned(training, False)), *_RECIPES["constrained"]])
+    recipe = _tuned(training, (from_file | changes).get("constrained") is True)
     if path is not None:
         with reading(path):
-            recipe = _changed(recipe, written)
+            recipe = _changed(recipe, from_file)
     return _changed(recipe, changes)
 
 
 def resumed_recipe(
     training: Training, stored: Mapping[str, Any], changes: Mapping[str, Any]
 ) -> Hyperparameters:
-    """Return a stored recipe with `changes`. An option that it lacks stays off, even if ours has it."""
+    """Return a stored recipe with `changes` applied. Optional hyperparameters that it lacks stay unset."""
     recipe = load_recipe(training, None, {**stored, **changes})
     unset: dict[str, Any] = dict.fromkeys(set(_optional(recipe)) - {*stored, *changes})
     return dataclasses.replace(recipe, **unset)

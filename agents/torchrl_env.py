@@ -1,4 +1,4 @@
-"""The TorchRL view: a batched multi-agent `EnvBase` over one game."""
+"""The TorchRL API: a batched multi-agent `EnvBase`."""
 
 from typing import Any
 
@@ -22,21 +22,21 @@ GROUP = "agents"
 _ENDS = ("done", "terminated", "truncated")
 
 
-def _spec(space: Space[Any], lead: tuple[int, ...]) -> TensorSpec:
+def _spec(space: Space[Any], batch_shape: tuple[int, ...]) -> TensorSpec:
     if isinstance(space, Discrete):
-        return Categorical(int(space.n), lead)
+        return Categorical(int(space.n), batch_shape)
     assert isinstance(space, Box)
-    shape = *lead, *space.shape
+    shape = *batch_shape, *space.shape
     low, high = (torch.tensor(bound).expand(shape) for bound in (space.low, space.high))
     return Bounded(low, high, shape, dtype=torch.float32)
 
 
-def _number(lead: tuple[int, ...]) -> TensorSpec:
-    return Unbounded((*lead, 1), dtype=torch.float32)
+def _number(batch_shape: tuple[int, ...]) -> TensorSpec:
+    return Unbounded((*batch_shape, 1), dtype=torch.float32)
 
 
-def _flag(lead: tuple[int, ...]) -> TensorSpec:
-    return Categorical(2, (*lead, 1), dtype=torch.bool)
+def _flag(batch_shape: tuple[int, ...]) -> TensorSpec:
+    return Categorical(2, (*batch_shape, 1), dtype=torch.bool)
 
 
 def _column(values: np.ndarray) -> torch.Tensor:
@@ -45,30 +45,31 @@ def _column(values: np.ndarray) -> torch.Tensor:
 
 @with_manual
 class TorchRLEnv(EnvBase):
-    """A TorchRL environment of batch size `num_envs`, whose UEs form the one group "agents".
+    """A batched multi-agent TorchRL environment. All UEs belong to one group, named "agents".
 
     ## Description
-    All cells are stepped in one call. Cell i is seeded with `seed + i * 2**32`, so the first matches the
-    other views, and two seeds share no drop. Below, n is `num_envs` and A the number of agents.
+    One call steps all `num_envs` environments. Environment i is seeded with `seed + i * 2**32`, so the first
+    environment matches the other APIs, and different seeds never share a drop. In the shapes below, n is
+    `num_envs` and A is the number of agents.
 
     ## Action Space
     `("agents", "action")` has shape (n, A, K). With discrete actions, it has shape (n, A).
 
     ## Observation Space
-    `("agents", "observation")` has shape (n, A, F). `"state"`, shape (n, S), is for central critics and
-    mixers: it has the true gains. `("agents", "info")` holds `ee`, `rate`, `cost` and `qos_met`.
+    `("agents", "observation")` has shape (n, A, F). `"state"` has shape (n, S) and contains the true gains,
+    for centralised critics and mixers. `("agents", "info")` holds `ee`, `rate`, `cost` and `qos_met`.
 
     ## Rewards
-    `("agents", "reward")`, shape (n, A, 1), has each UE's own.
+    `("agents", "reward")` has shape (n, A, 1), with one reward per UE.
 
     ## Episode End
     `"done"`, `"terminated"` and `"truncated"` have shape (n, 1).
-    `"_reset"` picks the cells that a reset starts anew.
+    The `"_reset"` mask selects the environments to reset.
 
     ## Arguments
-    - `num_envs`: the number of cells.
-    - `device`: where the tensors are put. The game itself runs on the CPU.
-    - `opponents`: a policy for some roles or agent names. Those UEs play it, and are not agents.
+    - `num_envs`: the number of environments in the batch.
+    - `device`: the device of the returned tensors. The simulation itself runs on the CPU.
+    - `opponents`: a fixed policy for some roles or agent names. UEs that follow it are not agents.
 
     ## Example
     >>> env = d2d_gym.agents.TorchRLEnv(num_envs=4)
@@ -84,40 +85,40 @@ class TorchRLEnv(EnvBase):
         opponents: Any = None,
         **settings: Any,
     ) -> None:
-        view = AgentBatch(num_envs, render_mode, opponents, settings)
-        super().__init__(batch_size=[view.num_envs], device=device)
-        self._env = view
+        batch = AgentBatch(num_envs, render_mode, opponents, settings)
+        super().__init__(batch_size=[batch.num_envs], device=device)
+        self._env = batch
         self._next_seed: int | None = None
-        self.group_map = {GROUP: view._names}
-        cells = (view.num_envs,)
-        agents = *cells, len(view._names)
+        self.group_map = {GROUP: batch._names}
+        env_shape = (batch.num_envs,)
+        agent_shape = *env_shape, len(batch._names)
 
         def of_agents(**specs: TensorSpec) -> Composite:
-            return Composite({GROUP: Composite(specs, shape=agents)}, shape=cells)
+            return Composite({GROUP: Composite(specs, shape=agent_shape)}, shape=env_shape)
 
-        info = {name: _flag(agents) if name == "qos_met" else _number(agents) for name in PER_AGENT}
-        seen = _spec(view.single_observation_space, agents)
-        observation = of_agents(observation=seen, info=Composite(info, shape=agents))
-        view._game.sized("global")
-        observation["state"] = _spec(view.state_space, cells)
+        info = {name: _flag(agent_shape) if name == "qos_met" else _number(agent_shape) for name in PER_AGENT}
+        observation_spec = _spec(batch.single_observation_space, agent_shape)
+        observation = of_agents(observation=observation_spec, info=Composite(info, shape=agent_shape))
+        batch._game.sized("global")
+        observation["state"] = _spec(batch.state_space, env_shape)
         self.full_observation_spec = observation
-        self.full_action_spec = of_agents(action=_spec(view.single_action_space, agents))
-        self.full_reward_spec = of_agents(reward=_number(agents))
-        self.full_done_spec = Composite({name: _flag(cells) for name in _ENDS}, shape=cells)
+        self.full_action_spec = of_agents(action=_spec(batch.single_action_space, agent_shape))
+        self.full_reward_spec = of_agents(reward=_number(agent_shape))
+        self.full_done_spec = Composite({name: _flag(env_shape) for name in _ENDS}, shape=env_shape)
 
     @property
     def config(self) -> CellConfig:
-        """The settings of the cell."""
+        """The `CellConfig` of the scenario."""
         return self._env.config
 
     @property
     def episode_length(self) -> int:
-        """The steps in an episode."""
+        """The number of steps in an episode."""
         return self._env._game.rules.episode_length
 
     @property
     def gains(self) -> np.ndarray:
-        """A copy of the true gains that the next actions will meet, shape (n, K, L, L)."""
+        """A copy of the true channel gains for the next step, shape (n, K, L, L)."""
         return self._env.gains
 
     def _set_seed(self, seed: int | None) -> None:
@@ -126,34 +127,39 @@ class TorchRLEnv(EnvBase):
     def _reset(
         self, tensordict: TensorDictBase | None = None, seed: int | None = None, options: Options = None
     ) -> TensorDictBase:
-        chosen = None if tensordict is None else tensordict.get("_reset", None)
-        mask = np.ones(self.batch_size, bool) if chosen is None else chosen.cpu().numpy().ravel()
-        told = self._env.begin(self._next_seed if seed is None else seed, options, mask)
+        reset_mask = None if tensordict is None else tensordict.get("_reset", None)
+        mask = np.ones(self.batch_size, bool) if reset_mask is None else reset_mask.cpu().numpy().ravel()
+        result = self._env.begin(self._next_seed if seed is None else seed, options, mask)
         self._next_seed = None
-        return self._packed(told)
+        return self._to_tensordict(result)
 
     def _step(self, tensordict: TensorDictBase) -> TensorDictBase:
         if not tensordict.get("_step", torch.tensor(True)).all():
-            raise InputError('All cells step together, so "_step" cannot skip some; reset those that ended.')
+            raise InputError(
+                'All environments step together, so the "_step" mask cannot skip any. '
+                "Reset the environments whose episodes have ended."
+            )
         actions = tensordict.get((GROUP, "action"), None)
         if not isinstance(actions, torch.Tensor):
-            raise InputError('There is no action; put a tensor under the key ("agents", "action").')
-        told = self._env.step_agents(as_numpy(actions))
-        return self._packed(told, reward=_column(told["rewards"]))
+            raise InputError('The tensordict has no action. Put a tensor under the key ("agents", "action").')
+        result = self._env.step_agents(as_numpy(actions))
+        return self._to_tensordict(result, reward=_column(result["rewards"]))
 
-    def _packed(self, told: Info, **more: torch.Tensor) -> TensorDictBase:
-        rows = torch.from_numpy(told["observation"])
-        info = {name: _column(told[name]) for name in PER_AGENT}
+    def _to_tensordict(self, result: Info, **extra: torch.Tensor) -> TensorDictBase:
+        observations = torch.from_numpy(result["observation"])
+        info = {name: _column(result[name]) for name in PER_AGENT}
         ended = self._env.ended
         flags = dict(
             zip(_ENDS, map(_column, (ended, ended & self._env._game.terminates, ended)), strict=True)
         )
-        group = TensorDict({"observation": rows, "info": info, **more}, rows.shape[:2], self.device)
-        whole = {GROUP: group, "state": torch.from_numpy(told["state"]), **flags}
-        return TensorDict(whole, self.batch_size, self.device)
+        group = TensorDict(
+            {"observation": observations, "info": info, **extra}, observations.shape[:2], self.device
+        )
+        entries = {GROUP: group, "state": torch.from_numpy(result["state"]), **flags}
+        return TensorDict(entries, self.batch_size, self.device)
 
     def render(self) -> Any:
-        """Draw the first cell's last move, as `render_mode` says."""
+        """Render the last step of the first environment, according to `render_mode`."""
         return self._env._render_one()
 
     def close(self, *, raise_if_closed: bool = True) -> None:

@@ -1,4 +1,4 @@
-"""`train`: the loop around any learner, with validation, checkpoints and resumption."""
+"""The `train` function and the training loop, with validation, checkpoints and resuming."""
 
 import math
 import signal
@@ -50,17 +50,21 @@ LEARNERS: dict[str, type[Learner[Any]]] = {
 }
 _LOGGED_ROUNDS = 1000
 _CHECKPOINT_EVERY_S = 30.0
-# Overtime may lengthen a run by this factor, and holds the schedules at this share of their way.
-_MOST_OVERTIME = 1.3
-_OVERTIME_AT = 0.97
-# SB3 draws from the global generators, so two runs in one process must take turns.
-_ONE_AT_A_TIME = threading.Lock()
+# A constrained run that does not qualify is extended to at most this multiple of its length.
+_MAX_EXTENSION = 1.3
+# During the extension, schedules such as the learning rate are held at this fraction of the run.
+_EXTENSION_PROGRESS = 0.97
+# SB3 draws from the global generators, so two runs in one process cannot train at the same time.
+_TRAINING_LOCK = threading.Lock()
 
 
 @contextmanager
-def _own_generators() -> Iterator[None]:
-    """Train on one thread, for equal weights on any core count, and leave the caller's generators alone."""
-    with _ONE_AT_A_TIME, torch.random.fork_rng(devices=[]):
+def _isolated_rng() -> Iterator[None]:
+    """Restore the caller's random generators on exit, and run torch on one thread.
+
+    A single thread makes the trained weights independent of the number of cores.
+    """
+    with _TRAINING_LOCK, torch.random.fork_rng(devices=[]):
         threads = torch.get_num_threads()
         state = np.random.get_state()  # noqa: NPY002
         torch.set_num_threads(1)
@@ -72,9 +76,9 @@ def _own_generators() -> Iterator[None]:
 
 
 def _reseed(seed: int, stage: int) -> None:
-    word = int(np.random.SeedSequence([seed, stage]).generate_state(1)[0])
-    torch.default_generator.manual_seed(word)
-    np.random.seed(word)  # noqa: NPY002
+    stage_seed = int(np.random.SeedSequence([seed, stage]).generate_state(1)[0])
+    torch.default_generator.manual_seed(stage_seed)
+    np.random.seed(stage_seed)  # noqa: NPY002
 
 
 def _save(directory: Path, learner: Learner[Any], curves: RunCurves, rounds_done: int) -> None:
@@ -109,7 +113,8 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
             learner.restore(arrays, done)
     elif (directory / run.AGENT).exists():
         raise InputError(
-            f"{directory} has an agent but no {run.CHECKPOINT}; restore it, or start a run elsewhere."
+            f"{directory} contains an agent but no {run.CHECKPOINT}. Restore the checkpoint, or start a new "
+            "run in another directory."
         )
     rounds = math.ceil(settings.recipe.steps / learner.round_steps)
     write_json(directory / run.CONFIG, settings.to_dict())
@@ -125,20 +130,22 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
         return f"score {scores['eval/score']:.4g}, QoS missed {scores.get('eval/missed', 0):.1%}"
 
     def is_over() -> bool:
-        """A constrained run that still misses the gate goes into overtime."""
-        if done < rounds or not learner.constraint or done >= int(_MOST_OVERTIME * rounds):
+        """Whether to stop. A constrained run is extended while its policy does not qualify."""
+        if done < rounds or not learner.constraint or done >= int(_MAX_EXTENSION * rounds):
             return done >= rounds
         return (done - rounds) % (2 * period) == 0 and learner.constraint.is_met_by(learner.policy())
 
     def learn_one_round() -> str | None:
-        """Returns the status, if the round ends with a validation."""
+        """Train for one round. Return the status text if the policy was validated afterwards."""
         nonlocal done
         _reseed(settings.seed, done + 1)
-        logged = learner.train_round(done, rounds if done < rounds else math.ceil((done + 1) / _OVERTIME_AT))
+        logged = learner.train_round(
+            done, rounds if done < rounds else math.ceil((done + 1) / _EXTENSION_PROGRESS)
+        )
         done += 1
         if learner.constraint and done % period == 0:
-            steered = learner.constraint.adjust(learner.policy(), done // period, done / rounds)
-            curves.add(done * learner.round_steps, {"agent": steered})
+            constraint_log = learner.constraint.adjust(learner.policy(), done // period, done / rounds)
+            curves.add(done * learner.round_steps, {"agent": constraint_log})
         if done == rounds or done % max(1, rounds // VALIDATIONS) == 0:
             return validate(logged)
         if done % max(1, rounds // _LOGGED_ROUNDS) == 0:
@@ -162,14 +169,14 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
                     save()
                     break
                 began_s = time.monotonic()
-                scored = learn_one_round()
-                # Ctrl-C would cut a slow round short, and with it lose any before it that is not saved.
+                new_status = learn_one_round()
+                # Save after a slow round, because Ctrl-C aborts such rounds and unsaved progress is lost.
                 now_s = time.monotonic()
                 is_slow = now_s - began_s > GRACE_S
                 is_stale = now_s - saved_s > _CHECKPOINT_EVERY_S
-                if scored or done > rounds or is_slow or is_stale:
+                if new_status or done > rounds or is_slow or is_stale:
                     save()
-                status = scored or status
+                status = new_status or status
                 bar.advance(int(done <= rounds), status)
     except KeyboardInterrupt:
         raise KeyboardInterrupt(
@@ -181,8 +188,8 @@ def _loop(directory: Path, settings: run.RunSettings, progress: bool) -> None:
 
 
 def run_training(directory: Path, settings: run.RunSettings, resume: bool, progress: bool) -> None:
-    fix = "Lower parallel_ues, or use a smaller cell."
-    with run.locked(directory), _own_generators(), within_memory(fix):
+    fix = "Lower parallel_ues, or use a smaller scenario."
+    with run.locked(directory), _isolated_rng(), within_memory(fix):
         if not resume:
             run.require_unused(directory)
         _loop(directory, settings, progress)
@@ -204,21 +211,27 @@ def train(
     progress: bool = False,
     **settings: Any,
 ) -> Path:
-    """Train an agent into the run directory `out`, and return that path. `d2d-gym train` does the same.
+    """Train an agent and save it in a run directory. This is the Python form of `d2d-gym train`.
 
     Args:
-        algo: "ppo" (default), "sac", "td3", "dqn", "rloo", "bptt", "es" or "gnn".
-        env: the environment id.
-        view: "shared" (default) for one policy used by every UE, or "joint" for a central one. With
-            `Controls` that belong to the cell, the default is "joint", so that the agent sets them too.
-        seed: 0 by default.
-        steps: UE steps, rounded up to whole rounds.
-        recipe: a TOML file that changes the algorithm's hyperparameters.
-        hyperparameters: changes on top of that.
-        constrained: steer the price of missed QoS until the agent qualifies. "rloo" does so unasked.
-        resume: continue the run in `out`. Whatever is not given is taken from it; only `steps` may differ.
-        progress: show a progress bar.
-        settings: `config`, and any keyword of `gym.make`, such as `gains` to train on your own.
+        out: The run directory. It receives the settings, the checkpoint, the agent and the learning curves.
+        algo: The algorithm: "ppo" (default), "sac", "td3", "dqn", "rloo", "bptt", "es" or "gnn".
+        env: The environment id.
+        view: "shared" (default) trains one policy that every UE uses, and "joint" trains a central policy.
+            With `Controls` whose owner is "cell", the default is "joint", so that the agent sets them too.
+        seed: The random seed. The default is 0.
+        steps: The training length in UE steps, rounded up to a whole number of training rounds.
+        recipe: A TOML file that overrides the algorithm's hyperparameters.
+        hyperparameters: Further overrides, which take precedence over `recipe`.
+        constrained: Whether to adapt the penalty for an outage (a Lagrange multiplier) until the agent
+            qualifies. "rloo" does this by default.
+        resume: Whether to continue the run in `out`. Omitted arguments are read from that run. Only `steps`
+            may differ from the stored settings.
+        progress: Whether to show a progress bar.
+        settings: `config`, and any keyword of `gym.make`. For example, `gains` trains on your channel gains.
+
+    Returns:
+        The path of the run directory, which `evaluate` accepts as a policy.
 
     Example:
         >>> run = d2d_gym.agents.train("runs/tiny", steps=1, hyperparameters={"parallel_ues": 8})

@@ -1,4 +1,4 @@
-"""The game as a Stable-Baselines3 `VecEnv`."""
+"""The Stable-Baselines3 `VecEnv` API, for one policy that all UEs share."""
 
 import time
 from collections.abc import Sequence
@@ -18,31 +18,32 @@ from d2d_gym.radio.draws import check_seed
 from d2d_gym.support.errors import InputError
 
 _FIXED = {*SETTINGS, "config", "gains", "scenario", "opponents", "render_mode", "num_cells", "num_envs"}
-_FOR_ALL_ROWS = ("reset", "step", "step_async", "step_wait", "seed", "set_options", "close")
+_BATCH_METHODS = ("reset", "step", "step_async", "step_wait", "seed", "set_options", "close")
 
 
 @with_manual
 class SharedPolicyVecEnv(BaseEnv, VecEnv):
-    """An SB3 `VecEnv` with one row for each UE, so that one policy learns from every UE's own reward.
+    """An SB3 `VecEnv` in which each UE is a sub-environment, so that all UEs train one shared policy.
 
     ## Description
-    It runs `num_cells` independent copies of the cell. The rows run copy by copy: the pairs, then the
-    cellular UEs. SB3's `num_timesteps` therefore counts UE steps. Copy i is seeded with
-    `seed + i * 2**32`, so the first matches the other views, and two seeds share no drop.
+    It simulates `num_cells` independent copies of the scenario. The sub-environments are ordered by copy,
+    and within a copy the pairs come before the cellular UEs. SB3's `num_timesteps` therefore counts UE steps.
+    Copy i is seeded with `seed + i * 2**32`, so the first copy matches the other APIs, and different seeds
+    never share a drop.
 
     ## Action Space
-    Shape (K,) in each row: that UE's power on each channel.
+    Each sub-environment takes an action of shape (K,): the UE's power on each channel.
 
     ## Observation Space
-    Shape (F,) in each row.
+    Each sub-environment returns its UE's observation, of shape (F,).
 
     ## Rewards
-    Each row gets its UE's own. At the end of an episode, `info["episode"]["r"]` is the mean return of the
-    rows of that cell.
+    Each sub-environment returns its UE's reward. At the end of an episode, `info["episode"]["r"]` is the
+    mean return over the sub-environments of the same copy.
 
     ## Arguments
-    - `num_cells`: the number of copies.
-    - `opponents`: a policy for some roles or agent names. Those UEs play it, and have no rows.
+    - `num_cells`: the number of copies of the scenario.
+    - `opponents`: a fixed policy for some roles or agent names. UEs that follow it have no sub-environment.
 
     ## Example
     >>> env = d2d_gym.agents.SharedPolicyVecEnv(num_cells=4)
@@ -61,49 +62,60 @@ class SharedPolicyVecEnv(BaseEnv, VecEnv):
         self._keywords |= {"opponents": opponents, "num_cells": self._game.count}
         if opponents:
             self._play_among(LearnerSlots(None, opponents))
-        self._row_attributes: dict[str, dict[int, Any]] = {}
-        rows = self.num_cells * (len(self._ues) if self._per_ue else 1)
-        self._keywords["num_envs"] = rows  # get_attr needs it while SB3's constructor runs
-        VecEnv.__init__(self, rows, *self._spaces())
+        self._sub_env_attributes: dict[str, dict[int, Any]] = {}
+        num_envs = self.num_cells * (len(self._ues) if self._per_ue else 1)
+        self._keywords["num_envs"] = num_envs  # get_attr needs it while SB3's constructor runs
+        VecEnv.__init__(self, num_envs, *self._spaces())
         self.metadata = dict(METADATA)
         self._actions = np.tile(self._game.actions.idle, (self.num_cells, 1, 1))
-        self._returns = np.zeros(rows)
+        self._returns = np.zeros(num_envs)
         self._began_s = time.time()
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
-        """Seed the next reset. Returns each row's seed, which is that of its cell."""
+        """Seed the next reset, and return each sub-environment's seed. UEs of one copy share a seed."""
         first = int(np.random.SeedSequence().generate_state(1)[0]) if seed is None else check_seed(seed)
         per_cell = self.num_envs // self.num_cells
-        self._seeds = [first + (row // per_cell << 32) for row in range(self.num_envs)]
+        self._seeds = [first + (index // per_cell << 32) for index in range(self.num_envs)]
         return self._seeds
 
     def reset(self) -> np.ndarray:
-        """Start new episodes. `set_options({"gains": g})` gives one drop for all cells, or one each."""
-        by_row = self._options
+        """Start new episodes, and return the observations, shape (num_envs, F).
+
+        To use your own gains, call `set_options({"gains": g})` first. `g` holds either one drop for all
+        copies, or one drop per copy.
+        """
+        env_options = self._options
         seeds = self._seeds[:: self.num_envs // self.num_cells]
         self._reset_options()
-        self._reset({cell: seed for cell, seed in enumerate(seeds) if seed is not None}, self._merged(by_row))
+        self._reset(
+            {cell: seed for cell, seed in enumerate(seeds) if seed is not None},
+            self._merge_options(env_options),
+        )
         self._reset_seeds()
         self._returns[:] = 0
         self.reset_infos = self._ue_infos(self._game.blank_info())[: self.num_envs]
         return self._observe()
 
-    def _merged(self, by_row: list[dict[str, Any]]) -> dict[str, Any]:
-        """Return the options of the whole batch. A list of options may give each copy its own drop."""
-        if len(by_row) != self.num_envs:
-            raise InputError(f"There are {len(by_row)} options for {self.num_envs} rows; give one each.")
-        gains: list[Any] = [options.get("gains") for options in by_row]
+    def _merge_options(self, env_options: list[dict[str, Any]]) -> dict[str, Any]:
+        """Merge the sub-environments' reset options. They may give each copy a different drop."""
+        if len(env_options) != self.num_envs:
+            raise InputError(
+                f"There are {len(env_options)} option dicts for {self.num_envs} sub-environments. "
+                "Pass one dict per sub-environment."
+            )
+        gains: list[Any] = [options.get("gains") for options in env_options]
         if all(each is gains[0] for each in gains):
-            return by_row[0]
+            return env_options[0]
         per_cell = self.num_envs // self.num_cells
-        for row, each in enumerate(gains):
-            if each is None or not np.array_equal(each, gains[row - row % per_cell]):
+        for index, each in enumerate(gains):
+            if each is None or not np.array_equal(each, gains[index - index % per_cell]):
                 raise InputError(
-                    f"Row {row} lacks the gains of its cell; give all its {per_cell} rows the same."
+                    f"The gains for sub-environment {index} are missing, or differ from the other gains for "
+                    f"its copy of the scenario. Pass the same gains to all {per_cell} UEs of a copy."
                 )
         same = all(np.array_equal(each, gains[0]) for each in gains[::per_cell])
-        whole = same and np.ndim(gains[0]) > 3
-        return by_row[0] | {"gains": gains[0] if whole else gains[::per_cell]}
+        is_batch = same and np.ndim(gains[0]) > 3
+        return env_options[0] | {"gains": gains[0] if is_batch else gains[::per_cell]}
 
     def step_async(self, actions: np.ndarray) -> None:
         shape = self.num_envs, *(self.action_space.shape or ())
@@ -138,79 +150,79 @@ class SharedPolicyVecEnv(BaseEnv, VecEnv):
         return self._per_row(info["rewards"])
 
     def _infos(self, info: Info) -> list[dict[str, Any]]:
-        return [own | {"TimeLimit.truncated": False} for own in self._ue_infos(info)]
+        return [ue_info | {"TimeLimit.truncated": False} for ue_info in self._ue_infos(info)]
 
     def _end_episodes(self, observations: np.ndarray, infos: list[dict[str, Any]]) -> None:
         length = self._game.rules.episode_length
         elapsed_s = round(time.time() - self._began_s, 6)
-        # SB3's evaluate_policy takes the first rows' episodes, so a UE's own return would bias its mean.
+        # SB3's evaluate_policy may count only the first sub-environments, so per-UE returns would bias it.
         means = self._returns.reshape(self.num_cells, -1).mean(axis=1).repeat(self.num_envs // self.num_cells)
         for info, last, total in zip(infos, observations, means.tolist(), strict=True):
-            # "episode" is what SB3's Monitor would add, and what rollout/ep_rew_mean is made from.
+            # SB3 computes rollout/ep_rew_mean from "episode", which its Monitor would normally add.
             info.update(terminal_observation=last, episode={"r": total, "l": length, "t": elapsed_s})
             info["TimeLimit.truncated"] = not self._game.terminates
 
     def get_images(self) -> list[np.ndarray | None]:
-        """Return one frame for each copy of the cell."""
+        """Return one RGB frame for each copy of the scenario."""
         return [frame(self._game, cell) for cell in range(self.num_cells)]
 
     def render(self, mode: str | None = None) -> Any:
-        """Return all copies, tiled, for `rgb_array`. Other modes show the first."""
+        """Render all copies as one tiled image in `rgb_array` mode, or the first copy in other modes."""
         return VecEnv.render(self, mode) if self.render_mode == "rgb_array" else self._render_one()
 
-    def _chosen(self, indices: VecEnvIndices) -> list[int]:
-        rows = range(self.num_envs)
-        wanted = np.array(rows if indices is None else indices, object)
-        return [rows[index] for index in np.atleast_1d(wanted)]
+    def _resolve_indices(self, indices: VecEnvIndices) -> list[int]:
+        all_indices = range(self.num_envs)
+        requested = np.array(all_indices if indices is None else indices, object)
+        return [all_indices[index] for index in np.atleast_1d(requested)]
 
-    def _cell_of(self, row: int) -> int:
-        return row * self.num_cells // self.num_envs
+    def _cell_of(self, index: int) -> int:
+        return index * self.num_cells // self.num_envs
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        """Return a value for each row. `gains` and `layout` are those of the row's own copy."""
-        rows = self._chosen(indices)
-        own = self._row_attributes.get(attr_name, {})
+        """Return an attribute for each sub-environment. `gains` and `layout` differ between copies."""
+        selected = self._resolve_indices(indices)
+        overrides = self._sub_env_attributes.get(attr_name, {})
         if attr_name in ("gains", "layout"):
             of_cell = self._layout_of if attr_name == "layout" else self.gains.__getitem__
-            return [of_cell(self._cell_of(row)) for row in rows]
-        return [own[row] if row in own else getattr(self, attr_name) for row in rows]
+            return [of_cell(self._cell_of(i)) for i in selected]
+        return [overrides[i] if i in overrides else getattr(self, attr_name) for i in selected]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        """Set an attribute. Settings are refused, since they are fixed once the env is made."""
-        rows = self._chosen(indices)
+        """Set an attribute. Settings and spaces are fixed at construction, and cannot be set."""
+        selected = self._resolve_indices(indices)
         if attr_name in _FIXED or attr_name.endswith("_space"):
             fix = "set_options" if attr_name == "gains" else "a new SharedPolicyVecEnv"
-            raise InputError(f"{attr_name} cannot be set on a running env; pass it to {fix}.")
-        if len(set(rows)) == self.num_envs:
-            self._row_attributes.pop(attr_name, None)
+            raise InputError(f"{attr_name} cannot be set on an existing environment. Pass it to {fix}.")
+        if len(set(selected)) == self.num_envs:
+            self._sub_env_attributes.pop(attr_name, None)
             setattr(self, attr_name, value)
         elif hasattr(self, attr_name):
-            raise InputError(f"All rows share {attr_name}; set it without indices.")
+            raise InputError(f"All sub-environments share {attr_name}. Set it without indices.")
         else:
-            self._row_attributes.setdefault(attr_name, {}).update(dict.fromkeys(rows, value))
+            self._sub_env_attributes.setdefault(attr_name, {}).update(dict.fromkeys(selected, value))
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        """Call a method, and return a result for each row. `state` and `render` are of its own copy."""
-        rows = self._chosen(indices)
+        """Call a method, and return one result per sub-environment. `state` and `render` are per copy."""
+        selected = self._resolve_indices(indices)
         if method_name == "get_wrapper_attr":
-            return self.get_attr(args[0], rows)
+            return self.get_attr(args[0], selected)
         if method_name in ("state", "render"):
             of_cell = self._render_one if method_name == "render" else self.state().__getitem__
-            results = {cell: of_cell(cell) for cell in set(map(self._cell_of, rows))}
-            return [results[self._cell_of(row)] for row in rows]
-        if method_name in _FOR_ALL_ROWS and len(set(rows)) < self.num_envs:
-            raise InputError(f"All rows {method_name} together; call it without indices.")
+            results = {cell: of_cell(cell) for cell in set(map(self._cell_of, selected))}
+            return [results[self._cell_of(i)] for i in selected]
+        if method_name in _BATCH_METHODS and len(set(selected)) < self.num_envs:
+            raise InputError(f"{method_name} applies to all sub-environments. Call it without indices.")
         if method_name == "reset":
             if kwargs.get("seed") is not None:
                 self.seed(kwargs["seed"])
             if kwargs.get("options"):
                 self.set_options(kwargs["options"])
             observations = self.reset()
-            return [(observations[row], self.reset_infos[row]) for row in rows]
-        return [getattr(self, method_name)(*args, **kwargs)] * len(rows)
+            return [(observations[i], self.reset_infos[i]) for i in selected]
+        return [getattr(self, method_name)(*args, **kwargs)] * len(selected)
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
-        """Answer true for `Monitor` alone, since the rows carry its episode statistics."""
-        return [wrapper_class.__name__ == "Monitor"] * len(self._chosen(indices))
+        """Return True only for `Monitor`, because the infos already contain its episode statistics."""
+        return [wrapper_class.__name__ == "Monitor"] * len(self._resolve_indices(indices))

@@ -1,1 +1,1 @@
-"""Training algorithms, each in rounds that can be saved and resumed."""
+"""Training algorithms. Each trains in rounds, and can be saved and resumed between rounds."""

@@ -1,4 +1,4 @@
-"""Constrained training: a multiplier for each condition of the gate, steered by validation scores."""
+"""Constrained training: a Lagrange multiplier per condition for `qualified`, adapted on validation drops."""
 
 import numpy as np
 
@@ -8,39 +8,39 @@ from d2d_gym.policies.policy import Policy
 from d2d_gym.scoring.qualifying import Condition, conditions, transfer_episodes
 from d2d_gym.scoring.rollout import Results, affordable, run_policy, validation_drops
 
-# About how often a run is checked, and on how many sets of drops in turn.
+# The approximate number of checks in a run, and the number of validation sets that they cycle through.
 CHECKS = 60
-_SETS = 10
-# The episodes of each check. A large cell gets fewer.
+_VALIDATION_SETS = 10
+# The number of episodes per check. Large scenarios use fewer.
 MOST_EPISODES = 400
-# In the log of a multiplier, per unit of excess. Too low a price does more damage than too high a one.
+# Step sizes for a multiplier's logarithm, per unit of violation. Too low a multiplier is the worse error.
 _STEP_UP = 0.5
 _STEP_DOWN = 0.35
-_LEAST = 1e-2
-_MOST = 1e4
-# A new network misses its QoS at any price, and would only drive the multipliers up.
-_GRACE = 0.1
-# Training aims at the whole of `qos_room`, and may end once it has this share of it.
-_ENOUGH_ROOM = 2 / 3
+_MIN_MULTIPLIER = 1e-2
+_MAX_MULTIPLIER = 1e4
+# The multipliers are frozen for this fraction of the run, because an untrained network always misses QoS.
+_WARM_UP = 0.1
+# Training aims for the full margin `qos_room`, but may stop once it reaches this fraction of the margin.
+_SUFFICIENT_MARGIN = 2 / 3
 
 
 class Constraint:
-    """The multipliers of one run.
+    """The Lagrange multipliers of one run.
 
     Attributes:
-        values: the multipliers, in units of a UE's usual utility.
-        usual_ee, usual_rate: a UE's mean EE and rate under `nash`.
+        values: The multipliers, in units of a UE's typical utility.
+        usual_ee, usual_rate: A UE's mean EE and rate under `nash`.
     """
 
     def __init__(self, settings: RunSettings) -> None:
         self._config = settings.config
         self._scenario = settings.scenario.without_training_settings()
-        self._room = settings.recipe.qos_room
+        self._margin = settings.recipe.qos_room
         self._nash = dict[int, Results]()
-        usual = affordable(self._scenario, 2**18, MOST_EPISODES)
-        self._episodes = max(settings.recipe.least_episodes, usual)
+        default_episodes = affordable(self._scenario, 2**18, MOST_EPISODES)
+        self._episodes = max(settings.recipe.least_episodes, default_episodes)
         self._dataset = settings.dataset
-        self._validated = _SETS * self._episodes
+        self._validated = _VALIDATION_SETS * self._episodes
         if settings.dataset is not None:
             self._validated = min(self._validated, len(settings.dataset.validation))
         nash = self._nash_on(0)
@@ -51,7 +51,7 @@ class Constraint:
 
     @property
     def multipliers(self) -> dict[str, float]:
-        """The multipliers, by the names of the gate's conditions."""
+        """The multipliers, by condition name."""
         return dict(zip(self._scales, self.values.tolist(), strict=True))
 
     def prices(self, ues: np.ndarray) -> np.ndarray:
@@ -59,32 +59,37 @@ class Constraint:
         multipliers = self.multipliers
         return np.where(ues["is_cellular"], multipliers.get("cellular", 0.0), multipliers.get("d2d", 0.0))
 
-    def _play(self, policy: Policy, number: int) -> Results:
+    def _rollout(self, policy: Policy, number: int) -> Results:
         drops = validation_drops(self._episodes, 1 + number, self._dataset)
         return run_policy(policy, self._scenario, drops)
 
     def _nash_on(self, number: int) -> Results:
         if number not in self._nash:
-            self._nash[number] = self._play(load_policy("nash", self._scenario), number)
+            self._nash[number] = self._rollout(load_policy("nash", self._scenario), number)
         return self._nash[number]
 
-    def _gate(self, policy: Policy, number: int, room: float) -> dict[str, Condition]:
+    def _check_conditions(self, policy: Policy, number: int, margin: float) -> dict[str, Condition]:
         episodes = transfer_episodes(self._config, self._validated)
-        return conditions(self._play(policy, number), self._nash_on(number), room, episodes)
+        return conditions(self._rollout(policy, number), self._nash_on(number), margin, episodes)
 
     def adjust(self, policy: Policy, check: int, progress: float) -> dict[str, float]:
-        """Raise each multiplier whose condition `policy` misses, lower the others, and return what to log."""
-        gate = self._gate(policy, check % _SETS, self._room)
-        # On one scale for all sets, or those that allow least would outvote the others.
-        excess = np.array([(each.missed - each.allowed) / self._scales[name] for name, each in gate.items()])
-        excess = excess.clip(-1, 1) * (progress > _GRACE)
+        """Raise the multipliers of violated conditions, lower the others, and return scalars to log."""
+        checked = self._check_conditions(policy, check % _VALIDATION_SETS, self._margin)
+        # Use one scale for all validation sets, so that the strictest sets do not dominate.
+        excess = np.array(
+            [(each.missed - each.allowed) / self._scales[name] for name, each in checked.items()]
+        )
+        excess = excess.clip(-1, 1) * (progress > _WARM_UP)
         steps = np.where(excess > 0, _STEP_UP, _STEP_DOWN) * excess
-        self.values[:] = np.clip(self.values * np.exp(steps), _LEAST, _MOST)
-        logged = {name: {"multiplier": self.multipliers[name], **gate[name]._asdict()} for name in gate}
-        return {f"constraint/{name}_{what}": logged[name][what] for name in gate for what in logged[name]}
+        self.values[:] = np.clip(self.values * np.exp(steps), _MIN_MULTIPLIER, _MAX_MULTIPLIER)
+        logged = {name: {"multiplier": self.multipliers[name], **checked[name]._asdict()} for name in checked}
+        return {f"constraint/{name}_{what}": logged[name][what] for name in checked for what in logged[name]}
 
     def is_met_by(self, policy: Policy) -> bool:
-        """Whether `policy` passes the gate on all sets of validation drops together."""
-        room = _ENOUGH_ROOM * self._room
-        gates = [list(self._gate(policy, number, room).values()) for number in range(_SETS)]
-        return all(Condition(*mean).met for mean in np.mean(gates, axis=0))
+        """Whether `policy` meets every condition, on average over all sets of validation drops."""
+        margin = _SUFFICIENT_MARGIN * self._margin
+        by_set = [
+            list(self._check_conditions(policy, number, margin).values())
+            for number in range(_VALIDATION_SETS)
+        ]
+        return all(Condition(*mean).met for mean in np.mean(by_set, axis=0))

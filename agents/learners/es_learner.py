@@ -1,7 +1,7 @@
 """Evolution strategies (Salimans et al., 2017) for the linear part of the channel network.
 
-Each drop is played twice, with weights that are shifted one way and then the other. Whole episodes are
-compared, with the very actions that the agent will be scored by. So it needs no critic.
+Each drop is run twice, with opposite perturbations of the weights. The returns of whole episodes are
+compared, using the same deterministic actions as in scoring, so no critic is needed.
 """
 
 import numpy as np
@@ -18,13 +18,13 @@ from d2d_gym.learned.networks.channel_weights import new_actor
 from d2d_gym.learned.run import RunSettings
 
 _UPDATES_PER_ROUND = 4
-# The UEs of each step whose inputs are measured, and the least spread that an input is taken to have.
-_SAMPLED = 256
-_LEAST_SPREAD = 0.3
+# For input normalisation: the number of UEs sampled per step, and a floor on the standard deviation.
+_SAMPLED_UES = 256
+_MIN_STD = 0.3
 
 
 class EsLearner(ChannelLearner[Es]):
-    """The learner that compares the total reward of all UEs under shifted weights."""
+    """Trains the channel network by comparing the total reward of all UEs under perturbed weights."""
 
     def __init__(self, settings: RunSettings) -> None:
         super().__init__(settings)
@@ -37,52 +37,54 @@ class EsLearner(ChannelLearner[Es]):
         samples = self._sample_inputs(game)
         actors = {role: new_actor(torch.from_numpy(sample), self.recipe) for role, sample in samples.items()}
         self._actors = nn.ModuleDict(actors)
-        # The weights are learned for inputs of equal spread, or the widest would drown the others in noise.
+        # Normalise the inputs, so that the perturbation noise of large inputs does not swamp the others.
         self._scales = {
-            role: 1 / sample.std(axis=0).clip(_LEAST_SPREAD)[:, None] for role, sample in samples.items()
+            role: 1 / sample.std(axis=0).clip(_MIN_STD)[:, None] for role, sample in samples.items()
         }
         linear = [actor[name] for actor in actors.values() for name in ("skip", "write_bias")]
         self._optimiser = torch.optim.AdamW(linear, weight_decay=self.recipe.weight_decay, maximize=True)
 
     def _sample_inputs(self, game: Game) -> Arrays:
-        """Return each role's inputs (M, F) in an episode of random moves."""
+        """Return each role's network inputs (M, F) from an episode of random actions."""
         memory = None
-        found = dict[str, list[np.ndarray]]()
+        samples = dict[str, list[np.ndarray]]()
         while not game.over:
-            seen = game.observation.ue_observations(game.state)
-            memory = self._reader.recall(seen, memory, game.steps)
-            for batch in self._reader.batches(seen, memory, idle_too=not found):
-                found.setdefault(batch.role, []).append(
-                    batch.inputs[:, :_SAMPLED].reshape(-1, batch.inputs.shape[-1])
+            observations = game.observation.ue_observations(game.state)
+            memory = self._reader.recall(observations, memory, game.steps)
+            for batch in self._reader.batches(observations, memory, idle_too=not samples):
+                samples.setdefault(batch.role, []).append(
+                    batch.inputs[:, :_SAMPLED_UES].reshape(-1, batch.inputs.shape[-1])
                 )
             actions = self.recipe.first_action - torch.rand(game.state.powers_w.shape).numpy() / 2
             game.step(game.actions.nearest(actions))
-        return {role: np.concatenate(own) for role, own in found.items()}
+        return {role: np.concatenate(arrays) for role, arrays in samples.items()}
 
     def _play(self, game: Game, shifts: Arrays) -> np.ndarray:
-        """Return each drop's return for a UE, (B,). By role, `shifts` (B, F + 1, O) move its weights."""
-        kind = game.actions
+        """Return each drop's mean return per UE, (B,). `shifts` (B, F + 1, O) perturb each role's weights."""
+        action_set = game.actions
         memory = None
         total = np.zeros(game.count)
         agents = game.config.num_agents
         channels = game.config.num_channels
         while not game.over:
-            seen = game.observation.ue_observations(game.state)
-            memory = self._reader.recall(seen, memory, game.steps)
-            rows = np.full((game.count * agents, channels), SILENT)
-            for batch in self._reader.batches(seen, memory):
+            observations = game.observation.ue_observations(game.state)
+            memory = self._reader.recall(observations, memory, game.steps)
+            actions = np.full((game.count * agents, channels), SILENT)
+            for batch in self._reader.batches(observations, memory):
                 actor = self._actors[batch.role]
                 shift = shifts[batch.role][batch.places // agents]
-                own = shift + torch.vstack([actor["skip"], actor["write_bias"]]).detach().numpy()
+                weights = shift + torch.vstack([actor["skip"], actor["write_bias"]]).detach().numpy()
                 inputs = (batch.inputs - actor["centre"].numpy()) * self._scales[batch.role].T
-                outputs = (inputs.swapaxes(0, 1) @ own[:, :-1] + own[:, -1:]).swapaxes(0, 1)
-                rows[batch.places] = batch.vectors_for(self._options.likeliest(outputs, batch), channels)
-            joint = kind.from_ues(kind.from_vectors(rows.reshape(-1, agents, channels), kind.everyone))
+                outputs = (inputs.swapaxes(0, 1) @ weights[:, :-1] + weights[:, -1:]).swapaxes(0, 1)
+                actions[batch.places] = batch.vectors_for(self._options.likeliest(outputs, batch), channels)
+            joint = action_set.from_ues(
+                action_set.from_vectors(actions.reshape(-1, agents, channels), action_set.everyone)
+            )
             total += game.step(joint)["rewards"].mean(axis=1)
         return total
 
     def _update(self, number: int) -> float:
-        """Learn from batch `number` of the run, and return its mean return."""
+        """Update the weights on training batch `number`, and return the batch's mean return."""
         one = self._training_game(number)
         other = self._training_game(number)
         shifts = {
@@ -91,12 +93,12 @@ class EsLearner(ChannelLearner[Es]):
         }
         up = self._play(one, shifts)
         down = self._play(other, {role: -shift for role, shift in shifts.items()})
-        # Cells differ in how much their returns vary, and each batch should count alike.
+        # The variance of the returns depends on the scenario, so normalise to weight all batches equally.
         advantages = (up - down) / (np.linalg.norm(up - down) + 1e-12)
         for role, actor in self._actors.items():
-            slope = torch.tensor(np.tensordot(advantages, shifts[role], 1), dtype=torch.float32)
-            actor["skip"].grad = slope[:-1]
-            actor["write_bias"].grad = slope[-1]
+            gradient = torch.tensor(np.tensordot(advantages, shifts[role], 1), dtype=torch.float32)
+            actor["skip"].grad = gradient[:-1]
+            actor["write_bias"].grad = gradient[-1]
         self._optimiser.step()
         return float((up + down).mean() / 2)
 

@@ -20,12 +20,12 @@ from d2d_gym.scoring.qualifying import THRESHOLD
 
 _UPDATES_PER_ROUND = 20
 _WARM_UP = 0.05
-# The first blur, as a multiple of `blur_final`.
+# The initial smoothing of the QoS threshold, as a multiple of `blur_final`.
 _FIRST_BLUR = 10.0
 
 
 class GraphLearner(Learner[Gnn]):
-    """The learner of the graph network. It follows the gradient of the score through the physics."""
+    """Trains the graph network with the gradient of the score, differentiated through the physics."""
 
     def __init__(self, settings: RunSettings) -> None:
         super().__init__(settings)
@@ -63,7 +63,7 @@ class GraphLearner(Learner[Gnn]):
         config = cell_for(
             settings, self.recipe.other_sizes_share if update % _UPDATES_PER_ROUND else 0, update
         )
-        # The same number of nodes in every update, whatever the size of the cell.
+        # Use the same number of graph nodes in every update, whatever the size of the scenario.
         nodes = self.num_drops * math.prod(settings.config.powers_shape)
         return self.new_game(config, update, nodes // math.prod(config.powers_shape))
 
@@ -73,7 +73,7 @@ class GraphLearner(Learner[Gnn]):
         for index, update in enumerate(range(number * _UPDATES_PER_ROUND, (number + 1) * _UPDATES_PER_ROUND)):
             done = (update + 1) / (rounds * _UPDATES_PER_ROUND + 1)
             rate = self.recipe.learning_rate * min(done / _WARM_UP, (1 + math.cos(math.pi * done)) / 2)
-            if index % self.recipe.passes == 0:  # each further pass is an update of its own
+            if index % self.recipe.passes == 0:  # Each further pass on these drops is a separate update.
                 game = self._game_for(update)
                 channel = game.state.channel
                 known = torch_drops(game.network, channel.known)
@@ -88,7 +88,7 @@ class GraphLearner(Learner[Gnn]):
             loss.backward()
             torch.nn.utils.clip_grad_norm_(self._network.parameters(), 1.0)
             self._optimiser.step()
-            if not logged:  # a round's first update is always on the run's own cell
+            if not logged:  # The first update of a round is never on a randomised scenario.
                 reward = game.step(encode_shares(shares.detach().numpy()))["rewards"].mean()
                 logged = {"train/loss": loss.item(), "train/learning_rate": rate}
                 logged["rollout/ep_rew_mean"] = float(reward) * settings.rules.episode_length

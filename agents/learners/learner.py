@@ -1,4 +1,4 @@
-"""What the training loop needs of an algorithm."""
+"""The base classes of the training algorithms."""
 
 from typing import Any, Generic, TypeVar, cast
 
@@ -30,12 +30,12 @@ def weights_of(module: torch.nn.Module) -> Arrays:
 
 
 class Learner(Generic[H]):
-    """An algorithm that trains in rounds. A round depends only on `state()`, its number and the seed.
+    """An algorithm that trains in rounds. A round depends only on `state()`, the round number and the seed.
 
     Attributes:
-        round_steps: the UE steps in one round.
-        observed: what recognises a user's observation function; see `observed_sample`.
-        constraint, reward: under constrained training, the multipliers, and the reward that they price.
+        round_steps: The number of UE steps in one round.
+        observed: Sample values that identify a custom observation function. See `observed_sample`.
+        constraint, reward: The Lagrange multipliers and Lagrangian reward in constrained training, else None.
     """
 
     round_steps: int
@@ -49,9 +49,9 @@ class Learner(Generic[H]):
         self.reward = LagrangianReward(settings, self.constraint) if self.constraint else None
 
     def new_game(self, config: CellConfig, number: int, drops: int | None = None) -> Game:
-        """Return batch `number` of the run, begun in `config`.
+        """Start and return the run's training batch `number`, with the settings in `config`.
 
-        It has `drops` drops, by default as many as hold `parallel_ues`, and never more than `num_drops`.
+        The batch has `drops` drops, up to `num_drops`. The default gives about `parallel_ues` UEs.
         """
         settings = self.settings
         first = number * self.num_drops
@@ -66,11 +66,11 @@ class Learner(Generic[H]):
         raise NotImplementedError
 
     def weights(self) -> Arrays:
-        """Return the arrays that the policy needs to play."""
+        """Return the weights that the trained policy needs."""
         raise NotImplementedError
 
     def policy(self) -> Policy:
-        """Return the policy as it would play now."""
+        """Return a policy with the current weights."""
         return build_policy(self.settings.to_dict(), self.weights(), self.settings.scenario)
 
     def parts(self) -> dict[str, Any]:
@@ -94,21 +94,23 @@ class Learner(Generic[H]):
     def restore(self, arrays: Arrays, rounds_done: int) -> None:
         for name, part in self._all_parts().items():
             prefix = f"{name}/"
-            own = {key[len(prefix) :]: torch.tensor(a) for key, a in arrays.items() if key.startswith(prefix)}
+            saved = {
+                key[len(prefix) :]: torch.tensor(a) for key, a in arrays.items() if key.startswith(prefix)
+            }
             if isinstance(part, torch.optim.Optimizer):
                 state: dict[int, Any] = {}
-                for key, value in own.items():
+                for key, value in saved.items():
                     index, _, moment = key.partition("/")
                     state.setdefault(int(index), {})[moment] = value
                 part.load_state_dict(part.state_dict() | {"state": state})
             elif isinstance(part, torch.nn.Module):
-                part.load_state_dict(own)
+                part.load_state_dict(saved)
             else:
-                torch.as_tensor(part).detach().copy_(own["value"])
+                torch.as_tensor(part).detach().copy_(saved["value"])
 
 
 class ChannelLearner(Learner[C]):
-    """A learner of the channel network. Subclasses create one actor for each role, and the optimiser."""
+    """Base class for training the channel network. Subclasses create the optimiser and one actor per role."""
 
     _actors: Any
     _optimiser: torch.optim.Optimizer
@@ -121,9 +123,9 @@ class ChannelLearner(Learner[C]):
         """Return batch `number` of the run, in the scenario that `cell_for` draws for it."""
         return self.new_game(cell_for(self.settings, self.recipe.other_cells_share, number), number)
 
-    def _set_learning_rate(self, left: float) -> float:
-        """Apply and return the learning rate, which warms up and decays. `left` of the run remains."""
-        rate = self.recipe.learning_rate * min((1 - left) / _WARM_UP, left)
+    def _set_learning_rate(self, remaining: float) -> float:
+        """Set and return the learning rate (warm-up, then decay), given the `remaining` run fraction."""
+        rate = self.recipe.learning_rate * min((1 - remaining) / _WARM_UP, remaining)
         self._optimiser.param_groups[0]["lr"] = rate
         return rate
 

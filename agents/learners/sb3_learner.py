@@ -1,4 +1,4 @@
-"""PPO, SAC, TD3 and DQN from Stable-Baselines3. A round is one episode of a whole batch."""
+"""PPO, SAC, TD3 and DQN from Stable-Baselines3. A round is one episode in every environment."""
 
 from typing import Any, TypeVar
 
@@ -26,13 +26,13 @@ class Sb3Learner(Learner[S]):
         length = settings.rules.episode_length
         self.env = TrainingEnv(self.num_drops, settings, recipe, self.reward)
         self.round_steps = self.num_drops * settings.config.num_agents * length
-        self._round_rows = self.env.num_envs * length
-        self._left = 1.0
-        # A joint row stands for all UEs of a cell, so counts of UE steps shrink by that much.
-        self._ues_per_row = self.round_steps // self._round_rows
-        kept = max(self._round_rows, getattr(recipe, "buffer_size", 0) // self._ues_per_row)
+        self._round_samples = self.env.num_envs * length
+        self._remaining = 1.0
+        # In the joint view one sample covers all UEs, so sizes given in UE steps are divided by this.
+        self._ues_per_sample = self.round_steps // self._round_samples
+        capacity = max(self._round_samples, getattr(recipe, "buffer_size", 0) // self._ues_per_sample)
         fix = "Lower parallel_ues, buffer_size or episode_length."
-        check_size("The experience buffer", (kept, *(self.env.observation_space.shape or ())), fix)
+        check_size("The experience buffer", (capacity, *(self.env.observation_space.shape or ())), fix)
         network = {"policy": "MlpPolicy", "policy_kwargs": {"net_arch": [recipe.width] * recipe.layers}}
         self.model = self._build(
             env=self.env, gamma=recipe.gamma, device="cpu", learning_rate=self._rate, **network
@@ -41,23 +41,23 @@ class Sb3Learner(Learner[S]):
         self.env.seek(settings.seed, 0)
 
     def _rate(self, _: float) -> float:
-        return self.recipe.learning_rate * self._left
+        return self.recipe.learning_rate * self._remaining
 
     def _build(self, **shared: Any) -> Any:
         raise NotImplementedError
 
     def _explore(self) -> None:
-        """Set the exploration for a round, with `self._left` of the run to go."""
+        """Set the exploration for the next round, from the remaining fraction of the run."""
 
     def _actor(self) -> list[torch.nn.Module]:
         raise NotImplementedError
 
     def train_round(self, number: int, rounds: int) -> dict[str, float]:
-        self._left = 1 - number / rounds
+        self._remaining = 1 - number / rounds
         self._explore()
-        # The warm-up of SAC and TD3 samples from it.
+        # SAC and TD3 sample their warm-up actions from the action space.
         self.env.action_space.seed(int(torch.randint(2**31, ())))
-        self.model.learn(self._round_rows, reset_num_timesteps=False, log_interval=None)
+        self.model.learn(self._round_samples, reset_num_timesteps=False, log_interval=None)
         logged = {tag: float(value) for tag, value in self.model.logger.name_to_value.items()}
         return logged | {"rollout/ep_rew_mean": self.env.mean_return}
 
@@ -75,32 +75,34 @@ class Sb3Learner(Learner[S]):
 
     def restore(self, arrays: Arrays, rounds_done: int) -> None:
         super().restore(arrays, rounds_done)
-        self.model.num_timesteps = rounds_done * self._round_rows
+        self.model.num_timesteps = rounds_done * self._round_samples
         self.model._n_updates = int(arrays["updates"])
         self.env.seek(self.settings.seed, rounds_done)
 
 
 class PpoLearner(Sb3Learner[Ppo]):
     def _build(self, **shared: Any) -> PPO:
-        rows = self._round_rows
-        if rows < 2:
-            raise InputError("PPO needs two samples or more per rollout; raise parallel_ues.")
-        # SB3 wants minibatches of equal size.
-        wanted = self.recipe.batch_size / self._ues_per_row
-        sizes = (size for size in range(2, rows + 1) if rows % size == 0)
+        samples = self._round_samples
+        if samples < 2:
+            raise InputError("PPO needs at least two samples per rollout. Increase parallel_ues.")
+        # SB3 expects equal minibatches, so use the divisor of the rollout that is nearest to batch_size.
+        target_size = self.recipe.batch_size / self._ues_per_sample
+        sizes = (size for size in range(2, samples + 1) if samples % size == 0)
         shared["policy_kwargs"]["log_std_init"] = self.recipe.log_std_init or 0.0
         if self.recipe.gae_lambda is not None:
             shared["gae_lambda"] = self.recipe.gae_lambda
-        size = min(sizes, key=lambda size: abs(np.log(size / wanted)))
+        size = min(sizes, key=lambda size: abs(np.log(size / target_size)))
         return PPO(
             n_steps=self.settings.rules.episode_length, batch_size=size, n_epochs=self.recipe.epochs, **shared
         )
 
     def _explore(self) -> None:
-        # The policy is scored on its likeliest action, so it should end up trained for little noise.
-        self.model.ent_coef = self._left * (self.recipe.entropy or 0.0)
+        # The policy is scored deterministically, so training should end with little exploration noise.
+        self.model.ent_coef = self._remaining * (self.recipe.entropy or 0.0)
         if self.recipe.log_std_init is not None:
-            ceiling = self._left * self.recipe.log_std_init + (1 - self._left) * self.recipe.log_std_final
+            ceiling = (
+                self._remaining * self.recipe.log_std_init + (1 - self._remaining) * self.recipe.log_std_final
+            )
             self.model.policy.log_std.data.clamp_(max=ceiling)
 
     def _actor(self) -> list[torch.nn.Module]:
@@ -115,8 +117,8 @@ class _OffPolicyLearner(Sb3Learner[R]):
         return {
             "batch_size": self.recipe.batch_size,
             "gradient_steps": self.recipe.gradient_steps,
-            "buffer_size": self.recipe.buffer_size // self._ues_per_row,
-            "learning_starts": self.recipe.random_steps // self._ues_per_row,
+            "buffer_size": self.recipe.buffer_size // self._ues_per_sample,
+            "learning_starts": self.recipe.random_steps // self._ues_per_sample,
         }
 
     def _optimisers(self) -> dict[str, Any]:
@@ -148,7 +150,7 @@ class SacLearner(_OffPolicyLearner[Sac]):
 
 
 class _PacedTd3(TD3):
-    """TD3 with a slower actor. One that outruns its critic drives its tanh to full power, for good."""
+    """TD3 with a slower actor. An actor that learns faster than its critic gets stuck at full power."""
 
     actor_pace = 1.0
 
@@ -162,25 +164,25 @@ class Td3Learner(_OffPolicyLearner[Td3]):
         return _PacedTd3(**self._replay_settings(), **shared)
 
     def _explore(self) -> None:
-        spread = self._left * self.recipe.noise_init + (1 - self._left) * self.recipe.noise_final
-        self.model.actor_pace = self.recipe.actor_pace * (1 - self._left >= self.recipe.actor_wait)
+        std = self._remaining * self.recipe.noise_init + (1 - self._remaining) * self.recipe.noise_final
+        self.model.actor_pace = self.recipe.actor_pace * (1 - self._remaining >= self.recipe.actor_wait)
         size = self.env.action_space.shape or ()
-        self.model.action_noise = NormalActionNoise(np.zeros(size), np.full(size, spread))
+        self.model.action_noise = NormalActionNoise(np.zeros(size), np.full(size, std))
 
     def _actor(self) -> list[torch.nn.Module]:
         return [self.model.actor.mu]
 
 
 class _SharedDqn(DQN):
-    """DQN in which each UE explores by itself. In SB3's, all rows do so at once or not at all."""
+    """DQN in which each UE explores independently. In SB3's DQN, all sub-environments explore together."""
 
     epsilon = 0.0
 
     def predict(self, observation: Any, *args: Any, **keywords: Any) -> tuple[np.ndarray, None]:
-        best = self.policy.predict(observation)[0]
+        greedy = self.policy.predict(observation)[0]
         generator = self.action_space.np_random
-        others = generator.integers(flatdim(self.action_space), size=len(best))
-        return np.where(generator.random(len(best)) < self.epsilon, others, best), None
+        random_actions = generator.integers(flatdim(self.action_space), size=len(greedy))
+        return np.where(generator.random(len(greedy)) < self.epsilon, random_actions, greedy), None
 
 
 class DqnLearner(_OffPolicyLearner[Dqn]):
@@ -196,7 +198,7 @@ class DqnLearner(_OffPolicyLearner[Dqn]):
 
     def _explore(self) -> None:
         recipe = self.recipe
-        self.model.epsilon = np.interp(self._left, [0.5, 1], [recipe.epsilon_final, recipe.epsilon_init])
+        self.model.epsilon = np.interp(self._remaining, [0.5, 1], [recipe.epsilon_final, recipe.epsilon_init])
 
     def _actor(self) -> list[torch.nn.Module]:
         return [self.model.q_net.q_net]

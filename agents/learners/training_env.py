@@ -1,4 +1,4 @@
-"""The environment as `d2d-gym train` shows it to SB3: shaped rewards, sorted channels and no infos."""
+"""The SB3 environment of `d2d-gym train`, with shaped rewards, sorted channels and empty infos."""
 
 from typing import Any
 
@@ -15,22 +15,22 @@ from d2d_gym.learned.run import RunSettings
 
 
 class TrainingEnv(SharedPolicyVecEnv):
-    """The env that SB3's learners train in. `reward`, if given, replaces that of the run's rules.
+    """The environment in which the SB3 algorithms train. `reward`, if given, replaces the scenario's reward.
 
     Attributes:
-        mean_return: the unshaped return of the last episode, averaged over the rows.
+        mean_return: The unshaped return of the last episode, averaged over the sub-environments.
     """
 
     def __init__(self, num_cells: int, run: RunSettings, recipe: Sb3, reward: Reward | None) -> None:
         self._per_ue = run.view != "joint"
-        # The run's settings are all resolved, so they stand as an id of their own.
+        # The run's settings are already resolved, so pass them as a complete environment id.
         super().__init__(num_cells, scenario=run.env.copy_with(scenario=run.scenario, gains={}))
         self._bootstrap = recipe.gamma > 0 and not self._game.terminates
         self._game.reward = reward or self._game.reward
         self._sorts_gains = run.sorts_gains
         self._game.dataset = run.dataset
-        is_own_ee = (run.rules.reward, run.rules.objective, reward) == ("ee", "sum_ee", None)
-        self._log_signal = recipe.log_signal and is_own_ee and not self._game.constraints_vary
+        rewards_plain_ee = (run.rules.reward, run.rules.objective, reward) == ("ee", "sum_ee", None)
+        self._log_signal = recipe.log_signal and rewards_plain_ee and not self._game.constraints_vary
         self._signal_scale = recipe.signal_scale or 1.0
         self._empty_queue_ends = bool(recipe.empty_queue_ends)
         self._sees_lag = recipe.sees_lag
@@ -48,7 +48,7 @@ class TrainingEnv(SharedPolicyVecEnv):
         self._game.state.episodes.drawn[:] = episode
 
     def normalise_signal(self, seed: int, gamma: float) -> None:
-        """Divide the signal by the standard deviation of its discounted sum under random actions."""
+        """Divide the rewards by the standard deviation of their discounted sum under random actions."""
         self.seek(seed, 0)
         self.reset()
         generator = np.random.default_rng(seed)
@@ -66,23 +66,25 @@ class TrainingEnv(SharedPolicyVecEnv):
         game = self._game
         if not self._per_ue:
             return game.observation.joint(game.state)
-        rows = super()._observe()
-        rows, self._order = sort_channels(rows, self.config, game.observation, self._sorts_gains)
-        return with_lag(rows, game) if self._sees_lag else rows
+        observations = super()._observe()
+        observations, self._order = sort_channels(
+            observations, self.config, game.observation, self._sorts_gains
+        )
+        return with_lag(observations, game) if self._sees_lag else observations
 
     def _joint_action(self, actions: np.ndarray) -> np.ndarray:
-        kind = self._game.actions
+        action_set = self._game.actions
         if not self._per_ue:
-            return kind.from_flat(actions.copy())
-        own = or_silent(actions, self.config.num_channels) if self._may_wait else actions
-        return super()._joint_action(kind.unsorted(own, self._order))
+            return action_set.from_flat(actions.copy())
+        ue_actions = or_silent(actions, self.config.num_channels) if self._may_wait else actions
+        return super()._joint_action(action_set.unsorted(ue_actions, self._order))
 
     def _per_row(self, per_ue: np.ndarray) -> np.ndarray:
         return super()._per_row(per_ue) if self._per_ue else per_ue.mean(axis=1)
 
     def _signal(self, info: Info) -> np.ndarray:
-        # A pair's EE is about 19 times a cellular UE's. The log gives both classes a say, and keeps each
-        # UE's best action.
+        # A pair's EE is about 19 times a cellular UE's. The logarithm balances the two classes without
+        # changing any UE's best action.
         return self._signal_scale * self._per_row(
             np.where(info["qos_met"] & self._log_signal, np.log1p(info["ee"]), info["rewards"])
         )
@@ -94,8 +96,8 @@ class TrainingEnv(SharedPolicyVecEnv):
 
     def _end_episodes(self, observations: np.ndarray, infos: list[dict[str, Any]]) -> None:
         self.mean_return = float(self._returns.mean())
-        # SB3 values each last observation in a call of its own, which is wasted when gamma is 0.
+        # SB3 evaluates each terminal observation in a separate call, which is wasted when gamma is 0.
         if self._bootstrap:
             super()._end_episodes(observations, infos)
-            for row in np.flatnonzero(self._ended):
-                infos[row]["TimeLimit.truncated"] = False
+            for index in np.flatnonzero(self._ended):
+                infos[index]["TimeLimit.truncated"] = False

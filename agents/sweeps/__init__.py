@@ -1,1 +1,1 @@
-"""Many runs at once, and their summary."""
+"""Sweeps of many training runs, and summaries of their results."""

@@ -1,4 +1,4 @@
-"""What a sweep leaves for the paper: a tidy CSV, tables over seeds, and plots."""
+"""The outputs of a sweep: a tidy CSV file, tables aggregated over seeds, and plots."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -26,9 +26,9 @@ _DIGITS |= {"sum_ee": 1}
 
 @dataclass
 class Row:
-    """One run. `seed` is None for a policy that is not trained; `point` holds its grid values.
+    """The result of one run. `point` holds its grid values, and `seed` is None for an untrained policy.
 
-    `changed` holds all that differs from the id `env`, as a report's CSV has it.
+    `changed` lists the settings that differ from the environment id `env`, as in a report's CSV file.
     """
 
     algo: str
@@ -49,7 +49,7 @@ def _over_seeds(rows: Sequence[Row], metric: str) -> tuple[float | None, Interva
     centre, interval = interquartile_mean(np.array([scores[metric] for scores in scored]))
     if interval is None or kind_of(metric) is not Kind.SHARE:
         return centre, interval
-    # Seeds can agree exactly on a share, such as 100%, that the drops leave uncertain.
+    # All seeds can give the same fraction, such as 100%, so include the uncertainty over the drops.
     low, high = np.mean([scores[f"{metric}_ci"] or interval for scores in scored], axis=0)
     return centre, (max(min(interval[0], low), 0.0), min(max(interval[1], high), 1.0))
 
@@ -61,7 +61,7 @@ def _plot(
     notes: Sequence[str],
     objective: str | None,
 ) -> None:
-    """Draw one picture per grid key, with a panel per metric."""
+    """Save one figure per grid key, with one panel per metric."""
     for key in groups[0][0].point or ["algo"]:
         panels = {
             metric: lines_through(
@@ -73,14 +73,14 @@ def _plot(
 
 
 def _notes(rows: Sequence[Row]) -> list[str]:
-    """Return each policy's notes. One that holds for only some of its rows says for how many."""
-    found = Counter(
+    """Return each policy's notes. A note that applies to only some runs includes their count."""
+    counts = Counter(
         (row.algo, note) for row in rows for note in row.scores.get("note", "").split("; ") if note
     )
     total = Counter(row.algo for row in rows)
     return [
         f"{algo}, in {n} of {total[algo]} rows: {note}." if n < total[algo] else f"{algo}: {note}."
-        for (algo, note), n in found.items()
+        for (algo, note), n in counts.items()
     ]
 
 
@@ -107,14 +107,17 @@ def write_summary(out: Path, rows: Sequence[Row], more_metrics: Sequence[str] = 
     table = [["algo", *keys, "finished", "qualified", *(label_of_metric(key, objective) for key in digits)]]
     for group in groups.values():
         done = [row for row in group if not row.error]
-        gated = [row.scores["qualified"] for row in done if not tables.has_no_qos(row.scores)]
-        counts = f"{len(done)}/{len(group)}", f"{sum(gated)}/{len(done)}" if gated or not done else "-"
+        qualified = [row.scores["qualified"] for row in done if not tables.has_no_qos(row.scores)]
+        counts = (
+            f"{len(done)}/{len(group)}",
+            f"{sum(qualified)}/{len(done)}" if qualified or not done else "-",
+        )
         means = [tables.with_interval(*_over_seeds(done, metric), digits[metric]) for metric in digits]
         table.append([group[0].algo, *map(setting_cell, group[0].point.values()), *counts, *means])
     changes = next((row.changed for row in rows if row.changed), "").split("; ")
     fixed = [change for change in changes if change and change.partition("=")[0] not in keys]
-    cell = f"{rows[0].env} with {', '.join(fixed)}" if fixed else rows[0].env
-    caption = f"{cell}. Interquartile means over seeds, with 95% intervals."
+    scenario = f"{rows[0].env} with {', '.join(fixed)}" if fixed else rows[0].env
+    caption = f"{scenario}. Interquartile means over seeds, with 95% intervals."
     notes = _notes(rows)
     lines = [caption, *map(markup.printable, notes)]
     write_text(

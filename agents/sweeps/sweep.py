@@ -1,4 +1,4 @@
-"""Sweeps: algorithms x seeds x settings, trained and scored in parallel, and kept as they finish."""
+"""Train and score algorithms x seeds x settings in parallel, saving each run as it finishes."""
 
 import hashlib
 import itertools
@@ -46,8 +46,8 @@ MAX_RUNS = 100_000
 Files = dict[str, bytes]
 
 
-def _meaning_of(env: EnvId) -> list[Any]:
-    """Return what a user's id stands for, as they may edit that. Ours never change."""
+def _env_definition(env: EnvId) -> list[Any]:
+    """Return the definition of a custom environment id, which may be edited. Built-in ids never change."""
     if env == env.base:
         return []
     scenario, dataset = resolve_with_dataset({"scenario": env})
@@ -56,7 +56,7 @@ def _meaning_of(env: EnvId) -> list[Any]:
 
 @dataclass(frozen=True)
 class Job:
-    """All that a worker needs. A policy in the place of the algorithm is scored without training."""
+    """Everything that a worker needs for one run. If `algo` names a policy, it is scored without training."""
 
     settings: run.RunSettings
     episodes: int
@@ -68,12 +68,12 @@ class Job:
 
     @property
     def scenario(self) -> Scenario:
-        """The rules that it is scored under, which are the same for all algorithms."""
+        """The scenario in which the run is scored. It is the same for all algorithms."""
         return scoring_scenario(self.settings) if self.trains else self.settings.scenario
 
     @cached_property
     def name(self) -> str:
-        """The run's directory. It changes with any setting or function, so a stale result is never reused."""
+        """The run's directory name. It hashes all settings and functions, so stale results are not used."""
         settings = self.settings
         stored = (
             settings.env,
@@ -81,7 +81,7 @@ class Job:
             changed_settings(settings.env, settings.scenario),
             *fingerprint(settings.scenario),
             *(["sorts_gains"] if settings.sorts_gains else ()),
-            *_meaning_of(settings.env),
+            *_env_definition(settings.env),
             *([settings.dataset.digest] if settings.dataset else ()),
             *([settings.algo, policy_fingerprint(self.policy)] if self.policy else ()),
         )
@@ -111,7 +111,7 @@ Planned = tuple[Row, Job | None]
 
 
 def work(job: Job) -> Files:
-    """Train and score in the worker's own scratch space, and return the files."""
+    """Train and score in a temporary directory on the worker, and return the files' contents."""
     with tempfile.TemporaryDirectory(prefix="d2d-gym-") as scratch:
         directory = Path(scratch)
         if job.trains:
@@ -123,31 +123,34 @@ def work(job: Job) -> Files:
         return {path.relative_to(directory).as_posix(): path.read_bytes() for path in paths}
 
 
-def _keep(directory: Path, files: Files) -> None:
-    """Write a run's files, so that its directory appears whole or not at all."""
+def _save_run(directory: Path, files: Files) -> None:
+    """Write a run's files atomically, so that its directory is either complete or absent."""
     partial = directory.with_name(f".{directory.name}.partial")
     shutil.rmtree(partial, ignore_errors=True)
     for name, content in files.items():
         if not re.fullmatch(r"(\w[\w.-]*/)*\w[\w.-]*", name):
-            raise InputError(f"A worker returned the file name {name!r}; check that it runs this release.")
+            raise InputError(
+                f"A worker returned the invalid file name {name!r}. "
+                "Check that the worker runs the same version of d2d-gym."
+            )
         with atomic_write(partial / name) as file:
             file.write(content)
     partial.rename(directory)
 
 
 def _read_scores(path: Path, job: Job) -> dict[str, Any]:
-    if not path.exists():  # trained earlier, for another number of episodes
+    if not path.exists():  # The run exists, but was scored on a different number of episodes.
         job.score(path)
     report = load_report(path)
     with reading(path), parsing("this run's report"):
         scores = report.policies[job.settings.algo]
-    if "outdated" in report.setup:  # the old report is kept, beside a new one
+    if "outdated" in report.setup:  # Keep the outdated report, and write a new one next to it.
         return _read_scores(path.with_name(f"new-{path.name}"), job)
     return scores
 
 
 def _algo_or_policy(name: str) -> tuple[str, str]:
-    """Return an entry of `--algo` as we spell it, and for a user's policy, how any process finds it."""
+    """Return the canonical name of an `--algo` entry and, for a user's policy, its import name or path."""
     if name.strip().lower() not in (*ALGORITHMS, *POLICIES):
         if names_code(name):
             return name, name
@@ -165,7 +168,7 @@ def plan_sweep(
     hyperparameters: Mapping[str, Any],
     settings: Mapping[str, Any],
 ) -> list[Planned]:
-    """Return a row for each run, with its job. A grid point that makes no cell fails alone, unless all do."""
+    """Return a row and a job for each run. Invalid grid points become failed rows, unless all are invalid."""
     env = check_scenario(env)
     policies = dict(map(_algo_or_policy, algos))
     check_int("episodes", episodes, 1, MAX_EPISODES)
@@ -181,23 +184,27 @@ def plan_sweep(
     for point, algo in itertools.product(points_of(grid), policies):
         tuned = {name: value for name, value in point.items() if name not in SETTINGS}
         given = {**settings, **{name: value for name, value in point.items() if name in SETTINGS}}
-        own = {name: v for name, v in {**hyperparameters, **tuned}.items() if name in recipes.get(algo, ())}
+        overrides = {
+            name: v for name, v in {**hyperparameters, **tuned}.items() if name in recipes.get(algo, ())
+        }
         for seed in seeds if algo in recipes else [None]:
             row = Row(algo, seed, point, env)
             try:
                 if seed is None:
                     scenario, dataset = resolve_with_dataset({"scenario": env, **given})
-                    made = run.RunSettings(
+                    run_settings = run.RunSettings(
                         algo, "shared", env, 0, Hyperparameters(), scenario, False, dataset
                     )
                 else:
-                    made = plan({"algo": algo, "env": env, "seed": seed}, None, None, own, given)
-                row.objective = made.rules.objective_name
-                job = Job(made, episodes, policies[algo])
-                changed = changed_settings(made.env, job.scenario)
-                read = {"gains": made.dataset and made.dataset.recording.name}
-                row.changed = changes_in_words({"config": changed, "game": {}, "changed": changed, **read})
-                # A policy that ignores a hyperparameter is played once, and has a row for each value.
+                    run_settings = plan(
+                        {"algo": algo, "env": env, "seed": seed}, None, None, overrides, given
+                    )
+                row.objective = run_settings.rules.objective_name
+                job = Job(run_settings, episodes, policies[algo])
+                changed = changed_settings(run_settings.env, job.scenario)
+                source = {"gains": run_settings.dataset and run_settings.dataset.recording.name}
+                row.changed = changes_in_words({"config": changed, "game": {}, "changed": changed, **source})
+                # A policy that ignores a hyperparameter runs once, but gets a row for each value.
                 planned.setdefault(f"{job.name} {tuned}", (row, job))
             except InputError as error:
                 row.error = str(error)
@@ -210,19 +217,19 @@ def plan_sweep(
 def run_sweep(
     out: Path, planned: Sequence[Planned], jobs: int | None, cluster: str | None, metrics: Sequence[str]
 ) -> tuple[str, int]:
-    """Do the runs that `out` lacks, and write the results. Returns the table, and the rows that were done."""
+    """Run the jobs that are missing from `out` and write the summary. Return (table, rows skipped)."""
     with run.locked(out):
-        wanted = {job.name: job for _, job in planned if job is not None}
+        jobs_by_name = {job.name: job for _, job in planned if job is not None}
         errors = dict[str, str]()
-        todo = [job for name, job in wanted.items() if not (out / "runs" / name).is_dir()]
+        todo = [job for name, job in jobs_by_name.items() if not (out / "runs" / name).is_dir()]
         skipped = sum(job is not None and (out / "runs" / job.name).is_dir() for _, job in planned)
         results = run_on_cluster(work, todo, cluster) if cluster else run_on_processes(work, todo, jobs)
-        with progress_bar("sweep", len(wanted), True, len(wanted) - len(todo)) as bar:
+        with progress_bar("sweep", len(jobs_by_name), True, len(jobs_by_name) - len(todo)) as bar:
             for index, result in results if todo else ():
                 if isinstance(result, str):
                     errors[todo[index].name] = result
                 else:
-                    _keep(out / "runs" / todo[index].name, result)
+                    _save_run(out / "runs" / todo[index].name, result)
                 bar.advance(1, todo[index].name)
         for row, job in planned:
             if job is not None and job.name in errors:

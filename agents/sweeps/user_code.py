@@ -1,4 +1,4 @@
-"""A fingerprint of the user's functions in a cell, so that a sweep notices when they are edited."""
+"""Fingerprints of a user's functions and policies, so that a sweep detects when they are edited."""
 
 import hashlib
 import inspect
@@ -21,27 +21,29 @@ _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "p
 
 
 def _module_of(value: Any) -> ModuleType | None:
-    value = getattr(value, "func", value)  # a partial
+    value = getattr(value, "func", value)  # Unwrap a functools.partial.
     return value if inspect.ismodule(value) else sys.modules.get(str(getattr(value, "__module__", None)))
 
 
-def _sources(module: ModuleType | None, found: dict[str, bytes]) -> None:
-    """Add the text of `module`, and of the user's other modules that it takes names from."""
+def _sources(module: ModuleType | None, sources: dict[str, bytes]) -> None:
+    """Add the source of `module` to `sources`, and recurse into the user's modules that it imports."""
     file = getattr(module, "__file__", None)
-    if module is None or file is None or module.__name__ in found or not Path(file).is_file():
+    if module is None or file is None or module.__name__ in sources or not Path(file).is_file():
         return
-    found[module.__name__] = Path(file).read_bytes()
+    sources[module.__name__] = Path(file).read_bytes()
     for value in list(vars(module).values()):
         if inspect.ismodule(value) or inspect.isroutine(value) or inspect.isclass(value):
             other = _module_of(value)
-            place = str(getattr(other, "__file__", None) or _INSTALLED[0])
-            is_users = other and not (place.startswith(_INSTALLED) or other.__name__.startswith("d2d_gym"))
-            if is_users:
-                _sources(other, found)
+            path = str(getattr(other, "__file__", None) or _INSTALLED[0])
+            is_user_module = other and not (
+                path.startswith(_INSTALLED) or other.__name__.startswith("d2d_gym")
+            )
+            if is_user_module:
+                _sources(other, sources)
 
 
 def _behaviour(scenario: Scenario) -> bytes:
-    """Return what a short play gives. It shows changes that are in no source, as of a table on disk."""
+    """Return the outputs of one step. They reveal changes outside the source, such as in a data file."""
     game = Game(scenario, 2)
     try:
         game.start(draws.stream_keys(0, draws.VALIDATION, 0, game.count))
@@ -51,31 +53,31 @@ def _behaviour(scenario: Scenario) -> bytes:
             game.state.channel.gains,
             game.observation.ue_observations(game.state),
         ]
-    except Exception:  # the run itself will report it
+    except Exception:  # The run itself will report the error.
         return b""
     return b"".join(array.astype(np.float32).tobytes() for array in arrays)
 
 
 def fingerprint(scenario: Scenario) -> list[str]:
-    """Return a list of one digest, or an empty one if no setting is a function."""
+    """Return a list with one digest of the scenario's custom functions, or an empty list if it has none."""
     functions = scenario.users_code.values()
     if not functions:
         return []
-    found: dict[str, bytes] = {}
+    sources: dict[str, bytes] = {}
     for function in functions:
-        _sources(_module_of(function), found)
-    texts = [found[name] for name in sorted(found)]
+        _sources(_module_of(function), sources)
+    texts = [sources[name] for name in sorted(sources)]
     return [hashlib.sha256(b"\0".join([*texts, _behaviour(scenario)])).hexdigest()]
 
 
 def policy_fingerprint(policy: str) -> str:
     """Return a digest of a user's policy: the weights of a run or file, or the code of `module:attribute`."""
-    found: dict[str, bytes] = {}
+    sources: dict[str, bytes] = {}
     if names_code(policy):
-        _sources(sys.modules[import_object(policy.partition(":")[0] + ":__name__")], found)
+        _sources(sys.modules[import_object(policy.partition(":")[0] + ":__name__")], sources)
         if file := split_code(policy)[1]:
-            found[str(file)] = file.read_bytes()
+            sources[str(file)] = file.read_bytes()
     else:
         files = Path(policy, run.AGENT), Path(policy), Path(f"{policy}.zip")
-        found = {file.name: file.read_bytes() for file in files if file.is_file()}
-    return hashlib.sha256(b"\0".join(found[name] for name in sorted(found))).hexdigest()
+        sources = {file.name: file.read_bytes() for file in files if file.is_file()}
+    return hashlib.sha256(b"\0".join(sources[name] for name in sorted(sources))).hexdigest()

@@ -1,4 +1,4 @@
-"""Run tasks on local processes or on a Dask cluster. Each yields (index, result or error text) as it ends."""
+"""Run tasks on local processes or a Dask cluster, yielding (index, result or error text) as they finish."""
 
 import os
 import pickle
@@ -21,8 +21,8 @@ def _describe(error: BaseException) -> str:
     return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}"
 
 
-def _packed(task: Any) -> tuple[bytes, str]:
-    """Return a task with the working directory, whose modules it may name."""
+def _serialise(task: Any) -> tuple[bytes, str]:
+    """Return the pickled task and the working directory, from which the task may import modules."""
     return cloudpickle.dumps(task), os.getcwd()
 
 
@@ -40,15 +40,17 @@ def run_on_processes(
     from joblib import Parallel, delayed
 
     count = get_num_threads() if jobs is None else check_int("jobs", jobs, 1, 1024)
-    left = {index: delayed(_attempt)(function, index, *_packed(task)) for index, task in enumerate(tasks)}
+    pending = {
+        index: delayed(_attempt)(function, index, *_serialise(task)) for index, task in enumerate(tasks)
+    }
     try:
         pool = Parallel(count, batch_size=1, return_as="generator_unordered")
-        for index, result in pool(list(left.values())):
-            del left[index]
+        for index, result in pool(list(pending.values())):
+            del pending[index]
             yield index, result
     except BrokenExecutor:
-        # A dead worker takes the pool with it. Running the rest singly shows which task is to blame.
-        for index, call in left.items():
+        # A crashed worker breaks the pool. Run the remaining tasks one by one to find the cause.
+        for index, call in pending.items():
             try:
                 yield Parallel(2)([call])[0]
             except BrokenExecutor as error:
@@ -65,7 +67,8 @@ def run_on_cluster(
         client = Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
-            f"No Dask scheduler answers at {address} ({error}); start one, and give its address as tcp://HOST:PORT."
+            f"Cannot connect to a Dask scheduler at {address} ({error}). "
+            "Start a scheduler, and pass its address as tcp://HOST:PORT."
         ) from None
     with client:
         if (threads := max(client.nthreads().values(), default=1)) > 1:
@@ -75,7 +78,7 @@ def run_on_cluster(
                 file=sys.stderr,
             )
         futures = {
-            client.submit(_attempt, function, index, *_packed(task), pure=False): index
+            client.submit(_attempt, function, index, *_serialise(task), pure=False): index
             for index, task in enumerate(tasks)
         }
         for future in as_completed(list(futures), loop=client.loop):

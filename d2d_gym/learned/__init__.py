@@ -1,1 +1,1 @@
-"""Trained agents as policies: their networks, and the files that store them. Nothing here trains."""
+"""Trained agents as policies: their networks and file formats. Training is in `d2d_gym.agents`."""

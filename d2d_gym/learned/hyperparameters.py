@@ -1,6 +1,6 @@
-"""Each learner's hyperparameters, with their defaults and ranges.
+"""The hyperparameters of each algorithm, with their defaults and valid ranges.
 
-A field that is None does not apply to a run, and is not stored with it.
+A field whose value is None does not apply to the run, and is not stored.
 """
 
 from dataclasses import dataclass, field
@@ -14,39 +14,39 @@ def _within(default: Any, low: float, high: float) -> Any:
 
 
 def _optional(**limits: Any) -> Any:
-    """Return a field that any run may set, although its recipe may leave it out."""
+    """Return a field that is unset by default, but that the user may set in any run."""
     return field(default=None, metadata={"optional": True, **limits})
 
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """The hyperparameters of every learner. Those from `constrained` on belong to constrained training."""
+    """The hyperparameters of all algorithms. Fields from `constrained` on are for constrained training."""
 
     is_model_based: ClassVar[bool] = False
-    """Whether the learner follows a gradient through the physics, and so never sees a reward."""
+    """Whether the algorithm differentiates through the physics instead of learning from rewards."""
 
     steps: int = _within(2_000_000, 1, MAX_STEPS)
-    """UE steps in all."""
+    """The total number of UE steps."""
     parallel_ues: int = _within(1024, 1, 10**6)
-    """UEs in each step of a batch: 1,024 are 128 drops of the default cell."""
+    """The number of UEs simulated in parallel. 1,024 UEs are 128 drops of the default scenario."""
     layers: int = _within(2, 1, 32)
     width: int = _within(64, 1, 4096)
     learning_rate: float = _within(2e-3, 1e-8, 1)
-    """Its peak. It falls to 0 over the run."""
+    """The peak learning rate, which decays to 0 over the run."""
     constrained: bool | None = None
     qos_margin: float = _within(None, 0, 100)
-    """The multiple of the minimum rate below which a UE is charged."""
+    """A UE is penalised when its rate is below this multiple of its minimum rate."""
     qos_steepness: float = _within(None, 1, 20)
-    """Above 1, a rate far below the minimum earns little credit."""
+    """The exponent of the QoS penalty. Above 1, a rate far below the minimum earns little credit."""
     qos_room: float = _within(None, 0, 20)
-    """How far inside the gate to aim, in standard errors of the difference between validation and a score."""
+    """The safety margin for qualifying, in standard errors of the gap between validation and scoring."""
     first_multiplier: float = _within(None, 1e-2, 1e4)
     least_episodes: int = _within(None, 2, 10**5)
-    """Episodes in each check of the gate. A small cell gets up to 400."""
+    """The minimum number of episodes per check of the QoS conditions. Small scenarios use up to 400."""
 
     @property
     def learns_the_score(self) -> bool:
-        """Whether the learner maximises the score itself, whatever each UE's own reward is."""
+        """Whether the algorithm maximises the score directly, regardless of the UEs' rewards."""
         return False
 
 
@@ -55,19 +55,19 @@ class Sb3(Hyperparameters):
     """The hyperparameters that SB3's algorithms share."""
 
     gamma: float = _within(0.0, 0, 1)
-    """0, as a UE's reward follows from the present move alone."""
+    """The discount factor. It defaults to 0, because a UE's reward depends only on the current step."""
     log_signal: bool = True
-    """Learn from log(1 + EE) when the reward is each UE's own EE."""
+    """Whether to train on log(1 + EE) when each UE's reward is its EE."""
     signal_scale: float = _optional(range=(1e-6, 1e6))
-    """A factor on the rewards that it learns from, which keeps long returns within a critic's reach."""
+    """A scale factor for the training rewards, which keeps long returns small enough for the critic."""
     empty_queue_ends: bool | None = _optional()
-    """Under traffic: whether a UE's return ends when its queue is empty, so that it needs no discount."""
+    """Under traffic: whether a UE's return ends when its queue is empty, so that no discount is needed."""
     may_wait: bool | None = _optional()
-    """For a shared policy with continuous actions: whether one more output can silence the UE for a step.
-    A low power costs as much circuit power as a high one, so no small change leads to silence."""
+    """For a shared policy with continuous actions: whether an extra output can silence the UE for a step.
+    The circuit power is the same at any transmit power, so small action changes never lead to silence."""
     sees_lag: bool | None = _optional()
-    """For a shared policy under average="episode": whether it is shown how far a UE is behind on its minimum
-    rate, in place of its rate so far. A network can hardly compute that from the observation by itself."""
+    """For a shared policy under average="episode": whether to replace the observed rate so far with how far
+    the UE lags behind its minimum rate. A network has difficulty computing the lag from the observation."""
     batch_size: int = _within(512, 2, 10**6)
 
 
@@ -77,14 +77,14 @@ class Ppo(Sb3):
 
     epochs: int = _within(4, 1, 1000)
     gae_lambda: float = _optional(range=(0, 1))
-    """0.95 unless it is given. A lower one trusts the critic more, and so has less noise."""
+    """The GAE parameter, 0.95 if unset. A lower value relies more on the critic, and has less variance."""
     log_std_init: float = _within(-1.2, -10, 2)
     log_std_final: float = _within(-3.0, -10, 2)
-    """A ceiling on the learned log std falls linearly to this."""
+    """An upper bound on the learned log std decays linearly from `log_std_init` to this value."""
     entropy: float = _within(None, 0, 10)
     """For discrete actions: the weight of the entropy bonus, which falls linearly to 0."""
     stochastic: bool | None = None
-    """For a shared policy with discrete actions: whether the agent draws them, or takes the likeliest."""
+    """For a shared policy with discrete actions: whether to sample actions or take the most likely one."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class OffPolicy(Sb3):
     """The hyperparameters that SAC, TD3 and DQN share."""
 
     gradient_steps: int = _within(2, 1, 1000)
-    """For each step of the batch."""
+    """The number of gradient steps per step of the vectorised environment."""
     buffer_size: int = _within(50_000, 1, 10**7)
     random_steps: int = _within(10_000, 0, 10**9)
 
@@ -102,18 +102,18 @@ class Sac(OffPolicy):
     """Soft actor-critic."""
 
     target_entropy: float = _within(-1.0, -100, 100)
-    """For each entry of the action."""
+    """The target entropy per action dimension."""
 
 
 @dataclass(frozen=True)
 class Td3(OffPolicy):
-    """TD3, with an actor that starts late and learns slowly."""
+    """TD3, with an actor that starts learning after the critics and has a lower learning rate."""
 
     noise_init: float = _within(0.25, 0, 2)
     """The exploration noise, which falls linearly to `noise_final`."""
     noise_final: float = _within(0.07, 0, 2)
     actor_wait: float = _within(0.05, 0, 1)
-    """The share of the run in which only the critics learn."""
+    """The initial fraction of the run in which only the critics learn."""
     actor_pace: float = _within(0.1, 0, 10)
     """The actor's learning rate, relative to the critics'."""
 
@@ -123,12 +123,12 @@ class Dqn(OffPolicy):
     """Deep Q-learning. Rewards are divided by their standard deviation under random actions."""
 
     epsilon_init: float = _within(0.5, 0, 1)
-    """Each UE's chance to explore. It falls linearly to `epsilon_final` in the first half of the run."""
+    """Each UE's exploration rate. It decays linearly to `epsilon_final` in the first half of the run."""
     epsilon_final: float = _within(0.01, 0, 1)
     n_steps: int = _within(1, 1, 100)
-    """The steps of reward in each target."""
+    """The number of steps in the n-step return."""
     target_every: int = _within(100, 1, 10**6)
-    """The steps of the batch between two copies of the network to its target."""
+    """The number of steps of the vectorised environment between updates of the target network."""
 
 
 @dataclass(frozen=True)
@@ -138,12 +138,12 @@ class Gnn(Hyperparameters):
     is_model_based = True
 
     other_sizes_share: float = _within(0.25, 0, 1)
-    """The share of updates on cells with other sizes, limits, QoS or distances; see other_cells.py."""
+    """The fraction of updates with randomised sizes, power limits, QoS or distances. See other_cells.py."""
     passes: int = _within(1, 1, 20)
-    """How often the layers are applied, each time to their own last result."""
+    """How many times the layers are applied. Each pass refines the result of the previous pass."""
     blur_final: float = _within(0.03, 1e-4, 10)
-    """The score jumps where QoS is met. That edge is blurred over this many nats of rate at the end of the
-    run, and over ten times as many at its start."""
+    """The score is discontinuous at the minimum rate. This is the width over which the jump is smoothed at
+    the end of the run, in nats of rate. The initial width is ten times larger."""
 
     @property
     def learns_the_score(self) -> bool:
@@ -155,31 +155,31 @@ class ChannelNetwork(Hyperparameters):
     """The hyperparameters that the learners of the channel network share."""
 
     memory: bool = False
-    """Whether a UE also reads running means of its gains and interference."""
+    """Whether the inputs include running means of the UE's gains and interference."""
     in_watts: bool = False
-    """Whether the network reads and gives powers in watts. Else they are shares of each UE's limit."""
+    """Whether the network's input and output powers are absolute, rather than fractions of the UE's limit."""
     first_action: float = _within(0.2, -1, 1)
-    """The power that a new network sends, as an action."""
+    """The transmit power of an untrained network, as an action in [-1, 1]."""
     other_cells_share: float = _within(0.0, 0, 1)
-    """The chance that a batch has other limits, QoS targets, distances or sizes; see other_cells.py."""
+    """The probability that a batch has randomised limits, QoS, distances or sizes. See other_cells.py."""
 
 
 @dataclass(frozen=True)
 class Rloo(ChannelNetwork):
-    """REINFORCE with a leave-one-out baseline. Every try counts in `steps`."""
+    """REINFORCE with a leave-one-out baseline. Every sampled action counts towards `steps`."""
 
     pairs_of_tries: int = _within(3, 1, 100)
-    """Mirrored pairs of actions that are tried from each state."""
+    """The number of antithetic pairs of actions that are sampled in each state."""
     adam_beta2: float = _within(0.999, 0, 0.99999)
     max_grad_norm: float = _within(1e3, 1e-3, 1e6)
-    """High, as a missed QoS is rare and costly, and clipping would hide its price."""
+    """The default is high, because outages are rare and costly, and clipping would hide their penalty."""
     gamma: float = _within(0.0, 0, 1)
-    """Above 0, a critic values the next state."""
+    """The discount factor. Above 0, a critic estimates the value of the next state."""
     log_std_init: float = _within(-3.0, -10, 2)
     log_std_final: float = _within(-7.5, -10, 2)
-    """Exploration blurs the edge of QoS, so it must end far below the margin."""
+    """Exploration noise blurs the QoS threshold, so the final noise must be far below the QoS margin."""
     entropy: float = _within(0.0, 0, 10)
-    """The weight of the entropy of any discrete choice, which falls linearly to 0."""
+    """The weight of the entropy bonus for discrete choices. It decays linearly to 0."""
 
 
 @dataclass(frozen=True)
@@ -190,27 +190,27 @@ class Bptt(ChannelNetwork):
 
     in_watts: bool = True
     horizon: int = _within(5, 1, 1000)
-    """The steps in one update, beyond which no gradient reaches."""
+    """The number of steps per update. Gradients are truncated beyond this horizon."""
     episode_steps: int = _within(20, 1, 10**6)
-    """A longer episode is cut to this many steps."""
+    """Training episodes are truncated to this many steps."""
     blur_init: float = _within(0.1, 1e-4, 10)
-    """The score jumps where QoS is met. That edge is blurred over so many nats of rate, and in the end over
-    `blur_final`."""
+    """The score is discontinuous at the minimum rate. This is the initial width over which the jump is
+    smoothed, in nats of rate. The width decays to `blur_final`."""
     blur_final: float = _within(0.02, 1e-4, 10)
     max_grad_norm: float = _within(0.15, 1e-3, 1e6)
 
 
 @dataclass(frozen=True)
 class Es(ChannelNetwork):
-    """Evolution strategies. Only the network's linear part learns, so `layers` and `width` change nothing."""
+    """Evolution strategies. Only the linear part is trained, so `layers` and `width` have no effect."""
 
     learns_the_score = True
 
     in_watts: bool = True
     noise: float = _within(0.15, 1e-4, 100)
-    """The standard deviation of the shift of each weight."""
+    """The standard deviation of each weight's perturbation."""
     weight_decay: float = _within(0.1, 0, 10)
-    """It keeps the weights within reach of the noise, so that a UE still tries to wait."""
+    """Weight decay keeps the weights comparable to the noise, so that a UE still explores waiting."""
 
 
 ALGORITHMS: dict[str, type[Hyperparameters]] = {
@@ -226,5 +226,5 @@ ALGORITHMS: dict[str, type[Hyperparameters]] = {
 
 
 def values_of(recipe: Hyperparameters) -> dict[str, Any]:
-    """Return the hyperparameters that apply to a run, as it stores them."""
+    """Return the hyperparameters that apply to a run, in the form in which they are stored."""
     return {name: value for name, value in vars(recipe).items() if value is not None}

@@ -1,4 +1,4 @@
-"""Saved agents as policies. Only an SB3 zip runs code from the file."""
+"""Load saved agents as policies. Only loading an SB3 zip executes code from the file."""
 
 import importlib.resources
 import zipfile
@@ -41,19 +41,20 @@ SHIPPED = Path(str(importlib.resources.files("d2d_gym.agents"))) / "trained"
 
 
 def _observation_of(stored: str, rules: GameSettings) -> Level:
-    """Return the level that a run learned on. No function is imported, so the caller must bring it."""
+    """Return the observation that a run was trained on. The caller must supply a custom function."""
     if stored in LEVELS:
         return stored
-    own = rules.observation
-    if callable(own) and reference_to(own).split(":")[-1] == stored.split(":")[-1]:
-        return own
+    supplied = rules.observation
+    if callable(supplied) and reference_to(supplied).split(":")[-1] == stored.split(":")[-1]:
+        return supplied
     raise MismatchError(
-        f"the agent observes through code, which a run may not run; use --set observation={stored}."
+        "the agent was trained with a custom observation function, and loading a run never imports code. "
+        f"Use --set observation={stored}."
     )
 
 
 def observed_sample(scenario: Scenario) -> list[float]:
-    """Return some values of a user's observation function on a fixed drop, by which it can be recognised."""
+    """Return sample values of a custom observation function on a fixed drop, to identify the function."""
     if not callable(scenario.rules.observation):
         return []
     with Snapshot([scenario.rules]):
@@ -67,49 +68,49 @@ def _has_cellular_agents(cell: Mapping[str, Any]) -> bool:
 
 
 def _parts_of_run(settings: dict[str, Any]) -> dict[str, Any]:
-    """Return the run's value of each setting that switches a part on."""
+    """Return the run's value of each setting that enables a part."""
     stored = settings["config"] | settings["game"]
     return {name: stored[name] for kind in (CellConfig, GameSettings) for name in tagged(kind, Tag.PART)}
 
 
 def _link_as_trained(stored: dict[str, Any], rules: GameSettings) -> dict[str, Any]:
-    """Return link settings that give a run its observation and actions. Only "nr" adds to those."""
+    """Return link settings that reproduce a run's observations and actions. Only "nr" extends these."""
     if stored["link"] != "nr":
         return {name: getattr(GameSettings, name) for name in LINK_KEYS}
     if rules.link != "nr" or (stored["link_adaptation"] == "agent" and rules.link_adaptation != "agent"):
         raise MismatchError(
-            "the agent observes the state of the NR link layer, or picks its back-off; use --set link=nr "
+            "the agent was trained to observe the NR link layer or to choose its back-off. Use --set link=nr "
             f"--set link_adaptation={stored['link_adaptation']}."
         )
     return {}
 
 
 def _as_trained(settings: dict[str, Any], scenario: Scenario) -> Game:
-    """Return a game of this cell under the rules that a run learned. It imports none of the run's code."""
+    """Return a `Game` of this scenario under the run's training rules, without importing the run's code."""
     stored = settings["game"]
     hooks = {name: getattr(scenario.rules, name) if stored[name] else None for name in _HOOKS}
     for name, hook in hooks.items():
         if stored[name] and class_in(stored[name]).split(":")[-1] != type(hook).__qualname__:
             raise MismatchError(
-                f"the agent observes the state of its {name}, which a run may not import; use --set "
-                f"{name}={class_in(stored[name])}."
+                f"the agent observes the state of custom {name}, and loading a run never imports code. "
+                f"Use --set {name}={class_in(stored[name])}."
             )
-    own = {
+    overrides = {
         "reward": "ee",
         "episode_length": scenario.rules.episode_length,
         "observation": _observation_of(stored["observation"], scenario.rules),
         **hooks,
     }
-    if ":" in stored["objective"]:  # only the units of the observed harm depend on it
-        own["objective"] = scenario.rules.planned_objective
-    trained = GameSettings(**stored | own | _link_as_trained(stored, scenario.rules))
-    here = {part.setting: part for part in parts_of(scenario)}
+    if ":" in stored["objective"]:  # A custom objective affects only the units of the observed harm.
+        overrides["objective"] = scenario.rules.planned_objective
+    trained = GameSettings(**stored | overrides | _link_as_trained(stored, scenario.rules))
+    current_parts = {part.setting: part for part in parts_of(scenario)}
     for setting, value in _parts_of_run(settings).items():
         was_on = value != getattr(GameSettings, setting, None)
-        if was_on != (setting in here) and (was_on or not here[setting].is_optional):
+        if was_on != (setting in current_parts) and (was_on or not current_parts[setting].is_optional):
             raise MismatchError(
-                f"the agent learned with {setting}={value}, and cannot play this; "
-                f"use --set {setting}={value}."
+                f"the agent was trained with {setting}={value}, and cannot run in this scenario. "
+                f"Use --set {setting}={value}."
             )
     config = scenario.config
     if settings["config"]["battery_j"] is None and config.battery_j is not None:
@@ -118,7 +119,7 @@ def _as_trained(settings: dict[str, Any], scenario: Scenario) -> Game:
 
 
 def build_policy(settings: dict[str, Any], weights: dict[str, np.ndarray], scenario: Scenario) -> Policy:
-    """Return the policy of a run's `settings` and `weights`, to play in `scenario`."""
+    """Build the policy for `scenario` from a run's `settings` and `weights`."""
     if settings["algo"] == "gnn":
         require_extra("torch")
         from d2d_gym.learned.networks.graph_net import GraphPolicy
@@ -130,7 +131,7 @@ def build_policy(settings: dict[str, Any], weights: dict[str, np.ndarray], scena
             settings["config"]
         ):
             raise MismatchError(
-                "the agent learned to play pairs alone, and no cellular UE; use --set num_cellular=0."
+                "the agent was trained only on D2D pairs, not on cellular UEs. Use --set num_cellular=0."
             )
         policy: Policy = ChannelPolicy(trained.scenario, weights, Inputs.of_run(settings))
     else:
@@ -149,25 +150,28 @@ def _mlp_policy(settings: dict[str, Any], weights: dict[str, np.ndarray], traine
     joint = settings["view"] == "joint"
     network = Mlp(weights, settings["algo"])
     sizes = {name: settings["config"][name] for name in tagged(CellConfig, Tag.SIZE)}
-    own = CellConfig(**sizes, placement="hex-cells")  # a placement that takes any sizes
-    if own.num_channels != config.num_channels or (joint and size_in_words(own) != size_in_words(config)):
-        here = config.to_dict() | ({} if joint else {"num_d2d": sizes["num_d2d"]})
-        flags = [f"--set {name}={size}" for name, size in sizes.items() if size not in (None, here[name])]
+    trained_config = CellConfig(**sizes, placement="hex-cells")  # This placement accepts any sizes.
+    if trained_config.num_channels != config.num_channels or (
+        joint and size_in_words(trained_config) != size_in_words(config)
+    ):
+        current = config.to_dict() | ({} if joint else {"num_d2d": sizes["num_d2d"]})
+        flags = [f"--set {name}={size}" for name, size in sizes.items() if size not in (None, current[name])]
         raise MismatchError(
-            f"the agent learned with {size_in_words(own)}, and does not fit {size_in_words(config)}; "
-            f"use {' '.join(flags)}."
+            f"the agent was trained with {size_in_words(trained_config)}, but this scenario has "
+            f"{size_in_words(config)}. Use {' '.join(flags)}."
         )
     if (network.inputs,) != (shape := trained.sized(trained.rules.observation).space(not joint).shape):
         raise MismatchError(
-            f"the agent learned on {network.inputs} features with {size_in_words(own)}, and would get "
-            f"{shape[0]} here; use the settings of its training."
+            f"the agent was trained on {network.inputs} observation features with "
+            f"{size_in_words(trained_config)}, but this scenario gives {shape[0]}. "
+            "Use the same settings as in training."
         )
     space = trained.actions.space(not joint)
     may_wait = bool(settings["recipe"].get("may_wait"))
     if trained.controls is not None and network.outputs != flatdim(space) + may_wait:
         raise MismatchError(
-            f"the agent learned other controls, whose actions do not fit {space}; use the owner, size and "
-            "choices of its training."
+            f"the agent was trained with different controls, and its actions do not fit {space}. "
+            "Use controls with the same owner, size and choices as in training."
         )
     if joint:
         return JointMlp(trained, network)
@@ -195,8 +199,8 @@ def _load_agent(path: Path, scenario: Scenario, directory: Path | None = None) -
         with reading(path):
             policy = build_policy(settings, weights, scenario)
         policy.fingerprints = DropFingerprints(*fingerprints) if fingerprints else None
-        here = scenario.config.to_dict()
-        changed = [name for name, value in settings["config"].items() if here[name] != value]
+        current = scenario.config.to_dict()
+        changed = [name for name, value in settings["config"].items() if current[name] != value]
         game = settings["game"]
         rules = scenario.rules
         for name in (name for name in _HOOKS if game[name]):
@@ -210,7 +214,7 @@ def _load_agent(path: Path, scenario: Scenario, directory: Path | None = None) -
             changed.append("miss_price")
         notes = [policy.note] if policy.note else []
         if game["controls"] and rules.controls.owner == "cell" and settings["view"] == "shared":
-            notes.append("it sets only the powers, and the controller plays its default")
+            notes.append("the agent sets only the powers, so the controller uses its default action")
         if fingerprints:
             notes.append(f"trained on the gains of {Path(settings['gains']['gains'] or 'an array').name}")
         if meta["trained_on"] != settings["env"]:
@@ -218,7 +222,7 @@ def _load_agent(path: Path, scenario: Scenario, directory: Path | None = None) -
         if changed:
             notes.append(f"trained on {settings['env']} with other values of {', '.join(changed)}")
         elif (learned_on := meta.get("observed")) and observed_sample(scenario) != learned_on:
-            notes.append("its observation function gives other values than the one that it learned on")
+            notes.append("the observation function gives other values than it did in training")
         if meta["steps"] < settings["recipe"]["steps"]:
             notes.append(f"training stopped at {meta['steps']:,} of {settings['recipe']['steps']:,} steps")
         policy.origin = _origin(meta, weights)
@@ -228,24 +232,24 @@ def _load_agent(path: Path, scenario: Scenario, directory: Path | None = None) -
 
 
 def _nearest_folder(scenario: Scenario) -> Path:
-    # An agent that learned to play pairs alone has no network for a cellular UE.
+    # An agent that was trained only on pairs has no network for cellular UEs.
     needs_cellular = scenario.config.num_agents > scenario.config.num_d2d
-    ids = [env for env, own in SCENARIOS.items() if _has_cellular_agents(own.cell) or not needs_cellular]
+    ids = [env for env, spec in SCENARIOS.items() if _has_cellular_agents(spec.cell) or not needs_cellular]
     return SHIPPED / nearest_id(scenario, [env for env in ids if (SHIPPED / env).is_dir()])[0]
 
 
 def is_shipped_for(name: str, scenario: Scenario) -> bool:
-    """Whether the id that is most like this game has weights for a `learned-` name."""
+    """Whether the environment most similar to `scenario` has pretrained weights for a `learned-` name."""
     return (_nearest_folder(scenario) / f"{name.removeprefix('learned-')}.npz").exists()
 
 
 def load_learned(name: str, scenario: Scenario) -> Policy:
-    """Return the agent of the id that is most like this game."""
+    """Load the pretrained agent of the environment that is most similar to `scenario`."""
     level = name.removeprefix("learned-")
     folder = _nearest_folder(scenario)
     if not (path := folder / f"{level}.npz").exists():
-        shipped = " or ".join(f"learned-{own.stem}" for own in sorted(folder.glob("*.npz")))
-        raise MismatchError(f"{name} is not shipped for {folder.name} and cells like it; use {shipped}.")
+        shipped = " or ".join(f"learned-{file.stem}" for file in sorted(folder.glob("*.npz")))
+        raise MismatchError(f"{name} is not available for {folder.name} or similar scenarios. Use {shipped}.")
     policy = _load_agent(path, scenario)
     policy.knows = level
     return policy
@@ -256,7 +260,7 @@ def load_path(path: Path, scenario: Scenario) -> Any:
     if path.is_dir():
         run.read_config(path)
         return _load_agent(path / run.AGENT, scenario, path)
-    # SB3 leaves ".zip" off a name that has a dot in it.
+    # SB3 does not append ".zip" to a file name that contains a dot.
     if path.suffix.lower() == ".zip" or _holds_sb3_model(path):
         return load_zip(path, scenario)
     return _load_agent(path, scenario)
@@ -266,5 +270,5 @@ def _holds_sb3_model(path: Path) -> bool:
     try:
         with zipfile.ZipFile(path) as archive:
             return "_stable_baselines3_version" in archive.namelist()
-    except Exception:  # the agent's reader will say what is wrong
+    except Exception:  # `_load_agent` will report the error.
         return False

@@ -1,4 +1,4 @@
-"""A run: its settings, and the directory that holds them with its checkpoint, curves and agent."""
+"""The settings of a training run, and the directory that holds its checkpoint, curves and agent."""
 
 import json
 import os
@@ -27,18 +27,18 @@ AGENT = "agent.npz"
 CURVES = "tensorboard"
 CURVE_TABLE = "learning_curve.csv"
 CURVE_PICTURE = "learning_curve.png"
-# An agent keeps the fingerprints of the caller's drops beside its weights, under names that start so.
+# The key prefix under which an agent file stores the fingerprints of the user's drops.
 FINGERPRINTS = "seen/"
 VIEWS = ("shared", "joint")
 
 
 @dataclass(frozen=True)
 class RunSettings:
-    """All that decides a training run.
+    """All settings that determine a training run.
 
     Attributes:
-        sorts_gains: whether a `global` row's gains are sorted with its channels.
-        dataset: the caller's gains, if the run draws its drops from them.
+        sorts_gains: Whether the gains in a `global` observation are sorted together with the channels.
+        dataset: The user's gains, if the run draws its drops from them.
     """
 
     algo: str
@@ -60,7 +60,7 @@ class RunSettings:
 
     @cached_property
     def _game(self) -> dict[str, Any]:
-        """The rules as they are stored. They are read once, as a `Dynamics` may go on to cache something."""
+        """The rules in stored form. They are cached, because a `Dynamics` may change its attributes later."""
         return self.rules.to_dict()
 
     def to_dict(self) -> dict[str, Any]:
@@ -69,13 +69,13 @@ class RunSettings:
         plain |= {"env_module": self.env.module} if self.env.module else {}
         if self.dataset is not None:
             path = self.dataset.keywords["gains"]
-            found_at = {"gains": path and os.path.abspath(path), "sha256": self.dataset.digest}
-            plain["gains"] = self.dataset.keywords | found_at
+            source = {"gains": path and os.path.abspath(path), "sha256": self.dataset.digest}
+            plain["gains"] = self.dataset.keywords | source
         return {"format": FORMAT, **plain, "config": self.config.to_dict(), "game": dict(self._game)}
 
 
 def differences(stored: dict[str, Any], other: dict[str, Any]) -> list[str]:
-    """Return how two `RunSettings.to_dict` results differ, in words. Steps may differ, as a run may grow."""
+    """Describe how two `RunSettings.to_dict` results differ. `steps` is ignored, so runs can be extended."""
 
     def flat(settings: dict[str, Any]) -> dict[str, Any]:
         top = {name: settings[name] for name in ("algo", "view", "env", "seed")}
@@ -92,24 +92,29 @@ def differences(stored: dict[str, Any], other: dict[str, Any]) -> list[str]:
 
 
 def read_config(directory: Path, embedded: dict[str, Any] | None = None) -> dict[str, Any]:
-    """Return a run's stored settings, checked against any copy `embedded` in its weights. It runs no code."""
+    """Return a run's stored settings, checked against the copy `embedded` in its weights. No code is run."""
     path = directory / CONFIG
     if not path.is_file():
-        raise InputError(f"{directory} holds no run: it has no {CONFIG}. Check the path, or start the run.")
+        raise InputError(
+            f"{directory} has no {CONFIG}, so it is not a run. Check the path, or start the run."
+        )
     with reading(path), parsing("a run's config"):
         stored = json.loads(read_text(path))
         check_format(stored["format"], FORMAT)
         stored = migrate_run(stored)
         changed = differences(migrate_run(embedded or stored), stored)
         if changed:
-            raise InputError(f"it does not match the run's weights, for which {changed[0]}. Restore it.")
+            raise InputError(
+                f"this file does not match the settings stored with the run's weights, where {changed[0]}. "
+                "Restore the original file."
+            )
     return stored
 
 
 def require_unused(directory: Path) -> None:
     check_output(directory, directory=True)
     if any((directory / name).exists() for name in (CONFIG, CHECKPOINT, AGENT, CURVES)):
-        raise InputError(f"{directory} already holds a run; add --resume, or choose another --out.")
+        raise InputError(f"{directory} already contains a run. Add --resume, or choose another --out.")
 
 
 def unused_directory(stem: str) -> Path:
@@ -124,7 +129,7 @@ def unused_directory(stem: str) -> Path:
 
 @contextmanager
 def locked(directory: Path) -> Iterator[None]:
-    """Hold `directory` against other processes. The lock dies with its process, however that ends."""
+    """Lock `directory` against other processes. The lock is released even if this process is killed."""
     from filelock import FileLock, Timeout
 
     check_output(directory, directory=True)

@@ -1,4 +1,4 @@
-"""Models that Stable-Baselines3 or a library built on it saved. Loading one runs code from the file."""
+"""Load models saved by Stable-Baselines3 or sb3-contrib. Loading a zip executes code from the file."""
 
 import importlib
 import json
@@ -16,7 +16,7 @@ from d2d_gym.support.files import reading
 
 _SB3 = "stable_baselines3"
 _CONTRIB = "sb3_contrib"
-# A zip does not name its algorithm. It names its policy's module, and holds the algorithm's attributes.
+# A zip does not record its algorithm, so infer it from the policy's module and the stored attributes.
 _MARKS = {
     "recurrent": (_CONTRIB, "RecurrentPPO"),
     "maskable": (_CONTRIB, "MaskablePPO"),
@@ -38,20 +38,20 @@ def _algorithm(data: dict[str, Any]) -> Any:
     module = str(data["policy_class"].get("__module__"))
     library, *parts = module.split(".")
     marks = {*data, *(parts if library == _CONTRIB else ())}
-    found = next((home for mark, home in _MARKS.items() if mark in marks), None)
-    if found is None or library == "sbx":
+    match = next((entry for mark, entry in _MARKS.items() if mark in marks), None)
+    if match is None or library == "sbx":
         raise InputError(
-            f"its algorithm, with a policy from {module}, is not one of SB3 or sb3-contrib; load it with its "
-            "own class, and pass the model to d2d_gym.evaluate."
+            f"the model's algorithm is not from SB3 or sb3-contrib (its policy is from {module}). Load the "
+            "model with its own class, and pass it to d2d_gym.evaluate."
         )
     try:
-        return getattr(importlib.import_module(found[0]), found[1])
+        return getattr(importlib.import_module(match[0]), match[1])
     except ImportError:
-        raise InputError(f"it is a {found[1]} model; pip install sb3-contrib to load it.") from None
+        raise InputError(f"this {match[1]} model needs sb3-contrib. Run: pip install sb3-contrib") from None
 
 
 def _statistics_beside(path: Path) -> Path | None:
-    """Return the saved `VecNormalize` named after the zip, or else the only one that no other zip owns."""
+    """Find the saved `VecNormalize` named after the zip, or else the only one not named after another zip."""
 
     def core(file: Path) -> str:
         return re.sub(_STATISTICS_WORDS, "", file.stem.lower())
@@ -69,12 +69,12 @@ def _statistics_beside(path: Path) -> Path | None:
     owned = {core(other) for other in path.parent.glob("*.zip")}
     named = [file for file in beside if core(file) == core(path)]
     free = [file for file in beside if core(file) not in owned]
-    candidates = named or found_in(path.with_suffix("")) or free  # RL Zoo keeps them in a folder of that name
+    candidates = named or found_in(path.with_suffix("")) or free  # RL Zoo uses a folder named after the zip.
     return candidates[0] if len(candidates) == 1 else None
 
 
 def load_zip(path: Path, scenario: Scenario) -> Any:
-    """Return the model in a zip, with the statistics of any `VecNormalize` that lie beside it."""
+    """Load the model in a zip, with any matching `VecNormalize` statistics that are saved next to it."""
     require_extra("sb3")
     with reading(path):
         with parsing("an SB3 model"), zipfile.ZipFile(path) as archive:
@@ -86,8 +86,8 @@ def load_zip(path: Path, scenario: Scenario) -> Any:
             model = algorithm.load(path, device="cpu", custom_objects=unused)
         except Exception as error:
             raise InputError(
-                f"{algorithm.__name__} cannot load it ({type(error).__name__}: {error}). Make its classes "
-                "importable, or load it yourself and pass the model to d2d_gym.evaluate."
+                f"{algorithm.__name__} cannot load the model ({type(error).__name__}: {error}). Make the "
+                "model's classes importable, or load the model yourself and pass it to d2d_gym.evaluate."
             ) from error
     if lacks_statistics(model, scenario) and (statistics := _statistics_beside(path)) is not None:
         with reading(statistics), parsing("a saved VecNormalize"):

@@ -1,1 +1,1 @@
-"""The networks that agents play with."""
+"""The neural networks of the trained agents."""

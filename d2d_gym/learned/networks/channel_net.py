@@ -1,6 +1,7 @@
-"""An actor for any number of channels, equivariant in them. It learns in torch, and plays in NumPy.
+"""The channel network: a permutation-equivariant actor for any number of channels.
 
-Each role has a network. It treats every channel alike, and channels meet only through their mean.
+Each role has one network, which is trained in torch and evaluated in NumPy. All channels share the weights,
+and exchange information only through mean pooling.
 """
 
 from collections.abc import Callable, Mapping
@@ -15,14 +16,14 @@ from d2d_gym.game.scenario import Scenario
 from d2d_gym.learned.networks.channel_reader import Batch, FeatureReader, Inputs
 from d2d_gym.policies.policy import ObservationPolicy
 
-# A network's outputs for each channel: a logit, and three that `power_of` reads.
+# The indices of the outputs for each channel: one logit, and three values that `power_of` reads.
 CHOICE, POWER, MARGIN, GIVE_UP = OUTPUTS = range(4)
 FIRST_ACTION = 0.2
 ACTION_PER_OUTPUT = 0.1
-# Per unit of action: the larger of two powers is blurred over 1 dB.
+# The sharpness of the soft maximum, per unit of action. This value smooths it over 1 dB.
 _SHARPNESS = 30.0
-# Links per pass, so that the layers stay in the cache.
-_PIECE = 2048
+# The number of links per forward pass, chosen so that the activations fit in the CPU cache.
+_CHUNK_LINKS = 2048
 
 
 def forward(weights: Mapping[str, Any], x: Any, activation: Callable[[Any], Any]) -> Any:
@@ -36,13 +37,13 @@ def forward(weights: Mapping[str, Any], x: Any, activation: Callable[[Any], Any]
 
 
 def power_of(outputs: Any, enough: Any, xp: Any) -> Any:
-    """Return actions (C, M), in the library `xp`: the larger of a free power and one near `enough`.
+    """Return actions (C, M) in the library `xp`: the soft maximum of a free power and one near `enough`.
 
-    The second lets a UE aim at its QoS to a fraction of a dB, or give it up.
+    The second power lets a UE meet its QoS to within a fraction of a dB. The UE can also give up on its QoS.
     """
     free = FIRST_ACTION + ACTION_PER_OUTPUT * outputs[..., POWER]
-    doubt = outputs[..., GIVE_UP] - 4
-    for_qos = enough + 0.02 * (1 + outputs[..., MARGIN]) - 0.3 * xp.logaddexp(doubt, 0 * doubt)
+    give_up = outputs[..., GIVE_UP] - 4
+    for_qos = enough + 0.02 * (1 + outputs[..., MARGIN]) - 0.3 * xp.logaddexp(give_up, 0 * give_up)
     return xp.logaddexp(_SHARPNESS * free, _SHARPNESS * for_qos) / _SHARPNESS
 
 
@@ -55,9 +56,10 @@ def _silu(x: np.ndarray) -> np.ndarray:
 
 
 class Options(NamedTuple):
-    """What a UE picks from besides its powers. Option 0 is silence, which only a state can make pay.
+    """A UE's discrete choice, made in addition to its powers.
 
-    The others are to send on all its channels or, with a menu, on `one_channel`.
+    Option 0 is silence, which only helps when the UE has a state, such as a queue or a battery. The other
+    options are to transmit on all channels or, with discrete actions, on `one_channel`.
     """
 
     may_wait: bool
@@ -68,7 +70,7 @@ class Options(NamedTuple):
         return cls(reader.may_wait, rules.action == "discrete")
 
     def logits(self, outputs: Any) -> Any:
-        """Return the logits of the options to send, shape (1 or C, M). That of silence is `silence`."""
+        """Return the logits of the transmit options, (1 or C, M). Option 0 has the logit `silence`."""
         return outputs[..., CHOICE] if self.one_channel else outputs[..., CHOICE].mean(0)[None]
 
     @property
@@ -78,8 +80,8 @@ class Options(NamedTuple):
     def actions(self, option: np.ndarray, powers: np.ndarray) -> np.ndarray:
         """Return actions (..., C, M), shaped as `powers`, for the `option` (..., M) of each UE."""
         numbers = 1 + np.arange(powers.shape[-2])[:, None] * self.one_channel
-        least = QUIETEST if any(self) else SILENT
-        return np.where(option[..., None, :] == numbers, powers.clip(least, 1), SILENT)
+        lowest = QUIETEST if any(self) else SILENT
+        return np.where(option[..., None, :] == numbers, powers.clip(lowest, 1), SILENT)
 
     def likeliest(self, outputs: np.ndarray, batch: Batch) -> np.ndarray:
         logits = self.logits(outputs)
@@ -88,9 +90,9 @@ class Options(NamedTuple):
 
 
 class ChannelPolicy(ObservationPolicy):
-    """A trained channel network. `trained` holds the rules that it learned under.
+    """A trained channel network. `trained` holds the rules under which it was trained.
 
-    It plays in float64, so that an action does not depend on its batch.
+    It runs in float64 by default, so that an action does not depend on the rest of the batch.
     """
 
     def __init__(
@@ -117,7 +119,7 @@ class ChannelPolicy(ObservationPolicy):
     def act(self, rows: np.ndarray, memory: np.ndarray | None = None) -> np.ndarray:
         count = self.config.num_channels
         out = np.full((rows.size // rows.shape[-1], count), SILENT)
-        for batch in self._reader.batches(rows, memory, _PIECE):
+        for batch in self._reader.batches(rows, memory, _CHUNK_LINKS):
             outputs = forward(self._weights[batch.role], batch.inputs.astype(self._dtype, order="C"), _silu)
             out[batch.places] = batch.vectors_for(self._options.likeliest(outputs, batch), count)
         return out.reshape(*rows.shape[:-1], count)
@@ -125,12 +127,12 @@ class ChannelPolicy(ObservationPolicy):
     def decide(self, game: Game) -> np.ndarray:
         if self.acts_independently:
             return super().decide(game)
-        rows = game.ue_observations(self.observer(game))
+        observations = game.ue_observations(self.observer(game))
         steps = game.steps
         if self._steps is None or len(steps) != len(self._steps):
             self._before = None
-        elif (steps != self._steps).any():  # asked again within a step, it must not count that step twice
+        elif (steps != self._steps).any():  # Repeated calls within one step must not count that step twice.
             self._before = self._memory
-        self._memory = self._reader.recall(rows, self._before, steps)
+        self._memory = self._reader.recall(observations, self._before, steps)
         self._steps = steps
-        return self.actions.from_ues(self.act(rows, self._memory))
+        return self.actions.from_ues(self.act(observations, self._memory))

@@ -1,4 +1,4 @@
-"""Turns a game's observation rows into the inputs of the channel network."""
+"""Convert the UEs' observations into the inputs of the channel network."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, Self
@@ -16,16 +16,16 @@ from d2d_gym.game.traffic import BACKLOG, TIME_LEFT
 from d2d_gym.learned.networks.channel_features import LEAST_WEIGHT, Sensed, describe, remember
 from d2d_gym.radio.network import network_of
 
-# About how many steps before the end a UE starts to read the clock.
+# The time constant, in steps, of the feature that signals the end of the episode.
 _LAST_STEPS = 8
 
 
 class Inputs(NamedTuple):
-    """What a network was trained to read.
+    """The input format with which a network was trained.
 
     Attributes:
-        memory: whether a UE also reads running means of its gains and interference.
-        units_w: by role, the power that it counts in. Without them, it counts in shares of each UE's limit.
+        memory: Whether the inputs include running means of the UE's gains and interference.
+        units_w: Each role's unit of power. If None, powers are fractions of each UE's limit.
     """
 
     memory: bool
@@ -33,9 +33,9 @@ class Inputs(NamedTuple):
 
     @classmethod
     def of_run(cls, settings: Mapping[str, Any]) -> Self:
-        """Return those of a run's stored settings. The units are the highest limits of its own cell."""
-        recipe, cell = settings["recipe"], settings["config"]
-        units_w = {role: float(np.max(cell[f"max_power_{role}_w"])) for role in ("d2d", "cellular")}
+        """Return the format for a run's stored settings. A role's unit is its highest limit in training."""
+        recipe, config = settings["recipe"], settings["config"]
+        units_w = {role: float(np.max(config[f"max_power_{role}_w"])) for role in ("d2d", "cellular")}
         return cls(recipe["memory"], units_w if recipe["in_watts"] else None)
 
 
@@ -43,10 +43,10 @@ class Batch(NamedTuple):
     """M UEs of one role, each with C channels.
 
     Attributes:
-        places, channels: each UE's number among all rows, (M,), and those of its channels, (M, C).
-        inputs: shape (C, M, F).
-        enough: on its most worthwhile channel, the action that would just meet its QoS. Shape (C, M).
-        shift: what turns an action in the network's unit of power into one in shares of the limit, (M,).
+        places, channels: Each UE's index among all observations, (M,), and its channel indices, (M, C).
+        inputs: The network inputs, shape (C, M, F).
+        enough: The action that would just meet the UE's QoS on its best channel, shape (C, M).
+        shift: The offset that converts an action from the network's unit of power to the UE's limit, (M,).
     """
 
     role: str
@@ -57,20 +57,20 @@ class Batch(NamedTuple):
     shift: np.ndarray
 
     def vectors_for(self, actions: np.ndarray, count: int) -> np.ndarray:
-        """Turn actions (..., C, M) into rows on all `count` channels, shape (..., M, count)."""
-        own = np.swapaxes(actions, -1, -2)
+        """Expand actions (..., C, M) to all `count` channels, shape (..., M, count)."""
+        by_ue = np.swapaxes(actions, -1, -2)
         if self.channels.shape[1] == count:
-            return own
-        rows = np.full((*own.shape[:-1], count), SILENT)
-        rows[..., np.arange(len(self.places))[:, None], self.channels] = own
-        return rows
+            return by_ue
+        expanded = np.full((*by_ue.shape[:-1], count), SILENT)
+        expanded[..., np.arange(len(self.places))[:, None], self.channels] = by_ue
+        return expanded
 
 
 class FeatureReader:
-    """A reader of a game's rows. Nothing in it depends on the number or order of the channels.
+    """Computes network inputs from observations, for any number and order of channels.
 
     Attributes:
-        may_wait: whether silence can be worth choosing in this game.
+        may_wait: Whether staying silent can be useful in this scenario.
     """
 
     def __init__(self, scenario: Scenario, inputs: Inputs) -> None:
@@ -86,86 +86,97 @@ class FeatureReader:
         self.may_wait = bool(self._of_parts)
 
     def recall(self, rows: np.ndarray, before: np.ndarray | None, steps: np.ndarray) -> np.ndarray | None:
-        """Return each UE's memory (B, U, 3, K), if it has one, after seeing `rows` at `steps` (B,).
+        """Return each UE's memory (B, U, 3, K) after observing `rows` at `steps` (B,), or None without one.
 
         It holds the running means of the gain and interference features, and the weight of the newest step.
         """
         if not self._remembers:
             return None
-        seen = Features(rows, self._count)
+        observed = Features(rows, self._count)
         weight = np.maximum(1 / (1 + steps), LEAST_WEIGHT).astype(np.float32)[:, None, None, None]
-        now = np.stack([seen.block(GAIN), seen.block(INTERFERENCE)], axis=2)
+        now = np.stack([observed.block(GAIN), observed.block(INTERFERENCE)], axis=2)
         means = remember(now, None if before is None else before[:, :, :2], weight)
         return np.concatenate([means, np.broadcast_to(weight, now[:, :, :1].shape)], axis=2)
 
     def batches(
         self, rows: np.ndarray, memory: np.ndarray | None, links: int = 2**62, idle_too: bool = False
     ) -> Iterator[Batch]:
-        """Yield the UEs of `rows` (..., F) that have data to send, by role, about `links` at a time."""
+        """Yield the UEs in observations `rows` (..., F) that have data, by role, about `links` at a time."""
         everyone = Features(rows.reshape(-1, rows.shape[-1]), self._count, self._of_parts)
         memory = None if memory is None else memory.reshape(len(everyone.rows), -1, self._count)
-        busy = everyone.of(TIME_LEFT) > 0 if self._has_queues and not idle_too else True
+        has_data = everyone.of(TIME_LEFT) > 0 if self._has_queues and not idle_too else True
         for role, ue in self._ues.items():
-            own = np.flatnonzero((everyone.is_cellular == ue.is_cellular) & busy)
+            role_indices = np.flatnonzero((everyone.is_cellular == ue.is_cellular) & has_data)
             size = max(1, links // int(ue.end_channel - ue.first_channel))
-            for places in (own[first : first + size] for first in range(0, len(own), size)):
-                seen = everyone._replace(rows=everyone.rows[places])
-                channels = np.nonzero(seen.usable)[1].reshape(len(places), -1)
-                sensed = self._sense(seen, role, channels, None if memory is None else memory[places])
+            for indices in (
+                role_indices[first : first + size] for first in range(0, len(role_indices), size)
+            ):
+                observed = everyone._replace(rows=everyone.rows[indices])
+                channels = np.nonzero(observed.usable)[1].reshape(len(indices), -1)
+                sensed = self._sense(observed, role, channels, None if memory is None else memory[indices])
                 features, enough = describe(sensed, self._objective, np)
                 inputs = np.empty((len(features), *enough.shape), np.float32)
-                for place, feature in zip(inputs, features, strict=True):
-                    place[:] = feature
-                shift = 10 / DB_PER_UNIT * np.log10(sensed.unit_w / seen.limit_w)
-                as_read = np.moveaxis(inputs, 0, -1), enough.astype(np.float32), shift.astype(np.float32)
-                yield Batch(role, places, channels, *as_read)
+                for plane, feature in zip(inputs, features, strict=True):
+                    plane[:] = feature
+                shift = 10 / DB_PER_UNIT * np.log10(sensed.unit_w / observed.limit_w)
+                arrays = np.moveaxis(inputs, 0, -1), enough.astype(np.float32), shift.astype(np.float32)
+                yield Batch(role, indices, channels, *arrays)
 
-    def _sense(self, seen: Features, role: str, channels: np.ndarray, memory: np.ndarray | None) -> Sensed:
-        def own(block: np.ndarray) -> np.ndarray:
+    def _sense(
+        self, observed: Features, role: str, channels: np.ndarray, memory: np.ndarray | None
+    ) -> Sensed:
+        def on_channels(block: np.ndarray) -> np.ndarray:
             everywhere = channels.shape == block.shape
             return np.ascontiguousarray((block if everywhere else np.take_along_axis(block, channels, 1)).T)
 
-        unit_w = self._units_w[role] if self._units_w else seen.limit_w
-        headroom = seen.limit_w / unit_w
+        unit_w = self._units_w[role] if self._units_w else observed.limit_w
+        headroom = observed.limit_w / unit_w
         changes = tuple[np.ndarray, ...]()
         if memory is not None:
-            gain, interference, weight = map(own, np.moveaxis(memory, 1, 0))
+            gain, interference, weight = map(on_channels, np.moveaxis(memory, 1, 0))
             changes = (
-                2 * (own(seen.block(GAIN)) - gain),
-                2 * (own(seen.block(INTERFERENCE)) - interference),
+                2 * (on_channels(observed.block(GAIN)) - gain),
+                2 * (on_channels(observed.block(INTERFERENCE)) - interference),
                 weight,
             )
         return Sensed(
             self._ues[role],
             unit_w,
             headroom if self._units_w else None,
-            quality=own(seen.quality) / headroom,
-            noise_rise=own(seen.noise_rise),
-            shares=own(seen.shares) * headroom,
-            rate=seen.rate,
-            wanted=self._wanted(seen),
-            harm=own(seen.harm) / headroom if self._has_harm else None,
-            steps_left=seen.of(TIME_LEFT) if self._has_queues else None,
+            quality=on_channels(observed.quality) / headroom,
+            noise_rise=on_channels(observed.noise_rise),
+            shares=on_channels(observed.shares) * headroom,
+            rate=observed.rate,
+            wanted=self._required_rate(observed),
+            harm=on_channels(observed.harm) / headroom if self._has_harm else None,
+            steps_left=observed.of(TIME_LEFT) if self._has_queues else None,
             changes=changes,
-            affordable=seen.of(PRESENT_LIMIT) * headroom if CHARGE in self._of_parts else None,
-            of_parts=tuple(self._state_features(seen)),
+            affordable=observed.of(PRESENT_LIMIT) * headroom if CHARGE in self._of_parts else None,
+            of_parts=tuple(self._state_features(observed)),
         )
 
-    def _wanted(self, seen: Features) -> np.ndarray:
+    def _required_rate(self, observed: Features) -> np.ndarray:
         if self._has_queues:
-            return seen.of(BACKLOG)
-        return rate_owed(seen, self._length) if RATE_SO_FAR in self._of_parts else seen.min_rate
+            return observed.of(BACKLOG)
+        return rate_owed(observed, self._length) if RATE_SO_FAR in self._of_parts else observed.min_rate
 
-    def _state_features(self, seen: Features) -> Iterator[np.ndarray]:
-        """Yield what a UE knows of its battery, and of its totals in the episode. Each has shape (M,)."""
+    def _state_features(self, observed: Features) -> Iterator[np.ndarray]:
+        """Yield the features of a UE's battery and of its totals in the episode. Each has shape (M,)."""
         if CHARGE in self._of_parts:
-            yield 2 * seen.of(CHARGE)
-            yield np.maximum(4 * seen.of(CHARGE) - 3, 0)
-            yield seen.of(HARVESTING) > 0.5
-            yield (seen.of(HARVESTING) > 0.5) * seen.of(CHARGE)
-            yield np.exp(-seen.of(STEPS_TO_GO) / _LAST_STEPS)
+            yield 2 * observed.of(CHARGE)
+            yield np.maximum(4 * observed.of(CHARGE) - 3, 0)
+            yield observed.of(HARVESTING) > 0.5
+            yield (observed.of(HARVESTING) > 0.5) * observed.of(CHARGE)
+            yield np.exp(-observed.of(STEPS_TO_GO) / _LAST_STEPS)
         if RATE_SO_FAR in self._of_parts:
-            owed = rate_owed(seen, self._length)
-            gone = 1 - seen.of(STEPS_TO_GO) / self._length
-            pace = np.log(seen.of(RATE_SO_FAR) / np.maximum(gone, 1 / self._length) + LEAST_RATE)
-            yield from (owed > 0, np.minimum(owed, 2), gone, gone * (owed > 0), pace / 2, np.log1p(seen.rate))
+            owed = rate_owed(observed, self._length)
+            elapsed = 1 - observed.of(STEPS_TO_GO) / self._length
+            pace = np.log(observed.of(RATE_SO_FAR) / np.maximum(elapsed, 1 / self._length) + LEAST_RATE)
+            yield from (
+                owed > 0,
+                np.minimum(owed, 2),
+                elapsed,
+                elapsed * (owed > 0),
+                pace / 2,
+                np.log1p(observed.rate),
+            )

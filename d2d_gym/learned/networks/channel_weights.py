@@ -1,4 +1,4 @@
-"""New weights for the channel network, as torch learns them."""
+"""Initialise the channel network's weights as torch parameters."""
 
 import math
 
@@ -10,7 +10,7 @@ from d2d_gym.learned.networks import channel_net as net
 
 
 def new_network(sample: Tensor, width: int, layers: int, outputs: int) -> nn.ParameterDict:
-    """Return new weights for `channel_net.forward`, centred on a `sample` of its inputs."""
+    """Return initial weights for `channel_net.forward`, centred on a `sample` of the inputs."""
 
     def dense(rows: int, scale: float) -> Tensor:
         return torch.randn(rows, width) * scale / math.sqrt(rows)
@@ -28,7 +28,7 @@ def new_network(sample: Tensor, width: int, layers: int, outputs: int) -> nn.Par
 
 
 def new_actor(sample: Tensor, recipe: ChannelNetwork) -> nn.ParameterDict:
-    """Return the new weights of one role's actor, which sends the recipe's `first_action`."""
+    """Return initial weights for one role's actor, which starts by outputting the recipe's `first_action`."""
     actor = new_network(sample, recipe.width, recipe.layers, len(net.OUTPUTS))
     actor["write_bias"].data[net.POWER] = (recipe.first_action - net.FIRST_ACTION) / net.ACTION_PER_OUTPUT
     return actor

@@ -14,10 +14,10 @@ from d2d_gym.learned.networks.torch_drops import torch_drops
 from d2d_gym.policies.policy import GainsPolicy
 
 _FEATURES = 12
-# The log of the quietest power that an action can ask for, as a share of the limit.
+# The log of the lowest power that an action can request, as a fraction of the limit.
 _LOG_FLOOR = -2 * DB_PER_UNIT / 10 * math.log(10)
 _TINY = 1e-12
-_LEAST_SLOPE = 0.12
+_MIN_SLOPE = 0.12
 
 
 def _log(x: Tensor) -> Tensor:
@@ -25,49 +25,50 @@ def _log(x: Tensor) -> Tensor:
 
 
 def _shares(drops: ArrayDrops, log_shares: Tensor) -> Tensor:
-    """Return the powers as shares, within the range of an action and within each UE's limit."""
+    """Return the powers as fractions of the limit, within the action range and each UE's power limit."""
     shares = torch.exp(log_shares) + math.exp(_LOG_FLOOR)
     return shares / drops.cell.excess(shares)
 
 
 @torch.no_grad()
 def _describe(drops: ArrayDrops, shares: Tensor) -> tuple[Tensor, Tensor]:
-    """Return node features (B, K, L, F), and edges (B, K, L, L): t's share of what r hears.
+    """Return node features (B, K, L, F) and edge weights (B, K, L, L).
 
-    All are ratios, so they mean the same in a cell of any size.
+    Edge (t, r) is transmitter t's share of the interference plus noise at receiver r. All values are ratios,
+    so they have the same meaning in a scenario of any size.
     """
     cell = drops.cell
-    now = drops.measure(shares)
-    consumed_w, rate, ee = map(cell.per_link, (now.consumed_w, now.rate, now.ee))
-    edges = shares[..., None] * drops.cross / now.noise_rise[..., None, :]
-    # What one more unit of log power brings in rate, costs in energy, and takes from the others.
-    slope = now.sinr / (1 + now.sinr) / math.log(2)
+    signals = drops.measure(shares)
+    consumed_w, rate, ee = map(cell.per_link, (signals.consumed_w, signals.rate, signals.ee))
+    edges = shares[..., None] * drops.cross / signals.noise_rise[..., None, :]
+    # Derivatives with respect to log power: the rate gained, the energy cost, and the harm to other UEs.
+    slope = signals.sinr / (1 + signals.sinr) / math.log(2)
     benefit = slope / consumed_w
     cost = ee * shares * cell.drain_w[cell.owners] / consumed_w
     harm = (edges * benefit[..., None, :]).sum(-1)
     relative_harm = (edges * (slope / (rate + _TINY))[..., None, :]).sum(-1)
     features = [
         cell.constant(cell.network.links["is_cellular"]).expand_as(shares),
-        _log(drops.direct_snr / now.noise_rise) / 4 - 1,
-        _log(now.noise_rise) / 2,
+        _log(drops.direct_snr / signals.noise_rise) / 4 - 1,
+        _log(signals.noise_rise) / 2,
         _log(shares) / 3 + 2,
-        _log(now.sinr) / 3,
+        _log(signals.sinr) / 3,
         _log(ee) / 2 - 2,
         (_log(rate) - _log(cell.min_rate[cell.owners])).clamp(-4, 4) / 2,
         torch.tanh(2 * (rate / (cell.min_rate[cell.owners] + _TINY) - 1)),
         (_log(benefit) - _log(cost + harm)).clamp(-6, 6),
         (_log(harm) - _log(cost)).clamp(-9, 9) / 3,
         (_log(slope / (rate + _TINY)) - _log(cost / (ee + _TINY) + relative_harm)).clamp(-6, 6),
-        cell.per_link(1 - cell.circuit_w / now.consumed_w) * 4 - 1,
+        cell.per_link(1 - cell.circuit_w / signals.consumed_w) * 4 - 1,
     ]
     return torch.stack(features, -1), edges
 
 
 class _BelowLimit(torch.autograd.Function):
-    """A smooth min(x, 0), which keeps a log share below its limit.
+    """A smooth min(x, 0), which keeps a log power share below the limit.
 
-    Far above the limit its true slope vanishes, and a network that first learns full power stays there. So
-    a gradient that leads back keeps some slope.
+    The true slope vanishes far above the limit, so a network that first learns full power would stay there.
+    Gradients that lower the power therefore keep a minimum slope.
     """
 
     @staticmethod
@@ -78,7 +79,7 @@ class _BelowLimit(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
         slope = torch.sigmoid(-2 * ctx.saved_tensors[0])
-        return gradient * torch.where(gradient > 0, slope.clamp(min=_LEAST_SLOPE), slope)
+        return gradient * torch.where(gradient > 0, slope.clamp(min=_MIN_SLOPE), slope)
 
 
 class _Layer(nn.Module):
@@ -93,17 +94,17 @@ class _Layer(nn.Module):
     def forward(self, drops: ArrayDrops, hidden: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
         cell = drops.cell
         features, edges = _describe(drops, shares)
-        own = nn.functional.silu(self.read(torch.cat([hidden, features], -1)))
+        nodes = nn.functional.silu(self.read(torch.cat([hidden, features], -1)))
         weights = (shares / cell.per_link(cell.per_ue(shares))).detach()
-        same_ue = cell.per_link(cell.per_ue(own.movedim(-1, 0) * weights)).movedim(0, -1)
-        victims = edges @ own / edges.sum(-1, keepdim=True).clamp(min=1)
-        interferers = edges.transpose(-1, -2) @ own
-        hidden = nn.functional.silu(self.mix(torch.cat([own, same_ue, victims, interferers], -1)))
+        same_ue = cell.per_link(cell.per_ue(nodes.movedim(-1, 0) * weights)).movedim(0, -1)
+        victims = edges @ nodes / edges.sum(-1, keepdim=True).clamp(min=1)
+        interferers = edges.transpose(-1, -2) @ nodes
+        hidden = nn.functional.silu(self.mix(torch.cat([nodes, same_ue, victims, interferers], -1)))
         return hidden, self.nudge(hidden)[..., 0]
 
 
 class Draft(NamedTuple):
-    """What a pass leaves: `log_shares` (B, K, L), and the nodes' `hidden` state (B, K, L, width)."""
+    """The result of one pass: `log_shares` (B, K, L), and the nodes' `hidden` state (B, K, L, width)."""
 
     log_shares: Tensor
     hidden: Tensor
@@ -112,12 +113,12 @@ class Draft(NamedTuple):
         return _shares(drops, self.log_shares)
 
     def carried(self) -> "Draft":
-        """Return the draft for the next pass: bounded, so that a silent link can return, and detached."""
+        """Return the input of the next pass, detached, and bounded so that a silent link can recover."""
         return Draft(self.log_shares.detach().clamp(min=_LOG_FLOOR), torch.tanh(self.hidden.detach()))
 
 
 class GraphNet(nn.Module):
-    """A network whose layers each see what the present powers achieve, pass messages, and refine them."""
+    """A network in which each layer measures the current powers, passes messages and refines the powers."""
 
     def __init__(self, layers: int, width: int) -> None:
         super().__init__()
@@ -125,7 +126,7 @@ class GraphNet(nn.Module):
         self.layers = nn.ModuleList(_Layer(width) for _ in range(layers))
 
     def refine(self, drops: ArrayDrops, draft: Draft | None) -> Draft:
-        """Make one pass through the layers, from an earlier pass or else from a low, even power."""
+        """Make one pass through the layers, starting from `draft` or else from a low, uniform power."""
         if draft is None:
             links_per_ue = drops.cell.per_link(drops.cell.per_ue(torch.ones_like(drops.direct_snr)))
             hidden = drops.direct_snr.new_zeros(*drops.direct_snr.shape, self.width)
@@ -150,10 +151,10 @@ class GraphPolicy(GainsPolicy):
 
     def __init__(self, scenario: Scenario, recipe: dict[str, Any], weights: dict[str, np.ndarray]) -> None:
         super().__init__(scenario)
-        with torch.device("meta"):  # no random start, so the global generator is left alone
+        with torch.device("meta"):  # Skip the random initialisation, which uses the global generator.
             self._network = GraphNet(recipe["layers"], recipe["width"])
         self._passes = recipe["passes"]
-        # In float64, so that an action does not depend on the batch that it is in.
+        # Use float64, so that an action does not depend on the rest of the batch.
         tensors = {name: torch.tensor(array).double() for name, array in weights.items()}
         self._network.load_state_dict(tensors, assign=True)
 

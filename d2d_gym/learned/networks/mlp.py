@@ -1,4 +1,4 @@
-"""Trained PPO, SAC, TD3 and DQN policies, played in NumPy."""
+"""NumPy inference for trained PPO, SAC, TD3 and DQN policies."""
 
 import math
 from collections.abc import Mapping
@@ -19,37 +19,37 @@ _STEPS_PER_FEATURE = 10.0
 
 
 @no_alloc
-def _sort(rows: np.ndarray, starts: np.ndarray, order: np.ndarray, out: np.ndarray) -> None:
+def _sort(features: np.ndarray, starts: np.ndarray, order: np.ndarray, out: np.ndarray) -> None:
     channels = order.shape[1]
-    for m in range(len(rows)):
-        for k in range(channels):  # an insertion sort: stable, and rows are short
-            key = (rows[m, USABLE * channels + k], rows[m, QUALITY * channels + k])
-            place = k
-            while place > 0:
-                ahead = order[m, place - 1]
-                if (rows[m, USABLE * channels + ahead], rows[m, QUALITY * channels + ahead]) >= key:
+    for m in range(len(features)):
+        for k in range(channels):  # Insertion sort is stable, and there are few channels.
+            key = (features[m, USABLE * channels + k], features[m, QUALITY * channels + k])
+            slot = k
+            while slot > 0:
+                ahead = order[m, slot - 1]
+                if (features[m, USABLE * channels + ahead], features[m, QUALITY * channels + ahead]) >= key:
                     break
-                order[m, place] = ahead
-                place = place - 1
-            order[m, place] = k
+                order[m, slot] = ahead
+                slot = slot - 1
+            order[m, slot] = k
         for start in starts:
             for k in range(channels):
-                out[m, start + k] = rows[m, start + order[m, k]]
+                out[m, start + k] = features[m, start + order[m, k]]
 
 
 def sort_channels(
     rows: np.ndarray, config: CellConfig, observation: Observation, gains_too: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return rows (M, F) with each UE's best usable channel first, and that order, shape (M, K).
+    """Sort each UE's observation (M, F) by channel, best usable channel first. Also return the order (M, K).
 
-    A network then learns one rule, not one for each arrangement of the channels. The rows of a user's
-    function have no known order, and stay as they are. `gains_too` is for rows that end in all gains.
+    The network then learns one rule instead of one per permutation of the channels. A custom observation has
+    an unknown layout, and is left unchanged. Set `gains_too` if the observations end with all gains.
     """
     rows = np.ascontiguousarray(rows)
     channels = config.num_channels
     out = rows.copy()
     order = np.tile(np.arange(channels), (len(rows), 1))
-    if CONTROLS in observation.part_features:  # they may refer to channels by number
+    if CONTROLS in observation.part_features:  # Controls may refer to channels by index.
         return out, order
     if observation.channel_columns:
         _sort(rows, np.array(observation.channel_columns), order, out)
@@ -61,31 +61,33 @@ def sort_channels(
 
 
 def with_lag(rows: np.ndarray, game: Game) -> np.ndarray:
-    """Overwrite the rate so far in a game's observations (M, F) with the UE's lag, and return them."""
-    seen = Features(rows, game.config.num_channels, game.observation.part_features)
+    """Replace the rate so far in observations (M, F) with the UE's lag, in place, and return them."""
+    features = Features(rows, game.config.num_channels, game.observation.part_features)
     length = game.rules.episode_length
-    lag = steps_behind(length - seen.of(STEPS_TO_GO), length * seen.of(RATE_SO_FAR), seen.min_rate)
-    rows[:, seen.start_of(RATE_SO_FAR)] = np.clip(lag / _STEPS_PER_FEATURE, -2, 4)
+    lag = steps_behind(
+        length - features.of(STEPS_TO_GO), length * features.of(RATE_SO_FAR), features.min_rate
+    )
+    rows[:, features.start_of(RATE_SO_FAR)] = np.clip(lag / _STEPS_PER_FEATURE, -2, 4)
     return rows
 
 
 def or_silent(outputs: np.ndarray, channels: int) -> np.ndarray:
-    """Return the actions in all outputs but the last. A UE whose last output is below 0 sends nothing."""
+    """Return all outputs but the last as actions. A UE whose last output is negative does not transmit."""
     is_power = np.arange(outputs.shape[1] - 1) < channels
     return np.where((outputs[:, -1:] < 0) & is_power, SILENT, outputs[:, :-1])
 
 
 def _tanh(x: np.ndarray) -> np.ndarray:
-    """Return tanh(x) to 1e-15. Without AVX-512, NumPy's own takes three times as long."""
+    """Return tanh(x) to within 1e-15. Without AVX-512, `np.tanh` takes three times as long."""
     return 1 - 2 / (1 + np.exp(2 * np.minimum(x, 20)))
 
 
 class Mlp:
-    """Dense layers `weight_i`, `bias_i`. PPO's have tanh, and others' ReLU. SAC and TD3 end in a tanh."""
+    """Dense layers `weight_i`, `bias_i`, with tanh for PPO and ReLU otherwise. SAC and TD3 end in a tanh."""
 
     def __init__(self, weights: dict[str, np.ndarray], algo: str) -> None:
         names = [(f"weight_{i}", f"bias_{i}") for i in range(len(weights) // 2)]
-        # In float64, so that an action does not depend on the size of the batch that it is in.
+        # Use float64, so that an action does not depend on the batch size.
         self._layers = [(weights[w].T.astype(float), weights[b].astype(float)) for w, b in names]
         self._has_relu = algo != "ppo"
         self._squashed = algo in ("sac", "td3")
@@ -101,7 +103,7 @@ class Mlp:
 
 
 class _MlpPolicy(ObservationPolicy):
-    """A trained MLP. `trained` is a game under the rules that it learned."""
+    """A trained MLP policy. `trained` is a `Game` with the rules under which it was trained."""
 
     def __init__(self, trained: Game, network: Mlp) -> None:
         super().__init__(trained.scenario)
@@ -120,7 +122,7 @@ class SharedMlp(_MlpPolicy):
         self._lag_of = trained if recipe.get("sees_lag") else None
 
     def act(self, rows: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
-        """Return the likeliest actions, once `noise` is added to the network's outputs."""
+        """Add `noise` to the network's outputs, and return the most likely actions."""
         rows, order = sort_channels(rows, self.config, self._observation, self._sorts_gains)
         rows = rows if self._lag_of is None else with_lag(rows, self._lag_of)
         likeliest = self.actions.likeliest(self._network(rows) + noise, self.actions.ue_shape)
@@ -130,17 +132,17 @@ class SharedMlp(_MlpPolicy):
 
 
 class StochasticMlp(SharedMlp):
-    """A shared MLP that draws each UE's discrete action, as it did in training."""
+    """A shared MLP that samples each UE's discrete action, as it did in training."""
 
     acts_independently = False
 
     def decide(self, game: Game) -> np.ndarray:
-        rows = game.ue_observations(self.observer(game))
-        shape = rows.shape[1], self._network.outputs
+        observations = game.ue_observations(self.observer(game))
+        shape = observations.shape[1], self._network.outputs
         uniform = game.policy_uniforms(shape)
         gumbel = -np.log(-np.log(uniform.reshape(-1, shape[1])))
-        own = self.act(rows.reshape(-1, rows.shape[-1]), gumbel)
-        return self.actions.from_ues(own.reshape(rows.shape[:2]))
+        actions = self.act(observations.reshape(-1, observations.shape[-1]), gumbel)
+        return self.actions.from_ues(actions.reshape(observations.shape[:2]))
 
 
 class JointMlp(_MlpPolicy):

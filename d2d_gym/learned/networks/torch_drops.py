@@ -1,4 +1,4 @@
-"""A game's gains as tensors, for the learners that follow gradients through the physics."""
+"""Convert channel gains to tensors, for the algorithms that differentiate through the physics."""
 
 import numpy as np
 import torch
@@ -8,8 +8,8 @@ from d2d_gym.radio.network import Network
 
 
 def torch_drops(network: Network, gains: np.ndarray, dtype: torch.dtype = torch.float32) -> ArrayDrops:
-    """Return the drops of `gains` (B, K, L, L)."""
+    """Return `gains` (B, K, L, L) as `ArrayDrops` backed by torch tensors."""
     scale = snr_per_gain(network)
-    # Scaled and capped in float64, so that no cell overflows float32.
+    # Scale and cap in float64, so that extreme gains do not overflow float32.
     snr = torch.tensor(np.minimum(gains * scale[..., None], 1e18), dtype=dtype)
     return ArrayDrops(ArrayCell(network, snr), snr, np.ones(scale.shape))

@@ -1,4 +1,4 @@
-"""Episodes that the channel network plays in torch, so that a gradient runs back through their steps."""
+"""Run episodes of the channel network in torch, so that gradients flow back through the steps."""
 
 import math
 from types import SimpleNamespace
@@ -19,12 +19,12 @@ from d2d_gym.learned.networks.torch_drops import torch_drops
 from d2d_gym.radio.physics import LOG2_E
 
 _BELS_PER_UNIT = DB_PER_UNIT / 10
-# Over the blur, this multiplies the logits of a menu's channels. A soft choice is no move a UE can make.
+# Channel logits are multiplied by this over `blur`. A UE must pick one channel, so the choice must be sharp.
 _SHARPNESS = 3.0
 
 
 class Step(NamedTuple):
-    """A step's mean `score` for a UE, and the mean square by which actions lay `outside` their range."""
+    """A step's mean `score` per UE, and the mean squared distance of the actions `outside` their range."""
 
     score: Tensor
     outside: Tensor
@@ -35,10 +35,10 @@ def _shares_of(actions: Tensor) -> Tensor:
 
 
 class TorchEpisodes:
-    """The episodes that `game` has begun. A test holds their moves equal to those of `ChannelPolicy`.
+    """A differentiable version of the episodes that `game` has started. Its actions match `ChannelPolicy`'s.
 
     Attributes:
-        drops: the true gains of the next step.
+        drops: The true gains of the next step.
     """
 
     def __init__(self, game: Game, inputs: Inputs) -> None:
@@ -80,7 +80,7 @@ class TorchEpisodes:
         return drops
 
     def _harm(self, known: ArrayDrops, noise_rise: Tensor) -> Tensor:
-        """Return the utility that the others lose to a link's whole limit, to first order: (B, K, L)."""
+        """Return the other UEs' first-order utility loss when a link uses its full power limit, (B, K, L)."""
         last = self._last
         objective = self._game.reward_settings.objective
         sinr = self._shares * known.direct_snr / noise_rise
@@ -116,31 +116,31 @@ class TorchEpisodes:
             changes=changes,
         )
         features, enough = describe(sensed, self._game.reward_settings.objective, torch)
-        every = torch.stack(torch.broadcast_tensors(*features)).movedim(0, -1)
-        pairs, cellular = every.split([self._pairs, every.shape[2] - self._pairs], dim=2)
+        stacked = torch.stack(torch.broadcast_tensors(*features)).movedim(0, -1)
+        pairs, cellular = stacked.split([self._pairs, stacked.shape[2] - self._pairs], dim=2)
         by_role = {"d2d": pairs, "cellular": cellular[None]}
         return {role: x.contiguous() for role, x in by_role.items() if x.numel()}, enough
 
     def step(self, actors: Any, blur: float) -> Step:
-        """Play the networks' move. The edges of QoS and of a menu's levels are blurred by `blur` nats."""
+        """Take one step, smoothing the QoS threshold and any discrete levels over `blur` nats."""
         inputs, enough = self.inputs()
         by_role = [net.forward(actors[role], x, nn.functional.silu) for role, x in inputs.items()]
-        outputs = torch.cat([own.reshape(own.shape[-4:]) for own in by_role], dim=2)
+        outputs = torch.cat([output.reshape(output.shape[-4:]) for output in by_role], dim=2)
         actions = (net.power_of(outputs, enough, torch) - self._shift).transpose(0, 1)
         if len(self._discrete_levels):
             channels = torch.where(
                 self._alone, 1, outputs[..., net.CHOICE].mul(_SHARPNESS / blur).softmax(0)
             ).transpose(0, 1)
-            apart = (actions[..., None] - self._discrete_levels) * (_BELS_PER_UNIT * math.log(10))
-            chances = channels[..., None] * (-apart.square() / (2 * blur)).softmax(-1)
-            score = self._send_by_chance(chances, blur)
+            distance = (actions[..., None] - self._discrete_levels) * (_BELS_PER_UNIT * math.log(10))
+            probabilities = channels[..., None] * (-distance.square() / (2 * blur)).softmax(-1)
+            score = self._send_discrete(probabilities, blur)
         else:
             score = self.send(actions, blur)
         lowest = self._discrete_levels[0] if len(self._discrete_levels) else float(SILENT)
         return Step(score.mean(), (actions - actions.clamp(float(lowest), 1)).square().mean())
 
     def send(self, actions: Tensor, blur: float) -> Tensor:
-        """Play continuous `actions` (B, K, L), and return each UE's term of the score, (B, U)."""
+        """Apply continuous `actions` (B, K, L), and return each UE's term of the score, (B, U)."""
         drops = self.drops
         cell = drops.cell
         shares = _shares_of(actions)
@@ -149,16 +149,16 @@ class TorchEpisodes:
         self._advance(shares, result)
         return cell.score_terms(self._game.rules, result.rate, result.ee, drops.load(shares), blur)
 
-    def _send_by_chance(self, chances: Tensor, blur: float) -> Tensor:
-        """Play `chances` (B, K, L, J) of the menu's J levels. The others hear each link's mean power.
+    def _send_discrete(self, probabilities: Tensor, blur: float) -> Tensor:
+        """Apply probabilities (B, K, L, J) over the J discrete levels. Interference uses the mean powers.
 
-        A UE loses by spreading its chances, so it learns to settle on one choice.
+        Spreading the probabilities lowers a UE's score, so it learns to commit to one choice.
         """
         drops = self.drops
         cell = drops.cell
         levels = _shares_of(self._discrete_levels)
-        heard = drops.measure(shares := chances @ levels)
-        rate = cell.link_rate((drops.direct_snr / heard.noise_rise)[..., None] * levels)
+        signals = drops.measure(shares := probabilities @ levels)
+        rate = cell.link_rate((drops.direct_snr / signals.noise_rise)[..., None] * levels)
         drain_w, circuit_w, min_rate = (
             cell.per_link(x[None])[..., None] for x in (cell.drain_w, cell.circuit_w, cell.min_rate)
         )
@@ -166,8 +166,8 @@ class TorchEpisodes:
         load = None if load is None else cell.per_link(load)[..., None]
         ee = rate / (levels * drain_w + circuit_w)
         score = cell.score_terms(self._game.rules, rate, ee, load, blur, min_rate)
-        self._advance(shares, heard._replace(rate=cell.per_ue((chances * rate).sum(-1))))
-        return cell.per_ue((chances * score).sum(-1))
+        self._advance(shares, signals._replace(rate=cell.per_ue((probabilities * rate).sum(-1))))
+        return cell.per_ue((probabilities * score).sum(-1))
 
     def _advance(self, shares: Tensor, result: Signals) -> None:
         self._shares = shares
@@ -177,7 +177,7 @@ class TorchEpisodes:
         self.drops = self._in_torch(self._channel.gains)
 
     def detach(self) -> None:
-        """Let no later gradient reach the steps so far."""
+        """Detach the state, so that later gradients do not reach the earlier steps."""
         self._shares = self._shares.detach()
         self._last = Signals(*(x.detach() for x in self._last))
         self._means = None if self._means is None else self._means.detach()
