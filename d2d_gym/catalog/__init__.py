@@ -1,1 +1,1 @@
-"""Policies by name, and the step from what a user passes to a policy in a scenario."""
+"""The registry of named policies, and the conversion of a user's arguments into policies."""

@@ -32,7 +32,7 @@ _FORMS: dict[type, Form] = {PerUE: Form.BATCH, PerAgent: Form.BY_AGENT}
 
 
 def resolved(source: Any, scenario: Scenario) -> Any:
-    """Return the policy that `source` refers to, if it is a name, a path, a `make_policy` or a `predict`."""
+    """Resolve a name, a path, a `make_policy` result or a `predict` method. Return others unchanged."""
     if hasattr(source, "_d2d_source"):
         return resolved(source._d2d_source, scenario)
     if isinstance(source, str | os.PathLike):
@@ -56,24 +56,26 @@ def _controller(source: Any, scenario: Scenario, agents: np.ndarray) -> Policy:
     """Return the controller's policy. A plain function or model gets the controller's observation."""
     if isinstance(source, Number | list | tuple | np.ndarray):
         source = with_controls("max-power", source)
-    found = resolved(source, scenario)
-    if isinstance(found, Policy | WithControls | Through | FromGains):
-        return load_policy(found, scenario, agents[:0] if isinstance(found, Through) else None)
-    return ControllerPolicy(scenario, Actor(found))
+    resolved_source = resolved(source, scenario)
+    if isinstance(resolved_source, Policy | WithControls | Through | FromGains):
+        return load_policy(
+            resolved_source, scenario, agents[:0] if isinstance(resolved_source, Through) else None
+        )
+    return ControllerPolicy(scenario, Actor(resolved_source))
 
 
 def _with_controls(source: WithControls, scenario: Scenario, ues: Ues) -> Policy:
     chooser = chooser_for(source.controls, scenario)
-    # A rule is tuned under the controls that it will meet, unless each trial would need a search.
+    # Tune a rule with the controls that it will run with, unless every trial would need a search.
     inner = resolved(
         source.function, dataclasses.replace(scenario, chooser=None if chooser.searches else chooser)
     )
     knows_controls = isinstance(inner, Policy | FromGains | Through) or is_model(inner)
     policy = load_policy(inner, scenario if knows_controls else scenario.with_rules(controls=None), ues)
     if policy.runs_loop or (chooser.searches and not policy.can_be_asked_twice):
-        needs = "can be asked many times in a step" if chooser.searches else "plays without an env of its own"
+        needs = "can be called many times per step" if chooser.searches else "runs without an env of its own"
         raise InputError(
-            f"with_controls needs a policy that {needs}; use a baseline's name, a run, "
+            f"with_controls needs a policy that {needs}. Use a baseline's name, a run, "
             "from_gains(function, deterministic=True), or per_ue with a function that has no memory."
         )
     policy.chooser = chooser
@@ -83,7 +85,7 @@ def _with_controls(source: WithControls, scenario: Scenario, ues: Ues) -> Policy
 
 
 def _team(sources: Mapping[Any, Any], scenario: Scenario, ues: Ues, load: Callable[..., Policy]) -> Team:
-    """Return a team of `sources`, each loaded by `load(source, scenario, its UEs)`."""
+    """Return a team of `sources`. Each member is loaded by `load(source, scenario, member_ues)`."""
     config = scenario.config
     wanted = np.append(np.arange(config.num_agents) if ues is None else ues, controller_of(scenario))
     shares = {key: np.intersect1d(share, wanted) for key, share in share_out(sources, scenario).items()}
@@ -94,29 +96,31 @@ def _team(sources: Mapping[Any, Any], scenario: Scenario, ues: Ues, load: Callab
     for key in (key for key in shares if len(shares[key])):
         is_controller = not len(ues_among(shares[key], config))
         policy: Any = (_controller if is_controller else load)(sources[key], scenario, shares[key])
-        mate = next((label for label in members if _share_a_loop(members[label][0], policy)), None)
-        if mate is not None:
-            policy = PlainLoopPolicy(scenario, policy.env, members[mate][0].members + policy.members)
-        members[mate or str(key)] = policy, policy.ues if mate else shares[key]
+        loop_partner = next((label for label in members if _share_a_loop(members[label][0], policy)), None)
+        if loop_partner is not None:
+            policy = PlainLoopPolicy(scenario, policy.env, members[loop_partner][0].members + policy.members)
+        members[loop_partner or str(key)] = policy, policy.ues if loop_partner else shares[key]
     return Team(scenario, members)
 
 
 def _without_wrappers(policy: Policy, env: LayeredEnv | None) -> Policy:
-    """Return a policy that plays in the game itself, with a note if `env` has wrappers that it skips."""
+    """Return a policy that bypasses `env`, and add a note if any skipped wrapper may change actions."""
     if env is not None and (names := env.may_change_actions):
         policy.add_note(
-            f"it plays without the wrappers of its env ({names}); a limit or a state that should bind every "
-            "policy belongs in dynamics"
+            f"runs without the environment's wrappers ({names}); to apply a limit or a state to every "
+            "policy, use dynamics"
         )
     return policy
 
 
 def _through(source: Any, scenario: Scenario, ues: Ues, env: LayeredEnv, per_ue: bool = False) -> Policy:
-    """Return `source` as it plays in `env`. With `per_ue`, a plain function is shown one UE's observation."""
+    """Return a policy that runs `source` in `env`. With `per_ue`, a function gets one UE's observation."""
     config = scenario.config
-    # A run that learned on an observation function finds it in its env.
-    observed = env.innermost._game.rules.observation
-    source = resolved(source, scenario.with_rules(observation=observed) if callable(observed) else scenario)
+    # A run that was trained with a custom observation function takes that function from `env`.
+    observation = env.innermost._game.rules.observation
+    source = resolved(
+        source, scenario.with_rules(observation=observation) if callable(observation) else scenario
+    )
     if isinstance(source, Policy | Through | FromGains | WithControls):
         return load_policy(source, scenario, ues, env)
     if is_model(source):
@@ -127,14 +131,14 @@ def _through(source: Any, scenario: Scenario, ues: Ues, env: LayeredEnv, per_ue:
     if form == Form.BY_AGENT and isinstance(source.function, Mapping):
         if env.opaque and CONTROLLER in source.function:
             raise InputError(
-                "The controller cannot have a policy of its own behind wrappers; pass one function "
+                "The controller cannot have a separate policy in a wrapped environment. Pass one function "
                 "that takes the dict of all agents' observations."
             )
         return _team(source.function, scenario, ues, partial(_through, env=env, per_ue=True))
     if not env.innermost._per_ue:
         raise InputError(
-            "per_ue and per_agent functions decide for single UEs, but this env has the joint view; pass the "
-            "function itself, or wrap parallel_env."
+            "per_ue and per_agent functions act for individual UEs, but this environment takes one joint "
+            "action for all UEs. Pass the function itself, or wrap parallel_env."
         )
     actor = Actor(source.function if form else source)
     controlled = np.arange(config.num_agents) if ues is None else ues
@@ -156,35 +160,39 @@ def _function(source: Any, scenario: Scenario, ues: Ues) -> UserPolicy:
 
 
 def load_function_for_env(source: Any, scenario: Scenario, ues: Ues, env: LayeredEnv) -> Policy:
-    """Return a function as it plays in `env`, or in a bare view if only that has its input.
+    """Return a policy that runs a function in `env`, or directly if `env` cannot supply its input.
 
-    An env whose wrappers or turns matter is never replaced by a bare view.
+    `env` is never bypassed if its wrappers or its turn order can affect the result.
     """
     direct = _function(source, scenario, ues)
-    view = env.innermost
-    takes_rows = isinstance(source, PerUE | PerAgent)
-    same_form = view._per_ue if takes_rows else not view._batched and (env.is_solo or not view._per_ue)
-    same_form &= np.array_equal(direct.ues, view._ues) and env.has_size_of(scenario.config)
-    same_form &= not env.takes_tensordicts
-    scored = scenario.rules.changed(observation=direct.level)
-    env_rules = view._game.rules
-    same_game = all(
-        getattr(env_rules, name) == getattr(scored, name) for name in ("observation", *ACTION_KEYS)
+    base_env = env.innermost
+    is_per_ue = isinstance(source, PerUE | PerAgent)
+    same_form = (
+        base_env._per_ue if is_per_ue else not base_env._batched and (env.is_solo or not base_env._per_ue)
     )
-    can_loop = same_form and same_game and bool(env.base_envs) and (ues is None or view._learners is not None)
-    is_bare_subclass = len(env.layers) == 1 and can_loop and not view._in_turn
+    same_form &= np.array_equal(direct.ues, base_env._ues) and env.has_size_of(scenario.config)
+    same_form &= not env.takes_tensordicts
+    scored_rules = scenario.rules.changed(observation=direct.level)
+    env_rules = base_env._game.rules
+    same_spaces = all(
+        getattr(env_rules, name) == getattr(scored_rules, name) for name in ("observation", *ACTION_KEYS)
+    )
+    can_loop = (
+        same_form and same_spaces and bool(env.base_envs) and (ues is None or base_env._learners is not None)
+    )
+    is_bare_subclass = len(env.layers) == 1 and can_loop and not base_env._in_turn
     needs_env = bool(env.normaliser) or not (is_bare_subclass or env.is_transparent_in(scenario))
     if not (needs_env or can_loop):
-        direct.innermost = view
+        direct.innermost = base_env
         direct.holds_env = True
         return direct
-    if direct.level != env_rules.observation and not (takes_rows and source.level is None):
+    if direct.level != env_rules.observation and not (is_per_ue and source.level is None):
         raise InputError(
-            f"{name_of(direct.actor.source)} plays in the env that was given, which has another observation; "
-            "make the env with the observation that the function needs."
+            f"{name_of(direct.actor.source)} needs a different observation from the one that the given "
+            "environment provides. Create the environment with the observation that the function needs."
         )
-    played_in = env if needs_env or env.protocol == "gym" else LayeredEnv(view)
-    policy = _through(source, scenario, ues, played_in, needs_env and ues is not None)
+    loop_env = env if needs_env or env.protocol == "gym" else LayeredEnv(base_env)
+    policy = _through(source, scenario, ues, loop_env, needs_env and ues is not None)
     assert isinstance(policy, PlainLoopPolicy)
     if not needs_env:
         policy.members = [policy.members[0]._replace(actor=direct.actor)]
@@ -193,12 +201,12 @@ def load_function_for_env(source: Any, scenario: Scenario, ues: Ues, env: Layere
 
 
 def load_policy(source: Any, scenario: Scenario, ues: Ues = None, env: LayeredEnv | None = None) -> Policy:
-    """Return the policy for a name, a path, `module:attribute`, a model, a function or a mark.
+    """Return the policy for a name, a path, `module:attribute`, a model, or a plain or marked function.
 
     Args:
-        ues: the UEs that it plays, if it is one of several. A plain function is then shown one UE's
-            observation, and otherwise the joint one.
-        env: the env that the user gave beside it.
+        ues: the UEs that the policy controls, if it is one of several. A plain function then receives one
+            UE's observation instead of the joint observation.
+        env: the environment that the user passed with the policy.
     """
     file = split_code(source)[1] if isinstance(source, str) and names_code(source) else None
     source = resolved(source, scenario)
@@ -206,8 +214,8 @@ def load_policy(source: Any, scenario: Scenario, ues: Ues = None, env: LayeredEn
     while isinstance(source, PerUE | PerAgent | Through | FromGains | WithControls):
         source = source.function
     if policy.origin.weights_sha256 is None and not isinstance(source, Policy):
-        of_file = hashlib.sha256(file.read_bytes()).hexdigest() if file else None
-        policy.origin = policy.origin._replace(weights_sha256=hash_of_users(source) or of_file)
+        file_hash = hashlib.sha256(file.read_bytes()).hexdigest() if file else None
+        policy.origin = policy.origin._replace(weights_sha256=hash_of_users(source) or file_hash)
     return policy
 
 
@@ -227,11 +235,13 @@ def _load_resolved(source: Any, scenario: Scenario, ues: Ues, env: LayeredEnv | 
         members = dict(source.function)
         for key in (key for key, member in members.items() if isinstance(member, PerUE | PerAgent)):
             members[key] = dataclasses.replace(members[key], level=members[key].level or source.level)
-        shown = scenario.with_rules(observation=_level(source, rules))
-        return _team(members, shown, ues, partial(load_policy, env=env))
+        team_scenario = scenario.with_rules(observation=_level(source, rules))
+        return _team(members, team_scenario, ues, partial(load_policy, env=env))
     if hasattr(source, "in_keys") and hasattr(source, "out_keys"):
         if env is None or not env.takes_tensordicts:
-            raise InputError("A TorchRL module plays in a TorchRL env; pass d2d_gym.through(env, module).")
+            raise InputError(
+                "A TorchRL module needs a TorchRL environment. Pass d2d_gym.through(env, module)."
+            )
         return _through(source, scenario, ues, env)
     if is_model(source):
         return with_its_training(source, load_model(source, scenario, ues, env))
@@ -251,7 +261,7 @@ def load_opponents(learners: LearnerSlots, scenario: Scenario) -> Policy:
 def load_among_opponents(
     source: Any, scenario: Scenario, learners: LearnerSlots | None, env: Any = None
 ) -> Policy:
-    """Return the policy of `source` for the `learners` among their opponents, or else for all UEs."""
+    """Return a policy in which `source` controls the `learners` among their opponents, or all UEs."""
     if learners is None:
         return load_policy(source, scenario, None, env)
     agents = learners.agents(scenario)

@@ -1,4 +1,4 @@
-"""Policies by name."""
+"""The built-in policies, and the lookup of a policy by name or path."""
 
 import os
 from collections.abc import Callable
@@ -23,7 +23,7 @@ from d2d_gym.tuning.tuner import tuned
 
 
 class Entry(NamedTuple):
-    """A named policy. `factory` is its class, or a function of its name and the scenario."""
+    """A built-in policy. `factory` is its class, or a function that takes its name and the scenario."""
 
     factory: Callable[..., Policy]
     knows: str
@@ -35,38 +35,40 @@ class Entry(NamedTuple):
 
 
 POLICIES = {
-    "random": Entry(Random, "nothing", "a uniform total power split at random, or a uniform discrete action"),
+    "random": Entry(Random, "nothing", "a random total power split at random, or a random discrete action"),
     "max-power": Entry(
-        MaxPower, "nothing", "the whole limit spread evenly, or the top discrete level on one channel"
+        MaxPower, "nothing", "full power spread evenly, or the top discrete level on one channel"
     ),
     "fixed": Entry(tuned, "nothing", "one tuned constant power per role"),
-    "dinkelbach": Entry(Dinkelbach, "local", "the paper's EE best response"),
-    "se": Entry(SpectralEfficient, "local", "the paper's rate-maximising water-filling"),
+    "dinkelbach": Entry(Dinkelbach, "local", "the EE best response of Zhou et al."),
+    "se": Entry(SpectralEfficient, "local", "the rate-maximising water-filling of Zhou et al."),
     "open-loop": Entry(tuned, "local", "LTE fractional power control, with a tuned P0"),
-    "lookahead": Entry(tuned, "local", "under traffic: waits for a good channel while it can"),
-    "opportunistic": Entry(tuned, "local", "under traffic: pairs send at the peaks of their fading"),
+    "lookahead": Entry(tuned, "local", "with traffic: waits for a good channel if time allows"),
+    "opportunistic": Entry(tuned, "local", "with traffic: pairs transmit at their fading peaks"),
     "price-local": Entry(tuned, "local", "best response to a price per watt, tuned for the score"),
-    "lyapunov": Entry(tuned, "local", "with a battery: the price rises as the charge falls"),
-    "dual-local": Entry(tuned, "local", "for mean rates: a link that falls behind pays less per watt"),
-    "price-neighbours": Entry(tuned, "neighbours", "as price-local, also paying for the harm that it does"),
-    "sticky": Entry(Sticky, "local", "one band at full power, now and then the best one"),
-    "best-user": Entry(BestUser, "neighbours", "on a downlink: a site serves its best user"),
-    "greedy": Entry(Greedy, "global", "coordinate search over levels and channels"),
+    "lyapunov": Entry(tuned, "local", "with a battery: the power price rises as charge falls"),
+    "dual-local": Entry(tuned, "local", "for mean rates: lagging links pay a lower price per watt"),
+    "price-neighbours": Entry(tuned, "neighbours", "price-local, plus a price on the harm to other UEs"),
+    "sticky": Entry(Sticky, "local", "full power on one channel; may switch to the best one"),
+    "best-user": Entry(BestUser, "neighbours", "on a downlink: each site serves its highest-gain user"),
+    "greedy": Entry(Greedy, "global", "coordinate search over power levels and channels"),
     "matching": Entry(Matching, "global", "Hungarian assignment, then power control"),
-    "flashlinq": Entry(tuned, "global", "on/off scheduling of pairs alone, by SIR thresholds"),
-    "itlinq": Entry(tuned, "global", "on/off scheduling of pairs alone, by INR against SNR"),
-    "fplinq": Entry(tuned, "global", "on/off scheduling of pairs alone, by fractional programming"),
-    "dual-wmmse": Entry(tuned, "global", "for mean rates: wmmse, with more weight for links behind"),
-    "nash": Entry(Nash, "oracle", "the equilibrium of selfish UEs: the reference"),
-    "wmmse": Entry(Wmmse, "oracle", "the weighted sum rate by WMMSE, without QoS"),
+    "flashlinq": Entry(tuned, "global", "on/off scheduling of pairs only, by SIR thresholds"),
+    "itlinq": Entry(tuned, "global", "on/off scheduling of pairs only, by INR against SNR"),
+    "fplinq": Entry(tuned, "global", "on/off scheduling of pairs only, by fractional programming"),
+    "dual-wmmse": Entry(tuned, "global", "for mean rates: wmmse with more weight on lagging links"),
+    "nash": Entry(Nash, "oracle", "the Nash equilibrium of selfish UEs: the reference"),
+    "wmmse": Entry(Wmmse, "oracle", "weighted sum-rate maximisation by WMMSE, ignoring QoS"),
     "optimum-score": Entry(score_optimum, "oracle", "the best score found: the ceiling"),
-    "search": Entry(Search, "oracle", "coordinate search: the ceiling for a model of your own"),
+    "search": Entry(Search, "oracle", "coordinate search: the ceiling for custom models"),
     "optimum": Entry(Optimum, "oracle", "the best sum EE found under QoS"),
     "optimum-fair": Entry(FairOptimum, "oracle", "the best sum of log EE under QoS"),
-    "learned-local": Entry(load_learned, "local", "trained: our best at this level, for the id"),
-    "learned-neighbours": Entry(load_learned, "neighbours", "trained: our best at this level, for the id"),
+    "learned-local": Entry(load_learned, "local", "trained: our best local agent for the environment"),
+    "learned-neighbours": Entry(
+        load_learned, "neighbours", "trained: our best neighbours agent for the environment"
+    ),
     "learned-global": Entry(
-        load_learned, "global", "trained, model-based: our best at this level, for the id"
+        load_learned, "global", "trained, model-based: our best global agent for the environment"
     ),
 }
 
@@ -90,14 +92,14 @@ def split_code(text: str) -> tuple[str, Path | None]:
 
 
 def import_policy(text: str) -> Any:
-    """Return what `module:attribute` names, or what `module:function:FILE` makes of that file."""
+    """Import `module:attribute`. For `module:function:FILE`, return the result of `function(FILE)`."""
     code, path = split_code(text)
-    found = import_object(code)
+    imported = import_object(code)
     if path is None:
-        return found
+        return imported
     with reading(path):
         path.open("rb").close()
-        return call_users("loader", found, path)
+        return call_users("loader", imported, path)
 
 
 def path_as_policy(path: PathLike) -> str:
@@ -107,23 +109,25 @@ def path_as_policy(path: PathLike) -> str:
 
 
 def look_up(reference: str | os.PathLike[str], scenario: Scenario) -> Any:
-    """Return what a name, a path or `module:attribute` stands for: a `Policy`, a model or a function."""
+    """Return the `Policy`, model or function that a name, a path or `module:attribute` refers to."""
     name = os.fspath(reference)
     if is_built_in(reference):
         entry = POLICIES[name.lower()]
         factory = entry.factory
-        with nullcontext() if entry.is_trained else reading(name):  # an agent's reader names its file
+        with nullcontext() if entry.is_trained else reading(name):  # an agent's errors name its file
             policy = factory(scenario) if isinstance(factory, type) else factory(name.lower(), scenario)
         if not entry.is_trained:
             policy.origin = Origin(DESIGNED)
         if os.path.exists(os.path.join(name, "agent.npz")):
-            policy.add_note(f"this is the built-in policy; the run of that name is {path_as_policy(name)}")
+            policy.add_note(
+                f"this is the built-in policy; for the run with the same name, pass {path_as_policy(name)}"
+            )
         return policy
     if name.lower().endswith(".json"):
         raise InputError(
-            f"{name} is a result file or the settings of a run, and no policy; give the run directory."
+            f"{name} is a result file or a run's settings, not a policy. Pass the run directory instead."
         )
-    # SB3 adds ".zip" to the name that it is given to save under.
+    # SB3 appends ".zip" to the path when it saves a model.
     is_plain_folder = os.path.isdir(name) and not os.path.exists(os.path.join(name, "config.json"))
     for path in (f"{name}.zip", name) if is_plain_folder else (name, f"{name}.zip"):
         if name and os.path.exists(path):

@@ -36,8 +36,8 @@ def label_of(source: Any) -> str:
         return label_of(source.function)
     if isinstance(source, WithControls):
         rule = source.controls
-        shown = brief(rule.tolist()) if isinstance(rule, np.ndarray) else label_of(rule)
-        return f"{label_of(source.function)} with controls {shown}"
+        controls_label = brief(rule.tolist()) if isinstance(rule, np.ndarray) else label_of(rule)
+        return f"{label_of(source.function)} with controls {controls_label}"
     if isinstance(source, Number | np.ndarray):
         return brief(np.asarray(source).tolist())
     if isinstance(source, Mapping):
@@ -55,19 +55,21 @@ def is_result_file(source: Any) -> bool:
 
 
 def named(policies: Any) -> dict[str, Any]:
-    """Return the policies by name. A typed name is kept and listed once. Other clashes get a number."""
-    typed: dict[str, Any] = {}
+    """Return the policies by name. A repeated name or path is listed once. Other clashes get a number."""
+    by_text: dict[str, Any] = {}
     if isinstance(policies, Mapping):
         given = [(str(name), source) for name, source in policies.items()]
     else:
         listed = policies if isinstance(policies, list | tuple) else [policies]
         given = [(label_of(source), source) for source in listed]
-        typed = {name: source for name, source in given if isinstance(source, str | os.PathLike)}
+        by_text = {name: source for name, source in given if isinstance(source, str | os.PathLike)}
     sources: dict[str, Any] = {}
     for stem, source in given:
         name = stem
         number = 1
-        while (name in sources or name in typed) and not (typed and isinstance(source, str | os.PathLike)):
+        while (name in sources or name in by_text) and not (
+            by_text and isinstance(source, str | os.PathLike)
+        ):
             number += 1
             name = f"{stem}-{number}"
         sources[name] = source
@@ -75,7 +77,7 @@ def named(policies: Any) -> dict[str, Any]:
 
 
 def seeds_of(name: str, source: Any) -> list[Any]:
-    """Return the policies under one name: its seeds, or the only one."""
+    """Return the policies listed under one name: one for each training seed, or a single policy."""
     seeds = list(source) if isinstance(source, list | tuple) else [source]
     if not seeds or any(isinstance(seed, list | tuple) for seed in seeds):
         raise InputError(f"{name} is {brief(source)}; give a policy, or a list with one for each seed.")
@@ -84,12 +86,12 @@ def seeds_of(name: str, source: Any) -> list[Any]:
 
 @dataclass(frozen=True)
 class ScoringSetup:
-    """The scenario that policies are scored in, and what else the user gave with it.
+    """The scenario in which policies are scored, with the related arguments that the user passed.
 
     Attributes:
-        learners: the UEs that each policy plays, if the others are opponents.
+        learners: the UEs that each policy controls, if the other UEs are opponents.
         env: the environment that was passed, if any.
-        dataset: the gains that the environment or the id has of its own.
+        dataset: the recorded gains of the environment or its id, if any.
     """
 
     env_id: str
@@ -107,8 +109,8 @@ class ScoringSetup:
         return self.scenario.rules
 
     def load(self, source: Any) -> Policy:
-        found = _imported(source)
-        learners = LayeredEnv(found.env).innermost._learners if isinstance(found, Through) else None
+        imported = _imported(source)
+        learners = LayeredEnv(imported.env).innermost._learners if isinstance(imported, Through) else None
         return load_among_opponents(source, self.scenario, self.learners or learners, self.env)
 
     def describe_learners(self) -> dict[str, Any]:
@@ -121,16 +123,16 @@ class ScoringSetup:
 
 
 def _imported(source: Any) -> Any:
-    """Import a `module:attribute` source, since it may bring an env. Other sources are unchanged."""
+    """Import a `module:attribute` source, which may contain an environment. Return others unchanged."""
     return import_policy(source) if isinstance(source, str) and names_code(source) else source
 
 
-def _views_of(source: Any) -> Iterator[Any]:
+def _base_envs_of(source: Any) -> Iterator[Any]:
     if isinstance(source, Through):
         yield LayeredEnv(source.env).innermost
     elif isinstance(source, PerAgent) and isinstance(source.function, Mapping):
         for member in source.function.values():
-            yield from _views_of(member)
+            yield from _base_envs_of(member)
 
 
 def _decisive_settings(game: Game) -> tuple[Any, ...]:
@@ -139,57 +141,59 @@ def _decisive_settings(game: Game) -> tuple[Any, ...]:
     return game.config, rules.episode_length, hooks, game.dataset and game.dataset.digest
 
 
-def _shared_by(views: list[Any]) -> dict[str, Any]:
-    """Return the cell that the envs of `through` share, with the game settings that they agree on."""
-    games = [view._game for view in views]
-    cells = list(map(_decisive_settings, games))
-    if any(cell != cells[0] for cell in cells):
-        raise InputError("The envs given to through have different cells; name the one to score on, as env=.")
+def _shared_settings(base_envs: list[Any]) -> dict[str, Any]:
+    """Return the config that the environments of `through` share, and the game settings they agree on."""
+    games = [base_env._game for base_env in base_envs]
+    scenarios = list(map(_decisive_settings, games))
+    if any(scenario != scenarios[0] for scenario in scenarios):
+        raise InputError(
+            "The environments passed to through have different scenarios. Pass the one to score on as env=."
+        )
     first = games[0].rules.as_given()
-    discrete_levels = set(ACTION_KEYS)
-    unlike = {
+    action_keys = set(ACTION_KEYS)
+    differing = {
         name for game in games for name in first if getattr(game.rules, name) != getattr(games[0].rules, name)
     }
-    # A policy behind wrappers keeps its env's observation, so that setting need not be shared.
-    left_out = {"observation", *unlike, *(discrete_levels if unlike & discrete_levels else ())} - {
+    # A wrapped policy keeps its environment's observation, so the environments need not agree on it.
+    excluded = {"observation", *differing, *(action_keys if differing & action_keys else ())} - {
         "dynamics",
         "controls",
     }
-    return {"config": games[0].config} | {name: first[name] for name in first.keys() - left_out}
+    return {"config": games[0].config} | {name: first[name] for name in first.keys() - excluded}
 
 
 def scoring_setup(
     env: Any, sources: Iterable[Any], settings: Mapping[str, Any], gains: GainSource | None = None
 ) -> ScoringSetup:
-    """Return the setup of `env`, or else of the envs that `sources` bring, changed by `settings`."""
+    """Return the setup of `env`, or else of the environments within `sources`, with `settings` applied."""
     layered = None if env is None or isinstance(env, str) else LayeredEnv(env)
     keywords = dict[str, Any]()
-    views = list[Any]()
+    base_envs = list[Any]()
     learners = None
     if layered is not None:
-        views = [layered.innermost]
+        base_envs = [layered.innermost]
         learners = layered.innermost._learners
         keywords = {"config": layered.innermost.config, **layered.innermost._game.rules.as_given()}
     elif env is not None:
-        found = find_id(env)
-        keywords = {"scenario": found.copy_with(solo=None), **(found.solo or {})}
-        learners = None if found.solo is None else SOLO_LEARNER
+        registered = find_id(env)
+        keywords = {"scenario": registered.copy_with(solo=None), **(registered.solo or {})}
+        learners = None if registered.solo is None else SOLO_LEARNER
     elif "scenario" not in settings:
         sources = list(map(_imported, sources))
-        views = [view for source in sources for view in _views_of(source)]
-        keywords = _shared_by(views) if views else {}
+        base_envs = [base_env for source in sources for base_env in _base_envs_of(source)]
+        keywords = _shared_settings(base_envs) if base_envs else {}
         slots = [
             LayeredEnv(source.env).innermost._learners for source in sources if isinstance(source, Through)
         ]
         learners = slots[0] if slots and all(other == slots[0] for other in slots) else None
-    keywords = {"scenario": views[0]._id if views else DEFAULT, **keywords, **settings}
+    keywords = {"scenario": base_envs[0]._id if base_envs else DEFAULT, **keywords, **settings}
     agent = keywords.pop("agent", learners and learners.agent)
     opponents = keywords.pop("opponents", learners and learners.opponents)
     if agent is not None or opponents:
         learners = LearnerSlots(agent, SOLO_LEARNER.opponents if opponents is None else opponents)
     env_id = check_scenario(keywords.pop("scenario"))
-    dataset = views[0]._game.dataset if views else None
-    if env_id.gains and not views and gains is None:
+    dataset = base_envs[0]._game.dataset if base_envs else None
+    if env_id.gains and not base_envs and gains is None:
         scenario, dataset = resolve_with_dataset({"scenario": env_id, **keywords})
     else:
         scenario = resolve_for(gains, env_id, **keywords).with_dataset(dataset)

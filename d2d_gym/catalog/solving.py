@@ -1,4 +1,4 @@
-"""Drops to train on, and the labels that a policy gives them."""
+"""Sample gains for training, and compute a policy's powers on them as labels."""
 
 from dataclasses import replace
 from typing import Any, Unpack
@@ -33,7 +33,7 @@ _CHUNK_GAINS = 2**21
 
 
 def _setup_of(env: Any) -> ScoringSetup:
-    """Return the setup in which one policy plays all UEs."""
+    """Return the setup in which one policy controls all UEs."""
     if isinstance(env, CellConfig):
         return ScoringSetup(DEFAULT, Scenario.of(env))
     return replace(scoring_setup(env, [], {}), learners=None, env=None)
@@ -41,33 +41,34 @@ def _setup_of(env: Any) -> ScoringSetup:
 
 @within_memory()
 def sample_gains(env: Any = None, count: int | None = None, seed: int = 0) -> np.ndarray:
-    """Draw the gains of random drops, to train on. None of them is a scoring drop.
+    """Sample the channel gains of random drops for training. None of these drops is a scoring drop.
 
-    Drop i depends on `seed` and i alone. It is the first step of episode i after `env.reset(seed=seed)`. An
-    env with gains of its own gives drops of their training part.
+    Drop i depends only on `seed` and i. It equals the first step of episode i after `env.reset(seed=seed)`.
+    If the environment uses recorded gains, the drops are sampled from their training split.
 
     Args:
-        env: an id, an env or a `CellConfig`.
+        env: an environment id, an environment or a `CellConfig`.
         count: the number of drops.
-        seed: picks the drops.
+        seed: the random seed that selects the drops.
 
     Returns:
         Linear power gains of shape (count, K, L, L), indexed by channel, transmitter and receiver.
-        L is N plus the number of base stations, or N with no cellular UEs.
+        L is N plus the number of base stations, or N if there are no cellular UEs.
 
     Example:
         >>> d2d_gym.sample_gains("D2DUnderlay-v0", 100, seed=0).shape
         (100, 3, 6, 6)
     """
-    cell = scenario_of(env).config
+    config = scenario_of(env).config
     count = check_int("count", count, 1, MAX_DROPS)
-    check_size(f"The gains of {count:,} drops", (count, *cell.gains_shape), "Draw fewer at a time.")
+    check_size(f"The gains of {count:,} drops", (count, *config.gains_shape), "Draw fewer at a time.")
     keys = draws.stream_keys(seed, draws.TRAINING, 0, count)
     if (dataset := _setup_of(env).dataset) is None:
-        return draw_gains(cell, keys)
+        return draw_gains(config, keys)
     if not len(dataset.held_out):
         raise InputError(
-            "None of this env's gains is held out, so all are scoring drops; make it with held_out above 0."
+            "None of this environment's gains is held out, so all of them are scoring drops. "
+            "Create the environment with held_out above 0."
         )
     return dataset.training[dataset.indices_for(keys), 0]
 
@@ -83,7 +84,7 @@ class _GivenWeights(Dynamics):
         return {"weight": state[..., 0]}
 
 
-def _spread(
+def _broadcast_inputs(
     config: CellConfig, gains: Gains, weights: ArrayLike | None, form: Form
 ) -> tuple[np.ndarray, np.ndarray | None, tuple[int, ...]]:
     """Return checked gains (B, K, L, L) and any weights (B, U), broadcast together, and their batch shape."""
@@ -93,11 +94,11 @@ def _spread(
     flat, batch = flat_gains(config, gains, form)
     if weights is None:
         return flat, None, batch
-    own = real_array("weights", as_numpy(weights), "fiub")
-    check_shape(config, "weights", own.shape)
+    ue_weights = real_array("weights", as_numpy(weights), "fiub")
+    check_shape(config, "weights", ue_weights.shape)
     shaped = flat.reshape(*batch, *config.gains_shape)
-    (flat, own), batch = in_one_batch(gains=shaped, weights=check_values("weights", own))
-    return flat, own, batch
+    (flat, ue_weights), batch = in_one_batch(gains=shaped, weights=check_values("weights", ue_weights))
+    return flat, ue_weights, batch
 
 
 @within_memory()
@@ -105,14 +106,15 @@ def _spread(
 def solve(
     policy: Any, env: Any, gains: Gains, weights: ArrayLike | None = None, **form: Unpack[Form]
 ) -> np.ndarray:
-    """Compute the powers that a policy sends on given gains, as it does in `evaluate`.
+    """Compute the transmit powers that a policy chooses for the given gains, as it would in `evaluate`.
 
     Args:
-        policy: a name or a run whose policy decides from one step's gains alone, such as "wmmse", "nash",
-            "optimum-score" or "max-power". A rule has the settings that were tuned for `env`.
-        env: an id, an env or a `CellConfig`. It gives the cell, the objective and any menu of actions.
-        gains: linear power gains of shape (..., K, L, L), which the policy knows exactly.
-        weights: a factor on each UE's term of the score, shape (..., U). A UE of weight 0 is silent.
+        policy: the name of a policy, or a training run. The policy must decide from one step's gains alone,
+            as "wmmse", "nash", "optimum-score" and "max-power" do. A tuned rule uses its settings for `env`.
+        env: an environment id, an environment or a `CellConfig`. It defines the scenario, the objective and
+            any discrete action set.
+        gains: linear power gains of shape (..., K, L, L). The policy has perfect CSI.
+        weights: the weight of each UE in the score, shape (..., U). A UE with weight 0 does not transmit.
         axes, variable, unit: how the gains are stored; see `load_gains`.
 
     Returns:
@@ -124,17 +126,17 @@ def solve(
         (100, 3, 6)
     """
     allowed = "average", "objective", "link", "link_adaptation"
-    refuse_parts(scenario_of(env), "A step's move", weights is not None, allowed)
+    refuse_parts(scenario_of(env), "A step's action", weights is not None, allowed)
     setup = _setup_of(env)
-    flat, own_weights, batch = _spread(setup.config, gains, weights, form)
-    player = setup.load(policy)
-    if not player.decides_from_gains:
+    flat, ue_weights, batch = _broadcast_inputs(setup.config, gains, weights, form)
+    loaded_policy = setup.load(policy)
+    if not loaded_policy.decides_from_gains:
         solvers = ", ".join(name for name, entry in POLICIES.items() if entry.knows == "oracle")
         raise InputError(
-            f"{label_of(policy)} does not decide from one step's gains alone; choose one that does, such as "
-            f"{solvers}, or play it in the env with make_policy."
+            f"{label_of(policy)} does not decide from one step's gains alone. Choose a policy that does, "
+            f"such as {solvers}, or run this policy in the environment with make_policy."
         )
-    player.part_features = ()
+    loaded_policy.part_features = ()
     config = setup.config.replace(csi_delay_steps=0, csi_error_db=0)
     scenario = Scenario(config, setup.rules).without_training_settings()
     drops = Drops(len(flat), 0, draws.TRAINING, flat[:, None])
@@ -142,8 +144,8 @@ def solve(
     first = 0
     while first < len(flat):
         last = min(first + max(1, _CHUNK_GAINS // flat[0].size), len(flat))
-        dynamics = None if own_weights is None else _GivenWeights(own_weights[first:last])
+        dynamics = None if ue_weights is None else _GivenWeights(ue_weights[first:last])
         game = drops.start(scenario.with_rules(dynamics=dynamics), first, last)
-        powers_w[first:last] = game.step(player.joint_action(game), advance=False)["powers"]
+        powers_w[first:last] = game.step(loaded_policy.joint_action(game), advance=False)["powers"]
         first = last
     return powers_w.reshape(*batch, *config.powers_shape)

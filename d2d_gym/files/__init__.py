@@ -1,1 +1,1 @@
-"""Readers of the files that users write. They give plain data, which the layers above check."""
+"""Readers for users' files. They return plain data, which the higher layers validate."""

@@ -1,4 +1,4 @@
-"""The numbers in the cells of a text file."""
+"""Parse the numbers in the table cells of a text file."""
 
 import re
 from collections.abc import Iterable, Sequence

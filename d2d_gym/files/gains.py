@@ -17,7 +17,7 @@ from d2d_gym.support.files import PathLike, read_text
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _MAX_MATRIX_BYTES = 2**25
-# A trace's version is its zip file's comment, so that it takes no name that a policy might have.
+# A trace's version is stored as the zip comment, so that it cannot clash with a policy's name.
 TRACE_COMMENT = b'{"format": 1}'
 
 
@@ -76,6 +76,6 @@ def open_array(path: PathLike, variable: str | None) -> Iterator[Stored]:
             yield parse_matrix(read_text(path, _MAX_MATRIX_BYTES))
         else:
             raise InputError(
-                f"it begins with {brief(start[:8])}, so it is damaged, or is not a .npy, .npz, .mat, HDF5 or "
-                "CSV file; save the gains as one of these."
+                f"the file begins with {brief(start[:8])}, so it is damaged, or is not a .npy, .npz, .mat, "
+                "HDF5 or CSV file. Save the gains in one of these formats."
             )

@@ -1,4 +1,4 @@
-"""The settings of the game. They stand in this layer because a scenario file may hold them."""
+"""The game settings. They are defined in this layer because a scenario file may contain them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,12 +13,12 @@ LINK_SETTINGS = {
     "short-packet": ("block_symbols", "block_error"),
     "nr": ("harq_tries", "target_bler", "olla_step_db", "link_adaptation"),
 }
-_OF_A_LINK = Tag.LINK, Tag.SCORED
+_LINK_TAGS = Tag.LINK, Tag.SCORED
 
 
 @dataclass(frozen=True)
 class GameFields:
-    """The settings of the game; see docs/environment.md. A price or scale of None follows the objective."""
+    """The game settings; see docs/environment.md. A price or scale of None is set from the objective."""
 
     episode_length: int = integer(20, 1, MAX_EPISODE_LENGTH, Tag.SCORED)
     observation: str | Callable[[Any], Any] = setting("local", Tag.TRAINING, Tag.CODE)
@@ -35,13 +35,13 @@ class GameFields:
     average: str = choice("step", ("step", "episode"), Tag.PART, Tag.SCORED, Tag.EVERYDAY_WORD)
     dynamics: Any = setting(None, Tag.PART, Tag.SCORED, Tag.CODE, Tag.EVERYDAY_WORD)
     controls: Any = setting(None, Tag.PART, Tag.SCORED, Tag.CODE, Tag.EVERYDAY_WORD)
-    link: str | Callable[[Any], Any] = setting("shannon", *_OF_A_LINK, Tag.CODE, Tag.EVERYDAY_WORD)
-    block_symbols: int | None = integer(None, 1, 10**12, *_OF_A_LINK)
-    block_error: float = number(1e-5, 1e-300, 0.5, *_OF_A_LINK)
-    harq_tries: int = integer(4, 1, 32, *_OF_A_LINK)
-    target_bler: float = number(0.1, 1e-9, 0.9, *_OF_A_LINK)
-    olla_step_db: float = number(1.0, 0, 20, *_OF_A_LINK)
-    link_adaptation: str = choice("olla", ("olla", "agent", "genie"), *_OF_A_LINK)
+    link: str | Callable[[Any], Any] = setting("shannon", *_LINK_TAGS, Tag.CODE, Tag.EVERYDAY_WORD)
+    block_symbols: int | None = integer(None, 1, 10**12, *_LINK_TAGS)
+    block_error: float = number(1e-5, 1e-300, 0.5, *_LINK_TAGS)
+    harq_tries: int = integer(4, 1, 32, *_LINK_TAGS)
+    target_bler: float = number(0.1, 1e-9, 0.9, *_LINK_TAGS)
+    olla_step_db: float = number(1.0, 0, 20, *_LINK_TAGS)
+    link_adaptation: str = choice("olla", ("olla", "agent", "genie"), *_LINK_TAGS)
 
 
 GAME_KEYS = tuple(GameFields.__dataclass_fields__)

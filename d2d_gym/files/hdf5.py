@@ -1,4 +1,4 @@
-"""Gains in an HDF5 file, as h5py, netCDF-4, Octave and MATLAB's v7.3 write it. No other file is opened."""
+"""Read gains from HDF5 files written by h5py, netCDF-4, Octave or MATLAB v7.3. No other file is opened."""
 
 import posixpath
 import warnings
@@ -14,11 +14,11 @@ from d2d_gym.files.matlab import PLAIN_OBJECTS, refusal_of
 from d2d_gym.files.variables import Shape, Stored, Variable, axis_named, beginning, field_shapes, pick
 from d2d_gym.support.errors import InputError
 
-_ELSEWHERE = "only points to other files; copy its values into this one."
-# Limits on a search through links and cells, which may form loops.
-_MOST_LINKS = 8
-_MOST_NAMES = 10**5
-_MOST_CELLS = 1000
+_EXTERNAL_DATA = "is stored in other files. Copy its values into this file."
+# Limits on the traversal of links and cell arrays, which may contain cycles.
+_MAX_LINKS = 8
+_MAX_NAMES = 10**5
+_MAX_CELLS = 1000
 
 
 def _text(value: Any) -> str:
@@ -31,7 +31,7 @@ def _is_sparse(item: Any) -> bool:
 
 
 def _items(root: Any) -> dict[str, Any]:
-    """Return the file's datasets and sparse arrays by each of their names. A link to nothing here is None."""
+    """Return the file's datasets and sparse arrays by name. External and broken links map to None."""
     items: dict[str, Any] = {}
     soft: dict[str, str] = {}
 
@@ -46,13 +46,15 @@ def _items(root: Any) -> dict[str, Any]:
             items[name] = item
 
     root.visititems_links(collect)
-    for _ in range(_MOST_LINKS):
+    for _ in range(_MAX_LINKS):
         for name, target in soft.items():
-            below = [own for own in items if f"{own}/".startswith(f"{target}/") and len(items) < _MOST_NAMES]
+            below = [
+                path for path in items if f"{path}/".startswith(f"{target}/") and len(items) < _MAX_NAMES
+            ]
             items |= {
-                name + own[len(target) :]: items[own] for own in below if not own.startswith(f"{name}/")
+                name + path[len(target) :]: items[path] for path in below if not path.startswith(f"{name}/")
             }
-    groups = {own[:end] for own in items for end, mark in enumerate(own) if mark == "/"}
+    groups = {path[:end] for path in items for end, mark in enumerate(path) if mark == "/"}
     return {name: None for name in soft if name not in groups} | items
 
 
@@ -61,8 +63,8 @@ def _is_from_octave(item: Any) -> bool:
 
 
 def _shapes_in(item: Any, depth: int = 0) -> Iterator[Shape]:
-    """Yield the shape of an array, or the shapes of those in a cell or a struct."""
-    if depth > _MOST_LINKS:
+    """Yield the shape of an array, or the shapes of the arrays in a cell array or struct."""
+    if depth > _MAX_LINKS:
         return
     if "MATLAB_sparse" in item.attrs:
         yield int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
@@ -71,7 +73,7 @@ def _shapes_in(item: Any, depth: int = 0) -> Iterator[Shape]:
             is_here = isinstance(item.get(name, getlink=True), h5py.HardLink)
             yield from _shapes_in(item[name], depth + 1) if is_here else ()
     elif h5py.check_ref_dtype(item.dtype) and item.size:
-        for reference in np.ravel(item[(slice(_MOST_CELLS),) * item.ndim]):
+        for reference in np.ravel(item[(slice(_MAX_CELLS),) * item.ndim]):
             yield from _shapes_in(item.file[reference], depth + 1) if reference else ()
     else:
         yield item.shape or ()
@@ -79,19 +81,19 @@ def _shapes_in(item: Any, depth: int = 0) -> Iterator[Shape]:
 
 def _variable(item: Any) -> Variable:
     if item is None:
-        return Variable(None, "is a link to another file, or to nothing; copy its values into this one.")
+        return Variable(None, "is a broken link or a link to another file. Copy its values into this file.")
     kind = "sparse" if _is_sparse(item) else _text(item.attrs.get("MATLAB_class", "double"))
     is_object = "MATLAB_object_decode" in item.attrs and kind not in PLAIN_OBJECTS
     if is_object or (kind == "sparse" and "MATLAB_sparse" not in item.attrs):
         return Variable(None, refusal_of(kind), item)
-    shapes = [*islice(_shapes_in(item), _MOST_CELLS)]
+    shapes = [*islice(_shapes_in(item), _MAX_CELLS)]
     if kind == "sparse":
         return Variable(shapes, refusal_of(kind), item)
     if h5py.check_ref_dtype(item.dtype):
         return Variable(shapes, refusal_of("cell or struct array"), item)
     fields = field_shapes(item.shape, item.dtype) if item.shape else []
     return Variable(
-        shapes + fields, _ELSEWHERE if item.external or item.is_virtual else refusal_of(kind), item
+        shapes + fields, _EXTERNAL_DATA if item.external or item.is_virtual else refusal_of(kind), item
     )
 
 
@@ -99,16 +101,16 @@ def _unpacked(name: str, array: np.ndarray, attributes: dict[str, Any]) -> np.nd
     """Apply the attributes by which netCDF and other writers pack values and mark missing ones."""
     for key in ("_fillvalue", "missing_value"):
         marks = np.ravel(attributes.get(key, []))
-        if (holes := np.isin(array, marks[marks != 0])).any():  # a 0 is a missing link either way
+        if (missing := np.isin(array, marks[marks != 0])).any():  # 0 already means a missing link
             raise InputError(
-                f"{name} has {holes.sum():,} values that its attributes mark as missing; fill them in, with "
-                "a gain of 0 for a missing link."
+                f"{name} has {missing.sum():,} values that its attributes mark as missing; fill them in, "
+                "with a gain of 0 for a missing link."
             )
     if _text(attributes.get("_unsigned", "")).lower() == "true" and array.dtype.kind == "i":
         array = array.view(array.dtype.str.replace("i", "u"))
     for key in attributes.keys() & {"scale", "scaling_factor", "offset"}:
         warnings.warn(
-            f"{name} has an attribute {key}, which is not applied; if it should be, rename it to "
+            f"{name} has an attribute {key}, which is not applied. To apply it, rename it to "
             "scale_factor or add_offset.",
             stacklevel=2,
         )
@@ -119,13 +121,13 @@ def _unpacked(name: str, array: np.ndarray, attributes: dict[str, Any]) -> np.nd
         offset = float(np.asarray(attributes.get("add_offset", 0)).item())
     except (TypeError, ValueError):
         raise InputError(
-            f"the scale_factor or add_offset of {name} is not one number; apply it yourself."
+            f"the scale_factor or add_offset of {name} is not a single number. Apply it yourself."
         ) from None
     return array * np.float64(scale) + offset
 
 
 def _axes_of(dataset: Any) -> tuple[str | None, ...]:
-    """Return the axes that a dataset's labels name, or the scales that netCDF attaches."""
+    """Return the axis names given by a dataset's dimension labels or netCDF dimension scales."""
     names = (
         [axis.label, *(posixpath.basename(scale.name) for scale in axis.values())] for axis in dataset.dims
     )

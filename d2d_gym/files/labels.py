@@ -14,7 +14,7 @@ from d2d_gym.support.errors import InputError
 
 Table = Sequence[Sequence[str]]
 _INDEX_HEADERS = re.compile(r"|index|idx|id|row|link|unnamed: 0", re.IGNORECASE)
-_SHAPE_HINT = "keep only a row for each transmitter and a column for each receiver."
+_SHAPE_HINT = "Keep only one row for each transmitter and one column for each receiver."
 # Consecutive integers that span this much are an index, even if they do not start at 0 or 1.
 _MIN_INDEX_SPAN = 8
 _MAX_TITLE_ROWS = 20
@@ -111,7 +111,7 @@ def count_labels(header: Sequence[str], table: Table) -> int:
     if not height % width and not any(map(has_labels, labels)):  # The apparent header was a title.
         return 0
     raise InputError(
-        f"beside its labels it has {height} rows and {width - len(labels)} columns; {_SHAPE_HINT}"
+        f"the table has {height} rows and {width - len(labels)} columns, excluding labels. {_SHAPE_HINT}"
     )
 
 
@@ -129,22 +129,26 @@ def _from_long_format(matrix: np.ndarray, named: dict[str, Sequence[str]], colum
     shape = tuple(map(len, labels.values()))
     rows = zip(*named.values(), strict=True)
     if math.prod(shape) != len(matrix) or [*rows] != [*itertools.product(*labels.values())]:
-        fix = "sort and fill them"
+        fix = "Sort the rows and add any that are missing"
         if len(columns) > 1 and len(matrix) > math.prod(shape):
-            fix = f"if one of {', '.join(columns)} tells repeated links apart, name that column drop or step"
-        raise InputError(f"its rows do not run once through every {', '.join(named)} in order; {fix}.")
+            fix = f"If one of {', '.join(columns)} distinguishes repeated links, rename it to drop or step"
+        raise InputError(
+            f"the rows do not list every combination of {', '.join(named)} exactly once, in order. {fix}."
+        )
     if missing := [axis for axis in ("rx", "tx") if axis not in labels]:
         labels[missing[0]] = [*columns]
         shape = (*shape, matrix.shape[1])
     if len(missing) == 2 or math.prod(shape) != matrix.size:
-        raise InputError(f"it has the columns {', '.join(named)} and {matrix.shape[1]} more; {_SHAPE_HINT}")
+        raise InputError(
+            f"the table has the columns {', '.join(named)} and {matrix.shape[1]} more. {_SHAPE_HINT}"
+        )
     if len(labels["tx"]) == len(labels["rx"]):
         check_order(labels["tx"], labels["rx"])
     return in_memory(matrix.reshape(shape))._replace(axes=tuple(labels))
 
 
 def arrange(matrix: np.ndarray, header: Sequence[str], label_columns: Table) -> Stored:
-    """Return `matrix` with the axes that its labels name. Refuse labels that show a wrong link order."""
+    """Return `matrix` with the axes that its labels name. Raise if the labels show a wrong link order."""
     corner = header[: len(label_columns)]
     columns = header[len(label_columns) :]
     side = matrix.shape[1]
@@ -153,7 +157,7 @@ def arrange(matrix: np.ndarray, header: Sequence[str], label_columns: Table) -> 
     if len(named) > 1:
         return _from_long_format(matrix, named, columns)
     if side == 1 and len(label_columns) > 1:
-        raise InputError("it has one gain in each row; add a header, such as drop,channel,tx,rx,gain.")
+        raise InputError("the table has one gain in each row. Add a header, such as drop,channel,tx,rx,gain.")
     rows = label_columns[-1] if label_columns else []
     for first in range(0, len(rows), side):
         block = rows[first : first + side]

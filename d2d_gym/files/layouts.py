@@ -1,4 +1,4 @@
-"""The CSV file of a layout: one row per device, or per end of a link where links share a device."""
+"""Read and write layout CSV files: one row per device, or per link end if links share a device."""
 
 import csv
 import io
@@ -13,20 +13,20 @@ from d2d_gym.support.errors import InputError, brief, unknown
 from d2d_gym.support.files import PathLike, check_format, read_text, write_csv
 from d2d_gym.support.units import parse_number
 
-# Version 2 added the column `device`, and leaves the origin where it is. A file needs it only for those.
+# Version 2 has the column `device`, and does not move the origin. Files that need neither use version 1.
 FORMAT = 2
 _ROLES = ("d2d_tx", "d2d_rx", "cellular")
 _COLUMNS = ("role", "index", "x_m", "y_m")
 _ALIASES = {"x": "x_m", "y": "y_m"}
 _STATIONS = ("bs", "base_station", "basestation", "enb", "enodeb", "gnb", "gnodeb")
 _HEIGHT = re.compile(r"((pos|position|coord|antenna)_?)?(z|h|height|alt|altitude|elevation)(_m)?")
-_TO_METRES = "project them to metres from the base station, in the columns x_m and y_m."
+_TO_METRES = "Project the coordinates to metres from the base station, in the columns x_m and y_m."
 
 Point = tuple[float, float]
 
 
 class _Row(NamedTuple):
-    """A row's number in the file, its place, and its optional cells, which may be ""."""
+    """A row's line number, its position in metres, and its optional cells, which may be ""."""
 
     line: int
     point: Point
@@ -52,34 +52,34 @@ def write_layout(path: PathLike, layout: Mapping[str, Any]) -> None:
 
 
 def read_layout(path: PathLike) -> dict[str, Any]:
-    """Return the arguments of `Layout`. In version 1, a lone base station becomes the origin."""
-    found: dict[str, dict[int, _Row]] = {role: {} for role in (*_ROLES, "bs")}
+    """Return the arguments of `Layout`. In version 1, a single base station becomes the origin."""
+    by_role: dict[str, dict[int, _Row]] = {role: {} for role in (*_ROLES, "bs")}
     delimiter, records = _records(read_text(path))
     _check_decimal_marks(records)
     _check_flat(records)
-    is_lone = sum(_name(row.get("role", "")) in _STATIONS for _, row in records) == 1
+    single_station = sum(_name(row.get("role", "")) in _STATIONS for _, row in records) == 1
     version = 1.0
     for line, row in records:
         try:
             row_version = _number(row, "format") if row.get("format") else 1.0
             check_format(row_version, FORMAT)
             version = max(version, row_version)
-            # Semicolons go with decimal commas. Elsewhere 1,000 may be a thousand.
-            _add_device(found, line, row, delimiter == ";", is_lone)
+            # Semicolons go with decimal commas. With other delimiters, 1,000 may be a thousand.
+            _add_device(by_role, line, row, delimiter == ";", single_station)
         except InputError as error:
             raise InputError(f"row {line}: {error}") from None
-    first = min((index for role in _ROLES for index in found[role]), default=0)
-    pairs = max(len(found["d2d_tx"]), len(found["d2d_rx"]), 1)
-    _check_metres([row.point for role in _ROLES for row in found[role].values()])
+    first = min((index for role in _ROLES for index in by_role[role]), default=0)
+    pairs = max(len(by_role["d2d_tx"]), len(by_role["d2d_rx"]), 1)
+    _check_metres([row.point for role in _ROLES for row in by_role[role].values()])
     rows = {}
-    for role, by_index in found.items():
+    for role, by_index in by_role.items():
         start = min(by_index, default=0) if role == "bs" else first
         for index in range(start, start + (pairs if role.startswith("d2d") else len(by_index))):
             if index not in by_index:
                 raise InputError(f"there is no row for {role} {index}; add it, or renumber.")
         rows[role] = [by_index[index] for index in sorted(by_index)]
-    _check_stations(rows["cellular"], dict(sorted(found["bs"].items())))
-    x0_m, y0_m = rows.pop("bs")[0].point if is_lone and version == 1 else (0.0, 0.0)
+    _check_stations(rows["cellular"], dict(sorted(by_role["bs"].items())))
+    x0_m, y0_m = rows.pop("bs")[0].point if single_station and version == 1 else (0.0, 0.0)
     layout: dict[str, Any] = {
         "stations_m" if role == "bs" else f"{role}_m": [(x - x0_m, y - y0_m) for _, (x, y), *_ in role_rows]
         for role, role_rows in rows.items()
@@ -90,30 +90,32 @@ def read_layout(path: PathLike) -> dict[str, Any]:
 
 
 def _check_stations(cellular: list[_Row], stations: dict[int, _Row]) -> None:
-    """Check that the cellular UEs are numbered station by station, which is how they are served."""
+    """Check that the cellular UEs are numbered station by station, since that order assigns them."""
     if len(stations) < 2 or not cellular or len(cellular) % len(stations):
         return
     channels = len(cellular) // len(stations)
-    order = f"number the cellular UEs station by station, {channels} for each."
+    fix = f"number the cellular UEs station by station, {channels} for each."
     served = [index for index in stations for _ in range(channels)]
-    strays = 0
+    num_misplaced = 0
     for row, index in zip(cellular, served, strict=True):
         if row.station and not re.fullmatch(f"0*{index}([.,]0*)?", row.station):
             raise InputError(
-                f"row {row.line}: station is {brief(row.station)}, but its index gives {index}; {order}"
+                f"row {row.line}: station is {brief(row.station)}, but this UE's index assigns it to "
+                f"station {index}; {fix}"
             )
         _, nearest = min((math.dist(row.point, site.point), number) for number, site in stations.items())
-        strays += not row.station and nearest != index
-    if 3 * strays > len(cellular):
+        num_misplaced += not row.station and nearest != index
+    if 3 * num_misplaced > len(cellular):
         warnings.warn(
-            f"{strays} of the layout's {len(cellular)} cellular UEs are nearer to another base station than "
-            f"to their own; confirm that in a column named station, or {order}",
+            f"{num_misplaced} of the layout's {len(cellular)} cellular UEs are nearer to another base "
+            "station than to their own. If this is intended, add a column named station. "
+            f"Otherwise, {fix}",
             stacklevel=2,
         )
 
 
 def _check_decimal_marks(records: list[tuple[int, dict[str, str]]]) -> None:
-    """Refuse a number whose mark may group thousands, as the point of 1.200 may beside 40,5."""
+    """Reject a number whose mark may separate thousands, such as 1.200 in a file that also has 40,5."""
     cells = [(line, column, row.get(column, "")) for line, row in records for column in ("x_m", "y_m")]
     grouped = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}").fullmatch
     for mark, other in (".,", ",."):
@@ -127,23 +129,23 @@ def _check_decimal_marks(records: list[tuple[int, dict[str, str]]]) -> None:
 
 
 def _check_flat(records: list[tuple[int, dict[str, str]]]) -> None:
-    """Refuse devices at different heights, since all distances are taken in the plane."""
+    """Reject devices at different heights, since all distances are computed in two dimensions."""
     for column in filter(_HEIGHT.fullmatch, dict.fromkeys(name for _, row in records for name in row)):
         heights = {as_number(cell) or cell.strip("0.,") for _, row in records if (cell := row.get(column))}
         if len(heights) > 1:
             raise InputError(
-                f"the column {column} gives the devices different heights, but a layout is flat; remove that "
-                "column to ignore them, or compute the gains yourself and pass those."
+                f"the column {column} gives the devices different heights, but a layout is two-dimensional. "
+                "Remove the column to ignore heights, or compute and pass the gains yourself."
             )
 
 
 def _check_metres(points: list[tuple[float, float]]) -> None:
-    """Refuse points that look like degrees, which put all devices on one spot far from the origin."""
+    """Reject points that look like degrees: a tiny cluster of devices far from the origin."""
     span = max((max(axis) - min(axis) for axis in zip(*points, strict=True)), default=0)
     if 0 < span < 0.2 and 20 * span < max(map(abs, points[0])) <= 360:
         raise InputError(
             f"all devices lie within {span:.2g} of {points[0]}, which looks like degrees of longitude and "
-            f"latitude; {_TO_METRES}"
+            f"latitude. {_TO_METRES}"
         )
 
 
@@ -181,7 +183,7 @@ def _records(text: str) -> tuple[str, list[tuple[int, dict[str, str]]]]:
                     )
             return delimiter, [(line, dict(zip(header, row, strict=False))) for line, row in body]
     if re.search(r"(?<![a-z])(lat(itude)?|lon(gitude)?|lng)(?![a-z])", text[:10_000], re.IGNORECASE):
-        raise InputError(f"it gives latitude and longitude, and a layout is in metres; {_TO_METRES}")
+        raise InputError(f"the file gives latitude and longitude, but a layout is in metres. {_TO_METRES}")
     raise InputError(f"no header row has all the columns {', '.join(_COLUMNS)}; add what is missing.")
 
 
@@ -193,16 +195,20 @@ def _number(row: dict[str, str], column: str, decimal_comma: bool = False) -> fl
 
 
 def _add_device(
-    found: dict[str, dict[int, _Row]], line: int, row: dict[str, str], decimal_comma: bool, is_lone: bool
+    by_role: dict[str, dict[int, _Row]],
+    line: int,
+    row: dict[str, str],
+    decimal_comma: bool,
+    single_station: bool,
 ) -> None:
     role = "bs" if _name(row.get("role", "")) in _STATIONS else _name(row.get("role", ""))
-    if role not in found:
-        raise InputError(unknown("role", row.get("role", ""), found))
-    is_unnumbered = role == "bs" and (is_lone or not row.get("index"))
-    index = float(len(found[role])) if is_unnumbered else _number(row, "index")
+    if role not in by_role:
+        raise InputError(unknown("role", row.get("role", ""), by_role))
+    is_unnumbered = role == "bs" and (single_station or not row.get("index"))
+    index = float(len(by_role[role])) if is_unnumbered else _number(row, "index")
     if index < 0 or not index.is_integer():
         raise InputError(f"index is {row['index']!r}; number the devices of each role from 0.")
-    if int(index) in found[role]:
+    if int(index) in by_role[role]:
         raise InputError(f"{role} {int(index)} appears twice; remove or renumber one.")
     point = _number(row, "x_m", decimal_comma), _number(row, "y_m", decimal_comma)
-    found[role][int(index)] = _Row(line, point, row.get("device", ""), row.get("station", ""))
+    by_role[role][int(index)] = _Row(line, point, row.get("device", ""), row.get("station", ""))

@@ -1,4 +1,4 @@
-"""Gains in a MATLAB file before v7.3, which SciPy reads."""
+"""Read gains from MATLAB files older than v7.3, with SciPy."""
 
 import warnings
 from collections.abc import Iterator
@@ -34,7 +34,7 @@ def _shapes_in(value: Any) -> Iterator[Shape]:
 
 
 def _entries(name: str, value: Any) -> Iterator[tuple[str, Variable, Any]]:
-    """Yield a loaded value as variables. The fields of a struct are variables of their own."""
+    """Yield a loaded value as variables. Each field of a struct is a separate variable."""
     if type(value).__name__ == "MatlabOpaque":
         words = [each.decode() if isinstance(each, bytes) else each for each in value[0].item()]
         if not any(isinstance(word, str) and word in PLAIN_OBJECTS for word in words):

@@ -1,4 +1,4 @@
-"""A matrix of numbers in a text file, with or without a title, a header and columns of labels."""
+"""Read a matrix of numbers from a text file, with an optional title, header and label columns."""
 
 import csv
 import re
@@ -13,7 +13,7 @@ from d2d_gym.support.units import parse_number
 
 # A spreadsheet's error, such as #DIV/0!, is a cell and not a comment.
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")
-_UNHEARD = "A link that is not heard has a gain of 0, or of -inf dB"
+_MISSING_HINT = "For a missing link, write a gain of 0, or -inf dB"
 Row = tuple[int, list[str]]
 
 
@@ -40,14 +40,14 @@ def _split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
     """Return the header, which may be empty, and the rows below it. Any title is left out."""
     width = next((len(cells) for _, cells in reversed(rows) if has_number(cells)), 0)
     header: list[str] = []
-    for place, (_, cells) in enumerate(rows):
+    for index, (_, cells) in enumerate(rows):
         if has_number(cells) and (len(cells) == width or as_number(cells[0]) is not None):
-            if is_header(cells, [cells for _, cells in rows[place + 1 :]]):
+            if is_header(cells, [cells for _, cells in rows[index + 1 :]]):
                 header = cells
-                place = place + 1
+                index = index + 1
             # R leaves out the cell above its row names, and repeats the header when it appends.
             header = [""] * (len(header) == width - 1 > 0) + header
-            body = [row for row in rows[place:] if has_number(row[1]) or row[1] not in (header, header[1:])]
+            body = [row for row in rows[index:] if has_number(row[1]) or row[1] not in (header, header[1:])]
             return header * (len(header) == width), body
         header = cells
     return [], []
@@ -56,23 +56,26 @@ def _split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
 def _value(line: int, cell: str, decimal_comma: bool) -> complex:
     value = as_number(cell)
     if value is None or (decimal_comma and "." in cell):
-        fix = f"a number, with no unit. {_UNHEARD}" if value is None else "one decimal mark throughout"
+        fix = f"a number, with no unit. {_MISSING_HINT}" if value is None else "one decimal mark throughout"
         raise InputError(f"row {line} holds {brief(cell)}; write {fix}.")
     return value if decimal_comma or isinstance(value, complex) else parse_number(f"row {line}", cell)
 
 
 def parse_matrix(text: str) -> Stored:
-    """Read a matrix split by commas, semicolons, tabs or blanks. With any but commas, a comma is decimal."""
+    """Parse a matrix delimited by commas, semicolons, tabs or spaces.
+
+    With any delimiter other than a comma, a comma is a decimal mark.
+    """
     delimiter, rows = _rows(text)
     kept, unit = without_remarks([cells for _, cells in rows])
     header, rows = _split_header([(number, [*cells]) for (number, _), cells in zip(rows, kept, strict=True)])
     if not rows:
-        raise InputError("it holds no numbers; save a matrix with a row for each transmitter.")
+        raise InputError("the file contains no numbers. Save a matrix with a row for each transmitter.")
     for number, cells in rows:
         if len(cells) != len(rows[0][1]):
             raise InputError(
-                f"row {number} has {len(cells)} cells, and row {rows[0][0]} has {len(rows[0][1])}; "
-                f"fill every cell, and with decimal commas, separate the cells by semicolons. {_UNHEARD}."
+                f"row {number} has {len(cells)} cells, but row {rows[0][0]} has {len(rows[0][1])}. "
+                f"Fill every cell. With decimal commas, separate the cells by semicolons. {_MISSING_HINT}."
             )
     heads, table = labels_first(header, [cells for _, cells in rows])
     count = count_labels(heads, table)

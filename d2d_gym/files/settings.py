@@ -1,4 +1,4 @@
-"""TOML files of settings: scenarios and recipes."""
+"""Read TOML settings files: scenarios and recipes."""
 
 import difflib
 import itertools
@@ -16,7 +16,7 @@ from d2d_gym.support.files import PathLike, check_format, plain_text, read_text
 from d2d_gym.support.units import parse_number
 
 FORMAT = 1
-# A title such as "Traffic study" is no setting, unless one of these values follows its first word.
+# A title such as "Traffic study" is not read as a setting, unless one of these values follows its first word.
 _EVERYDAY_VALUES = {"continuous", "discrete", "disc", "square", "full", "periodic", "poisson"}
 _EVERYDAY_VALUES |= {
     "fair",
@@ -41,12 +41,12 @@ _DEEP_KEY = re.compile(f"(?:{_DOTTED_PART}){{{_MAX_DEPTH}}}")
 
 
 def _check_depth(what: str, text: str) -> None:
-    """Refuse deep nesting before it is parsed, since it makes the parser slow or overflows its stack."""
+    """Reject deep nesting before parsing, since it makes the parser slow or overflows its stack."""
     code = re.sub(r"""#.*|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?""", "", text)
     depths = itertools.accumulate(1 if mark in "[{" else -1 for mark in re.findall(r"[][{}]", code))
     if max(depths, default=0) > _MAX_DEPTH or _DEEP_KEY.search(text):
         raise InputError(
-            f"{what} is nested over {_MAX_DEPTH} deep; write plain values or lists: name = value."
+            f"{what} is nested over {_MAX_DEPTH} levels deep. Write plain values or lists: name = value."
         )
 
 
@@ -63,19 +63,19 @@ def read_settings(path: PathLike, known: Collection[str], everyday: Collection[s
 
 
 def read_scenario(path: PathLike, cell_class: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return a scenario file's settings of the cell, and its settings of the game."""
+    """Return a scenario file's `CellConfig` settings and its game settings."""
     known = [*defaults_of(cell_class), *GAME_KEYS]
     everyday = tagged(cell_class, Tag.EVERYDAY_WORD) + tagged(GameFields, Tag.EVERYDAY_WORD)
     settings = read_settings(path, known, everyday)
     check_keywords(settings, known)
     for key in tagged(cell_class, Tag.CODE) + tagged(GameFields, Tag.CODE):
         if ":" in str(settings.get(key)):
-            raise InputError(f"{key} names code, which a file may not run; pass it with --set instead.")
+            raise InputError(f"{key} refers to code, which a file may not run. Pass it with --set instead.")
     if isinstance(settings.get("layout"), str):
-        named = Path(path).parent / settings["layout"]
-        # Reading makes odd blanks and minus signs plain, but a file's name may really have them.
-        alike = (each for each in named.parent.glob("*") if plain_text(each.name) == named.name)
-        settings["layout"] = named if named.exists() else next(alike, named)
+        layout_path = Path(path).parent / settings["layout"]
+        # `read_text` normalises special spaces and minus signs, but the layout's file name may contain them.
+        matches = (each for each in layout_path.parent.glob("*") if plain_text(each.name) == layout_path.name)
+        settings["layout"] = layout_path if layout_path.exists() else next(matches, layout_path)
     game = {key: settings.pop(key) for key in GAME_KEYS if key in settings}
     return settings, game
 
@@ -124,7 +124,7 @@ def _repair(line: str) -> str:
 
 
 def _could_be_setting(line: str, known: Collection[str], everyday: Collection[str]) -> bool:
-    """Whether a line begins with a key, however it is spelled, or gives a value to anything."""
+    """Whether a line could be a setting: it begins with something like a key, or it assigns a value."""
     words = re.findall(r"[^\s:;,=\"']+", line[:200].lower().replace("-", " "))
     could_be_title = "=" not in line and not _EVERYDAY_VALUES & set(words[1:2])
     keys = [key for key in known if not (could_be_title and key in everyday)]
@@ -144,7 +144,7 @@ def _parse(text: str, known: Collection[str], everyday: Collection[str]) -> dict
     with suppress(ValueError, RecursionError):
         return tomllib.loads(text)
     if text.count("\n") > _MAX_REPAIRED_LINES:
-        raise InputError(f"it is not TOML, and has over {_MAX_REPAIRED_LINES:,} lines. Check the path.")
+        raise InputError(f"the file is not TOML, and has over {_MAX_REPAIRED_LINES:,} lines. Check the path.")
     lines = ["" if re.fullmatch(r"[\s;,]*", line) else line for line in text.split("\n")]
     first = next((number for number, line in enumerate(lines) if line), 0)
     if not _could_be_setting(lines[first], known, everyday):

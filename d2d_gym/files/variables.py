@@ -1,4 +1,4 @@
-"""The named arrays of a file, and the choice of the one that holds the gains."""
+"""The named arrays in a file, and the selection of the array that holds the gains."""
 
 import re
 import warnings
@@ -20,13 +20,13 @@ _AXIS_WORDS = {
 
 
 class Stored(NamedTuple):
-    """An array that need not be in memory. `first(axis, count)` reads its beginning along one axis.
+    """An array that may still be on disk. `first(axis, count)` reads `count` leading entries of an axis.
 
     Attributes:
-        variable: its name, in a file that can hold several.
-        from_matlab: MATLAB leaves out last axes of length 1.
-        axes: what the file's own labels call each axis, or None for one that they do not name.
-        unit: the text that the file gives as the unit of the values.
+        variable: the array's name, if the file can hold several arrays.
+        from_matlab: whether the array is from MATLAB, which omits trailing axes of length 1.
+        axes: the name that the file's labels give each axis, or None for an unnamed axis.
+        unit: the unit of the values, as written in the file.
     """
 
     shape: Shape
@@ -41,9 +41,9 @@ class Variable(NamedTuple):
     """An entry of a file.
 
     Attributes:
-        shapes: its shape or, for a container, those of the arrays in it. None if they cannot be known.
-        refusal: why it cannot be read as gains, and the fix, as the rest of a sentence about it.
-        identity: what the names of one and the same array have in common.
+        shapes: the entry's shape or, for a container, the shapes of its arrays. None if they are unknown.
+        refusal: why the entry cannot be read as gains, and the fix. In a message it follows the entry's name.
+        identity: a key that is equal for all names of the same array.
     """
 
     shapes: list[Shape] | None
@@ -65,7 +65,7 @@ def in_memory(array: np.ndarray) -> Stored:
 
 
 def axis_named(label: object) -> str | None:
-    """Return the axis that a label such as "Rx 3" or "transmitters" belongs to, if it tells."""
+    """Return the axis that a label such as "Rx 3" or "transmitters" refers to, or None."""
     for axis, words in _AXIS_WORDS.items():
         if re.fullmatch(rf"({words})s?[\W_]*(id|idx|index|\d*)", str(label).lower()):
             return axis
@@ -77,7 +77,7 @@ def _is_square(shape: Shape) -> bool:
 
 
 def _like_gains(variables: Mapping[str, Variable]) -> list[str]:
-    """Return the entries with two equal axes, and those that stack such a matrix."""
+    """Return the names of entries that have two equal axes, or that are a stack of such matrices."""
     shapes = [(name, shape) for name, entry in variables.items() for shape in entry.shapes or ()]
     sides = {shape[0] for _, shape in shapes if len(shape) == 2 and _is_square(shape) and shape[0] > 3}
 
@@ -96,7 +96,7 @@ def _without_aliases(names: list[str], variables: Mapping[str, Variable]) -> lis
 
 
 def pick(variables: Mapping[str, Variable], variable: str | None) -> str:
-    """Return the name of the array that was asked for, or else `gains`, or else the only square one."""
+    """Return the name of the requested array. The default is `gains`, or else the only square array."""
     wanted = "gains" if variable is None else variable.strip().lstrip("/")
     loose = wanted.lower().replace(".", "/")  # MATLAB writes a struct's field as s.gains
     named = [name for name in variables if name == wanted] or [
@@ -104,20 +104,22 @@ def pick(variables: Mapping[str, Variable], variable: str | None) -> str:
     ]
     if variable is not None and not named:
         raise InputError(unknown("variable", variable, list(variables)[:20]))
-    unseen = [name for name, entry in variables.items() if entry.shapes is None]
-    found = _without_aliases(named or _like_gains(variables) or list(variables), variables)
-    if len(found) != 1:
-        listed = ", ".join(f"{name} {next(iter(variables[name].shapes or ()), '')}" for name in found[:10])
-        raise InputError(
-            f"it holds {listed or 'no array'}; name one array 'gains', or choose it with variable "
-            "(--variable)."
+    unreadable = [name for name, entry in variables.items() if entry.shapes is None]
+    candidates = _without_aliases(named or _like_gains(variables) or list(variables), variables)
+    if len(candidates) != 1:
+        listed = ", ".join(
+            f"{name} {next(iter(variables[name].shapes or ()), '')}" for name in candidates[:10]
         )
-    if refusal := variables[found[0]].refusal:
-        raise InputError(f"{found[0]} {refusal}")
-    if unseen and not named:
+        raise InputError(
+            f"the file holds {listed or 'no array'}. Name one array 'gains', or choose an array with "
+            "variable (--variable)."
+        )
+    if refusal := variables[candidates[0]].refusal:
+        raise InputError(f"{candidates[0]} {refusal}")
+    if unreadable and not named:
         warnings.warn(
-            f"{found[0]} is read as the gains, but the file also holds {', '.join(unseen[:10])}, which "
-            "cannot be opened; confirm the choice with variable (--variable).",
+            f"{candidates[0]} is read as the gains, but the file also holds {', '.join(unreadable[:10])}, "
+            "which cannot be opened. Confirm the choice with variable (--variable).",
             stacklevel=2,
         )
-    return found[0]
+    return candidates[0]

@@ -1,1 +1,1 @@
-"""Errors, files, threads and compilation: helpers that know nothing of radio or RL."""
+"""Helpers for errors, files, threads and compilation, independent of the radio and RL code."""

@@ -19,7 +19,7 @@ _UNREADABLE = FileNotFoundError, IsADirectoryError, PermissionError
 
 @contextmanager
 def parsing(kind: str) -> Iterator[None]:
-    """Turn whatever a library's parser raises on a broken file into one message."""
+    """Convert any exception that a library's parser raises on a damaged file into an `InputError`."""
     try:
         yield
     except (InputError, MissingExtraError, MemoryError, *_UNREADABLE):
@@ -44,20 +44,22 @@ def _check_array_size(shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
 
 
 def read_npy_header(file: IO[bytes], size_bytes: int | None = None) -> NpyHeader:
-    """Read the header of a `.npy` stream. Given its `size_bytes`, also check that the values can be read."""
+    """Read the header of a `.npy` stream. If `size_bytes` is given, reject truncated or pickled data."""
     first_version = np.lib.format.read_magic(file) == (1, 0)
     read = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
     shape, fortran_order, dtype = read(file)
     if size_bytes is not None and dtype.hasobject:
-        raise InputError("it holds pickled Python objects, which are never loaded. Save a numeric array.")
+        raise InputError("the file has pickled Python objects, which are never loaded. Save a numeric array.")
     if size_bytes is not None and math.prod(shape) * dtype.itemsize > size_bytes - file.tell():
         _check_array_size(shape, dtype)
-        raise InputError(f"it is cut short: too few bytes for an array of shape {shape}. Save it again.")
+        raise InputError(
+            f"the file is truncated: it has too few bytes for an array of shape {shape}. Save it again."
+        )
     return NpyHeader(shape, fortran_order, dtype, file.tell())
 
 
 def read_npy_part(file: IO[bytes], header: NpyHeader, axis: int, count: int) -> np.ndarray:
-    """Read the first `count` entries along `axis`, in one pass that steps over all other bytes."""
+    """Read the first `count` entries along `axis`, in one pass that skips all other bytes."""
     shape, axis = (header.shape[::-1], -1 - axis) if header.fortran_order else (header.shape, axis)
     axis %= len(shape)
     part = np.empty((*shape[:axis], count, *shape[axis + 1 :]), header.dtype)
@@ -98,11 +100,11 @@ def read_checksummed(path: PathLike, kind: str, newest: int) -> tuple[dict[str, 
     """Return the JSON and arrays that `write_checksummed` wrote, after checking kind, format and checksum."""
     with reading(path), parsing(f"a d2d-gym {kind}"), zipfile.ZipFile(path) as archive:
         arrays = {name.removesuffix(".npy"): _read_member(archive, name) for name in archive.namelist()}
-        text, stored = (arrays.pop(name).item().decode() for name in ("json", "sha256"))
+        text, stored_checksum = (arrays.pop(name).item().decode() for name in ("json", "sha256"))
         meta = json.loads(text)
         if meta["kind"] != kind:
             raise InputError(f"this is a d2d-gym {meta['kind']} file; give the {kind} file instead.")
         check_format(meta["format"], newest)
-        if stored != checksum(text, arrays):
+        if stored_checksum != checksum(text, arrays):
             raise InputError("the file was altered: its checksum does not match. Restore it.")
     return meta, arrays

@@ -1,4 +1,4 @@
-"""Run a function so that it can pause in the middle, however deep it is in other code."""
+"""Run a function as a coroutine that can pause at any depth of its call stack."""
 
 import os
 import sys
@@ -16,11 +16,11 @@ _END = object()
 
 
 class _EndedError(BaseException):
-    """Unwinds a paused function, where no `except Exception` stops it."""
+    """Unwinds a paused function. It is a `BaseException`, so that `except Exception` does not catch it."""
 
 
 def _torch_modes() -> list[Callable[[], Any]]:
-    """Return what sets this thread's torch modes in another. A new thread has the default ones."""
+    """Return context factories that apply this thread's torch modes in a new thread, which lacks them."""
     if (torch := sys.modules.get("torch")) is None:
         return []
     is_inferring = torch.is_inference_mode_enabled()
@@ -55,10 +55,10 @@ def _run(function: Callable[[Pause], Any], modes: list[Any], inbox: SimpleQueue,
 
 
 class Coroutine:
-    """`function(pause)` in a thread of its own, which runs only while the caller waits for it.
+    """Run `function(pause)` in a separate thread, which only runs while the caller waits for it.
 
-    Torch's modes belong to a thread. So it starts with the caller's, and those that it enters stay its own.
-    Any thread may resume it. It ends when it is closed or no longer held.
+    Torch's modes are thread-local. The function starts with the caller's modes, and its changes to them do
+    not affect the caller. Any thread may resume the coroutine. It ends when closed or garbage-collected.
     """
 
     def __init__(self, function: Callable[[Pause], Any]) -> None:
@@ -76,11 +76,11 @@ class Coroutine:
 
     @property
     def can_resume(self) -> bool:
-        """False once it has ended or was interrupted, and in a forked process, which lacks its thread."""
+        """Whether the function is paused. False in a forked process, where its thread does not exist."""
         return self._is_paused and os.getpid() == self._process
 
     def resume(self, sent: Any = None) -> Any:
-        """Let its `pause` return `sent`. Return what it next gives to `pause`, or None if it has ended."""
+        """Make `pause` return `sent`. Return the argument of the next `pause`, or None at the end."""
         if not self.can_resume:
             return None
         self._is_paused = False
@@ -92,7 +92,7 @@ class Coroutine:
         return value if self._is_paused else None
 
     def close(self) -> None:
-        """Unwind the function if it is paused, and wait for that."""
+        """Unwind the function if it is paused, and wait for its thread to end."""
         was_paused = self.can_resume
         self._is_paused = False
         self._end()

@@ -37,7 +37,7 @@ def log(x: float) -> float:
 
 @inline
 def log1p(x: float) -> float:
-    """Return log(1 + x) for a finite x >= 0. The second term is what rounding took from the sum."""
+    """Return log(1 + x) for a finite x >= 0. The second term corrects the rounding error of 1 + x."""
     return log(1.0 + x) + (x - ((1.0 + x) - 1.0)) / (1.0 + x)
 
 

@@ -26,27 +26,27 @@ _NEEDS = {
 }
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _CALLED_AS = {
-    "placement": "placement(rng, config), and returns a Layout",
-    "mobility": "mobility(layout, rng, config), and returns a Layout",
-    "path loss": "path_loss(tx_m, rx_m) on arrays of shape (..., 2), and returns dB of shape (...)",
-    "loader": "function(path), and returns a policy",
-    "dynamics' start": "start(config, draws), and returns the state, shape (drops, UEs, n)",
-    "dynamics' terms": "terms(state, config), and returns a dict of arrays of shape (drops, UEs)",
-    "dynamics' advance": "advance(state, move, config, draws), and returns the next state",
-    "dynamics' observe": "observe(state, config), and returns shape (drops, UEs, features)",
-    "controls' start": "start(positions, config, draws), and returns the state, with the drops first",
-    "controls' gains": "gains(state, controls, gains, config), and returns shape (drops, K, L, L)",
-    "controls' advance": "advance(state, move, config, draws), and returns the next state",
-    "controls' observe": "observe(state, config), and returns shape (drops, owners, features)",
-    "controls' default": "default(state, config, draws), and returns shape (drops, owners, size)",
-    "function of with_controls": "function(state, gains, config), and returns shape (drops, owners, size)",
-    "link model": "link(link), and returns each link's rate in bit/s/Hz, shape (drops, K, L)",
-    "objective": "objective(move), and returns each UE's utility, shape (drops, UEs)",
+    "placement": "placement(rng, config) and must return a Layout",
+    "mobility": "mobility(layout, rng, config) and must return a Layout",
+    "path loss": "path_loss(tx_m, rx_m) on arrays of shape (..., 2) and must return dB of shape (...)",
+    "loader": "function(path) and must return a policy",
+    "dynamics' start": "start(config, draws) and must return the state, shape (drops, UEs, n)",
+    "dynamics' terms": "terms(state, config) and must return a dict of arrays of shape (drops, UEs)",
+    "dynamics' advance": "advance(state, move, config, draws) and must return the next state",
+    "dynamics' observe": "observe(state, config) and must return shape (drops, UEs, features)",
+    "controls' start": "start(positions, config, draws) and must return the state, with the drops first",
+    "controls' gains": "gains(state, controls, gains, config) and must return shape (drops, K, L, L)",
+    "controls' advance": "advance(state, move, config, draws) and must return the next state",
+    "controls' observe": "observe(state, config) and must return shape (drops, owners, features)",
+    "controls' default": "default(state, config, draws) and must return shape (drops, owners, size)",
+    "function of with_controls": "function(state, gains, config) and must return shape (drops, owners, size)",
+    "link model": "link(link) and must return each link's rate in bit/s/Hz, shape (drops, K, L)",
+    "objective": "objective(move) and must return each UE's utility, shape (drops, UEs)",
 }
 
 
 class InputError(ValueError):
-    """The error for a value or file that cannot be used. Its message names the value and the fix.
+    """Raised for an invalid value or file. The message names the value and says how to fix it.
 
     Example:
         >>> try:
@@ -58,7 +58,7 @@ class InputError(ValueError):
 
 
 class ArgumentsError(InputError, TypeError):
-    """A mistyped keyword or a wrong number of arguments, for which Python itself raises `TypeError`."""
+    """Raised for an unknown keyword or a wrong number of arguments. It is a `TypeError`, as in Python."""
 
 
 class MissingExtraError(ImportError):
@@ -66,7 +66,7 @@ class MissingExtraError(ImportError):
 
 
 def brief(value: object) -> str:
-    """Return `repr(value)`, cut to fit in a message."""
+    """Return `repr(value)`, truncated to fit in a message."""
     try:
         text = repr(value)
     except (RecursionError, ValueError):  # nested too deeply, or with too many digits
@@ -75,7 +75,7 @@ def brief(value: object) -> str:
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
-    """Return the message for a name that is not among `known`. It suggests the nearest one."""
+    """Return the error message for a name that is not in `known`, with the closest match as a hint."""
     names = list(known)
     nearest = difflib.get_close_matches(str(name).lower(), names, n=1)
     hint = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(names)}."
@@ -83,19 +83,19 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
 
 
 def check_keywords(given: Iterable[str], known: Iterable[str], in_python: bool = False) -> None:
-    """Refuse any name that is not `known`.
+    """Raise an `ArgumentsError` for any name that is not in `known`.
 
-    `in_python` adds Python's own words, by which libraries find out which keywords an env takes.
+    `in_python` adds Python's standard wording, which libraries parse to detect unsupported keywords.
     """
     names = list(known)
     for name in given:
         if name not in names:
-            words = f"Got an unexpected keyword argument {brief(name)}. " if in_python else ""
-            raise ArgumentsError(words + unknown("setting", name, names))
+            prefix = f"Got an unexpected keyword argument {brief(name)}. " if in_python else ""
+            raise ArgumentsError(prefix + unknown("setting", name, names))
 
 
 def check_choice(kind: str, value: object, known: Iterable[str]) -> str:
-    """Return `value` as `known` spells it, whatever its letter case, or refuse it."""
+    """Return the name in `known` that matches `value`, ignoring case, or raise an `InputError`."""
     names = {name.lower(): name for name in known}
     if not isinstance(value, str) or value.strip().lower() not in names:
         raise InputError(unknown(kind, value, names.values()))
@@ -116,14 +116,14 @@ def check_float(name: str, value: Any, low: float, high: float) -> float:
 
 
 def check_size(what: str, shape: Iterable[int], fix: str) -> None:
-    """Refuse an array that is too large, before it is allocated."""
+    """Raise an `InputError` if an array of this shape is too large. Call this before allocating it."""
     size = math.prod(shape)
     if size > MAX_VALUES:
         raise InputError(f"{what} would hold {size:,} values; the limit is {MAX_VALUES:,}. {fix}")
 
 
 def require_extra(job: str) -> None:
-    """Refuse a job whose modules are missing. Each asks only for the part of an extra that it imports."""
+    """Raise a `MissingExtraError` if a module that `job` imports is not installed."""
     extra, *modules = _NEEDS[job]
     for module in modules:
         if importlib.util.find_spec(module) is None:
@@ -135,7 +135,7 @@ def require_extra(job: str) -> None:
 
 @contextmanager
 def importing_from(directory: str) -> Iterator[None]:
-    """Let a block import the modules in `directory`, after all others."""
+    """Append `directory` to `sys.path` for the duration of a block."""
     sys.path.append(directory)
     try:
         yield
@@ -144,25 +144,25 @@ def importing_from(directory: str) -> Iterator[None]:
 
 
 def import_object(reference: str) -> Any:
-    """Import what `module:attribute` names. Modules in the working directory are found too."""
+    """Import the object named by `module:attribute`. The working directory is searched too."""
     module_name, _, attribute = reference.partition(":")
     try:
         with importing_from(os.getcwd()):
-            found = importlib.import_module(module_name.removesuffix(".py"))
+            target = importlib.import_module(module_name.removesuffix(".py"))
             for part in attribute.split("."):
-                found = getattr(found, part)
+                target = getattr(target, part)
     except MissingExtraError:
         raise
     except Exception as error:
         raise InputError(
             f"Cannot load {reference!r} ({type(error).__name__}: {error}). "
-            "Write module:attribute, for a module that imports from this directory."
+            "Use the form module:attribute, with a module that can be imported from the working directory."
         ) from error
-    return found
+    return target
 
 
 def import_if_named(value: Any) -> Any:
-    """Return the object that a text of the form `module:attribute` names. Other values are unchanged."""
+    """Import `value` if it is a string of the form `module:attribute`. Return other values unchanged."""
     return import_object(value) if isinstance(value, str) and ":" in value else value
 
 
@@ -173,7 +173,7 @@ def reference_to(function: Any) -> str:
 
 
 def call_users(kind: str, function: Callable[..., Any], *args: Any) -> Any:
-    """Call a user's function. If it fails, raise an `InputError` that names it and the line."""
+    """Call a user's function. If it fails, raise an `InputError` with its name and the failing line."""
     try:
         return function(*args)
     except MemoryError:
@@ -184,8 +184,10 @@ def call_users(kind: str, function: Callable[..., Any], *args: Any) -> Any:
             for each in traceback.extract_tb(error.__traceback__)
             if not each.filename.startswith(_PACKAGE)
         ]
-        where = "".join(f" at line {each.lineno} of {os.path.basename(each.filename)}" for each in frames[:1])
+        location = "".join(
+            f" at line {each.lineno} of {os.path.basename(each.filename)}" for each in frames[:1]
+        )
         raise InputError(
-            f"The {kind} {reference_to(function)} failed{where} ({type(error).__name__}: {error}). "
+            f"The {kind} {reference_to(function)} failed{location} ({type(error).__name__}: {error}). "
             f"It is called as {_CALLED_AS[kind]}."
         ) from error

@@ -17,10 +17,10 @@ def hold_in_eval_mode(module: Any, *_: Any) -> None:
 
 
 class EvalMode:
-    """A context manager for the calls of a user's policy. It can be entered again once it has ended.
+    """A reusable context manager that runs the torch modules of a user's policy in eval mode.
 
-    A forward hook finds the modules as they are called, wherever the user's code keeps them. Modules that
-    other threads call are left alone.
+    A forward hook finds the modules as they are called, wherever the user's code stores them. Modules called
+    by other threads are not affected.
     """
 
     def __init__(self) -> None:

@@ -15,32 +15,32 @@ Check = Callable[[str, Any], Any]
 
 
 class Tag(enum.Enum):
-    """A fact about a setting that code elsewhere needs."""
+    """A property of a setting, by which other modules select groups of settings."""
 
-    CODE = "it may name a user's code"
-    EVERYDAY_WORD = "the title of a file may begin with its name"
-    CHANNEL = "it only serves to draw gains"
-    GEOMETRY = "it gives the size or shape of a placement"
-    FADING = "it has no effect without fading"
-    SITES = "it arranges the base stations"
-    SIZE = "it decides the shape of the joint observation"
-    PART = "any value but its default switches on a part of the game"
-    LINK = "it belongs to the link model"
-    ACTION = "it decides which actions there are"
-    TRAINING = "it shapes training, and changes no score"
-    OBJECTIVE = "it decides what an outcome is worth in the score"
-    SCORED = "a loop plays under the scored value, and not under that of its own env"
+    CODE = "the value may refer to a user's code"
+    EVERYDAY_WORD = "the name is a common word, so a file's title may begin with it"
+    CHANNEL = "the setting is only used to draw gains"
+    GEOMETRY = "the setting gives the size or shape of a placement"
+    FADING = "the setting has no effect without fading"
+    SITES = "the setting arranges the base stations"
+    SIZE = "the setting determines the shape of the joint observation"
+    PART = "any value other than the default enables a `Part`"
+    LINK = "the setting belongs to the link model"
+    ACTION = "the setting determines the action space"
+    TRAINING = "the setting affects training, but not the score"
+    OBJECTIVE = "the setting determines how an outcome is scored"
+    SCORED = "a user's loop is run with the scoring scenario's value, not its own environment's"
 
 
 def setting(default: Any, *tags: Tag, check: Check | None = None, **facts: Any) -> Any:
-    """Return a dataclass field with tags. `check(name, value)` returns the value to keep, or refuses it."""
+    """Return a dataclass field with tags. `check(name, value)` returns the value to store, or raises."""
     return dataclasses.field(default=default, metadata={"tags": tags, "check": check, **facts})
 
 
 def number(default: float | None, low: float, high: float, *tags: Tag, per: str | None = None) -> Any:
     """Return a field for a number in a range. A power in watts may also be text, such as "23 dBm".
 
-    `per` names the setting that counts some UEs, if the field also takes one value for each of them.
+    If the field also accepts one value per UE, `per` names the setting that gives the number of UEs.
     """
 
     def check(name: str, value: Any) -> float:
@@ -64,7 +64,7 @@ def flag(default: bool, *tags: Tag) -> Any:
 
 
 def choice(default: str | None, known: Collection[str], *tags: Tag) -> Any:
-    """Return a field for one of some names. With `Tag.CODE`, it also takes a function or `module:name`."""
+    """Return a field for a name in `known`. With `Tag.CODE`, a function or `module:name` is valid too."""
 
     def check(name: str, value: Any) -> Any:
         value = import_if_named(value) if Tag.CODE in tags else value

@@ -1,4 +1,4 @@
-"""Matplotlib figures that need no display and leave pyplot's state alone."""
+"""Matplotlib figures that need no display and do not change pyplot's state."""
 
 import base64
 import io
@@ -30,16 +30,16 @@ def new_figure(width_in: float, height_in: float) -> "Figure":
 
 
 def figure_format(path: PathLike) -> str:
-    """Return the format that a path's ending stands for, or refuse it."""
+    """Return the image format for a path's extension, or raise an `InputError` if it is unsupported."""
     kind = Path(path).suffix[1:].lower()
     known = ("pdf", "svg", "eps", "ps", "png", "jpg", "jpeg", "tif", "tiff")
     if kind not in known:
-        raise InputError(f"Cannot draw to {path}; end its name in one of .{', .'.join(known)}.")
+        raise InputError(f"Cannot save a figure as {path}. Use one of the extensions .{', .'.join(known)}.")
     return kind
 
 
 def save_figure(figure: "Figure", path: PathLike, dpi: int = 120) -> None:
-    """Write a figure in the format of the path's ending."""
+    """Save a figure in the format given by the path's extension."""
     kind = figure_format(path)
     with atomic_write(path) as file:
         figure.savefig(file, format=kind, dpi=dpi)
@@ -58,7 +58,7 @@ def _wrapped_text(texts: Sequence[str], letters: int) -> str:
 
 
 def add_notes(figure: "Figure", notes: Sequence[str]) -> None:
-    """Print notes under a figure, which grows by their height."""
+    """Add notes below a figure, and increase the figure's height to fit them."""
     if not notes:
         return
     letters = int(figure.get_figwidth() * _NOTE_LETTERS_PER_IN)
@@ -70,7 +70,7 @@ def add_notes(figure: "Figure", notes: Sequence[str]) -> None:
 
 
 def add_legend(figure: "Figure", handles: Mapping[str, "Artist"], points: float) -> None:
-    """Put a legend above a figure, which grows by its height. It has as many columns as fit."""
+    """Add a legend with as many columns as fit above a figure, and increase the figure's height."""
     style: Any = {"fontsize": points, "frameon": False, "columnspacing": 1, "handlelength": 2.6}
     columns = min(len(handles), int(2 * figure.get_figwidth()))
     letters = max(map(len, handles), default=0) + 1
@@ -101,7 +101,7 @@ def png_of(figure: "Figure") -> bytes:
 
 
 class Figures(tuple["Figure", ...]):
-    """Figures that a notebook shows as pictures."""
+    """A tuple of figures that a notebook displays as images."""
 
     def _repr_html_(self) -> str:
         encoded = (base64.b64encode(png_of(figure)).decode() for figure in self)

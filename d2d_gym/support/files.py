@@ -1,4 +1,4 @@
-"""Write files atomically, and read text in the encodings that people really save it in."""
+"""Write files atomically, and read text files in the common encodings."""
 
 import csv
 import io
@@ -16,15 +16,14 @@ from d2d_gym.support.inputs import PathLike as PathLike
 from d2d_gym.support.inputs import check_not_input, note_input
 
 MAX_TEXT_BYTES = 2**20
-# Keys and numbers are ASCII, so reading another code page as one of these can
-# only garble a title or a comment.
+# Keys and numbers are ASCII, so misreading another code page can only garble a title or a comment.
 _ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _OFFICE_FILES = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
-    """Open a binary file that replaces `path` only once it is whole and on disk."""
+    """Open a temporary binary file that replaces `path` once it is complete and flushed to disk."""
     check_not_input(path)
     target = Path(path).resolve()
     if target.exists() and not target.is_file() and not target.is_dir():
@@ -46,10 +45,10 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
 
 
 def check_output(path: PathLike, directory: bool = False) -> None:
-    """Refuse a place that cannot be written, before the work that would fill it."""
+    """Raise an `InputError` if `path` cannot be written. Call this before computing the output."""
     check_not_input(path)
     target = Path(path).absolute()
-    existing = next(place for place in (target, *target.parents) if place.exists())
+    existing = next(candidate for candidate in (target, *target.parents) if candidate.exists())
     if existing.is_dir() != (directory or existing != target):
         kind = "directory" if existing.is_dir() else "file"
         raise InputError(f"Cannot write {path}: {existing} is a {kind}. Choose another path.")
@@ -82,7 +81,7 @@ def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
 
 @contextmanager
 def reading(path: PathLike) -> Iterator[None]:
-    """Put the file's name on every error that is raised while it is read."""
+    """Record `path` as an input, and prefix it to any input or OS error raised within the block."""
     note_input(path)
     try:
         yield
@@ -93,12 +92,12 @@ def reading(path: PathLike) -> Iterator[None]:
 
 
 def plain_text(text: str) -> str:
-    """Replace the invisible marks, blanks and minus signs that word processors put into text."""
+    """Replace the invisible characters, special spaces and minus signs that word processors insert."""
     return text.translate({0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " ", 0x202F: " ", 0x2212: "-"})
 
 
 def read_text(path: PathLike, max_bytes: int = MAX_TEXT_BYTES) -> str:
-    """Return the text of a small file in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain line ends."""
+    """Return the text of a small file in UTF-8, UTF-16, UTF-32 or Windows-1252, with LF line endings."""
     from charset_normalizer import from_bytes
 
     with open(path, "rb") as file:
@@ -107,8 +106,8 @@ def read_text(path: PathLike, max_bytes: int = MAX_TEXT_BYTES) -> str:
         raise InputError("this is a spreadsheet, such as .xlsx, or an archive. Save it as CSV or plain text.")
     if len(data) > max_bytes:
         raise InputError(f"the file is over the limit of {max_bytes:,} bytes. Check the path.")
-    found = from_bytes(data, cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False).best()
-    if found is None or "\0" in (text := str(found)):
+    decoded = from_bytes(data, cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False).best()
+    if decoded is None or "\0" in (text := str(decoded)):
         raise InputError("this is not a text file. Save it as plain text in UTF-8.")
     # The lookbehind keeps the search linear in a long run of carriage returns.
     return re.sub(r"(?<!\r)\r+\n", "\n", plain_text(text)).replace("\r", "\n")

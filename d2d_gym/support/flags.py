@@ -1,4 +1,4 @@
-"""Keywords as the flags of a command that we print."""
+"""Format keyword arguments as command-line flags, for commands that are printed."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,4 @@
-"""Keep a command from writing over its own inputs, under whatever names or links they are given."""
+"""Prevent a command from overwriting its inputs, even through a link or a different path."""
 
 import os
 import sys
@@ -22,7 +22,7 @@ _GUARDS: ContextVar[tuple[_Guard, ...]] = ContextVar("guards", default=())
 
 
 def same_file(a: PathLike, b: PathLike) -> bool:
-    """Whether two paths name one file, through links or a disk that ignores case. Neither need exist."""
+    """Whether two paths name the same file, allowing for links and letter case. Neither needs to exist."""
     try:
         return os.path.samefile(os.path.realpath(a), os.path.realpath(b))
     except OSError:
@@ -30,15 +30,17 @@ def same_file(a: PathLike, b: PathLike) -> bool:
 
 
 def _refuse_if_among(output: PathLike, inputs: Iterable[PathLike]) -> None:
-    # A device, such as a terminal, loses nothing.
+    # Writing to a device, such as a terminal, overwrites nothing.
     is_device = os.path.exists(output) and not os.path.isfile(output)
     for path in () if is_device else inputs:
         if same_file(path, output):
-            raise InputError(f"The output {output} is an input, and would be lost; choose another path.")
+            raise InputError(
+                f"The output {output} is an input, and would be overwritten. Choose another path."
+            )
 
 
 def note_input(path: PathLike) -> None:
-    """Record a file that is about to be read. If it is a planned output, fail now, and not after the work."""
+    """Record a file that is about to be read. Fail early if it is also a planned output."""
     for guard in _GUARDS.get():
         guard.inputs.add(Path(path).absolute())
         for output in guard.outputs:
@@ -57,7 +59,7 @@ def check_not_input(output: PathLike) -> None:
 
 @contextmanager
 def guarding(outputs: Iterable[PathLike | None] = (), inputs: Iterable[Path] = ()) -> Iterator[set[Path]]:
-    """Refuse, within a block, any write over `inputs` or over a file that the block reads. Yield those."""
+    """Within a block, reject writes to `inputs` or to any file that was read. Yield the set of inputs."""
     guard = _Guard(set(inputs), [path for path in outputs if path is not None])
     token = _GUARDS.set((*_GUARDS.get(), guard))
     try:

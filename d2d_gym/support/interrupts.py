@@ -1,4 +1,4 @@
-"""Ctrl-C for work that cannot stop at any instruction: training, solvers and compilation."""
+"""Ctrl-C handling for work that can only stop at safe points: training, solvers and compilation."""
 
 import _thread
 import signal
@@ -14,10 +14,10 @@ GRACE_S = 0.4
 
 
 class Stoppable:
-    """A block that Ctrl-C first asks to stop, by setting `halt[0]`, which compiled code can read too.
+    """A block in which Ctrl-C first requests a stop by setting `halt[0]`, which compiled code can read.
 
     `KeyboardInterrupt` is raised when the block ends, after `GRACE_S`, or at a second Ctrl-C, whichever is
-    first. A program's own handler of Ctrl-C stays in charge, unless `signals` names the signal.
+    first. A custom Ctrl-C handler is left in place, unless `signals` includes that signal.
     """
 
     def __init__(self, *signals: int) -> None:
@@ -45,7 +45,7 @@ class Stoppable:
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        """Keep a part of the block, such as a save, from being cut short by anything but a second Ctrl-C."""
+        """Protect part of the block, such as a save, so that only a second Ctrl-C can interrupt it."""
         self._held = True
         try:
             yield
@@ -66,10 +66,10 @@ class Stoppable:
 
     def __exit__(self, *exception: object) -> None:
         self._held = True
-        was_asked = self.halt[0]
-        self.halt[0] = True  # also ends any thread that is left
+        was_interrupted = self.halt[0]
+        self.halt[0] = True  # also stops any remaining worker thread
         for number, handler in self._previous.items():
             signal.signal(number, handler)
             sys.unraisablehook = self._report
-        if was_asked:
+        if was_interrupted:
             raise KeyboardInterrupt from None

@@ -23,7 +23,7 @@ from d2d_gym.support.interrupts import Stoppable
 from d2d_gym.support.threads import MIN_WORK, run_batch
 
 F = TypeVar("F", bound=Callable[..., Any])
-# `new_tuple(Kind, fields)` makes a named tuple in half the time of `Kind(*fields)`, which shows in a step.
+# `new_tuple(Kind, fields)` makes a named tuple in half the time of `Kind(*fields)`, which speeds up a step.
 new_tuple = tuple.__new__
 
 
@@ -32,15 +32,15 @@ def _source_digest(module: str) -> str:
     """Return a hash of a module's source and of every project module that it imports."""
     source = Path(str(sys.modules[module].__file__)).read_text(encoding="utf-8")
     imported = list[str]()
-    for home, names in re.findall(r"^from (d2d_gym\.[\w.]+) import (.*)", source, flags=re.MULTILINE):
-        is_package = hasattr(sys.modules[home], "__path__")
-        imported += [f"{home}.{name.split()[0]}" for name in names.split(", ")] if is_package else [home]
+    for parent, names in re.findall(r"^from (d2d_gym\.[\w.]+) import (.*)", source, flags=re.MULTILINE):
+        is_package = hasattr(sys.modules[parent], "__path__")
+        imported += [f"{parent}.{name.split()[0]}" for name in names.split(", ")] if is_package else [parent]
     return hashlib.sha256("".join([source, *map(_source_digest, imported)]).encode()).hexdigest()[:12]
 
 
 @functools.cache
 def _cache_class() -> type:
-    """Return a subclass of Numba's private cache that opens faster, and never makes a call fail."""
+    """Return a subclass of Numba's private cache that loads faster and ignores cache errors."""
     from numba.core.caching import FunctionCache
     from numba.core.runtime import rtsys
 
@@ -53,7 +53,7 @@ def _cache_class() -> type:
                 # Numba would load its whole compiler here, for half a second. Cached code needs only this.
                 initialise(context)
                 return load(self, signature, context)
-            except Exception:  # a damaged file: compile afresh
+            except Exception:  # a damaged file: compile again
                 return None
 
         def save_overload(self, signature: Any, compiled: Any) -> None:
@@ -69,23 +69,23 @@ def _stoppable(compile_for: Callable[[Any], Any], signature: Any) -> Any:
 
 
 def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
-    # Numba notices edits to a kernel's own file only, not to the functions that it calls.
-    # Cache files and symbols are named after the function, so the digest retires them after any such edit.
+    # Numba only detects edits to a kernel's own file, not to the functions that the kernel calls.
+    # Cache files and symbols are named after the function, so the digest invalidates them after such an edit.
     function.__qualname__ += "_" + _source_digest(function.__module__)
     return numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
 
 
 def _for_callers(function: F, **options: Any) -> F:
-    """Let compiled code call a function, without the costly wrapper through which Python would enter it."""
+    """Make a function callable from compiled code, without compiling the costly wrapper for Python."""
     if not numba.config.DISABLE_JIT:
         compiled = _dispatcher(function, no_cpython_wrapper=True, **options)
-        # Numba takes an object's type from this attribute. That type holds the dispatcher only weakly.
+        # Numba takes an object's type from this attribute. The type only holds a weak reference.
         vars(function).update(_numba_type_=numba.typeof(compiled), _dispatcher=compiled)
     return function
 
 
 def _compile(function: F, **options: Any) -> F:
-    if numba.config.DISABLE_JIT:  # compiled code overflows and divides by zero in silence
+    if numba.config.DISABLE_JIT:  # compiled code does not warn of overflow or division by zero
         return cast(F, np.errstate(all="ignore")(function))
     compiled = _dispatcher(function, **options)
     compiled.compile = functools.partial(_stoppable, compiled.compile)
@@ -124,15 +124,15 @@ def inline(function: F) -> F:
 
 
 def compiled_for(function: Any, *args: Any) -> Callable[..., Any]:
-    """Compile a kernel for the types of `args`, and return its entry, which does not check types."""
+    """Compile a kernel for the types of `args`, and return its entry point, which does not check types."""
     return function if numba.config.DISABLE_JIT else function.compile(tuple(map(numba.typeof, args)))
 
 
 def over_batch(compiled: Any) -> Callable[..., None]:
     """Turn a kernel of `(start, stop, *args)` into `run(count, work, *args)`; see `run_batch`.
 
-    Numba takes longer to look up the type of a named tuple than a small cell takes to play. So the types are
-    those of the first call, and are not checked again: pass only C-contiguous arrays of one type.
+    Numba's type lookup for a named tuple takes longer than a step of a small scenario. The types are thus
+    fixed at the first call and never checked again: always pass C-contiguous arrays of the same types.
     """
     entry: Any = None
 
@@ -157,20 +157,20 @@ def record(**fields: type) -> np.dtype[Any]:
 
 
 def blank_like(records: np.ndarray) -> np.ndarray:
-    """Return new records like these, and quickly: `np.empty` would first search its fields for objects."""
+    """Return zeroed records like `records`. `np.empty` is slower, as it checks the fields for objects."""
     return np.ndarray(records.shape, records.dtype, bytearray(records.nbytes))
 
 
 @inline
 def unsigned(index: int) -> int:
-    """Mark an index as not negative, which spares each access a test for that."""
+    """Mark an index as non-negative, so that Numba omits the check for negative indices."""
     return np.uint64(index)  # type: ignore[return-value]
 
 
 @inline
 def assign(target: np.ndarray, source: np.ndarray) -> None:
     """Copy `source` into `target` of the same shape, without the allocation that Numba's own copy needs."""
-    into = target.flat
-    out_of = source.flat
+    flat_target = target.flat
+    flat_source = source.flat
     for j in range(source.size):
-        into[j] = out_of[j]
+        flat_target[j] = flat_source[j]

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from rich import progress as bars
 from rich.console import Console
 
-# A log file cannot be redrawn, so it gets a line at each fifth of the way, and after this long without one.
+# A log file cannot be redrawn, so a line is printed at every 20%, and after this long without output.
 _QUIET_S = 15.0
 
 

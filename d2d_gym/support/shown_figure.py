@@ -1,4 +1,4 @@
-"""Our Matplotlib figure. It has a module of its own, so that Matplotlib loads only on use."""
+"""A Matplotlib figure subclass. It is in a separate module so that Matplotlib is imported lazily."""
 
 import hashlib
 import io
@@ -12,11 +12,11 @@ from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
 
-def _with_own_font_names(postscript: bytes) -> bytes:
-    """Tag each font's name with the file's hash.
+def _with_unique_font_names(postscript: bytes) -> bytes:
+    """Append the file's hash to each font name.
 
-    Each figure embeds its own subset of a font. Where two in one paper share a name, Ghostscript takes them
-    for one font, and draws some letters as Type 3 bitmaps.
+    Each figure embeds its own subset of a font. If two subsets in one document have the same name,
+    Ghostscript treats them as one font, and draws some letters as Type 3 bitmaps.
     """
     tag = hashlib.sha256(postscript).hexdigest()[:6].encode()
     for name in set(re.findall(rb"/FontName /(\S+) def", postscript)):
@@ -25,7 +25,7 @@ def _with_own_font_names(postscript: bytes) -> bytes:
 
 
 class ShownFigure(Figure):
-    """A figure that embeds its fonts as publishers ask, and that a notebook shows even without pyplot."""
+    """A figure that embeds Type 42 fonts, as publishers require, and shows in notebooks without pyplot."""
 
     def savefig(self, fname: Any, **options: Any) -> None:
         # `PdfPages` embeds its fonts when it closes, under the caller's settings, which the text must match.
@@ -38,7 +38,7 @@ class ShownFigure(Figure):
                 return
             options["format"] = kind
             super().savefig(drawn := io.BytesIO(), **options)
-        (Path(fname).write_bytes if is_path else fname.write)(_with_own_font_names(drawn.getvalue()))
+        (Path(fname).write_bytes if is_path else fname.write)(_with_unique_font_names(drawn.getvalue()))
 
     def _repr_png_(self) -> bytes:
         buffer = io.BytesIO()

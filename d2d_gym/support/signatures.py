@@ -1,4 +1,4 @@
-"""Decorators that keep `help()` and the errors for mistyped keywords true to what a function takes."""
+"""Decorators that make `help()` and unknown-keyword errors match a function's actual parameters."""
 
 import functools
 import inspect
@@ -11,7 +11,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def shows_keywords(defaults: Mapping[str, Any]) -> Callable[[F], F]:
-    """Return a decorator that lists these keywords in a function's signature, in place of its `**`."""
+    """Return a decorator that lists these keywords in a function's signature, in place of `**kwargs`."""
 
     def decorate(function: Any) -> Any:
         signature = inspect.signature(function)
@@ -25,9 +25,9 @@ def shows_keywords(defaults: Mapping[str, Any]) -> Callable[[F], F]:
 
 
 def checks_keywords(kind: F) -> F:
-    """Make a dataclass answer a mistyped keyword with the nearest field.
+    """Make a dataclass reject an unknown keyword and suggest the closest field name.
 
-    Its private keywords, whose names begin with an underscore, are left out of its signature.
+    Private keywords, which begin with an underscore, are left out of the signature.
     """
 
     @functools.wraps(initialise := vars(kind)["__init__"])
@@ -45,7 +45,7 @@ def checks_keywords(kind: F) -> F:
 
 
 def check_takes(kind: str, function: Callable[..., Any], *names: str, **keywords: Any) -> None:
-    """Refuse a user's function that cannot be called with an argument for each of `names`."""
+    """Raise an `ArgumentsError` if a user's function cannot be called with the arguments in `names`."""
     try:
         signature = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):  # a builtin has no signature
@@ -55,5 +55,5 @@ def check_takes(kind: str, function: Callable[..., Any], *names: str, **keywords
     except TypeError:
         raise ArgumentsError(
             f"The {kind} {reference_to(function)} takes ({', '.join(signature.parameters)}), but it is "
-            f"called with ({', '.join(names)}); give it those parameters."
+            f"called with ({', '.join(names)}). Change its signature to accept these arguments."
         ) from None

@@ -1,4 +1,4 @@
-"""Save the state of some objects, and put it back later."""
+"""Save the state of some objects, and restore it later."""
 
 import operator
 import random
@@ -14,27 +14,27 @@ import numpy as np
 _IMMUTABLE = {type(None), bool, int, float, str}
 
 
-def _same_items(container: Any, kept: Any) -> bool:
-    now, before = ([*each, *each.values()] if isinstance(each, dict) else each for each in (container, kept))
+def _same_items(container: Any, saved: Any) -> bool:
+    now, before = ([*each, *each.values()] if isinstance(each, dict) else each for each in (container, saved))
     return len(now) == len(before) and all(map(operator.is_, now, before))
 
 
-def _refill(container: Any, kept: Any) -> None:
-    if not _same_items(container, kept):
+def _refill(container: Any, saved: Any) -> None:
+    if not _same_items(container, saved):
         container.clear()
-        (container.extend if isinstance(container, list | deque) else container.update)(kept)
+        (container.extend if isinstance(container, list | deque) else container.update)(saved)
 
 
-def _put_back(tensor: Any, kept: Any) -> None:
-    if not tensor.equal(kept):  # an expanded tensor cannot be written to
-        tensor.data.copy_(kept)
+def _put_back(tensor: Any, saved: Any) -> None:
+    if not tensor.equal(saved):  # an expanded tensor cannot be written to
+        tensor.data.copy_(saved)
 
 
 class Snapshot:
-    """The state of `roots` and of all that they hold. As a context manager, it restores that on exit.
+    """The saved state of `roots` and of all objects they contain. A `with` block restores it on exit.
 
-    Objects are restored in place, so other references to them stay valid. It does not look into functions,
-    into the standard library's objects (files, threads, loggers), or into what `skip` picks.
+    Objects are restored in place, so other references to them stay valid. Functions, standard library objects
+    (files, threads, loggers) and objects for which `skip` returns true are not saved.
     """
 
     def __init__(self, roots: Iterable[Any], skip: Callable[[Any], bool] = lambda value: False) -> None:
@@ -48,11 +48,11 @@ class Snapshot:
                 todo += () if isinstance(value, type | Snapshot) or skip(value) else self._save(value)
 
     def _save(self, value: Any) -> Iterable[Any]:
-        """Save what `value` itself holds, and return the objects inside it."""
+        """Save the shallow state of `value`, and return the objects that it contains."""
         kind = type(value)
         if isinstance(value, dict | list | deque | set):
-            kept = dict(value) if isinstance(value, dict) else list(value)
-            self._undo.append(partial(_refill, value, kept))
+            saved = dict(value) if isinstance(value, dict) else list(value)
+            self._undo.append(partial(_refill, value, saved))
             return value.values() if isinstance(value, dict) else value
         if isinstance(value, tuple):
             return value
@@ -67,15 +67,15 @@ class Snapshot:
         elif kind is np.random.RandomState or hasattr(kind, "manual_seed"):  # or a generator of torch
             self._undo.append(partial(value.set_state, value.get_state()))
         elif hasattr(kind, "data_ptr") and hasattr(kind, "equal") and not value.requires_grad:
-            tensor = value.clone()  # a tensor, but no weight and no TensorDict
+            tensor = value.clone()  # a tensor that is neither a trainable weight nor a TensorDict
             self._undo.append(partial(_put_back, value, tensor))
-        homes = {base.__module__.partition(".")[0] for base in kind.__mro__}
-        if homes <= sys.stdlib_module_names and kind is not SimpleNamespace:
+        packages = {base.__module__.partition(".")[0] for base in kind.__mro__}
+        if packages <= sys.stdlib_module_names and kind is not SimpleNamespace:
             return ()
         names = (name for name in getattr(kind, "__slots__", ()) if not name.startswith("__"))
         slots = {name: getattr(value, name) for name in names if hasattr(value, name)}
-        for name, held in slots.items():
-            self._undo.append(partial(object.__setattr__, value, name, held))
+        for name, slot_value in slots.items():
+            self._undo.append(partial(object.__setattr__, value, name, slot_value))
         return [getattr(value, "__dict__", None), *slots.values()]
 
     def restore(self) -> None:

@@ -1,4 +1,4 @@
-"""Text and numbers as LaTeX that compiles with no package."""
+"""Format text and numbers as LaTeX that compiles without any packages."""
 
 import re
 import unicodedata
@@ -38,12 +38,12 @@ def _character(char: str) -> str:
         return rf"${{}}{script}{{\mbox{{\scriptsize {text(plain)}}}}}$"
     if base.isascii() and base.isalpha() and len(marks) == 1 and ord(marks[0]) in _ACCENTS:
         return f"\\{_ACCENTS[ord(marks[0])]}{{{base}}}"
-    # XeLaTeX and LuaLaTeX take any character. pdfLaTeX would stop, so it gets the code.
+    # XeLaTeX and LuaLaTeX take any character. pdfLaTeX would stop, so it prints the code point.
     return rf"{{\ifdefined\Umathchar {char}\else [U+{ord(char):04X}]\fi}}"
 
 
 def text(words: str) -> str:
-    """Return LaTeX that prints these very characters. A hyphen that leads a number is a minus."""
+    """Escape text so that LaTeX prints it literally. A hyphen before a number becomes a minus sign."""
     apart = re.split("(?<=-)(?=-)", unicodedata.normalize("NFC", words))  # two hyphens would become a dash
     escaped = "{}".join("".join(map(_character, part)) for part in apart)
     return re.sub(r"(?<![^\s=\[(])-(?=\d)", "$-$", escaped)

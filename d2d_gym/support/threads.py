@@ -1,6 +1,6 @@
 """Run a kernel over a batch on several threads.
 
-Python threads and GIL-free kernels stand in for Numba's own pools, which break after a fork (OpenMP)
+Python threads and GIL-free kernels replace Numba's thread pools, which break after a fork (OpenMP)
 or under concurrent callers (workqueue).
 """
 
@@ -17,9 +17,10 @@ from d2d_gym.support.errors import check_int
 from d2d_gym.support.interrupts import Stoppable
 
 MAX_THREADS = 1024
-# About the work, in multiply-adds, that repays waking a thread.
+# The approximate work, in multiply-adds, above which waking a thread is worthwhile.
 MIN_WORK = 400_000
-# In that unit: a job that one thread cuts up too, and one that cannot wait for its end to be stopped.
+# Job sizes in units of `MIN_WORK`. From the first, a job is split even on a single thread. From the second,
+# Ctrl-C must be able to stop the job inside a kernel.
 _LONG_PARTS = 200
 _STOPPABLE_PARTS = 5000
 
@@ -28,10 +29,10 @@ _pool: ThreadPoolExecutor | None = None
 
 
 def set_num_threads(count: int | None) -> None:
-    """Set the number of threads that share a large batch. Results do not depend on it.
+    """Set the number of threads used to process large batches. Results do not depend on this number.
 
     Args:
-        count: from 1 to 1,024, or `None` for the default of `get_num_threads`.
+        count: the number of threads, from 1 to 1,024. `None` restores the default; see `get_num_threads`.
 
     Example:
         >>> d2d_gym.set_num_threads(1)
@@ -39,14 +40,15 @@ def set_num_threads(count: int | None) -> None:
     """
     global _chosen, _pool
     _chosen = None if count is None else check_int("The thread count", count, 1, MAX_THREADS)
-    _pool = None  # its threads end once it is unused, and the next one has the new size
+    _pool = None  # the old pool's threads end once it is unused; the next pool has the new size
 
 
 def get_num_threads() -> int:
-    """Return the number of threads that share a large batch.
+    """Return the number of threads used to process large batches.
 
-    It is the count of `set_num_threads`, else `D2D_GYM_NUM_THREADS`, else 1 in a worker process, and else the
-    number of usable cores.
+    Returns:
+        The count passed to `set_num_threads` or, if there is none, the value of the environment variable
+        `D2D_GYM_NUM_THREADS`. The default is the number of usable cores, or 1 in a worker process.
 
     Example:
         >>> d2d_gym.get_num_threads() >= 1
@@ -70,10 +72,10 @@ def run_batch(function: Callable[..., None], count: int, work: int, *args: Any) 
         function(0, count, *args)
         return
     if hasattr(function, "signatures"):
-        function(0, 0, *args)  # compile it here: Ctrl-C would have to wait for a helper that did so
-    # Long jobs are cut finer: that evens out slow items, and lets Ctrl-C through between pieces.
+        function(0, 0, *args)  # compile here, since Ctrl-C cannot interrupt a worker that is compiling
+    # Long jobs are split more finely, which balances the load and lets Ctrl-C act between pieces.
     pieces = min(count, max(threads, parts // (5 if threads > 1 else _LONG_PARTS // 2)))
-    # The caller starts first, on the last piece. That one is longer, so that it seldom has to sleep.
+    # The calling thread starts first and takes the last piece, which is longer so that it seldom has to wait.
     edges = [int(count * piece / (pieces + 0.4)) for piece in range(pieces)] + [count]
     todo = list(range(pieces))
 
@@ -86,24 +88,26 @@ def run_batch(function: Callable[..., None], count: int, work: int, *args: Any) 
             function(edges[piece], edges[piece + 1], *args)
 
     pool = _pool = _pool or ThreadPoolExecutor(max(get_num_threads() - 1, 1), thread_name_prefix="d2d-gym")
-    helpers = [pool.submit(drain) for _ in range(threads - 1)]
+    workers = [pool.submit(drain) for _ in range(threads - 1)]
     try:
         drain()
     finally:
         todo.clear()
-        for helper in helpers:
-            if not helper.cancel():  # one that never woke has nothing to wait for
-                helper.result()
+        for worker in workers:
+            if not worker.cancel():  # a task that never started is just cancelled
+                worker.result()
 
 
 def run_stoppable(function: Callable[..., None], count: int, work: int, worst: int, *args: Any) -> None:
-    """Call `function(start, stop, halt, *args)` as `run_batch` does. One item may take `worst` work.
+    """Call `function(start, stop, halt, *args)` like `run_batch`. `worst` is an item's worst-case work.
 
-    Python cannot interrupt compiled code. So that runs in another thread, and returns early once Ctrl-C has
-    set `halt[0]`.
+    Python cannot interrupt compiled code, so a long job runs in another thread. The function must return
+    early once Ctrl-C has set `halt[0]`.
     """
     in_a_piece = min(count, _LONG_PARTS * MIN_WORK // work)
-    is_short = (1 + in_a_piece // 20) * worst < _STOPPABLE_PARTS * MIN_WORK  # few items are at their worst
+    is_short = (
+        1 + in_a_piece // 20
+    ) * worst < _STOPPABLE_PARTS * MIN_WORK  # assumes 1 item in 20 is worst-case
     if is_short or threading.current_thread() is not threading.main_thread():
         return run_batch(function, count, work, np.zeros(1, bool), *args)
     result: Future[None] = Future()
@@ -117,7 +121,7 @@ def run_stoppable(function: Callable[..., None], count: int, work: int, worst: i
 
     with Stoppable() as block:
         threading.Thread(target=run, name="d2d-gym", daemon=True).start()
-        while not wait([result], 0.1).done:  # on Windows, a wait without a limit is deaf to Ctrl-C
+        while not wait([result], 0.1).done:  # on Windows, a wait without a timeout ignores Ctrl-C
             pass
     result.result()
 
@@ -131,5 +135,5 @@ def _close_pool() -> None:
 
 
 if hasattr(os, "register_at_fork"):
-    # Registered after the executor module's own hook, so this runs before that takes its lock.
+    # Registered after the executor module's own hook, so this runs before that hook takes its lock.
     os.register_at_fork(before=_close_pool, after_in_child=lambda: set_num_threads(None))

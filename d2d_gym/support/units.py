@@ -1,4 +1,4 @@
-"""Powers as people write them, and thermal noise."""
+"""Parse numbers and powers with units, and compute thermal noise."""
 
 import re
 
@@ -10,7 +10,7 @@ LIGHT_SPEED_M_S = 3e8
 
 
 class ThermalNoise(float):
-    """An id's thermal noise power in watts. It is computed again if the user gives a bandwidth."""
+    """An environment id's thermal noise power in watts. It is recomputed if the user sets a bandwidth."""
 
 
 def dbm_to_w(power_dbm: float) -> float:
@@ -22,7 +22,7 @@ def thermal_noise_w(bandwidth_hz: float, noise_figure_db: float) -> float:
 
 
 def parse_number(name: str, text: str) -> float:
-    """Read a number with a decimal point or comma. One such as 1,000 could be either, and is refused."""
+    """Parse a number with a decimal point or comma. Ambiguous text, such as 1,000, is rejected."""
     if re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", text):
         whole = text.replace(",", "")
         fraction = text.replace(",", ".")
@@ -34,7 +34,7 @@ def parse_number(name: str, text: str) -> float:
 
 
 def parse_power_w(name: str, text: str) -> float:
-    """Return the watts of a text such as "23 dBm", "200 mW" or "0.2 W"."""
+    """Convert text such as "23 dBm", "200 mW" or "0.2 W" to watts."""
     match = re.fullmatch(r"([+-]?[\d.,]++(?:e[+-]?\d++)?)\s*+(\S*)", text.strip().casefold())
     if match is None or match[2] not in {*_WATTS, "dbm", "dbw", ""}:
         raise InputError(f'{name} is {brief(text)}; write watts, or a power such as "23 dBm" or "200 mW".')

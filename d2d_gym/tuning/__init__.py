@@ -1,1 +1,1 @@
-"""The search for the settings of the classical rules."""
+"""Parameter tuning for the classical rules."""

@@ -1,4 +1,4 @@
-"""A rule that is scored on the user's gains, with each half played under settings tuned on the other."""
+"""Cross-fitting: each half of the user's gains is scored with settings tuned on the other half."""
 
 from typing import Any, Self
 
@@ -10,13 +10,13 @@ from d2d_gym.policies.policy import Policy
 
 
 def _signatures(gains: np.ndarray) -> np.ndarray:
-    """Return an exact number for each step of gains (..., K, L, L), by which it can be recognised."""
+    """Return an integer checksum that identifies each step of gains (..., K, L, L)."""
     bits = np.ascontiguousarray(gains, float).view(np.uint64)
     return bits.reshape(-1, bits.shape[-3] * bits.shape[-2] * bits.shape[-1]).sum(axis=1)
 
 
 class CrossFitted(Policy):
-    """Plays `first` on the episodes `first_half` (B, steps, K, L, L), and `second` on all others."""
+    """Uses `first` on the episodes in `first_half` (B, steps, K, L, L), and `second` on all others."""
 
     def __init__(self, first_half: np.ndarray, first: Policy, second: Policy) -> None:
         super().__init__(first.scenario)
@@ -30,7 +30,7 @@ class CrossFitted(Policy):
             for half, policy in (("first", first), ("second", second))
             for name, value in policy.settings.items()
         }
-        self.add_note("on each half of these gains, it has the settings that were tuned on the other half")
+        self.add_note("each half of these gains is scored with settings that were tuned on the other half")
 
     @property
     def levels(self) -> list[Any]:
@@ -42,8 +42,8 @@ class CrossFitted(Policy):
 
     def decide(self, game: Game) -> np.ndarray:
         signatures = _signatures(as_drawn(game.state.channel).gains)
-        places = np.searchsorted(self._first_half, signatures).clip(max=len(self._first_half) - 1)
-        in_first = self._first_half[places] == signatures
+        indices = np.searchsorted(self._first_half, signatures).clip(max=len(self._first_half) - 1)
+        in_first = self._first_half[indices] == signatures
         return np.where(in_first[:, None, None], *(policy.decide(game) for policy in self._policies))
 
     def clone(self) -> Self:

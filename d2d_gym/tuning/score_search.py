@@ -1,4 +1,4 @@
-"""The search for the settings of highest score."""
+"""The search for the settings of a rule that maximise its score."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,12 +12,12 @@ from d2d_gym.scoring.rollout import affordable, run_policy
 from d2d_gym.tuning.drops import MOST_STEPS, tuning_drops
 
 Settings = dict[str, float]
-# The right price or power of another cell can be orders of magnitude away, so these are scanned first.
+# The best price or power can differ by orders of magnitude between scenarios, so these are scanned first.
 _SCALES = ("price", "power")
-_SHORT_SEARCH = 12
-# Each trial has at least this many episodes, or as many as hold this many UEs.
-_LEAST_EPISODES = 8
-_LEAST_UES = 400
+_SHORT_SEARCH_GENERATIONS = 12
+# Each trial runs at least `_MIN_EPISODES` episodes, or fewer if they already contain `_MIN_UES` UEs in total.
+_MIN_EPISODES = 8
+_MIN_UES = 400
 
 
 class ScoreSearch:
@@ -31,21 +31,22 @@ class ScoreSearch:
         self._bounds = np.log([(each.low, each.high) for each in self.ranges.values()])
 
     def complete(self, settings: Mapping[str, float]) -> Settings:
-        """Return a value within its range for each setting that has an effect, to three digits."""
+        """Return every setting that has an effect, clipped to its range and rounded to three digits."""
         values = {
-            key: np.clip(settings.get(key, own.usual), own.low, own.high) for key, own in self.ranges.items()
+            key: np.clip(settings.get(key, bounds.usual), bounds.low, bounds.high)
+            for key, bounds in self.ranges.items()
         }
         return {key: float(f"{value:.3g}") for key, value in values.items()}
 
     def score(self, settings: Mapping[str, float], drops: int = 0) -> float:
-        """Return the score on the set of drops with that number."""
+        """Return the mean score on the set of tuning drops with index `drops`."""
         policy = self._rule(self._scenario, self.complete(settings))
         return run_policy(policy, self._scenario, tuning_drops(self._scenario, self._episodes, drops)).mean(
             "score"
         )
 
     def scale(self, start: Mapping[str, float], keys: Iterable[str], factors: Sequence[float]) -> Settings:
-        """Multiply each of these settings in turn by the factor that pays most, if any pays."""
+        """Multiply each setting in `keys` in turn by the factor that improves the score most, if any."""
         best = self.complete(start)
         highest = self.score(start)
         for key in keys:
@@ -56,12 +57,12 @@ class ScoreSearch:
         return best
 
     def scan(self, start: Mapping[str, float]) -> Settings:
-        """Return `start` with each price, or the power, moved by the decades that pay most."""
+        """Return `start` with each price or power scaled to the order of magnitude that scores best."""
         keys = [key for key in self.ranges if key.removeprefix("d2d_").removeprefix("cellular_") in _SCALES]
         return self.scale(self.scale(start, keys, (1e-3, 1e-2, 0.1, 10, 100, 1e3)), keys, (0.3, 3))
 
     def evolve(self, start: Mapping[str, float], generations: int, spread: float, first: int = 1) -> Settings:
-        """Run separable CMA-ES in the logs of the settings. Generation g plays set `first + g` of drops."""
+        """Run separable CMA-ES on the logs of the settings. Generation g uses drop set `first + g`."""
         # Full CMA-ES samples along eigenvectors, whose signs differ from one processor to the next.
         from cmaes import SepCMA
 
@@ -73,21 +74,25 @@ class ScoreSearch:
         def settings_at(point: np.ndarray) -> Settings:
             return dict(zip(self.ranges, np.exp(np.clip(point * unit, low, high)), strict=True))
 
-        # Unbounded, and clipped afterwards, so that a best setting at the end of its range can be reached.
+        # The search is unbounded and clipped afterwards, so that it can reach an optimum on a boundary.
         search = SepCMA(np.log(list(self.complete(start).values())) / unit, spread, seed=first % 2**31)
         centres = []
         for drops in range(first, first + generations):
             points = [search.ask() for _ in range(search.population_size)]
             search.tell([(point, -self.score(settings_at(point), drops)) for point in points])
             centres.append(search.mean.copy())
-        # The drops' noise moves the centre about, so its last positions are averaged.
+        # Sampling noise perturbs the mean, so it is averaged over the last third of the generations.
         return self.complete(settings_at(np.mean(centres[2 * generations // 3 :], axis=0)))
 
 
 def search_for_score(rule: Any, scenario: Scenario, starts: Sequence[Settings]) -> Settings:
-    """Return the result of a short search from the best of `starts`. A large cell gets fewer drops."""
+    """Run a short search from the best of `starts`. Large scenarios use fewer drops."""
     scenario = scenario.with_rules(episode_length=min(scenario.rules.episode_length, MOST_STEPS))
-    least = min(math.ceil(_LEAST_UES / scenario.config.num_ues), _LEAST_EPISODES)
-    search = ScoreSearch(rule, scenario, max(affordable(scenario, 2**16, 100), least))
+    min_episodes = min(math.ceil(_MIN_UES / scenario.config.num_ues), _MIN_EPISODES)
+    search = ScoreSearch(rule, scenario, max(affordable(scenario, 2**16, 100), min_episodes))
     scanned = search.scan(max(starts, key=search.score))
-    return max(scanned, search.evolve(scanned, _SHORT_SEARCH, 0.5), key=lambda own: search.score(own, 1000))
+    return max(
+        scanned,
+        search.evolve(scanned, _SHORT_SEARCH_GENERATIONS, 0.5),
+        key=lambda settings: search.score(settings, 1000),
+    )

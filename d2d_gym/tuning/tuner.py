@@ -1,7 +1,7 @@
-"""The tuner: it gives a classical rule its settings for a whole scenario.
+"""Tune the settings of a classical rule for a scenario.
 
-The settings for our ids were searched at length by scripts/tune_baselines.py, and are stored. Any other
-scenario gets a short search that starts from those.
+The settings for the built-in environments come from a long search by scripts/tune_baselines.py, and are
+stored. Any other scenario gets a short search that starts from the stored settings.
 """
 
 import functools
@@ -35,17 +35,17 @@ from d2d_gym.tuning.level_search import search_levels
 from d2d_gym.tuning.score_search import search_for_score
 
 Settings = dict[str, float]
-# The settings for our ids, by rule, then objective, then id.
+# The settings for the built-in environments, by rule, then objective, then environment id.
 STORE = importlib.resources.files("d2d_gym.baselines") / "score_settings.toml"
-_MOST_KEPT = 64
+_MAX_CACHED = 64
 
 
 class Search(NamedTuple):
-    """How a rule's settings are found.
+    """The search method for a rule's settings.
 
     Attributes:
-        run: gives the settings of a rule for a scenario, from some starts.
-        is_stored: whether `STORE` has the rule's settings for our ids.
+        run: returns the tuned settings, given a rule, a scenario and starting points.
+        is_stored: whether `STORE` has the rule's settings for the built-in environments.
     """
 
     run: Callable[[Any, Scenario, Sequence[Settings]], Settings]
@@ -68,7 +68,7 @@ RULES: dict[str, tuple[Any, Search]] = {
     "itlinq": (ItLinq, _SCORE),
     "fplinq": (FpLinq, _SCORE),
 }
-_found: dict[tuple[str, str], Settings] = {}
+_search_cache: dict[tuple[str, str], Settings] = {}
 
 
 @functools.cache
@@ -77,24 +77,26 @@ def _stored() -> dict[str, Any]:
 
 
 def _starts(name: str, scenario: Scenario) -> tuple[list[Settings], bool]:
-    """Return the stored settings, the nearest id's first, and whether that id's game is the scenario's."""
+    """Return the stored settings, nearest environment first, and whether the first needs no tuning."""
     search = RULES[name][1]
     if not search.is_stored:
         return [{"d2d_db": -20.0, "cellular_db": -20.0}], False
     rules = scenario.rules
     by_objective = _stored()[name]
     objective = rules.objective_name
-    has_aim = objective in by_objective and rules.miss_price == OBJECTIVES[objective].miss_price
+    has_objective = objective in by_objective and rules.miss_price == OBJECTIVES[objective].miss_price
     by_id = by_objective.get(rules.planned_objective) or next(iter(by_objective.values()))
-    # An id's settings for an objective are tuned with all that the objective needs.
+    # The stored settings for an objective were tuned with the game settings that the objective implies.
     implied = set(settings_for(objective))
-    same = [env for env in by_id if set(nearest_id(scenario, [env])[1]) <= implied]
-    env, _ = nearest_id(scenario, same or by_id)
-    return list(({env: by_id[env]} | by_id).values()), has_aim and bool(same) and scenario.gains is None
+    matching_ids = [env for env in by_id if set(nearest_id(scenario, [env])[1]) <= implied]
+    env, _ = nearest_id(scenario, matching_ids or by_id)
+    return list(({env: by_id[env]} | by_id).values()), has_objective and bool(
+        matching_ids
+    ) and scenario.gains is None
 
 
 def _fingerprint(scenario: Scenario, start: Policy) -> str:
-    """Return a digest of a scenario. A user's code counts by what it does, and not by its name."""
+    """Return a hash of a scenario. A user's code is also identified by its results, not only its name."""
     digest = hashlib.sha256(repr(scenario.to_dict()).encode())
     if scenario.gains is not None:
         digest.update(repr(scenario.gains.shape).encode() + scenario.gains.tobytes())
@@ -109,53 +111,55 @@ def _fingerprint(scenario: Scenario, start: Policy) -> str:
 def _searched(name: str, scenario: Scenario, starts: Sequence[Settings], start: Policy) -> Settings:
     rule, search = RULES[name]
     key = name, _fingerprint(scenario, start)
-    if key not in _found:
-        if len(_found) == _MOST_KEPT:
-            del _found[next(iter(_found))]
+    if key not in _search_cache:
+        if len(_search_cache) == _MAX_CACHED:
+            del _search_cache[next(iter(_search_cache))]
         with Snapshot([scenario.rules]):
-            _found[key] = search.run(rule, scenario, starts)
-    return _found[key]
+            _search_cache[key] = search.run(rule, scenario, starts)
+    return _search_cache[key]
 
 
-def _usual_settings(rule: Any) -> Settings:
+def _default_settings(rule: Any) -> Settings:
     return {
         key: bounds.usual for key, bounds in getattr(rule, "ranges", {}).items() if bounds.needs != "link"
     }
 
 
 def fits(name: str, scenario: Scenario) -> bool:
-    """Whether the rule of that name plays this game itself, and not through another that stands in."""
+    """Whether the named rule supports the scenario, without falling back to another rule."""
     rule = RULES[name][0]
     if hasattr(rule, "stand_in"):
         return rule.stand_in(scenario) is None
     try:
-        rule(scenario, _usual_settings(rule))
+        rule(scenario, _default_settings(rule))
     except MismatchError:
         return False
     return True
 
 
 def tuned(name: str, scenario: Scenario) -> Policy:
-    """Return the rule of that name, with its settings for the scenario."""
+    """Return the named rule, with its settings tuned for the scenario."""
     rule = RULES[name][0]
-    if hasattr(rule, "stand_in") and (other := rule.stand_in(scenario)):
-        return other
+    if hasattr(rule, "stand_in") and (fallback := rule.stand_in(scenario)):
+        return fallback
     scenario = scenario.without_training_settings()
-    starts, is_ours = _starts(name, scenario)
-    # It is made before any search, as it may refuse the scenario.
-    start = rule(scenario, _usual_settings(rule) | starts[0])
-    if is_ours:
+    starts, is_tuned = _starts(name, scenario)
+    # Build the rule before any search, since it may reject the scenario.
+    start = rule(scenario, _default_settings(rule) | starts[0])
+    if is_tuned:
         return start
 
-    def search(own: Scenario) -> Policy:
-        return rule(scenario, dict(_searched(name, own, starts, start)))
+    def search(tuning_scenario: Scenario) -> Policy:
+        return rule(scenario, dict(_searched(name, tuning_scenario, starts, start)))
 
     if not scenario.gains_are_scored:
         return search(scenario)
     assert scenario.gains is not None
     if len(scenario.gains) == 1:
         policy = search(replace(scenario, gains=None))
-        policy.add_note("it was tuned on drawn drops, since the only drop of these gains is scored")
+        policy.add_note(
+            "tuned on simulated drops, since these gains have only one drop, which is used for scoring"
+        )
         return policy
     first, second = np.array_split(scenario.gains, 2)
     return CrossFitted(first, search(replace(scenario, gains=second)), search(replace(scenario, gains=first)))
