@@ -1,4 +1,4 @@
-"""Each number that the paper quotes, beside ours."""
+"""Compare each number that Zhou et al. quote with the value from this simulator."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -90,7 +90,7 @@ def _anarchy_claims(rows: Rows) -> list[Claim]:
 
 
 def comparison(data: Mapping[str, Rows]) -> Table:
-    """Return a table of every claim, with our value and verdict at each circuit power."""
+    """Return a table of all claims, with the simulated value and whether it agrees at each circuit power."""
     checks = {"iterations": _iteration_claims, "tradeoff": _tradeoff_claims}
     checks |= {"gaps": _gap_claims, "anarchy": _anarchy_claims}
     columns = []

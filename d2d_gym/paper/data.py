@@ -19,7 +19,7 @@ from d2d_gym.scoring.rollout import steps_of
 
 Rows = list[dict[str, Any]]
 
-# Table I says 10 mW, but the values that the paper quotes from its trade-off figure follow from 20 mW.
+# Table I of Zhou et al. says 10 mW, but the values quoted from their trade-off figure correspond to 20 mW.
 CIRCUIT_POWERS_MW = (10, 20)
 INTERFERENCE_LEVELS_DB = (-20, -15, -10)
 GAMES = {"energy-efficient": "ee", "spectral-efficient": "se"}
@@ -35,9 +35,10 @@ def _pair_and_cellular(circuit_power_mw: float, **settings: Any) -> CellConfig:
 
 
 def ee_per_iteration(drops: Drops, extra: Mapping[str, Policy]) -> Rows:
-    """Return each class's mean EE after each round of Algorithm 1, of random play, and of `extra` policies.
+    """Return each class's mean EE per iteration, for Algorithm 1, random powers and the `extra` policies.
 
-    The paper normalises by "the maximum value". `d2d_normalised` takes that as the best drop's mean.
+    Zhou et al. normalise by "the maximum value". `d2d_normalised` takes this to be the highest mean D2D EE
+    that the energy-efficient game reaches in any drop and iteration.
     """
     rows = []
     rules = GameSettings(episode_length=ITERATIONS)
@@ -52,8 +53,8 @@ def ee_per_iteration(drops: Drops, extra: Mapping[str, Policy]) -> Rows:
             history = solve_nash(config, gains, objective, method="algorithm1", **rounds).history  # type: ignore[arg-type]
             assert history is not None
             ee[name] = np.stack([measure(config, gains, history[:, n]).ee for n in range(ITERATIONS)], axis=1)
-        players = {"random": Random(scenario), **(extra if config == CellConfig() else {})}
-        for name, given in players.items():
+        policies = {"random": Random(scenario), **(extra if config == CellConfig() else {})}
+        for name, given in policies.items():
             policy = recorded(given, drops)
             edges = [*range(0, drops.count, policy.max_batch), drops.count]
             games = (drops.start(scenario, *batch) for batch in itertools.pairwise(edges))
@@ -81,9 +82,9 @@ def gaps() -> Rows:
     rows = []
     levels_db = np.arange(-30, 1)
     for circuit_power_mw in CIRCUIT_POWERS_MW:
-        found = vars(symmetric_gaps(_pair_and_cellular(circuit_power_mw), levels_db))
+        gap_curves = vars(symmetric_gaps(_pair_and_cellular(circuit_power_mw), levels_db))
         for i, level_db in enumerate(levels_db):
-            values = {f"{name}_gap": gap[i] for name, gap in found.items()}
+            values = {f"{name}_gap": gap[i] for name, gap in gap_curves.items()}
             rows.append({"circuit_power_mw": circuit_power_mw, "interference_db": level_db} | values)
     return rows
 

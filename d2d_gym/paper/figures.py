@@ -57,13 +57,13 @@ def _draw_anarchy(axes: "Axes", rows: Rows) -> None:
         for colour, key in enumerate(("ratio_of_means", "mean_of_ratios")):
             x, y = (column(rows, name, circuit_power_mw=power_mw) for name in ("min_rate_d2d", key))
             axes.plot(x, y, f"C{colour}.{style}", label=f"{key.replace('_', ' ')}, {power_mw} mW circuit")
-    axes.axhline(1.23, color="0.5", ls=":", label="the paper's ceiling")
+    axes.axhline(1.23, color="0.5", ls=":", label="upper bound in Zhou et al.")
     axes.set(xlabel="D2D minimum rate (bit/s/Hz); cellular: a fifth of it", ylabel="price of anarchy")
     axes.set_ylim(1, None)
 
 
 def reproduce(out: Path, count: int, seed: int, policies: Sequence[str]) -> Table:
-    """Write each figure as PNG, PDF and CSV into `out`; return the comparison with the paper's numbers."""
+    """Write each figure to `out` as PNG, PDF and CSV, and return the comparison with Zhou et al."""
     drops = Drops(check_int("drops", count, 10, 10**5), check_seed(seed))
     config = CellConfig()
     extra = {name: load_policy(name, Scenario(config, GameSettings(ITERATIONS))) for name in policies}

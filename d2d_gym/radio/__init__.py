@@ -1,5 +1,6 @@
-"""The cell: its network, geometry, path loss, fading, SINR, rate and energy.
+"""The radio model: network, geometry, path loss, fading, SINR, rate and energy.
 
-A drop is one random draw of a cell's positions and channels. In shapes, B is the number of drops in a batch,
-K of channels, L of links on a channel, U of UEs, and N of D2D pairs.
+A drop is one random draw of the positions and channels. Array shapes use B for the drops in a batch, K for
+the channels, L for the links on a channel, U for the UEs, N for the D2D pairs, S for the base stations and
+T for the transmitting devices.
 """

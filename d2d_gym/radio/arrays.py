@@ -1,4 +1,4 @@
-"""Checks on the gains, powers and weights that callers bring."""
+"""Validation of the gains, powers and weights that users pass in."""
 
 import math
 from collections.abc import Mapping
@@ -15,14 +15,14 @@ MAX_POWER_W = 1e12
 
 
 class _Kind(NamedTuple):
-    """A kind of array: the `axes` of one drop, its `highest` value, and the fix for a negative one."""
+    """A kind of array: its number of `axes` per drop, its `highest` value, and a hint if one is negative."""
 
     axes: int
     highest: float
     if_negative: str
 
 
-_LIKE_DB = 'Negative gains look like dB; say so with unit="db" (--unit db), or pass 10 ** (gains_db / 10).'
+_LIKE_DB = 'Negative gains are probably in dB. Use unit="db" (--unit db), or pass 10 ** (gains_db / 10).'
 _KINDS = {
     "gains": _Kind(3, MAX_GAIN, _LIKE_DB),
     "powers": _Kind(2, MAX_POWER_W, "Powers are in watts, not dBm, and cannot be negative."),
@@ -37,7 +37,7 @@ def _is_masked(value: Any, depth: int = 5) -> bool:
 
 
 def as_numpy(answer: Any) -> Any:
-    """Return `answer` with arrays in place of its tensors. If it has none, it is the same object."""
+    """Convert the tensors in `answer` to NumPy arrays. If it has none, return the same object."""
     if isinstance(answer, Mapping | tuple | list):
         parts = list(answer.values() if isinstance(answer, Mapping) else answer)
         arrays = list(map(as_numpy, parts))
@@ -52,7 +52,7 @@ def as_numpy(answer: Any) -> Any:
 
 
 def real_array(name: str, value: Any, kinds: str = "fiu") -> np.ndarray:
-    """Return `value` as an array of one of NumPy's `kinds`, or refuse it under that `name`."""
+    """Return `value` as an array whose dtype kind is in `kinds`. Errors refer to the value as `name`."""
     if _is_masked(value):
         in_db = " For gains in dB, fill in -inf, and for losses inf." if name == "gains" else ""
         raise InputError(f"{name} has masked values; fill them in, as with .filled(0).{in_db}")
@@ -79,7 +79,7 @@ def read_only(array: np.ndarray) -> np.ndarray:
 
 
 def check_shape(config: CellConfig, name: str, shape: tuple[int, ...], takes_axes: bool = False) -> None:
-    """Refuse the shape of "gains", "powers" or "weights", unless it fits the cell."""
+    """Check that the shape of "gains", "powers" or "weights" matches the scenario."""
     ending = (config.num_ues,) if name == "weights" else getattr(config, f"{name}_shape")
     if shape[-len(ending) :] != ending or 0 in shape:
         order = "give the stored order as axes (--axes)" if takes_axes else "check the order of the axes"
@@ -98,8 +98,8 @@ def check_batches(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
         # Broadcasting would pair each drop with the weights of every drop.
         if shapes["weights"][:-1] == (*batch, 1) and math.prod(batch) > 1:
             raise InputError(
-                f"weights has shape {shapes['weights']}, with an axis for the channel as powers have; pass "
-                "weights[..., 0, :], which has one weight for each drop and UE."
+                f"weights has shape {shapes['weights']}, which includes a channel axis. Pass weights[..., 0, "
+                ":], which has one weight for each drop and UE."
             )
     try:
         return np.broadcast_shapes(*(shape[: -_KINDS[name].axes] for name, shape in shapes.items()))
@@ -112,7 +112,7 @@ def check_batches(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
 
 
 def in_one_batch(**arrays: np.ndarray) -> tuple[list[np.ndarray], tuple[int, ...]]:
-    """Return `gains` and the other arrays with one common batch axis, and the shape that it stands for."""
+    """Broadcast the arrays and flatten their batch axes. Return them with the original batch shape."""
     batch = check_batches({name: array.shape for name, array in arrays.items()})
     check_size("The batch", batch + arrays["gains"].shape[-3:], "Work in smaller batches.")
     flat = []
@@ -124,13 +124,13 @@ def in_one_batch(**arrays: np.ndarray) -> tuple[list[np.ndarray], tuple[int, ...
 
 
 def check_values(name: str, array: np.ndarray) -> np.ndarray:
-    """Return a real array as contiguous float64, or refuse its values. It may be the caller's own."""
+    """Check the range of a real array, and return it as contiguous float64, copying only if needed."""
     _, high, if_negative = _KINDS[name]
     check_size(name, array.shape, "Work in smaller batches.")
     array = np.require(array, np.float64, ("C", "A", "W", "E"))
-    least = array.min()
-    most = array.max()
-    if not (least >= 0 and most <= high):
+    lowest = array.min()
+    highest = array.max()
+    if not (lowest >= 0 and highest <= high):
         where = tuple(map(int, np.unravel_index(np.argmin((array >= 0) & (array <= high)), array.shape)))
         fix = if_negative if -np.inf < array[where] < 0 else f"Use finite values from 0 to {high:g}."
         raise InputError(f"{name}{list(where)} is {array[where]:g}. {fix}")
@@ -138,22 +138,22 @@ def check_values(name: str, array: np.ndarray) -> np.ndarray:
 
 
 def with_channel_axis(config: CellConfig, name: str, array: Any) -> Any:
-    """Return "powers" (..., L) or "gains" (..., L, L) of a single channel with an axis for that channel."""
+    """Insert the channel axis into single-channel "powers" (..., L) or "gains" (..., L, L), if missing."""
     ending = getattr(config, f"{name}_shape")
     shape = tuple(array.shape)
-    lacks_it = ending == (1, *shape[1 - len(ending) :]) and shape[-len(ending) :] != ending
-    return array[..., None, *[slice(None)] * (len(ending) - 1)] if lacks_it else array
+    is_missing = ending == (1, *shape[1 - len(ending) :]) and shape[-len(ending) :] != ending
+    return array[..., None, *[slice(None)] * (len(ending) - 1)] if is_missing else array
 
 
 def check_powers(config: CellConfig, powers: Any) -> np.ndarray:
-    """Return `powers` as contiguous float64 of shape (..., K, L). It may be the caller's own array."""
+    """Return checked `powers` as contiguous float64 of shape (..., K, L), copying only if needed."""
     array = with_channel_axis(config, "powers", real_array("powers", powers))
     check_shape(config, "powers", array.shape)
     return check_values("powers", array)
 
 
 def with_batch(result: T, batch: tuple[int, ...]) -> T:
-    """Reshape the batch axis of a dataclass of arrays to `batch`, the shape that its input came in."""
+    """Reshape the batch axis of each array in the dataclass `result` to the shape `batch`."""
     arrays = {name: a.reshape((*batch, *a.shape[1:])) for name, a in vars(result).items() if a is not None}
     return type(result)(**vars(result) | arrays)
 

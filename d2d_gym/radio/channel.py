@@ -1,4 +1,4 @@
-"""The gains of a batch of drops through time, and what the UEs know of them."""
+"""The true gains and the CSI of a batch of drops over time."""
 
 from typing import Self
 
@@ -14,12 +14,12 @@ MAX_DROPS = 10**7
 
 
 class Channel:
-    """The gains at one step. Neither it nor its arrays ever change: `advanced` gives the next step's.
+    """The gains at one step. A channel is immutable: `advanced` returns the channel of the next step.
 
     Attributes:
         gains: the true gains, shape (B, K, L, L).
-        known: the gains as the UEs know them, late and noisy if the config says so.
-        moves: whether the true gains change between steps.
+        known: the CSI, which is the gains with the configured delay and error.
+        varies: whether the true gains change between steps.
     """
 
     gains: np.ndarray
@@ -42,17 +42,17 @@ class Channel:
         return after
 
     def layout(self, index: int) -> Layout | None:
-        """Return the positions in one drop, or None if its gains come from no positions."""
+        """Return the positions in one drop, or None if the channel has no positions."""
         return None
 
     @property
     def points_m(self) -> np.ndarray | None:
-        """`Places.points_m` for the whole batch, or None if its gains come from no positions."""
+        """`Places.points_m` for the whole batch, or None if the channel has no positions."""
         return None
 
     @property
     def senders(self) -> np.ndarray:
-        """A number for each link's sending device, shape (B, L). Without positions, equal gains tell them."""
+        """Each link's transmitting device, shape (B, L). Without positions, equal gains identify a device."""
         rows = self.gains[:, 0]
         return np.array([np.unique(drop, axis=0, return_inverse=True)[1].ravel() for drop in rows])
 
@@ -94,7 +94,7 @@ class DrawnChannel(Channel):
         self._now = propagation.first(keys)
         self.varies = propagation.varies
         super().__init__(propagation.config, keys)
-        # The channel ran before the episode began, so late knowledge is late from the first step.
+        # Run the channel before the episode starts, so that the CSI is delayed from the first step.
         for _ in range(self._config.csi_delay_steps):
             self._advance()
 
@@ -120,7 +120,7 @@ class DrawnChannel(Channel):
 class MixedChannel(Channel):
     """The channel of a batch whose drops began at different times.
 
-    Each part is a channel, the places of its drops in the batch, and a mask of those that are still in use.
+    Each part holds a channel, the environment indices of its drops, and a mask of the drops still in use.
     """
 
     def __init__(self, parts: list[tuple[Channel, np.ndarray, np.ndarray]]) -> None:
@@ -129,38 +129,38 @@ class MixedChannel(Channel):
         shape = sum(live.sum() for _, _, live in parts), *parts[0][0].gains.shape[1:]
         self.gains = np.empty(shape)
         self.known = np.empty(shape)
-        for channel, places, live in parts:
-            self.gains[places[live]] = channel.gains[live]
-            self.known[places[live]] = channel.known[live]
+        for channel, indices, live in parts:
+            self.gains[indices[live]] = channel.gains[live]
+            self.known[indices[live]] = channel.known[live]
 
     @classmethod
     def of(cls, old: Channel, new: Channel, mask: np.ndarray) -> Self:
         """Return `old`, with the drops of `mask` (B,) taken from `new`."""
         whole = [(old, np.arange(len(mask)), np.ones(len(mask), bool))]
         parts = old._parts if isinstance(old, cls) else whole
-        kept = [(channel, places, live & ~mask[places]) for channel, places, live in parts]
+        kept = [(channel, indices, live & ~mask[indices]) for channel, indices, live in parts]
         return cls([part for part in kept if part[2].any()] + [(new, np.flatnonzero(mask), mask[mask])])
 
     def advanced(self) -> Self:
-        parts = [(channel.advanced(), places, live) for channel, places, live in self._parts]
+        parts = [(channel.advanced(), indices, live) for channel, indices, live in self._parts]
         unchanged = all(new[0] is old[0] for new, old in zip(parts, self._parts, strict=True))
         return self if unchanged else type(self)(parts)
 
     def layout(self, index: int) -> Layout | None:
-        channel, places, _ = next(part for part in reversed(self._parts) if index in part[1])
-        return channel.layout(int(np.searchsorted(places, index)))
+        channel, indices, _ = next(part for part in reversed(self._parts) if index in part[1])
+        return channel.layout(int(np.searchsorted(indices, index)))
 
     @property
     def senders(self) -> np.ndarray:
         senders = np.empty(self.gains[:, 0, 0].shape, np.int64)
-        for channel, places, live in self._parts:
-            senders[places[live]] = channel.senders[live]
+        for channel, indices, live in self._parts:
+            senders[indices[live]] = channel.senders[live]
         return senders
 
 
 def draw_gains(config: CellConfig, keys: np.ndarray) -> np.ndarray:
-    """Return the true gains (B, K, L, L) at the first step of the drops that `keys` name."""
-    # What the UEs know is not asked for, so the channel's past need not be kept.
+    """Return the true gains (B, K, L, L) at the first step of the drops with these `keys`."""
+    # The CSI is not needed here, so past gains need not be kept.
     exact = config.replace(csi_delay_steps=0, csi_error_db=0)
     gains = np.empty((len(keys), *config.gains_shape))
     propagation = Propagation(exact, network_of(config))

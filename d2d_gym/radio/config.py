@@ -1,4 +1,4 @@
-"""The parameters of a cell."""
+"""`CellConfig`: the radio settings of a scenario."""
 
 import dataclasses
 import math
@@ -34,13 +34,13 @@ MAX_D2D = 5000
 MAX_CHANNELS = 1000
 MAX_SITES = 1000
 _DEFAULT_NOISE_W = 1e-7
-# Without a bandwidth, thermal noise is that of one resource block.
+# If no bandwidth is set, thermal noise is computed for one resource block.
 _RESOURCE_BLOCK_HZ = 180e3
 _DEFAULT_CHANNELS = 3
 
 
 class _Derived(NamedTuple):
-    """The two values that a config may work out itself, and the noise power as it was given."""
+    """The two values that a config may derive from other settings, and the noise power as given."""
 
     num_channels: int
     noise_power_w: float
@@ -50,46 +50,55 @@ class _Derived(NamedTuple):
 @checks_keywords
 @dataclass(frozen=True, kw_only=True)
 class CellConfig:
-    """The settings of a cell. The defaults are Table I of Zhou et al.; docs/cells.md has the models.
+    """The radio settings of a scenario.
 
-    Limits, rates, packets and deadlines take one value, or one for each UE of their class. A power is in
-    watts, or is text such as "23 dBm". Rates are in bit/s/Hz.
+    The defaults are from Table I of Zhou et al., and docs/cells.md describes the models. Power limits, QoS
+    targets, packet sizes and deadlines take either one value, or one value for each UE of that class.
+    Powers are in watts, or are text such as "23 dBm". Rates are in bit/s/Hz.
 
     Args:
         num_d2d: N, the number of D2D pairs.
-        num_cellular: the number of cellular UEs, one on each channel of each site; 0 leaves the pairs alone.
-        num_channels: K, which follows `num_cellular` unless that is 0.
+        num_cellular: the number of cellular UEs, one on each channel of each base station. Use 0 for a
+            scenario with only D2D pairs.
+        num_channels: K. It equals `num_cellular / num_sites`, and is free only if `num_cellular` is 0.
         num_sites, wrap_around: the number of base stations, and whether their hexagonal grid is a torus.
-        fixed_cellular: whether cellular UEs always send their whole limit, so that only the pairs act.
+        fixed_cellular: whether cellular UEs always transmit at their power limit, so that only the pairs act.
         placement: "uniform", "hex-cells", "hex-downlink", "streets", "streets-liang", or a
             `function(rng, config)` that returns the `Layout` of one drop.
-        mobility: "walk", "receivers-walk", or a `function(layout, rng, config)` that returns the next step's.
-        cell_radius_m, area: the size and shape, "disc" or "square", of the area.
-        min_d2d_distance_m, max_d2d_distance_m: how far a pair's receiver is from its transmitter.
-        min_distance_m: shorter paths lose as much as one of this length.
-        layout: fixed positions in place of the placement's, as a `Layout` or its CSV file.
-        max_power_d2d_w, max_power_cellular_w: each UE's limit, over all its channels.
-        circuit_power_w, pa_efficiency: a device's own consumption, and the efficiency of its amplifier.
-        noise_power_w: the noise on one channel. Or give `bandwidth_hz` and `noise_figure_db`. The default is
-            1e-7 W, or thermal noise with a named path loss other than "log-distance".
-        min_rate_d2d, min_rate_cellular: the rate that meets a UE's QoS.
-        min_sinr_d2d_db, min_sinr_cellular_db: the QoS as an SINR. It sets the rate to log2(1 + SINR).
-        packet_d2d_bits, max_delay_d2d_s, packet_cellular_bits, max_delay_cellular_s: packets and deadlines.
-        packet_interval_s, sleep_power_w: the time between packets, and a silent device's power.
-        battery_j, harvest_w: a device's battery, and the power that it harvests while its harvester is on.
-        harvest_spell_s: the mean time for which a harvester stays on, or off. Without it, it is always on.
+        mobility: "walk", "receivers-walk", or a `function(layout, rng, config)` that returns the `Layout` of
+            the next step.
+        cell_radius_m, area: the radius of a cell, and its shape ("disc" or "square").
+        min_d2d_distance_m, max_d2d_distance_m: the bounds on the distance between a pair's two devices.
+        min_distance_m: the path loss treats shorter distances as this distance.
+        layout: fixed positions that override `placement`, as a `Layout` or the path of its CSV file.
+        max_power_d2d_w, max_power_cellular_w: a UE's maximum transmit power, summed over all its channels.
+        circuit_power_w, pa_efficiency: each device's circuit power, and its power amplifier's efficiency.
+        noise_power_w: the noise power per channel. Alternatively, set `bandwidth_hz` and `noise_figure_db`.
+            The default is 1e-7 W, or thermal noise with any built-in path loss other than "log-distance".
+        min_rate_d2d, min_rate_cellular: the QoS requirement as a minimum rate.
+        min_sinr_d2d_db, min_sinr_cellular_db: the QoS requirement as an SINR target. It sets the minimum rate
+            to log2(1 + SINR).
+        packet_d2d_bits, max_delay_d2d_s, packet_cellular_bits, max_delay_cellular_s: the packet size and
+            delay bound of each class of UE.
+        packet_interval_s, sleep_power_w: the time between packets, and the consumption of a silent device.
+        battery_j, harvest_w: the capacity of a device's battery, and the power of its energy harvester.
+        harvest_spell_s: the mean duration of a harvester's on and off periods. By default it is always on.
         max_interference_w: a threshold on the interference at the base station.
-        max_sinr_db: a cap on the SINR that counts for a rate.
-        path_loss, bs_path_loss: a model's name, such as "log-distance" or "3gpp-d2d", or a function to dB
-            from metres or from positions `tx_m` and `rx_m`. The second, if set, holds into a base station.
+        max_sinr_db: a cap on the SINR that is used to compute the rate.
+        path_loss, bs_path_loss: the name of a model, such as "log-distance" or "3gpp-d2d", or a function that
+            returns the loss in dB. The function takes a distance in metres, or the positions `tx_m` and
+            `rx_m`. If `bs_path_loss` is set, it applies to the paths that end at a base station.
         path_loss_exponent, reference_loss_db: the parameters of "log-distance".
-        carrier_ghz, shadowing_db: the frequency, and the spread of log-normal shadowing.
-        shadowing_distance_m: the travel over which the shadowing's correlation falls to 1/e; 10 m by default.
-        frozen_shadowing: whether the shadowing stays the same for a whole episode, even if UEs move.
+        carrier_ghz, shadowing_db: the carrier frequency, and the standard deviation of log-normal shadowing.
+        shadowing_distance_m: the distance over which the shadowing's correlation falls to 1/e (default 10 m).
+        frozen_shadowing: whether the shadowing is constant during an episode, even if the UEs move.
         fading, rician_k_db: "rayleigh", "jakes", "none", or "rician" with its K factor.
-        fading_per: "device", so that links between the same two devices fade alike, or "link".
-        fading_correlation, doppler_hz, speed_m_s, step_duration_s: how fast the fading and the UEs move.
-        csi_delay_steps, csi_error_db: how late and how noisy the UEs' knowledge of the gains is.
+        fading_per: with "device", links between the same two devices have the same fading. With "link", each
+            link fades independently.
+        fading_correlation, doppler_hz: either one sets the time correlation of the fading. If neither is
+            set, the speed determines it.
+        speed_m_s, step_duration_s: the speed of the UEs, and the duration of a step.
+        csi_delay_steps, csi_error_db: the delay of the UEs' CSI, and the standard deviation of its error.
 
     Example:
         >>> config = d2d_gym.CellConfig(num_d2d=10, max_power_d2d_w="20 dBm")
@@ -156,7 +165,7 @@ class CellConfig:
     csi_delay_steps: int = integer(0, 0, 100)
     csi_error_db: float = number(0.0, 0, 30)
 
-    # `dataclasses.replace` passes these on to a copy. `_game` holds the rules of the scenario that it is in.
+    # `dataclasses.replace` passes these on to a copy. `_game` holds the rules of the enclosing scenario.
     _derived: InitVar[_Derived | None] = None
     _game: InitVar[Any] = None
 
@@ -187,20 +196,22 @@ class CellConfig:
         channels = self.num_channels or cellular // sites or _DEFAULT_CHANNELS
         if cellular % sites:
             raise InputError(
-                f"num_cellular is {cellular}, but each of the {sites} sites has one cellular UE on each "
-                f"channel; for {cellular} channels, set num_cellular={cellular * sites}."
+                f"num_cellular is {cellular}, but it must be a multiple of num_sites ({sites}), because each "
+                f"site has one cellular UE on each channel. For {cellular} channels, set "
+                f"num_cellular={cellular * sites}."
             )
         if cellular not in (0, channels * sites):
             raise InputError(
-                f"num_channels is {channels}, but each of the {cellular} cellular UEs has one channel; "
-                f"set num_cellular={channels * sites}, or num_cellular=0 for pairs alone."
+                f"num_channels is {channels}, but num_cellular is {cellular}, and each site needs exactly "
+                f"one cellular UE on each channel. Set num_cellular={channels * sites}, or num_cellular=0 to "
+                "simulate only D2D pairs."
             )
         self._set("num_channels", channels)
         for name, default in () if cellular else _CELLULAR_DEFAULTS.items():
             if not np.array_equal(value := getattr(self, name), default):
                 raise InputError(
-                    f"{name} is {brief(value)}, but num_cellular is 0, so there is no cellular UE or base "
-                    "station for it to apply to; leave it out, or raise num_cellular."
+                    f"{name} is {brief(value)}, but num_cellular is 0, so there are no cellular UEs or base "
+                    f"stations. Remove {name}, or increase num_cellular."
                 )
 
     def _apply_sinr_targets(self) -> None:
@@ -218,13 +229,13 @@ class CellConfig:
             self._set(name, tuple(rate.tolist()) if rate.ndim else float(rate))
 
     def _noise_w(self, is_thermal: bool) -> float:
-        """Return the noise power. If it was given and `is_thermal`, it follows any bandwidth."""
+        """Return the noise power. A given power that `is_thermal` is recomputed for the bandwidth."""
         noise_w = self.noise_power_w
         thermal_w = thermal_noise_w(self.bandwidth_hz or _RESOURCE_BLOCK_HZ, self.noise_figure_db or 0)
         if is_thermal and self.bandwidth_hz:
             return thermal_w
         if noise_w is None:
-            # The noise of Zhou et al. suits only their path loss, which has 0 dB at 1 m.
+            # The noise power of Zhou et al. suits only their path loss, which is 0 dB at 1 m.
             named = {model for model in (self.path_loss, self.bs_path_loss) if isinstance(model, str)}
             is_physical = self.noise_figure_db is not None or named - {"log-distance"}
             return thermal_w if is_physical else _DEFAULT_NOISE_W
@@ -232,19 +243,23 @@ class CellConfig:
             return noise_w
         if not math.isclose(noise_w, thermal_w):
             raise InputError(
-                f"noise_power_w is {noise_w:g}, but noise_figure_db and bandwidth_hz give {thermal_w:g}; "
-                "set either the power or the figure."
+                f"noise_power_w is {noise_w:g}, but noise_figure_db and bandwidth_hz give {thermal_w:g}. Set "
+                "either noise_power_w or noise_figure_db, but not both."
             )
         return thermal_w
 
     @classmethod
     def from_file(cls, path: PathLike) -> "CellConfig":
-        """Return the cell of a TOML scenario file."""
+        """Return the radio settings of the TOML scenario file at `path`."""
         with reading(path):
             return cls().replace(**read_scenario(path, cls)[0])
 
     def replace(self, **changes: Any) -> "CellConfig":
-        """Return a copy with `changes`. Dependent settings follow: a layout sets the UE counts, say."""
+        """Return a copy with the settings in `changes` replaced.
+
+        Dependent settings are updated too. For example, a `layout` sets the numbers of UEs. A setting that
+        conflicts with `changes` is reset to its default.
+        """
         check_keywords(changes, CELL_KEYS)
         if changes.get("layout") is not None:
             changes["layout"] = as_layout(changes["layout"])
@@ -263,12 +278,12 @@ class CellConfig:
             )
             implied["num_cellular"] = sites * channels
         if (cellular := (implied | changes).get("num_cellular")) is not None:
-            alone = check_int("num_cellular", cellular, 0, MAX_CHANNELS) == 0
-            implied.update(_CELLULAR_DEFAULTS if alone else {"num_channels": None})
+            pairs_only = check_int("num_cellular", cellular, 0, MAX_CHANNELS) == 0
+            implied.update(_CELLULAR_DEFAULTS if pairs_only else {"num_channels": None})
         return implied
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the fields as JSON values, which the constructor accepts again."""
+        """Return the settings as a dict of JSON values, which can be passed back to the constructor."""
 
         def plain(value: Any) -> Any:
             if isinstance(value, Layout):
@@ -282,7 +297,7 @@ class CellConfig:
         return values | ({"num_channels": None} if self.num_cellular else {})
 
     def _repr_html_(self) -> str:
-        from d2d_gym.support.markup import html_table  # it loads rich, which no env needs
+        from d2d_gym.support.markup import html_table  # lazy: it imports rich
 
         shown = {name: value for name, value in self.to_dict().items() if value is not None}
         return html_table([["setting", "value"], *([name, brief(value)] for name, value in shown.items())])
@@ -294,34 +309,37 @@ class CellConfig:
 
     @property
     def num_agents(self) -> int:
-        """A, the number of UEs that pick their powers. They come first among the UEs."""
+        """A, the number of UEs that choose their powers. They are the first A UEs."""
         return self.num_d2d if self.fixed_cellular else self.num_ues
 
     @property
     def powers_shape(self) -> tuple[int, int]:
-        """(K, L): the channels, and the links on each."""
+        """The shape (K, L) of one drop's powers: channels, and links per channel."""
         return self.gains_shape[:2]
 
     @cached_property
     def gains_shape(self) -> tuple[int, int, int]:
-        """(K, L, L): the channels, transmitters and receivers."""
+        """The shape (K, L, L) of one drop's gains: channels, transmitters and receivers."""
         links = self.num_d2d + self.num_cellular // self.num_channels
         return int(self.num_channels), links, links
 
     @property
     def ue_names(self) -> list[str]:
-        """The UEs' names, in the order of every array over UEs."""
+        """The names of the UEs, in the order that all per-UE arrays use."""
         pairs = [f"d2d_{index}" for index in range(self.num_d2d)]
         return pairs + [f"cellular_{index}" for index in range(self.num_cellular)]
 
     @property
     def max_powers_w(self) -> np.ndarray:
-        """Each UE's power limit, shape (U,)."""
+        """Each UE's power limit in watts, shape (U,)."""
         return self._per_ue(self.max_power_d2d_w, self.max_power_cellular_w)
 
     @property
     def min_rates(self) -> np.ndarray:
-        """Each UE's QoS rate, shape (U,): its minimum rate, or the rate of its delay bound if higher."""
+        """Each UE's required rate in bit/s/Hz, shape (U,).
+
+        This is the larger of the UE's minimum rate and the rate that its delay bound requires.
+        """
         bits = self._per_ue(self.packet_d2d_bits or 0.0, self.packet_cellular_bits or 0.0)
         delay_s = self._per_ue(self.max_delay_d2d_s or 1.0, self.max_delay_cellular_s or 1.0)
         floor = self._per_ue(self.min_rate_d2d, self.min_rate_cellular)
@@ -329,7 +347,7 @@ class CellConfig:
 
     @cached_property
     def step_correlation(self) -> float:
-        """The correlation of a fading coefficient between steps: as set, or J0(2 pi f_d T)."""
+        """The fading's correlation between steps: `fading_correlation` if set, or else J0(2 pi f_d T)."""
         if self.fading_correlation is not None:
             return self.fading_correlation
         if (doppler_hz := doppler_of(self)) == 0:

@@ -1,4 +1,4 @@
-"""The checks of a `CellConfig` that go beyond the range of one number."""
+"""Checks of a `CellConfig` that involve more than the range of a single setting."""
 
 from d2d_gym.radio.custom_loss import check_arguments
 from d2d_gym.radio.hexagons import image_shifts_m
@@ -25,8 +25,8 @@ def check_battery(config: Config) -> None:
             raise InputError(f"{name} needs a battery to charge; set battery_j too, such as 0.006.")
     if config.harvest_spell_s is not None and config.harvest_spell_s < config.step_duration_s:
         raise InputError(
-            f"harvest_spell_s is {config.harvest_spell_s:g}, shorter than a step of "
-            f"{config.step_duration_s:g} s; raise it, or lower step_duration_s."
+            f"harvest_spell_s is {config.harvest_spell_s:g}, which is shorter than one step "
+            f"({config.step_duration_s:g} s). Increase harvest_spell_s, or reduce step_duration_s."
         )
 
 
@@ -43,8 +43,8 @@ def check_channel(config: Config) -> None:
         raise InputError("fading_correlation and doppler_hz both set the correlation; keep one.")
     if config.fading == "jakes" and config.fading_correlation is not None:
         raise InputError(
-            'fading="jakes" takes its correlations from doppler_hz or speed_m_s; set one of those, or '
-            'keep fading_correlation with fading="rayleigh".'
+            'fading_correlation cannot be used with fading="jakes". Set doppler_hz or speed_m_s instead, or '
+            'use fading="rayleigh".'
         )
     if config.frozen_shadowing and config.shadowing_distance_m is not None:
         raise InputError("frozen_shadowing and shadowing_distance_m contradict each other; keep one.")
@@ -53,12 +53,12 @@ def check_channel(config: Config) -> None:
 
 
 def check_geometry(config: Config) -> None:
-    """Refuse sizes, distances and a layout that do not fit together."""
-    if config.layout is not None and (needed := misfit(config.layout, config)):
+    """Check that the numbers of UEs, the distances and the layout are consistent."""
+    if config.layout is not None and (required_settings := misfit(config.layout, config)):
         cells = f" in {config.num_sites} cells" if config.num_sites > 1 else ""
         raise InputError(
             f"The layout does not have {config.num_d2d} pairs and {config.num_cellular} cellular UEs"
-            f"{cells}; set {needed}."
+            f"{cells}; set {required_settings}."
         )
     placement_of(config).check(config)
     if config.wrap_around:

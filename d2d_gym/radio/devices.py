@@ -1,4 +1,4 @@
-"""Which links share a device. Loss, shadowing and fading belong to a pair of devices, not to a link."""
+"""Track which links share a device. Path loss, shadowing and fading are drawn per pair of devices."""
 
 from typing import NamedTuple
 
@@ -8,15 +8,17 @@ from d2d_gym.support.jit import no_alloc, over_batch, subroutine
 
 
 class Sharing(NamedTuple):
-    """The distinct devices of B drops, of which T send. Where the batch axis is 1, it serves all drops.
+    """Maps between the links and the distinct devices of B drops, which have T transmitting devices.
+
+    A batch axis of length 1 applies to all drops.
 
     Attributes:
-        sender: the number of each UE's sending device, shape (B, U).
-        sender_ue: a UE on each sending device, shape (B, T).
+        sender: the index of each UE's transmitting device, shape (B, U).
+        sender_ue: one UE that uses each transmitting device, shape (B, T).
         receiver: for each link, the first link with the same receiving device. Shape (B, L).
-        as_sender: the number of each link's receiving device among the senders, or -1. Shape (B, L).
-        row: the number of each link's sending device among those on its channel, shape (B, K, L).
-        row_ue: a UE on each of those, shape (B, K, min(T, L)).
+        as_sender: the index of each link's receiver among the transmitting devices, or -1. Shape (B, L).
+        row: the index of each link's transmitting device among the devices on that channel, shape (B, K, L).
+        row_ue: one UE that uses each transmitting device of a channel, shape (B, K, min(T, L)).
     """
 
     sender: np.ndarray
@@ -28,17 +30,17 @@ class Sharing(NamedTuple):
 
 
 @subroutine
-def _number(devices: np.ndarray, numbers: np.ndarray, found: np.ndarray, first: np.ndarray) -> None:
-    """Number `devices` as they first appear, in `found`. Fill `first` with the place of that appearance."""
+def _number(devices: np.ndarray, numbers: np.ndarray, labels: np.ndarray, first: np.ndarray) -> None:
+    """Number `devices` in order of first appearance into `labels`, and store those positions in `first`."""
     count = 0
     for device in devices:
         numbers[device] = -1
-    for place, device in enumerate(devices):
+    for position, device in enumerate(devices):
         if numbers[device] < 0:
             numbers[device] = count
-            first[count] = place
+            first[count] = position
             count = count + 1
-        found[place] = numbers[device]
+        labels[position] = numbers[device]
 
 
 @no_alloc
@@ -49,15 +51,15 @@ def _share(
     ues = out.sender.shape[1]
     channels, links = owners.shape
     for b in range(len(devices)):
-        own = devices[b]
-        for place in range(len(own)):
-            numbers[own[place]] = -1
-        _number(own[:ues], numbers, out.sender[b], out.sender_ue[b])
+        drop_devices = devices[b]
+        for point in range(len(drop_devices)):
+            numbers[drop_devices[point]] = -1
+        _number(drop_devices[:ues], numbers, out.sender[b], out.sender_ue[b])
         for r in range(links):
             out.receiver[b, r] = r
-            out.as_sender[b, r] = numbers[own[ues + r]] if ues + r < len(own) else -1
-        _number(own[ues:], numbers, out.receiver[b], scratch)
-        for r in range(len(own) - ues):
+            out.as_sender[b, r] = numbers[drop_devices[ues + r]] if ues + r < len(drop_devices) else -1
+        _number(drop_devices[ues:], numbers, out.receiver[b], scratch)
+        for r in range(len(drop_devices) - ues):
             out.receiver[b, r] = scratch[out.receiver[b, r]]
         for k in range(channels):
             for t in range(links):
@@ -68,7 +70,7 @@ def _share(
 
 
 def without_sharing(owners: np.ndarray) -> Sharing:
-    """Return the sharing of any drop in which all devices differ. `owners` is (K, L)."""
+    """Return the `Sharing` of drops in which no device is shared. `owners` has shape (K, L)."""
     channels, links = owners.shape
     ues = np.arange(owners.max() + 1)
     each_link = np.arange(links)
@@ -77,7 +79,7 @@ def without_sharing(owners: np.ndarray) -> Sharing:
 
 
 def sharing_of(owners: np.ndarray, devices: np.ndarray, senders: int) -> Sharing:
-    """Return the sharing for `Places.devices`, with room for that many `senders`. `owners` is (K, L)."""
+    """Return the `Sharing` for `Places.devices` and `owners` (K, L), with up to `senders` transmitters."""
     count = len(devices)
     (channels, links) = owners.shape
     ues = int(owners.max()) + 1

@@ -1,6 +1,6 @@
-"""The hexagonal downlink of Nasir and Guo (2020): where its users stand, and how they walk.
+"""The hexagonal downlink of Nasir and Guo (2020): user placement and mobility.
 
-Each link is a pair. Its transmitter is a site, which it shares with the other users of that cell.
+Each link is modelled as a pair. Its transmitter is a site, which all users of that cell share.
 """
 
 import math
@@ -18,7 +18,7 @@ from d2d_gym.support.jit import inline, kernel, no_alloc, over_batch
 
 @inline
 def _outside_m(x: float, y: float, nearest_m: float, radius_m: float) -> float:
-    """Return how far a point, seen from its site, is from the part of the cell that users may enter."""
+    """Return how far the point (x, y), relative to its site, lies outside the area open to users."""
     return max(hexagon_reach_m(x, y) - radius_m, nearest_m - math.sqrt(x * x + y * y), 0.0)
 
 
@@ -53,7 +53,7 @@ def _place(
 
 
 class HexDownlink(Placement):
-    """Each user draws its cell, and is uniform in it. So loads are unequal, and a cell may be empty."""
+    """Places each user uniformly in a random cell, so loads are unequal and a cell may be empty."""
 
     reads = ("num_sites", "cell_radius_m", "min_d2d_distance_m")
     shares_devices = True
@@ -69,8 +69,8 @@ class HexDownlink(Placement):
     def check(self, config: Config) -> None:
         if config.num_cellular and config.layout is None:
             raise InputError(
-                f"num_cellular is {config.num_cellular}, but on the downlink every link is a pair; set "
-                "num_cellular=0, and give the number of users as num_d2d."
+                f'num_cellular is {config.num_cellular}, but placement="hex-downlink" models every link as a '
+                "D2D pair. Set num_cellular=0, and give the number of users as num_d2d."
             )
         if (config.min_d2d_distance_m or 0) > config.cell_radius_m / 2:
             raise InputError(
@@ -113,11 +113,11 @@ def _walk(
 
 @kernel
 def _most_links_at_a_receiver(devices: np.ndarray, pairs: int) -> int:
-    return max([np.bincount(own)[own[-pairs:]].max() for own in devices])
+    return max([np.bincount(drop)[drop[-pairs:]].max() for drop in devices])
 
 
 class ReceiversWalk(Motion):
-    """Only receivers walk, each at its own speed of up to `speed_m_s`. One turns back at its cell's edge."""
+    """Only receivers walk, each at a random speed of up to `speed_m_s`. They turn back at the cell edge."""
 
     reads = ("cell_radius_m", "min_d2d_distance_m")
 
@@ -126,8 +126,8 @@ class ReceiversWalk(Motion):
         devices = np.arange(2 * config.num_d2d)[None] if places.devices is None else places.devices
         if _most_links_at_a_receiver(devices, config.num_d2d) > 1:
             raise InputError(
-                'mobility="receivers-walk" moves each receiver alone, but one here is part of another link '
-                "too; set speed_m_s=0, or give a mobility function."
+                'mobility="receivers-walk" moves each receiver independently, but one receiving device also '
+                "belongs to another link. Set speed_m_s=0, or pass a mobility function."
             )
         heading, share = uniform(keys, HEADINGS, 0, (2, config.num_d2d)).swapaxes(0, 1)
         self._strides_m = config.speed_m_s * config.step_duration_s * share[..., None] * directions(heading)

@@ -15,11 +15,11 @@ from d2d_gym.support.elementary import cos_sin, log
 from d2d_gym.support.errors import InputError, brief
 from d2d_gym.support.jit import inline, no_alloc, over_batch, subroutine
 
-# Streams of drops. One seed gives unrelated drops in each.
+# Streams of drops. The same seed gives independent drops in each stream.
 TRAINING = 1
 VALIDATION = 2
 SCORING = 3
-# Purposes within a drop.
+# What a number is used for. Each purpose has an independent sequence within a drop.
 PLACES, HEADINGS, LINE_OF_SIGHT, SHADOWING, FADING, CSI_ERROR, POLICY, SEARCH, ARRIVALS = range(1, 10)
 DYNAMICS, OWN_LOSS, OWN_UPLINK_LOSS, HARVESTER, DECODING = range(10, 15)
 _PHASE = 64
@@ -29,7 +29,7 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 def check_seed(seed: Any) -> int:
     if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or int(seed) < 0:
-        raise InputError(f"seed is {brief(seed)}; use a whole number from 0 up.")
+        raise InputError(f"seed is {brief(seed)}, but it must be a non-negative integer.")
     return int(seed)
 
 
@@ -94,7 +94,7 @@ def _fill_uniform(keys: np.ndarray, purpose: int, step: int, out: np.ndarray) ->
 def fill_complex_normal(
     keys: np.ndarray, purpose: int, step: int, real: np.ndarray, imag: np.ndarray
 ) -> None:
-    """Fill the two parts, each of shape (B, ...), of CN(0, 1)."""
+    """Fill `real` and `imag`, each of shape (B, ...), with the two parts of CN(0, 1) samples."""
     _fill_uniform(keys, purpose, step, real)
     _fill_uniform(keys, purpose + _PHASE, step, imag)
     x, y = real.flat, imag.flat
@@ -145,9 +145,9 @@ def _fill_per_ue(
     start: int, stop: int, keys: np.ndarray, steps: np.ndarray, call: int, is_normal: bool, out: np.ndarray
 ) -> None:
     for b in range(start, stop):
-        of_call = child(child(child(keys[b], DYNAMICS), steps[b]), call)
+        call_key = child(child(child(keys[b], DYNAMICS), steps[b]), call)
         for u in range(out.shape[1]):
-            key = child(of_call, u)
+            key = child(call_key, u)
             for j in range(out.shape[2]):
                 value = uniform_at(key, 2 * j)
                 if is_normal:
@@ -158,9 +158,9 @@ def _fill_per_ue(
 def per_ue(
     keys: np.ndarray, steps: np.ndarray, call: int, shape: tuple[int, int], is_normal: bool
 ) -> np.ndarray:
-    """Draw uniform or standard normal numbers, shape (B, U, n), for drops that are each at their own step.
+    """Draw uniform or standard normal numbers, shape (B, U, n). Drop b is at step `steps[b]`.
 
-    A UE's numbers do not depend on how many UEs there are. Each `call` within a step gives others.
+    A UE's numbers do not depend on the number of UEs. Each `call` within a step gives different numbers.
     """
     out = np.empty((len(keys), *shape))
     _fill_per_ue(len(keys), math.prod(shape), keys, steps, call, is_normal, out)

@@ -14,18 +14,18 @@ from d2d_gym.radio.paths import multiply_ends
 from d2d_gym.support.jit import inline, no_alloc, over_batch
 from d2d_gym.support.units import LIGHT_SPEED_M_S
 
-# The most values drawn ahead. Jakes' paths are costly to begin; other fading should stay in the cache.
+# Limits on the values drawn ahead. Jakes fading is costly to set up; other fading should fit in the cache.
 _JAKES_AHEAD = 2**23
 _OTHER_AHEAD = 2**13
 _multiply_ends = over_batch(multiply_ends)
 
 
 class Ahead(NamedTuple):
-    """Fading that is drawn for several steps at once, which spares the work that each draw begins with.
+    """Fading that is drawn for several steps at once, to amortise the set-up cost of a draw.
 
     Attributes:
         powers: |h|^2 from step `first` on, shape (steps, B, K, senders, L).
-        scatter: the real and imaginary scattered part of h at the last of them, shape (2, B, size).
+        scatter: the real and imaginary parts of h's scattered component at the last step, shape (2, B, size).
     """
 
     first: int
@@ -38,8 +38,8 @@ def _step(
     j: int, rho: float, k_factor: float, old_real: Any, old_imag: Any, real: Any, imag: Any, out: Any
 ) -> None:
     """Take one step of h' = rho h + sqrt(1 - rho^2) CN(0, 1), with power = |h' + sqrt(K)|^2 / (K + 1)."""
-    fresh = math.sqrt(1.0 - rho**2)
-    x, y = rho * old_real[j] + fresh * real[j], rho * old_imag[j] + fresh * imag[j]
+    innovation_scale = math.sqrt(1.0 - rho**2)
+    x, y = rho * old_real[j] + innovation_scale * real[j], rho * old_imag[j] + innovation_scale * imag[j]
     real[j] = x
     imag[j] = y
     out[j] = ((x + math.sqrt(k_factor)) ** 2 + y**2) * (1.0 / (k_factor + 1.0))
@@ -58,39 +58,40 @@ def _follow(
     scatters: np.ndarray,
     powers: np.ndarray,
 ) -> None:
-    """Fill `powers` (steps, B, size) from step `first` on. `rhos` is flat: one for each, or one for all.
+    """Fill `powers` (steps, B, size) with Gauss-Markov fading from step `first` on.
 
-    The steps take turns to write into `scatters` (1 or 2, 2, B, size).
+    `rhos` is flat, with one correlation per coefficient or a single one for all. Successive steps write
+    alternately into the buffers of `scatters` (1 or 2, 2, B, size).
     """
-    for later in range(len(powers)):
-        after = scatters[later % 2]
-        rho = rhos[0] * (first + later > 0)
-        own = rhos[start * powers.shape[2] :]
+    for offset in range(len(powers)):
+        after = scatters[offset % 2]
+        rho = rhos[0] * (first + offset > 0)
+        batch_rhos = rhos[start * powers.shape[2] :]
         fill_complex_normal(
-            keys[start:stop], FADING, first + later, after[0, start:stop], after[1, start:stop]
+            keys[start:stop], FADING, first + offset, after[0, start:stop], after[1, start:stop]
         )
         old_real = before[0, start:stop].flat
         old_imag = before[1, start:stop].flat
         real = after[0, start:stop].flat
         imag = after[1, start:stop].flat
-        out = powers[later, start:stop].flat
+        out = powers[offset, start:stop].flat
         for j in range(len(out) if len(rhos) == 1 else 0):
             _step(j, rho, k_factor, old_real, old_imag, real, imag, out)
         for j in range(len(out) if len(rhos) > 1 else 0):
-            _step(j, own[j], k_factor, old_real, old_imag, real, imag, out)
+            _step(j, batch_rhos[j], k_factor, old_real, old_imag, real, imag, out)
         before = after
 
 
 class Fading:
-    """The fading model of a cell, for coefficients of `shape` (K, senders, L).
+    """The fading model of a scenario, for coefficients of `shape` (K, senders, L).
 
     Attributes:
-        follows_positions: whether it is a function of where the two devices are, as in Jakes' model.
-        follows_travel: whether it is a Gauss-Markov process, correlated by each device's travel.
-        moves: whether it changes between steps.
+        follows_positions: whether the fading is a function of the two devices' positions, as in Jakes' model.
+        follows_travel: whether it is a Gauss-Markov process whose correlation depends on the distance moved.
+        varies: whether the fading changes between steps.
     """
 
-    def __init__(self, config: CellConfig, shape: tuple[int, int, int], has_own_speeds: bool) -> None:
+    def __init__(self, config: CellConfig, shape: tuple[int, int, int], has_device_speeds: bool) -> None:
         self._kind = config.fading
         self._shape = shape
         self._rho = np.array([config.step_correlation])
@@ -99,8 +100,8 @@ class Fading:
         self._turns_per_m = 1e9 * config.carrier_ghz / LIGHT_SPEED_M_S
         self._radians_per_m = 2e9 * math.pi * config.carrier_ghz / LIGHT_SPEED_M_S
         has_doppler = config.fading != "none" and config.fading_correlation is None
-        follows_motion = has_doppler and has_own_speeds and config.doppler_hz is None
-        # The source of the downlink id uses a Gauss-Markov process, and its results depend on that.
+        follows_motion = has_doppler and has_device_speeds and config.doppler_hz is None
+        # Nasir and Guo use a Gauss-Markov process for the downlink, and their results depend on it.
         is_downlink = (config.placement, config.mobility) == ("hex-downlink", "receivers-walk")
         self.follows_travel = follows_motion and is_downlink and config.fading != "jakes"
         self.follows_positions = follows_motion and not self.follows_travel
@@ -108,14 +109,14 @@ class Fading:
         self._is_jakes = has_doppler and self.varies and not follows_motion
         is_memoryless = config.fading == "rayleigh" and config.fading_correlation == 0
         self._needs_no_phase = is_memoryless or (config.fading != "rician" and not self.varies)
-        is_foreseen = self.varies and not follows_motion
-        self._most_ahead = is_foreseen * (_JAKES_AHEAD if self._is_jakes else _OTHER_AHEAD)
+        can_draw_ahead = self.varies and not follows_motion
+        self._most_ahead = can_draw_ahead * (_JAKES_AHEAD if self._is_jakes else _OTHER_AHEAD)
         if self._is_jakes:
             self._turns = doppler_of(config) * config.step_duration_s
             self._moving_receiver = np.resize(np.arange(shape[2]) < config.num_d2d, math.prod(shape)) * 1.0
 
     def correlations(self, travel_m: np.ndarray, senders: np.ndarray) -> np.ndarray:
-        """Return the flat product of J0(2 pi travel / wavelength) at both ends of each coefficient."""
+        """Return each coefficient's product of J0(2 pi travel / wavelength) over its two ends, flattened."""
         count = len(travel_m)
         rhos = empty((count, senders.shape[1], self._shape[2]))
         _multiply_ends(
@@ -133,9 +134,9 @@ class Fading:
     def power(
         self, keys: np.ndarray, step: int, ahead: Ahead | None, rhos: np.ndarray | None, all_steps: bool
     ) -> tuple[np.ndarray, Ahead | None]:
-        """Return |h|^2 from `step` on, (steps, B, *shape), free to write into, and the next call's `ahead`.
+        """Return |h|^2 from `step` on, shape (steps, B, *shape), and the `ahead` for the next call.
 
-        It holds one step, or with `all_steps` as many as are drawn at once.
+        The array holds one step, or with `all_steps` all steps that were drawn. The caller may modify it.
         """
         if ahead is None or step - ahead.first == len(ahead.powers):
             if self._kind == "none":

@@ -1,6 +1,6 @@
 """The normal approximation for blocks of finite length (Polyanskiy, Poor and Verdu, 2010).
 
-A block of n symbols carries a rate that is normally distributed about Shannon's rate.
+The rate that a block of n symbols supports is modelled as normally distributed about the Shannon rate.
 """
 
 from statistics import NormalDist

@@ -28,7 +28,7 @@ Gains = ArrayLike | PathLike
 
 
 class Form(TypedDict, total=False):
-    """How gains are stored; see `load_gains`."""
+    """The keywords that describe how gains are stored. See `load_gains`."""
 
     axes: str | Sequence[str] | None
     variable: str | None
@@ -48,10 +48,15 @@ def _default_axes(count: int) -> tuple[str | None, ...]:
 def _axis_names(axes: Any) -> tuple[str, ...]:
     words = re.findall(r"[^\s,;()\[\]\"']+", axes) if isinstance(axes, str) else axes
     if not isinstance(words, Sequence):
-        raise InputError(f'axes is {brief(axes)}; name the axes in order, as in "rx,tx,channel,drop".')
+        raise InputError(
+            f'axes is {brief(axes)}, but it must list the axis names in order, as in "rx,tx,channel,drop".'
+        )
     names = tuple(check_choice("axis", str(word).lower().removesuffix("s"), AXES) for word in words)
     if len(set(names)) < len(names) or not {"tx", "rx"} <= set(names):
-        raise InputError(f'axes is {brief(axes)}; name tx and rx, and no axis twice: "rx,tx,channel,drop".')
+        raise InputError(
+            f"axes is {brief(axes)}, but it must include tx and rx and must not repeat an axis. For example, "
+            'use "rx,tx,channel,drop".'
+        )
     return names
 
 
@@ -62,8 +67,8 @@ def _check_db(values: np.ndarray, sign: int) -> None:
         where = np.unravel_index(np.argmin(sign * values <= limit_db), values.shape)
         raise InputError(
             f"gains{list(map(int, where))} is {values[where]:g} dB. Use {sign * limit_db:g} or "
-            f"{'less' if sign > 0 else 'more'}. For a link that is not heard, write {-sign * np.inf}, "
-            "and not 0."
+            f"{'less' if sign > 0 else 'more'}. For a link with no signal, write {-sign * np.inf} rather "
+            "than 0."
         )
 
 
@@ -73,7 +78,10 @@ def _as_power(values: np.ndarray, unit: str | None) -> np.ndarray:
     out = np.array(abs(values) if values.dtype.kind == "c" else real_array("gains", values), float, order="C")
     if unit == "amplitude":
         if out.min() < 0:
-            raise InputError(f'an amplitude is {out.min():g}; save abs(h), or for dB use unit="db".')
+            raise InputError(
+                f'Amplitudes cannot be negative, but one is {out.min():g}. Save abs(h), or use unit="db" if '
+                "the values are in dB."
+            )
         with np.errstate(over="ignore"):
             return np.square(out, out=out)
     sign = 1 if unit == "db" else -1
@@ -113,7 +121,9 @@ class GainSource:
         self._in_memory = None if self.path is not None else _stored_of(gains)
         with self._opened() as stored:
             if self.variable is not None and stored.variable is None:
-                raise InputError(f"variable is {brief(variable)}, but this is one bare array; leave it out.")
+                raise InputError(
+                    f"variable is {brief(variable)}, but the data is a single unnamed array. Omit variable."
+                )
             self.variable = stored.variable
             self._stored_shape = stored.shape
             self._follow_labels(stored)
@@ -133,7 +143,7 @@ class GainSource:
             yield self._with_all_axes(stored)
 
     def _with_all_axes(self, stored: Stored) -> Stored:
-        """Add the last axes that MATLAB left out, or split a matrix that holds several drops."""
+        """Restore trailing axes of length 1 that MATLAB dropped, or split a matrix of several drops."""
         shape = stored.shape
         names = self.axes or ()
         is_cut_short = len(shape) < len(names) and stored.from_matlab and "tx" in names[: len(shape)]
@@ -152,8 +162,8 @@ class GainSource:
         """Take the order of the axes from the data's labels, unless the caller has named the axes."""
         if self.unit is None and re.search("db|amplitude|magnitude", stored.unit, re.IGNORECASE):
             raise InputError(
-                f"its unit is given as {brief(stored.unit)}; say which of {', '.join(UNITS)} that is, with "
-                "unit (--unit)."
+                f"The data gives its unit as {brief(stored.unit)}. Set unit (--unit) to the matching one of "
+                f"{', '.join(UNITS)}."
             )
         read_as = self.axes or _default_axes(len(stored.shape))
         clashes = [
@@ -168,10 +178,14 @@ class GainSource:
             self.axes = _axis_names(labelled)
         elif self.axes is None and clashes:
             raise InputError(
-                f"its labels say that its axes are {labelled}; name them all with axes (--axes)."
+                f"The axes of the data are only partly labelled ({labelled}), and not in the default order. "
+                "Name all axes with axes (--axes)."
             )
         elif any({"tx", "rx"} & {*clash} for clash in clashes):
-            problem = f"its labels say that its axes are {labelled}, but it is read as axes says; check that."
+            problem = (
+                f"The axes of the data are labelled {labelled}, but the axes argument gives a different "
+                "order and takes precedence. Check that this is intended."
+            )
             self._flag(problem, is_confirmed=True)
 
     def _arrange(self, shape: tuple[int, ...]) -> None:
@@ -179,7 +193,8 @@ class GainSource:
         squeeze = "Remove any axes of length 1, such as antennas, with numpy.squeeze." * (1 in shape)
         if names is not None and len(names) != len(shape):
             raise InputError(
-                f"gains has shape {shape}, but axes names {len(names)}; name each axis. {squeeze}".strip()
+                f"gains has shape {shape}, but axes lists {len(names)} names. Give one name for each axis. "
+                f"{squeeze}".strip()
             )
         self._order = [names.index(name) for name in AXES if name in names] if names else [*range(len(shape))]
         self.lead_names = names and tuple(name for name in AXES[:2] if name in names)
@@ -187,8 +202,9 @@ class GainSource:
         if len(shape) < 2 or ordered[-1] != ordered[-2] or 0 in shape:
             example = "drop,tx,rx" if len(shape) == 2 else "rx,tx,channel,drop"
             raise InputError(
-                f"gains has shape {shape}; it must be non-empty, with as many tx as rx. Unless it ends in "
-                f'(K, L, L), name its axes in order with axes (--axes), as in "{example}". {squeeze}'.strip()
+                f"gains has shape {shape}, but it must be non-empty and its tx and rx axes must be equally "
+                "long. If the shape does not end in (K, L, L), name the axes in order with axes (--axes), "
+                f'as in "{example}". {squeeze}'.strip()
             )
         if not self._tx_rx_named and shape[-1] == 1 and any(shape.count(size) > 1 for size in {*shape} - {1}):
             raise InputError(
@@ -207,18 +223,19 @@ class GainSource:
                 raise InputError(message)
             warnings.warn(message, stacklevel=2)
 
-    def check_channels(self, usual: int, is_expected: bool) -> None:
-        """Check an unnamed axis that is read as the channels. `usual` is the scenario's channel count."""
+    def check_channels(self, scenario_channels: int, is_expected: bool) -> None:
+        """Check that an unnamed axis is plausible as the channel axis, given the scenario's channels."""
         channels, links, _ = self.drop_shape
         if self._channel_named or is_expected or channels == 1:
             return
-        is_possible = usual > 1 and channels <= links
+        is_possible = scenario_channels > 1 and channels <= links
         if len(self._stored_shape) == 3 or not is_possible:
             lead = "drop," * (len(self.lead) > 0) + "step," * (len(self.lead) > 1)
             other = "drop,step,tx,rx" if self.lead else "drop,tx,rx"
             self._flag(
-                f"the shape {self._stored_shape} would be read as {channels} channels of {links} links; "
-                f'confirm that with axes="{lead}channel,tx,rx" (--axes), or for one channel, use "{other}".',
+                f"The shape {self._stored_shape} would be read as {channels} channels of {links} links. If "
+                f'that is correct, confirm it with axes="{lead}channel,tx,rx" (--axes). For a single '
+                f'channel, use "{other}".',
                 is_possible,
             )
 
@@ -232,7 +249,7 @@ class GainSource:
             if config is not None:
                 check_shape(config, "gains", shape, takes_axes=True)
             if stored.shape != self._stored_shape:
-                raise InputError("the file changed while it was read; run again.")
+                raise InputError("The file changed while it was being read. Try again.")
             size = stored.shape[axis := self._order[0]]
             if self.lead and count is not None and count < size:
                 size = count
@@ -256,7 +273,7 @@ class GainSource:
 
     def check_link_order(self, gains: np.ndarray, config: CellConfig) -> None:
         for problem in plausibility.odd_layout(gains.reshape(-1, *self.drop_shape), config):
-            confirm = "" if self._tx_rx_named else " If they are right as they are, confirm that with axes."
+            confirm = "" if self._tx_rx_named else " If the gains are correct, confirm their order with axes."
             self._flag(problem + confirm, self._tx_rx_named)
 
 
@@ -270,12 +287,13 @@ def load_gains(
     """Read gains from a file or an array, in any order of axes and any unit.
 
     Args:
-        path: a .npy, .npz, .mat, HDF5 or CSV file, or an array. Nothing is unpickled.
-        config: if given, the gains must have its `gains_shape`.
-        axes: the stored axes in order, from "drop", "step", "channel", "tx" and "rx". The result has them in
-            that order. For a MATLAB file, name the axes in the order that MATLAB shows.
+        path: a .npy, .npz, .mat, HDF5 or CSV file, or an array. Pickled data is never loaded.
+        config: if given, each drop's gains must have the shape `config.gains_shape`.
+        axes: the names of the stored axes, in their stored order. The names are "drop", "step", "channel",
+            "tx" and "rx", and the result is transposed into this order. For a MATLAB file, name the axes in
+            the order that MATLAB shows.
         variable: the name of the array in the file. The default is `gains`, or the only square array.
-        unit: "power" (the default), "amplitude", which may be complex, "db" or "loss-db".
+        unit: the unit of the values: "power" (the default), "amplitude" (may be complex), "db" or "loss-db".
 
     Returns:
         Linear power gains of shape (..., K, L, L).
@@ -300,7 +318,7 @@ def flat_gains(config: CellConfig, gains: Gains, form: Form) -> tuple[np.ndarray
 
 
 def _for_solver(config: CellConfig, gains: Gains, form: Form) -> np.ndarray:
-    """Return checked gains. Solvers run in loops, so an array that needs no conversion skips some tests."""
+    """Return checked gains. For speed, arrays that need no conversion skip some plausibility checks."""
     if isinstance(gains, np.ndarray) and gains.ndim > 2 and form in ({}, VERIFIED):
         check_shape(config, "gains", gains.shape, takes_axes=True)
         array = check_values("gains", real_array("gains", gains))

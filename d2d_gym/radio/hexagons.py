@@ -1,4 +1,4 @@
-"""A grid of hexagonal cells, with corners up and down, and the placement of D2D cells on it."""
+"""A grid of hexagonal cells with corners pointing up and down, and the placement of UEs on that grid."""
 
 import functools
 import math
@@ -31,12 +31,12 @@ def _unit_sites(count: int) -> np.ndarray:
 
 
 def sites_m(config: Config) -> np.ndarray:
-    """Return the sites, shape (S, 2): the origin, and then each listed site's unlisted neighbours."""
+    """Return the positions of the sites, shape (S, 2), in breadth-first order from the origin."""
     return config.cell_radius_m * _unit_sites(config.num_sites)
 
 
 def image_shifts_m(config: Config) -> np.ndarray:
-    """Return where the copies of the grid lie under wrap-around, shape (7, 2)."""
+    """Return the offsets of the grid and its six wrap-around copies, shape (7, 2)."""
     rings = round((math.sqrt(12 * config.num_sites - 3) - 3) / 6)
     if 1 + 3 * rings * (rings + 1) != config.num_sites:
         raise InputError(
@@ -50,7 +50,7 @@ def image_shifts_m(config: Config) -> np.ndarray:
 
 @inline
 def in_hexagon(key: np.uint64, attempt: int, radius_m: float) -> tuple[float, float]:
-    """Return a point that is uniform in the hexagon around the origin, which is three rhombi."""
+    """Draw a uniform point in the hexagon around the origin, by choosing one of its three rhombi."""
     angle = math.pi / 2 + 2 * math.pi / 3 * math.floor(3 * uniform_at(key, 3 * attempt))
     other = angle + 2 * math.pi / 3
     a_m = radius_m * uniform_at(key, 3 * attempt + 1)
@@ -60,7 +60,7 @@ def in_hexagon(key: np.uint64, attempt: int, radius_m: float) -> tuple[float, fl
 
 @inline
 def hexagon_reach_m(x: float, y: float) -> float:
-    """Return the radius of the least hexagon around the origin that holds a point."""
+    """Return the radius of the smallest hexagon around the origin that contains the point."""
     return max(2 * abs(x) / _ROOT_3, abs(y) + abs(x) / _ROOT_3)
 
 
@@ -89,7 +89,10 @@ def _place(
 
 
 class HexCells(Placement):
-    """The paper's cell, repeated. Cells share the pairs evenly, and a receiver may lie across a border."""
+    """Repeats the cell of Zhou et al. on a hexagonal grid.
+
+    The pairs are divided evenly among the cells. A pair's receiver may lie outside its transmitter's cell.
+    """
 
     reads = ("num_sites", "cell_radius_m", "min_d2d_distance_m", "max_d2d_distance_m")
 

@@ -9,7 +9,7 @@ from d2d_gym.support.elementary import cos_sin, cos_turns
 from d2d_gym.support.jit import inline, kernel, no_alloc, over_batch, subroutine, unsigned
 
 _PATHS = 16
-# Sines are costly, so they are taken once in so many steps. Between those, each path follows a recurrence.
+# Sines are costly, so they are evaluated every SPAN steps. In between, each path follows a recurrence.
 SPAN = 22
 # Coefficients per pass, so that their paths stay in the cache.
 _PIECE = 56
@@ -33,14 +33,14 @@ def _draw_paths(
     key: np.uint64, offset: int, step: int, turns: float, moves: np.ndarray, paths: _Paths
 ) -> None:
     """Fill `paths` for `step`, and the coefficients from `offset` on. Short loops vectorise best."""
-    # The arrays first hold the draws that each path is made from, so that all stays in the cache.
+    # The output arrays first hold each path's random draws, so that everything stays in the cache.
     phase, leaving, arriving, _, shift = paths
     for path in range(_PATHS):
-        own = child(key, path)
+        path_key = child(key, path)
         first = path * _PIECE
         for j in range(_PIECE):
             phase[unsigned(first + j)], leaving[unsigned(first + j)], arriving[unsigned(first + j)] = (
-                three_uniforms_at(own, offset + j)
+                three_uniforms_at(path_key, offset + j)
             )
     for path in range(_PATHS):
         for j in range(_PIECE):
@@ -60,17 +60,17 @@ def _draw_paths(
 
 @subroutine
 def _sum_and_advance(now: np.ndarray, earlier: np.ndarray, twice_cos: np.ndarray, total: np.ndarray) -> None:
-    """Fill `total` (piece,) with one part of the sum of the paths, and `earlier` with their next values.
+    """Sum the paths' real or imaginary parts into `total` (piece,), and put their next values in `earlier`.
 
     A sinusoid obeys x(n + 1) = 2 cos(w) x(n) - x(n - 1), which takes half the work of a rotation.
     """
     for j in range(_PIECE):
         summed = 0.0
         for path in range(_PATHS):
-            own = unsigned(path * _PIECE + j)
-            value = now[own]
+            index = unsigned(path * _PIECE + j)
+            value = now[index]
             summed += value
-            earlier[own] = twice_cos[own] * value - earlier[own]
+            earlier[index] = twice_cos[index] * value - earlier[index]
         total[j] = summed
 
 
@@ -78,7 +78,7 @@ def _sum_and_advance(now: np.ndarray, earlier: np.ndarray, twice_cos: np.ndarray
 def _scattered_power(real: float, imag: float) -> float:
     """Return |h|^2 for a sum of paths."""
     summed = (real**2 + imag**2) / _PATHS
-    # A finite sum has too few peaks. This corrects it towards the exponential law.
+    # A finite sum has too few peaks, so correct it towards the exponential distribution.
     return summed + summed * (summed - 2.0) / (4 * _PATHS)
 
 
@@ -98,16 +98,16 @@ def _fill_step(
     imag: np.ndarray,
     k_factor: float,
     powers: np.ndarray,
-    place: tuple[int, int, int],
+    position: tuple[int, int, int],
 ) -> None:
-    """Fill one piece of `powers`. In every other step, the present values of the paths are in `earlier`."""
+    """Fill one piece of `powers`. On odd steps, the paths' current values are in the `earlier` arrays."""
     if is_odd:
         _sum_and_advance(paths.earlier_real, paths.real, paths.twice_cos, real)
         _sum_and_advance(paths.earlier_imag, paths.imag, paths.twice_cos, imag)
     else:
         _sum_and_advance(paths.real, paths.earlier_real, paths.twice_cos, real)
         _sum_and_advance(paths.imag, paths.earlier_imag, paths.twice_cos, imag)
-    step, b, offset = place
+    step, b, offset = position
     out = powers[step, b, offset : offset + _PIECE]
     for j in range(len(out) if k_factor == 0.0 else 0):
         out[j] = _scattered_power(real[j], imag[j])
@@ -129,7 +129,7 @@ def sum_paths(
 ) -> None:
     """Fill `powers` (steps, B, size) from step `first` on, within one span.
 
-    `turns` is the Doppler shift times a step. `moves` (size,) is 1 where the receiver moves too.
+    `turns` is the Doppler shift times the step duration. `moves` (size,) is 1 where the receiver moves too.
     """
     space = np.empty((5, _PATHS * _PIECE))
     piece_moves = np.zeros(_PIECE)

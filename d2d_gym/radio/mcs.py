@@ -20,7 +20,7 @@ _MODULATIONS = (
 _DATA_SHARE = 0.8
 # The standard's smallest transport block.
 _LEAST_BITS = 24
-# Q of this is below the smallest uniform draw.
+# Q(8.5) is below the smallest possible uniform draw, so beyond it the outcome is certain.
 _CERTAIN_DEVIATIONS = 8.5
 # An MCS at one block length. `coded_rate` is the rate that the normal approximation has to support, and
 # `gap` divides the SINR. The other three are linear SINRs: `threshold` gives the target error probability,
@@ -32,12 +32,12 @@ def data_symbols(bandwidth_hz: float, step_duration_s: float) -> int:
     """Return the number of data symbols in a step, or refuse a block that is too short for MCS 0."""
     symbols = round(_DATA_SHARE * bandwidth_hz * step_duration_s)
     bits_per_symbol, _, code_rates = _MODULATIONS[0]
-    least = math.ceil(_LEAST_BITS * 1024 / (bits_per_symbol * code_rates[0]))
-    if symbols < least:
+    min_symbols = math.ceil(_LEAST_BITS * 1024 / (bits_per_symbol * code_rates[0]))
+    if symbols < min_symbols:
         raise InputError(
             f"A block is too short for the lowest MCS: bandwidth_hz={bandwidth_hz:g} and step_duration_s="
             f"{step_duration_s:g} give {symbols} data symbols, and NR's smallest block of {_LEAST_BITS} bits "
-            f"needs {least}. Raise their product to {math.ceil(least / _DATA_SHARE)} or more."
+            f"needs {min_symbols}. Raise their product to {math.ceil(min_symbols / _DATA_SHARE)} or more."
         )
     return symbols
 
@@ -57,7 +57,7 @@ def _sinr_at(deviations: float, symbols: float, coded_rate: float) -> float:
 
 @functools.lru_cache(maxsize=64)
 def mcs_table(symbols: int, target_bler: float) -> np.ndarray:
-    """Return the 29 schemes for blocks of so many symbols, as records of `MCS`. Do not modify the array."""
+    """Return the 29 schemes as `MCS` records, for blocks of `symbols` symbols. Do not modify the array."""
     levels = inverse_q(target_bler), -_CERTAIN_DEVIATIONS, _CERTAIN_DEVIATIONS
     rows = []
     for bits_per_symbol, gap_db, code_rates in _MODULATIONS:

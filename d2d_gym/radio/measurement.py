@@ -1,4 +1,4 @@
-"""The physics of a batch of drops: what a set of powers achieves."""
+"""Compute the SINR, rate and energy efficiency of given powers on a batch of drops."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Unpack
@@ -16,7 +16,7 @@ from d2d_gym.support.threads import run_batch
 
 
 class Achieved(NamedTuple):
-    """What powers achieve. The first three are per link, (B, K, L), and the others per UE, (B, U)."""
+    """The result of `achieve`. The first three fields are per link (B, K, L), the others per UE (B, U)."""
 
     interference_noise_w: np.ndarray
     sinr: np.ndarray
@@ -35,7 +35,7 @@ def _fill_interference(
 
 
 def interference_at_receivers(gains: np.ndarray, powers_w: np.ndarray, noise_w: float = 0.0) -> np.ndarray:
-    """Return the interference at each receiver, plus `noise_w`. Shape (B, K, L), as is `powers_w`."""
+    """Return the interference plus `noise_w` at each receiver. Like `powers_w`, it has shape (B, K, L)."""
     interference_noise_w = np.empty(powers_w.shape)
     _fill_interference(len(gains), gains.size // len(gains), gains, powers_w, noise_w, interference_noise_w)
     return interference_noise_w
@@ -45,7 +45,7 @@ def interference_at_receivers(gains: np.ndarray, powers_w: np.ndarray, noise_w: 
 def fill_sinr(
     start: int, stop: int, network: Network, gains: np.ndarray, powers_w: np.ndarray, out: Any
 ) -> None:
-    """Fill `out.interference_noise_w` and `out.sinr`. This is all that the channel decides."""
+    """Fill `out.interference_noise_w` and `out.sinr`. Later stages do not need the gains."""
     links = network.links.flat
     for b in range(start, stop):
         physics.fill_interference(gains[b], powers_w[b], network.noise_w, out.interference_noise_w[b])
@@ -62,7 +62,7 @@ def fill_sinr(
 
 @inline
 def fill_shannon_rates(start: int, stop: int, network: Network, out: Any) -> None:
-    """The link model: fill `out.link_rate` from `out.sinr` by Shannon's formula."""
+    """Fill `out.link_rate` from `out.sinr` with Shannon's formula, the default link model."""
     sinr = out.sinr[start:stop].flat
     rates = out.link_rate[start:stop].flat
     max_sinr = network.ues[0].max_sinr  # all UEs have one cap
@@ -95,7 +95,7 @@ def _achieve(
 
 
 def achieve(network: Network, gains: np.ndarray, powers_w: np.ndarray) -> Achieved:
-    """Play `powers_w` (B, K, L) on `gains` (B, K, L, L). Both are checked and contiguous."""
+    """Evaluate `powers_w` (B, K, L) on `gains` (B, K, L, L). Both must already be checked and contiguous."""
     count, channels, links = shape = powers_w.shape
     per_ue = count, len(network.ues)
     out = Achieved(np.empty(shape), np.empty(shape), np.empty(shape), np.empty(per_ue), np.empty(per_ue))
@@ -104,7 +104,7 @@ def achieve(network: Network, gains: np.ndarray, powers_w: np.ndarray) -> Achiev
 
 
 def qos_met(network: Network, gains: np.ndarray, powers_w: np.ndarray) -> np.ndarray:
-    """Return whose QoS the powers meet, shape (B, U)."""
+    """Return whether each UE reaches its minimum rate, shape (B, U)."""
     return physics.meets_qos(achieve(network, gains, powers_w).rate, network.ues["min_rate"])
 
 
@@ -132,7 +132,7 @@ def _fill_consumed(start: int, stop: int, ues: np.ndarray, sent_w: np.ndarray, o
 
 
 def consumed_powers(network: Network, sent_w: np.ndarray) -> np.ndarray:
-    """Return what each UE consumes while it sends `sent_w` in all. Both are contiguous, of shape (B, U)."""
+    """Return each UE's consumed power for total transmit powers `sent_w`. Both are contiguous, (B, U)."""
     consumed_w = np.empty(sent_w.shape)
     _fill_consumed(len(sent_w), sent_w.shape[1], network.ues, sent_w, consumed_w)
     return consumed_w
@@ -155,7 +155,7 @@ def excess_of(thresholds_w: np.ndarray, interference_w: np.ndarray) -> np.ndarra
 
 
 def excess_by_ue(network: Network, interference_noise_w: np.ndarray) -> np.ndarray:
-    """Return how far each UE's threshold is exceeded, as a share: (B, K, L) to (B, U)."""
+    """Return the fraction of each UE's interference that is above its threshold: (B, K, L) to (B, U)."""
     if not network.has_thresholds:
         return np.zeros((len(interference_noise_w), len(network.ues)))
     return excess_of(network.ues["threshold_w"], heard_by_ue(network, interference_noise_w))
@@ -163,15 +163,16 @@ def excess_by_ue(network: Network, interference_noise_w: np.ndarray) -> np.ndarr
 
 @dataclass(frozen=True)
 class Measurement:
-    """What a set of powers achieves. Leading axes are the batch.
+    """The result of `measure`. The leading axes of each array are the batch axes.
 
     Attributes:
-        sinr: per link, shape (..., K, L). Any `max_sinr_db` caps the rates, and not this.
-        interference_w: from other transmitters at each link's receiver, without noise, (..., K, L).
-        rate: per UE in bit/s/Hz, shape (..., U).
-        consumed_power_w: per UE, amplifier and circuits together.
-        ee: per UE in bit/Hz/J.
-        qos_met: per UE: whether it has its minimum rate, and any `max_interference_w` is kept.
+        sinr: each link's linear SINR, shape (..., K, L). It is not capped by `max_sinr_db`.
+        interference_w: the interference at each link's receiver, excluding noise. Shape (..., K, L).
+        rate: each UE's rate in bit/s/Hz, shape (..., U).
+        consumed_power_w: the power that each UE's amplifier and circuits consume, shape (..., U).
+        ee: each UE's energy efficiency in bit/Hz/J, shape (..., U).
+        qos_met: whether each UE reaches its minimum rate and, if `max_interference_w` is set, the
+            interference at a cellular UE's base station is within it. Shape (..., U).
     """
 
     sinr: np.ndarray
@@ -183,17 +184,28 @@ class Measurement:
 
 
 def measure(config: CellConfig, gains: Gains, powers: ArrayLike, **form: Unpack[Form]) -> Measurement:
-    """Return what `powers` (..., K, L) achieve on `gains` (..., K, L, L), at Shannon's rates."""
+    """Compute the SINR, rate and energy efficiency of given powers, with Shannon's formula.
+
+    Args:
+        config: the radio settings.
+        gains: linear power gains of shape (..., K, L, L), or a file that `load_gains` can read.
+        powers: transmit powers in watts, shape (..., K, L). The leading axes broadcast with those of `gains`.
+        **form: `axes`, `variable` and `unit`, as for `load_gains`.
+
+    Returns:
+        A `Measurement` with the fields `sinr`, `interference_w`, `rate`, `consumed_power_w`, `ee` and
+        `qos_met`.
+    """
     flat, powers_w, batch = flat_drops(config, gains, powers, form)
     network = network_of(config)
-    now = achieve(network, flat, powers_w)
-    is_within = excess_by_ue(network, now.interference_noise_w) == 0
+    achieved = achieve(network, flat, powers_w)
+    is_within = excess_by_ue(network, achieved.interference_noise_w) == 0
     result = Measurement(
-        sinr=now.sinr,
+        sinr=achieved.sinr,
         interference_w=interference_at_receivers(flat, powers_w),
-        rate=now.rate,
+        rate=achieved.rate,
         consumed_power_w=consumed_powers(network, sent_powers(network, powers_w)),
-        ee=now.ee,
-        qos_met=physics.meets_qos(now.rate, network.ues["min_rate"]) & is_within,
+        ee=achieved.ee,
+        qos_met=physics.meets_qos(achieved.rate, network.ues["min_rate"]) & is_within,
     )
     return with_batch(result, batch)

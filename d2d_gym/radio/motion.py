@@ -1,4 +1,4 @@
-"""Motion: the part that moves the devices of a drop from step to step."""
+"""Mobility models, which move the devices of a drop from step to step."""
 
 from typing import Self
 
@@ -12,11 +12,12 @@ from d2d_gym.support.jit import assign, inline, new_tuple, no_alloc, over_batch
 
 
 class Motion:
-    """The `places` of B drops at one step. It never changes: `moved` gives the next step's.
+    """The mobility state of B drops at one step. It is immutable: `moved` returns the next state.
 
     Attributes:
-        reads: the settings of the geometry that it follows.
-        sets_doppler: whether fading follows each device's own travel, unless a setting gives its correlation.
+        places: the current positions.
+        reads: the geometry settings that the model uses.
+        sets_doppler: whether each device's movement drives its fading, unless the correlation is set.
     """
 
     reads: tuple[str, ...] = ()
@@ -34,7 +35,7 @@ class Motion:
         return after
 
     def _next(self, step: int) -> Places:
-        """Return the places of `step`. It may replace attributes, but not write into them."""
+        """Return the positions at `step`. It may rebind attributes, but must not modify them in place."""
         raise NotImplementedError
 
 
@@ -48,7 +49,7 @@ def directions(turns: np.ndarray) -> np.ndarray:
 def _leaves(
     point_m: np.ndarray, dx: float, dy: float, centre_m: np.ndarray, cell_m: float, square: bool
 ) -> bool:
-    """Whether a stride ends outside the cell, and farther out than it began."""
+    """Whether a step of (dx, dy) ends outside the cell, and farther from the centre than it began."""
     x, y = point_m[0] - centre_m[0], point_m[1] - centre_m[1]
     return squared_reach(x + dx, y + dy, square) > max(cell_m**2, squared_reach(x, y, square))
 
@@ -87,7 +88,10 @@ def _walk(
 
 
 class Walk(Motion):
-    """Every UE walks straight at `speed_m_s`, a pair together. It turns back at the edge of its own cell."""
+    """Every UE walks in a straight line at `speed_m_s`, and turns back at the edge of its cell.
+
+    The two devices of a pair move together.
+    """
 
     reads = ("cell_radius_m", "area")
     sets_doppler = False  # one speed gives one Doppler shift
@@ -96,8 +100,8 @@ class Walk(Motion):
         super().__init__(config, keys, places)
         if places.devices is not None:
             raise InputError(
-                f"speed_m_s is {config.speed_m_s:g}, but links here share devices, which cannot walk with "
-                "each of them; set speed_m_s=0, or give a mobility function."
+                f"speed_m_s is {config.speed_m_s:g}, but some links share a device, and the default mobility "
+                "model moves each link independently. Set speed_m_s=0, or pass a mobility function."
             )
         ues = config.num_ues
         stride_m = config.speed_m_s * config.step_duration_s
@@ -114,7 +118,7 @@ class Walk(Motion):
         return self.walked(1)[0]
 
     def walked(self, steps: int) -> tuple[Self, np.ndarray]:
-        """Return the motion after so many steps, and the points at each of them: (steps, B, U + L, 2)."""
+        """Return the state after `steps` steps, and the positions at each step: (steps, B, U + L, 2)."""
         before_m = self.places.points_m
         points_m = np.empty((steps, *before_m.shape))
         after = object.__new__(type(self))

@@ -1,4 +1,4 @@
-"""The network as data: which UE owns each link, and what each UE may spend and must reach."""
+"""The network as data: which UE owns each link, and each UE's power limit and QoS requirement."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,11 +8,11 @@ import numpy as np
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.support.jit import record
 
-# A UE sends on link number `link` of the channels `first_channel` to `end_channel`, which is excluded.
-# A rate above `max_rate` is of no use to it, which a queue or the cap `max_sinr` brings about.
-# One that `is_fixed` is no agent, and always sends its whole limit. An action of +1 asks for `full_power_w`,
-# which is the cell's limit even where `max_power_w` has been lowered for a step.
-# It misses its QoS while the interference at its receiver is above `threshold_w`.
+# A UE transmits on link index `link` of the channels in range(first_channel, end_channel).
+# `max_rate` is the highest useful rate, which is limited by a queue or by `max_sinr`.
+# A UE that `is_fixed` is not an agent, and always transmits at its power limit. An action of +1 requests
+# `full_power_w`, which is the scenario's power limit even if `max_power_w` has been lowered for a step.
+# A UE misses its QoS while the interference at its receiver is above `threshold_w`.
 UE = record(
     max_power_w=float,
     full_power_w=float,
@@ -30,8 +30,8 @@ UE = record(
     is_cellular=bool,
     is_fixed=bool,
 )
-# `slot` is the link's place in a flat (U, K) array, and `direct` that of its own gain in the flat gains.
-# `threshold_w` bounds the interference at its receiver.
+# `slot` is the link's index in a flat (U, K) array. `direct` is the index of its direct gain in flat gains.
+# `threshold_w` bounds the interference at the link's receiver.
 LINK = record(
     owner=int,
     channel=int,
@@ -47,7 +47,7 @@ Ue = Any
 
 
 class Network(NamedTuple):
-    """A cell's UEs and links. `ues` (U,) has the fields of `UE`, and `links` (K, L) those of `LINK`."""
+    """A scenario's UEs and links, as arrays of records: `ues` (U,) of `UE`, and `links` (K, L) of `LINK`."""
 
     ues: np.ndarray
     links: np.ndarray
@@ -55,29 +55,29 @@ class Network(NamedTuple):
 
     @property
     def roles(self) -> dict[str, np.ndarray]:
-        """The indices of the UEs of each role that the cell has."""
+        """The UE indices of each role. Roles without UEs are omitted."""
         cellular = self.ues["is_cellular"]
-        found = {"d2d": np.flatnonzero(~cellular), "cellular": np.flatnonzero(cellular)}
-        return {role: ues for role, ues in found.items() if len(ues)}
+        indices = {"d2d": np.flatnonzero(~cellular), "cellular": np.flatnonzero(cellular)}
+        return {role: ues for role, ues in indices.items() if len(ues)}
 
     @property
     def agents(self) -> np.ndarray:
-        """The indices of the UEs that pick their own powers. They are the first A."""
+        """The indices of the UEs that choose their powers. They are the first A UEs."""
         return np.flatnonzero(~self.ues["is_fixed"])
 
     @property
     def agent_roles(self) -> dict[str, np.ndarray]:
-        """The same as `roles`, for the agents alone."""
+        """Like `roles`, but only for the UEs that are agents."""
         return {role: ues for role, ues in self.roles.items() if not self.ues["is_fixed"][ues[0]]}
 
     @property
     def usable(self) -> np.ndarray:
-        """Whether each UE may send on each channel, shape (U, K)."""
+        """Whether each UE may transmit on each channel, shape (U, K)."""
         return self.by_ue(np.ones(self.links.shape, bool), False)
 
     @property
     def even_split_w(self) -> np.ndarray:
-        """Each UE's limit, spread evenly over its links. Shape (K, L)."""
+        """Each UE's power limit, split evenly over its links. Shape (K, L)."""
         return (self.ues["max_power_w"] / self.usable.sum(axis=1))[self.links["owner"]]
 
     @property
@@ -98,7 +98,7 @@ class Network(NamedTuple):
         return np.isin(self.links["owner"], ues)
 
     def by_ue(self, per_link: np.ndarray, unused: Any = 0) -> np.ndarray:
-        """Turn (..., K, L) into a row per UE, (..., U, K), with `unused` on channels that it may not use."""
+        """Rearrange (..., K, L) into (..., U, K). Channels that a UE cannot use are filled with `unused`."""
         lead = per_link.shape[:-2]
         channels = len(self.links)
         rows = np.empty((math.prod(lead), len(self.ues) * channels), per_link.dtype)
@@ -108,7 +108,7 @@ class Network(NamedTuple):
 
 
 def network_of(config: CellConfig) -> Network:
-    """Return a cell's network. Each channel carries the pairs, and then one cellular UE of each station."""
+    """Build the network. Each channel carries the pairs, followed by one cellular UE per base station."""
     pairs = config.num_d2d
     channels = config.powers_shape[0]
     ues = np.zeros(config.num_ues, UE)

@@ -1,4 +1,4 @@
-"""The placements and motions by name."""
+"""The built-in placement and mobility models, by name."""
 
 from d2d_gym.radio.custom_motion import CustomMotion
 from d2d_gym.radio.downlink import HexDownlink, ReceiversWalk
@@ -23,7 +23,7 @@ def placement_of(config: Config) -> Placement:
 
 
 def motion_of(config: Config) -> type[Motion] | None:
-    """Return how a cell's devices move, or None if they stand still."""
+    """Return the scenario's mobility model, or None if the devices are static."""
     if callable(config.mobility):
         return CustomMotion
     if not config.speed_m_s:

@@ -32,7 +32,7 @@ def los_probability(distance_m: float, decay_m: float) -> float:
 
 @inline
 def urban_macro(distance_m: float, carrier_ghz: float, sight: float) -> tuple[float, float]:
-    """Return the loss and its spread in dB from a UE to the base station: 3GPP TR 38.901, urban macro."""
+    """Return the UE-to-base-station loss and shadowing spread in dB (3GPP TR 38.901, urban macro)."""
     rise_m = _BS_HEIGHT_M - _UE_HEIGHT_M
     los = sight < los_probability(distance_m, 63.0)
     log_slant = 0.5 * log10(max(distance_m, 10.0) ** 2 + rise_m**2)
@@ -46,7 +46,7 @@ def urban_macro(distance_m: float, carrier_ghz: float, sight: float) -> tuple[fl
 
 @inline
 def _winner_band_db(carrier_ghz: float) -> float:
-    """Return what the carrier adds to the NLOS loss of WINNER+ B1, in each of its three bands."""
+    """Return the frequency-dependent term of the WINNER+ B1 NLOS loss, which has three bands."""
     log_f = exact_log10(carrier_ghz)
     if carrier_ghz < 1.5:
         return 16.33 + 26.16 * log_f
@@ -56,15 +56,15 @@ def _winner_band_db(carrier_ghz: float) -> float:
 def warn_outside_bands(carrier_ghz: float) -> None:
     if not 0.45 <= carrier_ghz <= 6:
         warnings.warn(
-            f'carrier_ghz is {carrier_ghz:g}, but "3gpp-d2d" holds from 0.45 to 6 GHz; its nearest band is '
-            "stretched to that. Choose another path_loss, or a function.",
+            f'carrier_ghz is {carrier_ghz:g}, but the "3gpp-d2d" model is valid only from 0.45 to 6 GHz, so '
+            "its nearest band is extrapolated. Choose another path_loss model, or pass a function.",
             stacklevel=2,
         )
 
 
 @inline
 def outdoor_d2d(distance_m: float, carrier_ghz: float, sight: float) -> tuple[float, float]:
-    """Return the loss and its spread in dB between two UEs: 3GPP TR 36.843, outdoor to outdoor."""
+    """Return the UE-to-UE loss and shadowing spread in dB (3GPP TR 36.843, outdoor to outdoor)."""
     log_d = log10(distance_m)
     log_f = exact_log10(carrier_ghz)
     log_h = exact_log10(_UE_HEIGHT_M)
@@ -103,9 +103,15 @@ def _3gpp_gains(
 def _3gpp(is_macro: bool, paths: Paths) -> np.ndarray:
     gain = np.empty(paths.distance_m.shape)
     config = paths.config
-    site = config.carrier_ghz, -1.0 if config.shadowing_db is None else config.shadowing_db, is_macro
+    parameters = config.carrier_ghz, -1.0 if config.shadowing_db is None else config.shadowing_db, is_macro
     _3gpp_gains(
-        len(gain), 20 * gain.size // len(gain), *site, paths.distance_m, paths.draws.sight, paths.shadow, gain
+        len(gain),
+        20 * gain.size // len(gain),
+        *parameters,
+        paths.distance_m,
+        paths.draws.sight,
+        paths.shadow,
+        gain,
     )
     return gain
 
@@ -139,7 +145,7 @@ def _log_distance(paths: Paths) -> np.ndarray:
 
 
 def _itu_1411(paths: Paths) -> np.ndarray:
-    """Return the gains of ITU-R P.1411, short range in line of sight. Antennas favour the own receiver."""
+    """Return the gains of ITU-R P.1411 (short range, line of sight), with antenna gain on direct paths."""
     wavelength_m = 0.299792458 / paths.config.carrier_ghz
     break_m = 4 * _UE_HEIGHT_M**2 / wavelength_m
     break_db = abs(20 * exact_log10(wavelength_m**2 / (8 * np.pi * _UE_HEIGHT_M**2))) + 6
@@ -162,26 +168,26 @@ MODELS: dict[str, Callable[[Paths], np.ndarray]] = {
     "itu-1411": _itu_1411,
     "3gpp-v2i": v2i_gain,
     "winner-b1": partial(v2v_gain, 0.5),
-    # Their code takes the antennas' true height where the model has the effective one.
+    # The code of Liang et al. uses the true antenna height where WINNER+ uses the effective height.
     "winner-b1-liang": partial(v2v_gain, 1.5),
 }
 
 
 _UNSHADOWED = ("log-distance", "dual-slope", "itu-1411")
-# In 3GPP TR 36.885 (V2V, urban) and TR 38.901 (urban micro, line of sight).
+# From 3GPP TR 36.885 (V2V, urban) and TR 38.901 (urban micro, line of sight).
 _DECORRELATION_M = 10.0
 
 
 def shadowing_distance_of(config: Config) -> float | None:
     """Return the decorrelation distance of the shadowing, or None if it is frozen or there is none."""
     models = (model for model in (config.path_loss, config.bs_path_loss) if isinstance(model, str))
-    has_own_spread = any(model not in _UNSHADOWED for model in models)
-    has_shadowing = has_own_spread if config.shadowing_db is None else config.shadowing_db > 0
+    model_has_shadowing = any(model not in _UNSHADOWED for model in models)
+    has_shadowing = model_has_shadowing if config.shadowing_db is None else config.shadowing_db > 0
     if config.frozen_shadowing or not has_shadowing:
         return None
     return config.shadowing_distance_m or _DECORRELATION_M
 
 
 def mean_gain(model: PathLoss, paths: Paths, is_new: bool) -> np.ndarray:
-    """Return the gains under a named model or a user's function, whose losses are checked if `is_new`."""
+    """Return the mean gains of a built-in model or a user's function. `is_new` enables the unit check."""
     return MODELS[model](paths) if isinstance(model, str) else custom_gain(model, paths, is_new)

@@ -1,4 +1,4 @@
-"""The paths from each sending device to each link's receiver, as path-loss models see them."""
+"""The propagation paths from each transmitting device to each receiver: the input of path-loss models."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -36,12 +36,12 @@ def _distances(
     links = out_m.shape[2]
     for b in range(start, stop):
         receivers_m = points_m[b, points_m.shape[1] - links :]
-        own = senders[min(b, len(senders) - 1)]
-        for t in range(len(own)):
+        tx_points = senders[min(b, len(senders) - 1)]
+        for t in range(len(tx_points)):
             out = out_m[b, t]
             for image in range(len(shifts_m)):
-                x = points_m[b, unsigned(own[t]), 0] + shifts_m[image, 0]
-                y = points_m[b, unsigned(own[t]), 1] + shifts_m[image, 1]
+                x = points_m[b, unsigned(tx_points[t]), 0] + shifts_m[image, 0]
+                y = points_m[b, unsigned(tx_points[t]), 1] + shifts_m[image, 1]
                 for r in range(links):
                     square = (x - receivers_m[r, 0]) ** 2 + (y - receivers_m[r, 1]) ** 2
                     out[r] = min(square, out[r]) if image else square
@@ -63,20 +63,20 @@ def _ends(
 ) -> None:
     for b in range(start, stop):
         receivers_m = points_m[b, points_m.shape[1] - tx_m.shape[2] :]
-        own = senders[min(b, len(senders) - 1)]
-        for t in range(len(own)):
+        tx_points = senders[min(b, len(senders) - 1)]
+        for t in range(len(tx_points)):
             for r in range(len(receivers_m)):
                 tx = tx_m[b, t, r]
                 rx = rx_m[b, t, r]
-                tx[0], tx[1] = points_m[b, own[t], 0], points_m[b, own[t], 1]
-                least = 0.0
+                tx[0], tx[1] = points_m[b, tx_points[t], 0], points_m[b, tx_points[t], 1]
+                min_square = 0.0
                 for image in range(len(shifts_m)):
                     x, y = receivers_m[r, 0] + shifts_m[image, 0], receivers_m[r, 1] + shifts_m[image, 1]
                     square = (x - tx[0]) ** 2 + (y - tx[1]) ** 2
-                    if square < least or image == 0:
+                    if square < min_square or image == 0:
                         rx[0] = x
                         rx[1] = y
-                        least = square
+                        min_square = square
 
 
 @over_batch
@@ -90,12 +90,15 @@ def _travel(start: int, stop: int, before_m: np.ndarray, after_m: np.ndarray, ou
 
 @no_alloc
 def multiply_ends(start: int, stop: int, per_point: np.ndarray, ues: np.ndarray, out: np.ndarray) -> None:
-    """Fill `out` (B, T, L) with a value per point (B, U + L) at `ues` (B or 1, T), times the receiver's."""
+    """Fill `out` (B, T, L) with the product of `per_point` (B, U + L) at each path's two ends.
+
+    `ues` (B or 1, T) holds the point index of each transmitter.
+    """
     for b in range(start, stop):
         receivers = per_point[b, per_point.shape[1] - out.shape[2] :]
-        own = ues[min(b, len(ues) - 1)]
-        for t in range(len(own)):
-            sender = per_point[b, unsigned(own[t])]
+        tx_points = ues[min(b, len(ues) - 1)]
+        for t in range(len(tx_points)):
+            sender = per_point[b, unsigned(tx_points[t])]
             row = out[b, t]
             for r in range(len(row)):
                 row[r] = sender * receivers[r]
@@ -114,24 +117,27 @@ def _drift(
     before: np.ndarray,
     after: np.ndarray,
 ) -> None:
-    """Fill `after` with rho X + sqrt(1 - rho^2) N(0, 1), for X in `before`. Both ends' travel lowers rho."""
+    """Update the shadowing: fill `after` with rho X + sqrt(1 - rho^2) N(0, 1), for X in `before`.
+
+    rho decays exponentially with the total distance that the path's two ends have moved.
+    """
     size = after[0].size
-    kept = np.empty((1, travel_m.shape[1]))
-    fresh = np.empty((2, 1, (size + 1) // 2))
+    correlation = np.empty((1, travel_m.shape[1]))
+    innovation = np.empty((2, 1, (size + 1) // 2))
     for b in range(start, stop):
-        fill_complex_normal(keys[b : b + 1], SHADOWING, step, fresh[0], fresh[1])
-        for p in range(kept.shape[1]):
-            kept[0, p] = exp2(max(travel_m[b, p] * (-1 / (LN2 * distance_m)), -900.0))
-        multiply_ends(0, 1, kept, ues[min(b, len(ues) - 1) :], after[b : b + 1])
+        fill_complex_normal(keys[b : b + 1], SHADOWING, step, innovation[0], innovation[1])
+        for p in range(correlation.shape[1]):
+            correlation[0, p] = exp2(max(travel_m[b, p] * (-1 / (LN2 * distance_m)), -900.0))
+        multiply_ends(0, 1, correlation, ues[min(b, len(ues) - 1) :], after[b : b + 1])
         old = before[b].flat
         new = after[b].flat
-        drawn = fresh.flat
+        drawn = innovation.flat
         for j in range(size):
             new[j] = new[j] * old[j] + np.sqrt(2 * (1 - new[j] * new[j])) * drawn[j]
 
 
 def direct_paths(config: Config, sharing: Sharing) -> np.ndarray:
-    """Return whether each path is a link's own, shape (B or 1, T, L)."""
+    """Return whether each path is the direct path of a link, shape (B or 1, T, L)."""
     sender = sharing.sender
     receiver = sharing.receiver
     pairs = config.num_d2d
@@ -142,10 +148,10 @@ def direct_paths(config: Config, sharing: Sharing) -> np.ndarray:
 
 
 class PathDraws:
-    """What stays for an episode on the paths of B drops. Each array is made when a model asks for it.
+    """The per-episode random draws for the paths of B drops. Each array is computed on first use.
 
     Args:
-        shifts_m: those of `image_shifts_m`. Only the nearest image of a receiver is heard.
+        shifts_m: the wrap-around offsets of `image_shifts_m`. Only a receiver's nearest image is used.
         direct: the result of `direct_paths` if no device is shared, as it is then the same in all drops.
     """
 
@@ -169,7 +175,7 @@ class PathDraws:
             self.direct = direct
 
     def repeated(self, times: int) -> "PathDraws":
-        """Return the draws of a batch that holds these drops so many times. No device may be shared."""
+        """Return the draws of this batch repeated `times` times. The links must not share devices."""
         other = PathDraws(self.config, np.tile(self.keys, times), self.sharing, self.shifts_m, self.direct)
         other.sight, other.shadow = (np.concatenate([each] * times) for each in (self.sight, self.shadow))
         return other
@@ -180,7 +186,7 @@ class PathDraws:
         return values
 
     def generator(self, drop: int) -> np.random.Generator:
-        """Return a generator for a user's path loss. Each one of a drop gives the same draws."""
+        """Return a new generator for a user's path loss. For a given drop, it always has the same seed."""
         return generator(self.keys[drop], self.custom_loss_purpose, 0)
 
     @cached_property
@@ -189,7 +195,7 @@ class PathDraws:
 
     @cached_property
     def sight(self) -> np.ndarray:
-        """Uniform draws. A path has line of sight while its draw is below the probability of that."""
+        """Uniform draws. A path has line of sight (LOS) while its draw is below the LOS probability."""
         return self.reciprocal(uniform(self.keys, LINE_OF_SIGHT, 0, self.shape[1:]))
 
     @cached_property
@@ -224,7 +230,7 @@ class Paths:
     """The paths of B drops at one step. `distance_m` and the draws have shape (B, T, L).
 
     Attributes:
-        drifted: the shadowing's draws, once they have moved from those of the episode's start.
+        drifted: the current shadowing draws, or None if they still equal `draws.shadow`.
     """
 
     config: Config
@@ -238,8 +244,8 @@ class Paths:
         (count, senders, links) = draws.shape
         config = draws.config
         distance_m = np.empty(draws.shape)
-        cell = draws.sharing.sender_ue, draws.shifts_m, config.min_distance_m
-        _distances(count, senders * links, *cell, points_m, distance_m)
+        geometry = draws.sharing.sender_ue, draws.shifts_m, config.min_distance_m
+        _distances(count, senders * links, *geometry, points_m, distance_m)
         return cls(config, draws, points_m, distance_m, drifted)
 
     def uplinks(self) -> "Paths":
@@ -260,19 +266,19 @@ class Paths:
         return self.draws.shadow if self.drifted is None else self.drifted
 
     def shadowed(self, gain: np.ndarray, spread_db: float = 0.0) -> np.ndarray:
-        """Return `gain` with log-normal shadowing: of `shadowing_db`, or else of the model's own spread."""
+        """Apply log-normal shadowing to `gain`. `config.shadowing_db` overrides the model's `spread_db`."""
         spread_db = spread_db if self.config.shadowing_db is None else self.config.shadowing_db
         return gain * 10 ** (spread_db * self.shadow / 10) if spread_db > 0 else gain
 
     def travel_m(self, points_m: np.ndarray) -> np.ndarray:
-        """Return how far each point has moved when it is at `points_m`, shape (B, U + L)."""
+        """Return the distance from each point to its new position in `points_m`, shape (B, U + L)."""
         count, points, _ = points_m.shape
         out_m = np.empty((count, points))
         _travel(count, points, self.points_m, points_m, out_m)
         return out_m
 
     def moved(self, step: int, points_m: np.ndarray, travel_m: np.ndarray, distance_m: float | None) -> Self:
-        """Return the paths of `step`. Their shadowing decorrelates over `distance_m`, unless it is None."""
+        """Return the paths at `step`. Shadowing decorrelates over `distance_m`, or is frozen if None."""
         draws = self.draws
         if distance_m is None:
             return self.between(draws, points_m)

@@ -1,6 +1,7 @@
-"""The paper's system model: SINR, rate, consumed power and energy efficiency.
+"""The system model of Zhou et al.: SINR, rate, consumed power and energy efficiency.
 
-These work on one drop: gains g have shape (K, L, L), from transmitter to receiver, and powers p (K, L).
+Each function works on one drop. Gains g have shape (K, L, L), from transmitter to receiver, and powers p
+have shape (K, L).
 """
 
 import math
@@ -14,7 +15,7 @@ from d2d_gym.support.jit import inline, unsigned
 
 LOG2_E = math.log2(math.e)
 QOS_TOLERANCE = 1e-3
-# A number in compiled code. An equation without branches also takes arrays or tensors from Python.
+# A scalar in compiled code. From Python, functions without branches also accept arrays or tensors.
 Values = Any
 
 
@@ -32,13 +33,13 @@ def rate(link_sinr: float) -> float:
 
 @inline
 def capped_sinr(power_w: float, gain: float, interference_noise_w: float, ue: Ue) -> float:
-    """Return the SINR that counts for a rate: no more than the cap that a receiver can use."""
+    """Return the SINR that determines the rate, which is capped at `ue.max_sinr`."""
     return min(sinr(power_w, gain, interference_noise_w), ue.max_sinr)
 
 
 @inline
 def consumed_power(sent_w: Values, ue: Ue) -> Values:
-    """Equations (5) and (6): p_total = (sum over k of p_k) / eta + p_cir, in watts. A pair pays 2 p_cir."""
+    """Equations (5) and (6): p_total = (sum over k of p_k) / eta + p_cir, in watts. A pair has 2 p_cir."""
     return sent_w / ue.pa_efficiency + ue.circuit_power_w
 
 
@@ -56,7 +57,7 @@ def meets_qos(ue_rate: Values, min_rate: Values) -> Values:
 
 @inline
 def qos_shortfall(ue_rate: float, min_rate: float) -> float:
-    """Return 0 if QoS is met, and else the missing share 1 - r / R_min."""
+    """Return 0 if the QoS is met, and otherwise the missing fraction 1 - r / R_min."""
     return 0.0 if meets_qos(ue_rate, min_rate) else 1.0 - ue_rate / min_rate
 
 
@@ -68,7 +69,7 @@ def keeps_threshold(interference_w: Values, threshold_w: Values) -> Values:
 
 @inline
 def threshold_excess(interference_w: float, threshold_w: float) -> float:
-    """Return 0 if the threshold is kept, and else the share 1 - I_max / I of the interference above it."""
+    """Return 0 if I is within the threshold, and otherwise the excess fraction 1 - I_max / I."""
     return 0.0 if keeps_threshold(interference_w, threshold_w) else 1.0 - threshold_w / interference_w
 
 
@@ -98,11 +99,11 @@ def fill_interference(gains: np.ndarray, powers_w: np.ndarray, noise_w: float, o
         for t in range(links):
             power_w = powers_w[k, t]
             row = gains[k, t]
-            own_w = row_w[t]
+            before_w = row_w[t]
             for r in range(links):
                 row_w[r] += power_w * row[r]
-            # Restored, not subtracted: a strong signal would round the noise away.
-            row_w[t] = own_w
+            # Restore the old value. Subtracting a strong direct signal would round the noise away.
+            row_w[t] = before_w
 
 
 @inline
@@ -148,7 +149,7 @@ def rate_loss_per_w(power_w: float, gain: float, interference_noise_w: float, ma
 
 @inline
 def harm_per_w(gains: np.ndarray, prices: np.ndarray, channel: int, link: int) -> float:
-    """Return what one more watt on a link costs the others, at `prices` (K, L) per watt of interference."""
+    """Return the cost to other links of one more watt, given `prices` (K, L) per watt of interference."""
     total = 0.0
     for r in range(prices.shape[1]):
         total += gains[channel, link, r] * prices[channel, r] if r != link else 0.0

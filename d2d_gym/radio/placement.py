@@ -1,4 +1,4 @@
-"""Placement: the part that says where the devices of a drop stand."""
+"""Placement models, which draw the positions of a drop's devices."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -14,14 +14,14 @@ Config = Any
 
 
 class Places(NamedTuple):
-    """Where the devices of B drops stand.
+    """The positions of the devices in B drops.
 
     Attributes:
         points_m: every UE's transmitter, then the receiver of each link. Shape (B, U + L, 2). The receivers
             of cellular links are the base stations.
-        devices: for each point but the base stations, a number. Points with the same number are one device.
-            Shape (B, U + N), or None if all differ.
-        layouts: the same drops as a user gave them.
+        devices: a device number for each point except the base stations, shape (B, U + N). Points with the
+            same number are one device. None if no device is shared.
+        layouts: the same drops as `Layout` objects, if a user supplied them.
     """
 
     points_m: np.ndarray
@@ -35,7 +35,7 @@ class Places(NamedTuple):
         origin = ((0.0, 0.0),)
         stations = ((each.stations_m or origin) if each.cellular_m else () for each in layouts)
         rows = zip(layouts, stations, strict=True)
-        points_m = np.array([each.d2d_tx_m + each.cellular_m + each.d2d_rx_m + own for each, own in rows])
+        points_m = np.array([each.d2d_tx_m + each.cellular_m + each.d2d_rx_m + sites for each, sites in rows])
         if not any(each.devices for each in layouts):
             return cls(points_m, None, layouts)
         order = np.r_[:pairs, 2 * pairs : ends, pairs : 2 * pairs]
@@ -55,7 +55,7 @@ class Places(NamedTuple):
 
 
 class Scenery(NamedTuple):
-    """What a map shows behind the devices: `cells` (C, corners, 2), `roads` (R, 2, 2) and `sites` (S, 2)."""
+    """The background of a map: `cells_m` (C, corners, 2), `roads_m` (R, 2, 2) and `sites_m` (S, 2)."""
 
     cells_m: np.ndarray = np.empty((0, 3, 2))
     roads_m: np.ndarray = np.empty((0, 2, 2))
@@ -63,10 +63,10 @@ class Scenery(NamedTuple):
 
 
 class Placement:
-    """A way to place devices.
+    """The base class of placement models.
 
     Attributes:
-        reads: the settings of the geometry that it follows.
+        reads: the geometry settings that the model uses.
         shares_devices: whether a device may serve several links.
     """
 
@@ -78,10 +78,10 @@ class Placement:
         raise NotImplementedError
 
     def check(self, config: Config) -> None:
-        """Refuse a config that it cannot serve."""
+        """Raise an `InputError` if this placement does not support the config."""
 
     def num_senders(self, config: Config) -> int:
-        """Return the most devices that send in any drop."""
+        """Return the maximum number of transmitting devices in a drop."""
         return int(config.num_ues)
 
     def scenery(self, config: Config, layout: Layout) -> Scenery:
@@ -89,21 +89,21 @@ class Placement:
 
 
 def checked_layout(kind: str, function: Callable[..., Any], config: Config, *args: Any) -> Layout:
-    """Return what a user's `function(*args, config)` gives, if that is a layout of this cell."""
+    """Call a user's `function(*args, config)`, and check that it returns a layout that matches `config`."""
     layout = call_users(kind, function, *args, config)
     name = f"The {kind} {reference_to(function)}"
     if not isinstance(layout, Layout):
-        raise InputError(f"{name} gave {brief(layout)}; return a d2d_gym.Layout.")
+        raise InputError(f"{name} returned {brief(layout)}, but it must return a d2d_gym.Layout.")
     if needed := misfit(layout, config):
         raise InputError(
-            f"{name} gave a layout of another size than the cell's; take the numbers of devices from its "
-            f"config, or set {needed}."
+            f"{name} returned a layout whose numbers of devices do not match the scenario. Take the numbers "
+            f"from the config argument, or set {needed}."
         )
     return layout
 
 
 class CustomPlacement(Placement):
-    """A user's `function(rng, config)`, which gives the layout of one drop."""
+    """Wraps a user's `function(rng, config)`, which returns the layout of one drop."""
 
     shares_devices = True
 

@@ -61,8 +61,9 @@ def like_losses(gains: np.ndarray) -> str | None:
     if not values.size or values.max() > _MAX_LOSS_DB or np.median(values) < _MIN_LOSS_DB:
         return None
     return (
-        f"the gains have a median of about {float(f'{np.median(values):.1g}'):g}, which looks like path loss "
-        'in dB; say so with unit="loss-db" (--unit loss-db), or confirm them with unit="power".'
+        f"The gains have a median of about {float(f'{np.median(values):.1g}'):g}, which looks like path loss "
+        'in dB. If so, use unit="loss-db" (--unit loss-db). If they are linear gains, confirm that with '
+        'unit="power".'
     )
 
 
@@ -75,13 +76,13 @@ def amplifying(gains: np.ndarray, unit: str | None, config: CellConfig | None) -
     if median < _MIN_LOSS_DB:
         return None
     fix = {
-        "db": 'for losses, use unit="loss-db"',
-        "loss-db": 'for gains, use unit="db"',
-        None: 'for losses in dB, use unit="loss-db", or confirm them with unit="power"',
-    }.get(unit, "check the unit")
+        "db": 'If the values are losses, use unit="loss-db"',
+        "loss-db": 'If the values are gains, use unit="db"',
+        None: 'For losses in dB, use unit="loss-db". For linear gains, confirm them with unit="power"',
+    }.get(unit, "Check the unit")
     confirm = ' If they are SNRs, convert them to linear, and use unit="power".' if unit else ""
     level_db = round(10 * math.log10(median), -1)
-    return f"most links amplify, by about {level_db:g} dB, as no real channel does; {fix}.{confirm}"
+    return f"Most links amplify the signal by about {level_db:g} dB, which is not physical. {fix}.{confirm}"
 
 
 def like_linear(gains: np.ndarray, unit: str) -> str | None:
@@ -89,11 +90,11 @@ def like_linear(gains: np.ndarray, unit: str) -> str | None:
     given_db = 10 * np.log10(_subsample(gains.ravel()) + 1e-300) * (1 if unit == "db" else -1)
     if given_db.min() < 0 or not 0 < np.median(given_db) < 1:
         return None
-    return f"read as {unit}, most gains are within 1 dB of 1, so the values look linear; leave the unit out."
+    return f"Read as {unit}, most gains are within 1 dB of 1, so the values look linear. Omit the unit."
 
 
 def zeros_in_db(gains: np.ndarray, unit: str) -> str | None:
-    """Check whether gains that were converted from dB have a 0 for each link that is not heard."""
+    """Check whether gains that were converted from dB use 0 dB to mean a link with no signal."""
     matrices = _subsample(gains.reshape(-1, *gains.shape[-2:]))
     is_zero = matrices == 1
     if not is_zero.any() or is_zero.all() or matrices[~is_zero].max() > 10 ** (-_MIN_CONTRAST_DB / 10):
@@ -101,8 +102,8 @@ def zeros_in_db(gains: np.ndarray, unit: str) -> str | None:
     if is_zero.diagonal(axis1=1, axis2=2).all():  # The gains are normalised by the direct gains.
         return None
     return (
-        f"{is_zero.mean():.0%} of the values are 0 dB, which means no loss at all; for a link that is not "
-        f"heard, write {'-inf' if unit == 'db' else 'inf'}."
+        f"{is_zero.mean():.0%} of the values are 0 dB, which means no loss at all. For a link with no "
+        f"signal, write {'-inf' if unit == 'db' else 'inf'}."
     )
 
 
@@ -135,8 +136,8 @@ def misplaced_links(gains: np.ndarray, stored_axes: Sequence[int]) -> str | None
         return None
     first, second = sorted(stored_axes[axis] + 1 for axis in best)
     return (
-        f"the strong gains lie on the diagonal of axes {first} and {second}, counted from 1, so those look "
-        'like tx and rx; name the order with axes (--axes), as in "rx,tx,channel,drop".'
+        f"The strongest gains lie on the diagonal of axes {first} and {second} (counted from 1), so these "
+        'axes look like tx and rx. Give the order with axes (--axes), as in "rx,tx,channel,drop".'
     )
 
 
@@ -165,15 +166,16 @@ def as_matrices(table: np.ndarray, names_links: bool) -> np.ndarray:
         readings.append(table.reshape(rows, side, side))
     if not readings:
         raise InputError(
-            f"its {rows:,} rows and {columns:,} columns are neither square matrices below each other, nor "
-            "one in each row; check for missing rows, and for columns that hold no gains."
+            f"The table has {rows:,} rows and {columns:,} columns, so it holds neither stacked square "
+            "matrices nor one flattened matrix per row. Check for missing rows, and for columns that are "
+            "not gains."
         )
     likeliest = max(readings, key=_diagonal_evidence) if readings[1:] else readings[0]
     if readings[1:] and _diagonal_evidence(likeliest) < 1:
         raise InputError(
-            f"it may hold {rows // columns:,} matrices of {columns} links below each other, or one of {side} "
-            f"links in each row; save it with three axes, as with values.reshape(-1, {side}, {side}) or "
-            f"values.reshape(-1, {columns}, {columns})."
+            f"The table is ambiguous: it could hold {rows // columns:,} stacked matrices of {columns} links, "
+            f"or one matrix of {side} links per row. Save it with three axes, for example with "
+            f"values.reshape(-1, {side}, {side}) or values.reshape(-1, {columns}, {columns})."
         )
     return likeliest
 
@@ -186,7 +188,7 @@ def odd_layout(gains: np.ndarray, config: CellConfig) -> Iterator[str]:
     """
     direct, cross = levels_of(gains := _subsample(gains))
     if direct is None and cross is not None:
-        yield "most direct gains are 0; put each link's own gain on the diagonal."
+        yield "Most direct gains are 0. Put each link's direct gain on the diagonal."
     is_one_cell = config.num_cellular and config.num_sites == 1 and config.placement == "uniform"
     if not is_one_cell or direct is None or cross is None or direct < cross + 3:
         return
@@ -197,11 +199,12 @@ def odd_layout(gains: np.ndarray, config: CellConfig) -> Iterator[str]:
     alike = len(others) and (first_row + first_column).mean() < (last_row + last_column).mean()
     if len(gains) >= 5 and direct_db[0] < direct_db[1:].min() - _MIN_CONTRAST_DB and not alike:
         yield (
-            "the first link is far weaker than all others, so it looks like the cellular one, which "
-            "must come last; move it there with numpy.roll(gains, -1, axis=(-2, -1))."
+            "The first link is far weaker than all others, so it looks like the cellular link, which must "
+            "come last. Move it there with numpy.roll(gains, -1, axis=(-2, -1))."
         )
     elif _z_score(last_column - last_row) > _MIN_Z_SCORE:
         yield (
-            "the gains into the base station change more between channels than those out of the cellular "
-            'UEs, so rx seems to come before tx; swap them with axes (--axes), as in "drop,channel,rx,tx".'
+            "The gains into the base station vary more between channels than the gains from the cellular "
+            "UEs, so the rx axis seems to come before tx. Swap them with axes (--axes), as in "
+            '"drop,channel,rx,tx".'
         )

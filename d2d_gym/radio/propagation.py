@@ -1,4 +1,4 @@
-"""The model of a cell's gains: path loss times shadowing times fading, between devices that may move."""
+"""The channel model: each gain is the product of path loss, shadowing and fading. Devices may move."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -20,18 +20,18 @@ from d2d_gym.radio.placement import Places
 from d2d_gym.support.jit import no_alloc, over_batch, unsigned
 
 _MOST_TRIAL_STEPS = 200
-# In a batch with fewer gains than this, a step costs more in Python than in its kernels.
+# In a batch with fewer gains than this, Python overhead dominates the cost of a step.
 _SMALL_BATCH_GAINS = 2**13
 
 
 @dataclass(slots=True)
 class Moment:
-    """B drops at `step`, and all that later steps follow from.
+    """The channel state of B drops at `step`, from which later steps are computed.
 
     Attributes:
         gains: the true gains from `step` on, shape (steps, B, K, L, L).
-        places, motion: those of the last of these steps.
-        route_m: the points at each of the steps, if devices move between them. Shape (steps, B, U + L, 2).
+        places, motion: the positions and the mobility state at the last of these steps.
+        route_m: the positions at each step, shape (steps, B, U + L, 2), or None if `places` holds for all.
     """
 
     step: int
@@ -50,16 +50,16 @@ class Moment:
 @over_batch
 @no_alloc
 def _scale(start: int, stop: int, owners: np.ndarray, mean: np.ndarray, gains: np.ndarray) -> None:
-    """Turn the fading (steps, B, K, L, L) of links that share no device into their gains, in place."""
+    """Multiply the fading (steps, B, K, L, L) by the mean gains in place, for links that share no device."""
     channels, links = owners.shape
     for step in range(len(gains)):
         for b in range(start, stop):
             for k in range(channels):
                 for t in range(links):
-                    own = mean[unsigned(b), unsigned(owners[k, t])]
+                    mean_row = mean[unsigned(b), unsigned(owners[k, t])]
                     row = gains[step, unsigned(b), k, t]
                     for r in range(links):
-                        row[r] = min(row[r] * own[r], MAX_GAIN)
+                        row[r] = min(row[r] * mean_row[r], MAX_GAIN)
 
 
 @over_batch
@@ -74,25 +74,26 @@ def _gather(
     fading: np.ndarray,
     gains: np.ndarray,
 ) -> None:
-    """Give each path between links the mean gain of its two devices, and their fading unless `per_link`."""
+    """Fill `gains` from each device pair's mean gain and fading. With `per_link`, fading is per link."""
     channels, links = owners.shape
     for b in range(start, stop):
         receiver = sharing.receiver[b]
         for k in range(channels):
             for t in range(links):
-                own = mean[b, unsigned(sharing.sender[b, unsigned(owners[k, t])])]
+                mean_row = mean[b, unsigned(sharing.sender[b, unsigned(owners[k, t])])]
                 row = gains[0, b, k, t]
                 fades = fading[0, b, k, unsigned(t if per_link else sharing.row[b, k, t])]
                 for r in range(links):
                     row[r] = min(
-                        fades[unsigned(r if per_link else receiver[r])] * own[unsigned(receiver[r])], MAX_GAIN
+                        fades[unsigned(r if per_link else receiver[r])] * mean_row[unsigned(receiver[r])],
+                        MAX_GAIN,
                     )
 
 
 class Propagation:
-    """The model of one cell's gains. `moves` says whether they change between steps.
+    """Generates the gains of one scenario. `varies` says whether the gains change between steps.
 
-    A user's motion is tried over the `length` of an episode before it moves any drop.
+    A user's mobility function is tested over an episode of `length` steps before it is first used.
     """
 
     def __init__(self, config: CellConfig, network: Network, length: int = 1) -> None:
@@ -109,13 +110,13 @@ class Propagation:
         self._direct = direct_paths(config, self._unshared)
         (channels, links) = config.powers_shape
         rows = links if self._per_link else min(self._senders, links)
-        has_own_speeds = self._motion is not None and self._motion.sets_doppler
-        self._fading = Fading(config, (channels, rows, links), has_own_speeds)
+        has_device_speeds = self._motion is not None and self._motion.sets_doppler
+        self._fading = Fading(config, (channels, rows, links), has_device_speeds)
         self._shadowing_m = shadowing_distance_of(config)
         self._needs_travel = self._fading.follows_travel or self._shadowing_m is not None
         self.varies = self._fading.varies or self._motion is not None
-        has_own_loss = callable(config.path_loss) or callable(config.bs_path_loss)
-        self._can_walk_ahead = self._motion is Walk and self._shadowing_m is None and not has_own_loss
+        has_custom_loss = callable(config.path_loss) or callable(config.bs_path_loss)
+        self._can_walk_ahead = self._motion is Walk and self._shadowing_m is None and not has_custom_loss
 
     def _place(self, keys: np.ndarray) -> Places:
         if self._fixed is None:
@@ -125,10 +126,10 @@ class Propagation:
         return Places(points_m.repeat(len(keys), axis=0), devices, [*layouts] * len(keys))
 
     def check_motion(self) -> None:
-        """Refuse a motion of ours that cannot move the cell's devices. A user's code is left uncalled."""
+        """Check that a built-in mobility model can move these devices. This never calls a user's code."""
         config = self.config
-        is_ours = not callable(config.mobility) and (self._fixed or not callable(config.placement))
-        if self._motion is not None and is_ours and shares_devices(config):
+        is_builtin = not callable(config.mobility) and (self._fixed or not callable(config.placement))
+        if self._motion is not None and is_builtin and shares_devices(config):
             keys = np.zeros(1, np.uint64)
             self._motion(config, keys, self._place(keys))
 
@@ -170,7 +171,7 @@ class Propagation:
         return Moment(step, gains, places, motion, paths, mean, ahead)
 
     def _walked_ahead(self, before: Moment, step: int) -> Moment:
-        """Return all the steps whose fading is drawn at once. They are computed as one larger batch."""
+        """Compute all steps whose fading is drawn together, by treating the steps as one larger batch."""
         keys = before.paths.draws.keys
         _, ahead = self._fading.power(keys, step, before.ahead, None, True)
         assert ahead is not None and isinstance(before.motion, Walk)
@@ -190,7 +191,7 @@ class Propagation:
         return gain
 
     def _senders_of(self, paths: Paths) -> np.ndarray:
-        """Return the UE that sends in each row of the fading, shape (B or 1, K * rows)."""
+        """Return the transmitting UE for each row of the fading array, shape (B or 1, K * rows)."""
         ues = (self._unshared if self._per_link else paths.draws.sharing).row_ue
         return ues.reshape(len(ues), -1)
 

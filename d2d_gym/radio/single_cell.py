@@ -1,4 +1,4 @@
-"""The paper's placement: devices uniform in one disc or square, around a base station at the origin."""
+"""The placement of Zhou et al.: devices are uniform in one disc or square around the base station."""
 
 import math
 from typing import NamedTuple
@@ -11,13 +11,16 @@ from d2d_gym.radio.placement import Config, Placement, Places, Scenery
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.jit import inline, no_alloc, over_batch
 
-# The norm in which an area is the points within `cell_radius_m` of its centre.
+# Each area is the set of points within `cell_radius_m` of its centre, under this norm.
 AREAS = {"disc": 2, "square": np.inf}
 _ROUNDING = 1 + 1e-6
 
 
 class Area(NamedTuple):
-    """An area, in which receivers lie `nearest_m` to `farthest_m` away, uniform by distance or by area."""
+    """The shape of a cell, and the range of distances from a pair's transmitter to its receiver.
+
+    With `by_distance`, that distance is uniformly distributed. Otherwise the receiver is uniform by area.
+    """
 
     radius_m: float
     square: bool
@@ -42,14 +45,14 @@ def _in_disc(key: np.uint64, attempt: int, radius_m: float) -> tuple[float, floa
 
 @inline
 def squared_reach(x: float, y: float, square: bool) -> float:
-    """Return the squared radius of the least disc, or square, around the origin that holds a point."""
+    """Return the squared radius of the smallest disc or square around the origin that contains (x, y)."""
     return max(x * x, y * y) if square else x * x + y * y
 
 
 @inline
 def receiver_offset(key: np.uint64, attempt: int, area: Area) -> tuple[float, float]:
-    """Return a receiver's place, seen from its transmitter."""
-    farthest_m = min(area.farthest_m, 3 * area.radius_m)  # nothing in a cell is farther
+    """Draw a receiver's position relative to its transmitter."""
+    farthest_m = min(area.farthest_m, 3 * area.radius_m)  # no two points of a cell are farther apart
     draw = uniform_at(key, 2 * attempt)
     angle = 2 * math.pi * uniform_at(key, 2 * attempt + 1)
     reach_m = area.nearest_m + (farthest_m - area.nearest_m) * (draw if area.by_distance else math.sqrt(draw))
@@ -92,19 +95,19 @@ def _place(
 
 
 def check_distances(config: Config) -> None:
-    """Refuse distances between a pair's devices that do not fit each other, or the cell."""
+    """Check that the distance settings are consistent with each other and with the cell radius."""
     for name in ("max_d2d_distance_m", "cell_radius_m"):
         if config.min_distance_m > getattr(config, name):
             raise InputError(
-                f"min_distance_m ({config.min_distance_m:g}) is above {name} ({getattr(config, name):g}); "
-                "lower the first or raise the second."
+                f"min_distance_m ({config.min_distance_m:g}) is above {name} ({getattr(config, name):g}). "
+                f"Reduce min_distance_m, or increase {name}."
             )
     nearest_m = config.min_d2d_distance_m
     most_m = min(config.max_d2d_distance_m, config.cell_radius_m / 2)
     if nearest_m is not None and nearest_m > most_m:
         raise InputError(
-            f"min_d2d_distance_m is {nearest_m:g}; use at most {most_m:g}, or raise max_d2d_distance_m and "
-            "cell_radius_m, which must be twice as large."
+            f"min_d2d_distance_m is {nearest_m:g}, but it cannot exceed max_d2d_distance_m or half of "
+            f"cell_radius_m. Use at most {most_m:g}, or increase those settings."
         )
 
 
@@ -113,7 +116,10 @@ def _reach_m(config: Config, layout: Layout, centre_m: np.ndarray) -> float:
 
 
 def centres_of(config: Config, layout: Layout) -> np.ndarray:
-    """Return the centres of a layout's cells, (S, 2). Pairs alone that lie far off have their middle."""
+    """Return the centres of a layout's cells, shape (S, 2).
+
+    A layout of only D2D pairs that does not fit in a cell at the origin is centred on its bounding box.
+    """
     centres_m = np.array(layout.stations_m or [(0.0, 0.0)])
     if (
         layout.stations_m
@@ -139,20 +145,20 @@ class SingleCell(Placement):
         check_distances(config)
         if config.layout is None and config.num_sites > 1:
             raise InputError(
-                f'num_sites is {config.num_sites}, but placement="uniform" fills one cell; use '
+                f'num_sites is {config.num_sites}, but placement="uniform" supports only one cell. Use '
                 'placement="hex-cells" or "hex-downlink", or a layout with that many base stations.'
             )
-        # The cells of several base stations have no shape that a layout could break.
+        # With several base stations the cells have no defined shape, so there is no boundary to check.
         if (layout := config.layout) is None or len(centres_m := centres_of(config, layout)) > 1:
             return
         has_station = layout.cellular_m or layout.stations_m
         reach_m = _reach_m(config, layout, centres_m)
         if reach_m > config.cell_radius_m * _ROUNDING and (has_station or config.speed_m_s):
-            centre = "the base station" if has_station else "its middle"
+            centre = "the base station" if has_station else "the layout's centre"
             raise InputError(
-                f"The layout has a UE {reach_m:g} m from {centre} "
-                f"at ({centres_m[0, 0]:g}, {centres_m[0, 1]:g}), outside the cell of "
-                f"{config.cell_radius_m:g} m; move it, or raise cell_radius_m."
+                f"The layout has a UE {reach_m:g} m from {centre} at ({centres_m[0, 0]:g}, "
+                f"{centres_m[0, 1]:g}), outside the cell radius of {config.cell_radius_m:g} m. Move the UE, "
+                "or increase cell_radius_m."
             )
 
     def scenery(self, config: Config, layout: Layout) -> Scenery:

@@ -1,6 +1,6 @@
-"""The urban V2X model of Liang, Ye and Li (2019): cars on a grid of streets, and its path losses.
+"""The urban V2X model of Liang, Ye and Li (2019): cars on a street grid, and their path-loss models.
 
-Car k has one V2V link, a pair, to its nearest car. It also sends to the base station as cellular UE k.
+Car k has one V2V link (a D2D pair) to its nearest car, and transmits to the base station as cellular UE k.
 """
 
 import math
@@ -21,7 +21,7 @@ _MAP_M = np.array([375.0, 649.0])
 _BLOCK_M = np.array([125.0, 216.5])
 CORNER_M = (375.0, 649.5)
 CENTRE_M = (187.5, 324.75)
-# Cars head south, north, west and east in turn. For each heading: the axis that its six lanes lie across.
+# Cars head south, north, west and east in turn. This is the axis perpendicular to each heading.
 _ACROSS = np.array([0, 0, 1, 1])
 _HEADINGS = np.array([[0.0, -1.0], [0.0, 1.0], [-1.0, 0.0], [1.0, 0.0]])
 _FROM_KERB_M = np.array([[-2.625, -0.875], [0.875, 2.625], [0.875, 2.625], [-2.625, -0.875]])
@@ -32,19 +32,19 @@ _CAR_HEIGHT_M = 1.5
 _STATION_HEIGHT_M = 25.0
 _SAME_STREET_M = 7.0
 _SAME_CAR_DB = 50.0
-# The antennas of both ends, less the receiver's noise figure.
+# The antenna gains of both ends, minus the receiver's noise figure.
 _INTO_CAR_DB = 3 + 3 - 9
 _INTO_STATION_DB = 3 + 8 - 5
 
 
 @subroutine
 def _nearest(cars_m: np.ndarray, car: int) -> int:
-    least = np.inf
+    min_square = np.inf
     nearest = 0
     for other in range(len(cars_m)):
         square = (cars_m[other, 0] - cars_m[car, 0]) ** 2 + (cars_m[other, 1] - cars_m[car, 1]) ** 2
-        if other != car and square < least:
-            least = square
+        if other != car and square < min_square:
+            min_square = square
             nearest = other
     return nearest
 
@@ -60,7 +60,7 @@ def _place(
     points_m: np.ndarray,
     devices: np.ndarray,
 ) -> None:
-    """Place cars by two uniform draws each, `drawn` (B, cars, 2), and give each point its car."""
+    """Place each car from two uniform draws in `drawn` (B, cars, 2), and assign each point to its car."""
     cars_m = np.empty(drawn.shape[1:])
     ues = devices.shape[1] - pairs
     for b in range(start, stop):
@@ -75,9 +75,9 @@ def _place(
 
 
 class Streets(Placement):
-    """Each car is uniform on one of the six lanes of its heading. The base station is at `station_m`.
+    """Places each car uniformly on the six lanes of its heading. The base station is at `station_m`.
 
-    With `common_lane`, each four cars draw one lane number, so that two of them seldom share a street.
+    With `common_lane`, each group of four cars shares one lane index, so its cars seldom share a street.
     """
 
     shares_devices = True
@@ -102,7 +102,9 @@ class Streets(Placement):
 
     def check(self, config: Config) -> None:
         if config.num_sites > 1 and config.layout is None:
-            raise InputError(f"num_sites is {config.num_sites}, but the streets have one; set num_sites=1.")
+            raise InputError(
+                f"num_sites is {config.num_sites}, but the street grid has one base station. Set num_sites=1."
+            )
 
     def scenery(self, config: Config, layout: Layout) -> Scenery:
         is_across = (_ACROSS[:, None] == np.arange(2))[:, None, None]
@@ -146,28 +148,33 @@ def _round_corner_db(main_m: float, side_m: float, carrier_ghz: float, far_heigh
 
 @inline
 def v2v_loss_db(dx_m: float, dy_m: float, carrier_ghz: float, far_height_m: float) -> float:
-    """Return the loss of WINNER+ B1 between cars that are so far apart along the two kinds of street.
+    """Return the WINNER+ B1 loss between two cars that are `dx_m` and `dy_m` apart along the street axes.
 
-    `far_height_m` is the antenna height that counts beyond the breakpoint.
+    `far_height_m` is the antenna height that is used beyond the breakpoint.
     """
-    site = carrier_ghz, far_height_m
+    parameters = carrier_ghz, far_height_m
     if dx_m == dy_m == 0:
         return _SAME_CAR_DB
     if min(dx_m, dy_m) < _SAME_STREET_M:
-        return _in_sight_db(math.hypot(dx_m, dy_m) + 0.001, *site)
-    return min(_round_corner_db(dx_m, dy_m, *site), _round_corner_db(dy_m, dx_m, *site))
+        return _in_sight_db(math.hypot(dx_m, dy_m) + 0.001, *parameters)
+    return min(_round_corner_db(dx_m, dy_m, *parameters), _round_corner_db(dy_m, dx_m, *parameters))
 
 
 @over_batch
 @no_alloc
 def _v2v_gains(
-    start: int, stop: int, site: tuple[float, float], tx_m: np.ndarray, rx_m: np.ndarray, gain: np.ndarray
+    start: int,
+    stop: int,
+    parameters: tuple[float, float],
+    tx_m: np.ndarray,
+    rx_m: np.ndarray,
+    gain: np.ndarray,
 ) -> None:
     tx = tx_m[start:stop].flat
     rx = rx_m[start:stop].flat
     out = gain[start:stop].flat
     for j in range(len(out)):
-        loss_db = v2v_loss_db(abs(rx[2 * j] - tx[2 * j]), abs(rx[2 * j + 1] - tx[2 * j + 1]), *site)
+        loss_db = v2v_loss_db(abs(rx[2 * j] - tx[2 * j]), abs(rx[2 * j + 1] - tx[2 * j + 1]), *parameters)
         out[j] = from_db(_INTO_CAR_DB - loss_db)
 
 
