@@ -33,12 +33,21 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-_Version = Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")]
+_Version = Annotated[
+    bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+]
 
 
 @app.callback()
 def _root(version: _Version = False) -> None:
-    """Energy-efficient power control in a D2D underlay cell, as a multi-agent RL benchmark."""
+    """Train and evaluate policies for wireless power control, such as in a device-to-device (D2D) network.
+
+    A UE is a transmitter that chooses its powers. A drop is one random draw of the positions and channels,
+    and each episode runs on one drop.
+
+    To get started, run `d2d-gym list` or `d2d-gym demo`. For a command's options, run
+    `d2d-gym COMMAND --help`.
+    """
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
@@ -47,7 +56,7 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
-        # A console in cp1252, say, cannot show every name.
+        # Some console encodings, such as cp1252, cannot print every character of a name.
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
@@ -58,7 +67,10 @@ def main() -> None:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)
     except OSError as error:
-        place = f" ({error.filename})" if error.filename else ""
-        sys.exit(f"error: {error.strerror or error}{place}. Earlier saves are whole; fix this and run again.")
+        filename = f" ({error.filename})" if error.filename else ""
+        sys.exit(
+            f"error: {error.strerror or error}{filename}. Files that were saved earlier are intact. "
+            "Fix the problem and run the command again."
+        )
     except MemoryError:
-        sys.exit("error: Out of memory. Use a smaller cell, or fewer cells at a time.")
+        sys.exit("error: Out of memory. Use a smaller scenario, or fewer parallel environments.")

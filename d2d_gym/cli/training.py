@@ -1,4 +1,4 @@
-"""The commands that train."""
+"""The commands that train agents."""
 
 import shlex
 import sys
@@ -19,17 +19,24 @@ if TYPE_CHECKING:
 
 HeldOut = Annotated[
     float | None,
-    Option(metavar="SHARE", help="The last drops of --gains, which are not trained on. [default: 0.2]"),
+    Option(
+        metavar="SHARE",
+        help="The fraction of the drops in --gains to hold out for validation. They are taken from the end "
+        "of the file. [default: 0.2]",
+    ),
 ]
-Out = Annotated[Path | None, Option(metavar="DIR", help="The run directory. [default: a new one in runs/]")]
+Out = Annotated[
+    Path | None,
+    Option(metavar="DIR", help="The directory in which to save the run. [default: a new one in runs/]"),
+]
 
 
 def _tensorboard_command(directory: Path) -> str:
-    """Return the command for TensorBoard, with its full path, since this virtual env may not be active."""
-    beside = Path(sys.executable).with_name("tensorboard")
-    if beside.is_relative_to(Path.cwd()) and beside.parent != Path.cwd():
-        beside = beside.relative_to(Path.cwd())
-    return shlex.join([str(beside) if beside.exists() else "tensorboard", "--logdir", str(directory)])
+    """Return the TensorBoard command. It includes the path, since the virtual env may not be active."""
+    executable = Path(sys.executable).with_name("tensorboard")
+    if executable.is_relative_to(Path.cwd()) and executable.parent != Path.cwd():
+        executable = executable.relative_to(Path.cwd())
+    return shlex.join([str(executable) if executable.exists() else "tensorboard", "--logdir", str(directory)])
 
 
 def _dataset_in_words(dataset: "GainDataset", config: "CellConfig") -> str:
@@ -37,9 +44,9 @@ def _dataset_in_words(dataset: "GainDataset", config: "CellConfig") -> str:
 
     trained = len(dataset.training)
     held_out = len(dataset.held_out)
-    split = f"Training on the first {trained:,}, and validating on the last {held_out:,}."
+    split = f"Training on the first {trained:,} drops, and validating on the last {held_out:,}."
     if not held_out:
-        split = "No drop is held out, so the validation curves are on the training drops."
+        split = "No drop is held out, so the validation curves use the training drops."
     return f"{gains_in_words(dataset.recording.name, dataset.recording.summary(config))}\n{split}"
 
 
@@ -48,9 +55,9 @@ def _aim_in_words(settings: "RunSettings") -> str:
     from d2d_gym.game.rewards import MEANINGS
 
     if settings.recipe.learns_the_score:
-        return "directly for the score"
+        return "maximising the score directly"
     if settings.recipe.constrained:
-        return "for the objective under QoS constraints"
+        return "maximising the objective under QoS constraints"
     reward = settings.rules.to_dict()["reward"]
     return f"with reward={reward} ({MEANINGS.get(reward, 'your function')})"
 
@@ -59,7 +66,7 @@ def _run(directory: Path, settings: "RunSettings", resume: bool, watched: Path |
     from d2d_gym.learned.run import require_unused
 
     if not resume:
-        require_unused(directory)  # before the seconds that importing torch takes
+        require_unused(directory)  # Fail early, since importing torch takes seconds.
     from d2d_gym.agents.training import run_training
 
     watch = _tensorboard_command(watched or directory)
@@ -73,10 +80,22 @@ def _run(directory: Path, settings: "RunSettings", resume: bool, watched: Path |
 
 
 def train(
-    algo: Annotated[str | None, Option(help="ppo (default), sac, td3, dqn, rloo, bptt, es or gnn.")] = None,
-    env: Annotated[str | None, Option(metavar="ID", help=f"The environment id. [default: {DEFAULT}]")] = None,
+    algo: Annotated[
+        str | None, Option(help="The algorithm: ppo, sac, td3, dqn, rloo, bptt, es or gnn. [default: ppo]")
+    ] = None,
+    env: Annotated[
+        str | None,
+        Option(
+            metavar="ID",
+            help=f"An environment id from `d2d-gym list`, or module:Id for your own. [default: {DEFAULT}]",
+        ),
+    ] = None,
     view: Annotated[
-        str | None, Option(help="shared: one policy for every UE. joint: a central one. [default: shared]")
+        str | None,
+        Option(
+            help="Use shared to train one policy that each UE runs separately, or joint to train one "
+            "centralised policy that sets all powers. [default: shared, or joint with a controller]"
+        ),
     ] = None,
     config: options.Config = None,
     changes: options.Set = None,
@@ -87,49 +106,68 @@ def train(
     replay: options.Replay = False,
     held_out: HeldOut = None,
     steps: options.Steps = None,
-    seed: Annotated[int | None, Option(help="[default: 0]")] = None,
-    recipe: Annotated[Path | None, Option(metavar="FILE", help="A TOML file of hyperparameters.")] = None,
+    seed: Annotated[int | None, Option(help="The random seed for training. [default: 0]")] = None,
+    recipe: Annotated[
+        Path | None, Option(metavar="FILE", help="Read the hyperparameters from a TOML file.")
+    ] = None,
     hp: options.Hp = None,
     constrained: Annotated[
-        bool, Option("--constrained", help="Find the price of missed QoS that makes the agent qualify.")
+        bool,
+        Option(
+            "--constrained",
+            help="Adapt the outage penalty until the agent meets its QoS about as often as the Nash "
+            "equilibrium does.",
+        ),
     ] = False,
     out: Out = None,
-    resume: Annotated[bool, Option("--resume", help="Continue the run in --out, up to --steps.")] = False,
+    resume: Annotated[
+        bool, Option("--resume", help="Continue the run saved in --out, up to a total of --steps.")
+    ] = False,
 ) -> None:
-    """Train an agent, with its curves in TensorBoard. Ctrl-C saves."""
+    """Train an agent.
+
+    The learning curves are logged to TensorBoard. Press Ctrl-C to save and stop, and use --resume to
+    continue.
+    """
     require_extra("train")
     from d2d_gym.agents.planning import flags_for, flags_for_cell, plan
     from d2d_gym.catalog.registry import path_as_policy
     from d2d_gym.learned.run import unused_directory
 
     if resume and out is None:
-        raise InputError("--resume needs the run to continue; add --out DIR.")
+        raise InputError("--resume needs the directory of the run to continue. Add --out DIR.")
     choices = {"algo": algo, "env": env, "view": view, "seed": seed}
-    tuning = options.hyperparameters(hp, steps)
+    hyperparameters = options.hyperparameters(hp, steps)
     settings = options.settings(config, changes)
-    tuning |= {"constrained": True} if constrained else {}
+    hyperparameters |= {"constrained": True} if constrained else {}
     settings |= {"gains": gains, "axes": axes, "variable": variable, "unit": unit}
     settings |= {"replay": replay, "held_out": held_out}
-    planned = plan(choices, None, recipe, tuning, settings, out if resume else None)
+    planned = plan(choices, None, recipe, hyperparameters, settings, out if resume else None)
     directory = out or unused_directory(f"{planned.algo}-seed{planned.seed}")
     if planned.dataset is not None:
         print(_dataset_in_words(planned.dataset, planned.config))
     _run(directory, planned, resume)
-    cell = [] if planned.env == DEFAULT else ["--env", planned.env.on_command_line]
-    if layout := planned.config.layout:  # a resumed run does not know the file that this came from
+    env_flags = [] if planned.env == DEFAULT else ["--env", planned.env.on_command_line]
+    if layout := planned.config.layout:  # A resumed run does not know the layout's original file.
         layout.to_csv(directory / "run_layout.csv")
-    cell += flags_for_cell(planned, str(directory / "run_layout.csv"))
+    env_flags += flags_for_cell(planned, str(directory / "run_layout.csv"))
     if planned.dataset is not None and not planned.env.gains:
-        # The agent should be scored on unseen drops, which are stored in the same way.
-        cell += flags_for(planned.dataset.keywords | {"gains": "OTHER_DROPS", "held_out": None})
-    command = shlex.join(["d2d-gym", "evaluate", path_as_policy(directory), "dinkelbach", "nash", *cell])
+        # The agent should be evaluated on unseen drops, from a file in the same format.
+        env_flags += flags_for(planned.dataset.keywords | {"gains": "OTHER_DROPS", "held_out": None})
+    command = shlex.join(["d2d-gym", "evaluate", path_as_policy(directory), "dinkelbach", "nash", *env_flags])
     print(f"Done. Score it with: {command}")
 
 
 def demo(
-    out: Out = None, steps: options.Steps = "7e5", seed: Annotated[int, Option(help="The training seed.")] = 0
+    out: Out = None,
+    steps: options.Steps = "7e5",
+    seed: Annotated[int, Option(help="The random seed for training.")] = 0,
 ) -> None:
-    """Train PPO briefly on two rewards, and score both agents."""
+    """Train two PPO agents briefly and evaluate them.
+
+    One agent is rewarded for each UE's own energy efficiency (reward=ee). The other is also penalised for the
+    harm that a UE's interference causes (reward=harm). Both are compared with classical baselines.
+    """
     require_extra("train")
     from d2d_gym.agents.planning import plan
     from d2d_gym.learned.run import CURVE_PICTURE, require_unused, unused_directory
@@ -151,13 +189,28 @@ def demo(
 
 
 def sweep(
-    out: Annotated[Path, Option(metavar="DIR", help="Where results go. A rerun skips finished runs.")],
+    out: Annotated[
+        Path,
+        Option(
+            metavar="DIR",
+            help="The directory for the runs and results. Repeating the command skips finished runs.",
+        ),
+    ],
     algo: Annotated[
-        options.Texts, Option(metavar="A,B", help="Algorithms to train, or any POLICY. [default: ppo]")
+        options.Texts,
+        Option(
+            metavar="A,B",
+            help="The algorithms to train, separated by commas. You can also list any POLICY of "
+            "`d2d-gym evaluate`, which is evaluated without training. [default: ppo]",
+        ),
     ] = None,
-    seeds: Annotated[str, Option(metavar="A,B", help="The training seeds.")] = "0,1,2",
+    seeds: Annotated[str, Option(metavar="A,B", help="The training seeds, separated by commas.")] = "0,1,2",
     grid: Annotated[
-        options.Texts, Option(metavar="NAME=A,B", help="A setting or hyperparameter to sweep. Repeatable.")
+        options.Texts,
+        Option(
+            metavar="NAME=A,B",
+            help="A setting or hyperparameter and its values, as in num_d2d=3,5. Repeatable.",
+        ),
     ] = None,
     env: options.Env = DEFAULT,
     config: options.Config = None,
@@ -170,29 +223,44 @@ def sweep(
     held_out: HeldOut = None,
     steps: options.Steps = None,
     hp: options.Hp = None,
-    episodes: Annotated[int, Option(help="Scoring episodes per run; at most the held-out ones.")] = 1000,
+    episodes: Annotated[
+        int,
+        Option(
+            help="The number of evaluation episodes per run. With --gains, at most the held-out "
+            "episodes are used."
+        ),
+    ] = 1000,
     metric: Annotated[
-        options.Texts, Option(metavar="KEY", help="One more to tabulate and draw. Repeatable.")
+        options.Texts,
+        Option(metavar="KEY", help="Add this metric to the results and the figures. Repeatable."),
     ] = None,
-    jobs: Annotated[int | None, Option(help="Local processes. [default: one per core]")] = None,
-    cluster: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
+    jobs: Annotated[
+        int | None, Option(help="The number of parallel processes on this machine. [default: one per core]")
+    ] = None,
+    cluster: Annotated[
+        str | None,
+        Option(metavar="ADDRESS", help="Run on a cluster, through the Dask scheduler at this address."),
+    ] = None,
 ) -> None:
-    """Train and score algorithms x seeds x settings, in parallel."""
+    """Train and evaluate a grid of runs in parallel.
+
+    There is one run for each combination of algorithm, seed and --grid values.
+    """
     require_extra("sweep")
     from d2d_gym.agents.sweeps.summary import SUMMARY_FILES
     from d2d_gym.agents.sweeps.sweep import plan_sweep, run_sweep
     from d2d_gym.scoring.keys import KEYS
 
     algos = [name for item in algo or ["ppo"] for name in item.split(",")]
-    tuning = options.hyperparameters(hp, steps)
+    hyperparameters = options.hyperparameters(hp, steps)
     settings = options.settings(config, changes)
     settings |= {"gains": gains, "axes": axes, "variable": variable, "unit": unit}
     settings |= {"replay": replay, "held_out": held_out}
     metrics = [check_choice("metric", key, sorted(KEYS)) for key in metric or ()]
     with guarding([out / name for name in SUMMARY_FILES]):
-        numbers = options.values_of("seeds", seeds)
+        seed_values = options.values_of("seeds", seeds)
         points = options.grid(grid)
-        planned = plan_sweep(algos, numbers, points, env, episodes, tuning, settings)
+        planned = plan_sweep(algos, seed_values, points, env, episodes, hyperparameters, settings)
         table, skipped = run_sweep(out, planned, jobs, cluster, metrics)
     print(f"{table}\n{len(planned)} runs, of which {skipped} had finished before. Wrote {out}")
     failed = [row for row, _ in planned if row.error]

@@ -1,7 +1,7 @@
-"""One step's physics and score, with gradients. Arrays or tensors go in, and the same kind comes out.
+"""Differentiable versions of one step's physics and score.
 
-Each function takes an id, an env or a `CellConfig`. Arrays have any leading axes, which broadcast. Tensors
-keep their dtype and device, and NumPy arrays beside them are converted.
+The functions take NumPy arrays or tensors, and return the same kind. Arrays may have any leading batch axes,
+which are broadcast. Tensors keep their dtype and device, and NumPy arrays passed with them are converted.
 """
 
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ __all__ = ["limit_powers", "measure", "score"]
 
 
 class Measurement(NamedTuple):
-    """The result of `measure`. It is a named tuple, so `vmap` and `jit` of torch and JAX can return it."""
+    """The result of `measure`. It is a named tuple, so that `vmap` and `jit` in torch and JAX accept it."""
 
     sinr: Array
     interference_w: Array
@@ -31,15 +31,16 @@ class Measurement(NamedTuple):
 
 
 def measure(env: Any, gains: Array, powers: Array) -> Measurement:
-    """Compute what a set of powers achieves, as `d2d_gym.measure` does.
+    """Compute the SINRs, rates and EEs for given powers. This is a differentiable `d2d_gym.measure`.
 
     Args:
+        env: an environment id, an environment or a `CellConfig`.
         gains: linear power gains, shape (..., K, L, L).
-        powers: in watts, shape (..., K, L). They are taken as given, even above the limits.
+        powers: transmit powers in watts, shape (..., K, L). The power limits are not applied.
 
     Returns:
-        `sinr` and `interference_w` per link, shape (..., K, L), and `rate`, `consumed_power_w`, `ee` and
-        `qos_met` per UE, shape (..., U).
+        A named tuple. `sinr` (linear) and `interference_w` are per link, shape (..., K, L). `rate`
+        (bit/s/Hz), `consumed_power_w`, `ee` (bit/Hz/J) and `qos_met` are per UE, shape (..., U).
 
     Example:
         >>> gains = d2d_gym.sample_gains("D2DUnderlay-v0", 100)
@@ -48,34 +49,38 @@ def measure(env: Any, gains: Array, powers: Array) -> Measurement:
     """
     scenario = scenario_of(env)
     network = network_for(scenario.config)
-    given = alike(scenario.config, gains=gains, powers=powers)
-    cell = ArrayCell(network, given["powers"])
-    drops = drops_of(scenario, cell, given["gains"])
-    shares = given["powers"] / cell.limit_w
-    now = drops.measure(shares)
-    qos_met = meets_qos(now.rate, cell.min_rate)
+    arrays = alike(scenario.config, gains=gains, powers=powers)
+    cell = ArrayCell(network, arrays["powers"])
+    drops = drops_of(scenario, cell, arrays["gains"])
+    shares = arrays["powers"] / cell.limit_w
+    signals = drops.measure(shares)
+    qos_met = meets_qos(signals.rate, cell.min_rate)
     load = drops.load(shares)
     return Measurement(
-        sinr=now.sinr,
+        sinr=signals.sinr,
         interference_w=drops.interference(shares) * network.noise_w,
-        rate=now.rate,
-        consumed_power_w=now.consumed_w + cell.xp.zeros_like(now.rate),
-        ee=now.ee,
+        rate=signals.rate,
+        consumed_power_w=signals.consumed_w + cell.xp.zeros_like(signals.rate),
+        ee=signals.ee,
         qos_met=qos_met if load is None else qos_met & keeps_threshold(load, 1.0),
     )
 
 
 def score(env: Any, gains: Array, powers: Array, weights: Array = None, smoothing: float = 0) -> Array:
-    """Compute one step's score for each drop, under the env's objective and price of missed QoS.
+    """Compute one step's score for each drop, with the environment's objective and outage penalty.
 
-    A function as the objective or as the link model gets arrays of the kind that was passed here.
+    If the objective or the link model is your own function, it receives the same kind of array that you pass
+    here.
 
     Args:
+        env: an environment id, an environment or a `CellConfig`.
         gains: linear power gains, shape (..., K, L, L).
-        powers: in watts, shape (..., K, L). They are taken as given, so pass them through `limit_powers`.
-            Fixed cellular UEs send their whole limit, as in the env.
-        weights: a factor on each UE's term, shape (..., U). A UE of weight 0 is absent, and so is silent.
-        smoothing: 0 for the exact score. Above 0, its jump at QoS is blurred over so many nats of rate.
+        powers: transmit powers in watts, shape (..., K, L). The power limits are not applied, so call
+            `limit_powers` first. Fixed cellular UEs transmit at their power limit, as in the environment.
+        weights: each UE's weight in the score, shape (..., U). A UE of weight 0 is absent and does not
+            transmit.
+        smoothing: 0 gives the exact score, which jumps where a UE reaches its minimum rate. A positive value
+            replaces the jump with a logistic function of ln(rate / minimum rate) / smoothing.
 
     Returns:
         The scores, with the shape of the leading axes.
@@ -85,36 +90,47 @@ def score(env: Any, gains: Array, powers: Array, weights: Array = None, smoothin
         >>> d2d_gym.differentiable.score("D2DUnderlay-v0", gains, np.full((3, 6), 0.01)).shape
         (100,)
     """
-    own = scenario_of(env)
-    refuse_parts(own, "The score of one step", weights is not None, allowed=("objective", "link"))
+    scenario = scenario_of(env)
+    refuse_parts(scenario, "The score of one step", weights is not None, allowed=("objective", "link"))
     smoothing = check_float("smoothing", smoothing, 0, 100)
-    network = network_for(own.config)
-    given = alike(own.config, gains=gains, powers=powers, **({} if weights is None else {"weights": weights}))
-    cell = ArrayCell(network, given["powers"])
+    network = network_for(scenario.config)
+    arrays = alike(
+        scenario.config, gains=gains, powers=powers, **({} if weights is None else {"weights": weights})
+    )
+    cell = ArrayCell(network, arrays["powers"])
     xp = cell.xp
-    shares = given["powers"] / cell.limit_w
-    if own.config.fixed_cellular:
+    shares = arrays["powers"] / cell.limit_w
+    if scenario.config.fixed_cellular:
         shares = xp.where(cell.constant(network.links["is_fixed"], xp.bool), 1.0, shares)
     if weights is not None:
-        shares = xp.where(cell.per_link(given["weights"]) > 0, shares, 0.0)
-    drops = drops_of(own, cell, given["gains"])
-    if callable(own.rules.objective) or own.rules.objective == "network_ee":
-        terms = terms_under_utility(own, drops, given["gains"], shares, given.get("weights"), smoothing)
-        return xp.sum(terms, axis=-1)
+        shares = xp.where(cell.per_link(arrays["weights"]) > 0, shares, 0.0)
+    drops = drops_of(scenario, cell, arrays["gains"])
+    if callable(scenario.rules.objective) or scenario.rules.objective == "network_ee":
+        ue_scores = terms_under_utility(
+            scenario, drops, arrays["gains"], shares, arrays.get("weights"), smoothing
+        )
+        return xp.sum(ue_scores, axis=-1)
     rate = drops.rate(shares, drops.sinr(shares, drops.noise_rise(shares)))
-    ee = None if own.rules.objective == "sum_rate" else cell.ee(rate, cell.consumed_w(shares))
-    terms = cell.score_terms(own.rules, rate, ee, drops.load(shares), smoothing)
-    return xp.sum(terms if weights is None else terms * given["weights"], axis=-1)
+    ee = None if scenario.rules.objective == "sum_rate" else cell.ee(rate, cell.consumed_w(shares))
+    ue_scores = cell.score_terms(scenario.rules, rate, ee, drops.load(shares), smoothing)
+    return xp.sum(ue_scores if weights is None else ue_scores * arrays["weights"], axis=-1)
 
 
 def limit_powers(env: Any, powers: Array) -> Array:
-    """Scale down the powers (..., K, L) of each UE whose total is over the cell's limit, as the env does.
+    """Scale down the powers of each UE whose total exceeds its power limit, as the environment does.
+
+    Args:
+        env: an environment id, an environment or a `CellConfig`.
+        powers: transmit powers in watts, shape (..., K, L).
+
+    Returns:
+        The limited powers in watts, with the same shape.
 
     Example:
         >>> float(d2d_gym.differentiable.limit_powers("D2DUnderlay-v0", np.ones((3, 6)))[:, 0].sum().round(6))
         0.2
     """
     config = scenario_of(env).config
-    own = alike(config, powers=powers)["powers"]
-    cell = ArrayCell(network_for(config), own)
-    return cell.xp.reshape(own / cell.excess(own / cell.limit_w), tuple(np.shape(powers)))
+    powers_w = alike(config, powers=powers)["powers"]
+    cell = ArrayCell(network_for(config), powers_w)
+    return cell.xp.reshape(powers_w / cell.excess(powers_w / cell.limit_w), tuple(np.shape(powers)))

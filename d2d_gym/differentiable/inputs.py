@@ -1,4 +1,4 @@
-"""The caller's arrays, checked and made alike in kind, dtype and device."""
+"""Check the caller's arrays, and convert them to a common library, dtype and device."""
 
 import weakref
 from typing import Any
@@ -16,7 +16,7 @@ _networks: dict[int, Network] = {}
 
 
 def network_for(config: CellConfig) -> Network:
-    """Return the config's network. It is kept, since a training loop asks for it in every update."""
+    """Return the config's network. It is cached, since a training loop needs it in every update."""
     if (network := _networks.get(id(config))) is None:
         network = _networks[id(config)] = network_of(config)
         weakref.finalize(config, _networks.pop, id(config), None)
@@ -37,15 +37,15 @@ def _common_dtype(xp: Any, arrays: dict[str, Array], default: Any) -> Any:
     dtype = xp.result_type(*floats.values()) if floats else default
     if "gains" in floats and xp.finfo(floats["gains"]).bits < 32:
         raise InputError(
-            f"gains came as {floats['gains']}, which cannot hold an SNR; use float32 or float64."
+            f"gains has dtype {floats['gains']}, which cannot represent an SNR. Use float32 or float64."
         )
     return dtype if xp.finfo(dtype).bits >= 32 else xp.float32
 
 
 def alike(config: CellConfig, **given: Any) -> dict[str, Array]:
-    """Return `gains`, `powers` and `weights` as arrays of one kind. If any is a tensor, the others follow it.
+    """Convert `gains`, `powers` and `weights` to one kind of array. If any is a tensor, all become tensors.
 
-    The values of tensors are not checked, since reading one would stall its device.
+    The values of tensors are not checked, since reading them would stall the device.
     """
     tensors = {name: value for name, value in given.items() if _is_tensor(value)}
     arrays = {name: real_array(name, value, "fiub") for name, value in given.items() if name not in tensors}
@@ -63,13 +63,16 @@ def alike(config: CellConfig, **given: Any) -> dict[str, Array]:
     try:
         xp = array_api_compat.array_namespace(*leading.values())
     except TypeError:
-        raise InputError(f"{' and '.join(leading)} come from different libraries; use one.") from None
+        raise InputError(
+            f"{' and '.join(leading)} come from different libraries. Use one array library for all."
+        ) from None
     if len(set(devices) - {None}) > 1:
         raise InputError(
-            f"{' and '.join(leading)} are on the devices {', '.join(map(str, devices))}; move them to one."
+            f"{' and '.join(leading)} are on different devices ({', '.join(map(str, devices))}). "
+            "Move them to the same device."
         )
     dtype = _common_dtype(xp, leading, xp.float32 if tensors else np.float64)
     for name, array in arrays.items():
-        # torch takes neither read-only arrays nor reversed ones.
+        # torch accepts neither read-only arrays nor negative strides.
         everything[name] = xp.asarray(np.require(array, None, ("C", "W")), dtype=dtype, device=devices[0])
     return {name: xp.astype(array, dtype, copy=False) for name, array in everything.items()}

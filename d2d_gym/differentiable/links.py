@@ -1,4 +1,4 @@
-"""The link models other than Shannon's, over the array namespace."""
+"""Differentiable versions of the short-packet link model and of a user's link model."""
 
 from d2d_gym.differentiable.physics import Array, ArrayCell, ArrayDrops, snr_per_gain
 from d2d_gym.game.link_models import Links, ShortPackets, UsersLink
@@ -31,22 +31,22 @@ class _UsersDrops(ArrayDrops):
         self._config = scenario.config
 
     def rate(self, shares: Array, sinr: Array) -> Array:
-        """Call the user's function, with all leading axes as one axis of drops."""
+        """Call the user's function, with all leading axes flattened into one axis of drops."""
         cell = self.cell
-        lead = tuple(sinr.shape[:-2])
-        given = (cell.capped(sinr), 2), (shares * cell.limit_w, 2), (self._gains, 3)
-        capped, powers_w, gains = (cell.as_drops(array, lead, axes) for array, axes in given)
+        batch_shape = tuple(sinr.shape[:-2])
+        inputs = (cell.capped(sinr), 2), (shares * cell.limit_w, 2), (self._gains, 3)
+        capped, powers_w, gains = (cell.as_drops(array, batch_shape, axes) for array, axes in inputs)
         rates = call_users("link model", self._function, Links(capped, powers_w, gains, self._config))
         if type(rates) is not type(capped) or rates.shape != capped.shape:
             raise InputError(
-                f"The link model {reference_to(self._function)} gave {brief(rates)}; return an array of the "
-                f"same kind and shape as link.sinr: {type(capped).__name__}, {tuple(capped.shape)}."
+                f"The link model {reference_to(self._function)} returned {brief(rates)}. Return an array "
+                f"of the same type and shape as link.sinr: {type(capped).__name__}, {tuple(capped.shape)}."
             )
         return cell.per_ue(cell.xp.reshape(rates, tuple(sinr.shape)))
 
 
 def drops_of(scenario: Scenario, cell: ArrayCell, gains: Array) -> ArrayDrops:
-    """Return the drops of `gains` (..., K, L, L) under the scenario's link model, or refuse that model."""
+    """Wrap `gains` (..., K, L, L) with the scenario's link model. Raise if that model is not supported."""
     link = memoryless_link_of(scenario)
     if isinstance(link, ShortPackets):
         return _ShortPacketDrops(cell, gains, link)

@@ -1,7 +1,7 @@
-"""The equations of `radio.physics` and the score, over the array namespace. Tests hold the two equal.
+"""The equations of `radio.physics` and the score, written for the array API. Tests compare both versions.
 
-Powers are shares of their UE's limit, and gains are the SNR that the whole limit would give. That keeps any
-cell within the range of float32. Arrays have any leading axes.
+Powers are fractions of the UE's power limit (`shares`), and gains are scaled to the SNR at that limit. This
+keeps every scenario within the range of float32. Arrays may have any leading axes.
 """
 
 import sys
@@ -22,7 +22,7 @@ _NEGLIGIBLE_LOAD = 1e-6
 
 
 def _full_precision(array: Array) -> AbstractContextManager[Any]:
-    """Return a context without torch's autocast, under which a matrix product would be in half precision."""
+    """Return a context that disables torch's autocast, which would multiply matrices in half precision."""
     if array_api_compat.is_torch_array(array):
         torch = sys.modules["torch"]
         if torch.amp.is_autocast_available(kind := array.device.type) and torch.is_autocast_enabled(kind):
@@ -31,7 +31,7 @@ def _full_precision(array: Array) -> AbstractContextManager[Any]:
 
 
 class ArrayCell:
-    """A network's constants, as arrays of the kind, dtype and device of `like`. Each is made on first use."""
+    """A network's constants, converted on first use to the array type, dtype and device of `like`."""
 
     def __init__(self, network: Network, like: Array) -> None:
         self.network = network
@@ -52,7 +52,7 @@ class ArrayCell:
 
     @cached_property
     def limit_w(self) -> Array:
-        """The limit of each link's UE, shape (K, L)."""
+        """The power limit of each link's UE, shape (K, L)."""
         return self.constant(self.network.links["max_power_w"])
 
     @cached_property
@@ -65,7 +65,7 @@ class ArrayCell:
 
     @cached_property
     def drain_w(self) -> Array:
-        """What each UE's amplifier consumes at its limit, shape (U,)."""
+        """The power that each UE's amplifier consumes at the power limit, shape (U,)."""
         return self.constant(self.network.ues["max_power_w"] / self.network.ues["pa_efficiency"])
 
     def as_drops(self, array: Array, lead: tuple[int, ...], axes: int) -> Array:
@@ -89,7 +89,7 @@ class ArrayCell:
         return self.xp.reshape(flat, (*per_ue.shape[:-1], *self.owners.shape))
 
     def excess(self, shares: Array) -> Array:
-        """Return the factor by which each link's UE is over its limit, or 1. Shape (..., K, L)."""
+        """Return the factor by which each link's UE exceeds its power limit, or 1. Shape (..., K, L)."""
         total = self.per_ue(shares)
         return self.per_link(self.xp.where(total > 1, total, 1.0))
 
@@ -126,10 +126,10 @@ class ArrayCell:
         min_rate: Array = None,
         utility: Array = None,
     ) -> Array:
-        """Return UEs' terms of the score. Its jump where QoS is met is blurred over `smoothing` nats.
+        """Return each UE's contribution to the score, with the jump at the QoS smoothed by `smoothing`.
 
-        `load` is that of `ArrayDrops.load`. Give `min_rate` if the last axis of `rate` is not the UEs', and
-        `utility` if the objective is not a function of a UE's own rate and EE.
+        `load` is the result of `ArrayDrops.load`. Pass `min_rate` if the last axis of `rate` is not the UE
+        axis, and `utility` if the objective is not a function of a UE's own rate and EE.
         """
         xp = self.xp
         if utility is None:
@@ -157,7 +157,10 @@ class ArrayCell:
 
 
 class Signals(NamedTuple):
-    """What powers achieve. `noise_rise`, (I + N0) / N0, and `sinr` are (..., K, L). The rest are (..., U)."""
+    """The results for given powers.
+
+    `noise_rise`, which is (I + N0) / N0, and `sinr` have shape (..., K, L). The others have shape (..., U).
+    """
 
     noise_rise: Array
     sinr: Array
@@ -167,17 +170,17 @@ class Signals(NamedTuple):
 
 
 class ArrayDrops:
-    """Drops of a cell, from `gains` (..., K, L, L) that give the SNR once multiplied by `scale` (K, L).
+    """A batch of drops. `gains` (..., K, L, L) times `scale` (K, L) is the SNR at the power limit.
 
     Attributes:
-        own: the SNR of each link's own gain, shape (..., K, L).
-        cross: that of the gains between links, shape (..., K, L, L), with a zero diagonal.
+        direct_snr: the scaled direct gain of each link, shape (..., K, L).
+        cross: the scaled gains between links, shape (..., K, L, L), with a zero diagonal.
     """
 
     def __init__(self, cell: ArrayCell, gains: Array, scale: np.ndarray) -> None:
         self.cell = cell
         self.direct_snr = cell.xp.linalg.diagonal(gains) * cell.constant(scale)
-        # Masked, not subtracted: a strong signal would round the interference away.
+        # Mask the diagonal. Subtracting a strong signal instead would lose the interference to rounding.
         self.cross = gains * cell.constant(scale[..., None] * (1 - np.eye(scale.shape[1])))
 
     def interference(self, shares: Array) -> Array:
@@ -186,7 +189,7 @@ class ArrayDrops:
             return self.cell.xp.squeeze(shares[..., None, :] @ self.cross, axis=-2)
 
     def load(self, shares: Array) -> Array | None:
-        """Return each UE's interference over its threshold, shape (..., U), or None without thresholds."""
+        """Return each UE's interference divided by its threshold (..., U), or None without thresholds."""
         network = self.cell.network
         if not network.has_thresholds:
             return None
@@ -200,7 +203,7 @@ class ArrayDrops:
         return shares * self.direct_snr / noise_rise
 
     def rate(self, shares: Array, sinr: Array) -> Array:
-        """Return each UE's rate, shape (..., U). A subclass has the other link models."""
+        """Return each UE's rate, shape (..., U). Subclasses override this for other link models."""
         return self.cell.rate(sinr)
 
     def measure(self, shares: Array) -> Signals:
@@ -213,5 +216,5 @@ class ArrayDrops:
 
 
 def snr_per_gain(network: Network) -> np.ndarray:
-    """Return each link's limit over the noise, shape (K, L)."""
+    """Return each link's power limit divided by the noise power, shape (K, L)."""
     return network.links["max_power_w"] / network.noise_w

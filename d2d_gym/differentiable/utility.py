@@ -14,26 +14,31 @@ from d2d_gym.support.errors import InputError, brief, call_users
 def _users_utility(
     scenario: Scenario, drops: ArrayDrops, gains: Array, shares: Array, weights: Array
 ) -> Array:
-    """Call the user's objective, with all leading axes as one axis of drops."""
+    """Call the user's objective, with all leading axes flattened into one axis of drops."""
     rules = scenario.rules
     cell = drops.cell
     xp = cell.xp
-    now = drops.measure(shares)
-    lead = tuple(now.rate.shape[:-1])
+    signals = drops.measure(shares)
+    batch_shape = tuple(signals.rate.shape[:-1])
 
     def flat(array: Array, axes: int = 1) -> Array:
-        return cell.as_drops(array, lead, axes)
+        return cell.as_drops(array, batch_shape, axes)
 
-    reached = now.rate / xp.where(cell.min_rate > 0, cell.min_rate, 1.0)
-    cost = xp.where(meets_qos(now.rate, cell.min_rate), 0.0, 1 - reached)
+    reached = signals.rate / xp.where(cell.min_rate > 0, cell.min_rate, 1.0)
+    cost = xp.where(meets_qos(signals.rate, cell.min_rate), 0.0, 1 - reached)
     if (load := drops.load(shares)) is not None:
         cost = xp.maximum(cost, 1 - 1 / xp.where(keeps_threshold(load, 1.0), 1.0, load))
     cost = xp.where(weights > 0, cost, 0.0)
     name = rules.planned_objective
-    planned = now.rate if name == "sum_rate" else xp.log1p(now.ee) if name == "fair" else now.ee
+    planned = signals.rate if name == "sum_rate" else xp.log1p(signals.ee) if name == "fair" else signals.ee
     reward = weights * xp.where(cost == 0, rules.reward_scale * planned, -rules.qos_penalty * (1 + cost))
     powers_w = shares * cell.limit_w
-    info = {"rate": flat(now.rate), "ee": flat(now.ee), "cost": flat(cost), "qos_met": flat(cost == 0)}
+    info = {
+        "rate": flat(signals.rate),
+        "ee": flat(signals.ee),
+        "cost": flat(cost),
+        "qos_met": flat(cost == 0),
+    }
     info["powers"] = flat(powers_w, 2)
     move = Outcome(
         scenario.config,
@@ -46,8 +51,8 @@ def _users_utility(
         info=info,
         step=cell.constant(np.zeros(len(info["rate"])), xp.int32),
         state=None,
-        sinr=flat(now.sinr, 2),
-        consumed_power_w=flat(xp.where(weights > 0, now.consumed_w, 0.0)),
+        sinr=flat(signals.sinr, 2),
+        consumed_power_w=flat(xp.where(weights > 0, signals.consumed_w, 0.0)),
         controls=None,
         controls_state=None,
     )
@@ -55,10 +60,10 @@ def _users_utility(
     utility = call_users("objective", function, move)
     if type(utility) is not type(move.rate) or utility.shape != move.rate.shape:
         raise InputError(
-            f"The objective {rules.objective_name} gave {brief(utility)}; return an array of the same kind "
-            f"and shape as move.rate: {type(move.rate).__name__}, {tuple(move.rate.shape)}."
+            f"The objective {rules.objective_name} returned {brief(utility)}. Return an array of the same "
+            f"type and shape as move.rate: {type(move.rate).__name__}, {tuple(move.rate.shape)}."
         )
-    return xp.reshape(utility, tuple(now.rate.shape))
+    return xp.reshape(utility, tuple(signals.rate.shape))
 
 
 def terms_under_utility(
@@ -69,15 +74,17 @@ def terms_under_utility(
     weights: Array | None,
     smoothing: float,
 ) -> Array:
-    """Return each UE's term of the score, shape (..., U), for powers as `shares` of the limits."""
+    """Return each UE's contribution to the score (..., U). `shares` are fractions of the power limits."""
     cell = drops.cell
     xp = cell.xp
-    now = drops.measure(shares)
-    weights = xp.ones_like(now.rate) if weights is None else weights
+    signals = drops.measure(shares)
+    weights = xp.ones_like(signals.rate) if weights is None else weights
     if callable(scenario.rules.objective):
         utility = _users_utility(scenario, drops, gains, shares, weights)
     else:
-        total_w = xp.sum(xp.where(weights > 0, now.consumed_w, 0.0), axis=-1, keepdims=True)
-        utility = now.rate / xp.where(total_w > 0, total_w, np.inf)
-    terms = cell.score_terms(scenario.rules, now.rate, now.ee, drops.load(shares), smoothing, utility=utility)
-    return xp.where(weights > 0, terms * weights, 0.0)
+        total_w = xp.sum(xp.where(weights > 0, signals.consumed_w, 0.0), axis=-1, keepdims=True)
+        utility = signals.rate / xp.where(total_w > 0, total_w, np.inf)
+    ue_scores = cell.score_terms(
+        scenario.rules, signals.rate, signals.ee, drops.load(shares), smoothing, utility=utility
+    )
+    return xp.where(weights > 0, ue_scores * weights, 0.0)

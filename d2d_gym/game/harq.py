@@ -1,6 +1,6 @@
 """5G NR's link layer in compiled code: MCS selection, HARQ with chase combining, and the outer loop.
 
-Each link has its own blocks, retries and offset. docs/link-models.md describes a step.
+Each link has its own blocks, retransmissions and SINR offset. docs/link-models.md describes a step.
 """
 
 import math
@@ -16,11 +16,12 @@ from d2d_gym.radio.network import Network
 from d2d_gym.support.elementary import from_db
 from d2d_gym.support.jit import inline, no_alloc, over_batch, record, unsigned
 
-# The limit of the offset and of the back-off, in both directions.
+# The largest absolute value of the offset and of the back-off.
 MAX_SHIFT_DB = 20.0
-# A link before a step. `heard_w` is the interference plus noise of the last step. A block is pending if
-# `tries` is above 0. It is decoded once the error probability of its `combined_sinr` is below its `luck`.
-# `later_bits` have joined the queue since the block began. `last_try` numbers the last step's try, or is 0.
+# A link's state before a step. `heard_w` is the interference plus noise measured in the last step. A block
+# is pending if `tries` is above 0. It is decoded once the error probability at `combined_sinr` falls below
+# `luck`, a uniform random number. `later_bits` have joined the queue since the block began. `last_try` is the
+# number of the last step's transmission attempt, or 0 if there was none.
 LINK = record(
     offset_db=float,
     heard_w=float,
@@ -50,12 +51,12 @@ class LinkLayer(NamedTuple):
 
 
 class StepInputs(NamedTuple):
-    """What the link layer needs in a step, apart from the move. An array that does not apply is empty.
+    """The link layer's inputs for one step, besides the `StepResult`. Unused arrays are empty.
 
     Attributes:
         keys, began, clock: as in `Episodes` and `State`.
         known: the gains as the UEs know them, shape (B, K, L, L).
-        back_off: each agent's, as a share of `MAX_SHIFT_DB`. Shape (B, A, K).
+        back_off: each agent's back-off, as a fraction of `MAX_SHIFT_DB`. Shape (B, A, K).
         backlog_bits, arrived_bits: under traffic, each queue's size and its newest arrivals, shape (B, U).
     """
 
@@ -105,9 +106,9 @@ def begin_block(layer: LinkLayer, link: Link, report: float, back_off_db: float,
 
 @inline
 def try_block(layer: LinkLayer, link: Link, sinr: float, adapts: bool) -> float:
-    """Send the link's block once, and return the decoded bits.
+    """Transmit the link's block once, and return the number of decoded bits.
 
-    If the link `adapts`, a first try moves its offset.
+    If `adapts` is true, the outcome of a first transmission updates the link's offset.
     """
     mcs = layer.table[unsigned(link.mcs)]
     link.combined_sinr += sinr
@@ -122,7 +123,7 @@ def try_block(layer: LinkLayer, link: Link, sinr: float, adapts: bool) -> float:
 
 @inline
 def _bits_in_block(link: Link, backlog_bits: float, arrived_bits: float) -> float:
-    """Return the queued bits that are as old as a pending block. If none is left, the block is discarded."""
+    """Return the queued bits that predate the pending block. If none are left, discard the block."""
     link.later_bits += arrived_bits
     if backlog_bits - link.later_bits <= 1e-9 * backlog_bits:
         link.tries = 0
@@ -156,25 +157,28 @@ def send_blocks(
     after: np.ndarray,
     out: Tries,
 ) -> None:
-    """Pay `move` for the decoded bits, and fill `out` and the links `after` the step, shape (B, K * L)."""
-    places = network.links.flat
+    """Transmit one step's blocks, and recompute the rates and rewards in `move` from the decoded bits.
+
+    This also fills `out`, and writes the new link states to `after`, shape (B, K * L).
+    """
+    link_specs = network.links.flat
     has_queues = len(inputs.backlog_bits) > 0
     for drop in range(start, stop):
         b = unsigned(drop)
         step = inputs.clock - inputs.began[b]
         key = child(child(inputs.keys[b], DECODING), step)
-        # Nothing has been heard before the first step, so its blocks take MCS 0 and leave the offset alone.
+        # No interference has been measured before the first step, so it uses MCS 0 and keeps the offset.
         adapts = step > 0 and not layer.is_genie
         _blank(out, b)
-        for j in range(len(places)):
-            place = places[j]
-            u, k = unsigned(place.owner), unsigned(place.channel)
+        for j in range(len(link_specs)):
+            spec = link_specs[j]
+            u, k = unsigned(spec.owner), unsigned(spec.channel)
             after[b, j] = before[b, j]
             link = after[b, j]
             link.last_try = 0
             bits = 0.0
             most_bits = np.inf
-            if has_queues and link.tries and not place.is_fixed:
+            if has_queues and link.tries and not spec.is_fixed:
                 most_bits = _bits_in_block(link, inputs.backlog_bits[b, u], inputs.arrived_bits[b, u])
             power_w = move.powers_w[b].flat[j]
             if power_w > 0.0:
@@ -183,9 +187,9 @@ def send_blocks(
                     report = sinr if layer.is_genie else 0.0
                     back_off_db = 0.0
                     if adapts:
-                        report = power_w * inputs.known[b].flat[unsigned(place.direct)] / link.heard_w
+                        report = power_w * inputs.known[b].flat[unsigned(spec.direct)] / link.heard_w
                         report = min(report, network.ues[0].max_sinr)
-                    if len(inputs.back_off) and not place.is_fixed:
+                    if len(inputs.back_off) and not spec.is_fixed:
                         back_off_db = MAX_SHIFT_DB * inputs.back_off[b, u, k]
                     begin_block(layer, link, report, back_off_db, uniform_at(key, j))
                 bits = min(try_block(layer, link, sinr, adapts), most_bits)

@@ -1,4 +1,4 @@
-"""The base class of link models, and the two that have no memory: short packets and a user's function."""
+"""The base class of link models, and the two memoryless models: short packets and a user's function."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,12 +24,12 @@ _MOST_RATE = 1e12
 
 @dataclass(frozen=True)
 class Links:
-    """What a link model is given: all links of B drops in one step. The arrays are read-only.
+    """The argument of a user's link model: all links of B drops in one step. The arrays are read-only.
 
     Attributes:
-        sinr: linear, and capped at any `max_sinr_db`. Shape (B, K, L).
-        powers: in watts, as they were sent. Shape (B, K, L).
-        gains: the true gains, under any controls. Shape (B, K, L, L).
+        sinr: the linear SINRs, capped at `max_sinr_db` if that is set. Shape (B, K, L).
+        powers: the transmit powers in watts. Shape (B, K, L).
+        gains: the true gains, after any controls have been applied. Shape (B, K, L, L).
         controls, controls_state: this step's controls, shape (B, owners, size), and their state.
     """
 
@@ -42,7 +42,7 @@ class Links:
 
 
 class LinkModel(Part):
-    """A part that replaces Shannon's rates. It is always the first part, so the others see only its rates."""
+    """A part that replaces Shannon's rates. It is always the first part, so other parts see its rates."""
 
     setting = "link"
     marker = Column("none, as this link model is not observed")
@@ -62,8 +62,10 @@ class LinkModel(Part):
 
     def links_of(self, sinr: np.ndarray, powers_w: np.ndarray, gains: np.ndarray, **controls: Any) -> Links:
         capped = np.minimum(sinr, self._network.ues["max_sinr"][0])
-        shown = each_array(read_only, controls)
-        return Links(read_only(capped), read_only(powers_w), read_only(gains), self._config, **shown)
+        read_only_controls = each_array(read_only, controls)
+        return Links(
+            read_only(capped), read_only(powers_w), read_only(gains), self._config, **read_only_controls
+        )
 
     def _fill_rates(self, before: State, move: StepResult) -> None:
         last = before.parts[-1]
@@ -73,9 +75,9 @@ class LinkModel(Part):
         )
 
     def repay(self, before: State, move: StepResult, info: Info, settings: RewardSettings) -> Self:
-        """Replace the move's rates by those of this model, and pay the UEs for them.
+        """Replace the rates in `move` with this model's rates, and recompute the rewards.
 
-        It may add entries to `info`, and returns the part as it is after the step.
+        This may add entries to `info`. It returns the part as it is after the step.
         """
         self._fill_rates(before, move)
         pay(self._network, settings, before.constraints, move)
@@ -113,7 +115,7 @@ class ShortPackets(LinkModel):
         if symbols < 1:
             raise InputError(
                 'link="short-packet" needs a block length, but bandwidth_hz times step_duration_s gives '
-                f"{symbols:g} symbols; set block_symbols, such as 200, or set bandwidth_hz."
+                f"{symbols:g} symbols. Set block_symbols (for example to 200), or set bandwidth_hz."
             )
         self.symbols = float(symbols)
         self.deviations = inverse_q(scenario.rules.block_error)
@@ -130,7 +132,7 @@ class ShortPackets(LinkModel):
 
 
 class UsersLink(LinkModel):
-    """A user's function of `Links`."""
+    """A link model that calls a user's function with `Links`."""
 
     reads = ("step_duration_s",)
 
@@ -147,9 +149,10 @@ class UsersLink(LinkModel):
         name = f"The link model {reference_to(self.function)}"
         rates = np.array(None) if answer is None else real_array(f"{name}'s result", answer, kinds="fiub")
         if rates.shape != links.sinr.shape:
-            found = "None" if answer is None else f"shape {rates.shape}"
+            returned = "None" if answer is None else f"shape {rates.shape}"
             raise InputError(
-                f"{name} gave {found}; return a rate for each link, (drops, K, L): {links.sinr.shape}."
+                f"{name} returned {returned}. Return one rate per link, in an array of shape (drops, K, L): "
+                f"{links.sinr.shape}."
             )
         for drop, channel, link in np.argwhere(~((rates >= 0) & (rates <= _MOST_RATE)))[:1]:
             ue = self._config.ue_names[self._network.links["owner"][channel, link]]
@@ -164,7 +167,7 @@ class UsersLink(LinkModel):
         if not self._config.circuit_power_w and self._delivers_for_free(move):
             raise InputError(
                 f"The link model {reference_to(self.function)} gave a rate to a UE that consumes no power, "
-                "so its EE is infinite; return 0 for a silent link, or set circuit_power_w above 0."
+                "so that UE's EE is infinite. Return 0 for a silent link, or set circuit_power_w above 0."
             )
 
     def _delivers_for_free(self, move: StepResult) -> bool:

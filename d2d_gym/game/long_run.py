@@ -1,4 +1,4 @@
-"""The episode's average: the part that judges utility and QoS on each UE's means over the whole episode."""
+"""The part for `average="episode"`, which computes utility and QoS from each UE's means over an episode."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
@@ -19,35 +19,35 @@ from d2d_gym.radio.physics import consumed_power, energy_efficiency, meets_qos, 
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.jit import blank_like, new_tuple, no_alloc, over_batch, record
 
-# A UE's account after `step` steps. `rate` and `consumed_w` are its sums so far over the episode's length,
-# so they end as its means. `term` is what those have earned, under the terms of its first step.
-# `excess` is the most by which a step has exceeded its interference threshold.
+# A UE's running totals after `step` steps. `rate` and `consumed_w` are sums divided by the episode length,
+# so they end as the means. `term` is the UE's score for those totals, with the minimum rate and weight of the
+# first step. `excess` is the largest violation of the UE's interference threshold in any step.
 ACCOUNT = record(
     step=int, rate=float, consumed_w=float, excess=float, term=float, min_rate=float, weight=float
 )
 _BOOL = np.dtype(bool)
 _EMPTY = np.empty((0, 0))
-# The energy feature counts in this share of what the whole limit would take in an episode.
-_USUAL_SHARE = 0.01
-# The multiple of its minimum rate at which a UE is seldom caught out by a late fade.
+# The unit of the energy feature, as a fraction of the energy of a whole episode at the power limit.
+_TYPICAL_SHARE = 0.01
+# At this multiple of its minimum rate, a UE rarely misses its QoS because of a fade late in the episode.
 _SAFE_PACE = 1.4
-RATE_SO_FAR = Column("the mean rate over the episode that the UE has if it sends nothing more", amounts)
-ENERGY_SO_FAR = Column("the same for its consumed power, over a usual one", amounts)
+RATE_SO_FAR = Column("the UE's mean rate over the episode if it transmits nothing more", amounts)
+ENERGY_SO_FAR = Column("the UE's consumed energy so far, relative to a typical value", amounts)
 
 
-def rate_owed(seen: Features, length: int, factor: Any = 1.0) -> np.ndarray:
-    """Return the rate that a UE needs in each step left, for a mean of `factor` times its minimum rate."""
-    lacking = np.maximum(factor * seen.min_rate - seen.of(RATE_SO_FAR), 0)
-    return lacking * length / np.maximum(seen.of(features.STEPS_TO_GO), 1)
+def rate_owed(observed: Features, length: int, factor: Any = 1.0) -> np.ndarray:
+    """Return the rate needed in each remaining step to reach a mean of `factor` times the minimum rate."""
+    lacking = np.maximum(factor * observed.min_rate - observed.of(RATE_SO_FAR), 0)
+    return lacking * length / np.maximum(observed.of(features.STEPS_TO_GO), 1)
 
 
 def steps_behind(steps: np.ndarray, rate_sum: np.ndarray, min_rate: np.ndarray) -> np.ndarray:
-    """Return by how many steps at its minimum rate a UE lags a safe pace. Without a QoS it is 0."""
+    """Return how far a UE lags behind a safe pace, in steps at its minimum rate. It is 0 without a QoS."""
     return np.where(min_rate > 0, _SAFE_PACE * steps - ratio_or(rate_sum, min_rate, 0.0), 0.0)
 
 
-class _Paid(NamedTuple):
-    """What a step did, under the names that the info gives it. All have shape (B, U)."""
+class _StepOutputs(NamedTuple):
+    """A step's results, named as in the info. All have shape (B, U)."""
 
     rewards: np.ndarray
     cost: np.ndarray
@@ -57,7 +57,7 @@ class _Paid(NamedTuple):
 
 @over_batch
 @no_alloc
-def _book(
+def _add_step(
     start: int,
     stop: int,
     settings: RewardSettings,
@@ -70,35 +70,35 @@ def _book(
     excess: np.ndarray,
     before: np.ndarray,
     after: np.ndarray,
-    out: _Paid,
+    out: _StepOutputs,
 ) -> None:
-    """Add a step to the accounts `before`, shape (B, U), and fill `after` with the new ones.
+    """Add a step to the running totals `before`, shape (B, U), and write the new totals to `after`.
 
-    `consumed_w` is empty unless a battery has counted it.
+    `consumed_w` is empty unless a battery has already computed the consumed power.
     """
     for b in range(start, stop):
         for u in range(before.shape[1]):
             after[b, u] = before[b, u]
-            own = after[b, u]
-            if own.step == 0:
-                own.min_rate = constraints.min_rate[b, u]
-                own.weight = constraints.weight[b, u]
-            own.step += 1
-            own.rate += rate[b, u] / length
+            account = after[b, u]
+            if account.step == 0:
+                account.min_rate = constraints.min_rate[b, u]
+                account.weight = constraints.weight[b, u]
+            account.step += 1
+            account.rate += rate[b, u] / length
             if len(consumed_w):
-                own.consumed_w += consumed_w[b, u] / length
+                account.consumed_w += consumed_w[b, u] / length
             else:
-                own.consumed_w += consumed_power(sent_power(powers_w[b], ues[u]), ues[u]) / length
-            if len(excess) and own.weight > 0.0:
-                own.excess = max(own.excess, excess[b, u])
-            shortfall = max(qos_shortfall(own.rate, own.min_rate), own.excess)
-            ee = energy_efficiency(own.rate, own.consumed_w)
-            own.term = own.weight * ue_reward(settings, own.rate, ee, shortfall)
-            # Times the length, so that the mean reward is the score's term, as it is under average="step".
-            out.rewards[b, u] = length * (own.term - before[b, u].term)
+                account.consumed_w += consumed_power(sent_power(powers_w[b], ues[u]), ues[u]) / length
+            if len(excess) and account.weight > 0.0:
+                account.excess = max(account.excess, excess[b, u])
+            shortfall = max(qos_shortfall(account.rate, account.min_rate), account.excess)
+            ee = energy_efficiency(account.rate, account.consumed_w)
+            account.term = account.weight * ue_reward(settings, account.rate, ee, shortfall)
+            # Scale by the length, so that the mean reward is the UE's score, as with average="step".
+            out.rewards[b, u] = length * (account.term - before[b, u].term)
             out.cost[b, u] = shortfall
             out.qos_met[b, u] = shortfall == 0.0
-            out.rate_so_far[b, u] = own.rate
+            out.rate_so_far[b, u] = account.rate
 
 
 @over_batch
@@ -110,21 +110,21 @@ def _write(
     length: int,
     columns: tuple[int, int, int],
     accounts: np.ndarray,
-    rows: np.ndarray,
+    observations: np.ndarray,
 ) -> None:
     rate_column, to_go_column, energy_column = columns
     for b in range(start, stop):
         to_go = feature_of(float(max(length - accounts[b, 0].step, 0)))
         for u, ue in enumerate(ues):
-            rows[b, u, rate_column] = feature_of(accounts[b, u].rate)
-            rows[b, u, to_go_column] = to_go
+            observations[b, u, rate_column] = feature_of(accounts[b, u].rate)
+            observations[b, u, to_go_column] = to_go
             if energy_column:
-                usual_w = _USUAL_SHARE * consumed_power(ue.max_power_w, ue)
-                rows[b, u, energy_column] = feature_of(accounts[b, u].consumed_w / usual_w)
+                typical_w = _TYPICAL_SHARE * consumed_power(ue.max_power_w, ue)
+                observations[b, u, energy_column] = feature_of(accounts[b, u].consumed_w / typical_w)
 
 
 class _MeanTotals(Totals):
-    """Judges each UE by its account at the end of the episode."""
+    """Scores each UE by its running totals at the end of the episode."""
 
     def __init__(self, settings: RewardSettings) -> None:
         self._settings = settings
@@ -143,7 +143,7 @@ class _MeanTotals(Totals):
 
 
 class EpisodeAverage(Part):
-    """Each UE's totals so far. A step pays the change in its term of the score, which starts from 0."""
+    """Each UE's running totals. A step's reward is the change in the UE's score, which starts from 0."""
 
     setting = "average"
     marker = RATE_SO_FAR
@@ -175,15 +175,15 @@ class EpisodeAverage(Part):
         return self.copy_with(accounts=accounts)
 
     def _check_steady(self, constraints: Constraints) -> None:
-        """Refuse a minimum rate or a weight that is not that of the episode's first step."""
+        """Raise if a minimum rate or a weight has changed since the episode's first step."""
         for name in ("weight", "min_rate"):
             first = self.accounts[name]
             now = getattr(constraints, name)
             for drop, ue in np.argwhere((now != first) & (self.accounts["step"] > 0))[:1]:
                 raise InputError(
-                    f'average="episode" judges a whole episode by one {name}, but the dynamics changed that '
-                    f"of {self._names[ue]} from {first[drop, ue]:g} to {now[drop, ue]:g}; keep it for the "
-                    'episode, or use average="step".'
+                    f'average="episode" needs a constant {name}, but the dynamics changed the {name} of '
+                    f"{self._names[ue]} from {first[drop, ue]:g} to {now[drop, ue]:g}. Keep it constant "
+                    'during an episode, or use average="step".'
                 )
 
     def advanced(self, before: State, move: StepResult, info: Info, advance: bool) -> Self:
@@ -193,10 +193,10 @@ class EpisodeAverage(Part):
         consumed_w = info["energy_j"] / self._step_s if "energy_j" in info else _EMPTY
         shape = self.accounts.shape
         after = blank_like(self.accounts)
-        out = new_tuple(_Paid, (empty(shape), empty(shape), empty(shape, _BOOL), empty(shape)))
+        out = new_tuple(_StepOutputs, (empty(shape), empty(shape), empty(shape, _BOOL), empty(shape)))
         excess = excess_by_ue(self._network, move.interference_noise_w) if self._is_guarded else _EMPTY
         step = self._network.ues, constraints, move.rate, move.powers_w, consumed_w, excess
-        _book(shape[0], 20 * shape[1], self._settings, self.length, *step, self.accounts, after, out)
+        _add_step(shape[0], 20 * shape[1], self._settings, self.length, *step, self.accounts, after, out)
         info["rewards"], info["cost"], info["qos_met"], info["rate_so_far"] = out
         return (
             self.copy_with(accounts=after, _checked=(constraints.min_rate, constraints.weight))
@@ -206,8 +206,8 @@ class EpisodeAverage(Part):
 
     def write_features(self, rows: np.ndarray, columns: Mapping[Column, int]) -> None:
         energy_column = columns.get(ENERGY_SO_FAR, 0)
-        own = columns[RATE_SO_FAR], columns[features.STEPS_TO_GO], energy_column
-        _write(len(rows), 20, self._network.ues, self.length, own, self.accounts, rows)
+        indices = columns[RATE_SO_FAR], columns[features.STEPS_TO_GO], energy_column
+        _write(len(rows), 20, self._network.ues, self.length, indices, self.accounts, rows)
 
     def shown(self) -> Info:
         energy_j = self.accounts["consumed_w"] * (self.length * self._step_s)
@@ -220,19 +220,19 @@ class EpisodeAverage(Part):
         return _MeanTotals(self._score_settings)
 
     def gauge(self, index: int) -> Gauge:
-        own = self.accounts[index]
-        is_met = meets_qos(own["rate"], own["min_rate"])
-        owed = np.where(is_met, 0.0, own["min_rate"] - own["rate"])
+        accounts = self.accounts[index]
+        is_met = meets_qos(accounts["rate"], accounts["min_rate"])
+        owed = np.where(is_met, 0.0, accounts["min_rate"] - accounts["rate"])
         texts = [
             f"mean rate so far {rate:.3f}, {lack:.3f} owed"
-            for rate, lack in zip(own["rate"], owed, strict=True)
+            for rate, lack in zip(accounts["rate"], owed, strict=True)
         ]
-        so_far = Gauge("so far (bit/s/Hz)", own["rate"], max(1.0, np.ceil(own["rate"].max())), [])
+        so_far = Gauge("so far (bit/s/Hz)", accounts["rate"], max(1.0, np.ceil(accounts["rate"].max())), [])
         return Gauge(
             "owed (bit/s/Hz)",
             owed,
-            own["min_rate"].max() or 1.0,
+            accounts["min_rate"].max() or 1.0,
             texts,
             so_far,
-            is_met & (own["excess"] == 0),
+            is_met & (accounts["excess"] == 0),
         )

@@ -36,7 +36,7 @@ _SUCCESSORS = {
 _INTERFERENCE = "interference_feature"
 # Hyperparameters that an agent needs in order to run, with the values that held before they were added.
 _ADDED_HYPERPARAMETERS: dict[str, Data] = {"gnn": {"passes": 1}, "rloo": {"in_watts": False}}
-# The blur with which a `gnn` run on the hinge loss of 0.4.0 and earlier continues on the score.
+# Up to 0.4.0, `gnn` trained on a hinge loss. Such a run resumes on the score, with this smoothing.
 _GNN_BLUR = 0.03
 # Up to 0.4.0, a user's metric could take these names. The report then left its own value out...
 _OMITTED_KEYS = ("starved", "qos_required", "method", "train_steps", "tuned_settings")
@@ -61,13 +61,13 @@ def migrate_cell(config: Mapping[str, Any]) -> Data:
     """Add the missing fields to a whole `CellConfig.to_dict()`. A partial dict is returned as it is."""
     if not config.keys() >= _FIRST_CELL_FIELDS:
         return dict(config)
-    cell = DEFAULT_SCENARIO.config.to_dict() | dict(config)
+    fields = DEFAULT_SCENARIO.config.to_dict() | dict(config)
     if "frozen_shadowing" in config:
-        return cell
+        return fields
     # Up to 0.4.0, shadowing moved only if it had a decorrelation distance.
-    named = {name: None if _is_code(value) else value for name, value in cell.items()}
-    would_move = _has_motion(cell) and shadowing_distance_of(SimpleNamespace(**named)) is not None
-    return cell | {"frozen_shadowing": would_move and cell["shadowing_distance_m"] is None}
+    named = {name: None if _is_code(value) else value for name, value in fields.items()}
+    would_move = _has_motion(fields) and shadowing_distance_of(SimpleNamespace(**named)) is not None
+    return fields | {"frozen_shadowing": would_move and fields["shadowing_distance_m"] is None}
 
 
 def _with_all_settings(data: Data) -> Data:
@@ -77,7 +77,7 @@ def _with_all_settings(data: Data) -> Data:
 
 
 def _on_successor(settings: Data) -> Data:
-    """Move a run from a deleted id to its successor. It keeps the channel and objective that it learned."""
+    """Move a run from a deleted environment to its successor, keeping the run's channel and objective."""
     config = settings["config"]
     # Where a Doppler shift sets the correlation, "rayleigh" now means "jakes", as D2DUrban-v1 spells it.
     is_jakes = config["fading"] == "rayleigh" and config["fading_correlation"] is None
@@ -93,14 +93,14 @@ def _runnable(settings: Data) -> Data:
 
 
 def _with_objective(game: Data, objective: str) -> Data:
-    """Return the game with another objective. Prices that were at their defaults follow the objective."""
+    """Return the game with another objective. Penalties and scales at their defaults get the new defaults."""
     old, new = (
         {
-            "miss_price": usual.miss_price,
-            "reward_scale": usual.reward_scale,
-            "qos_penalty": usual.reward_scale * usual.miss_price,
+            "miss_price": defaults.miss_price,
+            "reward_scale": defaults.reward_scale,
+            "qos_penalty": defaults.reward_scale * defaults.miss_price,
         }
-        for usual in (OBJECTIVES[game["objective"]], OBJECTIVES[objective])
+        for defaults in (OBJECTIVES[game["objective"]], OBJECTIVES[objective])
     )
     return game | {"objective": objective} | {name: new[name] for name in old if game[name] == old[name]}
 
@@ -126,7 +126,7 @@ def migrate_agent(meta: Data) -> Data:
     """Return the metadata of an `agent.npz`.
 
     The game keeps its objective even if the recipe had another one, since the agent's observation of harm is
-    in the units of the game's.
+    in the units of the game's objective.
     """
     settings = _runnable(meta["settings"])
     objective = settings["game"]["objective"]
@@ -187,12 +187,12 @@ def _changed_model(report: Data) -> str:
     if is_drawn and has_doppler and not keeps_fading:
         return "its fading did not follow Jakes' model"
     if config["max_interference_w"] is not None:
-        return "its score did not price max_interference_w"
+        return "its score had no penalty for exceeding max_interference_w"
     fades = config["fading"] != "none" and (has_doppler or config["fading_correlation"] not in (None, 1))
     moves = fades or _has_motion(config) if is_drawn else report["gains_read"]["steps"] > 1
     was_as_heard = not config["csi_error_db"] and (config["csi_delay_steps"] == 1 or not moves)
     if report["game"][_INTERFERENCE] != "heard" and not was_as_heard:
-        return "its UEs observed interference that they had not yet heard"
+        return "its UEs observed interference that they could not yet have measured"
     return ""
 
 
@@ -217,10 +217,10 @@ def _earlier_metrics(report: Data) -> str:
 
 
 def migrate_report(report: Data) -> Data:
-    """Return the values of a result file. A row keeps only the keys that its release measured.
+    """Return the values of a result file. Each row keeps only the keys that its release measured.
 
-    The key `unpaired` gives any reason why it cannot be paired with other reports or verified. The key
-    `outdated`, which each row's `source` repeats, says which metrics had another definition.
+    The key `unpaired` gives the reason, if any, why the report cannot be paired with others or verified. The
+    key `outdated` says which metrics had another definition, and is repeated in each row's `source`.
     """
     if has_episodes(report) and _INTERFERENCE not in report["game"]:
         return _with_all_settings(report)

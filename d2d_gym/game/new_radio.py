@@ -1,4 +1,4 @@
-"""The parts of `link="nr"`: each link's blocks, retries and offset, and the back-off that an agent picks."""
+"""The parts for `link="nr"`: each link's HARQ state and SINR offset, and the back-off that agents choose."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -56,37 +56,37 @@ def _feature_of_sinr(sinr: float) -> float:
 def _write_links(
     start: int,
     stop: int,
-    places: np.ndarray,
+    link_specs: np.ndarray,
     table: np.ndarray,
     first: int,
     links: np.ndarray,
-    rows: np.ndarray,
+    observations: np.ndarray,
 ) -> None:
-    """Fill four blocks of K features from the column `first`. They are 0 on entry."""
-    channels = len(places)
+    """Write four groups of K features, starting at column `first`. They must be 0 on entry."""
+    channels = len(link_specs)
     for b in range(start, stop):
-        for j, place in enumerate(places.flat):
+        for j, spec in enumerate(link_specs.flat):
             link = links[b, j]
-            row = rows[b, unsigned(place.owner)]
-            column = first + place.channel
-            row[unsigned(column)] = link.offset_db / MAX_SHIFT_DB
+            observation = observations[b, unsigned(spec.owner)]
+            column = first + spec.channel
+            observation[unsigned(column)] = link.offset_db / MAX_SHIFT_DB
             if link.tries:
-                row[column + channels] = link.tries / _TRIES_PER_FEATURE
-                row[column + 2 * channels] = _feature_of_sinr(table[link.mcs].threshold)
-                row[column + 3 * channels] = _feature_of_sinr(link.combined_sinr)
+                observation[column + channels] = link.tries / _TRIES_PER_FEATURE
+                observation[column + 2 * channels] = _feature_of_sinr(table[link.mcs].threshold)
+                observation[column + 3 * channels] = _feature_of_sinr(link.combined_sinr)
 
 
 @over_batch
 @no_alloc
-def _write_back_off(start: int, stop: int, first: int, values: np.ndarray, rows: np.ndarray) -> None:
+def _write_back_off(start: int, stop: int, first: int, values: np.ndarray, observations: np.ndarray) -> None:
     for b in range(start, stop):
         for u in range(values.shape[1]):
             for k in range(values.shape[2]):
-                rows[b, u, unsigned(first + k)] = values[b, u, k]
+                observations[b, u, unsigned(first + k)] = values[b, u, k]
 
 
 class _FirstTries(Totals):
-    """Counts each episode's first tries, and those that failed."""
+    """Counts each episode's first transmissions, and how many of them failed."""
 
     def __init__(self) -> None:
         self._made: Any = 0
@@ -118,8 +118,8 @@ class NewRadio(LinkModel):
         rules = scenario.rules
         if config.bandwidth_hz is None:
             raise InputError(
-                'link="nr" needs the bandwidth of a channel to size its blocks; set bandwidth_hz, such as '
-                "180e3 for one resource block."
+                'link="nr" needs the bandwidth of a channel to size its blocks. Set bandwidth_hz, for '
+                "example to 180e3 for one resource block."
             )
         symbols = data_symbols(config.bandwidth_hz, config.step_duration_s)
         self.layer = LinkLayer(
@@ -162,8 +162,10 @@ class NewRadio(LinkModel):
         return self.copy_with(links=after)
 
     def write_features(self, rows: np.ndarray, columns: Mapping[Column, int]) -> None:
-        places = self._network.links
-        _write_links(len(rows), 20 * places.size, places, self.layer.table, columns[OFFSET], self.links, rows)
+        link_specs = self._network.links
+        _write_links(
+            len(rows), 20 * link_specs.size, link_specs, self.layer.table, columns[OFFSET], self.links, rows
+        )
 
     def _per_link(self) -> np.ndarray:
         return self.links.reshape(-1, *self._network.links.shape)
@@ -209,12 +211,12 @@ class _BackOffControls(Controls):
 class BackOffActions(ControlledActions):
     """Continuous actions, with a back-off for each channel after each UE's powers."""
 
-    def unsorted(self, own: np.ndarray, order: np.ndarray) -> np.ndarray:
-        return np.hstack([self.powers.unsorted(half, order) for half in np.hsplit(own, 2)])
+    def unsorted(self, actions: np.ndarray, order: np.ndarray) -> np.ndarray:
+        return np.hstack([self.powers.unsorted(half, order) for half in np.hsplit(actions, 2)])
 
 
 class BackOff(Decisions):
-    """The back-off that each agent last chose on each channel, as a share of 20 dB."""
+    """The back-off that each agent last chose on each channel, as a fraction of 20 dB."""
 
     setting = "link_adaptation"
     marker = BACK_OFF

@@ -1,4 +1,4 @@
-"""The objectives: what a UE's rate and EE are worth, and what a missed QoS costs."""
+"""The objectives: a UE's utility as a function of its rate and EE, and the penalty for an outage."""
 
 from typing import NamedTuple
 
@@ -10,9 +10,9 @@ from d2d_gym.support.elementary import log, log1p
 from d2d_gym.support.jit import inline, no_alloc, over_batch
 
 SUM_EE, FAIR, SUM_RATE, LOG_RATE = range(4)
-# In bit/s/Hz. It keeps the log of a rate finite, and a UE with less is starved.
+# In bit/s/Hz. It keeps the log of a rate finite. A UE with a lower rate counts as starved.
 LEAST_RATE = 0.01
-# A present power limit below this share of the UE's own is the rounding error of an empty battery.
+# A power limit below this fraction of the UE's maximum is only the rounding error of an empty battery.
 RESIDUE = 1e-9
 
 
@@ -29,15 +29,15 @@ OBJECTIVES = {
     "sum_rate": Objective(SUM_RATE, 10.0, 0.3),
     "fair": Objective(FAIR, 3.0, 1.0),
     "log_rate": Objective(LOG_RATE, 10.0, 1.0),
-    # `game/utility.py` pays for it. Rules plan for it as for the sum rate, with a price on power.
+    # `game/utility.py` computes this reward. Classical rules treat it as the sum rate with a price on power.
     "network_ee": Objective(SUM_RATE, 30.0, 0.1),
 }
 
 
 class RewardSettings(NamedTuple):
-    """How a UE is paid: `scale` times its utility under the `objective`, or a `penalty` without QoS.
+    """The reward is `scale` times the `objective`'s utility, or -`penalty` * (1 + shortfall) in an outage.
 
-    With a scale of 1 and `miss_price` as the penalty, the reward is the UE's term of the score.
+    With a scale of 1 and `miss_price` as the penalty, the reward is the UE's contribution to the score.
     """
 
     scale: float
@@ -46,9 +46,9 @@ class RewardSettings(NamedTuple):
 
 
 class Constraints(NamedTuple):
-    """What holds for each UE in one step: its limit, its minimum rate and its weight. All are (B, U).
+    """Each UE's power limit, minimum rate and weight in one step. All have shape (B, U).
 
-    A UE of weight 0 is absent, and its other two terms are 0. The arrays are never written to.
+    A UE of weight 0 is absent, and its power limit and minimum rate are 0. The arrays are never modified.
     """
 
     max_power_w: np.ndarray
@@ -57,13 +57,13 @@ class Constraints(NamedTuple):
 
 
 def default_constraints(network: Network, count: int) -> Constraints:
-    """Return the terms that the cell itself sets, for `count` drops."""
+    """Return the constraints that the scenario's settings give, for `count` drops."""
     return Constraints(*(np.tile(network.ues[name], (count, 1)) for name in Constraints._fields))
 
 
 @inline
 def utility(objective: int, rate: float, ee: float) -> float:
-    """Return what a UE's rate and EE are worth: its EE, its rate, ln(1 + EE) or ln(0.01 + rate)."""
+    """Return a UE's utility under the objective: its EE, its rate, ln(1 + EE) or ln(0.01 + rate)."""
     if objective == SUM_EE:
         return ee
     if objective == LOG_RATE:
@@ -79,7 +79,7 @@ def counts_energy(objective: int) -> bool:
 
 @inline
 def rate_per_utility(objective: int, rate: float, consumed_w: float) -> float:
-    """Return the extra rate that one more unit of utility takes, at the same power. It has no branches."""
+    """Return the extra rate needed per unit of utility at constant power. The code has no branches."""
     is_log = (objective == FAIR) | (objective == LOG_RATE)
     constant = (objective == SUM_RATE) + LEAST_RATE * (objective == LOG_RATE)
     return consumed_w * counts_energy(objective) + rate * is_log + constant

@@ -29,7 +29,7 @@ _LINEAR_RANGE = 0.5
 
 
 def _estimated_rate(network: Network, sinr: np.ndarray, is_nr: bool) -> np.ndarray:
-    """Return a smooth rate for each SINR. NR's has its overhead, an SINR gap and a ceiling."""
+    """Return a smooth rate estimate for each SINR. For NR it includes overhead, an SINR gap and a cap."""
     sinr = np.minimum(sinr, network.ues["max_sinr"][0])
     return 0.8 * np.log2(1 + sinr / (3 + sinr / 100)) if is_nr else np.log2(1 + sinr)
 
@@ -37,11 +37,11 @@ def _estimated_rate(network: Network, sinr: np.ndarray, is_nr: bool) -> np.ndarr
 def _harm(
     network: Network, gains: np.ndarray, move: StepResult, worth: np.ndarray, is_nr: bool
 ) -> np.ndarray:
-    """Return the worth of the rate that each UE's interference takes from the others, shape (B, U)."""
+    """Return the rate that each UE's interference costs the others, weighted by `worth`. Shape (B, U)."""
     caused_w = move.powers_w[..., None] * gains * (1 - np.eye(gains.shape[-1]))
-    heard_w = move.interference_noise_w[:, :, None]
+    received_w = move.interference_noise_w[:, :, None]
     sinr = move.sinr[:, :, None]
-    relieved = sinr * heard_w / np.maximum(heard_w - caused_w, network.noise_w)
+    relieved = sinr * received_w / np.maximum(received_w - caused_w, network.noise_w)
     lost = _estimated_rate(network, relieved, is_nr) - _estimated_rate(network, sinr, is_nr)
     return network.by_ue((lost * worth[:, network.links["owner"]][:, :, None]).sum(axis=-1)).sum(axis=-1)
 
@@ -54,7 +54,7 @@ def paced_rewards(
     move: StepResult,
     info: Info,
 ) -> np.ndarray:
-    """Return each UE's rate, less the worth of its energy and of its harm in the same unit. Shape (B, U)."""
+    """Return each UE's rate minus the costs of its energy and its harm, converted to rate. Shape (B, U)."""
     part: Any = next(part for part in before.parts if isinstance(part, EpisodeAverage))
     constraints = before.constraints
     steps = before.steps[:, None]
@@ -64,7 +64,7 @@ def paced_rewards(
     mean_rate: Any = (rate_sum + info["rate"]) / (steps + 1)
     mean_w: Any = (part.length * part.accounts["consumed_w"] + consumed_w) / (steps + 1)
 
-    # What one more bit/s/Hz is worth to a UE: for its utility, and for its QoS.
+    # The marginal value of one more bit/s/Hz, for a UE's utility and for its QoS.
     rate_needed = np.asarray(rate_per_utility(settings.objective, mean_rate, mean_w))
     for_utility = ratio_or(settings.scale * constraints.weight, rate_needed, 0.0)
     lag = np.clip(steps_behind(steps, rate_sum, constraints.min_rate), 0, _MOST_STEPS_BEHIND)

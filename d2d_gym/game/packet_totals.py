@@ -15,7 +15,7 @@ from d2d_gym.radio.network import Network
 
 
 class PacketTotals(Totals):
-    """Counts each UE's packets and energy. A fixed UE has no queue, and keeps its means over steps."""
+    """Counts each UE's packets and energy. A fixed UE has no queue, and is scored by its per-step means."""
 
     def __init__(self, network: Network, model: TrafficModel, miss_price: float) -> None:
         self._network = network
@@ -36,8 +36,8 @@ class PacketTotals(Totals):
         self._late += info["dropped_packets"] * (constraints.weight > 0)
         if "interference_w" in info:
             pairs = constraints.weight.shape[1] - info["interference_w"].shape[1]
-            heard_w = np.pad(info["interference_w"], ((0, 0), (pairs, 0)))
-            excess = excess_of(self._network.ues["threshold_w"], heard_w) * (constraints.weight > 0)
+            interference_w = np.pad(info["interference_w"], ((0, 0), (pairs, 0)))
+            excess = excess_of(self._network.ues["threshold_w"], interference_w) * (constraints.weight > 0)
             self._steps_over += excess > 0
             self._excess += constraints.weight * (1 + excess) * (excess > 0)
 
@@ -47,7 +47,7 @@ class PacketTotals(Totals):
         earned = part.queues["utility"] - self._miss_price * part.queues["lateness"]
         # A packet that expires while its UE is absent has a weight of 0, and still counts in the divisor.
         ended = np.sum(self._counts, axis=0)[1:].sum(axis=0)
-        # A packet meets its QoS if it is on time, in the share of steps that keep any threshold.
+        # On-time packets meet the QoS, scaled by the fraction of steps within the interference threshold.
         self._met = self._delivered * (1 - ratio_or(self._steps_over, steps, 0.0))
         self._means = means
         queued = {
@@ -56,42 +56,43 @@ class PacketTotals(Totals):
             "score": ratio_or(earned, ended, 0.0) - self._miss_price * self._excess / len(self._counts),
             "qos_met": ratio_or(self._met, self._delivered + self._late, 1.0),
         }
-        found = {
-            name: np.where(self._network.ues["is_fixed"], means[name], own) for name, own in queued.items()
+        results = {
+            name: np.where(self._network.ues["is_fixed"], means[name], values)
+            for name, values in queued.items()
         }
-        return found | {"consumed_w": ratio_or(self._energy_j, steps * model.step_s, 0.0)}
+        return results | {"consumed_w": ratio_or(self._energy_j, steps * model.step_s, 0.0)}
 
     def _delays(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the drop and the delay in steps of each delivered packet. Queues are first in, first out."""
+        """Return the drop index and the delay in steps of each delivered packet. Queues are FIFO."""
         arrived, delivered, dropped = np.stack(self._counts, axis=-1)
         _, ues, steps = arrived.shape
-        came = np.arange(arrived.size).repeat(arrived.ravel())
-        # Within a step, deliveries come before drops.
+        arrival = np.arange(arrived.size).repeat(arrived.ravel())
+        # Within a step, packets are delivered before late ones are dropped.
         ended = np.stack([delivered, dropped], -1).ravel()
-        left, late = np.divmod(np.arange(2 * arrived.size).repeat(ended), 2)
-        return came[late == 0] // (ues * steps), (left - came + 1)[late == 0]
+        departure, late = np.divmod(np.arange(2 * arrived.size).repeat(ended), 2)
+        return arrival[late == 0] // (ues * steps), (departure - arrival + 1)[late == 0]
 
     def _share(self, good: np.ndarray, ues: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the share of the packets of `ues` that are `good` (B, U), and the number of packets."""
+        """Return the fraction of the packets of `ues` that `good` (B, U) counts, and the total number."""
         packets = (self._delivered + self._late)[:, ues].sum(axis=1)
         return ratio_or(good[:, ues].sum(axis=1), packets, 1.0), packets
 
     def per_episode(self, groups: Mapping[str, np.ndarray]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         is_fixed = self._network.ues["is_fixed"]
         agents = self._network.agents
-        found = {
+        metrics = {
             f"{group}_qos": self._share(self._met, ues)
             for group, ues in groups.items()
             if not is_fixed[ues[0]]
         }
-        found["on_time"] = self._share(self._delivered, agents)
+        metrics["on_time"] = self._share(self._delivered, agents)
         met, packets = self._share(self._met, agents)
         # A fixed UE that has a QoS counts as much as a UE with packets.
         missed = (1 - met) * len(agents) + self._means["missed"][:, is_fixed].sum(axis=1)
-        found["missed"] = missed / (len(agents) + self._means["has_qos"][:, is_fixed].sum(axis=1)), packets
+        metrics["missed"] = missed / (len(agents) + self._means["has_qos"][:, is_fixed].sum(axis=1)), packets
         drops, delays = self._delays()
         delivered = self._delivered.sum(axis=1)
         waited_s = np.bincount(drops, delays, len(packets)) * self._model.step_s
-        found["delay_mean_s"] = ratio_or(waited_s, delivered, 0.0), delivered
+        metrics["delay_mean_s"] = ratio_or(waited_s, delivered, 0.0), delivered
         self.delays = np.bincount(delays, minlength=len(self._counts) + 1)
-        return found
+        return metrics

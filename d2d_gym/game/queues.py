@@ -1,7 +1,7 @@
 """Queues of packets with deadlines, in compiled code.
 
-A step has three parts: packets arrive, bits are sent oldest first, and late packets are dropped. The arrivals
-of any step can be drawn again, so a queue keeps only its oldest packets, however long it is.
+In each step, packets arrive, the oldest bits are transmitted, and late packets are dropped. The arrivals of
+any step can be regenerated from the random key, so a queue stores only its oldest packets.
 """
 
 import math
@@ -14,12 +14,12 @@ from d2d_gym.radio.draws import ARRIVALS, child, uniform_at
 from d2d_gym.radio.physics import consumed_power, sent_power
 from d2d_gym.support.jit import inline, no_alloc, over_batch, record, unsigned
 
-# A UE's packets. `per_step` is their mean number, and none arrives after `closing_step`.
+# A UE's packet flow. `per_step` is the mean number of arrivals per step. None arrive after `closing_step`.
 FLOW = record(packet_bits=float, per_step=float, deadline_steps=int, closing_step=int, sleep_power_w=float)
-# A UE's queue before a step, with the `arrived` packets of that step. `batch` of its `packets` came at
-# `oldest_step`, and the first has `head_bits` left. `spent_j` has been used since the last packet ended.
-# `utility` is the sum over all packets delivered so far, and `lateness` that of 1 + the undelivered share
-# over those dropped. Both count the UE's weight.
+# A UE's queue before a step, including that step's `arrived` packets. Of the queued `packets`, `batch`
+# arrived at `oldest_step`, and the first has `head_bits` left. `spent_j` is the energy used since the last
+# packet left the queue. `utility` is summed over the delivered packets. `lateness` sums 1 + the undelivered
+# fraction over the dropped packets. Both are multiplied by the UE's weight.
 QUEUE = record(
     key=np.uint64,
     step=int,
@@ -35,7 +35,7 @@ QUEUE = record(
     utility=float,
     lateness=float,
 )
-# Rates pass through float32 actions and observations, and a packet must not miss its last bit for that.
+# Actions and observations are float32. This margin keeps rounding from costing a packet its last bit.
 ROUNDING_MARGIN = 1.0001
 # One item of an array of `FLOW` or `QUEUE`.
 Flow = Any
@@ -43,7 +43,7 @@ Queue = Any
 
 
 class TrafficModel(NamedTuple):
-    """How packets arrive in a cell. `flows` (U,) has the fields of `FLOW`."""
+    """The scenario's packet arrival process. `flows` (U,) has the fields of `FLOW`."""
 
     flows: np.ndarray
     poisson: bool
@@ -57,7 +57,7 @@ class TrafficModel(NamedTuple):
 
 
 class Served(NamedTuple):
-    """What a step did, under the names that the info gives it. All have shape (B, U)."""
+    """A step's results, named as in the info. All have shape (B, U)."""
 
     rewards: np.ndarray
     cost: np.ndarray
@@ -120,9 +120,10 @@ def _end_packet(model: TrafficModel, flow: Flow, queue: Queue) -> None:
 def _send(
     model: TrafficModel, flow: Flow, queue: Queue, sent_bits: float, energy_j: float, objective: int
 ) -> float:
-    """Send bits, and return the sum of utility over the packets delivered.
+    """Transmit bits, and return the total utility of the delivered packets.
 
-    They share the step's energy as they do its bits. A packet's bits are fixed, so its rate is worth nothing.
+    The step's energy is split among the packets in proportion to their bits. Packet sizes are fixed, so the
+    rate adds no utility.
     """
     earned = 0.0
     left_bits = sent_bits
@@ -144,7 +145,7 @@ def _send(
 @over_batch
 @no_alloc
 def begin(start: int, stop: int, model: TrafficModel, keys: np.ndarray, queues: np.ndarray) -> None:
-    """Turn `queues` (B, U) of zeros into those of the first step."""
+    """Initialise the zeroed `queues` (B, U) for the first step."""
     for b in range(start, stop):
         for u, flow in enumerate(model.flows):
             queues[b, u].key = child(child(keys[b], ARRIVALS), u)
@@ -178,9 +179,9 @@ def serve(
     after: np.ndarray,
     out: Served,
 ) -> None:
-    """Play a move on the queues `before`, shape (B, U), and fill `after` with those of the next step.
+    """Serve the queues `before`, shape (B, U), for one step, and write the next step's queues to `after`.
 
-    `out` comes with the move's own rewards, cost and QoS, which the fixed UEs keep.
+    On entry, `out` holds the full-buffer rewards, cost and QoS. The fixed UEs keep those values.
     """
     for b in range(start, stop):
         for u, flow in enumerate(model.flows):
@@ -212,7 +213,7 @@ def serve(
             out.delivered_packets[b, u] = delivered
             out.dropped_packets[b, u] = dropped
             out.energy_j[b, u] = energy_j
-            if ue.is_fixed:  # it has no queue, and always data
+            if ue.is_fixed:  # A fixed UE has no queue, and always has data.
                 out.sent_bits[b, u] = could_send_bits
             else:
                 out.rewards[b, u] = weight * (settings.scale * earned - settings.penalty * lateness)
@@ -224,7 +225,7 @@ def serve(
 
 
 def with_backlog(ues: np.ndarray, backlog_rate: np.ndarray, steps_left: np.ndarray) -> np.ndarray:
-    """Return `ues`, broadcast, with the least rate that keeps the deadline and the most there is to send."""
+    """Copy `ues`, with `min_rate` set to meet the deadline and `max_rate` capped by the backlog."""
     ues = np.broadcast_to(ues, backlog_rate.shape).copy()
     ues["min_rate"] = backlog_rate * ROUNDING_MARGIN / np.maximum(steps_left, 1)
     ues["max_rate"] = np.minimum(ues["max_rate"], backlog_rate * ROUNDING_MARGIN)

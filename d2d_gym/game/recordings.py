@@ -1,4 +1,4 @@
-"""A caller's gains as episodes: to score on, to start an episode from, or to draw training drops from."""
+"""A user's channel gains as episodes, for evaluation, for `reset` and for training."""
 
 import hashlib
 import warnings
@@ -19,22 +19,24 @@ from d2d_gym.support.errors import InputError, brief, check_float, check_int, un
 
 HELD_OUT = 0.2
 FORM_KEYS = tuple(Form.__annotations__)
-# The keywords that go with `gains` wherever drops are drawn from them.
+# The keywords that accompany `gains` wherever drops are sampled from them.
 DATASET_KEYS = (*FORM_KEYS, "replay", "held_out")
-# Fingerprints agree this closely whatever the unit or precision in which a drop was saved.
+# Two fingerprints of one drop agree within this distance, whatever unit or precision it was saved in.
 _SAME_DROP = 2e-5
-# So many gains, of a caller's and of the scoring drops, are searched for a drop that they share.
+# The number of gain values to compare when checking whether a user's gains include scoring drops.
 _SEARCHED_GAINS = 2**17
 
 
 def source_in(keywords: Mapping[str, Any]) -> GainSource | None:
-    """Return the source of `keywords["gains"]` in the form that the other keywords give, or None."""
+    """Return a source for `keywords["gains"]`, in the format that the other keywords describe, or None."""
     form: Any = {key: keywords.get(key) for key in FORM_KEYS}
     if keywords.get("gains") is not None:
         return GainSource(keywords["gains"], **form)
     for key in DATASET_KEYS:
         if keywords.get(key) is not None and keywords[key] is not False:
-            raise InputError(f"{key} is {brief(keywords[key])}, but it only describes gains; give gains too.")
+            raise InputError(
+                f"{key} is {brief(keywords[key])}, but it only applies to gains. Pass gains too."
+            )
     return None
 
 
@@ -54,15 +56,15 @@ class DropFingerprints(NamedTuple):
     validated: np.ndarray
 
     def among(self, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return which episodes of `gains` (B, steps, K, L, L) it trained on, and which validated it."""
+        """Return masks of the episodes in `gains` (B, steps, K, L, L) used for training and validation."""
         from scipy.spatial import KDTree
 
         fingerprints = fingerprints_of(gains.reshape(-1, *gains.shape[2:]))
 
-        def holds(own: np.ndarray) -> np.ndarray:
-            if not len(own):
+        def holds(known: np.ndarray) -> np.ndarray:
+            if not len(known):
                 return np.zeros(len(gains), bool)
-            distances = KDTree(np.unique(own, axis=0)).query(fingerprints)[0]
+            distances = KDTree(np.unique(known, axis=0)).query(fingerprints)[0]
             return (distances.reshape(len(gains), -1) < _SAME_DROP).any(axis=1)
 
         return holds(self.trained), holds(self.validated)
@@ -70,7 +72,7 @@ class DropFingerprints(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """A caller's gains as `episodes` (B, 1 or steps, K, L, L). They are some of the `total` in `name`.
+    """A user's gains as `episodes` (B, 1 or steps, K, L, L), out of `total` episodes in the source `name`.
 
     Attributes:
         left_out: the number of episodes that are not scored, because a policy was trained on them.
@@ -109,13 +111,13 @@ def record(
     with source.named():
         if in_steps and lead[0] % length:
             raise InputError(
-                f"gains has {lead[0]} steps, not a whole number of episodes of {length}; trim it, or "
-                f"set episode_length={lead[0]}."
+                f"gains has {lead[0]} steps, which is not a whole number of episodes of {length} steps. "
+                f"Trim it, or set episode_length={lead[0]}."
             )
         if len(lead) > 2 or (len(lead) == 2 and lead[1] != length and not (source.axes and lead[1] == 1)):
             raise InputError(
-                f"gains has shape {shape}; before {config.gains_shape} it needs the axis (episodes,), or "
-                f"(episodes, steps) with steps equal to episode_length, now {length}."
+                f"gains has shape {shape}. The axes before {config.gains_shape} must be (episodes,) or "
+                f"(episodes, steps), where steps equals episode_length (currently {length})."
             )
     total, steps = (lead[0] // length, length) if in_steps else (*lead, 1, 1)[:2]
     count = total if count is None else check_int("episodes", count, 1, total)
@@ -126,8 +128,8 @@ def record(
 
 
 def _has_scoring_drops(episodes: np.ndarray, config: CellConfig) -> bool:
-    """Whether the first `episodes` hold one of the cell's first scoring drops of seed 0."""
-    # A user's function may have a state, which a trial would disturb. Without fading, drops may repeat.
+    """Whether the first `episodes` include any of the scenario's first scoring drops for seed 0."""
+    # Drawing drops would disturb a user's stateful function. Without fading, drops may repeat anyway.
     if config.fading == "none" or any(callable(value) for value in vars(config).values()):
         return False
     count = int(np.clip(_SEARCHED_GAINS // episodes[0, 0].size, 1, 1000))
@@ -137,24 +139,27 @@ def _has_scoring_drops(episodes: np.ndarray, config: CellConfig) -> bool:
 
 
 def from_options(
-    options: Mapping[str, Any] | None, config: CellConfig, length: int, cells: int | None
+    options: Mapping[str, Any] | None, config: CellConfig, length: int, num_envs: int | None
 ) -> np.ndarray | None:
-    """Return a copy of the gains in `reset`'s options, (B, 1 or steps, K, L, L). `cells` is B or None."""
+    """Return a copy of the gains in the options of `reset`, shape (B, 1 or steps, K, L, L).
+
+    `num_envs` is B for a batched environment, and None for a single one.
+    """
     for name in options or ():
         if name not in ("gains", *FORM_KEYS, "options"):  # PettingZoo's API test passes "options"
             warnings.warn(unknown("reset option", name, ["gains", *FORM_KEYS]), stacklevel=3)
     source = source_in({key: options.get(key) for key in ("gains", *FORM_KEYS)}) if options else None
     if source is None:
         return None
-    steps_first = cells is None if source.lead_names is None else "drop" not in source.lead_names
+    steps_first = num_envs is None if source.lead_names is None else "drop" not in source.lead_names
     lead = (1, *source.lead) if steps_first else source.lead
-    count = cells or 1
+    count = num_envs or 1
     gains = source.read(config, length + 1 if steps_first else count)
     if len(lead) > 2 or (*lead, 1)[0] not in (1, count) or (len(lead) == 2 and lead[1] < length):
-        each = "" if cells is None else f" for each of the {cells} cells"
+        each = "" if num_envs is None else f" for each of the {num_envs} environments"
         raise InputError(
             f"gains has shape {(*source.lead, *source.drop_shape)}; give one drop of shape "
-            f"{config.gains_shape}{each}, or a sequence of at least episode_length={length} of them."
+            f"{config.gains_shape}{each}, or a sequence of at least episode_length={length} drops."
         )
     source.check_link_order(gains, config)
     sequence = gains.reshape((*lead, 1)[0], -1, *config.gains_shape)[:, : length + 1]
@@ -163,7 +168,7 @@ def from_options(
 
 @dataclass(frozen=True, eq=False)
 class GainDataset:
-    """A recording to train on. The episodes after `training` are held out. `keywords` read it again."""
+    """A recording to train on. Episodes after `training` are held out. `keywords` can load it again."""
 
     recording: Recording
     training: np.ndarray
@@ -179,20 +184,20 @@ class GainDataset:
         recording = record(source, config, length, replay)
         if source.path is None:  # the caller may go on to change the array
             recording = replace(recording, episodes=recording.episodes.copy())
-        again = {"gains": source.path, "axes": source.axes and ",".join(source.axes)}
-        again |= {"variable": source.variable, "unit": source.unit}
-        # The last ones, since neighbours in a measurement are alike.
+        reload = {"gains": source.path, "axes": source.axes and ",".join(source.axes)}
+        reload |= {"variable": source.variable, "unit": source.unit}
+        # Hold out the last episodes rather than random ones, since consecutive measurements are correlated.
         kept = recording.total - int(recording.total * share + 1e-9)
         if (source.path and is_trace(source.path)) or _has_scoring_drops(recording.episodes[:kept], config):
             raise InputError(
-                f"The gains of {recording.name} are scoring drops, as a trace holds them, so a score after "
-                "training on them would be too high. Draw others with d2d_gym.sample_gains, and label those "
-                "with d2d_gym.solve."
+                f"The gains of {recording.name} are scoring drops, such as those in an evaluation trace. "
+                "Training on them would inflate the score. Draw training drops with d2d_gym.sample_gains, "
+                "and label them with d2d_gym.solve if you need labels."
             )
-        return cls(recording, recording.episodes[:kept], again | {"replay": replay, "held_out": share})
+        return cls(recording, recording.episodes[:kept], reload | {"replay": replay, "held_out": share})
 
     def indices_for(self, keys: np.ndarray) -> np.ndarray:
-        """Return the training episode that each drop's key picks."""
+        """Return the index of the training episode for each drop's random key."""
         return keys % np.uint64(len(self.training))
 
     @property

@@ -1,4 +1,4 @@
-"""`register`: an id for a user's own cell."""
+"""Register an environment id for a user's own scenario."""
 
 import re
 from typing import Any
@@ -14,13 +14,14 @@ _ID = re.compile(r"([\w-]+/)?[\w.-]+")
 
 @takes_settings
 def register(id: str, base: str = DEFAULT, **settings: Any) -> None:
-    """Register an id for your own cell. It then works wherever ours do.
+    """Register an environment id for your own scenario. The id then works wherever a built-in id does.
 
-    Call this at the top of a module. The command line and worker processes then find it as `module:Id`.
+    Call this at the top level of a module, so that the command line and worker processes can find the
+    environment as `module:Id`.
 
     Args:
-        id: the new id, such as "Road-v0". Registering it again replaces it.
-        base: the id whose settings are the defaults.
+        id: the new environment id, such as "Road-v0". Registering an id again replaces it.
+        base: the id of the environment that provides the default settings.
         settings: any keyword of `gym.make`, such as `placement`, `mobility` or `path_loss`.
 
     Example:
@@ -30,15 +31,15 @@ def register(id: str, base: str = DEFAULT, **settings: Any) -> None:
     """
     if not isinstance(id, str) or not _ID.fullmatch(id):
         raise InputError(f'The id is {brief(id)}; use letters, digits and a version, as in "MyCell-v0".')
-    is_ours = id.lower() in (name.lower() for name in (*SCENARIOS, SOLO))
-    if is_ours or (id in gym.registry and registered_id(id) is None):
-        raise InputError(f"The id {id} is taken, and its scores would change their meaning; choose another.")
-    shown = {"render_mode": settings.pop("render_mode")} if "render_mode" in settings else {}
-    found = derived_id(id, find_id(base), settings)
-    before = gym.registry.pop(id, None)
+    is_built_in = id.lower() in (name.lower() for name in (*SCENARIOS, SOLO))
+    if is_built_in or (id in gym.registry and registered_id(id) is None):
+        raise InputError(f"The id {id} is taken by a built-in or third-party environment. Choose another id.")
+    rendering = {"render_mode": settings.pop("render_mode")} if "render_mode" in settings else {}
+    env_id = derived_id(id, find_id(base), settings)
+    previous = gym.registry.pop(id, None)
     try:
-        keywords = {"scenario": found.copy_with(solo=None), **(found.solo or {}), **shown}
-        tell_gymnasium(id, found.solo is not None, keywords)
+        keywords = {"scenario": env_id.copy_with(solo=None), **(env_id.solo or {}), **rendering}
+        tell_gymnasium(id, env_id.solo is not None, keywords)
     except gym.error.Error as error:
-        gym.registry.update({id: before} if before else {})
-        raise InputError(f"Gymnasium refuses the id {id}: {error}") from None
+        gym.registry.update({id: previous} if previous else {})
+        raise InputError(f"Gymnasium rejected the id {id}: {error}") from None

@@ -1,4 +1,4 @@
-"""Per-UE rewards. Each starts from the default one, which the move and the parts have put in the info."""
+"""Per-UE rewards. Each starts from the default reward, which the step and the parts have put in the info."""
 
 from collections.abc import Callable
 from functools import partial
@@ -38,13 +38,13 @@ class Reward:
         self._settings = settings
 
     def compute(self, before: State, move: StepResult, info: Info) -> np.ndarray:
-        """Return the rewards (B, U) of one move from the state `before`."""
+        """Return the rewards (B, U) for one step from the state `before`."""
         return info["rewards"]
 
 
 class _Rate(Reward):
     def compute(self, before: State, move: StepResult, info: Info) -> np.ndarray:
-        if "rate_so_far" in info:  # the episode's average has already paid for the rate
+        if "rate_so_far" in info:  # average="episode" has already rewarded the rate.
             return info["rewards"]
         return np.where(
             info["qos_met"], self._settings.scale * before.constraints.weight * info["rate"], info["rewards"]
@@ -87,16 +87,16 @@ def _relieve(
     for k in range(ue.first_channel, ue.end_channel):
         for r in range(powers_w.shape[1] if powers_w[k, t] > 0.0 else 0):
             if r != ue.link:
-                quiet_w = move.interference_noise_w[b, k, r] - powers_w[k, t] * gains[b, k, t, r]
+                remaining_w = move.interference_noise_w[b, k, r] - powers_w[k, t] * gains[b, k, t, r]
                 without = rate(
-                    capped_sinr(powers_w[k, r], gains[b, k, r, r], max(quiet_w, network.noise_w), ue)
+                    capped_sinr(powers_w[k, r], gains[b, k, r, r], max(remaining_w, network.noise_w), ue)
                 )
                 relief[network.links[k, r].owner] += without - move.link_rate[b, k, r]
 
 
 @kernel
 def rate_relief(network: Network, gains: np.ndarray, move: StepResult, first: int, end: int) -> np.ndarray:
-    """Return the rate that each UE gains if one of the A UEs `first` to `end` is silent: (B, A, U)."""
+    """Return the rate that each UE gains if one of the A UEs `first` to `end` is silent. Shape (B, A, U)."""
     relief = np.empty((len(gains), end - first, len(network.ues)))
     for b in range(len(gains)):
         for u in range(first, end):
@@ -105,7 +105,7 @@ def rate_relief(network: Network, gains: np.ndarray, move: StepResult, first: in
 
 
 @inline
-def _heard_without(gains: np.ndarray, move: StepResult, b: int, silent: Ue, cellular: Ue) -> float:
+def _interference_without(gains: np.ndarray, move: StepResult, b: int, silent: Ue, cellular: Ue) -> float:
     """Return the interference plus noise at a cellular UE's receiver, if one UE of drop `b` were silent."""
     k = cellular.first_channel
     interferes = silent.link != cellular.link and silent.first_channel <= k < silent.end_channel
@@ -125,7 +125,7 @@ def _charge_harm(
     move: StepResult,
     out: np.ndarray,
 ) -> None:
-    """Fill `out` (B, U) with each UE's reward, less what the others would gain if it were silent."""
+    """Fill `out` (B, U) with each UE's reward, minus what the others would gain if that UE were silent."""
     ues = network.ues
     relief = np.empty(len(network.ues))
     consumed_w = np.empty(len(network.ues))
@@ -140,8 +140,8 @@ def _charge_harm(
                 ee = energy_efficiency(relieved, consumed_w[v])
                 shortfall = qos_shortfall(relieved, constraints.min_rate[b, v])
                 if ues[v].threshold_w < np.inf:
-                    heard_w = _heard_without(gains[b], move, b, ue, ues[v]) - network.noise_w
-                    shortfall = max(shortfall, threshold_excess(heard_w, ues[v].threshold_w))
+                    interference_w = _interference_without(gains[b], move, b, ue, ues[v]) - network.noise_w
+                    shortfall = max(shortfall, threshold_excess(interference_w, ues[v].threshold_w))
                 harm += (
                     constraints.weight[b, v] * ue_reward(settings, relieved, ee, shortfall)
                     - move.rewards[b, v]
@@ -161,17 +161,21 @@ class _Harm(Reward):
             _charge_harm(len(out), work, network, self._settings, before.constraints, gains, move, out)
             return out
         consumed_w = np.maximum(consumed_powers(network, sent_powers(network, move.powers_w)), 1e-100)
-        for u in range(len(network.ues)):  # only the part that pays knows what a rate is worth
+        for u in range(len(network.ues)):  # Only the part that sets the rewards can value a rate.
             rates = move.rate + rate_relief(network, gains, move, u, u + 1)[:, 0]
-            heard_w = move.interference_noise_w
+            received_w = move.interference_noise_w
             if network.has_thresholds:
                 others_w = move.powers_w * (network.links["owner"] != u)
-                heard_w = interference_at_receivers(gains, others_w, network.noise_w)
-            # A part passes on the reward of a UE that it does not pay.
-            excess = excess_by_ue(network, heard_w)
-            unpaid = ue_rewards(self._settings, before.constraints, rates, rates / consumed_w, excess)
-            imagined = move._replace(interference_noise_w=heard_w, rate=rates, rewards=unpaid)
-            relieved = before.info_if(imagined)["rewards"]
+                received_w = interference_at_receivers(gains, others_w, network.noise_w)
+            # A part keeps the default reward for UEs that it does not handle, so compute that too.
+            excess = excess_by_ue(network, received_w)
+            default_rewards = ue_rewards(
+                self._settings, before.constraints, rates, rates / consumed_w, excess
+            )
+            counterfactual = move._replace(
+                interference_noise_w=received_w, rate=rates, rewards=default_rewards
+            )
+            relieved = before.info_if(counterfactual)["rewards"]
             out[:, u] = info["rewards"][:, u] - (relieved - info["rewards"]).sum(axis=1)
         return out
 
@@ -206,7 +210,7 @@ class _Custom(Reward):
         if rewards.shape != move.ee.shape or not np.isfinite(rewards).all():
             raise InputError(
                 f"The reward {reference_to(self._function)} must return finite values of shape "
-                f"{move.ee.shape}, one per drop and UE. It gave shape {rewards.shape}, starting "
+                f"{move.ee.shape}, one per drop and UE. It returned shape {rewards.shape}, starting with "
                 f"{rewards.ravel()[:8]}."
             )
         return rewards.astype(float, order="C")
@@ -217,8 +221,8 @@ MEANINGS = {
     "ee": "each UE's own utility",
     "se": "each UE's own rate",
     "team": "the mean utility of all UEs",
-    "harm": "each UE's own utility, less what its interference costs the others",
-    "paced": "an estimate of harm, in which a rate is worth more to a UE that is behind on its minimum",
+    "harm": "each UE's own utility, minus what its interference costs the others",
+    "paced": "an estimate of harm that gives more weight to UEs that are behind on their minimum rate",
 }
 
 

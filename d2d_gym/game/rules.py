@@ -19,8 +19,8 @@ from d2d_gym.support.fields import Tag, check_fields, tagged
 from d2d_gym.support.signatures import check_takes
 
 _PRICES = ("miss_price", "reward_scale", "qos_penalty")
-# A scenario with a QoS must give a price of its own; see `parts_of`.
-_OF_A_FUNCTION = Objective(code=-1, miss_price=0.0, reward_scale=1.0)
+# The defaults for a user's objective. A scenario with a QoS must set `miss_price`; see `parts_of`.
+_USER_OBJECTIVE = Objective(code=-1, miss_price=0.0, reward_scale=1.0)
 ACTION_KEYS = tagged(GameFields, Tag.ACTION)
 LINK_KEYS = tagged(GameFields, Tag.LINK)
 
@@ -41,11 +41,11 @@ def _settings_of_other_links(link: Any) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class GameSettings(GameFields):
-    """The checked rules of the game that is played in a cell. Use `changed` to make a modified copy.
+    """The validated rules of the game. Use `changed` to make a modified copy.
 
     Attributes:
-        planned_objective: the objective that the classical rules and the `neighbours` observation use. With a
-            user's function as the objective, it is the one that the function replaced.
+        planned_objective: the objective that the classical rules and the `neighbours` observation use. If the
+            objective is a user's function, this is the built-in objective that the function replaced.
     """
 
     planned_objective: ClassVar[str]
@@ -67,22 +67,22 @@ class GameSettings(GameFields):
         }
         if checked["objective"] == "log_rate" and self.average != "episode":
             raise InputError(
-                'objective="log_rate" judges a UE\'s mean rate over an episode; add average="episode".'
+                'objective="log_rate" needs each UE\'s mean rate over an episode; add average="episode".'
             )
         if checked["reward"] == "paced" and self.average != "episode":
             raise InputError(
-                'reward="paced" follows a UE\'s mean rate over an episode; add average="episode".'
+                'reward="paced" needs each UE\'s mean rate over an episode; add average="episode".'
             )
         if checked["observation"] == "neighbours" and checked["link"] != "shannon":
             raise InputError(
-                'observation="neighbours" reports harm as a slope of Shannon\'s formula, which does not hold '
-                'for this link model; use observation="local", or a function of your own.'
+                'observation="neighbours" computes the harm from Shannon\'s formula, which does not hold for '
+                'this link model. Use observation="local", or your own observation function.'
             )
-        menu = self._menu()
-        if self.action != "discrete" and menu != _USUAL_MENU:
-            names = "levels_db belongs" if menu["levels_db"] else "num_levels and range_db belong"
+        levels = self._discrete_levels()
+        if self.action != "discrete" and levels != _DEFAULT_LEVELS:
+            names = "levels_db belongs" if levels["levels_db"] else "num_levels and range_db belong"
             raise InputError(f'{names} to discrete actions; add action="discrete".')
-        for name, value in (checked | menu).items():
+        for name, value in (checked | levels).items():
             object.__setattr__(self, name, value)
 
     def _checked_link(self) -> Any:
@@ -91,21 +91,24 @@ class GameSettings(GameFields):
         for name, owner in _settings_of_other_links(link).items():
             if (value := getattr(self, name)) != getattr(GameFields, name):
                 raise InputError(
-                    f'{name} is {value!r}, but it belongs to link="{owner}"; add that, or leave it out.'
+                    f'{name} is {value!r}, but it belongs to link="{owner}". Set that link model, or leave '
+                    f"{name} out."
                 )
         return link
 
-    def _menu(self) -> dict[str, Any]:
-        """Return the checked levels of discrete actions. A list of them sets their number and range."""
-        menu = dict(zip(_USUAL_MENU, (*check_levels(self.num_levels, self.range_db), None), strict=True))
+    def _discrete_levels(self) -> dict[str, Any]:
+        """Return the validated discrete power levels. `levels_db` determines their number and range."""
+        levels = dict(
+            zip(_DEFAULT_LEVELS, (*check_levels(self.num_levels, self.range_db), None), strict=True)
+        )
         if self.levels_db is None:
-            return menu
+            return levels
         levels_db = check_levels_db(self.levels_db)
         listed = {"num_levels": len(levels_db), "range_db": abs(levels_db[0]), "levels_db": levels_db}
-        for name in menu:
-            if menu[name] not in (_USUAL_MENU[name], listed[name]):
+        for name in levels:
+            if levels[name] not in (_DEFAULT_LEVELS[name], listed[name]):
                 raise InputError(
-                    f"{name} is {menu[name]:g}, but levels_db gives {listed[name]:g}; leave {name} out, or "
+                    f"{name} is {levels[name]:g}, but levels_db gives {listed[name]:g}; leave {name} out, or "
                     "set levels_db=None."
                 )
         return listed
@@ -117,10 +120,10 @@ class GameSettings(GameFields):
         """
         is_even = changes.keys() & {"num_levels", "range_db"}
         is_new = changes.get("levels_db") is not None or str(changes.get("action")).lower() == "continuous"
-        menu = _USUAL_MENU if is_new else {"levels_db": None} if is_even else {}
+        levels = _DEFAULT_LEVELS if is_new else {"levels_db": None} if is_even else {}
         given = self.as_given()
         others = _settings_of_other_links(_link_of(changes["link"])) if "link" in changes else {}
-        wanted = given | menu | {name: getattr(GameFields, name) for name in others} | changes
+        wanted = given | levels | {name: getattr(GameFields, name) for name in others} | changes
         if wanted["objective"] is None:
             wanted["objective"] = self.objective
         if all(wanted[name] is given.get(name) for name in wanted):
@@ -131,7 +134,7 @@ class GameSettings(GameFields):
         return rules
 
     def as_given(self) -> dict[str, Any]:
-        """Return the keywords that make these rules. A price that follows the objective is None."""
+        """Return the keywords that recreate these rules. A default that depends on the objective is None."""
         return {name: getattr(self, name) for name in GAME_KEYS} | vars(self)["_unset"]
 
     def _prices(self) -> dict[str, Any]:
@@ -139,17 +142,17 @@ class GameSettings(GameFields):
         objective = "sum_ee" if self.objective is None else errors.import_if_named(self.objective)
         if callable(objective):
             check_takes("objective", objective, "move")
-            planned, usual = "sum_ee", _OF_A_FUNCTION
+            planned, defaults = "sum_ee", _USER_OBJECTIVE
         else:
             objective = check_choice("objective", str(objective).replace("-", "_"), OBJECTIVES)
-            planned, usual = "sum_rate" if objective == "network_ee" else objective, OBJECTIVES[objective]
-        price = usual.miss_price if self.miss_price is None else self.miss_price
+            planned, defaults = "sum_rate" if objective == "network_ee" else objective, OBJECTIVES[objective]
+        price = defaults.miss_price if self.miss_price is None else self.miss_price
         return {
             "objective": objective,
             "planned_objective": planned,
             "miss_price": price,
-            "reward_scale": usual.reward_scale if self.reward_scale is None else self.reward_scale,
-            "qos_penalty": usual.reward_scale * price if self.qos_penalty is None else self.qos_penalty,
+            "reward_scale": defaults.reward_scale if self.reward_scale is None else self.reward_scale,
+            "qos_penalty": defaults.reward_scale * price if self.qos_penalty is None else self.qos_penalty,
         }
 
     @property
@@ -159,12 +162,12 @@ class GameSettings(GameFields):
 
     @property
     def has_hooks(self) -> bool:
-        """Whether a user's code decides what a step achieves."""
+        """Whether a user's controls, objective or link model affect a step's results."""
         return self.controls is not None or callable(self.objective) or callable(self.link)
 
     @property
     def needs_search(self) -> bool:
-        """Whether `search` is the ceiling, because the other solvers do not know what a step achieves."""
+        """Whether `search` gives the ceiling, because the other solvers cannot model a step's results."""
         return self.has_hooks or self.link == "short-packet"
 
     @property
@@ -178,15 +181,15 @@ class GameSettings(GameFields):
 
     @property
     def score_settings(self) -> RewardSettings:
-        """The settings under which a UE's reward is its term of the score."""
+        """The settings under which a UE's reward is its contribution to the score."""
         return RewardSettings(1.0, self.miss_price, OBJECTIVES[self.planned_objective].code)
 
     @property
     def planning_settings(self) -> RewardSettings:
-        """The score that the classical rules maximise. They cannot follow a user's objective."""
-        usual = OBJECTIVES[self.planned_objective]
+        """The score that the classical rules maximise. They cannot optimise a user's objective."""
+        defaults = OBJECTIVES[self.planned_objective]
         return (
-            RewardSettings(1.0, usual.miss_price, usual.code)
+            RewardSettings(1.0, defaults.miss_price, defaults.code)
             if callable(self.objective)
             else self.score_settings
         )
@@ -208,11 +211,11 @@ class GameSettings(GameFields):
         return DiscreteActionSet(network, self.num_levels, self.range_db, self.levels_db)
 
 
-_USUAL_MENU = {name: getattr(GameSettings, name) for name in ("num_levels", "range_db", "levels_db")}
+_DEFAULT_LEVELS = {name: getattr(GameSettings, name) for name in ("num_levels", "range_db", "levels_db")}
 
 
 def settings_for(objective: str) -> dict[str, str]:
-    """Return the settings that make a game follow that objective."""
+    """Return the settings that a scenario needs in order to use this objective."""
     is_long_run = objective.lower().replace("-", "_") == "log_rate"
     return {"objective": objective, "average": "episode"} if is_long_run else {"objective": objective}
 
@@ -220,8 +223,8 @@ def settings_for(objective: str) -> dict[str, str]:
 def has_selfish_game(rules: GameSettings) -> bool:
     """Whether `nash` is the equilibrium of this game's utilities.
 
-    It follows neither a user's objective nor another link model. Under traffic, a UE has no rate to maximise,
-    as its bits are fixed.
+    `nash` models neither a user's objective nor a link model other than Shannon's. With packet traffic, a UE
+    has no rate to maximise, because the number of bits is fixed.
     """
     if callable(rules.objective) or rules.link != "shannon":
         return False

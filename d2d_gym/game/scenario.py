@@ -1,4 +1,4 @@
-"""A scenario: a cell and the rules of the game that is played in it."""
+"""A scenario: a `CellConfig` together with the rules of the game."""
 
 import copy
 from dataclasses import dataclass, replace
@@ -23,14 +23,14 @@ def rules_of(config: CellConfig) -> GameSettings:
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """The resolved settings that games are played in and policies are made for.
+    """The resolved settings from which games and policies are built.
 
     Attributes:
-        config: the cell. It refers to the rules, so that `Scenario.of` can find them from it.
-        gains: the user's episodes that a rule may be tuned on, shape (B, 1 or steps, K, L, L).
-        gains_are_scored: whether those are also the episodes that it is scored on, so that a rule must be
-            tuned on one half of them for the other.
-        chooser: picks the controls for the policies that are made for it, in place of the default ones.
+        config: the network and channel settings. It refers to the rules, so that `Scenario.of` can find them.
+        gains: the user's episodes on which classical rules may be tuned, shape (B, 1 or steps, K, L, L).
+        gains_are_scored: whether `gains` are also the evaluation episodes. A rule is then tuned on one half
+            of them and evaluated on the other.
+        chooser: chooses the controls for this scenario's policies, in place of the default controls.
     """
 
     config: CellConfig
@@ -46,7 +46,7 @@ class Scenario:
 
     @classmethod
     def of(cls, config: CellConfig) -> Self:
-        """Return the scenario that a config came from. One that a user made has the default rules."""
+        """Return the scenario that a config came from. A config made by a user has the default rules."""
         return cls(config, rules_of(config))
 
     def with_rules(self, **changes: Any) -> Self:

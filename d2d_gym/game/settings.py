@@ -1,4 +1,4 @@
-"""Combine an id, a scenario file and keywords into one `Scenario`."""
+"""Combine an environment id, a scenario file and keywords into one `Scenario`."""
 
 import functools
 import os
@@ -40,8 +40,8 @@ takes_settings = shows_keywords(
     {"scenario": DEFAULT, "config": None, **_DEFAULTS, **dict.fromkeys(_GAINS_KEYS)}
 )
 _NEEDS_A_PART = {
-    "packet_interval_s": 'under traffic only; add traffic="periodic" or "poisson"',
-    "sleep_power_w": 'under traffic only, or with a battery; add traffic="periodic" or battery_j',
+    "packet_interval_s": 'only with packet traffic. Add traffic="periodic" or traffic="poisson"',
+    "sleep_power_w": 'only with packet traffic or a battery. Add traffic="periodic" or set battery_j',
 }
 Config = CellConfig | Mapping[str, Any] | PathLike | None
 
@@ -50,9 +50,9 @@ class EnvId(str):
     """An environment id that carries its settings, so it works in a process that never registered it.
 
     Attributes:
-        base: the id of ours that it derives from.
-        gains: the keywords that give its own gains, if it has any.
-        solo: the `agent` and `opponents`, if it is an id of the solo view.
+        base: the built-in id that it derives from.
+        gains: the keywords that load the environment's own gains, if it has any.
+        solo: the `agent` and `opponents`, if the environment uses the single-agent API.
         module: the module that registers it, if it was given as `module:Id`.
     """
 
@@ -74,9 +74,9 @@ class EnvId(str):
 
 
 @functools.cache
-def _our_id(name: str) -> EnvId:
+def _built_in_id(name: str) -> EnvId:
     if name == SOLO:
-        return _our_id(DEFAULT).copy_with(solo={})
+        return _built_in_id(DEFAULT).copy_with(solo={})
     preset = SCENARIOS[name]
     return EnvId(name).copy_with(
         scenario=Scenario(CellConfig(**preset.cell), GameSettings(**preset.game)), base=name, gains={}
@@ -84,15 +84,15 @@ def _our_id(name: str) -> EnvId:
 
 
 def derived_id(name: str, base: EnvId, settings: Mapping[str, Any]) -> EnvId:
-    """Return the id `name` for `base`, changed by keywords of `gym.make`."""
+    """Return a new id `name` with the settings of `base`, changed by keywords of `gym.make`."""
     keywords = dict(settings)
     solo = base.solo
     if solo is not None:
         solo = solo | {key: keywords.pop(key) for key in ("agent", "opponents") if key in keywords}
-    cell = check_scenario(keywords.pop("scenario", base.copy_with(solo=None)))
-    scenario = resolve_with_dataset({"scenario": cell, **keywords})[0] if keywords else cell.scenario
-    gains = {key: value for key, value in _with_gains_of(cell, keywords).items() if key in _GAINS_KEYS}
-    return cell.copy_with(name, scenario=replace(scenario, gains=None), gains=gains, solo=solo, module=None)
+    parent = check_scenario(keywords.pop("scenario", base.copy_with(solo=None)))
+    scenario = resolve_with_dataset({"scenario": parent, **keywords})[0] if keywords else parent.scenario
+    gains = {key: value for key, value in _with_gains_of(parent, keywords).items() if key in _GAINS_KEYS}
+    return parent.copy_with(name, scenario=replace(scenario, gains=None), gains=gains, solo=solo, module=None)
 
 
 def _users_id(name: str) -> EnvId | None:
@@ -100,43 +100,48 @@ def _users_id(name: str) -> EnvId | None:
     if (spec := registered_id(name)) is None:
         return None
     keywords = {key: value for key, value in spec.kwargs.items() if key != "render_mode"}
-    found = derived_id(name, _our_id(SOLO if entry_point_of(spec) == SOLO_ENTRY_POINT else DEFAULT), keywords)
-    length = found.scenario.rules.episode_length
-    return found.copy_with(
-        scenario=found.scenario.with_rules(episode_length=min(length, spec.max_episode_steps or length))
+    env_id = derived_id(
+        name, _built_in_id(SOLO if entry_point_of(spec) == SOLO_ENTRY_POINT else DEFAULT), keywords
+    )
+    length = env_id.scenario.rules.episode_length
+    return env_id.copy_with(
+        scenario=env_id.scenario.with_rules(episode_length=min(length, spec.max_episode_steps or length))
     )
 
 
 def find_id(name: object) -> EnvId:
-    """Return one of our ids, or a user's. For `module:Id`, the module is imported first."""
+    """Return a built-in or user-registered id. For `module:Id`, the module is imported first."""
     if isinstance(name, EnvId):
         return name
     if isinstance(name, str) and name in SCENARIOS:
-        return _our_id(name)
+        return _built_in_id(name)
     module, _, text = str(name).strip().removeprefix("d2d_gym:").rpartition(":")
     if module:
         import_object(f"{module}:__name__")
     known = [*SCENARIOS, SOLO, *filter(registered_id, gym.registry)]
     if text.lower() not in map(str.lower, known):
-        how = " Register your own with d2d_gym.register, and on the command line write it as module:Id."
+        fix = " Register your own with d2d_gym.register, and on the command line write it as module:Id."
         if text in gym.registry:
-            how = " That id makes a subclass, a wrapped env or no d2d-gym env; pass the env itself."
-        raise InputError(unknown("environment", text, known) + how)
+            fix = (
+                " That id creates a subclass, a wrapped environment or an environment from another package. "
+                "Pass the environment object instead of its id."
+            )
+        raise InputError(unknown("environment", text, known) + fix)
     text = text if text in known else check_choice("environment", text, known)
-    found = _users_id(text)
-    return _our_id(text) if found is None else found.copy_with(module=module or None)
+    env_id = _users_id(text)
+    return _built_in_id(text) if env_id is None else env_id.copy_with(module=module or None)
 
 
 def check_scenario(name: object) -> EnvId:
-    """Return the id of a cell. One of the solo view is refused."""
-    if (found := find_id(name)).solo is not None:
-        shown = SOLO if found == DEFAULT else found
-        raise InputError(f"{shown} is a view of a cell, not a cell; use {found.base}, where it is played.")
-    return found
+    """Return the id of a scenario. Raise for an id of the single-agent API."""
+    if (env_id := find_id(name)).solo is not None:
+        shown = SOLO if env_id == DEFAULT else env_id
+        raise InputError(f"{shown} is a single-agent API, not a scenario. Use its scenario, {env_id.base}.")
+    return env_id
 
 
 def _with_gains_of(env_id: EnvId, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return `settings` with the id's own gains, unless they give others."""
+    """Add the environment's own gains to `settings`, unless the settings already have gains."""
     given = {key: value for key, value in settings.items() if key not in _GAINS_KEYS or value is not None}
     if given.get("replay") is False:
         del given["replay"]
@@ -149,7 +154,7 @@ def resolve(scenario: str = DEFAULT, **settings: Any) -> Scenario:
 
 
 def _sized(cell: CellConfig, source: GainSource | None, given: Mapping[str, Any]) -> CellConfig:
-    """Return an id's cell with the N and K of the caller's gains. The settings `given` come after that."""
+    """Resize `cell` to the N and K of the user's gains. The caller then applies the `given` settings."""
     if source is None:
         return cell
     channels, links, _ = source.drop_shape
@@ -159,8 +164,8 @@ def _sized(cell: CellConfig, source: GainSource | None, given: Mapping[str, Any]
     with source.named():
         if channels > MAX_CHANNELS:
             raise InputError(
-                f"gains has {channels:,} channels, and the limit is {MAX_CHANNELS:,}; if those are drops, "
-                'name the axes, as in axes="drop,tx,rx" (--axes).'
+                f"gains has {channels:,} channels, but the limit is {MAX_CHANNELS:,}. If that axis holds "
+                'drops, name the axes, as in axes="drop,tx,rx" (--axes).'
             )
         sites = 0 if alone else check_int("num_sites", given.get("num_sites", cell.num_sites), 1, MAX_SITES)
         sizes = {"num_d2d": max(links - sites, 1), "num_cellular": channels * sites, "num_channels": channels}
@@ -173,10 +178,10 @@ def resolve_for(
 ) -> Scenario:
     """Resolve the settings as `resolve` does. The gains of `source` set N and K unless those are given."""
     check_keywords(settings, [*SETTINGS, "scenario", "config", "render_mode"], in_python=True)
-    usual = check_scenario(scenario).scenario
+    defaults = check_scenario(scenario).scenario
     if source is None and config is None and not settings:
-        return usual
-    cell = usual.config
+        return defaults
+    cell = defaults.config
     changes = dict[str, Any]()
     game = dict[str, Any]()
     if isinstance(config, CellConfig):
@@ -192,7 +197,8 @@ def resolve_for(
         with reading(config):
             changes, game = read_scenario(config, CellConfig)
             cell = _sized(cell, source, changes | settings).replace(**changes)
-            GameSettings(**dict[str, Any](action="discrete") | game)  # so that a file may set the menu alone
+            # Validate with discrete actions, so that a file may set the power levels without `action`.
+            GameSettings(**dict[str, Any](action="discrete") | game)
     elif config is not None:
         raise InputError(
             f"config is {brief(config)}; give a CellConfig, its to_dict(), or the path of a scenario file."
@@ -200,7 +206,7 @@ def resolve_for(
     else:
         cell = _sized(cell, source, settings)
     game |= {key: settings.pop(key) for key in GAME_KEYS if key in settings}
-    resolved = Scenario(cell.replace(**settings) if settings else cell, usual.rules.changed(**game))
+    resolved = Scenario(cell.replace(**settings) if settings else cell, defaults.rules.changed(**game))
     used = {name for part in parts_of(resolved) for name in part.reads}
     for name, fix in _NEEDS_A_PART.items():
         if (changes | settings).get(name) and name not in used:
@@ -211,7 +217,7 @@ def resolve_for(
         if (
             is_given
             and (np.any(value) or (value is not None and name.endswith("_db")))
-            and value != getattr(usual.config, name)
+            and value != getattr(defaults.config, name)
         ):
             raise InputError(f"{name} is {brief(value)}, but {reason}; leave it out, and {fix}.")
     return resolved
@@ -222,14 +228,17 @@ def replaced_by_traffic(scenario: Scenario) -> dict[str, tuple[str, str]]:
     if scenario.rules.traffic == FULL_BUFFER:
         return {}
     # A fixed cellular UE has no queue, and keeps its minimum rate.
-    found = {
-        name: ("packets set the QoS under traffic", f"set packet_{role}_bits or max_delay_{role}_s")
+    unused = {
+        name: (
+            "the packet size and deadline set the QoS under traffic",
+            f"set packet_{role}_bits or max_delay_{role}_s",
+        )
         for role in (("d2d",) if scenario.config.fixed_cellular else ("d2d", "cellular"))
         for name in (f"min_sinr_{role}_db", f"min_rate_{role}")
     }
     if scenario.rules.traffic == SINGLE:
-        found["packet_interval_s"] = "each UE has a single packet", 'set traffic="periodic" for more packets'
-    return found
+        unused["packet_interval_s"] = "each UE has a single packet", 'set traffic="periodic" for more packets'
+    return unused
 
 
 def resolve_with_dataset(settings: Mapping[str, Any]) -> tuple[Scenario, GainDataset | None]:
@@ -245,12 +254,12 @@ def resolve_with_dataset(settings: Mapping[str, Any]) -> tuple[Scenario, GainDat
 
 
 def changed_settings(env_id: str, scenario: Scenario) -> dict[str, Any]:
-    """Return the settings that differ from the id's own, as JSON values."""
-    usual = find_id(env_id).scenario.to_dict()
-    changed = {name: value for name, value in scenario.to_dict().items() if value != usual[name]}
-    # A price that only follows the objective is no change of its own.
+    """Return the settings that differ from the environment's defaults, as JSON values."""
+    defaults = find_id(env_id).scenario.to_dict()
+    changed = {name: value for name, value in scenario.to_dict().items() if value != defaults[name]}
+    # A default that follows from the objective does not count as a change.
     given = scenario.rules.as_given()
-    # Nor is a minimum rate that follows an SINR target.
+    # Nor does a minimum rate that follows from an SINR target.
     for role in (role for role in ("d2d", "cellular") if changed.get(f"min_sinr_{role}_db") is not None):
         given[f"min_rate_{role}"] = None
     return {
@@ -259,27 +268,27 @@ def changed_settings(env_id: str, scenario: Scenario) -> dict[str, Any]:
 
 
 def nearest_id(scenario: Scenario, among: Iterable[str]) -> tuple[str, list[str]]:
-    """Return the id that is most like this game, and the settings that differ. Among equals, the first."""
+    """Return the id that is closest to the scenario, and the settings that differ. The first wins a tie."""
 
     parts = parts_of(scenario)
 
-    def distance(own: EnvId) -> tuple[int, ...]:
-        both = [*parts, *parts_of(own.scenario)]
+    def distance(env_id: EnvId) -> tuple[int, ...]:
+        both = [*parts, *parts_of(env_id.scenario)]
         names = [part.setting for part in both]
         unshared = [part for part in both if names.count(part.setting) == 1]
         return (
             not all(part.is_optional for part in unshared),
-            own.scenario.rules.action != scenario.rules.action,
+            env_id.scenario.rules.action != scenario.rules.action,
             len(unshared),
-            (own.scenario.config.path_loss_exponent == 0) != (scenario.config.path_loss_exponent == 0),
-            own.scenario.config.placement != scenario.config.placement,
-            len(changed[own]),
+            (env_id.scenario.config.path_loss_exponent == 0) != (scenario.config.path_loss_exponent == 0),
+            env_id.scenario.config.placement != scenario.config.placement,
+            len(changed[env_id]),
         )
 
-    def physical(own: Scenario) -> Scenario:
-        return Scenario(own.config, own.rules.with_defaults(Tag.TRAINING, Tag.OBJECTIVE))
+    def physical(original: Scenario) -> Scenario:
+        return Scenario(original.config, original.rules.with_defaults(Tag.TRAINING, Tag.OBJECTIVE))
 
-    ids = [own.copy_with(scenario=physical(own.scenario)) for own in map(find_id, among)]
-    changed = {own: list(changed_settings(own, physical(scenario))) for own in ids}
+    ids = [env_id.copy_with(scenario=physical(env_id.scenario)) for env_id in map(find_id, among)]
+    changed = {env_id: list(changed_settings(env_id, physical(scenario))) for env_id in ids}
     nearest = min(changed, key=distance)
     return str(nearest), changed[nearest]

@@ -36,17 +36,17 @@ TIME_LEFT = Column(
 @over_batch
 @no_alloc
 def _write_queues(
-    start: int, stop: int, column: int, bits_per_rate: float, queues: np.ndarray, rows: np.ndarray
+    start: int, stop: int, column: int, bits_per_rate: float, queues: np.ndarray, observations: np.ndarray
 ) -> None:
     """Fill each UE's backlog at `column`, and its time left after that."""
     for b in range(start, stop):
         for u, queue in enumerate(queues[b]):
-            rows[b, u, column] = feature_of(queue.backlog_bits / bits_per_rate)
-            rows[b, u, column + 1] = feature_of(float(queue.steps_left))
+            observations[b, u, column] = feature_of(queue.backlog_bits / bits_per_rate)
+            observations[b, u, column + 1] = feature_of(float(queue.steps_left))
 
 
 class Packets(Part):
-    """Queues in which packets arrive, and must leave within their deadline. `queues` has shape (B, U)."""
+    """Each UE's queue of packets, which must be delivered by a deadline. `queues` has shape (B, U)."""
 
     setting = "traffic"
     reads = ("step_duration_s", "packet_interval_s", "sleep_power_w")
@@ -70,7 +70,7 @@ class Packets(Part):
         steps = length if kind == SINGLE else 1
         self._settings = settings._replace(scale=settings.scale * steps, penalty=settings.penalty * steps)
         self._is_guarded = self._network.has_thresholds and not config.fixed_cellular
-        # In the rewards, an episode's steps together weigh as much as its packets do.
+        # Scale the per-step penalty, so that an episode's steps weigh as much in total as its packets.
         self._step_penalty = settings.penalty * self.model.flows["per_step"]
         self.kept_per_episode = int(length * (1 + self.model.flows["per_step"]).sum())
 
@@ -155,29 +155,29 @@ class Packets(Part):
         ]
         deadline = self.model.flows["deadline_steps"].max()
         if self._length < 2 * deadline and self._kind != SINGLE:
-            notes.append(f"a deadline takes {deadline} of {self._length} steps, so few packets count")
+            notes.append(f"a deadline takes {deadline} of {self._length} steps, so few packets are scored")
         return notes
 
     def gauge(self, index: int) -> Gauge:
-        own = self.queues[index]
+        ue_queues = self.queues[index]
         flows = self.model.flows
         step_ms = 1e3 * self.model.step_s
-        left_ms = np.where(own["packets"] > 0, own["steps_left"] * step_ms, np.nan)
+        left_ms = np.where(ue_queues["packets"] > 0, ue_queues["steps_left"] * step_ms, np.nan)
         texts = [
             f"{bits:.6g} bits queued, {time_ms:g} ms left" if bits else ""
-            for bits, time_ms in zip(own["backlog_bits"], left_ms, strict=True)
+            for bits, time_ms in zip(ue_queues["backlog_bits"], left_ms, strict=True)
         ]
-        packets = own["backlog_bits"] / flows["packet_bits"]
+        packets = ue_queues["backlog_bits"] / flows["packet_bits"]
         clock = Gauge("time left (ms)", left_ms, flows["deadline_steps"].max() * step_ms, [])
         most = max(1, np.ceil(packets.max()))
-        return Gauge("queue (packets)", packets, most, texts, clock, ~own["just_dropped"])
+        return Gauge("queue (packets)", packets, most, texts, clock, ~ue_queues["just_dropped"])
 
 
 def traffic_model(config: CellConfig, kind: str) -> TrafficModel:
-    """Return how packets arrive in a cell under that `kind` of traffic, or refuse its settings."""
+    """Return the packet arrival process for that `kind` of traffic. Raise if the settings are invalid."""
     network = network_of(config)
     flows = np.zeros(len(network.ues), queues.FLOW)
-    # These stay for fixed UEs, which have no queue.
+    # Fixed UEs have no queue, and keep these values.
     flows["packet_bits"] = 1
     flows["closing_step"] = -1
     for role, ues in network.agent_roles.items():
