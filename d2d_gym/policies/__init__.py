@@ -1,1 +1,1 @@
-"""What a policy is, policies that users bring, and policies by name."""
+"""The base classes of policies, and the adapters for users' functions, models and loops."""

@@ -22,7 +22,7 @@ _MANY_OUT_OF_RANGE = 0.05
 
 
 class Form(enum.Enum):
-    """What a user's policy is called with."""
+    """The form in which observations are passed to a user's policy."""
 
     SINGLE = "one observation, as the environment gives it"
     BATCH = "an array with an observation in each row"
@@ -51,43 +51,49 @@ def _is_required(parameter: inspect.Parameter) -> bool:
     return parameter.default is parameter.empty and parameter.kind not in starred
 
 
-def first_of_pair(answer: Any) -> Any:
-    """Return the action of `(action, anything)`, or else `answer`. Two numbers are one action."""
-    is_pair = isinstance(answer, tuple) and len(answer) == 2
-    return answer[0] if is_pair and not all(isinstance(x, numbers.Number) for x in answer) else answer
+def first_of_pair(output: Any) -> Any:
+    """Return the action in `(action, anything)`, or else `output`. Two numbers count as one action."""
+    is_pair = isinstance(output, tuple) and len(output) == 2
+    return output[0] if is_pair and not all(isinstance(x, numbers.Number) for x in output) else output
 
 
-def stacked(rows: Any) -> Any:
+def stacked(items: Any) -> Any:
     """Return observations or actions as one batch. Dicts and tuples are stacked part by part."""
-    if isinstance(rows[0], Mapping):
-        return {key: stacked([row[key] for row in rows]) for key in rows[0]}
-    return tuple(map(stacked, zip(*rows, strict=True))) if isinstance(rows[0], tuple) else np.stack(rows)
+    if isinstance(items[0], Mapping):
+        return {key: stacked([item[key] for item in items]) for key in items[0]}
+    return tuple(map(stacked, zip(*items, strict=True))) if isinstance(items[0], tuple) else np.stack(items)
 
 
 def unstacked(batch: Any, count: int, is_tuple: bool = False) -> list[Any]:
-    """Return the `count` rows of a batch. `is_tuple` says that each row is a tuple."""
+    """Split a batch into its `count` items. `is_tuple` says that each item is a tuple."""
     if isinstance(batch, Mapping) or (is_tuple and isinstance(batch, tuple)):
         parts = [unstacked(part, count) for part in (batch if isinstance(batch, tuple) else batch.values())]
-        rows = zip(*parts, strict=True)
-        return [row if isinstance(batch, tuple) else dict(zip(batch, row, strict=True)) for row in rows]
+        items = zip(*parts, strict=True)
+        return [item if isinstance(batch, tuple) else dict(zip(batch, item, strict=True)) for item in items]
     if ((len(batch),) if isinstance(batch, list | tuple) else np.shape(batch)[:1]) != (count,):
-        raise InputError(f"The policy gave {brief(batch)} for {count} rows; return one action for each.")
+        raise InputError(
+            f"The policy returned {brief(batch)} for {count} observations. Return one action for each."
+        )
     return list(batch)
 
 
 def in_order(actions: Any, names: Any) -> list[Any]:
-    """Return the actions that a `per_agent` function gave, in the order of `names`."""
+    """Return the actions that a `per_agent` function returned, in the order of `names`."""
     if not isinstance(actions := first_of_pair(actions), Mapping):
-        raise InputError(f"The per_agent function gave {brief(actions)}; return a dict from agent to action.")
+        raise InputError(
+            f"The per_agent function returned {brief(actions)}. Return a dict from agent name to action."
+        )
     for name in names:
         if name not in actions:
-            raise InputError(f"The per_agent function gave no action for {name}; give each agent one.")
+            raise InputError(
+                f"The per_agent function returned no action for {name}. Return one for every agent."
+            )
     return [actions[name] for name in names]
 
 
 @dataclass
 class Tally:
-    """Counts the action values that suggest a mistake of units."""
+    """Counts the action values that suggest that a policy uses the wrong units."""
 
     values: int = 0
     outside: int = 0
@@ -116,7 +122,7 @@ class Tally:
         if not 0 < self.zeros < self.zeros + self.ones == self.values:
             return ""
         return (
-            "its actions are all 0 or 1, but 0 is 30 dB below the limit and not off; for silence, answer -1"
+            "its actions are all 0 or 1, but 0 means 30 dB below the power limit, not off; use -1 for silence"
         )
 
 
@@ -126,8 +132,8 @@ class Actor:
     Attributes:
         state: the recurrent state that the last call returned.
         deterministic: the value that is passed to `predict`; None keeps the method's default.
-        is_users: whether the code is the user's, and not a library's.
-        takes: the SB3 keywords in its signature.
+        is_users: whether the code was written by the user, rather than by a library.
+        takes: the SB3 keywords in the function's signature.
         resets: whether the object has a `reset()` method that clears its memory.
         remembers: whether the actor has `reset()`, `state` or `episode_start`.
     """
@@ -162,19 +168,20 @@ class Actor:
                 source = copy.deepcopy(source)
             if source is self.source:
                 raise InputError(
-                    f"{name_of(source)} has a reset(), so each UE and env needs a copy of it, but it cannot "
-                    "be copied; give each UE its own by name in per_agent, and play one env at a time."
+                    f"{name_of(source)} has a reset() method, so each UE and each environment needs a copy "
+                    "of it, but it cannot be copied. Give each UE a separate instance by name in per_agent, "
+                    "and run one environment at a time."
                 )
         return Actor(source, self.deterministic)
 
     def begin(self) -> None:
-        """Forget the last episode."""
+        """Clear the actor's memory at the start of an episode."""
         self.state = None
         if self.resets:
             self._reset()
 
     def __call__(self, observation: Any, starts: np.ndarray | None, action_masks: Any = None) -> Any:
-        """Return the answer, without any recurrent state. `starts` marks the rows that begin an episode."""
+        """Return the output without any recurrent state. `starts` is SB3's `episode_start`."""
         if self._module is not None:  # a method other than `__call__` runs no forward hook
             hold_in_eval_mode(self._module)
         keywords = {}
@@ -182,28 +189,28 @@ class Actor:
             given = zip(_KEYWORDS, (self.state, starts, self.deterministic, action_masks), strict=True)
             keywords = {k: v for k, v in given if k in self.takes and (v is not None or k in self._needs)}
         try:
-            answer = self._call(observation, **keywords)
+            output = self._call(observation, **keywords)
         except TypeError:
             check_takes("policy", self._call, "observation", **keywords)
             raise
-        if isinstance(answer, tuple) and len(answer) == 2 and ("state" in self.takes or answer[1] is None):
-            answer, self.state = answer
-        return answer
+        if isinstance(output, tuple) and len(output) == 2 and ("state" in self.takes or output[1] is None):
+            output, self.state = output
+        return output
 
-    def mixes_batch(self, rows: Any, prepare: Callable[[Any], Any] = np.asarray) -> bool:
+    def mixes_batch(self, observations: Any, prepare: Callable[[Any], Any] = np.asarray) -> bool:
         """Whether the action for one observation depends on the others in the batch.
 
         This is false for a random policy. Call it after scoring, since it advances the policy's generators.
         """
 
-        def even_rows(given: np.ndarray) -> np.ndarray:
-            answer = Actor(self.source, self.deterministic)(prepare(given.copy()), np.ones(len(given), bool))
-            return np.array(as_numpy(first_of_pair(answer)), float)[::2]
+        def even_actions(batch: np.ndarray) -> np.ndarray:
+            output = Actor(self.source, self.deterministic)(prepare(batch.copy()), np.ones(len(batch), bool))
+            return np.array(as_numpy(first_of_pair(output)), float)[::2]
 
-        if isinstance(rows, np.ndarray) and not self.resets:
-            altered = rows.copy()
+        if isinstance(observations, np.ndarray) and not self.resets:
+            altered = observations.copy()
             altered[1::2] = altered[0]
             with suppress(Exception):  # this check must not make scoring fail
-                before, after, again = map(even_rows, (rows, altered, rows))
+                before, after, again = map(even_actions, (observations, altered, observations))
                 return np.array_equal(before, again) and not np.allclose(before, after, 0, 1e-5)
         return False

@@ -1,6 +1,7 @@
-"""A user's env as its layers: d2d-gym views under wrappers, in this process or in worker processes.
+"""Inspect a user's environment as layers: d2d-gym environments and the wrappers around them.
 
-Layers are known by their attributes and class names, so that no library has to be imported.
+The layers may run in this process or in worker processes. They are recognised by their attributes and class
+names, so that no library has to be imported.
 """
 
 import io
@@ -21,19 +22,19 @@ from d2d_gym.radio.config import CellConfig, size_in_words
 from d2d_gym.support.errors import InputError, brief
 from d2d_gym.support.snapshot import Snapshot
 
-_LINKS = ["env", "venv", "par_env", "aec_env", "gym_env", "_env", "base_env"]
-_LINKS += ["envs", "_envs", "vec_envs", "workers"]
-# The attributes of a view, and of SB3's and Gymnasium's worker processes.
+_INNER_ATTRIBUTES = ["env", "venv", "par_env", "aec_env", "gym_env", "_env", "base_env"]
+_INNER_ATTRIBUTES += ["envs", "_envs", "vec_envs", "workers"]
+# The attributes that identify a d2d-gym environment, and SB3's and Gymnasium's worker processes.
 _INNERMOST = {"_game", "remotes", "parent_pipes"}
 _LIBRARIES = {"d2d_gym", "gymnasium", "stable_baselines3", "sb3_contrib", "pettingzoo", "supersuit"}
 _LIBRARIES |= {"torchrl", "tensordict"}
 _PROTOCOLS = {"AECEnv": "aec", "ParallelEnv": "parallel", "VecEnv": "sb3"}
 _PROTOCOLS |= {"VectorEnv": "vector", "Env": "gym"}
 _PASS_ACTIONS = ("step", "step_async", "action", "actions")
-# The libraries' wrappers that play another step's action. Their others only change its units.
+# Library wrappers that repeat an earlier action. Other library wrappers only change an action's units.
 _HOLDS_ACTIONS = re.compile("Sticky|Skip|frame_skip|RepeatAction")
 _UPDATE_FLAGS = ("_update_running_mean", "update_running_mean", "update_obs_rms", "training")
-# The libraries' wrappers that change neither observations nor actions. A model behind only these, and at most
+# Library wrappers that change neither observations nor actions. A model behind only these, and at most
 # one `VecNormalize`, is scored in batches. Any other layer is opaque, and makes scoring run the real loop.
 _TRANSPARENT = {
     *("OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "ClipAction", "FlattenObservation"),
@@ -61,7 +62,7 @@ def _nothing(*args: Any) -> None:
     pass
 
 
-# The attributes that keep a recorder from writing files or opening windows, by its class.
+# The attributes that stop a recorder from writing files or opening windows, by class name.
 _NO_VIDEO = {"episode_trigger": None, "step_trigger": None, "recording": False}
 _MUTED: dict[str, dict[str, Any]] = {
     "Monitor": {"results_writer": None, "allow_early_resets": True},
@@ -75,40 +76,40 @@ _MUTED: dict[str, dict[str, Any]] = {
 
 
 class UnreachableError(InputError):
-    """An env holds no d2d-gym view that can be reached."""
+    """The given object contains no d2d-gym environment that can be accessed."""
 
 
-def _kinds(layer: Any) -> list[str]:
+def _class_names(layer: Any) -> list[str]:
     return [kind.__name__ for kind in type(layer).__mro__]
 
 
 def _fields(layer: Any) -> dict[str, Any]:
-    """Return a layer's own attributes. `getattr` would also find those of the layers inside it."""
+    """Return a layer's instance attributes. `getattr` would also find the attributes of inner layers."""
     return getattr(layer, "__dict__", {})
 
 
 def _inside(layer: Any) -> Any:
     """Return the layer or layers that `layer` holds, or None."""
     fields = _fields(layer)
-    if "SerialEnv" in _kinds(layer) and fields.get("is_closed"):
+    if "SerialEnv" in _class_names(layer) and fields.get("is_closed"):
         layer.start()  # TorchRL makes its envs when they are first used
-    held = fields | fields.get("_modules", {})  # a torch module keeps other modules apart
-    for link in _LINKS:
-        if held.get(link) is not None:
-            return held[link]
-    # A layer that passes on any attribute may answer with something that is no env.
-    inner = None if "BatchedEnvBase" in _kinds(layer) else getattr(layer, "unwrapped", None)
-    return inner if _PROTOCOLS.keys() & _kinds(inner) else None
+    attributes = fields | fields.get("_modules", {})  # a torch module stores its submodules separately
+    for name in _INNER_ATTRIBUTES:
+        if attributes.get(name) is not None:
+            return attributes[name]
+    # A layer that forwards every attribute may return something that is not an environment.
+    inner = None if "BatchedEnvBase" in _class_names(layer) else getattr(layer, "unwrapped", None)
+    return inner if _PROTOCOLS.keys() & _class_names(inner) else None
 
 
 def is_library_code(code: Any) -> bool:
-    """Whether a class or function is ours, or from one of the RL libraries."""
+    """Whether a class or function comes from d2d-gym or from a supported RL library."""
     return str(getattr(code, "__module__", "")).partition(".")[0] in _LIBRARIES
 
 
 def normalises(layer: Any) -> bool:
     """Whether a layer is an SB3 `VecNormalize` that changes observations."""
-    return "VecNormalize" in _kinds(layer) and bool(_fields(layer).get("norm_obs"))
+    return "VecNormalize" in _class_names(layer) and bool(_fields(layer).get("norm_obs"))
 
 
 def _walk(layer: Any) -> Iterator[Any]:
@@ -121,28 +122,28 @@ def _walk(layer: Any) -> Iterator[Any]:
                 yield from _walk(each)
 
 
-def _may_change_moves(layer: Any) -> bool:
+def _may_change_actions(layer: Any) -> bool:
     functions = [each for each in _fields(layer).values() if callable(each)]
-    names = [*_kinds(layer), *(getattr(each, "__name__", "") for each in functions)]
+    names = [*_class_names(layer), *(getattr(each, "__name__", "") for each in functions)]
     if any(_HOLDS_ACTIONS.search(name) for name in names):
         return True
-    if "TransformedEnv" in _kinds(layer):
+    if "TransformedEnv" in _class_names(layer):
         return any(getattr(part, "in_keys_inv", None) for part in layer.transform.modules())
     methods = list(filter(callable, (getattr(type(layer), name, None) for name in _PASS_ACTIONS)))
-    if any("action" in kind.lower() for kind in _kinds(layer)):
+    if any("action" in kind.lower() for kind in _class_names(layer)):
         methods += functions
     return not all(map(is_library_code, methods))
 
 
 class Layer(NamedTuple):
-    """The facts about one wrapper or environment that scoring needs. A worker process can send them.
+    """What scoring needs to know about one wrapper or environment. A worker process can send it.
 
     Attributes:
-        is_users: whether it runs code of the user's own.
-        may_change_actions: whether the moves that reach the view may mean other powers than were asked for.
-        is_transparent: whether it is known to pass observations and actions on unchanged.
-        max_steps: the length to which it cuts episodes, if it is a time limit.
-        samples: how many observations its running statistics hold, if it has any.
+        is_users: whether the layer runs a user's code.
+        may_change_actions: whether the layer may change the powers that the policy requested.
+        is_transparent: whether the layer is known to pass observations and actions on unchanged.
+        max_steps: the maximum episode length, if the layer is a time limit.
+        samples: the number of observations in the layer's running statistics, if it has any.
     """
 
     name: str
@@ -164,19 +165,19 @@ class Layer(NamedTuple):
         else:
             is_transparent = name in {*_TRANSPARENT, "TimeLimit"} and is_library_code(type(layer))
         max_steps = fields.get("_max_episode_steps")
-        return cls(name, is_users, _may_change_moves(layer), is_transparent, max_steps, samples)
+        return cls(name, is_users, _may_change_actions(layer), is_transparent, max_steps, samples)
 
 
 class LayeredEnv:
     """A user's `env`, with the wrappers and d2d-gym environments inside it.
 
     Attributes:
-        views: the views in this process.
-        view: the first view. If it is in a worker process, this holds copies of its settings.
-        chain: the layers of this process from `env` down to that view, or to the workers.
-        layers: a `Layer` for each layer from `env` down to that view, in any process.
+        base_envs: the d2d-gym environments in this process.
+        innermost: the first d2d-gym environment, or a copy of its settings if it runs in a worker process.
+        chain: the layers in this process, from `env` down to `innermost` or to the workers.
+        layers: a `Layer` for each layer from `env` down to `innermost`, in any process.
         workers: the layer that runs the worker processes, if there is one.
-        protocol: how `env` is stepped: "gym", "vector", "sb3", "parallel" or "aec".
+        protocol: the API of `env`: "gym", "vector", "sb3", "parallel" or "aec".
     """
 
     def __init__(self, env: Any) -> None:
@@ -186,18 +187,20 @@ class LayeredEnv:
         ends = [bool(_fields(layer).keys() & _INNERMOST) for layer in self._all]
         if not any(ends):
             raise UnreachableError(
-                f"env is {brief(env)}; pass a d2d-gym environment, under any wrappers. For the worker "
-                "processes of SuperSuit, TorchRL or Tianshou, pass an env of this process with the same "
-                "keywords."
+                f"env is {brief(env)}. Pass a d2d-gym environment, with or without wrappers. Worker "
+                "processes of SuperSuit, TorchRL and Tianshou are not supported, so for those, pass an "
+                "environment that runs in this process and has the same settings."
             )
         self.chain = self._all[: 1 + ends.index(True)]
-        self.protocol = next(_PROTOCOLS[k] for layer in self.chain for k in _kinds(layer) if k in _PROTOCOLS)
+        self.protocol = next(
+            _PROTOCOLS[k] for layer in self.chain for k in _class_names(layer) if k in _PROTOCOLS
+        )
         self.innermost = self.chain[-1]
         self.workers: Any = None if self.base_envs else self.innermost
         self.layers = list(map(Layer.of, self.chain))
         if self.workers is not None:
             if self.workers.closed or not all(self._call("has_wrapper_attr", "_run_here")):
-                cause = "it is closed" if self.workers.closed else "they are not d2d-gym's"
+                cause = "it is closed" if self.workers.closed else "its envs are not from d2d-gym"
                 raise self._unreachable(cause)
             self.innermost, inside = self.ask(_describe)[0]
             self.layers += inside
@@ -216,25 +219,28 @@ class LayeredEnv:
         return type(self), (self.env,)
 
     def _unreachable(self, cause: object) -> UnreachableError:
-        fix = "pass an env of this process with the same keywords, wrappers and statistics"
-        return UnreachableError(f"This {type(self.workers).__name__} cannot be reached ({cause}); {fix}.")
+        fix = (
+            "Pass an environment that runs in this process and has the same settings, wrappers and statistics"
+        )
+        return UnreachableError(f"This {type(self.workers).__name__} cannot be accessed ({cause}). {fix}.")
 
     def _call(self, *method: Any) -> Any:
         return (getattr(self.workers, "env_method", None) or self.workers.call)(*method)
 
     def ask(self, function: Callable[..., Any], *args: Any) -> list[Any]:
-        """Return `function(view, *args)` for every view, called in the process that holds the view."""
+        """Return `function(base_env, *args)` for every d2d-gym environment, called in its process."""
         if self.workers is None:
-            return [function(view, *args) for view in self.base_envs]
-        answers = list(map(pickle.loads, self._call("_run_here", cloudpickle.dumps((function, args)))))
-        for answer in answers:
-            if isinstance(answer, Exception):
-                raise answer
-        return answers
+            return [function(base_env, *args) for base_env in self.base_envs]
+        results = list(map(pickle.loads, self._call("_run_here", cloudpickle.dumps((function, args)))))
+        for result in results:
+            if isinstance(result, Exception):
+                raise result
+        return results
 
     def space(self, name: str) -> Any:
         """Return the "observation" or "action" space of one agent or env, outside all wrappers."""
-        env = next(layer for layer in self.chain if "EnvBase" not in _kinds(layer))  # TorchRL's have specs
+        # Skip TorchRL's layers, which have specs instead of spaces.
+        env = next(layer for layer in self.chain if "EnvBase" not in _class_names(layer))
         space = getattr(env, f"single_{name}_space", None) if self.protocol == "vector" else None
         space = getattr(env, f"{name}_space") if space is None else space
         if self._has_dict_spaces:
@@ -243,23 +249,23 @@ class LayeredEnv:
 
     @property
     def takes_tensordicts(self) -> bool:
-        return "EnvBase" in _kinds(self.env)
+        return "EnvBase" in _class_names(self.env)
 
     @property
     def _transforms(self) -> list[Any]:
         """The transforms of any TorchRL layers."""
-        holders = (layer for layer in self._all if "TransformedEnv" in _kinds(layer))
+        holders = (layer for layer in self._all if "TransformedEnv" in _class_names(layer))
         return [part for layer in holders for part in layer.transform.modules()]
 
     def note_use_of_state(self, *readers: Any) -> None:
-        """Count the true gains as read, if a `TorchRLEnv` shows its "state" to a transform or to `readers`.
+        """Record a read of the true gains if a transform or a reader uses the "state" of a `TorchRLEnv`.
 
-        A TorchRL module names the keys that it takes. Any other reader may take all.
+        A TorchRL module lists its input keys. Any other reader is assumed to use all keys.
         """
-        if any("TorchRLEnv" in _kinds(layer) for layer in self.chain):
-            taken = [getattr(reader, "in_keys", ["state"]) for reader in readers]
-            taken += [getattr(transform, "in_keys", None) or () for transform in self._transforms]
-            if any("state" in keys for keys in taken):
+        if any("TorchRLEnv" in _class_names(layer) for layer in self.chain):
+            input_keys = [getattr(reader, "in_keys", ["state"]) for reader in readers]
+            input_keys += [getattr(transform, "in_keys", None) or () for transform in self._transforms]
+            if any("state" in keys for keys in input_keys):
                 self.base_envs[0]._note_reading()
 
     @property
@@ -279,7 +285,7 @@ class LayeredEnv:
     @property
     def note(self) -> str:
         empty = any(layer.samples is not None and layer.samples < 1 for layer in self.layers)
-        return "the running statistics of its env are empty" if empty else ""
+        return "its environment's running statistics are empty" if empty else ""
 
     @property
     def may_change_actions(self) -> str:
@@ -288,48 +294,48 @@ class LayeredEnv:
 
     @property
     def names(self) -> str:
-        """The wrappers' classes, and the view's if it is the user's own."""
+        """The class names of the wrappers, and of the innermost environment if it runs a user's code."""
         shown = self.layers if self.layers[-1].is_users else self.layers[:-1]
         return ", ".join(dict.fromkeys(layer.name for layer in shown))
 
     def snapshot(self) -> Snapshot:
-        """Save the layers of this process, and the user's functions in their games.
+        """Save the state of the layers in this process, and of the user's functions in their rules.
 
-        A game is replaced and not changed, and a model that a wrapper holds is not part of the env.
+        Games are skipped, since scoring replaces them. So is any model that a wrapper holds.
         """
-        rules = [view._game.rules for view in self.base_envs]
+        rules = [base_env._game.rules for base_env in self.base_envs]
         return Snapshot([*self._all, *rules], lambda x: isinstance(x, Game) or "policy_class" in _fields(x))
 
     @contextmanager
     def borrowed(self, freeze: bool = True) -> Iterator[None]:
-        """Mute the recorders and `freeze` running statistics for a block, then restore every layer."""
+        """Disable recorders and, if `freeze`, running statistics. Restore every layer after the block."""
         with self.snapshot(), ExitStack() as stack:
             for layer in self._all:
                 fields = _fields(layer)
                 fields.update({flag: False for flag in _UPDATE_FLAGS if freeze and fields.get(flag) is True})
                 for recorder in (layer, fields.get("_storage")):
-                    for kind in _MUTED.keys() & _kinds(recorder):
+                    for kind in _MUTED.keys() & _class_names(recorder):
                         vars(recorder).update(_MUTED[kind])
-                if "RenderCollection" in _kinds(layer):
+                if "RenderCollection" in _class_names(layer):
                     layer.env.render = _nothing
             for transform in self._transforms:
                 if freeze and "frozen" in _fields(transform):
                     transform.frozen = True
             if self.workers is not None:
-                stack.callback(self._give_back, any(self.ask(_lend)))
+                stack.callback(self._restore_workers, any(self.ask(_borrow)))
             yield
 
-    def _give_back(self, was_over: bool) -> None:
+    def _restore_workers(self, was_over: bool) -> None:
         with suppress(EOFError, OSError, AssertionError):  # an error or Ctrl-C has ended the workers
-            # Gymnasium's worker keeps "reset at the next step" in a local variable, which only play can set.
-            if hasattr(self.workers, "parent_pipes") and any(self.ask(lambda view: view._game.is_scored)):
+            # Gymnasium's worker keeps "reset at the next step" in a local variable, so only a step sets it.
+            if hasattr(self.workers, "parent_pipes") and any(self.ask(lambda env: env._game.is_scored)):
                 self.workers.reset()
                 while self.workers.step(self.workers.action_space.sample())[3].any() < was_over:
                     pass
-            self.ask(lambda view: view._loan.close())
+            self.ask(lambda base_env: base_env._borrowed.close())
 
     def in_this_process(self) -> "LayeredEnv":
-        """Return this env, or a copy in which copies of its first env stand in for the worker processes."""
+        """Return `self`, or a copy in which local copies of the first environment replace the workers."""
         if self.workers is None:
             return self
         try:
@@ -349,28 +355,28 @@ class LayeredEnv:
 # The functions below run in a worker process.
 
 
-def _describe(view: Any) -> tuple[SimpleNamespace, list[Layer]]:
+def _describe(base_env: Any) -> tuple[SimpleNamespace, list[Layer]]:
     names = ("config", "_game", "_keywords", "_id", "_learners", "_ues", "_names", "_per_ue", "_in_turn")
-    settings = SimpleNamespace(**{name: getattr(view, name) for name in names})
-    return settings, LayeredEnv(view._outermost).layers
+    settings = SimpleNamespace(**{name: getattr(base_env, name) for name in names})
+    return settings, LayeredEnv(base_env._outermost).layers
 
 
-def _lend(view: Any) -> bool:
-    """Borrow the worker's env until `view._loan` is closed. Return whether its episode has ended."""
-    loan = ExitStack()
-    loan.enter_context(LayeredEnv(view._outermost).borrowed())
-    view._loan = loan
-    return view._game.now is not None and view._game.over
+def _borrow(base_env: Any) -> bool:
+    """Borrow a worker's env until `base_env._borrowed` is closed. Return whether its episode is over."""
+    stack = ExitStack()
+    stack.enter_context(LayeredEnv(base_env._outermost).borrowed())
+    base_env._borrowed = stack
+    return base_env._game.now is not None and base_env._game.over
 
 
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
-        # A monitor's log file stays behind, since a copy never writes to it.
+        # Leave out a monitor's log file, since the copy never writes to it.
         if isinstance(value, io.IOBase) or type(value).__name__ == "ResultsWriter":
             return type(None), ()
         return super().reducer_override(value)
 
 
-def _pickled(view: Any) -> bytes:
-    _Pickler(file := io.BytesIO()).dump(view._outermost)
+def _pickled(base_env: Any) -> bytes:
+    _Pickler(file := io.BytesIO()).dump(base_env._outermost)
     return file.getvalue()

@@ -24,9 +24,9 @@ from d2d_gym.support.errors import InputError
 from d2d_gym.support.snapshot import Snapshot
 
 Loop = Callable[[int | None], Any]
-_FROM_THE_START = (
-    "A policy behind wrappers must play every step from the start of an episode, in all envs at once; reset "
-    "the env."
+_MUST_ACT_FROM_START = (
+    "A policy behind wrappers must act in every step from the start of an episode, and in all environments "
+    "at once. Reset the environment."
 )
 
 
@@ -40,21 +40,27 @@ class LoopPolicy(Policy):
         super().__init__(scenario)
         self.env = env
         self.ues = self.ues if ues is None else ues
-        view = env.innermost
+        base_env = env.innermost
         if not env.has_size_of(scenario.config):
             raise InputError(
-                f"The policy's env has {size_in_words(view.config)}, and the scored cell has "
-                f"{size_in_words(self.config)}; wrappers have a fixed size, so give the env the scored "
-                "settings."
+                f"The policy's environment has {size_in_words(base_env.config)}, but the scored scenario has "
+                f"{size_in_words(self.config)}. Wrappers have a fixed size, so create the environment with "
+                "the scored settings."
             )
-        if not env.is_solo and not np.isin(self.ues, view._ues).all():
-            raise InputError("The policy's env has opponents; give those UEs to per_agent or opponents= too.")
-        if view._in_turn and len(self.ues) < scenario.config.num_agents:
-            raise InputError("UEs that move in turn cannot play with other policies; use parallel_env.")
-        self.knows = view._game.observation.knows if view._per_ue else "global"
-        if view._in_turn:
+        if not env.is_solo and not np.isin(self.ues, base_env._ues).all():
+            raise InputError(
+                "The policy's environment has opponents, so the policy cannot control all the UEs that are "
+                "assigned to it. Give the opponents' UEs a policy too, with per_agent or opponents=."
+            )
+        if base_env._in_turn and len(self.ues) < scenario.config.num_agents:
+            raise InputError(
+                "UEs that act in turn cannot be combined with other policies. Use parallel_env instead of "
+                "aec_env."
+            )
+        self.knows = base_env._game.observation.knows if base_env._per_ue else "global"
+        if base_env._in_turn:
             self.knows = IN_TURN.get(self.knows, self.knows)
-            self.add_note("its UEs move in turn")
+            self.add_note("its UEs act in turn")
         self.add_note(env.note)
 
     @property
@@ -63,7 +69,7 @@ class LoopPolicy(Policy):
         return not self.env.is_solo or len(self.ues) == 1
 
     def loop(self) -> Loop:
-        """Return a function of a seed, which plays one or more episodes in `env`."""
+        """Return a function that takes a seed and runs one or more episodes in `env`."""
         raise NotImplementedError
 
 
@@ -86,13 +92,13 @@ class OwnLoopPolicy(LoopPolicy):
 
     def decide(self, game: Game) -> np.ndarray:
         raise InputError(
-            "own_loop runs whole episodes, so it cannot be an opponent, one of two in a team, or several "
-            "UEs of a solo env; use d2d_gym.through(env, policy) there."
+            "own_loop runs whole episodes, so it cannot be an opponent, share a team with another own_loop, "
+            "or control several UEs through a solo environment. Use d2d_gym.through(env, policy) instead."
         )
 
 
 class Member(NamedTuple):
-    """An actor, the `form` in which it is called, and its UEs. With `per_ue`, each of those gets a copy."""
+    """An actor, the `form` in which it is called, and its UEs. With `per_ue`, each UE gets a copy."""
 
     actor: Actor
     form: Form
@@ -101,9 +107,9 @@ class Member(NamedTuple):
 
 
 class PlainLoopPolicy(LoopPolicy):
-    """A policy that runs the standard loop for its kind of env, and asks `members` for the actions.
+    """A policy that runs the standard loop for its environment's API, with actions from `members`.
 
-    As an opponent, or beside another loop, it cannot be recorded in advance and runs step by step.
+    As an opponent, or in a team with another loop, it cannot be recorded in advance, and runs step by step.
     """
 
     def __init__(self, scenario: Scenario, env: LayeredEnv, members: list[Member]) -> None:
@@ -114,13 +120,13 @@ class PlainLoopPolicy(LoopPolicy):
         self.max_batch = (
             env.innermost._game.count if members[0].form != Form.BY_AGENT and not members[0].per_ue else 1
         )
-        sees_all = {Form.BY_AGENT, *([Form.SINGLE] if env.takes_tensordicts else [])}
-        is_handed_all = any(member.form in sees_all and not member.per_ue for member in members)
+        all_agent_forms = {Form.BY_AGENT, *([Form.SINGLE] if env.takes_tensordicts else [])}
+        takes_all_agents = any(member.form in all_agent_forms and not member.per_ue for member in members)
         is_users = any(layer.is_users for layer in env.layers)
         self.holds_env = self.runs_users_code = is_users or any(member.actor.is_users for member in members)
-        if is_handed_all or self.holds_env:
-            self.mark_unchecked(is_handed_all)
-        self._players: list[LoopActor] = []
+        if takes_all_agents or self.holds_env:
+            self.mark_unchecked(takes_all_agents)
+        self._loop_actors: list[LoopActor] = []
         self._runs: dict[tuple[int, int], _PausedLoop] = {}
         self._last: tuple[Any, int, np.ndarray] | None = None
 
@@ -135,31 +141,31 @@ class PlainLoopPolicy(LoopPolicy):
     def loop(self, env: LayeredEnv | None = None) -> Loop:
         env = env or self.env
         names = np.array(self.config.ue_names)
-        self._players = []
-        # The env wants an action for UEs that other policies play too. The first member gives it.
-        # That action is discarded.
-        spare = np.setdiff1d(env.innermost._ues, self.ues)
+        self._loop_actors = []
+        # The environment also needs actions for the UEs that other policies control. The first member
+        # supplies them, and they are discarded.
+        other_ues = np.setdiff1d(env.innermost._ues, self.ues)
         for number, (actor, form, ues, per_ue) in enumerate(self.members):
-            agents = names[np.union1d(ues, spare) if number == 0 else ues].tolist()
+            agents = names[np.union1d(ues, other_ues) if number == 0 else ues].tolist()
             if per_ue and not env.is_solo:
-                self._players += [LoopActor(actor, Form.SINGLE, agents[:1])]
-                self._players += [LoopActor(actor.clone(), Form.SINGLE, [name]) for name in agents[1:]]
+                self._loop_actors += [LoopActor(actor, Form.SINGLE, agents[:1])]
+                self._loop_actors += [LoopActor(actor.clone(), Form.SINGLE, [name]) for name in agents[1:]]
             else:
-                self._players += [LoopActor(actor, form, agents if len(self.members) > 1 else None)]
+                self._loop_actors += [LoopActor(actor, form, agents if len(self.members) > 1 else None)]
         if env.takes_tensordicts:
             from d2d_gym.policies.tensordict_loop import TensorDictLoop  # it imports TorchRL
 
-            return TensorDictLoop(env, self._players, self.rules.episode_length)
-        return PlainLoop(env, self._players, self.rules.episode_length, self._tally)
+            return TensorDictLoop(env, self._loop_actors, self.rules.episode_length)
+        return PlainLoop(env, self._loop_actors, self.rules.episode_length, self._tally)
 
     def decide(self, game: Game) -> np.ndarray:
         episodes = game.state.episodes
         clock = game.state.clock
-        behind = clock - self._last[1] if self._last and self._last[0] is episodes else None
-        if self._last and behind == 0:
+        steps_since = clock - self._last[1] if self._last and self._last[0] is episodes else None
+        if self._last and steps_since == 0:
             return self._last[2].copy()
-        if game.steps.any() and behind != 1:
-            raise InputError(_FROM_THE_START)
+        if game.steps.any() and steps_since != 1:
+            raise InputError(_MUST_ACT_FROM_START)
         self._last = None
         actions = game.controls or game.actions
         joint = np.empty((game.count, *actions.joint_shape), np.float32)
@@ -168,8 +174,8 @@ class PlainLoopPolicy(LoopPolicy):
             for ues in self.ues[:, None] if self.env.is_solo else [self.ues]:
                 if (first, ues[0]) not in self._runs:
                     self._runs[first, ues[0]] = _PausedLoop(self.clone() if self._runs else self, ues)
-                move = self._runs[first, ues[0]].next_action(game, batch)
-                np.copyto(joint[batch], move, where=(ues[0] == self.ues[0]) | actions.mask_of(ues))
+                action = self._runs[first, ues[0]].next_action(game, batch)
+                np.copyto(joint[batch], action, where=(ues[0] == self.ues[0]) | actions.mask_of(ues))
         self._last = episodes, clock, joint.copy()
         return joint
 
@@ -180,12 +186,12 @@ class PlainLoopPolicy(LoopPolicy):
 
     def review(self) -> None:
         self.add_note(self._tally.range_note)
-        if self.checks_mixing and any(player.actor.mixes_batch(player.last_rows) for player in self._players):
+        if self.checks_mixing and any(each.actor.mixes_batch(each.last_batch) for each in self._loop_actors):
             self.note_mixed_batch()
 
 
 def in_loop(actor: Actor, scenario: Scenario, ues: Ues, env: LayeredEnv) -> PlainLoopPolicy:
-    """Return the policy of an actor that is given whatever `env` returns."""
+    """Return a policy that passes the observations of `env` to `actor` unchanged."""
     form = Form.BATCH if env.innermost._per_ue and env.protocol in ("vector", "sb3") else Form.SINGLE
     if env.protocol == "parallel":
         form = Form.BATCH if is_model(actor.source) else Form.BY_AGENT
@@ -196,16 +202,16 @@ def in_loop(actor: Actor, scenario: Scenario, ues: Ues, env: LayeredEnv) -> Plai
 
 
 def loops_in(policy: Policy) -> list[tuple[LoopPolicy, np.ndarray]]:
-    """Return the members of a policy whose moves are recorded before they are scored, with their UEs."""
+    """Return the members of a policy whose actions are recorded before scoring, with their UEs."""
     return [
         (each, ues) for each, ues in policy.leaves() if isinstance(each, LoopPolicy) and each.needs_one_env
     ]
 
 
 def recorded(policy: Policy, drops: Drops, on_steps: Callable[[int], None] = lambda steps: None) -> Policy:
-    """Let any loop in `policy` play `drops`, and return the replay of its moves. Else return `policy`.
+    """Run any loop in `policy` on `drops`, and return a replay of the actions. Without one, return `policy`.
 
-    In a team one loop leads, and the meter asks the other members for their share of each move.
+    In a team, one loop leads, and the meter asks the other members for their part of each joint action.
     """
     leaves = list(policy.leaves())
     if not (loops := loops_in(policy)):
@@ -222,7 +228,7 @@ def recorded(policy: Policy, drops: Drops, on_steps: Callable[[int], None] = lam
     return replay
 
 
-def _play_with_pauses(loop: Loop, seed: int, meter: Meter, pause: Pause) -> None:
+def _run_with_pauses(loop: Loop, seed: int, meter: Meter, pause: Pause) -> None:
     meter.complete = lambda _, joint: np.resize(pause(joint.copy()), joint.shape)
     loop(seed)
 
@@ -247,15 +253,15 @@ class _PausedLoop:
         recording = None if episodes.recording is None else episodes.recording[batch]
         keys = episodes.keys[batch]
         drops = keys, recording, episodes.closed
-        meters = [install_meter(view, self._policy, self._ues, drops) for view in self._env.base_envs]
+        meters = [install_meter(base_env, self._policy, self._ues, drops) for base_env in self._env.base_envs]
         for meter in meters:
             meter.deal(np.arange(meter.count) % len(keys), 0)
         self._meter = meters[0]
         # The run must not hold this object, or it could never be freed.
-        return Coroutine(partial(_play_with_pauses, self._loop, int(keys[0]) % 2**31, self._meter))
+        return Coroutine(partial(_run_with_pauses, self._loop, int(keys[0]) % 2**31, self._meter))
 
     @contextmanager
-    def _as_it_was_left(self) -> Iterator[None]:
+    def _resumed_wrappers(self) -> Iterator[None]:
         with self._env.borrowed():
             if self._saved is not None:
                 self._saved.restore()
@@ -265,7 +271,7 @@ class _PausedLoop:
     def close(self) -> None:
         """End the run, if it was left in mid-episode."""
         if self._run is not None:
-            with self._as_it_was_left():
+            with self._resumed_wrappers():
                 self._run.close()
 
     def next_action(self, game: Game, batch: slice) -> np.ndarray:
@@ -273,8 +279,8 @@ class _PausedLoop:
         step = int(game.steps[0])
         length = self._policy.rules.episode_length
         if step and not (self._run and self._run.can_resume):
-            raise InputError(_FROM_THE_START)
-        with self._as_it_was_left():
+            raise InputError(_MUST_ACT_FROM_START)
+        with self._resumed_wrappers():
             if self._run is None or step == 0:
                 if self._run is not None:
                     self._run.close()
@@ -282,6 +288,6 @@ class _PausedLoop:
             joint = self._run.resume(game.shaped(game.state.joint)[batch])
             if joint is None or self._meter.refusal:
                 raise self._meter.refusal or EarlyEndError(step, length)
-            if step == length - 1:  # no one will ask again, so let the wrappers finish
+            if step == length - 1:  # this is the last call, so let the wrappers finish the episode
                 self._run.resume(joint)
         return joint[: len(range(game.count)[batch])]

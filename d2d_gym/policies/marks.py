@@ -1,4 +1,4 @@
-"""The public functions by which users say how their policy plays. `load_policy` reads their results."""
+"""The public functions that declare how a user's policy is called. `load_policy` reads their results."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from d2d_gym.support.signatures import check_takes
 
 @dataclass(frozen=True)
 class PerUE:
-    """A user's function that decides for single UEs, in a batch of rows."""
+    """A user's function from a batch of UE observations to their actions."""
 
     function: Any
     level: Level | None
@@ -31,19 +31,19 @@ class PerAgent:
 
 @dataclass(frozen=True)
 class Through:
-    """A policy and the env that it plays in."""
+    """A policy and the environment that it runs in."""
 
     function: Any
     env: Any
 
 
 class OwnLoop(Through):
-    """A user's loop and the env that it plays in."""
+    """A user's loop and the environment that it steps."""
 
 
 @dataclass(frozen=True)
 class FromGains:
-    """A user's function from one cell's gains to its powers in watts."""
+    """A user's function from the gains of one drop to powers in watts."""
 
     function: Any
     deterministic: bool = False
@@ -51,26 +51,29 @@ class FromGains:
 
 @dataclass(frozen=True, eq=False)
 class WithControls:
-    """A policy for the powers, and the rule that picks the controls beside it."""
+    """A policy for the powers, and the rule that chooses the controls."""
 
     function: Any
     controls: Any
 
 
 def from_gains(function: Callable[[np.ndarray, Any], Any], deterministic: bool = False) -> FromGains:
-    """Make a policy of a function that picks powers in watts from the gains.
+    """Create a policy from a function that maps channel gains to transmit powers in watts.
 
-    The function is called in every step, and meets its episodes one after another. It may therefore draw
-    random numbers or keep a memory. An object with a `reset()` method is reset before each episode. A UE over
-    its limit is scaled down to it, and a power that no action sends becomes the nearest that one does. The
-    report counts both cases in a note.
+    The function is called in every step, one episode after another, so it may draw random numbers or keep
+    state. An object with a `reset()` method is reset before each episode. If a UE's total power exceeds its
+    limit, its powers are scaled down to the limit. A power that no action can produce is replaced by the
+    nearest one that can be. A note in the report counts both kinds of adjustment.
 
     Args:
-        function: `function(gains, config)`. It gets one cell's gains as the UEs know them, shape (K, L, L),
-            indexed by channel, transmitter and receiver, and its `CellConfig`. It returns the watts of each
-            link, shape (K, L).
-        deterministic: your promise that equal gains always give equal powers. The function is then called
+        function: `function(gains, config)`. `gains` holds the gains of one drop as the UEs know them, with
+            shape (K, L, L), indexed by channel, transmitter and receiver. `config` is the `CellConfig`. The
+            function returns the power of each link in watts, with shape (K, L).
+        deterministic: set this to True if equal gains always give equal powers. The function is then called
             only when the known gains, a power limit or a queue change, which is faster for a costly solver.
+
+    Returns:
+        A policy to pass to `evaluate` or `make_policy`.
 
     Example:
         >>> def inversion(gains, config):
@@ -80,7 +83,7 @@ def from_gains(function: Callable[[np.ndarray, Any], Any], deterministic: bool =
     """
     if not callable(function):
         raise InputError(
-            f"from_gains got {brief(function)}; pass a function(gains, config) that gives watts."
+            f"from_gains got {brief(function)}. Pass a function(gains, config) that returns powers in watts."
         )
     check_takes("function", function, "gains", "config")
     if not isinstance(deterministic, bool | np.bool_):
@@ -89,13 +92,17 @@ def from_gains(function: Callable[[np.ndarray, Any], Any], deterministic: bool =
 
 
 def per_ue(function: Callable[..., Any], observation: Level | None = None) -> PerUE:
-    """Make a policy of a function that decides for many UEs at once, each from its own observation.
+    """Create a policy from a function that maps a batch of UE observations to their actions.
 
     Args:
-        function: from observations (M, F) of any M UEs to their actions, (M, K) or (M,) if discrete. A row's
-            action must depend on that row alone, so put batch norm in eval mode.
-        observation: what it is shown: "local", "neighbours", "global" or a function. The default is "local",
-            or the scoring env's own if that is a function.
+        function: takes the observations of any M UEs, with shape (M, F). It returns their actions, with shape
+            (M, K), or (M,) if they are discrete. Each action must depend only on that UE's observation, so
+            put batch normalisation in eval mode.
+        observation: the observation that the function receives: "local", "neighbours", "global" or an
+            observation function. The default is the scenario's observation function, if any, or else "local".
+
+    Returns:
+        A policy to pass to `evaluate` or `make_policy`.
 
     Example:
         >>> quiet = d2d_gym.per_ue(lambda rows: np.full((len(rows), 3), 0.1))
@@ -106,13 +113,17 @@ def per_ue(function: Callable[..., Any], observation: Level | None = None) -> Pe
 
 
 def per_agent(function: Any, observation: Level | None = None) -> PerAgent:
-    """Make a policy of a function of PettingZoo's dicts, or a team of several policies.
+    """Create a policy from a function of PettingZoo-style dicts, or a team from several policies.
 
     Args:
-        function: from `{agent: observation (F,)}` to `{agent: action (K,)}`, for one drop at a time. Or a
-            dict that gives a policy to each role ("d2d", "cellular") or agent ("d2d_0"). A name wins over
-            its role, and a plain function in the dict is shown one UE's observation.
-        observation: as in `per_ue`.
+        function: a function from `{agent: observation (F,)}` to `{agent: action (K,)}`, which is called for
+            one drop at a time. For a team, pass a dict that assigns a policy to each role ("d2d", "cellular")
+            or agent ("d2d_0"). An agent's name takes precedence over its role. A plain function in the dict
+            receives one UE's observation.
+        observation: the observation that each agent receives, as in `per_ue`.
+
+    Returns:
+        A policy to pass to `evaluate` or `make_policy`.
 
     Example:
         >>> team = d2d_gym.per_agent({"d2d": "price-local", "cellular": lambda row: np.zeros(3)})
@@ -123,20 +134,23 @@ def per_agent(function: Any, observation: Level | None = None) -> PerAgent:
             f"per_agent got {brief(function)}; pass a function of a dict of observations, or a dict such as "
             '{"d2d": model, "cellular": "dinkelbach"}.'
         )
-    own = dict(function) if isinstance(function, Mapping) else function
-    return PerAgent(own, None if observation is None else check_level(observation))
+    source = dict(function) if isinstance(function, Mapping) else function
+    return PerAgent(source, None if observation is None else check_level(observation))
 
 
 def through(env: Any, policy: Any) -> Through:
-    """Make a policy that plays in `env`, by the plain loop of that kind of env.
+    """Create a policy that runs through the wrappers of `env`.
 
-    It is `own_loop` with the loop written for you: `policy` gets what `env` returns, and its answer goes to
-    `env.step`.
+    This works like `own_loop`, but uses the standard loop for the environment's API. `policy` receives the
+    observations that `env` returns, and its actions are passed to `env.step`.
 
     Args:
-        env: a d2d-gym view under any Gymnasium, SB3, PettingZoo or SuperSuit wrappers.
-        policy: a function, a model, or any other policy of `evaluate`. Baselines and d2d-gym's own agents
-            play as they do without wrappers; to bind them by a limit, use `dynamics`.
+        env: a d2d-gym environment, with any Gymnasium, SB3, PettingZoo or SuperSuit wrappers.
+        policy: a function, a model, or any other policy that `evaluate` accepts. Baselines and d2d-gym's
+            agents ignore the wrappers. To impose a limit on them too, use `dynamics`.
+
+    Returns:
+        A policy to pass to `evaluate` or `make_policy`.
 
     Example:
         >>> env = gym.wrappers.FrameStackObservation(gym.make("D2DUnderlay-v0"), 2)
@@ -148,15 +162,18 @@ def through(env: Any, policy: Any) -> Through:
 
 
 def own_loop(env: Any, play: Callable[[], Any]) -> OwnLoop:
-    """Make a policy of your own loop, which is scored on the moves that it makes in `env`.
+    """Create a policy from your own evaluation loop. The actions that the loop takes in `env` are scored.
 
-    While it is scored, each reset of `env` starts the next scoring drop, whatever its seed. `play` is called
-    until all drops are played; further episodes do not count. Running statistics are frozen, recorders
-    write nothing, and `env` is left as it was.
+    During scoring, each reset of `env` starts the next scoring drop, regardless of the seed. `play` is called
+    until every drop has been run, and any further episodes are ignored. Running statistics are frozen and
+    recorders write nothing. Afterwards, `env` is restored to its previous state.
 
     Args:
-        env: a d2d-gym view under any wrappers, or a vector of them, also in worker processes.
-        play: takes no arguments, and runs one or more whole episodes on `env`, each from a reset.
+        env: a d2d-gym environment with any wrappers, or a vector of them, which may use worker processes.
+        play: a function without arguments that runs one or more whole episodes on `env`, each from a reset.
+
+    Returns:
+        A policy to pass to `evaluate`.
 
     Example:
         >>> env = gym.make("D2DUnderlay-v0")
@@ -174,13 +191,19 @@ def own_loop(env: Any, play: Callable[[], Any]) -> OwnLoop:
 
 
 def with_controls(policy: Any, controls: Any) -> WithControls:
-    """Join a policy for the powers to a rule for your `Controls`. It sees the gains under those controls.
+    """Combine a policy that chooses the powers with a rule that chooses your `Controls`.
+
+    The controls are chosen first, and the policy sees the gains that result from them.
 
     Args:
-        policy: any policy of `evaluate` that brings no env.
-        controls: a constant that broadcasts to (owners, size); "random"; "search", for the controls that
-            give the best score with this policy's powers; or `function(state, gains, config)`, which gets
-            the drawn gains as the UEs know them, and returns shape (drops, owners, size).
+        policy: any policy that `evaluate` accepts, except one that has its own environment.
+        controls: a constant that broadcasts to (owners, size), "random", "search", or a function. "search"
+            looks for the controls that give the best score with this policy's powers. The function is called
+            as `function(state, gains, config)` with the gains before any controls, as the UEs know them. It
+            returns an array with shape (drops, owners, size).
+
+    Returns:
+        A policy to pass to `evaluate` or `make_policy`.
 
     Example:
         >>> class Boost(d2d_gym.Controls):

@@ -1,4 +1,4 @@
-"""Choose the environment for a model with SB3's interface: the given one, its own, or a bare one."""
+"""Choose the environment for an SB3-style model: the given one, its training one, or an unwrapped one."""
 
 from contextlib import suppress
 from itertools import combinations, product
@@ -25,15 +25,13 @@ from d2d_gym.policies.users import UserPolicy
 from d2d_gym.radio.config import CellConfig, size_in_words
 from d2d_gym.support.errors import InputError
 
-_PASS_THE_ENV = (
-    "pass the env that it plays in, wrappers and all: evaluate(model, env), or through(env, model)"
-)
+_PASS_THE_ENV = "pass its environment with all wrappers, as in evaluate(model, env) or through(env, model)"
 
 
 def _has_spaces(model: Any, observations: Any, actions: Any) -> bool:
-    """Whether a model has these spaces, up to the precision of a box.
+    """Whether a model has these spaces, up to rounding in the bounds of a `Box`.
 
-    Wrappers that clip actions declare them unbounded, which says nothing of their units.
+    Wrappers that clip actions declare an unbounded action space, so such a space matches any bounds.
     """
 
     def same(one: Any, other: Any, may_clip: bool) -> bool:
@@ -46,56 +44,57 @@ def _has_spaces(model: Any, observations: Any, actions: Any) -> bool:
 
 
 def fits(model: Any, env: LayeredEnv) -> bool:
-    """Whether the model's spaces are those of the wrapped env."""
+    """Whether the model has the same spaces as the wrapped environment."""
     return _has_spaces(model, env.space("observation"), env.space("action"))
 
 
 def _without_env(model: Any, scenario: Scenario, ues: Ues, env: LayeredEnv | None) -> UserPolicy:
-    """Return the model as a policy on the observation and actions that have its spaces.
+    """Return the model as a policy, with the observation level and action set that match its spaces.
 
-    Those of `env` are tried first. A library's `predict` gets batches of drops. A user's own could keep a
-    state between calls, so it gets one drop at a time.
+    The settings of `env` are tried first. A library's `predict` receives batches of drops. A user's `predict`
+    could keep state between calls, so it receives one drop at a time.
     """
     game = Game(scenario)
     actor = Actor(model)
     levels = [scenario.rules.observation, *LEVELS]
-    kinds = [Actions(game.network), scenario.rules.actions_in(game.network)]
+    action_sets = [Actions(game.network), scenario.rules.actions_in(game.network)]
     if env is not None:
-        kinds.insert(0, env.innermost._game.rules.actions_in(game.network))
+        action_sets.insert(0, env.innermost._game.rules.actions_in(game.network))
         levels.insert(0, env.innermost._game.rules.observation)
-    # A model that learned without some parts is shown the columns that it learned on.
+    # A model that was trained without some parts receives only the features that it was trained on.
     required = [part for part in game.parts if not part.is_optional]
     optional = [part for part in game.parts if part.is_optional and part.features]
     choices = [
         [*required, *kept] for size in range(len(optional), -1, -1) for kept in combinations(optional, size)
     ]
-    for parts, level, per_ue, actions in product(choices, levels, (False, True), kinds):
-        shown = features_of(parts)
-        if BACK_OFF in shown:
+    for parts, level, per_ue, actions in product(choices, levels, (False, True), action_sets):
+        features = features_of(parts)
+        if BACK_OFF in features:
             actions = game.actions
-        elif CONTROLS in shown and (scenario.rules.controls.choices or not len(actions.discrete_levels)):
+        elif CONTROLS in features and (scenario.rules.controls.choices or not len(actions.discrete_levels)):
             actions = with_controls_of(scenario.rules.controls, actions)
-        if _has_spaces(model, game.sized(level, shown).space(per_ue), actions.space(per_ue)):
+        if _has_spaces(model, game.sized(level, features).space(per_ue), actions.space(per_ue)):
             form = Form.SINGLE if actor.is_users and not per_ue else Form.BATCH
             policy = UserPolicy(scenario, actor, level, ues, form, per_ue)
             policy.max_batch = 1 if actor.is_users else policy.max_batch
             policy.actions = actions
-            policy.sets_only_powers = CONTROLS not in shown and BACK_OFF not in shown
-            policy.observe_only(shown)
+            policy.sets_only_powers = CONTROLS not in features and BACK_OFF not in features
+            policy.observe_only(features)
             return policy
     raise InputError(
-        f"The model observes {model.observation_space} and acts in {model.action_space}, which fits no view "
-        f"of {size_in_words(scenario.config)}. If it learned behind wrappers, {_PASS_THE_ENV}. Otherwise set "
-        'num_d2d, num_cellular, traffic, observation and action (such as "discrete") as in its training.'
+        f"The model has the observation space {model.observation_space} and the action space "
+        f"{model.action_space}, which match no environment with {size_in_words(scenario.config)}. If the "
+        f"model was trained with wrappers, {_PASS_THE_ENV}. Otherwise, set num_d2d, num_cellular, traffic, "
+        'observation and action (such as "discrete") as in training.'
     )
 
 
 def _normaliser_of(model: Any) -> Any:
-    found = getattr(model, "get_vec_normalize_env", lambda: None)()
-    return found if found is not None and normalises(found) else None
+    normaliser = getattr(model, "get_vec_normalize_env", lambda: None)()
+    return normaliser if normaliser is not None and normalises(normaliser) else None
 
 
-def _last_saw_ours(model: Any, scenario: Scenario) -> bool | None:
+def _last_obs_was_unwrapped(model: Any, scenario: Scenario) -> bool | None:
     """Whether the model's last training observation was unwrapped; None if that is unknown."""
     last = getattr(model, "_last_obs", None)
     if not isinstance(last, np.ndarray) or callable(scenario.rules.observation):
@@ -104,19 +103,19 @@ def _last_saw_ours(model: Any, scenario: Scenario) -> bool | None:
 
 
 def lacks_statistics(model: Any, scenario: Scenario) -> bool:
-    """Whether the model was trained behind `VecNormalize`, and was loaded without its statistics."""
+    """Whether the model was trained with `VecNormalize`, but was loaded without the statistics."""
     if getattr(model, "_last_original_obs", None) is None or model.get_vec_normalize_env() is not None:
         return False
-    ours = _last_saw_ours(model, scenario)
+    is_unwrapped = _last_obs_was_unwrapped(model, scenario)
     if not hasattr(model, "replay_buffer"):
-        return not ours
+        return not is_unwrapped
     # Off-policy algorithms keep the original observations with or without a normaliser, so compare the two.
-    was_plain = ours is not None and _has_plain_flags(model._last_original_obs, scenario.config)
+    was_plain = is_unwrapped is not None and _has_plain_flags(model._last_original_obs, scenario.config)
     return was_plain and not _has_plain_flags(model._last_obs, scenario.config)
 
 
 def _has_plain_flags(observations: np.ndarray, config: CellConfig) -> bool:
-    """Whether the usable channels read 0 or 1, as they do unscaled, and in a frame stack's empty frames."""
+    """Whether the "usable" features are all 0 or 1, as in unscaled observations and in empty frames."""
     usable = Features(observations.reshape(len(observations), -1), config.num_channels).block(USABLE)
     return bool(np.isin(usable, (0, 1)).all())
 
@@ -125,18 +124,18 @@ def needs_normaliser(model: Any, scenario: Scenario) -> bool:
     return _normaliser_of(model) is not None or lacks_statistics(model, scenario)
 
 
-def _own_env(model: Any) -> LayeredEnv | None:
+def _training_env(model: Any) -> LayeredEnv | None:
     with suppress(UnreachableError):
         return LayeredEnv(getattr(model, "get_env", lambda: None)())
     return None
 
 
 def model_in(model: Any, scenario: Scenario, ues: Ues, env: LayeredEnv) -> Policy:
-    """Return the model as it plays in `env`: in batches if all layers are transparent, or else in a loop."""
+    """Return the model as a policy in `env`: batched if all layers are transparent, or else in a loop."""
     if env.note and getattr(model, "num_timesteps", 0) > 0:
         raise InputError(
-            f"The model has been trained, but {env.note}; pass the env that it learned in, or load its "
-            "statistics, as with VecNormalize.load."
+            f"The model has been trained, but {env.note}. Pass the environment that it was trained in, or "
+            "load the statistics, for example with VecNormalize.load."
         )
     actor = Actor(model)
     wanted = np.arange(scenario.config.num_agents) if ues is None else ues
@@ -152,7 +151,7 @@ def model_in(model: Any, scenario: Scenario, ues: Ues, env: LayeredEnv) -> Polic
 
 
 def _ue_steps(model: Any, policy: Any) -> int | None:
-    """Return the UE steps of a model's training. A step of the joint view is one of every UE."""
+    """Return a model's training length in UE steps. A joint step counts once for each acting UE."""
     steps = getattr(model, "num_timesteps", None)
     if not isinstance(steps, int) or steps <= 0:
         return None
@@ -161,9 +160,9 @@ def _ue_steps(model: Any, policy: Any) -> int | None:
 
 
 def with_its_training(model: Any, policy: Policy) -> Policy:
-    """Record the model's training steps in `policy`, and its env's objective and drops if known."""
+    """Record the model's training steps in `policy`, and its training objective and drops if known."""
     policy.origin = Origin(None, _ue_steps(model, policy), hash_of_users(model))
-    if (training := _own_env(model)) is None:
+    if (training := _training_env(model)) is None:
         return policy
     game = training.innermost._game
     policy.origin = policy.origin._replace(
@@ -175,61 +174,68 @@ def with_its_training(model: Any, policy: Policy) -> Policy:
     return policy
 
 
-def _without(what: str) -> InputError:
-    return InputError(f"The model would be scored without {what}; {_PASS_THE_ENV}.")
+def _scored_without(what: str) -> InputError:
+    return InputError(f"The model would be scored without {what}. To fix this, {_PASS_THE_ENV}.")
 
 
 def load_in_training_env(model: Any, scenario: Scenario, ues: Ues, given: Any = None) -> Policy:
-    """Return the model in its own env if it has one that fits, and else in a bare view."""
+    """Return the model as a policy in its training environment if that fits, or else without wrappers."""
     if lacks_statistics(model, scenario):
         raise InputError(
-            "The model learned behind VecNormalize, whose statistics are not saved with it. Pass "
-            "VecNormalize.load(statistics, env) as the env, or score its zip with vecnormalize.pkl beside it."
+            "The model was trained with VecNormalize, whose statistics are not saved with the model. Pass "
+            "VecNormalize.load(statistics, env) as the environment, or score the model's zip file with "
+            "vecnormalize.pkl in the same folder."
         )
-    training = _own_env(model)
+    training = _training_env(model)
     normaliser = _normaliser_of(model)
     if training is not None and training.normaliser is normaliser and fits(model, training):
         if sum(layer.samples is not None for layer in training.layers) > (normaliser is not None):
             raise InputError(
-                f"The model learned behind {training.names}, whose statistics belong to an env; "
-                f"{_PASS_THE_ENV}."
+                f"The model was trained with {training.names}, whose running statistics are stored in the "
+                f"environment. To use them, {_PASS_THE_ENV}."
             )
         if training.has_size_of(scenario.config) or not training.opaque:
             policy = model_in(model, scenario, ues, training)
             if isinstance(policy, LoopPolicy):
-                policy.add_note(f"played through its own env's {training.names}")
+                policy.add_note(f"run through its training environment's {training.names}")
             if training.innermost._learners is not None and ues is None:
-                policy.add_note("it learned among opponents, and plays every UE here; pass its env for those")
+                policy.add_note(
+                    "it was trained among opponents, but controls every UE here; pass its environment to "
+                    "keep the opponents"
+                )
             return policy
     bare = _without_env(model, scenario, ues, given)
     if normaliser is not None:
         bare.prepare = normaliser.normalize_obs
         bare.add_note(getattr(model, "_d2d_note", ""))
-    saw_others = normaliser is None and _last_saw_ours(model, scenario) is False
-    if saw_others or (training is not None and training.opaque):
-        raise _without("the wrappers that it learned behind")
+    was_wrapped = normaliser is None and _last_obs_was_unwrapped(model, scenario) is False
+    if was_wrapped or (training is not None and training.opaque):
+        raise _scored_without("the wrappers that it was trained with")
     if "action_masks" in bare.actor.takes and len(bare.actions.discrete_levels):
-        raise _without("its action masks")
+        raise _scored_without("its action masks")
     return bare
 
 
 def load_model(model: Any, scenario: Scenario, ues: Ues, given: LayeredEnv | None) -> Policy:
-    """Return the model in the env `given`, if that has its spaces and normaliser, or else as it learned."""
+    """Return the model as a policy in `given` if the spaces and normaliser fit, or else as in training."""
     if given is None or not fits(model, given):
         return load_in_training_env(model, scenario, ues)
     if given.normaliser is None and needs_normaliser(model, scenario):
         policy = load_in_training_env(model, scenario, ues, given)
         if given.opaque:
-            raise _without(f"the wrappers of the env given ({given.names}), as it has no VecNormalize")
+            raise _scored_without(
+                f"the wrappers of the given environment ({given.names}), because that environment has no "
+                "VecNormalize"
+            )
         return policy
     policy = model_in(model, scenario, ues, given)
-    training = _own_env(model)
-    was_wrapped = given.normaliser is None and _last_saw_ours(model, scenario) is False
+    training = _training_env(model)
+    was_wrapped = given.normaliser is None and _last_obs_was_unwrapped(model, scenario) is False
     if was_wrapped and not given.opaque:
-        raise _without("the wrappers that it learned behind")
+        raise _scored_without("the wrappers that it was trained with")
     if training is not None and (training.opaque, training.normaliser is None) != (
         given.opaque,
         given.normaliser is None,
     ):
-        policy.add_note("scored in the env given, whose wrappers differ from those of its own")
+        policy.add_note("scored in the given environment, whose wrappers differ from those used in training")
     return policy

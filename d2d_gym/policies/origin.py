@@ -14,12 +14,12 @@ METHODS = DESIGNED, MODEL_FREE, MODEL_BASED = "designed", "model-free", "model-b
 
 
 class Origin(NamedTuple):
-    """How a policy was made. What is not known is None.
+    """How a policy was made. Unknown fields are None.
 
     Attributes:
         method: one of `METHODS`.
-        train_steps: the UE steps that it was trained for.
-        trained_on, trained_for: the id and the objective of its training.
+        train_steps: the length of training, in UE steps.
+        trained_on, trained_for: the environment id and the objective used in training.
     """
 
     method: str | None = None
@@ -34,13 +34,13 @@ def _common(values: Sequence[Any]) -> Any:
 
 
 def origin_of_seeds(seeds: Sequence[Origin]) -> Origin:
-    """Return what the seeds of one policy share. Its steps are those of the longest run."""
+    """Return the fields that all seeds of a policy share, with the longest run's `train_steps`."""
     shared = Origin(*map(_common, zip(*seeds, strict=True)))
     return shared._replace(train_steps=max(seed.train_steps or 0 for seed in seeds) or None)
 
 
 def origin_of_team(members: Sequence[Origin]) -> Origin:
-    """Return the origin of a team. One that mixes methods has both formulas and training in it."""
+    """Return the origin of a team. A team that mixes methods counts as model-based."""
     different = list(dict.fromkeys(members))
     if len(different) < 2:
         return different[0] if different else Origin()

@@ -1,4 +1,4 @@
-"""The base class of policies, and its two kinds: those that read observations, and those that read gains."""
+"""The base class of policies, and its subclasses for policies that use observations or gains."""
 
 import copy
 from collections.abc import Iterator, Mapping
@@ -23,19 +23,19 @@ from d2d_gym.radio.network import network_of
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.eval_mode import EvalMode
 
-# The numbers of the UEs that a policy plays, if it is one of several.
+# The indices of the UEs that a policy controls, or None for all UEs.
 Ues = np.ndarray | None
 
 
 class MismatchError(InputError):
-    """The policy is made for another kind of cell."""
+    """The policy does not support this scenario."""
 
 
 class Policy:
     """Anything that picks the powers for a batch of drops of one scenario.
 
     Attributes:
-        knows: one of `KNOWLEDGE`.
+        knows: the information level, one of `KNOWLEDGE`.
         knows_checked: false if a user's code receives several UEs' observations, and could combine them.
         holds_env: whether a user's code has access to the scored environment. Such code could step a copy,
             so its information level is never listed as checked.
@@ -46,12 +46,12 @@ class Policy:
         ues: the UEs that the policy controls. A team ignores its actions for any other UE.
         actions: the policy's action set, which need not be the game's.
         max_batch: the largest number of drops to pass in one call.
-        own: the UEs that the `own_` keys cover, if the policy acts among opponents.
+        learner_ues: the UEs that the report's `own_` keys cover, if the policy acts among opponents.
         fingerprints: identify the user's drops that the policy was trained on, if any.
         origin: the method, training steps and weights behind the policy.
         settings: the tuned parameters, if any.
         note: remarks that are printed beside the score.
-        sets_only_powers: whether the policy knows nothing of the scenario's controls. It then sees the gains
+        sets_only_powers: whether the policy ignores the scenario's controls. It then sees the gains
             under the controls of its `chooser`, or under the default ones.
         chooser: a function of the game and the policy that returns controls, as entries of an action.
     """
@@ -111,30 +111,34 @@ class Policy:
     def observe_only(self, part_features: tuple[Column, ...]) -> None:
         """Restrict the observation to these part features, and add a note about the parts left out."""
         self.part_features = part_features
-        if unseen := [part.setting for part in self.parts if not set(part.features) <= set(part_features)]:
-            self.add_note(f"it learned without {' and '.join(unseen)}, and does not observe that")
+        if unobserved := [
+            part.setting for part in self.parts if not set(part.features) <= set(part_features)
+        ]:
+            self.add_note(
+                f"it was trained without {' and '.join(unobserved)}, so it ignores the added features"
+            )
 
-    def read(self, rows: np.ndarray) -> Features:
+    def read(self, observations: np.ndarray) -> Features:
         """Return a reader for this policy's observations, shape (..., F)."""
-        return Features(rows, len(self.network.links), self.part_features)
+        return Features(observations, len(self.network.links), self.part_features)
 
     def decide(self, game: Game) -> np.ndarray:
-        """Return checked joint actions, shape (B, K, L), or with the rows of any controls that it sets."""
+        """Return validated joint actions, shape (B, K, L), with extra rows for any controls that it sets."""
         raise NotImplementedError
 
     def decide_with_controls(self, game: Game, mask: np.ndarray | None = None) -> np.ndarray:
-        """Return the decision, with the rows of any controls. Only the entries in `mask` will be played."""
+        """Return the joint actions, including the rows of any controls. Only entries in `mask` are used."""
         if (controls := game.controls) is None:
             return self.decide(game)
         if self.chooser is None and not (self.sets_only_powers and self.rules.controls is not None):
             return controls.padded(self.decide(game))
         entries = game.default_entries(game.state) if self.chooser is None else self.chooser(game, self)
-        if mask is not None:  # the other agents move at the same time, so their last controls stand
+        if mask is not None:  # the other agents act at the same time, so assume their last controls
             entries = np.where(controls.entries_in(mask), entries, game.last_entries)
         return self.respond_to(game, entries)
 
     def respond_to(self, game: Game, entries: np.ndarray) -> np.ndarray:
-        """Return joint actions with these controls, and with the powers that it picks under them."""
+        """Return joint actions with the controls `entries`, and the powers that the policy picks for them."""
         assert game.controls is not None
         state = game.state
         game.now = game.under(state, entries)
@@ -167,16 +171,16 @@ class Policy:
 
     def note_other_objective(self, scored: str) -> None:
         """Add a note if the policy was trained for an objective other than the `scored` one."""
-        aim = self.origin.trained_for
-        # One function is in `__main__` for its script, and in that script's module for any other.
-        if aim is not None and aim.rpartition(":")[2] != scored.rpartition(":")[2]:
-            self.add_note(f"trained for {aim}, not for {scored}")
+        trained_for = self.origin.trained_for
+        # Ignore the module: a function is in `__main__` while its script runs, but not when it is imported.
+        if trained_for is not None and trained_for.rpartition(":")[2] != scored.rpartition(":")[2]:
+            self.add_note(f"trained for {trained_for}, not for {scored}")
 
     def note_mixed_batch(self) -> None:
         self.knows = "global"
         self.add_note(
-            "its answer for a row depends on the other rows, and so on the batch; rows must not mix, so use "
-            "running statistics in any normalisation, or use per_agent"
+            "its action for one observation depends on the other observations in the batch; to avoid this, "
+            "use running statistics in any normalisation, or use per_agent"
         )
 
     def mark_unchecked(self, takes_all_agents: bool) -> None:
@@ -184,10 +188,10 @@ class Policy:
         if len(self.ues) > 1 and self.knows != "global":
             self.knows_checked = False
             if takes_all_agents:
-                self.add_note("it is handed all agents' rows, so its level of knowledge is not checked")
+                self.add_note("it receives all agents' observations, so its information level is unverified")
 
     def review(self) -> None:
-        """Update `note` and `knows` with what was found while the policy ran."""
+        """Update `note` and `knows` after the policy has run."""
 
     def add_note(self, note: str) -> None:
         if note not in self.note:
@@ -198,7 +202,7 @@ class ObservationPolicy(Policy):
     """A policy that maps observations to actions.
 
     Attributes:
-        per_ue: whether it decides for each UE from that UE's observation, or for all from the joint one.
+        per_ue: true if each UE acts on its own observation, and false if all act on the joint observation.
         acts_independently: false if `decide` also gives each UE a memory or a random draw of its own.
     """
 
@@ -206,11 +210,11 @@ class ObservationPolicy(Policy):
     acts_independently = True
 
     def act(self, observations: np.ndarray) -> np.ndarray:
-        """Return the actions for M observations (M, F), each of one UE or of one whole cell."""
+        """Return the actions for M observations, shape (M, F). Each is one UE's or a joint observation."""
         raise NotImplementedError
 
     def answer(self, observations: np.ndarray) -> np.ndarray:
-        """Call `act` on observations (..., F). Return the UEs' checked actions, or joint ones (B, K, L)."""
+        """Call `act` on observations (..., F). Return validated UE actions, or joint actions (B, K, L)."""
         flat = observations.reshape(-1, observations.shape[-1])
         shape = self.actions.ue_shape if self.per_ue else self.actions.flat_shape
         actions = self.actions.check(self.act(flat), flat.shape[:1] + shape)
@@ -221,13 +225,15 @@ class ObservationPolicy(Policy):
     def decide(self, game: Game) -> np.ndarray:
         if not self.per_ue:
             return self.answer(self.observer(game).joint(game.state))
-        rows = game.ue_observations(self.observer(game))
-        actions = self.answer(rows if len(self.ues) == rows.shape[1] else rows[:, self.ues])
+        observations = game.ue_observations(self.observer(game))
+        actions = self.answer(
+            observations if len(self.ues) == observations.shape[1] else observations[:, self.ues]
+        )
         return self.actions.from_ues(actions, self.ues)
 
 
 class GainsPolicy(Policy):
-    """A policy that solves for all UEs from all gains: the true ones for an oracle, else the known ones.
+    """A policy that computes all powers from all gains: the true gains for an oracle, else the known CSI.
 
     Attributes:
         supports_any_scenario: whether the solver supports every part.
@@ -246,10 +252,10 @@ class GainsPolicy(Policy):
         super().__init__(scenario)
         for part in self.parts:
             if not (part.is_optional or self.supports_any_scenario):
-                usual = getattr(GameSettings, part.setting)
+                default = getattr(GameSettings, part.setting)
                 raise MismatchError(
-                    f"this policy solves each step by itself, so it cannot play under {part.setting}; choose "
-                    f'nash or a local rule, or set {part.setting}="{usual}".'
+                    "This policy optimises each step separately, so it does not support the chosen "
+                    f'{part.setting}. Use nash or a local baseline, or set {part.setting}="{default}".'
                 )
 
     @property
@@ -269,8 +275,8 @@ class GainsPolicy(Policy):
 
         By default, UEs that cannot transmit are left out, and the game enforces the others' limits.
         """
-        can_send = (ues["max_power_w"] > 0).take(self.network.links["owner"], axis=1)
-        return self.solve(gains * can_send[..., None])
+        can_transmit = (ues["max_power_w"] > 0).take(self.network.links["owner"], axis=1)
+        return self.solve(gains * can_transmit[..., None])
 
     def gains_in(self, state: State) -> np.ndarray:
         return state.channel.gains if self.knows == "oracle" else state.channel.known

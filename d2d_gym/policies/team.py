@@ -1,4 +1,4 @@
-"""Several policies in one cell, each playing its own UEs."""
+"""Teams: several policies in one scenario, each of which controls some of the UEs."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -21,26 +21,26 @@ _ROLES = ("d2d", "cellular")
 
 
 def controller_of(scenario: Scenario) -> np.ndarray:
-    """Return the controller's index among the agents, which is U, in an array. It is empty without one."""
+    """Return an array with the controller's agent index, U, or an empty array if there is no controller."""
     has_controller = scenario.rules.controls is not None and scenario.rules.controls.owner == "cell"
     return np.array([scenario.config.num_ues] * has_controller, np.int64)
 
 
 def share_out(keys: Iterable[Any], scenario: Scenario) -> dict[Any, np.ndarray]:
-    """Return the indices of the agents that each role or name stands for. A name wins over its role."""
+    """Return the agent indices for each role or name. A name takes precedence over its role."""
     config = scenario.config
     controller = controller_of(scenario)
     names = config.ue_names[: config.num_agents]
     known = [*_ROLES[: 2 - config.fixed_cellular], *names, *[CONTROLLER] * len(controller)]
-    spelled = dict[str, Any]()
+    key_by_name = dict[str, Any]()
     for key in keys:
         name = check_choice("role or agent", key, known)
-        if spelled.setdefault(name, key) != key:
-            raise InputError(f"{key} is given two policies; remove one.")
-    chosen = np.array([name if name in spelled else name.rpartition("_")[0] for name in names])
+        if key_by_name.setdefault(name, key) != key:
+            raise InputError(f"{key} is assigned two policies. Remove one of them.")
+    chosen = np.array([name if name in key_by_name else name.rpartition("_")[0] for name in names])
     return {
         key: controller if name == CONTROLLER else np.flatnonzero(chosen == name)
-        for name, key in spelled.items()
+        for name, key in key_by_name.items()
     }
 
 
@@ -53,12 +53,12 @@ class LearnerSlots:
 
     @property
     def by_name(self) -> Mapping[Any, Any] | None:
-        """The opponents by role or name, if they are given so."""
+        """The opponents as a mapping by role or name, or None if they are a single policy."""
         inner = self.opponents.function if isinstance(self.opponents, PerAgent) else self.opponents
         return inner if isinstance(inner, Mapping) else None
 
     def agents(self, scenario: Scenario) -> np.ndarray:
-        """Return the learners' indices, including that of any controller among them."""
+        """Return the learners' agent indices, including the controller's if it is a learner."""
         config = scenario.config
         everyone = np.append(np.arange(config.num_agents), controller_of(scenario))
         if self.agent is not None:
@@ -66,15 +66,20 @@ class LearnerSlots:
             return everyone[[names.index(check_choice("agent", self.agent, names))]]
         if self.by_name is None:
             example = '{"cellular": "dinkelbach"}'
-            raise InputError(f"opponents is {brief(self.opponents)}; say whom it plays, as in {example}.")
+            raise InputError(
+                f"opponents is {brief(self.opponents)}. Pass a dict that assigns policies to roles or "
+                f"agents, such as {example}."
+            )
         taken = [ue for ues in share_out(self.by_name, scenario).values() for ue in ues]
         if len(taken) == len(everyone):
-            raise InputError("opponents covers every UE; leave a role or an agent out, to be the learner.")
+            raise InputError(
+                "opponents covers every UE, so no learner is left. Leave out a role or an agent."
+            )
         return np.setdiff1d(everyone, taken)
 
 
 def ues_among(agents: np.ndarray, config: CellConfig) -> np.ndarray:
-    """Return the indices of agents without that of the controller."""
+    """Return the agent indices without the controller's index."""
     return agents[agents < config.num_ues]
 
 
@@ -82,9 +87,9 @@ SOLO_LEARNER = LearnerSlots("d2d_0", "dinkelbach")
 
 
 class Team(Policy):
-    """Several policies in one cell. `members` holds them by label, with the indices of their agents.
+    """Several policies in one scenario. `members` maps each label to a policy and its agent indices.
 
-    Any other UE is silent, and any other owner of controls plays the default.
+    Any other UE is silent, and any other owner of controls uses the default controls.
 
     Attributes:
         mask: the entries of a joint action that belong to a member.
@@ -107,9 +112,9 @@ class Team(Policy):
         self.runs_users_code = any(policy.runs_users_code for policy in self.members.values())
         self.runs_loop = any(policy.runs_loop for policy in self.members.values())
         self.chooser = None
-        self._sum_up(self.members.values())
+        self._summarise(self.members.values())
 
-    def _sum_up(self, members: Collection[Policy]) -> None:
+    def _summarise(self, members: Collection[Policy]) -> None:
         levels = [*(policy.knows for policy in members), getattr(self.chooser, "knows", "nothing")]
         self.knows = max(levels, key=KNOWLEDGE.index)
         self.knows_checked = all(policy.knows_checked for policy in members)
@@ -151,7 +156,7 @@ class Team(Policy):
         for label, policy in self.members.items():
             policy.review()
             self.add_note(f"{label}: {policy.note}" if label and policy.note else policy.note)
-        self._sum_up(self.members.values())
+        self._summarise(self.members.values())
 
 
 class AmongOpponents(Team):
@@ -161,9 +166,9 @@ class AmongOpponents(Team):
         everyone = np.append(policy.actions.everyone, controller_of(opponents.scenario))
         members = {"": (policy, agents), "opponents": (opponents, np.setdiff1d(everyone, agents))}
         super().__init__(opponents.scenario, members)
-        # The controller earns the mean reward, so alone it answers for all UEs.
+        # The controller receives the mean reward, so if it is the only learner, it is scored on all UEs.
         ues = ues_among(agents, self.config)
         self.learner_ues = ues if len(ues) else np.arange(self.config.num_ues)
 
-    def _sum_up(self, members: Collection[Policy]) -> None:
-        super()._sum_up([self.members[""]])
+    def _summarise(self, members: Collection[Policy]) -> None:
+        super()._summarise([self.members[""]])

@@ -20,8 +20,8 @@ class UserPolicy(ObservationPolicy):
     """The adapter from observations to a user's `actor`, which is called in the given `form`.
 
     Attributes:
-        view: the environment that the user passed beside it. It shows the scored drop while the actor runs.
-        prepare: is applied to the observations first, as a `VecNormalize` would be.
+        innermost: the environment that the user passed, if any. It shows the scored drop while `actor` runs.
+        prepare: preprocesses the observations, as a `VecNormalize` would.
         starts: for each drop or observation, whether it begins an episode.
     """
 
@@ -58,12 +58,12 @@ class UserPolicy(ObservationPolicy):
         self.starts = game.steps == 0
         if self.innermost is None or game.count > 1:
             return self._decide(game)
-        view_game = self.innermost._game
+        original_game = self.innermost._game
         self.innermost._game = game
         try:
             return self._decide(game)
         finally:
-            self.innermost._game = view_game
+            self.innermost._game = original_game
 
     def _decide(self, game: Game) -> np.ndarray:
         return super().decide(game)
@@ -94,20 +94,20 @@ class UserPolicy(ObservationPolicy):
             actor.begin()
         return actor
 
-    def _checked(self, answer: Any, *lead: int) -> np.ndarray:
-        """Return an answer as checked actions with the leading axes `lead`. Integers are discrete choices."""
-        answer = as_numpy(first_of_pair(answer))
+    def _checked(self, output: Any, *lead: int) -> np.ndarray:
+        """Return an output as validated actions with leading axes `lead`. Integers are discrete actions."""
+        output = as_numpy(first_of_pair(output))
         choices = lead if self.per_ue else (*lead, self.config.num_agents)
         if not len(self.actions.discrete_levels):
             # With one channel, continuous joint actions have the shape of discrete ones.
-            if _are_integers(answer, choices) and (self.per_ue or choices[-1:] != self.actions.flat_shape):
+            if _are_integers(output, choices) and (self.per_ue or choices[-1:] != self.actions.flat_shape):
                 raise InputError(
-                    "The policy answers with integers, but this game has continuous actions; score it with "
+                    "The policy returned integers, but this scenario has continuous actions. Score it with "
                     'action="discrete".'
                 )
-            self._tally.add(answer)
+            self._tally.add(output)
         shape = self.actions.ue_shape if self.per_ue else self.actions.flat_shape
-        return self.actions.check(answer, (*lead, *shape))
+        return self.actions.check(output, (*lead, *shape))
 
     def review(self) -> None:
         self.add_note(self._tally.range_note)
@@ -117,7 +117,7 @@ class UserPolicy(ObservationPolicy):
 
 
 class PerAgentPolicy(UserPolicy):
-    """The adapter for a function of PettingZoo's dicts. It is also asked for any controller in its share."""
+    """The adapter for a function of PettingZoo's dicts. It also acts for a controller assigned to it."""
 
     _asks_controller = False
 
@@ -130,14 +130,14 @@ class PerAgentPolicy(UserPolicy):
             self._asks_controller = mask is None or bool(actions.entries_in(mask).any())
         return super().decide_with_controls(game, mask)
 
-    def _answers(self, slot: int, observations: dict[str, np.ndarray], check: Any) -> list[np.ndarray]:
-        """Return the checked action of each agent in one drop. `check` checks the controller's."""
+    def _agent_actions(self, slot: int, observations: dict[str, np.ndarray], check: Any) -> list[np.ndarray]:
+        """Return each agent's validated action in one drop. `check` validates the controller's action."""
         first = np.zeros(1, bool) if self.starts is None else self.starts[slot % len(self.starts), None]
-        answers = in_order(self._actor_for(slot, first[0])(observations, first), observations)
+        outputs = in_order(self._actor_for(slot, first[0])(observations, first), observations)
         actions = []
-        for name, answer in zip(observations, answers, strict=True):
+        for name, output in zip(observations, outputs, strict=True):
             try:
-                actions.append(check(as_numpy(answer)) if name == CONTROLLER else self._checked(answer))
+                actions.append(check(as_numpy(output)) if name == CONTROLLER else self._checked(output))
             except InputError as error:
                 raise InputError(f"{name}: {error}") from None
         return actions
@@ -145,18 +145,20 @@ class PerAgentPolicy(UserPolicy):
     def act(self, observations: np.ndarray) -> np.ndarray:
         drops = observations.reshape(-1, len(self._names), observations.shape[-1])
         by_name = (dict(zip(self._names, drop, strict=True)) for drop in drops)
-        return np.concatenate([self._answers(slot, each, None) for slot, each in enumerate(by_name)])
+        return np.concatenate([self._agent_actions(slot, each, None) for slot, each in enumerate(by_name)])
 
     def _decide(self, game: Game) -> np.ndarray:
         if not (self._asks_controller and isinstance(actions := self.actions, ControlledActions)):
             return super()._decide(game)
-        rows = game.ue_observations(self.observer(game))[:, self.ues]
+        ue_observations = game.ue_observations(self.observer(game))[:, self.ues]
         joint = np.tile(actions.idle, (game.count, 1, 1))
-        for slot, seen in enumerate(game.state.parts[-1].controller_observations()):
-            observations = dict(zip(self._names, rows[slot], strict=True)) | {CONTROLLER: seen}
-            *of_ues, entries = self._answers(slot, observations, actions.from_controller)
+        for slot, controller_obs in enumerate(game.state.parts[-1].controller_observations()):
+            observations = dict(zip(self._names, ue_observations[slot], strict=True)) | {
+                CONTROLLER: controller_obs
+            }
+            *ue_actions, entries = self._agent_actions(slot, observations, actions.from_controller)
             joint[slot] = actions.joined(
-                actions.from_ues(np.array(of_ues), self.ues) if of_ues else joint[slot], entries
+                actions.from_ues(np.array(ue_actions), self.ues) if ue_actions else joint[slot], entries
             )
         return joint
 
@@ -172,15 +174,15 @@ class ControllerPolicy(UserPolicy):
         assert actions is not None
         starts = game.steps == 0
         entries = []
-        for slot, seen in enumerate(game.state.parts[-1].controller_observations()):
-            answer = self._actor_for(slot, starts[slot])(seen, starts[slot, None])
-            entries.append(actions.from_controller(as_numpy(first_of_pair(answer))))
+        for slot, observation in enumerate(game.state.parts[-1].controller_observations()):
+            output = self._actor_for(slot, starts[slot])(observation, starts[slot, None])
+            entries.append(actions.from_controller(as_numpy(first_of_pair(output))))
         return actions.joined(np.tile(actions.idle, (game.count, 1, 1)), entries)
 
 
-def _are_integers(answer: Any, shape: tuple[int, ...]) -> bool:
+def _are_integers(output: Any, shape: tuple[int, ...]) -> bool:
     try:
-        array = np.asarray(answer)
+        array = np.asarray(output)
     except (TypeError, ValueError):
         return False
     return array.dtype.kind in "iu" and array.shape == shape
