@@ -1,1 +1,1 @@
-"""The views of the game, and their pictures."""
+"""The Gymnasium and PettingZoo environments, and their rendering."""

@@ -1,4 +1,4 @@
-"""The PettingZoo view in which UEs move in turn, as in the paper."""
+"""The PettingZoo AEC environment, in which the UEs act in turn, as in Zhou et al."""
 
 from typing import Any
 
@@ -12,26 +12,26 @@ from d2d_gym.envs.multi_agent import MultiAgentBase
 from d2d_gym.game.controlled_actions import CONTROLLER, ControlledActions
 from d2d_gym.game.settings import takes_settings
 
-# The entries of an agent's info that tell of its own move. Those of the parts change as the round ends.
-_OF_A_MOVE = ("ee", "rate", "cost", "qos_met", "powers", *CELLULAR_ONLY)
+# The info keys that describe an agent's turn. The parts' keys are updated at the end of the round.
+_TURN_KEYS = ("ee", "rate", "cost", "qos_met", "powers", *CELLULAR_ONLY)
 
 
 @with_manual
 class SequentialEnv(MultiAgentBase, AECEnv):
-    """A PettingZoo AEC environment, in which the UEs move in turn. `d2d_gym.aec_env` makes it.
+    """A PettingZoo AEC environment, in which the UEs act in turn. Create it with `d2d_gym.aec_env`.
 
     ## Description
-    The agents are `d2d_0`, ..., `cellular_0`, .... A move takes effect at once. Time advances when all have
-    moved. A `controller` moves first, and is paid when the round ends.
+    The agents are `d2d_0`, ..., `cellular_0`, .... Each action takes effect immediately, and time advances
+    once all agents have acted. A `controller` acts first, and is rewarded at the end of the round.
 
     ## Action Space
-    Shape (K,) for each agent: its power on each channel.
+    Shape (K,) for each agent: the UE's transmit power on each channel.
 
     ## Observation Space
-    Shape (F,) for each agent: its own row.
+    Shape (F,) for each agent: the UE's observation.
 
     ## Rewards
-    An agent gets its own reward as it moves. Under traffic, all get theirs when the round ends.
+    Each agent receives its reward when it acts. With traffic, all rewards arrive at the end of the round.
 
     ## Example
     >>> env = d2d_gym.aec_env()
@@ -56,27 +56,27 @@ class SequentialEnv(MultiAgentBase, AECEnv):
         self.truncations = dict.fromkeys(self.agents, False)
         self.infos = self._blank_infos()
         actions = self._game.actions
-        # The moves that stand: each UE's action or, with controls, the joint action.
-        self._standing = actions.idle if self._game.controls else actions.to_ues(actions.idle.copy())
+        # The actions now in effect: each UE's action or, with controls, the joint action.
+        self._current_actions = actions.idle if self._game.controls else actions.to_ues(actions.idle.copy())
 
     def observe(self, agent: str) -> np.ndarray:
         if agent == CONTROLLER and self._has_controller:
             return self._game.state.parts[-1].controller_observations()[0]
         return self._rows()[0, self.possible_agents.index(agent)]
 
-    def _with_move(self, index: int, action: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Return the standing moves after that of one agent, and the joint action that they make."""
+    def _with_action(self, index: int, action: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the current actions with one agent's action replaced, and the resulting joint action."""
         actions = self._game.actions
         if not isinstance(actions, ControlledActions):
-            standing = self._standing.copy()
-            standing[index] = self._checked(self.agents[index], action)
-            return standing, actions.from_ues(standing)
+            current = self._current_actions.copy()
+            current[index] = self._checked(self.agents[index], action)
+            return current, actions.from_ues(current)
         if self.agents[index] == CONTROLLER:
-            joint = actions.joined(self._standing, self._controller_entries(action))
+            joint = actions.joined(self._current_actions, self._controller_entries(action))
         else:
             ue = np.array([index])
-            own = actions.from_ues(self._checked(self.agents[index], action)[None], ue)
-            joint = np.where(actions.mask_of(ue), own, self._standing)
+            ue_action = actions.from_ues(self._checked(self.agents[index], action)[None], ue)
+            joint = np.where(actions.mask_of(ue), ue_action, self._current_actions)
         return joint, joint
 
     def step(self, action: np.ndarray | None) -> None:
@@ -88,22 +88,24 @@ class SequentialEnv(MultiAgentBase, AECEnv):
             return
         ue = self.agents.index(agent)
         ends_round = ue == len(self._ues) - 1
-        standing, joint = self._with_move(ue, action)
+        current, joint = self._with_action(ue, action)
         info = self._step(joint, advance=ends_round)
-        self._standing = standing
+        self._current_actions = current
         self.rewards = dict.fromkeys(self.agents, 0.0)
         self._cumulative_rewards[agent] = 0.0
         infos = self._ue_infos(info)
-        # A part pays once, when all have moved, so only then is there anything to tell.
+        # Without stepwise rewards, a part computes all rewards at the end of the round.
         after_round = range(len(infos) if ends_round else 0)
-        told = [ue] * (agent != CONTROLLER) if self._game.has_stepwise_rewards else after_round
-        for each in told:
+        rewarded = [ue] * (agent != CONTROLLER) if self._game.has_stepwise_rewards else after_round
+        for each in rewarded:
             name = self.agents[each]
             self.rewards[name] = self._cumulative_rewards[name] = info["rewards"].item(0, each)
             self.infos[name] = infos[each]
         if ends_round and self._game.parts and self._game.has_stepwise_rewards:
-            for name, own in zip(self._names, infos, strict=True):
-                self.infos[name] = own | {key: self.infos[name][key] for key in _OF_A_MOVE if key in own}
+            for name, ue_info in zip(self._names, infos, strict=True):
+                self.infos[name] = ue_info | {
+                    key: self.infos[name][key] for key in _TURN_KEYS if key in ue_info
+                }
         if ends_round and self._has_controller:
             _, reward, self.infos[CONTROLLER] = self._of_controller(info)
             self.rewards[CONTROLLER] = self._cumulative_rewards[CONTROLLER] = reward
@@ -115,9 +117,12 @@ class SequentialEnv(MultiAgentBase, AECEnv):
 
 @takes_settings
 def aec_env(**settings: Any) -> SequentialEnv:
-    """Make the PettingZoo environment in which UEs move in turn. `help()` on the result is its manual.
+    """Create a PettingZoo AEC environment, in which the UEs act in turn.
 
-    It takes the keywords of `gym.make`, and `scenario=ID`. An agent observes shape (F,), and acts in (K,).
+    Each agent has observations of shape (F,) and actions of shape (K,). Call `help(env)` for the details.
+
+    Args:
+        **settings: the same keywords as for `gym.make`. Use `scenario=ID` to select an environment id.
 
     Example:
         >>> d2d_gym.aec_env(num_d2d=2, num_cellular=1).possible_agents

@@ -1,4 +1,4 @@
-"""The view inside `TorchRLEnv`: a batch of cells, with an axis for their agents."""
+"""The environment inside `TorchRLEnv`: a batch of environments with an agent axis."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ PER_AGENT = ("ee", "rate", "cost", "qos_met")
 
 
 class AgentBatch(BaseEnv, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
-    """B cells of A agents, which are reset only when asked. Its single spaces are those of one agent."""
+    """B environments with A agents each, without autoreset. The single spaces are those of one agent."""
 
     _batched = True
     _per_ue = True
@@ -28,29 +28,29 @@ class AgentBatch(BaseEnv, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         self.single_observation_space, self.single_action_space = self._spaces()
 
     def begin(self, seed: int | None, options: Options, mask: np.ndarray) -> Info:
-        """Start episodes where `mask` (B,) says. Cell i gets `seed + i * 2**32`, so seeds share no drop."""
+        """Reset where `mask` (B,) is true. Environment i gets `seed + i * 2**32`, so seeds share no drop."""
         if mask.any():
-            cells = () if seed is None else np.flatnonzero(mask).tolist()
-            self._reset({cell: check_seed(seed) + (cell << 32) for cell in cells}, options, mask)
-        return self._told(self._game.blank_info())
+            indices = () if seed is None else np.flatnonzero(mask).tolist()
+            self._reset({index: check_seed(seed) + (index << 32) for index in indices}, options, mask)
+        return self._outputs(self._game.blank_info())
 
     def step_agents(self, actions: Any) -> Info:
-        """Play the agents' actions, shape (B, A, ...)."""
+        """Step with the agents' actions, shape (B, A, ...)."""
         game = self._game
         if self.ended.any():
             raise ResetNeeded("An episode has ended; call reset(), or use step_and_maybe_reset.")
         shape = game.count, len(self._ues), *game.actions.ue_shape
         joint = game.actions.from_ues(game.actions.check(actions, shape), self._ues)
         with game.all_or_nothing():
-            return self._told(self._step(joint))
+            return self._outputs(self._step(joint))
 
     @property
     def ended(self) -> np.ndarray:
         return self._game.steps >= self._game.rules.episode_length
 
-    def _told(self, info: Info) -> Info:
-        own = {name: self._own(info[name]) for name in ("rewards", *PER_AGENT)}
-        return own | {"observation": self._rows(), "state": self._state_of(self._game.state)}
+    def _outputs(self, info: Info) -> Info:
+        per_agent = {name: self._own(info[name]) for name in ("rewards", *PER_AGENT)}
+        return per_agent | {"observation": self._rows(), "state": self._state_of(self._game.state)}
 
     def close(self, **kwargs: Any) -> None:
         BaseEnv.close(self)

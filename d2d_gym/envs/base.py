@@ -1,4 +1,4 @@
-"""What all views share: construction, spaces, unit conversion and rendering."""
+"""The base class of all environments: construction, spaces, unit conversion and rendering."""
 
 import math
 import pickle
@@ -37,24 +37,26 @@ from d2d_gym.support.memory import check_memory, too_large, within_memory
 
 Options = Mapping[str, Any] | None
 METADATA: dict[str, Any] = {"render_modes": list(RENDER_MODES), "render_fps": 4}
-# What a UE reads for an entry that belongs to the cellular UEs.
+# The info keys that apply only to cellular UEs, with the values that D2D pairs get.
 CELLULAR_ONLY = {"interference_w": 0.0, "interference_met": True}
 
 
 @over_batch
 @no_alloc
-def _fill_rows(start: int, stop: int, links: np.ndarray, powers_w: np.ndarray, rows_w: np.ndarray) -> None:
-    """Fill `rows_w` as `Network.by_ue` would, but quickly enough for every step."""
+def _fill_ue_powers(
+    start: int, stop: int, links: np.ndarray, powers_w: np.ndarray, ue_powers_w: np.ndarray
+) -> None:
+    """Fill `ue_powers_w` as `Network.by_ue` would, but quickly enough for every step."""
     for b in range(start, stop):
         for j, link in enumerate(links.flat):
-            rows_w.flat[b * (rows_w.size // len(powers_w)) + link.slot] = powers_w[b].flat[j]
+            ue_powers_w.flat[b * (ue_powers_w.size // len(powers_w)) + link.slot] = powers_w[b].flat[j]
 
 
 @fix_settings
 class BaseEnv:
-    """The base of every env: a shell over a `Game`, with or without a batch axis and a row per UE.
+    """The base class of all environments: a thin layer over a `Game`, with optional batch and UE axes.
 
-    The caller plays the UEs `_ues`. Those are all that act, unless the view has opponents.
+    The caller controls the UEs `_ues`. These are all UEs that act, unless the environment has opponents.
     """
 
     _batched = False
@@ -77,16 +79,16 @@ class BaseEnv:
         self._control(np.append(self._game.actions.everyone, controller_of(scenario)))
 
     def _control(self, agents: np.ndarray) -> None:
-        """Let the caller play `agents`. A controller without a place in this view plays its default."""
+        """Let the caller control `agents`. A controller that is not an agent uses its default action."""
         self._ues = ues_among(agents, self.config)
         self._has_controller = len(self._ues) < len(agents)
         self._learner_links = self._game.actions.mask_of(agents)
         self._others_links = ~self._learner_links
-        vars(self).pop("_places", None)
+        vars(self).pop("_flat_indices", None)
 
     @cached_property
-    def _places(self) -> list[int]:
-        """Where the caller's UEs are in a flattened array (B, U)."""
+    def _flat_indices(self) -> list[int]:
+        """The indices of the caller's UEs in a flattened array of shape (B, U)."""
         return (np.arange(self._game.count)[:, None] * self.config.num_ues + self._ues).ravel().tolist()
 
     def _play_among(self, learners: LearnerSlots) -> None:
@@ -97,19 +99,19 @@ class BaseEnv:
         self._control(learners.agents(self._game.scenario))
         if not len(self._ues) and self._batched:
             raise InputError(
-                "opponents covers every UE, and this env has no row for the controller; use parallel_env, or "
-                'D2DUnderlaySolo-v0 with agent="controller".'
+                "opponents covers every UE, and a batched environment cannot have the controller as its "
+                'agent. Use parallel_env, or D2DUnderlaySolo-v0 with agent="controller".'
             )
         self._opponents = load_opponents(learners, self._game.scenario)
 
     @property
     def _id(self) -> EnvId:
-        """The id that this env is reported under. One from `gym.register` shows only in its spec."""
+        """The environment id to use in reports. An id from `gym.register` is found only in `spec`."""
         spec = getattr(self, "spec", None)
         env_id = self._keywords["scenario"]
-        own = spec and spec.id != env_id and registered_id(spec.id)
-        if own and find_id(own.kwargs.get("scenario", DEFAULT)) == env_id:
-            return find_id(own.id).copy_with(solo=None)
+        registered = spec and spec.id != env_id and registered_id(spec.id)
+        if registered and find_id(registered.kwargs.get("scenario", DEFAULT)) == env_id:
+            return find_id(registered.id).copy_with(solo=None)
         return find_id(env_id)
 
     @property
@@ -126,15 +128,18 @@ class BaseEnv:
         return per_ue if len(self._ues) == per_ue.shape[1] else per_ue[:, self._ues]
 
     def _run_here(self, call: bytes) -> bytes:
-        """Run a pickled function of this view, for the parent of a worker process. See `LayeredEnv.ask`."""
+        """Call a pickled function on this environment in a worker process. See `LayeredEnv.ask`."""
         # An env does not know its wrappers. The workers of Gymnasium and SB3 keep the outermost in `env`.
         self._outermost = sys._getframe(1).f_locals.get("env")
         try:
             if getattr(self._outermost, "unwrapped", None) is not self:
-                raise UnreachableError("This vector has a worker of its own; pass an env of this process.")
+                raise UnreachableError(
+                    "This vector environment uses a custom worker. Pass an environment that runs in this "
+                    "process."
+                )
             function, args = pickle.loads(call)
             return cloudpickle.dumps(function(self, *args))
-        except Exception as error:  # raised here, it would end the worker
+        except Exception as error:  # raising it here would end the worker
             return cloudpickle.dumps(error)
 
     @within_memory()
@@ -145,12 +150,12 @@ class BaseEnv:
         if self._per_ue:
             shape = game.count, self.config.num_agents, observation.ue_size
             check_size("The observations", shape, fix := 'Use observation="neighbours".')
-            # In float32. A loop holds the last while the next is made, and a learner copies it.
-            check_memory("Three steps' observations", 3 * 4 * math.prod(shape), fix)
+            # Three float32 copies: the last observation, the next one, and the learner's copy.
+            check_memory("The observations of three steps", 3 * 4 * math.prod(shape), fix)
         return observation.space(self._per_ue), game.actions.space(self._per_ue)
 
     def _reset(self, seeds: Mapping[int, int], options: Options, mask: np.ndarray | None = None) -> None:
-        """Start episodes. Bad input leaves the view as it was."""
+        """Start episodes. Invalid input leaves the environment unchanged."""
         game = self._game
         count = game.count if self._batched else None
         try:
@@ -180,25 +185,25 @@ class BaseEnv:
     def _rows(self) -> np.ndarray:
         """Return the observations of the caller's A UEs, shape (B, A, F)."""
         game = self._game
-        rows = game.observation.ue_observations(game.now or game.state)
-        return rows if self._learners is None else self._own(rows)
+        observations = game.observation.ue_observations(game.now or game.state)
+        return observations if self._learners is None else self._own(observations)
 
     def _ue_infos(self, info: Info) -> list[dict[str, Any]]:
         """Split a step's info into a dict for each of the caller's UEs, drop by drop."""
         network = self._game.network
-        places = self._places
+        indices = self._flat_indices
         ee = info["ee"].ravel().tolist()
         rate = info["rate"].ravel().tolist()
         cost = info["cost"].ravel().tolist()
         met = info["qos_met"].ravel().tolist()
-        rows_w = np.zeros((len(ee), len(network.links)))
-        _fill_rows(self._game.count, 1, network.links, info["powers"], rows_w)
+        ue_powers_w = np.zeros((len(ee), len(network.links)))
+        _fill_ue_powers(self._game.count, 1, network.links, info["powers"], ue_powers_w)
         infos = [
-            {"ee": ee[at], "rate": rate[at], "cost": cost[at], "qos_met": met[at], "powers": rows_w[at]}
-            for at in places
+            {"ee": ee[at], "rate": rate[at], "cost": cost[at], "qos_met": met[at], "powers": ue_powers_w[at]}
+            for at in indices
         ]
-        told = 6  # those five and `rewards` come first
-        for name in list(info)[told:] if len(info) > told else ():
+        num_fixed_keys = 6  # those five and `rewards` come first
+        for name in list(info)[num_fixed_keys:] if len(info) > num_fixed_keys else ():
             per_ue = info[name]
             if name == "controls":
                 per_ue = self._controls_by_ue(per_ue)
@@ -206,12 +211,12 @@ class BaseEnv:
                 per_ue = np.full(info["ee"].shape, CELLULAR_ONLY[name])
                 per_ue[:, network.ues["is_cellular"]] = info[name]
             pick = per_ue.item if per_ue.ndim == 2 else per_ue.reshape(len(ee), per_ue.shape[2]).__getitem__
-            for own, at in zip(infos, places, strict=True):
-                own[name] = pick(at)
+            for ue_info, at in zip(infos, indices, strict=True):
+                ue_info[name] = pick(at)
         return infos
 
     def _controls_by_ue(self, controls: np.ndarray) -> np.ndarray:
-        """Return each UE's own controls, or zeros, shape (B, U, size). All UEs are told the controller's."""
+        """Return each UE's controls, or zeros, shape (B, U, size). A controller's are given to all UEs."""
         actions = self._game.controls
         assert actions is not None
         by_ue = np.zeros((len(controls), self.config.num_ues, controls.shape[2]), controls.dtype)
@@ -219,7 +224,7 @@ class BaseEnv:
         return by_ue
 
     def _of_controller(self, info: Info) -> tuple[np.ndarray, float, dict[str, Any]]:
-        """Return the controller's observation, reward and info after a step of a single cell."""
+        """Return the controller's observation, reward and info after a step of an unbatched environment."""
         observation = self._game.state.parts[-1].controller_observations()[0]
         return observation, float(info["rewards"].mean()), {"controls": info["controls"][0, 0].copy()}
 
@@ -228,7 +233,7 @@ class BaseEnv:
         return self._game.observation.controller_space(), self._game.controls.controller_space()
 
     def _read_state(self) -> State:
-        """Return the state for a user's code, and tell any scoring run of that."""
+        """Return the state for a user's code, and record the access if a policy is being scored."""
         self._note_reading()
         return self._game.state
 
@@ -238,18 +243,18 @@ class BaseEnv:
 
     @property
     def config(self) -> CellConfig:
-        """The settings of the cell."""
+        """The `CellConfig`, which holds the network and channel settings."""
         return self._game.config
 
     @property
     def gains(self) -> np.ndarray:
-        """A copy of the true gains that the next action will meet: (K, L, L), or (B, K, L, L) in a batch."""
+        """A copy of the true gains for the next action, shape (K, L, L), or (B, K, L, L) in a batch."""
         gains = self._read_state().channel.gains
         return (gains if self._batched else gains[0]).copy()
 
     @property
     def layout(self) -> Layout | None:
-        """Where the UEs of the first drop stand now; None while the env plays the caller's gains."""
+        """The current positions of the UEs in the first environment, or None if you supplied the gains."""
         return self._layout_of(0)
 
     def _layout_of(self, index: int) -> Layout | None:
@@ -261,27 +266,33 @@ class BaseEnv:
         return self._game.observer("global").space(per_ue=False)
 
     def state(self) -> np.ndarray:
-        """Return the state for central critics: every UE's `neighbours` observation, then all true gains."""
+        """Return the state for centralised critics: all `neighbours` observations, then all true gains."""
         return self._state_of(self._read_state())
 
-    def _state_of(self, now: State) -> np.ndarray:
+    def _state_of(self, game_state: State) -> np.ndarray:
         observer = self._game.observer("global")
         assert isinstance(observer, Global)
-        state = observer.flat(now, now.channel.gains)
+        state = observer.flat(game_state, game_state.channel.gains)
         return state.reshape(self._game.count, -1) if self._batched else state
 
     def encode_powers(self, powers: ArrayLike, controls: ArrayLike | None = None) -> Any:
-        """Return the action that sends `powers` (..., K, L), in watts, or the nearest discrete choices.
+        """Convert transmit powers in watts to an action for `step`.
 
         Args:
-            controls: for an env with `Controls`, shape (..., owners, size) or anything that broadcasts to
-                (owners, size). By default, they are the default controls of the present step.
+            powers: the power of each link in watts, shape (..., K, L).
+            controls: only for an environment with `Controls`. It has shape (..., owners, size), or broadcasts
+                to (owners, size). If it is omitted, the default controls of the current step are used.
+
+        Returns:
+            The action that transmits these powers. With discrete actions, this is the nearest action.
         """
         game = self._game
         joint = encode(game.network, check_powers(self.config, powers))
         if not isinstance(actions := game.actions, ControlledActions):
             if controls is not None:
-                raise InputError(f"controls is {brief(controls)}, but this env has none; leave that out.")
+                raise InputError(
+                    f"controls is {brief(controls)}, but this environment has no controls. Omit the argument."
+                )
             return self._from_joint(joint)
         if controls is not None:
             lead = joint.shape[:-2] or np.shape(controls)[:-2]
@@ -292,12 +303,12 @@ class BaseEnv:
         return self._from_joint(actions.joined(np.broadcast_to(joint, lead + joint.shape[-2:]), entries))
 
     def decode_action(self, action: Any) -> np.ndarray:
-        """Return the powers in watts, shape (..., K, L), that `action` sends under the cell's limits."""
+        """Convert an action to powers in watts, shape (..., K, L), within the configured power limits."""
         joint = np.ascontiguousarray(self._to_joint(action)[..., : self.config.num_channels, :])
         return decode(self._game.network, joint.reshape(-1, *joint.shape[-2:])).reshape(joint.shape)
 
     def _from_joint(self, joint: np.ndarray) -> Any:
-        """Return joint actions (..., K, L) in the form that this view's `step` takes."""
+        """Convert joint actions (..., K, L) to the form that this environment's `step` takes."""
         actions = self._game.actions
         if not self._per_ue:
             return actions.to_flat(joint)
@@ -310,12 +321,14 @@ class BaseEnv:
             joint = actions.from_flat(actions.check(array, (*array.shape[:-1], *actions.flat_shape)))
             return joint.reshape(*array.shape[:-1], *actions.joint_shape)
         if not array.ndim or not array.size or len(array) % len(self._ues):
-            raise InputError(f"The action has shape {array.shape}; give one row for each UE of a cell.")
-        own = actions.check(array, (len(array), *actions.ue_shape))
-        return actions.from_ues(own.reshape(-1, len(self._ues), *actions.ue_shape), self._ues)
+            raise InputError(
+                f"The action has shape {array.shape}. Pass one action for each UE of each environment."
+            )
+        ue_actions = actions.check(array, (len(array), *actions.ue_shape))
+        return actions.from_ues(ue_actions.reshape(-1, len(self._ues), *actions.ue_shape), self._ues)
 
     def render(self) -> Any:
-        """Draw the last move as `render_mode` says: as pixels (480, 960, 3), as text, or in a window."""
+        """Render the last step in `render_mode`: as pixels (480, 960, 3), as text, or in a window."""
         return self._render_one()
 
     def _render_one(self, index: int = 0) -> Any:
@@ -331,6 +344,6 @@ class BaseEnv:
 def check_time_limit(max_episode_steps: int | None, length: int) -> None:
     if max_episode_steps is not None and max_episode_steps > length:
         raise InputError(
-            f"max_episode_steps={max_episode_steps} can only shorten an episode, and these have {length} "
-            f"steps; pass episode_length={max_episode_steps} instead."
+            f"max_episode_steps={max_episode_steps} can only shorten an episode, but episodes have {length} "
+            f"steps. Pass episode_length={max_episode_steps} instead."
         )

@@ -21,7 +21,7 @@ def short_names(config: CellConfig) -> list[str]:
 
 
 def _frame(axes: "Axes", points_m: np.ndarray, is_exact: bool) -> None:
-    """Show a square around the points. Unless it `is_exact`, it is rounded, so that a video stays steady."""
+    """Set square axis limits around the points. Unless `is_exact`, round them to keep a video steady."""
     low_m = points_m.min(axis=0)
     high_m = points_m.max(axis=0)
     centre_m = (low_m + high_m) / 2
@@ -61,8 +61,8 @@ def draw_map(axes: "Axes", config: CellConfig, layout: Layout) -> None:
     named_m = (layout.d2d_rx_m if is_downlink else layout.d2d_tx_m) + layout.cellular_m
     for name, point_m in zip(short_names(config), named_m, strict=True):
         names.setdefault(point_m, []).append(name)
-    for point_m, own in names.items() if config.num_ues <= MAX_LABELS else ():
-        axes.annotate(" ".join(own), point_m, xytext=(5, 5), textcoords="offset points", fontsize=8)
+    for point_m, names_here in names.items() if config.num_ues <= MAX_LABELS else ():
+        axes.annotate(" ".join(names_here), point_m, xytext=(5, 5), textcoords="offset points", fontsize=8)
     around_m = np.concatenate([cells_m.reshape(-1, 2), roads_m.reshape(-1, 2)])
     _frame(axes, np.concatenate([around_m, sites_m, layout.points_m]), is_exact=len(around_m) > 0)
     axes.legend(

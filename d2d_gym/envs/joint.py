@@ -1,4 +1,4 @@
-"""The joint view: one agent sets every power in a cell."""
+"""The joint environment, in which one agent sets the powers of all UEs."""
 
 import inspect
 from typing import Any
@@ -24,7 +24,7 @@ def _time_limit_asked_for() -> int | None:
 
 
 class CellEnv(BaseEnv, gym.Env[np.ndarray, Any]):
-    """A Gymnasium environment over one cell."""
+    """The base class of the unbatched Gymnasium environments."""
 
     metadata = METADATA
 
@@ -40,12 +40,12 @@ class CellEnv(BaseEnv, gym.Env[np.ndarray, Any]):
             seeds[0] = self.np_random_seed if self.np_random_seed >= 0 else self.np_random.integers(2**63)
         self._reset(seeds, options)
         super().reset(seed=None if seed is None else int(seed))
-        return self._observe(), self._own_info(self._game.blank_info())
+        return self._observe(), self._agent_info(self._game.blank_info())
 
     def _observe(self) -> np.ndarray:
         raise NotImplementedError
 
-    def _own_info(self, info: Info) -> dict[str, Any]:
+    def _agent_info(self, info: Info) -> dict[str, Any]:
         for name, array in info.items():
             info[name] = array[0]
         return info
@@ -53,16 +53,16 @@ class CellEnv(BaseEnv, gym.Env[np.ndarray, Any]):
 
 @with_manual
 class JointEnv(CellEnv, gym.Env):  # skrl looks for `gym.Env` among the direct bases
-    """A Gymnasium environment in which one agent picks the powers of all UEs. `gym.make` makes it.
+    """A Gymnasium environment in which one agent chooses the powers of all UEs. Create it with `gym.make`.
 
     ## Action Space
-    Shape (K * L,): the power of each link, channel by channel. With discrete actions, shape (U,).
+    Shape (K * L,): the power of each link, channel by channel. With discrete actions, the shape is (U,).
 
     ## Observation Space
-    Shape (U * F,): the rows of all UEs, end to end.
+    Shape (U * F,): the observations of all UEs, concatenated.
 
     ## Rewards
-    The mean over all UEs. `info["rewards"]` has each UE's own.
+    The reward is the mean of the UEs' rewards. `info["rewards"]` holds the reward of each UE.
 
     ## Example
     >>> env = gym.make("D2DUnderlay-v0", num_d2d=4)
@@ -83,4 +83,4 @@ class JointEnv(CellEnv, gym.Env):  # skrl looks for `gym.Env` among the direct b
             self._show()
         reward = float(mean_reward(info["rewards"], 0))
         over = game.over
-        return self._observe(), reward, over and game.terminates, over, self._own_info(info)
+        return self._observe(), reward, over and game.terminates, over, self._agent_info(info)

@@ -1,60 +1,71 @@
-"""The parts of `help()` that all views share.
+"""The sections of `help(env)` that all environments share.
 
 ## Description
-A base station serves K cellular UEs on the uplink, one on each channel, and N D2D pairs reuse all K channels.
-So there are U = N + K UEs, and L = N + 1 links on a channel. Each UE picks its transmit powers. Its energy
-efficiency (EE) is its rate over the power that it consumes, and its QoS is a minimum rate. With S base
-stations, U = N + S K and L = N + S. With `fixed_cellular`, only the pairs act and observe.
+A base station serves K cellular UEs (user equipment) on the uplink, one on each channel, and N
+device-to-device (D2D) pairs reuse all K channels. There are U = N + K UEs, and L = N + 1 links per channel.
+With S base stations, U = N + S K and L = N + S.
+
+Each UE chooses its transmit powers. A UE's energy efficiency (EE) is its rate divided by the power that it
+consumes, and its quality of service (QoS) requirement is a minimum rate. With `fixed_cellular`, only the D2D
+pairs act and observe.
 
 ## Action Space
-A value in [-1, 1] sets one power: +1 is the UE's limit, each unit below that is 30 dB less, and -1 is
-silence. A UE over its limit is scaled down to it. With `action="discrete"` a UE picks an integer instead:
-0 for silence, or `1 + channel * num_levels + level`.
+Each value in [-1, 1] sets one transmit power, linearly in dB: +1 is the UE's power limit, 0 is 30 dB below
+the limit, and -1 is silence. If a UE's total power exceeds its limit, its powers are scaled down to the
+limit. With `action="discrete"`, each UE chooses an integer instead: 0 for silence, or
+`1 + channel * num_levels + level` to transmit on one channel at one power level.
 
 ## Observation Space
-A UE's row has F = 5K + 4 features in [-10, 10]. P is its limit, g its own gain, I the interference and N0
-the noise. Traffic, a battery, `average="episode"`, `link="nr"` and `dynamics` each add features.
-`observation="neighbours"` adds the harm that it does on each channel, and `"global"` all gains too.
+A UE's observation has F = 5K + 4 features in [-10, 10]. In the table, P is the UE's power limit, g is its
+direct channel gain, I is the interference that it measured, and N0 is the noise power.
 
 | index      | feature                | value                              |
 |------------|------------------------|------------------------------------|
-| 0 to K-1   | usable                 | 1 on the channels that it may use  |
+| 0 to K-1   | usable                 | 1 on channels that the UE may use  |
 | K to 2K-1  | gain                   | (dB(g P / N0) - 30) / 20           |
 | 2K to 3K-1 | interference           | dB((I + N0) / N0) / 20             |
 | 3K to 4K-1 | gain over interference | (dB(g P / (I + N0)) - 20) / 20     |
-| 4K to 5K-1 | last power             | as an action                       |
+| 4K to 5K-1 | last power             | encoded as an action               |
 | 5K         | role                   | 0 for a pair, 1 for a cellular UE  |
 | 5K+1       | last rate              | log2(1 + rate) / 2                 |
 | 5K+2       | minimum rate           | log2(1 + min_rate) / 2             |
-| 5K+3       | limit                  | dB(P / 0.2 W) / 20                 |
+| 5K+3       | power limit            | dB(P / 0.2 W) / 20                 |
+
+Traffic, a battery, `average="episode"`, `link="nr"` and `dynamics` each add features.
+`observation="neighbours"` adds the harm that the UE causes on each channel, which is the utility that the
+other UEs lose per watt. `observation="global"` adds the harm and all channel gains.
 
 ## Rewards
-A UE earns `reward_scale * utility` if its QoS is met, and else `-qos_penalty * (1 + shortfall)`.
-The shortfall is the share of its minimum rate that it lacks. Its utility is its EE, or with `objective`
-its rate or ln(1 + EE).
+A UE's reward is `reward_scale * utility` if its QoS is met, and `-qos_penalty * (1 + shortfall)` otherwise.
+The shortfall is the fraction of its minimum rate that the UE fails to reach. The utility is the UE's EE,
+unless `objective` selects another one, such as the rate or ln(1 + EE).
 
 ## Starting State
-A new drop: a random draw of all positions and channels. All UEs are silent. `options={"gains": g}` in `reset`
-plays your own gains, shape (K, L, L).
+Each episode starts with a new drop, which is a random draw of all positions and channels. All UEs start
+silent. To use your own gains `g`, with shape (K, L, L), call `reset(options={"gains": g})`.
 
 ## Episode End
-An episode is truncated after `episode_length` steps. With a battery or `average="episode"`, the UEs observe
-the steps that are left and nothing follows the last one, so that step is also terminated.
+An episode is truncated after `episode_length` steps. With a battery or `average="episode"`, the task has a
+finite horizon and the UEs observe the remaining time, so the last step is also marked as terminated.
 
 ## Arguments
-- `scenario`: the id whose settings are the defaults. The signature shows those of D2DUnderlay-v0.
-- `config`: a `CellConfig` or a scenario file. Each field of `CellConfig` is a keyword too.
-- `episode_length`, `observation`, `reward`, `reward_scale`, `qos_penalty`, `action`, `num_levels`,
-  `range_db`, `levels_db`, `traffic`: the rules of the game; see docs/environment.md.
+- `scenario`: the environment id that supplies the defaults. The signature shows those of D2DUnderlay-v0.
+- `config`: a `CellConfig` or a scenario file. Each field of `CellConfig` can also be passed as a keyword.
+- `episode_length`: the number of steps in an episode.
+- `observation`: "local", "neighbours", "global", or your own function; see docs/environment.md.
+- `reward`, `reward_scale`, `qos_penalty`: the reward and its coefficients; see docs/environment.md.
+- `action`: "continuous" or "discrete". `num_levels` and `range_db`, or `levels_db`, set the discrete levels.
+- `traffic`: the model of packet arrivals; see docs/traffic.md.
 - `objective`: "sum_ee", "network_ee", "sum_rate", "fair", "log_rate", or a function of the step.
-- `miss_price`: what a missed QoS costs in the score.
-- `average`: "step", or "episode" to judge utility and QoS on a UE's means; see docs/long-run.md.
-- `dynamics`: a `d2d_gym.Dynamics`, which gives each UE a state of your own; see docs/dynamics.md.
+- `miss_price`: the penalty in the score for each missed QoS.
+- `average`: "step", or "episode" to compute utility and QoS from a UE's episode means; see docs/long-run.md.
+- `dynamics`: a `d2d_gym.Dynamics`, which adds custom state to each UE; see docs/dynamics.md.
 - `controls`: a `d2d_gym.Controls`, which adds decisions other than power; see docs/own-model.md.
-- `link`: "shannon", "short-packet", "nr", or a function that gives the rates; see docs/link-models.md.
-  Short packets have the settings `block_symbols` and `block_error`. NR has `harq_tries`, `target_bler`,
+- `link`: "shannon", "short-packet", "nr", or a function that returns the rates; see docs/link-models.md.
+  "short-packet" has the settings `block_symbols` and `block_error`. "nr" has `harq_tries`, `target_bler`,
   `olla_step_db` and `link_adaptation`.
-- `gains`: a file or an array to draw the drops from, with `axes`, `variable`, `unit`, `replay`, `held_out`.
+- `gains`: a file or an array of gains to draw the drops from. Its options are `axes`, `variable`, `unit`,
+  `replay` and `held_out`; see docs/files.md.
 - `render_mode`: "rgb_array", "ansi" or "human".
 
 ## Example
@@ -74,12 +85,12 @@ def _sections(text: str) -> dict[str, str]:
     return dict(zip(["", *parts[1::2]], map(str.strip, parts[::2]), strict=True))
 
 
-def with_manual(view: T) -> T:
-    """Add the shared text to each section of a view's docstring, and the settings to its signature."""
-    kind: Any = view
-    own = _sections(inspect.cleandoc(kind.__doc__ or ""))
+def with_manual(env_class: T) -> T:
+    """Add the shared text to each section of a class's docstring, and the settings to its signature."""
+    kind: Any = env_class
+    specific = _sections(inspect.cleandoc(kind.__doc__ or ""))
     shared = _sections(__doc__ or "")
-    texts = {title: f"{own.get(title, '')}\n\n{shared[title]}".strip() for title in shared if title}
-    kind.__doc__ = own[""] + "".join(f"\n\n## {title}\n{text}" for title, text in texts.items())
+    texts = {title: f"{specific.get(title, '')}\n\n{shared[title]}".strip() for title in shared if title}
+    kind.__doc__ = specific[""] + "".join(f"\n\n## {title}\n{text}" for title, text in texts.items())
     takes_settings(kind.__init__)
-    return view
+    return env_class

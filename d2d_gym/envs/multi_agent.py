@@ -1,4 +1,4 @@
-"""What the two PettingZoo views share."""
+"""The base class of the two PettingZoo environments."""
 
 import copy
 from collections.abc import Mapping
@@ -14,9 +14,9 @@ from d2d_gym.support.errors import InputError, brief, unknown
 
 
 class MultiAgentBase(BaseEnv):
-    """A view with agents named `d2d_0`, ..., `cellular_0`, ..., which all have the same spaces.
+    """An environment with agents named `d2d_0`, ..., `cellular_0`, ..., which all have the same spaces.
 
-    A controller comes last, and has spaces of its own.
+    A controller is the last agent, and has different spaces.
     """
 
     _per_ue = True
@@ -30,9 +30,9 @@ class MultiAgentBase(BaseEnv):
         self.agents: list[str] = []
         self.np_random = np.random.default_rng()  # for wrappers that draw from it; the game never does
         # Each agent's space has its own generator. The bounds can be large, and are shared.
-        seen, acts = self._spaces()
-        self.observation_spaces = {agent: copy.copy(seen) for agent in self.possible_agents}
-        self.action_spaces = {agent: copy.copy(acts) for agent in self.possible_agents}
+        observation_space, action_space = self._spaces()
+        self.observation_spaces = {agent: copy.copy(observation_space) for agent in self.possible_agents}
+        self.action_spaces = {agent: copy.copy(action_space) for agent in self.possible_agents}
         if self._has_controller:
             self.observation_spaces[CONTROLLER], self.action_spaces[CONTROLLER] = self._controller_spaces()
 
@@ -54,7 +54,7 @@ class MultiAgentBase(BaseEnv):
         return dict(zip(self.possible_agents, self._ue_infos(info) + of_controller, strict=True))
 
     def _controller_entries(self, action: Any) -> Any:
-        """Return the entries for the controller's action. A scored loop may leave it to the default."""
+        """Convert the controller's action to joint action entries. In scoring, None means the default."""
         assert self._game.controls is not None
         if action is None and self._game.is_scored:
             return np.nan
@@ -79,10 +79,10 @@ class MultiAgentBase(BaseEnv):
         return [actions[agent] for agent in self.possible_agents]
 
     def _from_joint(self, joint: np.ndarray) -> dict[str, np.ndarray]:
-        own = np.moveaxis(self._game.actions.to_ues(joint), joint.ndim - 2, 0)[self._ues]
+        ue_actions = np.moveaxis(self._game.actions.to_ues(joint), joint.ndim - 2, 0)[self._ues]
         controls = self._game.controls
         of_controller = [controls.to_controller(joint)] if controls and self._has_controller else []
-        return dict(zip(self.possible_agents, [*own, *of_controller], strict=True))
+        return dict(zip(self.possible_agents, [*ue_actions, *of_controller], strict=True))
 
     def _to_joint(self, action: Any) -> np.ndarray:
         actions = self._game.actions
@@ -99,7 +99,7 @@ class MultiAgentBase(BaseEnv):
     def _joint_of_ues(self, given: list[Any]) -> np.ndarray:
         actions = self._game.actions
         try:
-            own = actions.check(np.array(given), (len(given), *actions.ue_shape))
-        except (ValueError, TypeError, RuntimeError):  # one by one is slower, but says whose fault it is
-            own = np.array([*map(self._checked, self.possible_agents, given)])
-        return actions.from_ues(own, self._ues)
+            ue_actions = actions.check(np.array(given), (len(given), *actions.ue_shape))
+        except (ValueError, TypeError, RuntimeError):  # checking one by one is slower, but names the agent
+            ue_actions = np.array([*map(self._checked, self.possible_agents, given)])
+        return actions.from_ues(ue_actions, self._ues)

@@ -1,4 +1,4 @@
-"""The PettingZoo view in which all UEs move at once."""
+"""The PettingZoo parallel environment, in which all UEs act simultaneously."""
 
 from typing import Any
 
@@ -18,22 +18,22 @@ Flags = dict[str, bool]
 
 @with_manual
 class SimultaneousEnv(MultiAgentBase, ParallelEnv):
-    """A PettingZoo parallel environment, in which all UEs move at once. `d2d_gym.parallel_env` makes it.
+    """A PettingZoo environment in which all UEs act simultaneously. Create it with `d2d_gym.parallel_env`.
 
     ## Description
     The agents are `d2d_0`, ..., `cellular_0`, ..., and all have the same spaces.
 
     ## Action Space
-    Shape (K,) for each agent: its power on each channel.
+    Shape (K,) for each agent: the UE's transmit power on each channel.
 
     ## Observation Space
-    Shape (F,) for each agent: its own row.
+    Shape (F,) for each agent: the UE's observation.
 
     ## Rewards
-    Each agent gets its own.
+    Each agent receives the reward of its UE.
 
     ## Arguments
-    - `opponents`: a policy for some roles or agent names. Those UEs play it, and are not agents.
+    - `opponents`: a dict from role or agent name to a fixed policy. The UEs that it covers are not agents.
 
     ## Example
     >>> env = d2d_gym.parallel_env()
@@ -52,7 +52,7 @@ class SimultaneousEnv(MultiAgentBase, ParallelEnv):
 
     def reset(self, seed: int | None = None, options: Options = None) -> tuple[Observations, Infos]:
         self._start(seed, options)
-        # SuperSuit marks the last step's infos, resets, and lays these over them. Zeros would wipe them out.
+        # SuperSuit merges the reset infos into the last step's infos, so zeros here would overwrite them.
         merged = "terminal_observation" in self._last_info
         self._last_info = {}
         infos = {agent: {} for agent in self.agents} if merged else self._blank_infos()
@@ -68,19 +68,19 @@ class SimultaneousEnv(MultiAgentBase, ParallelEnv):
         names = self.possible_agents
         over = self._game.over
         infos = self._ue_infos(info)
-        rows: Any = self._rows()[0]
+        observations: Any = self._rows()[0]
         rewards = self._own(info["rewards"]).tolist()[0]
         if self._has_controller:
-            row, reward, controller_info = self._of_controller(info)
-            rows = [*rows, row]
+            observation, reward, controller_info = self._of_controller(info)
+            observations = [*observations, observation]
             rewards.append(reward)
             infos.append(controller_info)
         if over:
             self.agents = []
             self._last_info = infos[0]
-        # A strict zip would add a tenth to the step.
+        # A strict zip would make the step about 10% slower.
         return (
-            dict(zip(names, rows)),  # noqa: B905
+            dict(zip(names, observations)),  # noqa: B905
             dict(zip(names, rewards)),  # noqa: B905
             self._flags[over and self._game.terminates].copy(),
             self._flags[over].copy(),
@@ -90,12 +90,13 @@ class SimultaneousEnv(MultiAgentBase, ParallelEnv):
 
 @takes_settings
 def parallel_env(*, opponents: Any = None, **settings: Any) -> SimultaneousEnv:
-    """Make the PettingZoo environment in which all UEs move at once. `help()` on the result is its manual.
+    """Create a PettingZoo parallel environment, in which all UEs act simultaneously.
 
-    It takes the keywords of `gym.make`, and `scenario=ID`. An agent observes shape (F,), and acts in (K,).
+    Each agent has observations of shape (F,) and actions of shape (K,). Call `help(env)` for the details.
 
     Args:
-        opponents: a policy for some roles or agent names. Those UEs play it, and are not agents.
+        opponents: a dict from role or agent name to a fixed policy. The UEs that it covers are not agents.
+        **settings: the same keywords as for `gym.make`. Use `scenario=ID` to select an environment id.
 
     Example:
         >>> d2d_gym.parallel_env(num_d2d=2, opponents={"cellular": "dinkelbach"}).possible_agents

@@ -44,7 +44,7 @@ class _Scene:
 
     @property
     def quantity(self) -> tuple[str, str, np.ndarray]:
-        """The name, unit and values per UE of what the objective is about."""
+        """The name, unit and per-UE values of the objective's quantity, which is the rate or the EE."""
         is_rate = not counts_energy(OBJECTIVES[self.objective].code)
         return ("rate", "bit/s/Hz", self.result.rate) if is_rate else ("EE", "bit/Hz/J", self.result.ee)
 
@@ -65,24 +65,24 @@ def _draw(figure: "Figure", scene: _Scene) -> None:
     # Fixed boxes keep the frames of a video from shifting.
     figure.set_layout_engine("none")
     figure.suptitle(scene.title, fontsize=11)
-    cell = figure.add_axes((0.085, 0.1, 0.38, 0.76))
+    map_axes = figure.add_axes((0.085, 0.1, 0.38, 0.76))
     if scene.layout is None:
-        cell.text(0.5, 0.5, "recorded gains:\nno positions", ha="center", va="center")
-        cell.set_axis_off()
+        map_axes.text(0.5, 0.5, "recorded gains:\nno positions", ha="center", va="center")
+        map_axes.set_axis_off()
     else:
-        draw_map(cell, config, scene.layout)
+        draw_map(map_axes, config, scene.layout)
 
     power_y, power_height, *ee_box = (0.56, 0.3, 0.1, 0.36) if not scene.gauges else (0.71, 0.17, 0.42, 0.21)
     power = figure.add_axes((0.54, power_y, 0.36, power_height))
-    rows_w = scene.network.by_ue(scene.powers_w, 0.0).T
+    ue_powers_w = scene.network.by_ue(scene.powers_w, 0.0).T
     top_dbm = 10 * np.log10(config.max_powers_w.max()) + 30
     palette = colormaps["viridis"].with_extremes(bad="0.95")
-    image = power.imshow(10 * np.ma.log10(rows_w) + 30, palette, aspect="auto", interpolation="nearest")
+    image = power.imshow(10 * np.ma.log10(ue_powers_w) + 30, palette, aspect="auto", interpolation="nearest")
     image.set_clim(top_dbm - 40, top_dbm)
     figure.colorbar(image, cax=figure.add_axes((0.91, power_y, 0.015, power_height)), label="power (dBm)")
     power.set(ylabel="channel")
     for labels in (gauge.link_labels for gauge in scene.gauges if gauge.link_labels is not None):
-        _label_links(power, labels, rows_w > 1e-2 * config.max_powers_w.max())
+        _label_links(power, labels, ue_powers_w > 1e-2 * config.max_powers_w.max())
     power.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
 
     bars = figure.add_axes((0.54, ee_box[0], 0.36, ee_box[1]))
@@ -98,7 +98,7 @@ def _draw(figure: "Figure", scene: _Scene) -> None:
         bars.plot(unmet, np.full(len(unmet), top / 1.6), "x", color=UNMET_COLOUR, label="QoS not met")
         bars.legend(loc="upper right", bbox_to_anchor=(1.25, -0.12), fontsize=8, frameon=False)
     every = -(-len(ues) // MAX_LABELS)
-    gauges = [_draw_gauge(figure, scene.gauges, place, colours) for place in range(len(scene.gauges))]
+    gauges = [_draw_gauge(figure, scene.gauges, index, colours) for index in range(len(scene.gauges))]
     for axes in (power, bars, *gauges[:1]):
         axes.set_xticks(ues[::every], short_names(config)[::every], fontsize=8)
 
@@ -111,12 +111,12 @@ def _label_links(axes: "Axes", labels: np.ndarray, is_bright: np.ndarray) -> Non
             axes.text(ue, channel, label, color=colour, fontsize=7, ha="center", va="center")
 
 
-def _draw_gauge(figure: "Figure", gauges: list[Gauge], place: int, colours: np.ndarray) -> "Axes":
-    """Draw one of the gauges, which share the room below the bars."""
-    gauge = gauges[place]
+def _draw_gauge(figure: "Figure", gauges: list[Gauge], index: int, colours: np.ndarray) -> "Axes":
+    """Draw one of the gauges, which share the space below the bars."""
+    gauge = gauges[index]
     ues = np.arange(len(gauge.values))
     height = 0.24 / len(gauges)
-    axes = figure.add_axes((0.54, 0.1 + place * height, 0.36, height - 0.02), xticks=[])
+    axes = figure.add_axes((0.54, 0.1 + index * height, 0.36, height - 0.02), xticks=[])
     font_size = 10 / len(gauges) ** 0.7
     axes.bar(ues, gauge.values, color=[tint(colour, 0.6) for colour in colours.tolist()])
     axes.set(ylim=(0, 1.1 * gauge.top), xlim=(-0.5, len(ues) - 0.5))
@@ -135,18 +135,18 @@ def _text(scene: _Scene) -> str:
     points_m = None if scene.layout is None else scene.layout.points_m
     lines = [scene.title, f"{'UE':<14}{'position (m)':>16}{'rate':>9}{'EE':>10}  QoS  power per channel (mW)"]
     for ue, row_w in enumerate(scene.network.by_ue(scene.powers_w, np.nan)):
-        place = "-" if points_m is None else "({:.0f}, {:.0f})".format(*points_m[ue])
+        position = "-" if points_m is None else "({:.0f}, {:.0f})".format(*points_m[ue])
         powers = " ".join(f"{'-':>8}" if np.isnan(power_w) else f"{1e3 * power_w:8.3f}" for power_w in row_w)
         met = "met" if result.qos_met[ue] else "NO "
         figures = f"{result.rate[ue]:9.3f}{result.ee[ue]:10.2f}"
-        lines.append(f"{config.ue_names[ue]:<14}{place:>16}{figures}  {met} {powers}")
+        lines.append(f"{config.ue_names[ue]:<14}{position:>16}{figures}  {met} {powers}")
         texts = [gauge.texts[ue] for gauge in scene.gauges] if scene.is_present[ue] else ["absent"]
         lines[-1] = "  ".join([lines[-1], *filter(None, texts)])
     return "\n".join(lines) + "\n"
 
 
 def _scene(game: Game, index: int) -> _Scene:
-    """Return the last move in one drop of the batch, on the gains that it was played on."""
+    """Return the last step of one environment in the batch, with the gains that applied in that step."""
     state = game.state
     result = measure(game.config, state.last_gains[index], state.powers_w[index])
     layout = state.channel.layout(index)
@@ -171,7 +171,7 @@ def _scene(game: Game, index: int) -> _Scene:
 
 
 def frame(game: Game, index: int = 0) -> np.ndarray:
-    """Return a picture of the last move as RGB pixels, shape (480, 960, 3)."""
+    """Return a picture of the last step as RGB pixels, shape (480, 960, 3)."""
     figure: Any = new_figure(*_SIZE_IN)
     _draw(figure, _scene(game, index))
     figure.canvas.draw()
@@ -179,7 +179,7 @@ def frame(game: Game, index: int = 0) -> np.ndarray:
 
 
 class Renderer:
-    """Draws the last move of a game in any render mode, and keeps the window of the `human` one."""
+    """Renders the last step of a game in any render mode, and owns the window of the `human` mode."""
 
     _window: "Figure | None" = None
     _shown: tuple[int, Any] | None = None

@@ -1,4 +1,4 @@
-"""The batched view: a native `VectorEnv` that steps all its envs in one kernel call."""
+"""A native `VectorEnv` that steps all its environments in one kernel call."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -25,8 +25,8 @@ def _mean_rewards(rewards: np.ndarray) -> np.ndarray:
     return np.array([mean_reward(rewards, index) for index in range(len(rewards))])
 
 
-def _masked(info: Info, mask: np.ndarray, told: np.ndarray) -> dict[str, Any]:
-    """Return Gymnasium's vector info: zeros outside `mask`, and the mask `told` under each `_name`."""
+def _masked(info: Info, mask: np.ndarray, has_info: np.ndarray) -> dict[str, Any]:
+    """Return Gymnasium's vector info, with zeros outside `mask` and `has_info` under each `_name` key."""
     everywhere = mask.all()
     result: dict[str, Any] = {}
     for name, array in info.items():
@@ -34,29 +34,29 @@ def _masked(info: Info, mask: np.ndarray, told: np.ndarray) -> dict[str, Any]:
             array = array.copy()
             array[~mask] = 0
         result[name] = array
-        result[f"_{name}"] = told.copy()
+        result[f"_{name}"] = has_info.copy()
     return result
 
 
 @with_manual
 class BatchedEnv(BaseEnv, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
-    """A Gymnasium vector of joint environments, stepped in one call. `gym.make_vec` makes it.
+    """A Gymnasium vector of joint environments, stepped in one call. Create it with `gym.make_vec`.
 
     ## Description
-    Given a list of seeds, it returns what `SyncVectorEnv` would, in each autoreset mode.
+    Given a list of seeds, it returns the same results as `SyncVectorEnv`, in every autoreset mode.
 
     ## Action Space
-    Shape (num_envs, K * L). With discrete actions, shape (num_envs, U).
+    Shape (num_envs, K * L). With discrete actions, the shape is (num_envs, U).
 
     ## Observation Space
-    Shape (num_envs, U * F): in each env, the rows of all UEs end to end.
+    Shape (num_envs, U * F): for each environment, the observations of all UEs, concatenated.
 
     ## Rewards
-    Shape (num_envs,): in each env, the mean over all UEs.
+    Shape (num_envs,): for each environment, the mean of the UEs' rewards.
 
     ## Arguments
-    - `num_envs`, `autoreset_mode`: as in any Gymnasium vector.
-    - `max_episode_steps`: shortens the episodes.
+    - `num_envs`, `autoreset_mode`: as for any Gymnasium vector environment.
+    - `max_episode_steps`: truncates the episodes earlier. It must not exceed `episode_length`.
 
     ## Example
     >>> envs = gym.make_vec("D2DUnderlay-v0", num_envs=64)
@@ -98,9 +98,12 @@ class BatchedEnv(BaseEnv, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: Options = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Start episodes. The options are `gains` and `reset_mask`.
+        """Start new episodes, and return the observations and the info.
 
-        An integer seeds env i with `seed + i * 2**32`, so that two seeds share no drop.
+        Args:
+            seed: one seed for each environment, or an integer. An integer seeds environment i with
+                `seed + i * 2**32`, so that two different seeds share no drop.
+            options: may contain `gains`, your own gains, and `reset_mask`, the environments to reset.
         """
         options = dict(options or {})
         mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
@@ -112,7 +115,9 @@ class BatchedEnv(BaseEnv, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             if seeds is None:
                 seeds = [check_seed(seed) + (index << 32) for index in range(self.num_envs)]
             if len(seeds) != self.num_envs:
-                raise InputError(f"There are {len(seeds)} seeds for {self.num_envs} envs; give one each.")
+                raise InputError(
+                    f"Got {len(seeds)} seeds for {self.num_envs} environments. Pass one seed for each."
+                )
             given = {index: one for index, one in enumerate(seeds) if one is not None and mask[index]}
         self._reset(given, options, mask)
         super().reset(seed=int(given[0]) if 0 in given else None)  # seeds `np_random`, for wrappers
@@ -123,8 +128,8 @@ class BatchedEnv(BaseEnv, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         return self._game.observation.joint(self._game.state)
 
     def step(self, actions: np.ndarray) -> Step:
-        kind = self._game.actions
-        joint = kind.from_flat(kind.check(actions, (self.num_envs, *kind.flat_shape)))
+        action_set = self._game.actions
+        joint = action_set.from_flat(action_set.check(actions, (self.num_envs, *action_set.flat_shape)))
         with self._game.all_or_nothing():
             return self._step_and_reset(joint)
 
@@ -159,7 +164,7 @@ class BatchedEnv(BaseEnv, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         return self._observe(), rewards, terminated, truncated, info
 
     def render(self) -> tuple[Any, ...] | None:
-        """Return one frame for each env. The `human` mode shows the first."""
+        """Return one frame for each environment. The `human` mode shows only the first environment."""
         if self.render_mode in (None, "human"):
             self._render_one()
             return None
