@@ -1,4 +1,7 @@
-"""Classical solvers and the paper's analysis. The policies are reached by name, through `make_policy`."""
+"""Classical solvers, and the analysis of Zhou et al.
+
+To use a baseline as a policy, pass its name to `make_policy`.
+"""
 
 from d2d_gym.baselines.analysis import ee_se_gaps, price_of_anarchy, symmetric_gaps, tradeoff_curve
 from d2d_gym.baselines.solvers.nash import solve_nash

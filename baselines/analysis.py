@@ -1,4 +1,4 @@
-"""The paper's analysis: the EE-SE trade-off, the gaps between its two games, and the price of anarchy."""
+"""The analysis of Zhou et al.: the EE-SE trade-off, the EE and SE gaps, and the price of anarchy."""
 
 from dataclasses import dataclass
 from typing import Unpack
@@ -19,7 +19,14 @@ from d2d_gym.support.errors import InputError, check_float, check_int
 
 @dataclass(frozen=True)
 class Tradeoff:
-    """A cellular UE's `ee` and `power_w` at each reachable `rate`, and the `max_rate` of its full power."""
+    """The result of `tradeoff_curve` for one cellular UE.
+
+    Attributes:
+        rate: the requested rates that the UE can reach, in bit/s/Hz.
+        ee: the UE's EE at each rate, in bit/Hz/J.
+        power_w: the UE's transmit power at each rate, in watts.
+        max_rate: the UE's rate at full power, in bit/s/Hz.
+    """
 
     rate: np.ndarray
     ee: np.ndarray
@@ -29,9 +36,10 @@ class Tradeoff:
 
 @dataclass(frozen=True)
 class Gaps:
-    """How much EE the EE game gains over the SE game, and how much rate it gives up: means per class.
+    """The differences between the equilibria of the EE and SE games, averaged over each class of UE.
 
-    The cellular gaps are None in a cell with no cellular UEs.
+    The `_ee` fields are the EE that the EE game gains, in bit/Hz/J. The `_se` fields are the rate that it
+    loses, in bit/s/Hz. The cellular fields are None if the scenario has no cellular UEs.
     """
 
     d2d_ee: np.ndarray
@@ -42,9 +50,15 @@ class Gaps:
 
 @dataclass(frozen=True)
 class PriceOfAnarchy:
-    """Sum EE per drop at the `optimum` and the worst `equilibrium` found, and whether that is `feasible`.
+    """The result of `price_of_anarchy`, with one value for each drop.
 
-    The two summaries cover the feasible drops only, and are NaN if there are none.
+    `ratio` is `optimum / equilibrium`. Its summaries `ratio_of_means` and `mean_of_ratios` cover only the
+    feasible drops, and are NaN if there are none.
+
+    Attributes:
+        optimum: the highest sum EE found, in bit/Hz/J.
+        equilibrium: the sum EE of the worst equilibrium found.
+        feasible: whether both allocations meet every QoS and interference threshold.
     """
 
     optimum: np.ndarray
@@ -68,30 +82,32 @@ class PriceOfAnarchy:
 
 def _with_cellular(config: CellConfig) -> Network:
     if not config.num_cellular:
-        raise InputError("This analysis is about a cellular UE, but num_cellular is 0; raise it.")
+        raise InputError("This analysis needs a cellular UE, but num_cellular is 0. Set it to 1 or more.")
     return network_of(config)
 
 
 def symmetric_gains(config: CellConfig, interference_db: ArrayLike, gain: float = 1.0) -> np.ndarray:
-    """Return gains (..., K, L, L) with `gain` on every link, and `interference_db` from it between links."""
-    level = 10 ** (real_array("interference_db", interference_db)[..., None, None, None] / 10)
-    own = np.broadcast_to(np.eye(config.gains_shape[-1], dtype=bool), config.gains_shape)
-    return check_float("gain", gain, 1e-30, 1e30) * np.where(own, 1.0, level)
+    """Return gains (..., K, L, L): direct gains are `gain`, and cross gains differ by `interference_db`."""
+    cross_ratio = 10 ** (real_array("interference_db", interference_db)[..., None, None, None] / 10)
+    is_direct = np.broadcast_to(np.eye(config.gains_shape[-1], dtype=bool), config.gains_shape)
+    return check_float("gain", gain, 1e-30, 1e30) * np.where(is_direct, 1.0, cross_ratio)
 
 
 def tradeoff_curve(
     config: CellConfig, interference_db: float, rates: ArrayLike | None = None, gain: float = 1.0
 ) -> Tradeoff:
-    """Compute the first cellular UE's EE against its rate, while the pairs send at full power.
+    """Compute the first cellular UE's EE as a function of its rate, while the pairs transmit at full power.
 
     Args:
-        config: the cell.
-        interference_db: the gain between any two links, relative to a link's own.
-        rates: in bit/s/Hz; by default the paper's 0, 0.2, ..., 7. Those beyond the power limit are left out.
-        gain: each link's own gain.
+        config: the scenario's `CellConfig`. It needs at least one cellular UE.
+        interference_db: the cross gain between any two links, in dB relative to the direct gain.
+        rates: the rates to evaluate, in bit/s/Hz. The default is 0, 0.2, ..., 7, as in Zhou et al. Rates that
+            would exceed the power limit are left out.
+        gain: each link's direct gain, as a linear power ratio.
 
     Returns:
-        `rate`, `ee` and `power_w`, each with a value per rate, and the `max_rate` of full power.
+        An object with the arrays `rate` (bit/s/Hz), `ee` (bit/Hz/J) and `power_w` (watts), which have one
+        value per rate. Its `max_rate` is the rate at full power.
 
     Example:
         >>> curve = d2d_gym.baselines.tradeoff_curve(d2d_gym.CellConfig(num_d2d=1, num_cellular=1), -15)
@@ -100,37 +116,40 @@ def tradeoff_curve(
     """
     wanted = np.arange(36) / 5 if rates is None else real_array("rates", rates).ravel().astype(float)
     if not (wanted >= 0).all():
-        raise InputError(f"rates holds {wanted.min()}; use rates from 0 up.")
+        raise InputError(f"rates contains {wanted.min()}. Use rates of 0 or more.")
     gains = symmetric_gains(config, check_float("interference_db", interference_db, -300, 300), gain)
     network = _with_cellular(config)
     u = network.roles["cellular"][0]
     full_w = network.even_split_w
     full = measure(config, gains, full_w, **VERIFIED)
-    own = network.links["owner"] == u
+    is_ue_link = network.links["owner"] == u
     max_rate = float(full.rate[u])
     rate = wanted[wanted <= max_rate]
     powers_w = np.tile(full_w, (len(rate), 1, 1))
-    powers_w[:, own] *= (2 ** rate[:, None] - 1) / full.sinr[own]
+    powers_w[:, is_ue_link] *= (2 ** rate[:, None] - 1) / full.sinr[is_ue_link]
     ee = measure(config, gains, powers_w, **VERIFIED).ee[:, u] if len(rate) else rate
-    return Tradeoff(rate, ee, powers_w[:, own].ravel(), max_rate)
+    return Tradeoff(rate, ee, powers_w[:, is_ue_link].ravel(), max_rate)
 
 
 def _gaps(config: CellConfig, gains: np.ndarray, ee_game_w: np.ndarray, se_game_w: np.ndarray) -> Gaps:
-    frugal, greedy = (measure(config, gains, powers_w, **VERIFIED) for powers_w in (ee_game_w, se_game_w))
-    gaps = frugal.ee - greedy.ee, greedy.rate - frugal.rate
+    ee_game, se_game = (measure(config, gains, powers_w, **VERIFIED) for powers_w in (ee_game_w, se_game_w))
+    gaps = ee_game.ee - se_game.ee, se_game.rate - ee_game.rate
     return Gaps(*(gap[..., role].mean(axis=-1) for role in network_of(config).roles.values() for gap in gaps))
 
 
 @takes_form
 def ee_se_gaps(config: CellConfig, gains: Gains, **form: Unpack[Form]) -> Gaps:
-    """Compute how much EE the EE game gains over the SE game, and how much rate it gives up.
+    """Compare the Nash equilibrium in which UEs maximise EE with the one in which they maximise rate (SE).
 
     Args:
-        config: the cell.
-        gains: shape (..., K, L, L), or their file, with `axes`, `variable` and `unit` as in `load_gains`.
+        config: the scenario's `CellConfig`.
+        gains: linear power gains of shape (..., K, L, L), or the path of a file of gains. The keywords
+            `axes`, `variable` and `unit` describe the format, as in `load_gains`.
 
     Returns:
-        `d2d_ee`, `d2d_se`, `cellular_ee` and `cellular_se`: the mean gap of each class, shape (...).
+        An object with the mean gaps of each class of UE, of shape (...). `d2d_ee` and `cellular_ee` are the
+        EE that is gained by maximising EE, in bit/Hz/J. `d2d_se` and `cellular_se` are the rate that is lost,
+        in bit/s/Hz. The cellular gaps are None if there are no cellular UEs.
 
     Example:
         >>> config = d2d_gym.CellConfig()
@@ -144,14 +163,18 @@ def ee_se_gaps(config: CellConfig, gains: Gains, **form: Unpack[Form]) -> Gaps:
 
 
 def symmetric_gaps(config: CellConfig, interference_db: ArrayLike, gain: float = 1.0) -> Gaps:
-    """Compute the gaps of `ee_se_gaps` in the paper's closed form, in which all cross gains are equal.
+    """Compute the gaps of `ee_se_gaps` in the closed form of Zhou et al., where all cross gains are equal.
 
-    Each class sends one power on all its channels: that of the symmetric equilibrium.
+    In this symmetric equilibrium, all UEs of a class transmit the same power on all their channels.
 
     Args:
-        config: the cell. It needs one limit and one minimum rate for each class.
-        interference_db: the gain between any two links, relative to a link's own. The results have its shape.
-        gain: each link's own gain.
+        config: the scenario's `CellConfig`. Within a class, all UEs need the same power limit and minimum
+            rate.
+        interference_db: the cross gain between any two links, in dB relative to the direct gain.
+        gain: each link's direct gain, as a linear power ratio.
+
+    Returns:
+        The same fields as `ee_se_gaps`, each with the shape of `interference_db`.
 
     Example:
         >>> d2d_gym.baselines.symmetric_gaps(d2d_gym.CellConfig(), [-20, -15, -10]).cellular_ee.shape
@@ -162,49 +185,61 @@ def symmetric_gaps(config: CellConfig, interference_db: ArrayLike, gain: float =
     network = _with_cellular(config)
     pairs = config.num_d2d
     if config.num_sites > 1 or config.fixed_cellular or config.max_sinr_db is not None:
-        raise InputError("The symmetric gaps are for the paper's one cell and its game; use ee_se_gaps.")
+        raise InputError(
+            "symmetric_gaps covers only the single-cell model of Zhou et al., so it does not support "
+            "num_sites > 1, fixed_cellular or max_sinr_db. Use ee_se_gaps instead."
+        )
     per_ue = config.max_powers_w, config.min_rates
     if any(np.ptp(values[role]) for values in per_ue for role in network.roles.values()):
-        raise InputError("The symmetric gaps need one limit and one minimum rate per class; use ee_se_gaps.")
+        raise InputError(
+            "symmetric_gaps needs the same power limit and minimum rate for all UEs of a class. "
+            "Use ee_se_gaps instead."
+        )
     gains = symmetric_gains(config, interference_db, gain)
-    level = gains[..., 0, 0, 1, None] / gain
+    cross_ratio = gains[..., 0, 0, 1, None] / gain
     # Per channel, for a pair and for a cellular UE.
     typical = [ues[0] for ues in network.roles.values()]
     ues = network.ues[typical]
-    used = network.usable[typical].sum(axis=1)
-    most_w = ues["max_power_w"] / used
-    least_sinr = 2 ** np.minimum(ues["min_rate"] / used, 500) - 1
-    overhead_w = ues["pa_efficiency"] * ues["circuit_power_w"] / used
-    frugal_w = np.broadcast_to(most_w, (*level.shape[:-1], 2))
+    num_channels = network.usable[typical].sum(axis=1)
+    max_w = ues["max_power_w"] / num_channels
+    least_sinr = 2 ** np.minimum(ues["min_rate"] / num_channels, 500) - 1
+    overhead_w = ues["pa_efficiency"] * ues["circuit_power_w"] / num_channels
+    ee_game_w = np.broadcast_to(max_w, (*cross_ratio.shape[:-1], 2))
     for _ in range(10_000):
-        floors_w = level * (frugal_w @ np.array([[pairs - 1, pairs], [1, 0]])) + config.noise_power_w / gain
+        floors_w = (
+            cross_ratio * (ee_game_w @ np.array([[pairs - 1, pairs], [1, 0]])) + config.noise_power_w / gain
+        )
         # log(1 + p / floor) / (p + overhead) peaks at 1 + p / floor = exp(1 + W((overhead / floor - 1) / e)).
         peak = np.expm1(1 + lambertw(np.maximum(overhead_w / floors_w - 1, 1e-15 - 1) / np.e).real)
-        before_w = frugal_w
-        frugal_w = np.minimum(floors_w * np.maximum(peak, least_sinr), most_w)
-        if np.allclose(before_w, frugal_w, rtol=1e-12, atol=0):
+        before_w = ee_game_w
+        ee_game_w = np.minimum(floors_w * np.maximum(peak, least_sinr), max_w)
+        if np.allclose(before_w, ee_game_w, rtol=1e-12, atol=0):
             break
     role = network.links["is_cellular"].astype(np.int64)
-    return _gaps(config, gains, frugal_w[..., role], most_w[role])
+    return _gaps(config, gains, ee_game_w[..., role], max_w[role])
 
 
 @takes_form
 def price_of_anarchy(
     config: CellConfig, gains: Gains, starts: int = 8, certify: bool = False, **form: Unpack[Form]
 ) -> PriceOfAnarchy:
-    """Compare the best sum EE found with that of the worst equilibrium found, drop by drop.
+    """For each drop, compare the highest sum EE found with the sum EE of the worst Nash equilibrium found.
 
-    Equilibria that meet every QoS come first, since only they compare with a constrained optimum.
+    Equilibria that meet every QoS are preferred, because only they are comparable with a constrained optimum.
 
     Args:
-        config: the cell.
-        gains: shape (..., K, L, L), or their file, with `axes`, `variable` and `unit` as in `load_gains`.
-        starts: the number of equilibria sought: one from silence, and the others from random powers.
-        certify: as in `solve_optimum`.
+        config: the scenario's `CellConfig`.
+        gains: linear power gains of shape (..., K, L, L), or the path of a file of gains. The keywords
+            `axes`, `variable` and `unit` describe the format, as in `load_gains`.
+        starts: the number of equilibrium searches. The first starts from zero power, and the others from
+            random powers.
+        certify: whether to run branch and bound for the optimum, as in `solve_optimum`.
 
     Returns:
-        `optimum`, `equilibrium`, `feasible` and `ratio`, each of shape (...), and the two numbers
-        `ratio_of_means` and `mean_of_ratios`.
+        An object with four arrays of shape (...). `optimum` and `equilibrium` are the two sum EEs, in
+        bit/Hz/J, and `ratio` is the first divided by the second. `feasible` says whether both allocations
+        meet every QoS and interference threshold. The numbers `ratio_of_means` and `mean_of_ratios` summarise
+        the feasible drops, and are NaN if there are none.
 
     Example:
         >>> config = d2d_gym.CellConfig(num_d2d=1, num_cellular=1)
@@ -214,15 +249,15 @@ def price_of_anarchy(
     flat, batch = flat_gains(config, gains, form)
     network = network_of(config)
     limits_w = network.links["max_power_w"] / config.num_channels
-    found = []
+    equilibria = []
     keys = draws.stream_keys(0, draws.VALIDATION, 0, check_int("starts", starts, 1, 10**4))
     for number, key in enumerate(keys):
         exponent = draws.uniform(np.array([key]), draws.SEARCH, 0, config.powers_shape)[0]
         nash = solve_nash(config, flat, initial_powers=limits_w * 1e-4**exponent * (number > 0), **VERIFIED)
         result = measure(config, flat, nash.powers, **VERIFIED)
         allowed = result.qos_met.all(axis=1) & within_threshold(network, result.interference_w).all((1, 2))
-        found.append((result.ee.sum(axis=-1), nash.converged * (1 + allowed)))
-    sum_ee, grade = map(np.array, zip(*found, strict=True))
+        equilibria.append((result.ee.sum(axis=-1), nash.converged * (1 + allowed)))
+    sum_ee, grade = map(np.array, zip(*equilibria, strict=True))
     best = solve_optimum(config, flat, certify=certify, **VERIFIED)
     return PriceOfAnarchy(
         optimum=best.value.reshape(batch),

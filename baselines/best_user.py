@@ -9,15 +9,15 @@ from d2d_gym.radio.parts import shares_devices
 
 
 class BestUser(GainsPolicy):
-    """On each channel, a site serves only its user of highest known gain, at that link's full power."""
+    """On each channel, a site serves only the user with the highest known gain, at the link's full power."""
 
     knows = "neighbours"
 
     def __init__(self, scenario: Scenario) -> None:
         if scenario.config.num_cellular or not shares_devices(scenario.config):
             raise MismatchError(
-                "this policy picks one of each site's users, so it needs a downlink, whose links share their "
-                "transmitters; use HexDownlink-v0."
+                "this policy selects one user at each site, so it needs a downlink scenario in which links "
+                "share a transmitter. Use HexDownlink-v0."
             )
         super().__init__(scenario)
         self._senders = np.arange(scenario.config.num_d2d)[None]

@@ -1,4 +1,4 @@
-"""Policies that use no knowledge of the channel."""
+"""Policies that use no CSI."""
 
 import numpy as np
 
@@ -11,16 +11,16 @@ from d2d_gym.policies.policy import ObservationPolicy, Policy
 
 
 class MaxPower(ObservationPolicy):
-    """A policy that sends the whole limit, spread evenly over the UE's channels.
+    """A policy that transmits at the power limit, split evenly over the UE's channels.
 
-    With discrete actions it takes the top level, and UE u takes channel u mod K.
+    With discrete actions, UE u uses the highest power level on channel u mod K.
     """
 
     knows = "nothing"
     decides_from_gains = True
 
-    def act(self, rows: np.ndarray) -> np.ndarray:
-        usable = Features(rows, self.config.num_channels).usable
+    def act(self, observations: np.ndarray) -> np.ndarray:
+        usable = Features(observations, self.config.num_channels).usable
         return encode_shares(usable / usable.sum(axis=-1, keepdims=True))
 
 
@@ -31,7 +31,7 @@ def random_controls(game: Game, policy: Policy) -> np.ndarray:
 class Random(ObservationPolicy):
     """A policy whose total power is uniform up to the limit, and is split by normalised uniform weights.
 
-    With discrete actions, it picks each action with the same probability. It draws any controls too.
+    With discrete actions, all actions are equally likely. Any controls are also drawn at random.
     """
 
     knows = "nothing"
@@ -44,15 +44,15 @@ class Random(ObservationPolicy):
         self._generator = np.random.default_rng(0)
 
     def _actions_for(self, usable: np.ndarray, uniform: np.ndarray) -> np.ndarray:
-        """Return the actions for K + 1 uniform draws of each UE."""
+        """Return the actions, given K + 1 uniform draws for each UE."""
         if isinstance(self.actions, DiscreteActionSet):
             return np.minimum(uniform[..., 0] * self.actions.size, self.actions.size - 1).astype(np.int64)
         weights = uniform[..., 1:] * usable
         return encode_shares(uniform[..., :1] * weights / weights.sum(axis=-1, keepdims=True))
 
-    def act(self, rows: np.ndarray) -> np.ndarray:
-        uniform = 1 - self._generator.random((len(rows), self.config.num_channels + 1))
-        return self._actions_for(Features(rows, self.config.num_channels).usable, uniform)
+    def act(self, observations: np.ndarray) -> np.ndarray:
+        uniform = 1 - self._generator.random((len(observations), self.config.num_channels + 1))
+        return self._actions_for(Features(observations, self.config.num_channels).usable, uniform)
 
     def decide(self, game: Game) -> np.ndarray:
         uniform = game.policy_uniforms((self.config.num_ues, self.config.num_channels + 1))

@@ -1,4 +1,4 @@
-"""Central rules that maximise the score on the known gains."""
+"""Centralised baselines that maximise the score, using the CSI of all links."""
 
 from functools import partial
 
@@ -13,7 +13,7 @@ from d2d_gym.radio.network import Network
 
 
 class Greedy(StepSearch):
-    """Coordinate search over each UE's levels and channels."""
+    """Coordinate search over each UE's power levels and channels."""
 
     knows = "global"
 
@@ -34,8 +34,8 @@ class Matching(StepSearch):
         super().__init__(scenario)
         if scenario.rules.action != "discrete":
             raise MismatchError(
-                "this policy gives each pair one channel and one level, so it needs discrete actions; use "
-                "--set action=discrete."
+                "this policy assigns one channel and one power level to each pair, so it needs discrete "
+                "actions. Use --set action=discrete."
             )
 
     def search(self, network: Network, gains: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The rules by which `with_controls` picks the controls for a policy that sets only powers."""
+"""The rules by which `with_controls` chooses the controls for a policy that sets only powers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,14 +19,14 @@ from d2d_gym.game.state import each_array
 from d2d_gym.policies.policy import MismatchError, Policy
 from d2d_gym.support.errors import call_users, reference_to
 
-# Up to this many trials in a sweep, the policy picks its powers anew for each trial.
-_MOST_RESPONSES = 100
+# If a sweep has at most this many trials, the policy chooses new powers for every trial.
+_MAX_RESPONSES = 100
 _ALTERNATIONS = 2
 
 
 @dataclass(frozen=True)
 class Chooser:
-    """A rule for the controls. `pick(game, policy)` returns them as entries, shape (B, owners, size)."""
+    """A rule for the controls. `pick(game, policy)` returns them as action entries (B, owners, size)."""
 
     pick: Callable[[Game, Policy], np.ndarray]
     knows: str = "nothing"
@@ -43,23 +43,25 @@ def _constant(entries: np.ndarray, game: Game, policy: Policy) -> np.ndarray:
 def _by_function(function: Callable[..., Any], game: Game, policy: Policy) -> np.ndarray:
     assert game.controls is not None
     state = each_array(np.ndarray.copy, game.state.shown().get("controls_state"))
-    known = as_drawn(game.state.channel).known.copy()
-    answer = call_users("function of with_controls", function, state, known, game.config)
-    return game.controls.checked_entries(f"The result of {reference_to(function)}", answer, (game.count,))
+    known_gains = as_drawn(game.state.channel).known.copy()
+    result = call_users("function of with_controls", function, state, known_gains, game.config)
+    return game.controls.checked_entries(f"The result of {reference_to(function)}", result, (game.count,))
 
 
 def _responses(game: Game, policy: Policy, drops: np.ndarray, joint: np.ndarray) -> np.ndarray:
     """Return flat joint actions (M, J), with the policy's powers for the controls in each."""
     assert game.controls is not None
     # The policy decides for the whole batch at once, so each call serves one trial of each drop.
-    turns = np.arange(len(drops)) - np.searchsorted(drops, drops)
-    tried = game.controls.entries_in(joint.reshape(len(joint), *game.controls.joint_shape))
+    trial_numbers = np.arange(len(drops)) - np.searchsorted(drops, drops)
+    trial_entries = game.controls.entries_in(joint.reshape(len(joint), *game.controls.joint_shape))
     responses = np.empty_like(joint)
-    for turn in range(turns.max() + 1):
-        rows = np.flatnonzero(turns == turn)
+    for number in range(trial_numbers.max() + 1):
+        trials = np.flatnonzero(trial_numbers == number)
         entries = game.last_entries.copy()
-        entries[drops[rows]] = tried[rows]
-        responses[rows] = game.nearest(policy.respond_to(game, entries)).reshape(game.count, -1)[drops[rows]]
+        entries[drops[trials]] = trial_entries[trials]
+        responses[trials] = game.nearest(policy.respond_to(game, entries)).reshape(game.count, -1)[
+            drops[trials]
+        ]
     return responses
 
 
@@ -75,22 +77,23 @@ def _by_search(game: Game, policy: Policy) -> np.ndarray:
 
     silent = np.tile(controls.idle, (game.count, 1, 1))
     starts = [controls.joined(silent, each) for each in (game.default_entries(game.state), game.last_entries)]
-    found = Candidates(score, drops, np.stack(starts, axis=1).reshape(game.count, 2, -1)).best()
-    if variables.trials_per_sweep <= _MOST_RESPONSES:
-        found = climb(score, variables, drops, found)
+    best = Candidates(score, drops, np.stack(starts, axis=1).reshape(game.count, 2, -1)).best()
+    if variables.trials_per_sweep <= _MAX_RESPONSES:
+        best = climb(score, variables, drops, best)
     else:
         for _ in range(_ALTERNATIONS):
-            with_powers = _responses(game, policy, drops, found[:, 0])[:, None]
-            for_those_powers = climb(partial(flat_scores, game), variables, drops, with_powers)
-            found = Candidates(score, drops, np.hstack([found, for_those_powers])).best()
-    return controls.entries_in(game.shaped(found))
+            with_powers = _responses(game, policy, drops, best[:, 0])[:, None]
+            improved = climb(partial(flat_scores, game), variables, drops, with_powers)
+            best = Candidates(score, drops, np.hstack([best, improved])).best()
+    return controls.entries_in(game.shaped(best))
 
 
 def chooser_for(rule: Any, scenario: Scenario) -> Chooser:
     """Return the chooser for the second argument of `with_controls`."""
     if not isinstance(controls := actions_of(scenario), ControlledActions):
         raise MismatchError(
-            "with_controls needs a scenario with controls; pass controls= to it, or to its env."
+            "with_controls needs a scenario with controls, but this one has none. Pass controls= when "
+            "you create the scenario or the environment."
         )
     if callable(rule):
         return Chooser(partial(_by_function, rule), "global")
@@ -102,7 +105,7 @@ def chooser_for(rule: Any, scenario: Scenario) -> Chooser:
         return Chooser(random_controls)
     for part in (part for part in parts_of(scenario) if not part.is_optional):
         raise MismatchError(
-            f'"search" needs a score for each step, which there is not under {part.setting}; give '
-            "with_controls a function instead."
+            f'"search" needs a score for each step, but the setting {part.setting} does not provide one. '
+            "Pass a function to with_controls instead."
         )
     return Chooser(_by_search, "oracle", searches=True)

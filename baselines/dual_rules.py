@@ -1,4 +1,4 @@
-"""Rules for rates that are owed over an episode. A link that falls behind gets more weight."""
+"""Baselines for minimum rates that apply to the episode mean. A link that falls behind gets more weight."""
 
 from collections.abc import Mapping
 from typing import ClassVar
@@ -30,46 +30,46 @@ _RANGES = {
 
 
 class _DualWeights(Policy):
-    """Keeps each UE's dual variable, and turns it into a weight. docs/long-run.md explains the settings."""
+    """Computes each UE's weight from its dual variable. docs/long-run.md explains the settings."""
 
     _needs: ClassVar[Mapping[str, str]] = {
-        "average": "this policy weighs each link by its mean rate so far; use D2DLongRun-v0, or set "
-        'average="episode".'
+        "average": "this policy weights each link by its mean rate so far, so it needs episode averages. "
+        'Use D2DLongRun-v0, or set average="episode".'
     }
-    # The steps (B,) that were seen last, and the dual variables (B, A) then.
+    # The step numbers (B,) and dual variables (B, A) of the last call.
     _memory: tuple[np.ndarray, np.ndarray] | None = None
 
     def _dual_setting(self, name: str) -> float:
         return self.settings.get(name, _RANGES[name].usual)
 
-    def _duals(self, seen: Features, steps: np.ndarray) -> np.ndarray:
-        """Return the dual variables (B, A). They rise in each step that falls short of the minimum rate."""
-        before, duals = self._memory or (steps, 0 * seen.rate)
-        if len(before) != len(steps):
-            before, duals = steps, 0 * seen.rate
-        lacking = (1 + self._dual_setting("dual_margin")) * seen.min_rate - seen.rate
-        moved = np.maximum(duals + self._dual_setting("dual_step") * lacking, 0)
-        # Asked again within a step, it must not count that step twice.
-        duals = np.where((steps == before)[:, None], duals, moved) * (steps > 0)[:, None]
+    def _duals(self, obs: Features, steps: np.ndarray) -> np.ndarray:
+        """Return the dual variables (B, A). They rise after each step below the minimum rate."""
+        last_steps, duals = self._memory or (steps, 0 * obs.rate)
+        if len(last_steps) != len(steps):
+            last_steps, duals = steps, 0 * obs.rate
+        shortfall = (1 + self._dual_setting("dual_margin")) * obs.min_rate - obs.rate
+        updated = np.maximum(duals + self._dual_setting("dual_step") * shortfall, 0)
+        # A second call in the same step must not update the dual variables again.
+        duals = np.where((steps == last_steps)[:, None], duals, updated) * (steps > 0)[:, None]
         self._memory = steps, duals
         return duals
 
     def _weights_now(self, game: Game) -> np.ndarray:
         """Return each agent's weight in the sum rate of this step, shape (B, A)."""
-        seen = self.read(self.observer(game).ue_observations(game.state))
+        obs = self.read(self.observer(game).ue_observations(game.state))
         length = self.rules.episode_length
-        slope = np.ones(seen.rate.shape)
+        slope = np.ones(obs.rate.shape)
         if self.rules.objective == "log_rate":
-            total = seen.of(RATE_SO_FAR) * length + self._dual_setting("prior")
+            total = obs.of(RATE_SO_FAR) * length + self._dual_setting("prior")
             slope = (LEAST_RATE + total / (game.steps[:, None] + 1)) ** -self._dual_setting("fairness")
-        owed = rate_owed(seen, length, 1 + self._dual_setting("reserve"))
-        owed = np.where(owed > self._dual_setting("most_owed"), 0.0, owed)
-        urgency = np.minimum(1 + self._duals(seen, game.steps), self._dual_setting("most_dual"))
-        return slope + self._dual_setting("boost") * owed ** self._dual_setting("exponent") * urgency
+        needed_rate = rate_owed(obs, length, 1 + self._dual_setting("reserve"))
+        needed_rate = np.where(needed_rate > self._dual_setting("most_owed"), 0.0, needed_rate)
+        urgency = np.minimum(1 + self._duals(obs, game.steps), self._dual_setting("most_dual"))
+        return slope + self._dual_setting("boost") * needed_rate ** self._dual_setting("exponent") * urgency
 
 
 class DualWmmse(_DualWeights, GainsPolicy):
-    """Weighted MMSE on the known gains, under those weights."""
+    """Weighted MMSE with the CSI of all links, and with weights from the dual variables."""
 
     knows = "global"
     remembers = True
@@ -90,26 +90,26 @@ class DualWmmse(_DualWeights, GainsPolicy):
 
 
 class DualLocal(_DualWeights, PriceLocal):
-    """Each UE maximises its weight times its rate, less a price for each watt."""
+    """Each UE maximises its weighted rate minus a price per watt."""
 
     ranges = PriceLocal.ranges | per_role(aim=SearchRange(0.3, 1e-3, 10, "qos")) | _RANGES
 
     def __init__(self, scenario: Scenario, settings: Mapping[str, float]) -> None:
         super().__init__(scenario, settings)
         self.acts_independently = False
-        if scenario.rules.objective == "log_rate":  # the weight holds the slope of the log
+        if scenario.rules.objective == "log_rate":  # the weight already includes the slope of the log
             self._objective = SUM_RATE
 
-    def _rate_at_stake(self, seen: Features) -> np.ndarray:
-        return self._setting("aim", seen) * rate_owed(seen, self.rules.episode_length)
+    def _target_rate(self, obs: Features) -> np.ndarray:
+        return self._setting("aim", obs) * rate_owed(obs, self.rules.episode_length)
 
-    def _ues(self, seen: Features) -> np.ndarray:
-        ues = super()._ues(seen)
-        ues["min_rate"] = self._rate_at_stake(seen) * (1 + self._margins(seen))
+    def _ues(self, obs: Features) -> np.ndarray:
+        ues = super()._ues(obs)
+        ues["min_rate"] = self._target_rate(obs) * (1 + self._margins(obs))
         return ues
 
-    def _weights(self, seen: Features) -> np.ndarray:
-        return seen.weight * self._present_weights
+    def _weights(self, obs: Features) -> np.ndarray:
+        return obs.weight * self._present_weights
 
     def decide(self, game: Game) -> np.ndarray:
         weights = self._weights_now(game)

@@ -1,4 +1,4 @@
-"""The paper's two best responses, played from a UE's observation alone."""
+"""The two best responses of Zhou et al., computed from a UE's observation alone."""
 
 import numpy as np
 
@@ -17,10 +17,10 @@ from d2d_gym.support.jit import kernel, no_alloc, over_batch
 @over_batch
 @no_alloc
 def _read_ues(
-    start: int, stop: int, by_role: np.ndarray, channels: int, rows: np.ndarray, ues: np.ndarray
+    start: int, stop: int, by_role: np.ndarray, channels: int, observations: np.ndarray, ues: np.ndarray
 ) -> None:
     for m in range(start, stop):
-        scalars = rows[m, features.SCALARS_FROM * channels :]
+        scalars = observations[m, features.SCALARS_FROM * channels :]
         ues[m] = by_role[1 if scalars[features.IS_CELLULAR] > 0.5 else 0]
         ues[m].max_power_w = ues[m].full_power_w = limit_of(np.float64(scalars[features.LIMIT]))
         ues[m].min_rate = amount_of(np.float64(scalars[features.MIN_RATE]))
@@ -28,23 +28,25 @@ def _read_ues(
 
 @over_batch
 @kernel
-def _respond_rows(
-    start: int, stop: int, ues: np.ndarray, for_ee: bool, rows: np.ndarray, actions: np.ndarray
+def _respond_to_observations(
+    start: int, stop: int, ues: np.ndarray, for_ee: bool, observations: np.ndarray, actions: np.ndarray
 ) -> None:
     channels = actions.shape[1]
-    own = new_filling(channels)
+    filling = new_filling(channels)
     for m in range(start, stop):
-        qualities = rows[m, features.QUALITY * channels :]
-        usable = rows[m, features.USABLE * channels :]
+        qualities = observations[m, features.QUALITY * channels :]
+        usable = observations[m, features.USABLE * channels :]
         for k in range(channels):
-            own.floors_w[k] = floor_of(ues[m].full_power_w, quality_of(np.float64(qualities[k]), usable[k]))
-        water_fill(own, ues[m], for_ee, 0.0)
+            filling.floors_w[k] = floor_of(
+                ues[m].full_power_w, quality_of(np.float64(qualities[k]), usable[k])
+            )
+        water_fill(filling, ues[m], for_ee, 0.0)
         for k in range(channels):
-            actions[m, k] = action_for(own.powers_w[k] / ues[m].full_power_w)
+            actions[m, k] = action_for(filling.powers_w[k] / ues[m].full_power_w)
 
 
 class Dinkelbach(ObservationPolicy):
-    """The EE best response to the interference that the UE last measured. It respects the present terms."""
+    """The EE best response to the last measured interference, under the UE's current constraints."""
 
     _for_ee = True
 
@@ -52,30 +54,32 @@ class Dinkelbach(ObservationPolicy):
         super().__init__(scenario)
         self._by_role = self.network.ues[[0, -1]]  # the pairs come first
 
-    def _ues(self, seen: Features) -> np.ndarray:
-        """Return the UE of each row. A device knows its own circuits; its limits are in the row."""
-        rows = np.ascontiguousarray(seen.rows, np.float32)
-        ues = np.empty(len(seen.rows), self._by_role.dtype)
-        _read_ues(len(rows), 40, self._by_role, seen.channels, rows, ues)
-        if PRESENT_LIMIT in seen.of_parts:
+    def _ues(self, obs: Features) -> np.ndarray:
+        """Return a UE record for each observation, with its role's hardware and its observed constraints."""
+        observations = np.ascontiguousarray(obs.rows, np.float32)
+        ues = np.empty(len(obs.rows), self._by_role.dtype)
+        _read_ues(len(observations), 40, self._by_role, obs.channels, observations, ues)
+        if PRESENT_LIMIT in obs.of_parts:
             ues = ues.copy()
-            ues["max_power_w"] *= seen.of(PRESENT_LIMIT)
-        return with_backlog(ues, seen.of(BACKLOG), seen.of(TIME_LEFT)) if BACKLOG in seen.of_parts else ues
+            ues["max_power_w"] *= obs.of(PRESENT_LIMIT)
+        return with_backlog(ues, obs.of(BACKLOG), obs.of(TIME_LEFT)) if BACKLOG in obs.of_parts else ues
 
-    def act(self, rows: np.ndarray) -> np.ndarray:
-        rows = np.ascontiguousarray(rows, np.float32)
+    def act(self, observations: np.ndarray) -> np.ndarray:
+        observations = np.ascontiguousarray(observations, np.float32)
         channels = len(self.network.links)
-        ues = self._ues(self.read(rows))
-        actions = np.empty((len(rows), channels), np.float32)
-        _respond_rows(len(rows), 60 * channels, ues, self._for_ee, rows, actions)
+        ues = self._ues(self.read(observations))
+        actions = np.empty((len(observations), channels), np.float32)
+        _respond_to_observations(len(observations), 60 * channels, ues, self._for_ee, observations, actions)
         return actions
 
-    def answer(self, rows: np.ndarray) -> np.ndarray:
+    def answer(self, observations: np.ndarray) -> np.ndarray:
         # `action_for` gives only valid actions, so they need no check.
-        return self.act(rows.reshape(-1, rows.shape[-1])).reshape(rows.shape[:-1] + self.actions.ue_shape)
+        return self.act(observations.reshape(-1, observations.shape[-1])).reshape(
+            observations.shape[:-1] + self.actions.ue_shape
+        )
 
 
 class SpectralEfficient(Dinkelbach):
-    """Water-filling of the whole power limit, for the highest rate."""
+    """Water-filling at the full power limit, which maximises the rate."""
 
     _for_ee = False

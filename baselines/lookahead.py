@@ -1,4 +1,4 @@
-"""A rule for traffic, which waits for a good channel while the deadline allows."""
+"""A baseline for traffic, which waits for a good channel while the deadline allows."""
 
 from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
@@ -18,15 +18,19 @@ from d2d_gym.game.traffic import BACKLOG, TIME_LEFT, traffic_model
 from d2d_gym.policies.policy import Policy
 
 _FADES = 256
-# Further steps add little, since a good one among this many is likely.
+# A longer horizon gains little, because this many steps are likely to include a good channel.
 _HORIZON = 12
 
 
 class Margins(NamedTuple):
-    """Factors on the interference that a UE expects: when it means to finish, and at its last chance.
+    """The tuned settings of `Lookahead`.
 
-    `reserve` steps before a deadline are kept out of the plan, unless nothing can surprise it. `lateness`
-    is the cost of a late packet, in steps at full power.
+    Attributes:
+        finishing: a factor on the expected interference when a UE tries to finish a packet.
+        last_chance: the same factor in the last step before the deadline.
+        reserve: the number of steps before the deadline that the plan leaves unused. It does not apply with
+            perfect CSI and no interference.
+        lateness: the cost of a late packet, in steps at full power.
     """
 
     finishing: float
@@ -36,19 +40,19 @@ class Margins(NamedTuple):
 
 
 class _Memory(NamedTuple):
-    """Each UE's sums over the steps that it has seen, (B, U), and the last of those steps, (B,)."""
+    """Each UE's sums over the observed steps (B, U), and the number of the last such step (B,)."""
 
     log_snr: np.ndarray
     log_noise_rise: np.ndarray
-    seen: np.ndarray
+    num_steps: np.ndarray
     step: np.ndarray
 
 
 class Lookahead(Policy):
-    """Each UE sends what costs least now plus what the rest is expected to cost later.
+    """Each UE minimises the energy that it uses now plus the expected energy for the remaining data.
 
-    The second part is dynamic programming for a UE alone in independent Rayleigh fading, at the mean gain and
-    interference that this UE has observed so far.
+    The expectation comes from dynamic programming for a single UE in independent Rayleigh fading, at the mean
+    gain and interference that the UE has observed so far.
     """
 
     ranges: ClassVar[Mapping[str, SearchRange]] = {
@@ -60,11 +64,11 @@ class Lookahead(Policy):
 
     @staticmethod
     def stand_in(scenario: Scenario) -> Policy | None:
-        """Return the policy that plays in its place, in a game without traffic."""
+        """Return the policy to use instead if the scenario has no traffic, or else None."""
         if BACKLOG in features_of(parts_of(scenario)):
             return None
         policy = Dinkelbach(scenario)
-        policy.add_note("without traffic there is nothing to wait for, so it plays as dinkelbach")
+        policy.add_note("without traffic there is nothing to wait for, so it acts like dinkelbach")
         return policy
 
     def __init__(self, scenario: Scenario, settings: Mapping[str, float]) -> None:
@@ -87,10 +91,10 @@ class Lookahead(Policy):
         draws = qmc.Halton(channels, rng=0).random(_FADES)
         fades = -np.log1p(-draws) if self._fades else np.ones((1, channels))
         arriving_steps = np.minimum(flows["deadline_steps"], flows["closing_step"] + 1)
-        most = self._packets[ues].max() * max(1.0, (flows["per_step"] * arriving_steps).max())
+        max_backlog = self._packets[ues].max() * max(1.0, (flows["per_step"] * arriving_steps).max())
         steps = min(int(flows["deadline_steps"].max()), _HORIZON)
         sleep_w = float(flows["sleep_power_w"][0])
-        return energy_to_go(weakest, fades, most, steps, sleep_w, self.margins.lateness)
+        return energy_to_go(weakest, fades, max_backlog, steps, sleep_w, self.margins.lateness)
 
     def _remember(self, log_snr: np.ndarray, log_noise_rise: np.ndarray, steps: np.ndarray) -> _Memory:
         old = self._memory
@@ -100,45 +104,50 @@ class Lookahead(Policy):
         new = ((steps != old.step) | (steps == 0))[:, None]
         snr = old.log_snr * kept + log_snr * new
         rise = old.log_noise_rise * kept + log_noise_rise * new
-        self._memory = _Memory(snr, rise, old.seen * kept + new, steps)
+        self._memory = _Memory(snr, rise, old.num_steps * kept + new, steps)
         return self._memory
 
-    def _usual(self, seen: Features, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each UE's mean SNR and usual noise rise, shape (B, U), from all that it has observed."""
+    def _channel_means(self, obs: Features, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each UE's mean SNR and typical noise rise, shape (B, U), over the episode so far."""
 
         def log_mean(values: np.ndarray) -> np.ndarray:
-            return np.log(np.where(seen.usable, values, 1.0)).sum(axis=-1) / seen.usable.sum(axis=-1)
+            return np.log(np.where(obs.usable, values, 1.0)).sum(axis=-1) / obs.usable.sum(axis=-1)
 
-        memory = self._remember(log_mean(seen.snr), log_mean(seen.noise_rise), steps)
+        memory = self._remember(log_mean(obs.snr), log_mean(obs.noise_rise), steps)
         # The mean of a Rayleigh gain is e^gamma times its geometric mean.
-        snr = np.exp(memory.log_snr / memory.seen + np.euler_gamma * self._fades)
-        return snr, np.exp(memory.log_noise_rise / memory.seen)
+        snr = np.exp(memory.log_snr / memory.num_steps + np.euler_gamma * self._fades)
+        return snr, np.exp(memory.log_noise_rise / memory.num_steps)
 
-    def _due(self, seen: Features) -> np.ndarray:
-        """Return what to send before the oldest packet's deadline: it, and a share of those behind it."""
-        backlog = seen.of(BACKLOG)
-        behind = np.maximum(np.ceil(backlog / self._packets - 1e-4) - 1, 0) * self._packets
-        return np.maximum(backlog - behind, backlog * seen.of(TIME_LEFT) / self._deadlines) * ROUNDING_MARGIN
+    def _due(self, obs: Features) -> np.ndarray:
+        """Return the data due by the oldest packet's deadline: that packet and a share of later ones."""
+        backlog = obs.of(BACKLOG)
+        later_packets = np.maximum(np.ceil(backlog / self._packets - 1e-4) - 1, 0) * self._packets
+        return (
+            np.maximum(backlog - later_packets, backlog * obs.of(TIME_LEFT) / self._deadlines)
+            * ROUNDING_MARGIN
+        )
 
     def decide(self, game: Game) -> np.ndarray:
-        seen = self.read(game.ue_observations(self.observer(game)))
-        (usual_snr, usual_noise_rise) = self._usual(seen, game.steps)
+        obs = self.read(game.ue_observations(self.observer(game)))
+        (mean_snr, typical_rise) = self._channel_means(obs, game.steps)
         margins = self.margins
-        limit_w = seen.limit_w[..., None]
-        left = seen.of(TIME_LEFT)
-        due = self._due(seen)
-        quiet_w = limit_w / np.maximum(seen.snr, 1e-100)  # the floors that noise alone would give
-        expected = np.maximum(seen.noise_rise, usual_noise_rise[..., None]) - 1
-        margin = np.where(left <= 1, margins.last_chance, margins.finishing)[..., None]
-        floors_w = quiet_w * seen.noise_rise
-        safe_w = quiet_w * ((1 if self._exact else margin) + margin * expected)
+        limit_w = obs.limit_w[..., None]
+        steps_left = obs.of(TIME_LEFT)
+        due = self._due(obs)
+        noise_floors_w = limit_w / np.maximum(obs.snr, 1e-100)  # the floors without interference
+        expected = np.maximum(obs.noise_rise, typical_rise[..., None]) - 1
+        margin = np.where(steps_left <= 1, margins.last_chance, margins.finishing)[..., None]
+        floors_w = noise_floors_w * obs.noise_rise
+        safe_w = noise_floors_w * ((1 if self._exact else margin) + margin * expected)
 
-        reserve = round(margins.reserve) * ((usual_noise_rise > 1.001) | (not self._exact))
+        reserve = round(margins.reserve) * ((typical_rise > 1.001) | (not self._exact))
         powers_w = np.zeros(floors_w.shape)
-        later = np.maximum(left - 1 - reserve, 0).astype(np.int64)
+        later_steps = np.maximum(steps_left - 1 - reserve, 0).astype(np.int64)
         for ues, plan in self._plans:
-            level_db = 10 * np.log10(seen.limit_w * usual_noise_rise / usual_snr / plan.limit_w)
+            level_db = 10 * np.log10(obs.limit_w * typical_rise / mean_snr / plan.limit_w)
             level = np.interp(level_db, LEVELS_DB, np.arange(len(LEVELS_DB)))
-            cases = (np.ascontiguousarray(each[:, ues]) for each in (floors_w, safe_w, due, later, level))
-            powers_w[:, ues] = choose_powers(plan, self.network.ues[ues], *cases)
-        return self.actions.from_ues(encode_shares(powers_w * seen.usable / limit_w))
+            per_ue = (
+                np.ascontiguousarray(each[:, ues]) for each in (floors_w, safe_w, due, later_steps, level)
+            )
+            powers_w[:, ues] = choose_powers(plan, self.network.ues[ues], *per_ue)
+        return self.actions.from_ues(encode_shares(powers_w * obs.usable / limit_w))

@@ -1,7 +1,7 @@
-"""On/off link scheduling for pairs alone: FlashLinQ, ITLinQ and FPLinQ.
+"""On/off link scheduling for scenarios without cellular UEs: FlashLinQ, ITLinQ and FPLinQ.
 
-Each channel is scheduled by itself. A link that is on sends the share `power` of its limit, split evenly over
-the channels.
+Each channel is scheduled separately. An active link transmits the fraction `power` of its power limit, split
+evenly over the channels.
 """
 
 from collections.abc import Mapping
@@ -18,7 +18,7 @@ _FP_ROUNDS = 100
 
 
 class Scheduler(GainsPolicy):
-    """A policy that switches links on or off, from the known gains."""
+    """A policy that switches links on or off, using the CSI of all links."""
 
     knows = "global"
     ranges: ClassVar[Mapping[str, SearchRange]] = _POWER
@@ -27,13 +27,13 @@ class Scheduler(GainsPolicy):
         super().__init__(scenario)
         if scenario.config.num_cellular:
             raise MismatchError(
-                "this policy switches pairs on and off, and knows nothing of cellular UEs; use "
+                "this policy only switches pairs on and off, and does not support cellular UEs. Use "
                 "--env D2DAdHoc-v1, or --set num_cellular=0."
             )
         self.settings = settings
 
     def schedule(self, snr: np.ndarray) -> np.ndarray:
-        """Return which links are on, (M, L), for what each would bring to each receiver over the noise."""
+        """Return which links are on (M, L), given the SNR (M, L, L) of each transmitter at each receiver."""
         raise NotImplementedError
 
     def solve(self, gains: np.ndarray) -> np.ndarray:
@@ -43,14 +43,15 @@ class Scheduler(GainsPolicy):
 
 
 class _ByPriority(Scheduler):
-    """Takes the links strongest first, and adds each that is compatible with those that are already on."""
+    """Visits the links strongest first, and switches on each one that is compatible with the active links."""
 
     def fits(
-        self, own: np.ndarray, others: np.ndarray, caused: np.ndarray, received: np.ndarray
+        self, link_snr: np.ndarray, other_snrs: np.ndarray, caused: np.ndarray, received: np.ndarray
     ) -> np.ndarray:
-        """Whether a link of SNR `own` (M,) may join. The others' SNRs, and the INRs each way, are (M, L).
+        """Return whether a link with the SNR `link_snr` (M,) may be switched on.
 
-        The INRs are 0 for links that are not on.
+        `other_snrs` holds all links' SNRs. `caused` and `received` are the interference-to-noise ratios
+        (INRs) to and from those links, and are 0 for inactive links. All three have shape (M, L).
         """
         raise NotImplementedError
 
@@ -65,35 +66,38 @@ class _ByPriority(Scheduler):
 
 
 class FlashLinq(_ByPriority):
-    """FlashLinQ (Wu et al., 2013): a link yields if it would hurt one that is on, or be hurt by all of them.
+    """FlashLinQ (Wu et al., 2013): a link stays off if it would cause or receive too much interference.
 
-    It must leave each link that is on an SIR of `tx_threshold`, and itself keep one of `rx_threshold`.
+    Each active link must keep an SIR of `tx_threshold` against the new link. The new link needs an SIR of
+    `rx_threshold` against all active links together.
     """
 
     ranges = _POWER | dict.fromkeys(("tx_threshold", "rx_threshold"), SearchRange(10**0.9, 0.1, 1e5))
 
     def fits(
-        self, own: np.ndarray, others: np.ndarray, caused: np.ndarray, received: np.ndarray
+        self, link_snr: np.ndarray, other_snrs: np.ndarray, caused: np.ndarray, received: np.ndarray
     ) -> np.ndarray:
-        spares_them = (others >= self.settings["tx_threshold"] * caused).all(axis=1)
-        return spares_them & (own >= self.settings["rx_threshold"] * received.sum(axis=1))
+        protects_others = (other_snrs >= self.settings["tx_threshold"] * caused).all(axis=1)
+        return protects_others & (link_snr >= self.settings["rx_threshold"] * received.sum(axis=1))
 
 
 class ItLinq(_ByPriority):
-    """ITLinQ (Naderializadeh and Avestimehr, 2014): no INR to or from a link may pass `m * SNR ** eta`."""
+    """ITLinQ (Naderializadeh and Avestimehr, 2014): no INR to or from a link may exceed `m * SNR ** eta`."""
 
     ranges = _POWER | {"m": SearchRange(1, 1e-5, 1e5), "eta": SearchRange(0.7, 0.1, 2)}
 
     def fits(
-        self, own: np.ndarray, others: np.ndarray, caused: np.ndarray, received: np.ndarray
+        self, link_snr: np.ndarray, other_snrs: np.ndarray, caused: np.ndarray, received: np.ndarray
     ) -> np.ndarray:
-        return np.maximum(caused, received).max(axis=1) <= self.settings["m"] * own ** self.settings["eta"]
+        return (
+            np.maximum(caused, received).max(axis=1) <= self.settings["m"] * link_snr ** self.settings["eta"]
+        )
 
 
 class FpLinq(Scheduler):
     """FPLinQ (Shen and Yu, 2017): fractional programming for the sum rate of a relaxed schedule.
 
-    A link is then on if that adds to the quadratic transform of the sum rate.
+    A link is then switched on if it increases the quadratic transform of the sum rate.
     """
 
     def schedule(self, snr: np.ndarray) -> np.ndarray:
@@ -107,5 +111,5 @@ class FpLinq(Scheduler):
             gain = y * np.sqrt(weighted)
             cost = (snr @ (y**2)[..., None])[..., 0]
             share = np.minimum(gain / np.maximum(cost, 1e-300), 1) ** 2
-            share *= share > 1e-60  # else it ends in subnormal numbers, which are slow
+            share *= share > 1e-60  # avoids subnormal numbers, which are slow
         return 2 * gain > cost

@@ -1,4 +1,4 @@
-"""The settings that a classical rule leaves to tuning."""
+"""The search ranges of the classical rules' tuned settings."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -7,10 +7,10 @@ from d2d_gym.game.scenario import Scenario
 
 
 class SearchRange(NamedTuple):
-    """A setting's usual value and its range, on a log scale.
+    """A setting's default value (`usual`) and its range, which is searched on a log scale.
 
-    It has no effect in a game that lacks what it `needs`: a "menu", a "qos", the objective "log_rate", or a
-    "link" model other than Shannon's.
+    `needs` names what a scenario must have for the setting to take effect: "menu" (discrete actions), "qos",
+    "log_rate" (that objective) or "link" (a link model other than Shannon's formula).
     """
 
     usual: float
@@ -24,7 +24,7 @@ def per_role(**ranges: SearchRange) -> dict[str, SearchRange]:
 
 
 def ranges_in(ranges: Mapping[str, SearchRange], scenario: Scenario) -> dict[str, SearchRange]:
-    """Return the settings that have an effect in this game."""
+    """Return the ranges of the settings that have an effect in this scenario."""
     has = {
         "": True,
         "menu": scenario.rules.action == "discrete",
@@ -33,7 +33,8 @@ def ranges_in(ranges: Mapping[str, SearchRange], scenario: Scenario) -> dict[str
         "log_rate": scenario.rules.objective == "log_rate",
     }
     return {
-        name: own
-        for name, own in ranges.items()
-        if (scenario.config.num_agents > scenario.config.num_d2d or "cellular" not in name) and has[own.needs]
+        name: bounds
+        for name, bounds in ranges.items()
+        if (scenario.config.num_agents > scenario.config.num_d2d or "cellular" not in name)
+        and has[bounds.needs]
     }

@@ -1,4 +1,4 @@
-"""A rule for links that each use one band: keep it, and only now and then move to a better one."""
+"""A baseline in which each link keeps one channel, and occasionally switches to a better one."""
 
 import numpy as np
 
@@ -7,24 +7,24 @@ from d2d_gym.game.game import Game
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.policies.policy import MismatchError, Policy
 
-# If all links moved at once, those that collide would move together, and collide again.
-_CHANCE_TO_MOVE = 0.5
+# If every link switched in every step, colliding links would switch together and collide again.
+_SWITCH_PROBABILITY = 0.5
 
 
 class Sticky(Policy):
-    """Pair k starts on band k at its limit. In each step it may move to its band of highest SINR."""
+    """Pair k starts on channel k at full power. In each step it may switch to its highest-SINR channel."""
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
         if self.config.num_channels < 2 or self.config.num_agents > self.config.num_d2d:
             raise MismatchError(
-                "this policy picks one of several bands for each pair, and has no rule for cellular UEs; use "
-                "two or more channels, with fixed_cellular=true or num_cellular=0."
+                "this policy chooses one of several channels for each pair, and cannot control cellular UEs. "
+                "Use two or more channels, with fixed_cellular=true or num_cellular=0."
             )
 
     def decide(self, game: Game) -> np.ndarray:
-        seen = self.read(game.ue_observations(self.observer(game)))
-        kept = np.where(seen.shares.any(axis=-1), seen.shares.argmax(axis=-1), self.ues % seen.channels)
-        uniforms = game.policy_uniforms(kept.shape[1:])
-        band = np.where(uniforms < _CHANCE_TO_MOVE, seen.quality.argmax(axis=-1), kept)
-        return self.actions.from_ues(np.where(band[..., None] == np.arange(seen.channels), -SILENT, SILENT))
+        obs = self.read(game.ue_observations(self.observer(game)))
+        current = np.where(obs.shares.any(axis=-1), obs.shares.argmax(axis=-1), self.ues % obs.channels)
+        uniforms = game.policy_uniforms(current.shape[1:])
+        channel = np.where(uniforms < _SWITCH_PROBABILITY, obs.quality.argmax(axis=-1), current)
+        return self.actions.from_ues(np.where(channel[..., None] == np.arange(obs.channels), -SILENT, SILENT))

@@ -1,4 +1,4 @@
-"""Algorithm 1 of the paper as printed: Dinkelbach's iteration, with multipliers by subgradient steps."""
+"""Algorithm 1 of Zhou et al. as printed: Dinkelbach's iteration with subgradient multiplier updates."""
 
 import numpy as np
 
@@ -16,9 +16,9 @@ _DUAL_TOLERANCE = 1e-7
 
 @subroutine
 def _solve_dual(filling: Filling, ue: Ue, q: float) -> tuple[float, float]:
-    """Maximise rate - q * consumed power into `filling`; return the multipliers of QoS and of the limit.
+    """Set the powers that maximise rate - q * consumed power. Return the QoS and power multipliers.
 
-    Zhou et al. leave the step sizes open. These diminish, and are scaled by the slope of each constraint.
+    Zhou et al. give no step sizes. The ones used here diminish, and are scaled by each constraint's slope.
     """
     eta = ue.pa_efficiency
     limit_w = ue.max_power_w
@@ -29,18 +29,18 @@ def _solve_dual(filling: Filling, ue: Ue, q: float) -> tuple[float, float]:
     beta = max(LOG2_E / (lowest_w + limit_w) - q / eta, 0.0)
     for tau in range(_DUAL_STEPS):
         level_w = eta * (1.0 + alpha) * LOG2_E / (q + eta * beta)
-        wet = 0
+        num_active = 0
         sent_w = 0.0
         for k in range(len(filling.floors_w)):
             filling.powers_w[k] = max(level_w - filling.floors_w[k], 0.0)
-            wet = wet + (filling.powers_w[k] > 0.0)
+            num_active = num_active + (filling.powers_w[k] > 0.0)
             sent_w = sent_w + filling.powers_w[k]
         surplus = rate_and_power(filling, ue)[0] - min_rate
         excess_w = sent_w - limit_w
         rate_settled = (abs(surplus) if alpha > 0.0 else -surplus) <= _DUAL_TOLERANCE * min_rate
         if rate_settled and (abs(excess_w) if beta > 0.0 else excess_w) <= _DUAL_TOLERANCE * limit_w:
             break
-        step = 1.0 / (max(wet, 1) * (1.0 + tau / 20.0) ** 0.5)
+        step = 1.0 / (max(num_active, 1) * (1.0 + tau / 20.0) ** 0.5)
         alpha = max(alpha - step * (1.0 + alpha) / LOG2_E * surplus, 0.0)
         beta = max(beta + step * (q / eta + beta) * max(excess_w / level_w, -0.5), 0.0)
     if sent_w > limit_w:
@@ -51,8 +51,8 @@ def _solve_dual(filling: Filling, ue: Ue, q: float) -> tuple[float, float]:
 
 @subroutine
 def respond_as_printed(filling: Filling, ue: Ue, for_ee: bool, trace: np.ndarray) -> None:
-    """Fill `filling.powers_w`, and an item of `trace` (L_MAX,) for each iteration."""
-    # The multipliers diverge where QoS cannot be met. Such a UE takes its highest rate.
+    """Set `filling.powers_w` to the UE's response, and record each iteration in `trace` (L_MAX,)."""
+    # The multipliers diverge if the QoS cannot be met. Such a UE maximises its rate instead.
     water_fill(filling, ue, False, 0.0)
     highest_rate = rate_and_power(filling, ue)[0]
     if highest_rate < ue.min_rate or highest_rate == 0.0:

@@ -1,8 +1,8 @@
 """Branch and bound over boxes of powers.
 
-Inside a box, every receiver hears at least the interference of the box's lower corner. So no UE can do
-better than its best response to that corner, with its own powers held in the box. The sum of EE also has
-the tighter bound of `priced_bound`.
+Inside a box, the interference at every receiver is at least its value at the box's lower corner. So no UE can
+do better than its best response to that corner, with its own powers restricted to the box. The sum of EE also
+has the tighter bound of `priced_bound`.
 """
 
 import heapq
@@ -19,7 +19,7 @@ from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import LOG2_E, QOS_TOLERANCE, energy_efficiency, fill_interference
 from d2d_gym.support.jit import allocating_subroutine, assign, inline, kernel, record, subroutine
 
-# Covers the rounding and the stopping error of the bound.
+# A margin for the rounding and stopping errors of the bound.
 _SAFETY = 1e-7
 # A UE's lowest floor, and the range of depths above it that meets its QoS and its limit.
 _DEPTHS = record(floor_w=float, least_w=float, most_w=float)
@@ -36,9 +36,9 @@ class _Box(NamedTuple):
     """A box from `low_w` to `high_w` (K, L) in one drop, and its relaxation.
 
     Attributes:
-        required: whose QoS must be met, shape (U,).
-        floors_w, point_w: each link's floor at the lower corner, and its relaxed power; shape (L, K).
-        relaxed: what the UEs hear at the lower corner, and achieve against that.
+        required: which UEs must meet their QoS, shape (U,).
+        floors_w, point_w: each link's floor at the lower corner, and its relaxed power. Shape (L, K).
+        relaxed: the interference at the lower corner, and what the UEs achieve against it.
     """
 
     network: Network
@@ -55,7 +55,7 @@ class _Box(NamedTuple):
 
 @subroutine
 def _fill(box: _Box, u: int, depth_w: float) -> float:
-    """Water-fill one UE's part of the box, into `box.relaxed`; return its sent power."""
+    """Water-fill one UE's powers within the box, and update `box.relaxed`. Return its transmit power."""
     ue = box.network.ues[u]
     sent_w = 0.0
     t = ue.link
@@ -72,7 +72,7 @@ def _fill(box: _Box, u: int, depth_w: float) -> float:
 
 @subroutine
 def _crossing(box: _Box, u: int, of_rate: bool, target: float, high_w: float) -> tuple[float, float]:
-    """Return depths just below and just above that at which the UE's rate, or power, passes `target`."""
+    """Return two depths that bracket the depth at which the UE's rate, or power, reaches `target`."""
     low_w = 0.0
     for _ in range(1000):
         is_narrow = high_w < 1e3 * low_w
@@ -89,7 +89,7 @@ def _crossing(box: _Box, u: int, of_rate: bool, target: float, high_w: float) ->
 
 @subroutine
 def _limit_depths(box: _Box, u: int) -> bool:
-    """Bracket, from outside, the depths that meet the UE's limit and QoS; False if there are none."""
+    """Find outer bounds on the depths that meet the UE's power limit and QoS. Return False if none do."""
     ue = box.network.ues[u]
     depths = box.depths[u]
     low_sum_w = 0.0
@@ -128,7 +128,7 @@ def _best_ratio(box: _Box, first_ue: int, end_ue: int) -> None:
         for u in range(first_ue, end_ue):
             depths = box.depths[u]
             depth_w = box.network.ues[u].pa_efficiency * LOG2_E / q - depths.floor_w
-            # With no circuit power the ratio peaks as all fall silent, so one UE keeps a trace of power.
+            # With no circuit power the ratio peaks as all powers go to 0, so one UE keeps a tiny power.
             trace_w = 1e-10 * depths.floor_w * (u == strongest)
             _fill(box, u, min(max(depth_w, depths.least_w, trace_w), depths.most_w))
             rate = rate + box.relaxed.rate[u]
@@ -141,7 +141,7 @@ def _best_ratio(box: _Box, first_ue: int, end_ue: int) -> None:
 
 @inline
 def _find_floors(box: _Box) -> bool:
-    """Find the floors, and lower the upper corner to the thresholds. False if the lower one breaks one."""
+    """Compute the floors, and clip the box to the thresholds. Return False if the box is infeasible."""
     gains = box.gains
     interference_noise_w = box.relaxed.interference_noise_w
     fill_interference(gains, box.low_w, 0.0, interference_noise_w)
@@ -160,7 +160,7 @@ def _find_floors(box: _Box) -> bool:
 
 @subroutine
 def _bound(box: _Box) -> float:
-    """Return the most that the welfare can be in the box, or -inf if no point of it is feasible."""
+    """Return an upper bound on the welfare in the box, or -inf if the box has no feasible point."""
     ues = box.network.ues
     if not _find_floors(box):
         return -np.inf
@@ -184,42 +184,42 @@ def _bound(box: _Box) -> float:
 
 @inline
 def _looseness(box: _Box, k: int, t: int, total: float) -> tuple[float, float]:
-    """Return how much the range of one power blurs the others' rates, and the most it raises a floor."""
+    """Return how much one power's range loosens the bound, and its largest relative effect on a floor."""
     width_w = box.high_w[k, t] - box.low_w[k, t]
     relaxed = box.relaxed
     looseness = 0.0
-    loudest = 0.0
+    max_growth = 0.0
     for r, link in enumerate(box.network.links[k]):
         if r == t:
             continue
         growth = width_w * box.gains[k, t, r] / relaxed.interference_noise_w[k, r]
-        now = box.point_w[r, k] / box.floors_w[r, k]
-        lost = LOG2_E * math.log1p(now * growth / (1.0 + now + growth))
+        link_sinr = box.point_w[r, k] / box.floors_w[r, k]
+        lost = LOG2_E * math.log1p(link_sinr * growth / (1.0 + link_sinr + growth))
         if box.objective == LOG_EE:
             share = min(lost / max(relaxed.rate[link.owner], 1e-100), 1.0 - 1e-9)
             lost = -math.log1p(-share) / len(relaxed.rate)
         else:
             lost /= max(relaxed.consumed_w[link.owner] * total if box.objective == SUM_EE else total, 1e-100)
         growth = max(growth, width_w * box.gains[k, t, r] / link.threshold_w)
-        # A victim with little to lose still counts: its QoS may be what binds.
+        # A receiver that loses little rate still counts, because its QoS may be the binding constraint.
         looseness = looseness + lost + 0.002 * math.log1p(growth)
-        loudest = max(loudest, growth)
-    return looseness, loudest
+        max_growth = max(max_growth, growth)
+    return looseness, max_growth
 
 
 @subroutine
 def _choose_cut(box: _Box) -> tuple[int, int, float]:
-    """Return the power whose range blurs the bound most, and where to cut it. Call `_bound` first."""
+    """Return the channel and link that loosen the bound most, and a power to cut at. Call `_bound` first."""
     objective = SUM_EE if box.objective == SUM_EE else SUM_RATE
     total = welfare.total(objective, box.relaxed.rate, box.relaxed.consumed_w)
     cut = (0, 0, 0.5 * (box.low_w[0, 0] + box.high_w[0, 0]))
-    most = 0.0
+    max_looseness = 0.0
     for k, t in np.ndindex(box.low_w.shape):
-        looseness, loudest = _looseness(box, k, t, total)
-        if looseness > most:
+        looseness, max_growth = _looseness(box, k, t, total)
+        if looseness > max_looseness:
             width_w = box.high_w[k, t] - box.low_w[k, t]
-            cut = (k, t, box.low_w[k, t] + width_w / (1.0 + math.sqrt(1.0 + loudest)))
-            most = looseness
+            cut = (k, t, box.low_w[k, t] + width_w / (1.0 + math.sqrt(1.0 + max_growth)))
+            max_looseness = looseness
     return cut
 
 
@@ -227,7 +227,7 @@ def _choose_cut(box: _Box) -> tuple[int, int, float]:
 def _close_gap(
     network: Network, goal: Goal, gains: np.ndarray, best: Best, b: int, halt: np.ndarray
 ) -> tuple[float, bool]:
-    """Return the bound of drop `b`, and whether it closed. A better point on the way replaces the best."""
+    """Return the upper bound of drop `b`, and whether it is within tolerance. Better points update `best`."""
     (channels, links) = network.links.shape
     ues = len(network.ues)
     nodes = goal.max_nodes + 2
@@ -243,28 +243,28 @@ def _close_gap(
         highs_w.flat[j] = link.max_power_w
     priced = priced_bound.new_space(network, gains, best.met[b])
     heap = [(-best.value[b], -1)]
-    fresh = (0, -1)
+    new_nodes = (0, -1)
     nodes = 1
-    within = -np.inf
+    pruned_bound = -np.inf
     while True:
-        for node in fresh:
+        for node in new_nodes:
             box = _Box(network, goal.objective, gains, best.met[b], lows_w[node], highs_w[node], *space)
             if node < 0:
                 continue
-            # What cannot pass this is within the tolerance. It is cut away, and `within` stands for it.
+            # Regions that cannot beat `target` are within tolerance. `pruned_bound` covers them.
             target = best.value[b] * (1 + 0.999 * goal.tolerance)
             if goal.objective == SUM_EE:
                 bound = priced_bound.shrink(priced, box.low_w, box.high_w, target)
                 bound = min(bound, _bound(box)) if bound > target else target
-                within = target
+                pruned_bound = target
             else:
                 bound = _bound(box)
-            if bound <= max(best.value[b], within):
+            if bound <= max(best.value[b], pruned_bound):
                 continue
             cut = _choose_cut(box)
             if goal.objective == SUM_EE:
-                tried = priced_bound.best_cut(priced, box.low_w, box.high_w, target)
-                cut = cut if tried[0] < 0 else tried
+                priced_cut = priced_bound.best_cut(priced, box.low_w, box.high_w, target)
+                cut = cut if priced_cut[0] < 0 else priced_cut
             cuts[node].channel, cuts[node].link, cuts[node].power_w = cut
             heapq.heappush(heap, (-bound, node))
             for k, t in np.ndindex(channels, links):
@@ -274,7 +274,7 @@ def _close_gap(
                 best.value[b] = value
                 assign(best.powers_w[b], point_w)
         negated, node = heapq.heappop(heap)
-        bound = max(-negated, best.value[b], within)
+        bound = max(-negated, best.value[b], pruned_bound)
         value = best.value[b]
         # For the sum of logs, the tolerance applies to the geometric mean of EE.
         allowed = ues * math.log1p(goal.tolerance) if goal.objective == LOG_EE else goal.tolerance * value
@@ -286,7 +286,7 @@ def _close_gap(
         k = cuts[node].channel
         t = cuts[node].link
         highs_w[node, k, t] = lows_w[nodes, k, t] = cuts[node].power_w
-        fresh = (node, nodes)
+        new_nodes = (node, nodes)
         nodes = nodes + 1
 
 

@@ -1,4 +1,4 @@
-"""Coordinate search for the score: give one link at a time the power that is best for all UEs together."""
+"""Coordinate search for the score: give one link at a time the power that is best for the network."""
 
 from typing import NamedTuple
 
@@ -12,12 +12,12 @@ from d2d_gym.radio.network import Network, Ue
 from d2d_gym.support.jit import inline, kernel, subroutine
 from d2d_gym.support.threads import run_stoppable
 
-# Silence, and the range of an action in steps of 2 dB, as shares of the limit.
+# Zero power, and the action range in steps of 2 dB, as fractions of the power limit.
 _SHARES = np.append(0.0, 10 ** (np.arange(2 - 2 * DB_PER_UNIT, 1, 2) / 10))
-_LEAST_SHARE = 1.001 * 10 ** (-2 * DB_PER_UNIT / 10)
+_MIN_SHARE = 1.001 * 10 ** (-2 * DB_PER_UNIT / 10)
 _SWEEPS = 6
 # A margin for the rounding of an action.
-_ROOM = 1.0002
+_MARGIN = 1.0002
 
 
 class _Point(NamedTuple):
@@ -35,11 +35,11 @@ class _Point(NamedTuple):
 
 
 @inline
-def _term(point: _Point, ue: Ue, rate: float, sent_w: float, heard_w: float) -> float:
+def _ue_score(point: _Point, ue: Ue, rate: float, sent_w: float, measured_w: float) -> float:
     consumed_w = physics.consumed_power(sent_w, ue)
     ee = physics.energy_efficiency(rate, consumed_w)
-    shortfall = physics.qos_shortfall(rate, ue.min_rate * _ROOM) if ue.min_rate > 0.0 else 0.0
-    excess = physics.threshold_excess((heard_w - point.network.noise_w) * _ROOM, ue.threshold_w)
+    shortfall = physics.qos_shortfall(rate, ue.min_rate * _MARGIN) if ue.min_rate > 0.0 else 0.0
+    excess = physics.threshold_excess((measured_w - point.network.noise_w) * _MARGIN, ue.threshold_w)
     return (
         ue.weight * ue_reward(point.settings, rate, ee, max(shortfall, excess))
         - point.price_per_w * consumed_w
@@ -48,7 +48,7 @@ def _term(point: _Point, ue: Ue, rate: float, sent_w: float, heard_w: float) -> 
 
 @subroutine
 def _measure(point: _Point) -> float:
-    """Bring `point` up to date with its powers, and return its score."""
+    """Recompute `point` from its powers, and return its score."""
     network = point.network
     powers_w = point.powers_w
     score = 0.0
@@ -63,7 +63,7 @@ def _measure(point: _Point) -> float:
             )
             point.link_rate[k, t] = physics.rate(sinr)
             point.rate[u] += point.link_rate[k, t]
-        score += _term(
+        score += _ue_score(
             point, ue, point.rate[u], point.sent_w[u], point.interference_noise_w[ue.first_channel, t]
         )
     return score
@@ -71,34 +71,36 @@ def _measure(point: _Point) -> float:
 
 @subroutine
 def _try(point: _Point, k: int, t: int, power_w: float, keep: bool) -> float:
-    """Return the score of the UEs on channel `k`, if link `t` sends `power_w`. With `keep`, make it so."""
+    """Return the score of the UEs on channel `k` if link `t` uses `power_w`. `keep` applies the change."""
     network = point.network
     change_w = power_w - point.powers_w[k, t]
     score = 0.0
     for r, link in enumerate(network.links[k]):
-        own_w = power_w if r == t else point.powers_w[k, r]
+        link_w = power_w if r == t else point.powers_w[k, r]
         u = link.owner
-        if own_w == 0.0 and r != t and not keep and link.threshold_w == np.inf:
+        if link_w == 0.0 and r != t and not keep and link.threshold_w == np.inf:
             continue
-        heard_w = max(
+        measured_w = max(
             point.interference_noise_w[k, r] + change_w * point.gains[k, t, r] * (r != t), network.noise_w
         )
-        link_rate = physics.rate(physics.capped_sinr(own_w, point.gains[k, r, r], heard_w, network.ues[u]))
+        link_rate = physics.rate(
+            physics.capped_sinr(link_w, point.gains[k, r, r], measured_w, network.ues[u])
+        )
         rate = max(point.rate[u] + link_rate - point.link_rate[k, r], 0.0)
         sent_w = max(point.sent_w[u] + change_w * (r == t), 0.0)
-        score += _term(point, network.ues[u], rate, sent_w, heard_w)
+        score += _ue_score(point, network.ues[u], rate, sent_w, measured_w)
         if keep:
-            point.interference_noise_w[k, r] = heard_w
+            point.interference_noise_w[k, r] = measured_w
             point.link_rate[k, r] = link_rate
             point.rate[u] = rate
             point.sent_w[u] = sent_w
-            point.powers_w[k, r] = own_w
+            point.powers_w[k, r] = link_w
     return score
 
 
 @inline
-def _loudest_w(point: _Point, k: int, t: int) -> float:
-    """Return the most that a link can send within the thresholds of its channel."""
+def _max_allowed_w(point: _Point, k: int, t: int) -> float:
+    """Return the highest power that a link can use within the interference thresholds of its channel."""
     room_w = np.inf
     for r, link in enumerate(point.network.links[k]):
         if r != t and link.threshold_w < np.inf:
@@ -109,32 +111,36 @@ def _loudest_w(point: _Point, k: int, t: int) -> float:
 
 @subroutine
 def _improve(point: _Point, k: int, t: int) -> bool:
-    """Give a link the best of the levels, or the power that just meets its QoS or a threshold.
+    """Give a link its best power: a grid level, or the power that just meets its QoS or a threshold.
 
-    Return whether it moved.
+    Return whether the power changed.
     """
     u = point.network.links[k, t].owner
-    now_w = point.powers_w[k, t]
+    current_w = point.powers_w[k, t]
     ue = point.network.ues[u]
     if ue.is_fixed:
         return False
-    best_w = now_w
-    best = _try(point, k, t, now_w, False)
-    lacking = ue.min_rate - (point.rate[u] - point.link_rate[k, t])
-    needed_w = (2.0 ** min(lacking, 200.0) - 1.0) * point.interference_noise_w[k, t] / point.gains[k, t, t]
-    room_w = ue.max_power_w - (point.sent_w[u] - now_w)
-    loudest_w = _loudest_w(point, k, t)
-    edges_w = needed_w if lacking > 0.0 else -1.0, loudest_w if loudest_w < np.inf else -1.0
+    best_w = current_w
+    best = _try(point, k, t, current_w, False)
+    missing_rate = ue.min_rate - (point.rate[u] - point.link_rate[k, t])
+    needed_w = (
+        (2.0 ** min(missing_rate, 200.0) - 1.0) * point.interference_noise_w[k, t] / point.gains[k, t, t]
+    )
+    room_w = ue.max_power_w - (point.sent_w[u] - current_w)
+    allowed_w = _max_allowed_w(point, k, t)
+    edges_w = needed_w if missing_rate > 0.0 else -1.0, allowed_w if allowed_w < np.inf else -1.0
     for level in range(len(_SHARES) + len(edges_w)):
-        asked_w = _SHARES[level] * ue.full_power_w if level < len(_SHARES) else edges_w[level - len(_SHARES)]
-        power_w = min(asked_w, room_w)
-        if power_w == 0.0 or power_w >= _LEAST_SHARE * ue.full_power_w:
+        candidate_w = (
+            _SHARES[level] * ue.full_power_w if level < len(_SHARES) else edges_w[level - len(_SHARES)]
+        )
+        power_w = min(candidate_w, room_w)
+        if power_w == 0.0 or power_w >= _MIN_SHARE * ue.full_power_w:
             score = _try(point, k, t, power_w, False)
             if score > best + 1e-9 * abs(best):
                 best = score
                 best_w = power_w
     _try(point, k, t, best_w, True)
-    return best_w != now_w
+    return best_w != current_w
 
 
 @kernel
@@ -158,10 +164,10 @@ def _search(
         point = _Point(network, settings, prices.per_w[b], gains[b], powers_w[b], *space)
         for _ in range(_SWEEPS):
             _measure(point)
-            moved = False
+            changed = False
             for j in order[b]:
-                moved |= not halt[0] and _improve(point, j // shape[1], j % shape[1])
-            if not moved:
+                changed |= not halt[0] and _improve(point, j // shape[1], j % shape[1])
+            if not changed:
                 break
         scores[b] = _measure(point)
 
@@ -170,17 +176,17 @@ def coordinate_search(
     network: Network, objective: int, gains: np.ndarray, prices: Prices, starts_w: list[np.ndarray]
 ) -> np.ndarray:
     """Return the best powers (B, K, L) that sweeps over the links, strongest first, reach from any start."""
-    found_w = np.array([np.broadcast_to(start_w, gains.shape[:-1]) for start_w in starts_w], order="C")
-    np.copyto(found_w, network.even_split_w, where=network.links["is_fixed"])
-    scores = np.empty(found_w.shape[:2])
+    results_w = np.array([np.broadcast_to(start_w, gains.shape[:-1]) for start_w in starts_w], order="C")
+    np.copyto(results_w, network.even_split_w, where=network.links["is_fixed"])
+    scores = np.empty(results_w.shape[:2])
     received_w = np.diagonal(gains, axis1=2, axis2=3) * network.links["max_power_w"]
     order = np.argsort(-received_w.reshape(len(gains), -1), kind="stable")  # Numba compiles its sort slowly
     work = 20 * _SWEEPS * len(_SHARES) * gains[0].size
-    for powers_w, own in zip(found_w, scores, strict=True):
+    for powers_w, start_scores in zip(results_w, scores, strict=True):
         run_stoppable(
-            _search, len(gains), work, work, network, objective, prices, gains, order, powers_w, own
+            _search, len(gains), work, work, network, objective, prices, gains, order, powers_w, start_scores
         )
-    return found_w[scores.argmax(axis=0), np.arange(len(gains))]
+    return results_w[scores.argmax(axis=0), np.arange(len(gains))]
 
 
 def greedy(network: Network, objective: int, gains: np.ndarray, prices: Prices) -> np.ndarray:
@@ -192,10 +198,10 @@ def greedy(network: Network, objective: int, gains: np.ndarray, prices: Prices) 
 
 
 def _sharing_thresholds(network: Network, gains: np.ndarray, powers_w: np.ndarray) -> np.ndarray:
-    """Return `powers_w` (K, L) for each drop, lowered so that every link takes an equal share of a threshold.
+    """Return `powers_w` (K, L) for each drop, lowered so that the links share each threshold equally.
 
     From any other start, the first links in the search would use up the whole threshold.
     """
     per_w = (gains * (1 - np.eye(gains.shape[-1])) / network.links["threshold_w"][:, None]).max(axis=-1)
     lowered_w = powers_w / np.maximum(powers_w * per_w * (per_w > 0).sum(axis=-1, keepdims=True), 1)
-    return lowered_w * (lowered_w >= _LEAST_SHARE * network.links["max_power_w"])
+    return lowered_w * (lowered_w >= _MIN_SHARE * network.links["max_power_w"])

@@ -1,4 +1,4 @@
-"""Two central rules for discrete actions: coordinate search, and matching with power control."""
+"""Two centralised baselines for discrete actions: coordinate search, and matching with power control."""
 
 import numpy as np
 
@@ -13,32 +13,32 @@ _REMATCHES = 8
 
 @kernel
 def _sweep(drop: Drop, order: np.ndarray) -> float:
-    """Give each UE its best choice in this `order`, until none moves. Return the score."""
+    """Give each UE its best action in this `order`, until no action changes. Return the score."""
     for _ in range(_SWEEPS):
-        moved = False
+        changed = False
         for u in order:
-            moved |= not drop.halt[0] and improve(drop, drop.network.ues[u])
-        if not moved:
+            changed |= not drop.halt[0] and improve(drop, drop.network.ues[u])
+        if not changed:
             break
     return merit_of(drop)[1]
 
 
 def _greedy(drop: Drop, out_w: np.ndarray) -> None:
-    """Sweep from silence, and from each level with every UE on its best channel. Keep the best result."""
+    """Sweep from zero power, and from each level with every UE on its best channel. Keep the best result."""
     links = drop.network.links
     best = -np.inf
     snr = drop.network.by_ue(np.diagonal(drop.gains, 0, 1, 2) * links["max_power_w"], -1.0)
-    favourite_w = links["max_power_w"] * (snr.argmax(axis=1)[links["owner"]] == links["channel"])
+    best_channel_w = links["max_power_w"] * (snr.argmax(axis=1)[links["owner"]] == links["channel"])
     for share in (0.0, *drop.shares[:: 1 + len(drop.shares) // 10]):
         limits_w = drop.network.ues["max_power_w"][links["owner"]]
-        drop.powers_w[:] = np.where(links["is_fixed"], limits_w, np.minimum(share * favourite_w, limits_w))
+        drop.powers_w[:] = np.where(links["is_fixed"], limits_w, np.minimum(share * best_channel_w, limits_w))
         if (score := _sweep(drop, np.argsort(-snr.max(axis=1)))) > best:
             best = score
             out_w[:] = drop.powers_w
 
 
 def greedy_discrete(actions: Actions, objective: int, gains: np.ndarray, prices: Prices) -> np.ndarray:
-    """Return powers (B, K, L), by giving each UE in turn the choice that is best for the score."""
+    """Return powers (B, K, L), by giving each UE in turn the action that maximises the score."""
     return each_drop(_greedy, actions, objective, gains, prices, np.zeros(gains.shape[:-1]))
 
 
@@ -67,26 +67,26 @@ def _control_power(drop: Drop, k: int, newcomer: int) -> float:
 
 
 @kernel
-def _offers(drop: Drop, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return what each `free` link would add on each channel, (F, K), and the powers there, (F, K, L)."""
+def _assignment_weights(drop: Drop, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the score that each `free` link would add on each channel (F, K), and the powers (F, K, L)."""
     channels, links = drop.powers_w.shape
     added = np.empty((len(free), channels))
     powers_w = np.empty((len(free), channels, links))
     for k in range(channels):
-        now_w = drop.powers_w[k].copy()
-        now = channel_merit(drop, k)[1]
+        current_w = drop.powers_w[k].copy()
+        current = channel_merit(drop, k)[1]
         for row, t in enumerate(free):
-            added[row, k] = _control_power(drop, k, t) - now
+            added[row, k] = _control_power(drop, k, t) - current
             assign(powers_w[row, k], drop.powers_w[k])
-            assign(drop.powers_w[k], now_w)
+            assign(drop.powers_w[k], current_w)
     return added, powers_w
 
 
 def _assign(drop: Drop, free: np.ndarray) -> bool:
-    """Give each channel at most one of the `free` links, by the Hungarian method. Return whether any did."""
+    """Assign at most one `free` link to each channel by the Hungarian method. Return whether any was."""
     from scipy.optimize import linear_sum_assignment
 
-    added, powers_w = _offers(drop, free)
+    added, powers_w = _assignment_weights(drop, free)
     rows, channels = linear_sum_assignment(added.clip(0), maximize=True)
     rows, channels = (each[added[rows, channels] > 0] for each in (rows, channels))
     drop.powers_w[channels] = powers_w[rows, channels]
@@ -102,7 +102,7 @@ def _match(drop: Drop, out_w: np.ndarray) -> None:
     is_pair = ~drop.network.links["is_cellular"][0]
     best = -np.inf
     for t in np.flatnonzero(~is_pair & ~drop.network.links["is_fixed"][0]):
-        added, powers_w = _offers(drop, np.array([t]))
+        added, powers_w = _assignment_weights(drop, np.array([t]))
         drop.powers_w[:] = np.where(added[0, :, None] > 0, powers_w[0], drop.powers_w)
     for turn in range(_REMATCHES + 1):
         while not drop.halt[0] and _assign(drop, np.flatnonzero(is_pair & ~drop.powers_w.any(axis=0))):
@@ -117,9 +117,9 @@ def _match(drop: Drop, out_w: np.ndarray) -> None:
 
 
 def matching(actions: Actions, objective: int, gains: np.ndarray, prices: Prices) -> np.ndarray:
-    """Return powers (B, K, L), by rounds of Hungarian assignment in which each channel takes one more pair.
+    """Return powers (B, K, L), by rounds of Hungarian assignment that each add one pair per channel.
 
-    The weight of a pair on a channel is what it adds to the score, after power control on that channel.
-    Then one pair at a time leaves each channel, and those are matched again.
+    The weight of a pair on a channel is the score that it adds, after power control on that channel. Then one
+    pair at a time is removed from each channel, and the removed pairs are matched again.
     """
     return each_drop(_match, actions, objective, gains, prices, np.zeros(gains.shape[:-1]))

@@ -1,8 +1,8 @@
-"""The best choices from a menu: exact in small cells, else iterated local search.
+"""The best discrete actions, by exact search in small networks and iterated local search in larger ones.
 
-A UE then sends on one channel, so the welfare is a sum over channels, and a move changes two of them at most.
-Allocations rank first by the thresholds that they keep, then by the QoS that they meet, then by welfare.
-Unless the price of a missed QoS is `HARD`, they rank by the score alone.
+Each UE transmits on one channel, so the welfare is a sum over channels, and one UE's action affects at most
+two of them. If the price of a missed QoS is `HARD`, allocations are ranked first by the thresholds that they
+respect, then by the QoS that they meet, and then by welfare. Otherwise they are ranked by the score alone.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.baselines.solvers.nash import equilibrium
-from d2d_gym.baselines.solvers.network_ee import Prices, usual_prices
+from d2d_gym.baselines.solvers.network_ee import Prices, default_prices
 from d2d_gym.baselines.solvers.responses import response_among
 from d2d_gym.baselines.solvers.welfare import HARD, ue_welfare
 from d2d_gym.game.actions import Actions, level_power_w, share_of_limit
@@ -28,8 +28,8 @@ from d2d_gym.support.threads import run_stoppable
 MAX_EXACT = 400_000
 _OPTION = record(grade=int, value=float, digits=int)
 _WORST = -(2**40)
-# A small cell gets more perturbations than the least, up to this many gains read in one pass of each.
-_LEAST_PERTURBATIONS = 150
+# Small networks get extra perturbations, until one sweep per perturbation reads `_READ_BUDGET` gains in all.
+_MIN_PERTURBATIONS = 150
 _READ_BUDGET = 4_000_000
 _PERTURBED_UES = 3
 # A grade, which counts thresholds and QoS, and a welfare.
@@ -37,9 +37,9 @@ Merit = tuple[int, float]
 
 
 class Drop(NamedTuple):
-    """One drop, the `shares` of a limit that the menu offers, and the `powers_w` (K, L) in hand.
+    """One drop, its discrete power levels as `shares` of the power limit, and its current `powers_w` (K, L).
 
-    `halt` is that of `run_stoppable`.
+    `halt` is the stop flag of `run_stoppable`.
     """
 
     network: Network
@@ -54,7 +54,7 @@ class Drop(NamedTuple):
 
 @subroutine
 def channel_merit(drop: Drop, k: int) -> Merit:
-    """Return what the UEs on channel `k` have, beyond what they would have in silence."""
+    """Return the merit of the UEs on channel `k`, relative to their merit at zero power."""
     network = drop.network
     grade = 0
     value = 0.0
@@ -88,9 +88,9 @@ def merit_of(drop: Drop) -> Merit:
     grade = 0
     value = 0.0
     for k in range(len(drop.powers_w)):
-        own = channel_merit(drop, k)
-        grade = grade + own[0]
-        value = value + own[1]
+        merit = channel_merit(drop, k)
+        grade = grade + merit[0]
+        value = value + merit[1]
     return grade, value
 
 
@@ -101,7 +101,7 @@ def _num_choices(drop: Drop, ue: Ue) -> int:
 
 @inline
 def _choose(drop: Drop, ue: Ue, choice: int) -> None:
-    """Give a UE one choice. They are numbered as in the menu, but over its own channels only."""
+    """Apply one discrete action for a UE. The numbering counts only the channels that the UE may use."""
     if ue.is_fixed:
         return
     channel, level = divmod(choice - 1, len(drop.shares))
@@ -112,16 +112,16 @@ def _choose(drop: Drop, ue: Ue, choice: int) -> None:
 
 @subroutine
 def improve(drop: Drop, ue: Ue) -> bool:
-    """Give one UE the choice that is best for all; return whether that is a gain."""
+    """Give one UE the action that is best for the network, and return whether the merit improved."""
     if ue.is_fixed:
         return False
-    held_w = 0.0
-    held_channel = -1
+    current_w = 0.0
+    current_channel = -1
     for k in range(ue.first_channel, ue.end_channel):
         if drop.powers_w[k, ue.link] > 0.0:
-            held_w = drop.powers_w[k, ue.link]
-            held_channel = k
-    held = (0, 0.0)
+            current_w = drop.powers_w[k, ue.link]
+            current_channel = k
+    current = (0, 0.0)
     best = (0, 0.0)
     best_choice = 0
     for k in range(ue.first_channel, ue.end_channel):
@@ -131,13 +131,13 @@ def improve(drop: Drop, ue: Ue) -> bool:
             drop.powers_w[k, ue.link] = level_power_w(share, ue)
             grade, value = channel_merit(drop, k)
             added = grade - without[0], value - without[1]
-            if k == held_channel and drop.powers_w[k, ue.link] == held_w:
-                held = added
+            if k == current_channel and drop.powers_w[k, ue.link] == current_w:
+                current = added
             if added > best:
                 best = added
                 best_choice = 1 + (k - ue.first_channel) * len(drop.shares) + level
     _choose(drop, ue, best_choice)
-    return best > (held[0], held[1] + 1e-9 * abs(held[1]))
+    return best > (current[0], current[1] + 1e-9 * abs(current[1]))
 
 
 @subroutine
@@ -152,7 +152,7 @@ def _climb(drop: Drop, first_ue: int) -> None:
 
 @subroutine
 def _perturb(drop: Drop, number: int) -> None:
-    """Give some UEs a random choice, and climb from there. Number 0 moves no one."""
+    """Give some UEs a random action, and search locally from there. Number 0 perturbs no UE."""
     ues = drop.network.ues
     key = child(SEARCH, number)
     for draw in range(_PERTURBED_UES + number % len(ues) // 2 if number else 0):
@@ -165,7 +165,7 @@ def _perturb(drop: Drop, number: int) -> None:
 def _search_locally(drop: Drop, best_w: np.ndarray) -> None:
     best = merit_of(drop)
     reads = drop.gains.size * len(drop.shares) * len(drop.network.ues)
-    for number in range(max(_LEAST_PERTURBATIONS, _READ_BUDGET // reads)):
+    for number in range(max(_MIN_PERTURBATIONS, _READ_BUDGET // reads)):
         if drop.halt[0]:
             return
         assign(drop.powers_w, best_w)
@@ -178,7 +178,7 @@ def _search_locally(drop: Drop, best_w: np.ndarray) -> None:
 
 @inline
 def _set_channel(drop: Drop, k: int, digits: int) -> int:
-    """Give each link the level of its digit. Return, as bits, the senders that could use another channel."""
+    """Give each link the power level of its digit. Return a bit mask of the pairs that transmit."""
     taken = 0
     for t, link in enumerate(drop.network.links[k]):
         digits, level = divmod(digits, len(drop.shares) + 1)
@@ -193,34 +193,38 @@ def _set_channel(drop: Drop, k: int, digits: int) -> int:
 
 @kernel
 def _search_fully(drop: Drop, best_w: np.ndarray) -> None:
-    """Find each channel's best levels for every set of pairs, then the best way to share the pairs out."""
+    """Find each channel's best levels for every set of pairs, then the best assignment of pairs."""
     channels, links = best_w.shape
-    alone = np.zeros(1 << links, _OPTION)
-    # The best on k channels with a set of pairs, or with fewer.
+    on_channel = np.zeros(1 << links, _OPTION)
+    # The best result on the first k channels, for each set of pairs or any of its subsets.
     so_far = np.zeros((channels + 1, 1 << links), _OPTION)
     for k in range(channels):
         for taken in range(1 << links):
-            alone[taken].grade = so_far[k + 1, taken].grade = _WORST
+            on_channel[taken].grade = so_far[k + 1, taken].grade = _WORST
         for digits in range((len(drop.shares) + 1) ** links):
             taken = _set_channel(drop, k, digits)
-            _offer(alone[taken], channel_merit(drop, k), digits)
-        for offered in range(1 << links):
-            taken = offered
-            for _ in range(1 << links):  # through the subsets of those offered
-                own = alone[taken]
-                rest = so_far[k, offered & ~taken]
-                _offer(so_far[k + 1, offered], (own.grade + rest.grade, own.value + rest.value), own.digits)
+            _keep_if_better(on_channel[taken], channel_merit(drop, k), digits)
+        for available in range(1 << links):
+            taken = available
+            for _ in range(1 << links):  # loop over the subsets of `available`
+                option = on_channel[taken]
+                rest = so_far[k, available & ~taken]
+                _keep_if_better(
+                    so_far[k + 1, available],
+                    (option.grade + rest.grade, option.value + rest.value),
+                    option.digits,
+                )
                 if taken == 0:
                     break
-                taken = (taken - 1) & offered
-    offered = (1 << links) - 1
+                taken = (taken - 1) & available
+    available = (1 << links) - 1
     for k in range(channels - 1, -1, -1):
-        offered &= ~_set_channel(drop, k, so_far[k + 1, offered].digits)
+        available &= ~_set_channel(drop, k, so_far[k + 1, available].digits)
     assign(best_w, drop.powers_w)
 
 
 @inline
-def _offer(option: Any, merit: Merit, digits: int) -> None:
+def _keep_if_better(option: Any, merit: Merit, digits: int) -> None:
     if merit > (option.grade, option.value):
         option.grade = merit[0]
         option.value = merit[1]
@@ -235,7 +239,7 @@ def each_drop(
     prices: Prices,
     powers_w: np.ndarray,
 ) -> np.ndarray:
-    """Let `rule(drop, out_w)` improve `powers_w` (B, K, L) in place, drop by drop. Return them."""
+    """Call `rule(drop, out_w)` on each drop to improve `powers_w` (B, K, L) in place, and return them."""
     network = actions.network
     shares = np.array([share_of_limit(action) for action in actions.discrete_levels])
 
@@ -252,8 +256,8 @@ def each_drop(
                 rule(drop(b, halt), powers_w[b])
 
     if hasattr(rule, "compile"):
-        compiled_for(rule, drop(0, np.zeros(1, bool)), powers_w[0])  # here, not in a helper thread
-    work = 20 * _LEAST_PERTURBATIONS * len(shares) * gains[0].size
+        compiled_for(rule, drop(0, np.zeros(1, bool)), powers_w[0])  # compile in this thread
+    work = 20 * _MIN_PERTURBATIONS * len(shares) * gains[0].size
     run_stoppable(solve, len(gains), work, work * gains.shape[-1] ** 2)
     return powers_w
 
@@ -261,17 +265,19 @@ def each_drop(
 def search_discrete(
     actions: Actions, objective: int, gains: np.ndarray, prices: Prices | None = None, start_w: Any = None
 ) -> np.ndarray:
-    """Return the best powers (B, K, L) found for `gains` (B, K, L, L), by default from the equilibrium.
+    """Return the best powers (B, K, L) found for `gains` (B, K, L, L).
 
-    Without `prices`, QoS is a constraint.
+    The search starts from `start_w`, or else from the equilibrium. Without `prices`, QoS is a constraint.
     """
     network = actions.network
-    prices = prices or usual_prices(HARD, len(gains))
+    prices = prices or default_prices(HARD, len(gains))
     (channels, links) = actions.network.links.shape
     start_w = equilibrium(network, response_among(actions), gains).powers if start_w is None else start_w
-    # No single move may bring a loud channel back under its threshold, so its pairs start silent.
-    loud = ~within_threshold(network, interference_at_receivers(gains, start_w)).all(axis=-1, keepdims=True)
-    start_w[loud & ~network.links["is_cellular"]] = 0.0
+    # One UE alone may be unable to bring a channel back under its threshold, so all its pairs start silent.
+    exceeded = ~within_threshold(network, interference_at_receivers(gains, start_w)).all(
+        axis=-1, keepdims=True
+    )
+    start_w[exceeded & ~network.links["is_cellular"]] = 0.0
     is_small = channels * max(len(actions.discrete_levels) + 1, 3) ** links <= MAX_EXACT
     return each_drop(
         _search_fully if is_small else _search_locally, actions, objective, gains, prices, start_w

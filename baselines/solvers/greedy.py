@@ -1,4 +1,4 @@
-"""Starting points for drops in which most links are best left silent: add whichever link helps most."""
+"""Greedy starting points for drops in which most links should stay silent."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from d2d_gym.support.jit import allocating_subroutine, inline, subroutine
 
 
 class _Channel(NamedTuple):
-    """One channel's `gains` (L, L). Per link: its power and consumption if on, and what it hears."""
+    """One channel's `gains` (L, L), and each link's powers when on and its interference plus noise."""
 
     objective: int
     max_sinr: float
@@ -23,36 +23,39 @@ class _Channel(NamedTuple):
 
 
 @inline
-def _term(channel: _Channel, t: int, interference_noise_w: float) -> float:
+def _link_welfare(channel: _Channel, t: int, interference_noise_w: float) -> float:
     link_rate = rate(min(sinr(channel.on_w[t], channel.gains[t, t], interference_noise_w), channel.max_sinr))
     return ue_welfare(channel.objective, link_rate, channel.consumed_w[t])
 
 
 @subroutine
 def _grow(channel: _Channel, first: int, order: np.ndarray) -> tuple[float, int]:
-    """Return the welfare and the number of the links that are on. `order` is left with those in front."""
+    """Switch on link `first`, and then whichever link raises the welfare most, until none does.
+
+    Return the welfare and the number of active links. The active links are moved to the front of `order`.
+    """
     gains = channel.gains
     on_w = channel.on_w
     interference_noise_w = channel.interference_noise_w
     for t in range(len(order)):
         order[t] = t
-    value = _term(channel, first, interference_noise_w[first])
-    place = first
+    value = _link_welfare(channel, first, interference_noise_w[first])
+    best_index = first
     for count in range(1, len(order) + 1):
-        added = order[place]
-        order[place] = order[count - 1]
+        added = order[best_index]
+        order[best_index] = order[count - 1]
         order[count - 1] = added
         for r in range(len(order)):
             interference_noise_w[r] += on_w[added] * gains[added, r] if r != added else 0.0
         before = value
         for trial in range(count, len(order)):
             t = order[trial]
-            total = _term(channel, t, interference_noise_w[t])
+            total = _link_welfare(channel, t, interference_noise_w[t])
             for r in order[:count]:
-                total += _term(channel, r, interference_noise_w[r] + on_w[t] * gains[t, r])
+                total += _link_welfare(channel, r, interference_noise_w[r] + on_w[t] * gains[t, r])
             if total > value:
                 value = total
-                place = trial
+                best_index = trial
         if value == before or channel.halt[0]:
             break
     return value, count
@@ -62,7 +65,8 @@ def _grow(channel: _Channel, first: int, order: np.ndarray) -> tuple[float, int]
 def greedy_starts(problem: Problem, on_w: np.ndarray, seeds: int, count: int) -> np.ndarray:
     """Return powers (count, K, L) in which each link is silent, or has its power in `on_w` (K, L).
 
-    Each channel is grown alone from its `seeds` strongest links, and its best distinct results are kept.
+    Each channel is searched separately, from each of its `seeds` strongest links. The best distinct results
+    are kept.
     """
     network = problem.network
     (channels, links) = on_w.shape
@@ -73,16 +77,18 @@ def greedy_starts(problem: Problem, on_w: np.ndarray, seeds: int, count: int) ->
             consumed_w[t] = consumed_power(on_w[k, t], network.ues[link.owner])
         firsts = np.argsort(-on_w[k] * np.diag(problem.gains[k]))[:seeds]
         values = np.empty(len(firsts))
-        used = np.empty_like(firsts)
+        num_active = np.empty_like(firsts)
         orders = np.empty((len(firsts), links), np.int64)
         for seed, first in enumerate(firsts):
             noise_w = np.full(links, network.noise_w)
-            aim = problem.objective, network.ues[0].max_sinr
-            channel = _Channel(*aim, problem.gains[k], on_w[k], consumed_w, noise_w, problem.halt)
-            values[seed], used[seed] = _grow(channel, first, orders[seed])
+            objective_and_cap = problem.objective, network.ues[0].max_sinr
+            channel = _Channel(
+                *objective_and_cap, problem.gains[k], on_w[k], consumed_w, noise_w, problem.halt
+            )
+            values[seed], num_active[seed] = _grow(channel, first, orders[seed])
         for start in range(count if len(firsts) else 0):
             best = values.argmax()
-            for t in orders[best, : used[best]]:
+            for t in orders[best, : num_active[best]]:
                 starts_w[start, k, t] = on_w[k, t]
             values[values >= values[best] * (1 - 1e-9)] = -1.0
     return starts_w

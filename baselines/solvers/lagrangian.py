@@ -1,7 +1,7 @@
-"""One local ascent of the welfare: an augmented Lagrangian, minimised by L-BFGS.
+"""Local maximisation of the welfare with an augmented Lagrangian, which is minimised by L-BFGS.
 
-Powers are `unit * sinh(z)^2`. That is logarithmic where the signal is strong, and lets a link fall silent
-at a finite z. SciPy's L-BFGS would spend far longer on each call than on the drop itself.
+Powers are parametrised as `unit * sinh(z)^2`. This is logarithmic for strong signals, and reaches zero power
+at a finite z. SciPy's L-BFGS is not used, because its overhead per call far exceeds the work for one drop.
 """
 
 import math
@@ -19,15 +19,15 @@ from d2d_gym.support.jit import allocating_subroutine, assign, inline, record, s
 _CONSTRAINT = record(multiplier=float, violation=float)
 _MEMORY = 6
 _TINY = 1e-100
-# Rates are aimed this far above their minimum, and violations below it count as none.
+# The target rates exceed the minimum rates by this margin, and smaller violations are ignored.
 _SLACK = 1e-4
 
 
 class Problem(NamedTuple):
-    """One drop to solve. Its welfare counts `scale` times. `required` (U,) says whose QoS must be met.
+    """One drop to solve. The welfare is multiplied by `scale`, and `required` (U,) marks the QoS to meet.
 
-    Unless `miss_price` is `HARD`, any other UE earns no utility, and pays that price for its shortfall.
-    `halt` is that of `run_stoppable`.
+    Unless `miss_price` is `HARD`, a UE whose QoS is not required earns no utility, and pays that price for
+    its shortfall. `halt` is the stop flag of `run_stoppable`.
     """
 
     network: Network
@@ -41,12 +41,12 @@ class Problem(NamedTuple):
 
 
 class _Point(NamedTuple):
-    """The allocation in hand, its constraints, and the slopes of the merit there.
+    """The current allocation, its constraints, and the derivatives of the merit function.
 
     Attributes:
-        constraints: all of `qos` (U,), `limits` (U,) and `thresholds` (K, L).
-        by_interference: the slope in each receiver's interference, shape (K, L).
-        by_rate, by_sent: the slopes in each UE's rate and in its total power.
+        constraints: one array that holds `qos` (U,), `limits` (U,) and `thresholds` (K, L).
+        by_interference: the derivative with respect to each receiver's interference, shape (K, L).
+        by_rate, by_sent: the derivatives with respect to each UE's rate and total transmit power.
     """
 
     powers_w: np.ndarray
@@ -64,10 +64,10 @@ class _Point(NamedTuple):
 def _new_point(network: Network) -> _Point:
     shape = network.links.shape
     ues = len(network.ues)
-    every = np.empty(2 * ues + network.links.size, _CONSTRAINT)
-    kinds = every[:ues], every[ues : 2 * ues], every[2 * ues :].reshape(shape)
+    constraints = np.empty(2 * ues + network.links.size, _CONSTRAINT)
+    kinds = constraints[:ues], constraints[ues : 2 * ues], constraints[2 * ues :].reshape(shape)
     slopes = np.empty(shape), np.empty(ues), np.empty(ues)
-    return _Point(np.empty(shape), welfare.new_evaluation(network), every, *kinds, *slopes)
+    return _Point(np.empty(shape), welfare.new_evaluation(network), constraints, *kinds, *slopes)
 
 
 @inline
@@ -80,7 +80,7 @@ def _penalty(constraint: Any, violation: float, weight: float) -> tuple[float, f
 
 @inline
 def _threshold_penalties(problem: Problem, point: _Point, weight: float) -> float:
-    """Find what each receiver hears; return the penalties of the interference thresholds."""
+    """Compute each receiver's interference, and return the penalties of the interference thresholds."""
     network = problem.network
     interference_noise_w = point.result.interference_noise_w
     penalties = 0.0
@@ -116,7 +116,7 @@ def _slopes(
 
 @inline
 def _constrain(problem: Problem, point: _Point, u: int, weight: float) -> tuple[float, float]:
-    """Return the penalties of one UE's QoS and of its limit, and add their slopes to the point's."""
+    """Return the penalties of one UE's QoS and power limit, and add their derivatives to `point`."""
     ue = problem.network.ues[u]
     rate = point.result.rate[u] + _TINY
     for_qos = 0.0
@@ -139,17 +139,17 @@ def _constrain(problem: Problem, point: _Point, u: int, weight: float) -> tuple[
 
 @subroutine
 def _merit(problem: Problem, point: _Point, z: np.ndarray, weight: float, gradient: np.ndarray) -> float:
-    """Move `point` to `z`; return minus the weighted welfare there, plus penalties."""
+    """Set `point` to `z` and fill `gradient`. Return the penalties minus the scaled welfare."""
     network = problem.network
     gains = problem.gains
     powers_w = point.powers_w
-    now = point.result
+    result = point.result
     channels, links = powers_w.shape
     for j in range(len(z)):
-        grown = math.exp(z[j])
+        exp_z = math.exp(z[j])
         unit_w = problem.units_w.flat[j]
-        sinh = 0.5 * (grown - 1.0 / grown)
-        cosh = 0.5 * (grown + 1.0 / grown)
+        sinh = 0.5 * (exp_z - 1.0 / exp_z)
+        cosh = 0.5 * (exp_z + 1.0 / exp_z)
         powers_w.flat[j] = unit_w * sinh * sinh
         gradient[j] = 2.0 * unit_w * sinh * cosh
         if network.links.flat[j].is_fixed:
@@ -158,19 +158,23 @@ def _merit(problem: Problem, point: _Point, z: np.ndarray, weight: float, gradie
     merit = _threshold_penalties(problem, point, weight)
     total_w = _TINY
     for u, ue in enumerate(network.ues):
-        now.rate[u], consumed_w = ue_outcome(ue, gains, powers_w, now.interference_noise_w, now.sinrs)
-        now.consumed_w[u] = consumed_w + _TINY
-        total_w += now.consumed_w[u]
-    value = welfare.total(problem.objective, now.rate, now.consumed_w)
+        result.rate[u], consumed_w = ue_outcome(
+            ue, gains, powers_w, result.interference_noise_w, result.sinrs
+        )
+        result.consumed_w[u] = consumed_w + _TINY
+        total_w += result.consumed_w[u]
+    value = welfare.total(problem.objective, result.rate, result.consumed_w)
     for u, ue in enumerate(network.ues):
-        per_rate, per_w = _slopes(problem.objective, now.rate[u], now.consumed_w[u], value, total_w)
+        per_rate, per_w = _slopes(problem.objective, result.rate[u], result.consumed_w[u], value, total_w)
         if problem.miss_price < HARD and ue.min_rate > 0.0 and not problem.required[u]:
-            per_rate = problem.miss_price / ue.min_rate * (now.rate[u] < ue.min_rate)
+            per_rate = problem.miss_price / ue.min_rate * (result.rate[u] < ue.min_rate)
             per_w = 0.0
-            value += ue.weight * problem.miss_price * min(now.rate[u] / ue.min_rate, 1.0)
-            value -= welfare.ue_welfare(problem.objective, now.rate[u], now.consumed_w[u])
+            value += ue.weight * problem.miss_price * min(result.rate[u] / ue.min_rate, 1.0)
+            value -= welfare.ue_welfare(problem.objective, result.rate[u], result.consumed_w[u])
         elif problem.miss_price < HARD and ue.weight != 1.0:
-            value += (ue.weight - 1.0) * welfare.ue_welfare(problem.objective, now.rate[u], now.consumed_w[u])
+            value += (ue.weight - 1.0) * welfare.ue_welfare(
+                problem.objective, result.rate[u], result.consumed_w[u]
+            )
         if problem.miss_price < HARD:  # only the score has weights
             per_rate *= ue.weight
             per_w *= ue.weight
@@ -182,9 +186,15 @@ def _merit(problem: Problem, point: _Point, z: np.ndarray, weight: float, gradie
         for t in range(links):
             u = network.links[k, t].owner
             gain = gains[k, t, t]
-            own = point.by_rate[u] * LOG2_E * gain / (now.interference_noise_w[k, t] + powers_w[k, t] * gain)
-            own *= powers_w[k, t] * gain <= network.ues[u].max_sinr * now.interference_noise_w[k, t]
-            gradient[k * links + t] *= own + point.by_sent[u] + harm_per_w(gains, point.by_interference, k, t)
+            direct_slope = (
+                point.by_rate[u] * LOG2_E * gain / (result.interference_noise_w[k, t] + powers_w[k, t] * gain)
+            )
+            direct_slope *= (
+                powers_w[k, t] * gain <= network.ues[u].max_sinr * result.interference_noise_w[k, t]
+            )
+            gradient[k * links + t] *= (
+                direct_slope + point.by_sent[u] + harm_per_w(gains, point.by_interference, k, t)
+            )
     return merit - problem.scale * value
 
 
@@ -207,10 +217,10 @@ def _minimise(
     problem: Problem, point: _Point, z: np.ndarray, weight: float, steps: int, tolerance: float
 ) -> None:
     size = len(z)
-    moves = np.empty((_MEMORY, size))
-    bends = np.empty((_MEMORY, size))
+    z_changes = np.empty((_MEMORY, size))
+    grad_changes = np.empty((_MEMORY, size))
     curvatures = np.empty(_MEMORY)
-    shares = np.empty(_MEMORY)
+    alphas = np.empty(_MEMORY)
     gradient = np.empty(size)
     next_gradient = np.empty(size)
     trial = np.empty(size)
@@ -222,12 +232,17 @@ def _minimise(
         _combine(direction, gradient, 0.0, gradient)
         for age in range(stored - 1, max(stored - _MEMORY, 0) - 1, -1):
             i = age % _MEMORY
-            shares[i] = _dot(moves[i], direction) / curvatures[i]
-            _combine(direction, direction, -shares[i], bends[i])
+            alphas[i] = _dot(z_changes[i], direction) / curvatures[i]
+            _combine(direction, direction, -alphas[i], grad_changes[i])
         _combine(direction, direction, scale - 1.0, direction)
         for age in range(max(stored - _MEMORY, 0), stored):
             i = age % _MEMORY
-            _combine(direction, direction, shares[i] - _dot(bends[i], direction) / curvatures[i], moves[i])
+            _combine(
+                direction,
+                direction,
+                alphas[i] - _dot(grad_changes[i], direction) / curvatures[i],
+                z_changes[i],
+            )
         descent = _dot(gradient, direction)
         longest = 1.0
         if problem.halt[0] or not descent > 0.0 or not _dot(gradient, gradient) > tolerance**2:
@@ -246,10 +261,10 @@ def _minimise(
         curvature = step * (descent - _dot(next_gradient, direction))
         if curvature > 1e-12 * step * descent:
             i = stored % _MEMORY
-            _combine(moves[i], trial, -1.0, z)
-            _combine(bends[i], next_gradient, -1.0, gradient)
+            _combine(z_changes[i], trial, -1.0, z)
+            _combine(grad_changes[i], next_gradient, -1.0, gradient)
             curvatures[i] = curvature
-            scale = curvature / _dot(bends[i], bends[i])
+            scale = curvature / _dot(grad_changes[i], grad_changes[i])
             stored = stored + 1
         else:  # concave along this step, so a longer one is safe
             scale = 3.0 * scale
@@ -261,18 +276,18 @@ def _minimise(
 
 @allocating_subroutine
 def ascend(problem: Problem, powers_w: np.ndarray, steps: int, tolerance: float) -> None:
-    """Climb from `powers_w`, in place. A QoS that proves out of reach is struck from `problem.required`."""
+    """Improve `powers_w` in place. A QoS that cannot be met is removed from `problem.required`."""
     point = _new_point(problem.network)
     z = np.empty(powers_w.size)
     for _ in range(len(point.qos) + 1):
         for j in range(len(z)):
-            # Silence is a stationary point in z, so silent links start just off it.
+            # Zero power is a stationary point in z, so silent links start slightly above it.
             z[j] = max(math.asinh(math.sqrt(powers_w.flat[j] / problem.units_w.flat[j])), 0.03)
         for each in point.constraints:
             each.multiplier = 0.0
             each.violation = -np.inf
         weight = 1.0
-        before = np.inf
+        last_error = np.inf
         for _ in range(24):
             _minimise(problem, point, z, weight, steps, tolerance)
             if problem.halt[0]:
@@ -283,8 +298,8 @@ def ascend(problem: Problem, powers_w: np.ndarray, steps: int, tolerance: float)
                 each.multiplier = max(each.multiplier + weight * each.violation, 0.0)
             if error < _SLACK or weight > 1e5:
                 break
-            weight = weight * (4.0 if error > 0.25 * before else 1.0)
-            before = error
+            weight = weight * (4.0 if error > 0.25 * last_error else 1.0)
+            last_error = error
         hardest = 0
         for u, each in enumerate(point.qos):
             hardest = u if each.violation > point.qos[hardest].violation else hardest

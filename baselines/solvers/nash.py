@@ -1,4 +1,4 @@
-"""The Nash equilibrium, by repeated best response."""
+"""The Nash equilibrium, by iterated best responses."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Unpack
@@ -25,11 +25,11 @@ GAP_TOLERANCE = 1e-6
 PRINTED_GAP_TOLERANCE = 1e-3
 _SETTLED = 2e-8
 _PRINTED_SETTLED = 1e-5
-# Play over a menu cannot be damped, so a drop either settles soon or circles for ever.
-_MENU_ROUNDS = 50
-# From this many links on, interference is summed by `_pass_on`. It is faster, but rounds otherwise.
+# Discrete actions cannot be damped, so a drop either converges quickly or cycles for ever.
+_DISCRETE_ROUNDS = 50
+# From this many links on, interference is updated incrementally. This is faster, but rounds differently.
 _MANY_LINKS = 1000
-# A share of a UE's limit. Damping leaves such traces on the channels that it has abandoned.
+# A negligible fraction of the power limit. Damping leaves such residues on the channels that a UE has left.
 _NO_POWER = 1e-24
 # A damped round at most halves a power, so in this many rounds a sum loses at most 16 bits to rounding.
 _ROUNDS_PER_SUM = 16
@@ -39,35 +39,35 @@ class Schedule(NamedTuple):
     """The order and number of rounds of best responses.
 
     Attributes:
-        passes_on: whether each move updates the interference that the others hear; see `_pass_on`.
+        incremental: whether the interference is updated after each UE's response. See `_update_interference`.
     """
 
     sequential: bool = True
     max_rounds: int = 5000
     history_rounds: int = 0
-    passes_on: bool = False
+    incremental: bool = False
 
 
 class _Scratch(NamedTuple):
-    """Working space for one drop.
+    """Working arrays for one drop.
 
-    `depths_w` (U,) holds each UE's last response, and `before_w` (K, L) the powers as a round began.
-    `heard_w` (K, L) is what each link hears of the powers `counted_w`; both are empty unless moves are passed
-    on. `halt` is that of `run_stoppable`.
+    `depths_w` (U,) holds the water depth of each UE's last response, and `before_w` (K, L) the powers at the
+    start of the round. `measured_w` (K, L) is the interference plus noise under the powers `counted_w`. Both
+    are empty unless `Schedule.incremental` is set. `halt` is the stop flag of `run_stoppable`.
     """
 
     filling: Filling
     trace: np.ndarray
     depths_w: np.ndarray
     before_w: np.ndarray
-    heard_w: np.ndarray
+    measured_w: np.ndarray
     counted_w: np.ndarray
     halt: np.ndarray
 
 
 @inline
 def _damping(round_number: int) -> float:
-    """Return the share of a best response that is taken. Undamped play circles for ever in some drops."""
+    """Return the step size towards the best response. Without damping, some drops cycle for ever."""
     if round_number < 20:
         return 1.0
     if round_number < 120:
@@ -76,65 +76,69 @@ def _damping(round_number: int) -> float:
 
 
 @subroutine
-def _pass_on(network: Network, gains: np.ndarray, powers_w: np.ndarray, ue: Ue, scratch: _Scratch) -> None:
-    """Add the change in a UE's powers to what all others hear.
+def _update_interference(
+    network: Network, gains: np.ndarray, powers_w: np.ndarray, ue: Ue, scratch: _Scratch
+) -> None:
+    """Add the change in a UE's powers to the interference at all other receivers.
 
-    This reads the gains along memory, and only where a power has changed. In a large cell, few do.
+    This reads the gains in memory order, and only for powers that changed. In a large network, few change.
     """
     for k in range(ue.first_channel, ue.end_channel):
         change_w = powers_w[k, ue.link] - scratch.counted_w[k, ue.link]
         if abs(change_w) > _NO_POWER * ue.max_power_w:
-            row = gains[k, ue.link]
-            sums_w = scratch.heard_w[k]
-            own_w = scratch.heard_w[k, ue.link]
-            for r in range(len(row)):
-                sums_w[r] = max(sums_w[r] + change_w * row[r], network.noise_w)
-            sums_w[ue.link] = own_w
+            tx_gains = gains[k, ue.link]
+            sums_w = scratch.measured_w[k]
+            unchanged_w = scratch.measured_w[k, ue.link]
+            for r in range(len(tx_gains)):
+                sums_w[r] = max(sums_w[r] + change_w * tx_gains[r], network.noise_w)
+            sums_w[ue.link] = unchanged_w
             scratch.counted_w[k, ue.link] = powers_w[k, ue.link]
 
 
 @subroutine
-def _sum_anew(network: Network, gains: np.ndarray, powers_w: np.ndarray, scratch: _Scratch) -> None:
-    """Sum each receiver's interference from scratch, which clears the rounding errors of `_pass_on`."""
-    scratch.heard_w[:] = network.noise_w
+def _recompute_interference(
+    network: Network, gains: np.ndarray, powers_w: np.ndarray, scratch: _Scratch
+) -> None:
+    """Recompute each receiver's interference, which clears the rounding errors of incremental updates."""
+    scratch.measured_w[:] = network.noise_w
     scratch.counted_w[:] = 0.0
     for ue in network.ues:
-        _pass_on(network, gains, powers_w, ue, scratch)
+        _update_interference(network, gains, powers_w, ue, scratch)
 
 
 @inline
-def _play_round(
+def _run_round(
     network: Network,
     response: ResponseMethod,
     gains: np.ndarray,
-    faced_w: np.ndarray,
+    others_w: np.ndarray,
     powers_w: np.ndarray,
     share: float,
     scratch: _Scratch,
 ) -> bool:
-    """Move each UE in turn by `share` of the way to its response; return whether all were there already."""
+    """Move each UE in turn by `share` of the way to its best response. Return whether all had converged."""
     settled = True
     for_ee, discrete_levels, as_printed = response
     tolerance = _SETTLED if as_printed is None else _PRINTED_SETTLED
     for u in range(len(network.ues)):
         ue = network.ues[u]
-        filling = fill_floors(network, gains, faced_w, scratch.heard_w, ue, scratch.filling)
+        filling = fill_floors(network, gains, others_w, scratch.measured_w, ue, scratch.filling)
         respond(filling, ue, for_ee, discrete_levels, as_printed, scratch.depths_w[u], scratch.trace)
-        moved_w = 0.0
+        change_w = 0.0
         sent_w = 0.0
         depth_w = 0.0
         link = unsigned(ue.link)
         for j in range(len(filling.powers_w)):
             k = unsigned(ue.first_channel + j)
             best_w = filling.powers_w[j]
-            moved_w = moved_w + abs(best_w - powers_w[k, link])
+            change_w = change_w + abs(best_w - powers_w[k, link])
             sent_w = sent_w + best_w
             depth_w = max(depth_w, best_w)
             powers_w[k, link] = (1.0 - share) * powers_w[k, link] + share * best_w
         scratch.depths_w[u] = depth_w
-        if len(scratch.heard_w):
-            _pass_on(network, gains, faced_w, ue, scratch)
-        settled &= moved_w <= tolerance * sent_w
+        if len(scratch.measured_w):
+            _update_interference(network, gains, others_w, ue, scratch)
+        settled &= change_w <= tolerance * sent_w
     return settled
 
 
@@ -148,28 +152,30 @@ def _settle(
     history_w: np.ndarray,
     scratch: _Scratch,
 ) -> int:
-    """Play one drop's rounds in place, and return how many there were."""
-    faced_w = powers_w if schedule.sequential else scratch.before_w
-    played = 0
+    """Iterate the best responses of one drop in place, and return the number of rounds."""
+    others_w = powers_w if schedule.sequential else scratch.before_w
+    num_rounds = 0
     finishing = False
-    while played < schedule.max_rounds and not scratch.halt[0]:
-        share = 1.0 if finishing or response.discrete_levels is not None else _damping(played)
+    while num_rounds < schedule.max_rounds and not scratch.halt[0]:
+        share = 1.0 if finishing or response.discrete_levels is not None else _damping(num_rounds)
         if not schedule.sequential:
-            assign(faced_w, powers_w)
-        if schedule.passes_on and (share == 1.0 or played % _ROUNDS_PER_SUM == 0 or not schedule.sequential):
-            _sum_anew(network, gains, faced_w, scratch)
-        settled = _play_round(network, response, gains, faced_w, powers_w, share, scratch)
-        if played < len(history_w):
-            assign(history_w[played], powers_w)
-        played += 1
+            assign(others_w, powers_w)
+        if schedule.incremental and (
+            share == 1.0 or num_rounds % _ROUNDS_PER_SUM == 0 or not schedule.sequential
+        ):
+            _recompute_interference(network, gains, others_w, scratch)
+        settled = _run_round(network, response, gains, others_w, powers_w, share, scratch)
+        if num_rounds < len(history_w):
+            assign(history_w[num_rounds], powers_w)
+        num_rounds += 1
         if finishing or (settled and share == 1.0):
             break
-        # One undamped round clears the traces of power that damping leaves on abandoned channels.
+        # One undamped round clears the residual power that damping leaves on unused channels.
         finishing = settled
     keep_within_limits(network, powers_w)
-    for later in range(max(played - 1, 0), len(history_w)):
+    for later in range(max(num_rounds - 1, 0), len(history_w)):
         assign(history_w[later], powers_w)
-    return played
+    return num_rounds
 
 
 @kernel
@@ -189,8 +195,8 @@ def _settle_all(
     trace = np.empty(L_MAX, ITERATION)
     depths_w = np.empty(network.ues.shape[1])
     before_w = np.empty(network.links.shape)
-    heard_w = np.empty((len(before_w) * schedule.passes_on, gains.shape[-1]))
-    scratch = _Scratch(filling, trace, depths_w, before_w, heard_w, np.empty_like(heard_w), halt)
+    measured_w = np.empty((len(before_w) * schedule.incremental, gains.shape[-1]))
+    scratch = _Scratch(filling, trace, depths_w, before_w, measured_w, np.empty_like(measured_w), halt)
     for b in range(start, stop):
         if halt[0]:
             return
@@ -203,14 +209,14 @@ def _settle_all(
 
 @dataclass(frozen=True)
 class NashResult:
-    """An equilibrium per drop. Leading axes are the batch.
+    """An equilibrium for each drop. The leading axes are the batch axes.
 
     Attributes:
-        powers: in watts, shape (..., K, L). Where not converged, the last round's.
+        powers: in watts, shape (..., K, L). A drop that did not converge has the powers of its last round.
         converged: whether `nash_gap` is at most 1e-6 (1e-3 for Algorithm 1).
-        iterations: the rounds played.
+        iterations: the number of rounds of best responses.
         nash_gap: the largest relative gain that one UE could get by changing its own powers.
-        history: the powers after each of the first rounds, (..., history_rounds, K, L), if asked for.
+        history: the powers after each of the first rounds, (..., history_rounds, K, L), if requested.
     """
 
     powers: np.ndarray
@@ -227,19 +233,19 @@ def equilibrium(
     start_w: np.ndarray | None = None,
     schedule: Schedule | None = None,
 ) -> NashResult:
-    """Do as `solve_nash` does, on checked arrays with one batch axis. Play starts from silence by default."""
+    """Run `solve_nash` on checked arrays with one batch axis. The default start is zero power."""
     schedule = schedule or (
-        Schedule() if response.discrete_levels is None else Schedule(max_rounds=_MENU_ROUNDS)
+        Schedule() if response.discrete_levels is None else Schedule(max_rounds=_DISCRETE_ROUNDS)
     )
     if gains.shape[-1] >= _MANY_LINKS:
-        schedule = schedule._replace(passes_on=True)
+        schedule = schedule._replace(incremental=True)
     powers_w = np.zeros(gains.shape[:-1]) if start_w is None else start_w.copy()
     rounds = np.empty(len(gains), np.int64)
     history_w = np.empty((len(gains), schedule.history_rounds, *network.links.shape))
     work = 20 * (gains[0].size + 50 * network.ues.shape[-1])
     printed = response.as_printed
     arrays = (gains, powers_w, history_w, rounds)
-    # A drop that never settles plays every round, and a response by Algorithm 1 takes thousands of steps.
+    # In the worst case a drop runs every round, and Algorithm 1 takes thousands of steps per response.
     worst = work * schedule.max_rounds * (1000 if printed else 1) // 4
     batched = responses.with_batch_axis(network)
     run_stoppable(_settle_all, len(gains), work, worst, batched, response, schedule, *arrays)
@@ -262,20 +268,25 @@ def solve_nash(
     history_rounds: int = 0,
     **form: Unpack[Form],
 ) -> NashResult:
-    """Find the Nash equilibrium of the EE or SE game, by repeated best responses.
+    """Find a Nash equilibrium of the EE or SE game by iterated best responses.
 
     Args:
-        config: the cell.
-        gains: shape (..., K, L, L), or their file, with `axes`, `variable` and `unit` as in `load_gains`.
-        objective: what each UE maximises: "ee" or "se".
-        method: "exact" best responses, or "algorithm1" as the paper prints it.
+        config: the scenario's `CellConfig`.
+        gains: linear power gains of shape (..., K, L, L), or the path of a file of gains. The keywords
+            `axes`, `variable` and `unit` describe the format, as in `load_gains`.
+        objective: what each UE maximises: "ee" (energy efficiency) or "se" (rate).
+        method: "exact" for exact best responses, or "algorithm1" for Algorithm 1 of Zhou et al.
         updates: "sequential" (the pairs, then the cellular UEs) or "simultaneous".
-        initial_powers: where play starts; silence by default.
-        max_rounds: when to give up. Updates are damped from round 21 on.
-        history_rounds: how many rounds of powers to return. A settled drop repeats its last.
+        initial_powers: the powers to start from, in watts, shape (..., K, L). The default is zero power.
+        max_rounds: the maximum number of rounds. Updates are damped from round 21 on.
+        history_rounds: the number of rounds whose powers are returned in `history`. A drop that converges
+            earlier repeats its final powers.
 
     Returns:
-        `powers` (..., K, L) in watts; `converged`, `iterations` and `nash_gap`, shape (...); and `history`.
+        An object with the final `powers` (..., K, L) in watts, and three arrays of shape (...). `iterations`
+        is the number of rounds, and `nash_gap` is the largest relative gain that one UE could get by changing
+        its own powers. `converged` says whether that gap is at most 1e-6, or 1e-3 for "algorithm1".
+        `history` has shape (..., history_rounds, K, L), and is None if `history_rounds` is 0.
 
     Example:
         >>> config = d2d_gym.CellConfig()

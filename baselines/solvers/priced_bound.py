@@ -20,26 +20,29 @@ from d2d_gym.support.jit import allocating_subroutine, assign, inline, record, s
 
 # A link's term of the bound is `weight * ln(1 + p / floor_w) - price * p`, and is highest at `best_w`.
 _TERM = record(floor_w=float, weight=float, price=float, best_w=float)
-# Covers the rounding of the bound.
+# A margin for rounding errors in the bound.
 _SAFETY = 1e-9
 _DINKELBACH_ROUNDS = 30
-# A side is cut at the geometric mean of its ends, each with this share of the limit added.
+# A power range is cut at the geometric mean of its ends, after adding this fraction of the limit to each.
 _CUT_OFFSET = 5e-4
-# Added to each half's gain before the two are multiplied, so that a cut that helps only one still counts.
+# Added to each half's gain before the two are multiplied, so a cut that helps only one half counts.
 _EITHER_HALF = 0.3
-# A box is shrunk up to this often, while that closes this share of its gap.
+# A box is shrunk at most `_SHRINKS` times, for as long as each pass closes this fraction of its gap.
 _SHRINKS = 8
-_WORTHWHILE = 0.05
+_MIN_PROGRESS = 0.05
 
 
 class Space(NamedTuple):
-    """One drop, whose QoS is `required` (U,), and working arrays: per link (K, L), and `best_ee` (U,)."""
+    """One drop, its `required` QoS (U,), and working arrays: per link (K, L), and `best_ee` (U,).
+
+    `i_low_w` and `i_high_w` are the interference plus noise at the box's lower and upper corners.
+    """
 
     network: Network
     gains: np.ndarray
     required: np.ndarray
-    quiet_w: np.ndarray
-    loud_w: np.ndarray
+    i_low_w: np.ndarray
+    i_high_w: np.ndarray
     losses: np.ndarray
     terms: np.ndarray
     best_ee: np.ndarray
@@ -58,7 +61,7 @@ def new_space(network: Network, gains: np.ndarray, required: np.ndarray) -> Spac
 
 @inline
 def _least_sinr(space: Space, k: int, r: int) -> float:
-    """Return the SINR that a link needs, if it alone must meet a QoS; else 0."""
+    """Return the SINR that a link needs if its UE has a required QoS and no other link, or else 0."""
     u = space.network.links[k, r].owner
     ue = space.network.ues[u]
     is_alone = space.required[u] and ue.end_channel == ue.first_channel + 1
@@ -67,27 +70,27 @@ def _least_sinr(space: Space, k: int, r: int) -> float:
 
 @inline
 def _meet_qos(space: Space, low_w: np.ndarray, high_w: np.ndarray) -> bool:
-    """Cut away the powers at which such a link must miss its QoS. Return whether any are left."""
+    """Remove the powers at which a single-link UE must miss its QoS. Return whether any powers remain."""
     gains = space.gains
     (channels, links) = low_w.shape
-    fill_interference(gains, low_w, space.network.noise_w, space.quiet_w)
+    fill_interference(gains, low_w, space.network.noise_w, space.i_low_w)
     for k in range(channels):
         for r in range(links):
             sinr = _least_sinr(space, k, r)
             if sinr > 0.0:
-                room_w = high_w[k, r] * gains[k, r, r] / sinr - space.quiet_w[k, r]
+                room_w = high_w[k, r] * gains[k, r, r] / sinr - space.i_low_w[k, r]
                 if room_w < 0.0:
                     return False
                 for t in range(links):
                     if t != r and gains[k, t, r] > 0.0:
                         high_w[k, t] = min(high_w[k, t], low_w[k, t] + room_w / gains[k, t, r])
-                low_w[k, r] = min(max(low_w[k, r], sinr * space.quiet_w[k, r] / gains[k, r, r]), high_w[k, r])
+                low_w[k, r] = min(max(low_w[k, r], sinr * space.i_low_w[k, r] / gains[k, r, r]), high_w[k, r])
     return True
 
 
 @inline
 def _best_ee(space: Space, u: int, low_w: np.ndarray, high_w: np.ndarray) -> float:
-    """Return no less than a UE's best EE in the box, by Dinkelbach's iteration from its last one."""
+    """Return an upper bound on a UE's EE in the box, by Dinkelbach's iteration from the last result."""
     ue = space.network.ues[u]
     q = space.best_ee[u]
     least_w = ue.circuit_power_w
@@ -124,12 +127,12 @@ def _fill_channel(
         wanted_w = term.weight / price - term.floor_w if price > 0.0 else np.inf
         term.best_w = min(max(wanted_w, low_w[k, t]), high_w[k, t])
         slack_w += slope * (term.best_w - low_w[k, t] * (t != r))
-    return slack_w - sinr * space.quiet_w[k, r]
+    return slack_w - sinr * space.i_low_w[k, r]
 
 
 @inline
 def _channel_bound(space: Space, k: int, low_w: np.ndarray, high_w: np.ndarray) -> float:
-    """Return the sum of a channel's terms at their best, with the best multiplier for its cellular UE."""
+    """Return the maximum of a channel's terms, with the best multiplier for its cellular UE's QoS."""
     r = 0
     low = 0.0
     high = 0.0
@@ -157,22 +160,22 @@ def _channel_bound(space: Space, k: int, low_w: np.ndarray, high_w: np.ndarray) 
 
 @subroutine
 def priced_bound(space: Space, low_w: np.ndarray, high_w: np.ndarray) -> float:
-    """Return a bound on the sum of EE over the points of a box that meet the required QoS.
+    """Return an upper bound on the sum of EE over the points of a box that meet the required QoS.
 
-    It is infinite where it says nothing. The box may lose points that miss a QoS.
+    The result is infinite if there is no finite bound. Points that miss a QoS may be removed from the box.
     """
     network = space.network
     gains = space.gains
     total = 0.0
     if not _meet_qos(space, low_w, high_w):
         return -np.inf
-    fill_interference(gains, low_w, network.noise_w, space.quiet_w)
-    fill_interference(gains, high_w, network.noise_w, space.loud_w)
+    fill_interference(gains, low_w, network.noise_w, space.i_low_w)
+    fill_interference(gains, high_w, network.noise_w, space.i_high_w)
     for u, ue in enumerate(network.ues):
         t = ue.link
         most_w = 0.0
         for k in range(ue.first_channel, ue.end_channel):
-            space.terms[k, t].floor_w = floor_of(space.quiet_w[k, t], gains[k, t, t])
+            space.terms[k, t].floor_w = floor_of(space.i_low_w[k, t], gains[k, t, t])
             most_w += high_w[k, t]
         most_w = min(most_w, ue.max_power_w) / ue.pa_efficiency + ue.circuit_power_w
         q = _best_ee(space, u, low_w, high_w)
@@ -182,8 +185,8 @@ def priced_bound(space: Space, low_w: np.ndarray, high_w: np.ndarray) -> float:
             signal_w = low_w[k, t] * gains[k, t, t]
             term.weight = LOG2_E / most_w
             term.price = q / (ue.pa_efficiency * most_w)
-            span_w = max(space.loud_w[k, t] - space.quiet_w[k, t], 1e-9 * space.quiet_w[k, t])
-            lost = signal_w * span_w / (space.quiet_w[k, t] * (space.quiet_w[k, t] + span_w + signal_w))
+            span_w = max(space.i_high_w[k, t] - space.i_low_w[k, t], 1e-9 * space.i_low_w[k, t])
+            lost = signal_w * span_w / (space.i_low_w[k, t] * (space.i_low_w[k, t] + span_w + signal_w))
             space.losses[k, t] = term.weight * math.log1p(lost) / span_w
     for k in range(len(low_w)):
         for t, term in enumerate(space.terms[k]):
@@ -198,9 +201,9 @@ def priced_bound(space: Space, low_w: np.ndarray, high_w: np.ndarray) -> float:
 
 
 @inline
-def _pulled_in(term: Any, end_w: float, slack: float) -> float:
-    """Move an end of a side to about where the term is `slack` below its best. It never goes too far."""
-    for _ in range(4):  # Newton's steps on a concave function stay outside
+def _tightened(term: Any, end_w: float, slack: float) -> float:
+    """Move one end of a power range inwards, at most to where the term is `slack` below its maximum."""
+    for _ in range(4):  # Newton's method never overshoots on this concave function
         drop = term.weight * math.log((term.floor_w + term.best_w) / (term.floor_w + end_w))
         excess = drop - term.price * (term.best_w - end_w) - slack
         if not excess > 0.01 * slack:
@@ -211,10 +214,10 @@ def _pulled_in(term: Any, end_w: float, slack: float) -> float:
 
 @inline
 def _cut_waste(space: Space, low_w: np.ndarray, high_w: np.ndarray, target: float) -> bool:
-    """Cut away powers so high that less would be better for all. Return whether any are left.
+    """Remove powers that are too high to be optimal. Return whether any powers remain.
 
-    Less power breaks no other UE's QoS. So at the optimum a link either just meets its own, or its last watt
-    is worth what it costs. Call `priced_bound` first.
+    Lowering a power never breaks another UE's QoS. So at the optimum, a link either just meets its own QoS,
+    or its marginal benefit covers its marginal cost. Call `priced_bound` first.
     """
     network = space.network
     gains = space.gains
@@ -227,7 +230,7 @@ def _cut_waste(space: Space, low_w: np.ndarray, high_w: np.ndarray, target: floa
             most_w += high_w[k, t] / ue.pa_efficiency
         for k in range(ue.first_channel, ue.end_channel):
             space.losses[k, t] = (
-                rate_loss_per_w(low_w[k, t], gains[k, t, t], space.loud_w[k, t], np.inf) / most_w
+                rate_loss_per_w(low_w[k, t], gains[k, t, t], space.i_high_w[k, t], np.inf) / most_w
             )
     for u, ue in enumerate(network.ues):
         t = ue.link
@@ -235,7 +238,7 @@ def _cut_waste(space: Space, low_w: np.ndarray, high_w: np.ndarray, target: floa
         least_w = ue.circuit_power_w
         most_w = ue.circuit_power_w
         for k in range(ue.first_channel, ue.end_channel):
-            least_rate += rate(low_w[k, t] * gains[k, t, t] / space.loud_w[k, t])
+            least_rate += rate(low_w[k, t] * gains[k, t, t] / space.i_high_w[k, t])
             least_w = least_w + low_w[k, t] / ue.pa_efficiency
             most_w = most_w + high_w[k, t] / ue.pa_efficiency
         least_ee = max(space.best_ee[u] - slack, least_rate / most_w) * (1 - 1e-6)
@@ -244,7 +247,7 @@ def _cut_waste(space: Space, low_w: np.ndarray, high_w: np.ndarray, target: floa
             cost = least_ee / ue.pa_efficiency + least_w * harm_per_w(gains, space.losses, k, t)
             most_w = max(LOG2_E / cost - space.terms[k, t].floor_w, 0.0)
             if may_bind:
-                most_w = max(most_w, math.expm1(ue.min_rate / LOG2_E) * space.loud_w[k, t] / gains[k, t, t])
+                most_w = max(most_w, math.expm1(ue.min_rate / LOG2_E) * space.i_high_w[k, t] / gains[k, t, t])
             if most_w < low_w[k, t]:
                 return False
             high_w[k, t] = min(high_w[k, t], most_w)
@@ -253,7 +256,7 @@ def _cut_waste(space: Space, low_w: np.ndarray, high_w: np.ndarray, target: floa
 
 @subroutine
 def shrink(space: Space, low_w: np.ndarray, high_w: np.ndarray, target: float) -> float:
-    """Cut from a box what cannot be an optimum above `target`. Return a bound on all of the box that can.
+    """Remove the parts of a box that cannot hold an optimum above `target`, and return a bound on the rest.
 
     The result is never below `target`.
     """
@@ -263,26 +266,26 @@ def shrink(space: Space, low_w: np.ndarray, high_w: np.ndarray, target: float) -
             break
         for j in range(low_w.size):
             term = space.terms.flat[j]
-            low_w.flat[j] = min(_pulled_in(term, low_w.flat[j], bound - target), term.best_w)
-            high_w.flat[j] = max(_pulled_in(term, high_w.flat[j], bound - target), term.best_w)
+            low_w.flat[j] = min(_tightened(term, low_w.flat[j], bound - target), term.best_w)
+            high_w.flat[j] = max(_tightened(term, high_w.flat[j], bound - target), term.best_w)
         if not _cut_waste(space, low_w, high_w, target):
             return target
         before = bound
         bound = min(bound, priced_bound(space, low_w, high_w))
-        if before - bound < _WORTHWHILE * (before - target):
+        if before - bound < _MIN_PROGRESS * (before - target):
             break
     return max(bound, target)
 
 
 @subroutine
 def best_cut(space: Space, low_w: np.ndarray, high_w: np.ndarray, target: float) -> tuple[int, int, float]:
-    """Try a cut across each side of the box. Return the channel, link and power of the one that helps most.
+    """Try splitting the box along each power. Return the channel, link and power of the best split.
 
-    The channel is -1 if none helps.
+    The channel is -1 if no split lowers the bound.
     """
     bound = priced_bound(space, low_w, high_w)
     cut = (-1, -1, 0.0)
-    most = 1.001 * _EITHER_HALF**2
+    best_merit = 1.001 * _EITHER_HALF**2
     for k, t in np.ndindex(low_w.shape):
         offset_w = _CUT_OFFSET * space.network.links[k][t].max_power_w
         cut_w = math.sqrt((low_w[k, t] + offset_w) * (high_w[k, t] + offset_w)) - offset_w
@@ -291,9 +294,9 @@ def best_cut(space: Space, low_w: np.ndarray, high_w: np.ndarray, target: float)
             assign(space.trial_low_w, low_w)
             assign(space.trial_high_w, high_w)
             (space.trial_low_w if half else space.trial_high_w)[k, t] = cut_w
-            left = max(priced_bound(space, space.trial_low_w, space.trial_high_w), target)
-            merit *= _EITHER_HALF + max(bound - left, 0.0) / (bound - target)
-        if merit > most and low_w[k, t] < cut_w < high_w[k, t]:
-            most = merit
+            half_bound = max(priced_bound(space, space.trial_low_w, space.trial_high_w), target)
+            merit *= _EITHER_HALF + max(bound - half_bound, 0.0) / (bound - target)
+        if merit > best_merit and low_w[k, t] < cut_w < high_w[k, t]:
+            best_merit = merit
             cut = (k, t, cut_w)
     return cut

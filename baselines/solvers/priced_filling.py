@@ -1,4 +1,4 @@
-"""One UE's best response when a watt costs it more than its own energy."""
+"""One UE's best response when it pays a price per watt, in addition to its own energy cost."""
 
 from typing import NamedTuple
 
@@ -13,16 +13,16 @@ from d2d_gym.radio.physics import LOG2_E, consumed_power, energy_efficiency, qos
 from d2d_gym.support.jit import inline, kernel, subroutine
 
 _ROUNDS = 8
-# From a lower rate, the plain best response is the better start.
+# Below this rate, the best response without prices is a better starting point.
 _LEAST_START = 1e-3
 
 
 class Costs(NamedTuple):
-    """What M UEs pay.
+    """The costs of M UEs.
 
     Attributes:
         prices: in utility per watt, shape (M, K).
-        stay: on a menu, the share by which a UE overrates its present channel. Shape (M,).
+        stay: with discrete actions, the relative bonus for staying on the current channel. Shape (M,).
     """
 
     prices: np.ndarray
@@ -31,7 +31,7 @@ class Costs(NamedTuple):
 
 @inline
 def _fill_levels(filling: Filling, costs: np.ndarray, extra: float) -> float:
-    """Fill each channel to the level at which a watt costs `costs + extra` in rate. Return the power."""
+    """Fill each channel until the marginal rate per watt is `costs + extra`. Return the total power."""
     sent_w = 0.0
     for k in range(len(costs)):
         filling.powers_w[k] = max(LOG2_E / (costs[k] + extra) - filling.floors_w[k], 0.0)
@@ -41,7 +41,7 @@ def _fill_levels(filling: Filling, costs: np.ndarray, extra: float) -> float:
 
 @subroutine
 def _fill_limit(filling: Filling, costs: np.ndarray, limit_w: float) -> float:
-    """Raise all costs alike, by bisection, until the powers just fit the limit. Return the power."""
+    """Raise all costs equally, by bisection, until the powers fit the limit. Return the total power."""
     low, high = 0.0, LOG2_E * len(costs) / limit_w
     for _ in range(30):
         middle = 0.5 * (low + high)
@@ -51,14 +51,14 @@ def _fill_limit(filling: Filling, costs: np.ndarray, limit_w: float) -> float:
 
 @inline
 def _cheapest(filling: Filling, ue: Ue, costs: np.ndarray, wanted: float, scaled: Filling) -> None:
-    """Fill `filling.powers_w` with the `wanted` rate at the least cost: water-filling on scaled floors."""
+    """Set the powers that give the `wanted` rate at the lowest cost, by water-filling on scaled floors."""
     least = water_filling.lowest_floor(costs)
     for k in range(len(costs)):
         scaled.floors_w[k] = min(filling.floors_w[k] * costs[k] / least, DEAD_FLOOR_W)
     fill_to_rate(scaled, ue, wanted)
     for k in range(len(costs)):
         filling.powers_w[k] = scaled.powers_w[k] * least / costs[k]
-    if rate_and_power(filling, ue)[0] < wanted * (1 - 1e-6):  # the limit binds, so cost must give way
+    if rate_and_power(filling, ue)[0] < wanted * (1 - 1e-6):  # the power limit binds, so ignore costs
         fill_to_rate(filling, ue, wanted)
 
 
@@ -72,23 +72,23 @@ def _fill(
         water_filling.water_fill(filling, ue, True, 0.0)
         ue_rate, consumed_w = rate_and_power(filling, ue)
     for _ in range(_ROUNDS if ue_rate > 0.0 else 0):
-        own_cost = energy_efficiency(ue_rate, consumed_w) / ue.pa_efficiency
+        energy_cost = energy_efficiency(ue_rate, consumed_w) / ue.pa_efficiency
         per_utility = rate_per_utility(objective, ue_rate, consumed_w)
         for k in range(len(costs)):
-            costs[k] = max(own_cost * counts_energy(objective) + prices[k] * per_utility, 1e-100)
+            costs[k] = max(energy_cost * counts_energy(objective) + prices[k] * per_utility, 1e-100)
         sent_w = _fill_levels(filling, costs, 0.0)
-        # Without a cost of its own, nothing else keeps a UE from its limit.
+        # If the objective ignores energy, the power limit needs its own multiplier.
         if not counts_energy(objective) and sent_w > ue.max_power_w:
             sent_w = _fill_limit(filling, costs, ue.max_power_w)
         for k in range(len(costs) if sent_w > ue.max_power_w else 0):
             filling.powers_w[k] *= ue.max_power_w / sent_w
-        before = ue_rate
-        (now, consumed_w) = rate_and_power(filling, ue)
-        if not ue.min_rate <= now <= ue.max_rate:
-            _cheapest(filling, ue, costs, min(max(now, ue.min_rate), ue.max_rate), scaled)
-            now, consumed_w = rate_and_power(filling, ue)
-        ue_rate = (before + 3 * now) / 4  # a full step could reach an EE of 0, at which power is free
-        if abs(now - before) <= 3e-3 * now:
+        last_rate = ue_rate
+        (new_rate, consumed_w) = rate_and_power(filling, ue)
+        if not ue.min_rate <= new_rate <= ue.max_rate:
+            _cheapest(filling, ue, costs, min(max(new_rate, ue.min_rate), ue.max_rate), scaled)
+            new_rate, consumed_w = rate_and_power(filling, ue)
+        ue_rate = (last_rate + 3 * new_rate) / 4  # a full step could reach an EE of 0, at which power is free
+        if abs(new_rate - last_rate) <= 3e-3 * new_rate:
             break
 
 
@@ -96,7 +96,7 @@ def _fill(
 def _pick(
     filling: Filling, ue: Ue, objective: int, costs: Costs, m: int, discrete_levels: np.ndarray
 ) -> None:
-    """Pick the choice of highest utility less cost among those that meet the QoS, or else of highest rate."""
+    """Choose the discrete action of best net utility that meets the QoS, or else of highest rate."""
     best = (-qos_shortfall(0.0, ue.min_rate), 0.0)
     channel = 0
     chosen_w = 0.0
@@ -127,9 +127,9 @@ def respond_to_prices(
     costs: Costs,
     powers_w: np.ndarray,
 ) -> None:
-    """Fill `powers_w` (M, K) with each of M UEs' best utility less its `costs`, under its QoS.
+    """Set `powers_w` (M, K) to maximise each UE's utility minus its `costs`, under its QoS.
 
-    The search starts from what `powers_w` holds. `menu` is `Actions.discrete_levels`.
+    The search starts from the values in `powers_w`. `discrete_levels` is empty for continuous actions.
     """
     count = floors_w.shape[1]
     per_w = np.empty(count)

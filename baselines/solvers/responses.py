@@ -1,4 +1,4 @@
-"""One UE's best response to the powers of the others: exact, as the paper prints it, or from a menu."""
+"""A UE's best response to the other UEs' powers: exact, by Algorithm 1, or among discrete actions."""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, Unpack
@@ -21,14 +21,14 @@ from d2d_gym.support.threads import run_batch
 
 
 class ResponseMethod(NamedTuple):
-    """How a UE responds: exactly, unless `menu` or `as_printed` is set.
+    """How a best response is computed. It is exact, unless `discrete_levels` or `as_printed` is set.
 
     Numba leaves out a branch on an argument that is None, so only the chosen method is compiled.
 
     Attributes:
-        for_ee: whether it maximises its EE, or else its rate.
-        discrete_levels: the levels of discrete actions that it picks from; see `Actions.discrete_levels`.
-        as_printed: True for Algorithm 1 of the paper.
+        for_ee: whether the UE maximises its EE rather than its rate.
+        discrete_levels: the discrete power levels to choose from. See `Actions.discrete_levels`.
+        as_printed: True for Algorithm 1 of Zhou et al.
     """
 
     for_ee: bool = True
@@ -42,14 +42,14 @@ def response_for(objective: str, as_printed: bool = False) -> ResponseMethod:
 
 
 def response_among(actions: Actions, objective: int = SUM_EE) -> ResponseMethod:
-    """Return the method of the best response among these actions. Each utility rises with EE or rate."""
+    """Return the best-response method for this action set. Every utility increases with EE or rate."""
     return ResponseMethod(
         counts_energy(objective), actions.discrete_levels if len(actions.discrete_levels) else None
     )
 
 
 def with_batch_axis(network: Network) -> Network:
-    """Return the network with `ues` of shape (1 or B, U). With parts, each drop has its own terms."""
+    """Return the network with `ues` of shape (1 or B, U), since constraints can differ between drops."""
     return network._replace(ues=np.atleast_2d(network.ues))
 
 
@@ -65,8 +65,8 @@ def new_filling(channels: int) -> Filling:
 
 
 @subroutine
-def _pick_from_menu(filling: Filling, ue: Ue, for_ee: bool, discrete_levels: np.ndarray) -> None:
-    """Pick the choice of highest EE or rate among those that meet the UE's QoS, or else of highest rate."""
+def _pick_discrete(filling: Filling, ue: Ue, for_ee: bool, discrete_levels: np.ndarray) -> None:
+    """Choose the discrete action with the best EE or rate that meets the QoS, or else the highest rate."""
     channel = 0
     for k in range(len(filling.floors_w)):
         filling.powers_w[k] = 0.0
@@ -75,8 +75,8 @@ def _pick_from_menu(filling: Filling, ue: Ue, for_ee: bool, discrete_levels: np.
     for action in discrete_levels:
         power_w = level_power_w(share_of_limit(action), ue)
         ue_rate = min(rate(power_w / filling.floors_w[channel]), ue.max_rate)
-        worth = energy_efficiency(ue_rate, consumed_power(power_w, ue)) if for_ee else ue_rate
-        merit = -qos_shortfall(ue_rate, ue.min_rate), worth
+        value = energy_efficiency(ue_rate, consumed_power(power_w, ue)) if for_ee else ue_rate
+        merit = -qos_shortfall(ue_rate, ue.min_rate), value
         if merit > best:
             best = merit
             filling.powers_w[channel] = power_w
@@ -84,21 +84,21 @@ def _pick_from_menu(filling: Filling, ue: Ue, for_ee: bool, discrete_levels: np.
 
 @inline
 def fill_floors(
-    network: Network, gains: np.ndarray, faced_w: np.ndarray, heard_w: np.ndarray, ue: Ue, space: Filling
+    network: Network, gains: np.ndarray, others_w: np.ndarray, measured_w: np.ndarray, ue: Ue, space: Filling
 ) -> Filling:
-    """Return the UE's floors on its channels, if the others send `faced_w` (K, L).
+    """Return the UE's water-filling floors on its channels, if the others transmit `others_w` (K, L).
 
-    `heard_w` (K, L) is the interference plus noise at each receiver, or empty if that is yet to be summed.
-    The result lies in `space`, so only a function that does not allocate may call this.
+    `measured_w` (K, L) is the interference plus noise at each receiver. If it is empty, it is computed here.
+    The result is a view of `space`, so only a function that does not allocate may call this.
     """
     count = ue.end_channel - ue.first_channel
     link = unsigned(ue.link)
     for j in range(count):
         k = ue.first_channel + j
-        if len(heard_w):
-            interference_noise_w = heard_w[unsigned(k), link]
+        if len(measured_w):
+            interference_noise_w = measured_w[unsigned(k), link]
         else:
-            interference_noise_w = interference_at(gains, faced_w, network.noise_w, k, ue.link)
+            interference_noise_w = interference_at(gains, others_w, network.noise_w, k, ue.link)
         space.floors_w[j] = floor_of(interference_noise_w, gains[unsigned(k), link, link])
     return Filling(space.floors_w[:count], space.powers_w[:count], space.sinrs[:count])
 
@@ -122,7 +122,7 @@ def respond(
     if ue.is_fixed:
         filling.powers_w[0] = ue.max_power_w
     elif discrete_levels is not None:
-        _pick_from_menu(filling, ue, for_ee, discrete_levels)
+        _pick_discrete(filling, ue, for_ee, discrete_levels)
     elif as_printed is not None:
         respond_as_printed(filling, ue, for_ee, trace)
     else:
@@ -130,7 +130,7 @@ def respond(
 
 
 class Responses(NamedTuple):
-    """Each UE's best `powers_w` (B, K, L), their `rate` and `ee` (B, U), and `traces` (B, U, L_MAX or 0)."""
+    """Each UE's best `powers_w` (B, K, L), `rate` and `ee` (B, U), and `traces` (B, U, L_MAX or 0)."""
 
     powers_w: np.ndarray
     rate: np.ndarray
@@ -178,7 +178,7 @@ def _respond_all(
 
 
 def responses(network: Network, method: ResponseMethod, gains: np.ndarray, powers_w: np.ndarray) -> Responses:
-    """Return each UE's response if all others keep `powers_w`. Arrays are checked, with one batch axis."""
+    """Return each UE's response if all others keep `powers_w`. Pass checked arrays with one batch axis."""
     per_ue = (len(gains), network.ues.shape[-1])
     printed = bool(method.as_printed)
     traces = np.zeros((*per_ue, L_MAX * printed), ITERATION)
@@ -189,17 +189,17 @@ def responses(network: Network, method: ResponseMethod, gains: np.ndarray, power
 
 
 def nash_gaps(network: Network, method: ResponseMethod, gains: np.ndarray, sent_w: np.ndarray) -> np.ndarray:
-    """Return the most that one UE of each drop could gain alone: in its objective, or the rate QoS lacks."""
+    """Return each drop's largest relative gain from one UE's deviation, in objective or rate shortfall."""
 
-    def relative_gain(now: np.ndarray, best: np.ndarray) -> np.ndarray:
-        return np.maximum(best - now, 0) / np.maximum(now, 1e-12 * best + 1e-300)
+    def relative_gain(current: np.ndarray, best: np.ndarray) -> np.ndarray:
+        return np.maximum(best - current, 0) / np.maximum(current, 1e-12 * best + 1e-300)
 
-    now = achieve(network._replace(ues=with_batch_axis(network).ues[0]), gains, sent_w)
+    current = achieve(network._replace(ues=with_batch_axis(network).ues[0]), gains, sent_w)
     best = responses(network, method, gains, sent_w)
-    useful = np.minimum(now.rate, network.ues["max_rate"])
+    useful = np.minimum(current.rate, network.ues["max_rate"])
     if not method.for_ee:
         return relative_gain(useful, best.rate).max(axis=1)
-    useful_ee = now.ee * np.divide(useful, now.rate, out=0 * useful, where=now.rate > 0)
+    useful_ee = current.ee * np.divide(useful, current.rate, out=0 * useful, where=current.rate > 0)
     in_rate = relative_gain(useful, np.minimum(best.rate, network.ues["min_rate"]))
     return np.maximum(in_rate, relative_gain(useful_ee, best.ee)).max(axis=1)
 
@@ -208,13 +208,18 @@ def nash_gaps(network: Network, method: ResponseMethod, gains: np.ndarray, sent_
 def best_response(
     config: CellConfig, gains: Gains, powers: ArrayLike, objective: str = "ee", **form: Unpack[Form]
 ) -> np.ndarray:
-    """Compute each UE's best powers, if all the others keep theirs.
+    """Compute each UE's optimal powers, assuming that all other UEs keep their powers.
 
     Args:
-        config: the cell.
-        gains: shape (..., K, L, L), or their file, with `axes`, `variable` and `unit` as in `load_gains`.
-        powers: what the others send, in watts. Shape (..., K, L), as is the result.
-        objective: what each UE maximises under its QoS and limit: "ee" or "se".
+        config: the scenario's `CellConfig`.
+        gains: linear power gains of shape (..., K, L, L), or the path of a file of gains. The keywords
+            `axes`, `variable` and `unit` describe the format, as in `load_gains`.
+        powers: the current transmit powers in watts, shape (..., K, L).
+        objective: what each UE maximises under its QoS and power limit: "ee" (energy efficiency) or "se"
+            (rate). A UE that cannot meet its QoS maximises its rate.
+
+    Returns:
+        Each UE's best response in watts, shape (..., K, L).
 
     Example:
         >>> config = d2d_gym.CellConfig()
@@ -228,14 +233,14 @@ def best_response(
 
 @dataclass(frozen=True)
 class Algorithm1Result:
-    """Each UE's response, and its trace. A trace repeats its last entry once the UE has stopped.
+    """Each UE's response, and the history of its iterations. After the last one, the final values repeat.
 
     Attributes:
         powers: in watts, shape (..., K, L).
-        iterations: shape (..., U). Zero where QoS cannot be met: that UE takes its highest rate.
-        q: the EE estimate of each iteration, from 0; shape (..., U, 10), as are the rest.
-        f: F(q), the most that rate - q * consumed power can be.
-        alpha, beta: the multipliers of the QoS and the power constraint.
+        iterations: shape (..., U). It is 0 for a UE that cannot meet its QoS, and so maximises its rate.
+        q: the EE estimate of each iteration, starting at 0. Shape (..., U, 10), as for the fields below.
+        f: F(q), the maximum of rate - q * consumed power.
+        alpha, beta: the Lagrange multipliers of the QoS constraint and the power constraint.
     """
 
     powers: np.ndarray
@@ -250,12 +255,15 @@ class Algorithm1Result:
 def run_algorithm1(
     config: CellConfig, gains: Gains, powers: ArrayLike, objective: str = "ee", **form: Unpack[Form]
 ) -> Algorithm1Result:
-    """Compute each UE's response by Algorithm 1 of the paper, with the trace of its iterations.
+    """Compute each UE's best response with Algorithm 1 of Zhou et al., and record its iterations.
 
-    The arguments are those of `best_response`. The SE game is the algorithm's first step.
+    The arguments are the same as for `best_response`. With `objective="se"`, only the first iteration runs.
 
     Returns:
-        `powers` (..., K, L) in watts, `iterations` (..., U), and `q`, `f`, `alpha` and `beta` (..., U, 10).
+        An object with the responses `powers` (..., K, L) in watts, and each UE's number of `iterations`
+        (..., U). Four arrays of shape (..., U, 10) hold each iteration's EE estimate `q`, the value `f` of
+        F(q), and the multipliers `alpha` (QoS) and `beta` (power limit). After a UE's last iteration, its
+        final values repeat.
 
     Example:
         >>> config = d2d_gym.CellConfig()
@@ -266,8 +274,8 @@ def run_algorithm1(
     flat, powers_w, batch = flat_drops(config, gains, powers, form)
     best = responses(network_of(config), response_for(objective, as_printed=True), flat, powers_w)
     iterations = best.traces["ran"].sum(axis=-1, keepdims=True)
-    held = np.minimum(np.arange(L_MAX), np.maximum(iterations - 1, 0))
-    traces = np.take_along_axis(best.traces, held, axis=-1)
+    indices = np.minimum(np.arange(L_MAX), np.maximum(iterations - 1, 0))
+    traces = np.take_along_axis(best.traces, indices, axis=-1)
     return Algorithm1Result(
         best.powers_w.reshape(*batch, *config.powers_shape),
         iterations.reshape(*batch, -1),

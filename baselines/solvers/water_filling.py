@@ -1,7 +1,8 @@
-"""One UE's exact best response: Dinkelbach's iteration over water-filling.
+"""One UE's exact best response, by Dinkelbach's iteration over water-filling.
 
 A channel's floor is (interference + noise) / gain, in watts. Every best response fills the floors up to one
-water level. Levels are held as a depth above the lowest floor, which stays exact when floors dwarf the power.
+water level. The level is stored as a depth above the lowest floor, which stays accurate when the floors are
+far larger than the powers.
 """
 
 import math
@@ -14,7 +15,7 @@ from d2d_gym.radio.physics import LOG2_E, consumed_power, total_rate
 from d2d_gym.support.jit import inline, subroutine
 
 DEAD_FLOOR_W = 1e200
-# With no circuit power and no QoS, EE grows as the power falls to zero. This SINR is as good as that limit.
+# With no circuit power and no QoS, EE grows as the power falls to zero. This SINR stands in for zero power.
 _LEAST_SINR = 1e-9
 _BISECTIONS = 50
 
@@ -58,9 +59,9 @@ def _fill(filling: Filling, lowest_w: float, depth_w: float) -> None:
 
 @inline
 def _depth_for_power(floors_w: np.ndarray, lowest_w: float, total_w: float) -> float:
-    """Return the depth that uses exactly `total_w`. Channels left dry are dropped until none is."""
+    """Return the depth that uses exactly `total_w`. Channels above the water level are dropped in turn."""
     depth_w = total_w
-    wet = 0
+    num_active = 0
     for _ in range(len(floors_w)):
         count = 0
         steps_w = 0.0
@@ -68,17 +69,17 @@ def _depth_for_power(floors_w: np.ndarray, lowest_w: float, total_w: float) -> f
             if floor_w - lowest_w < depth_w:
                 count = count + 1
                 steps_w = steps_w + (floor_w - lowest_w)
-        if count == wet:
+        if count == num_active:
             break
         depth_w = (total_w + steps_w) / count
-        wet = count
+        num_active = count
     return depth_w
 
 
 @subroutine
 def _depth_for_rate(floors_w: np.ndarray, lowest_w: float, wanted: float, depth_w: float) -> float:
-    """Return the depth that gives exactly the `wanted` rate, searching down from one that is enough."""
-    wet = 0
+    """Return the depth that gives exactly the `wanted` rate. `depth_w` must give at least that rate."""
+    num_active = 0
     for _ in range(len(floors_w)):
         count = 0
         nats = wanted / LOG2_E
@@ -86,10 +87,10 @@ def _depth_for_rate(floors_w: np.ndarray, lowest_w: float, wanted: float, depth_
             if floor_w - lowest_w < depth_w:
                 count = count + 1
                 nats = nats + math.log1p((floor_w - lowest_w) / lowest_w)
-        if count == wet or count == 0:
+        if count == num_active or count == 0:
             break
         depth_w = lowest_w * math.expm1(nats / count)
-        wet = count
+        num_active = count
     return depth_w
 
 
@@ -97,7 +98,7 @@ def _depth_for_rate(floors_w: np.ndarray, lowest_w: float, wanted: float, depth_
 def _dinkelbach(
     filling: Filling, ue: Ue, lowest_w: float, depth_w: float, deepest_w: float
 ) -> tuple[float, float]:
-    """Return the depth of highest EE up to `deepest_w`, searching from `depth_w`, and about its rate."""
+    """Return the depth of highest EE up to `deepest_w`, and its approximate rate. Start from `depth_w`."""
     least_w = min(_LEAST_SINR * lowest_w, deepest_w)
     ue_rate = 0.0
     depth_w = min(max(depth_w, least_w), deepest_w)
@@ -107,7 +108,7 @@ def _dinkelbach(
         level_w = ue.pa_efficiency * LOG2_E * consumed_w / ue_rate  # eta log2(e) / q
         before_w = depth_w
         depth_w = min(max(level_w - lowest_w, least_w), deepest_w)
-        # Convergence is quadratic, so the new depth is good to the square of this.
+        # Convergence is quadratic, so the error of the new depth is about the square of this.
         if abs(depth_w - before_w) <= 1e-5 * depth_w:
             break
     return depth_w, ue_rate
@@ -115,7 +116,7 @@ def _dinkelbach(
 
 @subroutine
 def _fill_under_cap(filling: Filling, ue: Ue, for_ee: bool, lowest_w: float) -> None:
-    """Do as `water_fill` does, with no channel above the cap on its SINR. It bisects the log of the depth."""
+    """Run `water_fill` under a cap on each channel's SINR, by bisection on the log of the depth."""
     low_w = min(_LEAST_SINR * lowest_w, ue.max_power_w / len(filling.floors_w))
     high_w = ue.max_power_w
     for floor_w in filling.floors_w:
@@ -141,16 +142,16 @@ def _fill_under_cap(filling: Filling, ue: Ue, for_ee: bool, lowest_w: float) -> 
 
 @inline
 def water_fill(filling: Filling, ue: Ue, for_ee: bool, guess_w: float) -> None:
-    """Set the powers to those of highest EE, or rate, under the UE's limit, QoS and `max_rate`.
+    """Set the powers that maximise the EE or the rate, under the UE's power limit, QoS and `max_rate`.
 
-    A UE that cannot meet its QoS takes its highest rate. `guess_w` is an earlier depth, or 0.
+    A UE that cannot meet its QoS maximises its rate. `guess_w` is an earlier depth, or 0.
     """
     lowest_w = lowest_floor(filling.floors_w)
     if lowest_w == DEAD_FLOOR_W:  # no channel is usable
         return _fill(filling, lowest_w, 0.0)
     if ue.max_sinr < np.inf and len(filling.floors_w) > 1:
         return _fill_under_cap(filling, ue, for_ee, lowest_w)
-    # No depth below an even split of the limit can break it, which mostly spares finding the deepest.
+    # A depth below an even split cannot exceed the power limit, so the maximum depth is rarely needed.
     safe_w = ue.max_power_w / len(filling.floors_w)
     if for_ee and 0.0 < guess_w < safe_w:
         depth_w, ue_rate = _dinkelbach(filling, ue, lowest_w, guess_w, safe_w)
@@ -165,23 +166,23 @@ def water_fill(filling: Filling, ue: Ue, for_ee: bool, guess_w: float) -> None:
         if ue_rate < ue.min_rate * 1.001:
             needed_w = _depth_for_rate(filling.floors_w, lowest_w, ue.min_rate, deepest_w)
             depth_w = min(max(depth_w, needed_w), deepest_w)
-    _fill(filling, lowest_w, _no_faster(filling, ue, lowest_w, depth_w, ue.max_rate))
+    _fill(filling, lowest_w, _cap_rate(filling, ue, lowest_w, depth_w, ue.max_rate))
 
 
 @inline
-def _no_faster(filling: Filling, ue: Ue, lowest_w: float, depth_w: float, most: float) -> float:
-    """Return `depth_w`, or the lower depth that gives the rate `most`."""
-    if most == np.inf:
+def _cap_rate(filling: Filling, ue: Ue, lowest_w: float, depth_w: float, max_rate: float) -> float:
+    """Return `depth_w`, lowered if necessary so that the rate is at most `max_rate`."""
+    if max_rate == np.inf:
         return depth_w
     _fill(filling, lowest_w, depth_w)
-    is_faster = rate_and_power(filling, ue)[0] > most
-    return _depth_for_rate(filling.floors_w, lowest_w, most, depth_w) if is_faster else depth_w
+    is_too_high = rate_and_power(filling, ue)[0] > max_rate
+    return _depth_for_rate(filling.floors_w, lowest_w, max_rate, depth_w) if is_too_high else depth_w
 
 
 @subroutine
 def fill_to_rate(filling: Filling, ue: Ue, wanted: float) -> None:
-    """Set the powers to the least that give the `wanted` rate, or else to the whole limit."""
+    """Set the lowest powers that give the `wanted` rate, or use the full power limit if none do."""
     lowest_w = lowest_floor(filling.floors_w)
     limit_w = ue.max_power_w
     deepest_w = _depth_for_power(filling.floors_w, lowest_w, limit_w) if lowest_w < DEAD_FLOOR_W else 0.0
-    _fill(filling, lowest_w, _no_faster(filling, ue, lowest_w, deepest_w, wanted))
+    _fill(filling, lowest_w, _cap_rate(filling, ue, lowest_w, deepest_w, wanted))

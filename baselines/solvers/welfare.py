@@ -1,4 +1,4 @@
-"""What a central solver maximises, and how it compares two allocations of one drop."""
+"""The objectives of the centralised solvers, and the evaluation of one drop's power allocation."""
 
 import math
 from typing import NamedTuple
@@ -11,18 +11,18 @@ from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import QOS_TOLERANCE, energy_efficiency, interference_at, ue_outcome
 from d2d_gym.support.jit import allocating_subroutine, inline, subroutine
 
-# Beside the objectives of the game, which price a missed QoS: the sum of log EE, and total rate over power.
+# Two objectives in addition to those of the environments: the sum of log EE, and total rate over total power.
 LOG_EE = 4
 NETWORK_EE = 5
 WELFARES = {"sum_ee": SUM_EE, "fair": LOG_EE, "sum_rate": SUM_RATE, "network_ee": NETWORK_EE}
-# A miss price that makes QoS a constraint.
+# The price of a missed QoS that makes QoS a hard constraint.
 HARD = math.inf
 # Keeps the log of a silent UE's EE finite.
 LEAST_EE = 1e-12
 
 
 class Best(NamedTuple):
-    """The best `powers_w` (B, K, L) so far, their `value` (B,), and whose QoS they have `met` (B, U)."""
+    """The best `powers_w` (B, K, L) so far, their `value` (B,), and which UEs' QoS is `met` (B, U)."""
 
     powers_w: np.ndarray
     value: np.ndarray
@@ -30,7 +30,7 @@ class Best(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """Space to judge one allocation in. It holds arrays per link (K, L), per channel, and per UE."""
+    """Working arrays for evaluating one allocation: per link (K, L), per channel, and per UE."""
 
     interference_noise_w: np.ndarray
     sinrs: np.ndarray
@@ -49,7 +49,7 @@ def new_evaluation(network: Network) -> Evaluation:
 
 @inline
 def ue_welfare(objective: int, ue_rate: float, consumed_w: float) -> float:
-    """Return one UE's term of the objective, or for network EE of its numerator."""
+    """Return one UE's term of the objective. For network EE, this is its term of the numerator."""
     ee = energy_efficiency(ue_rate, consumed_w)
     if objective == LOG_EE:
         return math.log(max(ee, LEAST_EE))
@@ -58,7 +58,7 @@ def ue_welfare(objective: int, ue_rate: float, consumed_w: float) -> float:
 
 @inline
 def total(objective: int, rate: np.ndarray, consumed_w: np.ndarray) -> float:
-    """Return the objective's value for each UE's rate and consumed power."""
+    """Return the value of the objective, given each UE's rate and consumed power."""
     value = 0.0
     total_w = 0.0
     for u in range(len(rate)):
@@ -71,7 +71,7 @@ def total(objective: int, rate: np.ndarray, consumed_w: np.ndarray) -> float:
 def _scale_to_threshold(
     network: Network, gains: np.ndarray, powers_w: np.ndarray, k: int, r: int, interference_w: float
 ) -> None:
-    """Scale down the links that interfere with receiver `r` on channel `k`, but for the fixed ones."""
+    """Scale down the links that interfere with receiver `r` on channel `k`, except fixed-power links."""
     links = network.links[k]
     fixed_w = 0.0
     for t in range(len(links)):
@@ -106,12 +106,12 @@ def evaluate_allocation(
 
 
 @inline
-def priced_total(network: Network, objective: int, miss_price: float, now: Evaluation) -> float:
+def priced_total(network: Network, objective: int, miss_price: float, result: Evaluation) -> float:
     """Return the score of an evaluated allocation."""
     score = 0.0
     for u, ue in enumerate(network.ues):
-        if now.met[u]:
-            score += ue.weight * ue_welfare(objective, now.rate[u], now.consumed_w[u])
+        if result.met[u]:
+            score += ue.weight * ue_welfare(objective, result.rate[u], result.consumed_w[u])
         else:
-            score -= ue.weight * miss_price * (2.0 - now.rate[u] / ue.min_rate)
+            score -= ue.weight * miss_price * (2.0 - result.rate[u] / ue.min_rate)
     return score
