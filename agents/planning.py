@@ -205,7 +205,7 @@ def scoring_scenario(settings: run.RunSettings) -> Scenario:
     return settings.scenario.with_rules(**{name: defaults[name] for name in chosen})
 
 
-def flags_for_cell(
+def scenario_flags(
     settings: run.RunSettings, layout_file: str = "LAYOUT.csv", also: Iterable[str] = ()
 ) -> list[str]:
     """Return `--set` flags for the settings that differ from the environment id's, and those in `also`."""
@@ -238,5 +238,5 @@ def command_for(settings: run.RunSettings) -> str:
     overrides = {name: value for name, value in values.items() if value != defaults.get(name)}
     reward = tuned_reward(training, settings.recipe)
     overrides_reward = any(getattr(settings.rules, name) != value for name, value in reward.items())
-    scenario_flags = flags_for_cell(settings, also=reward if overrides_reward else ())
-    return shlex.join([*words, *scenario_flags, *_as_flags("--hp", overrides)])
+    flags = scenario_flags(settings, also=reward if overrides_reward else ())
+    return shlex.join([*words, *flags, *_as_flags("--hp", overrides)])

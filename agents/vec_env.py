@@ -61,7 +61,7 @@ class SharedPolicyVecEnv(BaseEnv, VecEnv):
         self._open(num_cells, render_mode, settings)
         self._keywords |= {"opponents": opponents, "num_cells": self._game.count}
         if opponents:
-            self._play_among(LearnerSlots(None, opponents))
+            self._set_opponents(LearnerSlots(None, opponents))
         self._sub_env_attributes: dict[str, dict[int, Any]] = {}
         num_envs = self.num_cells * (len(self._ues) if self._per_ue else 1)
         self._keywords["num_envs"] = num_envs  # get_attr needs it while SB3's constructor runs
@@ -141,10 +141,10 @@ class SharedPolicyVecEnv(BaseEnv, VecEnv):
         return self._game.actions.from_ues(actions.reshape(self.num_cells, -1, *actions.shape[1:]), self._ues)
 
     def _observe(self) -> np.ndarray:
-        return self._rows().reshape(self.num_envs, -1)
+        return self._ue_observations().reshape(self.num_envs, -1)
 
     def _per_row(self, per_ue: np.ndarray) -> np.ndarray:
-        return self._own(per_ue).ravel()
+        return self._select_learners(per_ue).ravel()
 
     def _signal(self, info: Info) -> np.ndarray:
         return self._per_row(info["rewards"])

@@ -16,7 +16,7 @@ class BestUser(GainsPolicy):
     def __init__(self, scenario: Scenario) -> None:
         if scenario.config.num_cellular or not shares_devices(scenario.config):
             raise MismatchError(
-                "this policy selects one user at each site, so it needs a downlink scenario in which links "
+                "This policy selects one user at each site, so it needs a downlink scenario in which links "
                 "share a transmitter. Use HexDownlink-v0."
             )
         super().__init__(scenario)

@@ -34,7 +34,7 @@ class Matching(StepSearch):
         super().__init__(scenario)
         if scenario.rules.action != "discrete":
             raise MismatchError(
-                "this policy assigns one channel and one power level to each pair, so it needs discrete "
+                "This policy assigns one channel and one power level to each pair, so it needs discrete "
                 "actions. Use --set action=discrete."
             )
 

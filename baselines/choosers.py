@@ -17,7 +17,7 @@ from d2d_gym.game.parts import actions_of, parts_of
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.state import each_array
 from d2d_gym.policies.policy import MismatchError, Policy
-from d2d_gym.support.errors import call_users, reference_to
+from d2d_gym.support.errors import call_user_function, reference_to
 
 # If a sweep has at most this many trials, the policy chooses new powers for every trial.
 _MAX_RESPONSES = 100
@@ -42,9 +42,9 @@ def _constant(entries: np.ndarray, game: Game, policy: Policy) -> np.ndarray:
 
 def _by_function(function: Callable[..., Any], game: Game, policy: Policy) -> np.ndarray:
     assert game.controls is not None
-    state = each_array(np.ndarray.copy, game.state.shown().get("controls_state"))
+    state = each_array(np.ndarray.copy, game.state.user_arrays().get("controls_state"))
     known_gains = as_drawn(game.state.channel).known.copy()
-    result = call_users("function of with_controls", function, state, known_gains, game.config)
+    result = call_user_function("function of with_controls", function, state, known_gains, game.config)
     return game.controls.checked_entries(f"The result of {reference_to(function)}", result, (game.count,))
 
 

@@ -33,14 +33,14 @@ class _DualWeights(Policy):
     """Computes each UE's weight from its dual variable. docs/long-run.md explains the settings."""
 
     _needs: ClassVar[Mapping[str, str]] = {
-        "average": "this policy weights each link by its mean rate so far, so it needs episode averages. "
+        "average": "This policy weights each link by its mean rate so far, so it needs episode averages. "
         'Use D2DLongRun-v0, or set average="episode".'
     }
     # The step numbers (B,) and dual variables (B, A) of the last call.
     _memory: tuple[np.ndarray, np.ndarray] | None = None
 
     def _dual_setting(self, name: str) -> float:
-        return self.settings.get(name, _RANGES[name].usual)
+        return self.settings.get(name, _RANGES[name].default)
 
     def _duals(self, obs: Features, steps: np.ndarray) -> np.ndarray:
         """Return the dual variables (B, A). They rise after each step below the minimum rate."""
@@ -85,8 +85,8 @@ class DualWmmse(_DualWeights, GainsPolicy):
     def decide(self, game: Game) -> np.ndarray:
         ues = game.present_ues(game.state)
         ues["weight"][:, : self.config.num_agents] *= self._weights_now(game)
-        self.shown = self.gains_in(game.state)
-        return encode(self.network, solve_wmmse(self.network._replace(ues=ues), self.shown))
+        self.solved_gains = self.gains_in(game.state)
+        return encode(self.network, solve_wmmse(self.network._replace(ues=ues), self.solved_gains))
 
 
 class DualLocal(_DualWeights, PriceLocal):

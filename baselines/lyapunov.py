@@ -21,7 +21,7 @@ class Lyapunov(PriceLocal):
     """
 
     _needs: ClassVar[Mapping[str, str]] = {
-        "battery_j": "this policy prices energy by the battery's charge, but the UEs have no batteries. "
+        "battery_j": "This policy prices energy by the battery's charge, but the UEs have no batteries. "
         "Use D2DUnderlayHarvest-v0, or set battery_j."
     }
     ranges = PriceLocal.ranges | per_role(

@@ -12,7 +12,7 @@ from d2d_gym.game.traffic import BACKLOG, TIME_LEFT
 from d2d_gym.policies.policy import MismatchError, ObservationPolicy
 
 _MISMATCH_MESSAGE = (
-    "this policy chooses a step and a channel for each pair's packets, and cannot control cellular UEs. "
+    "This policy chooses a step and a channel for each pair's packets, and cannot control cellular UEs. "
     "Use traffic on two or more channels, with fixed_cellular=true or num_cellular=0."
 )
 

@@ -18,7 +18,7 @@ from d2d_gym.baselines.step_search import StepSearch
 from d2d_gym.game.objectives import SUM_EE
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.policies.policy import GainsPolicy
-from d2d_gym.radio.measurement import sent_powers
+from d2d_gym.radio.measurement import transmit_powers
 from d2d_gym.radio.network import Network
 
 _MAX_ROUNDS = 50
@@ -36,7 +36,7 @@ def _network_equilibrium(network: Network, method: ResponseMethod, gains: np.nda
     converged = np.zeros(len(gains), bool)
     drops = np.arange(len(gains))
     for number in range(_MAX_ROUNDS):
-        sent_w = sent_powers(unbatched, powers_w[drops])
+        sent_w = transmit_powers(unbatched, powers_w[drops])
         consumed_w = (sent_w / ues["pa_efficiency"][drops] + circuits_w[drops]) * (ues["weight"][drops] > 0)
         new_circuits_w = circuits_w[drops] + consumed_w.sum(axis=1, keepdims=True) - consumed_w
         changed = ~np.isclose(new_circuits_w, ues["circuit_power_w"][drops], rtol=1e-6, atol=0).all(

@@ -40,7 +40,7 @@ class PriceLocal(Dinkelbach):
         first_noise_rise=SearchRange(10, 0.5, 1e4),
         step_down=SearchRange(1, 0.05, 20),
         step_if_missed=SearchRange(2, 0.05, 20),
-        stay=SearchRange(0.03, 1e-3, 1, "menu"),
+        stay=SearchRange(0.03, 1e-3, 1, "discrete"),
         gap=SearchRange(3, 0.3, 100, "link"),
         cap=SearchRange(200, 1, 1e6, "link"),
     )

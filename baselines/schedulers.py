@@ -27,7 +27,7 @@ class Scheduler(GainsPolicy):
         super().__init__(scenario)
         if scenario.config.num_cellular:
             raise MismatchError(
-                "this policy only switches pairs on and off, and does not support cellular UEs. Use "
+                "This policy only switches pairs on and off, and does not support cellular UEs. Use "
                 "--env D2DAdHoc-v1, or --set num_cellular=0."
             )
         self.settings = settings

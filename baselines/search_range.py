@@ -7,13 +7,13 @@ from d2d_gym.game.scenario import Scenario
 
 
 class SearchRange(NamedTuple):
-    """A setting's default value (`usual`) and its range, which is searched on a log scale.
+    """A setting's default value and its range, which is searched on a log scale.
 
-    `needs` names what a scenario must have for the setting to take effect: "menu" (discrete actions), "qos",
+    `needs` names what a scenario must have for the setting to take effect: "discrete" (actions), "qos",
     "log_rate" (that objective) or "link" (a link model other than Shannon's formula).
     """
 
-    usual: float
+    default: float
     low: float
     high: float
     needs: str = ""
@@ -27,7 +27,7 @@ def ranges_in(ranges: Mapping[str, SearchRange], scenario: Scenario) -> dict[str
     """Return the ranges of the settings that have an effect in this scenario."""
     has = {
         "": True,
-        "menu": scenario.rules.action == "discrete",
+        "discrete": scenario.rules.action == "discrete",
         "qos": scenario.config.min_rates.any() or scenario.rules.dynamics is not None,
         "link": scenario.rules.link != "shannon",
         "log_rate": scenario.rules.objective == "log_rate",

@@ -18,7 +18,7 @@ class Sticky(Policy):
         super().__init__(scenario)
         if self.config.num_channels < 2 or self.config.num_agents > self.config.num_d2d:
             raise MismatchError(
-                "this policy chooses one of several channels for each pair, and cannot control cellular UEs. "
+                "This policy chooses one of several channels for each pair, and cannot control cellular UEs. "
                 "Use two or more channels, with fixed_cellular=true or num_cellular=0."
             )
 

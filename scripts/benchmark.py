@@ -351,7 +351,7 @@ def checks_share(rounds: int) -> None:
         (propagation, "check_independence"),
         (evaluation, "check_hooks"),
         (evaluation, "check_same_gains"),
-        (rollout, "check_same_payment"),
+        (rollout, "check_same_rewards"),
         (checks.Checksums, "add"),
         (meter, "payment"),
     ]

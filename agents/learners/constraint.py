@@ -29,7 +29,7 @@ class Constraint:
 
     Attributes:
         values: The multipliers, in units of a UE's typical utility.
-        usual_ee, usual_rate: A UE's mean EE and rate under `nash`.
+        typical_ee, typical_rate: A UE's mean EE and rate under `nash`.
     """
 
     def __init__(self, settings: RunSettings) -> None:
@@ -45,7 +45,7 @@ class Constraint:
             self._validated = min(self._validated, len(settings.dataset.validation))
         nash = self._nash_on(0)
         totals = (nash.mean(name) / self._config.num_ues or 1.0 for name in ("sum_ee", "sum_rate"))
-        self.usual_ee, self.usual_rate = totals
+        self.typical_ee, self.typical_rate = totals
         self._scales = {name: condition.allowed for name, condition in conditions(nash, nash).items()}
         self.values = np.full(len(self._scales), settings.recipe.first_multiplier)
 

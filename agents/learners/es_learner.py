@@ -59,7 +59,7 @@ class EsLearner(ChannelLearner[Es]):
             game.step(game.actions.nearest(actions))
         return {role: np.concatenate(arrays) for role, arrays in samples.items()}
 
-    def _play(self, game: Game, shifts: Arrays) -> np.ndarray:
+    def _run_episodes(self, game: Game, shifts: Arrays) -> np.ndarray:
         """Return each drop's mean return per UE, (B,). `shifts` (B, F + 1, O) perturb each role's weights."""
         action_set = game.actions
         memory = None
@@ -91,8 +91,8 @@ class EsLearner(ChannelLearner[Es]):
             role: self.recipe.noise * torch.randn(one.count, len(actor["skip"]) + 1, len(net.OUTPUTS)).numpy()
             for role, actor in self._actors.items()
         }
-        up = self._play(one, shifts)
-        down = self._play(other, {role: -shift for role, shift in shifts.items()})
+        up = self._run_episodes(one, shifts)
+        down = self._run_episodes(other, {role: -shift for role, shift in shifts.items()})
         # The variance of the returns depends on the scenario, so normalise to weight all batches equally.
         advantages = (up - down) / (np.linalg.norm(up - down) + 1e-12)
         for role, actor in self._actors.items():

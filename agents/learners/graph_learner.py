@@ -7,7 +7,7 @@ import torch
 
 from d2d_gym.agents.learners.lagrangian_reward import qos_deficit
 from d2d_gym.agents.learners.learner import Arrays, Learner, weights_of
-from d2d_gym.agents.learners.other_cells import cell_for
+from d2d_gym.agents.learners.other_cells import config_for_batch
 from d2d_gym.differentiable.physics import ArrayDrops
 from d2d_gym.game.actions import encode_shares
 from d2d_gym.game.game import Game
@@ -60,7 +60,7 @@ class GraphLearner(Learner[Gnn]):
 
     def _game_for(self, update: int) -> Game:
         settings = self.settings
-        config = cell_for(
+        config = config_for_batch(
             settings, self.recipe.other_sizes_share if update % _UPDATES_PER_ROUND else 0, update
         )
         # Use the same number of graph nodes in every update, whatever the size of the scenario.

@@ -11,7 +11,7 @@ from d2d_gym.game.state import State
 from d2d_gym.game.step import Info, StepResult
 from d2d_gym.learned.hyperparameters import Hyperparameters
 from d2d_gym.learned.run import RunSettings
-from d2d_gym.radio.measurement import consumed_powers, sent_powers
+from d2d_gym.radio.measurement import consumed_powers, transmit_powers
 from d2d_gym.radio.network import network_of
 from d2d_gym.scoring.qualifying import THRESHOLD
 
@@ -42,34 +42,34 @@ class LagrangianReward(Reward):
 
     def _lagrangian(self, rate: np.ndarray, consumed_w: np.ndarray, constraints: Constraints) -> np.ndarray:
         """Return each UE's term of the Lagrangian, for rates (..., U) and broadcastable constraints."""
-        ee = rate / (consumed_w * self._constraint.usual_ee)
-        welfare = rate / self._constraint.usual_rate if self._objective == "sum_rate" else ee
+        ee = rate / (consumed_w * self._constraint.typical_ee)
+        welfare = rate / self._constraint.typical_rate if self._objective == "sum_rate" else ee
         if self._objective == "fair":
-            welfare = np.log(ee + 1 / self._constraint.usual_ee)
+            welfare = np.log(ee + 1 / self._constraint.typical_ee)
         prices = self._constraint.prices(self._ues) * (constraints.min_rate > 0)
         deficit = qos_deficit(rate / np.maximum(constraints.min_rate, 1e-30), self._recipe)
         return constraints.weight * (welfare - prices * deficit)
 
-    def compute(self, before: State, move: StepResult, info: Info) -> np.ndarray:
+    def compute(self, before: State, result: StepResult, info: Info) -> np.ndarray:
         gains = before.channel.gains
         if "dropped_packets" in info:
             rewards = before.constraints.weight * self._packet_rewards(
-                gains, move, info, self._config.step_duration_s
+                gains, result, info, self._config.step_duration_s
             )
             if self._config.fixed_cellular:  # Fixed cellular UEs have no queue.
                 rewards = np.where(
-                    self._ues.is_fixed, self._rate_rewards(gains, before.constraints, move), rewards
+                    self._ues.is_fixed, self._rate_rewards(gains, before.constraints, result), rewards
                 )
         else:
-            rewards = self._rate_rewards(gains, before.constraints, move)
+            rewards = self._rate_rewards(gains, before.constraints, result)
         if self._kind == "team":
             rewards = rewards.mean(axis=1, keepdims=True).repeat(rewards.shape[1], axis=1)
         price = self._constraint.multipliers.get(THRESHOLD)
-        return rewards if price is None else rewards - price * self._excess(gains, move)
+        return rewards if price is None else rewards - price * self._excess(gains, result)
 
     def _rate_rewards(self, gains: np.ndarray, constraints: Constraints, step: StepResult) -> np.ndarray:
         consumed_w = np.maximum(
-            consumed_powers(self._network, sent_powers(self._network, step.powers_w)), 1e-100
+            consumed_powers(self._network, transmit_powers(self._network, step.powers_w)), 1e-100
         )
         rewards = self._lagrangian(step.rate, consumed_w, constraints)
         if self._kind != "harm":

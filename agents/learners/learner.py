@@ -7,7 +7,7 @@ import torch
 
 from d2d_gym.agents.learners.constraint import Constraint
 from d2d_gym.agents.learners.lagrangian_reward import LagrangianReward
-from d2d_gym.agents.learners.other_cells import cell_for
+from d2d_gym.agents.learners.other_cells import config_for_batch
 from d2d_gym.game.game import Game
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.learned.hyperparameters import ChannelNetwork, Hyperparameters
@@ -120,8 +120,8 @@ class ChannelLearner(Learner[C]):
         self._inputs = Inputs.of_run(settings.to_dict())
 
     def _training_game(self, number: int) -> Game:
-        """Return batch `number` of the run, in the scenario that `cell_for` draws for it."""
-        return self.new_game(cell_for(self.settings, self.recipe.other_cells_share, number), number)
+        """Return batch `number` of the run, in the scenario that `config_for_batch` draws for it."""
+        return self.new_game(config_for_batch(self.settings, self.recipe.other_cells_share, number), number)
 
     def _set_learning_rate(self, remaining: float) -> float:
         """Set and return the learning rate (warm-up, then decay), given the `remaining` run fraction."""

@@ -25,7 +25,7 @@ _CHANGE_PROBABILITY = 0.35
 _MAX_EXTRA_PAIRS = 28
 
 
-def cell_for(settings: RunSettings, share: float, number: int) -> CellConfig:
+def config_for_batch(settings: RunSettings, share: float, number: int) -> CellConfig:
     """Return the config for training batch `number`: randomised with probability `share`, else the run's."""
     config = settings.config
     rng = np.random.default_rng([settings.seed, number])

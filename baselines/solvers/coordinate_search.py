@@ -55,7 +55,7 @@ def _measure(point: _Point) -> float:
     physics.fill_interference(point.gains, powers_w, network.noise_w, point.interference_noise_w)
     for u, ue in enumerate(network.ues):
         point.rate[u] = 0.0
-        point.sent_w[u] = physics.sent_power(powers_w, ue)
+        point.sent_w[u] = physics.transmit_power(powers_w, ue)
         t = ue.link
         for k in range(ue.first_channel, ue.end_channel):
             sinr = physics.capped_sinr(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from d2d_gym.game.objectives import SUM_RATE, RewardSettings, default_constraints, ue_rewards
-from d2d_gym.radio.measurement import achieve, consumed_powers, excess_by_ue, sent_powers
+from d2d_gym.radio.measurement import achieve, consumed_powers, excess_by_ue, transmit_powers
 from d2d_gym.radio.network import Network
 
 _MAX_ROUNDS = 8
@@ -36,7 +36,7 @@ def _score_and_prices(
     )
     served_rate = ue_rewards(RewardSettings(1.0, 0.0, SUM_RATE), *step).sum(axis=1)
     penalties = ue_rewards(RewardSettings(0.0, miss_price, SUM_RATE), *step).sum(axis=1)
-    consumed_w = consumed_powers(network, sent_powers(network, powers_w)) @ (network.ues["weight"] > 0)
+    consumed_w = consumed_powers(network, transmit_powers(network, powers_w)) @ (network.ues["weight"] > 0)
     ee = served_rate / np.maximum(consumed_w, 1e-300)
     return ee + penalties, Prices(miss_price * consumed_w, ee)
 

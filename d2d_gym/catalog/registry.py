@@ -17,7 +17,7 @@ from d2d_gym.game.scenario import Scenario
 from d2d_gym.learned.loading import load_learned, load_path
 from d2d_gym.policies.origin import DESIGNED, Origin
 from d2d_gym.policies.policy import Policy
-from d2d_gym.support.errors import InputError, call_users, import_object, unknown
+from d2d_gym.support.errors import InputError, call_user_function, import_object, unknown
 from d2d_gym.support.files import PathLike, reading
 from d2d_gym.tuning.tuner import tuned
 
@@ -99,7 +99,7 @@ def import_policy(text: str) -> Any:
         return imported
     with reading(path):
         path.open("rb").close()
-        return call_users("loader", imported, path)
+        return call_user_function("loader", imported, path)
 
 
 def path_as_policy(path: PathLike) -> str:

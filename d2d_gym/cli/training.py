@@ -130,7 +130,7 @@ def train(
     continue.
     """
     require_extra("train")
-    from d2d_gym.agents.planning import flags_for, flags_for_cell, plan
+    from d2d_gym.agents.planning import flags_for, plan, scenario_flags
     from d2d_gym.catalog.registry import path_as_policy
     from d2d_gym.learned.run import unused_directory
 
@@ -150,7 +150,7 @@ def train(
     env_flags = [] if planned.env == DEFAULT else ["--env", planned.env.on_command_line]
     if layout := planned.config.layout:  # A resumed run does not know the layout's original file.
         layout.to_csv(directory / "run_layout.csv")
-    env_flags += flags_for_cell(planned, str(directory / "run_layout.csv"))
+    env_flags += scenario_flags(planned, str(directory / "run_layout.csv"))
     if planned.dataset is not None and not planned.env.gains:
         # The agent should be evaluated on unseen drops, from a file in the same format.
         env_flags += flags_for(planned.dataset.keywords | {"gains": "OTHER_DROPS", "held_out": None})

@@ -5,7 +5,7 @@ from d2d_gym.game.link_models import Links, ShortPackets, UsersLink
 from d2d_gym.game.measuring import memoryless_link_of
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.radio.finite_blocks import rate_deviation
-from d2d_gym.support.errors import InputError, brief, call_users, reference_to
+from d2d_gym.support.errors import InputError, brief, call_user_function, reference_to
 
 # The square root has no gradient at 0. Below this SINR the rate is 0 at any block length.
 _LEAST_SINR = 1e-20
@@ -36,7 +36,7 @@ class _UsersDrops(ArrayDrops):
         batch_shape = tuple(sinr.shape[:-2])
         inputs = (cell.capped(sinr), 2), (shares * cell.limit_w, 2), (self._gains, 3)
         capped, powers_w, gains = (cell.as_drops(array, batch_shape, axes) for array, axes in inputs)
-        rates = call_users("link model", self._function, Links(capped, powers_w, gains, self._config))
+        rates = call_user_function("link model", self._function, Links(capped, powers_w, gains, self._config))
         if type(rates) is not type(capped) or rates.shape != capped.shape:
             raise InputError(
                 f"The link model {reference_to(self._function)} returned {brief(rates)}. Return an array "

@@ -8,7 +8,7 @@ from d2d_gym.differentiable.physics import Array, ArrayDrops
 from d2d_gym.game.outcome import Outcome
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.radio.physics import keeps_threshold, meets_qos
-from d2d_gym.support.errors import InputError, brief, call_users
+from d2d_gym.support.errors import InputError, brief, call_user_function
 
 
 def _users_utility(
@@ -57,7 +57,7 @@ def _users_utility(
         controls_state=None,
     )
     function: Any = rules.objective
-    utility = call_users("objective", function, move)
+    utility = call_user_function("objective", function, move)
     if type(utility) is not type(move.rate) or utility.shape != move.rate.shape:
         raise InputError(
             f"The objective {rules.objective_name} returned {brief(utility)}. Return an array of the same "

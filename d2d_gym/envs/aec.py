@@ -62,7 +62,7 @@ class SequentialEnv(MultiAgentBase, AECEnv):
     def observe(self, agent: str) -> np.ndarray:
         if agent == CONTROLLER and self._has_controller:
             return self._game.state.parts[-1].controller_observations()[0]
-        return self._rows()[0, self.possible_agents.index(agent)]
+        return self._ue_observations()[0, self.possible_agents.index(agent)]
 
     def _with_action(self, index: int, action: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return the current actions with one agent's action replaced, and the resulting joint action."""

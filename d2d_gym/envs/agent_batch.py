@@ -24,7 +24,7 @@ class AgentBatch(BaseEnv, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         self._open(count, render_mode, settings)
         self._keywords |= {"opponents": opponents, "num_envs": self._game.count}
         if opponents:
-            self._play_among(LearnerSlots(None, opponents))
+            self._set_opponents(LearnerSlots(None, opponents))
         self.single_observation_space, self.single_action_space = self._spaces()
 
     def begin(self, seed: int | None, options: Options, mask: np.ndarray) -> Info:
@@ -49,8 +49,8 @@ class AgentBatch(BaseEnv, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         return self._game.steps >= self._game.rules.episode_length
 
     def _outputs(self, info: Info) -> Info:
-        per_agent = {name: self._own(info[name]) for name in ("rewards", *PER_AGENT)}
-        return per_agent | {"observation": self._rows(), "state": self._state_of(self._game.state)}
+        per_agent = {name: self._select_learners(info[name]) for name in ("rewards", *PER_AGENT)}
+        return per_agent | {"observation": self._ue_observations(), "state": self._state_of(self._game.state)}
 
     def close(self, **kwargs: Any) -> None:
         BaseEnv.close(self)

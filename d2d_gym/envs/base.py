@@ -91,7 +91,7 @@ class BaseEnv:
         """The indices of the caller's UEs in a flattened array of shape (B, U)."""
         return (np.arange(self._game.count)[:, None] * self.config.num_ues + self._ues).ravel().tolist()
 
-    def _play_among(self, learners: LearnerSlots) -> None:
+    def _set_opponents(self, learners: LearnerSlots) -> None:
         from d2d_gym.catalog.loading import load_opponents  # it imports all baselines, which slows the start
 
         self._keywords["opponents"] = learners.opponents
@@ -123,7 +123,7 @@ class BaseEnv:
     def _agent_names(self) -> list[str]:
         return [*self._names, *[CONTROLLER] * self._has_controller]
 
-    def _own(self, per_ue: np.ndarray) -> np.ndarray:
+    def _select_learners(self, per_ue: np.ndarray) -> np.ndarray:
         """Return an array (B, U, ...) without the opponents and the fixed UEs."""
         return per_ue if len(self._ues) == per_ue.shape[1] else per_ue[:, self._ues]
 
@@ -182,11 +182,11 @@ class BaseEnv:
         if self.render_mode == "human":
             self._render_one()
 
-    def _rows(self) -> np.ndarray:
+    def _ue_observations(self) -> np.ndarray:
         """Return the observations of the caller's A UEs, shape (B, A, F)."""
         game = self._game
         observations = game.observation.ue_observations(game.now or game.state)
-        return observations if self._learners is None else self._own(observations)
+        return observations if self._learners is None else self._select_learners(observations)
 
     def _ue_infos(self, info: Info) -> list[dict[str, Any]]:
         """Split a step's info into a dict for each of the caller's UEs, drop by drop."""

@@ -65,7 +65,9 @@ def _inner_action(env: LayeredEnv, action: Any) -> np.ndarray:
 
 def shows_present(env: LayeredEnv, given: Any) -> bool:
     """Whether every observation in `given` is a current observation of an unwrapped env inside `env`."""
-    current = [v._rows() if v._per_ue else v._game.observation.joint(v._game.state) for v in env.base_envs]
+    current = [
+        v._ue_observations() if v._per_ue else v._game.observation.joint(v._game.state) for v in env.base_envs
+    ]
     if not isinstance(given, np.ndarray) or given.shape[-1:] != current[0].shape[-1:]:
         return False
     present = {row.tobytes() for each in current for row in each.reshape(-1, each.shape[-1])}

@@ -25,7 +25,7 @@ class MultiAgentBase(BaseEnv):
         self._open(1, render_mode, settings)
         self._keywords["opponents"] = opponents
         if opponents:
-            self._play_among(LearnerSlots(None, opponents))
+            self._set_opponents(LearnerSlots(None, opponents))
         self.possible_agents = self._agent_names
         self.agents: list[str] = []
         self.np_random = np.random.default_rng()  # for wrappers that draw from it; the game never does

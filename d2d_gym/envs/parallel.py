@@ -59,7 +59,7 @@ class SimultaneousEnv(MultiAgentBase, ParallelEnv):
         of_controller = (
             list(self._game.state.parts[-1].controller_observations()) if self._has_controller else []
         )
-        return dict(zip(self.agents, [*self._rows()[0], *of_controller], strict=True)), infos
+        return dict(zip(self.agents, [*self._ue_observations()[0], *of_controller], strict=True)), infos
 
     def step(self, actions: dict[str, Any]) -> tuple[Observations, dict[str, float], Flags, Flags, Infos]:
         if not self.agents:
@@ -68,8 +68,8 @@ class SimultaneousEnv(MultiAgentBase, ParallelEnv):
         names = self.possible_agents
         over = self._game.over
         infos = self._ue_infos(info)
-        observations: Any = self._rows()[0]
-        rewards = self._own(info["rewards"]).tolist()[0]
+        observations: Any = self._ue_observations()[0]
+        rewards = self._select_learners(info["rewards"]).tolist()[0]
         if self._has_controller:
             observation, reward, controller_info = self._of_controller(info)
             observations = [*observations, observation]

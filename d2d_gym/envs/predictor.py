@@ -254,7 +254,7 @@ class _PolicyPredictor(Predictor):
     def _ues_of(self, observations: Any, count: int) -> np.ndarray:
         """Return the UEs whose current observations match `observations`."""
         base_env = self._env.innermost
-        current = base_env._rows()[0]
+        current = base_env._ue_observations()[0]
         if np.size(observations) == count * current.shape[1]:
             same = (np.reshape(observations, (count, 1, -1)) == current).all(axis=2)
             if (same.sum(axis=1) == 1).all():

@@ -41,7 +41,7 @@ class SoloEnv(CellEnv, gym.Env):  # as for `JointEnv`
 
     def __init__(self, agent: str = "d2d_0", opponents: Any = "dinkelbach", **settings: Any) -> None:
         super().__init__(**settings)
-        self._play_among(LearnerSlots(str(agent), opponents))
+        self._set_opponents(LearnerSlots(str(agent), opponents))
         self._keywords["agent"] = self._agent_names[0]
         if self._has_controller:
             self.observation_space, self.action_space = self._controller_spaces()

@@ -12,7 +12,7 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete, MultiDiscrete, Space
 
 from d2d_gym.radio.arrays import real_array
-from d2d_gym.radio.measurement import sent_powers
+from d2d_gym.radio.measurement import transmit_powers
 from d2d_gym.radio.network import Network, Ue
 from d2d_gym.radio.physics import keep_within_limits
 from d2d_gym.support.elementary import exp2, log10
@@ -22,7 +22,7 @@ from d2d_gym.support.jit import inline, no_alloc, over_batch
 DB_PER_UNIT = 30.0
 SILENT = np.float32(-1)
 _OCTAVES_PER_UNIT = DB_PER_UNIT / 10 * math.log2(10)
-QUIETEST = np.nextafter(SILENT, np.float32(0))
+LOWEST_POWER = np.nextafter(SILENT, np.float32(0))
 _FLOAT32 = np.dtype(np.float32)
 _INT64 = np.dtype(np.int64)
 _WIDEST_DB = 59.9
@@ -64,7 +64,7 @@ def decode(network: Network, joint: np.ndarray) -> np.ndarray:
 @inline
 def action_for(share: float) -> Any:
     """Return the action for a power that is `share` of the limit. A power below the range is rounded up."""
-    return min(max(1 + 10 * log10(share) / DB_PER_UNIT, QUIETEST), 1.0) if share > 0 else SILENT
+    return min(max(1 + 10 * log10(share) / DB_PER_UNIT, LOWEST_POWER), 1.0) if share > 0 else SILENT
 
 
 @no_alloc
@@ -343,7 +343,7 @@ class DiscreteActionSet(Actions):
             return nearest
         # A level above a UE's current limit is scaled down to that limit, so the limit is also a level.
         asked_w, chosen_w = (
-            sent_powers(self.network, decode(self.network, each)) for each in (joint, nearest)
+            transmit_powers(self.network, decode(self.network, each)) for each in (joint, nearest)
         )
         is_nearer = (chosen_w < limits_w) & (asked_w**2 > chosen_w * limits_w)
         has_higher_level = choices % len(self.discrete_levels) > 0

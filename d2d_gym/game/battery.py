@@ -15,7 +15,7 @@ from d2d_gym.radio.arrays import ratio_or
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.draws import HARVESTER, child, uniform_at
 from d2d_gym.radio.network import network_of
-from d2d_gym.radio.physics import consumed_power, sent_power
+from d2d_gym.radio.physics import consumed_power, transmit_power
 from d2d_gym.support.jit import inline, new_tuple, no_alloc, over_batch, record
 
 # A UE's battery before a step, and whether its harvester is on in that step.
@@ -98,7 +98,7 @@ def _spend_and_harvest(
         for u, ue in enumerate(ues):
             after[b, u] = before[b, u]
             battery = after[b, u]
-            sent_w = sent_power(powers_w[b], ue)
+            sent_w = transmit_power(powers_w[b], ue)
             consumed_w = consumed_power(sent_w, ue) if sent_w > 0.0 else model.sleep_power_w * ue.devices
             spent_j = min(consumed_w * model.step_s, battery.charge_j) if weight[b, u] > 0.0 else 0.0
             harvested_j = model.harvest_w * ue.devices * model.step_s if battery.is_on else 0.0
@@ -190,11 +190,11 @@ class Battery(Part):
         )
         return new_tuple(Constraints, (limits_w, constraints.min_rate, constraints.weight))
 
-    def advanced(self, before: State, move: StepResult, info: Info, advance: bool) -> Self:
+    def advanced(self, before: State, result: StepResult, info: Info, advance: bool) -> Self:
         shape = self._batteries.shape
         batteries = empty(shape, BATTERY)
         out = new_tuple(_Energies, (empty(shape), empty(shape), empty(shape)))
-        inputs = before.constraints.weight, move.powers_w
+        inputs = before.constraints.weight, result.powers_w
         _spend_and_harvest(
             shape[0], 20 * shape[1], self._ues, self._model, *inputs, self._batteries, batteries, out
         )
@@ -204,7 +204,7 @@ class Battery(Part):
     def write_features(self, rows: np.ndarray, columns: Mapping[Column, int]) -> None:
         _write(len(rows), 20, self._capacities_j, self._length, columns[CHARGE], self._batteries, rows)
 
-    def shown(self) -> Info:
+    def user_arrays(self) -> Info:
         return {
             "battery_j": self._batteries["charge_j"].copy(),
             "harvesting": self._batteries["is_on"].copy(),

@@ -22,7 +22,7 @@ from d2d_gym.radio.channel import Channel, DrawnChannel
 from d2d_gym.radio.layout import Layout
 from d2d_gym.radio.network import network_of
 from d2d_gym.radio.propagation import Propagation
-from d2d_gym.support.errors import InputError, brief, call_users, reference_to
+from d2d_gym.support.errors import InputError, brief, call_user_function, reference_to
 
 # Offsets of the draw counter, so that no two uses share random numbers, here or in a `Dynamics`.
 _STATE_OFFSET, _DEFAULT_OFFSET, _POLICY_OFFSET = 2**40, 2**41, 2**42
@@ -84,12 +84,19 @@ class Decisions(Part):
         """Return the channel with the last controls applied. Reuse `earlier` if nothing has changed."""
         return drawn
 
-    def advanced(self, before: State, move: StepResult, info: Info, advance: bool) -> Self:
+    def advanced(self, before: State, result: StepResult, info: Info, advance: bool) -> Self:
         info["controls"] = self.values.copy()
         return self
 
-    def shown(self) -> Info:
+    def user_arrays(self) -> Info:
         return {"controls": self.values}
+
+
+def decisions_in(parts: tuple[Part, ...]) -> Decisions:
+    """Return the last part of a game whose actions include controls."""
+    part = parts[-1]
+    assert isinstance(part, Decisions)
+    return part
 
 
 class ControlsPart(Decisions):
@@ -136,7 +143,7 @@ class ControlsPart(Decisions):
     def _call(self, method: str, state: Any, *args: Any) -> Any:
         """Call a user's method with a copy of the state, so that the method may modify it."""
         function = getattr(self._controls, method)
-        return call_users(f"controls' {method}", function, each_array(np.ndarray.copy, state), *args)
+        return call_user_function(f"controls' {method}", function, each_array(np.ndarray.copy, state), *args)
 
     def _name(self, method: str) -> str:
         return f"In the controls {reference_to(self._controls)}, the result of {method}"
@@ -168,7 +175,7 @@ class ControlsPart(Decisions):
                 tx_m, np.broadcast_to(points_m[:, None, config.num_ues :], tx_m.shape).copy()
             )
         numbers = Draws(keys, np.zeros(len(keys), np.int64), config.num_ues, _STATE_OFFSET)
-        state = call_users("controls' start", self._controls.start, positions, config, numbers)
+        state = call_user_function("controls' start", self._controls.start, positions, config, numbers)
         return self._checked_state("start", state, len(keys))
 
     def _observe(self, state: Any, count: int, size: int | None) -> np.ndarray:
@@ -254,16 +261,16 @@ class ControlsPart(Decisions):
         known = gains if drawn.known is drawn.gains else self._gains(drawn.known)
         return ControlledChannel(drawn, gains, known, self.state, self.values)
 
-    def advanced(self, before: State, move: StepResult, info: Info, advance: bool) -> Self:
-        super().advanced(before, move, info, advance)
+    def advanced(self, before: State, result: StepResult, info: Info, advance: bool) -> Self:
+        super().advanced(before, result, info, advance)
         if not (advance and self.has_memory):
             return self
         settings = self._scenario.rules.reward_settings
-        outcome = outcome_of(self._config, self._network, settings, before, move, info)
+        outcome = outcome_of(self._config, self._network, settings, before, result, info)
         # The random numbers of step 0 are reserved for `start`.
         numbers = Draws(before.episodes.keys, outcome.step + 1, self._config.num_ues, _STATE_OFFSET)
-        result = self._call("advance", self.state, outcome, self._config, numbers)
-        state = self._checked_state("advance", result, len(self.values))
+        returned = self._call("advance", self.state, outcome, self._config, numbers)
+        state = self._checked_state("advance", returned, len(self.values))
         self._check_shapes("advance", state)
         return self._in_state(state, len(self.values))
 
@@ -280,7 +287,7 @@ class ControlsPart(Decisions):
     def controller_observations(self) -> np.ndarray:
         return np.concatenate([self._observed[:, 0], self.values[:, 0]], axis=1, dtype=np.float32)
 
-    def shown(self) -> Info:
+    def user_arrays(self) -> Info:
         return {"controls": self.values, "controls_state": self.state}
 
 
@@ -297,6 +304,6 @@ def _merged(old: Any, new: Any, mask: np.ndarray) -> Any:
 
 def random_entries(state: State) -> np.ndarray:
     """Return uniformly random controls for the next step, as entries of shape (B, owners, size)."""
-    part: Any = state.parts[-1]
+    part = decisions_in(state.parts)
     uniform = Draws(state.episodes.keys, state.steps, 0, _POLICY_OFFSET).uniform(shape=part.actions.shape)
     return part.actions.entries_of(part.actions.values_of(2 * uniform - 1))

@@ -18,7 +18,7 @@ from d2d_gym.radio import draws
 from d2d_gym.radio.arrays import real_array
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.network import network_of
-from d2d_gym.support.errors import InputError, brief, call_users, reference_to, unknown
+from d2d_gym.support.errors import InputError, brief, call_user_function, reference_to, unknown
 from d2d_gym.support.jit import no_alloc
 
 _MAX_FLOAT64 = float(np.finfo(float).max)
@@ -74,7 +74,7 @@ class DynamicsPart(Part):
         return self._start(draws.stream_keys(0, draws.VALIDATION, 0, 1), None)
 
     def _call(self, method: str, *args: Any) -> Any:
-        return call_users(f"dynamics' {method}", getattr(self._dynamics, method), *args)
+        return call_user_function(f"dynamics' {method}", getattr(self._dynamics, method), *args)
 
     def _checked(self, what: str, result: Any, shape: tuple[Any, ...], low: float, high: float) -> np.ndarray:
         """Validate a result and return a float64 copy. If `shape` ends in None, that axis has any length."""
@@ -153,16 +153,16 @@ class DynamicsPart(Part):
         is_present = weight > 0
         return Constraints(limit_w * is_present, min_rate * is_present, weight)
 
-    def advanced(self, before: State, move: StepResult, info: Info, advance: bool) -> Self:
+    def advanced(self, before: State, result: StepResult, info: Info, advance: bool) -> Self:
         after = self
         if advance:
-            outcome = outcome_of(self._config, self._network, self._settings, before, move, info)
+            outcome = outcome_of(self._config, self._network, self._settings, before, result, info)
             # The random numbers of step 0 are reserved for `start`.
             numbers = Draws(before.episodes.keys, outcome.step + 1, self._config.num_ues)
-            result = self._call("advance", self._state.copy(), outcome, self._config, numbers)
+            returned = self._call("advance", self._state.copy(), outcome, self._config, numbers)
             shape = self._state.shape
             after = self._in_state(
-                self._checked("the result of advance", result, shape, -_MAX_FLOAT64, _MAX_FLOAT64)
+                self._checked("the result of advance", returned, shape, -_MAX_FLOAT64, _MAX_FLOAT64)
             )
         info["state"] = after._state.copy()
         return after
@@ -171,5 +171,5 @@ class DynamicsPart(Part):
         first = columns[features.USER_FEATURES]
         rows[..., first : first + self._observed.shape[2]] = self._observed
 
-    def shown(self) -> Info:
+    def user_arrays(self) -> Info:
         return {"state": self._state}

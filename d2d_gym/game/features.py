@@ -13,7 +13,7 @@ import numpy as np
 from d2d_gym.game.actions import DB_PER_UNIT
 from d2d_gym.game.objectives import Constraints, rate_per_utility
 from d2d_gym.radio.network import Network
-from d2d_gym.radio.physics import consumed_power, harm_per_w, rate_loss_per_w, sent_power
+from d2d_gym.radio.physics import consumed_power, harm_per_w, rate_loss_per_w, transmit_power
 from d2d_gym.support.elementary import LN2, log, log1p
 from d2d_gym.support.jit import assign, inline, kernel, no_alloc, over_batch, unsigned
 
@@ -286,7 +286,7 @@ def write_harm(
     prices = np.empty(network.links.shape)
     for b in range(start, stop):
         for u, ue in enumerate(network.ues):
-            consumed_w = consumed_power(sent_power(powers_w[b], ue), ue)
+            consumed_w = consumed_power(transmit_power(powers_w[b], ue), ue)
             t = ue.link
             for k in range(ue.first_channel, ue.end_channel):
                 link = powers_w[b, k, t], gains[b, k, t, t], interference_noise_w[b, k, t]

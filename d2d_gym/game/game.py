@@ -11,7 +11,7 @@ from gymnasium.error import ResetNeeded
 
 from d2d_gym.game.actions import SILENT, Actions
 from d2d_gym.game.controlled_actions import ControlledActions
-from d2d_gym.game.controls_part import ControlsPart, Decisions, as_drawn
+from d2d_gym.game.controls_part import ControlsPart, Decisions, as_drawn, decisions_in
 from d2d_gym.game.features import PRESENT_LIMIT, STEPS_TO_GO, Column
 from d2d_gym.game.objectives import OBJECTIVES, Constraints, default_constraints
 from d2d_gym.game.observations import Level, Observation, ObservationSettings, observation_for
@@ -23,7 +23,7 @@ from d2d_gym.game.state import Episodes, Part, State
 from d2d_gym.game.step import Info, StepResult, compute_step, info_of
 from d2d_gym.radio import draws
 from d2d_gym.radio.channel import Channel, DrawnChannel, MixedChannel, RecordedChannel
-from d2d_gym.radio.measurement import heard_by_ue, interference_at_receivers
+from d2d_gym.radio.measurement import interference_at_receivers, interference_by_ue
 from d2d_gym.radio.network import network_of
 from d2d_gym.radio.physics import keeps_threshold
 from d2d_gym.radio.propagation import Propagation
@@ -69,7 +69,7 @@ class Game:
         self.constraints_vary = PRESENT_LIMIT in features_of(self.parts)
         self._sets_constraints = any(type(part).constrain is not Part.constrain for part in self.parts)
         self.terminates = STEPS_TO_GO in features_of(self.parts)
-        self.has_stepwise_rewards = not any(part.pays for part in self.parts)
+        self.has_stepwise_rewards = not any(part.sets_rewards for part in self.parts)
         self._observation_settings = ObservationSettings(
             config,
             self.network,
@@ -169,13 +169,11 @@ class Game:
     @property
     def last_entries(self) -> np.ndarray:
         """The last controls as entries of an action, shape (B, owners, size)."""
-        part: Any = self.state.parts[-1]
-        return part.entries
+        return decisions_in(self.state.parts).entries
 
     def default_entries(self, state: State) -> np.ndarray:
         """Return the default controls as entries of an action, shape (B, owners, size)."""
-        part: Any = state.parts[-1]
-        return part.default_entries(state.episodes.keys, state.steps)
+        return decisions_in(state.parts).default_entries(state.episodes.keys, state.steps)
 
     def _entries_in(self, state: State, joint: np.ndarray) -> np.ndarray:
         """Return the control entries of joint actions (B, K or K + R, L), with defaults where missing."""
@@ -187,7 +185,7 @@ class Game:
 
     def under(self, state: State, entries: np.ndarray) -> State:
         """Return `state` with the controls `entries` applied to the channel, as at the start of a step."""
-        part: Any = state.parts[-1]
+        part = decisions_in(state.parts)
         if entries.tobytes() == part.entries.tobytes():
             return state
         part = part.choosing(entries.copy())
@@ -372,9 +370,8 @@ class Game:
             constraints = self._constraints_under(parts) if self._sets_constraints else constraints
         info["rewards"] = self.reward.compute(state, result, info)
         if self.controls is not None:
-            last: Any = parts[-1]
             drawn = as_drawn(channel)
-            channel = last.applied_to(drawn.advanced() if advance else drawn, channel)
+            channel = decisions_in(parts).applied_to(drawn.advanced() if advance else drawn, channel)
         elif advance:
             channel = channel.advanced()
         after = State(
@@ -396,7 +393,7 @@ class Game:
     def _interference_info(self, result: StepResult) -> Info:
         """Return the interference at each cellular UE's receiver, and whether it is within the threshold."""
         cellular = slice(self.config.num_d2d, None)
-        interference_w = heard_by_ue(self.network, result.interference_noise_w)[:, cellular].copy()
+        interference_w = interference_by_ue(self.network, result.interference_noise_w)[:, cellular].copy()
         met = keeps_threshold(interference_w, self.network.ues["threshold_w"][cellular])
         return {"interference_w": interference_w, "interference_met": met}
 

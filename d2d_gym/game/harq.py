@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.game.objectives import Constraints, RewardSettings
-from d2d_gym.game.step import StepResult, fill_payments
+from d2d_gym.game.step import StepResult, fill_ue_results
 from d2d_gym.radio.draws import DECODING, child, uniform_at
 from d2d_gym.radio.finite_blocks import error_deviations
 from d2d_gym.radio.network import Network
@@ -152,12 +152,12 @@ def send_blocks(
     inputs: StepInputs,
     settings: RewardSettings,
     constraints: Constraints,
-    move: StepResult,
+    result: StepResult,
     before: np.ndarray,
     after: np.ndarray,
     out: Tries,
 ) -> None:
-    """Transmit one step's blocks, and recompute the rates and rewards in `move` from the decoded bits.
+    """Transmit one step's blocks, and recompute the rates and rewards in `result` from the decoded bits.
 
     This also fills `out`, and writes the new link states to `after`, shape (B, K * L).
     """
@@ -180,9 +180,9 @@ def send_blocks(
             most_bits = np.inf
             if has_queues and link.tries and not spec.is_fixed:
                 most_bits = _bits_in_block(link, inputs.backlog_bits[b, u], inputs.arrived_bits[b, u])
-            power_w = move.powers_w[b].flat[j]
+            power_w = result.powers_w[b].flat[j]
             if power_w > 0.0:
-                sinr = min(move.sinr[b].flat[j], network.ues[0].max_sinr)
+                sinr = min(result.sinr[b].flat[j], network.ues[0].max_sinr)
                 if link.tries == 0:
                     report = sinr if layer.is_genie else 0.0
                     back_off_db = 0.0
@@ -197,8 +197,8 @@ def send_blocks(
                 out.tries[b, u, k] = link.last_try
                 out.first_tries[b, u] += link.last_try == 1
                 out.bler[b, u] += (link.last_try == 1) & (not link.was_decoded)
-            move.link_rate[b].flat[j] = bits / layer.bits_per_rate
-            link.heard_w = move.interference_noise_w[b].flat[j]
+            result.link_rate[b].flat[j] = bits / layer.bits_per_rate
+            link.heard_w = result.interference_noise_w[b].flat[j]
         for u in range(out.bler.shape[1]):
             out.bler[b, u] /= max(out.first_tries[b, u], 1)
-    fill_payments(start, stop, network, settings, constraints, move)
+    fill_ue_results(start, stop, network, settings, constraints, result)

@@ -11,12 +11,12 @@ from d2d_gym.game.features import Column
 from d2d_gym.game.objectives import RewardSettings
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.state import Episodes, Part, State, each_array
-from d2d_gym.game.step import Info, StepResult, pay
+from d2d_gym.game.step import Info, StepResult, recompute_ue_results
 from d2d_gym.radio.arrays import read_only, real_array
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.finite_blocks import inverse_q, short_packet_rate
 from d2d_gym.radio.network import network_of
-from d2d_gym.support.errors import InputError, call_users, reference_to
+from d2d_gym.support.errors import InputError, call_user_function, reference_to
 from d2d_gym.support.jit import no_alloc, over_batch
 
 _MOST_RATE = 1e12
@@ -67,26 +67,26 @@ class LinkModel(Part):
             read_only(capped), read_only(powers_w), read_only(gains), self._config, **read_only_controls
         )
 
-    def _fill_rates(self, before: State, move: StepResult) -> None:
+    def _fill_rates(self, before: State, result: StepResult) -> None:
         last = before.parts[-1]
-        controls = last.shown() if last.setting == "controls" else {}
-        move.link_rate[:] = self.rates(
-            self.links_of(move.sinr, move.powers_w, before.channel.gains, **controls)
+        controls = last.user_arrays() if last.setting == "controls" else {}
+        result.link_rate[:] = self.rates(
+            self.links_of(result.sinr, result.powers_w, before.channel.gains, **controls)
         )
 
-    def repay(self, before: State, move: StepResult, info: Info, settings: RewardSettings) -> Self:
-        """Replace the rates in `move` with this model's rates, and recompute the rewards.
+    def apply_to_step(self, before: State, result: StepResult, info: Info, settings: RewardSettings) -> Self:
+        """Replace the rates in `result` with this model's rates, and recompute the rewards.
 
         This may add entries to `info`. It returns the part as it is after the step.
         """
-        self._fill_rates(before, move)
-        pay(self._network, settings, before.constraints, move)
+        self._fill_rates(before, result)
+        recompute_ue_results(self._network, settings, before.constraints, result)
         return self
 
-    def advanced(self, before: State, move: StepResult, info: Info, advance: bool) -> Self:
-        after = self.repay(before, move, info, self._settings)
-        info["rewards"], info["ee"], info["cost"] = move.rewards, move.ee, move.cost
-        info["rate"], info["qos_met"] = move.rate.copy(), move.qos_met
+    def advanced(self, before: State, result: StepResult, info: Info, advance: bool) -> Self:
+        after = self.apply_to_step(before, result, info, self._settings)
+        info["rewards"], info["ee"], info["cost"] = result.rewards, result.ee, result.cost
+        info["rate"], info["qos_met"] = result.rate.copy(), result.qos_met
         return after if advance else self
 
 
@@ -126,9 +126,9 @@ class ShortPackets(LinkModel):
         _fill_short_packet_rates(len(out), 4 * out[0].size, self._model, links.sinr.copy(), out)
         return out
 
-    def _fill_rates(self, before: State, move: StepResult) -> None:
+    def _fill_rates(self, before: State, result: StepResult) -> None:
         work = 4 * self._network.links.size
-        _fill_short_packet_rates(len(move.sinr), work, self._model, move.sinr, move.link_rate)
+        _fill_short_packet_rates(len(result.sinr), work, self._model, result.sinr, result.link_rate)
 
 
 class UsersLink(LinkModel):
@@ -142,7 +142,7 @@ class UsersLink(LinkModel):
 
     def rates(self, links: Links) -> np.ndarray:
         with np.errstate(all="ignore"):  # the check below says more than NumPy's warning
-            answer = call_users("link model", self.function, links)
+            answer = call_user_function("link model", self.function, links)
         is_ready = type(answer) is np.ndarray and answer.dtype == float and answer.shape == links.sinr.shape
         if is_ready and all_within(answer.flatten(), 0.0, _MOST_RATE):
             return answer
@@ -162,17 +162,19 @@ class UsersLink(LinkModel):
             )
         return rates.astype(float)
 
-    def _fill_rates(self, before: State, move: StepResult) -> None:
-        super()._fill_rates(before, move)
-        if not self._config.circuit_power_w and self._delivers_for_free(move):
+    def _fill_rates(self, before: State, result: StepResult) -> None:
+        super()._fill_rates(before, result)
+        if not self._config.circuit_power_w and self._delivers_for_free(result):
             raise InputError(
                 f"The link model {reference_to(self.function)} gave a rate to a UE that consumes no power, "
                 "so that UE's EE is infinite. Return 0 for a silent link, or set circuit_power_w above 0."
             )
 
-    def _delivers_for_free(self, move: StepResult) -> bool:
-        rate, sent_w = (self._network.by_ue(each).sum(axis=-1) for each in (move.link_rate, move.powers_w))
+    def _delivers_for_free(self, result: StepResult) -> bool:
+        rate, sent_w = (
+            self._network.by_ue(each).sum(axis=-1) for each in (result.link_rate, result.powers_w)
+        )
         return bool(((rate > 0) & (sent_w == 0)).any())
 
-    def blank(self, before: State, move: StepResult, info: Info) -> None:
+    def blank(self, before: State, result: StepResult, info: Info) -> None:
         pass

@@ -15,7 +15,7 @@ from d2d_gym.radio.arrays import ratio_or
 from d2d_gym.radio.config import CellConfig
 from d2d_gym.radio.measurement import excess_by_ue
 from d2d_gym.radio.network import network_of
-from d2d_gym.radio.physics import consumed_power, energy_efficiency, meets_qos, qos_shortfall, sent_power
+from d2d_gym.radio.physics import consumed_power, energy_efficiency, meets_qos, qos_shortfall, transmit_power
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.jit import blank_like, new_tuple, no_alloc, over_batch, record
 
@@ -88,7 +88,7 @@ def _add_step(
             if len(consumed_w):
                 account.consumed_w += consumed_w[b, u] / length
             else:
-                account.consumed_w += consumed_power(sent_power(powers_w[b], ues[u]), ues[u]) / length
+                account.consumed_w += consumed_power(transmit_power(powers_w[b], ues[u]), ues[u]) / length
             if len(excess) and account.weight > 0.0:
                 account.excess = max(account.excess, excess[b, u])
             shortfall = max(qos_shortfall(account.rate, account.min_rate), account.excess)
@@ -148,7 +148,7 @@ class EpisodeAverage(Part):
     setting = "average"
     marker = RATE_SO_FAR
     per_drop = ("accounts",)
-    pays = True
+    sets_rewards = True
 
     accounts: np.ndarray
 
@@ -186,7 +186,7 @@ class EpisodeAverage(Part):
                     'during an episode, or use average="step".'
                 )
 
-    def advanced(self, before: State, move: StepResult, info: Info, advance: bool) -> Self:
+    def advanced(self, before: State, result: StepResult, info: Info, advance: bool) -> Self:
         constraints = before.constraints
         if constraints.min_rate is not self._checked[0] or constraints.weight is not self._checked[1]:
             self._check_steady(constraints)
@@ -194,8 +194,8 @@ class EpisodeAverage(Part):
         shape = self.accounts.shape
         after = blank_like(self.accounts)
         out = new_tuple(_StepOutputs, (empty(shape), empty(shape), empty(shape, _BOOL), empty(shape)))
-        excess = excess_by_ue(self._network, move.interference_noise_w) if self._is_guarded else _EMPTY
-        step = self._network.ues, constraints, move.rate, move.powers_w, consumed_w, excess
+        excess = excess_by_ue(self._network, result.interference_noise_w) if self._is_guarded else _EMPTY
+        step = self._network.ues, constraints, result.rate, result.powers_w, consumed_w, excess
         _add_step(shape[0], 20 * shape[1], self._settings, self.length, *step, self.accounts, after, out)
         info["rewards"], info["cost"], info["qos_met"], info["rate_so_far"] = out
         return (
@@ -209,7 +209,7 @@ class EpisodeAverage(Part):
         indices = columns[RATE_SO_FAR], columns[features.STEPS_TO_GO], energy_column
         _write(len(rows), 20, self._network.ues, self.length, indices, self.accounts, rows)
 
-    def shown(self) -> Info:
+    def user_arrays(self) -> Info:
         energy_j = self.accounts["consumed_w"] * (self.length * self._step_s)
         return {"rate_so_far": self.accounts["rate"].copy(), "energy_so_far_j": energy_j}
 

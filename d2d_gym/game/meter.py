@@ -35,17 +35,17 @@ class Finished(NamedTuple):
 
     Attributes:
         place, number: the environment index, and the number of the drop.
-        moves: the joint actions, shape (steps, K * L).
-        paid: the three arrays of `payment`, each summed over the steps. Shape (3, U).
+        joint_actions: the joint actions, shape (steps, K * L).
+        reward_input_sums: the three arrays of `reward_inputs`, each summed over the steps. Shape (3, U).
     """
 
     place: int
     number: int
-    moves: np.ndarray
-    paid: np.ndarray
+    joint_actions: np.ndarray
+    reward_input_sums: np.ndarray
 
 
-def payment(constraints: Constraints, info: Info) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def reward_inputs(constraints: Constraints, info: Info) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return what determines a step's rewards besides the powers: each UE's rate, shortfall and weight."""
     return info["rate"], info["cost"], constraints.weight
 
@@ -64,7 +64,7 @@ class EarlyEndError(InputError):
 
 
 class Meter(Game):
-    """Replaces an environment's game while a loop is scored. Call `load`, and then `deal`.
+    """Replaces an environment's game while a loop is scored. Call `load`, and then `assign_drops`.
 
     A reset ignores its seed and starts the next drop. A drop counts as used after its first step.
 
@@ -93,7 +93,7 @@ class Meter(Game):
         self.finished: list[Finished] = []
         self._ends: set[int] = set()
 
-    def deal(self, numbers: np.ndarray, stride: int) -> None:
+    def assign_drops(self, numbers: np.ndarray, stride: int) -> None:
         """Assign episodes: environment i runs `numbers[i]`, then `numbers[i] + stride`, and so on.
 
         An episode whose number is past the last drop repeats an earlier one, and does not count.
@@ -134,8 +134,8 @@ class Meter(Game):
         info = Game.step(self, joint, advance)
         slot = state.clock % length
         self._joint_actions[slot] = joint.reshape(self.count, -1)
-        self._reward_inputs[0, slot], self._reward_inputs[1, slot], self._reward_inputs[2, slot] = payment(
-            state.constraints, info
+        self._reward_inputs[0, slot], self._reward_inputs[1, slot], self._reward_inputs[2, slot] = (
+            reward_inputs(state.constraints, info)
         )
         if advance and state.clock + 1 in self._ends:
             actions = self._joint_actions[np.arange(state.clock + 1, state.clock + 1 + length) % length]

@@ -141,21 +141,21 @@ class NewRadio(LinkModel):
             links[~mask] = self.links[~mask]
         return self.copy_with(links=links)
 
-    def repay(self, before: State, move: StepResult, info: Info, settings: RewardSettings) -> Self:
+    def apply_to_step(self, before: State, result: StepResult, info: Info, settings: RewardSettings) -> Self:
         parts: Any = before.parts
         inputs = new_tuple(StepInputs, (
             before.episodes.keys, before.episodes.began, before.clock, before.channel.known,
             parts[-1].values if self._has_back_off else _NO_BACK_OFF,
             *(parts[1].queued_bits() if self._has_queues else _NO_QUEUES),
         ))  # fmt: skip
-        per_ue = move.rate.shape
+        per_ue = result.rate.shape
         by_channel = (*per_ue, len(self._network.links))
         out = new_tuple(
             Tries, (empty(per_ue), empty(per_ue, _INT), empty(by_channel, _INT), empty(by_channel, _INT))
         )
         after = blank_like(self.links)
         harq.send_blocks(
-            len(after), self._work, self._network, self.layer, inputs, settings, before.constraints, move,
+            len(after), self._work, self._network, self.layer, inputs, settings, before.constraints, result,
             self.links, after, out,
         )  # fmt: skip
         info["bler"], info["first_tries"], info["mcs"], info["tries"] = out
@@ -170,7 +170,7 @@ class NewRadio(LinkModel):
     def _per_link(self) -> np.ndarray:
         return self.links.reshape(-1, *self._network.links.shape)
 
-    def shown(self) -> Info:
+    def user_arrays(self) -> Info:
         links = self._per_link()
         is_pending = links["tries"] > 0
         return {

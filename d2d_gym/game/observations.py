@@ -289,7 +289,7 @@ class Custom(Observation):
         if self._last is None or self._last[0] is not state:
             interference_w = interference_at_receivers(state.last_gains, state.powers_w)
             arrays = [state.channel.known, interference_w, state.powers_w, state.rate]
-            of_parts = each_array(read_only, state.shown())
+            of_parts = each_array(read_only, state.user_arrays())
             result = self.function(Known(self._config, *map(read_only, [*arrays, state.steps]), **of_parts))
             self._last = state, self._checked(result, state.rate.shape)
         return self._last[1][:, : self._agents].copy()

@@ -11,7 +11,7 @@ from d2d_gym.game.state import State, each_array
 from d2d_gym.game.step import Info, StepResult
 from d2d_gym.radio.arrays import read_only
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.measurement import consumed_powers, sent_powers
+from d2d_gym.radio.measurement import consumed_powers, transmit_powers
 from d2d_gym.radio.network import Network
 
 
@@ -61,7 +61,7 @@ def consumed_in(config: CellConfig, network: Network, weight: np.ndarray, info: 
     """Return the power that each UE consumed in a step, shape (B, U). An absent UE consumes none."""
     if "energy_j" in info:  # a queue or a battery has already computed the energy
         return info["energy_j"] / config.step_duration_s
-    return consumed_powers(network, sent_powers(network, info["powers"])) * (weight > 0)
+    return consumed_powers(network, transmit_powers(network, info["powers"])) * (weight > 0)
 
 
 def outcome_of(
@@ -73,14 +73,14 @@ def outcome_of(
     info: Info,
 ) -> Outcome:
     arrays = {name: read_only(array) for name, array in info.items()}
-    part_arrays = each_array(read_only, before.shown())
+    part_arrays = each_array(read_only, before.user_arrays())
     return Outcome(
         config,
         settings.scale,
         settings.penalty,
         gains=read_only(before.channel.gains),
         powers=arrays["powers"],
-        sent_w=read_only(sent_powers(network, info["powers"])),
+        sent_w=read_only(transmit_powers(network, info["powers"])),
         rate=arrays["rate"],
         ee=arrays["ee"],
         qos_met=arrays["qos_met"],

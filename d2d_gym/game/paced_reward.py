@@ -35,12 +35,12 @@ def _estimated_rate(network: Network, sinr: np.ndarray, is_nr: bool) -> np.ndarr
 
 
 def _harm(
-    network: Network, gains: np.ndarray, move: StepResult, worth: np.ndarray, is_nr: bool
+    network: Network, gains: np.ndarray, result: StepResult, worth: np.ndarray, is_nr: bool
 ) -> np.ndarray:
     """Return the rate that each UE's interference costs the others, weighted by `worth`. Shape (B, U)."""
-    caused_w = move.powers_w[..., None] * gains * (1 - np.eye(gains.shape[-1]))
-    received_w = move.interference_noise_w[:, :, None]
-    sinr = move.sinr[:, :, None]
+    caused_w = result.powers_w[..., None] * gains * (1 - np.eye(gains.shape[-1]))
+    received_w = result.interference_noise_w[:, :, None]
+    sinr = result.sinr[:, :, None]
     relieved = sinr * received_w / np.maximum(received_w - caused_w, network.noise_w)
     lost = _estimated_rate(network, relieved, is_nr) - _estimated_rate(network, sinr, is_nr)
     return network.by_ue((lost * worth[:, network.links["owner"]][:, :, None]).sum(axis=-1)).sum(axis=-1)
@@ -51,7 +51,7 @@ def paced_rewards(
     network: Network,
     settings: RewardSettings,
     before: State,
-    move: StepResult,
+    result: StepResult,
     info: Info,
 ) -> np.ndarray:
     """Return each UE's rate minus the costs of its energy and its harm, converted to rate. Shape (B, U)."""
@@ -74,8 +74,8 @@ def paced_rewards(
 
     rate = info["rate"]
     if is_nr:
-        estimate = network.by_ue(_estimated_rate(network, move.sinr, is_nr)).sum(axis=-1)
+        estimate = network.by_ue(_estimated_rate(network, result.sinr, is_nr)).sum(axis=-1)
         rate = _DELIVERED_WEIGHT * rate + (1 - _DELIVERED_WEIGHT) * estimate
     cost = for_utility * ratio_or(mean_rate, mean_w, 0.0) * consumed_w * counts_energy(settings.objective)
-    cost += _harm(network, before.channel.gains, move, _HARM_WEIGHT * for_utility + for_qos, is_nr)
+    cost += _harm(network, before.channel.gains, result, _HARM_WEIGHT * for_utility + for_qos, is_nr)
     return _LINEAR_RANGE * np.arcsinh((rate - ratio_or(cost, for_utility + for_qos, 0.0)) / _LINEAR_RANGE)

@@ -64,7 +64,7 @@ def _decisions_of(scenario: Scenario) -> Decisions | None:
 
 def _check_utility(scenario: Scenario, parts: list[Part], dynamics: list[DynamicsPart]) -> None:
     rules = scenario.rules
-    for part in (part for part in parts if part.pays):
+    for part in (part for part in parts if part.sets_rewards):
         raise InputError(
             f"The objective {rules.objective_name} is computed for each step, but with {part.setting}="
             f'"{getattr(rules, part.setting)}" the reward depends on several steps. Set {part.setting}='

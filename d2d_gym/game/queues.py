@@ -11,7 +11,7 @@ import numpy as np
 
 from d2d_gym.game.objectives import RewardSettings, utility
 from d2d_gym.radio.draws import ARRIVALS, child, uniform_at
-from d2d_gym.radio.physics import consumed_power, sent_power
+from d2d_gym.radio.physics import consumed_power, transmit_power
 from d2d_gym.support.jit import inline, no_alloc, over_batch, record, unsigned
 
 # A UE's packet flow. `per_step` is the mean number of arrivals per step. None arrive after `closing_step`.
@@ -189,7 +189,7 @@ def serve(
             queue = after[b, u]
             ue = ues[u]
             weight = weights[b, u]
-            sent_w = sent_power(powers_w[b], ue)
+            sent_w = transmit_power(powers_w[b], ue)
             energy_j = model.step_s * (consumed_power(sent_w, ue) if sent_w > 0.0 else flow.sleep_power_w)
             energy_j = energy_j if weight > 0.0 else 0.0
             could_send_bits = rate[b, u] * model.step_s * model.bandwidth_hz

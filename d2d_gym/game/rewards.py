@@ -14,7 +14,12 @@ from d2d_gym.game.state import State
 from d2d_gym.game.step import Info, StepResult, compute_step
 from d2d_gym.radio.arrays import real_array
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.radio.measurement import consumed_powers, excess_by_ue, interference_at_receivers, sent_powers
+from d2d_gym.radio.measurement import (
+    consumed_powers,
+    excess_by_ue,
+    interference_at_receivers,
+    transmit_powers,
+)
 from d2d_gym.radio.network import Network, Ue
 from d2d_gym.radio.physics import (
     capped_sinr,
@@ -22,8 +27,8 @@ from d2d_gym.radio.physics import (
     energy_efficiency,
     qos_shortfall,
     rate,
-    sent_power,
     threshold_excess,
+    transmit_power,
 )
 from d2d_gym.support.errors import InputError, reference_to
 from d2d_gym.support.jit import inline, kernel, no_alloc, over_batch, unsigned
@@ -37,13 +42,13 @@ class Reward:
         self._network = network
         self._settings = settings
 
-    def compute(self, before: State, move: StepResult, info: Info) -> np.ndarray:
+    def compute(self, before: State, result: StepResult, info: Info) -> np.ndarray:
         """Return the rewards (B, U) for one step from the state `before`."""
         return info["rewards"]
 
 
 class _Rate(Reward):
-    def compute(self, before: State, move: StepResult, info: Info) -> np.ndarray:
+    def compute(self, before: State, result: StepResult, info: Info) -> np.ndarray:
         if "rate_so_far" in info:  # average="episode" has already rewarded the rate.
             return info["rewards"]
         return np.where(
@@ -69,48 +74,50 @@ def _share_evenly(start: int, stop: int, rewards: np.ndarray, out: np.ndarray) -
 
 
 class _Team(Reward):
-    def compute(self, before: State, move: StepResult, info: Info) -> np.ndarray:
-        out = np.empty(move.ee.shape)
+    def compute(self, before: State, result: StepResult, info: Info) -> np.ndarray:
+        out = np.empty(result.ee.shape)
         _share_evenly(len(out), 1, info["rewards"], out)
         return out
 
 
 @inline
 def _relieve(
-    network: Network, gains: np.ndarray, move: StepResult, b: int, ue: Ue, relief: np.ndarray
+    network: Network, gains: np.ndarray, result: StepResult, b: int, ue: Ue, relief: np.ndarray
 ) -> None:
     """Fill `relief` (U,) with the rate that each UE in drop `b` would gain if `ue` were silent."""
     for v in range(len(relief)):
         relief[v] = 0.0
     t = unsigned(ue.link)
-    powers_w = move.powers_w[b]
+    powers_w = result.powers_w[b]
     for k in range(ue.first_channel, ue.end_channel):
         for r in range(powers_w.shape[1] if powers_w[k, t] > 0.0 else 0):
             if r != ue.link:
-                remaining_w = move.interference_noise_w[b, k, r] - powers_w[k, t] * gains[b, k, t, r]
+                remaining_w = result.interference_noise_w[b, k, r] - powers_w[k, t] * gains[b, k, t, r]
                 without = rate(
                     capped_sinr(powers_w[k, r], gains[b, k, r, r], max(remaining_w, network.noise_w), ue)
                 )
-                relief[network.links[k, r].owner] += without - move.link_rate[b, k, r]
+                relief[network.links[k, r].owner] += without - result.link_rate[b, k, r]
 
 
 @kernel
-def rate_relief(network: Network, gains: np.ndarray, move: StepResult, first: int, end: int) -> np.ndarray:
+def rate_relief(network: Network, gains: np.ndarray, result: StepResult, first: int, end: int) -> np.ndarray:
     """Return the rate that each UE gains if one of the A UEs `first` to `end` is silent. Shape (B, A, U)."""
     relief = np.empty((len(gains), end - first, len(network.ues)))
     for b in range(len(gains)):
         for u in range(first, end):
-            _relieve(network, gains, move, b, network.ues[u], relief[b, u - first])
+            _relieve(network, gains, result, b, network.ues[u], relief[b, u - first])
     return relief
 
 
 @inline
-def _interference_without(gains: np.ndarray, move: StepResult, b: int, silent: Ue, cellular: Ue) -> float:
+def _interference_without(gains: np.ndarray, result: StepResult, b: int, silent: Ue, cellular: Ue) -> float:
     """Return the interference plus noise at a cellular UE's receiver, if one UE of drop `b` were silent."""
     k = cellular.first_channel
     interferes = silent.link != cellular.link and silent.first_channel <= k < silent.end_channel
-    caused_w = move.powers_w[b, k, silent.link] * gains[k, silent.link, cellular.link] if interferes else 0.0
-    return move.interference_noise_w[b, k, cellular.link] - caused_w
+    caused_w = (
+        result.powers_w[b, k, silent.link] * gains[k, silent.link, cellular.link] if interferes else 0.0
+    )
+    return result.interference_noise_w[b, k, cellular.link] - caused_w
 
 
 @over_batch
@@ -122,7 +129,7 @@ def _charge_harm(
     settings: RewardSettings,
     constraints: Constraints,
     gains: np.ndarray,
-    move: StepResult,
+    result: StepResult,
     out: np.ndarray,
 ) -> None:
     """Fill `out` (B, U) with each UE's reward, minus what the others would gain if that UE were silent."""
@@ -131,57 +138,57 @@ def _charge_harm(
     consumed_w = np.empty(len(network.ues))
     for b in range(start, stop):
         for u, ue in enumerate(ues):
-            consumed_w[u] = consumed_power(sent_power(move.powers_w[b], ue), ue)
+            consumed_w[u] = consumed_power(transmit_power(result.powers_w[b], ue), ue)
         for u, ue in enumerate(ues):
-            _relieve(network, gains, move, b, ue, relief)
+            _relieve(network, gains, result, b, ue, relief)
             harm = 0.0
             for v in range(len(ues)):
-                relieved = move.rate[b, v] + relief[v]
+                relieved = result.rate[b, v] + relief[v]
                 ee = energy_efficiency(relieved, consumed_w[v])
                 shortfall = qos_shortfall(relieved, constraints.min_rate[b, v])
                 if ues[v].threshold_w < np.inf:
-                    interference_w = _interference_without(gains[b], move, b, ue, ues[v]) - network.noise_w
+                    interference_w = _interference_without(gains[b], result, b, ue, ues[v]) - network.noise_w
                     shortfall = max(shortfall, threshold_excess(interference_w, ues[v].threshold_w))
                 harm += (
                     constraints.weight[b, v] * ue_reward(settings, relieved, ee, shortfall)
-                    - move.rewards[b, v]
+                    - result.rewards[b, v]
                 )
-            out[b, u] = move.rewards[b, u] - harm
+            out[b, u] = result.rewards[b, u] - harm
 
 
 class _Harm(Reward):
-    def compute(self, before: State, move: StepResult, info: Info) -> np.ndarray:
+    def compute(self, before: State, result: StepResult, info: Info) -> np.ndarray:
         network = self._network
         gains = before.channel.gains
-        out = np.empty(move.ee.shape)
+        out = np.empty(result.ee.shape)
         if "utility" in info or (before.parts and before.parts[0].setting == "link"):
-            return self._by_replay(before, move, info["rewards"])
-        if not before.parts or not any(part.pays for part in before.parts):
+            return self._by_replay(before, result, info["rewards"])
+        if not before.parts or not any(part.sets_rewards for part in before.parts):
             work = 20 * gains.size // len(out)
-            _charge_harm(len(out), work, network, self._settings, before.constraints, gains, move, out)
+            _charge_harm(len(out), work, network, self._settings, before.constraints, gains, result, out)
             return out
-        consumed_w = np.maximum(consumed_powers(network, sent_powers(network, move.powers_w)), 1e-100)
+        consumed_w = np.maximum(consumed_powers(network, transmit_powers(network, result.powers_w)), 1e-100)
         for u in range(len(network.ues)):  # Only the part that sets the rewards can value a rate.
-            rates = move.rate + rate_relief(network, gains, move, u, u + 1)[:, 0]
-            received_w = move.interference_noise_w
+            rates = result.rate + rate_relief(network, gains, result, u, u + 1)[:, 0]
+            received_w = result.interference_noise_w
             if network.has_thresholds:
-                others_w = move.powers_w * (network.links["owner"] != u)
+                others_w = result.powers_w * (network.links["owner"] != u)
                 received_w = interference_at_receivers(gains, others_w, network.noise_w)
             # A part keeps the default reward for UEs that it does not handle, so compute that too.
             excess = excess_by_ue(network, received_w)
             default_rewards = ue_rewards(
                 self._settings, before.constraints, rates, rates / consumed_w, excess
             )
-            counterfactual = move._replace(
+            counterfactual = result._replace(
                 interference_noise_w=received_w, rate=rates, rewards=default_rewards
             )
             relieved = before.info_if(counterfactual)["rewards"]
             out[:, u] = info["rewards"][:, u] - (relieved - info["rewards"]).sum(axis=1)
         return out
 
-    def _by_replay(self, before: State, move: StepResult, rewards: np.ndarray) -> np.ndarray:
+    def _by_replay(self, before: State, result: StepResult, rewards: np.ndarray) -> np.ndarray:
         """Return the rewards for any objective and link model, by replaying the step without each UE."""
-        joint = encode(self._network, move.powers_w)
+        joint = encode(self._network, result.powers_w)
         out = rewards.copy()
         for u in range(len(self._network.ues)):
             limits_w = before.constraints.max_power_w.copy()
@@ -193,8 +200,8 @@ class _Harm(Reward):
 
 
 class _Paced(Reward):
-    def compute(self, before: State, move: StepResult, info: Info) -> np.ndarray:
-        return paced_rewards(self._config, self._network, self._settings, before, move, info)
+    def compute(self, before: State, result: StepResult, info: Info) -> np.ndarray:
+        return paced_rewards(self._config, self._network, self._settings, before, result, info)
 
 
 class _Custom(Reward):
@@ -204,13 +211,13 @@ class _Custom(Reward):
         super().__init__(*args)
         self._function = function
 
-    def compute(self, before: State, move: StepResult, info: Info) -> np.ndarray:
-        step = outcome_of(self._config, self._network, self._settings, before, move, info)
+    def compute(self, before: State, result: StepResult, info: Info) -> np.ndarray:
+        step = outcome_of(self._config, self._network, self._settings, before, result, info)
         rewards = real_array("The reward", self._function(step))
-        if rewards.shape != move.ee.shape or not np.isfinite(rewards).all():
+        if rewards.shape != result.ee.shape or not np.isfinite(rewards).all():
             raise InputError(
                 f"The reward {reference_to(self._function)} must return finite values of shape "
-                f"{move.ee.shape}, one per drop and UE. It returned shape {rewards.shape}, starting with "
+                f"{result.ee.shape}, one per drop and UE. It returned shape {rewards.shape}, starting with "
                 f"{rewards.ravel()[:8]}."
             )
         return rewards.astype(float, order="C")

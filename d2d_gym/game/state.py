@@ -92,7 +92,7 @@ class Part:
         controller_features: the size of the controller's observation, if the part has a controller.
         has_memory: whether an action can change later steps through the part.
         per_drop: the names of the attributes that hold its state, with the drops on their first axis.
-        pays: whether the part decides the rewards and the QoS, which then depend on earlier steps.
+        sets_rewards: whether the part decides the rewards and the QoS, which then depend on earlier steps.
         is_optional: whether a policy that was made without the part can still run.
         kept_per_episode: the number of values that `totals` stores for each episode.
     """
@@ -105,7 +105,7 @@ class Part:
     controller_features = 0
     has_memory = True
     per_drop: tuple[str, ...] = ()
-    pays = False
+    sets_rewards = False
     is_optional = True
     kept_per_episode = 0
 
@@ -123,16 +123,16 @@ class Part:
         """Return the next step's limits, minimum rates and weights, given those of the earlier parts."""
         return constraints
 
-    def advanced(self, before: "State", move: StepResult, info: Info, advance: bool) -> Self:
+    def advanced(self, before: "State", result: StepResult, info: Info, advance: bool) -> Self:
         """Add the part's results to `info`. Return the updated part, or `self` if `advance` is false.
 
-        A part may overwrite arrays in `info`, some of which `move` shares. Later code must read `info`.
+        A part may overwrite arrays in `info`, some of which `result` shares. Later code must read `info`.
         """
         raise NotImplementedError
 
-    def blank(self, before: "State", move: StepResult, info: Info) -> None:
+    def blank(self, before: "State", result: StepResult, info: Info) -> None:
         """Add arrays with the names and shapes of the part's results to `info`."""
-        self.advanced(before, move, info, False)
+        self.advanced(before, result, info, False)
 
     def write_features(self, rows: np.ndarray, columns: Mapping[Column, int]) -> None:
         """Write the part's features into the observations (B, U, F), at the indices in `columns`."""
@@ -141,7 +141,7 @@ class Part:
         """Return the controller's observations in a new array, shape (B, controller_features)."""
         raise NotImplementedError
 
-    def shown(self) -> Info:
+    def user_arrays(self) -> Info:
         """Return the arrays that are passed to a user's functions, by name."""
         return {}
 
@@ -194,9 +194,9 @@ class State:
         """The number of steps taken so far in each episode, shape (B,)."""
         return self.clock - self.episodes.began
 
-    def shown(self) -> Info:
+    def user_arrays(self) -> Info:
         """Return the parts' arrays that are passed to a user's functions, by name."""
-        return {name: array for part in self.parts for name, array in part.shown().items()}
+        return {name: array for part in self.parts for name, array in part.user_arrays().items()}
 
     def with_channel(self, channel: Channel, parts: tuple[Part, ...]) -> "State":
         last_step = (
@@ -208,10 +208,10 @@ class State:
         )
         return State(self.episodes, self.clock, channel, parts, self.constraints, *last_step, self.joint)
 
-    def info_if(self, move: StepResult) -> Info:
+    def info_if(self, result: StepResult) -> Info:
         """Return the info of a hypothetical step, without advancing the state."""
         # Parts write into the info's arrays, and a hypothetical step shares some arrays with the real one.
-        info = {name: array.copy() for name, array in info_of(move).items()}
+        info = {name: array.copy() for name, array in info_of(result).items()}
         for part in self.parts:
-            part.advanced(self, move, info, False)
+            part.advanced(self, result, info, False)
         return info

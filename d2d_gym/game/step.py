@@ -55,7 +55,7 @@ def _transmit(
 
 
 @inline
-def fill_payments(
+def fill_ue_results(
     start: int,
     stop: int,
     network: Network,
@@ -94,7 +94,7 @@ def _run_step(
 ) -> None:
     _transmit(start, stop, network, constraints, gains, joint, result)
     fill_shannon_rates(start, stop, network, result)
-    fill_payments(start, stop, network, settings, constraints, result)
+    fill_ue_results(start, stop, network, settings, constraints, result)
 
 
 @over_batch
@@ -107,10 +107,12 @@ def _recompute_rewards(
     constraints: Constraints,
     result: StepResult,
 ) -> None:
-    fill_payments(start, stop, network, settings, constraints, result)
+    fill_ue_results(start, stop, network, settings, constraints, result)
 
 
-def pay(network: Network, settings: RewardSettings, constraints: Constraints, result: StepResult) -> None:
+def recompute_ue_results(
+    network: Network, settings: RewardSettings, constraints: Constraints, result: StepResult
+) -> None:
     """Recompute each UE's values in `result`, after another link model has replaced `link_rate`."""
     _recompute_rewards(len(result.rate), 4 * network.links.size, network, settings, constraints, result)
 

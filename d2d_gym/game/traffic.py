@@ -53,7 +53,7 @@ class Packets(Part):
     marker = BACKLOG
     per_drop = ("queues",)
     features = (BACKLOG, TIME_LEFT)
-    pays = True
+    sets_rewards = True
     is_optional = False
 
     queues: np.ndarray
@@ -92,8 +92,8 @@ class Packets(Part):
         )
         return new_tuple(Constraints, (limits_w, constraints.min_rate, constraints.weight))
 
-    def advanced(self, before: State, move: StepResult, info: Info, advance: bool) -> Self:
-        shape = move.rate.shape
+    def advanced(self, before: State, result: StepResult, info: Info, advance: bool) -> Self:
+        shape = result.rate.shape
         after = blank_like(self.queues)
         out = new_tuple(Served, (
             info["rewards"], info["cost"], info["qos_met"], empty(shape), empty(shape), empty(shape),
@@ -101,19 +101,19 @@ class Packets(Part):
         ))  # fmt: skip
         queues.serve(
             shape[0], 50 * shape[1], self._network.ues, self.model, self._settings, before.constraints.weight,
-            move.powers_w, move.rate, self.queues, after, out,
+            result.powers_w, result.rate, self.queues, after, out,
         )  # fmt: skip
         (
             _, _, _, info["arrived_bits"], info["sent_bits"], info["dropped_bits"], info["backlog_bits"],
             info["energy_j"], info["delivered_packets"], info["dropped_packets"],
         ) = out  # fmt: skip
         if self._is_guarded:
-            self._charge_excess(before.constraints.weight, move, info)
+            self._charge_excess(before.constraints.weight, result, info)
         return self.copy_with(queues=after) if advance else self
 
-    def _charge_excess(self, weight: np.ndarray, move: StepResult, info: Info) -> None:
+    def _charge_excess(self, weight: np.ndarray, result: StepResult, info: Info) -> None:
         """Count a step above a UE's interference threshold as a missed QoS, besides any late packets."""
-        excess = excess_by_ue(self._network, move.interference_noise_w) * (weight > 0)
+        excess = excess_by_ue(self._network, result.interference_noise_w) * (weight > 0)
         info["rewards"] -= weight * self._step_penalty * (1 + excess) * (excess > 0)
         info["cost"] += excess
         info["qos_met"] &= excess == 0
@@ -122,7 +122,7 @@ class Packets(Part):
         column = columns[BACKLOG]
         _write_queues(len(rows), 20, column, self.model.bits_per_rate, self.queues, rows)
 
-    def shown(self) -> Info:
+    def user_arrays(self) -> Info:
         return {
             "backlog_bits": self.queues["backlog_bits"].copy(),
             "time_left_s": self.queues["steps_left"] * self.model.step_s,

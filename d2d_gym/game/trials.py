@@ -8,7 +8,7 @@ from d2d_gym.game.link_models import LinkModel
 from d2d_gym.game.objectives import Constraints
 from d2d_gym.game.state import Episodes, State, each_array
 from d2d_gym.game.step import compute_step
-from d2d_gym.game.utility import Utility, paid
+from d2d_gym.game.utility import Utility, utility_rewards
 from d2d_gym.radio.channel import Channel
 
 # The maximum number of gains in one call of the user's functions.
@@ -65,7 +65,7 @@ def _ue_scores(game: Game, state: State, powers: np.ndarray) -> np.ndarray:
     if not any(isinstance(part, Utility) for part in state.parts):
         result = compute_step(game.network, settings, state.constraints, state.channel.gains, powers)
         if state.parts and isinstance(link := state.parts[0], LinkModel):
-            link.repay(state, result, {}, settings)
+            link.apply_to_step(state, result, {}, settings)
         return result.rewards
     result = compute_step(game.network, game.reward_settings, state.constraints, state.channel.gains, powers)
-    return paid(settings, state.constraints.weight, state.info_if(result))
+    return utility_rewards(settings, state.constraints.weight, state.info_if(result))

@@ -12,13 +12,13 @@ from d2d_gym.game.state import Episodes, Part, State
 from d2d_gym.game.step import Info, StepResult
 from d2d_gym.radio.arrays import ratio_or, real_array
 from d2d_gym.radio.network import network_of
-from d2d_gym.support.errors import InputError, call_users, reference_to
+from d2d_gym.support.errors import InputError, call_user_function, reference_to
 
 # The utility of a trial action for which the user's function returns a non-finite value.
 _WORST = -1e30
 
 
-def paid(settings: RewardSettings, weight: np.ndarray, info: Info) -> np.ndarray:
+def utility_rewards(settings: RewardSettings, weight: np.ndarray, info: Info) -> np.ndarray:
     """Return `objectives.ue_reward` times the weights, for the `utility` in a step's info. Shape (B, U)."""
     missed = -settings.penalty * (1 + info["cost"])
     return weight * np.where(info["qos_met"], settings.scale * info["utility"], missed)
@@ -58,18 +58,18 @@ class Utility(Part):
             )
         return np.where(is_finite, utility.astype(float), _WORST * is_used)
 
-    def advanced(self, before: State, move: StepResult, info: Info, advance: bool) -> Self:
+    def advanced(self, before: State, result: StepResult, info: Info, advance: bool) -> Self:
         weight = before.constraints.weight
         if callable(self._objective):
-            outcome = outcome_of(self._config, self._network, self._settings, before, move, info)
+            outcome = outcome_of(self._config, self._network, self._settings, before, result, info)
             with np.errstate(all="ignore"):  # the check below gives a better message than NumPy
-                result = call_users("objective", self._objective, outcome)
-            info["utility"] = self._checked(result, info["qos_met"] & (weight > 0), not advance)
+                returned = call_user_function("objective", self._objective, outcome)
+            info["utility"] = self._checked(returned, info["qos_met"] & (weight > 0), not advance)
         else:
             total_w = consumed_in(self._config, self._network, weight, info).sum(axis=1, keepdims=True)
             info["utility"] = info["rate"] * ratio_or(np.ones(total_w.shape), total_w, 0.0)
-        info["rewards"] = paid(self._settings, weight, info)
+        info["rewards"] = utility_rewards(self._settings, weight, info)
         return self
 
-    def blank(self, before: State, move: StepResult, info: Info) -> None:
+    def blank(self, before: State, result: StepResult, info: Info) -> None:
         info["utility"] = info["rate"]

@@ -90,7 +90,7 @@ class GainsFunction(GainsPolicy):
                 self._actors.append(self._actors[0].clone())
             for env_index in np.flatnonzero(game.steps == 0) if self._resets else ():
                 self._actors[env_index].begin()
-            self.shown = None  # call the function again, even if the gains are unchanged
+            self.solved_gains = None  # call the function again, even if the gains are unchanged
             self._last_call = state.episodes, state.clock
         return super().decide(game)
 

@@ -222,7 +222,7 @@ def recorded(policy: Policy, drops: Drops, on_steps: Callable[[int], None] = lam
     tally = Tally()
     others = Team(policy.scenario, rest) if rest else None
     replay = record(lead.env, lead.loop(), (lead, others), drops, on_steps)
-    tally.add(replay.moves[:100, :, : policy.config.num_channels][..., lead.network.links_of(ues)])
+    tally.add(replay.joint_actions[:100, :, : policy.config.num_channels][..., lead.network.links_of(ues)])
     if policy.rules.action == "continuous":
         lead.add_note(tally.on_off_note)
     return replay
@@ -255,7 +255,7 @@ class _PausedLoop:
         drops = keys, recording, episodes.closed
         meters = [install_meter(base_env, self._policy, self._ues, drops) for base_env in self._env.base_envs]
         for meter in meters:
-            meter.deal(np.arange(meter.count) % len(keys), 0)
+            meter.assign_drops(np.arange(meter.count) % len(keys), 0)
         self._meter = meters[0]
         # The run must not hold this object, or it could never be freed.
         return Coroutine(partial(_run_with_pauses, self._loop, int(keys[0]) % 2**31, self._meter))

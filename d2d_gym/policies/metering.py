@@ -101,23 +101,25 @@ def _collect(base_env: Any) -> tuple[list[Finished], int]:
 
 
 class Replay(Policy):
-    """A policy that repeats recorded joint actions `moves`, shape (drops, steps, K, L).
+    """A policy that repeats recorded joint actions `joint_actions`, shape (drops, steps, K, L).
 
     Attributes:
-        paid: `Finished.paid` for each drop.
+        reward_input_sums: `Finished.reward_input_sums` for each drop.
         decisions_s: the loop's mean time per step, for each call of the loop.
     """
 
-    def __init__(self, scored: Policy, moves: np.ndarray, paid: np.ndarray, times_s: list[float]) -> None:
+    def __init__(
+        self, scored: Policy, joint_actions: np.ndarray, reward_input_sums: np.ndarray, times_s: list[float]
+    ) -> None:
         super().__init__(scored.scenario)
-        self.paid = paid
-        self.moves = moves
+        self.reward_input_sums = reward_input_sums
+        self.joint_actions = joint_actions
         self.decisions_s = times_s
         # A user's reward function may keep state, so the episodes are replayed one at a time.
         self.max_batch = 1 if callable(scored.rules.reward) else self.max_batch
 
     def joint_action(self, game: Game, mask: np.ndarray | None = None) -> np.ndarray:
-        return self.moves[game.state.episodes.drawn, game.steps]
+        return self.joint_actions[game.state.episodes.drawn, game.steps]
 
 
 def check_recording_fits(policy: Policy, drops: Drops) -> None:
@@ -151,14 +153,14 @@ def record(
     check_recording_fits(scored, drops)
     actions = np.empty((drops.count, length, *shape), np.float32)
     times_s = []
-    paid = np.empty((drops.count, 3, scored.config.num_ues))
+    reward_input_sums = np.empty((drops.count, 3, scored.config.num_ues))
     with env.borrowed():
         sizes = dict(env.ask(_start, scored, others, [others], (drops.keys, drops.recording, drops.closed)))
         env_indices = dict(zip(sizes, np.split(np.arange(sum(sizes.values())), len(sizes)), strict=True))
 
         def assign(first: int, width: int) -> int:
             numbers = {name: first + indices % width for name, indices in env_indices.items()}
-            env.ask(lambda base_env: base_env._game.deal(numbers[os.getpid(), id(base_env)], width))
+            env.ask(lambda base_env: base_env._game.assign_drops(numbers[os.getpid(), id(base_env)], width))
             return width
 
         total = sum(sizes.values())
@@ -185,13 +187,16 @@ def record(
                     "run all sub-environments."
                 )
             for each in counted:
-                actions[each.number].flat = each.moves
-                paid[each.number] = each.paid
+                actions[each.number].flat = each.joint_actions
+                reward_input_sums[each.number] = each.reward_input_sums
             done += len(counted)
             times_s.append(elapsed_s / (len(counted) * length))
             on_steps(len(counted) * length)
             if is_probing:
                 is_probing = False
-                if all(np.allclose(actions[e.number].flat, e.moves.flat, 0, SAME_ACTION) for e in episodes):
+                if all(
+                    np.allclose(actions[e.number].flat, e.joint_actions.flat, 0, SAME_ACTION)
+                    for e in episodes
+                ):
                     width = assign(done, total)
-    return Replay(scored, actions, paid, times_s)
+    return Replay(scored, actions, reward_input_sums, times_s)

@@ -245,7 +245,7 @@ class GainsPolicy(Policy):
     supports_any_scenario = False
     warms_up = True
     remembers = False
-    shown: np.ndarray | None = None
+    solved_gains: np.ndarray | None = None
     _solved_for: Any = None
 
     def __init__(self, scenario: Scenario) -> None:
@@ -286,9 +286,9 @@ class GainsPolicy(Policy):
         gains = self.gains_in(state)
         ues = game.present_ues(state) if game.constraints_vary or not game.has_stepwise_rewards else None
         # A game never writes into its gains, so the same array means the same gains.
-        if self.shown is not gains or (ues is not None and not np.array_equal(ues, self._solved_for)):
+        if self.solved_gains is not gains or (ues is not None and not np.array_equal(ues, self._solved_for)):
             powers_w = self.solve(gains) if ues is None else self.solve_for(gains, ues)
             self._joint = self.actions.check(encode(self.network, powers_w), state.powers_w.shape)
-            self.shown = gains
+            self.solved_gains = gains
             self._solved_for = ues
         return self._joint.copy()

@@ -47,7 +47,7 @@ class Channel:
 
     @property
     def points_m(self) -> np.ndarray | None:
-        """`Places.points_m` for the whole batch, or None if the channel has no positions."""
+        """`DevicePositions.points_m` for the whole batch, or None if the channel has no positions."""
         return None
 
     @property

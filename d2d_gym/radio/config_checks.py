@@ -2,7 +2,7 @@
 
 from d2d_gym.radio.custom_loss import check_arguments
 from d2d_gym.radio.hexagons import image_shifts_m
-from d2d_gym.radio.layout import misfit
+from d2d_gym.radio.layout import layout_mismatch
 from d2d_gym.radio.parts import placement_of
 from d2d_gym.radio.path_loss import warn_outside_bands
 from d2d_gym.radio.placement import Config
@@ -54,7 +54,7 @@ def check_channel(config: Config) -> None:
 
 def check_geometry(config: Config) -> None:
     """Check that the numbers of UEs, the distances and the layout are consistent."""
-    if config.layout is not None and (required_settings := misfit(config.layout, config)):
+    if config.layout is not None and (required_settings := layout_mismatch(config.layout, config)):
         cells = f" in {config.num_sites} cells" if config.num_sites > 1 else ""
         raise InputError(
             f"The layout does not have {config.num_d2d} pairs and {config.num_cellular} cellular UEs"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.radio.paths import Paths
-from d2d_gym.support.errors import InputError, call_users, reference_to
+from d2d_gym.support.errors import InputError, call_user_function, reference_to
 
 _ENDS = ("tx_m", "rx_m")
 NewRng = Callable[[], np.random.Generator | None]
@@ -94,7 +94,7 @@ def _by_position(function: Callable[..., Any], new_rng: NewRng, tx_m: np.ndarray
             return losses_db[0]
     call = _with_generator(function, new_rng())
     paths_m = zip(tx_m.reshape(-1, 2), rx_m.reshape(-1, 2), strict=True)
-    per_path_db = [call_users("path loss", call_with_ends, call, *path_m) for path_m in paths_m]
+    per_path_db = [call_user_function("path loss", call_with_ends, call, *path_m) for path_m in paths_m]
     return np.array(per_path_db).reshape(*shape, *np.shape(per_path_db[0]))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from d2d_gym.radio import draws
 from d2d_gym.radio.layout import with_state
 from d2d_gym.radio.motion import Motion
-from d2d_gym.radio.placement import Config, Places, checked_layout
+from d2d_gym.radio.placement import Config, DevicePositions, checked_layout
 from d2d_gym.support.errors import InputError, reference_to
 
 _TRIAL_DROPS = 2
@@ -17,7 +17,7 @@ _TRIAL_DROPS = 2
 _passed: weakref.WeakValueDictionary[tuple[int, int], Any] = weakref.WeakValueDictionary()
 
 
-def _moved(config: Config, keys: np.ndarray, places: Places, step: int) -> Places:
+def _moved(config: Config, keys: np.ndarray, places: DevicePositions, step: int) -> DevicePositions:
     layouts = []
     for index, key in enumerate(keys):
         before = places.layout(config, index)
@@ -36,22 +36,22 @@ def _moved(config: Config, keys: np.ndarray, places: Places, step: int) -> Place
                 "Links are fixed during an episode, so keep layout.devices unchanged."
             )
         layouts.append(with_state(after, before.state) if after.state is None else after)
-    return Places.of(layouts)
+    return DevicePositions.of(layouts)
 
 
 def _paths_m(
-    config: Config, place: Callable[[np.ndarray], Places], order: Iterable[tuple[int, int]]
+    config: Config, place: Callable[[np.ndarray], DevicePositions], order: Iterable[tuple[int, int]]
 ) -> np.ndarray:
     """Return the trial drops' positions at each step, computed in the given `order` of (drop, step)."""
     keys = draws.stream_keys(0, draws.VALIDATION, 0, _TRIAL_DROPS)[:, None]
-    positions: dict[tuple[int, int], Places] = {}
+    positions: dict[tuple[int, int], DevicePositions] = {}
     for drop, step in order:
         key = keys[drop]
         positions[drop, step] = _moved(config, key, positions[drop, step - 1], step) if step else place(key)
     return np.array([positions[each].points_m for each in sorted(positions)])
 
 
-def check_independence(config: Config, place: Callable[[np.ndarray], Places], steps: int) -> None:
+def check_independence(config: Config, place: Callable[[np.ndarray], DevicePositions], steps: int) -> None:
     """Check that drops follow the same trajectories when simulated together as one after the other."""
     if (id(config), steps) in _passed:
         return
@@ -74,5 +74,5 @@ def check_independence(config: Config, place: Callable[[np.ndarray], Places], st
 class CustomMotion(Motion):
     """Wraps a user's `function(layout, rng, config)`, which returns one drop's layout for the next step."""
 
-    def _next(self, step: int) -> Places:
+    def _next(self, step: int) -> DevicePositions:
         return _moved(self._config, self._keys, self.places, step)

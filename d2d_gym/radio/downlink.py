@@ -11,7 +11,7 @@ from d2d_gym.radio.draws import HEADINGS, PLACES, child, uniform, uniform_at
 from d2d_gym.radio.hexagons import hexagon_reach_m, hexagon_scenery, in_hexagon, sites_m
 from d2d_gym.radio.layout import Layout
 from d2d_gym.radio.motion import Motion, directions
-from d2d_gym.radio.placement import Config, Placement, Places, Scenery
+from d2d_gym.radio.placement import Config, DevicePositions, Placement, Scenery
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.jit import inline, kernel, no_alloc, over_batch
 
@@ -53,18 +53,18 @@ def _place(
 
 
 class HexDownlink(Placement):
-    """Places each user uniformly in a random cell, so loads are unequal and a cell may be empty."""
+    """DevicePositions each user uniformly in a random cell, so loads are unequal and a cell may be empty."""
 
     reads = ("num_sites", "cell_radius_m", "min_d2d_distance_m")
     shares_devices = True
 
-    def place(self, config: Config, keys: np.ndarray) -> Places:
+    def place(self, config: Config, keys: np.ndarray) -> DevicePositions:
         shape = len(keys), 2 * config.num_d2d
         points_m = np.empty((*shape, 2))
         devices = np.empty(shape, np.int64)
         cell = sites_m(config), config.min_d2d_distance_m or 0.0, config.cell_radius_m
         _place(len(keys), 40 * shape[1], keys, *cell, points_m, devices)
-        return Places(points_m, devices)
+        return DevicePositions(points_m, devices)
 
     def check(self, config: Config) -> None:
         if config.num_cellular and config.layout is None:
@@ -121,7 +121,7 @@ class ReceiversWalk(Motion):
 
     reads = ("cell_radius_m", "min_d2d_distance_m")
 
-    def __init__(self, config: Config, keys: np.ndarray, places: Places) -> None:
+    def __init__(self, config: Config, keys: np.ndarray, places: DevicePositions) -> None:
         super().__init__(config, keys, places)
         devices = np.arange(2 * config.num_d2d)[None] if places.devices is None else places.devices
         if _most_links_at_a_receiver(devices, config.num_d2d) > 1:
@@ -132,10 +132,10 @@ class ReceiversWalk(Motion):
         heading, share = uniform(keys, HEADINGS, 0, (2, config.num_d2d)).swapaxes(0, 1)
         self._strides_m = config.speed_m_s * config.step_duration_s * share[..., None] * directions(heading)
 
-    def _next(self, step: int) -> Places:
+    def _next(self, step: int) -> DevicePositions:
         config = self._config
         points_m = self.places.points_m.copy()
         self._strides_m = self._strides_m.copy()
         cell = config.num_ues, config.min_d2d_distance_m or 0.0, config.cell_radius_m
         _walk(len(points_m), points_m.shape[1], *cell, points_m, self._strides_m)
-        return Places(points_m, self.places.devices)
+        return DevicePositions(points_m, self.places.devices)

@@ -7,7 +7,7 @@ import numpy as np
 
 from d2d_gym.radio.draws import PLACES, child, uniform_at
 from d2d_gym.radio.layout import Layout
-from d2d_gym.radio.placement import Config, Placement, Places, Scenery
+from d2d_gym.radio.placement import Config, DevicePositions, Placement, Scenery
 from d2d_gym.radio.single_cell import Area, area_of, check_distances, receiver_offset
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.jit import inline, no_alloc, over_batch
@@ -96,7 +96,7 @@ class HexCells(Placement):
 
     reads = ("num_sites", "cell_radius_m", "min_d2d_distance_m", "max_d2d_distance_m")
 
-    def place(self, config: Config, keys: np.ndarray) -> Places:
+    def place(self, config: Config, keys: np.ndarray) -> DevicePositions:
         pairs = config.num_d2d
         ues = config.num_ues
         sites = sites_m(config)
@@ -104,7 +104,7 @@ class HexCells(Placement):
         points_m = np.empty((len(keys), ues + config.gains_shape[1], 2))
         points_m[:, ues + pairs :] = sites if config.num_cellular else 0
         _place(len(keys), 40 * ues, keys, sites[np.concatenate(shares)], pairs, area_of(config), points_m)
-        return Places(points_m)
+        return DevicePositions(points_m)
 
     def check(self, config: Config) -> None:
         check_distances(config)

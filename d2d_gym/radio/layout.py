@@ -133,7 +133,7 @@ def with_state(layout: Layout, state: Any) -> Layout:
     return other
 
 
-def with_own_state(layout: Layout) -> Layout:
+def with_copied_state(layout: Layout) -> Layout:
     """Return the layout with a deep copy of its state, which a user's code may safely modify."""
     if layout.state is not None:
         with suppress(TypeError):  # a generator or an open file cannot be copied
@@ -157,7 +157,7 @@ def sizes_of(layout: Layout) -> dict[str, int]:
     return sizes | ({"num_sites": len(layout.stations_m) or 1} if layout.cellular_m else {})
 
 
-def misfit(layout: Layout, config: Any) -> str | None:
+def layout_mismatch(layout: Layout, config: Any) -> str | None:
     """Return, as text, the settings that `config` needs to match the layout, or None if it matches."""
     sizes = sizes_of(layout)
     if all(getattr(config, name) == size for name, size in sizes.items()):

@@ -113,10 +113,10 @@ def qos_met(network: Network, gains: np.ndarray, powers_w: np.ndarray) -> np.nda
 def _fill_sent(start: int, stop: int, ues: np.ndarray, powers_w: np.ndarray, out_w: np.ndarray) -> None:
     for b in range(start, stop):
         for u in range(len(ues)):
-            out_w[b, u] = physics.sent_power(powers_w[b], ues[u])
+            out_w[b, u] = physics.transmit_power(powers_w[b], ues[u])
 
 
-def sent_powers(network: Network, powers_w: np.ndarray) -> np.ndarray:
+def transmit_powers(network: Network, powers_w: np.ndarray) -> np.ndarray:
     """Return each UE's total power, shape (B, U), for contiguous powers (B, K, L)."""
     sent_w = np.empty((len(powers_w), len(network.ues)))
     _fill_sent(len(sent_w), network.links.size, network.ues, powers_w, sent_w)
@@ -143,7 +143,7 @@ def within_threshold(network: Network, interference_w: np.ndarray) -> np.ndarray
     return physics.keeps_threshold(interference_w, network.links["threshold_w"])
 
 
-def heard_by_ue(network: Network, interference_noise_w: np.ndarray) -> np.ndarray:
+def interference_by_ue(network: Network, interference_noise_w: np.ndarray) -> np.ndarray:
     """Return the interference on each UE's first channel without the noise: (B, K, L) to (B, U)."""
     return interference_noise_w[:, network.ues["first_channel"], network.ues["link"]] - network.noise_w
 
@@ -158,7 +158,7 @@ def excess_by_ue(network: Network, interference_noise_w: np.ndarray) -> np.ndarr
     """Return the fraction of each UE's interference that is above its threshold: (B, K, L) to (B, U)."""
     if not network.has_thresholds:
         return np.zeros((len(interference_noise_w), len(network.ues)))
-    return excess_of(network.ues["threshold_w"], heard_by_ue(network, interference_noise_w))
+    return excess_of(network.ues["threshold_w"], interference_by_ue(network, interference_noise_w))
 
 
 @dataclass(frozen=True)
@@ -204,7 +204,7 @@ def measure(config: CellConfig, gains: Gains, powers: ArrayLike, **form: Unpack[
         sinr=achieved.sinr,
         interference_w=interference_at_receivers(flat, powers_w),
         rate=achieved.rate,
-        consumed_power_w=consumed_powers(network, sent_powers(network, powers_w)),
+        consumed_power_w=consumed_powers(network, transmit_powers(network, powers_w)),
         ee=achieved.ee,
         qos_met=physics.meets_qos(achieved.rate, network.ues["min_rate"]) & is_within,
     )

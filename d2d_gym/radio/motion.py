@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 
 from d2d_gym.radio.draws import HEADINGS, uniform
-from d2d_gym.radio.placement import Config, Places
+from d2d_gym.radio.placement import Config, DevicePositions
 from d2d_gym.radio.single_cell import centres_of, squared_reach
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.jit import assign, inline, new_tuple, no_alloc, over_batch
@@ -23,7 +23,7 @@ class Motion:
     reads: tuple[str, ...] = ()
     sets_doppler = True
 
-    def __init__(self, config: Config, keys: np.ndarray, places: Places) -> None:
+    def __init__(self, config: Config, keys: np.ndarray, places: DevicePositions) -> None:
         self._config = config
         self._keys = keys
         self.places = places
@@ -34,7 +34,7 @@ class Motion:
         after.places = after._next(step)
         return after
 
-    def _next(self, step: int) -> Places:
+    def _next(self, step: int) -> DevicePositions:
         """Return the positions at `step`. It may rebind attributes, but must not modify them in place."""
         raise NotImplementedError
 
@@ -96,7 +96,7 @@ class Walk(Motion):
     reads = ("cell_radius_m", "area")
     sets_doppler = False  # one speed gives one Doppler shift
 
-    def __init__(self, config: Config, keys: np.ndarray, places: Places) -> None:
+    def __init__(self, config: Config, keys: np.ndarray, places: DevicePositions) -> None:
         super().__init__(config, keys, places)
         if places.devices is not None:
             raise InputError(
@@ -125,5 +125,5 @@ class Walk(Motion):
         after.__dict__ = self.__dict__.copy()
         after._strides_m = self._strides_m.copy()
         _walk(len(before_m), before_m.shape[1], *self._cell, before_m, after._strides_m, points_m)
-        after.places = new_tuple(Places, (points_m[-1], None, ()))
+        after.places = new_tuple(DevicePositions, (points_m[-1], None, ()))
         return after, points_m

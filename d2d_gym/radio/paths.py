@@ -9,9 +9,9 @@ import numpy as np
 from d2d_gym.radio.devices import Sharing, make_reciprocal
 from d2d_gym.radio.draws import (
     LINE_OF_SIGHT,
-    OWN_LOSS,
-    OWN_UPLINK_LOSS,
     SHADOWING,
+    USER_LOSS,
+    USER_UPLINK_LOSS,
     fill_complex_normal,
     generator,
     normal,
@@ -155,7 +155,7 @@ class PathDraws:
         direct: the result of `direct_paths` if no device is shared, as it is then the same in all drops.
     """
 
-    custom_loss_purpose = OWN_LOSS
+    custom_loss_purpose = USER_LOSS
 
     def __init__(
         self,
@@ -207,7 +207,7 @@ class PathDraws:
 class UplinkDraws(PathDraws):
     """The draws of `whole`, restricted to the paths that end at a base station."""
 
-    custom_loss_purpose = OWN_UPLINK_LOSS
+    custom_loss_purpose = USER_UPLINK_LOSS
 
     def __init__(self, whole: PathDraws) -> None:
         self.config = whole.config

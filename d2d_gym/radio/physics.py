@@ -120,7 +120,7 @@ def total_rate(sinrs: np.ndarray) -> float:
 
 
 @inline
-def sent_power(powers_w: np.ndarray, ue: Ue) -> float:
+def transmit_power(powers_w: np.ndarray, ue: Ue) -> float:
     total_w = 0.0
     for k in range(ue.first_channel, ue.end_channel):
         total_w += powers_w[unsigned(k), unsigned(ue.link)]
@@ -137,7 +137,7 @@ def ue_outcome(
     for j in range(count):
         k = unsigned(ue.first_channel + j)
         sinrs[j] = capped_sinr(powers_w[k, link], gains[k, link, link], interference_noise_w[k, link], ue)
-    return total_rate(sinrs[:count]), consumed_power(sent_power(powers_w, ue), ue)
+    return total_rate(sinrs[:count]), consumed_power(transmit_power(powers_w, ue), ue)
 
 
 @inline
@@ -159,7 +159,7 @@ def harm_per_w(gains: np.ndarray, prices: np.ndarray, channel: int, link: int) -
 @inline
 def scale_down_to(limit_w: float, ue: Ue, powers_w: np.ndarray) -> None:
     """Scale down, in place, the powers of one UE if it is over `limit_w`."""
-    sent_w = sent_power(powers_w, ue)
+    sent_w = transmit_power(powers_w, ue)
     count = ue.end_channel - ue.first_channel
     if sent_w > limit_w:
         # The margin covers the rounding of a sum, in whatever order the caller takes it.

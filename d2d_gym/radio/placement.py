@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.radio.draws import PLACES, generator
-from d2d_gym.radio.layout import Layout, misfit, with_own_state
-from d2d_gym.support.errors import InputError, brief, call_users, reference_to
+from d2d_gym.radio.layout import Layout, layout_mismatch, with_copied_state
+from d2d_gym.support.errors import InputError, brief, call_user_function, reference_to
 
 # A `CellConfig`, which imports the parts in order to check them.
 Config = Any
 
 
-class Places(NamedTuple):
+class DevicePositions(NamedTuple):
     """The positions of the devices in B drops.
 
     Attributes:
@@ -29,7 +29,7 @@ class Places(NamedTuple):
     layouts: Sequence[Layout] = ()
 
     @classmethod
-    def of(cls, layouts: Sequence[Layout]) -> "Places":
+    def of(cls, layouts: Sequence[Layout]) -> "DevicePositions":
         pairs = len(layouts[0].d2d_tx_m)
         ends = len(layouts[0].points_m)
         origin = ((0.0, 0.0),)
@@ -45,7 +45,7 @@ class Places(NamedTuple):
     def layout(self, config: Config, index: int) -> Layout:
         """Return one drop as a layout."""
         if self.layouts:
-            return with_own_state(self.layouts[index])
+            return with_copied_state(self.layouts[index])
         pairs = config.num_d2d
         ues = config.num_ues
         tx_m, cellular_m, rx_m, stations_m = np.split(self.points_m[index], [pairs, ues, ues + pairs])
@@ -73,7 +73,7 @@ class Placement:
     reads: tuple[str, ...] = ()
     shares_devices = False
 
-    def place(self, config: Config, keys: np.ndarray) -> Places:
+    def place(self, config: Config, keys: np.ndarray) -> DevicePositions:
         """Return one drop for each key. A drop depends on its key alone."""
         raise NotImplementedError
 
@@ -90,11 +90,11 @@ class Placement:
 
 def checked_layout(kind: str, function: Callable[..., Any], config: Config, *args: Any) -> Layout:
     """Call a user's `function(*args, config)`, and check that it returns a layout that matches `config`."""
-    layout = call_users(kind, function, *args, config)
+    layout = call_user_function(kind, function, *args, config)
     name = f"The {kind} {reference_to(function)}"
     if not isinstance(layout, Layout):
         raise InputError(f"{name} returned {brief(layout)}, but it must return a d2d_gym.Layout.")
-    if needed := misfit(layout, config):
+    if needed := layout_mismatch(layout, config):
         raise InputError(
             f"{name} returned a layout whose numbers of devices do not match the scenario. Take the numbers "
             f"from the config argument, or set {needed}."
@@ -107,7 +107,7 @@ class CustomPlacement(Placement):
 
     shares_devices = True
 
-    def place(self, config: Config, keys: np.ndarray) -> Places:
+    def place(self, config: Config, keys: np.ndarray) -> DevicePositions:
         rngs = (generator(key, PLACES, 0) for key in keys)
         layouts = (checked_layout("placement", config.placement, config, rng) for rng in rngs)
-        return Places.of([with_own_state(layout) for layout in layouts])
+        return DevicePositions.of([with_copied_state(layout) for layout in layouts])

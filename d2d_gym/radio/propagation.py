@@ -16,7 +16,7 @@ from d2d_gym.radio.network import Network
 from d2d_gym.radio.parts import motion_of, placement_of, shares_devices
 from d2d_gym.radio.path_loss import mean_gain, shadowing_distance_of
 from d2d_gym.radio.paths import PathDraws, Paths, direct_paths
-from d2d_gym.radio.placement import Places
+from d2d_gym.radio.placement import DevicePositions
 from d2d_gym.support.jit import no_alloc, over_batch, unsigned
 
 _MOST_TRIAL_STEPS = 200
@@ -25,7 +25,7 @@ _SMALL_BATCH_GAINS = 2**13
 
 
 @dataclass(slots=True)
-class Moment:
+class ChannelState:
     """The channel state of B drops at `step`, from which later steps are computed.
 
     Attributes:
@@ -36,15 +36,15 @@ class Moment:
 
     step: int
     gains: np.ndarray
-    places: Places
+    places: DevicePositions
     motion: Motion | None
     paths: Paths
     mean_gain: np.ndarray
     ahead: Ahead | None
     route_m: np.ndarray | None = None
 
-    def places_at(self, step: int) -> Places:
-        return self.places if self.route_m is None else Places(self.route_m[step - self.step])
+    def places_at(self, step: int) -> DevicePositions:
+        return self.places if self.route_m is None else DevicePositions(self.route_m[step - self.step])
 
 
 @over_batch
@@ -102,7 +102,7 @@ class Propagation:
         self._owners = network.links["owner"].copy()
         self._placement = placement_of(config)
         self._motion = motion_of(config)
-        self._fixed = None if config.layout is None else Places.of([config.layout])
+        self._fixed = None if config.layout is None else DevicePositions.of([config.layout])
         self._shifts_m = image_shifts_m(config) if config.wrap_around else np.zeros((1, 2))
         self._per_link = config.fading_per == "link"
         self._senders = config.num_ues if self._fixed else self._placement.num_senders(config)
@@ -118,12 +118,12 @@ class Propagation:
         has_custom_loss = callable(config.path_loss) or callable(config.bs_path_loss)
         self._can_walk_ahead = self._motion is Walk and self._shadowing_m is None and not has_custom_loss
 
-    def _place(self, keys: np.ndarray) -> Places:
+    def _place(self, keys: np.ndarray) -> DevicePositions:
         if self._fixed is None:
             return self._placement.place(self.config, keys)
         points_m, devices, layouts = self._fixed
         devices = None if devices is None else devices.repeat(len(keys), axis=0)
-        return Places(points_m.repeat(len(keys), axis=0), devices, [*layouts] * len(keys))
+        return DevicePositions(points_m.repeat(len(keys), axis=0), devices, [*layouts] * len(keys))
 
     def check_motion(self) -> None:
         """Check that a built-in mobility model can move these devices. This never calls a user's code."""
@@ -133,7 +133,7 @@ class Propagation:
             keys = np.zeros(1, np.uint64)
             self._motion(config, keys, self._place(keys))
 
-    def first(self, keys: np.ndarray) -> Moment:
+    def first(self, keys: np.ndarray) -> ChannelState:
         """Return step 0 of one random drop for each key."""
         config = self.config
         places = self._place(keys)
@@ -146,9 +146,9 @@ class Propagation:
         paths = Paths.between(draws, places.points_m)
         mean = self._mean_gain(paths, is_new=True)
         gains, ahead = self._faded(paths, mean, 0, None, None)
-        return Moment(0, gains, places, motion, paths, mean, ahead)
+        return ChannelState(0, gains, places, motion, paths, mean, ahead)
 
-    def after(self, before: Moment, step: int) -> Moment:
+    def after(self, before: ChannelState, step: int) -> ChannelState:
         """Return the drops at `step`, which is the first step that `before` has no gains for."""
         places = before.places
         motion = before.motion
@@ -168,9 +168,9 @@ class Propagation:
             paths = paths.moved(step, places.points_m, travel_m, self._shadowing_m)
             mean = self._mean_gain(paths, is_new=False)
         gains, ahead = self._faded(paths, mean, step, before.ahead, rho)
-        return Moment(step, gains, places, motion, paths, mean, ahead)
+        return ChannelState(step, gains, places, motion, paths, mean, ahead)
 
-    def _walked_ahead(self, before: Moment, step: int) -> Moment:
+    def _walked_ahead(self, before: ChannelState, step: int) -> ChannelState:
         """Compute all steps whose fading is drawn together, by treating the steps as one larger batch."""
         keys = before.paths.draws.keys
         _, ahead = self._fading.power(keys, step, before.ahead, None, True)
@@ -180,7 +180,7 @@ class Propagation:
         draws = before.paths.draws.repeated(len(gains))
         mean = self._mean_gain(Paths.between(draws, route_m.reshape(-1, *route_m.shape[2:])), is_new=False)
         _scale(len(mean), gains[0, 0].size, self._owners, mean, gains.reshape(1, -1, *gains.shape[2:]))
-        return Moment(step, gains, motion.places, motion, before.paths, mean, ahead, route_m)
+        return ChannelState(step, gains, motion.places, motion, before.paths, mean, ahead, route_m)
 
     def _mean_gain(self, paths: Paths, is_new: bool) -> np.ndarray:
         """Return the gain without fading of each path, shape (B, T, L)."""

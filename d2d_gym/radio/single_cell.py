@@ -7,7 +7,7 @@ import numpy as np
 
 from d2d_gym.radio.draws import PLACES, child, uniform_at
 from d2d_gym.radio.layout import Layout
-from d2d_gym.radio.placement import Config, Placement, Places, Scenery
+from d2d_gym.radio.placement import Config, DevicePositions, Placement, Scenery
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.jit import inline, no_alloc, over_batch
 
@@ -135,11 +135,11 @@ class SingleCell(Placement):
 
     reads = ("cell_radius_m", "area", "min_d2d_distance_m", "max_d2d_distance_m")
 
-    def place(self, config: Config, keys: np.ndarray) -> Places:
+    def place(self, config: Config, keys: np.ndarray) -> DevicePositions:
         ues = config.num_ues
         points_m = np.zeros((len(keys), ues + config.gains_shape[1], 2))
         _place(len(keys), 20 * points_m.shape[1], keys, ues, config.num_d2d, area_of(config), points_m)
-        return Places(points_m)
+        return DevicePositions(points_m)
 
     def check(self, config: Config) -> None:
         check_distances(config)

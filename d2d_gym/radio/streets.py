@@ -11,7 +11,7 @@ from d2d_gym.radio.draws import PLACES, uniform
 from d2d_gym.radio.layout import Layout
 from d2d_gym.radio.motion import Motion
 from d2d_gym.radio.paths import Paths
-from d2d_gym.radio.placement import Config, Placement, Places, Scenery
+from d2d_gym.radio.placement import Config, DevicePositions, Placement, Scenery
 from d2d_gym.support.elementary import from_db, log10
 from d2d_gym.support.errors import InputError
 from d2d_gym.support.jit import inline, kernel, no_alloc, over_batch, subroutine
@@ -75,7 +75,7 @@ def _place(
 
 
 class Streets(Placement):
-    """Places each car uniformly on the six lanes of its heading. The base station is at `station_m`.
+    """DevicePositions each car uniformly on the six lanes of its heading. The base station is at `station_m`.
 
     With `common_lane`, each group of four cars shares one lane index, so its cars seldom share a street.
     """
@@ -89,7 +89,7 @@ class Streets(Placement):
     def num_senders(self, config: Config) -> int:
         return int(max(config.num_d2d, config.num_cellular))
 
-    def place(self, config: Config, keys: np.ndarray) -> Places:
+    def place(self, config: Config, keys: np.ndarray) -> DevicePositions:
         pairs = config.num_d2d
         ues = config.num_ues
         cars = max(self.num_senders(config), 2)
@@ -98,7 +98,7 @@ class Streets(Placement):
         devices = np.empty((len(keys), ues + pairs), np.int64)
         drawn = uniform(keys, PLACES, 0, (cars, 2))
         _place(len(keys), pairs * cars, drawn, pairs, self._common_lane, points_m, devices)
-        return Places(points_m, devices)
+        return DevicePositions(points_m, devices)
 
     def check(self, config: Config) -> None:
         if config.num_sites > 1 and config.layout is None:
@@ -117,13 +117,13 @@ class Drive(Motion):
 
     sets_doppler = False  # one speed gives one Doppler shift
 
-    def __init__(self, config: Config, keys: np.ndarray, places: Places) -> None:
+    def __init__(self, config: Config, keys: np.ndarray, places: DevicePositions) -> None:
         super().__init__(config, keys, places)
         assert places.devices is not None
         self._start = places
         self._strides_m = config.speed_m_s * config.step_duration_s * _HEADINGS[places.devices % 4]
 
-    def _next(self, step: int) -> Places:
+    def _next(self, step: int) -> DevicePositions:
         points_m = self._start.points_m.copy()
         cars_m = points_m[:, : self._strides_m.shape[1]]
         folded_m = _MAP_M - abs((cars_m + step * self._strides_m) % (2 * _MAP_M) - _MAP_M)

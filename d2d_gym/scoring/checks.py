@@ -5,7 +5,7 @@ import numpy as np
 from d2d_gym.game.controls_part import as_drawn
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.game import Game
-from d2d_gym.game.meter import payment
+from d2d_gym.game.meter import reward_inputs
 from d2d_gym.game.scenario import Scenario
 from d2d_gym.game.state import State
 from d2d_gym.game.step import Info
@@ -65,7 +65,9 @@ class Checksums:
                 self._last = gains, gains.view(np.int64).reshape(len(gains), -1).mean(axis=1) / 2**52
             self.gain_sums += self._last[1]
         if self._sums_reward_inputs:
-            for total, values in zip(self.reward_input_sums, payment(before.constraints, info), strict=True):
+            for total, values in zip(
+                self.reward_input_sums, reward_inputs(before.constraints, info), strict=True
+            ):
                 total += values
 
 
@@ -79,7 +81,7 @@ def check_same_gains(first: np.ndarray, other: np.ndarray, scenario: Scenario) -
         )
 
 
-def check_same_payment(loop: np.ndarray, replay: np.ndarray, scenario: Scenario) -> None:
+def check_same_rewards(loop: np.ndarray, replay: np.ndarray, scenario: Scenario) -> None:
     """Check that replaying a loop's actions gives the same reward inputs. Both arrays are (B, 3, U)."""
     if not np.allclose(loop, replay, rtol=_TOLERANCE, atol=_TOLERANCE):
         raise InputError(

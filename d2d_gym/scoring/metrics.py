@@ -9,9 +9,9 @@ from d2d_gym.game.game import Game
 from d2d_gym.game.objectives import ue_rewards
 from d2d_gym.game.state import State
 from d2d_gym.game.step import Info
-from d2d_gym.game.utility import paid
+from d2d_gym.game.utility import utility_rewards
 from d2d_gym.radio.arrays import ratio_or
-from d2d_gym.radio.measurement import consumed_powers, excess_by_ue, sent_powers
+from d2d_gym.radio.measurement import consumed_powers, excess_by_ue, transmit_powers
 from d2d_gym.scoring.keys import KEYS, Kind
 from d2d_gym.scoring.per_ue import UeResults, add_best_sinr
 from d2d_gym.scoring.ue_means import UeMeans, counted_mean
@@ -123,7 +123,7 @@ class Accumulator:
         excess = excess_by_ue(game.network, after.interference_noise_w)
         values = {name: info[name] for name in ("ee", "rate", "qos_met", "rewards")}
         if "utility" in info:
-            values["score"] = paid(self._settings, before.constraints.weight, info)
+            values["score"] = utility_rewards(self._settings, before.constraints.weight, info)
         else:
             values["score"] = ue_rewards(self._settings, before.constraints, info["rate"], info["ee"], excess)
         values["has_qos"] = (before.constraints.min_rate > 0) | self._has_threshold
@@ -150,7 +150,7 @@ class Accumulator:
         present = self._sums.present
         means = self._sums.means()
         means["missed"] = (1 - means["qos_met"]) * (present > 0)
-        means["sent_w"] = ratio_or(sent_powers(network, self._powers_w), present, 0.0)
+        means["sent_w"] = ratio_or(transmit_powers(network, self._powers_w), present, 0.0)
         means["consumed_w"] = consumed_powers(network, means["sent_w"])
         for part, totals in zip(self._game.state.parts, self._part_totals, strict=True):
             means |= totals.per_ue(part, means, present)

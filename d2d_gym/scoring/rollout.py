@@ -26,7 +26,7 @@ from d2d_gym.policies.metering import Replay
 from d2d_gym.policies.policy import GainsPolicy, Policy
 from d2d_gym.radio import draws
 from d2d_gym.radio.config import CellConfig
-from d2d_gym.scoring.checks import Checksums, check_same_payment
+from d2d_gym.scoring.checks import Checksums, check_same_rewards
 from d2d_gym.scoring.intervals import Interval, geometric_mean, mean_interval, share_interval, with_seeds
 from d2d_gym.scoring.keys import Kind, kind_of
 from d2d_gym.scoring.metrics import Accumulator, Measured, Metrics
@@ -156,9 +156,9 @@ def _run_batch(
     decisions_s = []
     for before, info, elapsed_s in _scored_steps(policy, game):
         # A solver runs once per set of gains, so repeated actions do not count as decisions.
-        if not isinstance(policy, GainsPolicy) or solved is not policy.shown:
+        if not isinstance(policy, GainsPolicy) or solved is not policy.solved_gains:
             decisions_s.append(elapsed_s / game.count)
-            solved = getattr(policy, "shown", None)
+            solved = getattr(policy, "solved_gains", None)
         if callbacks:
             history.append(
                 (game.state.last_gains, info, before.constraints.weight, as_drawn(before.channel).gains)
@@ -256,7 +256,9 @@ def run_policy(
             on_step = partial(on_steps, game.count if counts_steps else 0)
             measured, decisions_s = _run_batch(actor, game, accumulator, checksums, watchers, on_step)
             if checksums and isinstance(actor, Replay):
-                check_same_payment(actor.paid[batch], checksums.reward_input_sums.swapaxes(0, 1), scenario)
+                check_same_rewards(
+                    actor.reward_input_sums[batch], checksums.reward_input_sums.swapaxes(0, 1), scenario
+                )
             results.take(measured, batch, drops.count)
             results.decisions_s += decisions_s
             results.gain_sums += [checksums.gain_sums] if checksums else []

@@ -172,7 +172,7 @@ def reference_to(function: Any) -> str:
     return f"{owner.__module__}:{owner.__qualname__}"
 
 
-def call_users(kind: str, function: Callable[..., Any], *args: Any) -> Any:
+def call_user_function(kind: str, function: Callable[..., Any], *args: Any) -> Any:
     """Call a user's function. If it fails, raise an `InputError` with its name and the failing line."""
     try:
         return function(*args)

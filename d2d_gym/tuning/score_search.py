@@ -33,7 +33,7 @@ class ScoreSearch:
     def complete(self, settings: Mapping[str, float]) -> Settings:
         """Return every setting that has an effect, clipped to its range and rounded to three digits."""
         values = {
-            key: np.clip(settings.get(key, bounds.usual), bounds.low, bounds.high)
+            key: np.clip(settings.get(key, bounds.default), bounds.low, bounds.high)
             for key, bounds in self.ranges.items()
         }
         return {key: float(f"{value:.3g}") for key, value in values.items()}

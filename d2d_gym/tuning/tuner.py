@@ -121,7 +121,7 @@ def _searched(name: str, scenario: Scenario, starts: Sequence[Settings], start: 
 
 def _default_settings(rule: Any) -> Settings:
     return {
-        key: bounds.usual for key, bounds in getattr(rule, "ranges", {}).items() if bounds.needs != "link"
+        key: bounds.default for key, bounds in getattr(rule, "ranges", {}).items() if bounds.needs != "link"
     }
 
 

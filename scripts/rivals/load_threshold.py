@@ -51,9 +51,9 @@ class Rule:
         sinr_db = (snr_db - interference_db).max(axis=1)
         usual_db = state[:, -1] + (sinr_db - state[:, -1]) / (STEPS + 1 - steps_left)
 
-        usual_rate = rate_of(usual_db) + 1e-6
-        load = (backlog / usual_rate + self.spare_steps) / np.maximum(steps_left, 1)
-        cost = usual_rate**self.exponent * np.exp(np.interp(np.log(load), np.log(LOADS), self.log_costs))
+        typical_rate = rate_of(usual_db) + 1e-6
+        load = (backlog / typical_rate + self.spare_steps) / np.maximum(steps_left, 1)
+        cost = typical_rate**self.exponent * np.exp(np.interp(np.log(load), np.log(LOADS), self.log_costs))
         carried = np.minimum(rate_of(sinr_db[:, None] + LEVELS_DB), backlog[:, None])
         worth = carried - cost[:, None] * self.level_costs
         actions = np.where(worth.max(axis=1) > 0, 1 + len(LEVELS_DB) * band + worth.argmax(axis=1), 0)

@@ -39,7 +39,7 @@ def by_ee(rate: np.ndarray, sent_w: np.ndarray, config: CellConfig) -> np.ndarra
     return np.where(rate >= needed, rate / consumed_w, -MISS_PRICE * (2 - rate / needed))
 
 
-def menus(gains: np.ndarray, levels_w: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def candidate_powers(gains: np.ndarray, levels_w: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return each transmitter's links (L,) and choices (choices, L): silence, or a level on one link."""
     # The links of one site have the same row of gains.
     _, site = np.unique(gains, axis=0, return_inverse=True)
@@ -69,7 +69,7 @@ class PredictiveSearch:
         self.steps = 0
 
     def start(self, late: np.ndarray, config: CellConfig) -> None:
-        self.menus = menus(late[0], self.levels * config.max_power_d2d_w)
+        self.candidates = candidate_powers(late[0], self.levels * config.max_power_d2d_w)
         self.powers_w = np.zeros(late.shape[:2])
         self.mean = late.copy()
         self.last = late.copy()
@@ -97,8 +97,8 @@ class PredictiveSearch:
         is_pair = np.arange(samples.shape[-1]) < config.num_d2d
         other_rate = is_pair * sum(rates(samples[other], powers_w[[other]], config) for other in others)
         other_w = is_pair * powers_w[others].sum(axis=0)
-        for links, discrete_levels in self.menus:
-            trials_w = np.where(links, discrete_levels, powers_w[channel])
+        for links, choices_w in self.candidates:
+            trials_w = np.where(links, choices_w, powers_w[channel])
             rate = other_rate + rates(samples[channel], trials_w, config)
             scores = self.terms(rate, other_w + trials_w, config).mean(axis=0).sum(axis=-1)
             powers_w[channel] = trials_w[scores.argmax()]

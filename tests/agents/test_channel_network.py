@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from d2d_gym import CellConfig, InputError, evaluate, sample_gains
 from d2d_gym.agents import train, training
-from d2d_gym.agents.learners.other_cells import cell_for
+from d2d_gym.agents.learners.other_cells import config_for_batch
 from d2d_gym.agents.planning import plan
 from d2d_gym.learned.networks.channel_net import ChannelPolicy
 from d2d_gym.learned.networks.torch_episode import TorchEpisodes
@@ -105,7 +105,7 @@ def test_what_it_cannot_learn_is_refused(options, fix):
 
 def test_other_cells_span_the_ranges_of_a_paper_and_come_as_often_as_asked():
     settings = planned()
-    cells = [cell_for(settings, 0.5, number) for number in range(600)]
+    cells = [config_for_batch(settings, 0.5, number) for number in range(600)]
     spans = {
         "max_power_d2d_w": (0.0032, 2),
         "min_rate_d2d": (0.5, 3),
@@ -121,8 +121,10 @@ def test_other_cells_span_the_ranges_of_a_paper_and_come_as_often_as_asked():
 @given(st.integers(0, 10**6))
 def test_other_cells_keep_what_gains_or_values_for_each_ue_fix(number):
     recorded = planned(gains=sample_gains(CellConfig(), 10, 0))
-    assert cell_for(recorded, 1, number).gains_shape == (3, 6, 6)
-    limits_w = np.array(cell_for(planned(num_d2d=2, max_power_d2d_w=[0.1, 0.2]), 1, number).max_power_d2d_w)
+    assert config_for_batch(recorded, 1, number).gains_shape == (3, 6, 6)
+    limits_w = np.array(
+        config_for_batch(planned(num_d2d=2, max_power_d2d_w=[0.1, 0.2]), 1, number).max_power_d2d_w
+    )
     assert limits_w / limits_w[0] == pytest.approx([1, 2])
 
 

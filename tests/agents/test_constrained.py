@@ -54,8 +54,8 @@ def test_the_priced_harm_is_the_welfare_that_a_ue_adds(objective):
     def worth(powers_w):
         rate, ee = paper_model(config, game.state.channel.gains[0], powers_w)
         deficit = 1 - np.minimum(rate / config.min_rates / recipe.qos_margin, 1) ** recipe.qos_steepness
-        ee = ee / constraint.usual_ee
-        return (np.log(ee + 1 / constraint.usual_ee) if objective == "fair" else ee) - np.repeat(
+        ee = ee / constraint.typical_ee
+        return (np.log(ee + 1 / constraint.typical_ee) if objective == "fair" else ee) - np.repeat(
             [2, 5], [5, 3]
         ) * deficit
 

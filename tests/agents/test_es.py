@@ -18,7 +18,9 @@ def test_shifted_weights_earn_what_the_agent_with_those_weights_earns(env):
     learner = training.EsLearner(plan({"algo": "es", "env": env}, None, None, {"parallel_ues": 32}, {}))
     one, other = (learner.new_game(learner.settings.config, 1) for _ in range(2))
     shifts = {role: torch.randn(len(own["skip"]) + 1, 4) / 4 for role, own in learner._actors.items()}
-    found = learner._play(one, {role: own.expand(one.count, -1, -1).numpy() for role, own in shifts.items()})
+    found = learner._run_episodes(
+        one, {role: own.expand(one.count, -1, -1).numpy() for role, own in shifts.items()}
+    )
     for role, actor in learner._actors.items():
         actor["skip"].data += shifts[role][:-1]
         actor["write_bias"].data += shifts[role][-1]

@@ -8,7 +8,7 @@ from helpers import DOWNLINK, HARVEST, IDS, LONG_RUN, TRAFFIC, VEHICLES
 
 from d2d_gym import InputError, register
 from d2d_gym.agents import training
-from d2d_gym.agents.planning import command_for, flags_for_cell, plan
+from d2d_gym.agents.planning import command_for, plan, scenario_flags
 from d2d_gym.learned.loading import build_policy
 from d2d_gym.learned.networks.mlp import Mlp
 
@@ -133,7 +133,7 @@ def test_a_runs_command_plans_the_same_run(options, cli, monkeypatch):
 
 
 def test_the_command_that_scores_a_run_leaves_out_the_reward_of_its_recipe():
-    assert flags_for_cell(planned(scenario=LONG_RUN)) == []
+    assert scenario_flags(planned(scenario=LONG_RUN)) == []
 
 
 @pytest.mark.slow

@@ -21,11 +21,11 @@ def case(seed):
     return network, 10 ** rng.uniform(-5, -2.5, 3), 10 ** rng.uniform(2, 5, 3)
 
 
-def respond(network, menu, floors_w, prices):
+def respond(network, discrete, floors_w, prices):
     powers_w = np.zeros((1, 3))
     for _ in range(5):  # as in the steps of an episode
         costs = Costs(prices[None], np.zeros(1))
-        respond_to_prices(0, 1, network.ues[:1], SUM_EE, menu, floors_w[None], costs, powers_w)
+        respond_to_prices(0, 1, network.ues[:1], SUM_EE, discrete, floors_w[None], costs, powers_w)
     return powers_w[0]
 
 
@@ -52,7 +52,7 @@ def test_the_priced_response_is_as_good_as_scipys(seed):
 
 
 @given(st.integers(0, 10**6))
-def test_the_priced_choice_is_the_best_on_the_menu(seed):
+def test_the_priced_choice_is_the_best_with_discrete_actions(seed):
     network, floors_w, prices = case(seed)
     every_w = np.kron(np.eye(3), 0.2 * 10 ** np.linspace(-4, 0, 9)[:, None])
     rate, worth = rate_and_worth(every_w, floors_w, prices)

@@ -72,7 +72,7 @@ def test_the_ceiling_equals_brute_force(pairs, channels, objective):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("objective", UTILITIES)
-def test_on_a_menu_it_equals_brute_force_and_bounds_the_central_rules(objective):
+def test_with_discrete_actions_it_equals_brute_force_and_bounds_the_central_rules(objective):
     settings = HARD | {"action": "discrete", "num_levels": 3, "range_db": 20, "objective": objective}
     env = gym.make(IDS[0], num_d2d=2, num_cellular=2, **settings).unwrapped
     every, gains = (
@@ -172,7 +172,7 @@ def test_the_central_rules_on_the_sum_rate_of_pairs_alone():
 
 
 @pytest.mark.slow
-def test_the_central_rules_on_a_menu():
+def test_the_central_rules_with_discrete_actions():
     report = evaluate(["greedy", "matching", "optimum-score"], DISCRETE, episodes=30)
     greedy, matching = (
         report.compare(name, "optimum-score", "score").ratio for name in ("greedy", "matching")

@@ -128,8 +128,8 @@ def test_wmmse_on_the_gaussian_interference_channel(links, published):
 
 @pytest.mark.parametrize("env_id", [IDS[0], SOLO])
 def test_a_discrete_action_sends_the_powers_that_it_decodes_to(env_id):
-    menu = {"num_levels": 4, "range_db": 25}
-    env = gym.make(env_id, action="discrete", **menu)
+    discrete = {"num_levels": 4, "range_db": 25}
+    env = gym.make(env_id, action="discrete", **discrete)
     env.reset(seed=0), env.action_space.seed(0)
     for _ in range(20):
         action = env.action_space.sample()
@@ -137,7 +137,7 @@ def test_a_discrete_action_sends_the_powers_that_it_decodes_to(env_id):
         assert np.array_equal(env.step(action)[4]["powers"], sent[:, 0] if env_id == SOLO else sent)
         assert np.array_equal(env.decode_action(env.encode_powers(sent)), sent)
     with pytest.raises(InputError, match='add action="discrete"'):
-        gym.make(env_id, **menu)
+        gym.make(env_id, **discrete)
 
 
 def test_the_nearest_choice_keeps_the_total_power_and_the_loudest_channel():
@@ -195,7 +195,7 @@ def test_discrete_nash_leaves_no_better_choice_or_says_so():
 
 
 @pytest.mark.slow
-def test_every_policy_plays_on_the_menu(tmp_path, untuned):
+def test_every_policy_plays_with_discrete_actions(tmp_path, untuned):
     names = [
         *(name for name in BASELINES if not name.endswith(("linq", "sticky", "opportunistic", "best-user"))),
         LOCAL_PPO,
@@ -219,7 +219,7 @@ def test_train_learns_discrete_actions(tmp_path, few_validations):
 
 @pytest.mark.parametrize("view", VIEWS)
 @pytest.mark.parametrize("fault", [28, -1, 1.5, np.nan, 2**40])
-def test_a_choice_off_the_menu_raises_and_changes_nothing(view, fault):
+def test_a_choice_outside_the_action_set_raises_and_changes_nothing(view, fault):
     driver, untouched = Driver(view, action="discrete"), Driver(view, action="discrete")
     driver.reset(0), untouched.reset(0)
     with pytest.raises(InputError, match="from 0 to 27"):
@@ -314,8 +314,8 @@ for name in pinned.SMALL_TRAJECTORIES:
 SMALL_SCORES = """
 import d2d_gym
 for action in ("continuous", "discrete"):
-    menu = {"num_levels": 2} if action == "discrete" else {}
-    report = d2d_gym.evaluate(["optimum", "se"], episodes=1, num_d2d=1, num_cellular=2, action=action, **menu)
+    discrete = {"num_levels": 2} if action == "discrete" else {}
+    report = d2d_gym.evaluate(["optimum", "se"], episodes=1, num_d2d=1, num_cellular=2, action=action, **discrete)
     print(*(score["sum_ee"] for score in (report.nash, *report.policies.values())))
 for env_id in ("D2DUnderlayTraffic-v1", "D2DUrban-v1", "D2DAdHoc-v1"):
     report = d2d_gym.evaluate("dinkelbach", env_id, episodes=1, num_d2d=2, episode_length=25)

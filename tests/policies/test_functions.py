@@ -106,7 +106,7 @@ def test_a_function_of_agents_gets_each_cell_and_its_level():
         score(per_agent(lambda seen: dict.fromkeys(seen, np.zeros(2))))
 
 
-def test_integer_actions_use_the_menu_of_the_scoring_env():
+def test_integer_actions_use_the_action_set_of_the_scoring_env():
     def act(seen):
         return {agent: 1 + int(row[9:12].argmax()) * 4 + 1 for agent, row in seen.items()}
 

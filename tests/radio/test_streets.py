@@ -75,7 +75,7 @@ def test_shadowing_is_the_same_there_and_back():
     assert found and all(found)
 
 
-def test_the_menu_is_silence_then_three_levels_on_each_band():
+def test_the_action_set_is_silence_then_three_levels_on_each_band():
     env = gym.make(VEHICLES)
     env.reset(seed=0)
     assert env.action_space == gym.spaces.MultiDiscrete([13] * 4)
@@ -84,7 +84,7 @@ def test_the_menu_is_silence_then_three_levels_on_each_band():
     np.testing.assert_allclose(env.step([0, 1, 2, 12])[4]["powers"], expected_w, rtol=1e-6)
 
 
-def test_a_new_menu_replaces_the_ids_own():
+def test_a_new_action_set_replaces_the_ids_own():
     assert gym.make(VEHICLES, num_levels=2).action_space.nvec[0] == 9
     assert gym.make(VEHICLES, levels_db=[-3]).action_space.nvec[0] == 5
     assert gym.make(VEHICLES, action="continuous").action_space.shape == (16,)

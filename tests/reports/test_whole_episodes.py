@@ -42,7 +42,7 @@ class HandLoop:
         nash = d2d_gym.make_policy("nash", env)
         rng = np.random.default_rng([self.seed or 0, len(self.episodes)])
         observation, _ = env.reset()
-        state = env.unwrapped._game.state.shown().get("state")
+        state = env.unwrapped._game.state.user_arrays().get("state")
         steps = []
         for _ in range(env.unwrapped.episode_length):
             terms = {} if state is None else self.dynamics.terms(state.reshape(1, -1, 3), config)

@@ -115,7 +115,7 @@ def test_under_traffic_the_score_is_still_the_return(own):
 @pytest.mark.parametrize(
     "cell",
     [{}, {"action": "discrete"}, {"num_cellular": 0}, {"scenario": TRAFFIC}, {"scenario": VEHICLES}],
-    ids=["plain", "menu", "alone", "traffic", "vehicles"],
+    ids=["plain", "discrete", "alone", "traffic", "vehicles"],
 )
 @pytest.mark.usefixtures("untuned")
 def test_no_policy_passes_a_present_limit(cell):
@@ -139,7 +139,7 @@ def test_no_policy_passes_a_present_limit(cell):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cell", [{}, {"action": "discrete", "num_levels": 3}], ids=["plain", "menu"])
+@pytest.mark.parametrize("cell", [{}, {"action": "discrete", "num_levels": 3}], ids=["plain", "discrete"])
 def test_a_cell_with_absent_ues_scores_as_the_cell_without_them(cell):
     gains, kept = sample_gains(d2d_gym.CellConfig(cell_radius_m=100), 12, 0), [0, 1, 2, 5]
     names = ["nash", "dinkelbach", "se", "max-power", "wmmse", "greedy", NEIGHBOURS_PPO, "learned-local"]
@@ -201,7 +201,7 @@ def test_constant_terms_score_as_those_settings_of_the_cell(name):
     )
 
 
-def test_on_a_menu_the_equilibrium_can_send_its_present_limit():
+def test_with_discrete_actions_the_equilibrium_can_send_its_present_limit():
     own = Constant(max_power_w=0.008, min_rate=1e3)  # a little above a level, and far below the next
     metrics = {"least_w": lambda episode: sent_w(episode.info["powers"]).min()}
     report = evaluate(["nash", "dinkelbach"], action="discrete", dynamics=own, episodes=3, metrics=metrics)

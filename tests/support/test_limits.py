@@ -43,7 +43,9 @@ ENDLESS = {
         updates="simultaneous",
         max_rounds=cell.num_d2d**2,
     ),
-    "menu": lambda cell: evaluate("optimum", config=cell, action="discrete", episodes=1, episode_length=1),
+    "discrete": lambda cell: evaluate(
+        "optimum", config=cell, action="discrete", episodes=1, episode_length=1
+    ),
 }
 
 

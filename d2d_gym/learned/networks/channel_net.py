@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from d2d_gym.game.actions import QUIETEST, SILENT
+from d2d_gym.game.actions import LOWEST_POWER, SILENT
 from d2d_gym.game.game import Game
 from d2d_gym.game.rules import GameSettings
 from d2d_gym.game.scenario import Scenario
@@ -80,7 +80,7 @@ class Options(NamedTuple):
     def actions(self, option: np.ndarray, powers: np.ndarray) -> np.ndarray:
         """Return actions (..., C, M), shaped as `powers`, for the `option` (..., M) of each UE."""
         numbers = 1 + np.arange(powers.shape[-2])[:, None] * self.one_channel
-        lowest = QUIETEST if any(self) else SILENT
+        lowest = LOWEST_POWER if any(self) else SILENT
         return np.where(option[..., None, :] == numbers, powers.clip(lowest, 1), SILENT)
 
     def likeliest(self, outputs: np.ndarray, batch: Batch) -> np.ndarray:
