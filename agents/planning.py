@@ -33,7 +33,7 @@ def _resumed_gains(stored: Mapping[str, Any], settings: Mapping[str, Any]) -> di
     if "gains" not in given and not (stored["gains"] and Path(stored["gains"]).exists()):
         raise InputError(
             f"The run was trained on gains from {stored['gains'] or 'an array'}, which are not stored with "
-            "the run. Pass the same gains again with gains (--gains)."
+            "the run. Pass the same gains again as gains= (--gains)."
         )
     keywords = {key: stored[key] for key in ("gains", *DATASET_KEYS)} | given
     if not isinstance(keywords["gains"], str | os.PathLike):

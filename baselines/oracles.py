@@ -78,7 +78,7 @@ class Nash(GainsPolicy):
     def review(self) -> None:
         if self._unconverged:
             share = f"{self._unconverged:,} of {self._drops:,}"
-            self.add_note(f"{share} solves did not converge, and play their last round")
+            self.add_note(f"{share} solves did not converge, and use the powers of their last round")
 
 
 class Wmmse(GainsPolicy):

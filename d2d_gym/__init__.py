@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from d2d_gym.reports.sweeping import sweep as sweep
     from d2d_gym.scoring.user_metrics import less_is_better as less_is_better
 
-__version__ = "0.5.0.dev0"
+__version__ = "0.5.0"
 
 # Each name's module is loaded on first use, so that the import and `--help` do not wait for Numba.
 _HOMES = {

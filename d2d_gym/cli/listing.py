@@ -31,7 +31,7 @@ def list_names(
     if env is None:
         envs = [[name, scenario.summary] for name, scenario in SCENARIOS.items()]
         envs += [[SOLO, "one UE learns while the others follow fixed policies"]]
-        print(plain([["environment", "cell"], *envs], left=2), end="\n\n")
+        print(plain([["environment", "scenario"], *envs], left=2), end="\n\n")
     else:
         setup = scoring_setup(env, [], {})
         rivals = [rival_of(level, setup) for level in LEVELS]
@@ -47,6 +47,6 @@ def list_names(
         [name, POLICIES[name].knows, POLICIES[name].summary + " (to beat)" * (name in rivals)]
         for name in names
     ]
-    print(plain([["policy", "observes", "does"], *rows], left=3), _LEGEND, sep="\n\n")
+    print(plain([["policy", "observes", "description"], *rows], left=3), _LEGEND, sep="\n\n")
     if env is None:
         print("\nRun `d2d-gym list --env ID` to see an environment's policies and its baselines to beat.")

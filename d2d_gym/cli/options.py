@@ -37,7 +37,7 @@ Steps = Annotated[
         "counts as 8 UE steps.",
     ),
 ]
-ScoringSeed = Annotated[int, Option(help="The random seed of the evaluation drops.")]
+ScoringSeed = Annotated[int, Option(help="The random seed of the scoring drops.")]
 Gains = Annotated[
     Path | None,
     Option(metavar="FILE", help="Use your own channel gains, from a .npy, .npz, .mat, HDF5 or CSV file."),

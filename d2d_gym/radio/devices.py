@@ -79,7 +79,7 @@ def without_sharing(owners: np.ndarray) -> Sharing:
 
 
 def sharing_of(owners: np.ndarray, devices: np.ndarray, senders: int) -> Sharing:
-    """Return the `Sharing` for `DevicePositions.devices` and `owners` (K, L), with up to `senders` transmitters."""
+    """Return the `Sharing` for the `devices` and `owners` (K, L), with up to `senders` transmitters."""
     count = len(devices)
     (channels, links) = owners.shape
     ues = int(owners.max()) + 1

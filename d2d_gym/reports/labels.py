@@ -50,7 +50,7 @@ _LABELS = {
     "link": "link model",
     "block_symbols": "block length (symbols)",
     "block_error": "block error probability",
-    "harq_tries": "most HARQ tries of a block",
+    "harq_tries": "maximum HARQ transmissions",
     "target_bler": "target BLER",
     "olla_step_db": "OLLA step (dB)",
     "learning_rate": "learning rate",

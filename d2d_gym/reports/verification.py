@@ -78,7 +78,7 @@ def _why_not_equivalent(stored: np.ndarray, replayed: np.ndarray) -> str:
     if gap > stdtrit(degrees, 1 - _SIGNIFICANCE / 2) * error:
         return f"differs by more than chance: {scores}"
     if gap + stdtrit(degrees, _CONFIDENCE) * error > _MARGIN * abs(stored).mean():
-        return f"has too few episodes to show agreement within {_MARGIN:.0%}: {scores}"
+        return f"is undecided, as there are too few episodes to show agreement within {_MARGIN:.0%}: {scores}"
     return ""
 
 

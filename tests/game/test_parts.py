@@ -314,8 +314,8 @@ for name in pinned.SMALL_TRAJECTORIES:
 SMALL_SCORES = """
 import d2d_gym
 for action in ("continuous", "discrete"):
-    discrete = {"num_levels": 2} if action == "discrete" else {}
-    report = d2d_gym.evaluate(["optimum", "se"], episodes=1, num_d2d=1, num_cellular=2, action=action, **discrete)
+    cell = {"num_d2d": 1, "num_cellular": 2} | ({"num_levels": 2} if action == "discrete" else {})
+    report = d2d_gym.evaluate(["optimum", "se"], episodes=1, action=action, **cell)
     print(*(score["sum_ee"] for score in (report.nash, *report.policies.values())))
 for env_id in ("D2DUnderlayTraffic-v1", "D2DUrban-v1", "D2DAdHoc-v1"):
     report = d2d_gym.evaluate("dinkelbach", env_id, episodes=1, num_d2d=2, episode_length=25)
