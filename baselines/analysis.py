@@ -10,7 +10,7 @@ from d2d_gym.baselines.solvers.nash import solve_nash
 from d2d_gym.baselines.solvers.optimum import solve_optimum
 from d2d_gym.radio import draws
 from d2d_gym.radio.arrays import real_array
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.config import CellConfig, check_config
 from d2d_gym.radio.gain_source import VERIFIED, Form, Gains, flat_gains, takes_form
 from d2d_gym.radio.measurement import measure, within_threshold
 from d2d_gym.radio.network import Network, network_of
@@ -81,6 +81,7 @@ class PriceOfAnarchy:
 
 
 def _with_cellular(config: CellConfig) -> Network:
+    check_config(config)
     if not config.num_cellular:
         raise InputError("This analysis needs a cellular UE, but num_cellular is 0. Set it to 1 or more.")
     return network_of(config)
@@ -114,6 +115,7 @@ def tradeoff_curve(
         >>> round(curve.max_rate, 2)
         5.03
     """
+    check_config(config)
     wanted = np.arange(36) / 5 if rates is None else real_array("rates", rates).ravel().astype(float)
     if not (wanted >= 0).all():
         raise InputError(f"rates contains {wanted.min()}. Use rates of 0 or more.")

@@ -353,7 +353,7 @@ def checks_share(rounds: int) -> None:
         (evaluation, "check_same_gains"),
         (rollout, "check_same_rewards"),
         (checks.Checksums, "add"),
-        (meter, "payment"),
+        (meter, "reward_inputs"),
     ]
     spent_s: dict[str, float] = {}
     with ExitStack() as stack:

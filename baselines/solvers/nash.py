@@ -11,7 +11,7 @@ from d2d_gym.baselines.solvers.algorithm1 import ITERATION, L_MAX
 from d2d_gym.baselines.solvers.responses import ResponseMethod, fill_floors, respond
 from d2d_gym.baselines.solvers.water_filling import Filling
 from d2d_gym.radio.arrays import with_batch
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.config import CellConfig, check_config
 from d2d_gym.radio.gain_source import Form, Gains, flat_drops, takes_form
 from d2d_gym.radio.network import Network, Ue, network_of
 from d2d_gym.radio.physics import keep_within_limits
@@ -294,6 +294,7 @@ def solve_nash(
         >>> nash.powers.shape, bool(nash.converged.all())
         ((10, 3, 6), True)
     """
+    check_config(config)
     as_printed = check_choice("method", method, ("exact", "algorithm1")) == "algorithm1"
     response = responses.response_for(objective, as_printed)
     sequential = check_choice("updates", updates, ("sequential", "simultaneous")) == "sequential"

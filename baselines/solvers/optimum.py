@@ -8,7 +8,7 @@ import numpy as np
 from d2d_gym.baselines.solvers.local_search import search
 from d2d_gym.baselines.solvers.welfare import WELFARES
 from d2d_gym.radio.arrays import with_batch
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.config import CellConfig, check_config
 from d2d_gym.radio.gain_source import Form, Gains, flat_gains, takes_form
 from d2d_gym.radio.measurement import qos_met
 from d2d_gym.radio.network import network_of
@@ -76,6 +76,7 @@ def solve_optimum(
         >>> d2d_gym.baselines.solve_optimum(config, d2d_gym.sample_gains(config, 2)).powers.shape
         (2, 3, 6)
     """
+    check_config(config)
     objective_code = WELFARES[check_choice("objective", objective, WELFARES)]
     if config.fixed_cellular and certify:
         raise InputError(

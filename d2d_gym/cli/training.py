@@ -47,7 +47,8 @@ def _dataset_in_words(dataset: "GainDataset", config: "CellConfig") -> str:
     split = f"Training on the first {trained:,} drops, and validating on the last {held_out:,}."
     if not held_out:
         split = "No drop is held out, so the validation curves use the training drops."
-    return f"{gains_in_words(dataset.recording.name, dataset.recording.summary(config))}\n{split}"
+    read = gains_in_words(dataset.recording.name, dataset.recording.summary(config), config.to_dict())
+    return f"{read}\n{split}"
 
 
 def _aim_in_words(settings: "RunSettings") -> str:

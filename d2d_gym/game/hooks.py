@@ -121,7 +121,7 @@ def check_hook(setting: str, value: Any, base: type[H], required: str, usage: st
             f"{setting} is {brief(value)}; pass an instance of a subclass of d2d_gym.{base.__name__}."
         )
     if not overrides(value, base, required):
-        raise InputError(f"The {setting} {reference_to(value)} has no method {required}{usage}.")
+        raise InputError(f"{reference_to(value)}, given as {setting}, has no method {required}{usage}.")
     return value
 
 

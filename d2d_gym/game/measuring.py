@@ -11,7 +11,7 @@ from d2d_gym.game.parts import link_model_of
 from d2d_gym.game.scenario import Scenario, rules_of
 from d2d_gym.radio import measurement
 from d2d_gym.radio.arrays import ratio_or, with_batch
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.config import CellConfig, check_config
 from d2d_gym.radio.gain_source import VERIFIED, Form, Gains, flat_drops, takes_form
 from d2d_gym.radio.measurement import Measurement, excess_by_ue
 from d2d_gym.radio.network import network_of
@@ -54,7 +54,8 @@ def measure(config: CellConfig, gains: Gains, powers: ArrayLike, **form: Unpack[
         >>> d2d_gym.measure(config, d2d_gym.sample_gains(config, 100), np.full((3, 6), 0.01)).ee.shape
         (100, 8)
     """
-    if not isinstance(config, CellConfig) or rules_of(config).link == "shannon":
+    check_config(config)
+    if rules_of(config).link == "shannon":
         return measurement.measure(config, gains, powers, **form)
     link = memoryless_link_of(Scenario.of(config))
     assert link is not None

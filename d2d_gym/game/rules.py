@@ -147,12 +147,15 @@ class GameSettings(GameFields):
             objective = check_choice("objective", str(objective).replace("-", "_"), OBJECTIVES)
             planned, defaults = "sum_rate" if objective == "network_ee" else objective, OBJECTIVES[objective]
         price = defaults.miss_price if self.miss_price is None else self.miss_price
+        scale = defaults.reward_scale if self.reward_scale is None else self.reward_scale
+        # A user's objective has no typical scale, so its penalty follows the scale that the user gives.
+        penalty = price * (scale if callable(objective) else defaults.reward_scale)
         return {
             "objective": objective,
             "planned_objective": planned,
             "miss_price": price,
-            "reward_scale": defaults.reward_scale if self.reward_scale is None else self.reward_scale,
-            "qos_penalty": defaults.reward_scale * price if self.qos_penalty is None else self.qos_penalty,
+            "reward_scale": scale,
+            "qos_penalty": penalty if self.qos_penalty is None else self.qos_penalty,
         }
 
     @property

@@ -180,6 +180,11 @@ def _mlp_policy(settings: dict[str, Any], weights: dict[str, np.ndarray], traine
     return kind(trained, network, settings["sorts_gains"], settings["recipe"])
 
 
+def _with_value(name: str, value: Any) -> str:
+    """Return a setting's name for a note, with its value if that is a single number."""
+    return f"{name} ({value:g})" if type(value) in (int, float) else name
+
+
 def _origin(meta: dict[str, Any], weights: dict[str, np.ndarray]) -> Origin:
     algo = meta["settings"]["algo"]
     has_model = algo == "gnn" or issubclass(ALGORITHMS[algo], ChannelNetwork)
@@ -220,7 +225,8 @@ def _load_agent(path: Path, scenario: Scenario, directory: Path | None = None) -
         if meta["trained_on"] != settings["env"]:
             notes.append(f"trained on {meta['trained_on']}, which {settings['env']} replaces")
         if changed:
-            notes.append(f"trained on {settings['env']} with other values of {', '.join(changed)}")
+            trained_with = ", ".join(_with_value(name, (settings["config"] | game)[name]) for name in changed)
+            notes.append(f"trained on {settings['env']} with other values of {trained_with}")
         elif (learned_on := meta.get("observed")) and observed_sample(scenario) != learned_on:
             notes.append("the observation function gives other values than it did in training")
         if meta["steps"] < settings["recipe"]["steps"]:

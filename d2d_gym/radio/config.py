@@ -390,3 +390,12 @@ def doppler_of(config: CellConfig) -> float:
     """Return the largest Doppler shift of one moving device, in Hz."""
     from_speed = config.speed_m_s * config.carrier_ghz * 1e9 / LIGHT_SPEED_M_S
     return from_speed if config.doppler_hz is None else config.doppler_hz
+
+
+def check_config(config: object) -> None:
+    """Raise an error if a function's argument `config` is something else, such as an environment or an id."""
+    if not isinstance(config, CellConfig):
+        raise InputError(
+            f"config is {brief(config)}, but it must be a d2d_gym.CellConfig. For an environment, pass "
+            "env.unwrapped.config."
+        )

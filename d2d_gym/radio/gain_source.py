@@ -16,7 +16,7 @@ from d2d_gym.files.matrices import parse_matrix
 from d2d_gym.files.variables import Stored, axis_named, in_memory
 from d2d_gym.radio import plausibility
 from d2d_gym.radio.arrays import MAX_GAIN, check_powers, check_shape, check_values, in_one_batch, real_array
-from d2d_gym.radio.config import CellConfig
+from d2d_gym.radio.config import CellConfig, check_config
 from d2d_gym.support.errors import InputError, brief, check_choice, check_keywords, check_size
 from d2d_gym.support.files import PathLike, reading
 from d2d_gym.support.memory import within_memory
@@ -303,6 +303,8 @@ def load_gains(
         >>> d2d_gym.load_gains(stored_db, axes="rx,tx,channel,drop", unit="db").shape
         (10, 3, 6, 6)
     """
+    if config is not None:
+        check_config(config)
     source = GainSource(path, axes=axes, variable=variable, unit=unit)
     gains = source.read(config)
     channels, links, _ = source.drop_shape
@@ -319,6 +321,7 @@ def flat_gains(config: CellConfig, gains: Gains, form: Form) -> tuple[np.ndarray
 
 def _for_solver(config: CellConfig, gains: Gains, form: Form) -> np.ndarray:
     """Return checked gains. For speed, arrays that need no conversion skip some plausibility checks."""
+    check_config(config)
     if isinstance(gains, np.ndarray) and gains.ndim > 2 and form in ({}, VERIFIED):
         check_shape(config, "gains", gains.shape, takes_axes=True)
         array = check_values("gains", real_array("gains", gains))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from d2d_gym.reports.tables import estimate
 from d2d_gym.scoring.intervals import (
     Interval,
     geometric_mean,
@@ -24,6 +25,8 @@ Estimate = tuple[float | None, Interval]
 class Comparison:
     """The result of `Report.compare`: two policies compared on one metric, with paired 95% intervals.
 
+    Printing it shows whether the first policy's mean is significantly higher or lower than the second's.
+
     Attributes:
         metric: the name of the compared metric.
         ratio: the first policy's mean divided by the second's. It is None if the divisor is 0, or if the
@@ -38,6 +41,14 @@ class Comparison:
     ci: Interval
     difference: float | None
     difference_ci: Interval
+
+    def __str__(self) -> str:
+        text = f"difference in {self.metric} {estimate(self.difference, self.difference_ci)}"
+        if self.difference_ci is not None:
+            low, high = self.difference_ci
+            side = "higher" if low > 0 else "lower" if high < 0 else ""
+            text += f" (significantly {side})" if side else " (not significant)"
+        return text if self.ratio is None else f"{text}, ratio {estimate(self.ratio, self.ci)}"
 
 
 def _ratio_over_drops(first: Results, second: Results, metric: str) -> Estimate:
@@ -68,13 +79,13 @@ def _difference_over_drops(first: Results, second: Results, metric: str) -> Esti
 def _with_both_sides_seeds(
     over_drops: Callable[[Results, Results, str], Estimate], first: Results, second: Results, metric: str
 ) -> Estimate:
-    def estimate(a: Results, b: Results) -> Estimate:
+    def estimate_of(a: Results, b: Results) -> Estimate:
         return over_drops(a, b, metric) if a.has(metric) and b.has(metric) else (None, None)
 
-    value, interval = estimate(first, second)
+    value, interval = estimate_of(first, second)
     if value is not None and first is not second:
-        interval = with_seeds(interval, value, [estimate(seed, second)[0] for seed in first.seeds])
-        interval = with_seeds(interval, value, [estimate(first, seed)[0] for seed in second.seeds])
+        interval = with_seeds(interval, value, [estimate_of(seed, second)[0] for seed in first.seeds])
+        interval = with_seeds(interval, value, [estimate_of(first, seed)[0] for seed in second.seeds])
     return value, interval
 
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,8 +17,27 @@ from d2d_gym.reports.labels import SCORE_UNITS, label_of_key
 from d2d_gym.reports.pairing import is_code
 from d2d_gym.reports.printing import Page
 from d2d_gym.support import markup
+from d2d_gym.support.errors import check_choice
 from d2d_gym.support.files import PathLike, write_text
 from d2d_gym.support.inputs import guarding
+
+# How papers write the values of named settings.
+_NAMES = {
+    "sum_ee": "sum EE",
+    "network_ee": "network EE",
+    "sum_rate": "sum rate",
+    "fair": "sum of ln(1 + EE)",
+    "log_rate": "proportional fairness",
+    "rayleigh": "Rayleigh",
+    "rician": "Rician",
+    "jakes": "Jakes",
+    "poisson": "Poisson",
+    "full-buffer": "full buffer",
+    "3gpp-uma": "3GPP TR 38.901 UMa",
+    "3gpp-d2d": "3GPP TR 36.843 outdoor D2D",
+    "itu-1411": "ITU-R P.1411 line of sight",
+    "nr": "5G NR",
+}
 
 
 class _SomeDynamics(Dynamics):
@@ -42,19 +61,28 @@ def _scenario_of(settings: Mapping[str, Any]) -> Scenario:
     return Scenario(config, GameSettings(**values))
 
 
+class _Varied(tuple[Any, ...]):
+    """The different values that a setting takes in a sweep."""
+
+
 def _number(value: Any) -> str:
+    if isinstance(value, _Varied):
+        return " / ".join(map(_number, value))
     if isinstance(value, list):
         return ", ".join(map(_number, value))
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
         return f"{value:,.0f}" if value.is_integer() and abs(value) < 1e9 else f"{value:.6g}"
-    return "given" if isinstance(value, dict) else str(value)
+    return "given" if isinstance(value, dict) else _NAMES.get(value, str(value))
 
 
 @dataclass(frozen=True, repr=False)
 class Parameters(Mapping[str, Any]):
-    """The settings that have an effect in a report's scenario, by name. Printing it gives a table."""
+    """The settings that have an effect in a report's scenario, by name. Printing it gives a table.
+
+    In the parameters of a sweep, a setting that differs between the points maps to a tuple of its values.
+    """
 
     _values: dict[str, Any]
     _title: str
@@ -67,7 +95,17 @@ class Parameters(Mapping[str, Any]):
         settings["num_channels"] = scenario.config.num_channels
         values = {name: settings[name] for name in effective_settings(scenario, bool(setup["gains"]))}
         values |= {name: setup[name] for name in ("gains", "opponents", "episodes") if setup.get(name)}
+        values["seed"] = setup["seed"]
         return cls(values, f"Simulation parameters, from {setup['env']}.", inputs)
+
+    @classmethod
+    def across(cls, points: Sequence["Parameters"]) -> "Parameters":
+        """Combine the parameters of a sweep's points into one table."""
+        values = {}
+        for name in dict.fromkeys(name for point in points for name in point):
+            distinct = [*{repr(point[name]): point[name] for point in points if name in point}.values()]
+            values[name] = distinct[0] if len(distinct) == 1 else _Varied(distinct)
+        return cls(values, points[0]._title, frozenset[Path]().union(*(point._inputs for point in points)))
 
     def __getitem__(self, name: str) -> Any:
         return self._values[name]
@@ -86,6 +124,9 @@ class Parameters(Mapping[str, Any]):
             unit = SCORE_UNITS.get(self["objective"], "")
         if unit == "W" and isinstance(value, float) and value > 0:
             unit = f"W ({10 * math.log10(value) + 30:z.1f} dBm)"
+            value = float(f"{value:.4g}")
+        if name == "noise_figure_db":
+            unit = "dB over -174 dBm/Hz"
         return [label, _number(value), unit]
 
     def _page(self) -> Page:
@@ -98,9 +139,18 @@ class Parameters(Mapping[str, Any]):
     def _repr_html_(self) -> str:
         return self._page()._repr_html_()
 
-    def to_latex(self, path: PathLike | None = None) -> str:
-        """Return a LaTeX `tabular` that needs no packages. Write it to `path`, if given."""
-        table = markup.with_math([["parameter", "value", "unit"], *map(self._row, self)], left=1)
+    def to_latex(self, path: PathLike | None = None, values: Mapping[str, str] | None = None) -> str:
+        """Return a LaTeX `tabular` that needs no packages.
+
+        Args:
+            path: a file to write the table to.
+            values: plain text to show in place of some settings' values, such as the formula of your own
+                path-loss function.
+        """
+        rows = {name: self._row(name) for name in self}
+        for name, text in (values or {}).items():
+            rows[check_choice("setting in this table", name, rows)][1] = str(text)
+        table = markup.with_math([["parameter", "value", "unit"], *rows.values()], left=1)
         text = f"% {markup.printable(self._title)}\n{markup.latex(table)}\n"
         if path is not None:
             with guarding(inputs=self._inputs):

@@ -80,19 +80,17 @@ def _coverage_notes(scores: Scores, keys: Sequence[str] | None) -> Iterator[str]
     """Yield a note on unreliable intervals, among the metrics `keys` or among all metrics."""
     listed = (key for score in scores.values() for key in score.get("doubtful_intervals", "").split())
     if doubtful := dict.fromkeys(key for key in listed if keys is None or key in keys):
-        names = (
-            ", ".join(doubtful) if len(doubtful) <= 6 else f"{len(doubtful)} metrics (see doubtful_intervals)"
-        )
+        names = ", ".join(doubtful) if len(doubtful) <= 6 else f"{len(doubtful)} metrics"
         yield (
             f"The intervals of {names} may be too narrow (under 90% coverage). "
-            "Skewed results need more episodes."
+            "Use more episodes, because these results are skewed."
         )
 
 
 def _notes(scores: Scores, nash: Row, setup: Setup) -> Iterator[str]:
     """Yield the notes below a table: on the gains, opponents, settings, seeds and individual policies."""
     if "gains_read" in setup:
-        yield gains_in_words(setup["gains"], setup["gains_read"])
+        yield gains_in_words(setup["gains"], setup["gains_read"], setup["config"])
     if "agents" in setup:
         yield f"Each policy controls {', '.join(setup['agents'])}. Opponents: {setup['opponents']}."
     yield from setup.get("idle", [])
@@ -153,7 +151,7 @@ def _headlines(setup: Setup) -> list[str]:
         keys = ["cellular_sum_rate"] if setup["config"]["fixed_cellular"] else ["sum_rate", "worst_rate"]
     keys = ["own_ee", "own_qos"] if "agents" in setup else keys
     has_traffic = setup["game"]["traffic"] != "full-buffer"
-    return ["interference_met", *(["on_time", keys[0]] if has_traffic else keys)]
+    return ["interference_met", "bler", *(["on_time", keys[0]] if has_traffic else keys)]
 
 
 def _optional_columns(scores: Scores, setup: Setup) -> Iterator[Column]:
@@ -179,7 +177,8 @@ def summary(scores: Scores, nash: Row, setup: Setup) -> Page:
     names = ["policy", *scores]
     marks = ["" if row.get("knows_checked", True) else "*" for row in scores.values()]
     knows = ["knows", *(row["knows"] + mark for row, mark in zip(scores.values(), marks, strict=True))]
-    columns = score_columns(scores, _SCORE_COLUMNS)
+    has_ratio = any(row.get("score_vs_nash") is not None for row in scores.values())
+    columns = score_columns(scores, [key for key in _SCORE_COLUMNS if has_ratio or key != "score_vs_nash"])
     room = WIDTH - min(_width([names]) - 2, _LONGEST_NAME) - _width([knows])
     for column in _optional_columns(scores, setup):
         if _width([*columns, column]) <= room:

@@ -72,7 +72,7 @@ class Report:
     def parameters(self) -> Parameters:
         """Return the simulation parameters: every setting that has an effect, with its unit.
 
-        The result prints as a table, has `to_latex(path=None)`, and maps each setting's name to its value.
+        The result prints as a table, has `to_latex`, and maps each setting's name to its value.
         """
         return Parameters.of(self.setup, self._inputs)
 

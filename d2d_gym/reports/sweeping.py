@@ -14,6 +14,7 @@ from d2d_gym.reports.grid import lines_through, points_of
 from d2d_gym.reports.labels import checked_keys, in_words, label_of_metric, label_of_setting
 from d2d_gym.reports.latex import latex_cell, latex_table, setting_cell
 from d2d_gym.reports.line_plots import plot_lines
+from d2d_gym.reports.parameters import Parameters
 from d2d_gym.reports.printing import Page
 from d2d_gym.reports.report import Report, csv_rows
 from d2d_gym.reports.rows import Score
@@ -115,6 +116,10 @@ class Sweep:
         with self._guarded():
             return plot_lines(key, panels, path, self._objective, self._notes(notes))
 
+    def parameters(self) -> Parameters:
+        """Return the simulation parameters, as `Report.parameters` does. A swept setting lists its values."""
+        return Parameters.across([report.parameters() for report in self.reports])
+
     def to_csv(self, path: PathLike) -> None:
         """Write a CSV file with one row per point and policy: the point's settings, then the metrics."""
         rows = []
@@ -168,7 +173,7 @@ def sweep(
             `episodes`. `trace` is not supported.
 
     Returns:
-        A `Sweep` with the attributes `reports` and `points`, and the methods `plot`, `to_csv` and `to_latex`.
+        A `Sweep` with the attributes `reports` and `points`, and methods for figures, tables and files.
 
     Example:
         >>> result = d2d_gym.sweep(["dinkelbach", "random"], grid={"num_d2d": [2, 4, 8]}, episodes=20)

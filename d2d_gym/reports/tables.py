@@ -4,6 +4,8 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from d2d_gym.scoring.keys import KEYS
 
 Scores = Mapping[str, Mapping[str, Any]]
@@ -97,8 +99,20 @@ def note_lines(scores: Scores) -> list[str]:
     ]
 
 
-def gains_in_words(name: str, read: Mapping[str, Any]) -> str:
-    """Return the `Recording.summary` of the gains of that name as a sentence."""
+def _noise_in_words(direct_db: float | None, config: Mapping[str, Any]) -> str:
+    """Describe the noise power. The default is far too high for measured gains, which is easy to miss."""
+    noise_w = config["noise_power_w"]
+    text = f"The noise power is {10 * np.log10(noise_w) + 30:z.1f} dBm."
+    if direct_db is not None and 10 ** (direct_db / 10) * np.max(config["max_power_d2d_w"]) < noise_w:
+        text += (
+            " That is more than the median link receives at full power. To use thermal noise, set "
+            "bandwidth_hz and noise_figure_db."
+        )
+    return text
+
+
+def gains_in_words(name: str, read: Mapping[str, Any], config: Mapping[str, Any]) -> str:
+    """Describe the gains of that name, from their `Recording.summary` and the `CellConfig` as a dict."""
     drops = f"{read['drops']:,}"
     if read["drops"] < read["drops_stored"]:
         drops += f" of {read['drops_stored']:,}"
@@ -114,7 +128,8 @@ def gains_in_words(name: str, read: Mapping[str, Any]) -> str:
     return (
         f"Read {name if read['variable'] is None else read['variable'] + ' in ' + name}: {drops}, "
         f"N = {read['num_d2d']} pairs, K = {read['num_channels']} channels ({others}); "
-        f"median direct gain {direct}, cross gain {cross}."
+        f"median direct gain {direct}, cross gain {cross}. "
+        f"{_noise_in_words(read['median_direct_db'], config)}"
     ) + (f" Left out: {trained_on:,} that a policy was trained on." if trained_on else "")
 
 

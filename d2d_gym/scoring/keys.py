@@ -100,7 +100,7 @@ KEYS = {
     "score": Key("score", "score [95%]", lambda ues: ues.score(), style="estimate", table=0),
     "score_vs_nash": _ratio("score", "score", "of Nash", style="decimals", table=0),
     "missed": _share(
-        "QoS missed", "missed", lambda ues: ues.missed(), style="qos", table=0, less_is_better=True
+        "outage probability", "missed", lambda ues: ues.missed(), style="qos", table=0, less_is_better=True
     ),
     "starved": _share(
         "starved",
@@ -112,7 +112,7 @@ KEYS = {
     "network_ee": Key("network EE", "network EE", UeMeans.network_ee, EE, table=0),
     "worst_ee": Key("worst EE", "worst EE", lambda ues: ues.least("ee"), EE, table=0),
     "worst_rate": Key("worst rate", "worst rate", lambda ues: ues.least("rate"), RATE, table=0),
-    "vs_nash": _ratio("sum EE", "sum_ee", "vs Nash [95%]", style="interval", table=1),
+    "vs_nash": _ratio("sum EE", "sum_ee", "sum EE / Nash [95%]", style="interval", table=1),
     "d2d_vs_nash": _ratio("D2D EE", "d2d_ee"),
     "cellular_vs_nash": _ratio("cellular EE", "cellular_ee"),
     "sum_ee": Key("sum EE", "sum EE", lambda ues: ues.total("ee"), EE, table=1),
@@ -131,7 +131,9 @@ KEYS = {
     ),
     "d2d_outage": _outage("D2D outage probability", "d2d_qos"),
     "cellular_outage": _outage("cellular outage probability", "cellular_qos"),
-    "fair_vs_nash": Key("geometric mean of EE / Nash", "fair", kind=Kind.GEOMETRIC, style="decimals"),
+    "fair_vs_nash": Key(
+        "geometric mean of EE / Nash", "geo. EE / Nash", kind=Kind.GEOMETRIC, style="decimals"
+    ),
     "worse_off": _share("worse off", "worse off", less_is_better=True),
     "reward": Key("reward", "reward", lambda ues: ues.mean("rewards"), style="decimals"),
     "sum_rate": Key("sum rate", "sum rate", lambda ues: ues.total("rate"), RATE),

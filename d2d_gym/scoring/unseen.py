@@ -43,8 +43,9 @@ def without_training_drops(
     is_trained_on = _trained_on(learned, recording.episodes)
     if is_trained_on.all():
         raise InputError(
-            f"A policy was trained on all {len(is_trained_on):,} scored drops of {recording.name}. Score "
-            "it on other gains or on more episodes of these gains, or train it with held_out above 0."
+            f"A policy was trained on all of the first {len(is_trained_on):,} drops of {recording.name}, "
+            "so none is left to score. The held-out drops are at the end of the file, so leave out episodes "
+            "(--episodes) to reach them. Otherwise use other gains, or train with held_out above 0."
         )
     unseen = recording.episodes[~is_trained_on] if is_trained_on.any() else recording.episodes
     recording = replace(recording, episodes=unseen, left_out=int(is_trained_on.sum()))

@@ -148,3 +148,54 @@ def test_result_files_with_hooks_merge_and_verify_by_what_the_hooks_do(cli, tmp_
     assert cli("verify", "random.json", "se", "--env", "Hooked-v0")[0] == 1
     code, _, error = cli("verify", "random.json", "random")
     assert code == 2 and "no code is run from a file" in error
+
+
+def test_a_sweeps_parameters_list_the_swept_values():
+    table = sweep("nash", grid={"num_d2d": [2, 4]}, episodes=1, seed=7, objective="sum_rate").parameters()
+    assert (table["num_d2d"], table["num_cellular"], table["seed"]) == ((2, 4), 3, 7)
+    assert re.search(r"D2D pairs +2 / 4 .*fading +Rayleigh.*objective +sum rate", str(table), re.DOTALL)
+    assert r"path loss & 128.1 + 37.6 log(d) \& more &" in table.to_latex(
+        values={"path_loss": "128.1 + 37.6 log(d) & more"}
+    )
+    with pytest.raises(InputError, match="Did you mean 'path_loss'"):
+        table.to_latex(values={"pathloss": "free space"})
+
+
+def test_a_printed_comparison_says_whether_the_difference_is_significant():
+    report = evaluate({"a": "dinkelbach", "b": "random", "c": "dinkelbach"}, episodes=30)
+    assert "(significantly higher)" in str(report.compare("a", "b"))
+    assert "(significantly lower)" in str(report.compare("b", "a"))
+    assert "(not significant), ratio 1.000" in str(report.compare("a", "c"))
+
+
+def test_a_report_on_gains_says_when_the_noise_drowns_them():
+    gains = 1e-6 * d2d_gym.sample_gains(IDS[0], 4)
+    drowned, thermal = (
+        " ".join(str(evaluate("nash", gains=gains, **noise)).split())
+        for noise in ({}, {"bandwidth_hz": 1e6, "noise_figure_db": 4})
+    )
+    assert "noise power is -40.0 dBm. That is more than the median link receives" in drowned
+    assert "noise power is -110.0 dBm." in thermal and "median link" not in thermal
+    assert "of Nash" in thermal and "of Nash" not in drowned  # nash has a negative score there
+
+
+def test_the_reward_of_a_users_objective_is_proportional_to_its_score_at_any_scale():
+    settings = {"objective": mixed_utility, "miss_price": 20, "reward_scale": 0.01}
+    row = evaluate("random", episodes=5, **settings).policies["random"]
+    assert row["missed"] > 0 and row["reward"] == pytest.approx(0.01 * row["score"] / 8)
+
+
+@pytest.mark.parametrize("config", [gym.make(IDS[0]), IDS[0], {"num_d2d": 5}], ids=["env", "id", "dict"])
+def test_a_function_of_a_config_refuses_anything_else(config):
+    gains, powers = d2d_gym.sample_gains(IDS[0], 2), np.full((3, 6), 0.01)
+    solvers = d2d_gym.baselines
+    calls = [
+        *((each, gains, powers) for each in (d2d_gym.measure, solvers.best_response, solvers.run_algorithm1)),
+        *((each, gains) for each in (solvers.solve_nash, solvers.solve_optimum)),
+        *((each, gains) for each in (solvers.ee_se_gaps, solvers.price_of_anarchy)),
+        *((each, -20) for each in (solvers.tradeoff_curve, solvers.symmetric_gaps)),
+        (lambda config: d2d_gym.load_gains(gains, config),),
+    ]
+    for function, *arguments in calls:
+        with pytest.raises(InputError, match=r"env\.unwrapped\.config"):
+            function(config, *arguments)
