@@ -114,9 +114,7 @@ class Policy:
         if unobserved := [
             part.setting for part in self.parts if not set(part.features) <= set(part_features)
         ]:
-            self.add_note(
-                f"it was trained without {' and '.join(unobserved)}, so it ignores the added features"
-            )
+            self.add_note(f"it was trained without {', '.join(unobserved)}, so it ignores the added features")
 
     def read(self, observations: np.ndarray) -> Features:
         """Return a reader for this policy's observations, shape (..., F)."""

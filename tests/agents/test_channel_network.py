@@ -91,11 +91,11 @@ def test_it_passes_the_equilibrium_in_a_crowd_and_resumes_to_the_same_weights(
 @pytest.mark.parametrize(
     ("options", "fix"),
     [
-        ({"scenario": TRAFFIC}, "under traffic"),
-        ({"fixed_cellular": True}, "the cellular ones are fixed"),
-        ({"reward": "harm"}, "no view or reward"),
+        ({"scenario": TRAFFIC}, "not support traffic"),
+        ({"fixed_cellular": True}, "cellular UEs have fixed powers"),
+        ({"reward": "harm"}, "view and reward cannot be changed"),
         ({"observation": "global"}, "local or neighbours"),
-        ({"hyperparameters": {"constrained": True}}, "leave out --constrained"),
+        ({"hyperparameters": {"constrained": True}}, "Remove --constrained"),
     ],
 )
 def test_what_it_cannot_learn_is_refused(options, fix):

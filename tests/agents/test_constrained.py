@@ -122,7 +122,7 @@ def test_the_flag_is_stored_and_cannot_be_added_to_a_run(cli, tiny_run):
 @pytest.mark.parametrize(
     ("options", "fix"),
     [
-        ({"algo": "rloo", "view": "joint"}, "shared view"),
+        ({"algo": "rloo", "view": "joint"}, "--view shared"),
         ({"algo": "rloo", "observation": "global"}, "local or neighbours"),
         ({"constrained": True, "reward": "se"}, "ee, harm or team"),
         ({"hyperparameters": {"qos_room": 3}}, "--constrained"),

@@ -47,5 +47,5 @@ def test_it_learns_to_deliver_and_resumes_to_the_same_weights(tmp_path, few_vali
 
 
 def test_it_has_no_constrained_form():
-    with pytest.raises(InputError, match="leave out --constrained"):
+    with pytest.raises(InputError, match="Remove --constrained"):
         plan({"algo": "es"}, None, None, {"constrained": True}, {})

@@ -44,12 +44,12 @@ def test_a_run_with_hooks_trains_resumes_and_plays(algo, owner, tmp_path):
     view = json.loads((run / "config.json").read_text())["view"]
     assert view == ("joint" if owner == "cell" and algo != "dqn" else "shared")
     row = evaluate({"it": run}, episodes=2, **cell).policies["it"]
-    assert row["train_steps"] == 128 and ("controller plays its default" in row["note"]) == (
+    assert row["train_steps"] == 128 and ("controller uses its default" in row["note"]) == (
         owner == "cell" and algo == "dqn"
     )
-    with pytest.raises(InputError, match="use --set controls=helpers:MovingControls"):
+    with pytest.raises(InputError, match="Use --set controls=helpers:MovingControls"):
         evaluate(run, episodes=2, **cell | {"controls": None})
-    with pytest.raises(InputError, match="learned"):
+    with pytest.raises(InputError, match="was trained"):
         evaluate(run, episodes=2, **cell | {"controls": MovingControls("d2d", 3, 2)})
 
 
@@ -99,10 +99,10 @@ def test_the_command_of_a_run_with_a_controller_names_the_shared_view(tmp_path):
     ("settings", "message"),
     [
         ({"algo": "dqn"}, "action=discrete"),
-        ({"algo": "dqn", "action": "discrete", "view": "joint"}, "shared view"),
-        ({"algo": "bptt", "objective": "network_ee"}, "cannot learn under the objective network_ee"),
-        ({"algo": "es", "controls": RandomControls()}, "cannot learn under controls"),
-        ({"constrained": True, "controls": RandomControls()}, "leave out --constrained"),
+        ({"algo": "dqn", "action": "discrete", "view": "joint"}, "--view shared"),
+        ({"algo": "bptt", "objective": "network_ee"}, "does not support the objective network_ee"),
+        ({"algo": "es", "controls": RandomControls()}, "does not support controls"),
+        ({"constrained": True, "controls": RandomControls()}, "Remove --constrained"),
     ],
 )
 def test_a_learner_that_cannot_follow_is_refused(settings, message, tmp_path):

@@ -71,5 +71,5 @@ def test_the_local_agent_stays_above_dinkelbach_in_other_cells(grid):
 
 @pytest.mark.parametrize(("name", "env"), [("global", "D2DLongRun-v0"), ("neighbours", "D2DVehicles-v1")])
 def test_a_level_without_an_agent_is_refused(name, env):
-    with pytest.raises(InputError, match=f"learned-{name} is not shipped for {env}.*use learned-local"):
+    with pytest.raises(InputError, match=f"learned-{name} is not available for {env}.*Use learned-local"):
         evaluate(f"learned-{name}", env, episodes=1)

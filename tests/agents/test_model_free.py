@@ -70,7 +70,7 @@ def test_an_optional_hyperparameter_reaches_the_learner_and_the_command():
     ("name", "options", "fix"),
     [
         ("empty_queue_ends", {}, "traffic=periodic"),
-        ("may_wait", {"view": "joint"}, "shared view"),
+        ("may_wait", {"view": "joint"}, "--view shared"),
         ("may_wait", {"scenario": DISCRETE}, "continuous actions"),
     ],
 )

@@ -27,7 +27,7 @@ def test_a_policy_and_the_baselines_share_a_chart(tmp_path):
     assert curves.plot().axes[0].lines[0].get_ydata().tolist() == [first["score"], last["score"]]
     curves.to_csv(tmp_path / "curve.csv")
     assert len(rows_of(tmp_path / "curve.csv")) == 10
-    with pytest.raises(InputError, match="no baseline's name"):
+    with pytest.raises(InputError, match="not the name of a baseline"):
         curves.log(1, "random", name="nash")
 
 

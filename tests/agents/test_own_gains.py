@@ -75,7 +75,9 @@ def test_the_command_trains_resumes_and_leaves_training_drops_out(cli):
     flags = "--gains", "g.mat", "--axes", "rx,tx,channel,drop", "--unit", "loss-db", "--hp", "parallel_ues=20"
     code, out, _ = cli("train", "--out", "run", "--steps", 800, *flags)
     assert (
-        code == 0 and "10 drops, N = 3 pairs, K = 2" in out and "first 8, and validating on the last 2" in out
+        code == 0
+        and "10 drops, N = 3 pairs, K = 2" in out
+        and "first 8 drops, and validating on the last 2" in out
     )
     with np.load("run/agent.npz") as agent:
         command = json.loads(agent["json"].item())["command"]
@@ -84,7 +86,7 @@ def test_the_command_trains_resumes_and_leaves_training_drops_out(cli):
 
     assert cli("train", "--out", "run", "--resume", "--steps", 1200)[0] == 0
     Path("g.mat").rename("moved.mat")
-    assert "give the same gains again" in cli("train", "--out", "run", "--resume")[2]
+    assert "Pass the same gains again" in cli("train", "--out", "run", "--resume")[2]
     savemat("other.mat", {"H": -10 * np.log10(GAINS[::-1].T)})
     assert "checksum" in cli("train", "--out", "run", "--resume", "--gains", "other.mat")[2]
     assert cli("train", "--out", "run", "--resume", "--gains", "moved.mat", "--steps", 1600)[0] == 0
@@ -105,7 +107,7 @@ def test_the_command_trains_resumes_and_leaves_training_drops_out(cli):
 
 def test_an_array_must_be_given_again(tmp_path):
     run = train(tmp_path / "run", gains=GAINS, **SMALL)
-    with pytest.raises(InputError, match="learned on an array"):
+    with pytest.raises(InputError, match="trained on gains from an array"):
         train(run, resume=True)
     train(run, resume=True, gains=GAINS, steps=1600)
     assert "stopped" not in evaluate({"run": run}, gains=GAINS).policies["run"]["note"]

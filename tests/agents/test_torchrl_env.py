@@ -171,12 +171,12 @@ def test_a_serial_env_of_wrappers_is_scored_before_it_was_stepped():
     env = envs.SerialEnv(2, lambda: envs.PettingZooWrapper(d2d_gym.parallel_env(), categorical_actions=False))
     expected = score(lambda seen: np.full(18, 0.2))["score"]
     assert score(through(env, act))["score"] == pytest.approx(expected)
-    with pytest.raises(InputError, match='no group "agents"'):
+    with pytest.raises(InputError, match='no "agents" group'):
         score(through(env, per_ue(lambda rows: rows[:, :3])))
 
 
 def test_worker_processes_are_refused_with_the_fix():
-    with pytest.raises(InputError, match="of this process"):
+    with pytest.raises(InputError, match="runs in this process"):
         own_loop(envs.ParallelEnv(2, TorchRLEnv), print)
 
 

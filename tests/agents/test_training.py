@@ -326,7 +326,7 @@ def test_nothing_follows_an_episode_whose_ues_read_the_clock(env_id):
 def test_other_algorithms_under_traffic(tmp_path):
     for algo in ("sac", "td3"):
         assert plan({"algo": algo, "env": TRAFFIC}, None, None, {}, {}).recipe.gamma > 0
-    with pytest.raises(InputError, match="use --algo ppo"):
+    with pytest.raises(InputError, match="Use --algo ppo"):
         train(tmp_path, algo="gnn", env=TRAFFIC)
 
 

@@ -206,7 +206,7 @@ def test_the_schedulers_on_cases_worked_by_hand():
     ],
 )
 def test_a_rule_that_does_not_fit_says_why(name, env, fix):
-    with pytest.raises(InputError, match=f"{name}: this policy .*{fix}"):
+    with pytest.raises(InputError, match=f"{name}: This policy .*{fix}"):
         evaluate(name, env, episodes=2)
 
 

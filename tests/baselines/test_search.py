@@ -235,4 +235,4 @@ def test_reports_name_search_as_the_ceiling(cli):
     d2d_gym.register("Modes-v0", controls=Mode())
     assert "search" in (listed := cli("list", "--env", "Modes-v0")[1]) and "optimum-score" not in listed
     row = evaluate("optimum-score", "Modes-v0", episodes=1, episode_length=1).policies["optimum-score"]
-    assert "the ceiling is search" in row["note"]
+    assert "use search as the ceiling" in row["note"]

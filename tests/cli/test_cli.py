@@ -33,7 +33,7 @@ def test_evaluate_writes_what_it_is_asked_for(cli):
     [
         ("evaluate dinkelbah", "Did you mean 'dinkelbach'"),
         ("evaluate runs/none", "no run directory"),
-        ("evaluate .", "holds no run"),
+        ("evaluate .", "is not a run"),
         ("evaluate nowhere:policy", "Cannot load"),
         ("evaluate nash --env D2DUrbn-v1", "Did you mean 'D2DUrban-v1'"),
         ("evaluate nash --set num_d2d", "NAME=VALUE"),
@@ -51,7 +51,7 @@ def test_evaluate_writes_what_it_is_asked_for(cli):
         ("train --hp lerning_rate=1", "Did you mean 'learning_rate'"),
         ("train --steps many", "steps is 'many'"),
         ("train --resume", "--out"),
-        ("train --resume --out none", "holds no run"),
+        ("train --resume --out none", "is not a run"),
         ("sweep --out s --grid num_d2dd=1,2", "Did you mean"),
         ("sweep --out s --grid num_d2d=0", "num_d2d is 0"),
     ],
@@ -65,9 +65,9 @@ def test_bad_input_gets_one_line(cli, command, message):
 def test_a_run_is_not_overwritten_or_resumed_with_other_settings(cli, tiny_run):
     shutil.copytree(tiny_run, "run")
     before = {path: path.read_bytes() for path in Path("run").rglob("*.*") if path.is_file()}
-    assert "already holds a run" in cli("train", "--out", "run")[2]
+    assert "already contains a run" in cli("train", "--out", "run")[2]
     assert "num_d2d is 5, not 4" in cli("train", "--out", "run", "--resume", "--set", "num_d2d=4")[2]
-    assert "part of a run" in cli("evaluate", "run", "--json", "run/config.json")[2]
+    assert "part of a training run" in cli("evaluate", "run", "--json", "run/config.json")[2]
     assert all(path.read_bytes() == content for path, content in before.items())
 
 

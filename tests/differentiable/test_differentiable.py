@@ -185,7 +185,7 @@ print(float(jax.jit(jax.grad(score))(powers).sum()) / slope)
     ("settings", "cause"),
     [
         ({"scenario": TRAFFIC}, "whole packets"),
-        ({"scenario": HARVEST}, "its charge"),
+        ({"scenario": HARVEST}, "its battery charge"),
         ({"scenario": LONG_RUN}, "means over the episode"),
         ({"dynamics": Weights()}, "or pass weights"),
         ({"dynamics": Targets()}, "min_rate depends on its state"),
@@ -200,13 +200,13 @@ def test_a_game_whose_score_takes_more_than_a_step_is_refused(settings, cause):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"env": 3}, "give an id"),
+        ({"env": 3}, "give an environment id"),
         ({"gains": torch.ones(2, 6, 6, 3)}, r"end in \(3, 6, 6\)"),
-        ({"gains": np.full((3, 6, 6), -80.0)}, "look like dB"),
+        ({"gains": np.full((3, 6, 6), -80.0)}, "probably in dB"),
         ({"gains": torch.ones(3, 6, 6, dtype=torch.cfloat)}, "complex"),
-        ({"gains": torch.ones(3, 6, 6, device="meta")}, "move them to one"),
+        ({"gains": torch.ones(3, 6, 6, device="meta")}, "Move them to the same device"),
         ({"powers": torch.ones(5, 3, 6)}, "different batch axes"),
-        ({"gains": torch.ones(3, 6, 6).half()}, "use float32"),
+        ({"gains": torch.ones(3, 6, 6).half()}, "Use float32"),
         ({"weights": np.ones(5)}, "one for each UE"),
         ({"weights": -np.ones(8)}, "0 or more"),
         ({"smoothing": -1}, "smoothing"),

@@ -43,7 +43,7 @@ def test_an_episode_that_a_time_limit_cuts_short_is_only_truncated(make):
 
 @pytest.mark.parametrize(("make", "env_id"), [(gym.make, IDS[0]), (gym.make, SOLO), (gym.make_vec, IDS[0])])
 def test_a_time_limit_beyond_the_episode_is_refused(make, env_id):
-    with pytest.raises(d2d_gym.InputError, match="pass episode_length=200"):
+    with pytest.raises(d2d_gym.InputError, match="Pass episode_length=200"):
         make(env_id, max_episode_steps=200)
 
 

@@ -75,7 +75,7 @@ def test_a_time_limit_past_the_episode_is_refused(make):
 @pytest.mark.parametrize("view", VIEWS)
 def test_a_setting_cannot_be_assigned(view):
     env = Driver(view).env.unwrapped
-    with pytest.raises(InputError, match="make a new one with episode_length=5"):
+    with pytest.raises(InputError, match="new environment with episode_length=5"):
         env.episode_length = 5
     assert (env.episode_length, env.num_d2d) == (20, 5)
 
@@ -108,7 +108,7 @@ def test_options_by_row_reach_their_cells():
         env.reset()
         np.testing.assert_array_equal(env.gains, gains)
     env.set_options([{"gains": gains[row % 2]} for row in range(16)])
-    with pytest.raises(InputError, match="Row 1 lacks the gains of its cell"):
+    with pytest.raises(InputError, match="gains for sub-environment 1 are missing"):
         env.reset()
 
 

@@ -17,7 +17,7 @@ def test_assigning_any_setting_is_refused(view):
         env.layout = None
     for name in {*SETTINGS, "scenario", *["agent", "opponents"] * (view == "solo")} - {"layout"}:
         setattr(env, name, getattr(env, name))
-        with pytest.raises(InputError, match=f"{name} is fixed"):
+        with pytest.raises(InputError, match=f"{name} cannot be changed"):
             setattr(env, name, "another")
 
 

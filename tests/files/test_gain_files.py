@@ -116,7 +116,7 @@ def test_a_csv_matrix(tmp_path, saved):
     (path := tmp_path / "g.csv").write_bytes(saved)
     assert np.array_equal(load_gains(path), [MATRIX])
     names_its_axes = b"rx0" in saved or b"tx," in saved
-    with pytest.warns(UserWarning, match="its axes are tx,rx") if names_its_axes else nullcontext():
+    with pytest.warns(UserWarning, match="labelled tx,rx") if names_its_axes else nullcontext():
         assert np.array_equal(load_gains(path, axes="rx,tx"), [MATRIX.T])
     assert score(path) == score(MATRIX[None], num_d2d=2, num_cellular=1)
 
@@ -185,12 +185,12 @@ def test_the_variable_is_chosen_or_asked_for(tmp_path, name):
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"axes": "tx,rx"}, "axes names 2"),
+        ({"axes": "tx,rx"}, "axes lists 2 names"),
         ({"axes": "drop,chanel,tx,rx"}, "Did you mean 'channel'"),
-        ({"axes": "drop,tx,tx,rx"}, "no axis twice"),
-        ({"axes": "tx,rx,channel,drop"}, "as many tx as rx"),
+        ({"axes": "drop,tx,tx,rx"}, "must not repeat an axis"),
+        ({"axes": "tx,rx,channel,drop"}, "must be equally long"),
         ({"unit": "dBm"}, "Did you mean 'db'"),
-        ({"variable": "H"}, "one bare array"),
+        ({"variable": "H"}, "single unnamed array"),
         ({"num_d2d": 4}, "with 4 pairs"),
         ({"episodes": 201}, "from 1 to 200"),
     ],
@@ -198,7 +198,7 @@ def test_the_variable_is_chosen_or_asked_for(tmp_path, name):
 def test_a_wrong_description_is_refused(keywords, message):
     with pytest.raises(InputError, match=message):
         evaluate("random", gains=GAINS, **keywords)
-    with pytest.raises(InputError, match="give gains too"):
+    with pytest.raises(InputError, match="Pass gains too"):
         evaluate("random", unit="db")
 
 
@@ -232,7 +232,7 @@ def test_every_way_in_converts_and_doubts(tmp_path, use):
     doubtful = [
         (losses_db, {}, "loss in dB"),
         (1 / GAINS[0], {}, "amplify"),
-        (losses_db.clip(0, 200), {"unit": "db"}, "for losses"),
+        (losses_db.clip(0, 200), {"unit": "db"}, "values are losses"),
         (GAINS[0], {"unit": "db"}, "look linear"),
     ]
     for gains, form, message in doubtful:
@@ -245,7 +245,7 @@ def test_every_way_in_converts_and_doubts(tmp_path, use):
 
 SQUARE = sample_gains(CellConfig(num_cellular=6), 1)[0]
 MISREAD = {
-    "rx seems to come before tx": GAINS.swapaxes(2, 3),
+    "rx axis seems to come before tx": GAINS.swapaxes(2, 3),
     "must come last": np.roll(GAINS, 1, axis=(2, 3)),
     "diagonal of axes 1 and 2": SQUARE.T,
     "200 channels of 6 links": GAINS[:, 0],

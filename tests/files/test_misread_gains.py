@@ -35,7 +35,7 @@ def test_a_table_of_drops_is_split_where_its_direct_gains_are(tmp_path, links, c
 
 def test_a_table_whose_values_do_not_tell_is_refused_only_if_its_shape_fits_both_readings():
     gains = sample_gains(GAUSSIAN, 200)
-    with pytest.raises(InputError, match="2 matrices of 100 links below each other, or one of 10 links"):
+    with pytest.raises(InputError, match="2 stacked matrices of 100 links, or one matrix of 10 links"):
         load_gains(gains.reshape(200, 100), axes="drop,tx,rx")
     np.testing.assert_array_equal(load_gains(gains[:150].reshape(150, 100), axes="drop,tx,rx"), gains[:150])
 

@@ -33,7 +33,7 @@ def test_a_cellular_link_before_the_pairs_is_refused(names, form, tmp_path):
 
 def test_our_names_sorted_as_text_get_a_warning():
     names = [*sorted(f"d2d_{n}" for n in range(11)), "cellular_0"]
-    with pytest.warns(UserWarning, match="order of their numbers"):
+    with pytest.warns(UserWarning, match="numerical order"):
         load_gains(pd.DataFrame(np.eye(12) * 1e-3 + 1e-6, names, names))
 
 
@@ -50,7 +50,7 @@ def test_a_column_that_gives_the_unit_is_not_ignored(tmp_path):
     (tmp_path / "a.csv").write_text(
         "tx,rx,gain,unit\n0,0,.5,amplitude\n0,1,.1,amplitude\n1,0,.1,amplitude\n1,1,.5,amplitude"
     )
-    with pytest.raises(InputError, match="unit is given as 'amplitude'"):
+    with pytest.raises(InputError, match="gives its unit as 'amplitude'"):
         load_gains(tmp_path / "a.csv")
     assert load_gains(tmp_path / "a.csv", unit="amplitude")[0, 0, 0] == 0.25
 
@@ -58,7 +58,7 @@ def test_a_column_that_gives_the_unit_is_not_ignored(tmp_path):
 @pytest.mark.parametrize(("unit", "sign"), [("db", 1), ("loss-db", -1)])
 def test_the_advice_for_unheard_links_is_in_the_files_unit(unit, sign):
     heard_db = sign * np.array([[-45, np.nan], [-85, -50]])
-    with pytest.raises(InputError, match=f"write {-sign * np.inf}, and not 0"):
+    with pytest.raises(InputError, match=f"write {-sign * np.inf} rather than 0"):
         load_gains(heard_db, unit=unit)
     advised = np.nan_to_num(heard_db, nan=-sign * np.inf, posinf=np.inf, neginf=-np.inf)
     assert load_gains(advised, unit=unit)[0] == pytest.approx(np.array([[10**-4.5, 0], [10**-8.5, 1e-5]]))
@@ -158,7 +158,7 @@ def test_a_fixed_cellular_ues_minimum_rate_counts_under_traffic():
     assert changed.policies["se"]["score"] < usual.policies["se"]["score"] and "idle" not in changed.setup
 
 
-@pytest.mark.parametrize(("steps", "what"), [(100, "The moves"), (1, "The results")])
+@pytest.mark.parametrize(("steps", "what"), [(100, "The recorded actions"), (1, "The per-UE results")])
 def test_a_job_that_cannot_fit_is_refused_before_any_policy_plays(steps, what, monkeypatch):
     monkeypatch.setattr(memory, "usable_bytes", lambda: 10**10 if steps > 1 else 10**9)
     monkeypatch.setattr(evaluation, "run_policy", None)

@@ -48,7 +48,7 @@ def test_row_numbers_never_become_gains(tmp_path_factory, writer, links, drops):
     try:
         assert np.array_equal(load_gains(path, axes="drop,tx,rx"), gains)
     except InputError as error:  # 8 rows of 4 are too few to show whether each row is a matrix of its own
-        assert (links, drops) == (4, 2) and "or one of 2 links in each row" in str(error)
+        assert (links, drops) == (4, 2) and "or one matrix of 2 links per row" in str(error)
 
 
 def test_row_numbers_do_not_stand_in_for_a_missing_column(tmp_path):
@@ -70,14 +70,14 @@ def test_a_made_up_matrix_keeps_its_counting_numbers(tmp_path, text):
 def test_labels_tell_that_rows_are_receivers(tmp_path, header, label):
     path = write(tmp_path / "g.csv", header, [[label.format(row)] for row in range(6)], MATRIX.T)
     assert np.array_equal(load_gains(path), [MATRIX])
-    with pytest.warns(UserWarning, match="its labels say that its axes are rx,tx"):
+    with pytest.warns(UserWarning, match="labelled rx,tx"):
         load_gains(path, axes="tx,rx")
 
 
 def test_links_in_another_order_are_refused_or_warned_of(tmp_path):
     order = [0, 1, 5, 2, 3, 4]
     path = write(tmp_path / "g.csv", ["", *range(6)], [[row] for row in order], MATRIX[order])
-    with pytest.raises(InputError, match="sort both alike"):
+    with pytest.raises(InputError, match="Use the same order"):
         load_gains(path)
     write(path, ["", *order], [[row] for row in order], MATRIX[order][:, order])
     with pytest.warns(UserWarning, match="the file's order"):
@@ -89,9 +89,9 @@ def test_columns_that_number_the_axes_give_the_shape(tmp_path):
     labels, values = [*np.ndindex(stored.shape)], stored.reshape(-1, 1)
     path = write(tmp_path / "g.csv", ["drop", "channel", "rx", "tx", "gain"], labels, values)
     assert np.array_equal(load_gains(path), GAINS)
-    with pytest.raises(InputError, match="sort and fill"):
+    with pytest.raises(InputError, match="Sort the rows and add"):
         load_gains(write(path, ["drop", "channel", "rx", "tx", "gain"], labels[1:], values[1:]))
-    with pytest.raises(InputError, match="add a header"):
+    with pytest.raises(InputError, match="Add a header"):
         load_gains(write(path, [], labels, values), axes="drop,tx,rx")
 
 
@@ -179,7 +179,7 @@ def test_what_cannot_be_opened_is_named(tmp_path):
         load_gains(path)
     with h5py.File(path, "a") as file:
         file["gains"] = h5py.SoftLink("/far")
-    with pytest.raises(InputError, match="gains is a link to another file"):
+    with pytest.raises(InputError, match="gains is a broken link or a link to another file"):
         load_gains(path)
 
 
@@ -202,11 +202,11 @@ def test_packed_values_are_unpacked(tmp_path):
     packed = np.round((10 * np.log10(GAINS) + 50) / 0.01).astype(np.int16)
     path = with_attributes(tmp_path / "g.nc", packed, scale_factor=[0.01], add_offset=-50, units="dB")
     assert np.allclose(load_gains(path, unit="db"), GAINS, rtol=0.002, atol=0)
-    with pytest.raises(InputError, match="its unit is given as 'dB'"):
+    with pytest.raises(InputError, match="gives its unit as 'dB'"):
         load_gains(path)
     with pytest.raises(InputError, match="mark as missing"):
         load_gains(with_attributes(path, GAINS, _FillValue=GAINS[1, 1, 1, 1]))
-    with pytest.raises(InputError, match="not one number"):
+    with pytest.raises(InputError, match="not a single number"):
         load_gains(with_attributes(path, GAINS, scale_factor=[1, 2]))
     with pytest.warns(UserWarning, match="scale, which is not applied"):
         load_gains(with_attributes(path, GAINS, scale=10))
@@ -225,7 +225,7 @@ def test_named_dimensions_are_the_axes(tmp_path, as_netcdf):
     assert np.array_equal(load_gains(path), GAINS)
     with pytest.warns(UserWarning) as caught:
         load_gains(path, axes="tx,rx,channel,drop")
-    assert "its axes are rx,tx,channel,drop" in str(caught[0].message)
+    assert "labelled rx,tx,channel,drop" in str(caught[0].message)
 
 
 def test_a_mask_is_not_dropped():

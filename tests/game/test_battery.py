@@ -129,7 +129,7 @@ def test_a_picture_and_a_function_show_the_charge():
         ({"harvest_w": 0.1}, "harvest_w needs a battery"),
         ({"harvest_spell_s": 1}, "harvest_spell_s needs a battery"),
         ({"battery_j": 0}, "battery_j is 0"),
-        ({"battery_j": 1, "harvest_w": 1, "harvest_spell_s": 0.001}, "shorter than a step"),
+        ({"battery_j": 1, "harvest_w": 1, "harvest_spell_s": 0.001}, "shorter than one step"),
     ],
 )
 def test_settings_that_make_no_sense_are_refused(settings, message):

@@ -154,7 +154,7 @@ def test_a_step_follows_the_papers_model_on_the_controlled_gains(objective):
         if callable(objective):
             utility = np.sqrt(result.rate) - 2 * result.consumed_power_w + np.log1p(result.sinr).mean()
             utility += 0.1 * np.sum(np.broadcast_to(controls, (5, 1))) + 0.01 * (env._game.steps[0] - 1)
-        penalty = 7 * (0.1 if objective == "network_ee" else 1) * (2 - result.rate / env.config.min_rates)
+        penalty = 7 * (0.1 if objective == "network_ee" else 2) * (2 - result.rate / env.config.min_rates)
         assert info["rewards"] == pytest.approx(np.where(result.qos_met, 2 * utility, -penalty))
 
 
@@ -414,9 +414,9 @@ def test_a_faulty_method_is_named_and_changes_nothing(method, answer, message):
     ("function", "message"),
     [
         (lambda move: move.nothing, "The objective .* failed at line"),
-        (lambda move: move.rate.sum(), r"gave shape \(\); return a utility for each drop and UE"),
-        (lambda move: None, "gave None"),
-        (lambda move: np.log(move.rate), "gave -inf for d2d_0"),
+        (lambda move: move.rate.sum(), r"returned shape \(\); return one utility per drop and UE"),
+        (lambda move: None, "returned None"),
+        (lambda move: np.log(move.rate), "returned -inf for d2d_0"),
     ],
 )
 def test_a_faulty_objective_is_named_and_changes_nothing(function, message):
@@ -432,16 +432,16 @@ def test_a_faulty_objective_is_named_and_changes_nothing(function, message):
     ("cell", "message"),
     [
         ({"controls": Scale}, "pass an instance: Scale"),
-        ({"controls": d2d_gym.Controls()}, "has no gains"),
+        ({"controls": d2d_gym.Controls()}, "has no method gains"),
         ({"controls": RandomControls("pairs")}, "owner is 'pairs'"),
         ({"controls": RandomControls(size=0)}, "size is 0"),
-        ({"controls": RandomControls(), "action": "discrete"}, "give them choices"),
+        ({"controls": RandomControls(), "action": "discrete"}, "Set their choices"),
         ({"controls": RandomControls(size=30, choices=4), "action": "discrete"}, "limit is 1,000,000"),
-        ({"controls": RandomControls("cellular"), "fixed_cellular": True}, "none of those is an agent"),
-        ({"objective": mixed_utility}, "set miss_price"),
+        ({"controls": RandomControls("cellular"), "fixed_cellular": True}, "no cellular UE is an agent"),
+        ({"objective": mixed_utility}, "Set miss_price"),
         ({"objective": lambda: 0}, "called with"),
-        ({"objective": "network_ee", "average": "episode"}, "pays for each step"),
-        ({"objective": "network_ee", "scenario": "D2DVehicles-v1"}, 'set traffic="full-buffer"'),
+        ({"objective": "network_ee", "average": "episode"}, "is computed for each step"),
+        ({"objective": "network_ee", "scenario": "D2DVehicles-v1"}, 'Set traffic="full-buffer"'),
     ],
 )
 def test_settings_that_make_no_sense_are_refused(cell, message):
@@ -470,7 +470,7 @@ def test_with_controls_refuses_what_it_cannot_do():
     for policy, cell, message in (
         (with_controls("nash", 1), {}, "needs a scenario with controls"),
         (with_controls("nash", 2), {"controls": Scale()}, "numbers from -1 to 1"),
-        (with_controls(aloha, "search"), {"controls": Scale()}, "asked many times"),
+        (with_controls(aloha, "search"), {"controls": Scale()}, "called many times"),
         (
             with_controls("nash", lambda state, gains, config: np.zeros((2, 5))),
             {"controls": Scale()},

@@ -231,9 +231,17 @@ FAULTS = [
     ("advance", lambda state: state.astype(str), "values of type"),
     ("terms", lambda terms: [terms], "return a dict"),
     ("terms", lambda terms: {"max_power": terms["weight"]}, "Did you mean 'max_power_w'"),
-    ("terms", lambda terms: {"weight": terms["weight"] - 3}, "weight is -.* for d2d_0; return values from 0"),
-    ("terms", lambda terms: {"max_power_w": terms["weight"] * np.nan}, "max_power_w is nan"),
-    ("terms", lambda terms: {"min_rate": 1.0}, r"min_rate has shape \(\); return \(drops, UEs\)"),
+    (
+        "terms",
+        lambda terms: {"weight": terms["weight"] - 3},
+        "weight .* is -.* for d2d_0; return values from 0",
+    ),
+    (
+        "terms",
+        lambda terms: {"max_power_w": terms["weight"] * np.nan},
+        "max_power_w returned by terms is nan",
+    ),
+    ("terms", lambda terms: {"min_rate": 1.0}, r"min_rate .* has shape \(\);.*\(drops, UEs\)"),
     ("observe", lambda rows: rows[..., :1], "observe has shape"),
     ("observe", lambda rows: rows + 1e300, r"observe is 1e\+300"),
 ]
@@ -269,9 +277,9 @@ def test_writing_to_the_state_changes_nothing():
     [
         (RandomDynamics, r"pass an instance: RandomDynamics\(\)"),
         (lambda state: state, "subclass of d2d_gym.Dynamics"),
-        (Dynamics(), "has no start"),
+        (Dynamics(), "has no method start"),
         ("battery", "subclass of d2d_gym.Dynamics"),
-        ("helpers:RandomDynamics(seed=5)", "pass the object itself"),
+        ("helpers:RandomDynamics(seed=5)", "Pass the object itself"),
     ],
 )
 def test_what_is_no_dynamics_is_refused(value, message):
@@ -281,7 +289,7 @@ def test_what_is_no_dynamics_is_refused(value, message):
 
 def test_a_scenario_file_may_not_name_one(tmp_path):
     (tmp_path / "cell.toml").write_text('dynamics = "helpers:RandomDynamics"')
-    with pytest.raises(InputError, match="names code"):
+    with pytest.raises(InputError, match="refers to code"):
         gym.make(IDS[0], config=tmp_path / "cell.toml")
 
 

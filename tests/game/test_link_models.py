@@ -101,8 +101,8 @@ def test_a_link_model_gets_this_steps_controls():
 @pytest.mark.parametrize(
     ("answer", "message"),
     [
-        (lambda sinr: None, "gave None"),
-        (lambda sinr: sinr[0], "gave shape"),
+        (lambda sinr: None, "returned None"),
+        (lambda sinr: sinr[0], "returned shape"),
         (lambda sinr: -sinr, "for d2d_0 on channel 0"),
         (lambda sinr: sinr * np.nan, "gave nan"),
         (lambda sinr: 1 / 0, "link model.*division by zero"),
@@ -123,7 +123,7 @@ def test_a_faulty_link_model_is_named_and_leaves_the_env_as_it_was(answer, messa
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"link": "short-packet"}, "set block_symbols"),
+        ({"link": "short-packet"}, "Set block_symbols"),
         ({"link": "shanon"}, "shannon"),
         ({"block_error": 0.1}, 'belongs to link="short-packet"'),
         ({"harq_tries": 2, **SHORT}, 'belongs to link="nr"'),
@@ -154,7 +154,7 @@ def test_search_is_the_ceiling_and_matches_brute_force():
     terms = np.where(rate >= 0.2997, rate / (powers[:, 0] / 0.35 + 0.02), -300 * (2 - rate / 0.3))
     best = terms.sum(axis=-1).max(axis=1)
     assert report.episodes["search"]["score"] == pytest.approx(best, rel=0.01)
-    assert "the ceiling is search" in report.policies["optimum-score"]["note"]
+    assert "use search as the ceiling" in report.policies["optimum-score"]["note"]
     assert report.policies["search"]["exploitability"] is report.policies["search"]["score_vs_nash"] is None
 
 
@@ -187,5 +187,5 @@ def test_a_run_records_its_link_model_and_never_imports_it(tmp_path):
     run = d2d_gym.agents.train(tmp_path / "run", link=saturating, **SMALL, **TINY)
     assert not evaluate({"a": run}, episodes=2, link=saturating, **SMALL).policies["a"]["note"]
     assert "other values of link" in evaluate({"a": run}, episodes=2, **SMALL).policies["a"]["note"]
-    with pytest.raises(InputError, match="gnn cannot learn under link="):
+    with pytest.raises(InputError, match="gnn does not support link="):
         d2d_gym.agents.train(tmp_path / "other", algo="gnn", **SHORT)

@@ -147,7 +147,7 @@ def test_weights_and_targets_may_differ_between_episodes():
 
 @pytest.mark.parametrize("name", ["weight", "min_rate"])
 def test_they_may_not_change_within_one(name):
-    with pytest.raises(InputError, match=f"by one {name}, but the dynamics changed"):
+    with pytest.raises(InputError, match=f"constant {name}, but the dynamics changed"):
         evaluate("max-power", LONG_RUN, dynamics=RandomDynamics(names=[name]), episodes=2)
     assert evaluate("se", LONG_RUN, dynamics=RandomDynamics(names=["max_power_w"]), episodes=2).policies
 
@@ -156,7 +156,7 @@ def test_they_may_not_change_within_one(name):
     ("env_id", "settings", "message"),
     [
         (IDS[0], {"objective": "log_rate"}, 'add average="episode"'),
-        (TRAFFIC, {"average": "episode"}, "is judged by packets"),
+        (TRAFFIC, {"average": "episode"}, "by packet deadlines"),
         (IDS[0], {"average": "episodes"}, "Did you mean 'episode'"),
     ],
 )

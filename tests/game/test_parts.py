@@ -67,7 +67,7 @@ def test_the_number_of_channels_follows_the_cellular_ues():
     assert CellConfig(**config.to_dict() | {"num_cellular": 2}).num_channels == 2
     assert CellConfig(**CellConfig(**ALONE).to_dict()) == CellConfig(**ALONE)
     assert gym.make("D2DUrban-v1", num_cellular=0).unwrapped.config.bs_path_loss is None
-    with pytest.raises(InputError, match="set num_cellular=5, or num_cellular=0"):
+    with pytest.raises(InputError, match="Set num_cellular=5, or num_cellular=0"):
         gym.make(IDS[0], num_channels=5)
 
 
@@ -114,7 +114,7 @@ def test_pairs_alone_in_scores_pictures_and_files(cli, untuned):
     ):
         code, _, err = cli(*command.split(), "--config", "cell.toml")
         assert code == 0, err
-    assert "use --set num_cellular=0 --set num_channels=2" in cli("evaluate", "ppo")[2]
+    assert "Use --set num_cellular=0 --set num_channels=2" in cli("evaluate", "ppo")[2]
 
 
 @pytest.mark.slow
@@ -247,9 +247,9 @@ def test_an_observation_function_sees_what_the_ues_know():
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda rows: rows[0], "return .drops, UEs, features."),
-        (lambda rows: rows * np.nan, "gave nan for feature 0 of d2d_0"),
-        (lambda rows: rows[..., :1], "1 features per UE after 7"),
+        (lambda rows: rows[0], "return shape .drops, UEs, features."),
+        (lambda rows: rows * np.nan, "returned nan for feature 0 of d2d_0"),
+        (lambda rows: rows[..., :1], "1 features per UE, but 7"),
         (lambda rows: None, "real numbers"),
     ],
 )
@@ -282,7 +282,7 @@ def test_an_observation_function_in_training_and_scoring(cli):
     flag = ["--set", "observation=mine:seen"]
     assert cli("train", "--steps", 1, "--hp", "parallel_ues=8", "--out", "run", *flag)[0] == 0
     assert cli("train", "--out", "run", "--resume", "--steps", 300)[0] == 0
-    assert "use --set observation=mine:seen" in cli("evaluate", "run")[2]
+    assert "Use --set observation=mine:seen" in cli("evaluate", "run")[2]
     policies = {
         "run": "run",
         "rows": d2d_gym.per_ue(lambda rows: rows[:, :3] * 0),

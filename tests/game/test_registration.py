@@ -69,7 +69,7 @@ def test_an_id_of_the_solo_view():
     register("Alone-v0", SOLO, agent="cellular_1", opponents="random", **SMALL)
     expected = scores(SOLO, agent="cellular_1", opponents="random", **SMALL)
     assert scores("Alone-v0") == scores(gym.make("Alone-v0")) == expected
-    with pytest.raises(InputError, match="view of a cell"):
+    with pytest.raises(InputError, match="single-agent API"):
         d2d_gym.parallel_env(scenario="Alone-v0")
 
 
@@ -89,9 +89,9 @@ def test_an_id_with_gains_is_scored_on_those_held_out():
         ("CartPole-v1", {}, "is taken"),
         ("my cell", {}, "letters, digits"),
         ("a:B-v0", {}, "letters, digits"),
-        ("D2DUnderlay", {}, "Gymnasium refuses"),
+        ("D2DUnderlay", {}, "Gymnasium rejected"),
         ("Mine-v0", {"num_d2ds": 2}, "Did you mean 'num_d2d'"),
-        ("Mine-v0", {"base": "CartPole-v1"}, "no d2d-gym env"),
+        ("Mine-v0", {"base": "CartPole-v1"}, "from another package"),
         ("Mine-v0", {"placement": "ring"}, "Unknown placement"),
     ],
 )

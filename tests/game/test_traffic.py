@@ -189,7 +189,7 @@ def test_functions_see_the_queues():
         (TRAFFIC, {"packet_cellular_bits": [1, 0, 1]}, "set packet_cellular_bits"),
         (TRAFFIC, {"max_delay_d2d_s": 0.009}, "shorter than a step of 0.01 s"),
         (TRAFFIC, {"packet_interval_s": 1e-9}, "raise packet_interval_s to 0.0002"),
-        (IDS[0], {"sleep_power_w": "1 mW"}, 'add traffic="periodic"'),
+        (IDS[0], {"sleep_power_w": "1 mW"}, 'Add traffic="periodic"'),
     ],
 )
 def test_bad_traffic_is_refused_with_the_fix(env_id, settings, message):

@@ -182,11 +182,11 @@ def test_an_outsider_adds_a_row_by_adding_a_file(cli, results):
 
 def test_a_file_of_another_game_or_a_second_of_one_name_is_refused(cli, results):
     shutil.copy(results / "dinkelbach.json", results / "again.json")
-    assert "both have a row dinkelbach" in board(cli)
+    assert "both contain a policy named dinkelbach" in board(cli)
     evaluate("se", episodes=5).to_json(results / "again.json")
     assert "episodes is 5, not 1000" in board(cli)
     results.rename("results/D2DUnderlay")
-    assert "stands for no table" in cli("leaderboard", "--results", "results")[2]
+    assert "does not match a leaderboard table" in cli("leaderboard", "--results", "results")[2]
 
 
 @pytest.mark.slow
@@ -201,7 +201,7 @@ def test_a_users_agent_joins_the_published_rows(cli, results, tiny_run):
     shown = leading(IDS[0], page)["price-local"]["gap to level's best [95%]"]
     assert float(shown.split()[0]) == pytest.approx(gap, abs=0.01)
     code, _, error = cli("leaderboard", "my_run&1", "--env", "D2DUnderlayDense-v0")
-    assert code == 2 and "does not fit" in error
+    assert code == 2 and "this scenario has 25 pairs" in error
     assert cli("leaderboard", "my_run&1", "--out", "my_run&1/agent.npz")[0] == 2
 
 
@@ -224,7 +224,7 @@ def test_with_other_episodes_all_named_policies_play_anew(cli, untuned, monkeypa
     assert all(f"## {table.title}\n" in page for table in tables.TABLES)
     counts = [page.count(f"| {name} | `d2d-gym") for name in ("learned-global", "lookahead", "optimum-score")]
     assert counts == [6, 2, 15]
-    assert re.search("play as another does: .*lookahead", section(IDS[0], page))
+    assert re.search("same scores as a listed policy: .*lookahead", section(IDS[0], page))
 
 
 @pytest.mark.parametrize(("env", "learner"), model_free.ROWS)

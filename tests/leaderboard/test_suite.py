@@ -78,7 +78,7 @@ def test_scores_are_normalised_between_the_anchors():
     assert result.iqm_ci["zero"] == pytest.approx((0, 0), abs=1e-3)
     zero, one, own = (published(IDS[0], name) for name in ("dinkelbach", "price-local", "price-neighbours"))
     assert result.scores["two"][1, 0] == pytest.approx((own - zero) / (one - zero), abs=1e-3)
-    assert "the interval covers only the drops: one, zero." in repr(result)
+    assert "only the variation between drops: one, zero." in repr(result)
     assert result.iqm_ci["two"][0] < result.iqm["two"] < result.iqm_ci["two"][1]
 
 
@@ -95,11 +95,11 @@ def test_a_policy_that_is_played_scores_as_its_file():
             files("price-local") | {IDS[0]: ["se", "se"]},
             "unequal numbers of seeds: 2 on D2DUnderlay-v0, 1 on",
         ),
-        ({IDS[0]: "se"}, "nothing for D2DUnderlayCrowded-v0"),
+        ({IDS[0]: "se"}, "no policy or result for D2DUnderlayCrowded-v0"),
         (files("price-local") | {IDS[1]: "se"}, IDS[1]),
         (
             files("price-local") | {IDS[0]: files("price-local")["D2DVehicles-v1"]},
-            "is no result on D2DUnderlay-v0",
+            "is not a valid result for D2DUnderlay-v0",
         ),
         ("lyapunov", "mine on D2DUnderlay-v0"),
     ],

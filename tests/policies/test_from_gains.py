@@ -41,9 +41,9 @@ def test_it_gets_the_gains_as_they_are_known_and_cannot_spoil_them():
 @pytest.mark.parametrize(
     ("watts", "settings", "note"),
     [
-        (0.1, {}, "200 of its 320 moves of a UE were over the UE's limit"),
-        (1e-9, {}, "320 of its 320 moves of a UE had a power over 60 dB below"),
-        (0.01, {"action": "discrete"}, "320 of its 320 moves of a UE were not in the discrete action set"),
+        (0.1, {}, "200 of its 320 UE actions exceeded the UE's power limit"),
+        (1e-9, {}, "320 of its 320 UE actions had a power more than 60 dB below"),
+        (0.01, {"action": "discrete"}, "320 of its 320 UE actions were not in the discrete action set"),
     ],
 )
 def test_watts_that_cannot_be_sent_get_a_note(watts, settings, note):
@@ -56,7 +56,7 @@ def test_watts_that_cannot_be_sent_get_a_note(watts, settings, note):
     "answer", [None, np.zeros(18), np.zeros((1, 3, 6)), np.full((3, 6), -10), np.full((3, 6), np.nan)]
 )
 def test_an_answer_that_is_not_watts_is_refused(answer):
-    with pytest.raises(InputError, match="The answer of <lambda>"):
+    with pytest.raises(InputError, match="<lambda> returned invalid powers"):
         evaluate(from_gains(lambda gains, config: answer), episodes=1)
 
 

@@ -85,9 +85,9 @@ def test_a_function_beside_a_wrapped_env_plays_through_its_wrappers(make, policy
 
 
 def test_a_function_that_cannot_play_through_the_wrappers_is_refused():
-    with pytest.raises(InputError, match="has another observation"):
+    with pytest.raises(InputError, match="needs a different observation"):
         score(per_ue(row_rule, "neighbours"), _stacked_agents())
-    with pytest.raises(InputError, match="this env has the joint view"):
+    with pytest.raises(InputError, match="takes one joint action"):
         score(per_ue(row_rule), _vector_rescaled())
 
 
@@ -208,7 +208,7 @@ def test_a_solo_score_is_that_ues_own(cli):
     report = evaluate([row_rule, "nash"], env, gains=GAINS)
     own = report.policies["row_rule"]
     assert [own["own_ee"], own["own_qos"], own["own_reward"]] == pytest.approx(np.mean(found, axis=0))
-    assert own["knows"] == "local" and "Each policy plays cellular_2" in str(report)
+    assert own["knows"] == "local" and "Each policy controls cellular_2" in str(report)
     assert report.nash["sum_ee"] == score("nash")["sum_ee"] != report.policies["nash"]["sum_ee"]
     code, out, _ = cli("evaluate", "se", "--env", SOLO, "--set", "agent=d2d_3", "--episodes", 2)
     assert code == 0 and "own EE" in out and "plays d2d_3. Opponents: dinkelbach" in out
@@ -243,7 +243,7 @@ def test_opponents_play_their_policy_and_are_no_agents(action):
 
 @pytest.mark.parametrize(
     ("opponents", "message"),
-    [("dinkelbach", "say whom it plays"), ({"d2d": "se", "cellular": "se"}, "covers every UE")],
+    [("dinkelbach", "assigns policies to roles"), ({"d2d": "se", "cellular": "se"}, "covers every UE")],
 )
 def test_bad_opponents(opponents, message):
     with pytest.raises(InputError, match=message):
@@ -274,7 +274,10 @@ def test_rows_that_mix_are_noticed():
         "noisy": lambda rows: row_rule(rows) * noise.random((len(rows), 1)),
     }
     scores = evaluate({name: per_ue(rule) for name, rule in rules.items()}, episodes=20).policies
-    found = {name: (score["knows"], "rows must not mix" in score["note"]) for name, score in scores.items()}
+    found = {
+        name: (score["knows"], "depends on the other observations" in score["note"])
+        for name, score in scores.items()
+    }
     mixing, sound = ("global", True), ("local", False)
     assert found == {"batch norm": mixing, "cell mean": mixing, "alone": sound, "noisy": sound}
 
@@ -309,7 +312,7 @@ def test_two_things_with_one_name_never_replace_each_other(cli, tiny_run):
         scores["./learned-local"]["sum_ee"]
         == evaluate(tiny_run, episodes=5).policies[str(tiny_run)]["sum_ee"]
     )
-    assert "the run of that name is ./learned-local" in scores["learned-local"]["note"]
+    assert "same name, pass ./learned-local" in scores["learned-local"]["note"]
 
 
 def test_an_error_in_a_wrapper_reaches_the_caller_and_leaves_the_env():
@@ -336,11 +339,11 @@ def test_a_function_that_reads_its_env_reads_the_scored_drop():
 
 
 def test_a_baseline_refuses_what_it_cannot_undo():
-    with pytest.raises(InputError, match="TransformAction change actions in a way that cannot be undone"):
+    with pytest.raises(InputError, match="TransformAction change actions in a way that cannot be inverted"):
         make_policy("se", gym.wrappers.TransformAction(gym.make(IDS[0]), np.tanh, None))
     bare = gym.make(IDS[0])
     policy, later = make_policy("dinkelbach", bare), gym.wrappers.NormalizeObservation(bare)
-    with pytest.raises(InputError, match="with all of its wrappers"):
+    with pytest.raises(InputError, match="including all its wrappers"):
         policy.predict(later.reset(seed=0)[0])
 
 
@@ -355,6 +358,6 @@ def test_a_loader_makes_a_policy_of_a_file_whose_bytes_are_its_weights(cli):
     (row,) = d2d_gym.load_report("a.json").policies.values()
     assert row["score"] == d2d_gym.evaluate({"x": lambda seen: [0.2] * 18}, episodes=3).policies["x"]["score"]
     assert cli("verify", "a.json", "level_loader:load:a/0.2")[0] == 0
-    assert "other weights" in cli("verify", "a.json", "level_loader:load:a/0.20")[1]
+    assert "different weights" in cli("verify", "a.json", "level_loader:load:a/0.20")[1]
     assert "cannot be read" in cli("evaluate", "level_loader:load:a/none")[2]
     assert "The loader json:loads failed" in cli("evaluate", "json:loads:a/0.2")[2]

@@ -93,7 +93,7 @@ def test_gymnasiums_running_statistics_must_come_with_their_env(tmp_path):
         with pytest.raises(InputError, match=r"through\(env, model\)"):
             evaluate(alone)
     fresh = gym.wrappers.NormalizeObservation(gym.make(IDS[0]))
-    with pytest.raises(InputError, match="statistics of its env are empty"):
+    with pytest.raises(InputError, match="running statistics are empty"):
         evaluate(model, fresh, episodes=1)
 
 
@@ -129,7 +129,7 @@ def test_a_frame_stacked_model(tmp_path):
     assert [sum_ee(model), sum_ee(tmp_path / "model.zip", env)] == [own_loop(model, env)] * 2
     with pytest.raises(InputError, match=r"evaluate\(model, env\)"):
         evaluate(tmp_path / "model.zip")
-    with pytest.raises(InputError, match="5 pairs and 3 cellular UEs, and the scored cell has 4"):
+    with pytest.raises(InputError, match="5 pairs and 3 cellular UEs, but the scored scenario has 4"):
         evaluate(model, env, num_d2d=4)
 
 

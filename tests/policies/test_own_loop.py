@@ -130,7 +130,7 @@ def test_a_step_of_six_values_needs_the_users_own_loop():
 @pytest.mark.parametrize(
     ("play", "cause"),
     [
-        (lambda env: episode(env, options={"gains": GAINS[0]}), "gains of its own"),
+        (lambda env: episode(env, options={"gains": GAINS[0]}), "its own gains"),
         (lambda env: episode(env, 12), "after 12 of 20 steps"),
         (lambda env: [episode(env, 12), episode(env)], "after 12 of 20 steps"),
         (lambda env: episode(gym.make(IDS[0])), "finished no episode"),
@@ -206,7 +206,7 @@ def test_a_function_beside_its_env_reads_the_scored_drop():
         return env.unwrapped.encode_powers(np.minimum(1e-5 / np.diagonal(env.unwrapped.gains, 0, 1, 2), 0.05))
 
     assert scored(inversion, env) == by_hand(env, inversion)
-    with pytest.raises(InputError, match="does not hold the scored drops"):
+    with pytest.raises(InputError, match="not running the scored drops"):
         row_of(inversion)
 
 
@@ -255,8 +255,8 @@ def test_a_team_gets_dict_observations():
 
 def test_a_model_with_two_envs_and_an_on_off_schedule_get_a_note():
     quieter = gym.wrappers.TransformAction(gym.make(IDS[0]), lambda action: action / 2, None)
-    assert "differ from those of its own" in row_of(untrained(PPO, quieter), gym.make(IDS[0]))["note"]
-    assert "0 is 30 dB below" in row_of(lambda seen: np.arange(6) % 2, "D2DAdHoc-v1", num_d2d=6)["note"]
+    assert "differ from those used in training" in row_of(untrained(PPO, quieter), gym.make(IDS[0]))["note"]
+    assert "0 means 30 dB below" in row_of(lambda seen: np.arange(6) % 2, "D2DAdHoc-v1", num_d2d=6)["note"]
 
 
 def test_a_loop_among_opponents_plays_its_own_ue():

@@ -123,7 +123,7 @@ def test_one_that_was_made_on_another_env_gets_a_note():
     policies = {"loop": loop_with("dinkelbach", gym.make(IDS[0]), gym.make(IDS[0]))[0]}
     assert evaluate(policies, episodes=2).policies["loop"]["note"] == ""
     assert (
-        "other values of circuit_power_w"
+        "different values of circuit_power_w"
         in evaluate(policies, episodes=2, circuit_power_w=1).policies["loop"]["note"]
     )
 
@@ -147,7 +147,7 @@ class Halved(gym.ActionWrapper):
 def test_a_rule_that_skips_a_wrapper_which_may_change_its_moves_says_so(wrap, is_noted):
     env, watts = wrap(gym.make(IDS[0])), from_gains(lambda gains, config: np.full((3, 6), 0.01))
     rows = evaluate({"through": through(env, "se"), "beside": "se", "watts": watts}, env, episodes=2).policies
-    assert [("belongs in dynamics" in row["note"]) for row in rows.values()] == [is_noted] * 3
+    assert [("every policy, use dynamics" in row["note"]) for row in rows.values()] == [is_noted] * 3
 
 
 def test_a_metric_under_traffic_gets_what_the_queues_did():
@@ -224,7 +224,7 @@ def test_an_env_that_is_dropped_in_mid_episode_is_freed(is_closed):
 def test_a_forked_process_is_told_to_reset(monkeypatch):
     env = begun(stacked_opponent())[0]
     monkeypatch.setattr(os, "getpid", lambda: -1)
-    with pytest.raises(InputError, match="reset the env"):
+    with pytest.raises(InputError, match="Reset the environment"):
         env.step(np.zeros(3))
     env.reset(seed=0)
     assert env.step(np.zeros(3))[1] == begun(stacked_opponent())[1][0]

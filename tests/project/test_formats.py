@@ -221,10 +221,10 @@ def test_a_file_of_the_fourth_release_merges_and_verifies(name, cli):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"fading_correlation": 0.5}, "had not yet heard"),
-        ({"csi_error_db": 1.0}, "had not yet heard"),
+        ({"fading_correlation": 0.5}, "could not yet have measured"),
+        ({"csi_error_db": 1.0}, "could not yet have measured"),
         ({"speed_m_s": 1.0, "csi_delay_steps": 1}, "did not follow Jakes"),
-        ({"max_interference_w": 1e-9}, "did not price"),
+        ({"max_interference_w": 1e-9}, "had no penalty"),
         ({"fading_correlation": 0.5, "csi_delay_steps": 1}, ""),
     ],
 )

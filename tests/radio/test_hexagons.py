@@ -144,11 +144,11 @@ def test_rates_in_several_cells_equal_the_equations(seed, sites, pairs, channels
     ("env_id", "settings", "message"),
     [
         (MULTI_CELL, {"num_sites": 8}, "whole rings"),
-        (MULTI_CELL, {"num_cellular": 20}, "each of the 7 sites"),
+        (MULTI_CELL, {"num_cellular": 20}, "multiple of num_sites .7."),
         (MULTI_CELL, {"num_sites": 10**6}, "from 1 to 1,000"),
         (DOWNLINK, {"num_sites": 1001}, "from 1 to 1,000"),
         (DOWNLINK, {"num_d2d": 5001}, "from 1 to 5,000"),
-        (DOWNLINK, {"num_cellular": 20}, "every link is a pair"),
+        (DOWNLINK, {"num_cellular": 20}, "every link as a D2D pair"),
         ("D2DUnderlay-v0", {"num_sites": 7}, "hex-cells"),
     ],
 )

@@ -104,7 +104,7 @@ def test_the_ad_hoc_layout():
     assert gym.make(AD_HOC, layout=layouts[0]).unwrapped.config.layout == layouts[0]
     with pytest.raises(InputError, match="outside the cell"):
         gym.make(AD_HOC, layout=layouts[0], area="disc", speed_m_s=1)
-    with pytest.raises(InputError, match="use at most 65"):
+    with pytest.raises(InputError, match="Use at most 65"):
         gym.make(AD_HOC, min_d2d_distance_m=66)
 
 

@@ -53,7 +53,7 @@ def test_batch_axes_broadcast():
     ("gains", "powers", "message"),
     [
         (np.ones((6, 6, 3)), np.ones((3, 6)), r"end in \(3, 6, 6\)"),
-        (np.full((3, 6, 6), -70), np.ones((3, 6)), "look like dB"),
+        (np.full((3, 6, 6), -70), np.ones((3, 6)), "probably in dB"),
         (np.full((3, 6, 6), 1j), np.ones((3, 6)), "complex"),
         (np.full((3, 6, 6), np.nan), np.ones((3, 6)), "is nan"),
         (np.ones((3, 6, 6)), -np.ones((3, 6)), "not dBm"),

@@ -82,7 +82,7 @@ def test_a_cdf_counts_silent_ues_too(tmp_path):
     np.testing.assert_allclose(line.get_ydata(), np.arange(51, 81) / 80)
     assert (tmp_path / "cdf.pdf").read_bytes().startswith(b"%PDF")
     assert report.plot_cdf("ee", "cellular").axes[0].get_xlabel() == "cellular EE (bit/Hz/J)"
-    with pytest.raises(InputError, match="end its name in"):
+    with pytest.raises(InputError, match="one of the extensions"):
         report.plot_cdf("ee", path=tmp_path / "cdf.txt")
 
 

@@ -15,18 +15,19 @@ from d2d_gym.leaderboard.tables import ENVS, Table
 RESULTS = ROOT / "docs/results"
 
 
-def ue_observations_in(env):
+def rows_in(env):
     first, *others = (load_report(path) for path in sorted((RESULTS / env).glob("*.json")))
     return first.merge(*others)
 
 
 @pytest.mark.parametrize("env", ENVS)
 def test_all_rows_of_an_id_print_as_one_table_within_100_columns_and_its_rivals_are_the_best(env):
-    report = ue_observations_in(env)
+    report = rows_in(env)
     lines = str(report).splitlines()
     assert max(map(len, lines)) <= 100 and sum(line.startswith("---") for line in lines) == 1
     head = next(line for line in lines if line.startswith("policy"))
-    assert all(word in head for word in ("score [95%]", "Nash", "missed", "starved", "knows"))
+    assert all(word in head for word in ("score [95%]", "missed", "starved", "knows"))
+    assert ("of Nash" in head) == any(row["score_vs_nash"] for row in report.policies.values())
     assert report._repr_html_().count("<table>") == 1 and report.details()._repr_html_().count("<table>") == 3
 
     setup = Table(env).setup
@@ -70,7 +71,7 @@ def test_long_names_and_many_metrics_keep_the_width_and_lose_nothing():
 
 def test_details_has_what_the_table_leaves_out(cli):
     short, whole = (cli("evaluate", "se", "--episodes", 2, *flag)[1] for flag in ((), ["--details"]))
-    assert all(word in whole and word not in short for word in ("qualified", "exploit.", "vs Nash"))
+    assert all(word in whole and word not in short for word in ("qualified", "exploit.", "sum EE / Nash"))
 
 
 @pytest.mark.parametrize(
@@ -95,7 +96,7 @@ def test_evaluate_prints_the_command_that_adds_the_rival(cli):
     code, out, _ = cli(
         "evaluate", agent, "--env", HARVEST, "--episodes", 2, "--seed", 3, "--set", "reward=harm"
     )
-    words = shlex.split(out.split("Add the rule to beat: d2d-gym ")[1])
+    words = shlex.split(out.split("Add the baseline to beat: d2d-gym ")[1])
     code, again, _ = cli(*words)
     assert (
         code == 0 and "\nlyapunov " in again and "2 episodes with seed 3" in again and "Add the" not in again

@@ -114,7 +114,7 @@ def test_verify_passes_a_random_policy_only_if_it_is_shown_to_be_equivalent(cli)
         code, out, _ = cli("verify", f"{file}.json", f"noisy_rules:{policy}")
         assert code == expected and words in out, out
     evaluate("learned-local", episodes=4).to_json("trained.json")
-    assert "has weights, and the policy shows none" in cli("verify", "trained.json", "noisy_rules:steady")[1]
+    assert "has weights, but the policy has none" in cli("verify", "trained.json", "noisy_rules:steady")[1]
 
 
 @pytest.mark.slow
@@ -137,7 +137,7 @@ def test_the_suite_takes_only_the_named_row_of_a_folder_and_each_file_once(cli):
             shutil.copy(RESULTS / env / f"{name}.json", f"rows/{env}/{copy}.json")
     mixed = cli("suite", "random=rows")[1]
     assert mixed == cli("suite", f"random={RESULTS}/{{id}}/random.json")[1] != ""
-    assert "has no row mine" in cli("suite", "mine=rows")[2]
+    assert "no results for a policy named mine" in cli("suite", "mine=rows")[2]
 
 
 def test_a_leaderboard_that_cannot_be_written_is_printed(cli, monkeypatch):

@@ -73,7 +73,7 @@ def test_seeds_under_one_name_give_their_mean(steps, axis, tmp_path):
 
 def test_seeds_at_other_steps_get_a_line_each_or_a_warning(tmp_path):
     assert names_in(logged(tmp_path / "a", [0, 10, 0, 12])[0].plot())[:2] == ["agent (1)", "agent (2)"]
-    with pytest.warns(UserWarning, match="steps of agent go back"):
+    with pytest.warns(UserWarning, match="agent are not in increasing order"):
         logged(tmp_path / "b", [1, 10, 2, 12])[0].plot()
 
 
@@ -194,7 +194,9 @@ def test_a_table_with_any_letters_compiles(tmp_path):
 def test_the_score_has_its_unit(objective, label):
     result = sweep("se", grid={"num_d2d": [2]}, objective=objective, **QUICK)
     report = result.reports[0]
-    assert f"policy & {label} &" in report.to_latex() and f"Each cell: {label}." in result.to_latex()
+    assert (
+        f"policy & {label} &" in report.to_latex() and f"Each entry shows the {label}." in result.to_latex()
+    )
     assert report.plot()[0].axes[0].get_title() == label
 
 

@@ -91,7 +91,7 @@ def test_a_comparison_does_not_prefer_the_higher_sum_ee_to_the_higher_score():
 
 def test_a_file_compares_only_its_scores():
     assert stored("se").compare("se", "nash").metric == "score"
-    with pytest.raises(InputError, match="keeps only the score"):
+    with pytest.raises(InputError, match="has only the score"):
         load_report("a.json").compare("se", "nash", "d2d_ee")
 
 
@@ -118,7 +118,7 @@ def test_two_cells_whose_functions_share_a_name_are_refused():
 
     first = stored("se", **cell(2))
     assert len(first.merge(stored("max-power", "b.json", **cell(2))).policies) == 2
-    with pytest.raises(InputError, match="a function of the cell"):
+    with pytest.raises(InputError, match="a custom function in the scenario"):
         first.merge(stored("max-power", "b.json", **cell(2.1)))
 
 
@@ -144,7 +144,7 @@ def edited(change, checksum=False):
 DAMAGE = {
     "cut": (lambda text: text[:900], "a.json"),
     "empty": (lambda text: "", "a.json"),
-    "a list": (lambda text: "[]", "no report"),
+    "a list": (lambda text: "[]", "not a report"),
     "deep": (lambda text: "[" * 10**5, "a.json"),
     "nan": (lambda text: text.replace('"seed": 0', '"seed": NaN'), "NaN"),
     "a key twice": (lambda text: text.replace('"seed": 0', '"seed": 1, "seed": 0'), "twice"),
@@ -153,7 +153,7 @@ DAMAGE = {
     "no checksum": (edited(lambda data: data.pop("sha256")), "edited"),
     "a mean": (edited(lambda data: data["policies"]["se"].update(score=1e4), True), "not the mean"),
     "an episode": (edited(lambda data: data["policies"]["se"]["episode_scores"][0].pop(), True), "lacks"),
-    "no rows": (edited(lambda data: data["policies"].clear(), True), "no rows"),
+    "no policies": (edited(lambda data: data["policies"].clear(), True), "no policies"),
 }
 
 
@@ -265,5 +265,5 @@ def test_no_metric_can_take_the_name_of_a_key_of_a_result_file():
     keys = {key for row in rows for key in row}
     assert {"starved", "method", "source", "train_steps", "tuned_settings", "episode_own_scores"} < keys
     for key in keys:
-        with pytest.raises(InputError, match="rename it"):
+        with pytest.raises(InputError, match="not a valid metric name"):
             evaluate("se", metrics={key: lambda episode: 0})

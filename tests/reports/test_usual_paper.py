@@ -39,7 +39,7 @@ def test_a_ue_is_in_outage_below_its_sinr_target():
     ("cell", "message"),
     [
         ({"min_sinr_d2d_db": 3, "min_rate_d2d": 2}, "either the rate or the SINR"),
-        ({"scenario": TRAFFIC, "min_sinr_d2d_db": 0}, "packets set the QoS"),
+        ({"scenario": TRAFFIC, "min_sinr_d2d_db": 0}, "deadline set the QoS"),
         ({"num_cellular": 0, "min_sinr_cellular_db": 0}, "num_cellular is 0"),
     ],
 )
@@ -142,12 +142,12 @@ def test_result_files_with_hooks_merge_and_verify_by_what_the_hooks_do(cli, tmp_
 
     doubled.__qualname__ = "mixed_utility"
     for change in ({"objective": doubled}, {"controls": MovingControls(seed=1)}, {"controls": None}):
-        with pytest.raises(InputError, match="does not pair"):
+        with pytest.raises(InputError, match="cannot be paired"):
             stored.merge(evaluate("se", "Hooked-v0", episodes=3, **change))
     assert cli("verify", "random.json", "random", "--env", "Hooked-v0")[0] == 0
     assert cli("verify", "random.json", "se", "--env", "Hooked-v0")[0] == 1
     code, _, error = cli("verify", "random.json", "random")
-    assert code == 2 and "no code is run from a file" in error
+    assert code == 2 and "is never run" in error
 
 
 def test_a_sweeps_parameters_list_the_swept_values():

@@ -82,10 +82,10 @@ def test_another_figure_of_the_row_fails_too(cli, claim):
 def test_other_weights_fail_even_with_the_same_scores(cli):
     write(cli, TRAINED / IDS[0] / "local.npz", episodes=5)
     assert cli("verify", "a.json", "learned-local")[0] == 0
-    assert "other weights" in cli("verify", "a.json", "learned-neighbours")[1]
+    assert "different weights" in cli("verify", "a.json", "learned-neighbours")[1]
     forge(lambda row: row["source"].update(weights_sha256=["0" * 64]))
     code, out, _ = cli("verify", "a.json", "learned-local")
-    assert code == 1 and "other weights" in out
+    assert code == 1 and "different weights" in out
 
 
 def test_the_seeds_of_a_row_are_verified_together_or_one_by_one(cli):

@@ -105,7 +105,7 @@ def test_a_motion_with_a_state_of_its_own_is_refused(cell):
 @pytest.mark.parametrize("own", [np.random.default_rng(0), np.random])
 def test_a_motion_that_draws_from_another_generator_is_refused(own):
     env = gym.make(IDS[0], placement=on_a_road, mobility=lambda old, _, config: drive(old, own, config))
-    with pytest.raises(InputError, match="draw only from their argument rng"):
+    with pytest.raises(InputError, match="only from their rng argument"):
         mean_rate(env)
 
 
@@ -127,15 +127,15 @@ samples = itertools.cycle(range(7))
 @pytest.mark.parametrize(
     ("cell", "fix"),
     [
-        ({"path_loss": unseeded_loss}, "take a parameter rng"),
-        ({"bs_path_loss": unseeded_loss}, "take a parameter rng"),
-        ({"placement": lambda *_: at(next(samples)), **ALONE}, "draw only from its argument rng"),
-        ({"placement": Dealer(), **ALONE}, "draw only from its argument rng"),
+        ({"path_loss": unseeded_loss}, "take an `rng` argument"),
+        ({"bs_path_loss": unseeded_loss}, "take an `rng` argument"),
+        ({"placement": lambda *_: at(next(samples)), **ALONE}, "only from its `rng` argument"),
+        ({"placement": Dealer(), **ALONE}, "only from its `rng` argument"),
         ({"mobility": lambda old, _, config: drive(old, np.random.default_rng(), config)}, "Layout\\(state="),
     ],
 )
 def test_policies_that_meet_different_gains_are_refused(cell, fix):
-    with pytest.raises(InputError, match=f"met different gains .* must .*{fix}"):
+    with pytest.raises(InputError, match=f"(different gains|different trajectories) .* must .*{fix}"):
         evaluate("dinkelbach", episodes=4, **cell)
 
 
@@ -152,7 +152,9 @@ def test_a_loop_whose_replay_pays_otherwise_is_refused():
     def by_batch(distance_m):  # the same for all policies, but not for one drop at a time
         return 20 * np.log10(distance_m / distance_m.mean()) + 50
 
-    with pytest.raises(InputError, match=r"not be what the env paid it. The path_loss .*by_batch"):
+    with pytest.raises(
+        InputError, match=r"not match the rewards that the environment returned. The path_loss .*by_batch"
+    ):
         evaluate(loop_over(gym.make(IDS[0], path_loss=by_batch)), episodes=4)
 
 

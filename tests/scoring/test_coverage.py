@@ -34,7 +34,7 @@ def test_a_mean_is_covered_or_in_doubt(size, spread):
 
 def test_the_report_names_the_intervals_in_doubt():
     few, many = (evaluate("dinkelbach", episodes=episodes) for episodes in (20, 1000))
-    assert "score" in few.policies["dinkelbach"]["doubtful_intervals"].split() and "less than 90%" in str(few)
+    assert "score" in few.policies["dinkelbach"]["doubtful_intervals"].split() and "under 90%" in str(few)
     assert not {"score", "sum_ee"} & set(many.policies["dinkelbach"]["doubtful_intervals"].split())
 
 
@@ -52,7 +52,7 @@ def test_episodes_that_are_alike_get_a_note():
         return evaluate("max-power", gains=np.array(gains), **how).policies["max-power"]["note"]
 
     assert "cut from one sequence" in note(slow, replay=True)
-    assert "neighbouring drops are alike" in note(slow)
+    assert "consecutive drops are correlated" in note(slow)
     assert (
         note(sample_gains(config, 200))
         == note(sample_gains(CellConfig(), 200))

@@ -132,13 +132,13 @@ def test_best_user_serves_one_user_of_each_site_with_or_without_positions(tmp_pa
     ("name", "env_id"), [("best-user", "D2DAdHoc-v1"), ("sticky", DOWNLINK), ("sticky", MULTI_CELL)]
 )
 def test_a_rule_says_why_it_does_not_fit(name, env_id):
-    with pytest.raises(InputError, match="this policy picks one of"):
+    with pytest.raises(InputError, match="This policy (selects|chooses) one "):
         evaluate(name, env_id, episodes=1)
 
 
 @pytest.mark.parametrize("env_id", [DOWNLINK, TRAFFIC])
 def test_so_does_opportunistic(env_id):
-    with pytest.raises(InputError, match="this policy picks a step and a band"):
+    with pytest.raises(InputError, match="This policy chooses a step and a channel"):
         evaluate("opportunistic", env_id, episodes=1)
 
 

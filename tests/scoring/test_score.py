@@ -208,8 +208,8 @@ def test_a_users_metric_gets_an_interval_a_rank_and_a_comparison(env_id, tmp_pat
 @pytest.mark.parametrize(
     ("metrics", "message"),
     [
-        ({"score": np.mean}, "rename it"),
-        ({"a_ci": np.mean}, "rename it"),
+        ({"score": np.mean}, "not a valid metric name"),
+        ({"a_ci": np.mean}, "not a valid metric name"),
         ({"a": 3}, "give a function"),
         ([np.mean], "give a dict"),
         ({"a": lambda result: result.ee}, "one finite number"),
@@ -275,7 +275,7 @@ def test_a_function_that_could_pool_rows_is_marked_and_one_that_reads_the_gains_
     }
     report = evaluate(policies, episodes=2)
     assert [report.policies[name]["knows_checked"] for name in policies] == [False, False, True]
-    assert "not checked" in report.policies["agents"]["note"] and "local*\n" in str(report)
+    assert "unverified" in report.policies["agents"]["note"] and "local*\n" in str(report)
     assert "* not checked" in str(report) and "local (not checked)" in report.details()
     peeks = d2d_gym.through(env, lambda row: np.tanh(env.unwrapped.gains[:, 1, 0]))
     assert evaluate({"p": peeks}, episodes=2).policies["p"]["knows"] == "global"
@@ -289,6 +289,7 @@ def test_a_class_without_packets_has_no_qos():
     assert row["cellular_qos"] is row["cellular_qos_ci"] is None and row["d2d_qos"] is not None
     assert "no cellular packet arrived" in row["note"]
     assert (
-        "few packets count" in evaluate("se", TRAFFIC, episodes=5, episode_length=15).policies["se"]["note"]
+        "few packets are scored"
+        in evaluate("se", TRAFFIC, episodes=5, episode_length=15).policies["se"]["note"]
     )
     assert evaluate("se", TRAFFIC, episodes=2).policies["se"]["note"] == ""

@@ -71,11 +71,11 @@ def test_given_gains_are_known_exactly_and_all_ues_are_solved_for():
 @pytest.mark.parametrize(
     ("name", "env", "cause"),
     [
-        ("dinkelbach", IDS[0], "gains alone; choose"),
-        ("random", IDS[0], "gains alone; choose"),
-        ("dual-wmmse", LONG_RUN, "gains alone; choose"),
+        ("dinkelbach", IDS[0], "gains alone. Choose"),
+        ("random", IDS[0], "gains alone. Choose"),
+        ("dual-wmmse", LONG_RUN, "gains alone. Choose"),
         ("nash", TRAFFIC, "whole packets"),
-        ("wmmse", HARVEST, "its charge"),
+        ("wmmse", HARVEST, "its battery charge"),
     ],
 )
 def test_a_move_that_takes_more_than_gains_is_refused(name, env, cause):
@@ -103,7 +103,7 @@ def test_sample_gains_gives_no_scoring_drop(tmp_path):
     own = sample_gains(IDS[0], 10)
     drawn = sample_gains(gym.make(IDS[0], gains=own), 200)
     assert np.array_equal(np.unique(drawn), np.unique(own[:8]))
-    with pytest.raises(InputError, match="all are scoring drops"):
+    with pytest.raises(InputError, match="all of them are scoring drops"):
         sample_gains(gym.make(IDS[0], gains=own, held_out=0), 1)
 
 

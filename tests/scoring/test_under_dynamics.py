@@ -221,7 +221,7 @@ def test_the_central_rules_follow_the_weights():
     assert report.policies["greedy"]["score"] > 0.99 * best.mean()
     unweighted = evaluate("wmmse", gains=gains, episode_length=1, **cell).per_ue("wmmse").rate @ weight
     assert report.policies["wmmse"]["score"] > 1.1 * unweighted.mean()
-    assert "no ceiling" in report.policies["optimum-score"]["note"]
+    assert "not a ceiling" in report.policies["optimum-score"]["note"]
 
 
 def test_weighted_mmse_ends_where_scipy_finds_no_better():
@@ -251,7 +251,7 @@ def test_stored_agents_are_shown_the_columns_that_they_learned_on(tmp_path):
     )
     for name in names:
         assert watched[name]["score"] == pytest.approx(plain[name]["score"], rel=1e-9)
-        assert "it learned without dynamics" in watched[name]["note"]
+        assert "it was trained without dynamics" in watched[name]["note"]
 
 
 def test_a_loop_over_a_plain_env_is_bound_by_the_scored_dynamics():
@@ -268,9 +268,9 @@ def test_envs_with_other_dynamics_do_not_share_a_report():
     assert evaluate([loop(RandomDynamics()), loop(RandomDynamics())], episodes=2).setup["changed"] == [
         "dynamics"
     ]
-    with pytest.raises(InputError, match="different cells"):
+    with pytest.raises(InputError, match="different scenarios"):
         evaluate([loop(RandomDynamics()), loop(RandomDynamics(1))], episodes=2)
-    with pytest.raises(InputError, match="env has dynamics"):
+    with pytest.raises(InputError, match="observes features from dynamics"):
         evaluate(loop(RandomDynamics()), IDS[0], episodes=2)
 
 
@@ -306,5 +306,5 @@ def test_a_run_trains_repeats_resumes_and_asks_for_its_dynamics(tmp_path, cli, f
 
 @pytest.mark.parametrize("algo", ["bptt", "gnn"])
 def test_a_learner_whose_physics_has_no_terms_is_refused(algo, tmp_path):
-    with pytest.raises(InputError, match=f"{algo} cannot learn under dynamics; use --algo ppo"):
+    with pytest.raises(InputError, match=f"{algo} does not support dynamics. Use --algo ppo"):
         train(tmp_path / "run", algo=algo, dynamics=RandomDynamics())

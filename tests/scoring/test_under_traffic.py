@@ -166,7 +166,7 @@ def test_a_policy_that_cannot_play_under_traffic_says_so(name):
 
 def test_without_traffic_lookahead_is_dinkelbach():
     one, other = evaluate(["lookahead", "dinkelbach"], IDS[0], episodes=3).policies.values()
-    assert one["sum_ee"] == other["sum_ee"] and "plays as dinkelbach" in one["note"]
+    assert one["sum_ee"] == other["sum_ee"] and "acts like dinkelbach" in one["note"]
 
 
 def test_wrappers_and_teams_under_traffic():

@@ -70,7 +70,7 @@ def test_a_single_scored_drop_is_not_tuned_on():
         evaluate("fixed", gains=sample_gains(IDS[0], 1, seed=seed) * 10**-seed).policies["fixed"]
         for seed in (0, 3)
     ]
-    assert rows[0]["tuned_settings"] == rows[1]["tuned_settings"] and "drawn drops" in rows[0]["note"]
+    assert rows[0]["tuned_settings"] == rows[1]["tuned_settings"] and "simulated drops" in rows[0]["note"]
 
 
 @pytest.mark.slow
