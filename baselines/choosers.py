@@ -10,6 +10,7 @@ import numpy as np
 from d2d_gym.baselines.blind import random_controls
 from d2d_gym.baselines.search import control_variables, flat_scores
 from d2d_gym.baselines.solvers.black_box import Candidates, climb
+from d2d_gym.game.applying_controls import default_entries, last_entries
 from d2d_gym.game.controlled_actions import ControlledActions
 from d2d_gym.game.controls_part import as_drawn
 from d2d_gym.game.game import Game
@@ -57,7 +58,7 @@ def _responses(game: Game, policy: Policy, drops: np.ndarray, joint: np.ndarray)
     responses = np.empty_like(joint)
     for number in range(trial_numbers.max() + 1):
         trials = np.flatnonzero(trial_numbers == number)
-        entries = game.last_entries.copy()
+        entries = last_entries(game.state).copy()
         entries[drops[trials]] = trial_entries[trials]
         responses[trials] = game.nearest(policy.respond_to(game, entries)).reshape(game.count, -1)[
             drops[trials]
@@ -76,7 +77,9 @@ def _by_search(game: Game, policy: Policy) -> np.ndarray:
         return flat_scores(game, drops, _responses(game, policy, drops, joint))
 
     silent = np.tile(controls.idle, (game.count, 1, 1))
-    starts = [controls.joined(silent, each) for each in (game.default_entries(game.state), game.last_entries)]
+    starts = [
+        controls.joined(silent, each) for each in (default_entries(game.state), last_entries(game.state))
+    ]
     best = Candidates(score, drops, np.stack(starts, axis=1).reshape(game.count, 2, -1)).best()
     if variables.trials_per_sweep <= _MAX_RESPONSES:
         best = climb(score, variables, drops, best)

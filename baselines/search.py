@@ -10,6 +10,7 @@ from d2d_gym.baselines.central import Greedy
 from d2d_gym.baselines.oracles import Nash, ScoreOptimum
 from d2d_gym.baselines.solvers.black_box import Block, Candidates, Variables, climb, maximise
 from d2d_gym.game.actions import SILENT, Actions, encode, encode_shares
+from d2d_gym.game.applying_controls import default_entries, with_entries
 from d2d_gym.game.controlled_actions import ControlledActions
 from d2d_gym.game.controls_part import as_drawn
 from d2d_gym.game.game import Game
@@ -116,7 +117,7 @@ class Search(Policy):
 
     def _starts(self, game: Game, entries: np.ndarray | None) -> Iterator[np.ndarray]:
         """Yield the joint actions of the fast baselines as starting points, under the given controls."""
-        state = game.state if entries is None else game.under(game.state, entries)
+        state = game.state if entries is None else with_entries(game.state, entries)
         gains = state.channel.gains
         ues = game.present_ues(state) if game.constraints_vary else None
         solutions_w = [
@@ -154,7 +155,7 @@ class Search(Policy):
                     game.count, -1, game.shaped(game.state.joint)[0].size
                 )
 
-            entries = None if controls is None else game.default_entries(game.state)
+            entries = None if controls is None else default_entries(game.state)
             best = maximise(score, variables, drops, flatten(self._starts(game, entries)))
             if controls is not None:  # the baselines may find better powers under the new controls
                 starts = flatten(self._starts(game, controls.entries_in(game.shaped(best))))

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from d2d_gym.envs.fixed_settings import fix_settings
 from d2d_gym.envs.rendering import RENDER_MODES, Renderer
 from d2d_gym.game.actions import decode, encode
+from d2d_gym.game.applying_controls import default_entries
 from d2d_gym.game.controlled_actions import CONTROLLER, ControlledActions
 from d2d_gym.game.game import Game
 from d2d_gym.game.idle import warn_of_idle_settings
@@ -298,7 +299,7 @@ class BaseEnv:
             lead = joint.shape[:-2] or np.shape(controls)[:-2]
             entries = actions.checked_entries("controls", controls, lead)
         else:
-            entries = game.default_entries(game.state)[slice(None) if self._batched else 0]
+            entries = default_entries(game.state)[slice(None) if self._batched else 0]
         lead = np.broadcast_shapes(joint.shape[:-2], entries.shape[:-2])
         return self._from_joint(actions.joined(np.broadcast_to(joint, lead + joint.shape[-2:]), entries))
 

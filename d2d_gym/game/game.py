@@ -1,6 +1,5 @@
 """The game, which steps a batch of B drops at once. Every environment API is a thin layer over it."""
 
-import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,6 +9,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from d2d_gym.game.actions import SILENT, Actions
+from d2d_gym.game.applying_controls import apply_controls, entries_or_defaults
 from d2d_gym.game.controlled_actions import ControlledActions
 from d2d_gym.game.controls_part import ControlsPart, Decisions, as_drawn, decisions_in
 from d2d_gym.game.features import PRESENT_LIMIT, STEPS_TO_GO, Column
@@ -164,42 +164,7 @@ class Game:
         if (controls := self.controls) is None:
             return (offered or self.actions).nearest(joint, limits_w)
         powers = (offered or controls.powers).nearest(controls.powers_in(joint), limits_w)
-        return controls.joined(powers, self._entries_in(self.state, joint))
-
-    @property
-    def last_entries(self) -> np.ndarray:
-        """The last controls as entries of an action, shape (B, owners, size)."""
-        return decisions_in(self.state.parts).entries
-
-    def default_entries(self, state: State) -> np.ndarray:
-        """Return the default controls as entries of an action, shape (B, owners, size)."""
-        return decisions_in(state.parts).default_entries(state.episodes.keys, state.steps)
-
-    def _entries_in(self, state: State, joint: np.ndarray) -> np.ndarray:
-        """Return the control entries of joint actions (B, K or K + R, L), with defaults where missing."""
-        assert self.controls is not None
-        entries = self.controls.entries_in(self.controls.padded(joint))
-        if math.isnan(entries.sum()):
-            return np.where(np.isnan(entries), self.default_entries(state), entries)
-        return entries
-
-    def under(self, state: State, entries: np.ndarray) -> State:
-        """Return `state` with the controls `entries` applied to the channel, as at the start of a step."""
-        part = decisions_in(state.parts)
-        if entries.tobytes() == part.entries.tobytes():
-            return state
-        part = part.choosing(entries.copy())
-        return state.with_channel(part.applied_to(as_drawn(state.channel)), (*state.parts[:-1], part))
-
-    def split(self, state: State, joint: np.ndarray) -> tuple[State, np.ndarray]:
-        """Apply the controls in B joint actions. Return the resulting state and the power actions."""
-        assert self.controls is not None
-        if joint.size != self.count * self.controls.idle.size:
-            joint = self.shaped(joint)
-        powers, entries, has_missing = self.controls.unpacked(joint, self.count)
-        if has_missing:
-            entries = self._entries_in(state, self.shaped(joint))
-        return self.under(state, entries), powers
+        return controls.joined(powers, entries_or_defaults(self.state, joint))
 
     def ue_observations(self, observer: Observation) -> np.ndarray:
         """Return the current UE observations, shape (B, A, F), in an array that the caller may keep."""
@@ -354,7 +319,7 @@ class Game:
         state = self.now or self.state
         powers = joint
         if self.controls is not None:
-            state, powers = self.split(state, joint)
+            state, powers = apply_controls(state, joint)
         channel = state.channel
         gains = channel.gains
         parts = state.parts

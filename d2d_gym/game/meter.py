@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from d2d_gym.game.applying_controls import entries_or_defaults
 from d2d_gym.game.game import Game
 from d2d_gym.game.objectives import Constraints
 from d2d_gym.game.scenario import Scenario
@@ -130,7 +131,7 @@ class Meter(Game):
             joint = self.complete(self, self.shaped(joint))
         if self.controls is not None:
             joint = self.shaped(joint)
-            joint = self.controls.joined(joint, self._entries_in(state, joint))
+            joint = self.controls.joined(joint, entries_or_defaults(state, joint))
         info = Game.step(self, joint, advance)
         slot = state.clock % length
         self._joint_actions[slot] = joint.reshape(self.count, -1)

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from d2d_gym.game.actions import Actions, encode
+from d2d_gym.game.applying_controls import default_entries, last_entries, with_entries
 from d2d_gym.game.features import Column, Features
 from d2d_gym.game.game import MAX_BATCH, Game
 from d2d_gym.game.observations import Level, Observation
@@ -130,16 +131,16 @@ class Policy:
             return self.decide(game)
         if self.chooser is None and not (self.sets_only_powers and self.rules.controls is not None):
             return controls.padded(self.decide(game))
-        entries = game.default_entries(game.state) if self.chooser is None else self.chooser(game, self)
+        entries = default_entries(game.state) if self.chooser is None else self.chooser(game, self)
         if mask is not None:  # the other agents act at the same time, so assume their last controls
-            entries = np.where(controls.entries_in(mask), entries, game.last_entries)
+            entries = np.where(controls.entries_in(mask), entries, last_entries(game.state))
         return self.respond_to(game, entries)
 
     def respond_to(self, game: Game, entries: np.ndarray) -> np.ndarray:
         """Return joint actions with the controls `entries`, and the powers that the policy picks for them."""
         assert game.controls is not None
         state = game.state
-        game.now = game.under(state, entries)
+        game.now = with_entries(state, entries)
         try:
             return game.controls.joined(self.decide(game), entries)
         finally:

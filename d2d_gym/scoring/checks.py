@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from d2d_gym.game.applying_controls import default_entries
 from d2d_gym.game.controls_part import as_drawn
 from d2d_gym.game.drops import Drops
 from d2d_gym.game.game import Game
@@ -116,7 +117,7 @@ def check_hooks(scenario: Scenario) -> None:
             outputs.append(game.observation.joint(game.state))
             joint = game.policy_uniforms(game.actions.joint_shape).astype(np.float32)
             if game.controls is not None:
-                outputs.append(game.default_entries(game.state))
+                outputs.append(default_entries(game.state))
                 game.controls.entries_in(joint)[:] = 2 * game.controls.entries_in(joint) - 1
             info = game.step(joint)
             outputs += [info[name] for name in ("rate", "state", "utility") if name in info]

@@ -100,7 +100,7 @@ def test_the_command_trains_resumes_and_leaves_training_drops_out(cli):
         assert "Left out: 3 that a policy was trained on" in " ".join(str(report).split())
         unseen = evaluate("se", gains=mixed[:6])
         assert report.episodes["se"]["score"].tolist() == unseen.episodes["se"]["score"].tolist()
-    with pytest.raises(InputError, match="trained on all 8 scored drops"):
+    with pytest.raises(InputError, match="trained on all of the first 8 drops"):
         evaluate("run", gains=GAINS, episodes=8)
     assert "of these" not in evaluate("run", gains=fresh).policies["run"]["note"]
 

@@ -211,7 +211,7 @@ def test_a_solo_score_is_that_ues_own(cli):
     assert own["knows"] == "local" and "Each policy controls cellular_2" in str(report)
     assert report.nash["sum_ee"] == score("nash")["sum_ee"] != report.policies["nash"]["sum_ee"]
     code, out, _ = cli("evaluate", "se", "--env", SOLO, "--set", "agent=d2d_3", "--episodes", 2)
-    assert code == 0 and "own EE" in out and "plays d2d_3. Opponents: dinkelbach" in out
+    assert code == 0 and "own EE" in out and "controls d2d_3. Opponents: dinkelbach" in out
 
 
 @pytest.mark.parametrize("action", ["continuous", "discrete"])

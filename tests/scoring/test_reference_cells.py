@@ -132,7 +132,7 @@ def test_best_user_serves_one_user_of_each_site_with_or_without_positions(tmp_pa
     ("name", "env_id"), [("best-user", "D2DAdHoc-v1"), ("sticky", DOWNLINK), ("sticky", MULTI_CELL)]
 )
 def test_a_rule_says_why_it_does_not_fit(name, env_id):
-    with pytest.raises(InputError, match="This policy (selects|chooses) one "):
+    with pytest.raises(InputError, match=r"This policy (selects|chooses) one "):
         evaluate(name, env_id, episodes=1)
 
 
