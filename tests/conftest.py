@@ -86,6 +86,13 @@ def untuned(monkeypatch):
 
 
 @pytest.fixture
+def briefly_tuned(monkeypatch):
+    """For tests that need a rule's search to run, but not to converge. Its results stay out of the cache."""
+    monkeypatch.setattr("d2d_gym.tuning.score_search._SHORT_SEARCH_GENERATIONS", 1)
+    monkeypatch.setattr("d2d_gym.tuning.tuner._search_cache", {})
+
+
+@pytest.fixture
 def train_until_ctrl_c(monkeypatch):
     """Train, and press Ctrl-C in round `number`. `slow`, not the machine, says if that outlasts the grace."""
     from helpers import wait_until

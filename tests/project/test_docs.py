@@ -53,7 +53,7 @@ def blocks(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name_of)
-def test_the_snippets_of_a_page_run_in_order(page, cli, few_episodes):
+def test_the_snippets_of_a_page_run_in_order(page, cli, few_episodes, briefly_tuned):
     namespace = {}
     for language, text in blocks(page):
         if language == "python":

@@ -73,7 +73,7 @@ def test_leaving_the_last_packets_unsent_costs_qos():
     )
 
 
-def test_scores_do_not_depend_on_chunks(monkeypatch):
+def test_scores_do_not_depend_on_chunks(monkeypatch, untuned):
     whole = evaluate(["lookahead", "nash"], TRAFFIC, episodes=7, traffic="poisson")
     monkeypatch.setattr(rollout, "_CHUNK_VALUES", 4000)
     parts = evaluate(["lookahead", "nash"], TRAFFIC, episodes=7, traffic="poisson")
@@ -110,7 +110,7 @@ def test_lookahead_qualifies_and_is_above_dinkelbach_in_both_classes():
 
 
 @pytest.mark.slow
-def test_no_baseline_beats_dynamic_programming_for_a_lone_ue(monkeypatch):
+def test_no_baseline_beats_dynamic_programming_for_a_lone_ue(monkeypatch, briefly_tuned):
     # The levels of `fixed` and `open-loop` are then tuned on as many steps, in more episodes at a time.
     monkeypatch.setattr("d2d_gym.tuning.level_search.MOST_STEPS", 50)
     script = runpy.run_path(ROOT / "scripts/lone_ue.py")
@@ -125,7 +125,7 @@ def test_no_baseline_beats_dynamic_programming_for_a_lone_ue(monkeypatch):
     )
 
 
-def test_lookahead_knows_only_its_own_gains_and_interference():
+def test_lookahead_knows_only_its_own_gains_and_interference(untuned):
     env, found = gym.make(TRAFFIC, csi_delay_steps=1).unwrapped, []
     gains = d2d_gym.sample_gains(env.config, 100, 0)
     other = gains * 100
@@ -151,7 +151,7 @@ def test_lookahead_knows_only_its_own_gains_and_interference():
     ],
     ids=lambda cell: next(iter(cell)),
 )
-def test_any_load_is_an_outcome(cell):
+def test_any_load_is_an_outcome(cell, briefly_tuned):
     report = evaluate(PLAYERS, TRAFFIC, episodes=2, **{"episode_length": 30} | cell)
     json.dumps(report.to_dict(), allow_nan=False)
     assert (report.nash["on_time"] == 0) == ("packet_d2d_bits" in cell or "gains" in cell)
@@ -169,7 +169,7 @@ def test_without_traffic_lookahead_is_dinkelbach():
     assert one["sum_ee"] == other["sum_ee"] and "acts like dinkelbach" in one["note"]
 
 
-def test_wrappers_and_teams_under_traffic():
+def test_wrappers_and_teams_under_traffic(untuned):
     def rule(rows):
         return np.tanh(rows[..., 19:20] - rows[..., 20:21] + rows[..., 9:12]) / 3
 
