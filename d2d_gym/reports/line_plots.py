@@ -94,8 +94,9 @@ def _set_x_axis(axes: "Axes", key: str, values: list[Any]) -> list[float]:
         and max(positions) >= 10**_DECADES_FOR_LOG * min(positions)
     ):
         axes.set_xscale("log")
-    elif all(isinstance(position, int) for position in positions):
-        axes.locator_params(axis="x", integer=True)
+    else:
+        axes.locator_params(axis="x", integer=all(isinstance(position, int) for position in positions))
+        axes.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=True)  # longer labels would overlap
     axes.set_xlabel(literal(label), fontsize=_POINTS)
     return [float(position) for position in positions]
 

@@ -5,6 +5,7 @@ import io
 import re
 import shutil
 import subprocess
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from d2d_gym import InputError, evaluate, sweep
 from d2d_gym.agents import Curves
 from d2d_gym.agents.curves import plot_learning_curve
 from d2d_gym.reports.latex import latex_cell
+from d2d_gym.reports.line_plots import Point, plot_lines
 from d2d_gym.support import markup, tex
 
 QUICK = {"episodes": 3, "episode_length": 2}
@@ -230,3 +232,12 @@ def test_the_leaderboard_in_latex_has_the_unit_and_sets_its_numbers(cli):
     assert cli("leaderboard", "--env", "D2DLongRun-v0", "--results", results, "--out", "a.tex")[0] == 0
     text = Path("a.tex").read_text()
     assert "& score (bit/s/Hz) [95" in text and re.search(r"\ndinkelbach & local & \$-19\.96\\ \[-", text)
+
+
+@pytest.mark.parametrize("last", [700, 7_000, 70_000, 700_000, 7_000_000, 7e-4])
+def test_the_labels_of_a_numeric_axis_do_not_overlap(last):
+    points = [Point(last * step / 14, float(step)) for step in range(15)]
+    figure = plot_lines("steps", {"score": {"agent": points}}, None)
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
+    assert len(boxes) > 3 and all(left.x1 < right.x0 for left, right in pairwise(boxes))
