@@ -85,11 +85,20 @@ def untuned(monkeypatch):
     monkeypatch.setattr("d2d_gym.tuning.tuner._searched", lambda name, task, starts, start: start.settings)
 
 
+BRIEF_SEARCHES = {}
+
+
 @pytest.fixture
 def briefly_tuned(monkeypatch):
-    """For tests that need a rule's search to run, but not to converge. Its results stay out of the cache."""
+    """For tests that need a rule's search to run, but not to converge. Its results have a separate cache."""
     monkeypatch.setattr("d2d_gym.tuning.score_search._SHORT_SEARCH_GENERATIONS", 1)
-    monkeypatch.setattr("d2d_gym.tuning.tuner._search_cache", {})
+    monkeypatch.setattr("d2d_gym.tuning.tuner._search_cache", BRIEF_SEARCHES)
+
+
+@pytest.fixture(autouse=True)
+def full_searches_only_where_they_are_tested(request):
+    if request.path.parent.name not in ("tuning", "baselines", "project"):
+        request.getfixturevalue("briefly_tuned")
 
 
 @pytest.fixture

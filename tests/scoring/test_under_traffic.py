@@ -110,7 +110,7 @@ def test_lookahead_qualifies_and_is_above_dinkelbach_in_both_classes():
 
 
 @pytest.mark.slow
-def test_no_baseline_beats_dynamic_programming_for_a_lone_ue(monkeypatch, briefly_tuned):
+def test_no_baseline_beats_dynamic_programming_for_a_lone_ue(monkeypatch):
     # The levels of `fixed` and `open-loop` are then tuned on as many steps, in more episodes at a time.
     monkeypatch.setattr("d2d_gym.tuning.level_search.MOST_STEPS", 50)
     script = runpy.run_path(ROOT / "scripts/lone_ue.py")
@@ -151,7 +151,7 @@ def test_lookahead_knows_only_its_own_gains_and_interference(untuned):
     ],
     ids=lambda cell: next(iter(cell)),
 )
-def test_any_load_is_an_outcome(cell, briefly_tuned):
+def test_any_load_is_an_outcome(cell):
     report = evaluate(PLAYERS, TRAFFIC, episodes=2, **{"episode_length": 30} | cell)
     json.dumps(report.to_dict(), allow_nan=False)
     assert (report.nash["on_time"] == 0) == ("packet_d2d_bits" in cell or "gains" in cell)
