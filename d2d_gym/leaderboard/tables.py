@@ -75,7 +75,9 @@ class Table:
 
     @property
     def named_policies(self) -> list[str]:
-        return [name for name in POLICIES if can_run(name, self.setup)]
+        # `search` is slow, so it only runs for the custom models whose ceiling it is.
+        names = (name for name in POLICIES if name != "search" or self.setup.rules.needs_search)
+        return [name for name in names if can_run(name, self.setup)]
 
     def affordable(self, episodes: int) -> int:
         """Return `episodes`, reduced if the optimal solvers would have many gains to process per episode."""

@@ -223,7 +223,7 @@ def test_with_other_episodes_all_named_policies_play_anew(cli, untuned, monkeypa
     page = Path("board.md").read_text()
     assert all(f"## {table.title}\n" in page for table in tables.TABLES)
     counts = [page.count(f"| {name} | `d2d-gym") for name in ("learned-global", "lookahead", "optimum-score")]
-    assert counts == [6, 2, 15]
+    assert counts == [6, 2, 15] and "| search |" not in page
     assert re.search("same scores as a listed policy: .*lookahead", section(IDS[0], page))
 
 
