@@ -115,12 +115,11 @@ def tradeoff_curve(
         >>> round(curve.max_rate, 2)
         5.03
     """
-    check_config(config)
+    network = _with_cellular(config)
     wanted = np.arange(36) / 5 if rates is None else real_array("rates", rates).ravel().astype(float)
     if not (wanted >= 0).all():
         raise InputError(f"rates contains {wanted.min()}. Use rates of 0 or more.")
     gains = symmetric_gains(config, check_float("interference_db", interference_db, -300, 300), gain)
-    network = _with_cellular(config)
     u = network.roles["cellular"][0]
     full_w = network.even_split_w
     full = measure(config, gains, full_w, **VERIFIED)

@@ -19,6 +19,7 @@ from d2d_gym.radio.network import Network
 from d2d_gym.radio.physics import meets_qos
 from d2d_gym.support.errors import check_choice
 from d2d_gym.support.figures import new_figure, png_of, tint
+from d2d_gym.support.units import w_to_dbm
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,7 +76,7 @@ def _draw(figure: "Figure", scene: _Scene) -> None:
     power_y, power_height, *ee_box = (0.56, 0.3, 0.1, 0.36) if not scene.gauges else (0.71, 0.17, 0.42, 0.21)
     power = figure.add_axes((0.54, power_y, 0.36, power_height))
     ue_powers_w = scene.network.by_ue(scene.powers_w, 0.0).T
-    top_dbm = 10 * np.log10(config.max_powers_w.max()) + 30
+    top_dbm = w_to_dbm(config.max_powers_w.max())
     palette = colormaps["viridis"].with_extremes(bad="0.95")
     image = power.imshow(10 * np.ma.log10(ue_powers_w) + 30, palette, aspect="auto", interpolation="nearest")
     image.set_clim(top_dbm - 40, top_dbm)

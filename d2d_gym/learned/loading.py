@@ -225,7 +225,8 @@ def _load_agent(path: Path, scenario: Scenario, directory: Path | None = None) -
         if meta["trained_on"] != settings["env"]:
             notes.append(f"trained on {meta['trained_on']}, which {settings['env']} replaces")
         if changed:
-            trained_with = ", ".join(_with_value(name, (settings["config"] | game)[name]) for name in changed)
+            in_training = settings["config"] | game
+            trained_with = ", ".join(_with_value(name, in_training[name]) for name in changed)
             notes.append(f"trained on {settings['env']} with other values of {trained_with}")
         elif (learned_on := meta.get("observed")) and observed_sample(scenario) != learned_on:
             notes.append("the observation function gives other values than it did in training")

@@ -22,7 +22,7 @@ from d2d_gym.support.errors import InputError
 from d2d_gym.support.figures import add_legend, add_notes, literal, new_figure, save_figure, tint
 from d2d_gym.support.files import PathLike
 from d2d_gym.support.markup import printable
-from d2d_gym.support.units import parse_power_w
+from d2d_gym.support.units import parse_power_w, w_to_dbm
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -78,7 +78,7 @@ def _set_x_axis(axes: "Axes", key: str, values: list[Any]) -> list[float]:
             positions = [parse_power_w(key, value) if isinstance(value, str) else value for value in values]
             if power_unit(values) == "dBm":
                 label = label.replace("(W)", "(dBm)")
-                positions = [10 * np.log10(watts) + 30 for watts in positions]
+                positions = [w_to_dbm(watts) for watts in positions]
     if not all(isinstance(position, Real) and not isinstance(position, bool) for position in positions):
         label = label_of_setting(key, values)
         texts = list(map(in_words, values))

@@ -1,6 +1,5 @@
 """The table of simulation parameters, for use in a paper."""
 
-import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,6 +19,7 @@ from d2d_gym.support import markup
 from d2d_gym.support.errors import check_choice
 from d2d_gym.support.files import PathLike, write_text
 from d2d_gym.support.inputs import guarding
+from d2d_gym.support.units import THERMAL_NOISE_DBM_HZ, w_to_dbm
 
 # How papers write the values of named settings.
 _NAMES = {
@@ -123,10 +123,10 @@ class Parameters(Mapping[str, Any]):
         if name == "miss_price":
             unit = SCORE_UNITS.get(self["objective"], "")
         if unit == "W" and isinstance(value, float) and value > 0:
-            unit = f"W ({10 * math.log10(value) + 30:z.1f} dBm)"
+            unit = f"W ({w_to_dbm(value):z.1f} dBm)"
             value = float(f"{value:.4g}")
         if name == "noise_figure_db":
-            unit = "dB over -174 dBm/Hz"
+            unit = f"dB over {THERMAL_NOISE_DBM_HZ:g} dBm/Hz"
         return [label, _number(value), unit]
 
     def _page(self) -> Page:

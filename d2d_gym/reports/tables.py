@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.scoring.keys import KEYS
+from d2d_gym.support.units import w_to_dbm
 
 Scores = Mapping[str, Mapping[str, Any]]
 
@@ -102,7 +103,7 @@ def note_lines(scores: Scores) -> list[str]:
 def _noise_in_words(direct_db: float | None, config: Mapping[str, Any]) -> str:
     """Describe the noise power. The default is far too high for measured gains, which is easy to miss."""
     noise_w = config["noise_power_w"]
-    text = f"The noise power is {10 * np.log10(noise_w) + 30:z.1f} dBm."
+    text = f"The noise power is {w_to_dbm(noise_w):z.1f} dBm."
     if direct_db is not None and 10 ** (direct_db / 10) * np.max(config["max_power_d2d_w"]) < noise_w:
         text += (
             " That is more than the median link receives at full power. To use thermal noise, set "

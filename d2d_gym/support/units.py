@@ -1,11 +1,12 @@
 """Parse numbers and powers with units, and compute thermal noise."""
 
+import math
 import re
 
 from d2d_gym.support.errors import InputError, brief
 
 _WATTS = {"w": 1.0, "mw": 1e3, "uw": 1e6, "\u03bcw": 1e6, "nw": 1e9, "pw": 1e12}
-_THERMAL_NOISE_DBM_HZ = -174.0
+THERMAL_NOISE_DBM_HZ = -174.0
 LIGHT_SPEED_M_S = 3e8
 
 
@@ -17,8 +18,12 @@ def dbm_to_w(power_dbm: float) -> float:
     return float(10 ** (power_dbm / 10 - 3))
 
 
+def w_to_dbm(power_w: float) -> float:
+    return 10 * math.log10(power_w) + 30 if power_w else -math.inf
+
+
 def thermal_noise_w(bandwidth_hz: float, noise_figure_db: float) -> float:
-    return dbm_to_w(_THERMAL_NOISE_DBM_HZ + noise_figure_db) * bandwidth_hz
+    return dbm_to_w(THERMAL_NOISE_DBM_HZ + noise_figure_db) * bandwidth_hz
 
 
 def parse_number(name: str, text: str) -> float:
