@@ -1,7 +1,7 @@
 """The table of simulation parameters, for use in a paper."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -65,7 +65,15 @@ class _Varied(tuple[Any, ...]):
     """The different values that a setting takes in a sweep."""
 
 
+def _distinct(values: Iterable[Any]) -> Any:
+    """Return the value that all points share, or else their different values."""
+    first, *others = {repr(value): value for value in values}.values()
+    return _Varied([first, *others]) if others else first
+
+
 def _number(value: Any) -> str:
+    if value is None:
+        return "none"
     if isinstance(value, _Varied):
         return " / ".join(map(_number, value))
     if isinstance(value, list):
@@ -89,23 +97,21 @@ class Parameters(Mapping[str, Any]):
     _inputs: frozenset[Path] = field(default=frozenset(), compare=False)
 
     @classmethod
-    def of(cls, setup: Mapping[str, Any], inputs: frozenset[Path]) -> "Parameters":
-        settings = setup["config"] | setup["game"]
-        scenario = _scenario_of(settings)
-        settings["num_channels"] = scenario.config.num_channels
-        values = {name: settings[name] for name in effective_settings(scenario, bool(setup["gains"]))}
-        values |= {name: setup[name] for name in ("gains", "opponents", "episodes") if setup.get(name)}
-        values["seed"] = setup["seed"]
-        return cls(values, f"Simulation parameters, from {setup['env']}.", inputs)
-
-    @classmethod
-    def across(cls, points: Sequence["Parameters"]) -> "Parameters":
-        """Combine the parameters of a sweep's points into one table."""
-        values = {}
-        for name in dict.fromkeys(name for point in points for name in point):
-            distinct = [*{repr(point[name]): point[name] for point in points if name in point}.values()]
-            values[name] = distinct[0] if len(distinct) == 1 else _Varied(distinct)
-        return cls(values, points[0]._title, frozenset[Path]().union(*(point._inputs for point in points)))
+    def of(cls, setups: Sequence[Mapping[str, Any]], inputs: frozenset[Path]) -> "Parameters":
+        """Return the parameters of one report's setup, or of the setups of a sweep's points."""
+        points = []
+        names = []
+        for setup in setups:
+            settings = setup["config"] | setup["game"]
+            scenario = _scenario_of(settings)
+            points.append({**setup, **settings, "num_channels": scenario.config.num_channels})
+            names += effective_settings(scenario, bool(setup["gains"]))
+        names += [name for name in ("gains", "opponents") if any(setup.get(name) for setup in setups)]
+        # A setting that is switched off at only some points still lists its value at those points.
+        values = {
+            name: _distinct(point.get(name) for point in points) for name in (*names, "episodes", "seed")
+        }
+        return cls(values, f"Simulation parameters, from {setups[0]['env']}.", inputs)
 
     def __getitem__(self, name: str) -> Any:
         return self._values[name]

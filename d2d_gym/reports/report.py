@@ -74,7 +74,7 @@ class Report:
 
         The result prints as a table, has `to_latex`, and maps each setting's name to its value.
         """
-        return Parameters.of(self.setup, self._inputs)
+        return Parameters.of([self.setup], self._inputs)
 
     def details(self) -> str:
         """Return tables with further metrics, as text. A notebook displays them as HTML tables."""

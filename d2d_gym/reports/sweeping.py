@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from d2d_gym.catalog.setup import named, scoring_setup, seeds_of
@@ -53,8 +54,12 @@ class Sweep:
         both = zip(self._shown, self.reports, strict=True)
         return [(name, point, report.policies[name]) for point, report in both for name in self._names]
 
+    @property
+    def _inputs(self) -> frozenset[Path]:
+        return frozenset(chain(*(report._inputs for report in self.reports)))
+
     def _guarded(self) -> Any:
-        return guarding(inputs=frozenset(chain(*(report._inputs for report in self.reports))))
+        return guarding(inputs=self._inputs)
 
     def _table(self, cell: Callable[[Score], str]) -> markup.Table:
         rows = [
@@ -118,7 +123,7 @@ class Sweep:
 
     def parameters(self) -> Parameters:
         """Return the simulation parameters, as `Report.parameters` does. A swept setting lists its values."""
-        return Parameters.across([report.parameters() for report in self.reports])
+        return Parameters.of([report.setup for report in self.reports], self._inputs)
 
     def to_csv(self, path: PathLike) -> None:
         """Write a CSV file with one row per point and policy: the point's settings, then the metrics."""

@@ -161,6 +161,12 @@ def test_a_sweeps_parameters_list_the_swept_values():
         table.to_latex(values={"pathloss": "free space"})
 
 
+def test_a_sweeps_parameters_keep_the_points_where_a_setting_is_off():
+    table = sweep("nash", grid={"csi_error_db": [0, 3], "max_sinr_db": [None, 30]}, episodes=1).parameters()
+    assert (table["csi_error_db"], table["max_sinr_db"]) == ((0, 3), (None, 30))
+    assert "none / 30" in str(table)
+
+
 def test_a_printed_comparison_says_whether_the_difference_is_significant():
     report = evaluate({"a": "dinkelbach", "b": "random", "c": "dinkelbach"}, episodes=30)
     assert "(significantly higher)" in str(report.compare("a", "b"))
